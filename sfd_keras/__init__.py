@@ -1,0 +1,28 @@
+"""Sound field decomposition: a few point sources, off any grid, from a microphone array.
+
+``decompose`` is the way in, and its default method is the one to pick: the maximum-likelihood fit,
+started from the trained networks where there are any and from a search otherwise. The other
+methods exist to reproduce Matsuda and Otani's comparison.
+
+The names in ``__all__`` are the public API. Submodules may change between releases.
+"""
+
+from sfd_keras.acoustics.arrays import paper_array
+from sfd_keras.acoustics.regions import Ball
+from sfd_keras.decompose import decompose
+from sfd_keras.errors import InputError
+from sfd_keras.recordings.load import read_recording
+from sfd_keras.recordings.measurement import Measurement
+from sfd_keras.result import Decomposition
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Ball",
+    "Decomposition",
+    "InputError",
+    "Measurement",
+    "decompose",
+    "paper_array",
+    "read_recording",
+]

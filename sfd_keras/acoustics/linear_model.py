@@ -1,0 +1,88 @@
+"""The least-squares model p = G(r) a, with the amplitudes solved for, and its Cramér-Rao bound.
+
+Shapes: B scenes, F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones and
+S sources. Data are (B, F, K, M). A scene's positions are shared by its bins and columns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics import green
+from sfd_keras.acoustics.regions import extent
+from sfd_keras.acoustics.scenes import Scenes
+from sfd_keras.acoustics.setting import Setting
+
+#: Relative load on the diagonal of GᴴG, which keeps coincident sources solvable.
+RIDGE = 1e-12
+
+
+class Linearization(NamedTuple):
+    """The fit at given positions, and its Gauss-Newton model around them."""
+
+    cost: np.ndarray  #: (B,) residual energy
+    descent: np.ndarray  #: (B, 3S) Re(Jᴴr), minus half the cost's gradient
+    curvature: np.ndarray  #: (B, 3S, 3S) Re(JᴴJ), with J projected off the span of G
+
+
+def _loaded(gram: np.ndarray) -> np.ndarray:
+    return gram * (1 + RIDGE * np.eye(gram.shape[-1]))
+
+
+def solve_amplitudes(waves: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """a = G⁺p, (..., K, S), and the residual, (..., K, M), for G given as (..., S, M)."""
+    adjoint = waves.conj()
+    amplitudes = np.linalg.solve(_loaded(adjoint @ waves.mT), adjoint @ data.mT).mT
+    return amplitudes, data - amplitudes @ waves
+
+
+def linearize(
+    positions: np.ndarray, data: np.ndarray, microphones: np.ndarray, wavenumbers: np.ndarray
+) -> Linearization:
+    """Variable projection with Kaufman's Jacobian, at (B, S, 3) positions and (F,) wavenumbers."""
+    count = positions.shape[1]
+    waves, slopes = green.green_with_gradient(
+        positions[:, None], microphones, wavenumbers[:, None, None]
+    )
+    # One product gives the inner products of G and of D = ∂G/∂r with G, D and the data.
+    rows = np.concatenate([waves, slopes.reshape(*waves.shape[:2], 3 * count, -1), data], axis=2)
+    products = rows[:, :, : 4 * count].conj() @ rows.mT
+    with_waves, with_slopes = products[:, :, :count], products[:, :, count:]
+    solved = np.linalg.solve(_loaded(with_waves[..., :count]), with_waves[..., count:])
+    projected = with_slopes[..., count:] - with_slopes[..., :count] @ solved  # Dᴴ(I - GG⁺)[D p]
+    amplitudes = solved[..., 3 * count :]
+    weights = np.repeat(amplitudes, 3, axis=2)
+    adjoint = weights.conj()
+    return Linearization(
+        green.energy(data - amplitudes.mT @ waves, (1, 2, 3)),
+        (adjoint * projected[..., 3 * count :]).real.sum(axis=(1, 3)),
+        (projected[..., : 3 * count] * (adjoint @ weights.mT)).real.sum(axis=1),
+    )
+
+
+def position_covariance(
+    curvature: np.ndarray, variance: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """(B, S, 3, 3) diagonal blocks, in m², of the inverse of the Fisher matrix (2/σ²) Re(JᴴJ).
+
+    ``variance`` is σ² for each source, (B, S). The region's (3,) ``widths`` act as a prior: a
+    flat axis gets zero, and a direction that the data leave open gets the region's size.
+    """
+    scenes, count = variance.shape
+    prior = np.tile(widths, count)
+    scale = prior / np.sqrt(np.repeat(np.maximum(variance, 1e-30), 3, axis=1))
+    information = 2 * curvature * scale[:, :, None] * scale[:, None, :]
+    values, vectors = np.linalg.eigh(information)
+    values[values < 1e-14 * values[:, -1:]] = 0  # rounding, not information
+    factor = (prior[:, None] * vectors / np.sqrt(1 + values)[:, None]).reshape(scenes, count, 3, -1)
+    return factor @ factor.mT
+
+
+def cramer_rao(setting: Setting, scenes: Scenes) -> np.ndarray:
+    """(B, S, 3, 3) least covariance, in m², of any unbiased estimate of each source's position."""
+    k = setting.wavenumber
+    clean = green.field(scenes.positions, scenes.amplitudes, setting.microphones, k)
+    model = linearize(scenes.positions, clean[:, None, None], setting.microphones, np.array([k]))
+    variance = np.repeat(scenes.noise_variance[:, None], scenes.positions.shape[1], axis=1)
+    # The bound has no prior, so the region only says which axes are free.
+    return position_covariance(model.curvature, variance, 1e3 * extent(setting.region))

@@ -1,0 +1,55 @@
+"""The paper's two measures of a decomposition: position RMSE and the rebuilt field's SDR."""
+
+import numpy as np
+
+from sfd_keras.acoustics import green
+from sfd_keras.acoustics.regions import PAPER_REGION, Ball, Region, extent, lattice, same_region
+from sfd_keras.acoustics.setting import Setting
+
+
+def pair(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """(B, S) indices that put (B, S, 3) estimates in the truth's order, at least squared error."""
+    from scipy.optimize import linear_sum_assignment
+
+    costs = ((true[:, :, None] - estimated[:, None]) ** 2).sum(axis=-1)
+    return np.array([linear_sum_assignment(cost)[1] for cost in costs])
+
+
+def rmse(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """(B,) root-mean-square distance in m between (B, S, 3) positions, after the best pairing."""
+    paired = np.take_along_axis(estimated, pair(estimated, true)[..., None], axis=1)
+    return np.sqrt(((paired - true) ** 2).sum(axis=-1).mean(axis=-1))
+
+
+def sdr_points(region: Region) -> np.ndarray:
+    """(N, 3) centres of the cells over which the SDR is summed, twenty across.
+
+    For the paper's region they are 0.1 m cells in the unit ball. The lattice points themselves
+    would coincide with ``sparse``'s estimates, where the field is infinite.
+    """
+    volume = Ball(PAPER_REGION.centre, 1.0) if same_region(region, PAPER_REGION) else region
+    return lattice(volume, extent(volume).max() / 20, centred_cells=True)
+
+
+def sdr(
+    setting: Setting, true: tuple[np.ndarray, np.ndarray], *estimates: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """(estimates, B) signal over distortion in dB.
+
+    The truth and each estimate are positions (B, S, 3) in m with amplitudes (B, S).
+    """
+    points = sdr_points(setting.region)
+
+    def field(sources: tuple[np.ndarray, np.ndarray], rows: slice) -> np.ndarray:
+        waves = green.green(sources[0][rows], points, setting.wavenumber, np.complex64)
+        return (sources[1][rows, None].astype(np.complex64) @ waves)[:, 0]
+
+    ratios = np.empty((len(estimates), len(true[0])))
+    for start in range(0, len(true[0]), 8):
+        rows = slice(start, start + 8)
+        signal = field(true, rows)
+        power = green.energy(signal)
+        for ratio, estimate in zip(ratios, estimates, strict=True):
+            distortion = green.energy(field(estimate, rows) - signal)
+            ratio[rows] = power / np.maximum(distortion, 1e-14 * power)
+    return 10 * np.log10(ratios)

@@ -1,0 +1,192 @@
+"""Where sources may lie: a ball, or a box that may be flat. Lengths are in metres."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfd_keras import limits
+from sfd_keras.acoustics.arrays import shape_of, sphere_of
+from sfd_keras.errors import InputError, numeric, positive
+
+Point = tuple[float, float, float]
+
+
+def _point(value: Any, name: str) -> Point:
+    point = numeric(value, name)
+    if point.shape != (3,) or not (np.abs(point) < limits.COORDINATE).all():
+        raise InputError(f"{name} is {value!s:.60}; give finite x, y and z in metres")
+    return float(point[0]), float(point[1]), float(point[2])
+
+
+def _short(value: float) -> str:
+    return f"{round(value, 3) + 0.0:.10g}"
+
+
+@dataclass(frozen=True)
+class Ball:
+    """All points within ``radius`` of ``centre``."""
+
+    centre: Point
+    radius: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "centre", _point(self.centre, "the ball's centre"))
+        object.__setattr__(self, "radius", positive(self.radius, "the ball's radius", "metres"))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """(2, 3): the lowest and highest coordinates."""
+        return np.array(self.centre) + self.radius * np.array([[-1.0], [1.0]])
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """The nearest point of the region to each of (..., 3) points."""
+        offset = points - self.centre
+        distance = np.sqrt((offset**2).sum(axis=-1, keepdims=True))
+        return self.centre + offset * (self.radius / np.maximum(distance, self.radius))
+
+    def on_boundary(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of (..., 3) points is on the surface or beyond it."""
+        return ((points - self.centre) ** 2).sum(axis=-1) >= self.radius**2 * (1 - 1e-8)
+
+    def blocked(self, points: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        """(..., 3, 3) projectors on the directions in which ``heading`` would leave the region."""
+        normal = (points - self.centre) / self.radius
+        leaving = self.on_boundary(points) & ((normal * heading).sum(axis=-1) > 0)
+        return (leaving[..., None] * normal)[..., None] * normal[..., None, :]
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Uniformly drawn points, (*shape, 3)."""
+        direction = rng.normal(size=(*shape, 3))
+        direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
+        return self.centre + self.radius * np.cbrt(rng.random((*shape, 1))) * direction
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form, which ``as_region`` reads."""
+        return {"centre_m": list(self.centre), "radius_m": self.radius}
+
+    def __str__(self) -> str:
+        centre = ", ".join(map(_short, self.centre))
+        return f"ball of radius {_short(self.radius)} m about ({centre})"
+
+
+@dataclass(frozen=True)
+class Box:
+    """All points from ``low`` to ``high``. Equal limits on an axis make a plane."""
+
+    low: Point
+    high: Point
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "low", _point(self.low, "the region's lower corner"))
+        object.__setattr__(self, "high", _point(self.high, "the region's upper corner"))
+        if (extent(self) < 0).any():
+            raise InputError(f"the region ({self}) runs backwards; put each lower limit first")
+        if not extent(self).any():
+            raise InputError("the region is a single point; widen it on at least one axis")
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """(2, 3): the lowest and highest coordinates."""
+        return np.array([self.low, self.high])
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """The nearest point of the region to each of (..., 3) points."""
+        return np.clip(points, self.low, self.high)
+
+    def on_boundary(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of (..., 3) points is on a face or beyond it. A flat axis has no faces."""
+        return (((points <= self.low) | (points >= self.high)) & (extent(self) > 0)).any(axis=-1)
+
+    def blocked(self, points: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        """(..., 3, 3) projectors on the directions in which ``heading`` would leave the region."""
+        leaving = (points <= self.low) & (heading <= 0) | (points >= self.high) & (heading >= 0)
+        return leaving[..., None] * np.eye(3)
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Uniformly drawn points, (*shape, 3)."""
+        return rng.uniform(self.low, self.high, (*shape, 3))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form, which ``as_region`` reads."""
+        return {"low_m": list(self.low), "high_m": list(self.high)}
+
+    def __str__(self) -> str:
+        spans = zip("xyz", self.low, self.high, strict=True)
+        return "box " + ", ".join(f"{n} {_short(a)}:{_short(b)}" for n, a, b in spans) + " m"
+
+
+Region = Ball | Box
+
+PAPER_REGION = Ball((0.0, 0.0, 0.0), 0.8)
+
+
+def extent(region: Region) -> np.ndarray:
+    """(3,) widths along the axes."""
+    low, high = region.bounds
+    return high - low
+
+
+def contains(region: Region, points: np.ndarray) -> np.ndarray:
+    """Whether each of (..., 3) points is in the region, to rounding."""
+    return np.abs(region.project(points) - points).max(axis=-1) <= 1e-9 * extent(region).max()
+
+
+def same_region(first: Region, second: Region) -> bool:
+    """Whether both are the same shape in the same place, to 1e-4 of their size."""
+    gap = np.abs(first.bounds - second.bounds).max()
+    return type(first) is type(second) and bool(gap <= 1e-4 * extent(first).max())
+
+
+def as_region(value: Any) -> Region:
+    """A region from itself, from its JSON form, or from ((x0, x1), (y0, y1), (z0, z1))."""
+    if isinstance(value, Ball | Box):
+        return value
+    if isinstance(value, dict) and value.keys() == {"centre_m", "radius_m"}:
+        return Ball(value["centre_m"], value["radius_m"])
+    if isinstance(value, dict) and value.keys() == {"low_m", "high_m"}:
+        return Box(value["low_m"], value["high_m"])
+    spans = numeric(value, "the region")
+    if spans.shape != (3, 2):
+        raise InputError(
+            f"the region has shape {spans.shape}; give ((x0, x1), (y0, y1), (z0, z1)) or a Ball"
+        )
+    return Box(tuple(spans[:, 0]), tuple(spans[:, 1]))
+
+
+def default_region(microphones: np.ndarray) -> Region:
+    """The ball just inside an array that surrounds a volume; otherwise a box in front of it.
+
+    The front is the positive side of the axis along which the array is thinnest. The box starts
+    half an aperture away and reaches three apertures or 5 m, whichever is more, ahead and aside.
+    """
+    shape = shape_of(microphones)
+    sphere = sphere_of(microphones)
+    centre = sphere[0] if sphere else shape.centre
+    radii = np.linalg.norm(microphones - centre, axis=1)
+    if shape.spread[2] > 0.3 * shape.spread[0] and radii.min() > 0.4 * radii.max():
+        return Ball(tuple(centre), 0.95 * radii.min())
+    thickness = np.ptp(microphones, axis=0)
+    front = np.flatnonzero(thickness <= thickness.min() + 1e-3 * shape.aperture)[-1]
+    reach = max(3 * shape.aperture, 5.0)
+    low, high = centre - reach, centre + reach
+    low[front] = microphones[:, front].max() + shape.aperture / 2
+    return Box(tuple(low), tuple(high))
+
+
+def lattice(region: Region, step: float, centred_cells: bool = False) -> np.ndarray:
+    """(N, 3) points of a cubic lattice through the region's centre, inside the region.
+
+    ``centred_cells`` shifts it by half a step, to the centres of its cells.
+    """
+    shift = 0.5 * centred_cells * (extent(region) >= step)
+    reach = np.floor(extent(region) / (2 * step) + shift + 1e-9)
+    if np.prod(2 * reach + 1) > limits.SEARCH_POINTS:
+        raise InputError(
+            f"a {step:g} m grid over the {region} has over {limits.SEARCH_POINTS:,} points; "
+            "give a smaller region (--region)"
+        )
+    axes = [step * (np.arange(-n, n + 1) + s) for n, s in zip(reach, shift, strict=True)]
+    offsets = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+    points = region.bounds.mean(axis=0) + offsets
+    return points[contains(region, points)]

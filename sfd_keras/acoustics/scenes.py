@@ -1,0 +1,62 @@
+"""Seeded scenes of point sources in noise, drawn as the paper draws them."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from sfd_keras.acoustics import green
+from sfd_keras.acoustics.setting import Setting
+
+
+class Stream(IntEnum):
+    """Part of every seed, so that no seed a user picks makes these sets share scenes."""
+
+    TRAINING = 1
+    VALIDATION = 2
+    TEST = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Scenes:
+    """B scenes of S sources at M microphones."""
+
+    positions: np.ndarray  #: (B, S, 3) in m
+    amplitudes: np.ndarray  #: (B, S) complex, in Pa·m
+    pressure: np.ndarray  #: (B, M) complex, with noise, in Pa
+    noise_variance: np.ndarray  #: (B,) in Pa²
+
+
+def observe(
+    setting: Setting,
+    positions: np.ndarray,
+    amplitudes: np.ndarray,
+    snr_db: float,
+    rng: np.random.Generator,
+) -> Scenes:
+    """What the array hears of given sources. SNR is mean |p|² over the noise's variance."""
+    clean = green.field(positions, amplitudes, setting.microphones, setting.wavenumber)
+    variance = green.energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
+    noise = rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
+    return Scenes(positions, amplitudes, clean + np.sqrt(variance / 2)[:, None] * noise, variance)
+
+
+def draw_scenes(
+    setting: Setting,
+    sources: int,
+    count: int,
+    snr_db: float,
+    seed: int = 0,
+    stream: Stream = Stream.TEST,
+) -> Scenes:
+    """Sources uniform in the region; the same ones at every frequency and SNR.
+
+    A lone source has unit amplitude and any phase. Several have real and imaginary parts uniform
+    in (-1, 1).
+    """
+    rng = np.random.default_rng([stream, seed, sources])
+    positions = setting.region.sample(rng, (count, sources))
+    amplitudes = rng.uniform(-1, 1, (count, sources, 2)) @ [1, 1j]
+    if sources == 1:
+        amplitudes = np.exp(1j * np.pi * amplitudes.real)
+    return observe(setting, positions, amplitudes, snr_db, rng)

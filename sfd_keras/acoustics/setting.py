@@ -1,0 +1,85 @@
+"""A set-up in which scenes are simulated and models are trained."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics import green
+from sfd_keras.acoustics.arrays import as_microphones, paper_array, same_array, shape_of
+from sfd_keras.acoustics.regions import PAPER_REGION, Region, as_region, default_region, same_region
+from sfd_keras.errors import InputError, positive
+
+
+def check_scale(aperture: float, k: float) -> None:
+    """Refuse an array ``aperture`` metres wide that is absurdly many wavelengths, or few."""
+    wavelengths = aperture * k / (2 * math.pi)
+    if not 1e-4 < wavelengths < 1e4:
+        raise InputError(
+            f"the array is {wavelengths:.3g} wavelengths wide; check the frequency (Hz), the speed "
+            "of sound (m/s) and the geometry's unit (m)"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """An array (M, 3) in m, a frequency in Hz, a speed of sound in m/s and the sources' region."""
+
+    microphones: np.ndarray
+    frequency: float
+    speed_of_sound: float
+    region: Region
+
+    @classmethod
+    def create(
+        cls,
+        frequency: float,
+        microphones: Any = None,
+        region: Any = None,
+        speed_of_sound: float = green.SPEED_OF_SOUND,
+    ) -> "Setting":
+        """A checked setting. What is left out is the paper's, or follows from the array."""
+        array = paper_array() if microphones is None else as_microphones(microphones)
+        if region is None:
+            region = PAPER_REGION if same_array(paper_array(), array) else default_region(array)
+        setting = cls(
+            array,
+            positive(frequency, "the frequency", "Hz"),
+            positive(speed_of_sound, "the speed of sound", "m/s"),
+            as_region(region),
+        )
+        check_scale(shape_of(array).aperture, setting.wavenumber)
+        return setting
+
+    @property
+    def wavenumber(self) -> float:
+        """In rad/m."""
+        return green.wavenumber(self.frequency, self.speed_of_sound)
+
+    def fits(self, microphones: np.ndarray, k: float | None, region: Region | None) -> bool:
+        """Whether this is that array, wavenumber and region. None matches anything."""
+        return (
+            (k is None or math.isclose(k, self.wavenumber, rel_tol=1e-4))
+            and same_array(self.microphones, microphones)
+            and (region is None or same_region(self.region, region))
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form."""
+        return {
+            "frequency_hz": self.frequency,
+            "speed_of_sound_m_s": self.speed_of_sound,
+            "region": self.region.to_dict(),
+            "microphones_m": self.microphones.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Setting":
+        """The inverse of ``to_dict``."""
+        return cls.create(
+            stored["frequency_hz"],
+            as_microphones(stored["microphones_m"]),
+            as_region(stored["region"]),
+            stored["speed_of_sound_m_s"],
+        )

@@ -1,0 +1,128 @@
+"""Measurement in, Decomposition out: checks the input, runs a method, and judges the answer."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.green import energy
+from sfd_keras.methods import METHODS
+from sfd_keras.plan import Plan, choose_plan
+from sfd_keras.request import Request
+from sfd_keras.result import Decomposition
+from sfd_keras.solvers.count import count_and_fit
+from sfd_keras.solvers.problem import Problem
+from sfd_keras.solvers.solution import Solution, complete
+from sfd_keras.trust.channels import leave_out_misfits
+from sfd_keras.trust.fit import batch_warnings, scene_warnings
+from sfd_keras.trust.geometry import ambiguities, to_front
+
+
+def decompose(
+    pressure: Any,
+    microphones: Any = None,
+    frequency: float | None = None,
+    sources: int | None = None,
+    region: Any = None,
+    speed_of_sound: float | None = None,
+    method: str = "auto",
+    *,
+    models: str | Path | None = None,
+    server: str | None = None,
+    timeout: float = 30.0,
+) -> Decomposition:
+    """Find the point sources behind the sound at a microphone array.
+
+    Args:
+        pressure: Complex peak pressures in Pa, with time going as exp(+jωt): (M,), or (B, M) for
+            B independent scenes. Or a ``Measurement``, which brings its own array and frequency.
+        microphones: (M, 3) positions in m.
+        frequency: In Hz.
+        sources: How many to find. None estimates the count, for a single scene.
+        region: Where to look: ((x0, x1), (y0, y1), (z0, z1)) in m, or a ``Ball``. By default it
+            is the trained model's where one is used, and otherwise follows from the array.
+        speed_of_sound: In m/s. By default the measurement's own, or else 343.
+        method: "auto" takes "hybrid" where the count is given and a model is trained for just
+            this problem, and "gridless" otherwise. docs/methods.md lists the rest.
+        models: A folder of trained models, looked in before the shipped ones. By default
+            ``./saved_models``.
+        server: The URL of a TF Serving instance that is to run "hybrid" or "network".
+        timeout: How long to wait for each of the server's answers, in seconds.
+
+    Raises:
+        InputError: If the input cannot be used. The message names the cause and the remedy.
+    """
+    request = Request.create(pressure, microphones, frequency, sources, region, speed_of_sound)
+    plan = choose_plan(request, method, models, server, timeout)
+    positions = plan.locate(plan.problem)
+    return (_batch if request.is_batch else _scene)(request, plan, positions)
+
+
+def _scene(request: Request, plan: Plan, positions: np.ndarray) -> Decomposition:
+    def finish(problem: Problem, found: np.ndarray) -> Solution:
+        return complete(problem, to_front(found, request.shape, problem.region), plan.refined)
+
+    def by_gridless(problem: Problem) -> Solution:
+        if request.sources is None:
+            return finish(problem, count_and_fit(problem))
+        return finish(problem, METHODS["gridless"].locate(problem, request.sources).positions)
+
+    solution, warnings = finish(plan.problem, positions), []
+    keep = np.arange(len(request.measurement.channels))
+    if plan.refined:
+        solution, keep, warnings = leave_out_misfits(
+            solution, request.measurement.channels, by_gridless
+        )
+    if warnings:  # no trained model fits the array that is left
+        plan = plan._replace(method="gridless", model=None)
+    warnings += scene_warnings(solution, request.shape, plan.refined, request.sources is None)
+    values = {key: each[0] for key, each in _values(solution, request.data[..., keep]).items()}
+    return _result(request, plan, values, warnings, keep)
+
+
+def _batch(request: Request, plan: Plan, positions: np.ndarray) -> Decomposition:
+    problem = plan.problem
+    positions = to_front(positions, request.shape, problem.region)
+    parts = [
+        _values(complete(problem.scenes(rows), positions[rows], plan.refined), request.data[rows])
+        for rows in problem.chunks(positions.shape[1])
+    ]
+    values = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    warnings = batch_warnings(values["explained"], problem.region.on_boundary(positions))
+    return _result(request, plan, values, warnings, slice(None))
+
+
+def _values(solution: Solution, data: np.ndarray) -> dict[str, Any]:
+    """A result's per-scene values, back on the scale of the (B, F, K, M) ``data``."""
+    size = np.sqrt(energy(data, (1, 2, 3)))
+    return {
+        "positions": solution.positions,
+        "position_covariance": solution.covariance,
+        "explained": np.clip(1 - solution.cost, 0, 1) * bool(solution.positions.size),
+        "misfit": energy(solution.residual, (1, 2)) * data.shape[-1],
+        "_signals": solution.amplitudes * size[:, None, None, None],
+    }
+
+
+def _result(
+    request: Request,
+    plan: Plan,
+    values: dict[str, Any],
+    warnings: list[str],
+    keep: np.ndarray | slice,
+) -> Decomposition:
+    measurement, region = request.measurement, plan.problem.region
+    ambiguous = ambiguities(request.shape, region, request.region is not None)
+    return Decomposition(
+        **values,
+        warnings=[*measurement.warnings, *warnings, *ambiguous],
+        method=plan.method,
+        model=plan.model,
+        region=region,
+        frequencies=measurement.frequencies,
+        speed_of_sound=request.speed_of_sound,
+        has_phase=measurement.has_phase,
+        calibrated=measurement.calibrated,
+        microphones=measurement.microphones[keep],
+        channels=measurement.channels[keep],
+    )

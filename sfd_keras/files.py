@@ -1,0 +1,60 @@
+"""Writing files and folders so that they appear whole or not at all."""
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from sfd_keras.errors import InputError
+
+
+def check_writable(path: Path, overwrite: bool = False) -> None:
+    """Refuse, before any work is done, a path that is taken or that has no folder."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or replace it with --force")
+    if not path.parent.is_dir():
+        raise InputError(f"there is no folder {path.parent}; create it or choose another path")
+
+
+def make_folder(path: Path) -> None:
+    """Create ``path`` and its parents where they are missing."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot create {path}: {error.strerror}; choose another folder") from None
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden name beside ``path``, and rename it to ``path`` if the block succeeds.
+
+    The block may make a file or a folder. A folder never replaces one that holds anything.
+    """
+    temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
+    try:
+        yield temporary
+        os.replace(temporary, path)
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"cannot write {path}: {reason}; choose another place") from None
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def to_json(document: Any) -> str:
+    """Strict JSON: NaN and Infinity are an error, not tokens."""
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"

@@ -1,0 +1,89 @@
+"""The registry of methods. The CLI, the study and the docs' tables all read it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.errors import InputError
+from sfd_keras.networks.store import Model
+from sfd_keras.solvers.gridless import gridless, polish
+from sfd_keras.solvers.problem import Problem
+from sfd_keras.solvers.rgf import reciprocity_gap
+from sfd_keras.solvers.sparse import matching_pursuit
+
+
+class Located(NamedTuple):
+    """Positions (B, S, 3) in m, and (B,) whether searching again changed the answer."""
+
+    positions: np.ndarray
+    searched_again: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way from a problem, a source count and maybe a trained model to positions."""
+
+    summary: str
+    run: Callable[[Problem, int, Model | None], Located]
+    model_kind: str | None = None  #: the kind of trained model it needs
+    refined: bool = False  #: whether it ends on the maximum-likelihood fit
+    one_snapshot: bool = True  #: whether it takes only one snapshot at one frequency
+
+    def locate(self, problem: Problem, sources: int, model: Model | None = None) -> Located:
+        """``run``, a chunk of scenes at a time."""
+        chunks = (problem.scenes(rows).leading(sources) for rows in problem.chunks(sources))
+        positions, changed = zip(
+            *(self.run(chunk, sources, model) for chunk in chunks), strict=True
+        )
+        return Located(np.concatenate(positions), np.concatenate(changed) if self.refined else None)
+
+
+def _network(problem: Problem, _sources: int, model: Model | None) -> Located:
+    from sfd_keras.networks.inference import locate  # imports TensorFlow
+
+    assert model is not None
+    return Located(locate(model, problem.data[:, 0, 0]))
+
+
+def _hybrid(problem: Problem, sources: int, model: Model | None) -> Located:
+    fit, changed = polish(problem, _network(problem, sources, model).positions)
+    return Located(fit.positions, changed)
+
+
+def _gridless(problem: Problem, sources: int, _model: Model | None) -> Located:
+    fit, changed = gridless(problem, sources)
+    return Located(fit.positions, changed)
+
+
+def _sparse(step: float, problem: Problem, sources: int, _model: Model | None) -> Located:
+    return Located(matching_pursuit(problem, sources, step))
+
+
+def _rgf(order: int, problem: Problem, sources: int, _model: Model | None) -> Located:
+    return Located(reciprocity_gap(problem, sources, order))
+
+
+METHODS = {
+    "network": Method("The paper's Proposed: the two networks alone", _network, "network"),
+    "hybrid": Method("The networks, then refinement", _hybrid, "network", refined=True),
+    "gridless": Method(
+        "Greedy search, then refinement", _gridless, refined=True, one_snapshot=False
+    ),
+    "baseline": Method("The paper's Baseline: one network", _network, "baseline"),
+    "position-loss": Method("The paper's Proposed (L_base)", _network, "position-loss"),
+    "sparse": Method("OMP on a 0.1 m grid", partial(_sparse, 0.1), one_snapshot=False),
+    "sparse-0.2": Method("OMP on a 0.2 m grid", partial(_sparse, 0.2), one_snapshot=False),
+    "rgf": Method("Reciprocity gap to order 7", partial(_rgf, 7)),
+    "rgf-6": Method("Reciprocity gap to order 6", partial(_rgf, 6)),
+    "rgf-5": Method("Reciprocity gap to order 5", partial(_rgf, 5)),
+}
+
+
+def method_named(name: str) -> Method:
+    """The registry's entry."""
+    if not isinstance(name, str) or name not in METHODS:
+        raise InputError(f"there is no method {name!r}; choose from {', '.join(METHODS)}")
+    return METHODS[name]

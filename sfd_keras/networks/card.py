@@ -1,0 +1,73 @@
+"""A trained model's card: what it was trained for, how, and how well. See docs/training.md."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sfd_keras import files, limits
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.errors import InputError, whole
+
+FORMAT_VERSION = 1
+CARD_FILE = "card.json"
+NETWORK_FILE = "model.keras"
+HISTORY_FILE = "history.csv"
+#: What ``sfd train --method`` can train.
+KINDS = ("network", "baseline", "position-loss")
+
+
+@dataclass(frozen=True, eq=False)
+class Card:
+    """``training`` and ``validation`` are JSON objects, kept whole as they are stored."""
+
+    kind: str
+    sources: int
+    setting: Setting
+    created: str  #: ISO 8601, UTC
+    training: dict[str, Any]
+    validation: dict[str, Any]
+
+    def write(self, folder: Path) -> None:
+        """Store the card in a model's folder."""
+        document = {
+            "format_version": FORMAT_VERSION,
+            "kind": self.kind,
+            "sources": self.sources,
+            "created": self.created,
+            "validation": self.validation,
+            "training": self.training,
+            **self.setting.to_dict(),
+        }
+        files.write_text(folder / CARD_FILE, files.to_json(document))
+
+    @classmethod
+    def read(cls, folder: Path) -> "Card":
+        """The card in a model's folder."""
+        path = folder / CARD_FILE
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["format_version"] <= FORMAT_VERSION:
+                return cls(
+                    KINDS[KINDS.index(stored["kind"])],
+                    whole(stored["sources"], "sources", 1, limits.TRAINED_SOURCES),
+                    Setting.from_dict(stored),
+                    str(stored["created"]),
+                    dict(stored["training"]),
+                    dict(stored["validation"]),
+                )
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"the model card {path} is damaged ({type(error).__name__}: {error}); "
+                "restore it, or move its folder away and train again"
+            ) from None
+        raise InputError(
+            f"{path} has format version {stored['format_version']} and this sfd reads up to "
+            f"{FORMAT_VERSION}; upgrade sfd"
+        )
+
+
+def model_name(kind: str, frequency: float, sources: int) -> str:
+    """Such as ``sfd_500hz_2src``. Exports and model folders are named so."""
+    hertz = f"{frequency:.10g}".replace(".", "p")
+    return f"sfd_{hertz}hz_{sources}src" + ("" if kind == "network" else f"_{kind}")

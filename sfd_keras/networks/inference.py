@@ -1,0 +1,71 @@
+"""Loading a stored model and running it on NumPy arrays."""
+
+import functools
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from sfd_keras import limits
+from sfd_keras.errors import InputError
+from sfd_keras.networks import layers  # noqa: F401 - registers the layers that models name
+from sfd_keras.networks.card import NETWORK_FILE
+from sfd_keras.networks.runtime import keras, tf
+from sfd_keras.networks.store import Model
+
+_BATCH = 128
+
+
+def _unusable(path: Path, reason: str) -> InputError:
+    return InputError(
+        f"the model {path} cannot be used ({reason:.120}); restore it, or move its folder away "
+        "and train again"
+    )
+
+
+def load(model: Model) -> keras.Model:
+    """A fresh copy of the Keras model, loaded in safe mode and checked against its card."""
+    path = model.folder / NETWORK_FILE
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > limits.ARRAY_BYTES:
+                raise ValueError("it is too large")
+            if archive.testzip():
+                raise ValueError("its checksum is wrong")
+            config = archive.read("config.json")
+        if b'"Lambda"' in config or b'"TFSMLayer"' in config:
+            raise ValueError("it holds a Lambda or TFSM layer, which could run any code")
+        network = keras.saving.load_model(path, compile=False, safe_mode=True)
+        shapes = network.input_shape, network.output_shape
+    except Exception as error:  # Keras reports a damaged file with many exception types
+        raise _unusable(path, str(error) or type(error).__name__) from None
+    if shapes != ((None, len(model.card.setting.microphones), 2), (None, model.card.sources, 3)):
+        raise _unusable(path, "its shapes are not those on its card")
+    if not all(np.isfinite(weight).all() for weight in network.get_weights()):
+        raise _unusable(path, "its weights are not finite")
+    return network
+
+
+def predictor(network: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from complex pressures (B, M), on any scale, to positions (B, S, 3) in m."""
+    graph = tf.function(network, input_signature=[tf.TensorSpec(network.input_shape)])
+
+    def predict(pressure: np.ndarray) -> np.ndarray:
+        scaled = pressure / np.abs(pressure).max(axis=1, keepdims=True)
+        pairs = np.stack([scaled.real, scaled.imag], axis=-1).astype(np.float32)
+        parts = [graph(pairs[i : i + _BATCH]).numpy() for i in range(0, len(pairs), _BATCH)]
+        return np.concatenate(parts).astype(float)
+
+    return predict
+
+
+@functools.lru_cache(maxsize=8)
+def _stored_predictor(model: Model, _stamp: int) -> Callable[[np.ndarray], np.ndarray]:
+    return predictor(load(model))
+
+
+def locate(model: Model, pressure: np.ndarray) -> np.ndarray:
+    """The networks' own positions, (B, S, 3) in m, for complex pressures (B, M)."""
+    path = model.folder / NETWORK_FILE
+    return _stored_predictor(model, path.stat().st_mtime_ns if path.exists() else 0)(pressure)

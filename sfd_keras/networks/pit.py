@@ -1,0 +1,71 @@
+"""The permutation-invariant (PIT) loss, as a Keras layer."""
+
+from itertools import combinations
+from typing import Any
+
+from sfd_keras.networks.layers import register
+from sfd_keras.networks.runtime import keras, tf
+
+#: Added to a scene's relative error before its logarithm is taken: -40 dB is good enough.
+LOG_FLOOR = 1e-4
+
+
+def least_assignment(costs: tf.Tensor) -> tf.Tensor:
+    """(B,) least sum of (B, S, S) costs over one-to-one pairings of rows with columns.
+
+    Dynamic programming over the set of columns already taken needs S·2^S terms, not S·S!.
+    """
+    count = costs.shape[1]
+    best = costs[:, 0]
+    taken: list[tuple[int, ...]] = [(column,) for column in range(count)]
+    for row in range(1, count):
+        place = {columns: index for index, columns in enumerate(taken)}
+        taken = list(combinations(range(count), row + 1))
+        without = [[place[s[:i] + s[i + 1 :]] for i in range(row + 1)] for s in taken]
+        options = tf.gather(best, without, axis=1) + tf.gather(costs[:, row], taken, axis=1)
+        best = tf.reduce_min(options, axis=-1)
+    return best[:, 0]
+
+
+@register
+class PermutationInvariantLoss(keras.layers.Layer):
+    """The error of ``estimate`` against ``truth`` under the pairing of sources that is best.
+
+    Both are (B, S, N, ...): fields (B, S, M, 2) or positions (B, S, 3). The layer returns each
+    scene's loss, (B,), and adds their mean to the model's losses. ``kind`` is one of
+
+    - ``"mse"``: the squared error, summed and divided by S·N. This is the paper's loss;
+    - ``"log"``: the squared error over the truth's energy, in dB;
+    - ``"distance"``: the Euclidean distance, averaged over the sources.
+    """
+
+    KINDS = ("mse", "log", "distance")
+
+    def __init__(self, kind: str = "mse", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if kind not in self.KINDS:
+            raise ValueError(f"Expected kind to be one of {self.KINDS}. Received: {kind!r}")
+        self.kind = kind
+
+    def call(self, truth: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
+        if len(truth.shape) < 3 or tuple(truth.shape[1:]) != tuple(estimate.shape[1:]):
+            raise ValueError(
+                "Expected truth and estimate of one shape, (batch, sources, values, ...). "
+                f"Received: {truth.shape} and {estimate.shape}"
+            )
+        sources, values = truth.shape[1:3]
+        flat = (-1, sources, truth.shape[2:].num_elements())
+        truth, estimate = tf.reshape(truth, flat), tf.reshape(estimate, flat)
+        squared = tf.reduce_sum(tf.square(truth[:, :, None] - estimate[:, None]), axis=-1)
+        if self.kind == "distance":
+            loss = least_assignment(tf.sqrt(squared + 1e-12)) / sources
+        elif self.kind == "log":
+            relative = least_assignment(squared) / tf.reduce_sum(tf.square(truth), axis=(1, 2))
+            loss = 10 * tf.math.log(relative + LOG_FLOOR) / tf.math.log(10.0)
+        else:
+            loss = least_assignment(squared) / (sources * values)
+        self.add_loss(tf.reduce_mean(loss))
+        return loss
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "kind": self.kind}

@@ -1,0 +1,84 @@
+"""Choosing what will run: the method, its trained model or server, and the region."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.errors import InputError
+from sfd_keras.methods import METHODS, method_named
+from sfd_keras.networks import store
+from sfd_keras.request import Request
+from sfd_keras.solvers.count import count_and_fit
+from sfd_keras.solvers.problem import Problem
+
+
+class Plan(NamedTuple):
+    """``locate`` gives the (B, S, 3) positions for ``problem``."""
+
+    method: str
+    model: str | None
+    problem: Problem
+    locate: Callable[[Problem], np.ndarray]
+
+    @property
+    def refined(self) -> bool:
+        """Whether the positions are the maximum-likelihood fit."""
+        return METHODS[self.method].refined
+
+
+def choose_plan(
+    request: Request, method: str, models: str | Path | None, server: str | None, timeout: float
+) -> Plan:
+    """The plan for ``decompose``'s arguments. Where no count is given, ``gridless`` finds it."""
+    if server is not None:
+        method = "hybrid" if method == "auto" else method
+        if method not in ("hybrid", "network"):
+            raise InputError(f"a server runs hybrid or network, not {method}; drop one option")
+    if method != "auto" and method_named(method).one_snapshot and not request.measurement.has_phase:
+        raise InputError(
+            f"{method} takes one snapshot at one frequency, and this is a band, a cross-spectral "
+            "matrix or many snapshots; use --method gridless, without a server"
+        )
+    count = request.sources
+    if count is None:
+        problem = request.problem()
+        found = count_and_fit(problem)
+        count = found.shape[1]
+        if not count or method in ("auto", "gridless"):
+            return Plan("gridless", None, problem, lambda _: found)
+    if server is not None:
+        return _served(request, method, count, server, timeout)
+    return _local(request, method, count, models)
+
+
+def _local(request: Request, name: str, count: int, models: str | Path | None) -> Plan:
+    measurement, model = request.measurement, None
+    kind = METHODS["hybrid" if name == "auto" else name].model_kind
+    if kind and measurement.has_phase:
+        k = request.wavenumbers[0]
+        model = store.find(kind, count, measurement.microphones, k, request.region, models)
+    if name == "auto":
+        name = "hybrid" if model else "gridless"
+    elif kind and not model:
+        raise store.missing(kind, count, measurement.frequencies[0])
+    return Plan(
+        name,
+        str(model) if model else None,
+        request.problem(model.card.setting.region if model else None),
+        lambda problem: METHODS[name].locate(problem, count, model).positions,
+    )
+
+
+def _served(request: Request, name: str, count: int, url: str, timeout: float) -> Plan:
+    from sfd_keras.serving.client import ServedModel
+
+    served = ServedModel.connect(url, request.measurement.frequencies[0], count, timeout)
+    served.check(request.measurement.microphones, request.wavenumbers[0], request.region)
+    return Plan(
+        name,
+        served.url,
+        request.problem(served.setting.region),
+        lambda problem: served.locate(problem.data[:, 0, 0], name),
+    )

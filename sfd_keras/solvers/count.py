@@ -1,0 +1,63 @@
+"""Estimating the number of sources.
+
+A source counts if it lowers the residual by more than the best search point would on noise alone.
+The threshold is that of a single snapshot however many there are: on measured data the residual is
+mostly model error, which tests that trust many snapshots take for dozens of sources.
+"""
+
+import numpy as np
+
+from sfd_keras.acoustics.arrays import most_sources
+from sfd_keras.acoustics.green import energy
+from sfd_keras.acoustics.linear_model import solve_amplitudes
+from sfd_keras.solvers.gridless import grow, polish, prune
+from sfd_keras.solvers.problem import Fit, Problem
+from sfd_keras.solvers.refine import ROUGH, refine
+from sfd_keras.solvers.scan import chance_share
+
+#: How often noise alone may pass for one more source.
+FALSE_ALARM = 2e-3
+#: A source 20 dB below the strongest is not counted,
+DYNAMIC_RANGE = 1e-2
+#: nor one that explains less than this share of all the energy.
+LEAST_SHARE = 1e-4
+#: Of many equal sources, the first few each take a small share. So the search looks this far
+#: beyond the last source that counted.
+_LOOK_AHEAD = 3
+_MOST_COUNTED = 16
+
+
+def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
+    """Whether ``fit``'s extra source is real."""
+    gain = fewer.cost[0] - fit.cost[0]
+    chance = chance_share(problem, fit.positions.shape[1], FALSE_ALARM)
+    if gain <= max(chance * fewer.cost[0], LEAST_SHARE):
+        return False
+    waves = problem.waves(fit.positions)
+    received = (energy(solve_amplitudes(waves, problem.data)[0], 2) * energy(waves)).sum(axis=1)
+    return bool(received.min() >= DYNAMIC_RANGE * received.max())
+
+
+def _rough_count(problem: Problem) -> np.ndarray:
+    """Rough positions, (1, S, 3), of the sources in a single scene. S may be 0."""
+    most = min(max(most_sources(len(problem.microphones)) - 1, 1), _MOST_COUNTED)
+    fits, counted = [Fit.empty(1)], 0
+    while len(fits) <= min(most, counted + _LOOK_AHEAD) and fits[-1].cost[0] > LEAST_SHARE:
+        fits.append(grow(problem, fits[-1].positions, ROUGH / 10))
+        if _counts(problem, *fits[-2:]):
+            counted = len(fits) - 1
+    # A larger fit often holds a better smaller one than the greedy path found, and then its last
+    # source no longer counts.
+    for count in range(min(counted + 1, len(fits) - 1), 0, -1):
+        if count > 1:
+            pruned = refine(problem, prune(problem, fits[count].positions).positions, ROUGH / 10)
+            fits[count - 1] = min(fits[count - 1], pruned, key=lambda fit: fit.cost[0])
+        if _counts(problem, fits[count - 1], fits[count]):
+            return fits[count].positions
+    return fits[0].positions
+
+
+def count_and_fit(problem: Problem) -> np.ndarray:
+    """The best-fit positions, (1, S, 3), of as many sources as a single scene shows."""
+    rough = _rough_count(problem.leading(_MOST_COUNTED - 4))
+    return polish(problem.leading(rough.shape[1]), rough)[0].positions if rough.size else rough

@@ -1,0 +1,111 @@
+"""The gridless search: add sources one at a time, then search again where the fit is in doubt."""
+
+import numpy as np
+
+from sfd_keras.acoustics.green import energy
+from sfd_keras.acoustics.linear_model import solve_amplitudes
+from sfd_keras.solvers.problem import Fit, Problem
+from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
+from sfd_keras.solvers.scan import chance_share, scan
+
+#: A fit is in doubt if its residual has a peak that noise gives less often than this,
+DOUBT_PROBABILITY = 0.5
+#: or if a source is worth less than this many of such peaks.
+DOUBT_WEAKNESS = 3.0
+#: A new fit must lower the residual by this share to count as another answer.
+IMPROVEMENT = 1e-3
+_ROUNDS = 6
+
+
+def grow(problem: Problem, positions: np.ndarray, tolerance: float = ROUGH) -> Fit:
+    """Add the best search point to (B, S, 3) positions, and refine all S + 1 together."""
+    start = np.concatenate([positions, scan(problem, positions)[0]], axis=1)
+    return refine(problem, start, tolerance)
+
+
+def without_each(count: int) -> np.ndarray:
+    """(S, S - 1) indices whose row s leaves s out."""
+    return np.nonzero(~np.eye(count, dtype=bool))[1].reshape(count, count - 1)
+
+
+def worth(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """(B, S) rise in the residual if each source were dropped and the others stayed put."""
+    waves = problem.waves(positions)
+    amplitudes, _ = solve_amplitudes(waves, problem.data)
+    gram = waves.conj() @ waves.mT
+    inverse = np.linalg.inv(gram * (1 + 1e-12 * np.eye(gram.shape[-1])))
+    return (energy(amplitudes, 2) / np.abs(inverse.diagonal(0, 2, 3))).sum(axis=1)
+
+
+def _best_of(problem: Problem, starts: np.ndarray, regrow: bool) -> Fit:
+    """Each scene's best rough fit from (B, T, S, 3) starts, grown by a source if ``regrow``."""
+    scenes, trials, count = starts.shape[:3]
+    repeated = problem.scenes(np.repeat(np.arange(scenes), trials))
+    flat = starts.reshape(scenes * trials, count, 3)
+    if count:
+        fit = refine(repeated, flat, ROUGH)
+        flat = fit.positions
+    if regrow:
+        fit = grow(repeated, flat)
+    best = fit.cost.reshape(scenes, trials).argmin(axis=1) + trials * np.arange(scenes)
+    return Fit(fit.positions[best], fit.cost[best])
+
+
+def prune(problem: Problem, positions: np.ndarray) -> Fit:
+    """The best rough fit with one of (B, S, 3) sources dropped, for S of 2 or more."""
+    return _best_of(problem, positions[:, without_each(positions.shape[1])], regrow=False)
+
+
+def _swap(problem: Problem, positions: np.ndarray) -> Fit:
+    """Drop each source in turn, and search the residual for another."""
+    return _best_of(problem, positions[:, without_each(positions.shape[1])], regrow=True)
+
+
+def _detour(problem: Problem, positions: np.ndarray) -> Fit:
+    """Add a source, and drop one. The spare lets the others slide out of a false minimum."""
+    return prune(problem, grow(problem, positions, ROUGH / 10).positions)
+
+
+def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
+    """(B,) whether the residual shows a source, or a fitted source is barely above the noise."""
+    chance = chance_share(problem, fit.positions.shape[1], DOUBT_PROBABILITY)
+    shows = scan(problem, fit.positions)[1] > chance
+    weak = worth(problem, fit.positions).min(axis=1) < DOUBT_WEAKNESS * chance * fit.cost
+    return (shows | weak) & (fit.cost > 1e4 * EXACT)
+
+
+def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
+    """The best fit found by trading sources, and (B,) whether it is another than ``fit``."""
+    positions, cost = fit.positions.copy(), fit.cost.copy()
+    count = positions.shape[1]
+    moves = (_swap, _detour) if 2.5 * (count + 1) < len(problem.microphones) else (_swap,)
+    rows = np.arange(len(cost))
+    for _ in range(_ROUNDS):
+        rows = rows[in_doubt(problem.scenes(rows), Fit(positions[rows], cost[rows]))]
+        if not rows.size:
+            break
+        doubtful, before = problem.scenes(rows), cost[rows]
+        for move in moves:
+            trial = refine(doubtful, move(doubtful, positions[rows]).positions)
+            better = trial.cost < cost[rows] * (1 - IMPROVEMENT / 10)
+            positions[rows[better]], cost[rows[better]] = (
+                trial.positions[better],
+                trial.cost[better],
+            )
+        rows = rows[cost[rows] < before * (1 - IMPROVEMENT)]
+        if not rows.size:
+            break
+    return Fit(positions, cost), cost < fit.cost * (1 - IMPROVEMENT)
+
+
+def polish(problem: Problem, start: np.ndarray) -> tuple[Fit, np.ndarray]:
+    """Refine (B, S, 3) positions from any method, then ``search_again``."""
+    return search_again(problem, refine(problem, start))
+
+
+def gridless(problem: Problem, sources: int) -> tuple[Fit, np.ndarray]:
+    """The fit of ``sources`` sources from no start, and (B,) whether searching again changed it."""
+    fit = Fit.empty(len(problem.data))
+    for count in range(1, sources + 1):
+        fit = grow(problem, fit.positions, TOLERANCE if count == sources else ROUGH)
+    return search_again(problem, fit)

@@ -1,0 +1,72 @@
+"""Everything that follows from positions: amplitudes, the residual and the error bars."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics.green import energy
+from sfd_keras.acoustics.linear_model import linearize, position_covariance, solve_amplitudes
+from sfd_keras.acoustics.regions import extent
+from sfd_keras.solvers.problem import Problem
+from sfd_keras.solvers.refine import refine
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Sources in order of strength. Amplitudes and residual are on the problem's scale."""
+
+    problem: Problem
+    positions: np.ndarray  #: (B, S, 3) in m
+    covariance: np.ndarray  #: (B, S, 3, 3) in m²
+    amplitudes: np.ndarray  #: (B, F, K, S)
+    residual: np.ndarray  #: (B, F, K, M)
+
+    @property
+    def cost(self) -> np.ndarray:
+        """(B,) share of the energy that is left unexplained."""
+        return energy(self.residual, (1, 2, 3))
+
+
+def _noise_variance(
+    waves: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray, axes: int
+) -> np.ndarray:
+    """(B, S) variance of the part of the residual that can move each source.
+
+    The residual is averaged against the source's own signal, over all columns and bins. Noise
+    averages away in that, as it does in the fit. Model error, such as a wrong gain or position of
+    a microphone, follows the signal and stays, so more snapshots do not hide it. For one snapshot
+    this is the residual's energy per degree of freedom.
+    """
+    count, microphones = waves.shape[2:]
+    along = ((amplitudes.conj().mT @ residual) * (waves.conj() / np.abs(waves))).sum(axis=1)
+    freedom = max(microphones - count * (1 + axes / 2), 0.5)
+    return energy(along) / (np.maximum(energy(amplitudes, (1, 2)), 1e-300) * freedom)
+
+
+def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> Solution:
+    """The solution at (B, S, 3) positions.
+
+    The bound holds only at the maximum-likelihood fit. Positions that are not ``refined`` get that
+    fit's covariance, widened by their distance from it.
+    """
+    scenes, count = positions.shape[:2]
+    if not count:
+        nothing = np.zeros((scenes, 0, 3, 3))
+        return Solution(problem, positions, nothing, problem.data[..., :0], problem.data)
+    waves = problem.waves(positions)
+    amplitudes, residual = solve_amplitudes(waves, problem.data)
+    best, at_best = positions, (waves, amplitudes, residual)
+    if not refined:
+        best = refine(problem, positions).positions
+        waves = problem.waves(best)
+        at_best = (waves, *solve_amplitudes(waves, problem.data))
+    widths = extent(problem.region)
+    curvature = linearize(best, problem.data, problem.microphones, problem.wavenumbers).curvature
+    variance = _noise_variance(*at_best, np.count_nonzero(widths))
+    offset = positions - best
+    covariance = position_covariance(curvature, variance, widths)
+    covariance += offset[..., None] * offset[..., None, :]
+    order = np.argsort(-energy(amplitudes, (1, 2)), axis=1)
+    rows = np.arange(scenes)[:, None]
+    amplitudes = np.take_along_axis(amplitudes, order[:, None, None], axis=3)
+    return Solution(problem, positions[rows, order], covariance[rows, order], amplitudes, residual)

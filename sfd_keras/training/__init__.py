@@ -1,0 +1,1 @@
+"""Training on simulated scenes. ``recipes`` says what to train, and ``run.train`` does it."""

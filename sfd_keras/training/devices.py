@@ -1,0 +1,49 @@
+"""Where training runs: one device, all local GPUs, or the cluster that ``TF_CONFIG`` names."""
+
+import functools
+import json
+import os
+
+from sfd_keras.errors import InputError
+from sfd_keras.networks.runtime import tf
+
+
+def _cluster_size() -> int:
+    """Checked here because TensorFlow waits for ever on some faults and is cryptic on the rest."""
+    try:
+        config = json.loads(os.environ.get("TF_CONFIG") or "{}")
+        cluster = config.get("cluster", {})
+        if cluster:
+            task = config["task"]
+            if (
+                set(cluster) - {"chief", "worker"}
+                or ":" not in cluster[task["type"]][task["index"]]
+            ):
+                raise ValueError
+        return sum(map(len, cluster.values()))
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(
+            'TF_CONFIG is malformed; unset it, or give {"cluster": {"worker": ["host:port", ...]}, '
+            '"task": {"type": "worker", "index": 0}}'
+        ) from None
+
+
+@functools.cache
+def default_strategy() -> tf.distribute.Strategy:
+    """Call this before any other TensorFlow work: a cluster cannot be joined later."""
+    if _cluster_size() > 1:
+        return tf.distribute.MultiWorkerMirroredStrategy()
+    if len(tf.config.list_logical_devices("GPU")) > 1:
+        return tf.distribute.MirroredStrategy()
+    return tf.distribute.get_strategy()
+
+
+def is_chief(strategy: tf.distribute.Strategy) -> bool:
+    """Whether this process is the one that writes."""
+    return bool(strategy.extended.should_checkpoint)
+
+
+def barrier(strategy: tf.distribute.Strategy) -> None:
+    """Return once every worker has called this."""
+    if strategy.num_replicas_in_sync > 1:
+        strategy.reduce("SUM", strategy.run(lambda: tf.ones(())), axis=None).numpy()

@@ -1,0 +1,67 @@
+"""Which stored models a job has already produced, builds on, or starts from."""
+
+import time
+from pathlib import Path
+
+from sfd_keras.errors import InputError
+from sfd_keras.networks import store
+from sfd_keras.networks.store import Model
+from sfd_keras.training.recipes import Job
+
+#: How long a worker waits for the chief's model to show on a network file system.
+_SHARED_FOLDER_SECONDS = 90
+
+
+def _relatives(job: Job, models: list[Model], k: float | None) -> list[Model]:
+    return [
+        model
+        for model in models
+        if (model.card.kind, model.card.sources) == (job.kind, job.sources)
+        and model.card.setting.fits(job.setting.microphones, k, job.setting.region)
+    ]
+
+
+def finished(job: Job, folder: Path) -> Model | None:
+    """The model in ``folder`` that this job made. A warm start takes any for its setting."""
+    for model in _relatives(job, store.models_in(folder), job.setting.wavenumber):
+        training = model.card.training
+        same = all(training.get(key) == value for key, value in job.recipe.items())
+        if job.warm_start or (same and not training.get("started_from")):
+            return model
+    return None
+
+
+def await_finished(job: Job, folder: Path) -> Model:
+    """``finished``, for a job that the chief has just written."""
+    for _ in range(_SHARED_FOLDER_SECONDS):
+        if model := finished(job, folder):
+            return model
+        time.sleep(1)
+    raise InputError(f"{job.name} did not appear in {folder}; give all workers one shared --models")
+
+
+def localizer_for(job: Job, folder: Path) -> Model | None:
+    """The trained localizer that a two-stage job builds on."""
+    if job.localizer is None:
+        return None
+    model = finished(job.localizer, folder)
+    if model is None:
+        raise InputError(f"{folder} has no {job.localizer.name}; train it first (--sources 1)")
+    return model
+
+
+def donor_for(job: Job, folder: Path) -> Model | None:
+    """For a warm start, the model in ``folder`` of the same kind with the nearest wavenumber."""
+    models = _relatives(job, store.models_in(folder), None) if job.warm_start else []
+    k = job.setting.wavenumber
+    return min(models, key=lambda model: abs(model.card.setting.wavenumber - k), default=None)
+
+
+def outward(jobs: list[Job], folder: Path) -> list[Job]:
+    """``jobs`` nearest first to a stored model, so that each warm start has a close neighbour."""
+
+    def gap(job: Job) -> float:
+        donor = donor_for(job, folder)
+        return abs(donor.card.setting.wavenumber - job.setting.wavenumber) if donor else 0.0
+
+    return sorted(jobs, key=gap)

@@ -1,0 +1,125 @@
+"""What a training consists of: its stages under each preset. No TensorFlow is imported here."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from sfd_keras import limits
+from sfd_keras.acoustics.arrays import most_sources
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.errors import InputError, positive, whole
+from sfd_keras.networks.card import KINDS, model_name
+
+PRESETS = ("quick", "standard", "paper")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A run of one optimiser on one loss."""
+
+    name: str
+    part: str | None  #: the layer of the two-stage model that learns; None for the whole network
+    samples: int
+    loss: str  #: a kind of ``PermutationInvariantLoss``
+    learning_rate: float
+    snr_db: tuple[float, float] = (20.0, 60.0)
+    batch: int = 64
+    optimizer: str = "soap"
+    decay: bool = True
+    fixed_set: bool = False  #: the paper's fixed positions, rather than fresh ones
+
+
+def _paper(name: str, part: str | None, samples: int, rate: float) -> Stage:
+    return Stage(
+        name, part, samples, "mse", rate, batch=100, optimizer="adam", decay=False, fixed_set=True
+    )
+
+
+_PAPER = {
+    "localizer": [_paper("localizer", None, 1_000 * 9_000, 5e-4)],
+    "network": [_paper("separator", "separator", 10_000 * 45_000, 1e-3)],
+    "baseline": [_paper("baseline", None, 10_000 * 45_000, 5e-4)],
+    "position-loss": [_paper("position-loss", "separator", 10_000 * 45_000, 1e-3)],
+}
+
+# The sample counts give ``baseline`` the time of ``localizer`` and ``network`` together, and
+# ``position-loss``, which starts from the same localizer, the time of ``network``.
+_STANDARD = {
+    "localizer": [Stage("localizer", None, 200_000, "distance", 8e-3, (15.0, 45.0))],
+    "network": [
+        Stage("separator", "separator", 900_000, "log", 6e-3),
+        Stage("tuning", "localizer", 80_000, "distance", 3e-3),
+    ],
+    "baseline": [Stage("baseline", None, 1_500_000, "distance", 8e-3)],
+    "position-loss": [Stage("position-loss", "separator", 450_000, "distance", 8e-3)],
+}
+_QUICK_SHARE = 0.13
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One model to train. ``effort`` multiplies the preset's sample counts.
+
+    With ``warm_start``, it starts from the stored model that is nearest in wavenumber.
+    """
+
+    setting: Setting
+    sources: int = 2
+    kind: str = "network"
+    preset: str = "standard"
+    seed: int = 0
+    effort: float = 1.0
+    warm_start: bool = False
+
+    def __post_init__(self) -> None:
+        count = len(self.setting.microphones)
+        whole(count, "the microphone count for training", 3, limits.TRAINED_CHANNELS)
+        least = 1 if self.kind == "network" else 2
+        most = min(limits.TRAINED_SOURCES, most_sources(count))
+        whole(self.sources, f"the source count for {self.kind} on this array", least, most)
+        whole(self.seed, "the seed", 0, 2**32 - 1)
+        positive(self.effort, "the effort", "multiples of the preset's samples")
+        if self.kind not in KINDS or self.preset not in PRESETS:
+            raise InputError(f"choose a method from {KINDS} and a preset from {PRESETS}")
+
+    @property
+    def name(self) -> str:
+        """The folder it gets, unless that is taken."""
+        return model_name(self.kind, self.setting.frequency, self.sources)
+
+    @property
+    def stages(self) -> list[Stage]:
+        """In the order they run."""
+        table = _PAPER if self.preset == "paper" else _STANDARD
+        share = self.effort * (_QUICK_SHARE if self.preset == "quick" else 1)
+        stages = table["localizer" if self.sources == 1 else self.kind]
+        return [replace(s, samples=max(round(s.samples * share), 1)) for s in stages]
+
+    @property
+    def localizer(self) -> "Job | None":
+        """The one-source job whose network this one builds on, if it has two stages."""
+        if self.sources == 1 or self.kind == "baseline":
+            return None
+        return replace(self, sources=1, kind="network")
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What the card records of the job, in its JSON form."""
+        return {
+            "preset": self.preset,
+            "effort": float(self.effort),
+            "seed": self.seed,
+            "stages": [{**asdict(s), "snr_db": list(s.snr_db)} for s in self.stages],
+        }
+
+    def fingerprint(self, *context: Any) -> str:
+        """A short hash of the job and ``context``. Only the same job resumes a checkpoint."""
+        described = [self.name, self.recipe, self.setting.to_dict(), *context]
+        return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def with_prerequisites(jobs: list[Job]) -> list[Job]:
+    """``jobs`` in order, each after the localizer it builds on, and none twice."""
+    needed = [each for job in jobs for each in (job.localizer, job) if each is not None]
+    return list({job.fingerprint(): job for job in needed}.values())

@@ -1,0 +1,102 @@
+"""Simulated training scenes: a seeded, endless ``tf.data`` pipeline.
+
+``tf.data`` runs on the host, so the pipeline only draws each scene's few random numbers. ``render``
+turns them into fields and noise inside the training step, on the device that trains. All draws are
+stateless functions of (seed, stream, step, replica), so a resumed run sees the scenes it would
+have seen.
+"""
+
+import math
+
+import numpy as np
+
+from sfd_keras.acoustics.regions import Ball, Region
+from sfd_keras.acoustics.scenes import Stream
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.networks import graph_green
+from sfd_keras.networks.runtime import tf
+from sfd_keras.training.recipes import Stage
+
+Batch = dict[str, tf.Tensor]
+
+#: The paper's data sets: (positions, combinations drawn from them).
+PAPER_SETS = {Stream.TRAINING: (9_000, 45_000), Stream.VALIDATION: (1_000, 5_000)}
+
+
+def fixed_set(region: Region, sources: int, seed: int, stream: Stream) -> np.ndarray:
+    """The paper's fixed set of scenes' positions, (scenes, S, 3) in m."""
+    count, combinations = PAPER_SETS[stream]
+    rng = np.random.default_rng([stream, seed])
+    points = region.sample(rng, (count,))
+    if sources == 1:
+        return points[:, None]
+    return points[[rng.choice(count, sources, replace=False) for _ in range(combinations)]]
+
+
+def _uniform_in(region: Region, shape: tuple[int, int], seed: tf.Tensor) -> tf.Tensor:
+    u = tf.random.stateless_uniform((*shape, 3), seed)
+    if not isinstance(region, Ball):
+        low, high = region.bounds.astype(np.float32)
+        return low + u * (high - low)
+    z, azimuth, radius = 2 * u[..., 0] - 1, 2 * math.pi * u[..., 1], u[..., 2:] ** (1 / 3)
+    ring = tf.sqrt(1 - z * z)
+    direction = tf.stack([ring * tf.cos(azimuth), ring * tf.sin(azimuth), z], axis=-1)
+    return region.radius * radius * direction + region.centre
+
+
+def scene_dataset(
+    region: Region,
+    stage: Stage,
+    sources: int,
+    seed: int,
+    stream: Stream = Stream.TRAINING,
+    start: int = 0,
+    shard: tuple[int, int] = (0, 1),
+) -> tf.data.Dataset:
+    """Endless batches for ``render``, from batch number ``start`` on.
+
+    ``shard`` is (this pipeline's index, the number of pipelines); no two shards share a batch. A
+    batch holds ``positions`` (B, S, 3) in m, ``amplitudes`` (B, S, 2) in Pa·m, ``snr_db`` (B,) and
+    ``noise_seed`` (1, 2).
+    """
+    size = stage.batch
+    state = np.random.SeedSequence([stream, seed, sources, *stage.name.encode()])
+    key = tf.constant(int(state.generate_state(1, np.uint64)[0] >> np.uint64(1)), tf.int64)
+    pool = fixed_set(region, sources, seed, stream) if stage.fixed_set else None
+
+    def positions(number: tf.Tensor, draw: tf.Tensor) -> tf.Tensor:
+        if pool is None:
+            return _uniform_in(region, (size, sources), draw)
+        first = number * size
+        shuffle = tf.stack([key, -1 - first // len(pool)])  # a new order in each epoch
+        order = tf.argsort(tf.random.stateless_uniform((len(pool),), shuffle))
+        rows = tf.gather(order, (first + tf.range(size, dtype=tf.int64)) % len(pool))
+        return tf.gather(tf.constant(pool, tf.float32), rows)
+
+    def draw(number: tf.Tensor) -> Batch:
+        seeds = tf.random.experimental.stateless_split(tf.stack([key, number]), 4)
+        amplitudes = tf.random.stateless_uniform((size, sources, 2), seeds[1], -1, 1)
+        if sources == 1:
+            phase = math.pi * amplitudes[..., 0]
+            amplitudes = tf.stack([tf.cos(phase), tf.sin(phase)], axis=-1)
+        return {
+            "positions": positions(number, seeds[0]),
+            "amplitudes": amplitudes,
+            "snr_db": tf.random.stateless_uniform((size,), seeds[2], *stage.snr_db),
+            "noise_seed": seeds[3:],
+        }
+
+    index, shards = shard
+    return tf.data.Dataset.counter(start * shards + index, shards).map(draw).prefetch(4)
+
+
+def render(batch: Batch, setting: Setting) -> Batch:
+    """Noisy ``pressure`` (B, M, 2) and clean ``fields`` (B, S, M, 2) in Pa, and ``positions``."""
+    microphones = tf.constant(setting.microphones, tf.float32)
+    waves = graph_green.green(batch["positions"], microphones, setting.wavenumber)
+    fields = graph_green.to_pairs(graph_green.from_pairs(batch["amplitudes"])[..., None] * waves)
+    clean = tf.reduce_sum(fields, axis=1)
+    variance = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["snr_db"] / 10)
+    noise = tf.random.stateless_normal(tf.shape(clean), batch["noise_seed"][0])
+    pressure = clean + tf.sqrt(variance)[:, None, None] * noise
+    return {"pressure": pressure, "fields": fields, "positions": batch["positions"]}

@@ -1,0 +1,1 @@
+"""Reasons to doubt an answer, each as a warning that names its cause. See docs/trust.md."""
