@@ -2,18 +2,26 @@
 
 import contextlib
 import json
-import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from sfd_keras.errors import InputError
 
 
-def check_writable(path: Path, overwrite: bool = False) -> None:
-    """Refuse, before any work is done, a path that is taken or that has no folder."""
+def check_writable(
+    path: Path,
+    overwrite: bool = False,
+    suffixes: tuple[str, ...] = (),
+    inputs: Iterable[Path | None] = (),
+) -> None:
+    """Refuse, before any work is done, a path that is taken, or has no folder or known suffix."""
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise InputError(f"cannot tell a format from {path}; end it in {' or '.join(suffixes)}")
+    if any(each is not None and each.resolve() == path.resolve() for each in inputs):
+        raise InputError(f"{path} is one of the inputs; choose another name for the output")
     if path.is_dir():
         raise InputError(f"{path} is a folder; give the name of a file")
     if path.exists() and not overwrite:
@@ -39,7 +47,7 @@ def atomic(path: Path) -> Iterator[Path]:
     temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
     try:
         yield temporary
-        os.replace(temporary, path)
+        temporary.replace(path)
     except OSError as error:
         reason = error.strerror or error
         raise InputError(f"cannot write {path}: {reason}; choose another place") from None
@@ -52,7 +60,7 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="")
+        temporary.write_text(text, encoding="utf-8", errors="replace", newline="")
 
 
 def to_json(document: Any) -> str:

@@ -31,6 +31,7 @@ class Method:
     model_kind: str | None = None  #: the kind of trained model it needs
     refined: bool = False  #: whether it ends on the maximum-likelihood fit
     one_snapshot: bool = True  #: whether it takes only one snapshot at one frequency
+    least_sources: int = 1
 
     def locate(self, problem: Problem, sources: int, model: Model | None = None) -> Located:
         """``run``, a chunk of scenes at a time."""
@@ -72,8 +73,10 @@ METHODS = {
     "gridless": Method(
         "Greedy search, then refinement", _gridless, refined=True, one_snapshot=False
     ),
-    "baseline": Method("The paper's Baseline: one network", _network, "baseline"),
-    "position-loss": Method("The paper's Proposed (L_base)", _network, "position-loss"),
+    "baseline": Method("The paper's Baseline: one network", _network, "baseline", least_sources=2),
+    "position-loss": Method(
+        "The paper's Proposed (L_base)", _network, "position-loss", least_sources=2
+    ),
     "sparse": Method("OMP on a 0.1 m grid", partial(_sparse, 0.1), one_snapshot=False),
     "sparse-0.2": Method("OMP on a 0.2 m grid", partial(_sparse, 0.2), one_snapshot=False),
     "rgf": Method("Reciprocity gap to order 7", partial(_rgf, 7)),

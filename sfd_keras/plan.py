@@ -56,6 +56,8 @@ def choose_plan(
 def _local(request: Request, name: str, count: int, models: str | Path | None) -> Plan:
     measurement, model = request.measurement, None
     kind = METHODS["hybrid" if name == "auto" else name].model_kind
+    if name != "auto" and count < METHODS[name].least_sources:
+        raise InputError(f"with one source {name} is the same as network; use --method network")
     if kind and measurement.has_phase:
         k = request.wavenumbers[0]
         model = store.find(kind, count, measurement.microphones, k, request.region, models)

@@ -26,6 +26,10 @@ class Scenes:
     pressure: np.ndarray  #: (B, M) complex, with noise, in Pa
     noise_variance: np.ndarray  #: (B,) in Pa²
 
+    def part(self, rows: slice) -> "Scenes":
+        """Some of the scenes."""
+        return Scenes(*(values[rows] for values in vars(self).values()))
+
 
 def observe(
     setting: Setting,

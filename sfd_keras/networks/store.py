@@ -1,6 +1,7 @@
 """Finding trained models: in the user's folder first, then among the shipped ones."""
 
 import functools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -75,6 +76,25 @@ def find_for(
 ) -> Model | None:
     """``find`` for a setting."""
     return find(kind, sources, setting.microphones, setting.wavenumber, setting.region, folder)
+
+
+def at_frequency(
+    frequency: float, counts: list[int] | None, folder: str | Path | None = None
+) -> list[Model]:
+    """The preferred two-stage model for each source count (None: all), whatever its array."""
+    found: dict[int, Model] = {}
+    for model in available(folder):
+        card = model.card
+        if card.kind == "network" and math.isclose(card.setting.frequency, frequency):
+            found.setdefault(card.sources, model)
+    counts = list(dict.fromkeys(counts or sorted(found) or [2]))
+    for count in counts:
+        if count not in found:
+            raise InputError(
+                f"no model is trained for {count} source(s) at {frequency:g} Hz; train one with "
+                f"'sfd train --freq {frequency:g} --sources {count}'"
+            )
+    return [found[count] for count in counts]
 
 
 def missing(kind: str, sources: int, frequency: float) -> InputError:

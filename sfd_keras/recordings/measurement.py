@@ -142,7 +142,7 @@ def assemble(
 ) -> Measurement:
     """Check snapshots (F, T, M) or matrices (F, M, M), and leave out the unusable channels.
 
-    ``channels`` numbers the M columns, and ``faults`` gives those already known to be bad, by index.
+    ``channels`` numbers the M columns, and ``faults`` gives those known to be bad, by index.
     """
     points = as_microphones(microphones)
     values = numeric(spectra, "the data", complex)

@@ -14,7 +14,7 @@ DOUBT_PROBABILITY = 0.5
 DOUBT_WEAKNESS = 3.0
 #: A new fit must lower the residual by this share to count as another answer.
 IMPROVEMENT = 1e-3
-_ROUNDS = 6
+ROUNDS = 6
 
 
 def grow(problem: Problem, positions: np.ndarray, tolerance: float = ROUGH) -> Fit:
@@ -80,7 +80,7 @@ def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
     count = positions.shape[1]
     moves = (_swap, _detour) if 2.5 * (count + 1) < len(problem.microphones) else (_swap,)
     rows = np.arange(len(cost))
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         rows = rows[in_doubt(problem.scenes(rows), Fit(positions[rows], cost[rows]))]
         if not rows.size:
             break

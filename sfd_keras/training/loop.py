@@ -5,7 +5,6 @@ This is a ``strategy.run`` loop because Keras 3's ``fit`` fails on more than one
 
 import math
 
-
 import numpy as np
 
 from sfd_keras.acoustics.scenes import Stream

@@ -1,0 +1,130 @@
+"""Option types, and the options that several commands share."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sfd_keras import limits
+from sfd_keras.acoustics.green import SPEED_OF_SOUND
+from sfd_keras.acoustics.regions import Ball, Region, as_region
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.errors import InputError
+from sfd_keras.recordings.geometry import UNITS, read_geometry
+
+PATH = click.Path(path_type=Path)
+_LONGEST_LIST = 1000
+
+
+class Parsed(click.ParamType):
+    """An option read by a function that raises ``ValueError``."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any], example: str) -> None:
+        self.name, self._parse, self._example = name, parse, example
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+        except (ValueError, ArithmeticError):
+            self.fail(f"'{value}' is not like {self._example}", param, ctx)
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def _numbers(text: str) -> list[float]:
+    values = []
+    for part in text.split(","):
+        if ":" not in part:
+            values.append(_finite(part))
+            continue
+        first, last, step = map(_finite, part.split(":"))
+        count = math.floor((last - first) / step + 1e-9) + 1
+        if not 1 <= count <= _LONGEST_LIST:
+            raise InputError(f"{part} makes {max(count, 0)} values; give 1 to {_LONGEST_LIST}")
+        values += [round(first + index * step, 9) for index in range(count)]
+    return list(dict.fromkeys(values))
+
+
+def _whole_numbers(text: str) -> list[int]:
+    values: list[int] = []
+    for part in text.split(","):
+        first, last = map(int, re.split("[-:]", part) * (1 + part.strip().isdigit()))
+        if max(first, last) > limits.CHANNELS:
+            raise InputError(f"{max(first, last)} is too large; the limit is {limits.CHANNELS}")
+        values += range(first, last + 1) if first <= last else range(first, last - 1, -1)
+    return values
+
+
+def _interval(text: str) -> tuple[float, float]:
+    low, high = text.split(":")
+    return _finite(low or "0"), float(high or "inf")
+
+
+def _region(text: str) -> Region:
+    if text.startswith("ball:"):
+        x, y, z, radius = map(float, text.removeprefix("ball:").split(","))
+        return Ball((x, y, z), radius)
+    x_span, y_span, z_span = (part if ":" in part else f"{part}:{part}" for part in text.split(","))
+    return as_region([_interval(span) for span in (x_span, y_span, z_span)])
+
+
+NUMBER = Parsed("number", _finite, "20")
+NUMBERS = Parsed("list", _numbers, "500, 300,500 or 100:900:100")
+WHOLE_NUMBERS = Parsed("list", _whole_numbers, "2, 2,8 or 1-64")
+INTERVAL = Parsed("lo:hi", _interval, "100:200")
+COUNT = Parsed("n|auto", lambda text: None if text == "auto" else int(text), "2 or auto")
+REGION = Parsed("region", _region, "-2:1,-1:0,4:5 or ball:0,0,0,0.8")
+
+force = click.option("--force", is_flag=True, help="Replace output files that exist.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document instead.")
+seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N")
+models = click.option(
+    "--models",
+    type=PATH,
+    metavar="DIR",
+    help="Trained models, looked for before the shipped ones.  [default: ./saved_models]",
+)
+region = click.option(
+    "--region",
+    type=REGION,
+    help="Where the sources are, in m: x0:x1,y0:y1,z0:z1 (z0 = z1 is a plane) or ball:x,y,z,r.",
+)
+mic_unit = click.option("--mic-unit", type=click.Choice(list(UNITS)), help="The geometry's unit.")
+
+
+def setting(command: Callable[..., None]) -> Callable[..., None]:
+    """The options that ``settings`` takes, apart from the frequencies."""
+    for option in (
+        click.option("--speed-of-sound", type=float, default=SPEED_OF_SOUND, help="In m/s."),
+        region,
+        mic_unit,
+        click.option("--mics", type=PATH, metavar="FILE", help="Your array, for the paper's."),
+    ):
+        command = option(command)
+    return command
+
+
+def settings(
+    frequencies: list[float],
+    mics: Path | None,
+    mic_unit: str | None,
+    region: Region | None,
+    speed_of_sound: float,
+) -> list[Setting]:
+    """A checked setting for each frequency."""
+    microphones = None if mics is None else read_geometry(mics, mic_unit)
+    return [Setting.create(hertz, microphones, region, speed_of_sound) for hertz in frequencies]
+
+
+def say(line: str) -> None:
+    """Print a remark on stderr, which keeps stdout for the result."""
+    click.echo(line, err=True)

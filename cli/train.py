@@ -1,0 +1,69 @@
+"""``sfd train``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sfd_keras import files
+from sfd_keras.cli import options
+from sfd_keras.networks.card import KINDS
+from sfd_keras.networks.store import DEFAULT_FOLDER
+from sfd_keras.training.recipes import PRESETS, Job
+
+
+@click.command("train")
+@click.option("--freq", type=options.NUMBERS, default="500", help="In Hz: 500, or 100:900:100.")
+@click.option("--sources", type=options.WHOLE_NUMBERS, default="2", help="Source counts.")
+@click.option(
+    "--preset",
+    type=click.Choice(PRESETS),
+    default="standard",
+    help="On two cores: about 3 minutes, under 20 minutes, or days.",
+)
+@click.option("--method", type=click.Choice(KINDS), default="network")
+@click.option("--effort", type=float, default=1.0, help="Multiplies the preset's sample counts.")
+@click.option("--warm-start", is_flag=True, help="Start from the nearest frequency's model.")
+@options.seed
+@options.setting
+@click.option(
+    "--models", type=options.PATH, default=DEFAULT_FOLDER, metavar="DIR", help="Save here."
+)
+@click.option("--tensorboard", type=options.PATH, metavar="DIR", help="Write TensorBoard logs.")
+def command(
+    freq: list[float],
+    sources: list[int],
+    preset: str,
+    method: str,
+    effort: float,
+    warm_start: bool,
+    seed: int,
+    models: Path,
+    tensorboard: Path | None,
+    **setting: Any,
+) -> None:
+    """Train the localizer, then the separator, on simulated scenes.
+
+    The same command resumes an interrupted training, and skips a finished one. No model is ever
+    replaced. All local GPUs are used, or the cluster that TF_CONFIG names.
+    """
+    jobs = [
+        Job(each, count, method, preset, seed, effort, warm_start)
+        for each in options.settings(freq, **setting)
+        for count in sources
+    ]
+    files.make_folder(models)
+    from sfd_keras.training.campaign import train_all
+
+    try:
+        for model, is_new in train_all(jobs, models, tensorboard):
+            figures = model.card.validation
+            click.echo(
+                f"{'Saved' if is_new else 'Already trained:'} {model.folder}: the networks alone "
+                f"give RMSE {figures['rmse_m'] * 1e3:.1f} mm (median "
+                f"{figures['median_rmse_m'] * 1e3:.1f}) and SDR {figures['sdr_db']:.1f} dB on "
+                f"{figures['scenes']} validation scenes at {figures['snr_db']:g} dB"
+            )
+    except KeyboardInterrupt:
+        options.say("The same command resumes from the last checkpoint.")
+        raise

@@ -1,0 +1,64 @@
+"""The study's rows as text, JSON and CSV."""
+
+from dataclasses import asdict, astuple, fields
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from sfd_keras.evaluation.study import BOUND, Row, Study
+from sfd_keras.reports import columns, write_csv
+
+FORMAT_VERSION = 1
+_HEADER = ["method", "RMSE (mm)", "median (mm)", "SDR (dB)", "best fit", "searched again"]
+
+
+def _cells(row: Row) -> list[str]:
+    def shown(value: float | None, form: str) -> str:
+        return "" if value is None else format(value, form)
+
+    millimetres = (f"{value * 1e3:.2f}" for value in (row.rmse_m, row.median_rmse_m))
+    shares = (shown(value, ".1%") for value in (row.best_fit, row.searched_again))
+    return [row.method, *millimetres, shown(row.sdr_db, ".1f"), *shares]
+
+
+def text(study: Study, rows: list[Row]) -> str:
+    """A table for each frequency, source count and SNR, then what they rest on."""
+    lines = []
+    for (hertz, count, snr), group in groupby(
+        rows, lambda r: (r.frequency_hz, r.sources, r.snr_db)
+    ):
+        title = f"{hertz:g} Hz, {count} source{'s' * (count > 1)}, SNR {snr:g} dB"
+        lines += [title, columns(_HEADER, [_cells(row) for row in group]), ""]
+    setting = study.cases[0].setting
+    lines.append(
+        f"Means over {study.scenes} scenes (seed {study.seed}) at {len(setting.microphones)} "
+        f"microphones, in the {setting.region}."
+    )
+    if any(row.best_fit is not None for row in rows):
+        lines.append(
+            "best fit: scenes whose residual is within 1 % of a fit started from the truth."
+        )
+    if study.with_bound:
+        lines.append(
+            f"{BOUND}: Cramér-Rao, an RMS value; a mean distance can lie a little below it."
+        )
+    if models := dict.fromkeys(row.model for row in rows if row.model):
+        lines.append(f"Models: {', '.join(models)}")
+    return "\n".join([*lines, *(f"Left out {reason}" for reason in study.left_out), ""])
+
+
+def document(study: Study, rows: list[Row]) -> dict[str, Any]:
+    """The JSON form."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "scenes": study.scenes,
+        "seed": study.seed,
+        "rows": [asdict(row) for row in rows],
+        "left_out": study.left_out,
+    }
+
+
+def write_rows(path: Path, rows: list[Row]) -> None:
+    """As CSV, with the JSON keys as columns."""
+    header = [field.name for field in fields(Row)]
+    write_csv(path, [*header, "format_version"], ((*astuple(row), FORMAT_VERSION) for row in rows))

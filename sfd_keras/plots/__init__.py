@@ -1,0 +1,3 @@
+"""Figures. They need no screen, and leave Matplotlib's global settings alone."""
+
+FORMATS = (".png", ".pdf", ".svg")

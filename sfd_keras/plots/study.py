@@ -1,0 +1,130 @@
+"""The study's figures, each as PNG and PDF with its numbers as CSV."""
+
+import csv
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+
+from sfd_keras import files
+from sfd_keras.errors import InputError
+from sfd_keras.evaluation.study import BOUND, Row, Study
+from sfd_keras.evaluation.tables import FORMAT_VERSION, write_rows
+from sfd_keras.networks.card import HISTORY_FILE
+from sfd_keras.networks.store import Model
+from sfd_keras.plots import style
+from sfd_keras.plots.examples import plot_examples
+from sfd_keras.reports import write_csv
+
+_PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "example*")
+#: Colour, marker and line. The marker alone tells methods apart in print.
+_LINES = {
+    "network": (style.VERMILION, "o", "-"),
+    "hybrid": (style.BLUE, "s", "-"),
+    "gridless": (style.SKY, "x", "--"),
+    "baseline": (style.PURPLE, "D", "-"),
+    "position-loss": (style.GREY, "P", "-"),
+    "sparse": (style.GREEN, "^", "-"),
+    "sparse-0.2": (style.GREEN, "v", "--"),
+    "rgf": (style.ORANGE, "*", "-"),
+    "rgf-6": (style.ORANGE, ">", "--"),
+    "rgf-5": (style.ORANGE, "<", ":"),
+    BOUND: ("black", "_", ":"),
+}
+_LOSS_LABELS = {"distance": "mean distance (m)", "log": "field error (dB)", "mse": "squared error"}
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Make the folder, and refuse one that holds earlier figures."""
+    files.make_folder(folder)
+    for pattern in _PATTERNS:
+        for path in folder.glob(pattern):
+            files.check_writable(path, overwrite)
+
+
+def _against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
+    count, snrs = rows[0].sources, sorted({row.snr_db for row in rows}, reverse=True)
+    stem = folder / f"{measure}_{count}src"
+    size = (1.5 + 3.1 * len(snrs), 3.4)
+    with style.figure(*size, stem.with_suffix(".png"), stem.with_suffix(".pdf")) as figure:
+        panels = figure.subplots(1, len(snrs), sharey=True, squeeze=False)[0]
+        for panel, snr in zip(panels, snrs, strict=True):
+            for name in dict.fromkeys(row.method for row in rows):
+                points = sorted(
+                    (row.frequency_hz, row.rmse_m * 1e3 if measure == "rmse" else row.sdr_db)
+                    for row in rows
+                    if (row.method, row.snr_db) == (name, snr)
+                )
+                if points[0][1] is not None:
+                    colour, marker, line = _LINES.get(name, ("black", ".", "-."))
+                    hertz, values = zip(*points, strict=True)
+                    panel.plot(hertz, values, color=colour, marker=marker, ls=line, label=name)
+            panel.set(xlabel="frequency (Hz)", yscale="log" if measure == "rmse" else "linear")
+            panel.set_title(f"{count} source{'s' * (count > 1)}, SNR {snr:g} dB")
+            panel.grid()
+        panels[0].set_ylabel("mean RMSE (mm)" if measure == "rmse" else "mean SDR (dB)")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+
+
+def _history(model: Model) -> dict[str, np.ndarray]:
+    """Each stage's rows of samples, training loss and validation loss."""
+    path, stages = model.folder / HISTORY_FILE, {}
+    try:
+        for stage, *numbers in list(csv.reader(path.read_text().splitlines()))[1:]:
+            stages.setdefault(stage, []).append([float(number) for number in numbers])
+        return {stage: np.array(rows).reshape(-1, 3) for stage, rows in stages.items()}
+    except (OSError, ValueError):
+        raise InputError(f"the loss history {path} is missing or damaged; restore it") from None
+
+
+def _losses(models: list[Model], folder: Path) -> None:
+    curves: dict[tuple[str, int, str], list[tuple[Model, np.ndarray]]] = {}
+    for model in models:
+        kinds = {stage["name"]: stage["loss"] for stage in model.card.training["stages"]}
+        for stage, rows in _history(model).items():
+            curves.setdefault((stage, model.card.sources, kinds[stage]), []).append((model, rows))
+    write_csv(
+        folder / "loss.csv",
+        ["model", "stage", "loss", "samples", "training_loss", "validation_loss", "format_version"],
+        (
+            [model.folder.name, stage, kind, int(samples), *losses, FORMAT_VERSION]
+            for (stage, _, kind), runs in curves.items()
+            for model, rows in runs
+            for samples, *losses in rows.tolist()
+        ),
+    )
+    hertz = sorted({model.card.setting.frequency for model in models})
+    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(hertz)))
+    across, down = min(len(curves), 3), -(-len(curves) // 3)
+    with style.figure(
+        1.2 + 3 * across, 2.9 * down, folder / "loss.png", folder / "loss.pdf"
+    ) as figure:
+        lines = {}
+        for index, ((stage, count, kind), runs) in enumerate(curves.items(), 1):
+            panel = figure.add_subplot(down, across, index)
+            for model, rows in runs:
+                frequency = model.card.setting.frequency
+                shade = shades[hertz.index(frequency)]
+                panel.plot(rows[:, 0], rows[:, 1], "--", color=shade, linewidth=0.8)
+                (lines[frequency],) = panel.plot(rows[:, 0], rows[:, 2], color=shade)
+            panel.set(xlabel="scenes seen", ylabel=_LOSS_LABELS[kind], xscale="log")
+            panel.set_yscale("linear" if kind == "log" else "log")
+            panel.set_title(f"{stage}, {count} source{'s' * (count > 1)}")
+            panel.grid()
+        handles, labels = [lines[f] for f in hertz], [f"{f:g} Hz" for f in hertz]
+        title = "solid: validation\ndashed: training"
+        figure.legend(handles, labels, loc="outside right center", title=title, title_fontsize=8)
+
+
+def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
+    """Write every figure that the study's cases allow."""
+    write_rows(folder / "results.csv", rows)
+    for count in {row.sources for row in rows}:
+        chosen = [row for row in rows if row.sources == count]
+        _against_frequency(chosen, "rmse", folder)
+        if any(row.sdr_db is not None for row in chosen):
+            _against_frequency(chosen, "sdr", folder)
+    models = {m.folder: m for case in study.cases for m in case.methods.values() if m is not None}
+    if models:
+        _losses(list(models.values()), folder)
+    plot_examples(study, folder)

@@ -1,0 +1,61 @@
+"""What all figures share."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from sfd_keras import files
+
+#: Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#777777"
+SIGNED, LEVELS = "RdBu_r", "cividis"
+
+_SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4.5,
+    "grid.alpha": 0.3,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 150,
+}
+
+
+@contextlib.contextmanager
+def figure(width: float, height: float, *paths: Path) -> Iterator[Figure]:
+    """A figure of that size in inches, which is saved to each path when the block ends."""
+    with matplotlib.rc_context(_SETTINGS):
+        drawing = Figure((width, height), layout="constrained")
+        yield drawing
+        for path in paths:
+            with files.atomic(path) as temporary:
+                drawing.savefig(temporary, format=path.suffix[1:].lower())
+
+
+def plane(through: np.ndarray, axes: tuple[int, int], window: np.ndarray, size: int) -> np.ndarray:
+    """(size², 3) pixel centres, row by row, on two ``axes`` of a (2, 3) window through a point."""
+    steps = (np.arange(size) + 0.5) / size
+    points = np.tile(through.astype(float), (size, size, 1))
+    across, up = (window[0, axis] + steps * np.ptp(window[:, axis]) for axis in axes)
+    points[..., axes[0]], points[..., axes[1]] = across, up[:, None]
+    return points.reshape(-1, 3)
+
+
+def show(
+    panel: Any, values: np.ndarray, axes: tuple[int, int], window: np.ndarray, **style: Any
+) -> Any:
+    """Draw the values at the points of a ``plane``."""
+    size = round(len(values) ** 0.5)
+    extent = window[:, axes].T.ravel()
+    image = panel.imshow(values.reshape(size, size), origin="lower", extent=extent, **style)
+    panel.set(xlabel=f"{'xyz'[axes[0]]} (m)", ylabel=f"{'xyz'[axes[1]]} (m)")
+    panel.set(xlim=extent[:2], ylim=extent[2:])
+    return image

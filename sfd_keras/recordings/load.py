@@ -1,0 +1,183 @@
+"""Files in, Measurement out."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.arrays import shape_of
+from sfd_keras.errors import InputError, numeric, positive
+from sfd_keras.recordings.blocks import Excerpt
+from sfd_keras.recordings.calibration import read_calibration
+from sfd_keras.recordings.choice import choose_for, select_bins
+from sfd_keras.recordings.formats import read_raw
+from sfd_keras.recordings.geometry import in_metres, read_geometry
+from sfd_keras.recordings.measurement import Measurement, assemble
+from sfd_keras.recordings.raw import Hints, Responses, Signals, Spectra
+from sfd_keras.recordings.spectra import Band, band, tone, transfer
+from sfd_keras.recordings.wiring import Wiring
+
+
+def read_recording(
+    paths: str | Path | Iterable[str | Path],
+    microphones: Any = None,
+    *,
+    frequency: float | None = None,
+    band: tuple[float, float] | None = None,
+    sample_rate: float | None = None,
+    time: tuple[float, float] | None = None,
+    channels: Iterable[int] | None = None,
+    exclude: Iterable[int] = (),
+    calibration: Any = None,
+    sensitivity: float | None = None,
+    mic_unit: str | None = None,
+    variable: str | None = None,
+    mic_variable: str | None = None,
+    take: int | None = None,
+    conjugate: bool = False,
+    progress: bool = False,
+) -> Measurement:
+    """Read a recording for ``decompose``. docs/recordings.md describes the formats.
+
+    Args:
+        paths: One file, or an audio file for each channel.
+        microphones: A geometry file, or (M, 3) positions. By default the recording's own.
+        frequency: One frequency in Hz. With neither this nor ``band``, one is chosen.
+        band: (low, high) in Hz.
+        sample_rate: In Hz, for time data whose file does not state it.
+        time: (start, stop) in seconds.
+        channels: The channels that the geometry lists, in its order, counted from 1.
+        exclude: Channels to leave out, counted from 1.
+        calibration: A calibration file, or a factor for each channel in Pa per recorded unit.
+        sensitivity: Recorded units per Pa, for all channels.
+        mic_unit: The geometry's unit: "m", "cm", "mm" or "in".
+        variable: The data's name, where a file holds several candidates.
+        mic_variable: The geometry's name, likewise.
+        take: Which measurement of a SOFA file, counted from 1.
+        conjugate: Whether the spectra were made with time going as exp(-jωt).
+        progress: Whether a long read shows a bar on stderr.
+
+    Raises:
+        InputError: If a file or an option cannot be used.
+    """
+    wanted, window = _wanted(frequency, band), _interval(time, "--time", "seconds")
+    factors = _factors(calibration, sensitivity)
+    points = _given_geometry(microphones, mic_unit, mic_variable)
+    listed = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+    count = None if points is None else len(points)
+    hints = Hints(count, variable, mic_variable, take, windowed=window is not None)
+    # Non-finite numbers in a file are found and named when the measurement is assembled.
+    with ExitStack() as stack, np.errstate(all="ignore"):
+        raw = read_raw(listed, hints, stack)
+        if points is None and raw.geometry is None:
+            raise InputError(f"{listed[0]} holds no geometry; give the positions with --mics")
+        wiring = Wiring.create(raw.content.channels, channels, exclude)
+        if points is None:
+            points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
+        points = wiring.microphones(points, follows_file=microphones is None)
+        gains = np.ones(len(points)) if factors is None else wiring.factors(factors)
+        content = _kept(raw.content, wiring.kept, sample_rate, window, progress)
+        spectra, notes = _analyse(content, wanted, shape_of(points).aperture)
+        values = spectra.values * gains * (gains[:, None] if spectra.is_csm else 1)
+    measurement = assemble(
+        values.conj() if conjugate else values,
+        points,
+        spectra.frequencies,
+        spectra.is_csm,
+        wiring.kept + 1,
+        spectra.faults,
+    )
+    return replace(
+        measurement,
+        calibrated=raw.calibrated or factors is not None,
+        speed_of_sound=raw.speed_of_sound,
+        notes=(*raw.notes, *notes),
+        warnings=(*raw.warnings, *measurement.warnings),
+    )
+
+
+def _interval(value: Any, option: str, unit: str) -> Band | None:
+    if value is None:
+        return None
+    ends = numeric(value, option)
+    if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
+        raise InputError(f"{option} is {value}; give two rising values from 0 up, in {unit}")
+    return float(ends[0]), float(ends[1])
+
+
+def _wanted(frequency: float | None, edges: Any) -> float | Band | None:
+    if frequency is None:
+        return _interval(edges, "--band", "Hz")
+    if edges is not None:
+        raise InputError("--freq and --band exclude each other; give one")
+    return positive(frequency, "the frequency (--freq)", "Hz")
+
+
+def _factors(calibration: Any, sensitivity: float | None) -> np.ndarray | None:
+    if sensitivity is None:
+        return None if calibration is None else read_calibration(calibration)
+    if calibration is not None:
+        raise InputError("--calibration and --sensitivity exclude each other; give one")
+    return read_calibration(1 / positive(sensitivity, "the sensitivity", "recorded units per Pa"))
+
+
+def _given_geometry(microphones: Any, unit: str | None, variable: str | None) -> np.ndarray | None:
+    if isinstance(microphones, str | os.PathLike):
+        return read_geometry(Path(microphones), unit, variable)
+    return None if microphones is None else in_metres(microphones, "m", unit, "the geometry")
+
+
+def _kept(
+    content: Signals | Responses | Spectra,
+    columns: np.ndarray,
+    rate: float | None,
+    window: Band | None,
+    progress: bool,
+) -> Excerpt | Responses | Spectra:
+    """The content, cut to the channels and the time that are wanted."""
+    if isinstance(content, Spectra):
+        if window is not None:
+            raise InputError("the file holds spectra, which have no time axis; drop --time")
+        values = content.values[..., columns]
+        return replace(content, values=values[:, columns] if content.is_csm else values)
+    rate = content.rate if rate is None else rate
+    if rate is None:
+        raise InputError("the file does not state its sample rate; give --sample-rate")
+    rate = positive(rate, "the sample rate (--sample-rate)", "Hz")
+    start, stop = (0.0, np.inf) if window is None else (window[0] * rate, window[1] * rate)
+    if isinstance(content, Responses):
+        delays = content.delays[columns]
+        at = np.arange(content.values.shape[1]) + delays[:, None]
+        inside = window is None or (at >= start) & (at < stop)
+        return Responses(np.where(inside, content.values[columns], 0), rate, delays)
+    if start + 1 > content.frames:
+        raise InputError(
+            f"the recording ends at {content.frames / rate:.4g} s; start --time earlier"
+        )
+    frames = round(min(stop, content.frames)) - round(start)
+    return Excerpt(content, columns, round(start), frames, rate, progress)
+
+
+def _analyse(
+    content: Excerpt | Responses | Spectra, wanted: float | Band | None, aperture: float
+) -> tuple[Spectra, list[str]]:
+    if isinstance(content, Spectra):
+        return select_bins(content, wanted)
+    notes = []
+    if isinstance(content, Excerpt):
+        seconds = content.frames / content.rate
+        notes.append(
+            f"read {seconds:.4g} s of {len(content.columns)} channels at {content.rate:g} Hz"
+        )
+    if wanted is None:
+        wanted, note = choose_for(content, aperture)
+        notes.append(note)
+    if isinstance(content, Responses):
+        return transfer(content, wanted), notes
+    if isinstance(wanted, tuple):
+        return band(content, wanted, aperture), notes
+    return tone(content, wanted), notes

@@ -1,0 +1,32 @@
+"""Training a list of jobs, in the order that their dependencies need."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from sfd_keras.networks.store import Model
+from sfd_keras.training import devices, lineage, run
+from sfd_keras.training.recipes import Job, with_prerequisites
+from sfd_keras.training.report import Report
+
+
+def train_all(
+    jobs: list[Job], folder: Path, tensorboard: Path | None = None
+) -> Iterator[tuple[Model, bool]]:
+    """Each job's model as it is finished, and whether it is new. Only the chief yields any."""
+    strategy = devices.default_strategy()
+    chief = devices.is_chief(strategy)
+    report = Report(quiet=not chief, tensorboard=tensorboard)
+    ordered = with_prerequisites(lineage.outward(jobs, folder))
+    done = [lineage.finished(job, folder) for job in ordered]
+    slow = [
+        job for job, model in zip(ordered, done, strict=True) if not model and job.preset == "paper"
+    ]
+    if slow:
+        each = {(job.kind, job.sources): job for job in slow}
+        seconds = {key: run.expected_seconds(job, strategy) for key, job in each.items()}
+        hours = sum(seconds[job.kind, job.sources] for job in slow) / 3600
+        report.say(f"Expected time on this hardware, from the start: {hours:,.1f} hours")
+    for job, model in zip(ordered, done, strict=True):
+        trained = model or run.train(job, folder, report, strategy)
+        if chief:
+            yield trained, model is None
