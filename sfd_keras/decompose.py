@@ -16,6 +16,7 @@ from sfd_keras.solvers.solution import Solution, complete
 from sfd_keras.trust.channels import leave_out_misfits
 from sfd_keras.trust.fit import batch_warnings, scene_warnings
 from sfd_keras.trust.geometry import ambiguities, to_front
+from sfd_keras.trust.mistakes import mistakes
 
 
 def decompose(
@@ -70,12 +71,13 @@ def _scene(request: Request, plan: Plan, positions: np.ndarray) -> Decomposition
     solution, warnings = finish(plan.problem, positions), []
     keep = np.arange(len(request.measurement.channels))
     if plan.refined:
-        solution, keep, warnings = leave_out_misfits(
-            solution, request.measurement.channels, by_gridless
-        )
-    if warnings:  # no trained model fits the array that is left
-        plan = plan._replace(method="gridless", model=None)
-    warnings += scene_warnings(solution, request.shape, plan.refined, request.sources is None)
+        warnings = mistakes(solution, counted=request.sources is None)
+    if plan.refined and not warnings:
+        channels = request.measurement.channels
+        solution, keep, warnings = leave_out_misfits(solution, channels, by_gridless)
+        if warnings:  # no trained model fits the array that is left
+            plan = plan._replace(method="gridless", model=None)
+    warnings += scene_warnings(solution, request.shape, plan.refined)
     values = {key: each[0] for key, each in _values(solution, request.data[..., keep]).items()}
     return _result(request, plan, values, warnings, keep)
 

@@ -66,11 +66,15 @@ class Report:
         header = ["source", "x (m)", "y (m)", "z (m)"]
         header += ["level (dB)" if result.calibrated else "relative level (dB)"]
         header += ["phase (deg)"] * result.has_phase
-        rows = []
+        least = result.position_std[result.position_std > 0].min(initial=1)
+        digits, rows = int(np.clip(np.ceil(-np.log10(least)), 4, 6)), []
         for index, (place, std) in enumerate(
             zip(result.positions, result.position_std, strict=True)
         ):
-            cells = [f"{value:.4f} ± {error:.4f}" for value, error in zip(place, std, strict=True)]
+            cells = [
+                f"{value:z.{digits}f} ± {error:.{digits}f}"
+                for value, error in zip(place, std, strict=True)
+            ]
             phase = f"{np.angle(result.amplitudes[index], deg=True):.1f}"
             rows.append([str(index + 1), *cells, f"{result.levels_db[index]:.1f}", phase])
         if rows:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.arrays import checked_count
@@ -111,6 +110,8 @@ class Study:
 
     def run(self, progress: bool = False) -> list[Row]:
         """A row for each case, SNR and method."""
+        from tqdm import tqdm
+
         work = [(case, snr_db) for case in self.cases for snr_db in self.snrs_db]
         bar = tqdm(work, "evaluating", leave=False, disable=None if progress else True)
         return [row for case, snr_db in bar for row in self._rows(case, snr_db)]

@@ -6,8 +6,8 @@ from sfd_keras.acoustics.regions import Region, extent
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SpatialCovariance
 from sfd_keras.networks.runtime import keras
 
-FILTERS = (8, 12, 16, 32)
-UNITS = (128, 128, 64)
+FILTERS = (8, 16, 32, 48)
+UNITS = (192, 128, 64)
 
 
 def build_localizer(

@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SumToMixture
+from sfd_keras.networks.phase_layers import TURNS, FromTurns, TiedConv1D, ToTurns
 from sfd_keras.networks.runtime import keras
 
 #: Filters at each level on the way down, at the bottom, and at each level on the way up.
-DOWN = (24, 40)
-BOTTOM = (80, 80, 80)
-UP = (32, 20)
+DOWN = (24, 48)
+BOTTOM = (96, 96, 96, 96, 96)
+UP = (48, 24)
 
 
 def _convolve(x: keras.KerasTensor, width: int) -> keras.KerasTensor:
-    return NormalizedRelu()(keras.layers.Conv1D(width, 5, padding="same")(x))
+    return NormalizedRelu(TURNS)(TiedConv1D(width, 5)(x))
 
 
 def build_separator(
@@ -32,6 +33,7 @@ def build_separator(
     padding = -microphones % 2 ** len(down)
     if padding:
         x = keras.layers.ZeroPadding1D((0, padding))(x)
+    x = first = ToTurns()(x)
     skips = []
     for width in down:
         skips.append(_convolve(x, width))
@@ -39,12 +41,10 @@ def build_separator(
     for width in bottom:
         x = x + _convolve(x, width) if x.shape[-1] == width else _convolve(x, width)
     for width, skip in zip(up, reversed(skips), strict=True):
-        x = keras.layers.Conv1DTranspose(width, 3, strides=2, padding="same")(x)
+        x = TiedConv1D(width, 3, transposed=True)(x)
         x = _convolve(keras.layers.Concatenate()([x, skip]), width)
-    small = keras.initializers.VarianceScaling(1e-2)
-    x = keras.layers.Conv1D(2 * sources, 5, padding="same", kernel_initializer=small)(x)
+    x = TiedConv1D(TURNS * sources, 5, gain=1e-2)(keras.layers.Concatenate()([x, first]))
     if padding:
         x = keras.layers.Cropping1D((0, padding))(x)
-    x = keras.layers.Reshape((microphones, sources, 2))(keras.layers.Multiply()([x, peak]))
-    fields = SumToMixture(name="fields")(keras.layers.Permute((2, 1, 3))(x), pressure)
-    return keras.Model(pressure, fields, name="separator")
+    fields = FromTurns()(keras.layers.Multiply()([x, peak]))
+    return keras.Model(pressure, SumToMixture(name="fields")(fields, pressure), name="separator")

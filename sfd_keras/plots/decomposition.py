@@ -73,7 +73,7 @@ def _mark(panel: Any, result: Decomposition, axes: tuple[int, int], scale: int |
     angles = np.linspace(0, 2 * np.pi, 80)
     panel.plot(*result.microphones[:, axes].T, ".", color="0.6", markersize=2.5)
     for index, place in enumerate(result.positions[:, axes]):
-        panel.plot(*place, "k+", markersize=5, path_effects=outline)
+        panel.plot(*place, "k+", markersize=5, path_effects=outline, zorder=3)
         panel.annotate(index + 1, place, (6, 6), textcoords="offset points", path_effects=outline)
         if scale:
             values, vectors = np.linalg.eigh(result.position_covariance[index][np.ix_(axes, axes)])
@@ -105,10 +105,13 @@ def plot_decomposition(result: Decomposition, measurement: Measurement, path: Pa
         for axes in views
     ]
 
+    across, up = np.ptp(window[:, views[0]], axis=0)
+    height = 2 + 6 * min(up / across, 1)
+
     def where(axes: tuple[int, int]) -> str:
         return f"{'xyz'[3 - sum(axes)]} = {through[3 - sum(axes)]:.2f} m"
 
-    with style.figure(9.5, 8.0, path) as figure:
+    with style.figure(9.5, height, path) as figure:
         panels = figure.subplots(2, 2).ravel()
         for panel, axes, power in zip(panels[:2], views, maps, strict=True):
             decibels = 10 * np.log10(power / max(map(np.max, maps)) + 1e-30)

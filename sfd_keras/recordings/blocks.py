@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from tqdm import tqdm
 
 from sfd_keras.recordings.measurement import NOT_FINITE
 from sfd_keras.recordings.raw import Signals
@@ -70,6 +69,8 @@ def walk(excerpt: Excerpt, size: int, faults: dict[int, str]) -> Iterator[tuple[
 
     By the end, ``faults`` names the channels that are clipped or not finite, by index.
     """
+    from tqdm import tqdm
+
     hop = max(size // 2, 1)
     step = max(_CHUNK_VALUES // (excerpt.signals.channels * hop), 2) * hop
     total = size + (excerpt.frames - size) // hop * hop

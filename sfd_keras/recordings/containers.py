@@ -139,6 +139,6 @@ def read_container(path: Path, contents: Contents, hints: Hints) -> Raw:
         content = _spectra(data, frequencies, count)
         kind = "snapshots" if content.values.shape[1] > 1 else "pressures"
         took.insert(0, f"{'cross-spectra' if content.is_csm else kind} {data}")
-        took += [f"frequency {stated.name}"] if stated else []
+        took += [f"frequency '{stated.name}'"] if stated else []
     notes = [f"took {', '.join(took)} from {path.name}"]
     return Raw(content, notes, points, speed_of_sound=_speed(contents, frequencies))

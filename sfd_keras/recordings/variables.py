@@ -57,7 +57,7 @@ class Variable:
             return values.astype(complex if self.is_complex else float)
 
     def __str__(self) -> str:
-        return f"{self.name} {self.shape}"
+        return f"'{self.name}' {self.shape}"
 
 
 @dataclass(frozen=True)

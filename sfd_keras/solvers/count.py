@@ -19,8 +19,11 @@ from sfd_keras.solvers.scan import chance_share
 FALSE_ALARM = 2e-3
 #: A source 20 dB below the strongest is not counted,
 DYNAMIC_RANGE = 1e-2
-#: nor one that explains less than this share of all the energy.
-LEAST_SHARE = 1e-4
+#: nor one that explains less than this share of all the energy. The second figure is for spectra
+#: averaged over blocks, whose window smears a source by enough to pass for two.
+LEAST_SHARE, LEAST_SHARE_AVERAGED = 1e-4, 2e-3
+#: At least this share of its gain comes from outside the two channels that gain most.
+_SHARED_GAIN = 0.15
 #: Of many equal sources, the first few each take a small share. So the search looks this far
 #: beyond the last source that counted.
 _LOOK_AHEAD = 3
@@ -31,11 +34,20 @@ def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
     """Whether ``fit``'s extra source is real."""
     gain = fewer.cost[0] - fit.cost[0]
     chance = chance_share(problem, fit.positions.shape[1], FALSE_ALARM)
-    if gain <= max(chance * fewer.cost[0], LEAST_SHARE):
+    least = LEAST_SHARE if problem.data.shape[1:3] == (1, 1) else LEAST_SHARE_AVERAGED
+    if gain <= max(chance * fewer.cost[0], least):
         return False
     waves = problem.waves(fit.positions)
-    received = (energy(solve_amplitudes(waves, problem.data)[0], 2) * energy(waves)).sum(axis=1)
-    return bool(received.min() >= DYNAMIC_RANGE * received.max())
+    amplitudes, residual = solve_amplitudes(waves, problem.data)
+    received = (energy(amplitudes, 2) * energy(waves)).sum(axis=1)
+    if received.min() < DYNAMIC_RANGE * received.max():
+        return False
+    # A source put next to a faulty microphone mends that channel, and no other.
+    before = problem.data
+    if fewer.positions.size:
+        before = solve_amplitudes(problem.waves(fewer.positions), before)[1]
+    gains = np.sort(energy(before, (0, 1, 2)) - energy(residual, (0, 1, 2)))
+    return bool(gains[: len(gains) - min(len(gains) // 8, 2)].sum() > _SHARED_GAIN * gain)
 
 
 def _rough_count(problem: Problem) -> np.ndarray:

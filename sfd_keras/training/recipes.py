@@ -46,10 +46,10 @@ _PAPER = {
 # The sample counts give ``baseline`` the time of ``localizer`` and ``network`` together, and
 # ``position-loss``, which starts from the same localizer, the time of ``network``.
 _STANDARD = {
-    "localizer": [Stage("localizer", None, 200_000, "distance", 8e-3, (15.0, 45.0))],
+    "localizer": [Stage("localizer", None, 250_000, "distance", 5e-3, (0.0, 35.0))],
     "network": [
-        Stage("separator", "separator", 900_000, "log", 6e-3),
-        Stage("tuning", "localizer", 80_000, "distance", 3e-3),
+        Stage("separator", "separator", 1_100_000, "log", 5e-3),
+        Stage("tuning", "localizer", 60_000, "distance", 2e-3),
     ],
     "baseline": [Stage("baseline", None, 1_500_000, "distance", 8e-3)],
     "position-loss": [Stage("position-loss", "separator", 450_000, "distance", 8e-3)],

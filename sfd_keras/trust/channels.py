@@ -17,6 +17,7 @@ from sfd_keras.solvers.solution import Solution
 _OUTLIER = 16.0
 #: Its residual is also at least this share of the median channel's energy.
 _SUBSTANTIAL = 0.15
+_LOUD = 100.0
 _ROUNDS = 3
 
 
@@ -61,6 +62,9 @@ def leave_out_misfits(
     everything = np.arange(len(channels))
     solution, rows, keep = first, everything[:0], everything
     predicted = data - first.residual[0]
+    power = energy(data, (0, 1))
+    # A fit bends to a very loud channel, so the channel has to be predicted without its help.
+    predicted[..., power > _LOUD * np.quantile(power, 0.75)] = 0
     for _ in range(_ROUNDS):
         suspects = _outliers(data - predicted, data)
         if np.array_equal(suspects, rows):

@@ -7,14 +7,12 @@ import numpy as np
 from sfd_keras.acoustics.arrays import Shape
 from sfd_keras.acoustics.green import energy
 from sfd_keras.solvers.count import DYNAMIC_RANGE, FALSE_ALARM
-from sfd_keras.solvers.gridless import gridless, worth
+from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import chance_share, scan
 from sfd_keras.solvers.solution import Solution
 
 #: A fit that explains less than this share of the energy is poor.
 POOR_FIT = 0.85
-#: Below this share, the data are tried with the usual mistakes undone.
-_SUSPECT_FIT = 0.97
 #: An error bar above this share of the source's distance leaves its range open.
 _OPEN_RANGE = 0.1
 
@@ -24,32 +22,13 @@ _CAUSES = (
 )
 
 
-def _mistakes(solution: Solution) -> list[str]:
-    """Warnings for each common mistake whose undoing makes the fit far better."""
-    count = max(solution.positions.shape[1], 1)
-    problem = solution.problem.leading(count)
-    data = problem.data
-    rolled = "the data fit far better with every channel moved {} by one; check the channel order"
-    trials = {
-        "the complex conjugate of the data fits far better, so they probably use the exp(-jωt) "
-        "time convention; add --conjugate": data.conj(),
-        rolled.format("up"): np.roll(data, 1, axis=-1),
-        rolled.format("down"): np.roll(data, -1, axis=-1),
-    }
-    # A few sources show the difference; an estimated count has often grown to patch the mistake.
-    count = min(count, 4)
-    costs = gridless(problem.with_data(np.concatenate([data, *trials.values()])), count)[0].cost
-    floor = min(costs[0] * 0.4, 1 - 2 * chance_share(problem, count, FALSE_ALARM))
-    return [warning for warning, cost in zip(trials, costs[1:], strict=True) if cost < floor]
-
-
 def _count_warnings(solution: Solution) -> list[str]:
     count = solution.positions.shape[1]
     problem = solution.problem.leading(count)
     cost = solution.cost[0]
     chance = chance_share(problem, count, FALSE_ALARM)
     warnings = [
-        f"source {index + 1} is no stronger than a peak of the noise; ask for fewer sources"
+        f"source {index + 1} hardly stands out from the residual and may not be real; try fewer"
         for index in np.flatnonzero(worth(problem, solution.positions)[0] < chance * cost + 1e-12)
     ]
     if cost > DYNAMIC_RANGE / count and scan(problem, solution.positions)[1][0] > chance:
@@ -99,17 +78,12 @@ def _source_warnings(solution: Solution, shape: Shape) -> list[str]:
     return warnings
 
 
-def scene_warnings(solution: Solution, shape: Shape, refined: bool, counted: bool) -> list[str]:
-    """Everything doubtful about a single scene. ``counted`` says the count was estimated."""
+def scene_warnings(solution: Solution, shape: Shape, refined: bool) -> list[str]:
+    """What is doubtful about a single scene's fit and sources."""
     explained, count = 1 - solution.cost[0], solution.positions.shape[1]
     warnings = []
-    patched = (
-        counted and count > 1 and solution.problem.region.on_boundary(solution.positions).any()
-    )
-    if refined and (explained < _SUSPECT_FIT or patched):
-        warnings += _mistakes(solution)
     if not count:
-        return [*warnings, f"no source found above the noise; likely causes: {_CAUSES}"]
+        return [f"no source found above the noise; likely causes: {_CAUSES}"]
     if explained < POOR_FIT:
         own = "" if refined else "this method's own error (try --method gridless), "
         warnings.append(

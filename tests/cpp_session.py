@@ -1,0 +1,113 @@
+"""Runs a SavedModel as TF Serving does: in TensorFlow's C++ loader and session, with XLA off.
+
+``run`` starts this file as a process that never imports TensorFlow's Python runtime. That catches
+variables missing from the export, hidden XLA and Python ops, which all pass in Python.
+"""
+
+import ctypes as c
+import importlib.util
+import pickle
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+DTYPES = {1: np.float32, 2: np.float64, 3: np.int32, 10: np.bool_}
+
+
+def run(folder, calls, repeats=1):
+    """Each (signature, inputs) call's outputs by name, and the median seconds that it took."""
+    from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
+
+    graph = SavedModel.FromString((Path(folder) / "saved_model.pb").read_bytes()).meta_graphs[0]
+    jobs = []
+    for name, inputs in calls:
+        signature = graph.signature_def[name]
+        feeds = {signature.inputs[key].name: value for key, value in inputs.items()}
+        jobs.append((feeds, {key: info.name for key, info in signature.outputs.items()}))
+    request = pickle.dumps((str(folder), jobs, repeats))
+    done = subprocess.run([sys.executable, __file__], input=request, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()[-3000:]
+    return pickle.loads(done.stdout)
+
+
+class Output(c.Structure):
+    _fields_ = (("operation", c.c_void_p), ("index", c.c_int))
+
+
+class Session:
+    def __init__(self, folder):
+        home = Path(importlib.util.find_spec("tensorflow").origin).parent
+        c.CDLL(str(home / "libtensorflow_framework.so.2"), c.RTLD_GLOBAL)
+        self.library = c.CDLL(str(home / "libtensorflow_cc.so.2"), c.RTLD_GLOBAL)
+        self.call("_ZN10tensorflow21DisableXlaCompilationEv")
+        self.status, self.graph = self.call("TF_NewStatus"), self.call("TF_NewGraph")
+        options, tags = self.call("TF_NewSessionOptions"), (c.c_char_p * 1)(b"serve")
+        arguments = (options, None, folder.encode(), tags, 1, self.graph, None, self.status)
+        self.session = self.call("TF_LoadSessionFromSavedModel", *arguments)
+        self.check()
+
+    def call(self, name, *arguments, returns=c.c_void_p):
+        function = getattr(self.library, name)
+        function.restype = returns
+        value = function(*arguments)
+        return c.c_void_p(value) if returns is c.c_void_p else value
+
+    def check(self):
+        if self.call("TF_GetCode", self.status, returns=c.c_int):
+            raise RuntimeError(self.call("TF_Message", self.status, returns=c.c_char_p).decode())
+
+    def ends(self, names):
+        parts = [name.split(":") for name in names]
+        found = [
+            (self.call("TF_GraphOperationByName", self.graph, op.encode()), int(i))
+            for op, i in parts
+        ]
+        return (Output * len(found))(*found)
+
+    def tensor(self, values):
+        values = np.ascontiguousarray(values, np.float32)
+        shape = (c.c_int64 * values.ndim)(*values.shape)
+        tensor = self.call("TF_AllocateTensor", 1, shape, values.ndim, c.c_size_t(values.nbytes))
+        c.memmove(self.call("TF_TensorData", tensor), values.ctypes.data, values.nbytes)
+        return tensor
+
+    def array(self, tensor):
+        rank = self.call("TF_NumDims", tensor, returns=c.c_int)
+        shape = [self.call("TF_Dim", tensor, axis, returns=c.c_int64) for axis in range(rank)]
+        size = self.call("TF_TensorByteSize", tensor, returns=c.c_size_t)
+        dtype = DTYPES[self.call("TF_TensorType", tensor, returns=c.c_int)]
+        raw = c.string_at(self.call("TF_TensorData", tensor), size)
+        self.call("TF_DeleteTensor", tensor)
+        return np.frombuffer(raw, dtype).reshape(shape)
+
+    def run(self, feeds, fetches):
+        given = (c.c_void_p * len(feeds))(*map(self.tensor, feeds.values()))
+        taken = (c.c_void_p * len(fetches))()
+        wiring = (
+            self.ends(feeds),
+            given,
+            len(feeds),
+            self.ends(fetches.values()),
+            taken,
+            len(fetches),
+        )
+        began = time.perf_counter()
+        self.call("TF_SessionRun", self.session, None, *wiring, None, 0, None, self.status)
+        seconds = time.perf_counter() - began
+        self.check()
+        return {
+            key: self.array(c.c_void_p(t)) for key, t in zip(fetches, taken, strict=True)
+        }, seconds
+
+
+if __name__ == "__main__":
+    folder, jobs, repeats = pickle.load(sys.stdin.buffer)
+    session, answers = Session(folder), []
+    for job in jobs:
+        outputs, seconds = zip(*(session.run(*job) for _ in range(repeats)), strict=True)
+        answers.append((outputs[0], float(np.median(seconds))))
+    assert "tensorflow" not in sys.modules
+    pickle.dump(answers, sys.stdout.buffer)

@@ -1,0 +1,62 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sfd_keras as sfd
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.evaluation.study import Study
+from sfd_keras.networks import store
+from support import SPHERE, assert_refused, pressure
+
+SHIPPED = store.models_in(store.SHIPPED)
+
+
+def test_the_whole_set_ships_within_its_size():
+    names = {model.folder.name for model in SHIPPED}
+    assert names >= {
+        f"sfd_{hertz}hz_{count}src" for hertz in range(100, 1000, 100) for count in (1, 2)
+    }
+    assert names >= {"sfd_500hz_2src_baseline", "sfd_500hz_2src_position-loss"}
+    assert sum(path.stat().st_size for model in SHIPPED for path in model.folder.iterdir()) < 40e6
+
+
+@pytest.mark.parametrize("model", SHIPPED, ids=lambda model: model.folder.name)
+def test_a_shipped_model_does_what_its_card_says(model):
+    card = model.card
+    setting = Setting.create(card.setting.frequency)
+    (row,) = Study.plan([setting], [card.sources], [20], [card.kind], 60, models=model.folder).run()
+    assert row.sdr_db == pytest.approx(card.validation["sdr_db"], abs=2.5)
+    assert row.median_rmse_m == pytest.approx(card.validation["median_rmse_m"], rel=0.5)
+
+
+@pytest.fixture
+def own():
+    np.savez("a.npz", pressure=pressure(), microphones=SPHERE, frequency=500)
+    return Path(shutil.copytree(store.SHIPPED / "sfd_500hz_2src", "saved_models/mine"))
+
+
+def test_the_users_model_comes_first(own):
+    assert sfd.decompose(pressure(), SPHERE, 500, 2).model == str(own)
+
+
+@pytest.mark.parametrize("name", ["card.json", "model.keras"])
+def test_a_damaged_model_is_one_line(own, cli, name):
+    (own / name).write_bytes((own / name).read_bytes()[:900])
+    assert_refused(cli("decompose", "a.npz", "--sources", 2), name, "train again")
+
+
+def test_a_later_format_asks_for_an_upgrade(own, cli):
+    card = json.loads((own / "card.json").read_text())
+    (own / "card.json").write_text(json.dumps({**card, "format_version": 99}))
+    assert_refused(cli("decompose", "a.npz", "--sources", 2), "upgrade")
+
+
+def test_a_lambda_layer_is_refused(own, cli):
+    from sfd_keras.networks.runtime import keras
+
+    given = keras.Input((64, 2))
+    keras.Model(given, keras.layers.Lambda(lambda x: x)(given)).save(own / "model.keras")
+    assert_refused(cli("decompose", "a.npz", "--sources", 2), "Lambda")

@@ -1,0 +1,11 @@
+import pytest
+
+
+@pytest.fixture(scope="session")
+def exported(tmp_path_factory):
+    """A folder with the shipped models for 500 Hz."""
+    from sfd_keras.cli.main import main
+
+    folder = tmp_path_factory.mktemp("export") / "with a space"
+    main(["export", str(folder), "--models", str(folder.parent)])
+    return folder

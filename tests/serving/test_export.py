@@ -1,0 +1,161 @@
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from google.protobuf import text_format
+
+import cpp_session
+import sfd_keras as sfd
+from sfd_keras.acoustics.regions import Box
+from sfd_keras.acoustics.scenes import draw_scenes
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.evaluation.study import Case
+from sfd_keras.networks.runtime import tf
+from sfd_keras.serving import layout
+from sfd_keras.serving.graph_search import Search
+from sfd_keras.solvers.gridless import polish
+from sfd_keras.solvers.refine import refine
+from support import SPHERE, assert_refused, gaussian, pressure, spiral
+
+pytestmark = [
+    pytest.mark.xdist_group("export"),
+    pytest.mark.skipif(sys.platform != "linux", reason="loads TensorFlow's Linux libraries"),
+]
+SETTING = Setting.create(500)
+POINTS = np.random.default_rng(0).normal(size=(7, 5, 3))
+
+
+def pairs(values):
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def ran(request, exported):
+    """The scenes, and the C++ session's outputs for each of a number of calls."""
+    count = request.param
+    scenes = draw_scenes(SETTING, count, 256, 20)
+    given = pairs(scenes.pressure)
+    bad = given[:7].copy()
+    bad[1], bad[3, 5, 0], bad[4, 0, 1], bad[6] = 0, np.nan, -np.inf, np.sign(bad[6]) * 3e38
+    odd = pairs(
+        np.vstack([gaussian((20, 64)), np.eye(64)[:3], np.ones((1, 64)), [pressure()[::-1]]])
+    )
+    lone = pairs(pressure(np.zeros((1, 3)), [1]))[None]
+    calls = {
+        **{size: ("serving_default", {"pressure": given[:size]}) for size in (0, 1, 7, 256)},
+        "odd": (
+            "serving_default",
+            {"pressure": np.vstack([odd, lone, 1e-30 * given[:1], 1e30 * given[:1]])},
+        ),
+        "describe": ("describe", {"query": np.zeros(2)}),
+    }
+    for name in ("serving_default", "network", "separate", "field"):
+        more = {"points": POINTS} if name == "field" else {}
+        calls[name] = (name, {"pressure": given[:7], **more})
+        calls["bad", name] = (name, {"pressure": bad, **more})
+    answers = cpp_session.run(exported / f"sfd_500hz_{count}src" / "1", calls.values())
+    return count, scenes, {key: outputs for key, (outputs, _) in zip(calls, answers, strict=True)}
+
+
+@pytest.mark.parametrize("size", [1, 7, 256])
+def test_the_graph_matches_the_library(ran, size):
+    count, scenes, outputs = ran
+    served, own = outputs[size], sfd.decompose(scenes.pressure[:size], SPHERE, 500, count)
+    same = np.abs((1 - served["explained"]) / (1 - own.explained) - 1) < 1e-4
+    assert served["valid"].all()
+    assert same.mean() >= 0.98
+    np.testing.assert_allclose(served["positions"][same], own.positions[same], atol=1e-4)
+    np.testing.assert_allclose(served["amplitudes"][same], pairs(own.amplitudes)[same], atol=1e-3)
+    np.testing.assert_allclose(served["position_std"][same], own.position_std[same], rtol=0.01)
+
+
+def test_the_graph_reaches_the_best_fit(ran):
+    count, scenes, outputs = ran
+    best = refine(Case(SETTING, count, {}).problem(scenes.pressure), scenes.positions).cost
+    assert np.mean(1 - outputs[256]["explained"] <= 1.01 * best) >= 0.98
+
+
+def test_the_other_signatures(ran):
+    count, scenes, outputs = ran
+    heard = scenes.pressure[:7]
+    alone = sfd.decompose(heard, SPHERE, 500, count, method="network")
+    np.testing.assert_allclose(outputs["network"]["positions"], alone.positions, atol=1e-4)
+    np.testing.assert_allclose(outputs["separate"]["fields"].sum(axis=1), pairs(heard), atol=1e-6)
+    found = outputs[7]
+    for row, points in enumerate(POINTS):
+        expected = pressure(found["positions"][row], found["amplitudes"][row] @ [1, 1j], points)
+        np.testing.assert_allclose(outputs["field"]["field"][row], pairs(expected), atol=1e-5)
+    np.testing.assert_array_equal(outputs["describe"]["microphones_m"], [SPHERE, SPHERE])
+    assert outputs[0]["positions"].shape == (0, count, 3)
+
+
+@pytest.mark.parametrize("name", ["serving_default", "network", "separate", "field"])
+def test_bad_rows_are_marked_and_disturb_no_other(ran, name):
+    clean, mixed = ran[2][name], ran[2]["bad", name]
+    assert mixed["valid"][:6].tolist() == [True, False, True, False, False, True]
+    for key, values in mixed.items():
+        assert np.isfinite(values).all()
+        np.testing.assert_allclose(values[[0, 2, 5]], clean[key][[0, 2, 5]], atol=1e-6)
+
+
+def test_odd_rows_get_finite_answers(ran):
+    odd, usual = ran[2]["odd"], ran[2][1]
+    assert odd["valid"].all()
+    assert all(np.isfinite(values).all() for values in odd.values())
+    np.testing.assert_allclose(odd["positions"][-2:], [usual["positions"][0]] * 2, atol=1e-5)
+
+
+def test_the_graphs_search_works_in_a_flat_box():
+    setting = Setting.create(2000, spiral(), Box((-1, -1, 1), (1, 1, 1)))
+    scenes = draw_scenes(setting, 2, 20, 30)
+    problem, start = Case(setting, 2, {}).problem(scenes.pressure), scenes.positions[::-1]
+    fit = Search(setting, 2).polish(tf.constant(start), tf.constant(problem.data[:, 0, 0]))
+    assert np.mean(np.isclose(fit.cost, polish(problem, start)[0].cost, rtol=1e-3)) >= 0.95
+
+
+def test_configs_parse_with_the_servers_protos(exported):
+    from tensorflow_serving.apis import session_service_pb2  # noqa: F401 - loads shared protos
+    from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
+
+    config = text_format.Parse((exported / "models.config").read_text(), ModelServerConfig())
+    listed = {entry.name: entry.base_path for entry in config.model_config_list.config}
+    assert listed == {f"sfd_500hz_{n}src": f"/models/sfd_500hz_{n}src" for n in (1, 2)}
+    compose = (exported / "compose.yaml").read_text()
+    assert "image: tensorflow/serving:2.20.0" in compose
+    assert compose.count('"127.0.0.1:') == 2
+
+
+def test_warm_up_requests_run(exported):
+    from tensorflow_serving.apis.prediction_log_pb2 import PredictionLog
+
+    folder = exported / "sfd_500hz_2src" / "1"
+    records = tf.data.TFRecordDataset(str(folder / "assets.extra" / "tf_serving_warmup_requests"))
+    requests = [PredictionLog.FromString(record.numpy()).predict_log.request for record in records]
+    calls = [
+        (
+            request.model_spec.signature_name,
+            {key: tf.make_ndarray(t) for key, t in request.inputs.items()},
+        )
+        for request in requests
+    ]
+    assert len({name for name, _ in calls}) == 5
+    assert all(np.all(outputs.get("valid", True)) for outputs, _ in cpp_session.run(folder, calls))
+    assert json.loads((folder / "assets.extra" / "card.json").read_text())["sources"] == 2
+
+
+def test_a_new_version_appears_whole_or_not_at_all(exported, cli, monkeypatch, tmp_path):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    folder = shutil.copytree(exported, tmp_path / "out")
+    edited = "# mine\n" + layout.read_config(folder)
+    (folder / "models.config").write_text(edited)
+    with monkeypatch.context() as patch:
+        patch.setattr("sfd_keras.serving.export._write_extras", full_disk)
+        assert_refused(cli("export", folder, "--sources", 1), "No space")
+    assert [path.name for path in (folder / "sfd_500hz_1src").iterdir()] == ["1"]
+    assert cli("export", folder, "--sources", 1).code == 0
+    assert layout.versions(folder / "sfd_500hz_1src") == [1, 2]
+    assert layout.read_config(folder) == edited

@@ -1,0 +1,102 @@
+"""Other people's measurements and files."""
+
+import numpy as np
+import pytest
+
+import sfd_keras as sfd
+from sfd_keras.recordings.calibration import read_calibration
+from sfd_keras.recordings.geometry import read_geometry
+from support import assert_refused, spiral, strict_json
+
+#: Gilles Chardon's positions for his four loudspeakers.
+REFERENCE = [
+    [-1.606, -0.470, 4.599],
+    [-0.833, -0.491, 4.617],
+    [-0.687, -0.725, 4.650],
+    [0.148, -0.497, 4.526],
+]
+
+
+@pytest.mark.parametrize("name", ["data_sfw.mat", "damasdata2D.mat"])
+@pytest.mark.parametrize("sources", ["auto", "4"])
+def test_four_loudspeakers(cli, data, name, sources):
+    options = ["--speed-of-sound", 344, "--region", "-2:1,-1:0,4:5", "--sources", sources, "--json"]
+    found = strict_json(cli("decompose", data / "four_loudspeakers" / name, *options).out)[
+        "sources"
+    ]
+    assert len(found) == 4
+    errors = np.abs(np.array(sorted(source["position_m"] for source in found)) - REFERENCE)
+    assert (errors < [0.04, 0.04, 0.15]).all()
+    assert found[0]["amplitude"] is None
+
+
+def test_airfoil_sources_lie_on_the_trailing_edge(data):
+    folder = data / "airfoil"
+    measurement = sfd.read_recording(
+        folder / "example_data.h5",
+        folder / "array_56.xml",
+        calibration=folder / "example_calib.xml",
+        exclude=[2, 8],
+        band=(3560, 4490),
+    )
+    region = [(-0.6, 0), (-0.3, 0.3), (-0.68, -0.68)]
+    x, y, _ = sfd.decompose(
+        measurement, sources=3, region=region, speed_of_sound=346.04
+    ).positions.T
+    assert (np.abs(x + 0.25) < 0.015).all()
+    assert (np.abs(y) < 0.2).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("array_64.xml", 64),
+        ("gfai_ring32.xml", 32),
+        ("minidsp_uma-16.xml", 16),
+        ("56_spiral_array.mat", 56),
+    ],
+)
+def test_geometries(data, name, count):
+    points = read_geometry(data / "formats" / name)
+    assert points.shape == (count, 3)
+    assert np.ptp(points[:, 2]) == 0 < np.ptp(points[:, 0])
+
+
+def test_calibration(data):
+    factors = read_calibration(data / "formats" / "calib_vw_ring32.xml")
+    assert (len(factors), *factors[:3]) == (32, 0.011, 0.010, 0.009)
+
+
+@pytest.mark.parametrize("name", ["b11aCsmEss.h5", "b11aTimeSeries.h5"])
+def test_array_benchmark_files_bring_their_geometry(data, name):
+    measurement = sfd.read_recording(data / "formats" / name, frequency=8000)
+    assert measurement.data.shape[2] == len(measurement.microphones) == 8
+
+
+def test_flac_and_sofa(data):
+    assert (
+        len(
+            sfd.read_recording(data / "formats/flac_8ch.flac", spiral(8), band=(200, 2000)).channels
+        )
+        > 3
+    )
+    assert sfd.read_recording(data / "formats/dechorate_5rx.sofa", frequency=1000).data.shape == (
+        1,
+        1,
+        5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "words"),
+    [
+        ("nuendo_8ch.wav", 8, "all zero"),
+        ("matlab_v73_complex.mat", 8, "error"),
+        ("mit_kemar_normal_pinna.sofa", 0, "2 microphones"),
+    ],
+)
+def test_files_without_a_usable_recording(cli, data, name, count, words):
+    np.save("mics.npy", spiral(8))
+    assert_refused(
+        cli("decompose", data / "formats" / name, *["--mics", "mics.npy"] * bool(count)), words
+    )

@@ -1,0 +1,119 @@
+"""The layers, the public surface and the docs."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sfd_keras
+from sfd_keras.methods import METHODS
+from support import ROOT
+
+#: A part may import only from the layers before its own.
+LAYERS = [
+    {"errors", "limits"},
+    {"files"},
+    {"acoustics"},
+    {"networks", "solvers", "recordings"},
+    {"methods", "request", "result", "trust"},
+    {"reports"},
+    {"serving", "training", "synthesis", "evaluation"},
+    {"plan", "plots"},
+    {"decompose"},
+    {"__init__"},
+    {"cli"},
+]
+RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for path in [*(ROOT / "sfd_keras").rglob("*.py"), *(ROOT / "cli").glob("*.py")]:
+        own = "cli" if path.parent.name == "cli" else Path(path.relative_to(ROOT).parts[1]).stem
+        for top, *rest in imports(path):
+            if top == "sfd_keras" and rest[0] != own:
+                assert RANK.get(rest[0], RANK["__init__"]) < RANK[own], (path, rest)
+            if top in ("tensorflow", "keras"):
+                assert path.name == "runtime.py", path
+            if rest[:2] == ["networks", "runtime"]:
+                assert own in ("networks", "training", "serving"), path
+
+
+def test_the_public_names_stay():
+    names = {
+        "Ball",
+        "Decomposition",
+        "InputError",
+        "Measurement",
+        "decompose",
+        "paper_array",
+        "read_recording",
+    }
+    assert names <= set(sfd_keras.__all__)
+
+
+def test_the_docs_list_every_method_and_link_to_nothing_missing():
+    methods = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
+    assert all(f"| `{name}` | {method.summary} |" in methods for name, method in METHODS.items())
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+#: What is added to a long command to make it small.
+SMALL = {"train": "--effort 0.0001 --freq 200", "evaluate": "--scenes 3"}
+
+
+def run_line(cli, line, monkeypatch):
+    program, *words = shlex.split(line, comments=True)
+    if program == "export":
+        # A cluster of this worker alone. test_training.py runs one of two.
+        name, value = words[0].split("=", 1)
+        monkeypatch.setenv(name, re.sub(r"\[.*\]", '["127.0.0.1:1"]', value))
+    elif program == "sfd" and words[0] == "serve":
+        # test_server.py starts it, and sends the curl line that it prints.
+        assert cli(*words, "--help").code == 0
+    elif program == "sfd":
+        done = cli(*words, *SMALL.get(words[0], "").split())
+        assert done.code == 0, (line, done.err)
+    elif line.startswith("python -m benchmarks"):
+        environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+        subprocess.run([sys.executable, *words, "--small"], env=environment, check=True)
+    else:
+        # .ci/run itself does the installing and runs make. Docker is the user's.
+        assert program in ("make", "pip", "docker", "curl"), line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_in_the_docs_run(page, cli, monkeypatch):
+    shutil.copytree(ROOT / "examples", "examples")
+    names = {}
+    for language, block in re.findall(
+        r"```(\w*)\n(.*?)```", page.read_text(encoding="utf-8"), re.S
+    ):
+        assert language in ("sh", "python", "text", "json")
+        if language == "python":
+            exec(block, names)
+        for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
+            run_line(cli, line, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+)
+def test_the_example_scripts_run(script):
+    assert subprocess.check_output([sys.executable, script])

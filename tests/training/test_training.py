@@ -1,0 +1,186 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sfd_keras as sfd
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.networks import inference, store
+from sfd_keras.training import run
+from sfd_keras.training.checkpoint import Checkpoint
+from sfd_keras.training.recipes import Job
+from sfd_keras.training.report import Report
+from support import SPHERE, free_port, pressure, run_python
+
+MICS = SPHERE[2::6]
+BOX = [(-0.4, 0.4)] * 3
+SETTING = Setting.create(150, MICS, BOX)
+OPTIONS = ["--freq", "150", "--mics", "mics.npy", "--region", "-.4:.4,-.4:.4,-.4:.4"]
+
+
+@pytest.fixture(autouse=True)
+def geometry(in_scratch_folder):
+    np.save("mics.npy", MICS)
+
+
+def losses(folder, stage):
+    with (Path(folder) / "history.csv").open() as file:
+        return [
+            float(row["validation_loss"]) for row in csv.DictReader(file) if row["stage"] == stage
+        ]
+
+
+def test_every_method_learns_on_the_users_own_array(cli):
+    for method in ("network", "baseline", "position-loss"):
+        assert cli("train", *OPTIONS, "--method", method, "--effort", 0.012).code == 0
+    name = "saved_models/sfd_150hz_2src"
+    assert losses("saved_models/sfd_150hz_1src", "localizer")[-1] < 0.1
+    assert losses(name, "separator")[-1] < losses(name, "separator")[0] - 2
+    for method in ("baseline", "position-loss"):
+        history = losses(f"{name}_{method}", method)
+        assert history[-1] < 0.9 * history[0]
+    result = sfd.decompose(pressure(microphones=MICS, hertz=150), MICS, 150, 2, BOX)
+    assert (result.method, result.model) == ("hybrid", name)
+    assert "baseline" in cli("evaluate", *OPTIONS, "--scenes", 5, "--sources", 2).out
+
+
+def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
+    options = [*OPTIONS, "--sources", 1, "--effort", 0.002]
+    assert "Saved" in cli("train", *options, "--tensorboard", "logs").out
+    assert list(Path("logs").rglob("events*"))
+    first = Path("saved_models/sfd_150hz_1src/model.keras").read_bytes()
+    lines = cli("train", *options, "--freq", "150:200:50", "--warm-start").out.splitlines()
+    assert [line.split()[0] for line in lines] == ["Already", "Saved"]
+    card = json.loads(Path("saved_models/sfd_200hz_1src/card.json").read_text())
+    assert card["training"]["started_from"] == "sfd_150hz_1src"
+    assert "sfd_150hz_1src-2" in cli("train", *options, "--seed", 1).out
+    assert Path("saved_models/sfd_150hz_1src/model.keras").read_bytes() == first
+
+
+def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
+    class Interrupting(Report):
+        steps = 0
+
+        def advance(self, samples):
+            self.steps += 1
+            if self.steps == 13:
+                raise KeyboardInterrupt
+
+    job = Job(SETTING, 1, effort=0.005)
+    whole = run.train(job, Path("whole"), Report(quiet=True))
+    monkeypatch.setattr(run, "CHECKPOINT_SECONDS", 0)
+    with pytest.raises(KeyboardInterrupt):
+        run.train(job, Path("parts"), Interrupting(quiet=True))
+    assert Checkpoint.read(next(Path("parts/.checkpoints").glob("*.npz"))).progress.step == 12
+    parts = run.train(job, Path("parts"), Report(quiet=True))
+    assert parts.card.training["samples"] == whole.card.training["samples"]
+    for ours, theirs in zip(
+        *(inference.load(m).get_weights() for m in (parts, whole)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+def test_the_paper_preset_prints_its_time_first(cli):
+    done = cli("train", *OPTIONS, "--sources", 1, "--preset", "paper", "--effort", 1e-4)
+    assert done.code == 0
+    assert done.err.startswith("Expected time")
+
+
+def test_two_logical_devices_keep_equal_weights_and_learn():
+    out = run_python("""
+import numpy as np
+from sfd_keras.networks.runtime import tf
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.training import loop, recipes, run
+strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+job = recipes.Job(Setting.create(150, np.load("mics.npy")), 1, effort=0.03)
+with strategy.scope():
+    network = run.build_network(job)
+trainer = loop.StageTrainer(network, job.stages[0], job.setting, 0, strategy)
+first, second = strategy.experimental_local_results(next(trainer._batches))
+assert not np.isin(first["positions"], second["positions"]).any()
+before = trainer.validate()
+while trainer.step < trainer.steps:
+    trainer.advance()
+for weight in network.weights:
+    np.testing.assert_array_equal(*strategy.experimental_local_results(weight.value))
+print(trainer.validate() / before)
+""")
+    assert float(out) < 0.4
+
+
+WORKER = """
+import sys
+import numpy as np
+from sfd_keras.cli.main import main
+from sfd_keras.training import run
+
+run.CHECKPOINT_SECONDS, build, built = 0.3, run.build_network, []
+run.build_network = lambda *given: built.append(build(*given)) or built[0]
+main(sys.argv[2:])
+np.savez(sys.argv[1], *built[0].get_weights())
+"""
+
+
+def test_two_workers_agree_and_resume_after_a_kill():
+    def launch():
+        cluster = {"worker": [f"127.0.0.1:{free_port()}" for _ in range(2)]}
+        return [
+            subprocess.Popen(
+                [
+                    sys.executable,
+                    "-c",
+                    WORKER,
+                    f"w{index}",
+                    "train",
+                    *OPTIONS,
+                    "--sources=1",
+                    "--effort=.1",
+                ],
+                env={
+                    **os.environ,
+                    "TF_CONFIG": json.dumps(
+                        {"cluster": cluster, "task": {"type": "worker", "index": index}}
+                    ),
+                },
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+            )
+            for index in range(2)
+        ]
+
+    workers = launch()
+    try:
+        deadline = time.monotonic() + 240
+        while not list(Path("saved_models/.checkpoints").glob("sfd*.npz")):
+            assert workers[0].poll() is None, workers[0].stdout.read()
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        workers[1].kill()
+        assert "Traceback" not in workers[0].communicate(timeout=240)[0]
+        assert workers[0].returncode
+        workers += launch()
+        chief, other = (worker.communicate(timeout=240)[0] for worker in workers[2:])
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert "Resuming" in chief
+    assert "Saved" in chief
+    assert "Saved" not in other
+    for ours, theirs in zip(
+        *(np.load(f"w{index}.npz").values() for index in range(2)), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    (model,) = store.models_in(Path("saved_models"))
+    history = losses(model.folder, "localizer")
+    assert model.card.training["replicas"] == 2
+    assert history[-1] < 0.5 * history[0]
