@@ -4,7 +4,13 @@ import sys
 
 import numpy as np
 import pytest
-from google.protobuf import text_format
+from google.protobuf import (
+    descriptor_pb2,
+    descriptor_pool,
+    message_factory,
+    text_format,
+    wrappers_pb2,
+)
 
 import cpp_session
 import sfd_keras as sfd
@@ -116,7 +122,6 @@ def test_the_graphs_search_works_in_a_flat_box():
 
 
 def test_configs_parse_with_the_servers_protos(exported):
-    from tensorflow_serving.apis import session_service_pb2  # noqa: F401 - loads shared protos
     from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
 
     config = text_format.Parse((exported / "models.config").read_text(), ModelServerConfig())
@@ -125,6 +130,22 @@ def test_configs_parse_with_the_servers_protos(exported):
     compose = (exported / "compose.yaml").read_text()
     assert "image: tensorflow/serving:2.20.0" in compose
     assert compose.count('"127.0.0.1:') == 2
+
+
+def test_the_batching_config_has_the_servers_fields(exported):
+    """The API package lacks BatchingParameters, so its fields are declared here."""
+    schema = descriptor_pb2.FileDescriptorProto(
+        name="batching.proto", dependency=[wrappers_pb2.DESCRIPTOR.name], syntax="proto3"
+    )
+    fields = schema.message_type.add(name="BatchingParameters").field
+    wrapped = ("max_batch_size", "batch_timeout_micros", "max_enqueued_batches")
+    for number, name in enumerate(wrapped, 1):
+        fields.add(name=name, number=number, type_name=".google.protobuf.Int64Value")
+    fields.add(name="pad_variable_length_inputs", number=7, type="TYPE_BOOL")
+    file = descriptor_pool.Default().AddSerializedFile(schema.SerializeToString())
+    message = message_factory.GetMessageClass(file.message_types_by_name["BatchingParameters"])
+    parsed = text_format.Parse((exported / "batching.config").read_text(), message())
+    assert parsed.max_batch_size.value == layout.LARGEST_BATCH
 
 
 def test_warm_up_requests_run(exported):

@@ -5,7 +5,7 @@ import pytest
 
 from sfd_keras.acoustics.scenes import Stream
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.networks.runtime import tf
+from sfd_keras.networks.runtime import keras, tf
 from sfd_keras.training.recipes import Job, Stage
 from sfd_keras.training.simulation import fixed_set, render, scene_dataset
 from sfd_keras.training.soap import Soap
@@ -59,18 +59,21 @@ def test_the_paper_preset_is_the_papers():
     ).all()
 
 
-def test_soap_solves_an_ill_conditioned_least_squares_problem():
-    from sfd_keras.networks.runtime import keras
-
+def test_soap_beats_adam_on_an_ill_conditioned_least_squares_problem():
     rng = np.random.default_rng(0)
     design = (np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.logspace(0, -1.5, 8)).T.astype("f4")
     answer = rng.normal(size=(8, 3)).astype("f4")
-    weights = keras.Variable(np.zeros((8, 3), "f4"))
-    optimizer = Soap(keras.optimizers.schedules.CosineDecay(0.1, 400))
-    optimizer.build([weights])
-    step = tf.function(lambda: optimizer.apply([design.T @ design @ (weights - answer)], [weights]))
-    for index in range(400):
-        step()
-        if index % 20 == 3:
-            optimizer.refresh()
-    np.testing.assert_allclose(weights.numpy(), answer, atol=0.02)
+
+    def error(kind):
+        weights = keras.Variable(np.zeros((8, 3), "f4"))
+        optimizer = kind(keras.optimizers.schedules.CosineDecay(0.1, 400))
+        optimizer.build([weights])
+        hessian = tf.constant(design.T @ design)
+        step = tf.function(lambda: optimizer.apply([hessian @ (weights - answer)], [weights]))
+        for index in range(400):
+            step()
+            if kind is Soap and index % 20 == 3:
+                optimizer.refresh()
+        return np.sum((design @ (weights.numpy() - answer)) ** 2)
+
+    assert error(Soap) < error(keras.optimizers.Adam) / 2

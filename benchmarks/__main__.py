@@ -1,0 +1,24 @@
+"""Runs each named benchmark in a process of its own, so that none inherits another's memory."""
+
+import importlib
+import subprocess
+import sys
+
+import click
+
+NAMES = ("acoular", "crowded", "scaling", "recordings", "graph", "training", "trust")
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(NAMES))
+@click.option("--small", is_flag=True, help="Only check that it runs; the figures mean nothing.")
+def main(names: tuple[str, ...], small: bool) -> None:
+    """Measure speed and accuracy. With no NAMES, everything. Use a quiet machine."""
+    if len(names) == 1:
+        importlib.import_module(f"benchmarks.{names[0]}").run(small)
+        return
+    for name in names or NAMES:
+        subprocess.run([sys.executable, "-m", "benchmarks", name, *["--small"] * small], check=True)
+
+
+main()

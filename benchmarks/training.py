@@ -1,0 +1,55 @@
+"""Training's rate, the share of a step that simulation takes, and the share of peak arithmetic."""
+
+import math
+
+import numpy as np
+
+from benchmarks.common import show, timed
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.networks.phase_layers import TURNS, TiedConv1D
+from sfd_keras.networks.runtime import keras, tf
+from sfd_keras.training.loop import StageTrainer
+from sfd_keras.training.recipes import Job, Stage
+from sfd_keras.training.run import build_network
+from sfd_keras.training.simulation import render, scene_dataset
+
+SETTING = Setting.create(500)
+
+
+def _multiplications(model: keras.Model) -> int:
+    """In one sample's forward pass through the convolutions and dense layers."""
+    total = 0
+    for layer in model.layers:
+        if hasattr(layer, "kernel"):
+            tied = isinstance(layer, TiedConv1D)
+            places = (layer.input if tied else layer.output).shape[1:-1]
+            total += math.prod(layer.kernel.shape) * math.prod(places) * (TURNS if tied else 1)
+    return total
+
+
+def _simulation_seconds(stage: Stage, sources: int, steps: int) -> float:
+    batches = iter(scene_dataset(SETTING.region, stage, sources, 0))
+    step = tf.function(lambda: render(next(batches), SETTING))
+    step()
+    return timed(lambda: [step() for _ in range(steps)])[1] / steps
+
+
+def run(small: bool) -> None:
+    """Print the table."""
+    steps, rows = 1 if small else 150, []
+    matrix = np.ones((2048 if steps > 1 else 64,) * 2, np.float32)
+    peak = 2 * len(matrix) ** 3 / timed(lambda: matrix @ matrix, 7)[1]
+    for job in (Job(SETTING, 1), Job(SETTING, 2))[: 1 if small else 2]:
+        network, stage = build_network(job), job.stages[0]
+        trainer = StageTrainer(network, stage, SETTING, 0, tf.distribute.get_strategy())
+        for _ in range(2):  # the first round warms up
+            seconds = timed(lambda t=trainer: [t.advance() for _ in range(steps)])[1] / steps
+        rate = stage.batch / seconds
+        # A multiplication and an addition each, forward, to the inputs and to the weights.
+        flops = (
+            6 * rate * _multiplications(network.get_layer(stage.part) if stage.part else network)
+        )
+        share = _simulation_seconds(stage, job.sources, steps) / seconds
+        rows.append([stage.name, rate, 100 * share, flops / 1e9, 100 * flops / peak])
+    header = ["stage", "samples/s", "simulation (% of a step)", "GFLOP/s", "% of matrix multiply"]
+    show(f"Training; this machine multiplies matrices at {peak / 1e9:.0f} GFLOP/s", header, rows)
