@@ -4,6 +4,7 @@ Shapes: B scenes, F frequency bins, K columns (snapshots or scaled eigenvectors)
 S sources. Data are (B, F, K, M). A scene's positions are shared by its bins and columns.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +26,20 @@ class Linearization(NamedTuple):
     curvature: np.ndarray  #: (B, 3S, 3S) Re(JᴴJ), with J projected off the span of G
 
 
-def _loaded(gram: np.ndarray) -> np.ndarray:
-    return gram * (1 + RIDGE * np.eye(gram.shape[-1]))
+#: Shared, so never written to. Making one costs as much as a small solve.
+identity = functools.cache(np.eye)
+
+
+def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if gram.shape[-1] == 1:
+        return right / gram
+    return np.linalg.solve(gram + RIDGE * identity(gram.shape[-1]) * gram, right)
 
 
 def solve_amplitudes(waves: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a = G⁺p, (..., K, S), and the residual, (..., K, M), for G given as (..., S, M)."""
     adjoint = waves.conj()
-    amplitudes = np.linalg.solve(_loaded(adjoint @ waves.mT), adjoint @ data.mT).mT
+    amplitudes = _solve(adjoint @ waves.mT, adjoint @ data.mT).mT
     return amplitudes, data - amplitudes @ waves
 
 
@@ -48,7 +55,7 @@ def linearize(
     rows = np.concatenate([waves, slopes.reshape(*waves.shape[:2], 3 * count, -1), data], axis=2)
     products = rows[:, :, : 4 * count].conj() @ rows.mT
     with_waves, with_slopes = products[:, :, :count], products[:, :, count:]
-    solved = np.linalg.solve(_loaded(with_waves[..., :count]), with_waves[..., count:])
+    solved = _solve(with_waves[..., :count], with_waves[..., count:])
     projected = with_slopes[..., count:] - with_slopes[..., :count] @ solved  # Dᴴ(I - GG⁺)[D p]
     amplitudes = solved[..., 3 * count :]
     weights = np.repeat(amplitudes, 3, axis=2)

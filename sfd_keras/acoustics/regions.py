@@ -29,6 +29,7 @@ class Ball:
 
     centre: Point
     radius: float
+    is_flat = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "centre", _point(self.centre, "the ball's centre"))
@@ -89,6 +90,11 @@ class Box:
     def bounds(self) -> np.ndarray:
         """(2, 3): the lowest and highest coordinates."""
         return np.array([self.low, self.high])
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is a plane or a line."""
+        return any(low == high for low, high in zip(self.low, self.high, strict=True))
 
     def project(self, points: np.ndarray) -> np.ndarray:
         """The nearest point of the region to each of (..., 3) points."""

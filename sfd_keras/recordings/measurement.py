@@ -113,7 +113,7 @@ def _faults(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[int
         if is_csm and clean.any():
             raise InputError("the cross-spectral matrix has its diagonal removed; give all of it")
         raise InputError("the pressures are all zero; check the recording, --channels and --time")
-    silent = power <= _SILENT * np.median(power)
+    silent = power <= _SILENT * np.sort(power)[len(power) // 2]
     return {
         **dict.fromkeys(np.flatnonzero(silent).tolist(), "silent"),
         **dict.fromkeys(np.flatnonzero(broken).tolist(), NOT_FINITE),
@@ -122,9 +122,9 @@ def _faults(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[int
 
 
 def _twins(microphones: np.ndarray, channels: np.ndarray) -> list[str]:
-    places: dict[bytes, list[int]] = {}
-    for channel, place in zip(channels, np.rint(microphones * 1e6).astype(int), strict=True):
-        places.setdefault(place.tobytes(), []).append(channel)
+    places: dict[tuple[float, ...], list[int]] = {}
+    for channel, place in zip(channels.tolist(), microphones.round(6).tolist(), strict=True):
+        places.setdefault(tuple(place), []).append(channel)
     return [
         f"{name_channels(group)} are at one position; check the geometry"
         for group in places.values()
@@ -169,9 +169,11 @@ def assemble(
             f"too few channels are usable ({'; '.join(warnings)}); check the recording, "
             "or name the bad channels with --exclude"
         )
-    keep = [index for index in range(len(points)) if index not in bad]
-    values, points, channels = values[..., keep], as_microphones(points[keep]), channels[keep]
-    data = _factor_csm(values[:, keep]) if is_csm else _factor_snapshots(values)
+    if bad:
+        keep = [index for index in range(len(points)) if index not in bad]
+        values = values[:, keep][..., keep] if is_csm else values[..., keep]
+        points, channels = as_microphones(points[keep]), channels[keep]
+    data = _factor_csm(values) if is_csm else _factor_snapshots(values)
     if not data.any():
         raise InputError("the usable channels are all zero; check the recording")
     has_phase = not is_csm and values.shape[:2] == (1, 1)

@@ -9,7 +9,7 @@ from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
 from sfd_keras.solvers.scan import chance_share, scan
 
 #: A fit is in doubt if its residual has a peak that noise gives less often than this,
-DOUBT_PROBABILITY = 0.5
+DOUBT_PROBABILITY = 0.05
 #: or if a source is worth less than this many of such peaks.
 DOUBT_WEAKNESS = 3.0
 #: A new fit must lower the residual by this share to count as another answer.

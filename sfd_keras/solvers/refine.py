@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.linear_model import Linearization, linearize
+from sfd_keras.acoustics.linear_model import Linearization, identity, linearize
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.solvers.problem import Fit, Problem
 
@@ -26,12 +26,12 @@ def _step(
     # Damping follows each source's own curvature, so that weak sources move as freely as strong.
     scale = np.abs(curvature.diagonal(0, 1, 2)).reshape(scenes, count, 3).sum(axis=-1)
     load = np.repeat(damping[:, None] * scale / 3 + 1e-300, 3, axis=1)
-    blocked = region.blocked(positions, descent.reshape(positions.shape))
-    if blocked.any():
+    if region.on_boundary(positions).any() or region.is_flat:
+        blocked = region.blocked(positions, descent.reshape(positions.shape))
         free = np.einsum("bsij,st->bsitj", np.eye(3) - blocked, np.eye(count))
         free = free.reshape(curvature.shape)
         descent, curvature = (free @ descent[..., None])[..., 0], free @ curvature @ free
-    step = np.linalg.solve(curvature + load[..., None] * np.eye(3 * count), descent[..., None])
+    step = np.linalg.solve(curvature + load[..., None] * identity(3 * count), descent[..., None])
     return step.reshape(positions.shape), np.abs((step[..., 0] * descent).sum(axis=1))
 
 

@@ -25,7 +25,8 @@ def _outliers(residual: np.ndarray, data: np.ndarray) -> np.ndarray:
     """Indices of the outlying channels of a (F, K, M) residual; never more than a quarter."""
     misfit = energy(residual, (0, 1))
     factor = _OUTLIER if residual.size < 4 * len(misfit) else _OUTLIER / 2
-    bar = max(factor * np.median(misfit), _SUBSTANTIAL * np.median(energy(data, (0, 1))))
+    middle = np.sort([misfit, energy(data, (0, 1))])[:, len(misfit) // 2]
+    bar = max(factor * middle[0], _SUBSTANTIAL * middle[1])
     worst = np.argsort(-misfit)[: len(misfit) // 4]
     return np.sort(worst[misfit[worst] > bar])
 
@@ -64,7 +65,7 @@ def leave_out_misfits(
     predicted = data - first.residual[0]
     power = energy(data, (0, 1))
     # A fit bends to a very loud channel, so the channel has to be predicted without its help.
-    predicted[..., power > _LOUD * np.quantile(power, 0.75)] = 0
+    predicted[..., power > _LOUD * np.sort(power)[3 * len(power) // 4]] = 0
     for _ in range(_ROUNDS):
         suspects = _outliers(data - predicted, data)
         if np.array_equal(suspects, rows):
