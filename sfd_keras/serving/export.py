@@ -52,9 +52,7 @@ def export(model: Model, folder: Path) -> Path:
     layout.config_with(folder, name)  # refuses a foreign file before any work is done
     network = inference.load(model)
     endpoints = Signatures(network, card).endpoints()
-    # tf.saved_model.save on a Keras model reloads in Python, but loses its variables in a session.
     archive = keras.export.ExportArchive()
-    archive.track(network)
     for signature, (function, inputs) in endpoints.items():
         archive.add_endpoint(signature, tf.function(function, inputs, autograph=False))
     files.make_folder(folder / name)
@@ -62,7 +60,8 @@ def export(model: Model, folder: Path) -> Path:
     with files.atomic(target) as draft:
         draft.mkdir()
         try:
-            archive.write_out(str(draft), verbose=False)
+            options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+            archive.write_out(str(draft), options, verbose=False)
             _write_extras(draft / layout.EXTRAS, card, name, endpoints)
         except tf.errors.OpError as error:
             raise OSError(error.message) from None

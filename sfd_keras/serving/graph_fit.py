@@ -24,6 +24,11 @@ class Fit(NamedTuple):
     cost: tf.Tensor
 
 
+def updated(fit: Fit, rows: tf.Tensor, new: Fit) -> Fit:
+    """``fit`` with ``new`` at the (N, 1) indices ``rows``."""
+    return Fit(*map(tf.tensor_scatter_nd_update, fit, (rows, rows), new))
+
+
 def energy(values: tf.Tensor) -> tf.Tensor:
     """Σ |values|² over the last axis."""
     return tf.reduce_sum(tf.square(tf.math.real(values)) + tf.square(tf.math.imag(values)), -1)
@@ -112,30 +117,36 @@ def _step(
 
 
 def refine(setting: Setting, start: tf.Tensor, data: tf.Tensor, tolerance: float) -> Fit:
-    """Levenberg-Marquardt from ``start``, held inside the region."""
-    positions = project(setting, start)
-    model = linearize(setting, positions, data)
-    damping = tf.ones_like(model[0]) * FIRST_DAMPING
+    """Levenberg-Marquardt from ``start``, held inside the region. A settled scene drops out."""
 
-    def turn(
-        _: tf.Tensor, damping: tf.Tensor, positions: tf.Tensor, *model: tf.Tensor
+    def unsettled(
+        rows: tf.Tensor, damping: tf.Tensor, positions: tf.Tensor, *model: tf.Tensor
     ) -> list[tf.Tensor]:
         step, promise = _step(setting, positions, model[1], model[2], damping)
-        moving = promise > tolerance * model[0] + EXACT
-        trial = project(setting, positions + step)
-        there = linearize(setting, trial, data)
-        kept = (model[0] - there[0]) / promise
-        damping = tf.where(kept > 0.25, tf.maximum(damping / 8, LEAST_DAMPING), damping * 8)
-        take = moving & (kept > 0)
-        chosen = [
-            tf.where(tf.reshape(take, (-1, *[1] * (len(new.shape) - 1))), new, old)
-            for new, old in zip((trial, *there), (positions, *model), strict=True)
-        ]
-        return [tf.reduce_any(moving), damping, *chosen]
+        moving = tf.where(promise > tolerance * model[0] + EXACT)
+        parts = (rows, damping, step, promise, positions, *model)
+        return [tf.gather_nd(part, moving) for part in parts]
 
-    state = [tf.constant(True), damping, positions, *model]
-    state = tf.while_loop(lambda going, *_: going, turn, state, maximum_iterations=ITERATIONS)
-    return Fit(state[2], state[3])
+    def turn(fit: Fit, state: list[tf.Tensor]) -> tuple[Fit, list[tf.Tensor]]:
+        rows, damping, step, promise, *here = state
+        trial = project(setting, here[0] + step)
+        there = [trial, *linearize(setting, trial, tf.gather_nd(data, rows))]
+        kept = (here[1] - there[1]) / promise
+        damping = tf.where(kept > 0.25, tf.maximum(damping / 8, LEAST_DAMPING), damping * 8)
+        better = kept > 0
+        masks = {1: better, 2: better[:, None], 3: better[:, None, None]}
+        here = [tf.where(masks[len(a.shape)], a, b) for a, b in zip(there, here, strict=True)]
+        return updated(fit, rows, Fit(*here[:2])), unsettled(rows, damping, *here)
+
+    positions = project(setting, start)
+    model = linearize(setting, positions, data)
+    rows, damping = tf.range(tf.shape(data)[0])[:, None], tf.ones_like(model[0]) * FIRST_DAMPING
+    return tf.while_loop(
+        lambda _, state: tf.size(state[0]) > 0,
+        turn,
+        (Fit(positions, model[0]), unsettled(rows, damping, positions, *model)),
+        maximum_iterations=ITERATIONS,
+    )[0]
 
 
 def position_std(setting: Setting, fit: Fit, data: tf.Tensor) -> tf.Tensor:

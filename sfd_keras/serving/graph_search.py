@@ -5,7 +5,7 @@ import numpy as np
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.errors import InputError
 from sfd_keras.networks.runtime import tf
-from sfd_keras.serving.graph_fit import Fit, energy, gram_factor, refine, waves_at
+from sfd_keras.serving.graph_fit import Fit, energy, gram_factor, refine, updated, waves_at
 from sfd_keras.solvers import gridless
 from sfd_keras.solvers.cells import steering
 from sfd_keras.solvers.problem import Problem
@@ -30,7 +30,9 @@ class Search:
             )
         self._setting, self._sources = setting, sources
         self._points = tf.constant(points)
-        self._steering = tf.constant(steering(points, microphones, k))
+        # As a real matrix, since TensorFlow multiplies those several times as fast.
+        vectors = steering(points, microphones, k)
+        self._steering = tf.constant(np.vstack([vectors.real, vectors.imag]))
         self._chance = chance_share(problem, sources, gridless.DOUBT_PROBABILITY)
 
     def _scan(self, positions: tf.Tensor, data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -41,9 +43,11 @@ class Search:
             factor = gram_factor(tf.matmul(waves, waves, adjoint_b=True))
             basis = tf.linalg.triangular_solve(factor, waves)
             rows = tf.concat([rows - tf.matmul(rows, basis, adjoint_b=True) @ basis, basis], 1)
-        flat = tf.reshape(tf.cast(rows, tf.complex64), (-1, rows.shape[2]))
-        power = energy(tf.matmul(flat, self._steering)[..., None])
-        power = tf.reshape(power, (-1, rows.shape[1], len(self._points)))
+        real, imaginary = tf.math.real(rows), tf.math.imag(rows)
+        flat = tf.cast(tf.concat([real, -imaginary, imaginary, real], axis=2), tf.float32)
+        products = tf.matmul(tf.reshape(flat, (-1, 2 * rows.shape[2])), self._steering)
+        squares = tf.reshape(tf.square(products), (-1, rows.shape[1], 2, len(self._points)))
+        power = tf.add(*tf.unstack(squares, axis=2))
         score = power[:, 0] / tf.maximum(1 - tf.reduce_sum(power[:, 1:], axis=1), SPAN_FLOOR)
         best = tf.gather(self._points, tf.argmax(score, axis=1))
         return best[:, None], tf.cast(tf.reduce_max(score, axis=1), tf.float64)
@@ -101,10 +105,7 @@ class Search:
                 better = trial.cost < cost * (1 - gridless.IMPROVEMENT / 10)
                 positions = tf.where(better[:, None, None], trial.positions, positions)
                 cost = tf.where(better, trial.cost, cost)
-            fit = Fit(
-                tf.tensor_scatter_nd_update(fit.positions, rows[:, None], positions),
-                tf.tensor_scatter_nd_update(fit.cost, rows[:, None], cost),
-            )
+            fit = updated(fit, rows[:, None], Fit(positions, cost))
             return doubtful(
                 tf.boolean_mask(rows, cost < before * (1 - gridless.IMPROVEMENT)), fit
             ), fit

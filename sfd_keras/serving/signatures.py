@@ -41,12 +41,24 @@ def _answer(valid: tf.Tensor, **values: tf.Tensor) -> Outputs:
     return {**cleaned, "valid": valid}
 
 
+def _frozen(model: keras.Model) -> Callable[[tf.Tensor], tf.Tensor]:
+    """The model with constant weights, so that the tied kernels are laid out once, on loading."""
+    weights = [tf.constant(weight.numpy()) for weight in model.trainable_variables]
+    signature = [tf.TensorSpec(model.input_shape)]
+    return tf.function(lambda x: model.stateless_call(weights, [], x)[0], signature, autograph=False)
+
+
 class Signatures:
     """The graph functions for one trained model."""
 
     def __init__(self, network: keras.Model, card: Card) -> None:
-        self._network, self._setting, self._sources = network, card.setting, card.sources
-        self.search = Search(card.setting, card.sources)
+        self._setting, self._sources = card.setting, card.sources
+        self._network = _frozen(network)
+        self._separator = _frozen(network.get_layer("separator")) if card.sources > 1 else None
+        # A function of its own, so that the signatures share one copy of the search.
+        data = tf.TensorSpec((None, len(card.setting.microphones)), tf.complex128)
+        inputs = [tf.TensorSpec(network.output_shape, tf.float64), data]
+        self._polish = tf.function(Search(card.setting, card.sources).polish, inputs, autograph=False)
         spare = draw_scenes(card.setting, card.sources, 1, 30, stream=Stream.VALIDATION).pressure
         self._spare = np.stack([spare.real, spare.imag], axis=-1) / np.sqrt(green.energy(spare))
 
@@ -85,7 +97,7 @@ class Signatures:
     def hybrid(self, pressure: tf.Tensor) -> Outputs:
         """The networks, then refinement and searching again."""
         rows = self._rows(pressure)
-        fit = self.search.polish(self._start(rows), rows.data)
+        fit = self._polish(self._start(rows), rows.data)
         std = graph_fit.position_std(self._setting, fit, rows.data)
         return _answer(
             rows.valid, **self._sources_at(rows, positions=fit.positions, position_std=std)
@@ -99,15 +111,13 @@ class Signatures:
     def separate(self, pressure: tf.Tensor) -> Outputs:
         """The separator's fields. A lone source's field is the input."""
         rows = self._rows(pressure)
-        fields = rows.pairs[:, None]
-        if self._sources > 1:
-            fields = self._network.get_layer("separator")(rows.pairs)
+        fields = rows.pairs[:, None] if self._separator is None else self._separator(rows.pairs)
         return _answer(rows.valid, fields=tf.cast(fields, tf.float64) * _per_row(rows.size, fields))
 
     def field(self, pressure: tf.Tensor, points: tf.Tensor) -> Outputs:
         """The field of ``hybrid``'s sources at each row's own points."""
         rows = self._rows(pressure)
-        positions = self.search.polish(self._start(rows), rows.data).positions
+        positions = self._polish(self._start(rows), rows.data).positions
         amplitudes, _ = graph_fit.solve_amplitudes(
             graph_fit.waves_at(self._setting, positions), rows.data
         )

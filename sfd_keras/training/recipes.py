@@ -51,8 +51,8 @@ _STANDARD = {
         Stage("separator", "separator", 1_100_000, "log", 5e-3),
         Stage("tuning", "localizer", 60_000, "distance", 2e-3),
     ],
-    "baseline": [Stage("baseline", None, 1_500_000, "distance", 8e-3)],
-    "position-loss": [Stage("position-loss", "separator", 450_000, "distance", 8e-3)],
+    "baseline": [Stage("baseline", None, 2_100_000, "distance", 5e-3)],
+    "position-loss": [Stage("position-loss", "separator", 540_000, "distance", 5e-3)],
 }
 _QUICK_SHARE = 0.13
 
