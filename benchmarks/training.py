@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import show, timed
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.networks.phase_layers import TURNS, TiedConv1D
+from sfd_keras.networks.complex_layers import ComplexConv1D
 from sfd_keras.networks.runtime import keras, tf
 from sfd_keras.training.loop import StageTrainer
 from sfd_keras.training.recipes import Job, Stage
@@ -21,9 +21,9 @@ def _multiplications(model: keras.Model) -> int:
     total = 0
     for layer in model.layers:
         if hasattr(layer, "kernel"):
-            tied = isinstance(layer, TiedConv1D)
-            places = (layer.input if tied else layer.output).shape[1:-1]
-            total += math.prod(layer.kernel.shape) * math.prod(places) * (TURNS if tied else 1)
+            is_complex = isinstance(layer, ComplexConv1D)
+            places = (layer.input if is_complex else layer.output).shape[1:-1]
+            total += math.prod(layer.kernel.shape) * math.prod(places) * (1 + is_complex)
     return total
 
 

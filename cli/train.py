@@ -9,7 +9,7 @@ from sfd_keras import files
 from sfd_keras.cli import options
 from sfd_keras.networks.card import KINDS
 from sfd_keras.networks.store import DEFAULT_FOLDER
-from sfd_keras.training.recipes import PRESETS, Job
+from sfd_keras.training.recipes import LAYERS, PRESETS, Job
 
 
 @click.command("train")
@@ -22,6 +22,11 @@ from sfd_keras.training.recipes import PRESETS, Job
     help="On two cores: about 3 minutes, under 20 minutes, or days.",
 )
 @click.option("--method", type=click.Choice(KINDS), default="network")
+@click.option(
+    "--layers",
+    type=click.Choice(LAYERS),
+    help="The U-Net's kind of layers.  [default: paper for that preset, else complex]",
+)
 @click.option("--effort", type=float, default=1.0, help="Multiplies the preset's sample counts.")
 @click.option("--warm-start", is_flag=True, help="Start from the nearest frequency's model.")
 @options.seed
@@ -35,6 +40,7 @@ def command(
     sources: list[int],
     preset: str,
     method: str,
+    layers: str | None,
     effort: float,
     warm_start: bool,
     seed: int,
@@ -48,7 +54,7 @@ def command(
     replaced. All local GPUs are used, or the cluster that TF_CONFIG names.
     """
     jobs = [
-        Job(each, count, method, preset, seed, effort, warm_start)
+        Job(each, count, method, preset, seed, effort, warm_start, layers)
         for each in options.settings(freq, **setting)
         for count in sources
     ]

@@ -1,7 +1,6 @@
 """The layers that Keras lacks. Complex values travel as a last axis of (real, imaginary)."""
 
 import math
-from typing import Any
 
 from sfd_keras.networks.runtime import keras, tf
 
@@ -35,31 +34,19 @@ class NormalizedRelu(keras.layers.Layer):
     """Layer normalisation over all of a sample's axes, a gain and bias per element, then ReLU.
 
     It equals ``LayerNormalization`` on every axis followed by ``ReLU``. Working on the flattened
-    sample saves about a seventh of the separator's training step on a CPU. Each run of ``tied``
-    channels shares its gain and bias.
+    sample saves about a seventh of the separator's training step on a CPU.
     """
 
-    def __init__(self, tied: int = 1, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.tied = tied
-
     def build(self, input_shape: Shape) -> None:
-        size = math.prod(input_shape[1:]) // self.tied
+        size = math.prod(input_shape[1:])
         self.gain = self.add_weight(shape=(size,), initializer="ones", name="gain")
         self.bias = self.add_weight(shape=(size,), initializer="zeros", name="bias")
 
     def call(self, features: tf.Tensor) -> tf.Tensor:
-        gain, bias = (
-            tf.reshape(tf.tile(weight[:, None], (1, self.tied)), (-1,)) if self.tied > 1 else weight
-            for weight in (self.gain, self.bias)
-        )
-        flat = tf.reshape(features, (-1, gain.shape[0]))
+        flat = tf.reshape(features, (-1, self.gain.shape[0]))
         flat -= tf.reduce_mean(flat, axis=1, keepdims=True)
         flat *= tf.math.rsqrt(tf.reduce_mean(tf.square(flat), axis=1, keepdims=True) + 1e-5)
-        return tf.reshape(tf.nn.relu(flat * gain + bias), (-1, *features.shape[1:]))
-
-    def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "tied": self.tied}
+        return tf.reshape(tf.nn.relu(flat * self.gain + self.bias), (-1, *features.shape[1:]))
 
 
 @register

@@ -1,50 +1,90 @@
 """The sound field separator: a one-dimensional U-Net along the microphones' order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
+from sfd_keras.networks import complex_layers
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SumToMixture
-from sfd_keras.networks.phase_layers import TURNS, FromTurns, TiedConv1D, ToTurns
 from sfd_keras.networks.runtime import keras
 
-#: Filters at each level on the way down, at the bottom, and at each level on the way up.
-DOWN = (24, 48)
-BOTTOM = (96, 96, 96, 96, 96)
-UP = (48, 24)
+Maker = Callable[..., keras.layers.Layer]
 
 
-def _convolve(x: keras.KerasTensor, width: int) -> keras.KerasTensor:
-    return NormalizedRelu(TURNS)(TiedConv1D(width, 5)(x))
+@dataclass(frozen=True)
+class Design:
+    """Filters at each level down, at the bottom and at each level up, and the kinds of layer."""
+
+    down: tuple[int, ...]
+    bottom: tuple[int, ...]
+    up: tuple[int, ...]
+    convolution: Maker  #: from filters and kernel size
+    transposed: Maker
+    activation: Maker
+    pooling: Maker
+    joining: Maker
+    last: Maker  #: from the source count; gives all real parts, then all imaginary parts
 
 
-def build_separator(
-    microphones: int,
-    sources: int,
-    down: Sequence[int] = DOWN,
-    bottom: Sequence[int] = BOTTOM,
-    up: Sequence[int] = UP,
-) -> keras.Model:
+DESIGNS = {
+    "paper": Design(
+        (24, 48, 96),
+        (192,),
+        (96, 48, 24),
+        partial(keras.layers.Conv1D, padding="same"),
+        partial(keras.layers.Conv1DTranspose, strides=2, padding="same"),
+        NormalizedRelu,
+        keras.layers.MaxPooling1D,
+        keras.layers.Concatenate,
+        lambda sources: keras.layers.Conv1D(
+            2 * sources,
+            5,
+            padding="same",
+            kernel_initializer=keras.initializers.VarianceScaling(0.01),
+        ),
+    ),
+    "complex": Design(
+        (8, 20),
+        (40,) * 7,
+        (20, 8),
+        complex_layers.ComplexConv1D,
+        partial(complex_layers.ComplexConv1D, transposed=True),
+        complex_layers.MagnitudeGate,
+        complex_layers.ComplexFold,
+        complex_layers.ComplexConcatenate,
+        partial(complex_layers.ComplexConv1D, kernel_size=5, gain=0.02),
+    ),
+}
+
+
+def build_separator(microphones: int, sources: int, layers: str = "complex") -> keras.Model:
     """Pressures (B, M, 2) to one field for each source, (B, S, M, 2), on the same scale.
 
-    The fields add up to the input. Any M works: the input is padded to a length that can be
-    halved at every level. Bottom layers of equal width are residual.
+    ``layers`` names one of the ``DESIGNS``. The fields add up to the input. Any M works: the input
+    is padded to a length that can be halved at every level.
     """
+    design = DESIGNS[layers]
+
+    def convolve(x: keras.KerasTensor, width: int) -> keras.KerasTensor:
+        return design.activation()(design.convolution(width, 5)(x))
+
     pressure = keras.Input((microphones, 2), name="pressure")
     x, peak = PeakNormalization()(pressure)
-    padding = -microphones % 2 ** len(down)
+    padding = -microphones % 2 ** len(design.down)
     if padding:
         x = keras.layers.ZeroPadding1D((0, padding))(x)
-    x = first = ToTurns()(x)
-    skips = []
-    for width in down:
-        skips.append(_convolve(x, width))
-        x = keras.layers.MaxPooling1D()(skips[-1])
-    for width in bottom:
-        x = x + _convolve(x, width) if x.shape[-1] == width else _convolve(x, width)
-    for width, skip in zip(up, reversed(skips), strict=True):
-        x = TiedConv1D(width, 3, transposed=True)(x)
-        x = _convolve(keras.layers.Concatenate()([x, skip]), width)
-    x = TiedConv1D(TURNS * sources, 5, gain=1e-2)(keras.layers.Concatenate()([x, first]))
+    skips = [x]
+    for width in design.down:
+        skips.append(convolve(x, width))
+        x = design.pooling()(skips[-1])
+    for width in design.bottom:
+        deeper = convolve(x, width)
+        x = keras.layers.Add()([x, deeper]) if x.shape == deeper.shape else deeper
+    for width in design.up:
+        x = convolve(design.joining()([design.transposed(width, 3)(x), skips.pop()]), width)
+    x = design.last(sources)(design.joining()([x, skips.pop()]))
     if padding:
         x = keras.layers.Cropping1D((0, padding))(x)
-    fields = FromTurns()(keras.layers.Multiply()([x, peak]))
-    return keras.Model(pressure, SumToMixture(name="fields")(fields, pressure), name="separator")
+    x = keras.layers.Reshape((microphones, 2, sources))(keras.layers.Multiply()([x, peak]))
+    fields = SumToMixture(name="fields")(keras.layers.Permute((3, 1, 2))(x), pressure)
+    return keras.Model(pressure, fields, name="separator")

@@ -1,5 +1,6 @@
 """Calibration: a factor for each channel that turns its samples into pascals."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ def _from_table(path: Path, text: str) -> np.ndarray:
         )
     column = values.shape[1] - 1 if column is None else column
     header = table.headers[column].replace(" ", "")
+    if re.fullmatch(r"ch(an(nel)?)?|mic|no\.?|number|index|id", header):
+        raise InputError(f"{path} has only channel numbers; add a column 'factor'")
     if table.numbered:
         values = values[np.argsort(values[:, 0])]
     if "db" in header:

@@ -153,7 +153,7 @@ def read_geometry(path: Path, unit: str | None = None, variable: str | None = No
         text = read_text(path).lstrip()
         if text.startswith("<"):
             values = parse_xml(path, text, "MicArray", ("x", "y", "z"))
-        elif text.startswith("{") or (text.startswith("[") and text.rstrip().endswith("]")):
+        elif path.suffix.lower() == ".json" or (text[:1] + text.rstrip()[-1:] in ("{}", "[]")):
             values, stated = _from_json(path, parse_json(path, text))
         else:
             values, stated = _from_table(path, read_text(path))

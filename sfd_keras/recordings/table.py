@@ -13,7 +13,9 @@ from sfd_keras.recordings.text import to_number
 
 #: The comma comes last: where two readings are as good, it is a decimal comma.
 _DELIMITERS = "\t;| ,"
-_COMMENT = re.compile(r"\s*(#|%|//)+")
+#: A spreadsheet's error, such as #DIV/0!, is a broken cell and no comment.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
+_SUMMARY = re.compile(r"\W*(grand )?(totals?|sum|mean|average)\b", re.I)
 _SAMPLE_LINES = 200
 
 
@@ -82,17 +84,33 @@ def parse_table(path: Path, text: str, least: int) -> Table:
     """The table in ``text``, whose rows have at least ``least`` numbers."""
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t;,|"')]
     plain = [(n, line.split(" #")[0]) for n, line in lines if not _COMMENT.match(line)]
+    if len(plain) > 1 and _SUMMARY.match(plain[-1][1]):
+        plain.pop()
     delimiter = _delimiter([line for _, line in plain], least)
     rows = [(n, cells, _pattern(cells)) for n, line in plain for cells in [_cells(line, delimiter)]]
     patterns = Counter(pattern for *_, pattern in reversed(rows) if len(pattern) >= least)
     if not patterns:
         raise InputError(f"{path} has no rows of {least} or more numbers; give one a microphone")
     columns = patterns.most_common(1)[0][0]
+    # A column that is filled in some rows and empty in the rest has gaps; it is not text.
+    fuller = (pattern for pattern in patterns if set(columns) < set(pattern))
+    for extra in {index for pattern in fuller for index in pattern} - set(columns):
+        rest = (cells[extra:] for _, cells, p in rows if p == columns)
+        if not any(cells and cells[0] for cells in rest):
+            columns = tuple(sorted({*columns, extra}))
+            break
     body = [(n, cells) for n, cells, pattern in rows if set(columns) <= set(pattern)]
+    if not body:
+        raise InputError(f"{path} has no complete row of numbers; fill in its empty cells")
     first, last, width = body[0][0], body[-1][0], len(body[0][1])
     for number, cells, pattern in rows:
         inside = first < number < last and len(cells) > 1
-        resembles = set(pattern) & set(columns) and (len(cells) == width or number > first)
+        resembles = set(pattern) & set(columns) and (
+            len(cells) == width
+            or number > first
+            or len(pattern) >= least > 1
+            and len(pattern) == len(cells)
+        )
         if (inside or resembles) and not set(columns) <= set(pattern):
             raise InputError(
                 f"line {number} of {path} lacks a number ({delimiter.join(cells):.60}); "

@@ -22,7 +22,7 @@ _MARKS = (
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "})
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f\x1a]")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|[.,]\d+|\d+,\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.I)
-_GROUPED = re.compile(r"[-+]?\d{1,3}(?:([.,' ])\d{3})+(?!\1)[.,]\d+")
+_GROUPED = re.compile(r"[-+]?\d{1,3}(?:([.,' ])\d{3})+(?:(?!\1)[.,]\d+|(?<=[' ]\d{3}))")
 
 
 def read_text(path: Path) -> str:

@@ -45,7 +45,9 @@ def _frozen(model: keras.Model) -> Callable[[tf.Tensor], tf.Tensor]:
     """The model with constant weights, so that the tied kernels are laid out once, on loading."""
     weights = [tf.constant(weight.numpy()) for weight in model.trainable_variables]
     signature = [tf.TensorSpec(model.input_shape)]
-    return tf.function(lambda x: model.stateless_call(weights, [], x)[0], signature, autograph=False)
+    return tf.function(
+        lambda x: model.stateless_call(weights, [], x)[0], signature, autograph=False
+    )
 
 
 class Signatures:
@@ -58,7 +60,9 @@ class Signatures:
         # A function of its own, so that the signatures share one copy of the search.
         data = tf.TensorSpec((None, len(card.setting.microphones)), tf.complex128)
         inputs = [tf.TensorSpec(network.output_shape, tf.float64), data]
-        self._polish = tf.function(Search(card.setting, card.sources).polish, inputs, autograph=False)
+        self._polish = tf.function(
+            Search(card.setting, card.sources).polish, inputs, autograph=False
+        )
         spare = draw_scenes(card.setting, card.sources, 1, 30, stream=Stream.VALIDATION).pressure
         self._spare = np.stack([spare.real, spare.imag], axis=-1) / np.sqrt(green.energy(spare))
 

@@ -53,6 +53,7 @@ def localizer_for(job: Job, folder: Path) -> Model | None:
 def donor_for(job: Job, folder: Path) -> Model | None:
     """For a warm start, the model in ``folder`` of the same kind with the nearest wavenumber."""
     models = _relatives(job, store.models_in(folder), None) if job.warm_start else []
+    models = [m for m in models if m.card.training.get("layers") == job.recipe["layers"]]
     k = job.setting.wavenumber
     return min(models, key=lambda model: abs(model.card.setting.wavenumber - k), default=None)
 

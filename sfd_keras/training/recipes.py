@@ -12,6 +12,8 @@ from sfd_keras.errors import InputError, positive, whole
 from sfd_keras.networks.card import KINDS, model_name
 
 PRESETS = ("quick", "standard", "paper")
+#: The kinds of layer that the separator can be built of.
+LAYERS = ("complex", "paper")
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,15 @@ _PAPER = {
 # The sample counts give ``baseline`` the time of ``localizer`` and ``network`` together, and
 # ``position-loss``, which starts from the same localizer, the time of ``network``.
 _STANDARD = {
-    "localizer": [Stage("localizer", None, 250_000, "distance", 5e-3, (0.0, 35.0))],
+    "localizer": [Stage("localizer", None, 380_000, "distance", 5e-3, (0.0, 35.0))],
     "network": [
-        Stage("separator", "separator", 1_100_000, "log", 5e-3),
-        Stage("tuning", "localizer", 60_000, "distance", 2e-3),
+        Stage("separator", "separator", 560_000, "log", 5e-3),
+        Stage("tuning", "localizer", 35_000, "log", 7e-4),
     ],
-    "baseline": [Stage("baseline", None, 2_100_000, "distance", 5e-3)],
-    "position-loss": [Stage("position-loss", "separator", 540_000, "distance", 5e-3)],
+    "baseline": [Stage("baseline", None, 1_650_000, "distance", 5e-3)],
+    "position-loss": [Stage("position-loss", "separator", 320_000, "distance", 5e-3)],
 }
-_QUICK_SHARE = 0.13
+_QUICK_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +73,11 @@ class Job:
     seed: int = 0
     effort: float = 1.0
     warm_start: bool = False
+    layers: str | None = None  #: by default the paper's for its preset, and complex ones otherwise
 
     def __post_init__(self) -> None:
+        if self.layers is None:
+            object.__setattr__(self, "layers", "paper" if self.preset == "paper" else "complex")
         count = len(self.setting.microphones)
         whole(count, "the microphone count for training", 3, limits.TRAINED_CHANNELS)
         least = 1 if self.kind == "network" else 2
@@ -80,8 +85,9 @@ class Job:
         whole(self.sources, f"the source count for {self.kind} on this array", least, most)
         whole(self.seed, "the seed", 0, 2**32 - 1)
         positive(self.effort, "the effort", "multiples of the preset's samples")
-        if self.kind not in KINDS or self.preset not in PRESETS:
-            raise InputError(f"choose a method from {KINDS} and a preset from {PRESETS}")
+        for value, known in ((self.kind, KINDS), (self.preset, PRESETS), (self.layers, LAYERS)):
+            if value not in known:
+                raise InputError(f"there is no {value!r}; choose from {', '.join(known)}")
 
     @property
     def name(self) -> str:
@@ -110,6 +116,7 @@ class Job:
             "preset": self.preset,
             "effort": float(self.effort),
             "seed": self.seed,
+            "layers": self.layers if self.localizer else None,
             "stages": [{**asdict(s), "snr_db": list(s.snr_db)} for s in self.stages],
         }
 

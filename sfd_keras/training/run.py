@@ -43,7 +43,7 @@ def build_network(
     if donor:
         separator = inference.load(donor).get_layer("separator")
     else:
-        separator = build_separator(count, job.sources)
+        separator = build_separator(count, job.sources, str(job.layers))
     second = inference.load(localizer) if localizer else build_localizer(count, region)
     return build_two_stage(separator, second)
 

@@ -5,12 +5,14 @@ import pytest
 
 from sfd_keras.acoustics import green
 from sfd_keras.networks import graph_green
+from sfd_keras.networks.complex_layers import ComplexConv1D
 from sfd_keras.networks.layers import NormalizedRelu, SpatialCovariance
 from sfd_keras.networks.localizer import build_localizer
 from sfd_keras.networks.pit import PermutationInvariantLoss
 from sfd_keras.networks.runtime import keras, tf
 from sfd_keras.networks.separator import build_separator
 from sfd_keras.networks.two_stage import build_two_stage
+from sfd_keras.training.recipes import LAYERS
 from support import BALL, PLACES, SPHERE
 
 
@@ -62,18 +64,25 @@ def test_normalized_relu_is_kerass_layer_normalization():
     np.testing.assert_allclose(NormalizedRelu()(x), expected, atol=1e-5)
 
 
-def test_a_quarter_turn_of_phase_turns_the_separated_fields():
-    separator, pairs = build_separator(10, 3), random(2, 10, 2)
-    separator.set_weights([w + random(*w.shape) / 5 for w in separator.get_weights()])
-    turned = np.stack([-pairs[..., 1], pairs[..., 0]], axis=-1)
-    np.testing.assert_allclose(
-        separator(turned).numpy() @ [1, 1j], separator(pairs).numpy() @ [1j, -1], atol=1e-3
-    )
+def test_turning_the_phase_turns_the_separated_fields():
+    separator, pairs, turn = build_separator(10, 3), random(2, 10, 2), np.exp(0.7j)
+    separator.set_weights([w + random(*w.shape) / 20 for w in separator.get_weights()])
+    turned = (pairs @ [turn, 1j * turn])[..., None].view(float)
+    ours, expected = separator(turned).numpy() @ [1, 1j], separator(pairs).numpy() @ [1, 1j] * turn
+    np.testing.assert_allclose(ours, expected, atol=1e-4 * np.abs(expected).max())
 
 
+def test_complex_convolution_is_numpys():
+    layer, pairs = ComplexConv1D(1, 5), random(1, 9, 2)
+    ours = layer(pairs).numpy()[0] @ [1, 1j]
+    taps = layer.kernel.numpy()[..., 0] @ [1, 1j]
+    np.testing.assert_allclose(ours, np.convolve(pairs[0] @ [1, 1j], taps[::-1], "same"), atol=1e-5)
+
+
+@pytest.mark.parametrize("layers", LAYERS)
 @pytest.mark.parametrize(("microphones", "sources"), [(5, 2), (56, 3), (64, 2)])
-def test_any_array_size_saves_and_loads_in_safe_mode(microphones, sources):
-    separator = build_separator(microphones, sources)
+def test_any_array_size_saves_and_loads_in_safe_mode(microphones, sources, layers):
+    separator = build_separator(microphones, sources, layers)
     network = build_two_stage(separator, build_localizer(microphones, BALL))
     pairs = random(3, microphones, 2)
     np.testing.assert_allclose(separator(pairs).numpy().sum(axis=1), pairs, atol=1e-5)

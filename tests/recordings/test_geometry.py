@@ -33,6 +33,8 @@ TEXTS = {
     "order": "Z,Name,x,Y\n" + lines("{2},mic {n},{0},{1}"),
     "index": lines("{n},{},{},{}"),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "total row": "name,x,y,z\n" + lines("m{n},{},{},{}") + "Total,0.625,-0.5,0",
+    "grouped digits": "x mm;y mm;z mm\n" + lines("{:,.0f};{:,.0f};{:,.0f}", 1000).replace(",", " "),
     "x and y": lines("{},{}"),
     "mm header": "x (mm),y (mm),z (mm)\n" + lines("{},{},{}", 1000),
     "mm spaced": "x [mm] y [mm] z [mm]\n" + lines("{} {} {}", 1000),
@@ -78,6 +80,8 @@ def test_millimetres_without_a_unit_are_noticed():
     [
         (CLEAN.replace("0.375", ""), "line 3"),
         (CLEAN.replace("0.125,", "n/a,"), "line 2"),
+        (CLEAN.replace("0.125,", "#DIV/0!,"), "line 2"),
+        ("x,y,z\n1,2,\n3,4,0.5\n5,6,\n7,9,", "line 2"),
         (CLEAN.replace("0.75", "nan"), "microphone 3"),
         ("x;y\n1,250;0.5\n1;2\n3;4", "decimal marks"),
         ("azimuth,elevation,r\n" + lines("{},{},{}"), "angles"),
