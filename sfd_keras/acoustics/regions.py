@@ -102,7 +102,8 @@ class Box:
 
     def on_boundary(self, points: np.ndarray) -> np.ndarray:
         """Whether each of (..., 3) points is on a face or beyond it. A flat axis has no faces."""
-        return (((points <= self.low) | (points >= self.high)) & (extent(self) > 0)).any(axis=-1)
+        beyond = (points <= self.low) | (points >= self.high)
+        return np.asarray((beyond & (extent(self) > 0)).any(axis=-1))
 
     def blocked(self, points: np.ndarray, heading: np.ndarray) -> np.ndarray:
         """(..., 3, 3) projectors on the directions in which ``heading`` would leave the region."""

@@ -91,7 +91,8 @@ class Study:
             raise InputError("an SNR is beyond ±200 dB; give --snr within that")
         wanted = {name: method_named(name) for name in names or METHODS if name != BOUND}
         store.available(models)
-        cases, refusals = [], {}
+        cases = []
+        refusals: dict[str, InputError] = {}
         for count in dict.fromkeys(counts):
             for setting in settings:
                 case = Case(setting, checked_count(count, len(setting.microphones)), {})

@@ -88,7 +88,7 @@ class ComplexConcatenate(keras.layers.Layer):
 
 @register
 class ComplexFold(keras.layers.Layer):
-    """Halves the length by putting each two neighbours side by side: complex values have no maximum."""
+    """Halves the length by putting neighbours side by side, as complex values have no maximum."""
 
     def call(self, features: tf.Tensor) -> tf.Tensor:
         _, length, width = features.shape

@@ -68,7 +68,8 @@ def _against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
 
 def _history(model: Model) -> dict[str, np.ndarray]:
     """Each stage's rows of samples, training loss and validation loss."""
-    path, stages = model.folder / HISTORY_FILE, {}
+    path = model.folder / HISTORY_FILE
+    stages: dict[str, list[list[float]]] = {}
     try:
         for stage, *numbers in list(csv.reader(path.read_text().splitlines()))[1:]:
             stages.setdefault(stage, []).append([float(number) for number in numbers])

@@ -53,7 +53,7 @@ def _clipped_samples(row: np.ndarray, peak: float, full_scale: float | None) -> 
     """How many samples sit on a flat top. Clipping piles them up there, in runs."""
     size = np.abs(row)
     top = size >= peak * (1 - 1e-4)
-    count = np.count_nonzero(top)
+    count = int(np.count_nonzero(top))
     if count < 3 or 3 * count < np.count_nonzero(size > 0.9 * peak):
         return 0
     pairs = top[1:] & (row[1:] == row[:-1])

@@ -105,12 +105,9 @@ def parse_table(path: Path, text: str, least: int) -> Table:
     first, last, width = body[0][0], body[-1][0], len(body[0][1])
     for number, cells, pattern in rows:
         inside = first < number < last and len(cells) > 1
-        resembles = set(pattern) & set(columns) and (
-            len(cells) == width
-            or number > first
-            or len(pattern) >= least > 1
-            and len(pattern) == len(cells)
-        )
+        numbers_only = len(pattern) == len(cells) > 1
+        like_a_row = len(cells) == width or number > first or numbers_only
+        resembles = like_a_row and set(pattern) & set(columns)
         if (inside or resembles) and not set(columns) <= set(pattern):
             raise InputError(
                 f"line {number} of {path} lacks a number ({delimiter.join(cells):.60}); "

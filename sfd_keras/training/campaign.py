@@ -27,6 +27,7 @@ def train_all(
         hours = sum(seconds[job.kind, job.sources] for job in slow) / 3600
         report.say(f"Expected time on this hardware, from the start: {hours:,.1f} hours")
     for job, model in zip(ordered, done, strict=True):
-        trained = model or run.train(job, folder, report, strategy)
+        with devices.explaining_failures():
+            trained = model or run.train(job, folder, report, strategy)
         if chief:
             yield trained, model is None

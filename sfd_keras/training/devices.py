@@ -1,8 +1,10 @@
 """Where training runs: one device, all local GPUs, or the cluster that ``TF_CONFIG`` names."""
 
+import contextlib
 import functools
 import json
 import os
+from collections.abc import Iterator
 
 from sfd_keras.errors import InputError
 from sfd_keras.networks.runtime import tf
@@ -36,6 +38,20 @@ def default_strategy() -> tf.distribute.Strategy:
     if len(tf.config.list_logical_devices("GPU")) > 1:
         return tf.distribute.MirroredStrategy()
     return tf.distribute.get_strategy()
+
+
+@contextlib.contextmanager
+def explaining_failures() -> Iterator[None]:
+    """Turn the loss of a worker, or a full device, into one line."""
+    errors = tf.errors
+    try:
+        yield
+    except (errors.UnavailableError, errors.AbortedError, errors.DeadlineExceededError):
+        raise InputError(
+            "a worker of the cluster has gone; run the same command on all of them to resume"
+        ) from None
+    except errors.ResourceExhaustedError:
+        raise InputError("the device is out of memory; free it, or use fewer microphones") from None
 
 
 def is_chief(strategy: tf.distribute.Strategy) -> bool:

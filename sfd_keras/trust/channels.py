@@ -38,7 +38,8 @@ def _causes(data: np.ndarray, predicted: np.ndarray, rows: np.ndarray) -> dict[s
         miss = energy(data[..., channel] - expected, None)
         return bool(miss < 0.15 * energy(data[..., channel] - predicted[..., channel], None))
 
-    left, causes = rows.tolist(), {}
+    left = rows.tolist()
+    causes: dict[str, list[int]] = {}
     for first, second in combinations(left, 2):
         swapped = matches(first, predicted[..., second]) and matches(second, predicted[..., first])
         if swapped and {first, second} <= set(left):
