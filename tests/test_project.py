@@ -74,11 +74,18 @@ def test_the_docs_list_every_method_and_link_to_nothing_missing():
             assert (page.parent / target).exists(), (page, target)
 
 
-#: What is added to a long command to make it small.
-SMALL = {"train": "--effort 0.0001 --freq 200", "evaluate": "--scenes 3"}
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    """What is added to a long command. Pages share their trained models, and so skip repeats."""
+    models = str(tmp_path_factory.mktemp("models"))
+    return {
+        "train": ["--effort=0.0001", "--freq=200", "--models", models],
+        "evaluate": ["--scenes=3", "--freq=500"],
+        "export": ["--sources=1"],
+    }
 
 
-def run_line(cli, line, monkeypatch):
+def run_line(cli, line, small, monkeypatch):
     program, *words = shlex.split(line, comments=True)
     if program == "export":
         # A cluster of this worker alone. test_training.py runs one of two.
@@ -88,7 +95,7 @@ def run_line(cli, line, monkeypatch):
         # test_server.py starts it, and sends the curl line that it prints.
         assert cli(*words, "--help").code == 0
     elif program == "sfd":
-        done = cli(*words, *SMALL.get(words[0], "").split())
+        done = cli(*words, *small.get(words[0], []))
         assert done.code == 0, (line, done.err)
     elif line.startswith("python -m benchmarks"):
         environment = {**os.environ, "PYTHONPATH": str(ROOT)}
@@ -98,8 +105,9 @@ def run_line(cli, line, monkeypatch):
         assert program in ("make", "pip", "docker", "curl"), line
 
 
+@pytest.mark.xdist_group("docs")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_in_the_docs_run(page, cli, monkeypatch):
+def test_the_examples_in_the_docs_run(page, cli, small, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     names = {}
     for language, block in re.findall(
@@ -109,7 +117,7 @@ def test_the_examples_in_the_docs_run(page, cli, monkeypatch):
         if language == "python":
             exec(block, names)
         for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
-            run_line(cli, line, monkeypatch)
+            run_line(cli, line, small, monkeypatch)
 
 
 @pytest.mark.parametrize(
