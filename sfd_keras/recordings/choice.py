@@ -15,6 +15,8 @@ from sfd_keras.recordings.spectra import TONE_SECONDS, Band
 _PROMINENCE, _AROUND = 30.0, 24
 #: and holds at least this share of the power.
 _LEAST_SHARE = 0.01
+#: Below this, in Hz, a peak is wind or rumble.
+_LOWEST_TONE = 40.0
 #: A band is chosen where the array is this many wavelengths wide.
 _WAVELENGTHS = (2.0, 16.0)
 _SURVEYED_BLOCKS = 24
@@ -37,9 +39,10 @@ def _survey(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray]:
 def _strongest_tone(frequencies: np.ndarray, power: np.ndarray) -> float | None:
     padded = np.pad(power, _AROUND, mode="reflect")
     floor = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1), axis=1)
-    tonal = (power > _PROMINENCE * floor) & (power > _LEAST_SHARE * power[5:].sum())
+    first = max(int(np.searchsorted(frequencies, _LOWEST_TONE)), 5)
+    tonal = (power > _PROMINENCE * floor) & (power > _LEAST_SHARE * power[first:].sum())
     tonal[1:-1] &= (power[1:-1] >= power[:-2]) & (power[1:-1] >= power[2:])
-    tonal[:5] = tonal[-2:] = False
+    tonal[:first] = tonal[-2:] = False
     if not tonal.any():
         return None
     peak = int(np.where(tonal, power, 0).argmax())

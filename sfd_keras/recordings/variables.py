@@ -144,7 +144,7 @@ def _attributes(item: Any) -> dict[str, Any]:
 def _hdf5(path: Path, stack: ExitStack) -> Contents:
     import h5py
 
-    file = stack.enter_context(h5py.File(path, "r", locking=False))
+    file = stack.enter_context(h5py.File(path, "r"))
     contents = Contents({}, _attributes(file))
 
     def visit(name: str, item: Any) -> bool | None:

@@ -1,4 +1,5 @@
 import csv
+import re
 import subprocess
 from pathlib import Path
 
@@ -22,7 +23,9 @@ def test_a_simulated_scene_comes_back_in_every_output(cli):
     )
     assert strict_json(Path("a.json").read_text()) == printed
     assert imread("a.png").std() > 0.05
-    assert f"{positions[0][0]:.3f}"[:5] in cli("decompose", "=scene.npz", "--out", "a.npz").out
+    table = cli("decompose", "=scene.npz", "--out", "a.npz").out
+    shown = [float(value) for value in re.findall(r"(\S+) ± \d", table)]
+    assert shown == pytest.approx(np.ravel(positions), abs=1e-4)
     np.testing.assert_array_equal(np.load("a.npz")["positions"], positions)
     cli("decompose", "=scene.npz", "--out", "a.csv")
     row = next(csv.DictReader(Path("a.csv").read_text().splitlines()))

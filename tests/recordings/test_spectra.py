@@ -47,7 +47,7 @@ def test_a_band_gives_positions_levels_and_spectra(coherent):
 
 
 def test_without_a_tone_a_band_is_chosen_and_named():
-    measurement = read(two_noises(False, seconds=2))
+    measurement = read(two_noises(False, seconds=2) + tone(20, seconds=2))
     assert "third octave 707:891 Hz" in measurement.notes[-1]
 
 
