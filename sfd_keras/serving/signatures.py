@@ -42,12 +42,16 @@ def _answer(valid: tf.Tensor, **values: tf.Tensor) -> Outputs:
 
 
 def _frozen(model: keras.Model) -> Callable[[tf.Tensor], tf.Tensor]:
-    """The model with constant weights, so that the tied kernels are laid out once, on loading."""
+    """The model with constant weights, so that its kernels are laid out once, on loading."""
     weights = [tf.constant(weight.numpy()) for weight in model.trainable_variables]
-    signature = [tf.TensorSpec(model.input_shape)]
-    return tf.function(
-        lambda x: model.stateless_call(weights, [], x)[0], signature, autograph=False
-    )
+
+    def apply(pairs: tf.Tensor) -> tf.Tensor:
+        # oneDNN's convolutions give an empty batch the wrong shape, so that gets one row.
+        count = tf.shape(pairs)[0]
+        padded = tf.pad(pairs, [[0, tf.maximum(1 - count, 0)], [0, 0], [0, 0]])
+        return model.stateless_call(weights, [], tf.ensure_shape(padded, pairs.shape))[0][:count]
+
+    return tf.function(apply, [tf.TensorSpec(model.input_shape)], autograph=False)
 
 
 class Signatures:
