@@ -11,7 +11,7 @@ demo: $(VENV)/.sfd
 	$(BIN)/sfd decompose demo/scene.npz --sources 2 --plot demo/field.png --force
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --durations 10
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -18,7 +18,7 @@ def _cells(row: Row) -> list[str]:
 
     millimetres = (f"{value * 1e3:.2f}" for value in (row.rmse_m, row.median_rmse_m))
     shares = (shown(value, ".1%") for value in (row.best_fit, row.searched_again))
-    return [row.method, *millimetres, shown(row.sdr_db, ".1f"), *shares]
+    return [row.method, *millimetres, shown(row.sdr_db, "z.1f"), *shares]
 
 
 def text(study: Study, rows: list[Row]) -> str:

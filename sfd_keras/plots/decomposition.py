@@ -139,6 +139,6 @@ def plot_decomposition(result: Decomposition, measurement: Measurement, path: Pa
             f"{frequency_text(result.frequencies)}: {result.explained:.1%} of the energy explained"
         )
         if result.warnings:
-            lines = [textwrap.shorten(f"Warning: {each}", 150) for each in result.warnings[:4]]
+            lines = [textwrap.fill(f"Warning: {each}", 150) for each in result.warnings[:4]]
             lines += [f"and {len(result.warnings) - 4} more"] * (len(result.warnings) > 4)
             figure.supxlabel("\n".join(lines), fontsize=8, color="#8a3c00")

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.patches import Circle
 from matplotlib.patheffects import withStroke
 
 from sfd_keras.acoustics import green, metrics
@@ -27,7 +26,8 @@ Sources = tuple[np.ndarray, np.ndarray]
 
 def _mark(panel: Any, true: np.ndarray, estimated: np.ndarray | None) -> None:
     outline = [withStroke(linewidth=2.5, foreground="white")]
-    panel.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.9, label="array"))
+    angles = np.linspace(0, 2 * np.pi, 200)
+    panel.plot(np.cos(angles), np.sin(angles), "k", linewidth=0.9, label="array")
     marks = {"linestyle": "", "path_effects": outline, "color": "black"}
     panel.plot(*true[:, :2].T, "o", fillstyle="none", markersize=8, label="true source", **marks)
     if estimated is not None:
@@ -57,7 +57,7 @@ def _draw(
             for panel in (top[column], bottom[column]):
                 _mark(panel, true[0][0], sources[0][0])
             top[column].set_title(name)
-            bottom[column].set_title(f"SDR {sdr[column - 1]:.1f} dB")
+            bottom[column].set_title(f"SDR {sdr[column - 1]:z.1f} dB")
         bottom[0].axis("off")
         bottom[0].legend(*top[1].get_legend_handles_labels(), loc="center left")
         bottom[1].set_ylabel("y (m)")

@@ -31,7 +31,11 @@ _LINES = {
     "rgf-5": (style.ORANGE, "<", ":"),
     BOUND: ("black", "_", ":"),
 }
-_LOSS_LABELS = {"distance": "mean distance (m)", "log": "field error (dB)", "mse": "squared error"}
+_LOSS_LABELS = {
+    "distance": "mean distance (m)",
+    "log": "relative error (dB)",
+    "mse": "squared error",
+}
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
