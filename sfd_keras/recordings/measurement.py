@@ -154,8 +154,8 @@ def assemble(
     listed = np.ravel(np.asarray(frequency, object))
     if len(listed) != len(values) or len(listed) > limits.BINS:
         raise InputError(
-            f"there are {len(listed)} frequencies for {len(values)} bins of data; "
-            f"give one for each, and at most {limits.BINS}"
+            f"there are {len(listed)} frequencies for {len(values)} bin(s) of data; "
+            f"give one frequency a bin, and at most {limits.BINS}"
         )
     frequencies = np.array([positive(value, "the frequency", "Hz") for value in listed])
     channels = np.arange(1, len(points) + 1) if channels is None else channels

@@ -102,7 +102,7 @@ def batch_warnings(explained: np.ndarray, on_boundary: np.ndarray) -> list[str]:
         "a source on the boundary of the region": on_boundary.any(axis=1),
     }
     return [
-        f"{flags.sum()} of {len(explained)} scenes have {trouble}, first at index {flags.argmax()}; "
+        f"{flags.sum()} of {len(explained)} scenes have {trouble}, first at row {flags.argmax()}; "
         "decompose such a scene alone for the cause"
         for trouble, flags in troubles.items()
         if flags.any()
