@@ -15,7 +15,7 @@ Point = tuple[float, float, float]
 def _point(value: Any, name: str) -> Point:
     point = numeric(value, name)
     if point.shape != (3,) or not (np.abs(point) < limits.COORDINATE).all():
-        raise InputError(f"{name} is {value!s:.60}; give finite x, y and z in metres")
+        raise InputError(f"{name} is {point.tolist()!s:.60}; give finite x, y and z in metres")
     return float(point[0]), float(point[1]), float(point[2])
 
 

@@ -26,7 +26,9 @@ def _survey(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies in Hz, and the median channel's power there, from blocks all along."""
     size = int(min(2 * TONE_SECONDS * excerpt.rate, excerpt.frames, 2**16))
     if size < 64:
-        raise InputError(f"{size} samples are too few to find a tone in; give --freq")
+        raise InputError(
+            f"{size} samples are too few to find a tone in; widen --time, or give --freq"
+        )
     count = min(2 * excerpt.frames // size - 1, _SURVEYED_BLOCKS)
     power = np.zeros((len(excerpt.columns), size // 2 + 1))
     for first in np.linspace(0, excerpt.frames - size, count).astype(int).tolist():

@@ -15,6 +15,8 @@ from sfd_keras.errors import InputError
 from sfd_keras.recordings.opening import check_size, parsing
 
 _MOST_VARIABLES = 10_000
+#: Only these exact layouts: reading a damaged one, whose fields overlap, corrupts memory.
+_MATLAB_COMPLEX = [np.dtype([("real", part), ("imag", part)]) for part in ("<f4", "<f8")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +156,7 @@ def _hdf5(path: Path, stack: ExitStack) -> Contents:
         if not isinstance(item, h5py.Dataset):
             contents.attributes.update({f"{name}/{k}": v for k, v in attributes.items()})
         elif item.shape is not None and not item.external and not item.is_virtual:
-            is_complex = item.dtype.kind == "c" or item.dtype.names == ("real", "imag")
+            is_complex = item.dtype.kind == "c" or item.dtype in _MATLAB_COMPLEX
             is_text = attributes.get("MATLAB_class") == "char"
             if (is_complex or item.dtype.kind in "iuf") and not is_text:
                 contents.variables[name] = Variable(

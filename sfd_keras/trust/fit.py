@@ -64,6 +64,7 @@ def _source_warnings(solution: Solution, shape: Shape) -> list[str]:
                 f"the position of source {index + 1} is undetermined (±{spread[index]:.2g} m): "
                 "it is too weak for this noise and frequency"
             )
+    pairs = []
     for first, second in combinations(range(len(positions)), 2):
         gap = positions[first] - positions[second]
         waves = problem.waves(solution.positions[:, [first, second]])
@@ -71,10 +72,13 @@ def _source_warnings(solution: Solution, shape: Shape) -> list[str]:
         apart = (energy(pair, 2) * energy(waves)).sum()
         blurred = (gap @ gap) ** 2 <= 4 * gap @ (covariance[first] + covariance[second]) @ gap
         if blurred or energy(pair @ waves, None) < 0.03 * apart:
-            warnings.append(
-                f"sources {first + 1} and {second + 1} are not resolved from each other, so their "
-                "levels are unreliable; they may be one directional source"
-            )
+            pairs.append(f"{first + 1} and {second + 1}")
+    if pairs:
+        listed = "; ".join(pairs[:6]) + f" (and {len(pairs) - 6} more pairs)" * (len(pairs) > 6)
+        warnings.append(
+            f"sources {listed} are not resolved from each other, so their levels are unreliable; "
+            "a pair may be one directional source"
+        )
     return warnings
 
 

@@ -62,7 +62,7 @@ def test_damaged_copies_give_a_result_or_an_input_error(name):
     else:
         microphones = MICS[:8]
         soundfile.write(name, SIGNALS[:, :8], RATE)
-    for index, copy in enumerate(damaged_copies(Path(name).read_bytes(), 100)):
+    for index, copy in enumerate(damaged_copies(Path(name).read_bytes(), 300)):
         Path(name).write_bytes(copy)
         with contextlib.suppress(InputError):
             measurement = sfd.read_recording(
