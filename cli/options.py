@@ -77,7 +77,6 @@ def _region(text: str) -> Region:
     return as_region([_interval(span) for span in (x_span, y_span, z_span)])
 
 
-NUMBER = Parsed("number", _finite, "20")
 NUMBERS = Parsed("list", _numbers, "500, 300,500 or 100:900:100")
 WHOLE_NUMBERS = Parsed("list", _whole_numbers, "2, 2,8 or 1-64")
 INTERVAL = Parsed("lo:hi", _interval, "100:200")

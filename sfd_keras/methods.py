@@ -85,6 +85,12 @@ METHODS = {
 }
 
 
+def check_sources(name: str, sources: int) -> None:
+    """Refuse a method that has no meaning of its own for so few sources."""
+    if sources < METHODS[name].least_sources:
+        raise InputError(f"with one source {name} is the same as network; use --method network")
+
+
 def method_named(name: str) -> Method:
     """The registry's entry."""
     if not isinstance(name, str) or name not in METHODS:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.errors import InputError
-from sfd_keras.methods import METHODS, method_named
+from sfd_keras.methods import METHODS, check_sources, method_named
 from sfd_keras.networks import store
 from sfd_keras.request import Request
 from sfd_keras.solvers.count import count_and_fit
@@ -56,8 +56,8 @@ def choose_plan(
 def _local(request: Request, name: str, count: int, models: str | Path | None) -> Plan:
     measurement, model = request.measurement, None
     kind = METHODS["hybrid" if name == "auto" else name].model_kind
-    if name != "auto" and count < METHODS[name].least_sources:
-        raise InputError(f"with one source {name} is the same as network; use --method network")
+    if name != "auto":
+        check_sources(name, count)
     if kind and measurement.has_phase:
         k = request.wavenumbers[0]
         model = store.find(kind, count, measurement.microphones, k, request.region, models)

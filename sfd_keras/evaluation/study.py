@@ -13,7 +13,7 @@ from sfd_keras.acoustics.linear_model import cramer_rao, solve_amplitudes
 from sfd_keras.acoustics.scenes import Scenes, draw_scenes
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.errors import InputError
-from sfd_keras.methods import METHODS, Located, method_named
+from sfd_keras.methods import METHODS, Located, check_sources, method_named
 from sfd_keras.networks import store
 from sfd_keras.networks.store import Model
 from sfd_keras.solvers.problem import Problem
@@ -142,8 +142,7 @@ class Study:
 def _enrol(case: Case, name: str, models: Path | None) -> None:
     """Add a method to the case, or raise the reason why it cannot run there."""
     method, setting = METHODS[name], case.setting
-    if case.sources < method.least_sources:
-        raise InputError(f"with one source {name} is the same as network; use --method network")
+    check_sources(name, case.sources)
     model = None
     if method.model_kind:
         model = store.find_for(method.model_kind, case.sources, setting, models)

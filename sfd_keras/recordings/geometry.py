@@ -150,11 +150,12 @@ def read_geometry(path: Path, unit: str | None = None, variable: str | None = No
                 raise InputError(f"{path} holds {held}; give an array of (microphones, 3)")
             values = choose(path, contents, variable, among).load().squeeze()
     else:
-        text = read_text(path).lstrip()
+        whole_text = read_text(path)  # a table needs its first line as it stands
+        text = whole_text.lstrip()
         if text.startswith("<"):
             values = parse_xml(path, text, "MicArray", ("x", "y", "z"))
         elif path.suffix.lower() == ".json" or (text[:1] + text.rstrip()[-1:] in ("{}", "[]")):
             values, stated = _from_json(path, parse_json(path, text))
         else:
-            values, stated = _from_table(path, read_text(path))
+            values, stated = _from_table(path, whole_text)
     return in_metres(values, stated, unit, path)
