@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.reports import columns
+from sfd_keras.common.text import columns
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:

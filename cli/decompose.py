@@ -5,10 +5,11 @@ from typing import Any
 
 import click
 
-from sfd_keras import decompose, files, read_recording, reports
+from sfd_keras import decompose, read_recording, reports
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.cli import options
 from sfd_keras.cli.options import INTERVAL, PATH, WHOLE_NUMBERS
+from sfd_keras.common import files
 from sfd_keras.methods import METHODS
 from sfd_keras.plots import FORMATS
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from sfd_keras import files, limits
 from sfd_keras.cli import options
+from sfd_keras.common import files, limits
 from sfd_keras.evaluation import tables
 from sfd_keras.evaluation.study import BOUND, Study
 from sfd_keras.methods import METHODS

@@ -5,9 +5,10 @@ from typing import Any
 
 import click
 
-from sfd_keras import files, synthesis
+from sfd_keras import synthesis
 from sfd_keras.cli import options
-from sfd_keras.reports import columns
+from sfd_keras.common import files
+from sfd_keras.common.text import columns
 
 
 @click.command("simulate")

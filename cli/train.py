@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from sfd_keras import files
 from sfd_keras.cli import options
+from sfd_keras.common import files
 from sfd_keras.networks.card import KINDS
 from sfd_keras.networks.store import DEFAULT_FOLDER
 from sfd_keras.training.recipes import LAYERS, PRESETS, Job

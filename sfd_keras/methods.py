@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.networks.store import Model
 from sfd_keras.solvers.gridless import gridless, polish
 from sfd_keras.solvers.problem import Problem

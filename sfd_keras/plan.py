@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.methods import METHODS, check_sources, method_named
 from sfd_keras.networks import store
 from sfd_keras.request import Request

@@ -1,40 +1,18 @@
 """A single scene's result as a table, JSON, CSV or NPZ."""
 
-import csv
-import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sfd_keras import files
+from sfd_keras.common import files
+from sfd_keras.common.files import write_csv
+from sfd_keras.common.text import columns
 from sfd_keras.result import Decomposition
 
 FORMAT_VERSION = 1
-
-
-def columns(header: list[str], rows: list[list[str]]) -> str:
-    """Aligned text: the first column to the left, and the others to the right."""
-    widths = [max(map(len, cells)) for cells in zip(header, *rows, strict=True)]
-    lines = (
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in (header, *rows)
-    )
-    return "\n".join(lines)
-
-
-def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if is_formula else cell
-
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
-    files.write_text(path, text.getvalue())
 
 
 def frequency_text(frequencies: np.ndarray) -> str:

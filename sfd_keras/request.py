@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras import limits
 from sfd_keras.acoustics import green
 from sfd_keras.acoustics.arrays import Shape, as_microphones, checked_count, shape_of
 from sfd_keras.acoustics.regions import Region, as_region, default_region
 from sfd_keras.acoustics.setting import check_scale
-from sfd_keras.errors import InputError, numeric, positive
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.recordings.measurement import LARGEST, SMALLEST, Measurement, check_channel_count
 from sfd_keras.solvers.problem import Problem
 

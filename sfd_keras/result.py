@@ -7,7 +7,7 @@ import numpy as np
 
 from sfd_keras.acoustics import green
 from sfd_keras.acoustics.regions import Region
-from sfd_keras.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, numeric
 
 _BLOCK_VALUES = 2**18
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras import limits
-from sfd_keras.errors import InputError, numeric, whole
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric, whole
 
 
 def paper_array() -> np.ndarray:

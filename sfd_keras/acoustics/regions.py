@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras import limits
 from sfd_keras.acoustics.arrays import shape_of, sphere_of
-from sfd_keras.errors import InputError, numeric, positive
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric, positive
 
 Point = tuple[float, float, float]
 

@@ -9,7 +9,7 @@ import numpy as np
 from sfd_keras.acoustics import green
 from sfd_keras.acoustics.arrays import as_microphones, paper_array, same_array, shape_of
 from sfd_keras.acoustics.regions import PAPER_REGION, Region, as_region, default_region, same_region
-from sfd_keras.errors import InputError, positive
+from sfd_keras.common.errors import InputError, positive
 
 
 def check_scale(aperture: float, k: float) -> None:

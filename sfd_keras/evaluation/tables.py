@@ -5,8 +5,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from sfd_keras.common.files import write_csv
+from sfd_keras.common.text import columns
 from sfd_keras.evaluation.study import BOUND, Row, Study
-from sfd_keras.reports import columns, write_csv
 
 FORMAT_VERSION = 1
 _HEADER = ["method", "RMSE (mm)", "median (mm)", "SDR (dB)", "best fit", "searched again"]

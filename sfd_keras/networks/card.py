@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sfd_keras import files, limits
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.errors import InputError, whole
+from sfd_keras.common import files, limits
+from sfd_keras.common.errors import InputError, whole
 
 FORMAT_VERSION = 1
 CARD_FILE = "card.json"

@@ -9,7 +9,7 @@ import numpy as np
 
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.networks.card import CARD_FILE, Card
 
 DEFAULT_FOLDER = Path("saved_models")

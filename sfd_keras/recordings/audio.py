@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings.opening import parsing
 from sfd_keras.recordings.raw import Hints, Raw, Signals
 

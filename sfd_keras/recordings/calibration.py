@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.recordings.opening import format_of
 from sfd_keras.recordings.table import parse_table
 from sfd_keras.recordings.text import parse_xml, read_text

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sfd_keras import limits
 from sfd_keras.acoustics.green import SPEED_OF_SOUND
-from sfd_keras.errors import InputError
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings.blocks import Excerpt, hann, zero_broken
 from sfd_keras.recordings.raw import Responses, Spectra
 from sfd_keras.recordings.spectra import TONE_SECONDS, Band

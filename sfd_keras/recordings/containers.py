@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings import geometry, variables
 from sfd_keras.recordings.raw import Hints, Raw, Signals, Spectra
 from sfd_keras.recordings.variables import Contents, Variable

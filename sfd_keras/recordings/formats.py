@@ -3,8 +3,8 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from sfd_keras import limits
-from sfd_keras.errors import InputError
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings.array_benchmark import is_benchmark, read_benchmark
 from sfd_keras.recordings.containers import read_container
 from sfd_keras.recordings.opening import format_of, parsing

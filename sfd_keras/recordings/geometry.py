@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras import limits
 from sfd_keras.acoustics.arrays import as_microphones, shape_of
-from sfd_keras.errors import InputError, numeric
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.recordings import variables
 from sfd_keras.recordings.opening import format_of
 from sfd_keras.recordings.table import Table, parse_table

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import shape_of
-from sfd_keras.errors import InputError, numeric, positive
+from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.recordings.blocks import Excerpt
 from sfd_keras.recordings.calibration import read_calibration
 from sfd_keras.recordings.choice import choose_for, select_bins

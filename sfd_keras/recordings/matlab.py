@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat
 
-from sfd_keras import limits
+from sfd_keras.common import limits
 from sfd_keras.recordings.opening import check_size
 
 _MATRIX, _COMPRESSED = 14, 15

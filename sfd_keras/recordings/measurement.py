@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras import limits
 from sfd_keras.acoustics.arrays import as_microphones
 from sfd_keras.acoustics.green import energy
-from sfd_keras.errors import InputError, numeric, positive
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric, positive
 
 #: A channel with less than this share of the median channel's energy is silent.
 _SILENT = 1e-7

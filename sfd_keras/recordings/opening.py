@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from sfd_keras import limits
-from sfd_keras.errors import InputError
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError
 
 _HDF5 = b"\x89HDF"
 _MAGIC = {

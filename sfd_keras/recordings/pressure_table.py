@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings.geometry import table_positions
 from sfd_keras.recordings.raw import Raw, Spectra
 from sfd_keras.recordings.table import Table, parse_table

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sfd_keras.acoustics.green import SPEED_OF_SOUND, energy
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings.blocks import Excerpt, hann, walk
 from sfd_keras.recordings.raw import Responses, Spectra
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
-from sfd_keras import limits
-from sfd_keras.errors import InputError
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings.opening import parsing
 
 _MARKS = (

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.recordings.opening import check_size, parsing
 
 _MOST_VARIABLES = 10_000

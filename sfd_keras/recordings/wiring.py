@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from sfd_keras import limits
-from sfd_keras.errors import InputError, whole
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, whole
 from sfd_keras.recordings.measurement import check_channel_count
 
 

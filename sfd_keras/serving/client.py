@@ -8,7 +8,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import same_array
 from sfd_keras.acoustics.regions import Ball, Region, as_region, same_region
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.errors import InputError, positive
+from sfd_keras.common.errors import InputError, positive
 from sfd_keras.networks.card import model_name
 from sfd_keras.serving import rest
 from sfd_keras.serving.layout import FORMAT_VERSION, LARGEST_BATCH

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.serving import layout, rest
 
 BINARY = "tensorflow_model_server"

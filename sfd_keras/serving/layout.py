@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from sfd_keras import files
-from sfd_keras.errors import InputError
+from sfd_keras.common import files
+from sfd_keras.common.errors import InputError
 from sfd_keras.networks import store
 
 FORMAT_VERSION = 1

@@ -9,7 +9,7 @@ import urllib.request
 from typing import Any
 from urllib.parse import urlsplit
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 
 _LARGEST_ANSWER = 64 * 2**20
 

@@ -7,10 +7,10 @@ inside an array, and long in range in front of one.
 
 import numpy as np
 
-from sfd_keras import limits
 from sfd_keras.acoustics.green import energy, green, green_with_gradient
 from sfd_keras.acoustics.regions import Region, extent
-from sfd_keras.errors import InputError
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError
 
 #: The most that 1 - |correlation|² may be, to second order, between a cell's centre and corner.
 MISMATCH = 0.6

@@ -7,7 +7,7 @@ R(v) = ∮ (p ∂v/∂n - v ∂p/∂n) dS is Σ a_s v(r_s).
 import numpy as np
 
 from sfd_keras.acoustics.arrays import sphere_of
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.solvers.problem import Problem
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras import files
-from sfd_keras.errors import InputError
+from sfd_keras.common import files
+from sfd_keras.common.errors import InputError
 
 FORMAT_VERSION = 1
 

@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterator
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.networks.runtime import tf
 
 

@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 from sfd_keras.networks import store
 from sfd_keras.networks.store import Model
 from sfd_keras.training.recipes import Job

@@ -5,10 +5,10 @@ import json
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from sfd_keras import limits
 from sfd_keras.acoustics.arrays import most_sources
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.errors import InputError, positive, whole
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.networks.card import KINDS, model_name
 
 PRESETS = ("quick", "standard", "paper")

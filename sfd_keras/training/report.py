@@ -9,8 +9,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from sfd_keras import files
-from sfd_keras.errors import InputError
+from sfd_keras.common import files
+from sfd_keras.common.errors import InputError
 from sfd_keras.networks.runtime import tf
 from sfd_keras.training.recipes import Stage
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras import files
-from sfd_keras.errors import InputError
+from sfd_keras.common import files
+from sfd_keras.common.errors import InputError
 from sfd_keras.networks import inference
 from sfd_keras.networks.card import HISTORY_FILE, NETWORK_FILE, Card
 from sfd_keras.networks.localizer import build_localizer

@@ -8,7 +8,8 @@ import soundfile
 from scipy.io import savemat
 
 import sfd_keras as sfd
-from sfd_keras import InputError, limits
+from sfd_keras import InputError
+from sfd_keras.common import limits
 from support import LEVELS, PLACES, miss
 from writers import CSM, MICS, PHASORS, RATE, RECORDINGS, SETUP, SIGNALS
 

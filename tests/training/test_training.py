@@ -99,7 +99,9 @@ from sfd_keras.networks.runtime import tf
 cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.training import loop, recipes, run
+from sfd_keras.training import loop
+from sfd_keras.training import recipes
+from sfd_keras.training import run
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 job = recipes.Job(Setting.create(150, np.load("mics.npy")), 1, effort=0.03)
 with strategy.scope():

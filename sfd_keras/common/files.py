@@ -1,6 +1,8 @@
 """Writing files and folders so that they appear whole or not at all."""
 
 import contextlib
+import csv
+import io
 import json
 import secrets
 import shutil
@@ -8,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from sfd_keras.errors import InputError
+from sfd_keras.common.errors import InputError
 
 
 def check_writable(
@@ -66,3 +68,15 @@ def write_text(path: Path, text: str) -> None:
 def to_json(document: Any) -> str:
     """Strict JSON: NaN and Infinity are an error, not tokens."""
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if is_formula else cell
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in (header, *rows))
+    write_text(path, text.getvalue())

@@ -1,0 +1,1 @@
+"""What every part uses: the error type, size limits, atomic files and aligned text."""
