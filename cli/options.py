@@ -13,7 +13,7 @@ from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.geometry import UNITS, read_geometry
+from sfd_keras.formats.tables.geometry import UNITS, read_geometry
 
 PATH = click.Path(path_type=Path)
 _LONGEST_LIST = 1000

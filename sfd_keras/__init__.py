@@ -11,9 +11,9 @@ from sfd_keras.acoustics.arrays import paper_array
 from sfd_keras.acoustics.regions import Ball
 from sfd_keras.common.errors import InputError
 from sfd_keras.decompose import decompose
-from sfd_keras.recordings.load import read_recording
-from sfd_keras.recordings.measurement import Measurement
 from sfd_keras.result import Decomposition
+from sfd_keras.signals.load import read_recording
+from sfd_keras.signals.measurement import Measurement
 
 __version__ = "0.1.0"
 

@@ -11,7 +11,7 @@ from sfd_keras.acoustics.regions import Region, as_region, default_region
 from sfd_keras.acoustics.setting import check_scale
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
-from sfd_keras.recordings.measurement import LARGEST, SMALLEST, Measurement, check_channel_count
+from sfd_keras.signals.measurement import LARGEST, SMALLEST, Measurement, check_channel_count
 from sfd_keras.solvers.problem import Problem
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.recordings.calibration import read_calibration
-from sfd_keras.recordings.geometry import read_geometry
+from sfd_keras.formats.tables.calibration import read_calibration
+from sfd_keras.formats.tables.geometry import read_geometry
 from support import assert_refused, spiral, strict_json
 
 #: Gilles Chardon's positions for his four loudspeakers.

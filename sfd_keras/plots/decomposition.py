@@ -11,9 +11,9 @@ from sfd_keras.acoustics.arrays import shape_of
 from sfd_keras.acoustics.green import energy, wavenumber
 from sfd_keras.acoustics.regions import Ball, extent
 from sfd_keras.plots import style
-from sfd_keras.recordings.measurement import Measurement
 from sfd_keras.reports import frequency_text
 from sfd_keras.result import Decomposition
+from sfd_keras.signals.measurement import Measurement
 from sfd_keras.solvers.cells import steering
 
 _MAP_PIXELS, _FIELD_PIXELS, _MAP_BINS, _MAP_RANGE_DB = 90, 240, 6, 15

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from sfd_keras.acoustics.green import energy, green
-from sfd_keras.recordings.measurement import name_channels
+from sfd_keras.signals.measurement import name_channels
 from sfd_keras.solvers.count import FALSE_ALARM
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.scan import chance_share, scan

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sfd_keras.recordings.opening import parsing
-from sfd_keras.recordings.variables import Variable
+from sfd_keras.formats.opening import parsing
+from sfd_keras.formats.variables import Variable
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ import numpy as np
 import soundfile
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.opening import parsing
-from sfd_keras.recordings.raw import Hints, Raw, Signals
+from sfd_keras.formats.opening import parsing
+from sfd_keras.formats.raw import Hints, Raw, Signals
 
 
 def _natural(path: Path) -> list[str | int]:

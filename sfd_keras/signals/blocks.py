@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.recordings.measurement import NOT_FINITE
-from sfd_keras.recordings.raw import Signals
+from sfd_keras.formats.raw import Signals
+from sfd_keras.signals.measurement import NOT_FINITE
 
 #: Samples read at a time, over all channels.
 _CHUNK_VALUES = 2**21

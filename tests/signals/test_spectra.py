@@ -6,7 +6,7 @@ import soundfile
 from scipy.signal import csd
 
 import sfd_keras as sfd
-from sfd_keras.recordings import blocks
+from sfd_keras.signals import blocks
 from support import AMPLITUDES, LEVELS, PLACES, SPHERE, gaussian, miss, tone, warned, waves
 
 

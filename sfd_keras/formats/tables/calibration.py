@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.common.errors import InputError, numeric
-from sfd_keras.recordings.opening import format_of
-from sfd_keras.recordings.table import parse_table
-from sfd_keras.recordings.text import parse_xml, read_text
+from sfd_keras.formats.opening import format_of
+from sfd_keras.formats.tables.table import parse_table
+from sfd_keras.formats.tables.text import parse_xml, read_text
 
 
 def _from_table(path: Path, text: str) -> np.ndarray:

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.raw import Hints, Raw, Signals, Spectra
-from sfd_keras.recordings.variables import Contents
+from sfd_keras.formats.raw import Hints, Raw, Signals, Spectra
+from sfd_keras.formats.variables import Contents
 
 _TIME = "MicrophoneData/microphoneDataPa"
 _CSM = ("CsmData/csmReal", "CsmData/csmImaginary", "CsmData/binCenterFrequenciesHz")

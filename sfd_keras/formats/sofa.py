@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError, positive, whole
-from sfd_keras.recordings.raw import Hints, Raw, Responses, Spectra
-from sfd_keras.recordings.variables import Contents, Variable
+from sfd_keras.formats.raw import Hints, Raw, Responses, Spectra
+from sfd_keras.formats.variables import Contents, Variable
 
 
 def is_sofa(contents: Contents) -> bool:

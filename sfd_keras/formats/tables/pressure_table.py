@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.geometry import table_positions
-from sfd_keras.recordings.raw import Raw, Spectra
-from sfd_keras.recordings.table import Table, parse_table
-from sfd_keras.recordings.text import read_text
+from sfd_keras.formats.raw import Raw, Spectra
+from sfd_keras.formats.tables.geometry import table_positions
+from sfd_keras.formats.tables.table import Table, parse_table
+from sfd_keras.formats.tables.text import read_text
 
 _REAL = r"[\d.]+(?:[eE][-+]?\d+)?"
 _COMPLEX = re.compile(rf"\(?([-+]?{_REAL}) ?([-+]) ?({_REAL})[ij]\)?")

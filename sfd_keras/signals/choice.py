@@ -7,9 +7,9 @@ import numpy as np
 from sfd_keras.acoustics.green import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.blocks import Excerpt, hann, zero_broken
-from sfd_keras.recordings.raw import Responses, Spectra
-from sfd_keras.recordings.spectra import TONE_SECONDS, Band
+from sfd_keras.formats.raw import Responses, Spectra
+from sfd_keras.signals.blocks import Excerpt, hann, zero_broken
+from sfd_keras.signals.spectra import TONE_SECONDS, Band
 
 #: A tone stands this far above the median of the bins around it (15 dB),
 _PROMINENCE, _AROUND = 30.0, 24

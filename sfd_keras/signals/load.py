@@ -11,15 +11,15 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import shape_of
 from sfd_keras.common.errors import InputError, numeric, positive
-from sfd_keras.recordings.blocks import Excerpt
-from sfd_keras.recordings.calibration import read_calibration
-from sfd_keras.recordings.choice import choose_for, select_bins
-from sfd_keras.recordings.formats import read_raw
-from sfd_keras.recordings.geometry import in_metres, read_geometry
-from sfd_keras.recordings.measurement import Measurement, assemble
-from sfd_keras.recordings.raw import Hints, Responses, Signals, Spectra
-from sfd_keras.recordings.spectra import Band, band, tone, transfer
-from sfd_keras.recordings.wiring import Wiring
+from sfd_keras.formats.raw import Hints, Responses, Signals, Spectra
+from sfd_keras.formats.readers import read_raw
+from sfd_keras.formats.tables.calibration import read_calibration
+from sfd_keras.formats.tables.geometry import in_metres, read_geometry
+from sfd_keras.signals.blocks import Excerpt
+from sfd_keras.signals.choice import choose_for, select_bins
+from sfd_keras.signals.measurement import Measurement, assemble
+from sfd_keras.signals.spectra import Band, band, tone, transfer
+from sfd_keras.signals.wiring import Wiring
 
 
 def read_recording(

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings import geometry, variables
-from sfd_keras.recordings.raw import Hints, Raw, Signals, Spectra
-from sfd_keras.recordings.variables import Contents, Variable
+from sfd_keras.formats import variables
+from sfd_keras.formats.raw import Hints, Raw, Signals, Spectra
+from sfd_keras.formats.tables import geometry
+from sfd_keras.formats.variables import Contents, Variable
 
 _CSM = ("csm", "csd", "cpsd", "cov", "covariance", "crossspectra", "crossspectralmatrix")
 _DATA = (

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.text import to_number
+from sfd_keras.formats.tables.text import to_number
 
 #: The comma comes last: where two readings are as good, it is a decimal comma.
 _DELIMITERS = "\t;| ,"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.opening import check_size, parsing
+from sfd_keras.formats.opening import check_size, parsing
 
 _MOST_VARIABLES = 10_000
 #: Only these exact layouts: reading a damaged one, whose fields overlap, corrupts memory.
@@ -122,7 +122,7 @@ def _npz(path: Path, stack: ExitStack) -> Contents:
 
 
 def _mat(path: Path, _stack: ExitStack) -> Contents:
-    from sfd_keras.recordings.matlab import read_arrays
+    from sfd_keras.formats.matlab import read_arrays
 
     return Contents({name: in_memory(path, name, array) for name, array in read_arrays(path)})
 

@@ -10,11 +10,11 @@ import numpy as np
 from sfd_keras.acoustics.arrays import as_microphones, shape_of
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric
-from sfd_keras.recordings import variables
-from sfd_keras.recordings.opening import format_of
-from sfd_keras.recordings.table import Table, parse_table
-from sfd_keras.recordings.text import parse_json, parse_xml, read_text, to_number
-from sfd_keras.recordings.variables import Contents, Variable
+from sfd_keras.formats import variables
+from sfd_keras.formats.opening import format_of
+from sfd_keras.formats.tables.table import Table, parse_table
+from sfd_keras.formats.tables.text import parse_json, parse_xml, read_text, to_number
+from sfd_keras.formats.variables import Contents, Variable
 
 #: Metres in each unit.
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254}

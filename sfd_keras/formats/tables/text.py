@@ -11,7 +11,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.opening import parsing
+from sfd_keras.formats.opening import parsing
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

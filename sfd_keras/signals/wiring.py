@@ -8,7 +8,7 @@ import numpy as np
 
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, whole
-from sfd_keras.recordings.measurement import check_channel_count
+from sfd_keras.signals.measurement import check_channel_count
 
 
 def _indices(numbers: Iterable[int], total: int, option: str) -> np.ndarray:

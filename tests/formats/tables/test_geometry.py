@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from sfd_keras import InputError
-from sfd_keras.recordings.calibration import read_calibration
-from sfd_keras.recordings.geometry import read_geometry
+from sfd_keras.formats.tables.calibration import read_calibration
+from sfd_keras.formats.tables.geometry import read_geometry
 
 POINTS = np.array([[0.125, -0.25, 0], [-0.5, 0.375, 0], [0.75, 0.5, 0], [0.25, -1.125, 0]])
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from sfd_keras.acoustics.green import SPEED_OF_SOUND, energy
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.blocks import Excerpt, hann, walk
-from sfd_keras.recordings.raw import Responses, Spectra
+from sfd_keras.formats.raw import Responses, Spectra
+from sfd_keras.signals.blocks import Excerpt, hann, walk
 
 Band = tuple[float, float]
 

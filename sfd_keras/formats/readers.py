@@ -5,13 +5,13 @@ from pathlib import Path
 
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.recordings.array_benchmark import is_benchmark, read_benchmark
-from sfd_keras.recordings.containers import read_container
-from sfd_keras.recordings.opening import format_of, parsing
-from sfd_keras.recordings.pressure_table import read_pressure_table
-from sfd_keras.recordings.raw import Hints, Raw
-from sfd_keras.recordings.sofa import is_sofa, read_sofa
-from sfd_keras.recordings.variables import list_contents
+from sfd_keras.formats.array_benchmark import is_benchmark, read_benchmark
+from sfd_keras.formats.containers import read_container
+from sfd_keras.formats.opening import format_of, parsing
+from sfd_keras.formats.raw import Hints, Raw
+from sfd_keras.formats.sofa import is_sofa, read_sofa
+from sfd_keras.formats.tables.pressure_table import read_pressure_table
+from sfd_keras.formats.variables import list_contents
 
 #: Fixed layouts inside a container: a test, and the reader for files that pass it.
 LAYOUTS = ((is_sofa, read_sofa), (is_benchmark, read_benchmark))
@@ -23,7 +23,7 @@ def read_raw(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
         raise InputError(f"{len(paths)} files were given; give 1 to {limits.CHANNELS}")
     formats = [format_of(path) for path in paths]
     if set(formats) == {"audio"}:
-        from sfd_keras.recordings.audio import read_audio
+        from sfd_keras.formats.audio import read_audio
 
         return read_audio(paths, hints, stack)
     path = next(path for path, name in zip(paths, formats, strict=True) if name != "audio")

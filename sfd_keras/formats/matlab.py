@@ -11,7 +11,7 @@ import numpy as np
 from scipy.io import loadmat
 
 from sfd_keras.common import limits
-from sfd_keras.recordings.opening import check_size
+from sfd_keras.formats.opening import check_size
 
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}

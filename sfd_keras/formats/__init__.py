@@ -1,0 +1,1 @@
+"""Bytes to ``Raw``: a file for each format."""

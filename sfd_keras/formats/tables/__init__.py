@@ -1,0 +1,1 @@
+"""Text, and the geometries, calibrations and pressures that it holds."""

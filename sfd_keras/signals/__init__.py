@@ -1,0 +1,1 @@
+"""``Raw`` to ``Measurement``: wiring, spectra and time-frequency frames."""
