@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.common import show, timed
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.complex_layers import ComplexConv1D
-from sfd_keras.networks.runtime import keras, tf
 from sfd_keras.training.loop import StageTrainer
 from sfd_keras.training.recipes import Job, Stage
 from sfd_keras.training.run import build_network

@@ -13,7 +13,7 @@ from pathlib import Path
 from google.protobuf import text_format
 from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
 
-from sfd_keras.networks.runtime import tf
+from sfd_keras.graph.runtime import tf
 
 ROUTE = re.compile(r"/v1/models/([^/:]+)(?:/versions/(\d+))?(:predict)?")
 LARGEST_BATCH = 256

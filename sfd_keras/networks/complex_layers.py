@@ -6,8 +6,8 @@ layers need not. Features are (B, L, 2C): the real parts of C channels, then the
 
 from typing import Any
 
+from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import Shape, register
-from sfd_keras.networks.runtime import keras, tf
 
 
 @register

@@ -2,7 +2,7 @@
 
 import math
 
-from sfd_keras.networks.runtime import keras, tf
+from sfd_keras.graph.runtime import keras, tf
 
 Shape = tuple[int, ...]
 register = keras.saving.register_keras_serializable(package="sfd")

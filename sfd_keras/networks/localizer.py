@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from sfd_keras.acoustics.regions import Region, extent
+from sfd_keras.graph.runtime import keras
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SpatialCovariance
-from sfd_keras.networks.runtime import keras
 
 FILTERS = (8, 16, 32, 48)
 UNITS = (192, 128, 64)

@@ -3,8 +3,8 @@
 from itertools import combinations
 from typing import Any
 
+from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import register
-from sfd_keras.networks.runtime import keras, tf
 
 #: Added to a scene's relative error before its logarithm is taken: -40 dB is good enough.
 LOG_FLOOR = 1e-4

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from sfd_keras.graph.runtime import keras
 from sfd_keras.networks import complex_layers
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SumToMixture
-from sfd_keras.networks.runtime import keras
 
 Maker = Callable[..., keras.layers.Layer]
 

@@ -1,6 +1,6 @@
 """The paper's Proposed: the separator, then one shared localizer on each separated field."""
 
-from sfd_keras.networks.runtime import keras
+from sfd_keras.graph.runtime import keras
 
 
 def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:

@@ -8,9 +8,9 @@ import numpy as np
 from sfd_keras.acoustics.scenes import Stream, draw_scenes
 from sfd_keras.common import files
 from sfd_keras.common.files import write_csv
+from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import inference
 from sfd_keras.networks.card import Card, model_name
-from sfd_keras.networks.runtime import keras, tf
 from sfd_keras.networks.store import Model
 from sfd_keras.serving import layout
 from sfd_keras.serving.signatures import Endpoint, Signatures

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.networks.runtime import tf
+from sfd_keras.graph.runtime import tf
 
 
 def _cluster_size() -> int:

@@ -1,7 +1,7 @@
 """What each training stage optimises, as a functional model that ends in the PIT loss layer."""
 
+from sfd_keras.graph.runtime import keras
 from sfd_keras.networks.pit import PermutationInvariantLoss
-from sfd_keras.networks.runtime import keras
 from sfd_keras.training.recipes import Stage
 
 

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
-from sfd_keras.networks.runtime import tf
+from sfd_keras.graph.runtime import tf
 from sfd_keras.training.recipes import Stage
 
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
+from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import inference
 from sfd_keras.networks.card import HISTORY_FILE, NETWORK_FILE, Card
 from sfd_keras.networks.localizer import build_localizer
-from sfd_keras.networks.runtime import keras, tf
 from sfd_keras.networks.separator import build_separator
 from sfd_keras.networks.store import Model
 from sfd_keras.networks.two_stage import build_two_stage

@@ -13,8 +13,8 @@ import numpy as np
 from sfd_keras.acoustics.regions import Ball, Region
 from sfd_keras.acoustics.scenes import Stream
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.networks import graph_green
-from sfd_keras.networks.runtime import tf
+from sfd_keras.graph import green as graph_green
+from sfd_keras.graph.runtime import tf
 from sfd_keras.training.recipes import Stage
 
 Batch = dict[str, tf.Tensor]

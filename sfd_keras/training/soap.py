@@ -6,7 +6,7 @@ Keras has no such optimiser. docs/training.md gives what it gains over Adam here
 import math
 from typing import Any
 
-from sfd_keras.networks.runtime import keras, tf
+from sfd_keras.graph.runtime import keras, tf
 
 #: A longer axis is split in two, since the work grows as its square.
 _LONGEST_AXIS = 256

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from sfd_keras.acoustics import green
-from sfd_keras.networks import graph_green
+from sfd_keras.graph import green as graph_green
+from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.complex_layers import ComplexConv1D
 from sfd_keras.networks.layers import NormalizedRelu, SpatialCovariance
 from sfd_keras.networks.localizer import build_localizer
 from sfd_keras.networks.pit import PermutationInvariantLoss
-from sfd_keras.networks.runtime import keras, tf
 from sfd_keras.networks.separator import build_separator
 from sfd_keras.networks.two_stage import build_two_stage
 from sfd_keras.training.recipes import LAYERS

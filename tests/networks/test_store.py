@@ -55,7 +55,7 @@ def test_a_later_format_asks_for_an_upgrade(own, cli):
 
 
 def test_a_lambda_layer_is_refused(own, cli):
-    from sfd_keras.networks.runtime import keras
+    from sfd_keras.graph.runtime import keras
 
     given = keras.Input((64, 2))
     keras.Model(given, keras.layers.Lambda(lambda x: x)(given)).save(own / "model.keras")

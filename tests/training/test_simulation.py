@@ -5,7 +5,7 @@ import pytest
 
 from sfd_keras.acoustics.scenes import Stream
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.networks.runtime import keras, tf
+from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.training.recipes import Job, Stage
 from sfd_keras.training.simulation import fixed_set, render, scene_dataset
 from sfd_keras.training.soap import Soap

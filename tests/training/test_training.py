@@ -95,7 +95,7 @@ def test_the_paper_preset_prints_its_time_first(cli):
 def test_two_logical_devices_keep_equal_weights_and_learn():
     out = run_python("""
 import numpy as np
-from sfd_keras.networks.runtime import tf
+from sfd_keras.graph.runtime import tf
 cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 from sfd_keras.acoustics.setting import Setting

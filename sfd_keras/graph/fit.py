@@ -12,8 +12,8 @@ import numpy as np
 from sfd_keras.acoustics.linear_model import RIDGE
 from sfd_keras.acoustics.regions import Ball, extent
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.networks import graph_green
-from sfd_keras.networks.runtime import tf
+from sfd_keras.graph import green as graph_green
+from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers.refine import EXACT, FIRST_DAMPING, ITERATIONS, LEAST_DAMPING
 
 

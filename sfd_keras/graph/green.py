@@ -3,7 +3,7 @@
 import math
 
 from sfd_keras.acoustics.green import NEAREST
-from sfd_keras.networks.runtime import tf
+from sfd_keras.graph.runtime import tf
 
 
 def _offsets(sources: tf.Tensor, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

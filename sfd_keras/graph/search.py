@@ -4,8 +4,8 @@ import numpy as np
 
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.common.errors import InputError
-from sfd_keras.networks.runtime import tf
-from sfd_keras.serving.graph_fit import Fit, energy, gram_factor, refine, updated, waves_at
+from sfd_keras.graph.fit import Fit, energy, gram_factor, refine, updated, waves_at
+from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers import gridless
 from sfd_keras.solvers.cells import steering
 from sfd_keras.solvers.problem import Problem
