@@ -7,10 +7,10 @@ import click
 
 from sfd_keras import decompose, read_recording, reports
 from sfd_keras.acoustics.regions import Region
+from sfd_keras.analysis.methods import METHODS
 from sfd_keras.cli import options
 from sfd_keras.cli.options import INTERVAL, PATH, WHOLE_NUMBERS
 from sfd_keras.common import files
-from sfd_keras.methods import METHODS
 from sfd_keras.plots import FORMATS
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
+from sfd_keras.analysis.methods import METHODS
 from sfd_keras.cli import options
 from sfd_keras.common import files, limits
 from sfd_keras.evaluation import tables
 from sfd_keras.evaluation.study import BOUND, Study
-from sfd_keras.methods import METHODS
 
 
 @click.command("evaluate")

@@ -9,9 +9,9 @@ The names in ``__all__`` are the public API. Submodules may change between relea
 
 from sfd_keras.acoustics.arrays import paper_array
 from sfd_keras.acoustics.regions import Ball
+from sfd_keras.analysis.decompose import decompose
+from sfd_keras.analysis.result import Decomposition
 from sfd_keras.common.errors import InputError
-from sfd_keras.decompose import decompose
-from sfd_keras.result import Decomposition
 from sfd_keras.signals.load import read_recording
 from sfd_keras.signals.measurement import Measurement
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import sfd_keras
-from sfd_keras.methods import METHODS
+from sfd_keras.analysis.methods import METHODS
 from support import ROOT
 
 #: A part may import only from the layers before its own.

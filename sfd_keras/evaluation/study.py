@@ -12,8 +12,8 @@ from sfd_keras.acoustics.green import energy
 from sfd_keras.acoustics.linear_model import cramer_rao, solve_amplitudes
 from sfd_keras.acoustics.scenes import Scenes, draw_scenes
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.analysis.methods import METHODS, Located, check_sources, method_named
 from sfd_keras.common.errors import InputError
-from sfd_keras.methods import METHODS, Located, check_sources, method_named
 from sfd_keras.networks import store
 from sfd_keras.networks.store import Model
 from sfd_keras.solvers.problem import Problem

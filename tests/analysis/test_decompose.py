@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.methods import METHODS
+from sfd_keras.analysis.methods import METHODS
 from support import AMPLITUDES, PLACES, SPHERE, miss, noisy, pressure, run_python, spiral
 
 HEARD = noisy(pressure(), 30)

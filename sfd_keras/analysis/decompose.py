@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.green import energy
-from sfd_keras.methods import METHODS
-from sfd_keras.plan import Plan, choose_plan
-from sfd_keras.request import Request
-from sfd_keras.result import Decomposition
+from sfd_keras.analysis.methods import METHODS
+from sfd_keras.analysis.plan import Plan, choose_plan
+from sfd_keras.analysis.request import Request
+from sfd_keras.analysis.result import Decomposition
+from sfd_keras.analysis.trust.channels import leave_out_misfits
+from sfd_keras.analysis.trust.fit import batch_warnings, scene_warnings
+from sfd_keras.analysis.trust.geometry import ambiguities, to_front
+from sfd_keras.analysis.trust.mistakes import mistakes
 from sfd_keras.solvers.count import count_and_fit
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.solution import Solution, complete
-from sfd_keras.trust.channels import leave_out_misfits
-from sfd_keras.trust.fit import batch_warnings, scene_warnings
-from sfd_keras.trust.geometry import ambiguities, to_front
-from sfd_keras.trust.mistakes import mistakes
 
 
 def decompose(

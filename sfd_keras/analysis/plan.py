@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.analysis.methods import METHODS, check_sources, method_named
+from sfd_keras.analysis.request import Request
 from sfd_keras.common.errors import InputError
-from sfd_keras.methods import METHODS, check_sources, method_named
 from sfd_keras.networks import store
-from sfd_keras.request import Request
 from sfd_keras.solvers.count import count_and_fit
 from sfd_keras.solvers.problem import Problem
 

@@ -1,0 +1,1 @@
+"""``Measurement`` to result: check the request, plan, run a method, and judge the answer."""
