@@ -14,8 +14,8 @@ import sfd_keras as sfd
 from benchmarks.common import show, timed
 from sfd_keras.acoustics import green, metrics
 from sfd_keras.acoustics.regions import lattice
-from sfd_keras.acoustics.scenes import draw_scenes
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.simulation.scenes import draw_scenes
 
 SETTING = Setting.create(500)
 SNR_DB, SNAPSHOTS = 20, 200

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.scenes import draw_scenes
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.evaluation.study import BEST_FIT, Study
+from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.refine import refine
 
 #: Frequency in Hz, sources, SNR in dB, methods.

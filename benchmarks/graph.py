@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import show
-from sfd_keras.acoustics.scenes import draw_scenes
 from sfd_keras.networks import store
 from sfd_keras.serving.export import export
+from sfd_keras.simulation.scenes import draw_scenes
 from tests import cpp_session
 
 

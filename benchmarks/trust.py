@@ -5,8 +5,8 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.scenes import Stream, draw_scenes, observe
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.simulation.scenes import Stream, draw_scenes, observe
 
 SETTING = Setting.create(500)
 WHERE = SETTING.microphones, SETTING.frequency

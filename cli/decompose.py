@@ -5,13 +5,14 @@ from typing import Any
 
 import click
 
-from sfd_keras import decompose, read_recording, reports
+from sfd_keras import decompose, read_recording
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.analysis.methods import METHODS
 from sfd_keras.cli import options
 from sfd_keras.cli.options import INTERVAL, PATH, WHOLE_NUMBERS
 from sfd_keras.common import files
-from sfd_keras.plots import FORMATS
+from sfd_keras.output import reports
+from sfd_keras.output.plots import FORMATS
 
 
 @click.command("decompose")
@@ -83,7 +84,7 @@ def command(
         report.save(out)
         options.say(f"Wrote {out}")
     if plot is not None:
-        from sfd_keras.plots.decomposition import plot_decomposition
+        from sfd_keras.output.plots.decomposition import plot_decomposition
 
         plot_decomposition(result, measurement, plot)
         options.say(f"Wrote {plot}")

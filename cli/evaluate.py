@@ -47,7 +47,7 @@ def command(
     names = [name.strip() for listed in methods for name in listed.split(",")]
     study = Study.plan(options.settings(freq, **setting), sources, snr, names, scenes, seed, models)
     if plot is not None:
-        from sfd_keras.plots.study import check_folder, plot_study
+        from sfd_keras.evaluation.figures import check_folder, plot_study
 
         check_folder(plot, force)
     rows = study.run(progress=True)

@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from sfd_keras import synthesis
 from sfd_keras.cli import options
 from sfd_keras.common import files
 from sfd_keras.common.text import columns
+from sfd_keras.simulation import recordings
 
 
 @click.command("simulate")
@@ -45,10 +45,10 @@ def command(
     """
     is_wav = out.suffix.lower() == ".wav"
     files.check_writable(out, force, (".npz", ".wav"), [setting["mics"]])
-    beside = synthesis.companions(out) if is_wav else ()
+    beside = recordings.companions(out) if is_wav else ()
     for path in beside:
         files.check_writable(path, force)
-    scene = synthesis.Scene.draw(options.settings([freq], **setting)[0], sources, snr, seed)
+    scene = recordings.Scene.draw(options.settings([freq], **setting)[0], sources, snr, seed)
     if is_wav:
         scene.write_wav(out, duration, sample_rate, broadband=signal == "noise")
     else:

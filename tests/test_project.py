@@ -17,15 +17,16 @@ from support import ROOT
 
 #: A part may import only from the layers before its own.
 LAYERS = [
-    {"errors", "limits"},
-    {"files"},
+    {"common"},
     {"acoustics"},
-    {"networks", "solvers", "recordings"},
-    {"methods", "request", "result", "trust"},
-    {"reports"},
-    {"serving", "training", "synthesis", "evaluation"},
-    {"plan", "plots"},
-    {"decompose"},
+    {"formats", "solvers", "simulation"},
+    {"signals", "graph"},
+    {"networks"},
+    {"serving", "training"},
+    {"analysis"},
+    {"listening", "output"},
+    {"evaluation"},
+    {"api"},
     {"__init__"},
     {"cli"},
 ]
@@ -49,8 +50,8 @@ def test_imports_point_one_way():
                 assert RANK.get(rest[0], RANK["__init__"]) < RANK[own], (path, rest)
             if top in ("tensorflow", "keras"):
                 assert path.name == "runtime.py", path
-            if rest[:2] == ["networks", "runtime"]:
-                assert own in ("networks", "training", "serving"), path
+            if rest[:2] == ["graph", "runtime"]:
+                assert own in ("graph", "networks", "training", "serving"), path
 
 
 def test_the_public_names_stay():

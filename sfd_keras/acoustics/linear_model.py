@@ -11,7 +11,6 @@ import numpy as np
 
 from sfd_keras.acoustics import green
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.acoustics.scenes import Scenes
 from sfd_keras.acoustics.setting import Setting
 
 #: Relative load on the diagonal of GᴴG, which keeps coincident sources solvable.
@@ -85,11 +84,16 @@ def position_covariance(
     return factor @ factor.mT
 
 
-def cramer_rao(setting: Setting, scenes: Scenes) -> np.ndarray:
-    """(B, S, 3, 3) least covariance, in m², of any unbiased estimate of each source's position."""
+def cramer_rao(
+    setting: Setting, positions: np.ndarray, amplitudes: np.ndarray, noise_variance: np.ndarray
+) -> np.ndarray:
+    """(B, S, 3, 3) least covariance, in m², of any unbiased estimate of each source's position.
+
+    The sources are (B, S, 3) in m with amplitudes (B, S), in white noise of (B,) variance in Pa².
+    """
     k = setting.wavenumber
-    clean = green.field(scenes.positions, scenes.amplitudes, setting.microphones, k)
-    model = linearize(scenes.positions, clean[:, None, None], setting.microphones, np.array([k]))
-    variance = np.repeat(scenes.noise_variance[:, None], scenes.positions.shape[1], axis=1)
+    clean = green.field(positions, amplitudes, setting.microphones, k)
+    model = linearize(positions, clean[:, None, None], setting.microphones, np.array([k]))
+    variance = np.repeat(noise_variance[:, None], positions.shape[1], axis=1)
     # The bound has no prior, so the region only says which axes are free.
     return position_covariance(model.curvature, variance, 1e3 * extent(setting.region))

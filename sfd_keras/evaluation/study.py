@@ -10,12 +10,12 @@ from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.arrays import checked_count
 from sfd_keras.acoustics.green import energy
 from sfd_keras.acoustics.linear_model import cramer_rao, solve_amplitudes
-from sfd_keras.acoustics.scenes import Scenes, draw_scenes
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.analysis.methods import METHODS, Located, check_sources, method_named
 from sfd_keras.common.errors import InputError
 from sfd_keras.networks import store
 from sfd_keras.networks.store import Model
+from sfd_keras.simulation.scenes import Scenes, draw_scenes
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.refine import refine
 
@@ -161,7 +161,8 @@ def _scores(case: Case, scenes: Scenes) -> dict[str, dict[str, np.ndarray]]:
     solved = {name: case.solve(name, scenes.pressure) for name in case.methods}
     estimates = [(located.positions, amplitudes) for located, amplitudes, _ in solved.values()]
     ratios = metrics.sdr(case.setting, (scenes.positions, scenes.amplitudes), *estimates)
-    variance = np.trace(cramer_rao(case.setting, scenes), axis1=2, axis2=3)
+    bound = cramer_rao(case.setting, scenes.positions, scenes.amplitudes, scenes.noise_variance)
+    variance = np.trace(bound, axis1=2, axis2=3)
     scores = {BOUND: {"rmse_m": np.sqrt(variance.mean(axis=1))}}
     for (name, (located, _, cost)), ratio in zip(solved.items(), ratios, strict=True):
         scores[name] = {

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.acoustics.scenes import Stream, draw_scenes
 from sfd_keras.common import files
 from sfd_keras.common.files import write_csv
 from sfd_keras.graph.runtime import keras, tf
@@ -14,6 +13,7 @@ from sfd_keras.networks.card import Card, model_name
 from sfd_keras.networks.store import Model
 from sfd_keras.serving import layout
 from sfd_keras.serving.signatures import Endpoint, Signatures
+from sfd_keras.simulation.scenes import Stream, draw_scenes
 
 WARM_UP_FILE = "tf_serving_warmup_requests"
 _WARM_UP_BATCHES = (1, 32)

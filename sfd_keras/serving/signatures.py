@@ -7,13 +7,13 @@ import numpy as np
 
 from sfd_keras.acoustics import green
 from sfd_keras.acoustics.regions import Ball
-from sfd_keras.acoustics.scenes import Stream, draw_scenes
 from sfd_keras.graph import fit as graph_fit
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.graph.search import Search
 from sfd_keras.networks.card import Card
 from sfd_keras.serving.layout import FORMAT_VERSION
+from sfd_keras.simulation.scenes import Stream, draw_scenes
 
 Outputs = dict[str, tf.Tensor]
 Endpoint = tuple[Callable[..., Outputs], list[tf.TensorSpec]]

@@ -8,8 +8,8 @@ import numpy as np
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.green import green
 from sfd_keras.acoustics.linear_model import solve_amplitudes
-from sfd_keras.acoustics.scenes import Stream, draw_scenes
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.simulation.scenes import Stream, draw_scenes
 
 SCENES = 500
 SNR_DB = 20.0

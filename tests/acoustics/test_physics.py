@@ -7,9 +7,9 @@ from sfd_keras import Ball, InputError
 from sfd_keras.acoustics import green, metrics
 from sfd_keras.acoustics.linear_model import cramer_rao
 from sfd_keras.acoustics.regions import Box, contains, default_region, lattice
-from sfd_keras.acoustics.scenes import Scenes, Stream, draw_scenes
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.spherical_design import spherical_design
+from sfd_keras.simulation.scenes import Stream, draw_scenes
 from support import AMPLITUDES, BALL, PLACES, SPHERE, pressure, spiral, waves
 
 SETTING = Setting.create(500)
@@ -60,8 +60,7 @@ def test_bound_is_the_inverse_of_a_numerical_fisher_matrix():
     truth = np.concatenate([PLACES.ravel(), AMPLITUDES.real, AMPLITUDES.imag])
     jacobian = np.array([(model(truth + h) - model(truth - h)) / 2e-6 for h in 1e-6 * np.eye(10)])
     expected = np.linalg.inv(2 / 1e-4 * (jacobian.conj() @ jacobian.T).real)
-    scenes = Scenes(PLACES[None], AMPLITUDES[None], pressure()[None], np.array([1e-4]))
-    bound = cramer_rao(SETTING, scenes)[0]
+    bound = cramer_rao(SETTING, PLACES[None], AMPLITUDES[None], np.array([1e-4]))[0]
     np.testing.assert_allclose(bound, [expected[:3, :3], expected[3:6, 3:6]], atol=1e-10)
 
 

@@ -15,12 +15,12 @@ from google.protobuf import (
 import cpp_session
 import sfd_keras as sfd
 from sfd_keras.acoustics.regions import Box
-from sfd_keras.acoustics.scenes import draw_scenes
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.evaluation.study import Case
 from sfd_keras.graph.runtime import tf
 from sfd_keras.graph.search import Search
 from sfd_keras.serving import layout
+from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.gridless import polish
 from sfd_keras.solvers.refine import refine
 from support import SPHERE, assert_refused, gaussian, pressure, spiral

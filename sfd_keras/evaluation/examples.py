@@ -9,11 +9,11 @@ from matplotlib.patheffects import withStroke
 from sfd_keras.acoustics import green, metrics
 from sfd_keras.acoustics.arrays import paper_array
 from sfd_keras.acoustics.regions import PAPER_REGION
-from sfd_keras.acoustics.scenes import Stream, observe
 from sfd_keras.common.files import write_csv
 from sfd_keras.evaluation.study import Case, Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION
-from sfd_keras.plots import style
+from sfd_keras.output.plots import style
+from sfd_keras.simulation.scenes import Stream, observe
 
 #: Source positions in m, by count. The paper gives them unit amplitude, at 500 Hz and 20 dB.
 SCENES = {1: [[-0.05, -0.17, -0.45]], 2: [[-0.54, 0.04, -0.04], [0.44, 0.61, 0.06]]}

@@ -11,8 +11,8 @@ from sfd_keras.acoustics.arrays import shape_of
 from sfd_keras.acoustics.green import energy, wavenumber
 from sfd_keras.acoustics.regions import Ball, extent
 from sfd_keras.analysis.result import Decomposition
-from sfd_keras.plots import style
-from sfd_keras.reports import frequency_text
+from sfd_keras.output.plots import style
+from sfd_keras.output.reports import frequency_text
 from sfd_keras.signals.measurement import Measurement
 from sfd_keras.solvers.cells import steering
 

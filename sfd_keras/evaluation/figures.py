@@ -9,12 +9,12 @@ import numpy as np
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.files import write_csv
+from sfd_keras.evaluation.examples import plot_examples
 from sfd_keras.evaluation.study import BOUND, Row, Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION, write_rows
 from sfd_keras.networks.card import HISTORY_FILE
 from sfd_keras.networks.store import Model
-from sfd_keras.plots import style
-from sfd_keras.plots.examples import plot_examples
+from sfd_keras.output.plots import style
 
 _PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "example*")
 #: Colour, marker and line. The marker alone tells methods apart in print.

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics import green
-from sfd_keras.acoustics.scenes import Stream, observe
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.common.files import write_csv
+from sfd_keras.simulation.scenes import Stream, observe
 
 FORMAT_VERSION = 1
 _BLOCK = 2**14

@@ -1,0 +1,1 @@
+"""Scenes and recordings, with their truth."""
