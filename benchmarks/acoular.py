@@ -12,7 +12,7 @@ import numpy as np
 
 import sfd_keras as sfd
 from benchmarks.common import show, timed
-from sfd_keras.acoustics import green, metrics
+from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.regions import lattice
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.simulation.scenes import draw_scenes
@@ -60,7 +60,7 @@ def _incoherent(positions: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
     """(B, M, M) cross-spectra of independent Gaussian sources in noise."""
     rng, shape = np.random.default_rng(0), (len(positions), SNAPSHOTS)
     signals = rng.normal(size=(*shape, amplitudes.shape[1], 2)) @ [1, 1j] * amplitudes[:, None]
-    heard = signals @ green.green(positions, SETTING.microphones, SETTING.wavenumber)
+    heard = signals @ SETTING.site.waves(positions, SETTING.wavenumbers)[:, 0]
     variance = np.mean(np.abs(heard) ** 2, (1, 2), keepdims=True) * 10 ** (-SNR_DB / 10)
     heard += np.sqrt(variance / 2) * (rng.normal(size=(*heard.shape, 2)) @ [1, 1j])
     return heard.mT @ heard.conj() / (2 * SNAPSHOTS)

@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from sfd_keras.acoustics.green import SPEED_OF_SOUND
 from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.formats.tables.geometry import UNITS, read_geometry

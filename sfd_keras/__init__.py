@@ -8,6 +8,9 @@ The names in ``__all__`` are the public API. Submodules may change between relea
 """
 
 from sfd_keras.acoustics.arrays import paper_array
+from sfd_keras.acoustics.propagation.flow import UniformFlow
+from sfd_keras.acoustics.propagation.rigid_sphere import RigidSphere
+from sfd_keras.acoustics.propagation.walls import Walls
 from sfd_keras.acoustics.regions import Ball
 from sfd_keras.analysis.decompose import decompose
 from sfd_keras.analysis.result import Decomposition
@@ -22,6 +25,9 @@ __all__ = [
     "Decomposition",
     "InputError",
     "Measurement",
+    "RigidSphere",
+    "UniformFlow",
+    "Walls",
     "decompose",
     "paper_array",
     "read_recording",

@@ -1,5 +1,6 @@
 """Microphone arrays: the paper's, the checks on a user's, and what their shape allows."""
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,9 @@ import numpy as np
 
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, whole
+
+#: Nobody puts a source inside an array narrower than this, in metres.
+SMALL_APERTURE = 0.5
 
 
 def paper_array() -> np.ndarray:
@@ -60,39 +64,67 @@ def same_array(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
-    """An array's outline, in metres."""
+class Array:
+    """Checked microphones and their outline, in metres. ``array_of`` makes one."""
 
+    positions: np.ndarray  #: (M, 3)
     centre: np.ndarray  #: (3,) mean position
     axes: np.ndarray  #: (3, 3) principal directions as rows, widest first
     spread: np.ndarray  #: (3,) RMS extent along each
     aperture: float  #: twice the largest distance from the centre
 
-    @property
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @functools.cached_property
     def dimensions(self) -> int:
         """1 for a line, 2 for a plane, otherwise 3."""
         return int((self.spread > 5e-3 * self.spread[0]).sum())
 
+    @functools.cached_property
+    def has_twins(self) -> bool:
+        """Whether two microphones are at one position."""
+        return len(np.unique(self.positions.round(6) + 0.0, axis=0)) < len(self)
 
-def shape_of(microphones: np.ndarray) -> Shape:
-    """The outline of (M, 3) positions. Each axis has its largest component positive."""
-    centre = microphones.mean(axis=0)
-    offsets = microphones - centre
-    _, singular, axes = np.linalg.svd(offsets, full_matrices=False)
+    @property
+    def is_small(self) -> bool:
+        """Whether sources are around it, and never inside."""
+        return self.aperture < SMALL_APERTURE
+
+    @functools.cached_property
+    def nearest_sphere(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre of the sphere that fits best, and each microphone's (M,) distance from it."""
+        offsets = self.positions - self.centre
+        squares = (offsets**2).sum(axis=1)
+        shift = np.linalg.lstsq(2 * offsets, squares - squares.mean(), rcond=1e-2)[0]
+        return self.centre + shift, np.linalg.norm(offsets - shift, axis=1)
+
+    @property
+    def sphere(self) -> tuple[np.ndarray, float] | None:
+        """Centre and radius of the sphere that the array covers evenly, if there is one."""
+        centre, radii = self.nearest_sphere
+        radius = float(radii.mean())
+        lopsided = np.linalg.norm(centre - self.centre) > 0.1 * radius
+        if self.spread[2] < 0.75 * self.spread[0] or np.ptp(radii) > 0.02 * radius or lopsided:
+            return None
+        return centre, radius
+
+
+@functools.lru_cache(maxsize=32)
+def _array(stored: bytes) -> Array:
+    positions = np.frombuffer(stored).reshape(-1, 3)
+    centre = positions.mean(axis=0)
+    offsets = positions - centre
+    padded = np.vstack([offsets, np.zeros(3)])  # two microphones would give only two axes
+    _, singular, axes = np.linalg.svd(padded, full_matrices=False)
     axes = axes * np.sign(axes[np.arange(3), np.abs(axes).argmax(axis=1)])[:, None]
     aperture = 2 * float(np.linalg.norm(offsets, axis=1).max())
-    return Shape(centre, axes, singular / np.sqrt(len(microphones)), aperture)
+    return Array(positions, centre, axes, singular / np.sqrt(len(positions)), aperture)
 
 
-def sphere_of(microphones: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """Centre and radius of the sphere that the array covers evenly, or None if there is none."""
-    shape = shape_of(microphones)
-    if shape.spread[2] < 0.75 * shape.spread[0]:
-        return None
-    offsets = microphones - shape.centre
-    design = np.column_stack([2 * offsets, np.ones(len(offsets))])
-    shift = np.linalg.lstsq(design, (offsets**2).sum(axis=1), rcond=None)[0][:3]
-    radii = np.linalg.norm(offsets - shift, axis=1)
-    if np.ptp(radii) > 0.02 * radii.mean() or np.linalg.norm(shift) > 0.1 * radii.mean():
-        return None
-    return shape.centre + shift, float(radii.mean())
+def array_of(microphones: np.ndarray) -> Array:
+    """The array at checked (M, 3) positions. Each axis has its largest component positive.
+
+    Equal positions give the same object, on which whatever follows from them is cached.
+    """
+    return _array(np.ascontiguousarray(microphones, float).tobytes())

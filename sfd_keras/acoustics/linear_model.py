@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics import green
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import energy
 
 #: Relative load on the diagonal of GᴴG, which keeps coincident sources solvable.
 RIDGE = 1e-12
@@ -29,7 +29,8 @@ class Linearization(NamedTuple):
 identity = functools.cache(np.eye)
 
 
-def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+def solve_loaded(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """gram⁻¹ right, with the ``RIDGE``."""
     if gram.shape[-1] == 1:
         return right / gram
     return np.linalg.solve(gram + RIDGE * identity(gram.shape[-1]) * gram, right)
@@ -38,29 +39,24 @@ def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
 def solve_amplitudes(waves: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a = G⁺p, (..., K, S), and the residual, (..., K, M), for G given as (..., S, M)."""
     adjoint = waves.conj()
-    amplitudes = _solve(adjoint @ waves.mT, adjoint @ data.mT).mT
+    amplitudes = solve_loaded(adjoint @ waves.mT, adjoint @ data.mT).mT
     return amplitudes, data - amplitudes @ waves
 
 
-def linearize(
-    positions: np.ndarray, data: np.ndarray, microphones: np.ndarray, wavenumbers: np.ndarray
-) -> Linearization:
-    """Variable projection with Kaufman's Jacobian, at (B, S, 3) positions and (F,) wavenumbers."""
-    count = positions.shape[1]
-    waves, slopes = green.green_with_gradient(
-        positions[:, None], microphones, wavenumbers[:, None, None]
-    )
+def linearize(waves: np.ndarray, slopes: np.ndarray, data: np.ndarray) -> Linearization:
+    """Variable projection with Kaufman's Jacobian, for G (B, F, S, M) and ∇G (B, F, S, 3, M)."""
+    count = waves.shape[2]
     # One product gives the inner products of G and of D = ∂G/∂r with G, D and the data.
     rows = np.concatenate([waves, slopes.reshape(*waves.shape[:2], 3 * count, -1), data], axis=2)
     products = rows[:, :, : 4 * count].conj() @ rows.mT
     with_waves, with_slopes = products[:, :, :count], products[:, :, count:]
-    solved = _solve(with_waves[..., :count], with_waves[..., count:])
+    solved = solve_loaded(with_waves[..., :count], with_waves[..., count:])
     projected = with_slopes[..., count:] - with_slopes[..., :count] @ solved  # Dᴴ(I - GG⁺)[D p]
     amplitudes = solved[..., 3 * count :]
     weights = np.repeat(amplitudes, 3, axis=2)
     adjoint = weights.conj()
     return Linearization(
-        green.energy(data - amplitudes.mT @ waves, (1, 2, 3)),
+        energy(data - amplitudes.mT @ waves, (1, 2, 3)),
         (adjoint * projected[..., 3 * count :]).real.sum(axis=(1, 3)),
         (projected[..., : 3 * count] * (adjoint @ weights.mT)).real.sum(axis=1),
     )
@@ -91,9 +87,8 @@ def cramer_rao(
 
     The sources are (B, S, 3) in m with amplitudes (B, S), in white noise of (B,) variance in Pa².
     """
-    k = setting.wavenumber
-    clean = green.field(positions, amplitudes, setting.microphones, k)
-    model = linearize(positions, clean[:, None, None], setting.microphones, np.array([k]))
+    waves, slopes = setting.site.waves_and_slopes(positions, setting.wavenumbers)
+    model = linearize(waves, slopes, amplitudes[:, None, None] @ waves)
     variance = np.repeat(noise_variance[:, None], positions.shape[1], axis=1)
     # The bound has no prior, so the region only says which axes are free.
     return position_covariance(model.curvature, variance, 1e3 * extent(setting.region))

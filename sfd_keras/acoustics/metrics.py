@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sfd_keras.acoustics import green
 from sfd_keras.acoustics.regions import PAPER_REGION, Ball, Region, extent, lattice, same_region
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import energy
 
 
 def pair(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
@@ -38,18 +38,18 @@ def sdr(
 
     The truth and each estimate are positions (B, S, 3) in m with amplitudes (B, S).
     """
-    points = sdr_points(setting.region)
+    points, propagation = sdr_points(setting.region), setting.site.propagation
 
     def field(sources: tuple[np.ndarray, np.ndarray], rows: slice) -> np.ndarray:
-        waves = green.green(sources[0][rows], points, setting.wavenumber, np.complex64)
+        waves = propagation.waves(sources[0][rows], points, setting.wavenumbers, np.complex64)[:, 0]
         return (sources[1][rows, None].astype(np.complex64) @ waves)[:, 0]
 
     ratios = np.empty((len(estimates), len(true[0])))
     for start in range(0, len(true[0]), 8):
         rows = slice(start, start + 8)
         signal = field(true, rows)
-        power = green.energy(signal)
+        power = energy(signal)
         for ratio, estimate in zip(ratios, estimates, strict=True):
-            distortion = green.energy(field(estimate, rows) - signal)
+            distortion = energy(field(estimate, rows) - signal)
             ratio[rows] = power / np.maximum(distortion, 1e-14 * power)
     return 10 * np.log10(ratios)

@@ -1,15 +1,22 @@
-"""Where sources may lie: a ball, or a box that may be flat. Lengths are in metres."""
+"""Where sources may lie: a ball, a box that may be flat, or the space around an array.
+
+Lengths are in metres.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import shape_of, sphere_of
+from sfd_keras.acoustics.arrays import Array
+from sfd_keras.acoustics.units import unit
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
 
 Point = tuple[float, float, float]
+#: How far a small array looks, in metres.
+REACH = 8.0
+_UP = (0.0, 0.0, 1.0)
 
 
 def _point(value: Any, name: str) -> Point:
@@ -23,8 +30,26 @@ def _short(value: float) -> str:
     return f"{round(value, 3) + 0.0:.10g}"
 
 
+class _Region:
+    """What the kinds of region share."""
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def on_boundary(self, points: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def moved(self, points: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Where (..., 3) points of the region end after a step, without leaving it."""
+        return self.project(points + step)
+
+    def pins(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of (..., 3) points is at an edge beyond which its source may lie."""
+        return self.on_boundary(points)
+
+
 @dataclass(frozen=True)
-class Ball:
+class Ball(_Region):
     """All points within ``radius`` of ``centre``."""
 
     centre: Point
@@ -72,7 +97,7 @@ class Ball:
 
 
 @dataclass(frozen=True)
-class Box:
+class Box(_Region):
     """All points from ``low`` to ``high``. Equal limits on an axis make a plane."""
 
     low: Point
@@ -123,6 +148,66 @@ class Box:
         return "box " + ", ".join(f"{n} {_short(a)}:{_short(b)}" for n, a, b in spans) + " m"
 
 
+@dataclass(frozen=True)
+class Shell(Ball):
+    """The space around a small array: a ball without its core of radius ``inner``.
+
+    The outer surface stands for anything farther away, so a source there has not left the region.
+    """
+
+    inner: float
+
+    @property
+    def low(self) -> Point:
+        """The lowest corner of its bounds."""
+        return _point(self.bounds[0], "a corner")
+
+    @property
+    def high(self) -> Point:
+        """The highest corner of its bounds."""
+        return _point(self.bounds[1], "a corner")
+
+    def _ranges(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(points - self.centre, axis=-1)
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        heading = np.where(self._ranges(points)[..., None] > 0, unit(points - self.centre), _UP)
+        ranges = np.clip(self._ranges(points), self.inner, self.radius)
+        return self.centre + heading * ranges[..., None]
+
+    def moved(self, points: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The step is taken in direction and inverse range, in which a far field is linear."""
+        ranges, heading = self._ranges(points)[..., None], unit(points - self.centre)
+        outward = (step * heading).sum(axis=-1, keepdims=True)
+        inverse = np.clip(1 / ranges - outward / ranges**2, 1 / self.radius, 1 / self.inner)
+        return self.centre + unit(heading + (step - outward * heading) / ranges) / inverse
+
+    def on_boundary(self, points: np.ndarray) -> np.ndarray:
+        return super().on_boundary(points) | self.pins(points)
+
+    def pins(self, points: np.ndarray) -> np.ndarray:
+        return self._ranges(points) <= self.inner * (1 + 1e-8)
+
+    def blocked(self, points: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        normal = unit(points - self.centre)
+        outward = (normal * heading).sum(axis=-1) > 0
+        leaving = np.where(outward, super().on_boundary(points), self.pins(points))
+        return (leaving[..., None] * normal)[..., None] * normal[..., None, :]
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Points in any direction, at ranges where sources usually are: (*shape, 3)."""
+        nearest = max(2 * self.inner, 0.3)
+        ranges = np.minimum(nearest + rng.uniform(0, 1.2, (*shape, 1)), self.radius)
+        return self.centre + ranges * unit(rng.normal(size=(*shape, 3)))
+
+    def to_dict(self) -> dict[str, Any]:
+        corners = {"low_m": list(self.low), "high_m": list(self.high)}
+        return {**super().to_dict(), "inner_radius_m": self.inner, **corners}
+
+    def __str__(self) -> str:
+        return f"space {_short(self.inner)} to {_short(self.radius)} m from the array"
+
+
 Region = Ball | Box
 
 PAPER_REGION = Ball((0.0, 0.0, 0.0), 0.8)
@@ -149,6 +234,9 @@ def as_region(value: Any) -> Region:
     """A region from itself, from its JSON form, or from ((x0, x1), (y0, y1), (z0, z1))."""
     if isinstance(value, Ball | Box):
         return value
+    if isinstance(value, dict) and {"centre_m", "radius_m", "inner_radius_m"} <= value.keys():
+        inner = positive(value["inner_radius_m"], "the region's inner radius", "metres")
+        return Shell(value["centre_m"], value["radius_m"], inner)
     if isinstance(value, dict) and value.keys() == {"centre_m", "radius_m"}:
         return Ball(value["centre_m"], value["radius_m"])
     if isinstance(value, dict) and value.keys() == {"low_m", "high_m"}:
@@ -161,23 +249,27 @@ def as_region(value: Any) -> Region:
     return Box(tuple(spans[:, 0]), tuple(spans[:, 1]))
 
 
-def default_region(microphones: np.ndarray) -> Region:
+def around(array: Array) -> Shell:
+    """The space around an array, from just outside it."""
+    return Shell(tuple(array.centre), max(REACH, 8 * array.aperture), 0.6 * array.aperture)
+
+
+def inside_or_ahead(array: Array) -> Region:
     """The ball just inside an array that surrounds a volume; otherwise a box in front of it.
 
     The front is the positive side of the axis along which the array is thinnest. The box starts
     half an aperture away and reaches three apertures or 5 m, whichever is more, ahead and aside.
     """
-    shape = shape_of(microphones)
-    sphere = sphere_of(microphones)
-    centre = sphere[0] if sphere else shape.centre
+    microphones, sphere = array.positions, array.sphere
+    centre = sphere[0] if sphere else array.centre
     radii = np.linalg.norm(microphones - centre, axis=1)
-    if shape.spread[2] > 0.3 * shape.spread[0] and radii.min() > 0.4 * radii.max():
+    if array.spread[2] > 0.3 * array.spread[0] and radii.min() > 0.4 * radii.max():
         return Ball(tuple(centre), 0.95 * radii.min())
     thickness = np.ptp(microphones, axis=0)
-    front = np.flatnonzero(thickness <= thickness.min() + 1e-3 * shape.aperture)[-1]
-    reach = max(3 * shape.aperture, 5.0)
+    front = np.flatnonzero(thickness <= thickness.min() + 1e-3 * array.aperture)[-1]
+    reach = max(3 * array.aperture, 5.0)
     low, high = centre - reach, centre + reach
-    low[front] = microphones[:, front].max() + shape.aperture / 2
+    low[front] = microphones[:, front].max() + array.aperture / 2
     return Box(tuple(low), tuple(high))
 
 

@@ -6,9 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics import green
-from sfd_keras.acoustics.arrays import as_microphones, paper_array, same_array, shape_of
-from sfd_keras.acoustics.regions import PAPER_REGION, Region, as_region, default_region, same_region
+from sfd_keras.acoustics.arrays import array_of, as_microphones, paper_array, same_array
+from sfd_keras.acoustics.propagation import DEFAULT, Propagation
+from sfd_keras.acoustics.regions import (
+    PAPER_REGION,
+    Region,
+    as_region,
+    inside_or_ahead,
+    same_region,
+)
+from sfd_keras.acoustics.site import Site, site_of
+from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.common.errors import InputError, positive
 
 
@@ -30,6 +38,8 @@ class Setting:
     frequency: float
     speed_of_sound: float
     region: Region
+    #: Only simulated recordings have another; models, and so the JSON form, never do.
+    propagation: Propagation = DEFAULT
 
     @classmethod
     def create(
@@ -37,25 +47,41 @@ class Setting:
         frequency: float,
         microphones: Any = None,
         region: Any = None,
-        speed_of_sound: float = green.SPEED_OF_SOUND,
+        speed_of_sound: float = SPEED_OF_SOUND,
     ) -> "Setting":
         """A checked setting. What is left out is the paper's, or follows from the array."""
         array = paper_array() if microphones is None else as_microphones(microphones)
         if region is None:
-            region = PAPER_REGION if same_array(paper_array(), array) else default_region(array)
+            region = (
+                PAPER_REGION
+                if same_array(paper_array(), array)
+                else inside_or_ahead(array_of(array))
+            )
         setting = cls(
             array,
             positive(frequency, "the frequency", "Hz"),
             positive(speed_of_sound, "the speed of sound", "m/s"),
             as_region(region),
         )
-        check_scale(shape_of(array).aperture, setting.wavenumber)
+        check_scale(array_of(array).aperture, setting.wavenumber)
         return setting
 
     @property
     def wavenumber(self) -> float:
         """In rad/m."""
-        return green.wavenumber(self.frequency, self.speed_of_sound)
+        return wavenumber(self.frequency, self.speed_of_sound)
+
+    @property
+    def wavenumbers(self) -> np.ndarray:
+        """The same as (1,)."""
+        return np.array([self.wavenumber])
+
+    @property
+    def site(self) -> Site:
+        """All of it but the frequency."""
+        array = array_of(self.microphones)
+        site = site_of(array, self.region, self.propagation, self.speed_of_sound)
+        return site.at(self.wavenumbers)
 
     def fits(self, microphones: np.ndarray, k: float | None, region: Region | None) -> bool:
         """Whether this is that array, wavenumber and region. None matches anything."""

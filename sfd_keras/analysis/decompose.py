@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.green import energy
+from sfd_keras.acoustics.units import energy
 from sfd_keras.analysis.methods import METHODS
 from sfd_keras.analysis.plan import Plan, choose_plan
 from sfd_keras.analysis.request import Request
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.analysis.trust.channels import leave_out_misfits
 from sfd_keras.analysis.trust.fit import batch_warnings, scene_warnings
-from sfd_keras.analysis.trust.geometry import ambiguities, to_front
+from sfd_keras.analysis.trust.geometry import ambiguities
 from sfd_keras.analysis.trust.mistakes import mistakes
 from sfd_keras.solvers.count import count_and_fit
 from sfd_keras.solvers.problem import Problem
@@ -28,6 +28,7 @@ def decompose(
     speed_of_sound: float | None = None,
     method: str = "auto",
     *,
+    propagation: Any = None,
     models: str | Path | None = None,
     server: str | None = None,
     timeout: float = 30.0,
@@ -45,6 +46,8 @@ def decompose(
         speed_of_sound: In m/s. By default the measurement's own, or else 343.
         method: "auto" takes "hybrid" where the count is given and a model is trained for just
             this problem, and "gridless" otherwise. docs/methods.md lists the rest.
+        propagation: ``RigidSphere()``, ``Walls(...)``, ``UniformFlow(...)``, or any object with
+            ``transfer(sources, receivers, wavenumber)``. By default the free field.
         models: A folder of trained models, looked in before the shipped ones. By default
             ``./saved_models``.
         server: The URL of a TF Serving instance that is to run "hybrid" or "network".
@@ -53,7 +56,9 @@ def decompose(
     Raises:
         InputError: If the input cannot be used. The message names the cause and the remedy.
     """
-    request = Request.create(pressure, microphones, frequency, sources, region, speed_of_sound)
+    request = Request.create(
+        pressure, microphones, frequency, sources, region, speed_of_sound, propagation
+    )
     plan = choose_plan(request, method, models, server, timeout)
     positions = plan.locate(plan.problem)
     return (_batch if request.is_batch else _scene)(request, plan, positions)
@@ -61,7 +66,7 @@ def decompose(
 
 def _scene(request: Request, plan: Plan, positions: np.ndarray) -> Decomposition:
     def finish(problem: Problem, found: np.ndarray) -> Solution:
-        return complete(problem, to_front(found, request.shape, problem.region), plan.refined)
+        return complete(problem, problem.site.to_front(found), plan.refined)
 
     def by_gridless(problem: Problem) -> Solution:
         if request.sources is None:
@@ -77,20 +82,22 @@ def _scene(request: Request, plan: Plan, positions: np.ndarray) -> Decomposition
         solution, keep, warnings = leave_out_misfits(solution, channels, by_gridless)
         if warnings:  # no trained model fits the array that is left
             plan = plan._replace(method="gridless", model=None)
-    warnings += scene_warnings(solution, request.shape, plan.refined)
+    warnings += scene_warnings(solution, plan.refined)
     values = {key: each[0] for key, each in _values(solution, request.data[..., keep]).items()}
-    return _result(request, plan, values, warnings, keep)
+    return _result(request, plan._replace(problem=solution.problem), values, warnings, keep)
 
 
 def _batch(request: Request, plan: Plan, positions: np.ndarray) -> Decomposition:
     problem = plan.problem
-    positions = to_front(positions, request.shape, problem.region)
+    positions = problem.site.to_front(positions)
     parts = [
         _values(complete(problem.scenes(rows), positions[rows], plan.refined), request.data[rows])
         for rows in problem.chunks(positions.shape[1])
     ]
     values = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    warnings = batch_warnings(values["explained"], problem.region.on_boundary(positions))
+    warnings = batch_warnings(
+        values["explained"], problem.site.region.pins(positions), problem.background.poor_fit
+    )
     return _result(request, plan, values, warnings, slice(None))
 
 
@@ -102,6 +109,7 @@ def _values(solution: Solution, data: np.ndarray) -> dict[str, Any]:
         "position_covariance": solution.covariance,
         "explained": np.clip(1 - solution.cost, 0, 1) * bool(solution.positions.size),
         "misfit": energy(solution.residual, (1, 2)) * data.shape[-1],
+        "_heard": data,
         "_signals": solution.amplitudes * size[:, None, None, None],
     }
 
@@ -113,18 +121,22 @@ def _result(
     warnings: list[str],
     keep: np.ndarray | slice,
 ) -> Decomposition:
-    measurement, region = request.measurement, plan.problem.region
-    ambiguous = ambiguities(request.shape, region, request.region is not None)
+    measurement, site = request.measurement, plan.problem.site
+    positions = None if request.is_batch else values["positions"]
+    ambiguous = ambiguities(site, request.region is not None, positions)
     return Decomposition(
         **values,
         warnings=[*measurement.warnings, *warnings, *ambiguous],
         method=plan.method,
         model=plan.model,
-        region=region,
+        region=site.region,
         frequencies=measurement.frequencies,
         speed_of_sound=request.speed_of_sound,
         has_phase=measurement.has_phase,
         calibrated=measurement.calibrated,
         microphones=measurement.microphones[keep],
         channels=measurement.channels[keep],
+        background=plan.problem.background.name,
+        _site=site,
+        _measurement=measurement,
     )

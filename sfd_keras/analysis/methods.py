@@ -32,9 +32,12 @@ class Method:
     refined: bool = False  #: whether it ends on the maximum-likelihood fit
     one_snapshot: bool = True  #: whether it takes only one snapshot at one frequency
     least_sources: int = 1
+    any_propagation: bool = False  #: whether it holds beyond the paper's
 
     def locate(self, problem: Problem, sources: int, model: Model | None = None) -> Located:
         """``run``, a chunk of scenes at a time."""
+        if len(problem.data) == 1:
+            return self.run(problem.leading(sources), sources, model)
         chunks = (problem.scenes(rows).leading(sources) for rows in problem.chunks(sources))
         positions, changed = zip(
             *(self.run(chunk, sources, model) for chunk in chunks), strict=True
@@ -46,7 +49,7 @@ def _network(problem: Problem, _sources: int, model: Model | None) -> Located:
     from sfd_keras.networks.inference import locate  # imports TensorFlow
 
     assert model is not None
-    return Located(locate(model, problem.data[:, 0, 0]))
+    return Located(locate(model, problem.pressure))
 
 
 def _hybrid(problem: Problem, sources: int, model: Model | None) -> Located:
@@ -71,14 +74,22 @@ METHODS = {
     "network": Method("The paper's Proposed: the two networks alone", _network, "network"),
     "hybrid": Method("The networks, then refinement", _hybrid, "network", refined=True),
     "gridless": Method(
-        "Greedy search, then refinement", _gridless, refined=True, one_snapshot=False
+        "Greedy search, then refinement",
+        _gridless,
+        refined=True,
+        one_snapshot=False,
+        any_propagation=True,
     ),
     "baseline": Method("The paper's Baseline: one network", _network, "baseline", least_sources=2),
     "position-loss": Method(
         "The paper's Proposed (L_base)", _network, "position-loss", least_sources=2
     ),
-    "sparse": Method("OMP on a 0.1 m grid", partial(_sparse, 0.1), one_snapshot=False),
-    "sparse-0.2": Method("OMP on a 0.2 m grid", partial(_sparse, 0.2), one_snapshot=False),
+    "sparse": Method(
+        "OMP on a 0.1 m grid", partial(_sparse, 0.1), one_snapshot=False, any_propagation=True
+    ),
+    "sparse-0.2": Method(
+        "OMP on a 0.2 m grid", partial(_sparse, 0.2), one_snapshot=False, any_propagation=True
+    ),
     "rgf": Method("Reciprocity gap to order 7", partial(_rgf, 7)),
     "rgf-6": Method("Reciprocity gap to order 6", partial(_rgf, 6)),
     "rgf-5": Method("Reciprocity gap to order 5", partial(_rgf, 5)),

@@ -41,6 +41,11 @@ def choose_plan(
             f"{method} takes one snapshot at one frequency, and this is a band, a cross-spectral "
             "matrix or many snapshots; use --method gridless, without a server"
         )
+    if method != "auto" and not (request.propagation.is_default or METHODS[method].any_propagation):
+        raise InputError(
+            f"{method} holds only in a free field, not with {request.propagation}; "
+            "use --method gridless, without a server"
+        )
     count = request.sources
     if count is None:
         problem = request.problem()
@@ -58,7 +63,7 @@ def _local(request: Request, name: str, count: int, models: str | Path | None) -
     kind = METHODS["hybrid" if name == "auto" else name].model_kind
     if name != "auto":
         check_sources(name, count)
-    if kind and measurement.has_phase:
+    if kind and measurement.has_phase and request.propagation.is_default:
         k = request.wavenumbers[0]
         model = store.find(kind, count, measurement.microphones, k, request.region, models)
     if name == "auto":
@@ -82,5 +87,5 @@ def _served(request: Request, name: str, count: int, url: str, timeout: float) -
         name,
         served.url,
         request.problem(served.setting.region),
-        lambda problem: served.locate(problem.data[:, 0, 0], name),
+        lambda problem: served.locate(problem.pressure, name),
     )

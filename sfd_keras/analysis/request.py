@@ -5,13 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics import green
-from sfd_keras.acoustics.arrays import Shape, as_microphones, checked_count, shape_of
-from sfd_keras.acoustics.regions import Region, as_region, default_region
+from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_count
+from sfd_keras.acoustics.propagation import Propagation, as_propagation
+from sfd_keras.acoustics.regions import Region, as_region
 from sfd_keras.acoustics.setting import check_scale
+from sfd_keras.acoustics.site import Site, site_of
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
-from sfd_keras.signals.measurement import LARGEST, SMALLEST, Measurement, check_channel_count
+from sfd_keras.signals.measurement import (
+    LARGEST,
+    SMALLEST,
+    Measurement,
+    assemble,
+    check_channel_count,
+)
 from sfd_keras.solvers.problem import Problem
 
 
@@ -26,7 +34,8 @@ class Request:
     region: Region | None
     speed_of_sound: float
     wavenumbers: np.ndarray  #: (F,) in rad/m
-    shape: Shape
+    array: Array
+    propagation: Propagation
 
     @classmethod
     def create(
@@ -37,6 +46,7 @@ class Request:
         sources: int | None,
         region: Any,
         speed_of_sound: float | None,
+        propagation: Any = None,
     ) -> "Request":
         """See ``decompose``."""
         if isinstance(pressure, Measurement):
@@ -53,13 +63,11 @@ class Request:
                 "as Measurement.from_snapshots"
             )
         if speed_of_sound is None:
-            speed_of_sound = measurement.speed_of_sound or green.SPEED_OF_SOUND
+            speed_of_sound = measurement.speed_of_sound or SPEED_OF_SOUND
         speed = positive(speed_of_sound, "the speed of sound", "m/s")
-        wavenumbers = np.array(
-            [green.wavenumber(f, speed) for f in measurement.frequencies.tolist()]
-        )
-        shape = shape_of(measurement.microphones)
-        check_scale(shape.aperture, wavenumbers.max())
+        wavenumbers = 2 * np.pi * measurement.frequencies / speed
+        array = array_of(measurement.microphones)
+        check_scale(array.aperture, wavenumbers.max())
         return cls(
             measurement,
             measurement.data[None] if scenes is None else scenes[:, None, None],
@@ -68,14 +76,19 @@ class Request:
             None if region is None else as_region(region),
             speed,
             wavenumbers,
-            shape,
+            array,
+            as_propagation(propagation),
         )
 
+    def site(self, fallback: Region | None = None) -> Site:
+        """The site with the region asked for, else with ``fallback``, else with the default."""
+        site = site_of(self.array, self.region or fallback, self.propagation, self.speed_of_sound)
+        return site.at(self.wavenumbers)
+
     def problem(self, fallback: Region | None = None) -> Problem:
-        """The problem in the region asked for, else in ``fallback``, else in the default."""
-        microphones = self.measurement.microphones
-        region = self.region or fallback or default_region(microphones)
-        return Problem.create(microphones, self.wavenumbers, region, self.data)
+        """The problem at that site, in white noise."""
+        snapshots = self.measurement.snapshots
+        return Problem.create(self.site(fallback), self.wavenumbers, self.data, snapshots=snapshots)
 
 
 def _from_arrays(
@@ -102,5 +115,5 @@ def _from_arrays(
             scene = f" of scene {bad.argmax()}" if values.ndim == 2 else ""
             raise InputError(f"the pressure{scene} {cause}")
     if values.ndim == 1:
-        return Measurement.from_pressure(values, points, frequency), None
-    return Measurement.from_pressure(np.ones(len(points)), points, frequency), values
+        return assemble(values[None], points, frequency), None
+    return assemble(np.ones((1, len(points))), points, frequency), values

@@ -1,15 +1,19 @@
 """The one type that every method returns."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics import green
+from sfd_keras.acoustics.bearings import Bearings, bearings
 from sfd_keras.acoustics.regions import Region
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.units import energy, level_db, wavenumber
 from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.signals.measurement import Measurement
 
-_BLOCK_VALUES = 2**18
+_BLOCK_VALUES = 2**16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,12 +34,45 @@ class Decomposition:
     microphones: np.ndarray  #: (M, 3) in m: those that were used
     channels: np.ndarray  #: (M,) their channel numbers, from 1
     misfit: np.ndarray  #: (M,) each channel's residual energy, over the mean channel's energy
+    background: str  #: the one that was used; never "auto"
     _signals: np.ndarray  #: (F, K, S) amplitudes in Pa·m for each bin and column of the data
+    _heard: np.ndarray  #: (F, K, M) those data in Pa
+    _site: Site
+    _measurement: Measurement
+
+    @property
+    def propagation(self) -> Any:
+        """The one that was used, completed for this array. It has a ``name`` and a ``transfer``."""
+        return self._site.propagation
 
     @property
     def position_std(self) -> np.ndarray:
         """(S, 3) standard deviations in m."""
         return np.sqrt(self.position_covariance.diagonal(0, -2, -1))
+
+    @functools.cached_property
+    def _bearings(self) -> Bearings:
+        return bearings(self._site, self.positions, self.position_covariance)
+
+    @property
+    def azimuth_deg(self) -> np.ndarray:
+        """(S,) from +x towards +y, in [0, 360), seen from the microphones' centroid."""
+        return self._bearings.azimuth_deg
+
+    @property
+    def elevation_deg(self) -> np.ndarray:
+        """(S,) up from the xy plane."""
+        return self._bearings.elevation_deg
+
+    @property
+    def range_m(self) -> np.ndarray:
+        """(S,) distance from the microphones' centroid; NaN where it is undetermined."""
+        return self._bearings.range_m
+
+    @property
+    def direction_std_deg(self) -> np.ndarray:
+        """(S, 2) standard deviations of the azimuth and the elevation."""
+        return self._bearings.std_deg
 
     @property
     def amplitudes(self) -> np.ndarray:
@@ -47,35 +84,37 @@ class Decomposition:
         if self.has_phase:
             return self._signals[..., 0, 0, :]
         phase = np.angle(self._signals[self._strongest_bin, 0])
-        return np.sqrt(green.energy(self._signals, (0, 1))) * np.exp(1j * (phase - phase[:1]))
+        return np.sqrt(energy(self._signals, (0, 1))) * np.exp(1j * (phase - phase[:1]))
 
     @property
     def levels_db(self) -> np.ndarray:
         """(S,) RMS pressure at 1 m in dB re 20 µPa, summed over the band."""
-        return green.level_db(self.amplitudes)
+        return level_db(self.amplitudes)
 
     @property
     def spectra_db(self) -> np.ndarray:
         """(S, F) the same level in each bin."""
-        return green.level_db(np.sqrt(green.energy(self._signals, -2))).mT
+        return level_db(np.sqrt(energy(self._signals, -2))).mT
 
     @property
     def _strongest_bin(self) -> int:
-        return 0 if self.has_phase else int(green.energy(self._signals, (1, 2)).argmax())
+        return 0 if self.has_phase else int(energy(self._signals, (1, 2)).argmax())
 
     def field(self, points: Any) -> np.ndarray:
         """Complex peak pressure in Pa, (N,), at (N, 3) points in m.
 
         Without ``has_phase``, it is the strongest coherent component in the strongest bin, and its
-        overall phase is arbitrary.
+        overall phase is arbitrary. It is zero inside a rigid sphere and behind a wall.
         """
-        where = as_points(points)
-        index = self._strongest_bin
-        k = green.wavenumber(self.frequencies[index], self.speed_of_sound)
+        where, site, index = as_points(points), self._site, self._strongest_bin
+        k = wavenumber(self.frequencies[index], self.speed_of_sound)
         amplitudes = self._signals[..., index, 0, :]
+        field = np.zeros((*amplitudes.shape[:-1], len(where)), complex)
+        rows = np.flatnonzero(~site.propagation.solid(where))
         size = max(_BLOCK_VALUES // max(amplitudes.size, 1), 1)
-        blocks = np.split(where, range(size, len(where), size))
-        return np.concatenate([green.field(self.positions, amplitudes, b, k) for b in blocks], -1)
+        for block in (rows[first : first + size] for first in range(0, len(rows), size)):
+            field[..., block] = site.field(self.positions, amplitudes, where[block], k)
+        return field
 
 
 def as_points(points: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.patheffects import withStroke
 
-from sfd_keras.acoustics import green, metrics
+from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.arrays import paper_array
 from sfd_keras.acoustics.regions import PAPER_REGION
 from sfd_keras.common.files import write_csv
@@ -39,7 +39,7 @@ def _draw(
     case: Case, true: Sources, found: dict[str, Sources], sdr: np.ndarray, stem: Path
 ) -> None:
     points, k = style.plane(np.zeros(3), _XY, _WINDOW, 160), case.setting.wavenumber
-    truth = green.field(*true, points, k)[0]
+    truth = case.setting.site.field(*true, points, k)[0]
     limit = np.percentile(np.abs(truth), 95)
     size = (1.3 + 1.75 * (len(found) + 1), 4.5)
     with style.figure(*size, stem.with_suffix(".png"), stem.with_suffix(".pdf")) as figure:
@@ -49,7 +49,7 @@ def _draw(
         _mark(top[0], true[0][0], None)
         top[0].set_title("true")
         for column, (name, sources) in enumerate(found.items(), 1):
-            rebuilt = green.field(*sources, points, k)[0]
+            rebuilt = case.setting.site.field(*sources, points, k)[0]
             error = 20 * np.log10(np.abs(rebuilt / truth - 1) + 1e-9)
             field = style.show(top[column], rebuilt.real, _XY, _WINDOW, **signed)
             errors = style.show(bottom[column], error, _XY, _WINDOW, cmap=style.LEVELS)

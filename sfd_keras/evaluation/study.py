@@ -8,9 +8,9 @@ import numpy as np
 
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.arrays import checked_count
-from sfd_keras.acoustics.green import energy
 from sfd_keras.acoustics.linear_model import cramer_rao, solve_amplitudes
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import energy
 from sfd_keras.analysis.methods import METHODS, Located, check_sources, method_named
 from sfd_keras.common.errors import InputError
 from sfd_keras.networks import store
@@ -52,8 +52,7 @@ class Case:
     def problem(self, pressure: np.ndarray) -> Problem:
         """For pressures (B, M)."""
         setting = self.setting
-        k = np.array([setting.wavenumber])
-        return Problem.create(setting.microphones, k, setting.region, pressure[:, None, None])
+        return Problem.create(setting.site, setting.wavenumbers, pressure[:, None, None])
 
     def solve(self, name: str, pressure: np.ndarray) -> tuple[Located, np.ndarray, np.ndarray]:
         """A method's positions, amplitudes (B, S) in Pa·m, and unexplained share (B,)."""

@@ -58,6 +58,7 @@ class Spectra:
     frequencies: np.ndarray | None  #: (F,) in Hz, if the file states them
     is_csm: bool = False
     faults: dict[int, str] = field(default_factory=dict)  #: channels known to be bad, by index
+    snapshots: float | None = None  #: how many the cross-spectra average, if that is known
 
     @property
     def channels(self) -> int:

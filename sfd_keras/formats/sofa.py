@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.acoustics.units import direction
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.formats.raw import Hints, Raw, Responses, Spectra
 from sfd_keras.formats.variables import Contents, Variable
@@ -23,10 +24,7 @@ def _cartesian(points: np.ndarray, owner: Variable) -> np.ndarray:
         raise InputError(
             f"{owner.name} in {owner.path} has the Type '{kind}'; give cartesian or spherical ones"
         )
-    azimuth, elevation = np.radians(points[..., 0]), np.radians(points[..., 1])
-    ring = np.cos(elevation)
-    direction = np.stack([ring * np.cos(azimuth), ring * np.sin(azimuth), np.sin(elevation)], -1)
-    return points[..., 2:] * direction
+    return points[..., 2:] * direction(np.radians(points[..., 0]), np.radians(points[..., 1]))
 
 
 def _row(values: np.ndarray, take: int) -> np.ndarray:

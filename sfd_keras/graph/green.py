@@ -1,8 +1,8 @@
-"""``acoustics.green`` in TensorFlow ops, for simulation and for exported graphs."""
+"""The free field in TensorFlow ops, for simulation and for exported graphs."""
 
 import math
 
-from sfd_keras.acoustics.green import NEAREST
+from sfd_keras.acoustics.propagation.base import NEAREST
 from sfd_keras.graph.runtime import tf
 
 

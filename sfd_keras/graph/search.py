@@ -20,8 +20,10 @@ class Search:
     """The search points of one setting, as graph constants, and the moves that use them."""
 
     def __init__(self, setting: Setting, sources: int) -> None:
-        microphones, k = setting.microphones, setting.wavenumber
-        problem = Problem(microphones, np.array([k]), setting.region, np.zeros((0, 1, 1, 0)))
+        microphones = setting.microphones
+        problem = Problem.create(
+            setting.site, setting.wavenumbers, microphones[None, None, :, :1].mT
+        )
         points = grid_for(problem)[0].points
         if len(points) * len(microphones) > _MOST_VALUES:
             raise InputError(
@@ -31,7 +33,7 @@ class Search:
         self._setting, self._sources = setting, sources
         self._points = tf.constant(points)
         # As a real matrix, since TensorFlow multiplies those several times as fast.
-        vectors = steering(points, microphones, k)
+        vectors = steering(setting.site, points, setting.wavenumbers)[0]
         self._steering = tf.constant(np.vstack([vectors.real, vectors.imag]))
         self._chance = chance_share(problem, sources, gridless.DOUBT_PROBABILITY)
 

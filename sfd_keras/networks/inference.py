@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
@@ -53,7 +54,7 @@ def predictor(network: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
 
     def predict(pressure: np.ndarray) -> np.ndarray:
         scaled = pressure / np.abs(pressure).max(axis=1, keepdims=True)
-        pairs = np.stack([scaled.real, scaled.imag], axis=-1).astype(np.float32)
+        pairs = to_pairs(scaled).astype(np.float32)
         parts = [graph(pairs[i : i + _BATCH]).numpy() for i in range(0, len(pairs), _BATCH)]
         return np.concatenate(parts).astype(float)
 

@@ -8,6 +8,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import same_array
 from sfd_keras.acoustics.regions import Ball, Region, as_region, same_region
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.networks.card import model_name
 from sfd_keras.serving import rest
@@ -84,7 +85,7 @@ class ServedModel:
         parts = []
         for first in range(0, len(pressure), LARGEST_BATCH):
             rows = pressure[first : first + LARGEST_BATCH]
-            inputs = {"pressure": np.stack([rows.real, rows.imag], axis=-1).tolist()}
+            inputs = {"pressure": to_pairs(rows).tolist()}
             outputs = _predict(self.url, _SIGNATURES[method], inputs, self.timeout)
             try:
                 parts.append(

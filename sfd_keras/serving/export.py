@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import files
 from sfd_keras.common.files import write_csv
 from sfd_keras.graph.runtime import keras, tf
@@ -28,7 +29,7 @@ def _write_extras(folder: Path, card: Card, name: str, endpoints: dict[str, Endp
     setting = card.setting
     write_csv(folder / "microphones.csv", ["x (m)", "y (m)", "z (m)"], setting.microphones.tolist())
     scenes = draw_scenes(setting, card.sources, max(_WARM_UP_BATCHES), 20, stream=Stream.VALIDATION)
-    pressure = np.stack([scenes.pressure.real, scenes.pressure.imag], axis=-1)
+    pressure = to_pairs(scenes.pressure)
     files.write_text(
         folder / layout.EXAMPLE_REQUEST, json.dumps({"instances": pressure[:1].tolist()})
     )

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics import green
 from sfd_keras.acoustics.regions import Ball
+from sfd_keras.acoustics.units import energy, to_pairs
 from sfd_keras.graph import fit as graph_fit
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import keras, tf
@@ -68,7 +68,7 @@ class Signatures:
             Search(card.setting, card.sources).polish, inputs, autograph=False
         )
         spare = draw_scenes(card.setting, card.sources, 1, 30, stream=Stream.VALIDATION).pressure
-        self._spare = np.stack([spare.real, spare.imag], axis=-1) / np.sqrt(green.energy(spare))
+        self._spare = to_pairs(spare) / np.sqrt(energy(spare))
 
     def endpoints(self) -> dict[str, Endpoint]:
         """Each function with its inputs, by name."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sfd_keras.acoustics.green import SPEED_OF_SOUND
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.formats.raw import Responses, Spectra

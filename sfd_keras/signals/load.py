@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import shape_of
+from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.formats.raw import Hints, Responses, Signals, Spectra
 from sfd_keras.formats.readers import read_raw
@@ -81,7 +81,7 @@ def read_recording(
         points = wiring.microphones(points, follows_file=microphones is None)
         gains = np.ones(len(points)) if factors is None else wiring.factors(factors)
         content = _kept(raw.content, wiring.kept, sample_rate, window, progress)
-        spectra, notes = _analyse(content, wanted, shape_of(points).aperture)
+        spectra, notes = _analyse(content, wanted, array_of(points).aperture)
         values = spectra.values * gains * (gains[:, None] if spectra.is_csm else 1)
     measurement = assemble(
         values.conj() if conjugate else values,
@@ -90,6 +90,7 @@ def read_recording(
         spectra.is_csm,
         wiring.kept + 1,
         spectra.faults,
+        spectra.snapshots,
     )
     return replace(
         measurement,

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import as_microphones
-from sfd_keras.acoustics.green import energy
+from sfd_keras.acoustics.arrays import array_of, as_microphones
+from sfd_keras.acoustics.units import energy
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
 
@@ -14,6 +14,8 @@ from sfd_keras.common.errors import InputError, numeric, positive
 _SILENT = 1e-7
 #: Pressures in Pa outside this range would overflow or vanish when squared twice.
 SMALLEST, LARGEST = 1e-60, 1e60
+#: A matrix of full rank that comes without its history is taken to average at least so many.
+_ASSUMED_SNAPSHOTS = 24
 NOT_FINITE = "NaN or infinite"
 
 
@@ -43,6 +45,7 @@ class Measurement:
     speed_of_sound: float | None = None  #: in m/s, if the file states it
     notes: tuple[str, ...] = ()  #: what was read, and what was chosen for the user
     warnings: tuple[str, ...] = ()
+    snapshots: float = 1  #: how many independent ones each bin stands for
 
     @classmethod
     def from_pressure(cls, pressure: Any, microphones: Any, frequency: float) -> "Measurement":
@@ -55,12 +58,12 @@ class Measurement:
     @classmethod
     def from_snapshots(cls, snapshots: Any, microphones: Any, frequency: Any) -> "Measurement":
         """Complex peak pressures in Pa: (T, M) at one frequency in Hz, or (F, T, M) at (F,)."""
-        return assemble(snapshots, microphones, frequency, is_csm=False)
+        return assemble(snapshots, as_microphones(microphones), frequency)
 
     @classmethod
     def from_csm(cls, csm: Any, microphones: Any, frequency: Any) -> "Measurement":
         """Mean-square cross-spectra E[p pᴴ] / 2 in Pa²: (M, M), or (F, M, M) at (F,) Hz."""
-        return assemble(csm, microphones, frequency, is_csm=True)
+        return assemble(csm, as_microphones(microphones), frequency, is_csm=True)
 
 
 def check_channel_count(channels: int, microphones: int) -> None:
@@ -122,6 +125,8 @@ def _faults(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[int
 
 
 def _twins(microphones: np.ndarray, channels: np.ndarray) -> list[str]:
+    if not array_of(microphones).has_twins:
+        return []
     places: dict[tuple[float, ...], list[int]] = {}
     for channel, place in zip(channels.tolist(), microphones.round(6).tolist(), strict=True):
         places.setdefault(tuple(place), []).append(channel)
@@ -134,17 +139,18 @@ def _twins(microphones: np.ndarray, channels: np.ndarray) -> list[str]:
 
 def assemble(
     spectra: Any,
-    microphones: Any,
+    points: np.ndarray,
     frequency: Any,
-    is_csm: bool,
+    is_csm: bool = False,
     channels: np.ndarray | None = None,
     faults: dict[int, str] | None = None,
+    snapshots: float | None = None,
 ) -> Measurement:
     """Check snapshots (F, T, M) or matrices (F, M, M), and leave out the unusable channels.
 
-    ``channels`` numbers the M columns, and ``faults`` gives those known to be bad, by index.
+    ``points`` are checked already. ``channels`` numbers the M columns, and ``faults`` gives those
+    known to be bad, by index. ``snapshots`` is how many a matrix averages, if that is known.
     """
-    points = as_microphones(microphones)
     values = numeric(spectra, "the data", complex)
     values = values[None] if values.ndim == 2 else values
     if values.ndim != 3 or not values.size or (is_csm and values.shape[1] != values.shape[2]):
@@ -178,4 +184,17 @@ def assemble(
         raise InputError("the usable channels are all zero; check the recording")
     has_phase = not is_csm and values.shape[:2] == (1, 1)
     warnings += _twins(points, channels)
-    return Measurement(points, frequencies, data, has_phase, channels, warnings=tuple(warnings))
+    if not is_csm:
+        snapshots = values.shape[1]
+    elif snapshots is None:
+        rank = data.shape[1]
+        snapshots = rank if rank < len(points) else max(rank, _ASSUMED_SNAPSHOTS)
+    return Measurement(
+        points,
+        frequencies,
+        data,
+        has_phase,
+        channels,
+        warnings=tuple(warnings),
+        snapshots=snapshots,
+    )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sfd_keras.acoustics.green import SPEED_OF_SOUND, energy
+from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.formats.raw import Responses, Spectra
 from sfd_keras.signals.blocks import Excerpt, hann, walk
@@ -67,7 +67,7 @@ def tone(excerpt: Excerpt, frequency: float) -> Spectra:
     mean, power = total / count, csm.diagonal().real / count
     steady = np.median(np.abs(mean) ** 2 - _STEADY * power) >= 0
     values = mean[None] if steady else csm / (2 * count)
-    return Spectra(values[None], np.array([frequency]), not steady, faults)
+    return Spectra(values[None], np.array([frequency]), not steady, faults, count)
 
 
 def _band_bins(edges: Band, rate: float, size: int) -> np.ndarray:
@@ -103,7 +103,7 @@ def band(excerpt: Excerpt, edges: Band, aperture: float) -> Spectra:
         csm += spectra @ spectra.conj().mT
         count += blocks.shape[1]
     csm *= 2 / (count * size * energy(window))
-    return Spectra(csm, bins * excerpt.rate / size, True, faults)
+    return Spectra(csm, bins * excerpt.rate / size, True, faults, count)
 
 
 def transfer(responses: Responses, wanted: float | Band) -> Spectra:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics import green
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import level_db, wavenumber
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.common.files import write_csv
@@ -43,7 +43,7 @@ class Scene:
         if not np.isfinite(snr_db):
             raise InputError(f"the SNR is {snr_db}; give a finite one, in dB")
         rng = np.random.default_rng([Stream.TEST, seed])
-        positions = setting.region.sample(rng, (count,))
+        positions = setting.site.to_front(setting.site.sample(rng, (count,)))
         sizes = -np.sort(-rng.uniform(0.5, 1, count))
         return cls(setting, positions, sizes * np.exp(2j * np.pi * rng.random(count)), snr_db, seed)
 
@@ -52,7 +52,7 @@ class Scene:
         sources = [
             {
                 "position_m": place,
-                "level_db": float(green.level_db(a)),
+                "level_db": float(level_db(a)),
                 "amplitude": [a.real, a.imag],
             }
             for place, a in zip(self.positions.tolist(), self.amplitudes, strict=True)
@@ -83,7 +83,7 @@ class Scene:
 
     def _tone(self, rate: int) -> Callable[[np.ndarray], np.ndarray]:
         setting = self.setting
-        phasors = green.field(
+        phasors = setting.site.field(
             self.positions, self.amplitudes, setting.microphones, setting.wavenumber
         )
         turn = 2j * np.pi * setting.frequency / rate
@@ -99,8 +99,8 @@ class Scene:
         signals = self.amplitudes * phases * _PERIOD / (2 * np.sqrt(len(bins)))
         spectrum = np.zeros((len(hertz), len(setting.microphones)), np.complex64)
         for index, amplitudes in zip(bins, signals, strict=True):
-            k = green.wavenumber(hertz[index], setting.speed_of_sound)
-            spectrum[index] = green.field(self.positions, amplitudes, setting.microphones, k)
+            k = wavenumber(hertz[index], setting.speed_of_sound)
+            spectrum[index] = setting.site.field(self.positions, amplitudes, setting.microphones, k)
         period = np.fft.irfft(spectrum, axis=0)
         return lambda frames: period[frames % _PERIOD]
 

@@ -5,8 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from sfd_keras.acoustics import green
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import energy
 
 
 class Stream(IntEnum):
@@ -39,8 +39,8 @@ def observe(
     rng: np.random.Generator,
 ) -> Scenes:
     """What the array hears of given sources. SNR is mean |p|² over the noise's variance."""
-    clean = green.field(positions, amplitudes, setting.microphones, setting.wavenumber)
-    variance = green.energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
+    clean = setting.site.field(positions, amplitudes, setting.microphones, setting.wavenumber)
+    variance = energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
     noise = rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
     return Scenes(positions, amplitudes, clean + np.sqrt(variance / 2)[:, None] * noise, variance)
 
@@ -59,7 +59,7 @@ def draw_scenes(
     in (-1, 1).
     """
     rng = np.random.default_rng([stream, seed, sources])
-    positions = setting.region.sample(rng, (count, sources))
+    positions = setting.site.sample(rng, (count, sources))
     amplitudes = rng.uniform(-1, 1, (count, sources, 2)) @ [1, 1j]
     if sources == 1:
         amplitudes = np.exp(1j * np.pi * amplitudes.real)

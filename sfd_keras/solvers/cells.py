@@ -2,55 +2,101 @@
 
 The region is halved, one axis at a time, until the field of a source anywhere in a cell is well
 correlated with that of the cell's centre. Cells come out about a quarter of a wavelength wide
-inside an array, and long in range in front of one.
+inside an array, and long in range in front of one. Around a small array the axes are azimuth,
+elevation and inverse range.
 """
+
+import functools
 
 import numpy as np
 
-from sfd_keras.acoustics.green import energy, green, green_with_gradient
-from sfd_keras.acoustics.regions import Region, extent
+from sfd_keras.acoustics.regions import Region, Shell
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.units import direction, energy, unit
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 
 #: The most that 1 - |correlation|² may be, to second order, between a cell's centre and corner.
 MISMATCH = 0.6
-#: At long wavelengths the mismatch allows cells too coarse to tell sources apart.
-_LEAST_DIVISIONS = 8
 #: Sensitivity is a mean over the microphones, which this many estimate well enough.
 _PROBES = 48
 _BLOCK = 4096
 
 
-def _sensitivity(points: np.ndarray, microphones: np.ndarray, k: float) -> np.ndarray:
-    """(N, 3) growth of 1 - |correlation|² with the squared offset along each axis, in 1/m²."""
-    waves, slopes = green_with_gradient(points, microphones, k)
-    power = energy(waves)[:, None]
-    along = np.abs(slopes @ waves.conj()[..., None])[..., 0] ** 2
-    return np.maximum(energy(slopes) - along / power, 0) / power
+class _Cartesian:
+    """The coordinates that cells are cut in."""
+
+    #: At long wavelengths the mismatch allows cells too coarse to tell sources apart.
+    least_divisions = np.array([8, 8, 8])
+
+    def __init__(self, region: Region) -> None:
+        self.bounds = region.bounds
+
+    def points(self, centres: np.ndarray) -> np.ndarray:
+        return centres
+
+    def axes(self, centres: np.ndarray) -> np.ndarray:
+        """(N, 3, 3) derivatives of the position by each coordinate, as rows."""
+        return np.broadcast_to(np.eye(3), (len(centres), 3, 3))
 
 
-def search_points(microphones: np.ndarray, k: float, region: Region) -> np.ndarray:
-    """(N, 3) centres of the cells, in m, moved into the region where they lie outside it."""
-    probes = microphones
-    if len(microphones) > 2 * _PROBES:
-        probes = microphones[np.random.default_rng(0).permutation(len(microphones))[:_PROBES]]
-    widths = extent(region)
-    centres, halves = region.bounds.mean(axis=0)[None], widths[None] / 2
+class _Outward(_Cartesian):
+    least_divisions = np.array([16, 8, 1])
+
+    def __init__(self, region: Shell) -> None:
+        self._centre = np.array(region.centre)
+        low, high = (0, -np.pi / 2, 1 / region.radius), (2 * np.pi, np.pi / 2, 1 / region.inner)
+        self.bounds = np.array([low, high])
+
+    def points(self, centres: np.ndarray) -> np.ndarray:
+        return self._centre + direction(centres[:, 0], centres[:, 1]) / centres[:, 2:]
+
+    def axes(self, centres: np.ndarray) -> np.ndarray:
+        azimuth, elevation, inverse = centres.T
+        sideways = direction(azimuth + np.pi / 2, 0 * elevation) * np.cos(elevation)[:, None]
+        upward, outward = direction(azimuth, elevation + np.pi / 2), direction(azimuth, elevation)
+        return np.stack([sideways, upward, -outward / inverse[:, None]], 1) / inverse[:, None, None]
+
+
+def _sensitivity(site: Site, k: float, points: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """(N, 3) growth of 1 - |correlation|² with the squared step along each of (N, 3, 3) axes."""
+    parts = []
+    for rows in (slice(first, first + _BLOCK) for first in range(0, len(points), _BLOCK)):
+        waves, slopes = (each[0] for each in site.waves_and_slopes(points[rows], np.array([k])))
+        slopes, power = axes[rows] @ slopes, energy(waves)[:, None] + 1e-300
+        along = np.abs(slopes @ waves.conj()[..., None])[..., 0] ** 2
+        parts.append(np.maximum(energy(slopes) - along / power, 0) / power)
+    return np.concatenate(parts)
+
+
+@functools.lru_cache(maxsize=8)
+def search_points(site: Site, k: float, most_mismatch: float = MISMATCH) -> np.ndarray:
+    """(N, 3) centres of the cells, in m, moved to where sources are sought if they lie outside."""
+    region, probes = site.region, site
+    if len(site.array) > 2 * _PROBES:
+        probes = site.keeping(np.random.default_rng(0).permutation(len(site.array))[:_PROBES])
+    chart = _Outward(region) if isinstance(region, Shell) else _Cartesian(region)
+    widths = np.ptp(chart.bounds, axis=0)
+    centres, halves = chart.bounds.mean(axis=0)[None], widths[None] / 2
     found, count = [], 0
     while len(centres):
-        points = region.project(centres)
-        touching = (np.abs(points - centres) <= halves + 1e-9).all(axis=1)
-        points, centres, halves = points[touching], centres[touching], halves[touching]
-        blocks = np.split(points, range(_BLOCK, len(points), _BLOCK))
-        mismatch = np.concatenate([_sensitivity(b, probes, k) for b in blocks]) * halves**2
-        coarse = 2 * halves * _LEAST_DIVISIONS > widths * 1.001
-        split = coarse.any(axis=1) | (mismatch.sum(axis=1) > MISMATCH)
+        exact, axes = chart.points(centres), chart.axes(centres)
+        points, reach = site.project(exact), (halves[:, None] @ np.abs(axes))[:, 0]
+        touching = (np.abs(points - exact) <= reach + 1e-9).all(axis=1)
+        points, centres, halves, axes = (part[touching] for part in (points, centres, halves, axes))
+        if not len(points):
+            break
+        mismatch = _sensitivity(probes, k, points, axes) * halves**2
+        coarse = 2 * halves * chart.least_divisions > widths * 1.001
+        # At a null of the field, as on a soft wall, the sensitivity has no bound.
+        resolvable = 2 * k * np.linalg.norm(halves[..., None] * axes, axis=2).max(axis=1) > 0.05
+        split = coarse.any(axis=1) | (mismatch.sum(axis=1) > most_mismatch) & resolvable
         found.append(points[~split])
         count += len(found[-1])
         # Each halving of all three axes quarters the mismatch, which tells the final count early.
-        ahead = np.prod(np.maximum(np.sqrt(3 * mismatch[split] / MISMATCH), 1), axis=1).sum()
+        ahead = np.prod(np.maximum(np.sqrt(3 * mismatch[split] / most_mismatch), 1), axis=1).sum()
         if count + 2 * split.sum() > limits.SEARCH_POINTS or (
-            not coarse.any() and ahead > 4 * limits.SEARCH_POINTS
+            not coarse.any() and ahead > 2 * limits.SEARCH_POINTS
         ):
             raise InputError(
                 f"searching the {region} at a wavelength of {2 * np.pi / k:.3g} m takes over "
@@ -61,11 +107,18 @@ def search_points(microphones: np.ndarray, k: float, region: Region) -> np.ndarr
         shift = np.eye(3)[axis] * halves[split] / 2
         centres = np.concatenate([centres[split] - shift, centres[split] + shift])
         halves = np.tile(halves[split] - shift, (2, 1))
-    return np.concatenate(found)
+    points = np.concatenate(found)
+    if isinstance(region, Shell) and site.mirrored:
+        return points[unit(points - site.array.centre) @ site.front > -0.2]
+    return points
 
 
-def steering(points: np.ndarray, microphones: np.ndarray, k: float) -> np.ndarray:
-    """(M, N) complex64: the conjugate of each point's field at the array, at unit length."""
-    waves = green(points, microphones, -k, np.complex64)
-    waves /= np.sqrt(energy(waves))[:, None]
-    return waves.T
+def steering(
+    site: Site, points: np.ndarray, wavenumbers: np.ndarray, whitening: np.ndarray | None = None
+) -> np.ndarray:
+    """(F, M, N) complex64: the conjugate of each point's whitened field, at unit length."""
+    waves = site.waves(points, wavenumbers, np.complex64)
+    if whitening is not None:
+        waves = waves @ whitening.astype(np.complex64)
+    waves /= np.sqrt(energy(waves))[..., None] + np.float32(1e-30)
+    return waves.conj().mT

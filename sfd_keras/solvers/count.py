@@ -8,8 +8,8 @@ mostly model error, which tests that trust many snapshots take for dozens of sou
 import numpy as np
 
 from sfd_keras.acoustics.arrays import most_sources
-from sfd_keras.acoustics.green import energy
 from sfd_keras.acoustics.linear_model import solve_amplitudes
+from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.gridless import grow, polish, prune
 from sfd_keras.solvers.problem import Fit, Problem
 from sfd_keras.solvers.refine import ROUGH, refine
@@ -52,7 +52,7 @@ def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
 
 def _rough_count(problem: Problem) -> np.ndarray:
     """Rough positions, (1, S, 3), of the sources in a single scene. S may be 0."""
-    most = min(max(most_sources(len(problem.microphones)) - 1, 1), _MOST_COUNTED)
+    most = min(max(most_sources(problem.channels) - 1, 1), _MOST_COUNTED)
     fits, counted = [Fit.empty(1)], 0
     while len(fits) <= min(most, counted + _LOOK_AHEAD) and fits[-1].cost[0] > LEAST_SHARE:
         fits.append(grow(problem, fits[-1].positions, ROUGH / 10))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.green import energy
 from sfd_keras.acoustics.linear_model import solve_amplitudes
+from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.problem import Fit, Problem
 from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
 from sfd_keras.solvers.scan import chance_share, scan
@@ -78,7 +78,7 @@ def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
     """The best fit found by trading sources, and (B,) whether it is another than ``fit``."""
     positions, cost = fit.positions.copy(), fit.cost.copy()
     count = positions.shape[1]
-    moves = (_swap, _detour) if 2.5 * (count + 1) < len(problem.microphones) else (_swap,)
+    moves = (_swap, _detour) if 2.5 * (count + 1) < problem.channels else (_swap,)
     rows = np.arange(len(cost))
     for _ in range(ROUNDS):
         rows = rows[in_doubt(problem.scenes(rows), Fit(positions[rows], cost[rows]))]

@@ -1,37 +1,59 @@
 """What every solver is given, and what the iterative ones pass around."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.green import energy, green
-from sfd_keras.acoustics.regions import Region
+from sfd_keras.acoustics import backgrounds
+from sfd_keras.acoustics.backgrounds import Background, Heard
+from sfd_keras.acoustics.linear_model import Linearization, linearize
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.units import energy
 
 _CHUNK_VALUES = 2**15
 
 
+def _sizes(data: np.ndarray) -> np.ndarray:
+    return np.maximum(np.sqrt(energy(data, (1, 2, 3))), 1e-300)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Scenes that share an array, frequencies and a region."""
+    """Scenes that share a site, frequencies and a background.
 
-    microphones: np.ndarray  #: (M, 3) in m
+    The data and the waves are whitened by the background, so a solver sees white noise.
+    """
+
+    site: Site
     wavenumbers: np.ndarray  #: (F,) in rad/m
-    region: Region
     data: np.ndarray  #: (B, F, K, M) complex; each scene has unit energy
+    size: np.ndarray  #: (B,) the scale that was taken out of each scene
+    background: Background
+    snapshots: float  #: how many the columns of each bin stand for
 
     @classmethod
     def create(
-        cls, microphones: np.ndarray, wavenumbers: np.ndarray, region: Region, data: np.ndarray
+        cls,
+        site: Site,
+        wavenumbers: np.ndarray,
+        data: np.ndarray,
+        background: Background = backgrounds.DEFAULT,
+        snapshots: float = 1,
     ) -> "Problem":
-        """The problem for data on any scale."""
-        size = np.sqrt(energy(data, (1, 2, 3)))[:, None, None, None]
-        return cls(microphones, wavenumbers, region, data / np.maximum(size, 1e-300))
+        """The problem for data as they were heard, on any scale."""
+        data = background.whiten(background.cleaned(data))
+        size = _sizes(data)
+        return cls(site, wavenumbers, data / size[:, None, None, None], size, background, snapshots)
+
+    def _with(self, data: np.ndarray, size: np.ndarray) -> "Problem":
+        return Problem(self.site, self.wavenumbers, data, size, self.background, self.snapshots)
 
     def with_data(self, data: np.ndarray) -> "Problem":
-        """The same array, frequencies and region, with other data on any scale."""
-        return self.create(self.microphones, self.wavenumbers, self.region, data)
+        """The same problem with other whitened data, on any scale."""
+        size = _sizes(data)
+        return self._with(data / size[:, None, None, None], size)
 
     def leading(self, sources: int) -> "Problem":
         """The problem cut to the strongest columns. The rest are noise, and slow a search."""
@@ -45,11 +67,38 @@ class Problem:
 
     def scenes(self, rows: np.ndarray | slice) -> "Problem":
         """The same problem for some of the scenes."""
-        return replace(self, data=self.data[rows])
+        return self._with(self.data[rows], self.size[rows])
+
+    @property
+    def channels(self) -> int:
+        """M."""
+        return self.data.shape[3]
+
+    @property
+    def is_snapshot(self) -> bool:
+        """Whether it is one snapshot at one frequency."""
+        return self.snapshots == 1 and self.data.shape[1:3] == (1, 1)
+
+    @property
+    def pressure(self) -> np.ndarray:
+        """(B, M) the first column of the first bin as it was heard, on some scale."""
+        return self.background.colour(self.data)[:, 0, 0]
 
     def waves(self, positions: np.ndarray) -> np.ndarray:
-        """G from (B, S, 3) positions to the microphones: (B, F, S, M)."""
-        return green(positions[:, None], self.microphones, self.wavenumbers[:, None, None])
+        """Whitened G from (B, S, 3) positions to the microphones: (B, F, S, M)."""
+        return self.background.whiten(self.site.waves(positions, self.wavenumbers))
+
+    def linearize(self, positions: np.ndarray, data: np.ndarray) -> Linearization:
+        """The fit of (B, S, 3) positions to (B, F, K, M) of the data."""
+        waves, slopes = self.site.waves_and_slopes(positions, self.wavenumbers)
+        slopes = slopes.reshape(*waves.shape[:2], -1, waves.shape[3])
+        return linearize(self.background.whiten(waves), self.background.whiten(slopes), data)
+
+    def heard(self, positions: np.ndarray, has_diagonal: bool = True) -> Heard:
+        """What a background is estimated from. Only for a problem that is not yet whitened."""
+        data = self.data * self.size[:, None, None, None]
+        waves = self.waves(positions)
+        return Heard(self.site, self.wavenumbers, data, waves, self.snapshots, has_diagonal)
 
 
 class Fit(NamedTuple):

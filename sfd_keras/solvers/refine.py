@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.linear_model import Linearization, identity, linearize
+from sfd_keras.acoustics.linear_model import Linearization, identity
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.solvers.problem import Fit, Problem
 
@@ -37,9 +37,9 @@ def _step(
 
 def refine(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> Fit:
     """The least-squares fit nearest to ``start``, (B, S, 3). A scene drops out once it settles."""
-    region, data = problem.region, problem.data
-    positions = region.project(start)
-    model = linearize(positions, data, problem.microphones, problem.wavenumbers)
+    region, data = problem.site.region, problem.data
+    positions = problem.site.project(start)
+    model = problem.linearize(positions, data)
     fit = Fit(positions.copy(), model.cost.copy())
     rows = np.arange(len(start))
     damping = np.full(len(start), FIRST_DAMPING)
@@ -53,8 +53,8 @@ def refine(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) ->
                 part[moving] for part in (rows, positions, step, promise, damping, data)
             )
             model = Linearization(*(part[moving] for part in model))
-        trial = region.project(positions + step)
-        there = linearize(trial, data, problem.microphones, problem.wavenumbers)
+        trial = problem.site.propagation.confine(region.moved(positions, step))
+        there = problem.linearize(trial, data)
         kept = (model.cost - there.cost) / promise
         damping = np.where(kept > 0.25, np.maximum(damping / 8, LEAST_DAMPING), damping * 8)
         worse = ~(kept > 0)

@@ -6,7 +6,6 @@ R(v) = ∮ (p ∂v/∂n - v ∂p/∂n) dS is Σ a_s v(r_s).
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import sphere_of
 from sfd_keras.common.errors import InputError
 from sfd_keras.solvers.problem import Problem
 
@@ -48,7 +47,7 @@ def reciprocity_gap(problem: Problem, sources: int, order: int) -> np.ndarray:
 
     Aliasing and noise can put an estimate anywhere; one outside the region is moved to its edge.
     """
-    sphere = sphere_of(problem.microphones)
+    sphere = problem.site.array.sphere
     if sphere is None:
         raise InputError(
             "rgf needs microphones spread evenly over a sphere, and these are not; "
@@ -57,8 +56,8 @@ def reciprocity_gap(problem: Problem, sources: int, order: int) -> np.ndarray:
     (centre, radius), k = sphere, float(problem.wavenumbers[0])
     if k * radius > 100:
         raise InputError(f"rgf cannot resolve kR = {k * radius:.0f}; use --method gridless")
-    weights = _gap_weights(problem.microphones - centre, radius, k, sources, order)
-    gaps = problem.data[:, 0, 0] @ weights.T
+    weights = _gap_weights(problem.site.microphones - centre, radius, k, sources, order)
+    gaps = problem.pressure @ weights.T
     m = np.arange(sources)
     shifts = m[:, None] + m
     # The moments Σ c ξ^m, with c = a exp(jkz), make a Hankel pencil whose eigenvalues are the ξ.
@@ -69,4 +68,4 @@ def reciprocity_gap(problem: Problem, sources: int, order: int) -> np.ndarray:
     bend = 1j * k / (2 * (m + 1)) * (powers @ (c * np.abs(xi) ** 2)[..., None])[..., 0]
     cz = (unmix @ (gaps[:, 2 * sources :] + bend)[..., None])[..., 0]
     z = (cz * c.conj()).real / (np.abs(c) ** 2 + 1e-300)
-    return problem.region.project(centre + np.stack([xi.real, xi.imag, z], axis=-1))
+    return problem.site.region.project(centre + np.stack([xi.real, xi.imag, z], axis=-1))

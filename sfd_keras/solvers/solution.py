@@ -1,12 +1,13 @@
 """Everything that follows from positions: amplitudes, the residual and the error bars."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.green import energy
-from sfd_keras.acoustics.linear_model import linearize, position_covariance, solve_amplitudes
+from sfd_keras.acoustics.linear_model import position_covariance, solve_amplitudes
 from sfd_keras.acoustics.regions import extent
+from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.refine import refine
 
@@ -18,10 +19,11 @@ class Solution:
     problem: Problem
     positions: np.ndarray  #: (B, S, 3) in m
     covariance: np.ndarray  #: (B, S, 3, 3) in m²
+    waves: np.ndarray  #: (B, F, S, M), whitened
     amplitudes: np.ndarray  #: (B, F, K, S)
     residual: np.ndarray  #: (B, F, K, M)
 
-    @property
+    @functools.cached_property
     def cost(self) -> np.ndarray:
         """(B,) share of the energy that is left unexplained."""
         return energy(self.residual, (1, 2, 3))
@@ -38,7 +40,9 @@ def _noise_variance(
     this is the residual's energy per degree of freedom.
     """
     count, microphones = waves.shape[2:]
-    along = ((amplitudes.conj().mT @ residual) * (waves.conj() / np.abs(waves))).sum(axis=1)
+    along = ((amplitudes.conj().mT @ residual) * (waves.conj() / (np.abs(waves) + 1e-300))).sum(
+        axis=1
+    )
     freedom = max(microphones - count * (1 + axes / 2), 0.5)
     return energy(along) / (np.maximum(energy(amplitudes, (1, 2)), 1e-300) * freedom)
 
@@ -52,16 +56,18 @@ def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> S
     scenes, count = positions.shape[:2]
     if not count:
         nothing = np.zeros((scenes, 0, 3, 3))
-        return Solution(problem, positions, nothing, problem.data[..., :0], problem.data)
+        return Solution(
+            problem, positions, nothing, problem.data[:, :, :0], problem.data[..., :0], problem.data
+        )
     waves = problem.waves(positions)
     amplitudes, residual = solve_amplitudes(waves, problem.data)
     best, at_best = positions, (waves, amplitudes, residual)
     if not refined:
         best = refine(problem, positions).positions
-        waves = problem.waves(best)
-        at_best = (waves, *solve_amplitudes(waves, problem.data))
-    widths = extent(problem.region)
-    curvature = linearize(best, problem.data, problem.microphones, problem.wavenumbers).curvature
+        there = problem.waves(best)
+        at_best = (there, *solve_amplitudes(there, problem.data))
+    widths = extent(problem.site.region)
+    curvature = problem.linearize(best, problem.data).curvature
     variance = _noise_variance(*at_best, int(np.count_nonzero(widths)))
     offset = positions - best
     covariance = position_covariance(curvature, variance, widths)
@@ -69,4 +75,7 @@ def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> S
     order = np.argsort(-energy(amplitudes, (1, 2)), axis=1)
     rows = np.arange(scenes)[:, None]
     amplitudes = np.take_along_axis(amplitudes, order[:, None, None], axis=3)
-    return Solution(problem, positions[rows, order], covariance[rows, order], amplitudes, residual)
+    waves = np.take_along_axis(waves, order[:, None, :, None], axis=2)
+    return Solution(
+        problem, positions[rows, order], covariance[rows, order], waves, amplitudes, residual
+    )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.green import green
 from sfd_keras.acoustics.linear_model import solve_amplitudes
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.simulation.scenes import Stream, draw_scenes
@@ -21,7 +20,7 @@ def validation_figures(
     """Mean and median RMSE in m and mean SDR in dB of a function from pressures to positions."""
     scenes = draw_scenes(setting, sources, SCENES, SNR_DB, stream=Stream.VALIDATION)
     positions = locate(scenes.pressure)
-    waves = green(positions, setting.microphones, setting.wavenumber)
+    waves = setting.site.waves(positions, setting.wavenumbers)[:, 0]
     amplitudes = solve_amplitudes(waves, scenes.pressure[:, None])[0][:, 0]
     errors = metrics.rmse(positions, scenes.positions)
     ratios = metrics.sdr(setting, (scenes.positions, scenes.amplitudes), (positions, amplitudes))

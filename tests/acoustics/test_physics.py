@@ -4,11 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sfd_keras import Ball, InputError
-from sfd_keras.acoustics import green, metrics
+from sfd_keras.acoustics import metrics
+from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.linear_model import cramer_rao
-from sfd_keras.acoustics.regions import Box, contains, default_region, lattice
+from sfd_keras.acoustics.propagation.free_field import FreeField
+from sfd_keras.acoustics.regions import Box, contains, lattice
 from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.site import site_of
 from sfd_keras.acoustics.spherical_design import spherical_design
+from sfd_keras.acoustics.units import level_db
 from sfd_keras.simulation.scenes import Stream, draw_scenes
 from support import AMPLITUDES, BALL, PLACES, SPHERE, pressure, spiral, waves
 
@@ -17,26 +21,26 @@ K = SETTING.wavenumber
 
 
 def test_green_lags_a_quarter_turn_at_a_quarter_wavelength():
-    value = green.green(np.zeros((1, 3)), np.array([[0.25, 0, 0]]), 2 * np.pi)
+    value = FreeField().transfer(np.zeros((1, 3)), np.array([[0.25, 0, 0]]), 2 * np.pi)
     assert value.item() == pytest.approx(-1j / np.pi)
 
 
 def test_green_solves_the_helmholtz_equation():
     step, point = 1e-4, np.array([0.5, 0.2, -0.3])
     stencil = point + step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-    centre, *around = green.green(np.zeros((1, 3)), stencil, K)[0]
+    centre, *around = FreeField().transfer(np.zeros((1, 3)), stencil, K)[0]
     assert (sum(around) - 6 * centre) / step**2 == pytest.approx(-(K**2) * centre, rel=1e-5)
 
 
 def test_gradient_matches_finite_differences():
-    slopes = green.green_with_gradient(PLACES, SPHERE, K)[1]
+    slopes = FreeField().gradient(PLACES, SPHERE, K)
     for axis, step in enumerate(1e-6 * np.eye(3)):
         numeric = (waves(PLACES + step) - waves(PLACES - step)) / 2e-6
         np.testing.assert_allclose(slopes[:, axis], numeric, atol=1e-8)
 
 
 def test_one_pascal_rms_at_one_metre_is_94_db():
-    assert green.level_db(4 * np.pi * np.sqrt(2)) == pytest.approx(93.98, abs=0.01)
+    assert level_db(4 * np.pi * np.sqrt(2)) == pytest.approx(93.98, abs=0.01)
 
 
 def test_array_integrates_polynomials_to_degree_ten():
@@ -99,8 +103,8 @@ def test_projection_is_the_nearest_point_of_the_region(seed, region):
 
 
 def test_default_region_is_inside_a_sphere_and_in_front_of_a_plane():
-    assert default_region(SPHERE).radius == pytest.approx(0.95)
-    assert default_region(spiral()).low[2] > 0
+    assert site_of(array_of(SPHERE)).region.radius == pytest.approx(0.95)
+    assert site_of(array_of(spiral())).region.low[2] > 0
 
 
 def test_backward_region_is_refused():

@@ -3,7 +3,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from sfd_keras.acoustics import green
+from sfd_keras.acoustics.propagation.free_field import FreeField
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.complex_layers import ComplexConv1D
@@ -94,5 +94,6 @@ def test_any_array_size_saves_and_loads_in_safe_mode(microphones, sources, layer
 
 def test_graph_and_numpy_propagation_agree():
     graph = graph_green.green_with_gradient(tf.constant(PLACES), tf.constant(SPHERE), 9.0)
-    for ours, theirs in zip(graph, green.green_with_gradient(PLACES, SPHERE, 9.0), strict=True):
+    numpy = FreeField().transfer(PLACES, SPHERE, 9.0), FreeField().gradient(PLACES, SPHERE, 9.0)
+    for ours, theirs in zip(graph, numpy, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)

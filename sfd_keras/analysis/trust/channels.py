@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from sfd_keras.acoustics.green import energy, green
+from sfd_keras.acoustics.units import energy
 from sfd_keras.signals.measurement import name_channels
 from sfd_keras.solvers.count import FALSE_ALARM
 from sfd_keras.solvers.problem import Problem
@@ -77,9 +77,11 @@ def leave_out_misfits(
             return first, everything, []
         rest = problem.data[..., keep]
         solution = solve(
-            Problem.create(problem.microphones[keep], problem.wavenumbers, problem.region, rest)
+            Problem.create(
+                problem.site.keeping(keep), problem.wavenumbers, rest, snapshots=problem.snapshots
+            )
         )
-        waves = green(solution.positions, problem.microphones, problem.wavenumbers[:, None, None])
+        waves = problem.waves(solution.positions)[0]
         predicted = solution.amplitudes[0] @ waves * np.sqrt(energy(rest, None))
     if not rows.size or not solution.positions.size:
         return first, everything, []

@@ -4,17 +4,13 @@ from itertools import combinations
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import Shape
-from sfd_keras.acoustics.green import energy
+from sfd_keras.acoustics.bearings import bearings, open_range
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.solvers.count import DYNAMIC_RANGE, FALSE_ALARM
 from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import chance_share, scan
 from sfd_keras.solvers.solution import Solution
-
-#: A fit that explains less than this share of the energy is poor.
-POOR_FIT = 0.85
-#: An error bar above this share of the source's distance leaves its range open.
-_OPEN_RANGE = 0.1
 
 _CAUSES = (
     "noise or reflections, more or extended sources, sources outside --region, channels in another "
@@ -39,38 +35,50 @@ def _count_warnings(solution: Solution) -> list[str]:
     return warnings
 
 
-def _source_warnings(solution: Solution, shape: Shape) -> list[str]:
+def _sources(flags: np.ndarray) -> str:
+    numbers = [str(index + 1) for index in np.flatnonzero(flags)]
+    return f"source{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
+
+
+def place_warnings(
+    site: Site, k: float, positions: np.ndarray, covariance: np.ndarray
+) -> list[str]:
+    """What is doubtful about where (S, 3) sources are, at a highest wavenumber ``k``."""
+    array, spread = site.array, np.sqrt(np.trace(covariance, axis1=1, axis2=2))
+    inside = energy(positions - array.centre) <= (array.aperture / 2) ** 2
+    warnings = [
+        f"source {index + 1} sits on the boundary of the region and may lie outside it; "
+        "widen --region"
+        for index in np.flatnonzero(site.region.pins(positions))
+    ]
+    if (vague := open_range(site, positions, covariance)).any():
+        warnings.append(
+            f"the range of {_sources(vague)} is undetermined, and so is the level: the array is "
+            "too small for that distance; trust only the direction, or give a plane as --region"
+        )
+    return warnings + [
+        f"the position of source {index + 1} is undetermined (±{spread[index]:.2g} m): "
+        "it is too weak for this noise and frequency"
+        for index in np.flatnonzero(inside & (spread > min(np.pi / k, array.aperture / 4)))
+    ]
+
+
+def _source_warnings(solution: Solution) -> list[str]:
     problem, positions, covariance = solution.problem, solution.positions[0], solution.covariance[0]
-    wavelength = 2 * np.pi / problem.wavenumbers.max()
-    spread = np.sqrt(np.trace(covariance, axis1=1, axis2=2))
-    warnings = []
-    for index, edge in enumerate(problem.region.on_boundary(positions)):
-        if edge:
-            warnings.append(
-                f"source {index + 1} sits on the boundary of the region and may lie outside it; "
-                "widen --region"
-            )
-        ray = positions[index] - shape.centre
-        squared = float(ray @ ray)
-        outside = squared > (shape.aperture / 2) ** 2
-        if outside and ray @ covariance[index] @ ray > (_OPEN_RANGE * squared) ** 2:
-            warnings.append(
-                f"the range of source {index + 1} is undetermined, and so is its level: the array "
-                "is too small for that distance; trust only the direction, or give a plane as "
-                "--region"
-            )
-        elif spread[index] > min(wavelength / 2, shape.aperture / 4) and not outside:
-            warnings.append(
-                f"the position of source {index + 1} is undetermined (±{spread[index]:.2g} m): "
-                "it is too weak for this noise and frequency"
-            )
+    warnings = place_warnings(problem.site, problem.wavenumbers.max(), positions, covariance)
+    vague = open_range(problem.site, positions, covariance)
     pairs = []
     for first, second in combinations(range(len(positions)), 2):
         gap = positions[first] - positions[second]
-        waves = problem.waves(solution.positions[:, [first, second]])
+        waves = solution.waves[:, :, [first, second]]
         pair = solution.amplitudes[..., [first, second]]
         apart = (energy(pair, 2) * energy(waves)).sum()
-        blurred = (gap @ gap) ** 2 <= 4 * gap @ (covariance[first] + covariance[second]) @ gap
+        joint = covariance[first] + covariance[second]
+        blurred = (gap @ gap) ** 2 <= 4 * gap @ joint @ gap
+        if vague[[first, second]].any():  # they differ in direction, whatever their ranges
+            rays = unit(positions[[first, second]] - problem.site.array.centre)
+            spread = bearings(problem.site, positions, covariance).std_deg[[first, second], 1]
+            blurred &= np.degrees(np.linalg.norm(rays[0] - rays[1])) < 2 * np.linalg.norm(spread)
         if blurred or energy(pair @ waves, None) < 0.03 * apart:
             pairs.append(f"{first + 1} and {second + 1}")
     if pairs:
@@ -82,13 +90,13 @@ def _source_warnings(solution: Solution, shape: Shape) -> list[str]:
     return warnings
 
 
-def scene_warnings(solution: Solution, shape: Shape, refined: bool) -> list[str]:
+def scene_warnings(solution: Solution, refined: bool) -> list[str]:
     """What is doubtful about a single scene's fit and sources."""
     explained, count = 1 - solution.cost[0], solution.positions.shape[1]
     warnings = []
     if not count:
         return [f"no source found above the noise; likely causes: {_CAUSES}"]
-    if explained < POOR_FIT:
+    if explained < solution.problem.background.poor_fit:
         own = "" if refined else "this method's own error (try --method gridless), "
         warnings.append(
             f"poor fit: the sources explain {explained:.0%} of the energy; "
@@ -96,13 +104,13 @@ def scene_warnings(solution: Solution, shape: Shape, refined: bool) -> list[str]
         )
     if refined:
         warnings += _count_warnings(solution)
-    return warnings + _source_warnings(solution, shape)
+    return warnings + _source_warnings(solution)
 
 
-def batch_warnings(explained: np.ndarray, on_boundary: np.ndarray) -> list[str]:
-    """A summary over B scenes, from (B,) shares and (B, S) flags."""
+def batch_warnings(explained: np.ndarray, on_boundary: np.ndarray, poor: float) -> list[str]:
+    """A summary over B scenes, from (B,) shares and (B, S) flags. Under ``poor`` is poor."""
     troubles = {
-        f"a poor fit (under {POOR_FIT:.0%} explained)": explained < POOR_FIT,
+        f"a poor fit (under {poor:.0%} explained)": explained < poor,
         "a source on the boundary of the region": on_boundary.any(axis=1),
     }
     return [

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import as_microphones, shape_of
+from sfd_keras.acoustics.arrays import array_of, as_microphones
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.formats import variables
@@ -46,7 +46,7 @@ def in_metres(values: Any, stated: str | None, asked: str | None, where: object)
     if unit is not None and unit not in UNITS:
         raise InputError(f"there is no unit {unit!r}; give --mic-unit one of {', '.join(UNITS)}")
     points = as_microphones(numeric(values, "the geometry") * UNITS[unit or "m"])
-    width = shape_of(points).aperture
+    width = array_of(points).aperture
     if unit is None and width > _WIDEST:
         raise InputError(
             f"the array in {where} is {width:.0f} m wide, so its unit is probably not the metre; "

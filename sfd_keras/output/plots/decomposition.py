@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.patheffects import withStroke
 
-from sfd_keras.acoustics.arrays import shape_of
-from sfd_keras.acoustics.green import energy, wavenumber
+from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.regions import Ball, extent
+from sfd_keras.acoustics.units import energy, wavenumber
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.output.plots import style
 from sfd_keras.output.reports import frequency_text
@@ -27,7 +27,7 @@ def _window(result: Decomposition) -> np.ndarray:
     if isinstance(result.region, Ball):
         return bounds + np.array([[-0.14], [0.14]]) * widths
     if result.positions.size:
-        shape = shape_of(result.microphones)
+        shape = array_of(result.microphones)
         distance = np.linalg.norm(result.positions - shape.centre, axis=1).max()
         wavelength = result.speed_of_sound / result.frequencies.mean()
         margin = 6 * wavelength * max(distance / shape.aperture, 1)
@@ -40,7 +40,7 @@ def _window(result: Decomposition) -> np.ndarray:
 
 def _views(result: Decomposition) -> tuple[tuple[int, int], tuple[int, int]]:
     """The axes of a view from the front, and of one from the side."""
-    shape, widths = shape_of(result.microphones), extent(result.region)
+    shape, widths = array_of(result.microphones), extent(result.region)
     depth = 2
     if not widths.all():
         depth = int(widths.argmin())
@@ -57,7 +57,7 @@ def _beamformer(measurement: Measurement, result: Decomposition, points: np.ndar
     for part in np.array_split(np.arange(len(data)), min(len(data), _MAP_BINS)):
         index = part[energy(data[part], (1, 2)).argmax()]
         k = wavenumber(result.frequencies[index], result.speed_of_sound)
-        power += energy(data[index] @ steering(points, result.microphones, k), 0)
+        power += energy(data[index] @ steering(result._site, points, np.array([k]))[0], 0)
     return power
 
 

@@ -1,0 +1,78 @@
+"""What every background offers. The defaults are those of white noise."""
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics.site import Site
+
+
+class Heard(NamedTuple):
+    """What a background is estimated from: scenes, and the sources found in them so far."""
+
+    site: Site
+    wavenumbers: np.ndarray  #: (F,) in rad/m
+    data: np.ndarray  #: (B, F, K, M)
+    waves: np.ndarray  #: (B, F, S, M)
+    snapshots: float  #: how many the columns of each bin stand for
+    has_diagonal: bool  #: False if the cross-spectra's diagonal is not the measured one
+
+
+class Background:
+    """The sound that is no source. Data and waves are whitened by it, and then fitted as ever."""
+
+    name: ClassVar[str]
+    #: Whether this is the white noise that the paper assumes.
+    is_default: ClassVar[bool] = False
+    #: Whether it is sound in the room, as opposed to noise in the channels.
+    is_sound: ClassVar[bool] = False
+    #: A fit that explains less than this share of the whitened energy is poor.
+    poor_fit: ClassVar[float] = 0.85
+    #: What the share of the energy that is explained leaves out, for people.
+    apart_from: ClassVar[str] = ""
+
+    @classmethod
+    def evidence(cls, heard: Heard) -> float:
+        """How much likelier this kind is than white noise. Above 1 is clear."""
+        return 0.0
+
+    @classmethod
+    def fitted(cls, heard: Heard) -> "Background":
+        """The instance that explains the residual best."""
+        return cls()
+
+    @property
+    def whitening(self) -> np.ndarray | None:
+        """(F, M, M) matrices W for which rows x·W of the background are white; None if they are."""
+        return None
+
+    def cleaned(self, data: np.ndarray) -> np.ndarray:
+        """(B, F, K, M) data without whatever power of the background can be taken out."""
+        return data
+
+    def whiten(self, rows: np.ndarray) -> np.ndarray:
+        """(..., F, N, M) rows, whitened."""
+        return rows if self.whitening is None else rows @ self.whitening
+
+    def colour(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of ``whiten``."""
+        return rows if self.whitening is None else rows @ np.linalg.inv(self.whitening)
+
+
+def inverse_root(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The whitening for covariances with (F, M) eigenvalues and (F, M, M) eigenvectors.
+
+    It is the Hermitian root, under which each whitened channel is still mostly its own.
+    """
+    return ((vectors / np.sqrt(values)[:, None]) @ vectors.conj().mT).mT
+
+
+def covariance(data: np.ndarray) -> np.ndarray:
+    """Σ x xᴴ, (..., M, M), over the rows of (..., K, M) data."""
+    return data.mT @ data.conj()
+
+
+def as_rows(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(F, K, M) rows, strongest first, whose ``covariance`` has the positive eigenvalues."""
+    rank = max(int((values > 0).sum(axis=1).max()), 1)
+    return (vectors * np.sqrt(np.maximum(values, 0))[:, None]).mT[:, ::-1][:, :rank]

@@ -1,0 +1,82 @@
+"""Reverberation: a diffuse field's coherence Γ, plus white noise. Σ = Γ + ρI."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics.backgrounds.base import Background, Heard, inverse_root
+from sfd_keras.acoustics.linear_model import solve_loaded
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.units import energy
+
+#: The values of ρ that are tried. The last stands for white noise.
+LOADS = np.append(10 ** np.arange(-3.5, 1.1, 0.5), 1e6)
+#: White noise gains more than this many nats in 1 snapshot of 200.
+_CLEAR = 3.3
+#: Model error follows the signal, so snapshots and bins count as no more than this many looks.
+_MOST_LOOKS = 8
+_MOST_SCENES, _MOST_BINS = 32, 24
+
+
+@functools.lru_cache(maxsize=4)
+def modes(site: Site, wavenumbers: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Γ's eigenvalues (F, M), at a mean of 1, and its eigenvectors (F, M, M)."""
+    microphones = site.microphones
+    coherence = site.propagation.coherence(microphones, microphones, np.array(wavenumbers))
+    values, vectors = np.linalg.eigh(coherence)
+    values = np.maximum(values, 0)
+    return values / values.mean(axis=1, keepdims=True), vectors
+
+
+def _gains(heard: Heard) -> np.ndarray:
+    """(loads, B) log-likelihood a look over white noise's, with the amplitudes integrated out.
+
+    That is -(M - S) log(rᴴΣ⁻¹r) - log det Σ - log det(GᴴΣ⁻¹G). Without the last term, the hole
+    that the fit leaves in a few microphones' residual would pass for reverberation.
+    """
+    values, vectors = modes(heard.site, tuple(heard.wavenumbers))
+    bins = np.argsort(-energy(heard.data, (0, 2, 3)))[:_MOST_BINS]
+    values, turn = values[bins], vectors[bins].conj()
+    data, waves = (each[:_MOST_SCENES, bins] @ turn for each in (heard.data, heard.waves))
+    count, microphones = waves.shape[2:]
+    weights = 1 / (values + LOADS[:, None, None])[:, None, :, None]  # (loads, 1, F, 1, M)
+    left = (energy(data, 2)[:, :, None] * weights).sum(axis=(3, 4))
+    likelihood = np.log(weights).sum(axis=(3, 4))
+    if count:
+        weighted = waves.conj() * weights
+        gram, heard_along = weighted @ waves.mT, weighted @ data.mT
+        taken = (heard_along.conj() * solve_loaded(gram, heard_along)).real.sum(axis=(3, 4))
+        left = np.maximum(left - taken, 1e-12 * left)
+        likelihood = likelihood - np.linalg.slogdet(gram * (1 + 1e-9 * np.eye(count)))[1]
+    likelihood = likelihood - (microphones - count) * np.log(left + 1e-300)
+    share = np.sqrt(left[-1]) + 1e-150
+    return ((likelihood - likelihood[-1]) * share).sum(axis=2) / share.sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Diffuse(Background):
+    """``load`` is ρ, the uncorrelated noise's power over the reverberation's."""
+
+    site: Site
+    wavenumbers: tuple[float, ...]
+    load: float
+    name = "diffuse"
+    is_sound = True
+    poor_fit = 0.25
+
+    @classmethod
+    def evidence(cls, heard: Heard) -> float:
+        scenes, bins, columns, _ = heard.data.shape
+        gains = np.median(_gains(heard), axis=1).max()
+        return float(gains * min(scenes * bins * columns, _MOST_LOOKS) / _CLEAR)
+
+    @classmethod
+    def fitted(cls, heard: Heard) -> "Diffuse":
+        load = LOADS[_gains(heard).mean(axis=1).argmax()]
+        return cls(heard.site, tuple(heard.wavenumbers), float(load))
+
+    @functools.cached_property
+    def whitening(self) -> np.ndarray:
+        values, vectors = modes(self.site, self.wavenumbers)
+        return inverse_root((values + self.load) / (1 + self.load), vectors)

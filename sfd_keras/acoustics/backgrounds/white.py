@@ -1,0 +1,13 @@
+"""Independent noise of one level in all channels."""
+
+from dataclasses import dataclass
+
+from sfd_keras.acoustics.backgrounds.base import Background
+
+
+@dataclass(frozen=True)
+class White(Background):
+    """The paper's noise, under which least squares is the maximum-likelihood fit."""
+
+    name = "white"
+    is_default = True

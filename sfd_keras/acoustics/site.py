@@ -1,0 +1,168 @@
+"""An array in its surroundings: where sources may be, and how their sound reaches it."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sfd_keras.acoustics.arrays import Array, array_of
+from sfd_keras.acoustics.propagation import DEFAULT, Propagation
+from sfd_keras.acoustics.regions import Region, Shell, contains, extent
+from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy, unit
+from sfd_keras.common.errors import InputError
+
+_PROBES = 400
+
+
+@dataclass(frozen=True)
+class Site:
+    """Make one with ``site_of``. Equal sites share their cached search grids."""
+
+    array: Array
+    region: Region
+    propagation: Propagation
+    speed_of_sound: float  #: in m/s
+
+    @property
+    def microphones(self) -> np.ndarray:
+        """(M, 3) in m."""
+        return self.array.positions
+
+    def at(self, wavenumbers: np.ndarray) -> "Site":
+        """The site, ready for use at (F,) wavenumbers in rad/m."""
+        propagation = self.propagation.fingerprinted(wavenumbers)
+        return self if propagation is self.propagation else replace(self, propagation=propagation)
+
+    def keeping(self, rows: np.ndarray) -> "Site":
+        """The same site with some of its microphones."""
+        return replace(self, array=array_of(self.microphones[rows]))
+
+    def waves(
+        self, sources: np.ndarray, wavenumbers: np.ndarray, dtype: type = np.complex128
+    ) -> np.ndarray:
+        """G from (..., S, 3) sources to the microphones: (..., F, S, M)."""
+        return self.propagation.waves(sources, self.microphones, wavenumbers, dtype)
+
+    def waves_and_slopes(
+        self, sources: np.ndarray, wavenumbers: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """G, and its derivative by each source's position, (..., F, S, 3, M)."""
+        return self.propagation.waves_and_slopes(sources, self.microphones, wavenumbers)
+
+    def field(
+        self, sources: np.ndarray, amplitudes: np.ndarray, points: np.ndarray, k: float
+    ) -> np.ndarray:
+        """p = Σ a G in Pa, (..., N), of (..., S, 3) sources with (..., S) amplitudes in Pa·m."""
+        waves = self.propagation.waves(sources, points, np.array([k]))[..., 0, :, :]
+        return np.einsum("...s,...sn->...n", amplitudes, waves)
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """The nearest place where a source is sought to each of (..., 3) points."""
+        return self.propagation.confine(self.region.project(points))
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Whether a source is sought at each of (..., 3) points."""
+        moved = np.abs(self.propagation.confine(points) - points).max(axis=-1)
+        return contains(self.region, points) & (moved < 1e-3)
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """(*shape, 3) points drawn from the region, apart from where no source can be."""
+        points = self.region.sample(rng, shape)
+        for _ in range(0 if self.propagation.is_default else 200):
+            if (held := self.holds(points)).all():
+                break
+            points[~held] = self.region.sample(rng, (int((~held).sum()),))
+        return self.propagation.confine(points)
+
+    @functools.cached_property
+    def probes(self) -> np.ndarray:
+        """(N, 3) points all over the site, always the same."""
+        return self.sample(np.random.default_rng(0), (_PROBES,))
+
+    def reflected(self, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """(..., 3) points, mirrored in the plane through the array's centre with that normal."""
+        return points - 2 * ((points - self.array.centre) @ normal)[..., None] * normal
+
+    def sounds_alike(self, move: Callable[[np.ndarray], np.ndarray]) -> bool | None:
+        """Whether points and ``move(points)`` sound alike; None if not both are sought."""
+        points = self.probes
+        moved = move(points)
+        apart = np.linalg.norm(moved - points, axis=1) > 2e-3 * self.array.aperture
+        rows = np.flatnonzero(self.holds(moved) & apart)[:8]
+        if not rows.size:
+            return None
+        k = np.array([self.propagation.known_wavenumber or 3 / self.array.aperture])
+        first, second = (unit(self.waves(each[rows], k)[0]) for each in (points, moved))
+        return bool(np.median(energy(first - second)) < 1e-3)
+
+    @functools.cached_property
+    def front(self) -> np.ndarray:
+        """A planar array's normal, towards the larger part of the region."""
+        normal = self.array.axes[2]
+        height = (self.region.bounds.mean(axis=0) - self.array.centre) @ normal
+        return normal if height > -1e-6 * self.array.aperture else -normal
+
+    @functools.cached_property
+    def mirrored(self) -> bool | None:
+        """Whether the array cannot tell front from back; None if only its front is sought."""
+        if self.array.dimensions != 2:
+            return False
+        return self.sounds_alike(lambda points: self.reflected(points, self.front))
+
+    @functools.cached_property
+    def circular(self) -> bool:
+        """Whether the array is a line that cannot tell sought points on a circle about it apart."""
+        if self.array.dimensions != 1:
+            return False
+        axis, flat = self.array.axes[0], np.flatnonzero(extent(self.region) == 0)
+        across = np.cross(axis, np.eye(3)[flat[0]]) if flat.size else np.zeros(3)
+        if np.linalg.norm(across) > 1e-6:  # a circle meets the plane in two points
+            return bool(self.sounds_alike(lambda points: self.reflected(points, unit(across))))
+
+        def turned(points: np.ndarray) -> np.ndarray:
+            rays = points - self.array.centre
+            along = (rays @ axis)[:, None] * axis
+            return self.array.centre + along + 0.96 * (rays - along) + 0.28 * np.cross(axis, rays)
+
+        return self.sounds_alike(turned) is not False
+
+    def to_front(self, points: np.ndarray) -> np.ndarray:
+        """One choice among the points that the array cannot tell from each of (..., 3) points.
+
+        It is in front of a plane. Around a small line it is level with the line, on its left.
+        """
+        rays = points - self.array.centre
+        if self.mirrored:
+            moved = points - 2 * np.minimum(rays @ self.front, 0)[..., None] * self.front
+        elif self.circular and isinstance(self.region, Shell):
+            axis = self.array.axes[0]
+            left = unit(np.cross((0, 0, 1), axis)) if abs(axis[2]) < 0.99 else np.eye(3)[0]
+            along = (rays @ axis)[..., None] * axis
+            away = np.linalg.norm(rays - along, axis=-1, keepdims=True)
+            moved = self.array.centre + along + away * unit(left - (left @ axis) * axis)
+        else:
+            return points
+        return np.where(self.holds(moved)[..., None], self.region.project(moved), points)
+
+
+@functools.lru_cache(maxsize=16)
+def _site(array: Array, region: Region | None, propagation: Propagation, speed: float) -> Site:
+    region = region or propagation.default_region(array)
+    site = Site(array, region, propagation.placed(array, speed, region), speed)
+    if (
+        propagation.forbidden
+        and not site.holds(region.sample(np.random.default_rng(0), (4000,))).any()
+    ):
+        raise InputError(f"the {region} lies {propagation.forbidden}; give another --region")
+    return site
+
+
+def site_of(
+    array: Array,
+    region: Region | None = None,
+    propagation: Propagation = DEFAULT,
+    speed_of_sound: float = SPEED_OF_SOUND,
+) -> Site:
+    """The checked site. Without a ``region`` it gets the default for its array and propagation."""
+    return _site(array, region, propagation, speed_of_sound)
