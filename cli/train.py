@@ -9,7 +9,7 @@ from sfd_keras.cli import options
 from sfd_keras.common import files
 from sfd_keras.networks.card import KINDS
 from sfd_keras.networks.store import DEFAULT_FOLDER
-from sfd_keras.training.recipes import LAYERS, PRESETS, Job
+from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS, Job
 
 
 @click.command("train")
@@ -25,7 +25,10 @@ from sfd_keras.training.recipes import LAYERS, PRESETS, Job
 @click.option(
     "--layers",
     type=click.Choice(LAYERS),
-    help="The U-Net's kind of layers.  [default: paper for that preset, else complex]",
+    help="The networks' kind of layers.  [default: paper for that preset, else beams]",
+)
+@click.option(
+    "--background", type=click.Choice(BACKGROUNDS), default="white", help="Diffuse is for rooms."
 )
 @click.option("--effort", type=float, default=1.0, help="Multiplies the preset's sample counts.")
 @click.option("--warm-start", is_flag=True, help="Start from the nearest frequency's model.")
@@ -41,6 +44,7 @@ def command(
     preset: str,
     method: str,
     layers: str | None,
+    background: str,
     effort: float,
     warm_start: bool,
     seed: int,
@@ -54,7 +58,7 @@ def command(
     replaced. All local GPUs are used, or the cluster that TF_CONFIG names.
     """
     jobs = [
-        Job(each, count, method, preset, seed, effort, warm_start, layers)
+        Job(each, count, method, preset, seed, effort, warm_start, layers, background)
         for each in options.settings(freq, **setting)
         for count in sources
     ]
@@ -62,7 +66,7 @@ def command(
     from sfd_keras.training.campaign import train_all
 
     try:
-        for model, is_new in train_all(jobs, models, tensorboard):
+        for model, is_new in train_all(jobs, models, tensorboard, layers is None):
             figures = model.card.validation
             click.echo(
                 f"{'Saved' if is_new else 'Already trained:'} {model.folder}: the networks alone "

@@ -33,6 +33,7 @@ _LINES = {
 }
 _LOSS_LABELS = {
     "distance": "mean distance (m)",
+    "log-distance": "mean distance (dB re 1 m)",
     "log": "relative error (dB)",
     "mse": "squared error",
 }
@@ -113,7 +114,7 @@ def _losses(models: list[Model], folder: Path) -> None:
                 panel.plot(rows[:, 0], rows[:, 1], "--", color=shade, linewidth=0.8)
                 (lines[frequency],) = panel.plot(rows[:, 0], rows[:, 2], color=shade)
             panel.set(xlabel="scenes seen", ylabel=_LOSS_LABELS[kind], xscale="log")
-            panel.set_yscale("linear" if kind == "log" else "log")
+            panel.set_yscale("linear" if kind.startswith("log") else "log")
             panel.set_title(f"{stage}, {count} source{'s' * (count > 1)}")
             panel.grid()
         handles, labels = [lines[f] for f in hertz], [f"{f:g} Hz" for f in hertz]

@@ -28,6 +28,11 @@ class Card:
     training: dict[str, Any]
     validation: dict[str, Any]
 
+    @property
+    def background(self) -> str:
+        """The one that it was trained in."""
+        return str(self.training.get("background", "white"))
+
     def write(self, folder: Path) -> None:
         """Store the card in a model's folder."""
         document = {
@@ -67,7 +72,8 @@ class Card:
         )
 
 
-def model_name(kind: str, frequency: float, sources: int) -> str:
+def model_name(kind: str, frequency: float, sources: int, background: str = "white") -> str:
     """Such as ``sfd_500hz_2src``. Exports and model folders are named so."""
     hertz = f"{frequency:.10g}".replace(".", "p")
-    return f"sfd_{hertz}hz_{sources}src" + ("" if kind == "network" else f"_{kind}")
+    unusual = [word for word in (kind, background) if word not in ("network", "white")]
+    return "_".join([f"sfd_{hertz}hz_{sources}src", *unusual])

@@ -94,3 +94,13 @@ class ComplexFold(keras.layers.Layer):
         _, length, width = features.shape
         a, b, c, d = tf.split(tf.reshape(features, (-1, length // 2, 2 * width)), 4, axis=2)
         return tf.concat([a, c, b, d], axis=2)
+
+
+@register
+class ComplexUnfold(keras.layers.Layer):
+    """The inverse of ``ComplexFold``: doubles the length, and halves the channels."""
+
+    def call(self, features: tf.Tensor) -> tf.Tensor:
+        _, length, width = features.shape
+        a, c, b, d = tf.split(features, 4, axis=2)
+        return tf.reshape(tf.concat([a, b, c, d], axis=2), (-1, 2 * length, width // 2))

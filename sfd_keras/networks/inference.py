@@ -11,7 +11,7 @@ from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks import complex_layers  # noqa: F401 - registers the layers that models name
+from sfd_keras.networks import beam_layers, complex_layers  # noqa: F401 - registers the layers
 from sfd_keras.networks.card import NETWORK_FILE
 from sfd_keras.networks.store import Model
 

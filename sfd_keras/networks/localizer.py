@@ -1,36 +1,46 @@
-"""The single-source localizer: four convolutions over u uᴴ, then four dense layers."""
-
-from collections.abc import Sequence
+"""The single-source localizer: convolutions over u uᴴ, then an MLP."""
 
 from sfd_keras.acoustics.regions import Region, extent
 from sfd_keras.graph.runtime import keras
+from sfd_keras.networks.beam_layers import BeamLevels, ComplexDense, flattened
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SpatialCovariance
 
-FILTERS = (8, 16, 32, 48)
-UNITS = (192, 128, 64)
+_FILTERS, _UNITS = (8, 16, 32, 48), (192, 128, 64)
+_BEAMS, _RESIDUAL_UNITS = 384, (96, 96, 96, 96)
 
 
-def build_localizer(
-    microphones: int,
-    region: Region,
-    sources: int = 1,
-    filters: Sequence[int] = FILTERS,
-    units: Sequence[int] = UNITS,
-) -> keras.Model:
-    """Pressures (B, M, 2), on any scale, to positions (B, ``sources``, 3) in m.
-
-    With more than one source this is the paper's Baseline. The last layer works in units of the
-    region's half-width about its centre, so that a region of any size or place trains alike.
-    """
-    pressure = keras.Input((microphones, 2), name="pressure")
-    x = SpatialCovariance()(PeakNormalization()(pressure)[0])
-    for width in filters:
+def _convolutional(x: keras.KerasTensor) -> keras.KerasTensor:
+    x = SpatialCovariance()(x)
+    for width in _FILTERS:
         # The paper's padding of 1 would shrink a small array's matrix to nothing.
         x = keras.layers.ZeroPadding2D(1 if x.shape[1] >= 7 else 2)(x)
         x = NormalizedRelu()(keras.layers.Conv2D(width, 5, strides=2)(x))
     x = keras.layers.Flatten()(x)
-    for width in units:
+    for width in _UNITS:
         x = NormalizedRelu()(keras.layers.Dense(width)(x))
+    return x
+
+
+def _with_beams(x: keras.KerasTensor) -> keras.KerasTensor:
+    """|wᴴu|² is u uᴴ convolved with the full-size kernel w wᴴ, at 1/M of the work."""
+    x = BeamLevels()(ComplexDense(_BEAMS)(flattened(x)))
+    for width in _RESIDUAL_UNITS:
+        deeper = keras.layers.Dense(width, "silu")(x)
+        x = keras.layers.Add()([x, deeper]) if x.shape == deeper.shape else deeper
+    return x
+
+
+def build_localizer(
+    microphones: int, region: Region, sources: int = 1, layers: str = "beams"
+) -> keras.Model:
+    """Pressures (B, M, 2), on any scale, to positions (B, ``sources``, 3) in m.
+
+    With more than one source this is the paper's Baseline. Any ``layers`` but "beams" are the
+    paper's. The last layer works in units of the region's half-width about its centre, so that a
+    region of any size or place trains alike.
+    """
+    pressure = keras.Input((microphones, 2), name="pressure")
+    x = (_with_beams if layers == "beams" else _convolutional)(PeakNormalization()(pressure)[0])
     small = keras.initializers.VarianceScaling(1e-3)
     x = keras.layers.Dense(3 * sources, kernel_initializer=small)(x)
     x = keras.layers.Reshape((sources, 3))(x)

@@ -8,6 +8,8 @@ from sfd_keras.networks.layers import register
 
 #: Added to a scene's relative error before its logarithm is taken: -40 dB is good enough.
 LOG_FLOOR = 1e-4
+#: Likewise for a distance, in metres.
+DISTANCE_FLOOR = 2e-3
 
 
 def least_assignment(costs: tf.Tensor) -> tf.Tensor:
@@ -36,10 +38,11 @@ class PermutationInvariantLoss(keras.layers.Layer):
 
     - ``"mse"``: the squared error, summed and divided by S·N. This is the paper's loss;
     - ``"log"``: the squared error over the truth's energy, in dB;
-    - ``"distance"``: the Euclidean distance, averaged over the sources.
+    - ``"distance"``: the Euclidean distance, averaged over the sources;
+    - ``"log-distance"``: the same in dB re 1 m, so that precise scenes weigh as much as poor ones.
     """
 
-    KINDS = ("mse", "log", "distance")
+    KINDS = ("mse", "log", "distance", "log-distance")
 
     def __init__(self, kind: str = "mse", **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -59,6 +62,9 @@ class PermutationInvariantLoss(keras.layers.Layer):
         squared = tf.reduce_sum(tf.square(truth[:, :, None] - estimate[:, None]), axis=-1)
         if self.kind == "distance":
             loss = least_assignment(tf.sqrt(squared + 1e-12)) / sources
+        elif self.kind == "log-distance":
+            distance = least_assignment(tf.sqrt(squared + DISTANCE_FLOOR**2)) / sources
+            loss = 20 * tf.math.log(distance) / tf.math.log(10.0)
         elif self.kind == "log":
             relative = least_assignment(squared) / tf.reduce_sum(tf.square(truth), axis=(1, 2))
             loss = 10 * tf.math.log(relative + LOG_FLOOR) / tf.math.log(10.0)

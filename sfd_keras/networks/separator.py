@@ -6,6 +6,13 @@ from functools import partial
 
 from sfd_keras.graph.runtime import keras
 from sfd_keras.networks import complex_layers
+from sfd_keras.networks.beam_layers import (
+    BeamLevels,
+    ComplexDense,
+    ComplexScale,
+    NormalizedSilu,
+    flattened,
+)
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SumToMixture
 
 Maker = Callable[..., keras.layers.Layer]
@@ -57,22 +64,14 @@ DESIGNS = {
 }
 
 
-def build_separator(microphones: int, sources: int, layers: str = "complex") -> keras.Model:
-    """Pressures (B, M, 2) to one field for each source, (B, S, M, 2), on the same scale.
+#: The beam U-Net: its levels, and at the bottom its width, blocks, beams and steering units.
+_LEVELS, _WIDTH, _BLOCKS, _BEAMS, _UNITS = 2, 96, 4, 192, 96
 
-    ``layers`` names one of the ``DESIGNS``. The fields add up to the input. Any M works: the input
-    is padded to a length that can be halved at every level.
-    """
-    design = DESIGNS[layers]
 
+def _convolutional(x: keras.KerasTensor, sources: int, design: Design) -> keras.KerasTensor:
     def convolve(x: keras.KerasTensor, width: int) -> keras.KerasTensor:
         return design.activation()(design.convolution(width, 5)(x))
 
-    pressure = keras.Input((microphones, 2), name="pressure")
-    x, peak = PeakNormalization()(pressure)
-    padding = -microphones % 2 ** len(design.down)
-    if padding:
-        x = keras.layers.ZeroPadding1D((0, padding))(x)
     skips = [x]
     for width in design.down:
         skips.append(convolve(x, width))
@@ -82,7 +81,55 @@ def build_separator(microphones: int, sources: int, layers: str = "complex") -> 
         x = keras.layers.Add()([x, deeper]) if x.shape == deeper.shape else deeper
     for width in design.up:
         x = convolve(design.joining()([design.transposed(width, 3)(x), skips.pop()]), width)
-    x = design.last(sources)(design.joining()([x, skips.pop()]))
+    return design.last(sources)(design.joining()([x, skips.pop()]))
+
+
+def _beam_bottom(x: keras.KerasTensor, blocks: int) -> keras.KerasTensor:
+    """Each block forms beams, sets their gains from all their levels, and adds them back."""
+    dense, add, state = keras.layers.Dense, keras.layers.Add, None
+    small, open_ = keras.initializers.VarianceScaling(0.3), keras.initializers.Constant(0.3)
+    for _ in range(blocks):
+        beams = ComplexDense(_BEAMS)(x)
+        seen = dense(_UNITS)(BeamLevels()(beams))
+        state = seen if state is None else add()([state, seen])
+        state = add()([state, dense(_UNITS, kernel_initializer=small)(NormalizedSilu()(state))])
+        gains = dense(_BEAMS, "silu", bias_initializer=open_)(NormalizedSilu()(state))
+        x = add()([x, ComplexDense(_WIDTH, 0.2)(ComplexScale()(beams, gains))])
+    return x
+
+
+def _with_beams(x: keras.KerasTensor, sources: int, blocks: int) -> keras.KerasTensor:
+    convolution, skips = complex_layers.ComplexConv1D, []
+    for _ in range(_LEVELS):
+        skips.append(keras.layers.Add()([x, convolution(x.shape[2] // 2, 5, gain=0.02)(x)]))
+        x = complex_layers.ComplexFold()(skips[-1])
+    _, length, width = x.shape
+    x = _beam_bottom(ComplexDense(_WIDTH)(flattened(x)), blocks)
+    x = ComplexDense(sources * length * width // 2, 0.02)(x)
+    x = keras.layers.Permute((2, 1))(keras.layers.Reshape((sources * width, length))(x))
+    for skip in reversed(skips):
+        x = complex_layers.ComplexUnfold()(x)
+        joined = complex_layers.ComplexConcatenate()([x, skip])
+        x = keras.layers.Add()([x, convolution(x.shape[2] // 2, 5, gain=0.002)(joined)])
+    return x
+
+
+def build_separator(
+    microphones: int, sources: int, layers: str = "beams", blocks: int = _BLOCKS
+) -> keras.Model:
+    """Pressures (B, M, 2) to one field for each source, (B, S, M, 2), on the same scale.
+
+    ``layers`` is "beams", with so many ``blocks`` at the bottom, or one of the ``DESIGNS``. The
+    fields add up to the input. Any M works: the input is padded to a length that can be halved at
+    every level.
+    """
+    design = None if layers == "beams" else DESIGNS[layers]
+    pressure = keras.Input((microphones, 2), name="pressure")
+    x, peak = PeakNormalization()(pressure)
+    padding = -microphones % 2 ** (len(design.down) if design else _LEVELS)
+    if padding:
+        x = keras.layers.ZeroPadding1D((0, padding))(x)
+    x = _convolutional(x, sources, design) if design else _with_beams(x, sources, blocks)
     if padding:
         x = keras.layers.Cropping1D((0, padding))(x)
     x = keras.layers.Reshape((microphones, 2, sources))(keras.layers.Multiply()([x, peak]))

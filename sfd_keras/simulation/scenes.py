@@ -64,3 +64,11 @@ def draw_scenes(
     if sources == 1:
         amplitudes = np.exp(1j * np.pi * amplitudes.real)
     return observe(setting, positions, amplitudes, snr_db, rng)
+
+
+def diffuse_mixing(setting: Setting) -> np.ndarray:
+    """The real (M, M) matrix that turns white noise into a diffuse field of the same power."""
+    microphones = setting.microphones
+    coherence = setting.site.propagation.coherence(microphones, microphones, setting.wavenumbers)
+    values, vectors = np.linalg.eigh(coherence[0].real)
+    return vectors * np.sqrt(np.maximum(values, 0))

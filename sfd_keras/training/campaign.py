@@ -10,12 +10,17 @@ from sfd_keras.training.report import Report
 
 
 def train_all(
-    jobs: list[Job], folder: Path, tensorboard: Path | None = None
+    jobs: list[Job], folder: Path, tensorboard: Path | None = None, open_layers: bool = False
 ) -> Iterator[tuple[Model, bool]]:
-    """Each job's model as it is finished, and whether it is new. Only the chief yields any."""
+    """Each job's model as it is finished, and whether it is new. Only the chief yields any.
+
+    ``open_layers`` says that the user chose no kind of layers.
+    """
     strategy = devices.default_strategy()
     chief = devices.is_chief(strategy)
     report = Report(quiet=not chief, tensorboard=tensorboard)
+    if open_layers:
+        jobs = [lineage.as_begun(job, folder, strategy.num_replicas_in_sync) for job in jobs]
     ordered = with_prerequisites(lineage.outward(jobs, folder))
     done = [lineage.finished(job, folder) for job in ordered]
     slow = [

@@ -1,6 +1,7 @@
 """Which stored models a job has already produced, builds on, or starts from."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from sfd_keras.common.errors import InputError
@@ -26,6 +27,8 @@ def finished(job: Job, folder: Path) -> Model | None:
     for model in _relatives(job, store.models_in(folder), job.setting.wavenumber):
         training = model.card.training
         same = all(training.get(key) == value for key, value in job.recipe.items())
+        if model.card.background != job.background:
+            continue
         if job.warm_start or (same and not training.get("started_from")):
             return model
     return None
@@ -66,3 +69,24 @@ def outward(jobs: list[Job], folder: Path) -> list[Job]:
         return abs(donor.card.setting.wavenumber - job.setting.wavenumber) if donor else 0.0
 
     return sorted(jobs, key=gap)
+
+
+def checkpoint_path(job: Job, folder: Path, replicas: int) -> Path:
+    """Where the job's unfinished training is kept."""
+    return folder / ".checkpoints" / f"{job.name}-{job.fingerprint(job.warm_start, replicas)}.npz"
+
+
+def as_begun(job: Job, folder: Path, replicas: int) -> Job:
+    """A job whose layers were left open, with release 1's default if ``folder`` has begun it so.
+
+    The same command then resumes or skips what it began, rather than starting afresh.
+    """
+    earlier = replace(job, layers="complex")
+    if job.layers != "beams" or job.background != "white":
+        return job
+    steps = [each for each in (earlier, earlier.localizer) if each]
+    if any(checkpoint_path(each, folder, replicas).exists() for each in steps):
+        return earlier
+    if job.warm_start:
+        return earlier if not donor_for(job, folder) and donor_for(earlier, folder) else job
+    return earlier if finished(earlier, folder) and not finished(job, folder) else job

@@ -12,8 +12,12 @@ from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.networks.card import KINDS, model_name
 
 PRESETS = ("quick", "standard", "paper")
-#: The kinds of layer that the separator can be built of.
-LAYERS = ("complex", "paper")
+#: The kinds of layer that the networks can be built of.
+LAYERS = ("beams", "complex", "paper")
+#: The backgrounds that scenes can be simulated in.
+BACKGROUNDS = ("white", "diffuse")
+#: The direct-to-reverberant ratios of reverberant scenes, in dB.
+DIRECT_DB = (-4.0, 10.0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,13 @@ class Stage:
     optimizer: str = "soap"
     decay: bool = True
     fixed_set: bool = False  #: the paper's fixed positions, rather than fresh ones
+    direct_db: tuple[float, float] | None = None  #: direct over reverberant power, if there is any
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form. Checkpoints are found by its hash, so an unused newer field stays out."""
+        stored = {**asdict(self), "snr_db": list(self.snr_db)}
+        direct = stored.pop("direct_db")
+        return {**stored, "direct_db": list(direct)} if direct else stored
 
 
 def _paper(name: str, part: str | None, samples: int, rate: float) -> Stage:
@@ -47,7 +58,7 @@ _PAPER = {
 
 # The sample counts give ``baseline`` the time of ``localizer`` and ``network`` together, and
 # ``position-loss``, which starts from the same localizer, the time of ``network``.
-_STANDARD = {
+_CONVOLUTIONAL = {
     "localizer": [Stage("localizer", None, 380_000, "distance", 5e-3, (0.0, 35.0))],
     "network": [
         Stage("separator", "separator", 560_000, "log", 5e-3),
@@ -55,6 +66,17 @@ _STANDARD = {
     ],
     "baseline": [Stage("baseline", None, 1_650_000, "distance", 5e-3)],
     "position-loss": [Stage("position-loss", "separator", 320_000, "distance", 5e-3)],
+}
+_BEAMS = {
+    "localizer": [Stage("localizer", None, 6_000_000, "distance", 1.2e-2, (10.0, 35.0), 1024)],
+    "network": [
+        Stage("separator", "separator", 3_000_000, "log", 7e-3, (20.0, 50.0), 512),
+        Stage("tuning", None, 1_200_000, "log-distance", 1.5e-3, (15.0, 40.0), 512),
+    ],
+    "baseline": [Stage("baseline", None, 38_000_000, "distance", 1.2e-2, (15.0, 40.0), 1024)],
+    "position-loss": [
+        Stage("position-loss", "separator", 3_800_000, "distance", 7e-3, (15.0, 40.0), 512)
+    ],
 }
 _QUICK_SHARE = 0.15
 
@@ -73,11 +95,12 @@ class Job:
     seed: int = 0
     effort: float = 1.0
     warm_start: bool = False
-    layers: str | None = None  #: by default the paper's for its preset, and complex ones otherwise
+    layers: str | None = None  #: by default the paper's for its preset, and beams otherwise
+    background: str = "white"
 
     def __post_init__(self) -> None:
         if self.layers is None:
-            object.__setattr__(self, "layers", "paper" if self.preset == "paper" else "complex")
+            object.__setattr__(self, "layers", "paper" if self.preset == "paper" else "beams")
         count = len(self.setting.microphones)
         whole(count, "the microphone count for training", 3, limits.TRAINED_CHANNELS)
         least = 1 if self.kind == "network" else 2
@@ -85,22 +108,31 @@ class Job:
         whole(self.sources, f"the source count for {self.kind} on this array", least, most)
         whole(self.seed, "the seed", 0, 2**32 - 1)
         positive(self.effort, "the effort", "multiples of the preset's samples")
-        for value, known in ((self.kind, KINDS), (self.preset, PRESETS), (self.layers, LAYERS)):
+        for value, known in (
+            (self.kind, KINDS),
+            (self.preset, PRESETS),
+            (self.layers, LAYERS),
+            (self.background, BACKGROUNDS),
+        ):
             if value not in known:
                 raise InputError(f"there is no {value!r}; choose from {', '.join(known)}")
 
     @property
     def name(self) -> str:
         """The folder it gets, unless that is taken."""
-        return model_name(self.kind, self.setting.frequency, self.sources)
+        return model_name(self.kind, self.setting.frequency, self.sources, self.background)
 
     @property
     def stages(self) -> list[Stage]:
         """In the order they run."""
-        table = _PAPER if self.preset == "paper" else _STANDARD
+        table = _BEAMS if self.layers == "beams" else _CONVOLUTIONAL
+        table = _PAPER if self.preset == "paper" else table
+        direct = DIRECT_DB if self.background == "diffuse" else None
         share = self.effort * (_QUICK_SHARE if self.preset == "quick" else 1)
         stages = table["localizer" if self.sources == 1 else self.kind]
-        return [replace(s, samples=max(round(s.samples * share), 1)) for s in stages]
+        return [
+            replace(s, samples=max(round(s.samples * share), 1), direct_db=direct) for s in stages
+        ]
 
     @property
     def localizer(self) -> "Job | None":
@@ -116,9 +148,27 @@ class Job:
             "preset": self.preset,
             "effort": float(self.effort),
             "seed": self.seed,
-            "layers": self.layers if self.localizer else None,
-            "stages": [{**asdict(s), "snr_db": list(s.snr_db)} for s in self.stages],
+            "layers": self.layers if self.localizer or self.layers == "beams" else None,
+            "stages": [stage.to_dict() for stage in self.stages],
+            **({} if self.background == "white" else {"background": self.background}),
         }
+
+    @property
+    def command(self) -> str:
+        """The command line that makes it, apart from an array and a region of the user's own."""
+        usual = Job(self.setting, 1, preset=self.preset)
+        options = {
+            "--sources": (self.sources, 2),
+            "--method": (self.kind, usual.kind),
+            "--preset": (self.preset, "standard"),
+            "--layers": (self.layers, usual.layers),
+            "--background": (self.background, usual.background),
+            "--effort": (f"{self.effort:g}", "1"),
+            "--seed": (self.seed, usual.seed),
+        }
+        words = [f"{flag} {value}" for flag, (value, plain) in options.items() if value != plain]
+        words += ["--warm-start"] * self.warm_start
+        return " ".join([f"sfd train --freq {self.setting.frequency:g}", *words])
 
     def fingerprint(self, *context: Any) -> str:
         """A short hash of the job and ``context``. Only the same job resumes a checkpoint."""

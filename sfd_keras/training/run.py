@@ -38,13 +38,18 @@ def build_network(
     """The job's untrained network, with the weights of ``localizer`` and ``donor`` where given."""
     keras.utils.set_random_seed(job.seed)
     count, region = len(job.setting.microphones), job.setting.region
+    layers = str(job.layers)
     if job.localizer is None:
-        return inference.load(donor) if donor else build_localizer(count, region, job.sources)
+        return (
+            inference.load(donor) if donor else build_localizer(count, region, job.sources, layers)
+        )
+    if donor and layers == "beams":  # its two stages were tuned to each other
+        return inference.load(donor)
     if donor:
         separator = inference.load(donor).get_layer("separator")
     else:
-        separator = build_separator(count, job.sources, str(job.layers))
-    second = inference.load(localizer) if localizer else build_localizer(count, region)
+        separator = build_separator(count, job.sources, layers)
+    second = inference.load(localizer) if localizer else build_localizer(count, region, 1, layers)
     return build_two_stage(separator, second)
 
 
@@ -75,7 +80,7 @@ def train(
     strategy = strategy or devices.default_strategy()
     chief, replicas = devices.is_chief(strategy), strategy.num_replicas_in_sync
     localizer, donor = lineage.localizer_for(job, folder), lineage.donor_for(job, folder)
-    path = folder / ".checkpoints" / f"{job.name}-{job.fingerprint(job.warm_start, replicas)}.npz"
+    path = lineage.checkpoint_path(job, folder, replicas)
     saved = Checkpoint.read(path) if path.exists() else Checkpoint(Progress(), [], [])
     progress = saved.progress
     with strategy.scope():
@@ -108,6 +113,7 @@ def train(
             "replicas": replicas,
             "parameters": network.count_params(),
             "localizer": localizer and localizer.folder.name,
+            "command": job.command,
             "started_from": donor and donor.folder.name,
         }
         _publish(job, network, training, progress, folder)
@@ -158,7 +164,9 @@ def _publish(
     job: Job, network: keras.Model, training: dict, progress: Progress, folder: Path
 ) -> None:
     """Write the model under a name that nothing else has."""
-    figures = validation_figures(inference.predictor(network), job.setting, job.sources)
+    figures = validation_figures(
+        inference.predictor(network), job.setting, job.sources, job.background != "white"
+    )
     created = datetime.now(UTC).isoformat(timespec="milliseconds")
     names = itertools.chain([job.name], (f"{job.name}-{n}" for n in itertools.count(2)))
     target = next(folder / name for name in names if not os.path.lexists(folder / name))

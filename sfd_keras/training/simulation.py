@@ -14,7 +14,7 @@ from sfd_keras.acoustics.regions import Ball, Region
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import tf
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import Stream, diffuse_mixing
 from sfd_keras.training.recipes import Stage
 
 Batch = dict[str, tf.Tensor]
@@ -57,7 +57,7 @@ def scene_dataset(
 
     ``shard`` is (this pipeline's index, the number of pipelines); no two shards share a batch. A
     batch holds ``positions`` (B, S, 3) in m, ``amplitudes`` (B, S, 2) in Pa·m, ``snr_db`` (B,) and
-    ``noise_seed`` (1, 2).
+    ``noise_seed`` (1, 2); and for reverberant scenes ``direct_db`` (B,).
     """
     size = stage.batch
     state = np.random.SeedSequence([stream, seed, sources, *stage.name.encode()])
@@ -79,7 +79,11 @@ def scene_dataset(
         if sources == 1:
             phase = math.pi * amplitudes[..., 0]
             amplitudes = tf.stack([tf.cos(phase), tf.sin(phase)], axis=-1)
+        room = {}
+        if stage.direct_db:
+            room["direct_db"] = tf.random.stateless_uniform((size,), seeds[2] + 1, *stage.direct_db)
         return {
+            **room,
             "positions": positions(number, seeds[0]),
             "amplitudes": amplitudes,
             "snr_db": tf.random.stateless_uniform((size,), seeds[2], *stage.snr_db),
@@ -88,6 +92,14 @@ def scene_dataset(
 
     index, shards = shard
     return tf.data.Dataset.counter(start * shards + index, shards).map(draw).prefetch(4)
+
+
+def _reverberation(batch: Batch, setting: Setting, clean: tf.Tensor) -> tf.Tensor:
+    """(B, M, 2) in Pa: a Gaussian diffuse field, ``direct_db`` below the ``clean`` pressure."""
+    power = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["direct_db"] / 10)
+    white = tf.random.stateless_normal(tf.shape(clean), batch["noise_seed"][0] + 1)
+    mixing = tf.constant(diffuse_mixing(setting), tf.float32)
+    return tf.sqrt(power)[:, None, None] * tf.einsum("mn,bnc->bmc", mixing, white)
 
 
 def render(batch: Batch, setting: Setting) -> Batch:
@@ -99,4 +111,11 @@ def render(batch: Batch, setting: Setting) -> Batch:
     variance = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["snr_db"] / 10)
     noise = tf.random.stateless_normal(tf.shape(clean), batch["noise_seed"][0])
     pressure = clean + tf.sqrt(variance)[:, None, None] * noise
+    if "direct_db" in batch:
+        # The separator's fields add up to its input, so each gets a share of the reverberation.
+        reverberation = _reverberation(batch, setting, clean)
+        pressure, fields = (
+            pressure + reverberation,
+            fields + reverberation[:, None] / fields.shape[1],
+        )
     return {"pressure": pressure, "fields": fields, "positions": batch["positions"]}

@@ -8,25 +8,36 @@ import numpy as np
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.linear_model import solve_amplitudes
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.simulation.scenes import Stream, draw_scenes
+from sfd_keras.simulation.scenes import Stream, diffuse_mixing, draw_scenes
 
 SCENES = 500
 SNR_DB = 20.0
+#: For a model of reverberant scenes, the direct sound's power over the reverberation's.
+DIRECT_DB = 0.0
 
 
 def validation_figures(
-    locate: Callable[[np.ndarray], np.ndarray], setting: Setting, sources: int
+    locate: Callable[[np.ndarray], np.ndarray],
+    setting: Setting,
+    sources: int,
+    reverberant: bool = False,
 ) -> dict[str, Any]:
     """Mean and median RMSE in m and mean SDR in dB of a function from pressures to positions."""
     scenes = draw_scenes(setting, sources, SCENES, SNR_DB, stream=Stream.VALIDATION)
-    positions = locate(scenes.pressure)
+    pressure, room = scenes.pressure, {"direct_db": DIRECT_DB} if reverberant else {}
+    if reverberant:
+        white = np.random.default_rng(Stream.VALIDATION).normal(size=(*pressure.shape, 2)) @ [1, 1j]
+        power = scenes.noise_variance[:, None] * 10 ** ((SNR_DB - DIRECT_DB) / 10)
+        pressure = pressure + np.sqrt(power / 2) * (white @ diffuse_mixing(setting).T)
+    positions = locate(pressure)
     waves = setting.site.waves(positions, setting.wavenumbers)[:, 0]
-    amplitudes = solve_amplitudes(waves, scenes.pressure[:, None])[0][:, 0]
+    amplitudes = solve_amplitudes(waves, pressure[:, None])[0][:, 0]
     errors = metrics.rmse(positions, scenes.positions)
     ratios = metrics.sdr(setting, (scenes.positions, scenes.amplitudes), (positions, amplitudes))
     return {
         "scenes": SCENES,
         "snr_db": SNR_DB,
+        **room,
         "rmse_m": round(float(errors.mean()), 6),
         "median_rmse_m": round(float(np.median(errors)), 6),
         "sdr_db": round(float(ratios.mean()), 2),

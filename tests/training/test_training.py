@@ -72,7 +72,7 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
             if self.steps == 13:
                 raise KeyboardInterrupt
 
-    job = Job(SETTING, 1, effort=0.005)
+    job = Job(SETTING, 1, effort=0.004)
     whole = run.train(job, Path("whole"), Report(quiet=True))
     monkeypatch.setattr(run, "CHECKPOINT_SECONDS", 0)
     with pytest.raises(KeyboardInterrupt):
@@ -103,7 +103,7 @@ from sfd_keras.training import loop
 from sfd_keras.training import recipes
 from sfd_keras.training import run
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-job = recipes.Job(Setting.create(150, np.load("mics.npy")), 1, effort=0.03)
+job = recipes.Job(Setting.create(150, np.load("mics.npy")), 1, effort=0.02)
 with strategy.scope():
     network = run.build_network(job)
 trainer = loop.StageTrainer(network, job.stages[0], job.setting, 0, strategy)
