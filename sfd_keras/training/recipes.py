@@ -71,7 +71,7 @@ _BEAMS = {
     "localizer": [Stage("localizer", None, 6_000_000, "distance", 1.2e-2, (10.0, 35.0), 1024)],
     "network": [
         Stage("separator", "separator", 3_000_000, "log", 7e-3, (20.0, 50.0), 512),
-        Stage("tuning", None, 1_200_000, "log-distance", 1.5e-3, (15.0, 40.0), 512),
+        Stage("tuning", None, 1_200_000, "log-distance", 7e-4, (15.0, 40.0), 512),
     ],
     "baseline": [Stage("baseline", None, 38_000_000, "distance", 1.2e-2, (15.0, 40.0), 1024)],
     "position-loss": [
