@@ -27,6 +27,18 @@ def spiral(count=32, radius=0.5):
     return np.column_stack([ring.real, ring.imag, np.zeros(count)])
 
 
+def ball(count, radius):
+    """Points all over a sphere about the origin."""
+    z = 1 - (2 * np.arange(count) + 1) / count
+    around = np.sqrt(1 - z * z) * np.exp(2.39996323j * np.arange(count))
+    return radius * np.column_stack([around.real, around.imag, z])
+
+
+def ring(count, radius):
+    around = radius * np.exp(2j * np.pi * np.arange(count) / count)
+    return np.column_stack([around.real, around.imag, np.zeros(count)])
+
+
 def waves(places, microphones=SPHERE, hertz=500.0, speed=343.0):
     distance = np.linalg.norm(np.asarray(places)[..., None, :] - microphones, axis=-1)
     return np.exp(-2j * np.pi * hertz / speed * distance) / (4 * np.pi * distance)

@@ -12,6 +12,8 @@ from pathlib import Path
 import pytest
 
 import sfd_keras
+from sfd_keras.acoustics.backgrounds import BACKGROUNDS
+from sfd_keras.acoustics.propagation import PROPAGATIONS
 from sfd_keras.analysis.methods import METHODS
 from support import ROOT
 
@@ -52,6 +54,18 @@ def test_imports_point_one_way():
                 assert path.name == "runtime.py", path
             if rest[:2] == ["graph", "runtime"]:
                 assert own in ("graph", "networks", "training", "serving"), path
+
+
+def test_nothing_downstream_names_a_propagation_or_a_background():
+    kinds = [type(each) for each in PROPAGATIONS.values()] + list(BACKGROUNDS.values())
+    modules = {kind.__module__.split(".")[-1] for kind in kinds} | {kind.__name__ for kind in kinds}
+    for part in ("solvers", "analysis", "listening", "output"):
+        for path in (ROOT / "sfd_keras" / part).rglob("*.py"):
+            for names in imports(path):
+                if names[1:2] == ["acoustics"]:
+                    assert not modules & set(names), (path, names)
+            compared = re.findall(r'[=!]= "([\w-]+)"', path.read_text(encoding="utf-8"))
+            assert not {*PROPAGATIONS, *BACKGROUNDS} & set(compared), path
 
 
 def test_the_public_names_stay():
