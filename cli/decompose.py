@@ -9,32 +9,41 @@ from sfd_keras import decompose, read_recording
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.analysis.methods import METHODS
 from sfd_keras.cli import options
-from sfd_keras.cli.options import INTERVAL, PATH, WHOLE_NUMBERS
+from sfd_keras.cli.help import Grouped
+from sfd_keras.cli.options import PATH
 from sfd_keras.common import files
 from sfd_keras.output import reports
 from sfd_keras.output.plots import FORMATS
 
 
-@click.command("decompose")
+@click.command(
+    "decompose",
+    cls=Grouped,
+    groups={
+        **options.GROUPS,
+        "The method": "--method --models --server --timeout",
+        "Output": options.OUTPUT_FLAGS,
+    },
+    tables={
+        "Methods": {
+            "auto": "The best of those below for the data. Leave it so",
+            **{name: method.summary for name, method in METHODS.items()},
+        }
+    },
+)
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
-@click.option("--mics", "microphones", type=PATH, metavar="FILE", help="The geometry.")
+@options.reading
 @click.option("--freq", "frequency", type=float, metavar="HZ", help="A tone's frequency.")
-@click.option("--band", type=INTERVAL, help="A band in Hz, fitted with one set of positions.")
-@click.option("--sources", type=options.COUNT, default="auto", help="How many to find.")
-@options.region
-@click.option("--speed-of-sound", type=float, help="In m/s.  [default: the file's, or 343]")
-@click.option("--calibration", type=PATH, metavar="FILE", help="A factor for each channel.")
-@click.option("--sensitivity", type=float, help="Recorded units (V, or full scale) per Pa.")
-@click.option("--channels", type=WHOLE_NUMBERS, help="Those that the geometry lists, as 1-64.")
-@click.option("--exclude", type=WHOLE_NUMBERS, help="Channels to leave out, from 1, as 2,8.")
-@click.option("--time", type=INTERVAL, help="The part to use, in seconds.")
-@click.option("--sample-rate", type=float, metavar="HZ", help="If the file does not state it.")
-@options.mic_unit
-@click.option("--variable", metavar="NAME", help="The data, in a file with several candidates.")
-@click.option("--mic-variable", metavar="NAME", help="The geometry, likewise.")
 @click.option("--take", type=int, metavar="N", help="Which measurement of a SOFA file.")
 @click.option("--conjugate", is_flag=True, help="The spectra use exp(-jωt).")
-@click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto")
+@options.search
+@click.option(
+    "--method",
+    type=click.Choice(["auto", *METHODS]),
+    default="auto",
+    metavar="NAME",
+    help="See below.",
+)
 @options.models
 @click.option("--server", metavar="URL", help="Let this TF Serving instance find the positions.")
 @click.option("--timeout", type=float, default=30.0, help="Seconds to wait for the server.")
@@ -47,6 +56,7 @@ def command(
     sources: int | None,
     region: Region | None,
     speed_of_sound: float | None,
+    propagation: Any,
     method: str,
     models: Path | None,
     server: str | None,
@@ -74,6 +84,7 @@ def command(
         region=region,
         speed_of_sound=speed_of_sound,
         method=method,
+        propagation=propagation,
         models=models,
         server=server,
         timeout=timeout,

@@ -1,5 +1,6 @@
 """Option types, and the options that several commands share."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from typing import Any
 
 import click
 
+from sfd_keras import RigidSphere, UniformFlow, Walls
+from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
@@ -77,10 +80,16 @@ def _region(text: str) -> Region:
     return as_region([_interval(span) for span in (x_span, y_span, z_span)])
 
 
+def _point(text: str) -> tuple[float, float, float]:
+    x, y, z = map(_finite, text.split(","))
+    return x, y, z
+
+
 NUMBERS = Parsed("list", _numbers, "500, 300,500 or 100:900:100")
 WHOLE_NUMBERS = Parsed("list", _whole_numbers, "2, 2,8 or 1-64")
 INTERVAL = Parsed("lo:hi", _interval, "100:200")
 COUNT = Parsed("n|auto", lambda text: None if text == "auto" else int(text), "2 or auto")
+POINT = Parsed("x,y,z", _point, "30,0,0")
 REGION = Parsed("region", _region, "-2:1,-1:0,4:5 or ball:0,0,0,0.8")
 
 force = click.option("--force", is_flag=True, help="Replace output files that exist.")
@@ -98,6 +107,75 @@ region = click.option(
     help="Where the sources are, in m: x0:x1,y0:y1,z0:z1 (z0 = z1 is a plane) or ball:x,y,z,r.",
 )
 mic_unit = click.option("--mic-unit", type=click.Choice(list(UNITS)), help="The geometry's unit.")
+
+
+Command = Callable[..., None]
+#: The flags of ``reading`` and ``medium``, by their heading in the help.
+GROUPS = {
+    "The array": "--mics --mic-unit --mic-variable --channels --exclude --calibration "
+    "--sensitivity",
+    "The sound to use": "--freq --band --time --sample-rate --variable --take --conjugate",
+    "The sources and their surroundings": "--sources --region --speed-of-sound "
+    "--rigid-sphere --wall --flow --background",
+}
+OUTPUT_FLAGS = "--json --out --plot --force"
+
+
+def _stacked(command: Command, *decorators: Callable[[Any], Any]) -> Command:
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+def reading(command: Command) -> Command:
+    """The options of ``read_recording`` that hold for time signals."""
+    return _stacked(
+        command,
+        click.option("--mics", "microphones", type=PATH, metavar="FILE", help="The geometry."),
+        mic_unit,
+        click.option("--mic-variable", metavar="NAME", help="The geometry, among several."),
+        click.option("--channels", type=WHOLE_NUMBERS, help="Those that it lists, as 1-64."),
+        click.option("--exclude", type=WHOLE_NUMBERS, help="Channels to leave out, as 2,8."),
+        click.option("--calibration", type=PATH, metavar="FILE", help="A factor for each channel."),
+        click.option("--sensitivity", type=float, help="Recorded units (V, or full scale) per Pa."),
+        click.option("--band", type=INTERVAL, help="A band in Hz."),
+        click.option("--time", type=INTERVAL, help="The part to use, in seconds."),
+        click.option("--sample-rate", type=float, metavar="HZ", help="If the file has none."),
+        click.option("--variable", metavar="NAME", help="The data, among several in the file."),
+    )
+
+
+def propagation(command: Command) -> Command:
+    """The options that choose a propagation. The command gets it as ``propagation``."""
+
+    @functools.wraps(command)
+    def chosen(rigid_sphere: bool, wall: tuple[str, ...], flow: Any, **others: Any) -> None:
+        given: list[Propagation] = [RigidSphere()] * rigid_sphere
+        given += ([Walls(*wall)] if wall else []) + ([UniformFlow(flow)] if flow else [])
+        command(propagation=as_propagation(given), **others)
+
+    return _stacked(
+        chosen,
+        click.option("--rigid-sphere", is_flag=True, help="The microphones lie on a solid sphere."),
+        click.option(
+            "--wall",
+            multiple=True,
+            metavar="z=M[:FACTOR]",
+            help="A reflecting plane, as z=0 or x=2.1:0.8. Repeatable.",
+        ),
+        click.option("--flow", type=POINT, help="A uniform flow, in m/s."),
+    )
+
+
+def search(command: Command) -> Command:
+    """The options that say what to look for, and where."""
+    return _stacked(
+        command,
+        click.option("--sources", type=COUNT, default="auto", help="How many to find."),
+        region,
+        click.option("--speed-of-sound", type=float, help="In m/s.  [default: the file's, or 343]"),
+        propagation,
+    )
 
 
 def setting(command: Callable[..., None]) -> Callable[..., None]:

@@ -18,6 +18,7 @@ from sfd_keras.simulation import recordings
 @click.option("--snr", type=click.FloatRange(-100, 300), default=20.0, metavar="DB")
 @options.seed
 @options.setting
+@options.propagation
 @click.option("--duration", type=float, default=1.0, help="A WAV file's length in seconds.")
 @click.option("--sample-rate", type=click.IntRange(1, 10**7), default=48_000, metavar="HZ")
 @click.option(
@@ -37,6 +38,7 @@ def command(
     sample_rate: int,
     signal: str,
     force: bool,
+    propagation: Any,
     **setting: Any,
 ) -> None:
     """Write a random scene with its truth.
@@ -48,7 +50,10 @@ def command(
     beside = recordings.companions(out) if is_wav else ()
     for path in beside:
         files.check_writable(path, force)
-    scene = recordings.Scene.draw(options.settings([freq], **setting)[0], sources, snr, seed)
+    (plain,) = options.settings([freq], **setting)
+    scene = recordings.Scene.draw(
+        recordings.staged(plain, propagation, setting["region"]), sources, snr, seed
+    )
     if is_wav:
         scene.write_wav(out, duration, sample_rate, broadband=signal == "noise")
     else:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.bearings import Bearings, bearings
+from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
@@ -95,6 +95,17 @@ class Decomposition:
     def spectra_db(self) -> np.ndarray:
         """(S, F) the same level in each bin."""
         return level_db(np.sqrt(energy(self._signals, -2))).mT
+
+    @property
+    def _phase_std_deg(self) -> np.ndarray:
+        """(S,) for one snapshot. Most of it follows from the error in the distance."""
+        k = 2 * np.pi * self.frequencies / self.speed_of_sound
+        waves, slopes = (each[0] for each in self._site.waves_and_slopes(self.positions, k))
+        power = energy(waves)
+        turning = (slopes @ waves.conj()[..., None])[..., 0].imag / power[:, None]
+        noise = energy(self._heard[0, 0] - self.amplitudes @ waves) / len(self.channels)
+        direct = noise / (2 * power * np.abs(self.amplitudes) ** 2 + 1e-300)
+        return np.degrees(np.sqrt(variance_along(self.position_covariance, turning) + direct))
 
     @property
     def _strongest_bin(self) -> int:

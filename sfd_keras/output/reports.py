@@ -10,16 +10,9 @@ import numpy as np
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.common import files
 from sfd_keras.common.files import write_csv
-from sfd_keras.common.text import columns
+from sfd_keras.output.table import table
 
 FORMAT_VERSION = 1
-
-
-def frequency_text(frequencies: np.ndarray) -> str:
-    """Such as "500 Hz" or "3562 to 4488 Hz (75 bins)"."""
-    if len(frequencies) == 1:
-        return f"{frequencies[0]:g} Hz"
-    return f"{frequencies.min():.5g} to {frequencies.max():.5g} Hz ({len(frequencies)} bins)"
 
 
 @dataclass(frozen=True)
@@ -32,40 +25,7 @@ class Report:
 
     def table(self) -> str:
         """For people."""
-        result = self.result
-        lines = [
-            *(note[0].upper() + note[1:] for note in self.notes),
-            f"Method: {result.method}" + (f", with {result.model}" if result.model else ""),
-            f"Data:   {len(result.channels)} microphones, {frequency_text(result.frequencies)}, "
-            f"c = {result.speed_of_sound:.5g} m/s",
-            f"Region: {result.region}",
-            "",
-        ]
-        header = ["source", "x (m)", "y (m)", "z (m)"]
-        header += ["level (dB)" if result.calibrated else "relative level (dB)"]
-        header += ["phase (deg)"] * result.has_phase
-        least = result.position_std[result.position_std > 0].min(initial=1)
-        digits, rows = int(np.clip(np.ceil(-np.log10(least)), 4, 6)), []
-        for index, (place, std) in enumerate(
-            zip(result.positions, result.position_std, strict=True)
-        ):
-            cells = [
-                f"{value:z.{digits}f} ± {error:.{digits}f}"
-                for value, error in zip(place, std, strict=True)
-            ]
-            phase = f"{np.angle(result.amplitudes[index], deg=True):.1f}"
-            rows.append([str(index + 1), *cells, f"{result.levels_db[index]:.1f}", phase])
-        if rows:
-            reference = "re 20 µPa" if result.calibrated else "uncalibrated: a sample of 1 as 1 Pa"
-            lines += [
-                columns(header, [row[: len(header)] for row in rows]),
-                "",
-                f"The sources explain {result.explained:.1%} of the energy.",
-                f"± is one standard deviation. Levels are RMS at 1 m, {reference}.",
-            ]
-        else:
-            lines.append("No source found.")
-        return "\n".join([*lines, *(f"warning: {each}" for each in result.warnings), ""])
+        return table(self.result, self.notes)
 
     def document(self) -> dict[str, Any]:
         """For programs. docs/recordings.md lists the keys."""
@@ -78,6 +38,11 @@ class Report:
                 "amplitude": [amplitude.real, amplitude.imag] if result.has_phase else None,
                 "position_covariance_m2": result.position_covariance[index].tolist(),
                 "spectrum_db": result.spectra_db[index].tolist(),
+                "azimuth_deg": float(result.azimuth_deg[index]),
+                "elevation_deg": float(result.elevation_deg[index]),
+                "range_m": None if np.isnan(distance := result.range_m[index]) else float(distance),
+                "azimuth_std_deg": float(result.direction_std_deg[index, 0]),
+                "elevation_std_deg": float(result.direction_std_deg[index, 1]),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -96,6 +61,9 @@ class Report:
             "misfit": result.misfit.tolist(),
             "recording": list(self.recording),
             "notes": list(self.notes),
+            "propagation": result.propagation.name,
+            "propagation_parameters": result.propagation.parameters(),
+            "background": result.background,
         }
 
     def save(self, path: Path) -> None:
@@ -120,26 +88,29 @@ def _write_csv(report: Report, path: Path) -> None:
         "warnings": " | ".join(result.warnings),
         "format_version": FORMAT_VERSION,
     }
+    later = ["azimuth_deg", "elevation_deg", "range_m", "azimuth_std_deg", "elevation_std_deg"]
+    last = {"propagation": result.propagation.name, "background": result.background}
     rows = [
         [
-            number,
-            *s["position_m"],
-            *s["position_std_m"],
-            s["level_db"],
+            *(number, *s["position_m"], *s["position_std_m"], s["level_db"]),
             *(s["amplitude"] or ["", ""]),
+            *shared.values(),
+            *(s[key] for key in later),
+            *last.values(),
         ]
         for number, s in enumerate(report.document()["sources"], 1)
     ]
-    write_csv(
-        path, [*own, *shared], ([*row, *shared.values()] for row in rows or [[""] * len(own)])
-    )
+    empty = [*[""] * len(own), *shared.values(), *[""] * len(later), *last.values()]
+    write_csv(path, [*own, *shared, *later, *last], rows or [empty])
 
 
 def _write_npz(report: Report, path: Path) -> None:
     names = ["positions", "position_std", "position_covariance", "levels_db", "spectra_db"]
     names += ["explained", "method", "calibrated", "frequencies", "speed_of_sound", "microphones"]
+    names += ["azimuth_deg", "elevation_deg", "range_m", "direction_std_deg", "background"]
     names += ["channels", "misfit", *["amplitudes"] * report.result.has_phase]
     arrays: dict[str, Any] = {name: getattr(report.result, name) for name in names}
+    arrays["propagation"] = report.result.propagation.name
     arrays["warnings"] = np.array(report.result.warnings, str)
     with files.atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, format_version=FORMAT_VERSION, **arrays)

@@ -1,14 +1,17 @@
 """Simulated recordings with their truth, for trying the package out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import array_of
+from sfd_keras.acoustics.propagation import Propagation
+from sfd_keras.acoustics.regions import Region, Shell
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.acoustics.units import level_db, wavenumber
+from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.common.files import write_csv
@@ -24,6 +27,14 @@ _LONGEST_SECONDS = 3600
 def companions(wav: Path) -> tuple[Path, Path]:
     """The geometry and the truth that are written beside a WAV file."""
     return wav.with_name(f"{wav.stem}_mics.csv"), wav.with_name(f"{wav.stem}_truth.json")
+
+
+def staged(setting: Setting, propagation: Propagation, region: Region | None) -> Setting:
+    """``setting`` with a propagation, and with the region that ``decompose`` would search."""
+    array = array_of(setting.microphones)
+    if region is None and isinstance(default := propagation.default_region(array), Shell):
+        setting = replace(setting, region=default)
+    return replace(setting, propagation=propagation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +60,13 @@ class Scene:
 
     def truth(self) -> dict[str, Any]:
         """In the form of ``sfd decompose --json``."""
+        centre = self.setting.site.array.centre
         sources = [
             {
                 "position_m": place,
+                "azimuth_deg": float(azimuth_deg(place - centre)),
+                "elevation_deg": float(elevation_deg(place - centre)),
+                "range_m": float(np.linalg.norm(place - centre)),
                 "level_db": float(level_db(a)),
                 "amplitude": [a.real, a.imag],
             }
@@ -62,6 +77,7 @@ class Scene:
             "frequency_hz": self.setting.frequency,
             "speed_of_sound_m_s": self.setting.speed_of_sound,
             "snr_db": self.snr_db,
+            "propagation": self.setting.propagation.name,
             "sources": sources,
         }
 
@@ -98,9 +114,11 @@ class Scene:
         phases = np.exp(2j * np.pi * rng.random((len(bins), len(self.positions))))
         signals = self.amplitudes * phases * _PERIOD / (2 * np.sqrt(len(bins)))
         spectrum = np.zeros((len(hertz), len(setting.microphones)), np.complex64)
-        for index, amplitudes in zip(bins, signals, strict=True):
-            k = wavenumber(hertz[index], setting.speed_of_sound)
-            spectrum[index] = setting.site.field(self.positions, amplitudes, setting.microphones, k)
+        for rows in np.array_split(np.arange(len(bins)), len(bins) // 512 + 1):
+            k = 2 * np.pi * hertz[bins[rows]] / setting.speed_of_sound
+            spectrum[bins[rows]] = (signals[rows, None] @ setting.site.waves(self.positions, k))[
+                :, 0
+            ]
         period = np.fft.irfft(spectrum, axis=0)
         return lambda frames: period[frames % _PERIOD]
 

@@ -23,7 +23,8 @@ _SHIFTS = [shift for shift in range(-8, 9) if shift]
 def other_propagations(solution: Solution) -> list[str]:
     """Advice on each propagation that suits the array and fits a single scene far better."""
     problem, site = solution.problem, solution.problem.site
-    if not site.propagation.is_default or solution.cost[0] < 1e-3:
+    plainly_right = solution.cost[0] < 1e-3 and solution.positions.shape[1] < 3
+    if not site.propagation.is_default or plainly_right:
         return []
     count, advice = int(np.clip(solution.positions.shape[1], 1, 3)), []
     for other, words in filter(

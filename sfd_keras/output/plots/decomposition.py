@@ -12,7 +12,7 @@ from sfd_keras.acoustics.regions import Ball, extent
 from sfd_keras.acoustics.units import energy, wavenumber
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.output.plots import style
-from sfd_keras.output.reports import frequency_text
+from sfd_keras.output.table import frequency_text
 from sfd_keras.signals.measurement import Measurement
 from sfd_keras.solvers.cells import steering
 
