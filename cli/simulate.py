@@ -5,62 +5,48 @@ from typing import Any
 
 import click
 
+from sfd_keras import simulate
 from sfd_keras.cli import options
 from sfd_keras.common import files
 from sfd_keras.common.text import columns
-from sfd_keras.simulation import recordings
+from sfd_keras.simulation.recordings import SIGNALS, companions
+
+_COLUMNS = {"azimuth_deg": "azimuth", "elevation_deg": "elevation", "level_db": "level (dB)"}
 
 
 @click.command("simulate")
 @click.argument("out", type=options.PATH)
 @click.option("--freq", type=float, default=500.0, metavar="HZ")
-@click.option("--sources", type=int, default=2, metavar="N")
+@click.option("--sources", type=int, metavar="N", help="[default: one a --sound, or 2]")
 @click.option("--snr", type=click.FloatRange(-100, 300), default=20.0, metavar="DB")
 @options.seed
 @options.setting
 @options.propagation
-@click.option("--duration", type=float, default=1.0, help="A WAV file's length in seconds.")
-@click.option("--sample-rate", type=click.IntRange(1, 10**7), default=48_000, metavar="HZ")
+@click.option("--t60", type=float, metavar="S", help="In a room with this reverberation time.")
 @click.option(
     "--signal",
-    type=click.Choice(["tone", "noise"]),
-    default="tone",
-    help="In a WAV file: the tone, or independent noises in the octave about it.",
+    type=click.Choice(SIGNALS),
+    help="In a WAV file. Noise fills the octave at --freq.  [default: speech in a room, or tone]",
 )
+@click.option("--sound", type=options.PATH, multiple=True, help="An audio file; one a source.")
+@click.option("--duration", type=float, help="In seconds.  [default: 1 if steady, or 4]")
+@click.option("--sample-rate", type=int, metavar="HZ", help="[default: 48000 if steady, or 16000]")
 @options.force
-def command(
-    out: Path,
-    freq: float,
-    sources: int,
-    snr: float,
-    seed: int,
-    duration: float,
-    sample_rate: int,
-    signal: str,
-    force: bool,
-    propagation: Any,
-    **setting: Any,
-) -> None:
+def command(out: Path, **others: Any) -> None:
     """Write a random scene with its truth.
 
     OUT is NAME.npz, or NAME.wav, which comes with NAME_mics.csv and NAME_truth.json.
     """
-    is_wav = out.suffix.lower() == ".wav"
-    files.check_writable(out, force, (".npz", ".wav"), [setting["mics"]])
-    beside = recordings.companions(out) if is_wav else ()
-    for path in beside:
-        files.check_writable(path, force)
-    (plain,) = options.settings([freq], **setting)
-    scene = recordings.Scene.draw(
-        recordings.staged(plain, propagation, setting["region"]), sources, snr, seed
-    )
-    if is_wav:
-        scene.write_wav(out, duration, sample_rate, broadband=signal == "noise")
-    else:
-        scene.write_npz(out)
+    files.check_writable(out, others["force"], inputs=[others["mics"]])
+    truth = simulate(out, **options.with_geometry(others))
     rows = [
-        [str(number), *(f"{value:.4f}" for value in each["position_m"]), f"{each['level_db']:.1f}"]
-        for number, each in enumerate(scene.truth()["sources"], 1)
+        [
+            str(number),
+            *(f"{value:.4f}" for value in each["position_m"]),
+            *(f"{each[key]:z.1f}" for key in _COLUMNS),
+        ]
+        for number, each in enumerate(truth["sources"], 1)
     ]
-    click.echo(columns(["true source", "x (m)", "y (m)", "z (m)", "level (dB)"], rows))
+    click.echo(columns(["true source", "x (m)", "y (m)", "z (m)", *_COLUMNS.values()], rows))
+    beside = companions(out) if out.suffix.lower() == ".wav" else ()
     options.say(f"Wrote {', '.join(map(str, (out, *beside)))}")

@@ -1,6 +1,7 @@
 """Simulated recordings with their truth, for trying the package out."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,19 +10,26 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation import Propagation
-from sfd_keras.acoustics.regions import Region, Shell
+from sfd_keras.acoustics.regions import Ball, Region, Shell
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db
+from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, positive, whole
-from sfd_keras.common.files import write_csv
-from sfd_keras.simulation.scenes import Stream, observe
+from sfd_keras.common.wav import wav_writer
+from sfd_keras.simulation import placement, sounds
+from sfd_keras.simulation.rooms import LATENCY, MOST_ORDER, Room, direct_responses
+from sfd_keras.simulation.scenes import Stream
 
 FORMAT_VERSION = 1
+SIGNALS = ("tone", "noise", *sounds.PASSING)
 _BLOCK = 2**14
 #: A noise source repeats after this many samples.
 _PERIOD = 2**17
+#: A sound that comes and goes repeats after this many seconds.
+_PASSING_SECONDS = 60
 _LONGEST_SECONDS = 3600
+
+Samples = Callable[[np.ndarray], np.ndarray]
 
 
 def companions(wav: Path) -> tuple[Path, Path]:
@@ -37,26 +45,58 @@ def staged(setting: Setting, propagation: Propagation, region: Region | None) ->
     return replace(setting, propagation=propagation)
 
 
+def _drawn(sources: int, snr_db: float, seed: int) -> tuple[int, np.random.Generator]:
+    if not np.isfinite(snr_db):
+        raise InputError(f"the SNR is {snr_db}; give a finite one, in dB")
+    rng = np.random.default_rng([Stream.TEST, whole(seed, "the seed", 0, 2**32 - 1)])
+    return whole(sources, "the source count", 1, limits.SOURCES), rng
+
+
+def _amplitudes(count: int, rng: np.random.Generator) -> np.ndarray:
+    return -np.sort(-rng.uniform(0.5, 1, count)) * np.exp(2j * np.pi * rng.random(count))
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Sources, strongest first, and the noise that they are heard in."""
+    """Sources, strongest first, and the room and noise that they are heard in."""
 
     setting: Setting
     positions: np.ndarray  #: (S, 3) in m
     amplitudes: np.ndarray  #: (S,) complex, in Pa·m
     snr_db: float
     seed: int
+    room: Room | None = None
 
     @classmethod
     def draw(cls, setting: Setting, sources: int, snr_db: float, seed: int) -> "Scene":
         """Sources anywhere in the region, with amplitudes of 0.5 to 1 Pa·m and any phase."""
-        count = whole(sources, "the source count", 1, limits.SOURCES)
-        if not np.isfinite(snr_db):
-            raise InputError(f"the SNR is {snr_db}; give a finite one, in dB")
-        rng = np.random.default_rng([Stream.TEST, seed])
+        count, rng = _drawn(sources, snr_db, seed)
         positions = setting.site.to_front(setting.site.sample(rng, (count,)))
-        sizes = -np.sort(-rng.uniform(0.5, 1, count))
-        return cls(setting, positions, sizes * np.exp(2j * np.pi * rng.random(count)), snr_db, seed)
+        return cls(setting, positions, _amplitudes(count, rng), snr_db, seed)
+
+    @classmethod
+    def in_room(
+        cls,
+        setting: Setting,
+        sources: int,
+        snr_db: float,
+        seed: int,
+        t60: float,
+        region_given: bool = False,
+        most_order: int = MOST_ORDER,
+    ) -> "Scene":
+        """The same in a room. Among microphones that are spread over it, sources are anywhere."""
+        count, rng = _drawn(sources, snr_db, seed)
+        site, region = setting.site, setting.region
+        if not site.propagation.suits_rooms:
+            raise InputError(f"--t60 cannot be combined with {site.propagation}; drop one")
+        held = np.vstack([setting.microphones, region.bounds]) if region_given else site.microphones
+        room = Room.draw(held, t60, rng, most_order)
+        inside_array = type(region) is Ball and site.array.sphere is not None
+        if not (region_given or inside_array or isinstance(region, Shell)):
+            setting = replace(setting, region=room.inside)
+        positions = placement.place(setting.site, room, count, rng)
+        return cls(setting, positions, _amplitudes(count, rng), snr_db, seed, room)
 
     def truth(self) -> dict[str, Any]:
         """In the form of ``sfd decompose --json``."""
@@ -78,18 +118,31 @@ class Scene:
             "speed_of_sound_m_s": self.setting.speed_of_sound,
             "snr_db": self.snr_db,
             "propagation": self.setting.propagation.name,
+            "t60_s": self.room and self.room.t60,
+            "room": self.room and self.room.box.to_dict(),
             "sources": sources,
         }
 
+    @functools.cached_property
+    def phasors(self) -> np.ndarray:
+        """(M,) the steady pressure in Pa, without noise."""
+        site, k = self.setting.site, self.setting.wavenumber
+        if self.room is None:
+            return site.field(self.positions, self.amplitudes, site.microphones, k)
+        return self.amplitudes @ [
+            self.room.pressure(site, at, site.microphones, k) for at in self.positions
+        ]
+
     def write_npz(self, path: Path) -> None:
         """One noisy snapshot."""
-        setting, rng = self.setting, np.random.default_rng(self.seed)
-        heard = observe(setting, self.positions[None], self.amplitudes[None], self.snr_db, rng)
+        setting, clean = self.setting, self.phasors
+        noise = np.random.default_rng(self.seed).normal(size=(len(clean), 2)) @ [1, 1j]
+        variance = energy(clean) / len(clean) * 10 ** (-self.snr_db / 10)
         with files.atomic(path) as temporary, temporary.open("wb") as file:
             np.savez(
                 file,
                 format_version=FORMAT_VERSION,
-                pressure=heard.pressure[0],
+                pressure=clean + np.sqrt(variance / 2) * noise,
                 microphones=setting.microphones,
                 frequency=setting.frequency,
                 speed_of_sound=setting.speed_of_sound,
@@ -97,15 +150,36 @@ class Scene:
                 true_amplitudes=self.amplitudes,
             )
 
-    def _tone(self, rate: int) -> Callable[[np.ndarray], np.ndarray]:
-        setting = self.setting
-        phasors = setting.site.field(
-            self.positions, self.amplitudes, setting.microphones, setting.wavenumber
-        )
-        turn = 2j * np.pi * setting.frequency / rate
-        return lambda frames: np.outer(np.exp(turn * frames), phasors).real
+    def heard(self, emitted: Sequence[np.ndarray], rate: int) -> np.ndarray:
+        """(S, M, samples) in Pa, with the echoes that outlast the (samples,) sounds.
 
-    def _noise(self, rate: int, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
+        Each sound is given the power of a tone of its source's amplitude.
+        """
+        from scipy.signal import oaconvolve
+
+        site, parts = self.setting.site, []
+        for place, amplitude, sound in zip(self.positions, self.amplitudes, emitted, strict=True):
+            responses = (
+                self.room.responses(site, place, rate)
+                if self.room
+                else direct_responses(site, place[None], rate)
+            )
+            scaled = sound * abs(amplitude) / (np.sqrt(2 * np.mean(sound**2)) + 1e-300)
+            parts.append(
+                oaconvolve(scaled[None].astype("f"), responses.astype("f"), axes=1)[:, LATENCY:]
+            )
+        length = max(part.shape[1] for part in parts)
+        return np.array([np.pad(part, ((0, 0), (0, length - part.shape[1]))) for part in parts])
+
+    def _looped(self, emitted: Sequence[np.ndarray], rate: int, steady: bool) -> Samples:
+        period, total = len(emitted[0]), self.heard(emitted, rate).sum(axis=0).T
+        again = np.zeros((period, total.shape[1]), "f")
+        np.add.at(again, np.arange(period, len(total)) % period, total[period:])
+        return lambda at: (
+            total[at % period] + again[at % period] * (steady | (at >= period))[:, None]
+        )
+
+    def _noise(self, rate: int, rng: np.random.Generator) -> Samples:
         """Each source is a multisine of random phases, with the tone's power over an octave."""
         setting, hertz = self.setting, np.fft.rfftfreq(_PERIOD, 1 / rate)
         bins = np.flatnonzero(np.abs(np.log2(hertz[1:] / setting.frequency)) <= 0.5) + 1
@@ -113,38 +187,64 @@ class Scene:
             raise InputError("the frequency is too low for noise at this rate; lower --sample-rate")
         phases = np.exp(2j * np.pi * rng.random((len(bins), len(self.positions))))
         signals = self.amplitudes * phases * _PERIOD / (2 * np.sqrt(len(bins)))
-        spectrum = np.zeros((len(hertz), len(setting.microphones)), np.complex64)
+        spectrum = np.zeros(
+            (len(hertz), len(self.positions if self.room else setting.microphones)), "F"
+        )
+        if self.room:
+            spectrum[bins] = signals
+            return self._looped(list(np.fft.irfft(spectrum, axis=0).T), rate, steady=True)
         for rows in np.array_split(np.arange(len(bins)), len(bins) // 512 + 1):
-            k = 2 * np.pi * hertz[bins[rows]] / setting.speed_of_sound
-            spectrum[bins[rows]] = (signals[rows, None] @ setting.site.waves(self.positions, k))[
-                :, 0
-            ]
+            waves = setting.site.waves(
+                self.positions, 2 * np.pi * hertz[bins[rows]] / setting.speed_of_sound
+            )
+            spectrum[bins[rows]] = (signals[rows, None] @ waves)[:, 0]
         period = np.fft.irfft(spectrum, axis=0)
         return lambda frames: period[frames % _PERIOD]
 
-    def write_wav(self, path: Path, seconds: float, rate: int, broadband: bool = False) -> None:
-        """Float samples in Pa, with white noise at the SNR, and the ``companions``."""
-        import soundfile
+    def _clean(
+        self, signal: str | Sequence[Path], frames: int, rate: int, rng: np.random.Generator
+    ) -> tuple[Samples, int]:
+        """The samples at any frames, and how many of them give their power."""
+        if signal in ("tone", "noise"):
+            if self.setting.frequency * (2**0.5 if signal == "noise" else 1) >= rate / 2:
+                raise InputError(
+                    f"{rate} samples a second cannot hold that sound; raise --sample-rate"
+                )
+            turn = 2j * np.pi * self.setting.frequency / rate
+            if signal == "noise":
+                return self._noise(rate, rng), _BLOCK
+            return lambda at: np.outer(np.exp(turn * at), self.phasors).real, _BLOCK
+        period = min(frames, _PASSING_SECONDS * rate)
+        if rate < 4000 or period < rate // 10:
+            raise InputError("that sound needs a --sample-rate from 4000 and a --duration from 0.1")
+        if isinstance(signal, str):
+            emitted = [sounds.PASSING[signal](rng, period, rate) for _ in self.positions]
+        else:
+            read = [sounds.from_file(path, rate) for path in signal]
+            period = min(frames, max(period, *map(len, read)))
+            emitted = [np.resize(each, period) for each in read]
+        return self._looped(emitted, rate, steady=False), period
 
+    def write_wav(
+        self, path: Path, seconds: float, rate: int, signal: str | Sequence[Path] = "tone"
+    ) -> None:
+        """Float samples in Pa, with white noise at the SNR, and the ``companions``.
+
+        ``signal`` is one of ``SIGNALS``, or a sound file for each source.
+        """
         frames = round(positive(seconds, "the duration", "seconds") * rate)
         if not 1 <= frames <= _LONGEST_SECONDS * rate:
             raise InputError(f"--duration is {seconds:g}; give a sample to {_LONGEST_SECONDS} s")
-        if self.setting.frequency * (2**0.5 if broadband else 1) >= rate / 2:
-            raise InputError(f"{rate} samples a second cannot hold that sound; raise --sample-rate")
         rng, channels = np.random.default_rng(self.seed), len(self.setting.microphones)
-        clean = self._noise(rate, rng) if broadband else self._tone(rate)
-        deviation = np.sqrt(np.mean(clean(np.arange(_BLOCK)) ** 2)) * 10 ** (-self.snr_db / 20)
-        kind = "RF64" if 4 * frames * channels > 2**32 - 2**16 else "WAV"
-        with files.atomic(path) as temporary:
-            try:
-                with soundfile.SoundFile(
-                    temporary, "w", rate, channels, "FLOAT", format=kind
-                ) as wav:
-                    for first in range(0, frames, _BLOCK):
-                        block = clean(np.arange(first, min(first + _BLOCK, frames)))
-                        wav.write(block + deviation * rng.standard_normal(block.shape, np.float32))
-            except soundfile.SoundFileError as error:
-                raise OSError(str(error)) from None
+        clean, length = self._clean(signal, frames, rate, rng)
+        deviation = np.sqrt(np.mean(clean(np.arange(length)) ** 2)) * 10 ** (-self.snr_db / 20)
+        with (
+            files.atomic(path) as temporary,
+            wav_writer(temporary, rate, channels, frames) as write,
+        ):
+            for first in range(0, frames, _BLOCK):
+                block = clean(np.arange(first, min(first + _BLOCK, frames)))
+                write(block + deviation * rng.standard_normal(block.shape, np.float32))
         geometry, truth = companions(path)
-        write_csv(geometry, ["x (m)", "y (m)", "z (m)"], self.setting.microphones.tolist())
+        files.write_csv(geometry, ["x (m)", "y (m)", "z (m)"], self.setting.microphones.tolist())
         files.write_text(truth, files.to_json(self.truth()))

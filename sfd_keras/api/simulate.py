@@ -1,0 +1,88 @@
+"""``sfd.simulate``."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sfd_keras.acoustics.propagation import as_propagation
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.api.settings import geometry
+from sfd_keras.common import files
+from sfd_keras.common.errors import InputError, whole
+from sfd_keras.simulation import recordings, sounds
+
+
+def _signal(signal: str | None, paths: list[Path], is_wav: bool, in_room: bool) -> str | list[Path]:
+    if signal not in (None, *recordings.SIGNALS):
+        raise InputError(
+            f"there is no signal {signal!r}; choose from {', '.join(recordings.SIGNALS)}"
+        )
+    if paths and signal:
+        raise InputError("--sound and --signal exclude each other; give one")
+    if not is_wav and (paths or signal in sounds.PASSING):
+        raise InputError("an NPZ file holds one snapshot of a tone; end the name in .wav")
+    return paths or signal or ("speech" if in_room and is_wav else "tone")
+
+
+def simulate(
+    out: str | Path,
+    *,
+    freq: float = 500.0,
+    sources: int | None = None,
+    snr: float = 20.0,
+    seed: int = 0,
+    microphones: Any = None,
+    region: Any = None,
+    speed_of_sound: float = SPEED_OF_SOUND,
+    propagation: Any = None,
+    t60: float | None = None,
+    signal: str | None = None,
+    sound: str | Path | Sequence[str | Path] = (),
+    duration: float | None = None,
+    sample_rate: int | None = None,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Write a random scene, and return its truth in the form of ``sfd decompose --json``.
+
+    Args:
+        out: NAME.npz for one snapshot, or NAME.wav, which comes with NAME_mics.csv and
+            NAME_truth.json.
+        freq: The tone's frequency, or the middle of the noise's octave, in Hz.
+        sources: How many. By default one for each ``sound``, or else 2.
+        snr: In dB.
+        seed: The same seed gives the same scene.
+        microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
+        region, speed_of_sound, propagation: As for ``decompose``.
+        t60: Puts the scene in a random room with this reverberation time, in seconds.
+        signal: "tone", "noise", "speech" or "clap". By default speech in a room, else the tone.
+        sound: An audio file for each source, in place of ``signal``.
+        duration: In seconds. By default 1 for a steady signal, and otherwise 4.
+        sample_rate: In Hz. By default 48,000 for a steady signal, and otherwise 16,000.
+        force: Whether to replace files that exist.
+    """
+    out = Path(out)
+    paths = [Path(sound)] if isinstance(sound, str | os.PathLike) else list(map(Path, sound))
+    is_wav = out.suffix.lower() == ".wav"
+    read = [*paths, Path(microphones) if isinstance(microphones, str | os.PathLike) else None]
+    files.check_writable(out, force, (".npz", ".wav"), read)
+    for path in recordings.companions(out) if is_wav else ():
+        files.check_writable(path, force)
+    emitted = _signal(signal, paths, is_wav, t60 is not None)
+    count = (len(paths) or 2) if sources is None else sources
+    if paths and count != len(paths):
+        raise InputError(f"there are {len(paths)} sounds for {count} sources; give a --sound each")
+    plain = Setting.create(freq, geometry(microphones), region, speed_of_sound)
+    setting = recordings.staged(plain, as_propagation(propagation), region)
+    if t60 is None:
+        scene = recordings.Scene.draw(setting, count, snr, seed)
+    else:
+        scene = recordings.Scene.in_room(setting, count, snr, seed, t60, region is not None)
+    if is_wav:
+        seconds, rate = (1.0, 48_000) if emitted in ("tone", "noise") else (4.0, 16_000)
+        rate = rate if sample_rate is None else whole(sample_rate, "the sample rate", 1, 10**7)
+        scene.write_wav(out, seconds if duration is None else duration, rate, emitted)
+    else:
+        scene.write_npz(out)
+    return scene.truth()
