@@ -28,8 +28,8 @@ def as_microphones(positions: Any) -> np.ndarray:
         points = points.T
     if points.shape[1] == 2:
         points = np.column_stack([points, np.zeros(len(points))])
-    if not 3 <= len(points) <= limits.CHANNELS:
-        raise InputError(f"the geometry has {len(points)} microphones; give 3 to {limits.CHANNELS}")
+    if not 2 <= len(points) <= limits.CHANNELS:
+        raise InputError(f"the geometry has {len(points)} microphones; give 2 to {limits.CHANNELS}")
     bad = np.flatnonzero(~(np.abs(points) < limits.COORDINATE).all(axis=1))
     if bad.size:
         raise InputError(
@@ -43,7 +43,7 @@ def as_microphones(positions: Any) -> np.ndarray:
 
 def most_sources(microphones: int) -> int:
     """The most sources that leave a residual: each takes 5 of a snapshot's 2M real numbers."""
-    return min((2 * microphones - 1) // 5, limits.SOURCES)
+    return min(max((2 * microphones - 1) // 5, 1), limits.SOURCES)
 
 
 def checked_count(sources: Any, microphones: int) -> int:

@@ -254,6 +254,12 @@ def around(array: Array) -> Shell:
     return Shell(tuple(array.centre), max(REACH, 8 * array.aperture), 0.6 * array.aperture)
 
 
+def room_around(array: Array) -> Box:
+    """Where talkers may be, inside and outside a wide array."""
+    margin = max(4.5 - array.aperture, 1.5)
+    return Box(tuple(array.positions.min(0) - margin), tuple(array.positions.max(0) + margin))
+
+
 def inside_or_ahead(array: Array) -> Region:
     """The ball just inside an array that surrounds a volume; otherwise a box in front of it.
 

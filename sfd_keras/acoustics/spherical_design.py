@@ -7,8 +7,6 @@ the stored points and their order, so the package reads the file and never regen
 import sys
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.special import sph_harm_y
 
 
 def harmonics(directions: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -16,6 +14,8 @@ def harmonics(directions: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarra
 
     Returns their values, complex (N, (order + 1)²), and each column's degree.
     """
+    from scipy.special import sph_harm_y
+
     x, y, z = directions.T
     n, m = np.array([(n, m) for n in range(order + 1) for m in range(-n, n + 1)]).T
     polar, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
@@ -37,6 +37,8 @@ def spherical_design(count: int, strength: int) -> np.ndarray:
     The points keep the order of the spiral they start from: the U-Net learns better from it than
     from a nearest-neighbour path.
     """
+
+    from scipy.optimize import least_squares
 
     def means(flat: np.ndarray) -> np.ndarray:
         mean = harmonics(flat.reshape(-1, 3), strength)[0][:, 1:].mean(axis=0)

@@ -19,6 +19,8 @@ def level_db(amplitude: np.ndarray) -> np.ndarray:
 
 def energy(values: np.ndarray, axis: int | tuple[int, ...] | None = -1) -> np.ndarray:
     """Σ |values|² over ``axis``."""
+    if axis == -1:
+        return np.vecdot(values, values).real
     return np.add.reduce((values * values.conj()).real, axis)
 
 

@@ -9,4 +9,7 @@ DEFAULT: Background = White()
 #: The kinds that are estimated from the data. ``auto``, the options and the tests go through them.
 BACKGROUNDS: dict[str, type[Background]] = {kind.name: kind for kind in (White, Diffuse, Channels)}
 
-__all__ = ["BACKGROUNDS", "DEFAULT", "Background", "Heard"]
+#: The background of a room, from a site, wavenumbers and a load.
+reverberation = Diffuse
+
+__all__ = ["BACKGROUNDS", "DEFAULT", "Background", "Heard", "reverberation"]

@@ -40,6 +40,8 @@ class Propagation(ABC):
     name: ClassVar[str]
     #: Whether this is what the paper's methods and the trained models assume.
     is_default: ClassVar[bool] = False
+    #: Whether it can stand inside a simulated room.
+    suits_rooms: ClassVar[bool] = False
     #: Where ``confine`` lets no source be, for a message.
     forbidden: ClassVar[str] = ""
     #: A wavenumber at which it may be probed, if it does not hold for all.
@@ -93,6 +95,10 @@ class Propagation(ABC):
 
     def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
         """Itself, in a form that equals an earlier one only if it acts alike at ``wavenumbers``."""
+        return self
+
+    def at_onset(self, array: Array) -> Self:
+        """Itself without the paths that reach the array well after the first."""
         return self
 
     def default_region(self, array: Array) -> Region:

@@ -27,7 +27,7 @@ class FreeField(Propagation):
     """G = exp(-jkd) / (4πd)."""
 
     name = "free-field"
-    is_default = True
+    is_default = suits_rooms = True
 
     def waves(
         self,

@@ -66,6 +66,7 @@ class RigidSphere(Propagation):
     #: Receivers within this share of the radius from the surface are taken to be on it.
     slack: float = field(default=1e-9, kw_only=True, repr=False)
     name = "rigid-sphere"
+    suits_rooms = True
     forbidden = "inside the rigid sphere"
 
     def _fitted(self, array: Array) -> Self:

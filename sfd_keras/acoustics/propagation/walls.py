@@ -17,6 +17,8 @@ from sfd_keras.common.errors import InputError
 _FREE = FreeField()
 #: On a hard wall the field does not change with the distance from it, and a fit could not leave.
 _CLEARANCE = 1e-4
+#: The reflection from a wall within this many metres of the array is part of an onset.
+_PROMPT = 0.25
 
 
 class Wall(NamedTuple):
@@ -131,9 +133,21 @@ class Walls(Propagation):
             if np.abs(heights).max() <= slack:  # they are set into the wall
                 heights = region.bounds[:, wall.axis] - wall.at
             sides.append(-1.0 if heights.mean() < -slack / len(array) else 1.0)
-        placed = type(self)(*self.walls)
-        object.__setattr__(placed, "sides", tuple(sides))
+        return self._with(self.walls, tuple(sides))
+
+    @classmethod
+    def _with(cls, walls: tuple[Wall, ...], sides: tuple[float, ...]) -> Self:
+        placed = cls(*walls)
+        object.__setattr__(placed, "sides", sides)
         return placed
+
+    def at_onset(self, array: Array) -> Self:
+        reach = max(_PROMPT, array.aperture / 2)
+        walls = (
+            w._replace(factor=w.factor * (abs(array.centre[w.axis] - w.at) < reach))
+            for w in self.walls
+        )
+        return self._with(tuple(walls), self.sides)
 
     def confine(self, points: np.ndarray) -> np.ndarray:
         points = points.copy()

@@ -1,0 +1,113 @@
+"""The final fit and its error bars: the scatter of the evidence, widened for the room's bias."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics.bearings import open_range, variance_along
+from sfd_keras.acoustics.regions import Shell, extent
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.solvers.broadband.mixture import FINE, Evidence, Mixture, Slopes, refine
+
+_STRETCHES, _BANDS = 12, 8
+#: The scatter over them is widened by this factor in variance, since reflections span both.
+_WIDENING = 1.5
+#: Early reflections move all of a source's bins alike. As a share of one bin's own variance:
+BIAS = 0.04
+#: They come from above and below a flat array, and so shorten the part of the direction that lies
+#: in its plane, by about this much for each unit of the bins' misfit.
+FLAT_BIAS = 0.45
+#: The range is not fitted if its inverse is less certain than this, in 1/m.
+_HOPELESS = 1.0
+
+
+class Fitted(NamedTuple):
+    """Sources with their (S, 3, 3) covariances in m²."""
+
+    mixture: Mixture
+    covariance: np.ndarray
+
+
+def _misfit(evidence: Evidence, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+    """(S,) the weight of each source's bins, and their mean of 1 - |gᴴz|²."""
+    products = evidence.likeness.steering(mixture.positions) @ evidence.vectors.mT
+    weights = mixture.belonging * evidence.weights[:, None]
+    mass = weights.sum(axis=(0, 2)) + 1e-12
+    return mass, np.maximum((weights * (1 - np.abs(products) ** 2)).sum(axis=(0, 2)) / mass, 1e-6)
+
+
+def _scatter(evidence: Evidence, slopes: Slopes) -> np.ndarray:
+    """(S, 3, 3) covariance of the gradient, from stretches of time and from bands."""
+    pulls = slopes.pulls.transpose(1, 2, 0, 3).reshape(*slopes.pulls.shape[1:3], -1)
+    weights, total = evidence.weights.ravel(), np.zeros((len(pulls), 3, 3))
+    orders = np.argsort(evidence.bins.times.ravel(), kind="stable"), np.arange(len(weights))
+    for order, count in zip(orders, (_STRETCHES, _BANDS), strict=True):
+        mass = np.cumsum(weights[order])
+        starts = np.unique(np.searchsorted(mass, mass[-1] * np.arange(count) / count))
+        sums = np.add.reduceat(pulls[..., order], starts, axis=2).astype(float)
+        sums -= sums.mean(axis=2, keepdims=True)
+        total += sums @ sums.mT * count / (count - 2)
+    return total
+
+
+def _capped(covariance: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.clip(values, 0, widths[:, None] ** 2)[:, None] @ vectors.mT
+
+
+def _flat(site: Site, rays: np.ndarray, covariance: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+    """The covariance with the error in the angle from a flat array's plane, which is not linear."""
+    ranges, heading = np.linalg.norm(rays, axis=1), unit(rays)
+    sine = np.abs(heading @ site.front)
+    upward = unit(site.front - (heading @ site.front)[:, None] * heading)
+    cosine = np.sqrt(np.maximum(1 - sine**2, 0))
+    linear = np.sqrt(np.abs(variance_along(covariance, upward))) / ranges
+    shift = 2 * np.hypot(np.minimum(linear * sine, 0.1), FLAT_BIAS * misfit * cosine)
+    lower, at, higher = (np.arccos(np.clip(cosine + n * shift, 0, 1)) for n in (1, 0, -1))
+    std = np.maximum(np.maximum(at - lower, higher - at) / 2, np.minimum(linear, 0.03))
+    along = upward[:, :, None] * upward[:, None]
+    rest = np.eye(3) - along
+    return rest @ covariance @ rest + ((std * ranges) ** 2)[:, None, None] * along
+
+
+def _covariance(evidence: Evidence, mixture: Mixture, slopes: Slopes, ranging: bool) -> np.ndarray:
+    site = evidence.likeness.site
+    rays, widths = mixture.positions - site.array.centre, extent(site.region)
+    free = np.broadcast_to(np.diag(widths > 0) * 1.0, slopes.curvature.shape)
+    outward, is_shell = unit(rays)[:, :, None] * unit(rays)[:, None], isinstance(site.region, Shell)
+    if is_shell and not ranging:
+        free = np.eye(3) - outward
+    inverse = np.linalg.pinv(free @ slopes.curvature @ free, 1e-13, hermitian=True)
+    mass, misfit = _misfit(evidence, mixture)
+    covariance = _WIDENING * inverse @ _scatter(evidence, slopes) @ inverse
+    covariance += (BIAS * mass * misfit)[:, None, None] * inverse
+    if site.mirrored and site.array.is_small:
+        covariance = _flat(site, rays, covariance, misfit)
+    if is_shell and not ranging:
+        covariance = _capped(covariance, np.linalg.norm(rays, axis=1))
+        return covariance + energy(rays)[:, None, None] * outward
+    return _capped(covariance, np.full(len(rays), widths.max()))
+
+
+def finish(
+    evidence: Evidence, start: np.ndarray, tolerance: float = FINE, ranging: bool = True
+) -> Fitted:
+    """The fit from (S, 3) rough positions, S > 0. A range that stays open keeps its start."""
+    site = evidence.likeness.site
+    mixture, slopes, _ = refine(evidence, start, tolerance)
+    covariance = _covariance(evidence, mixture, slopes, False)
+    if not (ranging and isinstance(site.region, Shell)):
+        return Fitted(mixture, covariance)
+    rays = mixture.positions - site.array.centre
+    mass, misfit = _misfit(evidence, mixture)
+    least = BIAS * mass * misfit / variance_along(slopes.curvature, unit(rays)) / energy(rays) ** 2
+    if (site.array.dimensions == 1 and len(site.array) < 4) or least.min() > _HOPELESS**2:
+        return Fitted(mixture, covariance)
+    ranged, slopes, _ = refine(evidence, mixture.positions, tolerance, ranging=True)
+    theirs = _covariance(evidence, ranged, slopes, True)
+    known = ~open_range(site, ranged.positions, theirs) & ~site.region.pins(ranged.positions)
+    positions = np.where(known[:, None], ranged.positions, mixture.positions)
+    return Fitted(
+        mixture._replace(positions=positions), np.where(known[:, None, None], theirs, covariance)
+    )

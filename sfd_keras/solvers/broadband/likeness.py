@@ -1,0 +1,155 @@
+"""How much likelier a bin is if it comes from a given point than if it comes from anywhere.
+
+Only phases are compared, after the reverberation's coherence has been whitened away. With
+c = |gᴴz|² for such unit vectors, a source's bins have a density that goes as (1 - λc)⁻ᵖ.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics import backgrounds
+from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.spherical_design import fibonacci_spiral
+from sfd_keras.acoustics.units import energy
+
+#: The uncorrelated part of the reverberation's phases, relative to the rest.
+LOAD = 0.15
+#: λ, and the largest p. Up to there p = M, which is the complex angular Gaussian.
+SHARPNESS, MOST_POWER = 0.9, 8
+#: The range in m at which a source is put when the array cannot tell.
+NOMINAL_RANGE = 1.5
+#: Reverberation has a preferred direction in each bin up to this k times the array's width.
+_DIRECTED = 16.0
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows * (1 / (np.sqrt(energy(rows)) + np.float32(1e-30)))[..., None]
+
+
+def nominal_range(site: Site) -> float:
+    """In m, for a site that looks outwards."""
+    far = site.region.radius / 2 if isinstance(site.region, Shell) else np.inf
+    return float(min(max(NOMINAL_RANGE, 2 * site.array.aperture), far))
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """For one site and (F,) wavenumbers in rad/m. Make one with ``likeness_at``."""
+
+    site: Site
+    wavenumbers: tuple[float, ...]
+
+    @functools.cached_property
+    def k(self) -> np.ndarray:
+        """The wavenumbers as an array."""
+        return np.array(self.wavenumbers)
+
+    @functools.cached_property
+    def background(self) -> backgrounds.Background:
+        """What is whitened away."""
+        return backgrounds.reverberation(self.site, self.wavenumbers, LOAD)
+
+    @functools.cached_property
+    def coherence(self) -> np.ndarray:
+        """(F, M, M) of a diffuse field, with a mean diagonal of 1."""
+        values = self.site.propagation.coherence(
+            self.site.microphones, self.site.microphones, self.k
+        )
+        return values / values.diagonal(0, 1, 2).real.mean(axis=1)[:, None, None]
+
+    @functools.cached_property
+    def _whitening(self) -> np.ndarray:
+        return np.asarray(self.background.whitening, np.complex64)
+
+    def part(self, rows: np.ndarray) -> "Likeness":
+        """The same at some of the frequencies, without working anything out again."""
+        part = Likeness(self.site, tuple(self.k[rows]))
+        vars(part).update(
+            _whitening=self._whitening[rows], coherence=self.coherence[rows], _scale=self._scale
+        )
+        return part
+
+    @property
+    def power(self) -> int:
+        """p."""
+        return min(len(self.site.array), MOST_POWER)
+
+    @functools.cached_property
+    def _scale(self) -> np.float32:
+        from scipy.special import hyp2f1
+
+        return np.float32(1 / hyp2f1(self.power, 1, len(self.site.array), SHARPNESS))
+
+    def whitened(self, phases: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """(F, n, M) values of unit modulus, at some of the frequencies, as unit vectors."""
+        return _unit(phases @ self._whitening[rows])
+
+    def steering(self, points: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """(F, N, M) conjugate unit vectors g* of (N, 3) points."""
+        waves = self.site.waves(points, self.k[rows], np.complex64)
+        return self.whitened(waves * (1 / (np.abs(waves) + np.float32(1e-30))), rows).conj()
+
+    def with_slopes(self, points: np.ndarray) -> np.ndarray:
+        """(F, S, 4, M): g* of (S, 3) points, and the part of its gradient that is square to it."""
+        waves, slopes = self.site.waves_and_slopes(points, self.k)
+        waves, slopes = waves.astype(np.complex64)[:, :, None], slopes.astype(np.complex64)
+        size = 1 / (np.abs(waves) + np.float32(1e-15))
+        phases = waves * size
+        turning = 1j * phases * ((slopes * phases.conj()).imag * size)
+        rows = np.concatenate([phases, turning], axis=2)
+        rows = (rows.reshape(len(rows), -1, rows.shape[-1]) @ self._whitening).reshape(rows.shape)
+        own = rows[:, :, :1]
+        products = np.vecdot(own, rows)[..., None]
+        power = products[:, :, :1].real + np.float32(1e-30)
+        rows[:, :, 1:] -= products[:, :, 1:] / power * own
+        return rows.conj() * (1 / np.sqrt(power))
+
+    def ratio(self, products: np.ndarray) -> np.ndarray:
+        """The density at inner products gᴴz, over that of a bin with random phases."""
+        base = np.abs(products)
+        base *= base
+        base *= np.float32(-SHARPNESS)
+        base += 1
+        np.reciprocal(base, out=base)
+        result = self._scale * base
+        for _ in range(self.power - 1):
+            result *= base
+        return result
+
+    def ratios(self, points: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """(F, S, K) for (S, 3) points and (F, K, M) whitened bins."""
+        return self.ratio(self.steering(points) @ bins.mT)
+
+    @functools.cached_property
+    def _all_around(self) -> list[tuple[slice, np.ndarray]]:
+        array, parts = self.site.array, []
+        edges = np.searchsorted(self.k * array.aperture, _DIRECTED * np.array([0, 0.25, 0.5, 1]))
+        for first, last, count in zip(edges[:-1], edges[1:], (40, 100, 260), strict=True):
+            rays = fibonacci_spiral(count)
+            if self.site.mirrored:
+                rays = rays[: count // 2] @ array.axes
+            points = self.site.propagation.confine(
+                array.centre + 4 * nominal_range(self.site) * rays
+            )
+            if first < last:
+                parts.append((slice(first, last), self.steering(points, slice(first, last))))
+        return parts
+
+    def anywhere(self, bins: np.ndarray) -> np.ndarray:
+        """(F, K) density of whitened bins that hold no source: noise, or some reflection.
+
+        Without the reflections, every point would explain the low frequencies better than nothing.
+        """
+        density = np.ones(bins.shape[:2], np.float32)
+        for rows, steering in self._all_around:
+            density[rows] = 0.2 + 0.8 * self.ratio(steering @ bins[rows].mT).mean(axis=1)
+        return density
+
+
+@functools.lru_cache(maxsize=2)
+def likeness_at(site: Site, wavenumbers: tuple[float, ...]) -> Likeness:
+    """Equal arguments give the same object, with what it has cached."""
+    return Likeness(site, wavenumbers)
