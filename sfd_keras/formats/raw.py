@@ -20,6 +20,11 @@ class Signals:
     full_scale: float | None = None  #: where integer samples clip
 
     @classmethod
+    def of_array(cls, samples: np.ndarray, rate: float | None = None) -> "Signals":
+        """The signals in a (frames, channels) array."""
+        return cls(samples.shape[1], len(samples), rate, lambda start, stop: samples[start:stop])
+
+    @classmethod
     def of(cls, variable: Variable, channel_axis: int, rate: float | None) -> "Signals":
         """The signals in a variable whose ``shape`` has two axes."""
         axes = [axis for axis, n in enumerate(variable.stored_shape) if n != 1]

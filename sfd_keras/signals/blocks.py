@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sfd_keras.common import progress
 from sfd_keras.formats.raw import Signals
 from sfd_keras.signals.measurement import NOT_FINITE
 
@@ -14,6 +15,7 @@ _CHUNK_VALUES = 2**21
 _CLIPPED_SHARE = 1e-3
 #: Squares of larger samples would overflow; they are treated as infinite.
 _LARGEST = 1e30
+CLIPPED = "clipped"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +71,12 @@ def walk(excerpt: Excerpt, size: int, faults: dict[int, str]) -> Iterator[tuple[
 
     By the end, ``faults`` names the channels that are clipped or not finite, by index.
     """
-    from tqdm import tqdm
-
     hop = max(size // 2, 1)
     step = max(_CHUNK_VALUES // (excerpt.signals.channels * hop), 2) * hop
     total = size + (excerpt.frames - size) // hop * hop
     clipped = np.zeros(len(excerpt.columns))
     tail = np.zeros((len(excerpt.columns), 0), np.float32)
-    bar = tqdm(
-        desc="reading",
-        total=total,
-        unit=" samples",
-        unit_scale=True,
-        delay=1,
-        leave=False,
-        disable=not excerpt.progress,
-    )
-    with bar:
+    with progress.bar("reading", total, " samples", excerpt.progress, unit_scale=True) as bar:
         for first in range(0, total, step):
             rows = excerpt.read(first, min(step, total - first))
             for index, peak in enumerate(zero_broken(rows)):
@@ -102,4 +93,4 @@ def walk(excerpt: Excerpt, size: int, faults: dict[int, str]) -> Iterator[tuple[
                 yield start, blocks
                 tail = tail[:, blocks.shape[1] * hop :]
     for index in np.flatnonzero(clipped > _CLIPPED_SHARE * total).tolist():
-        faults.setdefault(index, "clipped")
+        faults.setdefault(index, CLIPPED)

@@ -1,84 +1,103 @@
-"""Which frequencies to analyse: those asked for, else the strongest tone, else a band."""
+"""Which frequencies to analyse: those asked for, else passing sound, a tone or a band."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.formats.raw import Responses, Spectra
-from sfd_keras.signals.blocks import Excerpt, hann, zero_broken
-from sfd_keras.signals.spectra import TONE_SECONDS, Band
+from sfd_keras.signals.blocks import Excerpt
+from sfd_keras.signals.sound import Sound
+from sfd_keras.signals.spectra import Band
+from sfd_keras.signals.steadiness import steadiness
+from sfd_keras.signals.tones import survey, tones
 
-#: A tone stands this far above the median of the bins around it (15 dB),
-_PROMINENCE, _AROUND = 30.0, 24
-#: and holds at least this share of the power.
-_LEAST_SHARE = 0.01
-#: Below this, in Hz, a peak is wind or rumble.
-_LOWEST_TONE = 40.0
 #: A band is chosen where the array is this many wavelengths wide.
 _WAVELENGTHS = (2.0, 16.0)
-_SURVEYED_BLOCKS = 24
+_OVERRIDE = "--freq or --band overrides"
 
 
-def _survey(excerpt: Excerpt) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies in Hz, and the median channel's power there, from blocks all along."""
-    size = int(min(2 * TONE_SECONDS * excerpt.rate, excerpt.frames, 2**16))
-    if size < 64:
-        raise InputError(
-            f"{size} samples are too few to find a tone in; widen --time, or give --freq"
-        )
-    count = min(2 * excerpt.frames // size - 1, _SURVEYED_BLOCKS)
-    power = np.zeros((len(excerpt.columns), size // 2 + 1))
-    for first in np.linspace(0, excerpt.frames - size, count).astype(int).tolist():
-        rows = excerpt.read(first, size)
-        zero_broken(rows)
-        power += np.abs(np.fft.rfft((rows - rows.mean(axis=1, keepdims=True)) * hann(size))) ** 2
-    return np.fft.rfftfreq(size, 1 / excerpt.rate), np.median(power, axis=0)
+class Choice(NamedTuple):
+    """What to analyse, and what to tell the user of it."""
 
-
-def _strongest_tone(frequencies: np.ndarray, power: np.ndarray) -> float | None:
-    padded = np.pad(power, _AROUND, mode="reflect")
-    floor = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1), axis=1)
-    first = max(int(np.searchsorted(frequencies, _LOWEST_TONE)), 5)
-    tonal = (power > _PROMINENCE * floor) & (power > _LEAST_SHARE * power[first:].sum())
-    tonal[1:-1] &= (power[1:-1] >= power[:-2]) & (power[1:-1] >= power[2:])
-    tonal[:first] = tonal[-2:] = False
-    if not tonal.any():
-        return None
-    peak = int(np.where(tonal, power, 0).argmax())
-    # Under a Hann window, three magnitudes give a tone's offset from the middle bin exactly.
-    below, at, above = np.sqrt(power[peak - 1 : peak + 2])
-    return float((peak + 2 * (above - below) / (below + 2 * at + above)) * frequencies[1])
+    steady: float | Band  #: in Hz: what the methods for steady sound get
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    passing: Band | None = None  #: in Hz, if the sound comes and goes
 
 
 def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float) -> Band:
-    """The third octave with the most power, among those at which the array resolves well."""
+    """The third octave with the most power, among those at which the array resolves well.
+
+    One in which a ``power`` is NaN is avoided.
+    """
     centres = 1000 * 2 ** (np.arange(-30, 31) / 3)
     highest = min(_WAVELENGTHS[1] * SPEED_OF_SOUND / aperture, 0.8 * frequencies.max())
     lowest = min(_WAVELENGTHS[0] * SPEED_OF_SOUND / aperture, highest / 2)
     bands = [(c * 2 ** (-1 / 6), c * 2 ** (1 / 6)) for c in centres if lowest <= c <= highest]
     if not bands:
         raise InputError("no usual band suits this array and sample rate; give --freq or --band")
-    low, high = max(bands, key=lambda b: power[(frequencies >= b[0]) & (frequencies < b[1])].sum())
+    powers = [power[(frequencies >= low) & (frequencies < high)].sum() for low, high in bands]
+    low, high = bands[int(np.argmax(np.nan_to_num(powers, nan=-1)))]
     return float(f"{low:.3g}"), float(f"{high:.3g}")
 
 
-def choose_for(content: Excerpt | Responses, aperture: float) -> tuple[float | Band, str]:
-    """A frequency or band in Hz for an array ``aperture`` m wide, and a note that says which."""
-    if isinstance(content, Excerpt):
-        frequencies, power = _survey(content)
-        if found := _strongest_tone(frequencies, power):
-            return found, f"chose the strongest tone, {found:.6g} Hz; --freq or --band overrides"
-    else:
-        frequencies = np.fft.rfftfreq(content.values.shape[1], 1 / content.rate)
-        power = np.median(np.abs(np.fft.rfft(content.values)) ** 2, axis=0)
+def _third_octave(frequencies: np.ndarray, power: np.ndarray, aperture: float, why: str) -> Choice:
     low, high = _strongest_band(frequencies, power, aperture)
-    note = (
-        f"found no tone, so chose the third octave {low:g}:{high:g} Hz; --freq or --band overrides"
+    return Choice(
+        (low, high), (f"{why}, so chose the third octave {low:g}:{high:g} Hz; {_OVERRIDE}",)
     )
-    return (low, high), note
+
+
+def choose_for_responses(responses: Responses, array: Array) -> Choice:
+    """The strongest third octave that suits the array."""
+    frequencies = np.fft.rfftfreq(responses.values.shape[1], 1 / responses.rate)
+    power = np.median(np.abs(np.fft.rfft(responses.values)) ** 2, axis=0)
+    return _third_octave(frequencies, power, array.aperture, "found no tone")
+
+
+def choose_for_signals(excerpt: Excerpt, sound: Sound, array: Array) -> Choice:
+    """Sound that comes and goes, else the strongest tone, else a third octave of steady noise."""
+    seen, found, warnings = survey(excerpt), None, []
+    power, electrical = seen.power.copy(), []
+    for tone in tones(seen, array):
+        if not tone.electrical:
+            found = tone
+            break
+        electrical.append(f"{tone.hertz:.5g}")
+        power[tone.bins] = np.nan
+    if electrical:
+        warnings.append(
+            f"passed over the tone at {', '.join(electrical[:6])} Hz: it is the same in all "
+            "channels, so it is electrical and no sound; --freq takes it all the same"
+        )
+    if found:
+        choice = Choice(
+            found.hertz, (f"chose the strongest tone, {found.hertz:.6g} Hz; {_OVERRIDE}",)
+        )
+    else:
+        choice = _third_octave(
+            seen.frequencies, power, array.aperture, "found steady noise and no tone"
+        )
+    changing = steadiness(sound, [float(hertz) for hertz in electrical])
+    if changing and changing.passes(found.hertz if found else None):
+        note = f"the sound comes and goes, so chose the method broadband; {_OVERRIDE}"
+        return Choice(choice.steady, (note,), tuple(warnings), changing.band)
+    if found and found.in_phase:
+        warnings.append(
+            f"the tone at {found.hertz:.5g} Hz is the same in all channels, so it comes from the "
+            "array's axis or is electrical; if it is electrical, give a --band without it"
+        )
+    if not changing and not found:
+        warnings.append(
+            f"{sound.seconds * 1e3:.3g} ms are too short to tell speech or a clap from steady "
+            "noise; give a longer recording"
+        )
+    return choice._replace(warnings=tuple(warnings))
 
 
 def select_bins(spectra: Spectra, wanted: float | Band | None) -> tuple[Spectra, list[str]]:

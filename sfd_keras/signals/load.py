@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import array_of
+from sfd_keras.acoustics.arrays import as_microphones
 from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.formats.raw import Hints, Responses, Signals, Spectra
 from sfd_keras.formats.readers import read_raw
 from sfd_keras.formats.tables.calibration import read_calibration
 from sfd_keras.formats.tables.geometry import in_metres, read_geometry
 from sfd_keras.signals.blocks import Excerpt
-from sfd_keras.signals.choice import choose_for, select_bins
-from sfd_keras.signals.measurement import Measurement, assemble
-from sfd_keras.signals.spectra import Band, band, tone, transfer
+from sfd_keras.signals.measure import measure
+from sfd_keras.signals.measurement import Measurement, check_channel_count
+from sfd_keras.signals.sound import Files
+from sfd_keras.signals.spectra import Band
 from sfd_keras.signals.wiring import Wiring
 
 
@@ -46,7 +47,8 @@ def read_recording(
     Args:
         paths: One file, or an audio file for each channel.
         microphones: A geometry file, or (M, 3) positions. By default the recording's own.
-        frequency: One frequency in Hz. With neither this nor ``band``, one is chosen.
+        frequency: One frequency in Hz. With neither this nor ``band``, the sound is taken for a
+            tone, for steady noise, or for sound that comes and goes, and ``notes`` says which.
         band: (low, high) in Hz.
         sample_rate: In Hz, for time data whose file does not state it.
         time: (start, stop) in seconds.
@@ -81,24 +83,33 @@ def read_recording(
         points = wiring.microphones(points, follows_file=microphones is None)
         gains = np.ones(len(points)) if factors is None else wiring.factors(factors)
         content = _kept(raw.content, wiring.kept, sample_rate, window, progress)
-        spectra, notes = _analyse(content, wanted, array_of(points).aperture)
-        values = spectra.values * gains * (gains[:, None] if spectra.is_csm else 1)
-    measurement = assemble(
-        values.conj() if conjugate else values,
-        points,
-        spectra.frequencies,
-        spectra.is_csm,
-        wiring.kept + 1,
-        spectra.faults,
-        spectra.snapshots,
-    )
+        measurement = measure(
+            content, Files.now(listed, hints), points, wiring.kept, gains, wanted, conjugate
+        )
     return replace(
         measurement,
         calibrated=raw.calibrated or factors is not None,
         speed_of_sound=raw.speed_of_sound,
-        notes=(*raw.notes, *notes),
+        notes=(*raw.notes, *measurement.notes),
         warnings=(*raw.warnings, *measurement.warnings),
     )
+
+
+def from_signals(
+    signals: Any, microphones: Any, rate: Any, frequency: Any, band: Any
+) -> Measurement:
+    """See ``Measurement.from_signals``."""
+    points, samples = as_microphones(microphones), numeric(signals, "the signals")
+    if samples.ndim != 2 or not samples.size:
+        raise InputError(f"the signals have shape {samples.shape}; give (samples, microphones)")
+    samples = samples.T if len(samples) == len(points) != samples.shape[1] else samples
+    check_channel_count(samples.shape[1], len(points))
+    columns = np.arange(len(points))
+    content = _kept(Signals.of_array(samples), columns, rate, None, False)
+    with np.errstate(all="ignore"):
+        return measure(
+            content, samples, points, columns, np.ones(len(points)), _wanted(frequency, band)
+        )
 
 
 def _interval(value: Any, option: str, unit: str) -> Band | None:
@@ -161,24 +172,3 @@ def _kept(
         )
     frames = round(min(stop, content.frames)) - round(start)
     return Excerpt(content, columns, round(start), frames, rate, progress)
-
-
-def _analyse(
-    content: Excerpt | Responses | Spectra, wanted: float | Band | None, aperture: float
-) -> tuple[Spectra, list[str]]:
-    if isinstance(content, Spectra):
-        return select_bins(content, wanted)
-    notes = []
-    if isinstance(content, Excerpt):
-        seconds = content.frames / content.rate
-        notes.append(
-            f"read {seconds:.4g} s of {len(content.columns)} channels at {content.rate:g} Hz"
-        )
-    if wanted is None:
-        wanted, note = choose_for(content, aperture)
-        notes.append(note)
-    if isinstance(content, Responses):
-        return transfer(content, wanted), notes
-    if isinstance(wanted, tuple):
-        return band(content, wanted, aperture), notes
-    return tone(content, wanted), notes

@@ -1,6 +1,6 @@
 """The one type that every reader yields and every method takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from sfd_keras.acoustics.arrays import array_of, as_microphones
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.signals.sound import Sound
 
 #: A channel with less than this share of the median channel's energy is silent.
 _SILENT = 1e-7
@@ -30,8 +31,9 @@ def name_channels(numbers: Any) -> str:
 class Measurement:
     """An array's spectra at one frequency or over a band.
 
-    Make one with ``from_pressure``, ``from_snapshots``, ``from_csm`` or ``read_recording``. These
-    leave out channels that are silent or not finite, and say so in ``warnings``.
+    Make one with ``from_pressure``, ``from_snapshots``, ``from_csm``, ``from_signals`` or
+    ``read_recording``. These leave out channels that are silent or not finite, and say so in
+    ``warnings``.
     """
 
     microphones: np.ndarray  #: (M, 3) in m
@@ -46,6 +48,24 @@ class Measurement:
     notes: tuple[str, ...] = ()  #: what was read, and what was chosen for the user
     warnings: tuple[str, ...] = ()
     snapshots: float = 1  #: how many independent ones each bin stands for
+    _sound: Sound | None = field(default=None, repr=False)  #: the time signals, if there were any
+    _band: tuple[float, float] | None = None  #: in Hz: the part of them that matters
+    _passing: bool = False  #: whether they come and go
+
+    @classmethod
+    def from_signals(
+        cls,
+        signals: Any,
+        microphones: Any,
+        sample_rate: float,
+        *,
+        frequency: float | None = None,
+        band: tuple[float, float] | None = None,
+    ) -> "Measurement":
+        """Time signals (samples, M) in Pa. The other arguments are those of ``read_recording``."""
+        from sfd_keras.signals.load import from_signals
+
+        return from_signals(signals, microphones, sample_rate, frequency, band)
 
     @classmethod
     def from_pressure(cls, pressure: Any, microphones: Any, frequency: float) -> "Measurement":
@@ -71,7 +91,8 @@ def check_channel_count(channels: int, microphones: int) -> None:
     if channels != microphones:
         raise InputError(
             f"the data have {channels} channels but the geometry has {microphones} microphones; "
-            "give the matching geometry (--mics), or pick the channels that it lists (--channels)"
+            "give the matching geometry (--mics), or pick the channels that it lists (--channels) "
+            "and so leave out any processed or loopback channel"
         )
 
 
@@ -115,7 +136,9 @@ def _faults(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[int
     if power.max() < SMALLEST**2:
         if is_csm and clean.any():
             raise InputError("the cross-spectral matrix has its diagonal removed; give all of it")
-        raise InputError("the pressures are all zero; check the recording, --channels and --time")
+        raise InputError(
+            "the pressures are all zero (silence); check the recording, --channels and --time"
+        )
     silent = power <= _SILENT * np.sort(power)[len(power) // 2]
     return {
         **dict.fromkeys(np.flatnonzero(silent).tolist(), "silent"),
@@ -170,7 +193,7 @@ def assemble(
         f"left out {name_channels(channels[sorted(i for i in bad if bad[i] == cause)])}: {cause}"
         for cause in sorted(set(bad.values()))
     ]
-    if len(points) - len(bad) < max(3, len(points) / 2):
+    if len(points) - len(bad) < max(2, len(points) / 2):
         raise InputError(
             f"too few channels are usable ({'; '.join(warnings)}); check the recording, "
             "or name the bad channels with --exclude"

@@ -57,8 +57,8 @@ class Wiring:
         rows = self.rows(len(points), follows_file)
         if rows is None:
             check_channel_count(len(self.picked), len(points))
-        if len(self.kept) < 3:
-            raise InputError(f"{len(self.kept)} channels are left; keep at least 3")
+        if len(self.kept) < 2:
+            raise InputError(f"{len(self.kept)} channels are left; keep at least 2")
         return points[rows]
 
     def factors(self, factors: np.ndarray) -> np.ndarray:
