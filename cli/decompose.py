@@ -5,15 +5,14 @@ from typing import Any
 
 import click
 
-from sfd_keras import decompose, read_recording
-from sfd_keras.acoustics.regions import Region
-from sfd_keras.analysis.methods import METHODS
+from sfd_keras import decompose
+from sfd_keras.analysis.methods import SUMMARIES
 from sfd_keras.cli import options
 from sfd_keras.cli.help import Grouped
 from sfd_keras.cli.options import PATH
 from sfd_keras.common import files
 from sfd_keras.output import reports
-from sfd_keras.output.plots import FORMATS
+from sfd_keras.output.drawing import FORMATS, draw
 
 
 @click.command(
@@ -27,7 +26,7 @@ from sfd_keras.output.plots import FORMATS
     tables={
         "Methods": {
             "auto": "The best of those below for the data. Leave it so",
-            **{name: method.summary for name, method in METHODS.items()},
+            **SUMMARIES,
         }
     },
 )
@@ -39,7 +38,7 @@ from sfd_keras.output.plots import FORMATS
 @options.search
 @click.option(
     "--method",
-    type=click.Choice(["auto", *METHODS]),
+    type=click.Choice(["auto", *SUMMARIES]),
     default="auto",
     metavar="NAME",
     help="See below.",
@@ -48,15 +47,11 @@ from sfd_keras.output.plots import FORMATS
 @click.option("--server", metavar="URL", help="Let this TF Serving instance find the positions.")
 @click.option("--timeout", type=float, default=30.0, help="Seconds to wait for the server.")
 @options.as_json
-@click.option("--plot", type=PATH, metavar="FILE", help="Draw the result as PNG, PDF or SVG.")
+@options.plot
 @click.option("--out", type=PATH, metavar="FILE", help="Save the result as JSON, CSV or NPZ.")
 @options.force
 def command(
     paths: tuple[Path, ...],
-    sources: int | None,
-    region: Region | None,
-    speed_of_sound: float | None,
-    propagation: Any,
     method: str,
     models: Path | None,
     server: str | None,
@@ -65,29 +60,19 @@ def command(
     plot: Path | None,
     out: Path | None,
     force: bool,
-    exclude: list[int] | None,
-    **reading: Any,
+    **others: Any,
 ) -> None:
     """Find the sources in a recording.
 
     FILE is WAV, RF64 or FLAC (one, or one a channel), HDF5, MAT, NPZ, NPY, SOFA or CSV. A geometry
     is CSV, TXT, Acoular's XML, JSON, MAT or NPY, unless the recording holds it.
     """
-    inputs = [*paths, reading["microphones"], reading["calibration"]]
     for path, suffixes in ((plot, FORMATS), (out, tuple(reports.WRITERS))):
         if path is not None:
-            files.check_writable(path, force, suffixes, inputs)
-    measurement = read_recording(paths, exclude=exclude or (), progress=True, **reading)
+            files.check_writable(path, force, suffixes, options.inputs(paths, others))
+    measurement, search = options.read(paths, others)
     result = decompose(
-        measurement,
-        sources=sources,
-        region=region,
-        speed_of_sound=speed_of_sound,
-        method=method,
-        propagation=propagation,
-        models=models,
-        server=server,
-        timeout=timeout,
+        measurement, method=method, models=models, server=server, timeout=timeout, **search
     )
     report = reports.Report(result, tuple(map(str, paths)), measurement.notes)
     click.echo(files.to_json(report.document()) if as_json else report.table(), nl=False)
@@ -95,7 +80,5 @@ def command(
         report.save(out)
         options.say(f"Wrote {out}")
     if plot is not None:
-        from sfd_keras.output.plots.decomposition import plot_decomposition
-
-        plot_decomposition(result, measurement, plot)
+        draw(result, plot)
         options.say(f"Wrote {plot}")

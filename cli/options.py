@@ -9,11 +9,12 @@ from typing import Any
 
 import click
 
-from sfd_keras import RigidSphere, UniformFlow, Walls
+from sfd_keras import Measurement, RigidSphere, UniformFlow, Walls, read_recording
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.api.settings import geometry
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.formats.tables.geometry import UNITS, read_geometry
@@ -101,6 +102,9 @@ models = click.option(
     metavar="DIR",
     help="Trained models, looked for before the shipped ones.  [default: ./saved_models]",
 )
+plot = click.option(
+    "--plot", type=PATH, metavar="FILE", help="Draw it as PNG, PDF or SVG, or as an HTML page."
+)
 region = click.option(
     "--region",
     type=REGION,
@@ -114,7 +118,7 @@ Command = Callable[..., None]
 GROUPS = {
     "The array": "--mics --mic-unit --mic-variable --channels --exclude --calibration "
     "--sensitivity",
-    "The sound to use": "--freq --band --time --sample-rate --variable --take --conjugate",
+    "The sound to use": "--freq --band --time --window --sample-rate --variable --take --conjugate",
     "The sources and their surroundings": "--sources --region --speed-of-sound "
     "--rigid-sphere --wall --flow --background",
 }
@@ -178,6 +182,18 @@ def search(command: Command) -> Command:
     )
 
 
+def inputs(paths: tuple[Path, ...], given: dict[str, Any]) -> list[Path | None]:
+    """The files that a command with the ``reading`` options reads."""
+    return [*paths, given["microphones"], given["calibration"]]
+
+
+def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, dict[str, Any]]:
+    """The recording, by the ``reading`` options, and those of ``search`` as keywords."""
+    keys = ("sources", "region", "speed_of_sound", "propagation")
+    reading = {key: value for key, value in given.items() if key not in keys and value is not None}
+    return read_recording(paths, progress=True, **reading), {key: given[key] for key in keys}
+
+
 def setting(command: Callable[..., None]) -> Callable[..., None]:
     """The options that ``settings`` takes, apart from the frequencies."""
     for option in (
@@ -188,6 +204,12 @@ def setting(command: Callable[..., None]) -> Callable[..., None]:
     ):
         command = option(command)
     return command
+
+
+def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
+    """A command's keywords, with ``setting``'s file and unit turned into ``microphones``."""
+    rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
+    return {**rest, "microphones": geometry(given["mics"], given["mic_unit"])}
 
 
 def settings(

@@ -14,6 +14,8 @@ from sfd_keras.acoustics.propagation.walls import Walls
 from sfd_keras.acoustics.regions import Ball
 from sfd_keras.analysis.decompose import decompose
 from sfd_keras.analysis.result import Decomposition
+from sfd_keras.analysis.track import track
+from sfd_keras.api.simulate import simulate
 from sfd_keras.common.errors import InputError
 from sfd_keras.signals.load import read_recording
 from sfd_keras.signals.measurement import Measurement
@@ -31,4 +33,6 @@ __all__ = [
     "decompose",
     "paper_array",
     "read_recording",
+    "simulate",
+    "track",
 ]

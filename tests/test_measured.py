@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
+from recordings import BOARD
 from sfd_keras.formats.tables.calibration import read_calibration
 from sfd_keras.formats.tables.geometry import read_geometry
 from support import assert_refused, spiral, strict_json
@@ -28,6 +29,17 @@ def test_four_loudspeakers(cli, data, name, sources):
     errors = np.abs(np.array(sorted(source["position_m"] for source in found)) - REFERENCE)
     assert (errors < [0.04, 0.04, 0.15]).all()
     assert found[0]["amplitude"] is None
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_talkers_at_a_four_microphone_board(cli, data, count):
+    np.savetxt("board.csv", BOARD, delimiter=",")
+    path = (
+        data / "respeaker" / ["one_talker.wav", "two_talkers.wav", "three_talkers.wav"][count - 1]
+    )
+    found = strict_json(cli("decompose", path, "--mics", "board.csv", "--json").out)["sources"]
+    angles = sorted([source["azimuth_deg"], source["elevation_deg"]] for source in found)
+    np.testing.assert_allclose(angles, [[180, 20], [225, 35], [270, 50]][:count], atol=5)
 
 
 def test_airfoil_sources_lie_on_the_trailing_edge(data):
@@ -92,7 +104,6 @@ def test_flac_and_sofa(data):
     [
         ("nuendo_8ch.wav", 8, "all zero"),
         ("matlab_v73_complex.mat", 8, "error"),
-        ("mit_kemar_normal_pinna.sofa", 0, "2 microphones"),
     ],
 )
 def test_files_without_a_usable_recording(cli, data, name, count, words):

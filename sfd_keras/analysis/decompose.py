@@ -7,6 +7,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy
 from sfd_keras.analysis.methods import METHODS
+from sfd_keras.analysis.passing import decompose_passing
 from sfd_keras.analysis.plan import Plan, choose_plan
 from sfd_keras.analysis.request import Request
 from sfd_keras.analysis.result import Decomposition
@@ -14,6 +15,7 @@ from sfd_keras.analysis.trust.channels import leave_out_misfits
 from sfd_keras.analysis.trust.fit import batch_warnings, scene_warnings
 from sfd_keras.analysis.trust.geometry import ambiguities
 from sfd_keras.analysis.trust.mistakes import mistakes
+from sfd_keras.common.errors import InputError
 from sfd_keras.solvers.count import count_and_fit
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.solution import Solution, complete
@@ -44,8 +46,9 @@ def decompose(
         region: Where to look: ((x0, x1), (y0, y1), (z0, z1)) in m, or a ``Ball``. By default it
             is the trained model's where one is used, and otherwise follows from the array.
         speed_of_sound: In m/s. By default the measurement's own, or else 343.
-        method: "auto" takes "hybrid" where the count is given and a model is trained for just
-            this problem, and "gridless" otherwise. docs/methods.md lists the rest.
+        method: "auto" takes "broadband" for sound that comes and goes, "hybrid" where the count
+            is given and a model is trained for just this problem, and "gridless" otherwise.
+            docs/methods.md lists the rest.
         propagation: ``RigidSphere()``, ``Walls(...)``, ``UniformFlow(...)``, or any object with
             ``transfer(sources, receivers, wavenumber)``. By default the free field.
         models: A folder of trained models, looked in before the shipped ones. By default
@@ -57,8 +60,14 @@ def decompose(
         InputError: If the input cannot be used. The message names the cause and the remedy.
     """
     request = Request.create(
-        pressure, microphones, frequency, sources, region, speed_of_sound, propagation
+        pressure, microphones, frequency, sources, region, speed_of_sound, propagation, method
     )
+    if request.is_broadband:
+        if server is not None:
+            raise InputError(
+                "a server takes no sound that comes and goes; drop --server, or give --freq"
+            )
+        return decompose_passing(request)
     plan = choose_plan(request, method, models, server, timeout)
     positions = plan.locate(plan.problem)
     return (_batch if request.is_batch else _scene)(request, plan, positions)

@@ -94,6 +94,12 @@ METHODS = {
     "rgf-6": Method("Reciprocity gap to order 6", partial(_rgf, 6)),
     "rgf-5": Method("Reciprocity gap to order 5", partial(_rgf, 5)),
 }
+#: It takes time signals, not a ``Problem``, and so is no entry above.
+BROADBAND = "broadband"
+SUMMARIES = {
+    BROADBAND: "For speech, claps and other sound that comes and goes",
+    **{name: method.summary for name, method in METHODS.items()},
+}
 
 
 def check_sources(name: str, sources: int) -> None:

@@ -1,5 +1,6 @@
 """The arguments of ``decompose``, checked once for all methods."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,10 @@ from sfd_keras.acoustics.regions import Region, as_region
 from sfd_keras.acoustics.setting import check_scale
 from sfd_keras.acoustics.site import Site, site_of
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.analysis.methods import BROADBAND
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.common.errors import InputError, numeric, positive, whole
+from sfd_keras.signals.load import read_recording
 from sfd_keras.signals.measurement import (
     LARGEST,
     SMALLEST,
@@ -36,6 +39,7 @@ class Request:
     wavenumbers: np.ndarray  #: (F,) in rad/m
     array: Array
     propagation: Propagation
+    is_broadband: bool
 
     @classmethod
     def create(
@@ -47,6 +51,7 @@ class Request:
         region: Any,
         speed_of_sound: float | None,
         propagation: Any = None,
+        method: str = "auto",
     ) -> "Request":
         """See ``decompose``."""
         if isinstance(pressure, Measurement):
@@ -55,7 +60,10 @@ class Request:
             measurement, scenes = pressure, None
         else:
             measurement, scenes = _from_arrays(pressure, microphones, frequency)
-        if sources is not None:
+        by_bins = method == BROADBAND if method != "auto" else measurement._passing
+        if sources is not None and by_bins:
+            sources = whole(sources, "the source count", 1, limits.SOURCES)
+        elif sources is not None:
             sources = checked_count(sources, len(measurement.microphones))
         elif scenes is not None:
             raise InputError(
@@ -78,6 +86,7 @@ class Request:
             wavenumbers,
             array,
             as_propagation(propagation),
+            bool(by_bins),
         )
 
     def site(self, fallback: Region | None = None) -> Site:
@@ -89,6 +98,21 @@ class Request:
         """The problem at that site, in white noise."""
         snapshots = self.measurement.snapshots
         return Problem.create(self.site(fallback), self.wavenumbers, self.data, snapshots=snapshots)
+
+
+def as_measurement(recording: Any, microphones: Any) -> Measurement:
+    """A measurement as it is, or read from files with their geometry."""
+    if not isinstance(recording, Measurement):
+        listed = recording if isinstance(recording, list | tuple) else [recording]
+        if not all(isinstance(each, str | os.PathLike) for each in listed):
+            raise InputError(
+                "the recording is no file name and no Measurement; give arrays as "
+                "sfd.Measurement.from_signals(signals, microphones, sample_rate)"
+            )
+        return read_recording(recording, microphones)
+    if microphones is not None:
+        raise InputError("a Measurement has its own array; leave the microphones out")
+    return recording
 
 
 def _from_arrays(

@@ -35,6 +35,10 @@ class Decomposition:
     channels: np.ndarray  #: (M,) their channel numbers, from 1
     misfit: np.ndarray  #: (M,) each channel's residual energy, over the mean channel's energy
     background: str  #: the one that was used; never "auto"
+    #: The sources' power at the microphones over the reverberation's; None if there is none.
+    direct_to_reverberant_db: Any = None
+    #: For ``broadband``: each source's (n, 2) times from and until which it sounds, in seconds.
+    activity_s: list[np.ndarray] | None = None
     _signals: np.ndarray  #: (F, K, S) amplitudes in Pa·m for each bin and column of the data
     _heard: np.ndarray  #: (F, K, M) those data in Pa
     _site: Site

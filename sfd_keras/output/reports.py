@@ -43,6 +43,7 @@ class Report:
                 "range_m": None if np.isnan(distance := result.range_m[index]) else float(distance),
                 "azimuth_std_deg": float(result.direction_std_deg[index, 0]),
                 "elevation_std_deg": float(result.direction_std_deg[index, 1]),
+                "active_s": result.activity_s and result.activity_s[index].round(3).tolist(),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -64,6 +65,7 @@ class Report:
             "propagation": result.propagation.name,
             "propagation_parameters": result.propagation.parameters(),
             "background": result.background,
+            "direct_to_reverberant_db": result.direct_to_reverberant_db,
         }
 
     def save(self, path: Path) -> None:
@@ -111,6 +113,11 @@ def _write_npz(report: Report, path: Path) -> None:
     names += ["channels", "misfit", *["amplitudes"] * report.result.has_phase]
     arrays: dict[str, Any] = {name: getattr(report.result, name) for name in names}
     arrays["propagation"] = report.result.propagation.name
+    if (activity := report.result.activity_s) is not None:
+        rows = [[number, *times] for number, each in enumerate(activity, 1) for times in each]
+        arrays["activity"] = np.reshape(rows, (-1, 3))
+    if report.result.direct_to_reverberant_db is not None:
+        arrays["direct_to_reverberant_db"] = report.result.direct_to_reverberant_db
     arrays["warnings"] = np.array(report.result.warnings, str)
     with files.atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, format_version=FORMAT_VERSION, **arrays)

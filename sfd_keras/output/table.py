@@ -54,11 +54,27 @@ def _phase(amplitude: complex, std_deg: float) -> str:
     return f"{round(np.angle(amplitude, deg=True) / step) * step:z.{int(step < 1)}f}"
 
 
+def _activity(intervals: np.ndarray) -> str:
+    if len(intervals) > 2:
+        total = np.ptp(intervals, axis=1).sum()
+        return f"{total:.1f} in all, from {intervals[0, 0]:.1f} to {intervals[-1, 1]:.1f}"
+    return ", ".join(f"{start:.2f} to {end:.2f}" for start, end in intervals)
+
+
+def _background(result: Decomposition) -> str:
+    ratio = result.direct_to_reverberant_db
+    return f"{result.background} background" + (
+        "" if ratio is None else f", direct-to-reverberant ratio {ratio:z.1f} dB"
+    )
+
+
 def _sources(result: Decomposition) -> str:
     cells = {"source": [str(index + 1) for index in range(len(result.positions))]}
     cells |= (_by_direction if np.isnan(result.range_m).any() else _by_position)(result)
     level = "level (dB)" if result.calibrated else "relative level (dB)"
     cells[level] = [f"{value:.1f}" for value in result.levels_db]
+    if result.activity_s is not None:
+        cells["active (s)"] = list(map(_activity, result.activity_s))
     if result.has_phase:
         cells["phase (deg)"] = list(map(_phase, result.amplitudes, result._phase_std_deg))
     return columns(list(cells), [list(row) for row in zip(*cells.values(), strict=True)])
@@ -76,7 +92,7 @@ def table(result: Decomposition, notes: Iterable[str] = ()) -> str:
         f"Method: {result.method}" + (f", with {result.model}" if result.model else ""),
         f"Data:   {len(result.channels)} microphones, {frequency_text(result.frequencies)}, "
         f"c = {result.speed_of_sound:.5g} m/s",
-        f"Model:  {result.propagation}; {result.background} background",
+        f"Model:  {result.propagation}; {_background(result)}",
         f"Region: {result.region}",
         "",
     ]
@@ -88,6 +104,10 @@ def table(result: Decomposition, notes: Iterable[str] = ()) -> str:
             f"The sources explain {result.explained:.1%} of the energy.",
             f"± is one standard deviation. Levels are RMS at 1 m, {reference}.",
         ]
+        if (vague := np.isnan(result.range_m)).any():
+            ranges = np.linalg.norm(result.positions[vague] - result._site.array.centre, axis=1)
+            listed = ", ".join(dict.fromkeys(f"{each:.2g}" for each in ranges))
+            lines.append(f"Where the range is undetermined, the level assumes {listed} m.")
     else:
         lines.append("No source found.")
     return "\n".join([*lines, *(f"warning: {each}" for each in result.warnings), ""])

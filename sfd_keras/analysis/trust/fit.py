@@ -12,9 +12,10 @@ from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import chance_share, scan
 from sfd_keras.solvers.solution import Solution
 
-_CAUSES = (
+CAUSES = (
     "noise or reflections, more or extended sources, sources outside --region, channels in another "
-    "order than the geometry, a wrong geometry unit, frequency or speed of sound"
+    "order than the geometry or from recorders whose clocks differ, a wrong geometry unit, "
+    "frequency or speed of sound"
 )
 
 
@@ -95,12 +96,12 @@ def scene_warnings(solution: Solution, refined: bool) -> list[str]:
     explained, count = 1 - solution.cost[0], solution.positions.shape[1]
     warnings = []
     if not count:
-        return [f"no source found above the noise; likely causes: {_CAUSES}"]
+        return [f"no source found above the noise; likely causes: {CAUSES}"]
     if explained < solution.problem.background.poor_fit:
         own = "" if refined else "this method's own error (try --method gridless), "
         warnings.append(
             f"poor fit: the sources explain {explained:.0%} of the energy; "
-            f"likely causes: {own}{_CAUSES}"
+            f"likely causes: {own}{CAUSES}"
         )
     if refined:
         warnings += _count_warnings(solution)

@@ -1,3 +1,1 @@
 """Figures. They need no screen, and leave Matplotlib's global settings alone."""
-
-FORMATS = (".png", ".pdf", ".svg")

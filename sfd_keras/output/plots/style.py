@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import contextlib
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,20 @@ def figure(width: float, height: float, *paths: Path) -> Iterator[Figure]:
         for path in paths:
             with files.atomic(path) as temporary:
                 drawing.savefig(temporary, format=path.suffix[1:].lower())
+
+
+def colour(index: int) -> str:
+    """The colour of the source or track with that index."""
+    colours = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, "#000000")
+    return colours[index % len(colours)]
+
+
+def warn(drawing: Figure, warnings: list[str]) -> None:
+    """Write the first few warnings at the foot."""
+    if warnings:
+        lines = [textwrap.fill(f"Warning: {each}", 150) for each in warnings[:4]]
+        lines += [f"and {len(warnings) - 4} more"] * (len(warnings) > 4)
+        drawing.supxlabel("\n".join(lines), fontsize=8, color="#8a3c00", parse_math=False)
 
 
 def plane(through: np.ndarray, axes: tuple[int, int], window: np.ndarray, size: int) -> np.ndarray:

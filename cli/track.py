@@ -1,0 +1,53 @@
+"""``sfd track``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sfd_keras import track
+from sfd_keras.cli import options
+from sfd_keras.cli.help import Grouped
+from sfd_keras.cli.options import PATH
+from sfd_keras.common import files
+from sfd_keras.output import tracks
+from sfd_keras.output.drawing import FORMATS, draw_tracks
+
+
+@click.command("track", cls=Grouped, groups={**options.GROUPS, "Output": options.OUTPUT_FLAGS})
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
+@options.reading
+@click.option("--window", type=float, default=0.5, metavar="S", help="Seconds for each position.")
+@options.search
+@options.as_json
+@options.plot
+@click.option("--out", type=PATH, metavar="FILE", help="Save the tracks as JSON or CSV.")
+@options.force
+def command(
+    paths: tuple[Path, ...],
+    window: float,
+    as_json: bool,
+    plot: Path | None,
+    out: Path | None,
+    force: bool,
+    **others: Any,
+) -> None:
+    """Follow talkers and other passing sounds through a recording.
+
+    --sources is the most that sound at once.
+    """
+    for path, suffixes in ((plot, FORMATS), (out, tuple(tracks.WRITERS))):
+        if path is not None:
+            files.check_writable(path, force, suffixes, options.inputs(paths, others))
+    measurement, search = options.read(paths, others)
+    tracking = track(measurement, window=window, **search)
+    if as_json:
+        click.echo(files.to_json(tracks.document(tracking)), nl=False)
+    else:
+        click.echo(tracks.table(tracking, measurement.notes[:1]), nl=False)
+    if out is not None:
+        tracks.WRITERS[out.suffix.lower()](tracking, out)
+        options.say(f"Wrote {out}")
+    if plot is not None:
+        draw_tracks(tracking, plot)
+        options.say(f"Wrote {plot}")
