@@ -7,6 +7,7 @@ import sys
 import click
 
 NAMES = ("acoular", "crowded", "scaling", "recordings", "graph", "training", "trust")
+NAMES += ("propagation", "talkers", "tracking")
 
 
 @click.command()

@@ -1,4 +1,4 @@
-"""Timing and printing."""
+"""Timing, printing, and judging a search."""
 
 import time
 from collections.abc import Callable
@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
+import sfd_keras as sfd
+from sfd_keras.acoustics import metrics
+from sfd_keras.acoustics.setting import Setting
 from sfd_keras.common.text import columns
+from sfd_keras.simulation.scenes import Scenes
+from sfd_keras.solvers.problem import Problem
+from sfd_keras.solvers.refine import refine
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -28,3 +34,21 @@ def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
         return str(value)
 
     print(f"\n{title}\n{columns(header, [list(map(cell, row)) for row in rows])}", flush=True)
+
+
+def best_fits(setting: Setting, scenes: Scenes) -> tuple[sfd.Decomposition, np.ndarray, np.ndarray]:
+    """``gridless``'s result, (B,) whether no refinement from the truth beats it, and its errors."""
+    result = sfd.decompose(
+        scenes.pressure,
+        setting.microphones,
+        setting.frequency,
+        scenes.positions.shape[1],
+        setting.region,
+        method="gridless",
+        propagation=setting.propagation,
+        background="white",
+    )
+    problem = Problem.create(setting.site, setting.wavenumbers, scenes.pressure[:, None, None])
+    best = 1 - result.explained <= refine(problem, scenes.positions).cost * 1.001
+    order = metrics.pair(scenes.positions, result.positions)[..., None]
+    return result, best, result.positions - np.take_along_axis(scenes.positions, order, axis=1)
