@@ -15,8 +15,6 @@ from sfd_keras.solvers.problem import Fit, Problem
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.scan import chance_share
 
-#: How often noise alone may pass for one more source.
-FALSE_ALARM = 2e-3
 #: A source 20 dB below the strongest is not counted,
 DYNAMIC_RANGE = 1e-2
 #: nor one that explains less than this share of all the energy. The second figure is for spectra
@@ -33,7 +31,7 @@ _MOST_COUNTED = 16
 def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
     """Whether ``fit``'s extra source is real."""
     gain = fewer.cost[0] - fit.cost[0]
-    chance = chance_share(problem, fit.positions.shape[1], FALSE_ALARM)
+    chance = chance_share(problem, fit.positions.shape[1])
     least = LEAST_SHARE if problem.data.shape[1:3] == (1, 1) else LEAST_SHARE_AVERAGED
     if gain <= max(chance * fewer.cost[0], least):
         return False

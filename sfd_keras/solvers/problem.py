@@ -50,6 +50,18 @@ class Problem:
     def _with(self, data: np.ndarray, size: np.ndarray) -> "Problem":
         return Problem(self.site, self.wavenumbers, data, size, self.background, self.snapshots)
 
+    def in_background(self, background: Background) -> "Problem":
+        """The same data in another background. Only for a problem that is not yet whitened."""
+        data = self.data * self.size[:, None, None, None]
+        return Problem.create(self.site, self.wavenumbers, data, background, self.snapshots)
+
+    def keeping(self, channels: np.ndarray) -> "Problem":
+        """The same at some of the microphones. Only for a problem that is not yet whitened."""
+        data = self.data[..., channels] * self.size[:, None, None, None]
+        return Problem.create(
+            self.site.keeping(channels), self.wavenumbers, data, snapshots=self.snapshots
+        )
+
     def with_data(self, data: np.ndarray) -> "Problem":
         """The same problem with other whitened data, on any scale."""
         size = _sizes(data)

@@ -135,11 +135,13 @@ def scan(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return grid.points[index, None], share
 
 
-def chance_share(problem: Problem, sources: int, probability: float) -> float:
+def chance_share(problem: Problem, sources: int, probability: float | None = None) -> float:
     """The share of a fit's residual that the best search point exceeds, on noise, so often.
 
     In one snapshot of white noise with n complex degrees of freedom, a fixed point takes more
-    than a share t with probability (1 - t)^(n - 1). A source uses up 2.5 of them.
+    than a share t with probability (1 - t)^(n - 1). A source uses up 2.5 of them. The
+    ``probability`` is by default that at which the background may pass for a source.
     """
+    probability = probability or problem.background.false_alarm
     freedom = max(problem.channels - 2.5 * sources - 1, 1)
     return 1 - (probability / len(grid_for(problem)[0].points)) ** (1 / freedom)

@@ -28,6 +28,12 @@ class Solution:
         """(B,) share of the energy that is left unexplained."""
         return energy(self.residual, (1, 2, 3))
 
+    def keeping(self, kept: np.ndarray) -> "Solution":
+        """The sources that (S,) flags mark, as they are. The others join the residual."""
+        residual = self.residual + self.amplitudes[..., ~kept] @ self.waves[:, :, ~kept]
+        own = self.positions[:, kept], self.covariance[:, kept], self.waves[:, :, kept]
+        return Solution(self.problem, *own, self.amplitudes[..., kept], residual)
+
 
 def _noise_variance(
     waves: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray, axes: int

@@ -3,6 +3,7 @@
 from sfd_keras.acoustics.backgrounds.base import Background, Heard
 from sfd_keras.acoustics.backgrounds.channels import Channels
 from sfd_keras.acoustics.backgrounds.diffuse import Diffuse
+from sfd_keras.acoustics.backgrounds.recorded import Recorded
 from sfd_keras.acoustics.backgrounds.white import White
 
 DEFAULT: Background = White()
@@ -11,5 +12,7 @@ BACKGROUNDS: dict[str, type[Background]] = {kind.name: kind for kind in (White, 
 
 #: The background of a room, from a site, wavenumbers and a load.
 reverberation = Diffuse
+#: The background of a recording without sources, from its rows and its number of snapshots.
+recording = Recorded
 
-__all__ = ["BACKGROUNDS", "DEFAULT", "Background", "Heard", "reverberation"]
+__all__ = ["BACKGROUNDS", "DEFAULT", "Background", "Heard", "recording", "reverberation"]

@@ -26,8 +26,12 @@ class Background:
     is_default: ClassVar[bool] = False
     #: Whether it is sound in the room, as opposed to noise in the channels.
     is_sound: ClassVar[bool] = False
+    #: Whether ``fitted`` depends on the sources found so far.
+    follows_sources: ClassVar[bool] = False
     #: A fit that explains less than this share of the whitened energy is poor.
     poor_fit: ClassVar[float] = 0.85
+    #: How often the background alone may pass for one more source, if it is just as modelled.
+    false_alarm: ClassVar[float] = 2e-3
     #: What the share of the energy that is explained leaves out, for people.
     apart_from: ClassVar[str] = ""
 

@@ -16,6 +16,7 @@ LOADS = np.append(10 ** np.arange(-3.5, 1.1, 0.5), 1e6)
 _CLEAR = 3.3
 #: Model error follows the signal, so snapshots and bins count as no more than this many looks.
 _MOST_LOOKS = 8
+_FIRST_LOAD = 0.01
 _MOST_SCENES, _MOST_BINS = 32, 24
 
 
@@ -62,8 +63,10 @@ class Diffuse(Background):
     wavenumbers: tuple[float, ...]
     load: float
     name = "diffuse"
-    is_sound = True
+    is_sound = follows_sources = True
+    apart_from = "the reverberation"
     poor_fit = 0.25
+    false_alarm = 6e-3
 
     @classmethod
     def evidence(cls, heard: Heard) -> float:
@@ -73,7 +76,8 @@ class Diffuse(Background):
 
     @classmethod
     def fitted(cls, heard: Heard) -> "Diffuse":
-        load = LOADS[_gains(heard).mean(axis=1).argmax()]
+        # The sources' own sound is no white noise, so before they are known ρ is only a guess.
+        load = LOADS[_gains(heard).mean(axis=1).argmax()] if heard.waves.size else _FIRST_LOAD
         return cls(heard.site, tuple(heard.wavenumbers), float(load))
 
     @functools.cached_property

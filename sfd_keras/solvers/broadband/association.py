@@ -120,7 +120,7 @@ class Tracker:
         return covariance + _LEAST_STD**2 * np.eye(3)
 
     def add(self, sightings: list[Sighting]) -> None:
-        """Give each sighting to the track that it fits best, or start one. The surest come first."""
+        """Give each sighting to the track that it fits best, or start one. Surest first."""
         from scipy.optimize import linear_sum_assignment
 
         if not sightings:
