@@ -16,6 +16,8 @@ DEFAULT_FOLDER = Path("saved_models")
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: Inside the package in a wheel, beside it in a checkout.
 SHIPPED = (_PACKAGE if (_PACKAGE / "saved_models").is_dir() else _PACKAGE.parent) / "saved_models"
+#: One model is clearly better than another from this many dB of SDR on.
+_CLEARLY = 0.3
 
 
 @dataclass(frozen=True)
@@ -25,9 +27,19 @@ class Model:
     folder: Path
     card: Card
 
+    @property
+    def is_shipped(self) -> bool:
+        """Whether it came with the package."""
+        return self.folder.resolve().parent == SHIPPED
+
+    @property
+    def sdr_db(self) -> float:
+        """On its card's validation scenes."""
+        figure = self.card.validation.get("sdr_db")
+        return figure if isinstance(figure, int | float) and math.isfinite(figure) else -math.inf
+
     def __str__(self) -> str:
-        shipped = self.folder.resolve().parent == SHIPPED
-        return f"{self.folder.name} (shipped)" if shipped else str(self.folder)
+        return f"{self.folder.name} (shipped)" if self.is_shipped else str(self.folder)
 
 
 @functools.lru_cache(maxsize=256)
@@ -53,6 +65,22 @@ def available(folder: str | Path | None = None) -> list[Model]:
     return models_in(own) + ([] if own.resolve() == SHIPPED else models_in(SHIPPED))
 
 
+def _preferred(models: list[Model], folder: str | Path | None) -> Model:
+    """The best by its card, of those that share the first one's setting.
+
+    The user's own is taken unless it is clearly worse, or always if its ``folder`` was named.
+    """
+    first = models[0].card.setting
+    rivals = [
+        m for m in models if m.card.setting.fits(first.microphones, first.wavenumber, first.region)
+    ]
+    if folder is not None:
+        rivals = [model for model in rivals if model.is_shipped == rivals[0].is_shipped]
+    return next(
+        model for model in rivals if model.sdr_db >= max(m.sdr_db for m in rivals) - _CLEARLY
+    )
+
+
 def find(
     kind: str,
     sources: int,
@@ -60,33 +88,49 @@ def find(
     k: float,
     region: Region | None,
     folder: str | Path | None = None,
+    background: str | None = None,
 ) -> Model | None:
-    """The preferred model for just this array, wavenumber and region (None: any region)."""
-    for model in available(folder):
-        card = model.card
-        if (card.kind, card.sources) == (kind, sources) and card.setting.fits(
-            microphones, k, region
-        ):
-            return model
+    """The preferred model for just this array, wavenumber and region (None: any region).
+
+    It is one that was trained in that ``background``, or else in white noise.
+    """
+    fitting = [
+        model
+        for model in available(folder)
+        if (model.card.kind, model.card.sources) == (kind, sources)
+        and model.card.setting.fits(microphones, k, region)
+    ]
+    for name in (background, "white"):
+        if models := [model for model in fitting if model.card.background == name]:
+            return _preferred(models, folder)
     return None
 
 
 def find_for(
-    kind: str, sources: int, setting: Setting, folder: str | Path | None = None
+    kind: str,
+    sources: int,
+    setting: Setting,
+    folder: str | Path | None = None,
+    background: str | None = None,
 ) -> Model | None:
     """``find`` for a setting."""
-    return find(kind, sources, setting.microphones, setting.wavenumber, setting.region, folder)
+    where = setting.microphones, setting.wavenumber, setting.region
+    return find(kind, sources, *where, folder, background)
 
 
 def at_frequency(
-    frequency: float, counts: list[int] | None, folder: str | Path | None = None
+    frequency: float,
+    counts: list[int] | None,
+    folder: str | Path | None = None,
+    background: str = "white",
 ) -> list[Model]:
     """The preferred two-stage model for each source count (None: all), whatever its array."""
-    found: dict[int, Model] = {}
+    found: dict[int, list[Model]] = {}
     for model in available(folder):
         card = model.card
-        if card.kind == "network" and math.isclose(card.setting.frequency, frequency):
-            found.setdefault(card.sources, model)
+        usual = (card.kind, card.background) == ("network", background)
+        if usual and math.isclose(card.setting.frequency, frequency):
+            found.setdefault(card.sources, []).append(model)
     counts = list(dict.fromkeys(counts or sorted(found) or [2]))
     for count in counts:
         if count not in found:
@@ -94,7 +138,7 @@ def at_frequency(
                 f"no model is trained for {count} source(s) at {frequency:g} Hz; train one with "
                 f"'sfd train --freq {frequency:g} --sources {count}'"
             )
-    return [found[count] for count in counts]
+    return [_preferred(found[count], folder) for count in counts]
 
 
 def missing(kind: str, sources: int, frequency: float) -> InputError:
