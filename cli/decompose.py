@@ -5,7 +5,9 @@ from typing import Any
 
 import click
 
-from sfd_keras import decompose
+from sfd_keras import InputError, Measurement, decompose
+from sfd_keras.acoustics.backgrounds import BACKGROUNDS
+from sfd_keras.analysis.background import AUTO
 from sfd_keras.analysis.methods import SUMMARIES
 from sfd_keras.cli import options
 from sfd_keras.cli.help import Grouped
@@ -13,6 +15,20 @@ from sfd_keras.cli.options import PATH
 from sfd_keras.common import files
 from sfd_keras.output import reports
 from sfd_keras.output.drawing import FORMATS, draw
+
+
+def _background(given: str, measurement: Measurement, others: dict[str, Any]) -> str | Measurement:
+    """A kind's name, or the recording in that file, read as the measurement was."""
+    if given in (AUTO, *BACKGROUNDS):
+        return given
+    if not Path(given).is_file():
+        kinds = ", ".join([AUTO, *BACKGROUNDS])
+        raise InputError(f"--background {given} is no file; give a recording, or one of {kinds}")
+    hertz = measurement.frequencies
+    wanted: dict[str, Any] = {"frequency": hertz[0], "band": None}
+    if len(hertz) > 1:
+        wanted = {"band": others["band"] or measurement._steady}
+    return options.read((Path(given),), {**others, **wanted, "time": None})[0]
 
 
 @click.command(
@@ -37,6 +53,12 @@ from sfd_keras.output.drawing import FORMATS, draw
 @click.option("--conjugate", is_flag=True, help="The spectra use exp(-jωt).")
 @options.search
 @click.option(
+    "--background",
+    default=AUTO,
+    metavar="KIND|FILE",
+    help=f"What else is heard: {', '.join(BACKGROUNDS)} (diagonal removal), or a recording of it.",
+)
+@click.option(
     "--method",
     type=click.Choice(["auto", *SUMMARIES]),
     default="auto",
@@ -52,6 +74,7 @@ from sfd_keras.output.drawing import FORMATS, draw
 @options.force
 def command(
     paths: tuple[Path, ...],
+    background: str,
     method: str,
     models: Path | None,
     server: str | None,
@@ -69,8 +92,11 @@ def command(
     """
     for path, suffixes in ((plot, FORMATS), (out, tuple(reports.WRITERS))):
         if path is not None:
-            files.check_writable(path, force, suffixes, options.inputs(paths, others))
+            files.check_writable(
+                path, force, suffixes, [*options.inputs(paths, others), Path(background)]
+            )
     measurement, search = options.read(paths, others)
+    search["background"] = _background(background, measurement, others)
     result = decompose(
         measurement, method=method, models=models, server=server, timeout=timeout, **search
     )

@@ -185,6 +185,7 @@ def decompose_passing(request: Request) -> Decomposition:
         misfit=np.abs(heard - powers.direct) / heard.mean(),
         background=evidence.likeness.background.name,
         direct_to_reverberant_db=float(10 * np.log10(ratio)) if positions.size else None,
+        reflection_of=[None] * len(order),
         activity_s=[activity[index] for index in order],
         _signals=np.sqrt(powers.sources[:, None, order]).astype(complex),
         _heard=evidence.bins.phases * np.sqrt(evidence.weights)[..., None],

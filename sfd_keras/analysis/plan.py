@@ -21,6 +21,7 @@ class Plan(NamedTuple):
     model: str | None
     problem: Problem
     locate: Callable[[Problem], np.ndarray]
+    is_served: bool = False
 
     @property
     def refined(self) -> bool:
@@ -29,9 +30,12 @@ class Plan(NamedTuple):
 
 
 def choose_plan(
-    request: Request, method: str, models: str | Path | None, server: str | None, timeout: float
+    request: Request, models: str | Path | None, server: str | None, timeout: float
 ) -> Plan:
     """The plan for ``decompose``'s arguments. Where no count is given, ``gridless`` finds it."""
+    method, is_white = request.method, not request.background or request.background.is_default
+    if server is not None and not is_white:
+        raise InputError("a server fits in white noise only; drop --background or --server")
     if server is not None:
         method = "hybrid" if method == "auto" else method
         if method not in ("hybrid", "network"):
@@ -48,14 +52,16 @@ def choose_plan(
         )
     count = request.sources
     if count is None:
-        problem = request.problem()
-        found = count_and_fit(problem)
-        count = found.shape[1]
-        if not count or method in ("auto", "gridless"):
-            return Plan("gridless", None, problem, lambda _: found)
+        counting = Plan("gridless", None, request.problem(), count_and_fit)
+        if method in ("auto", "gridless") or not (
+            count := count_and_fit(counting.problem).shape[1]
+        ):
+            return counting
     if server is not None:
         return _served(request, method, count, server, timeout)
-    return _local(request, method, count, models)
+    return _local(
+        request, "gridless" if method == "auto" and not is_white else method, count, models
+    )
 
 
 def _local(request: Request, name: str, count: int, models: str | Path | None) -> Plan:
@@ -64,8 +70,10 @@ def _local(request: Request, name: str, count: int, models: str | Path | None) -
     if name != "auto":
         check_sources(name, count)
     if kind and measurement.has_phase and request.propagation.is_default:
-        k = request.wavenumbers[0]
-        model = store.find(kind, count, measurement.microphones, k, request.region, models)
+        k, background = request.wavenumbers[0], request.background and request.background.name
+        model = store.find(
+            kind, count, measurement.microphones, k, request.region, models, background
+        )
     if name == "auto":
         name = "hybrid" if model else "gridless"
     elif kind and not model:
@@ -88,4 +96,5 @@ def _served(request: Request, name: str, count: int, url: str, timeout: float) -
         served.url,
         request.problem(served.setting.region),
         lambda problem: served.locate(problem.pressure, name),
+        is_served=True,
     )

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_count
+from sfd_keras.acoustics.backgrounds import Background
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Region, as_region
 from sfd_keras.acoustics.setting import check_scale
 from sfd_keras.acoustics.site import Site, site_of
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.analysis.background import AUTO, Kind, as_background
 from sfd_keras.analysis.methods import BROADBAND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive, whole
@@ -40,6 +42,8 @@ class Request:
     array: Array
     propagation: Propagation
     is_broadband: bool
+    method: str
+    background: Kind | Background | None  #: None leaves the choice open
 
     @classmethod
     def create(
@@ -52,6 +56,7 @@ class Request:
         speed_of_sound: float | None,
         propagation: Any = None,
         method: str = "auto",
+        background: Any = AUTO,
     ) -> "Request":
         """See ``decompose``."""
         if isinstance(pressure, Measurement):
@@ -87,6 +92,8 @@ class Request:
             array,
             as_propagation(propagation),
             bool(by_bins),
+            method,
+            _background(background, measurement, bool(by_bins)),
         )
 
     def site(self, fallback: Region | None = None) -> Site:
@@ -98,6 +105,16 @@ class Request:
         """The problem at that site, in white noise."""
         snapshots = self.measurement.snapshots
         return Problem.create(self.site(fallback), self.wavenumbers, self.data, snapshots=snapshots)
+
+
+def _background(given: Any, measurement: Measurement, by_bins: bool) -> Kind | Background | None:
+    background = as_background(given, measurement)
+    if by_bins and background and not background.is_sound:
+        raise InputError(
+            f"broadband always allows for a room, and takes no {background.name} background; drop "
+            "--background, or give --freq or --band for steady sound"
+        )
+    return background
 
 
 def as_measurement(recording: Any, microphones: Any) -> Measurement:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.backgrounds import Heard
 from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
 from sfd_keras.acoustics.regions import Region
+from sfd_keras.acoustics.reverberation import reverberant_field
 from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
 from sfd_keras.common.errors import InputError, numeric
@@ -39,8 +41,11 @@ class Decomposition:
     direct_to_reverberant_db: Any = None
     #: For ``broadband``: each source's (n, 2) times from and until which it sounds, in seconds.
     activity_s: list[np.ndarray] | None = None
+    #: For one scene: each source's parent, counted from 1, if it is a reflection; else None.
+    reflection_of: list[int | None] | None = None
     _signals: np.ndarray  #: (F, K, S) amplitudes in Pa·m for each bin and column of the data
     _heard: np.ndarray  #: (F, K, M) those data in Pa
+    _apart_from: str | None = None  #: what ``explained`` leaves out, for people
     _site: Site
     _measurement: Measurement
 
@@ -115,11 +120,14 @@ class Decomposition:
     def _strongest_bin(self) -> int:
         return 0 if self.has_phase else int(energy(self._signals, (1, 2)).argmax())
 
-    def field(self, points: Any) -> np.ndarray:
+    def field(self, points: Any, reverberation: bool = False) -> np.ndarray:
         """Complex peak pressure in Pa, (N,), at (N, 3) points in m.
 
         Without ``has_phase``, it is the strongest coherent component in the strongest bin, and its
         overall phase is arbitrary. It is zero inside a rigid sphere and behind a wall.
+
+        With ``reverberation``, the room's part is added to the sources'. That holds only among the
+        microphones, and only if they are dense enough; a warning says when they are not.
         """
         where, site, index = as_points(points), self._site, self._strongest_bin
         k = wavenumber(self.frequencies[index], self.speed_of_sound)
@@ -129,7 +137,31 @@ class Decomposition:
         size = max(_BLOCK_VALUES // max(amplitudes.size, 1), 1)
         for block in (rows[first : first + size] for first in range(0, len(rows), size)):
             field[..., block] = site.field(self.positions, amplitudes, where[block], k)
+        if reverberation:
+            field[..., rows] += self._reverberant(where[rows])
         return field
+
+    def _reverberant(self, points: np.ndarray) -> np.ndarray:
+        if self.activity_s is not None:
+            raise InputError("only a steady sound has a reverberant field; give --freq or --band")
+        bins = slice(self._strongest_bin, self._strongest_bin + 1)
+        k = 2 * np.pi * self.frequencies[bins] / self.speed_of_sound
+        data, signals, waves = (
+            each if self.positions.ndim == 3 else each[None]
+            for each in (
+                self._heard[..., bins, :, :],
+                self._signals[..., bins, :1, :],
+                self._site.waves(self.positions, k),
+            )
+        )
+        heard = Heard(self._site, k, data, waves, self._measurement.snapshots, True)
+        field = reverberant_field(
+            heard,
+            self.positions.reshape(len(data), -1, 3),
+            (data[:, :, :1] - signals @ waves)[:, 0, 0],
+            points,
+        )
+        return field if self.positions.ndim == 3 else field[0]
 
 
 def as_points(points: Any) -> np.ndarray:

@@ -43,6 +43,7 @@ class Report:
                 "range_m": None if np.isnan(distance := result.range_m[index]) else float(distance),
                 "azimuth_std_deg": float(result.direction_std_deg[index, 0]),
                 "elevation_std_deg": float(result.direction_std_deg[index, 1]),
+                "reflection_of": result.reflection_of and result.reflection_of[index],
                 "active_s": result.activity_s and result.activity_s[index].round(3).tolist(),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
@@ -91,6 +92,7 @@ def _write_csv(report: Report, path: Path) -> None:
         "format_version": FORMAT_VERSION,
     }
     later = ["azimuth_deg", "elevation_deg", "range_m", "azimuth_std_deg", "elevation_std_deg"]
+    later.append("reflection_of")
     last = {"propagation": result.propagation.name, "background": result.background}
     rows = [
         [
@@ -113,6 +115,9 @@ def _write_npz(report: Report, path: Path) -> None:
     names += ["channels", "misfit", *["amplitudes"] * report.result.has_phase]
     arrays: dict[str, Any] = {name: getattr(report.result, name) for name in names}
     arrays["propagation"] = report.result.propagation.name
+    arrays["reflection_of"] = np.array(
+        [each or 0 for each in report.result.reflection_of or []], int
+    )
     if (activity := report.result.activity_s) is not None:
         rows = [[number, *times] for number, each in enumerate(activity, 1) for times in each]
         arrays["activity"] = np.reshape(rows, (-1, 3))

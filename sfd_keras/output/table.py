@@ -77,6 +77,8 @@ def _sources(result: Decomposition) -> str:
         cells["active (s)"] = list(map(_activity, result.activity_s))
     if result.has_phase:
         cells["phase (deg)"] = list(map(_phase, result.amplitudes, result._phase_std_deg))
+    if result.reflection_of and any(result.reflection_of):
+        cells["reflection of"] = [str(parent or "") for parent in result.reflection_of]
     return columns(list(cells), [list(row) for row in zip(*cells.values(), strict=True)])
 
 
@@ -97,11 +99,12 @@ def table(result: Decomposition, notes: Iterable[str] = ()) -> str:
         "",
     ]
     if result.positions.size:
+        apart = "" if result._apart_from is None else f", apart from {result._apart_from}"
         reference = "re 20 µPa" if result.calibrated else "uncalibrated: a sample of 1 as 1 Pa"
         lines += [
             _sources(result),
             "",
-            f"The sources explain {result.explained:.1%} of the energy.",
+            f"The sources explain {result.explained:.1%} of the energy{apart}.",
             f"± is one standard deviation. Levels are RMS at 1 m, {reference}.",
         ]
         if (vague := np.isnan(result.range_m)).any():

@@ -79,5 +79,6 @@ def measure(
         warnings=(*measurement.warnings, *choice.warnings),
         _sound=sound.held() if sound and choice.passing else sound,
         _band=choice.passing or (wanted if isinstance(wanted, tuple) else None),
+        _steady=choice.steady,
         _passing=choice.passing is not None,
     )

@@ -50,7 +50,9 @@ class Measurement:
     snapshots: float = 1  #: how many independent ones each bin stands for
     _sound: Sound | None = field(default=None, repr=False)  #: the time signals, if there were any
     _band: tuple[float, float] | None = None  #: in Hz: the part of them that matters
+    _steady: float | tuple[float, float] | None = None  #: in Hz: what ``data`` was asked to hold
     _passing: bool = False  #: whether they come and go
+    _has_diagonal: bool = True  #: False if the cross-spectra's diagonal is not the measured one
 
     @classmethod
     def from_signals(
@@ -82,7 +84,10 @@ class Measurement:
 
     @classmethod
     def from_csm(cls, csm: Any, microphones: Any, frequency: Any) -> "Measurement":
-        """Mean-square cross-spectra E[p pᴴ] / 2 in Pa²: (M, M), or (F, M, M) at (F,) Hz."""
+        """Mean-square cross-spectra E[p pᴴ] / 2 in Pa²: (M, M), or (F, M, M) at (F,) Hz.
+
+        The diagonal may have been removed, or a background subtracted.
+        """
         return assemble(csm, as_microphones(microphones), frequency, is_csm=True)
 
 
@@ -96,7 +101,19 @@ def check_channel_count(channels: int, microphones: int) -> None:
         )
 
 
-def _factor_csm(csm: np.ndarray) -> np.ndarray:
+def _has_diagonal(csm: np.ndarray) -> bool:
+    """False if it was removed, or if so much was subtracted that no powers could give it."""
+    diagonal, values = csm.diagonal(0, 1, 2).real, np.linalg.eigvalsh(csm)
+    if diagonal.sum() < -0.5 * np.abs(diagonal).sum() and values.max() < -0.1 * values.min():
+        raise InputError("the cross-spectral matrix is negative; check which one was subtracted")
+    return bool(
+        values.min() >= -0.05 * values.max()
+        and (diagonal.max(axis=0) > 1e-9 * np.abs(csm).max()).mean() > 0.9
+        and diagonal.min() > -1e-9 * np.abs(csm).max()
+    )
+
+
+def _factor_csm(csm: np.ndarray, has_diagonal: bool = True) -> np.ndarray:
     size = np.abs(csm).max()
     if np.abs(csm - csm.conj().mT).max() > 1e-4 * size:
         raise InputError(
@@ -104,11 +121,8 @@ def _factor_csm(csm: np.ndarray) -> np.ndarray:
             "or name the right variable (--variable)"
         )
     values, vectors = np.linalg.eigh(csm)
-    if values.min() < -0.05 * values.max():
-        raise InputError(
-            "the cross-spectral matrix has negative eigenvalues; give it as measured, without "
-            "removing its diagonal or subtracting a background"
-        )
+    if not has_diagonal:  # any diagonal will do, since it is estimated anew
+        values = values - np.minimum(values[:, :1], 0)
     rank = int((values > 1e-13 * values.max()).sum(axis=1).max())
     return (vectors * np.sqrt(2 * np.maximum(values, 0))[:, None]).mT[:, ::-1][:, :rank]
 
@@ -133,9 +147,10 @@ def _faults(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[int
         )
     clean = np.where(finite, values, 0)
     power = np.abs(clean.diagonal(0, 1, 2)).sum(axis=0) if is_csm else energy(clean, (0, 1))
+    if is_csm:  # the diagonal may have been removed, or have had a background subtracted
+        rows = energy(clean, (0, 1))
+        power = np.maximum(power, rows / (np.sqrt(rows.sum() * len(clean)) + 1e-300))
     if power.max() < SMALLEST**2:
-        if is_csm and clean.any():
-            raise InputError("the cross-spectral matrix has its diagonal removed; give all of it")
         raise InputError(
             "the pressures are all zero (silence); check the recording, --channels and --time"
         )
@@ -202,7 +217,8 @@ def assemble(
         keep = [index for index in range(len(points)) if index not in bad]
         values = values[:, keep][..., keep] if is_csm else values[..., keep]
         points, channels = as_microphones(points[keep]), channels[keep]
-    data = _factor_csm(values) if is_csm else _factor_snapshots(values)
+    has_diagonal = not is_csm or _has_diagonal(values)
+    data = _factor_csm(values, has_diagonal) if is_csm else _factor_snapshots(values)
     if not data.any():
         raise InputError("the usable channels are all zero; check the recording")
     has_phase = not is_csm and values.shape[:2] == (1, 1)
@@ -211,7 +227,7 @@ def assemble(
         snapshots = values.shape[1]
     elif snapshots is None:
         rank = data.shape[1]
-        snapshots = rank if rank < len(points) else max(rank, _ASSUMED_SNAPSHOTS)
+        snapshots = rank if rank < len(points) and has_diagonal else max(rank, _ASSUMED_SNAPSHOTS)
     return Measurement(
         points,
         frequencies,
@@ -220,4 +236,5 @@ def assemble(
         channels,
         warnings=tuple(warnings),
         snapshots=snapshots,
+        _has_diagonal=has_diagonal,
     )

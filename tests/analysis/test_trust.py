@@ -115,9 +115,7 @@ def test_a_noiseless_rank_one_matrix_is_exact():
     assert np.isfinite(result.position_std).all()
 
 
-@pytest.mark.parametrize(
-    ("mask", "words"), [(1 - np.eye(64), "diagonal"), (np.tri(64), "Hermitian")]
-)
+@pytest.mark.parametrize(("mask", "words"), [(-1, "negative"), (np.tri(64), "Hermitian")])
 def test_a_mutilated_matrix_is_refused(mask, words):
     with pytest.raises(sfd.InputError, match=words):
         sfd.Measurement.from_csm(np.outer(HEARD, HEARD.conj()) * mask, SPHERE, 500)

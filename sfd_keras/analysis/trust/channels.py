@@ -7,7 +7,6 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy
 from sfd_keras.signals.measurement import name_channels
-from sfd_keras.solvers.count import FALSE_ALARM
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.scan import chance_share, scan
 from sfd_keras.solvers.solution import Solution
@@ -75,20 +74,15 @@ def leave_out_misfits(
         keep = np.setdiff1d(everything, rows)
         if not rows.size or 2.5 * first.positions.shape[1] >= len(keep):
             return first, everything, []
-        rest = problem.data[..., keep]
-        solution = solve(
-            Problem.create(
-                problem.site.keeping(keep), problem.wavenumbers, rest, snapshots=problem.snapshots
-            )
-        )
+        solution = solve(problem.keeping(keep))
         waves = problem.waves(solution.positions)[0]
-        predicted = solution.amplitudes[0] @ waves * np.sqrt(energy(rest, None))
+        predicted = solution.amplitudes[0] @ waves * (solution.problem.size / problem.size)
     if not rows.size or not solution.positions.size:
         return first, everything, []
     # A source that the fit lacks, close to some microphones, also makes them outliers.
     count = solution.positions.shape[1]
     share = scan(solution.problem.leading(count), solution.positions)[1][0]
-    if solution.cost[0] > 0.01 and share > 3 * chance_share(solution.problem, count, FALSE_ALARM):
+    if solution.cost[0] > 0.01 and share > 3 * chance_share(solution.problem, count):
         return first, everything, []
     warnings = [
         f"left out {name_channels(channels[listed])}: misfit with the other channels ({cause})"

@@ -7,7 +7,7 @@ import numpy as np
 from sfd_keras.acoustics.bearings import bearings, open_range
 from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.solvers.count import DYNAMIC_RANGE, FALSE_ALARM
+from sfd_keras.solvers.count import DYNAMIC_RANGE
 from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import chance_share, scan
 from sfd_keras.solvers.solution import Solution
@@ -23,7 +23,7 @@ def _count_warnings(solution: Solution) -> list[str]:
     count = solution.positions.shape[1]
     problem = solution.problem.leading(count)
     cost = solution.cost[0]
-    chance = chance_share(problem, count, FALSE_ALARM)
+    chance = chance_share(problem, count)
     warnings = [
         f"source {index + 1} hardly stands out from the residual and may not be real; try fewer"
         for index in np.flatnonzero(worth(problem, solution.positions)[0] < chance * cost + 1e-12)
@@ -91,19 +91,21 @@ def _source_warnings(solution: Solution) -> list[str]:
     return warnings
 
 
-def scene_warnings(solution: Solution, refined: bool) -> list[str]:
-    """What is doubtful about a single scene's fit and sources."""
-    explained, count = 1 - solution.cost[0], solution.positions.shape[1]
+def scene_warnings(solution: Solution, refined: bool, whole: Solution) -> list[str]:
+    """What is doubtful about a scene. ``whole`` also has the sources that are not reported."""
+    background = solution.problem.background
+    explained, count = 1 - whole.cost[0], solution.positions.shape[1]
     warnings = []
     if not count:
         return [f"no source found above the noise; likely causes: {CAUSES}"]
-    if explained < solution.problem.background.poor_fit:
+    if explained < background.poor_fit:
+        apart = f", with {background.apart_from} allowed for" * bool(background.apart_from)
         own = "" if refined else "this method's own error (try --method gridless), "
         warnings.append(
-            f"poor fit: the sources explain {explained:.0%} of the energy; "
+            f"poor fit: the sources explain {explained:.0%} of the energy{apart}; "
             f"likely causes: {own}{CAUSES}"
         )
-    if refined:
+    if refined and solution is whole:
         warnings += _count_warnings(solution)
     return warnings + _source_warnings(solution)
 

@@ -7,7 +7,6 @@ import numpy as np
 from sfd_keras.acoustics.propagation import PROPAGATIONS
 from sfd_keras.acoustics.site import site_of
 from sfd_keras.common.errors import InputError
-from sfd_keras.solvers.count import FALSE_ALARM
 from sfd_keras.solvers.gridless import gridless
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.scan import chance_share, scan
@@ -69,5 +68,5 @@ def mistakes(solution: Solution, counted: bool) -> list[str]:
         warning = f"the data fit far better with every channel {moved}; check the channel order"
         trials[warning] = np.roll(data, shift, axis=-1)
     costs = gridless(problem.with_data(np.concatenate([data, *trials.values()])), count)[0].cost
-    floor = min(costs[0] * _FAR_BETTER, 1 - 2 * chance_share(problem, count, FALSE_ALARM))
+    floor = min(costs[0] * _FAR_BETTER, 1 - 2 * chance_share(problem, count))
     return [list(trials)[costs[1:].argmin()]] if costs[1:].min() < floor else []
