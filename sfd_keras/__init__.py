@@ -15,6 +15,7 @@ from sfd_keras.acoustics.regions import Ball
 from sfd_keras.analysis.decompose import decompose
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.analysis.track import track
+from sfd_keras.api.evaluate import evaluate
 from sfd_keras.api.simulate import simulate
 from sfd_keras.common.errors import InputError
 from sfd_keras.signals.load import read_recording
@@ -31,6 +32,7 @@ __all__ = [
     "UniformFlow",
     "Walls",
     "decompose",
+    "evaluate",
     "paper_array",
     "read_recording",
     "simulate",

@@ -10,7 +10,8 @@ from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.arrays import paper_array
 from sfd_keras.acoustics.regions import PAPER_REGION
 from sfd_keras.common.files import write_csv
-from sfd_keras.evaluation.study import Case, Study
+from sfd_keras.evaluation.entries import Case
+from sfd_keras.evaluation.study import Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION
 from sfd_keras.output.plots import style
 from sfd_keras.simulation.scenes import Stream, observe
@@ -56,7 +57,7 @@ def _draw(
             errors.set_clim(-40, 0)
             for panel in (top[column], bottom[column]):
                 _mark(panel, true[0][0], sources[0][0])
-            top[column].set_title(name)
+            top[column].set_title(name, parse_math=False)
             bottom[column].set_title(f"SDR {sdr[column - 1]:z.1f} dB")
         bottom[0].axis("off")
         bottom[0].legend(*top[1].get_legend_handles_labels(), loc="center left")
@@ -83,8 +84,10 @@ def plot_examples(study: Study, folder: Path) -> None:
         rng = np.random.default_rng([Stream.TEST, study.seed])
         pressure = observe(case.setting, *true, _SNR_DB, rng).pressure
         found = {}
-        for name in [name for name in _SHOWN if name in case.methods] or list(case.methods):
-            located, amplitudes, _ = case.solve(name, pressure)
+        shown = [name for name in _SHOWN if name in case.methods]
+        shown += [name for name, entry in case.methods.items() if entry.custom]
+        for name in shown or list(case.methods):
+            located, amplitudes, _ = case.solve(case.methods[name], pressure)
             found[name] = located.positions, amplitudes
         sdr = metrics.sdr(case.setting, true, *found.values())[:, 0]
         _draw(case, true, found, sdr, folder / f"example_{count}src")

@@ -1,6 +1,7 @@
 """The study's figures, each as PNG and PDF with its numbers as CSV."""
 
 import csv
+import itertools
 from pathlib import Path
 
 import matplotlib
@@ -10,13 +11,14 @@ from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.files import write_csv
 from sfd_keras.evaluation.examples import plot_examples
-from sfd_keras.evaluation.study import BOUND, Row, Study
+from sfd_keras.evaluation.scores import BOUND
+from sfd_keras.evaluation.study import Row, Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION, write_rows
 from sfd_keras.networks.card import HISTORY_FILE
 from sfd_keras.networks.store import Model
 from sfd_keras.output.plots import style
 
-_PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "example*")
+_PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "whole_sdr_*src.*", "example*")
 #: Colour, marker and line. The marker alone tells methods apart in print.
 _LINES = {
     "network": (style.VERMILION, "o", "-"),
@@ -30,6 +32,11 @@ _LINES = {
     "rgf-6": (style.ORANGE, ">", "--"),
     "rgf-5": (style.ORANGE, "<", ":"),
     BOUND: ("black", "_", ":"),
+}
+_MEASURES = {
+    "rmse": "mean RMSE (mm)",
+    "sdr": "mean SDR (dB)",
+    "whole_sdr": "mean SDR of the whole field (dB)",
 }
 _LOSS_LABELS = {
     "distance": "mean distance (m)",
@@ -47,27 +54,41 @@ def check_folder(folder: Path, overwrite: bool) -> None:
             files.check_writable(path, overwrite)
 
 
+def _lines(rows: list[Row]) -> dict[str, tuple[str, str, str]]:
+    """A user's own methods are black, and one that ignores the room is dotted."""
+    lines, markers = {}, itertools.cycle("hXd12p")
+    for name in dict.fromkeys(row.method for row in rows):
+        usual = _LINES.get(name.removesuffix("-white"))
+        lines[name] = _LINES.get(name) or (
+            (*usual[:2], ":") if usual else ("black", next(markers), "-.")
+        )
+    return lines
+
+
 def _against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
     count, snrs = rows[0].sources, sorted({row.snr_db for row in rows}, reverse=True)
+    room = f", T60 {rows[0].t60_s:g} s" if rows[0].t60_s else ""
     stem = folder / f"{measure}_{count}src"
     size = (1.5 + 3.1 * len(snrs), 3.4)
     with style.figure(*size, stem.with_suffix(".png"), stem.with_suffix(".pdf")) as figure:
         panels = figure.subplots(1, len(snrs), sharey=True, squeeze=False)[0]
         for panel, snr in zip(panels, snrs, strict=True):
-            for name in dict.fromkeys(row.method for row in rows):
+            for name, (colour, marker, line) in _lines(rows).items():
                 points = sorted(
-                    (row.frequency_hz, row.rmse_m * 1e3 if measure == "rmse" else row.sdr_db)
+                    (
+                        row.frequency_hz,
+                        row.rmse_m * 1e3 if measure == "rmse" else getattr(row, f"{measure}_db"),
+                    )
                     for row in rows
                     if (row.method, row.snr_db) == (name, snr)
                 )
                 if points[0][1] is not None:
-                    colour, marker, line = _LINES.get(name, ("black", ".", "-."))
                     hertz, values = zip(*points, strict=True)
                     panel.plot(hertz, values, color=colour, marker=marker, ls=line, label=name)
             panel.set(xlabel="frequency (Hz)", yscale="log" if measure == "rmse" else "linear")
-            panel.set_title(f"{count} source{'s' * (count > 1)}, SNR {snr:g} dB")
+            panel.set_title(f"{count} source{'s' * (count > 1)}, SNR {snr:g} dB{room}")
             panel.grid()
-        panels[0].set_ylabel("mean RMSE (mm)" if measure == "rmse" else "mean SDR (dB)")
+        panels[0].set_ylabel(_MEASURES[measure])
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
 
 
@@ -128,9 +149,12 @@ def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
     for count in {row.sources for row in rows}:
         chosen = [row for row in rows if row.sources == count]
         _against_frequency(chosen, "rmse", folder)
-        if any(row.sdr_db is not None for row in chosen):
-            _against_frequency(chosen, "sdr", folder)
-    models = {m.folder: m for case in study.cases for m in case.methods.values() if m is not None}
+        for measure in ("sdr", "whole_sdr"):
+            if any(getattr(row, f"{measure}_db") is not None for row in chosen):
+                _against_frequency(chosen, measure, folder)
+    entries = [entry for case in study.cases for entry in case.methods.values()]
+    models = {entry.model.folder: entry.model for entry in entries if entry.model}
     if models:
         _losses(list(models.values()), folder)
-    plot_examples(study, folder)
+    if study.t60 is None:
+        plot_examples(study, folder)

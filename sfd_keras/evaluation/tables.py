@@ -1,5 +1,6 @@
 """The study's rows as text, JSON and CSV."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, astuple, fields
 from itertools import groupby
 from pathlib import Path
@@ -7,10 +8,14 @@ from typing import Any
 
 from sfd_keras.common.files import write_csv
 from sfd_keras.common.text import columns
-from sfd_keras.evaluation.study import BOUND, Row, Study
+from sfd_keras.evaluation.scores import BOUND
+from sfd_keras.evaluation.study import Row, Study
 
 FORMAT_VERSION = 1
+#: In a CSV file the version follows so many columns, and newer ones follow the version.
+_FIRST_COLUMNS = 10
 _HEADER = ["method", "RMSE (mm)", "median (mm)", "SDR (dB)", "best fit", "searched again"]
+_ROOM_HEADER = [*_HEADER[:3], "direct SDR (dB)", "whole SDR (dB)", "median (dB)", "background"]
 
 
 def _cells(row: Row) -> list[str]:
@@ -18,23 +23,31 @@ def _cells(row: Row) -> list[str]:
         return "" if value is None else format(value, form)
 
     millimetres = (f"{value * 1e3:.2f}" for value in (row.rmse_m, row.median_rmse_m))
+    if row.t60_s is not None:
+        ratios = (shown(v, "z.1f") for v in (row.sdr_db, row.whole_sdr_db, row.median_whole_sdr_db))
+        return [row.method, *millimetres, *ratios, row.background]
     shares = (shown(value, ".1%") for value in (row.best_fit, row.searched_again))
     return [row.method, *millimetres, shown(row.sdr_db, "z.1f"), *shares]
 
 
 def text(study: Study, rows: list[Row]) -> str:
     """A table for each frequency, source count and SNR, then what they rest on."""
-    lines = []
+    lines, header = [], _HEADER if study.t60 is None else _ROOM_HEADER
     for (hertz, count, snr), group in groupby(
         rows, lambda r: (r.frequency_hz, r.sources, r.snr_db)
     ):
         title = f"{hertz:g} Hz, {count} source{'s' * (count > 1)}, SNR {snr:g} dB"
-        lines += [title, columns(_HEADER, [_cells(row) for row in group]), ""]
+        lines += [title, columns(header, [_cells(row) for row in group]), ""]
     setting = study.cases[0].setting
     lines.append(
         f"Means over {study.scenes} scenes (seed {study.seed}) at {len(setting.microphones)} "
         f"microphones, in the {setting.region}."
     )
+    if study.t60 is not None:
+        lines.append(
+            f"Each scene is in a room of its own with a T60 of {study.t60:g} s. With the diffuse "
+            "background, the whole field includes the reverberant part."
+        )
     if any(row.best_fit is not None for row in rows):
         lines.append(
             "best fit: scenes whose residual is within 1 % of a fit started from the truth."
@@ -61,5 +74,9 @@ def document(study: Study, rows: list[Row]) -> dict[str, Any]:
 
 def write_rows(path: Path, rows: list[Row]) -> None:
     """As CSV, with the JSON keys as columns."""
-    header = [field.name for field in fields(Row)]
-    write_csv(path, [*header, "format_version"], ((*astuple(row), FORMAT_VERSION) for row in rows))
+
+    def versioned(cells: Sequence[Any], version: Any) -> list[Any]:
+        return [*cells[:_FIRST_COLUMNS], version, *cells[_FIRST_COLUMNS:]]
+
+    header = versioned([field.name for field in fields(Row)], "format_version")
+    write_csv(path, header, (versioned(astuple(row), FORMAT_VERSION) for row in rows))

@@ -61,6 +61,18 @@ def predictor(network: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
     return predict
 
 
+def as_locator(
+    name: str, network: keras.Model, microphones: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The same for a user's model, which gets the pressures as its training data hold them."""
+    if tuple(network.input_shape[1:]) != (microphones, 2) or len(network.output_shape) != 3:
+        raise InputError(
+            f"{name} maps {network.input_shape} to {network.output_shape}; give a model from "
+            f"(None, {microphones}, 2) to (None, sources, 3), as networks.two_stage makes"
+        )
+    return lambda pressure: network.predict(to_pairs(pressure), _BATCH, verbose=0)
+
+
 @functools.lru_cache(maxsize=8)
 def _stored_predictor(model: Model, _stamp: int) -> Callable[[np.ndarray], np.ndarray]:
     return predictor(load(model))

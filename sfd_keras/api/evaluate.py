@@ -1,0 +1,107 @@
+"""``sfd.evaluate``."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.analysis.methods import METHODS
+from sfd_keras.api.settings import listed, settings
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric, whole
+from sfd_keras.evaluation.entries import Locate
+from sfd_keras.evaluation.scores import BOUND
+from sfd_keras.evaluation.study import Row, Study
+
+#: The default number of scenes in a free field, and in rooms.
+SCENES, ROOM_SCENES = 1000, 100
+
+
+def _custom(given: Mapping[str, Any] | None, setting: Setting) -> dict[str, Locate]:
+    if not isinstance(given, Mapping | None):
+        raise InputError('custom is no dictionary; give it like {"mine": locate}')
+    functions = {}
+    for name, each in (given or {}).items():
+        if not isinstance(name, str) or name.removesuffix("-white") in (*METHODS, BOUND):
+            raise InputError(f"the custom name {name!r} is taken or no text; choose another")
+        if not callable(each):
+            raise InputError(f"{name} cannot be called; give a function or a Keras model")
+        if hasattr(each, "input_shape") and hasattr(each, "layers"):
+            from sfd_keras.networks.inference import as_locator
+
+            each = as_locator(name, each, len(setting.microphones))
+        functions[name] = each
+    return functions
+
+
+def run_study(
+    *,
+    freq: Any = 500.0,
+    sources: Any = (1, 2),
+    snr: Any = (20.0, 40.0),
+    methods: str | Sequence[str] = (),
+    custom: Mapping[str, Any] | None = None,
+    scenes: int | None = None,
+    seed: int = 0,
+    t60: float | None = None,
+    microphones: Any = None,
+    region: Any = None,
+    speed_of_sound: float = SPEED_OF_SOUND,
+    models: str | Path | None = None,
+    plot: str | Path | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> tuple[Study, list[Row]]:
+    """See ``evaluate``."""
+    cases, counts, snrs = (
+        settings(freq, microphones, region, speed_of_sound),
+        listed(sources),
+        numeric(snr, "the SNR").ravel(),
+    )
+    if not (cases and counts and snrs.size and np.isfinite(snrs).all()):
+        raise InputError("freq, sources or snr is empty or not finite; give one or more numbers")
+    names = [name.strip() for each in listed(methods or ()) for name in str(each).split(",")]
+    scenes = (SCENES if t60 is None else ROOM_SCENES) if scenes is None else scenes
+    study = Study.plan(
+        cases,
+        counts,
+        snrs.tolist(),
+        names,
+        whole(scenes, "the number of scenes", 1, limits.SCENES),
+        whole(seed, "the seed", 0, 2**32 - 1),
+        None if models is None else Path(models),
+        t60,
+        _custom(custom, cases[0]),
+    )
+    if plot is not None:
+        from sfd_keras.evaluation.figures import check_folder, plot_study
+
+        check_folder(Path(plot), force)
+    rows = study.run(progress)
+    if plot is not None:
+        plot_study(study, rows, Path(plot))
+    return study, rows
+
+
+def evaluate(**options: Any) -> list[dict[str, Any]]:
+    """Score methods on the same simulated scenes. Returns the rows of ``sfd evaluate --json``.
+
+    Keyword Args:
+        freq, sources, snr: One value or several: in Hz (500), counts (1, 2), and in dB (20, 40).
+        methods: Their names, with "bound" for Cramér-Rao's. By default all that can run.
+        custom: Your own methods by name. Each is a function from complex pressures (B, M) in Pa
+            to positions (B, S, 3) in m, or a Keras model from pressures (B, M, 2) to positions.
+        scenes: How many. By default 1,000, or 100 in rooms.
+        seed: The same seed gives the same scenes.
+        t60: Puts each scene in a room with this reverberation time, in seconds.
+        microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
+        region, speed_of_sound, models: As for ``decompose``.
+        plot: A folder for the figures and their numbers.
+        force: Whether to replace figures that exist.
+        progress: Whether to show a bar on a terminal.
+    """
+    return [asdict(row) for row in run_study(**options)[1]]

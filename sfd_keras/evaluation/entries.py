@@ -1,0 +1,93 @@
+"""What takes part in a study: a method with its model and background, or a user's own function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics.backgrounds import BACKGROUNDS, DEFAULT
+from sfd_keras.acoustics.linear_model import solve_amplitudes
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import energy
+from sfd_keras.analysis.background import settle
+from sfd_keras.analysis.methods import METHODS, Located
+from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.networks.store import Model
+from sfd_keras.solvers.problem import Problem
+from sfd_keras.solvers.sharpen import sharpened
+
+#: From complex pressures (B, M) in Pa to positions (B, S, 3) in m.
+Locate = Callable[[np.ndarray], Any]
+
+
+class Entry(NamedTuple):
+    """``method`` is in the registry, unless there is a ``custom`` function."""
+
+    method: str
+    model: Model | None = None
+    background: str = DEFAULT.name
+    custom: Locate | None = None
+
+
+class Solved(NamedTuple):
+    """An entry's answer to B scenes."""
+
+    located: Located
+    amplitudes: np.ndarray  #: (B, S) in Pa·m
+    cost: np.ndarray  #: (B,) share of the energy that is left
+
+
+def _checked(name: str, answer: Any, shape: tuple[int, ...]) -> Located:
+    positions = numeric(answer, f"what {name} returned")
+    if positions.shape != shape:
+        raise InputError(
+            f"{name} returned shape {positions.shape}; make it return positions {shape}"
+        )
+    if not np.isfinite(positions).all():
+        raise InputError(f"{name} returned NaN or infinity; make it return finite positions in m")
+    return Located(positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A setting and source count, with the entries that can run on it, by their names."""
+
+    setting: Setting
+    sources: int
+    methods: dict[str, Entry]
+
+    def problem(self, pressure: np.ndarray) -> Problem:
+        """For pressures (B, M), in white noise."""
+        setting = self.setting
+        return Problem.create(setting.site, setting.wavenumbers, pressure[:, None, None])
+
+    def solve(self, entry: Entry, pressure: np.ndarray) -> Solved:
+        """The amplitudes are fitted to the entry's positions in its background."""
+        problem, kind = self.problem(pressure), BACKGROUNDS[entry.background]
+        refined = not entry.custom and METHODS[entry.method].refined
+
+        def locate(problem: Problem) -> Located:
+            if entry.custom:
+                shape = (len(pressure), self.sources, 3)
+                return _checked(entry.method, entry.custom(pressure.copy()), shape)
+            return METHODS[entry.method].locate(problem, self.sources, entry.model)
+
+        if kind.is_default:
+            located = locate(problem)
+        else:
+            none = np.zeros((len(pressure), 0, 3))
+            problem, found = settle(problem, kind, none, lambda each: locate(each).positions, True)
+            located = Located(found)
+        if refined and not kind.is_default:
+            solution = sharpened(problem, located.positions)
+            located, amplitudes, residual = (
+                Located(solution.positions),
+                solution.amplitudes,
+                solution.residual,
+            )
+        else:
+            amplitudes, residual = solve_amplitudes(problem.waves(located.positions), problem.data)
+        return Solved(
+            located, amplitudes[:, 0, 0] * problem.size[:, None], energy(residual[:, 0, 0])
+        )

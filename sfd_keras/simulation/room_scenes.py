@@ -1,0 +1,55 @@
+"""The paper's scenes, each in a room of its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.units import energy
+from sfd_keras.simulation.rooms import Room
+from sfd_keras.simulation.scenes import Scenes, Stream, draw_scenes
+
+#: Image sources are summed up to this order.
+ORDER = 20
+
+
+@dataclass(frozen=True, eq=False)
+class RoomScenes:
+    """``scenes`` hold the reverberant pressures."""
+
+    scenes: Scenes
+    whole: np.ndarray  #: (B, N) the field in Pa, with the room's part, at the points asked for
+
+
+def draw_in_rooms(
+    setting: Setting,
+    sources: int,
+    count: int,
+    t60: float,
+    points: np.ndarray,
+    seed: int = 0,
+    stream: Stream = Stream.TEST,
+) -> RoomScenes:
+    """The sources of ``draw_scenes`` in rooms of that T60 in seconds, without noise."""
+    free, rng = (
+        draw_scenes(setting, sources, count, 0, seed, stream),
+        np.random.default_rng([stream, seed, 60]),
+    )
+    site, where = setting.site, np.vstack([setting.microphones, points])
+    fields = np.empty((count, len(where)), complex)
+    for field, places, amplitudes in zip(fields, free.positions, free.amplitudes, strict=True):
+        room = Room.draw(np.vstack([setting.microphones, places]), t60, rng, ORDER)
+        field[:] = amplitudes @ [
+            room.pressure(site, at, where, setting.wavenumber) for at in places
+        ]
+    heard, whole = np.split(fields, [len(setting.microphones)], axis=1)
+    return RoomScenes(Scenes(free.positions, free.amplitudes, heard, np.zeros(count)), whole)
+
+
+def with_noise(scenes: Scenes, snr_db: float, seed: int) -> Scenes:
+    """The same in white noise, that far below the reverberant pressure."""
+    clean = scenes.pressure
+    variance = energy(clean) / clean.shape[1] * 10 ** (-snr_db / 10)
+    noise = np.random.default_rng([seed, 61]).normal(size=(*clean.shape, 2)) @ [1, 1j]
+    heard = clean + np.sqrt(variance / 2)[:, None] * noise
+    return Scenes(scenes.positions, scenes.amplitudes, heard, variance)
