@@ -1,127 +1,236 @@
 """Tables of numbers in text: any usual delimiter, decimal commas, titles, headers and comments."""
 
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.formats.tables.text import to_number
+from sfd_keras.formats.tables.cells import cells_of, delimiter_of, pattern, quantity
+from sfd_keras.formats.tables.units import Units, foreign_in
 
-#: The comma comes last: where two readings are as good, it is a decimal comma.
-_DELIMITERS = "\t;| ,"
 #: A spreadsheet's error, such as #DIV/0!, is a broken cell and no comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
 _SUMMARY = re.compile(r"\W*(grand )?(totals?|sum|mean|average)\b", re.I)
-_SAMPLE_LINES = 200
+_MISSING = re.compile(r"#?n[./]?a\.?|none|null|missing|tbd|dead|[-?]|#[a-z/0]+[!?]", re.I)
+_MEASURED = re.compile(r"[-+]?(\d+[.,]\d+ ?|\d+ )[^\W\d]{1,12}")
+_LONGEST_LINE = 2**16
+
+
+def _word(words: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![a-z])({words})(?![a-z])")
+
+
+class Text(NamedTuple):
+    """A column that holds no numbers."""
+
+    header: str
+    cells: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A file's numeric columns. Columns of text, such as names, are left out."""
+    """A file's numeric columns, and apart from them its columns of text, such as names."""
 
+    path: Path
     values: np.ndarray  #: (rows, columns)
+    units: list[list[str]]  #: for each column, the unit in each cell; mostly empty
     headers: list[str]  #: each column's header lines, joined and in lower case; may be empty
     title: str  #: whatever else stands above the numbers, in lower case
+    texts: list[Text]
 
-    def column(self, pattern: str) -> int | None:
-        """The one column whose header has a word that matches ``pattern``."""
-        word = re.compile(rf"(?<![a-z])({pattern})(?![a-z])")
-        found = [index for index, header in enumerate(self.headers) if word.search(header)]
-        return found[0] if len(found) == 1 else None
+    def column(self, words: str) -> int | None:
+        """The one column whose header has a word that matches. It must hold numbers."""
+        found = [index for index, header in enumerate(self.headers) if _word(words).search(header)]
+        for header, cells in [] if found else self.texts:
+            if _word(words).search(header):
+                raise InputError(
+                    f"the column '{header.strip():.40}' of {self.path} holds no numbers "
+                    f"('{cells[0]:.20}'); fill it in, or remove it"
+                )
+        if len(found) > 1:
+            listed = " and ".join(f"'{self.headers[index].strip():.30}'" for index in found[:3])
+            raise InputError(f"{self.path} has the like columns {listed}; rename all but one")
+        return found[0] if found else None
 
-    @property
-    def numbered(self) -> bool:
-        """Whether the first of several columns counts the rows, from 0 or 1, in any order."""
-        first = np.sort(self.values[:, 0])
-        counts = first[0] in (0, 1) and np.array_equal(first, first[0] + np.arange(len(first)))
-        return self.values.shape[1] > 1 and len(first) > 2 and bool(counts)
+    def mentions(self, words: str) -> bool:
+        """Whether any numeric column's header has such a word."""
+        return any(map(_word(words).search, self.headers))
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether a column, one of several, numbers the rows from 0 or 1, in any order."""
+        numbers = np.sort(self.values[:, column])
+        counts = numbers[0] in (0, 1) and np.array_equal(
+            numbers, numbers[0] + np.arange(len(numbers))
+        )
+        return self.values.shape[1] > 1 and bool(counts) and not any(self.units[column])
+
+    def stated(self, columns: list[int], units: Units) -> tuple[np.ndarray, str | None]:
+        """The (rows, n) values of some columns in one unit, and that unit if any is stated.
+
+        A cell's own unit comes first, then its header's, then the only one that the rest state,
+        then the title's. Mixed units are converted to the SI one.
+        """
+        named: list[list[str | None]] = []
+        for column in columns:
+            header = re.sub(r"\b[xyz](?=[cm]?m\b)", "", self.headers[column]).strip()
+            own = {text: units.named_in(text) for text in {*self.units[column]} - {""}}
+            foreign = [text for text, unit in own.items() if unit is None or "/" in text != unit]
+            if (usual := units.named_in(header)) is None and foreign_in(header):
+                foreign.append(str(foreign_in(header)))
+            if foreign:
+                raise InputError(
+                    f"{self.path} gives a {units.kind} in '{foreign[0]}'; convert it to one of "
+                    f"{', '.join(units.sizes)}, and say which in the header"
+                )
+            named.append([own.get(text, usual) for text in self.units[column]])
+        values, found = self.values[:, columns], {unit for each in named for unit in each}
+        if len(found - {None}) < 2:
+            title = units.named_in(
+                re.sub(r"\d[\s-]*[a-zµμ°]+", "", self.title)
+            )  # not "ring of 5 cm"
+            return values, next(iter(found - {None}), title)
+        if None in found:
+            raise InputError(f"{self.path} mixes units and leaves some open; state each column's")
+        sizes = np.array([[units.sizes[str(unit)] for unit in each] for each in named]).T
+        return values * sizes, next(unit for unit, size in units.sizes.items() if size == 1)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        # A unit in brackets belongs to the header before it.
-        line = re.sub(r" (?=[(\[])", "", " ".join(line.split()))
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-    return [cell.strip().strip("'\"") for cell in cells]
+class _Row(NamedTuple):
+    number: int
+    cells: list[str]
+    pattern: tuple[int, ...]
 
 
-def _pattern(cells: list[str]) -> tuple[int, ...]:
-    return tuple(index for index, cell in enumerate(cells) if to_number(cell) is not None)
-
-
-def _delimiter(lines: list[str], least: int) -> str:
-    """The one under which the most rows have numbers, and the fewest digits are left in text."""
-
-    def score(delimiter: str) -> tuple[int, int]:
-        rows = [_cells(line, delimiter) for line in lines[-_SAMPLE_LINES:]]
-        text = "".join(cell for row in rows for cell in row if to_number(cell) is None)
-        agreeing = Counter(p for p in map(_pattern, rows) if len(p) >= least)
-        return max(agreeing.values(), default=0), -sum(map(str.isdigit, text))
-
-    return max(_DELIMITERS, key=score)
-
-
-def _check_decimals(path: Path, rows: list[tuple[int, list[str]]]) -> None:
+def _check_decimals(path: Path, body: list[_Row], columns: tuple[int, ...]) -> None:
     """Refuse "1,234" among numbers with decimal points, where it may mean a thousand."""
-    marks: dict[str, tuple[int, str]] = {}
-    for number, cells in rows:
-        for cell in cells:
+    marks: dict[str, str] = {}
+    for row in body:
+        for cell in (row.cells[index] for index in columns):
             if found := re.findall("[.,]", cell):
-                marks.setdefault(found[-1], (number, cell))
+                marks.setdefault(found[-1], f"{cell} on line {row.number}")
     if len(marks) > 1:
-        places = " and ".join(f"{cell} on line {number}" for number, cell in marks.values())
+        places = " and ".join(marks.values())
         raise InputError(f"{path} mixes decimal marks ({places}); use one, and group no digits")
+
+
+def _body(
+    path: Path, rows: list[_Row], least: int, delimiter: str
+) -> tuple[list[_Row], tuple[int, ...]]:
+    """The rows of numbers and their numeric columns. A row with a gap is an error."""
+    patterns = Counter(row.pattern for row in reversed(rows) if len(row.pattern) >= least)
+    if not patterns:
+        raise InputError(f"{path} has no rows of {least} or more numbers; give one a microphone")
+    columns = patterns.most_common(1)[0][0]
+    usual = [row for row in rows if row.pattern == columns]
+    # A column that is filled in some rows and empty in the rest has gaps; it is not text.
+    fuller = (each for each in patterns if set(columns) < set(each))
+    for extra in sorted({index for each in fuller for index in each} - set(columns)):
+        rest = (row.cells[extra] for row in usual if extra < len(row.cells))
+        if all(not cell or _MISSING.fullmatch(cell) for cell in rest):
+            columns = tuple(sorted({*columns, extra}))
+            break
+    body = [row for row in rows if set(columns) <= set(row.pattern)]
+    first, last, width = body[0].number, body[-1].number, len(body[0].cells)
+    for number, cells, own in rows:
+        inside = first < number < last and (len(cells) > 1 or len(columns) == 1)
+        like_a_row = len(cells) == width or number > first or len(own) == len(cells) > 1
+        gap = len(cells) == width and all(_MISSING.fullmatch(cells[index]) for index in columns)
+        broken = len(cells) == width == 1 and re.fullmatch(
+            r"[-+]?[\d.,]+\S{0,3}|\S[\d.,]{3,}", cells[0]
+        )
+        if (inside or gap or broken or (like_a_row and set(own) & set(columns))) and not set(
+            columns
+        ) <= set(own):
+            raise InputError(
+                f"line {number} of {path} lacks a number ({delimiter.join(cells):.60}); "
+                "complete or remove it"
+            )
+    for row in body if delimiter == "," else ():
+        if row.pattern != body[0].pattern and len(row.cells) != width:
+            raise InputError(
+                f"lines {first} and {row.number} of {path} have different numbers of columns; make "
+                "them agree, and use semicolons with decimal commas"
+            )
+    return body, columns
+
+
+def _filled(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def _headers(
+    above: list[str], first: _Row, columns: tuple[int, ...], delimiter: str
+) -> tuple[list[str], str]:
+    """A header for each of the first row's cells and any beyond, and the title."""
+    width, headers, title = len(first.cells), [""] * (len(first.cells) + 3), ""
+    for line in above:
+        cells = cells_of(re.sub(r"(?<=[a-z])(?=[XYZ])", " " * (delimiter != " "), line), delimiter)
+        labelled = delimiter != "," and (0 not in columns or first.cells[0] in ("0", "1"))
+        if 1 < len(cells) == width - 1 == columns[-1] and labelled and all(cells):
+            cells = ["", *cells]  # R writes no header over its row names
+        elif delimiter == " " and width + 1 == len(cells) and 0 not in columns:
+            cells = [" ".join(cells[:2]), *cells[2:]]
+        spare = 0 if delimiter == " " else 3
+        named = len(cells) > columns[-1] and all(
+            cells[index] for index in columns if index or len(columns) < 2
+        )
+        # A decimal comma that was taken for a delimiter makes the rows wider than their header.
+        covers = (
+            delimiter != "," or len(cells) >= _filled(first.cells) or "." in "".join(first.cells)
+        )
+        if named and covers and _filled(cells) <= width + spare:
+            headers = [
+                f"{old} {new.lower()}"
+                for old, new in zip(headers, cells + [""] * len(headers), strict=False)
+            ]
+        else:
+            title += f" {line.lower()}"
+    return [header.strip() for header in headers], title
 
 
 def parse_table(path: Path, text: str, least: int) -> Table:
     """The table in ``text``, whose rows have at least ``least`` numbers."""
     lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t;,|"')]
+    if long := [n for n, line in lines if len(line) > _LONGEST_LINE]:
+        raise InputError(f"line {long[0]} of {path} is too long for a table; give a row a channel")
     plain = [(n, line.split(" #")[0]) for n, line in lines if not _COMMENT.match(line)]
     if len(plain) > 1 and _SUMMARY.match(plain[-1][1]):
         plain.pop()
-    delimiter = _delimiter([line for _, line in plain], least)
-    rows = [(n, cells, _pattern(cells)) for n, line in plain for cells in [_cells(line, delimiter)]]
-    patterns = Counter(pattern for *_, pattern in reversed(rows) if len(pattern) >= least)
-    if not patterns:
-        raise InputError(f"{path} has no rows of {least} or more numbers; give one a microphone")
-    columns = patterns.most_common(1)[0][0]
-    # A column that is filled in some rows and empty in the rest has gaps; it is not text.
-    fuller = (pattern for pattern in patterns if set(columns) < set(pattern))
-    for extra in {index for pattern in fuller for index in pattern} - set(columns):
-        rest = (cells[extra:] for _, cells, p in rows if p == columns)
-        if not any(cells and cells[0] for cells in rest):
-            columns = tuple(sorted({*columns, extra}))
-            break
-    body = [(n, cells) for n, cells, pattern in rows if set(columns) <= set(pattern)]
-    if not body:
-        raise InputError(f"{path} has no complete row of numbers; fill in its empty cells")
-    first, last, width = body[0][0], body[-1][0], len(body[0][1])
-    for number, cells, pattern in rows:
-        inside = first < number < last and len(cells) > 1
-        numbers_only = len(pattern) == len(cells) > 1
-        like_a_row = len(cells) == width or number > first or numbers_only
-        resembles = like_a_row and set(pattern) & set(columns)
-        if (inside or resembles) and not set(columns) <= set(pattern):
+    remarks = [_COMMENT.sub("", line, 1) for n, line in lines if plain and n < plain[0][0]]
+    remarks = [line for line in remarks[-1:] if not re.search(r"\d", line)]
+    delimiter = delimiter_of(path, [*remarks, *(line for _, line in plain)], least)
+    rows = [
+        _Row(n, cells, pattern(cells)) for n, line in plain for cells in [cells_of(line, delimiter)]
+    ]
+    body, columns = _body(path, rows, least, delimiter)
+    _check_decimals(path, body, columns)
+    above = [_COMMENT.sub("", line, 1) for n, line in lines if n < body[0].number]
+    headers, title = _headers(above, body[0], columns, delimiter)
+    if above and not any(headers) and delimiter != " ":
+        named = cells_of(above[-1], delimiter)
+        if (
+            len(named) > 1
+            and all(named)
+            and max(map(len, named)) < 24
+            and not re.search(r"\d", above[-1])
+        ):
             raise InputError(
-                f"line {number} of {path} lacks a number ({delimiter.join(cells):.60}); "
-                "complete or remove it"
+                f"{path} has {len(named)} columns in its header and {len(body[0].cells)} on line "
+                f"{body[0].number}; make them agree, and use semicolons with decimal commas"
             )
-    numbers = [(n, [cells[index] for index in columns]) for n, cells in body]
-    _check_decimals(path, numbers)
-
-    headers, title = [""] * len(columns), ""
-    for line in (_COMMENT.sub("", line, 1) for n, line in lines if n < first):
-        cells = _cells(re.sub(r"(?<=[a-z])(?=[XYZ])", " " * (delimiter != " "), line), delimiter)
-        if columns[-1] < len(cells) <= width + 1 and all(cells[index] for index in columns):
-            headers = [f"{old} {cells[i].lower()}" for old, i in zip(headers, columns, strict=True)]
-        else:
-            title += f" {line.lower()}"
-    values = np.array([[to_number(cell) for cell in cells] for _, cells in numbers], float)
-    return Table(values, headers, title)
+    texts = [
+        Text(header, [row.cells[index] if index < len(row.cells) else "" for row in body])
+        for index, header in enumerate(headers)
+        if index not in columns
+    ]
+    for header, cells in texts:
+        if not header and all(map(_MEASURED.fullmatch, cells)):
+            raise InputError(f"{path} has an unknown unit in '{cells[0]}'; remove or convert it")
+    found = [[quantity(row.cells[index]) or (0, "") for row in body] for index in columns]
+    values = np.array([[number for number, _ in column] for column in found], float).T
+    units = [[unit for _, unit in column] for column in found]
+    return Table(path, values, units, [headers[index] for index in columns], title, texts)

@@ -11,7 +11,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.formats.opening import parsing
+from sfd_keras.formats.opening import CONVERT, parsing
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,7 +41,7 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
     if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path} is in no format that sfd reads; see sfd decompose --help")
+        raise InputError(f"{path} is in no format that sfd reads; {CONVERT}")
     return _INVISIBLE.sub("", text.rstrip("\0").translate(_PLAIN))
 
 
