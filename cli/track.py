@@ -44,7 +44,7 @@ def command(
     if as_json:
         click.echo(files.to_json(tracks.document(tracking)), nl=False)
     else:
-        click.echo(tracks.table(tracking, measurement.notes[:1]), nl=False)
+        click.echo(tracks.table(tracking, measurement.notes[:-1]), nl=False)
     if out is not None:
         tracks.WRITERS[out.suffix.lower()](tracking, out)
         options.say(f"Wrote {out}")

@@ -1,7 +1,6 @@
 """Audio files, through libsndfile: one with all the channels, or several side by side."""
 
 import re
-import struct
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,26 +8,17 @@ import numpy as np
 import soundfile
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.formats import wav_header
 from sfd_keras.formats.opening import parsing
 from sfd_keras.formats.raw import Hints, Raw, Signals
+
+_LOSSY = re.compile("MPEG|VORBIS|OPUS|ADPCM|GSM|G72")
 
 
 def _natural(path: Path) -> list[str | int]:
     """Sorts mic2 before mic10."""
     parts = re.split(r"([0-9]+)", str(path).lower())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
-
-
-def _is_cut_off(path: Path) -> bool:
-    """Whether a WAV file is shorter than its header says, which libsndfile passes over."""
-    with path.open("rb") as file:
-        head = file.read(28).ljust(28, b"\0")
-    size = 0
-    if head.startswith(b"RIFF") and head[4:8] != b"\xff" * 4:  # that marks a streamed file
-        size = struct.unpack_from("<I", head, 4)[0]
-    elif head.startswith((b"RF64", b"BW64")):
-        size = struct.unpack_from("<Q", head, 20)[0]
-    return size > path.stat().st_size
 
 
 def _check_alike(paths: list[Path], values: list[int], unit: str, remedy: str) -> None:
@@ -42,13 +32,21 @@ def _check_alike(paths: list[Path], values: list[int], unit: str, remedy: str) -
 def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
     """The channels of all the files, taken in natural order of their names."""
     paths = sorted(paths, key=_natural)
-    files = []
+    files, notes = [], []
     for path in paths:
         with parsing(path):
-            files.append(stack.enter_context(soundfile.SoundFile(path)))
+            header = wav_header.inspect(path)
+            source = (
+                stack.enter_context(wav_header.Patched(path, header.patches))
+                if header.patches
+                else path
+            )
+            files.append(stack.enter_context(soundfile.SoundFile(source, "r")))
+        if header.runs_on:
+            notes.append(f"the header of {path.name} gives too short a length, so read to its end")
         if not files[-1].frames:
             raise InputError(f"{path} holds no samples; record it again")
-        if _is_cut_off(path) and not hints.windowed:
+        if header.is_cut_off and not hints.windowed:
             seconds = np.floor(files[-1].frames / files[-1].samplerate * 1000) / 1000
             raise InputError(
                 f"{path} is cut off; copy it again, or take what is left with --time 0:{seconds:g}"
@@ -79,4 +77,8 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
         1.0 if integer else None,
     )
     order = ["channel order: " + ", ".join(path.name for path in paths)] if len(paths) > 1 else []
-    return Raw(signals, order, calibrated=False)
+    lossy = [
+        path.name for path, file in zip(paths, files, strict=True) if _LOSSY.search(file.subtype)
+    ]
+    warning = f"{', '.join(lossy[:3])}: lossy coding disturbs the phase; record as WAV or FLAC"
+    return Raw(signals, [*order, *notes[:3]], calibrated=False, warnings=(warning,) * bool(lossy))

@@ -142,4 +142,7 @@ def read_container(path: Path, contents: Contents, hints: Hints) -> Raw:
         took.insert(0, f"{'cross-spectra' if content.is_csm else kind} {data}")
         took += [f"frequency '{stated.name}'"] if stated else []
     notes = [f"took {', '.join(took)} from {path.name}"]
-    return Raw(content, notes, points, speed_of_sound=_speed(contents, frequencies))
+    is_ours = "format_version" in contents.variables
+    return Raw(
+        content, notes, points, speed_of_sound=_speed(contents, frequencies), states_unit=is_ours
+    )

@@ -17,6 +17,10 @@ _MAGIC = {
     "mat": (b"MATLAB",),
 }
 _BINARY_SUFFIXES = (".wav", ".rf64", ".flac", ".npz", ".npy", ".h5", ".hdf5", ".mat", ".sofa")
+CONVERT = (
+    "if it is headerless PCM, convert it to WAV with its own rate, bits and channels, as in: "
+    "sox -t raw -r 16000 -e signed -b 16 -c 8 IN OUT.wav"
+)
 
 
 def format_of(path: Path) -> str:
@@ -37,8 +41,13 @@ def format_of(path: Path) -> str:
         if head.startswith(starts):
             return name
     suffix = path.suffix.lower()
-    if suffix == ".flac" and head.startswith(b"ID3"):
+    is_frame = len(head) > 1 and head[0] == 0xFF and head[1] >= 0xE0
+    if head.startswith(b"ID3") or (is_frame and suffix in (".mp3", ".mp2")):
         return "audio"
+    if suffix in (".raw", ".pcm"):
+        raise InputError(f"{path} has no header that gives its rate and channels; {CONVERT}")
+    if head[4:8] == b"ftyp" or head.startswith(b"\x1aE\xdf\xa3"):
+        raise InputError(f"{path} is MP4 or Matroska; convert it, as with: ffmpeg -i IN OUT.wav")
     if suffix in _BINARY_SUFFIXES:
         advice = " with -v7 or -v7.3" if suffix == ".mat" else ""
         raise InputError(f"{path} is not a {suffix} file, or is damaged; save it again{advice}")

@@ -82,6 +82,7 @@ class Raw:
     speed_of_sound: float | None = None  #: in m/s
     calibrated: bool = True
     warnings: tuple[str, ...] = ()
+    states_unit: bool = True  #: False if its values are only taken for pascals
 
 
 @dataclass(frozen=True)

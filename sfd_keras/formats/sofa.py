@@ -62,11 +62,15 @@ def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
         raise InputError(
             f"{path} has no impulse responses or transfer functions; give FIR or TF data"
         )
-    measurements, receivers, _, emitters = (*data.stored_shape, 1)[:4]
+    # FIRE has its emitters before its samples. FIR-E and TF-E, which replaced it, have them last.
+    axis = 2 if str(contents.attributes.get("DataType")).strip().upper() in ("FIRE", "TFE") else 3
+    measurements, receivers = data.stored_shape[:2]
+    emitters = data.stored_shape[axis] if len(data.stored_shape) == 4 else 1
     takes = measurements * emitters
     number = whole(1 if hints.take is None else hints.take, "--take", 1, takes)
     take, emitter = divmod(number - 1, emitters)
-    index = (take, slice(None), slice(None), emitter)[: len(data.stored_shape)]
+    index: list[int | slice] = [take, slice(None), slice(None)]
+    index[axis:axis] = [emitter] * (len(data.stored_shape) == 4)
     content: Responses | Spectra
     if "Data.IR" in found:
         delays = np.zeros(receivers)
@@ -74,9 +78,11 @@ def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
             stored = _row(found["Data.Delay"].load(), take)
             delays += _row(stored.T, emitter) if stored.ndim == 2 else stored
         rate = _row(found["Data.SamplingRate"].load().ravel(), take)
-        content = Responses(data.load(index), positive(rate, "Data.SamplingRate", "Hz"), delays)
+        content = Responses(
+            data.load(tuple(index)), positive(rate, "Data.SamplingRate", "Hz"), delays
+        )
     else:
-        values = data.load(index) + 1j * found["Data.Imag"].load(index)
+        values = data.load(tuple(index)) + 1j * found["Data.Imag"].load(tuple(index))
         content = Spectra(values.T[:, None], found["N"].load().reshape(values.shape[1]))
     points, warnings = _receivers(found, take)
     others = "; --take picks another" * (takes > 1)

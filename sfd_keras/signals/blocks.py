@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sfd_keras.acoustics.units import energy
 from sfd_keras.common import progress
 from sfd_keras.formats.raw import Signals
 from sfd_keras.signals.measurement import NOT_FINITE
@@ -15,6 +16,8 @@ _CHUNK_VALUES = 2**21
 _CLIPPED_SHARE = 1e-3
 #: Squares of larger samples would overflow; they are treated as infinite.
 _LARGEST = 1e30
+#: A block at an end counts if it has this many times the usual energy.
+_LOUD_EDGE = 2.0
 CLIPPED = "clipped"
 
 
@@ -66,6 +69,26 @@ def _clipped_samples(row: np.ndarray, peak: float, full_scale: float | None) -> 
     return count * bool((pairs[1:] & pairs[:-1]).any() and not coarse)
 
 
+def _loud_edges(
+    excerpt: Excerpt, size: int, total: int, power: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """The blocks that overhang the ends, if they stand out from the (channels,) mean ``power``.
+
+    The window all but hides the ends from the other blocks. A steady sound loses nothing by that,
+    and its cut would only leak into other frequencies.
+    """
+    hop, window = max(size // 2, 1), hann(size)
+    for first in (-hop, total - hop, total):
+        low, high = max(first, 0), min(first + size, excerpt.frames)
+        if low < high:
+            block = np.pad(
+                excerpt.read(low, high - low), ((0, 0), (low - first, first + size - high))
+            )
+            zero_broken(block)
+            if np.median(energy(block * window) - _LOUD_EDGE * energy(window) * power) > 0:
+                yield first, block[:, None]
+
+
 def walk(excerpt: Excerpt, size: int, faults: dict[int, str]) -> Iterator[tuple[int, np.ndarray]]:
     """Groups of half-overlapping blocks, (channels, T, size), each with its first frame.
 
@@ -74,7 +97,7 @@ def walk(excerpt: Excerpt, size: int, faults: dict[int, str]) -> Iterator[tuple[
     hop = max(size // 2, 1)
     step = max(_CHUNK_VALUES // (excerpt.signals.channels * hop), 2) * hop
     total = size + (excerpt.frames - size) // hop * hop
-    clipped = np.zeros(len(excerpt.columns))
+    clipped, squares = np.zeros((2, len(excerpt.columns)))
     tail = np.zeros((len(excerpt.columns), 0), np.float32)
     with progress.bar("reading", total, " samples", excerpt.progress, unit_scale=True) as bar:
         for first in range(0, total, step):
@@ -86,11 +109,13 @@ def walk(excerpt: Excerpt, size: int, faults: dict[int, str]) -> Iterator[tuple[
                     clipped[index] += _clipped_samples(
                         rows[index], peak, excerpt.signals.full_scale
                     )
+            squares += energy(rows)
             bar.update(rows.shape[1])
             start, tail = first - tail.shape[1], np.hstack([tail, rows])
             if tail.shape[1] >= size:
                 blocks = np.lib.stride_tricks.sliding_window_view(tail, size, axis=1)[:, ::hop]
                 yield start, blocks
                 tail = tail[:, blocks.shape[1] * hop :]
+    yield from _loud_edges(excerpt, size, total, squares / total)
     for index in np.flatnonzero(clipped > _CLIPPED_SHARE * total).tolist():
         faults.setdefault(index, CLIPPED)

@@ -68,7 +68,7 @@ def choose_for_signals(excerpt: Excerpt, sound: Sound, array: Array) -> Choice:
         if not tone.electrical:
             found = tone
             break
-        electrical.append(f"{tone.hertz:.5g}")
+        electrical.append(f"{tone.hertz:.0f}")
         power[tone.bins] = np.nan
     if electrical:
         warnings.append(

@@ -11,10 +11,10 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import as_microphones
 from sfd_keras.common.errors import InputError, numeric, positive
-from sfd_keras.formats.raw import Hints, Responses, Signals, Spectra
+from sfd_keras.formats.raw import Hints, Raw, Responses, Signals, Spectra
 from sfd_keras.formats.readers import read_raw
 from sfd_keras.formats.tables.calibration import read_calibration
-from sfd_keras.formats.tables.geometry import in_metres, read_geometry
+from sfd_keras.formats.tables.geometry import in_metres, read_with_notes
 from sfd_keras.signals.blocks import Excerpt
 from sfd_keras.signals.measure import measure
 from sfd_keras.signals.measurement import Measurement, check_channel_count
@@ -68,16 +68,16 @@ def read_recording(
     """
     wanted, window = _wanted(frequency, band), _interval(time, "--time", "seconds")
     factors = _factors(calibration, sensitivity)
-    points = _given_geometry(microphones, mic_unit, mic_variable)
+    points, converted = _given_geometry(microphones, mic_unit, mic_variable)
     listed = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
     count = None if points is None else len(points)
     hints = Hints(count, variable, mic_variable, take, windowed=window is not None)
     # Non-finite numbers in a file are found and named when the measurement is assembled.
     with ExitStack() as stack, np.errstate(all="ignore"):
         raw = read_raw(listed, hints, stack)
+        wiring = Wiring.create(raw.content.channels, channels, exclude)
         if points is None and raw.geometry is None:
             raise InputError(f"{listed[0]} holds no geometry; give the positions with --mics")
-        wiring = Wiring.create(raw.content.channels, channels, exclude)
         if points is None:
             points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
         points = wiring.microphones(points, follows_file=microphones is None)
@@ -90,7 +90,12 @@ def read_recording(
         measurement,
         calibrated=raw.calibrated or factors is not None,
         speed_of_sound=raw.speed_of_sound,
-        notes=(*raw.notes, *measurement.notes),
+        notes=(
+            *raw.notes,
+            *converted,
+            *_scale_notes(raw, None if factors is None else gains),
+            *measurement.notes,
+        ),
         warnings=(*raw.warnings, *measurement.warnings),
     )
 
@@ -137,10 +142,19 @@ def _factors(calibration: Any, sensitivity: float | None) -> np.ndarray | None:
     return read_calibration(1 / positive(sensitivity, "the sensitivity", "recorded units per Pa"))
 
 
-def _given_geometry(microphones: Any, unit: str | None, variable: str | None) -> np.ndarray | None:
+def _scale_notes(raw: Raw, gains: np.ndarray | None) -> list[str]:
+    if gains is not None:
+        return [f"calibrated by factors from {gains.min():.4g} to {gains.max():.4g} Pa per unit"]
+    assumed = "the file states no unit, so pascals were assumed; --sensitivity gives another"
+    return [assumed] * (not raw.states_unit)
+
+
+def _given_geometry(
+    microphones: Any, unit: str | None, variable: str | None
+) -> tuple[np.ndarray | None, tuple[str, ...]]:
     if isinstance(microphones, str | os.PathLike):
-        return read_geometry(Path(microphones), unit, variable)
-    return None if microphones is None else in_metres(microphones, "m", unit, "the geometry")
+        return read_with_notes(Path(microphones), unit, variable)
+    return None if microphones is None else in_metres(microphones, "m", unit, "the geometry"), ()
 
 
 def _kept(
