@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import tf
 from sfd_keras.training.recipes import Stage
 
+#: Without a terminal there is no bar, but a line this often.
+_LOG_SECONDS = 30
+
 
 class Report:
     """Writes to stderr, and under ``tensorboard`` if that is given. A quiet one writes nothing."""
@@ -23,6 +27,7 @@ class Report:
             raise InputError("--tensorboard needs TensorBoard; run 'pip install tensorboard'")
         self._quiet = quiet
         self._logs = None if quiet else tensorboard
+        self._name, self._total, self._said_at = "", 0, time.monotonic()
         self._bar: Any = None
         self._writer: Any = None
 
@@ -37,16 +42,16 @@ class Report:
         if self._logs:
             files.make_folder(self._logs / model)
             self._writer = tf.summary.create_file_writer(str(self._logs / model))
+        self._name, self._total = f"{model} {stage.name}", stage.samples
         self._bar = tqdm(
-            desc=f"{model} {stage.name}",
+            desc=self._name,
             total=stage.samples,
             initial=done,
             unit=" scenes",
             unit_scale=True,
             smoothing=0.05,
-            mininterval=0.5 if sys.stderr.isatty() else 10,
-            maxinterval=30,
-            disable=self._quiet,
+            mininterval=0.5,
+            disable=self._quiet or None,
         )
         with self._bar, contextlib.ExitStack() as stack:
             if self._writer:
@@ -60,6 +65,11 @@ class Report:
     def record(self, row: dict[str, Any]) -> None:
         """Show a row of the loss history."""
         self._bar.set_postfix_str(f"validation loss {row['validation_loss']:.4g}", refresh=False)
+        if self._bar.disable and time.monotonic() > self._said_at + _LOG_SECONDS:
+            self._said_at, share = time.monotonic(), min(row["samples"] / self._total, 1)
+            self.say(
+                f"{self._name}: {share:.0%} done, validation loss {row['validation_loss']:.4g}"
+            )
         if self._writer:
             with self._writer.as_default(step=row["samples"]):
                 for key in ("training_loss", "validation_loss"):
