@@ -68,14 +68,14 @@ _CONVOLUTIONAL = {
     "position-loss": [Stage("position-loss", "separator", 320_000, "distance", 5e-3)],
 }
 _BEAMS = {
-    "localizer": [Stage("localizer", None, 6_000_000, "distance", 1.2e-2, (10.0, 35.0), 1024)],
+    "localizer": [Stage("localizer", None, 2_400_000, "distance", 1.2e-2, (10.0, 35.0), 1024)],
     "network": [
-        Stage("separator", "separator", 3_000_000, "log", 7e-3, (20.0, 50.0), 512),
-        Stage("tuning", None, 1_200_000, "log-distance", 7e-4, (15.0, 40.0), 512),
+        Stage("separator", "separator", 1_200_000, "log", 7e-3, (20.0, 50.0), 512),
+        Stage("tuning", None, 480_000, "log-distance", 7e-4, (15.0, 40.0), 512),
     ],
-    "baseline": [Stage("baseline", None, 38_000_000, "distance", 1.2e-2, (15.0, 40.0), 1024)],
+    "baseline": [Stage("baseline", None, 15_000_000, "distance", 1.2e-2, (15.0, 40.0), 1024)],
     "position-loss": [
-        Stage("position-loss", "separator", 3_800_000, "distance", 7e-3, (15.0, 40.0), 512)
+        Stage("position-loss", "separator", 1_500_000, "distance", 7e-3, (15.0, 40.0), 512)
     ],
 }
 _QUICK_SHARE = 0.15
