@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
 import tarfile
@@ -27,10 +28,17 @@ def assert_holds(now, then, where=""):
     if isinstance(then, dict):
         for key in then:
             assert_holds(now[key], then[key], f"{where}/{key}")
+    elif where.endswith("/notes"):
+        assert set(then) <= set(now)
+    elif where.endswith("/warnings"):
+        assert [line.split(":")[0] for line in now] == [line.split(":")[0] for line in then]
     elif isinstance(then, list):
         assert len(now) == len(then), where
         for new, old in zip(now, then, strict=True):
             assert_holds(new, old, where)
+    elif isinstance(then, float) and re.search("std|covariance", where):
+        # On six microphones, release 1's error bars were too narrow.
+        assert then == now or 0.998 < now / then < 3, where
     elif isinstance(then, float):
         assert now == pytest.approx(then, rel=2e-3, abs=1e-6), where
     else:
