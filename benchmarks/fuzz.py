@@ -6,7 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests import tables
+from tests import table_forms
 
 MEMORY, SECONDS_A_FILE, MINUTES = 2 * 2**30, 10, 3
 
@@ -19,7 +19,7 @@ def run(small: bool) -> None:
         while time.monotonic() < end:
             signal.alarm(SECONDS_A_FILE)
             try:
-                tables.fuzz_once(seed := seed + 1, Path(folder))
+                table_forms.fuzz_once(seed := seed + 1, Path(folder))
             except BaseException:
                 print(f"seed {seed} failed")
                 raise

@@ -3,11 +3,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import tables
+import table_forms
 from sfd_keras import InputError
 
 
-@pytest.mark.parametrize("kind", tables.KINDS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", table_forms.KINDS, ids=lambda kind: kind.__name__)
 def test_a_table_reads_back_the_same_or_is_refused(kind):
     read = 0
     for seed in range(600):
@@ -22,4 +22,4 @@ def test_a_table_reads_back_the_same_or_is_refused(kind):
 
 
 def test_damaged_files_raise_nothing_but_input_errors():
-    assert sum(map(tables.fuzz_once, range(600))) > 300
+    assert sum(map(table_forms.fuzz_once, range(600))) > 300
