@@ -7,7 +7,7 @@ import sys
 import click
 
 NAMES = ("acoular", "crowded", "scaling", "recordings", "graph", "training", "trust")
-NAMES += ("propagation", "talkers", "tracking", "backgrounds", "hard_arrays", "listening")
+NAMES += ("propagation", "talkers", "tracking", "backgrounds", "hard_arrays", "listening", "fuzz")
 
 
 @click.command()

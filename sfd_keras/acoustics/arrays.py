@@ -41,14 +41,18 @@ def as_microphones(positions: Any) -> np.ndarray:
     return np.ascontiguousarray(points)
 
 
-def most_sources(microphones: int) -> int:
-    """The most sources that leave a residual: each takes 5 of a snapshot's 2M real numbers."""
-    return min(max((2 * microphones - 1) // 5, 1), limits.SOURCES)
+def most_sources(microphones: int, bins: int = 1, columns: int = 1) -> int:
+    """The most sources that leave a residual: each takes 5 of a snapshot's 2M real numbers.
+
+    Over a band, or in enough independent snapshots, they need little more than a channel each.
+    """
+    many = microphones - 1 if bins > 1 else min(microphones - 2, columns)
+    return min(max((2 * microphones - 1) // 5, many, 1), limits.SOURCES)
 
 
-def checked_count(sources: Any, microphones: int) -> int:
+def checked_count(sources: Any, microphones: int, bins: int = 1, columns: int = 1) -> int:
     """A source count that so many microphones can determine."""
-    most = most_sources(microphones)
+    most = most_sources(microphones, bins, columns)
     if isinstance(sources, int | np.integer) and sources > most:
         raise InputError(
             f"{microphones} microphones can determine at most {most} sources, not {sources}; "

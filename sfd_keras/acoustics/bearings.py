@@ -10,6 +10,8 @@ from sfd_keras.acoustics.units import azimuth_deg, direction, elevation_deg
 
 #: An error bar above this share of the source's distance leaves its range open.
 OPEN_RANGE = 0.1
+#: From this share on the error bar is stretched, by that rate, to at most 1 / (1 - the last).
+STRETCH_FROM, STRETCH, STRETCH_MOST = 0.03, 2.5, 0.6
 
 
 class Bearings(NamedTuple):
@@ -24,6 +26,26 @@ class Bearings(NamedTuple):
 def variance_along(covariance: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """vᵀCv for (..., 3, 3) covariances and (..., 3) vectors."""
     return (vectors[..., None, :] @ covariance @ vectors[..., None])[..., 0, 0]
+
+
+def stretched(site: Site, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """(..., 3, 3) covariances, lengthened along the ray where the range is poorly known.
+
+    The data are linear in the inverse range, so a source may be much farther than it seems.
+    """
+    rays = positions - site.array.centre
+    squared = (rays * rays).sum(axis=-1) + 1e-300
+    share = (
+        np.sqrt(np.abs(variance_along(covariance, rays)))
+        / squared
+        * (squared > site.array.aperture**2 / 4)
+    )
+    if not share.max(initial=0) > STRETCH_FROM:
+        return covariance
+    growth = share**2 * (
+        1 / (1 - np.clip(STRETCH * (share - STRETCH_FROM), 0, STRETCH_MOST)) ** 2 - 1
+    )
+    return covariance + growth[..., None, None] * rays[..., None] * rays[..., None, :]
 
 
 def open_range(site: Site, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ AUTO = "auto"
 SETTLED = 0.02
 #: A kind is tried from this much evidence on, and taken from 1.
 _WORTH_TRYING = 0.5
-_PROBED_SOURCES, _PROBED_SCENES = 3, 5
+_PROBED_SOURCES, _PROBED_SCENES, _FEW = 3, 5, 16
 
 Kind = type[Background]
 Locate = Callable[[Problem], np.ndarray]
@@ -74,6 +74,11 @@ def _probes(plain: Problem) -> list[np.ndarray]:
     return [fits[1], fits[-1]]
 
 
+def _is_plain(plain: Problem, found: np.ndarray) -> bool:
+    """Whether counted sources look like sources, and not like patches on another background."""
+    return 0 < found.shape[1] <= _PROBED_SOURCES and not plain.site.region.pins(found).any()
+
+
 def likeliest(
     plain: Problem, found: np.ndarray, counted: bool, has_diagonal: bool
 ) -> tuple[Problem, np.ndarray] | None:
@@ -82,14 +87,17 @@ def likeliest(
     ``found`` is its fit in white noise. A source that is missing from a fit can pass for
     reverberation, so the evidence is weighed again with all the sources that can be counted.
     """
-    fits = [found, *_probes(plain)] if counted else [found]
+    fits = [found, *_probes(plain)] if counted and not _is_plain(plain, found) else [found]
     trials = [
         (max(kind.evidence(plain.heard(each, has_diagonal)) for each in fits), kind)
         for kind in BACKGROUNDS.values()
     ]
     for evidence, kind in sorted(trials, key=lambda trial: (trial[1].is_sound, -trial[0])):
         if evidence > _WORTH_TRYING:
-            problem, there = settle(plain, kind, fits[counted], count_and_fit, has_diagonal)
+            problem, there = settle(plain, kind, fits[len(fits) > 1], count_and_fit, has_diagonal)
+            if not counted and there.shape[1] <= found.shape[1] and plain.channels <= _FEW:
+                whitely = count_and_fit(plain)  # whitening leaves few microphones little
+                there = whitely if _is_plain(plain, whitely) else there
             if kind.evidence(plain.heard(there, has_diagonal)) > 1:
                 return problem, there
     return None

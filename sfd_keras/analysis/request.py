@@ -69,7 +69,9 @@ class Request:
         if sources is not None and by_bins:
             sources = whole(sources, "the source count", 1, limits.SOURCES)
         elif sources is not None:
-            sources = checked_count(sources, len(measurement.microphones))
+            sources = checked_count(
+                sources, len(measurement.microphones), *measurement.data.shape[:2]
+            )
         elif scenes is not None:
             raise InputError(
                 "a (B, M) batch needs a source count; give sources, or pass snapshots of one scene "

@@ -12,12 +12,14 @@ from sfd_keras.analysis.plan import Plan
 from sfd_keras.analysis.request import Request
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.analysis.trust import room
+from sfd_keras.analysis.trust.aliasing import aliasing, rivals
 from sfd_keras.analysis.trust.channels import leave_out_misfits
 from sfd_keras.analysis.trust.fit import batch_warnings, scene_warnings
 from sfd_keras.analysis.trust.geometry import ambiguities
 from sfd_keras.analysis.trust.mistakes import mistakes
 from sfd_keras.analysis.trust.reflections import reflections
 from sfd_keras.solvers.count import count_and_fit
+from sfd_keras.solvers.lobes import aliases
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.sharpen import sharpened
 from sfd_keras.solvers.solution import Solution, complete
@@ -112,7 +114,7 @@ def decompose_scene(request: Request, plan: Plan) -> Decomposition:
     solution, outside = room.without_outsiders(whole) if request.sources is None else (whole, [])
     parents, mirrored = reflections(solution)
     warnings = [*warnings, *scene_warnings(solution, plan.refined, whole), *outside, *mirrored]
-    warnings += room.sparse_array(solution.problem)
+    warnings += room.sparse_array(solution.problem) + (aliasing(solution) if plan.refined else [])
     values = {key: each[0] for key, each in _values(solution).items()}
     return _result(
         request, plan, solution.problem, {**values, "reflection_of": parents}, warnings, kept
@@ -133,13 +135,23 @@ def decompose_batch(request: Request, plan: Plan) -> Decomposition:
         _completed(plan, problem.scenes(rows), found[rows])
         for rows in problem.chunks(found.shape[1])
     )
-    parts = [{**_values(each), "cost": each.cost} for each in solutions]
+    parts = [
+        {**_values(each), "cost": each.cost, "aliased": _aliased(plan, each)} for each in solutions
+    ]
     values = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     pinned = problem.site.region.pins(values["positions"])
-    warnings = batch_warnings(1 - values.pop("cost"), pinned, problem.background.poor_fit)
+    warnings = batch_warnings(
+        1 - values.pop("cost"), pinned, values.pop("aliased"), problem.background.poor_fit
+    )
     return _result(
         request, plan, problem, values, warnings + room.sparse_array(problem), slice(None)
     )
+
+
+def _aliased(plan: Plan, solution: Solution) -> np.ndarray:
+    if not (plan.refined and aliases(solution.problem)):
+        return np.zeros(len(solution.cost), bool)
+    return np.array([bool(rivals(solution, scene)) for scene in range(len(solution.cost))])
 
 
 def _values(solution: Solution) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from sfd_keras.acoustics.setting import Setting
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers.refine import EXACT, FIRST_DAMPING, ITERATIONS, LEAST_DAMPING
+from sfd_keras.solvers.solution import widening
 
 
 class Fit(NamedTuple):
@@ -153,7 +154,7 @@ def position_std(setting: Setting, fit: Fit, data: tf.Tensor) -> tf.Tensor:
     """(B, S, 3) in m, from the Fisher matrix, with the region's widths as a prior."""
     count, widths = fit.positions.shape[1], extent(setting.region)
     freedom = max(len(setting.microphones) - count * (1 + np.count_nonzero(widths) / 2), 0.5)
-    variance = tf.maximum(fit.cost / freedom, 1e-30)[:, None, None]
+    variance = tf.maximum(fit.cost * (widening(freedom) / freedom), 1e-30)[:, None, None]
     prior, identity = np.tile(widths, count), np.eye(3 * count)
     information = (
         linearize(setting, fit.positions, data)[2] * (2 * np.outer(prior, prior)) / variance

@@ -2,7 +2,9 @@
 
 A source counts if it lowers the residual by more than the best search point would on noise alone.
 The threshold is that of a single snapshot however many there are: on measured data the residual is
-mostly model error, which tests that trust many snapshots take for dozens of sources.
+mostly model error, which tests that trust many snapshots take for dozens of sources. Few
+microphones could never pass that threshold, so with them all bins and snapshots count, and a source
+must instead be stronger than any pattern that it leaves behind.
 """
 
 import numpy as np
@@ -10,10 +12,11 @@ import numpy as np
 from sfd_keras.acoustics.arrays import most_sources
 from sfd_keras.acoustics.linear_model import solve_amplitudes
 from sfd_keras.acoustics.units import energy
-from sfd_keras.solvers.gridless import grow, polish, prune
+from sfd_keras.solvers import lobes
+from sfd_keras.solvers.gridless import grow, hop, polish, prune
 from sfd_keras.solvers.problem import Fit, Problem
 from sfd_keras.solvers.refine import ROUGH, refine
-from sfd_keras.solvers.scan import chance_share
+from sfd_keras.solvers.scan import chance_share, grid_for
 
 #: A source 20 dB below the strongest is not counted,
 DYNAMIC_RANGE = 1e-2
@@ -26,17 +29,52 @@ _SHARED_GAIN = 0.15
 #: beyond the last source that counted.
 _LOOK_AHEAD = 3
 _MOST_COUNTED = 16
+#: Up to this many microphones are few. Then a source takes this share of all the energy, and this
+#: many times the strongest pattern's. No more than so many snapshots are believed.
+_FEW, _LEAST_SHARE_OF_FEW, _OVER_THE_REST, _MOST_LOOKS = 16, 0.01, 1.5, 100
+#: With more microphones, the independent patterns in the residual count as snapshots, up to this
+#: many, for a source that takes this share of all the energy. Extended sources need that.
+_MOST_PATTERNS, _LEAST_SHARE_OF_MANY = 4, 0.04
+
+
+def stands_out(problem: Problem, gain: float, residual: np.ndarray, count: int) -> bool:
+    """Whether one of ``count`` sources is real, from what it gains and their (F, K, M) residual."""
+    share = gain / (gain + energy(residual, None) + 1e-300)
+    if share > chance_share(problem, count):
+        return True
+    is_few = problem.channels <= _FEW
+    if problem.looks < 2 or gain < (_LEAST_SHARE_OF_FEW if is_few else _LEAST_SHARE_OF_MANY):
+        return False
+    if problem.background.is_subtracted and count > problem.data.shape[2]:
+        return False
+    from scipy.special import betainccinv
+
+    looks, left = min(problem.looks / 1.5, _MOST_LOOKS), max(problem.channels - count, 1)
+    rarity = problem.background.false_alarm / len(grid_for(problem)[0].points)
+    powers = np.linalg.svdvals(residual) ** 2
+    if not is_few:
+        patterns = min(
+            powers.sum() ** 2 / (energy(powers, None) * len(powers) + 1e-300), _MOST_PATTERNS, looks
+        )
+        return bool(
+            patterns > 1
+            and share > betainccinv(patterns, patterns * max(left - 1.5 * count, 1), rarity)
+        )
+    strongest = powers[:, 0].sum()
+    rest = strongest if problem.snapshots >= problem.channels else energy(residual, None) / left
+    return bool(share > betainccinv(looks, looks * left, rarity) and gain > _OVER_THE_REST * rest)
 
 
 def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
     """Whether ``fit``'s extra source is real."""
     gain = fewer.cost[0] - fit.cost[0]
-    chance = chance_share(problem, fit.positions.shape[1])
     least = LEAST_SHARE if problem.data.shape[1:3] == (1, 1) else LEAST_SHARE_AVERAGED
-    if gain <= max(chance * fewer.cost[0], least):
+    if gain <= least:
         return False
     waves = problem.waves(fit.positions)
     amplitudes, residual = solve_amplitudes(waves, problem.data)
+    if not stands_out(problem, gain, residual[0], fit.positions.shape[1]):
+        return False
     received = (energy(amplitudes, 2) * energy(waves)).sum(axis=1)
     if received.min() < DYNAMIC_RANGE * received.max():
         return False
@@ -45,15 +83,25 @@ def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
     if fewer.positions.size:
         before = solve_amplitudes(problem.waves(fewer.positions), before)[1]
     gains = np.sort(energy(before, (0, 1, 2)) - energy(residual, (0, 1, 2)))
-    return bool(gains[: len(gains) - min(len(gains) // 8, 2)].sum() > _SHARED_GAIN * gain)
+    return bool(
+        gains[
+            : len(gains)
+            - int(np.clip(len(gains) // 8, len(gains) > 2 and not problem.is_snapshot, 2))
+        ].sum()
+        > _SHARED_GAIN * gain
+    )
 
 
 def _rough_count(problem: Problem) -> np.ndarray:
     """Rough positions, (1, S, 3), of the sources in a single scene. S may be 0."""
     most = min(max(most_sources(problem.channels) - 1, 1), _MOST_COUNTED)
+    if problem.channels <= _FEW and not problem.is_snapshot:
+        most = most_sources(problem.channels, *problem.data.shape[1:3])
     fits, counted = [Fit.empty(1)], 0
     while len(fits) <= min(most, counted + _LOOK_AHEAD) and fits[-1].cost[0] > LEAST_SHARE:
         fits.append(grow(problem, fits[-1].positions, ROUGH / 10))
+        if len(fits) <= counted + 2 and lobes.aliases(problem):  # or the next would patch its lobe
+            fits[-1] = hop(problem, fits[-1])
         if _counts(problem, *fits[-2:]):
             counted = len(fits) - 1
     # A larger fit often holds a better smaller one than the greedy path found, and then its last
@@ -69,5 +117,7 @@ def _rough_count(problem: Problem) -> np.ndarray:
 
 def count_and_fit(problem: Problem) -> np.ndarray:
     """The best-fit positions, (1, S, 3), of as many sources as a single scene shows."""
+    if problem.background.is_all:
+        return Fit.empty(1).positions
     rough = _rough_count(problem.leading(_MOST_COUNTED - 4))
     return polish(problem.leading(rough.shape[1]), rough)[0].positions if rough.size else rough

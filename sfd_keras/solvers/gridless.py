@@ -1,9 +1,13 @@
 """The gridless search: add sources one at a time, then search again where the fit is in doubt."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sfd_keras.acoustics.linear_model import solve_amplitudes
-from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.solvers import lobes
 from sfd_keras.solvers.problem import Fit, Problem
 from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
 from sfd_keras.solvers.scan import chance_share, scan
@@ -15,6 +19,7 @@ DOUBT_WEAKNESS = 3.0
 #: A new fit must lower the residual by this share to count as another answer.
 IMPROVEMENT = 1e-3
 ROUNDS = 6
+_FINALISTS, _RESTARTS = 4, 3
 
 
 def grow(problem: Problem, positions: np.ndarray, tolerance: float = ROUGH) -> Fit:
@@ -66,6 +71,16 @@ def _detour(problem: Problem, positions: np.ndarray) -> Fit:
     return prune(problem, grow(problem, positions, ROUGH / 10).positions)
 
 
+def _scatter(problem: Problem, positions: np.ndarray) -> Fit:
+    """Start afresh, from random places and from these directions at random ranges."""
+    site, (scenes, count) = problem.site, positions.shape[:2]
+    rng, centre = np.random.default_rng(0), site.array.centre
+    ranges = site.array.aperture * rng.uniform(1, 4, (2 * _RESTARTS, count, 1))
+    rays = rng.normal(size=(2 * _RESTARTS, count, 3)) + np.zeros((scenes, 1, 1, 1))
+    rays[:, :_RESTARTS] = 0.3 * rays[:, :_RESTARTS] + unit(positions - centre)[:, None]
+    return _best_of(problem, site.to_front(centre + ranges * unit(rays)), regrow=False)
+
+
 def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
     """(B,) whether the residual shows a source, or a fitted source is barely above the noise."""
     chance = chance_share(problem, fit.positions.shape[1], DOUBT_PROBABILITY)
@@ -74,14 +89,36 @@ def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
     return (shows | weak) & (fit.cost > 1e4 * EXACT)
 
 
+def hop(problem: Problem, fit: Fit) -> Fit:
+    """The best fit found by moving one source at a time to another lobe."""
+    positions, cost = fit.positions.copy(), fit.cost.copy()
+    for row in range(len(cost)):
+        scene = problem.scenes(np.array([row]))
+        for _ in range(1 if positions.shape[1] == 1 else ROUNDS):
+            tried = lobes.trials(scene, positions[row])
+            best = tried.positions[np.argsort(tried.cost)[:_FINALISTS]]
+            finer = refine(scene.scenes(np.zeros(len(best), int)), best)
+            if finer.cost.min() >= cost[row] * (1 - IMPROVEMENT / 10):
+                break
+            positions[row], cost[row] = finer.positions[finer.cost.argmin()], finer.cost.min()
+    return Fit(positions, cost)
+
+
 def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
     """The best fit found by trading sources, and (B,) whether it is another than ``fit``."""
-    positions, cost = fit.positions.copy(), fit.cost.copy()
+    positions, cost = (
+        part.copy() for part in (hop(problem, fit) if lobes.aliases(problem) else fit)
+    )
     count = positions.shape[1]
+    moves: tuple[Callable[[Problem, np.ndarray], Fit], ...]
     moves = (_swap, _detour) if 2.5 * (count + 1) < problem.channels else (_swap,)
+    # A small array hears few independent fields, so a false fit can leave a residual of noise.
+    is_crowded = count > 1 and isinstance(problem.site.region, Shell)
+    moves += (_scatter,) * is_crowded
     rows = np.arange(len(cost))
     for _ in range(ROUNDS):
-        rows = rows[in_doubt(problem.scenes(rows), Fit(positions[rows], cost[rows]))]
+        if not is_crowded:
+            rows = rows[in_doubt(problem.scenes(rows), Fit(positions[rows], cost[rows]))]
         if not rows.size:
             break
         doubtful, before = problem.scenes(rows), cost[rows]

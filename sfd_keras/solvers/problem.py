@@ -87,6 +87,11 @@ class Problem:
         return self.data.shape[3]
 
     @property
+    def looks(self) -> float:
+        """How many snapshots all bins together stand for."""
+        return self.snapshots * self.data.shape[1]
+
+    @property
     def is_snapshot(self) -> bool:
         """Whether it is one snapshot at one frequency."""
         return self.snapshots == 1 and self.data.shape[1:3] == (1, 1)

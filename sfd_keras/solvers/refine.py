@@ -35,7 +35,9 @@ def _step(
     return step.reshape(positions.shape), np.abs((step[..., 0] * descent).sum(axis=1))
 
 
-def refine(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> Fit:
+def refine(
+    problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE, iterations: int = ITERATIONS
+) -> Fit:
     """The least-squares fit nearest to ``start``, (B, S, 3). A scene drops out once it settles."""
     region, data = problem.site.region, problem.data
     positions = problem.site.project(start)
@@ -43,7 +45,7 @@ def refine(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) ->
     fit = Fit(positions.copy(), model.cost.copy())
     rows = np.arange(len(start))
     damping = np.full(len(start), FIRST_DAMPING)
-    for _ in range(ITERATIONS):
+    for _ in range(iterations):
         step, promise = _step(region, positions, model, damping)
         moving = promise > tolerance * model.cost + EXACT
         if not moving.all():

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sfd_keras.acoustics.bearings import stretched
 from sfd_keras.acoustics.linear_model import position_covariance, solve_amplitudes
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.refine import refine
+
+#: Below this many complex degrees of freedom, the residual tells the noise poorly.
+_FEW = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,7 @@ class Solution:
     waves: np.ndarray  #: (B, F, S, M), whitened
     amplitudes: np.ndarray  #: (B, F, K, S)
     residual: np.ndarray  #: (B, F, K, M)
+    variance: np.ndarray  #: (B, S) of the noise that can move each source
 
     @functools.cached_property
     def cost(self) -> np.ndarray:
@@ -32,11 +37,31 @@ class Solution:
         """The sources that (S,) flags mark, as they are. The others join the residual."""
         residual = self.residual + self.amplitudes[..., ~kept] @ self.waves[:, :, ~kept]
         own = self.positions[:, kept], self.covariance[:, kept], self.waves[:, :, kept]
-        return Solution(self.problem, *own, self.amplitudes[..., kept], residual)
+        return Solution(
+            self.problem, *own, self.amplitudes[..., kept], residual, self.variance[:, kept]
+        )
+
+
+def degrees_of_freedom(problem: Problem, sources: int) -> float:
+    """The complex ones that a snapshot's residual has."""
+    axes = np.count_nonzero(extent(problem.site.region))
+    return float(max(problem.channels - sources * (1 + axes / 2), 0.5))
+
+
+def widening(freedom: float) -> float:
+    """The factor on a variance that is estimated from so few complex degrees of freedom.
+
+    It is Student's, so that three standard deviations are exceeded as rarely as a normal's.
+    """
+    if freedom >= _FEW:
+        return 1.0
+    from scipy.special import stdtrit
+
+    return float(stdtrit(max(2 * freedom, 3), 0.99865) / 3) ** 2
 
 
 def _noise_variance(
-    waves: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray, axes: int
+    problem: Problem, waves: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray
 ) -> np.ndarray:
     """(B, S) variance of the part of the residual that can move each source.
 
@@ -49,8 +74,13 @@ def _noise_variance(
     along = ((amplitudes.conj().mT @ residual) * (waves.conj() / (np.abs(waves) + 1e-300))).sum(
         axis=1
     )
-    freedom = max(microphones - count * (1 + axes / 2), 0.5)
-    return energy(along) / (np.maximum(energy(amplitudes, (1, 2)), 1e-300) * freedom)
+    freedom = degrees_of_freedom(problem, count)
+    variance = energy(along) / (np.maximum(energy(amplitudes, (1, 2)), 1e-300) * freedom)
+    if freedom >= _FEW or problem.is_snapshot:
+        return variance
+    # So few microphones can leave next to nothing by chance. The noise itself is known better.
+    independent = problem.looks * max(microphones - count, 1) / 2
+    return np.maximum(variance, energy(residual, (1, 2, 3))[:, None] / independent)
 
 
 def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> Solution:
@@ -63,7 +93,13 @@ def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> S
     if not count:
         nothing = np.zeros((scenes, 0, 3, 3))
         return Solution(
-            problem, positions, nothing, problem.data[:, :, :0], problem.data[..., :0], problem.data
+            problem,
+            positions,
+            nothing,
+            problem.data[:, :, :0],
+            problem.data[..., :0],
+            problem.data,
+            nothing[..., 0, 0],
         )
     waves = problem.waves(positions)
     amplitudes, residual = solve_amplitudes(waves, problem.data)
@@ -74,14 +110,22 @@ def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> S
         at_best = (there, *solve_amplitudes(there, problem.data))
     widths = extent(problem.site.region)
     curvature = problem.linearize(best, problem.data).curvature
-    variance = _noise_variance(*at_best, int(np.count_nonzero(widths)))
+    variance = _noise_variance(problem, *at_best)
+    factor = widening(degrees_of_freedom(problem, count)) if problem.is_snapshot else 1
     offset = positions - best
-    covariance = position_covariance(curvature, variance, widths)
+    covariance = position_covariance(curvature, factor * variance, widths)
+    covariance = stretched(problem.site, best, covariance)
     covariance += offset[..., None] * offset[..., None, :]
     order = np.argsort(-energy(amplitudes, (1, 2)), axis=1)
     rows = np.arange(scenes)[:, None]
     amplitudes = np.take_along_axis(amplitudes, order[:, None, None], axis=3)
     waves = np.take_along_axis(waves, order[:, None, :, None], axis=2)
     return Solution(
-        problem, positions[rows, order], covariance[rows, order], waves, amplitudes, residual
+        problem,
+        positions[rows, order],
+        covariance[rows, order],
+        waves,
+        amplitudes,
+        residual,
+        variance[rows, order],
     )

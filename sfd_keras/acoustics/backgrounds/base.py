@@ -26,6 +26,8 @@ class Background:
     is_default: ClassVar[bool] = False
     #: Whether it is sound in the room, as opposed to noise in the channels.
     is_sound: ClassVar[bool] = False
+    #: Whether ``cleaned`` takes its power out, and leaves a row for each independent sound.
+    is_subtracted: ClassVar[bool] = False
     #: Whether ``fitted`` depends on the sources found so far.
     follows_sources: ClassVar[bool] = False
     #: A fit that explains less than this share of the whitened energy is poor.
@@ -49,6 +51,11 @@ class Background:
     def whitening(self) -> np.ndarray | None:
         """(F, M, M) matrices W for which rows x·W of the background are white; None if they are."""
         return None
+
+    @property
+    def is_all(self) -> bool:
+        """Whether nothing stands out of it in the data that it was fitted to."""
+        return False
 
     def cleaned(self, data: np.ndarray) -> np.ndarray:
         """(B, F, K, M) data without whatever power of the background can be taken out."""

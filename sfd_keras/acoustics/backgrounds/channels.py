@@ -22,6 +22,21 @@ def _off_diagonal(matrices: np.ndarray) -> np.ndarray:
     return matrices * (1 - np.eye(matrices.shape[-1]))
 
 
+def _has_sound(heard: Heard) -> bool:
+    """Whether the channels are more coherent than independent ones are by chance."""
+    if not heard.has_diagonal:
+        return True
+    data = heard.data[0] / np.sqrt(energy(heard.data[0], 1) + 1e-300)[:, None]
+    count, looks = data.shape[2], heard.snapshots / 1.1  # blocks overlap
+    largest = np.linalg.svdvals(data)[:, 0] ** 2
+    # Marchenko and Pastur's edge, and the scale of Tracy and Widom's law about it.
+    edge = (1 + np.sqrt(count / looks)) ** 2
+    beyond = (largest - edge) / (np.sqrt(edge / looks) * (looks**-0.5 + count**-0.5) ** (1 / 3))
+    return bool(
+        beyond.max() > 1 + np.log10(len(data)) or beyond.mean() > -1.7 + 4 / np.sqrt(len(data))
+    )
+
+
 def _factor(heard: Heard) -> tuple[np.ndarray, np.ndarray]:
     """Factor analysis: the (F, M) noise weights, and (F, K, M) rows of the sound without the noise.
 
@@ -33,13 +48,15 @@ def _factor(heard: Heard) -> tuple[np.ndarray, np.ndarray]:
     total = csm.diagonal(0, 1, 2).real
     floor = 1e-4 * total.mean(axis=1, keepdims=True) + 1e-300
     noise, weights = total, total + floor
-    by_chance = (1 + np.sqrt(count / heard.snapshots)) ** 2 - 1
+    root = np.sqrt(count / heard.snapshots)
+    # Sampling spreads the eigenvalues this much farther up than down (Marchenko and Pastur).
+    skew = ((1 + root) ** 2 - 1) / (1 - max(1 - root, 0) ** 2)
     most = max(int(count - np.sqrt(count)), 1)
     for _ in range(_TURNS):
         scale = 1 / np.sqrt(weights)
         excess = (csm - noise[..., None] * np.eye(count)) * scale[..., None] * scale[:, None]
         values, vectors = np.linalg.eigh(excess)
-        edge = -values[:, :1] * min(1.3 + by_chance / 2, 3 if heard.has_diagonal else 1.6)
+        edge = -values[:, :1] * (1.2 * skew if heard.has_diagonal else min(1.2 * skew, 1.6))
         kept = (values > np.maximum(edge, 0)) & (np.arange(count) >= count - most)
         kept[:, -1] = True
         rows = as_rows(values * kept, vectors) / scale[:, None]
@@ -61,7 +78,9 @@ class Channels(Background):
 
     noise: np.ndarray  #: (F, M) each channel's, relative to the mean
     sound: np.ndarray | None  #: (F, K, M) rows of the rest; None where one snapshot hides it
+    is_all: bool = False
     name = "channels"
+    is_subtracted = True
     poor_fit = 0.7
     apart_from = "the channels' own noise"
 
@@ -84,13 +103,15 @@ class Channels(Background):
             return 0.0
         unequal = np.log((power / np.maximum(kept, 0.05)).sum(axis=0)).var()
         chance = 4 / (heard.snapshots * len(power))
-        loud = power.sum() / energy(heard.data, None) / _LOUD
+        loud = power.sum() / energy(heard.data, None) / _LOUD * _has_sound(heard)
         return float(max(unequal / (_UNEQUAL + chance), loud))
 
     @classmethod
     def fitted(cls, heard: Heard) -> "Channels":
         _, bins, columns, microphones = heard.data.shape
-        return cls(np.ones((bins, microphones)), None) if columns == 1 else cls(*_factor(heard))
+        if columns == 1:
+            return cls(np.ones((bins, microphones)), None)
+        return cls(*_factor(heard), not _has_sound(heard))
 
     @functools.cached_property
     def whitening(self) -> np.ndarray:

@@ -15,6 +15,7 @@ class Recorded(Background):
     rows: np.ndarray  #: (F, K, M) on the data's scale
     snapshots: float
     name = "recorded"
+    is_subtracted = True
     poor_fit = 0.7
     apart_from = "the recorded background"
 

@@ -7,7 +7,7 @@ import numpy as np
 from sfd_keras.acoustics.bearings import bearings, open_range
 from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.solvers.count import DYNAMIC_RANGE
+from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
 from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import chance_share, scan
 from sfd_keras.solvers.solution import Solution
@@ -26,9 +26,16 @@ def _count_warnings(solution: Solution) -> list[str]:
     chance = chance_share(problem, count)
     warnings = [
         f"source {index + 1} hardly stands out from the residual and may not be real; try fewer"
-        for index in np.flatnonzero(worth(problem, solution.positions)[0] < chance * cost + 1e-12)
+        for index, gain in enumerate(worth(problem, solution.positions)[0])
+        if gain < chance * cost + 1e-12
+        and not stands_out(problem, gain, solution.residual[0], count)
     ]
-    if cost > DYNAMIC_RANGE / count and scan(problem, solution.positions)[1][0] > chance:
+    has_room = problem.channels > 2.5 * count + 2  # or any point would take the whole residual
+    if (
+        has_room
+        and cost > DYNAMIC_RANGE / count
+        and scan(problem, solution.positions)[1][0] > chance
+    ):
         warnings.append(
             "the residual shows another source or a reflection, which may bias these; "
             "try more sources or a wider --region"
@@ -110,11 +117,14 @@ def scene_warnings(solution: Solution, refined: bool, whole: Solution) -> list[s
     return warnings + _source_warnings(solution)
 
 
-def batch_warnings(explained: np.ndarray, on_boundary: np.ndarray, poor: float) -> list[str]:
-    """A summary over B scenes, from (B,) shares and (B, S) flags. Under ``poor`` is poor."""
+def batch_warnings(
+    explained: np.ndarray, on_boundary: np.ndarray, aliased: np.ndarray, poor: float
+) -> list[str]:
+    """A summary over B scenes, from (B,) shares, and (B, S) and (B,) flags."""
     troubles = {
         f"a poor fit (under {poor:.0%} explained)": explained < poor,
         "a source on the boundary of the region": on_boundary.any(axis=1),
+        "aliasing, so that another place fits as well": aliased,
     }
     return [
         f"{flags.sum()} of {len(explained)} scenes have {trouble}, first at row {flags.argmax()}; "
