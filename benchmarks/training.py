@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.common import show, timed
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.beam_layers import ComplexDense
 from sfd_keras.networks.complex_layers import ComplexConv1D
 from sfd_keras.training.loop import StageTrainer
 from sfd_keras.training.recipes import Job, Stage
@@ -23,7 +24,8 @@ def _multiplications(model: keras.Model) -> int:
         if hasattr(layer, "kernel"):
             is_complex = isinstance(layer, ComplexConv1D)
             places = (layer.input if is_complex else layer.output).shape[1:-1]
-            total += math.prod(layer.kernel.shape) * math.prod(places) * (1 + is_complex)
+            doubled = is_complex or isinstance(layer, ComplexDense)
+            total += math.prod(layer.kernel.shape) * math.prod(places) * (1 + doubled)
     return total
 
 
@@ -36,7 +38,7 @@ def _simulation_seconds(stage: Stage, sources: int, steps: int) -> float:
 
 def run(small: bool) -> None:
     """Print the table."""
-    steps, rows = 1 if small else 150, []
+    steps, rows = 1 if small else 40, []
     matrix = np.ones((2048 if steps > 1 else 64,) * 2, np.float32)
     peak = 2 * len(matrix) ** 3 / timed(lambda: matrix @ matrix, 7)[1]
     for job in (Job(SETTING, 1), Job(SETTING, 2))[: 1 if small else 2]:

@@ -1,27 +1,47 @@
 """``sfd export``."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
+from sfd_keras.api.export import METHODS, exports
 from sfd_keras.cli import options
-from sfd_keras.networks import store
+from sfd_keras.cli.help import Grouped
 from sfd_keras.serving.layout import DEFAULT_FOLDER
 
+_GROUPS = {
+    "What to export": "--method --sources",
+    "For hybrid": "--freq --models",
+    "For gridless": "--mics --mic-unit --band --region --speed-of-sound",
+    "Refused: an export covers the free field in white noise": "--rigid-sphere --wall --flow "
+    "--background",
+}
 
-@click.command("export")
+
+@click.command("export", cls=Grouped, groups=_GROUPS)
 @click.argument("out", type=options.PATH, default=DEFAULT_FOLDER)
-@click.option("--freq", type=options.NUMBERS, default="500", help="In Hz: 500, or 100:900:100.")
-@click.option("--sources", type=options.WHOLE_NUMBERS, help="[default: all that are trained]")
+@click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="hybrid",
+    help="Trained models, or the search, which serves any array.",
+)
+@click.option("--sources", type=options.WHOLE_NUMBERS, help="[default: all that are trained, or 2]")
+@click.option("--freq", type=options.NUMBERS, help="In Hz, as 100:900:100.  [default: 500]")
 @options.models
-def command(out: Path, freq: list[float], sources: list[int] | None, models: Path | None) -> None:
+@options.mics
+@options.mic_unit
+@click.option("--band", type=options.INTERVAL, help="In Hz.  [default: by the array's size]")
+@options.region
+@click.option("--speed-of-sound", type=float, help="In m/s.  [default: 343]")
+@options.propagation
+@click.option("--background", default="white", metavar="KIND")
+def command(out: Path, **others: Any) -> None:
     """Write SavedModels and their configuration for TF Serving.
 
     Each becomes the next version under OUT, which is saved_models/export by default.
     """
-    chosen = [model for hertz in freq for model in store.at_frequency(hertz, sources, models)]
-    from sfd_keras.serving.export import export
-
-    for model in chosen:
-        click.echo(f"Exported {model} to {export(model, out)}")
+    for text, path in exports(out, **options.with_geometry(others)):
+        click.echo(f"Exported {text} to {path}" if path else f"warning: {text}", err=not path)
     options.say(f"Start it with: sfd serve {out}")

@@ -12,12 +12,11 @@ import click
 from sfd_keras import Measurement, RigidSphere, UniformFlow, Walls, read_recording
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Ball, Region, as_region
-from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.formats.tables.geometry import UNITS, read_geometry
+from sfd_keras.formats.tables.geometry import UNITS
 
 PATH = click.Path(path_type=Path)
 _LONGEST_LIST = 1000
@@ -110,6 +109,10 @@ region = click.option(
     type=REGION,
     help="Where the sources are, in m: x0:x1,y0:y1,z0:z1 (z0 = z1 is a plane) or ball:x,y,z,r.",
 )
+mics = click.option("--mics", type=PATH, metavar="FILE", help="Your array, for the paper's.")
+frequency = click.option(
+    "--freq", "frequency", type=float, metavar="HZ", help="A tone's frequency."
+)
 mic_unit = click.option("--mic-unit", type=click.Choice(list(UNITS)), help="The geometry's unit.")
 
 
@@ -195,12 +198,12 @@ def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, d
 
 
 def setting(command: Callable[..., None]) -> Callable[..., None]:
-    """The options that ``settings`` takes, apart from the frequencies."""
+    """The options that say where scenes are simulated."""
     for option in (
         click.option("--speed-of-sound", type=float, default=SPEED_OF_SOUND, help="In m/s."),
         region,
         mic_unit,
-        click.option("--mics", type=PATH, metavar="FILE", help="Your array, for the paper's."),
+        mics,
     ):
         command = option(command)
     return command
@@ -210,18 +213,6 @@ def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
     """A command's keywords, with ``setting``'s file and unit turned into ``microphones``."""
     rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
     return {**rest, "microphones": geometry(given["mics"], given["mic_unit"])}
-
-
-def settings(
-    frequencies: list[float],
-    mics: Path | None,
-    mic_unit: str | None,
-    region: Region | None,
-    speed_of_sound: float,
-) -> list[Setting]:
-    """A checked setting for each frequency."""
-    microphones = None if mics is None else read_geometry(mics, mic_unit)
-    return [Setting.create(hertz, microphones, region, speed_of_sound) for hertz in frequencies]
 
 
 def say(line: str) -> None:

@@ -1,15 +1,14 @@
 """``sfd train``."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
+from sfd_keras.api.train import trainings
 from sfd_keras.cli import options
-from sfd_keras.common import files
-from sfd_keras.networks.card import KINDS
-from sfd_keras.networks.store import DEFAULT_FOLDER
-from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS, Job
+from sfd_keras.store.card import KINDS
+from sfd_keras.store.catalogue import DEFAULT_FOLDER
+from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS
 
 
 @click.command("train")
@@ -38,35 +37,15 @@ from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS, Job
     "--models", type=options.PATH, default=DEFAULT_FOLDER, metavar="DIR", help="Save here."
 )
 @click.option("--tensorboard", type=options.PATH, metavar="DIR", help="Write TensorBoard logs.")
-def command(
-    freq: list[float],
-    sources: list[int],
-    preset: str,
-    method: str,
-    layers: str | None,
-    background: str,
-    effort: float,
-    warm_start: bool,
-    seed: int,
-    models: Path,
-    tensorboard: Path | None,
-    **setting: Any,
-) -> None:
+def command(**given: Any) -> None:
     """Train the localizer, then the separator, on simulated scenes.
 
     The same command resumes an interrupted training, and skips a finished one. No model is ever
     replaced. All local GPUs are used, or the cluster that TF_CONFIG names.
     """
-    jobs = [
-        Job(each, count, method, preset, seed, effort, warm_start, layers, background)
-        for each in options.settings(freq, **setting)
-        for count in sources
-    ]
-    files.make_folder(models)
-    from sfd_keras.training.campaign import train_all
-
+    models = trainings(**options.with_geometry(given))
     try:
-        for model, is_new in train_all(jobs, models, tensorboard, layers is None):
+        for model, is_new in models:
             figures = model.card.validation
             click.echo(
                 f"{'Saved' if is_new else 'Already trained:'} {model.folder}: the networks alone "

@@ -16,7 +16,9 @@ from sfd_keras.analysis.decompose import decompose
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.analysis.track import track
 from sfd_keras.api.evaluate import evaluate
+from sfd_keras.api.export import export
 from sfd_keras.api.simulate import simulate
+from sfd_keras.api.train import train
 from sfd_keras.common.errors import InputError
 from sfd_keras.signals.load import read_recording
 from sfd_keras.signals.measurement import Measurement
@@ -33,8 +35,10 @@ __all__ = [
     "Walls",
     "decompose",
     "evaluate",
+    "export",
     "paper_array",
     "read_recording",
     "simulate",
     "track",
+    "train",
 ]

@@ -15,7 +15,7 @@ from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
 
 from sfd_keras.graph.runtime import tf
 
-ROUTE = re.compile(r"/v1/models/([^/:]+)(?:/versions/(\d+))?(:predict)?")
+ROUTE = re.compile(r"/v1/models/([^/:]+)(?:/versions/(\d+)|/labels/stable)?(:predict)?")
 LARGEST_BATCH = 256
 load = functools.cache(tf.saved_model.load)
 

@@ -21,7 +21,7 @@ from support import ROOT
 LAYERS = [
     {"common"},
     {"acoustics"},
-    {"formats", "solvers", "simulation"},
+    {"formats", "solvers", "simulation", "store"},
     {"signals", "graph"},
     {"networks"},
     {"serving", "training"},
@@ -32,6 +32,8 @@ LAYERS = [
     {"__init__"},
     {"cli"},
 ]
+#: A package's public face may reach further: the data set, and ``Decomposition.plot``.
+FACES = {"networks/public.py": {"training", "api"}, "analysis/result.py": {"output"}}
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -48,7 +50,8 @@ def test_imports_point_one_way():
     for path in [*(ROOT / "sfd_keras").rglob("*.py"), *(ROOT / "cli").glob("*.py")]:
         own = "cli" if path.parent.name == "cli" else Path(path.relative_to(ROOT).parts[1]).stem
         for top, *rest in imports(path):
-            if top == "sfd_keras" and rest[0] != own:
+            allowed = FACES.get(f"{own}/{path.name}", set()) | {own}
+            if top == "sfd_keras" and rest[0] not in allowed:
                 assert RANK.get(rest[0], RANK["__init__"]) < RANK[own], (path, rest)
             if top in ("tensorflow", "keras"):
                 assert path.name == "runtime.py", path

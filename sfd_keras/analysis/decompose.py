@@ -47,7 +47,7 @@ def decompose(
             stays with "white" unless another is clearly likelier.
         models: A folder of trained models, looked in before the shipped ones. By default
             ``./saved_models``.
-        server: The URL of a TF Serving instance that is to run "hybrid" or "network".
+        server: The URL of a TF Serving instance that is to find the positions.
         timeout: How long to wait for each of the server's answers, in seconds.
 
     Raises:

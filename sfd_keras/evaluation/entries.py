@@ -13,9 +13,9 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.analysis.background import settle
 from sfd_keras.analysis.methods import METHODS, Located
 from sfd_keras.common.errors import InputError, numeric
-from sfd_keras.networks.store import Model
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.sharpen import sharpened
+from sfd_keras.store.catalogue import Model
 
 #: From complex pressures (B, M) in Pa to positions (B, S, 3) in m.
 Locate = Callable[[np.ndarray], Any]

@@ -14,9 +14,9 @@ from sfd_keras.evaluation.examples import plot_examples
 from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.evaluation.study import Row, Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION, write_rows
-from sfd_keras.networks.card import HISTORY_FILE
-from sfd_keras.networks.store import Model
 from sfd_keras.output.plots import style
+from sfd_keras.store.card import HISTORY_FILE
+from sfd_keras.store.catalogue import Model
 
 _PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "whole_sdr_*src.*", "example*")
 #: Colour, marker and line. The marker alone tells methods apart in print.

@@ -15,9 +15,9 @@ from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
 from sfd_keras.evaluation.entries import Case, Entry, Locate
 from sfd_keras.evaluation.scores import BOUND, in_free_field, in_rooms, whole_field_points
-from sfd_keras.networks import store
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
 from sfd_keras.simulation.scenes import draw_scenes
+from sfd_keras.store import catalogue
 
 _GROUP = 1000
 
@@ -74,7 +74,7 @@ class Study:
             raise InputError("an SNR is beyond ±200 dB; give --snr within that")
         named = [name for name in names if name not in (BOUND, *(custom or ()))]
         wanted = {name: method_named(name) for name in (named if names else METHODS)}
-        store.available(models)
+        catalogue.available(models)
         cases = []
         refusals: dict[str, InputError] = {}
         for count in dict.fromkeys(counts):
@@ -157,12 +157,12 @@ def _enrol(case: Case, name: str, models: Path | None, in_room: bool) -> None:
     check_sources(name, case.sources)
     plain = adapted = None
     if kind := method.model_kind:
-        plain = store.find_for(kind, case.sources, setting, models)
-        adapted = store.find_for(
+        plain = catalogue.find_for(kind, case.sources, setting, models)
+        adapted = catalogue.find_for(
             kind, case.sources, setting, models, reverberation.name if in_room else None
         )
         if adapted is None:
-            raise store.missing(kind, case.sources, setting.frequency)
+            raise catalogue.missing(kind, case.sources, setting.frequency)
     elif not method.refined:
         case.solve(Entry(name), draw_scenes(setting, case.sources, 1, 20).pressure)
     if in_room and (method.refined or adapted != plain):

@@ -1,8 +1,8 @@
 """The least-squares fit in TensorFlow ops: the twin of ``linear_model`` and ``solvers.refine``.
 
-Data are (B, M) complex128 at unit energy, and positions are (B, S, 3) float64. Systems are solved
-by Cholesky factors, which give NaN where another solver would raise, and a step with NaN in it is
-never taken. Every loop has a fixed most number of turns.
+Positions are (B, S, 3) float64. Systems are solved by Cholesky factors, which give NaN where
+another solver would raise, and a step with NaN in it is never taken. Every loop has a fixed most
+number of turns.
 """
 
 from typing import NamedTuple
@@ -10,12 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.linear_model import RIDGE
-from sfd_keras.acoustics.regions import Ball, extent
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.site import Site
 from sfd_keras.graph import green as graph_green
+from sfd_keras.graph import regions
 from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers.refine import EXACT, FIRST_DAMPING, ITERATIONS, LEAST_DAMPING
-from sfd_keras.solvers.solution import widening
+
+
+class Batch(NamedTuple):
+    """Scenes, each at a wavenumber of its own."""
+
+    data: tf.Tensor  #: (B, K, M) complex128; each scene has about unit energy
+    k: tf.Tensor  #: (B,) float64, in rad/m
+
+    def rows(self, indices: tf.Tensor) -> "Batch":
+        """The scenes with these (N,) numbers."""
+        return Batch(*(tf.gather(part, indices) for part in self))
+
+    def repeated(self, times: int) -> "Batch":
+        """Each scene so many times in a row."""
+        return self.rows(tf.range(tf.shape(self.k)[0] * times) // times)
 
 
 class Fit(NamedTuple):
@@ -30,9 +44,9 @@ def updated(fit: Fit, rows: tf.Tensor, new: Fit) -> Fit:
     return Fit(*map(tf.tensor_scatter_nd_update, fit, (rows, rows), new))
 
 
-def energy(values: tf.Tensor) -> tf.Tensor:
-    """Σ |values|² over the last axis."""
-    return tf.reduce_sum(tf.square(tf.math.real(values)) + tf.square(tf.math.imag(values)), -1)
+def energy(values: tf.Tensor, axis: int | tuple[int, ...] = -1) -> tf.Tensor:
+    """Σ |values|² over ``axis``."""
+    return tf.reduce_sum(tf.square(tf.math.real(values)) + tf.square(tf.math.imag(values)), axis)
 
 
 def gram_factor(gram: tf.Tensor) -> tf.Tensor:
@@ -40,73 +54,46 @@ def gram_factor(gram: tf.Tensor) -> tf.Tensor:
     return tf.linalg.cholesky(gram * (1 + RIDGE * np.eye(gram.shape[-1], dtype=complex)))
 
 
-def waves_at(setting: Setting, positions: tf.Tensor) -> tf.Tensor:
-    """G, (B, S, M)."""
-    return graph_green.green(positions, tf.constant(setting.microphones), setting.wavenumber)
+def waves_at(site: Site, positions: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
+    """G, (B, S, M), at (B,) wavenumbers."""
+    return graph_green.green(positions, tf.constant(site.microphones), k[:, None, None])
 
 
 def solve_amplitudes(waves: tf.Tensor, data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """a = G⁺p, (B, S), and the residual, (B, M)."""
+    """a = G⁺p, (B, S, K), and the residual, (B, K, M)."""
     adjoint = tf.math.conj(waves)
     factor = gram_factor(tf.matmul(adjoint, waves, transpose_b=True))
-    amplitudes = tf.linalg.cholesky_solve(factor, tf.matmul(adjoint, data[..., None]))
-    return amplitudes[..., 0], data - tf.reduce_sum(amplitudes * waves, axis=1)
+    amplitudes = tf.linalg.cholesky_solve(factor, tf.matmul(adjoint, data, transpose_b=True))
+    return amplitudes, data - tf.matmul(amplitudes, waves, transpose_a=True)
 
 
-def linearize(setting: Setting, positions: tf.Tensor, data: tf.Tensor) -> list[tf.Tensor]:
+def linearize(site: Site, positions: tf.Tensor, batch: Batch) -> list[tf.Tensor]:
     """The cost (B,), Re(Jᴴr) (B, 3S) and Re(JᴴJ) (B, 3S, 3S)."""
-    count, microphones = positions.shape[1], tf.constant(setting.microphones)
-    waves, slopes = graph_green.green_with_gradient(positions, microphones, setting.wavenumber)
-    slopes = tf.reshape(slopes, (-1, 3 * count, len(setting.microphones)))
-    rows = tf.concat([waves, slopes, data[:, None]], axis=1)
+    count, microphones = positions.shape[1], tf.constant(site.microphones)
+    waves, slopes = graph_green.green_with_gradient(positions, microphones, batch.k[:, None, None])
+    slopes = tf.reshape(slopes, (-1, 3 * count, len(site.array)))
+    rows = tf.concat([waves, slopes, batch.data], axis=1)
     products = tf.matmul(tf.math.conj(rows[:, : 4 * count]), rows, transpose_b=True)
     with_waves, with_slopes = products[:, :count], products[:, count:]
     solved = tf.linalg.cholesky_solve(gram_factor(with_waves[..., :count]), with_waves[..., count:])
     projected = with_slopes[..., count:] - tf.matmul(with_slopes[..., :count], solved)
-    amplitudes = solved[..., -1:]
+    amplitudes = solved[..., 3 * count :]
     weights = tf.gather(amplitudes, np.repeat(np.arange(count), 3), axis=1)
     adjoint = tf.math.conj(weights)
     return [
-        energy(data - tf.reduce_sum(amplitudes * waves, axis=1)),
-        tf.math.real(adjoint[..., 0] * projected[..., -1]),
-        tf.math.real(projected[..., :-1] * adjoint * tf.linalg.matrix_transpose(weights)),
+        energy(batch.data - tf.matmul(amplitudes, waves, transpose_a=True), (1, 2)),
+        tf.math.real(tf.reduce_sum(adjoint * projected[..., 3 * count :], -1)),
+        tf.math.real(projected[..., : 3 * count] * tf.matmul(adjoint, weights, transpose_b=True)),
     ]
 
 
-def project(setting: Setting, positions: tf.Tensor) -> tf.Tensor:
-    """The nearest points of the region."""
-    region = setting.region
-    if not isinstance(region, Ball):
-        return tf.clip_by_value(positions, *region.bounds)
-    offset = positions - region.centre
-    distance = tf.norm(offset, axis=-1, keepdims=True)
-    return offset * (region.radius / tf.maximum(distance, region.radius)) + region.centre
-
-
-def _blocked(setting: Setting, positions: tf.Tensor, heading: tf.Tensor) -> tf.Tensor:
-    """(B, S, 3, 3) projectors on the directions in which ``heading`` would leave the region."""
-    region = setting.region
-    if not isinstance(region, Ball):
-        low, high = region.bounds
-        leaving = (positions <= low) & (heading <= 0) | (positions >= high) & (heading >= 0)
-        return tf.linalg.diag(tf.cast(leaving, tf.float64))
-    normal = (positions - region.centre) / region.radius
-    on_edge = tf.reduce_sum(tf.square(normal), -1, keepdims=True) >= 1 - 1e-8
-    leaving = on_edge & (tf.reduce_sum(normal * heading, -1, keepdims=True) > 0)
-    return (tf.cast(leaving, tf.float64) * normal)[..., None] * normal[..., None, :]
-
-
 def _step(
-    setting: Setting,
-    positions: tf.Tensor,
-    descent: tf.Tensor,
-    curvature: tf.Tensor,
-    damping: tf.Tensor,
+    site: Site, positions: tf.Tensor, descent: tf.Tensor, curvature: tf.Tensor, damping: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     count = positions.shape[1]
     same_source = np.kron(np.eye(count), np.ones((3, 3)))
     load = damping[:, None] * tf.matmul(tf.abs(tf.linalg.diag_part(curvature)), same_source / 3)
-    blocked = _blocked(setting, positions, tf.reshape(descent, (-1, count, 3)))
+    blocked = regions.blocked(site.region, positions, tf.reshape(descent, (-1, count, 3)))
     free = (
         np.eye(3 * count)
         - tf.tile(tf.reshape(blocked, (-1, 3 * count, 3)), (1, 1, count)) * same_source
@@ -117,21 +104,21 @@ def _step(
     return tf.reshape(step, (-1, count, 3)), tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
 
 
-def refine(setting: Setting, start: tf.Tensor, data: tf.Tensor, tolerance: float) -> Fit:
+def refine(site: Site, start: tf.Tensor, batch: Batch, tolerance: float) -> Fit:
     """Levenberg-Marquardt from ``start``, held inside the region. A settled scene drops out."""
 
     def unsettled(
         rows: tf.Tensor, damping: tf.Tensor, positions: tf.Tensor, *model: tf.Tensor
     ) -> list[tf.Tensor]:
-        step, promise = _step(setting, positions, model[1], model[2], damping)
+        step, promise = _step(site, positions, model[1], model[2], damping)
         moving = tf.where(promise > tolerance * model[0] + EXACT)
         parts = (rows, damping, step, promise, positions, *model)
         return [tf.gather_nd(part, moving) for part in parts]
 
     def turn(fit: Fit, state: list[tf.Tensor]) -> tuple[Fit, list[tf.Tensor]]:
         rows, damping, step, promise, *here = state
-        trial = project(setting, here[0] + step)
-        there = [trial, *linearize(setting, trial, tf.gather_nd(data, rows))]
+        trial = regions.moved(site.region, here[0], step)
+        there = [trial, *linearize(site, trial, batch.rows(rows[:, 0]))]
         kept = (here[1] - there[1]) / promise
         damping = tf.where(kept > 0.25, tf.maximum(damping / 8, LEAST_DAMPING), damping * 8)
         better = kept > 0
@@ -139,27 +126,12 @@ def refine(setting: Setting, start: tf.Tensor, data: tf.Tensor, tolerance: float
         here = [tf.where(masks[len(a.shape)], a, b) for a, b in zip(there, here, strict=True)]
         return updated(fit, rows, Fit(*here[:2])), unsettled(rows, damping, *here)
 
-    positions = project(setting, start)
-    model = linearize(setting, positions, data)
-    rows, damping = tf.range(tf.shape(data)[0])[:, None], tf.ones_like(model[0]) * FIRST_DAMPING
+    positions = regions.project(site.region, start)
+    model = linearize(site, positions, batch)
+    rows, damping = tf.range(tf.shape(start)[0])[:, None], tf.ones_like(model[0]) * FIRST_DAMPING
     return tf.while_loop(
         lambda _, state: tf.size(state[0]) > 0,
         turn,
         (Fit(positions, model[0]), unsettled(rows, damping, positions, *model)),
         maximum_iterations=ITERATIONS,
     )[0]
-
-
-def position_std(setting: Setting, fit: Fit, data: tf.Tensor) -> tf.Tensor:
-    """(B, S, 3) in m, from the Fisher matrix, with the region's widths as a prior."""
-    count, widths = fit.positions.shape[1], extent(setting.region)
-    freedom = max(len(setting.microphones) - count * (1 + np.count_nonzero(widths) / 2), 0.5)
-    variance = tf.maximum(fit.cost * (widening(freedom) / freedom), 1e-30)[:, None, None]
-    prior, identity = np.tile(widths, count), np.eye(3 * count)
-    information = (
-        linearize(setting, fit.positions, data)[2] * (2 * np.outer(prior, prior)) / variance
-    )
-    factor = tf.linalg.cholesky(information * (1 + RIDGE * identity) + identity)
-    inverse = tf.linalg.triangular_solve(factor, tf.zeros_like(factor) + identity)
-    share = tf.sqrt(tf.reduce_sum(tf.square(inverse), axis=1))
-    return tf.reshape(tf.where(share < 1, share, tf.ones_like(share)) * prior, (-1, count, 3))

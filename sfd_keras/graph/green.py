@@ -11,19 +11,19 @@ def _offsets(sources: tf.Tensor, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tenso
     return offset, tf.maximum(tf.sqrt(tf.reduce_sum(tf.square(offset), axis=-2)), NEAREST)
 
 
-def _wave(distance: tf.Tensor, k: float) -> tf.Tensor:
+def _wave(distance: tf.Tensor, k: float | tf.Tensor) -> tf.Tensor:
     # G = exp(-jkd) / (4πd)
     phase, spread = -k * distance, 1 / (4 * math.pi * distance)
     return tf.complex(tf.cos(phase) * spread, tf.sin(phase) * spread)
 
 
-def green(sources: tf.Tensor, points: tf.Tensor, k: float) -> tf.Tensor:
+def green(sources: tf.Tensor, points: tf.Tensor, k: float | tf.Tensor) -> tf.Tensor:
     """G from (..., S, 3) sources to (N, 3) or (..., N, 3) points: complex (..., S, N)."""
     return _wave(_offsets(sources, points)[1], k)
 
 
 def green_with_gradient(
-    sources: tf.Tensor, points: tf.Tensor, k: float
+    sources: tf.Tensor, points: tf.Tensor, k: float | tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """G, (..., S, N), and its derivative by each source's position, (..., S, 3, N)."""
     offset, distance = _offsets(sources, points)

@@ -13,6 +13,8 @@ from collections.abc import Iterator
 _QUIET = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
 # TensorFlow leaves oneDNN off on many x86 processors where it speeds the convolutions up.
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+# Otherwise TensorFlow takes all of a GPU's memory at once.
+os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
 os.environ.setdefault("KERAS_BACKEND", "tensorflow")
 
 

@@ -1,5 +1,18 @@
-"""The paper's networks in Keras, and the store of trained models.
+"""The paper's networks in Keras: builders, the PIT loss, the data set and the trained models.
 
-``card`` and ``store`` do not import TensorFlow, so that looking for a model is quick. Every other
-module takes it from ``runtime``.
+The names in ``__all__`` are public. Importing this package imports TensorFlow and registers the
+layers, so that ``keras.saving.load_model`` can open a model that is built of them.
 """
+
+from sfd_keras.networks.pit import PermutationInvariantLoss, PitLoss
+from sfd_keras.networks.public import dataset, load, localizer, separator, two_stage
+
+__all__ = [
+    "PermutationInvariantLoss",
+    "PitLoss",
+    "dataset",
+    "load",
+    "localizer",
+    "separator",
+    "two_stage",
+]

@@ -11,9 +11,8 @@ from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks import beam_layers, complex_layers  # noqa: F401 - registers the layers
-from sfd_keras.networks.card import NETWORK_FILE
-from sfd_keras.networks.store import Model
+from sfd_keras.store.card import NETWORK_FILE
+from sfd_keras.store.catalogue import Model
 
 _BATCH = 128
 

@@ -1,5 +1,6 @@
-"""The permutation-invariant (PIT) loss, as a Keras layer."""
+"""The permutation-invariant (PIT) loss, as a Keras layer and as a Keras loss."""
 
+import math
 from itertools import combinations
 from typing import Any
 
@@ -29,6 +30,37 @@ def least_assignment(costs: tf.Tensor) -> tf.Tensor:
     return best[:, 0]
 
 
+KINDS = ("mse", "log", "distance", "log-distance")
+
+
+def _checked(kind: str) -> str:
+    if kind not in KINDS:
+        raise ValueError(f"Expected kind to be one of {KINDS}. Received: {kind!r}")
+    return kind
+
+
+def scene_losses(truth: tf.Tensor, estimate: tf.Tensor, kind: str) -> tf.Tensor:
+    """(B,) errors under the best pairing, for tensors of (B, S, N, ...)."""
+    if len(estimate.shape) < 3 or not truth.shape[1:].is_compatible_with(estimate.shape[1:]):
+        raise ValueError(
+            "Expected truth and estimate of one shape, (batch, sources, values, ...). "
+            f"Received: {truth.shape} and {estimate.shape}"
+        )
+    sources, values = estimate.shape[1:3]
+    flat = (-1, sources, estimate.shape[2:].num_elements())
+    truth, estimate = tf.reshape(truth, flat), tf.reshape(estimate, flat)
+    squared = tf.reduce_sum(tf.square(truth[:, :, None] - estimate[:, None]), axis=-1)
+    if kind == "distance":
+        return least_assignment(tf.sqrt(squared + 1e-12)) / sources
+    if kind == "log-distance":
+        distance = least_assignment(tf.sqrt(squared + DISTANCE_FLOOR**2)) / sources
+        return tf.math.log(distance) * (20 / math.log(10))
+    if kind == "log":
+        relative = least_assignment(squared) / tf.reduce_sum(tf.square(truth), axis=(1, 2))
+        return tf.math.log(relative + LOG_FLOOR) * (10 / math.log(10))
+    return least_assignment(squared) / (sources * values)
+
+
 @register
 class PermutationInvariantLoss(keras.layers.Layer):
     """The error of ``estimate`` against ``truth`` under the pairing of sources that is best.
@@ -42,36 +74,29 @@ class PermutationInvariantLoss(keras.layers.Layer):
     - ``"log-distance"``: the same in dB re 1 m, so that precise scenes weigh as much as poor ones.
     """
 
-    KINDS = ("mse", "log", "distance", "log-distance")
-
     def __init__(self, kind: str = "mse", **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if kind not in self.KINDS:
-            raise ValueError(f"Expected kind to be one of {self.KINDS}. Received: {kind!r}")
-        self.kind = kind
+        self.kind = _checked(kind)
 
     def call(self, truth: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
-        if len(truth.shape) < 3 or tuple(truth.shape[1:]) != tuple(estimate.shape[1:]):
-            raise ValueError(
-                "Expected truth and estimate of one shape, (batch, sources, values, ...). "
-                f"Received: {truth.shape} and {estimate.shape}"
-            )
-        sources, values = truth.shape[1:3]
-        flat = (-1, sources, truth.shape[2:].num_elements())
-        truth, estimate = tf.reshape(truth, flat), tf.reshape(estimate, flat)
-        squared = tf.reduce_sum(tf.square(truth[:, :, None] - estimate[:, None]), axis=-1)
-        if self.kind == "distance":
-            loss = least_assignment(tf.sqrt(squared + 1e-12)) / sources
-        elif self.kind == "log-distance":
-            distance = least_assignment(tf.sqrt(squared + DISTANCE_FLOOR**2)) / sources
-            loss = 20 * tf.math.log(distance) / tf.math.log(10.0)
-        elif self.kind == "log":
-            relative = least_assignment(squared) / tf.reduce_sum(tf.square(truth), axis=(1, 2))
-            loss = 10 * tf.math.log(relative + LOG_FLOOR) / tf.math.log(10.0)
-        else:
-            loss = least_assignment(squared) / (sources * values)
+        loss = scene_losses(truth, estimate, self.kind)
         self.add_loss(tf.reduce_mean(loss))
         return loss
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "kind": self.kind}
+
+
+@register
+class PitLoss(keras.losses.Loss):
+    """The same as a loss for ``Model.compile``. ``PermutationInvariantLoss`` lists the kinds."""
+
+    def __init__(self, kind: str = "mse", name: str = "pit_loss", **kwargs: Any) -> None:
+        super().__init__(name=name, **kwargs)
+        self.kind = _checked(kind)
+
+    def call(self, y_true: tf.Tensor, y_pred: tf.Tensor) -> tf.Tensor:
+        return scene_losses(y_true, y_pred, self.kind)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "kind": self.kind}

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import same_array
-from sfd_keras.acoustics.regions import Ball, Region, as_region, same_region
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common.errors import InputError, positive
-from sfd_keras.networks.card import model_name
 from sfd_keras.serving import rest
 from sfd_keras.serving.layout import FORMAT_VERSION, LARGEST_BATCH
+from sfd_keras.serving.offer import Offer, gridless_name
+from sfd_keras.store.card import model_name
 
-_SIGNATURES = {"hybrid": "serving_default", "network": "network"}
+#: The methods that a server runs.
+SERVED = ("hybrid", "network", "gridless")
 _LONGEST_WAIT = 86_400.0
 
 
@@ -28,69 +28,86 @@ def _foreign(url: str) -> InputError:
 
 
 @dataclass(frozen=True, eq=False)
+class Wanted:
+    """What a model must be for."""
+
+    method: str  #: one of ``SERVED``, or "auto"
+    microphones: np.ndarray  #: (M, 3) in m
+    frequency: float  #: in Hz
+    k: float  #: in rad/m
+    sources: int
+    region: Region | None
+
+    def names(self) -> list[str]:
+        """The served names that may do, the best first."""
+        # A tone's measured frequency is a hair off the model's. ``fault`` has the last word.
+        near = dict.fromkeys([self.frequency, float(f"{self.frequency:.4g}")])
+        trained = [model_name("network", hertz, self.sources) for hertz in near]
+        search = [gridless_name(self.sources)]
+        return {"auto": trained + search, "gridless": search}.get(self.method, trained)
+
+    def fault(self, offer: Offer) -> str | None:
+        """Why a model does not do, with the remedy."""
+        if offer.sources != self.sources:
+            return f"finds {offer.sources} source(s); give that as --sources"
+        if self.method != "auto" and offer.is_gridless != (self.method == "gridless"):
+            return f"does not run {self.method}; export a model that does, or drop --server"
+        what = offer.mismatch(self.microphones, self.k, self.region)
+        return what and f"is for {what}; export your own, or drop --server"
+
+
+@dataclass(frozen=True, eq=False)
 class ServedModel:
     """One version of a model on a server, so that a roll-out cannot change it mid-way."""
 
     url: str
-    setting: Setting
-    sources: int
+    offer: Offer
+    method: str
     timeout: float  #: for each answer, in seconds
 
     @classmethod
-    def connect(cls, url: str, frequency: float, sources: int, timeout: float) -> "ServedModel":
-        """``url`` is the server's, or that of one of its models or versions."""
+    def connect(cls, url: str, wanted: Wanted, timeout: float) -> "ServedModel":
+        """``url`` is the server's, or that of one of its models, versions or labels."""
         timeout = min(positive(timeout, "the timeout", "seconds"), _LONGEST_WAIT)
-        url = rest.checked_url(url).removesuffix(":predict")
-        if "/v1/models/" not in url:
-            # A tone's measured frequency is a hair off the model's. ``check`` has the last word.
-            rounded = float(f"{frequency:.4g}")
-            names = (model_name("network", hertz, sources) for hertz in (frequency, rounded))
-            urls = [f"{url}/v1/models/{name}" for name in dict.fromkeys(names)]
-        else:
-            urls = [url]
-        for url in urls:
+        url, faults = rest.checked_url(url).removesuffix(":predict"), []
+        named = "/v1/models/" in url
+        for each in [url] if named else [f"{url}/v1/models/{name}" for name in wanted.names()]:
             try:
-                version = rest.ready_version(url, timeout)
-                break
+                version = rest.ready_version(each, timeout)
             except rest.NotServed:
                 continue
-        else:
-            raise InputError(
-                f"there is no model at {url}; export one with 'sfd export --freq {frequency:g} "
-                f"--sources {sources}'"
-            )
-        if version is None:
-            raise InputError(f"{url} has no version ready; wait, or see the server's log")
-        url = url if "/versions/" in url else f"{url}/versions/{version}"
-        served = cls(url, *_described(url, timeout), timeout)
-        if served.sources != sources:
-            raise InputError(f"{url} finds {served.sources} source(s); give that as --sources")
-        return served
+            if version is None:
+                raise InputError(f"{each} has no version ready; wait, or see the server's log")
+            base, _, rest_of_path = each.partition("/v1/models/")
+            pinned = f"{base}/v1/models/{rest_of_path.split('/')[0]}/versions/{version}"
+            offer = _described(pinned, timeout)
+            if not (fault := wanted.fault(offer)):
+                usual = "gridless" if offer.is_gridless else "hybrid"
+                return cls(pinned, offer, wanted.method.replace("auto", usual), timeout)
+            faults.append(f"{pinned} {fault}")
+        how = "--method gridless" if wanted.method == "gridless" else f"--freq {wanted.frequency:g}"
+        raise InputError(
+            faults[0]
+            if faults
+            else f"there is no model for this at {url}; export one with 'sfd export {how} "
+            f"--sources {wanted.sources}'"
+        )
 
-    def check(self, microphones: np.ndarray, k: float, region: Region | None) -> None:
-        """Refuse an array, wavenumber or region that the model was not trained for."""
-        own = self.setting
-        if not same_array(own.microphones, microphones):
-            fault = f"another array, of {len(own.microphones)} microphones, all in use"
-        elif region is not None and not same_region(own.region, region):
-            fault = f"the {own.region}"
-        elif not own.fits(microphones, k, region):
-            fault = f"{own.frequency:g} Hz at {own.speed_of_sound:g} m/s"
-        else:
-            return
-        raise InputError(f"{self.url} is for {fault}; train and export your own, or drop --server")
-
-    def locate(self, pressure: np.ndarray, method: str) -> np.ndarray:
-        """Positions (B, S, 3) in m for complex pressures (B, M), by "hybrid" or "network"."""
+    def locate(self, data: np.ndarray, k: float) -> np.ndarray:
+        """Positions (B, S, 3) in m for complex pressures (B, K, M), at ``k`` in rad/m."""
+        signature = "network" if self.method == "network" else "serving_default"
+        signature, data = ("snapshots", data) if data.shape[1] > 1 else (signature, data[:, 0])
         parts = []
-        for first in range(0, len(pressure), LARGEST_BATCH):
-            rows = pressure[first : first + LARGEST_BATCH]
+        for first in range(0, len(data), LARGEST_BATCH):
+            rows = data[first : first + LARGEST_BATCH]
             inputs = {"pressure": to_pairs(rows).tolist()}
-            outputs = _predict(self.url, _SIGNATURES[method], inputs, self.timeout)
+            if self.offer.is_gridless:
+                hertz = float(k * self.offer.site.speed_of_sound / (2 * np.pi))
+                inputs["frequency"] = [hertz] * len(rows)
+            outputs = _predict(self.url, signature, inputs, self.timeout)
             try:
-                parts.append(
-                    np.array(outputs["positions"], float).reshape(len(rows), self.sources, 3)
-                )
+                shape = (len(rows), self.offer.sources, 3)
+                parts.append(np.array(outputs["positions"], float).reshape(shape))
                 valid = np.array(outputs["valid"], bool).reshape(len(rows))
             except (LookupError, TypeError, ValueError):
                 raise _foreign(self.url) from None
@@ -103,18 +120,12 @@ class ServedModel:
         return np.concatenate(parts)
 
 
-def _described(url: str, timeout: float) -> tuple[Setting, int]:
+def _described(url: str, timeout: float) -> Offer:
     outputs = _predict(url, "describe", {"query": [0.0]}, timeout)
     try:
         facts = {name: value[0] for name, value in outputs.items()}
         if facts["format_version"] <= FORMAT_VERSION:
-            low, high = np.array(facts["region_bounds_m"], float)
-            region = as_region(np.column_stack([low, high]))
-            if facts["region_is_ball"]:
-                region = Ball(tuple((low + high) / 2), (high - low)[0] / 2)
-            speed = facts["speed_of_sound_m_s"]
-            setting = Setting.create(facts["frequency_hz"], facts["microphones_m"], region, speed)
-            return setting, int(facts["sources"])
+            return Offer.from_facts(facts)
     except (AttributeError, LookupError, TypeError, ValueError):
         raise _foreign(url) from None
     raise InputError(f"{url} was exported by a later sfd; upgrade sfd")

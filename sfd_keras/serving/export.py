@@ -1,59 +1,72 @@
-"""Writing a trained model as the next version of a SavedModel."""
+"""Writing a trained model, or the gridless search, as the next version of a SavedModel."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import files
-from sfd_keras.common.files import write_csv
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import inference
-from sfd_keras.networks.card import Card, model_name
-from sfd_keras.networks.store import Model
 from sfd_keras.serving import layout
-from sfd_keras.serving.signatures import Endpoint, Signatures
+from sfd_keras.serving.offer import Offer, gridless_name
+from sfd_keras.serving.rows import Endpoint
+from sfd_keras.serving.signatures import gridless_endpoints, trained_endpoints
 from sfd_keras.simulation.scenes import Stream, draw_scenes
+from sfd_keras.store.card import Card, model_name
+from sfd_keras.store.catalogue import Model
 
 WARM_UP_FILE = "tf_serving_warmup_requests"
 _WARM_UP_BATCHES = (1, 32)
 
 
-def _write_extras(folder: Path, card: Card, name: str, endpoints: dict[str, Endpoint]) -> None:
-    """The card, the array, an example request, and warm-up requests for every signature."""
+def _examples(offer: Offer) -> dict[str, np.ndarray]:
+    site, hertz = offer.site, float(np.mean(offer.band))
+    setting = Setting(site.microphones, hertz, site.speed_of_sound, site.region)
+    count = max(_WARM_UP_BATCHES)
+    scenes = draw_scenes(setting, offer.sources, count, 20, stream=Stream.VALIDATION)
+    return {
+        "pressure": to_pairs(scenes.pressure),
+        "frequency": np.full(count, hertz),
+        "points": scenes.positions[::-1],
+        "query": np.zeros(count),
+    }
+
+
+def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, Endpoint]) -> None:
+    """The array, an example request, and warm-up requests for every signature."""
     from tensorflow_serving.apis import prediction_log_pb2
 
-    folder.mkdir()
-    card.write(folder)
-    setting = card.setting
-    write_csv(folder / "microphones.csv", ["x (m)", "y (m)", "z (m)"], setting.microphones.tolist())
-    scenes = draw_scenes(setting, card.sources, max(_WARM_UP_BATCHES), 20, stream=Stream.VALIDATION)
-    pressure = to_pairs(scenes.pressure)
-    files.write_text(
-        folder / layout.EXAMPLE_REQUEST, json.dumps({"instances": pressure[:1].tolist()})
-    )
-    examples = {"pressure": pressure, "points": scenes.positions[::-1], "query": pressure[:, 0, 0]}
+    header, examples = ["x (m)", "y (m)", "z (m)"], _examples(offer)
+    files.write_csv(folder / "microphones.csv", header, offer.site.microphones.tolist())
+    row = {spec.name: examples[spec.name][0].tolist() for spec in endpoints["serving_default"][1]}
+    request = {"instances": [row if offer.is_gridless else row["pressure"]]}
+    files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps(request))
     with tf.io.TFRecordWriter(str(folder / WARM_UP_FILE)) as writer:
         for signature, (_, inputs) in endpoints.items():
             for size in _WARM_UP_BATCHES:
                 log = prediction_log_pb2.PredictionLog()
-                request = log.predict_log.request
-                request.model_spec.name, request.model_spec.signature_name = name, signature
+                predict = log.predict_log.request
+                predict.model_spec.name, predict.model_spec.signature_name = name, signature
                 for spec in inputs:
-                    tensor = tf.make_tensor_proto(examples[spec.name][:size].astype(np.float32))
-                    request.inputs[spec.name].CopyFrom(tensor)
+                    values = examples[spec.name][:size].astype(np.float32)
+                    values = values[:, None] if values.ndim < spec.shape.rank else values
+                    predict.inputs[spec.name].CopyFrom(tf.make_tensor_proto(values))
                 writer.write(log.SerializeToString())
 
 
-def export(model: Model, folder: Path) -> Path:
-    """Write ``folder``/name/version and list it in the configuration. Returns that path."""
-    card = model.card
-    name = model_name(card.kind, card.setting.frequency, card.sources)
+def _write(
+    folder: Path,
+    name: str,
+    offer: Offer,
+    build: Callable[[], dict[str, Endpoint]],
+    card: Card | None = None,
+) -> Path:
     layout.config_with(folder, name)  # refuses a foreign file before any work is done
-    network = inference.load(model)
-    endpoints = Signatures(network, card).endpoints()
-    archive = keras.export.ExportArchive()
+    endpoints, archive = build(), keras.export.ExportArchive()
     for signature, (function, inputs) in endpoints.items():
         archive.add_endpoint(signature, tf.function(function, inputs, autograph=False))
     files.make_folder(folder / name)
@@ -63,8 +76,26 @@ def export(model: Model, folder: Path) -> Path:
         try:
             options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
             archive.write_out(str(draft), options, verbose=False)
-            _write_extras(draft / layout.EXTRAS, card, name, endpoints)
+            (draft / layout.EXTRAS).mkdir()
+            if card:
+                card.write(draft / layout.EXTRAS)
+            _write_extras(draft / layout.EXTRAS, offer, name, endpoints)
         except tf.errors.OpError as error:
             raise OSError(error.message) from None
     layout.register(folder, name)
     return target
+
+
+def export_model(model: Model, folder: Path) -> Path:
+    """Write ``folder``/name/version and list it in the configuration. Returns that path."""
+    card, hertz = model.card, model.card.setting.frequency
+    offer = Offer(card.setting.site, (hertz, hertz), card.sources, is_gridless=False)
+    name = model_name(card.kind, hertz, card.sources)
+    return _write(
+        folder, name, offer, lambda: trained_endpoints(offer, inference.load(model)), card
+    )
+
+
+def export_gridless(offer: Offer, folder: Path) -> Path:
+    """The same for the search alone, which needs no training."""
+    return _write(folder, gridless_name(offer.sources), offer, lambda: gridless_endpoints(offer))

@@ -63,7 +63,7 @@ def _binary_command(folder: Path, scratch: Path, port: int, grpc_port: int) -> l
     config = scratch / layout.MODELS_CONFIG
     real = json.dumps(f"{folder.as_posix()}/", ensure_ascii=False)[:-1]
     config.write_text(layout.read_config(folder).replace(f'"{layout.MOUNT}/', real), "utf-8")
-    flags = layout.server_flags(config, folder / layout.BATCHING_CONFIG)
+    flags = layout.server_flags(config)
     return [BINARY, f"--rest_api_port={port}", f"--port={grpc_port}", *flags]
 
 
@@ -90,9 +90,13 @@ def _docker_command(folder: Path, port: int, grpc_port: int) -> list[str]:
 def _await_models(urls: list[str], process: subprocess.Popen, log: Path, timeout: float) -> None:
     deadline = time.monotonic() + timeout
     while process.poll() is None:
-        with contextlib.suppress(InputError):
+        try:
             if all(rest.ready_version(url, 2) is not None for url in urls):
                 return
+        except rest.NotLoaded:
+            raise
+        except InputError:
+            pass
         if time.monotonic() > deadline:
             raise InputError(
                 f"TF Serving was not ready after {timeout:g} s ({_last_line(log)}); raise --timeout"
@@ -101,20 +105,36 @@ def _await_models(urls: list[str], process: subprocess.Popen, log: Path, timeout
     raise _stopped(process, log)
 
 
+def _listed(folder: Path) -> dict[str, Path]:
+    """Each configured model's folder. One that is gone would keep the server's ports shut."""
+    models = {}
+    for name, base in layout.configured_paths(layout.read_config(folder)).items():
+        own = base.removeprefix(f"{layout.MOUNT}/")
+        models[name] = path = folder / own
+        newest = path / str(max(layout.versions(path), default=1))
+        if "://" not in base and not any(newest.glob("saved_model.pb*")):
+            raise InputError(
+                f"{folder / layout.MODELS_CONFIG} lists {name}, but there is no model in {newest}; "
+                "export it again, or remove that entry or folder"
+            )
+    if not models:
+        raise InputError(f"{folder} holds no exported model; run 'sfd export {folder}'")
+    return models
+
+
 @contextlib.contextmanager
 def running_server(folder: Path, port: int, grpc_port: int, timeout: float) -> Iterator[Server]:
     """Start a server, wait up to ``timeout`` seconds for its models, and stop it afterwards."""
-    listed = layout.configured_names(layout.read_config(folder))
-    names = [name for name in listed if layout.versions(folder / name)]
-    if not names:
-        raise InputError(f"{folder} holds no exported model; run 'sfd export {folder}'")
+    models = _listed(folder)
+    names = list(models)
     if port == grpc_port:
         raise InputError("--port and --grpc-port are the same; give two ports")
     _check_free(port, "another --port")
     _check_free(grpc_port, "another --grpc-port")
     folder, url, native = folder.resolve(), f"http://127.0.0.1:{port}", bool(shutil.which(BINARY))
     urls = [f"{url}/v1/models/{name}" for name in names]
-    newest = folder / names[0] / str(layout.versions(folder / names[0])[-1])
+    first = models[names[0]].resolve()
+    newest = first / str(max(layout.versions(first), default=1))
     request = f"@{newest / layout.EXTRAS / layout.EXAMPLE_REQUEST}"
     curl_line = shlex.join(["curl", "-d", request, f"{urls[0]}:predict"])
     with tempfile.TemporaryDirectory() as scratch, (log := Path(scratch, "log")).open("wb") as sink:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
-from sfd_keras.networks import store
+from sfd_keras.store import catalogue
 
 FORMAT_VERSION = 1
-DEFAULT_FOLDER = store.DEFAULT_FOLDER / "export"
+DEFAULT_FOLDER = catalogue.DEFAULT_FOLDER / "export"
 IMAGE = "tensorflow/serving:2.20.0"
 #: Where the container sees the export folder.
 MOUNT = "/models"
@@ -20,23 +20,27 @@ _BATCHING = f"""\
 max_batch_size {{ value: {LARGEST_BATCH} }}
 batch_timeout_micros {{ value: 0 }}
 max_enqueued_batches {{ value: 64 }}
-pad_variable_length_inputs: true
 """
+_PADDING = re.compile(r"^[^#\n]*\bpad_variable_length_inputs\s*:\s*(true|t|1)\b", re.M | re.I)
 
 
-def server_flags(models_config: object, batching_config: object) -> list[str]:
-    """The arguments of ``tensorflow_model_server``, apart from its ports."""
+def server_flags(models_config: object) -> list[str]:
+    """The arguments of ``tensorflow_model_server``, apart from its ports.
+
+    Batching stays off: requests of different shapes are either padded in a batch, or fail it.
+    """
     return [
         f"--model_config_file={models_config}",
         "--model_config_file_poll_wait_seconds=30",
-        "--enable_batching=true",
-        f"--batching_parameters_file={batching_config}",
+        "--max_num_load_retries=0",
     ]
 
 
-CONTAINER_FLAGS = server_flags(f"{MOUNT}/{MODELS_CONFIG}", f"{MOUNT}/{BATCHING_CONFIG}")
+CONTAINER_FLAGS = server_flags(f"{MOUNT}/{MODELS_CONFIG}")
 
-_COMPOSE = f"""\
+
+def _compose(flags: list[str]) -> str:
+    return f"""\
 # TF Serving has no authentication, so its ports are published on loopback only.
 services:
   sfd:
@@ -48,7 +52,15 @@ services:
     volumes:
       - .:{MOUNT}:ro
     command:
-""" + "".join(f"      - {flag}\n" for flag in CONTAINER_FLAGS)
+""" + "".join(f"      - {flag}\n" for flag in flags)
+
+
+_BATCHED = ["--enable_batching=true", f"--batching_parameters_file={MOUNT}/{BATCHING_CONFIG}"]
+#: Each file's text, and the text that sfd 0.1 gave it, which is replaced where it was not edited.
+_FILES = {
+    BATCHING_CONFIG: (_BATCHING, _BATCHING + "pad_variable_length_inputs: true\n"),
+    COMPOSE_FILE: (_compose(CONTAINER_FLAGS), _compose(CONTAINER_FLAGS[:2] + _BATCHED)),
+}
 
 
 def versions(model_folder: Path) -> list[int]:
@@ -67,16 +79,21 @@ def read_config(folder: Path) -> str:
         ) from None
 
 
-def configured_names(config: str) -> list[str]:
-    """The models that a ``models.config`` lists."""
-    return re.findall(r"""^[^#\n]*?\bname:\s*["']([^"']+)["']""", config, re.M)
+def configured_paths(config: str) -> dict[str, str]:
+    """The models that a ``models.config`` lists, each with its base path."""
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|#.*""", lambda found: found[1] or "", config)
+    names, paths = (
+        re.findall(rf"""\b{key}\s*:\s*["']([^"']+)["']""", text) for key in ("name", "base_path")
+    )
+    paths = paths if len(paths) == len(names) else [f"{MOUNT}/{name}" for name in names]
+    return dict(zip(names, paths, strict=True))
 
 
 def config_with(folder: Path, name: str) -> str:
     """The folder's list of models with ``name`` in it. The user's own edits are kept."""
     path = folder / MODELS_CONFIG
     config = read_config(folder) if path.exists() else "model_config_list {\n}\n"
-    if name in configured_names(config):
+    if name in configured_paths(config):
         return config
     opening = re.search(r"^\s*model_config_list\s*:?\s*\{", config, re.M)
     if not opening:
@@ -93,6 +110,20 @@ def config_with(folder: Path, name: str) -> str:
 def register(folder: Path, name: str) -> None:
     """List a model in the folder's configuration, and write the files that are missing."""
     files.write_text(folder / MODELS_CONFIG, config_with(folder, name))
-    for file, text in ((BATCHING_CONFIG, _BATCHING), (COMPOSE_FILE, _COMPOSE)):
-        if not (folder / file).exists():
+    for file, (text, outdated) in _FILES.items():
+        if not (folder / file).exists() or _text(folder / file) == outdated:
             files.write_text(folder / file, text)
+
+
+def _text(path: Path) -> str:
+    return path.read_text("utf-8", "replace") if path.is_file() else ""
+
+
+def padding_warning(folder: Path) -> str | None:
+    """A warning, if the folder's own batching configuration would pad requests."""
+    if not _PADDING.search(_text(folder / BATCHING_CONFIG)):
+        return None
+    return (
+        f"a server that batches by {folder / BATCHING_CONFIG} answers requests with too few "
+        "microphones from padding; remove pad_variable_length_inputs from it"
+    )

@@ -18,6 +18,14 @@ class NotServed(InputError):
     """The server answers, and has no such model."""
 
 
+class NotLoaded(InputError):
+    """The server has given up loading a model."""
+
+
+def _one_line(said: Any) -> str:
+    return "".join(c if c.isprintable() else " " for c in str(said)[:200])
+
+
 def checked_url(url: str) -> str:
     """``url`` with a scheme, and without a last slash."""
     text = str(url).strip()
@@ -93,7 +101,7 @@ def exchange(url: str, timeout: float, body: Any = None) -> Any:
             f"{url} answered {status} with no JSON object; give TF Serving's REST port"
         )
     if status != 200 or "error" in document:
-        said = "".join(c if c.isprintable() else " " for c in str(document.get("error"))[:200])
+        said = _one_line(document.get("error"))
         kind = NotServed if status == 404 else InputError
         raise kind(f"{url} answered {status}: {said}; see the server's log")
     return document
@@ -103,8 +111,13 @@ def ready_version(model_url: str, timeout: float) -> int | None:
     """The highest version of a model that the server has loaded."""
     try:
         statuses = exchange(model_url, timeout)["model_version_status"]
-        return max((int(s["version"]) for s in statuses if s["state"] == "AVAILABLE"), default=None)
+        ready = [int(each["version"]) for each in statuses if each["state"] == "AVAILABLE"]
+        errors = [each.get("status", {}).get("error_message") for each in statuses]
+        if any(errors) and all(each["state"] == "END" for each in statuses):
+            said = _one_line(next(filter(None, errors)))
+            raise NotLoaded(f"the server cannot load {model_url} ({said}); export it again")
+        return max(ready, default=None)
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         raise InputError(f"{model_url} gave no model status; give TF Serving's REST port") from None

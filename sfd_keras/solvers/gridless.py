@@ -71,14 +71,20 @@ def _detour(problem: Problem, positions: np.ndarray) -> Fit:
     return prune(problem, grow(problem, positions, ROUGH / 10).positions)
 
 
+def restarts(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """T fresh starts: (T, S, 1) ranges in apertures, (T, S, 3) rays, and (T, 1, 1) which of them
+    are added to the directions found so far."""
+    rng, kept = np.random.default_rng(0), np.repeat([1.0, 0.0], _RESTARTS)[:, None, None]
+    ranges = rng.uniform(1, 4, (len(kept), count, 1))
+    return ranges, rng.normal(size=(len(kept), count, 3)) * (1 - 0.7 * kept), kept
+
+
 def _scatter(problem: Problem, positions: np.ndarray) -> Fit:
     """Start afresh, from random places and from these directions at random ranges."""
-    site, (scenes, count) = problem.site, positions.shape[:2]
-    rng, centre = np.random.default_rng(0), site.array.centre
-    ranges = site.array.aperture * rng.uniform(1, 4, (2 * _RESTARTS, count, 1))
-    rays = rng.normal(size=(2 * _RESTARTS, count, 3)) + np.zeros((scenes, 1, 1, 1))
-    rays[:, :_RESTARTS] = 0.3 * rays[:, :_RESTARTS] + unit(positions - centre)[:, None]
-    return _best_of(problem, site.to_front(centre + ranges * unit(rays)), regrow=False)
+    array, (ranges, rays, kept) = problem.site.array, restarts(positions.shape[1])
+    rays = unit(rays + kept * unit(positions - array.centre)[:, None])
+    starts = array.centre + array.aperture * ranges * rays
+    return _best_of(problem, problem.site.to_front(starts), regrow=False)
 
 
 def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:

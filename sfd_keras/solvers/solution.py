@@ -13,7 +13,7 @@ from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.refine import refine
 
 #: Below this many complex degrees of freedom, the residual tells the noise poorly.
-_FEW = 10
+FEW = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def widening(freedom: float) -> float:
 
     It is Student's, so that three standard deviations are exceeded as rarely as a normal's.
     """
-    if freedom >= _FEW:
+    if freedom >= FEW:
         return 1.0
     from scipy.special import stdtrit
 
@@ -76,7 +76,7 @@ def _noise_variance(
     )
     freedom = degrees_of_freedom(problem, count)
     variance = energy(along) / (np.maximum(energy(amplitudes, (1, 2)), 1e-300) * freedom)
-    if freedom >= _FEW or problem.is_snapshot:
+    if freedom >= FEW or problem.is_snapshot:
         return variance
     # So few microphones can leave next to nothing by chance. The noise itself is known better.
     independent = problem.looks * max(microphones - count, 1) / 2

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from sfd_keras.networks.store import Model
+from sfd_keras.store.catalogue import Model
 from sfd_keras.training import devices, lineage, run
 from sfd_keras.training.recipes import Job, with_prerequisites
 from sfd_keras.training.report import Report
@@ -23,6 +23,8 @@ def train_all(
         jobs = [lineage.as_begun(job, folder, strategy.num_replicas_in_sync) for job in jobs]
     ordered = with_prerequisites(lineage.outward(jobs, folder))
     done = [lineage.finished(job, folder) for job in ordered]
+    if not all(done):
+        report.say(f"Training on {devices.described(strategy)}")
     slow = [
         job for job, model in zip(ordered, done, strict=True) if not model and job.preset == "paper"
     ]

@@ -40,6 +40,15 @@ def default_strategy() -> tf.distribute.Strategy:
     return tf.distribute.get_strategy()
 
 
+def described(strategy: tf.distribute.Strategy) -> str:
+    """The devices that train, for people."""
+    gpus = tf.config.get_visible_devices("GPU")
+    names = [tf.config.experimental.get_device_details(gpu).get("device_name") for gpu in gpus]
+    here = ", ".join(name or "a GPU" for name in names) or "the CPU (no GPU was found)"
+    replicas = strategy.num_replicas_in_sync
+    return here + (f", among {replicas} replicas" if replicas > max(len(gpus), 1) else "")
+
+
 @contextlib.contextmanager
 def explaining_failures() -> Iterator[None]:
     """Turn the loss of a worker, or a full device, into one line."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.networks import store
-from sfd_keras.networks.store import Model
+from sfd_keras.store import catalogue
+from sfd_keras.store.catalogue import Model
 from sfd_keras.training.recipes import Job
 
 #: How long a worker waits for the chief's model to show on a network file system.
@@ -24,7 +24,7 @@ def _relatives(job: Job, models: list[Model], k: float | None) -> list[Model]:
 
 def finished(job: Job, folder: Path) -> Model | None:
     """The model in ``folder`` that this job made. A warm start takes any for its setting."""
-    for model in _relatives(job, store.models_in(folder), job.setting.wavenumber):
+    for model in _relatives(job, catalogue.models_in(folder), job.setting.wavenumber):
         training = model.card.training
         same = all(training.get(key) == value for key, value in job.recipe.items())
         if model.card.background != job.background:
@@ -55,7 +55,7 @@ def localizer_for(job: Job, folder: Path) -> Model | None:
 
 def donor_for(job: Job, folder: Path) -> Model | None:
     """For a warm start, the model in ``folder`` of the same kind with the nearest wavenumber."""
-    models = _relatives(job, store.models_in(folder), None) if job.warm_start else []
+    models = _relatives(job, catalogue.models_in(folder), None) if job.warm_start else []
     models = [m for m in models if m.card.training.get("layers") == job.recipe["layers"]]
     k = job.setting.wavenumber
     return min(models, key=lambda model: abs(model.card.setting.wavenumber - k), default=None)

@@ -9,7 +9,7 @@ from sfd_keras.acoustics.arrays import most_sources
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, positive, whole
-from sfd_keras.networks.card import KINDS, model_name
+from sfd_keras.store.card import KINDS, model_name
 
 PRESETS = ("quick", "standard", "paper")
 #: The kinds of layer that the networks can be built of.

@@ -15,11 +15,11 @@ from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import inference
-from sfd_keras.networks.card import HISTORY_FILE, NETWORK_FILE, Card
-from sfd_keras.networks.localizer import build_localizer
-from sfd_keras.networks.separator import build_separator
-from sfd_keras.networks.store import Model
-from sfd_keras.networks.two_stage import build_two_stage
+from sfd_keras.networks.conv_mlp import build_localizer
+from sfd_keras.networks.stages import build_two_stage
+from sfd_keras.networks.unet import build_separator
+from sfd_keras.store.card import HISTORY_FILE, NETWORK_FILE, Card
+from sfd_keras.store.catalogue import Model
 from sfd_keras.training import devices, lineage
 from sfd_keras.training.checkpoint import Checkpoint, Progress
 from sfd_keras.training.loop import StageTrainer

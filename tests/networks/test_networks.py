@@ -7,11 +7,11 @@ from sfd_keras.acoustics.propagation.free_field import FreeField
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.complex_layers import ComplexConv1D
+from sfd_keras.networks.conv_mlp import build_localizer
 from sfd_keras.networks.layers import NormalizedRelu, SpatialCovariance
-from sfd_keras.networks.localizer import build_localizer
 from sfd_keras.networks.pit import PermutationInvariantLoss
-from sfd_keras.networks.separator import build_separator
-from sfd_keras.networks.two_stage import build_two_stage
+from sfd_keras.networks.stages import build_two_stage
+from sfd_keras.networks.unet import build_separator
 from sfd_keras.training.recipes import LAYERS
 from support import BALL, PLACES, SPHERE
 

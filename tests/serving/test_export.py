@@ -1,6 +1,7 @@
 import json
 import shutil
 import sys
+import tarfile
 
 import numpy as np
 import pytest
@@ -14,16 +15,13 @@ from google.protobuf import (
 
 import cpp_session
 import sfd_keras as sfd
-from sfd_keras.acoustics.regions import Box
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.evaluation.study import Case
 from sfd_keras.graph.runtime import tf
-from sfd_keras.graph.search import Search
 from sfd_keras.serving import layout
 from sfd_keras.simulation.scenes import draw_scenes
-from sfd_keras.solvers.gridless import polish
 from sfd_keras.solvers.refine import refine
-from support import SPHERE, assert_refused, gaussian, pressure, spiral
+from support import ROOT, SPHERE, assert_refused, gaussian, pressure
 
 pytestmark = [
     pytest.mark.xdist_group("export"),
@@ -113,20 +111,14 @@ def test_odd_rows_get_finite_answers(ran):
     np.testing.assert_allclose(odd["positions"][-2:], [usual["positions"][0]] * 2, atol=1e-5)
 
 
-def test_the_graphs_search_works_in_a_flat_box():
-    setting = Setting.create(2000, spiral(), Box((-1, -1, 1), (1, 1, 1)))
-    scenes = draw_scenes(setting, 2, 20, 30)
-    problem, start = Case(setting, 2, {}).problem(scenes.pressure), scenes.positions[::-1]
-    fit = Search(setting, 2).polish(tf.constant(start), tf.constant(problem.data[:, 0, 0]))
-    assert np.mean(np.isclose(fit.cost, polish(problem, start)[0].cost, rtol=1e-3)) >= 0.95
-
-
 def test_configs_parse_with_the_servers_protos(exported):
     from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
 
     config = text_format.Parse((exported / "models.config").read_text(), ModelServerConfig())
     listed = {entry.name: entry.base_path for entry in config.model_config_list.config}
-    assert listed == {f"sfd_500hz_{n}src": f"/models/sfd_500hz_{n}src" for n in (1, 2)}
+    assert listed == {f"sfd_500hz_{n}src": f"/models/sfd_500hz_{n}src" for n in (1, 2)} | {
+        "sfd_gridless_2src": "/models/sfd_gridless_2src"
+    }
     compose = (exported / "compose.yaml").read_text()
     assert "image: tensorflow/serving:2.20.0" in compose
     assert compose.count('"127.0.0.1:') == 2
@@ -146,6 +138,28 @@ def test_the_batching_config_has_the_servers_fields(exported):
     message = message_factory.GetMessageClass(file.message_types_by_name["BatchingParameters"])
     parsed = text_format.Parse((exported / "batching.config").read_text(), message())
     assert parsed.max_batch_size.value == layout.LARGEST_BATCH
+    assert not parsed.pad_variable_length_inputs
+
+
+@pytest.mark.parametrize("channels", [1, 63])
+def test_another_microphone_count_gets_no_answer(exported, channels):
+    call = "serving_default", {"pressure": np.ones((2, channels, 2))}
+    with pytest.raises(AssertionError, match=r"must end in \(64, 2\)"):
+        cpp_session.run(exported / "sfd_500hz_1src" / "1", [call])
+
+
+def test_release_1s_padding_is_removed_or_warned_of(tmp_path):
+    with tarfile.open(ROOT / "tests/releases/release1/stored.tar.xz") as archive:
+        archive.extractall(filter="data")
+    folder = tmp_path / "export"
+    padded = (folder / "batching.config").read_text()
+    assert layout.padding_warning(folder)
+    layout.register(folder, "other")
+    assert not layout.padding_warning(folder)
+    assert "batching" not in (folder / "compose.yaml").read_text()
+    (folder / "batching.config").write_text(f"# mine\n{padded}")
+    layout.register(folder, "other")
+    assert "remove pad_variable_length_inputs" in layout.padding_warning(folder)
 
 
 def test_warm_up_requests_run(exported):

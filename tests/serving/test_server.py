@@ -23,11 +23,13 @@ from support import (
     SPHERE,
     assert_refused,
     free_port,
+    gaussian,
     miss,
     noisy,
     pressure,
     run_python,
     strict_json,
+    waves,
 )
 
 pytestmark = pytest.mark.xdist_group("export")
@@ -86,6 +88,23 @@ def test_a_large_batch_is_split_and_matches_the_library(server, method):
     assert served.model.endswith("/sfd_500hz_2src/versions/1")
 
 
+def test_the_search_serves_other_frequencies_and_snapshots(server):
+    heard = noisy(gaussian((30, 2)) @ waves(PLACES, hertz=640), 20)
+    for given in (heard[:1], heard):
+        measurement = sfd.Measurement.from_snapshots(given, SPHERE, 640)
+        served = sfd.decompose(measurement, server=server.url)
+        assert (served.method, served.model.split("/")[-3]) == ("gridless", "sfd_gridless_2src")
+        assert miss(served.positions, sfd.decompose(measurement).positions) < 1e-4
+
+
+def test_a_label_is_followed_to_its_version(server, request):
+    if "real" in request.node.name:
+        pytest.skip("the export's configuration gives no label")
+    url = f"{server.url}/v1/models/sfd_500hz_2src"
+    served = sfd.decompose(HEARD, SPHERE, 500, 2, server=f"{url}/labels/stable")
+    assert served.model == f"{url}/versions/1"
+
+
 def test_the_command_needs_no_tensorflow(server):
     np.savez("a.npz", pressure=HEARD, microphones=SPHERE, frequency=500.001)
     out = run_python(f"""
@@ -104,7 +123,8 @@ assert "tensorflow" not in sys.modules
         ("", {"microphones": SPHERE * 1.2}, "another array"),
         ("", {"speed_of_sound": 1480}, "500 Hz at 343 m/s"),
         ("", {"region": [(0, 1)] * 3}, "ball of radius 0.8"),
-        ("", {"frequency": 600}, "sfd export --freq 600"),
+        ("", {"frequency": 600, "method": "hybrid"}, "sfd export --freq 600"),
+        ("", {"frequency": 900}, "150 to 800 Hz"),
         ("/v1/models/sfd_500hz_2src", {"frequency": 600}, "is for 500 Hz"),
         ("/v1/models/sfd_500hz_1src", {}, "finds 1 source"),
     ],
@@ -136,6 +156,11 @@ def answering(status, body):
     ("status", "body", "words"),
     [
         (503, b'{"error": "the queue\\nis full"}', "503: the queue is full"),
+        (
+            200,
+            b'{"model_version_status": [{"state": "END", "status": {"error_message": "bad op"}}]}',
+            r"cannot load .*\(bad op\)",
+        ),
         (200, b"<html>", "no JSON"),
         (200, b"{}", "no model status"),
         (
@@ -168,6 +193,11 @@ def test_serve_says_how_to_get_a_server(exported, cli, monkeypatch, tmp_path):
     assert_refused(cli("serve", "nowhere"), "sfd export")
 
 
+def test_a_listed_model_that_is_gone_is_named_at_once(exported, cli, tmp_path):
+    shutil.copytree(exported, "out", ignore=shutil.ignore_patterns("sfd_500hz_1src"))
+    assert_refused(cli("serve", "out", *ports()), "models.config lists sfd_500hz_1src")
+
+
 def test_docker_publishes_on_loopback_only(exported, cli, monkeypatch, tmp_path):
     program(
         tmp_path,
@@ -181,3 +211,5 @@ def test_docker_publishes_on_loopback_only(exported, cli, monkeypatch, tmp_path)
     published = [seen[index + 1] for index, word in enumerate(seen) if word == "-p"]
     assert published == [f"127.0.0.1:{options[1]}:8501", f"127.0.0.1:{options[3]}:8500"]
     assert f"{exported}:/models:ro" in seen
+    assert "--max_num_load_retries=0" in seen
+    assert not any("batching" in word for word in seen)

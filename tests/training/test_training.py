@@ -11,7 +11,8 @@ import pytest
 
 import sfd_keras as sfd
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.networks import inference, store
+from sfd_keras.networks import inference
+from sfd_keras.store import catalogue
 from sfd_keras.training import run
 from sfd_keras.training.checkpoint import Checkpoint
 from sfd_keras.training.recipes import Job
@@ -182,7 +183,7 @@ def test_two_workers_agree_and_resume_after_a_kill():
         *(np.load(f"w{index}.npz").values() for index in range(2)), strict=True
     ):
         np.testing.assert_allclose(ours, theirs, atol=1e-6)
-    (model,) = store.models_in(Path("saved_models"))
+    (model,) = catalogue.models_in(Path("saved_models"))
     history = losses(model.folder, "localizer")
     assert model.card.training["replicas"] == 2
     assert history[-1] < 0.5 * history[0]

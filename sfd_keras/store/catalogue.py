@@ -10,7 +10,7 @@ import numpy as np
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.common.errors import InputError
-from sfd_keras.networks.card import CARD_FILE, Card
+from sfd_keras.store.card import CARD_FILE, Card
 
 DEFAULT_FOLDER = Path("saved_models")
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -132,11 +132,12 @@ def at_frequency(
         if usual and math.isclose(card.setting.frequency, frequency):
             found.setdefault(card.sources, []).append(model)
     counts = list(dict.fromkeys(counts or sorted(found) or [2]))
+    other = "" if background == "white" else f" --background {background}"
     for count in counts:
         if count not in found:
             raise InputError(
                 f"no model is trained for {count} source(s) at {frequency:g} Hz; train one with "
-                f"'sfd train --freq {frequency:g} --sources {count}'"
+                f"'sfd train --freq {frequency:g} --sources {count}{other}'"
             )
     return [_preferred(found[count], folder) for count in counts]
 

@@ -65,7 +65,7 @@ DESIGNS = {
 
 
 #: The beam U-Net: its levels, and at the bottom its width, blocks, beams and steering units.
-_LEVELS, _WIDTH, _BLOCKS, _BEAMS, _UNITS = 2, 96, 4, 192, 96
+_LEVELS, _WIDTH, BLOCKS, _BEAMS, _UNITS = 2, 96, 4, 192, 96
 
 
 def _convolutional(x: keras.KerasTensor, sources: int, design: Design) -> keras.KerasTensor:
@@ -115,7 +115,7 @@ def _with_beams(x: keras.KerasTensor, sources: int, blocks: int) -> keras.KerasT
 
 
 def build_separator(
-    microphones: int, sources: int, layers: str = "beams", blocks: int = _BLOCKS
+    microphones: int, sources: int, layers: str = "beams", blocks: int = BLOCKS
 ) -> keras.Model:
     """Pressures (B, M, 2) to one field for each source, (B, S, M, 2), on the same scale.
 

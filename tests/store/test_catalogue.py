@@ -8,10 +8,10 @@ import pytest
 import sfd_keras as sfd
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.evaluation.study import Study
-from sfd_keras.networks import store
+from sfd_keras.store import catalogue
 from support import SPHERE, assert_refused, pressure
 
-SHIPPED = store.models_in(store.SHIPPED)
+SHIPPED = catalogue.models_in(catalogue.SHIPPED)
 
 
 def test_the_whole_set_ships_within_its_size():
@@ -35,7 +35,7 @@ def test_a_shipped_model_does_what_its_card_says(model):
 @pytest.fixture
 def own():
     np.savez("a.npz", pressure=pressure(), microphones=SPHERE, frequency=500)
-    return Path(shutil.copytree(store.SHIPPED / "sfd_500hz_2src", "saved_models/mine"))
+    return Path(shutil.copytree(catalogue.SHIPPED / "sfd_500hz_2src", "saved_models/mine"))
 
 
 def test_the_users_model_comes_first(own):
