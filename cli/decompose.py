@@ -48,7 +48,7 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
 )
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
 @options.reading
-@click.option("--freq", "frequency", type=float, metavar="HZ", help="A tone's frequency.")
+@options.frequency
 @click.option("--take", type=int, metavar="N", help="Which measurement of a SOFA file.")
 @click.option("--conjugate", is_flag=True, help="The spectra use exp(-jωt).")
 @options.search

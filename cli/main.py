@@ -8,7 +8,17 @@ from typing import NoReturn
 import click
 
 from sfd_keras import InputError, __version__
-from sfd_keras.cli import decompose, evaluate, export, serve, simulate, track, train
+from sfd_keras.cli import (
+    decompose,
+    evaluate,
+    export,
+    render,
+    separate,
+    serve,
+    simulate,
+    track,
+    train,
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -22,7 +32,7 @@ def sfd() -> None:
     """
 
 
-for module in (decompose, track, simulate, evaluate, train, export, serve):
+for module in (decompose, track, separate, render, simulate, evaluate, train, export, serve):
     sfd.add_command(module.command)
 
 

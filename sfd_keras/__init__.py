@@ -17,6 +17,7 @@ from sfd_keras.analysis.result import Decomposition
 from sfd_keras.analysis.track import track
 from sfd_keras.api.evaluate import evaluate
 from sfd_keras.api.export import export
+from sfd_keras.api.listen import render, separate
 from sfd_keras.api.simulate import simulate
 from sfd_keras.api.train import train
 from sfd_keras.common.errors import InputError
@@ -38,6 +39,8 @@ __all__ = [
     "export",
     "paper_array",
     "read_recording",
+    "render",
+    "separate",
     "simulate",
     "track",
     "train",

@@ -52,7 +52,9 @@ class Listener:
             site = request.site(room_around(array))
         kept = np.arange(len(array))
         if len(kept) > MOST_CHANNELS:
-            kept = np.sort(np.random.default_rng(0).permutation(kept)[:MOST_CHANNELS])
+            kept = np.sort(
+                [0, *np.random.default_rng(0).permutation(kept[1:])[: MOST_CHANNELS - 1]]
+            )
         return cls(request, site.keeping(kept), kept)
 
     @functools.cached_property

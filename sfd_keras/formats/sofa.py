@@ -15,7 +15,7 @@ def is_sofa(contents: Contents) -> bool:
     return str(contents.attributes.get("Conventions")) == "SOFA"
 
 
-def _cartesian(points: np.ndarray, owner: Variable) -> np.ndarray:
+def cartesian(points: np.ndarray, owner: Variable) -> np.ndarray:
     """(..., 3) points in m, whichever ``Type`` the variable that owns them has."""
     kind = str(owner.attributes.get("Type", "")).strip().lower()
     if kind == "cartesian":
@@ -38,11 +38,11 @@ def _receivers(found: dict[str, Variable], take: int) -> tuple[np.ndarray, tuple
     def listener(name: str, typed_by: str, default: list[float]) -> np.ndarray:
         if name not in found:
             return np.array(default)
-        return _cartesian(_row(found[name].load().reshape(-1, 3), take), found[typed_by])
+        return cartesian(_row(found[name].load().reshape(-1, 3), take), found[typed_by])
 
     stored = found["ReceiverPosition"].load()
     stored = _row(np.moveaxis(stored, 2, 0), take) if stored.ndim == 3 else stored
-    points = _cartesian(stored, found["ReceiverPosition"])
+    points = cartesian(stored, found["ReceiverPosition"])
     view = listener("ListenerView", "ListenerView", [1.0, 0, 0])
     left = np.cross(listener("ListenerUp", "ListenerView", [0, 0, 1.0]), view)
     warnings: tuple[str, ...] = ()

@@ -59,6 +59,11 @@ class Sound:
     rate: float  #: in Hz
     offset: float = 0.0  #: the time of the first sample in the recording, in seconds
     progress: bool = False
+    paths: tuple[Path, ...] = ()  #: the files that it came from
+
+    def __post_init__(self) -> None:
+        if isinstance(self.origin, Files):
+            object.__setattr__(self, "paths", self.origin.paths)
 
     @property
     def seconds(self) -> float:

@@ -1,0 +1,43 @@
+"""``sfd separate``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sfd_keras import separate
+from sfd_keras.api.listen import SUMMARY, source_paths
+from sfd_keras.cli import options
+from sfd_keras.cli.help import Grouped
+from sfd_keras.cli.options import PATH
+from sfd_keras.common import files
+from sfd_keras.output.drawing import FORMATS, draw
+from sfd_keras.output.table import table
+
+
+@click.command("separate", cls=Grouped, groups={**options.GROUPS, "Output": options.OUTPUT_FLAGS})
+@click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
+@click.argument("out", type=PATH)
+@options.reading
+@options.frequency
+@options.search
+@options.plot
+@options.force
+def command(
+    paths: tuple[Path, ...], out: Path, plot: Path | None, force: bool, **others: Any
+) -> None:
+    """Write each source as its own WAV file, as the first microphone heard it.
+
+    OUT is a folder. It gets source1.wav, source2.wav and so on, and sources.json. With
+    --plot view.html, the page has a player for each source.
+    """
+    if plot is not None and (out.exists() or plot.parent != out or plot.suffix not in FORMATS):
+        files.check_writable(plot, force, FORMATS, options.inputs(paths, others))
+    measurement, search = options.read(paths, others)
+    result = separate(measurement, out, force=force, **search)
+    written = source_paths(out, len(result.positions))
+    click.echo(table(result, measurement.notes), nl=False)
+    options.say(f"Wrote {', '.join(path.name for path in written)} and {SUMMARY} in {out}")
+    if plot is not None:
+        draw(result, plot, written)
+        options.say(f"Wrote {plot}")
