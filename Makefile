@@ -9,6 +9,7 @@ demo: $(VENV)/.sfd
 	mkdir -p demo
 	$(BIN)/sfd simulate demo/scene.npz --force
 	$(BIN)/sfd decompose demo/scene.npz --sources 2 --plot demo/field.png --force
+	$(BIN)/sfd decompose demo/scene.npz --plot demo/view.html --force
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --durations 10

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.reverberation import reverberant_field
 from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
+from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.signals.measurement import Measurement
 
@@ -140,6 +142,20 @@ class Decomposition:
         if reverberation:
             field[..., rows] += self._reverberant(where[rows])
         return field
+
+    def plot(self, path: str | Path | None = None, force: bool = False) -> Any:
+        """Draw a single scene, as ``--plot`` does. Returns Matplotlib's figure, or None for a page.
+
+        ``path`` ends in .png, .pdf, .svg or .html, and is replaced only with ``force``. Without it
+        nothing is written.
+        """
+        from sfd_keras.output.drawing import FORMATS, draw
+
+        if self.positions.ndim == 3:
+            raise InputError("a batch cannot be drawn; decompose one of its scenes")
+        if path is not None:
+            files.check_writable(path := Path(path), force, FORMATS)
+        return draw(self, path)
 
     def _reverberant(self, points: np.ndarray) -> np.ndarray:
         if self.activity_s is not None:

@@ -1,22 +1,34 @@
 """Which picture a file's suffix asks for. The plotting libraries are imported only to draw."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.analysis.track import Tracking
 
-FORMATS = (".png", ".pdf", ".svg")
+PAGE = ".html"
+FORMATS = (".png", ".pdf", ".svg", PAGE)
 
 
-def draw(result: Decomposition, path: Path) -> None:
-    """A single scene's result."""
+def draw(result: Decomposition, path: Path | None, sounds: Sequence[Path] = ()) -> Any:
+    """A single scene's result. Returns a still plot's figure. A page can play the ``sounds``."""
+    if path is not None and path.suffix.lower() == PAGE:
+        from sfd_keras.output.page import content, document
+
+        return document.write(content.of_result(result, sounds), path)
     from sfd_keras.output.plots.decomposition import plot_decomposition
 
-    plot_decomposition(result, result._measurement, path)
+    return plot_decomposition(result, *[path] if path else [])
 
 
 def draw_tracks(tracking: Tracking, path: Path) -> None:
     """Tracks against time."""
-    from sfd_keras.output.plots.tracks import plot_tracks
+    if path.suffix.lower() == PAGE:
+        from sfd_keras.output.page import content, document
 
-    plot_tracks(tracking, path)
+        document.write(content.of_tracks(tracking), path)
+    else:
+        from sfd_keras.output.plots.tracks import plot_tracks
+
+        plot_tracks(tracking, path)

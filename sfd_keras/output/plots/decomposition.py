@@ -1,46 +1,28 @@
-"""One result in one figure: sources over two maps, the rebuilt field, and each channel's misfit."""
+"""One result in one figure: maps with the sources on them, the field, spectra and misfit."""
 
-import textwrap
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.patheffects import withStroke
+from matplotlib.figure import Figure
 
-from sfd_keras.acoustics.arrays import array_of
-from sfd_keras.acoustics.regions import Ball, extent
-from sfd_keras.acoustics.units import energy, wavenumber
+from sfd_keras.acoustics.regions import extent
+from sfd_keras.acoustics.units import direction
 from sfd_keras.analysis.result import Decomposition
-from sfd_keras.output.plots import style
-from sfd_keras.output.table import frequency_text
-from sfd_keras.signals.measurement import Measurement
-from sfd_keras.solvers.cells import steering
+from sfd_keras.output import views
+from sfd_keras.output.plots import marks, style
 
-_MAP_PIXELS, _FIELD_PIXELS, _MAP_BINS, _MAP_RANGE_DB = 90, 240, 6, 15
-#: A Gaussian in two dimensions lies within this many standard deviations 95 % of the time.
-_NINETY_FIVE = 2.448
-
-
-def _window(result: Decomposition) -> np.ndarray:
-    """(2, 3) limits in m: the region, or the part of a large one that has the sources."""
-    bounds, widths = result.region.bounds, extent(result.region)
-    if isinstance(result.region, Ball):
-        return bounds + np.array([[-0.14], [0.14]]) * widths
-    if result.positions.size:
-        shape = array_of(result.microphones)
-        distance = np.linalg.norm(result.positions - shape.centre, axis=1).max()
-        wavelength = result.speed_of_sound / result.frequencies.mean()
-        margin = 6 * wavelength * max(distance / shape.aperture, 1)
-        near = result.positions.min(axis=0) - margin, result.positions.max(axis=0) + margin
-        bounds = np.array([np.maximum(bounds[0], near[0]), np.minimum(bounds[1], near[1])])
-    widths = np.ptp(bounds, axis=0)
-    padding = np.maximum(0.03 * widths.max(), (0.6 * widths.max() - widths) / 2)
-    return bounds + np.array([[-1], [1]]) * padding
+_MAP_PIXELS, _FIELD_PIXELS, _MAP_RANGE_DB = 90, 200, 15
+Axes = tuple[int, int]
+Painter = Callable[[Any], None]
+_LEFT = "What the sources leave\na missed source would be bright"
 
 
-def _views(result: Decomposition) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The axes of a view from the front, and of one from the side."""
-    shape, widths = array_of(result.microphones), extent(result.region)
+def _axes(result: Decomposition) -> tuple[Axes, Axes]:
+    """Those of a view from the front, and of one from the side."""
+    shape, widths = result._site.array, extent(result.region)
     depth = 2
     if not widths.all():
         depth = int(widths.argmin())
@@ -50,95 +32,167 @@ def _views(result: Decomposition) -> tuple[tuple[int, int], tuple[int, int]]:
     return (across, up), (across, depth)
 
 
-def _beamformer(measurement: Measurement, result: Decomposition, points: np.ndarray) -> np.ndarray:
-    """(N,) energy that a lone source at each point would explain, in the strongest bins."""
-    data = measurement.data[:, :8][..., np.isin(measurement.channels, result.channels)]
-    power = np.zeros(len(points))
-    for part in np.array_split(np.arange(len(data)), min(len(data), _MAP_BINS)):
-        index = part[energy(data[part], (1, 2)).argmax()]
-        k = wavenumber(result.frequencies[index], result.speed_of_sound)
-        power += energy(data[index] @ steering(result._site, points, np.array([k]))[0], 0)
-    return power
+def _through(result: Decomposition) -> np.ndarray:
+    if views.by_direction(result):
+        return result._site.array.centre
+    return result.positions[0] if result.positions.size else result.region.bounds.mean(axis=0)
 
 
-def _magnification(result: Decomposition, window: np.ndarray) -> int:
-    """Error ellipses are often smaller than a marker, and are then drawn enlarged."""
-    largest = _NINETY_FIVE * result.position_std.max(initial=0)
-    room = 0.06 * np.ptp(window, axis=0).max()
-    return max((n for n in (2, 5, 10, 20, 50, 100, 1000) if 0 < n * largest <= room), default=1)
+def _where(result: Decomposition, axes: Axes) -> str:
+    return f"{'xyz'[3 - sum(axes)]} = {_through(result)[3 - sum(axes)]:z.2f} m"
 
 
-def _mark(panel: Any, result: Decomposition, axes: tuple[int, int], scale: int | None) -> None:
-    outline = [withStroke(linewidth=2.5, foreground="white")]
-    angles = np.linspace(0, 2 * np.pi, 80)
-    panel.plot(*result.microphones[:, axes].T, ".", color="0.6", markersize=2.5)
-    for index, place in enumerate(result.positions[:, axes]):
-        panel.plot(*place, "k+", markersize=5, path_effects=outline, zorder=3)
-        panel.annotate(index + 1, place, (6, 6), textcoords="offset points", path_effects=outline)
-        if scale:
-            values, vectors = np.linalg.eigh(result.position_covariance[index][np.ix_(axes, axes)])
-            radii = scale * _NINETY_FIVE * np.sqrt(np.maximum(values, 0))
-            ring = (vectors * radii) @ [np.cos(angles), np.sin(angles)] + place[:, None]
-            panel.plot(*ring, color=style.VERMILION, path_effects=outline)
+def _mark(panel: Any, result: Decomposition, axes: Axes) -> None:
+    marks.microphones(panel, result.microphones[:, axes])
+    marks.sources(panel, result.positions[:, axes], views.labels(result))
 
 
-def _misfit(panel: Any, result: Decomposition, measurement: Measurement) -> None:
+def _levels(
+    result: Decomposition, power: np.ndarray, peak: float
+) -> tuple[np.ndarray, dict[str, Any]]:
+    decibels = 10 * np.log10(np.where(power > 0, power, np.nan) / (peak or 1))
+    depth = _MAP_RANGE_DB if result.activity_s is None else 4
+    return decibels, {"cmap": style.LEVELS, "vmin": -depth, "vmax": 0}
+
+
+def _bar(panel: Any, image: Any, label: str, **options: Any) -> None:
+    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=label, **options)
+
+
+def _place_maps(result: Decomposition) -> list[Painter]:
+    window, planes = views.window(result), _axes(result)
+    scale = marks.magnification(result.position_std.max(initial=0), np.ptp(window, axis=0).max())
+    points = (style.plane(_through(result), axes, window, _MAP_PIXELS) for axes in planes)
+    (front, left), (side, _) = (views.beamformer(result, each) for each in points)
+
+    def paint(power: np.ndarray, axes: Axes, title: str | None, panel: Any) -> None:
+        decibels, colours = _levels(result, power, max(front.max(), side.max()))
+        _bar(panel, style.show(panel, decibels, axes, window, **colours), "dB re the peak")
+        _mark(panel, result, axes)
+        spread = result.position_covariance[:, axes][:, :, axes]
+        marks.ellipses(panel, result.positions[:, axes], spread, scale)
+        panel.set_title(title or f"Beamformer at {_where(result, axes)}\nit has side lobes too")
+
+    painters: list[Painter] = [
+        partial(paint, front, planes[0], None),
+        partial(paint, side, planes[1], None),
+    ]
+    return painters + [partial(paint, left, planes[0], _LEFT)] * (result.activity_s is None)
+
+
+def _direction_maps(result: Decomposition) -> list[Painter]:
+    site, lowest = (
+        result._site,
+        0 if result._site.mirrored and result._site.front[2] > 0.99 else -90,
+    )
+    around, up = np.meshgrid(np.arange(1.5, 360, 3), np.arange(lowest + 1.5, 90, 3))
+    distance = np.ptp(views.window(result)[:, 0]) / 2.5
+    rays = direction(np.radians(around.ravel()), np.radians(up.ravel()))
+    heard, left = views.beamformer(result, site.array.centre + distance * rays)
+    places, std = np.c_[result.azimuth_deg, result.elevation_deg], result.direction_std_deg
+
+    def paint(power: np.ndarray, title: str, panel: Any) -> None:
+        decibels, colours = _levels(result, power.reshape(around.shape), heard.max())
+        image = panel.imshow(
+            decibels, origin="lower", extent=(0, 360, lowest, 90), aspect="auto", **colours
+        )
+        _bar(panel, image, "dB re the peak")
+        panel.set(xlim=(0, 360), ylim=(lowest, 90), xticks=range(0, 361, 90), title=title)
+        panel.set(xlabel="azimuth (°)", ylabel="elevation (°)")
+        marks.sources(panel, places, views.labels(result))
+        scale = marks.magnification(std.max(initial=0), 200)
+        marks.ellipses(panel, places, std[..., None] ** 2 * np.eye(2), scale)
+
+    first: Painter = partial(paint, heard, "Beamformer by direction\nit has side lobes too")
+    return [first] + [partial(paint, left, _LEFT)] * (result.activity_s is None)
+
+
+def _fields(result: Decomposition) -> list[Painter]:
+    axes, window = _axes(result)[0], views.field_window(result, _FIELD_PIXELS / 8)
+    points = style.plane(_through(result), axes, window, _FIELD_PIXELS)
+    direct = views.field(result, points) if result.positions.size else None
+    if direct is None:
+        return []
+    limit, unit = (
+        np.percentile(np.abs(direct), 93) or 1.0,
+        "Pa" if result.calibrated else "uncalibrated",
+    )
+
+    def paint(values: np.ndarray, title: str, panel: Any) -> None:
+        image = style.show(
+            panel, values.real, axes, window, cmap=style.SIGNED, vmin=-limit, vmax=limit
+        )
+        _bar(panel, image, f"Re p ({unit})", extend="both")
+        _mark(panel, result, axes)
+        panel.set_title(title)
+
+    part = (
+        ""
+        if result.has_phase
+        else f"\nits strongest part, {result.frequencies[result._strongest_bin]:.4g} Hz"
+    )
+    painters: list[Painter] = [
+        partial(paint, direct, f"The sources' field at {_where(result, axes)}{part}")
+    ]
+    if result.activity_s is None and result.direct_to_reverberant_db is not None:
+        coarse = style.plane(_through(result), axes, window, _MAP_PIXELS)
+        room = result.field(coarse, reverberation=True) - result.field(coarse)
+        painters.append(partial(paint, room, "The reverberant part\nvalid among the microphones"))
+    return painters
+
+
+def _spectra(result: Decomposition, panel: Any) -> None:
+    for index, levels in enumerate(result.spectra_db):
+        panel.plot(
+            result.frequencies, levels, color=views.colour(index), label=f"source {index + 1}"
+        )
+    level = "level" if result.calibrated else "relative level"
+    panel.set(xlabel="frequency (Hz)", ylabel=f"{level} in each bin (dB)", title="Spectra")
+    top = result.spectra_db.max()
+    panel.set_ylim(max(result.spectra_db.min() - 2, top - 60), top + 3)
+    panel.legend(ncols=1 + len(result.positions) // 6)
+
+
+def _activity(result: Decomposition, panel: Any) -> None:
+    for index, times in enumerate(result.activity_s or []):
+        spans = np.c_[times[:, 0], np.ptp(times, axis=1)]
+        panel.broken_barh(spans, (index + 0.7, 0.6), color=views.colour(index))
+    count = len(result.positions)
+    panel.set(xlabel="time (s)", ylabel="source", title="When each sounds")
+    panel.set(yticks=range(1, count + 1), ylim=(count + 0.6, 0.4))
+
+
+def _misfit(result: Decomposition, panel: Any) -> None:
     decibels = 10 * np.log10(np.maximum(result.misfit, 1e-12))
     floor = 10 * np.floor(decibels.min() / 10 - 0.1)
     panel.bar(result.channels, decibels - floor, bottom=floor, color=style.BLUE)
-    absent = np.setdiff1d(np.arange(1, measurement.channels.max() + 1), result.channels)
+    absent = np.setdiff1d(np.arange(1, result._measurement.channels.max() + 1), result.channels)
     if absent.size:
         marks = np.full(absent.size, floor)
         panel.plot(absent, marks, "x", color=style.VERMILION, clip_on=False, label="left out")
         panel.legend(loc="upper right")
     panel.set(xlabel="channel", ylabel="residual re the mean channel (dB)", title="Misfit")
     panel.set_ylim(floor, max(decibels.max() + 3, min(floor + 40, 0)))
+    panel.locator_params("x", integer=True)
 
 
-def plot_decomposition(result: Decomposition, measurement: Measurement, path: Path) -> None:
+def plot_decomposition(result: Decomposition, *paths: Path) -> Figure:
     """The planes pass through the strongest source. Other sources are projected onto them."""
-    window, views = _window(result), _views(result)
-    through = result.positions[0] if result.positions.size else result.region.bounds.mean(axis=0)
-    scale = _magnification(result, window)
-    maps = [
-        _beamformer(measurement, result, style.plane(through, axes, window, _MAP_PIXELS))
-        for axes in views
-    ]
-
-    across, up = np.ptp(window[:, views[0]], axis=0)
-    height = 2 + 6 * min(up / across, 1)
-
-    def where(axes: tuple[int, int]) -> str:
-        return f"{'xyz'[3 - sum(axes)]} = {through[3 - sum(axes)]:.2f} m"
-
-    with style.figure(9.5, height, path) as figure:
-        panels = figure.subplots(2, 2).ravel()
-        for panel, axes, power in zip(panels[:2], views, maps, strict=True):
-            decibels = 10 * np.log10(power / max(map(np.max, maps)) + 1e-30)
-            image = style.show(panel, decibels, axes, window, cmap=style.LEVELS)
-            image.set_clim(-_MAP_RANGE_DB, 0)
-            _mark(panel, result, axes, scale)
-            enlarged = f", enlarged {scale} times" * (scale > 1)
-            panel.set_title(f"Beamformer map at {where(axes)}\n95 % error ellipses{enlarged}")
-        figure.colorbar(image, ax=panels[1], label="dB re the peak", shrink=0.8)
-
-        field = result.field(style.plane(through, views[0], window, _FIELD_PIXELS))
-        limit = np.percentile(np.abs(field), 93) or 1.0
-        image = style.show(panels[2], field.real, views[0], window, cmap=style.SIGNED)
-        image.set_clim(-limit, limit)
-        _mark(panels[2], result, views[0], None)
-        part = "" if result.has_phase else "\nits strongest coherent part, at any phase"
-        panels[2].set_title(f"Rebuilt field at {where(views[0])}{part}")
-        unit = "Pa" if result.calibrated else "uncalibrated"
-        figure.colorbar(image, ax=panels[2], label=f"Re p ({unit})", shrink=0.8, extend="both")
-        _misfit(panels[3], result, measurement)
-
-        count = len(result.positions)
-        figure.suptitle(
-            f"{count} source{'s' * (count != 1)} by {result.method}, "
-            f"{frequency_text(result.frequencies)}: {result.explained:.1%} of the energy explained"
-        )
-        if result.warnings:
-            lines = [textwrap.fill(f"Warning: {each}", 150) for each in result.warnings[:4]]
-            lines += [f"and {len(result.warnings) - 4} more"] * (len(result.warnings) > 4)
-            figure.supxlabel("\n".join(lines), fontsize=8, color="#8a3c00")
+    painters = (_direction_maps if views.by_direction(result) else _place_maps)(result)
+    painters += _fields(result)
+    if result.positions.size and len(result.frequencies) > 1:
+        painters.append(partial(_spectra, result))
+    is_passing = result.positions.size and result.activity_s is not None
+    painters.append(partial(_activity if is_passing else _misfit, result))
+    columns = 2 if len(painters) in (2, 4) else 3
+    rows = -(-len(painters) // columns)
+    with style.figure(4.3 * columns, 0.9 + 3.5 * rows, *paths) as figure:
+        panels = figure.subplots(rows, columns, squeeze=False).ravel()
+        for paint, panel in zip(painters, panels, strict=False):
+            paint(panel)
+        for panel in panels[len(painters) :]:
+            panel.set_axis_off()
+        keys = {line.get_label(): line for panel in panels if panel.images for line in panel.lines}
+        style.foot(figure, result.warnings, keys)
+        figure.suptitle(views.headline(result))
+    return figure

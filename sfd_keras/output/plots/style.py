@@ -11,10 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sfd_keras.common import files
+from sfd_keras.output.views import COLOURS
 
-#: Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
-PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#777777"
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY = COLOURS[:7]
 SIGNED, LEVELS = "RdBu_r", "cividis"
 
 _SETTINGS: Any = {
@@ -36,23 +35,28 @@ def figure(width: float, height: float, *paths: Path) -> Iterator[Figure]:
     with matplotlib.rc_context(_SETTINGS):
         drawing = Figure((width, height), layout="constrained")
         yield drawing
+        drawing.draw_without_rendering()  # one pass leaves labels of square panels cut off
         for path in paths:
             with files.atomic(path) as temporary:
                 drawing.savefig(temporary, format=path.suffix[1:].lower())
 
 
-def colour(index: int) -> str:
-    """The colour of the source or track with that index."""
-    colours = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY, "#000000")
-    return colours[index % len(colours)]
-
-
-def warn(drawing: Figure, warnings: list[str]) -> None:
-    """Write the first few warnings at the foot."""
-    if warnings:
-        lines = [textwrap.fill(f"Warning: {each}", 150) for each in warnings[:4]]
-        lines += [f"and {len(warnings) - 4} more"] * (len(warnings) > 4)
-        drawing.supxlabel("\n".join(lines), fontsize=8, color="#8a3c00", parse_math=False)
+def foot(drawing: Figure, warnings: list[str], keys: dict[str, Any] | None = None) -> None:
+    """Write the first few warnings at the foot, above a legend of the lines in ``keys``."""
+    width = int(15 * drawing.get_figwidth())
+    lines = [textwrap.fill(f"Warning: {each}", width) for each in warnings[:4]]
+    lines += [f"and {len(warnings) - 4} more"] * (len(warnings) > 4)
+    if lines or keys:
+        legend = drawing.legend(
+            list((keys or {}).values()),
+            list(keys or {}),
+            loc="outside lower center",
+            ncols=3,
+            title="\n".join(lines),
+        )
+        legend.get_title().set(
+            fontsize=8, color="#8a3c00", parse_math=False, multialignment="center"
+        )
 
 
 def plane(through: np.ndarray, axes: tuple[int, int], window: np.ndarray, size: int) -> np.ndarray:

@@ -1,0 +1,152 @@
+"""What the page shows, as plain data for ``page.js``. Lengths are in metres."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.regions import Ball, Region, Shell
+from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.units import direction
+from sfd_keras.analysis.result import Decomposition
+from sfd_keras.analysis.track import Tracking
+from sfd_keras.output import tracks, views
+from sfd_keras.output.table import table
+
+#: Each axis has so many slices of so many pixels a side, with this many pixels to a wavelength.
+_SLICES, _PIXELS, _PER_WAVELENGTH = 17, 72, 6
+#: A Gaussian in three dimensions lies within this many standard deviations 95 % of the time.
+_NINETY_FIVE = 2.796
+_MOST_TRACK_POINTS, _MOST_SPECTRUM_POINTS, _PLAYED_SECONDS = 20_000, 1024, 120
+
+
+def _listed(values: np.ndarray, digits: int = 5) -> Any:
+    return np.round(values, digits).tolist()
+
+
+def _outline(region: Region) -> list[Any]:
+    """Lines, each (n, 3). The space around a small array has no edge worth showing."""
+    if isinstance(region, Shell):
+        return []
+    if isinstance(region, Ball):
+        ring = region.radius * direction(np.linspace(0, 2 * np.pi, 61), np.zeros(61))
+        return [_listed(region.centre + np.roll(ring, shift, axis=1)) for shift in range(3)]
+    square = np.array([[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]])
+    faces = (np.insert(square, axis, side, axis=1) for axis in (0, 1) for side in (0, 1))
+    return [_listed(np.where(face, region.high, region.low)) for face in faces]
+
+
+def _stage(site: Site, window: np.ndarray) -> dict[str, Any]:
+    held = np.vstack([window, site.microphones])
+    return {
+        "microphones": _listed(site.microphones),
+        "centre": _listed(site.array.centre),
+        "region": _outline(site.region),
+        "window": _listed(np.c_[held.min(axis=0), held.max(axis=0)]),
+    }
+
+
+def _slices(result: Decomposition) -> dict[str, Any] | None:
+    """The field in signed bytes, (3 axes, slices, rows, columns, 2), up to ``limit``."""
+    window = views.field_window(result, _PIXELS / _PER_WAVELENGTH)
+    pixels, levels = (np.linspace(*window, count).T for count in (_PIXELS, _SLICES))
+    through = result._site.array.centre if views.by_direction(result) else result.positions[0]
+    starts = np.abs(levels - through[:, None]).argmin(axis=1)
+    levels[range(3), starts] = through
+    points = np.empty((3, _SLICES, _PIXELS, _PIXELS, 3))
+    for axis, (across, up) in enumerate([(1, 2), (0, 2), (0, 1)]):
+        points[axis, ..., axis] = levels[axis, :, None, None]
+        points[axis, ..., across], points[axis, ..., up] = pixels[across], pixels[up, :, None]
+    field = views.field(result, points.reshape(-1, 3))
+    if field is None:
+        return None
+    limit = float(np.percentile(np.abs(field), 98)) or 1.0
+    values = (127 * field / np.maximum(np.abs(field), limit)).view(float).round().astype(np.int8)
+    return {
+        "values": base64.b64encode(values.tobytes()).decode(),
+        "pixels": _listed(pixels),
+        "levels": _listed(levels),
+        "starts": starts.tolist(),
+        "limit": limit,
+        "hertz": float(result.frequencies[result._strongest_bin]),
+    }
+
+
+def _players(sounds: Sequence[Path]) -> list[dict[str, str]]:
+    """The start of each sound as FLAC, all scaled alike to just under full scale."""
+    import soundfile
+
+    rate = soundfile.info(sounds[0]).samplerate
+    parts = [soundfile.read(path, _PLAYED_SECONDS * rate, dtype="float32")[0] for path in sounds]
+    gain, players = 0.9 / (max(np.abs(part).max() for part in parts) or 1), []
+    for path, part in zip(sounds, parts, strict=True):
+        soundfile.write(coded := io.BytesIO(), gain * part, min(rate, 192_000), format="FLAC")
+        cut = f", first {_PLAYED_SECONDS} s" * (len(part) == _PLAYED_SECONDS * rate)
+        players.append(
+            {"name": path.name + cut, "flac": base64.b64encode(coded.getvalue()).decode()}
+        )
+    return players
+
+
+def of_result(result: Decomposition, sounds: Sequence[Path] = ()) -> dict[str, Any]:
+    """For a single scene. ``sounds`` are its sources' own, in their order."""
+    values, vectors = np.linalg.eigh(result.position_covariance)
+    radii = _NINETY_FIVE * vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    step = (len(result.frequencies) - 1) // _MOST_SPECTRUM_POINTS + 1
+    sources = [
+        {
+            "label": label,
+            "colour": views.colour(index),
+            "position": _listed(result.positions[index]),
+            "radii": _listed(radii[index], 9),
+            "ranged": bool(np.isfinite(result.range_m[index])),
+            "spectrum": _listed(
+                result.spectra_db[index, ::step].clip(result.spectra_db.max() - 80), 2
+            ),
+        }
+        for index, label in enumerate(views.labels(result))
+    ]
+    return {
+        "title": views.headline(result),
+        "table": table(replace(result, warnings=[]), result._measurement.notes),
+        "warnings": result.warnings,
+        "calibrated": result.calibrated,
+        **_stage(result._site, views.window(result)),
+        "sources": sources,
+        "frequencies": _listed(result.frequencies[::step]),
+        "slices": _slices(result) if sources else None,
+        "players": _players(sounds) if sounds else [],
+    }
+
+
+def of_tracks(tracking: Tracking) -> dict[str, Any]:
+    """For a tracking. Very long ones are thinned."""
+    site = tracking._site
+    step = sum(len(each.times_s) for each in tracking.tracks) // _MOST_TRACK_POINTS + 1
+    places = np.vstack([site.microphones, *(each.position_m for each in tracking.tracks)])
+    margin = 0.1 * np.ptp(places, axis=0).max()
+    return {
+        "title": views.tracks_headline(tracking),
+        "table": tracks.table(replace(tracking, warnings=[])),
+        "warnings": tracking.warnings,
+        **_stage(site, np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])),
+        "span": tracking._span_s,
+        "reach": step * tracking.window_s,
+        "tracks": [
+            {
+                "label": f"track {index + 1}",
+                "colour": views.colour(index),
+                "times": _listed(each.times_s[::step], 3),
+                "positions": _listed(each.position_m[::step], 3),
+                "series": {
+                    key: _listed(values[::step], 2)
+                    for key, values in views.series(tracking, each).items()
+                },
+            }
+            for index, each in enumerate(tracking.tracks)
+        ],
+    }

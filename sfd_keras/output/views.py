@@ -1,0 +1,120 @@
+"""What the still plot and the page both show of a result: its window, maps and headline."""
+
+import numpy as np
+
+from sfd_keras.acoustics.regions import Ball, Shell, extent
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.analysis.result import Decomposition
+from sfd_keras.analysis.track import Track, Tracking
+from sfd_keras.common.errors import InputError
+from sfd_keras.output.table import frequency_text
+from sfd_keras.solvers.cells import steering
+
+#: Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000")
+_MAP_BINS, _PASSING_BINS = 6, 24
+
+
+def colour(index: int) -> str:
+    """The colour of the source or track with that index."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def headline(result: Decomposition) -> str:
+    """Such as "2 sources by gridless, 500 Hz: 99.0% of the energy explained"."""
+    count = len(result.positions)
+    return (
+        f"{count} source{'s' * (count != 1)} by {result.method}, "
+        f"{frequency_text(result.frequencies)}: {result.explained:.1%} of the energy explained"
+    )
+
+
+def labels(result: Decomposition) -> list[str]:
+    """Each source's number, and whose reflection it is."""
+    parents = result.reflection_of or [None] * len(result.positions)
+    return [
+        f"{n}" + (f" (reflection of {parent})" if parent else "")
+        for n, parent in enumerate(parents, 1)
+    ]
+
+
+def by_direction(result: Decomposition) -> bool:
+    """Whether directions are what is known."""
+    return isinstance(result.region, Shell) and (
+        not result.range_m.size or bool(np.isnan(result.range_m).any())
+    )
+
+
+def window(result: Decomposition) -> np.ndarray:
+    """(2, 3) limits in m: the region, or the part of a large one that has the sources."""
+    region, array = result.region, result._site.array
+    bounds, widths = region.bounds, extent(region)
+    distance = np.linalg.norm(result.positions - array.centre, axis=1).max(initial=0)
+    if isinstance(region, Shell):
+        return array.centre + np.array([[-1.25], [1.25]]) * max(distance, 2 * array.aperture)
+    if isinstance(region, Ball):
+        return bounds + np.array([[-0.14], [0.14]]) * widths
+    if result.positions.size:
+        wavelength = result.speed_of_sound / result.frequencies.mean()
+        margin = 6 * wavelength * max(distance / array.aperture, 1)
+        held = result.positions
+        if result.activity_s is not None:
+            held = np.vstack([held, result.microphones])
+        near = held.min(axis=0) - margin, held.max(axis=0) + margin
+        bounds = np.array([np.maximum(bounds[0], near[0]), np.minimum(bounds[1], near[1])])
+    widths = np.ptp(bounds, axis=0)
+    padding = np.maximum(0.03 * widths.max(), (0.6 * widths.max() - widths) / 2)
+    return bounds + np.array([[-1], [1]]) * padding
+
+
+def field_window(result: Decomposition, wavelengths: float) -> np.ndarray:
+    """The ``window``, cut down to so many wavelengths so that a picture can resolve them."""
+    bounds = window(result)
+    is_placed = result.positions.size and not by_direction(result)
+    centre = result.positions[0] if is_placed else result._site.array.centre
+    hertz = result.frequencies[result._strongest_bin]
+    halves = np.minimum(np.ptp(bounds, axis=0), wavelengths * result.speed_of_sound / hertz) / 2
+    return np.clip(centre, bounds[0] + halves, bounds[1] - halves) + np.array([[-1], [1]]) * halves
+
+
+def field(result: Decomposition, points: np.ndarray) -> np.ndarray | None:
+    """The sources' field at (N, 3) points; None if the propagation does not reach them."""
+    try:
+        return result.field(points)
+    except (InputError, ValueError, LookupError):
+        return None
+
+
+def beamformer(result: Decomposition, points: np.ndarray) -> np.ndarray:
+    """(2, N) energy that a lone source at each point would explain: of the data, and of what the
+    sources leave of them."""
+    site, data, power = result._site, result._heard, np.zeros((2, len(points)))
+    k = 2 * np.pi * result.frequencies / result.speed_of_sound
+    is_steady = result.activity_s is None
+    sought = np.flatnonzero(np.abs(site.propagation.confine(points) - points).max(axis=1) < 1e-9)
+    for part in np.array_split(
+        np.arange(len(data)), min(len(data), _MAP_BINS if is_steady else _PASSING_BINS)
+    ):
+        index = part[energy(data[part], (1, 2)).argmax()]
+        heard = left = data[index]
+        if is_steady:
+            left = heard - result._signals[index] @ site.waves(result.positions, k[[index]])[0]
+        vectors = steering(site, points[sought], k[[index]])[0]
+        for row, each in enumerate((heard, left)):
+            each = np.linalg.qr(each if is_steady else unit(each.ravel()).reshape(each.shape), "r")
+            power[row, sought] += energy(each @ vectors, 0)
+    return power
+
+
+def tracks_headline(tracking: Tracking) -> str:
+    """Such as "2 tracks by broadband, windows of 0.5 s"."""
+    count = len(tracking.tracks)
+    return f"{count} track{'s' * (count != 1)} by broadband, windows of {tracking.window_s:.2g} s"
+
+
+def series(tracking: Tracking, track: Track) -> dict[str, np.ndarray]:
+    """What is drawn of a track against time, by its axis's label."""
+    shown = {"azimuth (°)": track.azimuth_deg, "elevation (°)": track.elevation_deg}
+    if not tracking._by_direction:
+        shown = {f"{name} (m)": track.position_m[:, axis] for axis, name in enumerate("xyz")}
+    return {**shown, f"{'level' if tracking.calibrated else 'relative level'} (dB)": track.level_db}
