@@ -65,7 +65,10 @@ def _local(request: Request, name: str, count: int, models: str | Path | None) -
     if name != "auto":
         check_sources(name, count)
     if kind and measurement.has_phase and request.propagation.is_default:
-        k, background = request.wavenumbers[0], request.background and request.background.name
+        k, background = (
+            request.wavenumbers[0],
+            request.background.name if request.background else None,
+        )
         model = catalogue.find(
             kind, count, measurement.microphones, k, request.region, models, background
         )

@@ -94,7 +94,9 @@ def exports(
         from sfd_keras.serving.export import export_gridless
 
         for offer in offers:
-            what = "gridless for {:g} to {:g} Hz in the {}".format(*offer.band, offer.site.region)
+            what = (
+                f"gridless for {offer.band[0]:g} to {offer.band[1]:g} Hz in the {offer.site.region}"
+            )
             yield what, export_gridless(offer, folder)
         if aliased:
             text = "this array aliases at the band's top, where the server may take a wrong lobe"

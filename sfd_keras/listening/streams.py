@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from sfd_keras.signals.sound import Sound
 
 #: A frame lasts this long, or this many times as long as sound takes to cross the array.
 _FRAME_SECONDS, _CROSSINGS = 0.16, 8
-#: Frames in one stretch of time, from which its filters are learned; about 8 s.
-_STRETCH = 200
+#: Frames in one stretch of time, from which its filters are learned; about 6 s.
+_STRETCH = 160
 #: A recording is from a room below this direct-to-reverberant ratio, in dB.
 _DRY_DB = 15.0
 #: The most microphones that the mixture and the linear filter use.
@@ -91,15 +90,16 @@ class Streams:
             diffuse = site.propagation.coherence(site.microphones, site.microphones, k)
         count = (sound.frames - 1) // hop + 4
         most = _STRETCH if self.in_room else max(2**21 // waves[:, 0].size, 16)
+        length = min(count, most, _STRETCH)
         tail = np.zeros((len(self.positions), 3, hop), "f")
         with (
             sound.reader() as read,
             progress.bar("separating", count, " frames", sound.progress) as bar,
         ):
-            edges = np.linspace(0, count, math.ceil(count / min(most, _STRETCH)) + 1).round()
-            for first, end in pairwise(edges.astype(int).tolist()):
-                start = (first - 3) * hop
-                samples = read(start, (end - first + 3) * hop)
+            for first in range(0, count, length):
+                # The last stretch reaches back, so that it learns from as many frames.
+                end, start = min(first + length, count), (first - 3) * hop
+                samples = read((end - length - 3) * hop, (length + 3) * hop)
                 scale = np.abs(samples).max() + np.float32(1e-30)
                 frames = np.lib.stride_tricks.sliding_window_view(samples / scale, 4 * hop, 1)
                 spectra = np.ascontiguousarray(rfft(frames[:, ::hop] * window).T)
@@ -107,7 +107,9 @@ class Streams:
                     parts = filters.by_mixture(spectra, waves, diffuse, readout)
                 else:
                     parts = filters.linear(spectra, waves, readout)
-                pieces = irfft(parts.transpose(1, 2, 0).astype("F")) * (scale * window)
+                pieces = irfft(parts[..., first - end :].transpose(1, 2, 0).astype("F")) * (
+                    scale * window
+                )
                 total = np.concatenate([tail, np.zeros((len(tail), end - first, hop), "f")], 1)
                 for shift, quarter in enumerate(np.split(pieces, 4, axis=2)):
                     total[:, shift : shift + end - first] += quarter

@@ -14,7 +14,8 @@ def _resonance(hertz: np.ndarray, centre: float, width: float) -> np.ndarray:
 def _syllable(rng: np.random.Generator, rate: int, pitch: float) -> np.ndarray:
     """A vowel of gliding pitch, perhaps after a hiss."""
     length = int(rng.uniform(0.1, 0.26) * rate)
-    glide = pitch * np.geomspace(*rng.uniform(0.85, 1.2, 2), length)
+    first, last = rng.uniform(0.85, 1.2, 2)
+    glide = pitch * np.geomspace(first, last, length)
     pulses = np.diff(np.floor(np.cumsum(glide) / rate), prepend=0)
     hertz = np.fft.rfftfreq(length, 1 / rate)
     shape = hertz / (hertz + 80) / (1 + 1j * hertz / 500)

@@ -65,11 +65,9 @@ def _tops(problem: Problem, points: np.ndarray, score: np.ndarray) -> np.ndarray
     """(T, 3): the best grid point of each lobe that comes near the best."""
     best = np.flatnonzero(score >= _NEAR * score.max())
     points = points[best[np.argsort(-score[best])[:_CANDIDATES]]]
-    turns, left, tops = (
-        phases(problem.site, points, problem.wavenumbers.max()),
-        np.arange(len(points)),
-        [],
-    )
+    turns = phases(problem.site, points, problem.wavenumbers.max())
+    left = np.arange(len(points))
+    tops: list[int] = []
     while left.size and len(tops) < min(_MOST, 8 + 2 * _BLOCK_VALUES // problem.data.size):
         tops.append(left[0])
         left = left[apart(turns[left], turns[left[0]])]

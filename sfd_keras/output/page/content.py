@@ -11,7 +11,7 @@ import numpy as np
 
 from sfd_keras.acoustics.regions import Ball, Region, Shell
 from sfd_keras.acoustics.site import Site
-from sfd_keras.acoustics.units import direction
+from sfd_keras.acoustics.units import direction, unit
 from sfd_keras.analysis.result import Decomposition
 from sfd_keras.analysis.track import Tracking
 from sfd_keras.output import tracks, views
@@ -53,7 +53,7 @@ def _stage(site: Site, window: np.ndarray) -> dict[str, Any]:
 def _slices(result: Decomposition) -> dict[str, Any] | None:
     """The field in signed bytes, (3 axes, slices, rows, columns, 2), up to ``limit``."""
     window = views.field_window(result, _PIXELS / _PER_WAVELENGTH)
-    pixels, levels = (np.linspace(*window, count).T for count in (_PIXELS, _SLICES))
+    pixels, levels = (np.linspace(window[0], window[1], count).T for count in (_PIXELS, _SLICES))
     through = result._site.array.centre if views.by_direction(result) else result.positions[0]
     starts = np.abs(levels - through[:, None]).argmin(axis=1)
     levels[range(3), starts] = through
@@ -94,7 +94,10 @@ def _players(sounds: Sequence[Path]) -> list[dict[str, str]]:
 
 def of_result(result: Decomposition, sounds: Sequence[Path] = ()) -> dict[str, Any]:
     """For a single scene. ``sounds`` are its sources' own, in their order."""
-    values, vectors = np.linalg.eigh(result.position_covariance)
+    # Where the range is undetermined a ray is drawn, and only the errors across it.
+    rays = unit(result.positions - result._site.array.centre) * np.isnan(result.range_m)[:, None]
+    across = np.eye(3) - rays[..., None] * rays[:, None]
+    values, vectors = np.linalg.eigh(across @ result.position_covariance @ across)
     radii = _NINETY_FIVE * vectors * np.sqrt(np.maximum(values, 0))[:, None]
     step = (len(result.frequencies) - 1) // _MOST_SPECTRUM_POINTS + 1
     sources = [

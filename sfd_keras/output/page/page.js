@@ -56,12 +56,12 @@ function sliceSurface({ axis, across, up, level, values }) {
   const grid = slices.pixels[up].map((v) => slices.pixels[across].map((u) =>
     Object.assign([], { [axis]: level, [across]: u, [up]: v })));
   const colours = { colorscale: SIGNED, cmin: -slices.limit, cmax: slices.limit };
-  return surface(grid, { surfacecolor: values, opacity: 0.75, lighting: { ambient: 1, diffuse: 0 }, ...colours });
+  return surface(grid, { surfacecolor: values, opacity: 0.6, lighting: { ambient: 1, diffuse: 0 }, ...colours });
 }
 
 function sourceTraces(source) {
   const { position, label, colour } = source;
-  const marker = dots([position], { mode: "markers+text", text: [label], name: `source ${label}`, marker: { color: colour, size: 4 } });
+  const marker = dots([position], { mode: "markers+text", text: [label], name: `source ${label}`, marker: { color: colour, size: 6 } });
   const ray = source.ranged ? [] : [line([content.centre, position], colour)];
   return [marker, ellipsoid(source, ENLARGEMENTS[$("enlarge").value]), ...ray];
 }

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import direction
@@ -56,7 +57,8 @@ def _levels(
 
 
 def _bar(panel: Any, image: Any, label: str, **options: Any) -> None:
-    panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=label, **options)
+    strip = panel.inset_axes((1.03, 0, 0.04, 1))
+    panel.figure.colorbar(image, strip, label=label, ticks=MaxNLocator(5), **options)
 
 
 def _place_maps(result: Decomposition) -> list[Painter]:

@@ -11,7 +11,8 @@ from sfd_keras.output.plots import style
 
 def plot_tracks(tracking: Tracking, path: Path) -> None:
     """A dot for each window in which a source was heard."""
-    nothing = Track(*[np.zeros(0)] * 3, np.zeros((0, 3)), np.zeros(0))
+    empty = np.zeros(0)
+    nothing = Track(empty, empty, empty, np.zeros((0, 3)), empty)
     labels, count = list(views.series(tracking, nothing)), len(tracking.tracks)
     with style.figure(9.5, 1 + 1.9 * len(labels), path) as figure:
         panels = figure.subplots(len(labels), sharex=True)
