@@ -103,7 +103,7 @@ class Array:
         shift = np.linalg.lstsq(2 * offsets, squares - squares.mean(), rcond=1e-2)[0]
         return self.centre + shift, np.linalg.norm(offsets - shift, axis=1)
 
-    @property
+    @functools.cached_property
     def sphere(self) -> tuple[np.ndarray, float] | None:
         """Centre and radius of the sphere that the array covers evenly, if there is one."""
         centre, radii = self.nearest_sphere

@@ -53,7 +53,7 @@ def linearize(waves: np.ndarray, slopes: np.ndarray, data: np.ndarray) -> Linear
     solved = solve_loaded(with_waves[..., :count], with_waves[..., count:])
     projected = with_slopes[..., count:] - with_slopes[..., :count] @ solved  # Dᴴ(I - GG⁺)[D p]
     amplitudes = solved[..., 3 * count :]
-    weights = np.repeat(amplitudes, 3, axis=2)
+    weights = amplitudes.repeat(3, axis=2)
     adjoint = weights.conj()
     return Linearization(
         energy(data - amplitudes.mT @ waves, (1, 2, 3)),

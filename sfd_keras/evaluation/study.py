@@ -129,7 +129,9 @@ class Study:
                 scores = {
                     key: np.concatenate([g[name][key] for g in groups]) for key in groups[0][name]
                 }
-                figures = {key: float(values.mean()) for key, values in scores.items()}
+                figures: dict[str, Any] = {
+                    key: float(values.mean()) for key, values in scores.items()
+                }
                 for key in {"rmse_m", "whole_sdr_db"} & set(scores):
                     figures[f"median_{key}"] = float(np.median(scores[key]))
                 entry = case.methods.get(name, Entry(name))

@@ -101,9 +101,9 @@ def check_channel_count(channels: int, microphones: int) -> None:
         )
 
 
-def _has_diagonal(csm: np.ndarray) -> bool:
+def _has_diagonal(csm: np.ndarray, values: np.ndarray) -> bool:
     """False if it was removed, or if so much was subtracted that no powers could give it."""
-    diagonal, values = csm.diagonal(0, 1, 2).real, np.linalg.eigvalsh(csm)
+    diagonal = csm.diagonal(0, 1, 2).real
     if diagonal.sum() < -0.5 * np.abs(diagonal).sum() and values.max() < -0.1 * values.min():
         raise InputError("the cross-spectral matrix is negative; check which one was subtracted")
     return bool(
@@ -113,7 +113,8 @@ def _has_diagonal(csm: np.ndarray) -> bool:
     )
 
 
-def _factor_csm(csm: np.ndarray, has_diagonal: bool = True) -> np.ndarray:
+def _factor_csm(csm: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The data of a ``Measurement``, and whether the matrices have their measured diagonal."""
     size = np.abs(csm).max()
     if np.abs(csm - csm.conj().mT).max() > 1e-4 * size:
         raise InputError(
@@ -121,10 +122,13 @@ def _factor_csm(csm: np.ndarray, has_diagonal: bool = True) -> np.ndarray:
             "or name the right variable (--variable)"
         )
     values, vectors = np.linalg.eigh(csm)
+    has_diagonal = _has_diagonal(csm, values)
     if not has_diagonal:  # any diagonal will do, since it is estimated anew
         values = values - np.minimum(values[:, :1], 0)
     rank = int((values > 1e-13 * values.max()).sum(axis=1).max())
-    return (vectors * np.sqrt(2 * np.maximum(values, 0))[:, None]).mT[:, ::-1][:, :rank]
+    return (vectors * np.sqrt(2 * np.maximum(values, 0))[:, None]).mT[:, ::-1][
+        :, :rank
+    ], has_diagonal
 
 
 def _factor_snapshots(snapshots: np.ndarray) -> np.ndarray:
@@ -132,7 +136,7 @@ def _factor_snapshots(snapshots: np.ndarray) -> np.ndarray:
     if count == 1:
         return snapshots
     if count > snapshots.shape[2]:
-        return _factor_csm(snapshots.mT @ snapshots.conj() / (2 * count))
+        return _factor_csm(snapshots.mT @ snapshots.conj() / (2 * count))[0]
     _, singular, rows = np.linalg.svd(snapshots, full_matrices=False)
     return singular[..., None] * rows / np.sqrt(count)
 
@@ -217,8 +221,7 @@ def assemble(
         keep = [index for index in range(len(points)) if index not in bad]
         values = values[:, keep][..., keep] if is_csm else values[..., keep]
         points, channels = as_microphones(points[keep]), channels[keep]
-    has_diagonal = not is_csm or _has_diagonal(values)
-    data = _factor_csm(values, has_diagonal) if is_csm else _factor_snapshots(values)
+    data, has_diagonal = _factor_csm(values) if is_csm else (_factor_snapshots(values), True)
     if not data.any():
         raise InputError("the usable channels are all zero; check the recording")
     has_phase = not is_csm and values.shape[:2] == (1, 1)

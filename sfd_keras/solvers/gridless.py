@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfd_keras.acoustics.linear_model import solve_amplitudes
+from sfd_keras.acoustics.linear_model import RIDGE, identity
 from sfd_keras.acoustics.regions import Shell
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.solvers import lobes
-from sfd_keras.solvers.problem import Fit, Problem
+from sfd_keras.solvers.problem import Fit, Problem, remembered
 from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
 from sfd_keras.solvers.scan import chance_share, scan
 
@@ -19,7 +19,7 @@ DOUBT_WEAKNESS = 3.0
 #: A new fit must lower the residual by this share to count as another answer.
 IMPROVEMENT = 1e-3
 ROUNDS = 6
-_FINALISTS, _RESTARTS = 4, 3
+_FINALISTS, _RESTARTS, _CLEAR = 4, 3, 0.02
 
 
 def grow(problem: Problem, positions: np.ndarray, tolerance: float = ROUGH) -> Fit:
@@ -33,13 +33,14 @@ def without_each(count: int) -> np.ndarray:
     return np.nonzero(~np.eye(count, dtype=bool))[1].reshape(count, count - 1)
 
 
+@remembered
 def worth(problem: Problem, positions: np.ndarray) -> np.ndarray:
     """(B, S) rise in the residual if each source were dropped and the others stayed put."""
     waves = problem.waves(positions)
-    amplitudes, _ = solve_amplitudes(waves, problem.data)
-    gram = waves.conj() @ waves.mT
-    inverse = np.linalg.inv(gram * (1 + 1e-12 * np.eye(gram.shape[-1])))
-    return (energy(amplitudes, 2) / np.abs(inverse.diagonal(0, 2, 3))).sum(axis=1)
+    adjoint = waves.conj()
+    inverse = np.linalg.inv(adjoint @ waves.mT * (1 + RIDGE * identity(waves.shape[2])))
+    amplitudes = inverse @ (adjoint @ problem.data.mT)
+    return (energy(amplitudes) / np.abs(inverse.diagonal(0, 2, 3))).sum(axis=1)
 
 
 def _best_of(problem: Problem, starts: np.ndarray, regrow: bool) -> Fit:
@@ -112,18 +113,18 @@ def hop(problem: Problem, fit: Fit) -> Fit:
 
 def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
     """The best fit found by trading sources, and (B,) whether it is another than ``fit``."""
-    positions, cost = (
-        part.copy() for part in (hop(problem, fit) if lobes.aliases(problem) else fit)
-    )
+    first = hop(problem, fit) if lobes.aliases(problem) else fit
+    positions, cost = first.positions.copy(), first.cost.copy()
     count = positions.shape[1]
     moves: tuple[Callable[[Problem, np.ndarray], Fit], ...]
     moves = (_swap, _detour) if 2.5 * (count + 1) < problem.channels else (_swap,)
     # A small array hears few independent fields, so a false fit can leave a residual of noise.
     is_crowded = count > 1 and isinstance(problem.site.region, Shell)
     moves += (_scatter,) * is_crowded
-    rows = np.arange(len(cost))
+    # A lone source that explains nearly all can be bettered only by another of its lobes.
+    rows = np.flatnonzero((cost > _CLEAR) | (count > 1))
     for _ in range(ROUNDS):
-        if not is_crowded:
+        if rows.size and not is_crowded:
             rows = rows[in_doubt(problem.scenes(rows), Fit(positions[rows], cost[rows]))]
         if not rows.size:
             break

@@ -1,8 +1,9 @@
 """What every solver is given, and what the iterative ones pass around."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,10 +14,29 @@ from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy
 
 _CHUNK_VALUES = 2**15
+T = TypeVar("T")
 
 
 def _sizes(data: np.ndarray) -> np.ndarray:
     return np.maximum(np.sqrt(energy(data, (1, 2, 3))), 1e-300)
+
+
+def remembered(work: Callable[["Problem", np.ndarray], T]) -> Callable[["Problem", np.ndarray], T]:
+    """Keeps a single scene's last answer, which nobody may write to.
+
+    The search, the error bars and the warnings all ask the same of the final positions.
+    """
+
+    @functools.wraps(work)
+    def recall(problem: "Problem", positions: np.ndarray) -> T:
+        if len(positions) > 1:
+            return work(problem, positions)
+        key, last = positions.tobytes(), problem._memory.get(work)
+        if last is None or last[0] != key:
+            last = problem._memory[work] = key, work(problem, positions)
+        return last[1]
+
+    return recall
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +52,7 @@ class Problem:
     size: np.ndarray  #: (B,) the scale that was taken out of each scene
     background: Background
     snapshots: float  #: how many the columns of each bin stand for
+    _memory: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def create(
@@ -70,7 +91,9 @@ class Problem:
     def leading(self, sources: int) -> "Problem":
         """The problem cut to the strongest columns. The rest are noise, and slow a search."""
         columns = max(sources + 4, 8)
-        return self if self.data.shape[2] <= columns else self.with_data(self.data[:, :, :columns])
+        if self.data.shape[2] > columns and columns not in self._memory:
+            self._memory[columns] = self.with_data(self.data[:, :, :columns])
+        return self._memory.get(columns, self)
 
     def chunks(self, sources: int) -> Iterator[slice]:
         """Groups of scenes small enough to bound memory and to stay in the processor's cache."""
@@ -79,7 +102,8 @@ class Problem:
 
     def scenes(self, rows: np.ndarray | slice) -> "Problem":
         """The same problem for some of the scenes."""
-        return self._with(self.data[rows], self.size[rows])
+        size = self.size[rows]
+        return self if len(size) == len(self.size) == 1 else self._with(self.data[rows], size)
 
     @property
     def channels(self) -> int:
@@ -101,6 +125,7 @@ class Problem:
         """(B, M) the first column of the first bin as it was heard, on some scale."""
         return self.background.colour(self.data)[:, 0, 0]
 
+    @remembered
     def waves(self, positions: np.ndarray) -> np.ndarray:
         """Whitened G from (B, S, 3) positions to the microphones: (B, F, S, M)."""
         return self.background.whiten(self.site.waves(positions, self.wavenumbers))

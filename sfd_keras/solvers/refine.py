@@ -25,7 +25,7 @@ def _step(
     descent, curvature = model.descent, model.curvature
     # Damping follows each source's own curvature, so that weak sources move as freely as strong.
     scale = np.abs(curvature.diagonal(0, 1, 2)).reshape(scenes, count, 3).sum(axis=-1)
-    load = np.repeat(damping[:, None] * scale / 3 + 1e-300, 3, axis=1)
+    load = (damping[:, None] / 3 * scale + 1e-300).repeat(3, axis=1)
     if region.on_boundary(positions).any() or region.is_flat:
         blocked = region.blocked(positions, descent.reshape(positions.shape))
         free = np.einsum("bsij,st->bsitj", np.eye(3) - blocked, np.eye(count))

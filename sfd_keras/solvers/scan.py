@@ -10,7 +10,7 @@ from sfd_keras.acoustics.regions import lattice
 from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.cells import search_points, steering
-from sfd_keras.solvers.problem import Problem
+from sfd_keras.solvers.problem import Problem, remembered
 
 #: A band is scanned at its strongest bin in each of this many parts. Refinement uses every bin.
 _SCANNED_BINS = 12
@@ -101,14 +101,17 @@ def grid_for(problem: Problem, step: float | None = None) -> tuple[Grid, np.ndar
 
     With a ``step`` in m it is a cubic lattice, scanned at every bin.
     """
-    count = len(problem.wavenumbers)
+    count, key = len(problem.wavenumbers), (_grid, step)
+    if key in problem._memory:
+        return problem._memory[key]
     bins: np.ndarray | slice = slice(None)
     if count > _SCANNED_BINS and step is None:
         power = energy(problem.data, (0, 2, 3))
         parts = np.array_split(np.arange(count), _SCANNED_BINS)
         bins = np.array([part[power[part].argmax()] for part in parts])
     wavenumbers, numbers = tuple(problem.wavenumbers[bins]), tuple(np.arange(count)[bins])
-    return _grid(problem.site, wavenumbers, numbers, problem.background, step), bins
+    problem._memory[key] = _grid(problem.site, wavenumbers, numbers, problem.background, step), bins
+    return problem._memory[key]
 
 
 def left_by(problem: Problem, positions: np.ndarray) -> tuple[Grid, np.ndarray, np.ndarray]:
@@ -117,7 +120,7 @@ def left_by(problem: Problem, positions: np.ndarray) -> tuple[Grid, np.ndarray, 
     residual = problem.data[:, bins]
     basis = residual[:, :, :0]
     if positions.shape[1]:
-        basis = problem.waves(positions)[:, bins]
+        basis = problem.waves(positions)[:, bins].copy()
         for index in range(positions.shape[1]):  # Gram-Schmidt, which is quicker than a QR here
             row, before = basis[:, :, index, None], basis[:, :, :index]
             if index:
@@ -128,6 +131,7 @@ def left_by(problem: Problem, positions: np.ndarray) -> tuple[Grid, np.ndarray, 
     return grid, residual / size[:, None, None, None], basis
 
 
+@remembered
 def scan(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The best point to add to (B, S, 3), as (B, 1, 3), and its share of the residual, (B,)."""
     grid, residual, basis = left_by(problem, positions)
