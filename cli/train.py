@@ -18,7 +18,7 @@ from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS
     "--preset",
     type=click.Choice(PRESETS),
     default="standard",
-    help="On two cores: about 3 minutes, under 20 minutes, or days.",
+    help="On two cores: about 2 minutes, under 20 minutes, or days.",
 )
 @click.option("--method", type=click.Choice(KINDS), default="network")
 @click.option(

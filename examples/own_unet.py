@@ -23,7 +23,10 @@ separator = keras.Model(unet.input, unet.output + correction(unet.output))
 
 separator.compile(keras.optimizers.Adam(2e-3), loss=networks.PitLoss("log"))
 separator.fit(
-    networks.dataset(FREQUENCY, sources=2, batch_size=64), steps_per_epoch=steps, verbose=2
+    networks.dataset(FREQUENCY, sources=2, batch_size=64),
+    steps_per_epoch=steps,
+    shuffle=False,
+    verbose=2,
 )
 
 mine = networks.two_stage(separator, networks.load(FREQUENCY, sources=1))

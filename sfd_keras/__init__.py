@@ -1,8 +1,8 @@
 """Sound field decomposition: a few point sources, off any grid, from a microphone array.
 
-``decompose`` is the way in, and its default method is the one to pick: the maximum-likelihood fit,
-started from the trained networks where there are any and from a search otherwise. The other
-methods exist to reproduce Matsuda and Otani's comparison.
+``decompose`` is the way in, and its default method is the one to pick: for steady sound the
+maximum-likelihood fit, and for sound that comes and goes ``broadband``. The other methods exist to
+reproduce Matsuda and Otani's comparison. ``sfd_keras.networks`` has the Keras side.
 
 The names in ``__all__`` are the public API. Submodules may change between releases.
 """
@@ -24,7 +24,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.signals.load import read_recording
 from sfd_keras.signals.measurement import Measurement
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Ball",

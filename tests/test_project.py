@@ -14,7 +14,7 @@ import pytest
 import sfd_keras
 from sfd_keras.acoustics.backgrounds import BACKGROUNDS
 from sfd_keras.acoustics.propagation import PROPAGATIONS
-from sfd_keras.analysis.methods import METHODS
+from sfd_keras.analysis.methods import SUMMARIES
 from support import ROOT
 
 #: A part may import only from the layers before its own.
@@ -84,9 +84,19 @@ def test_the_public_names_stay():
     assert names <= set(sfd_keras.__all__)
 
 
+def test_the_reference_has_every_public_name():
+    from sfd_keras import networks
+
+    reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    result = [*sfd_keras.Decomposition.__annotations__, *vars(sfd_keras.Decomposition)]
+    for name in [*sfd_keras.__all__, *networks.__all__, *result]:
+        assert name.startswith("_") or re.search(rf"[`.]{name}\b", reference), name
+    assert f"## {sfd_keras.__version__}" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+
+
 def test_the_docs_list_every_method_and_link_to_nothing_missing():
     methods = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
-    assert all(f"| `{name}` | {method.summary} |" in methods for name, method in METHODS.items())
+    assert all(f"| `{name}` | {summary} |" in methods for name, summary in SUMMARIES.items())
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page, target)

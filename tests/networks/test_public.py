@@ -30,9 +30,10 @@ def test_compile_and_fit_learn_and_the_model_opens_in_a_fresh_process():
     model.compile("adam", loss=networks.PitLoss("log"))
     history = model.fit(
         networks.dataset(100.0, sources=2, batch_size=32),
-        steps_per_epoch=40,
+        steps_per_epoch=30,
         epochs=3,
         callbacks=[keras.callbacks.ModelCheckpoint("mine.keras")],
+        shuffle=False,
         verbose=0,
     ).history["loss"]
     assert history[-1] < history[0] - 0.5

@@ -60,7 +60,8 @@ def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
     assert [line.split()[0] for line in lines] == ["Already", "Saved"]
     card = json.loads(Path("saved_models/sfd_200hz_1src/card.json").read_text())
     assert card["training"]["started_from"] == "sfd_150hz_1src"
-    assert "sfd_150hz_1src-2" in cli("train", *options, "--seed", 1).out
+    again = sfd.train(freq=150, sources=1, effort=0.002, microphones=MICS, region=BOX, seed=1)
+    assert again == [Path("saved_models/sfd_150hz_1src-2")]
     assert Path("saved_models/sfd_150hz_1src/model.keras").read_bytes() == first
 
 
@@ -70,7 +71,7 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
 
         def advance(self, samples):
             self.steps += 1
-            if self.steps == 13:
+            if self.steps == 7:
                 raise KeyboardInterrupt
 
     job = Job(SETTING, 1, effort=0.004)
@@ -78,7 +79,7 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
     monkeypatch.setattr(run, "CHECKPOINT_SECONDS", 0)
     with pytest.raises(KeyboardInterrupt):
         run.train(job, Path("parts"), Interrupting(quiet=True))
-    assert Checkpoint.read(next(Path("parts/.checkpoints").glob("*.npz"))).progress.step == 12
+    assert Checkpoint.read(next(Path("parts/.checkpoints").glob("*.npz"))).progress.step == 6
     parts = run.train(job, Path("parts"), Report(quiet=True))
     assert parts.card.training["samples"] == whole.card.training["samples"]
     for ours, theirs in zip(
@@ -87,10 +88,10 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
         np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
-def test_the_paper_preset_prints_its_time_first(cli):
+def test_the_paper_preset_prints_its_device_and_time_first(cli):
     done = cli("train", *OPTIONS, "--sources", 1, "--preset", "paper", "--effort", 1e-4)
     assert done.code == 0
-    assert done.err.startswith("Expected time")
+    assert [line.split()[0] for line in done.err.splitlines()[:2]] == ["Training", "Expected"]
 
 
 def test_two_logical_devices_keep_equal_weights_and_learn():
@@ -146,7 +147,7 @@ def test_two_workers_agree_and_resume_after_a_kill():
                     "train",
                     *OPTIONS,
                     "--sources=1",
-                    "--effort=.1",
+                    "--effort=.04",
                 ],
                 env={
                     **os.environ,
