@@ -16,9 +16,9 @@ MOST_COUNTED = 12
 #: frequencies, or by more if it is alone. Reverberation has another direction at each frequency.
 LEAST_GAIN, LEAST_BREADTH, LEAST_BREADTH_ALONE = 0.035, 2.1, 3.2
 #: In the moments in which it is heard, it has at least this share of the bins. An echo has not.
-LEAST_OWN = 0.19
+LEAST_OWN = 0.225
 #: Two sources that are this alike must each have moments of their own, and a clear gain.
-ALIKE, OWN_IF_ALIKE, GAIN_IF_ALIKE = 0.5, 0.5, 0.15
+ALIKE, OWN_IF_ALIKE, GAIN_IF_ALIKE = 0.55, 0.5, 0.15
 _MOMENT_SECONDS, _BANDS = 0.048, 60
 #: How many sources in a row may be added that are not real.
 _SPARE = 2
