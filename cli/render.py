@@ -40,7 +40,7 @@ _OWN = ("at", "hrtf", "facing", "mute", "force")
 @options.search
 @options.force
 def command(paths: tuple[Path, ...], out: Path, **others: Any) -> None:
-    """Write what a microphone, or a head, would have heard at any point."""
+    """Write what a microphone or a head would hear at any point."""
     own = {key: others.pop(key) for key in _OWN}
     measurement, search = options.read(paths, others)
     click.echo(table(render(measurement, out, **own, **search), measurement.notes), nl=False)

@@ -26,10 +26,10 @@ from sfd_keras.output.table import table
 def command(
     paths: tuple[Path, ...], out: Path, plot: Path | None, force: bool, **others: Any
 ) -> None:
-    """Write each source as its own WAV file, as the first microphone heard it.
+    """Write each source as its own WAV file.
 
-    OUT is a folder. It gets source1.wav, source2.wav and so on, and sources.json. With
-    --plot view.html, the page has a player for each source.
+    The folder OUT gets source1.wav, source2.wav and so on, as the first microphone heard them, and
+    sources.json. With --plot view.html, the page has a player for each source.
     """
     if plot is not None and (out.exists() or plot.parent != out or plot.suffix not in FORMATS):
         files.check_writable(plot, force, FORMATS, options.inputs(paths, others))

@@ -29,13 +29,10 @@ def headline(result: Decomposition) -> str:
     )
 
 
-def labels(result: Decomposition) -> list[str]:
-    """Each source's number, and whose reflection it is."""
+def labels(result: Decomposition, form: str = "{} (reflection of {})") -> list[str]:
+    """Each source's number; for a reflection, the ``form`` filled with that and its parent's."""
     parents = result.reflection_of or [None] * len(result.positions)
-    return [
-        f"{n}" + (f" (reflection of {parent})" if parent else "")
-        for n, parent in enumerate(parents, 1)
-    ]
+    return [form.format(n, parent) if parent else str(n) for n, parent in enumerate(parents, 1)]
 
 
 def by_direction(result: Decomposition) -> bool:

@@ -119,3 +119,9 @@ def test_clocks_that_differ_are_among_the_causes():
     signals = steady(CUBE, at([40]))
     signals = np.column_stack([np.roll(each, 16 * n) for n, each in enumerate(signals.T)])
     assert warned(sfd.decompose(sfd.Measurement.from_signals(signals, CUBE, RATE)), "clocks")
+
+
+def test_sources_far_apart_in_azimuth_are_resolved_whatever_their_elevations():
+    grid = 0.042 * np.array([[x, y, 0] for x in range(4) for y in range(4)]) - [0.063, 0.063, 0]
+    heard = pressure([[0.2, -0.27, 0.22], [-0.06, -0.6, 0.002]], [1, 0.6j], grid, 3000)
+    assert not warned(sfd.decompose(noisy(heard, 30), grid, 3000, 2), "not resolved")

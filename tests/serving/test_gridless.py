@@ -95,7 +95,7 @@ def test_snapshots_the_field_and_bad_rows(exported):
         ("--method gridless --background diffuse", "white noise"),
         ("--method gridless --freq 500", "--band"),
         ("--method gridless --band 900:100", "rising"),
-        ("--method gridless --band 100:9000", "smaller --region"),
+        ("--method gridless --band 100:90000", "smaller --region"),
         ("--band 100:900", "--method gridless"),
     ],
 )

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfd_keras.acoustics.bearings import bearings, open_range
 from sfd_keras.acoustics.site import Site
-from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
 from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import chance_share, scan
@@ -84,9 +84,10 @@ def _source_warnings(solution: Solution) -> list[str]:
         joint = covariance[first] + covariance[second]
         blurred = (gap @ gap) ** 2 <= 4 * gap @ joint @ gap
         if vague[[first, second]].any():  # they differ in direction, whatever their ranges
-            rays = unit(positions[[first, second]] - problem.site.array.centre)
-            spread = bearings(problem.site, positions, covariance).std_deg[[first, second], 1]
-            blurred &= np.degrees(np.linalg.norm(rays[0] - rays[1])) < 2 * np.linalg.norm(spread)
+            seen = bearings(problem.site, positions[[first, second]], covariance[[first, second]])
+            turns = np.diff([seen.azimuth_deg, seen.elevation_deg])[:, 0]
+            spread = np.linalg.norm(seen.std_deg, axis=0)
+            blurred &= (np.abs((turns + 180) % 360 - 180) < 2 * spread).all()
         if blurred or energy(pair @ waves, None) < 0.03 * apart:
             pairs.append(f"{first + 1} and {second + 1}")
     if pairs:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sfd_keras.acoustics.regions import extent
@@ -18,6 +19,7 @@ from sfd_keras.output.plots import marks, style
 _MAP_PIXELS, _FIELD_PIXELS, _MAP_RANGE_DB = 90, 200, 15
 Axes = tuple[int, int]
 Painter = Callable[[Any], None]
+_REFLECTED = "{} = {}′"
 _LEFT = "What the sources leave\na missed source would be bright"
 
 
@@ -45,14 +47,14 @@ def _where(result: Decomposition, axes: Axes) -> str:
 
 def _mark(panel: Any, result: Decomposition, axes: Axes) -> None:
     marks.microphones(panel, result.microphones[:, axes])
-    marks.sources(panel, result.positions[:, axes], views.labels(result))
+    marks.sources(panel, result.positions[:, axes], views.labels(result, _REFLECTED))
 
 
 def _levels(
     result: Decomposition, power: np.ndarray, peak: float
 ) -> tuple[np.ndarray, dict[str, Any]]:
     decibels = 10 * np.log10(np.where(power > 0, power, np.nan) / (peak or 1))
-    depth = _MAP_RANGE_DB if result.activity_s is None else 4
+    depth = _MAP_RANGE_DB if result.activity_s is None else min(len(result.channels), _MAP_RANGE_DB)
     return decibels, {"cmap": style.LEVELS, "vmin": -depth, "vmax": 0}
 
 
@@ -101,7 +103,7 @@ def _direction_maps(result: Decomposition) -> list[Painter]:
         _bar(panel, image, "dB re the peak")
         panel.set(xlim=(0, 360), ylim=(lowest, 90), xticks=range(0, 361, 90), title=title)
         panel.set(xlabel="azimuth (°)", ylabel="elevation (°)")
-        marks.sources(panel, places, views.labels(result))
+        marks.sources(panel, places, views.labels(result, _REFLECTED))
         scale = marks.magnification(std.max(initial=0), 200)
         marks.ellipses(panel, places, std[..., None] ** 2 * np.eye(2), scale)
 
@@ -188,13 +190,23 @@ def plot_decomposition(result: Decomposition, *paths: Path) -> Figure:
     painters.append(partial(_activity if is_passing else _misfit, result))
     columns = 2 if len(painters) in (2, 4) else 3
     rows = -(-len(painters) // columns)
-    with style.figure(4.3 * columns, 0.9 + 3.5 * rows, *paths) as figure:
-        panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    # In inches. Matplotlib's own layout cuts off the labels of panels with a fixed aspect.
+    warnings = style.warning_text(result.warnings, width := 4.4 * columns)
+    foot = 0.9 + 0.14 * len(warnings.splitlines())
+    height = foot + 3.75 * rows - 0.2
+    margins = {"left": 0.8 / width, "right": 1 - 0.9 / width, "bottom": foot / height}
+    margins |= {"top": 1 - 0.85 / height, "wspace": 1.7 / 2.7, "hspace": 1.05 / 2.7}
+    with style.figure(width, height, *paths) as figure:
+        figure.set_layout_engine(None)
+        panels = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).ravel()
         for paint, panel in zip(painters, panels, strict=False):
             paint(panel)
         for panel in panels[len(painters) :]:
             panel.set_axis_off()
         keys = {line.get_label(): line for panel in panels if panel.images for line in panel.lines}
-        style.foot(figure, result.warnings, keys)
+        if any(result.reflection_of or []):
+            keys["m = n′: m is a reflection of n"] = Line2D([], [], linestyle="")
+        figure.legend(list(keys.values()), list(keys), loc="lower center", ncols=4)
+        figure.text(0.5, 0.35 / height, warnings, ha="center", va="bottom", **style.WARNING)
         figure.suptitle(views.headline(result))
     return figure

@@ -11,7 +11,7 @@ from sfd_keras.output.plots import style
 NINETY_FIVE = 2.448
 _OUTLINE = [withStroke(linewidth=2.5, foreground="white")]
 #: A panel is about this many points wide, and a character of a label this many.
-_PANEL_POINTS, _CHARACTER = 210, 5
+_PANEL_POINTS, _CHARACTER = 195, 5
 
 
 def label_offsets(places: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from sfd_keras.output.views import COLOURS
 
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY = COLOURS[:7]
 SIGNED, LEVELS = "RdBu_r", "cividis"
+WARNING: Any = {"fontsize": 8, "color": "#8a3c00", "parse_math": False}
 
 _SETTINGS: Any = {
     "font.size": 9,
@@ -35,28 +36,15 @@ def figure(width: float, height: float, *paths: Path) -> Iterator[Figure]:
     with matplotlib.rc_context(_SETTINGS):
         drawing = Figure((width, height), layout="constrained")
         yield drawing
-        drawing.draw_without_rendering()  # one pass leaves labels of square panels cut off
         for path in paths:
             with files.atomic(path) as temporary:
                 drawing.savefig(temporary, format=path.suffix[1:].lower())
 
 
-def foot(drawing: Figure, warnings: list[str], keys: dict[str, Any] | None = None) -> None:
-    """Write the first few warnings at the foot, above a legend of the lines in ``keys``."""
-    width = int(15 * drawing.get_figwidth())
-    lines = [textwrap.fill(f"Warning: {each}", width) for each in warnings[:4]]
-    lines += [f"and {len(warnings) - 4} more"] * (len(warnings) > 4)
-    if lines or keys:
-        legend = drawing.legend(
-            list((keys or {}).values()),
-            list(keys or {}),
-            loc="outside lower center",
-            ncols=3,
-            title="\n".join(lines),
-        )
-        legend.get_title().set(
-            fontsize=8, color="#8a3c00", parse_math=False, multialignment="center"
-        )
+def warning_text(warnings: list[str], inches: float) -> str:
+    """The first few warnings, wrapped to that width."""
+    lines = [textwrap.fill(f"Warning: {each}", int(15 * inches)) for each in warnings[:4]]
+    return "\n".join(lines + [f"and {len(warnings) - 4} more"] * (len(warnings) > 4))
 
 
 def plane(through: np.ndarray, axes: tuple[int, int], window: np.ndarray, size: int) -> np.ndarray:

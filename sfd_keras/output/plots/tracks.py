@@ -35,4 +35,4 @@ def plot_tracks(tracking: Tracking, path: Path) -> None:
         if 0 < count <= 16:
             figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
         figure.suptitle(views.tracks_headline(tracking))
-        style.foot(figure, tracking.warnings)
+        figure.supxlabel(style.warning_text(tracking.warnings, 9.5), **style.WARNING)
