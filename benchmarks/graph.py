@@ -72,11 +72,12 @@ def gridless(
 
 def run(small: bool) -> None:
     """Print the table."""
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = export_model(catalogue.at_frequency(500, [2])[0], Path(scratch))
-        rows = measure(folder, *((2, 1, 1) if small else (1024, 100, 3)))
-    header = ["signature", "batch 1: median (ms)", "mean (ms)", "batch 256: scenes/s"]
-    show("Two sources, 500 Hz, 20 dB", header, rows)
+    if not small:  # an export is slow, and the tests run this kind's
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = export_model(catalogue.at_frequency(500, [2])[0], Path(scratch))
+            rows = measure(folder, 1024, 100, 3)
+        header = ["signature", "batch 1: median (ms)", "mean (ms)", "batch 256: scenes/s"]
+        show("Two sources, 500 Hz, 20 dB", header, rows)
     arrays = {
         "sphere of 64, 100-900 Hz": (sfd.paper_array(), PAPER_REGION, (100, 900)),
         "spiral of 24, 1-3 kHz": (read_geometry(SPIRAL), Box((-1, -1, 0.5), (1, 1, 2)), (1e3, 3e3)),

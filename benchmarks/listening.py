@@ -2,8 +2,9 @@
 
 The SDR is the plain ratio of a talker's own sound at the first microphone, echoes and all, to the
 estimate's error; nothing is rescaled or filtered. sfd gets the recording and the geometry, and a
-talker that it misses counts as 0 dB. The others get the count, 128 ms frames that overlap by three
-quarters, 50 rounds, projection back on the first microphone, and the best choice of their outputs.
+talker that it misses counts as 0 dB. The others get the count, and the set-up that did best on other
+scenes: each frequency's two principal components, 256 ms frames that overlap by three quarters, 50
+rounds, AuxIVA's Gaussian model, and projection back on the first microphone.
 """
 
 import functools
@@ -22,7 +23,7 @@ from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.simulation.recordings import Scene
 
-SAMPLES, FRAME = 6 * rooms.RATE, 2048
+SAMPLES, FRAME = 6 * rooms.RATE, 4096
 
 
 def sdr(estimates: np.ndarray, true: np.ndarray) -> np.ndarray:
@@ -54,12 +55,12 @@ def _peer(name: str, signals: np.ndarray, rounds: int) -> np.ndarray:
 
     transform = ShortTimeFFT.from_window("hann", rooms.RATE, FRAME, 3 * FRAME // 4)
     spectra = transform.stft(signals.T).T
-    if name == "AuxIVA":
-        parts = pra.bss.auxiva(spectra, n_src=2, n_iter=rounds, proj_back=True)
-    else:  # it takes as many microphones as sources: the first, and the one farthest from it
-        np.random.seed(0)  # noqa: NPY002 - its start is drawn from the global generator
-        pair = spectra[..., [0, {6: 3, 8: 7}[signals.shape[1]]]]
-        parts = pra.bss.ilrma(pair, n_iter=rounds, proj_back=True)
+    by_bin = spectra.swapaxes(0, 1)
+    leading = np.linalg.eigh(by_bin.mT @ by_bin.conj())[1][..., -2:]
+    np.random.seed(0)  # noqa: NPY002 - ILRMA's start is drawn from the global generator
+    method = functools.partial(pra.bss.auxiva, model="gauss") if name == "AuxIVA" else pra.bss.ilrma
+    parts = method((by_bin @ leading.conj()).swapaxes(0, 1), n_iter=rounds, proj_back=False)
+    parts *= pra.bss.projection_back(parts, spectra[..., 0]).conj()
     return transform.istft(parts.T, k1=len(signals))
 
 
