@@ -2,9 +2,9 @@
 
 The SDR is the plain ratio of a talker's own sound at the first microphone, echoes and all, to the
 estimate's error; nothing is rescaled or filtered. sfd gets the recording and the geometry, and a
-talker that it misses counts as 0 dB. The others get the count, and the set-up that did best on other
-scenes: each frequency's two principal components, 256 ms frames that overlap by three quarters, 50
-rounds, AuxIVA's Gaussian model, and projection back on the first microphone.
+talker that it misses counts as 0 dB. The others get the count, and the set-up that did best on
+other scenes: each frequency's two principal components, 256 ms frames that overlap by three
+quarters, 50 rounds, AuxIVA's Gaussian model, and projection back on the first microphone.
 """
 
 import functools
