@@ -88,10 +88,15 @@ def likeliest(
     reverberation, so the evidence is weighed again with all the sources that can be counted.
     """
     fits = [found, *_probes(plain)] if counted and not _is_plain(plain, found) else [found]
-    trials = [
-        (max(kind.evidence(plain.heard(each, has_diagonal)) for each in fits), kind)
-        for kind in BACKGROUNDS.values()
-    ]
+
+    def evidence_for(kind: Kind) -> float:
+        if kind.is_sound and not found.size:
+            # Sources fitted to mere noise leave a residual that can pass for a room's, so the room
+            # must be clear without any.
+            return kind.evidence(plain.heard(found, has_diagonal)) * _WORTH_TRYING
+        return max(kind.evidence(plain.heard(each, has_diagonal)) for each in fits)
+
+    trials = [(evidence_for(kind), kind) for kind in BACKGROUNDS.values()]
     for evidence, kind in sorted(trials, key=lambda trial: (trial[1].is_sound, -trial[0])):
         if evidence > _WORTH_TRYING:
             problem, there = settle(plain, kind, fits[len(fits) > 1], count_and_fit, has_diagonal)

@@ -188,3 +188,8 @@ def test_the_study_in_rooms_sets_the_whitened_fit_beside_the_plain_one(cli):
     rows = strict_json(cli("evaluate", *flags.split(), "--json", "--plot", "out").out)["rows"]
     whole = {row["method"]: row["whole_sdr_db"] for row in rows}
     assert whole["gridless"] > max(whole["gridless-white"], whole["sparse"]) + 5
+
+
+def test_white_noise_alone_is_no_source_in_a_room():
+    found = [len(sfd.decompose(each, SPHERE, 500).positions) for each in gaussian((80, 64), 11)]
+    assert np.count_nonzero(found) <= 1
