@@ -6,7 +6,8 @@ import numpy as np
 
 from benchmarks.common import show, timed
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.evaluation.study import BEST_FIT, Study
+from sfd_keras.evaluation.scores import BEST_FIT
+from sfd_keras.evaluation.study import Study
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.refine import refine
 
@@ -26,8 +27,10 @@ def run(small: bool) -> None:
         scenes = draw_scenes(case.setting, sources, count, snr_db)
         best = refine(case.problem(scenes.pressure), scenes.positions).cost
         for name in names:
-            case.solve(name, scenes.pressure[:2])
-            (located, _, cost), seconds = timed(partial(case.solve, name, scenes.pressure))
+            case.solve(case.methods[name], scenes.pressure[:2])
+            (located, _, cost), seconds = timed(
+                partial(case.solve, case.methods[name], scenes.pressure)
+            )
             reached = 100 * np.mean(cost <= best * (1 + BEST_FIT))
             changed = 100 * np.mean(located.searched_again)
             rows.append([name, hertz, sources, snr_db, reached, changed, seconds / count * 1e3])

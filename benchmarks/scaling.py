@@ -25,7 +25,7 @@ def _measure(name: str, scenes: int, microphones: np.ndarray, hertz: float) -> l
     work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    points = len(search_points(microphones, setting.wavenumber, REGION))
+    points = len(search_points(setting.site, setting.wavenumber))
     return [name, scenes, len(microphones), points, timed(work)[1], peak / 1e6]
 
 

@@ -55,7 +55,7 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 
 
 def _lines(rows: list[Row]) -> dict[str, tuple[str, str, str]]:
-    """A user's own methods are black, and one that ignores the room is dotted."""
+    """A user's own methods are black, and one that ignores the room is dotted and hollow."""
     lines, markers = {}, itertools.cycle("hXd12p")
     for name in dict.fromkeys(row.method for row in rows):
         usual = _LINES.get(name.removesuffix("-white"))
@@ -84,7 +84,9 @@ def _against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
                 )
                 if points[0][1] is not None:
                     hertz, values = zip(*points, strict=True)
-                    panel.plot(hertz, values, color=colour, marker=marker, ls=line, label=name)
+                    face = "white" if name.endswith("-white") else colour
+                    look = {"color": colour, "marker": marker, "ls": line, "mfc": face}
+                    panel.plot(hertz, values, label=name, **look)
             panel.set(xlabel="frequency (Hz)", yscale="log" if measure == "rmse" else "linear")
             panel.set_title(f"{count} source{'s' * (count > 1)}, SNR {snr:g} dB{room}")
             panel.grid()
