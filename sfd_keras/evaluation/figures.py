@@ -137,6 +137,7 @@ def _losses(models: list[Model], folder: Path) -> None:
                 panel.plot(rows[:, 0], rows[:, 1], "--", color=shade, linewidth=0.8)
                 (lines[frequency],) = panel.plot(rows[:, 0], rows[:, 2], color=shade)
             panel.set(xlabel="scenes seen", ylabel=_LOSS_LABELS[kind], xscale="log")
+            panel.tick_params("x", which="minor", labelbottom=False)
             panel.set_yscale("linear" if kind.startswith("log") else "log")
             panel.set_title(f"{stage}, {count} source{'s' * (count > 1)}")
             panel.grid()
