@@ -25,6 +25,13 @@ def test_the_whole_set_ships_within_its_size():
 
 @pytest.mark.parametrize("model", SHIPPED, ids=lambda model: model.folder.name)
 def test_a_shipped_model_does_what_its_card_says(model):
+    if model.card.background == "diffuse":
+        pytest.importorskip("pyroomacoustics")
+        scenes = {"freq": 300, "sources": model.card.sources, "snr": 20, "scenes": 12, "t60": 0.4}
+        rows = {row["method"]: row for row in sfd.evaluate(methods="network", **scenes)}
+        assert rows["network"]["sdr_db"] > model.card.validation["sdr_db"] - 2.5
+        assert rows["network"]["rmse_m"] < 0.7 * rows["network-white"]["rmse_m"]
+        return
     card = model.card
     setting = Setting.create(card.setting.frequency)
     (row,) = Study.plan([setting], [card.sources], [20], [card.kind], 60, models=model.folder).run()
