@@ -39,7 +39,8 @@ def test_talkers_at_a_four_microphone_board(cli, data, count):
     )
     found = strict_json(cli("decompose", path, "--mics", "board.csv", "--json").out)["sources"]
     angles = sorted([source["azimuth_deg"], source["elevation_deg"]] for source in found)
-    np.testing.assert_allclose(angles, [[180, 20], [225, 35], [270, 50]][:count], atol=5)
+    assert len(angles) == count
+    assert (np.abs(np.subtract(angles, [[180, 20], [225, 35], [270, 50]][:count])) < [1, 5]).all()
 
 
 def test_airfoil_sources_lie_on_the_trailing_edge(data):

@@ -1,16 +1,14 @@
 """What release 1 stored still opens, and a program written against it still gets its answers."""
 
-import csv
 import json
-import re
-import subprocess
-import sys
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import t
 
+import pinning
+from pinning import alike, answers, rows, unpack
 from support import miss, strict_json
 
 FIXTURES = Path(__file__).with_name("release1")
@@ -19,47 +17,21 @@ SETTING = ["--freq", 150, "--mics", "mics.csv", "--region", "-.4:.4,-.4:.4,-.4:.
 
 @pytest.fixture(autouse=True)
 def unpacked(in_scratch_folder):
-    with tarfile.open(FIXTURES / "stored.tar.xz") as archive:
-        archive.extractall(filter="data")
+    unpack(FIXTURES)
 
 
-def assert_holds(now, then, where=""):
-    """Everything in ``then`` is in ``now``, which may have gained keys."""
-    if isinstance(then, dict):
-        for key in then:
-            assert_holds(now[key], then[key], f"{where}/{key}")
-    elif where.endswith("/notes"):
-        assert set(then) <= set(now)
-    elif where.endswith("/warnings"):
-        assert [line.split(":")[0] for line in now] == [line.split(":")[0] for line in then]
-    elif isinstance(then, list):
-        assert len(now) == len(then), where
-        for new, old in zip(now, then, strict=True):
-            assert_holds(new, old, where)
-    elif isinstance(then, float) and re.search("std|covariance", where):
-        # On six microphones, release 1's error bars were too narrow.
-        assert then == now or 0.998 < now / then < 3, where
-    elif isinstance(then, float):
-        assert now == pytest.approx(then, rel=2e-3, abs=1e-6), where
-    else:
-        assert now == then, where
+def with_students_factor(now, then, where):
+    """One source leaves six microphones 7 degrees of freedom, which release 1 did not allow for."""
+    factor = (t.ppf(0.99865, 7) / 3) ** (("std" in where) + 2 * ("covariance" in where))
+    alike(now, min(then, factor * then, key=lambda value: abs(value - now)), where)
 
 
-def rows(path):
-    def value(cell):
-        try:
-            return float(cell)
-        except ValueError:
-            return cell
-
-    lines = csv.DictReader(Path(path).read_text().splitlines())
-    return [{key: value(cell) for key, cell in row.items()} for row in lines]
+def assert_holds(now, then):
+    pinning.assert_holds(now, then, numbers=with_students_factor)
 
 
 def test_a_program_gets_the_same_answers():
-    done = subprocess.run([sys.executable, FIXTURES / "program.py"], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert_holds(json.loads(done.stdout), json.loads((FIXTURES / "answers.json").read_text()))
+    assert_holds(*answers(FIXTURES))
     assert sorted(path.name for path in Path("export/sfd_150hz_1src").iterdir()) == ["1", "2"]
 
 
@@ -82,7 +54,15 @@ def test_a_stored_study_is_repeated(cli):
     options = ["--scenes=5", "--snr=20", "--method=network,gridless", "--models=models"]
     assert cli("evaluate", *SETTING, *options, "--plot=out").code == 0
     then = rows("study.csv")
-    assert_holds(rows("out/results.csv")[:3], then[:3])  # two sources leave six channels no slack
+    *now, last = rows("out/results.csv")
+    assert_holds(now, then[:3])
+    # Two sources leave six channels many equal fits, so that the search's path picks among them.
+    assert (last["method"], last["sources"], last["best_fit"]) == (
+        "gridless",
+        2,
+        then[3]["best_fit"],
+    )
+    assert last["median_rmse_m"] <= 1.002 * then[3]["median_rmse_m"]
     assert list(rows("out/results.csv")[0])[:11] == list(then[0])
 
 
