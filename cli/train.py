@@ -12,7 +12,8 @@ from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS
 
 
 @click.command("train")
-@click.option("--freq", type=options.NUMBERS, default="500", help="In Hz: 500, or 100:900:100.")
+@click.option("--freq", type=options.NUMBERS, help="In Hz: 500, or 100:900:100.  [default: 500]")
+@click.option("--band", type=options.INTERVAL, help="One model for a whole band, as 100:900.")
 @click.option("--sources", type=options.WHOLE_NUMBERS, default="2", help="Source counts.")
 @click.option(
     "--preset",

@@ -1,7 +1,7 @@
 """A set-up in which scenes are simulated and models are trained."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from sfd_keras.acoustics.regions import (
 )
 from sfd_keras.acoustics.site import Site, site_of
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
-from sfd_keras.common.errors import InputError, positive
+from sfd_keras.common.errors import InputError, numeric, positive
 
 
 def check_scale(aperture: float, k: float) -> None:
@@ -40,6 +40,8 @@ class Setting:
     region: Region
     #: Only simulated recordings have another; models, and so the JSON form, never do.
     propagation: Propagation = DEFAULT
+    #: In Hz. With it, this is the band from there up to ``frequency``.
+    lowest: float | None = None
 
     @classmethod
     def create(
@@ -66,6 +68,27 @@ class Setting:
         check_scale(array_of(array).aperture, setting.wavenumber)
         return setting
 
+    @classmethod
+    def for_band(cls, band: Any, *others: Any) -> "Setting":
+        """``create`` for a band, (low, high) in Hz."""
+        ends = numeric(band, "the band")
+        if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
+            raise InputError(f"the band is {band!s:.40}; give two rising frequencies above 0 Hz")
+        return replace(cls.create(ends[1], *others), lowest=cls.create(ends[0], *others).frequency)
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """In Hz. One frequency is a band without width."""
+        return self.lowest or self.frequency, self.frequency
+
+    def at(self, frequency: float) -> "Setting":
+        """The same at one frequency in Hz."""
+        return replace(self, frequency=frequency, lowest=None)
+
+    def holds(self, frequency: float) -> bool:
+        """Whether a frequency in Hz is its own, or in its band."""
+        return math.isclose(frequency, np.clip(frequency, *self.band), rel_tol=1e-4)
+
     @property
     def wavenumber(self) -> float:
         """In rad/m."""
@@ -86,7 +109,7 @@ class Setting:
     def fits(self, microphones: np.ndarray, k: float | None, region: Region | None) -> bool:
         """Whether this is that array, wavenumber and region. None matches anything."""
         return (
-            (k is None or math.isclose(k, self.wavenumber, rel_tol=1e-4))
+            (k is None or self.holds(k * self.speed_of_sound / math.tau))
             and same_array(self.microphones, microphones)
             and (region is None or same_region(self.region, region))
         )
@@ -94,7 +117,7 @@ class Setting:
     def to_dict(self) -> dict[str, Any]:
         """The JSON form."""
         return {
-            "frequency_hz": self.frequency,
+            **({"band_hz": list(self.band)} if self.lowest else {"frequency_hz": self.frequency}),
             "speed_of_sound_m_s": self.speed_of_sound,
             "region": self.region.to_dict(),
             "microphones_m": self.microphones.tolist(),
@@ -103,8 +126,8 @@ class Setting:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Setting":
         """The inverse of ``to_dict``."""
-        return cls.create(
-            stored["frequency_hz"],
+        return (cls.for_band if "band_hz" in stored else cls.create)(
+            stored.get("band_hz") or stored["frequency_hz"],
             as_microphones(stored["microphones_m"]),
             as_region(stored["region"]),
             stored["speed_of_sound_m_s"],

@@ -4,16 +4,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import listed, settings
+from sfd_keras.api.settings import geometry, listed, settings
 from sfd_keras.common import files
+from sfd_keras.common.errors import InputError
 from sfd_keras.store.catalogue import DEFAULT_FOLDER, Model
 from sfd_keras.training.recipes import Job
 
 
 def trainings(
     *,
-    freq: Any = 500.0,
+    freq: Any = None,
+    band: tuple[float, float] | None = None,
     sources: Any = 2,
     preset: str = "standard",
     method: str = "network",
@@ -29,9 +32,15 @@ def trainings(
     tensorboard: str | Path | None = None,
 ) -> Iterator[tuple[Model, bool]]:
     """Each model as it is finished, and whether it is new. See ``train``."""
+    if band is None:
+        cases = settings(500.0 if freq is None else freq, microphones, region, speed_of_sound)
+    elif freq is None:
+        cases = [Setting.for_band(band, geometry(microphones), region, speed_of_sound)]
+    else:
+        raise InputError("--freq and --band exclude each other; give one")
     jobs = [
         Job(setting, count, method, preset, seed, effort, warm_start, layers, background)
-        for setting in settings(freq, microphones, region, speed_of_sound)
+        for setting in cases
         for count in listed(sources)
     ]
     files.make_folder(Path(models))
@@ -48,6 +57,7 @@ def train(**options: Any) -> list[Path]:
 
     Keyword Args:
         freq, sources: One value or several: in Hz (500), and counts (2).
+        band: (low, high) in Hz, in place of ``freq``: one pair of networks for all between.
         preset: "quick", "standard" or "paper".
         method: "network", or the paper's rivals "baseline" and "position-loss".
         layers: "beams", "complex" or "paper". By default the paper's for its preset, else "beams".

@@ -11,6 +11,7 @@ from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.band import at_frequency
 from sfd_keras.store.card import NETWORK_FILE
 from sfd_keras.store.catalogue import Model
 
@@ -25,7 +26,10 @@ def _unusable(path: Path, reason: str) -> InputError:
 
 
 def load(model: Model) -> keras.Model:
-    """A fresh copy of the Keras model, loaded in safe mode and checked against its card."""
+    """A fresh copy of the Keras model, loaded in safe mode and checked against its card.
+
+    A band model that was found for one frequency takes only the pressures, as any other does.
+    """
     path = model.folder / NETWORK_FILE
     try:
         with zipfile.ZipFile(path) as archive:
@@ -37,7 +41,10 @@ def load(model: Model) -> keras.Model:
         if b'"Lambda"' in config or b'"TFSMLayer"' in config:
             raise ValueError("it holds a Lambda or TFSM layer, which could run any code")
         network = keras.saving.load_model(path, compile=False, safe_mode=True)
-        shapes = network.input_shape, network.output_shape
+        if isinstance(network.input, dict) and not model.card.setting.lowest:
+            network = at_frequency(network, model.card.setting.frequency)
+        pressure = network.input["pressure"] if model.card.setting.lowest else network.input
+        shapes = pressure.shape, network.output_shape
     except Exception as error:  # Keras reports a damaged file with many exception types
         raise _unusable(path, str(error) or type(error).__name__) from None
     if shapes != ((None, len(model.card.setting.microphones), 2), (None, model.card.sources, 3)):
@@ -47,17 +54,27 @@ def load(model: Model) -> keras.Model:
     return network
 
 
+def _in_batches(graph: Callable[[np.ndarray], tf.Tensor], pressure: np.ndarray) -> np.ndarray:
+    pairs = to_pairs(pressure / np.abs(pressure).max(axis=1, keepdims=True)).astype(np.float32)
+    parts = [graph(pairs[i : i + _BATCH]).numpy() for i in range(0, len(pairs), _BATCH)]
+    return np.concatenate(parts).astype(float)
+
+
 def predictor(network: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
     """A function from complex pressures (B, M), on any scale, to positions (B, S, 3) in m."""
-    graph = tf.function(network, input_signature=[tf.TensorSpec(network.input_shape)])
+    spec = tf.TensorSpec(network.input_shape)
+    return functools.partial(_in_batches, tf.function(network, [spec], autograph=False))
 
-    def predict(pressure: np.ndarray) -> np.ndarray:
-        scaled = pressure / np.abs(pressure).max(axis=1, keepdims=True)
-        pairs = to_pairs(scaled).astype(np.float32)
-        parts = [graph(pairs[i : i + _BATCH]).numpy() for i in range(0, len(pairs), _BATCH)]
-        return np.concatenate(parts).astype(float)
 
-    return predict
+def band_predictor(network: keras.Model) -> Callable[[float, np.ndarray], np.ndarray]:
+    """The same for a band's model, with the frequency in Hz before the pressures."""
+
+    def apply(hertz: tf.Tensor, pairs: tf.Tensor) -> tf.Tensor:
+        return network({"pressure": pairs, "frequency": tf.fill(tf.shape(pairs)[:1], hertz)})
+
+    specs = [tf.TensorSpec(()), tf.TensorSpec(network.input["pressure"].shape)]
+    graph = tf.function(apply, specs, autograph=False)
+    return lambda hertz, pressure: _in_batches(functools.partial(graph, float(hertz)), pressure)
 
 
 def as_locator(

@@ -1,6 +1,7 @@
 """The layers that Keras lacks. Complex values travel as a last axis of (real, imaginary)."""
 
 import math
+from typing import Any
 
 from sfd_keras.graph.runtime import keras, tf
 
@@ -8,13 +9,21 @@ Shape = tuple[int, ...]
 register = keras.saving.register_keras_serializable(package="sfd")
 
 
+class Float32Layer(keras.layers.Layer):
+    """A layer that works in float32 under any policy. Half precision holds no level in pascals."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**{**kwargs, "dtype": "float32"})
+
+
 @register
-class PeakNormalization(keras.layers.Layer):
+class PeakNormalization(Float32Layer):
     """Pressures (B, M, 2) over their largest magnitude. Also returns that peak, (B, 1, 1)."""
 
     def call(self, pressure: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        power = tf.reduce_sum(tf.square(pressure), axis=-1, keepdims=True)
-        peak = tf.sqrt(tf.maximum(tf.reduce_max(power, axis=1, keepdims=True), 1e-30))
+        size = tf.stop_gradient(tf.reduce_max(tf.abs(pressure), (1, 2), keepdims=True)) + 1e-36
+        power = tf.reduce_sum(tf.square(pressure / size), axis=-1, keepdims=True)
+        peak = size * tf.sqrt(tf.maximum(tf.reduce_max(power, axis=1, keepdims=True), 0.25))
         return pressure / peak, peak
 
 
@@ -50,7 +59,7 @@ class NormalizedRelu(keras.layers.Layer):
 
 
 @register
-class SumToMixture(keras.layers.Layer):
+class SumToMixture(Float32Layer):
     """The nearest fields (B, S, M, 2) that add up to the mixture (B, M, 2)."""
 
     def call(self, fields: tf.Tensor, mixture: tf.Tensor) -> tf.Tensor:

@@ -2,6 +2,8 @@
 
 from sfd_keras.graph.runtime import keras
 
+STAGES = ("separator", "localizer")
+
 
 def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
     """Pressures (B, M, 2) to positions (B, S, 3) in m.

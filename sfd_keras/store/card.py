@@ -1,15 +1,18 @@
 """A trained model's card: what it was trained for, how, and how well. See docs/training.md."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, whole
 
-FORMAT_VERSION = 1
+#: Version 2 added bands. A model for one frequency is still written as version 1.
+FORMAT_VERSION = 2
 CARD_FILE = "card.json"
 NETWORK_FILE = "model.keras"
 HISTORY_FILE = "history.csv"
@@ -33,10 +36,24 @@ class Card:
         """The one that it was trained in."""
         return str(self.training.get("background", "white"))
 
+    @property
+    def layers(self) -> str:
+        """The kind that it is built of. A card without any is of the paper's localizer."""
+        return str(self.training.get("layers") or "paper")
+
+    def at(self, frequency: float) -> "Card":
+        """A band model's card at one frequency in Hz, with its SDR there."""
+        try:
+            rows = [(row["frequency_hz"], row["sdr_db"]) for row in self.validation["by_frequency"]]
+            figures = {"sdr_db": float(np.interp(frequency, *np.array(rows, float).T))}
+        except (LookupError, TypeError, ValueError):
+            figures = {}
+        return replace(self, setting=self.setting.at(frequency), validation=figures)
+
     def write(self, folder: Path) -> None:
         """Store the card in a model's folder."""
         document = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.setting.lowest else 1,
             "kind": self.kind,
             "sources": self.sources,
             "created": self.created,
@@ -72,8 +89,10 @@ class Card:
         )
 
 
-def model_name(kind: str, frequency: float, sources: int, background: str = "white") -> str:
-    """Such as ``sfd_500hz_2src``. Exports and model folders are named so."""
-    hertz = f"{frequency:.10g}".replace(".", "p")
+def model_name(
+    kind: str, frequency: float | tuple[float, float], sources: int, background: str = "white"
+) -> str:
+    """Such as ``sfd_500hz_2src`` or ``sfd_100-900hz_2src``. Exports and folders are named so."""
+    hertz = "-".join(f"{each:.10g}" for each in np.unique(frequency)).replace(".", "p")
     unusual = [word for word in (kind, background) if word not in ("network", "white")]
     return "_".join([f"sfd_{hertz}hz_{sources}src", *unusual])

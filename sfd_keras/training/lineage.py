@@ -19,6 +19,8 @@ def _relatives(job: Job, models: list[Model], k: float | None) -> list[Model]:
         for model in models
         if (model.card.kind, model.card.sources) == (job.kind, job.sources)
         and model.card.setting.fits(job.setting.microphones, k, job.setting.region)
+        and model.card.setting.lowest == job.setting.lowest
+        and (not job.setting.lowest or model.card.setting.frequency == job.setting.frequency)
     ]
 
 
@@ -81,9 +83,9 @@ def as_begun(job: Job, folder: Path, replicas: int) -> Job:
 
     The same command then resumes or skips what it began, rather than starting afresh.
     """
-    earlier = replace(job, layers="complex")
     if job.layers != "beams" or job.background != "white":
         return job
+    earlier = replace(job, layers="complex")
     steps = [each for each in (earlier, earlier.localizer) if each]
     if any(checkpoint_path(each, folder, replicas).exists() for each in steps):
         return earlier

@@ -20,6 +20,8 @@ _DECAY_SHARE = 0.8
 _REFRESH_EVERY = 40
 _EARLY_REFRESHES = (4, 10, 20)
 _VALIDATION_SCENES = 256
+#: A focus that passes from one lobe to another has a steep gradient, which is cut to this norm.
+_BAND_CLIP = 5.0
 
 
 class _Trapezoid(keras.optimizers.schedules.LearningRateSchedule):
@@ -59,22 +61,25 @@ class StageTrainer:
             self._variables = part.trainable_variables
             peak = stage.learning_rate
             rate = _Trapezoid(peak, self.steps) if stage.decay else peak
-            self.optimizer = {"soap": Soap, "adam": keras.optimizers.Adam}[stage.optimizer](rate)
+            self.optimizer = {"soap": Soap, "adam": keras.optimizers.Adam}[stage.optimizer](
+                rate, global_clipnorm=_BAND_CLIP if setting.lowest else None
+            )
             self.optimizer.build(self._variables)
         region, sources = setting.region, network.output_shape[1]
+        band = setting.band if setting.lowest else None
 
         def pipeline(context: tf.distribute.InputContext) -> tf.data.Dataset:
             shards = context.num_input_pipelines
             first = start * context.num_replicas_in_sync // shards
             shard = (context.input_pipeline_id, shards)
-            return scene_dataset(region, stage, sources, seed, Stream.TRAINING, first, shard)
+            return scene_dataset(region, stage, sources, seed, Stream.TRAINING, first, shard, band)
 
         self._batches = iter(strategy.distribute_datasets_from_function(pipeline))
         scenes = (
             PAPER_SETS[Stream.VALIDATION][sources > 1] if stage.fixed_set else _VALIDATION_SCENES
         )
-        held_out = scene_dataset(region, stage, sources, seed, Stream.VALIDATION)
-        self._held_out = list(held_out.take(math.ceil(scenes / stage.batch)))
+        held_out = scene_dataset(region, stage, sources, seed, Stream.VALIDATION, band=band)
+        self._held_out = list(held_out.take(math.ceil(scenes * (3 if band else 1) / stage.batch)))
         self._train_step = tf.function(self._distributed_step, autograph=False)
         self._held_out_loss = tf.function(self._loss, autograph=False)
         self._refresh = None

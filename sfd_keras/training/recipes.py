@@ -78,6 +78,12 @@ _BEAMS = {
         Stage("position-loss", "separator", 1_500_000, "distance", 7e-3, (15.0, 40.0), 512)
     ],
 }
+_BAND = {
+    "localizer": [Stage("localizer", None, 120_000, "log", 4e-3, (5.0, 45.0), 128)],
+    "network": [Stage("separator", "separator", 600_000, "log", 3e-3, (15.0, 45.0), 128)],
+}
+#: The layers of a band's networks, which have no others.
+BAND_LAYERS = "steered"
 _QUICK_SHARE = 0.15
 
 
@@ -99,7 +105,15 @@ class Job:
     background: str = "white"
 
     def __post_init__(self) -> None:
-        if self.layers is None:
+        if self.setting.lowest:
+            unusual = self.layers not in (None, BAND_LAYERS) or self.background != "white"
+            if unusual or self.kind != "network" or self.preset == "paper" or self.warm_start:
+                raise InputError(
+                    "a band has networks of its own, for a free field; drop --method, --layers, "
+                    "--background, --warm-start and --preset paper, or give --freq"
+                )
+            object.__setattr__(self, "layers", BAND_LAYERS)
+        elif self.layers is None:
             object.__setattr__(self, "layers", "paper" if self.preset == "paper" else "beams")
         count = len(self.setting.microphones)
         whole(count, "the microphone count for training", 3, limits.TRAINED_CHANNELS)
@@ -111,7 +125,7 @@ class Job:
         for value, known in (
             (self.kind, KINDS),
             (self.preset, PRESETS),
-            (self.layers, LAYERS),
+            (self.layers, (BAND_LAYERS,) if self.setting.lowest else LAYERS),
             (self.background, BACKGROUNDS),
         ):
             if value not in known:
@@ -120,12 +134,12 @@ class Job:
     @property
     def name(self) -> str:
         """The folder it gets, unless that is taken."""
-        return model_name(self.kind, self.setting.frequency, self.sources, self.background)
+        return model_name(self.kind, self.setting.band, self.sources, self.background)
 
     @property
     def stages(self) -> list[Stage]:
         """In the order they run."""
-        table = _BEAMS if self.layers == "beams" else _CONVOLUTIONAL
+        table = {"beams": _BEAMS, BAND_LAYERS: _BAND}.get(str(self.layers), _CONVOLUTIONAL)
         table = _PAPER if self.preset == "paper" else table
         direct = DIRECT_DB if self.background == "diffuse" else None
         share = self.effort * (_QUICK_SHARE if self.preset == "quick" else 1)
@@ -148,7 +162,9 @@ class Job:
             "preset": self.preset,
             "effort": float(self.effort),
             "seed": self.seed,
-            "layers": self.layers if self.localizer or self.layers == "beams" else None,
+            "layers": self.layers
+            if self.localizer or self.layers in ("beams", BAND_LAYERS)
+            else None,
             "stages": [stage.to_dict() for stage in self.stages],
             **({} if self.background == "white" else {"background": self.background}),
         }
@@ -168,7 +184,9 @@ class Job:
         }
         words = [f"{flag} {value}" for flag, (value, plain) in options.items() if value != plain]
         words += ["--warm-start"] * self.warm_start
-        return " ".join([f"sfd train --freq {self.setting.frequency:g}", *words])
+        low, high = self.setting.band
+        where = f"--band {low:g}:{high:g}" if self.setting.lowest else f"--freq {high:g}"
+        return " ".join([f"sfd train {where}", *words])
 
     def fingerprint(self, *context: Any) -> str:
         """A short hash of the job and ``context``. Only the same job resumes a checkpoint."""

@@ -14,7 +14,7 @@ import numpy as np
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks import inference
+from sfd_keras.networks import band, inference
 from sfd_keras.networks.conv_mlp import build_localizer
 from sfd_keras.networks.stages import build_two_stage
 from sfd_keras.networks.unet import build_separator
@@ -25,7 +25,7 @@ from sfd_keras.training.checkpoint import Checkpoint, Progress
 from sfd_keras.training.loop import StageTrainer
 from sfd_keras.training.recipes import Job
 from sfd_keras.training.report import Report
-from sfd_keras.training.validation import validation_figures
+from sfd_keras.training.validation import band_figures, validation_figures
 
 CHECKPOINT_SECONDS = 20.0
 #: Rows of the loss history in a stage; the paper's recipe gets one for each epoch or ten.
@@ -39,6 +39,13 @@ def build_network(
     keras.utils.set_random_seed(job.seed)
     count, region = len(job.setting.microphones), job.setting.region
     layers = str(job.layers)
+    if job.setting.lowest:
+        second = inference.load(localizer) if localizer else band.build_band_localizer(job.setting)
+        if job.sources == 1:
+            return second
+        return band.build_band_two_stage(
+            band.build_band_separator(job.setting, job.sources), second
+        )
     if job.localizer is None:
         return (
             inference.load(donor) if donor else build_localizer(count, region, job.sources, layers)
@@ -164,9 +171,11 @@ def _publish(
     job: Job, network: keras.Model, training: dict, progress: Progress, folder: Path
 ) -> None:
     """Write the model under a name that nothing else has."""
-    figures = validation_figures(
-        inference.predictor(network), job.setting, job.sources, job.background != "white"
-    )
+    if job.setting.lowest:
+        figures = band_figures(inference.band_predictor(network), job.setting, job.sources)
+    else:
+        locate = inference.predictor(network)
+        figures = validation_figures(locate, job.setting, job.sources, job.background != "white")
     created = datetime.now(UTC).isoformat(timespec="milliseconds")
     names = itertools.chain([job.name], (f"{job.name}-{n}" for n in itertools.count(2)))
     target = next(folder / name for name in names if not os.path.lexists(folder / name))

@@ -21,6 +21,8 @@ Batch = dict[str, tf.Tensor]
 
 #: The paper's data sets: (positions, combinations drawn from them).
 PAPER_SETS = {Stream.TRAINING: (9_000, 45_000), Stream.VALIDATION: (1_000, 5_000)}
+#: A batch has so many frequencies. The band networks form their maps once for each.
+_PARTS = 3
 
 
 def fixed_set(region: Region, sources: int, seed: int, stream: Stream) -> np.ndarray:
@@ -52,12 +54,14 @@ def scene_dataset(
     stream: Stream = Stream.TRAINING,
     start: int = 0,
     shard: tuple[int, int] = (0, 1),
+    band: tuple[float, float] | None = None,
 ) -> tf.data.Dataset:
     """Endless batches for ``render``, from batch number ``start`` on.
 
     ``shard`` is (this pipeline's index, the number of pipelines); no two shards share a batch. A
     batch holds ``positions`` (B, S, 3) in m, ``amplitudes`` (B, S, 2) in Pa·m, ``snr_db`` (B,) and
-    ``noise_seed`` (1, 2); and for reverberant scenes ``direct_db`` (B,).
+    ``noise_seed`` (1, 2); and for reverberant scenes ``direct_db`` (B,). With a ``band`` in Hz it holds
+    ``frequency`` (B,): one from each of a few equal parts of the band.
     """
     size = stage.batch
     state = np.random.SeedSequence([stream, seed, sources, *stage.name.encode()])
@@ -82,6 +86,11 @@ def scene_dataset(
         room = {}
         if stage.direct_db:
             room["direct_db"] = tf.random.stateless_uniform((size,), seeds[2] + 1, *stage.direct_db)
+        if band:
+            parts = tf.range(_PARTS, dtype=tf.float32)
+            parts += tf.random.stateless_uniform((_PARTS,), seeds[2] + 2)
+            hertz = band[0] + (band[1] - band[0]) / _PARTS * parts
+            room["frequency"] = tf.gather(hertz, np.arange(size) % _PARTS)
         return {
             **room,
             "positions": positions(number, seeds[0]),
@@ -105,7 +114,10 @@ def _reverberation(batch: Batch, setting: Setting, clean: tf.Tensor) -> tf.Tenso
 def render(batch: Batch, setting: Setting) -> Batch:
     """Noisy ``pressure`` (B, M, 2) and clean ``fields`` (B, S, M, 2) in Pa, and ``positions``."""
     microphones = tf.constant(setting.microphones, tf.float32)
-    waves = graph_green.green(batch["positions"], microphones, setting.wavenumber)
+    k = setting.wavenumber
+    if "frequency" in batch:
+        k = batch["frequency"][:, None, None] * (math.tau / setting.speed_of_sound)
+    waves = graph_green.green(batch["positions"], microphones, k)
     fields = graph_green.to_pairs(graph_green.from_pairs(batch["amplitudes"])[..., None] * waves)
     clean = tf.reduce_sum(fields, axis=1)
     variance = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["snr_db"] / 10)
@@ -118,4 +130,4 @@ def render(batch: Batch, setting: Setting) -> Batch:
             pressure + reverberation,
             fields + reverberation[:, None] / fields.shape[1],
         )
-    return {"pressure": pressure, "fields": fields, "positions": batch["positions"]}
+    return {**batch, "pressure": pressure, "fields": fields}

@@ -1,5 +1,6 @@
 """The figures on a model's card: the networks alone, on scenes that training never saw."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -42,3 +43,17 @@ def validation_figures(
         "median_rmse_m": round(float(np.median(errors)), 6),
         "sdr_db": round(float(ratios.mean()), 2),
     }
+
+
+def band_figures(
+    locate: Callable[[float, np.ndarray], np.ndarray], setting: Setting, sources: int
+) -> dict[str, Any]:
+    """The same at nine frequencies of a band, as ``by_frequency``, and their means."""
+    rows = [
+        {"frequency_hz": hertz}
+        | validation_figures(functools.partial(locate, hertz), setting.at(hertz), sources)
+        for hertz in np.linspace(*setting.band, 9).tolist()
+    ]
+    keys = ("rmse_m", "median_rmse_m", "sdr_db")
+    means = {key: round(float(np.mean([row[key] for row in rows])), 6) for key in keys}
+    return {"scenes": SCENES, "snr_db": SNR_DB, **means, "by_frequency": rows}
