@@ -10,7 +10,7 @@ from benchmarks.common import show
 from sfd_keras.acoustics.regions import PAPER_REGION, Box, Region
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import to_pairs
-from sfd_keras.formats.tables.geometry import read_geometry
+from sfd_keras.io.tables.geometry import read_geometry
 from sfd_keras.serving.export import export_model
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.store import catalogue

@@ -4,12 +4,12 @@ from typing import Any
 
 import click
 
-from sfd_keras.analysis.methods import METHODS
 from sfd_keras.api.evaluate import run_study
 from sfd_keras.cli import options
 from sfd_keras.common import files, limits
 from sfd_keras.evaluation import tables
 from sfd_keras.evaluation.scores import BOUND
+from sfd_keras.pipeline.methods import METHODS
 
 
 @click.command("evaluate")

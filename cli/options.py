@@ -16,7 +16,7 @@ from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.formats.tables.geometry import UNITS
+from sfd_keras.io.tables.geometry import UNITS
 
 PATH = click.Path(path_type=Path)
 _LONGEST_LIST = 1000

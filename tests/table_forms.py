@@ -8,10 +8,10 @@ import numpy as np
 import soundfile
 
 import sfd_keras as sfd
-from sfd_keras.formats.tables.calibration import read_calibration
-from sfd_keras.formats.tables.geometry import read_geometry
-from sfd_keras.formats.tables.pressure_table import read_pressure_table
-from sfd_keras.formats.tables.units import LENGTHS
+from sfd_keras.io.tables.calibration import read_calibration
+from sfd_keras.io.tables.geometry import read_geometry
+from sfd_keras.io.tables.pressure_table import read_pressure_table
+from sfd_keras.io.tables.units import LENGTHS
 
 
 def _numbers(rng, rows, low=-99):

@@ -5,8 +5,8 @@ import pytest
 
 import sfd_keras as sfd
 from recordings import BOARD
-from sfd_keras.formats.tables.calibration import read_calibration
-from sfd_keras.formats.tables.geometry import read_geometry
+from sfd_keras.io.tables.calibration import read_calibration
+from sfd_keras.io.tables.geometry import read_geometry
 from support import assert_refused, spiral, strict_json
 
 #: Gilles Chardon's positions for his four loudspeakers.

@@ -14,7 +14,7 @@ import pytest
 import sfd_keras
 from sfd_keras.acoustics.backgrounds import BACKGROUNDS
 from sfd_keras.acoustics.propagation import PROPAGATIONS
-from sfd_keras.analysis.methods import SUMMARIES
+from sfd_keras.pipeline.methods import SUMMARIES
 from support import ROOT
 
 #: A part may import only from the layers before its own.

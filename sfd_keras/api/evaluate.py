@@ -9,13 +9,13 @@ import numpy as np
 
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.analysis.methods import METHODS
 from sfd_keras.api.settings import listed, settings
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, whole
 from sfd_keras.evaluation.entries import Locate
 from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.evaluation.study import Row, Study
+from sfd_keras.pipeline.methods import METHODS
 
 #: The default number of scenes in a free field, and in rooms.
 SCENES, ROOM_SCENES = 1000, 100

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.analysis.decompose import decompose
-from sfd_keras.analysis.request import as_measurement
-from sfd_keras.analysis.result import Decomposition
 from sfd_keras.api.settings import listed
+from sfd_keras.audio.render import Ears
+from sfd_keras.audio.streams import Streams, is_reverberant
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, numeric, whole
 from sfd_keras.common.wav import wav_writer
-from sfd_keras.formats.hrtf import read_head
-from sfd_keras.listening.render import Ears
-from sfd_keras.listening.streams import Streams, is_reverberant
+from sfd_keras.io.hrtf import read_head
 from sfd_keras.output.reports import Report
-from sfd_keras.signals.measurement import Measurement
+from sfd_keras.pipeline.decompose import decompose
+from sfd_keras.pipeline.measurement import Measurement
+from sfd_keras.pipeline.request import as_measurement
+from sfd_keras.pipeline.result import Decomposition
 
 SUMMARY = "sources.json"
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.setting import Setting
-from sfd_keras.formats.tables.geometry import in_metres, read_geometry
+from sfd_keras.io.tables.geometry import in_metres, read_geometry
 
 
 def listed(values: Any) -> list[Any]:

@@ -10,9 +10,9 @@ from sfd_keras.acoustics.backgrounds import BACKGROUNDS, DEFAULT
 from sfd_keras.acoustics.linear_model import solve_amplitudes
 from sfd_keras.acoustics.setting import Setting
 from sfd_keras.acoustics.units import energy
-from sfd_keras.analysis.background import settle
-from sfd_keras.analysis.methods import METHODS, Located
 from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.pipeline.background import settle
+from sfd_keras.pipeline.methods import METHODS, Located
 from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.sharpen import sharpened
 from sfd_keras.store.catalogue import Model

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sfd_keras.analysis.result import Decomposition
-from sfd_keras.analysis.track import Tracking
+from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.pipeline.track import Tracking
 
 PAGE = ".html"
 FORMATS = (".png", ".pdf", ".svg", PAGE)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.analysis.result import Decomposition
 from sfd_keras.common import files
 from sfd_keras.common.files import write_csv
 from sfd_keras.output.table import table
+from sfd_keras.pipeline.result import Decomposition
 
 FORMAT_VERSION = 1
 

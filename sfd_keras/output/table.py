@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sfd_keras.analysis.result import Decomposition
 from sfd_keras.common.text import columns
+from sfd_keras.pipeline.result import Decomposition
 
 Columns = dict[str, list[str]]
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.analysis.track import Tracking
 from sfd_keras.common import files
 from sfd_keras.common.text import columns
 from sfd_keras.output.table import sentences
+from sfd_keras.pipeline.track import Tracking
 
 FORMAT_VERSION = 1
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from sfd_keras.acoustics.regions import Ball, Shell, extent
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.analysis.result import Decomposition
-from sfd_keras.analysis.track import Track, Tracking
 from sfd_keras.common.errors import InputError
 from sfd_keras.output.table import frequency_text
+from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.pipeline.track import Track, Tracking
 from sfd_keras.solvers.cells import steering
 
 #: Okabe and Ito's colours, which readers with any common colour blindness can tell apart.

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
-from sfd_keras.analysis.methods import METHODS
+from sfd_keras.pipeline.methods import METHODS
 from support import assert_refused, strict_json
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from sfd_keras.acoustics.regions import Ball, Region, Shell
 from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import direction, unit
-from sfd_keras.analysis.result import Decomposition
-from sfd_keras.analysis.track import Tracking
 from sfd_keras.output import tracks, views
 from sfd_keras.output.table import table
+from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.pipeline.track import Tracking
 
 #: Each axis has so many slices of so many pixels a side, with this many pixels to a wavelength.
 _SLICES, _PIXELS, _PER_WAVELENGTH = 17, 72, 6

@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import direction
-from sfd_keras.analysis.result import Decomposition
 from sfd_keras.output import views
 from sfd_keras.output.plots import marks, style
+from sfd_keras.pipeline.result import Decomposition
 
 _MAP_PIXELS, _FIELD_PIXELS, _MAP_RANGE_DB = 90, 200, 15
 Axes = tuple[int, int]

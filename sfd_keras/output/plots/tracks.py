@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.analysis.track import Track, Tracking
 from sfd_keras.output import views
 from sfd_keras.output.plots import style
+from sfd_keras.pipeline.track import Track, Tracking
 
 
 def plot_tracks(tracking: Tracking, path: Path) -> None:

@@ -1,0 +1,99 @@
+"""What a microphone or a head would have heard of the sources, at a place of one's choice."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics.units import unit
+from sfd_keras.audio.streams import Streams, is_reverberant, wavenumbers
+from sfd_keras.common.errors import InputError
+from sfd_keras.io.hrtf import Head
+from sfd_keras.pipeline.result import Decomposition
+
+#: A microphone and a head keep this far from a source, and this near the array, in m.
+_CLEARANCE, _HEAD_CLEARANCE, _FARTHEST = 0.02, 0.12, 1000.0
+#: Samples on each side of a delay, for its interpolation.
+_MARGIN = 256
+_UNMEASURED_DEG = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Ears:
+    """A microphone, or a ``head`` that faces the azimuth ``facing``, in degrees."""
+
+    at: np.ndarray  #: (3,) in m
+    head: Head | None = None
+    facing: float = 0.0
+
+    def _nearest(self, source: np.ndarray) -> tuple[int, float]:
+        assert self.head is not None
+        ray = source - self.at
+        level = complex(*ray[:2]) * np.exp(-1j * np.radians(self.facing))
+        return self.head.nearest(unit(np.array([level.real, level.imag, ray[2]])))
+
+    def check(self, result: Decomposition, heard: np.ndarray) -> list[str]:
+        """Refuse a place where nothing can be rendered. Returns what the rendering leaves out."""
+        site, place = result._site, ",".join(f"{value:g}" for value in self.at)
+        if np.linalg.norm(self.at - site.array.centre) > _FARTHEST:
+            raise InputError(f"{place} is over {_FARTHEST:g} m from the array; give --at in metres")
+        if site.propagation.solid(self.at):
+            raise InputError(f"{place} lies {site.propagation.forbidden}; give another --at")
+        doubt = np.minimum(3 * result.position_std.max(axis=1), _HEAD_CLEARANCE)
+        clearance = np.maximum(doubt, _HEAD_CLEARANCE if self.head else _CLEARANCE)
+        near = heard & (np.linalg.norm(result.positions - self.at, axis=1) < clearance)
+        if near.any():
+            raise InputError(
+                f"{place} is at source {near.argmax() + 1}, where its field has no bound; give an "
+                "--at farther away, or --mute it"
+            )
+        warnings = []
+        if is_reverberant(result):
+            warnings.append(
+                "the room's reverberation is left out, bar what stays in each source's signal"
+            )
+        ranges = np.linalg.norm(result.positions - site.array.centre, axis=1)
+        for index in np.flatnonzero(heard):
+            if np.isnan(result.range_m[index]):
+                warnings.append(
+                    f"the range of source {index + 1} is undetermined and taken as "
+                    f"{ranges[index]:.2g} m, so the rendering holds only near the array"
+                )
+            if self.head and (off := self._nearest(result.positions[index])[1]) > _UNMEASURED_DEG:
+                warnings.append(
+                    f"the HRTF has no direction within {off:.0f}° of source {index + 1}"
+                )
+        if self.head and not site.propagation.is_default:
+            warnings.append("the head hears every path of a source from the source's own direction")
+        return warnings
+
+    def _responses(self, streams: Streams) -> tuple[np.ndarray, int]:
+        """(S, channels, N) from each stream, and how many samples they are late."""
+        site, rate, paths = streams.site, streams.sound.rate, streams.paths
+        per_metre, extra = rate / site.speed_of_sound, self.head.seconds * rate if self.head else 0
+        lead = math.ceil(paths.max() * per_metre + extra) + _MARGIN
+        reach = 3 * site.propagation.paths(streams.positions, self.at[None]).max() + 30
+        size = 2 ** math.ceil(math.log2(lead + reach * per_metre + extra + _MARGIN))
+        k = wavenumbers(site, size, rate)
+        waves = site.propagation.waves(streams.positions, self.at[None], k).transpose(1, 2, 0)
+        waves = waves * np.exp(1j * (paths[:, None, None] - lead / per_metre) * k)
+        if self.head:
+            nearest = (self._nearest(source)[0] for source in streams.positions)
+            waves = waves * [self.head.transfer(index, rate / size, len(k)) for index in nearest]
+        return np.fft.irfft(waves * np.clip(50 * (1 - k / k[-1]), 0, 1), size), lead
+
+    def blocks(self, streams: Streams, heard: np.ndarray) -> Iterator[np.ndarray]:
+        """(n, channels) samples in Pa of the sources that (S,) flags mark."""
+        from scipy.signal import oaconvolve
+
+        responses, early = self._responses(streams)
+        tail, left = np.zeros((responses.shape[1], responses.shape[2] - 1)), streams.sound.frames
+        for block in streams.blocks(emitted=True):
+            if count := block.shape[1]:
+                total = oaconvolve(block[heard, None], responses[heard], axes=2).sum(axis=0)
+                total[:, : tail.shape[1]] += tail
+                done, tail = total[:, :count][:, early:], total[:, count:]
+                early, left = max(early - count, 0), left - done.shape[1]
+                yield done.T
+        yield tail[:, early : early + left].T

@@ -1,0 +1,102 @@
+"""Finding a recording's tones, and telling those that are electrical."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics.arrays import Array
+from sfd_keras.acoustics.units import energy, wavenumber
+from sfd_keras.common.errors import InputError
+from sfd_keras.dsp.blocks import Excerpt, hann, zero_broken
+from sfd_keras.dsp.spectra import TONE_SECONDS
+
+#: A tone stands this far above the median of the bins around it (15 dB),
+_PROMINENCE, _AROUND = 30.0, 24
+#: and holds at least this share of the power.
+_LEAST_SHARE = 0.01
+#: Below this, in Hz, a peak is wind or rumble.
+_LOWEST_TONE = 40.0
+_SURVEYED_BLOCKS, _MOST_TONES = 24, 40
+#: Hum: the mains frequencies in Hz, and how many of their harmonics.
+_MAINS, _HARMONICS = (50.0, 60.0), 3
+#: A tone is in phase in all channels if they differ by less than this, in radians, or by its noise.
+_IN_PHASE = 0.004
+#: A source before a flat array is taken to be no farther away than this, in m.
+_FARTHEST = 10.0
+
+
+class Survey(NamedTuple):
+    """Blocks from all along a recording."""
+
+    frequencies: np.ndarray  #: (F,) in Hz
+    power: np.ndarray  #: (F,) of the median channel
+    crossed: np.ndarray  #: (M, F) each channel's cross-spectrum with the mean of all
+    blocks: int
+
+
+def survey(excerpt: Excerpt) -> Survey:
+    """Its cost does not grow with the length."""
+    size = int(min(2 * TONE_SECONDS * excerpt.rate, excerpt.frames, 2**16))
+    if size < 64:
+        raise InputError(
+            f"{size} samples are too few to find a tone in; widen --time, or give --freq"
+        )
+    count = min(2 * excerpt.frames // size - 1, _SURVEYED_BLOCKS)
+    power = np.zeros((len(excerpt.columns), size // 2 + 1))
+    crossed = power.astype(complex)
+    for first in np.linspace(0, excerpt.frames - size, count).astype(int).tolist():
+        rows = excerpt.read(first, size)
+        zero_broken(rows)
+        spectra = np.fft.rfft((rows - rows.mean(axis=1, keepdims=True)) * hann(size))
+        power += np.abs(spectra) ** 2
+        crossed += spectra * spectra.mean(axis=0).conj()
+    return Survey(np.fft.rfftfreq(size, 1 / excerpt.rate), np.median(power, axis=0), crossed, count)
+
+
+class Tone(NamedTuple):
+    """A peak of a survey."""
+
+    hertz: float
+    bins: slice
+    in_phase: bool  #: in all channels
+    electrical: bool  #: whether no sound could be so, or it is at a frequency of the mains
+
+
+def _least_spread(array: Array) -> float:
+    """How much the microphones' distances differ, in m, from the point where they differ least."""
+    radii = array.nearest_sphere[1]
+    return float(radii.std() if array.dimensions == 3 else (radii**2).std() / (2 * _FARTHEST))
+
+
+def tones(seen: Survey, array: Array) -> Iterator[Tone]:
+    """Strongest first. Each is weighed against the power that the electrical ones leave."""
+    frequencies, power = seen.frequencies, seen.power.copy()
+    padded = np.pad(power, _AROUND, mode="reflect")
+    floor = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1), axis=1)
+    first = max(int(np.searchsorted(frequencies, _LOWEST_TONE)), 5)
+    tonal = power > _PROMINENCE * floor
+    tonal[1:-1] &= (power[1:-1] >= power[:-2]) & (power[1:-1] >= power[2:])
+    tonal[:first] = tonal[-2:] = False
+    for peak in np.argsort(-np.where(tonal, power, 0))[: min(tonal.sum(), _MOST_TONES)].tolist():
+        if power[peak] <= _LEAST_SHARE * power[first:].sum():
+            return
+        # Under a Hann window, three magnitudes give a tone's offset from the middle bin exactly.
+        below, at, above = np.sqrt(seen.power[peak - 1 : peak + 2])
+        hertz = float((peak + 2 * (above - below) / (below + 2 * at + above)) * frequencies[1])
+        crossed = seen.crossed[:, peak]
+        crossed = crossed[np.abs(crossed) > 1e-3 * np.abs(crossed).max()]
+        noise = np.sqrt(floor[peak] / power[peak] / max(seen.blocks / 2, 1))
+        limit = max(_IN_PHASE, 2 * noise)
+        in_phase = crossed.size > 1 and np.sqrt(energy(np.angle(crossed)) / crossed.size) < limit
+        harmonics = np.outer(_MAINS, np.arange(1, _HARMONICS + 1))
+        is_hum = (np.abs(hertz / harmonics - 1) < 0.01).any()
+        impossible = wavenumber(hertz) * _least_spread(array) > 1.5 * limit
+        tone = Tone(
+            hertz,
+            slice(max(peak - 4, 0), peak + 5),
+            bool(in_phase),
+            bool(in_phase and (is_hum or impossible)),
+        )
+        yield tone
+        power[tone.bins] = floor[tone.bins]

@@ -1,0 +1,84 @@
+"""Audio files, through libsndfile: one with all the channels, or several side by side."""
+
+import re
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from sfd_keras.common.errors import InputError
+from sfd_keras.io import wav_header
+from sfd_keras.io.opening import parsing
+from sfd_keras.io.raw import Hints, Raw, Signals
+
+_LOSSY = re.compile("MPEG|VORBIS|OPUS|ADPCM|GSM|G72")
+
+
+def _natural(path: Path) -> list[str | int]:
+    """Sorts mic2 before mic10."""
+    parts = re.split(r"([0-9]+)", str(path).lower())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _check_alike(paths: list[Path], values: list[int], unit: str, remedy: str) -> None:
+    usual = max(values, key=values.count)
+    for path, value in zip(paths, values, strict=True):
+        if value != usual:
+            other = paths[values.index(usual)]
+            raise InputError(f"{path} has {value} {unit} but {other} has {usual}; {remedy}")
+
+
+def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
+    """The channels of all the files, taken in natural order of their names."""
+    paths = sorted(paths, key=_natural)
+    files, notes = [], []
+    for path in paths:
+        with parsing(path):
+            header = wav_header.inspect(path)
+            source = (
+                stack.enter_context(wav_header.Patched(path, header.patches))
+                if header.patches
+                else path
+            )
+            files.append(stack.enter_context(soundfile.SoundFile(source, "r")))
+        if header.runs_on:
+            notes.append(f"the header of {path.name} gives too short a length, so read to its end")
+        if not files[-1].frames:
+            raise InputError(f"{path} holds no samples; record it again")
+        if header.is_cut_off and not hints.windowed:
+            seconds = np.floor(files[-1].frames / files[-1].samplerate * 1000) / 1000
+            raise InputError(
+                f"{path} is cut off; copy it again, or take what is left with --time 0:{seconds:g}"
+            )
+    _check_alike(paths, [f.samplerate for f in files], "samples a second", "resample it")
+    if not hints.windowed:
+        remedy = "if they start together, take the common part with --time"
+        _check_alike(paths, [f.frames for f in files], "samples", remedy)
+    dtype = "float64" if any(file.subtype == "DOUBLE" for file in files) else "float32"
+
+    def read(start: int, stop: int) -> np.ndarray:
+        blocks = []
+        for path, file in zip(paths, files, strict=True):
+            with parsing(path):
+                if file.tell() != start:
+                    file.seek(start)
+                blocks.append(file.read(stop - start, dtype, always_2d=True))
+                if len(blocks[-1]) < stop - start:
+                    raise EOFError("it ends early")
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+
+    integer = all(file.subtype.startswith("PCM") for file in files)
+    signals = Signals(
+        sum(file.channels for file in files),
+        min(file.frames for file in files),
+        float(files[0].samplerate),
+        read,
+        1.0 if integer else None,
+    )
+    order = ["channel order: " + ", ".join(path.name for path in paths)] if len(paths) > 1 else []
+    lossy = [
+        path.name for path, file in zip(paths, files, strict=True) if _LOSSY.search(file.subtype)
+    ]
+    warning = f"{', '.join(lossy[:3])}: lossy coding disturbs the phase; record as WAV or FLAC"
+    return Raw(signals, [*order, *notes[:3]], calibrated=False, warnings=(warning,) * bool(lossy))

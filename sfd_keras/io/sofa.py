@@ -1,0 +1,90 @@
+"""SOFA (AES69) impulse responses and transfer functions. A SOFA file is HDF5 underneath."""
+
+from pathlib import Path
+
+import numpy as np
+
+from sfd_keras.acoustics.units import direction
+from sfd_keras.common.errors import InputError, positive, whole
+from sfd_keras.io.raw import Hints, Raw, Responses, Spectra
+from sfd_keras.io.variables import Contents, Variable
+
+
+def is_sofa(contents: Contents) -> bool:
+    """Whether the file says that it is one."""
+    return str(contents.attributes.get("Conventions")) == "SOFA"
+
+
+def cartesian(points: np.ndarray, owner: Variable) -> np.ndarray:
+    """(..., 3) points in m, whichever ``Type`` the variable that owns them has."""
+    kind = str(owner.attributes.get("Type", "")).strip().lower()
+    if kind == "cartesian":
+        return points
+    if kind != "spherical":
+        raise InputError(
+            f"{owner.name} in {owner.path} has the Type '{kind}'; give cartesian or spherical ones"
+        )
+    return points[..., 2:] * direction(np.radians(points[..., 0]), np.radians(points[..., 1]))
+
+
+def _row(values: np.ndarray, take: int) -> np.ndarray:
+    """A first axis is either one for all measurements, or one for each."""
+    return values[take if len(values) > 1 else 0]
+
+
+def _receivers(found: dict[str, Variable], take: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """(R, 3) positions in the room's frame, and warnings. They are stored in the listener's."""
+
+    def listener(name: str, typed_by: str, default: list[float]) -> np.ndarray:
+        if name not in found:
+            return np.array(default)
+        return cartesian(_row(found[name].load().reshape(-1, 3), take), found[typed_by])
+
+    stored = found["ReceiverPosition"].load()
+    stored = _row(np.moveaxis(stored, 2, 0), take) if stored.ndim == 3 else stored
+    points = cartesian(stored, found["ReceiverPosition"])
+    view = listener("ListenerView", "ListenerView", [1.0, 0, 0])
+    left = np.cross(listener("ListenerUp", "ListenerView", [0, 0, 1.0]), view)
+    warnings: tuple[str, ...] = ()
+    if np.linalg.norm(left) > 1e-9:
+        axes = np.array([view, left, np.cross(view, left)])
+        points = points @ (axes / np.linalg.norm(axes, axis=1, keepdims=True))
+    else:
+        warnings = ("ListenerView and ListenerUp give no orientation, so the array was not turned",)
+    return points + listener("ListenerPosition", "ListenerPosition", [0, 0, 0.0]), warnings
+
+
+def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
+    """One measurement of one emitter. ``hints.take`` counts from 1, through the emitters first."""
+    found = contents.variables
+    data = found.get("Data.IR") or found.get("Data.Real")
+    if data is None or len(data.stored_shape) not in (3, 4) or "ReceiverPosition" not in found:
+        raise InputError(
+            f"{path} has no impulse responses or transfer functions; give FIR or TF data"
+        )
+    # FIRE has its emitters before its samples. FIR-E and TF-E, which replaced it, have them last.
+    axis = 2 if str(contents.attributes.get("DataType")).strip().upper() in ("FIRE", "TFE") else 3
+    measurements, receivers = data.stored_shape[:2]
+    emitters = data.stored_shape[axis] if len(data.stored_shape) == 4 else 1
+    takes = measurements * emitters
+    number = whole(1 if hints.take is None else hints.take, "--take", 1, takes)
+    take, emitter = divmod(number - 1, emitters)
+    index: list[int | slice] = [take, slice(None), slice(None)]
+    index[axis:axis] = [emitter] * (len(data.stored_shape) == 4)
+    content: Responses | Spectra
+    if "Data.IR" in found:
+        delays = np.zeros(receivers)
+        if "Data.Delay" in found:
+            stored = _row(found["Data.Delay"].load(), take)
+            delays += _row(stored.T, emitter) if stored.ndim == 2 else stored
+        rate = _row(found["Data.SamplingRate"].load().ravel(), take)
+        content = Responses(
+            data.load(tuple(index)), positive(rate, "Data.SamplingRate", "Hz"), delays
+        )
+    else:
+        values = data.load(tuple(index)) + 1j * found["Data.Imag"].load(tuple(index))
+        content = Spectra(values.T[:, None], found["N"].load().reshape(values.shape[1]))
+    points, warnings = _receivers(found, take)
+    others = "; --take picks another" * (takes > 1)
+    notes = [f"took measurement {number} of {takes} and its receivers from {path.name}{others}"]
+    return Raw(content, notes, points, "m", calibrated=False, warnings=warnings)

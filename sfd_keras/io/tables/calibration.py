@@ -1,0 +1,97 @@
+"""Calibration: a factor for each channel that turns its samples into pascals."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.io.opening import format_of
+from sfd_keras.io.tables.table import parse_table
+from sfd_keras.io.tables.text import parse_xml, read_text
+from sfd_keras.io.tables.units import PRESSURES, VOLTAGES, foreign_in
+
+_CHANNEL = r"ch(an(nel)?)?|mic|microphone|sensor|no|nr|number|index|id"
+_VALUE = r"sens(?!or)\w*|factors?|[µμum]?v ?/ ?\w+|\w*pa ?/ ?\w+"
+
+
+def _in_pascals_per_unit(path: Path, values: np.ndarray, unit: str) -> np.ndarray:
+    """Factors from values whose header, title or cells say ``unit``."""
+    if re.search("(?<![a-z])db", unit):
+        raise InputError(f"{path} is in dB; give linear factors, or sensitivities in mV/Pa")
+    ratio = re.search(r"([^\s(\[_]+) ?(?:/|(?<=[ _])per[ _]) ?([^\s)\]]+)", unit)
+    over, under = (ratio[1].removesuffix("_"), ratio[2]) if ratio else ("", "")
+    for signal, pressure, inverted in ((over, under, True), (under, over, False)):
+        if name := PRESSURES.named_in(pressure):
+            volts = VOLTAGES.named_in(signal)
+            if not volts and not re.fullmatch(r"units?|fs|1|counts?|samples?|lsb", signal):
+                break
+            size = PRESSURES.sizes[name] / VOLTAGES.sizes[volts or "V"]
+            return size / values if inverted else size * values
+    if (ratio and re.search("pa|bar|psi|^[µμum]?v$", f"{over} {under}")) or foreign_in(
+        unit
+    ) not in (None, "mv"):
+        raise InputError(f"{path} has an unknown unit ({unit.strip():.40}); give Pa/V or mV/Pa")
+    return (1000 if "mv" in unit else 1) / values if re.search("sens(?!or)|mv", unit) else values
+
+
+def _from_table(path: Path, text: str) -> np.ndarray:
+    """A column of factors, or one headed ``sensitivity`` in units, V or mV per Pa."""
+    table = parse_table(path, text, least=1)
+    (rows, width), column = table.values.shape, table.column(_VALUE)
+    numbers = [
+        c
+        for c in range(width)
+        if c != column and re.fullmatch(rf"({_CHANNEL})\W*({_CHANNEL})?\W*", table.headers[c])
+    ]
+    if column is None and not numbers and rows == 1:
+        cells = list(zip(table.values[0], (each[0] for each in table.units), strict=True))
+        return np.array(
+            [_in_pascals_per_unit(path, v, f"{u} {table.title}".lower()) for v, u in cells]
+        )
+    numbers = numbers or [0] * (
+        column != 0 and (rows > 2 or column is not None) and table.counts_rows(0)
+    )
+    rest = [c for c in range(width) if c not in numbers]
+    if not rest:
+        raise InputError(f"{path} has only channel numbers; add a column 'factor'")
+    if column is None and len(rest) > 1:
+        raise InputError(
+            f"{path} has {width} columns of numbers; head one 'factor' or 'sensitivity'"
+        )
+    column = rest[0] if column is None else column
+    header = (
+        table.headers[column]
+        if re.search(_VALUE, table.headers[column])
+        else f"{table.headers[column]} {table.title}"
+    )
+    cells = list(zip(table.values[:, column], table.units[column], strict=True))
+    only = next(iter({*table.units[column]} - {""}), header)
+    factors = np.array([_in_pascals_per_unit(path, v, (u or only).lower()) for v, u in cells])
+    order = next((c for c in numbers if table.counts_rows(c)), None)
+    return factors if order is None else factors[np.argsort(table.values[:, order])]
+
+
+def read_calibration(calibration: Any) -> np.ndarray:
+    """(N,) factors in Pa per recorded unit, from a file's path or from the numbers themselves."""
+    if isinstance(calibration, str | Path):
+        path = Path(calibration)
+        if format_of(path) != "text":
+            raise InputError(f"{path} is not text; give a calibration as CSV or Acoular's XML")
+        text = read_text(path)
+        is_xml = text.lstrip().startswith("<")
+        with np.errstate(all="ignore"):
+            factors = (
+                parse_xml(path, text, "Calib", ("factor",)) if is_xml else _from_table(path, text)
+            )
+    else:
+        factors = numeric(calibration, "the calibration")
+    factors = factors.ravel()
+    bad = np.flatnonzero(~((np.abs(factors) > 1e-30) & (np.abs(factors) < 1e30)))
+    if bad.size:
+        raise InputError(
+            f"calibration factor {bad[0] + 1} is {factors[bad[0]]:g}; give a finite one other than "
+            "0, and name a dead channel with --exclude"
+        )
+    return factors

@@ -1,0 +1,140 @@
+"""Microphone positions from CSV or TXT, Acoular's XML, ODAS, JSON, NPY, NPZ, MAT or HDF5."""
+
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.arrays import array_of, as_microphones
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.io import variables
+from sfd_keras.io.opening import format_of
+from sfd_keras.io.tables.positions import Positions, positions
+from sfd_keras.io.tables.table import parse_table
+from sfd_keras.io.tables.text import parse_json, parse_xml, read_text, to_number
+from sfd_keras.io.tables.units import LENGTHS
+from sfd_keras.io.variables import Contents, Variable
+
+#: The units that a user may ask for.
+UNITS = ("m", "cm", "mm", "in")
+USUAL_NAMES = (
+    *("microphones", "microphonesm", "mics", "mic", "pmic", "micpos", "micpositions", "mpos"),
+    *("microphonepositions", "microphonepositionsm", "geometry", "array", "sensors", "receivers"),
+    *("positions", "pos", "coordinates", "coords", "xyz"),
+)
+#: Without a stated unit, an array wider than this many metres is taken for a mistake.
+_WIDEST = 100.0
+_ODAS = re.compile(r"\bmu\s*[=:]\s*[(\[]([^()\[\]]{0,200})[)\]]")
+
+
+def in_metres(values: Any, stated: str | None, asked: str | None, where: object) -> np.ndarray:
+    """Checked (M, 3) positions in m. The unit ``asked`` for overrides the one a file ``stated``."""
+    unit = asked or stated
+    if unit is not None and unit not in LENGTHS.sizes:
+        raise InputError(f"there is no unit {unit!r}; give --mic-unit one of {', '.join(UNITS)}")
+    points = as_microphones(numeric(values, "the geometry") * LENGTHS.sizes[unit or "m"])
+    width = array_of(points).aperture
+    if unit is None and width > _WIDEST:
+        raise InputError(
+            f"the array in {where} is {width:.0f} m wide, so its unit is probably not the metre; "
+            "give --mic-unit mm or cm, or m if it is that wide"
+        )
+    return points
+
+
+def _from_odas(path: Path, text: str) -> Positions:
+    """An ODAS configuration, which has ``mu = (x, y, z);`` for each microphone."""
+    rows = [[to_number(cell) for cell in each.split(",")] for each in _ODAS.findall(text)]
+    if any(len(row) != 3 or None in row for row in rows):
+        raise InputError(f"a microphone in {path} has no three numbers as mu; give it x, y and z")
+    return Positions(np.array(rows, float), "m")
+
+
+def _from_json(path: Path, document: Any) -> tuple[Any, str | None]:
+    """Rows, objects with x, y and z, or lists x, y and z; alone or under a usual name."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {re.sub(r"[\W_]", "", key.lower()): inner for key, inner in value.items()}
+        return value
+
+    def coordinates(value: Any) -> Any:
+        value = plain(value)
+        if isinstance(value, dict):
+            value = [value.get(axis) for axis in "xyz"[: 2 + ("z" in value)]]
+        if isinstance(value, list):
+            return [to_number(each) if isinstance(each, str) else each for each in value]
+        return value
+
+    document, unit = plain(document), None
+    if isinstance(document, dict):
+        stated = str(document.get("unit") or document.get("units") or "")
+        unit = LENGTHS.named_in(stated) or stated[:20] or None
+        lists = [key for key, value in document.items() if isinstance(value, list | dict)]
+        keys = [key for key in lists if key in USUAL_NAMES] or lists
+        document = plain(document[keys[0]]) if len(keys) == 1 else document
+    try:
+        if isinstance(document, dict):
+            return numeric(coordinates(document), "it").T, unit
+        return numeric([coordinates(row) for row in document], "it"), unit
+    except (InputError, TypeError, OverflowError):
+        raise InputError(
+            f'{path} holds no complete list of positions; give {{"microphones": [[x, y, z], ...]}}'
+        ) from None
+
+
+def candidates(contents: Contents, most: float = limits.CHANNELS) -> list[Variable]:
+    """The variables that have the shape of a geometry."""
+    return [
+        variable
+        for variable in contents.variables.values()
+        if not variable.is_complex
+        and len(variable.shape) == 2
+        and min(variable.shape) in (2, 3)
+        and 3 <= max(variable.shape) <= most
+    ]
+
+
+def choose(path: Path, contents: Contents, name: str | None, among: list[Variable]) -> Variable:
+    """The geometry's variable: the one with that ``name``, else the obvious one ``among``."""
+    if name is not None:
+        return variables.named(path, contents, name, "--mic-variable")
+    return variables.pick(path, among, USUAL_NAMES, "the geometry", "--mic-variable")
+
+
+def read_geometry(path: Path, unit: str | None = None, variable: str | None = None) -> np.ndarray:
+    """(M, 3) positions in m, in the file's order. ``unit`` overrides the file's."""
+    return read_with_notes(path, unit, variable)[0]
+
+
+def read_with_notes(
+    path: Path, unit: str | None, variable: str | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The same, and what was done to them."""
+    with np.errstate(all="ignore"):  # numbers that are not finite are named below
+        values, stated, notes = _stored(path, variable)
+        return in_metres(values, stated, unit, path), notes
+
+
+def _stored(path: Path, variable: str | None) -> Positions:
+    file_format = format_of(path)
+    if file_format in variables.CONTAINERS:
+        with ExitStack() as stack:
+            contents = variables.list_contents(path, file_format, stack)
+            among = candidates(contents) or candidates(contents, np.inf)
+            if not among and variable is None:
+                held = variables.listing(list(contents.variables.values()))
+                raise InputError(f"{path} holds {held}; give an array of (microphones, 3)")
+            return Positions(choose(path, contents, variable, among).load().squeeze())
+    whole_text = read_text(path)  # a table needs its first line as it stands
+    text = whole_text.lstrip()
+    if text.startswith("<"):
+        return Positions(parse_xml(path, text, "MicArray", ("x", "y", "z")))
+    if _ODAS.search(settings := re.sub(r"(#|//).*", "", text)):
+        return _from_odas(path, settings)
+    if path.suffix.lower() == ".json" or (text[:1] + text.rstrip()[-1:] in ("{}", "[]")):
+        return Positions(*_from_json(path, parse_json(path, text)))
+    return positions(parse_table(path, whole_text, least=2))

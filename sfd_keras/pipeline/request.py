@@ -1,0 +1,162 @@
+"""The arguments of ``decompose``, checked once for all methods."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_count
+from sfd_keras.acoustics.backgrounds import Background
+from sfd_keras.acoustics.propagation import Propagation, as_propagation
+from sfd_keras.acoustics.regions import Region, as_region
+from sfd_keras.acoustics.setting import check_scale
+from sfd_keras.acoustics.site import Site, site_of
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.common import limits
+from sfd_keras.common.errors import InputError, numeric, positive, whole
+from sfd_keras.pipeline.background import AUTO, Kind, as_background
+from sfd_keras.pipeline.measurement import (
+    LARGEST,
+    SMALLEST,
+    Measurement,
+    assemble,
+    check_channel_count,
+)
+from sfd_keras.pipeline.methods import BROADBAND
+from sfd_keras.pipeline.reading import read_recording
+from sfd_keras.solvers.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """For a batch, ``measurement`` describes the array and frequency that all scenes share."""
+
+    measurement: Measurement
+    data: np.ndarray  #: (B, F, K, M) in Pa
+    is_batch: bool
+    sources: int | None
+    region: Region | None
+    speed_of_sound: float
+    wavenumbers: np.ndarray  #: (F,) in rad/m
+    array: Array
+    propagation: Propagation
+    is_broadband: bool
+    method: str
+    background: Kind | Background | None  #: None leaves the choice open
+
+    @classmethod
+    def create(
+        cls,
+        pressure: Any,
+        microphones: Any,
+        frequency: float | None,
+        sources: int | None,
+        region: Any,
+        speed_of_sound: float | None,
+        propagation: Any = None,
+        method: str = "auto",
+        background: Any = AUTO,
+    ) -> "Request":
+        """See ``decompose``."""
+        if isinstance(pressure, Measurement):
+            if microphones is not None or frequency is not None:
+                raise InputError("a Measurement has its own array and frequency; leave them out")
+            measurement, scenes = pressure, None
+        else:
+            measurement, scenes = _from_arrays(pressure, microphones, frequency)
+        by_bins = method == BROADBAND if method != "auto" else measurement._passing
+        if sources is not None and by_bins:
+            sources = whole(sources, "the source count", 1, limits.SOURCES)
+        elif sources is not None:
+            sources = checked_count(
+                sources, len(measurement.microphones), *measurement.data.shape[:2]
+            )
+        elif scenes is not None:
+            raise InputError(
+                "a (B, M) batch needs a source count; give sources, or pass snapshots of one scene "
+                "as Measurement.from_snapshots"
+            )
+        if speed_of_sound is None:
+            speed_of_sound = measurement.speed_of_sound or SPEED_OF_SOUND
+        speed = positive(speed_of_sound, "the speed of sound", "m/s")
+        wavenumbers = 2 * np.pi * measurement.frequencies / speed
+        array = array_of(measurement.microphones)
+        check_scale(array.aperture, wavenumbers.max())
+        return cls(
+            measurement,
+            measurement.data[None] if scenes is None else scenes[:, None, None],
+            scenes is not None,
+            sources,
+            None if region is None else as_region(region),
+            speed,
+            wavenumbers,
+            array,
+            as_propagation(propagation),
+            bool(by_bins),
+            method,
+            _background(background, measurement, bool(by_bins)),
+        )
+
+    def site(self, fallback: Region | None = None) -> Site:
+        """The site with the region asked for, else with ``fallback``, else with the default."""
+        site = site_of(self.array, self.region or fallback, self.propagation, self.speed_of_sound)
+        return site.at(self.wavenumbers)
+
+    def problem(self, fallback: Region | None = None) -> Problem:
+        """The problem at that site, in white noise."""
+        snapshots = self.measurement.snapshots
+        return Problem.create(self.site(fallback), self.wavenumbers, self.data, snapshots=snapshots)
+
+
+def _background(given: Any, measurement: Measurement, by_bins: bool) -> Kind | Background | None:
+    background = as_background(given, measurement)
+    if by_bins and background and not background.is_sound:
+        raise InputError(
+            f"broadband always allows for a room, and takes no {background.name} background; drop "
+            "--background, or give --freq or --band for steady sound"
+        )
+    return background
+
+
+def as_measurement(recording: Any, microphones: Any) -> Measurement:
+    """A measurement as it is, or read from files with their geometry."""
+    if not isinstance(recording, Measurement):
+        listed = recording if isinstance(recording, list | tuple) else [recording]
+        if not all(isinstance(each, str | os.PathLike) for each in listed):
+            raise InputError(
+                "the recording is no file name and no Measurement; give arrays as "
+                "sfd.Measurement.from_signals(signals, microphones, sample_rate)"
+            )
+        return read_recording(recording, microphones)
+    if microphones is not None:
+        raise InputError("a Measurement has its own array; leave the microphones out")
+    return recording
+
+
+def _from_arrays(
+    pressure: Any, microphones: Any, frequency: Any
+) -> tuple[Measurement, np.ndarray | None]:
+    """The measurement, and the (B, M) pressures if they are a batch."""
+    if microphones is None or frequency is None:
+        raise InputError("pressures need their microphones and frequency; give both")
+    points, values = as_microphones(microphones), numeric(pressure, "the pressure", complex)
+    if values.ndim not in (1, 2) or not values.size or len(values) > limits.SCENES:
+        raise InputError(
+            f"the pressure has shape {values.shape}; give ({len(points)},), or "
+            f"(scenes, {len(points)}) for 1 to {limits.SCENES:,} scenes"
+        )
+    if values.ndim == 2 and values.shape[1] != len(points) == len(values):
+        raise InputError(f"the pressure has shape {values.shape}; put the microphones last")
+    check_channel_count(values.shape[-1], len(points))
+    peak = np.abs(values).max(axis=-1)
+    for bad, cause in (
+        (~(peak < LARGEST), "holds NaN or infinite values; drop those microphones"),
+        (peak < SMALLEST, "is all zero; check the recording"),
+    ):
+        if bad.any():
+            scene = f" of scene {bad.argmax()}" if values.ndim == 2 else ""
+            raise InputError(f"the pressure{scene} {cause}")
+    if values.ndim == 1:
+        return assemble(values[None], points, frequency), None
+    return assemble(np.ones((1, len(points))), points, frequency), values
