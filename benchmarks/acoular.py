@@ -14,7 +14,7 @@ import sfd_keras as sfd
 from benchmarks.common import show, timed
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.regions import lattice
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.simulation.scenes import draw_scenes
 
 SETTING = Setting.create(500)

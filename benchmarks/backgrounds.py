@@ -8,7 +8,7 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 from sfd_keras.evaluation.scores import whole_field_points
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise

@@ -8,10 +8,10 @@ import numpy as np
 
 import sfd_keras as sfd
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.common.text import columns
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.simulation.scenes import Scenes
-from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.refine import refine
 
 

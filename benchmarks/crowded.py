@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.evaluation.scores import BEST_FIT
 from sfd_keras.evaluation.study import Study
 from sfd_keras.simulation.scenes import draw_scenes

@@ -8,7 +8,7 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics.regions import PAPER_REGION, Box, Region
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.io.tables.geometry import read_geometry
 from sfd_keras.serving.export import export_model

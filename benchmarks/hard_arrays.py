@@ -5,10 +5,10 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from benchmarks.rooms import ring
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import direction
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.simulation.scenes import Stream, observe
-from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.refine import refine
 
 PITCH, REGION = 0.042, [(-1, 1), (-1, 1), (0.5, 2)]

@@ -19,7 +19,7 @@ from scipy.optimize import linear_sum_assignment
 import sfd_keras as sfd
 from benchmarks import rooms
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.simulation.recordings import Scene
 

@@ -11,7 +11,7 @@ from benchmarks.common import best_fits, show
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation import PROPAGATIONS
 from sfd_keras.acoustics.regions import Shell
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import unit
 from sfd_keras.simulation.recordings import staged

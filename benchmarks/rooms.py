@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import direction
 from sfd_keras.simulation import sounds

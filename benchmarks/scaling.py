@@ -6,7 +6,7 @@ import numpy as np
 
 import sfd_keras as sfd
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.cells import search_points

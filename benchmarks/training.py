@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.beam_layers import ComplexDense
 from sfd_keras.networks.complex_layers import ComplexConv1D
+from sfd_keras.networks.scenes import render, scene_dataset
 from sfd_keras.training.loop import StageTrainer
 from sfd_keras.training.recipes import Job, Stage
 from sfd_keras.training.run import build_network
-from sfd_keras.training.simulation import render, scene_dataset
 
 SETTING = Setting.create(500)
 

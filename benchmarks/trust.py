@@ -5,7 +5,7 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.simulation.scenes import Stream, draw_scenes, observe
 
 SETTING = Setting.create(500)

@@ -6,11 +6,11 @@ from typing import Any
 import click
 
 from sfd_keras import InputError, Measurement, decompose
-from sfd_keras.acoustics.backgrounds import BACKGROUNDS
 from sfd_keras.cli import options
 from sfd_keras.cli.help import Grouped
 from sfd_keras.cli.options import PATH
 from sfd_keras.common import files
+from sfd_keras.models.backgrounds import BACKGROUNDS
 from sfd_keras.output import reports
 from sfd_keras.output.drawing import FORMATS, draw
 from sfd_keras.pipeline.background import AUTO

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import sfd_keras
-from sfd_keras.acoustics.backgrounds import BACKGROUNDS
 from sfd_keras.acoustics.propagation import PROPAGATIONS
+from sfd_keras.models.backgrounds import BACKGROUNDS
 from sfd_keras.pipeline.methods import SUMMARIES
 from support import ROOT
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import azimuth_deg, direction, elevation_deg
 
 #: An error bar above this share of the source's distance leaves its range open.

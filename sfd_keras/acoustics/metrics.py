@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfd_keras.acoustics.regions import PAPER_REGION, Ball, Region, extent, lattice, same_region
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import listed, settings
 from sfd_keras.common import limits

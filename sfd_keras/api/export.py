@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site, site_of
 from sfd_keras.acoustics.arrays import checked_count
 from sfd_keras.acoustics.propagation import as_propagation
-from sfd_keras.acoustics.setting import Setting, check_scale
-from sfd_keras.acoustics.site import Site, site_of
+from sfd_keras.acoustics.setup import Setting, check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.api.settings import geometry, listed
 from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.serving import layout
 from sfd_keras.serving.offer import Offer
 from sfd_keras.solvers import lobes
-from sfd_keras.solvers.problem import Problem
 from sfd_keras.store import catalogue
 
 METHODS = ("hybrid", "gridless")

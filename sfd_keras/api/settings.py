@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.io.tables.geometry import in_metres, read_geometry
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.acoustics.propagation import as_propagation
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry
 from sfd_keras.common import files

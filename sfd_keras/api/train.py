@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry, listed, settings
 from sfd_keras.common import files

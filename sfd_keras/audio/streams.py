@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.units import energy
 from sfd_keras.audio import filters
 from sfd_keras.common import progress

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds import BACKGROUNDS, DEFAULT
-from sfd_keras.acoustics.linear_model import solve_amplitudes
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.pipeline.background import settle
 from sfd_keras.pipeline.methods import METHODS, Located
-from sfd_keras.solvers.problem import Problem
-from sfd_keras.solvers.sharpen import sharpened
+from sfd_keras.solvers.early_reflections import sharpened
 from sfd_keras.store.catalogue import Model
 
 #: From complex pressures (B, M) in Pa to positions (B, S, 3) in m.

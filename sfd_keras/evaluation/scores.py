@@ -3,12 +3,12 @@
 import numpy as np
 
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.backgrounds import BACKGROUNDS
-from sfd_keras.acoustics.linear_model import cramer_rao
-from sfd_keras.acoustics.reverberation import reverberant_field
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 from sfd_keras.evaluation.entries import Case, Solved
+from sfd_keras.models.backgrounds import BACKGROUNDS
+from sfd_keras.models.least_squares import cramer_rao
+from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.simulation.scenes import Scenes
 from sfd_keras.solvers.refine import refine
 

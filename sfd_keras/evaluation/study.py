@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import checked_count
-from sfd_keras.acoustics.backgrounds import reverberation
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
 from sfd_keras.evaluation.entries import Case, Entry, Locate
 from sfd_keras.evaluation.scores import BOUND, in_free_field, in_rooms, whole_field_points
+from sfd_keras.models.backgrounds import reverberation
 from sfd_keras.pipeline.methods import METHODS, check_sources, method_named
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
 from sfd_keras.simulation.scenes import draw_scenes

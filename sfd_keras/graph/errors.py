@@ -3,12 +3,12 @@
 import numpy as np
 
 from sfd_keras.acoustics import bearings
-from sfd_keras.acoustics.linear_model import RIDGE
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.acoustics.site import Site
 from sfd_keras.graph.fit import Batch, energy, linearize, solve_amplitudes, waves_at
 from sfd_keras.graph.regions import along, polar
 from sfd_keras.graph.runtime import tf
+from sfd_keras.models.least_squares import RIDGE
 from sfd_keras.solvers.solution import FEW, widening
 
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.linear_model import RIDGE
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph import regions
 from sfd_keras.graph.runtime import tf
+from sfd_keras.models.least_squares import RIDGE
 from sfd_keras.solvers.refine import EXACT, FIRST_DAMPING, ITERATIONS, LEAST_DAMPING
 
 

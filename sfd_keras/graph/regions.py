@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Ball, Region, Shell, extent
-from sfd_keras.acoustics.site import Site
 from sfd_keras.graph.runtime import tf
 
 

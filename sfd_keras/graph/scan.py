@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers.cells import search_points, steering

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.graph import regions
 from sfd_keras.graph.fit import Batch, Fit, energy, gram_factor, refine, updated, waves_at
 from sfd_keras.graph.runtime import tf

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.acoustics.regions import PAPER_REGION, as_region
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry
 from sfd_keras.common import limits
@@ -12,11 +12,11 @@ from sfd_keras.common.errors import InputError, numeric, positive, whole
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import inference
 from sfd_keras.networks.conv_mlp import build_localizer
+from sfd_keras.networks.scenes import render, scene_dataset
 from sfd_keras.networks.stages import build_two_stage
 from sfd_keras.networks.unet import BLOCKS, build_separator
 from sfd_keras.store import catalogue
 from sfd_keras.training.recipes import BACKGROUNDS, DIRECT_DB, LAYERS, Stage
-from sfd_keras.training.simulation import render, scene_dataset
 
 
 def _one_of(value: str, known: tuple[str, ...]) -> str:

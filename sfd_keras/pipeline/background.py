@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import most_sources
-from sfd_keras.acoustics.backgrounds import BACKGROUNDS, Background, recording
 from sfd_keras.common.errors import InputError
+from sfd_keras.models.backgrounds import BACKGROUNDS, Background, recording
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.solvers.count import count_and_fit
 from sfd_keras.solvers.gridless import grow
-from sfd_keras.solvers.problem import Problem
 
 AUTO = "auto"
 #: A fit that leaves less than this share of the energy needs no other background.

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.pipeline.passing import decompose_passing
+from sfd_keras.pipeline.nonstationary import decompose_passing
 from sfd_keras.pipeline.plan import choose_plan
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Decomposition

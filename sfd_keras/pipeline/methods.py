@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.gridless import gridless, polish
-from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.rgf import reciprocity_gap
 from sfd_keras.solvers.sparse import matching_pursuit
 from sfd_keras.store.catalogue import Model

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.methods import METHODS, check_sources, method_named
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.count import count_and_fit
-from sfd_keras.solvers.problem import Problem
 from sfd_keras.store import catalogue
 
 

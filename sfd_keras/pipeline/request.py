@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site, site_of
 from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_count
-from sfd_keras.acoustics.backgrounds import Background
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Region, as_region
-from sfd_keras.acoustics.setting import check_scale
-from sfd_keras.acoustics.site import Site, site_of
+from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive, whole
+from sfd_keras.models.backgrounds import Background
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.background import AUTO, Kind, as_background
 from sfd_keras.pipeline.measurement import (
     LARGEST,
@@ -25,7 +26,6 @@ from sfd_keras.pipeline.measurement import (
 )
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.reading import read_recording
-from sfd_keras.solvers.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

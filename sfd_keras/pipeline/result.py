@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds import Heard
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
 from sfd_keras.acoustics.regions import Region
-from sfd_keras.acoustics.reverberation import reverberant_field
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.models.backgrounds import Heard
+from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.pipeline.measurement import Measurement
 
 _BLOCK_VALUES = 2**16

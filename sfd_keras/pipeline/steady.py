@@ -4,24 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds import Background
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models.backgrounds import Background
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline import background as backgrounds
 from sfd_keras.pipeline.diagnostics import room
 from sfd_keras.pipeline.diagnostics.aliasing import aliasing, rivals
-from sfd_keras.pipeline.diagnostics.channels import leave_out_misfits
 from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_warnings
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
 from sfd_keras.pipeline.diagnostics.mistakes import mistakes
 from sfd_keras.pipeline.diagnostics.reflections import reflections
 from sfd_keras.pipeline.methods import METHODS
+from sfd_keras.pipeline.misfits import leave_out_misfits
 from sfd_keras.pipeline.plan import Plan
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Decomposition
 from sfd_keras.solvers.count import count_and_fit
+from sfd_keras.solvers.early_reflections import sharpened
 from sfd_keras.solvers.lobes import aliases
-from sfd_keras.solvers.problem import Problem
-from sfd_keras.solvers.sharpen import sharpened
 from sfd_keras.solvers.solution import Solution, complete
 
 

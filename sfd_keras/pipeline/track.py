@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.bins import Bins
 from sfd_keras.acoustics.regions import Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.dsp.frames import Block, Framing, Weighed, kept_of, weighed
+from sfd_keras.models.cacg import nominal_range
+from sfd_keras.models.mixture import Evidence
 from sfd_keras.pipeline.diagnostics.fit import CAUSES
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
 from sfd_keras.pipeline.methods import BROADBAND
-from sfd_keras.pipeline.passing import Listener
+from sfd_keras.pipeline.nonstationary import Listener
 from sfd_keras.pipeline.request import Request, as_measurement
-from sfd_keras.solvers.broadband.association import Sighting, Tracker
-from sfd_keras.solvers.broadband.count import find
-from sfd_keras.solvers.broadband.errors import finish
-from sfd_keras.solvers.broadband.likeness import nominal_range
-from sfd_keras.solvers.broadband.mixture import Evidence
+from sfd_keras.solvers.mixture_count import find
+from sfd_keras.solvers.mixture_errors import finish
+from sfd_keras.tracking.association import Sighting, Tracker
 
 #: For speed, a small array is followed at this many frequencies, where the window has most.
 _FREQUENCIES = 56

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import files
 from sfd_keras.graph.runtime import keras, tf

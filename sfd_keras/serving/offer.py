@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site, site_of
 from sfd_keras.acoustics.arrays import array_of, as_microphones, same_array
 from sfd_keras.acoustics.regions import Ball, Region, Shell, as_region, same_region
-from sfd_keras.acoustics.site import Site, site_of
 from sfd_keras.acoustics.units import wavenumber
 from sfd_keras.serving.layout import FORMAT_VERSION
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Shell, contains
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import azimuth_deg, direction
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.rooms import Room

@@ -11,7 +11,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation import Propagation
 from sfd_keras.acoustics.regions import Ball, Region, Shell
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, positive, whole

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 from sfd_keras.simulation.rooms import Room
 from sfd_keras.simulation.scenes import Scenes, Stream, draw_scenes

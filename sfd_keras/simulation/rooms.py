@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Box
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import unit
 from sfd_keras.common.errors import InputError, positive
 

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 
 

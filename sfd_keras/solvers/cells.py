@@ -10,8 +10,8 @@ import functools
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Region, Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import direction, energy, unit
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError

@@ -10,11 +10,11 @@ must instead be stronger than any pattern that it leaves behind.
 import numpy as np
 
 from sfd_keras.acoustics.arrays import most_sources
-from sfd_keras.acoustics.linear_model import solve_amplitudes
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models.gaussian import Fit, Problem
+from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.solvers import lobes
 from sfd_keras.solvers.gridless import grow, hop, polish, prune
-from sfd_keras.solvers.problem import Fit, Problem
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.scan import chance_share, grid_for
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfd_keras.acoustics.linear_model import RIDGE, identity
 from sfd_keras.acoustics.regions import Shell
 from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.models.gaussian import Fit, Problem, remembered
+from sfd_keras.models.least_squares import RIDGE, identity
 from sfd_keras.solvers import lobes
-from sfd_keras.solvers.problem import Fit, Problem, remembered
 from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
 from sfd_keras.solvers.scan import chance_share, scan
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.site import Site
-from sfd_keras.solvers.problem import Problem
+from sfd_keras.acoustics.array_model import Site
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.scan import Grid, grid_for, left_by
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.linear_model import Linearization, identity
 from sfd_keras.acoustics.regions import Region
-from sfd_keras.solvers.problem import Fit, Problem
+from sfd_keras.models.gaussian import Fit, Problem
+from sfd_keras.models.least_squares import Linearization, identity
 
 #: Stop when a step promises less than this share of the residual. On 64 microphones that is a
 #: step of about a hundredth of a standard deviation.

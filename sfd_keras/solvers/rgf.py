@@ -7,7 +7,7 @@ R(v) = ∮ (p ∂v/∂n - v ∂p/∂n) dS is Σ a_s v(r_s).
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.solvers.problem import Problem
+from sfd_keras.models.gaussian import Problem
 
 
 def _test_fields(points: np.ndarray, k: float, sources: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds import Background
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import lattice
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models.backgrounds import Background
+from sfd_keras.models.gaussian import Problem, remembered
 from sfd_keras.solvers.cells import search_points, steering
-from sfd_keras.solvers.problem import Problem, remembered
 
 #: A band is scanned at its strongest bin in each of this many parts. Refinement uses every bin.
 _SCANNED_BINS = 12

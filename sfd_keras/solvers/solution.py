@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfd_keras.acoustics.bearings import stretched
-from sfd_keras.acoustics.linear_model import position_covariance, solve_amplitudes
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import energy
-from sfd_keras.solvers.problem import Problem
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import position_covariance, solve_amplitudes
 from sfd_keras.solvers.refine import refine
 
 #: Below this many complex degrees of freedom, the residual tells the noise poorly.

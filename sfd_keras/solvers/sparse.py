@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.linear_model import solve_amplitudes
-from sfd_keras.solvers.problem import Problem
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.solvers.scan import grid_for
 
 

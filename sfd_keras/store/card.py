@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, whole
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.acoustics.regions import Region
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.common.errors import InputError
 from sfd_keras.store.card import CARD_FILE, Card
 

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.scenes import PAPER_SETS, Batch, render, scene_dataset
 from sfd_keras.simulation.scenes import Stream
 from sfd_keras.training.objectives import build_objective
 from sfd_keras.training.recipes import Stage
-from sfd_keras.training.simulation import PAPER_SETS, Batch, render, scene_dataset
 from sfd_keras.training.soap import Soap
 
 _WARM_UP_STEPS = 40

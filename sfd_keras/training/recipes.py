@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from sfd_keras.acoustics.arrays import most_sources
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.store.card import KINDS, model_name

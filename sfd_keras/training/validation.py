@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.linear_model import solve_amplitudes
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
+from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.simulation.scenes import Stream, diffuse_mixing, draw_scenes
 
 SCENES = 500

@@ -5,14 +5,14 @@ from hypothesis import strategies as st
 
 from sfd_keras import Ball, InputError
 from sfd_keras.acoustics import metrics
+from sfd_keras.acoustics.array_model import site_of
 from sfd_keras.acoustics.arrays import array_of
-from sfd_keras.acoustics.linear_model import cramer_rao
 from sfd_keras.acoustics.propagation.free_field import FreeField
 from sfd_keras.acoustics.regions import Box, contains, lattice
-from sfd_keras.acoustics.setting import Setting
-from sfd_keras.acoustics.site import site_of
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.spherical_design import spherical_design
 from sfd_keras.acoustics.units import level_db
+from sfd_keras.models.least_squares import cramer_rao
 from sfd_keras.simulation.scenes import Stream, draw_scenes
 from support import AMPLITUDES, BALL, PLACES, SPHERE, pressure, spiral, waves
 

@@ -5,9 +5,9 @@ import pytest
 from scipy.special import eval_legendre, spherical_jn, spherical_yn
 
 import sfd_keras as sfd
+from sfd_keras.acoustics.array_model import site_of
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation import PROPAGATIONS
-from sfd_keras.acoustics.site import site_of
 from support import PLACES, SPHERE, ball, waves
 
 SMALL, OUTSIDE = ball(32, 0.042), np.array([[0.2, 0.1, -0.15], [-0.03, 0.05, 0.02]])

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
+from sfd_keras.acoustics.array_model import site_of
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.regions import Box
-from sfd_keras.acoustics.site import site_of
 from sfd_keras.graph.errors import position_std
 from sfd_keras.graph.fit import Batch
 from sfd_keras.graph.runtime import tf

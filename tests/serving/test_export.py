@@ -15,7 +15,7 @@ from google.protobuf import (
 
 import cpp_session
 import sfd_keras as sfd
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.evaluation.study import Case
 from sfd_keras.graph.runtime import tf
 from sfd_keras.serving import layout

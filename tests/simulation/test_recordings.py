@@ -6,8 +6,8 @@ import soundfile
 
 import sfd_keras as sfd
 from recordings import RATE, RING, babble
+from sfd_keras.acoustics.array_model import site_of
 from sfd_keras.acoustics.arrays import array_of
-from sfd_keras.acoustics.site import site_of
 from sfd_keras.simulation.rooms import Room
 from support import assert_refused, ball, strict_json
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.evaluation.study import Study
 from sfd_keras.store import catalogue
 from support import SPHERE, assert_refused, pressure

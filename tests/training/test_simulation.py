@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.scenes import fixed_set, render, scene_dataset
 from sfd_keras.simulation.scenes import Stream
 from sfd_keras.training.recipes import Job, Stage
-from sfd_keras.training.simulation import fixed_set, render, scene_dataset
 from sfd_keras.training.soap import Soap
 from support import BALL, waves
 

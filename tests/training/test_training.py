@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.networks import inference
 from sfd_keras.store import catalogue
 from sfd_keras.training import run
@@ -100,7 +100,7 @@ import numpy as np
 from sfd_keras.graph.runtime import tf
 cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.training import loop
 from sfd_keras.training import recipes
 from sfd_keras.training import run

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Ball, Region, Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import direction, unit
 from sfd_keras.output import tracks, views
 from sfd_keras.output.table import table

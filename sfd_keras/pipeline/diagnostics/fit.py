@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.bearings import bearings, open_range
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
 from sfd_keras.solvers.gridless import worth

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.units import unit
 
 

@@ -4,11 +4,11 @@ import contextlib
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import site_of
 from sfd_keras.acoustics.propagation import PROPAGATIONS
-from sfd_keras.acoustics.site import site_of
 from sfd_keras.common.errors import InputError
+from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.gridless import gridless
-from sfd_keras.solvers.problem import Problem
 from sfd_keras.solvers.scan import chance_share, scan
 from sfd_keras.solvers.solution import Solution
 

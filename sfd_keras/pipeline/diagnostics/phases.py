@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.bins import Bins
-from sfd_keras.acoustics.site import Site
+from sfd_keras.models.mixture import Evidence, Mixture
 from sfd_keras.pipeline.measurement import name_channels
-from sfd_keras.solvers.broadband.mixture import Evidence, Mixture
 
 #: A channel is a stranger if it agrees with the others less than this share as well as is usual.
 _AGREEMENT = 0.5

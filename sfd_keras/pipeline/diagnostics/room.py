@@ -1,8 +1,8 @@
 """Sound that comes from outside the region, and whether the array can rebuild it."""
 
-from sfd_keras.acoustics.reverberation import rebuilt_share
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy
-from sfd_keras.solvers.problem import Problem
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.reverberation import rebuilt_share
 from sfd_keras.solvers.solution import Solution
 
 #: At the edge, a source with less than this share of the strongest one's energy is no source.

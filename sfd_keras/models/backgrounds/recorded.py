@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds.base import Background, as_rows, covariance, inverse_root
+from sfd_keras.models.backgrounds.base import Background, as_rows, covariance, inverse_root
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,23 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.bins import Bins
 from sfd_keras.acoustics.regions import Shell, room_around
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.frames import BAND, Framing, onsets, phases_of, weighed
+from sfd_keras.models import powers as levels
+from sfd_keras.models.cacg import Likeness, likeness_at
+from sfd_keras.models.mixture import Evidence
 from sfd_keras.pipeline.diagnostics import phases
 from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Decomposition
-from sfd_keras.solvers.broadband import levels
-from sfd_keras.solvers.broadband.count import find, merits
-from sfd_keras.solvers.broadband.errors import Fitted, finish
-from sfd_keras.solvers.broadband.likeness import Likeness, likeness_at
-from sfd_keras.solvers.broadband.mixture import Evidence
+from sfd_keras.solvers.mixture_count import find, merits
+from sfd_keras.solvers.mixture_errors import Fitted, finish
 
 #: Of a larger array, so many microphones are used.
 MOST_CHANNELS = 64

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sfd_keras.acoustics.backgrounds.base import Background
+from sfd_keras.models.backgrounds.base import Background
 
 
 @dataclass(frozen=True)

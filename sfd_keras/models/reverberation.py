@@ -9,9 +9,9 @@ import functools
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds import Heard, reverberation
-from sfd_keras.acoustics.images import can_tell, expected_images
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
+from sfd_keras.models.backgrounds import Heard, reverberation
+from sfd_keras.models.images import can_tell, expected_images
 
 _BLOCK_VALUES = 2**18
 

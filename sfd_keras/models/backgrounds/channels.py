@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds.base import Background, Heard, as_rows, covariance
-from sfd_keras.acoustics.linear_model import solve_amplitudes
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models.backgrounds.base import Background, Heard, as_rows, covariance
+from sfd_keras.models.least_squares import solve_amplitudes
 
 _TURNS = 25
 #: With fewer snapshots, a channel's noise cannot be told from what the model misses there.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.backgrounds.base import Background, Heard, inverse_root
-from sfd_keras.acoustics.linear_model import solve_loaded
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models.backgrounds.base import Background, Heard, inverse_root
+from sfd_keras.models.least_squares import solve_loaded
 
 #: The values of ρ that are tried. The last stands for white noise.
 LOADS = np.append(10 ** np.arange(-3.5, 1.1, 0.5), 1e6)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sfd_keras.acoustics.images import can_tell, expected_images
-from sfd_keras.solvers.problem import Problem
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.images import can_tell, expected_images
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.solution import Solution, complete
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Shell, extent
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import unit
-from sfd_keras.solvers.broadband.mixture import Evidence, Mixture
+from sfd_keras.models.mixture import Evidence, Mixture
 
 _PAIRS, _FIRST_CELLS, _BEAM, _FINALISTS = 66, 4000, 120, 8
 #: Delays are tabulated at this many to the shortest wavelength.

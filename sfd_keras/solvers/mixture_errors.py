@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.bearings import open_range, variance_along
 from sfd_keras.acoustics.regions import Shell, extent
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.solvers.broadband.mixture import FINE, Evidence, Mixture, Slopes, refine
+from sfd_keras.models.mixture import FINE, Evidence, Mixture, Slopes, refine
 
 _STRETCHES, _BANDS = 12, 8
 #: The scatter over them is widened by this factor in variance, since reflections span both.

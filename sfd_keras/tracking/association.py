@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.units import unit
 
 #: A new source's speed is expected below this, in m/s. It forgets its velocity in so many seconds.

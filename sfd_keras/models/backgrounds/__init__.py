@@ -1,10 +1,10 @@
 """The sound that is no source. ``base.Background`` is the protocol, and each file holds a kind."""
 
-from sfd_keras.acoustics.backgrounds.base import Background, Heard
-from sfd_keras.acoustics.backgrounds.channels import Channels
-from sfd_keras.acoustics.backgrounds.diffuse import Diffuse
-from sfd_keras.acoustics.backgrounds.recorded import Recorded
-from sfd_keras.acoustics.backgrounds.white import White
+from sfd_keras.models.backgrounds.base import Background, Heard
+from sfd_keras.models.backgrounds.channels import Channels
+from sfd_keras.models.backgrounds.diffuse import Diffuse
+from sfd_keras.models.backgrounds.recorded import Recorded
+from sfd_keras.models.backgrounds.white import White
 
 DEFAULT: Background = White()
 #: The kinds that are estimated from the data. ``auto``, the options and the tests go through them.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
-from sfd_keras.solvers.broadband.likeness import Likeness
+from sfd_keras.models.cacg import Likeness
 
 #: How firmly a power is held to its share of the bins, where the cross-spectra leave it open.
 _HOLD = 0.02

@@ -8,8 +8,8 @@ import numpy as np
 from sfd_keras.acoustics.bins import Bins
 from sfd_keras.acoustics.regions import Shell, extent
 from sfd_keras.acoustics.units import unit
-from sfd_keras.solvers.broadband import likeness as model
-from sfd_keras.solvers.broadband.likeness import Likeness
+from sfd_keras.models import cacg as model
+from sfd_keras.models.cacg import Likeness
 
 #: A fit stops when a step promises less than this: in nats for each bin, and in nats in all.
 ROUGH, FINE = 0.01, 0.01

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from sfd_keras.acoustics.regions import Ball, Region
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import tf
 from sfd_keras.simulation.scenes import Stream, diffuse_mixing

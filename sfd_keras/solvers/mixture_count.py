@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.solvers.broadband.mixture import Evidence, Mixture, mixed, mixture_at, roughly
-from sfd_keras.solvers.broadband.proposals import proposer
+from sfd_keras.models.mixture import Evidence, Mixture, mixed, mixture_at, roughly
+from sfd_keras.solvers.proposals import proposer
 
 MOST_COUNTED = 12
 #: A source raises the score by this many nats a bin, and by this many standard errors over the

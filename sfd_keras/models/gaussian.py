@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from sfd_keras.acoustics import backgrounds
-from sfd_keras.acoustics.backgrounds import Background, Heard
-from sfd_keras.acoustics.linear_model import Linearization, linearize
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models import backgrounds
+from sfd_keras.models.backgrounds import Background, Heard
+from sfd_keras.models.least_squares import Linearization, linearize
 
 _CHUNK_VALUES = 2**15
 T = TypeVar("T")

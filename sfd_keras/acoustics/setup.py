@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site, site_of
 from sfd_keras.acoustics.arrays import array_of, as_microphones, paper_array, same_array
 from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.acoustics.regions import (
@@ -15,7 +16,6 @@ from sfd_keras.acoustics.regions import (
     inside_or_ahead,
     same_region,
 )
-from sfd_keras.acoustics.site import Site, site_of
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.common.errors import InputError, numeric, positive
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics import backgrounds
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models import backgrounds
 
 #: The uncorrelated part of the reverberation's phases, relative to the rest.
 LOAD = 0.15

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.acoustics.setting import Setting
+from sfd_keras.acoustics.setup import Setting
 from sfd_keras.acoustics.units import energy
 
 #: Relative load on the diagonal of GᴴG, which keeps coincident sources solvable.

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 
 
 class Heard(NamedTuple):

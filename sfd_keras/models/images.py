@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.site import Site
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.units import energy
 
 #: How far beyond the microphones and sources a wall is sought along x, y and z, in m.

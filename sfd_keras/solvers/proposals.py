@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import Site
 from sfd_keras.acoustics.regions import Shell
-from sfd_keras.acoustics.site import Site
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import direction
-from sfd_keras.solvers.broadband.correlation import by_correlation
-from sfd_keras.solvers.broadband.likeness import Likeness, nominal_range
-from sfd_keras.solvers.broadband.mixture import Evidence, Mixture
+from sfd_keras.models.cacg import Likeness, nominal_range
+from sfd_keras.models.mixture import Evidence, Mixture
 from sfd_keras.solvers.cells import search_points
+from sfd_keras.solvers.srp_phat import by_correlation
 
 #: The grid is scanned up to this k times the array's width, and at no more frequencies and bins.
 _WIDEST, _FREQUENCIES, _BINS = 14.0, 80, 32

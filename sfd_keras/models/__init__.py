@@ -1,0 +1,1 @@
+"""The likelihoods: Gaussian cross-spectra with their backgrounds, and cACG mixtures."""

@@ -1,0 +1,1 @@
+"""From onset bins to detections, tracks and turns, a block at a time."""
