@@ -14,10 +14,10 @@ import sfd_keras as sfd
 from benchmarks.common import show, timed
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.regions import lattice
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.simulation.scenes import draw_scenes
 
-SETTING = Setting.create(500)
+SETTING = TrainingSetup.create(500)
 SNR_DB, SNAPSHOTS = 20, 200
 Locate = Callable[[np.ndarray], np.ndarray]
 
@@ -60,23 +60,23 @@ def _incoherent(positions: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
     """(B, M, M) cross-spectra of independent Gaussian sources in noise."""
     rng, shape = np.random.default_rng(0), (len(positions), SNAPSHOTS)
     signals = rng.normal(size=(*shape, amplitudes.shape[1], 2)) @ [1, 1j] * amplitudes[:, None]
-    heard = signals @ SETTING.site.waves(positions, SETTING.wavenumbers)[:, 0]
-    variance = np.mean(np.abs(heard) ** 2, (1, 2), keepdims=True) * 10 ** (-SNR_DB / 10)
-    heard += np.sqrt(variance / 2) * (rng.normal(size=(*heard.shape, 2)) @ [1, 1j])
-    return heard.mT @ heard.conj() / (2 * SNAPSHOTS)
+    observed = signals @ SETTING.site.green(positions, SETTING.wavenumbers)[:, 0]
+    variance = np.mean(np.abs(observed) ** 2, (1, 2), keepdims=True) * 10 ** (-SNR_DB / 10)
+    observed += np.sqrt(variance / 2) * (rng.normal(size=(*observed.shape, 2)) @ [1, 1j])
+    return observed.mT @ observed.conj() / (2 * SNAPSHOTS)
 
 
 def _compare(sources: int, incoherent: bool, shared: int, batch: int, step: float) -> None:
     scenes = draw_scenes(SETTING, sources, batch, SNR_DB)
-    truth, heard = scenes.positions[:shared], scenes.pressure[:shared]
+    truth, observed = scenes.positions[:shared], scenes.pressure[:shared]
     ours = partial(sfd.decompose, sources=sources, region=SETTING.region, method="gridless")
     where = SETTING.microphones, SETTING.frequency
     if incoherent:
         matrices = _incoherent(truth, scenes.amplitudes[:shared])
         own = (lambda csm: ours(sfd.Measurement.from_csm(csm, *where)).positions, matrices)
     else:
-        matrices = heard[:, :, None] * heard[:, None].conj() / 2
-        own = (lambda pressure: ours(pressure, *where).positions, heard)
+        matrices = observed[:, :, None] * observed[:, None].conj() / 2
+        own = (lambda pressure: ours(pressure, *where).positions, observed)
     entries = {name: (locate, matrices) for name, locate in _peers(sources, step).items()}
     results = {}
     for name, (locate, given) in {**entries, "gridless, a scene a call": own}.items():

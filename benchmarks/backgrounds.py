@@ -8,7 +8,7 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.evaluation.scores import whole_field_points
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
@@ -18,19 +18,19 @@ T60, SNR_DB, SNAPSHOTS = 0.4, 30, 1000
 
 
 def _solve(
-    setting: Setting, pressure: np.ndarray, sources: int | None, background: str = "auto"
+    setup: TrainingSetup, pressure: np.ndarray, sources: int | None, background: str = "auto"
 ) -> sfd.Decomposition:
-    where = setting.microphones, setting.frequency
+    where = setup.microphones, setup.frequency
     return sfd.decompose(pressure, *where, sources, method="gridless", background=background)
 
 
 def _room(hertz: float, sources: int, count: int) -> list:
-    setting = Setting.create(hertz)
-    points = whole_field_points(setting)
-    drawn = draw_in_rooms(setting, sources, count, T60, points)
+    setup = TrainingSetup.create(hertz)
+    points = whole_field_points(setup)
+    drawn = draw_in_rooms(setup, sources, count, T60, points)
     scenes, row = with_noise(drawn.scenes, SNR_DB, 0), [hertz, sources]
     for background in ("white", "auto"):
-        results = [_solve(setting, each, sources, background) for each in scenes.pressure]
+        results = [_solve(setup, each, sources, background) for each in scenes.pressure]
         found = np.array([each.positions for each in results])
         fields = np.array([each.field(points, background == "auto") for each in results])
         ratios = 10 * np.log10(energy(drawn.whole) / energy(fields - drawn.whole))
@@ -38,8 +38,7 @@ def _room(hertz: float, sources: int, count: int) -> list:
     true = np.take_along_axis(scenes.positions, metrics.pair(scenes.positions, found)[..., None], 1)
     covered = np.abs(found - true) < 1.96 * np.array([each.position_std for each in results])
     right = (
-        np.array([len(_solve(setting, each, None).positions) for each in scenes.pressure])
-        == sources
+        np.array([len(_solve(setup, each, None).positions) for each in scenes.pressure]) == sources
     )
     sizes = np.abs(scenes.amplitudes)
     alike = sizes.min(axis=1) > 0.5 * sizes.max(axis=1)
@@ -54,11 +53,11 @@ def _room(hertz: float, sources: int, count: int) -> list:
 def _free_field(count: int) -> None:
     rows = []
     for hertz in (150, 500):
-        setting = Setting.create(hertz)
+        setup = TrainingSetup.create(hertz)
         for sources in (1, 2):
-            heard = draw_scenes(setting, sources, count, 20).pressure
+            observed = draw_scenes(setup, sources, count, 20).pressure
             kinds = [
-                [_solve(setting, each, told).background for each in heard]
+                [_solve(setup, each, told).background for each in observed]
                 for told in (sources, None)
             ]
             rows.append([hertz, sources, *(100 * np.mean(np.array(kinds) == "white", axis=1))])
@@ -66,42 +65,44 @@ def _free_field(count: int) -> None:
     show(f"A free field at 20 dB, {count} scenes each", header, rows)
 
 
-def _bound(setting: Setting, places: np.ndarray, powers: np.ndarray, noise: np.ndarray) -> float:
+def _bound(
+    setup: TrainingSetup, places: np.ndarray, powers: np.ndarray, noise: np.ndarray
+) -> float:
     """The RMS of Cramér-Rao's bound in m, for Gaussian sources of unknown power in known noise."""
-    waves, slopes = (each[0] for each in setting.site.waves_and_slopes(places, setting.wavenumbers))
-    inverse = np.linalg.inv((waves.T * powers) @ waves.conj() + np.diag(noise))
+    green, jacobian = (each[0] for each in setup.site.green_and_jacobian(places, setup.wavenumbers))
+    inverse = np.linalg.inv((green.T * powers) @ green.conj() + np.diag(noise))
     moves = [
         p * np.outer(d, g.conj())
-        for p, g, slope in zip(powers, waves, slopes, strict=True)
+        for p, g, slope in zip(powers, green, jacobian, strict=True)
         for d in slope
     ]
     changes = inverse @ np.array(
-        [*(m + m.conj().T for m in moves), *(np.outer(g, g.conj()) for g in waves)]
+        [*(m + m.conj().T for m in moves), *(np.outer(g, g.conj()) for g in green)]
     )
     fisher = SNAPSHOTS * np.einsum("aij,bji->ab", changes, changes).real
     return float(np.sqrt(np.linalg.inv(fisher).diagonal()[: places.size].sum() / len(places)))
 
 
 def _wind(count: int) -> None:
-    setting, rng, rows = Setting.create(500), np.random.default_rng([Stream.TEST, 2]), []
+    setup, rng, rows = TrainingSetup.create(500), np.random.default_rng([Stream.TEST, 2]), []
     for sources in (1, 2):
         misses, bounds, levels, right = [], [], [], []
         for _ in range(count):
-            places, powers = setting.site.sample(rng, (sources,)), rng.uniform(0.5, 1, sources)
-            waves = setting.site.waves(places, setting.wavenumbers)[0]
+            places, powers = setup.site.sample(rng, (sources,)), rng.uniform(0.5, 1, sources)
+            green = setup.site.green(places, setup.wavenumbers)[0]
             noise = 10 ** rng.uniform(-0.5, 0.5, 64)
-            noise *= 10 * powers @ energy(waves) / noise.sum()
+            noise *= 10 * powers @ energy(green) / noise.sum()
             signals, own = (
                 rng.normal(size=(SNAPSHOTS, len(p), 2)) @ [1, 1j] * np.sqrt(p / 2)
                 for p in (powers, noise)
             )
             measurement = sfd.Measurement.from_snapshots(
-                signals @ waves + own, setting.microphones, 500
+                signals @ green + own, setup.microphones, 500
             )
             result = sfd.decompose(measurement, sources=sources)
             order = metrics.pair(result.positions[None], places[None])[0]
             misses.append(metrics.rmse(result.positions[None], places[None])[0])
-            bounds.append(_bound(setting, places, powers, noise))
+            bounds.append(_bound(setup, places, powers, noise))
             levels += list(10 * np.log10(np.abs(result.amplitudes[order]) ** 2 / powers))
             right.append(len(sfd.decompose(measurement).positions) == sources)
         ratio = np.sqrt(np.mean(np.square(np.divide(misses, bounds))))

@@ -8,7 +8,7 @@ import numpy as np
 
 import sfd_keras as sfd
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.text import columns
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.simulation.scenes import Scenes
@@ -36,19 +36,21 @@ def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
     print(f"\n{title}\n{columns(header, [list(map(cell, row)) for row in rows])}", flush=True)
 
 
-def best_fits(setting: Setting, scenes: Scenes) -> tuple[sfd.Decomposition, np.ndarray, np.ndarray]:
+def best_fits(
+    setup: TrainingSetup, scenes: Scenes
+) -> tuple[sfd.Decomposition, np.ndarray, np.ndarray]:
     """``gridless``'s result, (B,) whether no refinement from the truth beats it, and its errors."""
     result = sfd.decompose(
         scenes.pressure,
-        setting.microphones,
-        setting.frequency,
+        setup.microphones,
+        setup.frequency,
         scenes.positions.shape[1],
-        setting.region,
+        setup.region,
         method="gridless",
-        propagation=setting.propagation,
+        propagation=setup.propagation,
         background="white",
     )
-    problem = Problem.create(setting.site, setting.wavenumbers, scenes.pressure[:, None, None])
+    problem = Problem.create(setup.site, setup.wavenumbers, scenes.pressure[:, None, None])
     best = 1 - result.explained <= refine(problem, scenes.positions).cost * 1.001
     order = metrics.pair(scenes.positions, result.positions)[..., None]
     return result, best, result.positions - np.take_along_axis(scenes.positions, order, axis=1)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.evaluation.scores import BEST_FIT
 from sfd_keras.evaluation.study import Study
 from sfd_keras.simulation.scenes import draw_scenes
@@ -23,8 +23,8 @@ def run(small: bool) -> None:
     """Print the table."""
     count, rows = 3 if small else 1000, []
     for hertz, sources, snr_db, names in CASES:
-        (case,) = Study.plan([Setting.create(hertz)], [sources], [snr_db], names, count).cases
-        scenes = draw_scenes(case.setting, sources, count, snr_db)
+        (case,) = Study.plan([TrainingSetup.create(hertz)], [sources], [snr_db], names, count).cases
+        scenes = draw_scenes(case.setup, sources, count, snr_db)
         best = refine(case.problem(scenes.pressure), scenes.positions).cost
         for name in names:
             case.solve(case.methods[name], scenes.pressure[:2])

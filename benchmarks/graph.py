@@ -8,7 +8,7 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics.regions import PAPER_REGION, Box, Region
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.io.tables.geometry import read_geometry
 from sfd_keras.serving.export import export_model
@@ -21,9 +21,9 @@ SPIRAL = Path(__file__).parents[1] / "examples/spiral_24.csv"
 
 def measure(folder: Path, count: int, singles: int, repeats: int) -> list[list]:
     """For each signature: median and mean ms for one scene, and scenes a second in batches."""
-    setting = catalogue.at_frequency(500, [2])[0].card.setting
-    heard = draw_scenes(setting, 2, count, 20).pressure
-    pairs = np.stack([heard.real, heard.imag], axis=-1)
+    setup = catalogue.at_frequency(500, [2])[0].card.setup
+    observed = draw_scenes(setup, 2, count, 20).pressure
+    pairs = np.stack([observed.real, observed.imag], axis=-1)
     batches = [*pairs[:singles, None], *np.split(pairs, range(256, count, 256))]
     rows = []
     for name in ("serving_default", "network"):
@@ -42,15 +42,15 @@ def gridless(
         folder, method="gridless", microphones=microphones, region=region, band=band
     )
     hertz = np.random.default_rng(0).uniform(*band, count).round()
-    settings = [Setting.create(f, microphones, region) for f in hertz]
-    heard = np.concatenate(
+    settings = [TrainingSetup.create(f, microphones, region) for f in hertz]
+    observed = np.concatenate(
         [draw_scenes(each, 2, 1, 20, seed).pressure for seed, each in enumerate(settings)]
     )
     parts = [[row] for row in range(min(count, 50))] + np.array_split(
         np.arange(count), 1 + count // 256
     )
     calls = [
-        ("serving_default", {"pressure": to_pairs(heard[rows]), "frequency": hertz[rows]})
+        ("serving_default", {"pressure": to_pairs(observed[rows]), "frequency": hertz[rows]})
         for rows in parts
     ]
     outputs, seconds = zip(*cpp_session.run(version, calls), strict=True)
@@ -61,7 +61,7 @@ def gridless(
         - sfd.decompose(
             p[None], microphones, f, 2, region, None, "gridless", background="white"
         ).explained[0]
-        for p, f in zip(heard, hertz, strict=True)
+        for p, f in zip(observed, hertz, strict=True)
     ]
     return [
         100 * np.mean(left <= 1.001 * np.array(own)),

@@ -5,7 +5,7 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from benchmarks.rooms import ring
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import direction
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.simulation.scenes import Stream, observe
@@ -32,14 +32,14 @@ def _aliasing(count: int) -> None:
     for name, microphones in ALIASING.items():
         outcomes = []
         for index in range(count):
-            setting = Setting.create(
+            setup = TrainingSetup.create(
                 (0.5, 1, 1.5, 2, 3)[index * 5 // count] * 343 / PITCH, microphones, REGION
             )
-            place, snr = setting.region.sample(rng, (1, 1)), (20, 30, 40)[index % 3]
-            heard = observe(setting, place, np.ones((1, 1)), snr, rng).pressure
-            result = sfd.decompose(heard[0], microphones, setting.frequency, 1, REGION)
+            place, snr = setup.region.sample(rng, (1, 1)), (20, 30, 40)[index % 3]
+            observed = observe(setup, place, np.ones((1, 1)), snr, rng).pressure
+            result = sfd.decompose(observed[0], microphones, setup.frequency, 1, REGION)
             truth = refine(
-                Problem.create(setting.site, setting.wavenumbers, heard[:, None, None]), place
+                Problem.create(setup.site, setup.wavenumbers, observed[:, None, None]), place
             )
             off = (np.abs(result.positions - place[0]) > 3 * result.position_std).any()
             warned = any("aliasing" in each for each in result.warnings)
@@ -70,14 +70,14 @@ def _counted(
     hertz = np.arange(1000, 4001, 250.0) if is_band else np.array([3000.0])
     around = rng.uniform(0, 2 * np.pi) + np.arange(sources) * rng.uniform(1.2, np.pi)
     places = rng.uniform(1, 2, (sources, 1)) * direction(around, rng.uniform(0.1, 0.8, sources))
-    waves = Setting.create(500, microphones).site.waves(places, 2 * np.pi * hertz / 343)
+    green = TrainingSetup.create(500, microphones).site.green(places, 2 * np.pi * hertz / 343)
     signals, noise = (
         rng.normal(size=(len(hertz), 60, n, 2)) @ [1, 1j] for n in (sources, len(microphones))
     )
-    heard = signals @ waves
-    heard = heard + noise * (heard.std() / noise.std() / np.sqrt(10) if sources else 1)
+    observed = signals @ green
+    observed = observed + noise * (observed.std() / noise.std() / np.sqrt(10) if sources else 1)
     return (
-        len(sfd.decompose(sfd.Measurement.from_snapshots(heard, microphones, hertz)).positions)
+        len(sfd.decompose(sfd.Measurement.from_snapshots(observed, microphones, hertz)).positions)
         == sources
     )
 

@@ -19,7 +19,7 @@ from scipy.optimize import linear_sum_assignment
 import sfd_keras as sfd
 from benchmarks import rooms
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.simulation.recordings import Scene
 
@@ -39,8 +39,8 @@ def sdr(estimates: np.ndarray, true: np.ndarray) -> np.ndarray:
 def talk(array: str, seed: int, order: int = rooms.ORDER) -> tuple[Scene, np.ndarray, np.ndarray]:
     """Two talkers in a room: the scene, (samples, M) signals, and each at the first microphone."""
     scene, rng = rooms.scene(array, 2, seed, (0.3, 0.5), order), np.random.default_rng(seed)
-    heard = scene.heard(rooms.voices(2, SAMPLES, rng), rooms.RATE)[..., :SAMPLES]
-    return scene, rooms.noisy(heard.sum(axis=0), rng), heard[:, 0]
+    observed = scene.observed(rooms.voices(2, SAMPLES, rng), rooms.RATE)[..., :SAMPLES]
+    return scene, rooms.noisy(observed.sum(axis=0), rng), observed[:, 0]
 
 
 def _ours(signals: np.ndarray, microphones: np.ndarray, folder: Path) -> np.ndarray:
@@ -84,19 +84,19 @@ def _separating(folder: Path, scenes: int, order: int, rounds: int) -> None:
 
 
 def _rendering(folder: Path, scenes: int) -> None:
-    setting, ratios = Setting.create(500, fibonacci_spiral(32), sfd.Ball((0, 0, 0), 0.7)), []
+    setup, ratios = TrainingSetup.create(500, fibonacci_spiral(32), sfd.Ball((0, 0, 0), 0.7)), []
     for seed in range(scenes):
         rng = np.random.default_rng(seed)
-        heard = Scene.draw(setting, 2, 40, seed).heard(
+        observed = Scene.draw(setup, 2, 40, seed).observed(
             rooms.voices(2, SAMPLES // 2, rng), rooms.RATE
         )
-        clean, out = heard.sum(axis=0)[:, : SAMPLES // 2], seed % 32
+        clean, out = observed.sum(axis=0)[:, : SAMPLES // 2], seed % 32
         signals, rest = (
             np.delete(rooms.noisy(clean, rng, 40), out, 1),
-            np.delete(setting.microphones, out, 0),
+            np.delete(setup.microphones, out, 0),
         )
         measurement = sfd.Measurement.from_signals(signals, rest, rooms.RATE)
-        sfd.render(measurement, folder / "at.wav", at=setting.microphones[out], force=True)
+        sfd.render(measurement, folder / "at.wav", at=setup.microphones[out], force=True)
         ratios.append(sdr(soundfile.read(folder / "at.wav")[0][None], clean[[out]])[0])
     title = f"A microphone left out of 32 on a sphere of 1 m: two talkers, 40 dB, {scenes} scenes"
     show(

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import direction
 from sfd_keras.simulation import sounds
@@ -49,9 +49,9 @@ def scene(
     microphones = ARRAYS.get(array)
     if microphones is None:
         microphones = rng.uniform(0, [5, 4, 2.3], (8, 3))
-    plain = Setting.create(500, microphones)
-    setting = staged(plain, sfd.RigidSphere() if "rigid" in array else plain.propagation, None)
-    return Scene.in_room(setting, sources, SNR_DB, seed, rng.uniform(*t60), most_order=order)
+    plain = TrainingSetup.create(500, microphones)
+    setup = staged(plain, sfd.RigidSphere() if "rigid" in array else plain.propagation, None)
+    return Scene.in_room(setup, sources, SNR_DB, seed, rng.uniform(*t60), most_order=order)
 
 
 def noisy(clean: np.ndarray, rng: np.random.Generator, snr_db: float = SNR_DB) -> np.ndarray:
@@ -59,15 +59,15 @@ def noisy(clean: np.ndarray, rng: np.random.Generator, snr_db: float = SNR_DB) -
     return (clean + rng.normal(size=clean.shape) * clean.std() * 10 ** (-snr_db / 20)).T
 
 
-def walking(room: Room, setting: Setting, path: np.ndarray, sound: np.ndarray) -> np.ndarray:
+def walking(room: Room, setup: TrainingSetup, path: np.ndarray, sound: np.ndarray) -> np.ndarray:
     """(M, samples) of a sound that passes through (n, 3) places, fading from each to the next."""
     from scipy.signal import oaconvolve
 
-    total = np.zeros((len(setting.microphones), len(sound) + 2 * RATE))
+    total = np.zeros((len(setup.microphones), len(sound) + 2 * RATE))
     steps = np.linspace(0, len(path) - 1, len(sound))
     for index, place in enumerate(path):
         at = np.flatnonzero(np.abs(steps - index) < 1)
         part = sound[at] * (1 - np.abs(steps[at] - index))
-        heard = oaconvolve(part[None], room.responses(setting.site, place, RATE), axes=1)
-        total[:, at[0] : at[0] + heard.shape[1]] += heard
+        observed = oaconvolve(part[None], room.responses(setup.site, place, RATE), axes=1)
+        total[:, at[0] : at[0] + observed.shape[1]] += observed
     return total[:, LATENCY : LATENCY + len(sound)] / sound.std()

@@ -6,7 +6,7 @@ import numpy as np
 
 import sfd_keras as sfd
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.cells import search_points
@@ -15,17 +15,17 @@ REGION = sfd.Ball((0, 0, 0), 0.8)
 
 
 def _measure(name: str, scenes: int, microphones: np.ndarray, hertz: float) -> list:
-    setting = Setting.create(hertz, microphones, REGION)
-    heard = draw_scenes(setting, 2, scenes, 20).pressure
+    setup = TrainingSetup.create(hertz, microphones, REGION)
+    observed = draw_scenes(setup, 2, scenes, 20).pressure
 
     def work() -> None:
-        sfd.decompose(heard, microphones, hertz, 2, REGION, method="gridless")
+        sfd.decompose(observed, microphones, hertz, 2, REGION, method="gridless")
 
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    points = len(search_points(setting.site, setting.wavenumber))
+    points = len(search_points(setup.site, setup.wavenumber))
     return [name, scenes, len(microphones), points, timed(work)[1], peak / 1e6]
 
 

@@ -26,16 +26,18 @@ def _recordings(
 ) -> Iterator[tuple[str, Scene, np.ndarray, np.ndarray]]:
     """One room's cases: a name, the scene, the true positions and the signals."""
     scene, rng = rooms.scene(array, 3, seed, T60, order), np.random.default_rng(seed)
-    heard = scene.heard(rooms.voices(3, SAMPLES, rng), rooms.RATE)[..., :SAMPLES]
+    observed = scene.observed(rooms.voices(3, SAMPLES, rng), rooms.RATE)[..., :SAMPLES]
     for count in (1, 2, 3):
         yield (
             str(count),
             scene,
             scene.positions[:count],
-            rooms.noisy(heard[:count].sum(axis=0), rng),
+            rooms.noisy(observed[:count].sum(axis=0), rng),
         )
-    alone = Scene(scene.setting, scene.positions[:1], scene.amplitudes[:1], 0, seed, scene.room)
-    clap = alone.heard([sounds.clap(rng, rooms.RATE, rooms.RATE)], rooms.RATE)[0, :, : rooms.RATE]
+    alone = Scene(scene.setup, scene.positions[:1], scene.amplitudes[:1], 0, seed, scene.room)
+    clap = alone.observed([sounds.clap(rng, rooms.RATE, rooms.RATE)], rooms.RATE)[
+        0, :, : rooms.RATE
+    ]
     yield "clap", scene, alone.positions, rooms.noisy(clap, rng)
 
 
@@ -52,9 +54,9 @@ def _errors(found: np.ndarray, true: np.ndarray, by_position: bool) -> tuple[np.
 
 
 def _ours(scene: Scene, signals: np.ndarray, by_position: bool) -> sfd.Decomposition:
-    measurement = sfd.Measurement.from_signals(signals, scene.setting.microphones, rooms.RATE)
+    measurement = sfd.Measurement.from_signals(signals, scene.setup.microphones, rooms.RATE)
     region = scene.room.box if by_position else None
-    return sfd.decompose(measurement, region=region, propagation=scene.setting.propagation)
+    return sfd.decompose(measurement, region=region, propagation=scene.setup.propagation)
 
 
 def _peer(name: str, microphones: np.ndarray) -> object:
@@ -90,7 +92,7 @@ def _array(array: str, scenes: int, shared: int, order: int) -> None:
     peers = {name: _peer(name, rooms.ARRAYS[array]) for name in PEERS if array in COMPARED}
     for seed in range(scenes):
         for case, scene, true, signals in _recordings(array, seed, order):
-            centre = 0 if by_position else scene.setting.microphones.mean(axis=0)
+            centre = 0 if by_position else scene.setup.microphones.mean(axis=0)
             result, seconds = timed(lambda s=scene, x=signals: _ours(s, x, by_position))
             errors, rows, columns = _errors(result.positions - centre, true - centre, by_position)
             runs = {"broadband": (errors, seconds)}

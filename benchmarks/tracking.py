@@ -23,8 +23,8 @@ def _run(array: str, seed: int, crossing: bool, steps: int) -> tuple[bool, np.nd
         path = RANGE * direction(
             np.radians(truth(np.linspace(0, SECONDS, count))), np.full(count, 0.25)
         )
-        clean = clean + rooms.walking(scene.room, scene.setting, path, voice)
-    signals, microphones = rooms.noisy(clean, rng), scene.setting.microphones
+        clean = clean + rooms.walking(scene.room, scene.setup, path, voice)
+    signals, microphones = rooms.noisy(clean, rng), scene.setup.microphones
     found, seconds = timed(
         lambda: sfd.track(sfd.Measurement.from_signals(signals, microphones, rooms.RATE))
     )

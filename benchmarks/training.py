@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from benchmarks.common import show, timed
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.beam_layers import ComplexDense
 from sfd_keras.networks.complex_layers import ComplexConv1D
@@ -14,7 +14,7 @@ from sfd_keras.training.loop import StageTrainer
 from sfd_keras.training.recipes import Job, Stage
 from sfd_keras.training.run import build_network
 
-SETTING = Setting.create(500)
+SETTING = TrainingSetup.create(500)
 
 
 def _multiplications(model: keras.Model) -> int:

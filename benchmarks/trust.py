@@ -5,10 +5,10 @@ import numpy as np
 import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.simulation.scenes import Stream, draw_scenes, observe
 
-SETTING = Setting.create(500)
+SETTING = TrainingSetup.create(500)
 WHERE = SETTING.microphones, SETTING.frequency
 ROOM, CENTRE, RATE = [6, 5, 3], np.array([2.7, 2.2, 1.4]), 4000
 #: An answer is wrong if its count is, or if it is this many metres off.
@@ -20,12 +20,12 @@ def _counts(scenes: int) -> None:
     for count in range(5):
         shape = (scenes, count)
         amplitudes = rng.uniform(0.5, 1, shape) * np.exp(2j * np.pi * rng.random(shape))
-        heard = rng.normal(size=(scenes, 64, 2)) @ [1, 1j]
+        observed = rng.normal(size=(scenes, 64, 2)) @ [1, 1j]
         if count:
-            heard = observe(
+            observed = observe(
                 SETTING, SETTING.region.sample(rng, shape), amplitudes, 20, rng
             ).pressure
-        results = [sfd.decompose(pressure, *WHERE) for pressure in heard]
+        results = [sfd.decompose(pressure, *WHERE) for pressure in observed]
         right = np.mean([len(result.positions) == count for result in results])
         rows.append([count, 100 * right, 100 * np.mean([bool(each.warnings) for each in results])])
     show(f"Counting, {scenes} scenes each, 20 dB", ["sources", "right (%)", "warned (%)"], rows)
@@ -60,11 +60,11 @@ def _heard_in_room(place: np.ndarray, seconds: float, most_order: int) -> np.nda
 def _rooms(scenes: int, most_order: int) -> None:
     places, rows = draw_scenes(SETTING, 1, scenes, 20).positions[:, 0], []
     for seconds in (0, 0.05, 0.1, 0.2, 0.4, 0.8):
-        heard = [_heard_in_room(place, seconds, most_order) for place in places]
-        told = sfd.decompose(heard, *WHERE, 1, method="gridless")
+        observed = [_heard_in_room(place, seconds, most_order) for place in places]
+        told = sfd.decompose(observed, *WHERE, 1, method="gridless")
         errors = 1e3 * np.linalg.norm(told.positions[:, 0] - places, axis=1)
         wrong = silent = 0
-        for pressure, place in zip(heard, places, strict=True):
+        for pressure, place in zip(observed, places, strict=True):
             for count in (None, 1):
                 result = sfd.decompose(pressure, *WHERE, count, method="gridless")
                 if len(result.positions) != 1 or np.linalg.norm(result.positions - place) > WRONG:

@@ -31,7 +31,7 @@ from sfd_keras.pipeline.methods import METHODS
 )
 @click.option("--t60", type=float, metavar="S", help="In rooms with this reverberation time.")
 @options.seed
-@options.setting
+@options.setup
 @options.models
 @options.as_json
 @click.option("--plot", type=options.PATH, metavar="DIR", help="Write the figures, and CSV files.")

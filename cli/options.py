@@ -197,7 +197,7 @@ def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, d
     return read_recording(paths, progress=True, **reading), {key: given[key] for key in keys}
 
 
-def setting(command: Callable[..., None]) -> Callable[..., None]:
+def setup(command: Callable[..., None]) -> Callable[..., None]:
     """The options that say where scenes are simulated."""
     for option in (
         click.option("--speed-of-sound", type=float, default=SPEED_OF_SOUND, help="In m/s."),
@@ -210,7 +210,7 @@ def setting(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
-    """A command's keywords, with ``setting``'s file and unit turned into ``microphones``."""
+    """A command's keywords, with ``setup``'s file and unit turned into ``microphones``."""
     rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
     return {**rest, "microphones": geometry(given["mics"], given["mic_unit"])}
 

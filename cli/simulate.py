@@ -20,7 +20,7 @@ _COLUMNS = {"azimuth_deg": "azimuth", "elevation_deg": "elevation", "level_db": 
 @click.option("--sources", type=int, metavar="N", help="[default: one a --sound, or 2]")
 @click.option("--snr", type=click.FloatRange(-100, 300), default=20.0, metavar="DB")
 @options.seed
-@options.setting
+@options.setup
 @options.propagation
 @click.option("--t60", type=float, metavar="S", help="In a room with this reverberation time.")
 @click.option(

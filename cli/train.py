@@ -33,7 +33,7 @@ from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS
 @click.option("--effort", type=float, default=1.0, help="Multiplies the preset's sample counts.")
 @click.option("--warm-start", is_flag=True, help="Start from the nearest frequency's model.")
 @options.seed
-@options.setting
+@options.setup
 @click.option(
     "--models", type=options.PATH, default=DEFAULT_FOLDER, metavar="DIR", help="Save here."
 )

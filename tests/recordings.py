@@ -41,10 +41,10 @@ def free_field(places, microphones, emitted, propagation=None):
     length = len(emitted[0])
     k = 2 * np.pi * np.fft.rfftfreq(length, 1 / RATE).clip(1) / 343
     distance = np.linalg.norm(np.asarray(places)[:, None] - microphones, axis=-1)
-    waves = np.exp(-1j * k[:, None, None] * distance) / (4 * np.pi * distance)
+    green = np.exp(-1j * k[:, None, None] * distance) / (4 * np.pi * distance)
     if propagation:
-        waves = propagation.waves(places, microphones, k)
-    return np.fft.irfft(np.fft.rfft(emitted)[..., None] * waves.swapaxes(0, 1), length, axis=1)
+        green = propagation.green(places, microphones, k)
+    return np.fft.irfft(np.fft.rfft(emitted)[..., None] * green.swapaxes(0, 1), length, axis=1)
 
 
 def turn(sound, microphones, azimuths):

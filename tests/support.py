@@ -39,13 +39,13 @@ def ring(count, radius):
     return np.column_stack([around.real, around.imag, np.zeros(count)])
 
 
-def waves(places, microphones=SPHERE, hertz=500.0, speed=343.0):
+def green(places, microphones=SPHERE, hertz=500.0, speed=343.0):
     distance = np.linalg.norm(np.asarray(places)[..., None, :] - microphones, axis=-1)
     return np.exp(-2j * np.pi * hertz / speed * distance) / (4 * np.pi * distance)
 
 
 def pressure(places=PLACES, amplitudes=AMPLITUDES, microphones=SPHERE, hertz=500.0, speed=343.0):
-    return (np.asarray(amplitudes)[..., None] * waves(places, microphones, hertz, speed)).sum(-2)
+    return (np.asarray(amplitudes)[..., None] * green(places, microphones, hertz, speed)).sum(-2)
 
 
 def gaussian(shape, seed=0):

@@ -8,7 +8,7 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import Array, array_of
 from sfd_keras.acoustics.propagation import DEFAULT, Propagation
-from sfd_keras.acoustics.regions import Region, Shell, contains, extent
+from sfd_keras.acoustics.regions import DoaRegion, Region, contains, extent
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy, unit
 from sfd_keras.common.errors import InputError
 
@@ -16,8 +16,8 @@ _PROBES = 400
 
 
 @dataclass(frozen=True)
-class Site:
-    """Make one with ``site_of``. Equal sites share their cached search grids."""
+class ArrayModel:
+    """Make one with ``array_model_of``. Equal sites share their cached search grids."""
 
     array: Array
     region: Region
@@ -29,33 +29,33 @@ class Site:
         """(M, 3) in m."""
         return self.array.positions
 
-    def at(self, wavenumbers: np.ndarray) -> "Site":
+    def at(self, wavenumbers: np.ndarray) -> "ArrayModel":
         """The site, ready for use at (F,) wavenumbers in rad/m."""
         propagation = self.propagation.fingerprinted(wavenumbers)
         return self if propagation is self.propagation else replace(self, propagation=propagation)
 
-    def keeping(self, rows: np.ndarray) -> "Site":
+    def keeping(self, rows: np.ndarray) -> "ArrayModel":
         """The same site with some of its microphones."""
         return replace(self, array=array_of(self.microphones[rows]))
 
-    def waves(
+    def green(
         self, sources: np.ndarray, wavenumbers: np.ndarray, dtype: type = np.complex128
     ) -> np.ndarray:
         """G from (..., S, 3) sources to the microphones: (..., F, S, M)."""
-        return self.propagation.waves(sources, self.microphones, wavenumbers, dtype)
+        return self.propagation.green(sources, self.microphones, wavenumbers, dtype)
 
-    def waves_and_slopes(
+    def green_and_jacobian(
         self, sources: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """G, and its derivative by each source's position, (..., F, S, 3, M)."""
-        return self.propagation.waves_and_slopes(sources, self.microphones, wavenumbers)
+        return self.propagation.green_and_jacobian(sources, self.microphones, wavenumbers)
 
     def field(
         self, sources: np.ndarray, amplitudes: np.ndarray, points: np.ndarray, k: float
     ) -> np.ndarray:
         """p = Σ a G in Pa, (..., N), of (..., S, 3) sources with (..., S) amplitudes in Pa·m."""
-        waves = self.propagation.waves(sources, points, np.array([k]))[..., 0, :, :]
-        return np.einsum("...s,...sn->...n", amplitudes, waves)
+        green = self.propagation.green(sources, points, np.array([k]))[..., 0, :, :]
+        return np.einsum("...s,...sn->...n", amplitudes, green)
 
     def project(self, points: np.ndarray) -> np.ndarray:
         """The nearest place where a source is sought to each of (..., 3) points."""
@@ -93,7 +93,7 @@ class Site:
         if not rows.size:
             return None
         k = np.array([self.propagation.known_wavenumber or 3 / self.array.aperture])
-        first, second = (unit(self.waves(each[rows], k)[0]) for each in (points, moved))
+        first, second = (unit(self.green(each[rows], k)[0]) for each in (points, moved))
         return bool(np.median(energy(first - second)) < 1e-3)
 
     @functools.cached_property
@@ -135,7 +135,7 @@ class Site:
         rays = points - self.array.centre
         if self.mirrored:
             moved = points - 2 * np.minimum(rays @ self.front, 0)[..., None] * self.front
-        elif self.circular and isinstance(self.region, Shell):
+        elif self.circular and isinstance(self.region, DoaRegion):
             axis = self.array.axes[0]
             left = unit(np.cross((0, 0, 1), axis)) if abs(axis[2]) < 0.99 else np.eye(3)[0]
             along = (rays @ axis)[..., None] * axis
@@ -147,9 +147,11 @@ class Site:
 
 
 @functools.lru_cache(maxsize=16)
-def _site(array: Array, region: Region | None, propagation: Propagation, speed: float) -> Site:
+def _site(
+    array: Array, region: Region | None, propagation: Propagation, speed: float
+) -> ArrayModel:
     region = region or propagation.default_region(array)
-    site = Site(array, region, propagation.placed(array, speed, region), speed)
+    site = ArrayModel(array, region, propagation.placed(array, speed, region), speed)
     if (
         propagation.forbidden
         and not site.holds(region.sample(np.random.default_rng(0), (4000,))).any()
@@ -158,11 +160,11 @@ def _site(array: Array, region: Region | None, propagation: Propagation, speed: 
     return site
 
 
-def site_of(
+def array_model_of(
     array: Array,
     region: Region | None = None,
     propagation: Propagation = DEFAULT,
     speed_of_sound: float = SPEED_OF_SOUND,
-) -> Site:
+) -> ArrayModel:
     """The checked site. Without a ``region`` it gets the default for its array and propagation."""
     return _site(array, region, propagation, speed_of_sound)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import azimuth_deg, direction, elevation_deg
 
 #: An error bar above this share of the source's distance leaves its range open.
@@ -28,7 +28,7 @@ def variance_along(covariance: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (vectors[..., None, :] @ covariance @ vectors[..., None])[..., 0, 0]
 
 
-def stretched(site: Site, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def stretched(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """(..., 3, 3) covariances, lengthened along the ray where the range is poorly known.
 
     The data are linear in the inverse range, so a source may be much farther than it seems.
@@ -48,17 +48,17 @@ def stretched(site: Site, positions: np.ndarray, covariance: np.ndarray) -> np.n
     return covariance + growth[..., None, None] * rays[..., None] * rays[..., None, :]
 
 
-def open_range(site: Site, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def open_range(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Whether the range of each of (..., 3) sources is undetermined."""
     rays = positions - site.array.centre
     squared = (rays * rays).sum(axis=-1)
     vague = variance_along(covariance, rays) > (OPEN_RANGE * squared) ** 2
-    if isinstance(site.region, Shell):
+    if isinstance(site.region, DoaRegion):
         vague |= site.region.on_boundary(positions) & ~site.region.pins(positions)
     return vague & (squared > (site.array.aperture / 2) ** 2)
 
 
-def bearings(site: Site, positions: np.ndarray, covariance: np.ndarray) -> Bearings:
+def bearings(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> Bearings:
     """For (..., S, 3) positions in m with (..., S, 3, 3) covariances in m²."""
     rays = positions - site.array.centre
     ranges, azimuth, elevation = (

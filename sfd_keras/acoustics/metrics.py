@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfd_keras.acoustics.regions import PAPER_REGION, Ball, Region, extent, lattice, same_region
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 
 
@@ -32,17 +32,19 @@ def sdr_points(region: Region) -> np.ndarray:
 
 
 def sdr(
-    setting: Setting, true: tuple[np.ndarray, np.ndarray], *estimates: tuple[np.ndarray, np.ndarray]
+    setup: TrainingSetup,
+    true: tuple[np.ndarray, np.ndarray],
+    *estimates: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """(estimates, B) signal over distortion in dB.
 
     The truth and each estimate are positions (B, S, 3) in m with amplitudes (B, S).
     """
-    points, propagation = sdr_points(setting.region), setting.site.propagation
+    points, propagation = sdr_points(setup.region), setup.site.propagation
 
     def field(sources: tuple[np.ndarray, np.ndarray], rows: slice) -> np.ndarray:
-        waves = propagation.waves(sources[0][rows], points, setting.wavenumbers, np.complex64)[:, 0]
-        return (sources[1][rows, None].astype(np.complex64) @ waves)[:, 0]
+        green = propagation.green(sources[0][rows], points, setup.wavenumbers, np.complex64)[:, 0]
+        return (sources[1][rows, None].astype(np.complex64) @ green)[:, 0]
 
     ratios = np.empty((len(estimates), len(true[0])))
     for start in range(0, len(true[0]), 8):

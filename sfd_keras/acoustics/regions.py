@@ -149,7 +149,7 @@ class Box(_Region):
 
 
 @dataclass(frozen=True)
-class Shell(Ball):
+class DoaRegion(Ball):
     """The space around a small array: a ball without its core of radius ``inner``.
 
     The outer surface stands for anything farther away, so a source there has not left the region.
@@ -236,7 +236,7 @@ def as_region(value: Any) -> Region:
         return value
     if isinstance(value, dict) and {"centre_m", "radius_m", "inner_radius_m"} <= value.keys():
         inner = positive(value["inner_radius_m"], "the region's inner radius", "metres")
-        return Shell(value["centre_m"], value["radius_m"], inner)
+        return DoaRegion(value["centre_m"], value["radius_m"], inner)
     if isinstance(value, dict) and value.keys() == {"centre_m", "radius_m"}:
         return Ball(value["centre_m"], value["radius_m"])
     if isinstance(value, dict) and value.keys() == {"low_m", "high_m"}:
@@ -249,9 +249,9 @@ def as_region(value: Any) -> Region:
     return Box(tuple(spans[:, 0]), tuple(spans[:, 1]))
 
 
-def around(array: Array) -> Shell:
+def around(array: Array) -> DoaRegion:
     """The space around an array, from just outside it."""
-    return Shell(tuple(array.centre), max(REACH, 8 * array.aperture), 0.6 * array.aperture)
+    return DoaRegion(tuple(array.centre), max(REACH, 8 * array.aperture), 0.6 * array.aperture)
 
 
 def room_around(array: Array) -> Box:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site, site_of
+from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import array_of, as_microphones, paper_array, same_array
 from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.acoustics.regions import (
@@ -31,7 +31,7 @@ def check_scale(aperture: float, k: float) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class TrainingSetup:
     """An array (M, 3) in m, a frequency in Hz, a speed of sound in m/s and the sources' region."""
 
     microphones: np.ndarray
@@ -50,7 +50,7 @@ class Setting:
         microphones: Any = None,
         region: Any = None,
         speed_of_sound: float = SPEED_OF_SOUND,
-    ) -> "Setting":
+    ) -> "TrainingSetup":
         """A checked setting. What is left out is the paper's, or follows from the array."""
         array = paper_array() if microphones is None else as_microphones(microphones)
         if region is None:
@@ -59,17 +59,17 @@ class Setting:
                 if same_array(paper_array(), array)
                 else inside_or_ahead(array_of(array))
             )
-        setting = cls(
+        setup = cls(
             array,
             positive(frequency, "the frequency", "Hz"),
             positive(speed_of_sound, "the speed of sound", "m/s"),
             as_region(region),
         )
-        check_scale(array_of(array).aperture, setting.wavenumber)
-        return setting
+        check_scale(array_of(array).aperture, setup.wavenumber)
+        return setup
 
     @classmethod
-    def for_band(cls, band: Any, *others: Any) -> "Setting":
+    def for_band(cls, band: Any, *others: Any) -> "TrainingSetup":
         """``create`` for a band, (low, high) in Hz."""
         ends = numeric(band, "the band")
         if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
@@ -81,7 +81,7 @@ class Setting:
         """In Hz. One frequency is a band without width."""
         return self.lowest or self.frequency, self.frequency
 
-    def at(self, frequency: float) -> "Setting":
+    def at(self, frequency: float) -> "TrainingSetup":
         """The same at one frequency in Hz."""
         return replace(self, frequency=frequency, lowest=None)
 
@@ -100,10 +100,10 @@ class Setting:
         return np.array([self.wavenumber])
 
     @property
-    def site(self) -> Site:
+    def site(self) -> ArrayModel:
         """All of it but the frequency."""
         array = array_of(self.microphones)
-        site = site_of(array, self.region, self.propagation, self.speed_of_sound)
+        site = array_model_of(array, self.region, self.propagation, self.speed_of_sound)
         return site.at(self.wavenumbers)
 
     def fits(self, microphones: np.ndarray, k: float | None, region: Region | None) -> bool:
@@ -124,7 +124,7 @@ class Setting:
         }
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Setting":
+    def from_dict(cls, stored: dict[str, Any]) -> "TrainingSetup":
         """The inverse of ``to_dict``."""
         return (cls.for_band if "band_hz" in stored else cls.create)(
             stored.get("band_hz") or stored["frequency_hz"],

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import listed, settings
 from sfd_keras.common import limits
@@ -21,7 +21,7 @@ from sfd_keras.pipeline.methods import METHODS
 SCENES, ROOM_SCENES = 1000, 100
 
 
-def _custom(given: Mapping[str, Any] | None, setting: Setting) -> dict[str, Locate]:
+def _custom(given: Mapping[str, Any] | None, setup: TrainingSetup) -> dict[str, Locate]:
     if not isinstance(given, Mapping | None):
         raise InputError('custom is no dictionary; give it like {"mine": locate}')
     functions = {}
@@ -33,7 +33,7 @@ def _custom(given: Mapping[str, Any] | None, setting: Setting) -> dict[str, Loca
         if hasattr(each, "input_shape") and hasattr(each, "layers"):
             from sfd_keras.networks.inference import as_locator
 
-            each = as_locator(name, each, len(setting.microphones))
+            each = as_locator(name, each, len(setup.microphones))
         functions[name] = each
     return functions
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site, site_of
+from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import checked_count
 from sfd_keras.acoustics.propagation import as_propagation
-from sfd_keras.acoustics.setup import Setting, check_scale
+from sfd_keras.acoustics.setup import TrainingSetup, check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.api.settings import geometry, listed
 from sfd_keras.common.errors import InputError, numeric, positive
@@ -25,12 +25,12 @@ METHODS = ("hybrid", "gridless")
 _WAVELENGTHS = (0.25, 6.0)
 
 
-def _aliases(site: Site, hertz: float) -> bool:
+def _aliases(site: ArrayModel, hertz: float) -> bool:
     k = np.array([wavenumber(hertz, site.speed_of_sound)])
     return lobes.aliases(Problem.create(site, k, np.ones((1, 1, 1, len(site.array)), complex)))
 
 
-def _band(site: Site, band: Any) -> tuple[float, float]:
+def _band(site: ArrayModel, band: Any) -> tuple[float, float]:
     if band is None:
         low, high = (n * site.speed_of_sound / site.array.aperture for n in _WAVELENGTHS)
         while high > 2 * low and _aliases(site, high):
@@ -45,9 +45,9 @@ def _band(site: Site, band: Any) -> tuple[float, float]:
 
 
 def _offers(sources: Any, band: Any, microphones: Any, region: Any, speed: float) -> list[Offer]:
-    site = Setting.create(speed, geometry(microphones), region, speed).site
+    site = TrainingSetup.create(speed, geometry(microphones), region, speed).site
     if region is None and microphones is not None:
-        site = site_of(site.array, speed_of_sound=speed)
+        site = array_model_of(site.array, speed_of_sound=speed)
     counts = [checked_count(count, len(site.array)) for count in listed(sources)]
     ends = _band(site, band)
     return [Offer(site, ends, count, is_gridless=True) for count in dict.fromkeys(counts)]

@@ -161,13 +161,13 @@ def render(
     )
     result, peak = _found(measurement, search), 0.0
     count = len(result.positions)
-    heard = ~np.isin(np.arange(1, count + 1), muted)
-    if max(muted, default=0) > count or not heard.any():
+    observed = ~np.isin(np.arange(1, count + 1), muted)
+    if max(muted, default=0) > count or not observed.any():
         raise InputError(f"{count} source(s) were found; --mute some of them, counted from 1")
-    warnings, streams = ears.check(result, heard), Streams.of(result)
+    warnings, streams = ears.check(result, observed), Streams.of(result)
     size = streams.sound.rate, 2 if ears.head else 1, streams.sound.frames
     with files.atomic(path) as draft, wav_writer(draft, *size) as write:
-        for block in ears.blocks(streams, heard):
+        for block in ears.blocks(streams, observed):
             peak = max(peak, np.abs(block).max(initial=0))
             write(block)
     return _with_warnings(result, peak, warnings)

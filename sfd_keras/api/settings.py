@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.io.tables.geometry import in_metres, read_geometry
 
 
@@ -24,7 +24,9 @@ def geometry(microphones: Any, unit: str | None = None) -> np.ndarray | None:
 
 def settings(
     frequencies: Any, microphones: Any, region: Any, speed_of_sound: float
-) -> list[Setting]:
+) -> list[TrainingSetup]:
     """A checked setting for each frequency."""
     points = geometry(microphones)
-    return [Setting.create(hertz, points, region, speed_of_sound) for hertz in listed(frequencies)]
+    return [
+        TrainingSetup.create(hertz, points, region, speed_of_sound) for hertz in listed(frequencies)
+    ]

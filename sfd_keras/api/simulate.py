@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.acoustics.propagation import as_propagation
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry
 from sfd_keras.common import files
@@ -21,7 +21,7 @@ def _signal(signal: str | None, paths: list[Path], is_wav: bool, in_room: bool) 
         )
     if paths and signal:
         raise InputError("--sound and --signal exclude each other; give one")
-    if not is_wav and (paths or signal in sounds.PASSING):
+    if not is_wav and (paths or signal in sounds.NONSTATIONARY):
         raise InputError("an NPZ file holds one snapshot of a tone; end the name in .wav")
     return paths or signal or ("speech" if in_room and is_wav else "tone")
 
@@ -73,12 +73,12 @@ def simulate(
     count = (len(paths) or 2) if sources is None else sources
     if paths and count != len(paths):
         raise InputError(f"there are {len(paths)} sounds for {count} sources; give a --sound each")
-    plain = Setting.create(freq, geometry(microphones), region, speed_of_sound)
-    setting = recordings.staged(plain, as_propagation(propagation), region)
+    plain = TrainingSetup.create(freq, geometry(microphones), region, speed_of_sound)
+    setup = recordings.staged(plain, as_propagation(propagation), region)
     if t60 is None:
-        scene = recordings.Scene.draw(setting, count, snr, seed)
+        scene = recordings.Scene.draw(setup, count, snr, seed)
     else:
-        scene = recordings.Scene.in_room(setting, count, snr, seed, t60, region is not None)
+        scene = recordings.Scene.in_room(setup, count, snr, seed, t60, region is not None)
     if is_wav:
         seconds, rate = (1.0, 48_000) if emitted in ("tone", "noise") else (4.0, 16_000)
         rate = rate if sample_rate is None else whole(sample_rate, "the sample rate", 1, 10**7)

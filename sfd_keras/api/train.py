@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry, listed, settings
 from sfd_keras.common import files
@@ -35,12 +35,12 @@ def trainings(
     if band is None:
         cases = settings(500.0 if freq is None else freq, microphones, region, speed_of_sound)
     elif freq is None:
-        cases = [Setting.for_band(band, geometry(microphones), region, speed_of_sound)]
+        cases = [TrainingSetup.for_band(band, geometry(microphones), region, speed_of_sound)]
     else:
         raise InputError("--freq and --band exclude each other; give one")
     jobs = [
-        Job(setting, count, method, preset, seed, effort, warm_start, layers, background)
-        for setting in cases
+        Job(setup, count, method, preset, seed, effort, warm_start, layers, background)
+        for setup in cases
         for count in listed(sources)
     ]
     files.make_folder(Path(models))

@@ -20,11 +20,11 @@ _MASKED = 0.25
 _GROUP = 1025
 
 
-def linear(spectra: np.ndarray, waves: np.ndarray, readout: np.ndarray) -> np.ndarray:
+def wiener_filter(spectra: np.ndarray, green: np.ndarray, readout: np.ndarray) -> np.ndarray:
     """The Wiener filter for x = Gs + white noise. It holds where the model holds: with no room."""
     frames, channels = spectra.shape[1:]
-    gram = waves.conj() @ waves.mT
-    beams = (spectra @ waves.conj().mT.astype(spectra.dtype)).mT.astype(complex)
+    gram = green.conj() @ green.mT
+    beams = (spectra @ green.conj().mT.astype(spectra.dtype)).mT.astype(complex)
     total, identity = energy(spectra, (1, 2)).astype(float) / frames + 1e-60, np.eye(len(gram[0]))
     moments = beams @ beams.conj().mT / frames
     powers = total[:, None] / gram.diagonal(0, 1, 2).real.clip(1e-60)
@@ -36,7 +36,7 @@ def linear(spectra: np.ndarray, waves: np.ndarray, readout: np.ndarray) -> np.nd
         freedom = channels - (inverse @ gram).trace(0, 1, 2).real
         noise = np.maximum(left / np.maximum(freedom, 0.5), 1e-7 * total)
         powers = (fitted + noise[:, None, None] * inverse).diagonal(0, 1, 2).real + 1e-100
-    return (inverse @ beams) * np.vecdot(readout, waves)[..., None]
+    return (inverse @ beams) * np.vecdot(readout, green)[..., None]
 
 
 class _Outer:
@@ -70,18 +70,18 @@ def _loaded(matrices: np.ndarray) -> np.ndarray:
 
 
 def _group(
-    spectra: np.ndarray, waves: np.ndarray, diffuse: np.ndarray, readout: np.ndarray
+    spectra: np.ndarray, green: np.ndarray, diffuse: np.ndarray, readout: np.ndarray
 ) -> np.ndarray:
     from scipy.ndimage import uniform_filter1d
 
-    channels, count = spectra.shape[2], waves.shape[1]
+    channels, count = spectra.shape[2], green.shape[1]
     # Whitening sets the classes apart at low frequencies, where all channels sound alike.
     values, vectors = np.linalg.eigh(_loaded(spectra.mT @ spectra.conj().astype(complex)))
     whiten = (vectors / np.sqrt(values)[:, None]).conj().mT
     white = whiten.astype(spectra.dtype) @ spectra.mT
     power, outer = energy(white, 1) + np.float32(1e-30), _Outer(channels)
     features = outer.of(white / np.sqrt(power)[:, None])
-    heading = unit(waves)
+    heading = unit(green)
     room = _loaded(diffuse)[:, None] + 0.01 / channels * np.eye(channels)
     start = np.concatenate([heading[..., None] * heading[..., None, :].conj() + room, room], 1)
     shapes = start = _loaded(whiten[:, None] @ start @ whiten[:, None].conj().mT)
@@ -89,24 +89,24 @@ def _group(
     for _ in range(_ROUNDS):
         distance = np.maximum(outer.weights(np.linalg.inv(shapes)) @ features, 1e-3)
         score = -channels * np.log(distance) - np.linalg.slogdet(shapes)[1][..., None].astype("f")
-        belonging = shares * np.exp(score - score.max(axis=1, keepdims=True))
-        belonging /= belonging.sum(axis=1, keepdims=True)
+        posterior = shares * np.exp(score - score.max(axis=1, keepdims=True))
+        posterior /= posterior.sum(axis=1, keepdims=True)
         # A frame's shares hold across frequencies, which keeps the classes in step.
-        shares = belonging.mean(axis=0) + uniform_filter1d(belonging, _NEIGHBOURS, axis=0) + 1e-3
+        shares = posterior.mean(axis=0) + uniform_filter1d(posterior, _NEIGHBOURS, axis=0) + 1e-3
         shares[:, -1] *= _REST
-        scatter = outer.matrices((belonging / distance) @ features.mT)
+        scatter = outer.matrices((posterior / distance) @ features.mT)
         shapes = _loaded(channels * scatter + _PRIOR * start)
-    parts = outer.matrices((belonging * power[:, None]) @ features.mT)
+    parts = outer.matrices((posterior * power[:, None]) @ features.mT)
     total = parts.sum(axis=1)
     total += (1e-6 * total.trace(0, 1, 2).real + 1e-30)[:, None, None] * np.eye(channels)
     readers = readout.conj() @ (vectors * np.sqrt(values)[:, None])
     filters = (readers[:, :, None] @ parts[:, :count])[:, :, 0] @ np.linalg.inv(total)
-    masked = belonging[:, :count] * (readers.astype(white.dtype) @ white)
+    masked = posterior[:, :count] * (readers.astype(white.dtype) @ white)
     return (1 - _MASKED) * (filters.astype(white.dtype) @ white) + _MASKED * masked
 
 
-def by_mixture(
-    spectra: np.ndarray, waves: np.ndarray, diffuse: np.ndarray, readout: np.ndarray
+def cacgmm_mwf(
+    spectra: np.ndarray, green: np.ndarray, diffuse: np.ndarray, readout: np.ndarray
 ) -> np.ndarray:
     """For sound that comes and goes in a room, whose (F, M, M) coherence is ``diffuse``.
 
@@ -115,4 +115,4 @@ def by_mixture(
     is built from the bins that each class takes.
     """
     groups = (slice(first, first + _GROUP) for first in range(0, len(spectra), _GROUP))
-    return np.concatenate([_group(spectra[f], waves[f], diffuse[f], readout[f]) for f in groups])
+    return np.concatenate([_group(spectra[f], green[f], diffuse[f], readout[f]) for f in groups])

@@ -33,7 +33,7 @@ class Ears:
         level = complex(*ray[:2]) * np.exp(-1j * np.radians(self.facing))
         return self.head.nearest(unit(np.array([level.real, level.imag, ray[2]])))
 
-    def check(self, result: Decomposition, heard: np.ndarray) -> list[str]:
+    def check(self, result: Decomposition, observed: np.ndarray) -> list[str]:
         """Refuse a place where nothing can be rendered. Returns what the rendering leaves out."""
         site, place = result._site, ",".join(f"{value:g}" for value in self.at)
         if np.linalg.norm(self.at - site.array.centre) > _FARTHEST:
@@ -42,7 +42,7 @@ class Ears:
             raise InputError(f"{place} lies {site.propagation.forbidden}; give another --at")
         doubt = np.minimum(3 * result.position_std.max(axis=1), _HEAD_CLEARANCE)
         clearance = np.maximum(doubt, _HEAD_CLEARANCE if self.head else _CLEARANCE)
-        near = heard & (np.linalg.norm(result.positions - self.at, axis=1) < clearance)
+        near = observed & (np.linalg.norm(result.positions - self.at, axis=1) < clearance)
         if near.any():
             raise InputError(
                 f"{place} is at source {near.argmax() + 1}, where its field has no bound; give an "
@@ -54,7 +54,7 @@ class Ears:
                 "the room's reverberation is left out, bar what stays in each source's signal"
             )
         ranges = np.linalg.norm(result.positions - site.array.centre, axis=1)
-        for index in np.flatnonzero(heard):
+        for index in np.flatnonzero(observed):
             if np.isnan(result.range_m[index]):
                 warnings.append(
                     f"the range of source {index + 1} is undetermined and taken as "
@@ -76,14 +76,14 @@ class Ears:
         reach = 3 * site.propagation.paths(streams.positions, self.at[None]).max() + 30
         size = 2 ** math.ceil(math.log2(lead + reach * per_metre + extra + _MARGIN))
         k = wavenumbers(site, size, rate)
-        waves = site.propagation.waves(streams.positions, self.at[None], k).transpose(1, 2, 0)
-        waves = waves * np.exp(1j * (paths[:, None, None] - lead / per_metre) * k)
+        green = site.propagation.green(streams.positions, self.at[None], k).transpose(1, 2, 0)
+        green = green * np.exp(1j * (paths[:, None, None] - lead / per_metre) * k)
         if self.head:
             nearest = (self._nearest(source)[0] for source in streams.positions)
-            waves = waves * [self.head.transfer(index, rate / size, len(k)) for index in nearest]
-        return np.fft.irfft(waves * np.clip(50 * (1 - k / k[-1]), 0, 1), size), lead
+            green = green * [self.head.transfer(index, rate / size, len(k)) for index in nearest]
+        return np.fft.irfft(green * np.clip(50 * (1 - k / k[-1]), 0, 1), size), lead
 
-    def blocks(self, streams: Streams, heard: np.ndarray) -> Iterator[np.ndarray]:
+    def blocks(self, streams: Streams, observed: np.ndarray) -> Iterator[np.ndarray]:
         """(n, channels) samples in Pa of the sources that (S,) flags mark."""
         from scipy.signal import oaconvolve
 
@@ -91,7 +91,7 @@ class Ears:
         tail, left = np.zeros((responses.shape[1], responses.shape[2] - 1)), streams.sound.frames
         for block in streams.blocks(emitted=True):
             if count := block.shape[1]:
-                total = oaconvolve(block[heard, None], responses[heard], axes=2).sum(axis=0)
+                total = oaconvolve(block[observed, None], responses[observed], axes=2).sum(axis=0)
                 total[:, : tail.shape[1]] += tail
                 done, tail = total[:, :count][:, early:], total[:, count:]
                 early, left = max(early - count, 0), left - done.shape[1]

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 from sfd_keras.audio import filters
 from sfd_keras.common import progress
 from sfd_keras.dsp.blocks import hann
-from sfd_keras.io.source import Sound
+from sfd_keras.io.source import SampleSource
 from sfd_keras.pipeline.result import Decomposition
 
 #: A frame lasts this long, or this many times as long as sound takes to cross the array.
@@ -39,7 +39,7 @@ def is_reverberant(result: Decomposition) -> bool:
     return result.direct_to_reverberant_db is not None and result.direct_to_reverberant_db < _DRY_DB
 
 
-def wavenumbers(site: Site, size: int, rate: float) -> np.ndarray:
+def wavenumbers(site: ArrayModel, size: int, rate: float) -> np.ndarray:
     """Those of a real transform of ``size`` samples, in rad/m. The first is just above zero."""
     return 2 * np.pi * np.fft.rfftfreq(size, 1 / rate).clip(0.1) / site.speed_of_sound
 
@@ -49,8 +49,8 @@ class Streams:
     """The sources of a result that was found in time signals."""
 
     positions: np.ndarray  #: (S, 3) in m
-    site: Site  #: with the microphones that are used, the first one first
-    sound: Sound
+    site: ArrayModel  #: with the microphones that are used, the first one first
+    sound: SampleSource
     in_room: bool
 
     @classmethod
@@ -82,14 +82,14 @@ class Streams:
         seconds = max(_FRAME_SECONDS, _CROSSINGS * site.array.aperture / site.speed_of_sound)
         hop = next_fast_len(max(math.ceil(min(seconds, 1) * sound.rate / 4), 4), real=True)
         window, k = np.sqrt(hann(4 * hop) / 2).astype("f"), wavenumbers(site, 4 * hop, sound.rate)
-        waves = site.waves(self.positions, k) * np.exp(1j * np.outer(k, self.paths))[..., None]
-        readout = waves / (energy(waves)[..., None] + 1e-60)
+        green = site.green(self.positions, k) * np.exp(1j * np.outer(k, self.paths))[..., None]
+        readout = green / (energy(green)[..., None] + 1e-60)
         if not emitted:
-            readout = np.broadcast_to(np.eye(len(site.array))[0], waves.shape)
+            readout = np.broadcast_to(np.eye(len(site.array))[0], green.shape)
         if self.in_room:
             diffuse = site.propagation.coherence(site.microphones, site.microphones, k)
         count = (sound.frames - 1) // hop + 4
-        most = _STRETCH if self.in_room else max(2**21 // waves[:, 0].size, 16)
+        most = _STRETCH if self.in_room else max(2**21 // green[:, 0].size, 16)
         length = min(count, most, _STRETCH)
         tail = np.zeros((len(self.positions), 3, hop), "f")
         with (
@@ -104,9 +104,9 @@ class Streams:
                 frames = np.lib.stride_tricks.sliding_window_view(samples / scale, 4 * hop, 1)
                 spectra = np.ascontiguousarray(rfft(frames[:, ::hop] * window).T)
                 if self.in_room:
-                    parts = filters.by_mixture(spectra, waves, diffuse, readout)
+                    parts = filters.cacgmm_mwf(spectra, green, diffuse, readout)
                 else:
-                    parts = filters.linear(spectra, waves, readout)
+                    parts = filters.wiener_filter(spectra, green, readout)
                 pieces = irfft(parts[..., first - end :].transpose(1, 2, 0).astype("F")) * (
                     scale * window
                 )

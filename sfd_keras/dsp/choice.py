@@ -14,7 +14,7 @@ from sfd_keras.dsp.spectra import Band
 from sfd_keras.dsp.steadiness import steadiness
 from sfd_keras.dsp.tones import survey, tones
 from sfd_keras.io.raw import Responses, Spectra
-from sfd_keras.io.source import Sound
+from sfd_keras.io.source import SampleSource
 
 #: A band is chosen where the array is this many wavelengths wide.
 _WAVELENGTHS = (2.0, 16.0)
@@ -60,7 +60,7 @@ def choose_for_responses(responses: Responses, array: Array) -> Choice:
     return _third_octave(frequencies, power, array.aperture, "found no tone")
 
 
-def choose_for_signals(excerpt: Excerpt, sound: Sound, array: Array) -> Choice:
+def choose_for_signals(excerpt: Excerpt, sound: SampleSource, array: Array) -> Choice:
     """Sound that comes and goes, else the strongest tone, else a third octave of steady noise."""
     seen, found, warnings = survey(excerpt), None, []
     power, electrical = seen.power.copy(), []

@@ -13,7 +13,7 @@ from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.blocks import hann
-from sfd_keras.io.source import Sound
+from sfd_keras.io.source import SampleSource
 
 #: A frame lasts this long, or this many times as long as sound takes to cross the array.
 FRAME_SECONDS, _CROSSINGS = 0.016, 3
@@ -41,15 +41,17 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Framing:
+class Stft:
     """Hann frames of ``size`` samples that overlap by half, at some of their frequencies."""
 
-    sound: Sound
+    sound: SampleSource
     size: int
     rows: slice
 
     @classmethod
-    def create(cls, sound: Sound, aperture: float, band: tuple[float, float] = BAND) -> "Framing":
+    def create(
+        cls, sound: SampleSource, aperture: float, band: tuple[float, float] = BAND
+    ) -> "Stft":
         """For an array ``aperture`` m wide and a band in Hz."""
         from scipy.fft import next_fast_len
 
@@ -131,15 +133,15 @@ class Weighed(NamedTuple):
         weights = self.audible * self.rising**self.onset
         times = np.broadcast_to(self.block.times, weights.shape)
         best = Bins(frequencies, self.block.spectra, weights, times).best(count)
-        return best._replace(phases=phases_of(best.phases))
+        return best._replace(phases=phat(best.phases))
 
 
-def phases_of(values: np.ndarray) -> np.ndarray:
+def phat(values: np.ndarray) -> np.ndarray:
     """Complex values at unit modulus. Zero stays zero."""
     return values * (1 / (np.abs(values) + np.float32(1e-30)))
 
 
-def weighed(framing: Framing, doing: str) -> Iterator[Weighed]:
+def weighed(framing: Stft, doing: str) -> Iterator[Weighed]:
     """Each block with its weights. Most bins belong to one source, and an onset to no echo."""
     from scipy.ndimage import uniform_filter1d
 
@@ -165,7 +167,7 @@ def kept_of(frames: int) -> int:
     return int(np.clip(_KEPT * frames, _LEAST_KEPT, _MOST_KEPT))
 
 
-def onsets(framing: Framing) -> Bins:
+def onsets(framing: Stft) -> Bins:
     """The best bins of the whole sound. Their number does not grow with its length."""
     count, best = kept_of(framing.count), None
     for each in weighed(framing, "listening"):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.dsp.frames import BAND, Framing
+from sfd_keras.dsp.frames import BAND, Stft
 from sfd_keras.dsp.spectra import Band
-from sfd_keras.io.source import Sound
+from sfd_keras.io.source import SampleSource
 
 #: Mean power over squared mean magnitude is 1 in a tone's bin and 4/π in steady noise. Over this
 #: much, a bin's sound comes and goes.
@@ -49,14 +49,14 @@ class Steadiness:
         return BAND if middle < BAND[1] else (float(min(low, high / 2)), float(high))
 
 
-def steadiness(sound: Sound, ignored: list[float]) -> Steadiness | None:
+def steadiness(sound: SampleSource, ignored: list[float]) -> Steadiness | None:
     """From a few of its channels, without the ``ignored`` tones in Hz. None if it is too short."""
     size = max(2 ** round(np.log2(_FRAME_SECONDS * sound.rate)), 32)
     if sound.frames < _LEAST_FRAMES * size // 2:
         return None
     count = len(sound.columns)
     rows = np.unique(np.linspace(0, count - 1, _CHANNELS).round().astype(int))
-    framing = Framing(sound.keeping(rows), size, slice(3, size // 2, 1))
+    framing = Stft(sound.keeping(rows), size, slice(3, size // 2, 1))
     first = second = np.zeros(())
     for block in framing.blocks("surveying"):
         magnitude = np.abs(block.spectra)

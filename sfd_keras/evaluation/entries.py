@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT
@@ -14,7 +14,7 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.pipeline.background import settle
 from sfd_keras.pipeline.methods import METHODS, Located
-from sfd_keras.solvers.early_reflections import sharpened
+from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.store.catalogue import Model
 
 #: From complex pressures (B, M) in Pa to positions (B, S, 3) in m.
@@ -53,14 +53,14 @@ def _checked(name: str, answer: Any, shape: tuple[int, ...]) -> Located:
 class Case:
     """A setting and source count, with the entries that can run on it, by their names."""
 
-    setting: Setting
+    setup: TrainingSetup
     sources: int
     methods: dict[str, Entry]
 
     def problem(self, pressure: np.ndarray) -> Problem:
         """For pressures (B, M), in white noise."""
-        setting = self.setting
-        return Problem.create(setting.site, setting.wavenumbers, pressure[:, None, None])
+        setup = self.setup
+        return Problem.create(setup.site, setup.wavenumbers, pressure[:, None, None])
 
     def solve(self, entry: Entry, pressure: np.ndarray) -> Solved:
         """The amplitudes are fitted to the entry's positions in its background."""
@@ -80,14 +80,14 @@ class Case:
             problem, found = settle(problem, kind, none, lambda each: locate(each).positions, True)
             located = Located(found)
         if refined and not kind.is_default:
-            solution = sharpened(problem, located.positions)
+            solution = subtract_early_reflections(problem, located.positions)
             located, amplitudes, residual = (
                 Located(solution.positions),
                 solution.amplitudes,
                 solution.residual,
             )
         else:
-            amplitudes, residual = solve_amplitudes(problem.waves(located.positions), problem.data)
+            amplitudes, residual = solve_amplitudes(problem.green(located.positions), problem.data)
         return Solved(
             located, amplitudes[:, 0, 0] * problem.size[:, None], energy(residual[:, 0, 0])
         )

@@ -39,8 +39,8 @@ def _mark(panel: Any, true: np.ndarray, estimated: np.ndarray | None) -> None:
 def _draw(
     case: Case, true: Sources, found: dict[str, Sources], sdr: np.ndarray, stem: Path
 ) -> None:
-    points, k = style.plane(np.zeros(3), _XY, _WINDOW, 160), case.setting.wavenumber
-    truth = case.setting.site.field(*true, points, k)[0]
+    points, k = style.plane(np.zeros(3), _XY, _WINDOW, 160), case.setup.wavenumber
+    truth = case.setup.site.field(*true, points, k)[0]
     limit = np.percentile(np.abs(truth), 95)
     size = (1.3 + 1.75 * (len(found) + 1), 4.5)
     with style.figure(*size, stem.with_suffix(".png"), stem.with_suffix(".pdf")) as figure:
@@ -50,7 +50,7 @@ def _draw(
         _mark(top[0], true[0][0], None)
         top[0].set_title("true")
         for column, (name, sources) in enumerate(found.items(), 1):
-            rebuilt = case.setting.site.field(*sources, points, k)[0]
+            rebuilt = case.setup.site.field(*sources, points, k)[0]
             error = 20 * np.log10(np.abs(rebuilt / truth - 1) + 1e-9)
             field = style.show(top[column], rebuilt.real, _XY, _WINDOW, **signed)
             errors = style.show(bottom[column], error, _XY, _WINDOW, cmap=style.LEVELS)
@@ -65,7 +65,7 @@ def _draw(
         bottom[1].tick_params(labelleft=True)
         figure.colorbar(field, ax=top, label="Re p (Pa)", extend="both", pad=0.01)
         figure.colorbar(errors, ax=bottom, label="normalised error (dB)", extend="both", pad=0.01)
-        figure.suptitle(f"{case.setting.frequency:g} Hz, SNR {_SNR_DB:g} dB, the plane z = 0")
+        figure.suptitle(f"{case.setup.frequency:g} Hz, SNR {_SNR_DB:g} dB, the plane z = 0")
 
 
 def plot_examples(study: Study, folder: Path) -> None:
@@ -75,26 +75,26 @@ def plot_examples(study: Study, folder: Path) -> None:
         cases = [
             case
             for case in study.cases
-            if case.sources == count and case.setting.fits(paper_array(), None, PAPER_REGION)
+            if case.sources == count and case.setup.fits(paper_array(), None, PAPER_REGION)
         ]
-        case = min(cases, key=lambda each: abs(each.setting.frequency - _HERTZ), default=None)
+        case = min(cases, key=lambda each: abs(each.setup.frequency - _HERTZ), default=None)
         if case is None or not case.methods:
             continue
         true = np.array([places]), np.ones((1, count), complex)
         rng = np.random.default_rng([Stream.TEST, study.seed])
-        pressure = observe(case.setting, *true, _SNR_DB, rng).pressure
+        pressure = observe(case.setup, *true, _SNR_DB, rng).pressure
         found = {}
         shown = [name for name in _SHOWN if name in case.methods]
         shown += [name for name, entry in case.methods.items() if entry.custom]
         for name in shown or list(case.methods):
             located, amplitudes, _ = case.solve(case.methods[name], pressure)
             found[name] = located.positions, amplitudes
-        sdr = metrics.sdr(case.setting, true, *found.values())[:, 0]
+        sdr = metrics.sdr(case.setup, true, *found.values())[:, 0]
         _draw(case, true, found, sdr, folder / f"example_{count}src")
         for (name, sources), ratio in zip({"true": true, **found}.items(), ["", *sdr], strict=True):
             for place, a in zip(sources[0][0].tolist(), sources[1][0].tolist(), strict=True):
                 cells = [*place, a.real, a.imag, ratio, FORMAT_VERSION]
-                table.append([count, case.setting.frequency, name, *cells])
+                table.append([count, case.setup.frequency, name, *cells])
     if table:
         header = ["sources", "frequency_hz", "method", "x_m", "y_m", "z_m", "amplitude_re"]
         header += ["amplitude_im", "sdr_db", "format_version"]

@@ -122,7 +122,7 @@ def _losses(models: list[Model], folder: Path) -> None:
             for samples, *losses in rows.tolist()
         ),
     )
-    hertz = sorted({model.card.setting.frequency for model in models})
+    hertz = sorted({model.card.setup.frequency for model in models})
     shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(hertz)))
     across, down = min(len(curves), 3), -(-len(curves) // 3)
     with style.figure(
@@ -132,7 +132,7 @@ def _losses(models: list[Model], folder: Path) -> None:
         for index, ((stage, count, kind), runs) in enumerate(curves.items(), 1):
             panel = figure.add_subplot(down, across, index)
             for model, rows in runs:
-                frequency = model.card.setting.frequency
+                frequency = model.card.setup.frequency
                 shade = shades[hertz.index(frequency)]
                 panel.plot(rows[:, 0], rows[:, 1], "--", color=shade, linewidth=0.8)
                 (lines[frequency],) = panel.plot(rows[:, 0], rows[:, 2], color=shade)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.evaluation.entries import Case, Solved
 from sfd_keras.models.backgrounds import BACKGROUNDS
@@ -23,7 +23,7 @@ Scores = dict[str, dict[str, np.ndarray]]
 def _direct(case: Case, scenes: Scenes) -> tuple[dict[str, Solved], Scores]:
     solved = {name: case.solve(entry, scenes.pressure) for name, entry in case.methods.items()}
     estimates = [(each.located.positions, each.amplitudes) for each in solved.values()]
-    ratios = metrics.sdr(case.setting, (scenes.positions, scenes.amplitudes), *estimates)
+    ratios = metrics.sdr(case.setup, (scenes.positions, scenes.amplitudes), *estimates)
     return solved, {
         name: {"rmse_m": metrics.rmse(positions, scenes.positions), "sdr_db": ratio}
         for name, (positions, _), ratio in zip(solved, estimates, ratios, strict=True)
@@ -38,13 +38,13 @@ def in_free_field(case: Case, scenes: Scenes) -> Scores:
         if located.searched_again is not None:
             scores[name]["best_fit"] = cost <= best * (1 + BEST_FIT) + 1e-18
             scores[name]["searched_again"] = located.searched_again
-    bound = cramer_rao(case.setting, scenes.positions, scenes.amplitudes, scenes.noise_variance)
+    bound = cramer_rao(case.setup, scenes.positions, scenes.amplitudes, scenes.noise_variance)
     return {**scores, BOUND: {"rmse_m": np.sqrt(np.trace(bound, axis1=2, axis2=3).mean(axis=1))}}
 
 
-def whole_field_points(setting: Setting) -> np.ndarray:
+def whole_field_points(setup: TrainingSetup) -> np.ndarray:
     """(N, 3): a fixed sample of the SDR's cells, since each takes a sum over all the images."""
-    points = metrics.sdr_points(setting.region)
+    points = metrics.sdr_points(setup.region)
     return points[np.random.default_rng(0).permutation(len(points))[:_WHOLE_FIELD_POINTS]]
 
 
@@ -54,13 +54,13 @@ def in_rooms(case: Case, scenes: Scenes, whole: np.ndarray) -> Scores:
     An entry that allows for the reverberation adds its reverberant part to its sources' field.
     """
     solved, scores = _direct(case, scenes)
-    site, k, points = case.setting.site, case.setting.wavenumber, whole_field_points(case.setting)
+    site, k, points = case.setup.site, case.setup.wavenumber, whole_field_points(case.setup)
     for name, ((positions, _), amplitudes, _) in solved.items():
         field = site.field(positions, amplitudes, points, k)
         if BACKGROUNDS[case.methods[name].background].is_sound:
             residual = scenes.pressure - site.field(positions, amplitudes, site.microphones, k)
             field += reverberant_field(
-                case.problem(scenes.pressure).heard(positions), positions, residual, points
+                case.problem(scenes.pressure).observed(positions), positions, residual, points
             )
         scores[name]["whole_sdr_db"] = 10 * np.log10(energy(whole) / energy(field - whole))
     return scores

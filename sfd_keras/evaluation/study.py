@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import checked_count
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
 from sfd_keras.evaluation.entries import Case, Entry, Locate
@@ -57,7 +57,7 @@ class Study:
     @classmethod
     def plan(
         cls,
-        settings: list[Setting],
+        settings: list[TrainingSetup],
         counts: list[int],
         snrs_db: list[float],
         names: list[str],
@@ -78,8 +78,8 @@ class Study:
         cases = []
         refusals: dict[str, InputError] = {}
         for count in dict.fromkeys(counts):
-            for setting in settings:
-                case = Case(setting, checked_count(count, len(setting.microphones)), {})
+            for setup in settings:
+                case = Case(setup, checked_count(count, len(setup.microphones)), {})
                 for name in wanted:
                     try:
                         _enrol(case, name, models, t60 is not None)
@@ -114,15 +114,15 @@ class Study:
         return rows
 
     def _rows(self, case: Case) -> Iterator[Row]:
-        setting, rooms = case.setting, None
+        setup, rooms = case.setup, None
         if self.t60 is not None:
-            points = whole_field_points(setting)
-            rooms = draw_in_rooms(setting, case.sources, self.scenes, self.t60, points, self.seed)
+            points = whole_field_points(setup)
+            rooms = draw_in_rooms(setup, case.sources, self.scenes, self.t60, points, self.seed)
         for snr_db in self.snrs_db:
             if rooms:
                 groups = [in_rooms(case, with_noise(rooms.scenes, snr_db, self.seed), rooms.whole)]
             else:
-                scenes = draw_scenes(setting, case.sources, self.scenes, snr_db, self.seed)
+                scenes = draw_scenes(setup, case.sources, self.scenes, snr_db, self.seed)
                 parts = (slice(first, first + _GROUP) for first in range(0, self.scenes, _GROUP))
                 groups = [in_free_field(case, scenes.part(rows)) for rows in parts]
             for name in [*case.methods, *[BOUND] * self.with_bound]:
@@ -141,7 +141,7 @@ class Study:
                 }
                 yield Row(
                     name,
-                    setting.frequency,
+                    setup.frequency,
                     case.sources,
                     snr_db,
                     t60_s=self.t60,
@@ -155,18 +155,18 @@ def _enrol(case: Case, name: str, models: Path | None, in_room: bool) -> None:
 
     In a room it allows for the reverberation if it can, and is also entered without doing so.
     """
-    method, setting = METHODS[name], case.setting
+    method, setup = METHODS[name], case.setup
     check_sources(name, case.sources)
     plain = adapted = None
     if kind := method.model_kind:
-        plain = catalogue.find_for(kind, case.sources, setting, models)
+        plain = catalogue.find_for(kind, case.sources, setup, models)
         adapted = catalogue.find_for(
-            kind, case.sources, setting, models, reverberation.name if in_room else None
+            kind, case.sources, setup, models, reverberation.name if in_room else None
         )
         if adapted is None:
-            raise catalogue.missing(kind, case.sources, setting.frequency)
+            raise catalogue.missing(kind, case.sources, setup.frequency)
     elif not method.refined:
-        case.solve(Entry(name), draw_scenes(setting, case.sources, 1, 20).pressure)
+        case.solve(Entry(name), draw_scenes(setup, case.sources, 1, 20).pressure)
     if in_room and (method.refined or adapted != plain):
         case.methods[name] = Entry(name, adapted, reverberation.name)
         if plain or not kind:

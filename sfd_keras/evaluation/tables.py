@@ -38,10 +38,10 @@ def text(study: Study, rows: list[Row]) -> str:
     ):
         title = f"{hertz:g} Hz, {count} source{'s' * (count > 1)}, SNR {snr:g} dB"
         lines += [title, columns(header, [_cells(row) for row in group]), ""]
-    setting = study.cases[0].setting
+    setup = study.cases[0].setup
     lines.append(
-        f"Means over {study.scenes} scenes (seed {study.seed}) at {len(setting.microphones)} "
-        f"microphones, in the {setting.region}."
+        f"Means over {study.scenes} scenes (seed {study.seed}) at {len(setup.microphones)} "
+        f"microphones, in the {setup.region}."
     )
     if study.t60 is not None:
         lines.append(

@@ -3,9 +3,9 @@
 import numpy as np
 
 from sfd_keras.acoustics import bearings
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.graph.fit import Batch, energy, linearize, solve_amplitudes, waves_at
+from sfd_keras.graph.fit import Batch, energy, green_at, linearize, solve_amplitudes
 from sfd_keras.graph.regions import along, polar
 from sfd_keras.graph.runtime import tf
 from sfd_keras.models.least_squares import RIDGE
@@ -13,12 +13,12 @@ from sfd_keras.solvers.solution import FEW, widening
 
 
 def _noise_variance(
-    site: Site, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor
+    site: ArrayModel, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor
 ) -> tf.Tensor:
     """(B, S) variance of the part of the residual that can move each source."""
     count, channels = positions.shape[1], len(site.array)
     freedom = max(channels - count * (1 + np.count_nonzero(extent(site.region)) / 2), 0.5)
-    amplitudes, residual = solve_amplitudes(waves_at(site, positions, batch.k), batch.data)
+    amplitudes, residual = solve_amplitudes(green_at(site, positions, batch.k), batch.data)
     variance = energy(tf.math.conj(amplitudes) @ residual) / (freedom * energy(amplitudes) + 1e-300)
     if freedom >= FEW:
         return variance
@@ -26,7 +26,9 @@ def _noise_variance(
     return tf.where(snapshots > 1, tf.maximum(variance, noise), variance * widening(freedom))
 
 
-def position_std(site: Site, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor) -> tf.Tensor:
+def position_std(
+    site: ArrayModel, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor
+) -> tf.Tensor:
     """(B, S, 3) in m, from the Fisher matrix, with the region's widths as a prior.
 
     The batch's columns stand for so many ``snapshots``, a float64 scalar.

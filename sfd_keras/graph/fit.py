@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph import regions
 from sfd_keras.graph.runtime import tf
@@ -54,41 +54,47 @@ def gram_factor(gram: tf.Tensor) -> tf.Tensor:
     return tf.linalg.cholesky(gram * (1 + RIDGE * np.eye(gram.shape[-1], dtype=complex)))
 
 
-def waves_at(site: Site, positions: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
+def green_at(site: ArrayModel, positions: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
     """G, (B, S, M), at (B,) wavenumbers."""
     return graph_green.green(positions, tf.constant(site.microphones), k[:, None, None])
 
 
-def solve_amplitudes(waves: tf.Tensor, data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def solve_amplitudes(green: tf.Tensor, data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """a = G⁺p, (B, S, K), and the residual, (B, K, M)."""
-    adjoint = tf.math.conj(waves)
-    factor = gram_factor(tf.matmul(adjoint, waves, transpose_b=True))
+    adjoint = tf.math.conj(green)
+    factor = gram_factor(tf.matmul(adjoint, green, transpose_b=True))
     amplitudes = tf.linalg.cholesky_solve(factor, tf.matmul(adjoint, data, transpose_b=True))
-    return amplitudes, data - tf.matmul(amplitudes, waves, transpose_a=True)
+    return amplitudes, data - tf.matmul(amplitudes, green, transpose_a=True)
 
 
-def linearize(site: Site, positions: tf.Tensor, batch: Batch) -> list[tf.Tensor]:
+def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> list[tf.Tensor]:
     """The cost (B,), Re(Jᴴr) (B, 3S) and Re(JᴴJ) (B, 3S, 3S)."""
     count, microphones = positions.shape[1], tf.constant(site.microphones)
-    waves, slopes = graph_green.green_with_gradient(positions, microphones, batch.k[:, None, None])
-    slopes = tf.reshape(slopes, (-1, 3 * count, len(site.array)))
-    rows = tf.concat([waves, slopes, batch.data], axis=1)
+    green, jacobian = graph_green.green_with_gradient(
+        positions, microphones, batch.k[:, None, None]
+    )
+    jacobian = tf.reshape(jacobian, (-1, 3 * count, len(site.array)))
+    rows = tf.concat([green, jacobian, batch.data], axis=1)
     products = tf.matmul(tf.math.conj(rows[:, : 4 * count]), rows, transpose_b=True)
-    with_waves, with_slopes = products[:, :count], products[:, count:]
-    solved = tf.linalg.cholesky_solve(gram_factor(with_waves[..., :count]), with_waves[..., count:])
-    projected = with_slopes[..., count:] - tf.matmul(with_slopes[..., :count], solved)
+    with_green, with_jacobian = products[:, :count], products[:, count:]
+    solved = tf.linalg.cholesky_solve(gram_factor(with_green[..., :count]), with_green[..., count:])
+    projected = with_jacobian[..., count:] - tf.matmul(with_jacobian[..., :count], solved)
     amplitudes = solved[..., 3 * count :]
     weights = tf.gather(amplitudes, np.repeat(np.arange(count), 3), axis=1)
     adjoint = tf.math.conj(weights)
     return [
-        energy(batch.data - tf.matmul(amplitudes, waves, transpose_a=True), (1, 2)),
+        energy(batch.data - tf.matmul(amplitudes, green, transpose_a=True), (1, 2)),
         tf.math.real(tf.reduce_sum(adjoint * projected[..., 3 * count :], -1)),
         tf.math.real(projected[..., : 3 * count] * tf.matmul(adjoint, weights, transpose_b=True)),
     ]
 
 
 def _step(
-    site: Site, positions: tf.Tensor, descent: tf.Tensor, curvature: tf.Tensor, damping: tf.Tensor
+    site: ArrayModel,
+    positions: tf.Tensor,
+    descent: tf.Tensor,
+    curvature: tf.Tensor,
+    damping: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     count = positions.shape[1]
     same_source = np.kron(np.eye(count), np.ones((3, 3)))
@@ -104,7 +110,7 @@ def _step(
     return tf.reshape(step, (-1, count, 3)), tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
 
 
-def refine(site: Site, start: tf.Tensor, batch: Batch, tolerance: float) -> Fit:
+def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -> Fit:
     """Levenberg-Marquardt from ``start``, held inside the region. A settled scene drops out."""
 
     def unsettled(

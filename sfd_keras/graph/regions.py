@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Ball, Region, Shell, extent
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import Ball, DoaRegion, Region, extent
 from sfd_keras.graph.runtime import tf
 
 
@@ -19,7 +19,7 @@ def polar(rays: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def _inner(region: Ball) -> float:
-    return region.inner if isinstance(region, Shell) else 0.0
+    return region.inner if isinstance(region, DoaRegion) else 0.0
 
 
 def project(region: Region, positions: tf.Tensor) -> tf.Tensor:
@@ -32,7 +32,7 @@ def project(region: Region, positions: tf.Tensor) -> tf.Tensor:
 
 def moved(region: Region, positions: tf.Tensor, step: tf.Tensor) -> tf.Tensor:
     """Where a step ends. Around a small array it is taken in direction and inverse range."""
-    if not isinstance(region, Shell):
+    if not isinstance(region, DoaRegion):
         return project(region, positions + step)
     heading, distance = polar(positions - region.centre)
     outward = along(step, heading)
@@ -56,7 +56,7 @@ def blocked(region: Region, positions: tf.Tensor, heading: tf.Tensor) -> tf.Tens
     return (tf.cast(leaving, tf.float64) * normal)[..., None] * normal[..., None, :]
 
 
-def to_front(site: Site, positions: tf.Tensor) -> tf.Tensor:
+def to_front(site: ArrayModel, positions: tf.Tensor) -> tf.Tensor:
     """Of a point and its mirror image, which a flat array cannot tell apart, the one in front."""
     if not site.mirrored:
         return positions

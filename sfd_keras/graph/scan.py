@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers.cells import search_points, steering
@@ -31,7 +31,7 @@ class Scan(Protocol):
         """(B,) float64: how many points are scanned at (B,) wavenumbers."""
 
 
-def _checked(site: Site, count: int) -> None:
+def _checked(site: ArrayModel, count: int) -> None:
     if count * len(site.array) > _MOST_VALUES:
         raise InputError(
             f"the {site.region} takes {count:,} search points, too many for an exported graph; "
@@ -58,7 +58,7 @@ def _peak(products: tf.Tensor, columns: int) -> tuple[tf.Tensor, tf.Tensor]:
 class FixedScan:
     """For one wavenumber, whose steering vectors are stored."""
 
-    def __init__(self, site: Site, k: float) -> None:
+    def __init__(self, site: ArrayModel, k: float) -> None:
         points = search_points(site, k)
         _checked(site, len(points))
         vectors = steering(site, points, np.array([k]))[0]
@@ -81,7 +81,7 @@ class FixedScan:
 class BandScan:
     """For any wavenumber from ``low`` to ``high``. Each scene's steering vectors are made anew."""
 
-    def __init__(self, site: Site, low: float, high: float) -> None:
+    def __init__(self, site: ArrayModel, low: float, high: float) -> None:
         tops = high / _RATIO ** np.arange(_LEVELS)
         self._tops = np.array([high, *tops[1:][tops[1:] > low]])
         _checked(site, len(search_points(site, high)))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.graph import regions
-from sfd_keras.graph.fit import Batch, Fit, energy, gram_factor, refine, updated, waves_at
+from sfd_keras.graph.fit import Batch, Fit, energy, gram_factor, green_at, refine, updated
 from sfd_keras.graph.runtime import tf
 from sfd_keras.graph.scan import Scan
 from sfd_keras.solvers import gridless
@@ -15,17 +15,17 @@ from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE
 class Search:
     """The moves that find so many ``sources`` at a site, with the points of ``scan``."""
 
-    def __init__(self, site: Site, sources: int, scan: Scan) -> None:
+    def __init__(self, site: ArrayModel, sources: int, scan: Scan) -> None:
         self._site, self._sources, self._points = site, sources, scan
-        self._is_crowded = sources > 1 and isinstance(site.region, Shell)
+        self._is_crowded = sources > 1 and isinstance(site.region, DoaRegion)
 
     def _scan(self, positions: tf.Tensor, batch: Batch) -> tuple[tf.Tensor, tf.Tensor]:
         """The best point to add, (B, 3), and the energy that it takes, (B,)."""
         residual, basis = batch.data, batch.data[:, :0]
         if positions.shape[1]:
-            waves = waves_at(self._site, positions, batch.k)
-            factor = gram_factor(tf.matmul(waves, waves, adjoint_b=True))
-            basis = tf.linalg.triangular_solve(factor, waves)
+            green = green_at(self._site, positions, batch.k)
+            factor = gram_factor(tf.matmul(green, green, adjoint_b=True))
+            basis = tf.linalg.triangular_solve(factor, green)
             residual -= tf.matmul(residual, basis, adjoint_b=True) @ basis
         return self._points.best(residual, basis, batch.k)
 
@@ -65,9 +65,9 @@ class Search:
         return self._best_of(regions.to_front(self._site, starts), batch, regrow=False)
 
     def _in_doubt(self, fit: Fit, batch: Batch) -> tf.Tensor:
-        waves = waves_at(self._site, fit.positions, batch.k)
-        adjoint = tf.math.conj(waves)
-        gram = tf.matmul(adjoint, waves, transpose_b=True)
+        green = green_at(self._site, fit.positions, batch.k)
+        adjoint = tf.math.conj(green)
+        gram = tf.matmul(adjoint, green, transpose_b=True)
         identity = tf.zeros_like(gram) + np.eye(self._sources, dtype=complex)
         inverse = tf.linalg.cholesky_solve(gram_factor(gram), identity)
         amplitudes = inverse @ tf.matmul(adjoint, batch.data, transpose_b=True)

@@ -48,7 +48,7 @@ class Files:
 
 
 @dataclass(frozen=True, eq=False)
-class Sound:
+class SampleSource:
     """Some channels and some time of a recording."""
 
     origin: Files | np.ndarray  #: or (samples, channels) in memory
@@ -70,11 +70,11 @@ class Sound:
         """Its length."""
         return self.frames / self.rate
 
-    def keeping(self, rows: np.ndarray) -> "Sound":
+    def keeping(self, rows: np.ndarray) -> "SampleSource":
         """The same with some of its channels."""
         return replace(self, columns=self.columns[rows], gains=self.gains[rows])
 
-    def held(self) -> "Sound":
+    def held(self) -> "SampleSource":
         """The same in memory, if it is short."""
         count = len(self.columns)
         if self.frames * count > _HELD_VALUES or isinstance(self.origin, np.ndarray):

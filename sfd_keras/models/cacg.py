@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models import backgrounds
@@ -29,17 +29,17 @@ def _unit(rows: np.ndarray) -> np.ndarray:
     return rows * (1 / (np.sqrt(energy(rows)) + np.float32(1e-30)))[..., None]
 
 
-def nominal_range(site: Site) -> float:
+def nominal_range(site: ArrayModel) -> float:
     """In m, for a site that looks outwards."""
-    far = site.region.radius / 2 if isinstance(site.region, Shell) else np.inf
+    far = site.region.radius / 2 if isinstance(site.region, DoaRegion) else np.inf
     return float(min(max(NOMINAL_RANGE, 2 * site.array.aperture), far))
 
 
 @dataclass(frozen=True)
-class Likeness:
-    """For one site and (F,) wavenumbers in rad/m. Make one with ``likeness_at``."""
+class CacgModel:
+    """For one site and (F,) wavenumbers in rad/m. Make one with ``cacg_at``."""
 
-    site: Site
+    site: ArrayModel
     wavenumbers: tuple[float, ...]
 
     @functools.cached_property
@@ -64,9 +64,9 @@ class Likeness:
     def _whitening(self) -> np.ndarray:
         return np.asarray(self.background.whitening, np.complex64)
 
-    def part(self, rows: np.ndarray) -> "Likeness":
+    def part(self, rows: np.ndarray) -> "CacgModel":
         """The same at some of the frequencies, without working anything out again."""
-        part = Likeness(self.site, tuple(self.k[rows]))
+        part = CacgModel(self.site, tuple(self.k[rows]))
         vars(part).update(
             _whitening=self._whitening[rows], coherence=self.coherence[rows], _scale=self._scale
         )
@@ -89,16 +89,16 @@ class Likeness:
 
     def steering(self, points: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """(F, N, M) conjugate unit vectors g* of (N, 3) points."""
-        waves = self.site.waves(points, self.k[rows], np.complex64)
-        return self.whitened(waves * (1 / (np.abs(waves) + np.float32(1e-30))), rows).conj()
+        green = self.site.green(points, self.k[rows], np.complex64)
+        return self.whitened(green * (1 / (np.abs(green) + np.float32(1e-30))), rows).conj()
 
-    def with_slopes(self, points: np.ndarray) -> np.ndarray:
+    def with_jacobian(self, points: np.ndarray) -> np.ndarray:
         """(F, S, 4, M): g* of (S, 3) points, and the part of its gradient that is square to it."""
-        waves, slopes = self.site.waves_and_slopes(points, self.k)
-        waves, slopes = waves.astype(np.complex64)[:, :, None], slopes.astype(np.complex64)
-        size = 1 / (np.abs(waves) + np.float32(1e-15))
-        phases = waves * size
-        turning = 1j * phases * ((slopes * phases.conj()).imag * size)
+        green, jacobian = self.site.green_and_jacobian(points, self.k)
+        green, jacobian = green.astype(np.complex64)[:, :, None], jacobian.astype(np.complex64)
+        size = 1 / (np.abs(green) + np.float32(1e-15))
+        phases = green * size
+        turning = 1j * phases * ((jacobian * phases.conj()).imag * size)
         rows = np.concatenate([phases, turning], axis=2)
         rows = (rows.reshape(len(rows), -1, rows.shape[-1]) @ self._whitening).reshape(rows.shape)
         own = rows[:, :, :1]
@@ -150,6 +150,6 @@ class Likeness:
 
 
 @functools.lru_cache(maxsize=2)
-def likeness_at(site: Site, wavenumbers: tuple[float, ...]) -> Likeness:
+def cacg_at(site: ArrayModel, wavenumbers: tuple[float, ...]) -> CacgModel:
     """Equal arguments give the same object, with what it has cached."""
-    return Likeness(site, wavenumbers)
+    return CacgModel(site, wavenumbers)

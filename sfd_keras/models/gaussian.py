@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models import backgrounds
-from sfd_keras.models.backgrounds import Background, Heard
+from sfd_keras.models.backgrounds import Background, Observed
 from sfd_keras.models.least_squares import Linearization, linearize
 
 _CHUNK_VALUES = 2**15
@@ -46,7 +46,7 @@ class Problem:
     The data and the waves are whitened by the background, so a solver sees white noise.
     """
 
-    site: Site
+    site: ArrayModel
     wavenumbers: np.ndarray  #: (F,) in rad/m
     data: np.ndarray  #: (B, F, K, M) complex; each scene has unit energy
     size: np.ndarray  #: (B,) the scale that was taken out of each scene
@@ -57,7 +57,7 @@ class Problem:
     @classmethod
     def create(
         cls,
-        site: Site,
+        site: ArrayModel,
         wavenumbers: np.ndarray,
         data: np.ndarray,
         background: Background = backgrounds.DEFAULT,
@@ -111,7 +111,7 @@ class Problem:
         return self.data.shape[3]
 
     @property
-    def looks(self) -> float:
+    def effective_snapshots(self) -> float:
         """How many snapshots all bins together stand for."""
         return self.snapshots * self.data.shape[1]
 
@@ -126,21 +126,21 @@ class Problem:
         return self.background.colour(self.data)[:, 0, 0]
 
     @remembered
-    def waves(self, positions: np.ndarray) -> np.ndarray:
+    def green(self, positions: np.ndarray) -> np.ndarray:
         """Whitened G from (B, S, 3) positions to the microphones: (B, F, S, M)."""
-        return self.background.whiten(self.site.waves(positions, self.wavenumbers))
+        return self.background.whiten(self.site.green(positions, self.wavenumbers))
 
     def linearize(self, positions: np.ndarray, data: np.ndarray) -> Linearization:
         """The fit of (B, S, 3) positions to (B, F, K, M) of the data."""
-        waves, slopes = self.site.waves_and_slopes(positions, self.wavenumbers)
-        slopes = slopes.reshape(*waves.shape[:2], -1, waves.shape[3])
-        return linearize(self.background.whiten(waves), self.background.whiten(slopes), data)
+        green, jacobian = self.site.green_and_jacobian(positions, self.wavenumbers)
+        jacobian = jacobian.reshape(*green.shape[:2], -1, green.shape[3])
+        return linearize(self.background.whiten(green), self.background.whiten(jacobian), data)
 
-    def heard(self, positions: np.ndarray, has_diagonal: bool = True) -> Heard:
+    def observed(self, positions: np.ndarray, has_diagonal: bool = True) -> Observed:
         """What a background is estimated from. Only for a problem that is not yet whitened."""
         data = self.data * self.size[:, None, None, None]
-        waves = self.waves(positions)
-        return Heard(self.site, self.wavenumbers, data, waves, self.snapshots, has_diagonal)
+        green = self.green(positions)
+        return Observed(self.site, self.wavenumbers, data, green, self.snapshots, has_diagonal)
 
 
 class Fit(NamedTuple):

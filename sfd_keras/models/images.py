@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 
 #: How far beyond the microphones and sources a wall is sought along x, y and z, in m.
@@ -24,10 +24,10 @@ class Images(NamedTuple):
 
     positions: np.ndarray  #: (N, 3) in m
     amplitudes: np.ndarray  #: (K, N), on the scale of the data
-    heard: np.ndarray  #: (6, K, M) each side's whitened field at the microphones
+    observed: np.ndarray  #: (6, K, M) each side's whitened field at the microphones
 
 
-def can_tell(site: Site, wavenumbers: np.ndarray) -> bool:
+def can_tell(site: ArrayModel, wavenumbers: np.ndarray) -> bool:
     """Whether images are worth estimating: at one low frequency, on a wide array."""
     places = _STEPS * max(_REACH) * wavenumbers.max() / (2 * np.pi)
     is_wide = not site.array.is_small and len(site.array) >= _LEAST_MICROPHONES
@@ -37,7 +37,7 @@ def can_tell(site: Site, wavenumbers: np.ndarray) -> bool:
 
 
 def expected_images(
-    site: Site,
+    site: ArrayModel,
     k: float,
     whitening: np.ndarray,
     data: np.ndarray,
@@ -46,27 +46,27 @@ def expected_images(
 ) -> Images:
     """One round over the six sides, for whitened (K, M) data and (S, 3) sources."""
     wavenumbers, inside = np.array([k]), np.vstack([site.microphones, sources])
-    waves = site.waves(sources, wavenumbers)[0] @ whitening
-    unmix = np.linalg.pinv(waves)
-    rest = np.eye(len(whitening)) - unmix @ waves
-    heard = np.zeros((6, *data.shape), complex) if before is None else before.heard.copy()
-    signals, places, weights = (data - heard.sum(axis=0)) @ unmix, [], []
+    green = site.green(sources, wavenumbers)[0] @ whitening
+    unmix = np.linalg.pinv(green)
+    rest = np.eye(len(whitening)) - unmix @ green
+    observed = np.zeros((6, *data.shape), complex) if before is None else before.observed.copy()
+    signals, places, weights = (data - observed.sum(axis=0)) @ unmix, [], []
     for side, (axis, sign) in enumerate((axis, sign) for axis in (2, 0, 1) for sign in (-1, 1)):
         count = max(int(_STEPS * _REACH[axis] * k / (2 * np.pi)), _LEAST_PLACES)
         walls = sign * ((sign * inside[:, axis]).max() + np.linspace(0.03, _REACH[axis], count))
         images = np.repeat(sources[None], count, axis=0)
         images[..., axis] = 2 * walls[:, None] - sources[:, axis]
-        fields = signals @ (site.waves(images, wavenumbers)[:, 0] @ whitening)
+        fields = signals @ (site.green(images, wavenumbers)[:, 0] @ whitening)
         new, left = (
             (fields @ rest).reshape(count, -1),
-            ((data - heard.sum(0) + heard[side]) @ rest).ravel(),
+            ((data - observed.sum(0) + observed[side]) @ rest).ravel(),
         )
         cost = energy(left) - 2 * _FACTORS * (new.conj() @ left).real + _FACTORS**2 * energy(new)
         likelihood = (cost.min() / np.maximum(cost, 1e-300)).clip(0) ** (
             len(rest) - len(sources)
         ) + 1e-300
         factors = (likelihood * _FACTORS).sum(axis=0) / likelihood.sum()
-        heard[side] = np.tensordot(factors, fields, 1)
+        observed[side] = np.tensordot(factors, fields, 1)
         places.append(images.reshape(-1, 3))
         weights.append((factors[:, None] * signals[:, None]).reshape(len(data), -1))
-    return Images(np.vstack(places), np.hstack(weights), heard)
+    return Images(np.vstack(places), np.hstack(weights), observed)

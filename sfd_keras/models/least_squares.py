@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 
 #: Relative load on the diagonal of GᴴG, which keeps coincident sources solvable.
@@ -36,27 +36,27 @@ def solve_loaded(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.linalg.solve(gram + RIDGE * identity(gram.shape[-1]) * gram, right)
 
 
-def solve_amplitudes(waves: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def solve_amplitudes(green: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """a = G⁺p, (..., K, S), and the residual, (..., K, M), for G given as (..., S, M)."""
-    adjoint = waves.conj()
-    amplitudes = solve_loaded(adjoint @ waves.mT, adjoint @ data.mT).mT
-    return amplitudes, data - amplitudes @ waves
+    adjoint = green.conj()
+    amplitudes = solve_loaded(adjoint @ green.mT, adjoint @ data.mT).mT
+    return amplitudes, data - amplitudes @ green
 
 
-def linearize(waves: np.ndarray, slopes: np.ndarray, data: np.ndarray) -> Linearization:
+def linearize(green: np.ndarray, jacobian: np.ndarray, data: np.ndarray) -> Linearization:
     """Variable projection with Kaufman's Jacobian, for G (B, F, S, M) and ∇G (B, F, S, 3, M)."""
-    count = waves.shape[2]
+    count = green.shape[2]
     # One product gives the inner products of G and of D = ∂G/∂r with G, D and the data.
-    rows = np.concatenate([waves, slopes.reshape(*waves.shape[:2], 3 * count, -1), data], axis=2)
+    rows = np.concatenate([green, jacobian.reshape(*green.shape[:2], 3 * count, -1), data], axis=2)
     products = rows[:, :, : 4 * count].conj() @ rows.mT
-    with_waves, with_slopes = products[:, :, :count], products[:, :, count:]
-    solved = solve_loaded(with_waves[..., :count], with_waves[..., count:])
-    projected = with_slopes[..., count:] - with_slopes[..., :count] @ solved  # Dᴴ(I - GG⁺)[D p]
+    with_green, with_jacobian = products[:, :, :count], products[:, :, count:]
+    solved = solve_loaded(with_green[..., :count], with_green[..., count:])
+    projected = with_jacobian[..., count:] - with_jacobian[..., :count] @ solved  # Dᴴ(I - GG⁺)[D p]
     amplitudes = solved[..., 3 * count :]
     weights = amplitudes.repeat(3, axis=2)
     adjoint = weights.conj()
     return Linearization(
-        energy(data - amplitudes.mT @ waves, (1, 2, 3)),
+        energy(data - amplitudes.mT @ green, (1, 2, 3)),
         (adjoint * projected[..., 3 * count :]).real.sum(axis=(1, 3)),
         (projected[..., : 3 * count] * (adjoint @ weights.mT)).real.sum(axis=1),
     )
@@ -81,14 +81,14 @@ def position_covariance(
 
 
 def cramer_rao(
-    setting: Setting, positions: np.ndarray, amplitudes: np.ndarray, noise_variance: np.ndarray
+    setup: TrainingSetup, positions: np.ndarray, amplitudes: np.ndarray, noise_variance: np.ndarray
 ) -> np.ndarray:
     """(B, S, 3, 3) least covariance, in m², of any unbiased estimate of each source's position.
 
     The sources are (B, S, 3) in m with amplitudes (B, S), in white noise of (B,) variance in Pa².
     """
-    waves, slopes = setting.site.waves_and_slopes(positions, setting.wavenumbers)
-    model = linearize(waves, slopes, amplitudes[:, None, None] @ waves)
+    green, jacobian = setup.site.green_and_jacobian(positions, setup.wavenumbers)
+    model = linearize(green, jacobian, amplitudes[:, None, None] @ green)
     variance = np.repeat(noise_variance[:, None], positions.shape[1], axis=1)
     # The bound has no prior, so the region only says which axes are free.
-    return position_covariance(model.curvature, variance, 1e3 * extent(setting.region))
+    return position_covariance(model.curvature, variance, 1e3 * extent(setup.region))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.bins import Bins
-from sfd_keras.acoustics.regions import Shell, extent
+from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import unit
 from sfd_keras.models import cacg as model
-from sfd_keras.models.cacg import Likeness
+from sfd_keras.models.cacg import CacgModel
 
 #: A fit stops when a step promises less than this: in nats for each bin, and in nats in all.
 ROUGH, FINE = 0.01, 0.01
@@ -19,30 +19,28 @@ _LEAST_CURVATURE = 0.12
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class TfObservations:
     """Bins, ready to be compared with points."""
 
-    likeness: Likeness
+    cacg: CacgModel
     bins: Bins
     vectors: np.ndarray  #: (F, K, M) whitened
     anywhere: np.ndarray  #: (F, K) their density if they hold no source
-    whole: Likeness  #: that of which ``likeness`` may be a part
+    whole: CacgModel  #: that of which ``cacg`` may be a part
     rows: np.ndarray  #: (F,) the indices of its frequencies in the whole
 
     @classmethod
-    def create(cls, likeness: Likeness, bins: Bins) -> "Evidence":
+    def create(cls, cacg: CacgModel, bins: Bins) -> "TfObservations":
         """The bins are at the likeness's frequencies and microphones."""
-        vectors = likeness.whitened(bins.phases)
-        return cls(
-            likeness, bins, vectors, likeness.anywhere(vectors), likeness, np.arange(len(vectors))
-        )
+        vectors = cacg.whitened(bins.phases)
+        return cls(cacg, bins, vectors, cacg.anywhere(vectors), cacg, np.arange(len(vectors)))
 
-    def heaviest(self, count: int) -> "Evidence":
+    def heaviest(self, count: int) -> "TfObservations":
         """The same at the frequencies that weigh most."""
         rows = np.sort(np.argsort(-self.weights.sum(axis=1))[:count])
         bins = Bins(*(part[rows] for part in self.bins))
         rest = self.vectors[rows], self.anywhere[rows], self.whole, self.rows[rows]
-        return Evidence(self.likeness.part(rows), bins, *rest)
+        return TfObservations(self.cacg.part(rows), bins, *rest)
 
     @property
     def weights(self) -> np.ndarray:
@@ -53,40 +51,46 @@ class Evidence:
         """(F, S, K) density of each bin under each of (S, 3) sources, over that under none."""
         if not len(positions):
             return self.anywhere[:, None][:, :0]
-        return self.likeness.ratios(positions, self.vectors) / self.anywhere[:, None]
+        return self.cacg.ratios(positions, self.vectors) / self.anywhere[:, None]
 
 
 class Mixture(NamedTuple):
     """Sources with their shares of the bins."""
 
     positions: np.ndarray  #: (S, 3) in m
-    shares: np.ndarray  #: (S,)
+    mixture_weights: np.ndarray  #: (S,)
     odds: np.ndarray  #: (F, S, K)
     total: np.ndarray  #: (F, K) each bin's density, over that with no source
     score: float  #: the weighted sum of its logarithm
 
     @property
-    def belonging(self) -> np.ndarray:
+    def posterior(self) -> np.ndarray:
         """(F, S, K) probability that a bin is a source's."""
-        return self.shares[:, None] * self.odds / self.total[:, None]
+        return self.mixture_weights[:, None] * self.odds / self.total[:, None]
 
 
 def mixed(
-    weights: np.ndarray, positions: np.ndarray, odds: np.ndarray, shares: np.ndarray, turns: int = 2
+    weights: np.ndarray,
+    positions: np.ndarray,
+    odds: np.ndarray,
+    mixture_weights: np.ndarray,
+    turns: int = 2,
 ) -> Mixture:
     """The mixture after some turns of expectation and maximisation on the shares alone."""
-    shares, whole = shares.astype(np.float32), weights.sum() + np.float32(1e-30)
+    mixture_weights, whole = mixture_weights.astype(np.float32), weights.sum() + np.float32(1e-30)
     for turn in range(turns + 1):
-        total = shares @ odds + max(1 - shares.sum(), np.float32(1e-3))
+        total = mixture_weights @ odds + max(1 - mixture_weights.sum(), np.float32(1e-3))
         if turn < turns:
-            shares = shares * (odds @ (weights / total)[..., None]).sum(axis=0)[:, 0] / whole
-    return Mixture(positions, shares, odds, total, float((weights * np.log(total)).sum()))
+            mixture_weights = (
+                mixture_weights * (odds @ (weights / total)[..., None]).sum(axis=0)[:, 0] / whole
+            )
+    return Mixture(positions, mixture_weights, odds, total, float((weights * np.log(total)).sum()))
 
 
-def mixture_at(evidence: Evidence, positions: np.ndarray) -> Mixture:
+def mixture_at(observations: TfObservations, positions: np.ndarray) -> Mixture:
     """The best shares for (S, 3) positions."""
-    shares = np.full(len(positions), 1 / (len(positions) + 2))
-    return mixed(evidence.weights, positions, evidence.odds(positions), shares, 5)
+    mixture_weights = np.full(len(positions), 1 / (len(positions) + 2))
+    return mixed(observations.weights, positions, observations.odds(positions), mixture_weights, 5)
 
 
 class Slopes(NamedTuple):
@@ -97,19 +101,21 @@ class Slopes(NamedTuple):
 
 
 def examined(
-    evidence: Evidence, positions: np.ndarray, shares: np.ndarray
+    observations: TfObservations, positions: np.ndarray, mixture_weights: np.ndarray
 ) -> tuple[Mixture, Slopes]:
     """The mixture at (S, 3) positions, and its slopes."""
-    likeness, weights = evidence.likeness, evidence.weights
-    rows = likeness.with_slopes(positions)
-    products = rows.reshape(len(rows), -1, rows.shape[-1]) @ evidence.vectors.mT
+    cacg, weights = observations.cacg, observations.weights
+    rows = cacg.with_jacobian(positions)
+    products = rows.reshape(len(rows), -1, rows.shape[-1]) @ observations.vectors.mT
     products = products.reshape(*rows.shape[:3], -1)
     along, aside = products[:, :, 0], products[:, :, 1:]
-    mixture = mixed(weights, positions, likeness.ratio(along) / evidence.anywhere[:, None], shares)
-    alike, belonging = np.abs(along) ** 2, mixture.belonging
-    steep = np.float32(likeness.power * model.SHARPNESS) / (1 - np.float32(model.SHARPNESS) * alike)
-    rise = weights[:, None] * belonging * steep  # ∂score/∂c
-    bend = rise * steep * (1 - belonging + np.float32(1 / likeness.power))  # ∂²score/∂c²
+    mixture = mixed(
+        weights, positions, cacg.ratio(along) / observations.anywhere[:, None], mixture_weights
+    )
+    alike, posterior = np.abs(along) ** 2, mixture.posterior
+    steep = np.float32(cacg.power * model.SHARPNESS) / (1 - np.float32(model.SHARPNESS) * alike)
+    rise = weights[:, None] * posterior * steep  # ∂score/∂c
+    bend = rise * steep * (1 - posterior + np.float32(1 / cacg.power))  # ∂²score/∂c²
     gradient = 2 * (along.conj()[:, :, None] * aside).real  # ∇c
     spread = (rows[:, :, 1:] @ rows[:, :, 1:].conj().mT).real
     plain = 2 * np.einsum("fs,fsij->sij", (rise * alike).sum(axis=2), spread).astype(float)
@@ -125,52 +131,52 @@ def examined(
 
 
 def freedom(
-    evidence: Evidence, positions: np.ndarray, heading: np.ndarray, ranging: bool
+    observations: TfObservations, positions: np.ndarray, heading: np.ndarray, ranging: bool
 ) -> np.ndarray:
     """(S, 3, 3) projectors on the directions in which each source may move."""
-    site = evidence.likeness.site
-    if isinstance(site.region, Shell) and not ranging:
+    site = observations.cacg.site
+    if isinstance(site.region, DoaRegion) and not ranging:
         rays = unit(positions - site.array.centre)
         return np.eye(3) - rays[:, :, None] * rays[:, None]
     return np.diag(extent(site.region) > 0) @ (np.eye(3) - site.region.blocked(positions, heading))
 
 
 def _step(
-    evidence: Evidence, mixture: Mixture, slopes: Slopes, damping: float, ranging: bool
+    observations: TfObservations, mixture: Mixture, jacobian: Slopes, damping: float, ranging: bool
 ) -> tuple[np.ndarray, float]:
     """Where a damped Newton step leads, (S, 3), and the gain that it promises."""
-    site, pull = evidence.likeness.site, slopes.pulls.sum(axis=(0, 3)).astype(float)
-    free = freedom(evidence, mixture.positions, pull, ranging)
-    load = damping * np.trace(slopes.curvature, 0, 1, 2)[:, None, None] * np.eye(3) / 3
-    step = np.linalg.solve(free @ slopes.curvature @ free + load, free @ pull[..., None])[..., 0]
+    site, pull = observations.cacg.site, jacobian.pulls.sum(axis=(0, 3)).astype(float)
+    free = freedom(observations, mixture.positions, pull, ranging)
+    load = damping * np.trace(jacobian.curvature, 0, 1, 2)[:, None, None] * np.eye(3) / 3
+    step = np.linalg.solve(free @ jacobian.curvature @ free + load, free @ pull[..., None])[..., 0]
     return site.propagation.confine(site.region.moved(mixture.positions, step)), (
         step * pull
     ).sum() / 2
 
 
 def refine(
-    evidence: Evidence, start: np.ndarray, tolerance: float = FINE, ranging: bool = False
+    observations: TfObservations, start: np.ndarray, tolerance: float = FINE, ranging: bool = False
 ) -> tuple[Mixture, Slopes, np.ndarray]:
     """The best fit near (S, 3) positions, its slopes, and where one more step would lead.
 
     Around a small array each source keeps its range, unless ``ranging``.
     """
     damping = 1e-5 if ranging else 1e-2
-    mixture, slopes = examined(evidence, start, np.full(len(start), 1 / (len(start) + 2)))
+    mixture, jacobian = examined(observations, start, np.full(len(start), 1 / (len(start) + 2)))
     for _ in range(_ITERATIONS):
-        trial, promise = _step(evidence, mixture, slopes, damping, ranging)
+        trial, promise = _step(observations, mixture, jacobian, damping, ranging)
         if promise < tolerance:
             break
-        there = examined(evidence, trial, mixture.shares)
+        there = examined(observations, trial, mixture.mixture_weights)
         if there[0].score > mixture.score:
-            (mixture, slopes), damping = there, max(damping / 5, 1e-7)
+            (mixture, jacobian), damping = there, max(damping / 5, 1e-7)
         else:
             damping = max(damping * 10, 0.1)
-    return mixture, slopes, trial
+    return mixture, jacobian, trial
 
 
-def roughly(evidence: Evidence, start: np.ndarray) -> Mixture:
+def roughly(observations: TfObservations, start: np.ndarray) -> Mixture:
     """A quick fit from (S, 3) positions, S > 0. Its last step is taken without new slopes."""
-    mixture, _, trial = refine(evidence, start, ROUGH * evidence.weights.sum())
-    last = mixed(evidence.weights, trial, evidence.odds(trial), mixture.shares)
+    mixture, _, trial = refine(observations, start, ROUGH * observations.weights.sum())
+    last = mixed(observations.weights, trial, observations.odds(trial), mixture.mixture_weights)
     return last if last.score > mixture.score else mixture

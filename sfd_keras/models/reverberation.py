@@ -9,19 +9,19 @@ import functools
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.models.backgrounds import Heard, reverberation
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.models.backgrounds import Observed, reverberation
 from sfd_keras.models.images import can_tell, expected_images
 
 _BLOCK_VALUES = 2**18
 
 
-def _kernel(site: Site, points: np.ndarray, k: float) -> np.ndarray:
+def _kernel(site: ArrayModel, points: np.ndarray, k: float) -> np.ndarray:
     return site.propagation.coherence(points, site.microphones, np.array([k]))[0]
 
 
 @functools.lru_cache(maxsize=8)
-def rebuilt_share(site: Site, k: float) -> float:
+def rebuilt_share(site: ArrayModel, k: float) -> float:
     """The share of a diffuse field's power that the microphones fix, on average among them."""
     rng, microphones = np.random.default_rng(0), site.microphones
     pairs, along = microphones[rng.integers(len(microphones), size=(2, 200))], rng.random((200, 1))
@@ -33,38 +33,42 @@ def rebuilt_share(site: Site, k: float) -> float:
 
 
 def _early(
-    heard: Heard, whitening: np.ndarray, sources: np.ndarray, data: np.ndarray, points: np.ndarray
+    observed: Observed,
+    whitening: np.ndarray,
+    sources: np.ndarray,
+    data: np.ndarray,
+    points: np.ndarray,
 ) -> np.ndarray:
     """(N,) the first reflections at (N, 3) points, for (S, 3) sources and (K, M) data."""
-    site, k, images = heard.site, float(heard.wavenumbers[0]), None
+    site, k, images = observed.site, float(observed.wavenumbers[0]), None
     for _ in range(2):
         images = expected_images(site, k, whitening, data @ whitening, sources, images)
     assert images is not None
     size = np.abs(images.amplitudes[0])
     kept = size > 1e-3 * size.max()
     blocks = np.array_split(points, len(points) * kept.sum() // _BLOCK_VALUES + 1)
-    waves = (
-        site.propagation.waves(images.positions[kept], at, heard.wavenumbers, np.complex64)[0]
+    green = (
+        site.propagation.green(images.positions[kept], at, observed.wavenumbers, np.complex64)[0]
         for at in blocks
     )
     return np.concatenate(
-        [images.amplitudes[0, kept].astype(np.complex64) @ each for each in waves]
+        [images.amplitudes[0, kept].astype(np.complex64) @ each for each in green]
     )
 
 
 def reverberant_field(
-    heard: Heard, sources: np.ndarray, residual: np.ndarray, points: np.ndarray
+    observed: Observed, sources: np.ndarray, residual: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
     """(B, N) in Pa at (N, 3) points, from the (B, M) residuals of (B, S, 3) sources.
 
-    ``heard`` has one frequency.
+    ``observed`` has one frequency.
     """
-    site, k, count = heard.site, float(heard.wavenumbers[0]), len(heard.site.array)
-    background, where = reverberation.fitted(heard), np.vstack([site.microphones, points])
+    site, k, count = observed.site, float(observed.wavenumbers[0]), len(observed.site.array)
+    background, where = reverberation.fitted(observed), np.vstack([site.microphones, points])
     early = np.zeros((len(sources), len(where)), complex)
-    if sources.size and background.load < 1 and can_tell(site, heard.wavenumbers):
-        scenes = zip(sources, heard.data[:, 0], strict=True)
-        early[:] = [_early(heard, background.whitening[0], *scene, where) for scene in scenes]
+    if sources.size and background.load < 1 and can_tell(site, observed.wavenumbers):
+        scenes = zip(sources, observed.data[:, 0], strict=True)
+        early[:] = [_early(observed, background.whitening[0], *scene, where) for scene in scenes]
     gram = _kernel(site, site.microphones, k)
     gram = gram + background.load * gram.diagonal().real.mean() * np.eye(count)
     weights = np.linalg.solve(gram, (residual - early[:, :count]).T)

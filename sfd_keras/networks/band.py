@@ -9,12 +9,12 @@ Vries, Dumoulin and Courville, AAAI 2018). ``steering`` has the layers that are 
 
 import itertools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras
@@ -23,7 +23,7 @@ from sfd_keras.networks.beam_layers import NormalizedSilu
 from sfd_keras.networks.layers import PeakNormalization, SumToMixture
 from sfd_keras.networks.stages import STAGES, build_two_stage
 
-Tensor = keras.KerasTensor
+Tensor: TypeAlias = Any  #: a symbolic one of Keras
 layers = keras.layers
 
 
@@ -44,24 +44,24 @@ class Widths:
 WIDTHS = Widths()
 
 
-def layout_of(setting: Setting) -> dict[str, Any]:
+def layout_of(setup: TrainingSetup) -> dict[str, Any]:
     """What the fixed layers know. The map has about a cell to the radian at the band's top."""
-    site = setting.site
-    green, jacobian = (each[0] for each in site.waves_and_slopes(site.probes, setting.wavenumbers))
+    site = setup.site
+    green, jacobian = (each[0] for each in site.green_and_jacobian(site.probes, setup.wavenumbers))
     power = energy(green)[:, None]
     along = np.abs(jacobian @ green.conj()[..., None])[..., 0] ** 2 / power
     turning = np.sqrt(np.median((energy(jacobian) - along) / power, axis=0))  # in rad/m
-    cells = 4 * np.clip(np.ceil(extent(setting.region) * turning / 4.2), 1, None).astype(int)
+    cells = 4 * np.clip(np.ceil(extent(setup.region) * turning / 4.2), 1, None).astype(int)
     if cells.prod() > WIDTHS.most_cells:
         raise InputError(
-            f"the {setting.region} takes {cells.prod():,} beams at {setting.frequency:g} Hz, and "
+            f"the {setup.region} takes {cells.prod():,} beams at {setup.frequency:g} Hz, and "
             f"a band model forms at most {WIDTHS.most_cells:,}; narrow --region, or lower --band"
         )
     return {
-        "microphones_m": setting.microphones.tolist(),
-        "region": setting.region.to_dict(),
+        "microphones_m": setup.microphones.tolist(),
+        "region": setup.region.to_dict(),
         "cells": cells.tolist(),
-        "wavenumber": setting.wavenumber,
+        "wavenumber": setup.wavenumber,
     }
 
 
@@ -129,17 +129,17 @@ class _Foci(NamedTuple):
 class _Stage:
     """A stage under construction. Training finds ``map_N`` and ``fields_N`` by their names."""
 
-    def __init__(self, setting: Setting) -> None:
-        self.layout = layout_of(setting)
-        self.inputs = band_inputs(len(setting.microphones))
+    def __init__(self, setup: TrainingSetup) -> None:
+        self.layout = layout_of(setup)
+        self.inputs = band_inputs(len(setup.microphones))
         self.mixture, self.peak = PeakNormalization()(self.inputs["pressure"])
-        to_wavenumber = steering.Wavenumber(setting.speed_of_sound, setting.wavenumber)
+        to_wavenumber = steering.Wavenumber(setup.speed_of_sound, setup.wavenumber)
         self.k, self.band = to_wavenumber(self.inputs["frequency"])
         self.beam_map, self._steer = steering.BeamMap(self.layout), steering.Steering(self.layout)
         self._look, self._move = steering.LocalBeams(self.layout), steering.Refocus(self.layout)
         self._maps, self._looks = itertools.count(1), itertools.count(1)
 
-    def _foci(self, positions: Tensor, amplitudes: Tensor, name: str | None = None) -> _Foci:
+    def _foci(self, positions: Tensor, amplitudes: Tensor, *, name: str | None = None) -> _Foci:
         steered = self._steer(positions, self.k)
         fields = steering.PointFields(name=name)(amplitudes, steered)
         return _Foci(positions, amplitudes, steered, fields)
@@ -163,7 +163,7 @@ class _Stage:
             corrector = corrector or _corrector(features.shape[1], count, f"mlp_{count}")
             answer, state = corrector([features, band, state])
             moved = self._move(answer, foci.positions, total, spread, self.k)
-            foci = self._foci(*moved, name=f"fields_{next(self._looks)}")
+            foci = self._foci(moved[0], moved[1], name=f"fields_{next(self._looks)}")
         return foci
 
 
@@ -173,18 +173,18 @@ def band_inputs(microphones: int) -> dict[str, Tensor]:
     return {name: keras.Input(shape, dtype="float32", name=name) for name, shape in shapes.items()}
 
 
-def build_band_localizer(setting: Setting) -> keras.Model:
+def build_band_localizer(setup: TrainingSetup) -> keras.Model:
     """One source's field and its frequency to its position, (B, 1, 3) in m."""
-    stage = _Stage(setting)
+    stage = _Stage(setup)
     scorer = _scorer(stage.layout["cells"], 1, False, "convolutions")
     foci = stage.with_peak(None, scorer([stage.beam_map(stage.mixture, stage.k), stage.band]))
     positions = stage.corrected(foci, WIDTHS.localizer_looks).positions
     return keras.Model(stage.inputs, positions, name="localizer")
 
 
-def build_band_separator(setting: Setting, sources: int) -> keras.Model:
+def build_band_separator(setup: TrainingSetup, sources: int) -> keras.Model:
     """Pressures and their frequency to one field for each source, (B, S, M, 2), as loud."""
-    stage, foci = _Stage(setting), None
+    stage, foci = _Stage(setup), None
     unet = _scorer(stage.layout["cells"], 2, True, "unet")
     rest = whole = stage.beam_map(stage.mixture, stage.k)
     for count in range(1, sources + 1):

@@ -41,13 +41,13 @@ def load(model: Model) -> keras.Model:
         if b'"Lambda"' in config or b'"TFSMLayer"' in config:
             raise ValueError("it holds a Lambda or TFSM layer, which could run any code")
         network = keras.saving.load_model(path, compile=False, safe_mode=True)
-        if isinstance(network.input, dict) and not model.card.setting.lowest:
-            network = at_frequency(network, model.card.setting.frequency)
-        pressure = network.input["pressure"] if model.card.setting.lowest else network.input
+        if isinstance(network.input, dict) and not model.card.setup.lowest:
+            network = at_frequency(network, model.card.setup.frequency)
+        pressure = network.input["pressure"] if model.card.setup.lowest else network.input
         shapes = pressure.shape, network.output_shape
     except Exception as error:  # Keras reports a damaged file with many exception types
         raise _unusable(path, str(error) or type(error).__name__) from None
-    if shapes != ((None, len(model.card.setting.microphones), 2), (None, model.card.sources, 3)):
+    if shapes != ((None, len(model.card.setup.microphones), 2), (None, model.card.sources, 3)):
         raise _unusable(path, "its shapes are not those on its card")
     if not all(np.isfinite(weight).all() for weight in network.get_weights()):
         raise _unusable(path, "its weights are not finite")

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.acoustics.regions import PAPER_REGION, as_region
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import geometry
 from sfd_keras.common import limits
@@ -59,7 +59,7 @@ def dataset(
         microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
         region, speed_of_sound: As for ``sfd.decompose``.
     """
-    setting = Setting.create(frequency, geometry(microphones), region, speed_of_sound)
+    setup = TrainingSetup.create(frequency, geometry(microphones), region, speed_of_sound)
     ends, target = numeric(snr, "the SNR").ravel(), _one_of(target, ("fields", "positions"))
     if ends.size not in (1, 2) or not -100 <= ends[0] <= ends[-1] <= 300:
         raise InputError(f"the SNR is {snr!s:.40}; give one value or a rising pair, in dB")
@@ -69,10 +69,10 @@ def dataset(
     seed = whole(seed, "the seed", 0, 2**32 - 1)
 
     def pair(batch: dict[str, tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
-        scenes = render(batch, setting)
+        scenes = render(batch, setup)
         return scenes["pressure"], scenes[target]
 
-    return scene_dataset(setting.region, stage, _sources(sources), seed).map(pair).prefetch(2)
+    return scene_dataset(setup.region, stage, _sources(sources), seed).map(pair).prefetch(2)
 
 
 def separator(

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from sfd_keras.acoustics.regions import Ball, Region
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import tf
 from sfd_keras.simulation.scenes import Stream, diffuse_mixing
@@ -60,8 +60,8 @@ def scene_dataset(
 
     ``shard`` is (this pipeline's index, the number of pipelines); no two shards share a batch. A
     batch holds ``positions`` (B, S, 3) in m, ``amplitudes`` (B, S, 2) in Pa·m, ``snr_db`` (B,) and
-    ``noise_seed`` (1, 2); and for reverberant scenes ``direct_db`` (B,). With a ``band`` in Hz it holds
-    ``frequency`` (B,): one from each of a few equal parts of the band.
+    ``noise_seed`` (1, 2); and for reverberant scenes ``direct_db`` (B,). With a ``band`` in Hz it
+    holds ``frequency`` (B,): one from each of a few equal parts of the band.
     """
     size = stage.batch
     state = np.random.SeedSequence([stream, seed, sources, *stage.name.encode()])
@@ -103,29 +103,29 @@ def scene_dataset(
     return tf.data.Dataset.counter(start * shards + index, shards).map(draw).prefetch(4)
 
 
-def _reverberation(batch: Batch, setting: Setting, clean: tf.Tensor) -> tf.Tensor:
+def _reverberation(batch: Batch, setup: TrainingSetup, clean: tf.Tensor) -> tf.Tensor:
     """(B, M, 2) in Pa: a Gaussian diffuse field, ``direct_db`` below the ``clean`` pressure."""
     power = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["direct_db"] / 10)
     white = tf.random.stateless_normal(tf.shape(clean), batch["noise_seed"][0] + 1)
-    mixing = tf.constant(diffuse_mixing(setting), tf.float32)
+    mixing = tf.constant(diffuse_mixing(setup), tf.float32)
     return tf.sqrt(power)[:, None, None] * tf.einsum("mn,bnc->bmc", mixing, white)
 
 
-def render(batch: Batch, setting: Setting) -> Batch:
+def render(batch: Batch, setup: TrainingSetup) -> Batch:
     """Noisy ``pressure`` (B, M, 2) and clean ``fields`` (B, S, M, 2) in Pa, and ``positions``."""
-    microphones = tf.constant(setting.microphones, tf.float32)
-    k = setting.wavenumber
+    microphones = tf.constant(setup.microphones, tf.float32)
+    k = setup.wavenumber
     if "frequency" in batch:
-        k = batch["frequency"][:, None, None] * (math.tau / setting.speed_of_sound)
-    waves = graph_green.green(batch["positions"], microphones, k)
-    fields = graph_green.to_pairs(graph_green.from_pairs(batch["amplitudes"])[..., None] * waves)
+        k = batch["frequency"][:, None, None] * (math.tau / setup.speed_of_sound)
+    green = graph_green.green(batch["positions"], microphones, k)
+    fields = graph_green.to_pairs(graph_green.from_pairs(batch["amplitudes"])[..., None] * green)
     clean = tf.reduce_sum(fields, axis=1)
     variance = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["snr_db"] / 10)
     noise = tf.random.stateless_normal(tf.shape(clean), batch["noise_seed"][0])
     pressure = clean + tf.sqrt(variance)[:, None, None] * noise
     if "direct_db" in batch:
         # The separator's fields add up to its input, so each gets a share of the reverberation.
-        reverberation = _reverberation(batch, setting, clean)
+        reverberation = _reverberation(batch, setup, clean)
         pressure, fields = (
             pressure + reverberation,
             fields + reverberation[:, None] / fields.shape[1],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.regions import Ball, Shell, extent
+from sfd_keras.acoustics.regions import Ball, DoaRegion, extent
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.common.errors import InputError
 from sfd_keras.output.table import frequency_text
@@ -37,7 +37,7 @@ def labels(result: Decomposition, form: str = "{} (reflection of {})") -> list[s
 
 def by_direction(result: Decomposition) -> bool:
     """Whether directions are what is known."""
-    return isinstance(result.region, Shell) and (
+    return isinstance(result.region, DoaRegion) and (
         not result.range_m.size or bool(np.isnan(result.range_m).any())
     )
 
@@ -47,7 +47,7 @@ def window(result: Decomposition) -> np.ndarray:
     region, array = result.region, result._site.array
     bounds, widths = region.bounds, extent(region)
     distance = np.linalg.norm(result.positions - array.centre, axis=1).max(initial=0)
-    if isinstance(region, Shell):
+    if isinstance(region, DoaRegion):
         return array.centre + np.array([[-1.25], [1.25]]) * max(distance, 2 * array.aperture)
     if isinstance(region, Ball):
         return bounds + np.array([[-0.14], [0.14]]) * widths
@@ -93,11 +93,11 @@ def beamformer(result: Decomposition, points: np.ndarray) -> np.ndarray:
         np.arange(len(data)), min(len(data), _MAP_BINS if is_steady else _PASSING_BINS)
     ):
         index = part[energy(data[part], (1, 2)).argmax()]
-        heard = left = data[index]
+        observed = left = data[index]
         if is_steady:
-            left = heard - result._signals[index] @ site.waves(result.positions, k[[index]])[0]
+            left = observed - result._signals[index] @ site.green(result.positions, k[[index]])[0]
         vectors = steering(site, points[sought], k[[index]])[0]
-        for row, each in enumerate((heard, left)):
+        for row, each in enumerate((observed, left)):
             each = np.linalg.qr(each if is_steady else unit(each.ravel()).reshape(each.shape), "r")
             power[row, sought] += energy(each @ vectors, 0)
     return power

@@ -58,7 +58,7 @@ def settle(
     """Estimate the background and (B, S, 3) positions by turns, from a problem in white noise."""
     problem, found = None, start
     for _ in range(2 if kind.follows_sources else 1):
-        background = kind.fitted(plain.heard(found, has_diagonal))
+        background = kind.fitted(plain.observed(found, has_diagonal))
         if problem is None or background != problem.background:
             problem = plain.in_background(background)
             found = locate(problem)
@@ -93,8 +93,8 @@ def likeliest(
         if kind.is_sound and not found.size:
             # Sources fitted to mere noise leave a residual that can pass for a room's, so the room
             # must be clear without any.
-            return kind.evidence(plain.heard(found, has_diagonal)) * _WORTH_TRYING
-        return max(kind.evidence(plain.heard(each, has_diagonal)) for each in fits)
+            return kind.evidence(plain.observed(found, has_diagonal)) * _WORTH_TRYING
+        return max(kind.evidence(plain.observed(each, has_diagonal)) for each in fits)
 
     trials = [(evidence_for(kind), kind) for kind in BACKGROUNDS.values()]
     for evidence, kind in sorted(trials, key=lambda trial: (trial[1].is_sound, -trial[0])):
@@ -103,15 +103,15 @@ def likeliest(
             if not counted and there.shape[1] <= found.shape[1] and plain.channels <= _FEW:
                 whitely = count_and_fit(plain)  # whitening leaves few microphones little
                 there = whitely if _is_plain(plain, whitely) else there
-            if kind.evidence(plain.heard(there, has_diagonal)) > 1:
+            if kind.evidence(plain.observed(there, has_diagonal)) > 1:
                 return problem, there
     return None
 
 
 def likeliest_kind(plain: Problem, found: np.ndarray) -> Kind | None:
     """The one background of a batch, if it is clearly likelier than white in most of its scenes."""
-    heard = plain.scenes(slice(32)).heard(found[:32])
-    if max(kind.evidence(heard) for kind in BACKGROUNDS.values()) <= 1:
+    observed = plain.scenes(slice(32)).observed(found[:32])
+    if max(kind.evidence(observed) for kind in BACKGROUNDS.values()) <= 1:
         return None
     rows = np.unique(np.linspace(0, len(found) - 1, _PROBED_SCENES).astype(int))
     chosen = (

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.pipeline.nonstationary import decompose_passing
+from sfd_keras.pipeline.nonstationary import decompose_nonstationary
 from sfd_keras.pipeline.plan import choose_plan
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Decomposition
@@ -69,6 +69,6 @@ def decompose(
             raise InputError(
                 "a server takes no sound that comes and goes; drop --server, or give --freq"
             )
-        return decompose_passing(request)
+        return decompose_nonstationary(request)
     plan = choose_plan(request, models, server, timeout)
     return (decompose_batch if request.is_batch else decompose_scene)(request, plan)

@@ -10,12 +10,12 @@ from sfd_keras.dsp.blocks import CLIPPED, Excerpt
 from sfd_keras.dsp.choice import Choice, choose_for_responses, choose_for_signals, select_bins
 from sfd_keras.dsp.spectra import Band
 from sfd_keras.io.raw import Responses, Spectra
-from sfd_keras.io.source import Files, Sound
+from sfd_keras.io.source import Files, SampleSource
 from sfd_keras.pipeline.measurement import Measurement, assemble, name_channels
 
 
 def _of_signals(
-    excerpt: Excerpt, sound: Sound, points: np.ndarray, wanted: float | Band | None
+    excerpt: Excerpt, sound: SampleSource, points: np.ndarray, wanted: float | Band | None
 ) -> tuple[Spectra, Choice]:
     array = array_of(points)
     choice = choose_for_signals(excerpt, sound, array) if wanted is None else Choice(wanted)
@@ -49,7 +49,7 @@ def measure(
     sound = None
     if isinstance(content, Excerpt):
         start, rate = content.start, content.rate
-        sound = Sound(
+        sound = SampleSource(
             origin, columns, gains, start, content.frames, rate, start / rate, content.progress
         )
         spectra, choice = _of_signals(content, sound, points, wanted)

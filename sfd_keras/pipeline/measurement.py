@@ -9,7 +9,7 @@ from sfd_keras.acoustics.arrays import array_of, as_microphones
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
-from sfd_keras.io.source import Sound
+from sfd_keras.io.source import SampleSource
 
 #: A channel with less than this share of the median channel's energy is silent.
 _SILENT = 1e-7
@@ -48,7 +48,9 @@ class Measurement:
     notes: tuple[str, ...] = ()  #: what was read, and what was chosen for the user
     warnings: tuple[str, ...] = ()
     snapshots: float = 1  #: how many independent ones each bin stands for
-    _sound: Sound | None = field(default=None, repr=False)  #: the time signals, if there were any
+    _sound: SampleSource | None = field(
+        default=None, repr=False
+    )  #: the time signals, if there were any
     _band: tuple[float, float] | None = None  #: in Hz: the part of them that matters
     _steady: float | tuple[float, float] | None = None  #: in Hz: what ``data`` was asked to hold
     _passing: bool = False  #: whether they come and go

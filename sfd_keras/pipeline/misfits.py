@@ -8,7 +8,7 @@ import numpy as np
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.measurement import name_channels
-from sfd_keras.solvers.scan import chance_share, scan
+from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
 #: A misfit channel's residual exceeds the median channel's by this factor. One snapshot of noise
@@ -75,14 +75,14 @@ def leave_out_misfits(
         if not rows.size or 2.5 * first.positions.shape[1] >= len(keep):
             return first, everything, []
         solution = solve(problem.keeping(keep))
-        waves = problem.waves(solution.positions)[0]
-        predicted = solution.amplitudes[0] @ waves * (solution.problem.size / problem.size)
+        green = problem.green(solution.positions)[0]
+        predicted = solution.amplitudes[0] @ green * (solution.problem.size / problem.size)
     if not rows.size or not solution.positions.size:
         return first, everything, []
     # A source that the fit lacks, close to some microphones, also makes them outliers.
     count = solution.positions.shape[1]
     share = scan(solution.problem.leading(count), solution.positions)[1][0]
-    if solution.cost[0] > 0.01 and share > 3 * chance_share(solution.problem, count):
+    if solution.cost[0] > 0.01 and share > 3 * false_alarm_threshold(solution.problem, count):
         return first, everything, []
     warnings = [
         f"left out {name_channels(channels[listed])}: misfit with the other channels ({cause})"

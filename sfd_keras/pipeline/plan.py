@@ -79,7 +79,7 @@ def _local(request: Request, name: str, count: int, models: str | Path | None) -
     return Plan(
         name,
         str(model) if model else None,
-        request.problem(model.card.setting.region if model else None),
+        request.problem(model.card.setup.region if model else None),
         lambda problem: METHODS[name].locate(problem, count, model).positions,
     )
 
@@ -103,9 +103,9 @@ def _check_served(request: Request) -> None:
 def _served(request: Request, name: str, count: int, url: str, timeout: float) -> Plan:
     from sfd_keras.serving.client import ServedModel, Wanted
 
-    heard, k = request.measurement, request.wavenumbers[0]
-    name = name if heard.has_phase else "gridless"
-    wanted = Wanted(name, heard.microphones, heard.frequencies[0], k, count, request.region)
+    observed, k = request.measurement, request.wavenumbers[0]
+    name = name if observed.has_phase else "gridless"
+    wanted = Wanted(name, observed.microphones, observed.frequencies[0], k, count, request.region)
     served = ServedModel.connect(url, wanted, timeout)
     return Plan(
         served.method,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site, site_of
+from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_count
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Region, as_region
@@ -98,9 +98,11 @@ class Request:
             _background(background, measurement, bool(by_bins)),
         )
 
-    def site(self, fallback: Region | None = None) -> Site:
+    def site(self, fallback: Region | None = None) -> ArrayModel:
         """The site with the region asked for, else with ``fallback``, else with the default."""
-        site = site_of(self.array, self.region or fallback, self.propagation, self.speed_of_sound)
+        site = array_model_of(
+            self.array, self.region or fallback, self.propagation, self.speed_of_sound
+        )
         return site.at(self.wavenumbers)
 
     def problem(self, fallback: Region | None = None) -> Problem:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, numeric
-from sfd_keras.models.backgrounds import Heard
+from sfd_keras.models.backgrounds import Observed
 from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.pipeline.measurement import Measurement
 
@@ -48,7 +48,7 @@ class Decomposition:
     _signals: np.ndarray  #: (F, K, S) amplitudes in Pa·m for each bin and column of the data
     _heard: np.ndarray  #: (F, K, M) those data in Pa
     _apart_from: str | None = None  #: what ``explained`` leaves out, for people
-    _site: Site
+    _site: ArrayModel
     _measurement: Measurement
 
     @property
@@ -111,10 +111,10 @@ class Decomposition:
     def _phase_std_deg(self) -> np.ndarray:
         """(S,) for one snapshot. Most of it follows from the error in the distance."""
         k = 2 * np.pi * self.frequencies / self.speed_of_sound
-        waves, slopes = (each[0] for each in self._site.waves_and_slopes(self.positions, k))
-        power = energy(waves)
-        turning = (slopes @ waves.conj()[..., None])[..., 0].imag / power[:, None]
-        noise = energy(self._heard[0, 0] - self.amplitudes @ waves) / len(self.channels)
+        green, jacobian = (each[0] for each in self._site.green_and_jacobian(self.positions, k))
+        power = energy(green)
+        turning = (jacobian @ green.conj()[..., None])[..., 0].imag / power[:, None]
+        noise = energy(self._heard[0, 0] - self.amplitudes @ green) / len(self.channels)
         direct = noise / (2 * power * np.abs(self.amplitudes) ** 2 + 1e-300)
         return np.degrees(np.sqrt(variance_along(self.position_covariance, turning) + direct))
 
@@ -162,19 +162,19 @@ class Decomposition:
             raise InputError("only a steady sound has a reverberant field; give --freq or --band")
         bins = slice(self._strongest_bin, self._strongest_bin + 1)
         k = 2 * np.pi * self.frequencies[bins] / self.speed_of_sound
-        data, signals, waves = (
+        data, signals, green = (
             each if self.positions.ndim == 3 else each[None]
             for each in (
                 self._heard[..., bins, :, :],
                 self._signals[..., bins, :1, :],
-                self._site.waves(self.positions, k),
+                self._site.green(self.positions, k),
             )
         )
-        heard = Heard(self._site, k, data, waves, self._measurement.snapshots, True)
+        observed = Observed(self._site, k, data, green, self._measurement.snapshots, True)
         field = reverberant_field(
-            heard,
+            observed,
             self.positions.reshape(len(data), -1, 3),
-            (data[:, :, :1] - signals @ waves)[:, 0, 0],
+            (data[:, :, :1] - signals @ green)[:, 0, 0],
             points,
         )
         return field if self.positions.ndim == 3 else field[0]

@@ -20,7 +20,7 @@ from sfd_keras.pipeline.plan import Plan
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Decomposition
 from sfd_keras.solvers.count import count_and_fit
-from sfd_keras.solvers.early_reflections import sharpened
+from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.solvers.lobes import aliases
 from sfd_keras.solvers.solution import Solution, complete
 
@@ -45,7 +45,11 @@ def _searched(request: Request, plan: Plan) -> Plan:
 
 def _completed(plan: Plan, problem: Problem, found: np.ndarray) -> Solution:
     found = problem.site.to_front(found)
-    return sharpened(problem, found) if plan.refined else complete(problem, found, refined=False)
+    return (
+        subtract_early_reflections(problem, found)
+        if plan.refined
+        else complete(problem, found, refined=False)
+    )
 
 
 def _in_white(request: Request, plan: Plan) -> tuple[_Answer, bool]:
@@ -157,21 +161,21 @@ def _aliased(plan: Plan, solution: Solution) -> np.ndarray:
 def _values(solution: Solution) -> dict[str, Any]:
     """A result's per-scene values, as the microphones heard them."""
     problem = solution.problem
-    heard, residual = (
+    observed, residual = (
         problem.background.colour(each) for each in (problem.data, solution.residual)
     )
     size, misfit = problem.size[:, None, None, None], energy(residual, (1, 2))
-    total, left = energy(heard, (1, 2, 3)), misfit.sum(axis=1)
+    total, left = energy(observed, (1, 2, 3)), misfit.sum(axis=1)
     values = {
         "positions": solution.positions,
         "position_covariance": solution.covariance,
         "explained": np.clip(1 - left / total, 0, 1) * bool(solution.positions.size),
         "misfit": misfit * problem.channels / total[:, None],
-        "_heard": heard * size,
+        "_heard": observed * size,
         "_signals": solution.amplitudes * size,
     }
     if problem.background.is_sound and solution.positions.size:
-        ratio = energy(heard - residual, (1, 2, 3)) / np.maximum(left, 1e-12 * total)
+        ratio = energy(observed - residual, (1, 2, 3)) / np.maximum(left, 1e-12 * total)
         values["direct_to_reverberant_db"] = 10 * np.log10(ratio)
     return values
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bins import Bins
-from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common.errors import InputError, positive
-from sfd_keras.dsp.frames import Block, Framing, Weighed, kept_of, weighed
+from sfd_keras.dsp.frames import Block, Stft, Weighed, kept_of, weighed
 from sfd_keras.models.cacg import nominal_range
-from sfd_keras.models.mixture import Evidence
+from sfd_keras.models.mixture import TfObservations
 from sfd_keras.pipeline.diagnostics.fit import CAUSES
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
 from sfd_keras.pipeline.methods import BROADBAND
@@ -21,7 +21,7 @@ from sfd_keras.pipeline.nonstationary import Listener
 from sfd_keras.pipeline.request import Request, as_measurement
 from sfd_keras.solvers.mixture_count import find
 from sfd_keras.solvers.mixture_errors import finish
-from sfd_keras.tracking.association import Sighting, Tracker
+from sfd_keras.tracking.association import Detection, Tracker
 
 #: For speed, a small array is followed at this many frequencies, where the window has most.
 _FREQUENCIES = 56
@@ -49,15 +49,15 @@ class Tracking:
     warnings: list[str]
     window_s: float
     calibrated: bool  #: False if levels are relative to a file's full scale
-    _site: Site
+    _site: ArrayModel
     _span_s: tuple[float, float]
 
     @property
     def _by_direction(self) -> bool:
-        return isinstance(self._site.region, Shell)
+        return isinstance(self._site.region, DoaRegion)
 
 
-def _windows(framing: Framing, length: int, hop: int) -> Iterator[Weighed]:
+def _windows(framing: Stft, length: int, hop: int) -> Iterator[Weighed]:
     """Runs of ``length`` frames, ``hop`` apart. The last may be shorter."""
     held, seen = None, 0
     for each in weighed(framing, "tracking"):
@@ -69,19 +69,19 @@ def _windows(framing: Framing, length: int, hop: int) -> Iterator[Weighed]:
         yield held
 
 
-def _sightings(listener: Listener, bins: Bins, block: Block, seconds: float) -> list[Sighting]:
-    evidence, most = Evidence.create(listener.likeness, bins), listener.request.sources
+def _sightings(listener: Listener, bins: Bins, block: Block, seconds: float) -> list[Detection]:
+    evidence, most = TfObservations.create(listener.cacg, bins), listener.request.sources
     if listener.site.array.is_small:
         evidence = evidence.heaviest(_FREQUENCIES)
     bins = evidence.bins
     mixture, judged = find(evidence, None, spare=1)
-    if not mixture.shares.size:
+    if not mixture.mixture_weights.size:
         return []
     mixture, covariance = finish(evidence, listener.site.to_front(mixture.positions), np.inf, False)
-    weights = mixture.belonging * bins.weights[:, None]
+    weights = mixture.posterior * bins.weights[:, None]
     times = np.einsum("fsk,fk->s", weights, bins.times) / (weights.sum(axis=(0, 2)) + 1e-30)
     csm = block.spectra.mT @ block.spectra.conj() * (listener.framing.hop_seconds / seconds)
-    shares = np.tile(1e-3 * mixture.shares, (len(csm), 1))
+    shares = np.tile(1e-3 * mixture.mixture_weights, (len(csm), 1))
     shares[evidence.rows] += weights.sum(axis=2)
     loud = np.sort(np.argsort(-(power := csm.trace(0, 1, 2).real))[: len(power) // 3 + 1])
     parts = listener.powers(evidence.whole.part(loud), mixture.positions, csm[loud], shares[loud])
@@ -91,7 +91,7 @@ def _sightings(listener: Listener, bins: Bins, block: Block, seconds: float) -> 
     credit = np.minimum(judged.gain, 0.6) * np.where(judged.gain < judged.gain.max(), 0.7, 1)
     credit *= 1 + ((len(credit) == 1) & (judged.breadth > 5))
     return [
-        Sighting(centre, times[s], mixture.positions[s], covariance[s], powers[s], credit[s])
+        Detection(centre, times[s], mixture.positions[s], covariance[s], powers[s], credit[s])
         for s in np.argsort(-judged.gain)[:most]
     ]
 
@@ -138,7 +138,7 @@ def track(
         seconds = min(len(each.block.times) * framing.hop_seconds, framing.sound.seconds)
         bins = each.bins(framing.frequencies, kept_of(length))
         tracker.add(_sightings(listener, bins, each.block, seconds))
-    tracks, centre, is_shell = [], site.array.centre, isinstance(site.region, Shell)
+    tracks, centre, is_shell = [], site.array.centre, isinstance(site.region, DoaRegion)
     for trail in tracker.trails:
         times, positions, powers = trail.smoothed(hop * framing.hop_seconds)
         rays = nominal_range(site) * unit(positions - centre) if is_shell else positions - centre

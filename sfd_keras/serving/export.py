@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import files
 from sfd_keras.graph.runtime import keras, tf
@@ -25,9 +25,9 @@ _WARM_UP_BATCHES = (1, 32)
 
 def _examples(offer: Offer) -> dict[str, np.ndarray]:
     site, hertz = offer.site, float(np.mean(offer.band))
-    setting = Setting(site.microphones, hertz, site.speed_of_sound, site.region)
+    setup = TrainingSetup(site.microphones, hertz, site.speed_of_sound, site.region)
     count = max(_WARM_UP_BATCHES)
-    scenes = draw_scenes(setting, offer.sources, count, 20, stream=Stream.VALIDATION)
+    scenes = draw_scenes(setup, offer.sources, count, 20, stream=Stream.VALIDATION)
     return {
         "pressure": to_pairs(scenes.pressure),
         "frequency": np.full(count, hertz),
@@ -88,8 +88,8 @@ def _write(
 
 def export_model(model: Model, folder: Path) -> Path:
     """Write ``folder``/name/version and list it in the configuration. Returns that path."""
-    card, hertz = model.card, model.card.setting.frequency
-    offer = Offer(card.setting.site, (hertz, hertz), card.sources, is_gridless=False)
+    card, hertz = model.card, model.card.setup.frequency
+    offer = Offer(card.setup.site, (hertz, hertz), card.sources, is_gridless=False)
     name = model_name(card.kind, hertz, card.sources)
     return _write(
         folder, name, offer, lambda: trained_endpoints(offer, inference.load(model)), card

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site, site_of
+from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import array_of, as_microphones, same_array
-from sfd_keras.acoustics.regions import Ball, Region, Shell, as_region, same_region
+from sfd_keras.acoustics.regions import Ball, DoaRegion, Region, as_region, same_region
 from sfd_keras.acoustics.units import wavenumber
 from sfd_keras.serving.layout import FORMAT_VERSION
 
@@ -25,7 +25,7 @@ def gridless_name(sources: int) -> str:
 class Offer:
     """A trained model's ``band`` is one frequency twice."""
 
-    site: Site
+    site: ArrayModel
     band: tuple[float, float]  #: in Hz
     sources: int
     is_gridless: bool
@@ -47,7 +47,7 @@ class Offer:
             "region_bounds_m": region.bounds,
             "region_is_ball": np.bool_(isinstance(region, Ball)),
         }
-        if isinstance(region, Shell):
+        if isinstance(region, DoaRegion):
             facts["region_inner_radius_m"] = np.float64(region.inner)
         if self.is_gridless:
             return {**facts, "band_hz": np.array(self.band, float)}
@@ -61,9 +61,9 @@ class Offer:
         if facts["region_is_ball"]:
             ball = tuple((low + high) / 2), (high - low)[0] / 2
             inner = facts.get("region_inner_radius_m")
-            region = Shell(*ball, float(inner)) if inner else Ball(*ball)
+            region = DoaRegion(*ball, float(inner)) if inner else Ball(*ball)
         array = array_of(as_microphones(facts["microphones_m"]))
-        site = site_of(array, region, speed_of_sound=float(facts["speed_of_sound_m_s"]))
+        site = array_model_of(array, region, speed_of_sound=float(facts["speed_of_sound_m_s"]))
         first, last = map(float, facts.get("band_hz") or [facts["frequency_hz"]] * 2)
         return cls(site, (first, last), int(facts["sources"]), "band_hz" in facts)
 

@@ -59,15 +59,15 @@ class Rows(NamedTuple):
         size = tf.sqrt(tf.reduce_sum(tf.square(pairs), axis=(1, 2, 3)))
         in_band = (k >= low * (1 - SLACK)) & (k <= high * (1 + SLACK))
         valid = tf.math.is_finite(size) & (size > 0) & in_band
-        spare = to_pairs(unit(site.waves(site.probes[:8], np.array([low]))[0].sum(axis=0)))
+        spare = to_pairs(unit(site.green(site.probes[:8], np.array([low]))[0].sum(axis=0)))
         pairs = tf.where(per_row(valid, pairs), pairs / per_row(size, pairs), spare)
         batch = Batch(graph_green.from_pairs(pairs), tf.where(valid, k, np.float64(low)))
         return cls(offer, batch, size, valid)
 
     def amplitudes(self, positions: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """(B, S, K) complex amplitudes at unit energy, and the (B,) share that they explain."""
-        waves = graph_fit.waves_at(self.offer.site, positions, self.batch.k)
-        amplitudes, residual = graph_fit.solve_amplitudes(waves, self.batch.data)
+        green = graph_fit.green_at(self.offer.site, positions, self.batch.k)
+        amplitudes, residual = graph_fit.solve_amplitudes(green, self.batch.data)
         return amplitudes, tf.clip_by_value(1 - graph_fit.energy(residual, (1, 2)), 0, 1)
 
     def sources(self, by_snapshot: bool = False, **per_source: tf.Tensor) -> Outputs:
@@ -82,8 +82,8 @@ class Rows(NamedTuple):
     def field(self, positions: tf.Tensor, points: tf.Tensor) -> Outputs:
         """The answer: those sources' field at each row's own (B, N, 3) points."""
         k = self.batch.k[:, None, None]
-        waves = graph_green.green(positions, tf.cast(points, tf.float64), k)
-        field = graph_green.to_pairs(tf.reduce_sum(self.amplitudes(positions)[0] * waves, axis=1))
+        green = graph_green.green(positions, tf.cast(points, tf.float64), k)
+        field = graph_green.to_pairs(tf.reduce_sum(self.amplitudes(positions)[0] * green, axis=1))
         valid = self.valid & tf.reduce_all(tf.math.is_finite(points), axis=(1, 2))
         return answer(valid, field=field * per_row(self.size, field))
 

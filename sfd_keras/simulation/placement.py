@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Shell, contains
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import DoaRegion, contains
 from sfd_keras.acoustics.units import azimuth_deg, direction
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.rooms import Room
@@ -15,9 +15,9 @@ GAP, NEAREST = 0.5, 0.2
 _TRIES = 4000
 
 
-def place(site: Site, room: Room, count: int, rng: np.random.Generator) -> np.ndarray:
+def place(site: ArrayModel, room: Room, count: int, rng: np.random.Generator) -> np.ndarray:
     """(S, 3) positions in the site's region and the room, apart from each other where they can."""
-    if isinstance(site.region, Shell):
+    if isinstance(site.region, DoaRegion):
         angles = np.radians(rng.uniform((0, ELEVATION[0]), (360, ELEVATION[1]), (_TRIES, 2)))
         rays = direction(*angles.T) * rng.uniform(*RANGE, (_TRIES, 1))
         points = site.to_front(site.array.centre + rays)
@@ -29,7 +29,7 @@ def place(site: Site, room: Room, count: int, rng: np.random.Generator) -> np.nd
         raise InputError(f"the {site.region} has no place for sources in a room; widen --region")
     chosen = [0]
     while len(chosen) < count:
-        if isinstance(site.region, Shell):
+        if isinstance(site.region, DoaRegion):
             turn = azimuth_deg(points - site.array.centre)
             gaps = np.abs((turn[:, None] - turn[chosen] + 180) % 360 - 180) / AZIMUTH_GAP
         else:

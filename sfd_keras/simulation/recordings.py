@@ -10,8 +10,8 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation import Propagation
-from sfd_keras.acoustics.regions import Ball, Region, Shell
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, positive, whole
@@ -21,7 +21,7 @@ from sfd_keras.simulation.rooms import LATENCY, MOST_ORDER, Room, direct_respons
 from sfd_keras.simulation.scenes import Stream
 
 FORMAT_VERSION = 1
-SIGNALS = ("tone", "noise", *sounds.PASSING)
+SIGNALS = ("tone", "noise", *sounds.NONSTATIONARY)
 _BLOCK = 2**14
 #: A noise source repeats after this many samples.
 _PERIOD = 2**17
@@ -37,12 +37,12 @@ def companions(wav: Path) -> tuple[Path, Path]:
     return wav.with_name(f"{wav.stem}_mics.csv"), wav.with_name(f"{wav.stem}_truth.json")
 
 
-def staged(setting: Setting, propagation: Propagation, region: Region | None) -> Setting:
-    """``setting`` with a propagation, and with the region that ``decompose`` would search."""
-    array = array_of(setting.microphones)
-    if region is None and isinstance(default := propagation.default_region(array), Shell):
-        setting = replace(setting, region=default)
-    return replace(setting, propagation=propagation)
+def staged(setup: TrainingSetup, propagation: Propagation, region: Region | None) -> TrainingSetup:
+    """``setup`` with a propagation, and with the region that ``decompose`` would search."""
+    array = array_of(setup.microphones)
+    if region is None and isinstance(default := propagation.default_region(array), DoaRegion):
+        setup = replace(setup, region=default)
+    return replace(setup, propagation=propagation)
 
 
 def _drawn(sources: int, snr_db: float, seed: int) -> tuple[int, np.random.Generator]:
@@ -60,7 +60,7 @@ def _amplitudes(count: int, rng: np.random.Generator) -> np.ndarray:
 class Scene:
     """Sources, strongest first, and the room and noise that they are heard in."""
 
-    setting: Setting
+    setup: TrainingSetup
     positions: np.ndarray  #: (S, 3) in m
     amplitudes: np.ndarray  #: (S,) complex, in Pa·m
     snr_db: float
@@ -68,16 +68,16 @@ class Scene:
     room: Room | None = None
 
     @classmethod
-    def draw(cls, setting: Setting, sources: int, snr_db: float, seed: int) -> "Scene":
+    def draw(cls, setup: TrainingSetup, sources: int, snr_db: float, seed: int) -> "Scene":
         """Sources anywhere in the region, with amplitudes of 0.5 to 1 Pa·m and any phase."""
         count, rng = _drawn(sources, snr_db, seed)
-        positions = setting.site.to_front(setting.site.sample(rng, (count,)))
-        return cls(setting, positions, _amplitudes(count, rng), snr_db, seed)
+        positions = setup.site.to_front(setup.site.sample(rng, (count,)))
+        return cls(setup, positions, _amplitudes(count, rng), snr_db, seed)
 
     @classmethod
     def in_room(
         cls,
-        setting: Setting,
+        setup: TrainingSetup,
         sources: int,
         snr_db: float,
         seed: int,
@@ -87,20 +87,20 @@ class Scene:
     ) -> "Scene":
         """The same in a room. Among microphones that are spread over it, sources are anywhere."""
         count, rng = _drawn(sources, snr_db, seed)
-        site, region = setting.site, setting.region
+        site, region = setup.site, setup.region
         if not site.propagation.suits_rooms:
             raise InputError(f"--t60 cannot be combined with {site.propagation}; drop one")
-        held = np.vstack([setting.microphones, region.bounds]) if region_given else site.microphones
+        held = np.vstack([setup.microphones, region.bounds]) if region_given else site.microphones
         room = Room.draw(held, t60, rng, most_order)
         inside_array = type(region) is Ball and site.array.sphere is not None
-        if not (region_given or inside_array or isinstance(region, Shell)):
-            setting = replace(setting, region=room.inside)
-        positions = placement.place(setting.site, room, count, rng)
-        return cls(setting, positions, _amplitudes(count, rng), snr_db, seed, room)
+        if not (region_given or inside_array or isinstance(region, DoaRegion)):
+            setup = replace(setup, region=room.inside)
+        positions = placement.place(setup.site, room, count, rng)
+        return cls(setup, positions, _amplitudes(count, rng), snr_db, seed, room)
 
     def truth(self) -> dict[str, Any]:
         """In the form of ``sfd decompose --json``."""
-        centre = self.setting.site.array.centre
+        centre = self.setup.site.array.centre
         sources = [
             {
                 "position_m": place,
@@ -114,10 +114,10 @@ class Scene:
         ]
         return {
             "format_version": FORMAT_VERSION,
-            "frequency_hz": self.setting.frequency,
-            "speed_of_sound_m_s": self.setting.speed_of_sound,
+            "frequency_hz": self.setup.frequency,
+            "speed_of_sound_m_s": self.setup.speed_of_sound,
             "snr_db": self.snr_db,
-            "propagation": self.setting.propagation.name,
+            "propagation": self.setup.propagation.name,
             "t60_s": self.room and self.room.t60,
             "room": self.room and self.room.box.to_dict(),
             "sources": sources,
@@ -126,7 +126,7 @@ class Scene:
     @functools.cached_property
     def phasors(self) -> np.ndarray:
         """(M,) the steady pressure in Pa, without noise."""
-        site, k = self.setting.site, self.setting.wavenumber
+        site, k = self.setup.site, self.setup.wavenumber
         if self.room is None:
             return site.field(self.positions, self.amplitudes, site.microphones, k)
         return self.amplitudes @ [
@@ -135,7 +135,7 @@ class Scene:
 
     def write_npz(self, path: Path) -> None:
         """One noisy snapshot."""
-        setting, clean = self.setting, self.phasors
+        setup, clean = self.setup, self.phasors
         noise = np.random.default_rng(self.seed).normal(size=(len(clean), 2)) @ [1, 1j]
         variance = energy(clean) / len(clean) * 10 ** (-self.snr_db / 10)
         with files.atomic(path) as temporary, temporary.open("wb") as file:
@@ -143,21 +143,21 @@ class Scene:
                 file,
                 format_version=FORMAT_VERSION,
                 pressure=clean + np.sqrt(variance / 2) * noise,
-                microphones=setting.microphones,
-                frequency=setting.frequency,
-                speed_of_sound=setting.speed_of_sound,
+                microphones=setup.microphones,
+                frequency=setup.frequency,
+                speed_of_sound=setup.speed_of_sound,
                 true_positions=self.positions,
                 true_amplitudes=self.amplitudes,
             )
 
-    def heard(self, emitted: Sequence[np.ndarray], rate: int) -> np.ndarray:
+    def observed(self, emitted: Sequence[np.ndarray], rate: int) -> np.ndarray:
         """(S, M, samples) in Pa, with the echoes that outlast the (samples,) sounds.
 
         Each sound is given the power of a tone of its source's amplitude.
         """
         from scipy.signal import oaconvolve
 
-        site, parts = self.setting.site, []
+        site, parts = self.setup.site, []
         for place, amplitude, sound in zip(self.positions, self.amplitudes, emitted, strict=True):
             responses = (
                 self.room.responses(site, place, rate)
@@ -172,7 +172,7 @@ class Scene:
         return np.array([np.pad(part, ((0, 0), (0, length - part.shape[1]))) for part in parts])
 
     def _looped(self, emitted: Sequence[np.ndarray], rate: int, steady: bool) -> Samples:
-        period, total = len(emitted[0]), self.heard(emitted, rate).sum(axis=0).T
+        period, total = len(emitted[0]), self.observed(emitted, rate).sum(axis=0).T
         again = np.zeros((period, total.shape[1]), "f")
         np.add.at(again, np.arange(period, len(total)) % period, total[period:])
         return lambda at: (
@@ -181,23 +181,23 @@ class Scene:
 
     def _noise(self, rate: int, rng: np.random.Generator) -> Samples:
         """Each source is a multisine of random phases, with the tone's power over an octave."""
-        setting, hertz = self.setting, np.fft.rfftfreq(_PERIOD, 1 / rate)
-        bins = np.flatnonzero(np.abs(np.log2(hertz[1:] / setting.frequency)) <= 0.5) + 1
+        setup, hertz = self.setup, np.fft.rfftfreq(_PERIOD, 1 / rate)
+        bins = np.flatnonzero(np.abs(np.log2(hertz[1:] / setup.frequency)) <= 0.5) + 1
         if not bins.size:
             raise InputError("the frequency is too low for noise at this rate; lower --sample-rate")
         phases = np.exp(2j * np.pi * rng.random((len(bins), len(self.positions))))
         signals = self.amplitudes * phases * _PERIOD / (2 * np.sqrt(len(bins)))
         spectrum = np.zeros(
-            (len(hertz), len(self.positions if self.room else setting.microphones)), "F"
+            (len(hertz), len(self.positions if self.room else setup.microphones)), "F"
         )
         if self.room:
             spectrum[bins] = signals
             return self._looped(list(np.fft.irfft(spectrum, axis=0).T), rate, steady=True)
         for rows in np.array_split(np.arange(len(bins)), len(bins) // 512 + 1):
-            waves = setting.site.waves(
-                self.positions, 2 * np.pi * hertz[bins[rows]] / setting.speed_of_sound
+            green = setup.site.green(
+                self.positions, 2 * np.pi * hertz[bins[rows]] / setup.speed_of_sound
             )
-            spectrum[bins[rows]] = (signals[rows, None] @ waves)[:, 0]
+            spectrum[bins[rows]] = (signals[rows, None] @ green)[:, 0]
         period = np.fft.irfft(spectrum, axis=0)
         return lambda frames: period[frames % _PERIOD]
 
@@ -206,11 +206,11 @@ class Scene:
     ) -> tuple[Samples, int]:
         """The samples at any frames, and how many of them give their power."""
         if signal in ("tone", "noise"):
-            if self.setting.frequency * (2**0.5 if signal == "noise" else 1) >= rate / 2:
+            if self.setup.frequency * (2**0.5 if signal == "noise" else 1) >= rate / 2:
                 raise InputError(
                     f"{rate} samples a second cannot hold that sound; raise --sample-rate"
                 )
-            turn = 2j * np.pi * self.setting.frequency / rate
+            turn = 2j * np.pi * self.setup.frequency / rate
             if signal == "noise":
                 return self._noise(rate, rng), _BLOCK
             return lambda at: np.outer(np.exp(turn * at), self.phasors).real, _BLOCK
@@ -218,7 +218,7 @@ class Scene:
         if rate < 4000 or period < rate // 10:
             raise InputError("that sound needs a --sample-rate from 4000 and a --duration from 0.1")
         if isinstance(signal, str):
-            emitted = [sounds.PASSING[signal](rng, period, rate) for _ in self.positions]
+            emitted = [sounds.NONSTATIONARY[signal](rng, period, rate) for _ in self.positions]
         else:
             read = [sounds.from_file(path, rate) for path in signal]
             period = min(frames, max(period, *map(len, read)))
@@ -235,7 +235,7 @@ class Scene:
         frames = round(positive(seconds, "the duration", "seconds") * rate)
         if not 1 <= frames <= _LONGEST_SECONDS * rate:
             raise InputError(f"--duration is {seconds:g}; give a sample to {_LONGEST_SECONDS} s")
-        rng, channels = np.random.default_rng(self.seed), len(self.setting.microphones)
+        rng, channels = np.random.default_rng(self.seed), len(self.setup.microphones)
         clean, length = self._clean(signal, frames, rate, rng)
         deviation = np.sqrt(np.mean(clean(np.arange(length)) ** 2)) * 10 ** (-self.snr_db / 20)
         with (
@@ -246,5 +246,5 @@ class Scene:
                 block = clean(np.arange(first, min(first + _BLOCK, frames)))
                 write(block + deviation * rng.standard_normal(block.shape, np.float32))
         geometry, truth = companions(path)
-        files.write_csv(geometry, ["x (m)", "y (m)", "z (m)"], self.setting.microphones.tolist())
+        files.write_csv(geometry, ["x (m)", "y (m)", "z (m)"], self.setup.microphones.tolist())
         files.write_text(truth, files.to_json(self.truth()))

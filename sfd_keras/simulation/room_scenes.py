@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.simulation.rooms import Room
 from sfd_keras.simulation.scenes import Scenes, Stream, draw_scenes
@@ -22,7 +22,7 @@ class RoomScenes:
 
 
 def draw_in_rooms(
-    setting: Setting,
+    setup: TrainingSetup,
     sources: int,
     count: int,
     t60: float,
@@ -32,18 +32,16 @@ def draw_in_rooms(
 ) -> RoomScenes:
     """The sources of ``draw_scenes`` in rooms of that T60 in seconds, without noise."""
     free, rng = (
-        draw_scenes(setting, sources, count, 0, seed, stream),
+        draw_scenes(setup, sources, count, 0, seed, stream),
         np.random.default_rng([stream, seed, 60]),
     )
-    site, where = setting.site, np.vstack([setting.microphones, points])
+    site, where = setup.site, np.vstack([setup.microphones, points])
     fields = np.empty((count, len(where)), complex)
     for field, places, amplitudes in zip(fields, free.positions, free.amplitudes, strict=True):
-        room = Room.draw(np.vstack([setting.microphones, places]), t60, rng, ORDER)
-        field[:] = amplitudes @ [
-            room.pressure(site, at, where, setting.wavenumber) for at in places
-        ]
-    heard, whole = np.split(fields, [len(setting.microphones)], axis=1)
-    return RoomScenes(Scenes(free.positions, free.amplitudes, heard, np.zeros(count)), whole)
+        room = Room.draw(np.vstack([setup.microphones, places]), t60, rng, ORDER)
+        field[:] = amplitudes @ [room.pressure(site, at, where, setup.wavenumber) for at in places]
+    observed, whole = np.split(fields, [len(setup.microphones)], axis=1)
+    return RoomScenes(Scenes(free.positions, free.amplitudes, observed, np.zeros(count)), whole)
 
 
 def with_noise(scenes: Scenes, snr_db: float, seed: int) -> Scenes:
@@ -51,5 +49,5 @@ def with_noise(scenes: Scenes, snr_db: float, seed: int) -> Scenes:
     clean = scenes.pressure
     variance = energy(clean) / clean.shape[1] * 10 ** (-snr_db / 10)
     noise = np.random.default_rng([seed, 61]).normal(size=(*clean.shape, 2)) @ [1, 1j]
-    heard = clean + np.sqrt(variance / 2)[:, None] * noise
-    return Scenes(scenes.positions, scenes.amplitudes, heard, variance)
+    observed = clean + np.sqrt(variance / 2)[:, None] * noise
+    return Scenes(scenes.positions, scenes.amplitudes, observed, variance)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import Box
 from sfd_keras.acoustics.units import unit
 from sfd_keras.common.errors import InputError, positive
@@ -85,16 +85,18 @@ class Room:
         places[order[0]] = source  # the library keeps single precision
         return places[order], room.sources[0].damping[0, order].astype(float)
 
-    def pressure(self, site: Site, source: np.ndarray, points: np.ndarray, k: float) -> np.ndarray:
+    def pressure(
+        self, site: ArrayModel, source: np.ndarray, points: np.ndarray, k: float
+    ) -> np.ndarray:
         """(N,) in Pa at (N, 3) points, from a steady (3,) source of 1 Pa·m."""
         places, factors = self.images(source, site.speed_of_sound)
         total = np.zeros(len(points), complex)
         for rows in np.array_split(np.arange(len(places)), len(places) * len(points) // 2**17 + 1):
-            waves = site.propagation.waves(places[rows], points, np.array([k]), np.complex64)[0]
-            total += factors[rows].astype(np.float32) @ waves
+            green = site.propagation.green(places[rows], points, np.array([k]), np.complex64)[0]
+            total += factors[rows].astype(np.float32) @ green
         return total
 
-    def responses(self, site: Site, source: np.ndarray, rate: int) -> np.ndarray:
+    def responses(self, site: ArrayModel, source: np.ndarray, rate: int) -> np.ndarray:
         """(M, N) impulse responses from a (3,) source, in 1/m."""
         if not site.propagation.is_default:
             return self._scattered(site, source, rate)
@@ -103,7 +105,7 @@ class Room:
         length = max(len(each[0]) for each in room.rir)
         return np.array([np.pad(h, (0, length - len(h))) for (h,) in room.rir]) / (4 * np.pi)
 
-    def _scattered(self, site: Site, source: np.ndarray, rate: int) -> np.ndarray:
+    def _scattered(self, site: ArrayModel, source: np.ndarray, rate: int) -> np.ndarray:
         """The image sources, heard through the array's own body."""
         from scipy.signal import oaconvolve
 
@@ -124,7 +126,7 @@ class Room:
         taps = _TAPS + 2 * int(site.array.aperture / site.speed_of_sound * rate)
         far, k = 1e3, _wavenumbers(site, taps, rate)
         shift = np.exp(1j * k * (far - taps // 2 * site.speed_of_sound / rate))[:, None, None]
-        filters = np.fft.irfft(far * site.waves(centre + far * directions, k) * shift, taps, axis=0)
+        filters = np.fft.irfft(far * site.green(centre + far * directions, k) * shift, taps, axis=0)
         late = sum(
             oaconvolve(train[None], each.astype(np.float32), axes=1)
             for train, each in zip(trains, filters.transpose(1, 2, 0), strict=True)
@@ -135,19 +137,19 @@ class Room:
         return total
 
 
-def _wavenumbers(site: Site, length: int, rate: int) -> np.ndarray:
+def _wavenumbers(site: ArrayModel, length: int, rate: int) -> np.ndarray:
     return 2 * np.pi * np.maximum(np.fft.rfftfreq(length, 1 / rate), 0.1) / site.speed_of_sound
 
 
 def direct_responses(
-    site: Site, sources: np.ndarray, rate: int, factors: np.ndarray | None = None
+    site: ArrayModel, sources: np.ndarray, rate: int, factors: np.ndarray | None = None
 ) -> np.ndarray:
     """(M, N) impulse responses, in 1/m, without a room, from (S, 3) sources at once."""
     reach = 3 * site.propagation.paths(sources, site.microphones).max() + 10
     length = 2 ** int(np.ceil(np.log2(reach / site.speed_of_sound * rate + 4 * LATENCY)))
     k = _wavenumbers(site, length, rate)
     factors = np.ones(len(sources)) if factors is None else factors
-    parts = [factors @ site.waves(sources, k[first:][:256]) for first in range(0, len(k), 256)]
+    parts = [factors @ site.green(sources, k[first:][:256]) for first in range(0, len(k), 256)]
     taper = np.clip(20 * (1 - k / k[-1]), 0, 1)  # a cut at the Nyquist frequency would ring
     shift = taper * np.exp(-1j * k * LATENCY * site.speed_of_sound / rate)
     return np.fft.irfft(np.concatenate(parts) * shift[:, None], length, axis=0).T

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 
 
@@ -32,21 +32,21 @@ class Scenes:
 
 
 def observe(
-    setting: Setting,
+    setup: TrainingSetup,
     positions: np.ndarray,
     amplitudes: np.ndarray,
     snr_db: float,
     rng: np.random.Generator,
 ) -> Scenes:
     """What the array hears of given sources. SNR is mean |p|² over the noise's variance."""
-    clean = setting.site.field(positions, amplitudes, setting.microphones, setting.wavenumber)
+    clean = setup.site.field(positions, amplitudes, setup.microphones, setup.wavenumber)
     variance = energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
     noise = rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
     return Scenes(positions, amplitudes, clean + np.sqrt(variance / 2)[:, None] * noise, variance)
 
 
 def draw_scenes(
-    setting: Setting,
+    setup: TrainingSetup,
     sources: int,
     count: int,
     snr_db: float,
@@ -59,16 +59,16 @@ def draw_scenes(
     in (-1, 1).
     """
     rng = np.random.default_rng([stream, seed, sources])
-    positions = setting.site.sample(rng, (count, sources))
+    positions = setup.site.sample(rng, (count, sources))
     amplitudes = rng.uniform(-1, 1, (count, sources, 2)) @ [1, 1j]
     if sources == 1:
         amplitudes = np.exp(1j * np.pi * amplitudes.real)
-    return observe(setting, positions, amplitudes, snr_db, rng)
+    return observe(setup, positions, amplitudes, snr_db, rng)
 
 
-def diffuse_mixing(setting: Setting) -> np.ndarray:
+def diffuse_mixing(setup: TrainingSetup) -> np.ndarray:
     """The real (M, M) matrix that turns white noise into a diffuse field of the same power."""
-    microphones = setting.microphones
-    coherence = setting.site.propagation.coherence(microphones, microphones, setting.wavenumbers)
+    microphones = setup.microphones
+    coherence = setup.site.propagation.coherence(microphones, microphones, setup.wavenumbers)
     values, vectors = np.linalg.eigh(coherence[0].real)
     return vectors * np.sqrt(np.maximum(values, 0))

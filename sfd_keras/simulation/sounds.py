@@ -53,7 +53,7 @@ def clap(rng: np.random.Generator, samples: int, rate: int) -> np.ndarray:
 
 
 #: The built-in sounds that come and go.
-PASSING = {"speech": speech, "clap": clap}
+NONSTATIONARY = {"speech": speech, "clap": clap}
 
 
 def from_file(path: Path, rate: int) -> np.ndarray:

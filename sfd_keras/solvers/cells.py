@@ -10,8 +10,8 @@ import functools
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Region, Shell
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import DoaRegion, Region
 from sfd_keras.acoustics.units import direction, energy, unit
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
@@ -43,7 +43,7 @@ class _Cartesian:
 class _Outward(_Cartesian):
     least_divisions = np.array([16, 8, 1])
 
-    def __init__(self, region: Shell) -> None:
+    def __init__(self, region: DoaRegion) -> None:
         self._centre = np.array(region.centre)
         low, high = (0, -np.pi / 2, 1 / region.radius), (2 * np.pi, np.pi / 2, 1 / region.inner)
         self.bounds = np.array([low, high])
@@ -58,24 +58,24 @@ class _Outward(_Cartesian):
         return np.stack([sideways, upward, -outward / inverse[:, None]], 1) / inverse[:, None, None]
 
 
-def _sensitivity(site: Site, k: float, points: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _sensitivity(site: ArrayModel, k: float, points: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """(N, 3) growth of 1 - |correlation|² with the squared step along each of (N, 3, 3) axes."""
     parts = []
     for rows in (slice(first, first + _BLOCK) for first in range(0, len(points), _BLOCK)):
-        waves, slopes = (each[0] for each in site.waves_and_slopes(points[rows], np.array([k])))
-        slopes, power = axes[rows] @ slopes, energy(waves)[:, None] + 1e-300
-        along = np.abs(slopes @ waves.conj()[..., None])[..., 0] ** 2
-        parts.append(np.maximum(energy(slopes) - along / power, 0) / power)
+        green, jacobian = (each[0] for each in site.green_and_jacobian(points[rows], np.array([k])))
+        jacobian, power = axes[rows] @ jacobian, energy(green)[:, None] + 1e-300
+        along = np.abs(jacobian @ green.conj()[..., None])[..., 0] ** 2
+        parts.append(np.maximum(energy(jacobian) - along / power, 0) / power)
     return np.concatenate(parts)
 
 
 @functools.lru_cache(maxsize=8)
-def search_points(site: Site, k: float, most_mismatch: float = MISMATCH) -> np.ndarray:
+def search_points(site: ArrayModel, k: float, most_mismatch: float = MISMATCH) -> np.ndarray:
     """(N, 3) centres of the cells, in m, moved to where sources are sought if they lie outside."""
     region, probes = site.region, site
     if len(site.array) > 2 * _PROBES:
         probes = site.keeping(np.random.default_rng(0).permutation(len(site.array))[:_PROBES])
-    chart = _Outward(region) if isinstance(region, Shell) else _Cartesian(region)
+    chart = _Outward(region) if isinstance(region, DoaRegion) else _Cartesian(region)
     widths = np.ptp(chart.bounds, axis=0)
     centres, halves = chart.bounds.mean(axis=0)[None], widths[None] / 2
     found, count = [], 0
@@ -108,17 +108,20 @@ def search_points(site: Site, k: float, most_mismatch: float = MISMATCH) -> np.n
         centres = np.concatenate([centres[split] - shift, centres[split] + shift])
         halves = np.tile(halves[split] - shift, (2, 1))
     points = np.concatenate(found)
-    if isinstance(region, Shell) and site.mirrored:
+    if isinstance(region, DoaRegion) and site.mirrored:
         return points[unit(points - site.array.centre) @ site.front > -0.2]
     return points
 
 
 def steering(
-    site: Site, points: np.ndarray, wavenumbers: np.ndarray, whitening: np.ndarray | None = None
+    site: ArrayModel,
+    points: np.ndarray,
+    wavenumbers: np.ndarray,
+    whitening: np.ndarray | None = None,
 ) -> np.ndarray:
     """(F, M, N) complex64: the conjugate of each point's whitened field, at unit length."""
-    waves = site.waves(points, wavenumbers, np.complex64)
+    green = site.green(points, wavenumbers, np.complex64)
     if whitening is not None:
-        waves = waves @ whitening.astype(np.complex64)
-    waves /= np.sqrt(energy(waves))[..., None] + np.float32(1e-30)
-    return waves.conj().mT
+        green = green @ whitening.astype(np.complex64)
+    green /= np.sqrt(energy(green))[..., None] + np.float32(1e-30)
+    return green.conj().mT

@@ -14,9 +14,9 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.gaussian import Fit, Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.solvers import lobes
-from sfd_keras.solvers.gridless import grow, hop, polish, prune
+from sfd_keras.solvers.gridless import grow, polish, prune, try_grating_lobes
 from sfd_keras.solvers.refine import ROUGH, refine
-from sfd_keras.solvers.scan import chance_share, grid_for
+from sfd_keras.solvers.scan import false_alarm_threshold, grid_for
 
 #: A source 20 dB below the strongest is not counted,
 DYNAMIC_RANGE = 1e-2
@@ -40,21 +40,28 @@ _MOST_PATTERNS, _LEAST_SHARE_OF_MANY = 4, 0.04
 def stands_out(problem: Problem, gain: float, residual: np.ndarray, count: int) -> bool:
     """Whether one of ``count`` sources is real, from what it gains and their (F, K, M) residual."""
     share = gain / (gain + energy(residual, None) + 1e-300)
-    if share > chance_share(problem, count):
+    if share > false_alarm_threshold(problem, count):
         return True
     is_few = problem.channels <= _FEW
-    if problem.looks < 2 or gain < (_LEAST_SHARE_OF_FEW if is_few else _LEAST_SHARE_OF_MANY):
+    if problem.effective_snapshots < 2 or gain < (
+        _LEAST_SHARE_OF_FEW if is_few else _LEAST_SHARE_OF_MANY
+    ):
         return False
     if problem.background.is_subtracted and count > problem.data.shape[2]:
         return False
     from scipy.special import betainccinv
 
-    looks, left = min(problem.looks / 1.5, _MOST_LOOKS), max(problem.channels - count, 1)
+    effective_snapshots, left = (
+        min(problem.effective_snapshots / 1.5, _MOST_LOOKS),
+        max(problem.channels - count, 1),
+    )
     rarity = problem.background.false_alarm / len(grid_for(problem)[0].points)
     powers = np.linalg.svdvals(residual) ** 2
     if not is_few:
         patterns = min(
-            powers.sum() ** 2 / (energy(powers, None) * len(powers) + 1e-300), _MOST_PATTERNS, looks
+            powers.sum() ** 2 / (energy(powers, None) * len(powers) + 1e-300),
+            _MOST_PATTERNS,
+            effective_snapshots,
         )
         return bool(
             patterns > 1
@@ -62,7 +69,10 @@ def stands_out(problem: Problem, gain: float, residual: np.ndarray, count: int) 
         )
     strongest = powers[:, 0].sum()
     rest = strongest if problem.snapshots >= problem.channels else energy(residual, None) / left
-    return bool(share > betainccinv(looks, looks * left, rarity) and gain > _OVER_THE_REST * rest)
+    return bool(
+        share > betainccinv(effective_snapshots, effective_snapshots * left, rarity)
+        and gain > _OVER_THE_REST * rest
+    )
 
 
 def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
@@ -71,17 +81,17 @@ def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
     least = LEAST_SHARE if problem.data.shape[1:3] == (1, 1) else LEAST_SHARE_AVERAGED
     if gain <= least:
         return False
-    waves = problem.waves(fit.positions)
-    amplitudes, residual = solve_amplitudes(waves, problem.data)
+    green = problem.green(fit.positions)
+    amplitudes, residual = solve_amplitudes(green, problem.data)
     if not stands_out(problem, gain, residual[0], fit.positions.shape[1]):
         return False
-    received = (energy(amplitudes, 2) * energy(waves)).sum(axis=1)
+    received = (energy(amplitudes, 2) * energy(green)).sum(axis=1)
     if received.min() < DYNAMIC_RANGE * received.max():
         return False
     # A source put next to a faulty microphone mends that channel, and no other.
     before = problem.data
     if fewer.positions.size:
-        before = solve_amplitudes(problem.waves(fewer.positions), before)[1]
+        before = solve_amplitudes(problem.green(fewer.positions), before)[1]
     gains = np.sort(energy(before, (0, 1, 2)) - energy(residual, (0, 1, 2)))
     return bool(
         gains[
@@ -101,7 +111,7 @@ def _rough_count(problem: Problem) -> np.ndarray:
     while len(fits) <= min(most, counted + _LOOK_AHEAD) and fits[-1].cost[0] > LEAST_SHARE:
         fits.append(grow(problem, fits[-1].positions, ROUGH / 10))
         if len(fits) <= counted + 2 and lobes.aliases(problem):  # or the next would patch its lobe
-            fits[-1] = hop(problem, fits[-1])
+            fits[-1] = try_grating_lobes(problem, fits[-1])
         if _counts(problem, *fits[-2:]):
             counted = len(fits) - 1
     # A larger fit often holds a better smaller one than the greedy path found, and then its last

@@ -12,7 +12,7 @@ from sfd_keras.solvers.solution import Solution, complete
 ROUNDS = 3
 
 
-def sharpened(problem: Problem, positions: np.ndarray) -> Solution:
+def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solution:
     """The solution from refined (B, S, 3) positions. Outside a room it is ``complete``'s."""
     whitening, site = problem.background.whitening, problem.site
     if not (problem.background.is_sound and positions.size and can_tell(site, problem.wavenumbers)):
@@ -25,7 +25,7 @@ def sharpened(problem: Problem, positions: np.ndarray) -> Solution:
             for scene in zip(problem.data[:, 0], positions, images, strict=True)
         ]
         direct = problem.with_data(
-            problem.data - np.array([each.heard.sum(axis=0) for each in images])[:, None]
+            problem.data - np.array([each.observed.sum(axis=0) for each in images])[:, None]
         )
         positions = refine(direct, positions, ROUGH / 10).positions
     solution = complete(direct, site.to_front(positions))
@@ -34,7 +34,7 @@ def sharpened(problem: Problem, positions: np.ndarray) -> Solution:
         solution,
         problem=problem,
         amplitudes=amplitudes,
-        residual=problem.data - amplitudes @ solution.waves,
+        residual=problem.data - amplitudes @ solution.green,
     )
     # The images were fitted to the residual, so the error bars rest on what was there before.
     growth = np.maximum(whole.cost / (solution.cost * direct.size**2 + 1e-300), 1)

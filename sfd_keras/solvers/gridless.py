@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.gaussian import Fit, Problem, remembered
 from sfd_keras.models.least_squares import RIDGE, identity
 from sfd_keras.solvers import lobes
 from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
-from sfd_keras.solvers.scan import chance_share, scan
+from sfd_keras.solvers.scan import false_alarm_threshold, scan
 
 #: A fit is in doubt if its residual has a peak that noise gives less often than this,
 DOUBT_PROBABILITY = 0.05
@@ -36,9 +36,9 @@ def without_each(count: int) -> np.ndarray:
 @remembered
 def worth(problem: Problem, positions: np.ndarray) -> np.ndarray:
     """(B, S) rise in the residual if each source were dropped and the others stayed put."""
-    waves = problem.waves(positions)
-    adjoint = waves.conj()
-    inverse = np.linalg.inv(adjoint @ waves.mT * (1 + RIDGE * identity(waves.shape[2])))
+    green = problem.green(positions)
+    adjoint = green.conj()
+    inverse = np.linalg.inv(adjoint @ green.mT * (1 + RIDGE * identity(green.shape[2])))
     amplitudes = inverse @ (adjoint @ problem.data.mT)
     return (energy(amplitudes) / np.abs(inverse.diagonal(0, 2, 3))).sum(axis=1)
 
@@ -90,13 +90,13 @@ def _scatter(problem: Problem, positions: np.ndarray) -> Fit:
 
 def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
     """(B,) whether the residual shows a source, or a fitted source is barely above the noise."""
-    chance = chance_share(problem, fit.positions.shape[1], DOUBT_PROBABILITY)
+    chance = false_alarm_threshold(problem, fit.positions.shape[1], DOUBT_PROBABILITY)
     shows = scan(problem, fit.positions)[1] > chance
     weak = worth(problem, fit.positions).min(axis=1) < DOUBT_WEAKNESS * chance * fit.cost
     return (shows | weak) & (fit.cost > 1e4 * EXACT)
 
 
-def hop(problem: Problem, fit: Fit) -> Fit:
+def try_grating_lobes(problem: Problem, fit: Fit) -> Fit:
     """The best fit found by moving one source at a time to another lobe."""
     positions, cost = fit.positions.copy(), fit.cost.copy()
     for row in range(len(cost)):
@@ -113,13 +113,13 @@ def hop(problem: Problem, fit: Fit) -> Fit:
 
 def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
     """The best fit found by trading sources, and (B,) whether it is another than ``fit``."""
-    first = hop(problem, fit) if lobes.aliases(problem) else fit
+    first = try_grating_lobes(problem, fit) if lobes.aliases(problem) else fit
     positions, cost = first.positions.copy(), first.cost.copy()
     count = positions.shape[1]
     moves: tuple[Callable[[Problem, np.ndarray], Fit], ...]
     moves = (_swap, _detour) if 2.5 * (count + 1) < problem.channels else (_swap,)
     # A small array hears few independent fields, so a false fit can leave a residual of noise.
-    is_crowded = count > 1 and isinstance(problem.site.region, Shell)
+    is_crowded = count > 1 and isinstance(problem.site.region, DoaRegion)
     moves += (_scatter,) * is_crowded
     # A lone source that explains nearly all can be bettered only by another of its lobes.
     rows = np.flatnonzero((cost > _CLEAR) | (count > 1))

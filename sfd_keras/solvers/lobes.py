@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.scan import Grid, grid_for, left_by
@@ -23,7 +23,7 @@ _FIRST_STEPS, _FINALISTS, _LAST_STEPS, _BLOCK_VALUES = 6, 24, 20, 2**14
 _PROBES, _MOST_CHANNELS = 12, 32
 
 
-def phases(site: Site, points: np.ndarray, k: float) -> np.ndarray:
+def phases(site: ArrayModel, points: np.ndarray, k: float) -> np.ndarray:
     """(..., N, M) unwrapped phases in radians of (..., N, 3) points, less their mean."""
     microphones = site.microphones[:: (len(site.array) - 1) // _MOST_CHANNELS + 1]
     paths = site.propagation.paths(points, microphones)
@@ -43,11 +43,11 @@ def _scores(grid: Grid, residual: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=4)
-def _aliases(grid: Grid, site: Site, k: float) -> bool:
+def _aliases(grid: Grid, site: ArrayModel, k: float) -> bool:
     vectors = next(grid.blocks())[1]
     chosen = np.random.default_rng(0).integers(vectors.shape[2], size=_PROBES)
-    heard = vectors[:, :, chosen].conj().transpose(2, 0, 1)[:, :, None]
-    for index, score in zip(chosen, _scores(grid, heard, heard[:, :, :0]), strict=True):
+    observed = vectors[:, :, chosen].conj().transpose(2, 0, 1)[:, :, None]
+    for index, score in zip(chosen, _scores(grid, observed, observed[:, :, :0]), strict=True):
         high = phases(site, grid.points[score > 0.45 * len(vectors)], k)
         if (
             np.abs(high - phases(site, grid.points[index, None], k)).max(axis=-1) > 2 * _WIDTH

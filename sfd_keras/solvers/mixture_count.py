@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.models.mixture import Evidence, Mixture, mixed, mixture_at, roughly
+from sfd_keras.models.mixture import Mixture, TfObservations, mixed, mixture_at, roughly
 from sfd_keras.solvers.proposals import proposer
 
 MOST_COUNTED = 12
@@ -45,70 +45,83 @@ class Merits(NamedTuple):
         return self.stands_out & apart & ((self.own > LEAST_OWN) | (len(self.gain) == 1))
 
 
-def _own(evidence: Evidence, mixture: Mixture) -> np.ndarray:
-    times, count = evidence.bins.times.ravel(), len(mixture.shares)
+def _own(observations: TfObservations, mixture: Mixture) -> np.ndarray:
+    times, count = observations.bins.times.ravel(), len(mixture.mixture_weights)
     moment = np.unique(np.floor(times / _MOMENT_SECONDS), return_inverse=True)[1]
     odds = np.vstack([mixture.odds.transpose(1, 0, 2).reshape(count, -1), np.ones(len(times))])
-    weights, mass = evidence.weights.ravel(), np.zeros((count + 1, moment.max() + 1))
+    weights, mass = observations.weights.ravel(), np.zeros((count + 1, moment.max() + 1))
     for _ in range(5):
-        belonging = (mass + 0.3).take(moment, axis=1) * odds
-        belonging *= weights / belonging.sum(axis=0)
-        mass = np.array([np.bincount(moment, row) for row in belonging])
+        posterior = (mass + 0.3).take(moment, axis=1) * odds
+        posterior *= weights / posterior.sum(axis=0)
+        mass = np.array([np.bincount(moment, row) for row in posterior])
     return ((mass**2 / (mass.sum(axis=0) + 1)).sum(axis=1) / (mass.sum(axis=1) + 1e-30))[:count]
 
 
-def merits(evidence: Evidence, mixture: Mixture) -> Merits:
+def merits(observations: TfObservations, mixture: Mixture) -> Merits:
     """Each source is judged by what is lost if it is dropped and the others stay put."""
-    weights, count = evidence.weights, len(mixture.shares)
+    weights, count = observations.weights, len(mixture.mixture_weights)
     gains = np.empty((count, len(weights)))
     for index in range(count):
         others = np.arange(count) != index
-        shares = mixture.shares[others] / max(1 - mixture.shares[index], 0.05)
-        rest = mixed(weights, mixture.positions[others], mixture.odds[:, others], shares, 2)
+        mixture_weights = mixture.mixture_weights[others] / max(
+            1 - mixture.mixture_weights[index], 0.05
+        )
+        rest = mixed(
+            weights, mixture.positions[others], mixture.odds[:, others], mixture_weights, 2
+        )
         gains[index] = (weights * np.log(mixture.total / rest.total)).sum(axis=1)
     bands = np.add.reduceat(gains, np.arange(0, len(weights), max(len(weights) // _BANDS, 1)), 1)
-    steering, mass = evidence.likeness.steering(mixture.positions), weights.sum(axis=1) + 1e-30
+    steering, mass = observations.cacg.steering(mixture.positions), weights.sum(axis=1) + 1e-30
     alike = np.tensordot(mass / mass.sum(), np.abs(steering @ steering.conj().mT) ** 2, 1)
     return Merits(
         gains.sum(axis=1) / mass.sum(),
         bands.sum(axis=1) / (np.linalg.norm(bands, axis=1) + 1e-30),
-        _own(evidence, mixture) if count > 1 else np.ones(count),
+        _own(observations, mixture) if count > 1 else np.ones(count),
         (alike - np.eye(count)).max(axis=1, initial=0),
     )
 
 
 def _pruned(
-    evidence: Evidence, mixture: Mixture, judged: Merits, sources: int | None
+    observations: TfObservations, mixture: Mixture, judged: Merits, sources: int | None
 ) -> tuple[Mixture, Merits]:
-    while len(mixture.shares) != sources and (sources is not None or not judged.real.all()):
+    while len(mixture.mixture_weights) != sources and (
+        sources is not None or not judged.real.all()
+    ):
         weakest = np.argmin(judged.gain + 1e6 * judged.real)
         rest = np.delete(mixture.positions, weakest, axis=0)
-        mixture = roughly(evidence, rest) if len(rest) else mixture_at(evidence, rest)
-        judged = merits(evidence, mixture)
+        mixture = roughly(observations, rest) if len(rest) else mixture_at(observations, rest)
+        judged = merits(observations, mixture)
     return mixture, judged
 
 
-def _promising(evidence: Evidence, mixture: Mixture, start: np.ndarray) -> bool:
+def _promising(observations: TfObservations, mixture: Mixture, start: np.ndarray) -> bool:
     """Whether the last of the ``start`` helps at all, before it is refined."""
-    odds = np.concatenate([mixture.odds, evidence.odds(start[-1:])], axis=1)
-    tried = mixed(evidence.weights, start, odds, np.append(0.9 * mixture.shares, 0.1), 3)
-    return bool(tried.score - mixture.score > 0.15 * LEAST_GAIN * evidence.weights.sum())
+    odds = np.concatenate([mixture.odds, observations.odds(start[-1:])], axis=1)
+    tried = mixed(
+        observations.weights, start, odds, np.append(0.9 * mixture.mixture_weights, 0.1), 3
+    )
+    return bool(tried.score - mixture.score > 0.15 * LEAST_GAIN * observations.weights.sum())
 
 
-def find(evidence: Evidence, sources: int | None, spare: int = _SPARE) -> tuple[Mixture, Merits]:
+def find(
+    observations: TfObservations, sources: int | None, spare: int = _SPARE
+) -> tuple[Mixture, Merits]:
     """A rough fit of that many sources, or of as many as are real. Less ``spare`` is quicker."""
-    propose, mixture = proposer(evidence), mixture_at(evidence, np.zeros((0, 3)))
-    judged, best, idle = merits(evidence, mixture), 0, 0
+    propose, mixture = proposer(observations), mixture_at(observations, np.zeros((0, 3)))
+    judged, best, idle = merits(observations, mixture), 0, 0
     for count in range(1, (sources or MOST_COUNTED) + spare + 1):
         start, needed = np.vstack([mixture.positions, propose(mixture)]), count <= (sources or 0)
-        if spare < _SPARE and not needed and not _promising(evidence, mixture, start):
+        if spare < _SPARE and not needed and not _promising(observations, mixture, start):
             break
-        trial = roughly(evidence, start)
-        if not needed and trial.score - mixture.score < 0.6 * LEAST_GAIN * evidence.weights.sum():
+        trial = roughly(observations, start)
+        if (
+            not needed
+            and trial.score - mixture.score < 0.6 * LEAST_GAIN * observations.weights.sum()
+        ):
             break
-        mixture, judged = trial, merits(evidence, trial)
+        mixture, judged = trial, merits(observations, trial)
         found = int(judged.real.sum())
         best, idle = max(best, found), 0 if found > best or needed else idle + 1
         if idle >= spare or (sources and found >= sources):
             break
-    return _pruned(evidence, mixture, judged, sources)
+    return _pruned(observations, mixture, judged, sources)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import open_range, variance_along
-from sfd_keras.acoustics.regions import Shell, extent
+from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.models.mixture import FINE, Evidence, Mixture, Slopes, refine
+from sfd_keras.models.mixture import FINE, Mixture, Slopes, TfObservations, refine
 
 _STRETCHES, _BANDS = 12, 8
 #: The scatter over them is widened by this factor in variance, since reflections span both.
@@ -29,19 +29,19 @@ class Fitted(NamedTuple):
     covariance: np.ndarray
 
 
-def _misfit(evidence: Evidence, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+def _misfit(observations: TfObservations, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """(S,) the weight of each source's bins, and their mean of 1 - |gᴴz|²."""
-    products = evidence.likeness.steering(mixture.positions) @ evidence.vectors.mT
-    weights = mixture.belonging * evidence.weights[:, None]
+    products = observations.cacg.steering(mixture.positions) @ observations.vectors.mT
+    weights = mixture.posterior * observations.weights[:, None]
     mass = weights.sum(axis=(0, 2)) + 1e-12
     return mass, np.maximum((weights * (1 - np.abs(products) ** 2)).sum(axis=(0, 2)) / mass, 1e-6)
 
 
-def _scatter(evidence: Evidence, slopes: Slopes) -> np.ndarray:
+def _scatter(observations: TfObservations, jacobian: Slopes) -> np.ndarray:
     """(S, 3, 3) covariance of the gradient, from stretches of time and from bands."""
-    pulls = slopes.pulls.transpose(1, 2, 0, 3).reshape(*slopes.pulls.shape[1:3], -1)
-    weights, total = evidence.weights.ravel(), np.zeros((len(pulls), 3, 3))
-    orders = np.argsort(evidence.bins.times.ravel(), kind="stable"), np.arange(len(weights))
+    pulls = jacobian.pulls.transpose(1, 2, 0, 3).reshape(*jacobian.pulls.shape[1:3], -1)
+    weights, total = observations.weights.ravel(), np.zeros((len(pulls), 3, 3))
+    orders = np.argsort(observations.bins.times.ravel(), kind="stable"), np.arange(len(weights))
     for order, count in zip(orders, (_STRETCHES, _BANDS), strict=True):
         mass = np.cumsum(weights[order])
         starts = np.unique(np.searchsorted(mass, mass[-1] * np.arange(count) / count))
@@ -56,7 +56,9 @@ def _capped(covariance: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return vectors * np.clip(values, 0, widths[:, None] ** 2)[:, None] @ vectors.mT
 
 
-def _flat(site: Site, rays: np.ndarray, covariance: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+def _flat(
+    site: ArrayModel, rays: np.ndarray, covariance: np.ndarray, misfit: np.ndarray
+) -> np.ndarray:
     """The covariance with the error in the angle from a flat array's plane, which is not linear."""
     ranges, heading = np.linalg.norm(rays, axis=1), unit(rays)
     sine = np.abs(heading @ site.front)
@@ -71,16 +73,21 @@ def _flat(site: Site, rays: np.ndarray, covariance: np.ndarray, misfit: np.ndarr
     return rest @ covariance @ rest + ((std * ranges) ** 2)[:, None, None] * along
 
 
-def _covariance(evidence: Evidence, mixture: Mixture, slopes: Slopes, ranging: bool) -> np.ndarray:
-    site = evidence.likeness.site
+def _covariance(
+    observations: TfObservations, mixture: Mixture, jacobian: Slopes, ranging: bool
+) -> np.ndarray:
+    site = observations.cacg.site
     rays, widths = mixture.positions - site.array.centre, extent(site.region)
-    free = np.broadcast_to(np.diag(widths > 0) * 1.0, slopes.curvature.shape)
-    outward, is_shell = unit(rays)[:, :, None] * unit(rays)[:, None], isinstance(site.region, Shell)
+    free = np.broadcast_to(np.diag(widths > 0) * 1.0, jacobian.curvature.shape)
+    outward, is_shell = (
+        unit(rays)[:, :, None] * unit(rays)[:, None],
+        isinstance(site.region, DoaRegion),
+    )
     if is_shell and not ranging:
         free = np.eye(3) - outward
-    inverse = np.linalg.pinv(free @ slopes.curvature @ free, 1e-13, hermitian=True)
-    mass, misfit = _misfit(evidence, mixture)
-    covariance = _WIDENING * inverse @ _scatter(evidence, slopes) @ inverse
+    inverse = np.linalg.pinv(free @ jacobian.curvature @ free, 1e-13, hermitian=True)
+    mass, misfit = _misfit(observations, mixture)
+    covariance = _WIDENING * inverse @ _scatter(observations, jacobian) @ inverse
     covariance += (BIAS * mass * misfit)[:, None, None] * inverse
     if site.mirrored and site.array.is_small:
         covariance = _flat(site, rays, covariance, misfit)
@@ -91,21 +98,23 @@ def _covariance(evidence: Evidence, mixture: Mixture, slopes: Slopes, ranging: b
 
 
 def finish(
-    evidence: Evidence, start: np.ndarray, tolerance: float = FINE, ranging: bool = True
+    observations: TfObservations, start: np.ndarray, tolerance: float = FINE, ranging: bool = True
 ) -> Fitted:
     """The fit from (S, 3) rough positions, S > 0. A range that stays open keeps its start."""
-    site = evidence.likeness.site
-    mixture, slopes, _ = refine(evidence, start, tolerance)
-    covariance = _covariance(evidence, mixture, slopes, False)
-    if not (ranging and isinstance(site.region, Shell)):
+    site = observations.cacg.site
+    mixture, jacobian, _ = refine(observations, start, tolerance)
+    covariance = _covariance(observations, mixture, jacobian, False)
+    if not (ranging and isinstance(site.region, DoaRegion)):
         return Fitted(mixture, covariance)
     rays = mixture.positions - site.array.centre
-    mass, misfit = _misfit(evidence, mixture)
-    least = BIAS * mass * misfit / variance_along(slopes.curvature, unit(rays)) / energy(rays) ** 2
+    mass, misfit = _misfit(observations, mixture)
+    least = (
+        BIAS * mass * misfit / variance_along(jacobian.curvature, unit(rays)) / energy(rays) ** 2
+    )
     if (site.array.dimensions == 1 and len(site.array) < 4) or least.min() > _HOPELESS**2:
         return Fitted(mixture, covariance)
-    ranged, slopes, _ = refine(evidence, mixture.positions, tolerance, ranging=True)
-    theirs = _covariance(evidence, ranged, slopes, True)
+    ranged, jacobian, _ = refine(observations, mixture.positions, tolerance, ranging=True)
+    theirs = _covariance(observations, ranged, jacobian, True)
     known = ~open_range(site, ranged.positions, theirs) & ~site.region.pins(ranged.positions)
     positions = np.where(known[:, None], ranged.positions, mixture.positions)
     return Fitted(

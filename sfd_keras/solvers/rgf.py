@@ -37,8 +37,8 @@ def _gap_weights(
         spherical_jn(n, k * radius, derivative) - 1j * spherical_yn(n, k * radius, derivative)
         for derivative in (False, True)
     )
-    values, slopes = _test_fields(offsets, k, sources)
-    gaps = slopes @ at_microphones / radius - values @ at_microphones * (k * slope / hankel)
+    values, jacobian = _test_fields(offsets, k, sources)
+    gaps = jacobian @ at_microphones / radius - values @ at_microphones * (k * slope / hankel)
     return gaps @ at_microphones.conj().T
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import lattice
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds import Background
@@ -26,7 +26,11 @@ class Grid:
     """Candidate points (N, 3) with their steering vectors, which are kept where they fit."""
 
     def __init__(
-        self, points: np.ndarray, site: Site, wavenumbers: np.ndarray, whitening: np.ndarray | None
+        self,
+        points: np.ndarray,
+        site: ArrayModel,
+        wavenumbers: np.ndarray,
+        whitening: np.ndarray | None,
     ) -> None:
         self.points = points
         self._steering = functools.partial(
@@ -81,7 +85,7 @@ class Grid:
 
 @functools.lru_cache(maxsize=4)
 def _grid(
-    site: Site,
+    site: ArrayModel,
     wavenumbers: tuple[float, ...],
     bins: tuple[int, ...],
     background: Background,
@@ -120,7 +124,7 @@ def left_by(problem: Problem, positions: np.ndarray) -> tuple[Grid, np.ndarray, 
     residual = problem.data[:, bins]
     basis = residual[:, :, :0]
     if positions.shape[1]:
-        basis = problem.waves(positions)[:, bins].copy()
+        basis = problem.green(positions)[:, bins].copy()
         for index in range(positions.shape[1]):  # Gram-Schmidt, which is quicker than a QR here
             row, before = basis[:, :, index, None], basis[:, :, :index]
             if index:
@@ -139,7 +143,9 @@ def scan(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return grid.points[index, None], share
 
 
-def chance_share(problem: Problem, sources: int, probability: float | None = None) -> float:
+def false_alarm_threshold(
+    problem: Problem, sources: int, probability: float | None = None
+) -> float:
     """The share of a fit's residual that the best search point exceeds, on noise, so often.
 
     In one snapshot of white noise with n complex degrees of freedom, a fixed point takes more

@@ -23,7 +23,7 @@ class Solution:
     problem: Problem
     positions: np.ndarray  #: (B, S, 3) in m
     covariance: np.ndarray  #: (B, S, 3, 3) in m²
-    waves: np.ndarray  #: (B, F, S, M), whitened
+    green: np.ndarray  #: (B, F, S, M), whitened
     amplitudes: np.ndarray  #: (B, F, K, S)
     residual: np.ndarray  #: (B, F, K, M)
     variance: np.ndarray  #: (B, S) of the noise that can move each source
@@ -35,8 +35,8 @@ class Solution:
 
     def keeping(self, kept: np.ndarray) -> "Solution":
         """The sources that (S,) flags mark, as they are. The others join the residual."""
-        residual = self.residual + self.amplitudes[..., ~kept] @ self.waves[:, :, ~kept]
-        own = self.positions[:, kept], self.covariance[:, kept], self.waves[:, :, kept]
+        residual = self.residual + self.amplitudes[..., ~kept] @ self.green[:, :, ~kept]
+        own = self.positions[:, kept], self.covariance[:, kept], self.green[:, :, kept]
         return Solution(
             self.problem, *own, self.amplitudes[..., kept], residual, self.variance[:, kept]
         )
@@ -61,7 +61,7 @@ def widening(freedom: float) -> float:
 
 
 def _noise_variance(
-    problem: Problem, waves: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray
+    problem: Problem, green: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray
 ) -> np.ndarray:
     """(B, S) variance of the part of the residual that can move each source.
 
@@ -70,8 +70,8 @@ def _noise_variance(
     a microphone, follows the signal and stays, so more snapshots do not hide it. For one snapshot
     this is the residual's energy per degree of freedom.
     """
-    count, microphones = waves.shape[2:]
-    along = ((amplitudes.conj().mT @ residual) * (waves.conj() / (np.abs(waves) + 1e-300))).sum(
+    count, microphones = green.shape[2:]
+    along = ((amplitudes.conj().mT @ residual) * (green.conj() / (np.abs(green) + 1e-300))).sum(
         axis=1
     )
     freedom = degrees_of_freedom(problem, count)
@@ -79,7 +79,7 @@ def _noise_variance(
     if freedom >= FEW or problem.is_snapshot:
         return variance
     # So few microphones can leave next to nothing by chance. The noise itself is known better.
-    independent = problem.looks * max(microphones - count, 1) / 2
+    independent = problem.effective_snapshots * max(microphones - count, 1) / 2
     return np.maximum(variance, energy(residual, (1, 2, 3))[:, None] / independent)
 
 
@@ -101,12 +101,12 @@ def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> S
             problem.data,
             nothing[..., 0, 0],
         )
-    waves = problem.waves(positions)
-    amplitudes, residual = solve_amplitudes(waves, problem.data)
-    best, at_best = positions, (waves, amplitudes, residual)
+    green = problem.green(positions)
+    amplitudes, residual = solve_amplitudes(green, problem.data)
+    best, at_best = positions, (green, amplitudes, residual)
     if not refined:
         best = refine(problem, positions).positions
-        there = problem.waves(best)
+        there = problem.green(best)
         at_best = (there, *solve_amplitudes(there, problem.data))
     widths = extent(problem.site.region)
     curvature = problem.linearize(best, problem.data).curvature
@@ -119,12 +119,12 @@ def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> S
     order = np.argsort(-energy(amplitudes, (1, 2)), axis=1)
     rows = np.arange(scenes)[:, None]
     amplitudes = np.take_along_axis(amplitudes, order[:, None, None], axis=3)
-    waves = np.take_along_axis(waves, order[:, None, :, None], axis=2)
+    green = np.take_along_axis(green, order[:, None, :, None], axis=2)
     return Solution(
         problem,
         positions[rows, order],
         covariance[rows, order],
-        waves,
+        green,
         amplitudes,
         residual,
         variance[rows, order],

@@ -14,5 +14,5 @@ def matching_pursuit(problem: Problem, sources: int, step: float) -> np.ndarray:
     for _ in range(sources):
         index, _ = grid.best(residual, residual[:, :, :0])
         positions = np.concatenate([positions, grid.points[index, None]], axis=1)
-        residual = solve_amplitudes(problem.waves(positions), problem.data)[1]
+        residual = solve_amplitudes(problem.green(positions), problem.data)[1]
     return positions

@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Shell, extent
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import unit
-from sfd_keras.models.mixture import Evidence, Mixture
+from sfd_keras.models.mixture import Mixture, TfObservations
 
 _PAIRS, _FIRST_CELLS, _BEAM, _FINALISTS = 66, 4000, 120, 8
 #: Delays are tabulated at this many to the shortest wavelength.
@@ -25,7 +25,9 @@ def _pairs(count: int) -> np.ndarray:
     return pairs[:, np.random.default_rng(0).permutation(pairs.shape[1])[:_PAIRS]]
 
 
-def _spans(site: Site, centres: np.ndarray, halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spans(
+    site: ArrayModel, centres: np.ndarray, halves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's (N, P) difference in path at N cells, and how far it varies; in m."""
     first, second = _pairs(len(site.array))
     paths = site.propagation.paths(centres, site.microphones).astype(np.float32)
@@ -35,7 +37,7 @@ def _spans(site: Site, centres: np.ndarray, halves: np.ndarray) -> tuple[np.ndar
 
 
 @functools.lru_cache(maxsize=2)
-def _first_cells(site: Site) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+def _first_cells(site: ArrayModel) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
     widths = extent(site.region)
     side = (np.prod(widths[widths > 0]) / _FIRST_CELLS) ** (1 / np.count_nonzero(widths))
     counts = np.maximum(np.rint(widths / side), 1)
@@ -44,7 +46,7 @@ def _first_cells(site: Site) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, 
         site.region.bounds[0] + (2 * np.indices(counts.astype(int)).reshape(3, -1).T + 1) * halves
     )
     centres = centres[(np.abs(site.project(centres) - centres) <= halves + 1e-9).all(axis=1)]
-    if site.mirrored and not isinstance(site.region, Shell):
+    if site.mirrored and not isinstance(site.region, DoaRegion):
         centres = centres[np.linalg.norm(site.to_front(centres) - centres, axis=1) <= 2 * side]
     return centres, halves, _spans(site, centres, halves)
 
@@ -60,16 +62,16 @@ def _pyramid(correlations: np.ndarray) -> np.ndarray:
     return pyramid - pyramid.mean(axis=2, keepdims=True)
 
 
-def by_correlation(evidence: Evidence) -> Callable[[Mixture], np.ndarray]:
+def srp_phat_search(observations: TfObservations) -> Callable[[Mixture], np.ndarray]:
     """A function from the sources so far to the (1, 3) start of another."""
-    site, k, phases = evidence.likeness.site, evidence.likeness.k, evidence.bins.phases
+    site, k, phases = observations.cacg.site, observations.cacg.k, observations.bins.phases
     first, second = _pairs(len(site.array))
     step = 2 * np.pi / k.max() / _STEPS
     most = int(1.5 * site.array.aperture / step) + 2
     crossed = phases[..., first] * phases[..., second].conj()
 
     def propose(mixture: Mixture) -> np.ndarray:
-        unexplained = evidence.weights * (1 - mixture.belonging.sum(axis=1))
+        unexplained = observations.weights * (1 - mixture.posterior.sum(axis=1))
         spectra = (unexplained[:, None] @ crossed)[:, 0]
         pyramid = _pyramid(_correlations(spectra.T, k, step, most))
         centres, halves, (delays, reach) = _first_cells(site)
@@ -87,8 +89,8 @@ def by_correlation(evidence: Evidence) -> Callable[[Mixture], np.ndarray]:
             centres = (centres[:, None] + corners).reshape(-1, 3)
             delays, reach = _spans(site, centres, halves)
         finalists = site.project(centres[np.argsort(-scores)[:_FINALISTS]])
-        gains = np.log1p(0.1 * evidence.odds(finalists) / mixture.total[:, None])
-        return finalists[np.einsum("fnk,fk->n", gains, evidence.weights).argmax(), None]
+        gains = np.log1p(0.1 * observations.odds(finalists) / mixture.total[:, None])
+        return finalists[np.einsum("fnk,fk->n", gains, observations.weights).argmax(), None]
 
     return propose
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, whole
 
@@ -26,7 +26,7 @@ class Card:
 
     kind: str
     sources: int
-    setting: Setting
+    setup: TrainingSetup
     created: str  #: ISO 8601, UTC
     training: dict[str, Any]
     validation: dict[str, Any]
@@ -48,18 +48,18 @@ class Card:
             figures = {"sdr_db": float(np.interp(frequency, *np.array(rows, float).T))}
         except (LookupError, TypeError, ValueError):
             figures = {}
-        return replace(self, setting=self.setting.at(frequency), validation=figures)
+        return replace(self, setup=self.setup.at(frequency), validation=figures)
 
     def write(self, folder: Path) -> None:
         """Store the card in a model's folder."""
         document = {
-            "format_version": FORMAT_VERSION if self.setting.lowest else 1,
+            "format_version": FORMAT_VERSION if self.setup.lowest else 1,
             "kind": self.kind,
             "sources": self.sources,
             "created": self.created,
             "validation": self.validation,
             "training": self.training,
-            **self.setting.to_dict(),
+            **self.setup.to_dict(),
         }
         files.write_text(folder / CARD_FILE, files.to_json(document))
 
@@ -73,7 +73,7 @@ class Card:
                 return cls(
                     KINDS[KINDS.index(stored["kind"])],
                     whole(stored["sources"], "sources", 1, limits.TRAINED_SOURCES),
-                    Setting.from_dict(stored),
+                    TrainingSetup.from_dict(stored),
                     str(stored["created"]),
                     dict(stored["training"]),
                     dict(stored["validation"]),

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.acoustics.regions import Region
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
 from sfd_keras.store.card import CARD_FILE, Card
 
@@ -70,9 +70,9 @@ def _preferred(models: list[Model], folder: str | Path | None) -> Model:
 
     The user's own is taken unless it is clearly worse, or always if its ``folder`` was named.
     """
-    first = models[0].card.setting
+    first = models[0].card.setup
     rivals = [
-        m for m in models if m.card.setting.fits(first.microphones, first.wavenumber, first.region)
+        m for m in models if m.card.setup.fits(first.microphones, first.wavenumber, first.region)
     ]
     if folder is not None:
         rivals = [model for model in rivals if model.is_shipped == rivals[0].is_shipped]
@@ -98,7 +98,7 @@ def find(
         model
         for model in available(folder)
         if (model.card.kind, model.card.sources) == (kind, sources)
-        and model.card.setting.fits(microphones, k, region)
+        and model.card.setup.fits(microphones, k, region)
     ]
     for name in (background, "white"):
         if models := [model for model in fitting if model.card.background == name]:
@@ -109,12 +109,12 @@ def find(
 def find_for(
     kind: str,
     sources: int,
-    setting: Setting,
+    setup: TrainingSetup,
     folder: str | Path | None = None,
     background: str | None = None,
 ) -> Model | None:
     """``find`` for a setting."""
-    where = setting.microphones, setting.wavenumber, setting.region
+    where = setup.microphones, setup.wavenumber, setup.region
     return find(kind, sources, *where, folder, background)
 
 
@@ -129,7 +129,7 @@ def at_frequency(
     for model in available(folder):
         card = model.card
         usual = (card.kind, card.background) == ("network", background)
-        if usual and math.isclose(card.setting.frequency, frequency):
+        if usual and math.isclose(card.setup.frequency, frequency):
             found.setdefault(card.sources, []).append(model)
     counts = list(dict.fromkeys(counts or sorted(found) or [2]))
     other = "" if background == "white" else f" --background {background}"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Shell
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import unit
 
 #: A new source's speed is expected below this, in m/s. It forgets its velocity in so many seconds.
@@ -33,7 +33,7 @@ def _blocks(*factors: float) -> np.ndarray:
     return (_QUARTERS @ factors).T
 
 
-class Sighting(NamedTuple):
+class Detection(NamedTuple):
     """A source in one window."""
 
     window_s: float  #: the window's centre
@@ -44,10 +44,10 @@ class Sighting(NamedTuple):
     gain: float  #: in nats a bin, capped
 
 
-class Trail:
+class TrackState:
     """One source's sightings, and where it is expected."""
 
-    def __init__(self, first: Sighting, noise: np.ndarray, centre: np.ndarray | None) -> None:
+    def __init__(self, first: Detection, noise: np.ndarray, centre: np.ndarray | None) -> None:
         self._centre, self._rows = centre, array("d")
         self.time_s, self.gain = first.time_s, 0.0
         self._state = np.append(first.position, np.zeros(3))
@@ -55,7 +55,7 @@ class Trail:
         self._spread[:3, :3] = noise
         self._note(first, noise)
 
-    def _note(self, sighting: Sighting, noise: np.ndarray) -> None:
+    def _note(self, sighting: Detection, noise: np.ndarray) -> None:
         self.gain += sighting.gain
         weight = 1 / np.linalg.eigvalsh(noise)[0]
         self._rows.extend(
@@ -81,7 +81,7 @@ class Trail:
             state[3:] -= (state[3:] @ heading) * heading
         return state, spread
 
-    def update(self, sighting: Sighting, noise: np.ndarray) -> None:
+    def update(self, sighting: Detection, noise: np.ndarray) -> None:
         """Take in a sighting whose position has the covariance ``noise``."""
         state, spread = self.predicted(sighting.time_s)
         gain = spread[:, :3] @ np.linalg.inv(spread[:3, :3] + noise)
@@ -107,11 +107,11 @@ class Trail:
 class Tracker:
     """Takes each window's sightings in turn."""
 
-    def __init__(self, site: Site) -> None:
-        self._centre = site.array.centre if isinstance(site.region, Shell) else None
-        self._trails: list[Trail] = []
+    def __init__(self, site: ArrayModel) -> None:
+        self._centre = site.array.centre if isinstance(site.region, DoaRegion) else None
+        self._trails: list[TrackState] = []
 
-    def _noise(self, sighting: Sighting) -> np.ndarray:
+    def _noise(self, sighting: Detection) -> np.ndarray:
         covariance = sighting.covariance
         if self._centre is not None:
             heading = unit(sighting.position - self._centre)
@@ -119,7 +119,7 @@ class Tracker:
             covariance = across @ covariance @ across + 0.04 * np.outer(heading, heading)
         return covariance + _LEAST_STD**2 * np.eye(3)
 
-    def add(self, sightings: list[Sighting]) -> None:
+    def add(self, sightings: list[Detection]) -> None:
         """Give each sighting to the track that it fits best, or start one. Surest first."""
         from scipy.optimize import linear_sum_assignment
 
@@ -151,13 +151,13 @@ class Tracker:
         for row, column in zip(rows, columns, strict=True):
             each, noise = sightings[row], noises[row]
             if column >= len(trails):
-                self._trails.append(Trail(each, noise, self._centre))
+                self._trails.append(TrackState(each, noise, self._centre))
                 continue
             if any(np.linalg.norm(place - each.position) < _CROWDED for place in unseen):
                 noise = noise + (_CROWDED / 2) ** 2 * np.eye(3)
             trails[column].update(each, noise)
 
     @property
-    def trails(self) -> list[Trail]:
+    def trails(self) -> list[TrackState]:
         """Those that are confirmed, in the order in which they began."""
         return [trail for trail in self._trails if trail.gain >= _CONFIRMED]

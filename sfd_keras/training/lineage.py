@@ -18,15 +18,15 @@ def _relatives(job: Job, models: list[Model], k: float | None) -> list[Model]:
         model
         for model in models
         if (model.card.kind, model.card.sources) == (job.kind, job.sources)
-        and model.card.setting.fits(job.setting.microphones, k, job.setting.region)
-        and model.card.setting.lowest == job.setting.lowest
-        and (not job.setting.lowest or model.card.setting.frequency == job.setting.frequency)
+        and model.card.setup.fits(job.setup.microphones, k, job.setup.region)
+        and model.card.setup.lowest == job.setup.lowest
+        and (not job.setup.lowest or model.card.setup.frequency == job.setup.frequency)
     ]
 
 
 def finished(job: Job, folder: Path) -> Model | None:
     """The model in ``folder`` that this job made. A warm start takes any for its setting."""
-    for model in _relatives(job, catalogue.models_in(folder), job.setting.wavenumber):
+    for model in _relatives(job, catalogue.models_in(folder), job.setup.wavenumber):
         training = model.card.training
         same = all(training.get(key) == value for key, value in job.recipe.items())
         if model.card.background != job.background:
@@ -59,8 +59,8 @@ def donor_for(job: Job, folder: Path) -> Model | None:
     """For a warm start, the model in ``folder`` of the same kind with the nearest wavenumber."""
     models = _relatives(job, catalogue.models_in(folder), None) if job.warm_start else []
     models = [m for m in models if m.card.training.get("layers") == job.recipe["layers"]]
-    k = job.setting.wavenumber
-    return min(models, key=lambda model: abs(model.card.setting.wavenumber - k), default=None)
+    k = job.setup.wavenumber
+    return min(models, key=lambda model: abs(model.card.setup.wavenumber - k), default=None)
 
 
 def outward(jobs: list[Job], folder: Path) -> list[Job]:
@@ -68,7 +68,7 @@ def outward(jobs: list[Job], folder: Path) -> list[Job]:
 
     def gap(job: Job) -> float:
         donor = donor_for(job, folder)
-        return abs(donor.card.setting.wavenumber - job.setting.wavenumber) if donor else 0.0
+        return abs(donor.card.setup.wavenumber - job.setup.wavenumber) if donor else 0.0
 
     return sorted(jobs, key=gap)
 

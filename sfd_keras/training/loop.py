@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.scenes import PAPER_SETS, Batch, render, scene_dataset
 from sfd_keras.simulation.scenes import Stream
@@ -47,7 +47,7 @@ class StageTrainer:
         self,
         network: keras.Model,
         stage: Stage,
-        setting: Setting,
+        setup: TrainingSetup,
         seed: int,
         strategy: tf.distribute.Strategy,
         start: int = 0,
@@ -55,18 +55,18 @@ class StageTrainer:
         self.samples_per_step = stage.batch * strategy.num_replicas_in_sync
         self.steps = math.ceil(stage.samples / self.samples_per_step)
         self.step = start
-        self._setting, self._strategy = setting, strategy
+        self._setting, self._strategy = setup, strategy
         with strategy.scope():
             self._objective, part = build_objective(network, stage)
             self._variables = part.trainable_variables
             peak = stage.learning_rate
             rate = _Trapezoid(peak, self.steps) if stage.decay else peak
             self.optimizer = {"soap": Soap, "adam": keras.optimizers.Adam}[stage.optimizer](
-                rate, global_clipnorm=_BAND_CLIP if setting.lowest else None
+                rate, global_clipnorm=_BAND_CLIP if setup.lowest else None
             )
             self.optimizer.build(self._variables)
-        region, sources = setting.region, network.output_shape[1]
-        band = setting.band if setting.lowest else None
+        region, sources = setup.region, network.output_shape[1]
+        band = setup.band if setup.lowest else None
 
         def pipeline(context: tf.distribute.InputContext) -> tf.data.Dataset:
             shards = context.num_input_pipelines

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from sfd_keras.acoustics.arrays import most_sources
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.store.card import KINDS, model_name
@@ -94,7 +94,7 @@ class Job:
     With ``warm_start``, it starts from the stored model that is nearest in wavenumber.
     """
 
-    setting: Setting
+    setup: TrainingSetup
     sources: int = 2
     kind: str = "network"
     preset: str = "standard"
@@ -105,7 +105,7 @@ class Job:
     background: str = "white"
 
     def __post_init__(self) -> None:
-        if self.setting.lowest:
+        if self.setup.lowest:
             unusual = self.layers not in (None, BAND_LAYERS) or self.background != "white"
             if unusual or self.kind != "network" or self.preset == "paper" or self.warm_start:
                 raise InputError(
@@ -115,7 +115,7 @@ class Job:
             object.__setattr__(self, "layers", BAND_LAYERS)
         elif self.layers is None:
             object.__setattr__(self, "layers", "paper" if self.preset == "paper" else "beams")
-        count = len(self.setting.microphones)
+        count = len(self.setup.microphones)
         whole(count, "the microphone count for training", 3, limits.TRAINED_CHANNELS)
         least = 1 if self.kind == "network" else 2
         most = min(limits.TRAINED_SOURCES, most_sources(count))
@@ -125,7 +125,7 @@ class Job:
         for value, known in (
             (self.kind, KINDS),
             (self.preset, PRESETS),
-            (self.layers, (BAND_LAYERS,) if self.setting.lowest else LAYERS),
+            (self.layers, (BAND_LAYERS,) if self.setup.lowest else LAYERS),
             (self.background, BACKGROUNDS),
         ):
             if value not in known:
@@ -134,7 +134,7 @@ class Job:
     @property
     def name(self) -> str:
         """The folder it gets, unless that is taken."""
-        return model_name(self.kind, self.setting.band, self.sources, self.background)
+        return model_name(self.kind, self.setup.band, self.sources, self.background)
 
     @property
     def stages(self) -> list[Stage]:
@@ -172,7 +172,7 @@ class Job:
     @property
     def command(self) -> str:
         """The command line that makes it, apart from an array and a region of the user's own."""
-        usual = Job(self.setting, 1, preset=self.preset)
+        usual = Job(self.setup, 1, preset=self.preset)
         options = {
             "--sources": (self.sources, 2),
             "--method": (self.kind, usual.kind),
@@ -184,13 +184,13 @@ class Job:
         }
         words = [f"{flag} {value}" for flag, (value, plain) in options.items() if value != plain]
         words += ["--warm-start"] * self.warm_start
-        low, high = self.setting.band
-        where = f"--band {low:g}:{high:g}" if self.setting.lowest else f"--freq {high:g}"
+        low, high = self.setup.band
+        where = f"--band {low:g}:{high:g}" if self.setup.lowest else f"--freq {high:g}"
         return " ".join([f"sfd train {where}", *words])
 
     def fingerprint(self, *context: Any) -> str:
         """A short hash of the job and ``context``. Only the same job resumes a checkpoint."""
-        described = [self.name, self.recipe, self.setting.to_dict(), *context]
+        described = [self.name, self.recipe, self.setup.to_dict(), *context]
         return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:10]
 
 

@@ -37,15 +37,13 @@ def build_network(
 ) -> keras.Model:
     """The job's untrained network, with the weights of ``localizer`` and ``donor`` where given."""
     keras.utils.set_random_seed(job.seed)
-    count, region = len(job.setting.microphones), job.setting.region
+    count, region = len(job.setup.microphones), job.setup.region
     layers = str(job.layers)
-    if job.setting.lowest:
-        second = inference.load(localizer) if localizer else band.build_band_localizer(job.setting)
+    if job.setup.lowest:
+        second = inference.load(localizer) if localizer else band.build_band_localizer(job.setup)
         if job.sources == 1:
             return second
-        return band.build_band_two_stage(
-            band.build_band_separator(job.setting, job.sources), second
-        )
+        return band.build_band_two_stage(band.build_band_separator(job.setup, job.sources), second)
     if job.localizer is None:
         return (
             inference.load(donor) if donor else build_localizer(count, region, job.sources, layers)
@@ -67,7 +65,7 @@ def expected_seconds(job: Job, strategy: tf.distribute.Strategy | None = None) -
         network = build_network(job)
     total = 0.0
     for stage in job.stages:
-        trainer = StageTrainer(network, stage, job.setting, job.seed, strategy)
+        trainer = StageTrainer(network, stage, job.setup, job.seed, strategy)
         trainer.advance()
         began = time.perf_counter()
         for _ in range(10):
@@ -103,7 +101,7 @@ def train(
             Checkpoint(progress, network.get_weights(), [v.numpy() for v in optimizer]).write(path)
 
     for stage in job.stages[progress.stage :]:
-        trainer = StageTrainer(network, stage, job.setting, job.seed, strategy, progress.step)
+        trainer = StageTrainer(network, stage, job.setup, job.seed, strategy, progress.step)
         if progress.step:
             trainer.optimizer.set_weights(saved.optimizer)
         with report.stage(job.name, stage, progress.step * trainer.samples_per_step):
@@ -171,11 +169,11 @@ def _publish(
     job: Job, network: keras.Model, training: dict, progress: Progress, folder: Path
 ) -> None:
     """Write the model under a name that nothing else has."""
-    if job.setting.lowest:
-        figures = band_figures(inference.band_predictor(network), job.setting, job.sources)
+    if job.setup.lowest:
+        figures = band_figures(inference.band_predictor(network), job.setup, job.sources)
     else:
         locate = inference.predictor(network)
-        figures = validation_figures(locate, job.setting, job.sources, job.background != "white")
+        figures = validation_figures(locate, job.setup, job.sources, job.background != "white")
     created = datetime.now(UTC).isoformat(timespec="milliseconds")
     names = itertools.chain([job.name], (f"{job.name}-{n}" for n in itertools.count(2)))
     target = next(folder / name for name in names if not os.path.lexists(folder / name))
@@ -186,4 +184,4 @@ def _publish(
             writer = csv.DictWriter(file, list(progress.history[0]), lineterminator="\n")
             writer.writeheader()
             writer.writerows(progress.history)
-        Card(job.kind, job.sources, job.setting, created, training, figures).write(draft)
+        Card(job.kind, job.sources, job.setup, created, training, figures).write(draft)

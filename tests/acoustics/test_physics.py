@@ -5,18 +5,18 @@ from hypothesis import strategies as st
 
 from sfd_keras import Ball, InputError
 from sfd_keras.acoustics import metrics
-from sfd_keras.acoustics.array_model import site_of
+from sfd_keras.acoustics.array_model import array_model_of
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation.free_field import FreeField
 from sfd_keras.acoustics.regions import Box, contains, lattice
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import spherical_design
 from sfd_keras.acoustics.units import level_db
 from sfd_keras.models.least_squares import cramer_rao
 from sfd_keras.simulation.scenes import Stream, draw_scenes
-from support import AMPLITUDES, BALL, PLACES, SPHERE, pressure, spiral, waves
+from support import AMPLITUDES, BALL, PLACES, SPHERE, green, pressure, spiral
 
-SETTING = Setting.create(500)
+SETTING = TrainingSetup.create(500)
 K = SETTING.wavenumber
 
 
@@ -33,10 +33,10 @@ def test_green_solves_the_helmholtz_equation():
 
 
 def test_gradient_matches_finite_differences():
-    slopes = FreeField().gradient(PLACES, SPHERE, K)
+    jacobian = FreeField().gradient(PLACES, SPHERE, K)
     for axis, step in enumerate(1e-6 * np.eye(3)):
-        numeric = (waves(PLACES + step) - waves(PLACES - step)) / 2e-6
-        np.testing.assert_allclose(slopes[:, axis], numeric, atol=1e-8)
+        numeric = (green(PLACES + step) - green(PLACES - step)) / 2e-6
+        np.testing.assert_allclose(jacobian[:, axis], numeric, atol=1e-8)
 
 
 def test_one_pascal_rms_at_one_metre_is_94_db():
@@ -103,8 +103,8 @@ def test_projection_is_the_nearest_point_of_the_region(seed, region):
 
 
 def test_default_region_is_inside_a_sphere_and_in_front_of_a_plane():
-    assert site_of(array_of(SPHERE)).region.radius == pytest.approx(0.95)
-    assert site_of(array_of(spiral())).region.low[2] > 0
+    assert array_model_of(array_of(SPHERE)).region.radius == pytest.approx(0.95)
+    assert array_model_of(array_of(spiral())).region.low[2] > 0
 
 
 def test_backward_region_is_refused():

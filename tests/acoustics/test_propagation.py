@@ -5,10 +5,10 @@ import pytest
 from scipy.special import eval_legendre, spherical_jn, spherical_yn
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.array_model import site_of
+from sfd_keras.acoustics.array_model import array_model_of
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation import PROPAGATIONS
-from support import PLACES, SPHERE, ball, waves
+from support import PLACES, SPHERE, ball, green
 
 SMALL, OUTSIDE = ball(32, 0.042), np.array([[0.2, 0.1, -0.15], [-0.03, 0.05, 0.02]])
 K = 2 * np.pi * 500 / 343
@@ -16,7 +16,7 @@ K = 2 * np.pi * 500 / 343
 
 def site(name):
     microphones = SMALL if name == "rigid-sphere" else SPHERE
-    return site_of(array_of(microphones), None, PROPAGATIONS[name])
+    return array_model_of(array_of(microphones), None, PROPAGATIONS[name])
 
 
 @pytest.mark.parametrize("name", PROPAGATIONS)
@@ -24,24 +24,24 @@ def site(name):
 def test_gradients_match_finite_differences(name, k):
     place = site(name)
     model, sources = place.propagation, place.probes[:6].reshape(2, 3, 3)
-    slopes = model.gradient(sources, place.microphones, k)
+    jacobian = model.gradient(sources, place.microphones, k)
     for axis, step in enumerate(1e-6 * np.eye(3)):
         ahead, behind = (model.transfer(sources + s, place.microphones, k) for s in (step, -step))
-        np.testing.assert_allclose(slopes[..., axis, :], (ahead - behind) / 2e-6, atol=1e-6 * k)
+        np.testing.assert_allclose(jacobian[..., axis, :], (ahead - behind) / 2e-6, atol=1e-6 * k)
 
 
 @pytest.mark.parametrize("name", PROPAGATIONS)
 def test_bands_and_single_precision_agree_with_one_frequency(name):
     place, ks = site(name), np.array([3.0, 20.0, 50.0])
     expected = [place.propagation.transfer(place.probes[:4], place.microphones, k) for k in ks]
-    np.testing.assert_allclose(place.waves(place.probes[:4], ks), expected, atol=1e-8)
-    np.testing.assert_allclose(place.waves(place.probes[:4], ks, np.complex64), expected, atol=1e-3)
+    np.testing.assert_allclose(place.green(place.probes[:4], ks), expected, atol=1e-8)
+    np.testing.assert_allclose(place.green(place.probes[:4], ks, np.complex64), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["free-field", "rigid-sphere"])
 def test_coherence_is_that_of_far_sources_all_around(name):
     place, k = site(name), np.array([30.0 if name == "rigid-sphere" else 3.0])
-    far = 4e4 * np.pi * place.waves(ball(3000, 1e4), k)[0]
+    far = 4e4 * np.pi * place.green(ball(3000, 1e4), k)[0]
     ours = place.propagation.coherence(place.microphones, place.microphones, k)[0]
     np.testing.assert_allclose(ours, far.T @ far.conj() / 3000, atol=2e-3)
 
@@ -61,7 +61,7 @@ def test_the_sphere_is_its_series_in_scipys_functions():
 def test_a_vanishing_sphere_is_the_free_field():
     tiny = SMALL / 1000
     np.testing.assert_allclose(
-        sfd.RigidSphere().transfer(PLACES, tiny, K), waves(PLACES, tiny), 1e-3
+        sfd.RigidSphere().transfer(PLACES, tiny, K), green(PLACES, tiny), 1e-3
     )
 
 
@@ -78,7 +78,7 @@ def test_walls_are_pyroomacoustics_image_sources():
     room = pra.ShoeBox([9, 9, 9], 8000, materials=materials, max_order=3)
     source, microphones = np.array([1.2, 4.1, 1.4]), SPHERE[:5] + 2
     room.add_source(source).add_microphone_array(microphones.T).image_source_model()
-    expected = room.sources[0].damping[0] @ waves(room.sources[0].images.T, microphones)
+    expected = room.sources[0].damping[0] @ green(room.sources[0].images.T, microphones)
     for walls in (
         sfd.Walls("z=0", "x=0:0.8"),
         sfd.Walls(z=0, x=(0, 0.8)),

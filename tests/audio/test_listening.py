@@ -30,7 +30,7 @@ def best(true):
     return [max(sdr(part, each) for part in parts()) for each in true]
 
 
-def heard(signals, microphones, rate=RATE):
+def observed(signals, microphones, rate=RATE):
     return sfd.Measurement.from_signals(signals, microphones, rate)
 
 
@@ -49,7 +49,7 @@ def talk():
 
 def test_two_talkers_in_a_room_come_apart_across_the_joins():
     true = in_room(at([30, 160]), CUBE, babble(2, 9))
-    sfd.separate(heard(hiss(true.sum(axis=0)), CUBE), "out")
+    sfd.separate(observed(hiss(true.sum(axis=0)), CUBE), "out")
     assert min(best(true[..., 0])) > 7
     sources = json.loads(Path("out/sources.json").read_text())["sources"]
     for source, part in zip(sources, parts(), strict=True):
@@ -60,12 +60,12 @@ def test_two_talkers_in_a_room_come_apart_across_the_joins():
 @pytest.mark.parametrize("microphones", [RING, CUBE], ids=["ring", "cube"])
 def test_in_a_free_field_they_come_apart_at_their_own_level(microphones):
     true = 1e-3 * free_field(at([30, 160]), microphones, babble(2))
-    sfd.separate(heard(hiss(true.sum(axis=0), 40), microphones), "out")
+    sfd.separate(observed(hiss(true.sum(axis=0), 40), microphones), "out")
     assert min(best(true[..., 0])) > 18
 
 
 def test_two_tones_of_one_frequency_come_apart_and_a_peak_is_not_clipped():
-    result = sfd.separate(heard(100 * hiss(tone(seconds=2), 40), SPHERE, 8000), "out")
+    result = sfd.separate(observed(100 * hiss(tone(seconds=2), 40), SPHERE, 8000), "out")
     time = np.arange(16000) / 8000
     for part, place, amplitude in zip(parts(), PLACES, AMPLITUDES, strict=True):
         phasor = 100 * pressure([place], [amplitude])[0]
@@ -76,7 +76,7 @@ def test_two_tones_of_one_frequency_come_apart_and_a_peak_is_not_clipped():
 def test_rendering_matches_a_microphone_that_was_left_out_and_mutes():
     microphones = ball(32, 1.0)
     true = free_field(PLACES, microphones, babble(2))
-    recording = heard(hiss(true.sum(axis=0), 40)[:, 1:], microphones[1:])
+    recording = observed(hiss(true.sum(axis=0), 40)[:, 1:], microphones[1:])
     result = sfd.render(recording, "all.wav", at=microphones[0])
     assert sdr(soundfile.read("all.wav")[0], true.sum(axis=0)[:, 0]) > 20
     sfd.render(recording, "one.wav", at=microphones[0], mute=2)
@@ -115,7 +115,7 @@ def test_what_cannot_be_rendered_gets_one_line(cli, talk):
     placed = sfd.decompose(
         pressure(at([0]), [1], sphere), sphere, 500, 1, propagation=sfd.RigidSphere()
     ).propagation
-    recording = heard(hiss(free_field(at([40]), sphere, babble(1, 1), placed)[0]), sphere)
+    recording = observed(hiss(free_field(at([40]), sphere, babble(1, 1), placed)[0]), sphere)
     with pytest.raises(sfd.InputError, match="inside the"):
         sfd.render(recording, "a.wav", at=(0.01, 0, 0), propagation=sfd.RigidSphere())
     assert not Path("a.wav").exists()
@@ -148,7 +148,7 @@ def test_ten_times_the_length_takes_no_more_memory():
     from sfd_keras.audio.streams import Streams
 
     signals = hiss(free_field(at([30]), RING, babble(1)).sum(axis=0))
-    found, peaks = sfd.decompose(heard(signals, RING)), []
+    found, peaks = sfd.decompose(observed(signals, RING)), []
     for repeats in (4, 40):
         streams = Streams.of(found)
         sound = replace(

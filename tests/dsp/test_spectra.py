@@ -7,7 +7,7 @@ from scipy.signal import csd
 
 import sfd_keras as sfd
 from sfd_keras.dsp import blocks
-from support import AMPLITUDES, LEVELS, PLACES, SPHERE, gaussian, miss, tone, warned, waves
+from support import AMPLITUDES, LEVELS, PLACES, SPHERE, gaussian, green, miss, tone, warned
 
 
 def read(signals, rate=8000, subtype="FLOAT", **options):
@@ -22,7 +22,7 @@ def two_noises(coherent, seconds=4, rate=8000):
     phases = np.exp(1j * np.angle(gaussian((len(bins), 1 if coherent else 2))))
     spectrum = np.zeros((len(hertz), 64), complex)
     for index, amplitudes in zip(bins, phases * AMPLITUDES, strict=True):
-        spectrum[index] = amplitudes @ waves(PLACES, hertz=hertz[index])
+        spectrum[index] = amplitudes @ green(PLACES, hertz=hertz[index])
     return np.fft.irfft(spectrum, axis=0) * seconds * rate / 2 / np.sqrt(len(bins))
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.array_model import site_of
+from sfd_keras.acoustics.array_model import array_model_of
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.regions import Box
 from sfd_keras.graph.errors import position_std
@@ -23,11 +23,11 @@ from support import ball, gaussian, miss, noisy, pressure, ring, spiral
     ids=["flat box", "around a ball", "above a ring"],
 )
 def test_the_graph_finds_the_librarys_fit_and_error_bars(microphones, region, count):
-    site, k = site_of(array_of(microphones), region), 2 * np.pi * 1800 / 343
+    site, k = array_model_of(array_of(microphones), region), 2 * np.pi * 1800 / 343
     places = site.sample(np.random.default_rng(1), (10, count))
-    heard = noisy(pressure(places, gaussian((10, count)), microphones, 1800), 35)
-    own = sfd.decompose(heard, microphones, 1800, count, region, background="white")
-    data = heard / np.linalg.norm(heard, axis=1, keepdims=True)
+    observed = noisy(pressure(places, gaussian((10, count)), microphones, 1800), 35)
+    own = sfd.decompose(observed, microphones, 1800, count, region, background="white")
+    data = observed / np.linalg.norm(observed, axis=1, keepdims=True)
     batch = Batch(tf.constant(data[:, None]), tf.fill([10], np.float64(k)))
     found = Search(site, count, FixedScan(site, k)).find(batch)
     same = np.array([miss(*pair) < 0.01 for pair in zip(found, own.positions, strict=True)])

@@ -69,8 +69,8 @@ def test_a_sofa_files_axes_follow_its_data_type(kind, axes):
         file["Data.IR"], file["Data.SamplingRate"] = responses.transpose(axes), [8000.0]
         file["ReceiverPosition"] = RING
         file["ReceiverPosition"].attrs["Type"] = "cartesian"
-    heard = sfd.read_recording("a.sofa", frequency=1000, take=2).data[0, 0]
-    np.testing.assert_allclose(heard, np.fft.rfft(responses[0, :, :, 1])[:, 8])
+    observed = sfd.read_recording("a.sofa", frequency=1000, take=2).data[0, 0]
+    np.testing.assert_allclose(observed, np.fft.rfft(responses[0, :, :, 1])[:, 8])
 
 
 def test_assumed_pascals_and_the_calibrations_range_are_said(cli):

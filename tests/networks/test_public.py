@@ -6,16 +6,18 @@ import pytest
 import sfd_keras as sfd
 from sfd_keras import networks
 from sfd_keras.graph.runtime import keras
-from support import PLACES, miss, pressure, run_python, waves
+from support import PLACES, green, miss, pressure, run_python
 
 
 def test_the_data_set_holds_the_closed_form_and_its_noise():
-    heard, fields = (each.numpy() @ [1, 1j] for each in next(iter(networks.dataset(300, snr=20))))
+    observed, fields = (
+        each.numpy() @ [1, 1j] for each in next(iter(networks.dataset(300, snr=20)))
+    )
     _, places = next(iter(networks.dataset(300, snr=20, target="positions")))
-    ratio = fields / waves(places.numpy(), hertz=300)
+    ratio = fields / green(places.numpy(), hertz=300)
     np.testing.assert_allclose(ratio, ratio[..., :1] + 0 * ratio, atol=1e-4)
     clean = fields.sum(axis=1)
-    snr = np.linalg.norm(clean, axis=1) / np.linalg.norm(heard - clean, axis=1)
+    snr = np.linalg.norm(clean, axis=1) / np.linalg.norm(observed - clean, axis=1)
     assert 20 * np.log10(snr).mean() == pytest.approx(20, abs=0.4)
 
 
@@ -53,8 +55,8 @@ print(model.loss.kind, float(model(numpy.ones((1, 64, 2)))[0, 0, 0, 0]))
 
 def test_a_shipped_model_is_a_keras_model_that_enters_the_study():
     model = networks.load(500.0, sources=2)
-    heard = pressure()
-    assert miss(model(np.stack([heard.real, heard.imag], -1)[None])[0], PLACES) < 0.03
+    observed = pressure()
+    assert miss(model(np.stack([observed.real, observed.imag], -1)[None])[0], PLACES) < 0.03
     mine = networks.two_stage(model.get_layer("separator"), model.get_layer("localizer"))
     rows = sfd.evaluate(sources=2, snr=20, scenes=10, methods=["network"], custom={"mine": mine})
     errors = {row["method"]: row["rmse_m"] for row in rows}

@@ -39,9 +39,9 @@ def test_a_plot_replaces_no_file_unasked_and_takes_no_batch(tmp_path):
 
 def test_what_is_left_shows_a_missed_source_and_no_side_lobe():
     one, both = (sfd.decompose(pressure(), SPHERE, 500, n, method="gridless") for n in (1, 2))
-    heard, left = views.beamformer(one, PLACES)
-    assert left[1] > 0.5 * heard[1]
-    assert views.beamformer(both, both._site.probes)[1].max() < 1e-6 * heard[0]
+    observed, left = views.beamformer(one, PLACES)
+    assert left[1] > 0.5 * observed[1]
+    assert views.beamformer(both, both._site.probes)[1].max() < 1e-6 * observed[0]
 
 
 def test_labels_of_crowded_sources_do_not_overlap():

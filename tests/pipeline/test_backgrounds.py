@@ -14,13 +14,13 @@ from support import (
     assert_refused,
     ball,
     gaussian,
+    green,
     miss,
     noisy,
     pressure,
     spiral,
     strict_json,
     warned,
-    waves,
 )
 
 INSIDE = np.vstack([ball(60, 0.5), ball(140, 0.85)])
@@ -38,7 +38,7 @@ def room_field(points, hertz, turned=0.0):
         room.add_source(origin + place @ rotation)
     room.add_microphone(origin).image_source_model()
     return AMPLITUDES @ [
-        each.damping[0] @ waves(each.images.T - origin, points @ rotation, hertz)
+        each.damping[0] @ green(each.images.T - origin, points @ rotation, hertz)
         for each in room.sources
     ]
 
@@ -49,15 +49,15 @@ def sdr(field, true):
 
 @pytest.mark.parametrize("turned", [0, 0.5])
 def test_a_room_is_recognised_and_its_whole_field_rebuilt(turned):
-    heard, true = noisy(room_field(SPHERE, 300, turned), 30), room_field(INSIDE, 300, turned)
+    observed, true = noisy(room_field(SPHERE, 300, turned), 30), room_field(INSIDE, 300, turned)
     result, plain = (
-        sfd.decompose(heard, SPHERE, 300, *count, background=name)
+        sfd.decompose(observed, SPHERE, 300, *count, background=name)
         for count, name in (((), "auto"), ((2,), "white"))
     )
     assert (result.background, result.warnings, plain.background) == ("diffuse", [], "white")
     assert miss(result.positions, PLACES) < 0.12
     direct = pressure(hertz=300)
-    assert result.direct_to_reverberant_db == pytest.approx(sdr(heard, direct), abs=2)
+    assert result.direct_to_reverberant_db == pytest.approx(sdr(observed, direct), abs=2)
     assert sdr(result.field(INSIDE, reverberation=True), true) > sdr(plain.field(INSIDE), true) + 5
     own = pressure(result.positions, result.amplitudes, INSIDE, 300)
     np.testing.assert_allclose(result.field(INSIDE), own)
@@ -70,8 +70,8 @@ def test_intervals_cover_the_truth_in_a_diffuse_field(name):
     far = far[(far[:, 2] > -1.2) & (far[:, 0] < 1.5)] if name == "walls" else far
     diffuse = gaussian((24, len(far))) @ model.transfer(far, SPHERE, k)
     direct = model.transfer(PLACES[:1], SPHERE, k)
-    heard = noisy(direct + 0.7 * diffuse * direct.std() / diffuse.std(), 30)
-    result = sfd.decompose(heard, SPHERE, 400, 1, method="gridless", propagation=model)
+    observed = noisy(direct + 0.7 * diffuse * direct.std() / diffuse.std(), 30)
+    result = sfd.decompose(observed, SPHERE, 400, 1, method="gridless", propagation=model)
     assert result.background == "diffuse"
     assert (np.abs(result.positions - PLACES[0]) < 1.96 * result.position_std).mean() > 0.87
     assert result.field(INSIDE, reverberation=True).shape == (24, 200)
@@ -80,9 +80,10 @@ def test_intervals_cover_the_truth_in_a_diffuse_field(name):
 def test_a_free_field_stays_white_even_if_noisy_or_undercounted():
     for snr, sources in ((20, None), (10, None), (10, 2), (30, 1)):
         for seed in range(4):
-            heard = noisy(pressure(), snr, seed)
+            observed = noisy(pressure(), snr, seed)
             assert (
-                sfd.decompose(heard, SPHERE, 500, sources, method="gridless").background == "white"
+                sfd.decompose(observed, SPHERE, 500, sources, method="gridless").background
+                == "white"
             )
     batch = noisy(np.tile(pressure(), (8, 1)), 20)
     assert sfd.decompose(batch, SPHERE, 500, 1, method="gridless").background == "white"
@@ -98,7 +99,7 @@ def test_too_few_microphones_for_the_reverberant_part_are_named():
 def in_wind(seed=0):
     """Snapshots of two independent sources, and of unequal noise 10 dB above them."""
     signals = (
-        np.exp(1j * np.angle(gaussian((1000, 2), seed))) * AMPLITUDES @ waves(AHEAD, PLANE, 2000)
+        np.exp(1j * np.angle(gaussian((1000, 2), seed))) * AMPLITUDES @ green(AHEAD, PLANE, 2000)
     )
     levels = 10 ** np.random.default_rng(1).uniform(-0.3, 0.3, 48)
     levels *= np.sqrt(10 * np.mean(np.abs(signals) ** 2) / np.mean(levels**2))
@@ -135,7 +136,7 @@ def test_a_clean_matrix_without_its_diagonal_is_exact():
 
 def test_a_source_in_the_backgrounds_recording_is_not_found(cli):
     hertz = np.fft.rfftfreq(32000, 1 / 8000)
-    paths = np.array([waves(AHEAD, PLANE, f) for f in hertz])
+    paths = np.array([green(AHEAD, PLANE, f) for f in hertz])
     for name, gains in (("both", [0.5, 1]), ("fan", [0, 1])):
         spectra = np.einsum("fs,fsm->fm", gaussian((len(hertz), 2), len(name)) * gains, paths)
         soundfile.write(f"{name}.wav", np.fft.irfft(noisy(spectra, 30), axis=0), 8000, "FLOAT")
@@ -148,8 +149,10 @@ def test_a_source_in_the_backgrounds_recording_is_not_found(cli):
 
 def mirrored(signals, factor, places=AHEAD, hertz=(2000,)):
     images = places * [-1, 1, 1] + [1.6, 0, 0]
-    heard = [signals @ (waves(places, PLANE, f) + factor * waves(images, PLANE, f)) for f in hertz]
-    return sfd.Measurement.from_snapshots(noisy(np.array(heard), 30), PLANE, hertz)
+    observed = [
+        signals @ (green(places, PLANE, f) + factor * green(images, PLANE, f)) for f in hertz
+    ]
+    return sfd.Measurement.from_snapshots(noisy(np.array(observed), 30), PLANE, hertz)
 
 
 @pytest.mark.parametrize("factor", [0.7, 1])
@@ -176,8 +179,8 @@ def test_equally_loud_coherent_sources_are_both_kept():
 
 
 def test_weak_sound_at_the_edge_is_no_source():
-    heard = noisy(pressure([AHEAD[0], [1.1, 0.3, 1.3]], [1, 0.4], PLANE, 2000), 30)
-    result = sfd.decompose(heard, PLANE, 2000, region=[(-1, 1), (-1, 1), (0.5, 2)])
+    observed = noisy(pressure([AHEAD[0], [1.1, 0.3, 1.3]], [1, 0.4], PLANE, 2000), 30)
+    result = sfd.decompose(observed, PLANE, 2000, region=[(-1, 1), (-1, 1), (0.5, 2)])
     assert miss(result.positions, AHEAD[:1]) < 0.01
     assert warned(result, "outside the region")
 

@@ -64,14 +64,14 @@ def test_auto_uses_the_shipped_model():
 )
 def test_a_model_is_never_applied_to_another_problem(change):
     given = {"microphones": SPHERE, "frequency": 500.0, "speed_of_sound": 343.0, **change}
-    heard = pressure(
+    observed = pressure(
         PLACES, AMPLITUDES, given["microphones"], given["frequency"], given["speed_of_sound"]
     )
-    result = sfd.decompose(heard, sources=2, **given)
+    result = sfd.decompose(observed, sources=2, **given)
     assert result.method == "gridless"
     assert miss(result.positions, PLACES) < 1e-6
     with pytest.raises(sfd.InputError, match="sfd train"):
-        sfd.decompose(heard, sources=2, method="network", **given)
+        sfd.decompose(observed, sources=2, method="network", **given)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 
 import sfd_keras as sfd
 from recordings import CUBE, RATE, RING, at, free_field, hiss
-from support import gaussian, miss, noisy, pressure, ring, spiral, warned, waves
+from support import gaussian, green, miss, noisy, pressure, ring, spiral, warned
 
 
 def grid(side, pitch):
@@ -30,9 +30,9 @@ def steady(microphones, places, snr_db=30, seconds=1):
 )
 def test_the_right_lobe_is_found_or_named(microphones, hertz, place, region):
     for seed in range(4):
-        heard = noisy(pressure([place], [1], microphones, hertz), 40, seed)
-        result = sfd.decompose(heard, microphones, hertz, region=region)
-        near = sfd.decompose(heard, microphones, hertz, 1, sfd.Ball(place, 0.1))
+        observed = noisy(pressure([place], [1], microphones, hertz), 40, seed)
+        result = sfd.decompose(observed, microphones, hertz, region=region)
+        near = sfd.decompose(observed, microphones, hertz, 1, sfd.Ball(place, 0.1))
         assert len(result.positions) == 1
         assert 1 - result.explained <= (1 - near.explained) * 1.001
         assert miss(result.positions, [place]) < 0.3 or warned(result, "aliasing")
@@ -40,13 +40,13 @@ def test_the_right_lobe_is_found_or_named(microphones, hertz, place, region):
 
 def test_a_lobe_that_fits_as_well_is_given():
     microphones, place = grid(4, 0.042), np.array([3.0, 0.5, 5])
-    heard = noisy(pressure([place], [1], microphones, 10_000), 20)
-    result = sfd.decompose(heard, microphones, 10_000, 1)
+    observed = noisy(pressure([place], [1], microphones, 10_000), 20)
+    result = sfd.decompose(observed, microphones, 10_000, 1)
     rival = re.search(r"aliasing.*?at \((.*?)\) m", " ".join(result.warnings))[1].split(",")
-    alike = waves(np.vstack([result.positions, np.array(rival, float)]), microphones, 10_000)
+    alike = green(np.vstack([result.positions, np.array(rival, float)]), microphones, 10_000)
     assert abs(np.vdot(*alike)) > 0.97 * np.prod(np.linalg.norm(alike, axis=1))
     assert miss(result.positions, [np.array(rival, float)]) > 1
-    assert warned(sfd.decompose([heard] * 2, microphones, 10_000, 1), "2 of 2", "aliasing")
+    assert warned(sfd.decompose([observed] * 2, microphones, 10_000, 1), "2 of 2", "aliasing")
 
 
 @pytest.mark.parametrize(
@@ -66,8 +66,8 @@ def test_few_microphones_count_a_plain_source_and_no_noise(microphones, snr):
 
 
 def test_snapshots_allow_more_sources_than_one_does():
-    heard = noisy(gaussian((200, 3)) @ waves(at([20, 140, 250]), RING, 3000), 20)
-    result = sfd.decompose(sfd.Measurement.from_snapshots(heard, RING, 3000))
+    observed = noisy(gaussian((200, 3)) @ green(at([20, 140, 250]), RING, 3000), 20)
+    result = sfd.decompose(sfd.Measurement.from_snapshots(observed, RING, 3000))
     assert np.sort(result.azimuth_deg) == pytest.approx([20, 140, 250], abs=1)
 
 
@@ -110,9 +110,11 @@ def test_a_click_in_a_band_counts_at_the_edges(start):
 
 def test_a_half_plane_through_a_line_leaves_no_ambiguity():
     line = np.linspace(-0.5, 0.5, 16)[:, None] * [1, 0, 0]
-    heard = noisy(pressure([[0.3, 1.2, 0]], [1], line, 2000), 40)
-    assert not sfd.decompose(heard, line, 2000, region=[(-1, 1), (0.5, 2), (0, 0)]).warnings
-    assert warned(sfd.decompose(heard, line, 2000, region=[(-1, 1), (-2, 2), (0, 0)]), "ambiguous")
+    observed = noisy(pressure([[0.3, 1.2, 0]], [1], line, 2000), 40)
+    assert not sfd.decompose(observed, line, 2000, region=[(-1, 1), (0.5, 2), (0, 0)]).warnings
+    assert warned(
+        sfd.decompose(observed, line, 2000, region=[(-1, 1), (-2, 2), (0, 0)]), "ambiguous"
+    )
 
 
 def test_clocks_that_differ_are_among_the_causes():
@@ -123,5 +125,5 @@ def test_clocks_that_differ_are_among_the_causes():
 
 def test_sources_far_apart_in_azimuth_are_resolved_whatever_their_elevations():
     grid = 0.042 * np.array([[x, y, 0] for x in range(4) for y in range(4)]) - [0.063, 0.063, 0]
-    heard = pressure([[0.2, -0.27, 0.22], [-0.06, -0.6, 0.002]], [1, 0.6j], grid, 3000)
-    assert not warned(sfd.decompose(noisy(heard, 30), grid, 3000, 2), "not resolved")
+    observed = pressure([[0.2, -0.27, 0.22], [-0.06, -0.6, 0.002]], [1, 0.6j], grid, 3000)
+    assert not warned(sfd.decompose(noisy(observed, 30), grid, 3000, 2), "not resolved")

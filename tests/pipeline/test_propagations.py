@@ -16,6 +16,7 @@ from support import (
     assert_refused,
     ball,
     gaussian,
+    green,
     miss,
     noisy,
     pressure,
@@ -23,7 +24,6 @@ from support import (
     spiral,
     strict_json,
     warned,
-    waves,
 )
 
 SMALL, NEAR = ball(32, 0.042), np.array([[0.3, 0, 0], [-0.1, 0.2, 0.2]])
@@ -34,7 +34,7 @@ class Own:
 
     def transfer(self, sources, receivers, wavenumber):
         hertz = wavenumber * 343 / (2 * np.pi)
-        return waves(sources, receivers, hertz) + waves(
+        return green(sources, receivers, hertz) + green(
             sources * [1, 1, -1] - [0, 0, 3], receivers, hertz
         )
 
@@ -53,27 +53,29 @@ def test_count_positions_levels_and_field(name, kind):
     frequencies = hertz * np.array([0.9, 1, 1.1] if kind == "band" else [1])
     g = np.array([model.transfer(places, microphones, 2 * np.pi * f / 343) for f in frequencies])
     turns = 1 if kind == "snapshot" else np.exp(1j * np.angle(gaussian((len(g), 40, 2))))
-    heard = noisy((turns * AMPLITUDES / np.sqrt(len(g))) @ g, 60).reshape(
+    observed = noisy((turns * AMPLITUDES / np.sqrt(len(g))) @ g, 60).reshape(
         len(g), -1, len(microphones)
     )
-    measurement = sfd.Measurement.from_snapshots(heard, microphones, frequencies)
+    measurement = sfd.Measurement.from_snapshots(observed, microphones, frequencies)
     if kind == "csm":
-        measurement = sfd.Measurement.from_csm(heard.mT @ heard.conj() / 80, microphones, hertz)
+        measurement = sfd.Measurement.from_csm(
+            observed.mT @ observed.conj() / 80, microphones, hertz
+        )
     result = sfd.decompose(measurement, propagation=model)
     assert (result.propagation.name, result.warnings) == (name, [])
     assert miss(result.positions, places) < 3e-3
     np.testing.assert_allclose(result.levels_db, LEVELS, atol=0.1)
     if kind == "snapshot":
-        np.testing.assert_allclose(result.field(microphones), heard[0, 0], atol=3e-3)
+        np.testing.assert_allclose(result.field(microphones), observed[0, 0], atol=3e-3)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_intervals_cover_the_truth(name):
     microphones, places, hertz = scene(name)
     clean = AMPLITUDES @ MODELS[name].transfer(places, microphones, 2 * np.pi * hertz / 343)
-    heard = noisy(np.tile(clean, (300, 1)), 40)
+    observed = noisy(np.tile(clean, (300, 1)), 40)
     result = sfd.decompose(
-        heard, microphones, hertz, 2, method="gridless", propagation=MODELS[name]
+        observed, microphones, hertz, 2, method="gridless", propagation=MODELS[name]
     )
     assert 0.92 < (np.abs(result.positions - places) < 1.96 * result.position_std).mean() < 0.975
 
@@ -94,10 +96,10 @@ def test_simulated_scenes_come_back_from_the_command_line(cli, flags):
 
 def test_a_solid_sphere_is_suggested_and_then_locates_unaided():
     clean = AMPLITUDES @ sfd.RigidSphere().transfer(NEAR, SMALL, 2 * np.pi * 2500 / 343)
-    heard = noisy(clean, 40)
-    assert warned(sfd.decompose(heard, SMALL, 2500), "--rigid-sphere")
+    observed = noisy(clean, 40)
+    assert warned(sfd.decompose(observed, SMALL, 2500), "--rigid-sphere")
     assert (
-        miss(sfd.decompose(heard, SMALL, 2500, propagation=sfd.RigidSphere()).positions, NEAR)
+        miss(sfd.decompose(observed, SMALL, 2500, propagation=sfd.RigidSphere()).positions, NEAR)
         < 0.03
     )
     assert not sfd.decompose(
@@ -107,8 +109,8 @@ def test_a_solid_sphere_is_suggested_and_then_locates_unaided():
 
 def test_a_far_source_is_given_by_its_direction(cli):
     place = 4 * np.array([np.cos(4.0) * np.cos(-0.5), np.sin(4.0) * np.cos(-0.5), np.sin(-0.5)])
-    heard = noisy(pressure([place], [1], SMALL, 3000), 30)
-    np.savez("a.npz", pressure=heard, microphones=SMALL + 10, frequency=3000)
+    observed = noisy(pressure([place], [1], SMALL, 3000), 30)
+    np.savez("a.npz", pressure=observed, microphones=SMALL + 10, frequency=3000)
     (source,) = strict_json(cli("decompose", "a.npz", "--json").out)["sources"]
     angles = source["azimuth_deg"], source["elevation_deg"]
     assert angles == pytest.approx(np.degrees([4.0, -0.5]), abs=0.6)
@@ -118,8 +120,8 @@ def test_a_far_source_is_given_by_its_direction(cli):
 
 def test_a_wall_tells_a_planar_arrays_front_from_its_back():
     wall, behind = sfd.Walls(z=-1), np.array([[0.2, 0.1, -0.5]])
-    heard = wall.transfer(behind, spiral(), 2 * np.pi * 1000 / 343)[0]
-    result = sfd.decompose(heard, spiral(), 1000, 1, [(-1, 1)] * 3, propagation=wall)
+    observed = wall.transfer(behind, spiral(), 2 * np.pi * 1000 / 343)[0]
+    result = sfd.decompose(observed, spiral(), 1000, 1, [(-1, 1)] * 3, propagation=wall)
     assert miss(result.positions, behind) < 1e-5
     assert not warned(result, "mirror")
     assert result.field([[0, 0, -1.1]]) == 0
@@ -151,8 +153,8 @@ def test_an_impossible_model_is_one_line(cli, flags, words):
 @pytest.mark.parametrize(
     ("transfer", "words"),
     [
-        (lambda s, r, k: waves(s, r).mT, "returned shape"),
-        (lambda s, r, k: waves(s, r) * np.nan, "NaN"),
+        (lambda s, r, k: green(s, r).mT, "returned shape"),
+        (lambda s, r, k: green(s, r) * np.nan, "NaN"),
         (lambda s, r, k: None, "not numeric"),
         (None, "no propagation"),
     ],
@@ -165,6 +167,6 @@ def test_a_faulty_transfer_is_one_line(transfer, words):
 def test_a_changed_model_is_not_served_from_a_cache():
     model = SimpleNamespace()
     for sign in (1, -1):
-        model.transfer = lambda s, r, k, sign=sign: waves(sign * s, r)
+        model.transfer = lambda s, r, k, sign=sign: green(sign * s, r)
         result = sfd.decompose(pressure(), SPHERE, 500, 2, propagation=model)
         assert miss(sign * result.positions, PLACES) < 1e-5

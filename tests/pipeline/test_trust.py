@@ -9,8 +9,8 @@ PLANE, AHEAD = spiral(), np.array([[0.3, -0.2, 1.2]])
 FROM_AHEAD = noisy(pressure(AHEAD, [1], PLANE, 2000), 40)
 
 
-def solve(heard, sources=None, microphones=SPHERE, **options):
-    return sfd.decompose(heard, microphones, 500, sources, method="gridless", **options)
+def solve(observed, sources=None, microphones=SPHERE, **options):
+    return sfd.decompose(observed, microphones, 500, sources, method="gridless", **options)
 
 
 def test_sound_scenes_get_no_warning():
@@ -19,9 +19,9 @@ def test_sound_scenes_get_no_warning():
 
 @pytest.mark.parametrize("sources", [None, 2])
 def test_swapped_channels_are_named(sources):
-    heard = HEARD.copy()
-    heard[[10, 40]] = heard[[40, 10]]
-    result = solve(heard, sources)
+    observed = HEARD.copy()
+    observed[[10, 40]] = observed[[40, 10]]
+    result = solve(observed, sources)
     assert warned(result, "channels 11, 41", "swapped")
     assert miss(result.positions, PLACES) < 0.004
 
@@ -50,8 +50,8 @@ def test_a_channel_of_noise_is_left_out(loudness):
     ],
     ids=["roll", "roll back", "roll 2", "roll 7", "shuffled", "noise"],
 )
-def test_scrambled_data_get_no_confident_answer(heard, sources):
-    assert warned(solve(heard, sources), "order")
+def test_scrambled_data_get_no_confident_answer(observed, sources):
+    assert warned(solve(observed, sources), "order")
 
 
 @pytest.mark.parametrize("sources", [None, 2])
@@ -129,8 +129,8 @@ def test_in_a_room_a_wrong_answer_comes_with_a_warning(absorption):
     room.add_source(centre + PLACES[0])
     room.add_microphone_array((centre + SPHERE).T)
     room.compute_rir()
-    heard = [h @ np.exp(-2j * np.pi * 500 / 4000 * np.arange(len(h))) for (h,) in room.rir]
-    result = sfd.decompose(heard, SPHERE, 500, speed_of_sound=room.c)
+    observed = [h @ np.exp(-2j * np.pi * 500 / 4000 * np.arange(len(h))) for (h,) in room.rir]
+    result = sfd.decompose(observed, SPHERE, 500, speed_of_sound=room.c)
     right = len(result.positions) == 1 and miss(result.positions, PLACES[:1]) < 0.05
     assert right or result.warnings
     assert right or absorption < 0.7

@@ -114,8 +114,8 @@ def test_a_stored_gridless_export_is_understood_and_gets_a_next_version():
     from sfd_keras.serving.offer import Offer
 
     microphones, place = np.loadtxt("mics.csv", delimiter=","), [[0.2, -0.1, 0.3]]
-    heard = pressure(place, [1], microphones, 120)
-    request = {"pressure": np.stack([heard.real, heard.imag], -1)[None], "frequency": [120.0]}
+    observed = pressure(place, [1], microphones, 120)
+    request = {"pressure": np.stack([observed.real, observed.imag], -1)[None], "frequency": [120.0]}
     (found, _), (facts, _) = cpp_session.run(
         "export/sfd_gridless_1src/1", [("serving_default", request), ("describe", {"query": [0.0]})]
     )

@@ -15,7 +15,7 @@ from google.protobuf import (
 
 import cpp_session
 import sfd_keras as sfd
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.evaluation.study import Case
 from sfd_keras.graph.runtime import tf
 from sfd_keras.serving import layout
@@ -27,7 +27,7 @@ pytestmark = [
     pytest.mark.xdist_group("export"),
     pytest.mark.skipif(sys.platform != "linux", reason="loads TensorFlow's Linux libraries"),
 ]
-SETTING = Setting.create(500)
+SETTING = TrainingSetup.create(500)
 POINTS = np.random.default_rng(0).normal(size=(7, 5, 3))
 
 
@@ -83,10 +83,12 @@ def test_the_graph_reaches_the_best_fit(ran):
 
 def test_the_other_signatures(ran):
     count, scenes, outputs = ran
-    heard = scenes.pressure[:7]
-    alone = sfd.decompose(heard, SPHERE, 500, count, method="network")
+    observed = scenes.pressure[:7]
+    alone = sfd.decompose(observed, SPHERE, 500, count, method="network")
     np.testing.assert_allclose(outputs["network"]["positions"], alone.positions, atol=1e-4)
-    np.testing.assert_allclose(outputs["separate"]["fields"].sum(axis=1), pairs(heard), atol=1e-6)
+    np.testing.assert_allclose(
+        outputs["separate"]["fields"].sum(axis=1), pairs(observed), atol=1e-6
+    )
     found = outputs[7]
     for row, points in enumerate(POINTS):
         expected = pressure(found["positions"][row], found["amplitudes"][row] @ [1, 1j], points)

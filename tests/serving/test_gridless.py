@@ -15,11 +15,11 @@ from support import (
     SPHERE,
     assert_refused,
     gaussian,
+    green,
     miss,
     noisy,
     pressure,
     spiral,
-    waves,
 )
 
 pytestmark = [
@@ -42,15 +42,21 @@ def test_each_row_gets_the_librarys_fit_at_its_own_frequency(array, exported):
         )
         places = rng.uniform(*np.transpose(region), (count, 2, 3))
     hertz = np.float32([*band, *rng.uniform(*band, count - 2)]).astype(float)
-    heard = noisy(pressure(places, AMPLITUDES, microphones, hertz[:, None, None]), 25)
+    observed = noisy(pressure(places, AMPLITUDES, microphones, hertz[:, None, None]), 25)
     ((served, _),) = cpp_session.run(
-        folder, [("serving_default", {"pressure": to_pairs(heard), "frequency": hertz})]
+        folder, [("serving_default", {"pressure": to_pairs(observed), "frequency": hertz})]
     )
     assert served["valid"].all()
     same = 0
     for row in range(count):
         own = sfd.decompose(
-            heard[[row]], microphones, hertz[row], 2, region, method="gridless", background="white"
+            observed[[row]],
+            microphones,
+            hertz[row],
+            2,
+            region,
+            method="gridless",
+            background="white",
         )
         if miss(served["positions"][row], own.positions[0]) < 1e-3:
             same += 1
@@ -60,10 +66,10 @@ def test_each_row_gets_the_librarys_fit_at_its_own_frequency(array, exported):
 
 def test_snapshots_the_field_and_bad_rows(exported):
     signals = gaussian((40, 2)) * AMPLITUDES
-    heard = noisy(signals @ waves(PLACES, hertz=640), 10)
+    observed = noisy(signals @ green(PLACES, hertz=640), 10)
     one, points = to_pairs(pressure(hertz=640)), np.array([[0.1, 0.2, 0.3]])
     calls = [
-        ("snapshots", {"pressure": to_pairs(heard)[None], "frequency": [640]}),
+        ("snapshots", {"pressure": to_pairs(observed)[None], "frequency": [640]}),
         ("field", {"pressure": [one], "frequency": [640], "points": [points]}),
         (
             "serving_default",
@@ -75,7 +81,7 @@ def test_snapshots_the_field_and_bad_rows(exported):
     several, field, mixed, empty, facts = (
         outputs for outputs, _ in cpp_session.run(exported / "sfd_gridless_2src/1", calls)
     )
-    own = sfd.decompose(sfd.Measurement.from_snapshots(heard, SPHERE, 640), sources=2)
+    own = sfd.decompose(sfd.Measurement.from_snapshots(observed, SPHERE, 640), sources=2)
     np.testing.assert_allclose(several["positions"][0], own.positions, atol=1e-4)
     np.testing.assert_allclose(several["position_std"][0], own.position_std, rtol=0.02)
     np.testing.assert_allclose(several["amplitudes"][0] @ [1, 1j], signals.T, atol=0.25)

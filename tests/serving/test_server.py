@@ -24,12 +24,12 @@ from support import (
     assert_refused,
     free_port,
     gaussian,
+    green,
     miss,
     noisy,
     pressure,
     run_python,
     strict_json,
-    waves,
 )
 
 pytestmark = pytest.mark.xdist_group("export")
@@ -89,8 +89,8 @@ def test_a_large_batch_is_split_and_matches_the_library(server, method):
 
 
 def test_the_search_serves_other_frequencies_and_snapshots(server):
-    heard = noisy(gaussian((30, 2)) @ waves(PLACES, hertz=640), 20)
-    for given in (heard[:1], heard):
+    observed = noisy(gaussian((30, 2)) @ green(PLACES, hertz=640), 20)
+    for given in (observed[:1], observed):
         measurement = sfd.Measurement.from_snapshots(given, SPHERE, 640)
         served = sfd.decompose(measurement, server=server.url)
         assert (served.method, served.model.split("/")[-3]) == ("gridless", "sfd_gridless_2src")

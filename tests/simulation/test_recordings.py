@@ -6,7 +6,7 @@ import soundfile
 
 import sfd_keras as sfd
 from recordings import RATE, RING, babble
-from sfd_keras.acoustics.array_model import site_of
+from sfd_keras.acoustics.array_model import array_model_of
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.simulation.rooms import Room
 from support import assert_refused, ball, strict_json
@@ -33,7 +33,7 @@ def test_a_vanishing_sphere_hears_what_the_library_gives():
     array, source = array_of(ball(6, 1e-4)), np.array([1.0, 0.5, 0.2])
     room = Room.draw(array.positions, 0.4, np.random.default_rng(0), 12)
     ours, theirs = (
-        room.responses(site_of(array, None, *kind), source, RATE)[0]
+        room.responses(array_model_of(array, None, *kind), source, RATE)[0]
         for kind in ([sfd.RigidSphere()], [])
     )
     ours, theirs = (np.fft.rfft(each, 8192)[100:500] for each in (ours, theirs))

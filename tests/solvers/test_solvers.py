@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.evaluation.study import Study
 from support import (
     AMPLITUDES,
@@ -14,15 +14,15 @@ from support import (
     PLACES,
     SPHERE,
     gaussian,
+    green,
     miss,
     noisy,
     pressure,
-    waves,
 )
 
 
 def rows(hertz, sources, snr, methods, scenes):
-    study = Study.plan([Setting.create(hertz)], [sources], [snr], methods, scenes)
+    study = Study.plan([TrainingSetup.create(hertz)], [sources], [snr], methods, scenes)
     return {row.method: row for row in study.run()}
 
 
@@ -31,23 +31,25 @@ def test_noiseless_sources_are_recovered_exactly(seed, count, hertz):
     rng = np.random.default_rng(seed)
     places = BALL.sample(rng, (count,))
     amplitudes = np.linspace(1, 0.5, count) * np.exp(2j * np.pi * rng.random(count))
-    heard = pressure(places, amplitudes, hertz=hertz)
-    result = sfd.decompose(heard, SPHERE, hertz, count, method="gridless")
+    observed = pressure(places, amplitudes, hertz=hertz)
+    result = sfd.decompose(observed, SPHERE, hertz, count, method="gridless")
     np.testing.assert_allclose(result.positions, places, atol=1e-6)
     np.testing.assert_allclose(result.amplitudes, amplitudes, atol=1e-5)
 
 
 def test_fit_agrees_with_a_general_purpose_optimiser():
-    heard = noisy(pressure(), 15)
+    observed = noisy(pressure(), 15)
 
     def residual(values):
-        return (pressure(values[:6].reshape(2, 3), values[6:8] + 1j * values[8:]) - heard).view(
+        return (pressure(values[:6].reshape(2, 3), values[6:8] + 1j * values[8:]) - observed).view(
             float
         )
 
     start = np.concatenate([PLACES.ravel(), AMPLITUDES.real, AMPLITUDES.imag])
     expected = least_squares(residual, start, xtol=1e-14, ftol=1e-14).x[:6].reshape(2, 3)
-    assert miss(sfd.decompose(heard, SPHERE, 500, 2, method="gridless").positions, expected) < 5e-5
+    assert (
+        miss(sfd.decompose(observed, SPHERE, 500, 2, method="gridless").positions, expected) < 5e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -87,15 +89,15 @@ def test_count_is_right():
         count = scene % 5
         amplitudes = rng.uniform(0.5, 1, count) * np.exp(2j * np.pi * rng.random(count))
         clean = pressure(BALL.sample(rng, (count,)), amplitudes)
-        heard = noisy(clean, 20, scene) if count else gaussian((64,), scene)
-        right += len(sfd.decompose(heard, SPHERE, 500).positions) == count
+        observed = noisy(clean, 20, scene) if count else gaussian((64,), scene)
+        right += len(sfd.decompose(observed, SPHERE, 500).positions) == count
     assert right >= 57
 
 
 @pytest.mark.parametrize("coherent", [True, False])
 def test_snapshots_and_their_matrix_give_positions_and_levels(coherent):
     turns = np.exp(2j * np.pi * np.random.default_rng(0).random((200, 1 if coherent else 2)))
-    snapshots = noisy((turns * AMPLITUDES) @ waves(PLACES), 20)
+    snapshots = noisy((turns * AMPLITUDES) @ green(PLACES), 20)
     csm = snapshots.T @ snapshots.conj() / 400
     for measurement in (
         sfd.Measurement.from_snapshots(snapshots, SPHERE, 500),
@@ -110,7 +112,7 @@ def test_more_snapshots_do_not_hide_model_error():
     gains = 1 + 0.1 * gaussian((64,))
 
     def std(count):
-        snapshots = noisy(gaussian((count, 1), 1) * waves(PLACES[:1]) * gains, 40)
+        snapshots = noisy(gaussian((count, 1), 1) * green(PLACES[:1]) * gains, 40)
         measurement = sfd.Measurement.from_snapshots(snapshots, SPHERE, 500)
         return sfd.decompose(measurement, sources=1).position_std
 
@@ -137,9 +139,10 @@ def test_rgf_is_exact_on_a_dense_noiseless_sphere(count):
     z = 1 - index / 500
     ring = np.sqrt(1 - z * z) * np.exp(1j * np.pi * (1 + 5**0.5) * index)
     dense = np.column_stack([ring.real, ring.imag, z])
-    heard = pressure(PLACES[:count], AMPLITUDES[:count], dense, 100)
+    observed = pressure(PLACES[:count], AMPLITUDES[:count], dense, 100)
     assert (
-        miss(sfd.decompose(heard, dense, 100, count, method="rgf").positions, PLACES[:count]) < 1e-3
+        miss(sfd.decompose(observed, dense, 100, count, method="rgf").positions, PLACES[:count])
+        < 1e-3
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.evaluation.study import Study
 from sfd_keras.store import catalogue
 from support import SPHERE, assert_refused, pressure
@@ -33,8 +33,8 @@ def test_a_shipped_model_does_what_its_card_says(model):
         assert rows["network"]["rmse_m"] < 0.7 * rows["network-white"]["rmse_m"]
         return
     card = model.card
-    setting = Setting.create(card.setting.frequency)
-    (row,) = Study.plan([setting], [card.sources], [20], [card.kind], 60, models=model.folder).run()
+    setup = TrainingSetup.create(card.setup.frequency)
+    (row,) = Study.plan([setup], [card.sources], [20], [card.kind], 60, models=model.folder).run()
     assert row.sdr_db == pytest.approx(card.validation["sdr_db"], abs=2.5)
     assert row.median_rmse_m == pytest.approx(card.validation["median_rmse_m"], rel=0.5)
 

@@ -3,15 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.scenes import fixed_set, render, scene_dataset
 from sfd_keras.simulation.scenes import Stream
 from sfd_keras.training.recipes import Job, Stage
 from sfd_keras.training.soap import Soap
-from support import BALL, waves
+from support import BALL, green
 
-SETTING = Setting.create(500)
+SETTING = TrainingSetup.create(500)
 STAGE = Stage("any", None, 1, "log", 1e-3, (20.0, 20.0), batch=500)
 
 
@@ -22,7 +22,7 @@ def first(stage=STAGE, seed=0, **options):
 def test_fields_and_noise_follow_the_closed_form():
     batch = first()
     scenes = {key: value.numpy() for key, value in render(batch, SETTING).items()}
-    fields = (batch["amplitudes"].numpy() @ [1, 1j])[..., None] * waves(scenes["positions"])
+    fields = (batch["amplitudes"].numpy() @ [1, 1j])[..., None] * green(scenes["positions"])
     np.testing.assert_allclose(scenes["fields"] @ [1, 1j], fields, atol=1e-5)
     clean = fields.sum(axis=1)
     ratio = np.mean(np.abs(scenes["pressure"] @ [1, 1j] - clean) ** 2, 1) / np.mean(

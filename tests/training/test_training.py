@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.networks import inference
 from sfd_keras.store import catalogue
 from sfd_keras.training import run
@@ -21,7 +21,7 @@ from support import SPHERE, free_port, pressure, run_python
 
 MICS = SPHERE[2::6]
 BOX = [(-0.4, 0.4)] * 3
-SETTING = Setting.create(150, MICS, BOX)
+SETTING = TrainingSetup.create(150, MICS, BOX)
 OPTIONS = ["--freq", "150", "--mics", "mics.npy", "--region", "-.4:.4,-.4:.4,-.4:.4"]
 
 

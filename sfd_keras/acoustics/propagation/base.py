@@ -1,4 +1,4 @@
-"""What every propagation offers. Only ``waves`` has to be written; the rest have defaults."""
+"""What every propagation offers. Only ``green`` has to be written; the rest have defaults."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
@@ -48,7 +48,7 @@ class Propagation(ABC):
     known_wavenumber: float | None = None
 
     @abstractmethod
-    def waves(
+    def green(
         self,
         sources: np.ndarray,
         receivers: np.ndarray,
@@ -57,27 +57,33 @@ class Propagation(ABC):
     ) -> np.ndarray:
         """G in 1/m, (..., F, S, M). ``np.complex64`` asks for speed over precision."""
 
-    def waves_and_slopes(
+    def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """G, and its derivative by each source's position, (..., F, S, 3, M)."""
         step = min(1e-3 / wavenumbers.max(), 1e-4)
-        slopes = []
+        jacobian = []
         for shift in step * np.eye(3):
             ahead, behind = self.confine(sources + shift), self.confine(sources - shift)
-            rise = self.waves(ahead, receivers, wavenumbers)
-            rise = rise - self.waves(behind, receivers, wavenumbers)
+            rise = self.green(ahead, receivers, wavenumbers)
+            rise = rise - self.green(behind, receivers, wavenumbers)
             run = np.maximum((ahead - behind) @ shift / step, 1e-3 * step)
-            slopes.append(rise / run[..., None, :, None])
-        return self.waves(sources, receivers, wavenumbers), np.stack(slopes, axis=-2)
+            jacobian.append(rise / run[..., None, :, None])
+        return self.green(sources, receivers, wavenumbers), np.stack(jacobian, axis=-2)
 
     def transfer(self, sources: Any, receivers: Any, wavenumber: float) -> np.ndarray:
         """The pressure in Pa, (..., S, M), that each source gives with an amplitude of 1 Pa·m."""
-        return self.waves(*_checked(sources, receivers, wavenumber))[..., 0, :, :]
+        return self.green(*_checked(sources, receivers, wavenumber))[..., 0, :, :]
+
+    def waves(self, *arguments: Any, **options: Any) -> np.ndarray:
+        """``green``, under its name in release 2."""
+        return self.green(*arguments, **options)
 
     def gradient(self, sources: Any, receivers: Any, wavenumber: float) -> np.ndarray:
         """The derivative of ``transfer`` by each source's position, (..., S, 3, M)."""
-        return self.waves_and_slopes(*_checked(sources, receivers, wavenumber))[1][..., 0, :, :, :]
+        return self.green_and_jacobian(*_checked(sources, receivers, wavenumber))[1][
+            ..., 0, :, :, :
+        ]
 
     def paths(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         """(..., S, M) time of the first arrival, times the speed of sound: in m."""

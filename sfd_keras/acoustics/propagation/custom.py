@@ -56,7 +56,7 @@ class Custom(Propagation):
             parts.append(values[..., columns])
         return np.stack(parts, axis=sources.ndim - 2)
 
-    def waves(
+    def green(
         self,
         sources: np.ndarray,
         receivers: np.ndarray,
@@ -65,13 +65,13 @@ class Custom(Propagation):
     ) -> np.ndarray:
         return self._call("transfer", sources, receivers, wavenumbers).astype(dtype, copy=False)
 
-    def waves_and_slopes(
+    def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         if not callable(getattr(self.model, "gradient", None)):
-            return super().waves_and_slopes(sources, receivers, wavenumbers)
-        slopes = self._call("gradient", sources, receivers, wavenumbers)
-        return self.waves(sources, receivers, wavenumbers), slopes
+            return super().green_and_jacobian(sources, receivers, wavenumbers)
+        jacobian = self._call("gradient", sources, receivers, wavenumbers)
+        return self.green(sources, receivers, wavenumbers), jacobian
 
     def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
         return replace(self, array=array, region=region)
@@ -80,7 +80,7 @@ class Custom(Propagation):
         assert self.array is not None
         assert self.region is not None
         probes = self.region.sample(np.random.default_rng(0), (16,))
-        values = self.waves(probes, self.array.positions, wavenumbers[[0, -1]])
+        values = self.green(probes, self.array.positions, wavenumbers[[0, -1]])
         if not values.any():
             raise InputError("the propagation's transfer returned only zeros; check it")
         return replace(

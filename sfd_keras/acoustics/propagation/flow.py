@@ -47,7 +47,7 @@ class UniformFlow(Propagation):
         radius = np.sqrt(along**2 + squeeze * distance**2)
         return (radius - along) / squeeze, radius, along, offset
 
-    def waves(
+    def green(
         self,
         sources: np.ndarray,
         receivers: np.ndarray,
@@ -57,7 +57,7 @@ class UniformFlow(Propagation):
         path, radius, *_ = self._lengths(sources, receivers)
         return outgoing(path, radius, wavenumbers, dtype)
 
-    def waves_and_slopes(
+    def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         path, radius, along, offset = self._lengths(sources, receivers)

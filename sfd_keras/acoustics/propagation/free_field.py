@@ -29,7 +29,7 @@ class FreeField(Propagation):
     name = "free-field"
     is_default = suits_rooms = True
 
-    def waves(
+    def green(
         self,
         sources: np.ndarray,
         receivers: np.ndarray,
@@ -39,7 +39,7 @@ class FreeField(Propagation):
         distance = offsets(sources, receivers)[1]
         return outgoing(distance, distance, wavenumbers, dtype)
 
-    def waves_and_slopes(
+    def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         offset, distance = offsets(sources, receivers)

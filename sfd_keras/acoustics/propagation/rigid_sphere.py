@@ -38,9 +38,9 @@ def _hankel(x: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     for n in range(order):
         ratios[n + 1] = (2 * n + 1) * inverse - 1 / ratios[n]
     ratios = np.moveaxis(ratios, 0, -1)
-    slopes = 1 / ratios - np.arange(1, order + 2) * inverse[..., None]
+    jacobian = 1 / ratios - np.arange(1, order + 2) * inverse[..., None]
     ratios[..., 0] = 1j * np.exp(-1j * x) * inverse
-    return ratios, slopes
+    return ratios, jacobian
 
 
 def _legendre(cosines: np.ndarray, order: int, derivatives: int = 0) -> np.ndarray:
@@ -114,11 +114,17 @@ class RigidSphere(Propagation):
         distance = np.maximum(np.linalg.norm(sources - centre, axis=-1), radius)
         order = self._order(wavenumbers * radius, distance.min(initial=1e9) / radius, error)
         at_surface, surface_slopes = _hankel(wavenumbers * radius, order)
-        ratios, slopes = _hankel(distance[..., None] * wavenumbers, order)
+        ratios, jacobian = _hankel(distance[..., None] * wavenumbers, order)
         k = wavenumbers[:, None]
         weights = -(2 * np.arange(order + 1) + 1) / (4 * np.pi * k * radius**2 * surface_slopes)
         terms = np.cumprod(ratios / at_surface, axis=-1) * weights
-        return terms, terms * slopes * k, distance, unit(sources - centre), unit(receivers - centre)
+        return (
+            terms,
+            terms * jacobian * k,
+            distance,
+            unit(sources - centre),
+            unit(receivers - centre),
+        )
 
     def _scattered(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
@@ -129,12 +135,12 @@ class RigidSphere(Propagation):
         far, near = (np.maximum(self._ranges(each), 1) for each in (sources, receivers))
         ka = wavenumbers * radius
         order = self._order(ka, far.min(initial=1e9) * near.min(initial=1e9), 1e-10)
-        n, (at_surface, slopes) = np.arange(order + 1), _hankel(ka, order)
+        n, (at_surface, jacobian) = np.arange(order + 1), _hankel(ka, order)
         with np.errstate(all="ignore"):
             product = spherical_jn(n, ka[:, None], True) * np.cumprod(at_surface, axis=-1)
             lost = ~(np.abs(np.cumprod(at_surface, axis=-1)) < 1e200)
         product = np.where(lost, 1j * n / ((2 * n + 1) * ka[:, None] ** 2), product)  # jₙ′ hₙ
-        weights = 1j * wavenumbers[:, None] / (4 * np.pi) * (2 * n + 1) * product / slopes
+        weights = 1j * wavenumbers[:, None] / (4 * np.pi) * (2 * n + 1) * product / jacobian
         outward, inward = (
             np.cumprod(_hankel(each[..., None] * ka, order)[0] / at_surface, axis=-1)
             for each in (far, near)
@@ -142,7 +148,7 @@ class RigidSphere(Propagation):
         legendre = _legendre(unit(sources - centre) @ unit(receivers - centre).T, order)[0]
         return np.einsum("...sfn,mfn,...snm->...fsm", outward * weights, inward, legendre)
 
-    def waves(
+    def green(
         self,
         sources: np.ndarray,
         receivers: np.ndarray,
@@ -150,27 +156,27 @@ class RigidSphere(Propagation):
         dtype: type = np.complex128,
     ) -> np.ndarray:
         if not self._on_surface(receivers):
-            direct = _FREE.waves(sources, receivers, wavenumbers)
+            direct = _FREE.green(sources, receivers, wavenumbers)
             return (direct + self._scattered(sources, receivers, wavenumbers)).astype(dtype)
         error = 1e-3 if dtype is np.complex64 else 1e-10
         terms, _, _, toward, normals = self._terms(sources, receivers, wavenumbers, error)
         legendre = _legendre(toward @ normals.T, terms.shape[-1] - 1)[0]
         return _summed(terms, legendre).astype(dtype, copy=False)
 
-    def waves_and_slopes(
+    def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         if not self._on_surface(receivers):
-            return super().waves_and_slopes(sources, receivers, wavenumbers)
+            return super().green_and_jacobian(sources, receivers, wavenumbers)
         terms, radial, distance, toward, normals = self._terms(
             sources, receivers, wavenumbers, 1e-10
         )
         cosines = toward @ normals.T
-        values, slopes = _legendre(cosines, terms.shape[-1] - 1, 1)
+        values, jacobian = _legendre(cosines, terms.shape[-1] - 1, 1)
         # ∇ cos γ = (normal - cos γ toward) / d
         aside = (normals.T - cosines[..., None, :] * toward[..., None]) / distance[..., None, None]
         gradient = _summed(radial, values)[..., None, :] * toward[..., None, :, :, None]
-        gradient = gradient + _summed(terms, slopes)[..., None, :] * aside[..., None, :, :, :]
+        gradient = gradient + _summed(terms, jacobian)[..., None, :] * aside[..., None, :, :, :]
         return _summed(terms, values), gradient
 
     def coherence(

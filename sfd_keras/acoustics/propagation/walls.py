@@ -94,7 +94,7 @@ class Walls(Propagation):
         # G(image of the source, receiver) = G(source, image of the receiver)
         return [(receivers * signs + shift, factor) for signs, shift, factor in self._images]
 
-    def waves(
+    def green(
         self,
         sources: np.ndarray,
         receivers: np.ndarray,
@@ -102,17 +102,17 @@ class Walls(Propagation):
         dtype: type = np.complex128,
     ) -> np.ndarray:
         images = self._mirrored(receivers)
-        parts = (factor * _FREE.waves(sources, at, wavenumbers, dtype) for at, factor in images)
+        parts = (factor * _FREE.green(sources, at, wavenumbers, dtype) for at, factor in images)
         return functools.reduce(np.add, parts)
 
-    def waves_and_slopes(
+    def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        waves, slopes = _FREE.waves_and_slopes(sources, receivers, wavenumbers)
+        green, jacobian = _FREE.green_and_jacobian(sources, receivers, wavenumbers)
         for at, factor in self._mirrored(receivers)[1:]:
-            wave, slope = _FREE.waves_and_slopes(sources, at, wavenumbers)
-            waves, slopes = waves + factor * wave, slopes + factor * slope
-        return waves, slopes
+            wave, slope = _FREE.green_and_jacobian(sources, at, wavenumbers)
+            green, jacobian = green + factor * wave, jacobian + factor * slope
+        return green, jacobian
 
     def coherence(
         self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray

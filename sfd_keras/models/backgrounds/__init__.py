@@ -1,6 +1,6 @@
 """The sound that is no source. ``base.Background`` is the protocol, and each file holds a kind."""
 
-from sfd_keras.models.backgrounds.base import Background, Heard
+from sfd_keras.models.backgrounds.base import Background, Observed
 from sfd_keras.models.backgrounds.channels import Channels
 from sfd_keras.models.backgrounds.diffuse import Diffuse
 from sfd_keras.models.backgrounds.recorded import Recorded
@@ -15,4 +15,4 @@ reverberation = Diffuse
 #: The background of a recording without sources, from its rows and its number of snapshots.
 recording = Recorded
 
-__all__ = ["BACKGROUNDS", "DEFAULT", "Background", "Heard", "recording", "reverberation"]
+__all__ = ["BACKGROUNDS", "DEFAULT", "Background", "Observed", "recording", "reverberation"]

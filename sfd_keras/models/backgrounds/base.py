@@ -4,16 +4,16 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 
 
-class Heard(NamedTuple):
+class Observed(NamedTuple):
     """What a background is estimated from: scenes, and the sources found in them so far."""
 
-    site: Site
+    site: ArrayModel
     wavenumbers: np.ndarray  #: (F,) in rad/m
     data: np.ndarray  #: (B, F, K, M)
-    waves: np.ndarray  #: (B, F, S, M)
+    green: np.ndarray  #: (B, F, S, M)
     snapshots: float  #: how many the columns of each bin stand for
     has_diagonal: bool  #: False if the cross-spectra's diagonal is not the measured one
 
@@ -38,12 +38,12 @@ class Background:
     apart_from: ClassVar[str] = ""
 
     @classmethod
-    def evidence(cls, heard: Heard) -> float:
+    def evidence(cls, observed: Observed) -> float:
         """How much likelier this kind is than white noise. Above 1 is clear."""
         return 0.0
 
     @classmethod
-    def fitted(cls, heard: Heard) -> "Background":
+    def fitted(cls, observed: Observed) -> "Background":
         """The instance that explains the residual best."""
         return cls()
 

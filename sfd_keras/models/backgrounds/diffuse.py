@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
-from sfd_keras.models.backgrounds.base import Background, Heard, inverse_root
+from sfd_keras.models.backgrounds.base import Background, Observed, inverse_root
 from sfd_keras.models.least_squares import solve_loaded
 
 #: The values of ρ that are tried. The last stands for white noise.
@@ -21,7 +21,7 @@ _MOST_SCENES, _MOST_BINS = 32, 24
 
 
 @functools.lru_cache(maxsize=4)
-def modes(site: Site, wavenumbers: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+def modes(site: ArrayModel, wavenumbers: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Γ's eigenvalues (F, M), at a mean of 1, and its eigenvectors (F, M, M)."""
     microphones = site.microphones
     coherence = site.propagation.coherence(microphones, microphones, np.array(wavenumbers))
@@ -30,23 +30,23 @@ def modes(site: Site, wavenumbers: tuple[float, ...]) -> tuple[np.ndarray, np.nd
     return values / values.mean(axis=1, keepdims=True), vectors
 
 
-def _gains(heard: Heard) -> np.ndarray:
+def _gains(observed: Observed) -> np.ndarray:
     """(loads, B) log-likelihood a look over white noise's, with the amplitudes integrated out.
 
     That is -(M - S) log(rᴴΣ⁻¹r) - log det Σ - log det(GᴴΣ⁻¹G). Without the last term, the hole
     that the fit leaves in a few microphones' residual would pass for reverberation.
     """
-    values, vectors = modes(heard.site, tuple(heard.wavenumbers))
-    bins = np.argsort(-energy(heard.data, (0, 2, 3)))[:_MOST_BINS]
+    values, vectors = modes(observed.site, tuple(observed.wavenumbers))
+    bins = np.argsort(-energy(observed.data, (0, 2, 3)))[:_MOST_BINS]
     values, turn = values[bins], vectors[bins].conj()
-    data, waves = (each[:_MOST_SCENES, bins] @ turn for each in (heard.data, heard.waves))
-    count, microphones = waves.shape[2:]
+    data, green = (each[:_MOST_SCENES, bins] @ turn for each in (observed.data, observed.green))
+    count, microphones = green.shape[2:]
     weights = 1 / (values + LOADS[:, None, None])[:, None, :, None]  # (loads, 1, F, 1, M)
     left = (energy(data, 2)[:, :, None] * weights).sum(axis=(3, 4))
     likelihood = np.log(weights).sum(axis=(3, 4))
     if count:
-        weighted = waves.conj() * weights
-        gram, heard_along = weighted @ waves.mT, weighted @ data.mT
+        weighted = green.conj() * weights
+        gram, heard_along = weighted @ green.mT, weighted @ data.mT
         taken = (heard_along.conj() * solve_loaded(gram, heard_along)).real.sum(axis=(3, 4))
         left = np.maximum(left - taken, 1e-12 * left)
         likelihood = likelihood - np.linalg.slogdet(gram * (1 + 1e-9 * np.eye(count)))[1]
@@ -59,7 +59,7 @@ def _gains(heard: Heard) -> np.ndarray:
 class Diffuse(Background):
     """``load`` is ρ, the uncorrelated noise's power over the reverberation's."""
 
-    site: Site
+    site: ArrayModel
     wavenumbers: tuple[float, ...]
     load: float
     name = "diffuse"
@@ -69,16 +69,16 @@ class Diffuse(Background):
     false_alarm = 6e-3
 
     @classmethod
-    def evidence(cls, heard: Heard) -> float:
-        scenes, bins, columns, _ = heard.data.shape
-        gains = np.median(_gains(heard), axis=1).max()
+    def evidence(cls, observed: Observed) -> float:
+        scenes, bins, columns, _ = observed.data.shape
+        gains = np.median(_gains(observed), axis=1).max()
         return float(gains * min(scenes * bins * columns, _MOST_LOOKS) / _CLEAR)
 
     @classmethod
-    def fitted(cls, heard: Heard) -> "Diffuse":
+    def fitted(cls, observed: Observed) -> "Diffuse":
         # The sources' own sound is no white noise, so before they are known ρ is only a guess.
-        load = LOADS[_gains(heard).mean(axis=1).argmax()] if heard.waves.size else _FIRST_LOAD
-        return cls(heard.site, tuple(heard.wavenumbers), float(load))
+        load = LOADS[_gains(observed).mean(axis=1).argmax()] if observed.green.size else _FIRST_LOAD
+        return cls(observed.site, tuple(observed.wavenumbers), float(load))
 
     @functools.cached_property
     def whitening(self) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
-from sfd_keras.acoustics.regions import Ball, Region, Shell
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
 from sfd_keras.acoustics.units import direction, unit
 from sfd_keras.output import tracks, views
 from sfd_keras.output.table import table
@@ -30,7 +30,7 @@ def _listed(values: np.ndarray, digits: int = 5) -> Any:
 
 def _outline(region: Region) -> list[Any]:
     """Lines, each (n, 3). The space around a small array has no edge worth showing."""
-    if isinstance(region, Shell):
+    if isinstance(region, DoaRegion):
         return []
     if isinstance(region, Ball):
         ring = region.radius * direction(np.linspace(0, 2 * np.pi, 61), np.zeros(61))
@@ -40,7 +40,7 @@ def _outline(region: Region) -> list[Any]:
     return [_listed(np.where(face, region.high, region.low)) for face in faces]
 
 
-def _stage(site: Site, window: np.ndarray) -> dict[str, Any]:
+def _stage(site: ArrayModel, window: np.ndarray) -> dict[str, Any]:
     held = np.vstack([window, site.microphones])
     return {
         "microphones": _listed(site.microphones),

@@ -92,11 +92,11 @@ def _direction_maps(result: Decomposition) -> list[Painter]:
     around, up = np.meshgrid(np.arange(1.5, 360, 3), np.arange(lowest + 1.5, 90, 3))
     distance = np.ptp(views.window(result)[:, 0]) / 2.5
     rays = direction(np.radians(around.ravel()), np.radians(up.ravel()))
-    heard, left = views.beamformer(result, site.array.centre + distance * rays)
+    observed, left = views.beamformer(result, site.array.centre + distance * rays)
     places, std = np.c_[result.azimuth_deg, result.elevation_deg], result.direction_std_deg
 
     def paint(power: np.ndarray, title: str, panel: Any) -> None:
-        decibels, colours = _levels(result, power.reshape(around.shape), heard.max())
+        decibels, colours = _levels(result, power.reshape(around.shape), observed.max())
         image = panel.imshow(
             decibels, origin="lower", extent=(0, 360, lowest, 90), aspect="auto", **colours
         )
@@ -107,7 +107,7 @@ def _direction_maps(result: Decomposition) -> list[Painter]:
         scale = marks.magnification(std.max(initial=0), 200)
         marks.ellipses(panel, places, std[..., None] ** 2 * np.eye(2), scale)
 
-    first: Painter = partial(paint, heard, "Beamformer by direction\nit has side lobes too")
+    first: Painter = partial(paint, observed, "Beamformer by direction\nit has side lobes too")
     return [first] + [partial(paint, left, _LEFT)] * (result.activity_s is None)
 
 

@@ -4,12 +4,12 @@ from itertools import combinations
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import bearings, open_range
 from sfd_keras.acoustics.units import energy
 from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
 from sfd_keras.solvers.gridless import worth
-from sfd_keras.solvers.scan import chance_share, scan
+from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
 CAUSES = (
@@ -23,7 +23,7 @@ def _count_warnings(solution: Solution) -> list[str]:
     count = solution.positions.shape[1]
     problem = solution.problem.leading(count)
     cost = solution.cost[0]
-    chance = chance_share(problem, count)
+    chance = false_alarm_threshold(problem, count)
     warnings = [
         f"source {index + 1} hardly stands out from the residual and may not be real; try fewer"
         for index, gain in enumerate(worth(problem, solution.positions)[0])
@@ -49,7 +49,7 @@ def _sources(flags: np.ndarray) -> str:
 
 
 def place_warnings(
-    site: Site, k: float, positions: np.ndarray, covariance: np.ndarray
+    site: ArrayModel, k: float, positions: np.ndarray, covariance: np.ndarray
 ) -> list[str]:
     """What is doubtful about where (S, 3) sources are, at a highest wavenumber ``k``."""
     array, spread = site.array, np.sqrt(np.trace(covariance, axis1=1, axis2=2))
@@ -78,9 +78,9 @@ def _source_warnings(solution: Solution) -> list[str]:
     pairs = []
     for first, second in combinations(range(len(positions)), 2):
         gap = positions[first] - positions[second]
-        waves = solution.waves[:, :, [first, second]]
+        green = solution.green[:, :, [first, second]]
         pair = solution.amplitudes[..., [first, second]]
-        apart = (energy(pair, 2) * energy(waves)).sum()
+        apart = (energy(pair, 2) * energy(green)).sum()
         joint = covariance[first] + covariance[second]
         blurred = (gap @ gap) ** 2 <= 4 * gap @ joint @ gap
         if vague[[first, second]].any():  # they differ in direction, whatever their ranges
@@ -88,7 +88,7 @@ def _source_warnings(solution: Solution) -> list[str]:
             turns = np.diff([seen.azimuth_deg, seen.elevation_deg])[:, 0]
             spread = np.linalg.norm(seen.std_deg, axis=0)
             blurred &= (np.abs((turns + 180) % 360 - 180) < 2 * spread).all()
-        if blurred or energy(pair @ waves, None) < 0.03 * apart:
+        if blurred or energy(pair @ green, None) < 0.03 * apart:
             pairs.append(f"{first + 1} and {second + 1}")
     if pairs:
         listed = "; ".join(pairs[:6]) + f" (and {len(pairs) - 6} more pairs)" * (len(pairs) > 6)

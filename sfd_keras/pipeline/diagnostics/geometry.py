@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import unit
 
 
@@ -11,7 +11,9 @@ def _named(axis: np.ndarray) -> str:
     return f"{'+' if axis[largest] > 0 else '-'}{'xyz'[largest]}"
 
 
-def ambiguities(site: Site, region_given: bool, positions: np.ndarray | None = None) -> list[str]:
+def ambiguities(
+    site: ArrayModel, region_given: bool, positions: np.ndarray | None = None
+) -> list[str]:
     """Warnings that hold for any source at this site. ``positions`` are one scene's, (S, 3)."""
     if site.circular:
         axis, angles = site.array.axes[0], ""

@@ -4,12 +4,12 @@ import contextlib
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import site_of
+from sfd_keras.acoustics.array_model import array_model_of
 from sfd_keras.acoustics.propagation import PROPAGATIONS
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.gridless import gridless
-from sfd_keras.solvers.scan import chance_share, scan
+from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
 #: Below this explained share, a mistake is looked for.
@@ -30,7 +30,7 @@ def other_propagations(solution: Solution) -> list[str]:
         None, (each.suggested(site.array) for each in PROPAGATIONS.values())
     ):
         with contextlib.suppress(InputError):  # the region may not suit it
-            there = site_of(site.array, site.region, other, site.speed_of_sound)
+            there = array_model_of(site.array, site.region, other, site.speed_of_sound)
             trial = Problem.create(there, problem.wavenumbers, problem.data).leading(count)
             ours, theirs = (
                 gridless(each, count)[0].cost[0] for each in (problem.leading(count), trial)
@@ -68,5 +68,5 @@ def mistakes(solution: Solution, counted: bool) -> list[str]:
         warning = f"the data fit far better with every channel {moved}; check the channel order"
         trials[warning] = np.roll(data, shift, axis=-1)
     costs = gridless(problem.with_data(np.concatenate([data, *trials.values()])), count)[0].cost
-    floor = min(costs[0] * _FAR_BETTER, 1 - 2 * chance_share(problem, count))
+    floor = min(costs[0] * _FAR_BETTER, 1 - 2 * false_alarm_threshold(problem, count))
     return [list(trials)[costs[1:].argmin()]] if costs[1:].min() < floor else []

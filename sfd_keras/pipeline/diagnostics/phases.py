@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import Site
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bins import Bins
-from sfd_keras.models.mixture import Evidence, Mixture
+from sfd_keras.models.mixture import Mixture, TfObservations
 from sfd_keras.pipeline.measurement import name_channels
 
 #: A channel is a stranger if it agrees with the others less than this share as well as is usual.
@@ -18,7 +18,7 @@ def _lowest(agreement: np.ndarray, usual: float) -> np.ndarray:
     return np.sort(worst[(agreement[worst] < _AGREEMENT * usual) & (usual > _USUAL)])
 
 
-def unlike_their_neighbours(site: Site, bins: Bins) -> np.ndarray:
+def unlike_their_neighbours(site: ArrayModel, bins: Bins) -> np.ndarray:
     """Indices of the channels that are out of phase with all that lie within a sixth of a wave."""
     gaps = np.linalg.norm(site.microphones[:, None] - site.microphones, axis=-1)
     k = 2 * np.pi * bins.frequencies / site.speed_of_sound
@@ -35,14 +35,14 @@ def unlike_their_neighbours(site: Site, bins: Bins) -> np.ndarray:
     return _lowest(np.where(judged, agreement, usual), usual)
 
 
-def unlike_the_sources(evidence: Evidence, mixture: Mixture) -> np.ndarray:
+def unlike_the_sources(evidence: TfObservations, mixture: Mixture) -> np.ndarray:
     """Indices of the channels whose phases do not follow the sources that the others hear."""
-    likeness, phases = evidence.likeness, evidence.bins.phases
-    if len(likeness.site.array) < 5 or not likeness.site.array.is_small:
+    cacg, phases = evidence.cacg, evidence.bins.phases
+    if len(cacg.site.array) < 5 or not cacg.site.array.is_small:
         return np.zeros(0, int)
-    waves = likeness.site.waves(mixture.positions, likeness.k)
-    weights = mixture.belonging * evidence.weights[:, None] * likeness.k[:, None, None]
-    aligned = phases[:, None] * np.exp(-1j * np.angle(waves)).astype(np.complex64)[:, :, None]
+    green = cacg.site.green(mixture.positions, cacg.k)
+    weights = mixture.posterior * evidence.weights[:, None] * cacg.k[:, None, None]
+    aligned = phases[:, None] * np.exp(-1j * np.angle(green)).astype(np.complex64)[:, :, None]
     others = aligned.sum(axis=3, keepdims=True) - aligned
     cosines = (aligned * others.conj()).real / (np.abs(others) + 1e-9)
     agreement = np.tensordot(weights, cosines, 3) / weights.sum()

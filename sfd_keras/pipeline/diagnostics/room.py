@@ -19,7 +19,7 @@ def without_outsiders(solution: Solution) -> tuple[Solution, list[str]]:
     site, positions = solution.problem.site, solution.positions[0]
     outside = site.region.pins(positions)
     if outside.any():
-        received = (energy(solution.amplitudes[0], 1) * energy(solution.waves[0])).sum(axis=0)
+        received = (energy(solution.amplitudes[0], 1) * energy(solution.green[0])).sum(axis=0)
         outside &= received < _WEAK * received.max()
     if not outside.any():
         return solution, []

@@ -61,8 +61,8 @@ def test_levels_spectra_and_times_are_those_emitted():
 @pytest.mark.parametrize("name", PROPAGATIONS)
 def test_every_propagation_is_used(name):
     microphones, places = ball(12, 0.05), np.array([[0.9, 0.9, 0.2], [-1.2, 0.3, -0.3]])
-    heard = free_field(places, microphones, babble(2, 1.5), PROPAGATIONS[name]).sum(0)
-    result = found(hiss(heard, 30), microphones, propagation=PROPAGATIONS[name])
+    observed = free_field(places, microphones, babble(2, 1.5), PROPAGATIONS[name]).sum(0)
+    result = found(hiss(observed, 30), microphones, propagation=PROPAGATIONS[name])
     assert np.sort(result.azimuth_deg) == pytest.approx([45, 165.96], abs=1)
 
 
@@ -88,8 +88,8 @@ def test_reverberation_or_noise_alone_is_no_source():
 def test_a_click_counts_anywhere_in_the_file(start):
     click = np.zeros((1, RATE))
     click[0, start] = 1
-    heard = np.roll(free_field(TALKERS[:1], RING, click)[0], -70, axis=0)
-    assert found(hiss(heard, 10), RING).azimuth_deg == pytest.approx([40], abs=1)
+    observed = np.roll(free_field(TALKERS[:1], RING, click)[0], -70, axis=0)
+    assert found(hiss(observed, 10), RING).azimuth_deg == pytest.approx([40], abs=1)
 
 
 def test_the_kind_of_sound_is_told_and_named():
