@@ -13,3 +13,5 @@ COORDINATE = 1e7
 #: Training: the localizer's input grows as the square of the channel count.
 TRAINED_CHANNELS = 256
 TRAINED_SOURCES = 8
+#: Rendering: points, the Ambisonic order, and samples of responses over all points.
+POINTS, AMBISONIC_ORDER, RESPONSE_VALUES = 1024, 7, 2**27

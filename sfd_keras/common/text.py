@@ -1,11 +1,22 @@
 """Plain text for people."""
 
+import textwrap
 
-def columns(header: list[str], rows: list[list[str]]) -> str:
-    """Aligned text: the first column to the left, and the others to the right."""
+WIDTH = 100
+
+
+def wrapped(line: str) -> str:
+    """Within the terminal's width, with further lines indented."""
+    return textwrap.fill(line, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def columns(header: list[str], rows: list[list[str]], left: int = 1) -> str:
+    """Aligned text: so many columns to the ``left``, and the others to the right."""
     widths = [max(map(len, cells)) for cells in zip(header, *rows, strict=True)]
     lines = (
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        "  ".join(
+            [*map(str.ljust, row[:left], widths), *map(str.rjust, row[left:], widths[left:])]
+        ).rstrip()
         for row in (header, *rows)
     )
     return "\n".join(lines)

@@ -1,1 +1,1 @@
-"""``Raw`` to ``Measurement``: wiring, spectra and time-frequency frames."""
+"""From blocks of samples to statistics, in one pass and in bounded memory."""

@@ -1,4 +1,4 @@
-"""Which frequencies to analyse: those asked for, else passing sound, a tone or a band."""
+"""Which frequencies to analyse: those asked for, else a tone, a band, or all that come and go."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,12 +9,10 @@ from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.blocks import Excerpt
-from sfd_keras.dsp.spectra import Band
-from sfd_keras.dsp.steadiness import steadiness
-from sfd_keras.dsp.tones import survey, tones
+from sfd_keras.dsp.onsets import SPEECH, Band
+from sfd_keras.dsp.steadiness import Steadiness
+from sfd_keras.dsp.tones import Survey, tones
 from sfd_keras.io.raw import Responses, Spectra
-from sfd_keras.io.source import SampleSource
 
 #: A band is chosen where the array is this many wavelengths wide.
 _WAVELENGTHS = (2.0, 16.0)
@@ -27,7 +25,10 @@ class Choice(NamedTuple):
     steady: float | Band  #: in Hz: what the methods for steady sound get
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    passing: Band | None = None  #: in Hz, if the sound comes and goes
+    band: Band = SPEECH  #: in Hz: what ``broadband`` gets
+    nonstationary: bool = False  #: whether most of the sound comes and goes
+    changes: bool = False  #: whether any of it may
+    stated: bool = False  #: whether the user gave the frequency or the band
 
 
 def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float) -> Band:
@@ -53,16 +54,32 @@ def _third_octave(frequencies: np.ndarray, power: np.ndarray, aperture: float, w
     )
 
 
-def choose_for_responses(responses: Responses, array: Array) -> Choice:
-    """The strongest third octave that suits the array."""
+def choose_for_responses(responses: Responses, array: Array, wanted: float | Band | None) -> Choice:
+    """Their direct sound, unless a tone is wanted. Other methods get a third octave that suits."""
+    if isinstance(wanted, float):
+        return Choice(wanted, stated=True)
+    notes = ("these are impulse responses, so sought the direct sound and early reflections",)
+    if wanted:
+        return Choice(wanted, notes, band=wanted, stated=True)
     frequencies = np.fft.rfftfreq(responses.values.shape[1], 1 / responses.rate)
     power = np.median(np.abs(np.fft.rfft(responses.values)) ** 2, axis=0)
-    return _third_octave(frequencies, power, array.aperture, "found no tone")
+    return Choice(_strongest_band(frequencies, power, array.aperture), notes)
 
 
-def choose_for_signals(excerpt: Excerpt, sound: SampleSource, array: Array) -> Choice:
-    """Sound that comes and goes, else the strongest tone, else a third octave of steady noise."""
-    seen, found, warnings = survey(excerpt), None, []
+def choose_in_band(band: Band, changing: Steadiness | None) -> Choice:
+    """A band that the user gave narrows the frequencies, and settles nothing else."""
+    if changing is None:
+        return Choice(band, band=band, stated=True)
+    nonstationary = changing.within(band).passes(None)
+    notes = ("the sound comes and goes, so chose the method broadband",) * nonstationary
+    return Choice(band, notes, (), band, nonstationary, changing.within(band).changes, True)
+
+
+def choose_for_signals(
+    seen: Survey, changing: Steadiness | None, seconds: float, array: Array
+) -> Choice:
+    """The strongest tone, else a third octave of steady noise; and whether sound comes and goes."""
+    found, warnings = None, []
     power, electrical = seen.power.copy(), []
     for tone in tones(seen, array):
         if not tone.electrical:
@@ -83,10 +100,15 @@ def choose_for_signals(excerpt: Excerpt, sound: SampleSource, array: Array) -> C
         choice = _third_octave(
             seen.frequencies, power, array.aperture, "found steady noise and no tone"
         )
-    changing = steadiness(sound, [float(hertz) for hertz in electrical])
-    if changing and changing.passes(found.hertz if found else None):
-        note = f"the sound comes and goes, so chose the method broadband; {_OVERRIDE}"
-        return Choice(choice.steady, (note,), tuple(warnings), changing.band)
+    if changing:
+        changing = changing.without([float(hertz) for hertz in electrical])
+        nonstationary = changing.passes(found.hertz if found else None)
+        choice = choice._replace(
+            band=changing.band(nonstationary, array.aperture), changes=changing.changes
+        )
+        if nonstationary:
+            note = f"the sound comes and goes, so chose the method broadband; {_OVERRIDE}"
+            return choice._replace(notes=(note,), warnings=tuple(warnings), nonstationary=True)
     if found and found.in_phase:
         warnings.append(
             f"the tone at {found.hertz:.5g} Hz is the same in all channels, so it comes from the "
@@ -94,7 +116,7 @@ def choose_for_signals(excerpt: Excerpt, sound: SampleSource, array: Array) -> C
         )
     if not changing and not found:
         warnings.append(
-            f"{sound.seconds * 1e3:.3g} ms are too short to tell speech or a clap from steady "
+            f"{seconds * 1e3:.3g} ms are too short to tell speech or a clap from steady "
             "noise; give a longer recording"
         )
     return choice._replace(warnings=tuple(warnings))

@@ -1,76 +1,149 @@
-"""Whether a sound is steady, or comes and goes."""
+"""Whether a sound is steady, or comes and goes, and in which band.
 
-from dataclasses import dataclass
+Mean power over squared mean magnitude is 1 in a tone's bin, 4/π in steady Gaussian noise, and more
+where the sound is nonstationary.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfd_keras.dsp.frames import BAND, Stft
-from sfd_keras.dsp.spectra import Band
-from sfd_keras.io.source import SampleSource
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.dsp.onsets import SPEECH, Band
+from sfd_keras.dsp.stft import Framer, Frames, Stft
 
-#: Mean power over squared mean magnitude is 1 in a tone's bin and 4/π in steady noise. Over this
-#: much, a bin's sound comes and goes.
-_STEADY, _UNSTEADY = 4 / np.pi, 1.6
-#: A sound passes if such bins hold this share of its energy.
-_LEAST_SHARE = 0.08
-#: Rumble below this many Hz counts for less.
-_RUMBLE = 500.0
-#: A tone that comes and goes is still a tone if it holds this share of the energy.
-_BEEP = 0.7
-_FRAME_SECONDS, _LEAST_FRAMES, _CHANNELS = 0.032, 4, 5
+_NOISE = 4 / np.pi
+
+
+@dataclass(frozen=True)
+class SteadinessTuning:
+    """What is taken for sound that comes and goes."""
+
+    frame_s: float = 0.032
+    slower: int = 12  #: frames so much longer look at what lies below the others' third bin
+    least_frames: int = 4
+    channels: int = 5
+    unsteady: float = 1.6  #: a bin's sound comes and goes from this ratio on
+    least_share: float = 0.08  #: of the energy, for the whole sound to count so
+    faint: float = 0.005  #: less of it than this does not count at all
+    wavelengths: float = 1.3  #: the band rises until the array is so many wide, if there is sound
+    rumble: float = 500.0  #: sound below this many Hz counts for less
+    beep: float = 0.7  #: a tone that comes and goes is still a tone with this share of the energy
+    low: float = 0.8  #: a sound with this share of its energy below speech is sought there
+
+
+TUNING = SteadinessTuning()
 
 
 @dataclass(frozen=True, eq=False)
 class Steadiness:
-    """Shares of a sound's energy, by frequency."""
+    """A few channels' sound, by frequency."""
 
     frequencies: np.ndarray  #: (F,) in Hz
-    energy: np.ndarray  #: (F,), with a sum of 1
-    passing: np.ndarray  #: (F,) the part of it that comes and goes
+    widths: np.ndarray  #: (F,) each bin's, in Hz
+    power: np.ndarray  #: (F, C)
+    ratio: np.ndarray  #: (F, C)
+    chance: np.ndarray  #: (F,) how far steady noise's ratio may stray
+
+    def within(self, band: Band) -> "Steadiness":
+        """The same with silence outside a band in Hz."""
+        gaps = np.abs(self.frequencies - np.clip(self.frequencies, *band))
+        return replace(self, power=self.power * (gaps < self.widths / 2)[:, None])
+
+    def without(self, tones: list[float]) -> "Steadiness":
+        """The same with silence at some tones in Hz."""
+        near = np.abs(self.frequencies[:, None] - tones) < 3 * self.widths[:, None]
+        return replace(self, power=self.power * ~near.any(axis=1)[:, None])
+
+    def _shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """(F,) shares of the energy, and the part that comes and goes, in the typical channel."""
+        energy = self.power / (1 + (TUNING.rumble / self.frequencies[:, None]) ** 2)
+        energy /= energy.sum(axis=0) + 1e-300
+        unsteady = self.ratio > TUNING.unsteady + self.chance[:, None] / 2
+        passing = energy * unsteady * (1 - _NOISE / np.maximum(self.ratio, _NOISE))
+        typical = np.argsort(passing.sum(axis=0))[passing.shape[1] // 2]  # and no faulty one
+        return energy[:, typical], passing[:, typical]
+
+    @property
+    def changes(self) -> bool:
+        """Whether any of it, however weak, is not steady."""
+        beyond = np.median(self.ratio, axis=1) > _NOISE + self.chance
+        return bool((beyond & self.power.any(axis=1)).sum() > 2)
 
     def passes(self, tone: float | None) -> bool:
         """Whether the sound that comes and goes matters, and more than a ``tone`` in Hz does."""
-        share = self.passing.sum()
+        energy, passing = self._shares()
+        share = passing.sum()
         if tone is None:
-            return bool(share > _LEAST_SHARE)
-        near = np.abs(self.frequencies - tone) < 2 * (self.frequencies[1] - self.frequencies[0])
-        if self.passing[near].sum() > 0.1 * self.energy[near].sum():
-            return bool(share > _LEAST_SHARE and self.energy[near].sum() < _BEEP)
-        return bool(share > max(_LEAST_SHARE, self.energy[near].sum()))
+            return bool(share > TUNING.least_share)
+        near = np.abs(self.frequencies - tone) < 2 * self.widths
+        if passing[near].sum() > 0.1 * energy[near].sum():
+            return bool(share > TUNING.least_share and energy[near].sum() < TUNING.beep)
+        return bool(share > max(TUNING.least_share, energy[near].sum()))
 
-    @property
-    def band(self) -> Band:
-        """In Hz: that of speech, unless most of the sound lies above it."""
-        low, middle, high = self.frequencies[
-            np.searchsorted(
-                np.cumsum(self.passing), self.passing.sum() * np.array([0.02, 0.3, 0.95])
-            )
-        ]
-        return BAND if middle < BAND[1] else (float(min(low, high / 2)), float(high))
+    def band(self, nonstationary: bool, aperture: float) -> Band:
+        """In Hz: that of speech, unless most of the sound lies above or below it.
+
+        For a tiny array, so many m wide, it reaches as high as sound comes and goes.
+        """
+        energy, passing = self._shares()
+
+        def quantiles(shares: np.ndarray, *levels: float) -> list[float]:
+            at = np.searchsorted(np.cumsum(shares), shares.sum() * np.array(levels))
+            return self.frequencies[np.minimum(at, len(shares) - 1)].tolist()
+
+        low, most = quantiles(passing if nonstationary else energy, 0.02, TUNING.low)
+        if most < 2 * SPEECH[0]:
+            return min(low, most / 2), 2 * most
+        for shares, level in ((passing, 0.85 if nonstationary else 0.6), (energy, 0.3))[
+            : 2 - nonstationary
+        ]:
+            low, middle, high = quantiles(shares, 0.02, level, 0.97)
+            is_high = middle > (0.9 if shares is passing else 1) * SPEECH[1]
+            if is_high and shares.sum() > TUNING.faint:
+                return min(low, high / 2), max(1.1 * high, 2 * middle * nonstationary)
+        active = self.frequencies[np.median(self.ratio, axis=1) > TUNING.unsteady + self.chance / 2]
+        top = min(TUNING.wavelengths * SPEED_OF_SOUND / aperture, np.percentile([0, *active], 90))
+        return SPEECH[0], max(SPEECH[1], float(top))
 
 
-def steadiness(sound: SampleSource, ignored: list[float]) -> Steadiness | None:
-    """From a few of its channels, without the ``ignored`` tones in Hz. None if it is too short."""
-    size = max(2 ** round(np.log2(_FRAME_SECONDS * sound.rate)), 32)
-    if sound.frames < _LEAST_FRAMES * size // 2:
-        return None
-    count = len(sound.columns)
-    rows = np.unique(np.linspace(0, count - 1, _CHANNELS).round().astype(int))
-    framing = Stft(sound.keeping(rows), size, slice(3, size // 2, 1))
-    first = second = np.zeros(())
-    for block in framing.blocks("surveying"):
-        magnitude = np.abs(block.spectra)
-        first, second = (
-            first + magnitude.sum(axis=1),
-            second + np.square(magnitude, dtype=float).sum(axis=1),
-        )
-    ratio = second * (framing.count - 1) / (first**2 + 1e-300)
-    energy = second / (1 + (_RUMBLE / framing.frequencies[:, None]) ** 2)
-    energy[(np.abs(framing.frequencies[:, None] - ignored) < 3 * sound.rate / size).any(axis=1)] = 0
-    energy /= energy.sum(axis=0) + 1e-300
-    by_chance = 1.5 / framing.count**0.5
-    passing = (
-        energy * (ratio > _UNSTEADY + by_chance / 2) * (1 - _STEADY / np.maximum(ratio, _STEADY))
-    )
-    typical = np.argsort(passing.sum(axis=0))[len(rows) // 2]  # so that no faulty channel decides
-    return Steadiness(framing.frequencies, energy[:, typical], passing[:, typical])
+class _Moments:
+    def __init__(self, stft: Stft) -> None:
+        self.stft, self.framer, self.count = stft, Framer(stft), -1
+        self.first = self.second = np.zeros(())
+
+    def add(self, frames: Frames) -> None:
+        magnitude = np.abs(self.stft.spectra(frames.samples))
+        self.first = self.first + magnitude.sum(axis=1)
+        self.second = self.second + np.square(magnitude, dtype=float).sum(axis=1)
+        self.count += len(frames.starts)
+
+    def finish(self) -> tuple[np.ndarray, ...]:
+        self.add(self.framer.finish())
+        hertz, ratio = self.stft.frequencies, self.second * self.count / (self.first**2 + 1e-300)
+        widths, chance = self.stft.rate / self.stft.size, 1.5 / (self.count + 1) ** 0.5
+        return hertz, 0 * hertz + widths, self.second / self.count, ratio, 0 * hertz + chance
+
+
+class SteadinessMeter:
+    """Gathers the ``Steadiness`` of so many samples and channels."""
+
+    def __init__(self, frames: int, rate: float, channels: int) -> None:
+        size = max(2 ** round(np.log2(TUNING.frame_s * min(rate, 96_000))), 32)
+        self._rows = np.unique(np.linspace(0, channels - 1, TUNING.channels).round().astype(int))
+        slow = Stft(size * TUNING.slower, rate, range(3, round(2.5 * TUNING.slower)))
+        least = TUNING.least_frames // 2
+        stfts = [slow] * (frames >= 2 * least * slow.size)
+        stfts += [Stft(size, rate, range(3, size // 2))] * (frames >= least * size)
+        self._moments = list(map(_Moments, stfts))
+
+    def push(self, block: np.ndarray) -> None:
+        """Take in (M, n) samples."""
+        rows = block[self._rows].astype(np.float32)
+        for each in self._moments:
+            each.add(each.framer.push(rows))
+
+    def finish(self) -> Steadiness | None:
+        """None if the sound is too short to tell."""
+        parts = [each.finish() for each in self._moments]
+        return Steadiness(*map(np.concatenate, zip(*parts, strict=True))) if parts else None

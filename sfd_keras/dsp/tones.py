@@ -8,15 +8,15 @@ import numpy as np
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.units import energy, wavenumber
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.blocks import Excerpt, hann, zero_broken
-from sfd_keras.dsp.spectra import TONE_SECONDS
+from sfd_keras.dsp.cross_spectra import TONE_SECONDS
+from sfd_keras.dsp.stft import Stft
 
 #: A tone stands this far above the median of the bins around it (15 dB),
 _PROMINENCE, _AROUND = 30.0, 24
 #: and holds at least this share of the power.
 _LEAST_SHARE = 0.01
 #: Below this, in Hz, a peak is wind or rumble.
-_LOWEST_TONE = 40.0
+_LOWEST_TONE = 30.0
 _SURVEYED_BLOCKS, _MOST_TONES = 24, 40
 #: Hum: the mains frequencies in Hz, and how many of their harmonics.
 _MAINS, _HARMONICS = (50.0, 60.0), 3
@@ -35,23 +35,42 @@ class Survey(NamedTuple):
     blocks: int
 
 
-def survey(excerpt: Excerpt) -> Survey:
-    """Its cost does not grow with the length."""
-    size = int(min(2 * TONE_SECONDS * excerpt.rate, excerpt.frames, 2**16))
-    if size < 64:
-        raise InputError(
-            f"{size} samples are too few to find a tone in; widen --time, or give --freq"
-        )
-    count = min(2 * excerpt.frames // size - 1, _SURVEYED_BLOCKS)
-    power = np.zeros((len(excerpt.columns), size // 2 + 1))
-    crossed = power.astype(complex)
-    for first in np.linspace(0, excerpt.frames - size, count).astype(int).tolist():
-        rows = excerpt.read(first, size)
-        zero_broken(rows)
-        spectra = np.fft.rfft((rows - rows.mean(axis=1, keepdims=True)) * hann(size))
-        power += np.abs(spectra) ** 2
-        crossed += spectra * spectra.mean(axis=0).conj()
-    return Survey(np.fft.rfftfreq(size, 1 / excerpt.rate), np.median(power, axis=0), crossed, count)
+class Surveyor:
+    """Gathers a ``Survey`` of so many samples and channels. Its work does not grow with them."""
+
+    def __init__(self, frames: int, rate: float, channels: int) -> None:
+        size = int(min(max(2 * TONE_SECONDS * rate, 1024), frames, 2**16))
+        if size < 64:
+            raise InputError(
+                f"{size} samples are too few to find a tone in; widen --time, or give --freq"
+            )
+        self._count = min(2 * frames // size - 1, _SURVEYED_BLOCKS)
+        self._starts = np.linspace(0, frames - size, self._count).astype(int).tolist()
+        self._stft, self._power = Stft(size, rate), np.zeros((channels, size // 2 + 1))
+        self._crossed = self._power.astype(complex)
+        self._held: list[np.ndarray] = []
+        self._first = self._seen = 0
+
+    def push(self, block: np.ndarray) -> None:
+        """Take in (M, n) samples."""
+        self._held.append(block)
+        self._seen += block.shape[1]
+        while self._starts and self._starts[0] + self._stft.size <= self._seen:
+            self._held = [np.hstack(self._held)] if len(self._held) > 1 else self._held
+            rows = self._held[0][:, self._starts.pop(0) - self._first :][:, : self._stft.size]
+            spectra = self._stft.spectra((rows - rows.mean(axis=1, keepdims=True))[:, None])[:, 0].T
+            self._power += np.abs(spectra) ** 2
+            self._crossed += spectra * spectra.mean(axis=0).conj()
+        wanted = self._starts[0] if self._starts else self._seen
+        while self._held and self._first + self._held[0].shape[1] <= wanted:
+            self._first += self._held.pop(0).shape[1]
+        if self._held and self._first < wanted:
+            self._held[0], self._first = self._held[0][:, wanted - self._first :], wanted
+
+    def finish(self) -> Survey:
+        """Of all that was pushed."""
+        power = np.median(self._power, axis=0)
+        return Survey(self._stft.frequencies, power, self._crossed, self._count)
 
 
 class Tone(NamedTuple):

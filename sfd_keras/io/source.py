@@ -1,21 +1,42 @@
-"""Time signals that can be gone through again, from memory or from their files."""
+"""The source of sample blocks. A block is (channels, samples), whatever it comes from.
+
+A recording's blocks come from its files or from memory, and can be gone through again.
+``io.streams`` gives the same blocks from a pipe or a sound card.
+"""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.raw import Hints, Signals
 from sfd_keras.io.readers import read_raw
 
-#: Up to this many samples, over all channels, are held in memory.
-_HELD_VALUES = 2**21
-_LARGEST = 1e15
+#: Samples in a block, over all channels.
+BLOCK_VALUES = 2**19
 
-Reader = Callable[[int, int], np.ndarray]
+
+def regular(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    """The same samples in blocks of ``size``, but for the last.
+
+    So no answer depends on the cuts.
+    """
+    held: list[np.ndarray] = []
+    count = 0
+    for block in blocks:
+        held.append(block)
+        count += block.shape[1]
+        if count >= size:
+            joined = held[0] if len(held) == 1 else np.hstack(held)
+            whole, count = count - count % size, count % size
+            yield from (joined[:, first : first + size] for first in range(0, whole, size))
+            held = [joined[:, whole:].copy()] if count else []
+    if count:
+        yield np.hstack(held)
 
 
 def _stamps(paths: tuple[Path, ...]) -> tuple[tuple[int, int], ...]:
@@ -60,6 +81,7 @@ class SampleSource:
     offset: float = 0.0  #: the time of the first sample in the recording, in seconds
     progress: bool = False
     paths: tuple[Path, ...] = ()  #: the files that it came from
+    full_scale: float | None = None  #: where the recorded samples clip
 
     def __post_init__(self) -> None:
         if isinstance(self.origin, Files):
@@ -74,39 +96,31 @@ class SampleSource:
         """The same with some of its channels."""
         return replace(self, columns=self.columns[rows], gains=self.gains[rows])
 
-    def held(self) -> "SampleSource":
-        """The same in memory, if it is short."""
+    def held(self, samples: np.ndarray) -> "SampleSource":
+        """The same from memory, given all its (M, frames) samples."""
         count = len(self.columns)
-        if self.frames * count > _HELD_VALUES or isinstance(self.origin, np.ndarray):
-            return self
-        with self.reader() as read:
-            samples = read(0, self.frames).T
         return replace(
-            self, origin=samples, columns=np.arange(count), gains=np.ones(count), start=0
+            self, origin=samples.T, columns=np.arange(count), gains=np.ones(count), start=0
         )
 
-    @contextlib.contextmanager
-    def reader(self) -> Iterator[Reader]:
-        """A function from a first sample and a count to (M, count) float32 samples.
+    def blocks(self, doing: str, opened: Signals | None = None) -> Iterator[np.ndarray]:
+        """(M, n) samples in Pa, in order. A progress bar says what it is ``doing``.
 
-        It gives zeros before the start and after the end, and for samples that are not finite.
+        ``opened`` are its files' signals, if they are still open.
         """
-        with contextlib.ExitStack() as stack:
-            origin = self.origin
-            fetch = (
-                origin.open(stack).read
-                if isinstance(origin, Files)
-                else Signals.of_array(origin).read
-            )
-
-            def read(first: int, count: int) -> np.ndarray:
-                rows = np.zeros((len(self.columns), count), np.float32)
-                low, high = max(first, 0), min(first + count, self.frames)
-                if low < high:
-                    block = fetch(self.start + low, self.start + high)[:, self.columns] * self.gains
-                    rows[:, low - first : high - first] = np.where(
-                        np.abs(block) < _LARGEST, block, 0
-                    ).T
-                return rows
-
-            yield read
+        size, origin = max(BLOCK_VALUES // len(self.columns), 1024), self.origin
+        bar = progress.bar(doing, self.frames, " samples", self.progress, unit_scale=True)
+        with contextlib.ExitStack() as stack, bar:
+            if opened is None:
+                opened = (
+                    origin.open(stack) if isinstance(origin, Files) else Signals.of_array(origin)
+                )
+            for first in range(self.start, self.start + self.frames, size):
+                block = opened.read(first, min(first + size, self.start + self.frames))
+                rows = np.empty((len(self.columns), len(block)), block.dtype)
+                for at in range(0, len(block), 512):  # transposing in tiles stays in the cache
+                    rows[:, at : at + 512] = block[at : at + 512, self.columns].T
+                if (self.gains != 1).any():
+                    rows *= self.gains[:, None]
+                bar.update(len(block))
+                yield rows

@@ -8,7 +8,16 @@ import numpy as np
 
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, whole
-from sfd_keras.pipeline.measurement import check_channel_count
+
+
+def check_channel_count(channels: int, microphones: int) -> None:
+    """Refuse data and a geometry that disagree."""
+    if channels != microphones:
+        raise InputError(
+            f"the data have {channels} channels but the geometry has {microphones} microphones; "
+            "give the matching geometry (--mics), or pick the channels that it lists (--channels) "
+            "and so leave out any processed or loopback channel"
+        )
 
 
 def _indices(numbers: Iterable[int], total: int, option: str) -> np.ndarray:

@@ -1,30 +1,28 @@
 """The one type that every reader yields and every method takes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sfd_keras.acoustics.arrays import array_of, as_microphones
-from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.dsp import cross_spectra
+from sfd_keras.dsp.channels import CLIPPED, name_channels
+from sfd_keras.dsp.choice import Choice, choose_for_responses, select_bins
+from sfd_keras.dsp.factors import factor_csm, factor_snapshots, faults_of, twin_warnings
+from sfd_keras.dsp.onsets import Band
+from sfd_keras.dsp.responses import aligned, are_responses
+from sfd_keras.dsp.statistics import Statistics, gather
+from sfd_keras.io.raw import Responses, Signals, Spectra
 from sfd_keras.io.source import SampleSource
+from sfd_keras.io.wiring import check_channel_count
 
-#: A channel with less than this share of the median channel's energy is silent.
-_SILENT = 1e-7
-#: Pressures in Pa outside this range would overflow or vanish when squared twice.
-SMALLEST, LARGEST = 1e-60, 1e60
 #: A matrix of full rank that comes without its history is taken to average at least so many.
 _ASSUMED_SNAPSHOTS = 24
-NOT_FINITE = "NaN or infinite"
-
-
-def name_channels(numbers: Any) -> str:
-    """Such as "channel 3" or "channels 2, 8"."""
-    listed = [str(number) for number in numbers]
-    more = f" and {len(listed) - 12} more" if len(listed) > 12 else ""
-    return f"channel{'s' * (len(listed) != 1)} {', '.join(listed[:12])}{more}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +46,13 @@ class Measurement:
     notes: tuple[str, ...] = ()  #: what was read, and what was chosen for the user
     warnings: tuple[str, ...] = ()
     snapshots: float = 1  #: how many independent ones each bin stands for
-    _sound: SampleSource | None = field(
-        default=None, repr=False
-    )  #: the time signals, if there were any
-    _band: tuple[float, float] | None = None  #: in Hz: the part of them that matters
-    _steady: float | tuple[float, float] | None = None  #: in Hz: what ``data`` was asked to hold
-    _passing: bool = False  #: whether they come and go
+    _choice: Choice = field(default=Choice(0.0, stated=True), repr=False)
+    _recording: Statistics | None = field(default=None, repr=False)  #: of time signals
+    _responses: Responses | None = field(default=None, repr=False)  #: if they are that
+    _propagation: Propagation = DEFAULT  #: what a board's name or a file says of the array's body
+    #: Other (M, 3) positions that a format's channel orders allow, by their description.
+    _orders: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    _paths: tuple[Path, ...] = ()  #: the files that it came from
     _has_diagonal: bool = True  #: False if the cross-spectra's diagonal is not the measured one
 
     @classmethod
@@ -67,9 +66,15 @@ class Measurement:
         band: tuple[float, float] | None = None,
     ) -> "Measurement":
         """Time signals (samples, M) in Pa. The other arguments are those of ``read_recording``."""
-        from sfd_keras.pipeline.reading import from_signals
-
-        return from_signals(signals, microphones, sample_rate, frequency, band)
+        points, samples = as_microphones(microphones), numeric(signals, "the signals")
+        if samples.ndim != 2 or not samples.size:
+            raise InputError(f"the signals have shape {samples.shape}; give (samples, microphones)")
+        samples = samples.T if len(samples) == len(points) != samples.shape[1] else samples
+        check_channel_count(samples.shape[1], len(points))
+        columns, rate = np.arange(len(points)), checked_rate(sample_rate)
+        source = SampleSource(samples, columns, np.ones(len(points)), 0, len(samples), rate)
+        with np.errstate(all="ignore"):
+            return of_signals(source, None, points, wanted_of(frequency, band))
 
     @classmethod
     def from_pressure(cls, pressure: Any, microphones: Any, frequency: float) -> "Measurement":
@@ -93,92 +98,86 @@ class Measurement:
         return assemble(csm, as_microphones(microphones), frequency, is_csm=True)
 
 
-def check_channel_count(channels: int, microphones: int) -> None:
-    """Refuse data and a geometry that disagree."""
-    if channels != microphones:
-        raise InputError(
-            f"the data have {channels} channels but the geometry has {microphones} microphones; "
-            "give the matching geometry (--mics), or pick the channels that it lists (--channels) "
-            "and so leave out any processed or loopback channel"
-        )
+def interval(value: Any, option: str, unit: str) -> Band | None:
+    """Two checked, rising values. None stays None."""
+    if value is None:
+        return None
+    ends = numeric(value, option)
+    if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
+        raise InputError(f"{option} is {value}; give two rising values from 0 up, in {unit}")
+    return float(ends[0]), float(ends[1])
 
 
-def _has_diagonal(csm: np.ndarray, values: np.ndarray) -> bool:
-    """False if it was removed, or if so much was subtracted that no powers could give it."""
-    diagonal = csm.diagonal(0, 1, 2).real
-    if diagonal.sum() < -0.5 * np.abs(diagonal).sum() and values.max() < -0.1 * values.min():
-        raise InputError("the cross-spectral matrix is negative; check which one was subtracted")
-    return bool(
-        values.min() >= -0.05 * values.max()
-        and (diagonal.max(axis=0) > 1e-9 * np.abs(csm).max()).mean() > 0.9
-        and diagonal.min() > -1e-9 * np.abs(csm).max()
-    )
+def wanted_of(frequency: float | None, band: Any) -> float | Band | None:
+    """The checked tone or band in Hz."""
+    if frequency is None:
+        return interval(band, "--band", "Hz")
+    if band is not None:
+        raise InputError("--freq and --band exclude each other; give one")
+    return positive(frequency, "the frequency (--freq)", "Hz")
 
 
-def _factor_csm(csm: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The data of a ``Measurement``, and whether the matrices have their measured diagonal."""
-    size = np.abs(csm).max()
-    if np.abs(csm - csm.conj().mT).max() > 1e-4 * size:
-        raise InputError(
-            "the cross-spectral matrix is not Hermitian; give both triangles of E[p pᴴ], "
-            "or name the right variable (--variable)"
-        )
-    values, vectors = np.linalg.eigh(csm)
-    has_diagonal = _has_diagonal(csm, values)
-    if not has_diagonal:  # any diagonal will do, since it is estimated anew
-        values = values - np.minimum(values[:, :1], 0)
-    rank = int((values > 1e-13 * values.max()).sum(axis=1).max())
-    return (vectors * np.sqrt(2 * np.maximum(values, 0))[:, None]).mT[:, ::-1][
-        :, :rank
-    ], has_diagonal
+def checked_rate(rate: Any) -> float:
+    """In Hz."""
+    if rate is None:
+        raise InputError("the file does not state its sample rate; give --sample-rate")
+    return positive(rate, "the sample rate (--sample-rate)", "Hz")
 
 
-def _factor_snapshots(snapshots: np.ndarray) -> np.ndarray:
-    count = snapshots.shape[1]
-    if count == 1:
-        return snapshots
-    if count > snapshots.shape[2]:
-        return _factor_csm(snapshots.mT @ snapshots.conj() / (2 * count))[0]
-    _, singular, rows = np.linalg.svd(snapshots, full_matrices=False)
-    return singular[..., None] * rows / np.sqrt(count)
+def _of_choice(
+    spectra: Spectra, points: np.ndarray, channels: np.ndarray, choice: Choice
+) -> Measurement:
+    own = spectra.frequencies, spectra.is_csm, channels, spectra.faults, spectra.snapshots
+    made = assemble(spectra.values, points, *own)
+    warnings = (*made.warnings, *choice.warnings)
+    return replace(made, notes=choice.notes, warnings=warnings, _choice=choice)
 
 
-def _faults(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[int, str]:
-    """Why each unusable channel, by its index, is unusable."""
-    finite = np.abs(values) < (LARGEST**2 if is_csm else LARGEST)
-    broken = ~(finite.diagonal(0, 1, 2).all(axis=0) if is_csm else finite.all(axis=(0, 1)))
-    if broken.all() or not finite[:, ~broken if is_csm else slice(None)][..., ~broken].all():
-        raise InputError(
-            "the data hold NaN or infinite values throughout; check how they were made"
-        )
-    clean = np.where(finite, values, 0)
-    power = np.abs(clean.diagonal(0, 1, 2)).sum(axis=0) if is_csm else energy(clean, (0, 1))
-    if is_csm:  # the diagonal may have been removed, or have had a background subtracted
-        rows = energy(clean, (0, 1))
-        power = np.maximum(power, rows / (np.sqrt(rows.sum() * len(clean)) + 1e-300))
-    if power.max() < SMALLEST**2:
-        raise InputError(
-            "the pressures are all zero (silence); check the recording, --channels and --time"
-        )
-    silent = power <= _SILENT * np.sort(power)[len(power) // 2]
-    return {
-        **dict.fromkeys(np.flatnonzero(silent).tolist(), "silent"),
-        **dict.fromkeys(np.flatnonzero(broken).tolist(), NOT_FINITE),
-        **known,
-    }
+def of_spectra(
+    spectra: Spectra, points: np.ndarray, channels: np.ndarray, wanted: float | Band | None
+) -> Measurement:
+    """Stored spectra in Pa, of the channels with those (M,) numbers."""
+    spectra, notes = select_bins(spectra, wanted)
+    return _of_choice(spectra, points, channels, Choice(0.0, tuple(notes), stated=True))
 
 
-def _twins(microphones: np.ndarray, channels: np.ndarray) -> list[str]:
-    if not array_of(microphones).has_twins:
-        return []
-    places: dict[tuple[float, ...], list[int]] = {}
-    for channel, place in zip(channels.tolist(), microphones.round(6).tolist(), strict=True):
-        places.setdefault(tuple(place), []).append(channel)
-    return [
-        f"{name_channels(group)} are at one position; check the geometry"
-        for group in places.values()
-        if len(group) > 1
-    ]
+def _with_responses(made: Measurement, responses: Responses, channels: np.ndarray) -> Measurement:
+    values = aligned(responses)[np.isin(channels, made.channels)]
+    return replace(made, _responses=Responses(values, responses.rate, np.zeros(len(values))))
+
+
+def of_responses(
+    responses: Responses, points: np.ndarray, channels: np.ndarray, wanted: float | Band | None
+) -> Measurement:
+    """Impulse responses, likewise."""
+    choice = choose_for_responses(responses, array_of(points), wanted)
+    made = _of_choice(cross_spectra.transfer(responses, choice.steady), points, channels, choice)
+    return _with_responses(made, responses, channels)
+
+
+def of_signals(
+    source: SampleSource, opened: Signals | None, points: np.ndarray, wanted: float | Band | None
+) -> Measurement:
+    """Time signals, whose files may still be ``opened``. Each sample is read once."""
+    recording = gather(source, source.blocks("reading", opened), array_of(points), wanted)
+    spectra, choice, channels = recording.spectra, recording.choice, recording.channels
+    read = f"read {source.seconds:.4g} s of {len(points)} channels at {source.rate:g} Hz"
+    if isinstance(recording.source.origin, np.ndarray) and not isinstance(wanted, float):
+        held = recording.source
+        if held.seconds < 13 and are_responses(
+            samples := np.hstack(list(held.blocks("reading"))), source.rate
+        ):
+            responses = Responses(samples, source.rate, np.zeros(len(points)))
+            made = of_responses(responses, points, channels, wanted)
+            return replace(made, notes=(read, *made.notes), _recording=recording)
+    clipped = [index for index, cause in spectra.faults.items() if cause == CLIPPED]
+    if choice.nonstationary and clipped:  # clipped peaks leave the other bins' phases alone
+        named = name_channels(channels[sorted(clipped)])
+        warning = f"{named}: clipped, so levels are too low; record with less gain"
+        choice = choice._replace(warnings=(*choice.warnings, warning))
+        spectra = replace(spectra, faults={i: c for i, c in spectra.faults.items() if c != CLIPPED})
+    made = _of_choice(spectra, points, channels, choice)
+    return replace(made, notes=(read, *made.notes), _recording=recording)
 
 
 def assemble(
@@ -209,7 +208,7 @@ def assemble(
         )
     frequencies = np.array([positive(value, "the frequency", "Hz") for value in listed])
     channels = np.arange(1, len(points) + 1) if channels is None else channels
-    bad = _faults(values, is_csm, faults or {})
+    bad = faults_of(values, is_csm, faults or {})
     warnings = [
         f"left out {name_channels(channels[sorted(i for i in bad if bad[i] == cause)])}: {cause}"
         for cause in sorted(set(bad.values()))
@@ -223,11 +222,11 @@ def assemble(
         keep = [index for index in range(len(points)) if index not in bad]
         values = values[:, keep][..., keep] if is_csm else values[..., keep]
         points, channels = as_microphones(points[keep]), channels[keep]
-    data, has_diagonal = _factor_csm(values) if is_csm else (_factor_snapshots(values), True)
+    data, has_diagonal = factor_csm(values) if is_csm else (factor_snapshots(values), True)
     if not data.any():
         raise InputError("the usable channels are all zero; check the recording")
     has_phase = not is_csm and values.shape[:2] == (1, 1)
-    warnings += _twins(points, channels)
+    warnings += twin_warnings(points, channels)
     if not is_csm:
         snapshots = values.shape[1]
     elif snapshots is None:

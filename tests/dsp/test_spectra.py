@@ -6,7 +6,7 @@ import soundfile
 from scipy.signal import csd
 
 import sfd_keras as sfd
-from sfd_keras.dsp import blocks
+from sfd_keras.dsp import statistics
 from support import AMPLITUDES, LEVELS, PLACES, SPHERE, gaussian, green, miss, tone, warned
 
 
@@ -52,7 +52,7 @@ def test_without_a_tone_a_band_is_chosen_and_named():
 
 
 def test_cross_spectra_are_welchs(monkeypatch):
-    monkeypatch.setattr(blocks, "_CHUNK_VALUES", 1000)
+    monkeypatch.setattr(statistics, "BLOCK_VALUES", 1000)
     signals = np.random.default_rng(0).normal(size=(9000, 64)).astype(np.float32) / 8
     measurement = read(signals, band=(1000, 1100))
     step = np.diff(measurement.frequencies)[0]
