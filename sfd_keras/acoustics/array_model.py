@@ -29,6 +29,10 @@ class ArrayModel:
         """(M, 3) in m."""
         return self.array.positions
 
+    def wavenumbers(self, frequencies: np.ndarray) -> np.ndarray:
+        """In rad/m, of frequencies in Hz. That of 0 Hz is just above zero."""
+        return 2 * np.pi * np.maximum(frequencies, 0.1) / self.speed_of_sound
+
     def at(self, wavenumbers: np.ndarray) -> "ArrayModel":
         """The site, ready for use at (F,) wavenumbers in rad/m."""
         propagation = self.propagation.fingerprinted(wavenumbers)

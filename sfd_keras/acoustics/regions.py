@@ -251,12 +251,15 @@ def as_region(value: Any) -> Region:
 
 def around(array: Array) -> DoaRegion:
     """The space around an array, from just outside it."""
-    return DoaRegion(tuple(array.centre), max(REACH, 8 * array.aperture), 0.6 * array.aperture)
+    reach = REACH if array.is_small else max(REACH, 20 * array.aperture)
+    return DoaRegion(tuple(array.centre), reach, 0.6 * array.aperture)
 
 
 def room_around(array: Array) -> Box:
     """Where talkers may be, inside and outside a wide array."""
-    margin = max(4.5 - array.aperture, 1.5)
+    margin = (
+        max(4.5 - array.aperture, 1.5, array.aperture / 4) if not array.is_small else array.aperture
+    )
     return Box(tuple(array.positions.min(0) - margin), tuple(array.positions.max(0) + margin))
 
 

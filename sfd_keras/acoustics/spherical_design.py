@@ -8,6 +8,8 @@ import sys
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import Array
+
 
 def harmonics(directions: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal harmonics up to ``order`` at (N, 3) directions of any length.
@@ -52,3 +54,19 @@ def spherical_design(count: int, strength: int) -> np.ndarray:
 
 if __name__ == "__main__":
     np.savetxt(sys.stdout, spherical_design(64, 10), "%.15f", ",", header="x,y,z", comments="")
+
+
+def directions_for(array: Array, width: float, most: int) -> np.ndarray:
+    """(U, 3) directions that an array tells apart, when it is ``width`` radians wide.
+
+    They lie in front of a plane, and on one side of a line.
+    """
+    if array.dimensions == 1:
+        cosines = np.linspace(-1, 1, int(np.clip(2 * width, 32, most)))
+        return np.column_stack([cosines, np.sqrt(1 - cosines**2)]) @ array.axes[:2]
+    count = int(np.clip(width**2, 150, most))
+    return (
+        fibonacci_spiral(2 * count)[:count] @ array.axes
+        if array.dimensions == 2
+        else fibonacci_spiral(count)
+    )

@@ -15,10 +15,56 @@ from sfd_keras.io.raw import Hints, Raw, Signals
 _LOSSY = re.compile("MPEG|VORBIS|OPUS|ADPCM|GSM|G72")
 
 
+#: By the number of channels: which of them an Ogg file may hold, in order. The first is the Vorbis
+#: order, which ffmpeg writes; the last is what ffmpeg writes as Opus.
+_OGG_ORDERS: dict[int, list[tuple[int, ...]]] = {
+    3: [(1, 3, 2)],
+    5: [(1, 3, 2, 4, 5), (1, 4, 2, 5, 3)],
+    6: [(1, 3, 2, 5, 6, 4)],
+    7: [(1, 3, 2, 6, 7, 5, 4), (1, 6, 2, 5, 7, 3, 4)],
+    8: [(1, 3, 2, 7, 8, 5, 6, 4)],
+}
+
+
 def _natural(path: Path) -> list[str | int]:
-    """Sorts mic2 before mic10."""
-    parts = re.split(r"([0-9]+)", str(path).lower())
+    """Sorts mic2 before mic10, and name before name-2."""
+    parts = re.split(r"([0-9]+)", str(path.with_suffix("")).lower())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+class _Unseekable(soundfile.SoundFile):
+    """soundfile seeks after each read, which fails in a stream that states no length."""
+
+    def seekable(self) -> bool:
+        return False
+
+
+def _flac_length(path: Path) -> dict[int, bytes]:
+    """The patch that gives a FLAC stream its length, if it states none. That takes a pass."""
+    with path.open("rb") as file:
+        head = file.read(26)
+    if not head.startswith(b"fLaC") or (stated := int.from_bytes(head[21:])) % 2**36:
+        return {}
+    with _Unseekable(path) as sound:
+        frames = sum(iter(lambda: len(sound.read(2**16, "int16")), 0))
+    return {21: (stated + frames).to_bytes(5)}
+
+
+def _ogg_orders(
+    path: Path, file: soundfile.SoundFile
+) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
+    """The columns that undo its writer's likely order, and the other orders that they may then
+    have.
+    """
+    plain = tuple(range(1, file.channels + 1))
+    if file.format != "OGG" or not (known := _OGG_ORDERS.get(file.channels)):
+        return np.arange(file.channels), ()
+    with path.open("rb") as raw:
+        usual = known[-(file.subtype == "OPUS")] if b"Lav" in raw.read(4096) else plain
+    columns = np.argsort(usual)
+    return columns, tuple(
+        tuple(np.array(each)[columns].tolist()) for each in (plain, *known) if each != usual
+    )
 
 
 def _check_alike(paths: list[Path], values: list[int], unit: str, remedy: str) -> None:
@@ -36,11 +82,8 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
     for path in paths:
         with parsing(path):
             header = wav_header.inspect(path)
-            source = (
-                stack.enter_context(wav_header.Patched(path, header.patches))
-                if header.patches
-                else path
-            )
+            patches = header.patches or _flac_length(path)
+            source = stack.enter_context(wav_header.Patched(path, patches)) if patches else path
             files.append(stack.enter_context(soundfile.SoundFile(source, "r")))
         if header.runs_on:
             notes.append(f"the header of {path.name} gives too short a length, so read to its end")
@@ -56,6 +99,12 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
         remedy = "if they start together, take the common part with --time"
         _check_alike(paths, [f.frames for f in files], "samples", remedy)
     dtype = "float64" if any(file.subtype == "DOUBLE" for file in files) else "float32"
+    columns, orders = _ogg_orders(paths[0], files[0])
+    if orders := orders * (len(files) == 1):
+        taken = ", ".join(map(str, np.argsort(columns) + 1))
+        notes.append(
+            f"by its writer, {paths[0].name} holds channels {taken}; other orders are tried"
+        )
 
     def read(start: int, stop: int) -> np.ndarray:
         blocks = []
@@ -66,6 +115,8 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
                 blocks.append(file.read(stop - start, dtype, always_2d=True))
                 if len(blocks[-1]) < stop - start:
                     raise EOFError("it ends early")
+        if orders:
+            return blocks[0][:, columns]
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
     integer = all(file.subtype.startswith("PCM") for file in files)
@@ -81,4 +132,10 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
         path.name for path, file in zip(paths, files, strict=True) if _LOSSY.search(file.subtype)
     ]
     warning = f"{', '.join(lossy[:3])}: lossy coding disturbs the phase; record as WAV or FLAC"
-    return Raw(signals, [*order, *notes[:3]], calibrated=False, warnings=(warning,) * bool(lossy))
+    return Raw(
+        signals,
+        [*order, *notes[:3]],
+        calibrated=False,
+        warnings=(warning,) * bool(lossy),
+        orders=orders,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.io.opening import format_of, parsing
-from sfd_keras.io.sofa import cartesian, is_sofa
+from sfd_keras.io.sofa import cartesian, is_sofa, listener, listener_axes
 from sfd_keras.io.variables import list_contents
 
 _LEAST_DIRECTIONS, _LONGEST_SECONDS = 8, 0.5
@@ -21,7 +21,7 @@ _LEVEL_BAND = np.linspace(200, 800, 7)
 class Head:
     """It looks along +x, and its left is +y."""
 
-    directions: np.ndarray  #: (D, 3) unit vectors towards the source
+    rays: np.ndarray  #: (D, 3) to where the source stood, in m
     responses: np.ndarray  #: (D, 2, N), the left ear first
     delays: np.ndarray  #: (D, 2) to add to them, in samples
     rate: float  #: in Hz
@@ -32,9 +32,17 @@ class Head:
         return float(self.responses.shape[2] + np.abs(self.delays).max()) / self.rate
 
     def nearest(self, ray: np.ndarray) -> tuple[int, float]:
-        """The measured direction that is nearest to a (3,) vector, and how far off, in degrees."""
-        cosines = self.directions @ unit(ray)
-        return int(cosines.argmax()), float(np.degrees(np.arccos(min(cosines.max(), 1))))
+        """The measurement for a source at a (3,) vector in m, and how far off it is, in degrees.
+
+        It is the nearest in direction among those at the nearest radius.
+        """
+        radii, cosines = np.linalg.norm(self.rays, axis=1), unit(self.rays) @ unit(ray)
+        misses = np.abs(np.log(np.maximum(radii, 1e-9) / max(float(np.linalg.norm(ray)), 1e-9)))
+        angles = np.degrees(np.arccos(cosines.clip(-1, 1)))
+        index = int(
+            (angles + 100 * (misses > misses[angles < angles.min() + 10].min() + 0.03)).argmin()
+        )
+        return index, float(angles[index])
 
     def transfer(self, index: int, step: float, count: int) -> np.ndarray:
         """(2, count) for a measured direction, at every ``step`` Hz from 0."""
@@ -45,18 +53,16 @@ class Head:
         return values * np.exp(-2j * np.pi * self.delays[index, :, None] * turns) * (turns <= 0.5)
 
 
-def _normalised(
-    directions: np.ndarray, responses: np.ndarray, delays: np.ndarray, rate: float
-) -> Head:
+def _normalised(rays: np.ndarray, responses: np.ndarray, delays: np.ndarray, rate: float) -> Head:
     """At the free field's level and time. The ears are told by sound, as files mislabel them."""
     power = energy(responses)
-    if directions[:, 1] @ ((power[:, 0] - power[:, 1]) / (power.sum(axis=1) + 1e-300)) < 0:
+    if unit(rays)[:, 1] @ ((power[:, 0] - power[:, 1]) / (power.sum(axis=1) + 1e-300)) < 0:
         responses, delays = responses[:, ::-1], delays[:, ::-1]
     tones = np.exp(-2j * np.pi * np.outer(np.arange(responses.shape[2]), _LEVEL_BAND / rate))
     level = np.sqrt(np.mean(np.abs(responses @ tones) ** 2))
     sizes = np.abs(responses)
     onsets = (sizes >= 0.5 * sizes.max(axis=2, keepdims=True)).argmax(axis=2) + delays
-    return Head(directions, responses / level, delays - np.median(onsets), rate)
+    return Head(rays, responses / level, delays - np.median(onsets), rate)
 
 
 def read_head(path: Path) -> Head:
@@ -77,7 +83,10 @@ def read_head(path: Path) -> Head:
             raise refused(f"its responses have shape {shape}, not (directions, 2 ears, samples)")
         rate = positive(found["Data.SamplingRate"].load().flat[0], "Data.SamplingRate", "Hz")
         places = found["SourcePosition"]
-        directions = unit(cartesian(places.load().reshape(-1, 3), places))
+        rays = (
+            cartesian(places.load().reshape(-1, 3), places) - listener(found, "ListenerPosition", 0)
+        ) @ listener_axes(found, 0)[0].T
+        directions = unit(rays)
         if (
             len(directions) != shape[0]
             or len(np.unique(directions.round(3), axis=0)) < _LEAST_DIRECTIONS
@@ -93,4 +102,4 @@ def read_head(path: Path) -> Head:
             and np.ptp(delays) < rate
         ):
             raise refused("its values are all zero, or not finite")
-    return _normalised(directions, responses, delays, rate)
+    return _normalised(rays, responses, delays, rate)

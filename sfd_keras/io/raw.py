@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.io.opening import parsing
 from sfd_keras.io.variables import Variable
 
@@ -83,6 +84,8 @@ class Raw:
     calibrated: bool = True
     warnings: tuple[str, ...] = ()
     states_unit: bool = True  #: False if its values are only taken for pascals
+    body: Propagation = DEFAULT  #: what it says that the microphones are mounted on
+    orders: tuple[tuple[int, ...], ...] = ()  #: other channel orders that its format may have
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.array_benchmark import is_benchmark, read_benchmark
 from sfd_keras.io.containers import read_container
+from sfd_keras.io.miro import is_miro, read_miro
 from sfd_keras.io.opening import format_of, parsing
 from sfd_keras.io.raw import Hints, Raw
 from sfd_keras.io.sofa import is_sofa, read_sofa
@@ -14,7 +15,7 @@ from sfd_keras.io.tables.pressure_table import read_pressure_table
 from sfd_keras.io.variables import list_contents
 
 #: Fixed layouts inside a container: a test, and the reader for files that pass it.
-LAYOUTS = ((is_sofa, read_sofa), (is_benchmark, read_benchmark))
+LAYOUTS = ((is_sofa, read_sofa), (is_benchmark, read_benchmark), (is_miro, read_miro))
 
 
 def read_raw(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:

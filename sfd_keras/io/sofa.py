@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.acoustics.units import direction
+from sfd_keras.acoustics.units import direction, unit
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.io.raw import Hints, Raw, Responses, Spectra
 from sfd_keras.io.variables import Contents, Variable
@@ -32,26 +32,36 @@ def _row(values: np.ndarray, take: int) -> np.ndarray:
     return values[take if len(values) > 1 else 0]
 
 
+def listener(found: dict[str, Variable], name: str, take: int) -> np.ndarray:
+    """(3,) the listener's position, view or up, or SOFA's default."""
+    if name not in found:
+        return np.array(
+            {"ListenerView": [1.0, 0, 0], "ListenerUp": [0, 0, 1.0]}.get(name, [0.0] * 3)
+        )
+    typed = found.get("ListenerView", found[name]) if name == "ListenerUp" else found[name]
+    values = _row(found[name].load().reshape(-1, 3), take)
+    return cartesian(values, typed) if "Type" in typed.attributes else values
+
+
+def listener_axes(found: dict[str, Variable], take: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """(3, 3) the listener's ahead, left and up as rows, and warnings."""
+    view = listener(found, "ListenerView", take)
+    left = np.cross(listener(found, "ListenerUp", take), view)
+    if not np.linalg.norm(left) > 1e-9:
+        return np.eye(3), (
+            "ListenerView and ListenerUp give no orientation, so the array was not turned",
+        )
+    return unit(np.array([view, left, np.cross(view, left)])), ()
+
+
 def _receivers(found: dict[str, Variable], take: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """(R, 3) positions in the room's frame, and warnings. They are stored in the listener's."""
-
-    def listener(name: str, typed_by: str, default: list[float]) -> np.ndarray:
-        if name not in found:
-            return np.array(default)
-        return cartesian(_row(found[name].load().reshape(-1, 3), take), found[typed_by])
-
     stored = found["ReceiverPosition"].load()
     stored = _row(np.moveaxis(stored, 2, 0), take) if stored.ndim == 3 else stored
-    points = cartesian(stored, found["ReceiverPosition"])
-    view = listener("ListenerView", "ListenerView", [1.0, 0, 0])
-    left = np.cross(listener("ListenerUp", "ListenerView", [0, 0, 1.0]), view)
-    warnings: tuple[str, ...] = ()
-    if np.linalg.norm(left) > 1e-9:
-        axes = np.array([view, left, np.cross(view, left)])
-        points = points @ (axes / np.linalg.norm(axes, axis=1, keepdims=True))
-    else:
-        warnings = ("ListenerView and ListenerUp give no orientation, so the array was not turned",)
-    return points + listener("ListenerPosition", "ListenerPosition", [0, 0, 0.0]), warnings
+    axes, warnings = listener_axes(found, take)
+    return cartesian(stored, found["ReceiverPosition"]) @ axes + listener(
+        found, "ListenerPosition", take
+    ), warnings
 
 
 def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:

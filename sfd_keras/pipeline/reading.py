@@ -9,18 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import as_microphones
-from sfd_keras.common.errors import InputError, numeric, positive
-from sfd_keras.dsp.blocks import Excerpt
-from sfd_keras.dsp.spectra import Band
+from sfd_keras.common.errors import InputError, positive
+from sfd_keras.dsp.onsets import Band
+from sfd_keras.io.layout import layout_of
 from sfd_keras.io.raw import Hints, Raw, Responses, Signals, Spectra
 from sfd_keras.io.readers import read_raw
-from sfd_keras.io.source import Files
+from sfd_keras.io.source import Files, SampleSource
 from sfd_keras.io.tables.calibration import read_calibration
-from sfd_keras.io.tables.geometry import in_metres, read_with_notes
+from sfd_keras.io.tables.geometry import in_metres
 from sfd_keras.io.wiring import Wiring
-from sfd_keras.pipeline.measure import measure
-from sfd_keras.pipeline.measurement import Measurement, check_channel_count
+from sfd_keras.pipeline import measurement as made
+from sfd_keras.pipeline.measurement import Measurement
 
 
 def read_recording(
@@ -46,7 +45,8 @@ def read_recording(
 
     Args:
         paths: One file, or an audio file for each channel.
-        microphones: A geometry file, or (M, 3) positions. By default the recording's own.
+        microphones: A geometry file, (M, 3) positions, or a name that ``sfd arrays`` lists. By
+            default the recording's own.
         frequency: One frequency in Hz. With neither this nor ``band``, the sound is taken for a
             tone, for steady noise, or for sound that comes and goes, and ``notes`` says which.
         band: (low, high) in Hz.
@@ -66,72 +66,61 @@ def read_recording(
     Raises:
         InputError: If a file or an option cannot be used.
     """
-    wanted, window = _wanted(frequency, band), _interval(time, "--time", "seconds")
-    factors = _factors(calibration, sensitivity)
-    points, converted = _given_geometry(microphones, mic_unit, mic_variable)
+    wanted, window = made.wanted_of(frequency, band), made.interval(time, "--time", "seconds")
+    factors, layout = (
+        _factors(calibration, sensitivity),
+        layout_of(microphones, mic_unit, mic_variable),
+    )
     listed = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
-    count = None if points is None else len(points)
+    count = None if layout.points is None else len(layout.points)
     hints = Hints(count, variable, mic_variable, take, windowed=window is not None)
     # Non-finite numbers in a file are found and named when the measurement is assembled.
     with ExitStack() as stack, np.errstate(all="ignore"):
         raw = read_raw(listed, hints, stack)
-        wiring = Wiring.create(raw.content.channels, channels, exclude)
+        content, head = raw.content, None
+        if layout.board and layout.board.rotates and isinstance(content, Signals):
+            head = content.read(0, min(content.frames, 8000))
+        layout = layout.wired(content.channels, channels, head)
+        wiring, points = Wiring.create(content.channels, layout.channels, exclude), layout.points
         if points is None and raw.geometry is None:
             raise InputError(f"{listed[0]} holds no geometry; give the positions with --mics")
         if points is None:
             points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
-        points = wiring.microphones(points, follows_file=microphones is None)
+        everywhere, points = points, wiring.microphones(points, follows_file=microphones is None)
         gains = np.ones(len(points)) if factors is None else wiring.factors(factors)
-        content = _kept(raw.content, wiring.kept, sample_rate, window, progress)
-        measurement = measure(
-            content, Files.now(listed, hints), points, wiring.kept, gains, wanted, conjugate
+        scale = (
+            gains
+            * np.broadcast_to(layout.gains, len(wiring.picked))[np.isin(wiring.picked, wiring.kept)]
         )
+        own = points, wiring.kept + 1, wanted
+        if isinstance(content, Spectra):
+            measurement = made.of_spectra(_spectra(content, wiring.kept, scale, window), *own)
+        elif isinstance(content, Responses):
+            rate = made.checked_rate(content.rate if sample_rate is None else sample_rate)
+            kept = _responses(replace(content, rate=rate), wiring.kept, scale, window)
+            measurement = made.of_responses(kept, *own)
+        else:
+            rate = made.checked_rate(content.rate if sample_rate is None else sample_rate)
+            start, frames = _span(content.frames, rate, window)
+            where = Files.now(listed, hints), wiring.kept, scale, start, frames, rate, start / rate
+            source = SampleSource(*where, progress, full_scale=content.full_scale)
+            measurement = made.of_signals(source, content, points, wanted)
+    is_plain = layout.channels is None and len(everywhere) == content.channels
+    scaled = _scale_notes(raw, None if factors is None else gains)
     return replace(
         measurement,
+        data=measurement.data.conj() if conjugate else measurement.data,
         calibrated=raw.calibrated or factors is not None,
         speed_of_sound=raw.speed_of_sound,
-        notes=(
-            *raw.notes,
-            *converted,
-            *_scale_notes(raw, None if factors is None else gains),
-            *measurement.notes,
-        ),
+        notes=(*raw.notes, *layout.notes, *scaled, *measurement.notes),
         warnings=(*raw.warnings, *measurement.warnings),
+        _propagation=raw.body if microphones is None else layout.propagation,
+        _paths=tuple(path.absolute() for path in listed),
+        _orders={
+            ", ".join(map(str, order)): everywhere[np.array(order)[measurement.channels - 1] - 1]
+            for order in raw.orders * is_plain
+        },
     )
-
-
-def from_signals(
-    signals: Any, microphones: Any, rate: Any, frequency: Any, band: Any
-) -> Measurement:
-    """See ``Measurement.from_signals``."""
-    points, samples = as_microphones(microphones), numeric(signals, "the signals")
-    if samples.ndim != 2 or not samples.size:
-        raise InputError(f"the signals have shape {samples.shape}; give (samples, microphones)")
-    samples = samples.T if len(samples) == len(points) != samples.shape[1] else samples
-    check_channel_count(samples.shape[1], len(points))
-    columns = np.arange(len(points))
-    content = _kept(Signals.of_array(samples), columns, rate, None, False)
-    with np.errstate(all="ignore"):
-        return measure(
-            content, samples, points, columns, np.ones(len(points)), _wanted(frequency, band)
-        )
-
-
-def _interval(value: Any, option: str, unit: str) -> Band | None:
-    if value is None:
-        return None
-    ends = numeric(value, option)
-    if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
-        raise InputError(f"{option} is {value}; give two rising values from 0 up, in {unit}")
-    return float(ends[0]), float(ends[1])
-
-
-def _wanted(frequency: float | None, edges: Any) -> float | Band | None:
-    if frequency is None:
-        return _interval(edges, "--band", "Hz")
-    if edges is not None:
-        raise InputError("--freq and --band exclude each other; give one")
-    return positive(frequency, "the frequency (--freq)", "Hz")
 
 
 def _factors(calibration: Any, sensitivity: float | None) -> np.ndarray | None:
@@ -149,40 +138,29 @@ def _scale_notes(raw: Raw, gains: np.ndarray | None) -> list[str]:
     return [assumed] * (not raw.states_unit)
 
 
-def _given_geometry(
-    microphones: Any, unit: str | None, variable: str | None
-) -> tuple[np.ndarray | None, tuple[str, ...]]:
-    if isinstance(microphones, str | os.PathLike):
-        return read_with_notes(Path(microphones), unit, variable)
-    return None if microphones is None else in_metres(microphones, "m", unit, "the geometry"), ()
+def _spectra(
+    content: Spectra, columns: np.ndarray, gains: np.ndarray, window: Band | None
+) -> Spectra:
+    if window is not None:
+        raise InputError("the file holds spectra, which have no time axis; drop --time")
+    values = content.values[..., columns] * gains
+    return replace(
+        content, values=values[:, columns] * gains[:, None] if content.is_csm else values
+    )
 
 
-def _kept(
-    content: Signals | Responses | Spectra,
-    columns: np.ndarray,
-    rate: float | None,
-    window: Band | None,
-    progress: bool,
-) -> Excerpt | Responses | Spectra:
-    """The content, cut to the channels and the time that are wanted."""
-    if isinstance(content, Spectra):
-        if window is not None:
-            raise InputError("the file holds spectra, which have no time axis; drop --time")
-        values = content.values[..., columns]
-        return replace(content, values=values[:, columns] if content.is_csm else values)
-    rate = content.rate if rate is None else rate
-    if rate is None:
-        raise InputError("the file does not state its sample rate; give --sample-rate")
-    rate = positive(rate, "the sample rate (--sample-rate)", "Hz")
+def _responses(
+    content: Responses, columns: np.ndarray, gains: np.ndarray, window: Band | None
+) -> Responses:
+    delays, (start, stop) = content.delays[columns], window or (-np.inf, np.inf)
+    at = (np.arange(content.values.shape[1]) + delays[:, None]) / content.rate
+    values = np.where((at >= start) & (at < stop), content.values[columns] * gains[:, None], 0)
+    return Responses(values, content.rate, delays)
+
+
+def _span(frames: int, rate: float, window: Band | None) -> tuple[int, int]:
+    """The first sample that is wanted, and how many."""
     start, stop = (0.0, np.inf) if window is None else (window[0] * rate, window[1] * rate)
-    if isinstance(content, Responses):
-        delays = content.delays[columns]
-        at = np.arange(content.values.shape[1]) + delays[:, None]
-        inside = window is None or (at >= start) & (at < stop)
-        return Responses(np.where(inside, content.values[columns], 0), rate, delays)
-    if start + 1 > content.frames:
-        raise InputError(
-            f"the recording ends at {content.frames / rate:.4g} s; start --time earlier"
-        )
-    frames = round(min(stop, content.frames)) - round(start)
-    return Excerpt(content, columns, round(start), frames, rate, progress)
+    if start + 1 > frames:
+        raise InputError(f"the recording ends at {frames / rate:.4g} s; start --time earlier")
+    return round(start), round(min(stop, frames)) - round(start)

@@ -194,9 +194,7 @@ class Scene:
             spectrum[bins] = signals
             return self._looped(list(np.fft.irfft(spectrum, axis=0).T), rate, steady=True)
         for rows in np.array_split(np.arange(len(bins)), len(bins) // 512 + 1):
-            green = setup.site.green(
-                self.positions, 2 * np.pi * hertz[bins[rows]] / setup.speed_of_sound
-            )
+            green = setup.site.green(self.positions, setup.site.wavenumbers(hertz[bins[rows]]))
             spectrum[bins[rows]] = (signals[rows, None] @ green)[:, 0]
         period = np.fft.irfft(spectrum, axis=0)
         return lambda frames: period[frames % _PERIOD]

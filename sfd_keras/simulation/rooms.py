@@ -124,7 +124,7 @@ class Room:
         trains = np.zeros((_DIRECTIONS, delays.max() + 1), np.float32)
         np.add.at(trains, (nearest, delays), factors[_EXACT_IMAGES:] / ranges)
         taps = _TAPS + 2 * int(site.array.aperture / site.speed_of_sound * rate)
-        far, k = 1e3, _wavenumbers(site, taps, rate)
+        far, k = 1e3, site.wavenumbers(np.fft.rfftfreq(taps, 1 / rate))
         shift = np.exp(1j * k * (far - taps // 2 * site.speed_of_sound / rate))[:, None, None]
         filters = np.fft.irfft(far * site.green(centre + far * directions, k) * shift, taps, axis=0)
         late = sum(
@@ -137,17 +137,13 @@ class Room:
         return total
 
 
-def _wavenumbers(site: ArrayModel, length: int, rate: int) -> np.ndarray:
-    return 2 * np.pi * np.maximum(np.fft.rfftfreq(length, 1 / rate), 0.1) / site.speed_of_sound
-
-
 def direct_responses(
     site: ArrayModel, sources: np.ndarray, rate: int, factors: np.ndarray | None = None
 ) -> np.ndarray:
     """(M, N) impulse responses, in 1/m, without a room, from (S, 3) sources at once."""
     reach = 3 * site.propagation.paths(sources, site.microphones).max() + 10
     length = 2 ** int(np.ceil(np.log2(reach / site.speed_of_sound * rate + 4 * LATENCY)))
-    k = _wavenumbers(site, length, rate)
+    k = site.wavenumbers(np.fft.rfftfreq(length, 1 / rate))
     factors = np.ones(len(sources)) if factors is None else factors
     parts = [factors @ site.green(sources, k[first:][:256]) for first in range(0, len(k), 256)]
     taper = np.clip(20 * (1 - k / k[-1]), 0, 1)  # a cut at the Nyquist frequency would ring

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from sfd_keras.acoustics.propagation.ambisonic import Ambisonic
 from sfd_keras.acoustics.propagation.base import Propagation
+from sfd_keras.acoustics.propagation.cardioids import Cardioids
 from sfd_keras.acoustics.propagation.custom import Custom
 from sfd_keras.acoustics.propagation.flow import UniformFlow
 from sfd_keras.acoustics.propagation.free_field import FreeField
@@ -16,6 +18,8 @@ PROPAGATIONS = {
     each.name: each
     for each in (DEFAULT, RigidSphere(), Walls("z=-1.2", "x=1.5:0.8"), UniformFlow((60, 20, 0)))
 }
+#: The kinds that are tried beside the default, on arrays that suit them.
+BODIES = (RigidSphere, Cardioids)
 
 
 def as_propagation(given: Any) -> Propagation:
@@ -38,4 +42,12 @@ def as_propagation(given: Any) -> Propagation:
     return Custom(given)
 
 
-__all__ = ["DEFAULT", "PROPAGATIONS", "Propagation", "as_propagation"]
+__all__ = [
+    "BODIES",
+    "DEFAULT",
+    "PROPAGATIONS",
+    "Ambisonic",
+    "Propagation",
+    "RigidSphere",
+    "as_propagation",
+]

@@ -42,6 +42,9 @@ class Propagation(ABC):
     is_default: ClassVar[bool] = False
     #: Whether it can stand inside a simulated room.
     suits_rooms: ClassVar[bool] = False
+    #: Whether the sensors share one place and differ in directivity, so that levels tell
+    #: directions.
+    is_coincident: ClassVar[bool] = False
     #: Where ``confine`` lets no source be, for a message.
     forbidden: ClassVar[str] = ""
     #: A wavenumber at which it may be probed, if it does not hold for all.
@@ -109,7 +112,7 @@ class Propagation(ABC):
 
     def default_region(self, array: Array) -> Region:
         """Where to look unless told."""
-        return around(array) if array.is_small else inside_or_ahead(array)
+        return around(array) if array.is_small or array.dimensions == 1 else inside_or_ahead(array)
 
     def confine(self, points: np.ndarray) -> np.ndarray:
         """The nearest place where a source can be to each of (..., 3) points."""
@@ -120,8 +123,8 @@ class Propagation(ABC):
         return np.zeros(points.shape[:-1], bool)
 
     @classmethod
-    def suggested(cls, array: Array) -> "tuple[Propagation, str] | None":
-        """An instance to try where the default fits this array badly, and advice on using it."""
+    def suggested(cls, array: Array) -> "Propagation | None":
+        """An instance to try beside the default for this array, where the user stated none."""
         return None
 
     def parameters(self) -> dict[str, Any]:

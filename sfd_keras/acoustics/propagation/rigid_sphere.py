@@ -29,6 +29,8 @@ _ROUNDNESS = 0.03
 #: Sources stay this many radii from the centre, since the sums converge as (a / d)ⁿ.
 _NEAREST = 1.15
 _MOST_KA = 300
+#: Nobody builds a solid sphere of a larger radius, in m.
+_LARGEST = 0.5
 
 
 def _hankel(x: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -218,12 +220,10 @@ class RigidSphere(Propagation):
         return self._ranges(points) < 1 - self.slack
 
     @classmethod
-    def suggested(cls, array: Array) -> tuple[Propagation, str] | None:
+    def suggested(cls, array: Array) -> Propagation | None:
         radii = array.nearest_sphere[1]
         is_round = np.abs(radii / radii.mean() - 1).max() <= _ROUNDNESS
-        if array.is_small and array.dimensions == 3 and is_round:
-            return cls(), "the microphones lie on a sphere; if it is solid, add --rigid-sphere"
-        return None
+        return cls() if array.dimensions == 3 and is_round and radii.max() < _LARGEST else None
 
     def parameters(self) -> dict[str, Any]:
         return {"centre_m": self.centre and list(self.centre), "radius_m": self.radius}

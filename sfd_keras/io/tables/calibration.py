@@ -13,13 +13,14 @@ from sfd_keras.io.tables.text import parse_xml, read_text
 from sfd_keras.io.tables.units import PRESSURES, VOLTAGES, foreign_in
 
 _CHANNEL = r"ch(an(nel)?)?|mic|microphone|sensor|no|nr|number|index|id"
-_VALUE = r"sens(?!or)\w*|factors?|[µμum]?v ?/ ?\w+|\w*pa ?/ ?\w+"
+_VALUE = r"sens(?!or)\w*|factors?|(?:[µμum] ?)?v ?/ ?\w+|\w*pa ?/ ?\w+"
 
 
 def _in_pascals_per_unit(path: Path, values: np.ndarray, unit: str) -> np.ndarray:
     """Factors from values whose header, title or cells say ``unit``."""
     if re.search("(?<![a-z])db", unit):
         raise InputError(f"{path} is in dB; give linear factors, or sensitivities in mV/Pa")
+    unit = re.sub(r"(?<![a-z])([mµμu]) (?=v ?/|v per)", r"\1", unit)
     ratio = re.search(r"([^\s(\[_]+) ?(?:/|(?<=[ _])per[ _]) ?([^\s)\]]+)", unit)
     over, under = (ratio[1].removesuffix("_"), ratio[2]) if ratio else ("", "")
     for signal, pressure, inverted in ((over, under, True), (under, over, False)):
@@ -54,6 +55,12 @@ def _from_table(path: Path, text: str) -> np.ndarray:
         column != 0 and (rows > 2 or column is not None) and table.counts_rows(0)
     )
     rest = [c for c in range(width) if c not in numbers]
+    lines = text.strip().splitlines()
+    if width == 1 and not table.texts[0].cells[0] and re.fullmatch(r"[^\d#%]+", lines[-1]):
+        raise InputError(
+            f"line {len(text.rstrip().splitlines())} of {path} lacks a number "
+            f"({lines[-1]:.40}); complete or remove it"
+        )
     if not rest:
         raise InputError(f"{path} has only channel numbers; add a column 'factor'")
     if column is None and len(rest) > 1:
@@ -75,8 +82,9 @@ def _from_table(path: Path, text: str) -> np.ndarray:
 
 def read_calibration(calibration: Any) -> np.ndarray:
     """(N,) factors in Pa per recorded unit, from a file's path or from the numbers themselves."""
+    where = ""
     if isinstance(calibration, str | Path):
-        path = Path(calibration)
+        path, where = Path(calibration), f" in {calibration}"
         if format_of(path) != "text":
             raise InputError(f"{path} is not text; give a calibration as CSV or Acoular's XML")
         text = read_text(path)
@@ -91,7 +99,8 @@ def read_calibration(calibration: Any) -> np.ndarray:
     bad = np.flatnonzero(~((np.abs(factors) > 1e-30) & (np.abs(factors) < 1e30)))
     if bad.size:
         raise InputError(
-            f"calibration factor {bad[0] + 1} is {factors[bad[0]]:g}; give a finite one other than "
+            f"calibration factor {bad[0] + 1}{where} is {factors[bad[0]]:g}; give "
+            "a finite one other than "
             "0, and name a dead channel with --exclude"
         )
     return factors

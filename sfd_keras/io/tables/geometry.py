@@ -28,6 +28,7 @@ USUAL_NAMES = (
 #: Without a stated unit, an array wider than this many metres is taken for a mistake.
 _WIDEST = 100.0
 _ODAS = re.compile(r"\bmu\s*[=:]\s*[(\[]([^()\[\]]{0,200})[)\]]")
+_ODAS_MAP = re.compile(r"\bmap\s*[=:]\s*[(\[]([\d\s,-]{1,4000})[)\]]")
 
 
 def in_metres(values: Any, stated: str | None, asked: str | None, where: object) -> np.ndarray:
@@ -50,7 +51,16 @@ def _from_odas(path: Path, text: str) -> Positions:
     rows = [[to_number(cell) for cell in each.split(",")] for each in _ODAS.findall(text)]
     if any(len(row) != 3 or None in row for row in rows):
         raise InputError(f"a microphone in {path} has no three numbers as mu; give it x, y and z")
-    return Positions(np.array(rows, float), "m")
+    if not (mapped := _ODAS_MAP.search(text)):
+        return Positions(np.array(rows, float), "m")
+    channels = np.array(re.findall(r"-?\d+", mapped[1]), int)
+    if len(channels) != len(rows) or channels.min() < 1:
+        raise InputError(
+            f"mapping.map in {path} lists {len(channels)} channels for {len(rows)} microphones; "
+            "give one for each, counted from 1"
+        )
+    notes = (f"the microphones are channels {', '.join(map(str, channels))}, as {path.name} maps",)
+    return Positions(np.array(rows, float), "m", notes, channels)
 
 
 def _from_json(path: Path, document: Any) -> tuple[Any, str | None]:
@@ -110,16 +120,25 @@ def read_geometry(path: Path, unit: str | None = None, variable: str | None = No
     return read_with_notes(path, unit, variable)[0]
 
 
+def read_points(path: Path) -> np.ndarray:
+    """(N, 3) places in m, from any file that a geometry may be in. One is enough."""
+    with np.errstate(all="ignore"):
+        values, stated, *_ = _stored(path, None, least=1)
+    points = np.atleast_2d(numeric(values, "the points")) * LENGTHS.sizes.get(stated or "m", np.nan)
+    points = points if points.shape[-1] in (2, 3) else points.T
+    return np.pad(points, ((0, 0), (0, 1))) if points.shape[1:] == (2,) else points
+
+
 def read_with_notes(
     path: Path, unit: str | None, variable: str | None
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The same, and what was done to them."""
+) -> tuple[np.ndarray, tuple[str, ...], np.ndarray | None]:
+    """The same, what was done to them, and their channels from 1 if the file maps them."""
     with np.errstate(all="ignore"):  # numbers that are not finite are named below
-        values, stated, notes = _stored(path, variable)
-        return in_metres(values, stated, unit, path), notes
+        values, stated, notes, channels = _stored(path, variable)
+        return in_metres(values, stated, unit, path), notes, channels
 
 
-def _stored(path: Path, variable: str | None) -> Positions:
+def _stored(path: Path, variable: str | None, least: int = 2) -> Positions:
     file_format = format_of(path)
     if file_format in variables.CONTAINERS:
         with ExitStack() as stack:
@@ -137,4 +156,4 @@ def _stored(path: Path, variable: str | None) -> Positions:
         return _from_odas(path, settings)
     if path.suffix.lower() == ".json" or (text[:1] + text.rstrip()[-1:] in ("{}", "[]")):
         return Positions(*_from_json(path, parse_json(path, text)))
-    return positions(parse_table(path, whole_text, least=2))
+    return positions(parse_table(path, whole_text, least=least))

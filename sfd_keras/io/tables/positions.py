@@ -25,6 +25,7 @@ class Positions(NamedTuple):
     values: np.ndarray
     unit: str | None = None  #: None if the file does not state it
     notes: tuple[str, ...] = ()
+    channels: np.ndarray | None = None  #: each one's, from 1, if the file maps them
 
 
 def _cartesian(table: Table) -> Positions | None:

@@ -92,9 +92,9 @@ def read_pressure_table(path: Path) -> Raw:
     if text.lstrip().startswith(("<", "{")):
         raise InputError(f"{path} is not a recording; give a geometry to --mics")
     table = parse_table(path, _split_complex(text), least=2)
-    values, (points, unit, said) = (
+    values, (points, unit, said, _) = (
         _pressures(path, table),
-        headed_positions(table) or (None, None, ()),
+        headed_positions(table) or (None, None, (), None),
     )
     frequencies, rows = None, np.arange(len(values))[None]
     if (column := table.column("f|freq|frequency")) is not None:

@@ -17,6 +17,8 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
 _SUMMARY = re.compile(r"\W*(grand )?(totals?|sum|mean|average)\b", re.I)
 _MISSING = re.compile(r"#?n[./]?a\.?|none|null|missing|tbd|dead|[-?]|#[a-z/0]+[!?]", re.I)
 _MEASURED = re.compile(r"[-+]?(\d+[.,]\d+ ?|\d+ )[^\W\d]{1,12}")
+#: A row of dashes, as under a header. Single ones stand for missing values.
+_RULE = re.compile(r"(?=.*[-=_]{2})[-=_+:|;,\s]+")
 _LONGEST_LINE = 2**16
 
 
@@ -194,7 +196,11 @@ def _headers(
 
 def parse_table(path: Path, text: str, least: int) -> Table:
     """The table in ``text``, whose rows have at least ``least`` numbers."""
-    lines = [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t;,|"')]
+    lines = [
+        (n, line)
+        for n, line in enumerate(text.splitlines(), 1)
+        if line.strip(' \t;,|"') and not _RULE.fullmatch(line)
+    ]
     if long := [n for n, line in lines if len(line) > _LONGEST_LINE]:
         raise InputError(f"line {long[0]} of {path} is too long for a table; give a row a channel")
     plain = [(n, line.split(" #")[0]) for n, line in lines if not _COMMENT.match(line)]

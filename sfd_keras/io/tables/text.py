@@ -40,6 +40,15 @@ def read_text(path: Path) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
+    if (
+        0 < text.rstrip("\0").count("\0") < len(text) / 50 + 2
+        and re.sub(r"[\0\s]", "", text).isprintable()
+    ):
+        line = text[: text.index("\0")].count("\n") + 1
+        raise InputError(
+            f"line {line} of {path} holds a NUL byte, so the file is damaged; remove "
+            "it, or save the file again"
+        )
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is in no format that sfd reads; {CONVERT}")
     return _INVISIBLE.sub("", text.rstrip("\0").translate(_PLAIN))

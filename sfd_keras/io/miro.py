@@ -1,0 +1,54 @@
+"""MIRO objects and SOFiA structs: a spherical array's impulse responses, in a MAT file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from sfd_keras.acoustics.propagation import DEFAULT, RigidSphere
+from sfd_keras.acoustics.units import direction
+from sfd_keras.common.errors import InputError, positive
+from sfd_keras.io.raw import Hints, Raw, Responses
+from sfd_keras.io.variables import Contents, Variable
+
+
+def _fields(contents: Contents) -> dict[str, Variable]:
+    return {each.key: each for each in contents.variables.values() if 0 not in each.shape}
+
+
+def is_miro(contents: Contents) -> bool:
+    """Whether it has responses with a sphere's geometry."""
+    found = _fields(contents).keys()
+    has_angles = "quadraturegrid" in found or "azimuth" in found
+    return has_angles and "radius" in found and bool({"irchone", "impulseresponses"} & found)
+
+
+def read_miro(path: Path, contents: Contents, _hints: Hints) -> Raw:
+    """Both formats call the colatitude "elevation". The speed of sound follows the temperature."""
+    found = _fields(contents)
+    if "quadraturegrid" in found:
+        azimuth, polar = found["quadraturegrid"].load().reshape(found["quadraturegrid"].shape).T[:2]
+    else:
+        azimuth = found["azimuth"].load().ravel()
+        polar = (found.get("colatitude") or found["elevation"]).load().ravel()
+    if max(np.abs(azimuth).max(), polar.max()) > 7:
+        azimuth, polar = np.radians(azimuth), np.radians(polar)
+    values = (found.get("irchone") or found["impulseresponses"]).load().squeeze()
+    if values.ndim != 2 or len(azimuth) not in values.shape:
+        raise InputError(
+            f"{path} has not one response for each of its {len(azimuth)} angles; save it again"
+        )
+    values = values.T if values.shape[1] == len(azimuth) else values
+    radius = positive(found["radius"].load().flat[0], "the radius", "metres")
+    is_rigid = "scatterer" in found and bool(found["scatterer"].load().flat[0])
+    celsius = found.get("avgairtemp") or found.get("averageairtemp")
+    speed = celsius and 331.3 * float(np.sqrt(1 + celsius.load().flat[0] / 273.15))
+    body = "a rigid" if is_rigid else "an open"
+    return Raw(
+        Responses(values, positive(found["fs"].load().flat[0], "fs", "Hz"), np.zeros(len(values))),
+        [f"took {len(values)} responses on {body} sphere of radius {radius:g} m from {path.name}"],
+        radius * direction(azimuth, np.pi / 2 - polar),
+        "m",
+        speed_of_sound=speed if speed and 250 < speed < 450 else None,
+        calibrated=False,
+        body=RigidSphere() if is_rigid else DEFAULT,
+    )
