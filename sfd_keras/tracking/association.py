@@ -1,6 +1,12 @@
-"""Joining each window's sources into tracks, with a Kalman filter on position and velocity."""
+"""Joining each window's detections into tracks, by gated nearest-neighbour assignment.
 
-from array import array
+A talker who has not moved is expected back at their seat, however long the pause. One who moves is
+expected along the line of their last few detections. Distances are measured as the array resolves
+them: see ``chart``.
+"""
+
+from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,28 +15,31 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import unit
 
-#: A new source's speed is expected below this, in m/s. It forgets its velocity in so many seconds.
-_SPEED, _MEMORY = 0.45, 6.0
-#: However long a source is silent, it is expected back within about this many metres.
-_WANDER = 0.3
-#: A sighting belongs to a track within this squared Mahalanobis distance.
-_GATE = 20.0
-#: A sighting is never surer than this, in m, since a source moves within its window.
-_LEAST_STD = 0.025
-#: Two tracks this close, in m, may be sighted as one. Two sightings this close are one.
-_CROWDED, _TWICE = 0.4, 0.25
-#: A track is kept once its sightings' gains add up to this. If not, it ends after so many seconds.
-_CONFIRMED, _PATIENCE = 0.9, 3.0
-#: Positions are smoothed over about this many windows' hops either way.
-_SMOOTHING = 1.1
+
+@dataclass(frozen=True)
+class AssociationTuning:
+    """Distances are in the ``chart``, where 1 is about a radian. Times are in seconds."""
+
+    gate: float = 0.2  #: a detection belongs to a track within this
+    twice: float = 0.17  #: two detections so close in one window are one
+    recent: int = 7  #: so many detections give a track's velocity
+    moving: float = 0.22  #: a track moves if its line through them is so long
+    coast_s: float = 3.0  #: it is expected to go on for so long
+    confirmed: float = 0.9  #: a track is kept once its detections' credits add up to this
+    patience_s: float = 3.0  #: if they do not, it ends after so long
+    steady: float = 0.2  #: the bins of a steady sound weigh less than this
+    most: int = 64  #: tracks that are kept open; the one that was silent longest is closed
 
 
-_QUARTERS = np.array([np.kron(each.reshape(2, 2), np.eye(3)) for each in np.eye(4)]).T
+TUNING = AssociationTuning()
 
 
-def _blocks(*factors: float) -> np.ndarray:
-    """The (6, 6) matrix of four multiples of the identity, row by row."""
-    return (_QUARTERS @ factors).T
+def chart(site: ArrayModel, points: np.ndarray) -> np.ndarray:
+    """(..., 3) points in coordinates in which equal steps are about equally easy to tell."""
+    array, rays = site.array, points - site.array.centre
+    if isinstance(site.region, DoaRegion):
+        return unit(rays) @ array.axes.T * np.maximum(array.spread / array.spread[0], 0.15)
+    return rays / max(array.aperture / 3, min(1.5, 3 * array.aperture))
 
 
 class Detection(NamedTuple):
@@ -39,125 +48,112 @@ class Detection(NamedTuple):
     window_s: float  #: the window's centre
     time_s: float  #: the mean time of the source's bins
     position: np.ndarray  #: (3,) in m
-    covariance: np.ndarray  #: (3, 3) in m²
+    place: np.ndarray  #: (3,) in the chart
+    velocity: np.ndarray  #: (3,) in the chart, a second: its drift within the window
     power: float  #: in Pa²·m²
-    gain: float  #: in nats a bin, capped
+    credit: float  #: from 0 to about 1: how sure it is
+    onset: float  #: the mean weight of its bins
 
 
 class TrackState:
-    """One source's sightings, and where it is expected."""
+    """One source: its seat, and its last few detections. It does not grow."""
 
-    def __init__(self, first: Detection, noise: np.ndarray, centre: np.ndarray | None) -> None:
-        self._centre, self._rows = centre, array("d")
-        self.time_s, self.gain = first.time_s, 0.0
-        self._state = np.append(first.position, np.zeros(3))
-        self._spread = np.diag([0, 0, 0, *[_SPEED**2] * 3])
-        self._spread[:3, :3] = noise
-        self._note(first, noise)
+    def __init__(self, first: Detection) -> None:
+        self.recent: deque[Detection] = deque(maxlen=TUNING.recent)
+        self.number: int | None = None  #: from 1, once it is confirmed
+        self.credit = self._mass = self.onset = 0.0
+        self.seat, self.position, self.velocity = first.place, first.position, np.zeros(3)
+        self.update(first)
 
-    def _note(self, sighting: Detection, noise: np.ndarray) -> None:
-        self.gain += sighting.gain
-        weight = 1 / np.linalg.eigvalsh(noise)[0]
-        self._rows.extend(
-            [sighting.window_s, sighting.time_s, sighting.power, weight, *sighting.position]
-        )
+    @property
+    def moves(self) -> bool:
+        """Whether it was moving when last heard."""
+        return bool(self.velocity.any())
 
-    def predicted(self, time_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """The (6,) state and its covariance."""
-        gap = max(time_s - self.time_s, 0)
-        kept = np.exp(-gap / _MEMORY)
-        motion = _blocks(1, min(gap, 2.5), 0, kept)
-        state, spread = motion @ self._state, motion @ self._spread @ motion.T
-        drift = np.clip(state[3:] @ state[3:], _SPEED**2 / 4, 4 * _SPEED**2) * (1 - kept**2)
-        spread += drift * _blocks(gap**2 / 3, gap / 2, gap / 2, 1)
-        if (widest := np.linalg.eigvalsh(spread[:3, :3])[-1]) > _WANDER**2:
-            scale = np.repeat([_WANDER / np.sqrt(widest), 1], 3)
-            spread *= np.outer(scale, scale)
-        if gap > 2 * _MEMORY:  # by now it has stopped, or is another
-            state[:3] = self._state[:3]
-        if self._centre is not None:  # only the direction is known, so it goes round the array
-            heading = unit(state[:3] - self._centre)
-            state[:3] = self._centre + heading * np.linalg.norm(self._state[:3] - self._centre)
-            state[3:] -= (state[3:] @ heading) * heading
-        return state, spread
+    @property
+    def is_steady(self) -> bool:
+        """Whether it has no onsets, as a fan has none."""
+        return self.onset < TUNING.steady
 
-    def update(self, sighting: Detection, noise: np.ndarray) -> None:
-        """Take in a sighting whose position has the covariance ``noise``."""
-        state, spread = self.predicted(sighting.time_s)
-        gain = spread[:, :3] @ np.linalg.inv(spread[:3, :3] + noise)
-        self._state = state + gain @ (sighting.position - state[:3])
-        self._spread, self.time_s = spread - gain @ spread[:3], sighting.time_s
-        self._note(sighting, noise)
+    def update(self, new: Detection) -> None:
+        """Take in a detection."""
+        if self.recent and new.time_s - self.recent[-1].time_s > TUNING.coast_s:
+            self.recent.clear()
+        self.recent.append(new)
+        self.credit += new.credit
+        self.onset += (new.onset - self.onset) * max(new.credit / self.credit, 0.05)
+        times = np.array([each.time_s for each in self.recent]) - new.time_s
+        places = np.array([each.place for each in self.recent])
+        lags, self.velocity = times - times.mean(), np.zeros(3)
+        slope = lags @ places / (lags @ lags + 1e-6)
+        scatter = np.linalg.norm(
+            places - places.mean(axis=0) - np.outer(lags, slope), axis=1
+        ).mean()
+        if np.linalg.norm(slope) * np.ptp(times) > max(TUNING.moving, 4 * scatter):
+            last = slice(-4, None)
+            lags = times[last] - times[last].mean()
+            self.velocity, self._mass = lags @ places[last] / (lags @ lags + 1e-6), 0.0
+        self._mass = min(self._mass, 6) + new.credit
+        share = new.credit / self._mass
+        self.seat = self.seat + share * (new.place - self.seat)
+        self.position = self.position + share * (new.position - self.position)
 
-    def smoothed(self, hop_s: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The windows' (n,) times, the (n, 3) positions then by a local line, and (n,) powers."""
-        rows = np.frombuffer(self._rows).reshape(-1, 7)
-        positions = np.empty((len(rows), 3))
-        for index, now in enumerate(rows[:, 0]):
-            near = rows[max(index - 4, 0) : index + 5]
-            lags = (near[:, 1] - now) / hop_s
-            weights = np.exp(-0.5 * (lags / _SMOOTHING) ** 2) * near[:, 3] + 1e-12
-            design = np.column_stack([np.ones(len(near)), lags]) * weights[:, None]
-            normal = design.T @ np.column_stack([np.ones(len(near)), lags])
-            normal[1, 1] += 0.1 * weights.sum()
-            positions[index] = np.linalg.solve(normal, design.T @ near[:, 4:])[0]
-        return rows[:, 0].copy(), positions, rows[:, 2].copy()
+    def expected(self, time_s: float) -> np.ndarray:
+        """Its (3,) position in m at a time soon after its last detection."""
+        if not self.moves:
+            return self.position
+        before, last = self.recent[max(-3, -len(self.recent))], self.recent[-1]
+        ahead = min(time_s - last.time_s, 0.8) / max(last.time_s - before.time_s, 0.2)
+        return last.position + ahead * (last.position - before.position)
+
+    def miss(self, new: Detection) -> float:
+        """How far a detection is from where the source is expected, in gates."""
+        last = self.recent[-1]
+        gap, step = new.time_s - last.time_s, new.place - last.place
+        miss = float(np.linalg.norm(new.place - self.seat))
+        if gap < TUNING.coast_s and self.moves:
+            slack = 0.6 * float(np.linalg.norm(self.velocity)) * gap
+            miss = min(
+                miss, float(np.linalg.norm(step - self.velocity * gap)) / (1 + slack / TUNING.gate)
+            )
+        if 0 < gap < 1:  # both drift within their windows, and along the step between them
+            drift = min(float(each.velocity @ unit(step)) for each in (last, new))
+            miss = min(
+                miss, float(np.linalg.norm(step)) / (1 + 3 * max(drift, 0) * gap / TUNING.gate)
+            )
+        return miss / TUNING.gate
 
 
 class Tracker:
-    """Takes each window's sightings in turn."""
+    """Takes each window's detections in turn."""
 
-    def __init__(self, site: ArrayModel) -> None:
-        self._centre = site.array.centre if isinstance(site.region, DoaRegion) else None
-        self._trails: list[TrackState] = []
+    def __init__(self) -> None:
+        self.tracks: list[TrackState] = []
+        self._confirmed = 0
 
-    def _noise(self, sighting: Detection) -> np.ndarray:
-        covariance = sighting.covariance
-        if self._centre is not None:
-            heading = unit(sighting.position - self._centre)
-            across = np.eye(3) - np.outer(heading, heading)
-            covariance = across @ covariance @ across + 0.04 * np.outer(heading, heading)
-        return covariance + _LEAST_STD**2 * np.eye(3)
-
-    def add(self, sightings: list[Detection]) -> None:
-        """Give each sighting to the track that it fits best, or start one. Surest first."""
-        from scipy.optimize import linear_sum_assignment
-
-        if not sightings:
-            return
-        now = sightings[0].window_s
-        sightings = [  # one that moves is often seen twice
-            each
-            for index, each in enumerate(sightings)
-            if all(np.linalg.norm(each.position - o.position) > _TWICE for o in sightings[:index])
-        ]
-        trails = [t for t in self._trails if t.gain >= _CONFIRMED or now - t.time_s < _PATIENCE]
-        noises, fresh = [self._noise(each) for each in sightings], 1e3
-        costs = np.full((len(sightings), len(trails) + len(sightings)), fresh)
-        expected = [trail.predicted(now) for trail in trails]
-        for column, (trail, (state, spread)) in enumerate(zip(trails, expected, strict=True)):
-            for row, (each, noise) in enumerate(zip(sightings, noises, strict=True)):
-                miss = each.position - state[:3] - state[3:] * (each.time_s - now)
-                joint = spread[:3, :3] + noise
-                distance = miss @ np.linalg.solve(joint, miss)
-                doubt = np.linalg.slogdet(joint)[1] + 6 * (trail.gain < _CONFIRMED)
-                costs[row, column] = distance + doubt if distance < _GATE else 2 * fresh
-        self._trails, (rows, columns) = list(trails), linear_sum_assignment(costs)
-        unseen = [
-            state[:3]
-            for column, (trail, (state, _)) in enumerate(zip(trails, expected, strict=True))
-            if column not in columns and trail.gain >= _CONFIRMED and now - trail.time_s < _PATIENCE
-        ]
-        for row, column in zip(rows, columns, strict=True):
-            each, noise = sightings[row], noises[row]
-            if column >= len(trails):
-                self._trails.append(TrackState(each, noise, self._centre))
+    def add(self, detections: list[Detection]) -> list[tuple[TrackState, Detection]]:
+        """Give each detection, surest first, to the track that it fits best, or start one."""
+        if not detections:
+            return []
+        now, paired = detections[0].window_s, list[tuple[TrackState, Detection]]()
+        alive = (
+            t for t in self.tracks if t.number or now - t.recent[-1].time_s < TUNING.patience_s
+        )
+        self.tracks = sorted(alive, key=lambda t: t.recent[-1].time_s)[-TUNING.most :]
+        for each in detections:
+            if any(np.linalg.norm(each.place - o.place) < TUNING.twice for _, o in paired):
                 continue
-            if any(np.linalg.norm(place - each.position) < _CROWDED for place in unseen):
-                noise = noise + (_CROWDED / 2) ** 2 * np.eye(3)
-            trails[column].update(each, noise)
-
-    @property
-    def trails(self) -> list[TrackState]:
-        """Those that are confirmed, in the order in which they began."""
-        return [trail for trail in self._trails if trail.gain >= _CONFIRMED]
+            taken = [track for track, _ in paired]
+            misses = {track: track.miss(each) for track in self.tracks}
+            near = [track for track, miss in misses.items() if miss < 1]
+            if free := [track for track in near if track not in taken]:
+                track = min(free, key=lambda t: misses[t] + (not t.number))
+                track.update(each)
+            elif near:  # one that moves is often detected twice
+                continue
+            else:
+                self.tracks.append(track := TrackState(each))
+            if not track.number and track.credit >= TUNING.confirmed:
+                track.number = self._confirmed = self._confirmed + 1
+            paired.append((track, each))
+        return paired
