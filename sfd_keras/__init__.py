@@ -12,19 +12,19 @@ from sfd_keras.acoustics.propagation.flow import UniformFlow
 from sfd_keras.acoustics.propagation.rigid_sphere import RigidSphere
 from sfd_keras.acoustics.propagation.walls import Walls
 from sfd_keras.acoustics.regions import Ball
+from sfd_keras.api.decompose import Decomposition, decompose
 from sfd_keras.api.evaluate import evaluate
 from sfd_keras.api.export import export
 from sfd_keras.api.listen import render, separate
+from sfd_keras.api.live import live
 from sfd_keras.api.simulate import simulate
 from sfd_keras.api.train import train
 from sfd_keras.common.errors import InputError
-from sfd_keras.pipeline.decompose import decompose
 from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.reading import read_recording
-from sfd_keras.pipeline.result import Decomposition
 from sfd_keras.pipeline.track import track
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Ball",
@@ -37,6 +37,7 @@ __all__ = [
     "decompose",
     "evaluate",
     "export",
+    "live",
     "paper_array",
     "read_recording",
     "render",

@@ -75,6 +75,10 @@ def warned(result, *words):
     return any(all(word in warning for word in words) for warning in result.warnings)
 
 
+def noted(result, *words):
+    return any(all(word in note for word in words) for note in result.notes)
+
+
 def strict_json(text):
     def refuse(token):
         raise AssertionError(f"{token} is not JSON")

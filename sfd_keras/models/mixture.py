@@ -1,13 +1,17 @@
-"""Each bin belongs to one source or to none. The positions and shares that fit that best."""
+"""The cACG mixture (cACGMM): each bin belongs to one source or to none.
 
-from dataclasses import dataclass
+The score is Σ w log(Σₛ αₛ cACGₛ(z) + α₀ p₀(z)). Expectation-maximisation finds the mixture weights
+α (Ito, Araki and Nakatani, EUSIPCO 2016), and Newton's method the positions.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.bins import Bins
 from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import unit
+from sfd_keras.dsp.bins import Bins
 from sfd_keras.models import cacg as model
 from sfd_keras.models.cacg import CacgModel
 
@@ -30,17 +34,23 @@ class TfObservations:
     rows: np.ndarray  #: (F,) the indices of its frequencies in the whole
 
     @classmethod
-    def create(cls, cacg: CacgModel, bins: Bins) -> "TfObservations":
-        """The bins are at the likeness's frequencies and microphones."""
-        vectors = cacg.whitened(bins.phases)
-        return cls(cacg, bins, vectors, cacg.anywhere(vectors), cacg, np.arange(len(vectors)))
+    def create(
+        cls, whole: CacgModel, bins: Bins, rows: np.ndarray | None = None
+    ) -> "TfObservations":
+        """The bins are at the model's frequencies and microphones. ``rows`` picks frequencies."""
+        cacg, bins = (whole, bins) if rows is None else (whole.part(rows), bins.rows(rows))
+        rows, vectors = (
+            np.arange(len(whole.k)) if rows is None else rows,
+            cacg.whitened(bins.spectra),
+        )
+        return cls(cacg, bins, vectors, whole.anywhere(vectors, rows), whole, rows)
 
-    def heaviest(self, count: int) -> "TfObservations":
-        """The same at the frequencies that weigh most."""
-        rows = np.sort(np.argsort(-self.weights.sum(axis=1))[:count])
-        bins = Bins(*(part[rows] for part in self.bins))
-        rest = self.vectors[rows], self.anywhere[rows], self.whole, self.rows[rows]
-        return TfObservations(self.cacg.part(rows), bins, *rest)
+    def beside(self, steering: np.ndarray) -> "TfObservations":
+        """The same where bins may also belong to sounds with that (F, S, M) ``steering``."""
+        if not steering.shape[1]:
+            return self
+        known = self.cacg.ratio(steering @ self.vectors.mT).mean(axis=1)
+        return replace(self, anywhere=np.float32(0.7) * self.anywhere + np.float32(0.3) * known)
 
     @property
     def weights(self) -> np.ndarray:
@@ -142,13 +152,13 @@ def freedom(
 
 
 def _step(
-    observations: TfObservations, mixture: Mixture, jacobian: Slopes, damping: float, ranging: bool
+    observations: TfObservations, mixture: Mixture, slopes: Slopes, damping: float, ranging: bool
 ) -> tuple[np.ndarray, float]:
     """Where a damped Newton step leads, (S, 3), and the gain that it promises."""
-    site, pull = observations.cacg.site, jacobian.pulls.sum(axis=(0, 3)).astype(float)
+    site, pull = observations.cacg.site, slopes.pulls.sum(axis=(0, 3)).astype(float)
     free = freedom(observations, mixture.positions, pull, ranging)
-    load = damping * np.trace(jacobian.curvature, 0, 1, 2)[:, None, None] * np.eye(3) / 3
-    step = np.linalg.solve(free @ jacobian.curvature @ free + load, free @ pull[..., None])[..., 0]
+    load = damping * np.trace(slopes.curvature, 0, 1, 2)[:, None, None] * np.eye(3) / 3
+    step = np.linalg.solve(free @ slopes.curvature @ free + load, free @ pull[..., None])[..., 0]
     return site.propagation.confine(site.region.moved(mixture.positions, step)), (
         step * pull
     ).sum() / 2
@@ -159,20 +169,23 @@ def refine(
 ) -> tuple[Mixture, Slopes, np.ndarray]:
     """The best fit near (S, 3) positions, its slopes, and where one more step would lead.
 
-    Around a small array each source keeps its range, unless ``ranging``.
+    Around a compact array each source keeps its range, unless ``ranging``.
     """
+    ranging |= (
+        isinstance(observations.cacg.site.region, DoaRegion) and not observations.whole.is_compact
+    )
     damping = 1e-5 if ranging else 1e-2
-    mixture, jacobian = examined(observations, start, np.full(len(start), 1 / (len(start) + 2)))
+    mixture, slopes = examined(observations, start, np.full(len(start), 1 / (len(start) + 2)))
     for _ in range(_ITERATIONS):
-        trial, promise = _step(observations, mixture, jacobian, damping, ranging)
+        trial, promise = _step(observations, mixture, slopes, damping, ranging)
         if promise < tolerance:
             break
         there = examined(observations, trial, mixture.mixture_weights)
         if there[0].score > mixture.score:
-            (mixture, jacobian), damping = there, max(damping / 5, 1e-7)
+            (mixture, slopes), damping = there, max(damping / 5, 1e-7)
         else:
             damping = max(damping * 10, 0.1)
-    return mixture, jacobian, trial
+    return mixture, slopes, trial
 
 
 def roughly(observations: TfObservations, start: np.ndarray) -> Mixture:

@@ -1,18 +1,18 @@
-"""How loud each source is at each frequency, and when it sounds."""
+"""How loud each source is at each frequency: covariance matrix fitting with known positions.
+
+C ≈ Σₛ pₛ gₛgₛᴴ + ρΓ + σI, in non-negative least squares (Yardibi et al., JASA 123, 2008).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
+from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
 
 #: How firmly a power is held to its share of the bins, where the cross-spectra leave it open.
 _HOLD = 0.02
-#: A source sounds while its evidence is over this share of its usual peak.
-_ACTIVE = 0.15
-#: Pauses up to this many seconds are part of an utterance.
-PAUSE_SECONDS = 0.3
 
 
 class Powers(NamedTuple):
@@ -23,32 +23,21 @@ class Powers(NamedTuple):
     reverberant: float  #: at the mean microphone
 
 
-def owners(
-    cacg: CacgModel, positions: np.ndarray, phases: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """(F, S, T) probability that each bin of (F, T, M) frames is a source's.
-
-    Each frame has its own shares, which the bins with the (F, T) ``weights`` set.
-    """
-    odds = cacg.ratios(positions, cacg.whitened(phases))
-    shares = np.full((len(positions) + 1, odds.shape[2]), 1, np.float32)
-    for _ in range(3):
-        posterior = odds * shares[:-1]
-        posterior /= (posterior.sum(axis=1) + shares[-1])[:, None]
-        mass = np.einsum("fst,ft->st", posterior, weights)
-        shares = np.vstack([mass, np.maximum(weights.sum(axis=0) - mass.sum(axis=0), 0)]) + 0.1
-    return posterior
+def cross_spectra(spectra: np.ndarray) -> np.ndarray:
+    """(F, M, M) sums over (F, T, M) spectra."""
+    return (spectra.mT @ spectra.conj()).astype(complex)
 
 
 def powers(
-    cacg: CacgModel, positions: np.ndarray, csm: np.ndarray, shares: np.ndarray, frame_m: float
+    cacg: CacgModel, positions: np.ndarray, csm: np.ndarray, shares: np.ndarray, stft: Stft
 ) -> Powers:
     """Fit (F, M, M) cross-spectra with the sources, a diffuse field and each channel's noise.
 
-    ``shares`` is the (F, S) part of the power in each source's bins. ``frame_m`` is how far sound
-    travels in a frame, which sets how much coherence a delay between two microphones costs.
+    ``shares`` is the (F, S) part of the power in each source's bins. The length of a frame sets
+    how much coherence a delay between two microphones costs.
     """
     site, count = cacg.site, len(positions)
+    frame_m = stft.size / stft.rate * site.speed_of_sound
     green, paths = (
         site.green(positions, cacg.k),
         site.propagation.paths(positions, site.microphones),
@@ -85,15 +74,17 @@ def powers(
     )
 
 
-def intervals(evidence: np.ndarray, first: float, step: float) -> np.ndarray:
-    """(n, 2) starts and ends in seconds, from (T,) evidence at ``first`` and every ``step`` on."""
-    peaks = np.sort(evidence)[::-1]
-    usual = peaks[np.searchsorted(np.cumsum(peaks**2), 0.5 * (peaks**2).sum())]
-    active = np.flatnonzero(evidence > _ACTIVE * usual)
-    if not active.size:
-        return np.zeros((0, 2))
-    breaks = np.flatnonzero(np.diff(active) * step > PAUSE_SECONDS)
-    ends = np.column_stack(
-        [active[np.append(0, breaks + 1)] - 0.5, active[np.append(breaks, -1)] + 0.5]
-    )
-    return first + step * ends
+def direct_powers(
+    cacg: CacgModel,
+    positions: np.ndarray,
+    spectra: np.ndarray,
+    shares: np.ndarray,
+    stft: Stft,
+    column_s: float,
+) -> np.ndarray:
+    """(S,) mean powers in Pa²·m² over (F, T, M) columns, from the loudest third of the frequencies."""
+    power = energy(spectra).sum(axis=1, dtype=float)
+    loud = np.sort(np.argsort(-power)[: len(power) // 3 + 1])
+    parts = powers(cacg.part(loud), positions, cross_spectra(spectra[loud]), shares[loud], stft)
+    scale = len(stft.frequencies) / len(power) * stft.hop_seconds / (column_s * spectra.shape[1])
+    return parts.sources.sum(axis=0) * scale * power.sum() / (power[loud].sum() + 1e-300)

@@ -10,7 +10,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.models.backgrounds import BACKGROUNDS, Background, recording
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.measurement import Measurement
-from sfd_keras.solvers.count import count_and_fit
+from sfd_keras.solvers.count import FEW_CHANNELS, count_and_fit
 from sfd_keras.solvers.gridless import grow
 
 AUTO = "auto"
@@ -18,7 +18,7 @@ AUTO = "auto"
 SETTLED = 0.02
 #: A kind is tried from this much evidence on, and taken from 1.
 _WORTH_TRYING = 0.5
-_PROBED_SOURCES, _PROBED_SCENES, _FEW = 3, 5, 16
+_PROBED_SOURCES, _PROBED_SCENES = 3, 5
 
 Kind = type[Background]
 Locate = Callable[[Problem], np.ndarray]
@@ -79,6 +79,15 @@ def _is_plain(plain: Problem, found: np.ndarray) -> bool:
     return 0 < found.shape[1] <= _PROBED_SOURCES and not plain.site.region.pins(found).any()
 
 
+def _evidence(kind: Kind, plain: Problem, fits: list[np.ndarray], has_diagonal: bool) -> float:
+    """The most that any of the fits leaves for a kind. The first is the one that was counted."""
+    if kind.is_sound and not fits[0].size:
+        # Sources fitted to mere noise leave a residual that can pass for a room's, so the room
+        # must be clear without any.
+        return kind.evidence(plain.observed(fits[0], has_diagonal)) * _WORTH_TRYING
+    return max(kind.evidence(plain.observed(each, has_diagonal)) for each in fits)
+
+
 def likeliest(
     plain: Problem, found: np.ndarray, counted: bool, has_diagonal: bool
 ) -> tuple[Problem, np.ndarray] | None:
@@ -89,18 +98,11 @@ def likeliest(
     """
     fits = [found, *_probes(plain)] if counted and not _is_plain(plain, found) else [found]
 
-    def evidence_for(kind: Kind) -> float:
-        if kind.is_sound and not found.size:
-            # Sources fitted to mere noise leave a residual that can pass for a room's, so the room
-            # must be clear without any.
-            return kind.evidence(plain.observed(found, has_diagonal)) * _WORTH_TRYING
-        return max(kind.evidence(plain.observed(each, has_diagonal)) for each in fits)
-
-    trials = [(evidence_for(kind), kind) for kind in BACKGROUNDS.values()]
+    trials = [(_evidence(kind, plain, fits, has_diagonal), kind) for kind in BACKGROUNDS.values()]
     for evidence, kind in sorted(trials, key=lambda trial: (trial[1].is_sound, -trial[0])):
         if evidence > _WORTH_TRYING:
             problem, there = settle(plain, kind, fits[len(fits) > 1], count_and_fit, has_diagonal)
-            if not counted and there.shape[1] <= found.shape[1] and plain.channels <= _FEW:
+            if not counted and there.shape[1] <= found.shape[1] and plain.channels <= FEW_CHANNELS:
                 whitely = count_and_fit(plain)  # whitening leaves few microphones little
                 there = whitely if _is_plain(plain, whitely) else there
             if kind.evidence(plain.observed(there, has_diagonal)) > 1:

@@ -12,7 +12,7 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.gridless import gridless, polish
 from sfd_keras.solvers.rgf import reciprocity_gap
 from sfd_keras.solvers.sparse import matching_pursuit
-from sfd_keras.store.catalogue import Model
+from sfd_keras.store.catalogue import PAPER_LAYERS, Model
 
 
 class Located(NamedTuple):
@@ -71,7 +71,7 @@ def _rgf(order: int, problem: Problem, sources: int, _model: Model | None) -> Lo
 
 
 METHODS = {
-    "network": Method("The paper's Proposed: the two networks alone", _network, "network"),
+    "network": Method("The two networks alone", _network, "network"),
     "hybrid": Method("The networks, then refinement", _hybrid, "network", refined=True),
     "gridless": Method(
         "Greedy search, then refinement",
@@ -80,9 +80,13 @@ METHODS = {
         one_snapshot=False,
         any_propagation=True,
     ),
+    PAPER_LAYERS: Method("The paper's Proposed, with its own layers", _network, PAPER_LAYERS),
     "baseline": Method("The paper's Baseline: one network", _network, "baseline", least_sources=2),
     "position-loss": Method(
-        "The paper's Proposed (L_base)", _network, "position-loss", least_sources=2
+        "Two stages with the paper's position loss, L_base",
+        _network,
+        "position-loss",
+        least_sources=2,
     ),
     "sparse": Method(
         "OMP on a 0.1 m grid", partial(_sparse, 0.1), one_snapshot=False, any_propagation=True
@@ -111,5 +115,5 @@ def check_sources(name: str, sources: int) -> None:
 def method_named(name: str) -> Method:
     """The registry's entry."""
     if not isinstance(name, str) or name not in METHODS:
-        raise InputError(f"there is no method {name!r}; choose from {', '.join(METHODS)}")
+        raise InputError(f"there is no method {name!r}; choose from {', '.join(SUMMARIES)}")
     return METHODS[name]

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
+from sfd_keras.dsp.channels import name_channels
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.pipeline.measurement import name_channels
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,12 @@ class Plan(NamedTuple):
     model: str | None
     problem: Problem
     locate: Callable[[Problem], np.ndarray]
-    is_served: bool = False
+    session: Any = None  #: with a server
+
+    @property
+    def is_served(self) -> bool:
+        """Whether a server finds the positions."""
+        return self.session is not None
 
     @property
     def refined(self) -> bool:
@@ -101,16 +106,17 @@ def _check_served(request: Request) -> None:
 
 
 def _served(request: Request, name: str, count: int, url: str, timeout: float) -> Plan:
-    from sfd_keras.serving.client import ServedModel, Wanted
+    from sfd_keras.serving.client import ServedModel, Session, Wanted
 
     observed, k = request.measurement, request.wavenumbers[0]
     name = name if observed.has_phase else "gridless"
     wanted = Wanted(name, observed.microphones, observed.frequencies[0], k, count, request.region)
     served = ServedModel.connect(url, wanted, timeout)
+    session = Session(url, wanted, served)
     return Plan(
         served.method,
         served.url,
         request.problem(served.offer.site.region),
-        lambda problem: served.locate(problem.data[:, 0], k),
-        is_served=True,
+        lambda problem: session.locate(problem.data[:, 0], k),
+        session,
     )

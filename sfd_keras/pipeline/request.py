@@ -14,16 +14,13 @@ from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive, whole
+from sfd_keras.dsp.factors import LARGEST, SMALLEST
+from sfd_keras.dsp.statistics import Statistics
+from sfd_keras.io.wiring import check_channel_count
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.background import AUTO, Kind, as_background
-from sfd_keras.pipeline.measurement import (
-    LARGEST,
-    SMALLEST,
-    Measurement,
-    assemble,
-    check_channel_count,
-)
+from sfd_keras.pipeline.measurement import Measurement, assemble
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.reading import read_recording
 
@@ -65,7 +62,7 @@ class Request:
             measurement, scenes = pressure, None
         else:
             measurement, scenes = _from_arrays(pressure, microphones, frequency)
-        by_bins = method == BROADBAND if method != "auto" else measurement._passing
+        by_bins = method == BROADBAND if method != "auto" else measurement._choice.nonstationary
         if sources is not None and by_bins:
             sources = whole(sources, "the source count", 1, limits.SOURCES)
         elif sources is not None:
@@ -83,6 +80,9 @@ class Request:
         wavenumbers = 2 * np.pi * measurement.frequencies / speed
         array = array_of(measurement.microphones)
         check_scale(array.aperture, wavenumbers.max())
+        stated = as_propagation(propagation)
+        if measurement._propagation.is_coincident and not stated.is_default:
+            raise InputError(f"a B-format recording cannot be combined with {stated}; drop that")
         return cls(
             measurement,
             measurement.data[None] if scenes is None else scenes[:, None, None],
@@ -92,7 +92,7 @@ class Request:
             speed,
             wavenumbers,
             array,
-            as_propagation(propagation),
+            measurement._propagation if stated.is_default else stated,
             bool(by_bins),
             method,
             _background(background, measurement, bool(by_bins)),
@@ -104,6 +104,16 @@ class Request:
             self.array, self.region or fallback, self.propagation, self.speed_of_sound
         )
         return site.at(self.wavenumbers)
+
+    @property
+    def recording(self) -> Statistics:
+        """What was gathered of the time signals."""
+        if self.measurement._recording is None:
+            raise InputError(
+                "this needs time signals, and the data are spectra or impulse responses; give the "
+                "recording itself, or decompose these with --method gridless"
+            )
+        return self.measurement._recording
 
     def problem(self, fallback: Region | None = None) -> Problem:
         """The problem at that site, in white noise."""

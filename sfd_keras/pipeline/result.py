@@ -1,8 +1,8 @@
-"""The one type that every method returns."""
+"""What every method returns, as plain data. ``sfd.Decomposition`` is this, and can be drawn."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,47 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
-from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.dsp.channels import finite
+from sfd_keras.io.source import SampleSource
+from sfd_keras.models.arrivals import Arrival
 from sfd_keras.models.backgrounds import Observed
+from sfd_keras.models.kernels import Kernel, best_kernel
 from sfd_keras.models.reverberation import reverberant_field
+from sfd_keras.models.whole_field import FixedKernels, ResponseField
 from sfd_keras.pipeline.measurement import Measurement
 
 _BLOCK_VALUES = 2**16
 
 
+@dataclass(frozen=True, eq=False)
+class SteadyFit:
+    """A coherent fit, whose amplitudes have phases."""
+
+    signals: np.ndarray  #: (F, K, S) amplitudes in Pa·m for each bin and column of the data
+    observed: np.ndarray  #: (F, K, M) those data in Pa
+    apart_from: str = ""  #: what ``explained`` leaves out, for people
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseFit(SteadyFit):
+    """The same for the direct sounds and early reflections in impulse responses."""
+
+    arrivals: tuple[Arrival, ...] = ()  #: the direct sounds together, then each reflection
+
+
+@dataclass(frozen=True, eq=False)
+class BroadbandFit:
+    """A mixture's fit, which knows powers and no phases."""
+
+    signals: np.ndarray  #: (F, 1, S) real amplitudes in Pa·m
+    observed: np.ndarray  #: (F, K, M) the weighted phases that it was fitted to
+    is_steady: np.ndarray  #: (S,)
+    gains: np.ndarray | float  #: (M,) the factors that matched the channels' gains
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Decomposition:
+class Result:
     """Point sources, strongest first. For B scenes, per-scene values gain a leading axis B."""
 
     positions: np.ndarray  #: (S, 3) in m
@@ -45,9 +75,11 @@ class Decomposition:
     activity_s: list[np.ndarray] | None = None
     #: For one scene: each source's parent, counted from 1, if it is a reflection; else None.
     reflection_of: list[int | None] | None = None
-    _signals: np.ndarray  #: (F, K, S) amplitudes in Pa·m for each bin and column of the data
-    _heard: np.ndarray  #: (F, K, M) those data in Pa
-    _apart_from: str | None = None  #: what ``explained`` leaves out, for people
+    #: For impulse responses: (S,) when each sound reaches the array's centre, in seconds.
+    delay_s: np.ndarray | None = None
+    #: What was chosen, and what holds for every recording of this array.
+    notes: list[str] = dataclasses.field(default_factory=list)
+    _fit: SteadyFit | BroadbandFit
     _site: ArrayModel
     _measurement: Measurement
 
@@ -90,12 +122,15 @@ class Decomposition:
         """(S,) complex peak amplitudes in Pa·m.
 
         Without ``has_phase``, each magnitude holds the source's whole power, and the phases are
-        only relative, those of the strongest coherent component.
+        only relative, those of the strongest coherent component. ``broadband`` knows no phases, and
+        gives real magnitudes.
         """
+        if isinstance(self._fit, BroadbandFit):
+            return np.sqrt(energy(self._fit.signals, (0, 1)))
         if self.has_phase:
-            return self._signals[..., 0, 0, :]
-        phase = np.angle(self._signals[self._strongest_bin, 0])
-        return np.sqrt(energy(self._signals, (0, 1))) * np.exp(1j * (phase - phase[:1]))
+            return self._fit.signals[..., 0, 0, :]
+        phase = np.angle(self._fit.signals[self._strongest_bin, 0])
+        return np.sqrt(energy(self._fit.signals, (0, 1))) * np.exp(1j * (phase - phase[:1]))
 
     @property
     def levels_db(self) -> np.ndarray:
@@ -105,7 +140,7 @@ class Decomposition:
     @property
     def spectra_db(self) -> np.ndarray:
         """(S, F) the same level in each bin."""
-        return level_db(np.sqrt(energy(self._signals, -2))).mT
+        return level_db(np.sqrt(energy(self._fit.signals, -2))).mT
 
     @property
     def _phase_std_deg(self) -> np.ndarray:
@@ -114,59 +149,121 @@ class Decomposition:
         green, jacobian = (each[0] for each in self._site.green_and_jacobian(self.positions, k))
         power = energy(green)
         turning = (jacobian @ green.conj()[..., None])[..., 0].imag / power[:, None]
-        noise = energy(self._heard[0, 0] - self.amplitudes @ green) / len(self.channels)
+        noise = energy(self._fit.observed[0, 0] - self.amplitudes @ green) / len(self.channels)
         direct = noise / (2 * power * np.abs(self.amplitudes) ** 2 + 1e-300)
         return np.degrees(np.sqrt(variance_along(self.position_covariance, turning) + direct))
 
     @property
     def _strongest_bin(self) -> int:
-        return 0 if self.has_phase else int(energy(self._signals, (1, 2)).argmax())
+        return 0 if self.has_phase else int(energy(self._fit.signals, (1, 2)).argmax())
+
+    @property
+    def _sound(self) -> SampleSource:
+        """The samples of its channels."""
+        assert self._measurement._recording is not None
+        sound = self._measurement._recording.sound(self.channels)
+        return dataclasses.replace(sound, gains=sound.gains * getattr(self._fit, "gains", 1))
+
+    @functools.cached_property
+    def _response_field(self) -> ResponseField | None:
+        responses = self._measurement._responses
+        if responses is None or not isinstance(self._fit, ResponseFit):
+            return None
+        return ResponseField(self._site, responses.rate, responses.values, self._fit.arrivals)
+
+    @functools.cached_property
+    def _recorded_field(self) -> tuple[FixedKernels, float]:
+        """The whole field's filters, fitted to the loudest of its samples, and their held-out SDR."""
+        blocks = (each.astype(float) for each in finite(self._sound.blocks("fitting the field")))
+        values = max(blocks, key=lambda block: energy(block, None))
+        values = values - values.mean(axis=1, keepdims=True)
+        kernels = FixedKernels.fitted(self._site, self._sound.rate, values, self.positions)
+        left = energy(values - kernels.held_out(values), None)
+        return kernels, float(10 * np.log10(energy(values, None) / (left + 1e-300)))
+
+    @functools.cached_property
+    def _kernels(self) -> list[tuple[Kernel | None, float]]:
+        """For each scene: a kernel that predicts better than sources in a room do, and the error."""
+        index, positions = self._strongest_bin, self.positions
+        k = self._site.wavenumbers(self.frequencies[[index]])
+        data = self._fit.observed[..., [index], :, :]
+        scenes = zip(data, positions, strict=True) if positions.ndim == 3 else [(data, positions)]
+        found = [best_kernel(self._site, k, *scene) for scene in scenes]
+        return [(own if own.width or own.sources is None else None, left) for own, left in found]
+
+    @functools.cached_property
+    def held_out_db(self) -> Any:
+        """The SDR in dB with which the whole field predicts microphones left out: a float, or (B,).
+
+        It is worked out when it is first asked for. Between the microphones the field is at least
+        about as good, and far from them it does not hold.
+        """
+        if self._response_field:
+            return self._response_field.held_out_db
+        if isinstance(self._fit, BroadbandFit):
+            return self._recorded_field[1]
+        values = -10 * np.log10([max(left, 1e-30) for _, left in self._kernels])
+        return values if self.positions.ndim == 3 else float(values[0])
 
     def field(self, points: Any, reverberation: bool = False) -> np.ndarray:
         """Complex peak pressure in Pa, (N,), at (N, 3) points in m.
 
         Without ``has_phase``, it is the strongest coherent component in the strongest bin, and its
         overall phase is arbitrary. It is zero inside a rigid sphere and behind a wall.
+        ``broadband`` knows no phases: its field is real, the root of the sources' summed powers.
 
-        With ``reverberation``, the room's part is added to the sources'. That holds only among the
-        microphones, and only if they are dense enough; a warning says when they are not.
+        With ``reverberation`` it is the whole field: the sources with the room's part, or a plain
+        kernel where that predicts better. It holds among the microphones, as ``held_out_db`` says.
         """
         where, site, index = as_points(points), self._site, self._strongest_bin
+        if isinstance(self._fit, BroadbandFit):
+            if reverberation:
+                raise InputError(
+                    "only a steady sound has a reverberant field; give --freq, or use render"
+                )
+            return self._magnitude(where)
         k = wavenumber(self.frequencies[index], self.speed_of_sound)
-        amplitudes = self._signals[..., index, 0, :]
+        amplitudes = self._fit.signals[..., index, 0, :]
         field = np.zeros((*amplitudes.shape[:-1], len(where)), complex)
         rows = np.flatnonzero(~site.propagation.solid(where))
         size = max(_BLOCK_VALUES // max(amplitudes.size, 1), 1)
         for block in (rows[first : first + size] for first in range(0, len(rows), size)):
             field[..., block] = site.field(self.positions, amplitudes, where[block], k)
         if reverberation:
-            field[..., rows] += self._reverberant(where[rows])
+            field[..., rows] = self._whole(where[rows], field[..., rows])
         return field
 
-    def plot(self, path: str | Path | None = None, force: bool = False) -> Any:
-        """Draw a single scene, as ``--plot`` does. Returns Matplotlib's figure, or None for a page.
+    def _whole(self, points: np.ndarray, direct: np.ndarray) -> np.ndarray:
+        index = self._strongest_bin
+        if responses := self._response_field:
+            values = responses.at(points)
+            times = np.arange(values.shape[1]) / responses.rate
+            return values @ np.exp(-2j * np.pi * self.frequencies[index] * times)
+        whole = np.atleast_2d(direct + self._reverberant(points))
+        data = self._fit.observed[..., index, :1, :].reshape(len(whole), 1, 1, -1)
+        k = self._site.wavenumbers(self.frequencies[[index]])
+        for row, (kernel, _) in enumerate(self._kernels):
+            if kernel:
+                whole[row] = kernel.field(k, data[row], points)[0, 0]
+        return whole.reshape(direct.shape)
 
-        ``path`` ends in .png, .pdf, .svg or .html, and is replaced only with ``force``. Without it
-        nothing is written.
-        """
-        from sfd_keras.output.drawing import FORMATS, draw
-
-        if self.positions.ndim == 3:
-            raise InputError("a batch cannot be drawn; decompose one of its scenes")
-        if path is not None:
-            files.check_writable(path := Path(path), force, FORMATS)
-        return draw(self, path)
+    def _magnitude(self, points: np.ndarray) -> np.ndarray:
+        site, total = self._site, np.zeros(len(points))
+        rows, powers = ~site.propagation.solid(points), self._fit.signals[:, 0] ** 2
+        for part in np.array_split(np.arange(len(powers)), min(len(powers), 8)):
+            k = site.wavenumbers(self.frequencies[part]).mean(keepdims=True)
+            green = site.propagation.green(self.positions, points[rows], k)[0]
+            total[rows] += powers[part].sum(axis=0) @ np.abs(green) ** 2
+        return np.sqrt(total)
 
     def _reverberant(self, points: np.ndarray) -> np.ndarray:
-        if self.activity_s is not None:
-            raise InputError("only a steady sound has a reverberant field; give --freq or --band")
         bins = slice(self._strongest_bin, self._strongest_bin + 1)
         k = 2 * np.pi * self.frequencies[bins] / self.speed_of_sound
         data, signals, green = (
             each if self.positions.ndim == 3 else each[None]
             for each in (
-                self._heard[..., bins, :, :],
-                self._signals[..., bins, :1, :],
+                self._fit.observed[..., bins, :, :],
+                self._fit.signals[..., bins, :1, :],
                 self._site.green(self.positions, k),
             )
         )

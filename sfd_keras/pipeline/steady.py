@@ -1,5 +1,6 @@
 """Steady sound: one scene or a batch, from a plan to a judged result."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +11,15 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline import background as backgrounds
 from sfd_keras.pipeline.diagnostics import room
 from sfd_keras.pipeline.diagnostics.aliasing import aliasing, rivals
-from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_warnings
-from sfd_keras.pipeline.diagnostics.geometry import ambiguities
+from sfd_keras.pipeline.diagnostics.fit import POOR_FIT, batch_warnings, scene_warnings
+from sfd_keras.pipeline.diagnostics.geometry import ambiguities, limits_of, sorted_out
 from sfd_keras.pipeline.diagnostics.mistakes import mistakes
 from sfd_keras.pipeline.diagnostics.reflections import reflections
 from sfd_keras.pipeline.methods import METHODS
 from sfd_keras.pipeline.misfits import leave_out_misfits
 from sfd_keras.pipeline.plan import Plan
 from sfd_keras.pipeline.request import Request
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.pipeline.result import Result, SteadyFit
 from sfd_keras.solvers.count import count_and_fit
 from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.solvers.lobes import aliases
@@ -80,6 +81,21 @@ def _asked(request: Request, plan: Plan) -> tuple[Problem, np.ndarray]:
     return backgrounds.settle(plain, given, start, plan.locate, request.measurement._has_diagonal)
 
 
+def _in_named(request: Request, plan: Plan) -> _Answer:
+    """In the background that was asked for, without the channels that misfit in white noise."""
+    given, kept, warnings = request.background, np.arange(plan.problem.channels), list[str]()
+    assert given is not None
+    if given.is_sound or isinstance(given, Background):  # any other allows for such channels itself
+        white, mistaken = _in_white(request, plan)
+        if white.warnings and not mistaken:
+            kept, warnings = white.kept, white.warnings
+            plan = white.plan._replace(problem=plan.problem.keeping(kept))
+            request = replace(
+                request, background=given.keeping(kept) if isinstance(given, Background) else given
+            )
+    return _Answer(plan, _completed(plan, *_asked(request, plan)), kept, warnings)
+
+
 def _by_likelihood(request: Request, plan: Plan) -> _Answer:
     white, mistaken = _in_white(request, plan)
     solution, counted = white.solution, request.sources is None
@@ -105,15 +121,14 @@ def _by_likelihood(request: Request, plan: Plan) -> _Answer:
     return white._replace(plan=plan, solution=_completed(plan, problem, found))
 
 
-def decompose_scene(request: Request, plan: Plan) -> Decomposition:
+def decompose_scene(request: Request, plan: Plan) -> Result:
     """One scene, with every warning."""
     if request.background is None:
         answer = _by_likelihood(request, plan)
     elif request.background.is_default:
         answer = _in_white(request, plan)[0]
     else:
-        solution = _completed(plan, *_asked(request, plan))
-        answer = _Answer(plan, solution, np.arange(plan.problem.channels), [])
+        answer = _in_named(request, plan)
     plan, whole, kept, warnings = answer
     solution, outside = room.without_outsiders(whole) if request.sources is None else (whole, [])
     parents, mirrored = reflections(solution)
@@ -125,7 +140,7 @@ def decompose_scene(request: Request, plan: Plan) -> Decomposition:
     )
 
 
-def decompose_batch(request: Request, plan: Plan) -> Decomposition:
+def decompose_batch(request: Request, plan: Plan) -> Result:
     """Independent scenes in one background, with a summary of their troubles."""
     if request.background is None or request.background.is_default:
         problem, found = plan.problem, plan.locate(plan.problem)
@@ -171,8 +186,8 @@ def _values(solution: Solution) -> dict[str, Any]:
         "position_covariance": solution.covariance,
         "explained": np.clip(1 - left / total, 0, 1) * bool(solution.positions.size),
         "misfit": misfit * problem.channels / total[:, None],
-        "_heard": observed * size,
-        "_signals": solution.amplitudes * size,
+        "observed": observed * size,
+        "signals": solution.amplitudes * size,
     }
     if problem.background.is_sound and solution.positions.size:
         ratio = energy(observed - residual, (1, 2, 3)) / np.maximum(left, 1e-12 * total)
@@ -187,13 +202,24 @@ def _result(
     values: dict[str, Any],
     warnings: list[str],
     kept: np.ndarray | slice,
-) -> Decomposition:
+) -> Result:
     measurement, site = request.measurement, problem.site
     positions = None if request.is_batch else values["positions"]
-    ambiguous = ambiguities(site, request.region is not None, positions)
-    return Decomposition(
+    is_given, background = request.region is not None, problem.background
+    if positions is None:
+        limits = ambiguities(site, is_given)
+    else:
+        limits = limits_of(site, is_given, positions, values["position_covariance"])
+    limits, notes = sorted_out(site, limits)
+    apart_from = "" if background.is_sound else background.apart_from
+    fit = SteadyFit(values.pop("signals"), values.pop("observed"), apart_from)
+    said = sorted(
+        [*measurement.warnings, *warnings], key=lambda each: not each.startswith(POOR_FIT)
+    )
+    return Result(
         **values,
-        warnings=[*measurement.warnings, *warnings, *ambiguous],
+        warnings=said + limits,
+        notes=notes,
         method=plan.method,
         model=plan.model,
         region=site.region,
@@ -204,7 +230,7 @@ def _result(
         microphones=measurement.microphones[kept],
         channels=measurement.channels[kept],
         background=problem.background.name,
-        _apart_from=None if problem.background.is_sound else problem.background.apart_from or None,
+        _fit=fit,
         _site=site,
         _measurement=measurement,
     )

@@ -31,7 +31,7 @@ _LOOK_AHEAD = 3
 _MOST_COUNTED = 16
 #: Up to this many microphones are few. Then a source takes this share of all the energy, and this
 #: many times the strongest pattern's. No more than so many snapshots are believed.
-_FEW, _LEAST_SHARE_OF_FEW, _OVER_THE_REST, _MOST_LOOKS = 16, 0.01, 1.5, 100
+FEW_CHANNELS, _LEAST_SHARE_OF_FEW, _OVER_THE_REST, _MOST_LOOKS = 16, 0.01, 1.5, 100
 #: With more microphones, the independent patterns in the residual count as snapshots, up to this
 #: many, for a source that takes this share of all the energy. Extended sources need that.
 _MOST_PATTERNS, _LEAST_SHARE_OF_MANY = 4, 0.04
@@ -42,7 +42,7 @@ def stands_out(problem: Problem, gain: float, residual: np.ndarray, count: int) 
     share = gain / (gain + energy(residual, None) + 1e-300)
     if share > false_alarm_threshold(problem, count):
         return True
-    is_few = problem.channels <= _FEW
+    is_few = problem.channels <= FEW_CHANNELS
     if problem.effective_snapshots < 2 or gain < (
         _LEAST_SHARE_OF_FEW if is_few else _LEAST_SHARE_OF_MANY
     ):
@@ -105,7 +105,7 @@ def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
 def _rough_count(problem: Problem) -> np.ndarray:
     """Rough positions, (1, S, 3), of the sources in a single scene. S may be 0."""
     most = min(max(most_sources(problem.channels) - 1, 1), _MOST_COUNTED)
-    if problem.channels <= _FEW and not problem.is_snapshot:
+    if problem.channels <= FEW_CHANNELS and not problem.is_snapshot:
         most = most_sources(problem.channels, *problem.data.shape[1:3])
     fits, counted = [Fit.empty(1)], 0
     while len(fits) <= min(most, counted + _LOOK_AHEAD) and fits[-1].cost[0] > LEAST_SHARE:

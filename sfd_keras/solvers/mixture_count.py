@@ -4,6 +4,7 @@ The thresholds are tuned on simulated rooms. The usual false source is a second 
 which takes the bins that its reflections have bent.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +12,29 @@ import numpy as np
 from sfd_keras.models.mixture import Mixture, TfObservations, mixed, mixture_at, roughly
 from sfd_keras.solvers.proposals import proposer
 
-MOST_COUNTED = 12
-#: A source raises the score by this many nats a bin, and by this many standard errors over the
-#: frequencies, or by more if it is alone. Reverberation has another direction at each frequency.
-LEAST_GAIN, LEAST_BREADTH, LEAST_BREADTH_ALONE = 0.035, 2.1, 3.2
-#: In the moments in which it is heard, it has at least this share of the bins. An echo has not.
-LEAST_OWN = 0.225
-#: Two sources that are this alike must each have moments of their own, and a clear gain.
-ALIKE, OWN_IF_ALIKE, GAIN_IF_ALIKE = 0.55, 0.5, 0.15
-_MOMENT_SECONDS, _BANDS = 0.048, 60
-#: How many sources in a row may be added that are not real.
-_SPARE = 2
+
+@dataclass(frozen=True)
+class CountTuning:
+    """What makes a source real. Gains are in nats a bin."""
+
+    most: int = 12
+    gain: float = 0.035  #: by which it raises the score,
+    breadth: float = 2.1  #: in standard errors over the frequencies, at which reverberation varies
+    breadth_alone: float = 3.2  #: the same for a lone source,
+    narrow_gain: float = 0.2  #: unless it gains so much, as a chirp does
+    breadth_if_clear: float = 1.7  #: or three times that
+    own: float = (
+        0.225  #: its share of the bins in the moments in which it is heard; an echo has less
+    )
+    alike: float = 0.55  #: two sources so alike must each have
+    own_if_alike: float = 0.5  #: this share of their moments,
+    gain_if_alike: float = 0.15  #: and this gain
+    moment: float = 3.0  #: in frames
+    bands: int = 60
+    spare: int = 2  #: how many sources in a row may be added that are not real
+
+
+TUNING = CountTuning()
 
 
 class Merits(NamedTuple):
@@ -35,19 +48,29 @@ class Merits(NamedTuple):
     @property
     def stands_out(self) -> np.ndarray:
         """Whether there is sound from there, which may be another source's."""
-        least = LEAST_BREADTH if len(self.gain) > 1 else LEAST_BREADTH_ALONE
-        return (self.gain > LEAST_GAIN) & (self.breadth > least)
+        is_alone = len(self.gain) == 1 and self.gain[0] < TUNING.narrow_gain
+        least = TUNING.breadth_alone if is_alone else TUNING.breadth
+        if len(self.gain) == 1 and self.gain[0] > 3 * TUNING.narrow_gain:
+            least = TUNING.breadth_if_clear
+        return (self.gain > TUNING.gain) & (self.breadth > least)
 
     @property
     def real(self) -> np.ndarray:
         """Whether it counts."""
-        apart = (self.alike < ALIKE) | (self.own > OWN_IF_ALIKE) & (self.gain > GAIN_IF_ALIKE)
-        return self.stands_out & apart & ((self.own > LEAST_OWN) | (len(self.gain) == 1))
+        apart = (self.alike < TUNING.alike) | (self.own > TUNING.own_if_alike) & (
+            self.gain > TUNING.gain_if_alike
+        )
+        return self.stands_out & apart & ((self.own > TUNING.own) | (len(self.gain) == 1))
 
 
 def _own(observations: TfObservations, mixture: Mixture) -> np.ndarray:
     times, count = observations.bins.times.ravel(), len(mixture.mixture_weights)
-    moment = np.unique(np.floor(times / _MOMENT_SECONDS), return_inverse=True)[1]
+    k, speed = observations.whole.k, observations.cacg.site.speed_of_sound
+    frame_s = 2 * np.pi / (speed * (k[1] - k[0])) if len(k) > 1 else 1
+    seconds = (
+        TUNING.moment * frame_s / (1 if observations.whole.is_compact else max(len(k) / 120, 1))
+    )
+    moment = np.unique(np.floor(times / seconds), return_inverse=True)[1]
     odds = np.vstack([mixture.odds.transpose(1, 0, 2).reshape(count, -1), np.ones(len(times))])
     weights, mass = observations.weights.ravel(), np.zeros((count + 1, moment.max() + 1))
     for _ in range(5):
@@ -70,7 +93,9 @@ def merits(observations: TfObservations, mixture: Mixture) -> Merits:
             weights, mixture.positions[others], mixture.odds[:, others], mixture_weights, 2
         )
         gains[index] = (weights * np.log(mixture.total / rest.total)).sum(axis=1)
-    bands = np.add.reduceat(gains, np.arange(0, len(weights), max(len(weights) // _BANDS, 1)), 1)
+    bands = np.add.reduceat(
+        gains, np.arange(0, len(weights), max(len(weights) // TUNING.bands, 1)), 1
+    )
     steering, mass = observations.cacg.steering(mixture.positions), weights.sum(axis=1) + 1e-30
     alike = np.tensordot(mass / mass.sum(), np.abs(steering @ steering.conj().mT) ** 2, 1)
     return Merits(
@@ -100,23 +125,23 @@ def _promising(observations: TfObservations, mixture: Mixture, start: np.ndarray
     tried = mixed(
         observations.weights, start, odds, np.append(0.9 * mixture.mixture_weights, 0.1), 3
     )
-    return bool(tried.score - mixture.score > 0.15 * LEAST_GAIN * observations.weights.sum())
+    return bool(tried.score - mixture.score > 0.15 * TUNING.gain * observations.weights.sum())
 
 
 def find(
-    observations: TfObservations, sources: int | None, spare: int = _SPARE
+    observations: TfObservations, sources: int | None, spare: int = TUNING.spare
 ) -> tuple[Mixture, Merits]:
     """A rough fit of that many sources, or of as many as are real. Less ``spare`` is quicker."""
     propose, mixture = proposer(observations), mixture_at(observations, np.zeros((0, 3)))
     judged, best, idle = merits(observations, mixture), 0, 0
-    for count in range(1, (sources or MOST_COUNTED) + spare + 1):
+    for count in range(1, (sources or TUNING.most) + spare + 1):
         start, needed = np.vstack([mixture.positions, propose(mixture)]), count <= (sources or 0)
-        if spare < _SPARE and not needed and not _promising(observations, mixture, start):
+        if spare < TUNING.spare and not needed and not _promising(observations, mixture, start):
             break
         trial = roughly(observations, start)
         if (
             not needed
-            and trial.score - mixture.score < 0.6 * LEAST_GAIN * observations.weights.sum()
+            and trial.score - mixture.score < 0.6 * TUNING.gain * observations.weights.sum()
         ):
             break
         mixture, judged = trial, merits(observations, trial)

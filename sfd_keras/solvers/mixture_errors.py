@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
     covariance: np.ndarray
 
 
-def _misfit(observations: TfObservations, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+def misfits(observations: TfObservations, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """(S,) the weight of each source's bins, and their mean of 1 - |gᴴz|²."""
     products = observations.cacg.steering(mixture.positions) @ observations.vectors.mT
     weights = mixture.posterior * observations.weights[:, None]
@@ -37,9 +37,9 @@ def _misfit(observations: TfObservations, mixture: Mixture) -> tuple[np.ndarray,
     return mass, np.maximum((weights * (1 - np.abs(products) ** 2)).sum(axis=(0, 2)) / mass, 1e-6)
 
 
-def _scatter(observations: TfObservations, jacobian: Slopes) -> np.ndarray:
+def _scatter(observations: TfObservations, slopes: Slopes) -> np.ndarray:
     """(S, 3, 3) covariance of the gradient, from stretches of time and from bands."""
-    pulls = jacobian.pulls.transpose(1, 2, 0, 3).reshape(*jacobian.pulls.shape[1:3], -1)
+    pulls = slopes.pulls.transpose(1, 2, 0, 3).reshape(*slopes.pulls.shape[1:3], -1)
     weights, total = observations.weights.ravel(), np.zeros((len(pulls), 3, 3))
     orders = np.argsort(observations.bins.times.ravel(), kind="stable"), np.arange(len(weights))
     for order, count in zip(orders, (_STRETCHES, _BANDS), strict=True):
@@ -59,10 +59,15 @@ def _capped(covariance: np.ndarray, widths: np.ndarray) -> np.ndarray:
 def _flat(
     site: ArrayModel, rays: np.ndarray, covariance: np.ndarray, misfit: np.ndarray
 ) -> np.ndarray:
-    """The covariance with the error in the angle from a flat array's plane, which is not linear."""
-    ranges, heading = np.linalg.norm(rays, axis=1), unit(rays)
-    sine = np.abs(heading @ site.front)
-    upward = unit(site.front - (heading @ site.front)[:, None] * heading)
+    """The covariance with the error in the angle from a flat array's plane, or from a line.
+
+    The array measures that angle's cosine, so the error is not linear.
+    """
+    ranges, heading, axes = np.linalg.norm(rays, axis=1), unit(rays), site.array.axes
+    within = axes[: site.array.dimensions]
+    aside = unit(heading - heading @ within.T @ within + 1e-9 * axes[len(within)])
+    sine = np.abs(np.vecdot(heading, aside))
+    upward = unit(aside - sine[:, None] * heading)
     cosine = np.sqrt(np.maximum(1 - sine**2, 0))
     linear = np.sqrt(np.abs(variance_along(covariance, upward))) / ranges
     shift = 2 * np.hypot(np.minimum(linear * sine, 0.1), FLAT_BIAS * misfit * cosine)
@@ -74,22 +79,22 @@ def _flat(
 
 
 def _covariance(
-    observations: TfObservations, mixture: Mixture, jacobian: Slopes, ranging: bool
+    observations: TfObservations, mixture: Mixture, slopes: Slopes, ranging: bool
 ) -> np.ndarray:
     site = observations.cacg.site
     rays, widths = mixture.positions - site.array.centre, extent(site.region)
-    free = np.broadcast_to(np.diag(widths > 0) * 1.0, jacobian.curvature.shape)
+    free = np.broadcast_to(np.diag(widths > 0) * 1.0, slopes.curvature.shape)
     outward, is_shell = (
         unit(rays)[:, :, None] * unit(rays)[:, None],
         isinstance(site.region, DoaRegion),
     )
     if is_shell and not ranging:
         free = np.eye(3) - outward
-    inverse = np.linalg.pinv(free @ jacobian.curvature @ free, 1e-13, hermitian=True)
-    mass, misfit = _misfit(observations, mixture)
-    covariance = _WIDENING * inverse @ _scatter(observations, jacobian) @ inverse
+    inverse = np.linalg.pinv(free @ slopes.curvature @ free, 1e-13, hermitian=True)
+    mass, misfit = misfits(observations, mixture)
+    covariance = _WIDENING * inverse @ _scatter(observations, slopes) @ inverse
     covariance += (BIAS * mass * misfit)[:, None, None] * inverse
-    if site.mirrored and site.array.is_small:
+    if (site.mirrored or site.circular) and observations.whole.is_compact and is_shell:
         covariance = _flat(site, rays, covariance, misfit)
     if is_shell and not ranging:
         covariance = _capped(covariance, np.linalg.norm(rays, axis=1))
@@ -102,19 +107,22 @@ def finish(
 ) -> Fitted:
     """The fit from (S, 3) rough positions, S > 0. A range that stays open keeps its start."""
     site = observations.cacg.site
-    mixture, jacobian, _ = refine(observations, start, tolerance)
-    covariance = _covariance(observations, mixture, jacobian, False)
-    if not (ranging and isinstance(site.region, DoaRegion)):
+    mixture, slopes, _ = refine(observations, start, tolerance)
+    is_wide = not observations.whole.is_compact
+    covariance = _covariance(observations, mixture, slopes, is_wide)
+    if (
+        is_wide
+        or site.propagation.is_coincident
+        or not (ranging and isinstance(site.region, DoaRegion))
+    ):
         return Fitted(mixture, covariance)
     rays = mixture.positions - site.array.centre
-    mass, misfit = _misfit(observations, mixture)
-    least = (
-        BIAS * mass * misfit / variance_along(jacobian.curvature, unit(rays)) / energy(rays) ** 2
-    )
+    mass, misfit = misfits(observations, mixture)
+    least = BIAS * mass * misfit / variance_along(slopes.curvature, unit(rays)) / energy(rays) ** 2
     if (site.array.dimensions == 1 and len(site.array) < 4) or least.min() > _HOPELESS**2:
         return Fitted(mixture, covariance)
-    ranged, jacobian, _ = refine(observations, mixture.positions, tolerance, ranging=True)
-    theirs = _covariance(observations, ranged, jacobian, True)
+    ranged, slopes, _ = refine(observations, mixture.positions, tolerance, ranging=True)
+    theirs = _covariance(observations, ranged, slopes, True)
     known = ~open_range(site, ranged.positions, theirs) & ~site.region.pins(ranged.positions)
     positions = np.where(known[:, None], ranged.positions, mixture.positions)
     return Fitted(

@@ -24,7 +24,8 @@ Propose = Callable[[Mixture], np.ndarray]
 
 def _directions(site: ArrayModel, k: float) -> np.ndarray:
     array = site.array
-    count = int(np.clip(4 * (k * array.aperture) ** 2, 300, 2000))
+    width = len(array) ** 0.5 * 3 if site.propagation.is_coincident else k * array.aperture
+    count = int(np.clip(4 * width**2, 300, 2000))
     rays = fibonacci_spiral(count)
     if site.circular:
         rays = direction(np.linspace(0, np.pi, 62)[1:-1], np.zeros(60)) @ array.axes
@@ -35,11 +36,10 @@ def _directions(site: ArrayModel, k: float) -> np.ndarray:
     return points[held] if held.any() else site.project(points)
 
 
-@functools.lru_cache(maxsize=2)
-def _grid(cacg: CacgModel) -> tuple[np.ndarray, np.ndarray]:
-    """(N, 3) points, and their (F, N, M) steering vectors at the first few frequencies."""
+@functools.lru_cache(maxsize=4)
+def _grid(cacg: CacgModel, last: int) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 3) points, and their (F, N, M) steering vectors at the ``last`` lowest frequencies."""
     site, k = cacg.site, cacg.k
-    last = max(int(np.searchsorted(k * site.array.aperture, _WIDEST)), len(k) // 4, 1)
     top = float(k[last - 1])
     points = (
         _directions(site, top)
@@ -49,8 +49,8 @@ def _grid(cacg: CacgModel) -> tuple[np.ndarray, np.ndarray]:
     return points, cacg.steering(points, slice(last))
 
 
-def _by_grid(observations: TfObservations) -> Propose:
-    points, steering = _grid(observations.whole)
+def _by_grid(observations: TfObservations, last: int) -> Propose:
+    points, steering = _grid(observations.whole, last)
     rows = np.flatnonzero(observations.rows < len(steering))
     if not rows.size:
         return lambda _: points[:1]
@@ -73,4 +73,11 @@ def _by_grid(observations: TfObservations) -> Propose:
 
 def proposer(observations: TfObservations) -> Propose:
     """A function from the sources so far to the (1, 3) start of another."""
-    return (_by_grid if observations.cacg.site.array.is_small else srp_phat_search)(observations)
+    whole, mass = observations.whole, np.cumsum(observations.weights.sum(axis=1))
+    widths, step = whole.k * whole.site.array.aperture, len(whole.k) // 4 + 1
+    # The grid must reach as far up as a good part of the sound does.
+    needed = observations.rows[np.searchsorted(mass, 0.15 * mass[-1])] // step * step + step
+    last = min(max(int(np.searchsorted(widths, _WIDEST)), needed), len(widths))
+    if whole.is_compact and (isinstance(whole.site.region, DoaRegion) or widths[last - 1] < 20):
+        return _by_grid(observations, last)
+    return srp_phat_search(observations)

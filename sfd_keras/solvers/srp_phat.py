@@ -1,7 +1,8 @@
-"""The search for a wide array, whose peak is far narrower than any grid.
+"""SRP-PHAT (DiBiase, 2000) for a wide array, whose peak is far narrower than any grid.
 
 A point's score is the sum of each pair's phase correlation at the point's delay. A cell is scored
-by the highest correlation within the delays that it spans, and the best cells are halved.
+by the highest correlation within the delays that it spans, and the best cells are halved, after
+Cobos, Marti and Lopez (IEEE SPL 18, 2011).
 """
 
 import functools
@@ -13,6 +14,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import unit
+from sfd_keras.dsp.stft import phat
 from sfd_keras.models.mixture import Mixture, TfObservations
 
 _PAIRS, _FIRST_CELLS, _BEAM, _FINALISTS = 66, 4000, 120, 8
@@ -64,7 +66,7 @@ def _pyramid(correlations: np.ndarray) -> np.ndarray:
 
 def srp_phat_search(observations: TfObservations) -> Callable[[Mixture], np.ndarray]:
     """A function from the sources so far to the (1, 3) start of another."""
-    site, k, phases = observations.cacg.site, observations.cacg.k, observations.bins.phases
+    site, k, phases = observations.cacg.site, observations.cacg.k, phat(observations.bins.spectra)
     first, second = _pairs(len(site.array))
     step = 2 * np.pi / k.max() / _STEPS
     most = int(1.5 * site.array.aperture / step) + 2

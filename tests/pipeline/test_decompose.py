@@ -48,14 +48,14 @@ def test_a_moved_scene_gives_the_moved_answer():
 
 def test_auto_uses_the_shipped_model():
     result = sfd.decompose(HEARD, SPHERE, 500, 2)
-    assert (result.method, result.model) == ("hybrid", "sfd_500hz_2src (shipped)")
+    assert (result.method, result.model) == ("hybrid", "sfd_100-900hz_2src (shipped)")
 
 
 @pytest.mark.parametrize(
     "change",
     [
-        {"speed_of_sound": 1480.0},
-        {"frequency": 510.0},
+        {"speed_of_sound": 150.0},
+        {"frequency": 910.0},
         {"microphones": SPHERE * 1.1},
         {"microphones": SPHERE[::-1]},
         {"region": [(-0.5, 0.5)] * 3},

@@ -77,7 +77,7 @@ def test_two_microphones_give_the_angle_from_their_axis():
         result = sfd.decompose(
             sfd.Measurement.from_signals(steady(pair, [[1, 1, 1]]), pair, RATE, **given)
         )
-        angle = re.search(r"ambiguous.*\+x end holds \((.*?)°", " ".join(result.warnings))[1]
+        angle = re.search(r"ambiguous.*\+x end holds \((.*?)°", " ".join(result.notes))[1]
         assert float(angle) == pytest.approx(54.7, abs=1)
 
 

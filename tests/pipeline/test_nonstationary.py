@@ -13,7 +13,7 @@ import sfd_keras as sfd
 from recordings import BOARD, CUBE, RATE, RING, at, babble, free_field, hiss, in_room, turn
 from sfd_keras.acoustics.propagation import PROPAGATIONS
 from sfd_keras.simulation import sounds
-from support import assert_refused, ball, miss, strict_json, warned
+from support import assert_refused, ball, miss, noted, strict_json, warned
 
 TALKERS = at([40, 130, 250])
 
@@ -72,7 +72,7 @@ def test_two_microphones_give_more_sources_than_channels():
         hiss(free_field(at([40, 90, 135], elevation=0), pair, babble(3, 4)).sum(0)), pair
     )
     assert np.sort(result.azimuth_deg) == pytest.approx([40, 90, 135], abs=2)
-    assert warned(result, "line", "ambiguous", "angle")
+    assert noted(result, "line", "ambiguous", "angle")
 
 
 def test_reverberation_or_noise_alone_is_no_source():
@@ -205,8 +205,9 @@ def test_a_longer_recording_takes_no_more_memory_to_track():
 
 
 def test_a_file_that_changed_after_reading_is_named():
-    soundfile.write("a.wav", free_field(TALKERS[:1], RING, babble(1))[0], RATE, "FLOAT")
+    signals = np.tile(free_field(TALKERS[:1], RING, babble(1))[0], (25, 1))  # too long to be held
+    soundfile.write("a.wav", signals, RATE, "FLOAT")
     measurement = sfd.read_recording("a.wav", RING, band=(300, 4000))
     Path("a.wav").unlink()
     with pytest.raises(sfd.InputError, match="read it again"):
-        sfd.decompose(measurement, method="broadband")
+        sfd.separate(measurement, "out")

@@ -94,10 +94,12 @@ def test_simulated_scenes_come_back_from_the_command_line(cli, flags):
     assert imread("a.png").std() > 0.05
 
 
-def test_a_solid_sphere_is_suggested_and_then_locates_unaided():
+def test_a_solid_sphere_is_recognised():
     clean = AMPLITUDES @ sfd.RigidSphere().transfer(NEAR, SMALL, 2 * np.pi * 2500 / 343)
     observed = noisy(clean, 40)
-    assert warned(sfd.decompose(observed, SMALL, 2500), "--rigid-sphere")
+    unaided = sfd.decompose(observed, SMALL, 2500)
+    assert unaided.propagation.name == "rigid-sphere"
+    assert miss(unaided.positions, NEAR) < 0.03
     assert (
         miss(sfd.decompose(observed, SMALL, 2500, propagation=sfd.RigidSphere()).positions, NEAR)
         < 0.03

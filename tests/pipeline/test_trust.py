@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from support import PLACES, SPHERE, gaussian, miss, noisy, pressure, spiral, warned
+from support import PLACES, SPHERE, gaussian, miss, noisy, noted, pressure, spiral, warned
 
 HEARD = noisy(pressure(), 30)
 PLANE, AHEAD = spiral(), np.array([[0.3, -0.2, 1.2]])
@@ -42,7 +42,7 @@ def test_a_channel_of_noise_is_left_out(loudness):
 
 @pytest.mark.parametrize("sources", [None, 2])
 @pytest.mark.parametrize(
-    "heard",
+    "observed",
     [
         *(np.roll(HEARD, shift) for shift in (1, -1, 2, 7)),
         np.random.default_rng(0).permutation(HEARD),
@@ -90,7 +90,8 @@ def test_a_line_array_states_its_circle():
 def test_a_tiny_array_gives_direction_but_no_range(seed):
     tiny, direction = spiral(16, 0.025), np.array([0.36, 0.48, 0.8])
     result = sfd.decompose(noisy(pressure([3 * direction], [1], tiny, 4000), 30, seed), tiny, 4000)
-    assert warned(result, "range", "undetermined")
+    assert noted(result, "range", "undetermined")
+    assert np.isnan(result.range_m).all()
     assert result.positions[0] @ direction / np.linalg.norm(result.positions) > np.cos(0.03)
 
 

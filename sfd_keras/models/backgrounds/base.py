@@ -57,6 +57,10 @@ class Background:
         """Whether nothing stands out of it in the data that it was fitted to."""
         return False
 
+    def keeping(self, channels: np.ndarray) -> "Background":
+        """The same at some of the microphones, for one that was recorded and not fitted."""
+        return self
+
     def cleaned(self, data: np.ndarray) -> np.ndarray:
         """(B, F, K, M) data without whatever power of the background can be taken out."""
         return data

@@ -27,6 +27,9 @@ class Recorded(Background):
         values = values / (values.mean(axis=1, keepdims=True) + 1e-300)
         return inverse_root(np.maximum(values, 0) + load, vectors)
 
+    def keeping(self, channels: np.ndarray) -> "Recorded":
+        return Recorded(self.rows[..., channels], self.snapshots)
+
     def cleaned(self, data: np.ndarray) -> np.ndarray:
         if data.shape[2] == 1:  # one snapshot holds no mean power to subtract
             return data

@@ -1,6 +1,7 @@
 """Warnings about how well the sources explain the data, and how well the data fix the sources."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
+POOR_FIT = "poor fit"
+#: In any background, a fit that explains less than this share of all the energy is poor.
+_LEAST_EXPLAINED = 0.08
 CAUSES = (
     "noise or reflections, more or extended sources, sources outside --region, channels in another "
     "order than the geometry or from recorders whose clocks differ, a wrong geometry unit, "
@@ -43,27 +47,27 @@ def _count_warnings(solution: Solution) -> list[str]:
     return warnings
 
 
-def _sources(flags: np.ndarray) -> str:
-    numbers = [str(index + 1) for index in np.flatnonzero(flags)]
-    return f"source{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
+def poor_fit(explained: float, apart_from: str = "", own: str = "") -> str:
+    """The warning that comes first. ``own`` is a further cause."""
+    apart = f", with {apart_from} allowed for" * bool(apart_from)
+    return (
+        f"{POOR_FIT}: the sources explain {explained:.0%} of the energy{apart}, so do not trust "
+        f"them; likely causes: {own}{CAUSES}"
+    )
 
 
 def place_warnings(
-    site: ArrayModel, k: float, positions: np.ndarray, covariance: np.ndarray
+    site: ArrayModel, k: float, positions: np.ndarray, covariance: np.ndarray, moving: Any = False
 ) -> list[str]:
     """What is doubtful about where (S, 3) sources are, at a highest wavenumber ``k``."""
     array, spread = site.array, np.sqrt(np.trace(covariance, axis1=1, axis2=2))
     inside = energy(positions - array.centre) <= (array.aperture / 2) ** 2
+    inside &= ~np.asarray(moving, bool)
     warnings = [
         f"source {index + 1} sits on the boundary of the region and may lie outside it; "
         "widen --region"
         for index in np.flatnonzero(site.region.pins(positions))
     ]
-    if (vague := open_range(site, positions, covariance)).any():
-        warnings.append(
-            f"the range of {_sources(vague)} is undetermined, and so is the level: the array is "
-            "too small for that distance; trust only the direction, or give a plane as --region"
-        )
     return warnings + [
         f"the position of source {index + 1} is undetermined (±{spread[index]:.2g} m): "
         "it is too weak for this noise and frequency"
@@ -106,13 +110,14 @@ def scene_warnings(solution: Solution, refined: bool, whole: Solution) -> list[s
     warnings = []
     if not count:
         return [f"no source found above the noise; likely causes: {CAUSES}"]
+    own = "" if refined else "this method's own error (try --method gridless), "
+    heard, left = (
+        energy(background.colour(each), None) for each in (whole.problem.data, whole.residual)
+    )
     if explained < background.poor_fit:
-        apart = f", with {background.apart_from} allowed for" * bool(background.apart_from)
-        own = "" if refined else "this method's own error (try --method gridless), "
-        warnings.append(
-            f"poor fit: the sources explain {explained:.0%} of the energy{apart}; "
-            f"likely causes: {own}{CAUSES}"
-        )
+        warnings.append(poor_fit(explained, background.apart_from, own))
+    elif left > (1 - _LEAST_EXPLAINED) * heard and background.is_sound:
+        warnings.append(poor_fit(max(1 - left / heard, 0), own=own))
     if refined and solution is whole:
         warnings += _count_warnings(solution)
     return warnings + _source_warnings(solution)

@@ -1,8 +1,10 @@
-"""What a flat or straight array cannot tell apart."""
+"""What an array cannot tell of any source: its range, or its side."""
 
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.bearings import open_range
+from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import unit
 
 
@@ -11,10 +13,30 @@ def _named(axis: np.ndarray) -> str:
     return f"{'+' if axis[largest] > 0 else '-'}{'xyz'[largest]}"
 
 
+def sorted_out(site: ArrayModel, limits: list[str]) -> tuple[list[str], list[str]]:
+    """The warnings and the notes. A small array has its limits whatever it records."""
+    is_small = site.array.is_small or (isinstance(site.region, DoaRegion) and not site.circular)
+    return ([], limits) if is_small else (limits, [])
+
+
+def limits_of(
+    site: ArrayModel, region_given: bool, positions: np.ndarray, covariance: np.ndarray
+) -> list[str]:
+    """For one scene's (S, 3) positions and (S, 3, 3) covariances."""
+    numbers = [str(index + 1) for index in np.flatnonzero(open_range(site, positions, covariance))]
+    vague = (
+        f"the range of source{'s' * (len(numbers) > 1)} {', '.join(numbers)} "
+        "is undetermined, and so "
+        "is the level: the array is too small for that distance; trust only the direction, or give "
+        "a plane as --region"
+    )
+    return [vague] * bool(numbers) + ambiguities(site, region_given, positions)
+
+
 def ambiguities(
     site: ArrayModel, region_given: bool, positions: np.ndarray | None = None
 ) -> list[str]:
-    """Warnings that hold for any source at this site. ``positions`` are one scene's, (S, 3)."""
+    """What holds for any source at this site. ``positions`` are one scene's, (S, 3)."""
     if site.circular:
         axis, angles = site.array.axes[0], ""
         if positions is not None and positions.size:

@@ -1,13 +1,7 @@
 """Common mistakes in the data, found by undoing each and fitting again."""
 
-import contextlib
-
 import numpy as np
 
-from sfd_keras.acoustics.array_model import array_model_of
-from sfd_keras.acoustics.propagation import PROPAGATIONS
-from sfd_keras.common.errors import InputError
-from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.gridless import gridless
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
@@ -19,36 +13,11 @@ _FAR_BETTER = 0.4
 _SHIFTS = [shift for shift in range(-8, 9) if shift]
 
 
-def other_propagations(solution: Solution) -> list[str]:
-    """Advice on each propagation that suits the array and fits a single scene far better."""
-    problem, site = solution.problem, solution.problem.site
-    plainly_right = solution.cost[0] < 1e-3 and solution.positions.shape[1] < 3
-    if not site.propagation.is_default or plainly_right:
-        return []
-    count, advice = int(np.clip(solution.positions.shape[1], 1, 3)), []
-    for other, words in filter(
-        None, (each.suggested(site.array) for each in PROPAGATIONS.values())
-    ):
-        with contextlib.suppress(InputError):  # the region may not suit it
-            there = array_model_of(site.array, site.region, other, site.speed_of_sound)
-            trial = Problem.create(there, problem.wavenumbers, problem.data).leading(count)
-            ours, theirs = (
-                gridless(each, count)[0].cost[0] for each in (problem.leading(count), trial)
-            )
-            if theirs < _FAR_BETTER * ours:
-                advice.append(
-                    f"the data fit far better with a {other} than in a {site.propagation}: {words}"
-                )
-    return advice
-
-
 def mistakes(solution: Solution, counted: bool) -> list[str]:
     """Warnings for a single scene's refined solution. ``counted`` says its count was estimated.
 
     A rolled spiral is nearly a turned one, so rolled channels can fit well, and wrongly.
     """
-    if advice := other_propagations(solution):
-        return advice
     count = solution.positions.shape[1]
     patched = counted and count > 1 and solution.problem.site.region.pins(solution.positions).any()
     if 1 - solution.cost[0] >= _SUSPECT_FIT and not patched:

@@ -1,0 +1,116 @@
+"""The field between the microphones by kernel ridge regression, chosen by leaving one out.
+
+With a covariance K, the field at points is K(points, microphones) (K + ρI)⁻¹ x, and what the others
+fail to predict at microphone m is [(K + ρI)⁻¹x]ₘ / [(K + ρI)⁻¹]ₘₘ (Rasmussen and Williams, 2006,
+5.4.2). The kernels are a diffuse field's, sin(kd) / kd (Ueno, Koyama and Saruwatari, IWAENC 2018),
+and Gaussians, which suit the evanescent field near a vibrating surface. Point sources join either
+as a part of K.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.propagation.base import offsets
+from sfd_keras.acoustics.units import energy
+
+
+@dataclass(frozen=True)
+class KernelTuning:
+    """What is tried."""
+
+    ridges: tuple[float, ...] = tuple(10 ** np.arange(-7.0, 1.1, 0.5))
+    widths: tuple[float, ...] = (0.7, 1, 1.4, 2, 3, 4.5)  #: of a Gaussian, in microphone spacings
+    probed: int = 6  #: frequencies of a band, at which its kernel is chosen
+    clear: float = 0.95  #: the share of the error that another than the diffuse kernel must reach
+
+
+TUNING = KernelTuning()
+_VALUES = 2**21
+
+
+def spacing(points: np.ndarray, microphones: np.ndarray | None = None) -> np.ndarray:
+    """(N,) distances in m to the nearest microphone; without any, to the nearest other point."""
+    if microphones is not None:
+        return offsets(points, microphones)[1].min(axis=1)
+    return np.sort(offsets(points, points)[1], axis=1)[:, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """``width`` is a Gaussian's, in m, or 0 for a diffuse field. ``sources`` are (S, 3) in m."""
+
+    site: ArrayModel
+    width: float = 0.0
+    ridge: float = 0.01
+    sources: np.ndarray | None = None
+
+    def _crossed(self, points: np.ndarray, k: np.ndarray) -> np.ndarray:
+        if not self.width:
+            return self.site.propagation.coherence(points, self.site.microphones, k)
+        return np.exp(-0.5 * (offsets(points, self.site.microphones)[1] / self.width) ** 2)[None]
+
+    def _modes(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The eigenvalues (F, M), at a mean of 1, their (F,) scale, and the (F, M, M) vectors."""
+        values, vectors = np.linalg.eigh(self._crossed(self.site.microphones, k))
+        scale = values.mean(axis=1)
+        return np.maximum(values, 0) / scale[:, None], scale, vectors
+
+    def _inverse(
+        self, k: np.ndarray, modes: tuple[np.ndarray, ...], ridge: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(F, M, M) (K + ρI)⁻¹ with the sources projected out, and their (F, S, M) estimator."""
+        inverse = modes[2] / (modes[0] + ridge)[:, None] @ modes[2].conj().mT
+        if self.sources is None:
+            return inverse, inverse[:, :0]
+        green = self.site.green(self.sources, k)
+        weighted = green.conj() @ inverse
+        gram = weighted @ green.mT
+        unmix = np.linalg.solve(gram * (1 + 1e-6 * np.eye(len(self.sources))), weighted)
+        return inverse - weighted.conj().mT @ unmix, unmix
+
+    def misses(self, k: np.ndarray, data: np.ndarray, ridges: Sequence[float] = ()) -> np.ndarray:
+        """(ridges, F, K, M) what is left of (F, K, M) data at each microphone that is left out."""
+        modes, found = self._modes(k), []
+        for ridge in ridges or [self.ridge]:
+            inverse = self._inverse(k, modes, ridge)[0]
+            found.append(data @ inverse.mT / (inverse.diagonal(0, 1, 2).real[:, None] + 1e-30))
+        # The positions were fitted to all microphones, which flatters the sources.
+        spent = 0 if self.sources is None else 1.5 * len(self.sources) / (data.size / len(data[0]))
+        return np.array(found) / max(1 - spent, 0.05)
+
+    def field(self, k: np.ndarray, data: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(F, K, N) at (N, 3) points."""
+        size = max(_VALUES // (len(points) * len(self.site.array)), 1)
+        if len(k) > size:
+            parts = [slice(first, first + size) for first in range(0, len(k), size)]
+            return np.concatenate([self.field(k[f], data[f], points) for f in parts])
+        modes = self._modes(k)
+        ridge = TUNING.ridges[0] if self.site.propagation.is_coincident else self.ridge
+        inverse, unmix = self._inverse(k, modes, ridge)
+        field = data @ inverse.mT @ self._crossed(points, k).mT / modes[1][:, None, None]
+        if self.sources is not None:
+            field = field + data @ unmix.mT @ self.site.propagation.green(self.sources, points, k)
+        return field
+
+
+def best_kernel(
+    site: ArrayModel, k: np.ndarray, data: np.ndarray, sources: np.ndarray | None = None
+) -> tuple[Kernel, float]:
+    """For (F, K, M) data in one band, and the share of their energy that it fails to predict."""
+    rows = np.unique(np.linspace(0, len(k) - 1, TUNING.probed).astype(int))
+    k, data = k[rows], data[rows]
+    if data.shape[1] > data.shape[2]:
+        data = np.asarray(np.linalg.qr(data, "r"))
+    gap = float(np.median(spacing(site.microphones)))
+    widths = [0.0, *(gap * n for n in TUNING.widths if site.propagation.is_default)]
+    is_useful = sources is not None and 0 < 2 * len(sources) < len(site.array)
+    best, least = Kernel(site), np.inf
+    for own, width in itertools.product([sources] * is_useful + [None], widths):
+        errors = energy(Kernel(site, width, 0, own).misses(k, data, TUNING.ridges), (1, 2, 3))
+        if errors.min() < TUNING.clear * least:
+            best, least = Kernel(site, width, TUNING.ridges[errors.argmin()], own), errors.min()
+    return best, float(least / (energy(data, None) + 1e-300))

@@ -1,0 +1,65 @@
+"""A steady sound from one direction, such as a fan, or a common signal, as the background of what
+comes and goes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.dsp import bins
+from sfd_keras.dsp.onsets import Weighed, reweighed
+from sfd_keras.models import backgrounds
+from sfd_keras.models.cacg import CacgModel, Nulled
+
+
+@dataclass(frozen=True)
+class FloorTuning:
+    """When a recording's floor holds a source."""
+
+    within_db: float = 22.0  #: of the whole's power
+    directed: float = 0.2  #: the mean weight of its bins at the upper half of the frequencies
+    least_frames: int = 8
+
+
+TUNING = FloorTuning()
+#: A null lets so much through, which keeps its matrix invertible.
+_LEAK = 1e-3
+
+
+def is_directed(spectra: np.ndarray, floor: np.ndarray, steady: bins.Bins) -> bool:
+    """Whether the (F, n, M) ``floor`` of (F, T, M) spectra, with its ``steady`` bins, may hold one."""
+    is_loud = energy(floor).mean() > 10 ** (-TUNING.within_db / 10) * energy(spectra).mean()
+    weight = np.sort((steady.weights**2).mean(axis=1))[len(floor) // 2 :].mean()
+    return bool(is_loud and floor.shape[1] >= TUNING.least_frames and weight > TUNING.directed)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyNoise:
+    """The model in which it is nulled, and the (F,) power that is then left of it."""
+
+    cacg: CacgModel
+    left: np.ndarray
+
+    @classmethod
+    def _with(cls, before: CacgModel, nulled: Nulled, floor: np.ndarray) -> "SteadyNoise":
+        cacg = CacgModel(before.site, before.wavenumbers, nulled)
+        return cls(cacg, energy(floor @ cacg.whitening).mean(axis=1) + np.float32(1e-37))
+
+    @classmethod
+    def of(cls, before: CacgModel, floor: np.ndarray) -> "SteadyNoise":
+        """From its (F, n, M) spectra. What was nulled ``before`` stays so."""
+        first = before.noise or Nulled(np.eye(floor.shape[2]))
+        second = backgrounds.recording(floor @ first.whitening, floor.shape[1]).whitening
+        return cls._with(before, Nulled(first.whitening @ second, first.nulls), floor)
+
+    @classmethod
+    def common(cls, before: CacgModel, floor: np.ndarray) -> "SteadyNoise":
+        """For a signal that is the same in all channels, which is projected out."""
+        equal = unit(before.whitening.sum(axis=1))
+        projector = np.eye(floor.shape[2]) - (1 - _LEAK) * equal.conj()[..., None] * equal[:, None]
+        return cls._with(before, Nulled(before.whitening @ projector, 1), floor)
+
+    def weighed(self, frames: Weighed, fade: float) -> Weighed:
+        """See ``reweighed``."""
+        return reweighed(frames, self.cacg.whitening, self.left, fade)

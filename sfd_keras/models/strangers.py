@@ -1,0 +1,21 @@
+"""Channels that are no microphone at their place, told from the sources that the others hear."""
+
+import numpy as np
+
+from sfd_keras.dsp.channels import strangers
+from sfd_keras.dsp.stft import phat
+from sfd_keras.models.mixture import Mixture, TfObservations
+
+
+def unlike_the_sources(evidence: TfObservations, mixture: Mixture) -> np.ndarray:
+    """Indices of the channels whose phases do not follow the sources that the others hear."""
+    cacg, phases = evidence.cacg, phat(evidence.bins.spectra)
+    if len(cacg.site.array) < 5 or not cacg.is_compact or cacg.site.propagation.is_coincident:
+        return np.zeros(0, int)
+    green = cacg.site.green(mixture.positions, cacg.k)
+    weights = mixture.posterior * evidence.weights[:, None] * cacg.k[:, None, None]
+    aligned = phases[:, None] * np.exp(-1j * np.angle(green)).astype(np.complex64)[:, :, None]
+    others = aligned.sum(axis=3, keepdims=True) - aligned
+    cosines = (aligned * others.conj()).real / (np.abs(others) + 1e-9)
+    agreement = np.tensordot(weights, cosines, 3) / weights.sum()
+    return strangers(agreement, float(np.median(agreement)))

@@ -1,0 +1,171 @@
+"""A default is a hypothesis: the regions, bodies and channel orders that the user did not state.
+
+Each candidate gets a quick fit to a part of the data, and is scored on the rest (hold-out
+validation: Stone, JRSS B 36, 1974). The usual one stays unless another is clearly better.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.arrays import array_of, most_sources
+from sfd_keras.acoustics.propagation import BODIES
+from sfd_keras.acoustics.regions import (
+    Ball,
+    DoaRegion,
+    around,
+    contains,
+    inside_or_ahead,
+    room_around,
+)
+from sfd_keras.acoustics.units import energy
+from sfd_keras.common.errors import InputError
+from sfd_keras.dsp.bins import Bins
+from sfd_keras.dsp.sketch import Sketch
+from sfd_keras.models.cacg import COMPACT, CacgModel
+from sfd_keras.models.gaussian import Fit, Problem
+from sfd_keras.models.least_squares import solve_amplitudes
+from sfd_keras.models.mixture import TfObservations, mixture_at, roughly
+from sfd_keras.pipeline.request import Request
+from sfd_keras.solvers.gridless import grow
+from sfd_keras.solvers.proposals import proposer
+
+
+@dataclass(frozen=True)
+class CandidateTuning:
+    """How candidates are screened. Scores are in dB of what a fit fails to predict."""
+
+    clear_db: float = 0.25  #: by which a mixture's candidate must beat the usual one
+    clear_db_steady: float = 1.0  #: the same for the Gaussian model
+    rival_db: float = 0.25  #: another answer that comes so close is named
+    sources: int = 3  #: in a quick fit
+    bins: int = 12  #: at each frequency, of which half are held out
+    least_channels: int = 12  #: from here on, a quarter of the microphones is held out
+
+
+TUNING = CandidateTuning()
+
+
+def _name(site: ArrayModel) -> str:
+    where = "around the array" if isinstance(site.region, DoaRegion) else "among the microphones"
+    if type(site.region) is Ball:
+        where = "inside the array"
+    elif not isinstance(site.region, DoaRegion) and not contains(site.region, site.array.centre):
+        where = "ahead of the array"
+    return f"sources {where} ({site.propagation})"
+
+
+def _variants(request: Request, regions: list, bodies: int | None = None) -> dict[str, Request]:
+    """The request with each candidate stated, by its description. The first is the usual one."""
+    plain = [
+        replace(request, region=each) for each in ([request.region] if request.region else regions)
+    ]
+    others = list(plain)
+    if request.propagation.is_default:
+        suited = filter(None, (each.suggested(request.array) for each in BODIES[:bodies]))
+        others += [replace(request, propagation=body) for body in suited]
+    found: dict[str, Request] = {}
+    for each in others:
+        with contextlib.suppress(*[InputError] * bool(found)):  # the region may not suit it
+            found.setdefault(_name(each.site()), each)
+    for order, points in request.measurement._orders.items():
+        measurement = replace(request.measurement, microphones=points)
+        each = replace(plain[0], measurement=measurement, array=array_of(points))
+        found[f"the channel order {order}"] = each
+    return found
+
+
+def broadband_sites(request: Request, sketch: Sketch) -> dict[str, ArrayModel]:
+    """The candidates for a mixture, the usual one first."""
+    array, regions = request.array, [around(request.array), room_around(request.array)]
+    width = 2 * np.pi * sketch.stft.frequencies[-1] / request.speed_of_sound * array.aperture
+    if array.dimensions == 1:
+        regions.pop()
+    elif width > COMPACT and not isinstance(request.propagation.default_region(array), DoaRegion):
+        regions.reverse()
+    elif array.is_small and (width <= COMPACT or not request.propagation.is_default):
+        regions.pop()
+    # Phases alone cannot tell a capsule's directivity, so only the first body is tried.
+    return {name: each.site() for name, each in _variants(request, regions, 1).items()}
+
+
+def _chosen(scores: dict[str, float], clear: float, what: str) -> tuple[str, tuple[str, ...]]:
+    usual, (best, second, *_) = next(iter(scores)), [*sorted(scores, key=lambda n: -scores[n]), ""]
+    if scores[best] < scores[usual] + clear and best != usual:
+        best, second = usual, best
+    if not second:
+        return best, ()
+    lead = scores[best] - scores[second]
+    how = (
+        f"a close rival is {second}"
+        if lead < TUNING.rival_db
+        else (f"{lead:.1f} dB better on {what} than {second}")
+    )
+    return best, (f"took {best}: {how}",)
+
+
+def _mixture_score(cacg: CacgModel, fitted: Bins, held: Bins) -> float:
+    observations = TfObservations.create(cacg, fitted)
+    propose, mixture = proposer(observations), mixture_at(observations, np.zeros((0, 3)))
+    for _ in range(TUNING.sources - 1):
+        mixture = roughly(observations, np.vstack([mixture.positions, propose(mixture)]))
+    return float(-10 * np.log10(1.02 - cacg.coherence_with(mixture.positions, held)))
+
+
+def likeliest_site(models: dict[str, CacgModel], bins: Bins) -> tuple[str, tuple[str, ...]]:
+    """The name of the model that best predicts bins left out, and a note."""
+    bins = bins.best(TUNING.bins)
+    fitted, held = (Bins(bins[0], *(part[:, n::2] for part in bins[1:])) for n in (0, 1))
+    if not held.weights.size:
+        held = fitted
+    usual, scores = next(iter(models)), {}
+    for name, cacg in models.items():
+        with contextlib.suppress(*[InputError] * (name != usual)):
+            scores[name] = _mixture_score(cacg, fitted, held)
+    return _chosen(scores, TUNING.clear_db, "frames left out")
+
+
+def _gaussian_score(problem: Problem, count: int | None) -> float:
+    rows = np.arange(problem.channels)
+    held = np.random.default_rng(0).permutation(rows)[: len(rows) // 4]
+    used = np.setdiff1d(rows, held)
+    if problem.channels < TUNING.least_channels:  # all candidates have as many unknowns
+        used, held, count = rows, rows, count or 1
+    problem = problem.leading(TUNING.sources)
+    part, fit, best = problem.keeping(used), Fit.empty(1), np.inf
+    for _ in range(min(count or TUNING.sources, most_sources(len(used)))):
+        fit = grow(part, fit.positions)
+        green = problem.green(fit.positions)
+        predicted = solve_amplitudes(green[..., used], problem.data[..., used])[0] @ green
+        best = min(best, float(energy((problem.data - predicted)[..., held], None)))
+    return float(-10 * np.log10(best / energy(problem.data[..., held], None) + 1e-6))
+
+
+def likeliest_request(
+    request: Request, only_bodies: bool = False
+) -> tuple[Request, tuple[str, ...]]:
+    """For steady sound: the request that best predicts microphones left out, and a note."""
+    array = request.array
+    regions = [None, around(array), inside_or_ahead(array), room_around(array)]
+    if only_bodies or not request.propagation.is_default:
+        regions = regions[:1]
+    elif array.is_small or array.dimensions == 1:
+        regions = regions[:1] + [each for each in regions if type(each) is Ball]
+    elif type(regions[2]) is Ball or array.dimensions == 2:
+        regions.pop()
+    variants, scores = _variants(request, regions), {}
+    if len(variants) == 1:
+        return request, ()
+    for name, each in variants.items():
+        scores[name] = -np.inf
+        with contextlib.suppress(InputError):  # its search may take too many points
+            scores[name] = _gaussian_score(each.problem(), request.sources)
+    if not np.isfinite(max(scores.values())):
+        return request, ()
+    what = "microphones left out" if len(array) >= TUNING.least_channels else "the microphones"
+    name, notes = _chosen(scores, TUNING.clear_db_steady, what)
+    return (request if name == next(iter(scores)) else variants[name]), notes * bool(
+        np.isfinite(list(scores.values())).sum() > 1
+    )

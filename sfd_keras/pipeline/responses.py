@@ -1,0 +1,184 @@
+"""Impulse responses: the direct sounds by the Gaussian fit in a gate, then the early reflections."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import around
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.common.errors import InputError
+from sfd_keras.dsp.responses import first_arrivals
+from sfd_keras.io.raw import Responses
+from sfd_keras.models.arrivals import Arrival, Gate, beat
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import solve_amplitudes
+from sfd_keras.pipeline.candidates import likeliest_request
+from sfd_keras.pipeline.diagnostics.fit import place_warnings, poor_fit
+from sfd_keras.pipeline.diagnostics.geometry import limits_of, sorted_out
+from sfd_keras.pipeline.request import Request
+from sfd_keras.pipeline.result import ResponseFit, Result
+from sfd_keras.solvers.arrival_times import by_arrival_times
+from sfd_keras.solvers.gridless import grow, polish
+from sfd_keras.solvers.refine import refine
+from sfd_keras.solvers.reflections import early_reflections
+from sfd_keras.solvers.solution import complete
+
+#: The fit takes so many frequencies, up to this k times the array's width.
+_BINS, _WIDEST = 12, 22.0
+#: Another direct sound must take this share of all the energy, and this of what is left.
+_LEAST_SHARE, _LEAST_OF_REST, _MOST_DIRECT = 0.015, 0.3, 8
+#: Two sources whose fields are this alike are one that is not quite a point.
+_ALIKE = 0.55
+_POOR = 0.4
+
+
+def _frequencies(request: Request, responses: Responses) -> np.ndarray:
+    choice, aperture = request.measurement._choice, request.array.aperture
+    top = min(_WIDEST * request.speed_of_sound / (2 * np.pi * aperture), 0.4 * responses.rate, 6000)
+    top = max(top, min(1200, 0.4 * responses.rate))
+    low, high = choice.band if choice.stated else (0, np.inf)
+    high = min(high, max(top, 1.5 * low), 0.48 * responses.rate)
+    return np.linspace(max(low, high / 5), high, _BINS)
+
+
+def _gated(request: Request, values: np.ndarray, gate: Gate, hertz: np.ndarray) -> Request:
+    """The request for the responses' spectra in a gate, each frequency with the same weight."""
+    data = gate.spectra(values, hertz)
+    size = np.sqrt(energy(data))[..., None]
+    data = data / (size + 0.1 * size.max() + 1e-300)
+    measurement = replace(request.measurement, frequencies=hertz, data=data, snapshots=1)
+    k = 2 * np.pi * hertz / request.speed_of_sound
+    return replace(request, measurement=measurement, data=data[None], wavenumbers=k)
+
+
+def _counted(problem: Problem, sources: int | None) -> np.ndarray:
+    """(S, 3). A loudspeaker is no exact point, so what a source must gain is set by that."""
+    fits = [grow(problem, np.zeros((1, 0, 3)))]
+    count, most = 1, sources or min(_MOST_DIRECT, max(problem.channels // 3, 1))
+    while len(fits) < most and (
+        sources or (len(fits) < count + 3 and fits[-1].cost[0] > _LEAST_SHARE)
+    ):
+        fits.append(grow(problem, fits[-1].positions))
+        gain = fits[-2].cost[0] - fits[-1].cost[0]
+        green = unit(problem.green(fits[-1].positions)[0])
+        alike = ((np.abs(green @ green.conj().mT) ** 2).mean(axis=0) - np.eye(len(fits))).max()
+        if sources or (
+            gain > max(_LEAST_SHARE, _LEAST_OF_REST * fits[-2].cost[0]) and alike < _ALIKE
+        ):
+            count = len(fits)
+    best = (
+        refine(problem, fits[count - 1].positions)
+        if len(fits) > 2
+        else polish(problem, fits[count - 1].positions)[0]
+    )
+    return problem.site.to_front(best.positions[0])
+
+
+def _direct(
+    request: Request, responses: Responses
+) -> tuple[Problem, np.ndarray, Gate, tuple[str, ...]]:
+    """The direct sounds' problem, their (S, 3) positions, their gate, and notes."""
+    values, rate, array = responses.values, responses.rate, request.array
+    first, pulse, hertz = first_arrivals(values), beat(rate), _frequencies(request, responses)
+    crossing = round(array.aperture / request.speed_of_sound * rate)
+    if crossing > 5 * pulse and request.sources in (None, 1):  # each channel has its own gate
+        gate = Gate(first - 2 * pulse, 6 * pulse, rate)
+        region = request.region or replace(around(array), inner=1e-3)
+        problem = _gated(replace(request, region=region), values, gate, hertz).problem()
+        many = np.arange(1, 4097) * min(0.45 * rate, 8000) / 4096
+        spectra, k = gate.spectra(values, many), problem.site.wavenumbers(many)
+        if arrival := by_arrival_times(problem.site, spectra, np.ones(len(k)), k):
+            fit = refine(problem, arrival.position[None, None])
+            if fit.cost[0] < 0.3:
+                return problem, problem.site.to_front(fit.positions[0]), gate, ()
+    start = max(np.median(first) - crossing, first.min())
+    gate = Gate(np.full(len(array), int(start) - 2 * pulse), 6 * pulse + crossing, rate)
+    gated, notes = likeliest_request(_gated(request, values, gate, hertz))
+    problem = gated.problem()
+    return problem, _counted(problem, request.sources), gate, notes
+
+
+def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: Gate) -> np.ndarray:
+    """(S,) the seconds at which each source's pulse peaks at the array's centre."""
+    hertz = gate.frequencies[1 : max(int(np.searchsorted(gate.frequencies, 8000)), 3)]
+    k, paths = site.wavenumbers(hertz), np.linalg.norm(positions - site.array.centre, axis=1)
+    beams = (site.green(positions, k).conj() @ gate.spectra(values, hertz).mT)[..., 0]
+    times = (np.median(gate.starts) + np.arange(-gate.size // 2, 1.5 * gate.size, 0.25)) / gate.rate
+    pulses = np.exp(2j * np.pi * np.outer(times, hertz)) @ (
+        beams * np.exp(-1j * np.outer(k, paths))
+    )
+    return times[np.abs(pulses).argmax(axis=0)]
+
+
+def decompose_responses(request: Request) -> Result:
+    """For a request whose measurement holds impulse responses."""
+    measurement, responses = request.measurement, request.measurement._responses
+    assert responses is not None
+    problem, positions, gate, notes = _direct(request, responses)
+    site, rate, values = problem.site, responses.rate, responses.values
+    solution, hertz = complete(problem, positions[None]), _frequencies(request, responses)
+    positions, covariance, k = solution.positions[0], solution.covariance[0], problem.wavenumbers
+    observed = gate.spectra(values, hertz)
+    signals, left = solve_amplitudes(site.green(positions, k), observed)
+    order = np.argsort(-energy(signals, (0, 1)))
+    positions, covariance, signals = positions[order], covariance[order], signals[..., order]
+    delays, pulse, count = _delays(site, positions, values, gate), beat(rate), len(positions)
+    spread = round(
+        np.ptp(delays) * rate + (count > 1) * site.array.aperture / site.speed_of_sound * rate
+    )
+    direct = Arrival(
+        positions, delays.min() * rate - 2 * pulse - spread // 2, 7 * pulse + 2 * spread
+    )
+    arrivals, residual = [direct], values.astype(float)
+    direct.take(site, rate, residual)
+    reverberant = energy(residual, None)
+    everywhere = replace(
+        site,
+        region=replace(around(site.array), radius=1e3 * max(site.array.aperture, 1), inner=1e-3),
+    )
+    explained = float(1 - energy(left, None) / energy(observed, None))
+    if request.sources is None and explained > _POOR:
+        with contextlib.suppress(InputError):  # a user's own propagation may not reach so far
+            for arrival, own in early_reflections(
+                everywhere, rate, residual, direct, hertz, float(energy(observed, None))
+            ):
+                arrivals.append(arrival)
+                positions = np.vstack([positions, arrival.positions])
+                covariance = np.vstack([covariance, own.covariance[0]])
+                signals = np.concatenate([signals, own.amplitudes[0] * own.problem.size[0]], axis=2)
+                delays = np.append(
+                    delays, _delays(site, arrival.positions, values, arrival.gate(site, rate))
+                )
+    poor = [poor_fit(explained).replace("energy", "direct sound")] * (explained < _POOR)
+    places = place_warnings(site, k.max(), positions[:count], covariance[:count])
+    limits = limits_of(site, request.region is not None, positions[:count], covariance[:count])
+    limits, general = sorted_out(site, limits)
+    misfit = energy(left, (0, 1))
+    return Result(
+        positions=positions,
+        position_covariance=covariance,
+        explained=explained,
+        warnings=[*poor, *measurement.warnings, *places, *limits],
+        notes=[*notes, *general],
+        method="gridless",
+        model=None,
+        region=site.region,
+        frequencies=hertz,
+        speed_of_sound=request.speed_of_sound,
+        has_phase=False,
+        calibrated=measurement.calibrated,
+        microphones=site.microphones,
+        channels=measurement.channels,
+        misfit=misfit * len(misfit) / energy(observed, None),
+        background=problem.background.name,
+        direct_to_reverberant_db=float(
+            10 * np.log10(np.clip(energy(values, None) / (reverberant + 1e-300) - 1, 1e-4, 1e4))
+        ),
+        reflection_of=[None] * count + [1] * (len(positions) - count),
+        delay_s=delays,
+        _fit=ResponseFit(signals, observed, "what follows the direct sound", tuple(arrivals)),
+        _site=site,
+        _measurement=measurement,
+    )
