@@ -13,9 +13,9 @@ from sfd_keras import Measurement, RigidSphere, UniformFlow, Walls, read_recordi
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import geometry
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
+from sfd_keras.io.layout import geometry
 from sfd_keras.io.tables.geometry import UNITS
 
 PATH = click.Path(path_type=Path)
@@ -90,6 +90,12 @@ WHOLE_NUMBERS = Parsed("list", _whole_numbers, "2, 2,8 or 1-64")
 INTERVAL = Parsed("lo:hi", _interval, "100:200")
 COUNT = Parsed("n|auto", lambda text: None if text == "auto" else int(text), "2 or auto")
 POINT = Parsed("x,y,z", _point, "30,0,0")
+PLACES = Parsed(
+    "x,y,z|FILE",
+    lambda text: Path(text) if Path(text).is_file() else _point(text),
+    "0,0,1 or an existing points.csv",
+)
+DIRECTION = Parsed("az[,el]", lambda text: tuple(map(_finite, text.split(","))), "120 or 120,15")
 REGION = Parsed("region", _region, "-2:1,-1:0,4:5 or ball:0,0,0,0.8")
 
 force = click.option("--force", is_flag=True, help="Replace output files that exist.")
@@ -113,6 +119,7 @@ mics = click.option("--mics", type=PATH, metavar="FILE", help="Your array, for t
 frequency = click.option(
     "--freq", "frequency", type=float, metavar="HZ", help="A tone's frequency."
 )
+take = click.option("--take", type=int, metavar="N", help="Which measurement of a SOFA file.")
 mic_unit = click.option("--mic-unit", type=click.Choice(list(UNITS)), help="The geometry's unit.")
 
 
@@ -138,7 +145,13 @@ def reading(command: Command) -> Command:
     """The options of ``read_recording`` that hold for time signals."""
     return _stacked(
         command,
-        click.option("--mics", "microphones", type=PATH, metavar="FILE", help="The geometry."),
+        click.option(
+            "--mics",
+            "microphones",
+            type=PATH,
+            metavar="FILE|NAME",
+            help="The geometry, or a name from sfd arrays.",
+        ),
         mic_unit,
         click.option("--mic-variable", metavar="NAME", help="The geometry, among several."),
         click.option("--channels", type=WHOLE_NUMBERS, help="Those that it lists, as 1-64."),

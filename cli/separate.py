@@ -15,16 +15,26 @@ from sfd_keras.output.drawing import FORMATS, draw
 from sfd_keras.output.table import table
 
 
-@click.command("separate", cls=Grouped, groups={**options.GROUPS, "Output": options.OUTPUT_FLAGS})
+@click.command(
+    "separate",
+    cls=Grouped,
+    groups={"The listener": "--toward", **options.GROUPS, "Output": options.OUTPUT_FLAGS},
+)
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
 @click.argument("out", type=PATH)
+@click.option(
+    "--toward",
+    type=options.DIRECTION,
+    multiple=True,
+    help="Listen only there, in degrees. Repeatable.",
+)
 @options.reading
 @options.frequency
 @options.search
 @options.plot
 @options.force
 def command(
-    paths: tuple[Path, ...], out: Path, plot: Path | None, force: bool, **others: Any
+    paths: tuple[Path, ...], out: Path, toward: tuple, plot: Path | None, force: bool, **others: Any
 ) -> None:
     """Write each source as its own WAV file.
 
@@ -33,9 +43,10 @@ def command(
     """
     if plot is not None and (out.exists() or plot.parent != out or plot.suffix not in FORMATS):
         files.check_writable(plot, force, FORMATS, options.inputs(paths, others))
+    directions = list(toward) or None
     measurement, search = options.read(paths, others)
-    result = separate(measurement, out, force=force, **search)
-    written = source_paths(out, len(result.positions))
+    result = separate(measurement, out, toward=directions, force=force, **search)
+    written = source_paths(out, result, directions)
     click.echo(table(result, measurement.notes), nl=False)
     options.say(f"Wrote {', '.join(path.name for path in written)} and {SUMMARY} in {out}")
     if plot is not None:

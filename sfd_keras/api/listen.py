@@ -1,34 +1,42 @@
 """``sfd.separate`` and ``sfd.render``."""
 
 import contextlib
+import os
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sfd_keras.api.decompose import Decomposition, decompose, public
 from sfd_keras.api.settings import listed
+from sfd_keras.audio.field import rendered
 from sfd_keras.audio.render import Ears
 from sfd_keras.audio.streams import Streams, is_reverberant
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, numeric, whole
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.io.hrtf import read_head
+from sfd_keras.io.tables.geometry import read_points
 from sfd_keras.output.reports import Report
-from sfd_keras.pipeline.decompose import decompose
 from sfd_keras.pipeline.measurement import Measurement
-from sfd_keras.pipeline.request import as_measurement
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.pipeline.methods import BROADBAND
+from sfd_keras.pipeline.request import Request, as_measurement
+from sfd_keras.pipeline.toward import as_directions, decompose_toward
 
 SUMMARY = "sources.json"
 
 
-def _found(measurement: Measurement, search: dict[str, Any]) -> Decomposition:
-    if measurement._sound is None:
-        raise InputError("the data are spectra or impulse responses; give the recording itself")
-    result = decompose(measurement, **search)
+def _check_has_sound(measurement: Measurement, responses_too: bool) -> tuple[Path, ...]:
+    """Returns the files that it came from."""
+    if measurement._recording is None and not (responses_too and measurement._responses):
+        what = "spectra" if responses_too else "spectra or impulse responses"
+        raise InputError(f"the data are {what}; give the recording itself")
+    return measurement._paths
+
+
+def _found(result: Decomposition) -> Decomposition:
     if not result.positions.size:
         raise InputError(
             "no source was found, so there is nothing to hear; see why with sfd decompose, or "
@@ -37,17 +45,33 @@ def _found(measurement: Measurement, search: dict[str, Any]) -> Decomposition:
     return result
 
 
+def _toward(
+    measurement: Measurement, directions: np.ndarray, search: dict[str, Any]
+) -> Decomposition:
+    own: dict[str, Any] = {
+        "sources": None,
+        "region": None,
+        "speed_of_sound": None,
+        **search,
+        "method": BROADBAND,
+    }
+    request = Request.create(measurement, None, None, **own)
+    return public(decompose_toward(request, directions))
+
+
 def _with_warnings(result: Decomposition, peak: float, warnings: list[str]) -> Decomposition:
     if peak > 1:
         warnings.append(
             f"the sound peaks at {peak:.3g}, which the float WAV holds but a player clips; lower "
             f"it by {np.ceil(20 * np.log10(peak)):.0f} dB to listen"
         )
-    return replace(result, warnings=[*result.warnings, *warnings])
+    result.warnings.extend(warnings)
+    return result
 
 
-def source_paths(folder: Path, count: int) -> list[Path]:
-    """Where ``separate`` writes so many sources."""
+def source_paths(folder: Path, result: Decomposition, toward: Any = None) -> list[Path]:
+    """Where ``separate`` writes a result's sources."""
+    count = len(Streams.of(result).positions if toward is None else as_directions(toward))
     return [folder / f"source{number}.wav" for number in range(1, count + 1)]
 
 
@@ -56,8 +80,8 @@ def _earlier(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("source*") if names.fullmatch(path.name))
 
 
-def _write_sources(result: Decomposition, folder: Path) -> Decomposition:
-    streams, paths, peak = Streams.of(result), source_paths(folder, len(result.positions)), 0.0
+def _write_sources(result: Decomposition, folder: Path, toward: Any) -> Decomposition:
+    streams, paths, peak = Streams.of(result), source_paths(folder, result, toward), 0.0
     sound, warnings = streams.sound, []
     if stale := [path.name for path in _earlier(folder) if path not in (*paths, folder / SUMMARY)]:
         warnings.append(f"{', '.join(stale)} in {folder} come from an earlier run; remove them")
@@ -75,15 +99,15 @@ def _write_sources(result: Decomposition, folder: Path) -> Decomposition:
                 for name in names
             ]
             for block in streams.blocks():
-                peak = max(peak, np.abs(block).max(initial=0))
-                for write, samples in zip(writers, block, strict=True):
+                peak = max(peak, np.abs(block[: len(paths)]).max(initial=0))
+                for write, samples in zip(writers, block, strict=False):
                     write(samples)
         result = _with_warnings(result, peak, warnings)
         document = Report(
-            result, tuple(path.name for path in sound.paths), result._measurement.notes
+            result, tuple(path.name for path in sound.paths), result._measurement.notes, False
         ).document()
-        for source, path in zip(document["sources"], paths, strict=True):
-            source["file"] = path.name
+        for index, source in enumerate(document["sources"]):
+            source["file"] = paths[index].name if index < len(paths) else None
         summary.write_text(files.to_json(document), "utf-8")
     return result
 
@@ -93,6 +117,7 @@ def separate(
     out: str | Path,
     microphones: Any = None,
     *,
+    toward: Any = None,
     force: bool = False,
     **search: Any,
 ) -> Decomposition:
@@ -103,24 +128,57 @@ def separate(
         out: The folder for ``source1.wav``, ``source2.wav`` and so on, and ``sources.json``. They
             are float samples at the recording's rate, length and level: in Pa if it is calibrated.
         microphones: With files: a geometry file, or (M, 3) positions in m.
+        toward: Directions to listen in, in degrees: an azimuth, an (azimuth, elevation) tuple, or a
+            list of those. Each gets a file, in that order, and no other source does.
         force: Whether to replace files that exist.
         search: ``sources``, ``region``, ``speed_of_sound`` and ``propagation``, as for
             ``decompose``.
     """
     folder, measurement = Path(out), as_measurement(recording, microphones)
+    inputs, directions = (
+        _check_has_sound(measurement, False),
+        None if toward is None else as_directions(toward),
+    )
     for path in _earlier(folder):
-        files.check_writable(
-            path, force, inputs=measurement._sound.paths if measurement._sound else ()
-        )
+        files.check_writable(path, force, inputs=inputs)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the sources")
-    result, is_new = _found(measurement, search), not folder.exists()
+    is_new = not folder.exists()
+    if directions is None:
+        result = _found(decompose(measurement, **search))
+    else:
+        result = _toward(measurement, directions, search)
     files.make_folder(folder)
     try:
-        return _write_sources(result, folder)
+        return _write_sources(result, folder, toward)
     finally:
         if is_new and not any(folder.iterdir()):
             folder.rmdir()
+
+
+def _ears(at: Any, hrtf: Any, facing: Any, ambisonics: Any) -> Ears:
+    points = (
+        read_points(Path(at))
+        if isinstance(at, str | os.PathLike)
+        else np.atleast_2d(numeric(at, "the point"))
+    )
+    turn = numeric(facing, "the facing")
+    if points.shape[1:] != (3,) or turn.shape or not np.isfinite([*points.ravel(), turn]).all():
+        raise InputError("the point or the facing is malformed; give x, y and z in m, and degrees")
+    if not 1 <= len(points) <= limits.POINTS:
+        raise InputError(f"there are {len(points):,} points; give 1 to {limits.POINTS:,} at a time")
+    order = (
+        None
+        if ambisonics is None
+        else whole(ambisonics, "the Ambisonic order", 0, limits.AMBISONIC_ORDER)
+    )
+    if (hrtf is not None) + (order is not None) + (len(points) > 1) > 1:
+        raise InputError("--hrtf, --ambisonics and several points exclude each other; give one")
+    if turn and hrtf is None and order is None:
+        raise InputError(
+            "a microphone faces nowhere; give --hrtf or --ambisonics, or drop --facing"
+        )
+    return Ears(points, None if hrtf is None else read_head(Path(hrtf)), float(turn), order)
 
 
 def render(
@@ -132,42 +190,55 @@ def render(
     hrtf: str | Path | None = None,
     facing: float = 0.0,
     mute: int | Sequence[int] = (),
+    reverberation: bool | None = None,
+    ambisonics: int | None = None,
     force: bool = False,
     **search: Any,
 ) -> Decomposition:
-    """Write what would have been heard of the sources at any point. Returns those sources.
+    """Write what would have been heard at any points, or the responses there. Returns the sources.
 
     Its ``warnings`` say what the rendering leaves out.
 
     Args:
         recording, microphones, force, search: As for ``separate``.
         out: A WAV file, written at the recording's rate and length, and in step with it.
-        at: The point, (x, y, z) in m.
+        at: A point, (x, y, z) in m; or (N, 3) points or a file of them, each of which is a channel.
         hrtf: A SOFA file of head-related impulse responses. With it, the left and the right ear
             are written; without it, one microphone.
-        facing: The azimuth that the head faces, in degrees.
+        facing: The azimuth that the head or the Ambisonic microphone faces, in degrees.
         mute: The numbers, from 1, of the sources to leave out.
+        reverberation: Whether to render the whole field, and not the sources alone. By default it
+            is on for impulse responses, unless a head listens or a source is muted.
+        ambisonics: An order. AmbiX (ACN, SN3D) is written at the point.
     """
-    path, point, turn = Path(out), numeric(at, "the point"), numeric(facing, "the facing")
-    if point.shape != (3,) or turn.shape or not np.isfinite([*point, turn]).all():
-        raise InputError("the point or the facing is malformed; give x, y and z in m, and degrees")
-    if turn and hrtf is None:
-        raise InputError("only a head faces anywhere; give --hrtf, or drop --facing")
+    path, ears = Path(out), _ears(at, hrtf, facing, ambisonics)
     muted = [whole(number, "a muted source", 1, limits.SOURCES) for number in listed(mute)]
-    ears = Ears(point, None if hrtf is None else read_head(Path(hrtf)), float(turn))
+    if reverberation and (muted or ears.head):
+        raise InputError(
+            "the whole field has no sources to mute and no head; drop "
+            "--reverberation, or --mute and --hrtf"
+        )
     measurement = as_measurement(recording, microphones)
-    files.check_writable(
-        path, force, (".wav",), measurement._sound.paths if measurement._sound else ()
+    named = [Path(each) for each in (at, hrtf, microphones) if isinstance(each, str | os.PathLike)]
+    files.check_writable(path, force, (".wav",), [*_check_has_sound(measurement, True), *named])
+    result, peak = decompose(measurement, **search), 0.0
+    if result._response_field is None and measurement._recording is None:
+        raise InputError("responses are rendered over all frequencies; drop --freq")
+    is_whole = bool(
+        result._response_field and not (muted or ears.head)
+        if reverberation is None
+        else reverberation
     )
-    result, peak = _found(measurement, search), 0.0
-    count = len(result.positions)
+    count = len((result if is_whole else _found(result)).positions)
     observed = ~np.isin(np.arange(1, count + 1), muted)
-    if max(muted, default=0) > count or not observed.any():
+    if muted and (max(muted) > count or not observed.any()):
         raise InputError(f"{count} source(s) were found; --mute some of them, counted from 1")
-    warnings, streams = ears.check(result, observed), Streams.of(result)
-    size = streams.sound.rate, 2 if ears.head else 1, streams.sound.frames
-    with files.atomic(path) as draft, wav_writer(draft, *size) as write:
-        for block in ears.blocks(streams, observed):
+    warnings = ears.check(result, observed, is_whole)
+    rate, frames, blocks = rendered(result, ears, observed, is_whole)
+    with files.atomic(path) as draft, wav_writer(draft, rate, ears.channels, frames) as write:
+        for block in blocks:
             peak = max(peak, np.abs(block).max(initial=0))
             write(block)
+    if is_whole and not result._response_field:  # the figure is that of what was written
+        vars(result)["held_out_db"] = result._recorded_field[1]
     return _with_warnings(result, peak, warnings)

@@ -4,6 +4,8 @@ Spectra are (F, T, M), and the sources' Green's functions (F, S, M). Each way gi
 ``readout``, (F, S, M), makes of each source's own part of the spectra, as Σ conj(readout) · part.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sfd_keras.acoustics.units import energy, unit
@@ -18,6 +20,38 @@ _NEIGHBOURS, _REST = 151, 0.4
 _MASKED = 0.25
 #: The mixture is fitted to so many frequencies at a time.
 _GROUP = 1025
+#: What the whole recording has shown of a source is worth at most so many frames of a stretch.
+_MOST_ALONE = 60
+
+
+@dataclass(frozen=True)
+class Alone:
+    """Each source's spatial covariance, from the frames of a whole recording in which it is alone.
+
+    The last class is what remains when all are silent.
+    """
+
+    scatter: np.ndarray  #: (F, S + 1, M, M)
+    frames: np.ndarray  #: (S + 1,)
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> "Alone":
+        """For Green's functions of that shape."""
+        bins, count, channels = shape
+        return cls(np.zeros((bins, count + 1, channels, channels), complex), np.zeros(count + 1))
+
+    def add(self, spectra: np.ndarray, guide: np.ndarray) -> None:
+        """Take in (F, T, M) spectra, with (S, T) whether each source may sound."""
+        steady = np.all(guide, axis=1, keepdims=True) & (guide.shape[1] > 100) & (len(guide) > 1)
+        others = (guide & ~steady).sum(axis=0)
+        for index, columns in enumerate([*(guide & ~steady & (others == 1)), ~guide.any(axis=0)]):
+            own = spectra[:, columns].astype(complex)
+            self.scatter[:, index] += own.mT @ own.conj()
+            self.frames[index] += columns.sum()
+
+    def rows(self, rows: slice) -> "Alone":
+        """The same at some frequencies."""
+        return Alone(self.scatter[rows], self.frames)
 
 
 def wiener_filter(spectra: np.ndarray, green: np.ndarray, readout: np.ndarray) -> np.ndarray:
@@ -70,7 +104,12 @@ def _loaded(matrices: np.ndarray) -> np.ndarray:
 
 
 def _group(
-    spectra: np.ndarray, green: np.ndarray, diffuse: np.ndarray, readout: np.ndarray
+    spectra: np.ndarray,
+    green: np.ndarray,
+    diffuse: np.ndarray,
+    readout: np.ndarray,
+    guide: np.ndarray,
+    alone: Alone,
 ) -> np.ndarray:
     from scipy.ndimage import uniform_filter1d
 
@@ -84,35 +123,59 @@ def _group(
     heading = unit(green)
     room = _loaded(diffuse)[:, None] + 0.01 / channels * np.eye(channels)
     start = np.concatenate([heading[..., None] * heading[..., None, :].conj() + room, room], 1)
-    shapes = start = _loaded(whiten[:, None] @ start @ whiten[:, None].conj().mT)
-    shares = np.ones((count + 1, 1), np.float32)
+    start = _loaded(whiten[:, None] @ start @ whiten[:, None].conj().mT)
+    learned = whiten[:, None] @ alone.scatter @ whiten[:, None].conj().mT
+    learned /= learned.trace(0, 2, 3).real[..., None, None] + 1e-30
+    start = (
+        _PRIOR * start
+        + channels * np.minimum(alone.frames / 4, _MOST_ALONE)[:, None, None] * learned
+    )
+    shapes, guide = _loaded(start), np.vstack([guide, np.ones(guide.shape[1], bool)])
+    shares = guide.astype(np.float32)
     for _ in range(_ROUNDS):
         distance = np.maximum(outer.weights(np.linalg.inv(shapes)) @ features, 1e-3)
         score = -channels * np.log(distance) - np.linalg.slogdet(shapes)[1][..., None].astype("f")
+        score -= np.float32(1e4) * ~guide
         posterior = shares * np.exp(score - score.max(axis=1, keepdims=True))
         posterior /= posterior.sum(axis=1, keepdims=True)
         # A frame's shares hold across frequencies, which keeps the classes in step.
         shares = posterior.mean(axis=0) + uniform_filter1d(posterior, _NEIGHBOURS, axis=0) + 1e-3
         shares[:, -1] *= _REST
         scatter = outer.matrices((posterior / distance) @ features.mT)
-        shapes = _loaded(channels * scatter + _PRIOR * start)
+        shapes = _loaded(channels * scatter + start)
     parts = outer.matrices((posterior * power[:, None]) @ features.mT)
-    total = parts.sum(axis=1)
-    total += (1e-6 * total.trace(0, 1, 2).real + 1e-30)[:, None, None] * np.eye(channels)
+    parts /= np.maximum(guide.sum(axis=1), 1)[:, None, None]
     readers = readout.conj() @ (vectors * np.sqrt(values)[:, None])
-    filters = (readers[:, :, None] @ parts[:, :count])[:, :, 0] @ np.linalg.inv(total)
-    masked = posterior[:, :count] * (readers.astype(white.dtype) @ white)
-    return (1 - _MASKED) * (filters.astype(white.dtype) @ white) + _MASKED * masked
+    wanted = (readers[:, :, None] @ parts[:, :count])[:, :, 0]
+    output = _MASKED * posterior[:, :count] * (readers.astype(white.dtype) @ white)
+    kinds, which = np.unique(guide, axis=1, return_inverse=True)
+    for index, active in enumerate(kinds.T):  # a filter for each set of sources that sound at once
+        total, columns = parts[:, active].sum(axis=1), which.ravel() == index
+        total += (1e-6 * total.trace(0, 1, 2).real + 1e-30)[:, None, None] * np.eye(channels)
+        filters = (wanted * active[:count, None] @ np.linalg.inv(total)).astype(white.dtype)
+        output[..., columns] += (1 - _MASKED) * (filters @ white[..., columns])
+    return output
 
 
 def cacgmm_mwf(
-    spectra: np.ndarray, green: np.ndarray, diffuse: np.ndarray, readout: np.ndarray
+    spectra: np.ndarray,
+    green: np.ndarray,
+    diffuse: np.ndarray,
+    readout: np.ndarray,
+    guide: np.ndarray,
+    alone: Alone,
 ) -> np.ndarray:
     """For sound that comes and goes in a room, whose (F, M, M) coherence is ``diffuse``.
 
-    A mixture of complex angular Gaussians, with a class for each source and one for the rest,
-    starts from the Green's functions and learns each source's echoes. A multichannel Wiener filter
-    is built from the bins that each class takes.
+    Guided source separation (Boeddeker et al., CHiME-5, 2018): a cACGMM with a class for each
+    source and one for the rest starts from the Green's functions and from what each sounds like
+    ``alone``. A class is off where the (S, T) ``guide`` says that its source is silent. A
+    multichannel Wiener filter (MWF) is built from the bins that each class takes.
     """
-    groups = (slice(first, first + _GROUP) for first in range(0, len(spectra), _GROUP))
-    return np.concatenate([_group(spectra[f], green[f], diffuse[f], readout[f]) for f in groups])
+    parts = np.zeros((len(spectra), *guide.shape), spectra.dtype)
+    if (live := np.flatnonzero(guide.any(axis=1))).size:
+        alone = Alone(alone.scatter[:, [*live, -1]], alone.frames[[*live, -1]])
+        for f in (slice(first, first + _GROUP) for first in range(0, len(spectra), _GROUP)):
+            own = green[f, live], diffuse[f], readout[f, live], guide[live], alone.rows(f)
+            parts[f, live] = _group(spectra[f], *own)
+    return parts
