@@ -12,7 +12,7 @@ setup(
     package_data={
         "sfd_keras": ["py.typed"],
         "sfd_keras.acoustics": ["*.csv"],
-        "sfd_keras.output.page": ["page.html", "page.js"],
+        "sfd_keras.output.page": ["page.html", "*.js"],
         "sfd_keras.saved_models": ["*/card.json", "*/history.csv", "*/model.keras"],
     },
     include_package_data=False,

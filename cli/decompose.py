@@ -27,7 +27,7 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
     hertz = measurement.frequencies
     wanted: dict[str, Any] = {"frequency": hertz[0], "band": None}
     if len(hertz) > 1:
-        wanted = {"band": others["band"] or measurement._steady}
+        wanted = {"band": others["band"] or measurement._choice.steady}
     return options.read((Path(given),), {**others, **wanted, "time": None})[0]
 
 
@@ -49,7 +49,7 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
 @options.reading
 @options.frequency
-@click.option("--take", type=int, metavar="N", help="Which measurement of a SOFA file.")
+@options.take
 @click.option("--conjugate", is_flag=True, help="The spectra use exp(-jωt).")
 @options.search
 @click.option(
@@ -70,7 +70,12 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
 @click.option("--timeout", type=float, default=30.0, help="Seconds to wait for the server.")
 @options.as_json
 @options.plot
-@click.option("--out", type=PATH, metavar="FILE", help="Save the result as JSON, CSV or NPZ.")
+@click.option(
+    "--out",
+    type=PATH,
+    metavar="FILE",
+    help="Save the result as JSON, CSV or NPZ, or the turns as RTTM.",
+)
 @options.force
 def command(
     paths: tuple[Path, ...],
@@ -100,7 +105,9 @@ def command(
     result = decompose(
         measurement, method=method, models=models, server=server, timeout=timeout, **search
     )
-    report = reports.Report(result, tuple(map(str, paths)), measurement.notes)
+    report = reports.Report(
+        result, tuple(map(str, paths)), measurement.notes, result.activity_s is None
+    )
     click.echo(files.to_json(report.document()) if as_json else report.table(), nl=False)
     if out is not None:
         report.save(out)

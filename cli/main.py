@@ -9,9 +9,11 @@ import click
 
 from sfd_keras import InputError, __version__
 from sfd_keras.cli import (
+    arrays,
     decompose,
     evaluate,
     export,
+    live,
     render,
     separate,
     serve,
@@ -32,7 +34,19 @@ def sfd() -> None:
     """
 
 
-for module in (decompose, track, separate, render, simulate, evaluate, train, export, serve):
+for module in (
+    decompose,
+    track,
+    live,
+    arrays,
+    separate,
+    render,
+    simulate,
+    evaluate,
+    train,
+    export,
+    serve,
+):
     sfd.add_command(module.command)
 
 

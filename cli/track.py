@@ -21,7 +21,9 @@ from sfd_keras.output.drawing import FORMATS, draw_tracks
 @options.search
 @options.as_json
 @options.plot
-@click.option("--out", type=PATH, metavar="FILE", help="Save the tracks as JSON or CSV.")
+@click.option(
+    "--out", type=PATH, metavar="FILE", help="Save the tracks as JSON or CSV, or the turns as RTTM."
+)
 @options.force
 def command(
     paths: tuple[Path, ...],
@@ -44,7 +46,13 @@ def command(
     if as_json:
         click.echo(files.to_json(tracks.document(tracking)), nl=False)
     else:
-        click.echo(tracks.table(tracking, measurement.notes[:-1]), nl=False)
+        click.echo(
+            tracks.table(
+                tracking,
+                [note for note in measurement.notes if note not in measurement._choice.notes],
+            ),
+            nl=False,
+        )
     if out is not None:
         tracks.WRITERS[out.suffix.lower()](tracking, out)
         options.say(f"Wrote {out}")

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Tracking
 
 PAGE = ".html"
 FORMATS = (".png", ".pdf", ".svg", PAGE)
 
 
-def draw(result: Decomposition, path: Path | None, sounds: Sequence[Path] = ()) -> Any:
+def draw(result: Result, path: Path | None, sounds: Sequence[Path] = ()) -> Any:
     """A single scene's result. Returns a still plot's figure. A page can play the ``sounds``."""
     if path is not None and path.suffix.lower() == PAGE:
         from sfd_keras.output.page import content, document

@@ -1,16 +1,18 @@
-"""A single scene's result as a table, JSON, CSV or NPZ."""
+"""A single scene's result as a table, JSON, CSV, NPZ or RTTM."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sfd_keras.common import files
+from sfd_keras.common.errors import InputError
 from sfd_keras.common.files import write_csv
-from sfd_keras.output.table import table
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.output.rttm import write_rttm
+from sfd_keras.output.table import all_notes, table
+from sfd_keras.pipeline.result import Result
 
 FORMAT_VERSION = 1
 
@@ -19,17 +21,21 @@ FORMAT_VERSION = 1
 class Report:
     """A result, with the names of the files that it came from and the reader's notes."""
 
-    result: Decomposition
+    result: Result
     recording: tuple[str, ...]
     notes: tuple[str, ...]
+    held_out: bool = True  #: whether to work out and give the held-out SDR
 
     def table(self) -> str:
         """For people."""
-        return table(self.result, self.notes)
+        return table(self.result, self.notes, self.held_out)
 
     def document(self) -> dict[str, Any]:
         """For programs. docs/recordings.md lists the keys."""
         result = self.result
+        steady = getattr(
+            result._fit, "is_steady", np.full(len(result.positions), result.delay_s is None)
+        )
         sources = [
             {
                 "position_m": result.positions[index].tolist(),
@@ -45,6 +51,8 @@ class Report:
                 "elevation_std_deg": float(result.direction_std_deg[index, 1]),
                 "reflection_of": result.reflection_of and result.reflection_of[index],
                 "active_s": result.activity_s and result.activity_s[index].round(3).tolist(),
+                "steady": bool(steady[index]),
+                "delay_s": None if result.delay_s is None else float(result.delay_s[index]),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -62,11 +70,12 @@ class Report:
             "channels": result.channels.tolist(),
             "misfit": result.misfit.tolist(),
             "recording": list(self.recording),
-            "notes": list(self.notes),
+            "notes": all_notes(result, self.notes),
             "propagation": result.propagation.name,
             "propagation_parameters": result.propagation.parameters(),
             "background": result.background,
             "direct_to_reverberant_db": result.direct_to_reverberant_db,
+            "held_out_db": result.held_out_db if self.held_out else None,
         }
 
     def save(self, path: Path) -> None:
@@ -102,7 +111,7 @@ def _write_csv(report: Report, path: Path) -> None:
             *(s[key] for key in later),
             *last.values(),
         ]
-        for number, s in enumerate(report.document()["sources"], 1)
+        for number, s in enumerate(replace(report, held_out=False).document()["sources"], 1)
     ]
     empty = [*[""] * len(own), *shared.values(), *[""] * len(later), *last.values()]
     write_csv(path, [*own, *shared, *later, *last], rows or [empty])
@@ -121,6 +130,8 @@ def _write_npz(report: Report, path: Path) -> None:
     if (activity := report.result.activity_s) is not None:
         rows = [[number, *times] for number, each in enumerate(activity, 1) for times in each]
         arrays["activity"] = np.reshape(rows, (-1, 3))
+    if report.result.delay_s is not None:
+        arrays["delay_s"] = report.result.delay_s
     if report.result.direct_to_reverberant_db is not None:
         arrays["direct_to_reverberant_db"] = report.result.direct_to_reverberant_db
     arrays["warnings"] = np.array(report.result.warnings, str)
@@ -128,8 +139,24 @@ def _write_npz(report: Report, path: Path) -> None:
         np.savez(file, format_version=FORMAT_VERSION, **arrays)
 
 
+def _write_rttm(report: Report, path: Path) -> None:
+    """A steady source and an echo take no turns."""
+    result = report.result
+    if result.activity_s is None:
+        raise InputError(
+            "the sound is steady, so nobody takes turns; save it as .json, or "
+            "give --method broadband"
+        )
+    sources = replace(report, held_out=False).document()["sources"]
+    numbers = [
+        n for n, each in enumerate(sources, 1) if not (each["steady"] or each["reflection_of"])
+    ]
+    write_rttm(path, report.recording[0], [(n, result.activity_s[n - 1]) for n in numbers])
+
+
 WRITERS: dict[str, Callable[[Report, Path], None]] = {
     ".json": _write_json,
     ".csv": _write_csv,
     ".npz": _write_npz,
+    ".rttm": _write_rttm,
 }

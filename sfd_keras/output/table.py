@@ -1,11 +1,11 @@
-"""A single scene's result as text for people."""
+"""A single scene's result for people: the sources, then any warnings, then the details."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from sfd_keras.common.text import columns
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.common.text import WIDTH, columns, wrapped
+from sfd_keras.pipeline.result import BroadbandFit, ResponseFit, Result
 
 Columns = dict[str, list[str]]
 
@@ -14,35 +14,36 @@ def frequency_text(frequencies: np.ndarray) -> str:
     """Such as "500 Hz" or "3562 to 4488 Hz (75 bins)"."""
     if len(frequencies) == 1:
         return f"{frequencies[0]:g} Hz"
-    return f"{frequencies.min():.5g} to {frequencies.max():.5g} Hz ({len(frequencies)} bins)"
+    return f"{frequencies.min():.0f} to {frequencies.max():.0f} Hz ({len(frequencies)} bins)"
+
+
+def _digits(errors: np.ndarray, most: int) -> int:
+    """Enough decimals to show the first digit of the smallest error."""
+    return int(np.clip(np.ceil(-np.log10(errors[errors > 0].min(initial=1) / 1.5)), 0, most))
 
 
 def _with_errors(values: np.ndarray, errors: np.ndarray, digits: int) -> list[str]:
+    errors = np.where(errors > 0, np.maximum(errors, 10.0**-digits), 0)
     return [f"{v:z.{digits}f} ± {e:.{digits}f}" for v, e in zip(values, errors, strict=True)]
 
 
-def _by_position(result: Decomposition) -> Columns:
-    std = result.position_std
-    digits = int(np.clip(np.ceil(-np.log10(std[std > 0].min(initial=1))), 4, 6))
-    cells = {
+def _by_position(result: Result) -> Columns:
+    std, digits = result.position_std, _digits(result.position_std, 5)
+    return {
         f"{name} (m)": _with_errors(result.positions[:, axis], std[:, axis], digits)
         for axis, name in enumerate("xyz")
     }
+
+
+def _by_direction(result: Result) -> Columns:
+    (around, up), site = result.direction_std_deg.T, result._site
+    digits = _digits(around, 2)
+    cells = {"azimuth (deg)": _with_errors(result.azimuth_deg.round(digits) % 360, around, digits)}
+    if not site.circular or abs(site.array.axes[0, 2]) > 0.01:
+        cells["elevation (deg)"] = _with_errors(result.elevation_deg, up, _digits(up, 2))
     return {
         **cells,
-        "azimuth": [f"{angle:.1f}°" for angle in result.azimuth_deg],
-        "elevation": [f"{angle:z.1f}°" for angle in result.elevation_deg],
-        "range (m)": [f"{distance:.3f}" for distance in result.range_m],
-    }
-
-
-def _by_direction(result: Decomposition) -> Columns:
-    std = result.direction_std_deg
-    digits = 1 + int(std.min() < 0.1)
-    return {
-        "azimuth (deg)": _with_errors(result.azimuth_deg, std[:, 0], digits),
-        "elevation (deg)": _with_errors(result.elevation_deg, std[:, 1], digits),
-        "range (m)": ["undetermined" if np.isnan(r) else f"{r:.2f}" for r in result.range_m],
+        "range (m)": ["undetermined" if np.isnan(r) else f"{r:.3g}" for r in result.range_m],
     }
 
 
@@ -54,63 +55,111 @@ def _phase(amplitude: complex, std_deg: float) -> str:
     return f"{round(np.angle(amplitude, deg=True) / step) * step:z.{int(step < 1)}f}"
 
 
-def _activity(intervals: np.ndarray) -> str:
-    if len(intervals) > 2:
-        total = np.ptp(intervals, axis=1).sum()
-        return f"{total:.1f} in all, from {intervals[0, 0]:.1f} to {intervals[-1, 1]:.1f}"
-    return ", ".join(f"{start:.2f} to {end:.2f}" for start, end in intervals)
+def activity_text(intervals: np.ndarray) -> str:
+    """Of (n, 2) times in seconds."""
+    if len(intervals) != 1:
+        return f"{np.ptp(intervals, axis=1).sum():.1f} in {len(intervals)} turns"
+    return f"{intervals[0, 0]:.1f} to {intervals[0, 1]:.1f}"
 
 
-def _background(result: Decomposition) -> str:
-    ratio = result.direct_to_reverberant_db
-    return f"{result.background} background" + (
-        "" if ratio is None else f", direct-to-reverberant ratio {ratio:z.1f} dB"
+def cells(result: Result) -> Columns:
+    """The table, by column. It gives directions where a range is undetermined."""
+    found = {"source": [str(index + 1) for index in range(len(result.positions))]}
+    if not result.positions.size:
+        return {}
+    is_vague = np.isnan(result.range_m).any() or result._site.circular
+    found |= (_by_direction if is_vague else _by_position)(result)
+    is_rough = result.direct_to_reverberant_db is not None
+    found["level (dB)"] = [f"{value:z.{1 - is_rough}f}" for value in result.levels_db]
+    if isinstance(result._fit, BroadbandFit):
+        pairs = zip(result.activity_s or [], result._fit.is_steady, strict=True)
+        found["active (s)"] = ["steady" if steady else activity_text(own) for own, steady in pairs]
+    if result.delay_s is not None:
+        found["delay (ms)"] = [f"{1e3 * value:.2f}" for value in result.delay_s]
+    if result.has_phase:
+        found["phase (deg)"] = list(map(_phase, result.amplitudes, result._phase_std_deg))
+    if result.reflection_of and any(result.reflection_of):
+        found["reflection of"] = [str(parent or "") for parent in result.reflection_of]
+    return found
+
+
+def headline(result: Result) -> str:
+    """Such as "2 sources by gridless, which explain 99% of the energy"."""
+    echoes = sum(map(bool, result.reflection_of or []))
+    count = len(result.positions) - echoes
+    if not count:
+        return "No source found"
+    share = f"{result.explained:.{int(result.explained > 0.9)}%}"
+    apart = f", apart from {name}" if (name := getattr(result._fit, "apart_from", "")) else ""
+    also = f" and {echoes} reflection{'s' * (echoes != 1)}" * bool(echoes)
+    return (
+        f"{count} source{'s' * (count != 1)}{also} by {result.method}: {share} of "
+        f"the energy explained{apart}"
     )
 
 
-def _sources(result: Decomposition) -> str:
-    cells = {"source": [str(index + 1) for index in range(len(result.positions))]}
-    cells |= (_by_direction if np.isnan(result.range_m).any() else _by_position)(result)
-    level = "level (dB)" if result.calibrated else "relative level (dB)"
-    cells[level] = [f"{value:.1f}" for value in result.levels_db]
-    if result.activity_s is not None:
-        cells["active (s)"] = list(map(_activity, result.activity_s))
-    if result.has_phase:
-        cells["phase (deg)"] = list(map(_phase, result.amplitudes, result._phase_std_deg))
-    if result.reflection_of and any(result.reflection_of):
-        cells["reflection of"] = [str(parent or "") for parent in result.reflection_of]
-    return columns(list(cells), [list(row) for row in zip(*cells.values(), strict=True)])
-
-
 def sentences(notes: Iterable[str]) -> list[str]:
-    """The reader's notes, capitalised."""
+    """The notes, capitalised."""
     return [note[0].upper() + note[1:] for note in notes]
 
 
-def table(result: Decomposition, notes: Iterable[str] = ()) -> str:
-    """It leads with the directions where a range is undetermined."""
-    lines = [
-        *sentences(notes),
-        f"Method: {result.method}" + (f", with {result.model}" if result.model else ""),
-        f"Data:   {len(result.channels)} microphones, {frequency_text(result.frequencies)}, "
-        f"c = {result.speed_of_sound:.5g} m/s",
-        f"Model:  {result.propagation}; {_background(result)}",
-        f"Region: {result.region}",
-        "",
-    ]
+def all_notes(result: Result, notes: Iterable[str]) -> list[str]:
+    """The reader's ``notes``, less those on a method that did not run, and the result's own."""
+    choice = result._measurement._choice
+    is_foreseen = choice.nonstationary == isinstance(result._fit, BroadbandFit)
+    if result._measurement._responses:
+        is_foreseen = isinstance(result._fit, ResponseFit)
+    return [*(note for note in notes if is_foreseen or note not in choice.notes), *result.notes]
+
+
+def details(result: Result, notes: Iterable[str] = ()) -> list[str]:
+    """What was read, chosen and assumed. ``notes`` are the reader's."""
+    ratio, lines = result.direct_to_reverberant_db, []
     if result.positions.size:
-        apart = "" if result._apart_from is None else f", apart from {result._apart_from}"
-        reference = "re 20 µPa" if result.calibrated else "uncalibrated: a sample of 1 as 1 Pa"
-        lines += [
-            _sources(result),
-            "",
-            f"The sources explain {result.explained:.1%} of the energy{apart}.",
-            f"± is one standard deviation. Levels are RMS at 1 m, {reference}.",
-        ]
-        if (vague := np.isnan(result.range_m)).any():
+        reference = (
+            "re 20 µPa" if result.calibrated else "and relative: a sample of 1 counts as 1 Pa"
+        )
+        lines.append(f"± is one standard deviation. Levels are RMS at 1 m, {reference}.")
+        if (vague := np.isnan(result.range_m)).any() and result.delay_s is None:
             ranges = np.linalg.norm(result.positions[vague] - result._site.array.centre, axis=1)
             listed = ", ".join(dict.fromkeys(f"{each:.2g}" for each in ranges))
             lines.append(f"Where the range is undetermined, the level assumes {listed} m.")
-    else:
-        lines.append("No source found.")
-    return "\n".join([*lines, *(f"warning: {each}" for each in result.warnings), ""])
+    return [
+        *lines,
+        f"Method: {result.method}" + (f", with {result.model}" if result.model else ""),
+        f"Data:   {len(result.channels)} microphones, {frequency_text(result.frequencies)}, "
+        f"c = {result.speed_of_sound:.4g} m/s",
+        f"Model:  {result.propagation}; {result.background} background"
+        + ("" if ratio is None else f", direct-to-reverberant ratio {ratio:z.0f} dB"),
+        f"Region: {result.region}",
+        *sentences(all_notes(result, notes)),
+    ]
+
+
+def held_out_line(result: Result) -> str:
+    """How good the whole field is."""
+    return (
+        "The whole field predicts microphones left out with a held-out SDR of "
+        f"{result.held_out_db:z.1f} dB."
+    )
+
+
+def layout(title: str, table: Columns, warnings: list[str], rest: list[str]) -> str:
+    """The parts in their order, within the terminal's width."""
+    parts, names = [wrapped(title)], list(table)
+    while len(names) > 1:  # a table that is too wide goes on below
+        widths = np.cumsum([max(map(len, [name, *table[name]])) + 2 for name in names])
+        own = names[: max(int(np.searchsorted(widths, WIDTH + 2, "right")), 2)]
+        parts.append(columns(own, np.transpose([table[name] for name in own]).tolist()))
+        names = names[:1] + names[len(own) :]
+    parts += [
+        "\n".join(wrapped(f"warning: {each}") for each in warnings),
+        "\n".join(map(wrapped, rest)),
+    ]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def table(result: Result, notes: Iterable[str] = (), held_out: bool = False) -> str:
+    """For the terminal. ``held_out`` is for where a field is given."""
+    rest = [held_out_line(result)] if held_out else []
+    return layout(headline(result), cells(result), result.warnings, rest + details(result, notes))

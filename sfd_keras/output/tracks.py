@@ -1,4 +1,4 @@
-"""Tracks as a table, JSON or CSV."""
+"""Tracks as a table, JSON, CSV or RTTM."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.common import files
-from sfd_keras.common.text import columns
-from sfd_keras.output.table import sentences
+from sfd_keras.output.rttm import write_rttm
+from sfd_keras.output.table import Columns, activity_text, layout, sentences
 from sfd_keras.pipeline.track import Tracking
 
 FORMAT_VERSION = 1
@@ -21,31 +21,58 @@ def document(tracking: Tracking) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "tracks": [
             {key: values.round(4).tolist() for key, values in asdict(each).items()}
-            for each in tracking.tracks
+            | {"active_s": turns.round(3).tolist()}
+            for each, turns in zip(tracking.tracks, tracking.activity_s, strict=True)
         ],
         "warnings": tracking.warnings,
         "window_s": tracking.window_s,
         "calibrated": tracking.calibrated,
+        "notes": tracking.notes,
     }
 
 
-def table(tracking: Tracking, notes: Iterable[str] = ()) -> str:
-    """A line a track, with where it began and ended."""
+def headline(tracking: Tracking) -> str:
+    """Such as "2 tracks by broadband, in windows of 0.5 s"."""
+    if not (count := len(tracking.tracks)):
+        return "No source found"
+    return (
+        f"{count} track{'s' * (count != 1)} by broadband, in windows of {tracking.window_s:.2g} s"
+    )
+
+
+def cells(tracking: Tracking) -> Columns:
+    """The table, by column: a row a track, with where it began and ended."""
     rows = []
-    for number, each in enumerate(tracking.tracks, 1):
+    for number, (each, turns) in enumerate(
+        zip(tracking.tracks, tracking.activity_s, strict=True), 1
+    ):
         if tracking._by_direction:
-            places = [f"{each.azimuth_deg[i]:.0f}°, {each.elevation_deg[i]:z.0f}°" for i in (0, -1)]
+            places = [
+                f"{each.azimuth_deg[i].round() % 360:.0f}°, {each.elevation_deg[i]:z.0f}°"
+                for i in (0, -1)
+            ]
         else:
             places = [", ".join(f"{value:z.2f}" for value in each.position_m[i]) for i in (0, -1)]
         level = 10 * np.log10(np.mean(10 ** (each.level_db / 10)))
-        times = [f"{value:.2f}" for value in each.times_s[[0, -1]]]
-        rows.append([str(number), *times, str(len(each.times_s)), *places, f"{level:.1f}"])
+        rows.append([str(number), *places, f"{level:.0f}", activity_text(turns)])
     place = "azimuth, elevation" if tracking._by_direction else "x, y, z (m)"
-    header = ["track", "from (s)", "to (s)", "windows", f"first {place}", "last"]
-    header.append("level (dB)" if tracking.calibrated else "relative level (dB)")
-    lines = [*sentences(notes), f"Method: broadband, in windows of {tracking.window_s:.2g} s", ""]
-    lines.append(columns(header, rows) if rows else "No source found.")
-    return "\n".join([*lines, *(f"warning: {each}" for each in tracking.warnings), ""])
+    header = ["track", f"first {place}", "last", "level (dB)", "active (s)"]
+    return dict(zip(header, map(list, zip(*rows, strict=True)), strict=False))
+
+
+def details(tracking: Tracking, notes: Iterable[str] = ()) -> list[str]:
+    """What was read, chosen and assumed. ``notes`` are the reader's."""
+    reference = "re 20 µPa" if tracking.calibrated else "and relative: a sample of 1 counts as 1 Pa"
+    return [f"Levels are RMS at 1 m, {reference}.", *sentences([*notes, *tracking.notes])]
+
+
+def table(tracking: Tracking, notes: Iterable[str] = ()) -> str:
+    """For the terminal."""
+    return layout(headline(tracking), cells(tracking), tracking.warnings, details(tracking, notes))
+
+
+def _write_rttm(tracking: Tracking, path: Path) -> None:
+    write_rttm(path, tracking._name, enumerate(tracking.activity_s, 1))
 
 
 def _write_json(tracking: Tracking, path: Path) -> None:
@@ -68,4 +95,8 @@ def _write_csv(tracking: Tracking, path: Path) -> None:
     )
 
 
-WRITERS: dict[str, Callable[[Tracking, Path], None]] = {".json": _write_json, ".csv": _write_csv}
+WRITERS: dict[str, Callable[[Tracking, Path], None]] = {
+    ".json": _write_json,
+    ".csv": _write_csv,
+    ".rttm": _write_rttm,
+}

@@ -5,8 +5,7 @@ import numpy as np
 from sfd_keras.acoustics.regions import Ball, DoaRegion, extent
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.common.errors import InputError
-from sfd_keras.output.table import frequency_text
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Track, Tracking
 from sfd_keras.solvers.cells import steering
 
@@ -20,29 +19,20 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def headline(result: Decomposition) -> str:
-    """Such as "2 sources by gridless, 500 Hz: 99.0% of the energy explained"."""
-    count = len(result.positions)
-    return (
-        f"{count} source{'s' * (count != 1)} by {result.method}, "
-        f"{frequency_text(result.frequencies)}: {result.explained:.1%} of the energy explained"
-    )
-
-
-def labels(result: Decomposition, form: str = "{} (reflection of {})") -> list[str]:
+def labels(result: Result, form: str = "{} (reflection of {})") -> list[str]:
     """Each source's number; for a reflection, the ``form`` filled with that and its parent's."""
     parents = result.reflection_of or [None] * len(result.positions)
     return [form.format(n, parent) if parent else str(n) for n, parent in enumerate(parents, 1)]
 
 
-def by_direction(result: Decomposition) -> bool:
+def by_direction(result: Result) -> bool:
     """Whether directions are what is known."""
     return isinstance(result.region, DoaRegion) and (
         not result.range_m.size or bool(np.isnan(result.range_m).any())
     )
 
 
-def window(result: Decomposition) -> np.ndarray:
+def window(result: Result) -> np.ndarray:
     """(2, 3) limits in m: the region, or the part of a large one that has the sources."""
     region, array = result.region, result._site.array
     bounds, widths = region.bounds, extent(region)
@@ -64,7 +54,7 @@ def window(result: Decomposition) -> np.ndarray:
     return bounds + np.array([[-1], [1]]) * padding
 
 
-def field_window(result: Decomposition, wavelengths: float) -> np.ndarray:
+def field_window(result: Result, wavelengths: float) -> np.ndarray:
     """The ``window``, cut down to so many wavelengths so that a picture can resolve them."""
     bounds = window(result)
     is_placed = result.positions.size and not by_direction(result)
@@ -74,7 +64,7 @@ def field_window(result: Decomposition, wavelengths: float) -> np.ndarray:
     return np.clip(centre, bounds[0] + halves, bounds[1] - halves) + np.array([[-1], [1]]) * halves
 
 
-def field(result: Decomposition, points: np.ndarray) -> np.ndarray | None:
+def field(result: Result, points: np.ndarray) -> np.ndarray | None:
     """The sources' field at (N, 3) points; None if the propagation does not reach them."""
     try:
         return result.field(points)
@@ -82,10 +72,10 @@ def field(result: Decomposition, points: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def beamformer(result: Decomposition, points: np.ndarray) -> np.ndarray:
+def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
     """(2, N) energy that a lone source at each point would explain: of the data, and of what the
     sources leave of them."""
-    site, data, power = result._site, result._heard, np.zeros((2, len(points)))
+    site, data, power = result._site, result._fit.observed, np.zeros((2, len(points)))
     k = 2 * np.pi * result.frequencies / result.speed_of_sound
     is_steady = result.activity_s is None
     sought = np.flatnonzero(np.abs(site.propagation.confine(points) - points).max(axis=1) < 1e-9)
@@ -95,18 +85,14 @@ def beamformer(result: Decomposition, points: np.ndarray) -> np.ndarray:
         index = part[energy(data[part], (1, 2)).argmax()]
         observed = left = data[index]
         if is_steady:
-            left = observed - result._signals[index] @ site.green(result.positions, k[[index]])[0]
+            left = (
+                observed - result._fit.signals[index] @ site.green(result.positions, k[[index]])[0]
+            )
         vectors = steering(site, points[sought], k[[index]])[0]
         for row, each in enumerate((observed, left)):
             each = np.linalg.qr(each if is_steady else unit(each.ravel()).reshape(each.shape), "r")
             power[row, sought] += energy(each @ vectors, 0)
     return power
-
-
-def tracks_headline(tracking: Tracking) -> str:
-    """Such as "2 tracks by broadband, windows of 0.5 s"."""
-    count = len(tracking.tracks)
-    return f"{count} track{'s' * (count != 1)} by broadband, windows of {tracking.window_s:.2g} s"
 
 
 def series(tracking: Tracking, track: Track) -> dict[str, np.ndarray]:

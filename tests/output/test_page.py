@@ -1,7 +1,11 @@
 """The page, in a real browser."""
 
+import base64
+import io
 import shutil
+import subprocess
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +14,11 @@ import soundfile
 
 import sfd_keras as sfd
 from recordings import RATE, RING, at, babble, free_field, hiss
-from support import SPHERE, noisy, pressure
+from sfd_keras.output.drawing import draw
+from support import SFD, SPHERE, noisy, pressure
 
 pytestmark = pytest.mark.xdist_group("page")
+expect = pytest.importorskip("playwright.sync_api").expect
 NAME = "</script><img src=x onerror=alert(1)>"
 
 
@@ -23,30 +29,34 @@ def browser():
     if not program:
         pytest.skip("Chromium is not on PATH")
     with api.sync_playwright() as driver:
-        yield driver.chromium.launch(
-            executable_path=program, args=["--enable-unsafe-swiftshader", "--use-angle=swiftshader"]
-        )
+        yield driver.chromium.launch(executable_path=program)
 
 
-@pytest.fixture
-def opened(browser):
-    """Opens view.html, and afterwards checks that nothing went wrong or went out."""
-    context, troubles = browser.new_context(offline=True), []
-    page, address = context.new_page(), Path("view.html").resolve().as_uri()
-    page.set_default_timeout(120_000)
+@pytest.fixture(params=[1200, 360], ids=["desktop", "phone"])
+def opened(browser, request):
+    """Opens view.html, and afterwards checks that nothing went wrong, went out or overlaps."""
+    context, troubles = browser.new_context(viewport={"width": request.param, "height": 800}), []
+    page, own = context.new_page(), [Path("view.html").resolve().as_uri(), "data:"]
+    page.set_default_timeout(60_000)
     page.on("console", lambda message: message.type == "error" and troubles.append(message.text))
     page.on("pageerror", lambda error: troubles.append(error))
-    page.on(
-        "request",
-        lambda sent: sent.url.startswith((address, "data:", "blob:")) or troubles.append(sent.url),
-    )
+    page.on("request", lambda sent: sent.url.startswith(tuple(own)) or troubles.append(sent.url))
 
-    def open_it():
-        page.goto(address)
+    def open_it(address=None):
+        own[0] = address or own[0]
+        page.goto(own[0])
         page.wait_for_selector("body[data-ready]")
         return page
 
     yield open_it
+    assert page.evaluate("() => document.documentElement.scrollWidth") <= request.param
+    parts = "h1, h2, label, svg, canvas, .lane, .hint, #scroll, #warnings, summary"
+    boxes = [each.bounding_box() for each in page.locator(parts).all() if each.is_visible()]
+    for first, second in combinations(boxes, 2):
+        assert any(
+            min(first[at] + first[size], second[at] + second[size]) < max(first[at], second[at]) + 1
+            for at, size in (("x", "width"), ("y", "height"))
+        ), (first, second)
     context.close()
     assert not troubles
 
@@ -60,23 +70,23 @@ def changes(page, plot, act):
 def test_each_control_changes_the_picture_and_names_stay_text(opened):
     result = sfd.decompose(noisy(pressure(), 20), SPHERE, 500)
     replace(result, warnings=[NAME], model=NAME).plot("view.html")
-    assert Path("view.html").stat().st_size < 8e6
+    assert Path("view.html").stat().st_size < 1e6
     page = opened()
     assert page.inner_text("#warnings") == f"Warning: {NAME}"
-    assert NAME in page.inner_text("#table")
-    assert page.locator("img").count() == 0
-    level = page.evaluate("() => currentSlice().level")
-    drawn, ends = np.array(page.evaluate("() => document.getElementById('field').data[0].z")), 1.216
-    corner = [[-ends, ends, level], [ends, -ends, level]]
+    assert NAME in page.text_content("#details")
+    assert (page.locator("img").count(), page.locator("tbody tr").count()) == (0, 2)
+    drawn, ends = page.evaluate("() => currentSlice()"), 1.216
+    corner = [[-ends, ends, drawn["level"]], [ends, -ends, drawn["level"]]]
     np.testing.assert_allclose(
-        drawn[[-1, 0], [0, -1]], pressure(microphones=corner).real, atol=0.005
+        np.array(drawn["values"])[[-1, 0], [0, -1]], pressure(microphones=corner).real, atol=0.005
     )
     assert changes(page, "#space", lambda: page.fill("#enlarge", "6"))
     assert changes(page, "#space", lambda: page.fill("#slice", "2"))
+    assert changes(page, "#space", lambda: page.press("#space", "ArrowLeft"))
     assert changes(page, "#field", lambda: page.fill("#phase", "90"))
     assert changes(page, "#field", lambda: page.select_option("#axis", "0"))
     page.click("#play")
-    page.wait_for_function("() => document.getElementById('phase').value > 105")
+    expect(page.locator("#phase")).not_to_have_value("90")
     assert page.inner_text("#play") == "Pause"
 
 
@@ -89,16 +99,54 @@ def talk():
     return "talk.wav", "--mics=ring.csv", "--plot=view.html"
 
 
-def test_tracks_have_a_time_slider(cli, talk, opened):
+def test_tracks_have_lanes_and_a_time_slider(cli, talk, opened):
     assert cli("track", *talk).code == 0
     page = opened()
     assert not page.is_visible("#enlarge")
-    assert changes(page, "#space", lambda: page.fill("#time", "2"))
-    assert changes(page, "#series", lambda: page.fill("#time", "1"))
+    assert page.locator("#lanes .lane").count() == 2
+    assert changes(page, "#polar", lambda: page.fill("#time", "2"))
 
 
-def test_separate_gives_each_source_a_player(cli, talk, opened):
+def test_a_click_or_a_key_plays_that_source_from_there(cli, talk, opened):
     assert cli("separate", *talk, "out", "--sources=2").code == 0
-    page = opened()
-    page.wait_for_function("() => [...document.querySelectorAll('audio')].every(a => a.duration)")
-    assert page.eval_on_selector_all("audio", "all => all.map(a => a.duration)") == [2, 2]
+    page, state = opened(), "all => all.map(a => [a.paused, a.currentTime, a.duration])"
+    bars, buttons = page.locator(".bar"), page.locator("#lanes button")
+    bars.nth(1).click(position={"x": 0.4 * bars.nth(1).bounding_box()["width"], "y": 9})
+    expect(buttons.nth(1)).to_have_attribute("aria-label", "Pause source 2")
+    first, second = page.eval_on_selector_all("audio", state)
+    assert (first[:2], second[1] > 0.75, second[2]) == ([True, 0], True, pytest.approx(2, abs=0.02))
+    coded = base64.b64decode(page.locator("audio").nth(1).get_attribute("src").split(",")[1])
+    assert (
+        np.corrcoef(soundfile.read(io.BytesIO(coded))[0], soundfile.read("out/source2.wav")[0])[
+            0, 1
+        ]
+        > 0.9
+    )
+    bars.nth(0).press("Enter")
+    expect(buttons.nth(0)).to_have_attribute("aria-label", "Pause source 1")
+    expect(buttons.nth(1)).to_have_attribute("aria-label", "Play source 2")
+
+
+def test_an_hours_page_is_no_larger_than_two_long_talkers(talk):
+    result = sfd.decompose(sfd.read_recording("talk.wav", RING))
+    soundfile.write("long.wav", np.tile(hiss(babble(1, 10)[0]) / 20, 30), RATE)
+    draw(result, Path("view.html"), [Path("long.wav")] * 2)
+    assert Path("view.html").stat().st_size < 4e6
+
+
+def test_the_live_page_follows_the_stream_on_loopback_only(talk, opened):
+    voices = babble(2, 4) * (np.arange(4 * RATE) // (2 * RATE) == [[0], [1]])
+    samples = hiss(free_field(at([30, 200]), RING, voices).sum(axis=0))
+    command = [*SFD, "live", "-", "--mics=ring.csv", "--sample-rate=16000", "--page"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, bufsize=0, **pipes) as process:
+        address = process.stderr.readline().split()[-1].decode()
+        assert address.startswith("http://127.0.0.1:")
+        page = opened(address)
+        process.stdin.write((samples / np.abs(samples).max() * 2e4).astype("<i2").tobytes())
+        expect(page.locator("#polar [data-source]")).to_have_count(2, timeout=60_000)
+        assert page.request.get(address, headers={"Host": "example.org"}).status == 403
+        page.evaluate("() => { window.setTimeout = () => {}; }")  # so that it asks no more
+        page.wait_for_timeout(500)
+        process.stdin.close()
+        assert process.wait(60) == 0

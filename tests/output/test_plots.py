@@ -26,7 +26,9 @@ def test_nothing_is_cut_off_and_the_marks_are_explained(case):
     figure = CASES[case]().plot("a.png")
     pixels = imread("a.png")
     assert pixels[:, [0, 1, -2, -1]].min() == pixels[[0, -1]].min() == 1
-    assert "microphone" in [text.get_text() for text in figure.legends[0].get_texts()]
+    drawn = {line.get_label() for panel in figure.axes if panel.images for line in panel.lines}
+    assert drawn == {text.get_text() for text in figure.legends[0].get_texts()}
+    assert ("source found" if case == "talkers" else "microphone") in drawn
 
 
 def test_a_plot_replaces_no_file_unasked_and_takes_no_batch(tmp_path):

@@ -3,7 +3,6 @@
 import base64
 import io
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,17 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
 from sfd_keras.acoustics.units import direction, unit
-from sfd_keras.output import tracks, views
-from sfd_keras.output.table import table
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.output import table, tracks, views
+from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Tracking
 
 #: Each axis has so many slices of so many pixels a side, with this many pixels to a wavelength.
 _SLICES, _PIXELS, _PER_WAVELENGTH = 17, 72, 6
 #: A Gaussian in three dimensions lies within this many standard deviations 95 % of the time.
 _NINETY_FIVE = 2.796
-_MOST_TRACK_POINTS, _MOST_SPECTRUM_POINTS, _PLAYED_SECONDS = 20_000, 1024, 120
+_MOST_TRACK_POINTS, _MOST_SPECTRUM_POINTS = 5000, 512
+#: All sources' audio together lasts at most so many seconds, at this rate in Hz and about 4 kB/s.
+_PLAYED_SECONDS, _PLAYED_RATE = 480, 16_000
 
 
 def _listed(values: np.ndarray, digits: int = 5) -> Any:
@@ -50,7 +50,7 @@ def _stage(site: ArrayModel, window: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _slices(result: Decomposition) -> dict[str, Any] | None:
+def _slices(result: Result) -> dict[str, Any] | None:
     """The field in signed bytes, (3 axes, slices, rows, columns, 2), up to ``limit``."""
     window = views.field_window(result, _PIXELS / _PER_WAVELENGTH)
     pixels, levels = (np.linspace(window[0], window[1], count).T for count in (_PIXELS, _SLICES))
@@ -76,23 +76,43 @@ def _slices(result: Decomposition) -> dict[str, Any] | None:
     }
 
 
-def _players(sounds: Sequence[Path]) -> list[dict[str, str]]:
-    """The start of each sound as FLAC, all scaled alike to just under full scale."""
+def _players(sounds: Sequence[Path]) -> list[dict[str, Any]]:
+    """The start of each sound as Ogg Vorbis, all scaled alike to just under full scale."""
     import soundfile
+    from scipy.signal import resample_poly
 
-    rate = soundfile.info(sounds[0]).samplerate
-    parts = [soundfile.read(path, _PLAYED_SECONDS * rate, dtype="float32")[0] for path in sounds]
-    gain, players = 0.9 / (max(np.abs(part).max() for part in parts) or 1), []
-    for path, part in zip(sounds, parts, strict=True):
-        soundfile.write(coded := io.BytesIO(), gain * part, min(rate, 192_000), format="FLAC")
-        cut = f", first {_PLAYED_SECONDS} s" * (len(part) == _PLAYED_SECONDS * rate)
-        players.append(
-            {"name": path.name + cut, "flac": base64.b64encode(coded.getvalue()).decode()}
-        )
+    info, parts, players = soundfile.info(sounds[0]), [], []
+    frames = min(_PLAYED_SECONDS * info.samplerate // len(sounds), info.frames)
+    for path in sounds:
+        part = soundfile.read(path, frames, dtype="float32")[0]
+        parts.append(resample_poly(part, _PLAYED_RATE, info.samplerate))
+    gain = 0.9 / (max(np.abs(part).max() for part in parts) or 1)
+    for part in parts:
+        coded = io.BytesIO()
+        with soundfile.SoundFile(
+            coded, "w", _PLAYED_RATE, 1, format="OGG", compression_level=0.85
+        ) as file:
+            for block in np.array_split(gain * part, len(part) // 2**14 + 1):
+                file.write(block)
+        seconds, text = frames / info.samplerate, base64.b64encode(coded.getvalue()).decode()
+        players.append({"ogg": text, "seconds": seconds, "cut": frames < info.frames})
     return players
 
 
-def of_result(result: Decomposition, sounds: Sequence[Path] = ()) -> dict[str, Any]:
+def _text(
+    title: str, cells: table.Columns, warnings: list[str], details: list[str]
+) -> dict[str, Any]:
+    rows = list(zip(*cells.values(), strict=True))
+    return {
+        "title": title,
+        "header": list(cells),
+        "rows": rows,
+        "warnings": warnings,
+        "details": details,
+    }
+
+
+def of_result(result: Result, sounds: Sequence[Path] = ()) -> dict[str, Any]:
     """For a single scene. ``sounds`` are its sources' own, in their order."""
     # Where the range is undetermined a ray is drawn, and only the errors across it.
     rays = unit(result.positions - result._site.array.centre) * np.isnan(result.range_m)[:, None]
@@ -107,21 +127,29 @@ def of_result(result: Decomposition, sounds: Sequence[Path] = ()) -> dict[str, A
             "position": _listed(result.positions[index]),
             "radii": _listed(radii[index], 9),
             "ranged": bool(np.isfinite(result.range_m[index])),
+            "azimuth": float(result.azimuth_deg[index]),
+            "elevation": float(result.elevation_deg[index]),
+            "spread": _listed(1.96 * result.direction_std_deg[index], 2),
+            "turns": result.activity_s and _listed(result.activity_s[index], 2),
             "spectrum": _listed(
                 result.spectra_db[index, ::step].clip(result.spectra_db.max() - 80), 2
             ),
         }
         for index, label in enumerate(views.labels(result))
     ]
+    recording, is_coherent = result._measurement._recording, result.activity_s is None
+    details = table.details(result, result._measurement.notes)
     return {
-        "title": views.headline(result),
-        "table": table(replace(result, warnings=[]), result._measurement.notes),
-        "warnings": result.warnings,
+        **_text(table.headline(result), table.cells(result), result.warnings, details),
+        "polar": views.by_direction(result) or result._site.array.is_small,
+        "span": recording
+        and [recording.source.offset, recording.source.offset + recording.source.seconds],
+        "heldOut": table.held_out_line(result) if sources and is_coherent else None,
         "calibrated": result.calibrated,
         **_stage(result._site, views.window(result)),
         "sources": sources,
         "frequencies": _listed(result.frequencies[::step]),
-        "slices": _slices(result) if sources else None,
+        "slices": _slices(result) if sources and is_coherent else None,
         "players": _players(sounds) if sounds else [],
     }
 
@@ -133,16 +161,23 @@ def of_tracks(tracking: Tracking) -> dict[str, Any]:
     places = np.vstack([site.microphones, *(each.position_m for each in tracking.tracks)])
     margin = 0.1 * np.ptp(places, axis=0).max()
     return {
-        "title": views.tracks_headline(tracking),
-        "table": tracks.table(replace(tracking, warnings=[])),
-        "warnings": tracking.warnings,
+        **_text(
+            tracks.headline(tracking),
+            tracks.cells(tracking),
+            tracking.warnings,
+            tracks.details(tracking),
+        ),
+        "polar": tracking._by_direction,
         **_stage(site, np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])),
         "span": tracking._span_s,
         "reach": step * tracking.window_s,
         "tracks": [
             {
-                "label": f"track {index + 1}",
+                "label": str(index + 1),
                 "colour": views.colour(index),
+                "turns": _listed(tracking.activity_s[index], 2),
+                "azimuths": _listed(each.azimuth_deg[::step], 1),
+                "elevations": _listed(each.elevation_deg[::step], 1),
                 "times": _listed(each.times_s[::step], 3),
                 "positions": _listed(each.position_m[::step], 3),
                 "series": {

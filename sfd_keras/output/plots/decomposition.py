@@ -14,7 +14,8 @@ from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import direction
 from sfd_keras.output import views
 from sfd_keras.output.plots import marks, style
-from sfd_keras.pipeline.result import Decomposition
+from sfd_keras.output.table import frequency_text, headline
+from sfd_keras.pipeline.result import Result
 
 _MAP_PIXELS, _FIELD_PIXELS, _MAP_RANGE_DB = 90, 200, 15
 Axes = tuple[int, int]
@@ -23,7 +24,7 @@ _REFLECTED = "{} = {}′"
 _LEFT = "What the sources leave\na missed source would be bright"
 
 
-def _axes(result: Decomposition) -> tuple[Axes, Axes]:
+def _axes(result: Result) -> tuple[Axes, Axes]:
     """Those of a view from the front, and of one from the side."""
     shape, widths = result._site.array, extent(result.region)
     depth = 2
@@ -35,24 +36,22 @@ def _axes(result: Decomposition) -> tuple[Axes, Axes]:
     return (across, up), (across, depth)
 
 
-def _through(result: Decomposition) -> np.ndarray:
+def _through(result: Result) -> np.ndarray:
     if views.by_direction(result):
         return result._site.array.centre
     return result.positions[0] if result.positions.size else result.region.bounds.mean(axis=0)
 
 
-def _where(result: Decomposition, axes: Axes) -> str:
+def _where(result: Result, axes: Axes) -> str:
     return f"{'xyz'[3 - sum(axes)]} = {_through(result)[3 - sum(axes)]:z.2f} m"
 
 
-def _mark(panel: Any, result: Decomposition, axes: Axes) -> None:
+def _mark(panel: Any, result: Result, axes: Axes) -> None:
     marks.microphones(panel, result.microphones[:, axes])
     marks.sources(panel, result.positions[:, axes], views.labels(result, _REFLECTED))
 
 
-def _levels(
-    result: Decomposition, power: np.ndarray, peak: float
-) -> tuple[np.ndarray, dict[str, Any]]:
+def _levels(result: Result, power: np.ndarray, peak: float) -> tuple[np.ndarray, dict[str, Any]]:
     decibels = 10 * np.log10(np.where(power > 0, power, np.nan) / (peak or 1))
     depth = _MAP_RANGE_DB if result.activity_s is None else min(len(result.channels), _MAP_RANGE_DB)
     return decibels, {"cmap": style.LEVELS, "vmin": -depth, "vmax": 0}
@@ -63,7 +62,7 @@ def _bar(panel: Any, image: Any, label: str, **options: Any) -> None:
     panel.figure.colorbar(image, strip, label=label, ticks=MaxNLocator(5), **options)
 
 
-def _place_maps(result: Decomposition) -> list[Painter]:
+def _place_maps(result: Result) -> list[Painter]:
     window, planes = views.window(result), _axes(result)
     scale = marks.magnification(result.position_std.max(initial=0), np.ptp(window, axis=0).max())
     points = (style.plane(_through(result), axes, window, _MAP_PIXELS) for axes in planes)
@@ -84,7 +83,7 @@ def _place_maps(result: Decomposition) -> list[Painter]:
     return painters + [partial(paint, left, planes[0], _LEFT)] * (result.activity_s is None)
 
 
-def _direction_maps(result: Decomposition) -> list[Painter]:
+def _direction_maps(result: Result) -> list[Painter]:
     site, lowest = (
         result._site,
         0 if result._site.mirrored and result._site.front[2] > 0.99 else -90,
@@ -111,10 +110,12 @@ def _direction_maps(result: Decomposition) -> list[Painter]:
     return [first] + [partial(paint, left, _LEFT)] * (result.activity_s is None)
 
 
-def _fields(result: Decomposition) -> list[Painter]:
+def _fields(result: Result) -> list[Painter]:
     axes, window = _axes(result)[0], views.field_window(result, _FIELD_PIXELS / 8)
     points = style.plane(_through(result), axes, window, _FIELD_PIXELS)
-    direct = views.field(result, points) if result.positions.size else None
+    direct = (
+        views.field(result, points) if result.positions.size and result.activity_s is None else None
+    )
     if direct is None:
         return []
     limit, unit = (
@@ -138,14 +139,21 @@ def _fields(result: Decomposition) -> list[Painter]:
     painters: list[Painter] = [
         partial(paint, direct, f"The sources' field at {_where(result, axes)}{part}")
     ]
-    if result.activity_s is None and result.direct_to_reverberant_db is not None:
+    if result.delay_s is None and result.direct_to_reverberant_db is not None:
         coarse = style.plane(_through(result), axes, window, _MAP_PIXELS)
         room = result.field(coarse, reverberation=True) - result.field(coarse)
-        painters.append(partial(paint, room, "The reverberant part\nvalid among the microphones"))
+        painters.append(
+            partial(
+                paint,
+                room,
+                "The reverberant part, among the microphones\nheld-out SDR of the whole: "
+                f"{result.held_out_db:z.1f} dB",
+            )
+        )
     return painters
 
 
-def _spectra(result: Decomposition, panel: Any) -> None:
+def _spectra(result: Result, panel: Any) -> None:
     for index, levels in enumerate(result.spectra_db):
         panel.plot(
             result.frequencies, levels, color=views.colour(index), label=f"source {index + 1}"
@@ -157,7 +165,7 @@ def _spectra(result: Decomposition, panel: Any) -> None:
     panel.legend(ncols=1 + len(result.positions) // 6)
 
 
-def _activity(result: Decomposition, panel: Any) -> None:
+def _activity(result: Result, panel: Any) -> None:
     for index, times in enumerate(result.activity_s or []):
         spans = np.c_[times[:, 0], np.ptp(times, axis=1)]
         panel.broken_barh(spans, (index + 0.7, 0.6), color=views.colour(index))
@@ -166,7 +174,7 @@ def _activity(result: Decomposition, panel: Any) -> None:
     panel.set(yticks=range(1, count + 1), ylim=(count + 0.6, 0.4))
 
 
-def _misfit(result: Decomposition, panel: Any) -> None:
+def _misfit(result: Result, panel: Any) -> None:
     decibels = 10 * np.log10(np.maximum(result.misfit, 1e-12))
     floor = 10 * np.floor(decibels.min() / 10 - 0.1)
     panel.bar(result.channels, decibels - floor, bottom=floor, color=style.BLUE)
@@ -180,7 +188,7 @@ def _misfit(result: Decomposition, panel: Any) -> None:
     panel.locator_params("x", integer=True)
 
 
-def plot_decomposition(result: Decomposition, *paths: Path) -> Figure:
+def plot_decomposition(result: Result, *paths: Path) -> Figure:
     """The planes pass through the strongest source. Other sources are projected onto them."""
     painters = (_direction_maps if views.by_direction(result) else _place_maps)(result)
     painters += _fields(result)
@@ -208,5 +216,5 @@ def plot_decomposition(result: Decomposition, *paths: Path) -> Figure:
             keys["m = n′: m is a reflection of n"] = Line2D([], [], linestyle="")
         figure.legend(list(keys.values()), list(keys), loc="lower center", ncols=4)
         figure.text(0.5, 0.35 / height, warnings, ha="center", va="bottom", **style.WARNING)
-        figure.suptitle(views.headline(result))
+        figure.suptitle(f"{headline(result)}, {frequency_text(result.frequencies)}")
     return figure

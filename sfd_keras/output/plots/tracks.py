@@ -6,6 +6,7 @@ import numpy as np
 
 from sfd_keras.output import views
 from sfd_keras.output.plots import style
+from sfd_keras.output.tracks import headline
 from sfd_keras.pipeline.track import Track, Tracking
 
 
@@ -34,5 +35,5 @@ def plot_tracks(tracking: Tracking, path: Path) -> None:
         panels[-1].set(xlabel="time (s)", xlim=tracking._span_s)
         if 0 < count <= 16:
             figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
-        figure.suptitle(views.tracks_headline(tracking))
+        figure.suptitle(headline(tracking))
         figure.supxlabel(style.warning_text(tracking.warnings, 9.5), **style.WARNING)
