@@ -8,9 +8,9 @@ from typing import Any
 from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import geometry
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, whole
+from sfd_keras.io.layout import geometry
 from sfd_keras.simulation import recordings, sounds
 
 

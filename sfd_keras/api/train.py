@@ -6,9 +6,10 @@ from typing import Any
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import geometry, listed, settings
+from sfd_keras.api.settings import listed, settings
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
+from sfd_keras.io.layout import geometry
 from sfd_keras.store.catalogue import DEFAULT_FOLDER, Model
 from sfd_keras.training.recipes import Job
 

@@ -16,7 +16,7 @@ from sfd_keras.evaluation.study import Row, Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION, write_rows
 from sfd_keras.output.plots import style
 from sfd_keras.store.card import HISTORY_FILE
-from sfd_keras.store.catalogue import Model
+from sfd_keras.store.catalogue import PAPER_LAYERS, Model
 
 _PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "whole_sdr_*src.*", "example*")
 #: Colour, marker and line. The marker alone tells methods apart in print.
@@ -24,6 +24,7 @@ _LINES = {
     "network": (style.VERMILION, "o", "-"),
     "hybrid": (style.BLUE, "s", "-"),
     "gridless": (style.SKY, "x", "--"),
+    "paper-layers": (style.VERMILION, "h", ":"),
     "baseline": (style.PURPLE, "D", "-"),
     "position-loss": (style.GREY, "P", "-"),
     "sparse": (style.GREEN, "^", "-"),
@@ -106,6 +107,11 @@ def _history(model: Model) -> dict[str, np.ndarray]:
         raise InputError(f"the loss history {path} is missing or damaged; restore it") from None
 
 
+def _label(model: Model) -> str:
+    hertz = " to ".join(f"{each:g}" for each in dict.fromkeys(model.card.setup.band))
+    return f"{hertz} Hz" + ", paper's layers" * model.is_a(PAPER_LAYERS)
+
+
 def _losses(models: list[Model], folder: Path) -> None:
     curves: dict[tuple[str, int, str], list[tuple[Model, np.ndarray]]] = {}
     for model in models:
@@ -122,7 +128,7 @@ def _losses(models: list[Model], folder: Path) -> None:
             for samples, *losses in rows.tolist()
         ),
     )
-    hertz = sorted({model.card.setup.frequency for model in models})
+    hertz = sorted({_label(model) for model in models})
     shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(hertz)))
     across, down = min(len(curves), 3), -(-len(curves) // 3)
     with style.figure(
@@ -132,7 +138,7 @@ def _losses(models: list[Model], folder: Path) -> None:
         for index, ((stage, count, kind), runs) in enumerate(curves.items(), 1):
             panel = figure.add_subplot(down, across, index)
             for model, rows in runs:
-                frequency = model.card.setup.frequency
+                frequency = _label(model)
                 shade = shades[hertz.index(frequency)]
                 panel.plot(rows[:, 0], rows[:, 1], "--", color=shade, linewidth=0.8)
                 (lines[frequency],) = panel.plot(rows[:, 0], rows[:, 2], color=shade)
@@ -141,7 +147,7 @@ def _losses(models: list[Model], folder: Path) -> None:
             panel.set_yscale("linear" if kind.startswith("log") else "log")
             panel.set_title(f"{stage}, {count} source{'s' * (count > 1)}")
             panel.grid()
-        handles, labels = [lines[f] for f in hertz], [f"{f:g} Hz" for f in hertz]
+        handles, labels = [lines[f] for f in hertz], hertz
         title = "solid: validation\ndashed: training"
         figure.legend(handles, labels, loc="outside right center", title=title, title_fontsize=8)
 
@@ -156,7 +162,7 @@ def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
             if any(getattr(row, f"{measure}_db") is not None for row in chosen):
                 _against_frequency(chosen, measure, folder)
     entries = [entry for case in study.cases for entry in case.methods.values()]
-    models = {entry.model.folder: entry.model for entry in entries if entry.model}
+    models = {entry.model.folder: entry.model.stored for entry in entries if entry.model}
     if models:
         _losses(list(models.values()), folder)
     if study.t60 is None:

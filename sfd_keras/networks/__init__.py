@@ -5,14 +5,17 @@ layers, so that ``keras.saving.load_model`` can open a model that is built of th
 """
 
 from sfd_keras.networks.pit import PermutationInvariantLoss, PitLoss
-from sfd_keras.networks.public import dataset, load, localizer, separator, two_stage
+from sfd_keras.networks.public import dataset, load, localizer, scene_dataset, separator, two_stage
+from sfd_keras.networks.render_layer import RenderField
 
 __all__ = [
     "PermutationInvariantLoss",
     "PitLoss",
+    "RenderField",
     "dataset",
     "load",
     "localizer",
+    "scene_dataset",
     "separator",
     "two_stage",
 ]

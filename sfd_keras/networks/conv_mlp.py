@@ -45,5 +45,5 @@ def build_localizer(
     x = keras.layers.Dense(3 * sources, kernel_initializer=small)(x)
     x = keras.layers.Reshape((sources, 3))(x)
     scale, centre = (extent(region) / 2).tolist(), region.bounds.mean(axis=0).tolist()
-    positions = keras.layers.Rescaling(scale, centre, name="positions")(x)
+    positions = keras.layers.Rescaling(scale, centre, name="positions", dtype="float32")(x)
     return keras.Model(pressure, positions, name="localizer")

@@ -90,11 +90,14 @@ def as_locator(
 
 
 @functools.lru_cache(maxsize=8)
-def _stored_predictor(model: Model, _stamp: int) -> Callable[[np.ndarray], np.ndarray]:
-    return predictor(load(model))
+def _stored_predictor(model: Model, _stamp: int) -> Callable[..., np.ndarray]:
+    return (band_predictor if model.card.setup.lowest else predictor)(load(model))
 
 
 def locate(model: Model, pressure: np.ndarray) -> np.ndarray:
     """The networks' own positions, (B, S, 3) in m, for complex pressures (B, M)."""
     path = model.folder / NETWORK_FILE
-    return _stored_predictor(model, path.stat().st_mtime_ns if path.exists() else 0)(pressure)
+    stamp, stored = path.stat().st_mtime_ns if path.exists() else 0, model.stored
+    if stored.card.setup.lowest:  # one graph serves all of its frequencies
+        return _stored_predictor(stored, stamp)(model.card.setup.frequency, pressure)
+    return _stored_predictor(stored, stamp)(pressure)

@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import Any
 
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks.layers import register
+from sfd_keras.networks.layers import Float32Layer, register
 
 #: Added to a scene's relative error before its logarithm is taken: -40 dB is good enough.
 LOG_FLOOR = 1e-4
@@ -62,7 +62,7 @@ def scene_losses(truth: tf.Tensor, estimate: tf.Tensor, kind: str) -> tf.Tensor:
 
 
 @register
-class PermutationInvariantLoss(keras.layers.Layer):
+class PermutationInvariantLoss(Float32Layer):
     """The error of ``estimate`` against ``truth`` under the pairing of sources that is best.
 
     Both are (B, S, N, ...): fields (B, S, M, 2) or positions (B, S, 3). The layer returns each

@@ -6,17 +6,17 @@ from typing import Any
 from sfd_keras.acoustics.regions import PAPER_REGION, as_region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import geometry
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive, whole
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.io.layout import geometry
 from sfd_keras.networks import inference
+from sfd_keras.networks import scenes as drawing
 from sfd_keras.networks.conv_mlp import build_localizer
-from sfd_keras.networks.scenes import render, scene_dataset
 from sfd_keras.networks.stages import build_two_stage
 from sfd_keras.networks.unet import BLOCKS, build_separator
 from sfd_keras.store import catalogue
-from sfd_keras.training.recipes import BACKGROUNDS, DIRECT_DB, LAYERS, Stage
+from sfd_keras.store.stage import BACKGROUNDS, DIRECT_DB, LAYERS, Stage
 
 
 def _one_of(value: str, known: tuple[str, ...]) -> str:
@@ -31,6 +31,19 @@ def _channels(count: int) -> int:
 
 def _sources(count: int) -> int:
     return whole(count, "the source count", 1, limits.TRAINED_SOURCES)
+
+
+def _drawn(
+    region: Any, sources: int, size: int, snr: Any, seed: int, direct: Any
+) -> tf.data.Dataset:
+    ends = numeric(snr, "the SNR").ravel()
+    if ends.size not in (1, 2) or not -100 <= ends[0] <= ends[-1] <= 300:
+        raise InputError(f"the SNR is {snr!s:.40}; give one value or a rising pair, in dB")
+    size, span = whole(size, "the batch size", 1, 2**16), (float(ends[0]), float(ends[-1]))
+    stage = Stage("dataset", None, 0, "mse", 0.0, span, size, direct_db=direct)
+    return drawing.scene_dataset(
+        region, stage, _sources(sources), whole(seed, "the seed", 0, 2**32 - 1)
+    )
 
 
 def dataset(
@@ -60,19 +73,33 @@ def dataset(
         region, speed_of_sound: As for ``sfd.decompose``.
     """
     setup = TrainingSetup.create(frequency, geometry(microphones), region, speed_of_sound)
-    ends, target = numeric(snr, "the SNR").ravel(), _one_of(target, ("fields", "positions"))
-    if ends.size not in (1, 2) or not -100 <= ends[0] <= ends[-1] <= 300:
-        raise InputError(f"the SNR is {snr!s:.40}; give one value or a rising pair, in dB")
+    target = _one_of(target, ("fields", "positions"))
     direct = DIRECT_DB if _one_of(background, BACKGROUNDS) == "diffuse" else None
-    size, span = whole(batch_size, "the batch size", 1, 2**16), (float(ends[0]), float(ends[-1]))
-    stage = Stage("dataset", None, 0, "mse", 0.0, span, size, direct_db=direct)
-    seed = whole(seed, "the seed", 0, 2**32 - 1)
 
     def pair(batch: dict[str, tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
-        scenes = render(batch, setup)
+        scenes = drawing.render(batch, setup)
         return scenes["pressure"], scenes[target]
 
-    return scene_dataset(setup.region, stage, _sources(sources), seed).map(pair).prefetch(2)
+    return _drawn(setup.region, sources, batch_size, snr, seed, direct).map(pair).prefetch(2)
+
+
+def scene_dataset(
+    sources: int = 2,
+    batch_size: int = 32,
+    *,
+    snr: float | tuple[float, float] = (20.0, 60.0),
+    seed: int = 0,
+    region: Any = None,
+) -> tf.data.Dataset:
+    """``dataset``'s scenes before they are rendered, for a model that holds a ``RenderField``.
+
+    A batch has ``positions`` (B, S, 3) in m, ``amplitudes`` (B, S, 2) in Pa·m and ``snr_db`` (B,).
+    """
+    where = PAPER_REGION if region is None else as_region(region)
+    scenes = _drawn(where, sources, batch_size, snr, seed, None)
+    return scenes.map(
+        lambda batch: {key: batch[key] for key in ("positions", "amplitudes", "snr_db")}
+    )
 
 
 def separator(

@@ -6,7 +6,10 @@ stateless functions of (seed, stream, step, replica), so a resumed run sees the 
 have seen.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +18,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import tf
 from sfd_keras.simulation.scenes import Stream, diffuse_mixing
-from sfd_keras.training.recipes import Stage
+from sfd_keras.store.stage import Stage
 
 Batch = dict[str, tf.Tensor]
 
@@ -111,21 +114,30 @@ def _reverberation(batch: Batch, setup: TrainingSetup, clean: tf.Tensor) -> tf.T
     return tf.sqrt(power)[:, None, None] * tf.einsum("mn,bnc->bmc", mixing, white)
 
 
-def render(batch: Batch, setup: TrainingSetup) -> Batch:
-    """Noisy ``pressure`` (B, M, 2) and clean ``fields`` (B, S, M, 2) in Pa, and ``positions``."""
-    microphones = tf.constant(setup.microphones, tf.float32)
-    k = setup.wavenumber
-    if "frequency" in batch:
-        k = batch["frequency"][:, None, None] * (math.tau / setup.speed_of_sound)
-    green = graph_green.green(batch["positions"], microphones, k)
+def observed(
+    batch: Batch, microphones: Any, k: Any, noise: Callable[[tf.Tensor], tf.Tensor]
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Noisy pressures (B, M, 2) and clean fields (B, S, M, 2).
+
+    ``noise`` draws a shape's normals.
+    """
+    green = graph_green.green(batch["positions"], tf.constant(microphones, tf.float32), k)
     fields = graph_green.to_pairs(graph_green.from_pairs(batch["amplitudes"])[..., None] * green)
     clean = tf.reduce_sum(fields, axis=1)
     variance = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["snr_db"] / 10)
-    noise = tf.random.stateless_normal(tf.shape(clean), batch["noise_seed"][0])
-    pressure = clean + tf.sqrt(variance)[:, None, None] * noise
+    return clean + tf.sqrt(variance)[:, None, None] * noise(tf.shape(clean)), fields
+
+
+def render(batch: Batch, setup: TrainingSetup) -> Batch:
+    """Noisy ``pressure`` (B, M, 2) and clean ``fields`` (B, S, M, 2) in Pa, and ``positions``."""
+    k = setup.wavenumber
+    if "frequency" in batch:
+        k = batch["frequency"][:, None, None] * (math.tau / setup.speed_of_sound)
+    noise = functools.partial(tf.random.stateless_normal, seed=batch["noise_seed"][0])
+    pressure, fields = observed(batch, setup.microphones, k, noise)
     if "direct_db" in batch:
         # The separator's fields add up to its input, so each gets a share of the reverberation.
-        reverberation = _reverberation(batch, setup, clean)
+        reverberation = _reverberation(batch, setup, tf.reduce_sum(fields, axis=1))
         pressure, fields = (
             pressure + reverberation,
             fields + reverberation[:, None] / fields.shape[1],

@@ -132,6 +132,8 @@ def build_separator(
     x = _convolutional(x, sources, design) if design else _with_beams(x, sources, blocks)
     if padding:
         x = keras.layers.Cropping1D((0, padding))(x)
-    x = keras.layers.Reshape((microphones, 2, sources))(keras.layers.Multiply()([x, peak]))
-    fields = SumToMixture(name="fields")(keras.layers.Permute((3, 1, 2))(x), pressure)
+    # Half precision holds no level in pascals, so the level comes back last, in float32.
+    x = keras.layers.Permute((3, 1, 2))(keras.layers.Reshape((microphones, 2, sources))(x))
+    x = keras.ops.cast(x, "float32") * keras.ops.expand_dims(peak, 1)
+    fields = SumToMixture(name="fields")(x, pressure)
     return keras.Model(pressure, fields, name="separator")

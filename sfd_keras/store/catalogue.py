@@ -18,6 +18,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 SHIPPED = (_PACKAGE if (_PACKAGE / "saved_models").is_dir() else _PACKAGE.parent) / "saved_models"
 #: One model is clearly better than another from this many dB of SDR on.
 _CLEARLY = 0.3
+PAPER_LAYERS = "paper-layers"
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Model:
 
     folder: Path
     card: Card
+    band: Card | None = None  #: the stored card, where ``card`` is that at one frequency
 
     @property
     def is_shipped(self) -> bool:
@@ -37,6 +39,25 @@ class Model:
         """On its card's validation scenes."""
         figure = self.card.validation.get("sdr_db")
         return figure if isinstance(figure, int | float) and math.isfinite(figure) else -math.inf
+
+    def is_a(self, kind: str) -> bool:
+        """Whether it is of one of the cards' kinds, or has the ``PAPER_LAYERS``."""
+        if kind == PAPER_LAYERS:
+            return self.card.kind == "network" and self.card.training.get("layers") == "paper"
+        return self.card.kind == kind
+
+    def at(self, frequency: float) -> "Model":
+        """A band's model as one for a frequency in Hz. Any other is itself."""
+        return (
+            Model(self.folder, self.card.at(frequency), self.card)
+            if self.card.setup.lowest
+            else self
+        )
+
+    @property
+    def stored(self) -> "Model":
+        """The inverse of ``at``."""
+        return Model(self.folder, self.band or self.card)
 
     def __str__(self) -> str:
         return f"{self.folder.name} (shipped)" if self.is_shipped else str(self.folder)
@@ -95,9 +116,10 @@ def find(
     It is one that was trained in that ``background``, or else in white noise.
     """
     fitting = [
-        model
+        model.at(k * model.card.setup.speed_of_sound / math.tau)
         for model in available(folder)
-        if (model.card.kind, model.card.sources) == (kind, sources)
+        if model.is_a(kind)
+        and model.card.sources == sources
         and model.card.setup.fits(microphones, k, region)
     ]
     for name in (background, "white"):
@@ -129,8 +151,8 @@ def at_frequency(
     for model in available(folder):
         card = model.card
         usual = (card.kind, card.background) == ("network", background)
-        if usual and math.isclose(card.setup.frequency, frequency):
-            found.setdefault(card.sources, []).append(model)
+        if usual and card.setup.holds(frequency):
+            found.setdefault(card.sources, []).append(model.at(frequency))
     counts = list(dict.fromkeys(counts or sorted(found) or [2]))
     other = "" if background == "white" else f" --background {background}"
     for count in counts:
@@ -142,9 +164,28 @@ def at_frequency(
     return [_preferred(found[count], folder) for count in counts]
 
 
+def for_band(
+    band: tuple[float, float], counts: list[int] | None, folder: str | Path | None = None
+) -> list[Model]:
+    """The preferred model for each source count (None: all) among those that cover a band in Hz."""
+    found: dict[int, list[Model]] = {}
+    for model in available(folder):
+        if model.card.setup.lowest and all(map(model.card.setup.holds, band)):
+            found.setdefault(model.card.sources, []).append(model)
+    counts = list(dict.fromkeys(counts or sorted(found) or [2]))
+    if lacking := [count for count in counts if count not in found]:
+        raise InputError(
+            f"no model covers {band[0]:g} to {band[1]:g} Hz for {lacking[0]} "
+            "source(s); train one with "
+            f"'sfd train --band {band[0]:g}:{band[1]:g} --sources {lacking[0]}', "
+            "or add --method gridless"
+        )
+    return [_preferred(found[count], folder) for count in counts]
+
+
 def missing(kind: str, sources: int, frequency: float) -> InputError:
     """The error for a model that does not exist, with the command that trains it."""
-    method = "" if kind == "network" else f" --method {kind}"
+    method = {"network": "", PAPER_LAYERS: " --layers paper"}.get(kind, f" --method {kind}")
     return InputError(
         f"no {kind} model is trained for {sources} source(s) at {frequency:g} Hz with this array, "
         f"region and speed of sound; train one with 'sfd train --freq {frequency:g} --sources "

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sfd_keras.acoustics.arrays import most_sources
@@ -10,37 +10,9 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.store.card import KINDS, model_name
+from sfd_keras.store.stage import BACKGROUNDS, DIRECT_DB, LAYERS, Stage
 
 PRESETS = ("quick", "standard", "paper")
-#: The kinds of layer that the networks can be built of.
-LAYERS = ("beams", "complex", "paper")
-#: The backgrounds that scenes can be simulated in.
-BACKGROUNDS = ("white", "diffuse")
-#: The direct-to-reverberant ratios of reverberant scenes, in dB.
-DIRECT_DB = (-4.0, 10.0)
-
-
-@dataclass(frozen=True)
-class Stage:
-    """A run of one optimiser on one loss."""
-
-    name: str
-    part: str | None  #: the layer of the two-stage model that learns; None for the whole network
-    samples: int
-    loss: str  #: a kind of ``PermutationInvariantLoss``
-    learning_rate: float
-    snr_db: tuple[float, float] = (20.0, 60.0)
-    batch: int = 64
-    optimizer: str = "soap"
-    decay: bool = True
-    fixed_set: bool = False  #: the paper's fixed positions, rather than fresh ones
-    direct_db: tuple[float, float] | None = None  #: direct over reverberant power, if there is any
-
-    def to_dict(self) -> dict[str, Any]:
-        """The JSON form. Checkpoints are found by its hash, so an unused newer field stays out."""
-        stored = {**asdict(self), "snr_db": list(self.snr_db)}
-        direct = stored.pop("direct_db")
-        return {**stored, "direct_db": list(direct)} if direct else stored
 
 
 def _paper(name: str, part: str | None, samples: int, rate: float) -> Stage:

@@ -92,7 +92,7 @@ def test_no_source_is_an_answer_in_every_output(cli):
         ("train --freq -500", "frequency"),
         ("train --sources 9", "1 to 8"),
         ("train --models s.npz", "cannot create"),
-        ("export out --freq 123", "sfd train"),
+        ("export out --freq 1234", "sfd train"),
         ("transmogrify", "--help"),
     ],
 )

@@ -40,7 +40,7 @@ def test_figures_come_with_their_numbers_and_are_not_replaced_unasked(cli):
 
 
 def test_a_method_that_cannot_run_is_named(cli):
-    done = cli("evaluate", "--freq", 510, "--sources", 1, "--scenes", 3)
+    done = cli("evaluate", "--freq", 910, "--sources", 1, "--scenes", 3)
     assert "gridless" in done.out
     assert "Left out network" in done.out
-    assert_refused(cli("evaluate", "--freq", 510, "--method", "network"), "sfd train --freq 510")
+    assert_refused(cli("evaluate", "--freq", 910, "--method", "network"), "sfd train --freq 910")

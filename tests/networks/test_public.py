@@ -66,7 +66,7 @@ def test_a_shipped_model_is_a_keras_model_that_enters_the_study():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: networks.load(123.0), "sfd train --freq 123"),
+        (lambda: networks.load(1234.0), "sfd train --freq 1234"),
         (lambda: networks.separator(sources=0), "source count"),
         (lambda: networks.dataset(target="levels"), "fields, positions"),
         (lambda: networks.two_stage(networks.separator(8), networks.localizer(12)), "same micro"),

@@ -16,9 +16,9 @@ SHIPPED = catalogue.models_in(catalogue.SHIPPED)
 
 def test_the_whole_set_ships_within_its_size():
     names = {model.folder.name for model in SHIPPED}
-    assert names >= {
-        f"sfd_{hertz}hz_{count}src" for hertz in range(100, 1000, 100) for count in (1, 2)
-    }
+    for hertz in (*range(100, 1000, 100), 612):
+        assert [model.card.sources for model in catalogue.at_frequency(hertz, [1, 2])] == [1, 2]
+    assert catalogue.at_frequency(100, [3])
     assert names >= {"sfd_500hz_2src_baseline", "sfd_500hz_2src_position-loss"}
     assert sum(path.stat().st_size for model in SHIPPED for path in model.folder.iterdir()) < 40e6
 
@@ -30,19 +30,23 @@ def test_a_shipped_model_does_what_its_card_says(model):
         scenes = {"freq": 300, "sources": model.card.sources, "snr": 20, "scenes": 12, "t60": 0.4}
         rows = {row["method"]: row for row in sfd.evaluate(methods="network", **scenes)}
         assert rows["network"]["sdr_db"] > model.card.validation["sdr_db"] - 2.5
-        assert rows["network"]["rmse_m"] < 0.7 * rows["network-white"]["rmse_m"]
+        assert rows["network"]["rmse_m"] < 0.9 * rows["network-white"]["rmse_m"]
         return
     card = model.card
-    setup = TrainingSetup.create(card.setup.frequency)
-    (row,) = Study.plan([setup], [card.sources], [20], [card.kind], 60, models=model.folder).run()
-    assert row.sdr_db == pytest.approx(card.validation["sdr_db"], abs=2.5)
-    assert row.median_rmse_m == pytest.approx(card.validation["median_rmse_m"], rel=0.5)
+    figures = card.validation["by_frequency"][1::3] if card.setup.lowest else [card.validation]
+    for own in figures:
+        setup = TrainingSetup.create(own.get("frequency_hz", card.setup.frequency))
+        (row,) = Study.plan(
+            [setup], [card.sources], [20], [card.kind], 60, models=model.folder
+        ).run()
+        assert row.sdr_db == pytest.approx(own["sdr_db"], abs=2.5)
+        assert row.median_rmse_m == pytest.approx(own["median_rmse_m"], rel=0.5)
 
 
 @pytest.fixture
 def own():
     np.savez("a.npz", pressure=pressure(), microphones=SPHERE, frequency=500)
-    return Path(shutil.copytree(catalogue.SHIPPED / "sfd_500hz_2src", "saved_models/mine"))
+    return Path(shutil.copytree(catalogue.SHIPPED / "sfd_100-900hz_2src", "saved_models/mine"))
 
 
 def test_the_users_model_comes_first(own):

@@ -100,12 +100,12 @@ import numpy as np
 from sfd_keras.graph.runtime import tf
 cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-from sfd_keras.acoustics.setup import Setting
+from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.training import loop
 from sfd_keras.training import recipes
 from sfd_keras.training import run
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-job = recipes.Job(Setting.create(150, np.load("mics.npy")), 1, effort=0.02)
+job = recipes.Job(TrainingSetup.create(150, np.load("mics.npy")), 1, effort=0.02)
 with strategy.scope():
     network = run.build_network(job)
 trainer = loop.StageTrainer(network, job.stages[0], job.setting, 0, strategy)
