@@ -11,9 +11,9 @@ from sfd_keras.cli.help import Grouped
 from sfd_keras.serving.layout import DEFAULT_FOLDER
 
 _GROUPS = {
-    "What to export": "--method --sources",
+    "What to export": "--method --sources --band",
     "For hybrid": "--freq --models",
-    "For gridless": "--mics --mic-unit --band --region --speed-of-sound",
+    "For gridless": "--mics --mic-unit --region --speed-of-sound",
     "Refused: an export covers the free field in white noise": "--rigid-sphere --wall --flow "
     "--background",
 }
@@ -32,7 +32,9 @@ _GROUPS = {
 @options.models
 @options.mics
 @options.mic_unit
-@click.option("--band", type=options.INTERVAL, help="In Hz.  [default: by the array's size]")
+@click.option(
+    "--band", type=options.INTERVAL, help="In Hz, for a model that takes each row's frequency."
+)
 @options.region
 @click.option("--speed-of-sound", type=float, help="In m/s.  [default: 343]")
 @options.propagation

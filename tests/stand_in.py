@@ -15,7 +15,7 @@ from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
 
 from sfd_keras.graph.runtime import tf
 
-ROUTE = re.compile(r"/v1/models/([^/:]+)(?:/versions/(\d+)|/labels/stable)?(:predict)?")
+ROUTE = re.compile(r"/v1/models/([^/:]+)(?:/versions/(\d+)|/labels/(\w+))?(:predict|/metadata)?")
 LARGEST_BATCH = 256
 load = functools.cache(tf.saved_model.load)
 
@@ -40,6 +40,12 @@ def predict(folder, request):
     return {"predictions": [dict(zip(columns, row, strict=True)) for row in rows]}
 
 
+def loaded_versions(entry):
+    """Those that the policy names, or else the newest alone."""
+    newest = max(int(path.name) for path in Path(entry.base_path).glob("[0-9]*"))
+    return list(entry.model_version_policy.specific.versions) or [newest]
+
+
 class Handler(BaseHTTPRequestHandler):
     def answer(self, status, document):
         self.send_response(status)
@@ -49,13 +55,24 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         route = ROUTE.fullmatch(self.path)
-        base = self.server.models.get(route[1]) if route else None
-        version = base and max(int(path.name) for path in base.glob("[0-9]*"))
-        if not base or route[2] not in (None, str(version)):
+        if not route or not (entry := self.server.models.get(route[1])):
             return self.answer(404, {"error": f"Servable not found for request: {self.path}"})
-        if not route[3]:
-            status = {"version": str(version), "state": "AVAILABLE"}
-            return self.answer(200, {"model_version_status": [status]})
+        base, loaded = Path(entry.base_path), loaded_versions(entry)
+        version = int(route[2] or max(loaded))
+        if route[3] and route[4]:  # the status ignores a label
+            if route[3] not in entry.version_labels:
+                return self.answer(
+                    400, {"error": f"Unrecognized servable version label: {route[3]}"}
+                )
+            version = entry.version_labels[route[3]]
+        if version not in loaded:
+            return self.answer(404, {"error": f"Servable not found for request: {self.path}"})
+        if not route[4]:
+            listed = [version] if route[2] else loaded
+            statuses = [{"version": str(each), "state": "AVAILABLE"} for each in listed]
+            return self.answer(200, {"model_version_status": statuses})
+        if route[4] == "/metadata":
+            return self.answer(200, {"model_spec": {"name": route[1], "version": str(version)}})
         try:
             return self.answer(200, predict(base / str(version), json.loads(body)))
         except (ValueError, KeyError, TypeError, tf.errors.OpError) as error:
@@ -68,8 +85,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--rest_api_port", type=int)
     parser.add_argument("--model_config_file", type=Path)
+    parser.add_argument("--allow_version_labels_for_unavailable_models", default="false")
     flags = parser.parse_known_args()[0]
-    config = text_format.Parse(flags.model_config_file.read_text(), ModelServerConfig())
+    try:
+        config = text_format.Parse(flags.model_config_file.read_text(), ModelServerConfig())
+    except text_format.ParseError:
+        raise SystemExit(
+            f"Failed to start server. Invalid protobuf file: '{flags.model_config_file}'"
+        ) from None
+    labelled = any(entry.version_labels for entry in config.model_config_list.config)
+    if labelled and flags.allow_version_labels_for_unavailable_models != "true":
+        raise SystemExit("Failed to start server. Error: FAILED_PRECONDITION")
     server = ThreadingHTTPServer(("127.0.0.1", flags.rest_api_port), Handler)
-    server.models = {entry.name: Path(entry.base_path) for entry in config.model_config_list.config}
+    server.models = {entry.name: entry for entry in config.model_config_list.config}
     server.serve_forever()

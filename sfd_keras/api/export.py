@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
-from sfd_keras.acoustics.arrays import checked_count
+from sfd_keras.acoustics.arrays import array_of, checked_count, paper_array
 from sfd_keras.acoustics.propagation import as_propagation
-from sfd_keras.acoustics.setup import TrainingSetup, check_scale
+from sfd_keras.acoustics.regions import PAPER_REGION, as_region
+from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
-from sfd_keras.api.settings import geometry, listed
+from sfd_keras.api.settings import listed
 from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.io.layout import geometry
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.serving import layout
 from sfd_keras.serving.offer import Offer
@@ -30,24 +32,31 @@ def _aliases(site: ArrayModel, hertz: float) -> bool:
     return lobes.aliases(Problem.create(site, k, np.ones((1, 1, 1, len(site.array)), complex)))
 
 
+def _ends(band: Any) -> tuple[float, float]:
+    ends = numeric(band, "the band")
+    if ends.shape != (2,) or not 0 < ends[0] <= ends[1] < np.inf:
+        raise InputError(f"the band is {band!s:.40}; give two rising frequencies above 0 Hz")
+    return float(ends[0]), float(ends[1])
+
+
 def _band(site: ArrayModel, band: Any) -> tuple[float, float]:
     if band is None:
         low, high = (n * site.speed_of_sound / site.array.aperture for n in _WAVELENGTHS)
         while high > 2 * low and _aliases(site, high):
             high *= 0.8
         return float(f"{low:.1g}"), float(f"{high:.2g}")
-    ends = numeric(band, "the band")
-    if ends.shape != (2,) or not 0 < ends[0] <= ends[1] < np.inf:
-        raise InputError(f"the band is {band!s:.40}; give two rising frequencies above 0 Hz")
-    for hertz in ends:
+    for hertz in _ends(band):
         check_scale(site.array.aperture, wavenumber(hertz, site.speed_of_sound))
-    return float(ends[0]), float(ends[1])
+    return _ends(band)
 
 
 def _offers(sources: Any, band: Any, microphones: Any, region: Any, speed: float) -> list[Offer]:
-    site = TrainingSetup.create(speed, geometry(microphones), region, speed).site
-    if region is None and microphones is not None:
-        site = array_model_of(site.array, speed_of_sound=speed)
+    points = geometry(microphones)
+    array = array_of(paper_array() if points is None else points)
+    usual = PAPER_REGION if microphones is None else None
+    site = array_model_of(
+        array, usual if region is None else as_region(region), speed_of_sound=speed
+    )
     counts = [checked_count(count, len(site.array)) for count in listed(sources)]
     ends = _band(site, band)
     return [Offer(site, ends, count, is_gridless=True) for count in dict.fromkeys(counts)]
@@ -73,6 +82,9 @@ def exports(
             "background, call sfd.decompose in a service of your own"
         )
     if method == "hybrid":
+        band = own.pop("band")
+        if band is not None and freq is not None:
+            raise InputError("--freq and --band exclude each other; give one")
         if any(value is not None for value in own.values()):
             raise InputError(
                 "a trained model brings its own array, region, frequency and speed of sound; "
@@ -80,7 +92,10 @@ def exports(
             )
         counts = None if sources is None else listed(sources)
         hertz = [positive(f, "the frequency", "Hz") for f in listed(500 if freq is None else freq)]
-        chosen = [model for f in hertz for model in catalogue.at_frequency(f, counts, models)]
+        if band is None:
+            chosen = [model for f in hertz for model in catalogue.at_frequency(f, counts, models)]
+        else:
+            chosen = catalogue.for_band(_ends(band), counts, models)
         from sfd_keras.serving.export import export_model
 
         yield from ((str(model), export_model(model, folder)) for model in chosen)
@@ -127,8 +142,9 @@ def export(
         freq: For "hybrid": one frequency or several, in Hz. By default 500.
         sources: One count or several. By default all that are trained, or 2 for "gridless".
         models: As for ``decompose``.
-        band: For "gridless": the lowest and highest frequency in Hz. By default it follows from
-            the array's size.
+        band: The lowest and highest frequency in Hz, for a model that takes each row's. "hybrid"
+            exports the trained model that covers it. For "gridless" it follows from the array's
+            size by default.
         microphones: For "gridless": a geometry file, or (M, 3) positions in m.
         region, speed_of_sound: For "gridless", as for ``decompose``.
         propagation, background: Only the free field and white noise can be exported.

@@ -88,7 +88,7 @@ class BandScan:
         levels = [search_points(site, float(k)) for k in self._tops]
         points = np.concatenate(levels)
         _checked(site, len(points))
-        paths = np.maximum(np.linalg.norm(points[:, None] - site.microphones, axis=2), 1e-9)
+        paths = site.propagation.paths(points, site.microphones)
         self._points, self._sizes = tf.constant(points), np.array(list(map(len, levels)), np.int32)
         # A common phase does not count, and single precision resolves the rest better without it.
         self._paths = tf.constant(paths - paths.mean(axis=1, keepdims=True), tf.float32)

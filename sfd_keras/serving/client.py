@@ -1,6 +1,6 @@
 """Using a served model over REST. No TensorFlow is imported."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from sfd_keras.common.errors import InputError, positive
 from sfd_keras.serving import rest
 from sfd_keras.serving.layout import FORMAT_VERSION, LARGEST_BATCH
 from sfd_keras.serving.offer import Offer, gridless_name
+from sfd_keras.store import catalogue
 from sfd_keras.store.card import model_name
 
 #: The methods that a server runs.
 SERVED = ("hybrid", "network", "gridless")
-_LONGEST_WAIT = 86_400.0
+_LONGEST_WAIT, _MOST_RESTARTS = 86_400.0, 3
 
 
 def _predict(url: str, signature: str, inputs: dict[str, Any], timeout: float) -> Any:
@@ -43,6 +44,13 @@ class Wanted:
         # A tone's measured frequency is a hair off the model's. ``fault`` has the last word.
         near = dict.fromkeys([self.frequency, float(f"{self.frequency:.4g}")])
         trained = [model_name("network", hertz, self.sources) for hertz in near]
+        trained += [
+            model_name("network", card.setup.band, self.sources)
+            for card in (model.card for model in catalogue.available())
+            if card.setup.lowest
+            and card.sources == self.sources
+            and card.setup.holds(self.frequency)
+        ]
         search = [gridless_name(self.sources)]
         return {"auto": trained + search, "gridless": search}.get(self.method, trained)
 
@@ -73,7 +81,7 @@ class ServedModel:
         named = "/v1/models/" in url
         for each in [url] if named else [f"{url}/v1/models/{name}" for name in wanted.names()]:
             try:
-                version = rest.ready_version(each, timeout)
+                version = rest.meant_version(each, timeout)
             except rest.NotServed:
                 continue
             if version is None:
@@ -101,7 +109,7 @@ class ServedModel:
         for first in range(0, len(data), LARGEST_BATCH):
             rows = data[first : first + LARGEST_BATCH]
             inputs = {"pressure": to_pairs(rows).tolist()}
-            if self.offer.is_gridless:
+            if self.offer.takes_frequency:
                 hertz = float(k * self.offer.site.speed_of_sound / (2 * np.pi))
                 inputs["frequency"] = [hertz] * len(rows)
             outputs = _predict(self.url, signature, inputs, self.timeout)
@@ -118,6 +126,30 @@ class ServedModel:
                     f"{self.url} found no answer for scene {scene}; check its pressures"
                 )
         return np.concatenate(parts)
+
+
+@dataclass(eq=False)
+class Session:
+    """A served model that is followed to its next version if its own is unloaded during a call."""
+
+    url: str
+    wanted: Wanted
+    model: ServedModel
+    warnings: list[str] = field(default_factory=list)
+
+    def locate(self, data: np.ndarray, k: float) -> np.ndarray:
+        """See ``ServedModel.locate``. All scenes are answered by one version."""
+        while True:
+            try:
+                return self.model.locate(data, k)
+            except rest.NotServed:
+                old = self.model
+                self.model = ServedModel.connect(self.url, self.wanted, old.timeout)
+                if self.model.url == old.url or len(self.warnings) >= _MOST_RESTARTS:
+                    raise
+                self.warnings.append(
+                    f"{old.url} was unloaded during the call, so started again on {self.model.url}"
+                )
 
 
 def _described(url: str, timeout: float) -> Offer:

@@ -43,7 +43,7 @@ def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, En
     header, examples = ["x (m)", "y (m)", "z (m)"], _examples(offer)
     files.write_csv(folder / "microphones.csv", header, offer.site.microphones.tolist())
     row = {spec.name: examples[spec.name][0].tolist() for spec in endpoints["serving_default"][1]}
-    request = {"instances": [row if offer.is_gridless else row["pressure"]]}
+    request = {"instances": [row if offer.takes_frequency else row["pressure"]]}
     files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps(request))
     with tf.io.TFRecordWriter(str(folder / WARM_UP_FILE)) as writer:
         for signature, (_, inputs) in endpoints.items():
@@ -88,9 +88,9 @@ def _write(
 
 def export_model(model: Model, folder: Path) -> Path:
     """Write ``folder``/name/version and list it in the configuration. Returns that path."""
-    card, hertz = model.card, model.card.setup.frequency
-    offer = Offer(card.setup.site, (hertz, hertz), card.sources, is_gridless=False)
-    name = model_name(card.kind, hertz, card.sources)
+    card = model.card
+    offer = Offer(card.setup.site, card.setup.band, card.sources, is_gridless=False)
+    name = model_name(card.kind, card.setup.band, card.sources)
     return _write(
         folder, name, offer, lambda: trained_endpoints(offer, inference.load(model)), card
     )

@@ -8,7 +8,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -123,8 +123,13 @@ def _listed(folder: Path) -> dict[str, Path]:
 
 
 @contextlib.contextmanager
-def running_server(folder: Path, port: int, grpc_port: int, timeout: float) -> Iterator[Server]:
-    """Start a server, wait up to ``timeout`` seconds for its models, and stop it afterwards."""
+def running_server(
+    folder: Path, port: int, grpc_port: int, timeout: float, flags: Sequence[str] = ()
+) -> Iterator[Server]:
+    """Start a server, wait up to ``timeout`` seconds for its models, and stop it afterwards.
+
+    ``flags`` are passed on to it.
+    """
     models = _listed(folder)
     names = list(models)
     if port == grpc_port:
@@ -142,6 +147,9 @@ def running_server(folder: Path, port: int, grpc_port: int, timeout: float) -> I
             command = _binary_command(folder, Path(scratch), port, grpc_port)
         else:
             command = _docker_command(folder, port, grpc_port)
+        # A path is the container's or this machine's, whichever the server sees.
+        mount, here = f"={layout.MOUNT}/", f"={folder}/"
+        command += [flag.replace(*((mount, here) if native else (here, mount))) for flag in flags]
         try:
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink)
         except OSError as error:
@@ -151,6 +159,11 @@ def running_server(folder: Path, port: int, grpc_port: int, timeout: float) -> I
         try:
             _await_models(urls, process, log, timeout)
             yield Server(url, names, curl_line, native, process, log)
+        except InputError as error:  # the server knows only its copy of the list
+            own = str(error).replace(
+                str(Path(scratch, layout.MODELS_CONFIG)), str(folder / layout.MODELS_CONFIG)
+            )
+            raise InputError(own) from None
         finally:
             process.terminate()
             try:

@@ -33,6 +33,7 @@ def server_flags(models_config: object) -> list[str]:
         f"--model_config_file={models_config}",
         "--model_config_file_poll_wait_seconds=30",
         "--max_num_load_retries=0",
+        "--allow_version_labels_for_unavailable_models=true",
     ]
 
 
@@ -56,10 +57,15 @@ services:
 
 
 _BATCHED = ["--enable_batching=true", f"--batching_parameters_file={MOUNT}/{BATCHING_CONFIG}"]
-#: Each file's text, and the text that sfd 0.1 gave it, which is replaced where it was not edited.
+#: Each file's text, and the texts that earlier releases gave it, which are replaced where it was
+#: not edited.
 _FILES = {
     BATCHING_CONFIG: (_BATCHING, _BATCHING + "pad_variable_length_inputs: true\n"),
-    COMPOSE_FILE: (_compose(CONTAINER_FLAGS), _compose(CONTAINER_FLAGS[:2] + _BATCHED)),
+    COMPOSE_FILE: (
+        _compose(CONTAINER_FLAGS),
+        _compose(CONTAINER_FLAGS[:2] + _BATCHED),
+        _compose(CONTAINER_FLAGS[:3]),
+    ),
 }
 
 
@@ -110,8 +116,8 @@ def config_with(folder: Path, name: str) -> str:
 def register(folder: Path, name: str) -> None:
     """List a model in the folder's configuration, and write the files that are missing."""
     files.write_text(folder / MODELS_CONFIG, config_with(folder, name))
-    for file, (text, outdated) in _FILES.items():
-        if not (folder / file).exists() or _text(folder / file) == outdated:
+    for file, (text, *outdated) in _FILES.items():
+        if not (folder / file).exists() or _text(folder / file) in outdated:
             files.write_text(folder / file, text)
 
 

@@ -23,7 +23,7 @@ def gridless_name(sources: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """A trained model's ``band`` is one frequency twice."""
+    """A model for one frequency has that twice as its ``band``."""
 
     site: ArrayModel
     band: tuple[float, float]  #: in Hz
@@ -35,6 +35,11 @@ class Offer:
         """The band's ends in rad/m."""
         low, high = (wavenumber(hertz, self.site.speed_of_sound) for hertz in self.band)
         return low, high
+
+    @property
+    def takes_frequency(self) -> bool:
+        """Whether each row comes with its own."""
+        return self.is_gridless or self.band[0] < self.band[1]
 
     def facts(self) -> dict[str, Any]:
         """The outputs of ``describe``, as NumPy values."""
@@ -51,6 +56,8 @@ class Offer:
             facts["region_inner_radius_m"] = np.float64(region.inner)
         if self.is_gridless:
             return {**facts, "band_hz": np.array(self.band, float)}
+        if self.takes_frequency:
+            return {**facts, "band_hz": np.array(self.band, float), "is_trained": np.bool_(True)}
         return {**facts, "frequency_hz": np.float64(self.band[0])}
 
     @classmethod
@@ -65,7 +72,12 @@ class Offer:
         array = array_of(as_microphones(facts["microphones_m"]))
         site = array_model_of(array, region, speed_of_sound=float(facts["speed_of_sound_m_s"]))
         first, last = map(float, facts.get("band_hz") or [facts["frequency_hz"]] * 2)
-        return cls(site, (first, last), int(facts["sources"]), "band_hz" in facts)
+        return cls(
+            site,
+            (first, last),
+            int(facts["sources"]),
+            "band_hz" in facts and "is_trained" not in facts,
+        )
 
     def mismatch(self, microphones: np.ndarray, k: float, region: Region | None) -> str | None:
         """What it is for, where that is not this array, wavenumber and region (None: any)."""

@@ -3,6 +3,7 @@
 import http.client
 import ipaddress
 import json
+import re
 import time
 import urllib.error
 import urllib.request
@@ -16,6 +17,10 @@ _LARGEST_ANSWER = 64 * 2**20
 
 class NotServed(InputError):
     """The server answers, and has no such model."""
+
+
+class Refused(InputError):
+    """The server answers that the request is wrong."""
 
 
 class NotLoaded(InputError):
@@ -102,7 +107,7 @@ def exchange(url: str, timeout: float, body: Any = None) -> Any:
         )
     if status != 200 or "error" in document:
         said = _one_line(document.get("error"))
-        kind = NotServed if status == 404 else InputError
+        kind = {404: NotServed, 400: Refused}.get(status, InputError)
         raise kind(f"{url} answered {status}: {said}; see the server's log")
     return document
 
@@ -121,3 +126,27 @@ def ready_version(model_url: str, timeout: float) -> int | None:
         raise
     except (AttributeError, LookupError, TypeError, ValueError):
         raise InputError(f"{model_url} gave no model status; give TF Serving's REST port") from None
+
+
+def meant_version(url: str, timeout: float) -> int | None:
+    """The version that a model's URL stands for, which may end in /versions/N or /labels/NAME."""
+    found = re.fullmatch(r"(.*/v1/models/[^/]+)/(versions|labels)/([^/]+)", url)
+    if not found:
+        return ready_version(url, timeout)
+    model, kind, name = found.groups()
+    newest = ready_version(model, timeout)
+    if kind == "labels":  # the status ignores a label, and the metadata follow it
+        try:
+            return int(exchange(f"{url}/metadata", timeout)["model_spec"]["version"])
+        except (NotServed, Refused, LookupError, TypeError):
+            raise InputError(
+                f"{model} has no label {name}; check version_labels in its models.config"
+            ) from None
+    statuses = exchange(model, timeout)["model_version_status"]
+    ready = [str(each.get("version")) for each in statuses if each["state"] == "AVAILABLE"]
+    if newest is not None and name not in ready:
+        raise InputError(
+            f"{model} does not serve version {name}; give one of those it "
+            f"serves: {', '.join(ready)}"
+        )
+    return newest and int(name)

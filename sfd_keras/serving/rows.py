@@ -34,7 +34,10 @@ def _fitting(pressure: tf.Tensor, k: tf.Tensor, channels: int) -> tf.Tensor:
     """The session checks no input's shape, and would broadcast one of another size."""
     unknown = [tf.raw_ops.PlaceholderWithDefault(input=each, shape=None) for each in (pressure, k)]
     shape = tf.shape(unknown[0])
-    fits = tf.reduce_all(tf.equal(shape[2:], [channels, 2])) & (tf.size(unknown[1]) == shape[0])
+    fits = (tf.size(shape) == 4) & tf.reduce_all(
+        tf.equal(tf.pad(shape, [[0, 4]])[2:4], [channels, 2])
+    )
+    fits &= tf.size(unknown[1]) == shape[0]
     advice = f"pressure must end in ({channels}, 2), with one frequency for each row; see describe"
     with tf.control_dependencies([tf.debugging.Assert(fits, [advice])]):
         return tf.identity(pressure)
@@ -81,6 +84,11 @@ class Rows(NamedTuple):
 
     def field(self, positions: tf.Tensor, points: tf.Tensor) -> Outputs:
         """The answer: those sources' field at each row's own (B, N, 3) points."""
+        shape = tf.shape(tf.raw_ops.PlaceholderWithDefault(input=points, shape=None))
+        fits = (tf.size(shape) == 3) & (shape[0] == tf.size(self.valid)) & (shape[-1] == 3)
+        advice = "points must be (rows, N, 3), with as many rows as pressure"
+        with tf.control_dependencies([tf.debugging.Assert(fits, [advice])]):
+            points = tf.identity(points)
         k = self.batch.k[:, None, None]
         green = graph_green.green(positions, tf.cast(points, tf.float64), k)
         field = graph_green.to_pairs(tf.reduce_sum(self.amplitudes(positions)[0] * green, axis=1))

@@ -1,5 +1,6 @@
 """The signatures of each kind of export. docs/serving.md lists their inputs and outputs."""
 
+import math
 from collections.abc import Callable
 
 from sfd_keras.graph import green as graph_green
@@ -13,20 +14,38 @@ from sfd_keras.serving.rows import Endpoint, Outputs, Rows, answer, describing, 
 from sfd_keras.solvers.refine import TOLERANCE
 
 _POINTS = tf.TensorSpec((None, None, 3), name="points")
+_FREQUENCY = tf.TensorSpec((None,), name="frequency")
 
 
-def _frozen(model: keras.Model) -> Callable[[Rows], tf.Tensor]:
+def _frozen(offer: Offer, model: keras.Model) -> Callable[[Rows], tf.Tensor]:
     """The model with constant weights, so that its kernels are laid out once, on loading."""
-    weights = [tf.constant(weight.numpy()) for weight in model.trainable_variables]
+    weights, fixed = (
+        [tf.constant(weight.numpy()) for weight in each]
+        for each in (model.trainable_variables, model.non_trainable_variables)
+    )
 
-    def apply(pairs: tf.Tensor) -> tf.Tensor:
+    def apply(pairs: tf.Tensor, hertz: tf.Tensor) -> tf.Tensor:
         # oneDNN's convolutions give an empty batch the wrong shape, so that gets one row.
         count = tf.shape(pairs)[0]
-        padded = tf.pad(pairs, [[0, tf.maximum(1 - count, 0)], [0, 0], [0, 0]])
-        return model.stateless_call(weights, [], tf.ensure_shape(padded, pairs.shape))[0][:count]
+        more = [[0, tf.maximum(1 - count, 0)]]
+        given = tf.ensure_shape(tf.pad(pairs, [*more, [0, 0], [0, 0]]), pairs.shape)
+        if isinstance(model.input, dict):
+            given = {
+                "pressure": given,
+                "frequency": tf.pad(hertz, more, constant_values=offer.band[0]),
+            }
+        return model.stateless_call(weights, fixed, given)[0][:count]
 
-    graph = tf.function(apply, [tf.TensorSpec(model.input_shape)], autograph=False)
-    return lambda rows: tf.cast(graph(tf.cast(_pairs(rows), tf.float32)), tf.float64)
+    specs = [tf.TensorSpec((None, len(offer.site.array), 2)), tf.TensorSpec((None,))]
+    graph = tf.function(apply, specs, autograph=False)
+
+    def run(rows: Rows) -> tf.Tensor:
+        hertz = rows.batch.k * (offer.site.speed_of_sound / math.tau)
+        return tf.cast(
+            graph(tf.cast(_pairs(rows), tf.float32), tf.cast(hertz, tf.float32)), tf.float64
+        )
+
+    return run
 
 
 def _pairs(rows: Rows) -> tf.Tensor:
@@ -43,38 +62,46 @@ def _with_error_bars(rows: Rows, positions: tf.Tensor) -> Outputs:
     return rows.sources(positions=positions, position_std=std)
 
 
+def _endpoint(offer: Offer, work: Callable[..., Outputs], *further: tf.TensorSpec) -> Endpoint:
+    """It takes ``pressure``, ``frequency`` if the offer does, and any ``further`` inputs."""
+    count = int(offer.takes_frequency)
+
+    def endpoint(pressure: tf.Tensor, *others: tf.Tensor) -> Outputs:
+        return work(Rows.of(offer, tf.expand_dims(pressure, 1), *others[:count]), *others[count:])
+
+    pressure = tf.TensorSpec((None, len(offer.site.array), 2), name="pressure")
+    return endpoint, [pressure, *[_FREQUENCY] * count, *further]
+
+
 def trained_endpoints(offer: Offer, model: keras.Model) -> dict[str, Endpoint]:
     """A trained model's functions with their inputs, by name."""
-    locate = _frozen(model)
-    split = _frozen(model.get_layer("separator")) if offer.sources > 1 else None
-    search = Search(offer.site, offer.sources, FixedScan(offer.site, offer.wavenumbers[0]))
+    locate = _frozen(offer, model)
+    split = _frozen(offer, model.get_layer("separator")) if offer.sources > 1 else None
+    site, ends = offer.site, offer.wavenumbers
+    scan = BandScan(site, *ends) if offer.takes_frequency else FixedScan(site, ends[0])
+    search = Search(site, offer.sources, scan)
     # A function of its own, so that the signatures share one copy of the search.
     inputs = [tf.TensorSpec(model.output_shape, tf.float64), _batch_spec(offer, 1)]
     polish = tf.function(search.polish, inputs, autograph=False)
 
-    def hybrid(pressure: tf.Tensor) -> Outputs:
-        rows = Rows.of(offer, pressure[:, None])
+    def hybrid(rows: Rows) -> Outputs:
         return _with_error_bars(rows, polish(locate(rows), rows.batch))
 
-    def network(pressure: tf.Tensor) -> Outputs:
-        rows = Rows.of(offer, pressure[:, None])
+    def network(rows: Rows) -> Outputs:
         return rows.sources(positions=locate(rows))
 
-    def separate(pressure: tf.Tensor) -> Outputs:
-        rows = Rows.of(offer, pressure[:, None])
+    def separate(rows: Rows) -> Outputs:
         fields = _pairs(rows)[:, None] if split is None else split(rows)
         return answer(rows.valid, fields=fields * per_row(rows.size, fields))
 
-    def field(pressure: tf.Tensor, points: tf.Tensor) -> Outputs:
-        rows = Rows.of(offer, pressure[:, None])
+    def field(rows: Rows, points: tf.Tensor) -> Outputs:
         return rows.field(polish(locate(rows), rows.batch), points)
 
-    pressure = tf.TensorSpec((None, len(offer.site.array), 2), name="pressure")
     return {
-        "serving_default": (hybrid, [pressure]),
-        "network": (network, [pressure]),
-        "separate": (separate, [pressure]),
-        "field": (field, [pressure, _POINTS]),
+        "serving_default": _endpoint(offer, hybrid),
+        "network": _endpoint(offer, network),
+        "separate": _endpoint(offer, separate),
+        "field": _endpoint(offer, field, _POINTS),
         "describe": describing(offer),
     }
 
@@ -92,8 +119,7 @@ def gridless_endpoints(offer: Offer) -> dict[str, Endpoint]:
     search = Search(site, offer.sources, BandScan(site, *offer.wavenumbers))
     find = tf.function(search.find, [_batch_spec(offer, 1)], autograph=False)
 
-    def gridless(pressure: tf.Tensor, frequency: tf.Tensor) -> Outputs:
-        rows = Rows.of(offer, pressure[:, None], frequency)
+    def gridless(rows: Rows) -> Outputs:
         return _with_error_bars(rows, find(rows.batch))
 
     def snapshots(pressure: tf.Tensor, frequency: tf.Tensor) -> Outputs:
@@ -104,16 +130,13 @@ def gridless_endpoints(offer: Offer) -> dict[str, Endpoint]:
         std = position_std(site, positions, whole, tf.cast(tf.shape(pressure)[1], tf.float64))
         return rows.sources(by_snapshot=True, positions=positions, position_std=std)
 
-    def field(pressure: tf.Tensor, frequency: tf.Tensor, points: tf.Tensor) -> Outputs:
-        rows = Rows.of(offer, pressure[:, None], frequency)
+    def field(rows: Rows, points: tf.Tensor) -> Outputs:
         return rows.field(find(rows.batch), points)
 
-    pressure = tf.TensorSpec((None, channels, 2), name="pressure")
     several = tf.TensorSpec((None, None, channels, 2), name="pressure")
-    frequency = tf.TensorSpec((None,), name="frequency")
     return {
-        "serving_default": (gridless, [pressure, frequency]),
-        "snapshots": (snapshots, [several, frequency]),
-        "field": (field, [pressure, frequency, _POINTS]),
+        "serving_default": _endpoint(offer, gridless),
+        "snapshots": (snapshots, [several, _FREQUENCY]),
+        "field": _endpoint(offer, field, _POINTS),
         "describe": describing(offer),
     }

@@ -102,7 +102,7 @@ def test_snapshots_the_field_and_bad_rows(exported):
         ("--method gridless --freq 500", "--band"),
         ("--method gridless --band 900:100", "rising"),
         ("--method gridless --band 100:90000", "smaller --region"),
-        ("--band 100:900", "--method gridless"),
+        ("--band 100:2000", "--method gridless"),
     ],
 )
 def test_what_is_not_covered_is_refused(cli, tmp_path, options, words):

@@ -4,6 +4,7 @@ import contextlib
 import os
 import shlex
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
+from sfd_keras.serving import rest
 from sfd_keras.serving.launch import BINARY
 from support import (
     PLACES,
@@ -45,29 +47,42 @@ def ports():
     return ["--port", str(free_port()), "--grpc-port", str(free_port())]
 
 
+def environment_for(kind, folder):
+    if kind == "real":
+        if not shutil.which(BINARY):
+            pytest.skip(f"{BINARY} is not on PATH")
+        return dict(os.environ)
+    program(
+        folder, BINARY, f'exec {shlex.join([sys.executable, str(ROOT / "tests/stand_in.py")])} "$@"'
+    )
+    return {**os.environ, "PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
+
+
 @pytest.fixture(scope="module", params=["stand-in", "real"])
 def server(request, exported, tmp_path_factory):
-    environment = dict(os.environ)
-    if request.param == "stand-in":
-        folder = tmp_path_factory.mktemp("bin")
-        program(
-            folder,
-            BINARY,
-            f'exec {shlex.join([sys.executable, str(ROOT / "tests/stand_in.py")])} "$@"',
+    """The one-source model has versions 1 and 2 loaded, and a label on 1. SIGHUP ends it."""
+    folder = tmp_path_factory.mktemp("served")
+    environment, out = (
+        environment_for(request.param, folder),
+        shutil.copytree(exported, folder / "a b"),
+    )
+    shutil.copytree(out / "sfd_500hz_1src/1", out / "sfd_500hz_1src/2")
+    name, config = 'name: "sfd_500hz_1src"', out / "models.config"
+    policy = "model_version_policy { specific { versions: 1 versions: 2 } }"
+    config.write_text(
+        config.read_text().replace(
+            name, f'{name} {policy} version_labels {{ key: "stable" value: 1 }}'
         )
-        environment["PATH"] = f"{folder}{os.pathsep}{environment['PATH']}"
-    elif not shutil.which(BINARY):
-        pytest.skip(f"{BINARY} is not on PATH")
+    )
     options = ports()
-    command = [*SFD, "serve", str(exported), *options]
+    command = [*SFD, "serve", str(out), *options]
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout.readline().startswith("Serving")
-            yield SimpleNamespace(
-                url=f"http://127.0.0.1:{options[1]}", curl=process.stdout.readline()
-            )
+            url = f"http://127.0.0.1:{options[1]}"
+            yield SimpleNamespace(url=url, curl=process.stdout.readline(), folder=out)
         finally:
-            process.terminate()
+            process.send_signal(signal.SIGHUP)
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(("127.0.0.1", int(options[1])))
 
@@ -92,17 +107,75 @@ def test_the_search_serves_other_frequencies_and_snapshots(server):
     observed = noisy(gaussian((30, 2)) @ green(PLACES, hertz=640), 20)
     for given in (observed[:1], observed):
         measurement = sfd.Measurement.from_snapshots(given, SPHERE, 640)
-        served = sfd.decompose(measurement, server=server.url)
+        served = sfd.decompose(measurement, method="gridless", server=server.url)
         assert (served.method, served.model.split("/")[-3]) == ("gridless", "sfd_gridless_2src")
         assert miss(served.positions, sfd.decompose(measurement).positions) < 1e-4
 
 
-def test_a_label_is_followed_to_its_version(server, request):
+def test_a_label_is_followed_to_its_version(server):
+    url = f"{server.url}/v1/models/sfd_500hz_1src"
+
+    def answered(path):
+        return sfd.decompose(HEARD, SPHERE, 500, 1, server=url + path).model
+
+    assert (answered("/labels/stable"), answered("")) == (f"{url}/versions/1", f"{url}/versions/2")
+    with pytest.raises(sfd.InputError, match="no label stabel"):
+        answered("/labels/stabel")
+    with pytest.raises(sfd.InputError, match=r"not serve version 7.*1, 2"):
+        answered("/versions/7")
+
+
+def test_a_band_model_serves_any_frequency_in_its_band(server):
+    observed = noisy(pressure(hertz=612), 30)
+    own, served = (
+        sfd.decompose(observed, SPHERE, 612, 2, method="network", server=s)
+        for s in (None, server.url)
+    )
+    assert "/sfd_100-900hz_2src/" in served.model
+    np.testing.assert_allclose(served.positions, own.positions, atol=1e-4)
+    rows = {
+        "pressure": [np.c_[observed.real, observed.imag].tolist()] * 3,
+        "frequency": [612, 950, 612],
+    }
+    answer = rest.exchange(f"{served.model}:predict", 60, {"inputs": rows})["outputs"]
+    assert answer["valid"] == [True, False, True]
+    assert miss(answer["positions"][2], PLACES) < 0.005
+
+
+@pytest.mark.parametrize(
+    "points", [np.zeros((1, 4, 1)), np.zeros((2, 4, 3))], ids=["width", "rows"]
+)
+def test_points_of_another_shape_are_refused(server, points):
+    inputs = {"pressure": [np.c_[HEARD.real, HEARD.imag].tolist()], "points": points.tolist()}
+    with pytest.raises(rest.Refused):
+        rest.exchange(
+            f"{server.url}/v1/models/sfd_500hz_2src:predict",
+            60,
+            {"signature_name": "field", "inputs": inputs},
+        )
+
+
+def test_a_call_starts_again_when_its_version_is_unloaded(server, monkeypatch, request):
     if "real" in request.node.name:
-        pytest.skip("the export's configuration gives no label")
-    url = f"{server.url}/v1/models/sfd_500hz_2src"
-    served = sfd.decompose(HEARD, SPHERE, 500, 2, server=f"{url}/labels/stable")
-    assert served.model == f"{url}/versions/1"
+        pytest.skip("the real server finds a new version at a time of its own")
+    model, exchange = server.folder / "sfd_gridless_2src", rest.exchange
+
+    def rolling_out(url, timeout, body=None):
+        if body and body["signature_name"] != "describe" and not (model / "2").exists():
+            shutil.copytree(model / "1", model / "2")
+        return exchange(url, timeout, body)
+
+    monkeypatch.setattr(rest, "exchange", rolling_out)
+    result = sfd.decompose(HEARD, SPHERE, 500, 2, method="gridless", server=server.url)
+    assert result.model.endswith("/versions/2")
+    assert any("started again" in each for each in result.warnings)
+    assert miss(result.positions, PLACES) < 0.005
+
+
+def test_a_typo_in_the_list_of_models_names_the_users_file(exported, cli, monkeypatch, tmp_path):
+    program(tmp_path, BINARY, 'echo "Error: Invalid protobuf file: ${3#*=} $*"; exit 1')
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert_refused(cli("serve", exported, *ports()), str(exported / "models.config"))
 
 
 def test_the_command_needs_no_tensorflow(server):
@@ -121,10 +194,10 @@ assert "tensorflow" not in sys.modules
     ("path", "change", "words"),
     [
         ("", {"microphones": SPHERE * 1.2}, "another array"),
-        ("", {"speed_of_sound": 1480}, "500 Hz at 343 m/s"),
+        ("", {"speed_of_sound": 150}, "500 Hz at 343 m/s"),
         ("", {"region": [(0, 1)] * 3}, "ball of radius 0.8"),
-        ("", {"frequency": 600, "method": "hybrid"}, "sfd export --freq 600"),
-        ("", {"frequency": 900}, "150 to 800 Hz"),
+        ("", {"frequency": 950, "method": "hybrid"}, "sfd export --freq 950"),
+        ("", {"frequency": 950}, "150 to 800 Hz"),
         ("/v1/models/sfd_500hz_2src", {"frequency": 600}, "is for 500 Hz"),
         ("/v1/models/sfd_500hz_1src", {}, "finds 1 source"),
     ],
@@ -206,10 +279,15 @@ def test_docker_publishes_on_loopback_only(exported, cli, monkeypatch, tmp_path)
     )
     monkeypatch.setenv("PATH", str(tmp_path))
     options = ports()
-    assert_refused(cli("serve", exported, *options), "125", "no image")
+    assert_refused(
+        cli("serve", exported, *options, "--", "--tensorflow_intra_op_parallelism=2"),
+        "125",
+        "no image",
+    )
     seen = (tmp_path / "seen").read_text().splitlines()
     published = [seen[index + 1] for index, word in enumerate(seen) if word == "-p"]
     assert published == [f"127.0.0.1:{options[1]}:8501", f"127.0.0.1:{options[3]}:8500"]
     assert f"{exported}:/models:ro" in seen
     assert "--max_num_load_retries=0" in seen
+    assert seen[-1] == "--tensorflow_intra_op_parallelism=2"
     assert not any("batching" in word for word in seen)
