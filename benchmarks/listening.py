@@ -45,7 +45,7 @@ def talk(array: str, seed: int, order: int = rooms.ORDER) -> tuple[Scene, np.nda
 
 def _ours(signals: np.ndarray, microphones: np.ndarray, folder: Path) -> np.ndarray:
     measurement = sfd.Measurement.from_signals(signals, microphones, rooms.RATE)
-    count = len(sfd.separate(measurement, folder, force=True).positions)
+    count = sfd.separate(measurement, folder, force=True).reflection_of.count(None)
     return np.array([soundfile.read(folder / f"source{n + 1}.wav")[0] for n in range(count)])
 
 

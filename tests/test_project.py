@@ -1,13 +1,13 @@
 """The layers, the public surface and the docs."""
 
 import ast
+import graphlib
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -21,20 +21,28 @@ from support import ROOT
 LAYERS = [
     {"common"},
     {"acoustics"},
-    {"formats", "solvers", "simulation", "store"},
-    {"signals", "graph"},
+    {"io", "simulation", "store"},
+    {"dsp"},
+    {"models"},
+    {"solvers"},
+    {"graph", "tracking"},
     {"networks"},
     {"serving", "training"},
-    {"analysis"},
-    {"listening", "output"},
+    {"pipeline"},
+    {"audio", "output"},
     {"evaluation"},
     {"api"},
-    {"__init__"},
+    {""},
     {"cli"},
 ]
-#: A package's public face may reach further: the data set, and ``Decomposition.plot``.
-FACES = {"networks/public.py": {"training", "api"}, "analysis/result.py": {"output"}}
 RANK = {part: rank for rank, layer in enumerate(LAYERS) for part in layer}
+MODULES = {
+    ".".join(["sfd_keras", *path.relative_to(base).with_suffix("").parts]).removesuffix(
+        ".__init__"
+    ): path
+    for base, folder in ((ROOT / "sfd_keras", "."), (ROOT, "cli"))
+    for path in (base / folder).rglob("*.py")
+}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -43,26 +51,43 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert not node.level, path
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
+def imported(path):
+    """The package's modules that a file imports, in functions too and under whatever name."""
+    assert not re.search(r"import_module|__import__|sys\.modules", path.read_text("utf-8")), path
+    for names in imports(path):
+        if names[0] == "sfd_keras":
+            yield next(m for n in range(len(names), 0, -1) if (m := ".".join(names[:n])) in MODULES)
+
+
 def test_imports_point_one_way():
-    for path in [*(ROOT / "sfd_keras").rglob("*.py"), *(ROOT / "cli").glob("*.py")]:
-        own = "cli" if path.parent.name == "cli" else Path(path.relative_to(ROOT).parts[1]).stem
-        for top, *rest in imports(path):
-            allowed = FACES.get(f"{own}/{path.name}", set()) | {own}
-            if top == "sfd_keras" and rest[0] not in allowed:
-                assert RANK.get(rest[0], RANK["__init__"]) < RANK[own], (path, rest)
-            if top in ("tensorflow", "keras"):
-                assert path.name == "runtime.py", path
-            if rest[:2] == ["graph", "runtime"]:
-                assert own in ("graph", "networks", "training", "serving"), path
+    def part(module):
+        return [*module.split("."), ""][1]
+
+    for module, path in MODULES.items():
+        for other in imported(path):
+            assert part(other) == part(module) or RANK[part(other)] < RANK[part(module)], (
+                module,
+                other,
+            )
+            if other == "sfd_keras.graph.runtime":
+                assert part(module) in ("graph", "networks", "training", "serving"), path
+        if {"tensorflow", "keras"} & {names[0] for names in imports(path)}:
+            assert path.name == "runtime.py", path
+
+
+def test_no_imports_go_round_in_a_circle():
+    needs = {module: set(imported(path)) for module, path in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == set(MODULES)
 
 
 def test_nothing_downstream_names_a_propagation_or_a_background():
     kinds = [type(each) for each in PROPAGATIONS.values()] + list(BACKGROUNDS.values())
     modules = {kind.__module__.split(".")[-1] for kind in kinds} | {kind.__name__ for kind in kinds}
-    for part in ("solvers", "analysis", "listening", "output"):
+    for part in ("solvers", "pipeline", "tracking", "audio", "output"):
         for path in (ROOT / "sfd_keras" / part).rglob("*.py"):
             for names in imports(path):
                 if names[1:2] == ["acoustics"]:
@@ -88,7 +113,7 @@ def test_the_reference_has_every_public_name():
     from sfd_keras import networks
 
     reference = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    result = [*sfd_keras.Decomposition.__annotations__, *vars(sfd_keras.Decomposition)]
+    result = [*sfd_keras.Decomposition.__dataclass_fields__, *dir(sfd_keras.Decomposition)]
     for name in [*sfd_keras.__all__, *networks.__all__, *result]:
         assert name.startswith("_") or re.search(rf"[`.]{name}\b", reference), name
     assert f"## {sfd_keras.__version__}" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")

@@ -1,0 +1,82 @@
+"""Why the tuned constants are what they are: each is halved and doubled on the tuning seeds.
+
+A constant is well chosen if neither change is better by more than a scene or two.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from types import ModuleType
+
+import numpy as np
+
+from benchmarks import meetings, suite, world
+from benchmarks.common import show
+from sfd_keras.dsp import bins, onsets
+from sfd_keras.models import explanations, steady_noise
+from sfd_keras.pipeline import candidates, mixture_sources
+from sfd_keras.solvers import mixture_count
+from sfd_keras.tracking import association, turns
+
+_ON_SCENES = {
+    onsets: ("power", "audible"),
+    bins: ("share",),
+    mixture_count: ("gain", "own", "narrow_gain"),
+    explanations: ("ringing", "echo"),
+    steady_noise: ("directed",),
+    mixture_sources: ("steady", "onsets"),
+    candidates: ("clear_db",),
+}
+_ON_MEETINGS = {turns: ("active", "share", "pause_s"), association: ("gate",)}
+
+
+@contextlib.contextmanager
+def _scaled(module: ModuleType, name: str, factor: float) -> Iterator[None]:
+    usual = module.TUNING
+    module.TUNING = dataclasses.replace(usual, **{name: factor * getattr(usual, name)})
+    try:
+        yield
+    finally:
+        module.TUNING = usual
+
+
+def _sweep(title: str, constants: dict[ModuleType, tuple[str, ...]], score: object) -> None:
+    rows, usual = [], score()
+    for module, names in constants.items():
+        for name in names:
+            scores = []
+            for factor in (0.5, 2):
+                with _scaled(module, name, factor):
+                    scores.append(score())
+            rows.append(
+                [
+                    f"{module.__name__.split('.')[-1]}.{name}",
+                    getattr(module.TUNING, name),
+                    scores[0],
+                    usual,
+                    scores[1],
+                ]
+            )
+    show(title, ["constant", "value", "halved", "as it is", "doubled"], rows)
+
+
+def run(small: bool) -> None:
+    """Print the tables."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        scenes = [world.draw(seed, 0) for seed in range(2 if small else 100)]
+        scenes = [each for each in scenes if each.labels["shape"] != "outdoors"]
+        constants = {bins: ("share",)} if small else _ON_SCENES
+        _sweep(
+            f"Right answers, of {len(scenes)}",
+            constants,
+            lambda: sum(suite.judged(each)["verdict"] == "right" for each in scenes),
+        )
+        if not small:
+            held = [meetings.draw(seed, 0) for seed in (1, 2, 5)]
+            _sweep(
+                "Diarization error (%)",
+                _ON_MEETINGS,
+                lambda: np.mean([100 * meetings.diarized(each)[0] for each in held]),
+            )
