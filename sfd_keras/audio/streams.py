@@ -88,7 +88,7 @@ class Streams:
     def _guided(
         self, stft: Stft, length: int, doing: str
     ) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-        """Stretches of spectra, (S, T) whether each source may sound, and how many frames are new."""
+        """Stretches of spectra, (S, T) whether a source may sound, and how many frames are new."""
         blocks = regular(finite(self.sound.blocks(doing)), 16 * stft.hop)
         for spectra, first, new in _stretches(
             stft.forward(each.astype("f") for each in blocks), length

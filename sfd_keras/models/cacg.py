@@ -114,7 +114,7 @@ class CacgModel:
         return not (self.site.propagation.is_coincident or self.noise)
 
     def shaped(self, spectra: np.ndarray) -> np.ndarray:
-        """What tells a direction in (..., M) spectra, at a mean power of 1: the phases, as a rule."""
+        """What tells a direction in (..., M) spectra, at a mean power of 1: mostly the phases."""
         if self.site.propagation.is_coincident:
             return _unit(spectra) * np.float32(np.sqrt(spectra.shape[-1]))
         return phat(spectra)

@@ -82,7 +82,7 @@ def direct_powers(
     stft: Stft,
     column_s: float,
 ) -> np.ndarray:
-    """(S,) mean powers in Pa²·m² over (F, T, M) columns, from the loudest third of the frequencies."""
+    """(S,) mean powers in Pa²·m² over (F, T, M) columns, from the loudest third of the bins."""
     power = energy(spectra).sum(axis=1, dtype=float)
     loud = np.sort(np.argsort(-power)[: len(power) // 3 + 1])
     parts = powers(cacg.part(loud), positions, cross_spectra(spectra[loud]), shares[loud], stft)

@@ -28,7 +28,7 @@ _LEAK = 1e-3
 
 
 def is_directed(spectra: np.ndarray, floor: np.ndarray, steady: bins.Bins) -> bool:
-    """Whether the (F, n, M) ``floor`` of (F, T, M) spectra, with its ``steady`` bins, may hold one."""
+    """Whether the (F, n, M) ``floor`` of (F, T, M) spectra may hold one, in its ``steady`` bins."""
     is_loud = energy(floor).mean() > 10 ** (-TUNING.within_db / 10) * energy(spectra).mean()
     weight = np.sort((steady.weights**2).mean(axis=1))[len(floor) // 2 :].mean()
     return bool(is_loud and floor.shape[1] >= TUNING.least_frames and weight > TUNING.directed)

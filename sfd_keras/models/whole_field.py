@@ -20,7 +20,7 @@ from sfd_keras.models.kernels import Kernel, best_kernel, spacing
 #: so many of its neighbourhood.
 _CROSSINGS, _LOCAL_CROSSINGS = 6, 4
 #: The weighted kernel is given the first frames, as many as this much work allows.
-_WORK, _LEFT_OUT = 2.5e7, 12
+_WORK, _LEFT_OUT = 6e7, 12
 _FAR = 1e3
 
 
@@ -159,7 +159,7 @@ class ResponseField:
         stft = _stft(_LOCAL_CROSSINGS * width, site, self.rate, 2)
         k = site.wavenumbers(stft.frequencies)
         k = k[k * width < 1.6 * directional.TUNING.widest]
-        work = (len(k) + 170) * len(rows) ** 2 * (min(len(site.array), 64) + _LEFT_OUT)
+        work = (len(k) + 280) * len(rows) ** 2 * (min(len(site.array), 64) + _LEFT_OUT)
         frames = int(_WORK / work) * (site.propagation.is_default and len(site.array) > 4)
         return stft, k, min(frames * stft.hop, self.values.shape[1]) * (frames > 3)
 
@@ -190,7 +190,7 @@ class ResponseField:
 
     @functools.cached_property
     def _blend(self) -> tuple[np.ndarray, float]:
-        """The (models, F) weights, and the SDR in dB with which they predict microphones left out."""
+        """The (models, F) weights, and their SDR in dB at microphones that were left out."""
         from scipy.optimize import nnls
 
         site, rows = self.site, np.arange(len(self.values))

@@ -80,7 +80,7 @@ def _powers(front: StftFrontEnd, sources: list[Source], activity: list[np.ndarra
 
 
 def _incoherent_powers(front: StftFrontEnd, position: np.ndarray) -> Powers:
-    """Of a lone source whose phases do not hold: all that exceeds the floor is taken for its own."""
+    """Of a lone source whose phases do not hold: all that exceeds the floor counts as its own."""
     power, rows = np.abs(front.drawn) ** 2, np.arange(len(front.drawn))[:, None]
     floor = 0 if front.is_steady else power[rows, front.floor].mean(axis=1) * power.shape[1]
     gains = np.abs(front.site.green(position[None], front.cacg.k)[:, 0]) ** 2

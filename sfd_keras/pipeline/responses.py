@@ -1,4 +1,4 @@
-"""Impulse responses: the direct sounds by the Gaussian fit in a gate, then the early reflections."""
+"""Impulse responses: the direct sounds by a gated Gaussian fit, then the early reflections."""
 
 import contextlib
 from dataclasses import replace

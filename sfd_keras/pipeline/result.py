@@ -173,7 +173,7 @@ class Result:
 
     @functools.cached_property
     def _recorded_field(self) -> tuple[FixedKernels, float]:
-        """The whole field's filters, fitted to the loudest of its samples, and their held-out SDR."""
+        """The whole field's filters, fitted to its loudest samples, and their held-out SDR."""
         blocks = (each.astype(float) for each in finite(self._sound.blocks("fitting the field")))
         values = max(blocks, key=lambda block: energy(block, None))
         values = values - values.mean(axis=1, keepdims=True)
@@ -183,7 +183,7 @@ class Result:
 
     @functools.cached_property
     def _kernels(self) -> list[tuple[Kernel | None, float]]:
-        """For each scene: a kernel that predicts better than sources in a room do, and the error."""
+        """For each scene: a kernel that predicts better than sources in a room, and the error."""
         index, positions = self._strongest_bin, self.positions
         k = self._site.wavenumbers(self.frequencies[[index]])
         data = self._fit.observed[..., [index], :, :]

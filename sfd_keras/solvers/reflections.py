@@ -22,10 +22,10 @@ class ReflectionTuning:
     """Which reflections are listed."""
 
     early_m: float = 14.0  #: how much longer than the direct sound's their path may be
-    most: int = 8
-    tries: int = 14
+    most: int = 10
+    tries: int = 20
     range_db: float = 22.0  #: below the direct sound
-    explained: float = 0.45  #: of their gate's energy, beyond what chance gives
+    explained: float = 0.35  #: of their gate's energy, beyond what chance gives
     ringing: float = 0.1  #: the angle from a direct sound, in radians, within which there is none
     channels: int = 20  #: in the beamformer
 
@@ -65,7 +65,7 @@ def early_reflections(
     frequencies: np.ndarray,
     loudest: float,
 ) -> list[tuple[Arrival, Solution]]:
-    """In (M, N) responses without their ``direct`` sound, whose energy at (F,) Hz was ``loudest``."""
+    """In (M, N) responses less their ``direct`` sound, whose energy at (F,) Hz was ``loudest``."""
     from scipy.signal import butter, sosfiltfilt
 
     centre, pulse, k = site.array.centre, beat(rate), site.wavenumbers(frequencies)

@@ -72,7 +72,7 @@ def usual_peak(values: np.ndarray) -> float:
 
 
 def turns(values: np.ndarray, first: float, step: float) -> list[np.ndarray]:
-    """Each source's (n, 2) starts and ends in s, from (S, T) evidence at ``first`` and every step."""
+    """Each source's (n, 2) starts and ends in s, from (S, T) evidence that begins at ``first``."""
     from scipy.ndimage import uniform_filter1d
 
     around = uniform_filter1d(values, 2 * round(TUNING.context_s / step / 2) + 1, axis=1)

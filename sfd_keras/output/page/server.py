@@ -19,7 +19,7 @@ _STEPS = 600
 
 @contextlib.contextmanager
 def serving() -> Iterator[tuple[str, Callable[[dict[str, Any]], None]]]:
-    """The page's address on a free port, and the function that takes each of ``sfd.live``'s steps."""
+    """The page's address on a free port, and a function that takes each step of ``sfd.live``."""
     steps: deque[dict[str, Any]] = deque(maxlen=_STEPS)
     page = document.html({"title": "Listening", "live": True, "colours": COLOURS}).encode()
 
