@@ -11,7 +11,8 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models import backgrounds
 from sfd_keras.models.backgrounds import Background, Observed
-from sfd_keras.models.least_squares import Linearization, linearize
+from sfd_keras.models.least_squares import linearize
+from sfd_keras.models.likelihood import Linearization
 
 _CHUNK_VALUES = 2**15
 T = TypeVar("T")
@@ -130,8 +131,15 @@ class Problem:
         """Whitened G from (B, S, 3) positions to the microphones: (B, F, S, M)."""
         return self.background.whiten(self.site.green(positions, self.wavenumbers))
 
-    def linearize(self, positions: np.ndarray, data: np.ndarray) -> Linearization:
-        """The fit of (B, S, 3) positions to (B, F, K, M) of the data."""
+    def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray | None:
+        """See ``Likelihood``."""
+        region = self.site.region
+        is_held = region.on_boundary(positions).any() or region.is_flat
+        return region.blocked(positions, heading) if is_held else None
+
+    def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
+        """The fit of (B, S, 3) positions to the data, or to the (B, F, K, M) part in ``state``."""
+        data = self.data if state is None else state
         green, jacobian = self.site.green_and_jacobian(positions, self.wavenumbers)
         jacobian = jacobian.reshape(*green.shape[:2], -1, green.shape[3])
         return linearize(self.background.whiten(green), self.background.whiten(jacobian), data)

@@ -5,24 +5,16 @@ S sources. Data are (B, F, K, M). A scene's positions are shared by its bins and
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
+from sfd_keras.models.likelihood import Linearization
 
 #: Relative load on the diagonal of GᴴG, which keeps coincident sources solvable.
 RIDGE = 1e-12
-
-
-class Linearization(NamedTuple):
-    """The fit at given positions, and its Gauss-Newton model around them."""
-
-    cost: np.ndarray  #: (B,) residual energy
-    descent: np.ndarray  #: (B, 3S) Re(Jᴴr), minus half the cost's gradient
-    curvature: np.ndarray  #: (B, 3S, 3S) Re(JᴴJ), with J projected off the span of G
 
 
 #: Shared, so never written to. Making one costs as much as a small solve.
@@ -44,7 +36,11 @@ def solve_amplitudes(green: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, n
 
 
 def linearize(green: np.ndarray, jacobian: np.ndarray, data: np.ndarray) -> Linearization:
-    """Variable projection with Kaufman's Jacobian, for G (B, F, S, M) and ∇G (B, F, S, 3, M)."""
+    """Variable projection with Kaufman's Jacobian, for G (B, F, S, M) and ∇G (B, F, S, 3, M).
+
+    The cost is the residual r's energy, the descent Re(Jᴴr) and the curvature Re(JᴴJ), with J
+    projected off the span of G. The state is the data.
+    """
     count = green.shape[2]
     # One product gives the inner products of G and of D = ∂G/∂r with G, D and the data.
     rows = np.concatenate([green, jacobian.reshape(*green.shape[:2], 3 * count, -1), data], axis=2)
@@ -59,6 +55,7 @@ def linearize(green: np.ndarray, jacobian: np.ndarray, data: np.ndarray) -> Line
         energy(data - amplitudes.mT @ green, (1, 2, 3)),
         (adjoint * projected[..., 3 * count :]).real.sum(axis=(1, 3)),
         (projected[..., : 3 * count] * (adjoint @ weights.mT)).real.sum(axis=1),
+        data,
     )
 
 

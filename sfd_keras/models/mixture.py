@@ -5,19 +5,18 @@ The score is Σ w log(Σₛ αₛ cACGₛ(z) + α₀ p₀(z)). Expectation-maxim
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import unit
 from sfd_keras.dsp.bins import Bins
 from sfd_keras.models import cacg as model
 from sfd_keras.models.cacg import CacgModel
+from sfd_keras.models.likelihood import Linearization
 
-#: A fit stops when a step promises less than this: in nats for each bin, and in nats in all.
-ROUGH, FINE = 0.01, 0.01
-_ITERATIONS = 30
 #: Newton's curvature is held above this share of that of iterated weighted least squares.
 _LEAST_CURVATURE = 0.12
 
@@ -140,56 +139,38 @@ def examined(
     return mixture, Slopes(gradient * rise[:, :, None], factor @ factor.mT)
 
 
-def freedom(
-    observations: TfObservations, positions: np.ndarray, heading: np.ndarray, ranging: bool
-) -> np.ndarray:
-    """(S, 3, 3) projectors on the directions in which each source may move."""
-    site = observations.cacg.site
-    if isinstance(site.region, DoaRegion) and not ranging:
-        rays = unit(positions - site.array.centre)
-        return np.eye(3) - rays[:, :, None] * rays[:, None]
-    return np.diag(extent(site.region) > 0) @ (np.eye(3) - site.region.blocked(positions, heading))
+@dataclass(frozen=True, eq=False)
+class MixtureLikelihood:
+    """The mixture as a ``Likelihood`` of one scene. Its state holds the mixture and its slopes."""
 
+    observations: TfObservations
+    site: ArrayModel
+    ranging: bool  #: whether sources around the array may change their range
 
-def _step(
-    observations: TfObservations, mixture: Mixture, slopes: Slopes, damping: float, ranging: bool
-) -> tuple[np.ndarray, float]:
-    """Where a damped Newton step leads, (S, 3), and the gain that it promises."""
-    site, pull = observations.cacg.site, slopes.pulls.sum(axis=(0, 3)).astype(float)
-    free = freedom(observations, mixture.positions, pull, ranging)
-    load = damping * np.trace(slopes.curvature, 0, 1, 2)[:, None, None] * np.eye(3) / 3
-    step = np.linalg.solve(free @ slopes.curvature @ free + load, free @ pull[..., None])[..., 0]
-    return site.propagation.confine(site.region.moved(mixture.positions, step)), (
-        step * pull
-    ).sum() / 2
+    @classmethod
+    def create(cls, observations: TfObservations, ranging: bool = False) -> "MixtureLikelihood":
+        """An array that is not compact always resolves the range."""
+        site = observations.cacg.site
+        is_wide = isinstance(site.region, DoaRegion) and not observations.whole.is_compact
+        return cls(observations, site, ranging or is_wide)
 
+    def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
+        """At (1, S, 3) positions. The cost is minus the score."""
+        count, new = positions.shape[1], np.empty(1, object)
+        shares = np.full(count, 1 / (count + 2)) if state is None else state[0][0].mixture_weights
+        mixture, slopes = new[0] = examined(self.observations, positions[0].copy(), shares)
+        blocks = slopes.curvature[:, :, None] * (np.eye(count) / 2)[:, None, :, None]
+        descent = slopes.pulls.sum(axis=(0, 3)).reshape(1, -1).astype(float) / 2
+        return Linearization(
+            np.array([-mixture.score]), descent, blocks.reshape(1, 3 * count, -1), new
+        )
 
-def refine(
-    observations: TfObservations, start: np.ndarray, tolerance: float = FINE, ranging: bool = False
-) -> tuple[Mixture, Slopes, np.ndarray]:
-    """The best fit near (S, 3) positions, its slopes, and where one more step would lead.
-
-    Around a compact array each source keeps its range, unless ``ranging``.
-    """
-    ranging |= (
-        isinstance(observations.cacg.site.region, DoaRegion) and not observations.whole.is_compact
-    )
-    damping = 1e-5 if ranging else 1e-2
-    mixture, slopes = examined(observations, start, np.full(len(start), 1 / (len(start) + 2)))
-    for _ in range(_ITERATIONS):
-        trial, promise = _step(observations, mixture, slopes, damping, ranging)
-        if promise < tolerance:
-            break
-        there = examined(observations, trial, mixture.mixture_weights)
-        if there[0].score > mixture.score:
-            (mixture, slopes), damping = there, max(damping / 5, 1e-7)
-        else:
-            damping = max(damping * 10, 0.1)
-    return mixture, slopes, trial
-
-
-def roughly(observations: TfObservations, start: np.ndarray) -> Mixture:
-    """A quick fit from (S, 3) positions, S > 0. Its last step is taken without new slopes."""
-    mixture, _, trial = refine(observations, start, ROUGH * observations.weights.sum())
-    last = mixed(observations.weights, trial, observations.odds(trial), mixture.mixture_weights)
-    return last if last.score > mixture.score else mixture
+    def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        """See ``Likelihood``."""
+        region = self.site.region
+        if isinstance(region, DoaRegion) and not self.ranging:
+            rays = unit(positions - self.site.array.centre)
+            return rays[..., None] * rays[..., None, :]
+        return np.eye(3) - np.diag(extent(region) > 0) @ (
+            np.eye(3) - region.blocked(positions, heading)
+        )

@@ -27,10 +27,11 @@ from sfd_keras.dsp.sketch import Sketch
 from sfd_keras.models.cacg import COMPACT, CacgModel
 from sfd_keras.models.gaussian import Fit, Problem
 from sfd_keras.models.least_squares import solve_amplitudes
-from sfd_keras.models.mixture import TfObservations, mixture_at, roughly
+from sfd_keras.models.mixture import TfObservations, mixture_at
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.gridless import grow
 from sfd_keras.solvers.proposals import proposer
+from sfd_keras.solvers.refine import roughly
 
 
 @dataclass(frozen=True)

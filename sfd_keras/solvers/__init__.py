@@ -1,1 +1,1 @@
-"""Methods that need no training. Shapes are those of ``acoustics.linear_model``."""
+"""Methods that need no training. Shapes are those of ``models.least_squares``."""

@@ -17,6 +17,7 @@ from sfd_keras.solvers import lobes
 from sfd_keras.solvers.gridless import grow, polish, prune, try_grating_lobes
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.scan import false_alarm_threshold, grid_for
+from sfd_keras.solvers.stepwise import stepwise
 
 #: A source 20 dB below the strongest is not counted,
 DYNAMIC_RANGE = 1e-2
@@ -25,8 +26,9 @@ DYNAMIC_RANGE = 1e-2
 LEAST_SHARE, LEAST_SHARE_AVERAGED = 1e-4, 2e-3
 #: At least this share of its gain comes from outside the two channels that gain most.
 _SHARED_GAIN = 0.15
-#: Of many equal sources, the first few each take a small share. So the search looks this far
-#: beyond the last source that counted.
+#: A lone source that takes this share is tested with all channels free, or four could not show it.
+_NEARLY_ALL = 0.97
+#: The search looks this far beyond the last source that counted.
 _LOOK_AHEAD = 3
 _MOST_COUNTED = 16
 #: Up to this many microphones are few. Then a source takes this share of all the energy, and this
@@ -41,6 +43,8 @@ def stands_out(problem: Problem, gain: float, residual: np.ndarray, count: int) 
     """Whether one of ``count`` sources is real, from what it gains and their (F, K, M) residual."""
     share = gain / (gain + energy(residual, None) + 1e-300)
     if share > false_alarm_threshold(problem, count):
+        return True
+    if count == 1 and share > max(false_alarm_threshold(problem, 0), _NEARLY_ALL):
         return True
     is_few = problem.channels <= FEW_CHANNELS
     if problem.effective_snapshots < 2 or gain < (
@@ -102,27 +106,40 @@ def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
     )
 
 
+class _Search:
+    """The moves of ``stepwise`` in a single scene. It keeps the best fit of each size."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.fits = problem, [Fit.empty(1)]
+
+    def grown(self, fit: Fit, idle: int, is_needed: bool) -> Fit | None:
+        if fit.cost[0] <= LEAST_SHARE:
+            return None
+        fit = grow(self.problem, fit.positions, ROUGH / 10)
+        if not idle and lobes.aliases(self.problem):  # or the next would patch its lobe
+            fit = try_grating_lobes(self.problem, fit)
+        self.fits.append(fit)
+        return fit
+
+    def counted(self, fit: Fit) -> int:
+        size = fit.positions.shape[1]
+        return size * _counts(self.problem, self.fits[size - 1], fit)
+
+    def pruned(self, fit: Fit, is_needed: bool) -> Fit | None:
+        # A larger fit often holds a better smaller one than the greedy path found, and then its
+        # last source no longer counts.
+        if size := fit.positions.shape[1] - 1:
+            rest = refine(self.problem, prune(self.problem, fit.positions).positions, ROUGH / 10)
+            self.fits[size] = min(self.fits[size], rest, key=lambda each: each.cost[0])
+        return self.fits[size] if is_needed or not self.counted(fit) else None
+
+
 def _rough_count(problem: Problem) -> np.ndarray:
     """Rough positions, (1, S, 3), of the sources in a single scene. S may be 0."""
     most = min(max(most_sources(problem.channels) - 1, 1), _MOST_COUNTED)
     if problem.channels <= FEW_CHANNELS and not problem.is_snapshot:
         most = most_sources(problem.channels, *problem.data.shape[1:3])
-    fits, counted = [Fit.empty(1)], 0
-    while len(fits) <= min(most, counted + _LOOK_AHEAD) and fits[-1].cost[0] > LEAST_SHARE:
-        fits.append(grow(problem, fits[-1].positions, ROUGH / 10))
-        if len(fits) <= counted + 2 and lobes.aliases(problem):  # or the next would patch its lobe
-            fits[-1] = try_grating_lobes(problem, fits[-1])
-        if _counts(problem, *fits[-2:]):
-            counted = len(fits) - 1
-    # A larger fit often holds a better smaller one than the greedy path found, and then its last
-    # source no longer counts.
-    for count in range(min(counted + 1, len(fits) - 1), 0, -1):
-        if count > 1:
-            pruned = refine(problem, prune(problem, fits[count].positions).positions, ROUGH / 10)
-            fits[count - 1] = min(fits[count - 1], pruned, key=lambda fit: fit.cost[0])
-        if _counts(problem, fits[count - 1], fits[count]):
-            return fits[count].positions
-    return fits[0].positions
+    return stepwise(_Search(problem), Fit.empty(1), most, _LOOK_AHEAD, 1).positions
 
 
 def count_and_fit(problem: Problem) -> np.ndarray:

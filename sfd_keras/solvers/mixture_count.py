@@ -1,4 +1,4 @@
-"""Adding sources while they help, and then dropping those that are not real.
+"""The moves and the test of a source with which ``stepwise`` counts those of a mixture.
 
 The thresholds are tuned on simulated rooms. The usual false source is a second copy of a true one,
 which takes the bins that its reflections have bent.
@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.models.mixture import Mixture, TfObservations, mixed, mixture_at, roughly
+from sfd_keras.models.mixture import Mixture, TfObservations, mixed, mixture_at
 from sfd_keras.solvers.proposals import proposer
+from sfd_keras.solvers.refine import roughly
+from sfd_keras.solvers.stepwise import stepwise
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,10 @@ class CountTuning:
     breadth_alone: float = 3.2  #: the same for a lone source,
     narrow_gain: float = 0.2  #: unless it gains so much, as a chirp does
     breadth_if_clear: float = 1.7  #: or three times that
-    own: float = (
-        0.225  #: its share of the bins in the moments in which it is heard; an echo has less
-    )
+    #: Its share of the bins in the moments in which it is heard. An echo has less.
+    own: float = 0.225
+    own_in_doubt: tuple[float, float] = (0.15, 0.26)  #: in this range the choice gets a warning,
+    unlike: float = 0.3  #: if it is dropped, only where it is less alike than this to the rest
     alike: float = 0.55  #: two sources so alike must each have
     own_if_alike: float = 0.5  #: this share of their moments,
     gain_if_alike: float = 0.15  #: and this gain
@@ -61,6 +64,16 @@ class Merits(NamedTuple):
             self.gain > TUNING.gain_if_alike
         )
         return self.stands_out & apart & ((self.own > TUNING.own) | (len(self.gain) == 1))
+
+    @property
+    def is_clear(self) -> np.ndarray:
+        """Whether it counts beyond doubt."""
+        return self.real & (self.own > TUNING.own_in_doubt[1]) & (self.alike < TUNING.alike)
+
+    @property
+    def is_possible(self) -> np.ndarray:
+        """Whether it may be a source, even if it does not count."""
+        return self.stands_out & (self.own > TUNING.own_in_doubt[0]) & (self.alike < TUNING.unlike)
 
 
 def _own(observations: TfObservations, mixture: Mixture) -> np.ndarray:
@@ -106,19 +119,6 @@ def merits(observations: TfObservations, mixture: Mixture) -> Merits:
     )
 
 
-def _pruned(
-    observations: TfObservations, mixture: Mixture, judged: Merits, sources: int | None
-) -> tuple[Mixture, Merits]:
-    while len(mixture.mixture_weights) != sources and (
-        sources is not None or not judged.real.all()
-    ):
-        weakest = np.argmin(judged.gain + 1e6 * judged.real)
-        rest = np.delete(mixture.positions, weakest, axis=0)
-        mixture = roughly(observations, rest) if len(rest) else mixture_at(observations, rest)
-        judged = merits(observations, mixture)
-    return mixture, judged
-
-
 def _promising(observations: TfObservations, mixture: Mixture, start: np.ndarray) -> bool:
     """Whether the last of the ``start`` helps at all, before it is refined."""
     odds = np.concatenate([mixture.odds, observations.odds(start[-1:])], axis=1)
@@ -128,25 +128,49 @@ def _promising(observations: TfObservations, mixture: Mixture, start: np.ndarray
     return bool(tried.score - mixture.score > 0.15 * TUNING.gain * observations.weights.sum())
 
 
-def find(
-    observations: TfObservations, sources: int | None, spare: int = TUNING.spare
-) -> tuple[Mixture, Merits]:
-    """A rough fit of that many sources, or of as many as are real. Less ``spare`` is quicker."""
-    propose, mixture = proposer(observations), mixture_at(observations, np.zeros((0, 3)))
-    judged, best, idle = merits(observations, mixture), 0, 0
-    for count in range(1, (sources or TUNING.most) + spare + 1):
-        start, needed = np.vstack([mixture.positions, propose(mixture)]), count <= (sources or 0)
-        if spare < TUNING.spare and not needed and not _promising(observations, mixture, start):
-            break
+class Found(NamedTuple):
+    """A rough fit, and (n, 3) the places of those that were dropped though they may be real."""
+
+    mixture: Mixture
+    merits: Merits
+    rivals: np.ndarray
+
+
+class _Search:
+    def __init__(self, observations: TfObservations, is_quick: bool) -> None:
+        self.observations, self.is_quick = observations, is_quick
+        self.propose = proposer(observations)
+
+    def judged(self, mixture: Mixture, rivals: np.ndarray) -> Found:
+        return Found(mixture, merits(self.observations, mixture), rivals)
+
+    def grown(self, fit: Found, idle: int, is_needed: bool) -> Found | None:
+        observations, mixture = self.observations, fit.mixture
+        start = np.vstack([mixture.positions, self.propose(mixture)])
+        if self.is_quick and not is_needed and not _promising(observations, mixture, start):
+            return None
         trial = roughly(observations, start)
-        if (
-            not needed
-            and trial.score - mixture.score < 0.6 * TUNING.gain * observations.weights.sum()
-        ):
-            break
-        mixture, judged = trial, merits(observations, trial)
-        found = int(judged.real.sum())
-        best, idle = max(best, found), 0 if found > best or needed else idle + 1
-        if idle >= spare or (sources and found >= sources):
-            break
-    return _pruned(observations, mixture, judged, sources)
+        helps = trial.score - mixture.score >= 0.6 * TUNING.gain * observations.weights.sum()
+        return self.judged(trial, fit.rivals) if helps or is_needed else None
+
+    def counted(self, fit: Found) -> int:
+        return int(fit.merits.real.sum())
+
+    def pruned(self, fit: Found, is_needed: bool) -> Found | None:
+        if fit.merits.real.all() and not is_needed:
+            return None
+        positions, weakest = (
+            fit.mixture.positions,
+            np.argmin(fit.merits.gain + 1e6 * fit.merits.real),
+        )
+        rest = np.delete(positions, weakest, axis=0)
+        rival = positions[[weakest]][: int(fit.merits.is_possible[weakest] and not is_needed)]
+        mixture = (roughly if len(rest) else mixture_at)(self.observations, rest)
+        return self.judged(mixture, np.vstack([fit.rivals, rival]))
+
+
+def find(observations: TfObservations, sources: int | None, spare: int = TUNING.spare) -> Found:
+    """So many sources, or as many as are real. Less ``spare`` is quicker."""
+    search, none = _Search(observations, spare < TUNING.spare), np.zeros((0, 3))
+    empty = search.judged(mixture_at(observations, none), none)
+    return stepwise(search, empty, (sources or TUNING.most) + spare, spare, spare, sources)

@@ -8,7 +8,8 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import open_range, variance_along
 from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.models.mixture import FINE, Mixture, Slopes, TfObservations, refine
+from sfd_keras.models.mixture import Mixture, Slopes, TfObservations
+from sfd_keras.solvers.refine import NATS, refine_mixture
 
 _STRETCHES, _BANDS = 12, 8
 #: The scatter over them is widened by this factor in variance, since reflections span both.
@@ -103,11 +104,11 @@ def _covariance(
 
 
 def finish(
-    observations: TfObservations, start: np.ndarray, tolerance: float = FINE, ranging: bool = True
+    observations: TfObservations, start: np.ndarray, tolerance: float = NATS, ranging: bool = True
 ) -> Fitted:
     """The fit from (S, 3) rough positions, S > 0. A range that stays open keeps its start."""
     site = observations.cacg.site
-    mixture, slopes, _ = refine(observations, start, tolerance)
+    mixture, slopes, _ = refine_mixture(observations, start, tolerance)
     is_wide = not observations.whole.is_compact
     covariance = _covariance(observations, mixture, slopes, is_wide)
     if (
@@ -121,7 +122,7 @@ def finish(
     least = BIAS * mass * misfit / variance_along(slopes.curvature, unit(rays)) / energy(rays) ** 2
     if (site.array.dimensions == 1 and len(site.array) < 4) or least.min() > _HOPELESS**2:
         return Fitted(mixture, covariance)
-    ranged, slopes, _ = refine(observations, mixture.positions, tolerance, ranging=True)
+    ranged, slopes, _ = refine_mixture(observations, mixture.positions, tolerance, ranging=True)
     theirs = _covariance(observations, ranged, slopes, True)
     known = ~open_range(site, ranged.positions, theirs) & ~site.region.pins(ranged.positions)
     positions = np.where(known[:, None], ranged.positions, mixture.positions)

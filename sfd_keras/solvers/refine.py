@@ -1,10 +1,17 @@
-"""Levenberg-Marquardt on the positions, held inside the region: the maximum-likelihood fit."""
+"""Levenberg-Marquardt on the positions, held inside the region: the maximum-likelihood fit.
+
+A step solves (H + λD) δ = -∇cost / 2, and λ follows how well the last kept its promise (Marquardt,
+J. SIAM 11, 1963). It serves any ``Likelihood``.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.regions import Region
 from sfd_keras.models.gaussian import Fit, Problem
-from sfd_keras.models.least_squares import Linearization, identity
+from sfd_keras.models.least_squares import identity
+from sfd_keras.models.likelihood import Likelihood, Linearization
+from sfd_keras.models.mixture import Mixture, MixtureLikelihood, Slopes, TfObservations, mixed
 
 #: Stop when a step promises less than this share of the residual. On 64 microphones that is a
 #: step of about a hundredth of a standard deviation.
@@ -15,10 +22,12 @@ ROUGH = 3e-3
 EXACT = 1e-20
 ITERATIONS = 100
 FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-10
+#: A mixture's fit stops when a step promises so many nats: in all, or if rough, for each bin.
+NATS = 0.01
 
 
 def _step(
-    region: Region, positions: np.ndarray, model: Linearization, damping: np.ndarray
+    likelihood: Likelihood, positions: np.ndarray, model: Linearization, damping: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The damped Gauss-Newton step, (B, S, 3), and the fall in cost that it promises, (B,)."""
     scenes, count = positions.shape[:2]
@@ -26,8 +35,7 @@ def _step(
     # Damping follows each source's own curvature, so that weak sources move as freely as strong.
     scale = np.abs(curvature.diagonal(0, 1, 2)).reshape(scenes, count, 3).sum(axis=-1)
     load = (damping[:, None] / 3 * scale + 1e-300).repeat(3, axis=1)
-    if region.on_boundary(positions).any() or region.is_flat:
-        blocked = region.blocked(positions, descent.reshape(positions.shape))
+    if (blocked := likelihood.blocked(positions, descent.reshape(positions.shape))) is not None:
         free = np.einsum("bsij,st->bsitj", np.eye(3) - blocked, np.eye(count))
         free = free.reshape(curvature.shape)
         descent, curvature = (free @ descent[..., None])[..., 0], free @ curvature @ free
@@ -35,34 +43,78 @@ def _step(
     return step.reshape(positions.shape), np.abs((step[..., 0] * descent).sum(axis=1))
 
 
-def refine(
-    problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE, iterations: int = ITERATIONS
-) -> Fit:
-    """The least-squares fit nearest to ``start``, (B, S, 3). A scene drops out once it settles."""
-    region, data = problem.site.region, problem.data
-    positions = problem.site.project(start)
-    model = problem.linearize(positions, data)
-    fit = Fit(positions.copy(), model.cost.copy())
-    rows = np.arange(len(start))
-    damping = np.full(len(start), FIRST_DAMPING)
+class Descent(NamedTuple):
+    """Where B scenes settled."""
+
+    fit: Fit
+    state: np.ndarray  #: of the scenes that settled last
+    step: np.ndarray  #: their last step, which is not taken if they settled
+
+
+def descend(
+    likelihood: Likelihood,
+    start: np.ndarray,
+    tolerance: tuple[float, float],
+    iterations: int = ITERATIONS,
+    dampings: tuple[float, float] = (FIRST_DAMPING, 0.0),
+) -> Descent:
+    """From (B, S, 3) positions. A scene drops out once it settles.
+
+    It has settled when a step promises less than the ``tolerance``: a share of its cost, and an
+    amount. The ``dampings`` are the first, and the least after a step that failed.
+    """
+    site, positions, model = likelihood.site, start, likelihood.linearize(start)
+    fit, rows = Fit(positions.copy(), model.cost.copy()), np.arange(len(start))
+    damping, step = np.full(len(start), dampings[0]), 0 * start
     for _ in range(iterations):
-        step, promise = _step(region, positions, model, damping)
-        moving = promise > tolerance * model.cost + EXACT
+        step, promise = _step(likelihood, positions, model, damping)
+        moving = promise > tolerance[0] * model.cost + tolerance[1]
         if not moving.all():
             if not moving.any():
                 break
-            rows, positions, step, promise, damping, data = (
-                part[moving] for part in (rows, positions, step, promise, damping, data)
+            rows, positions, step, promise, damping = (
+                part[moving] for part in (rows, positions, step, promise, damping)
             )
             model = Linearization(*(part[moving] for part in model))
-        trial = problem.site.propagation.confine(region.moved(positions, step))
-        there = problem.linearize(trial, data)
+        trial = site.propagation.confine(site.region.moved(positions, step))
+        there = likelihood.linearize(trial, model.state)
         kept = (model.cost - there.cost) / promise
         damping = np.where(kept > 0.25, np.maximum(damping / 8, LEAST_DAMPING), damping * 8)
         worse = ~(kept > 0)
         if worse.any():
+            damping[worse] = np.maximum(damping[worse], dampings[1])
             for new, old in zip((trial, *there), (positions, *model), strict=True):
-                new[worse] = old[worse]
+                if new is not old:
+                    new[worse] = old[worse]
         positions, model = trial, there
         fit.positions[rows], fit.cost[rows] = positions, model.cost
-    return fit
+    return Descent(fit, model.state, step)
+
+
+def refine(
+    problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE, iterations: int = ITERATIONS
+) -> Fit:
+    """The least-squares fit nearest to ``start``, (B, S, 3)."""
+    return descend(problem, problem.site.project(start), (tolerance, EXACT), iterations).fit
+
+
+def refine_mixture(
+    observations: TfObservations, start: np.ndarray, nats: float = NATS, ranging: bool = False
+) -> tuple[Mixture, Slopes, np.ndarray]:
+    """The best mixture near (S, 3) positions, its slopes, and one more step.
+
+    Around a compact array each source keeps its range, unless ``ranging``.
+    """
+    likelihood = MixtureLikelihood.create(observations, ranging)
+    dampings = 1e-5 if likelihood.ranging else 1e-2, 0.1
+    _, state, step = descend(likelihood, start[None], (0, nats), 30, dampings)
+    return *state[0], step[0]
+
+
+def roughly(observations: TfObservations, start: np.ndarray) -> Mixture:
+    """A quick mixture from (S, 3) positions, S > 0. Its last step is taken without new slopes."""
+    site, weights = observations.cacg.site, observations.weights
+    mixture, _, step = refine_mixture(observations, start, NATS * weights.sum())
+    trial = site.propagation.confine(site.region.moved(mixture.positions, step))
+    last = mixed(weights, trial, observations.odds(trial), mixture.mixture_weights)
+    return last if last.score > mixture.score else mixture

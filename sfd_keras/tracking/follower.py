@@ -10,7 +10,7 @@ from sfd_keras.dsp.bins import Bins, onset_bins
 from sfd_keras.dsp.onsets import Weighed
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
-from sfd_keras.models.mixture import Mixture, Slopes, TfObservations, examined, freedom
+from sfd_keras.models.mixture import Mixture, MixtureLikelihood, Slopes, TfObservations, examined
 from sfd_keras.models.powers import direct_powers
 from sfd_keras.solvers.mixture_count import find
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart
@@ -36,7 +36,8 @@ def _velocities(observations: TfObservations, mixture: Mixture, slopes: Slopes) 
     weights /= weights.sum(axis=(0, 2), keepdims=True)
     times = observations.bins.times[:, None].astype(float)
     lags = times - (weights * times).sum(axis=(0, 2), keepdims=True)
-    free = freedom(observations, mixture.positions, 0 * mixture.positions, False)
+    fixed = MixtureLikelihood(observations, observations.cacg.site, ranging=False)
+    free = np.eye(3) - fixed.blocked(mixture.positions, 0 * mixture.positions)
     load = 0.03 * np.trace(slopes.curvature, 0, 1, 2)[:, None, None] * np.eye(3)
     pull = free @ np.einsum("fsck,fsk->sc", slopes.pulls, lags)[..., None]
     spread = (weights * lags**2).sum(axis=(0, 2)) + 0.003
@@ -103,7 +104,7 @@ class Follower:
         if self.cacg.is_compact:
             rows = np.sort(np.argsort(-bins.weights.sum(axis=1))[: TUNING.frequencies])
         observations = TfObservations.create(self.cacg, bins, rows)
-        mixture, merits = find(observations, 1 if self._tone else None, spare=1)
+        mixture, merits, _ = find(observations, 1 if self._tone else None, spare=1)
         if not mixture.positions.size or (self._tone and merits.gain[0] < TUNING.full_credit / 2):
             return []
         positions = site.to_front(mixture.positions)
