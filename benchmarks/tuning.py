@@ -24,7 +24,7 @@ _ON_SCENES = {
     mixture_count: ("gain", "own", "narrow_gain"),
     explanations: ("ringing", "echo"),
     steady_noise: ("directed",),
-    mixture_sources: ("steady", "onsets"),
+    mixture_sources: ("steady_gain", "onsets"),
     candidates: ("clear_db",),
 }
 _ON_MEETINGS = {turns: ("active", "share", "pause_s"), association: ("gate",)}

@@ -6,10 +6,10 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.powers import Powers, cross_spectra, powers
 from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
 from sfd_keras.pipeline.diagnostics.geometry import limits_of, sorted_out
+from sfd_keras.pipeline.findings import Findings, Source
 from sfd_keras.pipeline.following import turns_of
 from sfd_keras.pipeline.front_end import StftFrontEnd, model_at, thinned
 from sfd_keras.pipeline.methods import BROADBAND
-from sfd_keras.pipeline.mixture_sources import Findings, Source
 from sfd_keras.pipeline.result import BroadbandFit, Result
 from sfd_keras.tracking import turns
 

@@ -9,8 +9,9 @@ import numpy as np
 from sfd_keras.common.errors import InputError
 from sfd_keras.pipeline.broadband import POOR, broadband_result
 from sfd_keras.pipeline.candidates import likeliest_request
+from sfd_keras.pipeline.findings import Findings, Source
 from sfd_keras.pipeline.front_end import StftFrontEnd
-from sfd_keras.pipeline.mixture_sources import Findings, Source, find_sources
+from sfd_keras.pipeline.mixture_sources import find_sources
 from sfd_keras.pipeline.plan import choose_plan
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.responses import decompose_responses

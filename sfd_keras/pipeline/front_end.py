@@ -19,6 +19,8 @@ from sfd_keras.pipeline.candidates import broadband_sites, likeliest_site
 from sfd_keras.pipeline.request import Request
 
 _MOST_FREQUENCIES = 512
+#: A steady source keeps this share of its power in the floor.
+_STEADY = 0.33
 
 
 def thinned(stft: Stft) -> slice:
@@ -123,6 +125,19 @@ class StftFrontEnd:
     def bins(self) -> Bins:
         """Those of the sound that leads."""
         return self.steady if self.is_steady else self.onsets
+
+    def keeps(self, steering: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(S,) whether (F, S, M) beams keep their power in the floor, at bins of (F, S, K) weights.
+
+        A talker is in the floor too, by their reverberation, but far weaker than at other times.
+        """
+        beams, mass = (
+            np.abs(steering @ (self.drawn @ self.cacg.whitening).mT) ** 2,
+            weights.sum(axis=2) + 1e-30,
+        )
+        kept = np.take_along_axis(beams, self.floor[:, None], 2).mean(axis=2)
+        kept /= np.percentile(beams, 70, axis=2) + 1e-37
+        return (kept * mass).sum(axis=0) / mass.sum(axis=0) > _STEADY
 
     def without(self, rows: np.ndarray) -> "StftFrontEnd":
         """Itself less the faulty channels with those indices."""

@@ -1,6 +1,6 @@
 """The sources of ``broadband``: those at the onsets, the steady ones, and those that move."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from sfd_keras.models.cacg import nominal_range
 from sfd_keras.models.mixture import Mixture, TfObservations, mixture_at
 from sfd_keras.models.steady_noise import is_directed
 from sfd_keras.models.strangers import unlike_the_sources
-from sfd_keras.pipeline.following import follow, stations
+from sfd_keras.pipeline.common_signal import without_common
+from sfd_keras.pipeline.findings import Findings, Source
+from sfd_keras.pipeline.following import follow
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.solvers import arrival_times
 from sfd_keras.solvers.mixture_count import find, merits
@@ -30,7 +32,6 @@ class SourceTuning:
     long_s: float = 8.0  #: a longer recording is followed window by window too
     window_s: float = 0.7
     least_credit: float = 1.5  #: of a track that the whole recording's mixture missed
-    steady: float = 0.33  #: a steady source keeps this share of its power in the floor
     faint_db: float = 10.0  #: one is listed if the floor is within this of the whole sound
     clear: float = 0.6  #: a bin that weighs so much is a clear onset,
     clear_share: float = 0.2  #: of which a steady source has less than this share
@@ -44,62 +45,6 @@ class SourceTuning:
 
 
 TUNING = SourceTuning()
-_COMMON = (
-    "a signal common to all channels (electrical hum, hiss or buzz) is no "
-    "source, and was passed over"
-)
-_PERHAPS_COMMON = (
-    "a source is the same in all channels and shows no room, so it may be a signal common to all "
-    "channels (electrical), and no sound from the array's axis"
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """One source of a mixture."""
-
-    position: np.ndarray  #: (3,) in m
-    covariance: np.ndarray  #: (3, 3) in m²
-    is_steady: bool = False
-    is_real: bool = True  #: False if it is there only because so many were asked for
-    parent: "Source | None" = None  #: whose echo it is
-    path: Path | None = None  #: if it moves
-
-    @property
-    def stations(self) -> np.ndarray:
-        """(n, 3) the places from which it sounds."""
-        return stations(self.path) if self.path else self.position[None]
-
-
-@dataclass
-class Findings:
-    """The sources so far, and what is to be said of them."""
-
-    front: StftFrontEnd
-    sources: list[Source] = field(default_factory=list)
-    coherence: float = 0.0  #: the share of the leading bins' phases that they predict
-    by_arrival: bool = False
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def is_new(self, position: np.ndarray, gates: float = 1.0) -> bool:
-        """Whether a (3,) position is away from all sources."""
-        known = np.vstack([np.zeros((0, 3)), *(each.stations for each in self.sources)])
-        gaps = np.linalg.norm(
-            chart(self.front.site, known) - chart(self.front.site, position), axis=1
-        )
-        is_alike = self.nearest_in_path(position) < 0.04 * gates
-        return bool(gaps.min(initial=np.inf) > gates * association.TUNING.gate and not is_alike)
-
-    def nearest_in_path(self, position: np.ndarray) -> float:
-        """By how many widths of the array a (3,) position's path differences miss any source's."""
-        site = self.front.site
-        if site.propagation.is_coincident or not self.sources:
-            return np.inf
-        paths = arrival_times.differences(
-            site, np.array([position, *(s.position for s in self.sources)])
-        )
-        return float(np.abs(paths[1:] - paths[0]).max(axis=1).min() / site.array.aperture)
 
 
 def _finished(
@@ -187,55 +132,6 @@ def _fitted(
     return _finished(front, observations, find(observations, count)[0].positions, is_steady)
 
 
-def _is_dry(
-    front: StftFrontEnd, observations: TfObservations, green: np.ndarray, posterior: np.ndarray
-) -> bool:
-    """Whether the leading bins of an (F, M) field show no room."""
-    own = observations, green, posterior
-    if front.is_steady:
-        return explanations.is_dry(*own)
-    is_clear = explanations.scatter(*own) < 2 * explanations.TUNING.scatter
-    return is_clear and not explanations.rings(*own, front.drawn, front.sketch.centres)
-
-
-def without_common(front: StftFrontEnd) -> tuple[StftFrontEnd, list[str]]:
-    """The front end with any signal that is common to all channels nulled, and a warning.
-
-    Where no sound shows a room, a source on a flat array's axis is just as dry, and is kept.
-    """
-    leading, equal, is_behind = (
-        TfObservations.create(front.cacg, front.bins),
-        np.ones(front.drawn[:, 0].shape),
-        False,
-    )
-    if not front.is_steady and is_directed(front.drawn, front.floor_spectra, front.steady):
-        floor = TfObservations.create(front.cacg, front.steady)
-        if (own := explanations.common_bins(floor)) is not None and explanations.is_dry(
-            floor, equal, own
-        ):
-            is_behind = _keeps(
-                front, explanations.equal_channels(floor), (own * floor.weights)[:, None]
-            )[0]
-    if not is_behind and (
-        (own := explanations.common_bins(leading)) is None
-        or not _is_dry(front, leading, equal, own)
-    ):
-        return front, []
-    if len(front.site.array) > 2:
-        nulled = front.without_common()
-        if front.site.array.dimensions == 3:
-            return nulled, [_COMMON]
-        rest = TfObservations.create(nulled.cacg, nulled.bins)
-        mixture = find(rest, None)[0]
-        green = front.site.green(mixture.positions, front.cacg.k).swapaxes(0, 1)
-        pairs = zip(green, mixture.posterior.swapaxes(0, 1), strict=True)
-        in_room = not all(_is_dry(front, rest, *each) for each in pairs)
-        is_counted = (front.request.sources or 0) <= len(green)
-        if len(green) and is_counted and (in_room or is_behind or front.is_steady):
-            return nulled, [_COMMON]
-    return front, [_PERHAPS_COMMON]
-
-
 def steady_sources(front: StftFrontEnd) -> list[Source]:
     """Those that stay when all else falls silent."""
     both = front.drawn, front.floor_spectra
@@ -247,8 +143,7 @@ def steady_sources(front: StftFrontEnd) -> list[Source]:
     if not sources:
         return []
     gains = merits(observations, mixture).gain
-    is_kept = _keeps(
-        front,
+    is_kept = front.keeps(
         front.cacg.steering(mixture.positions),
         mixture.posterior * observations.weights[:, None],
     )
@@ -259,20 +154,6 @@ def steady_sources(front: StftFrontEnd) -> list[Source]:
     is_kept &= owned < TUNING.clear_share * clear.sum() + 10
     is_kept &= gains > max(TUNING.steady_gain, TUNING.second * gains.max())
     return [s for s, kept in zip(sources, is_kept, strict=True) if kept and not s.parent]
-
-
-def _keeps(front: StftFrontEnd, steering: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(S,) whether (F, S, M) beams keep their power in the floor, at bins of (F, S, K) weights.
-
-    A talker is in the floor too, by their reverberation, but far weaker than at other times.
-    """
-    beams, mass = (
-        np.abs(steering @ (front.drawn @ front.cacg.whitening).mT) ** 2,
-        weights.sum(axis=2) + 1e-30,
-    )
-    kept = np.take_along_axis(beams, front.floor[:, None], 2).mean(axis=2)
-    kept /= np.percentile(beams, 70, axis=2) + 1e-37
-    return (kept * mass).sum(axis=0) / mass.sum(axis=0) > TUNING.steady
 
 
 def _have_onsets(observations: TfObservations, mixture: Mixture) -> np.ndarray:
@@ -356,8 +237,7 @@ def find_sources(front: StftFrontEnd) -> Findings:
             _have_onsets(observations, mixture) | (not front.noise or front.is_steady)
         )
         if is_mixed and not front.noise:
-            keep = _keeps(
-                front,
+            keep = front.keeps(
                 front.cacg.steering(mixture.positions),
                 mixture.posterior * observations.weights[:, None],
             )
