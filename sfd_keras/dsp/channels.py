@@ -151,10 +151,11 @@ def against_neighbours(
         return np.zeros(0, int), gains
     crossed = ((spectra * (weights[..., None] / size)).mT @ (spectra.conj() / size)).real
     agreement = np.where(mass > 5, (crossed * near).sum(axis=0) / (mass + 1e-9), -1).max(axis=1)
+    doubt = 1 / np.sqrt(mass.max(axis=1) + 1)  # few bins agree or disagree by chance
     usual = float(np.median(agreement[judged]))
     levels = np.einsum("fk,fkm->fm", weights, 20 * np.log10(size))
     over = ((levels[..., None] - levels[:, None]) * near).sum(axis=0) / (mass + 1e-9)
     for index in np.flatnonzero(judged):
         step = np.median([0, *over[index, mass[index] > 5]])
         gains[index] = 10 ** (step / 20) if abs(step) > TUNING.gain_db else 1
-    return strangers(np.where(judged, agreement, usual), usual), gains
+    return strangers(np.where(judged, agreement + doubt / 2, usual), usual), gains

@@ -104,7 +104,8 @@ def choose_for_signals(
         changing = changing.without([float(hertz) for hertz in electrical])
         nonstationary = changing.passes(found.hertz if found else None)
         choice = choice._replace(
-            band=changing.band(nonstationary, array.aperture), changes=changing.changes
+            band=changing.band(nonstationary, array.aperture),
+            changes=changing.changes_beside(found.hertz if found else None),
         )
         if nonstationary:
             note = f"the sound comes and goes, so chose the method broadband; {_OVERRIDE}"

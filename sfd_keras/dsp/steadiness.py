@@ -70,6 +70,10 @@ class Steadiness:
         beyond = np.median(self.ratio, axis=1) > _NOISE + self.chance
         return bool((beyond & self.power.any(axis=1)).sum() > 2)
 
+    def changes_beside(self, tone: float | None) -> bool:
+        """The same where it is not faint beside a ``tone`` in Hz, as that tone's own start is."""
+        return self.changes and (tone is None or bool(self._shares()[1].sum() > TUNING.faint))
+
     def passes(self, tone: float | None) -> bool:
         """Whether the sound that comes and goes matters, and more than a ``tone`` in Hz does."""
         energy, passing = self._shares()

@@ -18,7 +18,7 @@ class FloorTuning:
     """When a recording's floor holds a source."""
 
     within_db: float = 22.0  #: of the whole's power
-    directed: float = 0.2  #: the mean weight of its bins at the upper half of the frequencies
+    directed: float = 0.08  #: the mean weight of its bins at the upper half of the frequencies
     least_frames: int = 8
 
 

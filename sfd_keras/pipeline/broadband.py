@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy
 from sfd_keras.models.powers import Powers, cross_spectra, powers
 from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
 from sfd_keras.pipeline.diagnostics.geometry import limits_of, sorted_out
@@ -104,10 +104,16 @@ def _warnings(found: Findings, sources: list[Source]) -> list[str]:
                 f"source {number} is a reflection of source {sources.index(each.parent) + 1}: the "
                 "same sound, a little later, as from a wall near the array"
             )
-        elif not each.is_real:
+        elif not (each.is_real and each.is_clear):
             said.append(
                 f"source {number} hardly stands out from the rest and may not be real; try fewer"
             )
+    if rivals := [each for each in found.rivals if found.is_new(each)]:
+        ray = rivals[-1] - found.front.site.array.centre
+        said.append(
+            f"another source or a reflection may be at azimuth {azimuth_deg(ray):.0f}°, elevation "
+            f"{elevation_deg(ray):z.0f}°; --sources {len(sources) + 1} looks for it"
+        )
     return said
 
 

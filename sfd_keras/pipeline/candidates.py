@@ -43,6 +43,7 @@ class CandidateTuning:
     rival_db: float = 0.25  #: another answer that comes so close is named
     sources: int = 3  #: in a quick fit
     bins: int = 12  #: at each frequency, of which half are held out
+    largest_body: float = 24.0  #: in wavelengths across, up to which a solid sphere is tried
     least_channels: int = 12  #: from here on, a quarter of the microphones is held out
 
 
@@ -58,13 +59,16 @@ def _name(site: ArrayModel) -> str:
     return f"sources {where} ({site.propagation})"
 
 
-def _variants(request: Request, regions: list, bodies: int | None = None) -> dict[str, Request]:
-    """The request with each candidate stated, by its description. The first is the usual one."""
+def _variants(
+    request: Request, regions: list, hertz: float, bodies: int | None = None
+) -> dict[str, Request]:
+    """The request with each candidate for sound up to ``hertz`` stated. The first is the usual."""
     plain = [
         replace(request, region=each) for each in ([request.region] if request.region else regions)
     ]
     others = list(plain)
-    if request.propagation.is_default:
+    wavelengths = hertz / request.speed_of_sound * request.array.aperture
+    if request.propagation.is_default and wavelengths < TUNING.largest_body:
         suited = filter(None, (each.suggested(request.array) for each in BODIES[:bodies]))
         others += [replace(request, propagation=body) for body in suited]
     found: dict[str, Request] = {}
@@ -89,7 +93,10 @@ def broadband_sites(request: Request, sketch: Sketch) -> dict[str, ArrayModel]:
     elif array.is_small and (width <= COMPACT or not request.propagation.is_default):
         regions.pop()
     # Phases alone cannot tell a capsule's directivity, so only the first body is tried.
-    return {name: each.site() for name, each in _variants(request, regions, 1).items()}
+    return {
+        name: each.site()
+        for name, each in _variants(request, regions, sketch.stft.frequencies[-1], 1).items()
+    }
 
 
 def _chosen(scores: dict[str, float], clear: float, what: str) -> tuple[str, tuple[str, ...]]:
@@ -156,7 +163,7 @@ def likeliest_request(
         regions = regions[:1] + [each for each in regions if type(each) is Ball]
     elif type(regions[2]) is Ball or array.dimensions == 2:
         regions.pop()
-    variants, scores = _variants(request, regions), {}
+    variants, scores = _variants(request, regions, request.measurement.frequencies.max()), {}
     if len(variants) == 1:
         return request, ()
     for name, each in variants.items():

@@ -87,16 +87,21 @@ class StftFrontEnd:
 
     def in_noise(self) -> "StftFrontEnd":
         """Itself with the floor nulled."""
-        return replace(self, noise=SteadyNoise.of(self.cacg, self.floor_spectra))
+        return replace(self, noise=SteadyNoise.of(self.cacg, self._frame_floor))
 
     def without_common(self) -> "StftFrontEnd":
         """Itself with whatever is the same in all channels nulled."""
-        return replace(self, noise=SteadyNoise.common(self.cacg, self.floor_spectra))
+        return replace(self, noise=SteadyNoise.common(self.cacg, self._frame_floor))
 
     @property
     def floor_spectra(self) -> np.ndarray:
         """(F, n, M)."""
         return self.drawn[np.arange(len(self.floor))[:, None], self.floor]
+
+    @property
+    def _frame_floor(self) -> np.ndarray:
+        """The same, as loud as single frames are, and not their pools."""
+        return self.floor_spectra / np.float32(self.sketch.pool**0.5)
 
     @property
     def drawn(self) -> np.ndarray:

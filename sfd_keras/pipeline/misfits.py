@@ -25,9 +25,11 @@ def _outliers(residual: np.ndarray, data: np.ndarray) -> np.ndarray:
     misfit = energy(residual, (0, 1))
     factor = _OUTLIER if residual.size < 4 * len(misfit) else _OUTLIER / 2
     middle = np.sort([misfit, energy(data, (0, 1))])[:, len(misfit) // 2]
-    bar = max(factor * middle[0], _SUBSTANTIAL * middle[1])
+    bar = np.full(len(misfit), max(factor * middle[0], _SUBSTANTIAL * middle[1]))
+    if factor < _OUTLIER:  # half as much will do for a channel of which the fit explains nothing
+        bar[misfit > energy(data, (0, 1))] = max(factor / 2 * middle[0], _SUBSTANTIAL * middle[1])
     worst = np.argsort(-misfit)[: len(misfit) // 4]
-    return np.sort(worst[misfit[worst] > bar])
+    return np.sort(worst[misfit[worst] > bar[worst]])
 
 
 def _causes(data: np.ndarray, predicted: np.ndarray, rows: np.ndarray) -> dict[str, list[int]]:

@@ -57,12 +57,9 @@ def _finished(
     mixture, covariance = finish(observations, site.to_front(start))
     if not np.allclose(moved := site.to_front(mixture.positions), mixture.positions):
         mixture, covariance = finish(observations, moved, np.inf)
-    sources = [
-        Source(position, spread, is_steady, bool(real))
-        for position, spread, real in zip(
-            mixture.positions, covariance, merits(observations, mixture).real, strict=True
-        )
-    ]
+    judged = merits(observations, mixture)
+    own = zip(mixture.positions, covariance, judged.real, judged.is_clear, strict=True)
+    sources = [Source(at, spread, is_steady, bool(a), bool(b)) for at, spread, a, b in own]
     frame_m = 2 * front.sketch.stft.hop_seconds * site.speed_of_sound
     for index, parent in enumerate(explanations.parents(observations, mixture, frame_m)):
         if parent >= 0:
@@ -122,14 +119,10 @@ def _with_tracks(found: Findings) -> None:
             )
             own = TfObservations.create(front.cacg, bins.best(max(bins.weights.shape[1] // 8, 6)))
             new = _finished(front, own, position[None], False)[0][0]
-            found.sources += [replace(new, is_real=True)] * found.is_new(new.position)
+            found.sources += [replace(new, is_real=True, is_clear=True)] * found.is_new(
+                new.position
+            )
     found.sources += [_moving(front, path) for path in walks]
-
-
-def _fitted(
-    front: StftFrontEnd, observations: TfObservations, count: int | None, is_steady: bool
-) -> tuple[list[Source], Mixture]:
-    return _finished(front, observations, find(observations, count)[0].positions, is_steady)
 
 
 def steady_sources(front: StftFrontEnd) -> list[Source]:
@@ -139,7 +132,9 @@ def steady_sources(front: StftFrontEnd) -> list[Source]:
     if not is_directed(spectra, floor, front.steady):
         return []
     observations = TfObservations.create(front.cacg, front.steady)
-    sources, mixture = _fitted(front, observations, None, True)
+    sources, mixture = _finished(
+        front, observations, find(observations, None).mixture.positions, True
+    )
     if not sources:
         return []
     gains = merits(observations, mixture).gain
@@ -219,7 +214,8 @@ def find_sources(front: StftFrontEnd) -> Findings:
     for is_last in (False, True):
         known = front.cacg.steering(np.reshape([s.position for s in steady], (-1, 3)))
         observations = TfObservations.create(front.cacg, front.bins).beside(known)
-        sources, mixture = _fitted(front, observations, wanted, front.is_steady)
+        rough = find(observations, wanted)
+        sources, mixture = _finished(front, observations, rough.mixture.positions, front.is_steady)
         if (
             is_last
             or front.noise
@@ -266,8 +262,9 @@ def find_sources(front: StftFrontEnd) -> Findings:
         is_eventful = seconds > TUNING.long_s or (seconds > 1.5 and _in_turn(observations, mixture))
         if is_eventful and not front.is_steady and choice.changes:
             _with_tracks(found)
+        found.rivals = list(front.site.to_front(rough.rivals))
     if not found.by_arrival:
-        steady = [s for s in steady if count or found.is_new(s.position, 0.5)]
+        steady = [s for s in steady if count or found.is_apart(s)]
         if is_loud or not found.sources:
             found.sources += steady
         elif steady:

@@ -10,8 +10,9 @@ from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.models.cacg import nominal_range
 from sfd_keras.pipeline.broadband import broadband_result
+from sfd_keras.pipeline.findings import Source
 from sfd_keras.pipeline.front_end import StftFrontEnd
-from sfd_keras.pipeline.mixture_sources import Source, find_sources
+from sfd_keras.pipeline.mixture_sources import find_sources
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result
 from sfd_keras.tracking.association import chart

@@ -10,12 +10,13 @@ from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.models.cacg import nominal_range
+from sfd_keras.pipeline.common_signal import without_common
 from sfd_keras.pipeline.diagnostics.fit import CAUSES
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
 from sfd_keras.pipeline.following import follow, stations, turns_of
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.methods import BROADBAND
-from sfd_keras.pipeline.mixture_sources import steady_sources, without_common
+from sfd_keras.pipeline.mixture_sources import steady_sources
 from sfd_keras.pipeline.request import Request, as_measurement
 
 _LEAST_FRAMES, _LONGEST_WINDOW = 4, 30.0

@@ -29,8 +29,6 @@ _ROUNDNESS = 0.03
 #: Sources stay this many radii from the centre, since the sums converge as (a / d)ⁿ.
 _NEAREST = 1.15
 _MOST_KA = 300
-#: Nobody builds a solid sphere of a larger radius, in m.
-_LARGEST = 0.5
 
 
 def _hankel(x: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -223,7 +221,7 @@ class RigidSphere(Propagation):
     def suggested(cls, array: Array) -> Propagation | None:
         radii = array.nearest_sphere[1]
         is_round = np.abs(radii / radii.mean() - 1).max() <= _ROUNDNESS
-        return cls() if array.dimensions == 3 and is_round and radii.max() < _LARGEST else None
+        return cls() if array.dimensions == 3 and is_round else None
 
     def parameters(self) -> dict[str, Any]:
         return {"centre_m": self.centre and list(self.centre), "radius_m": self.radius}

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.bearings import bearings, open_range
-from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.bearings import bearings, open_range, variance_along
+from sfd_keras.acoustics.regions import DoaRegion
+from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
 from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
@@ -16,6 +17,8 @@ from sfd_keras.solvers.solution import Solution
 POOR_FIT = "poor fit"
 #: In any background, a fit that explains less than this share of all the energy is poor.
 _LEAST_EXPLAINED = 0.08
+#: The cosine of the angle from a flat array's axis, and a direction's error, that get a warning.
+_ON_AXIS, _VAGUE_DEG = 0.998, 4.0
 CAUSES = (
     "noise or reflections, more or extended sources, sources outside --region, channels in another "
     "order than the geometry or from recorders whose clocks differ, a wrong geometry unit, "
@@ -56,6 +59,29 @@ def poor_fit(explained: float, apart_from: str = "", own: str = "") -> str:
     )
 
 
+def _direction_warnings(
+    site: ArrayModel, positions: np.ndarray, covariance: np.ndarray, asked: np.ndarray
+) -> list[str]:
+    """For those of (S, 3) sources that are ``asked`` about. No flat array knows an elevation."""
+    array, rays = site.array, positions - site.array.centre
+    heading, warnings = unit(rays), []
+    if array.dimensions == 2 and len(rays) > 1:
+        warnings = [
+            f"source {index + 1} is on the array's axis, where an echo from the ceiling or a "
+            "signal common to all channels would be too"
+            for index in np.flatnonzero(asked & (np.abs(heading @ array.axes[2]) > _ON_AXIS))
+        ]
+    around = unit(np.cross(array.axes[2], heading) + 1e-12)
+    ways = [around, np.cross(heading, around)][: array.dimensions - 1]
+    variance = np.max([0 * asked, *(variance_along(covariance, way) for way in ways)], axis=0)
+    std = np.degrees(np.sqrt(variance / (energy(rays) + 1e-300)))
+    return warnings + [
+        f"the direction of source {index + 1} is poorly determined (±{std[index]:.0f}°): it is too "
+        "weak, short or low for this array"
+        for index in np.flatnonzero(asked & (std > _VAGUE_DEG))
+    ]
+
+
 def place_warnings(
     site: ArrayModel, k: float, positions: np.ndarray, covariance: np.ndarray, moving: Any = False
 ) -> list[str]:
@@ -68,6 +94,10 @@ def place_warnings(
         "widen --region"
         for index in np.flatnonzero(site.region.pins(positions))
     ]
+    if isinstance(site.region, DoaRegion):
+        warnings += _direction_warnings(
+            site, positions, covariance, ~inside & ~np.asarray(moving, bool)
+        )
     return warnings + [
         f"the position of source {index + 1} is undetermined (±{spread[index]:.2g} m): "
         "it is too weak for this noise and frequency"
