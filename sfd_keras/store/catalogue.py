@@ -43,7 +43,7 @@ class Model:
     def is_a(self, kind: str) -> bool:
         """Whether it is of one of the cards' kinds, or has the ``PAPER_LAYERS``."""
         if kind == PAPER_LAYERS:
-            return self.card.kind == "network" and self.card.training.get("layers") == "paper"
+            return self.card.kind == "network" and self.card.layers == "paper"
         return self.card.kind == kind
 
     def at(self, frequency: float) -> "Model":

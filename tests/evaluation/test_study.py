@@ -14,7 +14,9 @@ def test_every_method_is_ranked_beside_the_bound(cli):
     assert set(rows) == {*METHODS, "bound"}
     assert rows["bound"]["sdr_db"] is None
     assert rows["hybrid"]["best_fit"] >= 0.99
-    assert rows["hybrid"]["sdr_db"] > 29 > rows["network"]["sdr_db"]
+    assert min(rows["hybrid"]["sdr_db"], rows["network"]["sdr_db"]) > 29
+    assert rows["network"]["rmse_m"] != rows["hybrid"]["rmse_m"]
+    assert rows["network"]["sdr_db"] > rows["paper-layers"]["sdr_db"] > rows["sparse"]["sdr_db"]
     assert rows["network"]["sdr_db"] > max(rows["sparse"]["sdr_db"], rows["rgf"]["sdr_db"]) + 10
     assert rows["hybrid"]["median_rmse_m"] == pytest.approx(
         rows["bound"]["median_rmse_m"], rel=0.15

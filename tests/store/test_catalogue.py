@@ -36,9 +36,8 @@ def test_a_shipped_model_does_what_its_card_says(model):
     figures = card.validation["by_frequency"][1::3] if card.setup.lowest else [card.validation]
     for own in figures:
         setup = TrainingSetup.create(own.get("frequency_hz", card.setup.frequency))
-        (row,) = Study.plan(
-            [setup], [card.sources], [20], [card.kind], 60, models=model.folder
-        ).run()
+        method = catalogue.PAPER_LAYERS if model.is_a(catalogue.PAPER_LAYERS) else card.kind
+        (row,) = Study.plan([setup], [card.sources], [20], [method], 60, models=model.folder).run()
         assert row.sdr_db == pytest.approx(own["sdr_db"], abs=2.5)
         assert row.median_rmse_m == pytest.approx(own["median_rmse_m"], rel=0.5)
 

@@ -108,7 +108,7 @@ strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 job = recipes.Job(TrainingSetup.create(150, np.load("mics.npy")), 1, effort=0.02)
 with strategy.scope():
     network = run.build_network(job)
-trainer = loop.StageTrainer(network, job.stages[0], job.setting, 0, strategy)
+trainer = loop.StageTrainer(network, job.stages[0], job.setup, 0, strategy)
 first, second = strategy.experimental_local_results(next(trainer._batches))
 assert not np.isin(first["positions"], second["positions"]).any()
 before = trainer.validate()
