@@ -19,11 +19,11 @@ from sfd_keras.acoustics.units import energy
 class DirectionalTuning:
     """The neighbourhood and the updates."""
 
-    neighbours: tuple[int, int, int] = (6, 12, 14)  #: on a line, in a plane, and in space
-    updates: int = 6
-    uniform: float = 0.05  #: the share of the weight that all directions keep
+    neighbours: tuple[int, int, int] = (8, 12, 14)  #: on a line, in a plane, and in space
+    updates: int = 10
+    uniform: float = 0.025  #: the share of the weight that all directions keep
     noise: float = 0.003
-    learned: int = 28  #: frequencies from which the weights are learned
+    learned: int = 64  #: frequencies from which the weights are learned
     widest: float = 45.0  #: k times the neighbourhood's width, up to which it is used
 
 

@@ -8,7 +8,7 @@ as a part of K.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,8 +23,10 @@ class KernelTuning:
     """What is tried."""
 
     ridges: tuple[float, ...] = tuple(10 ** np.arange(-7.0, 1.1, 0.5))
-    widths: tuple[float, ...] = (0.7, 1, 1.4, 2, 3, 4.5)  #: of a Gaussian, in microphone spacings
+    widths: tuple[float, ...] = (0.7, 1, 1.4, 2, 3)  #: of a Gaussian, in microphone spacings
     probed: int = 6  #: frequencies of a band, at which its kernel is chosen
+    in_volume: float = 2.0  #: the factor on a Gaussian's error, if the array is not flat
+    sharpness: float = 6.0  #: in a blend, a weight goes as the error to minus this power
     clear: float = 0.95  #: the share of the error that another than the diffuse kernel must reach
 
 
@@ -47,6 +49,11 @@ class Kernel:
     width: float = 0.0
     ridge: float = 0.01
     sources: np.ndarray | None = None
+
+    @property
+    def handicap(self) -> float:
+        """A Gaussian is no wave: that it holds on a sphere says nothing of the inside."""
+        return TUNING.in_volume if self.width and self.site.array.dimensions == 3 else 1.0
 
     def _crossed(self, points: np.ndarray, k: np.ndarray) -> np.ndarray:
         if not self.width:
@@ -97,20 +104,46 @@ class Kernel:
         return field
 
 
-def best_kernel(
-    site: ArrayModel, k: np.ndarray, data: np.ndarray, sources: np.ndarray | None = None
-) -> tuple[Kernel, float]:
-    """For (F, K, M) data in one band, and the share of their energy that it fails to predict."""
+def _tried(
+    site: ArrayModel, k: np.ndarray, data: np.ndarray, sources: np.ndarray | None
+) -> Iterator[tuple[Kernel, float]]:
+    """Each kernel at its best ridge, and the share of the energy that it fails to predict."""
     rows = np.unique(np.linspace(0, len(k) - 1, TUNING.probed).astype(int))
     k, data = k[rows], data[rows]
     if data.shape[1] > data.shape[2]:
         data = np.asarray(np.linalg.qr(data, "r"))
-    gap = float(np.median(spacing(site.microphones)))
+    gap, total = float(np.median(spacing(site.microphones))), energy(data, None) + 1e-300
     widths = [0.0, *(gap * n for n in TUNING.widths if site.propagation.is_default)]
     is_useful = sources is not None and 0 < 2 * len(sources) < len(site.array)
-    best, least = Kernel(site), np.inf
     for own, width in itertools.product([sources] * is_useful + [None], widths):
         errors = energy(Kernel(site, width, 0, own).misses(k, data, TUNING.ridges), (1, 2, 3))
-        if errors.min() < TUNING.clear * least:
-            best, least = Kernel(site, width, TUNING.ridges[errors.argmin()], own), errors.min()
-    return best, float(least / (energy(data, None) + 1e-300))
+        yield Kernel(site, width, TUNING.ridges[errors.argmin()], own), float(errors.min() / total)
+
+
+def best_kernel(
+    site: ArrayModel, k: np.ndarray, data: np.ndarray, sources: np.ndarray | None = None
+) -> Kernel:
+    """For (F, K, M) data in one band."""
+    best, least = Kernel(site), np.inf
+    for kernel, error in _tried(site, k, data, sources):
+        if error * kernel.handicap < TUNING.clear * least:
+            best, least = kernel, error * kernel.handicap
+    return best
+
+
+def blended_kernels(
+    site: ArrayModel, k: np.ndarray, data: np.ndarray, sources: np.ndarray
+) -> tuple[list[tuple[Kernel, float]], float]:
+    """The good kernels with their weights, and the share that the best fails to predict.
+
+    One frequency is too little to tell close rivals apart, so they are averaged, unless none is
+    clearly better than the first.
+    """
+    kernels, errors = zip(*_tried(site, k, data, sources), strict=True)
+    scores = np.array(errors) * [each.handicap for each in kernels] + 1e-30
+    if TUNING.clear * scores[0] <= scores.min():
+        return [(kernels[0], 1.0)], errors[0]
+    weights = (scores.min() / scores) ** TUNING.sharpness
+    weights *= weights > 0.05
+    pairs = zip(kernels, weights / weights.sum(), strict=True)
+    return [(kernel, weight) for kernel, weight in pairs if weight], errors[scores.argmin()]

@@ -71,7 +71,7 @@ class FixedKernels:
         return cls(
             site,
             stft,
-            tuple(best_kernel(site, k[f], spectra[f], sources)[0] for f in _octaves(len(k))),
+            tuple(best_kernel(site, k[f], spectra[f], sources) for f in _octaves(len(k))),
         )
 
     def _bands(self) -> Iterator[tuple[Kernel, slice, np.ndarray]]:

@@ -16,7 +16,7 @@ from sfd_keras.dsp.channels import finite
 from sfd_keras.io.source import SampleSource
 from sfd_keras.models.arrivals import Arrival
 from sfd_keras.models.backgrounds import Observed
-from sfd_keras.models.kernels import Kernel, best_kernel
+from sfd_keras.models.kernels import Kernel, blended_kernels
 from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.models.whole_field import FixedKernels, ResponseField
 from sfd_keras.pipeline.measurement import Measurement
@@ -182,14 +182,13 @@ class Result:
         return kernels, float(10 * np.log10(energy(values, None) / (left + 1e-300)))
 
     @functools.cached_property
-    def _kernels(self) -> list[tuple[Kernel | None, float]]:
-        """For each scene: a kernel that predicts better than sources in a room, and the error."""
+    def _kernels(self) -> list[tuple[list[tuple[Kernel, float]], float]]:
+        """For each scene, what ``blended_kernels`` gives."""
         index, positions = self._strongest_bin, self.positions
         k = self._site.wavenumbers(self.frequencies[[index]])
         data = self._fit.observed[..., [index], :, :]
         scenes = zip(data, positions, strict=True) if positions.ndim == 3 else [(data, positions)]
-        found = [best_kernel(self._site, k, *scene) for scene in scenes]
-        return [(own if own.width or own.sources is None else None, left) for own, left in found]
+        return [blended_kernels(self._site, k, *scene) for scene in scenes]
 
     @functools.cached_property
     def held_out_db(self) -> Any:
@@ -242,9 +241,14 @@ class Result:
         whole = np.atleast_2d(direct + self._reverberant(points))
         data = self._fit.observed[..., index, :1, :].reshape(len(whole), 1, 1, -1)
         k = self._site.wavenumbers(self.frequencies[[index]])
-        for row, (kernel, _) in enumerate(self._kernels):
-            if kernel:
-                whole[row] = kernel.field(k, data[row], points)[0, 0]
+        for row, (blend, _) in enumerate(self._kernels):
+            # The sources in a diffuse field are rebuilt with the first reflections too.
+            whole[row] = sum(
+                weight * own.field(k, data[row], points)[0, 0]
+                if own.width or own.sources is None
+                else weight * whole[row]
+                for own, weight in blend
+            )
         return whole.reshape(direct.shape)
 
     def _magnitude(self, points: np.ndarray) -> np.ndarray:
