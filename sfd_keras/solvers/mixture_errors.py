@@ -19,6 +19,10 @@ BIAS = 0.04
 #: They come from above and below a flat array, and so shorten the part of the direction that lies
 #: in its plane, by about this much for each unit of the bins' misfit.
 FLAT_BIAS = 0.45
+#: That holds up to this k times the array's width. A wider array resolves them, and is moved less.
+_RESOLVING = 7.0
+#: A source that faces the array is moved as if that part were so long.
+_FACING = 0.35
 #: The range is not fitted if its inverse is less certain than this, in 1/m.
 _HOPELESS = 1.0
 
@@ -71,7 +75,9 @@ def _flat(
     upward = unit(aside - sine[:, None] * heading)
     cosine = np.sqrt(np.maximum(1 - sine**2, 0))
     linear = np.sqrt(np.abs(variance_along(covariance, upward))) / ranges
-    shift = 2 * np.hypot(np.minimum(linear * sine, 0.1), FLAT_BIAS * misfit * cosine)
+    shift = 2 * np.hypot(
+        np.minimum(linear * sine, 0.1), FLAT_BIAS * misfit * np.hypot(cosine, _FACING)
+    )
     lower, at, higher = (np.arccos(np.clip(cosine + n * shift, 0, 1)) for n in (1, 0, -1))
     std = np.maximum(np.maximum(at - lower, higher - at) / 2, np.minimum(linear, 0.03))
     along = upward[:, :, None] * upward[:, None]
@@ -96,7 +102,10 @@ def _covariance(
     covariance = _WIDENING * inverse @ _scatter(observations, slopes) @ inverse
     covariance += (BIAS * mass * misfit)[:, None, None] * inverse
     if (site.mirrored or site.circular) and observations.whole.is_compact and is_shell:
-        covariance = _flat(site, rays, covariance, misfit)
+        k = observations.cacg.k[:, None]
+        weights = (mixture.posterior * observations.weights[:, None]).sum(axis=2) * k**2 + 1e-30
+        width = site.array.aperture * (weights * k).sum(axis=0) / weights.sum(axis=0)
+        covariance = _flat(site, rays, covariance, misfit * np.minimum(_RESOLVING / width, 1))
     if is_shell and not ranging:
         covariance = _capped(covariance, np.linalg.norm(rays, axis=1))
         return covariance + energy(rays)[:, None, None] * outward
