@@ -225,7 +225,8 @@ def setup(command: Callable[..., None]) -> Callable[..., None]:
 def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
     """A command's keywords, with ``setup``'s file and unit turned into ``microphones``."""
     rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
-    return {**rest, "microphones": geometry(given["mics"], given["mic_unit"])}
+    mics, unit = given["mics"], given["mic_unit"]
+    return {**rest, "microphones": geometry(mics, unit, on_body=True) if unit else mics}
 
 
 def say(line: str) -> None:

@@ -10,7 +10,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, whole
-from sfd_keras.io.layout import geometry
+from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.simulation import recordings, sounds
 
 
@@ -53,7 +53,7 @@ def simulate(
         sources: How many. By default one for each ``sound``, or else 2.
         snr: In dB.
         seed: The same seed gives the same scene.
-        microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
+        microphones: A geometry file, a board's name, or (M, 3) in m. By default the paper's array.
         region, speed_of_sound, propagation: As for ``decompose``.
         t60: Puts the scene in a random room with this reverberation time, in seconds.
         signal: "tone", "noise", "speech" or "clap". By default speech in a room, else the tone.
@@ -73,8 +73,10 @@ def simulate(
     count = (len(paths) or 2) if sources is None else sources
     if paths and count != len(paths):
         raise InputError(f"there are {len(paths)} sounds for {count} sources; give a --sound each")
-    plain = TrainingSetup.create(freq, geometry(microphones), region, speed_of_sound)
-    setup = recordings.staged(plain, as_propagation(propagation), region)
+    plain = TrainingSetup.create(freq, geometry(microphones, on_body=True), region, speed_of_sound)
+    stated = as_propagation(propagation)
+    body = layout_of(microphones).propagation if stated.is_default else stated
+    setup = recordings.staged(plain, body, region)
     if t60 is None:
         scene = recordings.Scene.draw(setup, count, snr, seed)
     else:

@@ -23,23 +23,8 @@ B_FORMATS = {
 }
 #: For each ACN channel: its index among FuMa's, and the square of the factor from that to SN3D.
 _FUMA_INDEX = np.array([0, 2, 3, 1, 8, 6, 4, 5, 7, 15, 13, 11, 9, 10, 12, 14])
-_FUMA_POWER = [
-    2,
-    1,
-    1,
-    1,
-    0.75,
-    0.75,
-    1,
-    0.75,
-    0.75,
-    5 / 8,
-    5 / 9,
-    32 / 45,
-    1,
-    32 / 45,
-    5 / 9,
-    5 / 8,
+_FUMA_POWER = np.r_[
+    2, 1, 1, 1, np.r_[3, 3, 4, 3, 3] / 4, np.r_[225, 200, 256, 360, 256, 200, 225] / 360
 ]
 
 
@@ -113,9 +98,17 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
     return Layout(*read_with_notes(path, unit, variable))
 
 
-def geometry(microphones: Any, unit: str | None = None) -> np.ndarray | None:
-    """(M, 3) positions in m, from a file, a board's name or numbers. None stays None."""
+def geometry(microphones: Any, unit: str | None = None, on_body: bool = False) -> np.ndarray | None:
+    """(M, 3) positions in m, from a file, a board's name or numbers. None stays None.
+
+    They are in the open, unless ``on_body`` allows a board that is a solid sphere.
+    """
     layout = layout_of(microphones, unit)
     if layout.points is None and microphones is not None:
         raise InputError(f"{microphones} has no microphone positions; give a geometry as --mics")
+    if not (on_body or layout.propagation.is_default):
+        raise InputError(
+            f"{microphones} is a {layout.propagation}, and networks and exports cover the free "
+            "field; decompose takes it with no model"
+        )
     return layout.points
