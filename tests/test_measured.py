@@ -112,3 +112,41 @@ def test_files_without_a_usable_recording(cli, data, name, count, words):
     assert_refused(
         cli("decompose", data / "formats" / name, *["--mics", "mics.npy"] * bool(count)), words
     )
+
+
+def test_a_bird_above_six_recorders(data):
+    folder = data / "outdoors"
+    result = sfd.decompose(sfd.read_recording(list(folder.glob("*.wav")), folder / "recorders.csv"))
+    (ray,), true = result.positions - result.microphones.mean(0), [-3, 27, 113]
+    true = true - result.microphones.mean(0)
+    assert ray @ true / np.linalg.norm(ray) / np.linalg.norm(true) > np.cos(np.radians(3))
+    assert np.isnan(result.range_m).all()
+
+
+@pytest.mark.parametrize("band", [None, (500, 2000)])
+def test_a_noise_at_a_line_with_dead_channels(data, band):
+    line = np.outer(np.arange(8) * 0.12, [1, 0, 0])
+    result = sfd.decompose(sfd.read_recording(data / "line/noise_rec_two.wav", line, band=band))
+    assert result.azimuth_deg == pytest.approx([37], abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "microphones"),
+    [
+        ("cough_b_format.wav", "ambix-n3d"),
+        (
+            "cough_tetrahedron.wav",
+            0.0243 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]),
+        ),
+    ],
+)
+def test_a_cough(data, name, microphones):
+    result = sfd.decompose(sfd.read_recording(data / "ambisonics" / name, microphones))
+    assert [*result.azimuth_deg, *result.elevation_deg] == pytest.approx([350, -10], abs=4)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize(("name", "azimuths"), [("A2", [15, 45, 315, 345]), ("A4", [180])])
+def test_loudspeakers_around_a_sphere(data, name, azimuths):
+    result = sfd.decompose(sfd.read_recording(data / f"responses/SOFiA_{name}_struct.mat"))
+    assert sorted(result.azimuth_deg) == pytest.approx(azimuths, abs=4)

@@ -68,7 +68,12 @@ def _variants(
     ]
     others = list(plain)
     wavelengths = hertz / request.speed_of_sound * request.array.aperture
-    if request.propagation.is_default and wavelengths < TUNING.largest_body:
+    is_hollow = request.region is not None and contains(request.region, request.array.centre)
+    if (
+        request.propagation.is_default
+        and wavelengths < TUNING.largest_body
+        and (request.array.is_small or not is_hollow)
+    ):
         suited = filter(None, (each.suggested(request.array) for each in BODIES[:bodies]))
         others += [replace(request, propagation=body) for body in suited]
     found: dict[str, Request] = {}

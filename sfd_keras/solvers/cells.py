@@ -107,6 +107,10 @@ def search_points(site: ArrayModel, k: float, most_mismatch: float = MISMATCH) -
         shift = np.eye(3)[axis] * halves[split] / 2
         centres = np.concatenate([centres[split] - shift, centres[split] + shift])
         halves = np.tile(halves[split] - shift, (2, 1))
+    if not found:
+        raise InputError(
+            f"the {region} leaves no place for a source in this {site.propagation}; widen --region"
+        )
     points = np.concatenate(found)
     if isinstance(region, DoaRegion) and site.mirrored:
         return points[unit(points - site.array.centre) @ site.front > -0.2]

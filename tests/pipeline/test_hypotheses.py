@@ -6,7 +6,18 @@ from scipy.signal import butter, sosfilt
 
 import sfd_keras as sfd
 from recordings import BOARD, CUBE, RATE, RING, at, babble, free_field, hiss, in_room
-from support import SPHERE, ball, gaussian, miss, noisy, noted, pressure, ring, warned
+from support import (
+    SPHERE,
+    assert_refused,
+    ball,
+    gaussian,
+    miss,
+    noisy,
+    noted,
+    pressure,
+    ring,
+    warned,
+)
 
 LINE = np.outer(np.arange(4) - 1.5, [0.04, 0, 0])
 SECONDS = np.arange(3 * RATE)[:, None] / RATE
@@ -120,7 +131,8 @@ def test_a_real_talker_overhead_is_found():
     result = found(hiss(in_room(places, RING, babble(2, 3)).sum(0)), RING)
     assert len(result.positions) == 2
     assert result.elevation_deg.max() > 85
-    assert not result.warnings
+    assert len(result.warnings) == 1
+    assert warned(result, "on the array's axis", "ceiling")
 
 
 @pytest.mark.parametrize("gap", [0.15, 0.3, 0.5])
@@ -181,3 +193,27 @@ def test_notes_speak_only_of_the_method_that_ran(cli):
     assert "broadband" not in cli("decompose", "a.npz", "--method", "gridless").out
     with pytest.raises(sfd.InputError, match="broadband"):
         sfd.decompose(pressure(), SPHERE, 500, method="broadbnad")
+
+
+def test_a_clean_tone_counts_on_four_microphones():
+    tone = free_field(at([56], 20), BOARD, [np.sin(2 * np.pi * 1050 * SECONDS[:, 0])])[0]
+    gains = 10 ** (np.array([0.3, -0.4, 0.1, 0.5]) / 20)
+    assert found(hiss(tone * gains, 25), BOARD).azimuth_deg == pytest.approx([56], abs=2)
+
+
+def test_a_region_inside_a_solid_sphere_is_refused():
+    with pytest.raises(sfd.InputError, match="--region"):
+        sfd.decompose(pressure(), SPHERE, 500, 1, [(-0.2, 0.2)] * 3, propagation=sfd.RigidSphere())
+
+
+def test_a_vague_direction_gets_a_warning():
+    microphones = ring(8, 0.02)
+    data = noisy(pressure([[2, 0, 0]], [1], microphones=microphones, hertz=200), 10)
+    assert warned(sfd.decompose(data, microphones, 200, 1), "direction of source 1", "poorly")
+
+
+def test_a_named_sphere_is_simulated_as_one_and_is_not_trained_for(cli):
+    assert cli("simulate", "a.wav", "--mics", "em32", "--freq", 3000, "--sources", 1).code == 0
+    result = sfd.decompose(sfd.read_recording("a.wav", "em32"))
+    assert result.explained > 0.99
+    assert_refused(cli("train", "--mics", "em32"), "rigid sphere", "free field")

@@ -127,3 +127,15 @@ def test_steady_sound_has_no_turns(cli):
     done = cli("decompose", "a.npz", "--out", "a.rttm")
     assert (done.code, Path("a.rttm").exists()) == (2, False)
     assert "takes turns" in done.err
+
+
+def test_a_fan_takes_no_time_from_the_talkers(parts):
+    """Two minutes are pooled, and the floor must still be that of single frames."""
+    talk = np.tile(parts.sum(0), (4, 1))
+    fan = in_room(at([105]), RING, np.random.default_rng(1).normal(size=(1, len(talk))))[0]
+    signals = hiss(talk + fan * 0.3 * talk.std() / fan.std(), 25)
+    result = sfd.decompose(sfd.Measurement.from_signals(signals, RING, RATE))
+    for who, seat in enumerate(SEATS):
+        own = result.activity_s[np.abs(result.azimuth_deg - seat).argmin()]
+        spoken = 4 * sum(end - start for each, start, end in TURNS if each == who)
+        assert np.ptp(own, axis=1).sum() == pytest.approx(spoken, rel=0.2)
