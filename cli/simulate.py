@@ -29,7 +29,9 @@ _COLUMNS = {"azimuth_deg": "azimuth", "elevation_deg": "elevation", "level_db": 
     help="In a WAV file. Noise fills the octave at --freq.  [default: speech in a room, or tone]",
 )
 @click.option("--sound", type=options.PATH, multiple=True, help="An audio file; one a source.")
-@click.option("--duration", type=float, help="In seconds.  [default: 1 if steady, or 4]")
+@click.option(
+    "--duration", type=float, help="In seconds.  [default: 1 if steady, 20 for a meeting, or 4]"
+)
 @click.option("--sample-rate", type=int, metavar="HZ", help="[default: 48000 if steady, or 16000]")
 @options.force
 def command(out: Path, **others: Any) -> None:

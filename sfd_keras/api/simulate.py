@@ -56,9 +56,10 @@ def simulate(
         microphones: A geometry file, a board's name, or (M, 3) in m. By default the paper's array.
         region, speed_of_sound, propagation: As for ``decompose``.
         t60: Puts the scene in a random room with this reverberation time, in seconds.
-        signal: "tone", "noise", "speech" or "clap". By default speech in a room, else the tone.
+        signal: "tone", "noise", "speech", "meeting" (talkers in turn) or "clap". By default
+            speech in a room, else the tone.
         sound: An audio file for each source, in place of ``signal``.
-        duration: In seconds. By default 1 for a steady signal, and otherwise 4.
+        duration: In seconds. By default 1 for a steady signal, 20 for a meeting, and otherwise 4.
         sample_rate: In Hz. By default 48,000 for a steady signal, and otherwise 16,000.
         force: Whether to replace files that exist.
     """
@@ -83,6 +84,7 @@ def simulate(
         scene = recordings.Scene.in_room(setup, count, snr, seed, t60, region is not None)
     if is_wav:
         seconds, rate = (1.0, 48_000) if emitted in ("tone", "noise") else (4.0, 16_000)
+        seconds = 20.0 if emitted == "meeting" else seconds
         rate = rate if sample_rate is None else whole(sample_rate, "the sample rate", 1, 10**7)
         scene.write_wav(out, seconds if duration is None else duration, rate, emitted)
     else:

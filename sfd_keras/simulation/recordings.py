@@ -216,7 +216,7 @@ class Scene:
         if rate < 4000 or period < rate // 10:
             raise InputError("that sound needs a --sample-rate from 4000 and a --duration from 0.1")
         if isinstance(signal, str):
-            emitted = [sounds.NONSTATIONARY[signal](rng, period, rate) for _ in self.positions]
+            emitted = sounds.emitted(signal, len(self.positions), rng, period, rate)
         else:
             read = [sounds.from_file(path, rate) for path in signal]
             period = min(frames, max(period, *map(len, read)))

@@ -52,8 +52,21 @@ def clap(rng: np.random.Generator, samples: int, rate: int) -> np.ndarray:
     return sound
 
 
-#: The built-in sounds that come and go.
-NONSTATIONARY = {"speech": speech, "clap": clap}
+#: The built-in sounds that come and go. In a meeting, the talkers take turns.
+NONSTATIONARY = {"speech": speech, "meeting": speech, "clap": clap}
+
+
+def emitted(
+    name: str, count: int, rng: np.random.Generator, samples: int, rate: int
+) -> list[np.ndarray]:
+    """One of ``NONSTATIONARY`` for each of so many sources."""
+    sounds = [NONSTATIONARY[name](rng, samples, rate) for _ in range(count)]
+    if name == "meeting":
+        lengths = rng.uniform(1, 2, count * max(round(samples / rate / 3 / count), 1))
+        ends = np.cumsum(lengths) * samples / lengths.sum()
+        speaking = np.searchsorted(ends, np.arange(samples)) % count
+        sounds = [sound * (speaking == index) for index, sound in enumerate(sounds)]
+    return sounds
 
 
 def from_file(path: Path, rate: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import sfd_keras as sfd
 from recordings import RATE, RING, babble
 from sfd_keras.acoustics.array_model import array_model_of
 from sfd_keras.acoustics.arrays import array_of
+from sfd_keras.simulation import sounds
 from sfd_keras.simulation.rooms import Room
 from support import assert_refused, ball, strict_json
 
@@ -27,6 +28,14 @@ def test_a_room_comes_back_with_its_truth(cli, flags):
     ours, true = (sorted(s["azimuth_deg"] for s in each["sources"]) for each in (found, truth))
     assert (found["method"], truth["t60_s"]) == ("broadband", 0.25)
     assert ours == pytest.approx(true, abs=3)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_in_a_meeting_each_talker_has_turns_and_none_overlap(count):
+    emitted = sounds.emitted("meeting", count, np.random.default_rng(0), 20 * RATE, RATE)
+    speaking = np.array(emitted) != 0
+    assert speaking.sum(axis=0).max() == 1
+    assert (speaking.mean(axis=1) > 0.2 / count).all()
 
 
 def test_a_vanishing_sphere_hears_what_the_library_gives():
