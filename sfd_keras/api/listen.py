@@ -84,7 +84,7 @@ def _write_sources(result: Decomposition, folder: Path, toward: Any) -> Decompos
     streams, paths, peak = Streams.of(result), source_paths(folder, result, toward), 0.0
     sound, warnings = streams.sound, []
     if stale := [path.name for path in _earlier(folder) if path not in (*paths, folder / SUMMARY)]:
-        warnings.append(f"{', '.join(stale)} in {folder} come from an earlier run; remove them")
+        warnings.append(f"an earlier run left {', '.join(stale)} in {folder}; remove what is stale")
     if result.channels[0] != 1:
         warnings.append(f"the sources are as heard at channel {result.channels[0]}")
     if is_reverberant(result) and not streams.in_room:

@@ -19,7 +19,8 @@ def frequency_text(frequencies: np.ndarray) -> str:
 
 def _digits(errors: np.ndarray, most: int) -> int:
     """Enough decimals to show the first digit of the smallest error."""
-    return int(np.clip(np.ceil(-np.log10(errors[errors > 0].min(initial=1) / 1.5)), 0, most))
+    least = min(errors[errors > 0], default=1.0)
+    return int(np.clip(np.ceil(-np.log10(least / 1.5)), 0, most))
 
 
 def _with_errors(values: np.ndarray, errors: np.ndarray, digits: int) -> list[str]:
