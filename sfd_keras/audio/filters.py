@@ -22,6 +22,8 @@ _MASKED = 0.25
 _GROUP = 1025
 #: What the whole recording has shown of a source is worth at most so many frames of a stretch.
 _MOST_ALONE = 60
+#: So many frames alone count for nothing: they may be a turn's edge, with another's sound in it.
+_LEAST_ALONE = 25
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,13 @@ class Alone:
         bins, count, channels = shape
         return cls(np.zeros((bins, count + 1, channels, channels), complex), np.zeros(count + 1))
 
-    def add(self, spectra: np.ndarray, guide: np.ndarray) -> None:
-        """Take in (F, T, M) spectra, with (S, T) whether each source may sound."""
-        steady = np.all(guide, axis=1, keepdims=True) & (guide.shape[1] > 100) & (len(guide) > 1)
-        others = (guide & ~steady).sum(axis=0)
-        for index, columns in enumerate([*(guide & ~steady & (others == 1)), ~guide.any(axis=0)]):
+    def add(self, spectra: np.ndarray, guide: np.ndarray, is_steady: np.ndarray) -> None:
+        """Take in (F, T, M) spectra, with (S, T) whether each source may sound.
+
+        A source that (S,) ``is_steady`` never stops, so the others count as alone beside it.
+        """
+        turns = guide & ~is_steady[:, None]
+        for index, columns in enumerate([*(turns & (turns.sum(axis=0) == 1)), ~guide.any(axis=0)]):
             own = spectra[:, columns].astype(complex)
             self.scatter[:, index] += own.mT @ own.conj()
             self.frames[index] += columns.sum()
@@ -126,10 +130,8 @@ def _group(
     start = _loaded(whiten[:, None] @ start @ whiten[:, None].conj().mT)
     learned = whiten[:, None] @ alone.scatter @ whiten[:, None].conj().mT
     learned /= learned.trace(0, 2, 3).real[..., None, None] + 1e-30
-    start = (
-        _PRIOR * start
-        + channels * np.minimum(alone.frames / 4, _MOST_ALONE)[:, None, None] * learned
-    )
+    worth = np.clip((alone.frames - _LEAST_ALONE) / 4, 0, _MOST_ALONE)  # frames overlap fourfold
+    start = _PRIOR * start + channels * worth[:, None, None] * learned
     shapes, guide = _loaded(start), np.vstack([guide, np.ones(guide.shape[1], bool)])
     shares = guide.astype(np.float32)
     for _ in range(_ROUNDS):

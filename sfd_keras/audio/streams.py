@@ -66,7 +66,8 @@ class Streams:
     site: ArrayModel  #: with the microphones that are used, the first one first
     sound: SampleSource
     in_room: bool
-    turns: list[np.ndarray] | None = None  #: each source's (n, 2), in seconds
+    turns: list[np.ndarray] | None  #: each source's (n, 2), in seconds
+    is_steady: np.ndarray  #: (S,)
 
     @classmethod
     def of(cls, result: Result) -> "Streams":
@@ -78,7 +79,10 @@ class Streams:
         in_room |= count >= len(result.channels)
         rows = _spread_out(result.microphones, _MOST_IN_ROOM if in_room else _MOST)
         sound, site = result._sound.keeping(rows), result._site.keeping(rows)
-        return cls(result.positions[:count], site, sound, in_room, turns and turns[:count])
+        is_steady = result._fit.is_steady[:count] if turns else np.ones(count, bool)
+        return cls(
+            result.positions[:count], site, sound, in_room, turns and turns[:count], is_steady
+        )
 
     @property
     def paths(self) -> np.ndarray:
@@ -122,7 +126,9 @@ class Streams:
             diffuse = site.propagation.coherence(site.microphones, site.microphones, k)
             alone = filters.Alone.empty(green.shape)
             for spectra, guide, new in self._guided(stft, length, "learning") if self.turns else ():
-                alone.add((spectra - offset * spectra[:1])[:, -new:], guide[:, -new:])
+                alone.add(
+                    (spectra - offset * spectra[:1])[:, -new:], guide[:, -new:], self.is_steady
+                )
 
         def separated() -> Iterator[np.ndarray]:
             for spectra, guide, new in self._guided(stft, length, "separating"):

@@ -57,6 +57,15 @@ def test_two_talkers_in_a_room_come_apart_across_the_joins():
         assert source["azimuth_deg"] == pytest.approx([30, 160][own], abs=3)
 
 
+def test_a_talker_who_never_pauses_is_not_learned_as_part_of_another():
+    emitted = babble(2, 6)
+    emitted[1, 2 * RATE : 4 * RATE] = 0
+    true = in_room(at([30, 160]), RING, emitted)
+    result = sfd.separate(observed(hiss(true.sum(axis=0)), RING), "out")
+    assert sorted(map(len, result.activity_s)) == [1, 2]
+    assert min(best(true[..., 0])) > 7
+
+
 @pytest.mark.parametrize("microphones", [RING, CUBE], ids=["ring", "cube"])
 def test_in_a_free_field_they_come_apart_at_their_own_level(microphones):
     true = 1e-3 * free_field(at([30, 160]), microphones, babble(2))
