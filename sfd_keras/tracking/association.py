@@ -27,7 +27,7 @@ class AssociationTuning:
     coast_s: float = 3.0  #: it is expected to go on for so long
     confirmed: float = 0.9  #: a track is kept once its detections' credits add up to this
     patience_s: float = 3.0  #: if they do not, it ends after so long
-    steady: float = 0.2  #: the bins of a steady sound weigh less than this
+    steady: float = 0.15  #: the bins of a steady sound weigh less than this
     most: int = 64  #: tracks that are kept open; the one that was silent longest is closed
 
 
