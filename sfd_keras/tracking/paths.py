@@ -1,13 +1,13 @@
 """Whole tracks, with hindsight: joined where they share a seat, and smoothed."""
 
 from array import array
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.tracking.association import TUNING, Detection, TrackState
+from sfd_keras.tracking.walks import with_walks
 
 #: Positions are smoothed over about this many hops either way.
 _SMOOTHING = 1.1
@@ -54,13 +54,21 @@ def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Path:
 
 def paths_of(found: Iterable[tuple[TrackState, Detection]], hop_s: float) -> list[Path]:
     """The confirmed tracks, in the order in which they began."""
-    kept: dict[TrackState, array] = defaultdict(lambda: array("d"))
+    values, numbers = array("d"), dict[TrackState, int]()
     for track, each in found:
-        kept[track].extend([*each[:2], each.power, each.credit, *each.position, *each.place])
+        number = numbers.setdefault(track, len(numbers))
+        values.extend(
+            [*each[:2], each.power, each.credit, *each.position, *each.place, each.onset, number]
+        )
+    table = np.frombuffer(values).reshape(-1, 12)
+    table = table[np.argsort(table[:, 1])]
+    labels = with_walks(table[:, 1], table[:, 7:10], table[:, 11].astype(int))
     joined: list[tuple[np.ndarray, Path]] = []
-    for track in sorted(kept, key=lambda track: -track.credit):
-        rows = np.frombuffer(kept[track]).reshape(-1, 10)
-        path = _smoothed(rows, hop_s, track.is_steady)
+    for own in sorted(
+        (table[labels == n] for n in np.unique(labels)), key=lambda own: -own[:, 3].sum()
+    ):
+        rows, is_steady = own[:, :10], np.average(own[:, 10], weights=own[:, 3]) < TUNING.steady
+        path = _smoothed(rows, hop_s, bool(is_steady))
         for index, (others, other) in enumerate(joined):
             gaps = (
                 np.linalg.norm(path.places[:, None] - other.places, axis=2) if other.moves else None
@@ -83,5 +91,5 @@ def paths_of(found: Iterable[tuple[TrackState, Detection]], hop_s: float) -> lis
                 joined[index] = both, _smoothed(both, hop_s, other.is_steady)
                 break
         else:
-            joined += [(rows, path)] * bool(track.number)
+            joined += [(rows, path)] * bool(rows[:, 3].sum() >= TUNING.confirmed)
     return sorted((path for _, path in joined), key=lambda path: path.times[0])
