@@ -46,9 +46,9 @@ def _seats(times: np.ndarray, places: np.ndarray) -> np.ndarray:
         for _ in range(4):  # mean shift
             is_near = (np.linalg.norm(places - centre, axis=1) < TUNING.seat) & (seats < 0)
             centre = places[is_near].mean(axis=0)
-        if is_near.sum() >= TUNING.sitting and np.ptp(times[is_near]) > TUNING.sitting_s:
-            if _line(times[is_near], places[is_near])[1] < TUNING.drift:
-                seats[is_near] = index
+        lasts = is_near.sum() >= TUNING.sitting and np.ptp(times[is_near]) > TUNING.sitting_s
+        if lasts and _line(times[is_near], places[is_near])[1] < TUNING.drift:
+            seats[is_near] = index
         is_tried |= np.linalg.norm(places - centre, axis=1) < TUNING.seat / 3
     return seats
 
