@@ -46,9 +46,11 @@ def _gaussian(request: Request, models: str | Path | None) -> Result:
     return replace(first, notes=[*notes, *first.notes])
 
 
-def _mixture(request: Request, is_steady: bool) -> Findings | None:
+def _mixture(
+    request: Request, is_steady: bool, beside: list[Source] | None = None
+) -> Findings | None:
     with contextlib.suppress(InputError):  # the sound may be too short for its frames
-        found = find_sources(StftFrontEnd.create(request, is_steady))
+        found = find_sources(StftFrontEnd.create(request, is_steady), beside)
         if found.sources and (found.by_arrival or found.front.noise or found.coherence > POOR / 2):
             return found
     return None
@@ -74,6 +76,11 @@ def _over_all_frequencies(request: Request, steady: Result | None) -> Result | N
             return broadband_result(found)
     if is_tone or not (is_few or is_doubtful) or not (found := _mixture(request, True)):
         return None
+    if choice.changes and not found.by_arrival:  # a talker may show once those are nulled
+        both = _mixture(request, False, found.sources)
+        if both and any(found.is_new(s.position, 2) for s in both.sources if not s.is_steady):
+            both.notes.append("some of the sound comes and goes, so took the method broadband")
+            return broadband_result(both)
     if steady and has_sources and not found.by_arrival:
         theirs = Findings(found.front, [Source(each, np.eye(3)) for each in steady.positions])
         ours = found.front.cacg.coherence_with(steady.positions, found.front.bins)

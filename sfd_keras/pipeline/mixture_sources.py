@@ -199,11 +199,11 @@ def _by_arrival(found: Findings) -> None:
     )
 
 
-def find_sources(front: StftFrontEnd) -> Findings:
-    """All that a recording shows."""
+def find_sources(front: StftFrontEnd, steady: list[Source] | None = None) -> Findings:
+    """All that a recording shows, beside any ``steady`` sources that are known."""
     count, choice = front.request.sources, front.request.measurement._choice
     plain, (front, common) = front, without_common(front)
-    steady = [] if front.is_steady else steady_sources(front)
+    steady = steady or ([] if front.is_steady else steady_sources(front))
     is_loud = (
         energy(front.floor_spectra).mean()
         > 10 ** (-TUNING.faint_db / 10) * energy(front.drawn).mean()
@@ -227,10 +227,14 @@ def find_sources(front: StftFrontEnd) -> Findings:
     is_mixed = not front.is_steady and (
         front.noise or not (choice.nonstationary or front.request.is_broadband)
     )
+    rivals = list(front.site.to_front(rough.rivals))
     if count is None and sources:
         is_real = np.array([each.is_real for each in sources])
         is_kept = (is_real | ~is_real.any()) & (
             _have_onsets(observations, mixture) | (not front.noise or front.is_steady)
+        )
+        rivals += list(
+            mixture.positions[~is_kept & ~is_real & merits(observations, mixture).is_possible]
         )
         if is_mixed and not front.noise:
             keep = front.keeps(
@@ -262,7 +266,7 @@ def find_sources(front: StftFrontEnd) -> Findings:
         is_eventful = seconds > TUNING.long_s or (seconds > 1.5 and _in_turn(observations, mixture))
         if is_eventful and not front.is_steady and choice.changes:
             _with_tracks(found)
-        found.rivals = list(front.site.to_front(rough.rivals))
+        found.rivals = rivals
     if not found.by_arrival:
         steady = [s for s in steady if count or found.is_apart(s)]
         if is_loud or not found.sources:

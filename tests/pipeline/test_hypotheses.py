@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.signal import butter, sosfilt
+from scipy.signal import butter, lfilter, sosfilt
 
 import sfd_keras as sfd
 from recordings import BOARD, CUBE, RATE, RING, at, babble, free_field, hiss, in_room
@@ -107,6 +107,13 @@ def test_a_talker_and_a_fan_are_both_found(microphones, louder_db):
     result = found(
         hiss(in_room(at([200, 60]), microphones, [babble(1, 3)[0], noise]).sum(0), 25), microphones
     )
+    assert np.sort(result.azimuth_deg) == pytest.approx([60, 200], abs=8)
+
+
+def test_a_talker_is_found_under_a_fan_whose_floor_is_too_short_to_show_it():
+    noise = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=3 * RATE))
+    emitted = [babble(1, 3)[0], 2 * noise / noise.std()]
+    result = found(hiss(in_room(at([200, 60]), CUBE, emitted, t60=0.7).sum(0)), CUBE)
     assert np.sort(result.azimuth_deg) == pytest.approx([60, 200], abs=8)
 
 
