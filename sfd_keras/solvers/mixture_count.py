@@ -27,8 +27,9 @@ class CountTuning:
     breadth_if_clear: float = 1.7  #: or three times that
     #: Its share of the bins in the moments in which it is heard. An echo has less.
     own: float = 0.225
-    own_in_doubt: tuple[float, float] = (0.15, 0.26)  #: in this range the choice gets a warning,
+    own_in_doubt: tuple[float, float] = (0.105, 0.26)  #: in this range the choice gets a warning,
     unlike: float = 0.3  #: if it is dropped, only where it is less alike than this to the rest
+    nearly: float = 0.8  #: and has this share of the gain and the breadth that count
     alike: float = 0.55  #: two sources so alike must each have
     own_if_alike: float = 0.5  #: this share of their moments,
     gain_if_alike: float = 0.15  #: and this gain
@@ -73,7 +74,10 @@ class Merits(NamedTuple):
     @property
     def is_possible(self) -> np.ndarray:
         """Whether it may be a source, even if it does not count."""
-        return self.stands_out & (self.own > TUNING.own_in_doubt[0]) & (self.alike < TUNING.unlike)
+        nearly = self._replace(gain=self.gain / TUNING.nearly, breadth=self.breadth / TUNING.nearly)
+        return (
+            nearly.stands_out & (self.own > TUNING.own_in_doubt[0]) & (self.alike < TUNING.unlike)
+        )
 
 
 def _own(observations: TfObservations, mixture: Mixture) -> np.ndarray:
