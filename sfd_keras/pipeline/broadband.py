@@ -51,15 +51,19 @@ def _places(source: Source, times: np.ndarray) -> np.ndarray:
 
 
 def _powers(front: StftFrontEnd, sources: list[Source], activity: list[np.ndarray]) -> Powers:
-    """Each stretch in which the same sources sound is fitted with those alone."""
+    """Each stretch in which the same sources sound is fitted with those alone.
+
+    A wide array needs no such help, and would lose what a turn misses.
+    """
     sketch, frames, drawn = front.sketch, front.frames, front.drawn
     times, step = sketch.centres, sketch.pool * sketch.stft.hop_seconds
+    cacg = model_at(front.site, front.frequencies)
+    slack = step if cacg.is_compact else np.ptp(sketch.span)
     states = [
-        turns.within(own, times, _BEFORE_S + step, _AFTER_S + step) * (1 + _places(source, times))
+        turns.within(own, times, _BEFORE_S + slack, _AFTER_S + slack) * (1 + _places(source, times))
         for source, own in zip(sources, activity, strict=True)
     ]
     kinds, which = np.unique(np.transpose(states), axis=0, return_inverse=True)
-    cacg = model_at(front.site, front.frequencies)
     total, direct, rest = np.zeros((len(drawn), len(sources))), np.zeros(drawn.shape[2]), 0.0
     for index, kind in enumerate(kinds):
         columns, active = np.flatnonzero(which.ravel() == index), np.flatnonzero(kind)

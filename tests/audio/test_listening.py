@@ -169,3 +169,14 @@ def test_ten_times_the_length_takes_no_more_memory():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.3 * peaks[0]
+
+
+def test_a_wide_array_measures_a_talker_whose_turn_was_cut_short(monkeypatch):
+    monkeypatch.setattr(
+        "sfd_keras.tracking.turns.within", lambda own, times, before=0, after=0: times < 1 + after
+    )
+    emitted, microphones = babble(2, 3), SPHERE[::3]
+    result = sfd.decompose(
+        observed(hiss(free_field(PLACES[:2], microphones, emitted).sum(0), 40), microphones)
+    )
+    assert result.levels_db == pytest.approx([20 * np.log10(1 / (4 * np.pi * 2e-5))] * 2, abs=0.5)
