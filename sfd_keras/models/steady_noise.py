@@ -2,6 +2,7 @@
 comes and goes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,11 +28,16 @@ TUNING = FloorTuning()
 _LEAK = 1e-3
 
 
-def is_directed(spectra: np.ndarray, floor: np.ndarray, steady: bins.Bins) -> bool:
-    """Whether the (F, n, M) ``floor`` of (F, T, M) spectra may hold one, in its ``steady`` bins."""
+def is_directed(spectra: np.ndarray, floor: np.ndarray, steady: Callable[[], bins.Bins]) -> bool:
+    """Whether the (F, n, M) ``floor`` of (F, T, M) spectra may hold one, in its ``steady`` bins.
+
+    Those are costly, and are asked for only if the floor is loud.
+    """
     is_loud = energy(floor).mean() > 10 ** (-TUNING.within_db / 10) * energy(spectra).mean()
-    weight = np.sort((steady.weights**2).mean(axis=1))[len(floor) // 2 :].mean()
-    return bool(is_loud and floor.shape[1] >= TUNING.least_frames and weight > TUNING.directed)
+    if not is_loud or floor.shape[1] < TUNING.least_frames:
+        return False
+    weights = np.sort((steady().weights ** 2).mean(axis=1))
+    return bool(weights[len(floor) // 2 :].mean() > TUNING.directed)
 
 
 @dataclass(frozen=True, eq=False)

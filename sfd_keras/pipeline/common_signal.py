@@ -39,7 +39,7 @@ def without_common(front: StftFrontEnd) -> tuple[StftFrontEnd, list[str]]:
         np.ones(front.drawn[:, 0].shape),
         False,
     )
-    if not front.is_steady and is_directed(front.drawn, front.floor_spectra, front.steady):
+    if not front.is_steady and is_directed(front.drawn, front.floor_spectra, lambda: front.steady):
         floor = TfObservations.create(front.cacg, front.steady)
         if (own := explanations.common_bins(floor)) is not None and explanations.is_dry(
             floor, equal, own

@@ -129,7 +129,7 @@ def steady_sources(front: StftFrontEnd) -> list[Source]:
     """Those that stay when all else falls silent."""
     both = front.drawn, front.floor_spectra
     spectra, floor = (each @ front.cacg.whitening for each in both) if front.noise else both
-    if not is_directed(spectra, floor, front.steady):
+    if not is_directed(spectra, floor, lambda: front.steady):
         return []
     observations = TfObservations.create(front.cacg, front.steady)
     sources, mixture = _finished(

@@ -13,7 +13,6 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion, extent
-from sfd_keras.acoustics.units import unit
 from sfd_keras.dsp.stft import phat
 from sfd_keras.models.mixture import Mixture, TfObservations
 
@@ -33,8 +32,10 @@ def _spans(
     """Each pair's (N, P) difference in path at N cells, and how far it varies; in m."""
     first, second = _pairs(len(site.array))
     paths = site.propagation.paths(centres, site.microphones).astype(np.float32)
-    rays = unit(centres[:, None] - site.microphones).astype(np.float32)
-    reach = np.abs(rays[:, first] - rays[:, second]) @ (0.7 * halves).astype(np.float32)
+    rays = (centres.T[:, None] - site.microphones.T[..., None]).astype(np.float32)  # (3, M, N)
+    rays /= np.sqrt(np.square(rays).sum(axis=0)) + np.float32(1e-30)
+    steps = np.abs(rays[:, first] - rays[:, second])
+    reach = np.tensordot((0.7 * halves).astype(np.float32), steps, 1).T
     return paths[:, first] - paths[:, second], reach
 
 

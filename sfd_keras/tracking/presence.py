@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Presence:
             spectra = np.hstack(self._recent)
             columns = bins.floor_of(spectra)
             floor = np.take_along_axis(spectra, columns[..., None], 1)
-            steady = bins.steady_bins(floor, columns, self._plain.k, self._plain.whitening)
+            steady = partial(bins.steady_bins, floor, columns, self._plain.k, self._plain.whitening)
             if not is_directed(spectra, floor, steady) or not _is_level(spectra, floor):
                 self._noise = None if self._steps > self._learned + _FLOOR_KEPT else self._noise
             elif not self._noise or self._steps > min(

@@ -114,13 +114,17 @@ class RigidSphere(Propagation):
         distance = np.maximum(np.linalg.norm(sources - centre, axis=-1), radius)
         order = self._order(wavenumbers * radius, distance.min(initial=1e9) / radius, error)
         at_surface, surface_slopes = _hankel(wavenumbers * radius, order)
-        ratios, jacobian = _hankel(distance[..., None] * wavenumbers, order)
+        # The points of a search for directions all lie at one distance.
+        is_shell = distance.size > 1 and np.ptp(distance) < 1e-12 * distance.max()
+        ranges = distance.ravel()[:1] if is_shell else distance
+        ratios, jacobian = _hankel(ranges[..., None] * wavenumbers, order)
         k = wavenumbers[:, None]
         weights = -(2 * np.arange(order + 1) + 1) / (4 * np.pi * k * radius**2 * surface_slopes)
         terms = np.cumprod(ratios / at_surface, axis=-1) * weights
+        shape = *distance.shape, *weights.shape
         return (
-            terms,
-            terms * jacobian * k,
+            np.broadcast_to(terms, shape),
+            np.broadcast_to(terms * jacobian * k, shape),
             distance,
             unit(sources - centre),
             unit(receivers - centre),
