@@ -7,9 +7,12 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.sfd
 	mkdir -p demo
+	@printf "\n== The paper's networks, on two sources at 500 Hz\n"
 	$(BIN)/sfd simulate demo/scene.npz --force
-	$(BIN)/sfd decompose demo/scene.npz --sources 2 --plot demo/field.png --force
-	$(BIN)/sfd decompose demo/scene.npz --plot demo/view.html --force
+	$(BIN)/sfd decompose demo/scene.npz --method network --sources 2 --plot demo/field.png --force
+	@printf "\n== Three talkers in a room; open demo/view.html to hear each\n"
+	$(BIN)/sfd simulate demo/talk.wav --mics respeaker-usb --t60 0.4 --signal meeting --sources 3 --force
+	$(BIN)/sfd separate demo/talk.wav demo/parts --mics respeaker-usb --plot demo/view.html --force
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --durations 10
@@ -26,9 +29,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.sfd: pyproject.toml setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[rooms]"
 	touch $@
 
 $(VENV)/.dev: pyproject.toml setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ $(VENV)/.sfd

@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -15,7 +16,7 @@ import sfd_keras
 from sfd_keras.acoustics.propagation import PROPAGATIONS
 from sfd_keras.models.backgrounds import BACKGROUNDS
 from sfd_keras.pipeline.methods import SUMMARIES
-from support import ROOT
+from support import ROOT, SFD
 
 #: A part may import only from the layers before its own.
 LAYERS = [
@@ -144,25 +145,47 @@ def run_line(cli, line, small, monkeypatch):
         # A cluster of this worker alone. test_training.py runs one of two.
         name, value = words[0].split("=", 1)
         monkeypatch.setenv(name, re.sub(r"\[.*\]", '["127.0.0.1:1"]', value))
-    elif program == "sfd" and words[0] == "serve":
-        # test_server.py starts it, and sends the curl line that it prints.
+    elif program == "sfd" and (words[0] == "serve" or "--device" in words):
+        # test_server.py starts the server and sends its curl line; test_live.py has a device.
         assert cli(*words, "--help").code == 0
+    elif program == "sfd" and words[-2:-1] == ["<"]:
+        return subprocess.check_output(
+            [*SFD, *words[:-2]], input=Path(words[-1]).read_bytes()
+        ).decode()
     elif program == "sfd":
         done = cli(*words, *small.get(words[0], []))
         assert done.code == 0, (line, done.err)
+        return done.out
     elif line.startswith("python -m benchmarks"):
         environment = {**os.environ, "PYTHONPATH": str(ROOT)}
         subprocess.run([sys.executable, *words, "--small"], env=environment, check=True)
     else:
         # .ci/run itself does the installing and runs make. Docker is the user's.
         assert program in ("make", "pip", "docker", "curl"), line
+    return ""
+
+
+def shows(printed, shown):
+    """Whether the words of ``shown`` were printed, with each number right to its last digit."""
+    number = r"-?\d+(?:\.(\d+))?"
+    pattern = r"\s+".join(
+        r"(-?[\d.]+)".join(map(re.escape, re.sub(number, "#", word).split("#")))
+        for word in shown.split()
+    )
+    return any(
+        all(
+            abs(float(ours) - float(theirs[0])) < 1.01 * 0.1 ** len(theirs[1] or "")
+            for ours, theirs in zip(found.groups(), re.finditer(number, shown), strict=True)
+        )
+        for found in re.finditer(pattern, printed)
+    )
 
 
 @pytest.mark.xdist_group("docs")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_in_the_docs_run(page, cli, small, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
-    names = {}
+    names, printed = {}, ""
     for language, block in re.findall(
         r"```(\w*)\n(.*?)```", page.read_text(encoding="utf-8"), re.S
     ):
@@ -170,7 +193,9 @@ def test_the_examples_in_the_docs_run(page, cli, small, monkeypatch):
         if language == "python":
             exec(block, names)
         for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
-            run_line(cli, line, small, monkeypatch)
+            printed = run_line(cli, line, small, monkeypatch)
+        if language == "json" or (language == "text" and page.name == "README.md"):
+            assert shows(printed, block), printed
 
 
 @pytest.mark.parametrize(
