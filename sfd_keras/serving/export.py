@@ -9,7 +9,7 @@ import numpy as np
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import files
-from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.graph.runtime import tf
 from sfd_keras.networks import inference
 from sfd_keras.serving import layout
 from sfd_keras.serving.offer import Offer, gridless_name
@@ -66,16 +66,19 @@ def _write(
     card: Card | None = None,
 ) -> Path:
     layout.config_with(folder, name)  # refuses a foreign file before any work is done
-    endpoints, archive = build(), keras.export.ExportArchive()
-    for signature, (function, inputs) in endpoints.items():
-        archive.add_endpoint(signature, tf.function(function, inputs, autograph=False))
+    endpoints = build()
+    signatures = {key: tf.function(*each, autograph=False) for key, each in endpoints.items()}
+    # The weights are constants, so Keras's ExportArchive is not needed. It would trace all twice.
+    root = tf.train.Checkpoint(
+        variables=[], trainable_variables=[], non_trainable_variables=[], **signatures
+    )
     files.make_folder(folder / name)
     target = folder / name / str(max(layout.versions(folder / name), default=0) + 1)
     with files.atomic(target) as draft:
         draft.mkdir()
         try:
             options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-            archive.write_out(str(draft), options, verbose=False)
+            tf.saved_model.save(root, str(draft), signatures, options)
             (draft / layout.EXTRAS).mkdir()
             if card:
                 card.write(draft / layout.EXTRAS)
