@@ -16,11 +16,11 @@ NAMES += ("suite", "meetings", "fields", "networks", "tuning")
 @click.option("--small", is_flag=True, help="Only check that it runs; the figures mean nothing.")
 def main(names: tuple[str, ...], small: bool) -> None:
     """Measure speed and accuracy. With no NAMES, everything. Use a quiet machine."""
-    if len(names) == 1:
-        importlib.import_module(f"benchmarks.{names[0]}").run(small)
-        return
     for name in names or NAMES:
-        subprocess.run([sys.executable, "-m", "benchmarks", name, *["--small"] * small], check=True)
+        if small or len(names) == 1:
+            importlib.import_module(f"benchmarks.{name}").run(small)
+        else:
+            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)
 
 
 main()

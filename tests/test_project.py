@@ -153,7 +153,12 @@ def run_line(cli, line, small, monkeypatch):
             [*SFD, *words[:-2]], input=Path(words[-1]).read_bytes()
         ).decode()
     elif program == "sfd":
-        done = cli(*words, *small.get(words[0], []))
+        added = small.get(words[0], [])
+        if (
+            words[0] == "train" and "--band" in words
+        ):  # test_training.py trains one on a smaller array
+            added = ["--help"]
+        done = cli(*words, *added)
         assert done.code == 0, (line, done.err)
         return done.out
     elif line.startswith("python -m benchmarks"):

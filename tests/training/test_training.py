@@ -51,6 +51,14 @@ def test_every_method_learns_on_the_users_own_array(cli):
     assert "baseline" in cli("evaluate", *OPTIONS, "--scenes", 5, "--sources", 2).out
 
 
+def test_a_band_is_learned_for_the_users_own_array(cli):
+    assert cli("train", *OPTIONS[2:], "--band=120:200", "--effort=0.0001").code == 0
+    heard = pressure(microphones=MICS, hertz=171)
+    result = sfd.decompose(heard, MICS, 171, 2, BOX, method="network")
+    assert result.model == "saved_models/sfd_120-200hz_2src"
+    assert result.explained > 0.8
+
+
 def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
     options = [*OPTIONS, "--sources", 1, "--effort", 0.002]
     assert "Saved" in cli("train", *options, "--tensorboard", "logs").out
