@@ -1,4 +1,7 @@
+import gc
 import os
+import signal
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,6 +11,9 @@ from hypothesis import HealthCheck, settings
 # The tests run side by side, one to a core.
 for variable in ("TF_NUM_INTRAOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+
+# A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",
@@ -23,6 +29,12 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The long tests go first, so that no core waits for one at the end."""
     items.sort(key=lambda item: item.path.parent.name not in ("training", "networks", "releases"))
+
+
+def pytest_runtest_teardown():
+    """Collecting TensorFlow's old graphs takes minutes in all, so they are left in memory."""
+    if "tensorflow" in sys.modules:
+        gc.freeze()
 
 
 @pytest.fixture(autouse=True)

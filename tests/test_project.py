@@ -154,9 +154,7 @@ def run_line(cli, line, small, monkeypatch):
         ).decode()
     elif program == "sfd":
         added = small.get(words[0], [])
-        if (
-            words[0] == "train" and "--band" in words
-        ):  # test_training.py trains one on a smaller array
+        if words[0] == "train" and "--band" in words:  # test_training.py trains one
             added = ["--help"]
         done = cli(*words, *added)
         assert done.code == 0, (line, done.err)
