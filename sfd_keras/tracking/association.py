@@ -42,6 +42,14 @@ def chart(site: ArrayModel, points: np.ndarray) -> np.ndarray:
     return rays / max(array.aperture / 3, min(1.5, 3 * array.aperture))
 
 
+def line_fit(times: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The (3,) velocity through (n, 3) places, that line's length, and their scatter about it."""
+    lags, steps = times - times.mean(), places - places.mean(axis=0)
+    slope = lags @ steps / (lags @ lags + 1e-6)
+    scatter = np.linalg.norm(steps - np.outer(lags, slope), axis=1).mean()
+    return slope, float(np.linalg.norm(slope) * np.ptp(times)), float(scatter)
+
+
 class Detection(NamedTuple):
     """A source in one window."""
 
@@ -84,15 +92,10 @@ class TrackState:
         self.onset += (new.onset - self.onset) * max(new.credit / self.credit, 0.05)
         times = np.array([each.time_s for each in self.recent]) - new.time_s
         places = np.array([each.place for each in self.recent])
-        lags, self.velocity = times - times.mean(), np.zeros(3)
-        slope = lags @ places / (lags @ lags + 1e-6)
-        scatter = np.linalg.norm(
-            places - places.mean(axis=0) - np.outer(lags, slope), axis=1
-        ).mean()
-        if np.linalg.norm(slope) * np.ptp(times) > max(TUNING.moving, 4 * scatter):
-            last = slice(-4, None)
-            lags = times[last] - times[last].mean()
-            self.velocity, self._mass = lags @ places[last] / (lags @ lags + 1e-6), 0.0
+        _, length, scatter = line_fit(times, places)
+        self.velocity = np.zeros(3)
+        if length > max(TUNING.moving, 4 * scatter):
+            self.velocity, self._mass = line_fit(times[-4:], places[-4:])[0], 0.0
         self._mass = min(self._mass, 6) + new.credit
         share = new.credit / self._mass
         self.seat = self.seat + share * (new.place - self.seat)

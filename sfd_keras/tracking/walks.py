@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sfd_keras.tracking.association import line_fit
+
 
 @dataclass(frozen=True)
 class WalkTuning:
@@ -29,14 +31,6 @@ class WalkTuning:
 TUNING = WalkTuning()
 
 
-def _line(times: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The (3,) velocity through (n, 3) places, that line's length, and their scatter about it."""
-    lags, steps = times - times.mean(), places - places.mean(axis=0)
-    slope = lags @ steps / (lags @ lags + 1e-6)
-    scatter = np.linalg.norm(steps - np.outer(lags, slope), axis=1).mean()
-    return slope, float(np.linalg.norm(slope) * np.ptp(times)), float(scatter)
-
-
 def _seats(times: np.ndarray, places: np.ndarray) -> np.ndarray:
     """(n,) the number of the seat that each detection is at, or -1."""
     seats, is_tried = np.full(len(times), -1), np.zeros(len(times), bool)
@@ -47,7 +41,7 @@ def _seats(times: np.ndarray, places: np.ndarray) -> np.ndarray:
             is_near = (np.linalg.norm(places - centre, axis=1) < TUNING.seat) & (seats < 0)
             centre = places[is_near].mean(axis=0)
         lasts = is_near.sum() >= TUNING.sitting and np.ptp(times[is_near]) > TUNING.sitting_s
-        if lasts and _line(times[is_near], places[is_near])[1] < TUNING.drift:
+        if lasts and line_fit(times[is_near], places[is_near])[1] < TUNING.drift:
             seats[is_near] = index
         is_tried |= np.linalg.norm(places - centre, axis=1) < TUNING.seat / 3
     return seats
@@ -55,7 +49,7 @@ def _seats(times: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def _velocity(times: np.ndarray, places: np.ndarray) -> np.ndarray | None:
     """None for detections that show no motion."""
-    slope, length, scatter = _line(times, places)
+    slope, length, scatter = line_fit(times, places)
     return (
         slope if len(times) > 2 and length > max(TUNING.moving, TUNING.straight * scatter) else None
     )
