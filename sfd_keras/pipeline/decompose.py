@@ -21,6 +21,7 @@ from sfd_keras.solvers.count import FEW_CHANNELS
 
 #: A steady fit that explains this share of the energy with no warning needs no rival.
 _SETTLED = 0.97
+_PASSING = "some of the sound comes and goes, so took the method broadband"
 
 
 def _is_settled(result: Result) -> bool:
@@ -72,14 +73,14 @@ def _over_all_frequencies(request: Request, steady: Result | None) -> Result | N
             known.sources = [Source(each, np.eye(3)) for each in steady.positions]
         if any(known.is_new(each.position, 2) for each in passing):
             found.sources += [s for s in known.sources if s.is_steady and found.is_new(s.position)]
-            found.notes.append("some of the sound comes and goes, so took the method broadband")
+            found.notes.append(_PASSING)
             return broadband_result(found)
     if is_tone or not (is_few or is_doubtful) or not (found := _mixture(request, True)):
         return None
     if choice.changes and not found.by_arrival:  # a talker may show once those are nulled
         both = _mixture(request, False, found.sources)
         if both and any(found.is_new(s.position, 2) for s in both.sources if not s.is_steady):
-            both.notes.append("some of the sound comes and goes, so took the method broadband")
+            both.notes.append(_PASSING)
             return broadband_result(both)
     if steady and has_sources and not found.by_arrival:
         theirs = Findings(found.front, [Source(each, np.eye(3)) for each in steady.positions])

@@ -23,6 +23,7 @@ class Source:
     is_steady: bool = False
     is_real: bool = True  #: False if it is there only because so many were asked for
     is_clear: bool = True  #: False if it only just counts
+    is_possible: bool = True  #: whether it may be a source even if it does not count
     parent: "Source | None" = None  #: whose echo it is
     path: Path | None = None  #: if it moves
 

@@ -58,8 +58,9 @@ def _finished(
     if not np.allclose(moved := site.to_front(mixture.positions), mixture.positions):
         mixture, covariance = finish(observations, moved, np.inf)
     judged = merits(observations, mixture)
-    own = zip(mixture.positions, covariance, judged.real, judged.is_clear, strict=True)
-    sources = [Source(at, spread, is_steady, bool(a), bool(b)) for at, spread, a, b in own]
+    flags = np.transpose([judged.real, judged.is_clear, judged.is_possible]).tolist()
+    own = zip(mixture.positions, covariance, flags, strict=True)
+    sources = [Source(at, spread, is_steady, *each) for at, spread, each in own]
     frame_m = 2 * front.sketch.stft.hop_seconds * site.speed_of_sound
     for index, parent in enumerate(explanations.parents(observations, mixture, frame_m)):
         if parent >= 0:
@@ -233,9 +234,8 @@ def find_sources(front: StftFrontEnd, steady: list[Source] | None = None) -> Fin
         is_kept = (is_real | ~is_real.any()) & (
             _have_onsets(observations, mixture) | (not front.noise or front.is_steady)
         )
-        rivals += list(
-            mixture.positions[~is_kept & ~is_real & merits(observations, mixture).is_possible]
-        )
+        is_possible = np.array([each.is_possible for each in sources])
+        rivals += list(mixture.positions[~is_kept & ~is_real & is_possible])
         if is_mixed and not front.noise:
             keep = front.keeps(
                 front.cacg.steering(mixture.positions),
