@@ -145,18 +145,18 @@ def run_line(cli, line, small, monkeypatch):
         # A cluster of this worker alone. test_training.py runs one of two.
         name, value = words[0].split("=", 1)
         monkeypatch.setenv(name, re.sub(r"\[.*\]", '["127.0.0.1:1"]', value))
-    elif program == "sfd" and (words[0] == "serve" or "--device" in words):
-        # test_server.py starts the server and sends its curl line; test_live.py has a device.
+    elif program == "sfd" and (
+        words[0] == "serve" or "--device" in words or words[:2] == ["train", "--band"]
+    ):
+        # test_server.py starts the server and sends its curl line, test_live.py has a device,
+        # and test_training.py trains a band.
         assert cli(*words, "--help").code == 0
     elif program == "sfd" and words[-2:-1] == ["<"]:
         return subprocess.check_output(
             [*SFD, *words[:-2]], input=Path(words[-1]).read_bytes()
         ).decode()
     elif program == "sfd":
-        added = small.get(words[0], [])
-        if words[0] == "train" and "--band" in words:  # test_training.py trains one
-            added = ["--help"]
-        done = cli(*words, *added)
+        done = cli(*words, *small.get(words[0], []))
         assert done.code == 0, (line, done.err)
         return done.out
     elif line.startswith("python -m benchmarks"):
