@@ -78,9 +78,21 @@ class Propagation(ABC):
         """The pressure in Pa, (..., S, M), that each source gives with an amplitude of 1 Pa·m."""
         return self.green(*_checked(sources, receivers, wavenumber))[..., 0, :, :]
 
-    def waves(self, *arguments: Any, **options: Any) -> np.ndarray:
+    def waves(
+        self,
+        sources: np.ndarray,
+        receivers: np.ndarray,
+        wavenumbers: np.ndarray,
+        dtype: type = np.complex128,
+    ) -> np.ndarray:
         """``green``, under its name in release 2."""
-        return self.green(*arguments, **options)
+        return self.green(sources, receivers, wavenumbers, dtype)
+
+    def waves_and_slopes(
+        self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``green_and_jacobian``, under its name in release 2."""
+        return self.green_and_jacobian(sources, receivers, wavenumbers)
 
     def gradient(self, sources: Any, receivers: Any, wavenumber: float) -> np.ndarray:
         """The derivative of ``transfer`` by each source's position, (..., S, 3, M)."""
