@@ -9,26 +9,19 @@ import pytest
 
 import cpp_session
 import sfd_keras as sfd
-from pinning import answers, assert_holds, rows, unpack
+from pinning import (
+    answers,
+    assert_holds,
+    assert_same_surface,
+    assert_same_talkers,
+    assert_same_turns,
+    rows,
+    unpack,
+)
 from support import pressure, strict_json
 
 FIXTURES = Path(__file__).with_name("release2")
 SETTING = ["--mics", "mics.csv", "--region", "-.4:.4,-.4:.4,-.4:.4"]
-#: Talkers' answers rest on a choice of bins, so they are held to a third of their error bars.
-#: Error bars themselves are held to their coverage, in tests/pipeline.
-WITHIN = {
-    "azimuth_deg": 0.4,
-    "elevation_deg": 3.0,
-    "position_m": 0.08,
-    "positions": 0.08,
-    "level_db": 0.7,
-    "levels_db": 0.7,
-    "explained": 0.06,
-    "direct_to_reverberant_db": 1.0,
-    "misfit": 0.06,
-    "frequencies_hz": 1e-6,
-    "window_s": 1e-6,
-}
 
 
 @pytest.fixture(autouse=True)
@@ -36,53 +29,9 @@ def unpacked(in_scratch_folder):
     unpack(FIXTURES)
 
 
-def of_talkers(now, then, where):
-    key = where.rsplit("/", 1)[1]
-    if "std" in key:
-        assert 0.5 < now / then < 2, where
-    elif key not in ("position_covariance_m2", "spectrum_db"):
-        assert now == pytest.approx(then, abs=WITHIN.get(key, 1e-6), nan_ok=True), where
-
-
-def assert_same_turns(now, then):
-    """The same start and end, and no time lost between. Shorter pauses are now part of a turn."""
-    now, then = np.array(now), np.array(then)
-    np.testing.assert_allclose(now.ravel()[[0, -1]], then.ravel()[[0, -1]], atol=0.1)
-    assert all(((now[:, 0] - 0.1 <= a) & (b <= now[:, 1] + 0.1)).any() for a, b in then)
-
-
-def assert_same_tracks(now, then):
-    """Each talker has a track with the same keys, at the same place and level."""
-    assert len(now) == len(then)
-    by_place = (sorted(each, key=lambda t: np.median(t["azimuth_deg"])) for each in (now, then))
-    for new, old in zip(*by_place, strict=True):
-        assert list(new)[: len(old)] == list(old)
-        assert len(new["times_s"]) >= len(old["times_s"]) - 1
-        for key, within in (("azimuth_deg", 1.5), ("elevation_deg", 6), ("level_db", 3)):
-            assert np.median(new[key]) == pytest.approx(np.median(old[key]), abs=within), key
-
-
-def assert_same_talkers(now, then):
-    """For a document of ``decompose`` or ``track``, or anything else."""
-    if isinstance(then, dict) and "tracks" in then:
-        assert_same_tracks(now["tracks"], then.pop("tracks"))
-    if isinstance(then, dict) and "sources" in then:
-        for new, old in zip(now["sources"], then["sources"], strict=True):
-            assert_same_turns(new["active_s"], old.pop("active_s"))
-            loud = np.array(old["spectrum_db"]) > max(old["spectrum_db"]) - 15
-            assert np.median(np.abs(np.subtract(new["spectrum_db"], old["spectrum_db"]))[loud]) < 1
-    assert_holds(now, then, numbers=of_talkers)
-
-
 def test_a_program_gets_the_same_answers():
     now, then = answers(FIXTURES)
-    for name, arguments in then["surface"]["arguments"].items():
-        today = now["surface"]["arguments"][name]
-        positional = [each for each in arguments if not each[1]]
-        assert today[: len(positional)] == positional, name
-        assert {each[0] for each in arguments} <= {each[0] for each in today}, name
-    for name, flags in then["surface"]["flags"].items():
-        assert set(flags) <= set(now["surface"]["flags"][name]), name
+    assert_same_surface(now["surface"], then["surface"])
     assert_holds(now["steady"], then["steady"])
     for new, old in zip(now["talkers"]["active_s"], then["talkers"].pop("active_s"), strict=True):
         assert_same_turns(new, old)
