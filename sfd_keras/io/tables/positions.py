@@ -29,9 +29,12 @@ class Positions(NamedTuple):
 
 
 def _cartesian(table: Table) -> Positions | None:
-    pairs = zip(_AXES, _SURVEYED, strict=True)
+    """A map's grid, such as UTM, is in metres unless it says otherwise."""
+    is_surveyed = table.mentions(_SURVEYED[0]) and table.mentions(_SURVEYED[1])
+    words = (*_SURVEYED[:2], f"up|{_HEIGHT}") if is_surveyed else _SURVEYED
     columns = [
-        table.column(axis if table.mentions(axis) else f"{axis}|{word}") for axis, word in pairs
+        table.column(axis if table.mentions(axis) else f"{axis}|{word}")
+        for axis, word in zip(_AXES, words, strict=True)
     ]
     named = [column for column in columns if column is not None]
     if len(set(named)) < max(len(named), 2):
@@ -39,7 +42,21 @@ def _cartesian(table: Table) -> Positions | None:
     stated, unit = table.stated(named, LENGTHS)
     values = np.zeros((len(stated), 3))
     values[:, [column is not None for column in columns]] = stated
-    return Positions(values, unit)
+    if unit is None and is_surveyed:
+        unit = "m"
+    return Positions(values, unit, _unused(table, named))
+
+
+def _unused(table: Table, used: list[int]) -> tuple[str, ...]:
+    """A note on the other columns of numbers, but for one that only counts the rows."""
+    names = [
+        f"'{header.strip():.30}'"
+        for column, header in enumerate(table.headers)
+        if column not in used and not table.counts_rows(column)
+    ]
+    if not names:
+        return ()
+    return (f"did not use the numbers under {', '.join(names)} in {table.path.name}",)
 
 
 def _radians(table: Table, columns: list[int]) -> np.ndarray:

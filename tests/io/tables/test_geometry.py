@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from sfd_keras import InputError
 from sfd_keras.io.tables.calibration import read_calibration
-from sfd_keras.io.tables.geometry import read_geometry
+from sfd_keras.io.tables.geometry import read_geometry, read_with_notes
 
 POINTS = np.array([[0.125, -0.25, 0], [-0.5, 0.375, 0], [0.75, 0.5, 0], [0.25, -1.125, 0]])
 
@@ -185,3 +185,14 @@ def test_latitude_and_longitude_become_local_metres():
     # At 45°, a degree is 111,132 m northwards and 78,847 m eastwards.
     points = read("latitude,longitude,elevation\n45,7,0\n45.0001,7,0\n45,7.0001,2")
     np.testing.assert_allclose(points, [[0, 0, 0], [0, 11.1132, 0], [7.8847, 0, 2]], atol=1e-3)
+
+
+def test_a_map_grid_is_in_metres_and_keeps_its_height():
+    places = np.array(
+        [[371296.0, 5934638, 738], [371435.9, 5934641, 739.5], [371300, 5934500, 741]]
+    )
+    rows = [f"S{n},12,{east},{north},{up}" for n, (east, north, up) in enumerate(places)]
+    Path("stations.csv").write_text("\n".join(["Station,Zone,Easting,Northing,Elevation", *rows]))
+    points, notes, _ = read_with_notes(Path("stations.csv"), None, None)
+    np.testing.assert_array_equal(points, places)
+    assert notes == ("did not use the numbers under 'zone' in stations.csv",)
