@@ -38,6 +38,25 @@ class ArrayModel:
         propagation = self.propagation.fingerprinted(wavenumbers)
         return self if propagation is self.propagation else replace(self, propagation=propagation)
 
+    @property
+    def looks_outward(self) -> bool:
+        """Whether sources are sought by direction and range, out to any distance."""
+        return isinstance(self.region, DoaRegion)
+
+    def paths(self, sources: np.ndarray) -> np.ndarray:
+        """(..., S, M) from (..., S, 3) sources to the microphones, in m."""
+        return self.propagation.paths(sources, self.microphones)
+
+    def pattern(self, points: np.ndarray) -> np.ndarray:
+        """(..., S, N) vectors in m, whose distance is how differently the array hears two points.
+
+        That is the RMS difference of the (..., S, 3) points' paths, less its mean.
+        """
+        if self.propagation.is_coincident:  # as for a ring of the array's nominal width
+            return unit(points - self.array.centre) * self.array.aperture / 8**0.5
+        paths = self.paths(points)
+        return (paths - paths.mean(axis=-1, keepdims=True)) / np.sqrt(paths.shape[-1])
+
     def keeping(self, rows: np.ndarray) -> "ArrayModel":
         """The same site with some of its microphones."""
         return replace(self, array=array_of(self.microphones[rows]))

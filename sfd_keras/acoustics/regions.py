@@ -16,6 +16,7 @@ from sfd_keras.common.errors import InputError, numeric, positive
 Point = tuple[float, float, float]
 #: How far a small array looks, in metres.
 REACH = 8.0
+_NO_CORE = 1e-3
 _UP = (0.0, 0.0, 1.0)
 
 
@@ -253,6 +254,22 @@ def around(array: Array) -> DoaRegion:
     """The space around an array, from just outside it."""
     reach = REACH if array.is_small else max(REACH, 20 * array.aperture)
     return DoaRegion(tuple(array.centre), reach, 0.6 * array.aperture)
+
+
+def anywhere(array: Array) -> DoaRegion:
+    """The space around an array, and among its microphones."""
+    return DoaRegion(tuple(array.centre), around(array).radius, _NO_CORE)
+
+
+def is_everywhere(region: Region | None) -> bool:
+    """Whether it is the region ``anywhere`` of some array."""
+    return isinstance(region, DoaRegion) and region.inner == _NO_CORE
+
+
+def among(array: Array) -> Box:
+    """The microphones' bounds, widened on every side by a quarter of the array's width."""
+    margin = array.aperture / 4
+    return Box(tuple(array.positions.min(0) - margin), tuple(array.positions.max(0) + margin))
 
 
 def room_around(array: Array) -> Box:

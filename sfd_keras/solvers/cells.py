@@ -20,7 +20,7 @@ from sfd_keras.common.errors import InputError
 MISMATCH = 0.6
 #: Sensitivity is a mean over the microphones, which this many estimate well enough.
 _PROBES = 48
-_BLOCK = 4096
+_BLOCK, _SAMPLES = 4096, 300
 
 
 class _Cartesian:
@@ -69,13 +69,26 @@ def _sensitivity(site: ArrayModel, k: float, points: np.ndarray, axes: np.ndarra
     return np.concatenate(parts)
 
 
+def _chart(region: Region) -> _Cartesian:
+    return _Outward(region) if isinstance(region, DoaRegion) else _Cartesian(region)
+
+
+def cell_count(site: ArrayModel, k: float) -> float:
+    """About how many ``search_points`` there are, from the cells' sizes at random places."""
+    chart = _chart(site.region)
+    centres = np.random.default_rng(0).uniform(chart.bounds[0], chart.bounds[1], (_SAMPLES, 3))
+    sensitivity = _sensitivity(site, k, site.project(chart.points(centres)), chart.axes(centres))
+    divisions = np.ptp(chart.bounds, axis=0) / 2 * np.sqrt(3 * sensitivity / MISMATCH)
+    return float(np.maximum(divisions, 1).prod(axis=1).mean())
+
+
 @functools.lru_cache(maxsize=8)
 def search_points(site: ArrayModel, k: float, most_mismatch: float = MISMATCH) -> np.ndarray:
     """(N, 3) centres of the cells, in m, moved to where sources are sought if they lie outside."""
     region, probes = site.region, site
     if len(site.array) > 2 * _PROBES:
         probes = site.keeping(np.random.default_rng(0).permutation(len(site.array))[:_PROBES])
-    chart = _Outward(region) if isinstance(region, DoaRegion) else _Cartesian(region)
+    chart = _chart(region)
     widths = np.ptp(chart.bounds, axis=0)
     centres, halves = chart.bounds.mean(axis=0)[None], widths[None] / 2
     found, count = [], 0
