@@ -27,7 +27,7 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
     hertz = measurement.frequencies
     wanted: dict[str, Any] = {"frequency": hertz[0], "band": None}
     if len(hertz) > 1:
-        wanted = {"band": others["band"] or measurement._choice.steady}
+        wanted = {"band": others["band"] or measurement._choice.leading}
     return options.read((Path(given),), {**others, **wanted, "time": None})[0]
 
 

@@ -12,7 +12,7 @@ from sfd_keras.audio import filters
 from sfd_keras.dsp.channels import finite
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.io.source import SampleSource, regular
-from sfd_keras.pipeline.result import BroadbandFit, Result
+from sfd_keras.pipeline.result import Result
 from sfd_keras.tracking.turns import within
 
 #: A frame lasts this long, or this many times as long as sound takes to cross the array.
@@ -79,8 +79,7 @@ class Streams:
         in_room |= count >= len(result.channels)
         rows = _spread_out(result.microphones, _MOST_IN_ROOM if in_room else _MOST)
         sound, site = result._sound.keeping(rows), result._site.keeping(rows)
-        fit, turns = result._fit, turns and turns[:count]
-        is_steady = fit.is_steady[:count] if isinstance(fit, BroadbandFit) else np.ones(count, bool)
+        turns, is_steady = turns and turns[:count], result._is_steady[:count]
         return cls(result.positions[:count], site, sound, in_room, turns, is_steady)
 
     @property

@@ -1,6 +1,13 @@
 """Progress bars, which only a terminal gets."""
 
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Iterator
 from typing import Any
+
+_DELAY_S, _TICK_S = 1.5, 0.25
 
 
 def bar(description: str, total: float, unit: str, wanted: bool = True, **options: Any) -> Any:
@@ -9,3 +16,27 @@ def bar(description: str, total: float, unit: str, wanted: bool = True, **option
 
     settings = {"delay": 1, "leave": False, "disable": None if wanted else True, **options}
     return tqdm(desc=description, total=total, unit=unit, **settings)
+
+
+@contextlib.contextmanager
+def ticking(description: str) -> Iterator[None]:
+    """Shows the seconds that work of unknown length has taken so far, once it is slow."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield
+        return
+    began, done = time.monotonic(), threading.Event()
+
+    def tick() -> None:
+        if done.wait(_DELAY_S):
+            return
+        with bar(description, 0, "s", delay=0, bar_format="{desc}") as shown:
+            while not done.wait(_TICK_S):
+                shown.set_description_str(f"{description}: {time.monotonic() - began:.0f} s")
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
+from sfd_keras.io.source import SampleSource
 
 CLIPPED, NOT_FINITE, SILENT = "clipped", "NaN or infinite", "silent"
 
@@ -17,12 +18,12 @@ class ChannelTuning:
 
     silent: float = 1e-7  #: of the median channel's energy
     clipped: float = 1e-3  #: the share of its samples that lie on a flat top
+    broken: float = 0.01  #: the share of its samples that are not finite
     largest: float = 1e15  #: a sample beyond this counts as infinite: its square would overflow
     agreement: float = 0.5  #: of the usual channel's agreement in phase with the others
     usual: float = 0.4  #: nothing can be told from channels that agree less than this
-    leakage: float = (
-        3e-4  #: a frequency this much weaker than the strongest may hold only its leakage
-    )
+    #: A frequency this much weaker than the strongest may hold only its leakage.
+    leakage: float = 3e-4
     gain_db: float = 10.0  #: from the level of neighbours that hear the same pressure
 
 
@@ -33,7 +34,7 @@ def name_channels(numbers: Any) -> str:
     """Such as "channel 3" or "channels 2, 8"."""
     listed = [str(number) for number in numbers]
     more = f" and {len(listed) - 12} more" if len(listed) > 12 else ""
-    return f"channel{'s' * (len(listed) != 1)} {', '.join(listed[:12])}{more}"
+    return f"{'channel' if len(listed) == 1 else 'channels'} {', '.join(listed[:12])}{more}"
 
 
 def _clipped_samples(row: np.ndarray, peak: float, full_scale: float) -> int:
@@ -45,10 +46,14 @@ def _clipped_samples(row: np.ndarray, peak: float, full_scale: float) -> int:
         return 0
     pairs = top[1:] & (row[1:] == row[:-1])
     if peak > 0.999 * full_scale:
-        return count * bool(pairs.any())
+        return count if pairs.any() else 0
     steps = np.diff(np.unique(row))
     coarse = not steps.size or peak < 200 * steps.min()  # rounding flattens a faint signal too
-    return count * bool((pairs[1:] & pairs[:-1]).any() and not coarse)
+    return count if (pairs[1:] & pairs[:-1]).any() and not coarse else 0
+
+
+def _peaks(block: np.ndarray) -> np.ndarray:
+    return np.maximum(block.max(axis=1), -block.min(axis=1))
 
 
 def finite(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
@@ -59,20 +64,21 @@ def finite(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 class Health:
-    """Watches blocks go by. ``full_scale`` is where each of the (M,) channels clips."""
+    """Watches the blocks of a source go by, whose (M,) channels have those numbers."""
 
-    def __init__(self, full_scale: np.ndarray) -> None:
-        self._full_scale, self._samples, self._gaps = full_scale, 0, 0
-        self._clipped, self._squares, self._offset = np.zeros((3, len(full_scale)))
-        self._broken = np.zeros(len(full_scale), bool)
+    def __init__(self, source: SampleSource, channels: np.ndarray) -> None:
+        self._source, self._channels, self._samples, self._gaps = source, channels, 0, 0
+        self._full_scale = (source.full_scale or np.inf) * np.abs(source.gains)
+        self._clipped, self._squares, self._offset, self._broken = np.zeros((4, len(channels)))
+        self._broken_span: list[int] = []
 
     def watch(self, blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """The (M, n) blocks, with zeros in place of a channel that is not finite."""
+        """The (M, n) blocks, with zeros in place of the samples that are not finite."""
         for block in blocks:
-            peak = np.maximum(block.max(axis=1), -block.min(axis=1))
-            if (broken := ~(peak < TUNING.largest)).any():
-                block = np.where(broken[:, None], 0, block)
-            for index in np.flatnonzero(~broken & (peak > 0)):
+            if not ((peak := _peaks(block)) < TUNING.largest).all():
+                block = self._mended(block)
+                peak = _peaks(block)
+            for index in np.flatnonzero(peak > 0):
                 self._clipped[index] += _clipped_samples(
                     block[index], peak[index], self._full_scale[index]
                 )
@@ -81,9 +87,16 @@ class Health:
             squares = energy(block)
             self._offset += energy(means, 0) * block.shape[1] / len(means)
             self._gaps += self._dropouts(block, float(np.sqrt(squares.mean() / block.shape[1])))
-            self._broken, self._squares = self._broken | broken, self._squares + squares
+            self._squares += squares
             self._samples += block.shape[1]
             yield block
+
+    def _mended(self, block: np.ndarray) -> np.ndarray:
+        is_broken = ~(np.abs(block) < TUNING.largest)
+        self._broken += is_broken.sum(axis=1)
+        first, last = (self._samples + np.flatnonzero(is_broken.any(axis=0))[[0, -1]]).tolist()
+        self._broken_span = [min([first, *self._broken_span]), last]
+        return np.where(is_broken, 0, block)
 
     @staticmethod
     def _dropouts(block: np.ndarray, rms: float) -> int:
@@ -97,23 +110,40 @@ class Health:
         )
 
     @property
+    def power(self) -> np.ndarray:
+        """(M,) each channel's mean square, without its offset."""
+        return np.maximum(self._squares - self._offset, 0) / self._samples
+
+    @property
+    def _is_lost(self) -> np.ndarray:
+        """(M,) whether a channel has too many broken samples, beyond those that all have."""
+        shared = self._broken.min() if self._broken.min() < self._samples else 0
+        return self._broken - shared > TUNING.broken * self._samples
+
+    @property
     def faults(self) -> dict[int, str]:
         """Why each channel, by its index, is faulty."""
         clipped = np.flatnonzero(self._clipped > TUNING.clipped * self._samples).tolist()
-        broken = np.flatnonzero(self._broken).tolist()
-        return dict.fromkeys(clipped, CLIPPED) | dict.fromkeys(broken, NOT_FINITE)
+        lost = np.flatnonzero(self._is_lost).tolist()
+        return dict.fromkeys(clipped, CLIPPED) | dict.fromkeys(lost, NOT_FINITE)
 
     @property
     def warnings(self) -> list[str]:
-        """Of what all channels share and is no sound."""
-        found = {
-            "a DC offset": np.median(self._offset / (self._squares + 1e-300)) > 0.2,
-            f"{self._gaps} runs of zeros, as from dropped frames": self._gaps > 1,
-        }
-        return [
+        """Of the samples that were left out, and of what all channels share and is no sound."""
+        warnings, common = [], []
+        if (mended := self._channels[(self._broken > 0) & ~self._is_lost]).size:
+            first, last = map(self._source.time_of, self._broken_span)
+            warnings.append(
+                f"left out {name_channels(mended)} where samples are {NOT_FINITE}, "
+                f"between {first:.3f} and {last:.3f} s"
+            )
+        if np.median(self._offset / (self._squares + 1e-300)) > 0.2:
+            common.append("a DC offset")
+        if self._gaps > 1:
+            common.append(f"{self._gaps} runs of zeros, as from dropped frames")
+        return warnings + [
             f"a signal common to all channels ({what}) is no source, and was passed over"
-            for what, is_there in found.items()
-            if is_there
+            for what in common
         ]
 
 

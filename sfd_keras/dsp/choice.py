@@ -1,7 +1,6 @@
-"""Which frequencies to analyse: those asked for, else a tone, a band, or all that come and go."""
+"""The parts of a sound: its tones, the band that the rest fills, and whether any comes and goes."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,24 +10,69 @@ from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.onsets import SPEECH, Band
 from sfd_keras.dsp.steadiness import Steadiness
-from sfd_keras.dsp.tones import Survey, tones
+from sfd_keras.dsp.tones import Survey, Tone, tones
 from sfd_keras.io.raw import Responses, Spectra
 
-#: A band is chosen where the array is this many wavelengths wide.
+#: A third octave is chosen where the array is this many wavelengths wide.
 _WAVELENGTHS = (2.0, 16.0)
+#: The whole spectrum starts here, in Hz, unless the sound lies lower.
+_LOWEST = 20.0
+#: It ends where it holds this share of the energy.
+_NEARLY_ALL = 0.999
+#: What a lone tone leaves is passed over if it is less than this share of the energy.
+_FAINT = 0.01
+_MOST_TONES = 8
+#: A bin is a tone's if its leakage may be this share of the bin's power.
+_LEAKAGE = 0.05
 _OVERRIDE = "--freq or --band overrides"
 
 
-class Choice(NamedTuple):
-    """What to analyse, and what to tell the user of it."""
+@dataclass(frozen=True)
+class Choice:
+    """What to analyse, and what to tell the user of it. Frequencies are in Hz."""
 
-    steady: float | Band  #: in Hz: what the methods for steady sound get
+    #: The tone, or else the band, that a ``Measurement``'s data hold.
+    leading: float | Band
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    band: Band = SPEECH  #: in Hz: what ``broadband`` gets
+    band: Band = SPEECH  #: in which the sketch is made
+    spectrum: Band = SPEECH  #: that the whole sound fills
+    tones: tuple[float, ...] = ()  #: the steady ones, strongest first
+    has_floor: bool = False  #: whether they leave more than a faint rest
     nonstationary: bool = False  #: whether most of the sound comes and goes
     changes: bool = False  #: whether any of it may
     stated: bool = False  #: whether the user gave the frequency or the band
+
+    @staticmethod
+    def is_narrow(band: Band) -> bool:
+        """Whether a band is within an octave, and so is fitted as one."""
+        return band[1] <= 2 * band[0]
+
+    @property
+    def leads_with_tone(self) -> bool:
+        """Whether ``leading`` is a tone."""
+        return isinstance(self.leading, float)
+
+    @property
+    def is_one_part(self) -> bool:
+        """Whether ``leading`` is all that there is to analyse."""
+        if self.stated and isinstance(self.leading, tuple):
+            return self.is_narrow(self.leading) and not self.nonstationary
+        return self.stated or not (len(self.tones) > 1 or self.has_floor or self.changes)
+
+    def tonal(self, frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """(F,) whether a tone fills each of a spectrum's evenly spaced bins, which have that power.
+
+        A Hann window's leakage falls as 1 / (πδ(δ² - 1)) in amplitude, δ bins away.
+        """
+        is_tonal = np.zeros(len(frequencies), bool)
+        for tone in self.tones if len(frequencies) > 1 else ():
+            gaps = np.maximum(np.abs(frequencies - tone) / (frequencies[1] - frequencies[0]), 2)
+            leakage = (
+                power[np.abs(frequencies - tone).argmin()] / (np.pi * gaps * (gaps**2 - 1)) ** 2
+            )
+            is_tonal |= (gaps <= 2) | (leakage > _LEAKAGE * power)
+        return is_tonal
 
 
 def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float) -> Band:
@@ -47,13 +91,6 @@ def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float)
     return float(f"{low:.3g}"), float(f"{high:.3g}")
 
 
-def _third_octave(frequencies: np.ndarray, power: np.ndarray, aperture: float, why: str) -> Choice:
-    low, high = _strongest_band(frequencies, power, aperture)
-    return Choice(
-        (low, high), (f"{why}, so chose the third octave {low:g}:{high:g} Hz; {_OVERRIDE}",)
-    )
-
-
 def choose_for_responses(responses: Responses, array: Array, wanted: float | Band | None) -> Choice:
     """Their direct sound, unless a tone is wanted. Other methods get a third octave that suits."""
     if isinstance(wanted, float):
@@ -66,61 +103,117 @@ def choose_for_responses(responses: Responses, array: Array, wanted: float | Ban
     return Choice(_strongest_band(frequencies, power, array.aperture), notes)
 
 
-def choose_in_band(band: Band, changing: Steadiness | None) -> Choice:
+def _standard(hertz: float, rounding: np.ufunc) -> float:
+    """The next sixth of an octave, so that a recording's head and its whole mostly agree."""
+    return float(f"{1000 * 2 ** (rounding(6 * np.log2(hertz / 1000) * 0.999) / 6):.3g}")
+
+
+def _widened(band: Band, low: float, high: float) -> Band:
+    """The band, with room for frequencies from ``low`` to ``high``."""
+    return (
+        band[0] if low >= band[0] else _standard(low, np.floor),
+        band[1] if high <= band[1] else _standard(high, np.ceil),
+    )
+
+
+def _passed_over(electrical: list[Tone]) -> list[str]:
+    if not electrical:
+        return []
+    listed = ", ".join(f"{each.hertz:.0f}" for each in electrical[:6])
+    return [
+        f"passed over the tone at {listed} Hz: it is the same in all channels, so it is "
+        "electrical and no sound; --freq takes it all the same"
+    ]
+
+
+def _with_changes(choice: Choice, steadiness: Steadiness, found: list[Tone]) -> Choice:
+    """Beside sound that comes and goes, only a steady peak is a tone. The others may be a voice."""
+    strongest = found[0].hertz if found else None
+    nonstationary = steadiness.passes(strongest)
+    if not nonstationary:
+        return replace(choice, changes=steadiness.changes_beside(strongest))
+    note = "the sound comes and goes, so chose the method broadband"
+    return replace(
+        choice,
+        notes=(note if choice.stated else f"{note}; {_OVERRIDE}",),
+        tones=tuple(filter(steadiness.is_steady_at, choice.tones)),
+        nonstationary=True,
+        changes=True,
+    )
+
+
+def _in_band(
+    band: Band, survey: Survey | None, steadiness: Steadiness | None, array: Array
+) -> Choice:
     """A band that the user gave narrows the frequencies, and settles nothing else."""
-    if changing is None:
-        return Choice(band, band=band, stated=True)
-    nonstationary = changing.within(band).passes(None)
-    notes = ("the sound comes and goes, so chose the method broadband",) * nonstationary
-    return Choice(band, notes, (), band, nonstationary, changing.within(band).changes, True)
+    found = [each for each in tones(survey, array, band) if not each.electrical] if survey else []
+    choice = Choice(
+        band,
+        band=band,
+        spectrum=band,
+        tones=tuple(each.hertz for each in found[:_MOST_TONES]),
+        has_floor=sum(each.share for each in found) < 1 - _FAINT,
+        stated=True,
+    )
+    return _with_changes(choice, steadiness.within(band), found) if steadiness else choice
 
 
 def choose_for_signals(
-    seen: Survey, changing: Steadiness | None, seconds: float, array: Array
+    band: Band | None,
+    survey: Survey | None,
+    steadiness: Steadiness | None,
+    seconds: float,
+    array: Array,
 ) -> Choice:
-    """The strongest tone, else a third octave of steady noise; and whether sound comes and goes."""
-    found, warnings = None, []
-    power, electrical = seen.power.copy(), []
-    for tone in tones(seen, array):
-        if not tone.electrical:
-            found = tone
-            break
-        electrical.append(f"{tone.hertz:.0f}")
-        power[tone.bins] = np.nan
-    if electrical:
-        warnings.append(
-            f"passed over the tone at {', '.join(electrical[:6])} Hz: it is the same in all "
-            "channels, so it is electrical and no sound; --freq takes it all the same"
-        )
+    """For so many ``seconds`` of sound, in the ``band`` if the user gave one."""
+    if band:
+        return _in_band(band, survey, steadiness, array)
+    if survey is None:
+        raise InputError("the samples are too few to find a tone in; widen --time, or give --freq")
+    peaks, power = list(tones(survey, array)), survey.power.copy()
+    found = [each for each in peaks if not each.electrical][:_MOST_TONES]
+    electrical = [each for each in peaks if each.electrical]
+    for each in electrical:
+        power[each.bins] = np.nan
+    leading: float | Band
     if found:
-        choice = Choice(
-            found.hertz, (f"chose the strongest tone, {found.hertz:.6g} Hz; {_OVERRIDE}",)
-        )
+        leading = found[0].hertz
+        note = f"chose the strongest tone, {leading:.6g} Hz; {_OVERRIDE}"
     else:
-        choice = _third_octave(
-            seen.frequencies, power, array.aperture, "found steady noise and no tone"
-        )
-    if changing:
-        changing = changing.without([float(hertz) for hertz in electrical])
-        nonstationary = changing.passes(found.hertz if found else None)
-        choice = choice._replace(
-            band=changing.band(nonstationary, array.aperture),
-            changes=changing.changes_beside(found.hertz if found else None),
-        )
-        if nonstationary:
-            note = f"the sound comes and goes, so chose the method broadband; {_OVERRIDE}"
-            return choice._replace(notes=(note,), warnings=tuple(warnings), nonstationary=True)
-    if found and found.in_phase:
+        leading = _strongest_band(survey.frequencies, power, array.aperture)
+        note = f"found steady noise, strongest in the third octave {leading[0]:g}:{leading[1]:g} Hz"
+    choice = Choice(
+        leading,
+        (note,),
+        tones=tuple(each.hertz for each in found),
+        has_floor=sum(each.share for each in found) < 1 - _FAINT,
+    )
+    if steadiness:
+        steadiness = steadiness.without([each.hertz for each in electrical])
+        choice = _with_changes(choice, steadiness, found)
+        low, high = steadiness.band(choice.nonstationary, array.aperture)
+        if (low, high) != SPEECH:
+            low = low if low == SPEECH[0] else _standard(low, np.floor)
+            choice = replace(choice, band=(low, _standard(high, np.ceil)))
+    warnings = _passed_over(electrical)
+    if found and found[0].in_phase and not choice.nonstationary:
         warnings.append(
-            f"the tone at {found.hertz:.5g} Hz is the same in all channels, so it comes from the "
+            f"the tone at {leading:.5g} Hz is the same in all channels, so it comes from the "
             "array's axis or is electrical; if it is electrical, give a --band without it"
         )
-    if not changing and not found:
+    if not steadiness and not found:
         warnings.append(
             f"{seconds * 1e3:.3g} ms are too short to tell speech or a clap from steady "
             "noise; give a longer recording"
         )
-    return choice._replace(warnings=tuple(warnings))
+    band = choice.band
+    if choice.tones:
+        band = _widened(band, min(choice.tones) / 1.1, 1.1 * max(choice.tones))
+    below = np.nancumsum(power[1:])
+    top = survey.frequencies[1:][np.searchsorted(below, _NEARLY_ALL * below[-1])]
+    low, high = _widened(band, _LOWEST, top)
+    spectrum = (low, min(high, float(survey.frequencies[-1])))
+    return replace(choice, warnings=tuple(warnings), band=band, spectrum=spectrum)
 
 
 def select_bins(spectra: Spectra, wanted: float | Band | None) -> tuple[Spectra, list[str]]:
@@ -136,7 +229,7 @@ def select_bins(spectra: Spectra, wanted: float | Band | None) -> tuple[Spectra,
     if not usable.size:
         raise InputError("the file has no frequency above 0 Hz; save the right one in it")
     hertz, notes = stored[usable], []
-    held = f"{hertz.min():g}" + f" to {hertz.max():g}" * (len(hertz) > 1)
+    held = f"{hertz.min():g} to {hertz.max():g}" if len(hertz) > 1 else f"{hertz[0]:g}"
     if isinstance(wanted, tuple):
         rows = usable[(hertz >= wanted[0]) & (hertz <= wanted[1])]
         if not 1 <= len(rows) <= limits.BINS:
@@ -154,5 +247,6 @@ def select_bins(spectra: Spectra, wanted: float | Band | None) -> tuple[Spectra,
         gap = abs(stored[rows[0]] - wanted)
         if gap > 0.01 * wanted and not hertz.min() < wanted < hertz.max():
             raise InputError(f"the file holds {held} Hz, not {wanted:g}; change or drop --freq")
-        notes = [f"took the nearest stored bin, {stored[rows[0]]:g} Hz"] * bool(gap)
+        if gap:
+            notes = [f"took the nearest stored bin, {stored[rows[0]]:g} Hz"]
     return replace(spectra, values=spectra.values[rows], frequencies=stored[rows]), notes

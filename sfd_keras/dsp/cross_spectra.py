@@ -23,7 +23,7 @@ _STEADY = 0.995
 #: A band's blocks last this many times as long as sound takes to cross the array, so that all
 #: microphones hear nearly the same stretch of it.
 _CROSSINGS = 16
-_LEAST_BINS, _MOST_BINS, _CSM_BYTES = 4, 512, 2**27
+_LEAST_BINS, _MOST_BINS, _CSM_BYTES = 4, 1024, 2**27
 #: A frame that overhangs an end counts if it has this many times the usual energy.
 _LOUD_EDGE = 2.0
 
@@ -71,10 +71,10 @@ def steady_stft(
 
 
 class Welch:
-    """Gathers the cross-spectra of so many channels."""
+    """Gathers the cross-spectra of so many channels, from ``start`` samples into a recording."""
 
-    def __init__(self, stft: Stft, channels: int) -> None:
-        self._stft, self._framer = stft, Framer(stft)
+    def __init__(self, stft: Stft, channels: int, start: int) -> None:
+        self._stft, self._framer, self._start = stft, Framer(stft), start
         self._csm = np.zeros((len(stft.frequencies), channels, channels), complex)
         self._sum, self._squares = np.zeros(channels, complex), np.zeros(channels)
         self._count = self._samples = 0
@@ -85,9 +85,8 @@ class Welch:
         self._csm += spectra.mT @ spectra.conj()
         self._count += len(starts)
         if self._stft.tone:
-            self._sum += (
-                np.exp(-2j * np.pi * self._stft.tone / self._stft.rate * starts) @ spectra[0]
-            )
+            cycles = self._stft.tone / self._stft.rate * (self._start + starts)
+            self._sum += np.exp(-2j * np.pi * cycles) @ spectra[0]
 
     def _take(self, frames: Frames) -> None:
         if (inner := np.flatnonzero(frames.whole)).size:

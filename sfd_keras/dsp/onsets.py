@@ -17,6 +17,9 @@ from sfd_keras.dsp.stft import Framer, Frames, Stft
 Band = tuple[float, float]
 #: Speech, in Hz. Times below hold for it, and scale with any other band.
 SPEECH: Band = (100.0, 7600.0)
+#: An array is spread from this k times its width on, which is 1.8 m for speech. No survey then
+#: keeps the phases right.
+SPREAD = 250.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class OnsetTuning:
     least_bins: int = 40  #: below the band's top
     most_frequencies: int = 8192
     fade_db: float = 80.0  #: a bin is weighed against those before, which fade by this a second
+    #: Where two frames were quieter than this share of that, the room is drier,
+    dry: float = 0.03
+    dry_echo: float = 0.1  #: and its echo is taken to be no less than this share
+    edge: float = 2.0  #: a frame that overhangs an end counts if it is so much louder than the next
     power: int = 6  #: to which a bin's new share is raised
     power_if_long: int = 2  #: the same in the frames of a wide array, which blur onsets
     audible: float = 6.0  #: a bin so many times over the noise floor has half its weight
@@ -46,8 +53,8 @@ def onset_stft(rate: float, aperture: float, band: Band, frames: float = np.inf)
     from scipy.fft import next_fast_len
 
     top = min(band[1], 0.475 * rate)
-    own = max(TUNING.frame_s * min(SPEECH[1] / band[1], 1), TUNING.least_bins / top)
-    seconds = max(own, min(TUNING.crossings * aperture / SPEED_OF_SOUND, 0.6 * frames / rate, 2))
+    crossings = min(TUNING.crossings * aperture / SPEED_OF_SOUND, 0.6 * frames / rate, 2)
+    seconds = max(TUNING.frame_s * min(SPEECH[1] / band[1], 1), TUNING.least_bins / top, crossings)
     size = 2 * next_fast_len(max(math.ceil(seconds * rate / 2), 8), real=True)
     if frames < size:
         raise InputError(
@@ -80,11 +87,18 @@ def fading(stft: Stft, pool: int = 1) -> float:
 
 
 def _rising(power: np.ndarray, before: np.ndarray, fade: float) -> tuple[np.ndarray, np.ndarray]:
-    """The share of (F, T) powers that is new, and the (F,) echo that the last frame leaves."""
-    echo = np.empty_like(power)
+    """The share of (F, T) powers that is new, and what the next frames need as ``before``.
+
+    That is (F, 4): the echo that the sound so far may leave, and the last three frames' powers.
+    The last overlaps the new one, so only those before it show how dry the room is.
+    """
+    echo, peak = np.empty_like(power), before[:, 0]
     for frame, now in enumerate(power.T):
-        echo[:, frame], before = before, np.maximum(now, fade * before)
-    return np.maximum(1 - echo / power, 0), before
+        echo[:, frame], peak = peak, np.maximum(now, fade * peak)
+    heard = np.hstack([before[:, 1:], power])
+    recent, last = np.maximum(heard[:, :-3], heard[:, 1:-2]), heard[:, 2:-1]
+    echo = np.maximum(np.clip(recent / TUNING.dry, TUNING.dry_echo * echo, echo), last)
+    return np.maximum(1 - echo / power, 0), np.column_stack([peak, heard[:, -3:]])
 
 
 class Weighed(NamedTuple):
@@ -141,6 +155,15 @@ class Onsets:
         broken[suspects] = silent.any(axis=1) & (sudden > 0.002 * size.max(axis=1))
         return broken
 
+    @staticmethod
+    def _cut_off(frames: Frames, power: np.ndarray, last: float) -> np.ndarray:
+        """(T,) whether a frame of that power holds only the cut at an end of the recording.
+
+        ``last`` is the power of the frame before them.
+        """
+        inner = power[frames.whole][0] if frames.whole.any() else last
+        return ~frames.whole & (power < TUNING.edge * inner)
+
     def _weighed(self, frames: Frames) -> Weighed:
         from scipy.ndimage import uniform_filter1d
 
@@ -161,9 +184,10 @@ class Onsets:
             risen[:] = np.inf
         floor = np.minimum(uniform_filter1d(quiet, 5, mode="nearest"), risen)
         self._floor = floor = np.maximum(floor, 1e-9 * power.max())
-        before = self._before if self._before.size else floor
+        before = self._before if self._before.size else np.tile(floor[:, None], 4)
+        is_cut = self._cut_off(frames, power.sum(axis=0), before[:, -1].sum())
         rising, self._before = _rising(power, before, fading(stft))
-        audible = power / (power + TUNING.audible * floor[:, None]) * ~broken
+        audible = power / (power + TUNING.audible * floor[:, None]) * ~(broken | is_cut)
         return Weighed(spectra, audible.astype("f"), rising.astype("f"), times)
 
 
@@ -176,6 +200,6 @@ def reweighed(frames: Weighed, whitening: np.ndarray, floor: np.ndarray, fade: f
     excess = (
         np.maximum(energy(frames.spectra @ whitening) - TUNING.noise * floor, 0.1 * floor) + 1e-37
     )
-    rising = _rising(excess, floor[:, 0], fade)[0]
+    rising = _rising(excess, np.tile(floor, 4), fade)[0]
     audible = excess / (excess + TUNING.audible_in_noise * floor) * (frames.audible > 0)
     return frames._replace(audible=audible.astype("f"), rising=rising.astype("f"))

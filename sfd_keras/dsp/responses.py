@@ -11,12 +11,11 @@ from sfd_keras.io.raw import Responses
 class ResponseTuning:
     """What time signals must show to be taken for impulse responses."""
 
-    longest_s: float = 12.0
     onset: float = 0.15  #: the first arrival is where a channel reaches this share of its peak
     early_s: float = 0.05  #: it comes so early,
-    early_share: float = 0.08  #: or in this share of the file,
     sharp: float = 0.8  #: or its first millisecond holds this share of its first three
     crest: float = 5.0  #: the peak's power over the mean of the 20 ms from the onset on
+    decay: float = 0.2  #: the last third holds less than this share of what the first does
     rise: float = 4.0  #: no later 25 ms hold so many times the energy of any before
 
 
@@ -40,25 +39,26 @@ def aligned(responses: Responses) -> np.ndarray:
     return irfft(rfft(values, size) * np.exp(-2j * np.pi * np.outer(delays, rfftfreq(size))), size)
 
 
-def are_responses(samples: np.ndarray, rate: float) -> bool:
-    """Whether (M, N) time signals are one sharp, early onset and its decay."""
-    if samples.shape[1] > TUNING.longest_s * rate:
+def _is_response(power: np.ndarray, first: int, rate: float) -> bool:
+    """Whether one channel's (N,) squared samples are a sharp onset at ``first`` and its decay."""
+    after, millisecond = power[first:], max(round(rate / 1000), 3)
+    if not after.any() or len(after) < millisecond:
         return False
-    rows = samples[:: len(samples) // 9 + 1].astype(float)
-    votes, millisecond = [], max(round(rate / 1000), 3)
-    for power, first in zip(rows**2, first_arrivals(rows), strict=True):
-        after = power[first:]
-        if not after.any() or len(after) < 6 * millisecond:
-            continue
-        starts = np.arange(0, len(after), 25 * millisecond)
-        blocks = np.add.reduceat(after, starts) + 1e-3 * after.sum()
-        is_sharp = after[:millisecond].sum() > TUNING.sharp * after[: 3 * millisecond].sum()
-        votes.append(
-            (first < max(TUNING.early_s * rate, TUNING.early_share * len(power)) or is_sharp)
-            and 0 < first < 0.5 * len(power)
-            and after[: 3 * millisecond].max() > TUNING.crest * after[: 20 * millisecond].mean()
-            and (blocks < TUNING.rise * np.minimum.accumulate(blocks)).all()
-            and blocks[0] > min(2, len(blocks) - 0.5) * blocks.mean()
-            and after[: 3 * millisecond].max() > 0.1 * power.max()
-        )
+    peak, third = after[: 3 * millisecond].max(), len(after) // 3
+    is_early = first < TUNING.early_s * rate
+    is_sharp = after[:millisecond].sum() > TUNING.sharp * after[: 3 * millisecond].sum()
+    is_pulse = peak > TUNING.crest * after[: 20 * millisecond].mean() and peak > 0.1 * power.max()
+    blocks = np.add.reduceat(after, np.arange(0, len(after), 25 * millisecond)) + 1e-3 * after.sum()
+    decays = (
+        (blocks < TUNING.rise * np.minimum.accumulate(blocks)).all()
+        and blocks[0] > min(2, len(blocks) - 0.5) * blocks.mean()
+        and after[-third:].sum() < TUNING.decay * after[:third].sum()
+    )
+    return bool((is_early or is_sharp) and is_pulse and decays)
+
+
+def are_responses(samples: np.ndarray, rate: float) -> bool:
+    """Whether most of (M, N) time signals, from their first sound on, are impulse responses."""
+    rows = samples.astype(float)
+    votes = [_is_response(*each, rate) for each in zip(rows**2, first_arrivals(rows), strict=True)]
     return 2 * sum(votes) > len(rows)

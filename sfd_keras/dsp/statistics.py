@@ -1,8 +1,8 @@
-"""The one pass over a recording's samples.
+"""The statistics of a whole recording, in one pass over its samples.
 
-What to gather is chosen from the recording's head, which is held in memory. The choice is made
-again from the whole as it goes by, and only if the head misled it are the samples read a second
-time.
+What is analysed is chosen from the whole. So that the samples need not be read again, the pass also
+gathers what the recording's head suggests will be wanted. Anything else is gathered when it is
+asked for.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ import numpy as np
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.channels import Health, finite
-from sfd_keras.dsp.choice import Choice, choose_for_signals, choose_in_band
+from sfd_keras.dsp.choice import Choice, choose_for_signals
 from sfd_keras.dsp.cross_spectra import Welch, steady_stft
+from sfd_keras.dsp.loudness import Loudness, LoudnessMeter
 from sfd_keras.dsp.onsets import Band, Onsets, Weighed, onset_stft
 from sfd_keras.dsp.sketch import Sketch, Sketcher
 from sfd_keras.dsp.steadiness import SteadinessMeter
@@ -29,38 +30,59 @@ from sfd_keras.io.source import BLOCK_VALUES, SampleSource, regular
 
 #: Samples in the head, over all channels.
 HEAD_VALUES = 2**22
-#: Up to so many channels, a sketch is gathered even of a sound that begins steady.
-_ALWAYS_SKETCHED = 16
+#: A recording that is not held in memory is read again if this share of it is quiet ends.
+_WORTH_TRIMMING = 0.1
+#: A tone or a band is one that was gathered if its frequencies are within this share of that one's.
+_SAME_FREQUENCY = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
     """All that the fits need of a recording, whatever its length."""
 
-    source: SampleSource  #: for audio out, which goes through the samples again
+    source: SampleSource  #: all of it, for audio out
+    sounding: SampleSource  #: the part that is analysed, which lacks the quiet ends
     channels: np.ndarray  #: (M,) their numbers, from 1
     aperture: float  #: in m
     choice: Choice
-    spectra: Spectra
-    gathered: Sketch | None
+    power: np.ndarray  #: (M,) each channel's mean square without its offset, in Pa²
+    faults: dict[int, str]  #: why each unusable channel, by its index, is so
+    first_sound: int  #: the first sample that is not zero
+    _spectra: dict[float | Band, Spectra] = field(default_factory=dict)
+    _sketches: dict[Band, Sketch] = field(default_factory=dict)
 
-    def _rows(self, channels: np.ndarray) -> np.ndarray:
+    def rows(self, channels: np.ndarray) -> np.ndarray:
+        """The indices of the channels with those numbers."""
         return (channels[:, None] == self.channels).argmax(axis=1)
 
     def sound(self, channels: np.ndarray) -> SampleSource:
         """The samples of the channels with those numbers."""
-        return self.source.keeping(self._rows(channels))
+        return self.source.keeping(self.rows(channels))
+
+    def _read(self, gatherers: Iterable[Any]) -> list[Any]:
+        blocks = regular(self.sounding.blocks("reading"), _block_size(len(self.channels)))
+        return _gathered(finite(blocks), *gatherers)
+
+    def _known(self, wanted: float | Band) -> Spectra | None:
+        for key, spectra in self._spectra.items():
+            if np.shape(key) == np.shape(wanted) and np.allclose(key, wanted, _SAME_FREQUENCY, 0):
+                return spectra
+        return None
+
+    def spectra(self, *wanted: float | Band) -> list[Spectra]:
+        """Welch's cross-spectra at each tone, or over each band, in Hz."""
+        if missing := [each for each in wanted if self._known(each) is None]:
+            start = round((self.sounding.offset - self.source.offset) * self.source.rate)
+            welches = [_welch(self.sounding, self.aperture, each, start) for each in missing]
+            self._spectra.update(zip(missing, self._read(welches), strict=True))
+        return [spectra for each in wanted if (spectra := self._known(each))]
 
     @functools.cached_property
     def sketch(self) -> Sketch:
-        """One that was not gathered is made now.
-
-        Raises ``InputError`` if the sound is too short.
-        """
-        if self.gathered:
-            return self.gathered
-        sketcher = _sketcher(self.source, self.channels, self.aperture, self.choice)
-        return _again(self.source, sketcher)
+        """Raises ``InputError`` if the sound is too short."""
+        if known := self._sketches.get(self.choice.band):
+            return known
+        return self._read([_sketcher(self.sounding, self.channels, self.aperture, self.choice)])[0]
 
     def frames(self, sketch: Sketch, seconds: float) -> Iterator[tuple[Weighed, np.ndarray, float]]:
         """Stretches of frames: their bins, (F, T, M) spectra, and the seconds that a column takes.
@@ -70,8 +92,11 @@ class Statistics:
         if sketch.pool == 1 or sketch.pool * sketch.stft.hop_seconds <= seconds:
             yield sketch.onsets, sketch.drawn, sketch.pool * sketch.stft.hop_seconds
             return
-        onsets, sound = Onsets(sketch.stft, self.source.offset), self.sound(sketch.channels)
-        sound = replace(sound, gains=sound.gains * sketch.gains)
+        sound = self.sounding.keeping(self.rows(sketch.channels))
+        sound, onsets = (
+            replace(sound, gains=sound.gains * sketch.gains),
+            Onsets(sketch.stft, sound.offset),
+        )
         for block in itertools.chain(finite(sound.blocks("following")), [None]):
             each = onsets.finish() if block is None else onsets.push(block)
             yield each, each.spectra, sketch.stft.hop_seconds
@@ -81,16 +106,16 @@ def _block_size(channels: int) -> int:
     return max(BLOCK_VALUES // channels, 1024)
 
 
+def _welch(source: SampleSource, aperture: float, wanted: float | Band, start: int) -> Welch:
+    count = len(source.columns)
+    return Welch(steady_stft(wanted, source.frames, source.rate, count, aperture), count, start)
+
+
 def _sketcher(
     source: SampleSource, channels: np.ndarray, aperture: float, choice: Choice
 ) -> Sketcher:
     stft = onset_stft(source.rate, aperture, choice.band, source.frames)
     return Sketcher(stft, channels, source.frames, source.offset)
-
-
-def _again(source: SampleSource, gatherer: Any) -> Any:
-    blocks = regular(source.blocks("reading"), _block_size(len(source.columns)))
-    return _gathered(finite(blocks), gatherer)[0]
 
 
 def _gathered(blocks: Iterable[np.ndarray], *gatherers: Any) -> list[Any]:
@@ -101,26 +126,27 @@ def _gathered(blocks: Iterable[np.ndarray], *gatherers: Any) -> list[Any]:
 
 
 class _Chooser:
-    """Gathers the ``Choice`` for so many samples of a source."""
+    """Gathers the ``Choice`` for so many samples, given the tone or the band that is ``wanted``."""
 
-    def __init__(self, source: SampleSource, frames: int, array: Array, band: Band | None) -> None:
-        shape, self._array, self._band = (frames, source.rate, len(array)), array, band
-        self._parts: list[Any] = [SteadinessMeter(*shape), *([] if band else [Surveyor(*shape)])]
-        self._seconds = frames / source.rate
+    def __init__(self, frames: int, rate: float, array: Array, wanted: float | Band | None) -> None:
+        self._array, self._wanted, self._seconds = array, wanted, frames / rate
+        self._meters: list[Any] = []
+        if not isinstance(wanted, float):
+            self._meters.append(SteadinessMeter(frames, rate, len(array)))
+            if not (wanted and Choice.is_narrow(wanted)):
+                self._meters.append(Surveyor(frames, rate, len(array)))
 
     def push(self, block: np.ndarray) -> None:
-        for each in self._parts:
+        for each in self._meters:
             each.push(block)
 
     def finish(self) -> Choice:
-        changing, *seen = _gathered((), *self._parts)
-        if self._band:
-            return choose_in_band(self._band, changing)
-        return choose_for_signals(seen[0], changing, self._seconds, self._array)
-
-
-def _alike(first: Any, second: Any, share: float) -> bool:
-    return np.shape(first) == np.shape(second) and np.allclose(first, second, share, 0)
+        if isinstance(self._wanted, float):
+            return Choice(self._wanted, stated=True)
+        steadiness, *survey = _gathered((), *self._meters)
+        return choose_for_signals(
+            self._wanted, survey[0] if survey else None, steadiness, self._seconds, self._array
+        )
 
 
 def _emptied(held: list[np.ndarray]) -> Iterator[np.ndarray]:
@@ -128,40 +154,80 @@ def _emptied(held: list[np.ndarray]) -> Iterator[np.ndarray]:
         yield held.pop(0)
 
 
+def _foreseen(
+    source: SampleSource, array: Array, channels: np.ndarray, guess: Choice, start: int
+) -> tuple[dict[float | Band, Welch], dict[Band, Sketcher]]:
+    """Gatherers for what will be asked for, if the whole recording is like its head."""
+    wanted, welches, sketchers = [guess.leading, *guess.tones], {}, {}
+    if not guess.is_one_part and not guess.nonstationary:
+        wanted.append(guess.spectrum)
+    # Whatever cannot be gathered is refused when it is asked for.
+    with contextlib.suppress(InputError):
+        welches = {each: _welch(source, array.aperture, each, start) for each in wanted}
+    with contextlib.suppress(InputError):
+        if not guess.is_one_part:
+            sketchers = {guess.band: _sketcher(source, channels, array.aperture, guess)}
+    return welches, sketchers
+
+
+def _one_pass(
+    source: SampleSource,
+    blocks: Iterable[np.ndarray],
+    array: Array,
+    wanted: float | Band | None,
+    channels: np.ndarray,
+    start: int = 0,
+) -> tuple[Statistics, Loudness]:
+    """Of a source that begins ``start`` samples into the recording."""
+    health = Health(source, channels)
+    size = _block_size(len(array))
+    stream = health.watch(regular(blocks, size))
+    head = list(itertools.islice(stream, math.ceil(HEAD_VALUES / len(array) / size)))
+    held = sum(block.shape[1] for block in head)
+    welches, sketchers = dict[float | Band, Welch](), dict[Band, Sketcher]()
+    if held < source.frames:
+        (guess,) = _gathered(head, _Chooser(held, source.rate, array, wanted))
+        welches, sketchers = _foreseen(source, array, channels, guess, start)
+    elif not isinstance(source.origin, np.ndarray):
+        source = source.held(np.hstack(head))
+    choice, loudness, *rest = _gathered(
+        itertools.chain(_emptied(head), stream),
+        _Chooser(source.frames, source.rate, array, wanted),
+        LoudnessMeter(len(array), source.rate),
+        *welches.values(),
+        *sketchers.values(),
+    )
+    outages = {
+        row: f"silent from {source.time_of(first):.3g} to {source.time_of(last):.3g} s"
+        for row, (first, last) in loudness.outages.items()
+    }
+    statistics = Statistics(
+        source,
+        source,
+        channels,
+        array.aperture,
+        replace(choice, warnings=(*choice.warnings, *health.warnings)),
+        health.power,
+        outages | health.faults,
+        loudness.nonzero.start,
+        dict(zip(welches, rest, strict=False)),
+        dict(zip(sketchers, rest[len(welches) :], strict=True)),
+    )
+    return statistics, loudness
+
+
 def gather(
     source: SampleSource, blocks: Iterable[np.ndarray], array: Array, wanted: float | Band | None
 ) -> Statistics:
-    """From the source's (M, n) ``blocks``, of any size. ``wanted`` is a tone or a band in Hz."""
-    count, channels = len(array), source.columns + 1
-    health = Health((source.full_scale or np.inf) * np.abs(source.gains))
-    size = _block_size(count)
-    stream, is_tone = health.watch(regular(blocks, size)), isinstance(wanted, float)
-    band = wanted if isinstance(wanted, tuple) else None
+    """From the source's (M, n) ``blocks``, of any size. ``wanted`` is a tone or a band in Hz.
 
-    def welch(choice: Choice) -> Welch:
-        stft = steady_stft(choice.steady, source.frames, source.rate, count, array.aperture)
-        return Welch(stft, count)
-
-    head = list(itertools.islice(stream, 0 if is_tone else math.ceil(HEAD_VALUES / count / size)))
-    held, first = sum(block.shape[1] for block in head), Choice(wanted or 0.0, stated=True)
-    if not is_tone:
-        (first,) = _gathered(head, _Chooser(source, held, array, band))
-    gatherers: dict[str, Any] = {"spectra": welch(first)}
-    if held < source.frames and not is_tone:
-        gatherers["choice"] = _Chooser(source, source.frames, array, band)
-    if held == source.frames and not isinstance(source.origin, np.ndarray):
-        source = source.held(np.hstack(head))
-    elif not is_tone and (first.changes or count <= _ALWAYS_SKETCHED):
-        with contextlib.suppress(InputError):  # it is raised again if the sketch is asked for
-            gatherers["sketch"] = _sketcher(source, channels, array.aperture, first)
-    results = _gathered(itertools.chain(_emptied(head), stream), *gatherers.values())
-    found = dict(zip(gatherers, results, strict=True))
-    choice, spectra, sketch = found.get("choice", first), found["spectra"], found.get("sketch")
-    if choice.nonstationary or _alike(choice.steady, first.steady, 2e-3):
-        choice = choice._replace(steady=first.steady)
-    else:
-        spectra = _again(source, welch(choice))
-    sketch = sketch if _alike(choice.band, first.band, 0.3) else None
-    choice = choice._replace(warnings=(*choice.warnings, *health.warnings))
-    spectra = replace(spectra, faults=health.faults)
-    return Statistics(source, channels, array.aperture, choice, spectra, sketch)
+    Silence or faint noise before and after the sound is left out, so that it changes nothing.
+    """
+    whole, loudness = _one_pass(source, blocks, array, wanted, source.columns + 1)
+    source, span = whole.source, loudness.sounding(source.frames)
+    least = 0 if isinstance(source.origin, np.ndarray) else _WORTH_TRIMMING * source.frames
+    if not loudness.nonzero or source.frames - len(span) <= least:
+        return whole
+    part = source.part(span)
+    trimmed, _ = _one_pass(part, part.blocks("reading"), array, wanted, whole.channels, span.start)
+    return replace(trimmed, source=source, first_sound=whole.first_sound)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.dsp.onsets import SPEECH, Band
+from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
+from sfd_keras.dsp.onsets import SPEECH, SPREAD, Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft
 
 _NOISE = 4 / np.pi
@@ -74,6 +74,11 @@ class Steadiness:
         """The same where it is not faint beside a ``tone`` in Hz, as that tone's own start is."""
         return self.changes and (tone is None or bool(self._shares()[1].sum() > TUNING.faint))
 
+    def is_steady_at(self, tone: float) -> bool:
+        """Whether the sound at a frequency in Hz is."""
+        row = np.abs(self.frequencies - tone).argmin()
+        return bool(np.median(self.ratio[row]) < _NOISE)
+
     def passes(self, tone: float | None) -> bool:
         """Whether the sound that comes and goes matters, and more than a ``tone`` in Hz does."""
         energy, passing = self._shares()
@@ -88,7 +93,8 @@ class Steadiness:
     def band(self, nonstationary: bool, aperture: float) -> Band:
         """In Hz: that of speech, unless most of the sound lies above or below it.
 
-        For a tiny array, so many m wide, it reaches as high as sound comes and goes.
+        Steady sound widens it to all that it fills. For a tiny array or a spread one, so many m
+        wide, it reaches as high as sound comes and goes.
         """
         energy, passing = self._shares()
 
@@ -99,15 +105,17 @@ class Steadiness:
         low, most = quantiles(passing if nonstationary else energy, 0.02, TUNING.low)
         if most < 2 * SPEECH[0]:
             return min(low, most / 2), 2 * most
-        for shares, level in ((passing, 0.85 if nonstationary else 0.6), (energy, 0.3))[
-            : 2 - nonstationary
-        ]:
-            low, middle, high = quantiles(shares, 0.02, level, 0.97)
-            is_high = middle > (0.9 if shares is passing else 1) * SPEECH[1]
-            if is_high and shares.sum() > TUNING.faint:
-                return min(low, high / 2), max(1.1 * high, 2 * middle * nonstationary)
+        low, middle, high = quantiles(passing, 0.02, 0.85 if nonstationary else 0.6, 0.97)
+        if middle > 0.9 * SPEECH[1] and passing.sum() > TUNING.faint:
+            return min(low, high / 2), max(1.1 * high, 2 * middle if nonstationary else 0)
+        if not nonstationary:
+            low, middle, high = quantiles(energy, 0.02, 0.3, 0.95)
+            if high > 1.1 * SPEECH[1]:
+                return min(low, high / 2) if middle > SPEECH[1] else SPEECH[0], 1.1 * high
         active = self.frequencies[np.median(self.ratio, axis=1) > TUNING.unsteady + self.chance / 2]
-        top = min(TUNING.wavelengths * SPEED_OF_SOUND / aperture, np.percentile([0, *active], 90))
+        top = np.percentile([0, *active], 90)
+        if wavenumber(SPEECH[1]) * aperture < SPREAD:
+            top = min(TUNING.wavelengths * SPEED_OF_SOUND / aperture, top)
         return SPEECH[0], max(SPEECH[1], float(top))
 
 
@@ -133,13 +141,15 @@ class SteadinessMeter:
     """Gathers the ``Steadiness`` of so many samples and channels."""
 
     def __init__(self, frames: int, rate: float, channels: int) -> None:
-        size = max(2 ** round(np.log2(TUNING.frame_s * min(rate, 96_000))), 32)
+        size = max(2 ** round(np.log2(TUNING.frame_s * min(rate, 192_000))), 32)
         self._rows = np.unique(np.linspace(0, channels - 1, TUNING.channels).round().astype(int))
         slow = Stft(size * TUNING.slower, rate, range(3, round(2.5 * TUNING.slower)))
         least = TUNING.least_frames // 2
-        stfts = [slow] * (frames >= 2 * least * slow.size)
-        stfts += [Stft(size, rate, range(3, size // 2))] * (frames >= least * size)
-        self._moments = list(map(_Moments, stfts))
+        self._moments = []
+        if frames >= 2 * least * slow.size:
+            self._moments.append(_Moments(slow))
+        if frames >= least * size:
+            self._moments.append(_Moments(Stft(size, rate, range(3, size // 2))))
 
     def push(self, block: np.ndarray) -> None:
         """Take in (M, n) samples."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.units import energy, wavenumber
-from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.cross_spectra import TONE_SECONDS
+from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Stft
 
 #: A tone stands this far above the median of the bins around it (15 dB),
@@ -40,10 +40,6 @@ class Surveyor:
 
     def __init__(self, frames: int, rate: float, channels: int) -> None:
         size = int(min(max(2 * TONE_SECONDS * rate, 1024), frames, 2**16))
-        if size < 64:
-            raise InputError(
-                f"{size} samples are too few to find a tone in; widen --time, or give --freq"
-            )
         self._count = min(2 * frames // size - 1, _SURVEYED_BLOCKS)
         self._starts = np.linspace(0, frames - size, self._count).astype(int).tolist()
         self._stft, self._power = Stft(size, rate), np.zeros((channels, size // 2 + 1))
@@ -67,8 +63,10 @@ class Surveyor:
         if self._held and self._first < wanted:
             self._held[0], self._first = self._held[0][:, wanted - self._first :], wanted
 
-    def finish(self) -> Survey:
-        """Of all that was pushed."""
+    def finish(self) -> Survey | None:
+        """Of all that was pushed; None if that is too short."""
+        if self._stft.size < 64:
+            return None
         power = np.median(self._power, axis=0)
         return Survey(self._stft.frequencies, power, self._crossed, self._count)
 
@@ -77,6 +75,7 @@ class Tone(NamedTuple):
     """A peak of a survey."""
 
     hertz: float
+    share: float  #: of the power that the electrical tones leave
     bins: slice
     in_phase: bool  #: in all channels
     electrical: bool  #: whether no sound could be so, or it is at a frequency of the mains
@@ -88,17 +87,20 @@ def _least_spread(array: Array) -> float:
     return float(radii.std() if array.dimensions == 3 else (radii**2).std() / (2 * _FARTHEST))
 
 
-def tones(seen: Survey, array: Array) -> Iterator[Tone]:
-    """Strongest first. Each is weighed against the power that the electrical ones leave."""
-    frequencies, power = seen.frequencies, seen.power.copy()
+def tones(seen: Survey, array: Array, band: Band = (0, np.inf)) -> Iterator[Tone]:
+    """Those in a band in Hz, strongest first."""
+    frequencies, power = seen.frequencies, seen.power
     padded = np.pad(power, _AROUND, mode="reflect")
     floor = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1), axis=1)
     first = max(int(np.searchsorted(frequencies, _LOWEST_TONE)), 5)
     tonal = power > _PROMINENCE * floor
     tonal[1:-1] &= (power[1:-1] >= power[:-2]) & (power[1:-1] >= power[2:])
-    tonal[:first] = tonal[-2:] = False
+    is_sought = (frequencies >= max(band[0], frequencies[first])) & (frequencies <= band[1])
+    tonal &= is_sought
+    tonal[-2:] = False
+    total = power[is_sought].sum()
     for peak in np.argsort(-np.where(tonal, power, 0))[: min(tonal.sum(), _MOST_TONES)].tolist():
-        if power[peak] <= _LEAST_SHARE * power[first:].sum():
+        if power[peak] <= _LEAST_SHARE * total:
             return
         # Under a Hann window, three magnitudes give a tone's offset from the middle bin exactly.
         below, at, above = np.sqrt(seen.power[peak - 1 : peak + 2])
@@ -111,11 +113,7 @@ def tones(seen: Survey, array: Array) -> Iterator[Tone]:
         harmonics = np.outer(_MAINS, np.arange(1, _HARMONICS + 1))
         is_hum = (np.abs(hertz / harmonics - 1) < 0.01).any()
         impossible = wavenumber(hertz) * _least_spread(array) > 1.5 * limit
-        tone = Tone(
-            hertz,
-            slice(max(peak - 4, 0), peak + 5),
-            bool(in_phase),
-            bool(in_phase and (is_hum or impossible)),
-        )
-        yield tone
-        power[tone.bins] = floor[tone.bins]
+        bins, electrical = slice(peak - 4, peak + 5), bool(in_phase and (is_hum or impossible))
+        yield Tone(hertz, float(power[bins].sum() / total), bins, bool(in_phase), electrical)
+        if electrical:
+            total -= (power[bins] - floor[bins]).sum()

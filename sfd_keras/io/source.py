@@ -92,6 +92,16 @@ class SampleSource:
         """Its length."""
         return self.frames / self.rate
 
+    def time_of(self, sample: int) -> float:
+        """When one of its samples is, in seconds from the recording's start."""
+        return self.offset + sample / self.rate
+
+    def part(self, span: range) -> "SampleSource":
+        """Those of its samples."""
+        return replace(
+            self, start=self.start + span.start, frames=len(span), offset=self.time_of(span.start)
+        )
+
     def keeping(self, rows: np.ndarray) -> "SampleSource":
         """The same with some of its channels."""
         return replace(self, columns=self.columns[rows], gains=self.gains[rows])

@@ -148,11 +148,14 @@ class MixtureLikelihood:
     ranging: bool  #: whether sources around the array may change their range
 
     @classmethod
-    def create(cls, observations: TfObservations, ranging: bool = False) -> "MixtureLikelihood":
-        """An array that is not compact always resolves the range."""
+    def create(
+        cls, observations: TfObservations, ranging: bool | None = None
+    ) -> "MixtureLikelihood":
+        """By default it ranges if the array is not compact."""
         site = observations.cacg.site
-        is_wide = isinstance(site.region, DoaRegion) and not observations.whole.is_compact
-        return cls(observations, site, ranging or is_wide)
+        if ranging is None:
+            ranging = site.looks_outward and not observations.whole.is_compact
+        return cls(observations, site, ranging)
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
         """At (1, S, 3) positions. The cost is minus the score."""

@@ -7,15 +7,17 @@ from sfd_keras.dsp.stft import phat
 from sfd_keras.models.mixture import Mixture, TfObservations
 
 
-def unlike_the_sources(evidence: TfObservations, mixture: Mixture) -> np.ndarray:
-    """Indices of the channels whose phases do not follow the sources that the others hear."""
+def unlike_the_sources(evidence: TfObservations, mixture: Mixture) -> int | None:
+    """The index of the channel whose phases least follow the sources that the others hear, if it
+    stands out. It has bent the fit, so another is judged only by a fit without it."""
     cacg, phases = evidence.cacg, phat(evidence.bins.spectra)
     if len(cacg.site.array) < 5 or not cacg.is_compact or cacg.site.propagation.is_coincident:
-        return np.zeros(0, int)
+        return None
     green = cacg.site.green(mixture.positions, cacg.k)
     weights = mixture.posterior * evidence.weights[:, None] * cacg.k[:, None, None]
     aligned = phases[:, None] * np.exp(-1j * np.angle(green)).astype(np.complex64)[:, :, None]
     others = aligned.sum(axis=3, keepdims=True) - aligned
     cosines = (aligned * others.conj()).real / (np.abs(others) + 1e-9)
     agreement = np.tensordot(weights, cosines, 3) / weights.sum()
-    return strangers(agreement, float(np.median(agreement)))
+    is_any = strangers(agreement, float(np.median(agreement))).size
+    return int(agreement.argmin()) if is_any else None

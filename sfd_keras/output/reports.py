@@ -33,9 +33,7 @@ class Report:
     def document(self) -> dict[str, Any]:
         """For programs. docs/recordings.md lists the keys."""
         result = self.result
-        steady = getattr(
-            result._fit, "is_steady", np.full(len(result.positions), result.delay_s is None)
-        )
+        steady = result._is_steady
         sources = [
             {
                 "position_m": result.positions[index].tolist(),

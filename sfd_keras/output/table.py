@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sfd_keras.common.text import WIDTH, columns, wrapped
-from sfd_keras.pipeline.result import BroadbandFit, ResponseFit, Result
+from sfd_keras.pipeline.result import Result
 
 Columns = dict[str, list[str]]
 
@@ -72,8 +72,8 @@ def cells(result: Result) -> Columns:
     found |= (_by_direction if is_vague else _by_position)(result)
     is_rough = result.direct_to_reverberant_db is not None
     found["level (dB)"] = [f"{value:z.{1 - is_rough}f}" for value in result.levels_db]
-    if isinstance(result._fit, BroadbandFit):
-        pairs = zip(result.activity_s or [], result._fit.is_steady, strict=True)
+    if result.activity_s is not None:
+        pairs = zip(result.activity_s, result._is_steady, strict=True)
         found["active (s)"] = ["steady" if steady else activity_text(own) for own, steady in pairs]
     if result.delay_s is not None:
         found["delay (ms)"] = [f"{1e3 * value:.2f}" for value in result.delay_s]
@@ -91,7 +91,7 @@ def headline(result: Result) -> str:
     if not count:
         return "No source found"
     share = f"{result.explained:.{int(result.explained > 0.9)}%}"
-    apart = f", apart from {name}" if (name := getattr(result._fit, "apart_from", "")) else ""
+    apart = f", apart from {name}" if (name := result._fit.apart_from) else ""
     also = f" and {echoes} reflection{'s' * (echoes != 1)}" * bool(echoes)
     return (
         f"{count} source{'s' * (count != 1)}{also} by {result.method}: {share} of "
@@ -107,9 +107,12 @@ def sentences(notes: Iterable[str]) -> list[str]:
 def all_notes(result: Result, notes: Iterable[str]) -> list[str]:
     """The reader's ``notes``, less those on a method that did not run, and the result's own."""
     choice = result._measurement._choice
-    is_foreseen = choice.nonstationary == isinstance(result._fit, BroadbandFit)
     if result._measurement._responses:
-        is_foreseen = isinstance(result._fit, ResponseFit)
+        is_foreseen = bool(result._fit.arrivals)
+    elif choice.nonstationary:
+        is_foreseen = not result._fit.is_coherent
+    else:
+        is_foreseen = np.array_equal(result.frequencies, result._measurement.frequencies)
     return [*(note for note in notes if is_foreseen or note not in choice.notes), *result.notes]
 
 

@@ -9,7 +9,7 @@ from sfd_keras.acoustics.arrays import most_sources
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.backgrounds import BACKGROUNDS, Background, recording
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.pipeline.measurement import Measurement
+from sfd_keras.pipeline.measurement import Measurement, parts_of
 from sfd_keras.solvers.count import FEW_CHANNELS, count_and_fit
 from sfd_keras.solvers.gridless import grow
 
@@ -37,6 +37,11 @@ def as_background(given: Any, measurement: Measurement) -> Kind | Background | N
 
 
 def _recorded(alone: Measurement, measurement: Measurement) -> Background:
+    if alone._recording is not None and measurement._recording is not None:
+        hertz, step = measurement.frequencies, np.diff(measurement.frequencies[:2]).sum()
+        band = float(hertz[0] - step / 2), float(hertz[-1] + step / 2)
+        if not np.array_equal(alone.frequencies, hertz):
+            (alone,) = parts_of(alone, band if step else float(hertz[0]))
     rows = np.abs(alone.frequencies - measurement.frequencies[:, None]).argmin(axis=1)
     if not np.allclose(alone.frequencies[rows], measurement.frequencies, rtol=2e-3):
         raise InputError(

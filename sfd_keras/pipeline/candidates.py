@@ -4,7 +4,6 @@ Each candidate gets a quick fit to a part of the data, and is scored on the rest
 validation: Stone, JRSS B 36, 1974). The usual one stays unless another is clearly better.
 """
 
-import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +14,8 @@ from sfd_keras.acoustics.propagation import BODIES
 from sfd_keras.acoustics.regions import (
     Ball,
     DoaRegion,
+    Region,
+    among,
     around,
     contains,
     inside_or_ahead,
@@ -29,6 +30,7 @@ from sfd_keras.models.gaussian import Fit, Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.models.mixture import TfObservations, mixture_at
 from sfd_keras.pipeline.request import Request
+from sfd_keras.solvers.cells import cell_count
 from sfd_keras.solvers.gridless import grow
 from sfd_keras.solvers.proposals import proposer
 from sfd_keras.solvers.refine import roughly
@@ -36,14 +38,17 @@ from sfd_keras.solvers.refine import roughly
 
 @dataclass(frozen=True)
 class CandidateTuning:
-    """How candidates are screened. Scores are in dB of what a fit fails to predict."""
+    """How candidates are screened. Scores are in dB, and rise with what a fit predicts."""
 
-    clear_db: float = 0.25  #: by which a mixture's candidate must beat the usual one
+    clear_db: float = 0.45  #: by which a mixture's candidate must beat the usual one
     clear_db_steady: float = 1.0  #: the same for the Gaussian model
     rival_db: float = 0.25  #: another answer that comes so close is named
     sources: int = 3  #: in a quick fit
     bins: int = 12  #: at each frequency, of which half are held out
     largest_body: float = 24.0  #: in wavelengths across, up to which a solid sphere is tried
+    most_points: float = 1.5e5  #: in the search of a candidate, unless all need more
+    #: Inside a small array, sound whose paths agree to this share of its width is electrical.
+    central: float = 0.035
     least_channels: int = 12  #: from here on, a quarter of the microphones is held out
 
 
@@ -60,7 +65,7 @@ def _name(site: ArrayModel) -> str:
 
 
 def _variants(
-    request: Request, regions: list, hertz: float, bodies: int | None = None
+    request: Request, regions: list[Region | None], hertz: float, bodies: int | None = None
 ) -> dict[str, Request]:
     """The request with each candidate for sound up to ``hertz`` stated. The first is the usual."""
     plain = [
@@ -78,37 +83,38 @@ def _variants(
         others += [replace(request, propagation=body) for body in suited]
     found: dict[str, Request] = {}
     for each in others:
-        with contextlib.suppress(*[InputError] * bool(found)):  # the region may not suit it
+        try:
             found.setdefault(_name(each.site()), each)
-    for order, points in request.measurement._orders.items():
+        except InputError:  # another candidate's region may not suit its body
+            if not found:
+                raise
+    for order, points in request.channel_orders.items():
         measurement = replace(request.measurement, microphones=points)
         each = replace(plain[0], measurement=measurement, array=array_of(points))
         found[f"the channel order {order}"] = each
     return found
 
 
-def broadband_sites(request: Request, sketch: Sketch) -> dict[str, ArrayModel]:
+def broadband_candidates(request: Request, sketch: Sketch) -> dict[str, Request]:
     """The candidates for a mixture, the usual one first."""
-    array, regions = request.array, [around(request.array), room_around(request.array)]
-    width = 2 * np.pi * sketch.stft.frequencies[-1] / request.speed_of_sound * array.aperture
-    if array.dimensions == 1:
-        regions.pop()
-    elif width > COMPACT and not isinstance(request.propagation.default_region(array), DoaRegion):
+    array, top = request.array, sketch.stft.frequencies[-1]
+    is_compact = 2 * np.pi * top / request.speed_of_sound * array.aperture <= COMPACT
+    regions: list[Region | None] = [around(array), room_around(array)]
+    if array.dimensions == 1 or (array.is_small and not request.propagation.is_default):
+        regions = [around(array)]
+    elif not is_compact and not isinstance(request.propagation.default_region(array), DoaRegion):
         regions.reverse()
-    elif array.is_small and (width <= COMPACT or not request.propagation.is_default):
-        regions.pop()
+    elif array.is_small and is_compact:
+        regions = [around(array), among(array)]
     # Phases alone cannot tell a capsule's directivity, so only the first body is tried.
-    return {
-        name: each.site()
-        for name, each in _variants(request, regions, sketch.stft.frequencies[-1], 1).items()
-    }
+    return _variants(request, regions, top, 1)
 
 
 def _chosen(scores: dict[str, float], clear: float, what: str) -> tuple[str, tuple[str, ...]]:
     usual, (best, second, *_) = next(iter(scores)), [*sorted(scores, key=lambda n: -scores[n]), ""]
     if scores[best] < scores[usual] + clear and best != usual:
         best, second = usual, best
-    if not second:
+    if not second or not np.isfinite(scores[second]):
         return best, ()
     lead = scores[best] - scores[second]
     how = (
@@ -124,7 +130,14 @@ def _mixture_score(cacg: CacgModel, fitted: Bins, held: Bins) -> float:
     propose, mixture = proposer(observations), mixture_at(observations, np.zeros((0, 3)))
     for _ in range(TUNING.sources - 1):
         mixture = roughly(observations, np.vstack([mixture.positions, propose(mixture)]))
-    return float(-10 * np.log10(1.02 - cacg.coherence_with(mixture.positions, held)))
+    site, strongest = cacg.site, mixture.positions[[mixture.mixture_weights.argmax()]]
+    if not site.looks_outward and site.region.pins(strongest).any():  # it is outside
+        return -np.inf
+    is_central = np.linalg.norm(site.pattern(strongest)) < TUNING.central * site.array.aperture
+    if not site.looks_outward and site.array.is_small and is_central:
+        return -np.inf
+    coherence = max(cacg.coherence_with(mixture.positions, held), 0)
+    return float(10 * np.log10((coherence + 0.02) / (1.02 - coherence)))
 
 
 def likeliest_site(models: dict[str, CacgModel], bins: Bins) -> tuple[str, tuple[str, ...]]:
@@ -135,8 +148,11 @@ def likeliest_site(models: dict[str, CacgModel], bins: Bins) -> tuple[str, tuple
         held = fitted
     usual, scores = next(iter(models)), {}
     for name, cacg in models.items():
-        with contextlib.suppress(*[InputError] * (name != usual)):
+        try:
             scores[name] = _mixture_score(cacg, fitted, held)
+        except InputError:  # another candidate's search may take too many points
+            if name == usual:
+                raise
     return _chosen(scores, TUNING.clear_db, "frames left out")
 
 
@@ -161,24 +177,35 @@ def likeliest_request(
 ) -> tuple[Request, tuple[str, ...]]:
     """For steady sound: the request that best predicts microphones left out, and a note."""
     array = request.array
-    regions = [None, around(array), inside_or_ahead(array), room_around(array)]
-    if only_bodies or not request.propagation.is_default:
-        regions = regions[:1]
-    elif array.is_small or array.dimensions == 1:
-        regions = regions[:1] + [each for each in regions if type(each) is Ball]
-    elif type(regions[2]) is Ball or array.dimensions == 2:
-        regions.pop()
-    variants, scores = _variants(request, regions, request.measurement.frequencies.max()), {}
+    regions: list[Region | None] = [None]
+    if request.propagation.is_default and not only_bodies:
+        inside = inside_or_ahead(array)
+        if not (array.is_small or array.dimensions == 1):
+            regions += [around(array), inside]
+        elif type(inside) is Ball:
+            regions.append(inside)
+        if array.dimensions == 3 and not array.is_small and type(inside) is not Ball:
+            regions.append(room_around(array))
+        if array.dimensions > 1 and (type(inside) is not Ball or not array.is_small):
+            regions.append(among(array))
+    variants = _variants(request, regions, request.measurement.frequencies.max())
     if len(variants) == 1:
         return request, ()
+    k = float(request.wavenumbers.max())
+    points = {name: cell_count(each.site(), k) for name, each in variants.items()}
+    most, scores = max(TUNING.most_points, 1.5 * min(points.values())), {}
     for name, each in variants.items():
-        scores[name] = -np.inf
-        with contextlib.suppress(InputError):  # its search may take too many points
-            scores[name] = _gaussian_score(each.problem(), request.sources)
-    if not np.isfinite(max(scores.values())):
+        try:
+            is_affordable = points[name] <= most
+            scores[name] = (
+                _gaussian_score(each.problem(), request.sources) if is_affordable else -np.inf
+            )
+        except InputError:  # its search takes too many points after all
+            scores[name] = -np.inf
+    scored = np.isfinite(list(scores.values())).sum()
+    if not scored:
         return request, ()
     what = "microphones left out" if len(array) >= TUNING.least_channels else "the microphones"
     name, notes = _chosen(scores, TUNING.clear_db_steady, what)
-    return (request if name == next(iter(scores)) else variants[name]), notes * bool(
-        np.isfinite(list(scores.values())).sum() > 1
-    )
+    chosen = request if name == next(iter(scores)) else variants[name]
+    return chosen, notes if scored > 1 else ()

@@ -1,31 +1,49 @@
-"""A mixture's sources, on their way to a result."""
+"""What a detector hands on: places with their evidence."""
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 import numpy as np
 
-from sfd_keras.acoustics.bearings import variance_along
-from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.pipeline.following import stations
-from sfd_keras.pipeline.front_end import StftFrontEnd
-from sfd_keras.solvers import arrival_times
-from sfd_keras.tracking import association
-from sfd_keras.tracking.association import chart
 from sfd_keras.tracking.paths import Path
 
 
+class Part(Enum):
+    """A detector's share of the time-frequency plane."""
+
+    TONES = auto()  #: the rows of the steady tones
+    FLOOR = auto()  #: the steady sound at the other frequencies
+    EVENTS = auto()  #: what rises above that floor
+
+
 @dataclass(frozen=True, eq=False)
-class Source:
-    """One source of a mixture."""
+class Detection:
+    """Sound from one place, or from along one path."""
 
     position: np.ndarray  #: (3,) in m
     covariance: np.ndarray  #: (3, 3) in m²
-    is_steady: bool = False
-    is_real: bool = True  #: False if it is there only because so many were asked for
+    part: Part
+    share: float  #: about how much of the recording's energy it holds
+    wavenumber: float  #: in rad/m, typical of the sound that placed it
+    counts: bool = True  #: False if it is there only because so many were asked for
     is_clear: bool = True  #: False if it only just counts
-    is_possible: bool = True  #: whether it may be a source even if it does not count
-    parent: "Source | None" = None  #: whose echo it is
+    own: float = 1.0  #: its share of the bins in the moments in which it is heard
+    frames: float = np.inf  #: in about how many it is heard
+    echo_of: np.ndarray | None = None  #: (3,) where its direct sound comes from, if it is an echo
     path: Path | None = None  #: if it moves
+    path_error: float | None = None  #: σ in m, if it was placed by its times of arrival
+    in_phase: bool = True  #: whether its phases hold at all of the frequencies
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it sounds throughout."""
+        return self.part is not Part.EVENTS
+
+    @property
+    def is_echo(self) -> bool:
+        """Whether it is another source's sound, reflected."""
+        return self.echo_of is not None
 
     @property
     def stations(self) -> np.ndarray:
@@ -33,42 +51,37 @@ class Source:
         return stations(self.path) if self.path else self.position[None]
 
 
-@dataclass
+def positions_of(detections: list[Detection]) -> np.ndarray:
+    """(S, 3) in m."""
+    return np.reshape([each.position for each in detections], (-1, 3))
+
+
+def covariances_of(detections: list[Detection]) -> np.ndarray:
+    """(S, 3, 3) in m²."""
+    return np.reshape([each.covariance for each in detections], (-1, 3, 3))
+
+
+def parents_of(sources: list[Detection]) -> list[int | None]:
+    """For each echo, the index of the direct source that is nearest to where its sound began."""
+    direct = [index for index, each in enumerate(sources) if not each.is_echo]
+
+    def nearest(origin: np.ndarray) -> int:
+        return min(direct, key=lambda index: np.linalg.norm(sources[index].position - origin))
+
+    return [
+        None if each.echo_of is None or not direct else nearest(each.echo_of) for each in sources
+    ]
+
+
+@dataclass(frozen=True)
 class Findings:
-    """The sources so far, and what is to be said of them."""
+    """All that one detector has to say."""
 
-    front: StftFrontEnd
-    sources: list[Source] = field(default_factory=list)
-    coherence: float = 0.0  #: the share of the leading bins' phases that they predict
-    by_arrival: bool = False
+    detections: list[Detection] = field(default_factory=list)
+    #: The share of its bins' phases that they predict; None where phases were not fitted.
+    coherence: float | None = None
     rivals: list[np.ndarray] = field(default_factory=list)  #: (3,) places that nearly counted
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def is_new(self, position: np.ndarray, gates: float = 1.0) -> bool:
-        """Whether a (3,) position is away from all sources."""
-        known = np.vstack([np.zeros((0, 3)), *(each.stations for each in self.sources)])
-        gaps = np.linalg.norm(
-            chart(self.front.site, known) - chart(self.front.site, position), axis=1
-        )
-        is_alike = self.nearest_in_path(position) < 0.04 * gates
-        return bool(gaps.min(initial=np.inf) > gates * association.TUNING.gate and not is_alike)
-
-    def is_apart(self, source: Source) -> bool:
-        """Whether another source is away from all, also by its own error bars."""
-        centre, ray = self.front.site.array.centre, source.position - self.front.site.array.centre
-        others = np.reshape([each.position for each in self.sources], (-1, 3)) - centre
-        steps = unit(others) * np.linalg.norm(ray) - ray
-        across = steps - np.outer(steps @ unit(ray), unit(ray))
-        is_blurred = energy(across) ** 2 < 9 * variance_along(source.covariance, across)
-        return self.is_new(source.position, 0.5) and not (is_blurred & (others @ ray > 0)).any()
-
-    def nearest_in_path(self, position: np.ndarray) -> float:
-        """By how many widths of the array a (3,) position's path differences miss any source's."""
-        site = self.front.site
-        if site.propagation.is_coincident or not self.sources:
-            return np.inf
-        paths = arrival_times.differences(
-            site, np.array([position, *(s.position for s in self.sources)])
-        )
-        return float(np.abs(paths[1:] - paths[0]).max(axis=1).min() / site.array.aperture)
+    misfit_row: int | None = None  #: a channel that does not hear what the others do
+    unplaced_hz: float | None = None  #: a tone for which the region is too large to search
+    has_common_signal: bool = False  #: whether one was passed over
+    is_b_format: bool = False  #: whether the channels differ in sign only

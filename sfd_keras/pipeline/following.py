@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sfd_keras.dsp.onsets import Weighed
-from sfd_keras.pipeline.front_end import StftFrontEnd, thinned
+from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.tracking import turns
 from sfd_keras.tracking.association import Detection, TrackState
 from sfd_keras.tracking.follower import Follower
@@ -17,7 +17,7 @@ _COLUMNS = 512
 
 
 def _stretches(front: StftFrontEnd, seconds: float) -> Iterator[tuple[Weighed, np.ndarray, float]]:
-    rows = thinned(front.sketch.stft)
+    rows = front.rows
     for frames, drawn, column_s in front.request.recording.frames(front.sketch, seconds):
         for first in range(0, drawn.shape[1], _COLUMNS):
             columns = slice(first, first + _COLUMNS)
@@ -33,8 +33,8 @@ def follow(
     front: StftFrontEnd, seconds: float, most: int | None = None, **options: float
 ) -> list[Path]:
     """The tracks in windows of so many ``seconds``, with ``most`` sources at once."""
-    choice, found = front.request.measurement._choice, list[tuple[TrackState, Detection]]()
-    tone, follower = isinstance(choice.steady, float) and not choice.nonstationary, None
+    choice, found = front.request.choice, list[tuple[TrackState, Detection]]()
+    tone, follower = choice.leads_with_tone and not choice.nonstationary, None
     for frames, drawn, column_s in _stretches(front, min(seconds / 4, _LONGEST_POOL_S)):
         follower = follower or Follower(
             front.cacg, front.sketch.stft, column_s, seconds, most, tone, **options

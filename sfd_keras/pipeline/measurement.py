@@ -11,7 +11,7 @@ from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.dsp import cross_spectra
-from sfd_keras.dsp.channels import CLIPPED, name_channels
+from sfd_keras.dsp.channels import CLIPPED, finite, name_channels
 from sfd_keras.dsp.choice import Choice, choose_for_responses, select_bins
 from sfd_keras.dsp.factors import factor_csm, factor_snapshots, faults_of, twin_warnings
 from sfd_keras.dsp.onsets import Band
@@ -23,6 +23,9 @@ from sfd_keras.io.wiring import check_channel_count
 
 #: A matrix of full rank that comes without its history is taken to average at least so many.
 _ASSUMED_SNAPSHOTS = 24
+_LONGEST_RESPONSE_S = 13
+#: Quiet ends get a note if they leave less than this share of the recording.
+_NEARLY_WHOLE = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,33 +154,79 @@ def of_responses(
 ) -> Measurement:
     """Impulse responses, likewise."""
     choice = choose_for_responses(responses, array_of(points), wanted)
-    made = _of_choice(cross_spectra.transfer(responses, choice.steady), points, channels, choice)
+    made = _of_choice(cross_spectra.transfer(responses, choice.leading), points, channels, choice)
     return _with_responses(made, responses, channels)
+
+
+def _as_responses(recording: Statistics) -> Responses | None:
+    """The samples, if they are impulse responses. Only a sound that dies away is read for that."""
+    source, sounding = recording.source, recording.sounding
+    is_held = isinstance(sounding.origin, np.ndarray)
+    if sounding.seconds > _LONGEST_RESPONSE_S or not (is_held or recording.choice.changes):
+        return None
+    start = round((sounding.offset - source.offset) * source.rate)
+    source = source.part(
+        range(min(start + round(_LONGEST_RESPONSE_S * source.rate), source.frames))
+    )
+    if 4 * source.frames * len(source.columns) > limits.ARRAY_BYTES:
+        return None
+    some = source.keeping(np.arange(0, len(source.columns), len(source.columns) // 9 + 1))
+    if not are_responses(_samples(some)[:, recording.first_sound :], source.rate):
+        return None
+    return Responses(_samples(source), source.rate, np.zeros(len(source.columns)))
+
+
+def _samples(source: SampleSource) -> np.ndarray:
+    return np.hstack(list(finite(source.blocks("reading"))))
 
 
 def of_signals(
     source: SampleSource, opened: Signals | None, points: np.ndarray, wanted: float | Band | None
 ) -> Measurement:
-    """Time signals, whose files may still be ``opened``. Each sample is read once."""
+    """Time signals, whose files may still be ``opened``."""
     recording = gather(source, source.blocks("reading", opened), array_of(points), wanted)
-    spectra, choice, channels = recording.spectra, recording.choice, recording.channels
-    read = f"read {source.seconds:.4g} s of {len(points)} channels at {source.rate:g} Hz"
-    if isinstance(recording.source.origin, np.ndarray) and not isinstance(wanted, float):
-        held = recording.source
-        if held.seconds < 13 and are_responses(
-            samples := np.hstack(list(held.blocks("reading"))), source.rate
-        ):
-            responses = Responses(samples, source.rate, np.zeros(len(points)))
-            made = of_responses(responses, points, channels, wanted)
-            return replace(made, notes=(read, *made.notes), _recording=recording)
-    clipped = [index for index, cause in spectra.faults.items() if cause == CLIPPED]
+    choice, channels, faults = recording.choice, recording.channels, recording.faults
+    notes = [f"read {source.seconds:.4g} s of {len(points)} channels at {source.rate:g} Hz"]
+    if not isinstance(wanted, float) and (responses := _as_responses(recording)):
+        made = of_responses(responses, points, channels, wanted)
+        return replace(made, notes=(*notes, *made.notes), _recording=recording)
+    if (sounding := recording.sounding).frames < _NEARLY_WHOLE * source.frames:
+        notes.append(
+            f"the sound lasts from {sounding.offset:.2f} to {sounding.time_of(sounding.frames):.2f}"
+            " s, and levels are means over that time"
+        )
+    clipped = [index for index, cause in faults.items() if cause == CLIPPED]
     if choice.nonstationary and clipped:  # clipped peaks leave the other bins' phases alone
         named = name_channels(channels[sorted(clipped)])
         warning = f"{named}: clipped, so levels are too low; record with less gain"
-        choice = choice._replace(warnings=(*choice.warnings, warning))
-        spectra = replace(spectra, faults={i: c for i, c in spectra.faults.items() if c != CLIPPED})
-    made = _of_choice(spectra, points, channels, choice)
-    return replace(made, notes=(read, *made.notes), _recording=recording)
+        choice = replace(choice, warnings=(*choice.warnings, warning))
+        faults = {index: cause for index, cause in faults.items() if cause != CLIPPED}
+    (spectra,) = recording.spectra(choice.leading)
+    made = _of_choice(replace(spectra, faults=faults), points, channels, choice)
+    return replace(made, notes=(*notes, *made.notes), _recording=recording)
+
+
+def parts_of(measurement: Measurement, *wanted: float | Band) -> list[Measurement]:
+    """A measurement of time signals at each of some other tones or bands, in Hz."""
+    recording, parts = measurement._recording, []
+    assert recording is not None
+    rows = recording.rows(measurement.channels)
+    for spectra in recording.spectra(*wanted):
+        if spectra.is_csm:
+            data = factor_csm(spectra.values[:, rows][..., rows])[0]
+        else:
+            data = spectra.values[..., rows]
+        assert spectra.frequencies is not None
+        parts.append(
+            replace(
+                measurement,
+                frequencies=spectra.frequencies,
+                data=data,
+                has_phase=not spectra.is_csm,
+                snapshots=(spectra.snapshots or 1) if spectra.is_csm else 1,
+            )
+        )
+    return parts
 
 
 def assemble(

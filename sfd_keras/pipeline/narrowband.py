@@ -1,47 +1,54 @@
-"""Steady sound: one scene or a batch, from a plan to a judged result."""
+"""One tone or one band, as the paper has it: a scene or a batch, by least squares."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.units import energy
+from sfd_keras.common.errors import InputError
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline import background as backgrounds
+from sfd_keras.pipeline.candidates import likeliest_request
 from sfd_keras.pipeline.diagnostics import room
 from sfd_keras.pipeline.diagnostics.aliasing import aliasing, rivals
-from sfd_keras.pipeline.diagnostics.fit import POOR_FIT, batch_warnings, scene_warnings
-from sfd_keras.pipeline.diagnostics.geometry import ambiguities, limits_of, sorted_out
+from sfd_keras.pipeline.diagnostics.caveats import Topic, about
+from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_caveats
 from sfd_keras.pipeline.diagnostics.mistakes import mistakes
-from sfd_keras.pipeline.diagnostics.reflections import reflections
-from sfd_keras.pipeline.methods import METHODS
+from sfd_keras.pipeline.diagnostics.reflections import reflection_warnings
+from sfd_keras.pipeline.judgement_of_fit import outsiders, without_cancelling
+from sfd_keras.pipeline.measuring.coherent import measure_fit, values_of
 from sfd_keras.pipeline.misfits import leave_out_misfits
-from sfd_keras.pipeline.plan import Plan
+from sfd_keras.pipeline.plan import Plan, choose_plan, searching
+from sfd_keras.pipeline.reflections import mirror_pairs
 from sfd_keras.pipeline.request import Request
-from sfd_keras.pipeline.result import Result, SteadyFit
-from sfd_keras.solvers.count import count_and_fit
+from sfd_keras.pipeline.result import Result, result_of
 from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.solvers.lobes import aliases
 from sfd_keras.solvers.solution import Solution, complete
 
+#: A fit of a few sources that leaves less than this share of the energy needs no other region.
+_SETTLED, _FEW_SOURCES = 0.03, 3
 
-class _Answer(NamedTuple):
+
+class SceneFit(NamedTuple):
+    """One scene's sources, before they are judged."""
+
     plan: Plan
     solution: Solution
     kept: np.ndarray  #: indices of the channels that were used
-    warnings: list[str]
+    faults: list[str]  #: what is wrong with the others, or with all of the data
 
-
-def _searched(request: Request, plan: Plan) -> Plan:
-    """The plan with ``gridless`` in place of a model, which knows only its own array and noise."""
-
-    def locate(problem: Problem) -> np.ndarray:
-        if request.sources is None:
-            return count_and_fit(problem)
-        return METHODS["gridless"].locate(problem, request.sources).positions
-
-    return Plan("gridless", None, plan.problem, locate)
+    @property
+    def is_settled(self) -> bool:
+        """Whether a few sources, well inside the region, explain nearly all of the data."""
+        solution, positions = self.solution, self.solution.positions[0]
+        if self.faults or not 0 < len(positions) <= _FEW_SOURCES:
+            return False
+        if solution.problem.site.region.pins(positions).any():
+            return False
+        return bool(values_of(solution)["explained"][0] > 1 - _SETTLED)
 
 
 def _completed(plan: Plan, problem: Problem, found: np.ndarray) -> Solution:
@@ -53,7 +60,7 @@ def _completed(plan: Plan, problem: Problem, found: np.ndarray) -> Solution:
     )
 
 
-def _in_white(request: Request, plan: Plan) -> tuple[_Answer, bool]:
+def _in_white(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
     """The answer without its misfit channels, and whether a mistake in the data was found."""
     first, channels = (
         _completed(plan, plan.problem, plan.locate(plan.problem)),
@@ -62,12 +69,12 @@ def _in_white(request: Request, plan: Plan) -> tuple[_Answer, bool]:
     everything = np.arange(len(channels))
     advice = mistakes(first, counted=request.sources is None) if plan.refined else []
     if advice or not plan.refined:
-        return _Answer(plan, first, everything, advice), bool(advice)
-    searched = _searched(request, plan)
+        return SceneFit(plan, first, everything, advice), bool(advice)
+    searched = searching(request, plan.problem)
     solution, kept, warnings = leave_out_misfits(
         first, channels, lambda problem: _completed(searched, problem, searched.locate(problem))
     )
-    return _Answer(searched if warnings else plan, solution, kept, warnings), False
+    return SceneFit(searched if warnings else plan, solution, kept, warnings), False
 
 
 def _asked(request: Request, plan: Plan) -> tuple[Problem, np.ndarray]:
@@ -78,28 +85,28 @@ def _asked(request: Request, plan: Plan) -> tuple[Problem, np.ndarray]:
         return problem, plan.locate(problem)
     assert given is not None
     start = np.zeros((len(plain.data), 0, 3))
-    return backgrounds.settle(plain, given, start, plan.locate, request.measurement._has_diagonal)
+    return backgrounds.settle(plain, given, start, plan.locate, request.has_diagonal)
 
 
-def _in_named(request: Request, plan: Plan) -> _Answer:
+def _in_named(request: Request, plan: Plan) -> SceneFit:
     """In the background that was asked for, without the channels that misfit in white noise."""
     given, kept, warnings = request.background, np.arange(plan.problem.channels), list[str]()
     assert given is not None
     if given.is_sound or isinstance(given, Background):  # any other allows for such channels itself
         white, mistaken = _in_white(request, plan)
-        if white.warnings and not mistaken:
-            kept, warnings = white.kept, white.warnings
+        if white.faults and not mistaken:
+            kept, warnings = white.kept, white.faults
             plan = white.plan._replace(problem=plan.problem.keeping(kept))
             request = replace(
                 request, background=given.keeping(kept) if isinstance(given, Background) else given
             )
-    return _Answer(plan, _completed(plan, *_asked(request, plan)), kept, warnings)
+    return SceneFit(plan, _completed(plan, *_asked(request, plan)), kept, warnings)
 
 
-def _by_likelihood(request: Request, plan: Plan) -> _Answer:
+def _by_likelihood(request: Request, plan: Plan) -> SceneFit:
     white, mistaken = _in_white(request, plan)
     solution, counted = white.solution, request.sources is None
-    has_diagonal, count = request.measurement._has_diagonal, solution.positions.shape[1]
+    has_diagonal, count = request.has_diagonal, solution.positions.shape[1]
     patched = counted and (count > 3 or solution.problem.site.region.pins(solution.positions).any())
     if mistaken or (has_diagonal and solution.cost[0] < backgrounds.SETTLED and not patched):
         return white
@@ -110,34 +117,68 @@ def _by_likelihood(request: Request, plan: Plan) -> _Answer:
         return white
     (problem, found), plan = (
         chosen,
-        _searched(request, plan) if request.method == "auto" else white.plan,
+        searching(request, plan.problem) if request.method == "auto" else white.plan,
     )
     kind = type(problem.background)
     if not kind.is_sound:  # it allows for the noisy channels itself
-        white = white._replace(kept=np.arange(plan.problem.channels), warnings=[])
+        white = white._replace(kept=np.arange(plan.problem.channels), faults=[])
     plain = solution.problem if kind.is_sound else plan.problem
     if not counted or plain is not solution.problem or plan.method != "gridless":
         problem, found = backgrounds.settle(plain, kind, found, plan.locate, has_diagonal)
     return white._replace(plan=plan, solution=_completed(plan, problem, found))
 
 
-def decompose_scene(request: Request, plan: Plan) -> Result:
-    """One scene, with every warning."""
+def fit_scene(request: Request, plan: Plan) -> SceneFit:
+    """In the background that was asked for, or else in the likeliest."""
     if request.background is None:
-        answer = _by_likelihood(request, plan)
-    elif request.background.is_default:
-        answer = _in_white(request, plan)[0]
-    else:
-        answer = _in_named(request, plan)
-    plan, whole, kept, warnings = answer
-    solution, outside = room.without_outsiders(whole) if request.sources is None else (whole, [])
-    parents, mirrored = reflections(solution)
-    warnings = [*warnings, *scene_warnings(solution, plan.refined, whole), *outside, *mirrored]
-    warnings += room.sparse_array(solution.problem) + (aliasing(solution) if plan.refined else [])
-    values = {key: each[0] for key, each in _values(solution).items()}
-    return _result(
-        request, plan, solution.problem, {**values, "reflection_of": parents}, warnings, kept
+        return _by_likelihood(request, plan)
+    if request.background.is_default:
+        return _in_white(request, plan)[0]
+    return _in_named(request, plan)
+
+
+def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -> Result:
+    """Judge the sources, measure them, and say what is doubtful."""
+    plan, whole, site = fit.plan, fit.solution, fit.solution.problem.site
+    if plan.refined:
+        whole = without_cancelling(whole)
+    # The others keep the places that they have beside an outsider, whose sound is really there.
+    is_outside = outsiders(whole) & (request.sources is None)
+    solution = whole.keeping(~is_outside) if is_outside.any() else whole
+    pairs = mirror_pairs(solution)
+    parents = {pair.child: pair.parent + 1 for pair in pairs if pair.is_sure}
+
+    values = {key: each[0] for key, each in values_of(solution).items()}
+    measured = replace(
+        measure_fit(request, plan, solution.problem, values, fit.kept),
+        reflection_of=[parents.get(index) for index in range(solution.positions.shape[1])],
     )
+    doubts = [
+        *room.outsider_warnings(site, whole.positions[0, is_outside]),
+        *reflection_warnings(solution.positions[0], pairs),
+        *room.sparse_array(solution.problem),
+        *(aliasing(solution) if plan.refined else []),
+    ]
+    caveats = about(Topic.INPUT, fit.faults) + scene_caveats(solution, plan.refined, whole)
+    return result_of(request, measured, caveats + about(Topic.SOURCE, doubts), notes)
+
+
+def decompose_one(request: Request, models: str | Path | None) -> Result:
+    """In the usual region and body, unless that leaves doubt and another predicts better."""
+    fit, refusal = None, None
+    try:
+        fit = fit_scene(request, choose_plan(request, models, None, 0))
+    except InputError as error:  # another region may still be searched
+        refusal = error
+    is_settled = fit is not None and fit.is_settled and not request.channel_orders
+    if fit and is_settled and not request.array.is_small:
+        return scene_result(request, fit)
+    chosen, notes = likeliest_request(request, only_bodies=is_settled)
+    if chosen is not request:
+        fit = fit_scene(chosen, choose_plan(chosen, models, None, 0))
+    if fit is None:
+        raise refusal or AssertionError
+    return scene_result(chosen, fit, notes)
 
 
 def decompose_batch(request: Request, plan: Plan) -> Result:
@@ -148,89 +189,26 @@ def decompose_batch(request: Request, plan: Plan) -> Result:
         problem, found = _asked(request, plan)
     is_open = request.background is None and plan.refined and not plan.is_served
     if is_open and (kind := backgrounds.likeliest_kind(problem, found)):
-        plan = _searched(request, plan) if request.method == "auto" else plan
+        plan = searching(request, plan.problem) if request.method == "auto" else plan
         problem, found = backgrounds.settle(problem, kind, found, plan.locate, True)
     solutions = (
         _completed(plan, problem.scenes(rows), found[rows])
         for rows in problem.chunks(found.shape[1])
     )
     parts = [
-        {**_values(each), "cost": each.cost, "aliased": _aliased(plan, each)} for each in solutions
+        {**values_of(each), "cost": each.cost, "aliased": _aliased(plan, each)}
+        for each in solutions
     ]
     values = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     pinned = problem.site.region.pins(values["positions"])
     warnings = batch_warnings(
         1 - values.pop("cost"), pinned, values.pop("aliased"), problem.background.poor_fit
     )
-    return _result(
-        request, plan, problem, values, warnings + room.sparse_array(problem), slice(None)
-    )
+    caveats = about(Topic.SOURCE, warnings + room.sparse_array(problem))
+    return result_of(request, measure_fit(request, plan, problem, values, slice(None)), caveats)
 
 
 def _aliased(plan: Plan, solution: Solution) -> np.ndarray:
     if not (plan.refined and aliases(solution.problem)):
         return np.zeros(len(solution.cost), bool)
     return np.array([bool(rivals(solution, scene)) for scene in range(len(solution.cost))])
-
-
-def _values(solution: Solution) -> dict[str, Any]:
-    """A result's per-scene values, as the microphones heard them."""
-    problem = solution.problem
-    observed, residual = (
-        problem.background.colour(each) for each in (problem.data, solution.residual)
-    )
-    size, misfit = problem.size[:, None, None, None], energy(residual, (1, 2))
-    total, left = energy(observed, (1, 2, 3)), misfit.sum(axis=1)
-    values = {
-        "positions": solution.positions,
-        "position_covariance": solution.covariance,
-        "explained": np.clip(1 - left / total, 0, 1) * bool(solution.positions.size),
-        "misfit": misfit * problem.channels / total[:, None],
-        "observed": observed * size,
-        "signals": solution.amplitudes * size,
-    }
-    if problem.background.is_sound and solution.positions.size:
-        ratio = energy(observed - residual, (1, 2, 3)) / np.maximum(left, 1e-12 * total)
-        values["direct_to_reverberant_db"] = 10 * np.log10(ratio)
-    return values
-
-
-def _result(
-    request: Request,
-    plan: Plan,
-    problem: Problem,
-    values: dict[str, Any],
-    warnings: list[str],
-    kept: np.ndarray | slice,
-) -> Result:
-    measurement, site = request.measurement, problem.site
-    positions = None if request.is_batch else values["positions"]
-    is_given, background = request.region is not None, problem.background
-    if positions is None:
-        limits = ambiguities(site, is_given)
-    else:
-        limits = limits_of(site, is_given, positions, values["position_covariance"])
-    limits, notes = sorted_out(site, limits)
-    apart_from = "" if background.is_sound else background.apart_from
-    fit = SteadyFit(values.pop("signals"), values.pop("observed"), apart_from)
-    said = sorted(
-        [*measurement.warnings, *warnings], key=lambda each: not each.startswith(POOR_FIT)
-    )
-    return Result(
-        **values,
-        warnings=said + limits,
-        notes=notes,
-        method=plan.method,
-        model=plan.model,
-        region=site.region,
-        frequencies=measurement.frequencies,
-        speed_of_sound=request.speed_of_sound,
-        has_phase=measurement.has_phase,
-        calibrated=measurement.calibrated,
-        microphones=measurement.microphones[kept],
-        channels=measurement.channels[kept],
-        background=problem.background.name,
-        _fit=fit,
-        _site=site,
-        _measurement=measurement,
-    )

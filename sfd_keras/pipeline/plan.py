@@ -34,6 +34,17 @@ class Plan(NamedTuple):
         return METHODS[self.method].refined
 
 
+def searching(request: Request, problem: Problem | None = None) -> Plan:
+    """The plan of ``gridless``, which needs no model. By default the problem is the request's."""
+
+    def locate(problem: Problem) -> np.ndarray:
+        if request.sources is None:
+            return count_and_fit(problem)
+        return METHODS["gridless"].locate(problem, request.sources).positions
+
+    return Plan("gridless", None, problem or request.problem(), locate)
+
+
 def choose_plan(
     request: Request, models: str | Path | None, server: str | None, timeout: float
 ) -> Plan:
@@ -53,7 +64,7 @@ def choose_plan(
         )
     count = request.sources
     if count is None:
-        counting = Plan("gridless", None, request.problem(), count_and_fit)
+        counting = searching(request)
         is_local = server is None and method in ("auto", "gridless")
         if is_local or not (count := count_and_fit(counting.problem).shape[1]):
             return counting

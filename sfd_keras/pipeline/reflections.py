@@ -21,21 +21,25 @@ _SQUARE = 0.06
 _LEAST_SNAPSHOTS, _LEAST_BINS = 6, 6
 
 
-class _Pair(NamedTuple):
+class MirrorPair(NamedTuple):
+    """A source that may be another's image, by their indices."""
+
     child: int
     parent: int
     normal: np.ndarray  #: (3,) towards the parent
     offset: float  #: in m: the wall is where normal·x equals this
     factor: float
     later: bool  #: whether a band shows one signal, which arrives later from the child
+    is_sure: bool = False  #: whether a second loudspeaker would be a far worse explanation
 
     @property
     def axis(self) -> int | None:
+        """The one to which the wall is square, if any."""
         largest = int(np.abs(self.normal).argmax())
         return largest if abs(self.normal[largest]) > np.cos(_SQUARE) else None
 
 
-def _pair(solution: Solution, child: int, parent: int) -> _Pair | None:
+def _pair(solution: Solution, child: int, parent: int) -> MirrorPair | None:
     problem, (there, here) = solution.problem, solution.positions[0, [child, parent]]
     normal = unit(here - there)
     offset = float(normal @ (here + there) / 2)
@@ -49,7 +53,7 @@ def _pair(solution: Solution, child: int, parent: int) -> _Pair | None:
     shifts = np.linspace(-1, 1, 201)[:, None] * min(slack + 0.02, np.linalg.norm(here - there) / 2)
     aligned = np.abs(np.exp(1j * shifts * problem.wavenumbers) @ crossed).max()
     later = len(crossed) >= _LEAST_BINS and aligned > _COHERENT * scale
-    pair = _Pair(child, parent, normal, offset, factor, bool(later))
+    pair = MirrorPair(child, parent, normal, offset, factor, bool(later))
     if problem.snapshots >= _LEAST_SNAPSHOTS:
         coherent = np.abs(crossed).sum() > _COHERENT * scale
     else:  # everything is coherent in one snapshot, but a wall also keeps the phase
@@ -57,21 +61,12 @@ def _pair(solution: Solution, child: int, parent: int) -> _Pair | None:
     return pair if coherent and 0.05 < factor < _LOUDEST else None
 
 
-def _wall(pair: _Pair, middle: np.ndarray) -> str:
-    factor = min(pair.factor, 1)
-    if pair.axis is not None:
-        return f"--wall {'xyz'[pair.axis]}={middle[pair.axis]:z.2f}:{factor:.2f}"
-    through, facing = (", ".join(f"{v:z.2f}" for v in each) for each in (middle, pair.normal))
-    return f"through ({through}) m, facing ({facing}), with a reflection factor of {factor:.2f}"
-
-
-def reflections(solution: Solution) -> tuple[list[int | None], list[str]]:
-    """For one scene: each source's parent, counted from 1, or None; and warnings."""
+def mirror_pairs(solution: Solution) -> list[MirrorPair]:
+    """In one scene: the likeliest for each source that has any, in the sources' order."""
     positions = solution.positions[0]
-    parents: list[int | None] = [None] * len(positions)
     pairs = [p for two in permutations(range(len(positions)), 2) if (p := _pair(solution, *two))]
 
-    def is_shared(pair: _Pair) -> bool:
+    def is_shared(pair: MirrorPair) -> bool:
         gap = 0.1 * np.linalg.norm(positions[pair.child] - positions[pair.parent])
         return any(
             not {other.child, other.parent} & {pair.child, pair.parent}
@@ -81,19 +76,14 @@ def reflections(solution: Solution) -> tuple[list[int | None], list[str]]:
             for other in pairs
         )
 
-    def is_sure(pair: _Pair) -> bool:
+    def is_sure(pair: MirrorPair) -> bool:
         shown = pair.later or (
             pair.axis is not None and solution.problem.snapshots >= _LEAST_SNAPSHOTS
         )
         return is_shared(pair) or (pair.factor < _WEAKER and shown)
 
-    said: dict[int, str] = {}
-    for pair in sorted(pairs, key=lambda pair: (not is_sure(pair), pair.axis is None, pair.parent)):
-        if pair.child in said:
-            continue
-        wall = _wall(pair, positions[[pair.child, pair.parent]].mean(axis=0))
-        what = f"coherent with source {pair.parent + 1}, perhaps its reflection"
-        if is_sure(pair):
-            parents[pair.child], what = pair.parent + 1, f"a reflection of source {pair.parent + 1}"
-        said[pair.child] = f"source {pair.child + 1} is {what}; the wall would be {wall}"
-    return parents, [said[index] for index in sorted(said)]
+    judged = [pair._replace(is_sure=is_sure(pair)) for pair in pairs]
+    best: dict[int, MirrorPair] = {}
+    for pair in sorted(judged, key=lambda pair: (not pair.is_sure, pair.axis is None, pair.parent)):
+        best.setdefault(pair.child, pair)
+    return [best[index] for index in sorted(best)]

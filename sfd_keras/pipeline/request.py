@@ -1,7 +1,7 @@
 """The arguments of ``decompose``, checked once for all methods."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,19 @@ from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Region, as_region
 from sfd_keras.acoustics.setup import check_scale
-from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive, whole
+from sfd_keras.dsp.choice import Choice
 from sfd_keras.dsp.factors import LARGEST, SMALLEST
+from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.statistics import Statistics
+from sfd_keras.io.raw import Responses
 from sfd_keras.io.wiring import check_channel_count
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.background import AUTO, Kind, as_background
-from sfd_keras.pipeline.measurement import Measurement, assemble
+from sfd_keras.pipeline.measurement import Measurement, assemble, parts_of
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.reading import read_recording
 
@@ -41,6 +44,9 @@ class Request:
     is_broadband: bool
     method: str
     background: Kind | Background | None  #: None leaves the choice open
+    alone: Measurement | None  #: the background's own recording, if one was given
+    #: The mean channel's squared peak in Pa², in the stated band or else in the whole recording.
+    all_sound: float
 
     @classmethod
     def create(
@@ -96,6 +102,8 @@ class Request:
             bool(by_bins),
             method,
             _background(background, measurement, bool(by_bins)),
+            background if isinstance(background, Measurement) else None,
+            _all_sound(measurement),
         )
 
     def site(self, fallback: Region | None = None) -> ArrayModel:
@@ -104,6 +112,64 @@ class Request:
             self.array, self.region or fallback, self.propagation, self.speed_of_sound
         )
         return site.at(self.wavenumbers)
+
+    @property
+    def choice(self) -> Choice:
+        """The parts of the sound."""
+        return self.measurement._choice
+
+    @property
+    def responses(self) -> Responses | None:
+        """The impulse responses, if the data are that."""
+        return self.measurement._responses
+
+    @property
+    def has_diagonal(self) -> bool:
+        """False if the cross-spectra's diagonal is not the measured one."""
+        return self.measurement._has_diagonal
+
+    @property
+    def channel_orders(self) -> dict[str, np.ndarray]:
+        """Other (M, 3) positions that a format's channel orders allow, by their description."""
+        return self.measurement._orders
+
+    @property
+    def has_recording(self) -> bool:
+        """Whether the data are time signals."""
+        return self.measurement._recording is not None
+
+    @property
+    def share_of_all(self) -> float:
+        """The data's share of all the sound in the stated band, or else in the whole recording."""
+        if not self.has_recording or self.responses:
+            return 1.0
+        own = energy(self.data, None) / len(self.array)
+        return float(min(own / (self.all_sound + 1e-300), 1))
+
+    def _of(self, measurement: Measurement) -> "Request":
+        background = self.background
+        if self.alone is not None:
+            background = as_background(self.alone, measurement)
+        return replace(
+            self,
+            measurement=measurement,
+            data=measurement.data[None],
+            wavenumbers=2 * np.pi * measurement.frequencies / self.speed_of_sound,
+            array=array_of(measurement.microphones),
+            background=background,
+        )
+
+    def parts(self, *wanted: float | Band) -> list["Request"]:
+        """The same for each of some tones or bands of the recording, in Hz."""
+        return [self._of(each) for each in parts_of(self.measurement, *wanted)]
+
+    def keeping(self, rows: np.ndarray, gains: np.ndarray | float = 1.0) -> "Request":
+        """The same at the channels with those indices, which may be given (n,) gains."""
+        whole = self.measurement
+        points, data = whole.microphones[rows], whole.data[..., rows] * gains
+        return self._of(
+            replace(whole, microphones=points, channels=whole.channels[rows], data=data)
+        )
 
     @property
     def recording(self) -> Statistics:
@@ -119,6 +185,13 @@ class Request:
         """The problem at that site, in white noise."""
         snapshots = self.measurement.snapshots
         return Problem.create(self.site(fallback), self.wavenumbers, self.data, snapshots=snapshots)
+
+
+def _all_sound(measurement: Measurement) -> float:
+    recording = measurement._recording
+    if recording is None or measurement._choice.stated:
+        return float(energy(measurement.data, None)) / len(measurement.channels)
+    return 2 * float(recording.power[recording.rows(measurement.channels)].mean())
 
 
 def _background(given: Any, measurement: Measurement, by_bins: bool) -> Kind | Background | None:

@@ -2,24 +2,27 @@
 
 import contextlib
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import around
+from sfd_keras.acoustics.regions import among, anywhere, around, contains
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.responses import first_arrivals
+from sfd_keras.dsp.stft import phat
 from sfd_keras.io.raw import Responses
 from sfd_keras.models.arrivals import Arrival, Gate, beat
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.pipeline.candidates import likeliest_request
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
 from sfd_keras.pipeline.diagnostics.fit import place_warnings, poor_fit
-from sfd_keras.pipeline.diagnostics.geometry import limits_of, sorted_out
 from sfd_keras.pipeline.request import Request
-from sfd_keras.pipeline.result import ResponseFit, Result
-from sfd_keras.solvers.arrival_times import by_arrival_times
+from sfd_keras.pipeline.result import Fit, Measured, Result, result_of
+from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, tolerance_of
+from sfd_keras.solvers.envelope_search import Envelopes, strongest_place
 from sfd_keras.solvers.gridless import grow, polish
 from sfd_keras.solvers.refine import refine
 from sfd_keras.solvers.reflections import early_reflections
@@ -32,10 +35,16 @@ _LEAST_SHARE, _LEAST_OF_REST, _MOST_DIRECT = 0.015, 0.3, 8
 #: Two sources whose fields are this alike are one that is not quite a point.
 _ALIKE = 0.55
 _POOR = 0.4
+#: One source is the first arrival at this share of a wide array's channels,
+_AGREEING = 0.7
+#: or else one gate serves all channels, if the array is under so many pulses wide.
+_WIDEST_GATE = 20
+#: Its phases hold if a point source leaves less than this share of the direct sound.
+_IN_PHASE = 0.3
 
 
 def _frequencies(request: Request, responses: Responses) -> np.ndarray:
-    choice, aperture = request.measurement._choice, request.array.aperture
+    choice, aperture = request.choice, request.array.aperture
     top = min(_WIDEST * request.speed_of_sound / (2 * np.pi * aperture), 0.4 * responses.rate, 6000)
     top = max(top, min(1200, 0.4 * responses.rate))
     low, high = choice.band if choice.stated else (0, np.inf)
@@ -76,28 +85,75 @@ def _counted(problem: Problem, sources: int | None) -> np.ndarray:
     return problem.site.to_front(best.positions[0])
 
 
-def _direct(
-    request: Request, responses: Responses
-) -> tuple[Problem, np.ndarray, Gate, tuple[str, ...]]:
-    """The direct sounds' problem, their (S, 3) positions, their gate, and notes."""
+class _Direct(NamedTuple):
+    """The direct sounds."""
+
+    problem: Problem
+    positions: np.ndarray  #: (S, 3) in m
+    gate: Gate
+    notes: tuple[str, ...] = ()
+    arrival: ArrivalFit | None = None  #: if a lone source's phases do not hold
+
+
+def _by_first_arrivals(request: Request, responses: Responses, first: np.ndarray) -> _Direct | None:
+    """One source, in a gate at each channel's (M,) first sample. None if those disagree."""
     values, rate, array = responses.values, responses.rate, request.array
-    first, pulse, hertz = first_arrivals(values), beat(rate), _frequencies(request, responses)
+    gate = Gate(first - 2 * beat(rate), 6 * beat(rate), rate)
+    everywhere = replace(request, region=request.region or anywhere(array))
+    site, many = everywhere.site(), np.arange(1, 4097) * min(0.45 * rate, 8000) / 4096
+    spectra, k = gate.spectra(values, many), site.wavenumbers(many)
+    envelopes = Envelopes.of(phat(spectra), np.ones((len(k), 1), np.float32), k)
+    arrival = fit_arrivals(site, envelopes, strongest_place(site, envelopes))
+    late = first / rate * site.speed_of_sound - site.paths(arrival.position[None])[0]
+    slack = max(beat(rate) / rate * site.speed_of_sound, 3 * tolerance_of(site, envelopes))
+    agree = np.mean(np.abs(late - np.median(late)) < slack)
+    if (
+        agree < _AGREEING
+        and array.aperture < _WIDEST_GATE * beat(rate) / rate * site.speed_of_sound
+    ):
+        return None
+    if request.region is None and contains(among(array), arrival.position):
+        everywhere = replace(request, region=among(array))
+    problem = _gated(everywhere, values, gate, _frequencies(request, responses)).problem()
+    fit = refine(problem, arrival.position[None, None])
+    if arrival.in_phase and fit.cost[0] < _IN_PHASE:
+        return _Direct(problem, problem.site.to_front(fit.positions[0]), gate)
+    note = (
+        "the phases do not hold, so took the times of arrival (GCC-PHAT), which agree to "
+        f"{arrival.path_error:.2g} m"
+    )
+    return _Direct(problem, arrival.position[None], gate, (note,), arrival)
+
+
+def _direct(request: Request, responses: Responses) -> _Direct:
+    values, rate, array = responses.values, responses.rate, request.array
+    first, pulse = first_arrivals(values), beat(rate)
     crossing = round(array.aperture / request.speed_of_sound * rate)
-    if crossing > 5 * pulse and request.sources in (None, 1):  # each channel has its own gate
-        gate = Gate(first - 2 * pulse, 6 * pulse, rate)
-        region = request.region or replace(around(array), inner=1e-3)
-        problem = _gated(replace(request, region=region), values, gate, hertz).problem()
-        many = np.arange(1, 4097) * min(0.45 * rate, 8000) / 4096
-        spectra, k = gate.spectra(values, many), problem.site.wavenumbers(many)
-        if arrival := by_arrival_times(problem.site, spectra, np.ones(len(k)), k):
-            fit = refine(problem, arrival.position[None, None])
-            if fit.cost[0] < 0.3:
-                return problem, problem.site.to_front(fit.positions[0]), gate, ()
+    is_wide = crossing > 5 * pulse and request.sources in (None, 1)
+    if is_wide and (lone := _by_first_arrivals(request, responses, first)):
+        return lone
     start = max(np.median(first) - crossing, first.min())
     gate = Gate(np.full(len(array), int(start) - 2 * pulse), 6 * pulse + crossing, rate)
+    hertz = _frequencies(request, responses)
     gated, notes = likeliest_request(_gated(request, values, gate, hertz))
     problem = gated.problem()
-    return problem, _counted(problem, request.sources), gate, notes
+    return _Direct(problem, _counted(problem, request.sources), gate, notes)
+
+
+def _amplitudes(found: _Direct, observed: np.ndarray) -> tuple[np.ndarray, ...]:
+    """(S, 3) positions, their covariances, (F, 1, S) signals, and what those leave of the data.
+
+    Where the phases do not hold, the magnitudes alone are fitted.
+    """
+    problem = found.problem
+    if found.arrival is None:
+        solution = complete(problem, found.positions[None])
+        positions, covariance = solution.positions[0], solution.covariance[0]
+        green = problem.site.green(positions, problem.wavenumbers)
+        return positions, covariance, *solve_amplitudes(green, observed)
+    green = np.abs(problem.site.green(found.positions, problem.wavenumbers))
+    fitted = solve_amplitudes(green.astype(complex), np.abs(observed).astype(complex))
+    return found.positions, found.arrival.covariance[None], *fitted
 
 
 def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: Gate) -> np.ndarray:
@@ -114,14 +170,13 @@ def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: G
 
 def decompose_responses(request: Request) -> Result:
     """For a request whose measurement holds impulse responses."""
-    measurement, responses = request.measurement, request.measurement._responses
+    measurement, responses = request.measurement, request.responses
     assert responses is not None
-    problem, positions, gate, notes = _direct(request, responses)
+    found = _direct(request, responses)
+    problem, gate, hertz = found.problem, found.gate, _frequencies(request, responses)
     site, rate, values = problem.site, responses.rate, responses.values
-    solution, hertz = complete(problem, positions[None]), _frequencies(request, responses)
-    positions, covariance, k = solution.positions[0], solution.covariance[0], problem.wavenumbers
     observed = gate.spectra(values, hertz)
-    signals, left = solve_amplitudes(site.green(positions, k), observed)
+    positions, covariance, signals, left = _amplitudes(found, observed)
     order = np.argsort(-energy(signals, (0, 1)))
     positions, covariance, signals = positions[order], covariance[order], signals[..., order]
     delays, pulse, count = _delays(site, positions, values, gate), beat(rate), len(positions)
@@ -139,7 +194,7 @@ def decompose_responses(request: Request) -> Result:
         region=replace(around(site.array), radius=1e3 * max(site.array.aperture, 1), inner=1e-3),
     )
     explained = float(1 - energy(left, None) / energy(observed, None))
-    if request.sources is None and explained > _POOR:
+    if request.sources is None and explained > _POOR and not found.arrival:
         with contextlib.suppress(InputError):  # a user's own propagation may not reach so far
             for arrival, own in early_reflections(
                 everywhere, rate, residual, direct, hertz, float(energy(observed, None))
@@ -151,34 +206,30 @@ def decompose_responses(request: Request) -> Result:
                 delays = np.append(
                     delays, _delays(site, arrival.positions, values, arrival.gate(site, rate))
                 )
-    poor = [poor_fit(explained).replace("energy", "direct sound")] * (explained < _POOR)
-    places = place_warnings(site, k.max(), positions[:count], covariance[:count])
-    limits = limits_of(site, request.region is not None, positions[:count], covariance[:count])
-    limits, general = sorted_out(site, limits)
-    misfit = energy(left, (0, 1))
-    return Result(
+    k, misfit = problem.wavenumbers.max(), energy(left, (0, 1))
+    caveats = about(Topic.SOURCE, place_warnings(site, k, positions[:count], covariance[:count]))
+    if explained < _POOR:
+        caveats.append(Caveat(Topic.FIT, poor_fit(explained, of="direct sound")))
+    ratio = np.clip(energy(values, None) / (reverberant + 1e-300) - 1, 1e-4, 1e4)
+    measured = Measured(
         positions=positions,
         position_covariance=covariance,
         explained=explained,
-        warnings=[*poor, *measurement.warnings, *places, *limits],
-        notes=[*notes, *general],
         method="gridless",
-        model=None,
-        region=site.region,
         frequencies=hertz,
-        speed_of_sound=request.speed_of_sound,
-        has_phase=False,
-        calibrated=measurement.calibrated,
-        microphones=site.microphones,
         channels=measurement.channels,
         misfit=misfit * len(misfit) / energy(observed, None),
         background=problem.background.name,
-        direct_to_reverberant_db=float(
-            10 * np.log10(np.clip(energy(values, None) / (reverberant + 1e-300) - 1, 1e-4, 1e4))
-        ),
-        reflection_of=[None] * count + [1] * (len(positions) - count),
+        direct_to_reverberant_db=None if found.arrival else float(10 * np.log10(ratio)),
+        reflection_of=[None if index < count else 1 for index in range(len(positions))],
         delay_s=delays,
-        _fit=ResponseFit(signals, observed, "what follows the direct sound", tuple(arrivals)),
+        _fit=Fit(
+            signals,
+            observed,
+            is_steady=False,
+            apart_from="what follows the direct sound",
+            arrivals=tuple(arrivals),
+        ),
         _site=site,
-        _measurement=measurement,
     )
+    return result_of(request, measured, caveats, found.notes)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,54 +20,44 @@ from sfd_keras.models.backgrounds import Observed
 from sfd_keras.models.kernels import Kernel, blended_kernels
 from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.models.whole_field import FixedKernels, ResponseField
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
+from sfd_keras.pipeline.diagnostics.geometry import array_limits
 from sfd_keras.pipeline.measurement import Measurement
+from sfd_keras.pipeline.request import Request
 
 _BLOCK_VALUES = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class SteadyFit:
-    """A coherent fit, whose amplitudes have phases."""
+class Fit:
+    """The sources' signals, and the data that they were fitted to."""
 
-    signals: np.ndarray  #: (F, K, S) amplitudes in Pa·m for each bin and column of the data
-    observed: np.ndarray  #: (F, K, M) those data in Pa
+    #: (F, K, S) amplitudes in Pa·m for each bin and column of the data. Without phases, K is 1.
+    signals: np.ndarray
+    #: (F, K, M) those data in Pa. Without phases, the weighted bins that placed the sources.
+    observed: np.ndarray
+    is_coherent: bool = True  #: False if only the signals' powers are known
+    is_steady: np.ndarray | bool = True  #: (S,)
     apart_from: str = ""  #: what ``explained`` leaves out, for people
-
-
-@dataclass(frozen=True, eq=False)
-class ResponseFit(SteadyFit):
-    """The same for the direct sounds and early reflections in impulse responses."""
-
-    arrivals: tuple[Arrival, ...] = ()  #: the direct sounds together, then each reflection
-
-
-@dataclass(frozen=True, eq=False)
-class BroadbandFit:
-    """A mixture's fit, which knows powers and no phases."""
-
-    signals: np.ndarray  #: (F, 1, S) real amplitudes in Pa·m
-    observed: np.ndarray  #: (F, K, M) the weighted phases that it was fitted to
-    is_steady: np.ndarray  #: (S,)
-    gains: np.ndarray | float  #: (M,) the factors that matched the channels' gains
+    gains: np.ndarray | float = 1.0  #: (M,) the factors that matched the channels' gains
+    #: In impulse responses: the direct sounds together, then each reflection.
+    arrivals: tuple[Arrival, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
-    """Point sources, strongest first. For B scenes, per-scene values gain a leading axis B."""
+class Measured:
+    """The part of a result that is measured."""
 
     positions: np.ndarray  #: (S, 3) in m
     position_covariance: np.ndarray  #: (S, 3, 3) in m²
-    explained: Any  #: share of the measured energy that the sources account for: a float, or (B,)
-    warnings: list[str]
+    #: The sources' share of all the sound in the stated band, or else in the whole recording: a
+    #: float, or (B,).
+    explained: Any
     method: str  #: the one that ran; never "auto"
-    model: str | None  #: the trained model that it used
-    region: Region
+    model: str | None = None  #: the trained model that it used
     frequencies: np.ndarray  #: (F,) in Hz
-    speed_of_sound: float  #: in m/s
-    has_phase: bool  #: False for snapshots, cross-spectra and bands
-    calibrated: bool  #: False if levels are relative to a file's full scale
-    microphones: np.ndarray  #: (M, 3) in m: those that were used
-    channels: np.ndarray  #: (M,) their channel numbers, from 1
+    has_phase: bool = False  #: False for snapshots, cross-spectra and bands
+    channels: np.ndarray  #: (M,) the numbers of those that were used, from 1
     misfit: np.ndarray  #: (M,) each channel's residual energy, over the mean channel's energy
     background: str  #: the one that was used; never "auto"
     #: The sources' power at the microphones over the reverberation's; None if there is none.
@@ -77,10 +68,21 @@ class Result:
     reflection_of: list[int | None] | None = None
     #: For impulse responses: (S,) when each sound reaches the array's centre, in seconds.
     delay_s: np.ndarray | None = None
+    _fit: Fit
+    _site: ArrayModel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result(Measured):
+    """Point sources, strongest first. For B scenes, per-scene values gain a leading axis B."""
+
+    warnings: list[str]
     #: What was chosen, and what holds for every recording of this array.
     notes: list[str] = dataclasses.field(default_factory=list)
-    _fit: SteadyFit | BroadbandFit
-    _site: ArrayModel
+    region: Region
+    speed_of_sound: float  #: in m/s
+    calibrated: bool  #: False if levels are relative to a file's full scale
+    microphones: np.ndarray  #: (M, 3) in m: those that were used
     _measurement: Measurement
 
     @property
@@ -125,7 +127,7 @@ class Result:
         only relative, those of the strongest coherent component. ``broadband`` knows no phases, and
         gives real magnitudes.
         """
-        if isinstance(self._fit, BroadbandFit):
+        if not self._fit.is_coherent:
             return np.sqrt(energy(self._fit.signals, (0, 1)))
         if self.has_phase:
             return self._fit.signals[..., 0, 0, :]
@@ -154,6 +156,11 @@ class Result:
         return np.degrees(np.sqrt(variance_along(self.position_covariance, turning) + direct))
 
     @property
+    def _is_steady(self) -> np.ndarray:
+        """(S,) whether each of one scene's sources sounds throughout."""
+        return np.broadcast_to(self._fit.is_steady, len(self.positions))
+
+    @property
     def _strongest_bin(self) -> int:
         return 0 if self.has_phase else int(energy(self._fit.signals, (1, 2)).argmax())
 
@@ -162,12 +169,12 @@ class Result:
         """The samples of its channels."""
         assert self._measurement._recording is not None
         sound = self._measurement._recording.sound(self.channels)
-        return dataclasses.replace(sound, gains=sound.gains * getattr(self._fit, "gains", 1))
+        return dataclasses.replace(sound, gains=sound.gains * self._fit.gains)
 
     @functools.cached_property
     def _response_field(self) -> ResponseField | None:
         responses = self._measurement._responses
-        if responses is None or not isinstance(self._fit, ResponseFit):
+        if responses is None or not self._fit.arrivals:
             return None
         return ResponseField(self._site, responses.rate, responses.values, self._fit.arrivals)
 
@@ -199,7 +206,7 @@ class Result:
         """
         if self._response_field:
             return self._response_field.held_out_db
-        if isinstance(self._fit, BroadbandFit):
+        if not self._fit.is_coherent:
             return self._recorded_field[1]
         values = -10 * np.log10([max(left, 1e-30) for _, left in self._kernels])
         return values if self.positions.ndim == 3 else float(values[0])
@@ -215,7 +222,7 @@ class Result:
         kernel where that predicts better. It holds among the microphones, as ``held_out_db`` says.
         """
         where, site, index = as_points(points), self._site, self._strongest_bin
-        if isinstance(self._fit, BroadbandFit):
+        if not self._fit.is_coherent:
             if reverberation:
                 raise InputError(
                     "only a steady sound has a reverberant field; give --freq, or use render"
@@ -279,6 +286,29 @@ class Result:
             points,
         )
         return field if self.positions.ndim == 3 else field[0]
+
+
+def result_of(
+    request: Request, measured: Measured, caveats: list[Caveat], notes: Iterable[str] = ()
+) -> Result:
+    """The one place where a result is made. It adds what the reader and the array have to say."""
+    measurement, site = request.measurement, measured._site
+    sources = None if request.is_batch else (measured.positions, measured.position_covariance)
+    if sources and measured.delay_s is not None:  # a reflection's range is known from its delay
+        count = (measured.reflection_of or []).count(None)
+        sources = sources[0][:count], sources[1][:count]
+    limits, general = array_limits(site, request.region is not None, sources)
+    caveats = [*about(Topic.INPUT, measurement.warnings), *caveats, *about(Topic.ARRAY, limits)]
+    return Result(
+        **vars(measured),
+        warnings=[each.text for each in sorted(caveats, key=lambda each: each.topic)],
+        notes=[*notes, *general],
+        region=site.region,
+        speed_of_sound=request.speed_of_sound,
+        calibrated=measurement.calibrated,
+        microphones=site.microphones,
+        _measurement=measurement,
+    )
 
 
 def as_points(points: Any) -> np.ndarray:

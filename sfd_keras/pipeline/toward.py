@@ -9,10 +9,9 @@ from sfd_keras.acoustics.units import direction, elevation_deg, unit
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.models.cacg import nominal_range
-from sfd_keras.pipeline.broadband import broadband_result
-from sfd_keras.pipeline.findings import Source
+from sfd_keras.pipeline import recording
+from sfd_keras.pipeline.detection import Detection, Part
 from sfd_keras.pipeline.front_end import StftFrontEnd
-from sfd_keras.pipeline.mixture_sources import find_sources
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result
 from sfd_keras.tracking.association import chart
@@ -42,11 +41,13 @@ def as_directions(toward: Any) -> np.ndarray:
 
 def decompose_toward(request: Request, directions: np.ndarray) -> Result:
     """All sources, led by one for each of the (D, 2) ``directions``."""
-    found = find_sources(StftFrontEnd.create(request))
-    site, leading = found.front.site, list[Source]()
+    front = StftFrontEnd.checked(request, not request.choice.nonstationary).at_likeliest_site()
+    found = recording.with_tones(recording.detect_broad_sound(front))
+    found, verdict = recording.counted(found, request.sources)
+    site, leading, warnings = found.front.site, list[Detection](), []
     centre = site.array.centre
     for number, (azimuth, elevation) in enumerate(directions, 1):
-        free = [each for each in found.sources if each not in leading and not each.parent]
+        free = [each for each in verdict.listed if each not in leading and not each.is_echo]
         rays = np.reshape([each.position - centre for each in free], (-1, 3))
         ups = np.where(np.isnan(elevation), elevation_deg(rays), elevation)
         wanted = direction(np.radians(azimuth) + 0 * ups, np.radians(ups))
@@ -59,10 +60,11 @@ def decompose_toward(request: Request, directions: np.ndarray) -> Result:
         spread = np.outer(ray, ray) + 0.01 * (ray @ ray) * (
             np.eye(3) - np.outer(unit(ray), unit(ray))
         )
-        leading.append(Source(centre + ray, spread, is_steady=True))
-        found.warnings.append(
+        leading.append(Detection(centre + ray, spread, Part.FLOOR, 0.0, float(front.cacg.k.mean())))
+        warnings.append(
             f"no source was found toward {azimuth:g}°, so source {number} is "
             "whatever comes from there"
         )
-    rest = [each for each in found.sources if each not in leading]
-    return broadband_result(replace(found, sources=leading + rest), len(leading))
+    rest = [each for each in verdict.listed if each not in leading]
+    result = recording.measured_result(found, verdict._replace(listed=leading + rest), len(leading))
+    return replace(result, warnings=[*result.warnings, *warnings])

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
+from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.models.cacg import nominal_range
 from sfd_keras.pipeline.common_signal import without_common
-from sfd_keras.pipeline.diagnostics.fit import CAUSES
+from sfd_keras.pipeline.detectors.floor import detect_floor
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
+from sfd_keras.pipeline.diagnostics.recording import NOTHING_FOUND
 from sfd_keras.pipeline.following import follow, stations, turns_of
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.methods import BROADBAND
-from sfd_keras.pipeline.mixture_sources import steady_sources
 from sfd_keras.pipeline.request import Request, as_measurement
 
 _LEAST_FRAMES, _LONGEST_WINDOW = 4, 30.0
@@ -50,7 +50,7 @@ class Tracking:
 
     @property
     def _by_direction(self) -> bool:
-        return isinstance(self._site.region, DoaRegion)
+        return self._site.looks_outward
 
 
 def track(
@@ -82,11 +82,21 @@ def track(
     request = Request.create(
         measurement, None, None, sources, region, speed_of_sound, propagation, BROADBAND
     )
-    front = StftFrontEnd.create(request)
-    choice = measurement._choice
-    is_tone = isinstance(choice.steady, float) and not choice.nonstationary
-    front, common = (front, []) if is_tone else without_common(front)
-    steady = steady_sources(front) if choice.changes and not is_tone else []
+    with progress.ticking("following"):
+        return _tracking(request, window)
+
+
+def _tracking(request: Request, window: float) -> Tracking:
+    measurement, choice = request.measurement, request.choice
+    is_tone = choice.leads_with_tone and not choice.nonstationary
+    front = StftFrontEnd.checked(request, False, by_phases=True).at_likeliest_site()
+    if not is_tone:
+        front = without_common(front)
+    steady = []
+    if choice.changes and not is_tone:
+        steady = [
+            each for each in detect_floor(front).detections if each.counts and not each.is_echo
+        ]
     front = front.in_noise() if steady else front
     site, step = front.site, front.sketch.stft.hop_seconds
     if not _LEAST_FRAMES * step <= window <= _LONGEST_WINDOW:
@@ -102,7 +112,7 @@ def track(
         angle = azimuth_deg(each[0] - site.array.centre)
         notes.append(f"a steady sound at azimuth {angle:.0f}°, such as a fan, is given no track")
     tracks, centre = [], site.array.centre
-    by_direction = isinstance(site.region, DoaRegion) and front.cacg.is_compact
+    by_direction = site.looks_outward and front.cacg.is_compact
     for path in paths:
         rays = path.positions - centre
         rays = nominal_range(site) * unit(rays) if by_direction else rays
@@ -110,15 +120,13 @@ def track(
         tracks.append(
             Track(path.times, azimuth_deg(rays), elevation_deg(rays), centre + rays, levels)
         )
-    warnings, activity = [*measurement.warnings, *front.warnings, *common], []
+    warnings, activity = [*measurement.warnings, *front.warnings], []
     if tracks:
         places = [*map(stations, paths), *fans]
         owners = np.repeat([*range(len(paths)), *[-1] * len(fans)], list(map(len, places)))
         activity = turns_of(front, np.vstack(places), owners)
     else:
-        warnings.append(
-            f"no source found above the noise and the reverberation; likely causes: {CAUSES}"
-        )
+        warnings.append(NOTHING_FOUND)
     if by_direction:
         notes.append(
             "a small array follows directions only; positions and levels assume a range of "
@@ -130,7 +138,7 @@ def track(
         window_s=round(window / step) * step,
         calibrated=measurement.calibrated,
         activity_s=activity,
-        notes=[*notes, *ambiguities(site, region is not None)],
+        notes=[*notes, *ambiguities(site, request.region is not None)],
         _site=site,
         _name=str(next(iter(measurement._paths), "")),
         _span_s=front.sketch.span,

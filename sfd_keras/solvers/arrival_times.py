@@ -1,8 +1,9 @@
-"""One source from time differences of arrival, for an array too sparse for phases.
+"""A source's position from its differences in path, and how uncertain a path is.
 
-Each pair's delay is the peak of the envelope of its GCC-PHAT (Knapp and Carter, IEEE Trans. ASSP
-24, 1976), which needs the positions to a fraction of the array only, and not of a wavelength. The
-source is where the hyperboloids meet, under Cauchy's loss so that a few wrong peaks do no harm.
+Each pair's difference is the peak of its envelope, and the source is where the hyperboloids meet,
+under Cauchy's loss. What is left over measures σ, the uncertainty of a path: the survey's errors,
+the source's size and the room together. Two microphones' coherence falls as exp(-k²σ²), so the
+phases below k = 1/σ then sharpen the differences, if they agree better than the envelopes did.
 """
 
 from dataclasses import dataclass
@@ -11,106 +12,153 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.bearings import stretched
 from sfd_keras.acoustics.regions import extent
-from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.dsp.stft import phat
+from sfd_keras.solvers.envelope_search import Envelopes
 
 
 @dataclass(frozen=True)
 class ArrivalTuning:
     """Lengths are shares of the array's width."""
 
-    tolerance: float = 0.015  #: a pair agrees with a position within this
-    least_error: float = 0.001  #: of a microphone's position
-    agreeing: float = 0.65  #: the share of the pairs that must agree
-    prominence: float = 4.0  #: of their peaks, over their envelopes' mean
-    most_channels: int = 16
+    survey: float = 0.01  #: how far a path may be off, and still be found
+    least_error: float = 1e-4
+    #: Phases hold if kσ is below this. Random ones would leave about three times as much.
+    in_phase: float = 0.45
 
 
 TUNING = ArrivalTuning()
+#: The median of a normal variable's magnitude, in standard deviations.
+_MEDIAN = 0.6745
 
 
-class Located(NamedTuple):
-    """A source, and each pair's difference in path from it."""
+class ArrivalFit(NamedTuple):
+    """A source, placed by its times of arrival."""
 
     position: np.ndarray  #: (3,) in m
     covariance: np.ndarray  #: (3, 3) in m²
-    error: float  #: of a microphone's path, in m
+    path_error: float  #: σ, in m
+    in_phase: bool  #: whether the phases held, and placed it
 
 
-def _pairs(site: ArrayModel) -> np.ndarray:
-    return np.array(np.triu_indices(min(len(site.array), TUNING.most_channels), 1))
+def tolerance_of(site: ArrayModel, envelopes: Envelopes) -> float:
+    """How far a source's peaks may lie from where its place puts them, in m."""
+    return max(TUNING.survey * site.array.aperture, envelopes.resolution)
 
 
-def differences(site: ArrayModel, points: np.ndarray) -> np.ndarray:
-    """(N, P) each pair's difference in path from (N, 3) points, in m."""
-    paths, (first, second) = site.propagation.paths(points, site.microphones), _pairs(site)
-    return paths[:, first] - paths[:, second]
+def _paths(site: ArrayModel, position: np.ndarray) -> np.ndarray:
+    return site.paths(position[None])[0]
 
 
-def _envelopes(
-    site: ArrayModel, spectra: np.ndarray, weights: np.ndarray, k: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(L,) differences in path in m, and (P, L) envelopes over their means."""
-    from scipy.fft import ifft, next_fast_len
-
-    first, second = _pairs(site)
-    crossed = spectra[..., : second[-1] + 1].mT @ spectra[..., : second[-1] + 1].conj()
-    size = next_fast_len(4 * len(k))
-    envelopes = np.abs(ifft(phat(crossed[:, first, second]).T * weights, size))
-    lags = 2 * np.pi * np.fft.fftfreq(size, k[1] - k[0])
-    gaps = np.linalg.norm(site.microphones[first] - site.microphones[second], axis=1)
-    possible = np.abs(lags) < gaps[:, None] + 3 * TUNING.tolerance * site.array.aperture
-    return lags, envelopes * possible / (envelopes.mean(axis=1, keepdims=True) + 1e-30)
+def _rays(site: ArrayModel, position: np.ndarray) -> np.ndarray:
+    """(M, 3) the paths' gradients, along the axes on which the region leaves room."""
+    return unit(position - site.microphones) * (extent(site.region) > 0)
 
 
-def _slopes(site: ArrayModel, points: np.ndarray) -> np.ndarray:
-    rays, (first, second) = unit(points[:, None] - site.microphones), _pairs(site)
-    return (rays[:, first] - rays[:, second]) * (extent(site.region) > 0)
+def _peaks(envelopes: Envelopes, expected: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
+    """Each pair's (P,) peak within ``width`` of the expected difference, and its weight."""
+    steps = np.arange(-int(width / envelopes.step) - 1, int(width / envelopes.step) + 2)
+    lags = (np.rint(expected / envelopes.step)[:, None] + steps) * envelopes.step
+    values = envelopes.at(lags)
+    best = values[:, 1:-1].argmax(axis=1)[:, None] + 1
+    below, top, above = np.take_along_axis(values, best + np.array([-1, 0, 1]), axis=1).T
+    shift = np.clip((above - below) / (2 * np.abs(2 * top - below - above) + 1e-30), -1, 1)
+    peaks = np.take_along_axis(lags, best, axis=1)[:, 0] + shift * envelopes.step
+    return peaks, np.minimum(top / (np.median(top) + 1e-30), 1) + 1e-6
 
 
-def _meeting(site: ArrayModel, points: np.ndarray, delays: np.ndarray, scale: float) -> np.ndarray:
-    """The best of the (3,) points to which iteratively reweighted least squares leads."""
-    for width in np.geomspace(site.array.aperture / 3, scale, 30):
-        left, slopes = delays - differences(site, points), _slopes(site, points)
-        weighted = slopes.mT / (1 + (left / width) ** 2)[:, None]
-        step = np.linalg.solve(weighted @ slopes + 1e-9 * np.eye(3), weighted @ left[..., None])[
-            ..., 0
-        ]
-        reach = np.linalg.norm(points - site.array.centre, axis=1) / 2 + site.array.aperture / 4
-        step *= np.minimum(reach / (np.linalg.norm(step, axis=1) + 1e-30), 1)[:, None]
-        points = site.project(points + step)
-    return points[
-        np.log1p(((delays - differences(site, points)) / scale) ** 2).sum(axis=1).argmin()
-    ]
+def _meeting(
+    site: ArrayModel,
+    envelopes: Envelopes,
+    start: np.ndarray,
+    measured: tuple[np.ndarray, ...],
+    scale: float,
+) -> tuple[np.ndarray, float]:
+    """The (3,) place that suits the (P,) differences and their weights, and the σ that it leaves.
+
+    Along whatever the differences leave open, it stays near the ``start``.
+    """
+    from scipy.optimize import least_squares
+
+    (differences, weights), count = measured, len(site.array)
+    reach = max(float(np.linalg.norm(start - site.array.centre)), site.array.aperture / 2)
+    pull = 0.1 * scale / reach
+
+    def misfit(step: np.ndarray) -> np.ndarray:
+        return envelopes.differences(_paths(site, site.project(start + step))) - differences
+
+    def residuals(step: np.ndarray) -> np.ndarray:
+        return np.append(np.sqrt(weights) * misfit(step), pull * step)
+
+    def jacobian(step: np.ndarray) -> np.ndarray:
+        slopes = envelopes.differences(_rays(site, site.project(start + step)))
+        return np.vstack([np.sqrt(weights)[:, None] * slopes, pull * np.eye(3)])
+
+    step = least_squares(
+        residuals, np.zeros(3), jacobian, loss="cauchy", f_scale=scale, x_scale=scale, max_nfev=60
+    ).x
+    # A microphone's error is in all of its pairs, and the fit hides some of the M errors.
+    left = np.abs(misfit(step))
+    typical = np.quantile(left, 0.5, weights=weights, method="inverted_cdf") / _MEDIAN
+    variance = np.average(np.minimum(left, 3 * typical) ** 2, weights=weights) / 2
+    variance *= (count - 1) / _freedom(site)
+    least = TUNING.least_error * site.array.aperture
+    return site.to_front(site.project(start + step)), float(np.sqrt(variance + least**2))
 
 
-def by_arrival_times(
-    site: ArrayModel, spectra: np.ndarray, weights: np.ndarray, k: np.ndarray
-) -> Located | None:
-    """For (F, T, M) spectra with (F,) weights at even wavenumbers; None if no place suits."""
-    array, scale = site.array, TUNING.tolerance * site.array.aperture
-    if len(array) < 4 or len(k) < 16:
+def _freedom(site: ArrayModel) -> float:
+    """Of the M paths, once the time and the place are fitted."""
+    unknowns = min(int(np.count_nonzero(extent(site.region))), site.array.dimensions + 1)
+    return max(len(site.array) - 1 - unknowns, 0.5)
+
+
+def _by_phases(
+    site: ArrayModel, envelopes: Envelopes, position: np.ndarray, path_error: float
+) -> tuple[np.ndarray, float] | None:
+    """The same from the phases that a path so uncertain leaves; None if they do not hold."""
+    k = envelopes.k
+    crossed = envelopes.crossed * np.exp(-0.5 * (k * path_error) ** 2)[:, None]
+    mass = np.abs(crossed).sum(axis=1)
+    if _freedom(site) < 2 or mass.sum() < 0.1 * np.abs(envelopes.crossed).sum():
         return None
-    lags, envelopes = _envelopes(site, spectra, weights, k)
-    rays = np.concatenate([n * fibonacci_spiral(16) for n in (0.2, 0.7, 3)])
-    point = site.project(array.centre + array.aperture * rays)
-    for near in (np.inf, 2 * scale):  # the second round takes each pair's peak near the first's
-        sought = envelopes * (np.abs(lags - differences(site, point[:1]).T) < near)
-        delays = lags[sought.argmax(axis=1)]
-        point = site.to_front(_meeting(site, point, delays, scale)[None])
-    left = delays - differences(site, point)[0]
-    agree = (np.abs(left) < scale) & (sought.max(axis=1) > 0.7 * envelopes.max(axis=1))
-    agree &= sought.max(axis=1) > TUNING.prominence
-    if agree.mean() < TUNING.agreeing:
-        return None
-    # A microphone's error is in all of its pairs, and the fit hides three of the M errors.
-    count = int(_pairs(site).max()) + 1
-    variance = energy(left[agree]) / agree.sum() / 2 * (count - 1) / max(count - 4, 0.5)
-    variance = variance * (1 + 4 / max(count - 4, 0.5)) + (TUNING.least_error * array.aperture) ** 2
-    slopes, widths = _slopes(site, point)[0, agree], extent(site.region)
-    prior = np.diag(1 / np.maximum(widths, 1e-9) ** 2)
-    covariance = np.linalg.inv(slopes.T @ slopes / (count * variance) + prior)
-    return Located(point[0], stretched(site, point, covariance[None])[0], float(np.sqrt(variance)))
+    carrier = np.average(k, weights=mass)
+    for _ in range(2):
+        expected = envelopes.differences(_paths(site, position))
+        sums = (crossed * np.exp(1j * np.outer(k, expected))).sum(axis=0)
+        measured = expected - np.angle(sums) / carrier, np.abs(sums) / np.abs(sums).max() + 1e-6
+        position, error = _meeting(site, envelopes, position, measured, 0.3 / carrier)
+    return (position, error) if carrier * error < TUNING.in_phase and error < path_error else None
+
+
+def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np.ndarray:
+    """(3, 3) in m². Along each principal axis, half as far as the paths stay within 2σ.
+
+    The paths' slopes alone would not do: they vanish in an array's plane, and fade with the range.
+    """
+    from scipy.special import stdtrit
+
+    rays, paths = _rays(site, position), _paths(site, position)
+    axes = np.linalg.svd(rays - rays.mean(axis=0))[2]
+    allowed = path_error * stdtrit(max(_freedom(site), 1.5), 0.975)
+    lengths = np.geomspace(allowed / len(paths), extent(site.region).max() + allowed, 120)
+    steps = np.array([1, -1])[:, None, None, None] * lengths[:, None, None] * axes
+    moved = site.paths(position + steps) - paths
+    is_alike = energy(moved - moved.mean(axis=-1, keepdims=True)) < allowed**2
+    reach = (is_alike * lengths[:, None]).max(axis=(0, 1))
+    reach = np.minimum(reach, np.abs(axes) @ extent(site.region))
+    return axes.T * (reach / 2) ** 2 @ axes
+
+
+def fit_arrivals(site: ArrayModel, envelopes: Envelopes, start: np.ndarray) -> ArrivalFit:
+    """The source whose peaks lie near those of a (3,) ``start``."""
+    tolerance, position = tolerance_of(site, envelopes), start
+    smooth = envelopes.blurred(tolerance / 4)
+    for _ in range(2):
+        peaks = _peaks(smooth, envelopes.differences(_paths(site, position)), 2 * tolerance)
+        position, error = _meeting(site, envelopes, position, peaks, tolerance / 2)
+    sharper = _by_phases(site, envelopes, position, error)
+    if sharper:
+        position, error = sharper
+    elif _freedom(site) < 2:  # so few paths may well agree by chance
+        error = float(np.hypot(error, tolerance / 8))
+    return ArrivalFit(position, _covariance(site, position, error), error, sharper is not None)

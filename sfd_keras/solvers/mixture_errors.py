@@ -25,6 +25,8 @@ _RESOLVING = 7.0
 _FACING = 0.35
 #: The range is not fitted if its inverse is less certain than this, in 1/m.
 _HOPELESS = 1.0
+#: A survey may leave the paths wrong by this share of the array's width.
+_SURVEY = 0.02
 
 
 class Fitted(NamedTuple):
@@ -112,6 +114,28 @@ def _covariance(
     return _capped(covariance, np.full(len(rays), widths.max()))
 
 
+def _as_plane_waves(observations: TfObservations, near: Fitted) -> Fitted:
+    """The same with each source far away whose wavefront's curvature a survey's error could fake.
+
+    This is for microphones that have no path to spare. They trade range for direction.
+    """
+    site, positions = observations.cacg.site, near.mixture.positions
+    rays = positions - site.array.centre
+    far = site.project(site.array.centre + extent(site.region).max() * unit(rays))
+    mixture, slopes, _ = refine_mixture(observations, far, ranging=False)
+    curvature = np.linalg.norm(site.pattern(mixture.positions) - site.pattern(positions), axis=1)
+    is_open = (curvature < _SURVEY * site.array.aperture) & (energy(rays) > site.array.aperture**2)
+    covariance = _covariance(observations, mixture, slopes, ranging=False)
+    # The source may be nearer after all, in the direction that it has there.
+    ranges = np.linalg.norm(mixture.positions - site.array.centre, axis=1, keepdims=True)
+    turn = (site.array.centre + ranges * unit(rays) - mixture.positions) / 2
+    covariance += turn[:, :, None] * turn[:, None]
+    return Fitted(
+        mixture._replace(positions=np.where(is_open[:, None], mixture.positions, positions)),
+        np.where(is_open[:, None, None], covariance, near.covariance),
+    )
+
+
 def finish(
     observations: TfObservations, start: np.ndarray, tolerance: float = NATS, ranging: bool = True
 ) -> Fitted:
@@ -120,11 +144,9 @@ def finish(
     mixture, slopes, _ = refine_mixture(observations, start, tolerance)
     is_wide = not observations.whole.is_compact
     covariance = _covariance(observations, mixture, slopes, is_wide)
-    if (
-        is_wide
-        or site.propagation.is_coincident
-        or not (ranging and isinstance(site.region, DoaRegion))
-    ):
+    if is_wide and site.looks_outward and len(site.array) <= site.array.dimensions + 2:
+        return _as_plane_waves(observations, Fitted(mixture, covariance))
+    if is_wide or site.propagation.is_coincident or not (ranging and site.looks_outward):
         return Fitted(mixture, covariance)
     rays = mixture.positions - site.array.centre
     mass, misfit = misfits(observations, mixture)

@@ -73,11 +73,24 @@ def _by_grid(observations: TfObservations, last: int) -> Propose:
 
 def proposer(observations: TfObservations) -> Propose:
     """A function from the sources so far to the (1, 3) start of another."""
-    whole, mass = observations.whole, np.cumsum(observations.weights.sum(axis=1))
+    whole = observations.whole
     widths, step = whole.k * whole.site.array.aperture, len(whole.k) // 4 + 1
-    # The grid must reach as far up as a good part of the sound does.
-    needed = observations.rows[np.searchsorted(mass, 0.15 * mass[-1])] // step * step + step
-    last = min(max(int(np.searchsorted(widths, _WIDEST)), needed), len(widths))
-    if whole.is_compact and (isinstance(whole.site.region, DoaRegion) or widths[last - 1] < 20):
-        return _by_grid(observations, last)
-    return srp_phat_search(observations)
+    by_grid = functools.cache(functools.partial(_by_grid, observations))
+    by_correlations = functools.cache(functools.partial(srp_phat_search, observations))
+
+    def propose(mixture: Mixture) -> np.ndarray:
+        # The grid must reach as far up as a good part of the sound that is not yet explained.
+        mass = np.cumsum((observations.weights / mixture.total).sum(axis=1))
+        needed = observations.rows[np.searchsorted(mass, 0.15 * mass[-1])] // step * step + step
+        last = min(max(int(np.searchsorted(widths, _WIDEST)), needed), len(widths))
+        if whole.is_compact and (whole.site.looks_outward or widths[last - 1] < 20):
+            return by_grid(last)(mixture)
+        start = by_correlations()(mixture)
+        if not whole.site.looks_outward:
+            return start
+        # The correlations' cells suit sources near the array, and the grid's directions far ones.
+        starts = np.vstack([start, by_grid(last)(mixture)])
+        gains = np.log1p(_TRIAL_SHARE * observations.odds(starts) / mixture.total[:, None])
+        return starts[np.einsum("fnk,fk->n", gains, observations.weights).argmax(), None]
+
+    return propose

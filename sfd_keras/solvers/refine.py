@@ -99,11 +99,11 @@ def refine(
 
 
 def refine_mixture(
-    observations: TfObservations, start: np.ndarray, nats: float = NATS, ranging: bool = False
+    observations: TfObservations, start: np.ndarray, nats: float = NATS, ranging: bool | None = None
 ) -> tuple[Mixture, Slopes, np.ndarray]:
     """The best mixture near (S, 3) positions, its slopes, and one more step.
 
-    Around a compact array each source keeps its range, unless ``ranging``.
+    Sources around the array keep their range unless ``ranging``. By default a wide array ranges.
     """
     likelihood = MixtureLikelihood.create(observations, ranging)
     dampings = 1e-5 if likelihood.ranging else 1e-2, 0.1

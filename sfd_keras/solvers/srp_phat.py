@@ -19,6 +19,8 @@ from sfd_keras.models.mixture import Mixture, TfObservations
 _PAIRS, _FIRST_CELLS, _BEAM, _FINALISTS = 66, 4000, 120, 8
 #: Delays are tabulated at this many to the shortest wavelength.
 _STEPS = 6
+#: Up to so many frequencies times delays, a plain sum is quicker than the chirp transform.
+_SMALL_TRANSFORM = 2**14
 
 
 def _pairs(count: int) -> np.ndarray:
@@ -108,7 +110,12 @@ def _transform(
 
 
 def _correlations(spectra: np.ndarray, k: np.ndarray, step: float, most: int) -> np.ndarray:
-    """Re Σ spectra·exp(jkd), (P, 2·most + 1), at d = ±most·step and between; k is even."""
+    """Re Σ spectra·exp(jkd), (P, 2·most + 1), at d = ±most·step and between."""
+    is_uneven = len(k) > 2 and np.ptp(np.diff(k)) > 1e-6 * k[-1]
+    if is_uneven or len(k) * most < _SMALL_TRANSFORM:
+        return (spectra @ np.exp(1j * step * np.outer(k, np.arange(-most, most + 1)))).real.astype(
+            "f"
+        )
     spacing = float(k[1] - k[0]) if len(k) > 1 else 1.0
     carrier = np.exp(1j * k[0] * step * np.arange(-most, most + 1))
     return (_transform(len(k), spacing, step, most)(spectra) * carrier).real.astype(np.float32)

@@ -43,7 +43,8 @@ def test_blocks_of_any_size_give_the_same_statistics_and_live_steps(cuts):
         gather(source, np.split(TALK.T, each, axis=1), array_of(RING), None) for each in ([], cuts)
     )
     assert whole.choice == cut.choice
-    np.testing.assert_array_equal(whole.spectra.values, cut.spectra.values)
+    (ours,), (theirs,) = (each.spectra(whole.choice.leading) for each in (whole, cut))
+    np.testing.assert_array_equal(ours.values, theirs.values)
     assert list(sfd.live(np.split(TALK, cuts), RING, RATE)) == list(sfd.live([TALK], RING, RATE))
 
 

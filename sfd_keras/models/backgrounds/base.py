@@ -61,6 +61,14 @@ class Background:
         """The same at some of the microphones, for one that was recorded and not fitted."""
         return self
 
+    def at(self, bins: np.ndarray, sizes: np.ndarray) -> "Background":
+        """The same for data at some bins that were divided by (F,) sizes, if it was recorded."""
+        return self
+
+    def holds(self, data: np.ndarray) -> bool:
+        """Whether most of the sound in (B, F, K, M) data is its own, if it was recorded."""
+        return False
+
     def cleaned(self, data: np.ndarray) -> np.ndarray:
         """(B, F, K, M) data without whatever power of the background can be taken out."""
         return data

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds.base import Background, as_rows, covariance, inverse_root
 
 
@@ -29,6 +30,12 @@ class Recorded(Background):
 
     def keeping(self, channels: np.ndarray) -> "Recorded":
         return Recorded(self.rows[..., channels], self.snapshots)
+
+    def at(self, bins: np.ndarray, sizes: np.ndarray) -> "Recorded":
+        return Recorded(self.rows[bins] / sizes[:, None, None], self.snapshots)
+
+    def holds(self, data: np.ndarray) -> bool:
+        return bool(2 * energy(self.rows, None) > energy(data, None))
 
     def cleaned(self, data: np.ndarray) -> np.ndarray:
         if data.shape[2] == 1:  # one snapshot holds no mean power to subtract

@@ -1,24 +1,27 @@
 """Warnings about how well the sources explain the data, and how well the data fix the sources."""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import bearings, open_range, variance_along
-from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
+from sfd_keras.pipeline.judgement_of_fit import surviving
 from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
 from sfd_keras.solvers.gridless import worth
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
-POOR_FIT = "poor fit"
 #: In any background, a fit that explains less than this share of all the energy is poor.
 _LEAST_EXPLAINED = 0.08
 #: The cosine of the angle from a flat array's axis, and a direction's error, that get a warning.
 _ON_AXIS, _VAGUE_DEG = 0.998, 4.0
+#: Two sources of whose own energies less than this share is heard are not resolved.
+_CANCELLING = 0.05
+#: A position that is known to this share of the array's width is determined at any frequency.
+_PRECISE = 0.05
 CAUSES = (
     "noise or reflections, more or extended sources, sources outside --region, channels in another "
     "order than the geometry or from recorders whose clocks differ, a wrong geometry unit, "
@@ -50,11 +53,11 @@ def _count_warnings(solution: Solution) -> list[str]:
     return warnings
 
 
-def poor_fit(explained: float, apart_from: str = "", own: str = "") -> str:
+def poor_fit(explained: float, apart_from: str = "", own: str = "", of: str = "energy") -> str:
     """The warning that comes first. ``own`` is a further cause."""
-    apart = f", with {apart_from} allowed for" * bool(apart_from)
+    apart = f", with {apart_from} allowed for" if apart_from else ""
     return (
-        f"{POOR_FIT}: the sources explain {explained:.0%} of the energy{apart}, so do not trust "
+        f"poor fit: the sources explain {explained:.0%} of the {of}{apart}, so do not trust "
         f"them; likely causes: {own}{CAUSES}"
     )
 
@@ -83,25 +86,33 @@ def _direction_warnings(
 
 
 def place_warnings(
-    site: ArrayModel, k: float, positions: np.ndarray, covariance: np.ndarray, moving: Any = False
+    site: ArrayModel,
+    k: float,
+    positions: np.ndarray,
+    covariance: np.ndarray,
+    is_asked: np.ndarray | bool = True,
 ) -> list[str]:
-    """What is doubtful about where (S, 3) sources are, at a highest wavenumber ``k``."""
+    """What is doubtful about where those of (S, 3) sources are that are asked about.
+
+    ``k`` is the highest wavenumber. An error that is small beside the array is no cause for doubt.
+    """
     array, spread = site.array, np.sqrt(np.trace(covariance, axis1=1, axis2=2))
-    inside = energy(positions - array.centre) <= (array.aperture / 2) ** 2
-    inside &= ~np.asarray(moving, bool)
+    is_inside = energy(positions - array.centre) <= (array.aperture / 2) ** 2
     warnings = [
         f"source {index + 1} sits on the boundary of the region and may lie outside it; "
         "widen --region"
         for index in np.flatnonzero(site.region.pins(positions))
     ]
-    if isinstance(site.region, DoaRegion):
-        warnings += _direction_warnings(
-            site, positions, covariance, ~inside & ~np.asarray(moving, bool)
-        )
+    if site.looks_outward:
+        warnings += _direction_warnings(site, positions, covariance, is_asked & ~is_inside)
+    tolerated = np.clip(np.pi / k, _PRECISE * array.aperture, array.aperture / 4)
+    if array.dimensions == 2:  # a flat array's height is poor near its plane, as the errors show
+        across = variance_along(covariance, np.broadcast_to(array.axes[2], positions.shape))
+        spread = np.sqrt(np.maximum(spread**2 - across, 0))
     return warnings + [
         f"the position of source {index + 1} is undetermined (±{spread[index]:.2g} m): "
         "it is too weak for this noise and frequency"
-        for index in np.flatnonzero(inside & (spread > min(np.pi / k, array.aperture / 4)))
+        for index in np.flatnonzero(is_asked & is_inside & (spread > tolerated))
     ]
 
 
@@ -112,9 +123,6 @@ def _source_warnings(solution: Solution) -> list[str]:
     pairs = []
     for first, second in combinations(range(len(positions)), 2):
         gap = positions[first] - positions[second]
-        green = solution.green[:, :, [first, second]]
-        pair = solution.amplitudes[..., [first, second]]
-        apart = (energy(pair, 2) * energy(green)).sum()
         joint = covariance[first] + covariance[second]
         blurred = (gap @ gap) ** 2 <= 4 * gap @ joint @ gap
         if vague[[first, second]].any():  # they differ in direction, whatever their ranges
@@ -122,10 +130,12 @@ def _source_warnings(solution: Solution) -> list[str]:
             turns = np.diff([seen.azimuth_deg, seen.elevation_deg])[:, 0]
             spread = np.linalg.norm(seen.std_deg, axis=0)
             blurred &= (np.abs((turns + 180) % 360 - 180) < 2 * spread).all()
-        if blurred or energy(pair @ green, None) < 0.03 * apart:
+        if blurred or surviving(solution.green, solution.amplitudes, (first, second)) < _CANCELLING:
             pairs.append(f"{first + 1} and {second + 1}")
     if pairs:
-        listed = "; ".join(pairs[:6]) + f" (and {len(pairs) - 6} more pairs)" * (len(pairs) > 6)
+        listed = "; ".join(pairs[:6])
+        if len(pairs) > 6:
+            listed += f" (and {len(pairs) - 6} more pairs)"
         warnings.append(
             f"sources {listed} are not resolved from each other, so their levels are unreliable; "
             "a pair may be one directional source"
@@ -133,24 +143,20 @@ def _source_warnings(solution: Solution) -> list[str]:
     return warnings
 
 
-def scene_warnings(solution: Solution, refined: bool, whole: Solution) -> list[str]:
+def scene_caveats(solution: Solution, refined: bool, whole: Solution) -> list[Caveat]:
     """What is doubtful about a scene. ``whole`` also has the sources that are not reported."""
-    background = solution.problem.background
-    explained, count = 1 - whole.cost[0], solution.positions.shape[1]
-    warnings = []
-    if not count:
-        return [f"no source found above the noise; likely causes: {CAUSES}"]
+    if not solution.positions.size:
+        return [Caveat(Topic.SOURCE, f"no source found above the noise; likely causes: {CAUSES}")]
+    background, explained, poor = solution.problem.background, 1 - whole.cost[0], []
     own = "" if refined else "this method's own error (try --method gridless), "
-    heard, left = (
-        energy(background.colour(each), None) for each in (whole.problem.data, whole.residual)
-    )
+    heard = energy(background.colour(whole.problem.data), None)
+    left = energy(background.colour(whole.residual), None)
     if explained < background.poor_fit:
-        warnings.append(poor_fit(explained, background.apart_from, own))
+        poor = [poor_fit(explained, background.apart_from, own)]
     elif left > (1 - _LEAST_EXPLAINED) * heard and background.is_sound:
-        warnings.append(poor_fit(max(1 - left / heard, 0), own=own))
-    if refined and solution is whole:
-        warnings += _count_warnings(solution)
-    return warnings + _source_warnings(solution)
+        poor = [poor_fit(max(1 - left / heard, 0), own=own)]
+    doubts = _count_warnings(solution) if refined and solution is whole else []
+    return about(Topic.FIT, poor) + about(Topic.SOURCE, doubts + _source_warnings(solution))
 
 
 def batch_warnings(

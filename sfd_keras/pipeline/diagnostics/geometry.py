@@ -4,7 +4,6 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import open_range
-from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import unit
 
 
@@ -13,24 +12,31 @@ def _named(axis: np.ndarray) -> str:
     return f"{'+' if axis[largest] > 0 else '-'}{'xyz'[largest]}"
 
 
-def sorted_out(site: ArrayModel, limits: list[str]) -> tuple[list[str], list[str]]:
-    """The warnings and the notes. A small array has its limits whatever it records."""
-    is_small = site.array.is_small or (isinstance(site.region, DoaRegion) and not site.circular)
-    return ([], limits) if is_small else (limits, [])
-
-
-def limits_of(
-    site: ArrayModel, region_given: bool, positions: np.ndarray, covariance: np.ndarray
-) -> list[str]:
-    """For one scene's (S, 3) positions and (S, 3, 3) covariances."""
+def _open_ranges(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> list[str]:
     numbers = [str(index + 1) for index in np.flatnonzero(open_range(site, positions, covariance))]
-    vague = (
-        f"the range of source{'s' * (len(numbers) > 1)} {', '.join(numbers)} "
-        "is undetermined, and so "
-        "is the level: the array is too small for that distance; trust only the direction, or give "
-        "a plane as --region"
-    )
-    return [vague] * bool(numbers) + ambiguities(site, region_given, positions)
+    if not numbers:
+        return []
+    return [
+        f"the range of {'sources' if len(numbers) > 1 else 'source'} {', '.join(numbers)} is "
+        "undetermined, and so is the level: the array is too small for that distance; trust only "
+        "the direction, or give a plane as --region"
+    ]
+
+
+def array_limits(
+    site: ArrayModel, region_given: bool, sources: tuple[np.ndarray, np.ndarray] | None
+) -> tuple[list[str], list[str]]:
+    """Warnings and notes, for one scene's (S, 3) positions and their covariances, or for a batch.
+
+    A small array has its limits whatever it records, so there they are notes.
+    """
+    if sources is None:
+        limits = ambiguities(site, region_given)
+    else:
+        limits = _open_ranges(site, *sources) + ambiguities(site, region_given, sources[0])
+    if site.array.is_small or (site.looks_outward and not site.circular):
+        return [], limits
+    return limits, []
 
 
 def ambiguities(

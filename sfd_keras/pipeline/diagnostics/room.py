@@ -1,32 +1,24 @@
 """Sound that comes from outside the region, and whether the array can rebuild it."""
 
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.reverberation import rebuilt_share
-from sfd_keras.solvers.solution import Solution
 
-#: At the edge, a source with less than this share of the strongest one's energy is no source.
-_WEAK = 0.5
 #: The reverberant part means nothing if less than this share of it can be rebuilt.
 _LEAST_REBUILT = 0.35
 
 
-def without_outsiders(solution: Solution) -> tuple[Solution, list[str]]:
-    """One scene's counted solution without the weak sources at the region's edge, and warnings.
-
-    The others keep the positions that they have beside them, since that sound is really there.
-    """
-    site, positions = solution.problem.site, solution.positions[0]
-    outside = site.region.pins(positions)
-    if outside.any():
-        received = (energy(solution.amplitudes[0], 1) * energy(solution.green[0])).sum(axis=0)
-        outside &= received < _WEAK * received.max()
-    if not outside.any():
-        return solution, []
-    rays = positions[outside][:4] - site.array.centre
+def outsider_warnings(site: ArrayModel, positions: np.ndarray) -> list[str]:
+    """For (n, 3) weak sources at the region's edge, which are not listed."""
+    if not len(positions):
+        return []
+    rays = positions[:4] - site.array.centre
     angles = zip(azimuth_deg(rays), elevation_deg(rays), strict=True)
     listed = "; ".join(f"azimuth {around:.0f}°, elevation {up:z.0f}°" for around, up in angles)
-    return solution.keeping(~outside), [
+    return [
         f"weak sound from outside the region ({listed}) is not counted as a source; it may be a "
         "reflection, and a wider --region would locate it"
     ]

@@ -1,46 +1,35 @@
-"""The method ``broadband``: talkers, claps and other sound over many frequencies, as a result."""
+"""Turns and powers of sources that share a sketch's bins, as talkers and claps do."""
 
 import numpy as np
 
-from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy
+from sfd_keras.acoustics.units import energy
 from sfd_keras.models.powers import Powers, cross_spectra, powers
-from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
-from sfd_keras.pipeline.diagnostics.geometry import limits_of, sorted_out
-from sfd_keras.pipeline.findings import Findings, Source
+from sfd_keras.pipeline.detection import Detection, covariances_of, parents_of, positions_of
 from sfd_keras.pipeline.following import turns_of
-from sfd_keras.pipeline.front_end import StftFrontEnd, model_at, thinned
+from sfd_keras.pipeline.front_end import StftFrontEnd, model_at
+from sfd_keras.pipeline.measuring.arrivals import by_patches
 from sfd_keras.pipeline.methods import BROADBAND
-from sfd_keras.pipeline.result import BroadbandFit, Result
+from sfd_keras.pipeline.result import Fit, Measured
 from sfd_keras.tracking import turns
 
-#: A fit is poor if its sources predict less than this share of the phases that they were fitted to.
-POOR = 0.2
-#: So is one that explains less than this share of the energy.
-_LEAST_EXPLAINED = 0.03
 #: A turn's sound is taken to last so much longer, in seconds.
 _BEFORE_S, _AFTER_S = 0.05, 0.15
 _COLUMNS = 1024
 
 
-def _activity(front: StftFrontEnd, sources: list[Source]) -> list[np.ndarray]:
+def _activity(front: StftFrontEnd, sources: list[Detection]) -> list[np.ndarray]:
     """An echo sounds with its parent, and a steady source throughout."""
-    heads = [each for each in sources if not each.parent]
-    indices = [heads.index(s.parent or s) for s in sources for _ in s.stations]
+    heads = [own if head is None else head for own, head in enumerate(parents_of(sources))]
     # A steady source takes its bins, but sets no bar for the others.
-    owners = np.where([heads[index].is_steady for index in indices], -1, indices)
-    found = (
-        turns_of(front, np.vstack([s.stations for s in sources]), owners)
-        if owners.max() >= 0
-        else []
-    )
-    found += [np.zeros((0, 2))] * len(heads)
-    whole = np.array([front.sketch.span])
-    return [
-        whole if (s.parent or s).is_steady else found[heads.index(s.parent or s)] for s in sources
-    ]
+    owners = [-1 if sources[head].is_steady else head for head in heads]
+    stations = [each.stations for each in sources]
+    found = []
+    if max(owners) >= 0:
+        found = turns_of(front, np.vstack(stations), np.repeat(owners, list(map(len, stations))))
+    return [found[owner] if owner >= 0 else np.array([front.sketch.span]) for owner in owners]
 
 
-def _places(source: Source, times: np.ndarray) -> np.ndarray:
+def _places(source: Detection, times: np.ndarray) -> np.ndarray:
     """(T,) the index of the station that a source is at."""
     if not source.path:
         return np.zeros(len(times), int)
@@ -50,7 +39,7 @@ def _places(source: Source, times: np.ndarray) -> np.ndarray:
     ]
 
 
-def _powers(front: StftFrontEnd, sources: list[Source], activity: list[np.ndarray]) -> Powers:
+def _powers(front: StftFrontEnd, sources: list[Detection], activity: list[np.ndarray]) -> Powers:
     """Each stretch in which the same sources sound is fitted with those alone.
 
     A wide array needs no such help, and would lose what a turn misses.
@@ -83,114 +72,50 @@ def _powers(front: StftFrontEnd, sources: list[Source], activity: list[np.ndarra
     return Powers(total, direct, rest)
 
 
-def _incoherent_powers(front: StftFrontEnd, position: np.ndarray) -> Powers:
-    """Of a lone source whose phases do not hold: all that exceeds the floor counts as its own."""
-    power, rows = np.abs(front.drawn) ** 2, np.arange(len(front.drawn))[:, None]
-    floor = 0 if front.is_steady else power[rows, front.floor].mean(axis=1) * power.shape[1]
-    gains = np.abs(front.site.green(position[None], front.cacg.k)[:, 0]) ** 2
-    own = np.maximum((power.sum(axis=1) - floor).sum(axis=1), 1e-4 * power.sum(axis=(1, 2)))
-    own = own / gains.sum(axis=1)
-    return Powers(own[:, None], own @ gains, 0.0)
-
-
-def _warnings(found: Findings, sources: list[Source]) -> list[str]:
-    if not sources:
-        return [f"no source found above the noise and the reverberation; likely causes: {CAUSES}"]
-    said = []
-    for number, each in enumerate(sources, 1):
-        if each.path:
-            said.append(
-                f"source {number} moves, so its position is the middle of its "
-                "way; sfd track follows it"
-            )
-        elif each.parent:
-            said.append(
-                f"source {number} is a reflection of source {sources.index(each.parent) + 1}: the "
-                "same sound, a little later, as from a wall near the array"
-            )
-        elif not (each.is_real and each.is_clear):
-            said.append(
-                f"source {number} hardly stands out from the rest and may not be real; try fewer"
-            )
-    if rivals := [each for each in found.rivals if found.is_new(each)]:
-        ray = rivals[-1] - found.front.site.array.centre
-        said.append(
-            f"another source or a reflection may be at azimuth {azimuth_deg(ray):.0f}°, elevation "
-            f"{elevation_deg(ray):z.0f}°; --sources {len(sources) + 1} looks for it"
-        )
-    return said
-
-
-def broadband_result(found: Findings, leading: int = 0) -> Result:
-    """Measure each source over the whole recording: when it sounds, and how loud.
+def measure_powers(
+    front: StftFrontEnd, sources: list[Detection], leading: int = 0
+) -> tuple[Measured, list[Detection], float]:
+    """Also the sources in their new order, and the share of the sketch that they explain.
 
     So many ``leading`` sources keep their places. The others go by level, echoes last.
     """
-    front, sources = found.front, found.sources
-    request, site, sketch = front.request, front.site, front.sketch
-    measurement, observed = request.measurement, energy(front.drawn, (0, 1)).astype(float)
-    activity = _activity(front, sources) if sources else []
-    parts = Powers(np.zeros((len(front.drawn), 0)), 0 * observed, 0.0)
-    if found.by_arrival:
-        parts = _incoherent_powers(front, sources[0].position)
-    elif sources:
+    request, sketch, bins = front.request, front.sketch, front.bins
+    observed, ratio = energy(front.drawn, (0, 1)).astype(float), None
+    if not sources:
+        parts, activity = Powers(np.zeros((len(front.drawn), 0)), 0 * observed, 0.0), []
+    elif all(each.in_phase for each in sources):
+        activity = _activity(front, sources)
         parts = _powers(front, sources, activity)
-    order = np.lexsort((-parts.sources.sum(axis=0), [bool(each.parent) for each in sources]))
+        ratio = np.clip(parts.direct.mean() / (parts.reverberant + 1e-300), 1e-4, 1e4)
+    else:
+        parts, activity = by_patches(front, sources)
+    order = np.lexsort((-parts.sources.sum(axis=0), [each.is_echo for each in sources]))
     order = np.append(np.arange(leading), order[order >= leading])
     sources = [sources[index] for index in order]
-    positions = np.reshape([each.position for each in sources], (-1, 3))
-    covariance = np.reshape([each.covariance for each in sources], (-1, 3, 3))
-    explained = float(min(parts.direct.sum() / (observed.sum() + 1e-300), 1))
-    ratio = np.clip(parts.direct.mean() / (parts.reverberant + 1e-300), 1e-4, 1e4)
-    by_phases = not found.by_arrival and any(
-        each.is_steady == front.is_steady and not each.path for each in sources
-    )
-    is_poor = by_phases and (
-        explained < _LEAST_EXPLAINED or (found.coherence < POOR and not front.noise)
-    )
-    scale = thinned(sketch.stft).step * sketch.stft.hop_seconds / np.ptp(sketch.span)
-    bins = front.bins
-    limits, notes = sorted_out(
-        site, limits_of(site, request.region is not None, positions, covariance)
-    )
-    return Result(
-        positions=positions,
-        position_covariance=covariance,
+    # From sums over the columns, at some of the frequencies, to means over time at all of them.
+    scale = front.rows.step * sketch.stft.hop_seconds / np.ptp(sketch.span)
+    in_band = explained = float(min(parts.direct.sum() / (observed.sum() + 1e-300), 1))
+    if not (request.choice.stated or request.responses):
+        explained *= min(scale * float(observed.mean()) / (request.all_sound + 1e-300), 1)
+    measured = Measured(
+        positions=positions_of(sources),
+        position_covariance=covariances_of(sources),
         explained=explained,
-        warnings=[
-            *[poor_fit(explained)] * bool(is_poor),
-            *measurement.warnings,
-            *front.warnings,
-            *found.warnings,
-            *_warnings(found, sources),
-            *place_warnings(
-                site, front.cacg.k.mean(), positions, covariance, [bool(s.path) for s in sources]
-            ),
-            *limits,
-        ],
-        notes=[*front.notes, *found.notes, *notes],
         method=BROADBAND,
-        model=None,
-        region=site.region,
         frequencies=front.frequencies,
-        speed_of_sound=request.speed_of_sound,
-        has_phase=False,
-        calibrated=measurement.calibrated,
-        microphones=site.microphones,
         channels=sketch.channels,
         misfit=np.abs(observed - parts.direct) / (observed.mean() + 1e-300),
-        background=model_at(site, front.frequencies).background.name,
-        direct_to_reverberant_db=float(10 * np.log10(ratio))
-        if sources and not found.by_arrival
-        else None,
-        reflection_of=[sources.index(each.parent) + 1 if each.parent else None for each in sources],
+        background=model_at(front.site, front.frequencies).background.name,
+        direct_to_reverberant_db=None if ratio is None else float(10 * np.log10(ratio)),
+        reflection_of=[None if index is None else index + 1 for index in parents_of(sources)],
         activity_s=[activity[index] for index in order],
-        _fit=BroadbandFit(
+        _fit=Fit(
             np.sqrt(scale * parts.sources[:, None, order]),
             front.cacg.shaped(bins.spectra) * np.sqrt(bins.weights)[..., None],
-            np.array([each.is_steady for each in sources], bool),
-            sketch.gains,
+            is_coherent=False,
+            is_steady=np.array([each.is_steady for each in sources], bool),
+            gains=sketch.gains,
         ),
-        _site=site,
-        _measurement=measurement,
+        _site=front.site,
     )
+    return measured, sources, in_band

@@ -1,0 +1,70 @@
+"""Steady sources' amplitudes in every bin of a spectrum."""
+
+import numpy as np
+
+from sfd_keras.acoustics.units import energy
+from sfd_keras.models.backgrounds import Background
+from sfd_keras.models.wiener import wiener_amplitudes
+from sfd_keras.pipeline.detection import Detection, covariances_of, parents_of, positions_of
+from sfd_keras.pipeline.judgement import Verdict
+from sfd_keras.pipeline.request import Request
+from sfd_keras.pipeline.result import Fit, Measured
+
+
+def _excess(request: Request, green: np.ndarray, background: Background) -> np.ndarray:
+    """(F, K, S) amplitudes, less the power that each source's beam takes from the background."""
+    data = request.measurement.data
+    if isinstance(recorded := request.background, Background):
+        cleaned = recorded.cleaned(request.data)[0]
+        amplitudes = wiener_amplitudes(recorded.whiten(green), recorded.whiten(cleaned))
+        return np.pad(amplitudes, ((0, 0), (0, data.shape[1] - cleaned.shape[1]), (0, 0)))
+    amplitudes = wiener_amplitudes(green, data)
+    count, microphones = green.shape[1:]
+    left = energy(data - amplitudes @ green, (1, 2)) / max(microphones - count, 1)
+    leak = left[:, None] / (energy(green) + 1e-300)
+    if background.is_sound:
+        site = request.site()
+        coherence = site.propagation.coherence(
+            site.microphones, site.microphones, request.wavenumbers
+        )
+        coherence = coherence / coherence.diagonal(0, 1, 2).real.mean(axis=1)[:, None, None]
+        leak *= np.vecdot(green, green @ coherence.mT).real / (energy(green) + 1e-300)
+    kept = np.clip(1 - leak / (energy(amplitudes, 1) + 1e-300), 0.01, 1)
+    return amplitudes * np.sqrt(kept)[:, None]
+
+
+def measure_spectrum(
+    request: Request, verdict: Verdict, background: Background
+) -> tuple[Measured, list[Detection], float]:
+    """Also the sources in their new order, and the share of the spectrum that they explain.
+
+    Those that are not listed are fitted too, so that their sound is not given to the others.
+    """
+    measurement, site, count = request.measurement, request.site(), len(verdict.listed)
+    data, fitted = measurement.data, [*verdict.listed, *(s for s in verdict.unlisted if s.counts)]
+    green, signals = np.zeros((len(data), 0, data.shape[2])), data[..., :0]
+    if count:
+        green = site.green(positions_of(fitted), request.wavenumbers)
+        signals, green = _excess(request, green, background)[..., :count], green[:, :count]
+    is_echo = np.array([each.is_echo for each in verdict.listed], bool)
+    order = np.lexsort((-energy(signals, (0, 1)), is_echo))
+    sources = [verdict.listed[index] for index in order]
+    misfit, total = energy(data - signals @ green, (0, 1)), energy(data, None)
+    in_band, ratio = float(np.clip(1 - misfit.sum() / total, 0, 1)), None
+    if background.is_sound and count:
+        ratio = float(10 * np.log10(np.clip(in_band / (1 - in_band + 1e-12), 1e-4, 1e4)))
+    measured = Measured(
+        positions=positions_of(sources),
+        position_covariance=covariances_of(sources),
+        explained=in_band * request.share_of_all,
+        method="gridless",
+        frequencies=measurement.frequencies,
+        channels=measurement.channels,
+        misfit=misfit * len(misfit) / total,
+        background=background.name,
+        direct_to_reverberant_db=ratio,
+        reflection_of=[None if index is None else index + 1 for index in parents_of(sources)],
+        _fit=Fit(signals[..., order], data),
+        _site=site,
+    )
+    return measured, sources, in_band

@@ -1,0 +1,116 @@
+"""Steady sources over a whole spectrum, by least squares.
+
+All sources are fitted to all frequencies together, each frequency with the same weight, so a place
+that one band shows spares the others their search. Another is proposed where the residual's
+strongest patterns point, and counts if it stands out in any third octave.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.dsp.bins import Bins
+from sfd_keras.models.cacg import CacgModel
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import solve_amplitudes
+from sfd_keras.models.mixture import TfObservations, mixture_at
+from sfd_keras.solvers.proposals import proposer
+from sfd_keras.solvers.refine import ROUGH, refine
+
+
+@dataclass(frozen=True)
+class SpectrumTuning:
+    """What a further source must do in some third octave."""
+
+    most: int = 12
+    spare: int = 2  #: how many in a row may be tried that do not count
+    share: float = 0.02  #: of the band's energy it takes,
+    of_rest: float = 0.2  #: and this share of what the others leave,
+    over_chance: float = 8.0  #: or so many times what any pattern takes of white noise
+    resolving: float = 6.0  #: where k times the array's width is at least this
+    least_bins: int = 3  #: a band has so many
+    faint: float = 1e-4  #: and this share of all the energy
+    local: float = 0.6  #: one with more of its gain in two channels only mends their faults
+    alike: float = 0.6  #: there, its field is less alike than this to any other source's
+
+
+TUNING = SpectrumTuning()
+
+
+def _bands(k: np.ndarray) -> np.ndarray:
+    """The first row of each third octave, or of each run of enough rows."""
+    starts = [0]
+    for row in range(len(k) - TUNING.least_bins + 1):
+        if row - starts[-1] >= TUNING.least_bins and k[row] >= 2 ** (1 / 3) * k[starts[-1]]:
+            starts.append(row)
+    return np.array(starts)
+
+
+def _residual(problem: Problem, positions: np.ndarray) -> np.ndarray:
+    """(F, K, M) what (S, 3) sources leave."""
+    if not len(positions):
+        return problem.data[0]
+    return solve_amplitudes(problem.green(positions[None]), problem.data)[1][0]
+
+
+def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.ndarray:
+    """(1, 3) where the residual's strongest pattern points."""
+    residual = problem.background.colour(_residual(problem, positions))
+    values, vectors = np.linalg.eigh(residual @ residual.conj().mT)
+    strongest, total = values[:, -1], energy(problem.background.colour(problem.data[0]), (1, 2))
+    standing_out = 1 - values[:, :-1].max(axis=1, initial=0) / (strongest + 1e-300)
+    resolved = np.minimum(problem.wavenumbers * problem.site.array.aperture / TUNING.resolving, 1)
+    weights = standing_out * resolved * strongest / (np.maximum(total, values.sum(axis=1)) + 1e-300)
+    # A source may sound in one band only, so it is sought in the octave that holds the most.
+    is_near = np.abs(np.log2(problem.wavenumbers[:, None] / problem.wavenumbers)) <= 0.5
+    rows = np.flatnonzero(is_near[(is_near @ weights**2).argmax()])
+    weights /= weights.max() + 1e-300
+    patterns = unit(vectors[:, None, :, -1].conj() @ residual).astype(np.complex64)
+    hertz = problem.wavenumbers * problem.site.speed_of_sound / (2 * np.pi)
+    bins = Bins(hertz, patterns, weights[:, None].astype("f"), np.zeros((len(hertz), 1)))
+    observations = TfObservations.create(cacg.part(rows), bins.rows(rows))
+    return proposer(observations)(mixture_at(observations, positions[:0]))
+
+
+def stands_out(problem: Problem, power: np.ndarray, positions: np.ndarray, index: int) -> bool:
+    """Whether one of (S, 3) sources counts. ``power`` is (F,), before each bin was scaled."""
+    k, others = problem.wavenumbers, np.delete(positions, index, axis=0)
+    green = unit(problem.green(positions[None])[0])
+    alike = np.abs(np.delete(green, index, axis=1).conj() @ green[:, index, :, None])[..., 0] ** 2
+    before, after = (energy(_residual(problem, each), 1) for each in (others, positions))
+    by_channel = np.sort((before - after).sum(axis=0))
+    if by_channel[-2:].sum() > TUNING.local * by_channel.sum() and problem.channels > 8:
+        return False
+    before, after = before.sum(axis=1), after.sum(axis=1)
+    total, gain = energy(problem.data[0], (1, 2)), before - after
+    is_resolved = (k * problem.site.array.aperture >= TUNING.resolving) | (len(positions) == 1)
+    gain = gain * is_resolved * (alike.max(axis=1, initial=0) < TUNING.alike)
+    gain, before, total, heard = np.add.reduceat([gain, before, total, power], _bands(k), axis=1)
+    of_rest = max(TUNING.of_rest, TUNING.over_chance / max(problem.channels - len(others), 1))
+    counts = (gain > TUNING.share * total) & (gain > min(of_rest, 0.7) * before)
+    return bool((counts & (heard > TUNING.faint * power.sum())).any())
+
+
+def completed(
+    problem: Problem, cacg: CacgModel, power: np.ndarray, known: np.ndarray, wanted: int | None
+) -> np.ndarray:
+    """(S, 3) the ``known`` sources, refined, and then any others, or enough to make ``wanted``.
+
+    ``cacg`` is at the problem's frequencies, and ``power`` is as for ``stands_out``.
+    """
+    positions, counts = known, [True] * len(known)
+    if len(known):
+        positions = refine(problem, known[None], ROUGH / 10).positions[0]
+    most = wanted or min(TUNING.most, problem.channels // 2)
+    while len(positions) < most and (wanted or any([True, *counts][-TUNING.spare :])):
+        start = np.vstack([positions, _proposed(problem, cacg, positions)])
+        trial = refine(problem, start[None], ROUGH).positions[0]
+        if wanted or stands_out(problem, power, trial, len(positions)):
+            positions, counts = trial, [*counts, True]
+        else:  # it stays, where it was proposed, so that the next search looks elsewhere
+            positions, counts = start, [*counts, False]
+    positions = positions[np.array(counts, bool)]
+    if not len(positions):
+        return positions
+    return problem.site.to_front(refine(problem, positions[None], ROUGH / 100).positions[0])
