@@ -47,7 +47,8 @@ class World(NamedTuple):
     labels: dict[str, str]
 
 
-def _array(shape: str, rng: np.random.Generator) -> np.ndarray:
+def array(shape: str, rng: np.random.Generator) -> np.ndarray:
+    """(M, 3) microphones of one of the ``SHAPES``."""
     if shape == "ring":
         return ring(rng.choice([4, 6, 8]), rng.uniform(0.03, 0.07))
     if shape == "line":
@@ -87,7 +88,8 @@ def _chirps(rng: np.random.Generator, samples: int) -> np.ndarray:
     return sound
 
 
-def _emitted(sound: str, samples: int, rng: np.random.Generator) -> list[np.ndarray]:
+def emitted(sound: str, samples: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """What each source of one of the ``SOUNDS`` emits."""
     if sound in ("clap", "chirps", "noise", "tone"):
         tone = np.sin(2 * np.pi * rng.uniform(700, 3000) * np.arange(samples) / RATE)
         made = {"clap": sounds.clap(rng, samples, RATE), "chirps": _chirps(rng, samples)}
@@ -152,8 +154,8 @@ def draw(seed: int, stream: int = 1, **fixed: str) -> World:
     if shape == "outdoors" or (is_wide and labels["sound"] in ("tone", "talker and fan")):
         labels["sound"] = str(rng.choice(["talker", "clap", "chirps", "noise"]))
     labels["fault"] = "none" if is_wide and labels["fault"] == "wall" else labels["fault"]
-    microphones, emitted = _array(shape, rng), _emitted(labels["sound"], 3 * RATE, rng)
-    count, room = len(emitted), None
+    microphones, sent = array(shape, rng), emitted(labels["sound"], 3 * RATE, rng)
+    count, room = len(sent), None
     around = rng.uniform(0, 360) + 360 / count * np.arange(count) + rng.uniform(-30, 30, count)
     if shape == "line":
         around = (
@@ -177,8 +179,8 @@ def draw(seed: int, stream: int = 1, **fixed: str) -> World:
         "room" if room else "open air",
         sfd.RigidSphere() if shape == "rigid" else None,
     )
-    parts = [heard(room, microphones, *each, body) for each in zip(places, emitted, strict=True)]
-    clean = sum(part / part.std() * sound.std() for part, sound in zip(parts, emitted, strict=True))
+    parts = [heard(room, microphones, *each, body) for each in zip(places, sent, strict=True)]
+    clean = sum(part / part.std() * sound.std() for part, sound in zip(parts, sent, strict=True))
     clean = clean * 10 ** (rng.normal(size=(len(microphones), 1)) * 0.5 / 20)
     signals = _spoiled(
         rooms.noisy(clean / clean.std() / 50, rng, rng.uniform(15, 35)), labels["fault"], rng
