@@ -31,6 +31,14 @@ def babble(count, seconds=2):
     return np.array([voice / voice.std() for voice in voices])
 
 
+def band_noise(low, high, seed, samples=2 * RATE):
+    """At unit power, from ``low`` to ``high`` Hz."""
+    hertz = np.fft.rfftfreq(samples, 1 / RATE)
+    spectrum = np.fft.rfft(np.random.default_rng([9, seed]).normal(size=samples))
+    sound = np.fft.irfft(spectrum * ((hertz > low) & (hertz < high)), samples)
+    return sound / sound.std()
+
+
 def hiss(signals, snr_db=20):
     noise = np.random.default_rng(0).normal(size=signals.shape)
     return signals + noise * signals.std() * 10 ** (-snr_db / 20)

@@ -24,6 +24,8 @@ class ChannelTuning:
     usual: float = 0.4  #: nothing can be told from channels that agree less than this
     #: A frequency this much weaker than the strongest may hold only its leakage.
     leakage: float = 3e-4
+    lone: float = 2.0  #: a microphone so many of the others' widths away may be a slip of the pen,
+    beside: float = 0.7  #: and is if its phases agree so well with one of theirs
     gain_db: float = 10.0  #: from the level of neighbours that hear the same pressure
 
 
@@ -156,6 +158,24 @@ def strangers(agreement: np.ndarray, usual: float) -> np.ndarray:
     """Indices of the channels whose (M,) agreement is far below the ``usual``: fewer than half."""
     worst = np.argsort(agreement)[: (len(agreement) - 1) // 2]
     return np.sort(worst[(agreement[worst] < TUNING.agreement * usual) & (usual > TUNING.usual)])
+
+
+def far_from_its_place(points: np.ndarray, k: np.ndarray, spectra: np.ndarray) -> int | None:
+    """The index of a lone microphone that is said to be far from the others, but is among them.
+
+    Where they hear nearly one pressure, it does too. ``points`` are (M, 3) in m, and the (F, T, M)
+    spectra are at wavenumbers ``k`` in rad/m.
+    """
+    gaps = np.linalg.norm(points[:, None] - points, axis=-1)
+    nearest = np.sort(gaps, axis=1)[:, 1]
+    far = int(nearest.argmax())
+    rest = np.delete(np.arange(len(points)), far)
+    if len(rest) < 3 or nearest[far] < TUNING.lone * gaps[rest][:, rest].max():
+        return None
+    rows = (k * np.median(nearest[rest]) < 1.5) & (k * nearest[far] > 2 * np.pi)
+    crossed = (spectra[rows][..., rest] * spectra[rows][..., [far]].conj()).sum(axis=1)
+    cosines = np.cos(np.angle(crossed))
+    return far if rows.sum() >= 4 and cosines.mean(axis=0).max() > TUNING.beside else None
 
 
 def against_neighbours(

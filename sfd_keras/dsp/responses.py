@@ -16,6 +16,7 @@ class ResponseTuning:
     sharp: float = 0.8  #: or its first millisecond holds this share of its first three
     crest: float = 5.0  #: the peak's power over the mean of the 20 ms from the onset on
     decay: float = 0.2  #: the last third holds less than this share of what the first does
+    fall: float = 1.5  #: the first 25 ms hold so many times the energy of any from 75 to 175 ms
     rise: float = 4.0  #: no later 25 ms hold so many times the energy of any before
 
 
@@ -52,6 +53,7 @@ def _is_response(power: np.ndarray, first: int, rate: float) -> bool:
     decays = (
         (blocks < TUNING.rise * np.minimum.accumulate(blocks)).all()
         and blocks[0] > min(2, len(blocks) - 0.5) * blocks.mean()
+        and blocks[0] > TUNING.fall * blocks[3:7].max(initial=0)
         and after[-third:].sum() < TUNING.decay * after[:third].sum()
     )
     return bool((is_early or is_sharp) and is_pulse and decays)

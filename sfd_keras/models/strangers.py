@@ -11,7 +11,7 @@ def unlike_the_sources(evidence: TfObservations, mixture: Mixture) -> int | None
     """The index of the channel whose phases least follow the sources that the others hear, if it
     stands out. It has bent the fit, so another is judged only by a fit without it."""
     cacg, phases = evidence.cacg, phat(evidence.bins.spectra)
-    if len(cacg.site.array) < 5 or not cacg.is_compact or cacg.site.propagation.is_coincident:
+    if len(cacg.site.array) < 5 or cacg.site.propagation.is_coincident:
         return None
     green = cacg.site.green(mixture.positions, cacg.k)
     weights = mixture.posterior * evidence.weights[:, None] * cacg.k[:, None, None]

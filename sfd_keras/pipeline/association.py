@@ -15,10 +15,12 @@ from sfd_keras.pipeline.detection import Detection, Part
 
 @dataclass(frozen=True)
 class AssociationTuning:
-    """Two detections are one within the lesser of these, plus their own errors."""
+    """Two detections are one within the lesser of two lengths, plus their own errors."""
 
     of_width: float = 0.035  #: of the array: about 6° for a ring
     radians: float = 0.6  #: at the lower of their wavenumbers: about half a beam
+    #: A tone places a source as well as broad sound with this share of its energy does.
+    tonal: float = 0.03
 
 
 TUNING = AssociationTuning()
@@ -69,7 +71,7 @@ def associate(site: ArrayModel, found: list[list[Detection]]) -> list[Detection]
     """
     ranked = sorted(
         ((each, search) for search, own in enumerate(found) for each in own),
-        key=lambda pair: (pair[0].part is Part.TONES, -pair[0].share),
+        key=lambda pair: -pair[0].share * (TUNING.tonal if pair[0].part is Part.TONES else 1),
     )
     groups: list[dict[int, Detection]] = []
     for each, search in ranked:

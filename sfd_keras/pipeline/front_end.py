@@ -10,7 +10,7 @@ from sfd_keras.acoustics.regions import Ball, Region, among, anywhere, contains,
 from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp import bins as binning
 from sfd_keras.dsp.bins import Bins
-from sfd_keras.dsp.channels import against_neighbours, name_channels
+from sfd_keras.dsp.channels import against_neighbours, far_from_its_place, name_channels
 from sfd_keras.dsp.onsets import SPREAD, Band, Weighed, fading, reweighed
 from sfd_keras.dsp.sketch import Sketch
 from sfd_keras.dsp.stft import Stft
@@ -54,13 +54,24 @@ class StftFrontEnd:
         """At the usual site, for a request whose measurement holds time signals."""
         sketch, channels = request.recording.sketch, request.measurement.channels
         sketch = sketch.keeping(np.flatnonzero(np.isin(sketch.channels, channels)))
-        k = 2 * np.pi * sketch.stft.frequencies[-1] / request.speed_of_sound
-        is_spread = k * request.array.aperture > SPREAD and not by_phases
+        wavenumbers = 2 * np.pi * sketch.stft.frequencies / request.speed_of_sound
+        points, warnings = (
+            request.array.positions[np.isin(channels, sketch.channels)],
+            tuple[str, ...](),
+        )
+        if (row := far_from_its_place(points, wavenumbers, sketch.drawn)) is not None:
+            warnings = (
+                f"left out channel {sketch.channels[row]}: it hears what the others hear, though "
+                "its position is far from theirs; check the geometry",
+            )
+            request = request.keeping(np.flatnonzero(channels != sketch.channels[row]))
+            sketch = sketch.keeping(np.delete(np.arange(len(points)), row))
+        is_spread = wavenumbers[-1] * request.array.aperture > SPREAD and not by_phases
         if is_spread:
             usual = replace(request, region=request.region or anywhere(request.array))
         else:
             usual = next(iter(broadband_candidates(request, sketch).values()))
-        return cls(request, usual, sketch, is_steady, is_spread=is_spread)._checked()
+        return cls(request, usual, sketch, is_steady, warnings, is_spread=is_spread)._checked()
 
     def as_stated(self, stated: Request, notes: tuple[str, ...] = ()) -> "StftFrontEnd":
         """This front end with another request's region, body and channel order."""
@@ -231,15 +242,16 @@ class StftFrontEnd:
         """Those of the sound that leads."""
         return self.steady if self.is_steady else self.onsets
 
-    def stays(self, steering: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def stays(self, steering: np.ndarray, weights: np.ndarray, briefly: bool = False) -> np.ndarray:
         """(S,) whether (F, S, M) beams keep their power in the quiet, at bins of (F, S, K) weights.
 
         A talker is heard then too, by their reverberation, but far weaker than at other times.
+        Those are most times, unless a beam that is loud only ``briefly`` is to fail too.
         """
         beams = np.abs(steering @ (self.drawn @ self.cacg.whitening).mT) ** 2
         mass = weights.sum(axis=2) + 1e-30
         kept = np.take_along_axis(beams, self.quiet[:, None], 2).mean(axis=2)
-        kept /= np.percentile(beams, 70, axis=2) + 1e-37
+        kept /= (beams.mean(axis=2) if briefly else np.percentile(beams, 70, axis=2)) + 1e-37
         return np.asarray((kept * mass).sum(axis=0) / mass.sum(axis=0) > _STEADY)
 
     def without(self, rows: np.ndarray) -> "StftFrontEnd":
@@ -280,5 +292,5 @@ class StftFrontEnd:
                 for row, step in zip(off, 20 * np.log10(gains[off]), strict=True)
             )
             sketch = self.sketch.keeping(np.arange(len(gains)), 1 / gains)
-            front = replace(self, sketch=sketch, warnings=warnings)
+            front = replace(self, sketch=sketch, warnings=(*self.warnings, *warnings))
         return front.without(odd) if odd.size else front

@@ -14,8 +14,8 @@ from sfd_keras.pipeline.detection import Detection
 class JudgementTuning:
     """Shares are of the recording's energy."""
 
-    #: Beside a talker or the like, a click or the steady sound is background if it has less.
-    faint: float = 0.1
+    #: Beside a talker or the like, steady sound or a click with less is background.
+    faint: float = 0.05
     click_frames: float = 6.0  #: a click is heard in fewer frames than this
     #: A ceiling's or a table's echo has less than this share of the bins while it sounds,
     own: float = 0.45

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import checked_count
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
@@ -165,6 +166,8 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
 
 def decompose_one(request: Request, models: str | Path | None) -> Result:
     """In the usual region and body, unless that leaves doubt and another predicts better."""
+    if request.sources is not None:
+        checked_count(request.sources, len(request.array), *request.data.shape[1:3])
     fit, refusal = None, None
     try:
         fit = fit_scene(request, choose_plan(request, models, None, 0))

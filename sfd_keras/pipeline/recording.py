@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sfd_keras.pipeline import judgement
 from sfd_keras.pipeline.association import associate
 from sfd_keras.pipeline.common_signal import without_common
 from sfd_keras.pipeline.detection import Detection, Findings, Part, positions_of
@@ -21,6 +20,9 @@ from sfd_keras.pipeline.result import Result, result_of
 
 #: So many channels may be left out for their misfit, one at a time.
 _MOST_MISFITS = 3
+#: Whitening costs the events a dimension. So few channels spare one only for a floor with this
+#: share of the energy.
+_FEWEST, _LOUD_FLOOR = 4, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +85,8 @@ def _floor_and_events(front: StftFrontEnd) -> Detected:
     if front.is_steady and not front.request.choice.changes:
         return Detected(front, front, floor)
     steady = [each for each in floor.detections if each.counts]
-    is_loud = front.floor_share > judgement.TUNING.faint  # whitening costs the events a dimension
-    above = front.in_noise() if steady and is_loud and not front.is_spread else front
+    is_worth_it = front.floor_share > _LOUD_FLOOR or len(front.site.array) > _FEWEST
+    above = front.in_noise() if steady and is_worth_it and not front.is_spread else front
     return Detected(front, above, floor, detect_events(above, steady))
 
 

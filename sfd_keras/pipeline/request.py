@@ -69,7 +69,8 @@ class Request:
         else:
             measurement, scenes = _from_arrays(pressure, microphones, frequency)
         by_bins = method == BROADBAND if method != "auto" else measurement._choice.nonstationary
-        if sources is not None and by_bins:
+        is_whole = method in ("auto", "gridless") and not measurement._choice.is_one_part
+        if sources is not None and (by_bins or (is_whole and not measurement._responses)):
             sources = whole(sources, "the source count", 1, limits.SOURCES)
         elif sources is not None:
             sources = checked_count(

@@ -23,8 +23,8 @@ class EnvelopeTuning:
     most: int = 12
     spare: int = 2  #: how many places in a row may be tried that are no source
     chance: float = 1.5  #: the best place in noise has a mean prominence of this over √pairs
-    prominence: float = 0.6  #: which any source after the first must reach
-    possible: float = 0.35  #: and from which one that does not is named
+    prominence: float = 0.45  #: which any source after the first must reach
+    possible: float = 0.3  #: and from which one that does not is named
     echo: float = 0.55  #: the share of its own that an echo has with its parent
     heard: float = 4.0  #: a source is heard in a patch from so many standard deviations on
     turned_down: float = 0.1  #: the factor on such a patch's weight
@@ -131,10 +131,13 @@ def count_by_envelopes(
         prominence = float(np.maximum(own, -0.2).mean())
         if sources:
             crossed = _prominences(envelopes, tolerance)
-            parents = site.paths(np.array([each.fit.position for each in sources]))
+            places = np.array([each.fit.position for each in sources])
+            parents, known = site.paths(places), site.pattern(places)
+            is_known = np.linalg.norm(site.pattern(fit.position[None]) - known, axis=1) < tolerance
             echo = max(_as_echo(crossed, parent, paths, tolerance / 3) for parent in parents)
-            counts = prominence > max(TUNING.prominence, 1.3 * chance, echo / TUNING.echo)
-            if not counts and prominence > max(TUNING.possible, 1.3 * chance, echo / TUNING.echo):
+            least = np.inf if is_known.any() else max(1.3 * chance, echo / TUNING.echo)
+            counts = prominence > max(TUNING.prominence, least)
+            if not counts and prominence > max(TUNING.possible, least):
                 rivals.append(fit.position)
         else:
             counts = prominence > 1.2 * chance

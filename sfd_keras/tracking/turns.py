@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.onsets import Weighed
 from sfd_keras.models.cacg import CacgModel
 
@@ -12,6 +13,8 @@ from sfd_keras.models.cacg import CacgModel
 class TurnTuning:
     """Times are in seconds."""
 
+    #: A frame's loudest bins weigh so much more together, for a sweep or a note that has few onsets.
+    loudest: float = 0.5
     tick_s: float = 0.03  #: turns are resolved to this
     context_s: float = 0.3  #: a source's share of the sound is judged over so long
     active: float = (
@@ -61,6 +64,8 @@ def evidence(
 ) -> np.ndarray:
     """(S, T) the weight of each source's bins in frames that are ``column_s`` apart."""
     weights, width = telling(cacg, frames), 2 * round(0.03 / column_s) + 1
+    power = energy(frames.spectra) * frames.audible**2
+    weights += np.float32(TUNING.loudest) * frames.audible**2 * power / (power.sum(axis=0) + 1e-37)
     posterior = posteriors(cacg, positions, frames.spectra, weights, width)
     return np.einsum("fst,ft->st", posterior**2, weights)
 

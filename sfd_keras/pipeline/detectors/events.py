@@ -22,14 +22,14 @@ class EventTuning:
 TUNING = EventTuning()
 
 
-def _rise(front: StftFrontEnd, fit: mixture.Fitted) -> np.ndarray:
+def _rise(front: StftFrontEnd, fit: mixture.Fitted, has_floor: bool) -> np.ndarray:
     """(S,) whether each source's sound comes and goes."""
     weights = fit.weights + 1e-30
     if front.noise:
         mean = np.einsum("fsk,fk->s", weights, fit.observations.weights) / weights.sum(axis=(0, 2))
         return mean > TUNING.onsets
-    if front.is_steady:
-        return ~front.stays(front.cacg.steering(fit.mixture.positions), weights)
+    if front.is_steady or has_floor:
+        return ~front.stays(front.cacg.steering(fit.mixture.positions), weights, briefly=True)
     return np.ones(len(fit.detections), bool)
 
 
@@ -46,7 +46,7 @@ def detect_events(
     fit, rivals = mixture.search(front, Part.EVENTS, bins, wanted)
     is_own = np.ones(len(fit.detections), bool)
     if fit.detections and not wanted:
-        is_own = _rise(front, fit)
+        is_own = _rise(front, fit, bool(steady))
     found = mixture.findings(front, fit, is_own, rivals)
     if wanted:
         return found

@@ -20,6 +20,7 @@ class FloorTuning:
 
     clear: float = 0.6  #: a bin that weighs so much is a clear onset,
     clear_share: float = 0.2  #: of which a steady source has less than this share
+    chance: float = 0.001  #: beyond this share of all bins, which noise has by chance
     gain: float = 0.25  #: under louder events it also gains so many nats a bin,
     of_first: float = 0.3  #: and this share of what the first gains
     directed: float = 0.3  #: beside tones alone, a few frequencies' bins must weigh so much
@@ -54,7 +55,8 @@ def _are_steady(front: StftFrontEnd, fit: mixture.Fitted) -> np.ndarray:
     clear = onsets.weights > TUNING.clear ** (onset_power(front.sketch.stft) / 6)
     owned = (mixture_at(onsets, positions).posterior * clear[:, None]).sum(axis=(0, 2))
     if not front.is_steady:
-        is_steady &= owned < TUNING.clear_share * clear.sum() + 10
+        by_chance = TUNING.chance * front.frames.audible.size * front.sketch.pool
+        is_steady &= owned < TUNING.clear_share * clear.sum() + by_chance
         is_steady &= gains > max(TUNING.gain, TUNING.of_first * gains.max())
     return is_steady
 

@@ -49,10 +49,14 @@ def _shares(front: StftFrontEnd, part: Part, bins: TfObservations, mixture: Mixt
     else:
         rows = np.flatnonzero(~front.is_tonal[front.rows])[:: len(front.frequencies) // 40 + 1]
         frames = front.frames.part(rows, slice(None))
-        weights = frames.audible**2 * (0.3 + frames.rising)
-        spectra = front.drawn[rows]
-        owned = turns.posteriors(front.cacg.part(rows), mixture.positions, spectra, weights)
-        heard = np.einsum("fst,ft->s", owned, energy(spectra) * frames.audible)
+        cacg, spectra = front.cacg.part(rows), front.drawn[rows]
+        weights = turns.telling(cacg, frames)
+        owned = turns.posteriors(cacg, mixture.positions, spectra, weights)
+        # Reverberation falls to any source by chance, so each counts in the frames that it leads.
+        evidence = np.einsum("fst,ft->st", owned**2, weights)
+        leading = (evidence / (evidence.max(axis=0) + 1e-30)) ** 2
+        leading *= evidence > turns.TUNING.active * evidence.max(axis=1, keepdims=True)
+        heard = np.einsum("fst,ft,st->s", owned, energy(spectra) * frames.audible, leading)
     return total * heard / (heard.sum() + 1e-300)
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.bins import floor_of
 from sfd_keras.dsp.stft import phat
 from sfd_keras.models.powers import Powers
@@ -29,7 +28,7 @@ def _ownership(front: StftFrontEnd, sources: list[Detection]) -> np.ndarray:
         )
         for each in sources
     ]
-    heard = np.maximum(np.array(scores) - envelope_count.TUNING.heard / 2, 0) ** 2
+    heard = np.maximum(np.array(scores) - envelope_count.TUNING.heard / 2, 0) ** 3
     lately = lfilter([1], [1, -0.5], heard + heard.mean(axis=1, keepdims=True), axis=2) + 1e-6
     return (lately / lately.sum(axis=0)).astype(np.float32)
 
@@ -40,25 +39,31 @@ def by_patches(front: StftFrontEnd, sources: list[Detection]) -> tuple[Powers, l
     Steady sources share the floor, and the others what exceeds it. A room's reverberation cannot
     be told from the direct sound without phases, so it is part of the level.
     """
-    sketch, rows = front.sketch, front.rows
-    power = energy(sketch.drawn)
+    sketch, is_steady = front.sketch, np.array([each.is_steady for each in sources])
+    power = np.abs(sketch.drawn) ** 2
     floor = power.mean(axis=1, keepdims=True)
-    is_steady = np.array([each.is_steady for each in sources])
     if not is_steady.all():
-        floor = np.take_along_axis(power, floor_of(sketch.drawn), 1).mean(axis=1, keepdims=True)
-    heard = np.zeros((len(sources), *power.shape), np.float32)
-    for kind, part in ((is_steady, floor), (~is_steady, power - floor)):
+        floor = np.take_along_axis(power, floor_of(sketch.drawn)[..., None], 1)
+        floor = floor.mean(axis=1, keepdims=True)
+    owned = np.zeros((len(sources), *power.shape[:2]), np.float32)
+    received = np.zeros((len(power), len(sources), power.shape[2]))
+    for kind, part in (
+        (is_steady, np.broadcast_to(floor, power.shape)),
+        (~is_steady, power - floor),
+    ):
         if kind.any():
-            heard[kind] = _ownership(front, [sources[n] for n in np.flatnonzero(kind)]) * part
-    step = sketch.pool * sketch.stft.hop_seconds
+            owned[kind] = _ownership(front, [sources[index] for index in np.flatnonzero(kind)])
+            received[:, kind] = owned[kind].swapaxes(0, 1) @ part
     # Loud frequencies would set the turns alone, so each counts by how far it is over its floor.
-    over_floor = np.log1p(np.maximum(heard / (floor + 1e-37) - 3, 0)).sum(axis=1)
-    own = turns.turns(over_floor, sketch.centres[0], step)
+    over_floor = power.sum(axis=2) / (floor.sum(axis=2) + 1e-37) - 1
+    evidence = (owned**2 * np.log1p(np.maximum(over_floor - 3, 0))).sum(axis=1)
+    passing = turns.turns(evidence, sketch.centres[0], sketch.pool * sketch.stft.hop_seconds)
     activity = [
-        np.array([sketch.span]) if each.is_steady else times.clip(*sketch.span)
-        for each, times in zip(sources, own, strict=True)
+        np.array([sketch.span]) if each.is_steady else own.clip(*sketch.span)
+        for each, own in zip(sources, passing, strict=True)
     ]
-    gains = np.abs(front.site.green(positions_of(sources), front.cacg.k)) ** 2
-    received = np.maximum(heard.sum(axis=2), 1e-4 * power.sum(axis=1))[:, rows].T
-    emitted = received / gains.sum(axis=2)
+    # Near microphones hear the least of the room, but suffer most from an error in position.
+    gains = np.abs(front.site.green(positions_of(sources), front.cacg.k)) ** 2 + 1e-300
+    received = np.maximum(received, 1e-4 * power.sum(axis=1)[:, None])[front.rows]
+    emitted = (received / np.sqrt(gains)).sum(axis=2) / np.sqrt(gains).sum(axis=2)
     return Powers(emitted, np.einsum("fs,fsm->m", emitted, gains), 0.0), activity
