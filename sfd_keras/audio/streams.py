@@ -25,6 +25,8 @@ _DRY_DB = 15.0
 _MOST_IN_ROOM, _MOST = 8, 64
 #: A source may be heard so many seconds before and after its turn.
 _BEFORE_S, _AFTER_S = 0.25, 0.45
+#: A talker's turns are not relied on if others talk in this share of them.
+_OVERLAPPED = 0.6
 
 
 def _spread_out(microphones: np.ndarray, count: int) -> np.ndarray:
@@ -40,6 +42,23 @@ def _spread_out(microphones: np.ndarray, count: int) -> np.ndarray:
 def is_reverberant(result: Result) -> bool:
     """Whether the recording was made in a room."""
     return result.direct_to_reverberant_db is not None and result.direct_to_reverberant_db < _DRY_DB
+
+
+def _guiding(turns: list[np.ndarray], is_steady: np.ndarray) -> list[np.ndarray]:
+    """Each source's (n, 2) turns in seconds, or all the time for one that mostly talks over others.
+
+    Such a talker is also masked by them, so what looks like a pause may be none.
+    """
+    every = np.vstack(turns)
+    if not every.size:
+        return turns
+    times = np.arange(every.min(), every.max(), 0.1)
+    active = np.array([within(each, times) for each in turns]) & ~is_steady[:, None]
+    shared = (active & (active.sum(axis=0) > 1)).sum(axis=1) / np.maximum(active.sum(axis=1), 1)
+    always = np.array([[-np.inf, np.inf]])
+    return [
+        always if share > _OVERLAPPED else own for own, share in zip(turns, shared, strict=True)
+    ]
 
 
 def _stretches(spectra: Iterable[np.ndarray], length: int) -> Iterator[tuple[np.ndarray, int, int]]:
@@ -79,7 +98,8 @@ class Streams:
         in_room |= count >= len(result.channels)
         rows = _spread_out(result.microphones, _MOST_IN_ROOM if in_room else _MOST)
         sound, site = result._sound.keeping(rows), result._site.keeping(rows)
-        turns, is_steady = turns and turns[:count], result._is_steady[:count]
+        is_steady = result._is_steady[:count]
+        turns = turns and _guiding(turns[:count], is_steady)
         return cls(result.positions[:count], site, sound, in_room, turns, is_steady)
 
     @property
