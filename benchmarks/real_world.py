@@ -119,12 +119,15 @@ def band_noise(rng: np.random.Generator, samples: int, rate: float, band: tuple)
     return sound / sound.std()
 
 
+def spiral(count: int) -> np.ndarray:
+    """(M, 3) on Vogel's spiral of unit radius, in z = 0."""
+    turns, radii = 2.39996 * np.arange(count), np.sqrt((np.arange(count) + 0.5) / count)
+    return np.c_[np.cos(turns), np.sin(turns), 0 * turns] * radii[:, None]
+
+
 def _machine(rng: np.random.Generator) -> World:
     """A whine with a harmonic, a fan and a leak, each in its band, before a flat array."""
-    count = rng.choice([16, 24, 40, 56])
-    turns, radii = 2.39996 * np.arange(count), np.sqrt((np.arange(count) + 0.5) / count)
-    microphones = np.c_[np.cos(turns), np.sin(turns), 0 * turns] * radii[:, None]
-    microphones *= rng.uniform(0.25, 0.5)
+    microphones = spiral(rng.choice([16, 24, 40, 56])) * rng.uniform(0.25, 0.5)
     azimuths = rng.uniform(0, 2 * np.pi) + 2 * np.pi / 3 * np.arange(3)
     places = np.c_[np.cos(azimuths), np.sin(azimuths), 0 * azimuths] * rng.uniform(
         0.25, 0.5, (3, 1)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import sfd_keras as sfd
-from benchmarks import world
+from benchmarks import real_world, world
 from benchmarks.common import show
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, unit
 
@@ -72,7 +72,7 @@ def judged(scene: world.World) -> dict[str, Any]:
     }
 
 
-def report(verdicts: Iterable[tuple[dict[str, str], dict[str, Any]]]) -> None:
+def report(title: str, verdicts: Iterable[tuple[dict[str, str], dict[str, Any]]]) -> None:
     """Print the shares by each label, and the intervals' coverage."""
     groups, errors = defaultdict(list), defaultdict(list)
     for labels, each in verdicts:
@@ -93,7 +93,7 @@ def report(verdicts: Iterable[tuple[dict[str, str], dict[str, Any]]]) -> None:
         for key, own in sorted(groups.items())
     ]
     show(
-        "No options",
+        title,
         ["scenes", "count", "right (%)", "wrong, warned", "wrong, unwarned", "ms"],
         rows,
     )
@@ -120,5 +120,9 @@ def run(small: bool) -> None:
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1):
-        scenes = map(world.draw, range(2 if small else 500))
-        report((each.labels, judged(each)) for each in scenes)
+        for title, draw, count in (
+            ("No options", world.draw, 500),
+            ("No options, with the traits of real takes", real_world.draw, 240),
+        ):
+            scenes = map(draw, range(2 if small else count))
+            report(title, ((each.labels, judged(each)) for each in scenes))

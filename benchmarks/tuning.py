@@ -10,12 +10,14 @@ from types import ModuleType
 
 import numpy as np
 
-from benchmarks import meetings, suite, world
+from benchmarks import meetings, real_world, suite, world
 from benchmarks.common import show
 from sfd_keras.dsp import bins, onsets
 from sfd_keras.models import explanations, steady_noise
-from sfd_keras.pipeline import candidates, mixture_sources
-from sfd_keras.solvers import mixture_count
+from sfd_keras.pipeline import association as places
+from sfd_keras.pipeline import candidates, judgement
+from sfd_keras.pipeline.detectors import events, floor
+from sfd_keras.solvers import envelope_count, mixture_count
 from sfd_keras.tracking import association, turns
 
 _ON_SCENES = {
@@ -24,7 +26,11 @@ _ON_SCENES = {
     mixture_count: ("gain", "own", "narrow_gain"),
     explanations: ("ringing", "echo"),
     steady_noise: ("directed",),
-    mixture_sources: ("steady_gain", "onsets"),
+    floor: ("gain",),
+    events: ("onsets",),
+    envelope_count: ("prominence", "echo"),
+    places: ("of_width",),
+    judgement: ("faint", "own"),
     candidates: ("clear_db",),
 }
 _ON_MEETINGS = {turns: ("active", "share", "pause_s"), association: ("gate",)}
@@ -66,7 +72,7 @@ def run(small: bool) -> None:
 
     with threadpool_limits(1):
         scenes = [world.draw(seed, 0) for seed in range(2 if small else 100)]
-        scenes = [each for each in scenes if each.labels["shape"] != "outdoors"]
+        scenes += [real_world.draw(seed, 0) for seed in range(0 if small else 40)]
         constants = {bins: ("share",)} if small else _ON_SCENES
         _sweep(
             f"Right answers, of {len(scenes)}",

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import soundfile
+from scipy.signal import resample_poly
 
 import sfd_keras as sfd
+from benchmarks import corpus
 from recordings import BOARD
 from sfd_keras.io.tables.calibration import read_calibration
 from sfd_keras.io.tables.geometry import read_geometry
@@ -150,3 +153,48 @@ def test_a_cough(data, name, microphones):
 def test_loudspeakers_around_a_sphere(data, name, azimuths):
     result = sfd.decompose(sfd.read_recording(data / f"responses/SOFiA_{name}_struct.mat"))
     assert sorted(result.azimuth_deg) == pytest.approx(azimuths, abs=4)
+
+
+QUICK = ["claps/snr15_0", "beacon/at_100_100", "beacon/at_233_235", "beacon/at_400_100"]
+QUICK += ["forest/vireo", "line_of_six/at_120", "ring_of_six/meeting_a", "ring_of_six/room_a"]
+QUICK += ["in_turn/four", "ear/left", "infrasound/events"]
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_a_real_take_is_right_with_no_options(cli, data, monkeypatch, name):
+    monkeypatch.chdir(data)
+    monkeypatch.setattr(sfd.Decomposition, "held_out_db", 0.0)  # slow, and not what is judged
+    case = corpus.cases(data)[name]
+    is_right, *details = corpus.judged(
+        case, strict_json(cli("decompose", *case["arguments"], "--json").out)
+    )
+    assert is_right, details
+
+
+@pytest.mark.parametrize(("before", "after"), [(30, 0), (0, 60)])
+def test_real_talkers_are_the_same_beside_a_long_quiet(data, before, after):
+    signals, rate = soundfile.read(data / "respeaker/three_talkers.wav")
+    rng, size = np.random.default_rng(0), 0.01 * signals.std()
+    parts = [size * rng.normal(size=(seconds * rate, 4)) for seconds in (before, after)]
+    recording = sfd.Measurement.from_signals(np.vstack([parts[0], signals, parts[1]]), BOARD, rate)
+    assert np.sort(sfd.decompose(recording).azimuth_deg) == pytest.approx([180, 225, 270], abs=2)
+    azimuths = [np.median(each.azimuth_deg) for each in sfd.track(recording).tracks]
+    assert np.sort(azimuths) == pytest.approx([180, 225, 270], abs=4)
+
+
+@pytest.mark.parametrize(("zeros", "rate"), [(1, 48_000), (0, 192_000)])
+def test_a_cough_is_the_same_after_zeros_and_at_another_rate(data, zeros, rate):
+    signals, own = soundfile.read(data / "ambisonics/cough_b_format.wav")
+    signals = np.pad(resample_poly(signals, rate, own), ((zeros * rate, 0), (0, 0)))
+    soundfile.write("a.wav", signals, rate, "FLOAT")
+    result = sfd.decompose(sfd.read_recording("a.wav", "ambix-n3d"))
+    assert result.azimuth_deg == pytest.approx([350], abs=4)
+
+
+def test_the_airfoils_trailing_edge_is_found_with_no_options(data):
+    folder = data / "airfoil"
+    files = folder / "example_data.h5", folder / "array_56.xml"
+    result = sfd.decompose(sfd.read_recording(*files, calibration=folder / "example_calib.xml"))
+    x, y, z = result.positions.T
+    assert ((np.abs(x + 0.25) < 0.05) & (np.abs(y) < 0.2) & (np.abs(z - 0.68) < 0.15)).any()
+    assert result.levels_db.max() < 90

@@ -6,6 +6,9 @@ from sfd_keras.dsp.channels import strangers
 from sfd_keras.dsp.stft import phat
 from sfd_keras.models.mixture import Mixture, TfObservations
 
+#: So many channels may be left out for their misfit, one at a time.
+MOST_MISFITS = 3
+
 
 def unlike_the_sources(evidence: TfObservations, mixture: Mixture) -> int | None:
     """The index of the channel whose phases least follow the sources that the others hear, if it
@@ -19,5 +22,6 @@ def unlike_the_sources(evidence: TfObservations, mixture: Mixture) -> int | None
     others = aligned.sum(axis=3, keepdims=True) - aligned
     cosines = (aligned * others.conj()).real / (np.abs(others) + 1e-9)
     agreement = np.tensordot(weights, cosines, 3) / weights.sum()
-    is_any = strangers(agreement, float(np.median(agreement))).size
-    return int(agreement.argmin()) if is_any else None
+    # A few channels may be at fault. If many disagree, the sources are no points.
+    usual = float(np.sort(agreement)[min(MOST_MISFITS, len(agreement) // 2)])
+    return int(agreement.argmin()) if strangers(agreement, usual).size else None

@@ -47,6 +47,7 @@ class CandidateTuning:
     bins: int = 12  #: at each frequency, of which half are held out
     largest_body: float = 24.0  #: in wavelengths across, up to which a solid sphere is tried
     most_points: float = 1.5e5  #: in the search of a candidate, unless all need more
+    body_cost: float = 8.0  #: a point beside a body counts as so many, since its field is a series
     #: Inside a small array, sound whose paths agree to this share of its width is electrical.
     central: float = 0.035
     least_channels: int = 12  #: from here on, a quarter of the microphones is held out
@@ -193,6 +194,9 @@ def likeliest_request(
         return request, ()
     k = float(request.wavenumbers.max())
     points = {name: cell_count(each.site(), k) for name, each in variants.items()}
+    for name, each in variants.items():
+        if each.propagation != request.propagation:
+            points[name] *= TUNING.body_cost
     most, scores = max(TUNING.most_points, 1.5 * min(points.values())), {}
     for name, each in variants.items():
         try:

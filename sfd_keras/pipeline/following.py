@@ -7,9 +7,9 @@ import numpy as np
 from sfd_keras.dsp.onsets import Weighed
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.tracking import turns
-from sfd_keras.tracking.association import Detection, TrackState
+from sfd_keras.tracking.association import Detection, TrackState, chart
 from sfd_keras.tracking.follower import Follower
-from sfd_keras.tracking.paths import Path, paths_of
+from sfd_keras.tracking.paths import NO_SEATS, Path, paths_of
 
 #: A sketch serves if its pools last no longer than this, in seconds. Else the samples are reread.
 _LONGEST_POOL_S = 0.13
@@ -30,9 +30,16 @@ def _stretches(front: StftFrontEnd, seconds: float) -> Iterator[tuple[Weighed, n
 
 
 def follow(
-    front: StftFrontEnd, seconds: float, most: int | None = None, **options: float
+    front: StftFrontEnd,
+    seconds: float,
+    most: int | None = None,
+    seats: np.ndarray = NO_SEATS,
+    **options: float,
 ) -> list[Path]:
-    """The tracks in windows of so many ``seconds``, with ``most`` sources at once."""
+    """The tracks in windows of so many ``seconds``, with ``most`` sources at once.
+
+    ``seats`` are (n, 3) positions at which sources are known to be.
+    """
     choice, found = front.request.choice, list[tuple[TrackState, Detection]]()
     tone, follower = choice.leads_with_tone and not choice.nonstationary, None
     for frames, drawn, column_s in _stretches(front, min(seconds / 4, _LONGEST_POOL_S)):
@@ -41,7 +48,7 @@ def follow(
         )
         found += follower.push(frames, drawn)
     assert follower is not None
-    return paths_of([*found, *follower.finish()], follower.hop_seconds)
+    return paths_of([*found, *follower.finish()], follower.hop_seconds, chart(front.site, seats))
 
 
 def turns_of(front: StftFrontEnd, positions: np.ndarray, owners: np.ndarray) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sfd_keras.models.strangers import MOST_MISFITS
 from sfd_keras.pipeline.association import associate
 from sfd_keras.pipeline.common_signal import without_common
 from sfd_keras.pipeline.detection import Detection, Findings, Part, positions_of
@@ -18,11 +19,8 @@ from sfd_keras.pipeline.measuring.mixture import measure_powers
 from sfd_keras.pipeline.measuring.spectrum import measure_spectrum
 from sfd_keras.pipeline.result import Result, result_of
 
-#: So many channels may be left out for their misfit, one at a time.
-_MOST_MISFITS = 3
-#: Whitening costs the events a dimension. So few channels spare one only for a floor with this
-#: share of the energy.
-_FEWEST, _LOUD_FLOOR = 4, 0.1
+#: Events that lead gain at least so many nats a bin, unless the whitening has spoiled them.
+_LEAST_GAIN = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +83,18 @@ def _floor_and_events(front: StftFrontEnd) -> Detected:
     if front.is_steady and not front.request.choice.changes:
         return Detected(front, front, floor)
     steady = [each for each in floor.detections if each.counts]
-    is_worth_it = front.floor_share > _LOUD_FLOOR or len(front.site.array) > _FEWEST
-    above = front.in_noise() if steady and is_worth_it and not front.is_spread else front
-    return Detected(front, above, floor, detect_events(above, steady))
+    if steady and not front.is_spread:
+        events = detect_events(above := front.in_noise(), steady)
+        # Whitening costs a dimension, and trusts the channels' levels. A few may not bear that.
+        if front.is_steady or events.gain > _LEAST_GAIN:
+            return Detected(front, above, floor, events)
+    return Detected(front, front, floor, detect_events(front, steady))
 
 
 def detect_broad_sound(front: StftFrontEnd) -> Detected:
     """The floor and the events, without any channel that misfits their sources."""
     found = _floor_and_events(front)
-    for _ in range(_MOST_MISFITS):
+    for _ in range(MOST_MISFITS):
         if found.lead.misfit_row is None:
             break
         front = front.without(np.array([found.lead.misfit_row]))

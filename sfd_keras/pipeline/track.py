@@ -10,6 +10,7 @@ from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.models.cacg import nominal_range
+from sfd_keras.models.mixture import TfObservations
 from sfd_keras.pipeline.common_signal import without_common
 from sfd_keras.pipeline.detectors.floor import detect_floor
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
@@ -18,6 +19,7 @@ from sfd_keras.pipeline.following import follow, stations, turns_of
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.request import Request, as_measurement
+from sfd_keras.solvers.mixture_count import find
 
 _LEAST_FRAMES, _LONGEST_WINDOW = 4, 30.0
 
@@ -104,7 +106,11 @@ def _tracking(request: Request, window: float) -> Tracking:
             f"the window is {window:g} s; give --window from "
             f"{_LEAST_FRAMES * step:.2g} to {_LONGEST_WINDOW:g}, in seconds"
         )
-    everything, notes = follow(front, window, request.sources), list(front.notes)
+    seats = np.zeros((0, 3))
+    if not is_tone:
+        whole = find(TfObservations.create(front.cacg, front.onsets), None)
+        seats = site.to_front(whole.mixture.positions[whole.merits.is_clear])
+    everything, notes = follow(front, window, request.sources, seats), list(front.notes)
     paths = [each for each in everything if each.moves or not each.is_steady] or everything
     fans = [each.stations for each in steady]
     fans += [stations(each) for each in everything if not any(each is other for other in paths)]

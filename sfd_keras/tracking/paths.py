@@ -13,6 +13,7 @@ from sfd_keras.tracking.walks import with_walks
 _SMOOTHING = 1.1
 #: A source has moved if its smoothed places lie so many gates apart.
 _MOVED = 2.0
+NO_SEATS = np.zeros((0, 3))
 
 
 class Path(NamedTuple):
@@ -52,8 +53,21 @@ def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Path:
     return Path(rows[:, 0], values[:, :3], values[:, 3:], rows[:, 2], rows[:, 3], is_steady)
 
 
-def paths_of(found: Iterable[tuple[TrackState, Detection]], hop_s: float) -> list[Path]:
-    """The confirmed tracks, in the order in which they began."""
+def _is_at_a_free_seat(path: Path, seats: np.ndarray, others: list[Path]) -> bool:
+    """Whether a track is at one of (n, 3) seats, which none of the ``others`` comes near."""
+    near = seats[np.linalg.norm(seats - path.seat, axis=1) < TUNING.gate / 2]
+    places = np.vstack([np.zeros((0, 3)), *(each.places for each in others)])
+    return any((np.linalg.norm(places - seat, axis=1) > TUNING.gate).all() for seat in near)
+
+
+def paths_of(
+    found: Iterable[tuple[TrackState, Detection]], hop_s: float, seats: np.ndarray = NO_SEATS
+) -> list[Path]:
+    """The confirmed tracks, in the order in which they began.
+
+    One that shows too seldom is confirmed by any of (n, 3) ``seats`` in the chart, at which the
+    whole recording shows a source.
+    """
     values, numbers = array("d"), dict[TrackState, int]()
     for track, each in found:
         number = numbers.setdefault(track, len(numbers))
@@ -91,5 +105,7 @@ def paths_of(found: Iterable[tuple[TrackState, Detection]], hop_s: float) -> lis
                 joined[index] = both, _smoothed(both, hop_s, other.is_steady)
                 break
         else:
-            joined += [(rows, path)] * bool(rows[:, 3].sum() >= TUNING.confirmed)
+            is_sure = rows[:, 3].sum() >= TUNING.confirmed
+            if is_sure or _is_at_a_free_seat(path, seats, [other for _, other in joined]):
+                joined.append((rows, path))
     return sorted((path for _, path in joined), key=lambda path: path.times[0])

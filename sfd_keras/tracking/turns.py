@@ -13,7 +13,7 @@ from sfd_keras.models.cacg import CacgModel
 class TurnTuning:
     """Times are in seconds."""
 
-    #: A frame's loudest bins weigh so much more together, for a sweep or a note that has few onsets.
+    #: A frame's loudest bins weigh so much more together, since a sweep has few onsets.
     loudest: float = 0.5
     tick_s: float = 0.03  #: turns are resolved to this
     context_s: float = 0.3  #: a source's share of the sound is judged over so long

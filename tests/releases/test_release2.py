@@ -29,9 +29,22 @@ def unpacked(in_scratch_folder):
     unpack(FIXTURES)
 
 
+def assert_same_noise(now, then):
+    """Steady noise was cut to a third octave, and so its level was too low."""
+    (new,), (old,) = now["sources"], then["sources"]
+    (true,) = json.loads(Path("noise_truth.json").read_text())["sources"]
+    assert (list(now)[: len(then)], list(new)[: len(old)]) == (list(then), list(old))
+    assert new["position_m"] == pytest.approx(old["position_m"], abs=1e-3)
+    assert new["level_db"] == pytest.approx(true["level_db"], abs=0.2)
+    for key in ("method", "background", "propagation", "channels", "warnings"):
+        assert now[key] == then[key]
+
+
 def test_a_program_gets_the_same_answers():
     now, then = answers(FIXTURES)
     assert_same_surface(now["surface"], then["surface"])
+    noise = "decompose noise.wav --mics noise_mics.csv --flow 9,0,0 --background channels --json"
+    assert_same_noise(now["steady"][noise], then["steady"].pop(noise))
     assert_holds(now["steady"], then["steady"])
     for new, old in zip(now["talkers"]["active_s"], then["talkers"].pop("active_s"), strict=True):
         assert_same_turns(new, old)

@@ -143,6 +143,6 @@ def findings(
     if detections and not front.noise:
         misfit_row = unlike_the_sources(bins, fit.mixture)
         coherence = front.cacg.coherence_with(fit.mixture.positions, bins.bins)
-    return Findings(
-        detections, coherence, rivals, misfit_row, is_b_format=explanations.is_b_format(bins)
-    )
+    gain = fit.mixture.score / float(bins.weights.sum() + 1e-30)
+    is_b_format = explanations.is_b_format(bins)
+    return Findings(detections, coherence, gain, rivals, misfit_row, is_b_format=is_b_format)

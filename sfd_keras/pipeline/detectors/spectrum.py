@@ -24,6 +24,8 @@ from sfd_keras.solvers.spectrum import completed
 
 #: Sources are placed by so many bins in each octave.
 _BINS_IN_AN_OCTAVE = 24
+#: A bin's sources are taken to fill so many patterns, and to be missed by this share of its energy.
+_PATTERNS, _MODEL_ERROR = 4, 0.03
 #: No room shows if sources predict this share of the phases.
 _DRY = 0.97
 #: An echo has under this share of its parent's energy, and this squared coherence with it, which
@@ -88,11 +90,14 @@ class WholeSpectrum:
 
     @functools.cached_property
     def _sizes(self) -> np.ndarray:
-        return np.sqrt(energy(self.request.measurement.data[self.rows], (1, 2)))
+        """Those bins' noise, with the model's error: what their strongest patterns leave."""
+        power = energy(self.request.measurement.data[self.rows])
+        patterns = min(_PATTERNS, len(self.request.array) // 4)
+        return np.sqrt(power[:, patterns:].sum(axis=1) + _MODEL_ERROR * power.sum(axis=1))
 
     @functools.cached_property
     def _plain(self) -> Problem:
-        """In white noise, with the same weight on each of those bins."""
+        """In white noise, with each of those bins scaled to the same noise."""
         request = self.request
         data = request.data[:, self.rows] / self._sizes[:, None, None]
         k, snapshots = request.wavenumbers[self.rows], request.measurement.snapshots
