@@ -80,7 +80,6 @@ class Findings:
     detections: list[Detection] = field(default_factory=list)
     #: The share of its bins' phases that they predict; None where phases were not fitted.
     coherence: float | None = None
-    gain: float = 0.0  #: by which they raise its log-likelihood, in nats a bin
     rivals: list[np.ndarray] = field(default_factory=list)  #: (3,) places that nearly counted
     misfit_row: int | None = None  #: a channel that does not hear what the others do
     unplaced_hz: float | None = None  #: a tone for which the region is too large to search

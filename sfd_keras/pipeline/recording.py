@@ -19,16 +19,13 @@ from sfd_keras.pipeline.measuring.mixture import measure_powers
 from sfd_keras.pipeline.measuring.spectrum import measure_spectrum
 from sfd_keras.pipeline.result import Result, result_of
 
-#: Events that lead gain at least so many nats a bin, unless the whitening has spoiled them.
-_LEAST_GAIN = 0.15
-
 
 @dataclass(frozen=True, eq=False)
 class Detected:
     """What the detectors have found."""
 
     front: StftFrontEnd
-    above: StftFrontEnd  #: the same, with the floor's sources whitened away
+    above: StftFrontEnd  #: the same, with any of the floor's sources whitened away
     floor: Findings
     events: Findings = field(default_factory=Findings)
     tones: tuple[Findings, ...] = ()
@@ -68,7 +65,8 @@ class Detected:
         """The same once the leading part has been searched for so many more sources."""
         wanted = len(self.lead.detections) + lacking
         if self.leading is Part.EVENTS:
-            return replace(self, events=detect_events(self.above, self.floor.detections, wanted))
+            above, events = detect_events(self.front, self.floor.detections, wanted)
+            return replace(self, above=above, events=events)
         if self.leading is Part.TONES:
             return replace(self, tones=detect_tones(self.front, self.broad, wanted))
         if self.spectrum:
@@ -82,13 +80,8 @@ def _floor_and_events(front: StftFrontEnd) -> Detected:
     floor = detect_floor(front)
     if front.is_steady and not front.request.choice.changes:
         return Detected(front, front, floor)
-    steady = [each for each in floor.detections if each.counts]
-    if steady and not front.is_spread:
-        events = detect_events(above := front.in_noise(), steady)
-        # Whitening costs a dimension, and trusts the channels' levels. A few may not bear that.
-        if front.is_steady or events.gain > _LEAST_GAIN:
-            return Detected(front, above, floor, events)
-    return Detected(front, front, floor, detect_events(front, steady))
+    above, events = detect_events(front, floor.detections)
+    return Detected(front, above, floor, events)
 
 
 def detect_broad_sound(front: StftFrontEnd) -> Detected:

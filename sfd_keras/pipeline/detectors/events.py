@@ -17,6 +17,8 @@ class EventTuning:
     """What tells an event from steady noise, which also rises now and then."""
 
     onsets: float = 0.02  #: its bins weigh so much on average
+    #: Events that lead gain so many nats a bin, unless whitening has spoiled them.
+    gain: float = 0.15
 
 
 TUNING = EventTuning()
@@ -33,21 +35,34 @@ def _rise(front: StftFrontEnd, fit: mixture.Fitted, has_floor: bool) -> np.ndarr
     return np.ones(len(fit.detections), bool)
 
 
+def _search(
+    front: StftFrontEnd, steady: np.ndarray, wanted: int | None
+) -> tuple[mixture.Fitted, list[np.ndarray]]:
+    bins = TfObservations.create(front.cacg, front.onsets).beside(front.cacg.steering(steady))
+    return mixture.search(front, Part.EVENTS, bins, wanted)
+
+
 def detect_events(
-    front: StftFrontEnd, steady: list[Detection], wanted: int | None = None
-) -> Findings:
-    """The ``wanted`` number of sources, or all that count, beside those that are ``steady``."""
+    front: StftFrontEnd, floor: list[Detection], wanted: int | None = None
+) -> tuple[StftFrontEnd, Findings]:
+    """The ``wanted`` number of sources, or all that count, above those of the ``floor``.
+
+    It also returns the front end in which they were found, which has those whitened away.
+    """
     if front.is_spread:
-        frames = front.sketch.onsets
+        frames, share = front.sketch.onsets, front.event_share
         weights = frames.weights(front.sketch.stft) * ~front.is_tonal[:, None]
-        return by_arrivals(front, Part.EVENTS, frames.spectra, weights, front.event_share, wanted)
-    bins = TfObservations.create(front.cacg, front.onsets)
-    bins = bins.beside(front.cacg.steering(positions_of(steady)))
-    fit, rivals = mixture.search(front, Part.EVENTS, bins, wanted)
+        return front, by_arrivals(front, Part.EVENTS, frames.spectra, weights, share, wanted)
+    steady = positions_of([each for each in floor if each.counts])
+    above = front.in_noise() if len(steady) else front
+    fit, rivals = _search(above, steady, wanted)
+    if len(steady) and not front.is_steady and fit.gain < TUNING.gain:
+        # Whitening costs a dimension and trusts the channels' levels, which a few may not bear.
+        above, (fit, rivals) = front, _search(front, steady, wanted)
     is_own = np.ones(len(fit.detections), bool)
     if fit.detections and not wanted:
-        is_own = _rise(front, fit, bool(steady))
-    found = mixture.findings(front, fit, is_own, rivals)
-    if wanted:
-        return found
-    return replace(found, detections=with_tracks(front, fit, found.detections))
+        is_own = _rise(above, fit, bool(len(steady)))
+    found = mixture.findings(above, fit, is_own, rivals)
+    if not wanted:
+        found = replace(found, detections=with_tracks(above, fit, found.detections))
+    return above, found

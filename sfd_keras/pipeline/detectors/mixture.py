@@ -31,6 +31,11 @@ class Fitted(NamedTuple):
         """(F, S, K) the weight that each source has in each bin."""
         return self.mixture.posterior * self.observations.weights[:, None]
 
+    @property
+    def gain(self) -> float:
+        """By how much the sources raise the log-likelihood, in nats a bin."""
+        return self.mixture.score / float(self.observations.weights.sum() + 1e-30)
+
 
 def _frames_heard(observations: TfObservations, weights: np.ndarray) -> np.ndarray:
     """(S,) the effective number of frames over which (F, S, K) weights are spread."""
@@ -143,6 +148,5 @@ def findings(
     if detections and not front.noise:
         misfit_row = unlike_the_sources(bins, fit.mixture)
         coherence = front.cacg.coherence_with(fit.mixture.positions, bins.bins)
-    gain = fit.mixture.score / float(bins.weights.sum() + 1e-30)
     is_b_format = explanations.is_b_format(bins)
-    return Findings(detections, coherence, gain, rivals, misfit_row, is_b_format=is_b_format)
+    return Findings(detections, coherence, rivals, misfit_row, is_b_format=is_b_format)
