@@ -52,6 +52,7 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
 @options.take
 @click.option("--conjugate", is_flag=True, help="The spectra use exp(-jωt).")
 @options.search
+@options.directivity
 @click.option(
     "--background",
     default=AUTO,

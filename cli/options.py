@@ -89,6 +89,7 @@ NUMBERS = Parsed("list", _numbers, "500, 300,500 or 100:900:100")
 WHOLE_NUMBERS = Parsed("list", _whole_numbers, "2, 2,8 or 1-64")
 INTERVAL = Parsed("lo:hi", _interval, "100:200")
 COUNT = Parsed("n|auto", lambda text: None if text == "auto" else int(text), "2 or auto")
+ORDER = Parsed("n|auto", lambda text: text if text == "auto" else int(text), "1 or auto")
 POINT = Parsed("x,y,z", _point, "30,0,0")
 PLACES = Parsed(
     "x,y,z|FILE",
@@ -129,7 +130,7 @@ GROUPS = {
     "The array": "--mics --mic-unit --mic-variable --channels --exclude --calibration "
     "--sensitivity",
     "The sound to use": "--freq --band --time --window --sample-rate --variable --take --conjugate",
-    "The sources and their surroundings": "--sources --region --speed-of-sound "
+    "The sources and their surroundings": "--sources --directivity --region --speed-of-sound "
     "--rigid-sphere --wall --flow --background",
 }
 OUTPUT_FLAGS = "--json --out --plot --force"
@@ -198,6 +199,14 @@ def search(command: Command) -> Command:
     )
 
 
+directivity = click.option(
+    "--directivity",
+    type=ORDER,
+    default="auto",
+    help="The highest multipole order of a source, up to 3.",
+)
+
+
 def inputs(paths: tuple[Path, ...], given: dict[str, Any]) -> list[Path | None]:
     """The files that a command with the ``reading`` options reads."""
     return [*paths, given["microphones"], given["calibration"]]
@@ -205,7 +214,7 @@ def inputs(paths: tuple[Path, ...], given: dict[str, Any]) -> list[Path | None]:
 
 def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, dict[str, Any]]:
     """The recording, by the ``reading`` options, and those of ``search`` as keywords."""
-    keys = ("sources", "region", "speed_of_sound", "propagation")
+    keys = given.keys() & {"sources", "region", "speed_of_sound", "propagation", "directivity"}
     reading = {key: value for key, value in given.items() if key not in keys and value is not None}
     return read_recording(paths, progress=True, **reading), {key: given[key] for key in keys}
 

@@ -50,6 +50,7 @@ _OWN = ("at", "hrtf", "facing", "mute", "reverberation", "ambisonics", "force")
 @options.frequency
 @options.take
 @options.search
+@options.directivity
 @options.force
 def command(paths: tuple[Path, ...], out: Path, **others: Any) -> None:
     """Write what microphones or a head would hear at any points, or the responses there."""

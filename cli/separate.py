@@ -31,6 +31,7 @@ from sfd_keras.output.table import table
 @options.reading
 @options.frequency
 @options.search
+@options.directivity
 @options.plot
 @options.force
 def command(

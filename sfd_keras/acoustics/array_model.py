@@ -1,12 +1,15 @@
 """An array in its surroundings: where sources may be, and how their sound reaches it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sfd_keras.acoustics import multipoles
 from sfd_keras.acoustics.arrays import Array, array_of
+from sfd_keras.acoustics.multipoles import Pattern, Patterns
 from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.acoustics.regions import DoaRegion, Region, contains, extent
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy, unit
@@ -23,6 +26,9 @@ class ArrayModel:
     region: Region
     propagation: Propagation
     speed_of_sound: float  #: in m/s
+    #: Of the directional sources that were found. Anywhere else a source is a monopole, so sites
+    #: that differ only in this share their search grids.
+    patterns: Patterns = dataclasses.field(default_factory=dict, compare=False)
 
     @property
     def microphones(self) -> np.ndarray:
@@ -61,23 +67,66 @@ class ArrayModel:
         """The same site with some of its microphones."""
         return replace(self, array=array_of(self.microphones[rows]))
 
+    def patterns_at(self, sources: np.ndarray) -> list[tuple[tuple[int, ...], Pattern]]:
+        """The index and the pattern of each of (..., 3) sources that is directional."""
+        if not self.patterns:
+            return []
+        pairs = ((index, sources[index].tobytes()) for index in np.ndindex(sources.shape[:-1]))
+        return [(index, self.patterns[key]) for index, key in pairs if key in self.patterns]
+
+    def orders(self, sources: np.ndarray) -> np.ndarray:
+        """(...) the multipole order of each of (..., 3) sources."""
+        orders = np.zeros(sources.shape[:-1], int)
+        for index, pattern in self.patterns_at(sources):
+            orders[index] = pattern.order
+        return orders
+
+    def green_at(
+        self, sources: np.ndarray, points: np.ndarray, k: np.ndarray, dtype: type = np.complex128
+    ) -> np.ndarray:
+        """G from (..., S, 3) sources, with any patterns, to (N, 3) points: (..., F, S, N)."""
+        green = self.propagation.green(sources, points, k, dtype)
+        for index, pattern in self.patterns_at(sources):
+            waves = multipoles.waves(
+                self.propagation, sources[index][None], points, k, pattern.order
+            )
+            green[*index[:-1], :, index[-1]] = np.einsum("fl,flm->fm", pattern.at(k), waves[:, 0])
+        return green
+
+    def waves_at(self, sources: np.ndarray, points: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """(F, L, N) all the waves that the patterns of (S, 3) sources are made of."""
+        if not self.orders(sources).any():
+            return self.propagation.green(sources, points, k)
+        pairs = zip(sources[:, None], self.orders(sources), strict=True)
+        waves = [multipoles.waves(self.propagation, at, points, k, order) for at, order in pairs]
+        return np.concatenate(waves, axis=2)[:, 0]
+
     def green(
         self, sources: np.ndarray, wavenumbers: np.ndarray, dtype: type = np.complex128
     ) -> np.ndarray:
         """G from (..., S, 3) sources to the microphones: (..., F, S, M)."""
-        return self.propagation.green(sources, self.microphones, wavenumbers, dtype)
+        return self.green_at(sources, self.microphones, wavenumbers, dtype)
 
     def green_and_jacobian(
         self, sources: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """G, and its derivative by each source's position, (..., F, S, 3, M)."""
-        return self.propagation.green_and_jacobian(sources, self.microphones, wavenumbers)
+        where = self.microphones, wavenumbers
+        green, jacobian = self.propagation.green_and_jacobian(sources, *where)
+        for index, pattern in self.patterns_at(sources):
+            centre, weights = sources[index][None], pattern.at(wavenumbers)
+            waves, slopes = multipoles.waves_and_jacobian(
+                self.propagation, centre, *where, pattern.order
+            )
+            green[*index[:-1], :, index[-1]] = np.einsum("fl,flm->fm", weights, waves[:, 0])
+            jacobian[*index[:-1], :, index[-1]] = np.einsum("fl,flcm->fcm", weights, slopes[:, 0])
+        return green, jacobian
 
     def field(
         self, sources: np.ndarray, amplitudes: np.ndarray, points: np.ndarray, k: float
     ) -> np.ndarray:
         """p = Σ a G in Pa, (..., N), of (..., S, 3) sources with (..., S) amplitudes in Pa·m."""
-        green = self.propagation.green(sources, points, np.array([k]))[..., 0, :, :]
+        green = self.green_at(sources, points, np.array([k]))[..., 0, :, :]
         return np.einsum("...s,...sn->...n", amplitudes, green)
 
     def project(self, points: np.ndarray) -> np.ndarray:

@@ -48,3 +48,8 @@ def direction(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
 def unit(rays: np.ndarray) -> np.ndarray:
     """(..., 3) vectors at unit length. A zero vector stays zero."""
     return rays / np.maximum(np.linalg.norm(rays, axis=-1, keepdims=True), 1e-300)
+
+
+def density_of(speed_of_sound: float) -> float:
+    """In kg/m³, for a speed in m/s: air's at 1 atm, γp / c², or water's from 1,000 m/s on."""
+    return 1.4 * 101_325 / speed_of_sound**2 if speed_of_sound < 1000 else 1000.0

@@ -44,6 +44,7 @@ def decompose(
     *,
     propagation: Any = None,
     background: Any = "auto",
+    directivity: int | str = "auto",
     models: str | Path | None = None,
     server: str | None = None,
     timeout: float = 30.0,
@@ -69,6 +70,8 @@ def decompose(
         background: What else is heard: "white" noise, a "diffuse" field such as a room's, noise
             of their own in the "channels", or a ``Measurement`` of the background alone. "auto"
             stays with "white" unless another is clearly likelier.
+        directivity: The highest multipole order that a source may have, up to 3. Each gets the
+            lowest that will do. "auto" allows all that the array can tell, and for a batch none.
         models: A folder of trained models, looked in before the shipped ones. By default
             ``./saved_models``.
         server: The URL of a TF Serving instance that is to find the positions.
@@ -87,5 +90,6 @@ def decompose(
         propagation,
         method,
         background,
+        directivity,
     )
     return public(answer(request, models, server, timeout))

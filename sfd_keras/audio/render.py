@@ -107,7 +107,7 @@ class Ears:
         reach = 3 * site.propagation.paths(streams.positions, self.at).max() + 30
         size = 2 ** math.ceil(math.log2(lead + reach * per_metre + extra + _MARGIN))
         k = site.wavenumbers(np.fft.rfftfreq(size, 1 / rate))
-        green = site.propagation.green(streams.positions, self.at, k).transpose(1, 2, 0)
+        green = site.green_at(streams.positions, self.at, k).transpose(1, 2, 0)
         green = green * np.exp(1j * (paths[:, None, None] - lead / per_metre) * k)
         if self.head:
             green = green * [self.heard(source, rate, size) for source in streams.positions]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.units import energy
 from sfd_keras.models.least_squares import solve_amplitudes
 
 
@@ -85,6 +86,11 @@ class Arrival:
         unmix = np.linalg.solve(gram + load, green.conj())
         signals = (unmix @ data.mT).mT
         fitted, leverage = (signals @ green)[:, 0], (unmix * green).real.sum(axis=1)
+        if site.orders(self.positions).any():  # the patterns were fitted to these data too
+            waves = site.waves_at(
+                self.positions, site.microphones, site.wavenumbers(gate.frequencies)
+            )
+            leverage = energy(np.linalg.qr(waves.mT)[0])
         gate.add(values, -fitted)
         return signals[:, 0], data[:, 0] - (data[:, 0] - fitted) / np.maximum(1 - leverage, 0.05)
 

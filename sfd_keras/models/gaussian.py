@@ -84,6 +84,13 @@ class Problem:
             self.site.keeping(channels), self.wavenumbers, data, snapshots=self.snapshots
         )
 
+    def at(self, bins: np.ndarray, columns: int) -> "Problem":
+        """The same at some of its bins, and with no more than so many columns."""
+        data = self.data[:, bins, :columns]
+        size, background = _sizes(data), self.background.rows_of(bins)
+        own = data / size[:, None, None, None], self.size * size
+        return Problem(self.site, self.wavenumbers[bins], *own, background, self.snapshots)
+
     def with_data(self, data: np.ndarray) -> "Problem":
         """The same problem with other whitened data, on any scale."""
         size = _sizes(data)

@@ -73,10 +73,10 @@ class Kernel:
         inverse = modes[2] / (modes[0] + ridge)[:, None] @ modes[2].conj().mT
         if self.sources is None:
             return inverse, inverse[:, :0]
-        green = self.site.green(self.sources, k)
+        green = self.site.waves_at(self.sources, self.site.microphones, k)
         weighted = green.conj() @ inverse
         gram = weighted @ green.mT
-        unmix = np.linalg.solve(gram * (1 + 1e-6 * np.eye(len(self.sources))), weighted)
+        unmix = np.linalg.solve(gram * (1 + 1e-6 * np.eye(green.shape[1])), weighted)
         return inverse - weighted.conj().mT @ unmix, unmix
 
     def misses(self, k: np.ndarray, data: np.ndarray, ridges: Sequence[float] = ()) -> np.ndarray:
@@ -100,7 +100,7 @@ class Kernel:
         inverse, unmix = self._inverse(k, modes, ridge)
         field = data @ inverse.mT @ self._crossed(points, k).mT / modes[1][:, None, None]
         if self.sources is not None:
-            field = field + data @ unmix.mT @ self.site.propagation.green(self.sources, points, k)
+            field = field + data @ unmix.mT @ self.site.waves_at(self.sources, points, k)
         return field
 
 

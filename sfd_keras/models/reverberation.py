@@ -66,7 +66,8 @@ def reverberant_field(
     site, k, count = observed.site, float(observed.wavenumbers[0]), len(observed.site.array)
     background, where = reverberation.fitted(observed), np.vstack([site.microphones, points])
     early = np.zeros((len(sources), len(where)), complex)
-    if sources.size and background.load < 1 and can_tell(site, observed.wavenumbers):
+    are_monopoles = sources.size and not site.orders(sources).any()
+    if are_monopoles and background.load < 1 and can_tell(site, observed.wavenumbers):
         scenes = zip(sources, observed.data[:, 0], strict=True)
         early[:] = [_early(observed, background.whitening[0], *scene, where) for scene in scenes]
     gram = _kernel(site, site.microphones, k)

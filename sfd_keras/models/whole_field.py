@@ -145,7 +145,7 @@ class ResponseField:
         for arrival, signals in zip(self.arrivals, self._taken[0], strict=True):
             gate, count = arrival.gate(self.site, self.rate, points), len(arrival.positions)
             k = self.site.wavenumbers(gate.frequencies)
-            green = self.site.propagation.green(arrival.positions, points, k)
+            green = self.site.green_at(arrival.positions, points, k)
             green = green if gains is None else green * gains[first : first + count]
             gate.add(total, (signals[:, None] @ green)[:, 0])
             first += count

@@ -33,7 +33,7 @@ class Report:
     def document(self) -> dict[str, Any]:
         """For programs. docs/recordings.md lists the keys."""
         result = self.result
-        steady = result._is_steady
+        steady, orders, powers = result._is_steady, result.order, result.sound_power_db
         sources = [
             {
                 "position_m": result.positions[index].tolist(),
@@ -51,6 +51,8 @@ class Report:
                 "active_s": result.activity_s and result.activity_s[index].round(3).tolist(),
                 "steady": bool(steady[index]),
                 "delay_s": None if result.delay_s is None else float(result.delay_s[index]),
+                "order": int(orders[index]),
+                "sound_power_db": None if np.isnan(powers[index]) else float(powers[index]),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -101,6 +103,7 @@ def _write_csv(report: Report, path: Path) -> None:
     later = ["azimuth_deg", "elevation_deg", "range_m", "azimuth_std_deg", "elevation_std_deg"]
     later.append("reflection_of")
     last = {"propagation": result.propagation.name, "background": result.background}
+    radiated = ["order", "sound_power_db"]
     rows = [
         [
             *(number, *s["position_m"], *s["position_std_m"], s["level_db"]),
@@ -108,18 +111,21 @@ def _write_csv(report: Report, path: Path) -> None:
             *shared.values(),
             *(s[key] for key in later),
             *last.values(),
+            *(s[key] for key in radiated),
         ]
         for number, s in enumerate(replace(report, held_out=False).document()["sources"], 1)
     ]
-    empty = [*[""] * len(own), *shared.values(), *[""] * len(later), *last.values()]
-    write_csv(path, [*own, *shared, *later, *last], rows or [empty])
+    empty = [*[""] * len(own), *shared.values(), *[""] * len(later), *last.values(), "", ""]
+    write_csv(path, [*own, *shared, *later, *last, *radiated], rows or [empty])
 
 
 def _write_npz(report: Report, path: Path) -> None:
     names = ["positions", "position_std", "position_covariance", "levels_db", "spectra_db"]
     names += ["explained", "method", "calibrated", "frequencies", "speed_of_sound", "microphones"]
     names += ["azimuth_deg", "elevation_deg", "range_m", "direction_std_deg", "background"]
-    names += ["channels", "misfit", *["amplitudes"] * report.result.has_phase]
+    names += ["channels", "misfit", "order", "sound_power_db"]
+    if report.result.has_phase:
+        names.append("amplitudes")
     arrays: dict[str, Any] = {name: getattr(report.result, name) for name in names}
     arrays["propagation"] = report.result.propagation.name
     arrays["reflection_of"] = np.array(

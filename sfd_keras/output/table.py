@@ -72,6 +72,10 @@ def cells(result: Result) -> Columns:
     found |= (_by_direction if is_vague else _by_position)(result)
     is_rough = result.direct_to_reverberant_db is not None
     found["level (dB)"] = [f"{value:z.{1 - is_rough}f}" for value in result.levels_db]
+    if result.order.any():
+        found["order"] = [str(order) for order in result.order]
+        powers = result.sound_power_db
+        found["power (dB)"] = ["unknown" if np.isnan(each) else f"{each:z.1f}" for each in powers]
     if result.activity_s is not None:
         pairs = zip(result.activity_s, result._is_steady, strict=True)
         found["active (s)"] = ["steady" if steady else activity_text(own) for own, steady in pairs]
@@ -124,6 +128,11 @@ def details(result: Result, notes: Iterable[str] = ()) -> list[str]:
             "re 20 µPa" if result.calibrated else "and relative: a sample of 1 counts as 1 Pa"
         )
         lines.append(f"± is one standard deviation. Levels are RMS at 1 m, {reference}.")
+        if result.order.any():
+            lines.append(
+                "A directional source's level is the mean over the microphones' directions. Power "
+                "is re 1 pW."
+            )
         if (vague := np.isnan(result.range_m)).any() and result.delay_s is None:
             ranges = np.linalg.norm(result.positions[vague] - result._site.array.centre, axis=1)
             listed = ", ".join(dict.fromkeys(f"{each:.2g}" for each in ranges))

@@ -57,6 +57,7 @@ def _merged(group: list[Detection]) -> Detection:
         part=loudest.part,
         counts=any(each.counts for each in group),
         is_clear=any(each.is_clear for each in group),
+        order=max(each.order for each in group),
         own=max(each.own for each in group),
         frames=max(each.frames for each in group),
         echo_of=None if is_direct else group[0].echo_of,

@@ -33,6 +33,7 @@ class Detection:
     echo_of: np.ndarray | None = None  #: (3,) where its direct sound comes from, if it is an echo
     path: Path | None = None  #: if it moves
     path_error: float | None = None  #: σ in m, if it was placed by its times of arrival
+    order: int = 0  #: of its multipole expansion
     in_phase: bool = True  #: whether its phases hold at all of the frequencies
 
     @property

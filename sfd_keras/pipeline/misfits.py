@@ -1,6 +1,7 @@
 """Channels that disagree with the field that the other channels describe."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -77,7 +78,8 @@ def leave_out_misfits(
         if not rows.size or 2.5 * first.positions.shape[1] >= len(keep):
             return first, everything, []
         solution = solve(problem.keeping(keep))
-        green = problem.green(solution.positions)[0]
+        site = replace(problem.site, patterns=solution.problem.site.patterns)
+        green = site.green(solution.positions[0], problem.wavenumbers)
         predicted = solution.amplitudes[0] @ green * (solution.problem.size / problem.size)
     if not rows.size or not solution.positions.size:
         return first, everything, []

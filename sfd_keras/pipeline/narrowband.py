@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.arrays import checked_count
+from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
@@ -25,12 +26,14 @@ from sfd_keras.pipeline.plan import Plan, choose_plan, searching
 from sfd_keras.pipeline.reflections import mirror_pairs
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result, result_of
+from sfd_keras.solvers.directivity import choose_orders, directional_solution
 from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.solvers.lobes import aliases
 from sfd_keras.solvers.solution import Solution, complete
 
 #: A fit of a few sources that leaves less than this share of the energy needs no other region.
 _SETTLED, _FEW_SOURCES = 0.03, 3
+_SETTLED_IF_DIRECTIONAL = 0.3
 
 
 class SceneFit(NamedTuple):
@@ -45,26 +48,30 @@ class SceneFit(NamedTuple):
     def is_settled(self) -> bool:
         """Whether a few sources, well inside the region, explain nearly all of the data."""
         solution, positions = self.solution, self.solution.positions[0]
-        if self.faults or not 0 < len(positions) <= _FEW_SOURCES:
+        if not len(positions) or solution.problem.site.region.pins(positions).any():
             return False
-        if solution.problem.site.region.pins(positions).any():
+        if solution.problem.site.patterns:  # other regions are tried with monopoles alone
+            return bool(solution.cost[0] < _SETTLED_IF_DIRECTIONAL)
+        if self.faults or len(positions) > _FEW_SOURCES:
             return False
         return bool(values_of(solution)["explained"][0] > 1 - _SETTLED)
 
 
-def _completed(plan: Plan, problem: Problem, found: np.ndarray) -> Solution:
+def _completed(request: Request, plan: Plan, problem: Problem, found: np.ndarray) -> Solution:
+    """The solution from the monopoles that were ``found``, or from multipoles that do better."""
     found = problem.site.to_front(found)
-    return (
-        subtract_early_reflections(problem, found)
-        if plan.refined
-        else complete(problem, found, refined=False)
-    )
+    if not plan.refined:
+        return complete(problem, found, refined=False)
+    most = request.highest_order if len(found) == 1 and not plan.is_served else 0
+    if better := choose_orders(problem, found[0], most, request.sources):
+        return directional_solution(problem, better)
+    return subtract_early_reflections(problem, found)
 
 
 def _in_white(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
     """The answer without its misfit channels, and whether a mistake in the data was found."""
     first, channels = (
-        _completed(plan, plan.problem, plan.locate(plan.problem)),
+        _completed(request, plan, plan.problem, plan.locate(plan.problem)),
         request.measurement.channels,
     )
     everything = np.arange(len(channels))
@@ -73,7 +80,9 @@ def _in_white(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
         return SceneFit(plan, first, everything, advice), bool(advice)
     searched = searching(request, plan.problem)
     solution, kept, warnings = leave_out_misfits(
-        first, channels, lambda problem: _completed(searched, problem, searched.locate(problem))
+        first,
+        channels,
+        lambda problem: _completed(request, searched, problem, searched.locate(problem)),
     )
     return SceneFit(searched if warnings else plan, solution, kept, warnings), False
 
@@ -101,7 +110,7 @@ def _in_named(request: Request, plan: Plan) -> SceneFit:
             request = replace(
                 request, background=given.keeping(kept) if isinstance(given, Background) else given
             )
-    return SceneFit(plan, _completed(plan, *_asked(request, plan)), kept, warnings)
+    return SceneFit(plan, _completed(request, plan, *_asked(request, plan)), kept, warnings)
 
 
 def _by_likelihood(request: Request, plan: Plan) -> SceneFit:
@@ -126,7 +135,7 @@ def _by_likelihood(request: Request, plan: Plan) -> SceneFit:
     plain = solution.problem if kind.is_sound else plan.problem
     if not counted or plain is not solution.problem or plan.method != "gridless":
         problem, found = backgrounds.settle(plain, kind, found, plan.locate, has_diagonal)
-    return white._replace(plan=plan, solution=_completed(plan, problem, found))
+    return white._replace(plan=plan, solution=_completed(request, plan, problem, found))
 
 
 def fit_scene(request: Request, plan: Plan) -> SceneFit:
@@ -141,7 +150,8 @@ def fit_scene(request: Request, plan: Plan) -> SceneFit:
 def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -> Result:
     """Judge the sources, measure them, and say what is doubtful."""
     plan, whole, site = fit.plan, fit.solution, fit.solution.problem.site
-    if plan.refined:
+    are_monopoles = plan.refined and not site.patterns
+    if are_monopoles:
         whole = without_cancelling(whole)
     # The others keep the places that they have beside an outsider, whose sound is really there.
     is_outside = outsiders(whole) & (request.sources is None)
@@ -158,7 +168,7 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
         *room.outsider_warnings(site, whole.positions[0, is_outside]),
         *reflection_warnings(solution.positions[0], pairs),
         *room.sparse_array(solution.problem),
-        *(aliasing(solution) if plan.refined else []),
+        *(aliasing(solution) if are_monopoles else []),
     ]
     caveats = about(Topic.INPUT, fit.faults) + scene_caveats(solution, plan.refined, whole)
     return result_of(request, measured, caveats + about(Topic.SOURCE, doubts), notes)
@@ -194,14 +204,15 @@ def decompose_batch(request: Request, plan: Plan) -> Result:
     if is_open and (kind := backgrounds.likeliest_kind(problem, found)):
         plan = searching(request, plan.problem) if request.method == "auto" else plan
         problem, found = backgrounds.settle(problem, kind, found, plan.locate, True)
-    solutions = (
-        _completed(plan, problem.scenes(rows), found[rows])
-        for rows in problem.chunks(found.shape[1])
-    )
-    parts = [
-        {**values_of(each), "cost": each.cost, "aliased": _aliased(plan, each)}
-        for each in solutions
-    ]
+    chunks = problem.chunks(found.shape[1])
+    if request.highest_order:  # each scene has orders of its own
+        chunks = (slice(row, row + 1) for row in range(len(found)))
+    parts, patterns = [], Patterns()
+    for rows in chunks:
+        each = _completed(request, plan, problem.scenes(rows), found[rows])
+        parts.append({**values_of(each), "cost": each.cost, "aliased": _aliased(plan, each)})
+        patterns |= each.problem.site.patterns
+    problem = replace(problem, site=replace(problem.site, patterns=patterns))
     values = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     pinned = problem.site.region.pins(values["positions"])
     warnings = batch_warnings(

@@ -10,7 +10,11 @@ from sfd_keras.pipeline.common_signal import without_common
 from sfd_keras.pipeline.detection import Detection, Findings, Part, positions_of
 from sfd_keras.pipeline.detectors.events import detect_events
 from sfd_keras.pipeline.detectors.floor import detect_floor
-from sfd_keras.pipeline.detectors.spectrum import WholeSpectrum, suits_least_squares
+from sfd_keras.pipeline.detectors.spectrum import (
+    WholeSpectrum,
+    asks_for_least_squares,
+    suits_least_squares,
+)
 from sfd_keras.pipeline.detectors.tones import detect_tones
 from sfd_keras.pipeline.diagnostics.recording import mixture_caveats, notes_of, spectrum_caveats
 from sfd_keras.pipeline.front_end import StftFrontEnd
@@ -98,6 +102,9 @@ def detect_broad_sound(front: StftFrontEnd) -> Detected:
     # No source hides behind microphones that surround it, so they need search no farther.
     front = found.front.narrowed(known) if front.site.array.dimensions == 3 else found.front
     spectrum = WholeSpectrum.create(front, known)
+    is_in_phase = all(each.in_phase for each in found.broad)
+    if not (is_in_phase or asks_for_least_squares(front.request) or spectrum.holds_phases):
+        return found
     floor = spectrum.detect(spectrum.known)
     if len(floor.detections) > len(spectrum.known):  # what was missing passed for a background
         spectrum = replace(spectrum, known=positions_of(floor.detections))

@@ -8,6 +8,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_count
+from sfd_keras.acoustics.multipoles import HIGHEST_ORDER
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Region, as_region
 from sfd_keras.acoustics.setup import check_scale
@@ -23,6 +24,7 @@ from sfd_keras.io.wiring import check_channel_count
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.background import AUTO, Kind, as_background
+from sfd_keras.pipeline.directivity import as_directivity
 from sfd_keras.pipeline.measurement import Measurement, assemble, parts_of
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.reading import read_recording
@@ -47,6 +49,7 @@ class Request:
     alone: Measurement | None  #: the background's own recording, if one was given
     #: The mean channel's squared peak in Pa², in the stated band or else in the whole recording.
     all_sound: float
+    directivity: int | None = None  #: the highest order of a source, if one was stated
 
     @classmethod
     def create(
@@ -60,6 +63,7 @@ class Request:
         propagation: Any = None,
         method: str = "auto",
         background: Any = AUTO,
+        directivity: Any = AUTO,
     ) -> "Request":
         """See ``decompose``."""
         if isinstance(pressure, Measurement):
@@ -105,6 +109,7 @@ class Request:
             _background(background, measurement, bool(by_bins)),
             background if isinstance(background, Measurement) else None,
             _all_sound(measurement),
+            as_directivity(directivity),
         )
 
     def site(self, fallback: Region | None = None) -> ArrayModel:
@@ -113,6 +118,13 @@ class Request:
             self.array, self.region or fallback, self.propagation, self.speed_of_sound
         )
         return site.at(self.wavenumbers)
+
+    @property
+    def highest_order(self) -> int:
+        """That a source may have. A batch has monopoles unless it is told otherwise."""
+        if self.directivity is not None:
+            return self.directivity
+        return 0 if self.is_batch else HIGHEST_ORDER
 
     @property
     def choice(self) -> Choice:

@@ -22,11 +22,17 @@ from sfd_keras.pipeline.diagnostics.fit import place_warnings, poor_fit
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Fit, Measured, Result, result_of
 from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, tolerance_of
+from sfd_keras.solvers.directivity import (
+    choose_orders,
+    directional_solution,
+    orders_at,
+    with_patterns,
+)
 from sfd_keras.solvers.envelope_search import Envelopes, strongest_place
 from sfd_keras.solvers.gridless import grow, polish
 from sfd_keras.solvers.refine import refine
 from sfd_keras.solvers.reflections import early_reflections
-from sfd_keras.solvers.solution import complete
+from sfd_keras.solvers.solution import Solution, complete
 
 #: The fit takes so many frequencies, up to this k times the array's width.
 _BINS, _WIDEST = 12, 22.0
@@ -93,6 +99,7 @@ class _Direct(NamedTuple):
     gate: Gate
     notes: tuple[str, ...] = ()
     arrival: ArrivalFit | None = None  #: if a lone source's phases do not hold
+    is_by_first_arrivals: bool = False
 
 
 def _by_first_arrivals(request: Request, responses: Responses, first: np.ndarray) -> _Direct | None:
@@ -117,12 +124,14 @@ def _by_first_arrivals(request: Request, responses: Responses, first: np.ndarray
     problem = _gated(everywhere, values, gate, _frequencies(request, responses)).problem()
     fit = refine(problem, arrival.position[None, None])
     if arrival.in_phase and fit.cost[0] < _IN_PHASE:
-        return _Direct(problem, problem.site.to_front(fit.positions[0]), gate)
+        return _Direct(
+            problem, problem.site.to_front(fit.positions[0]), gate, is_by_first_arrivals=True
+        )
     note = (
         "the phases do not hold, so took the times of arrival (GCC-PHAT), which agree to "
         f"{arrival.path_error:.2g} m"
     )
-    return _Direct(problem, arrival.position[None], gate, (note,), arrival)
+    return _Direct(problem, arrival.position[None], gate, (note,), arrival, True)
 
 
 def _direct(request: Request, responses: Responses) -> _Direct:
@@ -140,20 +149,33 @@ def _direct(request: Request, responses: Responses) -> _Direct:
     return _Direct(problem, _counted(problem, request.sources), gate, notes)
 
 
-def _amplitudes(found: _Direct, observed: np.ndarray) -> tuple[np.ndarray, ...]:
-    """(S, 3) positions, their covariances, (F, 1, S) signals, and what those leave of the data.
+def _with_orders(request: Request, found: _Direct) -> tuple[_Direct, Solution | None]:
+    """The direct sounds with their orders, and their solution unless the phases do not hold."""
+    problem, most = found.problem, request.highest_order
+    if not found.is_by_first_arrivals:
+        better = choose_orders(problem, found.positions, most, request.sources, may_search=False)
+        plain = None if better else complete(problem, found.positions[None])
+        return found, directional_solution(problem, better) if better else plain
+    # The first arrivals show where the sound starts, which a shifted expansion would fit as well.
+    best = orders_at(problem, found.positions, most)
+    if found.arrival and best.missed > _IN_PHASE:
+        return found, None
+    solution = complete(with_patterns(problem, *best[:2]), found.positions[None])
+    if found.arrival:
+        solution = replace(solution, covariance=found.arrival.covariance[None, None])
+    elif any(best.orders):
+        solution = replace(solution, covariance=complete(problem, solution.positions).covariance)
+    return found._replace(arrival=None, notes=()), solution
 
-    Where the phases do not hold, the magnitudes alone are fitted.
-    """
-    problem = found.problem
-    if found.arrival is None:
-        solution = complete(problem, found.positions[None])
-        positions, covariance = solution.positions[0], solution.covariance[0]
-        green = problem.site.green(positions, problem.wavenumbers)
-        return positions, covariance, *solve_amplitudes(green, observed)
-    green = np.abs(problem.site.green(found.positions, problem.wavenumbers))
-    fitted = solve_amplitudes(green.astype(complex), np.abs(observed).astype(complex))
-    return found.positions, found.arrival.covariance[None], *fitted
+
+def _site_with_patterns(solution: Solution, gate: Gate, values: np.ndarray) -> ArrayModel:
+    """The solution's site, with its directional sources' patterns at all of a gate's frequencies."""
+    site, positions = solution.problem.site, solution.positions[0]
+    if not site.patterns:
+        return site
+    hertz = gate.frequencies[1:]
+    whole = Problem.create(site, site.wavenumbers(hertz), gate.spectra(values, hertz)[None])
+    return with_patterns(whole, positions, tuple(site.orders(positions).tolist())).site
 
 
 def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: Gate) -> np.ndarray:
@@ -172,11 +194,19 @@ def decompose_responses(request: Request) -> Result:
     """For a request whose measurement holds impulse responses."""
     measurement, responses = request.measurement, request.responses
     assert responses is not None
-    found = _direct(request, responses)
+    found, solution = _with_orders(request, _direct(request, responses))
     problem, gate, hertz = found.problem, found.gate, _frequencies(request, responses)
     site, rate, values = problem.site, responses.rate, responses.values
     observed = gate.spectra(values, hertz)
-    positions, covariance, signals, left = _amplitudes(found, observed)
+    if solution:
+        site = _site_with_patterns(solution, gate, values)
+        positions, covariance = solution.positions[0], solution.covariance[0]
+        signals, left = solve_amplitudes(site.green(positions, problem.wavenumbers), observed)
+    else:  # only the magnitudes can be fitted
+        assert found.arrival is not None
+        positions, covariance = found.positions, found.arrival.covariance[None]
+        green = np.abs(site.green(positions, problem.wavenumbers))
+        signals, left = solve_amplitudes(green + 0j, np.abs(observed) + 0j)
     order = np.argsort(-energy(signals, (0, 1)))
     positions, covariance, signals = positions[order], covariance[order], signals[..., order]
     delays, pulse, count = _delays(site, positions, values, gate), beat(rate), len(positions)

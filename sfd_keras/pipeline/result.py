@@ -20,8 +20,10 @@ from sfd_keras.models.backgrounds import Observed
 from sfd_keras.models.kernels import Kernel, blended_kernels
 from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.models.whole_field import FixedKernels, ResponseField
+from sfd_keras.pipeline import radiation
 from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
 from sfd_keras.pipeline.diagnostics.geometry import array_limits
+from sfd_keras.pipeline.directivity import check_order
 from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.request import Request
 
@@ -136,13 +138,44 @@ class Result(Measured):
 
     @property
     def levels_db(self) -> np.ndarray:
-        """(S,) RMS pressure at 1 m in dB re 20 µPa, summed over the band."""
+        """(S,) RMS pressure at 1 m in dB re 20 µPa, summed over the band.
+
+        A directional source's is the mean over the directions of the microphones.
+        """
         return level_db(self.amplitudes)
 
     @property
     def spectra_db(self) -> np.ndarray:
         """(S, F) the same level in each bin."""
         return level_db(np.sqrt(energy(self._fit.signals, -2))).mT
+
+    @property
+    def order(self) -> np.ndarray:
+        """(S,) each source's multipole order: 0 for a monopole."""
+        return self._site.orders(self.positions)
+
+    @property
+    def sound_power_db(self) -> np.ndarray:
+        """(S,) re 1 pW, summed over the band; NaN where the array sees too little of a pattern."""
+        k, squared = self._site.wavenumbers(self.frequencies), energy(self._fit.signals, -2)
+        return radiation.sound_power_db(self._site, self.positions, k, squared)
+
+    def intensity(self, points: Any) -> np.ndarray:
+        """The sources' active intensity in W/m², (N, 3), at (N, 3) points in m, over the band.
+
+        ``broadband`` knows no phases, and takes its sources for incoherent.
+        """
+        where, site, signals = as_points(points), self._site, self._fit.signals
+        if not self._fit.is_coherent:
+            signals = signals * np.eye(len(self.positions))
+        total, rows = (
+            np.zeros((*self.positions.shape[:-2], len(where), 3)),
+            ~site.propagation.solid(where),
+        )
+        for scene in np.ndindex(self.positions.shape[:-2]) if self.positions.size else ():
+            own = self.positions[scene], site.wavenumbers(self.frequencies), signals[scene]
+            total[scene][rows] = radiation.intensity(site, *own, where[rows])
+        return total
 
     @property
     def _phase_std_deg(self) -> np.ndarray:
@@ -263,7 +296,7 @@ class Result(Measured):
         rows, powers = ~site.propagation.solid(points), self._fit.signals[:, 0] ** 2
         for part in np.array_split(np.arange(len(powers)), min(len(powers), 8)):
             k = site.wavenumbers(self.frequencies[part]).mean(keepdims=True)
-            green = site.propagation.green(self.positions, points[rows], k)[0]
+            green = site.green_at(self.positions, points[rows], k)[0]
             total[rows] += powers[part].sum(axis=0) @ np.abs(green) ** 2
         return np.sqrt(total)
 
@@ -293,6 +326,8 @@ def result_of(
 ) -> Result:
     """The one place where a result is made. It adds what the reader and the array have to say."""
     measurement, site = request.measurement, measured._site
+    if request.directivity:
+        check_order(request.directivity, site, measured.positions)
     sources = None if request.is_batch else (measured.positions, measured.position_covariance)
     if sources and measured.delay_s is not None:  # a reflection's range is known from its delay
         count = (measured.reflection_of or []).count(None)

@@ -73,6 +73,7 @@ def _chart(region: Region) -> _Cartesian:
     return _Outward(region) if isinstance(region, DoaRegion) else _Cartesian(region)
 
 
+@functools.lru_cache(maxsize=16)
 def cell_count(site: ArrayModel, k: float) -> float:
     """About how many ``search_points`` there are, from the cells' sizes at random places."""
     chart = _chart(site.region)

@@ -45,6 +45,8 @@ class Propagation(ABC):
     #: Whether the sensors share one place and differ in directivity, so that levels tell
     #: directions.
     is_coincident: ClassVar[bool] = False
+    #: Whether G can be differentiated thrice at a source, as a directional source needs.
+    is_smooth: ClassVar[bool] = False
     #: Where ``confine`` lets no source be, for a message.
     forbidden: ClassVar[str] = ""
     #: A wavenumber at which it may be probed, if it does not hold for all.

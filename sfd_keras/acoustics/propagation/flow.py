@@ -23,6 +23,7 @@ class UniformFlow(Propagation):
     velocity: tuple[float, float, float]
     speed_of_sound: float = field(default=SPEED_OF_SOUND, kw_only=True)
     name = "flow"
+    is_smooth = True
 
     def __post_init__(self) -> None:
         velocity = numeric(self.velocity, "the flow")

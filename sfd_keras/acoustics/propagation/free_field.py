@@ -27,7 +27,7 @@ class FreeField(Propagation):
     """G = exp(-jkd) / (4πd)."""
 
     name = "free-field"
-    is_default = suits_rooms = True
+    is_default = suits_rooms = is_smooth = True
 
     def green(
         self,

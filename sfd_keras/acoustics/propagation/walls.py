@@ -59,6 +59,7 @@ class Walls(Propagation):
     walls: tuple[Wall, ...]
     sides: tuple[float, ...]  #: for each wall, +1 if the sound is on its positive side, else -1
     name = "walls"
+    is_smooth = True
     forbidden = "behind a wall"
 
     def __init__(self, *walls: Any, **by_axis: Any) -> None:

@@ -65,6 +65,10 @@ class Background:
         """The same for data at some bins that were divided by (F,) sizes, if it was recorded."""
         return self
 
+    def rows_of(self, bins: np.ndarray) -> "Background":
+        """One that whitens as this does at some of its bins, for data that are whitened already."""
+        return self if self.whitening is None else _Whitening(self.whitening[bins])
+
     def holds(self, data: np.ndarray) -> bool:
         """Whether most of the sound in (B, F, K, M) data is its own, if it was recorded."""
         return False
@@ -80,6 +84,17 @@ class Background:
     def colour(self, rows: np.ndarray) -> np.ndarray:
         """The inverse of ``whiten``."""
         return rows if self.whitening is None else rows @ np.linalg.inv(self.whitening)
+
+
+class _Whitening(Background):
+    """No more than another's (F, M, M) whitening."""
+
+    def __init__(self, matrices: np.ndarray) -> None:
+        self._matrices = matrices
+
+    @property
+    def whitening(self) -> np.ndarray:
+        return self._matrices
 
 
 def inverse_root(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from sfd_keras.output.table import frequency_text, headline
 from sfd_keras.pipeline.result import Result
 
 _MAP_PIXELS, _FIELD_PIXELS, _MAP_RANGE_DB = 90, 200, 15
+_PATTERN_RANGE_DB = 30
 Axes = tuple[int, int]
 Painter = Callable[[Any], None]
 _REFLECTED = "{} = {}′"
@@ -165,6 +166,27 @@ def _spectra(result: Result, panel: Any) -> None:
     panel.legend(ncols=1 + len(result.positions) // 6)
 
 
+def _patterns(result: Result, panel: Any) -> None:
+    """Each directional source's far field in the front view's plane, at its strongest frequency."""
+    (across, up), angles = _axes(result)[0], np.linspace(0, 2 * np.pi, 181)
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    rays, k = circle @ np.eye(3)[[across, up]], result._site.wavenumbers(result.frequencies)
+    for below in range(0, _PATTERN_RANGE_DB, 10):
+        radius = 1 - below / _PATTERN_RANGE_DB
+        panel.plot(*(radius * circle).T, color="0.85", linewidth=0.8)
+        panel.text(0.71 * radius, 0.71 * radius, f"{-below} dB", color="0.45", fontsize=7)
+    for (index,), pattern in result._site.patterns_at(result.positions):
+        row = result.spectra_db[index].argmax()
+        decibels = 20 * np.log10(np.abs(pattern.gains(rays, k[[row]])[0]) + 1e-9)
+        radii = np.maximum(1 + (decibels - decibels.max()) / _PATTERN_RANGE_DB, 0)
+        label = f"source {index + 1}, {result.frequencies[row]:.4g} Hz"
+        panel.plot(*(radii[:, None] * circle).T, color=views.colour(index), label=label)
+    panel.set(aspect="equal", xticks=[], yticks=[], xlim=(-1.25, 1.25), ylim=(-1.4, 1.1))
+    panel.set(xlabel=f"towards +{'xyz'[across]} →", ylabel=f"towards +{'xyz'[up]} →")
+    panel.set_title("Directivity in this plane\nre each source's peak there")
+    panel.legend(loc="lower center", fontsize=7, ncols=2, frameon=False)
+
+
 def _activity(result: Result, panel: Any) -> None:
     for index, times in enumerate(result.activity_s or []):
         spans = np.c_[times[:, 0], np.ptp(times, axis=1)]
@@ -192,6 +214,8 @@ def plot_decomposition(result: Result, *paths: Path) -> Figure:
     """The planes pass through the strongest source. Other sources are projected onto them."""
     painters = (_direction_maps if views.by_direction(result) else _place_maps)(result)
     painters += _fields(result)
+    if result.order.any():
+        painters.append(partial(_patterns, result))
     if result.positions.size and len(result.frequencies) > 1:
         painters.append(partial(_spectra, result))
     is_passing = result.positions.size and result.activity_s is not None

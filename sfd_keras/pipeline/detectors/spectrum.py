@@ -18,6 +18,7 @@ from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.misfits import leave_out_misfits
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.count import FEW_CHANNELS
+from sfd_keras.solvers.directivity import choose_orders, directional_solution, orders_at
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.solution import Solution, complete
 from sfd_keras.solvers.spectrum import completed
@@ -26,11 +27,19 @@ from sfd_keras.solvers.spectrum import completed
 _BINS_IN_AN_OCTAVE = 24
 #: A bin's sources are taken to fill so many patterns, and to be missed by this share of its energy.
 _PATTERNS, _MODEL_ERROR = 4, 0.03
+#: Phases hold if the sources miss less than this share of the sound at microphones left out.
+_MISSED = 0.3
 #: No room shows if sources predict this share of the phases.
 _DRY = 0.97
 #: An echo has under this share of its parent's energy, and this squared coherence with it, which
 #: is told from so many snapshots on.
 _ECHO_LEVEL, _ECHO_COHERENCE, _LEAST_SNAPSHOTS = 0.5, 0.35, 8
+
+
+def asks_for_least_squares(request: Request) -> bool:
+    """Whether the user's method or background has no other meaning."""
+    is_subtracted = request.background is not None and not request.background.is_sound
+    return request.method == "gridless" or is_subtracted
 
 
 def suits_least_squares(front: StftFrontEnd, floor: Findings, found: list[Detection]) -> bool:
@@ -41,9 +50,9 @@ def suits_least_squares(front: StftFrontEnd, floor: Findings, found: list[Detect
     request = front.request
     if request.method == BROADBAND or not front.is_steady:
         return False
-    if request.method == "gridless" or (request.background and not request.background.is_sound):
+    if asks_for_least_squares(request):
         return True
-    is_coherent = all(each.is_steady and each.in_phase for each in found)
+    is_coherent = all(each.is_steady for each in found)
     is_dry = (floor.coherence or 0) > _DRY
     return is_coherent and (len(front.site.array) > FEW_CHANNELS or is_dry) and not front.noise
 
@@ -67,7 +76,9 @@ class WholeSpectrum:
             return whole
 
         def solve(problem: Problem) -> Solution:
-            return complete(problem, refine(problem.leading(1), known[None], ROUGH).positions)
+            found = refine(problem.leading(1), known[None], ROUGH).positions
+            better = choose_orders(problem, found[0], request.highest_order, len(known), False)
+            return directional_solution(problem, better) if better else complete(problem, found)
 
         channels = request.measurement.channels
         _, kept, warnings = leave_out_misfits(solve(whole._plain), channels, solve)
@@ -119,6 +130,13 @@ class WholeSpectrum:
                 return kind.fitted(observed)
         return DEFAULT
 
+    @property
+    def holds_phases(self) -> bool:
+        """Whether the known sources, with any patterns, predict most of the sound."""
+        if not (len(self.known) and self.rows.size):
+            return False
+        return orders_at(self._plain, self.known, self.request.highest_order).missed < _MISSED
+
     def detect(self, start: np.ndarray, wanted: int | None = None) -> Findings:
         """Those at the (S, 3) ``start``, and all others that count or enough to make ``wanted``."""
         if not self.rows.size or not (wanted or self.request.choice.has_floor):
@@ -130,7 +148,10 @@ class WholeSpectrum:
         positions = completed(problem.leading(len(start)), cacg, shares, start, wanted)
         if not len(positions):
             return Findings()
-        detections = _detections(complete(problem, positions[None]), shares)
+        solution, most = complete(problem, positions[None]), self.request.highest_order
+        if better := choose_orders(problem, positions, most, wanted, may_search=False):
+            solution = directional_solution(problem, better)
+        detections = _detections(solution, shares)
         if wanted:
             detections.sort(key=lambda each: -each.share)
             detections[len(start) :] = [replace(s, counts=False) for s in detections[len(start) :]]
@@ -173,6 +194,7 @@ def _detections(solution: Solution, shares: np.ndarray) -> list[Detection]:
             Part.FLOOR,
             float(received[:, index].sum()),
             float(k[index]),
+            order=int(solution.problem.site.orders(positions)[index]),
             echo_of=positions[parents[index]] if index in parents else None,
         )
         for index in range(len(positions))

@@ -85,6 +85,7 @@ def _of_tone(
             k,
             counts=bool(counts[index]),
             is_clear=bool(is_clear),
+            order=int(solution.problem.site.orders(solution.positions[0])[index]),
         )
         for index in range(count)
     ]

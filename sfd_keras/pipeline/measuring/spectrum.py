@@ -9,6 +9,7 @@ from sfd_keras.pipeline.detection import Detection, covariances_of, parents_of, 
 from sfd_keras.pipeline.judgement import Verdict
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Fit, Measured
+from sfd_keras.solvers.directivity import with_patterns
 
 
 def _excess(request: Request, green: np.ndarray, background: Background) -> np.ndarray:
@@ -44,7 +45,11 @@ def measure_spectrum(
     data, fitted = measurement.data, [*verdict.listed, *(s for s in verdict.unlisted if s.counts)]
     green, signals = np.zeros((len(data), 0, data.shape[2])), data[..., :0]
     if count:
-        green = site.green(positions_of(fitted), request.wavenumbers)
+        positions, orders = positions_of(fitted), tuple(each.order for each in fitted)
+        if any(orders):
+            problem = request.problem().leading(len(orders))
+            site = with_patterns(problem, positions, orders).site
+        green = site.green(positions, request.wavenumbers)
         signals, green = _excess(request, green, background)[..., :count], green[:, :count]
     is_echo = np.array([each.is_echo for each in verdict.listed], bool)
     order = np.lexsort((-energy(signals, (0, 1)), is_echo))

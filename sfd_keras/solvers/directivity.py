@@ -1,0 +1,294 @@
+"""Choosing each source's multipole order, and the count with it, on microphones left out.
+
+A directional source passes for several monopoles, and a shift of its centre for a higher order. So
+each source and each order must earn its place, and the lowest order that will do is taken.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics import multipoles
+from sfd_keras.acoustics.bearings import stretched
+from sfd_keras.acoustics.multipoles import highest_order
+from sfd_keras.acoustics.regions import extent
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import position_covariance
+from sfd_keras.models.multipoles import MultipoleModel
+from sfd_keras.solvers.count import DYNAMIC_RANGE, LEAST_SHARE, LEAST_SHARE_AVERAGED
+from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, descend
+from sfd_keras.solvers.scan import grid_for
+from sfd_keras.solvers.solution import Solution, complete
+
+
+@dataclass(frozen=True)
+class DirectivityTuning:
+    """Prices are in nats of one snapshot's likelihood at the microphones left out."""
+
+    source: float = 17.0
+    order: float = 4.0  #: for each that a source has
+    near: float = 3.2  #: two sources within so many radians may be one
+    #: Within so many radians, a pair costs this much more: of monopoles, and of any others.
+    touching: float = 2.4
+    pair: tuple[float, float] = (4.0, 30.0)
+    finalists: int = 150  #: search points at which the first order is tried
+    poor: float = 0.05  #: monopoles that leave this share of the energy may have missed a dipole
+    most: int = 8  #: sources in a search
+    ahead: int = 4  #: so many are added beyond the best fit, while it misses
+    unexplained: float = 0.15  #: this share of the energy
+    bins: int = 12  #: a band is searched at so many,
+    columns: int = 4  #: with so many columns in each, or one for each source
+    tried: int = 2  #: so many changes of order are refined at a time, the likeliest first
+
+
+TUNING = DirectivityTuning()
+
+
+class Multipoles(NamedTuple):
+    """Sources with their orders."""
+
+    positions: np.ndarray  #: (S, 3) in m
+    orders: tuple[int, ...]
+    score: float  #: lower is better
+    missed: float  #: the share of the energy, at microphones left out
+
+
+def _changed(orders: tuple[int, ...], index: int, order: int) -> tuple[int, ...]:
+    return (*orders[:index], order, *orders[index + 1 :])
+
+
+def _without(fit: Multipoles, index: int) -> Multipoles:
+    orders = (*fit.orders[:index], *fit.orders[index + 1 :])
+    return Multipoles(np.delete(fit.positions, index, axis=0), orders, np.inf, 1.0)
+
+
+class _Search:
+    """Local moves between the fits of one scene, with orders up to ``most``."""
+
+    def __init__(self, problem: Problem, most: int) -> None:
+        self.problem, self.most = problem, most
+        is_exact = problem.data.shape[1:3] == (1, 1)
+        self.floor = LEAST_SHARE if is_exact else LEAST_SHARE_AVERAGED
+        power = energy(problem.data, (0, 2, 3))
+        self.k = np.average(problem.wavenumbers, weights=power)
+
+    def allowed(self, centre: np.ndarray) -> int:
+        return highest_order(centre, self.problem.site.microphones, self.most)
+
+    def scored(self, positions: np.ndarray, orders: tuple[int, ...]) -> Multipoles:
+        channels, missed = self.problem.channels, 1.0
+        if sum((order + 1) ** 2 + 1.5 for order in orders) > 0.7 * channels:
+            return Multipoles(positions, orders, np.inf, 1.0)
+        if orders:
+            model = MultipoleModel(self.problem, orders)
+            missed = model.held_out(model.waves(positions))
+        price = TUNING.source * len(orders) + TUNING.order * sum(orders)
+        for first, second in self.pairs_within(positions, TUNING.touching):
+            price += TUNING.pair[bool(orders[first] or orders[second])]
+        score = channels * float(np.log(missed + self.floor)) + price
+        return Multipoles(positions, orders, score, missed)
+
+    def refined(self, start: np.ndarray, orders: tuple[int, ...]) -> Multipoles:
+        if orders:
+            model = MultipoleModel(self.problem, orders)
+            start = descend(model, start[None], (ROUGH, EXACT), 15).fit.positions[0]
+        return self.scored(start, orders)
+
+    def reordered(self, fit: Multipoles) -> list[Multipoles]:
+        """With one source's order changed and nothing moved, the best first."""
+        trials = [
+            self.scored(fit.positions, _changed(fit.orders, index, order))
+            for index, own in enumerate(fit.orders)
+            for order in (own - 1, own + 1, own + 2)
+            if 0 <= order <= self.allowed(fit.positions[index])
+        ]
+        return sorted(trials, key=lambda each: each.score)
+
+    def pairs_within(self, positions: np.ndarray, radians: float) -> list[tuple[int, int]]:
+        """The closest first."""
+        gaps = self.k * np.linalg.norm(positions[:, None] - positions, axis=2)
+        pairs = [pair for pair in combinations(range(len(gaps)), 2) if gaps[pair] < radians]
+        return sorted(pairs, key=lambda pair: gaps[pair])
+
+    def merged(self, fit: Multipoles) -> Iterator[Multipoles]:
+        """With the closest pairs as one source."""
+        for first, second in self.pairs_within(fit.positions, TUNING.near)[: TUNING.tried]:
+            positions = np.delete(fit.positions, second, axis=0)
+            positions[first] = fit.positions[[first, second]].mean(axis=0)
+            own, allowed = (
+                max(fit.orders[first], fit.orders[second]),
+                self.allowed(positions[first]),
+            )
+            for order in range(min(max(own, 1), allowed), min(own + 2, allowed) + 1):
+                orders = _changed(fit.orders, first, order)
+                yield self.refined(positions, (*orders[:second], *orders[second + 1 :]))
+
+    def dropped(self, fit: Multipoles) -> Multipoles:
+        """Without the source that is missed least."""
+        trials = (self.scored(*_without(fit, index)[:2]) for index in range(len(fit.orders)))
+        return self.refined(*min(trials, key=lambda each: each.score)[:2])
+
+    def proposed(self, fit: Multipoles) -> np.ndarray:
+        """(3,) where the first order's four waves take most of the residual.
+
+        A dipole's plain beam has a null where it is, so that only picks the finalists.
+        """
+        problem, known = self.problem, self.problem.data[0, :, :0]
+        if fit.orders:
+            known = np.linalg.qr(MultipoleModel(problem, fit.orders).waves(fit.positions).mT)[0].mT
+        residual = problem.data[0] - problem.data[0] @ known.conj().mT @ known
+        grid, bins = grid_for(problem)
+        rows = unit(residual[bins].ravel()).reshape(1, *residual[bins].shape)
+        beams = np.concatenate([each[0] for _, _, each in grid.scores(rows, rows[:, :, :0])])
+        points = grid.points[np.argsort(-beams)[: max(TUNING.finalists // len(residual), 20)]]
+        site = problem.site
+        waves = multipoles.waves(site.propagation, points, site.microphones, problem.wavenumbers, 1)
+        waves = problem.background.whiten(waves.swapaxes(0, 1))
+        load = 1e-2 * energy(waves)[..., None] * np.eye(4)
+        waves = waves - waves @ known.conj().mT @ known
+        heard = waves.conj() @ residual.mT
+        taken = heard.conj() * np.linalg.solve(
+            waves.conj() @ waves.mT + load + 1e-300 * np.eye(4), heard
+        )
+        return points[taken.real.sum(axis=(1, 2, 3)).argmax()]
+
+    def grown(self, fit: Multipoles) -> Multipoles:
+        """With another source, of the first order."""
+        start = self.proposed(fit)
+        orders = (*fit.orders, min(self.allowed(start), 1))
+        return self.refined(np.vstack([fit.positions, start]), orders)
+
+    def replaced(self, fit: Multipoles) -> Iterator[Multipoles]:
+        """With each source of a high order sought anew, since it may sit beside its true centre."""
+        for index in np.flatnonzero(np.array(fit.orders) > 1):
+            yield self.grown(_without(fit, index))
+
+    def has_faint(self, fit: Multipoles) -> bool:
+        """Whether a source lies too far below the strongest to count."""
+        model = MultipoleModel(self.problem, fit.orders)
+        received = energy(model.received(model.waves(fit.positions)), (1, 2, 3))
+        return bool(received.min() < DYNAMIC_RANGE * received.max())
+
+    def improved(self, fit: Multipoles, may_merge: bool, may_drop: bool) -> Multipoles:
+        """The fit that no single move betters."""
+        while fit.orders:
+            changes = self.reordered(fit)[: TUNING.tried]
+            # A lower order may fit as well only once the centre has moved.
+            changes += [
+                fit._replace(orders=_changed(fit.orders, index, order - 1))
+                for index, order in enumerate(fit.orders)
+                if order
+            ]
+            trials = [self.refined(fit.positions, own) for own in {each.orders for each in changes}]
+            if may_merge:
+                trials += self.merged(fit)
+            if may_drop:
+                trials += self.replaced(fit)
+                trials.append(self.dropped(fit))
+            best = min(trials, key=lambda each: each.score, default=fit)
+            if may_drop and self.has_faint(fit):
+                best = trials[-1]
+            elif best.score > fit.score - 0.1:
+                break
+            fit = best
+        return fit
+
+    def greedy(self, count: int | None) -> Multipoles:
+        """From no start: ``count`` sources, or as many as are worth their price."""
+        fits = [self.scored(np.zeros((0, 3)), ())]
+        while len(fits) <= (count or TUNING.most):
+            fit = self.grown(fits[-1])
+            if self.pairs_within(
+                fit.positions, TUNING.near
+            ):  # the last may only patch an order that is too low
+                patched = self.improved(fit, True, False)
+                if len(patched.orders) < len(fit.orders) and patched.score < fits[-1].score - 0.1:
+                    fits[-1] = patched
+                    continue
+            fits.append(fit)
+            # Of many equal sources the first few each gain little, so it looks farther ahead then.
+            best = int(np.argmin([each.score for each in fits]))
+            ahead = TUNING.ahead if fits[best].missed > TUNING.unexplained else 1
+            if count is None and len(fits) > best + ahead:
+                break
+        if count:
+            return self.improved(fits[-1], False, False)
+        # Its order may still fall, so one more than is best so far gets its chance.
+        size = min(int(np.argmin([each.score for each in fits])) + 1, len(fits) - 1)
+        return self.improved(fits[size], True, True)
+
+
+def _thinned(problem: Problem, sources: int) -> Problem:
+    """The problem at its strongest bin in each part of the band, and at its strongest columns."""
+    count, columns = len(problem.wavenumbers), max(TUNING.columns, sources)
+    if count <= TUNING.bins and problem.data.shape[2] <= columns:
+        return problem
+    power = energy(problem.data, (0, 2, 3))
+    parts = np.array_split(np.arange(count), min(count, TUNING.bins))
+    return problem.at(np.array([part[power[part].argmax()] for part in parts]), columns)
+
+
+def choose_orders(
+    problem: Problem, start: np.ndarray, most: int, count: int | None, may_search: bool = True
+) -> Multipoles | None:
+    """The best multipoles for a scene that (S, 3) monopoles were fitted to; None if those will do.
+
+    A ``count`` is kept. Unless it ``may_search``, sources are only reordered and merged.
+    """
+    site = problem.site
+    if not (most and site.propagation.is_smooth and problem.channels >= 12):
+        return None
+    search = _Search(_thinned(problem, len(start)), most)
+    if len(start) and not any(search.allowed(each) for each in start):
+        return None
+    plain = search.scored(start, (0,) * len(start))
+    is_better = any(each.score < plain.score + TUNING.order for each in search.reordered(plain)[:1])
+    may_merge = count is None and bool(search.pairs_within(start, TUNING.near))
+    if not (is_better or may_merge or (may_search and plain.missed > TUNING.poor)):
+        return None
+    fits = [search.greedy(count)] if may_search else []
+    if not may_search or len(start) <= 3 or count:
+        fits.append(search.improved(plain, count is None, may_search and count is None))
+    best = min(fits, key=lambda each: each.score)
+    if not any(best.orders) or best.score > plain.score:
+        return None
+    model = MultipoleModel(search.problem, best.orders)
+    positions = descend(model, best.positions[None], (100 * TOLERANCE, EXACT)).fit.positions[0]
+    return best._replace(positions=site.to_front(positions))
+
+
+def orders_at(problem: Problem, positions: np.ndarray, most: int) -> Multipoles:
+    """The best orders, up to ``most``, for (S, 3) sources whose places are known otherwise."""
+    search = _Search(_thinned(problem, len(positions)), most)
+    fit = search.scored(positions, (0,) * len(positions))
+    while problem.site.propagation.is_smooth and (changes := search.reordered(fit)):
+        if changes[0].score >= fit.score:
+            break
+        fit = changes[0]
+    return fit
+
+
+def with_patterns(problem: Problem, positions: np.ndarray, orders: tuple[int, ...]) -> Problem:
+    """The problem at a site that knows the patterns of (S, 3) sources of those orders."""
+    patterns = MultipoleModel(problem, orders).patterns(positions)
+    return replace(problem, site=replace(problem.site, patterns=patterns))
+
+
+def directional_solution(problem: Problem, found: Multipoles) -> Solution:
+    """One scene's solution. Its error bars allow for the patterns' being unknown too."""
+    solution = complete(with_patterns(problem, *found[:2]), found.positions[None])
+    positions, site = solution.positions, solution.problem.site
+    orders = tuple(site.orders(positions[0]).tolist())
+    # The patterns took up some of the noise, which the residual then lacks.
+    spare = problem.channels - 2.5 * len(orders)
+    spent = sum((order + 1) ** 2 - 1 for order in orders)
+    variance = solution.variance * spare / max(spare - spent, 1)
+    thinned = _thinned(problem, len(orders))
+    share = (thinned.size[0] / problem.size[0]) ** 2
+    curvature = MultipoleModel(thinned, orders).linearize(positions).curvature
+    covariance = position_covariance(share * curvature, variance, extent(site.region))
+    return replace(solution, covariance=stretched(site, positions, covariance), variance=variance)
