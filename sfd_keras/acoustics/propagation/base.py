@@ -47,6 +47,8 @@ class Propagation(ABC):
     is_coincident: ClassVar[bool] = False
     #: Whether G can be differentiated thrice at a source, as a directional source needs.
     is_smooth: ClassVar[bool] = False
+    #: False if it is known at some frequencies only, and there at the microphones only.
+    has_any_frequency: ClassVar[bool] = True
     #: Where ``confine`` lets no source be, for a message.
     forbidden: ClassVar[str] = ""
     #: A wavenumber at which it may be probed, if it does not hold for all.
@@ -140,6 +142,10 @@ class Propagation(ABC):
     def suggested(cls, array: Array) -> "Propagation | None":
         """An instance to try beside the default for this array, where the user stated none."""
         return None
+
+    def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
+        """Warnings and notes on how well it holds at (F,) wavenumbers."""
+        return [], []
 
     def parameters(self) -> dict[str, Any]:
         """What defines it, as JSON."""

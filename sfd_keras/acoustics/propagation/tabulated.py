@@ -1,0 +1,210 @@
+"""Transfer functions that were measured or computed from many places, and those between them.
+
+Without its direct sound, a transfer function is a source-free field in the source's position. So
+kernel ridge regression with sin(kd) / kd interpolates it (Ueno et al., IWAENC 2018). That kernel
+is the mean of plane waves from all directions, which are used here in its place.
+"""
+
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sfd_keras.acoustics.arrays import Array
+from sfd_keras.acoustics.propagation.base import Propagation, offsets
+from sfd_keras.acoustics.propagation.free_field import FreeField
+from sfd_keras.acoustics.regions import Ball, Box, Region
+from sfd_keras.acoustics.spherical_design import fibonacci_spiral
+from sfd_keras.acoustics.units import energy
+from sfd_keras.common.errors import InputError
+
+_FREE = FreeField()
+_RIDGES = 10 ** np.arange(-8.0, 3.1, 0.5)
+_MOST_WAVES = 2500
+#: Each row's own gain is estimated in so many rounds.
+_ROUNDS = 8
+#: A frequency is the table's within this share of it, and a microphone within this of the width.
+_SAME_FREQUENCY, _SAME_PLACE = 2e-3, 2e-3
+#: A table is too sparse if it predicts a row left out with a lower SDR than this, in dB.
+_SPARSE_DB = 10.0
+
+
+class Interpolant(NamedTuple):
+    """At one frequency: G = the free field + Σᵤ exp(j κᵤ·(r - centre)) cᵤ."""
+
+    wavevectors: np.ndarray  #: (U, 3) in rad/m
+    coefficients: np.ndarray  #: (U, M) in 1/m
+    held_out_db: float  #: the SDR with which a row is predicted from the others
+    free_field_db: float  #: the same for the free field alone
+
+
+def _sdr_db(rows: np.ndarray, misses: np.ndarray) -> float:
+    return float(10 * np.log10(energy(rows, None) / (energy(misses, None) + 1e-300) + 1e-300))
+
+
+def _gains(model: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(N, 1) by which each of (N, M) rows exceeds its model."""
+    return (np.vecdot(model, rows) / energy(model) + 1e-300)[:, None]
+
+
+def _interpolant(
+    rows: np.ndarray, offsets_m: np.ndarray, direct: np.ndarray, k: float
+) -> Interpolant:
+    """From (N, M) rows of unknown gain, with their (N, 3) places and (N, M) free fields."""
+    reach = k * np.linalg.norm(offsets_m, axis=1).max()
+    wavevectors = k * fibonacci_spiral(int(min(2 * (reach + 5) ** 2, _MOST_WAVES)))
+    waves = np.exp(1j * offsets_m @ wavevectors.T) / np.sqrt(len(wavevectors))
+    left, values, right = np.linalg.svd(waves, full_matrices=False)
+    kept = values**2 / (values**2 + _RIDGES[:, None])
+    spare = np.maximum(1 - kept @ (np.abs(left) ** 2).T, 1e-12)[..., None]
+
+    def misses_of(scaled: np.ndarray) -> tuple[int, np.ndarray]:
+        """The best ridge's index, and what each row is missed by when it is left out."""
+        rest, weights = scaled - direct, 1 / np.sqrt(energy(scaled))[:, None]
+        modes = left.conj().T @ rest
+        misses = (
+            (rest - left @ (own[:, None] * modes)) / s for own, s in zip(kept, spare, strict=True)
+        )
+        return min(enumerate(misses), key=lambda each: energy(each[1] * weights, None))
+
+    # The rows may share one gain, as computed ones do, or each have its own. The first guess at a
+    # gain is from the direct sound, and the next ones from what the other rows predict.
+    shared = rows / _gains(direct.reshape(1, -1), rows.reshape(1, -1))
+    own = rows / _gains(direct, rows)
+    for _ in range(_ROUNDS):
+        own = own / _gains(own - misses_of(own)[1], own) ** 0.7
+    tried = [(scaled, *misses_of(scaled)) for scaled in (shared, own)]
+    scaled, ridge, misses = max(tried, key=lambda each: _sdr_db(each[0], each[2]))
+    solved = (values / (values**2 + _RIDGES[ridge]))[:, None] * (left.conj().T @ (scaled - direct))
+    coefficients = right.conj().T @ solved / np.sqrt(len(wavevectors))
+    alone = _sdr_db(scaled, scaled - _gains(direct, scaled) * direct)
+    return Interpolant(wavevectors, coefficients, _sdr_db(scaled, misses), alone)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Transfer functions at F frequencies from N places to M microphones, on any scale."""
+
+    name: str
+    frequencies: np.ndarray  #: (F,) in Hz
+    positions: np.ndarray  #: (N, 3) in m
+    microphones: np.ndarray  #: (M, 3) in m
+    values: np.ndarray  #: (F, N, M)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """(3,) of the places."""
+        return np.asarray((self.positions.min(axis=0) + self.positions.max(axis=0)) / 2)
+
+    def row_of(self, hertz: float) -> int:
+        """The index of a frequency."""
+        index = int(np.abs(self.frequencies - hertz).argmin())
+        if abs(self.frequencies[index] - hertz) > _SAME_FREQUENCY * hertz:
+            raise InputError(
+                f"{self.name} has no transfer functions at {hertz:.5g} Hz; give --freq "
+                f"{self.frequencies[index]:.6g}, which is its nearest, or a table at that frequency"
+            )
+        return index
+
+    def columns_of(self, receivers: np.ndarray) -> np.ndarray:
+        """(N,) the index of the microphone at each of (N, 3) receivers, or -1."""
+        gaps = offsets(receivers, self.microphones)[1]
+        is_there = gaps.min(axis=1) <= _SAME_PLACE * np.ptp(self.microphones, axis=0).max()
+        return np.where(is_there, gaps.argmin(axis=1), -1)
+
+
+@functools.lru_cache(maxsize=64)
+def _fitted(table: Table, index: int, speed: float) -> Interpolant:
+    k = 2 * np.pi * table.frequencies[index] / speed
+    direct = _FREE.green(table.positions, table.microphones, np.array([k]))[0]
+    return _interpolant(table.values[index], table.positions - table.centre, direct, k)
+
+
+@dataclass(frozen=True)
+class Tabulated(Propagation):
+    """At the table's microphones it follows the table. Anywhere else it is the direct sound."""
+
+    table: Table = field(repr=False)
+    speed_of_sound: float = 0.0  #: in m/s, once it is placed
+    known_wavenumber: float | None = None
+    name = "transfer"
+    is_smooth = True
+    has_any_frequency = False
+
+    def _at(self, k: float) -> Interpolant:
+        index = self.table.row_of(k * self.speed_of_sound / (2 * np.pi))
+        return _fitted(self.table, index, self.speed_of_sound)
+
+    def _rest(self, sources: np.ndarray, receivers: np.ndarray, k: float) -> tuple[np.ndarray, ...]:
+        """The (..., S, U) plane waves, their (U, 3) wavevectors, and (U, M) coefficients."""
+        fit, columns = self._at(k), self.table.columns_of(receivers)
+        waves = np.exp(1j * (sources - self.table.centre) @ fit.wavevectors.T)
+        return waves, fit.wavevectors, fit.coefficients[:, columns] * (columns >= 0)
+
+    def green(
+        self,
+        sources: np.ndarray,
+        receivers: np.ndarray,
+        wavenumbers: np.ndarray,
+        dtype: type = np.complex128,
+    ) -> np.ndarray:
+        green = _FREE.green(sources, receivers, wavenumbers, dtype)
+        for index, k in enumerate(wavenumbers if self._reaches(receivers) else ()):
+            waves, _, coefficients = self._rest(sources, receivers, k)
+            green[..., index, :, :] += waves @ coefficients
+        return green
+
+    def green_and_jacobian(
+        self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        green, jacobian = _FREE.green_and_jacobian(sources, receivers, wavenumbers)
+        for index, k in enumerate(wavenumbers if self._reaches(receivers) else ()):
+            waves, wavevectors, coefficients = self._rest(sources, receivers, k)
+            green[..., index, :, :] += waves @ coefficients
+            jacobian[..., index, :, :, :] += 1j * waves[..., None, :] * wavevectors.T @ coefficients
+        return green, jacobian
+
+    def _reaches(self, receivers: np.ndarray) -> bool:
+        """Whether the receivers are microphones, and no other points that happen to be near one."""
+        return bool((self.table.columns_of(receivers) >= 0).all())
+
+    def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
+        if (lacking := self.table.columns_of(array.positions) < 0).any():
+            place = ", ".join(f"{value:.3g}" for value in array.positions[lacking.argmax()])
+            raise InputError(
+                f"{self.table.name} is for another array: it has no microphone at ({place}) m; "
+                "give the table's own geometry as --mics, or a table for this one"
+            )
+        return replace(self, speed_of_sound=speed_of_sound)
+
+    def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
+        for k in wavenumbers:
+            self._at(k)
+        return replace(self, known_wavenumber=float(wavenumbers[0]))
+
+    def default_region(self, array: Array) -> Region:
+        """The ball or the box that holds the table's places, whichever is smaller."""
+        places = self.table.positions
+        radius = float(np.linalg.norm(places - self.table.centre, axis=1).max())
+        if 4 / 3 * np.pi * radius**3 < np.ptp(places, axis=0).prod():
+            return Ball(tuple(self.table.centre), radius)
+        return Box(tuple(places.min(axis=0)), tuple(places.max(axis=0)))
+
+    def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
+        worst = min(wavenumbers, key=lambda k: self._at(k).held_out_db)
+        fit, hertz = self._at(worst), worst * self.speed_of_sound / (2 * np.pi)
+        said = (
+            f"at {hertz:.5g} Hz, {self.table.name} predicts a row left out with an SDR of "
+            f"{fit.held_out_db:z.1f} dB, where the free field has {fit.free_field_db:z.1f} dB"
+        )
+        if fit.held_out_db >= _SPARSE_DB:
+            return [], [said]
+        advice = "measure at more places, or in a smaller region, or use a lower frequency"
+        return [f"the table is too sparse or noisy: {said}; {advice}"], []
+
+    def parameters(self) -> dict[str, Any]:
+        return {"table": self.table.name, "places": len(self.table.positions)}
+
+    def __str__(self) -> str:
+        return f"transfer functions from {len(self.table.positions)} places"
