@@ -1,4 +1,4 @@
-"""What ``--mics`` names: a geometry file, positions, a board, or an Ambisonic format."""
+"""What ``--mics`` names: a geometry, a calibration, a board, or an Ambisonic format."""
 
 import math
 import os
@@ -14,6 +14,7 @@ from sfd_keras.acoustics.propagation import DEFAULT, Ambisonic, Propagation, Rig
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
+from sfd_keras.io.rig import Rig, read_rig
 from sfd_keras.io.tables.geometry import in_metres, read_with_notes
 
 B_FORMATS = {
@@ -35,10 +36,12 @@ class Layout:
     points: np.ndarray | None  #: (M, 3) in m; None until a B-format's channel count is known
     notes: tuple[str, ...] = ()
     channels: np.ndarray | None = None  #: (M,) each one's channel, from 1; None if in order
-    gains: np.ndarray | float = 1.0  #: (M,) factors that bring B-format channels to N3D
+    gains: np.ndarray | float = 1.0  #: (M,) factors that undo a mismatch, or bring B-format to N3D
     propagation: Propagation = DEFAULT
     name: str | None = None
     board: Board | None = None
+    delays: np.ndarray | float = 0.0  #: (M,) by which each microphone is late, in seconds
+    speed_of_sound: float | None = None  #: in m/s, if it was found with them
 
     def _b_format(self, total: int) -> "Layout":
         order, most = math.isqrt(total) - 1, 3 if self.name == "fuma" else limits.AMBISONIC_ORDER
@@ -81,6 +84,21 @@ class Layout:
         return replace(self, channels=channels, notes=notes)
 
 
+def _of_rig(rig: Rig, path: Path) -> Layout:
+    board = boards().get(rig.board or "")
+    return Layout(
+        rig.positions,
+        (f"took the gains, delays and speed of sound from {path.name}",),
+        rig.channels,
+        10 ** (-rig.gains_db / 20),
+        RigidSphere() if board and board.is_rigid else DEFAULT,
+        rig.board if board else None,
+        board,
+        rig.delays,
+        rig.speed_of_sound,
+    )
+
+
 def layout_of(microphones: Any, unit: str | None = None, variable: str | None = None) -> Layout:
     """A file wins over a board of its name. None leaves the geometry to the recording."""
     if not isinstance(microphones, str | os.PathLike):
@@ -95,6 +113,8 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
             return Layout(board.positions, propagation=body, name=name, board=board)
         if not path.suffix and not path.exists():
             raise InputError(f"{path} does not exist, and is no board; sfd arrays lists the names")
+    if rig := read_rig(path):
+        return _of_rig(rig, path)
     return Layout(*read_with_notes(path, unit, variable))
 
 

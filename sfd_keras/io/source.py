@@ -13,6 +13,7 @@ import numpy as np
 
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
+from sfd_keras.io.correction import filtered
 from sfd_keras.io.raw import Hints, Signals
 from sfd_keras.io.readers import read_raw
 
@@ -82,6 +83,7 @@ class SampleSource:
     progress: bool = False
     paths: tuple[Path, ...] = ()  #: the files that it came from
     full_scale: float | None = None  #: where the recorded samples clip
+    taps: np.ndarray | None = None  #: (M, 2h + 1) centred filters that undo the channels' delays
 
     def __post_init__(self) -> None:
         if isinstance(self.origin, Files):
@@ -104,13 +106,19 @@ class SampleSource:
 
     def keeping(self, rows: np.ndarray) -> "SampleSource":
         """The same with some of its channels."""
-        return replace(self, columns=self.columns[rows], gains=self.gains[rows])
+        taps = None if self.taps is None else self.taps[rows]
+        return replace(self, columns=self.columns[rows], gains=self.gains[rows], taps=taps)
 
     def held(self, samples: np.ndarray) -> "SampleSource":
         """The same from memory, given all its (M, frames) samples."""
         count = len(self.columns)
         return replace(
-            self, origin=samples.T, columns=np.arange(count), gains=np.ones(count), start=0
+            self,
+            origin=samples.T,
+            columns=np.arange(count),
+            gains=np.ones(count),
+            start=0,
+            taps=None,
         )
 
     def blocks(self, doing: str, opened: Signals | None = None) -> Iterator[np.ndarray]:
@@ -126,11 +134,23 @@ class SampleSource:
                     origin.open(stack) if isinstance(origin, Files) else Signals.of_array(origin)
                 )
             for first in range(self.start, self.start + self.frames, size):
-                block = opened.read(first, min(first + size, self.start + self.frames))
-                rows = np.empty((len(self.columns), len(block)), block.dtype)
-                for at in range(0, len(block), 512):  # transposing in tiles stays in the cache
-                    rows[:, at : at + 512] = block[at : at + 512, self.columns].T
-                if (self.gains != 1).any():
-                    rows *= self.gains[:, None]
-                bar.update(len(block))
-                yield rows
+                last = min(first + size, self.start + self.frames)
+                bar.update(last - first)
+                yield self._rows(opened, first, last)
+
+    def _rows(self, opened: Signals, first: int, last: int) -> np.ndarray:
+        """(M, n) samples in Pa, from the ``first`` up to the ``last`` of the recording."""
+        margin = 0 if self.taps is None else self.taps.shape[1] // 2
+        before, after = min(margin, first), min(margin, opened.frames - last)
+        block = opened.read(first - before, last + after)
+        rows = np.empty((len(self.columns), len(block)), block.dtype)
+        for at in range(0, len(block), 512):  # transposing in tiles stays in the cache
+            rows[:, at : at + 512] = block[at : at + 512, self.columns].T
+        if (self.gains != 1).any():
+            rows *= self.gains[:, None]
+        if self.taps is None:
+            return rows
+        padded = np.pad(
+            np.nan_to_num(rows, posinf=0, neginf=0), ((0, 0), (margin - before, margin - after))
+        )
+        return filtered(padded, self.taps)

@@ -1,6 +1,7 @@
 """Calibration: a factor for each channel that turns its samples into pascals."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.io.opening import format_of
-from sfd_keras.io.tables.table import parse_table
+from sfd_keras.io.tables.table import Table, parse_table
 from sfd_keras.io.tables.text import parse_xml, read_text
 from sfd_keras.io.tables.units import PRESSURES, VOLTAGES, foreign_in
 
 _CHANNEL = r"ch(an(nel)?)?|mic|microphone|sensor|no|nr|number|index|id"
+_NUMBER = r"\d+\.?\d*(?:[eE][+-]?\d+)?"
 _VALUE = r"sens(?!or)\w*|factors?|(?:[µμum] ?)?v ?/ ?\w+|\w*pa ?/ ?\w+"
 
 
@@ -37,9 +39,45 @@ def _in_pascals_per_unit(path: Path, values: np.ndarray, unit: str) -> np.ndarra
     return (1000 if "mv" in unit else 1) / values if re.search("sens(?!or)|mv", unit) else values
 
 
-def _from_table(path: Path, text: str) -> np.ndarray:
-    """A column of factors, or one headed ``sensitivity`` in units, V or mV per Pa."""
+def _complex_cells(text: str) -> np.ndarray | None:
+    """Factors that are written as 1.02+0.1j or 1.02 + 0.1i, if each line with a number has one."""
+    lines = [line for line in text.splitlines() if re.search(r"\d", line.split("#")[0])]
+    found = [re.search(rf"(-?{_NUMBER}) ?\+?([+-]) ?({_NUMBER})[ij]\b", line) for line in lines]
+    if not found or not all(found):
+        return None
+    return np.array([complex(f"{each[1]}{each[2]}{each[3]}j") for each in found if each])
+
+
+def _with_phases(path: Path, text: str) -> np.ndarray:
+    """A table's factors, which may have a column ``phase``, or columns ``real`` and ``imag``."""
+    if (cells := _complex_cells(text)) is not None:
+        return cells
     table = parse_table(path, text, least=1)
+    real, imaginary, phase = map(table.column, ("re(al)?", r"im(ag\w*)?", "phases?"))
+    order: np.ndarray | slice = slice(None)
+    if table.counts_rows(0) and 0 not in (real, imaginary, phase):
+        order = np.argsort(table.values[:, 0])
+    if real is not None and imaginary is not None:
+        return (table.values[:, real] + 1j * table.values[:, imaginary])[order]
+    if phase is None:
+        return _from_table(path, text, table)
+    angles = table.values[order, phase]
+    angles = angles if "rad" in table.headers[phase] else np.radians(angles)
+    others = [column for column in range(len(table.headers)) if column != phase]
+    rest = replace(
+        table,
+        values=table.values[:, others],
+        units=[table.units[column] for column in others],
+        headers=[table.headers[column] for column in others],
+    )
+    # A sensitivity's phase is the microphone's own, and a factor's is what corrects it.
+    return _from_table(path, text, rest) * np.exp(
+        (-1j if rest.mentions(r"sens(?!or)\w*") else 1j) * angles
+    )
+
+
+def _from_table(path: Path, text: str, table: Table) -> np.ndarray:
+    """A column of factors, or one headed ``sensitivity`` in units, V or mV per Pa."""
     (rows, width), column = table.values.shape, table.column(_VALUE)
     numbers = [
         c
@@ -91,11 +129,11 @@ def read_calibration(calibration: Any) -> np.ndarray:
         is_xml = text.lstrip().startswith("<")
         with np.errstate(all="ignore"):
             factors = (
-                parse_xml(path, text, "Calib", ("factor",)) if is_xml else _from_table(path, text)
+                parse_xml(path, text, "Calib", ("factor",)) if is_xml else _with_phases(path, text)
             )
     else:
-        factors = numeric(calibration, "the calibration")
-    factors = factors.ravel()
+        factors = numeric(calibration, "the calibration", complex)
+    factors = factors.ravel() if factors.imag.any() else factors.real.ravel()
     bad = np.flatnonzero(~((np.abs(factors) > 1e-30) & (np.abs(factors) < 1e30)))
     if bad.size:
         raise InputError(
