@@ -8,7 +8,17 @@ import click
 
 NAMES = ("acoular", "crowded", "scaling", "recordings", "graph", "training", "trust")
 NAMES += ("propagation", "talkers", "tracking", "backgrounds", "hard_arrays", "listening", "fuzz")
-NAMES += ("suite", "corpus", "machine", "meetings", "fields", "networks", "tuning")
+NAMES += (
+    "suite",
+    "corpus",
+    "machine",
+    "directivity",
+    "calibration",
+    "meetings",
+    "fields",
+    "networks",
+    "tuning",
+)
 
 
 @click.command()

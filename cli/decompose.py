@@ -53,6 +53,7 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
 @click.option("--conjugate", is_flag=True, help="The spectra use exp(-jωt).")
 @options.search
 @options.directivity
+@options.transfer
 @click.option(
     "--background",
     default=AUTO,

@@ -32,6 +32,8 @@ from sfd_keras.pipeline.methods import METHODS
 @click.option("--t60", type=float, metavar="S", help="In rooms with this reverberation time.")
 @options.seed
 @options.setup
+@options.transfer
+@options.imperfections
 @options.models
 @options.as_json
 @click.option("--plot", type=options.PATH, metavar="DIR", help="Write the figures, and CSV files.")

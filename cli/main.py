@@ -10,6 +10,7 @@ import click
 from sfd_keras import InputError, __version__
 from sfd_keras.cli import (
     arrays,
+    calibrate,
     decompose,
     evaluate,
     export,
@@ -41,6 +42,7 @@ for module in (
     arrays,
     separate,
     render,
+    calibrate,
     simulate,
     evaluate,
     train,

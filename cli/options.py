@@ -15,7 +15,7 @@ from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.io.layout import geometry
+from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.io.tables.geometry import UNITS
 
 PATH = click.Path(path_type=Path)
@@ -131,7 +131,7 @@ GROUPS = {
     "--sensitivity",
     "The sound to use": "--freq --band --time --window --sample-rate --variable --take --conjugate",
     "The sources and their surroundings": "--sources --directivity --region --speed-of-sound "
-    "--rigid-sphere --wall --flow --background",
+    "--rigid-sphere --wall --flow --transfer --background",
 }
 OUTPUT_FLAGS = "--json --out --plot --force"
 
@@ -207,14 +207,31 @@ directivity = click.option(
 )
 
 
+transfer = click.option(
+    "--transfer", type=PATH, metavar="FILE", help="Transfer functions from many places."
+)
+
+
+def imperfections(command: Command) -> Command:
+    """The options that make simulated scenes less than ideal."""
+    return _stacked(
+        command,
+        click.option("--directivity", type=int, default=0, help="The sources' highest order."),
+        click.option("--gain-error", default=0.0, metavar="DB", help="The microphones' spread."),
+        click.option("--phase-error", default=0.0, metavar="DEG", help="Likewise, at --freq."),
+        click.option("--position-error", default=0.0, metavar="M", help="Likewise, on each axis."),
+    )
+
+
 def inputs(paths: tuple[Path, ...], given: dict[str, Any]) -> list[Path | None]:
     """The files that a command with the ``reading`` options reads."""
-    return [*paths, given["microphones"], given["calibration"]]
+    return [*paths, given["microphones"], given["calibration"], given.get("transfer")]
 
 
 def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, dict[str, Any]]:
     """The recording, by the ``reading`` options, and those of ``search`` as keywords."""
-    keys = given.keys() & {"sources", "region", "speed_of_sound", "propagation", "directivity"}
+    keys = given.keys() & {"sources", "region", "speed_of_sound", "propagation"}
+    keys |= given.keys() & {"directivity", "transfer"}
     reading = {key: value for key, value in given.items() if key not in keys and value is not None}
     return read_recording(paths, progress=True, **reading), {key: given[key] for key in keys}
 
@@ -235,6 +252,9 @@ def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
     """A command's keywords, with ``setup``'s file and unit turned into ``microphones``."""
     rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
     mics, unit = given["mics"], given["mic_unit"]
+    is_stated = click.get_current_context().get_parameter_source("speed_of_sound")
+    if mics and is_stated is click.core.ParameterSource.DEFAULT:
+        rest["speed_of_sound"] = layout_of(mics, unit).speed_of_sound or rest["speed_of_sound"]
     return {**rest, "microphones": geometry(mics, unit, on_body=True) if unit else mics}
 
 

@@ -22,6 +22,8 @@ _COLUMNS = {"azimuth_deg": "azimuth", "elevation_deg": "elevation", "level_db": 
 @options.seed
 @options.setup
 @options.propagation
+@options.transfer
+@options.imperfections
 @click.option("--t60", type=float, metavar="S", help="In a room with this reverberation time.")
 @click.option(
     "--signal",
@@ -39,7 +41,7 @@ def command(out: Path, **others: Any) -> None:
 
     OUT is NAME.npz, or NAME.wav, which comes with NAME_mics.csv and NAME_truth.json.
     """
-    files.check_writable(out, others["force"], inputs=[others["mics"]])
+    files.check_writable(out, others["force"], inputs=[others["mics"], others["transfer"]])
     truth = simulate(out, **options.with_geometry(others))
     rows = [
         [

@@ -12,6 +12,7 @@ from sfd_keras.acoustics.propagation.flow import UniformFlow
 from sfd_keras.acoustics.propagation.rigid_sphere import RigidSphere
 from sfd_keras.acoustics.propagation.walls import Walls
 from sfd_keras.acoustics.regions import Ball
+from sfd_keras.api.calibrate import calibrate
 from sfd_keras.api.decompose import Decomposition, decompose
 from sfd_keras.api.evaluate import evaluate
 from sfd_keras.api.export import export
@@ -34,6 +35,7 @@ __all__ = [
     "RigidSphere",
     "UniformFlow",
     "Walls",
+    "calibrate",
     "decompose",
     "evaluate",
     "export",

@@ -90,7 +90,7 @@ class ArrayModel:
             waves = multipoles.waves(
                 self.propagation, sources[index][None], points, k, pattern.order
             )
-            green[*index[:-1], :, index[-1]] = np.einsum("fl,flm->fm", pattern.at(k), waves[:, 0])
+            green.swapaxes(-3, -2)[index] = np.einsum("fl,flm->fm", pattern.at(k), waves[:, 0])
         return green
 
     def waves_at(self, sources: np.ndarray, points: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -118,8 +118,8 @@ class ArrayModel:
             waves, slopes = multipoles.waves_and_jacobian(
                 self.propagation, centre, *where, pattern.order
             )
-            green[*index[:-1], :, index[-1]] = np.einsum("fl,flm->fm", weights, waves[:, 0])
-            jacobian[*index[:-1], :, index[-1]] = np.einsum("fl,flcm->fcm", weights, slopes[:, 0])
+            green.swapaxes(-3, -2)[index] = np.einsum("fl,flm->fm", weights, waves[:, 0])
+            jacobian.swapaxes(-4, -3)[index] = np.einsum("fl,flcm->fcm", weights, slopes[:, 0])
         return green, jacobian
 
     def field(

@@ -1,10 +1,13 @@
 """The paper's two measures of a decomposition: position RMSE and the rebuilt field's SDR."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.acoustics.regions import PAPER_REGION, Ball, Region, extent, lattice, same_region
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.units import energy, unit
 
 
 def pair(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
@@ -21,6 +24,21 @@ def rmse(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
     return np.sqrt(((paired - true) ** 2).sum(axis=-1).mean(axis=-1))
 
 
+def angle_and_range(
+    estimated: np.ndarray, true: np.ndarray, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(B,) RMS errors in direction, in degrees, and in range, in m, as seen from a (3,) centre."""
+    rays = np.take_along_axis(
+        estimated, pair(unit(estimated - centre), unit(true - centre))[..., None], 1
+    )
+    rays, own = rays - centre, true - centre
+    angles = np.degrees(
+        2 * np.arcsin(np.linalg.norm(unit(rays) - unit(own), axis=-1).clip(0, 2) / 2)
+    )
+    ranges = np.linalg.norm(rays, axis=-1) - np.linalg.norm(own, axis=-1)
+    return np.sqrt((angles**2).mean(axis=-1)), np.sqrt((ranges**2).mean(axis=-1))
+
+
 def sdr_points(region: Region) -> np.ndarray:
     """(N, 3) centres of the cells over which the SDR is summed, twenty across.
 
@@ -35,15 +53,17 @@ def sdr(
     setup: TrainingSetup,
     true: tuple[np.ndarray, np.ndarray],
     *estimates: tuple[np.ndarray, np.ndarray],
+    patterns: Patterns | None = None,
 ) -> np.ndarray:
     """(estimates, B) signal over distortion in dB.
 
-    The truth and each estimate are positions (B, S, 3) in m with amplitudes (B, S).
+    The truth and each estimate are positions (B, S, 3) in m with amplitudes (B, S). Any of them
+    may be directional, with the ``patterns``.
     """
-    points, propagation = sdr_points(setup.region), setup.site.propagation
+    points, site = sdr_points(setup.region), replace(setup.site, patterns=patterns or {})
 
     def field(sources: tuple[np.ndarray, np.ndarray], rows: slice) -> np.ndarray:
-        green = propagation.green(sources[0][rows], points, setup.wavenumbers, np.complex64)[:, 0]
+        green = site.green_at(sources[0][rows], points, setup.wavenumbers, np.complex64)[:, 0]
         return (sources[1][rows, None].astype(np.complex64) @ green)[:, 0]
 
     ratios = np.empty((len(estimates), len(true[0])))

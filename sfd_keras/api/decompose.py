@@ -43,6 +43,7 @@ def decompose(
     method: str = "auto",
     *,
     propagation: Any = None,
+    transfer: str | Path | None = None,
     background: Any = "auto",
     directivity: int | str = "auto",
     models: str | Path | None = None,
@@ -67,6 +68,7 @@ def decompose(
         propagation: ``RigidSphere()``, ``Walls(...)``, ``UniformFlow(...)``, or any object with
             ``transfer(sources, receivers, wavenumber)``. By default the free field, or a rigid
             sphere where the microphones lie on one and it predicts them better.
+        transfer: A file of transfer functions from many places, which is then the propagation.
         background: What else is heard: "white" noise, a "diffuse" field such as a room's, noise
             of their own in the "channels", or a ``Measurement`` of the background alone. "auto"
             stays with "white" unless another is clearly likelier.
@@ -91,5 +93,6 @@ def decompose(
         method,
         background,
         directivity,
+        transfer,
     )
     return public(answer(request, models, server, timeout))

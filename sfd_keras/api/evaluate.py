@@ -9,13 +9,14 @@ import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import listed, settings
+from sfd_keras.api.settings import listed, settings, with_table
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, whole
 from sfd_keras.evaluation.entries import Locate
 from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.evaluation.study import Row, Study
 from sfd_keras.pipeline.methods import METHODS
+from sfd_keras.simulation.imperfections import Imperfections
 
 #: The default number of scenes in a free field, and in rooms.
 SCENES, ROOM_SCENES = 1000, 100
@@ -51,6 +52,11 @@ def run_study(
     microphones: Any = None,
     region: Any = None,
     speed_of_sound: float = SPEED_OF_SOUND,
+    transfer: str | Path | None = None,
+    directivity: int = 0,
+    gain_error: float = 0.0,
+    phase_error: float = 0.0,
+    position_error: float = 0.0,
     models: str | Path | None = None,
     plot: str | Path | None = None,
     force: bool = False,
@@ -62,6 +68,8 @@ def run_study(
         listed(sources),
         numeric(snr, "the SNR").ravel(),
     )
+    if transfer is not None:
+        cases = with_table(freq, microphones, region, speed_of_sound, transfer)
     if not (cases and counts and snrs.size and np.isfinite(snrs).all()):
         raise InputError("freq, sources or snr is empty or not finite; give one or more numbers")
     names = [name.strip() for each in listed(methods or ()) for name in str(each).split(",")]
@@ -76,6 +84,7 @@ def run_study(
         None if models is None else Path(models),
         t60,
         _custom(custom, cases[0]),
+        Imperfections.create(gain_error, phase_error, position_error, directivity),
     )
     if plot is not None:
         from sfd_keras.evaluation.figures import check_folder, plot_study
@@ -100,6 +109,10 @@ def evaluate(**options: Any) -> list[dict[str, Any]]:
         t60: Puts each scene in a room with this reverberation time, in seconds.
         microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
         region, speed_of_sound, models: As for ``decompose``.
+        transfer: As for ``decompose``. The array and the region are then the table's by default.
+        directivity: The highest multipole order of a source. A third stay monopoles.
+        gain_error, phase_error, position_error: Standard deviations of the array's mismatch: in dB,
+            in degrees at the frequency, and in m along each axis. Each scene has its own.
         plot: A folder for the figures and their numbers.
         force: Whether to replace figures that exist.
         progress: Whether to show a bar on a terminal.

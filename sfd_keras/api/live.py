@@ -15,6 +15,7 @@ from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.dsp.channels import finite
 from sfd_keras.dsp.onsets import SPEECH, Onsets, onset_stft
+from sfd_keras.io.correction import Correction, filtered_stream
 from sfd_keras.io.layout import layout_of
 from sfd_keras.io.source import regular
 from sfd_keras.io.wiring import Wiring
@@ -81,11 +82,14 @@ def live(
     array, stated = array_of(wiring.microphones(layout.points, False)), as_propagation(propagation)
     body = layout.propagation if stated.is_default else stated
     usual = around(array) if array.is_small or array.dimensions == 1 else room_around(array)
-    speed = positive(speed_of_sound or SPEED_OF_SOUND, "the speed of sound", "m/s")
+    speed = positive(
+        speed_of_sound or layout.speed_of_sound or SPEED_OF_SOUND, "the speed of sound", "m/s"
+    )
     site = array_model_of(array, usual if region is None else as_region(region), body, speed)
     stft = onset_stft(rate, array.aperture, interval(band, "--band", "Hz") or SPEECH)
     presence = Presence(model_at(site, stft.frequencies[thinned(stft)]), stft, most)
     gains, seen, dropped = np.reshape(layout.gains, (-1, 1)).astype("f"), 0, 0
+    taps = Correction(np.ones(len(array)), np.broadcast_to(layout.delays, len(array))).taps(rate)
     for is_gap, run in itertools.groupby(itertools.chain([first], stream), _is_gap):
         if is_gap:
             dropped = sum(run)
@@ -95,7 +99,7 @@ def live(
             Onsets(stft, seen / rate),
             (_floats(b, total).T[wiring.kept] * gains for b in run),
         )
-        for block in finite(regular(rows, max(int(_STEP_S * rate), 1))):
+        for block in filtered_stream(finite(regular(rows, max(int(_STEP_S * rate), 1))), taps):
             seen += block.shape[1]
             found = presence.step(onsets.push(block).part(thinned(stft), slice(None)), seen / rate)
             step = {"time_s": round((seen - block.shape[1]) / rate, 3), "sources": found}

@@ -1,16 +1,33 @@
 """The arguments that the functions for simulated scenes share."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import array_of
+from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.acoustics.setup import TrainingSetup
+from sfd_keras.common.errors import numeric
 from sfd_keras.io.layout import geometry
+from sfd_keras.io.transfer import with_transfer
 
 
 def listed(values: Any) -> list[Any]:
     """One value or several, as a list of plain ones."""
     return [np.asarray(each).item() for each in np.ravel(np.asarray(values, object))]
+
+
+def with_table(
+    frequencies: Any, microphones: Any, region: Any, speed_of_sound: float, transfer: Any
+) -> list[TrainingSetup]:
+    """A setting for each frequency with a table of transfer functions, and its defaults."""
+    table = with_transfer(None, transfer, numeric(frequencies, "the frequency").ravel())
+    assert isinstance(table, Tabulated)
+    microphones = table.table.microphones if microphones is None else geometry(microphones)
+    region = table.default_region(array_of(microphones)) if region is None else region
+    plain = settings(frequencies, microphones, region, speed_of_sound)
+    return [replace(each, propagation=table) for each in plain]
 
 
 def settings(

@@ -8,10 +8,12 @@ from typing import Any
 from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.api.settings import with_table
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, whole
 from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.simulation import recordings, sounds
+from sfd_keras.simulation.imperfections import Imperfections
 
 
 def _signal(signal: str | None, paths: list[Path], is_wav: bool, in_room: bool) -> str | list[Path]:
@@ -37,6 +39,11 @@ def simulate(
     region: Any = None,
     speed_of_sound: float = SPEED_OF_SOUND,
     propagation: Any = None,
+    transfer: str | Path | None = None,
+    directivity: int = 0,
+    gain_error: float = 0.0,
+    phase_error: float = 0.0,
+    position_error: float = 0.0,
     t60: float | None = None,
     signal: str | None = None,
     sound: str | Path | Sequence[str | Path] = (),
@@ -55,6 +62,10 @@ def simulate(
         seed: The same seed gives the same scene.
         microphones: A geometry file, a board's name, or (M, 3) in m. By default the paper's array.
         region, speed_of_sound, propagation: As for ``decompose``.
+        transfer: As for ``decompose``. The array and the region are then the table's by default.
+        directivity: The highest multipole order of a source. A third stay monopoles.
+        gain_error, phase_error, position_error: Standard deviations of the array's mismatch: in dB,
+            in degrees at the frequency, and in m along each axis. It is the same for every seed.
         t60: Puts the scene in a random room with this reverberation time, in seconds.
         signal: "tone", "noise", "speech", "meeting" (talkers in turn) or "clap". By default
             speech in a room, else the tone.
@@ -78,10 +89,16 @@ def simulate(
     stated = as_propagation(propagation)
     body = layout_of(microphones).propagation if stated.is_default else stated
     setup = recordings.staged(plain, body, region)
+    if transfer is not None:
+        if not stated.is_default:
+            raise InputError(f"--transfer holds all of the surroundings; drop {stated}")
+        (setup,) = with_table(freq, microphones, region, speed_of_sound, transfer)
+    wanted = Imperfections.create(gain_error, phase_error, position_error, directivity)
     if t60 is None:
         scene = recordings.Scene.draw(setup, count, snr, seed)
     else:
         scene = recordings.Scene.in_room(setup, count, snr, seed, t60, region is not None)
+    scene = scene.with_imperfections(wanted)
     if is_wav:
         seconds, rate = (1.0, 48_000) if emitted in ("tone", "noise") else (4.0, 16_000)
         seconds = 20.0 if emitted == "meeting" else seconds

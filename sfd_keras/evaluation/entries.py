@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError, numeric
@@ -13,7 +14,10 @@ from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.pipeline.background import settle
+from sfd_keras.pipeline.decompose import answer
 from sfd_keras.pipeline.methods import METHODS, Located
+from sfd_keras.pipeline.request import Request
+from sfd_keras.solvers.directivity import choose_orders, directional_solution
 from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.store.catalogue import Model
 
@@ -36,10 +40,11 @@ class Solved(NamedTuple):
     located: Located
     amplitudes: np.ndarray  #: (B, S) in Pa·m
     cost: np.ndarray  #: (B,) share of the energy that is left
+    patterns: Patterns  #: of the sources that are directional
 
 
-def _checked(name: str, answer: Any, shape: tuple[int, ...]) -> Located:
-    positions = numeric(answer, f"what {name} returned")
+def _checked(name: str, returned: Any, shape: tuple[int, ...]) -> Located:
+    positions = numeric(returned, f"what {name} returned")
     if positions.shape != shape:
         raise InputError(
             f"{name} returned shape {positions.shape}; make it return positions {shape}"
@@ -56,6 +61,7 @@ class Case:
     setup: TrainingSetup
     sources: int
     methods: dict[str, Entry]
+    order: int = 0  #: the highest that a refined method may give a source
 
     def problem(self, pressure: np.ndarray) -> Problem:
         """For pressures (B, M), in white noise."""
@@ -88,6 +94,23 @@ class Case:
             )
         else:
             amplitudes, residual = solve_amplitudes(problem.green(located.positions), problem.data)
-        return Solved(
-            located, amplitudes[:, 0, 0] * problem.size[:, None], energy(residual[:, 0, 0])
-        )
+        solved = Solved(located, amplitudes[:, 0, 0], energy(residual[:, 0, 0]), {})
+        for row in range(len(pressure)) if refined and self.order else ():
+            scene, start = problem.scenes(np.array([row])), located.positions[row]
+            if better := choose_orders(scene, start, self.order, self.sources):
+                own = directional_solution(scene, better)
+                located.positions[row], solved.cost[row] = own.positions[0], own.cost[0]
+                solved.amplitudes[row] = own.amplitudes[0, 0, 0]
+                solved.patterns.update(own.problem.site.patterns)
+        return solved._replace(amplitudes=solved.amplitudes * problem.size[:, None])
+
+    def counts_right(self, pressure: np.ndarray) -> np.ndarray:
+        """(B,) whether ``decompose`` finds so many direct sources when it is given no count."""
+        setup, right = self.setup, []
+        where = setup.microphones, setup.frequency, None, setup.region, setup.speed_of_sound
+        directivity = "auto" if self.order else 0
+        for each in pressure:
+            request = Request.create(each, *where, setup.propagation, directivity=directivity)
+            result = answer(request, None, None, 0)
+            right.append((result.reflection_of or []).count(None) == self.sources)
+        return np.array(right)

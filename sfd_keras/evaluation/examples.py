@@ -87,7 +87,7 @@ def plot_examples(study: Study, folder: Path) -> None:
         shown = [name for name in _SHOWN if name in case.methods]
         shown += [name for name, entry in case.methods.items() if entry.custom]
         for name in shown or list(case.methods):
-            located, amplitudes, _ = case.solve(case.methods[name], pressure)
+            located, amplitudes, *_ = case.solve(case.methods[name], pressure)
             found[name] = located.positions, amplitudes
         sdr = metrics.sdr(case.setup, true, *found.values())[:, 0]
         _draw(case, true, found, sdr, folder / f"example_{count}src")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sfd_keras.acoustics import metrics
+from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.evaluation.entries import Case, Solved
@@ -16,26 +17,41 @@ BOUND = "bound"
 #: A method reaches the best fit if its residual is within this share of a fit from the truth.
 BEST_FIT = 0.01
 _WHOLE_FIELD_POINTS = 300
+#: This method is also run with no count, on so many of every thousand scenes.
+_COUNTING, COUNTED = "gridless", 100
 
 Scores = dict[str, dict[str, np.ndarray]]
 
 
-def _direct(case: Case, scenes: Scenes) -> tuple[dict[str, Solved], Scores]:
+def _direct(
+    case: Case, scenes: Scenes, patterns: Patterns | None = None
+) -> tuple[dict[str, Solved], Scores]:
     solved = {name: case.solve(entry, scenes.pressure) for name, entry in case.methods.items()}
     estimates = [(each.located.positions, each.amplitudes) for each in solved.values()]
-    ratios = metrics.sdr(case.setup, (scenes.positions, scenes.amplitudes), *estimates)
-    return solved, {
-        name: {"rmse_m": metrics.rmse(positions, scenes.positions), "sdr_db": ratio}
-        for name, (positions, _), ratio in zip(solved, estimates, ratios, strict=True)
-    }
+    known = dict(patterns or {})
+    for each in solved.values():
+        known |= each.patterns
+    true, array = (scenes.positions, scenes.amplitudes), case.setup.site.array
+    ratios, scores = metrics.sdr(case.setup, true, *estimates, patterns=known), Scores()
+    for name, (positions, _), ratio in zip(solved, estimates, ratios, strict=True):
+        scores[name] = {"rmse_m": metrics.rmse(positions, scenes.positions), "sdr_db": ratio}
+        if array.dimensions == 2:  # its range is poor, which hides how good its directions are
+            errors = metrics.angle_and_range(positions, scenes.positions, array.centre)
+            scores[name] |= dict(zip(("angle_error_deg", "range_error_m"), errors, strict=True))
+    if _COUNTING in scores:
+        scores[_COUNTING]["count_right"] = case.counts_right(scenes.pressure[:COUNTED])
+    return solved, scores
 
 
-def in_free_field(case: Case, scenes: Scenes) -> Scores:
-    """With the bound, and for a refined method how often it reaches the best fit."""
-    solved, scores = _direct(case, scenes)
+def in_free_field(case: Case, scenes: Scenes, patterns: Patterns | None = None) -> Scores:
+    """With the bound, and for a refined method how often it reaches the best fit.
+
+    ``patterns`` are those of the true sources.
+    """
+    solved, scores = _direct(case, scenes, patterns)
     best = refine(case.problem(scenes.pressure), scenes.positions).cost
-    for name, (located, _, cost) in solved.items():
-        if located.searched_again is not None:
+    for name, (located, _, cost, _) in solved.items():
+        if located.searched_again is not None and not case.order:
             scores[name]["best_fit"] = cost <= best * (1 + BEST_FIT) + 1e-18
             scores[name]["searched_again"] = located.searched_again
     bound = cramer_rao(case.setup, scenes.positions, scenes.amplitudes, scenes.noise_variance)
@@ -55,7 +71,7 @@ def in_rooms(case: Case, scenes: Scenes, whole: np.ndarray) -> Scores:
     """
     solved, scores = _direct(case, scenes)
     site, k, points = case.setup.site, case.setup.wavenumber, whole_field_points(case.setup)
-    for name, ((positions, _), amplitudes, _) in solved.items():
+    for name, ((positions, _), amplitudes, *_) in solved.items():
         field = site.field(positions, amplitudes, points, k)
         if BACKGROUNDS[case.methods[name].background].is_sound:
             residual = scenes.pressure - site.field(positions, amplitudes, site.microphones, k)

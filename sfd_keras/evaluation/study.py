@@ -15,8 +15,9 @@ from sfd_keras.evaluation.entries import Case, Entry, Locate
 from sfd_keras.evaluation.scores import BOUND, in_free_field, in_rooms, whole_field_points
 from sfd_keras.models.backgrounds import reverberation
 from sfd_keras.pipeline.methods import METHODS, check_sources, method_named
+from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
-from sfd_keras.simulation.scenes import draw_scenes
+from sfd_keras.simulation.scenes import draw_scenes, imperfect
 from sfd_keras.store import catalogue
 
 _GROUP = 1000
@@ -40,6 +41,9 @@ class Row:
     background: str = "white"  #: the one that the method allowed for
     whole_sdr_db: float | None = None  #: in a room: of the field with its reverberation
     median_whole_sdr_db: float | None = None
+    count_right: float | None = None  #: share of scenes, when the method is given no count
+    angle_error_deg: float | None = None  #: for a flat array: seen from its centre
+    range_error_m: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,7 @@ class Study:
     with_bound: bool
     left_out: list[str]  #: why each method that was not asked for by name cannot run
     t60: float | None = None  #: in seconds, for scenes in rooms
+    imperfections: Imperfections = NONE
 
     @classmethod
     def plan(
@@ -66,10 +71,16 @@ class Study:
         models: Path | None = None,
         t60: float | None = None,
         custom: dict[str, Locate] | None = None,
+        imperfections: Imperfections = NONE,
     ) -> "Study":
         """With no ``names``, every method that can run. One that is named must run somewhere."""
         if t60 is not None and BOUND in names:
             raise InputError("the bound holds only in white noise; drop it or --t60")
+        if imperfections != NONE and BOUND in names:
+            raise InputError("the bound holds only for monopoles at a perfect array; drop it")
+        if t60 is not None and not settings[0].propagation.suits_rooms:
+            raise InputError("--transfer holds all of the surroundings; drop --t60")
+        imperfections.check(settings[0].site, t60 is not None)
         if max(map(abs, snrs_db)) > 200:
             raise InputError("an SNR is beyond ±200 dB; give --snr within that")
         named = [name for name in names if name not in (BOUND, *(custom or ()))]
@@ -79,7 +90,9 @@ class Study:
         refusals: dict[str, InputError] = {}
         for count in dict.fromkeys(counts):
             for setup in settings:
-                case = Case(setup, checked_count(count, len(setup.microphones)), {})
+                case = Case(
+                    setup, checked_count(count, len(setup.microphones)), {}, imperfections.order
+                )
                 for name in wanted:
                     try:
                         _enrol(case, name, models, t60 is not None)
@@ -99,9 +112,10 @@ class Study:
             snrs_db,
             scenes,
             seed,
-            (not names or BOUND in names) and t60 is None,
+            (not names or BOUND in names) and t60 is None and imperfections == NONE,
             left_out,
             t60,
+            imperfections,
         )
 
     def run(self, show_progress: bool = False) -> list[Row]:
@@ -117,15 +131,26 @@ class Study:
         setup, rooms = case.setup, None
         if self.t60 is not None:
             points = whole_field_points(setup)
-            rooms = draw_in_rooms(setup, case.sources, self.scenes, self.t60, points, self.seed)
+            rooms = draw_in_rooms(
+                setup,
+                case.sources,
+                self.scenes,
+                self.t60,
+                points,
+                self.seed,
+                wanted=self.imperfections,
+            )
         for snr_db in self.snrs_db:
             if rooms:
                 groups = [in_rooms(case, with_noise(rooms.scenes, snr_db, self.seed), rooms.whole)]
             else:
                 scenes = draw_scenes(setup, case.sources, self.scenes, snr_db, self.seed)
+                patterns = None
+                if self.imperfections != NONE:
+                    scenes, patterns = imperfect(setup, scenes, self.imperfections, self.seed)
                 parts = (slice(first, first + _GROUP) for first in range(0, self.scenes, _GROUP))
-                groups = [in_free_field(case, scenes.part(rows)) for rows in parts]
-            for name in [*case.methods, *[BOUND] * self.with_bound]:
+                groups = [in_free_field(case, scenes.part(rows), patterns) for rows in parts]
+            for name in [*case.methods, BOUND] if self.with_bound else case.methods:
                 scores = {
                     key: np.concatenate([g[name][key] for g in groups]) for key in groups[0][name]
                 }
@@ -157,6 +182,8 @@ def _enrol(case: Case, name: str, models: Path | None, in_room: bool) -> None:
     """
     method, setup = METHODS[name], case.setup
     check_sources(name, case.sources)
+    if not (setup.propagation.is_default or method.any_propagation):
+        raise InputError(f"{name} holds only in a free field; use --method gridless")
     plain = adapted = None
     if kind := method.model_kind:
         plain = catalogue.find_for(kind, case.sources, setup, models)

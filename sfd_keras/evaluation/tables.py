@@ -8,7 +8,7 @@ from typing import Any
 
 from sfd_keras.common.files import write_csv
 from sfd_keras.common.text import columns
-from sfd_keras.evaluation.scores import BOUND
+from sfd_keras.evaluation.scores import BOUND, COUNTED
 from sfd_keras.evaluation.study import Row, Study
 
 FORMAT_VERSION = 1
@@ -37,12 +37,30 @@ def text(study: Study, rows: list[Row]) -> str:
         rows, lambda r: (r.frequency_hz, r.sources, r.snr_db)
     ):
         title = f"{hertz:g} Hz, {count} source{'s' * (count > 1)}, SNR {snr:g} dB"
-        lines += [title, columns(header, [_cells(row) for row in group]), ""]
+        own = list(group)
+        lines += [title, columns(header, [_cells(row) for row in own])]
+        if any(row.angle_error_deg is not None for row in own):
+            flat = [
+                [row.method, f"{row.angle_error_deg:.2f}", f"{1e3 * row.range_error_m:.1f}"]
+                for row in own
+                if row.range_error_m is not None
+            ]
+            lines += ["", columns(["method", "in angle (°)", "in range (mm)"], flat)]
+        lines += [
+            f"With no count given, {row.method} finds the right one in {row.count_right:.0%}."
+            for row in own
+            if row.count_right is not None
+        ]
+        lines.append("")
     setup = study.cases[0].setup
     lines.append(
         f"Means over {study.scenes} scenes (seed {study.seed}) at {len(setup.microphones)} "
         f"microphones, in the {setup.region}."
     )
+    if described := str(study.imperfections):
+        lines.append(f"Each scene has {described}.")
+    if any(row.count_right is not None for row in rows) and study.scenes > COUNTED:
+        lines.append(f"The count is tried on the first {COUNTED} scenes of every thousand.")
     if study.t60 is not None:
         lines.append(
             f"Each scene is in a room of its own with a T60 of {study.t60:g} s. With the diffuse "

@@ -1,8 +1,8 @@
 """Least squares for directional sources: p = Σₛ Σₗ aₛₗ Wₗ(rₛ), with the weights a solved for.
 
-Shapes are those of ``least_squares``, for one scene, with L waves in all. The fit gives each bin and
-column weights of its own. A source then keeps their principal component, so that two incoherent
-sources are not taken for one.
+Shapes are those of ``least_squares``, for one scene, with L waves in all. The fit gives each bin
+and column weights of its own. A source then keeps their principal component, so that two
+incoherent sources are not taken for one.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from sfd_keras.models.likelihood import Linearization
 
 #: The load on a higher wave, relative to its source's monopole. It bounds the unseen patterns.
 _LOAD = 1e-4
+_ALONE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class MultipoleModel:
 
     def _principal(self, weights: np.ndarray, waves: np.ndarray) -> list[tuple[np.ndarray, ...]]:
         """Each source's (F, K, 1) signal and (F, 1, Lₛ) weights: in a bin it has one pattern."""
-        parts = []
+        parts: list[tuple[np.ndarray, ...]] = []
         for rows in np.split(np.arange(waves.shape[1]), self.starts[1:]):
             received = weights[..., rows] @ waves[:, rows]
             signal = np.linalg.eigh(received @ received.conj().mT)[1][..., -1:]
@@ -81,7 +82,11 @@ class MultipoleModel:
         if data.shape[1] > 1 and any(self.orders):
             weights = np.concatenate([u * w for u, w in self._principal(weights, waves)], axis=2)
         residual = data - weights @ waves
-        missed = energy(residual / np.maximum(1 - leverage, 0.02)[:, None], (0, 1))
+        # A microphone that has a wave to itself is not predicted at all.
+        spare = (1 - leverage)[:, None]
+        missed = energy(
+            np.where(spare > _ALONE, residual / np.maximum(spare, _ALONE), data), (0, 1)
+        )
         heard = energy(data, (0, 1))
         scale = heard + 2 * heard.mean()
         return float((missed / scale).sum() / (heard / scale).sum())

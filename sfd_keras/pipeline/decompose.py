@@ -22,6 +22,8 @@ def _is_one_part(request: Request) -> bool:
         return False
     if request.method == "gridless" and request.choice.nonstationary:
         return True
+    if not request.propagation.has_any_frequency:
+        return True
     return not request.has_recording or request.choice.is_one_part
 
 

@@ -6,6 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from sfd_keras.pipeline.following import stations
+from sfd_keras.solvers.solution import Solution
 from sfd_keras.tracking.paths import Path
 
 
@@ -84,5 +85,6 @@ class Findings:
     rivals: list[np.ndarray] = field(default_factory=list)  #: (3,) places that nearly counted
     misfit_row: int | None = None  #: a channel that does not hear what the others do
     unplaced_hz: float | None = None  #: a tone for which the region is too large to search
+    solution: Solution | None = None  #: of a fit by least squares
     has_common_signal: bool = False  #: whether one was passed over
     is_b_format: bool = False  #: whether the channels differ in sign only

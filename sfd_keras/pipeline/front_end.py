@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.propagation import BODIES
 from sfd_keras.acoustics.regions import Ball, Region, among, anywhere, contains, is_everywhere
-from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp import bins as binning
 from sfd_keras.dsp.bins import Bins
 from sfd_keras.dsp.channels import against_neighbours, far_from_its_place, name_channels
@@ -15,13 +16,17 @@ from sfd_keras.dsp.onsets import SPREAD, Band, Weighed, fading, reweighed
 from sfd_keras.dsp.sketch import Sketch
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel, cacg_at
+from sfd_keras.models.mixture import TfObservations
 from sfd_keras.models.steady_noise import SteadyNoise
 from sfd_keras.pipeline.candidates import broadband_candidates, likeliest_site
 from sfd_keras.pipeline.request import Request
+from sfd_keras.solvers.mixture_count import find
 
 _MOST_FREQUENCIES = 512
 #: A steady source keeps this share of its power in the floor.
 _STEADY = 0.33
+#: Directional capsules explain the channels' levels if they miss them by less, in dB.
+_CAPSULES_DB = 4.0
 
 
 def thinned(stft: Stft) -> slice:
@@ -273,6 +278,22 @@ class StftFrontEnd:
             left_out=(*self.left_out, *faulty.tolist()),
         )
 
+    def _as_capsules(self, bins: Bins) -> "StftFrontEnd | None":
+        """This front end with directional capsules, if they explain the unequal levels."""
+        request = self.request
+        if not request.propagation.is_default or not (body := BODIES[-1].suggested(request.array)):
+            return None
+        place = find(TfObservations.create(self.cacg, bins), 1).mixture.positions
+        stated = replace(request, propagation=body)
+        front = replace(self, request=stated, stated=replace(self.stated, propagation=body))
+        gains = np.abs(front.site.green(place, self.cacg.k[:1])[0, 0]) ** 2
+        power = np.einsum("fk,fkm->m", bins.weights, np.abs(unit(bins.spectra)) ** 2)
+        # A room and the noise fill a capsule's null.
+        misses = 10 * np.log10((power / power.max() + 0.1) / (gains / gains.max() + 0.1))
+        if np.ptp(misses) > _CAPSULES_DB:
+            return None
+        return replace(front, notes=(*self.notes, f"the channels' levels show an {body}"))
+
     def _checked(self) -> "StftFrontEnd":
         """This front end without the plainly faulty channels, and with the weak ones raised."""
         if self.site.propagation.is_coincident:
@@ -284,6 +305,8 @@ class StftFrontEnd:
         weights = bins.weights ** (0 if self.is_steady else 1)
         odd, gains = against_neighbours(gaps, bins.spectra, weights)
         gains[odd], front = 1, self
+        if (gains != 1).any() and (capsules := self._as_capsules(bins)):
+            return capsules
         if (off := np.flatnonzero(gains != 1)).size:
             warnings = tuple(
                 f"channel {self.sketch.channels[row]} is {abs(step):.0f} dB "

@@ -17,7 +17,7 @@ from sfd_keras.pipeline.diagnostics import room
 from sfd_keras.pipeline.diagnostics.aliasing import aliasing, rivals
 from sfd_keras.pipeline.diagnostics.caveats import Topic, about
 from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_caveats
-from sfd_keras.pipeline.diagnostics.mistakes import mistakes
+from sfd_keras.pipeline.diagnostics.mistakes import mistakes, speed_warnings
 from sfd_keras.pipeline.diagnostics.reflections import reflection_warnings
 from sfd_keras.pipeline.judgement_of_fit import outsiders, without_cancelling
 from sfd_keras.pipeline.measuring.coherent import measure_fit, values_of
@@ -30,10 +30,13 @@ from sfd_keras.solvers.directivity import choose_orders, directional_solution
 from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.solvers.lobes import aliases
 from sfd_keras.solvers.solution import Solution, complete
+from sfd_keras.solvers.speed import better_speed
 
 #: A fit of a few sources that leaves less than this share of the energy needs no other region.
 _SETTLED, _FEW_SOURCES = 0.03, 3
 _SETTLED_IF_DIRECTIONAL = 0.3
+#: Monopoles fit as well as multipoles if they leave less than this many times as much.
+_AS_WELL = 1.5
 
 
 class SceneFit(NamedTuple):
@@ -64,7 +67,10 @@ def _completed(request: Request, plan: Plan, problem: Problem, found: np.ndarray
         return complete(problem, found, refined=False)
     most = request.highest_order if len(found) == 1 and not plan.is_served else 0
     if better := choose_orders(problem, found[0], most, request.sources):
-        return directional_solution(problem, better)
+        solution, plain = directional_solution(problem, better), complete(problem, found)
+        speed = better_speed(plain)  # a wrong speed of sound would pass for patterns too
+        if not speed or speed[1] * plain.cost[0] > _AS_WELL * solution.cost[0]:
+            return solution
     return subtract_early_reflections(problem, found)
 
 
@@ -168,6 +174,7 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
         *room.outsider_warnings(site, whole.positions[0, is_outside]),
         *reflection_warnings(solution.positions[0], pairs),
         *room.sparse_array(solution.problem),
+        *(speed_warnings(whole) if are_monopoles else []),
         *(aliasing(solution) if are_monopoles else []),
     ]
     caveats = about(Topic.INPUT, fit.faults) + scene_caveats(solution, plan.refined, whole)

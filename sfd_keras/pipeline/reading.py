@@ -11,6 +11,7 @@ import numpy as np
 
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.dsp.onsets import Band
+from sfd_keras.io.correction import Correction, filtered
 from sfd_keras.io.layout import layout_of
 from sfd_keras.io.raw import Hints, Raw, Responses, Signals, Spectra
 from sfd_keras.io.readers import read_raw
@@ -54,7 +55,8 @@ def read_recording(
         time: (start, stop) in seconds.
         channels: The channels that the geometry lists, in its order, counted from 1.
         exclude: Channels to leave out, counted from 1.
-        calibration: A calibration file, or a factor for each channel in Pa per recorded unit.
+        calibration: A calibration file, or a factor for each channel in Pa per recorded unit. A
+            factor may be complex.
         sensitivity: Recorded units per Pa, for all channels.
         mic_unit: The geometry's unit: "m", "cm", "mm" or "in".
         variable: The data's name, where a file holds several candidates.
@@ -88,30 +90,35 @@ def read_recording(
             points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
         everywhere, points = points, wiring.microphones(points, follows_file=microphones is None)
         gains = np.ones(len(points)) if factors is None else wiring.factors(factors)
-        scale = (
-            gains
-            * np.broadcast_to(layout.gains, len(wiring.picked))[np.isin(wiring.picked, wiring.kept)]
+        rows = wiring.rows(len(everywhere), follows_file=microphones is None)
+        own_gains, delays = (
+            np.broadcast_to(v, len(everywhere))[rows] for v in (layout.gains, layout.delays)
         )
+        correction = Correction(gains * own_gains, delays)
         own = points, wiring.kept + 1, wanted
         if isinstance(content, Spectra):
+            hertz = np.ravel(frequency or 0 if content.frequencies is None else content.frequencies)
+            scale = correction.at(hertz).conj() if conjugate else correction.at(hertz)
             measurement = made.of_spectra(_spectra(content, wiring.kept, scale, window), *own)
         elif isinstance(content, Responses):
             rate = made.checked_rate(content.rate if sample_rate is None else sample_rate)
-            kept = _responses(replace(content, rate=rate), wiring.kept, scale, window)
+            kept = _responses(replace(content, rate=rate), wiring.kept, correction, window)
             measurement = made.of_responses(kept, *own)
         else:
             rate = made.checked_rate(content.rate if sample_rate is None else sample_rate)
             start, frames = _span(content.frames, rate, window)
-            where = Files.now(listed, hints), wiring.kept, scale, start, frames, rate, start / rate
-            source = SampleSource(*where, progress, full_scale=content.full_scale)
+            where = Files.now(listed, hints), wiring.kept, correction.scale, start, frames, rate
+            source = SampleSource(
+                *where, start / rate, progress, (), content.full_scale, correction.taps(rate)
+            )
             measurement = made.of_signals(source, content, points, wanted)
     is_plain = layout.channels is None and len(everywhere) == content.channels
-    scaled = _scale_notes(raw, None if factors is None else gains)
+    scaled = _scale_notes(raw, None if factors is None else np.abs(gains))
     return replace(
         measurement,
         data=measurement.data.conj() if conjugate else measurement.data,
         calibrated=raw.calibrated or factors is not None,
-        speed_of_sound=raw.speed_of_sound,
+        speed_of_sound=layout.speed_of_sound or raw.speed_of_sound,
         notes=(*raw.notes, *layout.notes, *scaled, *measurement.notes),
         warnings=(*raw.warnings, *measurement.warnings),
         _propagation=raw.body if microphones is None else layout.propagation,
@@ -135,7 +142,7 @@ def _scale_notes(raw: Raw, gains: np.ndarray | None) -> list[str]:
     if gains is not None:
         return [f"calibrated by factors from {gains.min():.4g} to {gains.max():.4g} Pa per unit"]
     assumed = "the file states no unit, so pascals were assumed; --sensitivity gives another"
-    return [assumed] * (not raw.states_unit)
+    return [] if raw.states_unit else [assumed]
 
 
 def _spectra(
@@ -143,18 +150,23 @@ def _spectra(
 ) -> Spectra:
     if window is not None:
         raise InputError("the file holds spectra, which have no time axis; drop --time")
-    values = content.values[..., columns] * gains
-    return replace(
-        content, values=values[:, columns] * gains[:, None] if content.is_csm else values
-    )
+    values = content.values[..., columns]
+    if content.is_csm:
+        return replace(
+            content, values=values[:, columns] * gains[..., None] * gains.conj()[:, None]
+        )
+    return replace(content, values=values * gains[:, None])
 
 
 def _responses(
-    content: Responses, columns: np.ndarray, gains: np.ndarray, window: Band | None
+    content: Responses, columns: np.ndarray, correction: Correction, window: Band | None
 ) -> Responses:
     delays, (start, stop) = content.delays[columns], window or (-np.inf, np.inf)
     at = (np.arange(content.values.shape[1]) + delays[:, None]) / content.rate
-    values = np.where((at >= start) & (at < stop), content.values[columns] * gains[:, None], 0)
+    values = content.values[columns] * correction.scale[:, None]
+    if (taps := correction.taps(content.rate)) is not None:
+        values = filtered(np.pad(values, ((0, 0), (taps.shape[1] // 2,) * 2)), taps)
+    values = np.where((at >= start) & (at < stop), values, 0)
     return Responses(values, content.rate, delays)
 
 

@@ -96,13 +96,14 @@ def detect_broad_sound(front: StftFrontEnd) -> Detected:
             break
         front = front.without(np.array([found.lead.misfit_row]))
         found = _floor_and_events(front)
-    if not suits_least_squares(found.front, found.floor, found.broad):
+    sources = [each for each in found.sources if each.counts]
+    if not suits_least_squares(found.front, found.floor, sources):
         return found
-    known = positions_of([each for each in found.broad if not each.is_echo])
+    known = positions_of([each for each in sources if not each.is_echo])
     # No source hides behind microphones that surround it, so they need search no farther.
     front = found.front.narrowed(known) if front.site.array.dimensions == 3 else found.front
     spectrum = WholeSpectrum.create(front, known)
-    is_in_phase = all(each.in_phase for each in found.broad)
+    is_in_phase = all(each.in_phase for each in sources)
     if not (is_in_phase or asks_for_least_squares(front.request) or spectrum.holds_phases):
         return found
     floor = spectrum.detect(spectrum.known)

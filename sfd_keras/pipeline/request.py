@@ -9,7 +9,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import Array, array_of, as_microphones, checked_count
 from sfd_keras.acoustics.multipoles import HIGHEST_ORDER
-from sfd_keras.acoustics.propagation import Propagation, as_propagation
+from sfd_keras.acoustics.propagation import Propagation
 from sfd_keras.acoustics.regions import Region, as_region
 from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy
@@ -20,6 +20,7 @@ from sfd_keras.dsp.factors import LARGEST, SMALLEST
 from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.statistics import Statistics
 from sfd_keras.io.raw import Responses
+from sfd_keras.io.transfer import with_transfer
 from sfd_keras.io.wiring import check_channel_count
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
@@ -64,6 +65,7 @@ class Request:
         method: str = "auto",
         background: Any = AUTO,
         directivity: Any = AUTO,
+        transfer: Any = None,
     ) -> "Request":
         """See ``decompose``."""
         if isinstance(pressure, Measurement):
@@ -91,7 +93,7 @@ class Request:
         wavenumbers = 2 * np.pi * measurement.frequencies / speed
         array = array_of(measurement.microphones)
         check_scale(array.aperture, wavenumbers.max())
-        stated = as_propagation(propagation)
+        stated = with_transfer(propagation, transfer, measurement.frequencies)
         if measurement._propagation.is_coincident and not stated.is_default:
             raise InputError(f"a B-format recording cannot be combined with {stated}; drop that")
         return cls(

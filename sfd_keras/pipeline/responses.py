@@ -169,7 +169,7 @@ def _with_orders(request: Request, found: _Direct) -> tuple[_Direct, Solution | 
 
 
 def _site_with_patterns(solution: Solution, gate: Gate, values: np.ndarray) -> ArrayModel:
-    """The solution's site, with its directional sources' patterns at all of a gate's frequencies."""
+    """The solution's site, with its sources' patterns at all of a gate's frequencies."""
     site, positions = solution.problem.site, solution.positions[0]
     if not site.patterns:
         return site
@@ -184,6 +184,8 @@ def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: G
     k, paths = site.wavenumbers(hertz), np.linalg.norm(positions - site.array.centre, axis=1)
     beams = (site.green(positions, k).conj() @ gate.spectra(values, hertz).mT)[..., 0]
     times = (np.median(gate.starts) + np.arange(-gate.size // 2, 1.5 * gate.size, 0.25)) / gate.rate
+    # The gate is at the microphones, and a source among them reaches their centre sooner.
+    times += (paths[0] - np.median(site.paths(positions[:1]))) / site.speed_of_sound
     pulses = np.exp(2j * np.pi * np.outer(times, hertz)) @ (
         beams * np.exp(-1j * np.outer(k, paths))
     )

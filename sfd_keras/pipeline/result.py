@@ -10,6 +10,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
+from sfd_keras.acoustics.propagation import DEFAULT
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
 from sfd_keras.common.errors import InputError, numeric
@@ -28,6 +29,8 @@ from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.request import Request
 
 _BLOCK_VALUES = 2**16
+#: The whole field fades to the sources' own over this share of the array's radius.
+_FADE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,12 +234,20 @@ class Result(Measured):
         return [blended_kernels(self._site, k, *scene) for scene in scenes]
 
     @functools.cached_property
+    def _in_the_open(self) -> "Result":
+        """The same sources in a free field. A table knows the room at the microphones alone, so
+        the whole field takes the room for reverberation."""
+        return dataclasses.replace(self, _site=dataclasses.replace(self._site, propagation=DEFAULT))
+
+    @functools.cached_property
     def held_out_db(self) -> Any:
         """The SDR in dB with which the whole field predicts microphones left out: a float, or (B,).
 
         It is worked out when it is first asked for. Between the microphones the field is at least
         about as good, and far from them it does not hold.
         """
+        if not self._site.propagation.has_any_frequency:
+            return self._in_the_open.held_out_db
         if self._response_field:
             return self._response_field.held_out_db
         if not self._fit.is_coherent:
@@ -252,9 +263,12 @@ class Result(Measured):
         ``broadband`` knows no phases: its field is real, the root of the sources' summed powers.
 
         With ``reverberation`` it is the whole field: the sources with the room's part, or a plain
-        kernel where that predicts better. It holds among the microphones, as ``held_out_db`` says.
+        kernel where that predicts better. It holds among the microphones, as ``held_out_db`` says,
+        and outside them it fades to the sources' own field.
         """
         where, site, index = as_points(points), self._site, self._strongest_bin
+        if reverberation and not site.propagation.has_any_frequency:
+            return self._in_the_open.field(where, reverberation)
         if not self._fit.is_coherent:
             if reverberation:
                 raise InputError(
@@ -289,7 +303,11 @@ class Result(Measured):
                 else weight * whole[row]
                 for own, weight in blend
             )
-        return whole.reshape(direct.shape)
+        # Outside the array the microphones say little of the rest, so it fades.
+        array = self._site.array
+        radius = np.linalg.norm(array.positions - array.centre, axis=1).max()
+        beyond = np.maximum(np.linalg.norm(points - array.centre, axis=1) / radius - 1, 0)
+        return direct + np.exp(-((beyond / _FADE) ** 2)) * (whole.reshape(direct.shape) - direct)
 
     def _magnitude(self, points: np.ndarray) -> np.ndarray:
         site, total = self._site, np.zeros(len(points))
@@ -333,11 +351,13 @@ def result_of(
         count = (measured.reflection_of or []).count(None)
         sources = sources[0][:count], sources[1][:count]
     limits, general = array_limits(site, request.region is not None, sources)
-    caveats = [*about(Topic.INPUT, measurement.warnings), *caveats, *about(Topic.ARRAY, limits)]
+    doubts, remarks = site.propagation.remarks(site.wavenumbers(measured.frequencies))
+    caveats = [*about(Topic.INPUT, [*measurement.warnings, *doubts]), *caveats]
+    caveats += about(Topic.ARRAY, limits)
     return Result(
         **vars(measured),
         warnings=[each.text for each in sorted(caveats, key=lambda each: each.topic)],
-        notes=[*notes, *general],
+        notes=[*notes, *remarks, *general],
         region=site.region,
         speed_of_sound=request.speed_of_sound,
         calibrated=measurement.calibrated,

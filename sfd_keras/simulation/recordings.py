@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.arrays import array_of
+from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.acoustics.propagation import Propagation
 from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
 from sfd_keras.acoustics.setup import TrainingSetup
@@ -17,6 +19,7 @@ from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.simulation import placement, sounds
+from sfd_keras.simulation.imperfections import Imperfections, Mismatch
 from sfd_keras.simulation.rooms import LATENCY, MOST_ORDER, Room, direct_responses
 from sfd_keras.simulation.scenes import Stream
 
@@ -66,6 +69,8 @@ class Scene:
     snr_db: float
     seed: int
     room: Room | None = None
+    patterns: Patterns = field(default_factory=dict)  #: of the directional sources
+    mismatch: Mismatch | None = None  #: of the array, which the setup holds as drawn
 
     @classmethod
     def draw(cls, setup: TrainingSetup, sources: int, snr_db: float, seed: int) -> "Scene":
@@ -98,6 +103,28 @@ class Scene:
         positions = placement.place(setup.site, room, count, rng)
         return cls(setup, positions, _amplitudes(count, rng), snr_db, seed, room)
 
+    def with_imperfections(self, wanted: Imperfections) -> "Scene":
+        """The mismatch is the same for every seed, so that scenes can calibrate the array."""
+        setup, rng = self.setup, np.random.default_rng([Stream.TEST, self.seed, 1])
+        wanted.check(setup.site, self.room is not None)
+        site = wanted.with_patterns(setup.site, self.positions, setup.wavenumber, rng)
+        own = np.random.default_rng([Stream.TEST, 0, 2])
+        mismatch = wanted.mismatch(len(setup.microphones), setup.frequency, own)
+        return replace(
+            self, patterns=site.patterns, mismatch=mismatch if wanted.has_mismatch else None
+        )
+
+    @functools.cached_property
+    def site(self) -> ArrayModel:
+        """With the microphones where they really are, and the sources' patterns."""
+        shifts = self.mismatch.shifts if self.mismatch else 0
+        setup = replace(self.setup, microphones=self.setup.microphones + shifts)
+        return replace(setup.site, patterns=self.patterns)
+
+    def _factors(self, hertz: np.ndarray) -> np.ndarray:
+        """(F, M) or (F, 1) by which the microphones change the pressure."""
+        return self.mismatch.factors(hertz) if self.mismatch else np.ones((len(hertz), 1))
+
     def truth(self) -> dict[str, Any]:
         """In the form of ``sfd decompose --json``."""
         centre = self.setup.site.array.centre
@@ -109,6 +136,7 @@ class Scene:
                 "range_m": float(np.linalg.norm(place - centre)),
                 "level_db": float(level_db(a)),
                 "amplitude": [a.real, a.imag],
+                "order": int(self.site.orders(np.array(place))),
             }
             for place, a in zip(self.positions.tolist(), self.amplitudes, strict=True)
         ]
@@ -121,17 +149,18 @@ class Scene:
             "t60_s": self.room and self.room.t60,
             "room": self.room and self.room.box.to_dict(),
             "sources": sources,
+            "mismatch": self.mismatch and self.mismatch.to_dict(),
         }
 
     @functools.cached_property
     def phasors(self) -> np.ndarray:
         """(M,) the steady pressure in Pa, without noise."""
-        site, k = self.setup.site, self.setup.wavenumber
+        site, k = self.site, self.setup.wavenumber
+        factors = self._factors(np.array([self.setup.frequency]))[0]
         if self.room is None:
-            return site.field(self.positions, self.amplitudes, site.microphones, k)
-        return self.amplitudes @ [
-            self.room.pressure(site, at, site.microphones, k) for at in self.positions
-        ]
+            return factors * site.field(self.positions, self.amplitudes, site.microphones, k)
+        pressures = [self.room.pressure(site, at, site.microphones, k) for at in self.positions]
+        return factors * (self.amplitudes @ pressures)
 
     def write_npz(self, path: Path) -> None:
         """One noisy snapshot."""
@@ -157,13 +186,17 @@ class Scene:
         """
         from scipy.signal import oaconvolve
 
-        site, parts = self.setup.site, []
+        site, parts = self.site, []
         for place, amplitude, sound in zip(self.positions, self.amplitudes, emitted, strict=True):
             responses = (
                 self.room.responses(site, place, rate)
                 if self.room
                 else direct_responses(site, place[None], rate)
             )
+            if self.mismatch:
+                size = responses.shape[1] + 2 * LATENCY
+                factors = self._factors(np.fft.rfftfreq(size, 1 / rate)).T
+                responses = np.fft.irfft(np.fft.rfft(responses, size) * factors, size)
             scaled = sound * abs(amplitude) / (np.sqrt(2 * np.mean(sound**2)) + 1e-300)
             parts.append(
                 oaconvolve(scaled[None].astype("f"), responses.astype("f"), axes=1)[:, LATENCY:]
@@ -194,8 +227,10 @@ class Scene:
             spectrum[bins] = signals
             return self._looped(list(np.fft.irfft(spectrum, axis=0).T), rate, steady=True)
         for rows in np.array_split(np.arange(len(bins)), len(bins) // 512 + 1):
-            green = setup.site.green(self.positions, setup.site.wavenumbers(hertz[bins[rows]]))
-            spectrum[bins[rows]] = (signals[rows, None] @ green)[:, 0]
+            green = self.site.green(self.positions, self.site.wavenumbers(hertz[bins[rows]]))
+            spectrum[bins[rows]] = (signals[rows, None] @ green)[:, 0] * self._factors(
+                hertz[bins[rows]]
+            )
         period = np.fft.irfft(spectrum, axis=0)
         return lambda frames: period[frames % _PERIOD]
 

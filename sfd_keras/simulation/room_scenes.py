@@ -6,6 +6,7 @@ import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
+from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.rooms import Room
 from sfd_keras.simulation.scenes import Scenes, Stream, draw_scenes
 
@@ -29,6 +30,7 @@ def draw_in_rooms(
     points: np.ndarray,
     seed: int = 0,
     stream: Stream = Stream.TEST,
+    wanted: Imperfections = NONE,
 ) -> RoomScenes:
     """The sources of ``draw_scenes`` in rooms of that T60 in seconds, without noise."""
     free, rng = (
@@ -36,10 +38,14 @@ def draw_in_rooms(
         np.random.default_rng([stream, seed, 60]),
     )
     site, where = setup.site, np.vstack([setup.microphones, points])
+    channels, arrays = len(setup.microphones), np.random.default_rng([stream, seed, 62])
     fields = np.empty((count, len(where)), complex)
     for field, places, amplitudes in zip(fields, free.positions, free.amplitudes, strict=True):
         room = Room.draw(np.vstack([setup.microphones, places]), t60, rng, ORDER)
+        mismatch = wanted.mismatch(channels, setup.frequency, arrays)
+        where[:channels] = setup.microphones + mismatch.shifts
         field[:] = amplitudes @ [room.pressure(site, at, where, setup.wavenumber) for at in places]
+        field[:channels] *= mismatch.factors(np.array([setup.frequency]))[0]
     observed, whole = np.split(fields, [len(setup.microphones)], axis=1)
     return RoomScenes(Scenes(free.positions, free.amplitudes, observed, np.zeros(count)), whole)
 

@@ -1,12 +1,14 @@
 """Seeded scenes of point sources in noise, drawn as the paper draws them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
+from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
+from sfd_keras.simulation.imperfections import Imperfections
 
 
 class Stream(IntEnum):
@@ -64,6 +66,25 @@ def draw_scenes(
     if sources == 1:
         amplitudes = np.exp(1j * np.pi * amplitudes.real)
     return observe(setup, positions, amplitudes, snr_db, rng)
+
+
+def imperfect(
+    setup: TrainingSetup, scenes: Scenes, wanted: Imperfections, seed: int
+) -> tuple[Scenes, Patterns]:
+    """The same sources with patterns, each scene at an array of its own, and at the same SNR."""
+    rng, k = np.random.default_rng([Stream.TEST, seed, 62]), setup.wavenumber
+    site = wanted.with_patterns(setup.site, scenes.positions, k, rng)
+    ideal = setup.site.field(scenes.positions, scenes.amplitudes, setup.microphones, k)
+    clean = np.empty_like(ideal)
+    for row, sources in enumerate(zip(scenes.positions, scenes.amplitudes, strict=True)):
+        mismatch = wanted.mismatch(len(setup.microphones), setup.frequency, rng)
+        clean[row] = site.field(*sources, setup.microphones + mismatch.shifts, k)
+        clean[row] *= mismatch.factors(np.array([setup.frequency]))[0]
+    ratios = energy(clean) / energy(ideal)
+    pressure = clean + np.sqrt(ratios)[:, None] * (scenes.pressure - ideal)
+    return replace(
+        scenes, pressure=pressure, noise_variance=ratios * scenes.noise_variance
+    ), site.patterns
 
 
 def diffuse_mixing(setup: TrainingSetup) -> np.ndarray:

@@ -30,11 +30,12 @@ class DirectivityTuning:
     """Prices are in nats of one snapshot's likelihood at the microphones left out."""
 
     source: float = 17.0
-    order: float = 4.0  #: for each that a source has
+    orders: tuple[float, ...] = (0.0, 6.0, 9.0, 12.0)  #: of a source, by its order
     near: float = 3.2  #: two sources within so many radians may be one
     #: Within so many radians, a pair costs this much more: of monopoles, and of any others.
     touching: float = 2.4
     pair: tuple[float, float] = (4.0, 30.0)
+    local: float = 0.7  #: a source with this share of its energy at one microphone mends a fault
     finalists: int = 150  #: search points at which the first order is tried
     poor: float = 0.05  #: monopoles that leave this share of the energy may have missed a dipole
     most: int = 8  #: sources in a search
@@ -86,7 +87,7 @@ class _Search:
         if orders:
             model = MultipoleModel(self.problem, orders)
             missed = model.held_out(model.waves(positions))
-        price = TUNING.source * len(orders) + TUNING.order * sum(orders)
+        price = TUNING.source * len(orders) + sum(TUNING.orders[order] for order in orders)
         for first, second in self.pairs_within(positions, TUNING.touching):
             price += TUNING.pair[bool(orders[first] or orders[second])]
         score = channels * float(np.log(missed + self.floor)) + price
@@ -164,18 +165,25 @@ class _Search:
 
     def replaced(self, fit: Multipoles) -> Iterator[Multipoles]:
         """With each source of a high order sought anew, since it may sit beside its true centre."""
-        for index in np.flatnonzero(np.array(fit.orders) > 1):
+        for index in np.flatnonzero(np.array(fit.orders) > 1).tolist():
             yield self.grown(_without(fit, index))
 
-    def has_faint(self, fit: Multipoles) -> bool:
-        """Whether a source lies too far below the strongest to count."""
+    def spurious(self, fit: Multipoles) -> int | None:
+        """The index of a source that is too faint to count, or that only mends one channel."""
         model = MultipoleModel(self.problem, fit.orders)
-        received = energy(model.received(model.waves(fit.positions)), (1, 2, 3))
-        return bool(received.min() < DYNAMIC_RANGE * received.max())
+        received = energy(model.received(model.waves(fit.positions)), (1, 2))
+        totals = received.sum(axis=1)
+        is_spurious = (totals < DYNAMIC_RANGE * totals.max()) | (
+            received.max(axis=1) > TUNING.local * totals
+        )
+        return int(is_spurious.argmax()) if is_spurious.any() else None
 
     def improved(self, fit: Multipoles, may_merge: bool, may_drop: bool) -> Multipoles:
         """The fit that no single move betters."""
         while fit.orders:
+            if may_drop and (index := self.spurious(fit)) is not None:
+                fit = self.refined(*_without(fit, index)[:2])
+                continue
             changes = self.reordered(fit)[: TUNING.tried]
             # A lower order may fit as well only once the centre has moved.
             changes += [
@@ -187,12 +195,10 @@ class _Search:
             if may_merge:
                 trials += self.merged(fit)
             if may_drop:
-                trials += self.replaced(fit)
+                trials += [each for each in self.replaced(fit) if self.spurious(each) is None]
                 trials.append(self.dropped(fit))
             best = min(trials, key=lambda each: each.score, default=fit)
-            if may_drop and self.has_faint(fit):
-                best = trials[-1]
-            elif best.score > fit.score - 0.1:
+            if best.score > fit.score - 0.1:
                 break
             fit = best
         return fit
@@ -246,7 +252,9 @@ def choose_orders(
     if len(start) and not any(search.allowed(each) for each in start):
         return None
     plain = search.scored(start, (0,) * len(start))
-    is_better = any(each.score < plain.score + TUNING.order for each in search.reordered(plain)[:1])
+    is_better = any(
+        each.score < plain.score + TUNING.orders[1] / 2 for each in search.reordered(plain)[:1]
+    )
     may_merge = count is None and bool(search.pairs_within(start, TUNING.near))
     if not (is_better or may_merge or (may_search and plain.missed > TUNING.poor)):
         return None

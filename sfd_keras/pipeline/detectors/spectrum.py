@@ -155,7 +155,7 @@ class WholeSpectrum:
         if wanted:
             detections.sort(key=lambda each: -each.share)
             detections[len(start) :] = [replace(s, counts=False) for s in detections[len(start) :]]
-        return Findings(detections)
+        return Findings(detections, solution=solution)
 
 
 def _parents(solution: Solution, received: np.ndarray) -> dict[int, int]:

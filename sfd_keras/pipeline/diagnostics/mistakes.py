@@ -5,6 +5,7 @@ import numpy as np
 from sfd_keras.solvers.gridless import gridless
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
+from sfd_keras.solvers.speed import better_speed
 
 #: Below this explained share, a mistake is looked for.
 _SUSPECT_FIT = 0.98
@@ -39,3 +40,14 @@ def mistakes(solution: Solution, counted: bool) -> list[str]:
     costs = gridless(problem.with_data(np.concatenate([data, *trials.values()])), count)[0].cost
     floor = min(costs[0] * _FAR_BETTER, 1 - 2 * false_alarm_threshold(problem, count))
     return [list(trials)[costs[1:].argmin()]] if costs[1:].min() < floor else []
+
+
+def speed_warnings(solution: Solution) -> list[str]:
+    """For one scene."""
+    if not (better := better_speed(solution)):
+        return []
+    return [
+        f"a speed of sound of {better[0]:.1f} m/s fits clearly better, so the positions are "
+        f"further off than their error bars say; give --speed-of-sound {better[0]:.1f}, or run sfd "
+        "calibrate"
+    ]

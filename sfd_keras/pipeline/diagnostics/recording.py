@@ -8,6 +8,7 @@ from sfd_keras.pipeline.detection import Detection, Findings, parents_of
 from sfd_keras.pipeline.detectors.tracks import gates_from
 from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
 from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
+from sfd_keras.pipeline.diagnostics.mistakes import speed_warnings
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.result import Measured
 
@@ -114,7 +115,8 @@ def spectrum_caveats(
         return [*caveats, Caveat(Topic.SOURCE, NOTHING_FOUND)]
     if in_band < _LEAST_FITTED:
         caveats.append(Caveat(Topic.FIT, poor_fit(measured.explained)))
-    return caveats + about(Topic.SOURCE, _of_sources(front, measured, sources))
+    speeds = [text for each in parts if each.solution for text in speed_warnings(each.solution)]
+    return caveats + about(Topic.SOURCE, _of_sources(front, measured, sources) + speeds)
 
 
 def notes_of(front: StftFrontEnd, sources: list[Detection], unlisted: list[Detection]) -> list[str]:
