@@ -38,6 +38,7 @@ class Choice:
     band: Band = SPEECH  #: in which the sketch is made
     spectrum: Band = SPEECH  #: that the whole sound fills
     tones: tuple[float, ...] = ()  #: the steady ones, strongest first
+    electrical: tuple[float, ...] = ()  #: tones that are no sound
     has_floor: bool = False  #: whether they leave more than a faint rest
     nonstationary: bool = False  #: whether most of the sound comes and goes
     changes: bool = False  #: whether any of it may
@@ -60,19 +61,20 @@ class Choice:
             return self.is_narrow(self.leading) and not self.nonstationary
         return self.stated or not (len(self.tones) > 1 or self.has_floor or self.changes)
 
-    def tonal(self, frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """(F,) whether a tone fills each of a spectrum's evenly spaced bins, which have that power.
 
-        A Hann window's leakage falls as 1 / (πδ(δ² - 1)) in amplitude, δ bins away.
-        """
-        is_tonal = np.zeros(len(frequencies), bool)
-        for tone in self.tones if len(frequencies) > 1 else ():
-            gaps = np.maximum(np.abs(frequencies - tone) / (frequencies[1] - frequencies[0]), 2)
-            leakage = (
-                power[np.abs(frequencies - tone).argmin()] / (np.pi * gaps * (gaps**2 - 1)) ** 2
-            )
-            is_tonal |= (gaps <= 2) | (leakage > _LEAKAGE * power)
-        return is_tonal
+def filled_by(tones: tuple[float, ...], frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """(F,) whether any of some tones fills each of a spectrum's evenly spaced bins of that power.
+
+    A Hann window's leakage falls as 1 / (πδ(δ² - 1)) in amplitude, δ bins away.
+    """
+    is_filled = np.zeros(len(frequencies), bool)
+    for tone in tones if len(frequencies) > 1 else ():
+        gaps = np.abs(frequencies - tone) / (frequencies[1] - frequencies[0])
+        if gaps.min() < 1:
+            beyond = np.maximum(gaps, 2)
+            leakage = power[gaps.argmin()] / (np.pi * beyond * (beyond**2 - 1)) ** 2
+            is_filled |= (gaps <= 2) | (leakage > _LEAKAGE * power)
+    return is_filled
 
 
 def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float) -> Band:
@@ -186,6 +188,7 @@ def choose_for_signals(
         leading,
         (note,),
         tones=tuple(each.hertz for each in found),
+        electrical=tuple(each.hertz for each in electrical),
         has_floor=sum(each.share for each in found) < 1 - _FAINT,
     )
     if steadiness:

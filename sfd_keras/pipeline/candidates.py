@@ -50,6 +50,8 @@ class CandidateTuning:
     body_cost: float = 8.0  #: a point beside a body counts as so many, since its field is a series
     #: Inside a small array, sound whose paths agree to this share of its width is electrical.
     central: float = 0.035
+    #: The handicap of that region, where a near source can mimic a far one that moves.
+    inside_small_db: float = 2.0
     least_channels: int = 12  #: from here on, a quarter of the microphones is held out
 
 
@@ -135,10 +137,12 @@ def _mixture_score(cacg: CacgModel, fitted: Bins, held: Bins) -> float:
     if not site.looks_outward and site.region.pins(strongest).any():  # it is outside
         return -np.inf
     is_central = np.linalg.norm(site.pattern(strongest)) < TUNING.central * site.array.aperture
-    if not site.looks_outward and site.array.is_small and is_central:
+    is_inside_small = not site.looks_outward and site.array.is_small
+    if is_inside_small and is_central:
         return -np.inf
     coherence = max(cacg.coherence_with(mixture.positions, held), 0)
-    return float(10 * np.log10((coherence + 0.02) / (1.02 - coherence)))
+    score = float(10 * np.log10((coherence + 0.02) / (1.02 - coherence)))
+    return score - TUNING.inside_small_db if is_inside_small else score
 
 
 def likeliest_site(models: dict[str, CacgModel], bins: Bins) -> tuple[str, tuple[str, ...]]:

@@ -12,6 +12,7 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp import bins as binning
 from sfd_keras.dsp.bins import Bins
 from sfd_keras.dsp.channels import against_neighbours, far_from_its_place, name_channels
+from sfd_keras.dsp.choice import filled_by
 from sfd_keras.dsp.onsets import SPREAD, Band, Weighed, fading, reweighed
 from sfd_keras.dsp.sketch import Sketch
 from sfd_keras.dsp.stft import Stft
@@ -53,6 +54,7 @@ class StftFrontEnd:
     left_out: tuple[int, ...] = ()  #: the numbers of the channels that were found faulty
     noise: SteadyNoise | None = None
     is_spread: bool = False  #: whether sources are sought by envelopes, and not by phases
+    keeps_tones: bool = False  #: whether the tones' bins are fitted with the others
 
     @classmethod
     def checked(cls, request: Request, is_steady: bool, by_phases: bool = False) -> "StftFrontEnd":
@@ -170,14 +172,22 @@ class StftFrontEnd:
         return self.sketch.drawn[self.rows]
 
     @functools.cached_property
-    def _power(self) -> np.ndarray:
-        """The mean column's, at each of the sketch's frequencies."""
+    def _heard(self) -> np.ndarray:
+        """The mean column's power, at each of the sketch's frequencies."""
         return energy(self.sketch.drawn).mean(axis=1, dtype=float)
 
     @functools.cached_property
+    def _power(self) -> np.ndarray:
+        """The same without the electrical tones."""
+        hum = filled_by(self.request.choice.electrical, self.sketch.stft.frequencies, self._heard)
+        return np.where(hum, 0, self._heard)
+
+    @functools.cached_property
     def is_tonal(self) -> np.ndarray:
-        """Whether a steady tone fills each of the sketch's frequencies."""
-        return self.request.choice.tonal(self.sketch.stft.frequencies, self._power)
+        """Whether each of the sketch's frequencies is left to the tones."""
+        choice = self.request.choice
+        tones = choice.electrical if self.keeps_tones else choice.tones + choice.electrical
+        return filled_by(tones, self.sketch.stft.frequencies, self._heard)
 
     @functools.cached_property
     def quiet(self) -> np.ndarray:

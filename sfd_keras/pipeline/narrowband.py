@@ -66,6 +66,11 @@ def _completed(request: Request, plan: Plan, problem: Problem, found: np.ndarray
     if not plan.refined:
         return complete(problem, found, refined=False)
     most = request.highest_order if len(found) == 1 and not plan.is_served else 0
+    if most and problem.site.region.pins(found).any():
+        # A multipole would mimic a source that lies outside the region, which is to be said.
+        plain = complete(problem, found)
+        is_pinned = problem.site.region.pins(plain.positions[0])
+        most = 0 if (is_pinned & ~outsiders(plain)).any() else most
     if better := choose_orders(problem, found[0], most, request.sources):
         solution, plain = directional_solution(problem, better), complete(problem, found)
         speed = better_speed(plain)  # a wrong speed of sound would pass for patterns too
@@ -76,14 +81,14 @@ def _completed(request: Request, plan: Plan, problem: Problem, found: np.ndarray
 
 def _in_white(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
     """The answer without its misfit channels, and whether a mistake in the data was found."""
-    first, channels = (
-        _completed(request, plan, plan.problem, plan.locate(plan.problem)),
-        request.measurement.channels,
-    )
-    everything = np.arange(len(channels))
-    advice = mistakes(first, counted=request.sources is None) if plan.refined else []
-    if advice or not plan.refined:
-        return SceneFit(plan, first, everything, advice), bool(advice)
+    found, channels = plan.locate(plan.problem), request.measurement.channels
+    first, everything = _completed(request, plan, plan.problem, found), np.arange(len(channels))
+    if not plan.refined:
+        return SceneFit(plan, first, everything, []), False
+    # Multipoles can mimic a mistake in the data, so it is looked for with monopoles.
+    plain = complete(plan.problem, found) if first.problem.site.patterns else first
+    if advice := mistakes(plain, counted=request.sources is None):
+        return SceneFit(plan, plain, everything, advice), True
     searched = searching(request, plan.problem)
     solution, kept, warnings = leave_out_misfits(
         first,
@@ -128,20 +133,25 @@ def _by_likelihood(request: Request, plan: Plan) -> SceneFit:
         return white
     if not plan.refined or plan.is_served:
         return white
-    chosen = backgrounds.likeliest(solution.problem, solution.positions, counted, has_diagonal)
+    # Patterns take up some of a room's field too, so the background is sought beside monopoles.
+    plain = replace(solution.problem, site=replace(solution.problem.site, patterns={}))
+    plain = plain if solution.problem.site.patterns else solution.problem
+    chosen = backgrounds.likeliest(plain, solution.positions, counted, has_diagonal)
     if not chosen:
         return white
-    (problem, found), plan = (
-        chosen,
-        searching(request, plan.problem) if request.method == "auto" else white.plan,
-    )
-    kind = type(problem.background)
+    problem, found = chosen
+    kind, fit = type(problem.background), white
+    plan = searching(request, plan.problem) if request.method == "auto" else white.plan
     if not kind.is_sound:  # it allows for the noisy channels itself
-        white = white._replace(kept=np.arange(plan.problem.channels), faults=[])
-    plain = solution.problem if kind.is_sound else plan.problem
-    if not counted or plain is not solution.problem or plan.method != "gridless":
+        plain, fit = plan.problem, white._replace(kept=np.arange(plan.problem.channels), faults=[])
+    if not counted or not kind.is_sound or plan.method != "gridless":
         problem, found = backgrounds.settle(plain, kind, found, plan.locate, has_diagonal)
-    return white._replace(plan=plan, solution=_completed(request, plan, problem, found))
+    there = _completed(request, plan, problem, found)
+    if there.problem.site.patterns:  # what the monopoles left may have passed for that background
+        beside = replace(plain, site=there.problem.site).observed(there.positions, has_diagonal)
+        if kind.evidence(beside) <= 1:
+            return white
+    return fit._replace(plan=plan, solution=there)
 
 
 def fit_scene(request: Request, plan: Plan) -> SceneFit:

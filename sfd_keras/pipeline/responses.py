@@ -185,7 +185,8 @@ def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: G
     beams = (site.green(positions, k).conj() @ gate.spectra(values, hertz).mT)[..., 0]
     times = (np.median(gate.starts) + np.arange(-gate.size // 2, 1.5 * gate.size, 0.25)) / gate.rate
     # The gate is at the microphones, and a source among them reaches their centre sooner.
-    times += (paths[0] - np.median(site.paths(positions[:1]))) / site.speed_of_sound
+    sooner = (np.median(site.paths(positions[:1])) - paths[0]) / site.speed_of_sound
+    times -= round(sooner * gate.rate) / gate.rate
     pulses = np.exp(2j * np.pi * np.outer(times, hertz)) @ (
         beams * np.exp(-1j * np.outer(k, paths))
     )

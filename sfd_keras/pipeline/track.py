@@ -1,6 +1,6 @@
 """Following sources through a recording, window by window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,8 @@ def track(
 def _tracking(request: Request, window: float) -> Tracking:
     measurement, choice = request.measurement, request.choice
     is_tone = choice.leads_with_tone and not choice.nonstationary
-    front = StftFrontEnd.checked(request, False, by_phases=True).at_likeliest_site()
+    front = StftFrontEnd.checked(request, False, by_phases=True)
+    front = replace(front, keeps_tones=True).at_likeliest_site()
     if not is_tone:
         front = without_common(front)
     steady = []

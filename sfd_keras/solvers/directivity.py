@@ -35,9 +35,12 @@ class DirectivityTuning:
     #: Within so many radians, a pair costs this much more: of monopoles, and of any others.
     touching: float = 2.4
     pair: tuple[float, float] = (4.0, 30.0)
+    told_apart: float = 4.0  #: by which monopoles predict better, if they are really several
+    coincident: float = 1.0  #: within so many radians, two of them are a dipole in disguise
     local: float = 0.7  #: a source with this share of its energy at one microphone mends a fault
     finalists: int = 150  #: search points at which the first order is tried
     poor: float = 0.05  #: monopoles that leave this share of the energy may have missed a dipole
+    hopeless: float = 0.5  #: multipoles that miss this share only mimic some other fault
     most: int = 8  #: sources in a search
     ahead: int = 4  #: so many are added beyond the best fit, while it misses
     unexplained: float = 0.15  #: this share of the energy
@@ -262,8 +265,11 @@ def choose_orders(
     if not may_search or len(start) <= 3 or count:
         fits.append(search.improved(plain, count is None, may_search and count is None))
     best = min(fits, key=lambda each: each.score)
-    if not any(best.orders) or best.score > plain.score:
+    if not any(best.orders) or best.score > plain.score or best.missed > TUNING.hopeless:
         return None
+    lead = problem.channels * np.log((best.missed + search.floor) / (plain.missed + search.floor))
+    if lead > TUNING.told_apart and not search.pairs_within(start, TUNING.coincident):
+        return None  # monopoles that the data tell apart stay so, whatever their price
     model = MultipoleModel(search.problem, best.orders)
     positions = descend(model, best.positions[None], (100 * TOLERANCE, EXACT)).fit.positions[0]
     return best._replace(positions=site.to_front(positions))

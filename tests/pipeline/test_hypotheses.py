@@ -222,5 +222,5 @@ def test_a_vague_direction_gets_a_warning():
 def test_a_named_sphere_is_simulated_as_one_and_is_not_trained_for(cli):
     assert cli("simulate", "a.wav", "--mics", "em32", "--freq", 3000, "--sources", 1).code == 0
     result = sfd.decompose(sfd.read_recording("a.wav", "em32"))
-    assert result.explained > 0.99
+    assert result.explained == pytest.approx(1 / 1.01, abs=1e-3)  # all but the noise, 20 dB down
     assert_refused(cli("train", "--mics", "em32"), "rigid sphere", "free field")

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.dsp.choice import filled_by
 from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT, Background
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.detection import Detection, Findings, Part
@@ -89,7 +90,8 @@ class WholeSpectrum:
         """(F,) each bin's share of all the sound, or 0 where a tone fills it."""
         measurement = self.request.measurement
         power = energy(measurement.data, (1, 2))
-        is_tonal = self.request.choice.tonal(measurement.frequencies, power)
+        choice = self.request.choice
+        is_tonal = filled_by(choice.tones + choice.electrical, measurement.frequencies, power)
         return np.where(is_tonal, 0, power * self.request.share_of_all / power.sum())
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
+from sfd_keras.dsp.choice import filled_by
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.wiener import wiener_amplitudes
 from sfd_keras.pipeline.detection import Detection, covariances_of, parents_of, positions_of
@@ -43,7 +44,7 @@ def measure_spectrum(
     """
     measurement, site, count = request.measurement, request.site(), len(verdict.listed)
     data, fitted = measurement.data, [*verdict.listed, *(s for s in verdict.unlisted if s.counts)]
-    green, signals = np.zeros((len(data), 0, data.shape[2])), data[..., :0]
+    green, signals = np.zeros((len(data), 0, data.shape[2])), data[..., :0].copy()
     if count:
         positions, orders = positions_of(fitted), tuple(each.order for each in fitted)
         if any(orders):
@@ -51,6 +52,7 @@ def measure_spectrum(
             site = with_patterns(problem, positions, orders).site
         green = site.green(positions, request.wavenumbers)
         signals, green = _excess(request, green, background)[..., :count], green[:, :count]
+    signals[filled_by(request.choice.electrical, measurement.frequencies, energy(data, (1, 2)))] = 0
     is_echo = np.array([each.is_echo for each in verdict.listed], bool)
     order = np.lexsort((-energy(signals, (0, 1)), is_echo))
     sources = [verdict.listed[index] for index in order]
