@@ -35,7 +35,7 @@ class DirectivityTuning:
     #: Within so many radians, a pair costs this much more: of monopoles, and of any others.
     touching: float = 2.4
     pair: tuple[float, float] = (4.0, 30.0)
-    told_apart: float = 4.0  #: by which monopoles predict better, if they are really several
+    told_apart: float = 4.0  #: by which each further monopole predicts better, if it is real
     coincident: float = 1.0  #: within so many radians, two of them are a dipole in disguise
     local: float = 0.7  #: a source with this share of its energy at one microphone mends a fault
     finalists: int = 150  #: search points at which the first order is tried
@@ -268,7 +268,12 @@ def choose_orders(
     if not any(best.orders) or best.score > plain.score or best.missed > TUNING.hopeless:
         return None
     lead = problem.channels * np.log((best.missed + search.floor) / (plain.missed + search.floor))
-    if lead > TUNING.told_apart and not search.pairs_within(start, TUNING.coincident):
+    lead -= TUNING.told_apart * (len(start) - len(best.orders))
+    if (
+        lead > 0
+        and len(start) > len(best.orders)
+        and not search.pairs_within(start, TUNING.coincident)
+    ):
         return None  # monopoles that the data tell apart stay so, whatever their price
     model = MultipoleModel(search.problem, best.orders)
     positions = descend(model, best.positions[None], (100 * TOLERANCE, EXACT)).fit.positions[0]
