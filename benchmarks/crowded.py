@@ -28,7 +28,7 @@ def run(small: bool) -> None:
         best = refine(case.problem(scenes.pressure), scenes.positions).cost
         for name in names:
             case.solve(case.methods[name], scenes.pressure[:2])
-            (located, _, cost), seconds = timed(
+            (located, _, cost, _), seconds = timed(
                 partial(case.solve, case.methods[name], scenes.pressure)
             )
             reached = 100 * np.mean(cost <= best * (1 + BEST_FIT))

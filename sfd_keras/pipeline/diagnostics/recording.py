@@ -87,7 +87,7 @@ def mixture_caveats(
     caveats = about(Topic.INPUT, front.warnings)
     if any(each.has_common_signal for each in parts):
         caveats.append(Caveat(Topic.INPUT, COMMON))
-    if any(each.is_b_format for each in parts):
+    if lead.is_b_format:  # a faint part's few bins may seem so by chance
         caveats.append(Caveat(Topic.INPUT, _B_FORMAT))
     caveats += _of_tones(parts)
     if not sources:
