@@ -22,7 +22,7 @@ OFF, SPEED = Imperfections(1.0, 5.0, 0.005), 349.0
 RATE, ORDER, ARRAYS = 16_000, 12, 3
 
 
-def _noisy(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def noisy(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     size = np.sqrt(energy(clean)[..., None] / clean.shape[-1] / 2) * 10 ** (-30 / 20)
     return clean + size * (rng.normal(size=(*clean.shape, 2)) @ [1, 1j])
 
@@ -46,7 +46,7 @@ def _scores(setup: TrainingSetup, mismatch: Mismatch, rig: dict | None, count: i
     scenes, hertz = draw_scenes(setup, 2, count, 30), np.array([setup.frequency])
     where = setup.microphones + mismatch.shifts, setup.wavenumber
     clean = setup.site.field(scenes.positions, scenes.amplitudes, *where) * mismatch.factors(hertz)
-    observed, points, speed = _noisy(clean, np.random.default_rng(2)), setup.microphones, 343.0
+    observed, points, speed = noisy(clean, np.random.default_rng(2)), setup.microphones, 343.0
     if rig:
         found = Mismatch(10 ** (np.array(rig["gains_db"]) / 20), np.array(rig["delays_s"]), points)
         observed = observed / found.factors(hertz)
@@ -106,14 +106,14 @@ def _tables(folder: Path, small: bool) -> None:
         [a @ heard(at) for at, a in zip(scenes.positions, scenes.amplitudes, strict=True)]
     )
     places = setup.site.sample(rng, (40 if small else 200,))
-    values = _noisy(heard(places), rng) * np.exp(rng.normal(size=(len(places), 1, 2)) @ [0.5, 3j])
+    values = noisy(heard(places), rng) * np.exp(rng.normal(size=(len(places), 1, 2)) @ [0.5, 3j])
     surveyed = places + 0.005 * rng.normal(size=places.shape) / np.sqrt(3)
     for count in (0, 40) if small else (0, 40, 100, 200):
         table = {"transfer": values[:count], "positions": surveyed[:count], "frequency": 300}
         np.savez(path := folder / f"{count}.npz", microphones=setup.microphones, **table)
         where = setup.microphones, 300, 2, setup.region
         result = sfd.decompose(
-            _noisy(clean, rng), *where, method="gridless", transfer=path if count else None
+            noisy(clean, rng), *where, method="gridless", transfer=path if count else None
         )
         errors = 1e3 * metrics.rmse(result.positions, scenes.positions)
         rows.append([count, np.median(errors), errors.mean()])

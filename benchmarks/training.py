@@ -10,8 +10,9 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.beam_layers import ComplexDense
 from sfd_keras.networks.complex_layers import ComplexConv1D
 from sfd_keras.networks.scenes import render, scene_dataset
+from sfd_keras.store.stage import Stage
 from sfd_keras.training.loop import StageTrainer
-from sfd_keras.training.recipes import Job, Stage
+from sfd_keras.training.recipes import Job
 from sfd_keras.training.run import build_network
 
 SETTING = TrainingSetup.create(500)
@@ -41,9 +42,9 @@ def run(small: bool) -> None:
     steps, rows = 1 if small else 40, []
     matrix = np.ones((2048 if steps > 1 else 64,) * 2, np.float32)
     peak = 2 * len(matrix) ** 3 / timed(lambda: matrix @ matrix, 7)[1]
-    for job in (Job(SETTING, 1), Job(SETTING, 2))[: 1 if small else 2]:
+    for job in [Job(SETTING, count, layers="beams") for count in ((1,) if small else (1, 2))]:
         network, stage = build_network(job), job.stages[0]
-        trainer = StageTrainer(network, stage, SETTING, 0, tf.distribute.get_strategy())
+        trainer = StageTrainer(network, stage, job, tf.distribute.get_strategy())
         for _ in range(2):  # the first round warms up
             seconds = timed(lambda t=trainer: [t.advance() for _ in range(steps)])[1] / steps
         rate = stage.batch / seconds
@@ -54,4 +55,8 @@ def run(small: bool) -> None:
         share = _simulation_seconds(stage, job.sources, steps) / seconds
         rows.append([stage.name, rate, 100 * share, flops / 1e9, 100 * flops / peak])
     header = ["stage", "samples/s", "simulation (% of a step)", "GFLOP/s", "% of matrix multiply"]
-    show(f"Training; this machine multiplies matrices at {peak / 1e9:.0f} GFLOP/s", header, rows)
+    show(
+        f"Training learned beams; this machine multiplies matrices at {peak / 1e9:.0f} GFLOP/s",
+        header,
+        rows,
+    )

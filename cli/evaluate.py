@@ -14,7 +14,12 @@ from sfd_keras.pipeline.methods import METHODS
 
 @click.command("evaluate")
 @click.option("--freq", type=options.NUMBERS, default="500", help="In Hz: 500, or 100:900:100.")
-@click.option("--sources", type=options.WHOLE_NUMBERS, default="1,2", help="Source counts.")
+@click.option(
+    "--sources",
+    type=options.COUNTS,
+    default="1,2",
+    help="Counts, or auto: 1 to 4, with none given.",
+)
 @click.option("--snr", type=options.NUMBERS, default="20,40", help="In dB.")
 @click.option(
     "--method",

@@ -27,7 +27,9 @@ _GROUPS = {
     default="hybrid",
     help="Trained models, or the search, which serves any array.",
 )
-@click.option("--sources", type=options.WHOLE_NUMBERS, help="[default: all that are trained, or 2]")
+@click.option(
+    "--sources", type=options.COUNTS, help="Counts, or auto.  [default: all that are trained, or 2]"
+)
 @click.option("--freq", type=options.NUMBERS, help="In Hz, as 100:900:100.  [default: 500]")
 @options.models
 @options.mics

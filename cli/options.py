@@ -1,9 +1,10 @@
 """Option types, and the options that several commands share."""
 
+import contextlib
 import functools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
+from sfd_keras.common.text import printable
 from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.io.tables.geometry import UNITS
 
@@ -87,6 +89,13 @@ def _point(text: str) -> tuple[float, float, float]:
 
 NUMBERS = Parsed("list", _numbers, "500, 300,500 or 100:900:100")
 WHOLE_NUMBERS = Parsed("list", _whole_numbers, "2, 2,8 or 1-64")
+COUNTS = Parsed(
+    "list|auto",
+    lambda text: [
+        n for part in text.split(",") for n in ([part] if part == "auto" else _whole_numbers(part))
+    ],
+    "2, 1-3 or auto",
+)
 INTERVAL = Parsed("lo:hi", _interval, "100:200")
 COUNT = Parsed("n|auto", lambda text: None if text == "auto" else int(text), "2 or auto")
 ORDER = Parsed("n|auto", lambda text: text if text == "auto" else int(text), "1 or auto")
@@ -97,8 +106,12 @@ PLACES = Parsed(
     "0,0,1 or an existing points.csv",
 )
 DIRECTION = Parsed("az[,el]", lambda text: tuple(map(_finite, text.split(","))), "120 or 120,15")
+AREA = Parsed(
+    "x0:x1,y0:y1", lambda text: [_interval(part) for part in text.split(",")], "-0.6:0.6,-0.4:0.4"
+)
 REGION = Parsed("region", _region, "-2:1,-1:0,4:5 or ball:0,0,0,0.8")
 
+verbose = click.option("--verbose", is_flag=True, help="Say all that was read, chosen and assumed.")
 force = click.option("--force", is_flag=True, help="Replace output files that exist.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document instead.")
 seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N")
@@ -106,7 +119,7 @@ models = click.option(
     "--models",
     type=PATH,
     metavar="DIR",
-    help="Trained models, looked for before the shipped ones.  [default: ./saved_models]",
+    help="Your own models, which come first; or 'shipped'.  [default: ./saved_models]",
 )
 plot = click.option(
     "--plot", type=PATH, metavar="FILE", help="Draw it as PNG, PDF or SVG, or as an HTML page."
@@ -133,7 +146,7 @@ GROUPS = {
     "The sources and their surroundings": "--sources --directivity --region --speed-of-sound "
     "--rigid-sphere --wall --flow --transfer --background",
 }
-OUTPUT_FLAGS = "--json --out --plot --force"
+OUTPUT_FLAGS = "--json --verbose --out --plot --photo --photo-area --force"
 
 
 def _stacked(command: Command, *decorators: Callable[[Any], Any]) -> Command:
@@ -260,4 +273,19 @@ def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
 
 def say(line: str) -> None:
     """Print a remark on stderr, which keeps stdout for the result."""
-    click.echo(line, err=True)
+    click.echo(printable(line), err=True)
+
+
+@contextlib.contextmanager
+def printed_last(answer: str) -> Iterator[list[Path]]:
+    """A block that saves files, and lists them. The answer is printed after it, even if it fails.
+
+    So a closed standard output loses no file, and a full disk loses no answer.
+    """
+    wrote: list[Path] = []
+    try:
+        yield wrote
+    finally:
+        click.echo(answer, nl=False)
+    for path in wrote:
+        say(f"Wrote {path}")

@@ -8,13 +8,27 @@ from sfd_keras.api.train import trainings
 from sfd_keras.cli import options
 from sfd_keras.store.card import KINDS
 from sfd_keras.store.catalogue import DEFAULT_FOLDER
-from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS
+from sfd_keras.store.stage import BACKGROUNDS
+from sfd_keras.training.families import FAMILIES
+from sfd_keras.training.recipes import PRESETS
+
+
+def _further(figures: dict[str, Any]) -> str:
+    """What a card says of a flat array, and of a model that counts."""
+    words = ""
+    if "angle_error_deg" in figures:
+        angle, distance = figures["angle_error_deg"], 1e3 * figures["range_error_m"]
+        words += f", {angle:.2f}° in angle and {distance:.0f} mm in range"
+    if "count_right" in figures:
+        count, share = figures["sources"], figures["count_right"]
+        words += f", with {count} sources, counted right in {share:.0%}"
+    return words
 
 
 @click.command("train")
 @click.option("--freq", type=options.NUMBERS, help="In Hz: 500, or 100:900:100.  [default: 500]")
 @click.option("--band", type=options.INTERVAL, help="One model for a whole band, as 100:900.")
-@click.option("--sources", type=options.WHOLE_NUMBERS, default="2", help="Source counts.")
+@click.option("--sources", type=options.COUNTS, default="2", help="Counts, or auto for 0 to 4.")
 @click.option(
     "--preset",
     type=click.Choice(PRESETS),
@@ -24,8 +38,8 @@ from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS
 @click.option("--method", type=click.Choice(KINDS), default="network")
 @click.option(
     "--layers",
-    type=click.Choice(LAYERS),
-    help="The networks' kind of layers.  [default: paper for that preset, else beams]",
+    type=click.Choice(list(FAMILIES)),
+    help="The networks' kind of layers.  [default: steered, where they can do the job]",
 )
 @click.option(
     "--background", type=click.Choice(BACKGROUNDS), default="white", help="Diffuse is for rooms."
@@ -34,6 +48,8 @@ from sfd_keras.training.recipes import BACKGROUNDS, LAYERS, PRESETS
 @click.option("--warm-start", is_flag=True, help="Start from the nearest frequency's model.")
 @options.seed
 @options.setup
+@options.transfer
+@options.imperfections
 @click.option(
     "--models", type=options.PATH, default=DEFAULT_FOLDER, metavar="DIR", help="Save here."
 )
@@ -53,6 +69,7 @@ def command(**given: Any) -> None:
                 f"give RMSE {figures['rmse_m'] * 1e3:.1f} mm (median "
                 f"{figures['median_rmse_m'] * 1e3:.1f}) and SDR {figures['sdr_db']:.1f} dB on "
                 f"{figures['scenes']} validation scenes at {figures['snr_db']:g} dB"
+                + _further(figures)
             )
     except KeyboardInterrupt:
         options.say("The same command resumes from the last checkpoint.")

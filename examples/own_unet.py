@@ -1,4 +1,4 @@
-"""Change the U-Net, train it briefly with plain Keras, and score it beside the paper's methods.
+"""Change the U-Net, train it briefly with plain Keras, store it, score it and export it.
 
 python examples/own_unet.py [STEPS]
 """
@@ -14,14 +14,15 @@ FREQUENCY = 200.0
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200
 keras.utils.set_random_seed(0)
 
-# A shallower U-Net than the shipped one, and behind it a layer of our own that corrects each field.
+# A shallow U-Net, and behind it a layer of our own that corrects each field.
 unet = networks.separator(microphones=64, sources=2, blocks=2)
 correction = keras.layers.Conv2D(
     2, (1, 5), padding="same", use_bias=False, kernel_initializer="zeros"
 )
-separator = keras.Model(unet.input, unet.output + correction(unet.output))
+separator = keras.Model(unet.input, unet.output + correction(unet.output), name="separator")
 
-separator.compile(keras.optimizers.Adam(2e-3), loss=networks.PitLoss("log"))
+rate = keras.optimizers.schedules.CosineDecay(5e-3, steps)
+separator.compile(networks.Soap(rate), loss=networks.PitLoss("log"))
 separator.fit(
     networks.dataset(FREQUENCY, sources=2, batch_size=64),
     steps_per_epoch=steps,
@@ -29,14 +30,11 @@ separator.fit(
     verbose=2,
 )
 
+# With the shipped localizer behind it, it is a model like any that sfd trains.
 mine = networks.two_stage(separator, networks.load(FREQUENCY, sources=1))
-rows = sfd.evaluate(
-    sources=2,
-    freq=FREQUENCY,
-    snr=20,
-    scenes=100,
-    methods=["network", "gridless", "bound"],
-    custom={"mine": mine},
-)
-for row in rows:
+print("Stored", networks.save(mine, "my_models", frequency=FREQUENCY))
+
+setting = {"freq": FREQUENCY, "sources": 2, "models": "my_models"}
+for row in sfd.evaluate(snr=20, scenes=100, methods=["network", "gridless", "bound"], **setting):
     print(f"{row['method']:10} RMSE {1e3 * row['rmse_m']:6.1f} mm")
+print("Exported", *sfd.export("my_export", **setting))

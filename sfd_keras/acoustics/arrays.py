@@ -67,6 +67,13 @@ def same_array(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and bool(np.abs(first - second).max() <= tolerance)
 
 
+def channels_among(part: np.ndarray, whole: np.ndarray) -> np.ndarray | None:
+    """(N,) where each of (N, 3) positions is among (M, 3), if all are there and in that order."""
+    channels = np.linalg.norm(part[:, None] - whole, axis=2).argmin(axis=1)
+    is_there = (np.diff(channels) > 0).all() and same_array(whole[channels], part)
+    return channels if is_there else None
+
+
 @dataclass(frozen=True, eq=False)
 class Array:
     """Checked microphones and their outline, in metres. ``array_of`` makes one."""

@@ -38,7 +38,7 @@ class TrainingSetup:
     frequency: float
     speed_of_sound: float
     region: Region
-    #: Only simulated recordings have another; models, and so the JSON form, never do.
+    #: It is no part of the JSON form. A model's table is stored beside its card.
     propagation: Propagation = DEFAULT
     #: In Hz. With it, this is the band from there up to ``frequency``.
     lowest: float | None = None

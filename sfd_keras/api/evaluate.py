@@ -1,5 +1,6 @@
 """``sfd.evaluate``."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -9,8 +10,8 @@ import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import listed, settings, with_table
-from sfd_keras.common import limits
+from sfd_keras.api.settings import counts_of, listed, settings, with_table, without_rows_left_out
+from sfd_keras.common import claims, limits
 from sfd_keras.common.errors import InputError, numeric, whole
 from sfd_keras.evaluation.entries import Locate
 from sfd_keras.evaluation.scores import BOUND
@@ -39,6 +40,7 @@ def _custom(given: Mapping[str, Any] | None, setup: TrainingSetup) -> dict[str, 
     return functions
 
 
+@claims.run()
 def run_study(
     *,
     freq: Any = 500.0,
@@ -65,11 +67,12 @@ def run_study(
     """See ``evaluate``."""
     cases, counts, snrs = (
         settings(freq, microphones, region, speed_of_sound),
-        listed(sources),
+        counts_of(sources),
         numeric(snr, "the SNR").ravel(),
     )
     if transfer is not None:
-        cases = with_table(freq, microphones, region, speed_of_sound, transfer)
+        tabled = with_table(freq, microphones, region, speed_of_sound, transfer)
+        cases = [without_rows_left_out(each) for each in tabled]
     if not (cases and counts and snrs.size and np.isfinite(snrs).all()):
         raise InputError("freq, sources or snr is empty or not finite; give one or more numbers")
     names = [name.strip() for each in listed(methods or ()) for name in str(each).split(",")]
@@ -101,6 +104,7 @@ def evaluate(**options: Any) -> list[dict[str, Any]]:
 
     Keyword Args:
         freq, sources, snr: One value or several: in Hz (500), counts (1, 2), and in dB (20, 40).
+            The count "auto" scores the model that counts, on scenes of one to four sources.
         methods: Their names, with "bound" for Cramér-Rao's. By default all that can run.
         custom: Your own methods by name. Each is a function from complex pressures (B, M) in Pa
             to positions (B, S, 3) in m, or a Keras model from pressures (B, M, 2) to positions.
@@ -109,7 +113,8 @@ def evaluate(**options: Any) -> list[dict[str, Any]]:
         t60: Puts each scene in a room with this reverberation time, in seconds.
         microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
         region, speed_of_sound, models: As for ``decompose``.
-        transfer: As for ``decompose``. The array and the region are then the table's by default.
+        transfer: As for ``decompose``. The array and the region are then the table's by default,
+            and the scenes are made of the tenth of its rows that neither training nor the fit sees.
         directivity: The highest multipole order of a source. A third stay monopoles.
         gain_error, phase_error, position_error: Standard deviations of the array's mismatch: in dB,
             in degrees at the frequency, and in m along each axis. Each scene has its own.
@@ -117,4 +122,7 @@ def evaluate(**options: Any) -> list[dict[str, Any]]:
         force: Whether to replace figures that exist.
         progress: Whether to show a bar on a terminal.
     """
-    return [asdict(row) for row in run_study(**options)[1]]
+    study, rows = run_study(**options)
+    for remark in study.remarks:
+        warnings.warn(remark, stacklevel=2)
+    return [asdict(row) for row in rows]

@@ -13,7 +13,8 @@ from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.regions import PAPER_REGION, as_region
 from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
-from sfd_keras.api.settings import listed
+from sfd_keras.api.settings import counts_of, listed
+from sfd_keras.common import claims
 from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.io.layout import geometry
 from sfd_keras.models.gaussian import Problem
@@ -57,6 +58,8 @@ def _offers(sources: Any, band: Any, microphones: Any, region: Any, speed: float
     site = array_model_of(
         array, usual if region is None else as_region(region), speed_of_sound=speed
     )
+    if "auto" in listed(sources):
+        raise InputError("the gridless export needs a count; give one, or drop --method gridless")
     counts = [checked_count(count, len(site.array)) for count in listed(sources)]
     ends = _band(site, band)
     return [Offer(site, ends, count, is_gridless=True) for count in dict.fromkeys(counts)]
@@ -90,7 +93,7 @@ def exports(
                 "a trained model brings its own array, region, frequency and speed of sound; "
                 "leave those out, or add --method gridless"
             )
-        counts = None if sources is None else listed(sources)
+        counts = None if sources is None else counts_of(sources)
         hertz = [positive(f, "the frequency", "Hz") for f in listed(500 if freq is None else freq)]
         if band is None:
             chosen = [model for f in hertz for model in catalogue.at_frequency(f, counts, models)]
@@ -99,6 +102,7 @@ def exports(
         from sfd_keras.serving.export import export_model
 
         yield from ((str(model), export_model(model, folder)) for model in chosen)
+        yield from dict.fromkeys((remark, None) for model in chosen for remark in model.remarks)
     else:
         if freq is not None:
             raise InputError("the gridless export takes any frequency in a band; give --band")
@@ -120,6 +124,7 @@ def exports(
         yield warning, None
 
 
+@claims.run()
 def export(
     out: str | Path = layout.DEFAULT_FOLDER,
     *,
@@ -141,6 +146,7 @@ def export(
         method: "hybrid" exports trained models, and "gridless" the search, for any array.
         freq: For "hybrid": one frequency or several, in Hz. By default 500.
         sources: One count or several. By default all that are trained, or 2 for "gridless".
+            "auto" exports the model that finds the count too.
         models: As for ``decompose``.
         band: The lowest and highest frequency in Hz, for a model that takes each row's. "hybrid"
             exports the trained model that covers it. For "gridless" it follows from the array's

@@ -30,6 +30,17 @@ def with_table(
     return [replace(each, propagation=table) for each in plain]
 
 
+def without_rows_left_out(setup: TrainingSetup) -> TrainingSetup:
+    """A setting whose table lacks the rows that ``evaluate`` scores on."""
+    assert isinstance(setup.propagation, Tabulated)
+    return replace(setup, propagation=Tabulated(setup.propagation.table.parts[0]))
+
+
+def counts_of(sources: Any) -> list[int | None]:
+    """One source count or several, with None for "auto"."""
+    return [None if each == "auto" else each for each in listed(sources)]
+
+
 def settings(
     frequencies: Any, microphones: Any, region: Any, speed_of_sound: float
 ) -> list[TrainingSetup]:

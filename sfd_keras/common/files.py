@@ -4,12 +4,11 @@ import contextlib
 import csv
 import io
 import json
-import secrets
-import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sfd_keras.common import claims
 from sfd_keras.common.errors import InputError
 
 
@@ -19,17 +18,21 @@ def check_writable(
     suffixes: tuple[str, ...] = (),
     inputs: Iterable[Path | None] = (),
 ) -> None:
-    """Refuse, before any work is done, a path that is taken, or has no folder or known suffix."""
+    """Refuse, before any work is done, a path that is taken, or has no folder or known suffix.
+
+    Within a ``claims.run`` the path is then this run's alone.
+    """
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(f"cannot tell a format from {path}; end it in {' or '.join(suffixes)}")
     if any(each is not None and each.resolve() == path.resolve() for each in inputs):
         raise InputError(f"{path} is one of the inputs; choose another name for the output")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; give the name of a file")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; choose another name, or replace it with --force")
     if not path.parent.is_dir():
         raise InputError(f"there is no folder {path.parent}; create it or choose another path")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file")
+    claims.claim(path)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or replace it with --force")
 
 
 def make_folder(path: Path) -> None:
@@ -46,23 +49,22 @@ def atomic(path: Path) -> Iterator[Path]:
 
     The block may make a file or a folder. A folder never replaces one that holds anything.
     """
-    temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
-    try:
-        yield temporary
-        temporary.replace(path)
-    except OSError as error:
-        reason = error.strerror or error
-        raise InputError(f"cannot write {path}: {reason}; choose another place") from None
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+    with claims.claimed(path):
+        temporary = claims.draft_of(path)
+        try:
+            yield temporary
+            temporary.replace(path)
+        except OSError as error:
+            reason = error.strerror or error
+            raise InputError(f"cannot write {path}: {reason}; choose another place") from None
+        finally:
+            claims.remove(temporary)
 
 
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", errors="replace", newline="")
+        temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
 def to_json(document: Any) -> str:

@@ -5,6 +5,11 @@ import textwrap
 WIDTH = 100
 
 
+def printable(text: str) -> str:
+    """With escapes in the place of control characters and of bytes that are no text."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
 def wrapped(line: str) -> str:
     """Within the terminal's width, with further lines indented."""
     return textwrap.fill(line, WIDTH, subsequent_indent="  ", break_on_hyphens=False)

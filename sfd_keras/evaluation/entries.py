@@ -1,12 +1,13 @@
 """What takes part in a study: a method with its model and background, or a user's own function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sfd_keras.acoustics.multipoles import Patterns
+from sfd_keras.acoustics.propagation import DEFAULT as FREE_FIELD
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError, numeric
@@ -32,6 +33,7 @@ class Entry(NamedTuple):
     model: Model | None = None
     background: str = DEFAULT.name
     custom: Locate | None = None
+    ignores_table: bool = False  #: whether it takes a free field where the case has a table
 
 
 class Solved(NamedTuple):
@@ -70,6 +72,9 @@ class Case:
 
     def solve(self, entry: Entry, pressure: np.ndarray) -> Solved:
         """The amplitudes are fitted to the entry's positions in its background."""
+        if entry.ignores_table:
+            free = replace(self, setup=replace(self.setup, propagation=FREE_FIELD))
+            return free.solve(entry._replace(ignores_table=False), pressure)
         problem, kind = self.problem(pressure), BACKGROUNDS[entry.background]
         refined = not entry.custom and METHODS[entry.method].refined
 

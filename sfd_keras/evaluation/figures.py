@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 
-from sfd_keras.common import files
+from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.files import write_csv
 from sfd_keras.evaluation.examples import plot_examples
@@ -15,7 +15,7 @@ from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.evaluation.study import Row, Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION, write_rows
 from sfd_keras.output.plots import style
-from sfd_keras.store.card import HISTORY_FILE
+from sfd_keras.store.card import HISTORY_FILE, OWN_LAYERS
 from sfd_keras.store.catalogue import PAPER_LAYERS, Model
 
 _PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "whole_sdr_*src.*", "example*")
@@ -50,6 +50,7 @@ _LOSS_LABELS = {
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Make the folder, and refuse one that holds earlier figures."""
     files.make_folder(folder)
+    claims.claim(folder.resolve())
     for pattern in _PATTERNS:
         for path in folder.glob(pattern):
             files.check_writable(path, overwrite)
@@ -162,7 +163,11 @@ def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
             if any(getattr(row, f"{measure}_db") is not None for row in chosen):
                 _against_frequency(chosen, measure, folder)
     entries = [entry for case in study.cases for entry in case.methods.values()]
-    models = {entry.model.folder: entry.model.stored for entry in entries if entry.model}
+    models = {
+        entry.model.folder: entry.model.stored
+        for entry in entries
+        if entry.model and entry.model.card.layers != OWN_LAYERS
+    }
     if models:
         _losses(list(models.values()), folder)
     if study.t60 is None:

@@ -35,6 +35,8 @@ def _direct(
     ratios, scores = metrics.sdr(case.setup, true, *estimates, patterns=known), Scores()
     for name, (positions, _), ratio in zip(solved, estimates, ratios, strict=True):
         scores[name] = {"rmse_m": metrics.rmse(positions, scenes.positions), "sdr_db": ratio}
+        if (counts := solved[name].located.counts) is not None:
+            scores[name]["count_right"] = counts == case.sources
         if array.dimensions == 2:  # its range is poor, which hides how good its directions are
             errors = metrics.angle_and_range(positions, scenes.positions, array.centre)
             scores[name] |= dict(zip(("angle_error_deg", "range_error_m"), errors, strict=True))
@@ -51,7 +53,9 @@ def in_free_field(case: Case, scenes: Scenes, patterns: Patterns | None = None) 
     solved, scores = _direct(case, scenes, patterns)
     best = refine(case.problem(scenes.pressure), scenes.positions).cost
     for name, (located, _, cost, _) in solved.items():
-        if located.searched_again is not None and not case.order:
+        if located.searched_again is not None and not (
+            case.order or case.methods[name].ignores_table
+        ):
             scores[name]["best_fit"] = cost <= best * (1 + BEST_FIT) + 1e-18
             scores[name]["searched_again"] = located.searched_again
     bound = cramer_rao(case.setup, scenes.positions, scenes.amplitudes, scenes.noise_variance)
@@ -71,7 +75,7 @@ def in_rooms(case: Case, scenes: Scenes, whole: np.ndarray) -> Scores:
     """
     solved, scores = _direct(case, scenes)
     site, k, points = case.setup.site, case.setup.wavenumber, whole_field_points(case.setup)
-    for name, ((positions, _), amplitudes, *_) in solved.items():
+    for name, ((positions, *_), amplitudes, *_) in solved.items():
         field = site.field(positions, amplitudes, points, k)
         if BACKGROUNDS[case.methods[name].background].is_sound:
             residual = scenes.pressure - site.field(positions, amplitudes, site.microphones, k)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import checked_count
+from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
@@ -17,10 +18,12 @@ from sfd_keras.models.backgrounds import reverberation
 from sfd_keras.pipeline.methods import METHODS, check_sources, method_named
 from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
-from sfd_keras.simulation.scenes import draw_scenes, imperfect
+from sfd_keras.simulation.scenes import draw_left_out, draw_scenes, imperfect
 from sfd_keras.store import catalogue
+from sfd_keras.store.card import COUNTED_SOURCES
 
 _GROUP = 1000
+_WITH_NO_COUNT = ("network", "gridless")
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Study:
     def plan(
         cls,
         settings: list[TrainingSetup],
-        counts: list[int],
+        counts: list[int | None],
         snrs_db: list[float],
         names: list[str],
         scenes: int,
@@ -73,7 +76,23 @@ class Study:
         custom: dict[str, Locate] | None = None,
         imperfections: Imperfections = NONE,
     ) -> "Study":
-        """With no ``names``, every method that can run. One that is named must run somewhere."""
+        """With no ``names``, every method that can run. One that is named must run somewhere.
+
+        A count of None stands for each that a model which counts may meet. Settings with a table
+        are scored on its rows that are left out.
+        """
+        has_table = isinstance(settings[0].propagation, Tabulated)
+        if has_table and (BOUND in names or imperfections != NONE):
+            raise InputError(
+                "--transfer is scored on the table's own rows; drop the bound, --directivity and "
+                "the errors"
+            )
+        is_open = None in counts
+        stated = [
+            n
+            for each in counts
+            for n in (range(1, COUNTED_SOURCES + 1) if each is None else [each])
+        ]
         if t60 is not None and BOUND in names:
             raise InputError("the bound holds only in white noise; drop it or --t60")
         if imperfections != NONE and BOUND in names:
@@ -84,18 +103,19 @@ class Study:
         if max(map(abs, snrs_db)) > 200:
             raise InputError("an SNR is beyond ±200 dB; give --snr within that")
         named = [name for name in names if name not in (BOUND, *(custom or ()))]
-        wanted = {name: method_named(name) for name in (named if names else METHODS)}
+        usual = _WITH_NO_COUNT if is_open else METHODS
+        wanted = {name: method_named(name) for name in (named if names else usual)}
         catalogue.available(models)
         cases = []
         refusals: dict[str, InputError] = {}
-        for count in dict.fromkeys(counts):
+        for count in dict.fromkeys(stated):
             for setup in settings:
                 case = Case(
                     setup, checked_count(count, len(setup.microphones)), {}, imperfections.order
                 )
                 for name in wanted:
                     try:
-                        _enrol(case, name, models, t60 is not None)
+                        _enrol(case, name, models, t60 is not None, is_open, imperfections != NONE)
                     except InputError as error:
                         refusals.setdefault(name, error)
                 case.methods.update(
@@ -105,18 +125,27 @@ class Study:
         absent = [name for name in refusals if not any(name in case.methods for case in cases)]
         if names and absent:
             raise refusals[absent[0]]
-        quiet = [name for name in absent if METHODS[name].least_sources > max(counts)]
+        quiet = [name for name in absent if METHODS[name].least_sources > max(stated)]
         left_out = [f"{name}: {refusals[name]}" for name in absent if name not in quiet]
         return cls(
             cases,
             snrs_db,
             scenes,
             seed,
-            (not names or BOUND in names) and t60 is None and imperfections == NONE,
+            (not names or BOUND in names)
+            and t60 is None
+            and imperfections == NONE
+            and not has_table,
             left_out,
             t60,
             imperfections,
         )
+
+    @property
+    def remarks(self) -> list[str]:
+        """What is to be said of the choice of its models."""
+        models = [entry.model for case in self.cases for entry in case.methods.values()]
+        return list(dict.fromkeys(remark for model in models if model for remark in model.remarks))
 
     def run(self, show_progress: bool = False) -> list[Row]:
         """A row for each case, SNR and method."""
@@ -144,7 +173,8 @@ class Study:
             if rooms:
                 groups = [in_rooms(case, with_noise(rooms.scenes, snr_db, self.seed), rooms.whole)]
             else:
-                scenes = draw_scenes(setup, case.sources, self.scenes, snr_db, self.seed)
+                draw = draw_scenes if setup.propagation.is_default else draw_left_out
+                scenes = draw(setup, case.sources, self.scenes, snr_db, self.seed)
                 patterns = None
                 if self.imperfections != NONE:
                     scenes, patterns = imperfect(setup, scenes, self.imperfections, self.seed)
@@ -175,14 +205,18 @@ class Study:
                 )
 
 
-def _enrol(case: Case, name: str, models: Path | None, in_room: bool) -> None:
+def _enrol(
+    case: Case, name: str, models: Path | None, in_room: bool, is_open: bool, is_imperfect: bool
+) -> None:
     """Add a method to the case, or raise the reason why it cannot run there.
 
-    In a room it allows for the reverberation if it can, and is also entered without doing so.
+    In a room it allows for the reverberation if it can, and is also entered without doing so. With
+    a table the fit is also entered without it. ``is_open`` asks for a model that counts. That one
+    was trained in real conditions, so it is also the shipped model for imperfect scenes.
     """
     method, setup = METHODS[name], case.setup
     check_sources(name, case.sources)
-    if not (setup.propagation.is_default or method.any_propagation):
+    if not method.holds_with(setup.propagation):
         raise InputError(f"{name} holds only in a free field; use --method gridless")
     plain = adapted = None
     if kind := method.model_kind:
@@ -190,8 +224,18 @@ def _enrol(case: Case, name: str, models: Path | None, in_room: bool) -> None:
         adapted = catalogue.find_for(
             kind, case.sources, setup, models, reverberation.name if in_room else None
         )
+        counting = catalogue.find_for(kind, None, setup, models)
+        if is_open:
+            plain = adapted = counting
+        elif is_imperfect and counting and plain and plain.is_shipped and not in_room:
+            plain = adapted = (
+                counting.narrowed(None, case.sources)
+                if counting.card.finds(case.sources)
+                else plain
+            )
         if adapted is None:
-            raise catalogue.missing(kind, case.sources, setup.frequency)
+            count, has_table = None if is_open else case.sources, not setup.propagation.is_default
+            raise catalogue.missing(kind, count, setup.frequency, models, has_table)
     elif not method.refined:
         case.solve(Entry(name), draw_scenes(setup, case.sources, 1, 20).pressure)
     if in_room and (method.refined or adapted != plain):
@@ -200,3 +244,5 @@ def _enrol(case: Case, name: str, models: Path | None, in_room: bool) -> None:
             case.methods[f"{name}-white"] = Entry(name, plain)
     else:
         case.methods[name] = Entry(name, plain)
+    if name == "gridless" and not setup.propagation.is_default:
+        case.methods[f"{name}-no-table"] = Entry(name, ignores_table=True)

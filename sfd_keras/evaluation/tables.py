@@ -59,8 +59,19 @@ def text(study: Study, rows: list[Row]) -> str:
     )
     if described := str(study.imperfections):
         lines.append(f"Each scene has {described}.")
-    if any(row.count_right is not None for row in rows) and study.scenes > COUNTED:
-        lines.append(f"The count is tried on the first {COUNTED} scenes of every thousand.")
+    if (
+        any(row.count_right is not None and not row.model for row in rows)
+        and study.scenes > COUNTED
+    ):
+        lines.append(f"The fit's count is tried on the first {COUNTED} scenes of every thousand.")
+    if any(row.count_right is not None and row.model for row in rows):
+        lines.append(
+            "The errors are with the count given: a model that counts gives its likeliest."
+        )
+    if not setup.propagation.is_default:
+        lines.append(
+            "The sources are at places of the table that neither training nor the fit saw."
+        )
     if study.t60 is not None:
         lines.append(
             f"Each scene is in a room of its own with a T60 of {study.t60:g} s. With the diffuse "
@@ -76,6 +87,7 @@ def text(study: Study, rows: list[Row]) -> str:
         )
     if models := dict.fromkeys(row.model for row in rows if row.model):
         lines.append(f"Models: {', '.join(models)}")
+    lines += [f"Note: {remark}." for remark in study.remarks]
     return "\n".join([*lines, *(f"Left out {reason}" for reason in study.left_out), ""])
 
 
@@ -87,6 +99,7 @@ def document(study: Study, rows: list[Row]) -> dict[str, Any]:
         "seed": study.seed,
         "rows": [asdict(row) for row in rows],
         "left_out": study.left_out,
+        "notes": study.remarks,
     }
 
 

@@ -1,4 +1,4 @@
-"""The least-squares fit in TensorFlow ops: the twin of ``linear_model`` and ``solvers.refine``.
+"""The least-squares fit in TensorFlow ops: the twin of ``solvers.refine``.
 
 Positions are (B, S, 3) float64. Systems are solved by Cholesky factors, which give NaN where
 another solver would raise, and a step with NaN in it is never taken. Every loop has a fixed most
@@ -56,7 +56,10 @@ def gram_factor(gram: tf.Tensor) -> tf.Tensor:
 
 def green_at(site: ArrayModel, positions: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
     """G, (B, S, M), at (B,) wavenumbers."""
-    return graph_green.green(positions, tf.constant(site.microphones), k[:, None, None])
+    green = graph_green.green(positions, tf.constant(site.microphones), k[:, None, None])
+    if site.propagation.is_default:
+        return green
+    return green + graph_green.beyond_direct(site, positions)
 
 
 def solve_amplitudes(green: tf.Tensor, data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -73,6 +76,9 @@ def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> list[tf.T
     green, jacobian = graph_green.green_with_gradient(
         positions, microphones, batch.k[:, None, None]
     )
+    if not site.propagation.is_default:
+        more = graph_green.beyond_direct(site, positions, with_gradient=True)
+        green, jacobian = green + more[:, :, 0], jacobian + more[:, :, 1:]
     jacobian = tf.reshape(jacobian, (-1, 3 * count, len(site.array)))
     rows = tf.concat([green, jacobian, batch.data], axis=1)
     products = tf.matmul(tf.math.conj(rows[:, : 4 * count]), rows, transpose_b=True)

@@ -1,8 +1,12 @@
-"""The free field in TensorFlow ops, for simulation and for exported graphs."""
+"""Transfer functions in TensorFlow ops, for simulation and for exported graphs."""
 
 import math
 
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.propagation.base import NEAREST
+from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.graph.runtime import tf
 
 
@@ -32,6 +36,25 @@ def green_with_gradient(
     inverse = 1 / distance
     slope = (tf.complex(-inverse * inverse, -k * inverse) * wave)[..., None, :]
     return wave, tf.complex(tf.math.real(slope) * offset, tf.math.imag(slope) * offset)
+
+
+def beyond_direct(site: ArrayModel, sources: tf.Tensor, with_gradient: bool = False) -> tf.Tensor:
+    """What the site's table adds to the free field from (B, S, 3) sources: (B, S, M).
+
+    ``with_gradient`` gives (B, S, 4, M): that, and then its derivative along each axis.
+    """
+    tabulated = site.propagation
+    assert isinstance(tabulated, Tabulated) and tabulated.known_wavenumber
+    fit = tabulated.interpolant(tabulated.known_wavenumber)
+    weights = fit.coefficients[:, None, tabulated.table.columns_of(site.microphones)]
+    if with_gradient:
+        weights = (
+            weights * np.column_stack([np.ones(len(weights)), 1j * fit.wavevectors])[..., None]
+        )
+    phases = tf.reshape(sources - tabulated.table.centre, (-1, 3)) @ fit.wavevectors.T
+    waves = tf.complex(tf.cos(phases), tf.sin(phases))
+    sums = waves @ tf.constant(weights.reshape(len(weights), -1), waves.dtype)
+    return tf.reshape(sums, (-1, sources.shape[1], *weights.shape[1 if with_gradient else 2 :]))
 
 
 def to_pairs(values: tf.Tensor) -> tf.Tensor:

@@ -5,17 +5,30 @@ layers, so that ``keras.saving.load_model`` can open a model that is built of th
 """
 
 from sfd_keras.networks.pit import PermutationInvariantLoss, PitLoss
-from sfd_keras.networks.public import dataset, load, localizer, scene_dataset, separator, two_stage
+from sfd_keras.networks.public import (
+    dataset,
+    load,
+    localizer,
+    save,
+    scene_dataset,
+    separator,
+    two_stage,
+    with_losses,
+)
 from sfd_keras.networks.render_layer import RenderField
+from sfd_keras.networks.soap import Soap
 
 __all__ = [
     "PermutationInvariantLoss",
     "PitLoss",
     "RenderField",
+    "Soap",
     "dataset",
     "load",
     "localizer",
+    "save",
     "scene_dataset",
     "separator",
     "two_stage",
+    "with_losses",
 ]

@@ -1,4 +1,4 @@
-"""The separator and the localizer for a whole band. Both take ``pressure`` and ``frequency``.
+"""The first design of the steered networks, for a band. It is built only to resume its checkpoints.
 
 Convolutions read a map of beams and pick a focus. An MLP then looks at the beams about that focus
 and corrects it, a few times over with the same weights. The separator takes one source at a time
@@ -13,15 +13,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras
 from sfd_keras.networks import steering
 from sfd_keras.networks.beam_layers import NormalizedSilu
 from sfd_keras.networks.layers import PeakNormalization, SumToMixture
-from sfd_keras.networks.stages import STAGES, build_two_stage
+from sfd_keras.networks.one_pass import inputs_for, radians_across
 
 Tensor: TypeAlias = Any  #: a symbolic one of Keras
 layers = keras.layers
@@ -46,12 +44,7 @@ WIDTHS = Widths()
 
 def layout_of(setup: TrainingSetup) -> dict[str, Any]:
     """What the fixed layers know. The map has about a cell to the radian at the band's top."""
-    site = setup.site
-    green, jacobian = (each[0] for each in site.green_and_jacobian(site.probes, setup.wavenumbers))
-    power = energy(green)[:, None]
-    along = np.abs(jacobian @ green.conj()[..., None])[..., 0] ** 2 / power
-    turning = np.sqrt(np.median((energy(jacobian) - along) / power, axis=0))  # in rad/m
-    cells = 4 * np.clip(np.ceil(extent(setup.region) * turning / 4.2), 1, None).astype(int)
+    cells = 4 * np.clip(np.ceil(radians_across(setup) / 4.2), 1, None).astype(int)
     if cells.prod() > WIDTHS.most_cells:
         raise InputError(
             f"the {setup.region} takes {cells.prod():,} beams at {setup.frequency:g} Hz, and "
@@ -131,7 +124,7 @@ class _Stage:
 
     def __init__(self, setup: TrainingSetup) -> None:
         self.layout = layout_of(setup)
-        self.inputs = band_inputs(len(setup.microphones))
+        self.inputs = inputs_for(setup)
         self.mixture, self.peak = PeakNormalization()(self.inputs["pressure"])
         to_wavenumber = steering.Wavenumber(setup.speed_of_sound, setup.wavenumber)
         self.k, self.band = to_wavenumber(self.inputs["frequency"])
@@ -167,12 +160,6 @@ class _Stage:
         return foci
 
 
-def band_inputs(microphones: int) -> dict[str, Tensor]:
-    """``pressure``, (B, M, 2) on any scale, and ``frequency``, (B,) in Hz."""
-    shapes = {"pressure": (microphones, 2), "frequency": ()}
-    return {name: keras.Input(shape, dtype="float32", name=name) for name, shape in shapes.items()}
-
-
 def build_band_localizer(setup: TrainingSetup) -> keras.Model:
     """One source's field and its frequency to its position, (B, 1, 3) in m."""
     stage = _Stage(setup)
@@ -196,25 +183,3 @@ def build_band_separator(setup: TrainingSetup, sources: int) -> keras.Model:
     fields = foci.fields * keras.ops.expand_dims(stage.peak, 1)
     fields = SumToMixture(name="fields")(fields, stage.inputs["pressure"])
     return keras.Model(stage.inputs, fields, name="separator")
-
-
-def build_band_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
-    """Pressures and their frequency to positions, (B, S, 3) in m."""
-    _, sources, microphones, _ = separator.output_shape
-    inputs = band_inputs(microphones)
-    each = {
-        "pressure": keras.ops.reshape(separator(inputs), (-1, microphones, 2)),
-        "frequency": keras.ops.repeat(inputs["frequency"], sources),
-    }
-    positions = keras.ops.reshape(localizer(each), (-1, sources, 3))
-    return keras.Model(inputs, positions, name="two_stage")
-
-
-def at_frequency(network: keras.Model, hertz: float) -> keras.Model:
-    """A band's model or stage as one for a single frequency, which takes only the pressures."""
-    if network.name == "two_stage":
-        stages = (at_frequency(network.get_layer(name), hertz) for name in STAGES)
-        return build_two_stage(*stages)
-    pressure = keras.Input(network.input["pressure"].shape[1:], dtype="float32", name="pressure")
-    given = {"pressure": pressure, "frequency": steering.FixedFrequency(hertz)(pressure)}
-    return keras.Model(pressure, network(given), name=network.name)

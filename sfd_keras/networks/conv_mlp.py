@@ -2,11 +2,13 @@
 
 from sfd_keras.acoustics.regions import Region, extent
 from sfd_keras.graph.runtime import keras
+from sfd_keras.networks import complex_layers
 from sfd_keras.networks.beam_layers import BeamLevels, ComplexDense, flattened
 from sfd_keras.networks.layers import NormalizedRelu, PeakNormalization, SpatialCovariance
 
 _FILTERS, _UNITS = (8, 16, 32, 48), (192, 128, 64)
 _BEAMS, _RESIDUAL_UNITS = 384, (96, 96, 96, 96)
+_COMPLEX_FILTERS = (2, 4)
 
 
 def _convolutional(x: keras.KerasTensor) -> keras.KerasTensor:
@@ -30,17 +32,28 @@ def _with_beams(x: keras.KerasTensor) -> keras.KerasTensor:
     return x
 
 
+def _complex(x: keras.KerasTensor) -> keras.KerasTensor:
+    """Complex convolutions along the microphones' order, whose features the beams then read."""
+    x = keras.layers.ZeroPadding1D((0, -x.shape[1] % 2 ** len(_COMPLEX_FILTERS)))(x)
+    for width in _COMPLEX_FILTERS:
+        gated = complex_layers.MagnitudeGate()(complex_layers.ComplexConv1D(width, 5)(x))
+        x = complex_layers.ComplexFold()(gated)
+    return _with_beams(x)
+
+
+_BODIES = {"beams": _with_beams, "complex": _complex, "paper": _convolutional}
+
+
 def build_localizer(
     microphones: int, region: Region, sources: int = 1, layers: str = "beams"
 ) -> keras.Model:
     """Pressures (B, M, 2), on any scale, to positions (B, ``sources``, 3) in m.
 
-    With more than one source this is the paper's Baseline. Any ``layers`` but "beams" are the
-    paper's. The last layer works in units of the region's half-width about its centre, so that a
-    region of any size or place trains alike.
+    With more than one source this is the paper's Baseline. The last layer works in units of the
+    region's half-width about its centre, so that a region of any size or place trains alike.
     """
     pressure = keras.Input((microphones, 2), name="pressure")
-    x = (_with_beams if layers == "beams" else _convolutional)(PeakNormalization()(pressure)[0])
+    x = _BODIES[layers](PeakNormalization()(pressure)[0])
     small = keras.initializers.VarianceScaling(1e-3)
     x = keras.layers.Dense(3 * sources, kernel_initializer=small)(x)
     x = keras.layers.Reshape((sources, 3))(x)

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import channels_among
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks.band import at_frequency
-from sfd_keras.store.card import NETWORK_FILE
+from sfd_keras.networks.stages import at_frequency, main_output, pressure_of, with_count
+from sfd_keras.networks.validation import Found, Predictor
+from sfd_keras.store.card import NETWORK_FILE, OWN_LAYERS
 from sfd_keras.store.catalogue import Model
 
 _BATCH = 128
@@ -25,10 +27,15 @@ def _unusable(path: Path, reason: str) -> InputError:
     )
 
 
+def could_run_code(config: bytes) -> bool:
+    """Whether a stored model's configuration has a layer that holds code."""
+    return b'"Lambda"' in config or b'"TFSMLayer"' in config
+
+
 def load(model: Model) -> keras.Model:
     """A fresh copy of the Keras model, loaded in safe mode and checked against its card.
 
-    A band model that was found for one frequency takes only the pressures, as any other does.
+    A model that was narrowed to one frequency or count has the ends of one trained for that.
     """
     path = model.folder / NETWORK_FILE
     try:
@@ -38,13 +45,14 @@ def load(model: Model) -> keras.Model:
             if archive.testzip():
                 raise ValueError("its checksum is wrong")
             config = archive.read("config.json")
-        if b'"Lambda"' in config or b'"TFSMLayer"' in config:
+        if could_run_code(config):
             raise ValueError("it holds a Lambda or TFSM layer, which could run any code")
         network = keras.saving.load_model(path, compile=False, safe_mode=True)
         if isinstance(network.input, dict) and not model.card.setup.lowest:
             network = at_frequency(network, model.card.setup.frequency)
-        pressure = network.input["pressure"] if model.card.setup.lowest else network.input
-        shapes = pressure.shape, network.output_shape
+        if isinstance(network.output, dict) and not model.card.counts:
+            network = with_count(network, model.card.sources)
+        shapes = pressure_of(network).shape, main_output(network.output).shape
     except Exception as error:  # Keras reports a damaged file with many exception types
         raise _unusable(path, str(error) or type(error).__name__) from None
     if shapes != ((None, len(model.card.setup.microphones), 2), (None, model.card.sources, 3)):
@@ -54,50 +62,76 @@ def load(model: Model) -> keras.Model:
     return network
 
 
-def _in_batches(graph: Callable[[np.ndarray], tf.Tensor], pressure: np.ndarray) -> np.ndarray:
-    pairs = to_pairs(pressure / np.abs(pressure).max(axis=1, keepdims=True)).astype(np.float32)
-    parts = [graph(pairs[i : i + _BATCH]).numpy() for i in range(0, len(pairs), _BATCH)]
-    return np.concatenate(parts).astype(float)
+def predictor(network: keras.Model, is_scaled: bool = True) -> Predictor:
+    """A function from a frequency in Hz and complex pressures (B, M) in Pa to what is found.
 
+    With ``is_scaled`` the network gets each scene over its peak, so that any level fits in float32.
+    """
 
-def predictor(network: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from complex pressures (B, M), on any scale, to positions (B, S, 3) in m."""
-    spec = tf.TensorSpec(network.input_shape)
-    return functools.partial(_in_batches, tf.function(network, [spec], autograph=False))
+    def apply(hertz: tf.Tensor, pairs: tf.Tensor) -> list[tf.Tensor]:
+        given = pairs
+        if isinstance(network.input, dict):
+            given = {"pressure": pairs, "frequency": tf.fill(tf.shape(pairs)[:1], hertz)}
+        outputs = network(given)
+        return (
+            [outputs["positions"], outputs["presence"]] if isinstance(outputs, dict) else [outputs]
+        )
 
-
-def band_predictor(network: keras.Model) -> Callable[[float, np.ndarray], np.ndarray]:
-    """The same for a band's model, with the frequency in Hz before the pressures."""
-
-    def apply(hertz: tf.Tensor, pairs: tf.Tensor) -> tf.Tensor:
-        return network({"pressure": pairs, "frequency": tf.fill(tf.shape(pairs)[:1], hertz)})
-
-    specs = [tf.TensorSpec(()), tf.TensorSpec(network.input["pressure"].shape)]
+    specs = [tf.TensorSpec(()), tf.TensorSpec(pressure_of(network).shape)]
     graph = tf.function(apply, specs, autograph=False)
-    return lambda hertz, pressure: _in_batches(functools.partial(graph, float(hertz)), pressure)
+
+    def predict(hertz: float, pressure: np.ndarray) -> Found:
+        if is_scaled:
+            pressure = pressure / np.abs(pressure).max(axis=1, keepdims=True)
+        pairs = to_pairs(pressure).astype(np.float32)
+        parts = [graph(float(hertz), pairs[i : i + _BATCH]) for i in range(0, len(pairs), _BATCH)]
+        return Found(*(np.concatenate(each).astype(float) for each in zip(*parts, strict=True)))
+
+    return predict
+
+
+def check_shapes(name: str, network: keras.Model, microphones: int) -> None:
+    """Refuse a user's model that does not map so many pressures to positions."""
+    try:
+        given, outputs = [each.shape[1:] for each in network.inputs], network.output
+        shape = main_output(outputs).shape
+        is_usable = given == [(microphones, 2)] and len(shape) == 3 and shape[2] == 3 and shape[1]
+        if isinstance(outputs, dict):
+            is_usable = is_usable and outputs["presence"].shape == shape[:2]
+        maps = f"maps {network.input_shape} to {network.output_shape}"
+    except (AttributeError, KeyError, ValueError):
+        is_usable, maps = False, "is no functional Keras model with those ends"
+    if not is_usable:
+        raise InputError(
+            f"{name} {maps}; give a model from (None, {microphones}, 2) to (None, sources, 3), as "
+            "networks.two_stage makes"
+        )
 
 
 def as_locator(
     name: str, network: keras.Model, microphones: int
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The same for a user's model, which gets the pressures as its training data hold them."""
-    if tuple(network.input_shape[1:]) != (microphones, 2) or len(network.output_shape) != 3:
-        raise InputError(
-            f"{name} maps {network.input_shape} to {network.output_shape}; give a model from "
-            f"(None, {microphones}, 2) to (None, sources, 3), as networks.two_stage makes"
-        )
-    return lambda pressure: network.predict(to_pairs(pressure), _BATCH, verbose=0)
+    """A user's model as a function from complex pressures (B, M) to positions (B, S, 3) in m."""
+    check_shapes(name, network, microphones)
+    return lambda pressure: main_output(network.predict(to_pairs(pressure), _BATCH, verbose=0))
 
 
 @functools.lru_cache(maxsize=8)
-def _stored_predictor(model: Model, _stamp: int) -> Callable[..., np.ndarray]:
-    return (band_predictor if model.card.setup.lowest else predictor)(load(model))
+def _stored_predictor(model: Model, _stamp: int) -> Predictor:
+    return predictor(load(model), is_scaled=model.card.layers != OWN_LAYERS)
 
 
-def locate(model: Model, pressure: np.ndarray) -> np.ndarray:
-    """The networks' own positions, (B, S, 3) in m, for complex pressures (B, M)."""
-    path = model.folder / NETWORK_FILE
-    stamp, stored = path.stat().st_mtime_ns if path.exists() else 0, model.stored
-    if stored.card.setup.lowest:  # one graph serves all of its frequencies
-        return _stored_predictor(stored, stamp)(model.card.setup.frequency, pressure)
-    return _stored_predictor(stored, stamp)(pressure)
+def locate(model: Model, pressure: np.ndarray, microphones: np.ndarray) -> Found:
+    """The networks' own answer for complex pressures (B, M) in Pa at (M, 3) microphones.
+
+    Channels of the model's array that are not among those are given to it as dead.
+    """
+    path, setup = model.folder / NETWORK_FILE, model.card.setup
+    if len(microphones) < len(setup.microphones):
+        whole = np.zeros((len(pressure), len(setup.microphones)), complex)
+        whole[:, channels_among(microphones, setup.microphones)] = pressure
+        pressure = whole
+    # One graph serves all of a model's frequencies and counts.
+    predict = _stored_predictor(model.stored, path.stat().st_mtime_ns if path.exists() else 0)
+    found = predict(setup.frequency, pressure)
+    return found._replace(positions=found.positions[:, : model.card.sources])

@@ -65,3 +65,12 @@ class SumToMixture(Float32Layer):
     def call(self, fields: tf.Tensor, mixture: tf.Tensor) -> tf.Tensor:
         missing = mixture - tf.reduce_sum(fields, axis=1)
         return fields + missing[:, None] / fields.shape[1]
+
+
+@register
+class MeanAsLoss(Float32Layer):
+    """Passes on each scene's loss, (B,), and adds their mean to the model's losses."""
+
+    def call(self, losses: tf.Tensor) -> tf.Tensor:
+        self.add_loss(tf.reduce_mean(losses))
+        return losses

@@ -11,6 +11,8 @@ from sfd_keras.networks.layers import Float32Layer, register
 LOG_FLOOR = 1e-4
 #: Likewise for a distance, in metres.
 DISTANCE_FLOOR = 2e-3
+#: A slot's focus this near to its source, in m, is good enough: the localizer does the rest.
+_SLOT_DISTANCE = 0.02
 
 
 def least_assignment(costs: tf.Tensor) -> tf.Tensor:
@@ -56,7 +58,8 @@ def scene_losses(truth: tf.Tensor, estimate: tf.Tensor, kind: str) -> tf.Tensor:
         distance = least_assignment(tf.sqrt(squared + DISTANCE_FLOOR**2)) / sources
         return tf.math.log(distance) * (20 / math.log(10))
     if kind == "log":
-        relative = least_assignment(squared) / tf.reduce_sum(tf.square(truth), axis=(1, 2))
+        energy = tf.reduce_sum(tf.square(truth), axis=(1, 2))
+        relative = tf.math.divide_no_nan(least_assignment(squared), energy)  # silence is no error
         return tf.math.log(relative + LOG_FLOOR) * (10 / math.log(10))
     return least_assignment(squared) / (sources * values)
 
@@ -66,7 +69,8 @@ class PermutationInvariantLoss(Float32Layer):
     """The error of ``estimate`` against ``truth`` under the pairing of sources that is best.
 
     Both are (B, S, N, ...): fields (B, S, M, 2) or positions (B, S, 3). The layer returns each
-    scene's loss, (B,), and adds their mean to the model's losses. ``kind`` is one of
+    scene's loss, (B,), and with ``is_added`` adds their mean to the model's losses. ``kind`` is one
+    of
 
     - ``"mse"``: the squared error, summed and divided by S·N. This is the paper's loss;
     - ``"log"``: the squared error over the truth's energy, in dB;
@@ -74,17 +78,51 @@ class PermutationInvariantLoss(Float32Layer):
     - ``"log-distance"``: the same in dB re 1 m, so that precise scenes weigh as much as poor ones.
     """
 
-    def __init__(self, kind: str = "mse", **kwargs: Any) -> None:
+    def __init__(self, kind: str = "mse", is_added: bool = True, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.kind = _checked(kind)
+        self.kind, self.is_added = _checked(kind), is_added
 
     def call(self, truth: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
         loss = scene_losses(truth, estimate, self.kind)
-        self.add_loss(tf.reduce_mean(loss))
+        if self.is_added:
+            self.add_loss(tf.reduce_mean(loss))
         return loss
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "kind": self.kind}
+        return {**super().get_config(), "kind": self.kind, "is_added": self.is_added}
+
+
+@register
+class SlotLoss(Float32Layer):
+    """The PIT loss of slots, of which some hold no source: (B,), under the pairing that is best.
+
+    Slots and truth are each fields, positions (B, S, 3) in m, and whether a source is there,
+    (B, S), which for the slots is a logit. The slots' fields are complex (B, S, M), and the true
+    ones (B, S, M, 2); the truth may have fewer. A pair costs the logarithms of its field's error
+    and of its distance, and its presence's cross-entropy. ``floor``, (B,), is the squared error of
+    a field that is good enough.
+    """
+
+    def call(self, slots: list[tf.Tensor], truth: list[tf.Tensor], floor: tf.Tensor) -> tf.Tensor:
+        fields, foci, logits = slots
+        missing = [[0, 0], [0, foci.shape[1] - truth[1].shape[1]]]
+        true_fields, positions, present = (
+            tf.pad(each, missing + [[0, 0]] * (len(each.shape) - 2)) for each in truth
+        )
+        ours = tf.concat([tf.math.real(fields), tf.math.imag(fields)], axis=2)
+        theirs = tf.concat(tf.unstack(true_fields, num=2, axis=3), axis=2)
+        errors = (
+            tf.reduce_sum(ours * ours, 2)[:, :, None] + tf.reduce_sum(theirs * theirs, 2)[:, None]
+        )
+        errors = tf.nn.relu(errors - 2 * tf.matmul(ours, theirs, transpose_b=True))
+        squared = tf.reduce_sum(tf.square(foci[:, :, None] - positions[:, None]), axis=3)
+        logits, present = logits[:, :, None], present[:, None]
+        costs = tf.math.log1p(errors / floor[:, None, None])
+        costs += 0.5 * present * tf.math.log1p(squared / _SLOT_DISTANCE**2)
+        return least_assignment(costs + 2 * (tf.nn.softplus(logits) - present * logits))
+
+    def compute_output_spec(self, slots: Any, truth: Any, floor: Any) -> keras.KerasTensor:
+        return keras.KerasTensor((None,))
 
 
 @register

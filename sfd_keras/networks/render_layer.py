@@ -35,7 +35,7 @@ class RenderField(Float32Layer):
         def noise(shape: tf.Tensor) -> tf.Tensor:
             return keras.random.normal(shape, seed=self.generator)
 
-        return observed(scenes, self._setup.microphones, self._setup.wavenumber, noise)
+        return observed(scenes, self._setup, self._setup.wavenumber, noise)
 
     def compute_output_shape(self, scenes_shape: dict[str, Any]) -> tuple[tuple, tuple]:
         (batch, sources, _), count = scenes_shape["positions"], len(self._setup.microphones)

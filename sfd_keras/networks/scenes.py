@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.regions import Ball, Region
+from sfd_keras.acoustics.regions import Ball, Region, extent
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import tf
+from sfd_keras.networks import conditions
+from sfd_keras.simulation.imperfections import Imperfections
 from sfd_keras.simulation.scenes import Stream, diffuse_mixing
 from sfd_keras.store.stage import Stage
 
@@ -94,13 +96,17 @@ def scene_dataset(
             parts += tf.random.stateless_uniform((_PARTS,), seeds[2] + 2)
             hertz = band[0] + (band[1] - band[0]) / _PARTS * parts
             room["frequency"] = tf.gather(hertz, np.arange(size) % _PARTS)
-        return {
+        batch = {
             **room,
             "positions": positions(number, seeds[0]),
             "amplitudes": amplitudes,
             "snr_db": tf.random.stateless_uniform((size,), seeds[2], *stage.snr_db),
             "noise_seed": seeds[3:],
         }
+        if stage.open_count:
+            width = float(extent(region).max())
+            return conditions.with_open_count(batch, width, conditions.Draws(seeds[2]))
+        return batch
 
     index, shards = shard
     return tf.data.Dataset.counter(start * shards + index, shards).map(draw).prefetch(4)
@@ -114,27 +120,70 @@ def _reverberation(batch: Batch, setup: TrainingSetup, clean: tf.Tensor) -> tf.T
     return tf.sqrt(power)[:, None, None] * tf.einsum("mn,bnc->bmc", mixing, white)
 
 
+def _fields(batch: Batch, setup: TrainingSetup, microphones: Any, k: Any) -> tf.Tensor:
+    """(B, S, M) complex, in Pa, of monopoles at microphones (M, 3) or (B, M, 3) in m."""
+    green = graph_green.green(batch["positions"], microphones, k)
+    if not setup.propagation.is_default:
+        green += graph_green.beyond_direct(setup.site, batch["positions"])
+    return graph_green.from_pairs(batch["amplitudes"])[..., None] * green
+
+
 def observed(
-    batch: Batch, microphones: Any, k: Any, noise: Callable[[tf.Tensor], tf.Tensor]
+    batch: Batch, setup: TrainingSetup, k: Any, noise: Callable[[tf.Tensor], tf.Tensor]
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Noisy pressures (B, M, 2) and clean fields (B, S, M, 2).
 
     ``noise`` draws a shape's normals.
     """
-    green = graph_green.green(batch["positions"], tf.constant(microphones, tf.float32), k)
-    fields = graph_green.to_pairs(graph_green.from_pairs(batch["amplitudes"])[..., None] * green)
+    microphones = tf.constant(setup.microphones, tf.float32)
+    fields = graph_green.to_pairs(_fields(batch, setup, microphones, k))
     clean = tf.reduce_sum(fields, axis=1)
     variance = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["snr_db"] / 10)
     return clean + tf.sqrt(variance)[:, None, None] * noise(tf.shape(clean)), fields
 
 
-def render(batch: Batch, setup: TrainingSetup) -> Batch:
+def _in_real_conditions(batch: Batch, setup: TrainingSetup, k: Any, stage: Stage) -> Batch:
+    """``render`` with the stage's imperfections.
+
+    With an open count there is also a diffuse field, and some channels are dead.
+    """
+    wanted, draws = (
+        Imperfections(*stage.imperfections or ()),
+        conditions.Draws(batch["noise_seed"][0]),
+    )
+    size, count = stage.batch, len(setup.microphones)
+    positions = tf.ensure_shape(batch["positions"], (size, None, 3))
+    is_real = tf.ensure_shape(batch.get("is_real", tf.ones(size, tf.bool)), (size,))
+    k = k * tf.ones((size, 1, 1))
+    shifts = wanted.position_m * tf.cast(is_real, tf.float32)[:, None, None]
+    microphones = setup.microphones.astype(np.float32) + shifts * draws.normal((size, count, 3))
+    fields = _fields(batch, setup, microphones, k)
+    if wanted.order:
+        offsets = positions[..., None] - tf.linalg.matrix_transpose(microphones)[:, None]
+        fields *= conditions.pattern_gains(offsets, k, wanted.order, is_real, draws)
+    pressure = tf.reduce_sum(fields, axis=1)
+    level = tf.complex(tf.sqrt(tf.reduce_mean(tf.abs(pressure) ** 2, 1, True)) + 1e-6, 0.0)
+    if stage.open_count:
+        pressure += level * conditions.diffuse_field(setup.microphones, k, is_real, draws)
+    pressure *= conditions.channel_gains(count, wanted, is_real, draws)
+    noise = tf.complex(10 ** (-batch["snr_db"][:, None] / 20), 0.0) * draws.complex((size, count))
+    pressure = graph_green.to_pairs(pressure + level * noise)
+    if stage.open_count:
+        pressure *= conditions.live_channels(size, count, draws)[..., None]
+    return {**batch, "pressure": pressure, "fields": graph_green.to_pairs(fields)}
+
+
+def render(batch: Batch, setup: TrainingSetup, stage: Stage | None = None) -> Batch:
     """Noisy ``pressure`` (B, M, 2) and clean ``fields`` (B, S, M, 2) in Pa, and ``positions``."""
     k = setup.wavenumber
     if "frequency" in batch:
         k = batch["frequency"][:, None, None] * (math.tau / setup.speed_of_sound)
-    noise = functools.partial(tf.random.stateless_normal, seed=batch["noise_seed"][0])
-    pressure, fields = observed(batch, setup.microphones, k, noise)
+    if stage and (stage.imperfections or stage.open_count):
+        real = _in_real_conditions(batch, setup, k, stage)
+        pressure, fields = real["pressure"], real["fields"]
+    else:
+        noise = functools.partial(tf.random.stateless_normal, seed=batch["noise_seed"][0])
+        pressure, fields = observed(batch, setup, k, noise)
     if "direct_db" in batch:
         # The separator's fields add up to its input, so each gets a share of the reverberation.
         reverberation = _reverberation(batch, setup, tf.reduce_sum(fields, axis=1))
@@ -142,4 +191,5 @@ def render(batch: Batch, setup: TrainingSetup) -> Batch:
             pressure + reverberation,
             fields + reverberation[:, None] / fields.shape[1],
         )
-    return {**batch, "pressure": pressure, "fields": fields}
+    present = batch.get("present", tf.ones_like(batch["amplitudes"][..., 0]))
+    return {**batch, "pressure": pressure, "fields": fields, "present": present}

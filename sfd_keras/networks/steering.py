@@ -48,7 +48,7 @@ def _norm(values: tf.Tensor, axis: int | tuple[int, ...], floor: float = 1e-6) -
     return tf.sqrt(tf.reduce_sum(values * values, axis=axis, keepdims=True) + floor**2)
 
 
-class _Steered(Float32Layer):
+class Steered(Float32Layer):
     """``layout`` has the array, the region, the map's cells, and the band's top wavenumber."""
 
     def __init__(self, layout: dict[str, Any], **kwargs: Any) -> None:
@@ -99,7 +99,7 @@ class Wavenumber(Float32Layer):
 
 
 @register
-class BeamMap(_Steered):
+class BeamMap(Steered):
     """Delay-and-sum beams to every cell: |ĝᴴp|² over its peak, (B, X, Y, Z), of (B, M, 2)."""
 
     def call(self, pressure: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
@@ -131,7 +131,7 @@ class BeamMap(_Steered):
 
 
 @register
-class SoftArgmax(_Steered):
+class SoftArgmax(Steered):
     """The focus, (B, 1, 3) in m, at the highest peak of (B, X, Y, Z) scores.
 
     It also returns each cell's log-probability, (B, X, Y, Z), for ``MapLoss``.
@@ -146,7 +146,7 @@ class SoftArgmax(_Steered):
         cells = tf.clip_by_value(cells, 0, np.array(self.cells, np.int32) - 1)
         flat = (cells[..., 0] * self.cells[1] + cells[..., 1]) * self.cells[2] + cells[..., 2]
         weights = tf.nn.softmax(tf.gather(scores, flat, batch_dims=1))
-        focus = tf.stop_gradient(weights[:, None] @ tf.gather(nodes, flat))
+        focus = weights[:, None] @ tf.gather(nodes, flat)
         return focus, tf.reshape(tf.nn.log_softmax(scores), (-1, *self.cells))
 
     def compute_output_spec(self, scores: Any) -> tuple[keras.KerasTensor, ...]:
@@ -154,7 +154,7 @@ class SoftArgmax(_Steered):
 
 
 @register
-class MapLoss(_Steered):
+class MapLoss(Steered):
     """For training: (B,) cross-entropy of S maps with the (B, S, 3) sources, at the best pairing.
 
     The maps are ``SoftArgmax``'s log-probabilities.
@@ -177,7 +177,7 @@ class MapLoss(_Steered):
 
 
 @register
-class Steering(_Steered):
+class Steering(Steered):
     """ĝ of (B, S, 3) foci: (B, S, M, 2)."""
 
     def call(self, foci: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
@@ -198,7 +198,7 @@ class PointFields(Float32Layer):
 
 
 @register
-class LocalBeams(_Steered):
+class LocalBeams(Steered):
     """Sum and difference beams at each focus, as in monopulse direction finding.
 
     They are formed of the focus's own field, which is the mixture less the other foci's fields, and
@@ -260,7 +260,7 @@ class LocalBeams(_Steered):
 
 
 @register
-class Refocus(_Steered):
+class Refocus(Steered):
     """New foci and amplitudes, from a network's (B·S, 5) answer to ``LocalBeams``.
 
     Three numbers move the focus, within the region, and two correct its sum beam. Both are in units

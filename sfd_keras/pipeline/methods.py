@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.propagation import Propagation
+from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.gridless import gridless, polish
@@ -20,6 +22,7 @@ class Located(NamedTuple):
 
     positions: np.ndarray
     searched_again: np.ndarray | None = None
+    counts: np.ndarray | None = None  #: (B,) how many of the first a model that counts finds
 
 
 @dataclass(frozen=True)
@@ -34,22 +37,28 @@ class Method:
     least_sources: int = 1
     any_propagation: bool = False  #: whether it holds beyond the paper's
 
+    def holds_with(self, propagation: Propagation) -> bool:
+        """Whether it can run. Any network can be trained on a table."""
+        is_learned = self.model_kind is not None and isinstance(propagation, Tabulated)
+        return propagation.is_default or self.any_propagation or is_learned
+
     def locate(self, problem: Problem, sources: int, model: Model | None = None) -> Located:
         """``run``, a chunk of scenes at a time."""
         if len(problem.data) == 1:
             return self.run(problem.leading(sources), sources, model)
         chunks = (problem.scenes(rows).leading(sources) for rows in problem.chunks(sources))
-        positions, changed = zip(
-            *(self.run(chunk, sources, model) for chunk in chunks), strict=True
-        )
-        return Located(np.concatenate(positions), np.concatenate(changed) if self.refined else None)
+        fields = zip(*(self.run(chunk, sources, model) for chunk in chunks), strict=True)
+        positions, *others = (None if each[0] is None else np.concatenate(each) for each in fields)
+        assert positions is not None
+        return Located(positions, *others)
 
 
-def _network(problem: Problem, _sources: int, model: Model | None) -> Located:
+def _network(problem: Problem, sources: int, model: Model | None) -> Located:
     from sfd_keras.networks.inference import locate  # imports TensorFlow
 
     assert model is not None
-    return Located(locate(model, problem.pressure))
+    found = locate(model, problem.pressure * problem.size[:, None], problem.site.microphones)
+    return Located(found.positions[:, :sources], counts=found.counts if model.card.counts else None)
 
 
 def _hybrid(problem: Problem, sources: int, model: Model | None) -> Located:

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import channels_among
+from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.methods import METHODS, check_sources, method_named
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.count import count_and_fit
 from sfd_keras.store import catalogue
+from sfd_keras.store.catalogue import Folder, Model
 
 
 class Plan(NamedTuple):
@@ -22,6 +25,7 @@ class Plan(NamedTuple):
     problem: Problem
     locate: Callable[[Problem], np.ndarray]
     session: Any = None  #: with a server
+    remarks: tuple[str, ...] = ()  #: on the choice of its model
 
     @property
     def is_served(self) -> bool:
@@ -48,7 +52,9 @@ def searching(request: Request, problem: Problem | None = None) -> Plan:
 def choose_plan(
     request: Request, models: str | Path | None, server: str | None, timeout: float
 ) -> Plan:
-    """The plan for ``decompose``'s arguments. Where no count is given, ``gridless`` finds it."""
+    """The plan for ``decompose``'s arguments. Where no count is given, a model that counts finds it
+    for ``network``, and ``gridless`` for any other method.
+    """
     method, is_white = request.method, not request.background or request.background.is_default
     if server is not None:
         _check_served(request)
@@ -57,12 +63,15 @@ def choose_plan(
             f"{method} takes one snapshot at one frequency, and this is a band, a cross-spectral "
             "matrix or many snapshots; use --method gridless"
         )
-    if method != "auto" and not (request.propagation.is_default or METHODS[method].any_propagation):
+    if method != "auto" and not METHODS[method].holds_with(request.propagation):
         raise InputError(
             f"{method} holds only in a free field, not with {request.propagation}; "
             "use --method gridless"
         )
     count = request.sources
+    is_left_to_networks = count is None and server is None and method == "network"
+    if is_left_to_networks and (model := _model_for(request, "network", None, models)):
+        return _with_model(request, method, None, model)
     if count is None:
         counting = searching(request)
         is_local = server is None and method in ("auto", "gridless")
@@ -75,29 +84,67 @@ def choose_plan(
     )
 
 
-def _local(request: Request, name: str, count: int, models: str | Path | None) -> Plan:
-    measurement, model = request.measurement, None
+def _table(request: Request) -> str | None:
+    return request.propagation.digest(request.measurement.frequencies[0])
+
+
+def _model_for(
+    request: Request, kind: str | None, count: int | None, models: Folder
+) -> Model | None:
+    measurement = request.measurement
+    if not (kind and measurement.has_phase and METHODS["network"].holds_with(request.propagation)):
+        return None
+    setting = measurement.microphones, request.wavenumbers[0], request.region
+    background = request.background.name if request.background else None
+    return catalogue.find(kind, count, *setting, models, background, _table(request))
+
+
+def _with_model(request: Request, name: str, count: int | None, model: Model | None) -> Plan:
+    def locate(problem: Problem) -> np.ndarray:
+        found = METHODS[name].locate(problem, count or limits.TRAINED_SOURCES, model)
+        return found.positions if found.counts is None else found.positions[:, : found.counts[0]]
+
+    if model is None:
+        return Plan(name, None, request.problem(), locate)
+    return Plan(
+        name, str(model), request.problem(model.card.setup.region), locate, remarks=model.remarks
+    )
+
+
+def _refusal(request: Request, kind: str, count: int, models: Folder) -> InputError:
+    """Why there is no model. One for the whole array may lack only the channels left out."""
+    measurement = request.measurement
+    for model in catalogue.available(models):
+        whole = model.card.setup.microphones
+        kept = channels_among(measurement.microphones, whole)
+        is_for_it = (
+            model.is_a(kind)
+            and model.card.finds(count)
+            and model.card.setup.holds(measurement.frequencies[0])
+        )
+        if is_for_it and kept is not None and len(whole) > len(kept) > len(whole) / 2:
+            lost = ", ".join(map(str, np.setdiff1d(np.arange(len(whole)), kept) + 1))
+            return InputError(
+                f"{model} needs channel(s) {lost}, which are dead or left out here; use --method "
+                "gridless, which needs no model"
+            )
+    has_table = _table(request) is not None
+    return catalogue.missing(kind, count, measurement.frequencies[0], models, has_table)
+
+
+def _local(request: Request, name: str, count: int, models: Folder) -> Plan:
     kind = METHODS["hybrid" if name == "auto" else name].model_kind
     if name != "auto":
         check_sources(name, count)
-    if kind and measurement.has_phase and request.propagation.is_default:
-        k, background = (
-            request.wavenumbers[0],
-            request.background.name if request.background else None,
-        )
-        model = catalogue.find(
-            kind, count, measurement.microphones, k, request.region, models, background
-        )
+    model = _model_for(request, kind, count, models)
     if name == "auto":
+        # The search is as good as a start from a model that counts, and spares loading TensorFlow.
+        if model and model.is_shipped and model.stored.card.counts:
+            model = None
         name = "hybrid" if model else "gridless"
     elif kind and not model:
-        raise catalogue.missing(kind, count, measurement.frequencies[0])
-    return Plan(
-        name,
-        str(model) if model else None,
-        request.problem(model.card.setup.region if model else None),
-        lambda problem: METHODS[name].locate(problem, count, model).positions,
-    )
+        raise _refusal(request, kind, count, models)
+    return _with_model(request, name, count, model)
 
 
 def _check_served(request: Request) -> None:
@@ -107,8 +154,8 @@ def _check_served(request: Request) -> None:
         fault = f"runs {', '.join(SERVED)}, not {request.method}; drop --method"
     elif request.background and not request.background.is_default:
         fault = "fits in white noise only; drop --background"
-    elif not request.propagation.is_default:
-        fault = f"fits in a free field only; drop {request.propagation}"
+    elif not METHODS["hybrid"].holds_with(request.propagation):
+        fault = f"fits in a free field or with a table only; drop {request.propagation}"
     elif len(request.wavenumbers) > 1:
         fault = "takes one frequency, not a band; give --freq"
     else:
@@ -121,7 +168,15 @@ def _served(request: Request, name: str, count: int, url: str, timeout: float) -
 
     observed, k = request.measurement, request.wavenumbers[0]
     name = name if observed.has_phase else "gridless"
-    wanted = Wanted(name, observed.microphones, observed.frequencies[0], k, count, request.region)
+    wanted = Wanted(
+        name,
+        observed.microphones,
+        observed.frequencies[0],
+        k,
+        count,
+        request.region,
+        _table(request),
+    )
     served = ServedModel.connect(url, wanted, timeout)
     session = Session(url, wanted, served)
     return Plan(

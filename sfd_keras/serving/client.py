@@ -38,24 +38,29 @@ class Wanted:
     k: float  #: in rad/m
     sources: int
     region: Region | None
+    table: str | None = None  #: the digest of the transfer functions, if any
 
     def names(self) -> list[str]:
         """The served names that may do, the best first."""
         # A tone's measured frequency is a hair off the model's. ``fault`` has the last word.
         near = dict.fromkeys([self.frequency, float(f"{self.frequency:.4g}")])
+        if self.table:
+            return [model_name("network", hertz, self.sources, "transfer") for hertz in near]
         trained = [model_name("network", hertz, self.sources) for hertz in near]
         trained += [
             model_name("network", card.setup.band, self.sources)
             for card in (model.card for model in catalogue.available())
-            if card.setup.lowest
-            and card.sources == self.sources
-            and card.setup.holds(self.frequency)
+            if card.setup.lowest and card.finds(self.sources) and card.setup.holds(self.frequency)
         ]
         search = [gridless_name(self.sources)]
         return {"auto": trained + search, "gridless": search}.get(self.method, trained)
 
     def fault(self, offer: Offer) -> str | None:
         """Why a model does not do, with the remedy."""
+        if offer.table != self.table:
+            return "is for other surroundings; give the --transfer that it was trained on, if any"
+        if offer.counts:
+            return "finds the count itself; call it directly, or export one for this --sources"
         if offer.sources != self.sources:
             return f"finds {offer.sources} source(s); give that as --sources"
         if self.method != "auto" and offer.is_gridless != (self.method == "gridless"):

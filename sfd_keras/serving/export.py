@@ -2,21 +2,24 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import to_pairs
-from sfd_keras.common import files
+from sfd_keras.common import claims, files
 from sfd_keras.graph.runtime import tf
+from sfd_keras.io.transfer import read_table
 from sfd_keras.networks import inference
 from sfd_keras.serving import layout
 from sfd_keras.serving.offer import Offer, gridless_name
 from sfd_keras.serving.rows import Endpoint
 from sfd_keras.serving.signatures import gridless_endpoints, trained_endpoints
 from sfd_keras.simulation.scenes import Stream, draw_scenes
-from sfd_keras.store.card import Card, model_name
+from sfd_keras.store.card import OWN_LAYERS, TABLE_FILE, Card, model_name
 from sfd_keras.store.catalogue import Model
 
 WARM_UP_FILE = "tf_serving_warmup_requests"
@@ -25,7 +28,9 @@ _WARM_UP_BATCHES = (1, 32)
 
 def _examples(offer: Offer) -> dict[str, np.ndarray]:
     site, hertz = offer.site, float(np.mean(offer.band))
-    setup = TrainingSetup(site.microphones, hertz, site.speed_of_sound, site.region)
+    setup = TrainingSetup(
+        site.microphones, hertz, site.speed_of_sound, site.region, site.propagation
+    )
     count = max(_WARM_UP_BATCHES)
     scenes = draw_scenes(setup, offer.sources, count, 20, stream=Stream.VALIDATION)
     return {
@@ -73,6 +78,7 @@ def _write(
         variables=[], trainable_variables=[], non_trainable_variables=[], **signatures
     )
     files.make_folder(folder / name)
+    claims.claim(folder / name)
     target = folder / name / str(max(layout.versions(folder / name), default=0) + 1)
     with files.atomic(target) as draft:
         draft.mkdir()
@@ -91,12 +97,17 @@ def _write(
 
 def export_model(model: Model, folder: Path) -> Path:
     """Write ``folder``/name/version and list it in the configuration. Returns that path."""
-    card = model.card
-    offer = Offer(card.setup.site, card.setup.band, card.sources, is_gridless=False)
-    name = model_name(card.kind, card.setup.band, card.sources)
-    return _write(
-        folder, name, offer, lambda: trained_endpoints(offer, inference.load(model)), card
-    )
+    card, setup = model.card, model.card.setup
+    if card.table:
+        table = read_table(model.folder / TABLE_FILE, np.array([setup.frequency]))
+        setup = replace(setup, propagation=Tabulated(table))
+    offer = Offer(setup.site, setup.band, card.sources, False, card.counts, card.table)
+    count, setting = None if card.counts else card.sources, "transfer" if card.table else "white"
+
+    def build() -> dict[str, Endpoint]:
+        return trained_endpoints(offer, inference.load(model), card.layers != OWN_LAYERS)
+
+    return _write(folder, model_name(card.kind, setup.band, count, setting), offer, build, card)
 
 
 def export_gridless(offer: Offer, folder: Path) -> Path:

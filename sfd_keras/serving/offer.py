@@ -29,6 +29,8 @@ class Offer:
     band: tuple[float, float]  #: in Hz
     sources: int
     is_gridless: bool
+    counts: bool = False  #: whether it finds the count too, up to ``sources``
+    table: str | None = None  #: the digest of the transfer functions that it holds
 
     @property
     def wavenumbers(self) -> tuple[float, float]:
@@ -54,6 +56,10 @@ class Offer:
         }
         if isinstance(region, DoaRegion):
             facts["region_inner_radius_m"] = np.float64(region.inner)
+        if self.counts:
+            facts["counts"] = np.bool_(True)
+        if self.table:
+            facts["table"] = np.str_(self.table)
         if self.is_gridless:
             return {**facts, "band_hz": np.array(self.band, float)}
         if self.takes_frequency:
@@ -77,6 +83,8 @@ class Offer:
             (first, last),
             int(facts["sources"]),
             "band_hz" in facts and "is_trained" not in facts,
+            bool(facts.get("counts")),
+            facts.get("table"),
         )
 
     def mismatch(self, microphones: np.ndarray, k: float, region: Region | None) -> str | None:

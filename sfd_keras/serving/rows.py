@@ -67,22 +67,38 @@ class Rows(NamedTuple):
         batch = Batch(graph_green.from_pairs(pairs), tf.where(valid, k, np.float64(low)))
         return cls(offer, batch, size, valid)
 
-    def amplitudes(self, positions: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """(B, S, K) complex amplitudes at unit energy, and the (B,) share that they explain."""
-        green = graph_fit.green_at(self.offer.site, positions, self.batch.k)
-        amplitudes, residual = graph_fit.solve_amplitudes(green, self.batch.data)
+    def amplitudes(
+        self, positions: tf.Tensor, presence: tf.Tensor | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """(B, S, K) complex amplitudes at unit energy, and the (B,) share that they explain.
+
+        With a (B, S) ``presence``, an absent source gets none, and a dead channel does not count.
+        """
+        green, data = graph_fit.green_at(self.offer.site, positions, self.batch.k), self.batch.data
+        if presence is not None:
+            # An absent source gets a silent channel of its own, which keeps the fit solvable.
+            count, is_there = positions.shape[1], (presence > 0.5)[..., None]
+            green = tf.where(is_there & (data[:, :1] != 0), green, 0)
+            spare = tf.cast(~is_there, tf.complex128) * np.eye(count)
+            green, data = (
+                tf.concat([green, spare], axis=2),
+                tf.pad(data, [[0, 0], [0, 0], [0, count]]),
+            )
+        amplitudes, residual = graph_fit.solve_amplitudes(green, data)
         return amplitudes, tf.clip_by_value(1 - graph_fit.energy(residual, (1, 2)), 0, 1)
 
     def sources(self, by_snapshot: bool = False, **per_source: tf.Tensor) -> Outputs:
         """The answer: ``positions`` and the like with their amplitudes, strongest first."""
-        amplitudes, explained = self.amplitudes(per_source["positions"])
+        amplitudes, explained = self.amplitudes(per_source["positions"], per_source.get("presence"))
         order = tf.math.top_k(graph_fit.energy(amplitudes), self.offer.sources).indices
         pairs = graph_green.to_pairs(amplitudes if by_snapshot else amplitudes[..., 0])
         per_source["amplitudes"] = pairs * per_row(self.size, pairs)
         ordered = {key: tf.gather(value, order, batch_dims=1) for key, value in per_source.items()}
         return answer(self.valid, explained=explained, **ordered)
 
-    def field(self, positions: tf.Tensor, points: tf.Tensor) -> Outputs:
+    def field(
+        self, positions: tf.Tensor, points: tf.Tensor, presence: tf.Tensor | None = None
+    ) -> Outputs:
         """The answer: those sources' field at each row's own (B, N, 3) points."""
         shape = tf.shape(tf.raw_ops.PlaceholderWithDefault(input=points, shape=None))
         fits = (tf.size(shape) == 3) & (shape[0] == tf.size(self.valid)) & (shape[-1] == 3)
@@ -91,7 +107,9 @@ class Rows(NamedTuple):
             points = tf.identity(points)
         k = self.batch.k[:, None, None]
         green = graph_green.green(positions, tf.cast(points, tf.float64), k)
-        field = graph_green.to_pairs(tf.reduce_sum(self.amplitudes(positions)[0] * green, axis=1))
+        field = graph_green.to_pairs(
+            tf.reduce_sum(self.amplitudes(positions, presence)[0] * green, axis=1)
+        )
         valid = self.valid & tf.reduce_all(tf.math.is_finite(points), axis=(1, 2))
         return answer(valid, field=field * per_row(self.size, field))
 

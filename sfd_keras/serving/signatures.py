@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.errors import position_std
@@ -9,6 +10,7 @@ from sfd_keras.graph.fit import Batch, refine
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.graph.scan import BandScan, FixedScan
 from sfd_keras.graph.search import Search
+from sfd_keras.networks.stages import main_output
 from sfd_keras.serving.offer import Offer
 from sfd_keras.serving.rows import Endpoint, Outputs, Rows, answer, describing, per_row
 from sfd_keras.solvers.refine import TOLERANCE
@@ -17,14 +19,17 @@ _POINTS = tf.TensorSpec((None, None, 3), name="points")
 _FREQUENCY = tf.TensorSpec((None,), name="frequency")
 
 
-def _frozen(offer: Offer, model: keras.Model) -> Callable[[Rows], tf.Tensor]:
-    """The model with constant weights, so that its kernels are laid out once, on loading."""
+def _frozen(offer: Offer, model: keras.Model, is_scaled: bool) -> Callable[[Rows], Any]:
+    """The model with constant weights, so that its kernels are laid out once, on loading.
+
+    With ``is_scaled`` it gets each scene at unit energy, and else in pascals.
+    """
     weights, fixed = (
         [tf.constant(weight.numpy()) for weight in each]
         for each in (model.trainable_variables, model.non_trainable_variables)
     )
 
-    def apply(pairs: tf.Tensor, hertz: tf.Tensor) -> tf.Tensor:
+    def apply(pairs: tf.Tensor, hertz: tf.Tensor) -> Any:
         # oneDNN's convolutions give an empty batch the wrong shape, so that gets one row.
         count = tf.shape(pairs)[0]
         more = [[0, tf.maximum(1 - count, 0)]]
@@ -34,16 +39,16 @@ def _frozen(offer: Offer, model: keras.Model) -> Callable[[Rows], tf.Tensor]:
                 "pressure": given,
                 "frequency": tf.pad(hertz, more, constant_values=offer.band[0]),
             }
-        return model.stateless_call(weights, fixed, given)[0][:count]
+        outputs = model.stateless_call(weights, fixed, given)[0]
+        return tf.nest.map_structure(lambda each: tf.cast(each[:count], tf.float64), outputs)
 
     specs = [tf.TensorSpec((None, len(offer.site.array), 2)), tf.TensorSpec((None,))]
     graph = tf.function(apply, specs, autograph=False)
 
-    def run(rows: Rows) -> tf.Tensor:
+    def run(rows: Rows) -> Any:
         hertz = rows.batch.k * (offer.site.speed_of_sound / math.tau)
-        return tf.cast(
-            graph(tf.cast(_pairs(rows), tf.float32), tf.cast(hertz, tf.float32)), tf.float64
-        )
+        pairs = _pairs(rows) if is_scaled else _pairs(rows) * rows.size[:, None, None]
+        return graph(tf.cast(pairs, tf.float32), tf.cast(hertz, tf.float32))
 
     return run
 
@@ -73,15 +78,44 @@ def _endpoint(offer: Offer, work: Callable[..., Outputs], *further: tf.TensorSpe
     return endpoint, [pressure, *[_FREQUENCY] * count, *further]
 
 
-def trained_endpoints(offer: Offer, model: keras.Model) -> dict[str, Endpoint]:
-    """A trained model's functions with their inputs, by name."""
-    locate = _frozen(offer, model)
-    split = _frozen(offer, model.get_layer("separator")) if offer.sources > 1 else None
+def _separating(offer: Offer, model: keras.Model, is_scaled: bool) -> dict[str, Endpoint]:
+    """``separate``, for one source or for a model that has a separator."""
+    has_separator = any(layer.name == "separator" for layer in model.layers)
+    if offer.sources > 1 and not has_separator:
+        return {}
+    split = _frozen(offer, model.get_layer("separator"), is_scaled) if has_separator else None
+
+    def separate(rows: Rows) -> Outputs:
+        if split is None:
+            return answer(rows.valid, fields=(_pairs(rows) * rows.size[:, None, None])[:, None])
+        outputs = split(rows)
+        fields = main_output(outputs)
+        fields = fields * per_row(rows.size, fields) if is_scaled else fields
+        others = {"presence": outputs["presence"]} if offer.counts else {}
+        return answer(rows.valid, fields=fields, **others)
+
+    return {"separate": _endpoint(offer, separate)}
+
+
+def _of_open_count(offer: Offer, locate: Callable[[Rows], Any]) -> dict[str, Endpoint]:
+    """The networks alone answer, since the graph's refinement knows only monopoles."""
+
+    def network(rows: Rows) -> Outputs:
+        return rows.sources(**locate(rows))
+
+    def field(rows: Rows, points: tf.Tensor) -> Outputs:
+        return rows.field(points=points, **locate(rows))
+
+    alone = _endpoint(offer, network)
+    return {"serving_default": alone, "network": alone, "field": _endpoint(offer, field, _POINTS)}
+
+
+def _of_stated_count(offer: Offer, locate: Callable[[Rows], Any]) -> dict[str, Endpoint]:
     site, ends = offer.site, offer.wavenumbers
     scan = BandScan(site, *ends) if offer.takes_frequency else FixedScan(site, ends[0])
     search = Search(site, offer.sources, scan)
     # A function of its own, so that the signatures share one copy of the search.
-    inputs = [tf.TensorSpec(model.output_shape, tf.float64), _batch_spec(offer, 1)]
+    inputs = [tf.TensorSpec((None, offer.sources, 3), tf.float64), _batch_spec(offer, 1)]
     polish = tf.function(search.polish, inputs, autograph=False)
 
     def hybrid(rows: Rows) -> Outputs:
@@ -90,18 +124,22 @@ def trained_endpoints(offer: Offer, model: keras.Model) -> dict[str, Endpoint]:
     def network(rows: Rows) -> Outputs:
         return rows.sources(positions=locate(rows))
 
-    def separate(rows: Rows) -> Outputs:
-        fields = _pairs(rows)[:, None] if split is None else split(rows)
-        return answer(rows.valid, fields=fields * per_row(rows.size, fields))
-
     def field(rows: Rows, points: tf.Tensor) -> Outputs:
         return rows.field(polish(locate(rows), rows.batch), points)
 
     return {
         "serving_default": _endpoint(offer, hybrid),
         "network": _endpoint(offer, network),
-        "separate": _endpoint(offer, separate),
         "field": _endpoint(offer, field, _POINTS),
+    }
+
+
+def trained_endpoints(offer: Offer, model: keras.Model, is_scaled: bool) -> dict[str, Endpoint]:
+    """A trained model's functions with their inputs, by name. ``is_scaled`` is ``_frozen``'s."""
+    build = _of_open_count if offer.counts else _of_stated_count
+    return {
+        **build(offer, _frozen(offer, model, is_scaled)),
+        **_separating(offer, model, is_scaled),
         "describe": describing(offer),
     }
 

@@ -6,8 +6,10 @@ from enum import IntEnum
 import numpy as np
 
 from sfd_keras.acoustics.multipoles import Patterns
+from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
+from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.imperfections import Imperfections
 
 
@@ -33,6 +35,15 @@ class Scenes:
         return Scenes(*(values[rows] for values in vars(self).values()))
 
 
+def _with_noise(
+    clean: np.ndarray, snr_db: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """(B, M) noisy pressures, and the noise's (B,) variance."""
+    variance = energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
+    noise = rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
+    return clean + np.sqrt(variance / 2)[:, None] * noise, variance
+
+
 def observe(
     setup: TrainingSetup,
     positions: np.ndarray,
@@ -42,9 +53,12 @@ def observe(
 ) -> Scenes:
     """What the array hears of given sources. SNR is mean |p|² over the noise's variance."""
     clean = setup.site.field(positions, amplitudes, setup.microphones, setup.wavenumber)
-    variance = energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
-    noise = rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
-    return Scenes(positions, amplitudes, clean + np.sqrt(variance / 2)[:, None] * noise, variance)
+    return Scenes(positions, amplitudes, *_with_noise(clean, snr_db, rng))
+
+
+def _amplitudes(rng: np.random.Generator, count: int, sources: int) -> np.ndarray:
+    amplitudes = rng.uniform(-1, 1, (count, sources, 2)) @ [1, 1j]
+    return np.exp(1j * np.pi * amplitudes.real) if sources == 1 else amplitudes
 
 
 def draw_scenes(
@@ -62,10 +76,37 @@ def draw_scenes(
     """
     rng = np.random.default_rng([stream, seed, sources])
     positions = setup.site.sample(rng, (count, sources))
-    amplitudes = rng.uniform(-1, 1, (count, sources, 2)) @ [1, 1j]
-    if sources == 1:
-        amplitudes = np.exp(1j * np.pi * amplitudes.real)
-    return observe(setup, positions, amplitudes, snr_db, rng)
+    return observe(setup, positions, _amplitudes(rng, count, sources), snr_db, rng)
+
+
+def draw_left_out(
+    setup: TrainingSetup, sources: int, count: int, snr_db: float, seed: int = 0
+) -> Scenes:
+    """``draw_scenes`` from those rows of a table that the setting's part of it lacks.
+
+    A row's gain is unknown, so it is scaled to the interpolant's.
+    """
+    assert isinstance(setup.propagation, Tabulated) and setup.propagation.table.whole
+    table, site = setup.propagation.table.whole.parts[1], setup.site
+    is_inside = (
+        np.linalg.norm(setup.region.project(table.positions) - table.positions, axis=1) < 1e-2
+    )
+    if is_inside.sum() < sources:
+        raise InputError(
+            f"{table.name} leaves out {is_inside.sum()} place(s) in the region, too few for "
+            f"{sources} sources; give a larger table or --region"
+        )
+    places = table.positions[is_inside]
+    rows = table.values[table.row_of(setup.frequency)][is_inside][
+        :, table.columns_of(setup.microphones)
+    ]
+    model = site.green(places, setup.wavenumbers)[0]
+    rows = rows * (energy(model) / np.vecdot(model, rows))[:, None]
+    rng = np.random.default_rng([Stream.TEST, seed, sources])
+    chosen = np.array([rng.choice(len(places), sources, replace=False) for _ in range(count)])
+    amplitudes = _amplitudes(rng, count, sources)
+    clean = np.einsum("bs,bsm->bm", amplitudes, rows[chosen])
+    return Scenes(places[chosen], amplitudes, *_with_noise(clean, snr_db, rng))
 
 
 def imperfect(

@@ -11,11 +11,18 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, whole
 
-#: Version 2 added bands. A model for one frequency is still written as version 1.
-FORMAT_VERSION = 2
+#: Version 2 added bands, and 3 an open count, tables, the user's own layers and the second design
+#: of two families. A card is written in the lowest version that holds it.
+FORMAT_VERSION = 3
 CARD_FILE = "card.json"
 NETWORK_FILE = "model.keras"
 HISTORY_FILE = "history.csv"
+TABLE_FILE = "transfer.npz"
+ARRAY_FILE = "microphones.csv"
+#: The layers of a model that the user built.
+OWN_LAYERS = "own"
+#: The most sources that a model trained with ``--sources auto`` finds.
+COUNTED_SOURCES = 4
 #: What ``sfd train --method`` can train.
 KINDS = ("network", "baseline", "position-loss")
 
@@ -30,6 +37,7 @@ class Card:
     created: str  #: ISO 8601, UTC
     training: dict[str, Any]
     validation: dict[str, Any]
+    counts: bool = False  #: whether it finds the count too, up to ``sources``
 
     @property
     def background(self) -> str:
@@ -41,21 +49,50 @@ class Card:
         """The kind that it is built of. A card without any is of the paper's localizer."""
         return str(self.training.get("layers") or "paper")
 
-    def at(self, frequency: float) -> "Card":
-        """A band model's card at one frequency in Hz, with its SDR there."""
-        try:
-            rows = [(row["frequency_hz"], row["sdr_db"]) for row in self.validation["by_frequency"]]
-            figures = {"sdr_db": float(np.interp(frequency, *np.array(rows, float).T))}
-        except (LookupError, TypeError, ValueError):
-            figures = {}
-        return replace(self, setup=self.setup.at(frequency), validation=figures)
+    @property
+    def table(self) -> str | None:
+        """The digest of the transfer functions that it was trained on, if any."""
+        return str(self.training["table"]) if "table" in self.training else None
+
+    @property
+    def _version(self) -> int:
+        if self.counts or self.table or self.layers == OWN_LAYERS or "design" in self.training:
+            return 3
+        return 2 if self.setup.lowest else 1
+
+    def finds(self, sources: int | None) -> bool:
+        """Whether it can find so many sources, or for None their count."""
+        if self.counts:
+            return sources is None or sources <= self.sources
+        return sources == self.sources
+
+    def narrowed(self, frequency: float | None, sources: int | None) -> "Card":
+        """The card for one frequency in Hz and one count, with its figures there."""
+        card = self
+        if self.counts and sources is not None:
+            rows = self.validation.get("by_count") or []
+            own = [row for row in rows if isinstance(row, dict) and row.get("sources") == sources]
+            card = replace(card, sources=sources, counts=False, validation=own[0] if own else {})
+        if self.setup.lowest and frequency is not None:
+            try:
+                rows = card.validation["by_frequency"]
+                hertz = [row["frequency_hz"] for row in rows]
+                figures = {
+                    key: float(np.interp(frequency, hertz, [row[key] for row in rows]))
+                    for key in ("sdr_db", "median_rmse_m")
+                }
+            except (LookupError, TypeError, ValueError):
+                figures = {}
+            card = replace(card, setup=self.setup.at(frequency), validation=figures)
+        return card
 
     def write(self, folder: Path) -> None:
         """Store the card in a model's folder."""
         document = {
-            "format_version": FORMAT_VERSION if self.setup.lowest else 1,
+            "format_version": self._version,
             "kind": self.kind,
             "sources": self.sources,
+            **({"counts": True} if self.counts else {}),
             "created": self.created,
             "validation": self.validation,
             "training": self.training,
@@ -77,6 +114,7 @@ class Card:
                     str(stored["created"]),
                     dict(stored["training"]),
                     dict(stored["validation"]),
+                    bool(stored.get("counts")),
                 )
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(
@@ -90,9 +128,13 @@ class Card:
 
 
 def model_name(
-    kind: str, frequency: float | tuple[float, float], sources: int, background: str = "white"
+    kind: str,
+    frequency: float | tuple[float, float],
+    sources: int | None,
+    background: str = "white",
 ) -> str:
-    """Such as ``sfd_500hz_2src`` or ``sfd_100-900hz_2src``. Exports and folders are named so."""
+    """Such as ``sfd_500hz_2src`` or ``sfd_100-900hz_auto``. Exports and folders are named so."""
     hertz = "-".join(f"{each:.10g}" for each in np.unique(frequency)).replace(".", "p")
     unusual = [word for word in (kind, background) if word not in ("network", "white")]
-    return "_".join([f"sfd_{hertz}hz_{sources}src", *unusual])
+    count = "auto" if sources is None else f"{sources}src"
+    return "_".join([f"sfd_{hertz}hz", count, *unusual])

@@ -1,12 +1,14 @@
-"""Finding trained models: in the user's folder first, then among the shipped ones."""
+"""Finding trained models: the user's own first, then the shipped ones."""
 
 import functools
+import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from sfd_keras.acoustics.arrays import array_of, channels_among
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
@@ -14,11 +16,22 @@ from sfd_keras.store.card import CARD_FILE, Card
 
 DEFAULT_FOLDER = Path("saved_models")
 _PACKAGE = Path(__file__).resolve().parents[1]
-#: Inside the package in a wheel, beside it in a checkout.
+#: Inside the package in a wheel, beside it in a checkout. There the user's own lie in it too.
 SHIPPED = (_PACKAGE if (_PACKAGE / "saved_models").is_dir() else _PACKAGE.parent) / "saved_models"
-#: One model is clearly better than another from this many dB of SDR on.
+#: The ``--models`` that passes over the user's own.
+ONLY_SHIPPED = "shipped"
+#: One model is clearly better than another from this many dB on.
 _CLEARLY = 0.3
+#: A model that was trained with dead channels bears the loss of this share of them.
+_MOST_DEAD = 0.1
 PAPER_LAYERS = "paper-layers"
+
+Folder = str | Path | None
+
+
+@functools.cache
+def _shipped_names() -> frozenset[str]:
+    return frozenset(json.loads((SHIPPED / "shipped.json").read_bytes()))
 
 
 @dataclass(frozen=True)
@@ -27,18 +40,25 @@ class Model:
 
     folder: Path
     card: Card
-    band: Card | None = None  #: the stored card, where ``card`` is that at one frequency
+    whole: Card | None = None  #: the stored card, where ``card`` is for one frequency or count
+    remarks: tuple[str, ...] = ()  #: what the user should know of this choice
 
     @property
     def is_shipped(self) -> bool:
         """Whether it came with the package."""
-        return self.folder.resolve().parent == SHIPPED
+        return self.folder.resolve().parent == SHIPPED and self.folder.name in _shipped_names()
 
     @property
-    def sdr_db(self) -> float:
-        """On its card's validation scenes."""
-        figure = self.card.validation.get("sdr_db")
-        return figure if isinstance(figure, int | float) and math.isfinite(figure) else -math.inf
+    def merit_db(self) -> float:
+        """Its SDR on its card's validation scenes.
+
+        A flat array's range is too poor for an SDR, so it has the median error, in dB below 1 m.
+        """
+        is_flat = array_of(self.card.setup.microphones).dimensions < 3
+        figure = self.card.validation.get("median_rmse_m" if is_flat else "sdr_db")
+        if not isinstance(figure, int | float) or not math.isfinite(figure):
+            return -math.inf
+        return -20 * math.log10(max(figure, 1e-9)) if is_flat else figure
 
     def is_a(self, kind: str) -> bool:
         """Whether it is of one of the cards' kinds, or has the ``PAPER_LAYERS``."""
@@ -46,18 +66,15 @@ class Model:
             return self.card.kind == "network" and self.card.layers == "paper"
         return self.card.kind == kind
 
-    def at(self, frequency: float) -> "Model":
-        """A band's model as one for a frequency in Hz. Any other is itself."""
-        return (
-            Model(self.folder, self.card.at(frequency), self.card)
-            if self.card.setup.lowest
-            else self
-        )
+    def narrowed(self, frequency: float | None, sources: int | None = None) -> "Model":
+        """It as a model for one frequency in Hz, and for one count. None leaves either as it is."""
+        card = self.card.narrowed(frequency, sources)
+        return self if card is self.card else replace(self, card=card, whole=self.stored.card)
 
     @property
     def stored(self) -> "Model":
-        """The inverse of ``at``."""
-        return Model(self.folder, self.band or self.card)
+        """The inverse of ``narrowed``."""
+        return Model(self.folder, self.whole or self.card)
 
     def __str__(self) -> str:
         return f"{self.folder.name} (shipped)" if self.is_shipped else str(self.folder)
@@ -78,49 +95,99 @@ def models_in(folder: Path) -> list[Model]:
     return sorted(found, key=lambda model: (model.card.created, model.folder), reverse=True)
 
 
-def available(folder: str | Path | None = None) -> list[Model]:
-    """Every model in order of preference. ``folder`` defaults to ``./saved_models``."""
-    if folder is not None and not Path(folder).is_dir():
+def _own_folder(folder: Folder) -> Path | None:
+    if folder is None:
+        return DEFAULT_FOLDER
+    if str(folder) == ONLY_SHIPPED and not models_in(Path(folder)):
+        return None
+    if not Path(folder).is_dir():
         raise InputError(f"there is no model folder {folder}; give the one that sfd train wrote to")
-    own = Path(folder) if folder is not None else DEFAULT_FOLDER
-    return models_in(own) + ([] if own.resolve() == SHIPPED else models_in(SHIPPED))
+    return Path(folder)
 
 
-def _preferred(models: list[Model], folder: str | Path | None) -> Model:
-    """The best by its card, of those that share the first one's setting.
+def available(folder: Folder = None) -> list[Model]:
+    """The user's own models, by default in ``./saved_models``, and then the shipped ones."""
+    own, shipped = _own_folder(folder), [m for m in models_in(SHIPPED) if m.is_shipped]
+    if own is None:
+        return shipped
+    if own.resolve().parent == SHIPPED:  # one of the shipped models was named
+        return models_in(own) + shipped
+    return [model for model in models_in(own) if not model.is_shipped] + shipped
 
-    The user's own is taken unless it is clearly worse, or always if its ``folder`` was named.
-    """
-    first = models[0].card.setup
-    rivals = [
-        m for m in models if m.card.setup.fits(first.microphones, first.wavenumber, first.region)
+
+def cardless(folder: Folder) -> list[str]:
+    """A remark for each Keras model in the user's folder that cannot be used for want of a card."""
+    own = _own_folder(folder)
+    paths = [*own.glob("*.keras"), *own.glob("[!.]*/*.keras")] if own else []
+    return [
+        f"{path} has no {CARD_FILE} beside it, and is passed over; store it with networks.save"
+        for path in sorted(paths)
+        if not (path.parent / CARD_FILE).exists()
     ]
-    if folder is not None:
-        rivals = [model for model in rivals if model.is_shipped == rivals[0].is_shipped]
-    return next(
-        model for model in rivals if model.sdr_db >= max(m.sdr_db for m in rivals) - _CLEARLY
-    )
+
+
+def _best(models: list[Model]) -> Model:
+    """The first that is not clearly worse than another."""
+    highest = max(model.merit_db for model in models)
+    return next(model for model in models if model.merit_db >= highest - _CLEARLY)
+
+
+def _preferred(models: list[Model], folder: Folder) -> Model:
+    """Of those that share the first one's setting, the user's best, or else the best shipped."""
+    first = models[0].card
+    rivals = [
+        model
+        for model in models
+        if model.card.setup.fits(first.setup.microphones, None, first.setup.region)
+        and math.isclose(model.card.setup.wavenumber, first.setup.wavenumber, rel_tol=1e-4)
+        and model.card.table == first.table
+    ] or models[:1]
+    named = None if folder is None else Path(folder).resolve()
+    own = [model for model in rivals if not model.is_shipped or model.folder.resolve() == named]
+    chosen, remarks = _best(own or rivals), cardless(folder)
+    if (lead := _best(rivals).merit_db - chosen.merit_db) > _CLEARLY:
+        by = f"by {lead:.1f} dB" if math.isfinite(lead) else "than this one, which has no figures,"
+        remarks.append(
+            f"your model {chosen} is used, though {_best(rivals)} scores better {by} on "
+            f"validation scenes; --models {ONLY_SHIPPED} takes that one"
+        )
+    return replace(chosen, remarks=tuple(remarks))
+
+
+def _counting(models: list[Model], sources: int | None) -> list[Model]:
+    """Those that find so many sources, or for None the count too; those trained for it first."""
+    finding = [model for model in models if model.card.finds(sources)]
+    return sorted(finding, key=lambda model: (model.is_shipped, model.card.counts))
 
 
 def find(
     kind: str,
-    sources: int,
+    sources: int | None,
     microphones: np.ndarray,
     k: float,
     region: Region | None,
-    folder: str | Path | None = None,
+    folder: Folder = None,
     background: str | None = None,
+    table: str | None = None,
 ) -> Model | None:
     """The preferred model for just this array, wavenumber and region (None: any region).
 
-    It is one that was trained in that ``background``, or else in white noise.
+    It is one that was trained in that ``background``, or else in white noise, and with the
+    ``table`` of that digest. A model that counts also takes an array that has lost a few channels.
     """
+
+    def takes(card: Card) -> bool:
+        setup = card.setup
+        if card.table != table or not setup.fits(setup.microphones, k, region):
+            return False
+        if card.counts and len(microphones) >= (1 - _MOST_DEAD) * len(setup.microphones):
+            return channels_among(microphones, setup.microphones) is not None
+        return setup.fits(microphones, k, region)
+
     fitting = [
-        model.at(k * model.card.setup.speed_of_sound / math.tau)
-        for model in available(folder)
-        if model.is_a(kind)
-        and model.card.sources == sources
-        and model.card.setup.fits(microphones, k, region)
+        model.narrowed(k * model.card.setup.speed_of_sound / math.tau, sources)
+        for model in _counting(available(folder), sources)
+        if model.is_a(kind) and takes(model.card)
     ]
     for name in (background, "white"):
         if models := [model for model in fitting if model.card.background == name]:
@@ -130,65 +197,101 @@ def find(
 
 def find_for(
     kind: str,
-    sources: int,
+    sources: int | None,
     setup: TrainingSetup,
-    folder: str | Path | None = None,
+    folder: Folder = None,
     background: str | None = None,
 ) -> Model | None:
     """``find`` for a setting."""
     where = setup.microphones, setup.wavenumber, setup.region
-    return find(kind, sources, *where, folder, background)
+    return find(
+        kind, sources, *where, folder, background, setup.propagation.digest(setup.frequency)
+    )
+
+
+def _for_each_count(
+    models: list[Model], counts: list[int | None] | None, frequency: float | None, folder: Folder
+) -> dict[int | None, Model | None]:
+    """By default for each count that has a model of its own. Of the shipped, "auto" is not one."""
+    if counts is None:
+        own = {model.card.sources for model in models if not model.card.counts}
+        is_open = any(model.card.counts and not model.is_shipped for model in models)
+        counts = [*sorted(own), *([None] if is_open else [])] or [2]
+    chosen: dict[int | None, Model | None] = {}
+    for count in counts:
+        fitting = [model.narrowed(frequency, count) for model in _counting(models, count)]
+        chosen[count] = _preferred(fitting, folder) if fitting else None
+    return chosen
+
+
+def _counted(sources: int | None) -> tuple[str, str]:
+    """A count in words, and as ``--sources``."""
+    return (
+        ("an unknown count", "auto") if sources is None else (f"{sources} source(s)", str(sources))
+    )
 
 
 def at_frequency(
     frequency: float,
-    counts: list[int] | None,
-    folder: str | Path | None = None,
+    counts: list[int | None] | None,
+    folder: Folder = None,
     background: str = "white",
 ) -> list[Model]:
     """The preferred two-stage model for each source count (None: all), whatever its array."""
-    found: dict[int, list[Model]] = {}
-    for model in available(folder):
-        card = model.card
-        usual = (card.kind, card.background) == ("network", background)
-        if usual and card.setup.holds(frequency):
-            found.setdefault(card.sources, []).append(model.at(frequency))
-    counts = list(dict.fromkeys(counts or sorted(found) or [2]))
-    other = "" if background == "white" else f" --background {background}"
-    for count in counts:
-        if count not in found:
+    models = [
+        model
+        for model in available(folder)
+        if (model.card.kind, model.card.background) == ("network", background)
+        and model.card.setup.holds(frequency)
+    ]
+    other, found = "" if background == "white" else f" --background {background}", []
+    for count, model in _for_each_count(models, counts, frequency, folder).items():
+        if model is None:
+            words, option = _counted(count)
             raise InputError(
-                f"no model is trained for {count} source(s) at {frequency:g} Hz; train one with "
-                f"'sfd train --freq {frequency:g} --sources {count}{other}'"
+                f"no model is trained for {words} at {frequency:g} Hz; train one with "
+                f"'sfd train --freq {frequency:g} --sources {option}{other}'{_aside(folder)}"
             )
-    return [_preferred(found[count], folder) for count in counts]
+        found.append(model)
+    return found
 
 
 def for_band(
-    band: tuple[float, float], counts: list[int] | None, folder: str | Path | None = None
+    band: tuple[float, float], counts: list[int | None] | None, folder: Folder = None
 ) -> list[Model]:
     """The preferred model for each source count (None: all) among those that cover a band in Hz."""
-    found: dict[int, list[Model]] = {}
-    for model in available(folder):
-        if model.card.setup.lowest and all(map(model.card.setup.holds, band)):
-            found.setdefault(model.card.sources, []).append(model)
-    counts = list(dict.fromkeys(counts or sorted(found) or [2]))
-    if lacking := [count for count in counts if count not in found]:
-        raise InputError(
-            f"no model covers {band[0]:g} to {band[1]:g} Hz for {lacking[0]} "
-            "source(s); train one with "
-            f"'sfd train --band {band[0]:g}:{band[1]:g} --sources {lacking[0]}', "
-            "or add --method gridless"
-        )
-    return [_preferred(found[count], folder) for count in counts]
+    models = [
+        model
+        for model in available(folder)
+        if model.card.setup.lowest and all(map(model.card.setup.holds, band))
+    ]
+    found = []
+    for count, model in _for_each_count(models, counts, None, folder).items():
+        if model is None:
+            words, option = _counted(count)
+            raise InputError(
+                f"no model covers {band[0]:g} to {band[1]:g} Hz for {words}; train one with "
+                f"'sfd train --band {band[0]:g}:{band[1]:g} --sources {option}', "
+                "or add --method gridless"
+            )
+        found.append(model)
+    return found
 
 
-def missing(kind: str, sources: int, frequency: float) -> InputError:
+def _aside(folder: Folder) -> str:
+    return "".join(f" ({remark})" for remark in cardless(folder)[:1])
+
+
+def missing(
+    kind: str, sources: int | None, frequency: float, folder: Folder = None, has_table: bool = False
+) -> InputError:
     """The error for a model that does not exist, with the command that trains it."""
     method = {"network": "", PAPER_LAYERS: " --layers paper"}.get(kind, f" --method {kind}")
+    words, option = _counted(sources)
+    setting = "--transfer" if has_table else "--mics, --region and --speed-of-sound"
     return InputError(
-        f"no {kind} model is trained for {sources} source(s) at {frequency:g} Hz with this array, "
-        f"region and speed of sound; train one with 'sfd train --freq {frequency:g} --sources "
-        f"{sources}{method}', adding your --mics, --region and --speed-of-sound, "
-        "or use --method gridless"
+        f"no {kind} model is trained for {words} at {frequency:g} Hz with this "
+        f"{'table' if has_table else 'array'}, region and speed of sound; train one with "
+        f"'sfd train --freq {frequency:g} --sources {option}{method}', adding your {setting}, "
+        f"or use --method gridless{_aside(folder)}"
     )

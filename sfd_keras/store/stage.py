@@ -3,8 +3,6 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-#: The kinds of layer that the networks can be built of.
-LAYERS = ("beams", "complex", "paper")
 #: The backgrounds that scenes can be simulated in.
 BACKGROUNDS = ("white", "diffuse")
 #: The direct-to-reverberant ratios of reverberant scenes, in dB.
@@ -26,9 +24,14 @@ class Stage:
     decay: bool = True
     fixed_set: bool = False  #: the paper's fixed positions, rather than fresh ones
     direct_db: tuple[float, float] | None = None  #: direct over reverberant power, if there is any
+    #: The deviations of the gains in dB, phases in degrees and positions in m; the highest order.
+    imperfections: tuple[float, float, float, int] | None = None
+    open_count: bool = False  #: whether ideal and real scenes with any count are mixed
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON form. Checkpoints are found by its hash, so an unused newer field stays out."""
         stored = {**asdict(self), "snr_db": list(self.snr_db)}
-        direct = stored.pop("direct_db")
-        return {**stored, "direct_db": list(direct)} if direct else stored
+        for name in ("direct_db", "imperfections", "open_count"):
+            if value := stored.pop(name):
+                stored[name] = list(value) if isinstance(value, tuple) else value
+        return stored

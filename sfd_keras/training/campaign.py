@@ -1,12 +1,25 @@
 """Training a list of jobs, in the order that their dependencies need."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
+from sfd_keras.common.errors import InputError
+from sfd_keras.networks.one_pass import layout_of
 from sfd_keras.store.catalogue import Model
 from sfd_keras.training import devices, lineage, run
 from sfd_keras.training.recipes import Job, with_prerequisites
 from sfd_keras.training.report import Report
+
+
+def _within_reach(job: Job) -> Job:
+    """The job with learned beams, if its region is too large for the steered networks' map."""
+    if job.family.is_steered and job.sources and not job.setup.lowest:
+        try:
+            layout_of(job.setup, is_fine=True)
+        except InputError:
+            return replace(job, layers="beams")
+    return job
 
 
 def train_all(
@@ -20,7 +33,9 @@ def train_all(
     chief = devices.is_chief(strategy)
     report = Report(quiet=not chief, tensorboard=tensorboard)
     if open_layers:
-        jobs = [lineage.as_begun(job, folder, strategy.num_replicas_in_sync) for job in jobs]
+        jobs = [_within_reach(job) for job in jobs]
+    replicas = strategy.num_replicas_in_sync
+    jobs = [lineage.as_begun(job, folder, replicas, open_layers) for job in jobs]
     ordered = with_prerequisites(lineage.outward(jobs, folder))
     done = [lineage.finished(job, folder) for job in ordered]
     if not all(done):

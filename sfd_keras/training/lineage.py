@@ -5,8 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.simulation.imperfections import NONE
 from sfd_keras.store import catalogue
 from sfd_keras.store.catalogue import Model
+from sfd_keras.training.families import EARLIER
 from sfd_keras.training.recipes import Job
 
 #: How long a worker waits for the chief's model to show on a network file system.
@@ -17,7 +19,8 @@ def _relatives(job: Job, models: list[Model], k: float | None) -> list[Model]:
     return [
         model
         for model in models
-        if (model.card.kind, model.card.sources) == (job.kind, job.sources)
+        if (model.card.kind, model.card.sources) == (job.kind, job.count)
+        and (model.card.counts, model.card.table) == (job.sources is None, job.table)
         and model.card.setup.fits(job.setup.microphones, k, job.setup.region)
         and model.card.setup.lowest == job.setup.lowest
         and (not job.setup.lowest or model.card.setup.frequency == job.setup.frequency)
@@ -58,7 +61,8 @@ def localizer_for(job: Job, folder: Path) -> Model | None:
 def donor_for(job: Job, folder: Path) -> Model | None:
     """For a warm start, the model in ``folder`` of the same kind with the nearest wavenumber."""
     models = _relatives(job, catalogue.models_in(folder), None) if job.warm_start else []
-    models = [m for m in models if m.card.training.get("layers") == job.recipe["layers"]]
+    built = ("layers", "design")
+    models = [m for m in models if all(m.card.training.get(n) == job.recipe.get(n) for n in built)]
     k = job.setup.wavenumber
     return min(models, key=lambda model: abs(model.card.setup.wavenumber - k), default=None)
 
@@ -78,17 +82,28 @@ def checkpoint_path(job: Job, folder: Path, replicas: int) -> Path:
     return folder / ".checkpoints" / f"{job.name}-{job.fingerprint(job.warm_start, replicas)}.npz"
 
 
-def as_begun(job: Job, folder: Path, replicas: int) -> Job:
-    """A job whose layers were left open, with release 1's default if ``folder`` has begun it so.
+def _as_before(job: Job, has_open_layers: bool) -> list[Job]:
+    """What the job's command meant in earlier releases, the latest first."""
+    if job.sources is None or job.table or job.imperfections != NONE:
+        return []
+    if job.setup.lowest or not has_open_layers:
+        was_another = job.layers in EARLIER and bool(job.setup.lowest) == job.family.is_steered
+        return [replace(job, is_earlier=True)] if was_another else []
+    if job.preset == "paper" or job.background != "white":
+        return []
+    return [replace(job, layers="beams"), replace(job, layers="complex", is_earlier=True)]
+
+
+def as_begun(job: Job, folder: Path, replicas: int, has_open_layers: bool) -> Job:
+    """The job as an earlier release took its command, if ``folder`` has begun it so.
 
     The same command then resumes or skips what it began, rather than starting afresh.
     """
-    if job.layers != "beams" or job.background != "white":
-        return job
-    earlier = replace(job, layers="complex")
-    steps = [each for each in (earlier, earlier.localizer) if each]
-    if any(checkpoint_path(each, folder, replicas).exists() for each in steps):
-        return earlier
-    if job.warm_start:
-        return earlier if not donor_for(job, folder) and donor_for(earlier, folder) else job
-    return earlier if finished(earlier, folder) and not finished(job, folder) else job
+    for earlier in _as_before(job, has_open_layers):
+        steps = [each for each in (earlier, earlier.localizer) if each]
+        if any(checkpoint_path(each, folder, replicas).exists() for each in steps):
+            return earlier
+        stored = donor_for if job.warm_start else finished
+        if stored(earlier, folder) and not stored(job, folder):
+            return earlier
+    return job

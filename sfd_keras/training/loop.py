@@ -7,21 +7,19 @@ import math
 
 import numpy as np
 
-from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.objectives import build_objective
 from sfd_keras.networks.scenes import PAPER_SETS, Batch, render, scene_dataset
+from sfd_keras.networks.soap import Soap
 from sfd_keras.simulation.scenes import Stream
-from sfd_keras.training.objectives import build_objective
-from sfd_keras.training.recipes import Stage
-from sfd_keras.training.soap import Soap
+from sfd_keras.store.stage import Stage
+from sfd_keras.training.recipes import Job
 
 _WARM_UP_STEPS = 40
 _DECAY_SHARE = 0.8
-_REFRESH_EVERY = 40
-_EARLY_REFRESHES = (4, 10, 20)
 _VALIDATION_SCENES = 256
 #: A focus that passes from one lobe to another has a steep gradient, which is cut to this norm.
-_BAND_CLIP = 5.0
+_STEERED_CLIP = 5.0
 
 
 class _Trapezoid(keras.optimizers.schedules.LearningRateSchedule):
@@ -47,25 +45,29 @@ class StageTrainer:
         self,
         network: keras.Model,
         stage: Stage,
-        setup: TrainingSetup,
-        seed: int,
+        job: Job,
         strategy: tf.distribute.Strategy,
         start: int = 0,
     ) -> None:
+        setup, seed = job.setup, job.seed
         self.samples_per_step = stage.batch * strategy.num_replicas_in_sync
         self.steps = math.ceil(stage.samples / self.samples_per_step)
         self.step = start
-        self._setting, self._strategy = setup, strategy
+        self._setting, self._stage, self._strategy = setup, stage, strategy
         with strategy.scope():
-            self._objective, part = build_objective(network, stage)
+            self._objective, part = build_objective(job.family.objective, network, stage)
             self._variables = part.trainable_variables
             peak = stage.learning_rate
             rate = _Trapezoid(peak, self.steps) if stage.decay else peak
             self.optimizer = {"soap": Soap, "adam": keras.optimizers.Adam}[stage.optimizer](
-                rate, global_clipnorm=_BAND_CLIP if setup.lowest else None
+                rate, global_clipnorm=_STEERED_CLIP if job.family.is_steered else None
             )
             self.optimizer.build(self._variables)
-        region, sources = setup.region, network.output_shape[1]
+        truth = self._objective.input
+        region, sources = (
+            setup.region,
+            truth["fields" if "fields" in truth else "positions"].shape[1],
+        )
         band = setup.band if setup.lowest else None
 
         def pipeline(context: tf.distribute.InputContext) -> tf.data.Dataset:
@@ -82,12 +84,9 @@ class StageTrainer:
         self._held_out = list(held_out.take(math.ceil(scenes * (3 if band else 1) / stage.batch)))
         self._train_step = tf.function(self._distributed_step, autograph=False)
         self._held_out_loss = tf.function(self._loss, autograph=False)
-        self._refresh = None
-        if isinstance(self.optimizer, Soap):
-            self._refresh = tf.function(self.optimizer.refresh, autograph=False)
 
     def _loss(self, batch: Batch) -> tf.Tensor:
-        scenes = render(batch, self._setting)
+        scenes = render(batch, self._setting, self._stage)
         return tf.reduce_mean(self._objective({key: scenes[key] for key in self._objective.input}))
 
     def _replica_step(self, batch: Batch) -> tf.Tensor:
@@ -105,8 +104,6 @@ class StageTrainer:
         """Take one step, and return its loss."""
         loss = float(self._train_step(self._batches))
         self.step += 1
-        if self._refresh and (self.step % _REFRESH_EVERY == 0 or self.step in _EARLY_REFRESHES):
-            self._refresh()
         return loss
 
     def validate(self) -> float:

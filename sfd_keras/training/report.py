@@ -13,7 +13,7 @@ from tqdm import tqdm
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import tf
-from sfd_keras.training.recipes import Stage
+from sfd_keras.store.stage import Stage
 
 #: Without a terminal there is no bar, but a line this often.
 _LOG_SECONDS = 30

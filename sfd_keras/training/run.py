@@ -1,31 +1,27 @@
 """Training one model from start, or from its checkpoint, to a folder in the store."""
 
 import csv
-import itertools
 import math
-import os
+import shlex
 import time
 from collections.abc import Callable
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.common import files
+from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks import band, inference
-from sfd_keras.networks.conv_mlp import build_localizer
+from sfd_keras.networks import inference
 from sfd_keras.networks.stages import build_two_stage
-from sfd_keras.networks.unet import build_separator
-from sfd_keras.store.card import HISTORY_FILE, NETWORK_FILE, Card
+from sfd_keras.networks.storing import free_folder, write_model
+from sfd_keras.store.card import ARRAY_FILE, HISTORY_FILE
 from sfd_keras.store.catalogue import Model
 from sfd_keras.training import devices, lineage
 from sfd_keras.training.checkpoint import Checkpoint, Progress
 from sfd_keras.training.loop import StageTrainer
 from sfd_keras.training.recipes import Job
 from sfd_keras.training.report import Report
-from sfd_keras.training.validation import band_figures, validation_figures
 
 CHECKPOINT_SECONDS = 20.0
 #: Rows of the loss history in a stage; the paper's recipe gets one for each epoch or ten.
@@ -37,25 +33,22 @@ def build_network(
 ) -> keras.Model:
     """The job's untrained network, with the weights of ``localizer`` and ``donor`` where given."""
     keras.utils.set_random_seed(job.seed)
-    count, region = len(job.setup.microphones), job.setup.region
-    layers = str(job.layers)
-    if job.setup.lowest:
-        second = inference.load(localizer) if localizer else band.build_band_localizer(job.setup)
-        if job.sources == 1:
-            return second
-        return band.build_band_two_stage(band.build_band_separator(job.setup, job.sources), second)
-    if job.localizer is None:
-        return (
-            inference.load(donor) if donor else build_localizer(count, region, job.sources, layers)
-        )
-    if donor and layers == "beams":  # its two stages were tuned to each other
-        return inference.load(donor)
-    if donor:
-        separator = inference.load(donor).get_layer("separator")
-    else:
-        separator = build_separator(count, job.sources, layers)
-    second = inference.load(localizer) if localizer else build_localizer(count, region, 1, layers)
-    return build_two_stage(separator, second)
+    family, setup = job.family, job.setup
+    if donor and not family.is_steered and (job.localizer is None or job.layers == "beams"):
+        return inference.load(donor)  # whole, since the two stages of beams are tuned to each other
+    if job.sources == 1 or job.kind == "baseline":
+        return _with_weights_of(donor and inference.load(donor), family.localizer(setup, job.count))
+    separator = family.separator(setup, job.sources)
+    _with_weights_of(donor and inference.load(donor).get_layer("separator"), separator)
+    return build_two_stage(
+        separator, inference.load(localizer) if localizer else family.localizer(setup, 1)
+    )
+
+
+def _with_weights_of(donor: keras.Model | None, network: keras.Model) -> keras.Model:
+    if donor is not None:
+        network.set_weights(donor.get_weights())
+    return network
 
 
 def expected_seconds(job: Job, strategy: tf.distribute.Strategy | None = None) -> float:
@@ -65,7 +58,7 @@ def expected_seconds(job: Job, strategy: tf.distribute.Strategy | None = None) -
         network = build_network(job)
     total = 0.0
     for stage in job.stages:
-        trainer = StageTrainer(network, stage, job.setup, job.seed, strategy)
+        trainer = StageTrainer(network, stage, job, strategy)
         trainer.advance()
         began = time.perf_counter()
         for _ in range(10):
@@ -95,13 +88,14 @@ def train(
         report.say(f"Resuming {job.name} after {progress.samples:,} samples")
     if chief:
         files.make_folder(path.parent)
+        claims.claim(path)
 
     def save(optimizer: list[keras.Variable]) -> None:
         if chief:
             Checkpoint(progress, network.get_weights(), [v.numpy() for v in optimizer]).write(path)
 
     for stage in job.stages[progress.stage :]:
-        trainer = StageTrainer(network, stage, job.setup, job.seed, strategy, progress.step)
+        trainer = StageTrainer(network, stage, job, strategy, progress.step)
         if progress.step:
             trainer.optimizer.set_weights(saved.optimizer)
         with report.stage(job.name, stage, progress.step * trainer.samples_per_step):
@@ -118,7 +112,6 @@ def train(
             "replicas": replicas,
             "parameters": network.count_params(),
             "localizer": localizer and localizer.folder.name,
-            "command": job.command,
             "started_from": donor and donor.folder.name,
         }
         _publish(job, network, training, progress, folder)
@@ -169,19 +162,15 @@ def _publish(
     job: Job, network: keras.Model, training: dict, progress: Progress, folder: Path
 ) -> None:
     """Write the model under a name that nothing else has."""
-    if job.setup.lowest:
-        figures = band_figures(inference.band_predictor(network), job.setup, job.sources)
-    else:
-        locate = inference.predictor(network)
-        figures = validation_figures(locate, job.setup, job.sources, job.background != "white")
-    created = datetime.now(UTC).isoformat(timespec="milliseconds")
-    names = itertools.chain([job.name], (f"{job.name}-{n}" for n in itertools.count(2)))
-    target = next(folder / name for name in names if not os.path.lexists(folder / name))
+    target = free_folder(folder, job.name)
     with files.atomic(target) as draft:
         draft.mkdir()
-        network.save(draft / NETWORK_FILE)
+        command = job.command(shlex.quote(str(target / ARRAY_FILE)))
+        if str(target / ARRAY_FILE) in command:
+            header = ["x (m)", "y (m)", "z (m)"]
+            files.write_csv(draft / ARRAY_FILE, header, job.setup.microphones.tolist())
+        write_model(draft, network, job.kind, job.setup, {**training, "command": command})
         with (draft / HISTORY_FILE).open("w", newline="") as file:
             writer = csv.DictWriter(file, list(progress.history[0]), lineterminator="\n")
             writer.writeheader()
             writer.writerows(progress.history)
-        Card(job.kind, job.sources, job.setup, created, training, figures).write(draft)

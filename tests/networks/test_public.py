@@ -1,12 +1,16 @@
 """What a Keras user does with the package."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+import cpp_session
 import sfd_keras as sfd
 from sfd_keras import networks
-from sfd_keras.graph.runtime import keras
-from support import PLACES, green, miss, pressure, run_python
+from sfd_keras.graph.runtime import keras, tf
+from support import BALL, PLACES, SPHERE, green, miss, pressure, run_python
 
 
 def test_the_data_set_holds_the_closed_form_and_its_noise():
@@ -75,3 +79,99 @@ def test_a_shipped_model_is_a_keras_model_that_enters_the_study():
 def test_bad_arguments_get_one_line(call, words):
     with pytest.raises(sfd.InputError, match=words):
         call()
+
+
+def test_a_silent_scene_leaves_the_weights_finite():
+    model = networks.separator(8, blocks=1)
+    model.compile("adam", networks.PitLoss("log"))
+    observed, fields = (
+        each.numpy() for each in next(iter(networks.dataset(microphones=SPHERE[::8])))
+    )
+    observed[0], fields[0] = 0, 0
+    assert np.isfinite(model.train_on_batch(observed, fields))
+    assert all(np.isfinite(each).all() for each in model.get_weights())
+
+
+def test_soap_in_a_plain_fit_gets_further_than_adam():
+    data = networks.dataset(300, 1, 256, target="positions")
+    errors = {}
+    for kind in (keras.optimizers.Adam, networks.Soap):
+        keras.utils.set_random_seed(0)
+        model = networks.localizer()
+        rate = keras.optimizers.schedules.CosineDecay(0.01, 150)
+        model.compile(kind(rate), networks.PitLoss("distance"))
+        fitted = model.fit(data, epochs=6, steps_per_epoch=25, shuffle=False, verbose=0)
+        errors[kind] = fitted.history["loss"][-1]
+    assert errors[networks.Soap] < 0.7 * errors[keras.optimizers.Adam]
+    model.save("soap.keras")
+    assert int(keras.saving.load_model("soap.keras").optimizer.iterations) == 150
+
+
+def test_every_family_has_builders_of_its_own():
+    kinds = {
+        layers: {type(each).__name__ for each in networks.localizer(layers=layers).layers}
+        for layers in ("steered", "beams", "complex", "paper")
+    }
+    assert len(set(map(frozenset, kinds.values()))) == 4
+    assert "ComplexConv1D" in kinds["complex"]
+
+
+def test_a_steered_stage_learns_in_a_plain_fit_with_its_losses():
+    keras.utils.set_random_seed(0)
+    localizer = networks.localizer(SPHERE[::4], layers="steered", frequency=200, region=BALL)
+    trainer = networks.with_losses(localizer)
+    trainer.compile(keras.optimizers.Adam(4e-3))
+    setting = {"microphones": SPHERE[::4], "region": BALL, "target": "all"}
+    data = networks.dataset(200, sources=1, **setting)
+    history = trainer.fit(data, epochs=3, steps_per_epoch=20, shuffle=False, verbose=0).history
+    assert history["loss"][-1] < history["loss"][0] - 2
+
+
+@pytest.mark.parametrize("sources", [2, "auto"])
+def test_a_loss_on_the_positions_reaches_every_convolution(sources):
+    model = networks.load(500.0, sources)
+    observed, places = next(iter(networks.dataset(batch_size=4, target="positions")))
+    with tf.GradientTape() as tape:
+        found = model(observed)
+        loss = networks.PitLoss("distance")(
+            places, found if sources == 2 else found["positions"][:, :2]
+        )
+    kernels = [each for each in model.trainable_weights if len(each.shape) == 4]
+    assert len(kernels) > 8
+    assert all(np.any(each) for each in tape.gradient(loss, kernels))
+
+
+def test_any_keras_model_is_stored_and_then_used_as_it_was_trained(cli):
+    given = keras.Input((64, 2))
+    flat = keras.layers.Dense(6, "tanh")(keras.layers.Flatten()(given))  # it depends on the level
+    model = keras.Model(given, 0.4 * keras.layers.Reshape((2, 3))(flat))
+    first = networks.save(model, "mine", frequency=500)
+    assert networks.save(model, "mine", frequency=500).name == f"{first.name}-2"
+    observed = 3 * pressure()
+    pairs = np.stack([observed.real, observed.imag], -1)[None]
+    result = sfd.decompose(observed, SPHERE, 500, 2, method="network", models=first)
+    assert miss(result.positions, model(pairs)[0]) < 1e-5
+    assert (
+        "mine/sfd_500hz_2src"
+        in cli("evaluate", "--sources=2", "--scenes=3", "--method=network", "--models=mine").out
+    )
+    with pytest.warns(UserWarning, match="--models shipped"):
+        (folder,) = sfd.export("out", sources=2, models=first)
+    if sys.platform == "linux":
+        ((served, _),) = cpp_session.run(folder, [("network", {"pressure": pairs})])
+        assert miss(served["positions"][0], model(pairs)[0]) < 1e-5
+
+
+def test_a_model_that_cannot_be_stored_leaves_nothing():
+    given = keras.Input((64, 2))
+    for outputs, words in (
+        (keras.layers.Dense(2)(given), "give a model from"),
+        (
+            keras.layers.Lambda(lambda x: x[:, :3, :1], output_shape=(3, 1))(given)
+            * np.ones(3, "f"),
+            "Lambda",
+        ),
+    ):
+        with pytest.raises(sfd.InputError, match=words):
+            networks.save(keras.Model(given, outputs), "mine")
+    assert not list(Path().glob("mine/*"))

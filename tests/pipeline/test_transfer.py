@@ -1,12 +1,14 @@
 """Transfer functions from a table, in a room of image sources."""
 
 import itertools
+import sys
 
 import h5py
 import numpy as np
 import pytest
 from scipy.io import savemat
 
+import cpp_session
 import sfd_keras as sfd
 from support import (
     BALL,
@@ -110,7 +112,7 @@ def test_scenes_are_simulated_and_studied_through_a_table(cli):
     assert "2 sources" in done.out and "transfer functions from 200 places" in done.out
     rows = sfd.evaluate(freq=300, transfer="room.npz", sources=1, snr=30, scenes=10)
     errors = {row["method"]: row["rmse_m"] for row in rows}
-    assert errors["gridless"] == pytest.approx(errors["bound"], rel=0.4)
+    assert errors["gridless"] < 0.01 < 0.5 * errors["gridless-no-table"]
 
 
 def test_a_table_that_cannot_be_used_is_one_line(cli):
@@ -129,3 +131,25 @@ def test_a_table_that_cannot_be_used_is_one_line(cli):
     assert_refused(
         cli("decompose", "a.npz", "--transfer", "bad.npz", "--wall", "z=-2"), "drop wall"
     )
+
+
+def test_a_room_is_learned_scored_on_places_left_out_and_exported(cli):
+    np.savez("room.npz", **table())
+    setting = ["--freq=300", "--sources=1", "--transfer=room.npz"]
+    assert cli("train", *setting, "--effort=0.06").code == 0
+    rows = sfd.evaluate(freq=300, transfer="room.npz", sources=1, snr=30, scenes=20)
+    errors = {row["method"]: row["median_rmse_m"] for row in rows}
+    assert errors["hybrid"] < 0.01 and errors["network"] < errors["gridless-no-table"]
+    observed = noisy(0.5j * in_room(PLACES[:1])[0], 30)
+    result = sfd.decompose(observed, SPHERE, 300, 1, method="network", transfer="room.npz")
+    assert result.model == "saved_models/sfd_300hz_1src_transfer"
+    assert "100-900hz" in sfd.decompose(observed, SPHERE, 300, 1, method="network").model
+    np.savez("other.npz", **table(100))
+    with pytest.raises(sfd.InputError, match="adding your --transfer"):
+        sfd.decompose(observed, SPHERE, 300, 1, method="network", transfer="other.npz")
+    (folder,) = sfd.export("out", freq=300, sources=1)
+    if sys.platform == "linux":
+        given = {"pressure": np.stack([observed.real, observed.imag], -1)[None]}
+        ((served, _),) = cpp_session.run(folder, [("serving_default", given)])
+        assert miss(served["positions"][0], PLACES[:1]) < 0.008
+        assert served["amplitudes"][0, 0] @ [1, 1j] == pytest.approx(0.5j, abs=0.05)

@@ -9,9 +9,9 @@ import sfd_keras as sfd
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.evaluation.study import Study
 from sfd_keras.store import catalogue
-from support import SPHERE, assert_refused, pressure
+from support import SPHERE, assert_refused, pressure, warned
 
-SHIPPED = catalogue.models_in(catalogue.SHIPPED)
+SHIPPED = catalogue.available("shipped")
 
 
 def test_the_whole_set_ships_within_its_size():
@@ -19,6 +19,7 @@ def test_the_whole_set_ships_within_its_size():
     for hertz in (*range(100, 1000, 100), 612):
         assert [model.card.sources for model in catalogue.at_frequency(hertz, [1, 2])] == [1, 2]
     assert catalogue.at_frequency(100, [3])
+    assert names == set(json.loads((catalogue.SHIPPED / "shipped.json").read_text()))
     assert names >= {"sfd_500hz_2src_baseline", "sfd_500hz_2src_position-loss"}
     assert sum(path.stat().st_size for model in SHIPPED for path in model.folder.iterdir()) < 40e6
 
@@ -34,10 +35,11 @@ def test_a_shipped_model_does_what_its_card_says(model):
         return
     card = model.card
     figures = card.validation["by_frequency"][1::3] if card.setup.lowest else [card.validation]
+    sources = card.validation.get("sources", card.sources)
     for own in figures:
         setup = TrainingSetup.create(own.get("frequency_hz", card.setup.frequency))
         method = catalogue.PAPER_LAYERS if model.is_a(catalogue.PAPER_LAYERS) else card.kind
-        (row,) = Study.plan([setup], [card.sources], [20], [method], 60, models=model.folder).run()
+        (row,) = Study.plan([setup], [sources], [20], [method], 60, models=model.folder).run()
         assert row.sdr_db == pytest.approx(own["sdr_db"], abs=2.5)
         assert row.median_rmse_m == pytest.approx(own["median_rmse_m"], rel=0.5)
 
@@ -50,6 +52,40 @@ def own():
 
 def test_the_users_model_comes_first(own):
     assert sfd.decompose(pressure(), SPHERE, 500, 2).model == str(own)
+
+
+def make_worse(folder, decibels):
+    card = json.loads((folder / "card.json").read_text())
+    for row in card["validation"]["by_frequency"]:
+        row["sdr_db"] -= decibels
+    (folder / "card.json").write_text(json.dumps(card))
+
+
+def test_a_worse_model_of_the_users_is_used_and_the_better_one_is_named(own, cli):
+    make_worse(own, 6)
+    result = sfd.decompose(pressure(), SPHERE, 500, 2)
+    assert result.model == str(own)
+    assert warned(result, "better by 6.0 dB", "--models shipped")
+    scoring = ["evaluate", "--sources=2", "--snr=20", "--scenes=3", "--method=network"]
+    assert "better by 6.0 dB" in cli(*scoring).out
+    assert "mine" not in cli(*scoring, "--models", "shipped").out
+
+
+def test_in_a_clone_the_users_model_lies_among_the_shipped(own, monkeypatch):
+    for name in ("sfd_100-900hz_2src", "shipped.json"):
+        (shutil.copy if "." in name else shutil.copytree)(
+            catalogue.SHIPPED / name, own.parent / name
+        )
+    monkeypatch.setattr(catalogue, "SHIPPED", own.parent.resolve())
+    make_worse(own, 6)
+    assert catalogue.at_frequency(500, [2])[0].folder == own
+    assert catalogue.at_frequency(500, [2], "shipped")[0].is_shipped
+
+
+def test_a_model_with_no_card_is_named(own):
+    (own / "card.json").unlink()
+    result = sfd.decompose(pressure(), SPHERE, 500, 2, models="saved_models")
+    assert warned(result, "mine/model.keras has no card.json", "networks.save")
 
 
 @pytest.mark.parametrize("name", ["card.json", "model.keras"])

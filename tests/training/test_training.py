@@ -15,14 +15,16 @@ from sfd_keras.networks import inference
 from sfd_keras.store import catalogue
 from sfd_keras.training import run
 from sfd_keras.training.checkpoint import Checkpoint
+from sfd_keras.training.families import FAMILIES
 from sfd_keras.training.recipes import Job
 from sfd_keras.training.report import Report
-from support import SPHERE, free_port, pressure, run_python
+from support import SPHERE, assert_refused, free_port, pressure, run_python
 
 MICS = SPHERE[2::6]
 BOX = [(-0.4, 0.4)] * 3
 SETTING = TrainingSetup.create(150, MICS, BOX)
 OPTIONS = ["--freq", "150", "--mics", "mics.npy", "--region", "-.4:.4,-.4:.4,-.4:.4"]
+BEAMS = ["--layers", "beams"]  # the quickest to build, where the layers are not the point
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +41,7 @@ def losses(folder, stage):
 
 def test_every_method_learns_on_the_users_own_array(cli):
     for method in ("network", "baseline", "position-loss"):
-        assert cli("train", *OPTIONS, "--method", method, "--effort", 0.012).code == 0
+        assert cli("train", *OPTIONS, *BEAMS, "--method", method, "--effort", 0.012).code == 0
     name = "saved_models/sfd_150hz_2src"
     assert losses("saved_models/sfd_150hz_1src", "localizer")[-1] < 0.1
     assert losses(name, "separator")[-1] < losses(name, "separator")[0] - 2
@@ -51,16 +53,45 @@ def test_every_method_learns_on_the_users_own_array(cli):
     assert "baseline" in cli("evaluate", *OPTIONS, "--scenes", 5, "--sources", 2).out
 
 
-def test_a_band_is_learned_for_the_users_own_array(cli):
-    assert cli("train", *OPTIONS[2:], "--band=120:200", "--effort=0.0001").code == 0
+def test_a_band_is_learned_for_the_users_own_array_with_no_count(cli):
+    done = cli("train", *OPTIONS[2:], "--band=120:200", "--sources=auto", "--effort=0.006")
+    assert "counted right in" in done.out, done.err
+    folder = Path("saved_models/sfd_120-200hz_auto")
+    for stage in ("separator", "localizer"):
+        assert losses(folder, stage)[-1] < losses(folder, stage)[0] - 0.3
+    card = json.loads((folder / "card.json").read_text())
+    # Untrained, the networks give the middle of some cell, whatever they hear: 0.3 m off or more.
+    assert card["validation"]["by_count"][0]["median_rmse_m"] < 0.15
+    assert card["format_version"] == 3
+    assert card["training"]["command"].endswith(
+        "--mics mics.npy --region -0.4:0.4,-0.4:0.4,-0.4:0.4"
+    )
     heard = pressure(microphones=MICS, hertz=171)
     result = sfd.decompose(heard, MICS, 171, 2, BOX, method="network")
-    assert result.model == "saved_models/sfd_120-200hz_2src"
-    assert result.explained > 0.8
+    assert (result.model, len(result.positions)) == (str(folder), 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--sources auto --layers beams", "only the steered layers take --sources auto"),
+        ("--sources auto --method baseline", "no --method"),
+        ("--layers steered --background diffuse", "drop --layers"),
+        ("--band 100:200 --warm-start", "drop --warm-start"),
+        ("--models shipped", "name another folder"),
+    ],
+)
+def test_what_cannot_be_trained_is_one_line(cli, options, words):
+    assert_refused(cli("train", *options.split()), words)
+
+
+def test_the_plain_command_means_the_steered_layers():
+    assert Job(TrainingSetup.create(500)).family is FAMILIES["steered"]
+    assert Job(SETTING).command("m.csv").startswith("sfd train --freq 150 --mics m.csv --region ")
 
 
 def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
-    options = [*OPTIONS, "--sources", 1, "--effort", 0.002]
+    options = [*OPTIONS, *BEAMS, "--sources", 1, "--effort", 0.002]
     assert "Saved" in cli("train", *options, "--tensorboard", "logs").out
     assert list(Path("logs").rglob("events*"))
     first = Path("saved_models/sfd_150hz_1src/model.keras").read_bytes()
@@ -68,7 +99,9 @@ def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
     assert [line.split()[0] for line in lines] == ["Already", "Saved"]
     card = json.loads(Path("saved_models/sfd_200hz_1src/card.json").read_text())
     assert card["training"]["started_from"] == "sfd_150hz_1src"
-    again = sfd.train(freq=150, sources=1, effort=0.002, microphones=MICS, region=BOX, seed=1)
+    again = sfd.train(
+        freq=150, sources=1, effort=0.002, microphones=MICS, region=BOX, seed=1, layers="beams"
+    )
     assert again == [Path("saved_models/sfd_150hz_1src-2")]
     assert Path("saved_models/sfd_150hz_1src/model.keras").read_bytes() == first
 
@@ -82,7 +115,7 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
             if self.steps == 7:
                 raise KeyboardInterrupt
 
-    job = Job(SETTING, 1, effort=0.004)
+    job = Job(SETTING, 1, effort=0.004, layers="beams")
     whole = run.train(job, Path("whole"), Report(quiet=True))
     monkeypatch.setattr(run, "CHECKPOINT_SECONDS", 0)
     with pytest.raises(KeyboardInterrupt):
@@ -113,10 +146,10 @@ from sfd_keras.training import loop
 from sfd_keras.training import recipes
 from sfd_keras.training import run
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-job = recipes.Job(TrainingSetup.create(150, np.load("mics.npy")), 1, effort=0.02)
+job = recipes.Job(TrainingSetup.create(150, np.load("mics.npy")), 1, effort=0.02, layers="beams")
 with strategy.scope():
     network = run.build_network(job)
-trainer = loop.StageTrainer(network, job.stages[0], job.setup, 0, strategy)
+trainer = loop.StageTrainer(network, job.stages[0], job, strategy)
 first, second = strategy.experimental_local_results(next(trainer._batches))
 assert not np.isin(first["positions"], second["positions"]).any()
 before = trainer.validate()
@@ -154,6 +187,7 @@ def test_two_workers_agree_and_resume_after_a_kill():
                     f"w{index}",
                     "train",
                     *OPTIONS,
+                    *BEAMS,
                     "--sources=1",
                     "--effort=.04",
                 ],

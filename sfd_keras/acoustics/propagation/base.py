@@ -143,6 +143,10 @@ class Propagation(ABC):
         """An instance to try beside the default for this array, where the user stated none."""
         return None
 
+    def digest(self, hertz: float) -> str | None:
+        """What tells a table of transfer functions at a frequency from any other. None without."""
+        return None
+
     def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
         """Warnings and notes on how well it holds at (F,) wavenumbers."""
         return [], []

@@ -6,6 +6,7 @@ is the mean of plane waves from all directions, which are used here in its place
 """
 
 import functools
+import hashlib
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -28,6 +29,8 @@ _ROUNDS = 8
 _SAME_FREQUENCY, _SAME_PLACE = 2e-3, 2e-3
 #: A table is too sparse if it predicts a row left out with a lower SDR than this, in dB.
 _SPARSE_DB = 10.0
+#: One row in so many is kept from training and from the fit, to score them on.
+_LEFT_OUT = 10
 
 
 class Interpolant(NamedTuple):
@@ -91,11 +94,23 @@ class Table:
     positions: np.ndarray  #: (N, 3) in m
     microphones: np.ndarray  #: (M, 3) in m
     values: np.ndarray  #: (F, N, M)
+    whole: "Table | None" = None  #: the table that it is a part of
 
     @property
     def centre(self) -> np.ndarray:
         """(3,) of the places."""
         return np.asarray((self.positions.min(axis=0) + self.positions.max(axis=0)) / 2)
+
+    @functools.cached_property
+    def parts(self) -> tuple["Table", "Table"]:
+        """The rows to train on or to fit, and the tenth that is left out; always the same ones."""
+        order = np.random.default_rng(len(self.positions)).permutation(len(self.positions))
+        left_out, kept = np.split(order, [max(len(order) // _LEFT_OUT, 1)])
+        first, second = (
+            replace(self, positions=self.positions[rows], values=self.values[:, rows], whole=self)
+            for rows in (np.sort(kept), np.sort(left_out))
+        )
+        return first, second
 
     def row_of(self, hertz: float) -> int:
         """The index of a frequency."""
@@ -132,13 +147,14 @@ class Tabulated(Propagation):
     is_smooth = True
     has_any_frequency = False
 
-    def _at(self, k: float) -> Interpolant:
+    def interpolant(self, k: float) -> Interpolant:
+        """At one of the table's wavenumbers, in rad/m."""
         index = self.table.row_of(k * self.speed_of_sound / (2 * np.pi))
         return _fitted(self.table, index, self.speed_of_sound)
 
     def _rest(self, sources: np.ndarray, receivers: np.ndarray, k: float) -> tuple[np.ndarray, ...]:
         """The (..., S, U) plane waves, their (U, 3) wavevectors, and (U, M) coefficients."""
-        fit, columns = self._at(k), self.table.columns_of(receivers)
+        fit, columns = self.interpolant(k), self.table.columns_of(receivers)
         waves = np.exp(1j * (sources - self.table.centre) @ fit.wavevectors.T)
         return waves, fit.wavevectors, fit.coefficients[:, columns] * (columns >= 0)
 
@@ -180,7 +196,7 @@ class Tabulated(Propagation):
 
     def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
         for k in wavenumbers:
-            self._at(k)
+            self.interpolant(k)
         return replace(self, known_wavenumber=float(wavenumbers[0]))
 
     def default_region(self, array: Array) -> Region:
@@ -191,9 +207,14 @@ class Tabulated(Propagation):
             return Ball(tuple(self.table.centre), radius)
         return Box(tuple(places.min(axis=0)), tuple(places.max(axis=0)))
 
+    def digest(self, hertz: float) -> str:
+        table = self.table.whole or self.table
+        held = table.values[table.row_of(hertz)].astype(np.complex64), table.positions.astype("f")
+        return hashlib.sha256(b"".join(each.tobytes() for each in held)).hexdigest()[:16]
+
     def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
-        worst = min(wavenumbers, key=lambda k: self._at(k).held_out_db)
-        fit, hertz = self._at(worst), worst * self.speed_of_sound / (2 * np.pi)
+        worst = min(wavenumbers, key=lambda k: self.interpolant(k).held_out_db)
+        fit, hertz = self.interpolant(worst), worst * self.speed_of_sound / (2 * np.pi)
         said = (
             f"at {hertz:.5g} Hz, {self.table.name} predicts a row left out with an SDR of "
             f"{fit.held_out_db:z.1f} dB, where the free field has {fit.free_field_db:z.1f} dB"

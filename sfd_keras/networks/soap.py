@@ -7,12 +7,15 @@ import math
 from typing import Any
 
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.layers import register
 
 #: A longer axis is split in two, since the work grows as its square.
 _LONGEST_AXIS = 256
 _MOMENTUM, _VARIANCE, _STATISTICS = 0.95, 0.99, 0.97
 #: The gradient's statistics change slowly, so they are updated only every so many steps.
 _STATISTICS_EVERY = 3
+#: The eigenbases are found anew every so many steps, and at these early ones. Till then it is Adam.
+_REFRESH_EVERY, _EARLY_REFRESHES = 40, (4.0, 10.0, 20.0)
 
 
 def _axes(shape: tuple[int, ...]) -> list[int]:
@@ -45,13 +48,19 @@ def _unrotate(tensor: tf.Tensor, bases: list[tf.Tensor]) -> tf.Tensor:
     return tf.reshape(tensor, shape)
 
 
+@register
 class Soap(keras.optimizers.Optimizer):
-    """Call ``refresh`` every few dozen steps, outside the step. Until then this is Adam."""
+    """The optimiser of ``sfd train``, for a plain ``fit`` too. It takes any optimiser's options.
+
+    A ``learning_rate`` that falls to zero over the training, as ``CosineDecay``, suits it best.
+    """
 
     def __init__(self, learning_rate: Any = 3e-3, **kwargs: Any) -> None:
         super().__init__(learning_rate=learning_rate, **kwargs)
 
     def build(self, variables: list[Any]) -> None:
+        if self.built:
+            return
         super().build(variables)
         self._momenta = [self.add_variable_from_reference(v, "momentum") for v in variables]
         self._variances = [self.add_variable_from_reference(v, "variance") for v in variables]
@@ -65,7 +74,7 @@ class Soap(keras.optimizers.Optimizer):
         ]
 
     def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: tf.Tensor) -> None:
-        index = self._get_variable_index(variable)
+        index, gradient = self._get_variable_index(variable), tf.convert_to_tensor(gradient)
         bases = [tf.convert_to_tensor(basis) for basis in self._bases[index]]
         if bases:
             due = self.iterations % _STATISTICS_EVERY == 0
@@ -79,6 +88,9 @@ class Soap(keras.optimizers.Optimizer):
         rate = learning_rate * tf.sqrt(1 - _VARIANCE**step) / (1 - _MOMENTUM**step)
         change = _unrotate(momentum * tf.math.rsqrt(variance + 1e-16), bases)
         self.assign_sub(variable, rate * change)
+        if bases:
+            due = tf.reduce_any(step == _EARLY_REFRESHES) | (step % _REFRESH_EVERY == 0)
+            tf.cond(due, lambda: self._refresh(index, momentum, variance, bases), lambda: None)
 
     def _accumulate(self, gradient: tf.Tensor, statistics: list[Any]) -> None:
         for total in statistics:
@@ -88,16 +100,17 @@ class Soap(keras.optimizers.Optimizer):
             )
             gradient = tf.transpose(gradient)
 
-    def refresh(self) -> None:
-        """Recompute the eigenbases, and carry Adam's moments over into them."""
-        states = zip(self._momenta, self._variances, self._statistics, self._bases, strict=True)
-        for momentum, variance, statistics, bases in states:
-            turns = []
-            for total, basis in zip(statistics, bases, strict=True):
-                scaled = total / (tf.linalg.trace(total) + 1e-30) + 1e-7 * tf.eye(total.shape[0])
-                fresh = tf.linalg.eigh(scaled)[1]
-                turns.append(tf.matmul(basis, fresh, transpose_a=True))
-                basis.assign(fresh)
-            if turns:
-                momentum.assign(_rotate(tf.convert_to_tensor(momentum), turns))
-                variance.assign(_rotate(tf.convert_to_tensor(variance), [t * t for t in turns]))
+    def _refresh(
+        self, index: int, momentum: tf.Tensor, variance: tf.Tensor, bases: list[tf.Tensor]
+    ) -> None:
+        """Recompute one variable's eigenbases, and carry Adam's moments over into them."""
+        turns = []
+        for total, old, basis in zip(
+            self._statistics[index], bases, self._bases[index], strict=True
+        ):
+            scaled = total / (tf.linalg.trace(total) + 1e-30) + 1e-7 * tf.eye(total.shape[0])
+            fresh = tf.linalg.eigh(scaled)[1]
+            turns.append(tf.matmul(old, fresh, transpose_a=True))
+            self.assign(basis, fresh)
+        self.assign(self._momenta[index], _rotate(momentum, turns))
+        self.assign(self._variances[index], _rotate(variance, [turn * turn for turn in turns]))

@@ -1,0 +1,179 @@
+"""What each part of each shipped model adds, on ideal scenes and in real conditions.
+
+A scene is right if it has the true count, with each source within 15 cm. Only the model that counts
+is given no count. Its threshold for plain peaks is the best of a few on tuning scenes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from benchmarks.common import show
+from benchmarks.directivity import real_conditions
+from sfd_keras.acoustics import metrics
+from sfd_keras.acoustics.setup import TrainingSetup
+from sfd_keras.acoustics.units import to_pairs
+from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import solve_amplitudes
+from sfd_keras.networks import inference
+from sfd_keras.networks.stages import STAGES, at_frequency, build_two_stage
+from sfd_keras.networks.validation import Found
+from sfd_keras.pipeline.methods import METHODS
+from sfd_keras.simulation.scenes import draw_scenes
+from sfd_keras.store import catalogue
+
+Locate = Callable[[np.ndarray], Found]
+_THRESHOLDS = (0.25, 0.35, 0.45, 0.55)
+_PEAKS, _NO_LOCALIZER = "plain peaks for its U-Net", "without its localizer"
+
+
+class Trial(NamedTuple):
+    """Scenes with each one's true (S, 3) places."""
+
+    places: list[np.ndarray]
+    pressure: np.ndarray  #: (B, M)
+
+
+class PlainPeaks(keras.layers.Layer):
+    """Logits from the local maxima of a first-order map's power, with even odds at a threshold."""
+
+    def __init__(self, threshold: float) -> None:
+        super().__init__()
+        self.threshold = threshold
+
+    def call(self, maps: tf.Tensor) -> tf.Tensor:
+        _, x, y, z, _ = maps.shape
+        blocks = tf.transpose(
+            tf.reshape(maps[..., :8], (-1, x, y, z, 2, 2, 2)), (0, 1, 4, 2, 5, 3, 6)
+        )
+        power = tf.reshape(blocks, (-1, 2 * x, 2 * y, 2 * z, 1))
+        is_peak = power >= tf.nn.max_pool3d(power, 3, 1, "SAME")
+        logits = tf.where(is_peak, 5 * (power - self.threshold), -20.0)
+        blocks = tf.transpose(tf.reshape(logits, (-1, x, 2, y, 2, z, 2)), (0, 1, 3, 5, 2, 4, 6))
+        return tf.reshape(blocks, (-1, x, y, z, 8))
+
+
+def _with_scorer(separator: keras.Model, scorer: Callable[[Any], Any]) -> keras.Model:
+    """The separator with a function of its first map in the place of its U-Net."""
+
+    def call(layer: keras.layers.Layer, *given: Any, **named: Any) -> Any:
+        return scorer(given[0][0]) if layer.name == "unet" else layer(*given, **named)
+
+    return keras.models.clone_model(separator, clone_function=lambda each: each, call_function=call)
+
+
+def _running(network: keras.Model, hertz: float) -> Locate:
+    predict = inference.predictor(network)
+    return lambda pressure: predict(hertz, pressure)
+
+
+def _counting(network: keras.Model, hertz: float, tuning: Trial) -> dict[str, Locate]:
+    separator, localizer = map(network.get_layer, STAGES)
+    plain = [
+        _running(build_two_stage(_with_scorer(separator, PlainPeaks(each)), localizer), hertz)
+        for each in _THRESHOLDS[: len(tuning.places) // 2]
+    ]
+    foci, _, logits = [each for each in separator.layers if each.name.startswith("slots_")][
+        -1
+    ].output
+    logits, order = keras.ops.top_k(logits, 4)
+    foci = keras.ops.take_along_axis(foci, keras.ops.expand_dims(order, 2), axis=1)
+    outputs = {"positions": foci, "presence": keras.ops.sigmoid(logits)}
+    return {
+        _PEAKS: max(plain, key=lambda locate: _right(tuning, locate(tuning.pressure))),
+        _NO_LOCALIZER: _running(keras.Model(separator.input, outputs), hertz),
+    }
+
+
+def _one_and_rest(network: keras.Model, hertz: float) -> dict[str, Locate]:
+    separator, localizer = map(network.get_layer, STAGES)
+    plain = _with_scorer(separator, lambda beams: 10 * beams)
+    foci = separator.get_layer(f"fields_{_last_look(separator)}").input[1]._keras_history.operation
+    return {
+        _PEAKS: _running(at_frequency(build_two_stage(plain, localizer), hertz), hertz),
+        _NO_LOCALIZER: _running(
+            keras.Model(separator.input, foci._inbound_nodes[-1].input_tensors[0]), hertz
+        ),
+    }
+
+
+def _last_look(separator: keras.Model) -> int:
+    return sum(layer.name.startswith("fields_") for layer in separator.layers)
+
+
+def _learned(network: keras.Model, setup: TrainingSetup) -> dict[str, Locate]:
+    """These have no map, so the peaks are those of beams to a 0.1 m grid, one after the other."""
+    separator, localizer = map(network.get_layer, STAGES)
+
+    def peaks(pressure: np.ndarray, count: int) -> np.ndarray:
+        problem = Problem.create(setup.site, setup.wavenumbers, pressure[:, None, None])
+        return METHODS["sparse"].locate(problem, count).positions
+
+    def with_peaks(pressure: np.ndarray) -> Found:
+        green = setup.site.green(peaks(pressure, 2), setup.wavenumbers)[:, 0]
+        amplitudes, residual = solve_amplitudes(green, pressure[:, None])
+        fields = amplitudes[:, 0, :, None] * green + residual / 2
+        places = localizer.predict(to_pairs(fields.reshape(-1, fields.shape[2])), 256, verbose=0)
+        return Found(places.reshape(-1, 2, 3))
+
+    def without_localizer(pressure: np.ndarray) -> Found:
+        fields = separator.predict(to_pairs(pressure), 256, verbose=0) @ [1, 1j]
+        return Found(peaks(fields.reshape(-1, fields.shape[2]), 1).reshape(-1, 2, 3))
+
+    return {_PEAKS: with_peaks, _NO_LOCALIZER: without_localizer}
+
+
+def _right(trial: Trial, found: Found) -> float:
+    """In %."""
+    counts = [2] * len(trial.places) if found.presence is None else found.counts
+    right = []
+    for true, places, count in zip(trial.places, found.positions, counts, strict=True):
+        gaps = np.linalg.norm(true[:, None] - places[:count], axis=2)
+        right.append(len(true) == count and gaps[linear_sum_assignment(gaps)].max() < 0.15)
+    return 100 * float(np.mean(right))
+
+
+def _real(count: int, stream: int, sources: int | None = None) -> Trial:
+    drawn = (real_conditions(seed, stream) for seed in range(100 * count))
+    fitting = (each for each in drawn if sources in (None, len(each[0])))
+    scenes = [next(fitting) for _ in range(count)]
+    places = [np.array([source.centre for source in each]) for each, _ in scenes]
+    return Trial(places, np.array([pressure for _, pressure in scenes]))
+
+
+def _ideal(locate: Locate, setup: TrainingSetup, count: int) -> list[float]:
+    """Two sources at 20 dB: the median RMSE in mm, and the SDR in dB."""
+    scenes = draw_scenes(setup, 2, count, 20)
+    positions = locate(scenes.pressure).positions[:, :2]
+    green = setup.site.green(positions, setup.wavenumbers)[:, 0]
+    amplitudes = solve_amplitudes(green, scenes.pressure[:, None])[0][:, 0]
+    ratios = metrics.sdr(setup, (scenes.positions, scenes.amplitudes), (positions, amplitudes))
+    return [1e3 * float(np.median(metrics.rmse(positions, scenes.positions))), float(ratios.mean())]
+
+
+def run(small: bool) -> None:
+    """Print the table, for the two-stage models at 500 Hz, and that for rooms at its own 300 Hz."""
+    count, rows = 2 if small else 500, []
+    pairs, any_count, tuning = _real(count, 1, 2), _real(count, 1), _real(min(count, 300), 0)
+    models = [each for each in catalogue.available("shipped") if each.card.kind != "baseline"]
+    for model in sorted(models, key=lambda each: (not each.card.counts, each.folder.name))[
+        : 1 if small else None
+    ]:
+        card = model.card
+        hertz = 500.0 if card.background == "white" else card.setup.frequency
+        if card.sources == 1 or not card.setup.holds(hertz):
+            continue
+        network, setup = inference.load(model), card.setup.at(hertz)
+        if card.counts:
+            parts = _counting(network, hertz, tuning)
+        else:
+            parts = _one_and_rest(network, hertz) if card.setup.lowest else _learned(network, setup)
+        trial = any_count if card.counts else pairs
+        for name, locate in {"whole": _running(network, hertz), **parts}.items():
+            right = _right(trial, locate(trial.pressure)) if hertz == 500 else ""
+            rows.append([model.folder.name, name, *_ideal(locate, setup, count), right])
+    header = ["model", "", "ideal: median RMSE (mm)", "SDR (dB)", "real conditions: right (%)"]
+    show(f"{count} scenes", header, rows)

@@ -1,0 +1,112 @@
+"""The shipped model that finds the count too, and the real conditions that it is trained in."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import cpp_session
+import sfd_keras as sfd
+from sfd_keras import networks
+from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks import conditions
+from support import AMPLITUDES, PLACES, SPHERE, ball, gaussian, green, miss, noisy, pressure
+
+THREE = np.vstack([PLACES, [0.1, 0.5, 0.4]])
+#: A monopole, a dipole and a cardioid, from the closed form of a monopole alone.
+_STEP = np.array([1e-3, 0, 0])
+_DIPOLES = (green(THREE + _STEP) - green(THREE - _STEP)) / (2e-3j * 2 * np.pi * 500 / 343)
+DIRECTIONAL = noisy(np.array([1, 0, 0.7]) @ green(THREE) + np.array([0, 1.5j, 0.7]) @ _DIPOLES, 25)
+
+
+def pairs(values):
+    return np.stack([values.real, values.imag], axis=-1).astype(np.float32)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return networks.load(500.0, sources="auto")
+
+
+def test_it_gives_places_and_presence_for_none_to_several(model):
+    scenes = [gaussian((64,)), noisy(green(PLACES[0]), 20), noisy(pressure(), 20), DIRECTIONAL]
+    found = model(pairs(np.array(scenes)))
+    assert (found["positions"].shape, found["presence"].shape) == ((4, 4, 3), (4, 4))
+    assert (np.asarray(found["presence"]) > 0.5).sum(axis=1).tolist() == [0, 1, 2, 3]
+    assert miss(found["positions"][2, :2], PLACES) < 0.012
+    assert miss(found["positions"][3, :3], THREE) < 0.05
+
+
+def test_its_fields_are_the_sources_own_and_add_up(model):
+    observed = noisy(pressure(), 30)
+    fields = np.asarray(model.get_layer("separator")(pairs(observed[None]))["fields"][0]) @ [1, 1j]
+    np.testing.assert_allclose(fields.sum(axis=0), observed, atol=1e-5)
+    for true in AMPLITUDES[:, None] * green(PLACES):
+        assert np.linalg.norm(fields[:2] - true, axis=1).min() < 0.06 * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize("stage", ["separator", "localizer"])
+def test_its_convolutions_carry_weight(model, stage):
+    weights = model.get_weights()
+    try:
+        for layer in model.get_layer(stage)._flatten_layers():
+            if isinstance(layer, keras.layers.Conv2D):
+                layer.kernel.assign(0 * layer.kernel)
+        assert miss(model(pairs(DIRECTIONAL[None]))["positions"][0, :3], THREE) > 0.15
+    finally:
+        model.set_weights(weights)
+
+
+def test_the_method_needs_no_count_and_bears_dead_channels():
+    observed = DIRECTIONAL.copy()
+    observed[[4, 40]] = 0
+    result = sfd.decompose(observed, SPHERE, 500, method="network")
+    assert (result.method, result.model) == ("network", "sfd_100-900hz_auto (shipped)")
+    assert miss(result.positions, THREE) < 0.06
+    assert not len(sfd.decompose(gaussian((64,)), SPHERE, 500, method="network").positions)
+    observed[10:20] = 0
+    with pytest.raises(sfd.InputError, match=r"needs channel\(s\) 5, 11, "):
+        sfd.decompose(observed, SPHERE, 500, 2, method="network")
+
+
+def test_it_stands_in_for_any_count_up_to_four():
+    assert miss(networks.load(500.0, 3)(pairs(DIRECTIONAL[None]))[0], THREE) < 0.05
+    rows = sfd.evaluate(sources="auto", snr=30, scenes=20, methods="network")
+    assert [row["sources"] for row in rows] == [1, 2, 3, 4]
+    assert min(row["count_right"] for row in rows[:2]) >= 0.9
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="loads TensorFlow's Linux libraries")
+def test_its_export_gives_presence_and_no_amplitude_to_an_absent_source():
+    (folder,) = sfd.export("out", sources="auto")
+    assert folder.parent.name == "sfd_500hz_auto"
+    observed = np.array([noisy(pressure(), 40), np.zeros(64)])
+    observed[0, 7] = 0
+    given = {"pressure": pairs(observed)}
+    points = {"points": np.full((2, 1, 3), 2.0)}
+    calls = [("serving_default", given), ("separate", given), ("field", given | points)]
+    (found, _), (split, _), (field, _) = cpp_session.run(folder, calls)
+    assert found["valid"].tolist() == [True, False]
+    assert (found["presence"][0] > 0.5).tolist() == [True, True, False, False]
+    assert found["amplitudes"][0] @ [1, 1j] == pytest.approx([*AMPLITUDES, 0, 0], abs=0.04)
+    assert split["fields"].shape == (2, 4, 64, 2)
+    there = pressure(microphones=np.full((1, 3), 2.0))
+    assert field["field"][0] @ [1, 1j] == pytest.approx(there, rel=0.1)
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_drawn_pattern_has_a_monopoles_power_and_obeys_the_wave_equation(order):
+    k, step, near = 9.0, 0.01, np.array([0.3, 0.2, -0.25])
+    stencil = near + step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    points = np.vstack([stencil, ball(400, 100.0)])
+    offsets = tf.constant(np.broadcast_to(-points.T, (30, 1, 3, len(points))), tf.float32)
+    draws = conditions.Draws(tf.constant([1, 2], tf.int64))
+    gains = conditions.pattern_gains(
+        offsets, tf.fill((30, 1, 1), k), order, tf.ones(30, bool), draws
+    )
+    gains = gains.numpy()[:, 0]
+    assert np.mean(np.abs(gains[:, 7:]) ** 2, axis=1) == pytest.approx(1, abs=0.01)
+    assert 0.15 < np.mean(np.ptp(np.abs(gains), axis=1) < 1e-5) < 0.55
+    field = gains[:, :7] * green(np.zeros(3), stencil, k * 343 / (2 * np.pi))
+    laplacian = (field[:, 1:].sum(axis=1) - 6 * field[:, 0]) / step**2
+    assert np.linalg.norm(laplacian + k**2 * field[:, 0]) < 0.01 * np.linalg.norm(laplacian)
