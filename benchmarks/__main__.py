@@ -12,11 +12,14 @@ NAMES += (
     "suite",
     "corpus",
     "machine",
+    "ranking",
     "directivity",
     "calibration",
     "meetings",
     "fields",
     "networks",
+    "ablation",
+    "own_room",
     "tuning",
 )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.acoustics.weighting import a_weights, upper_edge
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.onsets import SPEECH, Band
@@ -17,7 +18,7 @@ from sfd_keras.io.raw import Responses, Spectra
 _WAVELENGTHS = (2.0, 16.0)
 #: The whole spectrum starts here, in Hz, unless the sound lies lower.
 _LOWEST = 20.0
-#: It ends where it holds this share of the energy.
+#: It ends with the third octave where it holds this share of the energy, and of that in dB(A).
 _NEARLY_ALL = 0.999
 #: What a lone tone leaves is passed over if it is less than this share of the energy.
 _FAINT = 0.01
@@ -212,9 +213,11 @@ def choose_for_signals(
     band = choice.band
     if choice.tones:
         band = _widened(band, min(choice.tones) / 1.1, 1.1 * max(choice.tones))
-    below = np.nancumsum(power[1:])
-    top = survey.frequencies[1:][np.searchsorted(below, _NEARLY_ALL * below[-1])]
+    hertz = survey.frequencies[1:]
+    below = np.nancumsum([power[1:], a_weights(hertz) * power[1:]], axis=1)
+    top = max(hertz[np.searchsorted(each, _NEARLY_ALL * each[-1])] for each in below)
     low, high = _widened(band, _LOWEST, top)
+    high = upper_edge(high)
     spectrum = (low, min(high, float(survey.frequencies[-1])))
     return replace(choice, warnings=tuple(warnings), band=band, spectrum=spectrum)
 

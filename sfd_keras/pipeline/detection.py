@@ -5,6 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from sfd_keras.models.extended import Clouds
 from sfd_keras.pipeline.following import stations
 from sfd_keras.solvers.solution import Solution
 from sfd_keras.tracking.paths import Path
@@ -35,6 +36,8 @@ class Detection:
     path: Path | None = None  #: if it moves
     path_error: float | None = None  #: σ in m, if it was placed by its times of arrival
     order: int = 0  #: of its multipole expansion
+    clouds: Clouds | None = None  #: the pieces of a source that is no point
+    spread: np.ndarray | None = None  #: (3, 3) the covariance of their sound about it, in m²
     in_phase: bool = True  #: whether its phases hold at all of the frequencies
 
     @property
@@ -63,6 +66,12 @@ def covariances_of(detections: list[Detection]) -> np.ndarray:
     return np.reshape([each.covariance for each in detections], (-1, 3, 3))
 
 
+def spreads_of(detections: list[Detection]) -> np.ndarray:
+    """(S, 3, 3) in m²; zero for a point."""
+    spreads = [np.zeros((3, 3)) if each.spread is None else each.spread for each in detections]
+    return np.reshape(spreads, (-1, 3, 3))
+
+
 def parents_of(sources: list[Detection]) -> list[int | None]:
     """For each echo, the index of the direct source that is nearest to where its sound began."""
     direct = [index for index, each in enumerate(sources) if not each.is_echo]
@@ -86,5 +95,7 @@ class Findings:
     misfit_row: int | None = None  #: a channel that does not hear what the others do
     unplaced_hz: float | None = None  #: a tone for which the region is too large to search
     solution: Solution | None = None  #: of a fit by least squares
+    #: (N, 3) the monopoles that such a fit began with, before any were joined.
+    monopoles: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     has_common_signal: bool = False  #: whether one was passed over
     is_b_format: bool = False  #: whether the channels differ in sign only

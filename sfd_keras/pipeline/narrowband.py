@@ -187,7 +187,9 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
         *(speed_warnings(whole) if are_monopoles else []),
         *(aliasing(solution) if are_monopoles else []),
     ]
-    caveats = about(Topic.INPUT, fit.faults) + scene_caveats(solution, plan.refined, whole)
+    caveats = about(Topic.INPUT, [*fit.faults, *plan.remarks]) + scene_caveats(
+        solution, plan.refined, whole, float(measured.explained)
+    )
     return result_of(request, measured, caveats + about(Topic.SOURCE, doubts), notes)
 
 
@@ -236,6 +238,7 @@ def decompose_batch(request: Request, plan: Plan) -> Result:
         1 - values.pop("cost"), pinned, values.pop("aliased"), problem.background.poor_fit
     )
     caveats = about(Topic.SOURCE, warnings + room.sparse_array(problem))
+    caveats += about(Topic.INPUT, list(plan.remarks))
     return result_of(request, measure_fit(request, plan, problem, values, slice(None)), caveats)
 
 

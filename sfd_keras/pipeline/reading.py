@@ -18,6 +18,7 @@ from sfd_keras.io.readers import read_raw
 from sfd_keras.io.source import Files, SampleSource
 from sfd_keras.io.tables.calibration import read_calibration
 from sfd_keras.io.tables.geometry import in_metres
+from sfd_keras.io.tables.units import ASSUMED_PASCALS
 from sfd_keras.io.wiring import Wiring
 from sfd_keras.pipeline import measurement as made
 from sfd_keras.pipeline.measurement import Measurement
@@ -141,8 +142,7 @@ def _factors(calibration: Any, sensitivity: float | None) -> np.ndarray | None:
 def _scale_notes(raw: Raw, gains: np.ndarray | None) -> list[str]:
     if gains is not None:
         return [f"calibrated by factors from {gains.min():.4g} to {gains.max():.4g} Pa per unit"]
-    assumed = "the file states no unit, so pascals were assumed; --sensitivity gives another"
-    return [] if raw.states_unit else [assumed]
+    return [] if raw.states_unit else [ASSUMED_PASCALS]
 
 
 def _spectra(

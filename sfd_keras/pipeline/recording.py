@@ -107,8 +107,8 @@ def detect_broad_sound(front: StftFrontEnd) -> Detected:
     if not (is_in_phase or asks_for_least_squares(front.request) or spectrum.holds_phases):
         return found
     floor = spectrum.detect(spectrum.known)
-    if len(floor.detections) > len(spectrum.known):  # what was missing passed for a background
-        spectrum = replace(spectrum, known=positions_of(floor.detections))
+    if len(floor.monopoles) > len(spectrum.known) and not spectrum.background.is_default:
+        spectrum = replace(spectrum, known=floor.monopoles)  # they may have passed for a background
         floor = spectrum.detect(spectrum.known)
     return Detected(front, front, floor, spectrum=spectrum)
 

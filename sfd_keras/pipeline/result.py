@@ -13,6 +13,7 @@ from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
 from sfd_keras.acoustics.propagation import DEFAULT
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
+from sfd_keras.acoustics.weighting import ThirdOctaves, a_weights
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.dsp.channels import finite
 from sfd_keras.io.source import SampleSource
@@ -47,6 +48,12 @@ class Fit:
     gains: np.ndarray | float = 1.0  #: (M,) the factors that matched the channels' gains
     #: In impulse responses: the direct sounds together, then each reflection.
     arrivals: tuple[Arrival, ...] = ()
+    spreads: np.ndarray | None = None  #: (S, 3, 3) in m², of each source's sound about its place
+    left: np.ndarray | None = (
+        None  #: (F,) the data's energy that no source explains, if it is known
+    )
+    #: (F, T, M) columns with the sound's own cross-spectra, where ``observed`` is weighted.
+    heard: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -151,6 +158,55 @@ class Result(Measured):
     def spectra_db(self) -> np.ndarray:
         """(S, F) the same level in each bin."""
         return level_db(np.sqrt(energy(self._fit.signals, -2))).mT
+
+    @property
+    def level_dba(self) -> np.ndarray:
+        """(S,) ``levels_db`` with the A-weighting of IEC 61672."""
+        return level_db(np.sqrt(a_weights(self.frequencies) @ energy(self._fit.signals, -2)))
+
+    @property
+    def share(self) -> np.ndarray:
+        """(S,) each source's part of all the sources' A-weighted sound at 1 m."""
+        powers = 10 ** (self.level_dba / 10)
+        return np.asarray(powers / (powers.sum(axis=-1, keepdims=True) + 1e-300))
+
+    @functools.cached_property
+    def _bands(self) -> ThirdOctaves:
+        return ThirdOctaves.of(self.frequencies)
+
+    @property
+    def third_octaves_hz(self) -> np.ndarray:
+        """(N,) the nominal frequencies of those third octaves of IEC 61260 that were analysed."""
+        return self._bands.nominal_hz
+
+    @property
+    def third_octaves_db(self) -> np.ndarray:
+        """(S, N) each source's level in them, unweighted. None is over 100 dB below its whole."""
+        powers = energy(self._fit.signals, -2).mT @ self._bands.shares
+        return level_db(np.sqrt(np.maximum(powers, 1e-10 * powers.sum(axis=-1, keepdims=True))))
+
+    @functools.cached_property
+    def third_octaves_unexplained(self) -> np.ndarray:
+        """(N,) the share of the sound at the microphones in each that no source explains."""
+        fit, left = self._fit, self._fit.left
+        total = energy(fit.observed if fit.heard is None else fit.heard, (-2, -1))
+        if left is None and not self.positions.size:
+            left = total
+        elif left is None:
+            green = self._site.green(self.positions, self._site.wavenumbers(self.frequencies))
+            if fit.is_coherent:
+                left = energy(fit.observed - fit.signals @ green, (-2, -1))
+            else:
+                left = total - (energy(fit.signals, -2) * energy(green)).sum(axis=-1)
+        return np.clip(left @ self._bands.shares / (total @ self._bands.shares + 1e-300), 0, 1)
+
+    @property
+    def extent_m(self) -> np.ndarray:
+        """(S,) the length of an even strip that spreads as far as the source; NaN for a point."""
+        if self._fit.spreads is None:
+            return np.full(self.positions.shape[:-1], np.nan)
+        variances = np.linalg.eigvalsh(self._fit.spreads)[:, -1]
+        return np.sqrt(12 * np.where(variances > 0, variances, np.nan))
 
     @property
     def order(self) -> np.ndarray:

@@ -37,6 +37,7 @@ class DirectivityTuning:
     pair: tuple[float, float] = (4.0, 30.0)
     told_apart: float = 4.0  #: by which each further monopole predicts better, if it is real
     coincident: float = 1.0  #: within so many radians, two of them are a dipole in disguise
+    cancelling: float = 0.7  #: and so are two whose sound at the array is this nearly opposite
     local: float = 0.7  #: a source with this share of its energy at one microphone mends a fault
     finalists: int = 150  #: search points at which the first order is tried
     poor: float = 0.05  #: monopoles that leave this share of the energy may have missed a dipole
@@ -295,6 +296,43 @@ def with_patterns(problem: Problem, positions: np.ndarray, orders: tuple[int, ..
     """The problem at a site that knows the patterns of (S, 3) sources of those orders."""
     patterns = MultipoleModel(problem, orders).patterns(positions)
     return replace(problem, site=replace(problem.site, patterns=patterns))
+
+
+def with_dipoles(solution: Solution) -> Solution:
+    """One scene's solution, with each pair that is a dipole in disguise as one source.
+
+    Such a pair is coincident at the frequencies at which it sounds. Where other sources are no
+    points, the orders' scores hardly show it.
+    """
+    positions, problem = solution.positions[0], solution.problem
+    orders, kept = problem.site.orders(positions), np.ones(len(positions), bool)
+    signals, green = solution.amplitudes[0].mT, unit(solution.green[0])
+    joined = positions.copy()
+    for first, second in combinations(range(len(positions)), 2):
+        # The two fields are nearly one even in the highest bin, and their signals are opposite.
+        alike = np.vecdot(green[:, first], green[:, second])
+        cross = (np.vecdot(signals[:, first], signals[:, second]) * alike).real
+        sizes = np.sqrt(energy(signals[:, first]) * energy(signals[:, second])) + 1e-300
+        weights = energy(
+            signals[:, [first, second]].mT @ solution.green[0][:, [first, second]], (1, 2)
+        )
+        cancels = (
+            min(abs(alike[-1]), -(cross / sizes) @ weights / weights.sum()) > TUNING.cancelling
+        )
+        if (
+            cancels
+            and kept[first]
+            and kept[second]
+            and highest_order(positions[first], problem.site.microphones)
+        ):
+            joined[first], kept[second] = positions[[first, second]].mean(axis=0), False
+            orders[first] = max(orders[first], orders[second], 1)
+    if kept.all():
+        return solution
+    plain = replace(problem, site=replace(problem.site, patterns={}))
+    return directional_solution(
+        plain, Multipoles(joined[kept], tuple(orders[kept].tolist()), 0.0, 0.0)
+    )
 
 
 def directional_solution(problem: Problem, found: Multipoles) -> Solution:

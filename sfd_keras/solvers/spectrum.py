@@ -92,6 +92,21 @@ def stands_out(problem: Problem, power: np.ndarray, positions: np.ndarray, index
     return bool((counts & (heard > TUNING.faint * power.sum())).any())
 
 
+def beside_patterns(
+    problem: Problem, cacg: CacgModel, power: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    """(N, 3) further sources, which the misfit of the (S, 3) directional ones hid until now."""
+    positions = known
+    while len(positions) < min(TUNING.most, problem.channels // 4):
+        left = problem.with_data(problem.background.colour(_residual(problem, positions))[None])
+        start = _proposed(problem, cacg, positions)
+        trial = np.vstack([positions, refine(left.leading(1), start[None], ROUGH).positions[0]])
+        if not stands_out(problem, power, trial, len(positions)):
+            break
+        positions = trial
+    return problem.site.to_front(positions[len(known) :])
+
+
 def completed(
     problem: Problem, cacg: CacgModel, power: np.ndarray, known: np.ndarray, wanted: int | None
 ) -> np.ndarray:

@@ -9,20 +9,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp.choice import filled_by
 from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT, Background
+from sfd_keras.models.extended import CrossSpectra
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.pipeline.detection import Detection, Findings, Part
+from sfd_keras.pipeline.detection import Detection, Findings, Part, positions_of
 from sfd_keras.pipeline.front_end import StftFrontEnd, model_at
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.misfits import leave_out_misfits
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.count import FEW_CHANNELS
-from sfd_keras.solvers.directivity import choose_orders, directional_solution, orders_at
+from sfd_keras.solvers.directivity import (
+    Multipoles,
+    choose_orders,
+    directional_solution,
+    orders_at,
+    with_dipoles,
+)
+from sfd_keras.solvers.extents import parts_of
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.solution import Solution, complete
-from sfd_keras.solvers.spectrum import completed
+from sfd_keras.solvers.spectrum import beside_patterns, completed
 
 #: Sources are placed by so many bins in each octave.
 _BINS_IN_AN_OCTAVE = 24
@@ -35,6 +44,8 @@ _DRY = 0.97
 #: An echo has under this share of its parent's energy, and this squared coherence with it, which
 #: is told from so many snapshots on.
 _ECHO_LEVEL, _ECHO_COHERENCE, _LEAST_SNAPSHOTS = 0.5, 0.35, 8
+#: Extents are told by so many microphones or more, at about so many bins.
+_EXTENT_CHANNELS, _EXTENT_BINS = 16, 45
 
 
 def asks_for_least_squares(request: Request) -> bool:
@@ -153,11 +164,53 @@ class WholeSpectrum:
         solution, most = complete(problem, positions[None]), self.request.highest_order
         if better := choose_orders(problem, positions, most, wanted, may_search=False):
             solution = directional_solution(problem, better)
+        if not wanted and most:
+            solution = with_dipoles(solution)
+        if not wanted and solution.problem.site.patterns:
+            known = solution.positions[0]
+            if len(hidden := beside_patterns(solution.problem, cacg, shares, known)):
+                orders = (*solution.problem.site.orders(known).tolist(), *[0] * len(hidden))
+                solution = directional_solution(
+                    problem, Multipoles(np.vstack([known, hidden]), orders, 0.0, 0.0)
+                )
         detections = _detections(solution, shares)
+        if not wanted and problem.channels >= _EXTENT_CHANNELS:
+            detections = self._by_part(solution.problem.site, detections, shares)
         if wanted:
             detections.sort(key=lambda each: -each.share)
             detections[len(start) :] = [replace(s, counts=False) for s in detections[len(start) :]]
-        return Findings(detections, solution=solution)
+        return Findings(detections, solution=solution, monopoles=positions)
+
+    def _by_part(
+        self, site: ArrayModel, points: list[Detection], shares: np.ndarray
+    ) -> list[Detection]:
+        """One detection for each radiating part, if any part is no point."""
+        if not site.propagation.is_default or self.request.measurement.snapshots < _LEAST_SNAPSHOTS:
+            return points
+        first = np.arange(0, len(self.rows), len(self.rows) // _EXTENT_BINS + 1)
+        rows, weights = self.rows[first], np.add.reduceat(shares, first)
+        # The tones hold their own sources in place, which the floor would draw away.
+        hertz = self.request.measurement.frequencies
+        tonal = np.abs(hertz - np.reshape(self.request.choice.tones, (-1, 1))).argmin(axis=1)
+        rows, weights = np.append(rows, tonal), np.append(weights, [weights.mean()] * len(tonal))
+        spectra = CrossSpectra.of(
+            site, self.request.wavenumbers[rows], self.request.measurement.data[rows]
+        )
+        parts = parts_of(spectra, positions_of(points), weights)
+        if parts is None:
+            return points
+        detections = []
+        for part in parts:
+            members = [points[index] for index in part.members]
+            loudest = max(members, key=lambda each: each.share)
+            loudest = replace(
+                loudest, position=part.whole.centres[0], share=sum(each.share for each in members)
+            )
+            if part.is_extended:
+                extended = {"clouds": part.clouds, "spread": part.whole.spreads[0], "echo_of": None}
+                loudest = replace(loudest, covariance=part.covariance, order=0, **extended)
+            detections.append(loudest)
+        return detections
 
 
 def _parents(solution: Solution, received: np.ndarray) -> dict[int, int]:

@@ -143,8 +143,11 @@ def _source_warnings(solution: Solution) -> list[str]:
     return warnings
 
 
-def scene_caveats(solution: Solution, refined: bool, whole: Solution) -> list[Caveat]:
-    """What is doubtful about a scene. ``whole`` also has the sources that are not reported."""
+def scene_caveats(solution: Solution, refined: bool, whole: Solution, shown: float) -> list[Caveat]:
+    """What is doubtful about a scene. ``whole`` also has the sources that are not reported.
+
+    ``shown`` is the result's ``explained``, which a warning repeats whatever share it judged by.
+    """
     if not solution.positions.size:
         return [Caveat(Topic.SOURCE, f"no source found above the noise; likely causes: {CAUSES}")]
     background, explained, poor = solution.problem.background, 1 - whole.cost[0], []
@@ -152,9 +155,9 @@ def scene_caveats(solution: Solution, refined: bool, whole: Solution) -> list[Ca
     heard = energy(background.colour(whole.problem.data), None)
     left = energy(background.colour(whole.residual), None)
     if explained < background.poor_fit:
-        poor = [poor_fit(explained, background.apart_from, own)]
+        poor = [poor_fit(shown, background.apart_from, own)]
     elif left > (1 - _LEAST_EXPLAINED) * heard and background.is_sound:
-        poor = [poor_fit(max(1 - left / heard, 0), own=own)]
+        poor = [poor_fit(shown, own=own)]
     doubts = _count_warnings(solution) if refined and solution is whole else []
     return about(Topic.FIT, poor) + about(Topic.SOURCE, doubts + _source_warnings(solution))
 

@@ -115,6 +115,7 @@ def measure_powers(
             is_coherent=False,
             is_steady=np.array([each.is_steady for each in sources], bool),
             gains=sketch.gains,
+            heard=np.sqrt(scale, dtype=np.float32) * front.drawn,
         ),
         _site=front.site,
     )
