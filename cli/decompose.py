@@ -1,5 +1,8 @@
 """``sfd decompose``."""
 
+import sys
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +12,12 @@ from sfd_keras import InputError, Measurement, decompose
 from sfd_keras.cli import options
 from sfd_keras.cli.help import Grouped
 from sfd_keras.cli.options import PATH
-from sfd_keras.common import files
+from sfd_keras.common import files, progress
+from sfd_keras.common.text import printable
 from sfd_keras.models.backgrounds import BACKGROUNDS
-from sfd_keras.output import reports
+from sfd_keras.output import reports, takes
 from sfd_keras.output.drawing import FORMATS, draw
+from sfd_keras.output.photo import read_photo
 from sfd_keras.pipeline.background import AUTO
 from sfd_keras.pipeline.methods import SUMMARIES
 
@@ -31,13 +36,28 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
     return options.read((Path(given),), {**others, **wanted, "time": None})[0]
 
 
+def _of_each(paths: tuple[Path, ...], analyse: Callable[..., reports.Report]) -> takes.Takes:
+    """A take that cannot be used is named, and does not stop the others."""
+    found = takes.Takes()
+    with progress.bar("analysing", len(paths), " takes", delay=0) as bar, progress.hushed():
+        for path in paths:
+            try:
+                found.add(replace(analyse(path), held_out=False))
+            except InputError as error:
+                found.fail(path, str(error))
+            except MemoryError:
+                found.fail(path, "out of memory; analyse it alone, with --band or --region")
+            bar.update()
+    return found
+
+
 @click.command(
     "decompose",
     cls=Grouped,
     groups={
         **options.GROUPS,
         "The method": "--method --models --server --timeout",
-        "Output": options.OUTPUT_FLAGS,
+        "Output": f"--each {options.OUTPUT_FLAGS}",
     },
     tables={
         "Methods": {
@@ -78,6 +98,14 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
     metavar="FILE",
     help="Save the result as JSON, CSV or NPZ, or the turns as RTTM.",
 )
+@click.option(
+    "--photo", type=PATH, metavar="FILE", help="A picture of the source plane, for --plot."
+)
+@click.option(
+    "--photo-area", type=options.AREA, help="Its left, right, bottom and top edges, in m."
+)
+@click.option("--each", is_flag=True, help="Each FILE is a take of its own; one table for all.")
+@options.verbose
 @options.force
 def command(
     paths: tuple[Path, ...],
@@ -89,6 +117,10 @@ def command(
     as_json: bool,
     plot: Path | None,
     out: Path | None,
+    photo: Path | None,
+    photo_area: Any,
+    each: bool,
+    verbose: bool,
     force: bool,
     **others: Any,
 ) -> None:
@@ -97,23 +129,49 @@ def command(
     FILE is WAV, RF64 or FLAC (one, or one a channel), HDF5, MAT, NPZ, NPY, SOFA or CSV. A geometry
     is CSV, TXT, Acoular's XML, JSON, MAT or NPY, unless the recording holds it.
     """
-    for path, suffixes in ((plot, FORMATS), (out, tuple(reports.WRITERS))):
+    if plot is None and (photo or photo_area):
+        raise InputError("a photograph is drawn only under a map; add --plot report.html")
+    if each and plot is not None:
+        raise InputError("--plot draws one take; drop it, or --each")
+    read = [*options.inputs(paths, others), Path(background), photo]
+    for path, suffixes in (
+        (plot, FORMATS),
+        (out, takes.SUFFIXES if each else tuple(reports.WRITERS)),
+    ):
         if path is not None:
-            files.check_writable(
-                path, force, suffixes, [*options.inputs(paths, others), Path(background)]
-            )
-    measurement, search = options.read(paths, others)
-    search["background"] = _background(background, measurement, others)
-    result = decompose(
-        measurement, method=method, models=models, server=server, timeout=timeout, **search
-    )
-    report = reports.Report(
-        result, tuple(map(str, paths)), measurement.notes, result.activity_s is None
-    )
-    click.echo(files.to_json(report.document()) if as_json else report.table(), nl=False)
-    if out is not None:
-        report.save(out)
-        options.say(f"Wrote {out}")
-    if plot is not None:
-        draw(result, plot)
-        options.say(f"Wrote {plot}")
+            files.check_writable(path, force, suffixes, read)
+    picture = read_photo(photo, photo_area)
+
+    def analyse(*take: Path) -> reports.Report:
+        measurement, search = options.read(take, others)
+        search["background"] = _background(background, measurement, others)
+        result = decompose(
+            measurement, method=method, models=models, server=server, timeout=timeout, **search
+        )
+        return reports.Report(
+            result, tuple(map(str, take)), measurement.notes, result.activity_s is None
+        )
+
+    if each:
+        found = _of_each(paths, analyse)
+        with options.printed_last(
+            files.to_json(found.document()) if as_json else found.text(verbose)
+        ) as wrote:
+            if out is not None:
+                found.save(out)
+                wrote.append(out)
+        if found.failures:
+            for failure in found.failures if as_json else ():
+                options.say(printable(f"failed: {failure['recording']}: {failure['error']}"))
+            sys.exit(1 if found.documents else 2)
+        return
+    report = analyse(*paths)
+    with options.printed_last(
+        files.to_json(report.document()) if as_json else report.table(verbose)
+    ) as wrote:
+        if out is not None:
+            report.save(out)
+            wrote.append(out)
+        if plot is not None:
+            draw(report.result, plot, photo=picture)
+            wrote.append(plot)

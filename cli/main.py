@@ -1,7 +1,9 @@
 """The entry point, which turns every foreseen failure into one line."""
 
 import contextlib
+import errno
 import io
+import os
 import sys
 from typing import NoReturn
 
@@ -22,6 +24,8 @@ from sfd_keras.cli import (
     track,
     train,
 )
+from sfd_keras.common import claims
+from sfd_keras.common.text import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -53,7 +57,7 @@ for module in (
 
 
 def _stop(message: str, code: int = 2) -> NoReturn:
-    click.echo(" ".join(message.split()), err=True)
+    click.echo(printable(" ".join(message.split())), err=True)
     sys.exit(code)
 
 
@@ -62,7 +66,8 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every terminal has µ and ±
     try:
-        sfd.main(arguments, "sfd", standalone_mode=False)
+        with claims.run():
+            sfd.main(arguments, "sfd", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
     except click.UsageError as error:
@@ -70,6 +75,16 @@ def main(arguments: list[str] | None = None) -> None:
         _stop(f"error: {error.format_message().rstrip('.')}; see {command} --help")
     except InputError as error:
         _stop(f"error: {error}")
+    except OSError as error:  # files have their own messages, so this is the standard output
+        if error.filename is not None or error.errno not in (
+            errno.ENOSPC,
+            errno.EBADF,
+            errno.EIO,
+            errno.EDQUOT,
+        ):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python would try again as it exits
+        _stop(f"error: cannot write the standard output: {error.strerror}; send it elsewhere")
     except MemoryError:
         _stop("error: out of memory; ask for fewer scenes, channels or bins, or a smaller region")
     except (click.Abort, KeyboardInterrupt):

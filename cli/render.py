@@ -51,8 +51,9 @@ _OWN = ("at", "hrtf", "facing", "mute", "reverberation", "ambisonics", "force")
 @options.take
 @options.search
 @options.directivity
+@options.verbose
 @options.force
-def command(paths: tuple[Path, ...], out: Path, **others: Any) -> None:
+def command(paths: tuple[Path, ...], out: Path, verbose: bool, **others: Any) -> None:
     """Write what microphones or a head would hear at any points, or the responses there."""
     own = {key: others.pop(key) for key in _OWN}
     files.check_writable(out, own["force"], (".wav",), options.inputs(paths, others))
@@ -63,6 +64,7 @@ def command(paths: tuple[Path, ...], out: Path, **others: Any) -> None:
             result,
             measurement.notes,
             held_out="held_out_db" in vars(result) or bool(result._response_field),
+            is_verbose=verbose,
         ),
         nl=False,
     )

@@ -33,9 +33,16 @@ from sfd_keras.output.table import table
 @options.search
 @options.directivity
 @options.plot
+@options.verbose
 @options.force
 def command(
-    paths: tuple[Path, ...], out: Path, toward: tuple, plot: Path | None, force: bool, **others: Any
+    paths: tuple[Path, ...],
+    out: Path,
+    toward: tuple,
+    plot: Path | None,
+    verbose: bool,
+    force: bool,
+    **others: Any,
 ) -> None:
     """Write each source as its own WAV file.
 
@@ -48,8 +55,8 @@ def command(
     measurement, search = options.read(paths, others)
     result = separate(measurement, out, toward=directions, force=force, **search)
     written = source_paths(out, result, directions)
-    click.echo(table(result, measurement.notes), nl=False)
+    with options.printed_last(table(result, measurement.notes, is_verbose=verbose)) as wrote:
+        if plot is not None:
+            draw(result, plot, written)
+            wrote.append(plot)
     options.say(f"Wrote {', '.join(path.name for path in written)} and {SUMMARY} in {out}")
-    if plot is not None:
-        draw(result, plot, written)
-        options.say(f"Wrote {plot}")

@@ -24,6 +24,7 @@ from sfd_keras.output.drawing import FORMATS, draw_tracks
 @click.option(
     "--out", type=PATH, metavar="FILE", help="Save the tracks as JSON or CSV, or the turns as RTTM."
 )
+@options.verbose
 @options.force
 def command(
     paths: tuple[Path, ...],
@@ -31,6 +32,7 @@ def command(
     as_json: bool,
     plot: Path | None,
     out: Path | None,
+    verbose: bool,
     force: bool,
     **others: Any,
 ) -> None:
@@ -43,19 +45,16 @@ def command(
             files.check_writable(path, force, suffixes, options.inputs(paths, others))
     measurement, search = options.read(paths, others)
     tracking = track(measurement, window=window, **search)
-    if as_json:
-        click.echo(files.to_json(tracks.document(tracking)), nl=False)
-    else:
-        click.echo(
-            tracks.table(
-                tracking,
-                [note for note in measurement.notes if note not in measurement._choice.notes],
-            ),
-            nl=False,
-        )
-    if out is not None:
-        tracks.WRITERS[out.suffix.lower()](tracking, out)
-        options.say(f"Wrote {out}")
-    if plot is not None:
-        draw_tracks(tracking, plot)
-        options.say(f"Wrote {plot}")
+    notes = [note for note in measurement.notes if note not in measurement._choice.notes]
+    answer = (
+        files.to_json(tracks.document(tracking))
+        if as_json
+        else tracks.table(tracking, notes, verbose)
+    )
+    with options.printed_last(answer) as wrote:
+        if out is not None:
+            tracks.WRITERS[out.suffix.lower()](tracking, out)
+            wrote.append(out)
+        if plot is not None:
+            draw_tracks(tracking, plot)
+            wrote.append(plot)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import array_of
-from sfd_keras.common import files
+from sfd_keras.common import claims, files
 from sfd_keras.common import progress as bars
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.io.layout import Layout, layout_of
@@ -89,6 +89,7 @@ def _document(fit: PathFit, unknown: list[str], layout: Layout, speed: float) ->
     }
 
 
+@claims.run()
 def calibrate(
     takes: Iterable[Any],
     microphones: Any = None,

@@ -4,9 +4,10 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from sfd_keras.common import files
+from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError
 from sfd_keras.output.drawing import FORMATS, draw
+from sfd_keras.output.photo import read_photo
 from sfd_keras.pipeline.decompose import answer
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result
@@ -15,17 +16,26 @@ from sfd_keras.pipeline.result import Result
 class Decomposition(Result):
     """Point sources, strongest first. For B scenes, per-scene values gain a leading axis B."""
 
-    def plot(self, path: str | Path | None = None, force: bool = False) -> Any:
+    @claims.run()
+    def plot(
+        self,
+        path: str | Path | None = None,
+        force: bool = False,
+        *,
+        photo: str | Path | None = None,
+        photo_area: Any = None,
+    ) -> Any:
         """Draw a single scene, as ``--plot`` does. Returns Matplotlib's figure, or None for a page.
 
         ``path`` ends in .png, .pdf, .svg or .html, and is replaced only with ``force``. Without it
-        nothing is written.
+        nothing is written. ``photo`` is a picture of the source plane to draw the maps on, and
+        ``photo_area`` its edges in m: ((left, right), (bottom, top)).
         """
         if self.positions.ndim == 3:
             raise InputError("a batch cannot be drawn; decompose one of its scenes")
         if path is not None:
             files.check_writable(path := Path(path), force, FORMATS)
-        return draw(self, path)
+        return draw(self, path, photo=read_photo(photo, photo_area))
 
 
 def public(result: Result) -> Decomposition:

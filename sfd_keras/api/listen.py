@@ -14,7 +14,7 @@ from sfd_keras.api.settings import listed
 from sfd_keras.audio.field import rendered
 from sfd_keras.audio.render import Ears
 from sfd_keras.audio.streams import Streams, is_reverberant
-from sfd_keras.common import files, limits
+from sfd_keras.common import claims, files, limits
 from sfd_keras.common.errors import InputError, numeric, whole
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.io.hrtf import read_head
@@ -112,6 +112,7 @@ def _write_sources(result: Decomposition, folder: Path, toward: Any) -> Decompos
     return result
 
 
+@claims.run()
 def separate(
     recording: Any,
     out: str | Path,
@@ -139,6 +140,8 @@ def separate(
         _check_has_sound(measurement, False),
         None if toward is None else as_directions(toward),
     )
+    if folder.absolute().parent.is_dir():
+        claims.claim(folder.resolve())
     for path in _earlier(folder):
         files.check_writable(path, force, inputs=inputs)
     if folder.exists() and not folder.is_dir():
@@ -149,6 +152,9 @@ def separate(
     else:
         result = _toward(measurement, directions, search)
     files.make_folder(folder)
+    claims.claim(folder.resolve())
+    for path in _earlier(folder):  # another run may have made the folder's parent, and finished
+        files.check_writable(path, force, inputs=inputs)
     try:
         return _write_sources(result, folder, toward)
     finally:
@@ -181,6 +187,7 @@ def _ears(at: Any, hrtf: Any, facing: Any, ambisonics: Any) -> Ears:
     return Ears(points, None if hrtf is None else read_head(Path(hrtf)), float(turn), order)
 
 
+@claims.run()
 def render(
     recording: Any,
     out: str | Path,

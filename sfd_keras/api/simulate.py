@@ -9,7 +9,7 @@ from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import with_table
-from sfd_keras.common import files
+from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError, whole
 from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.simulation import recordings, sounds
@@ -28,6 +28,7 @@ def _signal(signal: str | None, paths: list[Path], is_wav: bool, in_room: bool) 
     return paths or signal or ("speech" if in_room and is_wav else "tone")
 
 
+@claims.run()
 def simulate(
     out: str | Path,
     *,
@@ -103,7 +104,6 @@ def simulate(
         seconds, rate = (1.0, 48_000) if emitted in ("tone", "noise") else (4.0, 16_000)
         seconds = 20.0 if emitted == "meeting" else seconds
         rate = rate if sample_rate is None else whole(sample_rate, "the sample rate", 1, 10**7)
-        scene.write_wav(out, seconds if duration is None else duration, rate, emitted)
-    else:
-        scene.write_npz(out)
+        return scene.write_wav(out, seconds if duration is None else duration, rate, emitted)
+    scene.write_npz(out)
     return scene.truth()

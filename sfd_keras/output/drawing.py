@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from sfd_keras.output import ranking
+from sfd_keras.output.photo import Photo
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Tracking
 
@@ -11,12 +13,18 @@ PAGE = ".html"
 FORMATS = (".png", ".pdf", ".svg", PAGE)
 
 
-def draw(result: Result, path: Path | None, sounds: Sequence[Path] = ()) -> Any:
+def draw(
+    result: Result, path: Path | None, sounds: Sequence[Path] = (), photo: Photo | None = None
+) -> Any:
     """A single scene's result. Returns a still plot's figure. A page can play the ``sounds``."""
     if path is not None and path.suffix.lower() == PAGE:
         from sfd_keras.output.page import content, document
 
-        return document.write(content.of_result(result, sounds), path)
+        return document.write(content.of_result(result, sounds, photo), path)
+    if photo or ranking.is_ranked(result):
+        from sfd_keras.output.plots.report import plot_report
+
+        return plot_report(result, photo, *[path] if path else [])
     from sfd_keras.output.plots.decomposition import plot_decomposition
 
     return plot_decomposition(result, *[path] if path else [])

@@ -1,5 +1,6 @@
 """A single scene's result as a table, JSON, CSV, NPZ or RTTM."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,9 +27,9 @@ class Report:
     notes: tuple[str, ...]
     held_out: bool = True  #: whether to work out and give the held-out SDR
 
-    def table(self) -> str:
+    def table(self, is_verbose: bool = False) -> str:
         """For people."""
-        return table(self.result, self.notes, self.held_out)
+        return table(self.result, self.notes, self.held_out and is_verbose, is_verbose)
 
     def document(self) -> dict[str, Any]:
         """For programs. docs/recordings.md lists the keys."""
@@ -53,6 +54,10 @@ class Report:
                 "delay_s": None if result.delay_s is None else float(result.delay_s[index]),
                 "order": int(orders[index]),
                 "sound_power_db": None if np.isnan(powers[index]) else float(powers[index]),
+                "level_dba": float(result.level_dba[index]),
+                "share": float(result.share[index]),
+                "third_octaves_db": result.third_octaves_db[index].tolist(),
+                "extent_m": None if np.isnan(size := result.extent_m[index]) else float(size),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -76,6 +81,8 @@ class Report:
             "background": result.background,
             "direct_to_reverberant_db": result.direct_to_reverberant_db,
             "held_out_db": result.held_out_db if self.held_out else None,
+            "third_octaves_hz": result.third_octaves_hz.tolist(),
+            "third_octaves_unexplained": result.third_octaves_unexplained.tolist(),
         }
 
     def save(self, path: Path) -> None:
@@ -87,43 +94,57 @@ def _write_json(report: Report, path: Path) -> None:
     files.write_text(path, files.to_json(report.document()))
 
 
-def _write_csv(report: Report, path: Path) -> None:
-    """A row a source. With no source, one row still carries the warnings."""
-    result = report.result
+def csv_rows(document: dict[str, Any]) -> list[dict[str, Any]]:
+    """A row a source, from a result's JSON form. With no source, one row still has the warnings."""
     own = ["source", "x_m", "y_m", "z_m", "x_std_m", "y_std_m", "z_std_m", "level_db"]
     own += ["amplitude_re", "amplitude_im"]
-    shared = {
-        "calibrated": result.calibrated,
-        "explained": float(result.explained),
-        "method": result.method,
-        "recording": " ".join(report.recording),
-        "warnings": " | ".join(result.warnings),
-        "format_version": FORMAT_VERSION,
-    }
+    shared = {key: document[key] for key in ("calibrated", "explained", "method")}
+    shared["recording"] = " ".join(document["recording"])
+    shared |= {"warnings": " | ".join(document["warnings"]), "format_version": FORMAT_VERSION}
     later = ["azimuth_deg", "elevation_deg", "range_m", "azimuth_std_deg", "elevation_std_deg"]
-    later.append("reflection_of")
-    last = {"propagation": result.propagation.name, "background": result.background}
-    radiated = ["order", "sound_power_db"]
-    rows = [
-        [
-            *(number, *s["position_m"], *s["position_std_m"], s["level_db"]),
-            *(s["amplitude"] or ["", ""]),
-            *shared.values(),
-            *(s[key] for key in later),
-            *last.values(),
-            *(s[key] for key in radiated),
-        ]
-        for number, s in enumerate(replace(report, held_out=False).document()["sources"], 1)
-    ]
-    empty = [*[""] * len(own), *shared.values(), *[""] * len(later), *last.values(), "", ""]
-    write_csv(path, [*own, *shared, *later, *last, *radiated], rows or [empty])
+    later += ["reflection_of", "propagation", "background", "order", "sound_power_db"]
+    later += ["level_dba", "share", "extent_m"]
+    bands = [f"{hertz:g}_hz" for hertz in document["third_octaves_hz"]]
+    left = zip(bands, document["third_octaves_unexplained"], strict=True)
+    unexplained, rows = {f"unexplained_{band}": share for band, share in left}, []
+    for number, source in enumerate(document["sources"], 1):
+        values = [number, *source["position_m"], *source["position_std_m"], source["level_db"]]
+        first = dict(zip(own, [*values, *(source["amplitude"] or ["", ""])], strict=True))
+        levels = {
+            f"level_{band}_db": level
+            for band, level in zip(bands, source["third_octaves_db"], strict=True)
+        }
+        rows.append(
+            first
+            | shared
+            | {key: source.get(key, document.get(key)) for key in later}
+            | levels
+            | unexplained
+        )
+    return rows or [dict.fromkeys(own, "") | shared | {key: document.get(key) for key in later}]
+
+
+def write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
+    """As CSV. The third octaves' columns come last, in their order, whichever rows have them."""
+
+    def place(name: str) -> tuple[str, float]:
+        band = re.fullmatch(r"(level|unexplained)_([\d.e+]+)_hz.*", name)
+        return (band[1], float(band[2])) if band else ("", 0.0)
+
+    header = sorted(dict.fromkeys(name for row in rows for name in row), key=place)
+    write_csv(path, header, ([row.get(name) for name in header] for row in rows))
+
+
+def _write_csv(report: Report, path: Path) -> None:
+    write_rows(path, csv_rows(replace(report, held_out=False).document()))
 
 
 def _write_npz(report: Report, path: Path) -> None:
     names = ["positions", "position_std", "position_covariance", "levels_db", "spectra_db"]
     names += ["explained", "method", "calibrated", "frequencies", "speed_of_sound", "microphones"]
     names += ["azimuth_deg", "elevation_deg", "range_m", "direction_std_deg", "background"]
-    names += ["channels", "misfit", "order", "sound_power_db"]
+    names += ["channels", "misfit", "order", "sound_power_db", "level_dba", "share", "extent_m"]
+    names += ["third_octaves_hz", "third_octaves_db", "third_octaves_unexplained"]
     if report.result.has_phase:
         names.append("amplitudes")
     arrays: dict[str, Any] = {name: getattr(report.result, name) for name in names}

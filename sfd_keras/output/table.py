@@ -1,13 +1,19 @@
 """A single scene's result for people: the sources, then any warnings, then the details."""
 
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
 
-from sfd_keras.common.text import WIDTH, columns, wrapped
+from sfd_keras.common.text import WIDTH, columns, printable, wrapped
+from sfd_keras.io.tables.units import ASSUMED_METRES, ASSUMED_PASCALS
+from sfd_keras.output import ranking
 from sfd_keras.pipeline.result import Result
 
 Columns = dict[str, list[str]]
+#: A band this far below its source's whole level, in dB, holds only what leaks from others.
+_DEEPEST_DB = 35
+MORE = "--verbose tells more."
 
 
 def frequency_text(frequencies: np.ndarray) -> str:
@@ -63,8 +69,11 @@ def activity_text(intervals: np.ndarray) -> str:
     return f"{intervals[0, 0]:.1f} to {intervals[0, 1]:.1f}"
 
 
-def cells(result: Result) -> Columns:
-    """The table, by column. It gives directions where a range is undetermined."""
+def cells(result: Result, is_weighted: bool = False) -> Columns:
+    """The table, by column. It gives directions where a range is undetermined.
+
+    A machine's sources come by their rank in dB(A). ``is_weighted`` gives others that level too.
+    """
     found = {"source": [str(index + 1) for index in range(len(result.positions))]}
     if not result.positions.size:
         return {}
@@ -72,6 +81,12 @@ def cells(result: Result) -> Columns:
     found |= (_by_direction if is_vague else _by_position)(result)
     is_rough = result.direct_to_reverberant_db is not None
     found["level (dB)"] = [f"{value:z.{1 - is_rough}f}" for value in result.levels_db]
+    is_ranked = ranking.is_ranked(result)
+    if is_ranked or is_weighted:
+        found["dB(A)"] = [f"{value:z.1f}" for value in result.level_dba]
+        found["share"] = [f"{value:.0%}" for value in result.share]
+    if np.isfinite(result.extent_m).any():
+        found["extent (m)"] = ["" if np.isnan(each) else f"{each:.2f}" for each in result.extent_m]
     if result.order.any():
         found["order"] = [str(order) for order in result.order]
         powers = result.sound_power_db
@@ -85,7 +100,48 @@ def cells(result: Result) -> Columns:
         found["phase (deg)"] = list(map(_phase, result.amplitudes, result._phase_std_deg))
     if result.reflection_of and any(result.reflection_of):
         found["reflection of"] = [str(parent or "") for parent in result.reflection_of]
+    if is_ranked:
+        return {
+            name: [own[index] for index in ranking.ranks(result)] for name, own in found.items()
+        }
     return found
+
+
+def band_cells(result: Result) -> Columns:
+    """The third octaves' levels in dB, and the share of each that no source explains, by column."""
+    order, levels = ranking.ranks(result), result.third_octaves_db
+    found = {"dB at Hz": [*(f"source {index + 1}" for index in order), "unexplained"]}
+    for band in ranking.heard_bands(result):
+        is_heard = levels[order, band] > result.levels_db[order] - _DEEPEST_DB
+        own = [
+            f"{level:z.0f}" if heard else "-"
+            for level, heard in zip(levels[order, band], is_heard, strict=True)
+        ]
+        found[ranking.band_name(result.third_octaves_hz[band])] = [
+            *own,
+            f"{result.third_octaves_unexplained[band]:.0%}",
+        ]
+    return found
+
+
+def _assumes(result: Result, note: str) -> bool:
+    return note in result._measurement.notes
+
+
+def pressure_unit(result: Result) -> str:
+    """Pa, and whether that is known."""
+    if not result.calibrated:
+        return "uncalibrated"
+    return "Pa, assumed" if _assumes(result, ASSUMED_PASCALS) else "Pa"
+
+
+def level_unit(result: Result) -> str:
+    """What the levels are relative to."""
+    if not result.calibrated:
+        return "uncalibrated: a sample of 1 counts as 1 Pa"
+    return "re 20 µPa" + (
+        ", assuming that the file is in Pa" if _assumes(result, ASSUMED_PASCALS) else ""
+    )
 
 
 def headline(result: Result) -> str:
@@ -120,22 +176,47 @@ def all_notes(result: Result, notes: Iterable[str]) -> list[str]:
     return [*(note for note in notes if is_foreseen or note not in choice.notes), *result.notes]
 
 
+def _on_levels(result: Result) -> str:
+    return f"± is one standard deviation. Levels are RMS at 1 m, {level_unit(result)}."
+
+
+def _assumed_ranges(result: Result) -> str:
+    """Those for the levels of sources whose range is undetermined, in m."""
+    if result.delay_s is not None:
+        return ""
+    ranges = np.linalg.norm(
+        result.positions[np.isnan(result.range_m)] - result._site.array.centre, axis=1
+    )
+    return ", ".join(list(dict.fromkeys(f"{each:.2g}" for each in ranges))[:3])
+
+
+def assumptions(result: Result, notes: Iterable[str] = (), held_out: bool = False) -> list[str]:
+    """At most three lines. ``notes`` are the reader's."""
+    assumed = ["the geometry in metres"] if ASSUMED_METRES in notes else []
+    assumed += [f"{result.speed_of_sound:.4g} m/s", str(result.propagation)]
+    if ranges := _assumed_ranges(result):
+        assumed.append(f"for the levels, a range of {ranges} m")
+    last = [f"Model: {result.model}."] if result.model else []
+    if held_out:
+        last.append(f"The field's held-out SDR is {result.held_out_db:z.1f} dB.")
+    lines = [f"Assumed: {'; '.join(assumed)}.", " ".join([*last, MORE])]
+    return [
+        textwrap.shorten(line, WIDTH)
+        for line in ([_on_levels(result)] if result.positions.size else []) + lines
+    ]
+
+
 def details(result: Result, notes: Iterable[str] = ()) -> list[str]:
     """What was read, chosen and assumed. ``notes`` are the reader's."""
     ratio, lines = result.direct_to_reverberant_db, []
     if result.positions.size:
-        reference = (
-            "re 20 µPa" if result.calibrated else "and relative: a sample of 1 counts as 1 Pa"
-        )
-        lines.append(f"± is one standard deviation. Levels are RMS at 1 m, {reference}.")
+        lines.append(_on_levels(result))
         if result.order.any():
             lines.append(
                 "A directional source's level is the mean over the microphones' directions. Power "
                 "is re 1 pW."
             )
-        if (vague := np.isnan(result.range_m)).any() and result.delay_s is None:
-            ranges = np.linalg.norm(result.positions[vague] - result._site.array.centre, axis=1)
-            listed = ", ".join(dict.fromkeys(f"{each:.2g}" for each in ranges))
+        if listed := _assumed_ranges(result):
             lines.append(f"Where the range is undetermined, the level assumes {listed} m.")
     return [
         *lines,
@@ -157,22 +238,38 @@ def held_out_line(result: Result) -> str:
     )
 
 
-def layout(title: str, table: Columns, warnings: list[str], rest: list[str]) -> str:
-    """The parts in their order, within the terminal's width."""
-    parts, names = [wrapped(title)], list(table)
-    while len(names) > 1:  # a table that is too wide goes on below
+def _folded(table: Columns) -> list[str]:
+    """A table that is too wide goes on below."""
+    parts, names = [], list(table)
+    while len(names) > 1:
         widths = np.cumsum([max(map(len, [name, *table[name]])) + 2 for name in names])
         own = names[: max(int(np.searchsorted(widths, WIDTH + 2, "right")), 2)]
         parts.append(columns(own, np.transpose([table[name] for name in own]).tolist()))
         names = names[:1] + names[len(own) :]
-    parts += [
-        "\n".join(wrapped(f"warning: {each}") for each in warnings),
-        "\n".join(map(wrapped, rest)),
+    return parts
+
+
+def layout(title: str, tables: list[Columns], warnings: list[str], rest: list[str]) -> str:
+    """The parts in their order, within the terminal's width."""
+    parts = [
+        wrapped(title),
+        *(part for each in tables for part in _folded(each)),
+        "\n".join(wrapped(printable(f"warning: {each}")) for each in warnings),
+        "\n".join(wrapped(printable(line)) for line in rest),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def table(result: Result, notes: Iterable[str] = (), held_out: bool = False) -> str:
+def table(
+    result: Result, notes: Iterable[str] = (), held_out: bool = False, is_verbose: bool = False
+) -> str:
     """For the terminal. ``held_out`` is for where a field is given."""
-    rest = [held_out_line(result)] if held_out else []
-    return layout(headline(result), cells(result), result.warnings, rest + details(result, notes))
+    tables = [cells(result, is_verbose)]
+    has_bands = result.positions.size and len(result.third_octaves_hz) > 1
+    if ranking.is_ranked(result) or (is_verbose and has_bands):
+        tables.append(band_cells(result))
+    if is_verbose:
+        rest = ([held_out_line(result)] if held_out else []) + details(result, notes)
+    else:
+        rest = assumptions(result, notes, held_out)
+    return layout(headline(result), tables, result.warnings, rest)

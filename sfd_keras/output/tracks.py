@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.common import files
+from sfd_keras.io.tables.units import ASSUMED_METRES, ASSUMED_PASCALS
 from sfd_keras.output.rttm import write_rttm
-from sfd_keras.output.table import Columns, activity_text, layout, sentences
+from sfd_keras.output.table import MORE, Columns, activity_text, layout, sentences
 from sfd_keras.pipeline.track import Tracking
 
 FORMAT_VERSION = 1
@@ -66,9 +67,15 @@ def details(tracking: Tracking, notes: Iterable[str] = ()) -> list[str]:
     return [f"Levels are RMS at 1 m, {reference}.", *sentences([*notes, *tracking.notes])]
 
 
-def table(tracking: Tracking, notes: Iterable[str] = ()) -> str:
+def table(tracking: Tracking, notes: Iterable[str] = (), is_verbose: bool = False) -> str:
     """For the terminal."""
-    return layout(headline(tracking), cells(tracking), tracking.warnings, details(tracking, notes))
+    rest = details(tracking, notes)
+    if not is_verbose:
+        units = sentences(
+            note.split(";")[0] for note in notes if note in (ASSUMED_METRES, ASSUMED_PASCALS)
+        )
+        rest = [rest[0], *units[:1], " ".join([*(f"{each}." for each in units[1:]), MORE])]
+    return layout(headline(tracking), [cells(tracking)], tracking.warnings, rest)
 
 
 def _write_rttm(tracking: Tracking, path: Path) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfd_keras.acoustics.regions import Ball, DoaRegion, extent
-from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Track, Tracking
@@ -32,6 +32,17 @@ def by_direction(result: Result) -> bool:
     )
 
 
+def front_axes(result: Result) -> tuple[int, int]:
+    """Those across and up in a view from the front."""
+    shape, widths, depth = result._site.array, extent(result.region), 2
+    if not widths.all():
+        depth = int(widths.argmin())
+    elif shape.spread[2] < 0.5 * shape.spread[1]:
+        depth = int(np.abs(shape.axes[2]).argmax())
+    across, up = (axis for axis in range(3) if axis != depth)
+    return across, up
+
+
 def window(result: Result) -> np.ndarray:
     """(2, 3) limits in m: the region, or the part of a large one that has the sources."""
     region, array = result.region, result._site.array
@@ -58,9 +69,12 @@ def field_window(result: Result, wavelengths: float) -> np.ndarray:
     """The ``window``, cut down to so many wavelengths so that a picture can resolve them."""
     bounds = window(result)
     is_placed = result.positions.size and not by_direction(result)
-    centre = result.positions[0] if is_placed else result._site.array.centre
-    hertz = result.frequencies[result._strongest_bin]
-    halves = np.minimum(np.ptp(bounds, axis=0), wavelengths * result.speed_of_sound / hertz) / 2
+    places = result.positions if is_placed else result._site.array.centre[None]
+    widest = wavelengths * result.speed_of_sound / result.frequencies[result._strongest_bin]
+    # To hold all the sources it may be twice as wide. Beyond that it holds the strongest.
+    needed = 1.15 * np.ptp(places, axis=0)
+    centre = np.where(needed < 2 * widest, (places.min(axis=0) + places.max(axis=0)) / 2, places[0])
+    halves = np.minimum(np.ptp(bounds, axis=0), np.clip(needed, widest, 2 * widest)) / 2
     return np.clip(centre, bounds[0] + halves, bounds[1] - halves) + np.array([[-1], [1]]) * halves
 
 
@@ -73,16 +87,25 @@ def field(result: Result, points: np.ndarray) -> np.ndarray | None:
 
 
 def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
-    """(2, N) energy that a lone source at each point would explain: of the data, and of what the
-    sources leave of them."""
+    """(2, N) what a lone source at each point would explain: of the data, and of what is left.
+
+    Each of a few bins counts alike, so that a source shows even if another is far louder elsewhere.
+    """
     site, data, power = result._site, result._fit.observed, np.zeros((2, len(points)))
     k = 2 * np.pi * result.frequencies / result.speed_of_sound
     is_steady = result.activity_s is None
     sought = np.flatnonzero(np.abs(site.propagation.confine(points) - points).max(axis=1) < 1e-9)
-    for part in np.array_split(
+    parts = np.array_split(
         np.arange(len(data)), min(len(data), _MAP_BINS if is_steady else _PASSING_BINS)
-    ):
-        index = part[energy(data[part], (1, 2)).argmax()]
+    )
+    bins = [part[energy(data[part], (1, 2)).argmax()] for part in parts]
+    if is_steady and result.positions.size:  # each source's own strongest bin
+        bins = (
+            np.unique(result.spectra_db.argmax(axis=1)).tolist()
+            if len(result.positions) > 1
+            else bins
+        )
+    for index in bins:
         observed = left = data[index]
         if is_steady:
             left = (
@@ -90,14 +113,26 @@ def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
             )
         vectors = steering(site, points[sought], k[[index]])[0]
         for row, each in enumerate((observed, left)):
-            each = np.linalg.qr(each if is_steady else unit(each.ravel()).reshape(each.shape), "r")
+            each = np.linalg.qr(each / (np.linalg.norm(observed) + 1e-300), "r")
             power[row, sought] += energy(each @ vectors, 0)
     return power
 
 
+def azimuth_limits(tracking: Tracking) -> tuple[float, float]:
+    """A whole turn in degrees. It starts at 0, unless a track would then jump from end to end."""
+    angles = np.concatenate([[], *(each.azimuth_deg for each in tracking.tracks)])
+    starts = np.array([0.0, -180.0, -90.0, -270.0])
+    near = (np.abs((angles[:, None] - starts + 180) % 360 - 180) < 15).sum(axis=0)
+    return float(starts[near.argmin()]), float(starts[near.argmin()] + 360)
+
+
 def series(tracking: Tracking, track: Track) -> dict[str, np.ndarray]:
     """What is drawn of a track against time, by its axis's label."""
-    shown = {"azimuth (°)": track.azimuth_deg, "elevation (°)": track.elevation_deg}
+    start = azimuth_limits(tracking)[0]
+    shown = {
+        "azimuth (°)": (track.azimuth_deg - start) % 360 + start,
+        "elevation (°)": track.elevation_deg,
+    }
     if not tracking._by_direction:
         shown = {f"{name} (m)": track.position_m[:, axis] for axis, name in enumerate("xyz")}
     return {**shown, f"{'level' if tracking.calibrated else 'relative level'} (dB)": track.level_db}

@@ -236,8 +236,8 @@ class Scene:
 
     def _clean(
         self, signal: str | Sequence[Path], frames: int, rate: int, rng: np.random.Generator
-    ) -> tuple[Samples, int]:
-        """The samples at any frames, and how many of them give their power."""
+    ) -> tuple[Samples, int, list[np.ndarray]]:
+        """The samples at any frames, how many give their power, and any sounds that come and go."""
         if signal in ("tone", "noise"):
             if self.setup.frequency * (2**0.5 if signal == "noise" else 1) >= rate / 2:
                 raise InputError(
@@ -245,8 +245,8 @@ class Scene:
                 )
             turn = 2j * np.pi * self.setup.frequency / rate
             if signal == "noise":
-                return self._noise(rate, rng), _BLOCK
-            return lambda at: np.outer(np.exp(turn * at), self.phasors).real, _BLOCK
+                return self._noise(rate, rng), _BLOCK, []
+            return lambda at: np.outer(np.exp(turn * at), self.phasors).real, _BLOCK, []
         period = min(frames, _PASSING_SECONDS * rate)
         if rate < 4000 or period < rate // 10:
             raise InputError("that sound needs a --sample-rate from 4000 and a --duration from 0.1")
@@ -256,12 +256,12 @@ class Scene:
             read = [sounds.from_file(path, rate) for path in signal]
             period = min(frames, max(period, *map(len, read)))
             emitted = [np.resize(each, period) for each in read]
-        return self._looped(emitted, rate, steady=False), period
+        return self._looped(emitted, rate, steady=False), period, emitted
 
     def write_wav(
         self, path: Path, seconds: float, rate: int, signal: str | Sequence[Path] = "tone"
-    ) -> None:
-        """Float samples in Pa, with white noise at the SNR, and the ``companions``.
+    ) -> dict[str, Any]:
+        """Float samples in Pa, with noise at the SNR, and the ``companions``. Gives its truth.
 
         ``signal`` is one of ``SIGNALS``, or a sound file for each source.
         """
@@ -269,7 +269,7 @@ class Scene:
         if not 1 <= frames <= _LONGEST_SECONDS * rate:
             raise InputError(f"--duration is {seconds:g}; give a sample to {_LONGEST_SECONDS} s")
         rng, channels = np.random.default_rng(self.seed), len(self.setup.microphones)
-        clean, length = self._clean(signal, frames, rate, rng)
+        clean, length, emitted = self._clean(signal, frames, rate, rng)
         deviation = np.sqrt(np.mean(clean(np.arange(length)) ** 2)) * 10 ** (-self.snr_db / 20)
         with (
             files.atomic(path) as temporary,
@@ -280,4 +280,8 @@ class Scene:
                 write(block + deviation * rng.standard_normal(block.shape, np.float32))
         geometry, truth = companions(path)
         files.write_csv(geometry, ["x (m)", "y (m)", "z (m)"], self.setup.microphones.tolist())
-        files.write_text(truth, files.to_json(self.truth()))
+        document = self.truth()
+        for source, sound in zip(document["sources"], emitted, strict=False):
+            source["active_s"] = sounds.turns_of(sound, rate, frames)
+        files.write_text(truth, files.to_json(document))
+        return document

@@ -52,6 +52,8 @@ def clap(rng: np.random.Generator, samples: int, rate: int) -> np.ndarray:
     return sound
 
 
+#: A turn ends where the sound stays below this share of its peak for so many seconds.
+_SILENT, _PAUSE_S = 1e-5, 0.6
 #: The built-in sounds that come and go. In a meeting, the talkers take turns.
 NONSTATIONARY = {"speech": speech, "meeting": speech, "clap": clap}
 
@@ -67,6 +69,19 @@ def emitted(
         speaking = np.searchsorted(ends, np.arange(samples)) % count
         sounds = [sound * (speaking == index) for index, sound in enumerate(sounds)]
     return sounds
+
+
+def turns_of(sound: np.ndarray, rate: int, frames: int) -> list[list[float]]:
+    """From and until when a sound is heard, in seconds, if it is repeated to so many frames."""
+    hop = max(rate // 100, 1)
+    power = np.add.reduceat(sound**2, np.arange(0, len(sound), hop))
+    loud = np.flatnonzero(np.resize(power > _SILENT * power.max(), -(-frames // hop))) * hop / rate
+    runs = np.split(loud, np.flatnonzero(np.diff(loud) > _PAUSE_S) + 1)
+    return [
+        [round(run[0], 2), round(min(run[-1] + hop / rate, frames / rate), 2)]
+        for run in runs
+        if run.size
+    ]
 
 
 def from_file(path: Path, rate: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from sfd_keras.io.opening import format_of
 from sfd_keras.io.tables.positions import Positions, positions
 from sfd_keras.io.tables.table import parse_table
 from sfd_keras.io.tables.text import parse_json, parse_xml, read_text, to_number
-from sfd_keras.io.tables.units import LENGTHS
+from sfd_keras.io.tables.units import ASSUMED_METRES, LENGTHS
 from sfd_keras.io.variables import Contents, Variable
 
 #: The units that a user may ask for.
@@ -135,6 +135,8 @@ def read_with_notes(
     """The same, what was done to them, and their channels from 1 if the file maps them."""
     with np.errstate(all="ignore"):  # numbers that are not finite are named below
         values, stated, notes, channels = _stored(path, variable)
+        if not (stated or unit):
+            notes = (*notes, ASSUMED_METRES)
         return in_metres(values, stated, unit, path), notes, channels
 
 

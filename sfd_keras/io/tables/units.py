@@ -26,6 +26,10 @@ def _units(kind: str, *rows: tuple[str, str, float]) -> Units:
     )
 
 
+#: The notes of a reader that had to assume a unit.
+ASSUMED_PASCALS = "the file states no unit, so pascals were assumed; --sensitivity gives another"
+ASSUMED_METRES = "the geometry states no unit, so metres were assumed; --mic-unit gives another"
+
 LENGTHS = _units(
     "length",
     ("mm", "mm|millimet(er|re)s?", 1e-3),

@@ -7,7 +7,7 @@ from typing import Any
 
 from sfd_keras.common import files
 
-_SCRIPTS = ("drawing.js", "talkers.js", "space.js", "page.js")
+_SCRIPTS = ("drawing.js", "talkers.js", "space.js", "report.js", "page.js")
 
 
 def html(content: dict[str, Any]) -> str:

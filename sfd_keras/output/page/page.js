@@ -16,7 +16,7 @@ function tracksNow() {
 }
 
 function redraw() {
-  (content.polar ? drawPolar : drawSpace)(tracks.length ? tracksNow() : sources);
+  if (content.polar || !report) (content.polar ? drawPolar : drawSpace)(tracks.length ? tracksNow() : sources);
   if (slices) drawField();
 }
 
@@ -27,15 +27,16 @@ function setUpTracks() {
   $("time").oninput = redraw;
   Object.keys(tracks[0].series).forEach((name, index) => {
     const series = tracks.map((track) => ({ ...track, x: track.times, y: track.series[name] }));
-    chart($(index < (content.polar ? 1 : 2) ? "series" : "spectra"), series, "time (s)", name, false, content.span);
+    chart($(index < (content.polar ? 1 : 2) ? "series" : "spectra"), series, "time (s)", name, { span: content.span });
   });
 }
 
-function setUpResult() {
-  drawTable(content.header, content.rows);
+async function setUpResult() {
+  fillTable($("table"), content.header, content.rows);
   content.warnings.forEach((warning) => add($("warnings"), "li", `Warning: ${warning}`));
   content.details.forEach((line) => add($("notes"), "li", line));
-  if (!content.polar) setUpSpace(redraw);
+  if (report) await setUpReport();
+  else if (!content.polar) setUpSpace(redraw);
   if (slices) setUpField(redraw);
   if (tracks.length) setUpTracks();
   if (tracks.length || players.length || sources[0]?.turns) drawTimeline([...sources, ...tracks], content.span, players);
@@ -45,14 +46,16 @@ function setUpResult() {
   }
   if (sources.length && content.frequencies.length > 1) {
     const series = sources.map((source) => ({ ...source, x: content.frequencies, y: source.spectrum }));
-    chart($("spectra"), series, "frequency (Hz)", "level in each bin at 1 m (dB)", true);
+    chart($("spectra"), series, "frequency (Hz)", "level in each bin at 1 m (dB)", { joined: true, logarithmic: true });
   }
   redraw();
+  cueScrolling();
+  // Back and Forward may restore the controls, and then the pictures must follow.
+  window.onpageshow = redraw;
 }
 
 document.title = $("title").textContent = content.title;
 $("polar-part").hidden = !(content.polar || content.live);
 $("details").hidden = Boolean(content.live);
-if (content.live) followLive();
-else setUpResult();
-document.body.dataset.ready = "true";
+window.onresize = cueScrolling;
+Promise.resolve(content.live ? followLive() : setUpResult()).then(() => { document.body.dataset.ready = "true"; });

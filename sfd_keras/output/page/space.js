@@ -22,6 +22,11 @@ function pen(id) {
       context.arc(...point, radius, 0, 2 * Math.PI);
       context.fill();
     },
+    // A source is a dot, and a reflection a hollow square.
+    source([x, y], colour, radius, echo) {
+      if (!echo) return this.dot([x, y], colour, radius);
+      return this.line([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]].map(([u, v]) => [x + u * radius, y + v * radius]), colour, 3);
+    },
     text(words, [x, y]) {
       Object.assign(context, { fillStyle: "#222", strokeStyle: "#fff", lineWidth: 5 }).strokeText(words, x, y);
       context.fillText(words, x, y);
@@ -76,35 +81,47 @@ function drawSpace(marks) {
   if (slices) paintSlice(draw.context, place, 0.6);
   content.region.forEach((points) => draw.line(points.map(place), "#bbb"));
   content.microphones.forEach((point) => draw.dot(place(point), "#555", 4));
-  marks.forEach(({ position, label, colour, radii, ranged, way, faint }) => {
+  marks.forEach(({ position, label, colour, radii, ranged, way, faint, echo }) => {
     (way ?? []).forEach((point) => draw.dot(place(point), colour, 3));
     if (faint) return;
     if (ranged === false) draw.line([content.centre, position].map(place), colour);
     range(radii ? 3 : 0).forEach((axis) => draw.line(range(33).map((step) => place(position.map((value, c) =>
       value + scale * (radii[c][axis] * Math.cos((step * Math.PI) / 16) + radii[c][(axis + 1) % 3] * Math.sin((step * Math.PI) / 16))))), colour));
     const [x, y] = place(position);
-    draw.dot([x, y], colour, 8);
+    draw.source([x, y], colour, 8, echo);
     draw.text(label, [x, y - 30]);
   });
 }
 
 function drawField() {
   const draw = pen("field"), { across, up, level } = currentSlice();
-  const ends = (axis) => [slices.pixels[axis][0], slices.pixels[axis].at(-1)];
+  const focus = content.sources[$("through").value].position;
+  const ends = (axis) => {
+    const [low, high] = [slices.pixels[axis][0], slices.pixels[axis].at(-1)], half = (high - low) / 2 / $("zoom").value;
+    const middle = clamp(focus[axis], low + half, high - half);
+    return [middle - half, middle + half];
+  };
   const zoom = (SIZE - 130) / Math.max(...[across, up].map((axis) => ends(axis)[1] - ends(axis)[0]));
   const x = (value) => 110 + zoom * (value - ends(across)[0]), y = (value) => SIZE - 90 - zoom * (value - ends(up)[0]);
   const place = (point) => [x(point[across]), y(point[up])];
   const inside = (point) => [across, up].every((axis) => clamp(point[axis], ...ends(axis)) === point[axis]);
+  draw.context.save();
+  const [[x0, x1], [y0, y1]] = [ends(across).map(x), ends(up).map(y)];
+  draw.context.rect(x0, y1, x1 - x0, y0 - y1);
+  draw.context.clip();
   paintSlice(draw.context, place, 1);
+  draw.context.restore();
   ticks(...ends(across)).forEach((value) => draw.text(short(value), [x(value), SIZE - 65]));
   ticks(...ends(up)).forEach((value) => draw.text(short(value), [70, y(value)]));
   draw.text(`${"xyz"[across]} (m)`, [SIZE / 2, SIZE - 25]);
   draw.text(`${"xyz"[up]} (m)`, [60, 16]);
   content.microphones.filter(inside).forEach((point) => draw.dot(place(point), "#555", 4));
-  content.sources.filter((source) => inside(source.position)).forEach(({ position, label }) => {
-    draw.dot(place(position), "#000", 7);
+  content.sources.filter((source) => inside(source.position)).forEach(({ position, label, echo }) => {
+    draw.source(place(position), "#000", 7, echo);
     draw.text(label, [place(position)[0], place(position)[1] - 26]);
   });
+  const outside = content.sources.filter((source) => !inside(source.position)).map((source) => source.label.split(" ")[0]);
+  $("field-text").textContent = `Blue to red is ±${short(slices.limit)} (${content.unit}). ${outside.length ? `Outside this view: source ${outside.join(", ")}. ` : ""}${content.heldOut}`;
   $("slice-text").value = `${level.toFixed(3)} m`;
   $("phase-text").value = `${$("phase").value}°`;
 }
@@ -129,15 +146,15 @@ function setUpSpace(redraw) {
 }
 
 function setUpField(redraw) {
-  const toStart = () => { $("slice").value = slices.starts[$("axis").value]; };
+  const toStart = () => { $("slice").value = slices.starts[Math.min($("through").value, slices.starts.length - 1)][$("axis").value]; };
   let timer = null;
   $("field-part").hidden = false;
   $("field-title").textContent = `The sources' field at ${Number(slices.hertz.toPrecision(5))} Hz`;
-  $("field-text").textContent = `Blue to red is ±${short(slices.limit)} ${content.calibrated ? "Pa" : "(uncalibrated)"}. ${content.heldOut}`;
+  content.sources.forEach(({ label }, index) => add($("through"), "option", label.split(" ")[0], { value: index }));
   $("slice").max = slices.levels[0].length - 1;
   toStart();
-  $("slice").oninput = $("phase").oninput = redraw;
-  $("axis").onchange = () => { toStart(); redraw(); };
+  $("slice").oninput = $("phase").oninput = $("zoom").oninput = redraw;
+  $("through").onchange = $("axis").onchange = () => { toStart(); redraw(); };
   $("play").onclick = () => {
     clearInterval(timer);
     timer = timer ? null : setInterval(() => { $("phase").value = (Number($("phase").value) + 15) % 360; redraw(); }, 60);

@@ -19,6 +19,7 @@ function drawPolar(marks) {
     add(svg, "path", "", { d: `M0 0L${x} ${y}`, stroke: "#e2e2e2" });
     add(svg, "text", `${45 * index}°`, { x: 1.16 * x, y: 1.16 * y });
   });
+  [30, 60].forEach((up) => add(svg, "text", `${up}° up`, { x: onPolar(112, up)[0], y: onPolar(112, up)[1], style: "font-size: 10px; fill: #777" }));
   marks.forEach(({ azimuth, elevation, spread, trail, colour }) => {
     const line = { fill: "none", stroke: colour, "stroke-width": 3, "stroke-linecap": "round", opacity: 0.6 };
     if (trail) add(svg, "path", "", { d: trail.map((point) => `${path([point])}h0`).join(""), ...line });
@@ -27,10 +28,10 @@ function drawPolar(marks) {
     const along = [-1, 1].map((sign) => [azimuth, clamp(Math.abs(elevation) + sign * spread[1], 0, 90)]);
     add(svg, "path", "", { d: path(around) + path(along), ...line });
   });
-  marks.forEach(({ azimuth, elevation, label, colour, faint }) => {
+  marks.forEach(({ azimuth, elevation, label, colour, faint, echo }) => {
     const [x, y] = onPolar(azimuth, elevation), isBelow = elevation < -0.5;
     const group = add(svg, "g", "", { opacity: faint ? 0.35 : 1, "data-source": label });
-    add(group, "circle", "", { cx: x, cy: y, r: 10, fill: isBelow ? "#fff" : colour, stroke: colour, "stroke-width": 2 });
+    add(group, "rect", "", { x: x - 10, y: y - 10, width: 20, height: 20, rx: echo ? 0 : 10, fill: isBelow ? "#fff" : colour, stroke: colour, "stroke-width": 2 });
     add(group, "text", label.split(" ")[0], { x, y, class: isBelow ? "" : "mark" });
   });
 }
@@ -38,16 +39,20 @@ function drawPolar(marks) {
 function attachPlayer(lane, bar, name, player, [first, last]) {
   const audio = add(lane, "audio", "", { src: `data:audio/ogg;base64,${player.ogg}`, hidden: "" });
   const button = lane.firstChild, cursor = add(bar, "div", "", { class: "cursor", style: "left: 0" });
+  const tell = (words) => Object.assign($("player-text"), { hidden: false, textContent: words });
   const seek = (seconds) => { audio.currentTime = clamp(seconds, 0, player.seconds); };
   const play = () => {
     document.querySelectorAll("audio").forEach((other) => other === audio || other.pause());
-    audio.play().catch(() => {});  // a pause may overtake it
+    // A pause may overtake it, which is no failure.
+    audio.play().catch((error) => error.name === "AbortError" || tell(`This browser cannot play source ${name}; open its WAV file.`));
   };
   const toggle = () => (audio.paused ? play() : audio.pause());
   audio.onplay = audio.onpause = audio.ontimeupdate = () => {
     button.textContent = `${audio.paused ? "▶" : "‖"} ${name}`;
     button.setAttribute("aria-label", `${audio.paused ? "Play" : "Pause"} source ${name}`);
     cursor.style.left = `${(100 * audio.currentTime) / (last - first)}%`;
+    if (!audio.paused) tell(`Playing source ${name} at ${(first + audio.currentTime).toFixed(1)} s`);
+    else if ($("player-text").textContent.startsWith(`Playing source ${name} `)) tell(`Source ${name} stopped at ${(first + audio.currentTime).toFixed(1)} s`);
     bar.setAttribute("aria-valuenow", audio.currentTime.toFixed(1));
   };
   audio.onpause();
@@ -55,8 +60,13 @@ function attachPlayer(lane, bar, name, player, [first, last]) {
   Object.entries(slider).forEach(([key, value]) => bar.setAttribute(key, value));
   button.onclick = toggle;
   bar.onclick = (event) => {
-    seek((event.offsetX / bar.clientWidth) * (last - first));
-    play();
+    const seconds = (event.offsetX / bar.clientWidth) * (last - first);
+    if (seconds >= player.seconds) {
+      tell(`The page holds the sound up to ${Math.round(first + player.seconds)} s only; the WAV file has the rest.`);
+      return audio.pause();
+    }
+    seek(seconds);
+    return play();
   };
   bar.onkeydown = (event) => {
     const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
@@ -82,11 +92,18 @@ function drawTimeline(sources, span, players = []) {
     if (players[index]) attachPlayer(lane, bar, name, players[index], span);
   });
   $("ticks").replaceChildren();
-  range(5).forEach((index) => add($("ticks"), "span", `${short(first + (index * (last - first)) / 4)} s`));
+  ticks(first, last).forEach((time) => { add($("ticks"), "span", `${exact(time)} s`).style.left = percent(time - first); });
 }
 
-function drawLive(steps) {
-  const talkers = new Map(), now = steps.at(-1)?.time_s ?? 0, sounding = steps.at(-1)?.sources ?? [];
+// Everyone who was heard, by their id. The steps that the page is sent go back only a minute.
+const talkers = new Map();
+const STALL_MS = 2500, MISSED_POLLS = 3;
+const stream = { steps: [], changed: performance.now(), missed: 0 };
+
+// `trouble` says why the steps are not up to date, if they are not.
+function drawLive(steps, trouble) {
+  const now = steps.at(-1)?.time_s ?? 0, sounding = trouble ? [] : steps.at(-1)?.sources ?? [];
+  talkers.forEach((each) => Object.assign(each, { turns: [], faint: true }));
   steps.forEach(({ time_s: time, sources }) => sources.forEach((source) => {
     const turns = talkers.get(source.id)?.turns ?? [];
     if (turns.length && time - turns.at(-1)[1] < 0.35) turns.at(-1)[1] = time + 0.1;
@@ -99,20 +116,25 @@ function drawLive(steps) {
   }));
   const listed = [...talkers.values()].sort((a, b) => a.id - b.id);
   const dropped = steps.reduce((sum, step) => sum + (step.dropped_s ?? 0), 0);
-  $("title").textContent = `Listening: ${sounding.length} of ${listed.length} sound at ${now.toFixed(0)} s`;
+  $("title").textContent = `${trouble ?? `Listening: ${sounding.length} of ${listed.length} sound`} at ${now.toFixed(0)} s`;
   drawPolar(listed);
   drawTimeline(listed, [Math.max(now - 60, 0), Math.max(now + 0.1, 60)]);
-  drawTable(["source", "azimuth (°)", "elevation (°)", "level (dB)"], listed.map((each) =>
+  fillTable($("table"), ["source", "azimuth (°)", "elevation (°)", "level (dB)"], listed.map((each) =>
     [each.label, Math.round(each.azimuth) % 360, Math.round(each.elevation), each.faint ? "silent" : Math.round(each.level)]));
+  cueScrolling();
   $("warnings").replaceChildren();
   if (dropped) add($("warnings"), "li", `Warning: fell behind, and dropped ${dropped.toFixed(1)} s of sound`);
 }
 
 async function followLive() {
   try {
-    drawLive(await (await fetch("steps")).json());
-    setTimeout(followLive, 200);
+    const steps = await (await fetch("steps", { signal: AbortSignal.timeout(STALL_MS) })).json();
+    if (steps.at(-1)?.time_s !== stream.steps.at(-1)?.time_s) stream.changed = performance.now();
+    Object.assign(stream, { steps, missed: 0 });
   } catch {
-    $("title").textContent = "The stream has ended";
+    stream.missed += 1;
   }
+  const hasEnded = stream.missed >= MISSED_POLLS, hasStalled = performance.now() - stream.changed > STALL_MS;
+  drawLive(stream.steps, hasEnded ? "The stream has ended" : hasStalled ? "No sound is arriving: the stream has stalled" : null);
+  setTimeout(followLive, hasEnded ? 3000 : 200);
 }

@@ -10,11 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import direction
 from sfd_keras.output import views
 from sfd_keras.output.plots import marks, style
-from sfd_keras.output.table import frequency_text, headline
+from sfd_keras.output.table import frequency_text, headline, pressure_unit
 from sfd_keras.pipeline.result import Result
 
 _MAP_PIXELS, _FIELD_PIXELS, _MAP_RANGE_DB = 90, 200, 15
@@ -27,14 +26,8 @@ _LEFT = "What the sources leave\na missed source would be bright"
 
 def _axes(result: Result) -> tuple[Axes, Axes]:
     """Those of a view from the front, and of one from the side."""
-    shape, widths = result._site.array, extent(result.region)
-    depth = 2
-    if not widths.all():
-        depth = int(widths.argmin())
-    elif shape.spread[2] < 0.5 * shape.spread[1]:
-        depth = int(np.abs(shape.axes[2]).argmax())
-    across, up = (axis for axis in range(3) if axis != depth)
-    return (across, up), (across, depth)
+    across, up = views.front_axes(result)
+    return (across, up), (across, 3 - across - up)
 
 
 def _through(result: Result) -> np.ndarray:
@@ -121,7 +114,7 @@ def _fields(result: Result) -> list[Painter]:
         return []
     limit, unit = (
         np.percentile(np.abs(direct), 93) or 1.0,
-        "Pa" if result.calibrated else "uncalibrated",
+        pressure_unit(result),
     )
 
     def paint(values: np.ndarray, title: str, panel: Any) -> None:
@@ -160,6 +153,8 @@ def _spectra(result: Result, panel: Any) -> None:
             result.frequencies, levels, color=views.colour(index), label=f"source {index + 1}"
         )
     level = "level" if result.calibrated else "relative level"
+    if result.frequencies[-1] > 2 * result.frequencies[0]:
+        panel.set_xscale("log")
     panel.set(xlabel="frequency (Hz)", ylabel=f"{level} in each bin (dB)", title="Spectra")
     top = result.spectra_db.max()
     panel.set_ylim(max(result.spectra_db.min() - 2, top - 60), top + 3)

@@ -34,7 +34,9 @@ def sources(panel: Any, places: np.ndarray, labels: list[str]) -> None:
     """A cross and a label at each of (S, 2) places. The panel's limits are set already."""
     low, high = np.transpose([panel.get_xlim(), panel.get_ylim()])
     scale = _PANEL_POINTS / np.abs(high - low).max()
-    offsets = label_offsets((places - low) * scale, _CHARACTER * np.array(list(map(len, labels))))
+    offsets = label_offsets(
+        np.abs(places - low) * scale, _CHARACTER * np.array(list(map(len, labels)))
+    )
     panel.plot(*places.T, "k+", path_effects=_OUTLINE, zorder=3, label="source found")
     for place, label, offset in zip(places, labels, offsets, strict=True):
         line = {"arrowstyle": "-", "linewidth": 0.5} if np.abs(offset[1]) > 12 else None

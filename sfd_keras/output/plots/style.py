@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sfd_keras.common import files
+from sfd_keras.common.text import printable
 from sfd_keras.output.views import COLOURS
 
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY = COLOURS[:7]
@@ -43,7 +44,9 @@ def figure(width: float, height: float, *paths: Path) -> Iterator[Figure]:
 
 def warning_text(warnings: list[str], inches: float) -> str:
     """The first few warnings, wrapped to that width."""
-    lines = [textwrap.fill(f"Warning: {each}", int(15 * inches)) for each in warnings[:4]]
+    lines = [
+        textwrap.fill(f"Warning: {printable(each)}", int(15 * inches)) for each in warnings[:4]
+    ]
     return "\n".join(lines + [f"and {len(warnings) - 4} more"] * (len(warnings) > 4))
 
 

@@ -30,7 +30,8 @@ def plot_tracks(tracking: Tracking, path: Path) -> None:
             panel.set(ylabel=label)
             panel.grid()
         if tracking._by_direction:
-            panels[0].set(ylim=(0, 360), yticks=range(0, 361, 90))
+            low, high = views.azimuth_limits(tracking)
+            panels[0].set(ylim=(low, high), yticks=np.linspace(low, high, 5))
             panels[1].set(ylim=(0 if tracking._site.mirrored else -90, 90))
         panels[-1].set(xlabel="time (s)", xlim=tracking._span_s)
         if 0 < count <= 16:
