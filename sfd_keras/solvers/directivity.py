@@ -202,7 +202,7 @@ class _Search:
                 trials += [each for each in self.replaced(fit) if self.spurious(each) is None]
                 trials.append(self.dropped(fit))
             best = min(trials, key=lambda each: each.score, default=fit)
-            if best.score > fit.score - 0.1:
+            if not best.score < fit.score - 0.1:  # both are infinite if the channels are too few
                 break
             fit = best
         return fit
