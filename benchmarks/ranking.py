@@ -6,6 +6,7 @@ gets the samples and the geometry; Acoular also gets the plane, and the areas to
 """
 
 import importlib.util
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -140,6 +141,8 @@ def run(small: bool) -> None:
     show(
         "Right is five sources, each within 6 cm and 1.5 dB(A); the rest are medians", header, rows
     )
+    if not small and (data := os.environ.get("SFD_TEST_DATA")):
+        _airfoil(Path(data, "airfoil"))
 
 
 def airfoil_by_clean_sc(folder: Path, bands_hz: np.ndarray) -> np.ndarray:
@@ -174,3 +177,17 @@ def airfoil_by_clean_sc(folder: Path, bands_hz: np.ndarray) -> np.ndarray:
         for row, used in enumerate(shares.any(axis=0))
     ]
     return np.asarray(10 * np.log10(shares @ sums / 4e-10))
+
+
+def _airfoil(folder: Path) -> None:
+    files = folder / "example_data.h5", folder / "array_56.xml"
+    result = sfd.decompose(sfd.read_recording(*files, calibration=folder / "example_calib.xml"))
+    edge = np.abs(result.positions[:, 0] + 0.25).argmin()
+    bands = (result.third_octaves_hz >= 2000) & (result.third_octaves_hz <= 8000)
+    hertz = result.third_octaves_hz[bands]
+    rows = [
+        ["sfd decompose", *result.third_octaves_db[edge, bands]],
+        ["CLEAN-SC", *airfoil_by_clean_sc(folder, hertz)],
+    ]
+    title = f"The airfoil's trailing edge, {result.extent_m[edge]:.2f} m long, in dB at 1 m"
+    show(title, ["method", *(f"{each:g}" for each in hertz)], rows)

@@ -5,7 +5,7 @@ import click
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.boards import boards
 from sfd_keras.common.text import columns
-from sfd_keras.io.layout import B_FORMATS
+from sfd_keras.io.b_format import B_FORMATS
 
 
 @click.command("arrays")

@@ -15,12 +15,15 @@ from sfd_keras.cli.help import Grouped
 from sfd_keras.common.errors import positive
 from sfd_keras.io import streams
 from sfd_keras.io.layout import Layout, layout_of
+from sfd_keras.io.tables.positions import RawSamples
 from sfd_keras.output.page.server import serving
 from sfd_keras.output.terminal import LiveView
 
 
 def _channel_count(layout: Layout, picked: list[int] | None) -> int:
     """Of a stream that does not state it: all that the board sends, or as many as are used."""
+    if layout.raw and layout.raw.channels:
+        return layout.raw.channels
     used = picked or ([] if layout.channels is None else layout.channels.tolist())
     own = layout.board.total if layout.board else 0
     return max(own, *used, 4 if layout.points is None else len(layout.points))
@@ -59,20 +62,22 @@ def command(
     """Follow talkers as they speak, from standard input or a sound card.
 
     Standard input is a WAV stream, or else raw interleaved signed 16-bit little-endian samples.
+    An ODAS configuration as --mics gives their channels, bits and rate.
     """
     if (pipe is None) == (device is None):
         raise InputError("give either - for standard input, or --device for a sound card")
     rate = None if sample_rate is None else positive(sample_rate, "--sample-rate", "Hz")
-    count = _channel_count(layout_of(microphones), others["channels"])
+    layout = layout_of(microphones)
+    count, raw = _channel_count(layout, others["channels"]), layout.raw or RawSamples()
     view = LiveView() if sys.stdout.isatty() and not as_json else None
     with contextlib.ExitStack() as stack:
         if page:
             address, publish = stack.enter_context(serving())
             options.say(f"The live page is at {address}")
         stream = (
-            streams.from_pipe(0, count, rate)
+            streams.from_pipe(0, count, rate, raw.bits or 16, raw.rate)
             if device is None
-            else streams.from_device(device, count, rate)
+            else streams.from_device(device, count, rate or raw.rate)
         )
         stack.callback(stream.blocks.close)
         try:

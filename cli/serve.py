@@ -37,11 +37,12 @@ def command(out: Path, port: int, grpc_port: int, timeout: float, flags: list[st
 
     for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):  # so that the server is stopped too
         signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
-    with running_server(out, port, grpc_port, timeout, flags) as server:
+    with running_server(out, port, grpc_port, timeout, flags, options.say) as server:
         if server.is_public:
             options.say(
                 "warning: tensorflow_model_server listens on every interface and has no "
                 "authentication; keep its ports behind a firewall"
             )
         click.echo(f"Serving {', '.join(server.names)} at {server.url}. Try:\n{server.curl_line}")
+        options.say(f"Its log is {server.log}")
         server.wait()

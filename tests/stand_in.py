@@ -4,9 +4,11 @@ It takes the server's own flags, so that it can stand in for the binary on PATH.
 """
 
 import argparse
+import contextlib
 import functools
 import json
 import re
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -40,10 +42,24 @@ def predict(folder, request):
     return {"predictions": [dict(zip(columns, row, strict=True)) for row in rows]}
 
 
+def version_folders(entry):
+    """By their number, whatever zeros their names begin with."""
+    return {int(path.name): path for path in Path(entry.base_path).glob("[0-9]*")}
+
+
 def loaded_versions(entry):
-    """Those that the policy names, or else the newest alone."""
-    newest = max(int(path.name) for path in Path(entry.base_path).glob("[0-9]*"))
-    return list(entry.model_version_policy.specific.versions) or [newest]
+    """Those that the policy names, or else the newest alone. The real server keeps no order."""
+    policy, known = entry.model_version_policy, sorted(version_folders(entry), reverse=True)
+    if policy.HasField("all"):
+        return known
+    return (
+        sorted(policy.specific.versions, reverse=True) or known[: policy.latest.num_versions or 1]
+    )
+
+
+def read_models(path):
+    config = text_format.Parse(path.read_text(), ModelServerConfig())
+    return {entry.name: entry for entry in config.model_config_list.config}
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -54,10 +70,13 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        route = ROUTE.fullmatch(self.path)
+        route, flags, began = ROUTE.fullmatch(self.path), self.server.flags, time.monotonic()
+        if flags.model_config_file_poll_wait_seconds:  # as if the wait had just ended
+            with contextlib.suppress(text_format.ParseError):
+                self.server.models = read_models(flags.model_config_file)
         if not route or not (entry := self.server.models.get(route[1])):
             return self.answer(404, {"error": f"Servable not found for request: {self.path}"})
-        base, loaded = Path(entry.base_path), loaded_versions(entry)
+        loaded = loaded_versions(entry)
         version = int(route[2] or max(loaded))
         if route[3] and route[4]:  # the status ignores a label
             if route[3] not in entry.version_labels:
@@ -74,9 +93,12 @@ class Handler(BaseHTTPRequestHandler):
         if route[4] == "/metadata":
             return self.answer(200, {"model_spec": {"name": route[1], "version": str(version)}})
         try:
-            return self.answer(200, predict(base / str(version), json.loads(body)))
+            answer = predict(version_folders(entry)[version], json.loads(body))
         except (ValueError, KeyError, TypeError, tf.errors.OpError) as error:
             return self.answer(400, {"error": str(error)})
+        if 1e3 * (time.monotonic() - began) > flags.rest_api_timeout_in_ms:
+            return self.answer(504, {"error": "Timed out waiting for notification"})
+        return self.answer(200, answer)
 
     do_POST = do_GET
 
@@ -86,16 +108,18 @@ if __name__ == "__main__":
     parser.add_argument("--rest_api_port", type=int)
     parser.add_argument("--model_config_file", type=Path)
     parser.add_argument("--allow_version_labels_for_unavailable_models", default="false")
+    parser.add_argument("--model_config_file_poll_wait_seconds", type=int, default=0)
+    parser.add_argument("--rest_api_timeout_in_ms", type=int, default=30_000)
     flags = parser.parse_known_args()[0]
     try:
-        config = text_format.Parse(flags.model_config_file.read_text(), ModelServerConfig())
+        models = read_models(flags.model_config_file)
     except text_format.ParseError:
         raise SystemExit(
             f"Failed to start server. Invalid protobuf file: '{flags.model_config_file}'"
         ) from None
-    labelled = any(entry.version_labels for entry in config.model_config_list.config)
+    labelled = any(entry.version_labels for entry in models.values())
     if labelled and flags.allow_version_labels_for_unavailable_models != "true":
         raise SystemExit("Failed to start server. Error: FAILED_PRECONDITION")
     server = ThreadingHTTPServer(("127.0.0.1", flags.rest_api_port), Handler)
-    server.models = {entry.name: entry for entry in config.model_config_list.config}
+    server.models, server.flags = models, flags
     server.serve_forever()

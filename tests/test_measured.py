@@ -198,3 +198,9 @@ def test_the_airfoils_trailing_edge_is_found_with_no_options(data):
     x, y, z = result.positions.T
     assert ((np.abs(x + 0.25) < 0.05) & (np.abs(y) < 0.2) & (np.abs(z - 0.68) < 0.15)).any()
     assert result.levels_db.max() < 90
+    edge = np.abs(x + 0.25).argmin()
+    assert (np.abs(x + 0.25) < 0.05).sum() == 1
+    assert 0.25 < result.extent_m[edge] < 0.5
+    # CLEAN-SC's sums over that edge from 2 to 4 kHz; benchmarks/ranking.py has them to 8 kHz.
+    bands = np.isin(result.third_octaves_hz, [2000, 2500, 3150, 4000])
+    assert result.third_octaves_db[edge, bands] == pytest.approx([57.4, 55.3, 53.3, 51.2], abs=2)

@@ -120,12 +120,21 @@ def test_the_reference_has_every_public_name():
     assert f"## {sfd_keras.__version__}" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
+def anchors(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
 def test_the_docs_list_every_method_and_link_to_nothing_missing():
     methods = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
     assert all(f"| `{name}` | {summary} |" in methods for name, summary in SUMMARIES.items())
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page, target)
+        links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+        for target, anchor in links:
+            path = page.parent / target if target else page
+            assert path.exists(), (page, target)
+            assert not anchor or anchor in anchors(path), (page, target, anchor)
 
 
 @pytest.fixture(scope="module")

@@ -171,13 +171,16 @@ class ArrayModel:
     @functools.cached_property
     def front(self) -> np.ndarray:
         """A planar array's normal, towards the larger part of the region."""
-        normal = self.array.axes[2]
+        normal = np.eye(3)[2] if self.propagation.is_coincident else self.array.axes[2]
         height = (self.region.bounds.mean(axis=0) - self.array.centre) @ normal
         return normal if height > -1e-6 * self.array.aperture else -normal
 
     @functools.cached_property
     def mirrored(self) -> bool | None:
         """Whether the array cannot tell front from back; None if only its front is sought."""
+        if self.propagation.is_coincident:  # as a B-format without Z is
+            above, below = self.green(np.array([[0.6, 0.4, 0.7], [0.6, 0.4, -0.7]]), np.ones(1))[0]
+            return bool(np.allclose(above, below))
         if self.array.dimensions != 2:
             return False
         return self.sounds_alike(lambda points: self.reflected(points, self.front))

@@ -53,3 +53,8 @@ def unit(rays: np.ndarray) -> np.ndarray:
 def density_of(speed_of_sound: float) -> float:
     """In kg/m³, for a speed in m/s: air's at 1 atm, γp / c², or water's from 1,000 m/s on."""
     return 1.4 * 101_325 / speed_of_sound**2 if speed_of_sound < 1000 else 1000.0
+
+
+def speed_in_air(celsius: float) -> float | None:
+    """In m/s, in dry air; None for a temperature that no room has, such as a placeholder."""
+    return 331.3 * float(np.sqrt(1 + celsius / 273.15)) if -60 < celsius < 100 else None

@@ -17,6 +17,7 @@ from sfd_keras.dsp.channels import finite
 from sfd_keras.dsp.onsets import SPEECH, Onsets, onset_stft
 from sfd_keras.io.correction import Correction, filtered_stream
 from sfd_keras.io.layout import layout_of
+from sfd_keras.io.rotation import Rotation
 from sfd_keras.io.source import regular
 from sfd_keras.io.wiring import Wiring
 from sfd_keras.pipeline.front_end import model_at, thinned
@@ -75,7 +76,7 @@ def live(
     if (first := next((each for each in stream if not _is_gap(each)), None)) is None:
         return
     total = _floats(first).shape[1]
-    layout = layout.wired(total, channels, _floats(first))
+    unshifted, layout = layout, layout.wired(total, channels)
     if layout.points is None:
         raise InputError("the geometry is missing; give the positions or a board with --mics")
     wiring = Wiring.create(total, layout.channels, ())
@@ -87,19 +88,29 @@ def live(
     )
     site = array_model_of(array, usual if region is None else as_region(region), body, speed)
     stft = onset_stft(rate, array.aperture, interval(band, "--band", "Hz") or SPEECH)
-    presence = Presence(model_at(site, stft.frequencies[thinned(stft)]), stft, most)
+    model = model_at(site, stft.frequencies[thinned(stft)])
+    presence = Presence(model, stft, most)
     gains, seen, dropped = np.reshape(layout.gains, (-1, 1)).astype("f"), 0, 0
     taps = Correction(np.ones(len(array)), np.broadcast_to(layout.delays, len(array))).taps(rate)
+    rotation, shift = Rotation(total) if unshifted.may_be_shifted(total, channels) else None, 0
+
+    def microphones_in(run: Iterable[Any]) -> Iterator[np.ndarray]:
+        """A step's samples at a time. When a driver's shift shows, what was heard is forgotten."""
+        nonlocal shift, presence
+        for block in regular((_floats(each, total).T for each in run), max(int(_STEP_S * rate), 1)):
+            if rotation:
+                rotation.add(block.T)
+                if rotation.shift != shift:
+                    shift, presence = rotation.shift, Presence(model, stft, most)
+            yield block[(wiring.kept + shift) % total] * gains
+
     for is_gap, run in itertools.groupby(itertools.chain([first], stream), _is_gap):
         if is_gap:
             dropped = sum(run)
             seen += dropped
             continue
-        onsets, rows = (
-            Onsets(stft, seen / rate),
-            (_floats(b, total).T[wiring.kept] * gains for b in run),
-        )
-        for block in filtered_stream(finite(regular(rows, max(int(_STEP_S * rate), 1))), taps):
+        onsets = Onsets(stft, seen / rate)
+        for block in filtered_stream(finite(microphones_in(run)), taps):
             seen += block.shape[1]
             found = presence.step(onsets.push(block).part(thinned(stft), slice(None)), seen / rate)
             step = {"time_s": round((seen - block.shape[1]) / rate, 3), "sources": found}

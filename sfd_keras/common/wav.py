@@ -3,11 +3,17 @@
 import contextlib
 import os
 import shutil
+import sys
 from collections.abc import Callable, Iterator
 from errno import ENOSPC
 from pathlib import Path
 
 import numpy as np
+
+
+def for_libsndfile(path: Path) -> str | bytes:
+    """A path as soundfile takes it, even if its bytes are no text."""
+    return str(path) if sys.platform == "win32" else os.fsencode(path)
 
 
 @contextlib.contextmanager
@@ -23,7 +29,9 @@ def wav_writer(
     kind = "RF64" if size > 2**32 - 2**16 else "WAV"
     path.touch()  # libsndfile would not say why it cannot
     try:
-        with soundfile.SoundFile(path, "w", round(rate), channels, "FLOAT", format=kind) as file:
+        with soundfile.SoundFile(
+            for_libsndfile(path), "w", round(rate), channels, "FLOAT", format=kind
+        ) as file:
             yield file.write
         if path.stat().st_size < size:
             raise soundfile.SoundFileError

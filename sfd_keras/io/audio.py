@@ -8,7 +8,9 @@ import numpy as np
 import soundfile
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.common.wav import for_libsndfile
 from sfd_keras.io import wav_header
+from sfd_keras.io.b_format import adaptor_matrix
 from sfd_keras.io.opening import parsing
 from sfd_keras.io.raw import Hints, Raw, Signals
 
@@ -45,7 +47,7 @@ def _flac_length(path: Path) -> dict[int, bytes]:
         head = file.read(26)
     if not head.startswith(b"fLaC") or (stated := int.from_bytes(head[21:])) % 2**36:
         return {}
-    with _Unseekable(path) as sound:
+    with _Unseekable(for_libsndfile(path)) as sound:
         frames = sum(iter(lambda: len(sound.read(2**16, "int16")), 0))
     return {21: (stated + frames).to_bytes(5)}
 
@@ -83,7 +85,11 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
         with parsing(path):
             header = wav_header.inspect(path)
             patches = header.patches or _flac_length(path)
-            source = stack.enter_context(wav_header.Patched(path, patches)) if patches else path
+            source = (
+                stack.enter_context(wav_header.Patched(path, patches))
+                if patches
+                else for_libsndfile(path)
+            )
             files.append(stack.enter_context(soundfile.SoundFile(source, "r")))
         if header.runs_on:
             notes.append(f"the header of {path.name} gives too short a length, so read to its end")
@@ -106,6 +112,13 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
             f"by its writer, {paths[0].name} holds channels {taken}; other orders are tried"
         )
 
+    with parsing(paths[0]):
+        adaptor = adaptor_matrix(paths[0], files[0].channels) if len(files) == 1 else None
+        b_format = "fuma" if len(files) == 1 and wav_header.is_fuma(paths[0]) else None
+    if adaptor is not None:
+        b_format = "ambix"
+        notes.append(f"applied the adaptor matrix of {paths[0].name}")
+
     def read(start: int, stop: int) -> np.ndarray:
         blocks = []
         for path, file in zip(paths, files, strict=True):
@@ -115,17 +128,19 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
                 blocks.append(file.read(stop - start, dtype, always_2d=True))
                 if len(blocks[-1]) < stop - start:
                     raise EOFError("it ends early")
+        if adaptor is not None:
+            return blocks[0][:, : adaptor.shape[1]] @ adaptor.T
         if orders:
             return blocks[0][:, columns]
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
     integer = all(file.subtype.startswith("PCM") for file in files)
     signals = Signals(
-        sum(file.channels for file in files),
+        sum(file.channels for file in files) if adaptor is None else len(adaptor),
         min(file.frames for file in files),
         float(files[0].samplerate),
         read,
-        1.0 if integer else None,
+        1.0 if integer and adaptor is None else None,
     )
     order = ["channel order: " + ", ".join(path.name for path in paths)] if len(paths) > 1 else []
     lossy = [
@@ -138,4 +153,5 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
         calibrated=False,
         warnings=(warning,) * bool(lossy),
         orders=orders,
+        b_format=b_format,
     )

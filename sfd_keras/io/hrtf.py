@@ -1,6 +1,7 @@
 """A head's impulse responses, from a SOFA file."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -83,9 +84,13 @@ def read_head(path: Path) -> Head:
             raise refused(f"its responses have shape {shape}, not (directions, 2 ears, samples)")
         rate = positive(found["Data.SamplingRate"].load().flat[0], "Data.SamplingRate", "Hz")
         places = found["SourcePosition"]
-        rays = (
-            cartesian(places.load().reshape(-1, 3), places) - listener(found, "ListenerPosition", 0)
-        ) @ listener_axes(found, 0)[0].T
+        # Either the source was moved or the head was turned, so any of them may have a row each.
+        sources = cartesian(places.load().reshape(-1, 3), places)
+        poses = [each for name, each in found.items() if name.startswith("Listener")]
+        turns = range(shape[0] if any(math.prod(each.stored_shape) > 3 for each in poses) else 1)
+        heads = np.array([listener(found, "ListenerPosition", take) for take in turns])
+        axes = np.array([listener_axes(found, take)[0] for take in turns])
+        rays = (axes @ (sources - heads)[..., None])[..., 0]
         directions = unit(rays)
         if (
             len(directions) != shape[0]

@@ -1,6 +1,5 @@
 """What ``--mics`` names: a geometry, a calibration, a board, or an Ambisonic format."""
 
-import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,24 +8,12 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.boards import Board, boards
-from sfd_keras.acoustics.harmonics import degrees_of
 from sfd_keras.acoustics.propagation import DEFAULT, Ambisonic, Propagation, RigidSphere
-from sfd_keras.acoustics.units import energy
-from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
+from sfd_keras.io.b_format import B_FORMATS, channels_of
 from sfd_keras.io.rig import Rig, read_rig
 from sfd_keras.io.tables.geometry import in_metres, read_with_notes
-
-B_FORMATS = {
-    "ambix": "Ambisonics: ACN order, SN3D",
-    "ambix-n3d": "Ambisonics: ACN order, N3D",
-    "fuma": "Ambisonics: Furse-Malham, to order 3",
-}
-#: For each ACN channel: its index among FuMa's, and the square of the factor from that to SN3D.
-_FUMA_INDEX = np.array([0, 2, 3, 1, 8, 6, 4, 5, 7, 15, 13, 11, 9, 10, 12, 14])
-_FUMA_POWER = np.r_[
-    2, 1, 1, 1, np.r_[3, 3, 4, 3, 3] / 4, np.r_[225, 200, 256, 360, 256, 200, 225] / 360
-]
+from sfd_keras.io.tables.positions import RawSamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,24 +29,29 @@ class Layout:
     board: Board | None = None
     delays: np.ndarray | float = 0.0  #: (M,) by which each microphone is late, in seconds
     speed_of_sound: float | None = None  #: in m/s, if it was found with them
+    raw: RawSamples | None = None  #: what its file says of a stream of raw samples
 
     def _b_format(self, total: int) -> "Layout":
-        order, most = math.isqrt(total) - 1, 3 if self.name == "fuma" else limits.AMBISONIC_ORDER
-        if (order + 1) ** 2 != total or not 1 <= order <= most:
-            raise InputError(
-                f"{total} channels are no Ambisonic order from 1 to {most}, which have 4, 9, 16 "
-                "and so on; pick them with --channels, or give the capsules' geometry as --mics"
+        order, numbers, indices, gains = channels_of(str(self.name), total)
+        sensors, notes = Ambisonic(order), self.notes
+        if len(numbers) < total:
+            notes += (
+                f"took the first {len(numbers)} of {total} channels, which make a whole order",
             )
-        sensors, is_fuma = Ambisonic(order), self.name == "fuma"
-        powers = np.ones(total) if self.name == "ambix-n3d" else 2.0 * degrees_of(order) + 1
-        gains = np.sqrt(powers * (_FUMA_POWER[:total] if is_fuma else 1))
-        channels = 1 + (_FUMA_INDEX[:total] if is_fuma else np.arange(total))
-        return Layout(sensors.labels, (), channels, gains, sensors, self.name)
+        elif total == 3:
+            notes += (f"took the 3 channels for {'W, X, Y' if self.name == 'fuma' else 'W, Y, X'}",)
+        return Layout(sensors.labels[numbers], notes, 1 + indices, gains, sensors, self.name)
 
-    def wired(self, total: int, picked: Any = None, head: np.ndarray | None = None) -> "Layout":
+    def may_be_shifted(self, total: int, picked: Any = None) -> bool:
+        """Whether a recording of so many channels must show which of them are the microphones."""
+        return bool(
+            self.board and self.board.rotates and picked is None and total == self.board.total
+        )
+
+    def wired(self, total: int, picked: Any = None, shift: int = 0) -> "Layout":
         """For a recording of ``total`` channels, of which the user may have ``picked`` some.
 
-        ``head`` is its first (samples, total), which show whether a driver has shifted them.
+        ``shift`` is by how many places a board's driver has moved them round.
         """
         if picked is not None:
             picked = np.ravel(list(picked) if np.iterable(picked) else picked)
@@ -75,12 +67,9 @@ class Layout:
                 )
             return self if picked is None else replace(self, channels=picked)
         channels, notes = self.board.channels(self.name, total), self.notes
-        if self.board.rotates and head is not None and total > len(channels):
-            power = energy(head.T.astype(float))
-            pairs = np.roll(power, 1) + np.roll(power, 2)  # the two before each channel
-            if (shift := int(pairs.argmin())) and pairs.min() < 1e-4 * np.median(power):
-                channels = (channels - 1 + shift) % total + 1
-                notes += (f"the silent channels show that the driver shifted all by {shift}",)
+        if shift:
+            channels = (channels - 1 + shift) % total + 1
+            notes += (f"the spare channels show that the driver shifted all by {shift}",)
         return replace(self, channels=channels, notes=notes)
 
 
@@ -115,7 +104,8 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
             raise InputError(f"{path} does not exist, and is no board; sfd arrays lists the names")
     if rig := read_rig(path):
         return _of_rig(rig, path)
-    return Layout(*read_with_notes(path, unit, variable))
+    found = read_with_notes(path, unit, variable)
+    return Layout(found.values, found.notes, found.channels, raw=found.raw)
 
 
 def geometry(microphones: Any, unit: str | None = None, on_body: bool = False) -> np.ndarray | None:

@@ -15,7 +15,7 @@ from sfd_keras.io.opening import check_size
 
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_STRUCT, _NUMERIC_CLASSES = 2, range(6, 16)
+_STRUCT, _TEXT, _NUMERIC_CLASSES = 2, 4, range(6, 16)
 _COMPLEX_FLAG = 0x800
 
 
@@ -33,7 +33,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _checked_name(matrix: memoryview, order: str) -> str | None:
-    """The name of a sound numeric array or struct; None for any other class.
+    """The name of a sound numeric array, text or struct; None for any other class.
 
     SciPy's compiled reader trusts the types and counts in a file, and crashes on wrong ones.
     """
@@ -50,9 +50,13 @@ def _checked_name(matrix: memoryview, order: str) -> str | None:
     count = math.prod(np.frombuffer(parts[1][1], f"{order}i4").tolist())
     if kind in _NUMERIC_CLASSES and (nested or len(parts) != 4 + bool(flags & _COMPLEX_FLAG)):
         raise ValueError("an array lacks a part")
+    if kind == _TEXT and (nested or len(parts) != 4):
+        return None
     if not 0 <= count <= len(matrix) and kind != 5:  # 5 is sparse
         raise ValueError("an array is shorter than its shape")
-    return bytes(parts[2][1]).decode("latin1") if kind in (_STRUCT, *_NUMERIC_CLASSES) else None
+    return (
+        bytes(parts[2][1]).decode("latin1") if kind in (_STRUCT, _TEXT, *_NUMERIC_CLASSES) else None
+    )
 
 
 def _sound_names(path: Path) -> list[str]:
@@ -77,8 +81,10 @@ def _sound_names(path: Path) -> list[str]:
     return names
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    if isinstance(value, dict):
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | str]]:
+    if isinstance(value, str):
+        yield name, value
+    elif isinstance(value, dict):
         for key, inner in value.items():
             yield from _flatten(f"{name}.{key}" if name else key, inner)
     elif isinstance(value, np.ndarray | int | float | complex):
@@ -87,7 +93,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
             yield name, array
 
 
-def read_arrays(path: Path) -> Iterator[tuple[str, np.ndarray]]:
-    """Every numeric array with its name. A struct's fields are named ``struct.field``."""
+def read_arrays(path: Path) -> Iterator[tuple[str, np.ndarray | str]]:
+    """Every numeric array, and every text. A struct's fields are named ``struct.field``."""
     names = _sound_names(path)
     return _flatten("", loadmat(path, variable_names=names, simplify_cells=True) if names else {})

@@ -86,6 +86,7 @@ class Raw:
     states_unit: bool = True  #: False if its values are only taken for pascals
     body: Propagation = DEFAULT  #: what it says that the microphones are mounted on
     orders: tuple[tuple[int, ...], ...] = ()  #: other channel orders that its format may have
+    b_format: str | None = None  #: the Ambisonic format that it says it has
 
 
 @dataclass(frozen=True)

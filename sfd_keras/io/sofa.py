@@ -1,10 +1,11 @@
 """SOFA (AES69) impulse responses and transfer functions. A SOFA file is HDF5 underneath."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from sfd_keras.acoustics.units import direction, unit
+from sfd_keras.acoustics.units import direction, speed_in_air, unit
 from sfd_keras.common.errors import InputError, positive, whole
 from sfd_keras.io.raw import Hints, Raw, Responses, Spectra
 from sfd_keras.io.variables import Contents, Variable
@@ -64,6 +65,16 @@ def _receivers(found: dict[str, Variable], take: int) -> tuple[np.ndarray, tuple
     ), warnings
 
 
+def _speed_of_sound(found: dict[str, Variable], take: int) -> float | None:
+    """In m/s. The temperature is in kelvin by the standard, and in °C in some files."""
+    if "RoomTemperature" not in found:
+        return None
+    stored = found["RoomTemperature"]
+    degrees = float(_row(stored.load().ravel(), take))
+    is_celsius = "celsius" in str(stored.attributes.get("Units", "")).lower() or 0 < degrees < 60
+    return speed_in_air(degrees if is_celsius else degrees - 273.15)
+
+
 def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
     """One measurement of one emitter. ``hints.take`` counts from 1, through the emitters first."""
     found = contents.variables
@@ -94,7 +105,13 @@ def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
     else:
         values = data.load(tuple(index)) + 1j * found["Data.Imag"].load(tuple(index))
         content = Spectra(values.T[:, None], found["N"].load().reshape(values.shape[1]))
-    points, warnings = _receivers(found, take)
     others = "; --take picks another" * (takes > 1)
     notes = [f"took measurement {number} of {takes} and its receivers from {path.name}{others}"]
-    return Raw(content, notes, points, "m", calibrated=False, warnings=warnings)
+    raw = Raw(content, notes, speed_of_sound=_speed_of_sound(found, take), calibrated=False)
+    if raw.speed_of_sound:
+        notes.append(f"took the speed of sound, {raw.speed_of_sound:.1f} m/s, from RoomTemperature")
+    if "harmonics" in str(found["ReceiverPosition"].attributes.get("Type", "")).lower():
+        notes.append("the receivers are spherical harmonics, so directions are the listener's own")
+        return replace(raw, b_format="ambix-n3d")
+    points, warnings = _receivers(found, take)
+    return replace(raw, geometry=points, geometry_unit="m", warnings=warnings)

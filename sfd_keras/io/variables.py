@@ -14,7 +14,7 @@ import numpy as np
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.opening import check_size, parsing
 
-_MOST_VARIABLES = 10_000
+_MOST_VARIABLES, _LONGEST_TEXT = 10_000, 256
 #: Only these exact layouts: reading a damaged one, whose fields overlap, corrupts memory.
 _MATLAB_COMPLEX = [np.dtype([("real", part), ("imag", part)]) for part in ("<f4", "<f8")]
 
@@ -68,6 +68,7 @@ class Contents:
 
     variables: dict[str, Variable]
     attributes: dict[str, Any] = field(default_factory=dict)
+    texts: dict[str, str] = field(default_factory=dict)  #: MATLAB's short ones, by name
 
 
 def in_memory(path: Path, name: str, array: np.ndarray, streams: bool = False) -> Variable:
@@ -124,7 +125,13 @@ def _npz(path: Path, stack: ExitStack) -> Contents:
 def _mat(path: Path, _stack: ExitStack) -> Contents:
     from sfd_keras.io.matlab import read_arrays
 
-    return Contents({name: in_memory(path, name, array) for name, array in read_arrays(path)})
+    contents = Contents({})
+    for name, value in read_arrays(path):
+        if isinstance(value, str):
+            contents.texts[name] = value
+        else:
+            contents.variables[name] = in_memory(path, name, value)
+    return contents
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -158,7 +165,13 @@ def _hdf5(path: Path, stack: ExitStack) -> Contents:
         elif item.shape is not None and not item.external and not item.is_virtual:
             is_complex = item.dtype.kind == "c" or item.dtype in _MATLAB_COMPLEX
             is_text = attributes.get("MATLAB_class") == "char"
-            if (is_complex or item.dtype.kind in "iuf") and not is_text:
+            if is_text and item.dtype.kind == "u" and item.size <= _LONGEST_TEXT:
+                contents.texts[name] = (
+                    item[()].astype("<u2").tobytes().decode("utf-16-le", "replace")
+                )
+            # MATLAB stores an empty array as the list of its dimensions.
+            is_numeric = not is_text and not attributes.get("MATLAB_empty")
+            if (is_complex or item.dtype.kind in "iuf") and is_numeric:
                 contents.variables[name] = Variable(
                     path, name, item.shape, is_complex, lambda: item, True, attributes
                 )

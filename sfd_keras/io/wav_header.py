@@ -8,6 +8,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 _WIDE, _ALL = (b"RF64", b"BW64"), 0xFFFFFFFF
 _MOST_CHUNKS = 256
+#: The end of the subformat's GUID in an .amb file, for integers and for floats.
+_AMB_GUID = bytes.fromhex("2107d3118644c8c1ca000000")
 
 
 class Header(NamedTuple):
@@ -76,6 +78,15 @@ def inspect(path: Path) -> Header:
             struct.pack("<I", min(total - n, _ALL)) for n in (8, start)
         )
     return Header(patches, runs_on=not streamed)
+
+
+def is_fuma(path: Path) -> bool:
+    """Whether it is an .amb file, whose header says that it holds B-format."""
+    with path.open("rb") as file:
+        if file.read(12)[8:] != b"WAVE" or (found := _chunks(file).get(b"fmt ")) is None:
+            return False
+        file.seek(found[0])
+        return found[1] >= 40 and file.read(40)[28:] == _AMB_GUID
 
 
 class Patched(io.FileIO):

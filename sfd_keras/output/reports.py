@@ -11,7 +11,7 @@ import numpy as np
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.files import write_csv
-from sfd_keras.output.rttm import write_rttm
+from sfd_keras.output.rttm import recording_name, write_rttm
 from sfd_keras.output.table import all_notes, table
 from sfd_keras.pipeline.result import Result
 
@@ -176,7 +176,9 @@ def _write_rttm(report: Report, path: Path) -> None:
     numbers = [
         n for n, each in enumerate(sources, 1) if not (each["steady"] or each["reflection_of"])
     ]
-    write_rttm(path, report.recording[0], [(n, result.activity_s[n - 1]) for n in numbers])
+    write_rttm(
+        path, recording_name(report.recording), [(n, result.activity_s[n - 1]) for n in numbers]
+    )
 
 
 WRITERS: dict[str, Callable[[Report, Path], None]] = {

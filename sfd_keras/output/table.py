@@ -192,10 +192,12 @@ def _assumed_ranges(result: Result) -> str:
 
 def assumptions(result: Result, notes: Iterable[str] = (), held_out: bool = False) -> list[str]:
     """At most three lines. ``notes`` are the reader's."""
-    assumed = ["the geometry in metres"] if ASSUMED_METRES in notes else []
+    assumed = ["geometry in metres"] if ASSUMED_METRES in notes else []
     assumed += [f"{result.speed_of_sound:.4g} m/s", str(result.propagation)]
+    if result._site.mirrored:
+        assumed.append("sources in front")
     if ranges := _assumed_ranges(result):
-        assumed.append(f"for the levels, a range of {ranges} m")
+        assumed.append(f"levels for a range of {ranges} m")
     last = [f"Model: {result.model}."] if result.model else []
     if held_out:
         last.append(f"The field's held-out SDR is {result.held_out_db:z.1f} dB.")

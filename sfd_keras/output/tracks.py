@@ -9,7 +9,7 @@ import numpy as np
 
 from sfd_keras.common import files
 from sfd_keras.io.tables.units import ASSUMED_METRES, ASSUMED_PASCALS
-from sfd_keras.output.rttm import write_rttm
+from sfd_keras.output.rttm import recording_name, write_rttm
 from sfd_keras.output.table import MORE, Columns, activity_text, layout, sentences
 from sfd_keras.pipeline.track import Tracking
 
@@ -79,7 +79,7 @@ def table(tracking: Tracking, notes: Iterable[str] = (), is_verbose: bool = Fals
 
 
 def _write_rttm(tracking: Tracking, path: Path) -> None:
-    write_rttm(path, tracking._name, enumerate(tracking.activity_s, 1))
+    write_rttm(path, recording_name(tracking._paths), enumerate(tracking.activity_s, 1))
 
 
 def _write_json(tracking: Tracking, path: Path) -> None:

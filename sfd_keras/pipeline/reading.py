@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from sfd_keras.acoustics.propagation import Ambisonic
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.dsp.onsets import Band
+from sfd_keras.io import b_format
 from sfd_keras.io.correction import Correction, filtered
-from sfd_keras.io.layout import layout_of
+from sfd_keras.io.layout import Layout, layout_of
 from sfd_keras.io.raw import Hints, Raw, Responses, Signals, Spectra
 from sfd_keras.io.readers import read_raw
-from sfd_keras.io.source import Files, SampleSource
+from sfd_keras.io.rotation import Rotation
+from sfd_keras.io.source import BLOCK_VALUES, Files, SampleSource
 from sfd_keras.io.tables.calibration import read_calibration
 from sfd_keras.io.tables.geometry import in_metres
 from sfd_keras.io.tables.units import ASSUMED_PASCALS
@@ -80,18 +83,23 @@ def read_recording(
     # Non-finite numbers in a file are found and named when the measurement is assembled.
     with ExitStack() as stack, np.errstate(all="ignore"):
         raw = read_raw(listed, hints, stack)
-        content, head = raw.content, None
-        if layout.board and layout.board.rotates and isinstance(content, Signals):
-            head = content.read(0, min(content.frames, 8000))
-        layout = layout.wired(content.channels, channels, head)
+        content, shift = raw.content, 0
+        layout, mixed_up = _as_the_file_says(layout, raw, listed[0], microphones is None)
+        if isinstance(content, Signals) and layout.may_be_shifted(content.channels, channels):
+            rotation = Rotation(content.channels)
+            for first in range(0, content.frames, BLOCK_VALUES):
+                rotation.add(content.read(first, min(first + BLOCK_VALUES, content.frames)))
+            shift = rotation.shift
+        layout = layout.wired(content.channels, channels, shift)
         wiring, points = Wiring.create(content.channels, layout.channels, exclude), layout.points
+        is_files = points is None  # whether the geometry is the recording's own
         if points is None and raw.geometry is None:
             raise InputError(f"{listed[0]} holds no geometry; give the positions with --mics")
         if points is None:
             points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
-        everywhere, points = points, wiring.microphones(points, follows_file=microphones is None)
+        everywhere, points = points, wiring.microphones(points, follows_file=is_files)
         gains = np.ones(len(points)) if factors is None else wiring.factors(factors)
-        rows = wiring.rows(len(everywhere), follows_file=microphones is None)
+        rows = wiring.rows(len(everywhere), follows_file=is_files)
         own_gains, delays = (
             np.broadcast_to(v, len(everywhere))[rows] for v in (layout.gains, layout.delays)
         )
@@ -113,6 +121,9 @@ def read_recording(
                 *where, start / rate, progress, (), content.full_scale, correction.taps(rate)
             )
             measurement = made.of_signals(source, content, points, wanted)
+    if isinstance(layout.propagation, Ambisonic) and np.isfinite(measurement.data).all():
+        numbers = layout.propagation.numbers_of(measurement.microphones)
+        mixed_up += b_format.doubts(str(layout.name), numbers, measurement.data)
     is_plain = layout.channels is None and len(everywhere) == content.channels
     scaled = _scale_notes(raw, None if factors is None else np.abs(gains))
     return replace(
@@ -121,14 +132,34 @@ def read_recording(
         calibrated=raw.calibrated or factors is not None,
         speed_of_sound=layout.speed_of_sound or raw.speed_of_sound,
         notes=(*raw.notes, *layout.notes, *scaled, *measurement.notes),
-        warnings=(*raw.warnings, *measurement.warnings),
-        _propagation=raw.body if microphones is None else layout.propagation,
+        warnings=(*mixed_up, *raw.warnings, *measurement.warnings),
+        _propagation=raw.body if is_files else layout.propagation,
         _paths=tuple(path.absolute() for path in listed),
         _orders={
             ", ".join(map(str, order)): everywhere[np.array(order)[measurement.channels - 1] - 1]
             for order in raw.orders * is_plain
         },
     )
+
+
+def _as_the_file_says(
+    layout: Layout, raw: Raw, path: Path, is_open: bool
+) -> tuple[Layout, list[str]]:
+    """The layout, and warnings. An audio header's Ambisonic format wins over another's name.
+
+    SOFA does not say how its harmonics are scaled, so there the user's name wins.
+    """
+    if raw.b_format is None or layout.name == raw.b_format:
+        return layout, []
+    stated = Layout(None, (f"{path.name} says that it holds {raw.b_format}",), name=raw.b_format)
+    if is_open:
+        return stated, []
+    says = f"{path.name} says that it holds {raw.b_format}"
+    if layout.name not in b_format.B_FORMATS:
+        return layout, [f"{says}, so the directions are likely wrong; drop --mics"]
+    if isinstance(raw.content, Signals):
+        return stated, [f"{says}, so it was read as that, and not as {layout.name}; drop --mics"]
+    return layout, []
 
 
 def _factors(calibration: Any, sensitivity: float | None) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """Following sources through a recording, window by window."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Tracking:
     notes: list[str]  #: what was chosen, and what holds for every recording of this array
     _site: ArrayModel
     _span_s: tuple[float, float]
-    _name: str  #: the recording's file
+    _paths: tuple[Path, ...]  #: the recording's files
 
     @property
     def _by_direction(self) -> bool:
@@ -147,6 +148,6 @@ def _tracking(request: Request, window: float) -> Tracking:
         activity_s=activity,
         notes=[*notes, *ambiguities(site, request.region is not None)],
         _site=site,
-        _name=str(next(iter(measurement._paths), "")),
+        _paths=measurement._paths,
         _span_s=front.sketch.span,
     )

@@ -90,7 +90,9 @@ class ServedModel:
             except rest.NotServed:
                 continue
             if version is None:
-                raise InputError(f"{each} has no version ready; wait, or see the server's log")
+                raise InputError(
+                    f"{each} has no version ready; wait, or see the log that sfd serve names"
+                )
             base, _, rest_of_path = each.partition("/v1/models/")
             pinned = f"{base}/v1/models/{rest_of_path.split('/')[0]}/versions/{version}"
             offer = _described(pinned, timeout)

@@ -23,7 +23,7 @@ from sfd_keras.store.card import OWN_LAYERS, TABLE_FILE, Card, model_name
 from sfd_keras.store.catalogue import Model
 
 WARM_UP_FILE = "tf_serving_warmup_requests"
-_WARM_UP_BATCHES = (1, 32)
+_WARM_UP_BATCHES, _WARMED_UP = (1, 32), ("serving_default", "describe")
 
 
 def _examples(offer: Offer) -> dict[str, np.ndarray]:
@@ -42,7 +42,11 @@ def _examples(offer: Offer) -> dict[str, np.ndarray]:
 
 
 def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, Endpoint]) -> None:
-    """The array, an example request, and warm-up requests for every signature."""
+    """The array, an example request, and warm-up requests for the default signature.
+
+    The server optimises the graph anew for each signature, which takes seconds.
+    So the others wait for their first request, and a model starts several times as fast.
+    """
     from tensorflow_serving.apis import prediction_log_pb2
 
     header, examples = ["x (m)", "y (m)", "z (m)"], _examples(offer)
@@ -51,7 +55,8 @@ def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, En
     request = {"instances": [row if offer.takes_frequency else row["pressure"]]}
     files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps(request))
     with tf.io.TFRecordWriter(str(folder / WARM_UP_FILE)) as writer:
-        for signature, (_, inputs) in endpoints.items():
+        for signature in _WARMED_UP:
+            inputs = endpoints[signature][1]
             for size in _WARM_UP_BATCHES:
                 log = prediction_log_pb2.PredictionLog()
                 predict = log.predict_log.request

@@ -1,22 +1,23 @@
 """Starting the real TF Serving on an export folder: its binary, or else its Docker image."""
 
 import contextlib
-import json
 import shlex
 import shutil
 import socket
 import subprocess
 import tempfile
+import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.serving import layout, rest
 
 BINARY = "tensorflow_model_server"
-_GRACE_SECONDS = 15
+_GRACE_SECONDS, _FOLLOW_SECONDS, _SAY_SECONDS = 15, 0.2, 5.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def _last_line(log: Path) -> str:
 def _stopped(process: subprocess.Popen, log: Path) -> InputError:
     return InputError(
         f"TF Serving stopped with status {process.returncode} ({_last_line(log)}); "
-        "mend that, or export again"
+        f"mend that, or export again. Its log is {log}"
     )
 
 
@@ -58,13 +59,31 @@ def _check_free(port: int, option: str) -> None:
             raise InputError(f"cannot use port {port}: {error.strerror}; give {option}") from None
 
 
-def _binary_command(folder: Path, scratch: Path, port: int, grpc_port: int) -> list[str]:
-    """The binary needs the models' real paths, so it reads a copy of their list."""
-    config = scratch / layout.MODELS_CONFIG
-    real = json.dumps(f"{folder.as_posix()}/", ensure_ascii=False)[:-1]
-    config.write_text(layout.read_config(folder).replace(f'"{layout.MOUNT}/', real), "utf-8")
-    flags = layout.server_flags(config)
-    return [BINARY, f"--rest_api_port={port}", f"--port={grpc_port}", *flags]
+@contextlib.contextmanager
+def _mirrored_config(folder: Path) -> Iterator[Path]:
+    """The binary needs the models' real paths, so it polls a copy that follows their list."""
+    done, last = threading.Event(), ""
+
+    def refresh(copy: Path) -> None:
+        nonlocal last
+        if (text := layout.with_real_paths(layout.read_config(folder), folder)) != last:
+            files.write_text(copy, text)
+            last = text
+
+    def follow(copy: Path) -> None:
+        while not done.wait(_FOLLOW_SECONDS):
+            with contextlib.suppress(InputError):  # an editor may be replacing the list just now
+                refresh(copy)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        refresh(copy := Path(scratch, layout.MODELS_CONFIG))
+        thread = threading.Thread(target=follow, args=(copy,), daemon=True)
+        thread.start()
+        try:
+            yield copy
+        finally:
+            done.set()
+            thread.join()
 
 
 def _docker_command(folder: Path, port: int, grpc_port: int) -> list[str]:
@@ -87,8 +106,15 @@ def _docker_command(folder: Path, port: int, grpc_port: int) -> list[str]:
     ]
 
 
-def _await_models(urls: list[str], process: subprocess.Popen, log: Path, timeout: float) -> None:
-    deadline = time.monotonic() + timeout
+def _await_models(
+    urls: list[str],
+    process: subprocess.Popen,
+    log: Path,
+    timeout: float,
+    say: Callable[[str], None],
+) -> None:
+    began = said_at = time.monotonic()
+    deadline = began + timeout
     while process.poll() is None:
         try:
             if all(rest.ready_version(url, 2) is not None for url in urls):
@@ -101,6 +127,12 @@ def _await_models(urls: list[str], process: subprocess.Popen, log: Path, timeout
             raise InputError(
                 f"TF Serving was not ready after {timeout:g} s ({_last_line(log)}); raise --timeout"
             )
+        if time.monotonic() > said_at + _SAY_SECONDS:
+            # Its ports open only once all are loaded, so the log tells how many are.
+            loaded = log.read_text(errors="replace").count("Successfully loaded servable version")
+            said_at = time.monotonic()
+            done = min(loaded, len(urls))
+            say(f"Loaded {done} of {len(urls)} models after {said_at - began:.0f} s")
         time.sleep(0.2)
     raise _stopped(process, log)
 
@@ -111,7 +143,7 @@ def _listed(folder: Path) -> dict[str, Path]:
     for name, base in layout.configured_paths(layout.read_config(folder)).items():
         own = base.removeprefix(f"{layout.MOUNT}/")
         models[name] = path = folder / own
-        newest = path / str(max(layout.versions(path), default=1))
+        newest = layout.newest(path)
         if "://" not in base and not any(newest.glob("saved_model.pb*")):
             raise InputError(
                 f"{folder / layout.MODELS_CONFIG} lists {name}, but there is no model in {newest}; "
@@ -124,11 +156,16 @@ def _listed(folder: Path) -> dict[str, Path]:
 
 @contextlib.contextmanager
 def running_server(
-    folder: Path, port: int, grpc_port: int, timeout: float, flags: Sequence[str] = ()
+    folder: Path,
+    port: int,
+    grpc_port: int,
+    timeout: float,
+    flags: Sequence[str] = (),
+    say: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Server]:
     """Start a server, wait up to ``timeout`` seconds for its models, and stop it afterwards.
 
-    ``flags`` are passed on to it.
+    ``flags`` are passed on to it. ``say`` gets lines on how far it is. Its log is kept.
     """
     models = _listed(folder)
     names = list(models)
@@ -138,15 +175,24 @@ def running_server(
     _check_free(grpc_port, "another --grpc-port")
     folder, url, native = folder.resolve(), f"http://127.0.0.1:{port}", bool(shutil.which(BINARY))
     urls = [f"{url}/v1/models/{name}" for name in names]
-    first = models[names[0]].resolve()
-    newest = first / str(max(layout.versions(first), default=1))
+    newest = layout.newest(models[names[0]].resolve())
     request = f"@{newest / layout.EXTRAS / layout.EXAMPLE_REQUEST}"
     curl_line = shlex.join(["curl", "-d", request, f"{urls[0]}:predict"])
-    with tempfile.TemporaryDirectory() as scratch, (log := Path(scratch, "log")).open("wb") as sink:
+    with contextlib.ExitStack() as stack:
+        config = stack.enter_context(_mirrored_config(folder))
         if native:
-            command = _binary_command(folder, Path(scratch), port, grpc_port)
+            command = [
+                BINARY,
+                f"--rest_api_port={port}",
+                f"--port={grpc_port}",
+                *layout.server_flags(config),
+            ]
         else:
             command = _docker_command(folder, port, grpc_port)
+        sink = stack.enter_context(
+            tempfile.NamedTemporaryFile(prefix="sfd-serve-", suffix=".log", delete=False)
+        )
+        log = Path(sink.name)
         # A path is the container's or this machine's, whichever the server sees.
         mount, here = f"={layout.MOUNT}/", f"={folder}/"
         command += [flag.replace(*((mount, here) if native else (here, mount))) for flag in flags]
@@ -157,12 +203,10 @@ def running_server(
                 f"cannot run {command[0]}: {error.strerror}; install it again"
             ) from None
         try:
-            _await_models(urls, process, log, timeout)
+            _await_models(urls, process, log, timeout, say)
             yield Server(url, names, curl_line, native, process, log)
         except InputError as error:  # the server knows only its copy of the list
-            own = str(error).replace(
-                str(Path(scratch, layout.MODELS_CONFIG)), str(folder / layout.MODELS_CONFIG)
-            )
+            own = str(error).replace(str(config), str(folder / layout.MODELS_CONFIG))
             raise InputError(own) from None
         finally:
             process.terminate()

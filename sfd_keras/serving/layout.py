@@ -75,6 +75,18 @@ def versions(model_folder: Path) -> list[int]:
     return sorted(int(name) for name in names if re.fullmatch("[0-9]+", name))
 
 
+def newest(model_folder: Path) -> Path:
+    """The highest version's folder, whose name may begin with zeros; else that of version 1."""
+    numbered = [path for path in model_folder.glob("*") if re.fullmatch("[0-9]+", path.name)]
+    return max(numbered, key=lambda path: int(path.name), default=model_folder / "1")
+
+
+def with_real_paths(config: str, folder: Path) -> str:
+    """A ``models.config`` for a server that sees the folder where it is."""
+    real = f"{folder.as_posix()}/".replace("\\", "\\\\").replace('"', '\\"').replace("'", "\\'")
+    return re.sub(f"([\"']){MOUNT}/", lambda found: found[1] + real, config)
+
+
 def read_config(folder: Path) -> str:
     """The text of the folder's list of models."""
     try:

@@ -101,6 +101,8 @@ def exchange(url: str, timeout: float, body: Any = None) -> Any:
         document = json.loads(text)
     except (ValueError, RecursionError):
         document = None
+    if status == 504 and not isinstance(document, dict):
+        document = {"error": "the request took too long"}
     if not isinstance(document, dict):
         raise InputError(
             f"{url} answered {status} with no JSON object; give TF Serving's REST port"
@@ -108,7 +110,10 @@ def exchange(url: str, timeout: float, body: Any = None) -> Any:
     if status != 200 or "error" in document:
         said = _one_line(document.get("error"))
         kind = {404: NotServed, 400: Refused}.get(status, InputError)
-        raise kind(f"{url} answered {status}: {said}; see the server's log")
+        remedy = "see the server's log, whose path sfd serve gives as it starts"
+        if status == 504:
+            remedy = f"allow longer: 'sfd serve -- --rest_api_timeout_in_ms=99000', or {remedy}"
+        raise kind(f"{url} answered {status}: {said}; {remedy}")
     return document
 
 
@@ -138,13 +143,20 @@ def meant_version(url: str, timeout: float) -> int | None:
     if kind == "labels":  # the status ignores a label, and the metadata follow it
         try:
             return int(exchange(f"{url}/metadata", timeout)["model_spec"]["version"])
-        except (NotServed, Refused, LookupError, TypeError):
+        except NotServed:
+            raise InputError(
+                f"{model} has the label {name}, but has unloaded its version, as it does once a "
+                "newer one is ready; keep it with model_version_policy in models.config, or move "
+                "the label"
+            ) from None
+        except (Refused, LookupError, TypeError):
             raise InputError(
                 f"{model} has no label {name}; check version_labels in its models.config"
             ) from None
     statuses = exchange(model, timeout)["model_version_status"]
     ready = [str(each.get("version")) for each in statuses if each["state"] == "AVAILABLE"]
-    if newest is not None and name not in ready:
+    ready.sort(key=lambda version: (len(version), version))  # the server keeps no order
+    if newest is not None and (name.lstrip("0") or "0") not in ready:
         raise InputError(
             f"{model} does not serve version {name}; give one of those it "
             f"serves: {', '.join(ready)}"

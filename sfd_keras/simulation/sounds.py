@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.common.wav import for_libsndfile
 
 
 def _resonance(hertz: np.ndarray, centre: float, width: float) -> np.ndarray:
@@ -92,7 +93,7 @@ def from_file(path: Path, rate: int) -> np.ndarray:
     if not path.is_file():
         raise InputError(f"{path} does not exist; check the name")
     try:
-        with soundfile.SoundFile(path) as file:
+        with soundfile.SoundFile(for_libsndfile(path)) as file:
             samples = file.read(600 * file.samplerate, "float32", always_2d=True)[:, 0]
     except soundfile.SoundFileError:
         raise InputError(f"{path} is no audio file; give WAV, FLAC, Ogg or MP3") from None

@@ -4,6 +4,7 @@ Each point may grow into a Gaussian cloud. Those of one part then touch, and hav
 Two parts that the array can tell apart shrink away from each other instead.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
@@ -33,6 +34,7 @@ class ExtentTuning:
     deeper: float = 1.6  #: before a flat array, neither is so many times as far as the other
     off_depth: float = 0.2  #: in nepers, from the depth of the sharpest sources
     loud: float = 0.03  #: a cloud sounds in a bin if it has this share of it
+    leading: float = 0.3  #: a part of its own leads its neighbour by so many bins' worth
     alike: float = 0.6  #: the pieces of one part have spectra with at least this cosine
 
 
@@ -133,28 +135,32 @@ def _touch(spectra: CrossSpectra, clouds: Clouds, heard: np.ndarray) -> np.ndarr
             np.maximum(clouds.spreads[[first, second]] @ unit(gap) @ unit(gap), 0)
         ).sum()
         is_near = np.linalg.norm(gap) < TUNING.touching * reach + min(beams[first], beams[second])
-        # One that is never the louder of the two only mends the other's shape.
-        leads = np.sign(heard[:, first] - heard[:, second])[
-            heard[:, [first, second]].max(axis=1) > TUNING.loud
-        ]
-        is_one = shapes[first] @ shapes[second] > TUNING.alike or len(set(leads)) < 2
+        # One that is hardly ever the louder of the two only mends the other's shape.
+        lead = heard[:, first] - heard[:, second]
+        is_lesser = min(lead[lead > 0].sum(), -lead[lead < 0].sum()) < TUNING.leading
+        is_one = shapes[first] @ shapes[second] > TUNING.alike or is_lesser
         touch[first, second] = is_near and is_one
     return touch
 
 
 def _covariances(
-    spectra: CrossSpectra, clouds: Clouds, match: Match, is_fixed: np.ndarray
-) -> np.ndarray:
-    """(S, 3, S, 3) of the centres. All of a bin's pairs hold only as much as its microphones do."""
-    free, curvature = _free(spectra, is_fixed), spectra.linearize(clouds, match)[1]
-    variance = _cost(match) / (len(spectra.k) * len(spectra.site.array))
-    own = curvature[np.ix_(free, free)]
-    inverse = np.zeros_like(curvature)
-    inverse[np.ix_(free, free)] = variance * np.linalg.inv(
-        own + 1e-6 * np.diag(np.abs(own.diagonal()) + 1e-3)
-    )
-    count = len(clouds.centres)
-    return inverse.reshape(count, -1, count, len(free) // count)[:, :3, :, :3]
+    spectra: CrossSpectra, clouds: Clouds, match: Match
+) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from some clouds' indices to the (3, 3) covariance of their common shift.
+
+    All of a bin's pairs hold only as much as its microphones do.
+    """
+    count, widths = len(clouds.centres), extent(spectra.site.region)
+    curvature = spectra.linearize(clouds, match)[1]
+    curvature = curvature.reshape(count, -1, count, len(curvature) // count)[:, :3, :, :3]
+    variance = _cost(match) / (len(spectra.k) * len(spectra.site.array)) + 1e-30
+
+    def of(members: np.ndarray) -> np.ndarray:
+        information = curvature[members][:, :, members].sum(axis=(0, 2)) / variance
+        scale = np.outer(widths, widths)  # the region is the prior
+        return np.asarray(scale * np.linalg.inv(scale * information + np.eye(3)))
+
+    return of
 
 
 def _as_clouds_if_better(spectra: CrossSpectra, clouds: Clouds) -> tuple[CrossSpectra, Clouds]:
@@ -220,7 +226,7 @@ def parts_of(spectra: CrossSpectra, points: np.ndarray, weights: np.ndarray) -> 
         clouds, is_fixed = clouds.part(kept), is_fixed[kept]
         clouds, match = _refined(spectra, clouds, is_fixed, TUNING.turns // 3)
         heard = _heard(spectra, clouds, match) * is_heard[:, None]
-    covariances = _covariances(spectra, clouds, match, is_fixed)
+    covariance_of = _covariances(spectra, clouds, match)
     count, labels = connected_components(_touch(spectra, clouds, heard), directed=False)
     for members in (np.flatnonzero(labels == label) for label in range(count)):
         own, shares = clouds.part(members), weights @ heard[:, members] + 1e-300
@@ -229,11 +235,9 @@ def parts_of(spectra: CrossSpectra, points: np.ndarray, weights: np.ndarray) -> 
             _lost(spectra, whole, heard[:, members].sum(axis=1, keepdims=True))[0]
             > TUNING.decorrelated
         ):
-            among = covariances[members][:, :, members] / shares.sum() ** 2
-            covariance = np.einsum("s,sarb,r->ab", shares, among, shares)
-            parts.append(Part(kept[members].tolist(), own, whole, covariance))
+            parts.append(Part(kept[members].tolist(), own, whole, covariance_of(members)))
             continue
         for index in members.tolist():
             point = Clouds.of_points(clouds.centres[[index]])
-            parts.append(Part([int(kept[index])], point, point, covariances[index, :, index]))
+            parts.append(Part([int(kept[index])], point, point, covariance_of(np.array([index]))))
     return parts if any(each.is_extended for each in parts) else None

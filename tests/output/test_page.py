@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from PIL import Image
 
 import sfd_keras as sfd
 from recordings import RATE, RING, at, babble, free_field, hiss
 from sfd_keras.output.drawing import draw
-from support import SFD, SPHERE, noisy, pressure
+from support import PLACES, SFD, SPHERE, green, noisy, pressure, spiral
 
 pytestmark = pytest.mark.xdist_group("page")
 expect = pytest.importorskip("playwright.sync_api").expect
@@ -50,7 +51,7 @@ def opened(browser, request):
 
     yield open_it
     assert page.evaluate("() => document.documentElement.scrollWidth") <= request.param
-    parts = "h1, h2, label, svg, canvas, .lane, .hint, #scroll, #warnings, summary"
+    parts = "h1, h2, label, svg, canvas, .lane, .hint, .scroll, .rank, #warnings, summary"
     boxes = [each.bounding_box() for each in page.locator(parts).all() if each.is_visible()]
     for first, second in combinations(boxes, 2):
         assert any(
@@ -85,6 +86,10 @@ def test_each_control_changes_the_picture_and_names_stay_text(opened):
     assert changes(page, "#space", lambda: page.press("#space", "ArrowLeft"))
     assert changes(page, "#field", lambda: page.fill("#phase", "90"))
     assert changes(page, "#field", lambda: page.select_option("#axis", "0"))
+    assert changes(page, "#field", lambda: page.fill("#zoom", "3"))
+    page.select_option("#through", index=1)
+    assert page.evaluate("() => currentSlice().level") == pytest.approx(PLACES[1, 0], abs=0.01)
+    assert page.locator("#warnings").bounding_box()["y"] < 200
     page.click("#play")
     expect(page.locator("#phase")).not_to_have_value("90")
     assert page.inner_text("#play") == "Pause"
@@ -127,6 +132,51 @@ def test_a_click_or_a_key_plays_that_source_from_there(cli, talk, opened):
     expect(buttons.nth(1)).to_have_attribute("aria-label", "Play source 2")
 
 
+def test_times_are_exact_late_in_a_recording_and_a_players_troubles_are_told(cli, talk, opened):
+    assert cli("separate", *talk, "out", "--sources=2").code == 0
+    page = opened()
+    page.evaluate("() => drawTimeline(sources, [1200, 1212], players)")
+    assert page.locator("#ticks span").all_inner_texts() == [f"{t} s" for t in range(1200, 1213, 2)]
+    bar = page.locator(".bar").first
+    bar.click(position={"x": 0.9 * bar.bounding_box()["width"], "y": 9})
+    expect(page.locator("#player-text")).to_contain_text("up to 1202 s only")
+    bar.click(position={"x": 3, "y": 9})
+    expect(page.locator("#player-text")).to_contain_text(" at 120")
+    page.evaluate("() => { HTMLMediaElement.prototype.play = () => Promise.reject(new Error()); }")
+    page.locator("#lanes button").nth(1).click()
+    expect(page.locator("#player-text")).to_contain_text("cannot play source 2")
+
+
+@pytest.mark.parametrize("side", [1, -1], ids=["+x to the right", "+x to the left"])
+def test_a_source_lies_on_its_own_spot_of_a_photograph(opened, side):
+    places, hertz = np.array([[0.3, 0.2, 1], [-0.2, -0.1, 1]]), np.arange(1000, 5001, 250)
+    data = [
+        np.array([[1, 0], [0, (f / 3000) ** 2 / 2]]) @ green(places, spiral(), f) for f in hertz
+    ]
+    np.savez(
+        "a.npz", csm=[each.T @ each.conj() for each in data], frequency=hertz, microphones=spiral()
+    )
+    region = [(-1, 1), (-1, 1), (1, 1)]
+    result = sfd.decompose(sfd.read_recording("a.npz", band=(900, 5100)), sources=2, region=region)
+    picture = Image.new("RGB", (200, 160), "white")
+    for (x, y, _), colour in zip(places, ("red", "blue"), strict=True):
+        u, v = round(100 + side * 200 * x), round(80 - 200 * y)
+        picture.paste(colour, (u - 8, v - 8, u + 8, v + 8))
+    picture.save("p.png")
+    result.plot("view.html", photo="p.png", photo_area=[(-0.5 * side, 0.5 * side), (-0.4, 0.4)])
+    page = opened()
+    assert page.locator("h2:visible").all_inner_texts() == ["Ranking", "Spectra", "Map"]
+    assert changes(page, "#map", lambda: page.select_option("#band", label="4000 Hz"))
+    page.fill("#cover", "0")
+    under = """() => report.marks.map(({ label, pixel: [x, y] }) =>
+        [label, ...$("map").getContext("2d").getImageData(x - 14, y + 14, 1, 1).data])"""
+    for label, red, _, blue, _ in page.evaluate(under):
+        assert (red > 200 > blue) if result.positions[int(label) - 1, 0] > 0 else (blue > 200 > red)
+    is_cut = page.evaluate("() => $('scroll').scrollWidth > $('scroll').clientWidth + 1")
+    assert ("more" in page.get_attribute("#scroll", "class")) == is_cut
+    assert page.pdf(prefer_css_page_size=True).count(b"/Type /Page\n") == 1
+
+
 def test_an_hours_page_is_no_larger_than_two_long_talkers(talk):
     result = sfd.decompose(sfd.read_recording("talk.wav", RING))
     soundfile.write("long.wav", np.tile(hiss(babble(1, 10)[0]) / 20, 30), RATE)
@@ -145,6 +195,11 @@ def test_the_live_page_follows_the_stream_on_loopback_only(talk, opened):
         page = opened(address)
         process.stdin.write((samples / np.abs(samples).max() * 2e4).astype("<i2").tobytes())
         expect(page.locator("#polar [data-source]")).to_have_count(2, timeout=60_000)
+        expect(page.locator("h1")).to_contain_text("stalled", timeout=60_000)
+        assert page.locator("#polar [data-source][opacity='1']").count() == 0
+        # One failed poll ends nothing, and a talker whose steps have gone by stays listed.
+        page.evaluate("() => { stream.missed = 1; drawLive([{ time_s: 99, sources: [] }], null); }")
+        assert page.locator("#table tbody tr").count() == 2
         assert page.request.get(address, headers={"Host": "example.org"}).status == 403
         page.evaluate("() => { window.setTimeout = () => {}; }")  # so that it asks no more
         page.wait_for_timeout(500)

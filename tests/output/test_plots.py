@@ -1,4 +1,5 @@
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import sfd_keras as sfd
 from recordings import RATE, RING, at, babble, free_field, hiss
 from sfd_keras.output import views
 from sfd_keras.output.plots.marks import label_offsets
+from sfd_keras.pipeline.track import Track
 from support import PLACES, SPHERE, gaussian, noisy, pressure
 
 CASES = {
@@ -50,3 +52,10 @@ def test_labels_of_crowded_sources_do_not_overlap():
     places = 100 + np.random.default_rng(0).normal(size=(6, 2))
     centres = places + label_offsets(places, np.full(6, 5))
     assert all((np.abs(a - b) >= [5, 10]).any() for a, b in combinations(centres, 2))
+
+
+def test_a_still_talker_at_zero_degrees_does_not_jump_across_the_chart():
+    angles = np.array([358.0, 1.0, 359.5, 2.0])
+    track = Track(np.arange(4.0), angles, 0 * angles, np.zeros((4, 3)), 0 * angles)
+    tracking = SimpleNamespace(tracks=[track], _by_direction=True, calibrated=True)
+    assert views.series(tracking, track)["azimuth (°)"] == pytest.approx([-2, 1, -0.5, 2])

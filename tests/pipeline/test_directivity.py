@@ -288,3 +288,9 @@ def test_an_ear_is_one_source_that_predicts_points_left_out(data):
         assert sdr(result.field(points[held]), observed[held]) > max(
             sdr(r, observed[held]) for r in rivals
         )
+
+
+def test_the_search_ends_when_a_count_leaves_no_channel_to_spare():
+    microphones = SPHERE[::5]
+    observed = noisy(gaussian((13,)), 20)
+    assert len(sfd.decompose(observed, microphones, 500, 4, BALL, method="gridless").positions) == 4

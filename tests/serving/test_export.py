@@ -176,7 +176,7 @@ def test_warm_up_requests_run(exported):
         )
         for request in requests
     ]
-    assert len({name for name, _ in calls}) == 5
+    assert {name for name, _ in calls} == {"serving_default", "describe"}
     assert all(np.all(outputs.get("valid", True)) for outputs, _ in cpp_session.run(folder, calls))
     assert json.loads((folder / "assets.extra" / "card.json").read_text())["sources"] == 2
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -9,7 +10,9 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -60,7 +63,10 @@ def environment_for(kind, folder):
 
 @pytest.fixture(scope="module", params=["stand-in", "real"])
 def server(request, exported, tmp_path_factory):
-    """The one-source model has versions 1 and 2 loaded, and a label on 1. SIGHUP ends it."""
+    """The one-source model has versions 1 and 2 loaded, and a label on 1. SIGHUP ends it.
+
+    One path is in single quotes, and one version's name begins with zeros.
+    """
     folder = tmp_path_factory.mktemp("served")
     environment, out = (
         environment_for(request.param, folder),
@@ -69,11 +75,11 @@ def server(request, exported, tmp_path_factory):
     shutil.copytree(out / "sfd_500hz_1src/1", out / "sfd_500hz_1src/2")
     name, config = 'name: "sfd_500hz_1src"', out / "models.config"
     policy = "model_version_policy { specific { versions: 1 versions: 2 } }"
-    config.write_text(
-        config.read_text().replace(
-            name, f'{name} {policy} version_labels {{ key: "stable" value: 1 }}'
-        )
+    text = config.read_text().replace(
+        name, f'{name} {policy} version_labels {{ key: "stable" value: 1 }}'
     )
+    config.write_text(text.replace('"/models/sfd_500hz_2src"', "'/models/sfd_500hz_2src'"))
+    (out / "sfd_100-900hz_2src/1").rename(out / "sfd_100-900hz_2src/00000001")
     options = ports()
     command = [*SFD, "serve", str(out), *options]
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
@@ -123,6 +129,28 @@ def test_a_label_is_followed_to_its_version(server):
         answered("/labels/stabel")
     with pytest.raises(sfd.InputError, match=r"not serve version 7.*1, 2"):
         answered("/versions/7")
+
+
+def test_a_label_that_is_moved_is_followed_and_one_left_behind_is_explained(server):
+    config, url = server.folder / "models.config", f"{server.url}/v1/models/sfd_500hz_1src"
+    before = config.read_text()
+
+    def comes_to(text, expected):
+        """The real server reads its list every 30 s."""
+        config.write_text(text)
+        for _ in range(400):
+            try:
+                said = str(rest.meant_version(f"{url}/labels/stable", 5))
+            except sfd.InputError as error:
+                said = str(error)
+            if re.search(expected, said):
+                return True
+            time.sleep(0.2)
+        return False
+
+    assert comes_to(before.replace("value: 1", "value: 2"), "^2$")
+    assert comes_to(before.replace("versions: 1 ", ""), "unloaded.*model_version_policy")
+    assert comes_to(before, "^1$")
 
 
 def test_a_band_model_serves_any_frequency_in_its_band(server):
@@ -176,6 +204,16 @@ def test_a_typo_in_the_list_of_models_names_the_users_file(exported, cli, monkey
     program(tmp_path, BINARY, 'echo "Error: Invalid protobuf file: ${3#*=} $*"; exit 1')
     monkeypatch.setenv("PATH", str(tmp_path))
     assert_refused(cli("serve", exported, *ports()), str(exported / "models.config"))
+
+
+def test_a_slow_start_shows_its_progress_and_keeps_its_log(exported, cli, monkeypatch, tmp_path):
+    program(tmp_path, BINARY, "echo Successfully loaded servable version; /bin/sleep 1; exit 3")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr("sfd_keras.serving.launch._SAY_SECONDS", 0.1)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    said = cli("serve", exported, *ports()).err
+    assert "Loaded 1 of 4 models" in said
+    assert "Successfully" in Path(said.split("Its log is ")[1].strip()).read_text()
 
 
 def test_the_command_needs_no_tensorflow(server):
@@ -234,6 +272,7 @@ def answering(status, body):
             b'{"model_version_status": [{"state": "END", "status": {"error_message": "bad op"}}]}',
             r"cannot load .*\(bad op\)",
         ),
+        (504, b'{"error": "Timed out"}', "--rest_api_timeout_in_ms.*log, whose path sfd serve"),
         (200, b"<html>", "no JSON"),
         (200, b"{}", "no model status"),
         (

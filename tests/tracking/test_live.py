@@ -1,13 +1,16 @@
 """sfd live: through real pipes, and through PortAudio with a file as its device."""
 
+import contextlib
 import io
 import json
 import os
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -147,3 +150,61 @@ def test_what_cannot_be_followed_is_one_line(cli):
         assert words in done.stderr.decode()
     with pytest.raises(sfd.InputError, match="6-channel firmware"):
         next(sfd.live([RAW[:, :1]], "respeaker-usb", RATE))
+
+
+def test_an_odas_configuration_says_how_raw_samples_are_laid_out():
+    mics = ",".join(f"{{ mu = ({x:f}, {y:f}, {z:f}); }}" for x, y, z in BOARD)
+    raw = "raw:\n{\n fS = 16000; hopSize = 128; nBits = 32; nChannels = 8;\n interface: { } }"
+    Path("a.cfg").write_text(f"{raw}\nmapping: {{ map: (2, 3, 4, 5); }}\nmics = ({mics});")
+    data = (np.pad(RAW, ((0, 0), (0, 2))).astype("<i4") << 16).tobytes()
+    done = subprocess.run(
+        [*SFD, "live", "-", "--mics=a.cfg", "--json"], input=data, capture_output=True
+    )
+    assert_follows([json.loads(line) for line in done.stdout.splitlines()])
+
+
+@pytest.mark.parametrize("stall", [0, 20])
+def test_a_file_that_stalls_in_the_pipe_loses_nothing(monkeypatch, stall):
+    backlog, blocks, now = streams.Backlog(RATE), np.split(RAW, 180), [0.0]
+    monkeypatch.setattr(streams, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    for index, block in enumerate(blocks[:41]):
+        now[0] += 5.0 if index == stall else 0.001
+        backlog.put(block)
+    sender = threading.Thread(target=lambda: [*map(backlog.put, blocks[41:]), backlog.end()])
+    sender.start()
+    sender.join(0.2)
+    np.testing.assert_array_equal(np.vstack(list(backlog.blocks())), RAW)
+
+
+def test_a_coded_stream_is_not_taken_for_raw_samples():
+    soundfile.write(stream := io.BytesIO(), RAW[:999], RATE, format="FLAC")
+    reader, writer = os.pipe()
+    os.write(writer, stream.getvalue()[:500])
+    with pytest.raises(sfd.InputError, match=r"is FLAC.*ffmpeg"):
+        streams.from_pipe(reader, 6, RATE)
+
+
+def test_a_cards_overflow_is_a_gap_and_its_twins_are_numbered(monkeypatch):
+    cards = [
+        {"name": "Board", "hostapi": n, "max_input_channels": 6, "default_samplerate": RATE}
+        for n in (0, 1)
+    ]
+
+    def query(device=None, _kind=None):
+        if isinstance(device, str):
+            raise ValueError("several match")
+        return cards if device is None else cards[device]
+
+    @contextlib.contextmanager
+    def recording(*_, callback, finished_callback):
+        for began, overflows in ((1.0, False), (1.3, True)):
+            times = SimpleNamespace(inputBufferAdcTime=began)
+            callback(np.ones((800, 6)), 800, times, SimpleNamespace(input_overflow=overflows))
+        yield
+
+    library = {"query_devices": query, "InputStream": recording, "PortAudioError": OSError}
+    library["query_hostapis"] = lambda n: {"name": ("MME", "WASAPI")[n]}
+    monkeypatch.setattr(streams, "_sounddevice", lambda: SimpleNamespace(**library))
+    with pytest.raises(sfd.InputError, match=r"0 for Board \(MME\), 1 for Board \(WASAPI\)"):
+        streams.from_device("Board", 6, None)
+    assert next(streams.from_device("1", 6, None).blocks) == 0.3 * RATE

@@ -37,6 +37,10 @@ class Ambisonic(Propagation):
         same = (np.abs(receivers[:, None] - self.labels) < 1e-9).all(axis=2)
         return same.argmax(axis=1), receivers * ~same.any(axis=1)[:, None]
 
+    def numbers_of(self, receivers: np.ndarray) -> np.ndarray:
+        """(M,) the ACN numbers of the channels with these (M, 3) labels."""
+        return self._places(receivers)[0]
+
     def paths(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         return offsets(sources, self._places(receivers)[1])[1]
 

@@ -12,7 +12,7 @@ from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.io import variables
 from sfd_keras.io.opening import format_of
-from sfd_keras.io.tables.positions import Positions, positions
+from sfd_keras.io.tables.positions import Positions, RawSamples, positions
 from sfd_keras.io.tables.table import parse_table
 from sfd_keras.io.tables.text import parse_json, parse_xml, read_text, to_number
 from sfd_keras.io.tables.units import ASSUMED_METRES, LENGTHS
@@ -28,6 +28,7 @@ USUAL_NAMES = (
 #: Without a stated unit, an array wider than this many metres is taken for a mistake.
 _WIDEST = 100.0
 _ODAS = re.compile(r"\bmu\s*[=:]\s*[(\[]([^()\[\]]{0,200})[)\]]")
+_ODAS_RAW = re.compile(r"^\s*raw\s*[=:]\s*\{([^{}]{0,2000})", re.M)
 _ODAS_MAP = re.compile(r"\bmap\s*[=:]\s*[(\[]([\d\s,-]{1,4000})[)\]]")
 
 
@@ -51,8 +52,13 @@ def _from_odas(path: Path, text: str) -> Positions:
     rows = [[to_number(cell) for cell in each.split(",")] for each in _ODAS.findall(text)]
     if any(len(row) != 3 or None in row for row in rows):
         raise InputError(f"a microphone in {path} has no three numbers as mu; give it x, y and z")
+    section = _ODAS_RAW.search(text)
+    stated = dict(re.findall(r"(\w+)\s*[=:]\s*(\d{1,7})\b", section[1])) if section else {}
+    raw = RawSamples(
+        *(int(stated[key]) if key in stated else None for key in ("nChannels", "nBits", "fS"))
+    )
     if not (mapped := _ODAS_MAP.search(text)):
-        return Positions(np.array(rows, float), "m")
+        return Positions(np.array(rows, float), "m", raw=raw)
     channels = np.array(re.findall(r"-?\d+", mapped[1]), int)
     if len(channels) != len(rows) or channels.min() < 1:
         raise InputError(
@@ -60,7 +66,7 @@ def _from_odas(path: Path, text: str) -> Positions:
             "give one for each, counted from 1"
         )
     notes = (f"the microphones are channels {', '.join(map(str, channels))}, as {path.name} maps",)
-    return Positions(np.array(rows, float), "m", notes, channels)
+    return Positions(np.array(rows, float), "m", notes, channels, raw)
 
 
 def _from_json(path: Path, document: Any) -> tuple[Any, str | None]:
@@ -122,6 +128,13 @@ def read_geometry(path: Path, unit: str | None = None, variable: str | None = No
 
 def read_points(path: Path) -> np.ndarray:
     """(N, 3) places in m, from any file that a geometry may be in. One is enough."""
+    if format_of(path) == "text" and path.suffix.lower() not in (".json", ".xml"):
+        with path.open("rb") as file:  # reading a long table as numbers takes far longer
+            rows = sum(1 for line in file if line.strip(b"\0 \t\r\n"))
+        if rows > 4 * limits.POINTS:
+            raise InputError(
+                f"{path} has {rows:,} lines; give 1 to {limits.POINTS:,} points at a time"
+            )
     with np.errstate(all="ignore"):
         values, stated, *_ = _stored(path, None, least=1)
     points = np.atleast_2d(numeric(values, "the points")) * LENGTHS.sizes.get(stated or "m", np.nan)
@@ -129,15 +142,14 @@ def read_points(path: Path) -> np.ndarray:
     return np.pad(points, ((0, 0), (0, 1))) if points.shape[1:] == (2,) else points
 
 
-def read_with_notes(
-    path: Path, unit: str | None, variable: str | None
-) -> tuple[np.ndarray, tuple[str, ...], np.ndarray | None]:
-    """The same, what was done to them, and their channels from 1 if the file maps them."""
+def read_with_notes(path: Path, unit: str | None, variable: str | None) -> Positions:
+    """The same in m, with what was done to them and all else that the file says."""
     with np.errstate(all="ignore"):  # numbers that are not finite are named below
-        values, stated, notes, channels = _stored(path, variable)
-        if not (stated or unit):
-            notes = (*notes, ASSUMED_METRES)
-        return in_metres(values, stated, unit, path), notes, channels
+        found = _stored(path, variable)
+        notes = found.notes if found.unit or unit else (*found.notes, ASSUMED_METRES)
+        return found._replace(
+            values=in_metres(found.values, found.unit, unit, path), unit="m", notes=notes
+        )
 
 
 def _stored(path: Path, variable: str | None, least: int = 2) -> Positions:

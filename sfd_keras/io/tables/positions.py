@@ -19,6 +19,14 @@ _RADIUS, _HEIGHT = "r|rho|radius|distance|range", f"{_ELEVATION}|alt|altitude|he
 _EQUATOR, _ECCENTRICITY = 6_378_137.0, 6.694_379_990_14e-3
 
 
+class RawSamples(NamedTuple):
+    """How a stream of signed little-endian integers is laid out; None where that is not said."""
+
+    channels: int | None = None
+    bits: int | None = None
+    rate: int | None = None  #: in Hz
+
+
 class Positions(NamedTuple):
     """As a file holds them."""
 
@@ -26,6 +34,7 @@ class Positions(NamedTuple):
     unit: str | None = None  #: None if the file does not state it
     notes: tuple[str, ...] = ()
     channels: np.ndarray | None = None  #: each one's, from 1, if the file maps them
+    raw: RawSamples | None = None
 
 
 def _cartesian(table: Table) -> Positions | None:

@@ -12,6 +12,7 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
 from sfd_keras.acoustics.units import direction, unit
 from sfd_keras.common.text import printable
+from sfd_keras.common.wav import for_libsndfile
 from sfd_keras.output import ranking, table, tracks, views
 from sfd_keras.output.photo import Photo
 from sfd_keras.pipeline.history import history_of
@@ -87,10 +88,10 @@ def _players(sounds: Sequence[Path]) -> list[dict[str, Any]]:
     import soundfile
     from scipy.signal import resample_poly
 
-    info, parts, players = soundfile.info(sounds[0]), [], []
+    info, parts, players = soundfile.info(for_libsndfile(sounds[0])), [], []
     frames = min(_PLAYED_SECONDS * info.samplerate // len(sounds), info.frames)
     for path in sounds:
-        part = soundfile.read(path, frames, dtype="float32")[0]
+        part = soundfile.read(for_libsndfile(path), frames, dtype="float32")[0]
         parts.append(resample_poly(part, _PLAYED_RATE, info.samplerate))
     gain = 0.9 / (max(np.abs(part).max() for part in parts) or 1)
     for part in parts:
