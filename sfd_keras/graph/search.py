@@ -72,7 +72,7 @@ class Search:
         inverse = tf.linalg.cholesky_solve(gram_factor(gram), identity)
         amplitudes = inverse @ tf.matmul(adjoint, batch.data, transpose_b=True)
         worth = energy(amplitudes) / tf.abs(tf.linalg.diag_part(inverse))
-        # As ``solvers.scan.chance_share``.
+        # The share of the residual that the best search point takes of noise alone.
         freedom = max(len(self._site.array) - 2.5 * self._sources - 1, 1)
         chance = 1 - (gridless.DOUBT_PROBABILITY / self._points.size(batch.k)) ** (1 / freedom)
         peak = chance * fit.cost

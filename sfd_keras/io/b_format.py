@@ -2,12 +2,12 @@
 
 import math
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from sfd_keras.acoustics.harmonics import degrees_of
-from sfd_keras.acoustics.units import energy
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 
@@ -27,8 +27,8 @@ _HORIZONTAL = np.array([0, 1, 3])
 _WHOLE_OF_MIXED = {5: 3, 6: 4, 7: 3, 8: 4, 11: 9}
 #: In any field of plane waves, X, Y and Z together have so many times the power of W.
 _FIRST_OVER_W = {"ambix": 1.0, "fuma": 2.0, "ambix-n3d": 3.0}
-#: Real microphones keep that within so many nepers.
-_TOLERANCE = 0.35
+#: Real microphones keep that within so many nepers, in this band in Hz.
+_TOLERANCE, _TRUE_BAND = 0.35, (200, 5000)
 #: libambix's two names for the CAF chunk that holds an adaptor matrix.
 _ADAPTOR_IDS = (bytes.fromhex("1ad318c300e55576be2d0dca2460bc89"), b"IEM.AT/AMBIX/XML")
 
@@ -80,11 +80,21 @@ def _matrix_in(path: Path, body: bytes, channels: int) -> np.ndarray:
     raise InputError(f"the adaptor matrix of {path} is damaged; save it again as basic AmbiX")
 
 
-def doubts(name: str, numbers: np.ndarray, data: np.ndarray) -> list[str]:
-    """Warnings on (F, K, M) data in N3D, whose channels have these (M,) ACN numbers.
+def _cross_powers(blocks: Iterable[np.ndarray], rate: float) -> np.ndarray:
+    """(4, 4) of (4, samples) blocks. The lowest and highest frequencies count only for a little."""
+    total = np.zeros((4, 4))
+    for block in blocks:
+        spectra = np.fft.rfft(
+            np.nan_to_num(block, posinf=0, neginf=0) - np.median(block, axis=1)[:, None]
+        )
+        hertz = np.fft.rfftfreq(block.shape[1], 1 / rate)
+        weights = np.where((hertz > _TRUE_BAND[0]) & (hertz < _TRUE_BAND[1]), 1, 1e-2)
+        total += ((spectra * weights) @ spectra.conj().T).real / block.shape[1]
+    return total
 
-    The median over the bins passes over the lowest and highest, where real microphones depart.
-    """
+
+def doubts(name: str, numbers: np.ndarray, blocks: Iterable[np.ndarray], rate: float) -> list[str]:
+    """Warnings on (M, samples) blocks in N3D, whose channels have these (M,) ACN numbers."""
     if not np.isin(_HORIZONTAL, numbers).all():
         return []
     if 2 not in numbers:
@@ -92,17 +102,13 @@ def doubts(name: str, numbers: np.ndarray, data: np.ndarray) -> list[str]:
             "the B-format has no Z, so only the azimuth holds: the elevation may be up or down, "
             "and is given as up"
         ]
-    _, _, _, gains = channels_of(name, 4)
-    stored = data[..., np.argsort(numbers)[:4]] / gains
-    powers = energy(stored, 1)
-    weights = np.sqrt(powers.sum(axis=1)) + 1e-300
-    ratios = powers[:, 1:].sum(axis=1) / (powers[:, 0] + 1e-300)
-    ratio = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
+    rows, gains = np.argsort(numbers)[:4], channels_of(name, 4)[3][:, None]
+    cross = _cross_powers((block[rows] / gains for block in blocks), rate)
+    ratio = cross.diagonal()[1:].sum() / (cross[0, 0] + 1e-300)
     likely = min(_FIRST_OVER_W, key=lambda each: abs(np.log(ratio / _FIRST_OVER_W[each] + 1e-300)))
     is_near = abs(np.log(ratio / _FIRST_OVER_W[likely] + 1e-300)) < _TOLERANCE
     if likely == name and is_near:
         return []
-    cross = np.einsum("fkm,fkn->mn", stored, stored.conj()).real
     causes = [f"{likely}; give --mics {likely}"] if is_near else []
     if not is_near or cross.min() > 0:  # cardioids never differ in sign
         causes.append("A-format; give the capsules' geometry as --mics")

@@ -1,6 +1,7 @@
 """What ``--mics`` names: a geometry, a calibration, a board, or an Ambisonic format."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from sfd_keras.acoustics.boards import Board, boards
 from sfd_keras.acoustics.propagation import DEFAULT, Ambisonic, Propagation, RigidSphere
 from sfd_keras.common.errors import InputError
-from sfd_keras.io.b_format import B_FORMATS, channels_of
+from sfd_keras.io.b_format import B_FORMATS, channels_of, doubts
 from sfd_keras.io.rig import Rig, read_rig
 from sfd_keras.io.tables.geometry import in_metres, read_with_notes
 from sfd_keras.io.tables.positions import RawSamples
@@ -41,6 +42,11 @@ class Layout:
         elif total == 3:
             notes += (f"took the 3 channels for {'W, X, Y' if self.name == 'fuma' else 'W, Y, X'}",)
         return Layout(sensors.labels[numbers], notes, 1 + indices, gains, sensors, self.name)
+
+    def doubts(self, labels: np.ndarray, blocks: Iterable[np.ndarray], rate: float) -> list[str]:
+        """Warnings on a B-format's (M, samples) blocks, whose channels have those (M, 3) labels."""
+        assert isinstance(self.propagation, Ambisonic)
+        return doubts(str(self.name), self.propagation.numbers_of(labels), blocks, rate)
 
     def may_be_shifted(self, total: int, picked: Any = None) -> bool:
         """Whether a recording of so many channels must show which of them are the microphones."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.propagation import Propagation
-from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.gridless import gridless, polish
@@ -39,7 +38,7 @@ class Method:
 
     def holds_with(self, propagation: Propagation) -> bool:
         """Whether it can run. Any network can be trained on a table."""
-        is_learned = self.model_kind is not None and isinstance(propagation, Tabulated)
+        is_learned = self.model_kind is not None and not propagation.has_any_frequency
         return propagation.is_default or self.any_propagation or is_learned
 
     def locate(self, problem: Problem, sources: int, model: Model | None = None) -> Located:

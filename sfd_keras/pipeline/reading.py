@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.propagation import Ambisonic
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.dsp.onsets import Band
 from sfd_keras.io import b_format
@@ -121,9 +120,8 @@ def read_recording(
                 *where, start / rate, progress, (), content.full_scale, correction.taps(rate)
             )
             measurement = made.of_signals(source, content, points, wanted)
-    if isinstance(layout.propagation, Ambisonic) and np.isfinite(measurement.data).all():
-        numbers = layout.propagation.numbers_of(measurement.microphones)
-        mixed_up += b_format.doubts(str(layout.name), numbers, measurement.data)
+    if layout.name in b_format.B_FORMATS:
+        mixed_up += _b_format_doubts(layout, measurement)
     is_plain = layout.channels is None and len(everywhere) == content.channels
     scaled = _scale_notes(raw, None if factors is None else np.abs(gains))
     return replace(
@@ -160,6 +158,17 @@ def _as_the_file_says(
     if isinstance(raw.content, Signals):
         return stated, [f"{says}, so it was read as that, and not as {layout.name}; drop --mics"]
     return layout, []
+
+
+def _b_format_doubts(layout: Layout, measurement: Measurement) -> list[str]:
+    if recording := measurement._recording:
+        sound = recording.sound(measurement.channels)
+        return layout.doubts(
+            measurement.microphones, sound.blocks("checking the format"), sound.rate
+        )
+    if responses := measurement._responses:
+        return layout.doubts(measurement.microphones, [responses.values], responses.rate)
+    return []
 
 
 def _factors(calibration: Any, sensitivity: float | None) -> np.ndarray | None:
