@@ -53,4 +53,4 @@ def table(document: dict[str, Any]) -> str:
         "gain or delay that all microphones share; those are the drawing's.",
     ]
     title = f"{count} microphones calibrated from {len(document['places_m'])} takes"
-    return layout(title, cells, warnings, rest)
+    return layout(title, [cells], warnings, rest)

@@ -70,7 +70,9 @@ def _moved(spectra: CrossSpectra, clouds: Clouds, step: np.ndarray) -> Clouds:
     values, vectors = np.linalg.eigh(clouds.spreads + np.tensordot(step[:, 3:], spectra.shapes, 1))
     spreads = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
     centres = spectra.site.region.project(clouds.centres + step[:, :3])
-    return Clouds(np.where(step[:, :3].any(axis=1)[:, None], centres, clouds.centres), spreads)
+    return Clouds(
+        np.where(step[:, :3].any(axis=1, keepdims=True), centres, clouds.centres), spreads
+    )
 
 
 def _refined(

@@ -76,8 +76,8 @@ def test_a_sofa_files_axes_follow_its_data_type(kind, axes):
 def test_assumed_pascals_and_the_calibrations_range_are_said(cli):
     savemat("a.mat", {"p": pressure(), "mics": SPHERE, "f": 500.0})
     np.savetxt("c.txt", np.linspace(1, 1.02, 64))
-    assert "pascals were assumed" in cli("decompose", "a.mat").out
-    assert "from 1 to 1.02 Pa" in cli("decompose", "a.mat", "--calibration", "c.txt").out
+    assert "assuming that the file is in Pa" in cli("decompose", "a.mat").out
+    assert "from 1 to 1.02 Pa" in cli("decompose", "a.mat", "--calibration=c.txt", "--verbose").out
 
 
 def test_too_many_microphones_name_the_limit(cli):

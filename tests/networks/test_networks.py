@@ -12,7 +12,6 @@ from sfd_keras.networks.layers import NormalizedRelu, SpatialCovariance
 from sfd_keras.networks.pit import PermutationInvariantLoss
 from sfd_keras.networks.stages import build_two_stage
 from sfd_keras.networks.unet import build_separator
-from sfd_keras.training.recipes import LAYERS
 from support import BALL, PLACES, SPHERE
 
 
@@ -79,7 +78,7 @@ def test_complex_convolution_is_numpys():
     np.testing.assert_allclose(ours, np.convolve(pairs[0] @ [1, 1j], taps[::-1], "same"), atol=1e-5)
 
 
-@pytest.mark.parametrize("layers", LAYERS)
+@pytest.mark.parametrize("layers", ["beams", "complex", "paper"])
 @pytest.mark.parametrize(("microphones", "sources"), [(5, 2), (56, 3), (64, 2)])
 def test_any_array_size_saves_and_loads_in_safe_mode(microphones, sources, layers):
     separator = build_separator(microphones, sources, layers)

@@ -5,10 +5,10 @@ import pytest
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks import Soap
 from sfd_keras.networks.scenes import fixed_set, render, scene_dataset
 from sfd_keras.simulation.scenes import Stream
 from sfd_keras.training.recipes import Job, Stage
-from sfd_keras.training.soap import Soap
 from support import BALL, green
 
 SETTING = TrainingSetup.create(500)
@@ -70,10 +70,8 @@ def test_soap_beats_adam_on_an_ill_conditioned_least_squares_problem():
         optimizer.build([weights])
         hessian = tf.constant(design.T @ design)
         step = tf.function(lambda: optimizer.apply([hessian @ (weights - answer)], [weights]))
-        for index in range(400):
+        for _ in range(400):
             step()
-            if kind is Soap and index % 20 == 3:
-                optimizer.refresh()
         return np.sum((design @ (weights.numpy() - answer)) ** 2)
 
     assert error(Soap) < error(keras.optimizers.Adam) / 2

@@ -92,10 +92,7 @@ def read_pressure_table(path: Path) -> Raw:
     if text.lstrip().startswith(("<", "{")):
         raise InputError(f"{path} is not a recording; give a geometry to --mics")
     table = parse_table(path, _split_complex(text), least=2)
-    values, (points, unit, said, _) = (
-        _pressures(path, table),
-        headed_positions(table) or (None, None, (), None),
-    )
+    values, placed = _pressures(path, table), headed_positions(table)
     frequencies, rows = None, np.arange(len(values))[None]
     if (column := table.column("f|freq|frequency")) is not None:
         stated, per_second = table.stated([column], FREQUENCIES)
@@ -104,6 +101,8 @@ def read_pressure_table(path: Path) -> Raw:
         if np.ptp(counts):
             raise InputError(f"{path} lacks rows; give one for each microphone at each frequency")
         rows = np.argsort(hertz, kind="stable").reshape(len(frequencies), -1)
-    notes = [f"took pressures{' and geometry' * (points is not None)} from {path.name}", *said]
-    points = None if points is None else points[rows[0]]
-    return Raw(Spectra(values[rows][:, None], frequencies), notes, points, unit)
+    spectra = Spectra(values[rows][:, None], frequencies)
+    if placed is None:
+        return Raw(spectra, [f"took pressures from {path.name}"])
+    notes = [f"took pressures and geometry from {path.name}", *placed.notes]
+    return Raw(spectra, notes, placed.values[rows[0]], placed.unit)

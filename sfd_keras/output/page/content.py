@@ -142,7 +142,7 @@ def _report(result: Result, photo: Photo | None) -> dict[str, Any]:
     maps = [
         {
             "name": f"{result.third_octaves_hz[band]:g} Hz",
-            "levels": _listed(ranking.band_map(result, plane, band), 1),
+            "levels": _listed(ranking.band_map(result, plane, int(band)), 1),
             "depth": ranking.MAP_RANGE_DB,
             "hint": f"dB {where} It is a beamformer's map, with its blur and its side lobes.",
         }

@@ -128,7 +128,7 @@ def plot_report(result: Result, photo: Photo | None, *paths: Path) -> Figure:
     if has_history:
         heights.append(1.6)
     with style.figure(*_A4, *paths) as figure:
-        figure.get_layout_engine().set(rect=(0.03, 0.02, 0.94, 0.96))
+        figure.set_layout_engine("constrained", rect=(0.03, 0.02, 0.94, 0.96))
         grid = figure.add_gridspec(len(heights), 3, height_ratios=heights)
         if result.positions.size:
             _ranking(figure.add_subplot(grid[0, :]), result)

@@ -193,6 +193,6 @@ def test_a_map_grid_is_in_metres_and_keeps_its_height():
     )
     rows = [f"S{n},12,{east},{north},{up}" for n, (east, north, up) in enumerate(places)]
     Path("stations.csv").write_text("\n".join(["Station,Zone,Easting,Northing,Elevation", *rows]))
-    points, notes, _ = read_with_notes(Path("stations.csv"), None, None)
-    np.testing.assert_array_equal(points, places)
-    assert notes == ("did not use the numbers under 'zone' in stations.csv",)
+    found = read_with_notes(Path("stations.csv"), None, None)
+    np.testing.assert_array_equal(found.values, places)
+    assert found.notes == ("did not use the numbers under 'zone' in stations.csv",)
