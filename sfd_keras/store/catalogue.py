@@ -25,6 +25,9 @@ _CLEARLY = 0.3
 #: A model that was trained with dead channels bears the loss of this share of them.
 _MOST_DEAD = 0.1
 PAPER_LAYERS = "paper-layers"
+#: By frequency in Hz, the counts whose shipped models the one that counts has replaced. An export
+#: with no stated count still has them, under their names.
+_RETIRED_COUNTS = {100.0: {3}}
 
 Folder = str | Path | None
 
@@ -215,6 +218,8 @@ def _for_each_count(
     """By default for each count that has a model of its own. Of the shipped, "auto" is not one."""
     if counts is None:
         own = {model.card.sources for model in models if not model.card.counts}
+        if any(model.card.counts and model.is_shipped for model in models):
+            own |= _RETIRED_COUNTS.get(frequency or 0.0, set())
         is_open = any(model.card.counts and not model.is_shipped for model in models)
         counts = [*sorted(own), *([None] if is_open else [])] or [2]
     chosen: dict[int | None, Model | None] = {}

@@ -106,3 +106,10 @@ def test_a_lambda_layer_is_refused(own, cli):
     given = keras.Input((64, 2))
     keras.Model(given, keras.layers.Lambda(lambda x: x)(given)).save(own / "model.keras")
     assert_refused(cli("decompose", "a.npz", "--sources", 2), "Lambda")
+
+
+def test_a_retired_models_count_is_still_exported_by_default():
+    models = catalogue.at_frequency(100.0, None)
+    assert [model.card.sources for model in models] == [1, 2, 3]
+    assert models[2].folder.name == "sfd_100-900hz_auto"
+    assert [model.card.sources for model in catalogue.at_frequency(500.0, None)] == [1, 2]
