@@ -19,7 +19,8 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.networks import inference
-from sfd_keras.networks.stages import STAGES, at_frequency, build_two_stage
+from sfd_keras.networks.stages import STAGES, build_two_stage
+from sfd_keras.networks.steering import Refocus
 from sfd_keras.networks.validation import Found
 from sfd_keras.pipeline.methods import METHODS
 from sfd_keras.simulation.scenes import draw_scenes
@@ -90,18 +91,13 @@ def _counting(network: keras.Model, hertz: float, tuning: Trial) -> dict[str, Lo
 
 def _one_and_rest(network: keras.Model, hertz: float) -> dict[str, Locate]:
     separator, localizer = map(network.get_layer, STAGES)
+    (move,) = (each for each in separator.layers if isinstance(each, Refocus))
+    foci = move._inbound_nodes[-1].output_tensors[0]  # before the clone calls it again
     plain = _with_scorer(separator, lambda beams: 10 * beams)
-    foci = separator.get_layer(f"fields_{_last_look(separator)}").input[1]._keras_history.operation
     return {
-        _PEAKS: _running(at_frequency(build_two_stage(plain, localizer), hertz), hertz),
-        _NO_LOCALIZER: _running(
-            keras.Model(separator.input, foci._inbound_nodes[-1].input_tensors[0]), hertz
-        ),
+        _PEAKS: _running(build_two_stage(plain, localizer), hertz),
+        _NO_LOCALIZER: _running(keras.Model(separator.input, foci), hertz),
     }
-
-
-def _last_look(separator: keras.Model) -> int:
-    return sum(layer.name.startswith("fields_") for layer in separator.layers)
 
 
 def _learned(network: keras.Model, setup: TrainingSetup) -> dict[str, Locate]:
@@ -157,7 +153,7 @@ def _ideal(locate: Locate, setup: TrainingSetup, count: int) -> list[float]:
 def run(small: bool) -> None:
     """Print the table, for the two-stage models at 500 Hz, and that for rooms at its own 300 Hz."""
     count, rows = 2 if small else 500, []
-    pairs, any_count, tuning = _real(count, 1, 2), _real(count, 1), _real(min(count, 300), 0)
+    pairs, any_count, tuning = _real(count, 1, 2), _real(4 * count, 1), _real(min(count, 300), 0)
     models = [each for each in catalogue.available("shipped") if each.card.kind != "baseline"]
     for model in sorted(models, key=lambda each: (not each.card.counts, each.folder.name))[
         : 1 if small else None
@@ -176,4 +172,4 @@ def run(small: bool) -> None:
             right = _right(trial, locate(trial.pressure)) if hertz == 500 else ""
             rows.append([model.folder.name, name, *_ideal(locate, setup, count), right])
     header = ["model", "", "ideal: median RMSE (mm)", "SDR (dB)", "real conditions: right (%)"]
-    show(f"{count} scenes", header, rows)
+    show(f"{count} scenes, and {4 * count} with no count", header, rows)

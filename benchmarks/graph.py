@@ -11,26 +11,38 @@ from sfd_keras.acoustics.regions import PAPER_REGION, Box, Region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.io.tables.geometry import read_geometry
-from sfd_keras.serving.export import export_model
 from sfd_keras.simulation.scenes import draw_scenes
-from sfd_keras.store import catalogue
 from tests import cpp_session
 
 SPIRAL = Path(__file__).parents[1] / "examples/spiral_24.csv"
 
 
-def measure(folder: Path, count: int, singles: int, repeats: int) -> list[list]:
-    """For each signature: median and mean ms for one scene, and scenes a second in batches."""
-    setup = catalogue.at_frequency(500, [2])[0].card.setup
-    observed = draw_scenes(setup, 2, count, 20).pressure
-    pairs = np.stack([observed.real, observed.imag], axis=-1)
-    batches = [*pairs[:singles, None], *np.split(pairs, range(256, count, 256))]
-    rows = []
-    for name in ("serving_default", "network"):
-        answers = cpp_session.run(folder, [(name, {"pressure": b}) for b in batches], repeats)
-        seconds = np.array([seconds for _, seconds in answers])
-        alone = 1e3 * seconds[:singles]
-        rows.append([name, np.median(alone), alone.mean(), count / seconds[singles:].sum()])
+def rates(
+    folder: Path, signature: str, given: dict[str, np.ndarray], singles: int = 100
+) -> list[float]:
+    """The median ms for one scene, and scenes a second in batches of 256."""
+    count = len(given["pressure"])
+    parts = [*np.arange(singles)[:, None], *np.split(np.arange(count), range(256, count, 256))]
+    calls = [(signature, {name: each[rows] for name, each in given.items()}) for rows in parts]
+    seconds = np.array([seconds for _, seconds in cpp_session.run(folder, calls, 3)])
+    return [1e3 * float(np.median(seconds[:singles])), count / seconds[singles:].sum()]
+
+
+def side_by_side(scratch: Path, count: int = 1024) -> list[list]:
+    """Each shipped way to serve the paper's array, on the same scenes at 500 Hz and 20 dB."""
+    setup, rows = TrainingSetup.create(500), []
+    (counting,) = sfd.export(scratch, sources="auto", models="shipped")
+    (pair,) = sfd.export(scratch, sources=2, models="shipped")
+    for sources in (2, 4):
+        (search,) = sfd.export(scratch, method="gridless", sources=sources, band=(100, 900))
+        given = {"pressure": to_pairs(draw_scenes(setup, sources, count, 20).pressure)}
+        with_frequency = given | {"frequency": np.full(count, 500.0)}
+        ways = [
+            (search, "serving_default", with_frequency),
+            (counting, "serving_default", given),
+            *((pair, name, given) for name in ("network", "serving_default") if sources == 2),
+        ]
+        rows += [[sources, way[0].parent.name, way[1], *rates(*way)] for way in ways]
     return rows
 
 
@@ -74,10 +86,9 @@ def run(small: bool) -> None:
     """Print the table."""
     if not small:  # an export is slow, and the tests run this kind's
         with tempfile.TemporaryDirectory() as scratch:
-            folder = export_model(catalogue.at_frequency(500, [2])[0], Path(scratch))
-            rows = measure(folder, 1024, 100, 3)
-        header = ["signature", "batch 1: median (ms)", "mean (ms)", "batch 256: scenes/s"]
-        show("Two sources, 500 Hz, 20 dB", header, rows)
+            rows = side_by_side(Path(scratch))
+        header = ["sources", "export", "signature", "batch 1: median (ms)", "batch 256: scenes/s"]
+        show("500 Hz, 20 dB", header, rows)
     arrays = {
         "sphere of 64, 100-900 Hz": (sfd.paper_array(), PAPER_REGION, (100, 900)),
         "spiral of 24, 1-3 kHz": (read_geometry(SPIRAL), Box((-1, -1, 0.5), (1, 1, 2)), (1e3, 3e3)),

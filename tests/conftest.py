@@ -51,6 +51,16 @@ def data():
 
 
 @pytest.fixture
+def tiny(monkeypatch):
+    """Where the size is not the point: steered networks of two looks, and cards from few scenes."""
+    from sfd_keras.networks import one_pass, validation
+
+    monkeypatch.setattr(one_pass, "SEPARATOR", one_pass.Widths((8, 8), 32, 4, 2))
+    monkeypatch.setattr(one_pass, "LOCALIZER", one_pass.Widths((8,), 32, 4, 2))
+    monkeypatch.setattr(validation, "SCENES", 20)
+
+
+@pytest.fixture
 def cli(capfd):
     """Runs the command in this process."""
     from sfd_keras.cli.main import main

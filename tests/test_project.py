@@ -195,7 +195,7 @@ def shows(printed, shown):
 
 @pytest.mark.xdist_group("docs")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_in_the_docs_run(page, cli, small, monkeypatch):
+def test_the_examples_in_the_docs_run(page, cli, small, tiny, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     names, printed = {}, ""
     for language, block in re.findall(

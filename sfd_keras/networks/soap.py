@@ -1,6 +1,6 @@
 """SOAP (Vyas and co-workers, 2024): Adam, run in the eigenbasis of Shampoo's preconditioner.
 
-Keras has no such optimiser. docs/training.md gives what it gains over Adam here.
+Keras has no such optimiser. docs/keras.md gives what it gains over Adam here.
 """
 
 import math

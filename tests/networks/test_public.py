@@ -92,19 +92,18 @@ def test_a_silent_scene_leaves_the_weights_finite():
     assert all(np.isfinite(each).all() for each in model.get_weights())
 
 
-def test_soap_in_a_plain_fit_gets_further_than_adam():
-    data = networks.dataset(300, 1, 256, target="positions")
-    errors = {}
+def test_soap_in_a_plain_fit_beats_adam_on_an_ill_conditioned_problem():
+    rng = np.random.default_rng(0)
+    mixing = np.logspace(0, -2.5, 8)[:, None] * np.linalg.qr(rng.normal(size=(8, 8)))[0]
+    given = rng.normal(size=(6400, 8)) @ mixing
+    wanted, errors = given @ rng.normal(size=(8, 3)), {}
     for kind in (keras.optimizers.Adam, networks.Soap):
-        keras.utils.set_random_seed(0)
-        model = networks.localizer()
-        rate = keras.optimizers.schedules.CosineDecay(0.01, 150)
-        model.compile(kind(rate), networks.PitLoss("distance"))
-        fitted = model.fit(data, epochs=6, steps_per_epoch=25, shuffle=False, verbose=0)
-        errors[kind] = fitted.history["loss"][-1]
-    assert errors[networks.Soap] < 0.7 * errors[keras.optimizers.Adam]
+        model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(3, None, False, "zeros")])
+        model.compile(kind(keras.optimizers.schedules.CosineDecay(0.3, 200)), "mse")
+        errors[kind] = model.fit(given, wanted, 128, 4, 0, shuffle=False).history["loss"][-1]
+    assert errors[networks.Soap] < 0.5 * errors[keras.optimizers.Adam]
     model.save("soap.keras")
-    assert int(keras.saving.load_model("soap.keras").optimizer.iterations) == 150
+    assert int(keras.saving.load_model("soap.keras").optimizer.iterations) == 200
 
 
 def test_every_family_has_builders_of_its_own():
@@ -116,7 +115,7 @@ def test_every_family_has_builders_of_its_own():
     assert "ComplexConv1D" in kinds["complex"]
 
 
-def test_a_steered_stage_learns_in_a_plain_fit_with_its_losses():
+def test_a_steered_stage_learns_in_a_plain_fit_with_its_losses(tiny):
     keras.utils.set_random_seed(0)
     localizer = networks.localizer(SPHERE[::4], layers="steered", frequency=200, region=BALL)
     trainer = networks.with_losses(localizer)

@@ -53,8 +53,8 @@ def test_every_method_learns_on_the_users_own_array(cli):
     assert "baseline" in cli("evaluate", *OPTIONS, "--scenes", 5, "--sources", 2).out
 
 
-def test_a_band_is_learned_for_the_users_own_array_with_no_count(cli):
-    done = cli("train", *OPTIONS[2:], "--band=120:200", "--sources=auto", "--effort=0.006")
+def test_a_band_is_learned_for_the_users_own_array_with_no_count(cli, tiny):
+    done = cli("train", *OPTIONS[2:], "--band=120:200", "--sources=auto", "--effort=0.02")
     assert "counted right in" in done.out, done.err
     folder = Path("saved_models/sfd_120-200hz_auto")
     for stage in ("separator", "localizer"):
