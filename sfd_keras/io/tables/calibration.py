@@ -14,7 +14,7 @@ from sfd_keras.io.tables.text import parse_xml, read_text
 from sfd_keras.io.tables.units import PRESSURES, VOLTAGES, foreign_in
 
 _CHANNEL = r"ch(an(nel)?)?|mic|microphone|sensor|no|nr|number|index|id"
-_NUMBER = r"\d+\.?\d*(?:[eE][+-]?\d+)?"
+_NUMBER = r"(?<!\d)\d++\.?\d*+(?:[eE][+-]?\d++)?"
 _VALUE = r"sens(?!or)\w*|factors?|(?:[µμum] ?)?v ?/ ?\w+|\w*pa ?/ ?\w+"
 
 

@@ -196,3 +196,9 @@ def test_a_map_grid_is_in_metres_and_keeps_its_height():
     found = read_with_notes(Path("stations.csv"), None, None)
     np.testing.assert_array_equal(found.values, places)
     assert found.notes == ("did not use the numbers under 'zone' in stations.csv",)
+
+
+def test_a_calibration_with_a_very_long_number_is_one_line():
+    Path("c.txt").write_text("1" * 200_000 + "\n2\n")  # a search that backtracks would take days
+    with pytest.raises(InputError):
+        read_calibration(Path("c.txt"))
