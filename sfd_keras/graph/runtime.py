@@ -4,6 +4,7 @@ Set ``TF_CPP_MIN_LOG_LEVEL=0`` to see that log, for instance to learn why a GPU 
 """
 
 import contextlib
+import gc
 import logging
 import os
 import sys
@@ -32,7 +33,19 @@ def _muted_stderr() -> Iterator[None]:
             os.close(saved)
 
 
-with _muted_stderr() if _QUIET and sys.stderr else contextlib.nullcontext():
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The import makes millions of objects that all stay, so looking for garbage only slows it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+with _without_collection(), _muted_stderr() if _QUIET and sys.stderr else contextlib.nullcontext():
     import keras
     import tensorflow as tf
 

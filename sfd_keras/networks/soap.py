@@ -4,7 +4,7 @@ Keras has no such optimiser. docs/keras.md gives what it gains over Adam here.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import register
@@ -48,6 +48,52 @@ def _unrotate(tensor: tf.Tensor, bases: list[tf.Tensor]) -> tf.Tensor:
     return tf.reshape(tensor, shape)
 
 
+class _State(NamedTuple):
+    """Of one kernel. The lists have an (n, n) matrix for each of its ``_axes``."""
+
+    momentum: Any
+    variance: Any
+    statistics: list[Any]
+    bases: list[Any]
+
+
+def _accumulated(state: _State, gradient: tf.Tensor) -> _State:
+    statistics = []
+    for total in state.statistics:
+        gradient = tf.reshape(gradient, (total.shape[0], -1))
+        statistics.append(_STATISTICS * total + tf.matmul(gradient, gradient, transpose_b=True))
+        gradient = tf.transpose(gradient)
+    return state._replace(statistics=statistics)
+
+
+def _refreshed(state: _State) -> _State:
+    """With new eigenbases, into which Adam's moments are carried over."""
+    bases, turns = [], []
+    for total, old in zip(state.statistics, state.bases, strict=True):
+        scaled = total / (tf.linalg.trace(total) + 1e-30) + 1e-7 * tf.eye(total.shape[0])
+        bases.append(tf.linalg.eigh(scaled)[1])
+        turns.append(tf.matmul(old, bases[-1], transpose_a=True))
+    variance = _rotate(state.variance, [turn * turn for turn in turns])
+    return _State(_rotate(state.momentum, turns), variance, state.statistics, bases)
+
+
+@tf.function(autograph=False)  # so it is traced once for all kernels of a shape
+def _step(gradient: tf.Tensor, old: _State, step: tf.Tensor) -> tuple[tf.Tensor, _State]:
+    """What to subtract from a kernel at a rate of 1, and its next state. Steps count from 1."""
+    rotated = _rotate(gradient, old.bases)
+    momentum = _MOMENTUM * old.momentum + (1 - _MOMENTUM) * rotated
+    variance = _VARIANCE * old.variance + (1 - _VARIANCE) * tf.square(rotated)
+    unbiasing = tf.sqrt(1 - _VARIANCE**step) / (1 - _MOMENTUM**step)
+    change = unbiasing * _unrotate(momentum * tf.math.rsqrt(variance + 1e-16), old.bases)
+    state = old._replace(momentum=momentum, variance=variance)
+    if not old.bases:
+        return change, state
+    is_due = step % _STATISTICS_EVERY == 1
+    gathered = tf.cond(is_due, lambda: _accumulated(state, gradient), lambda: state)
+    is_due = tf.reduce_any(step == _EARLY_REFRESHES) | (step % _REFRESH_EVERY == 0)
+    return change, tf.cond(is_due, lambda: _refreshed(gathered), lambda: gathered)
+
+
 @register
 class Soap(keras.optimizers.Optimizer):
     """The optimiser of ``sfd train``, for a plain ``fit`` too. It takes any optimiser's options.
@@ -74,43 +120,17 @@ class Soap(keras.optimizers.Optimizer):
         ]
 
     def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: tf.Tensor) -> None:
-        index, gradient = self._get_variable_index(variable), tf.convert_to_tensor(gradient)
-        bases = [tf.convert_to_tensor(basis) for basis in self._bases[index]]
-        if bases:
-            due = self.iterations % _STATISTICS_EVERY == 0
-            tf.cond(due, lambda: self._accumulate(gradient, self._statistics[index]), lambda: None)
-        rotated = _rotate(gradient, bases)
-        momentum = _MOMENTUM * self._momenta[index] + (1 - _MOMENTUM) * rotated
-        variance = _VARIANCE * self._variances[index] + (1 - _VARIANCE) * tf.square(rotated)
-        self.assign(self._momenta[index], momentum)
-        self.assign(self._variances[index], variance)
-        step = tf.cast(self.iterations + 1, tf.float32)
-        rate = learning_rate * tf.sqrt(1 - _VARIANCE**step) / (1 - _MOMENTUM**step)
-        change = _unrotate(momentum * tf.math.rsqrt(variance + 1e-16), bases)
-        self.assign_sub(variable, rate * change)
-        if bases:
-            due = tf.reduce_any(step == _EARLY_REFRESHES) | (step % _REFRESH_EVERY == 0)
-            tf.cond(due, lambda: self._refresh(index, momentum, variance, bases), lambda: None)
-
-    def _accumulate(self, gradient: tf.Tensor, statistics: list[Any]) -> None:
-        for total in statistics:
-            gradient = tf.reshape(gradient, (total.shape[0], -1))
-            self.assign(
-                total, _STATISTICS * total + tf.matmul(gradient, gradient, transpose_b=True)
-            )
-            gradient = tf.transpose(gradient)
-
-    def _refresh(
-        self, index: int, momentum: tf.Tensor, variance: tf.Tensor, bases: list[tf.Tensor]
-    ) -> None:
-        """Recompute one variable's eigenbases, and carry Adam's moments over into them."""
-        turns = []
-        for total, old, basis in zip(
-            self._statistics[index], bases, self._bases[index], strict=True
-        ):
-            scaled = total / (tf.linalg.trace(total) + 1e-30) + 1e-7 * tf.eye(total.shape[0])
-            fresh = tf.linalg.eigh(scaled)[1]
-            turns.append(tf.matmul(old, fresh, transpose_a=True))
-            self.assign(basis, fresh)
-        self.assign(self._momenta[index], _rotate(momentum, turns))
-        self.assign(self._variances[index], _rotate(variance, [turn * turn for turn in turns]))
+        index = self._get_variable_index(variable)
+        stored = _State(
+            self._momenta[index],
+            self._variances[index],
+            self._statistics[index],
+            self._bases[index],
+        )
+        change, state = _step(
+            tf.convert_to_tensor(gradient),
+            tf.nest.map_structure(tf.convert_to_tensor, stored),
+            tf.cast(self.iterations + 1, tf.float32),
+        )
+        self.assign_sub(variable, learning_rate * change)
+        tf.nest.map_structure(self.assign, stored, state)
