@@ -31,6 +31,15 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name not in ("training", "networks", "releases"))
 
 
+def pytest_collection_finish():
+    """A test runs a graph a few times, which never repays optimising it.
+
+    The tests' own processes, and the C++ session of the exports, still optimise theirs.
+    """
+    if tf := sys.modules.get("tensorflow"):
+        tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+
+
 def pytest_runtest_teardown():
     """Collecting TensorFlow's old graphs takes minutes in all, so they are left in memory."""
     if "tensorflow" in sys.modules:

@@ -17,6 +17,9 @@ from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
 
 from sfd_keras.graph.runtime import tf
 
+# It answers too few requests to repay optimising a graph. ``cpp_session`` runs the optimised ones.
+tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+
 ROUTE = re.compile(r"/v1/models/([^/:]+)(?:/versions/(\d+)|/labels/(\w+))?(:predict|/metadata)?")
 LARGEST_BATCH = 256
 load = functools.cache(tf.saved_model.load)

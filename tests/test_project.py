@@ -214,4 +214,5 @@ def test_the_examples_in_the_docs_run(page, cli, small, tiny, monkeypatch):
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
 def test_the_example_scripts_run(script):
-    assert subprocess.check_output([sys.executable, script])
+    steps = ["3"] if "[STEPS]" in script.read_text(encoding="utf-8") else []
+    assert subprocess.check_output([sys.executable, script, *steps])

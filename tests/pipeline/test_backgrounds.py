@@ -8,6 +8,7 @@ import sfd_keras as sfd
 from sfd_keras.acoustics.propagation import PROPAGATIONS
 from support import (
     AMPLITUDES,
+    BALL,
     LEVELS,
     PLACES,
     SPHERE,
@@ -90,10 +91,8 @@ def test_a_free_field_stays_white_even_if_noisy_or_undercounted():
 
 
 def test_too_few_microphones_for_the_reverberant_part_are_named():
-    assert warned(
-        sfd.decompose(noisy(room_field(SPHERE, 1200), 30), SPHERE, 1200, 2, background="diffuse"),
-        "too sparse",
-    )
+    heard = noisy(room_field(SPHERE, 1200), 30)
+    assert warned(sfd.decompose(heard, SPHERE, 1200, 2, BALL, background="diffuse"), "too sparse")
 
 
 def in_wind(seed=0):

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -53,8 +54,11 @@ def test_every_method_learns_on_the_users_own_array(cli):
     assert "baseline" in cli("evaluate", *OPTIONS, "--scenes", 5, "--sources", 2).out
 
 
-def test_a_band_is_learned_for_the_users_own_array_with_no_count(cli, tiny):
-    done = cli("train", *OPTIONS[2:], "--band=120:200", "--sources=auto", "--effort=0.02")
+def test_a_band_is_learned_for_the_users_own_array_with_no_count(cli, tiny, monkeypatch):
+    recipe = FAMILIES["steered"].recipe
+    brief = [replace(each, samples=4000, batch=32, learning_rate=0.01) for each in recipe["auto"]]
+    monkeypatch.setitem(recipe, "auto", brief)
+    done = cli("train", *OPTIONS[2:], "--band=120:200", "--sources=auto")
     assert "counted right in" in done.out, done.err
     folder = Path("saved_models/sfd_120-200hz_auto")
     for stage in ("separator", "localizer"):
