@@ -13,7 +13,7 @@ import numpy as np
 from sfd_keras.acoustics import multipoles
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.multipoles import Pattern, Patterns
-from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.likelihood import Linearization
 
@@ -65,8 +65,11 @@ class MultipoleModel:
         """Each source's (F, K, 1) signal and (F, 1, Lₛ) weights: in a bin it has one pattern."""
         parts: list[tuple[np.ndarray, ...]] = []
         for rows in np.split(np.arange(waves.shape[1]), self.starts[1:]):
-            received = weights[..., rows] @ waves[:, rows]
-            signal = np.linalg.eigh(received @ received.conj().mT)[1][..., -1:]
+            if len(rows) == 1:
+                signal = unit(weights[..., rows[0]])[..., None]
+            else:
+                received = weights[..., rows] @ waves[:, rows]
+                signal = np.linalg.eigh(received @ received.conj().mT)[1][..., -1:]
             parts.append((signal, signal.conj().mT @ weights[..., rows]))
         return parts
 

@@ -80,17 +80,27 @@ class _Search:
         self.floor = LEAST_SHARE if is_exact else LEAST_SHARE_AVERAGED
         power = energy(problem.data, (0, 2, 3))
         self.k = np.average(problem.wavenumbers, weights=power)
+        # Most trials change one source, so what is known of the others is kept, by their centres.
+        self._allowed: dict[bytes, int] = {}
+        self._waves: dict[tuple[bytes, int], np.ndarray] = {}
 
     def allowed(self, centre: np.ndarray) -> int:
-        return highest_order(centre, self.problem.site.microphones, self.most)
+        if (key := centre.tobytes()) not in self._allowed:
+            self._allowed[key] = highest_order(centre, self.problem.site.microphones, self.most)
+        return self._allowed[key]
+
+    def _waves_of(self, centre: np.ndarray, order: int) -> np.ndarray:
+        if (key := (centre.tobytes(), order)) not in self._waves:
+            self._waves[key] = MultipoleModel(self.problem, (order,)).waves(centre[None])
+        return self._waves[key]
 
     def scored(self, positions: np.ndarray, orders: tuple[int, ...]) -> Multipoles:
         channels, missed = self.problem.channels, 1.0
         if sum((order + 1) ** 2 + 1.5 for order in orders) > 0.7 * channels:
             return Multipoles(positions, orders, np.inf, 1.0)
         if orders:
-            model = MultipoleModel(self.problem, orders)
-            missed = model.held_out(model.waves(positions))
+            waves = np.concatenate(list(map(self._waves_of, positions, orders)), axis=1)
+            missed = MultipoleModel(self.problem, orders).held_out(waves)
         price = TUNING.source * len(orders) + sum(TUNING.orders[order] for order in orders)
         for first, second in self.pairs_within(positions, TUNING.touching):
             price += TUNING.pair[bool(orders[first] or orders[second])]

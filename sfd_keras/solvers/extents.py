@@ -10,7 +10,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import energy, unit
@@ -209,6 +208,8 @@ def parts_of(spectra: CrossSpectra, points: np.ndarray, weights: np.ndarray) -> 
 
     ``weights`` (F,) say how much of the sound each bin stands for.
     """
+    from scipy.sparse.csgraph import connected_components
+
     clouds = Clouds.of_points(points)
     left = energy(spectra.match(clouds).residual) / (energy(spectra.values) + 1e-30)
     is_heard = weights > TUNING.faint * weights.sum()
