@@ -158,8 +158,12 @@ def _preferred(models: list[Model], folder: Folder) -> Model:
 
 
 def _counting(models: list[Model], sources: int | None) -> list[Model]:
-    """Those that find so many sources, or for None the count too; those trained for it first."""
+    """Those that find so many sources, or for None the count too; those trained for it first.
+
+    The shipped ones with the paper's layers are for comparison, so they lose a tie.
+    """
     finding = [model for model in models if model.card.finds(sources)]
+    finding.sort(key=lambda model: model.is_shipped and model.is_a(PAPER_LAYERS))
     return sorted(finding, key=lambda model: (model.is_shipped, model.card.counts))
 
 

@@ -113,3 +113,12 @@ def test_a_retired_models_count_is_still_exported_by_default():
     assert [model.card.sources for model in models] == [1, 2, 3]
     assert models[2].folder.name == "sfd_100-900hz_auto"
     assert [model.card.sources for model in catalogue.at_frequency(500.0, None)] == [1, 2]
+
+
+@pytest.mark.parametrize("hertz", [100.0, 300.0, 500.0, 700.0, 900.0])
+def test_the_papers_layers_never_stand_in_for_our_networks(hertz):
+    names = [model.folder.name for model in catalogue.at_frequency(hertz, [1, 2])]
+    assert names == ["sfd_100-900hz_1src", "sfd_100-900hz_2src"]
+    k = 2 * np.pi * hertz / 343
+    assert catalogue.find("network", 1, SPHERE, k, None).folder.name == names[0]
+    assert catalogue.find("paper-layers", 1, SPHERE, k, None).folder.name.endswith("paper-layers")
