@@ -30,6 +30,12 @@ def test_talkers_are_counted_where_the_phases_do_not_hold(count):
     assert not result.warnings
 
 
+def test_where_the_phases_hold_they_find_a_talker_under_two_others():
+    heard = in_room(PLACES, SPREAD[:8], babble(3, 3) * [[1], [1], [0.6]], t60=0.7)
+    result = found(hiss(heard.sum(0)), SPREAD[:8])
+    assert miss(result.positions, PLACES) < 0.03
+
+
 def test_levels_and_turns_hold_without_phases():
     emitted = babble(2, 4) * [[1], [0.5]]
     emitted[0, 2 * RATE :] = emitted[1, : 5 * RATE // 2] = emitted[1, -500:] = 0

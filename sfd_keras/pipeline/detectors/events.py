@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sfd_keras.acoustics.regions import is_everywhere
 from sfd_keras.models.mixture import TfObservations
 from sfd_keras.pipeline.detection import Detection, Findings, Part, positions_of
 from sfd_keras.pipeline.detectors import mixture
@@ -42,6 +43,25 @@ def _search(
     return mixture.search(front, Part.EVENTS, bins, wanted)
 
 
+def _at_spread_microphones(front: StftFrontEnd, wanted: int | None) -> Findings:
+    """By envelopes. If the phases prove to hold, the mixture takes over in a region about them.
+
+    It has each bin for evidence, where they have a patch, and so hears a talker under two others.
+    """
+    frames, share = front.sketch.onsets, front.event_share
+    weights = frames.weights(front.sketch.stft) * ~front.is_tonal[:, None]
+    found = by_arrivals(front, Part.EVENTS, frames.spectra, weights, share, wanted)
+    heard = [each for each in found.detections if each.counts]
+    near = front.narrowed(positions_of(heard))
+    if not any(each.in_phase for each in heard) or is_everywhere(near.site.region):
+        return found
+    fit, rivals = _search(near, np.zeros((0, 3)), wanted)
+    if sum(each.counts and each.echo_of is None for each in fit.detections) < len(heard):
+        return found
+    by_phases = mixture.findings(near, fit, np.ones(len(fit.detections), bool), rivals)
+    return replace(by_phases, has_common_signal=found.has_common_signal)
+
+
 def detect_events(
     front: StftFrontEnd, floor: list[Detection], wanted: int | None = None
 ) -> tuple[StftFrontEnd, Findings]:
@@ -50,9 +70,7 @@ def detect_events(
     It also returns the front end in which they were found, which has those whitened away.
     """
     if front.is_spread:
-        frames, share = front.sketch.onsets, front.event_share
-        weights = frames.weights(front.sketch.stft) * ~front.is_tonal[:, None]
-        return front, by_arrivals(front, Part.EVENTS, frames.spectra, weights, share, wanted)
+        return front, _at_spread_microphones(front, wanted)
     steady = positions_of([each for each in floor if each.counts])
     above = front.in_noise() if len(steady) else front
     fit, rivals = _search(above, steady, wanted)
