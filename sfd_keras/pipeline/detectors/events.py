@@ -20,6 +20,8 @@ class EventTuning:
     onsets: float = 0.02  #: its bins weigh so much on average
     #: Events that lead gain so many nats a bin, unless whitening has spoiled them.
     gain: float = 0.15
+    #: Phases can be mixed bin by bin if a path's error turns them by less than this, in radians.
+    firm: float = 0.35
 
 
 TUNING = EventTuning()
@@ -53,12 +55,18 @@ def _at_spread_microphones(front: StftFrontEnd, wanted: int | None) -> Findings:
     found = by_arrivals(front, Part.EVENTS, frames.spectra, weights, share, wanted)
     heard = [each for each in found.detections if each.counts]
     near = front.narrowed(positions_of(heard))
-    if not any(each.in_phase for each in heard) or is_everywhere(near.site.region):
+    firm = [
+        each for each in heard if each.in_phase and each.wavenumber * each.path_error < TUNING.firm
+    ]
+    if not firm or is_everywhere(near.site.region):
         return found
     fit, rivals = _search(near, np.zeros((0, 3)), wanted)
     if sum(each.counts and each.echo_of is None for each in fit.detections) < len(heard):
         return found
-    by_phases = mixture.findings(near, fit, np.ones(len(fit.detections), bool), rivals)
+    # The mixture knows nothing of the survey's errors, which the arrivals have measured.
+    widened = [replace(s, covariance=s.covariance + firm[0].covariance) for s in fit.detections]
+    is_own = np.ones(len(widened), bool)
+    by_phases = mixture.findings(near, fit._replace(detections=widened), is_own, rivals)
     return replace(by_phases, has_common_signal=found.has_common_signal)
 
 
