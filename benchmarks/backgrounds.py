@@ -21,7 +21,10 @@ def _solve(
     setup: TrainingSetup, pressure: np.ndarray, sources: int | None, background: str = "auto"
 ) -> sfd.Decomposition:
     where = setup.microphones, setup.frequency
-    return sfd.decompose(pressure, *where, sources, method="gridless", background=background)
+    order = 0 if background == "white" else "auto"  # the first is the paper's model
+    return sfd.decompose(
+        pressure, *where, sources, method="gridless", background=background, directivity=order
+    )
 
 
 def _room(hertz: float, sources: int, count: int) -> list:

@@ -12,6 +12,7 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.measurement import Measurement, parts_of
 from sfd_keras.solvers.count import FEW_CHANNELS, count_and_fit
 from sfd_keras.solvers.gridless import grow
+from sfd_keras.solvers.solution import Solution
 
 AUTO = "auto"
 #: A fit that leaves less than this share of the energy needs no other background.
@@ -113,6 +114,38 @@ def likeliest(
             if kind.evidence(plain.observed(there, has_diagonal)) > 1:
                 return problem, there
     return None
+
+
+def _waves(solution: Solution) -> int:
+    return int(((solution.problem.site.orders(solution.positions[0]) + 1) ** 2).sum())
+
+
+def may_mimic_a_room(solution: Solution) -> bool:
+    """Whether one scene's patterns have half as many waves as a room's field has over the array.
+
+    That is about (kR + 1)² for a radius R, so at a low frequency one multipole can pass for it all.
+    """
+    problem = solution.problem
+    if not (problem.site.patterns and problem.background.is_default):
+        return False
+    modes = (problem.wavenumbers.max() * problem.site.array.aperture / 2 + 1) ** 2
+    return bool(2 * _waves(solution) >= modes)
+
+
+def _surprise(solution: Solution) -> float:
+    """The negative log-likelihood in nats a channel, with Gaussian weights on the waves."""
+    problem, cost = solution.problem, float(solution.cost[0])
+    unknowns = _waves(solution) + 1.5 * solution.positions.shape[1]
+    noise = (cost + 1e-12) / max(problem.channels - unknowns, 1)
+    nats = unknowns * np.log1p(max(1 - cost, 0) / (max(unknowns, 1) * noise))
+    if (whitening := problem.background.whitening) is not None:
+        nats -= 2 * np.linalg.slogdet(whitening)[1].mean()
+    return float(np.log(noise * problem.size[0] ** 2) + nats / problem.channels)
+
+
+def room_is_likelier(monopoles: Solution, multipoles: Solution) -> bool:
+    """Whether the first found a room, and explains the scene better than the second does."""
+    return monopoles.problem.background.is_sound and _surprise(monopoles) < _surprise(multipoles)
 
 
 def likeliest_kind(plain: Problem, found: np.ndarray) -> Kind | None:

@@ -157,7 +157,11 @@ def _by_likelihood(request: Request, plan: Plan) -> SceneFit:
 def fit_scene(request: Request, plan: Plan) -> SceneFit:
     """In the background that was asked for, or else in the likeliest."""
     if request.background is None:
-        return _by_likelihood(request, plan)
+        fit = _by_likelihood(request, plan)
+        if not backgrounds.may_mimic_a_room(fit.solution):
+            return fit
+        plain = _by_likelihood(replace(request, directivity=0), plan)
+        return plain if backgrounds.room_is_likelier(plain.solution, fit.solution) else fit
     if request.background.is_default:
         return _in_white(request, plan)[0]
     return _in_named(request, plan)

@@ -195,3 +195,20 @@ def test_the_study_in_rooms_sets_the_whitened_fit_beside_the_plain_one(cli):
 def test_white_noise_alone_is_no_source_in_a_room():
     found = [len(sfd.decompose(each, SPHERE, 500).positions) for each in gaussian((80, 64), 11)]
     assert np.count_nonzero(found) <= 1
+
+
+@pytest.mark.parametrize("count", [2, None])
+def test_at_a_low_frequency_a_room_is_no_multipole(count):
+    result = sfd.decompose(noisy(room_field(SPHERE, 150), 30), SPHERE, 150, count, BALL)
+    assert result.background == "diffuse"
+    assert not result.order.any()
+    # The array is under a wavelength wide, and so places only the stronger source well.
+    assert np.linalg.norm(result.positions - PLACES[0], axis=1).min() < 0.2
+
+
+def test_at_a_low_frequency_a_quadrupole_is_no_room():
+    corners = PLACES[0] + 0.01 * np.array([[1, 1, 0], [-1, -1, 0], [1, -1, 0], [-1, 1, 0]])
+    heard = noisy(np.array([1, 1, -1, -1]) @ green(corners, SPHERE, 150), 30)
+    result = sfd.decompose(heard, SPHERE, 150)
+    assert (result.background, result.order.tolist()) == ("white", [2])
+    assert miss(result.positions, PLACES[:1]) < 0.03
