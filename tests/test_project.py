@@ -197,7 +197,10 @@ def shows(printed, shown):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_in_the_docs_run(page, cli, small, tiny, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
-    names, printed = {}, ""
+    names, printed, is_readme = {}, "", page.name == "README.md"
+    if is_readme:  # it shows these rows of the whole study
+        rows = "--method=network,gridless,paper-layers,sparse,bound"
+        small = small | {"evaluate": ["--snr=20", rows]}
     for language, block in re.findall(
         r"```(\w*)\n(.*?)```", page.read_text(encoding="utf-8"), re.S
     ):
@@ -205,9 +208,11 @@ def test_the_examples_in_the_docs_run(page, cli, small, tiny, monkeypatch):
         if language == "python":
             exec(block, names)
         for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
-            printed = run_line(cli, line, small, monkeypatch)
-        if language == "json" or (language == "text" and page.name == "README.md"):
+            printed = (printed if is_readme else "") + run_line(cli, line, small, monkeypatch)
+        if language == "json":
             assert shows(printed, block), printed
+        for row in block.splitlines() if language == "text" and is_readme else ():
+            assert shows(printed, row), printed
 
 
 @pytest.mark.parametrize(
