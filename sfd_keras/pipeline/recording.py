@@ -106,6 +106,7 @@ def detect_broad_sound(front: StftFrontEnd) -> Detected:
     is_in_phase = all(each.in_phase for each in sources)
     if not (is_in_phase or asks_for_least_squares(front.request) or spectrum.holds_phases):
         return found
+    spectrum = spectrum.with_hidden_sources()
     floor = spectrum.detect(spectrum.known)
     if len(floor.monopoles) > len(spectrum.known) and not spectrum.background.is_default:
         spectrum = replace(spectrum, known=floor.monopoles)  # they may have passed for a background

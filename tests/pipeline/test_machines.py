@@ -13,7 +13,7 @@ from sfd_keras.output import ranking as report
 from sfd_keras.output.photo import read_photo
 from sfd_keras.output.reports import Report
 from sfd_keras.pipeline.history import history_of
-from support import SPHERE, assert_refused, miss, pressure
+from support import ROOT, SPHERE, assert_refused, miss, pressure
 
 pytestmark = pytest.mark.xdist_group("machine")
 NOMINAL = [100, 125, 160, 200, 250, 315, 400, 500, 630, 800, 1000, 1250, 1600, 2000, 2500, 3150]
@@ -121,3 +121,11 @@ def test_a_photograph_that_cannot_be_used_is_one_line_before_any_work(cli, tmp_p
     assert_refused(cli(*given, area), "--photo")
     assert_refused(cli(*given, "--photo=p.jpg", "--photo-area=1:1,0:1"), "no width")
     assert_refused(cli(*given[:2], "--photo=p.jpg", area), "--plot")
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_half_a_second_of_steady_noise_holds_no_event_and_no_background(seed):
+    setting = {"microphones": ROOT / "examples/spiral_24.csv", "region": [(-1, 1), (-1, 1), (1, 1)]}
+    truth = sfd.simulate("a.wav", signal="noise", freq=2000, duration=0.5, seed=seed, **setting)
+    result = sfd.decompose(sfd.read_recording("a.wav", setting["microphones"]))
+    assert miss(result.positions, [each["position_m"] for each in truth["sources"]]) < 0.02

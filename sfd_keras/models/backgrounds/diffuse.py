@@ -18,6 +18,8 @@ _CLEAR = 3.3
 _MOST_LOOKS = 8
 _FIRST_LOAD = 0.01
 _MOST_SCENES, _MOST_BINS = 32, 24
+#: A load with this share of the best one's gain is as good.
+_NEARLY = 0.9
 
 
 @functools.lru_cache(maxsize=4)
@@ -77,7 +79,13 @@ class Diffuse(Background):
     @classmethod
     def fitted(cls, observed: Observed) -> "Diffuse":
         # The sources' own sound is no white noise, so before they are known ρ is only a guess.
-        load = LOADS[_gains(observed).mean(axis=1).argmax()] if observed.green.size else _FIRST_LOAD
+        load = _FIRST_LOAD
+        if observed.green.size:
+            gains = _gains(observed).mean(axis=1)
+            # High bins hardly tell small loads apart, and at the low bins that were not looked at,
+            # too small a load would raise the noise over everything.
+            slack = _NEARLY if len(observed.wavenumbers) > _MOST_BINS else 1.0
+            load = LOADS[np.flatnonzero(gains >= slack * gains.max())[-1]]
         return cls(observed.site, tuple(observed.wavenumbers), float(load))
 
     @functools.cached_property

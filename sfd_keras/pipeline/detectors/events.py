@@ -17,7 +17,9 @@ from sfd_keras.pipeline.front_end import StftFrontEnd
 class EventTuning:
     """What tells an event from steady noise, which also rises now and then."""
 
-    onsets: float = 0.02  #: its bins weigh so much on average
+    onsets: float = 0.02  #: its bins weigh so much on average,
+    #: and so much more if the floor was learned from no more frames than there are microphones.
+    by_chance: float = 0.2
     #: Events that lead gain so many nats a bin, unless whitening has spoiled them.
     gain: float = 0.15
     #: Phases can be mixed bin by bin if a path's error turns them by less than this, in radians.
@@ -32,7 +34,8 @@ def _rise(front: StftFrontEnd, fit: mixture.Fitted, has_floor: bool) -> np.ndarr
     weights = fit.weights + 1e-30
     if front.noise:
         mean = np.einsum("fsk,fk->s", weights, fit.observations.weights) / weights.sum(axis=(0, 2))
-        return mean > TUNING.onsets
+        ignorance = min(len(front.site.array) / front.quiet.shape[1], 1) ** 2
+        return mean > TUNING.onsets + TUNING.by_chance * ignorance
     if front.is_steady or has_floor:
         return ~front.stays(front.cacg.steering(fit.mixture.positions), weights, briefly=True)
     return np.ones(len(fit.detections), bool)

@@ -31,7 +31,7 @@ from sfd_keras.solvers.directivity import (
 from sfd_keras.solvers.extents import parts_of
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.solution import Solution, complete
-from sfd_keras.solvers.spectrum import beside_patterns, completed
+from sfd_keras.solvers.spectrum import beside_patterns, completed, stands_out
 
 #: Sources are placed by so many bins in each octave.
 _BINS_IN_AN_OCTAVE = 24
@@ -143,6 +143,25 @@ class WholeSpectrum:
                 return kind.fitted(observed)
         return DEFAULT
 
+    @functools.cached_property
+    def _shares(self) -> np.ndarray:
+        """Of the sound. Each of the ``rows`` stands for the bins passed over beside it."""
+        return np.add.reduceat(self._floor_power, self.rows)
+
+    def with_hidden_sources(self) -> "WholeSpectrum":
+        """The same with a source or two more, if its background was nothing but those."""
+        if self.request.background is not None or self.background.is_default:
+            return self
+        cacg = model_at(self._plain.site, self.request.measurement.frequencies[self.rows])
+        problem, known = self._plain.leading(len(self.known)), self.known
+        for count in (len(known) + 1, len(known) + 2):
+            known = completed(problem, cacg, self._shares, known, count)
+            if not stands_out(problem, self._shares, known, count - 1):
+                break
+            if (trial := replace(self, known=known)).background.is_default:
+                return trial
+        return self
+
     @property
     def holds_phases(self) -> bool:
         """Whether the known sources, with any patterns, predict most of the sound."""
@@ -156,8 +175,7 @@ class WholeSpectrum:
             return Findings()
         problem = self._plain.in_background(self.background)
         cacg = model_at(problem.site, self.request.measurement.frequencies[self.rows])
-        # Each of the rows stands for the bins that were passed over beside it.
-        shares = np.add.reduceat(self._floor_power, self.rows)
+        shares = self._shares
         positions = completed(problem.leading(len(start)), cacg, shares, start, wanted)
         if not len(positions):
             return Findings()
