@@ -19,7 +19,7 @@ _MOST_LOOKS = 8
 _FIRST_LOAD = 0.01
 _MOST_SCENES, _MOST_BINS = 32, 24
 #: A load with this share of the best one's gain is as good.
-_NEARLY = 0.9
+_NEARLY = 0.99
 
 
 @functools.lru_cache(maxsize=4)

@@ -59,7 +59,9 @@ def _at_spread_microphones(front: StftFrontEnd, wanted: int | None) -> Findings:
     heard = [each for each in found.detections if each.counts]
     near = front.narrowed(positions_of(heard))
     firm = [
-        each for each in heard if each.in_phase and each.wavenumber * each.path_error < TUNING.firm
+        each
+        for each in heard
+        if each.in_phase and each.wavenumber * (each.path_error or 0) < TUNING.firm
     ]
     if not firm or is_everywhere(near.site.region):
         return found
