@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -44,3 +45,10 @@ def numeric(value: Any, name: str, dtype: type = float) -> np.ndarray:
         raise InputError(f"{name} is not numeric; give a rectangular array of {kind} numbers")
     with np.errstate(invalid="ignore"):  # a signalling NaN warns when it is widened
         return array.astype(dtype)
+
+
+def one_of(value: Any, known: Collection[str]) -> str:
+    """A name, which must be among the ``known``."""
+    if value not in known:
+        raise InputError(f"there is no {value!r}; choose from {', '.join(known)}")
+    return str(value)

@@ -19,7 +19,7 @@ from sfd_keras.graph.runtime import keras
 from sfd_keras.networks import steering
 from sfd_keras.networks.beam_layers import NormalizedSilu
 from sfd_keras.networks.layers import PeakNormalization, SumToMixture
-from sfd_keras.networks.one_pass import inputs_for, radians_across
+from sfd_keras.networks.one_pass import gated, inputs_for, radians_across
 
 Tensor: TypeAlias = Any  #: a symbolic one of Keras
 layers = keras.layers
@@ -87,29 +87,18 @@ def _scorer(cells: list[int], maps: int, is_unet: bool, name: str) -> keras.Mode
     return keras.Model([*beams, band], scores, name=name)
 
 
-def _gated(x: Tensor, seen: Tensor) -> Tensor:
-    """A residual block with a gated linear unit, which can multiply its inputs."""
-    units, small = x.shape[1], keras.initializers.VarianceScaling(0.3)
-    product = layers.Dense(units, "silu")(seen) * layers.Dense(units)(seen)
-    return x + layers.Dense(units, kernel_initializer=small)(product)
-
-
 def _corrector(features: int, sources: int, name: str) -> keras.Model:
     """The MLP from a focus's local beams and its state to its correction and next state."""
     inputs = [keras.Input((n,)) for n in (features, 3, WIDTHS.state)]
     units = WIDTHS.joint_units if sources > 1 else WIDTHS.lone_units
     x = layers.Dense(units)(layers.Concatenate()(inputs))
-    x = _gated(x, _normalized(x))
+    x = gated(x)
     if sources > 1:
         x = x + layers.Dense(units)(steering.OtherSources(sources)(NormalizedSilu()(x)))
-        x = _gated(x, _normalized(x))
-    x = _gated(x, _normalized(x))
+        x = gated(x)
+    x = gated(x)
     answer = layers.Dense(5, kernel_initializer="zeros")(x)
     return keras.Model(inputs, [answer, layers.Dense(WIDTHS.state, "tanh")(x)], name=name)
-
-
-def _normalized(x: Tensor) -> Tensor:
-    return layers.RMSNormalization()(x)
 
 
 class _Foci(NamedTuple):

@@ -26,9 +26,10 @@ class _Mapped(Steered):
         super().__init__(layout, **kwargs)
         self.blocks = tuple(count // 2 for count in self.cells)
         split = [size for count in self.blocks for size in (count, 2)]
-        order = np.arange(math.prod(self.cells)).reshape(split).transpose(0, 2, 4, 1, 3, 5).ravel()
+        numbers = np.arange(math.prod(self.cells)).reshape(split)
+        self.order = numbers.transpose(0, 2, 4, 1, 3, 5).ravel()  # the grid's cells, block by block
         nodes, inside = self._nodes()
-        self.nodes, self.inside = nodes[order], inside[order]
+        self.nodes, self.inside = nodes[self.order], inside[self.order]
 
     def _squared_gaps(self, points: tf.Tensor) -> tf.Tensor:
         """(B, N) squared distances from (B, 3) points in m to the cells, counted in cells."""
@@ -155,10 +156,10 @@ class Peaks(_Mapped):
         steps = np.indices((3, 3, 3)).reshape(3, -1).T - 1
         places = np.indices(self.cells).reshape(3, -1).T
         # The 27 cells about each cell, by their numbers.
-        split = [size for count in self.blocks for size in (count, 2)]
-        order = np.arange(len(places)).reshape(split).transpose(0, 2, 4, 1, 3, 5).ravel()
-        about = np.moveaxis(places[order, None] + steps, 2, 0)
-        neighbours = np.argsort(order)[np.ravel_multi_index(tuple(about), self.cells, mode="clip")]
+        about = np.moveaxis(places[self.order, None] + steps, 2, 0)
+        neighbours = np.argsort(self.order)[
+            np.ravel_multi_index(tuple(about), self.cells, mode="clip")
+        ]
         nodes, cells = tf.constant(self.nodes), []
         for _ in range(self.count):
             cells.append(tf.argmax(left, axis=1))

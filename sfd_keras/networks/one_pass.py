@@ -122,7 +122,7 @@ def _scorer(maps: Tensor, context: Tensor, filters: tuple[int, ...], name: str) 
     return keras.Model(inputs, _pointwise(x, beam_maps.BLOCK, bias_initializer=rare), name=name)
 
 
-def _gated(x: Tensor) -> Tensor:
+def gated(x: Tensor) -> Tensor:
     """A residual block with a gated linear unit, which can multiply its inputs."""
     units, seen = x.shape[1], layers.RMSNormalization()(x)
     product = layers.Dense(units, "silu")(seen) * layers.Dense(units)(seen)
@@ -135,11 +135,11 @@ def _corrector(slots: int, widths: Widths) -> keras.Model:
     """The MLP from a slot's beams, the frequency and its state to its answer and next state."""
     inputs = [keras.Input((size,)) for size in (looks.FEATURES, 3, widths.state)]
     nearness = keras.Input((slots, slots))
-    x = _gated(layers.Dense(widths.units)(layers.Concatenate()(inputs)))
+    x = gated(layers.Dense(widths.units)(layers.Concatenate()(inputs)))
     if slots > 1:
         heard = looks.FromNeighbours()(layers.Dense(widths.units // 2, "tanh")(x), nearness)
-        x = _gated(x + layers.Dense(widths.units)(heard))
-    x = _gated(x)
+        x = gated(x + layers.Dense(widths.units)(heard))
+    x = gated(x)
     answer = layers.Dense(looks.ANSWERS, kernel_initializer="zeros")(x)
     return keras.Model(
         [*inputs, nearness], [answer, layers.Dense(widths.state, "tanh")(x)], name="mlp"

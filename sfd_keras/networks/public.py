@@ -10,7 +10,7 @@ from sfd_keras.acoustics.regions import PAPER_REGION, as_region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import files, limits
-from sfd_keras.common.errors import InputError, numeric, positive, whole
+from sfd_keras.common.errors import InputError, numeric, one_of, positive, whole
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.io.layout import geometry
 from sfd_keras.networks import inference, one_pass
@@ -28,12 +28,6 @@ from sfd_keras.store.card import COUNTED_SOURCES, OWN_LAYERS, model_name
 from sfd_keras.store.stage import BACKGROUNDS, DIRECT_DB, Stage
 
 _LAYERS = ("steered", "beams", "complex", "paper")
-
-
-def _one_of(value: str, known: tuple[str, ...]) -> str:
-    if value not in known:
-        raise InputError(f"there is no {value!r}; choose from {', '.join(known)}")
-    return value
 
 
 def _channels(count: int) -> int:
@@ -85,8 +79,8 @@ def dataset(
         region, speed_of_sound: As for ``sfd.decompose``.
     """
     setup = TrainingSetup.create(frequency, geometry(microphones), region, speed_of_sound)
-    target = _one_of(target, ("fields", "positions", "all"))
-    direct = DIRECT_DB if _one_of(background, BACKGROUNDS) == "diffuse" else None
+    target = one_of(target, ("fields", "positions", "all"))
+    direct = DIRECT_DB if one_of(background, BACKGROUNDS) == "diffuse" else None
 
     def pair(batch: dict[str, tf.Tensor]) -> Any:
         scenes = drawing.render(batch, setup)
@@ -158,7 +152,7 @@ def separator(
             (low, high) in Hz, they take a dictionary of ``pressure`` and ``frequency`` (B,).
     """
     depth = whole(blocks, "the number of blocks", 1, 64)
-    if _one_of(layers, _LAYERS) != "steered":
+    if one_of(layers, _LAYERS) != "steered":
         return build_separator(_count_of(microphones), _sources(sources), layers, depth)
     setup = _setting(microphones, frequency, region, speed_of_sound)
     if sources == "auto":
@@ -178,7 +172,7 @@ def localizer(
 
     It is scaled to the ``region``, by default the paper's. The rest is as for ``separator``.
     """
-    if _one_of(layers, _LAYERS) == "steered":
+    if one_of(layers, _LAYERS) == "steered":
         return one_pass.build_localizer(_setting(microphones, frequency, region, speed_of_sound))
     where = PAPER_REGION if region is None else as_region(region)
     return build_localizer(_count_of(microphones), where, 1, layers)
@@ -239,7 +233,7 @@ def load(
     ``get_layer("localizer")``. ``models`` is the folder of your own, which come before the shipped
     ones: by default ``./saved_models``, and "shipped" for none.
     """
-    hertz, kind = positive(frequency, "the frequency", "Hz"), _one_of(background, BACKGROUNDS)
+    hertz, kind = positive(frequency, "the frequency", "Hz"), one_of(background, BACKGROUNDS)
     count = None if sources == "auto" else _sources(sources)
     return inference.load(catalogue.at_frequency(hertz, [count], models, kind)[0])
 

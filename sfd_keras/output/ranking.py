@@ -32,6 +32,12 @@ def ranks(result: Result) -> np.ndarray:
     return np.argsort(-result.level_dba, kind="stable")
 
 
+def caption(result: Result, index: int) -> str:
+    """Such as "70.2 dB(A), 4%, 0.31 m long"."""
+    size = "" if np.isnan(length := result.extent_m[index]) else f", {length:.2f} m long"
+    return f"{result.level_dba[index]:.1f} dB(A), {result.share[index]:.0%}{size}"
+
+
 def weighted_bands(result: Result) -> np.ndarray:
     """(S, N) the third octaves' levels in dB(A), by each band's middle."""
     return np.asarray(result.third_octaves_db + 10 * np.log10(a_weights(result.third_octaves_hz)))

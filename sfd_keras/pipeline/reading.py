@@ -149,10 +149,10 @@ def _as_the_file_says(
     """
     if raw.b_format is None or layout.name == raw.b_format:
         return layout, []
-    stated = Layout(None, (f"{path.name} says that it holds {raw.b_format}",), name=raw.b_format)
+    says = f"{path.name} says that it holds {raw.b_format}"
+    stated = Layout(None, (says,), name=raw.b_format)
     if is_open:
         return stated, []
-    says = f"{path.name} says that it holds {raw.b_format}"
     if layout.name not in b_format.B_FORMATS:
         return layout, [f"{says}, so the directions are likely wrong; drop --mics"]
     if isinstance(raw.content, Signals):

@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -217,19 +218,28 @@ def find_for(
 
 
 def _for_each_count(
-    models: list[Model], counts: list[int | None] | None, frequency: float | None, folder: Folder
-) -> dict[int | None, Model | None]:
-    """By default for each count that has a model of its own. Of the shipped, "auto" is not one."""
+    models: list[Model],
+    counts: list[int | None] | None,
+    frequency: float | None,
+    folder: Folder,
+    refusal: Callable[[str, str], str],
+) -> list[Model]:
+    """By default for each count that has a model of its own. Of the shipped, "auto" is not one.
+
+    ``refusal`` makes the error for a count without a model, from what ``_counted`` gives.
+    """
     if counts is None:
         own = {model.card.sources for model in models if not model.card.counts}
         if any(model.card.counts and model.is_shipped for model in models):
             own |= _RETIRED_COUNTS.get(frequency or 0.0, set())
         is_open = any(model.card.counts and not model.is_shipped for model in models)
         counts = [*sorted(own), *([None] if is_open else [])] or [2]
-    chosen: dict[int | None, Model | None] = {}
-    for count in counts:
+    chosen = []
+    for count in dict.fromkeys(counts):
         fitting = [model.narrowed(frequency, count) for model in _counting(models, count)]
-        chosen[count] = _preferred(fitting, folder) if fitting else None
+        if not fitting:
+            raise InputError(refusal(*_counted(count)))
+        chosen.append(_preferred(fitting, folder))
     return chosen
 
 
@@ -253,16 +263,15 @@ def at_frequency(
         if (model.card.kind, model.card.background) == ("network", background)
         and model.card.setup.holds(frequency)
     ]
-    other, found = "" if background == "white" else f" --background {background}", []
-    for count, model in _for_each_count(models, counts, frequency, folder).items():
-        if model is None:
-            words, option = _counted(count)
-            raise InputError(
-                f"no model is trained for {words} at {frequency:g} Hz; train one with "
-                f"'sfd train --freq {frequency:g} --sources {option}{other}'{_aside(folder)}"
-            )
-        found.append(model)
-    return found
+    other = "" if background == "white" else f" --background {background}"
+
+    def refusal(words: str, option: str) -> str:
+        return (
+            f"no model is trained for {words} at {frequency:g} Hz; train one with "
+            f"'sfd train --freq {frequency:g} --sources {option}{other}'{_aside(folder)}"
+        )
+
+    return _for_each_count(models, counts, frequency, folder, refusal)
 
 
 def for_band(
@@ -274,17 +283,15 @@ def for_band(
         for model in available(folder)
         if model.card.setup.lowest and all(map(model.card.setup.holds, band))
     ]
-    found = []
-    for count, model in _for_each_count(models, counts, None, folder).items():
-        if model is None:
-            words, option = _counted(count)
-            raise InputError(
-                f"no model covers {band[0]:g} to {band[1]:g} Hz for {words}; train one with "
-                f"'sfd train --band {band[0]:g}:{band[1]:g} --sources {option}', "
-                "or add --method gridless"
-            )
-        found.append(model)
-    return found
+
+    def refusal(words: str, option: str) -> str:
+        return (
+            f"no model covers {band[0]:g} to {band[1]:g} Hz for {words}; train one with "
+            f"'sfd train --band {band[0]:g}:{band[1]:g} --sources {option}', "
+            "or add --method gridless"
+        )
+
+    return _for_each_count(models, counts, None, folder, refusal)
 
 
 def _aside(folder: Folder) -> str:

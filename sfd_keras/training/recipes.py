@@ -10,7 +10,7 @@ from sfd_keras.acoustics.regions import Ball, Region, same_region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, positive, whole
+from sfd_keras.common.errors import InputError, one_of, positive, whole
 from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.store.card import COUNTED_SOURCES, KINDS, model_name
 from sfd_keras.store.stage import BACKGROUNDS, DIRECT_DB, Stage
@@ -23,11 +23,6 @@ REAL_CONDITIONS = Imperfections(gain_db=1.0, phase_deg=5.0, order=1)
 #: A drift of 1 °C turns the phase of a path of 10 m by 0.1 rad at 300 Hz. What that changes of a
 #: room's field is like a diffuse field about 20 dB down, so a table's scenes hold one, in dB.
 DRIFT_DB = (18.0, 45.0)
-
-
-def _one_of(value: Any, known: Any) -> None:
-    if value not in known:
-        raise InputError(f"there is no {value!r}; choose from {', '.join(known)}")
 
 
 def _as_option(region: Region) -> str:
@@ -58,11 +53,11 @@ class Job:
     files: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
-        _one_of(self.kind, KINDS)
-        _one_of(self.preset, PRESETS)
-        _one_of(self.background, BACKGROUNDS)
+        one_of(self.kind, KINDS)
+        one_of(self.preset, PRESETS)
+        one_of(self.background, BACKGROUNDS)
         object.__setattr__(self, "layers", self.layers or self._usual_layers)
-        _one_of(self.layers, FAMILIES)
+        one_of(self.layers, FAMILIES)
         self._check_family()
         count = len(self.setup.microphones)
         whole(count, "the microphone count for training", 3, limits.TRAINED_CHANNELS)

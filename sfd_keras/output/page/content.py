@@ -150,14 +150,12 @@ def _report(result: Result, photo: Photo | None) -> dict[str, Any]:
     ]
     spectra, listed = result.third_octaves_db[:, bands], []
     for index in ranking.ranks(result):
-        level, extent = result.level_dba[index], result.extent_m[index]
-        size = "" if np.isnan(extent) else f", {extent:.2f} m long"
         listed.append(
             {
                 "label": labels[index],
                 "colour": views.colour(index),
-                "level": float(level),
-                "text": f"{level:.1f} dB(A), {result.share[index]:.0%}{size}",
+                "level": float(result.level_dba[index]),
+                "text": ranking.caption(result, index),
                 "place": _listed(plane.places(result)[index]),
                 "spectrum": _listed(spectra[index].clip(spectra.max() - _SPECTRUM_RANGE_DB), 1),
                 "history": history

@@ -27,11 +27,7 @@ def _ranking(panel: Any, result: Result) -> None:
     floor = 5 * np.floor(levels.min() / 5 - 1)
     shades = [views.colour(index) for index in order]
     bars = panel.barh(range(len(order)), levels[order] - floor, left=floor, color=shades)
-    texts = []
-    for index in order:
-        extent = result.extent_m[index]
-        size = "" if np.isnan(extent) else f", {extent:.2f} m long"
-        texts.append(f"{levels[index]:.1f} dB(A), {result.share[index]:.0%}{size}")
+    texts = [ranking.caption(result, index) for index in order]
     panel.bar_label(bars, texts, padding=3)
     panel.set_yticks(range(len(order)), [f"source {index + 1}" for index in order])
     panel.set(xlim=(floor, floor + 1.45 * (levels.max() - floor)), ylim=(len(order) - 0.4, -0.6))
