@@ -93,17 +93,21 @@ def test_a_silent_scene_leaves_the_weights_finite():
 
 
 def test_soap_in_a_plain_fit_beats_adam_on_an_ill_conditioned_problem():
+    """The epochs are enough for SOAP to converge, while Adam still creeps along the flat axes."""
+    epochs = 60
+    steps = 50 * epochs
     rng = np.random.default_rng(0)
     mixing = np.logspace(0, -2.5, 8)[:, None] * np.linalg.qr(rng.normal(size=(8, 8)))[0]
     given = rng.normal(size=(6400, 8)) @ mixing
-    wanted, errors = given @ rng.normal(size=(8, 3)), {}
+    wanted = given @ rng.normal(size=(8, 3))
+    errors = {}
     for kind in (keras.optimizers.Adam, networks.Soap):
         model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(3, None, False, "zeros")])
-        model.compile(kind(keras.optimizers.schedules.CosineDecay(0.3, 200)), "mse")
-        errors[kind] = model.fit(given, wanted, 128, 4, 0, shuffle=False).history["loss"][-1]
-    assert errors[networks.Soap] < 0.5 * errors[keras.optimizers.Adam]
+        model.compile(kind(keras.optimizers.schedules.CosineDecay(0.3, steps)), "mse")
+        errors[kind] = model.fit(given, wanted, 128, epochs, 0, shuffle=False).history["loss"][-1]
+    assert errors[networks.Soap] < 0.1 * errors[keras.optimizers.Adam]
     model.save("soap.keras")
-    assert int(keras.saving.load_model("soap.keras").optimizer.iterations) == 200
+    assert int(keras.saving.load_model("soap.keras").optimizer.iterations) == steps
 
 
 def test_every_family_has_builders_of_its_own():

@@ -60,18 +60,20 @@ def test_the_paper_preset_is_the_papers():
 
 
 def test_soap_beats_adam_on_an_ill_conditioned_least_squares_problem():
+    """The steps are enough for SOAP to converge, while Adam still creeps along the flat axes."""
+    steps = 1000
     rng = np.random.default_rng(0)
     design = (np.linalg.qr(rng.normal(size=(8, 8)))[0] * np.logspace(0, -1.5, 8)).T.astype("f4")
     answer = rng.normal(size=(8, 3)).astype("f4")
 
     def error(kind):
         weights = keras.Variable(np.zeros((8, 3), "f4"))
-        optimizer = kind(keras.optimizers.schedules.CosineDecay(0.1, 400))
+        optimizer = kind(keras.optimizers.schedules.CosineDecay(0.1, steps))
         optimizer.build([weights])
         hessian = tf.constant(design.T @ design)
         step = tf.function(lambda: optimizer.apply([hessian @ (weights - answer)], [weights]))
-        for _ in range(400):
+        for _ in range(steps):
             step()
         return np.sum((design @ (weights.numpy() - answer)) ** 2)
 
-    assert error(Soap) < error(keras.optimizers.Adam) / 2
+    assert error(Soap) < error(keras.optimizers.Adam) / 10
