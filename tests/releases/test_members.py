@@ -11,7 +11,7 @@ import sfd_keras as sfd
 from support import PLACES, SPHERE, green
 
 
-@pytest.mark.parametrize("release", ["release1", "release2", "release3"])
+@pytest.mark.parametrize("release", ["release1", "release2", "release3", "release4"])
 def test_members_and_their_arguments_stay(release):
     then = json.loads((Path(__file__).with_name(release) / "members.json").read_text())
     now = of_public_classes()
