@@ -1,0 +1,188 @@
+"""Drawing the bins that vote in the search, in one pass over a take and in bounded memory.
+
+A bin is likelier to be drawn if it is loud and if it rises over the frames before it, since an
+onset holds no echo yet. The draw has an element of chance, so that steady sound gets its votes too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.cues import envelopes
+from sfd_keras.cues.framing import BINS, FRAMES, RUMBLE_SHARE, Framing
+from sfd_keras.cues.ops import Ops, Tensor
+from sfd_keras.cues.site import Site
+
+#: So many bins are drawn at each frequency.
+COLUMNS = 32
+#: A bin has half its weight at so many times its frequency's geometric mean power.
+_AUDIBLE = 2.0
+#: The weight of a bin that does not rise, where a sharp onset has 1.
+_STEADY_WEIGHT = 0.02
+#: An onset's weight is this power of the share of the bin that is new.
+_ONSET_POWER = 3
+#: Earlier sound is taken to ring on, with this factor on its power in each frame.
+_RINGING = 0.8
+#: A bin's weight also grows as this power of its power.
+_LOUDNESS = 0.1
+#: A bin is silent below this share of the mean power in the loudest window.
+_SILENCE = 1e-6
+#: This share of the votes is dealt out by the frequencies' energy, so that a tone gets enough.
+_BY_ENERGY = 0.25
+#: Fixed lots for a window's bins. Those with the highest weight over their lot are drawn.
+_LOTS = np.sqrt(np.random.default_rng(0).exponential(size=(BINS, FRAMES)) + 0.1).astype("float32")
+
+
+class Drawn(NamedTuple):
+    """K bins at each of R frequencies."""
+
+    frequencies: Tensor  #: (R,) in Hz.
+    spectra: Tensor  #: Complex (R, K, M).
+    weights: Tensor  #: (R, K), which add up to 1.
+
+
+class _Reservoir(NamedTuple):
+    """The bins with the highest keys so far, at each frequency."""
+
+    keys: Tensor
+    weights: Tensor
+    spectra: Tensor
+
+
+class _Pass(NamedTuple):
+    """What is carried from one window to the next."""
+
+    sound: _Reservoir
+    envelopes: _Reservoir
+    spectrum: Tensor  #: (BINS,) the summed power.
+    loudest: Tensor  #: The mean power of a bin in the loudest window.
+
+
+def _empty(ops: Ops, rows: int, channels: Tensor) -> _Reservoir:
+    nothing = ops.zeros((rows, COLUMNS), "float32")
+    return _Reservoir(nothing, nothing, ops.zeros((rows, COLUMNS, channels), "complex64"))
+
+
+def _merged(ops: Ops, kept: _Reservoir, new: _Reservoir) -> _Reservoir:
+    both = [ops.concatenate(pair, 1) for pair in zip(kept, new, strict=True)]
+    best = ops.largest(both[0], COLUMNS)
+    return _Reservoir(*(ops.take_each(each, best) for each in both))
+
+
+def _clarity(ops: Ops, power: Tensor) -> Tensor:
+    """Return how likely each of (F, T) bins of that power is to hold direct sound, up to 1."""
+
+    def delayed(values: Tensor, frames: int) -> Tensor:
+        return ops.concatenate([*frames * [values[:, :1]], values[:, :-frames]], 1)
+
+    # Find what rings on from the last eight frames, by doubling the span twice.
+    before = ops.maximum(delayed(power, 1), delayed(power, 2))
+    for span in (2, 4):
+        before = ops.maximum(before, _RINGING**span * delayed(before, span))
+
+    rising = ops.maximum(1 - before / power, 0.0)
+    floor = ops.exp(ops.mean(ops.log(power), axis=1, keepdims=True))
+    audible = power / (power + _AUDIBLE * floor)
+    return audible * (_STEADY_WEIGHT + rising**_ONSET_POWER)
+
+
+def _candidates(framing: Framing, samples: Tensor) -> tuple[_Reservoir, Tensor]:
+    """Return all the bins in a window's samples, without its margins, and their (F, T) power."""
+    ops = framing.ops
+    first = framing.margin * framing.hop
+    spectra = framing.spectra(samples[first : first + (FRAMES + 1) * framing.hop])
+    power = ops.total(ops.power(spectra))[..., 0] / ops.single(ops.size(samples, 1)) + 1e-20
+    clarity = _clarity(ops, power)
+    keys = clarity * ops.exp(_LOUDNESS * ops.log(power)) / _LOTS
+    return _Reservoir(keys, clarity, spectra), power
+
+
+def clearest_bins(framing: Framing) -> Tensor:
+    """Return the sound's own bins that a draw keeps, complex (BINS, COLUMNS, M)."""
+    ops = framing.ops
+
+    def with_window(kept: _Reservoir, window: Tensor) -> _Reservoir:
+        return _merged(ops, kept, _candidates(framing, framing.samples(window))[0])
+
+    channels = ops.size(framing.take.read(0, 1), 1)
+    return ops.fold(with_window, _empty(ops, BINS, channels), framing.windows).spectra
+
+
+def _with_window(site: Site, framing: Framing, so_far: _Pass, window: Tensor) -> _Pass:
+    ops = site.ops
+    samples = framing.samples(window)
+    candidates, power = _candidates(framing, samples)
+
+    # A spread array's envelopes are drawn by their strength alone.
+    def with_envelopes() -> _Reservoir:
+        rises = envelopes.onset_envelopes(site, framing, samples)
+        columns = envelopes.envelope_spectra(site, framing, rises)
+        strength = ops.total(ops.power(columns))[..., 0]
+        return _merged(ops, so_far.envelopes, _Reservoir(strength, strength, columns))
+
+    return _Pass(
+        _merged(ops, so_far.sound, candidates),
+        ops.choose(framing.is_spread, with_envelopes, lambda: so_far.envelopes),
+        so_far.spectrum + ops.sum(power, axis=1),
+        ops.maximum(so_far.loudest, ops.mean(power)),
+    )
+
+
+def _sound_bins(ops: Ops, frequencies: Tensor, whole: _Pass) -> Drawn:
+    """Return the sound's own bins, at the louder of each two neighbouring frequencies."""
+    power = ops.mean(ops.power(whole.sound.spectra), axis=2) + 1e-20
+    loudness = ops.exp(_LOUDNESS * ops.log(power / ops.max(power, axis=1, keepdims=True)))
+    is_heard = power / (power + _SILENCE * whole.loudest)
+    weights = whole.sound.weights * loudness * is_heard
+
+    # The frequencies that hold most of the energy, rumble apart, get further votes.
+    relative = ops.single(frequencies / frequencies[-1]) ** 2
+    energy = whole.spectrum * relative / (relative + RUMBLE_SHARE**2)
+    row_weights = ops.total(weights) + 1e-20
+    shares = (1 - _BY_ENERGY) * row_weights / ops.sum(row_weights)
+    shares = shares + _BY_ENERGY * energy[:, None] / ops.sum(energy)
+    weights = weights / row_weights * shares
+
+    rows = 2 * ops.arange(BINS // 2) + ops.whole(ops.single(shares[1::2, 0] > shares[::2, 0]))
+    weights = ops.take(weights, rows, 0)
+    return Drawn(
+        ops.take(frequencies, rows, 0),
+        ops.take(whole.sound.spectra, rows, 0),
+        weights / (ops.sum(weights) + 1e-20),
+    )
+
+
+def _with_envelope_bins(site: Site, framing: Framing, sound: Drawn, kept: _Reservoir) -> Drawn:
+    """Return the sound's bins and the envelopes'. The wider the array, the more those weigh."""
+    ops = site.ops
+    overlap = ops.single(ops.exp(-((site.crossing / framing.hop_seconds) ** 2) / 2))
+    weights = kept.weights / (ops.total(kept.weights) + 1e-20) / envelopes.FREQUENCIES
+    return Drawn(
+        ops.concatenate([sound.frequencies, envelopes.envelope_frequencies(site, framing)], 0),
+        ops.concatenate([sound.spectra, kept.spectra], 0),
+        ops.concatenate([overlap * sound.weights, (1 - overlap) * weights], 0),
+    )
+
+
+def draw_bins(site: Site, framing: Framing) -> tuple[Drawn, Tensor]:
+    """Return the bins that vote, and the mean power of a bin in the take's loudest window."""
+    ops = site.ops
+    channels = ops.size(site.microphones)
+    start = _Pass(
+        _empty(ops, BINS, channels),
+        _empty(ops, envelopes.FREQUENCIES, channels),
+        ops.zeros([BINS], "float32"),
+        ops.single(1e-20),
+    )
+    whole = ops.fold(
+        lambda so_far, window: _with_window(site, framing, so_far, window), start, framing.windows
+    )
+
+    # Weigh what is left at the end of the take.
+    sound = _sound_bins(ops, framing.frequencies, whole)
+    drawn = ops.choose(
+        framing.is_spread,
+        lambda: _with_envelope_bins(site, framing, sound, whole.envelopes),
+        lambda: sound,
+    )
+    return drawn, whole.loudest
