@@ -28,7 +28,7 @@ def _library() -> Any:
         import pyroomacoustics
     except ImportError:
         raise InputError(
-            "--t60 needs pyroomacoustics; install it with: pip install 'sfd-keras[rooms]'"
+            "simulated rooms need pyroomacoustics; install it with: pip install 'sfd-keras[rooms]'"
         ) from None
     return pyroomacoustics
 

@@ -1,0 +1,79 @@
+"""Where a scene's sources stand, which way they face, and where they walk."""
+
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.units import direction, unit
+from sfd_keras.simulation.audio.arrays import Rig, Use
+from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform
+from sfd_keras.simulation.audio.rooms import Radiator, Room
+
+#: Two sources' patterns differ by this share of the array's radius, which is about 17°,
+_APART_RADII = 0.19
+#: or, if that is less, by so many metres and this smaller share.
+_APART_METRES, _APART_WIDE_RADII = 0.02, 0.06
+_TRIES = 60
+#: A walker is heard from so many places in turn.
+_STATIONS = 4
+
+
+def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
+    """Return a (3,) place of the kind that the array is used for."""
+    if rig.use is Use.INSIDE and happens(rng, 0.9):
+        return unit(rng.normal(size=3)) * 0.85 * rig.radius * rng.random() ** 0.4
+    if rig.use in (Use.ROOM, Use.OUTDOORS):
+        low = rig.stated.min(axis=0)
+        high = rig.stated.max(axis=0)
+        margin = [0.2 * rig.radius, 0.2 * rig.radius, 0.5]
+        return rng.uniform(low - margin, high + margin)
+    if rig.use is Use.AHEAD:
+        ray = np.array([rng.uniform(-0.8, 0.8), 1, rng.uniform(-0.5, 0.5)])
+        return ray * rig.radius * log_uniform(rng, 0.6, 7)
+
+    # Around a small array, most sources are within a few metres and a little above it.
+    elevation = rng.normal(0.15, 0.25) if is_level else np.arcsin(rng.uniform(-0.7, 0.95))
+    nearest = max(0.5, 2 * rig.radius)
+    distance = rng.uniform(nearest, nearest + 2.2) if happens(rng, 0.85) else rng.uniform(2.5, 5)
+    return distance * direction(np.array(rng.uniform(0, 2 * np.pi)), np.array(elevation))
+
+
+def draw_places(
+    rng: Rng, rig: Rig, site: ArrayModel, room: Room, count: int, on_circle: bool
+) -> list[np.ndarray]:
+    """Return up to so many (3,) places in the room, which the array can tell from each other.
+
+    With ``on_circle``, those around a small array are all equally far from it.
+    """
+    apart = min(_APART_RADII * rig.radius, _APART_METRES + _APART_WIDE_RADII * rig.radius)
+    is_level = happens(rng, 0.7)
+    places: list[np.ndarray] = []
+    for _ in range(_TRIES):
+        if len(places) == count:
+            break
+        place = _candidate(rng, rig, is_level)
+        if on_circle and places and rig.use is Use.AROUND:
+            place = unit(place) * np.linalg.norm(places[0])
+        is_clear = np.linalg.norm(rig.stated - place, axis=1).min() > 0.12
+        if room.holds(place) and is_clear:
+            patterns = site.pattern(np.array([place, *places]))
+            if (np.linalg.norm(patterns[1:] - patterns[0], axis=1) > apart).all():
+                places.append(place)
+    return places
+
+
+def draw_radiator(rng: Rng, rig: Rig, place: np.ndarray) -> Radiator:
+    """Return a source at a place. Outside the array it mostly faces the array, more or less."""
+    if happens(rng, 0.4):
+        return Radiator(place, unit(place), beaming=0.0, roughness=0.0)
+    toward = 0.0 if rig.use in (Use.INSIDE, Use.ROOM, Use.OUTDOORS) else 2.5
+    facing = unit(rng.normal(size=3) - toward * unit(place))
+    return Radiator(place, facing, beaming=rng.uniform(0.3, 2.5), roughness=rng.uniform(0, 3))
+
+
+def stations(rng: Rng, source: Radiator) -> list[Radiator]:
+    """Return the source at places along a short walk around the array, about its own place."""
+    x, y, z = source.position
+    turns = np.linspace(-0.5, 0.5, _STATIONS) * rng.uniform(0.15, 0.6) * rng.choice([-1, 1])
+    xs = x * np.cos(turns) - y * np.sin(turns)
+    ys = x * np.sin(turns) + y * np.cos(turns)
+    return [source._replace(position=np.array([*at, z])) for at in zip(xs, ys, strict=True)]

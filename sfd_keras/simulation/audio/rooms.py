@@ -1,0 +1,218 @@
+"""Random shoebox rooms, and their impulse responses: early images, and then a diffuse tail."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics.units import SPEED_OF_SOUND, unit
+from sfd_keras.simulation.audio.arrays import Rig, Use
+from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform
+
+#: Each image is a filter of so many taps, so every response is late by half as many samples.
+_TAPS = 64
+LATENCY = _TAPS // 2
+_HERTZ = np.maximum(np.fft.rfftfreq(_TAPS, 1 / RATE), 1.0)
+_WAVENUMBERS = 2 * np.pi * _HERTZ / SPEED_OF_SOUND
+#: Sabine's constant in s/m, and the decay of the logarithm of the power over one T60.
+_SABINE, _DECAY = 0.161, 13.8
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """A shoebox about an array at the origin."""
+
+    corners: np.ndarray  #: (2, 3) the lowest and the highest coordinates, in m.
+    reflections: np.ndarray  #: (2, 3) the factor on the pressure at each of those walls.
+    t60: float  #: The tail's reverberation time in seconds. 0 for none.
+    table: float | None = None  #: The height of a table under the array, in m.
+    dullness: float = 0.0  #: The dB that a reflection loses at 8 kHz beyond its factor.
+    scattering: float = 0.0  #: The deviation of a reflection's phase at 8 kHz, in radians.
+    #: Outdoors, the tail's energy over the direct sound's. In a room it follows from the volume.
+    tail_ratio: float | None = None
+
+    def holds(self, point: np.ndarray, clearance: float = 0.25) -> bool:
+        """Return whether a (3,) point is inside, and so many metres from the walls."""
+        low, high = self.corners
+        return bool(((point > low + clearance) & (point < high - clearance)).all())
+
+
+def _open_air(rng: Rng, rig: Rig) -> Room:
+    """Return distant walls and the ground, with a tail such as trees or houses scatter."""
+    corners = rig.radius * rng.uniform(1.5, 4, (2, 3)) * [[-1], [1]]
+    corners[0, 2] = rig.stated[:, 2].min() - 1.5
+    reflections = rng.uniform(0, 0.5, (2, 3)) * (rng.random((2, 3)) < 0.3)
+    tail_ratio = log_uniform(rng, 0.1, 5)
+    return Room(corners, reflections, rng.uniform(0.2, 1.2), None, 3, 2, tail_ratio)
+
+
+def draw_room(rng: Rng, rig: Rig) -> Room:
+    """Return a random room that holds the array. A small array may stand close to a wall."""
+    if rig.use is Use.OUTDOORS:
+        return _open_air(rng, rig)
+    extent = np.ptp(rig.stated, axis=0)
+    size = rng.uniform([3.5, 3, 2.4], [9, 7, 3.8]) * (2 if happens(rng, 0.08) else 1)
+    slack = np.maximum(size - extent, rng.uniform(0.2, 1, 3))
+    below = slack * rng.uniform([0.2, 0.2, 0.2], [0.8, 0.8, 0.55])
+    if rig.use is Use.AROUND and happens(rng, 0.5):
+        below[rng.integers(2)] = rng.uniform(0.1, 0.55)
+    low = rig.stated.min(axis=0) - below
+    size = extent + slack
+
+    # The walls absorb what Sabine's formula asks for, and some absorb more than others.
+    t60 = 0.0 if happens(rng, 0.08) else rng.uniform(0.12, 0.85)
+    area = 2 * (size @ np.roll(size, 1))
+    absorption = _SABINE * size.prod() / (area * max(t60, 1e-3))
+    unevenness = np.exp(rng.normal(0, rng.uniform(0, 0.7), (2, 3)))
+    reflections = np.sqrt(1 - np.minimum(absorption * unevenness, 1))
+    if rig.use is Use.AHEAD and happens(rng, 0.6):
+        reflections[0, 2] = rng.uniform(0.85, 1)  # a hard floor
+
+    has_table = rig.use is Use.AROUND and happens(rng, 0.15)
+    is_rough = happens(rng, 0.45)
+    return Room(
+        corners=np.array([low, low + size]),
+        reflections=reflections,
+        t60=t60,
+        table=rig.stated[:, 2].min() - log_uniform(rng, 0.02, 0.45) if has_table else None,
+        dullness=rng.uniform(0, 4) * is_rough,
+        scattering=rng.uniform(0, 1.5) * is_rough,
+    )
+
+
+class Radiator(NamedTuple):
+    """A source's place and its directivity."""
+
+    position: np.ndarray  #: (3,) in m.
+    facing: np.ndarray  #: (3,) a unit vector.
+    beaming: float  #: The power of its cardioid pattern at 8 kHz. 0 for a monopole.
+    roughness: float  #: By how many radians its phase at 8 kHz differs from one side to another.
+
+
+class _Images(NamedTuple):
+    """A source, and then its I - 1 images."""
+
+    positions: np.ndarray  #: (I, 3) in m.
+    mirrors: np.ndarray  #: (I, 3) -1 for each axis along which an image is mirrored, and else 1.
+    factors: np.ndarray  #: (I,)
+    orders: np.ndarray  #: (I,) the number of reflections.
+
+
+@functools.cache
+def _lattice(order: int) -> np.ndarray:
+    """Return the (I, 3) signed numbers of reflections along each axis, the fewest first."""
+    cells = np.array(list(itertools.product(range(-order, order + 1), repeat=3)))
+    orders = np.abs(cells).sum(axis=1)
+    return cells[np.argsort(orders, kind="stable")][: (orders <= order).sum()]
+
+
+def _images(rng: Rng, room: Room, source: np.ndarray, order: int) -> _Images:
+    """Return the image sources of Allen and Berkley (JASA 65, 1979), and a table's."""
+    cells = _lattice(order)
+    low, high = room.corners
+    is_odd = cells % 2 == 1
+    positions = low + cells * (high - low) + np.where(is_odd, high - source, source - low)
+    at_high = np.where(cells > 0, (cells + 1) // 2, -cells // 2)
+    at_low = np.abs(cells) - at_high
+    factors = (room.reflections[0] ** at_low * room.reflections[1] ** at_high).prod(axis=1)
+    images = _Images(positions, np.where(is_odd, -1, 1), factors, np.abs(cells).sum(axis=1))
+    if room.table is not None and source[2] > room.table:
+        below = source * [1, 1, -1] + [0, 0, 2 * room.table]
+        table = _Images(below[None], np.array([[1, 1, -1]]), rng.uniform(0.4, 0.95, 1), np.ones(1))
+        images = _Images(*map(np.concatenate, zip(images, table, strict=True)))
+    return _Images(*(each[images.factors > 0] for each in images))
+
+
+def _radiation(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
+    """Return the complex (F, I, M) factors on sound that leaves in (I, M, 3) directions."""
+    height = (_HERTZ / _HERTZ[-1]).astype(np.float32)[:, None, None]
+    cardioid = (0.55 + 0.45 * leaving @ source.facing).astype(np.float32)
+    gains = np.maximum(np.exp(source.beaming * np.sqrt(height) * np.log(cardioid)), 0.1)
+    lobes = np.sin(leaving @ rng.normal(0, 1.5, 3) + rng.uniform(0, 2 * np.pi)).astype(np.float32)
+    phases = source.roughness * height * lobes
+    return gains * (np.cos(phases) + 1j * np.sin(phases))
+
+
+def _filters(
+    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, source: Radiator, images: _Images
+) -> np.ndarray:
+    """Return the complex (F, I, M) transfer functions from the images to the microphones."""
+    transfer = rig.body.green(images.positions, microphones, _WAVENUMBERS, np.complex64)
+    arriving = unit(microphones - images.positions[:, None])
+    transfer *= _radiation(rng, source, arriving * images.mirrors[:, None])
+
+    # Each reflection dulls the sound and scatters its phase.
+    height = _HERTZ[:, None] / _HERTZ[-1]
+    scatter = rng.normal(size=(len(_HERTZ), len(images.orders))).cumsum(axis=0) / len(_HERTZ) ** 0.5
+    walls = images.factors * amplitude(-room.dullness * height * images.orders)
+    transfer *= (walls * np.exp(1j * room.scattering * scatter * images.orders**0.5))[..., None]
+
+    # A body lets little of the high frequencies reach the microphones on its far side.
+    if np.isfinite(rig.shadow_hz):
+        behind = np.maximum((arriving * microphones).sum(axis=-1) / rig.radius + 0.3, 0)
+        transfer /= 1 + 1j * (_HERTZ / rig.shadow_hz)[:, None, None] * behind**2
+    return transfer
+
+
+class Response(NamedTuple):
+    """How one source is heard."""
+
+    early: np.ndarray  #: (M, N) the direct sound and the images, in 1/m.
+    tail: np.ndarray  #: (M, N) the later sound, which is not yet coherent between the channels.
+    direct_gain: np.ndarray  #: The direct sound's RMS gain over the channels, at 33 frequencies.
+    delay: float  #: Its mean delay in samples.
+
+
+def _tail(rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int) -> np.ndarray:
+    """Return the (M, N) sound that the images lack, for a monopole and (M,) arrivals in seconds."""
+    length = min(int((0.8 * room.t60 + arrivals.max()) * RATE), samples)
+    seconds = (np.arange(length, dtype=np.float32) - LATENCY) / RATE
+    since = np.maximum(seconds - arrivals[:, None].astype(np.float32), 0)
+    size = np.ptp(room.corners, axis=0)
+    if room.tail_ratio is None:
+        # Images fill space at one to a room's volume. Those of higher orders begin to be missed
+        # once the sound has crossed the room as often. Furniture scatters some before that.
+        power = SPEED_OF_SOUND / (4 * np.pi * size.prod()) * np.exp(-_DECAY * seconds / room.t60)
+        complete = 0.4 * order * size.prod() ** (1 / 3) / SPEED_OF_SOUND
+        missing = 1 - np.exp(-((since / complete) ** 2))
+        power = power * (missing + 0.2 * room.scattering * (since > 0) * (1 - missing))
+    else:
+        direct = 1 / (4 * np.pi * SPEED_OF_SOUND * arrivals[:, None]) ** 2
+        power = room.tail_ratio * direct * _DECAY / room.t60 * np.exp(-_DECAY * since / room.t60)
+        power = power * (since > 0)
+    return np.sqrt(power / RATE).astype(np.float32) * rng.standard_normal(since.shape, np.float32)
+
+
+def response(
+    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, source: Radiator, samples: int
+) -> Response:
+    """Return a source's response at the real (M, 3) microphones, of at most so many samples."""
+    # Smooth walls mirror a source many times over, and a line hears many images in one direction.
+    order = 3 if len(microphones) > 8 else 4 if room.scattering else 6
+    images = _images(rng, room, source.position, order)
+    transfer = _filters(rng, rig, microphones, room, source, images)
+
+    # Take each path's whole samples of delay out, so that what is left is a short filter.
+    delays = rig.body.paths(images.positions, microphones) / SPEED_OF_SOUND * RATE
+    starts = np.rint(delays).astype(int)
+    cycles = (_HERTZ[:, None, None] / RATE * (starts - LATENCY) % 1).astype(np.float32)
+    shift = np.cos(2 * np.pi * cycles) + 1j * np.sin(2 * np.pi * cycles)
+    shift[-1] = 0  # a cut at the Nyquist frequency would ring
+    taps = np.fft.irfft(transfer * shift, axis=0)
+
+    # Add the filters up at those delays.
+    length = min(starts.max() + _TAPS, samples)
+    times = np.arange(_TAPS)[:, None, None] + starts
+    slots = np.minimum(times, length) + np.arange(len(microphones)) * (length + 1)
+    early = np.bincount(slots.ravel(), taps.ravel(), len(microphones) * (length + 1))
+    early = early.reshape(len(microphones), -1)[:, :length].astype(np.float32)
+
+    tail = np.zeros((len(microphones), 1), np.float32)
+    if room.t60:
+        # A directional source sends less into the room than it does ahead.
+        spread = (1 + source.beaming) ** -0.5 * amplitude(rng.normal(0, 1.5))
+        tail = float(spread) * _tail(rng, room, delays[0] / RATE, order, samples)
+    direct_gain = np.sqrt((np.abs(transfer[:, 0]) ** 2).mean(axis=1))
+    return Response(early, tail, direct_gain, float(delays[0].mean()) + LATENCY)

@@ -1,0 +1,207 @@
+"""One random recording, with the truth about what sounds in it."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
+from sfd_keras.acoustics.arrays import array_of
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.simulation.audio import equipment, placement, sounds
+from sfd_keras.simulation.audio.arrays import Rig, Use, draw_rig
+from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform, one_of
+from sfd_keras.simulation.audio.rooms import Radiator, Room, draw_room, response
+from sfd_keras.simulation.audio.speech import speech
+
+#: How often a scene has each number of sources. Some have more than can be listed.
+_COUNTS = {0: 4, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
+#: How often it lasts each number of samples. These fill one, two and four of the networks' windows.
+_LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
+#: Sources are at most so many dB under the strongest, and the background's sounds so many.
+_SOURCES_DB, _BACKGROUND_DB = 13.0, (17.0, 35.0)
+#: The diffuse field's coherence is applied in so many bands.
+_BANDS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A recording at ``RATE``. Its E emitters are the sources and the faint background sounds."""
+
+    site: ArrayModel  #: What the analysis is told.
+    samples: np.ndarray  #: (N, M) in float32.
+    positions: np.ndarray  #: (E, 3) in m.
+    #: (N, E) each one's direct sound, with the mean channel's spectrum and delay.
+    direct: np.ndarray
+
+
+class _Emitter(NamedTuple):
+    """A sound from one place, or from several in turn."""
+
+    sound: np.ndarray
+    stations: list[Radiator]
+    level_db: float  #: Of its direct sound at the array.
+
+
+def _impulses(rng: Rng, count: int, samples: int) -> list[np.ndarray]:
+    """Return loudspeakers' impulses, which come at once or in turn."""
+    gap = 0 if happens(rng, 0.55) else rng.uniform(0.008, 0.04)
+    starts = (rng.uniform(0, 0.03) + gap * np.arange(count)) * RATE
+    return [sounds.impulse(rng, samples, int(start)) for start in starts]
+
+
+def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.ndarray]:
+    """Return the sources' sounds. Some scenes are of talkers, who may take turns."""
+    # Sound in another band or medium comes and goes at another pace.
+    rate = RATE * (log_uniform(rng, 0.5, 1.8) if happens(rng, 0.15) else 1)
+    palette = sounds.ANY_SOUND
+    if rig.use is Use.OUTDOORS or (rig.use is Use.ROOM and happens(rng, 0.6)):
+        palette = sounds.PASSING_SOUND
+    elif rig.use is Use.AHEAD and happens(rng, 0.6):
+        palette = sounds.MACHINE_SOUND
+    elif happens(rng, 0.62):
+        palette = {speech: 1}
+    emitted = [one_of(rng, palette)(rng, samples, rate) for _ in range(count)]
+    if count > 1 and happens(rng, 0.12):
+        turns = np.arange(samples) * count / samples
+        fades = [np.clip(40 * (0.6 - np.abs(turns - index - 0.5)), 0, 1) for index in range(count)]
+        emitted = [sound * fade for sound, fade in zip(emitted, fades, strict=True)]
+    return emitted
+
+
+def _emitters(
+    rng: Rng, rig: Rig, site: ArrayModel, room: Room, samples: int, is_response: bool
+) -> list[_Emitter]:
+    """Return the sources, and then up to two faint sounds of the background."""
+    count = one_of(rng, _COUNTS)
+    # Spread microphones hear few sources at once, and a response is mostly of one loudspeaker.
+    if rig.use in (Use.ROOM, Use.OUTDOORS):
+        count = min(count, 3)
+    if is_response:
+        count = min(max(count, 1), 4) if len(rig.stated) > 12 and happens(rng, 0.7) else 1
+    faint = one_of(rng, {0: 5, 1: 4, 2: 1}) if count and not is_response else 0
+    # Loudspeakers often stand on a circle, so that their impulses arrive together.
+    on_circle = is_response and happens(rng, 0.6)
+    places = placement.draw_places(rng, rig, site, room, count + faint, on_circle)
+    count = min(count, len(places))
+
+    if is_response:
+        emitted = _impulses(rng, count, samples)
+    else:
+        emitted = _lasting_sounds(rng, rig, count, samples)
+    levels = list(-_SOURCES_DB * rng.random() ** 0.7 * rng.random(count))
+    for _ in places[count:]:
+        emitted.append(one_of(rng, sounds.BACKGROUND_SOUND)(rng, samples, RATE))
+        levels.append(max(levels) - rng.uniform(*_BACKGROUND_DB))
+
+    emitters = []
+    for place, sound, level_db in zip(places, emitted, levels, strict=True):
+        source = placement.draw_radiator(rng, rig, place)
+        walks = rig.use is Use.AROUND and not is_response and happens(rng, 0.03)
+        emitters.append(
+            _Emitter(sound, placement.stations(rng, source) if walks else [source], level_db)
+        )
+    return [each for each in emitters if each.sound.any()]
+
+
+def _made_diffuse(rig: Rig, microphones: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """Return independent (M, F) spectra, mixed so that they have a diffuse field's coherence."""
+    channels, bins = spectra.shape
+    width = -(-bins // _BANDS)
+    hertz = (np.arange(_BANDS) + 0.5) * width / bins * RATE / 2
+    coherence = rig.body.coherence(microphones, microphones, 2 * np.pi * hertz / SPEED_OF_SOUND)
+    powers, modes = np.linalg.eigh(coherence)
+    # The symmetric root changes smoothly from band to band, as the modes themselves do not.
+    root = (modes * np.sqrt(np.abs(powers))[:, None]) @ modes.conj().mT
+    padded = np.pad(spectra, ((0, 0), (0, _BANDS * width - bins)))
+    by_band = padded.reshape(channels, _BANDS, width).swapaxes(0, 1)
+    return (root.astype(np.complex64) @ by_band).swapaxes(0, 1).reshape(channels, -1)[:, :bins]
+
+
+class _Heard(NamedTuple):
+    """One emitter's complex spectra over a whole scene."""
+
+    early: np.ndarray  #: (M, F)
+    tail: np.ndarray  #: (M, F), not yet coherent between the channels.
+    direct: np.ndarray  #: (F,)
+
+
+def _heard(rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, emitter: _Emitter) -> _Heard:
+    """Return an emitter's sound at the array. The scene repeats, so the convolution is circular."""
+    from scipy.fft import rfft
+
+    samples = len(emitter.sound)
+    progress = np.linspace(0, len(emitter.stations) - 1, samples)
+    parts = []
+    for index, station in enumerate(emitter.stations):
+        fade = np.maximum(1 - np.abs(progress - index), 0)
+        spectrum = rfft((emitter.sound * fade).astype(np.float32))
+        own = response(rng, rig, microphones, room, station, samples)
+        cycles = np.linspace(0, 0.5, len(spectrum))
+        gain = np.interp(cycles, np.linspace(0, 0.5, len(own.direct_gain)), own.direct_gain)
+        direct = spectrum * gain * np.exp(-2j * np.pi * cycles * own.delay)
+        parts.append(
+            (spectrum * rfft(own.early, samples), spectrum * rfft(own.tail, samples), direct)
+        )
+
+    # Add a walker's stations up, and bring the direct sound to its level.
+    heard = _Heard(*(functools.reduce(np.add, each) for each in zip(*parts, strict=True)))
+    factor = float(amplitude(emitter.level_db) / np.sqrt(np.mean(np.abs(heard.direct) ** 2)))
+    return _Heard(*(factor * each for each in heard))
+
+
+def _lengths(rng: Rng, rig: Rig, is_response: bool) -> tuple[int, int]:
+    """Return how many samples are kept, and after how many the scene repeats."""
+    from scipy.fft import next_fast_len
+
+    crossing = int(2 * rig.radius / SPEED_OF_SOUND * RATE)
+    if is_response:
+        kept = int(log_uniform(rng, 0.05, 1.0) * RATE) + crossing
+        return kept, 2 * next_fast_len((kept + RATE // 2) // 2, real=True)
+    kept = one_of(rng, _LENGTHS)
+    kept = int(kept * rng.uniform(0.3, 1)) if happens(rng, 0.15) else kept
+    kept = max(kept, 4 * crossing)
+    return kept, 2 * next_fast_len(kept // 2 + 1, real=True)
+
+
+def draw_scene(rng: Rng) -> Scene:
+    """Return a random recording, or now and then an impulse response."""
+    from scipy.fft import irfft
+
+    rig = draw_rig(rng)
+    site = array_model_of(array_of(rig.stated), None, rig.stated_propagation)
+    microphones = rig.real_positions(rng)
+    room = draw_room(rng, rig)
+    # A small array of many microphones is mostly built to measure responses.
+    is_dense = rig.use is Use.AROUND and len(rig.stated) > 12
+    is_response = rig.use is not Use.OUTDOORS and happens(rng, 0.45 if is_dense else 0.125)
+    kept, period = _lengths(rng, rig, is_response)
+    emitters = _emitters(rng, rig, site, room, period, is_response)
+
+    # Add up the emitters. Each one's direct sound has a mean squared magnitude of 1 at 0 dB.
+    early = np.zeros((len(microphones), period // 2 + 1), np.complex64)
+    late = np.zeros_like(early)
+    direct = np.zeros((len(emitters), early.shape[1]), np.complex64)
+    for index, emitter in enumerate(emitters):
+        heard = _heard(rng, rig, microphones, room, emitter)
+        early += heard.early
+        late += heard.tail
+        direct[index] = heard.direct
+
+    # The tails and the room's own noise form a diffuse field.
+    hertz = equipment.frequencies_of(early)
+    late *= amplitude(-3 * room.dullness * hertz / hertz[-1]).astype(np.float32)
+    power = 0.03 if is_response else 1.0
+    noise_power = power * amplitude(-rng.uniform(3, 50)) ** 2
+    late += equipment.noise_spectra(rng, late.shape, sounds.colour(rng, hertz), noise_power)
+    spectra = early + _made_diffuse(rig, microphones, late)
+
+    # Record it.
+    channel_gains = equipment.channel_responses(rng, rig, hertz)
+    band = equipment.pass_band(rng, hertz)
+    spectra = band * equipment.with_noise(rng, spectra * channel_gains, power)
+    direct *= band * np.sqrt(np.mean(np.abs(channel_gains) ** 2, axis=0))
+    samples = equipment.with_faults(rng, np.ascontiguousarray(irfft(spectra)[:, :kept].T))
+    places = [np.mean([at.position for at in each.stations], axis=0) for each in emitters]
+    return Scene(site, samples, np.reshape(places, (-1, 3)), irfft(direct)[:, :kept].T)
