@@ -32,12 +32,12 @@ def could_run_code(config: bytes) -> bool:
     return b'"Lambda"' in config or b'"TFSMLayer"' in config
 
 
-def load(model: Model) -> keras.Model:
-    """A fresh copy of the Keras model, loaded in safe mode and checked against its card.
+def load_checked(folder: Path, fitted: Callable[[keras.Model], keras.Model]) -> keras.Model:
+    """A fresh copy of the Keras model in a folder, loaded in safe mode.
 
-    A model that was narrowed to one frequency or count has the ends of one trained for that.
+    ``fitted`` adapts it to its card, and raises a ``ValueError`` if it does not match that.
     """
-    path = model.folder / NETWORK_FILE
+    path = folder / NETWORK_FILE
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > limits.ARRAY_BYTES:
@@ -47,19 +47,32 @@ def load(model: Model) -> keras.Model:
             config = archive.read("config.json")
         if could_run_code(config):
             raise ValueError("it holds a Lambda or TFSM layer, which could run any code")
-        network = keras.saving.load_model(path, compile=False, safe_mode=True)
-        if isinstance(network.input, dict) and not model.card.setup.lowest:
-            network = at_frequency(network, model.card.setup.frequency)
-        if isinstance(network.output, dict) and not model.card.counts:
-            network = with_count(network, model.card.sources)
-        shapes = pressure_of(network).shape, main_output(network.output).shape
+        network = fitted(keras.saving.load_model(path, compile=False, safe_mode=True))
     except Exception as error:  # Keras reports a damaged file with many exception types
         raise _unusable(path, str(error) or type(error).__name__) from None
-    if shapes != ((None, len(model.card.setup.microphones), 2), (None, model.card.sources, 3)):
-        raise _unusable(path, "its shapes are not those on its card")
     if not all(np.isfinite(weight).all() for weight in network.get_weights()):
         raise _unusable(path, "its weights are not finite")
     return network
+
+
+def load(model: Model) -> keras.Model:
+    """A fresh copy of the Keras model, checked against its card.
+
+    A model that was narrowed to one frequency or count has the ends of one trained for that.
+    """
+    card = model.card
+
+    def fitted(network: keras.Model) -> keras.Model:
+        if isinstance(network.input, dict) and not card.setup.lowest:
+            network = at_frequency(network, card.setup.frequency)
+        if isinstance(network.output, dict) and not card.counts:
+            network = with_count(network, card.sources)
+        shapes = pressure_of(network).shape, main_output(network.output).shape
+        if shapes != ((None, len(card.setup.microphones), 2), (None, card.sources, 3)):
+            raise ValueError("its shapes are not those on its card")
+        return network
+
+    return load_checked(model.folder, fitted)
 
 
 def predictor(network: keras.Model, is_scaled: bool = True) -> Predictor:

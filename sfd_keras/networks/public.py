@@ -15,6 +15,7 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.io.layout import geometry
 from sfd_keras.networks import inference, one_pass
 from sfd_keras.networks import scenes as drawing
+from sfd_keras.networks.audio.inference import load_audio
 from sfd_keras.networks.beam_maps import Peaks
 from sfd_keras.networks.conv_mlp import build_localizer
 from sfd_keras.networks.layers import MeanAsLoss
@@ -24,6 +25,7 @@ from sfd_keras.networks.steering import FixedFrequency
 from sfd_keras.networks.storing import free_folder, write_model
 from sfd_keras.networks.unet import BLOCKS, build_separator
 from sfd_keras.store import catalogue
+from sfd_keras.store.audio_models import find_audio
 from sfd_keras.store.card import COUNTED_SOURCES, OWN_LAYERS, model_name
 from sfd_keras.store.stage import BACKGROUNDS, DIRECT_DB, Stage
 
@@ -225,6 +227,7 @@ def load(
     *,
     background: str = "white",
     models: str | Path | None = None,
+    audio: bool = False,
 ) -> keras.Model:
     """A fresh copy of a trained model, from pressures (B, M, 2) to positions (B, S, 3) in m.
 
@@ -232,7 +235,11 @@ def load(
     (B, 4), the likeliest first. With several sources, its stages are ``get_layer("separator")`` and
     ``get_layer("localizer")``. ``models`` is the folder of your own, which come before the shipped
     ones: by default ``./saved_models``, and "shipped" for none.
+
+    With ``audio`` it is the model for recordings, whose inputs and outputs docs/audio.md lists.
     """
+    if audio:
+        return load_audio(find_audio(models))
     hertz, kind = positive(frequency, "the frequency", "Hz"), one_of(background, BACKGROUNDS)
     count = None if sources == "auto" else _sources(sources)
     return inference.load(catalogue.at_frequency(hertz, [count], models, kind)[0])

@@ -128,7 +128,7 @@ class Soap(keras.optimizers.Optimizer):
             self._bases[index],
         )
         change, state = _step(
-            tf.convert_to_tensor(gradient),
+            tf.ensure_shape(tf.convert_to_tensor(gradient), variable.shape),
             tf.nest.map_structure(tf.convert_to_tensor, stored),
             tf.cast(self.iterations + 1, tf.float32),
         )

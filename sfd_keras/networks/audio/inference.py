@@ -1,0 +1,52 @@
+"""Loading the stored networks for recordings, and running them on NumPy arrays."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from sfd_keras.cues.analysis import Networks, Tensors
+from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.audio.model import INPUT_SHAPES, in_windows
+from sfd_keras.networks.inference import load_checked
+from sfd_keras.store.audio_models import AudioModel
+
+
+def _checked(network: keras.Model) -> keras.Model:
+    shapes = {name: tuple(each.shape[1:]) for name, each in dict(network.input).items()}
+    if shapes != INPUT_SHAPES:
+        raise ValueError("it does not take a recording's cues")
+    return network
+
+
+def load_audio(model: AudioModel) -> keras.Model:
+    """Return a fresh copy of the Keras model."""
+    return load_checked(model.folder, _checked)
+
+
+def on_arrays(network: keras.Model) -> Networks:
+    """Return a model's layers as functions from NumPy arrays to NumPy arrays."""
+
+    def wrapped(function: Callable[[Tensors], Tensors]) -> Callable[[Tensors], Tensors]:
+        traced = tf.function(function, autograph=False)
+
+        def run(arrays: Tensors) -> Tensors:
+            tensors = {
+                name: tf.constant(np.asarray(each, np.float32)) for name, each in arrays.items()
+            }
+            return {name: each.numpy() for name, each in traced(tensors).items()}
+
+        return run
+
+    return Networks(*map(wrapped, in_windows(network)))
+
+
+@functools.lru_cache(maxsize=4)
+def _cached(folder: Path, _created: str) -> Networks:
+    return on_arrays(load_checked(folder, _checked))
+
+
+def networks_of(model: AudioModel) -> Networks:
+    """Return a stored model's layers as functions on arrays. It is loaded only once."""
+    return _cached(model.folder.resolve(), model.card.created)
