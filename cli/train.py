@@ -1,13 +1,15 @@
 """``sfd train``."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import click
 
-from sfd_keras.api.train import trainings
+from sfd_keras.api.train import audio_trainings, trainings
 from sfd_keras.cli import options
+from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.store.card import KINDS
-from sfd_keras.store.catalogue import DEFAULT_FOLDER
+from sfd_keras.store.catalogue import DEFAULT_FOLDER, Model
 from sfd_keras.store.stage import BACKGROUNDS
 from sfd_keras.training.families import FAMILIES
 from sfd_keras.training.recipes import PRESETS
@@ -25,7 +27,24 @@ def _further(figures: dict[str, Any]) -> str:
     return words
 
 
+def _of_snapshots(figures: dict[str, Any]) -> str:
+    return (
+        f"give RMSE {figures['rmse_m'] * 1e3:.1f} mm (median "
+        f"{figures['median_rmse_m'] * 1e3:.1f}) and SDR {figures['sdr_db']:.1f} dB on "
+        f"{figures['scenes']} validation scenes at {figures['snr_db']:g} dB{_further(figures)}"
+    )
+
+
+def _of_recordings(figures: dict[str, Any]) -> str:
+    return (
+        f"find {figures['sources_found']:.0%} of the sources in {figures['scenes']} hard simulated "
+        f"scenes, and list just the sources in {figures['scenes_right']:.0%}; 'sfd evaluate "
+        "--audio' scores them on talkers in rooms"
+    )
+
+
 @click.command("train")
+@click.option("--audio", is_flag=True, help="The networks for recordings, on any array.")
 @click.option("--freq", type=options.NUMBERS, help="In Hz: 500, or 100:900:100.  [default: 500]")
 @click.option("--band", type=options.INTERVAL, help="One model for a whole band, as 100:900.")
 @click.option("--sources", type=options.COUNTS, default="2", help="Counts, or auto for 0 to 4.")
@@ -33,7 +52,7 @@ def _further(figures: dict[str, Any]) -> str:
     "--preset",
     type=click.Choice(PRESETS),
     default="standard",
-    help="On two cores: about 2 minutes, under 20 minutes, or days.",
+    help="On two cores: about 2 minutes, under 20 (--audio: about 30), or days.",
 )
 @click.option("--method", type=click.Choice(KINDS), default="network")
 @click.option(
@@ -54,23 +73,22 @@ def _further(figures: dict[str, Any]) -> str:
     "--models", type=options.PATH, default=DEFAULT_FOLDER, metavar="DIR", help="Save here."
 )
 @click.option("--tensorboard", type=options.PATH, metavar="DIR", help="Write TensorBoard logs.")
-def command(**given: Any) -> None:
+def command(audio: bool, **given: Any) -> None:
     """Train the localizer, then the separator, on simulated scenes.
 
     The same command resumes an interrupted training, and skips a finished one. No model is ever
     replaced. All local GPUs are used, or the cluster that TF_CONFIG names.
     """
-    models = trainings(**options.with_geometry(given))
+    models: Iterable[tuple[Model | AudioModel, bool]]
     try:
+        if audio:
+            models = audio_trainings(**options.stated(given))
+        else:
+            models = trainings(**options.with_geometry(given))
         for model, is_new in models:
-            figures = model.card.validation
-            click.echo(
-                f"{'Saved' if is_new else 'Already trained:'} {model.folder}: the networks alone "
-                f"give RMSE {figures['rmse_m'] * 1e3:.1f} mm (median "
-                f"{figures['median_rmse_m'] * 1e3:.1f}) and SDR {figures['sdr_db']:.1f} dB on "
-                f"{figures['scenes']} validation scenes at {figures['snr_db']:g} dB"
-                + _further(figures)
-            )
+            figures = (_of_recordings if audio else _of_snapshots)(model.card.validation)
+            status = "Saved" if is_new else "Already trained:"
+            click.echo(f"{status} {model.folder}: the networks alone {figures}")
     except KeyboardInterrupt:
         options.say("The same command resumes from the last checkpoint.")
         raise

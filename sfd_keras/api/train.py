@@ -7,13 +7,41 @@ from typing import Any
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import counts_of, settings, with_table, without_rows_left_out
+from sfd_keras.api.settings import (
+    check_audio_options,
+    counts_of,
+    settings,
+    with_table,
+    without_rows_left_out,
+)
 from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.layout import geometry
 from sfd_keras.simulation.imperfections import Imperfections
+from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.store.catalogue import DEFAULT_FOLDER, ONLY_SHIPPED, Model
+from sfd_keras.training.audio_recipe import AudioJob
 from sfd_keras.training.recipes import Job
+
+
+def _check_folder(models: str | Path) -> None:
+    if str(models) == ONLY_SHIPPED:
+        raise InputError(
+            f"--models {ONLY_SHIPPED} means those that come with sfd; name another folder"
+        )
+
+
+def audio_trainings(
+    *, models: str | Path = DEFAULT_FOLDER, tensorboard: str | Path | None = None, **recipe: Any
+) -> list[tuple[AudioModel, bool]]:
+    """Return the trained networks for recordings, and whether they are new. See ``train``."""
+    check_audio_options(recipe, ("preset", "seed", "effort"))
+    job = AudioJob(**recipe)
+    _check_folder(models)
+    files.make_folder(Path(models))
+    from sfd_keras.training.audio_run import train_audio
+
+    return train_audio(job, Path(models), None if tensorboard is None else Path(tensorboard))
 
 
 def trainings(
@@ -49,10 +77,7 @@ def trainings(
         cases = [without_rows_left_out(each) for each in with_table(hertz, *setting, transfer)]
     else:
         cases = settings(hertz, *setting)
-    if str(models) == ONLY_SHIPPED:
-        raise InputError(
-            f"--models {ONLY_SHIPPED} means those that come with sfd; name another folder"
-        )
+    _check_folder(models)
     wanted = Imperfections.create(gain_error, phase_error, position_error, directivity)
     given = {"--mics": microphones, "--transfer": transfer}
     named = tuple(
@@ -72,12 +97,14 @@ def trainings(
 
 
 @claims.run()
-def train(**options: Any) -> list[Path]:
+def train(*, audio: bool = False, **options: Any) -> list[Path]:
     """Train the localizer, then the separator, on simulated scenes. Returns the models' folders.
 
     The same call resumes an interrupted training and skips a finished one. No model is replaced.
 
     Keyword Args:
+        audio: Whether to train the networks for recordings, which hold for any array. They take
+            only ``preset``, ``effort``, ``seed``, ``models`` and ``tensorboard``.
         freq, sources: One value or several: in Hz (500), and counts (2). The count "auto" makes
             one model for 0 to 4 sources, on ideal scenes and in real conditions.
         band: (low, high) in Hz, in place of ``freq``: one pair of networks for all between.
@@ -97,4 +124,6 @@ def train(**options: Any) -> list[Path]:
         models: Where to save. By default ``./saved_models``.
         tensorboard: A folder for TensorBoard's logs.
     """
+    if audio:
+        return [model.folder for model, _ in audio_trainings(**options)]
     return [model.folder for model, _ in trainings(**options)]

@@ -1,7 +1,7 @@
 """A trained model's card: what it was trained for, how, and how well. See docs/training.md."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, whole
 
 #: Version 2 added bands, and 3 an open count, tables, the user's own layers and the second design
-#: of two families. A card is written in the lowest version that holds it.
-FORMAT_VERSION = 3
+#: of two families, and 4 the networks for recordings. A card is written in the lowest version that
+#: holds it.
+FORMAT_VERSION = 4
 CARD_FILE = "card.json"
 NETWORK_FILE = "model.keras"
 HISTORY_FILE = "history.csv"
@@ -25,6 +26,8 @@ OWN_LAYERS = "own"
 COUNTED_SOURCES = 4
 #: What ``sfd train --method`` can train.
 KINDS = ("network", "baseline", "position-loss")
+#: The kind of the networks for recordings, and the name of their folder and their export.
+AUDIO_KIND, AUDIO_NAME = "audio", "sfd_audio"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,29 +105,56 @@ class Card:
 
     @classmethod
     def read(cls, folder: Path) -> "Card":
-        """The card in a model's folder."""
-        path = folder / CARD_FILE
-        try:
-            stored = json.loads(path.read_bytes())
-            if stored["format_version"] <= FORMAT_VERSION:
-                return cls(
-                    KINDS[KINDS.index(stored["kind"])],
-                    whole(stored["sources"], "sources", 1, limits.TRAINED_SOURCES),
-                    TrainingSetup.from_dict(stored),
-                    str(stored["created"]),
-                    dict(stored["training"]),
-                    dict(stored["validation"]),
-                    bool(stored.get("counts")),
-                )
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"the model card {path} is damaged ({type(error).__name__}: {error}); "
-                "restore it, or move its folder away and train again"
-            ) from None
+        """The card in the folder of a model for snapshots."""
+        card = read_card(folder)
+        if isinstance(card, AudioCard):
+            raise InputError(f"{folder} holds the networks for recordings; name another model")
+        return card
+
+
+@dataclass(frozen=True, eq=False)
+class AudioCard:
+    """The card of the networks for recordings, which hold for any array and any frequency."""
+
+    created: str  #: ISO 8601, UTC
+    training: dict[str, Any]
+    validation: dict[str, Any]
+
+    def write(self, folder: Path) -> None:
+        """Store the card in a model's folder."""
+        document = {"format_version": 4, "kind": AUDIO_KIND, **asdict(self)}
+        files.write_text(folder / CARD_FILE, files.to_json(document))
+
+
+def _card_of(stored: dict[str, Any]) -> Card | AudioCard:
+    shared = str(stored["created"]), dict(stored["training"]), dict(stored["validation"])
+    if stored["kind"] == AUDIO_KIND:
+        return AudioCard(*shared)
+    return Card(
+        KINDS[KINDS.index(stored["kind"])],
+        whole(stored["sources"], "sources", 1, limits.TRAINED_SOURCES),
+        TrainingSetup.from_dict(stored),
+        *shared,
+        bool(stored.get("counts")),
+    )
+
+
+def read_card(folder: Path) -> Card | AudioCard:
+    """Return the card in any model's folder."""
+    path = folder / CARD_FILE
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["format_version"] <= FORMAT_VERSION:
+            return _card_of(stored)
+    except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
-            f"{path} has format version {stored['format_version']} and this sfd reads up to "
-            f"{FORMAT_VERSION}; upgrade sfd"
-        )
+            f"the model card {path} is damaged ({type(error).__name__}: {error}); "
+            "restore it, or move its folder away and train again"
+        ) from None
+    raise InputError(
+        f"{path} has format version {stored['format_version']} and this sfd reads up to "
+        f"{FORMAT_VERSION}; upgrade sfd"
+    )
 
 
 def model_name(

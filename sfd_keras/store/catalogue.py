@@ -13,7 +13,7 @@ from sfd_keras.acoustics.arrays import array_of, channels_among
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
-from sfd_keras.store.card import CARD_FILE, Card
+from sfd_keras.store.card import CARD_FILE, AudioCard, Card, read_card
 
 DEFAULT_FOLDER = Path("saved_models")
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -38,6 +38,16 @@ def _shipped_names() -> frozenset[str]:
     return frozenset(json.loads((SHIPPED / "shipped.json").read_bytes()))
 
 
+def is_shipped(folder: Path) -> bool:
+    """Return whether the model in a folder came with the package."""
+    return folder.resolve().parent == SHIPPED and folder.name in _shipped_names()
+
+
+def described(folder: Path) -> str:
+    """Return how results name the model in a folder."""
+    return f"{folder.name} (shipped)" if is_shipped(folder) else str(folder)
+
+
 @dataclass(frozen=True)
 class Model:
     """A model's folder and card. ``networks.inference`` loads and runs its network."""
@@ -50,7 +60,7 @@ class Model:
     @property
     def is_shipped(self) -> bool:
         """Whether it came with the package."""
-        return self.folder.resolve().parent == SHIPPED and self.folder.name in _shipped_names()
+        return is_shipped(self.folder)
 
     @property
     def merit_db(self) -> float:
@@ -81,28 +91,34 @@ class Model:
         return Model(self.folder, self.whole or self.card)
 
     def __str__(self) -> str:
-        return f"{self.folder.name} (shipped)" if self.is_shipped else str(self.folder)
+        return described(self.folder)
 
 
 @functools.lru_cache(maxsize=256)
-def _card(folder: Path, _stamp: tuple[int, int]) -> Card:
-    return Card.read(folder)
+def _card(folder: Path, _stamp: tuple[int, int]) -> Card | AudioCard:
+    return read_card(folder)
 
 
-def models_in(folder: Path) -> list[Model]:
-    """The models in ``folder``, newest first. It may also be one model's own folder."""
+def cards_in(folder: Path) -> list[tuple[Path, Card | AudioCard]]:
+    """Each model's folder and card, newest first. ``folder`` may also be one model's own."""
     found = []
     for path in [*folder.glob(CARD_FILE), *folder.glob(f"[!.]*/{CARD_FILE}")]:
         status = path.stat()
         card = _card(path.parent.absolute(), (status.st_mtime_ns, status.st_size))
-        found.append(Model(path.parent, card))
-    return sorted(found, key=lambda model: (model.card.created, model.folder), reverse=True)
+        found.append((path.parent, card))
+    return sorted(found, key=lambda each: (each[1].created, each[0]), reverse=True)
 
 
-def _own_folder(folder: Folder) -> Path | None:
+def models_in(folder: Path) -> list[Model]:
+    """The models for snapshots among those."""
+    return [Model(path, card) for path, card in cards_in(folder) if isinstance(card, Card)]
+
+
+def own_folder(folder: Folder) -> Path | None:
+    """Where the user's own models are looked for, or None if they are passed over."""
     if folder is None:
         return DEFAULT_FOLDER
-    if str(folder) == ONLY_SHIPPED and not models_in(Path(folder)):
+    if str(folder) == ONLY_SHIPPED and not cards_in(Path(folder)):
         return None
     if not Path(folder).is_dir():
         raise InputError(f"there is no model folder {folder}; give the one that sfd train wrote to")
@@ -111,7 +127,7 @@ def _own_folder(folder: Folder) -> Path | None:
 
 def available(folder: Folder = None) -> list[Model]:
     """The user's own models, by default in ``./saved_models``, and then the shipped ones."""
-    own, shipped = _own_folder(folder), [m for m in models_in(SHIPPED) if m.is_shipped]
+    own, shipped = own_folder(folder), [m for m in models_in(SHIPPED) if m.is_shipped]
     if own is None:
         return shipped
     if own.resolve().parent == SHIPPED:  # one of the shipped models was named
@@ -121,7 +137,7 @@ def available(folder: Folder = None) -> list[Model]:
 
 def cardless(folder: Folder) -> list[str]:
     """A remark for each Keras model in the user's folder that cannot be used for want of a card."""
-    own = _own_folder(folder)
+    own = own_folder(folder)
     paths = [*own.glob("*.keras"), *own.glob("[!.]*/*.keras")] if own else []
     return [
         f"{path} has no {CARD_FILE} beside it, and is passed over; store it with networks.save"

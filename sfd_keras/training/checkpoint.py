@@ -1,5 +1,6 @@
 """An unfinished training's state, in one NPZ file that is replaced atomically."""
 
+import csv
 import json
 import zipfile
 from dataclasses import asdict, dataclass, field
@@ -24,6 +25,22 @@ class Progress:
     seconds: float = 0.0
     cpu_seconds: float = 0.0
     history: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """What a model's card says of the work that it took."""
+        return {
+            "samples": self.samples,
+            "seconds": round(self.seconds, 1),
+            "cpu_seconds": round(self.cpu_seconds, 1),
+        }
+
+    def write_history(self, path: Path) -> None:
+        """Write the losses as a CSV file."""
+        with path.open("w", newline="") as file:
+            writer = csv.DictWriter(file, list(self.history[0]), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(self.history)
 
 
 @dataclass(frozen=True)

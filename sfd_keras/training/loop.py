@@ -4,6 +4,7 @@ This is a ``strategy.run`` loop because Keras 3's ``fit`` fails on more than one
 """
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -34,8 +35,8 @@ class _Trapezoid(keras.optimizers.schedules.LearningRateSchedule):
         return self.peak * rise * tf.minimum((1 - step / self.steps) / _DECAY_SHARE, 1.0)
 
 
-class StageTrainer:
-    """Trains one part of ``network`` from step ``start`` on.
+class Trainer(ABC):
+    """Runs a stage's optimiser on some variables, from step ``start`` on.
 
     Each replica takes a batch of ``stage.batch`` scenes of its own, so more replicas take fewer
     steps for the same number of samples.
@@ -43,51 +44,37 @@ class StageTrainer:
 
     def __init__(
         self,
-        network: keras.Model,
+        variables: list[keras.Variable],
         stage: Stage,
-        job: Job,
         strategy: tf.distribute.Strategy,
-        start: int = 0,
+        start: int,
+        clip: float | None,
     ) -> None:
-        setup, seed = job.setup, job.seed
         self.samples_per_step = stage.batch * strategy.num_replicas_in_sync
         self.steps = math.ceil(stage.samples / self.samples_per_step)
         self.step = start
-        self._setting, self._stage, self._strategy = setup, stage, strategy
+        self._variables = variables
+        self._strategy = strategy
         with strategy.scope():
-            self._objective, part = build_objective(job.family.objective, network, stage)
-            self._variables = part.trainable_variables
             peak = stage.learning_rate
             rate = _Trapezoid(peak, self.steps) if stage.decay else peak
-            self.optimizer = {"soap": Soap, "adam": keras.optimizers.Adam}[stage.optimizer](
-                rate, global_clipnorm=_STEERED_CLIP if job.family.is_steered else None
-            )
-            self.optimizer.build(self._variables)
-        truth = self._objective.input
-        region, sources = (
-            setup.region,
-            truth["fields" if "fields" in truth else "positions"].shape[1],
-        )
-        band = setup.band if setup.lowest else None
-
-        def pipeline(context: tf.distribute.InputContext) -> tf.data.Dataset:
-            shards = context.num_input_pipelines
-            first = start * context.num_replicas_in_sync // shards
-            shard = (context.input_pipeline_id, shards)
-            return scene_dataset(region, stage, sources, seed, Stream.TRAINING, first, shard, band)
-
-        self._batches = iter(strategy.distribute_datasets_from_function(pipeline))
-        scenes = (
-            PAPER_SETS[Stream.VALIDATION][sources > 1] if stage.fixed_set else _VALIDATION_SCENES
-        )
-        held_out = scene_dataset(region, stage, sources, seed, Stream.VALIDATION, band=band)
-        self._held_out = list(held_out.take(math.ceil(scenes * (3 if band else 1) / stage.batch)))
+            optimizer = {"soap": Soap, "adam": keras.optimizers.Adam}[stage.optimizer]
+            self.optimizer = optimizer(rate, global_clipnorm=clip)
+            self.optimizer.build(variables)
+        self._batches = iter(strategy.distribute_datasets_from_function(self._pipeline))
         self._train_step = tf.function(self._distributed_step, autograph=False)
-        self._held_out_loss = tf.function(self._loss, autograph=False)
 
+    @abstractmethod
+    def _pipeline(self, context: tf.distribute.InputContext) -> tf.data.Dataset:
+        """Return one worker's batches, from the present step on."""
+
+    @abstractmethod
     def _loss(self, batch: Batch) -> tf.Tensor:
-        scenes = render(batch, self._setting, self._stage)
-        return tf.reduce_mean(self._objective({key: scenes[key] for key in self._objective.input}))
+        """Return a batch's loss."""
+
+    @abstractmethod
+    def validate(self) -> float:
+        """Return the mean loss on scenes that are never trained on."""
 
     def _replica_step(self, batch: Batch) -> tf.Tensor:
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -106,6 +93,53 @@ class StageTrainer:
         self.step += 1
         return loss
 
+
+class StageTrainer(Trainer):
+    """Trains one part of a ``network`` for snapshots."""
+
+    def __init__(
+        self,
+        network: keras.Model,
+        stage: Stage,
+        job: Job,
+        strategy: tf.distribute.Strategy,
+        start: int = 0,
+    ) -> None:
+        self._job = job
+        self._stage = stage
+        with strategy.scope():
+            self._objective, part = build_objective(job.family.objective, network, stage)
+        truth = self._objective.input
+        self._sources = truth["fields" if "fields" in truth else "positions"].shape[1]
+        self._band = job.setup.band if job.setup.lowest else None
+        clip = _STEERED_CLIP if job.family.is_steered else None
+        super().__init__(part.trainable_variables, stage, strategy, start, clip)
+
+        # Draw the held-out scenes once. A band has more, to cover its frequencies.
+        scenes = _VALIDATION_SCENES
+        if stage.fixed_set:
+            scenes = PAPER_SETS[Stream.VALIDATION][self._sources > 1]
+        batches = math.ceil(scenes * (3 if self._band else 1) / stage.batch)
+        self._held_out = list(self._scenes(Stream.VALIDATION).take(batches))
+        self._held_out_loss = tf.function(self._loss, autograph=False)
+
+    def _scenes(
+        self, stream: Stream, first: int = 0, shard: tuple[int, int] = (0, 1)
+    ) -> tf.data.Dataset:
+        region = self._job.setup.region
+        seed = self._job.seed
+        return scene_dataset(
+            region, self._stage, self._sources, seed, stream, first, shard, self._band
+        )
+
+    def _pipeline(self, context: tf.distribute.InputContext) -> tf.data.Dataset:
+        shards = context.num_input_pipelines
+        first = self.step * context.num_replicas_in_sync // shards
+        return self._scenes(Stream.TRAINING, first, (context.input_pipeline_id, shards))
+
+    def _loss(self, batch: Batch) -> tf.Tensor:
+        scenes = render(batch, self._job.setup, self._stage)
+        return tf.reduce_mean(self._objective({key: scenes[key] for key in self._objective.input}))
+
     def validate(self) -> float:
-        """The mean loss on scenes that are never trained on."""
         return float(np.mean([self._held_out_loss(batch) for batch in self._held_out]))

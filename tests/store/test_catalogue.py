@@ -9,6 +9,7 @@ import sfd_keras as sfd
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.evaluation.study import Study
 from sfd_keras.store import catalogue
+from sfd_keras.store.audio_models import find_audio
 from support import SPHERE, assert_refused, pressure, warned
 
 SHIPPED = catalogue.available("shipped")
@@ -19,9 +20,14 @@ def test_the_whole_set_ships_within_its_size():
     for hertz in (*range(100, 1000, 100), 612):
         assert [model.card.sources for model in catalogue.at_frequency(hertz, [1, 2])] == [1, 2]
     assert catalogue.at_frequency(100, [3])
-    assert names == set(json.loads((catalogue.SHIPPED / "shipped.json").read_text()))
+    assert names | {find_audio("shipped").folder.name} == set(
+        json.loads((catalogue.SHIPPED / "shipped.json").read_text())
+    )
     assert names >= {"sfd_500hz_2src_baseline", "sfd_500hz_2src_position-loss"}
-    assert sum(path.stat().st_size for model in SHIPPED for path in model.folder.iterdir()) < 40e6
+    stored = [
+        path for model in [*SHIPPED, find_audio("shipped")] for path in model.folder.iterdir()
+    ]
+    assert sum(path.stat().st_size for path in stored) < 40e6
 
 
 @pytest.mark.parametrize("model", SHIPPED, ids=lambda model: model.folder.name)

@@ -14,7 +14,7 @@ import sfd_keras as sfd
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.networks import inference
 from sfd_keras.store import catalogue
-from sfd_keras.training import run
+from sfd_keras.training import course, run
 from sfd_keras.training.checkpoint import Checkpoint
 from sfd_keras.training.families import FAMILIES
 from sfd_keras.training.recipes import Job
@@ -121,7 +121,7 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
 
     job = Job(SETTING, 1, effort=0.004, layers="beams")
     whole = run.train(job, Path("whole"), Report(quiet=True))
-    monkeypatch.setattr(run, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(course, "CHECKPOINT_SECONDS", 0)
     with pytest.raises(KeyboardInterrupt):
         run.train(job, Path("parts"), Interrupting(quiet=True))
     assert Checkpoint.read(next(Path("parts/.checkpoints").glob("*.npz"))).progress.step == 6
@@ -170,9 +170,9 @@ WORKER = """
 import sys
 import numpy as np
 from sfd_keras.cli.main import main
-from sfd_keras.training import run
+from sfd_keras.training import course, run
 
-run.CHECKPOINT_SECONDS, build, built = 0.3, run.build_network, []
+course.CHECKPOINT_SECONDS, build, built = 0.3, run.build_network, []
 run.build_network = lambda *given: built.append(build(*given)) or built[0]
 main(sys.argv[2:])
 np.savez(sys.argv[1], *built[0].get_weights())
