@@ -11,7 +11,7 @@ from sfd_keras.cli.help import Grouped
 from sfd_keras.serving.layout import DEFAULT_FOLDER
 
 _GROUPS = {
-    "What to export": "--method --sources --band",
+    "What to export": "--audio --method --sources --band",
     "For hybrid": "--freq --models",
     "For gridless": "--mics --mic-unit --region --speed-of-sound",
     "Refused: an export covers the free field in white noise": "--rigid-sphere --wall --flow "
@@ -21,6 +21,7 @@ _GROUPS = {
 
 @click.command("export", cls=Grouped, groups=_GROUPS)
 @click.argument("out", type=options.PATH, default=DEFAULT_FOLDER)
+@click.option("--audio", is_flag=True, help="The networks for recordings, on any array.")
 @click.option(
     "--method",
     type=click.Choice(METHODS),

@@ -67,7 +67,20 @@ class Session:
         ]
         return (Output * len(found))(*found)
 
+    def strings(self, values):
+        """Each element of a string tensor is a TF_TString of 24 bytes."""
+        shape = (c.c_int64 * 1)(len(values))
+        tensor = self.call("TF_AllocateTensor", 7, shape, 1, c.c_size_t(24 * len(values)))
+        first = self.call("TF_TensorData", tensor).value
+        for index, each in enumerate(values):
+            element = c.c_void_p(first + 24 * index)
+            self.call("TF_StringInit", element)
+            self.call("TF_StringCopy", element, each, c.c_size_t(len(each)))
+        return tensor
+
     def tensor(self, values):
+        if isinstance(values, list) and any(isinstance(each, bytes) for each in values):
+            return self.strings(values)
         values = np.ascontiguousarray(values, np.float32)
         shape = (c.c_int64 * values.ndim)(*values.shape)
         tensor = self.call("TF_AllocateTensor", 1, shape, values.ndim, c.c_size_t(values.nbytes))

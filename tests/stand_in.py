@@ -4,6 +4,7 @@ It takes the server's own flags, so that it can stand in for the binary on PATH.
 """
 
 import argparse
+import base64
 import contextlib
 import functools
 import json
@@ -25,6 +26,12 @@ LARGEST_BATCH = 256
 load = functools.cache(tf.saved_model.load)
 
 
+def tensor_of(rows):
+    if rows and isinstance(rows[0], dict):
+        return tf.constant([base64.b64decode(row["b64"]) for row in rows])
+    return tf.constant(rows, tf.float32)
+
+
 def predict(folder, request):
     if ("instances" in request) == ("inputs" in request):
         raise ValueError("give either instances or inputs")
@@ -37,7 +44,7 @@ def predict(folder, request):
         given = {name: given}
     if max(map(len, given.values())) > LARGEST_BATCH:
         raise ValueError("Task size is larger than maximum input batch size")
-    outputs = function(**{key: tf.constant(value, tf.float32) for key, value in given.items()})
+    outputs = function(**{key: tensor_of(value) for key, value in given.items()})
     columns = {key: value.numpy().tolist() for key, value in outputs.items()}
     if "inputs" in request:
         return {"outputs": columns}

@@ -22,6 +22,7 @@ from sfd_keras.serving import layout
 from sfd_keras.serving.offer import Offer
 from sfd_keras.solvers import lobes
 from sfd_keras.store import catalogue
+from sfd_keras.store.audio_models import find_audio
 
 METHODS = ("hybrid", "gridless")
 #: The default band makes the array so many wavelengths wide, unless it aliases before that.
@@ -73,6 +74,7 @@ def exports(
     models: str | Path | None,
     propagation: Any,
     background: str,
+    audio: bool = False,
     **own: Any,
 ) -> Iterator[tuple[str, Path | None]]:
     """What was exported and where, one by one, and then warnings, which have no path."""
@@ -84,7 +86,18 @@ def exports(
             "an export covers the free field in white noise only; for another propagation or "
             "background, call sfd.decompose in a service of your own"
         )
-    if method == "hybrid":
+    if audio:
+        if method != "hybrid" or any(each is not None for each in (freq, sources, *own.values())):
+            raise InputError(
+                "the export for recordings takes any array and count with each request; give "
+                "--audio with no other option but --models"
+            )
+        networks = find_audio(models)
+        from sfd_keras.serving.audio_export import export_audio
+
+        yield str(networks), export_audio(networks, folder)
+        yield from ((remark, None) for remark in networks.remarks)
+    elif method == "hybrid":
         band = own.pop("band")
         if band is not None and freq is not None:
             raise InputError("--freq and --band exclude each other; give one")
@@ -138,6 +151,7 @@ def export(
     speed_of_sound: float | None = None,
     propagation: Any = None,
     background: str = "white",
+    audio: bool = False,
 ) -> list[Path]:
     """Write SavedModels and their configuration for TF Serving. Returns each version's folder.
 
@@ -154,6 +168,7 @@ def export(
         microphones: For "gridless": a geometry file, or (M, 3) positions in m.
         region, speed_of_sound: For "gridless", as for ``decompose``.
         propagation, background: Only the free field and white noise can be exported.
+        audio: Whether to export the networks for recordings, which take samples or a WAV file.
     """
     own = {
         "band": band,
@@ -161,7 +176,7 @@ def export(
         "region": region,
         "speed_of_sound": speed_of_sound,
     }
-    done = list(exports(out, method, freq, sources, models, propagation, background, **own))
+    done = list(exports(out, method, freq, sources, models, propagation, background, audio, **own))
     for text, path in done:
         if path is None:
             warnings.warn(text, stacklevel=2)

@@ -19,13 +19,51 @@ SERVED = ("hybrid", "network", "gridless")
 _LONGEST_WAIT, _MOST_RESTARTS = 86_400.0, 3
 
 
-def _predict(url: str, signature: str, inputs: dict[str, Any], timeout: float) -> Any:
+def predict(url: str, signature: str, inputs: dict[str, Any], timeout: float) -> Any:
+    """Return a signature's outputs by name, for its inputs by name."""
     body = {"signature_name": signature, "inputs": inputs}
     return rest.exchange(f"{url}:predict", timeout, body).get("outputs")
 
 
-def _foreign(url: str) -> InputError:
+def foreign(url: str) -> InputError:
+    """Return the error for an answer that no export would give."""
     return InputError(f"{url} does not answer as an sfd model does; export it with 'sfd export'")
+
+
+def checked_timeout(timeout: float) -> float:
+    """Return a wait in seconds that a socket can take."""
+    return min(positive(timeout, "the timeout", "seconds"), _LONGEST_WAIT)
+
+
+def server_url(url: str) -> str:
+    """Return the checked URL of a server, or of one of its models, versions or labels."""
+    return rest.checked_url(url).removesuffix(":predict")
+
+
+def names_model(url: str) -> bool:
+    """Return whether a URL is a model's, and not just a server's."""
+    return "/v1/models/" in url
+
+
+def pinned(url: str, timeout: float) -> str:
+    """Return the URL of the version that a model's URL now stands for."""
+    version = rest.meant_version(url, timeout)
+    if version is None:
+        raise InputError(f"{url} has no version ready; wait, or see the log that sfd serve names")
+    base, _, path = url.partition("/v1/models/")
+    return f"{base}/v1/models/{path.split('/')[0]}/versions/{version}"
+
+
+def described(url: str, timeout: float) -> dict[str, Any]:
+    """Return what a model says of itself, if this release can read that."""
+    outputs = predict(url, "describe", {"query": [0.0]}, timeout)
+    try:
+        facts = {name: value[0] for name, value in outputs.items()}
+        if facts["format_version"] <= FORMAT_VERSION:
+            return facts
+    except (AttributeError, LookupError, TypeError):
+        raise foreign(url) from None
+    raise InputError(f"{url} was exported by a later sfd; upgrade sfd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,25 +119,20 @@ class ServedModel:
     @classmethod
     def connect(cls, url: str, wanted: Wanted, timeout: float) -> "ServedModel":
         """``url`` is the server's, or that of one of its models, versions or labels."""
-        timeout = min(positive(timeout, "the timeout", "seconds"), _LONGEST_WAIT)
-        url, faults = rest.checked_url(url).removesuffix(":predict"), []
-        named = "/v1/models/" in url
-        for each in [url] if named else [f"{url}/v1/models/{name}" for name in wanted.names()]:
+        timeout = checked_timeout(timeout)
+        url = server_url(url)
+        faults = []
+        usual_urls = [f"{url}/v1/models/{name}" for name in wanted.names()]
+        for each in [url] if names_model(url) else usual_urls:
             try:
-                version = rest.meant_version(each, timeout)
+                version = pinned(each, timeout)
             except rest.NotServed:
                 continue
-            if version is None:
-                raise InputError(
-                    f"{each} has no version ready; wait, or see the log that sfd serve names"
-                )
-            base, _, rest_of_path = each.partition("/v1/models/")
-            pinned = f"{base}/v1/models/{rest_of_path.split('/')[0]}/versions/{version}"
-            offer = _described(pinned, timeout)
+            offer = _offer_of(version, timeout)
             if not (fault := wanted.fault(offer)):
                 usual = "gridless" if offer.is_gridless else "hybrid"
-                return cls(pinned, offer, wanted.method.replace("auto", usual), timeout)
-            faults.append(f"{pinned} {fault}")
+                return cls(version, offer, wanted.method.replace("auto", usual), timeout)
+            faults.append(f"{version} {fault}")
         how = "--method gridless" if wanted.method == "gridless" else f"--freq {wanted.frequency:g}"
         raise InputError(
             faults[0]
@@ -119,13 +152,13 @@ class ServedModel:
             if self.offer.takes_frequency:
                 hertz = float(k * self.offer.site.speed_of_sound / (2 * np.pi))
                 inputs["frequency"] = [hertz] * len(rows)
-            outputs = _predict(self.url, signature, inputs, self.timeout)
+            outputs = predict(self.url, signature, inputs, self.timeout)
             try:
                 shape = (len(rows), self.offer.sources, 3)
                 parts.append(np.array(outputs["positions"], float).reshape(shape))
                 valid = np.array(outputs["valid"], bool).reshape(len(rows))
             except (LookupError, TypeError, ValueError):
-                raise _foreign(self.url) from None
+                raise foreign(self.url) from None
             valid &= np.isfinite(parts[-1]).all(axis=(1, 2))
             if not valid.all():
                 scene = first + valid.argmin()
@@ -159,12 +192,11 @@ class Session:
                 )
 
 
-def _described(url: str, timeout: float) -> Offer:
-    outputs = _predict(url, "describe", {"query": [0.0]}, timeout)
+def _offer_of(url: str, timeout: float) -> Offer:
+    facts = described(url, timeout)
+    if "most_samples" in facts:
+        raise InputError(f"{url} takes recordings, and this is one frequency; name another model")
     try:
-        facts = {name: value[0] for name, value in outputs.items()}
-        if facts["format_version"] <= FORMAT_VERSION:
-            return Offer.from_facts(facts)
-    except (AttributeError, LookupError, TypeError, ValueError):
-        raise _foreign(url) from None
-    raise InputError(f"{url} was exported by a later sfd; upgrade sfd")
+        return Offer.from_facts(facts)
+    except (LookupError, TypeError, ValueError):
+        raise foreign(url) from None

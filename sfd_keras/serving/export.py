@@ -1,7 +1,7 @@
 """Writing a trained model, or the gridless search, as the next version of a SavedModel."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -41,40 +41,57 @@ def _examples(offer: Offer) -> dict[str, np.ndarray]:
     }
 
 
+def write_warm_up(
+    folder: Path, name: str, calls: Iterable[tuple[str, dict[str, np.ndarray]]]
+) -> None:
+    """Write the requests, each a signature with its inputs, that a server makes as it loads."""
+    from tensorflow_serving.apis import prediction_log_pb2
+
+    with tf.io.TFRecordWriter(str(folder / WARM_UP_FILE)) as writer:
+        for signature, inputs in calls:
+            log = prediction_log_pb2.PredictionLog()
+            predict = log.predict_log.request
+            predict.model_spec.name = name
+            predict.model_spec.signature_name = signature
+            for key, values in inputs.items():
+                predict.inputs[key].CopyFrom(tf.make_tensor_proto(values))
+            writer.write(log.SerializeToString())
+
+
 def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, Endpoint]) -> None:
     """The array, an example request, and warm-up requests for the default signature.
 
     The server optimises the graph anew for each signature, which takes seconds.
     So the others wait for their first request, and a model starts several times as fast.
     """
-    from tensorflow_serving.apis import prediction_log_pb2
-
     header, examples = ["x (m)", "y (m)", "z (m)"], _examples(offer)
     files.write_csv(folder / "microphones.csv", header, offer.site.microphones.tolist())
     row = {spec.name: examples[spec.name][0].tolist() for spec in endpoints["serving_default"][1]}
     request = {"instances": [row if offer.takes_frequency else row["pressure"]]}
     files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps(request))
-    with tf.io.TFRecordWriter(str(folder / WARM_UP_FILE)) as writer:
-        for signature in _WARMED_UP:
-            inputs = endpoints[signature][1]
-            for size in _WARM_UP_BATCHES:
-                log = prediction_log_pb2.PredictionLog()
-                predict = log.predict_log.request
-                predict.model_spec.name, predict.model_spec.signature_name = name, signature
-                for spec in inputs:
-                    values = examples[spec.name][:size].astype(np.float32)
-                    values = values[:, None] if values.ndim < spec.shape.rank else values
-                    predict.inputs[spec.name].CopyFrom(tf.make_tensor_proto(values))
-                writer.write(log.SerializeToString())
+
+    def batch_of(spec: tf.TensorSpec, size: int) -> np.ndarray:
+        values = examples[spec.name][:size].astype(np.float32)
+        return values[:, None] if values.ndim < spec.shape.rank else values
+
+    calls = [
+        (signature, {spec.name: batch_of(spec, size) for spec in endpoints[signature][1]})
+        for signature in _WARMED_UP
+        for size in _WARM_UP_BATCHES
+    ]
+    write_warm_up(folder, name, calls)
 
 
-def _write(
+def write_version(
     folder: Path,
     name: str,
-    offer: Offer,
     build: Callable[[], dict[str, Endpoint]],
-    card: Card | None = None,
+    write_extras: Callable[[Path, dict[str, Endpoint]], None],
 ) -> Path:
+    """Write a model's next version under a folder, and list it there. Return the version's path.
+
+    ``build`` gives its signatures, and ``write_extras`` fills the folder for its further files.
+    """
     layout.config_with(folder, name)  # refuses a foreign file before any work is done
     endpoints = build()
     signatures = {key: tf.function(*each, autograph=False) for key, each in endpoints.items()}
@@ -91,13 +108,26 @@ def _write(
             options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
             tf.saved_model.save(root, str(draft), signatures, options)
             (draft / layout.EXTRAS).mkdir()
-            if card:
-                card.write(draft / layout.EXTRAS)
-            _write_extras(draft / layout.EXTRAS, offer, name, endpoints)
+            write_extras(draft / layout.EXTRAS, endpoints)
         except tf.errors.OpError as error:
             raise OSError(error.message) from None
     layout.register(folder, name)
     return target
+
+
+def _write(
+    folder: Path,
+    name: str,
+    offer: Offer,
+    build: Callable[[], dict[str, Endpoint]],
+    card: Card | None = None,
+) -> Path:
+    def write_extras(extras: Path, endpoints: dict[str, Endpoint]) -> None:
+        if card:
+            card.write(extras)
+        _write_extras(extras, offer, name, endpoints)
+
+    return write_version(folder, name, build, write_extras)
 
 
 def export_model(model: Model, folder: Path) -> Path:

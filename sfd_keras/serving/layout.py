@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
+from sfd_keras.cues.analysis import MOST_SOURCES
 from sfd_keras.store import catalogue
 
 FORMAT_VERSION = 1
@@ -15,6 +16,15 @@ MOUNT = "/models"
 MODELS_CONFIG, BATCHING_CONFIG, COMPOSE_FILE = "models.config", "batching.config", "compose.yaml"
 EXTRAS, EXAMPLE_REQUEST = "assets.extra", "request.json"
 LARGEST_BATCH = 256
+#: A request with recordings may hold so many, and so many samples over all their channels.
+AUDIO_ROWS, AUDIO_SAMPLES = 64, 2**24
+#: What the ``describe`` signature says of the export for recordings.
+AUDIO_FACTS = {
+    "format_version": FORMAT_VERSION,
+    "sources": MOST_SOURCES,
+    "most_takes": AUDIO_ROWS,
+    "most_samples": AUDIO_SAMPLES,
+}
 
 _BATCHING = f"""\
 max_batch_size {{ value: {LARGEST_BATCH} }}

@@ -1,7 +1,7 @@
 """What all signatures share: cleaning a request's rows, and shaping their answers."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,11 +114,11 @@ class Rows(NamedTuple):
         return answer(valid, field=field * per_row(self.size, field))
 
 
-def describing(offer: Offer) -> Endpoint:
+def describing(facts: dict[str, Any]) -> Endpoint:
     """What the model is for, once for each number in ``query``, whose values are ignored."""
 
     def describe(query: tf.Tensor) -> Outputs:
         firsts = tf.zeros_like(query, tf.int32)
-        return {name: tf.gather(np.array([value]), firsts) for name, value in offer.facts().items()}
+        return {name: tf.gather(np.array([value]), firsts) for name, value in facts.items()}
 
     return describe, [tf.TensorSpec((None,), name="query")]

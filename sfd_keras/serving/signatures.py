@@ -140,7 +140,7 @@ def trained_endpoints(offer: Offer, model: keras.Model, is_scaled: bool) -> dict
     return {
         **build(offer, _frozen(offer, model, is_scaled)),
         **_separating(offer, model, is_scaled),
-        "describe": describing(offer),
+        "describe": describing(offer.facts()),
     }
 
 
@@ -176,5 +176,5 @@ def gridless_endpoints(offer: Offer) -> dict[str, Endpoint]:
         "serving_default": _endpoint(offer, gridless),
         "snapshots": (snapshots, [several, _FREQUENCY]),
         "field": _endpoint(offer, field, _POINTS),
-        "describe": describing(offer),
+        "describe": describing(offer.facts()),
     }
