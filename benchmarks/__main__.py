@@ -21,6 +21,8 @@ NAMES += (
     "ablation",
     "own_room",
     "tuning",
+    "audio",
+    "audio_ablation",
 )
 
 

@@ -42,7 +42,7 @@ def judged(case: dict[str, Any], answer: dict[str, Any]) -> tuple[bool, int, flo
     )
 
 
-def run(small: bool) -> None:
+def run(small: bool, method: str = "auto") -> None:
     """Print the table."""
     folder = Path(os.environ.get("SFD_TEST_DATA", ""))
     if not (folder / "corpus.json").is_file():
@@ -51,9 +51,13 @@ def run(small: bool) -> None:
     rows = []
     for name, case in list(cases(folder).items())[-9:-8] if small else cases(folder).items():
         before = sum(os.times()[2:4])
-        command = [*SFD, "decompose", *case["arguments"], "--json"]
-        answer = json.loads(subprocess.run(command, cwd=folder, capture_output=True).stdout)
+        command = [*SFD, "decompose", *case["arguments"], "--method", method, "--json"]
+        done = subprocess.run(command, cwd=folder, capture_output=True)
         seconds = sum(os.times()[2:4]) - before
+        if done.returncode:
+            rows.append([name, "refused", False, 0, np.inf, case["within"], seconds])
+            continue
+        answer = json.loads(done.stdout)
         rows.append([name, answer["method"], *judged(case, answer), case["within"], seconds])
     header = ["case", "method", "right", "sources", "off by", "allowed", "CPU s"]
     show(f"{sum(row[2] for row in rows)} of {len(rows)} real takes right", header, rows)

@@ -4,15 +4,18 @@ from typing import Any
 
 import click
 
-from sfd_keras.api.evaluate import run_study
+from sfd_keras.api.evaluate import run_audio_study, run_study
 from sfd_keras.cli import options
 from sfd_keras.common import files, limits
 from sfd_keras.evaluation import tables
+from sfd_keras.evaluation.audio_study import METHODS as AUDIO_METHODS
 from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.pipeline.methods import METHODS
 
 
 @click.command("evaluate")
+@click.option("--audio", is_flag=True, help="Score the methods for recordings, on talkers.")
+@click.option("--speech", type=options.PATH, metavar="DIR", help="With --audio: dry voices to use.")
 @click.option("--freq", type=options.NUMBERS, default="500", help="In Hz: 500, or 100:900:100.")
 @click.option(
     "--sources",
@@ -26,13 +29,14 @@ from sfd_keras.pipeline.methods import METHODS
     "methods",
     multiple=True,
     metavar="NAME,...",
-    help=f"Of {', '.join(METHODS)}, {BOUND}.  [default: all that are available]",
+    help=f"Of {', '.join(METHODS)}, {BOUND}; with --audio of {', '.join(AUDIO_METHODS)}.  "
+    "[default: all that are available]",
 )
 @click.option(
     "--scenes",
     type=click.IntRange(1, limits.SCENES),
     metavar="N",
-    help="[default: 1000, or 100 in rooms]",
+    help="[default: 1000, or 100 in rooms, or 60 with --audio]",
 )
 @click.option("--t60", type=float, metavar="S", help="In rooms with this reverberation time.")
 @options.seed
@@ -43,8 +47,14 @@ from sfd_keras.pipeline.methods import METHODS
 @options.as_json
 @click.option("--plot", type=options.PATH, metavar="DIR", help="Write the figures, and CSV files.")
 @options.force
-def command(as_json: bool, **others: Any) -> None:
+def command(audio: bool, as_json: bool, **others: Any) -> None:
     """Compare the methods and the bound on the same simulated scenes."""
+    if audio:
+        talks, scores = run_audio_study(**options.stated(others), progress=True)
+        click.echo(
+            files.to_json(talks.document(scores)) if as_json else talks.text(scores), nl=False
+        )
+        return
     study, rows = run_study(**options.with_geometry(others), progress=True)
     click.echo(
         files.to_json(tables.document(study, rows)) if as_json else tables.text(study, rows),

@@ -10,17 +10,31 @@ import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import counts_of, listed, settings, with_table, without_rows_left_out
+from sfd_keras.api.settings import (
+    check_audio_options,
+    counts_of,
+    listed,
+    settings,
+    with_table,
+    without_rows_left_out,
+)
 from sfd_keras.common import claims, limits
 from sfd_keras.common.errors import InputError, numeric, whole
+from sfd_keras.evaluation.audio_scenes import read_voices
+from sfd_keras.evaluation.audio_study import METHODS as AUDIO_METHODS
+from sfd_keras.evaluation.audio_study import AudioRow, AudioStudy
 from sfd_keras.evaluation.entries import Locate
 from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.evaluation.study import Row, Study
 from sfd_keras.pipeline.methods import METHODS
 from sfd_keras.simulation.imperfections import Imperfections
 
-#: The default number of scenes in a free field, and in rooms.
-SCENES, ROOM_SCENES = 1000, 100
+#: The default number of scenes in a free field, in rooms, and of recordings.
+SCENES, ROOM_SCENES, AUDIO_SCENES = 1000, 100, 60
+
+
+def _names(methods: str | Sequence[str]) -> list[str]:
+    return [name.strip() for each in listed(methods or ()) for name in str(each).split(",")]
 
 
 def _custom(given: Mapping[str, Any] | None, setup: TrainingSetup) -> dict[str, Locate]:
@@ -63,8 +77,11 @@ def run_study(
     plot: str | Path | None = None,
     force: bool = False,
     progress: bool = False,
+    speech: str | Path | None = None,
 ) -> tuple[Study, list[Row]]:
     """See ``evaluate``."""
+    if speech is not None:
+        raise InputError("only recordings have voices; add --audio, or drop --speech")
     cases, counts, snrs = (
         settings(freq, microphones, region, speed_of_sound),
         counts_of(sources),
@@ -75,13 +92,12 @@ def run_study(
         cases = [without_rows_left_out(each) for each in tabled]
     if not (cases and counts and snrs.size and np.isfinite(snrs).all()):
         raise InputError("freq, sources or snr is empty or not finite; give one or more numbers")
-    names = [name.strip() for each in listed(methods or ()) for name in str(each).split(",")]
     scenes = (SCENES if t60 is None else ROOM_SCENES) if scenes is None else scenes
     study = Study.plan(
         cases,
         counts,
         snrs.tolist(),
-        names,
+        _names(methods),
         whole(scenes, "the number of scenes", 1, limits.SCENES),
         whole(seed, "the seed", 0, 2**32 - 1),
         None if models is None else Path(models),
@@ -99,10 +115,35 @@ def run_study(
     return study, rows
 
 
-def evaluate(**options: Any) -> list[dict[str, Any]]:
+def run_audio_study(
+    *,
+    methods: str | Sequence[str] = (),
+    scenes: int | None = None,
+    seed: int = 0,
+    speech: str | Path | None = None,
+    models: str | Path | None = None,
+    progress: bool = False,
+    **others: Any,
+) -> tuple[AudioStudy, list[AudioRow]]:
+    """See ``evaluate``."""
+    check_audio_options(others, ())
+    study = AudioStudy(
+        list(dict.fromkeys(_names(methods))) or AUDIO_METHODS,
+        whole(AUDIO_SCENES if scenes is None else scenes, "the number of scenes", 1, limits.SCENES),
+        whole(seed, "the seed", 0, 2**32 - 1),
+        [] if speech is None else read_voices(Path(speech)),
+        models,
+    )
+    return study, study.run(progress)
+
+
+def evaluate(*, audio: bool = False, **options: Any) -> list[dict[str, Any]]:
     """Score methods on the same simulated scenes. Returns the rows of ``sfd evaluate --json``.
 
     Keyword Args:
+        audio: Whether to score the methods for recordings, on talkers in simulated rooms. That
+            takes only ``methods``, ``scenes`` (60), ``seed``, ``speech``, ``models``, ``progress``.
+        speech: With ``audio``: a folder of dry speech, in place of synthetic voices.
         freq, sources, snr: One value or several: in Hz (500), counts (1, 2), and in dB (20, 40).
             The count "auto" scores the model that counts, on scenes of one to four sources.
         methods: Their names, with "bound" for Cramér-Rao's. By default all that can run.
@@ -122,7 +163,7 @@ def evaluate(**options: Any) -> list[dict[str, Any]]:
         force: Whether to replace figures that exist.
         progress: Whether to show a bar on a terminal.
     """
-    study, rows = run_study(**options)
+    study, rows = run_audio_study(**options) if audio else run_study(**options)
     for remark in study.remarks:
         warnings.warn(remark, stacklevel=2)
     return [asdict(row) for row in rows]
