@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from sfd_keras import Measurement, RigidSphere, UniformFlow, Walls, read_recording
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
@@ -19,6 +20,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.common.text import printable
 from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.io.tables.geometry import UNITS
+from sfd_keras.pipeline.track import TRACKING_METHODS
 
 PATH = click.Path(path_type=Path)
 _LONGEST_LIST = 1000
@@ -121,6 +123,12 @@ models = click.option(
     metavar="DIR",
     help="Your own models, which come first; or 'shipped'.  [default: ./saved_models]",
 )
+recording_method = click.option(
+    "--method",
+    type=click.Choice(TRACKING_METHODS),
+    default="auto",
+    help="How the sources are found. network is the two networks alone.",
+)
 plot = click.option(
     "--plot", type=PATH, metavar="FILE", help="Draw it as PNG, PDF or SVG, or as an HTML page."
 )
@@ -146,6 +154,7 @@ GROUPS = {
     "The sources and their surroundings": "--sources --directivity --region --speed-of-sound "
     "--rigid-sphere --wall --flow --transfer --background",
 }
+METHOD_GROUP = {"The method": "--method --models"}
 OUTPUT_FLAGS = "--json --verbose --out --plot --photo --photo-area --force"
 
 
@@ -244,7 +253,7 @@ def inputs(paths: tuple[Path, ...], given: dict[str, Any]) -> list[Path | None]:
 def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, dict[str, Any]]:
     """The recording, by the ``reading`` options, and those of ``search`` as keywords."""
     keys = given.keys() & {"sources", "region", "speed_of_sound", "propagation"}
-    keys |= given.keys() & {"directivity", "transfer"}
+    keys |= given.keys() & {"directivity", "transfer", "method", "models"}
     reading = {key: value for key, value in given.items() if key not in keys and value is not None}
     return read_recording(paths, progress=True, **reading), {key: given[key] for key in keys}
 
@@ -269,6 +278,12 @@ def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
     if mics and is_stated is click.core.ParameterSource.DEFAULT:
         rest["speed_of_sound"] = layout_of(mics, unit).speed_of_sound or rest["speed_of_sound"]
     return {**rest, "microphones": geometry(mics, unit, on_body=True) if unit else mics}
+
+
+def stated(given: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a command's keywords that the user has typed."""
+    source_of = click.get_current_context().get_parameter_source
+    return {key: value for key, value in given.items() if source_of(key) != ParameterSource.DEFAULT}
 
 
 def say(line: str) -> None:

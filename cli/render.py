@@ -23,6 +23,7 @@ _OWN = ("at", "hrtf", "facing", "mute", "reverberation", "ambisonics", "force")
             "--at --reverberation --no-reverberation --ambisonics --hrtf --facing --mute"
         ),
         **options.GROUPS,
+        **options.METHOD_GROUP,
         "Output": options.OUTPUT_FLAGS,
     },
 )
@@ -50,6 +51,8 @@ _OWN = ("at", "hrtf", "facing", "mute", "reverberation", "ambisonics", "force")
 @options.frequency
 @options.take
 @options.search
+@options.recording_method
+@options.models
 @options.directivity
 @options.verbose
 @options.force

@@ -18,7 +18,12 @@ from sfd_keras.output.table import table
 @click.command(
     "separate",
     cls=Grouped,
-    groups={"The listener": "--toward", **options.GROUPS, "Output": options.OUTPUT_FLAGS},
+    groups={
+        "The listener": "--toward",
+        **options.GROUPS,
+        **options.METHOD_GROUP,
+        "Output": options.OUTPUT_FLAGS,
+    },
 )
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
 @click.argument("out", type=PATH)
@@ -31,6 +36,8 @@ from sfd_keras.output.table import table
 @options.reading
 @options.frequency
 @options.search
+@options.recording_method
+@options.models
 @options.directivity
 @options.plot
 @options.verbose

@@ -14,11 +14,17 @@ from sfd_keras.output import tracks
 from sfd_keras.output.drawing import FORMATS, draw_tracks
 
 
-@click.command("track", cls=Grouped, groups={**options.GROUPS, "Output": options.OUTPUT_FLAGS})
+@click.command(
+    "track",
+    cls=Grouped,
+    groups={**options.GROUPS, **options.METHOD_GROUP, "Output": options.OUTPUT_FLAGS},
+)
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
 @options.reading
 @click.option("--window", type=float, default=0.5, metavar="S", help="Seconds for each position.")
 @options.search
+@options.recording_method
+@options.models
 @options.as_json
 @options.plot
 @click.option(

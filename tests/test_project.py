@@ -24,7 +24,7 @@ LAYERS = [
     {"acoustics"},
     {"io", "simulation", "store"},
     {"dsp"},
-    {"models"},
+    {"models", "cues"},
     {"solvers"},
     {"graph", "tracking"},
     {"networks"},
@@ -154,6 +154,9 @@ def run_line(cli, line, small, monkeypatch):
         # A cluster of this worker alone. test_training.py runs one of two.
         name, value = words[0].split("=", 1)
         monkeypatch.setenv(name, re.sub(r"\[.*\]", '["127.0.0.1:1"]', value))
+    elif program == "sfd" and "--audio" in words:
+        # Each of these commands is run by a test of its own, since it takes a minute.
+        assert cli(*words, "--help").code == 0
     elif program == "sfd" and (
         words[0] == "serve" or "--device" in words or words[:2] == ["train", "--band"]
     ):

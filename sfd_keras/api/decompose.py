@@ -74,6 +74,7 @@ def decompose(
         speed_of_sound: In m/s. By default the measurement's own, or else 343.
         method: "auto" takes "broadband" for sound that comes and goes, "hybrid" where the count
             is given and a model is trained for just this problem, and "gridless" otherwise.
+            "network" is the two networks alone, for a recording on any array too.
             docs/methods.md lists the rest.
         propagation: ``RigidSphere()``, ``Walls(...)``, ``UniformFlow(...)``, or any object with
             ``transfer(sources, receivers, wavenumber)``. By default the free field, or a rigid

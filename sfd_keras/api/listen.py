@@ -21,7 +21,7 @@ from sfd_keras.io.hrtf import read_head
 from sfd_keras.io.tables.geometry import read_points
 from sfd_keras.output.reports import Report
 from sfd_keras.pipeline.measurement import Measurement
-from sfd_keras.pipeline.methods import BROADBAND
+from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.request import Request, as_measurement
 from sfd_keras.pipeline.toward import as_directions, decompose_toward
 
@@ -55,6 +55,9 @@ def _toward(
         **search,
         "method": BROADBAND,
     }
+    if search.get("method") == NETWORK:
+        raise InputError("the networks take no direction to listen in; drop --toward, or --method")
+    own.pop("models", None)
     request = Request.create(measurement, None, None, **own)
     return public(decompose_toward(request, directions))
 
@@ -132,8 +135,8 @@ def separate(
         toward: Directions to listen in, in degrees: an azimuth, an (azimuth, elevation) tuple, or a
             list of those. Each gets a file, in that order, and no other source does.
         force: Whether to replace files that exist.
-        search: ``sources``, ``region``, ``speed_of_sound`` and ``propagation``, as for
-            ``decompose``.
+        search: ``sources``, ``region``, ``speed_of_sound``, ``propagation``, ``method`` and
+            ``models``, as for ``decompose``.
     """
     folder, measurement = Path(out), as_measurement(recording, microphones)
     inputs, directions = (
@@ -230,7 +233,9 @@ def render(
     files.check_writable(path, force, (".wav",), [*_check_has_sound(measurement, True), *named])
     result, peak = decompose(measurement, **search), 0.0
     if result._response_field is None and measurement._recording is None:
-        raise InputError("responses are rendered over all frequencies; drop --freq")
+        raise InputError(
+            "responses are rendered over all frequencies, by auto; drop --freq and --method"
+        )
     is_whole = bool(
         result._response_field and not (muted or ears.head)
         if reverberation is None

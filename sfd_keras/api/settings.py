@@ -1,5 +1,6 @@
 """The arguments that the functions for simulated scenes share."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.common.errors import numeric
+from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.io.layout import geometry
 from sfd_keras.io.transfer import with_transfer
 
@@ -49,3 +50,12 @@ def settings(
     return [
         TrainingSetup.create(hertz, points, region, speed_of_sound) for hertz in listed(frequencies)
     ]
+
+
+def check_audio_options(given: Iterable[str], taken: Sequence[str]) -> None:
+    """Refuse any keyword that is not among those ``taken`` with the networks for recordings."""
+    if others := [name for name in given if name not in taken]:
+        option = {"methods": "method", "microphones": "mics"}.get(others[0], others[0])
+        raise InputError(
+            f"--audio has scenes of its own, and takes no --{option.replace('_', '-')}; drop that"
+        )

@@ -92,10 +92,10 @@ def tones(seen: Survey, array: Array, band: Band = (0, np.inf)) -> Iterator[Tone
     frequencies, power = seen.frequencies, seen.power
     padded = np.pad(power, _AROUND, mode="reflect")
     floor = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1), axis=1)
-    first = max(int(np.searchsorted(frequencies, _LOWEST_TONE)), 5)
+    lowest = max(band[0], _LOWEST_TONE, 5 * frequencies[1])
     tonal = power > _PROMINENCE * floor
     tonal[1:-1] &= (power[1:-1] >= power[:-2]) & (power[1:-1] >= power[2:])
-    is_sought = (frequencies >= max(band[0], frequencies[first])) & (frequencies <= band[1])
+    is_sought = (frequencies >= lowest) & (frequencies <= band[1])
     tonal &= is_sought
     tonal[-2:] = False
     total = power[is_sought].sum()

@@ -5,7 +5,7 @@ A recording's blocks come from its files or from memory, and can be gone through
 """
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -126,17 +126,35 @@ class SampleSource:
 
         ``opened`` are its files' signals, if they are still open.
         """
-        size, origin = max(BLOCK_VALUES // len(self.columns), 1024), self.origin
+        size = max(BLOCK_VALUES // len(self.columns), 1024)
         bar = progress.bar(doing, self.frames, " samples", self.progress, unit_scale=True)
         with contextlib.ExitStack() as stack, bar:
-            if opened is None:
-                opened = (
-                    origin.open(stack) if isinstance(origin, Files) else Signals.of_array(origin)
-                )
+            opened = opened or self._opened(stack)
             for first in range(self.start, self.start + self.frames, size):
                 last = min(first + size, self.start + self.frames)
                 bar.update(last - first)
                 yield self._rows(opened, first, last)
+
+    def reader(self, stack: contextlib.ExitStack) -> Callable[[int, int], np.ndarray]:
+        """Return a function that reads in any order, for as long as ``stack`` keeps the files open.
+
+        It gives (count, M) finite float32 samples in Pa from a start on. Beyond either end, the
+        last sample is held.
+        """
+        opened = self._opened(stack)
+
+        def read(start: int, count: int) -> np.ndarray:
+            wanted = np.clip(start + np.arange(count), 0, self.frames - 1)
+            rows = self._rows(opened, self.start + wanted[0], self.start + wanted[-1] + 1)
+            samples = np.nan_to_num(rows.T.astype(np.float32, order="C"), posinf=0, neginf=0)
+            return samples if len(samples) == count else samples[wanted - wanted[0]]
+
+        return read
+
+    def _opened(self, stack: contextlib.ExitStack) -> Signals:
+        if isinstance(self.origin, Files):
+            return self.origin.open(stack)
+        return Signals.of_array(self.origin)
 
     def _rows(self, opened: Signals, first: int, last: int) -> np.ndarray:
         """(M, n) samples in Pa, from the ``first`` up to the ``last`` of the recording."""

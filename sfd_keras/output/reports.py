@@ -58,6 +58,7 @@ class Report:
                 "share": float(result.share[index]),
                 "third_octaves_db": result.third_octaves_db[index].tolist(),
                 "extent_m": None if np.isnan(size := result.extent_m[index]) else float(size),
+                "presence": None if result.presence is None else float(result.presence[index]),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -104,6 +105,9 @@ def csv_rows(document: dict[str, Any]) -> list[dict[str, Any]]:
     later = ["azimuth_deg", "elevation_deg", "range_m", "azimuth_std_deg", "elevation_std_deg"]
     later += ["reflection_of", "propagation", "background", "order", "sound_power_db"]
     later += ["level_dba", "share", "extent_m"]
+    # Only the networks' tables have this column, so that the others' keep their places.
+    if any(source.get("presence") is not None for source in document["sources"]):
+        later.append("presence")
     bands = [f"{hertz:g}_hz" for hertz in document["third_octaves_hz"]]
     left = zip(bands, document["third_octaves_unexplained"], strict=True)
     unexplained, rows = {f"unexplained_{band}": share for band, share in left}, []
@@ -155,6 +159,8 @@ def _write_npz(report: Report, path: Path) -> None:
     if (activity := report.result.activity_s) is not None:
         rows = [[number, *times] for number, each in enumerate(activity, 1) for times in each]
         arrays["activity"] = np.reshape(rows, (-1, 3))
+    if report.result.presence is not None:
+        arrays["presence"] = report.result.presence
     if report.result.delay_s is not None:
         arrays["delay_s"] = report.result.delay_s
     if report.result.direct_to_reverberant_db is not None:

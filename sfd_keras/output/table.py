@@ -91,6 +91,8 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
         found["order"] = [str(order) for order in result.order]
         powers = result.sound_power_db
         found["power (dB)"] = ["unknown" if np.isnan(each) else f"{each:z.1f}" for each in powers]
+    if result.presence is not None:
+        found["presence"] = [f"{value:.2f}" for value in result.presence]
     if result.activity_s is not None:
         pairs = zip(result.activity_s, result._is_steady, strict=True)
         found["active (s)"] = ["steady" if steady else activity_text(own) for own, steady in pairs]
@@ -167,7 +169,9 @@ def sentences(notes: Iterable[str]) -> list[str]:
 def all_notes(result: Result, notes: Iterable[str]) -> list[str]:
     """The reader's ``notes``, less those on a method that did not run, and the result's own."""
     choice = result._measurement._choice
-    if result._measurement._responses:
+    if result.presence is not None:  # the networks choose their own frames and band
+        is_foreseen = False
+    elif result._measurement._responses:
         is_foreseen = bool(result._fit.arrivals)
     elif choice.nonstationary:
         is_foreseen = not result._fit.is_coherent

@@ -10,6 +10,7 @@ from sfd_keras.pipeline.candidates import likeliest_request
 from sfd_keras.pipeline.detectors.floor import is_worth_searching
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.methods import BROADBAND
+from sfd_keras.pipeline.networks.decompose import decompose_by_networks, is_for_networks
 from sfd_keras.pipeline.plan import choose_plan
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.responses import decompose_responses
@@ -68,11 +69,11 @@ def answer(
     request: Request, models: str | Path | None, server: str | None, timeout: float
 ) -> Result:
     """See ``sfd.decompose``."""
+    if is_for_networks(request, models, server is not None):
+        with progress.ticking("analysing"):
+            return decompose_by_networks(request, models, server, timeout)
     if request.is_broadband and server is not None:
-        raise InputError(
-            "a server takes no sound that comes and goes; drop --server, or give "
-            "--freq and no --method"
-        )
+        raise InputError("a server runs the networks on a recording; drop --method, or --server")
     is_searched = request.method in ("auto", "gridless", BROADBAND) and server is None
     with progress.ticking("analysing"):
         if not is_searched or (request.is_batch and not request.is_broadband):

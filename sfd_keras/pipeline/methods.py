@@ -78,8 +78,10 @@ def _rgf(order: int, problem: Problem, sources: int, _model: Model | None) -> Lo
     return Located(reciprocity_gap(problem, sources, order))
 
 
+#: The method that has networks for recordings too, beside those for snapshots.
+NETWORK = "network"
 METHODS = {
-    "network": Method("The two networks alone", _network, "network"),
+    NETWORK: Method("The two networks alone", _network, "network"),
     "hybrid": Method("The networks, then refinement", _hybrid, "network", refined=True),
     "gridless": Method(
         "Greedy search, then refinement",

@@ -99,6 +99,12 @@ def _model_for(
     return catalogue.find(kind, count, *setting, models, background, _table(request))
 
 
+def has_snapshot_model(request: Request, models: Folder) -> bool:
+    """Return whether any networks are trained for just this array and frequency."""
+    counts = [request.sources] if request.sources else [None, *range(1, limits.TRAINED_SOURCES + 1)]
+    return any(_model_for(request, "network", count, models) for count in counts)
+
+
 def _with_model(request: Request, name: str, count: int | None, model: Model | None) -> Plan:
     def locate(problem: Problem) -> np.ndarray:
         found = METHODS[name].locate(problem, count or limits.TRAINED_SOURCES, model)

@@ -27,7 +27,7 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.background import AUTO, Kind, as_background
 from sfd_keras.pipeline.directivity import as_directivity
 from sfd_keras.pipeline.measurement import Measurement, assemble, parts_of
-from sfd_keras.pipeline.methods import BROADBAND
+from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.reading import read_recording
 
 
@@ -76,7 +76,10 @@ class Request:
             measurement, scenes = _from_arrays(pressure, microphones, frequency)
         by_bins = method == BROADBAND if method != "auto" else measurement._choice.nonstationary
         is_whole = method in ("auto", "gridless") and not measurement._choice.is_one_part
-        if sources is not None and (by_bins or (is_whole and not measurement._responses)):
+        has_samples = measurement._recording is not None or measurement._responses is not None
+        by_masks = method == NETWORK and has_samples and not measurement.has_phase
+        is_unbounded = by_bins or by_masks or (is_whole and not measurement._responses)
+        if sources is not None and is_unbounded:
             sources = whole(sources, "the source count", 1, limits.SOURCES)
         elif sources is not None:
             sources = checked_count(

@@ -80,6 +80,8 @@ class Measured:
     reflection_of: list[int | None] | None = None
     #: For impulse responses: (S,) when each sound reaches the array's centre, in seconds.
     delay_s: np.ndarray | None = None
+    #: From the networks for recordings: (S,) how likely each is to be a real source, from 0 to 1.
+    presence: np.ndarray | None = None
     _fit: Fit
     _site: ArrayModel
 

@@ -1,5 +1,6 @@
 """Following sources through a recording, window by window."""
 
+import itertools
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import among, contains
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common import progress
-from sfd_keras.common.errors import InputError, positive
+from sfd_keras.common.errors import InputError, one_of, positive
+from sfd_keras.cues.framing import choose_framing
 from sfd_keras.models.cacg import nominal_range
 from sfd_keras.models.mixture import TfObservations
 from sfd_keras.pipeline.common_signal import without_common
@@ -18,11 +21,16 @@ from sfd_keras.pipeline.diagnostics.geometry import ambiguities
 from sfd_keras.pipeline.diagnostics.recording import NOTHING_FOUND
 from sfd_keras.pipeline.following import follow, stations, turns_of
 from sfd_keras.pipeline.front_end import StftFrontEnd
-from sfd_keras.pipeline.methods import BROADBAND
+from sfd_keras.pipeline.methods import BROADBAND, NETWORK
+from sfd_keras.pipeline.networks import following
+from sfd_keras.pipeline.networks.takes import open_take
 from sfd_keras.pipeline.request import Request, as_measurement
 from sfd_keras.solvers.mixture_count import find
+from sfd_keras.store.audio_models import find_audio
+from sfd_keras.tracking.paths import Path as TrackPath
 
 _LEAST_FRAMES, _LONGEST_WINDOW = 4, 30.0
+TRACKING_METHODS = ("auto", BROADBAND, NETWORK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +73,8 @@ def track(
     region: Any = None,
     speed_of_sound: float | None = None,
     propagation: Any = None,
+    method: str = "auto",
+    models: str | Path | None = None,
 ) -> Tracking:
     """Follow talkers and other passing sounds through a recording, which is read in blocks.
 
@@ -73,7 +83,8 @@ def track(
         microphones: With files: a geometry file, a board's name, or (M, 3) positions in m.
         window: The length in seconds that each position is found from. Windows overlap a little.
         sources: The most that sound at once. By default there is no limit.
-        region, speed_of_sound, propagation: As for ``decompose``.
+        region, speed_of_sound, propagation, models: As for ``decompose``.
+        method: "network" runs the networks on each window. "auto" is "broadband".
 
     Raises:
         InputError: If the input cannot be used.
@@ -85,8 +96,80 @@ def track(
     request = Request.create(
         measurement, None, None, sources, region, speed_of_sound, propagation, BROADBAND
     )
+    if one_of(method, TRACKING_METHODS) == NETWORK:
+        return _by_networks(request, window, models)
     with progress.ticking("following"):
         return _tracking(request, window)
+
+
+def _check_window(window: float, hop_s: float) -> None:
+    """Refuse a window in seconds that is too long, or has too few frames of that hop."""
+    if not _LEAST_FRAMES * hop_s <= window <= _LONGEST_WINDOW:
+        raise InputError(
+            f"the window is {window:g} s; give --window from "
+            f"{_LEAST_FRAMES * hop_s:.2g} to {_LONGEST_WINDOW:g}, in seconds"
+        )
+
+
+def _track_of(path: TrackPath, site: ArrayModel, by_direction: bool) -> Track:
+    """Return the public form of a path. ``by_direction`` puts it at the nominal range."""
+    rays = path.positions - site.array.centre
+    rays = nominal_range(site) * unit(rays) if by_direction else rays
+    levels = level_db(np.sqrt(path.powers))
+    return Track(
+        path.times, azimuth_deg(rays), elevation_deg(rays), site.array.centre + rays, levels
+    )
+
+
+def _steady_note(site: ArrayModel, position: np.ndarray) -> str:
+    angle = azimuth_deg(position - site.array.centre)
+    return f"a steady sound at azimuth {angle:.0f}°, such as a fan, is given no track"
+
+
+def _direction_note(site: ArrayModel) -> str:
+    return (
+        "a small array follows directions only; positions and levels assume a range of "
+        f"{nominal_range(site):g} m"
+    )
+
+
+def _by_networks(request: Request, window: float, models: str | Path | None) -> Tracking:
+    model = find_audio(models)
+    if request.responses:
+        raise InputError("the data are impulse responses; give a recording, or use sfd decompose")
+    with open_take(request) as opened:
+        _check_window(window, choose_framing(opened.take, opened.site, opened.band).hop_seconds)
+        everything = following.follow(opened, model, window, request.sources)
+
+    # A fan gets no track, unless there is nothing else.
+    site = opened.model
+    is_kept = np.array([each.moves or not each.is_steady for each in everything], bool)
+    is_kept |= not is_kept.any()
+    kept = list(itertools.compress(everything, is_kept))
+    fans = itertools.compress(everything, ~is_kept)
+    notes = [*opened.notes, *(_steady_note(site, each.positions[0]) for each in fans)]
+
+    # Among a wide array's microphones, the tracks are drawn and listed by their places.
+    is_among = any(contains(among(site.array), each.positions).mean() > 0.5 for each in kept)
+    if is_among and not site.array.is_small and request.region is None:
+        site = replace(site, region=among(site.array))
+    by_direction = site.looks_outward and site.array.is_small
+    notes += [_direction_note(site)] if by_direction else []
+    return Tracking(
+        tracks=[_track_of(each, site, by_direction) for each in kept],
+        warnings=[
+            *request.measurement.warnings,
+            *model.remarks,
+            *([] if kept else [NOTHING_FOUND]),
+        ],
+        window_s=window,
+        calibrated=request.measurement.calibrated,
+        activity_s=[following.turns_along(each, window, opened.span_s) for each in kept],
+        notes=[*notes, f"followed by {model}", *ambiguities(site, request.region is not None)],
+        _site=site,
+        _paths=request.measurement._paths,
+        _span_s=opened.span_s,
+    )
 
 
 def _tracking(request: Request, window: float) -> Tracking:
@@ -103,11 +186,7 @@ def _tracking(request: Request, window: float) -> Tracking:
         ]
     front = front.in_noise() if steady else front
     site, step = front.site, front.sketch.stft.hop_seconds
-    if not _LEAST_FRAMES * step <= window <= _LONGEST_WINDOW:
-        raise InputError(
-            f"the window is {window:g} s; give --window from "
-            f"{_LEAST_FRAMES * step:.2g} to {_LONGEST_WINDOW:g}, in seconds"
-        )
+    _check_window(window, step)
     seats = np.zeros((0, 3))
     if not is_tone:
         whole = find(TfObservations.create(front.cacg, front.onsets), None)
@@ -116,18 +195,9 @@ def _tracking(request: Request, window: float) -> Tracking:
     paths = [each for each in everything if each.moves or not each.is_steady] or everything
     fans = [each.stations for each in steady]
     fans += [stations(each) for each in everything if not any(each is other for other in paths)]
-    for each in fans:
-        angle = azimuth_deg(each[0] - site.array.centre)
-        notes.append(f"a steady sound at azimuth {angle:.0f}°, such as a fan, is given no track")
-    tracks, centre = [], site.array.centre
+    notes += [_steady_note(site, each[0]) for each in fans]
     by_direction = site.looks_outward and front.cacg.is_compact
-    for path in paths:
-        rays = path.positions - centre
-        rays = nominal_range(site) * unit(rays) if by_direction else rays
-        levels = level_db(np.sqrt(path.powers))
-        tracks.append(
-            Track(path.times, azimuth_deg(rays), elevation_deg(rays), centre + rays, levels)
-        )
+    tracks = [_track_of(path, site, by_direction) for path in paths]
     warnings, activity = [*measurement.warnings, *front.warnings], []
     if tracks:
         places = [*map(stations, paths), *fans]
@@ -136,10 +206,7 @@ def _tracking(request: Request, window: float) -> Tracking:
     else:
         warnings.append(NOTHING_FOUND)
     if by_direction:
-        notes.append(
-            "a small array follows directions only; positions and levels assume a range of "
-            f"{nominal_range(site):g} m"
-        )
+        notes.append(_direction_note(site))
     return Tracking(
         tracks=tracks,
         warnings=warnings,
