@@ -18,7 +18,6 @@ class Ops:
     """NumPy's operations. Those without a docstring mean what they mean in NumPy."""
 
     abs: Any = staticmethod(np.abs)
-    arctan2: Any = staticmethod(np.arctan2)
     argmax: Any = staticmethod(np.argmax)
     broadcast_to: Any = staticmethod(np.broadcast_to)
     ceil: Any = staticmethod(np.ceil)
@@ -32,7 +31,6 @@ class Ops:
     eigh: Any = staticmethod(np.linalg.eigh)
     exp: Any = staticmethod(np.exp)
     eye: Any = staticmethod(np.eye)
-    imag: Any = staticmethod(np.imag)
     inv: Any = staticmethod(np.linalg.inv)
     log: Any = staticmethod(np.log)
     max: Any = staticmethod(np.max)

@@ -23,7 +23,6 @@ class GraphOps(Ops):
     """TensorFlow's operations, under the names and with the meanings that ``Ops`` gives."""
 
     abs = staticmethod(tf.abs)
-    arctan2 = staticmethod(tf.atan2)
     argmax = staticmethod(_argmax)
     broadcast_to = staticmethod(tf.broadcast_to)
     ceil = staticmethod(tf.math.ceil)
@@ -37,7 +36,6 @@ class GraphOps(Ops):
     eigh = staticmethod(tf.linalg.eigh)
     exp = staticmethod(tf.exp)
     eye = staticmethod(_eye)
-    imag = staticmethod(tf.math.imag)
     inv = staticmethod(tf.linalg.inv)
     log = staticmethod(tf.math.log)
     max = staticmethod(tf.reduce_max)

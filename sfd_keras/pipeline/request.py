@@ -76,8 +76,7 @@ class Request:
             measurement, scenes = _from_arrays(pressure, microphones, frequency)
         by_bins = method == BROADBAND if method != "auto" else measurement._choice.nonstationary
         is_whole = method in ("auto", "gridless") and not measurement._choice.is_one_part
-        has_samples = measurement._recording is not None or measurement._responses is not None
-        by_masks = method == NETWORK and has_samples and not measurement.has_phase
+        by_masks = method == NETWORK and _has_samples(measurement) and not measurement.has_phase
         is_unbounded = by_bins or by_masks or (is_whole and not measurement._responses)
         if sources is not None and is_unbounded:
             sources = whole(sources, "the source count", 1, limits.SOURCES)
@@ -157,6 +156,11 @@ class Request:
         return self.measurement._recording is not None
 
     @property
+    def has_samples(self) -> bool:
+        """Whether the data are time signals or impulse responses."""
+        return _has_samples(self.measurement)
+
+    @property
     def share_of_all(self) -> float:
         """The data's share of all the sound in the stated band, or else in the whole recording."""
         if not self.has_recording or self.responses:
@@ -203,6 +207,10 @@ class Request:
         """The problem at that site, in white noise."""
         snapshots = self.measurement.snapshots
         return Problem.create(self.site(fallback), self.wavenumbers, self.data, snapshots=snapshots)
+
+
+def _has_samples(measurement: Measurement) -> bool:
+    return measurement._recording is not None or measurement._responses is not None
 
 
 def _all_sound(measurement: Measurement) -> float:

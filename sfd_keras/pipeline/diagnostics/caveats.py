@@ -4,6 +4,11 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
+
+from sfd_keras.acoustics.arrays import Array
+from sfd_keras.acoustics.units import azimuth_deg, elevation_deg
+
 
 class Topic(IntEnum):
     """What a warning is about, in the order in which they are given."""
@@ -24,3 +29,11 @@ class Caveat(NamedTuple):
 def about(topic: Topic, texts: Iterable[str]) -> list[Caveat]:
     """The texts as caveats."""
     return [Caveat(topic, text) for text in texts]
+
+
+def place_in_words(array: Array, position: np.ndarray) -> str:
+    """Return a (3,) position in m for people: its coordinates near the array, else a direction."""
+    ray = position - array.centre
+    if np.linalg.norm(ray) < array.aperture:
+        return f"({', '.join(f'{value:z.2f}' for value in position)}) m"
+    return f"azimuth {azimuth_deg(ray):.0f}°, elevation {elevation_deg(ray):z.0f}°"

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.units import azimuth_deg, elevation_deg
+from sfd_keras.acoustics.units import azimuth_deg
 from sfd_keras.pipeline.common_signal import COMMON
 from sfd_keras.pipeline.detection import Detection, Findings, parents_of
 from sfd_keras.pipeline.detectors.tracks import gates_from
-from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about, place_in_words
 from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
 from sfd_keras.pipeline.diagnostics.mistakes import speed_warnings
 from sfd_keras.pipeline.front_end import StftFrontEnd
@@ -53,10 +53,7 @@ def _of_rivals(
     new = [each for each in rivals if gates_from(front.site, sources, each) > 1]
     if not new or front.request.sources:
         return []
-    ray = new[-1] - front.site.array.centre
-    where = f"azimuth {azimuth_deg(ray):.0f}°, elevation {elevation_deg(ray):z.0f}°"
-    if np.linalg.norm(ray) < front.site.array.aperture:
-        where = f"({', '.join(f'{value:z.2f}' for value in new[-1])}) m"
+    where = place_in_words(front.site.array, new[-1])
     return [
         f"another source or a reflection may be at {where}; --sources {len(sources) + 1} "
         "looks for it"

@@ -21,7 +21,7 @@ def is_for_networks(request: Request, models: Folder, is_served: bool) -> bool:
     A steady tone is one snapshot. It goes to the networks for snapshots if the user has stated its
     frequency, or if there are some for this array.
     """
-    if not (request.has_recording or request.responses):
+    if not request.has_samples:
         return False
     is_snapshot = request.measurement.has_phase
     if is_snapshot and (is_served or request.choice.stated):
@@ -70,5 +70,5 @@ def decompose_by_networks(
     notes = list(opened.notes)
     if len(request.array) > MOST_MICROPHONES:
         notes.append(f"the networks heard {MOST_MICROPHONES} of the microphones")
-    caveats = about(Topic.INPUT, remarks) + network_caveats(request, opened, findings, measured)
+    caveats = about(Topic.INPUT, remarks) + network_caveats(opened, findings, measured)
     return result_of(request, measured, caveats, notes)

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from sfd_keras.acoustics.units import azimuth_deg, elevation_deg
 from sfd_keras.cues.analysis import MOST_SOURCES, PRESENT, Findings
-from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about, place_in_words
 from sfd_keras.pipeline.diagnostics.fit import place_warnings
 from sfd_keras.pipeline.diagnostics.recording import NOTHING_FOUND
 from sfd_keras.pipeline.networks.takes import OpenTake
-from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Measured
 
 #: A presence is doubtful between these.
@@ -25,14 +23,6 @@ _LEAST_IN_BAND = 0.02
 _TONAL_SHARE, _TONAL_BINS = 0.95, 4
 
 
-def _where(opened: OpenTake, ray: np.ndarray) -> str:
-    """Return a place for people, from its (3,) ray from the array's centre."""
-    array = opened.model.array
-    if np.linalg.norm(ray) < array.aperture:
-        return f"({', '.join(f'{value:z.2f}' for value in ray + array.centre)}) m"
-    return f"azimuth {azimuth_deg(ray):.0f}°, elevation {elevation_deg(ray):z.0f}°"
-
-
 def _of_count(opened: OpenTake, findings: Findings, presence: np.ndarray) -> list[str]:
     """Return the doubts about which sources there are. ``presence`` is that of the listed ones."""
     said = [
@@ -43,9 +33,11 @@ def _of_count(opened: OpenTake, findings: Findings, presence: np.ndarray) -> lis
     # The findings go by presence, so the one after the listed is the likeliest of the rest.
     count = len(presence)
     if count < MOST_SOURCES and findings.presence[count] > _UNLIKELY:
+        array = opened.model.array
+        where = place_in_words(array, array.centre + findings.positions[count])
         said.append(
-            f"another source may be at {_where(opened, findings.positions[count])}, with a "
-            f"presence of {findings.presence[count]:.2f}; --sources {count + 1} lists it"
+            f"another source may be at {where}, with a presence of "
+            f"{findings.presence[count]:.2f}; --sources {count + 1} lists it"
         )
     if (findings.presence > PRESENT).all() or findings.omission > _OMITTED:
         said.append(
@@ -55,7 +47,7 @@ def _of_count(opened: OpenTake, findings: Findings, presence: np.ndarray) -> lis
     return said
 
 
-def _far_from_training(request: Request, opened: OpenTake, findings: Findings) -> list[str]:
+def _far_from_training(opened: OpenTake, findings: Findings) -> list[str]:
     """Return the ways in which the array or the sound is unlike all the training scenes."""
     top = float(findings.frequencies[-1])
     wavelengths = top * float(opened.site.crossing)
@@ -65,8 +57,7 @@ def _far_from_training(request: Request, opened: OpenTake, findings: Findings) -
         ways.append(f"the array is {wavelengths:,.2f} wavelengths wide at {top:.4g} Hz")
     if findings.activity.shape[1] < _FEWEST_FRAMES:
         ways.append(f"the sound lasts only {np.ptp(opened.span_s):.2g} s")
-    is_whole = not (opened.band or request.responses)
-    if is_whole and findings.total.sum() < _LEAST_IN_BAND * request.all_sound:
+    if findings.total.sum() < _LEAST_IN_BAND * opened.all_sound:
         low = findings.frequencies[0]
         ways.append(f"nearly all the sound lies outside {low:.3g} to {top:.4g} Hz, which was heard")
     return [
@@ -86,12 +77,10 @@ def _of_tones(measured: Measured) -> list[str]:
     ]
 
 
-def network_caveats(
-    request: Request, opened: OpenTake, findings: Findings, measured: Measured
-) -> list[Caveat]:
+def network_caveats(opened: OpenTake, findings: Findings, measured: Measured) -> list[Caveat]:
     """Return all the warnings about a measured answer."""
     assert measured.presence is not None
-    caveats = about(Topic.FIT, _far_from_training(request, opened, findings))
+    caveats = about(Topic.FIT, _far_from_training(opened, findings))
     said = _of_count(opened, findings, measured.presence)
     if not measured.positions.size:
         return caveats + about(Topic.SOURCE, [NOTHING_FOUND, *said])

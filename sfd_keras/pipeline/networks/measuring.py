@@ -44,10 +44,13 @@ def are_steady(findings: Findings) -> np.ndarray:
     return is_level & (whole.shape[1] > 1)
 
 
-def _turns(findings: Findings, rows: np.ndarray, opened: OpenTake) -> list[np.ndarray]:
+def _turns(
+    findings: Findings, rows: np.ndarray, is_steady: np.ndarray, opened: OpenTake
+) -> list[np.ndarray]:
     """Return the (n, 2) times in seconds from and until which each of some places sounds."""
+    if not len(rows):
+        return []
     span = np.array([opened.span_s])
-    is_steady = are_steady(findings)[rows]
     hop = float(findings.hop_seconds)
     size = max(round(turns.TUNING.tick_s / hop), 1)
     # A steady source sets no bar for the others.
@@ -98,9 +101,11 @@ def measure(
     ratio = np.clip(
         owned.sum() / (total.sum() - owned.sum() + 1e-300), 1 / _MOST_RATIO, _MOST_RATIO
     )
-    is_whole = not (opened.band or request.responses)
-    all_sound = max(total.sum(), request.all_sound if is_whole else 0)
+    all_sound = max(total.sum(), opened.all_sound)
+
+    # An impulse response has no turns, and nothing in it is steady.
     has_turns = not request.responses
+    is_steady = are_steady(findings)[rows] & has_turns
     return Measured(
         positions=positions,
         position_covariance=findings.covariance[rows],
@@ -113,13 +118,13 @@ def measure(
         misfit=_misfit(bins, green),
         background="diffuse",
         direct_to_reverberant_db=float(10 * np.log10(ratio)) if len(rows) else None,
-        activity_s=(_turns(findings, rows, opened) if len(rows) else []) if has_turns else None,
+        activity_s=_turns(findings, rows, is_steady, opened) if has_turns else None,
         reflection_of=[None] * len(rows),
         _fit=Fit(
             np.sqrt(squared_amplitudes)[:, None],
             bins,
             is_coherent=False,
-            is_steady=are_steady(findings)[rows] & has_turns,
+            is_steady=is_steady,
             left=len(site.array) * (total - owned),
         ),
         _site=site,

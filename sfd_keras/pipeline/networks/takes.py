@@ -34,6 +34,9 @@ class OpenTake:
     has_region: bool  #: Whether the user stated the model's region.
     band: Band | None  #: The band in Hz that the user stated.
     start_s: float  #: When the first sample is, in the recording.
+    #: The squared peak pressure in Pa² of all that a result should explain, also of what lies
+    #: outside the networks' band. It is 0 where only that band counts.
+    all_sound: float
     notes: tuple[str, ...] = ()
 
     @functools.cached_property
@@ -129,7 +132,9 @@ def open_take(request: Request) -> Iterator[OpenTake]:
             start_s = sound.offset
         model = _model(request, measurement.microphones)
         has_region = request.region is not None
-        opened = OpenTake(take, model, has_region, _stated_band(request), start_s)
+        band = _stated_band(request)
+        all_sound = 0.0 if band or responses else request.all_sound
+        opened = OpenTake(take, model, has_region, band, start_s, all_sound)
         if not can_frame(take, opened.site):
             raise InputError(
                 f"sound takes {opened.site.crossing:.3g} s to cross this array, which is too many "
