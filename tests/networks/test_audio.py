@@ -8,10 +8,11 @@ import pytest
 from recordings import RATE, RING, at, babble, free_field, hiss
 from sfd_keras import networks
 from sfd_keras.cues.analysis import look_out
-from sfd_keras.cues.framing import Take
+from sfd_keras.cues.framing import BINS, FIRST_BIN, Take
 from sfd_keras.cues.ops import NUMPY
 from sfd_keras.cues.site import Site
 from sfd_keras.graph.runtime import keras, tf
+from sfd_keras.networks.audio.echoes import PullsByDelay, ReadEchoes
 from sfd_keras.networks.audio.inference import on_arrays
 from sfd_keras.networks.audio.objective import ProposalLoss
 
@@ -121,3 +122,27 @@ def test_a_source_that_no_proposal_reaches_costs_as_no_source_does():
     missed = {**truth, "gaps": truth["gaps"] + 2}
     absent = {**missed, "is_heard": 0 * truth["is_heard"], "is_source": 0 * truth["is_source"]}
     assert loss_of(outputs, missed) == pytest.approx(loss_of(outputs, absent), abs=1e-3)
+
+
+@pytest.mark.parametrize("delay", [6, 20, 50, 100])
+def test_an_echo_pulls_at_its_delay_and_to_its_side(delay):
+    """An echo of gain g, a step d aside, moves a bin by d·Re[z / (1 + z)] with z = g·exp(-jωτ).
+
+    That is the series d·(g·cos ωτ - g²·cos 2ωτ + ...), whose first term averages to d·g / 2.
+    """
+    gain, aside = 0.3, np.float32([1, -0.5, 0])
+    echo = gain * np.exp(-2j * np.pi * (FIRST_BIN + np.arange(BINS)) * delay / 512)
+    moves = aside[:, None] * (echo / (1 + echo)).real
+    pulls = np.broadcast_to(moves[..., None], (1, 8, 3, BINS, 4)).astype(np.float32)
+    everything = np.full((1, 8, BINS, 4), 20, np.float32)
+    sums = PullsByDelay()(everything, pulls, np.ones((1, 8, 3, BINS), np.float32))
+
+    by_delay = np.reshape(sums[0, 0, 1:] / sums[0, 0, 0], (3, -1))
+    assert by_delay[0].argmax() == delay
+    # Weak and flat frequencies are damped, which leaves even ones 1 / (1.1 · 1.3) of their pull.
+    assert by_delay[:, delay] == pytest.approx(aside * gain / 2 / 1.43, rel=0.1)
+
+    echoes = ReadEchoes()(sums)[0].numpy()[0, 0, :, 1:]
+    strongest = np.abs(echoes[0]).argmax()
+    assert strongest == [6, 20, 50, 100].index(delay)
+    assert np.sign(echoes[:, strongest]).tolist() == [1, -1, 0]
