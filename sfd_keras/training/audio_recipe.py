@@ -15,7 +15,7 @@ class _Preset(NamedTuple):
     history_rows: int
 
 
-_PRESETS = {"quick": _Preset(600, 16, 5), "standard": _Preset(11_000, 96, 10)}
+_PRESETS = {"quick": _Preset(600, 16, 5), "standard": _Preset(8_000, 64, 10)}
 #: A batch has about so many scenes on average: more if they are short, and fewer if they are long.
 _MEAN_BATCH = 4
 _LEARNING_RATE = 3e-3

@@ -14,6 +14,10 @@ from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import direction, unit
 from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform, one_of
 
+#: How often a small array's radius is drawn from each range in m. Many boards are palm-sized.
+_BOARD_RADII = {(0.02, 0.19): 2, (0.028, 0.065): 1}
+_LINE_RADII = {(0.03, 0.45): 1}
+
 
 class Use(Enum):
     """Where an array's sources are."""
@@ -22,7 +26,7 @@ class Use(Enum):
     AHEAD = auto()  #: Close before a large flat array or a long line.
     INSIDE = auto()  #: Inside microphones that surround them.
     ROOM = auto()  #: Among microphones that are spread over a room.
-    OUTDOORS = auto()  #: Among microphones that are tens of metres apart.
+    OUTDOORS = auto()  #: Among microphones that are tens or hundreds of metres apart.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,7 @@ class Rig:
     scale: float = 1.0  #: The real array's size over the stated one.
     survey_error: float = 0.0  #: The standard deviation of each real coordinate, in m.
     mismatch: float = 1.0  #: The factor on the usual differences between the channels' responses.
+    is_worn: bool = False  #: Whether a person wears it, so that it is never precise.
 
     @property
     def radius(self) -> float:
@@ -87,14 +92,17 @@ def _ball(rng: Rng) -> np.ndarray:
 
 def _scatter(rng: Rng) -> np.ndarray:
     count = int(log_uniform(rng, 4, 14))
-    return rng.uniform(-1, 1, (count, 3)) * [1, rng.uniform(0.4, 1), one_of(rng, {0.0: 1, 0.8: 1})]
+    points = rng.uniform(-1, 1, (count, 3))
+    depth = rng.uniform(0.4, 1)
+    height = one_of(rng, {0.0: 1, 0.8: 1})
+    return points * [1, depth, height]
 
 
 def _small(rng: Rng) -> Rig:
     """Return a board or a small frame, whose drawing may be off and whose body may shade it."""
     shape = one_of(rng, {_ring: 5, _line: 2, _grid: 1.5, _ball: 1.5, _scatter: 1})
-    sizes = {(0.03, 0.45): 1} if shape is _line else {(0.02, 0.19): 2, (0.028, 0.065): 1}
-    radius = log_uniform(rng, *one_of(rng, sizes))
+    radius_ranges = _LINE_RADII if shape is _line else _BOARD_RADII
+    radius = log_uniform(rng, *one_of(rng, radius_ranges))
     stated = _sized(shape(rng), radius) @ _rotation(rng, level_chance=0.85)
     is_misdrawn = shape is not _line and happens(rng, 0.2)
     return Rig(
@@ -123,12 +131,14 @@ def _sphere(rng: Rng) -> Rig:
 
 def _head(rng: Rng) -> Rig:
     """Return one to three microphones by each ear of a head, whose width is roughly known."""
-    offsets = (np.arange(one_of(rng, {1: 1, 2: 3, 3: 1})) - 0.5) * rng.uniform(0.08, 0.2)
+    by_each_ear = one_of(rng, {1: 1, 2: 3, 3: 1})
+    radians_apart = rng.uniform(0.08, 0.2)
+    offsets = (np.arange(by_each_ear) - 0.5) * radians_apart
     azimuths = np.concatenate([np.pi / 2 - offsets, -np.pi / 2 + offsets])
     directions = direction(azimuths, 0 * azimuths) @ _rotation(rng, level_chance=1)
     rig = _on_sphere(rng, directions, rng.uniform(0.075, 0.11), stated_chance=0)
     scale = rng.uniform(0.8, 1.15)
-    return replace(rig, stated=rig.stated / scale, scale=scale)
+    return replace(rig, stated=rig.stated / scale, scale=scale, is_worn=True)
 
 
 def _cardioids(rng: Rng) -> Rig:
@@ -171,19 +181,22 @@ def _surrounding(rng: Rng) -> Rig:
 def _in_room(rng: Rng) -> Rig:
     count = int(log_uniform(rng, 4, 21))
     width = log_uniform(rng, 2.5, 9)
-    sides = [width, width * rng.uniform(0.6, 1), log_uniform(rng, 0.1, 2.2)]
+    depth = width * rng.uniform(0.6, 1)
+    height = log_uniform(rng, 0.1, 2.2)
     shares = rng.random((count, 3))
     # The first four often stand in the corners, and at one height.
     if happens(rng, 0.3):
         shares[:4] = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]]
-    points = shares * sides
+    points = shares * [width, depth, height]
     return Rig(Use.ROOM, points - points.mean(axis=0), survey_error=log_uniform(rng, 2e-3, 0.06))
 
 
 def _outdoors(rng: Rng) -> Rig:
-    radius = log_uniform(rng, 8, 90)
-    stated = _sized(rng.uniform(-1, 1, (rng.integers(5, 10), 3)) * [1, 1, 0.06], radius)
-    return Rig(Use.OUTDOORS, stated, survey_error=log_uniform(rng, 1e-3, 0.015) * radius)
+    radius = log_uniform(rng, 8, 250)
+    count = rng.integers(5, 10)
+    nearly_level = rng.uniform(-1, 1, (count, 3)) * [1, 1, 0.06]
+    stated = _sized(nearly_level, radius)
+    return Rig(Use.OUTDOORS, stated, survey_error=log_uniform(rng, 1e-3, 0.025) * radius)
 
 
 #: How often each kind of array is drawn.
@@ -193,21 +206,20 @@ KINDS: dict[Callable[[Rng], Rig], float] = {
     _head: 3.5,
     _cardioids: 1.5,
     _b_format: 3.5,
-    _camera: 4,
+    _camera: 6.5,
     _long_line: 2.5,
     _surrounding: 6,
-    _in_room: 5.5,
-    _outdoors: 2.5,
+    _in_room: 6.5,
+    _outdoors: 3,
 }
-#: So often an array is calibrated and on a thin frame. It then has such a share of the usual errors.
+#: So often an array is calibrated and on a thin frame, and has such a share of the usual errors.
 _PRECISE_CHANCE, _PRECISE_SHARES = 0.35, (0.01, 0.3)
 
 
 def draw_rig(rng: Rng) -> Rig:
     """Return a random array. A precise one teaches the networks how much the sound can tell."""
-    kind = one_of(rng, KINDS)
-    rig = kind(rng)
-    if happens(rng, _PRECISE_CHANCE) and kind is not _head:
+    rig = one_of(rng, KINDS)(rng)
+    if happens(rng, _PRECISE_CHANCE) and not rig.is_worn:
         share = log_uniform(rng, *_PRECISE_SHARES)
         rig = replace(
             rig,

@@ -12,9 +12,13 @@ from sfd_keras.simulation.audio.chance import (
     amplitude,
     happens,
     log_uniform,
+    one_of,
     smooth_curve,
 )
-from sfd_keras.simulation.audio.sounds import colour
+from sfd_keras.simulation.audio.sounds import INTERFERENCE, colour
+
+#: Beyond a recorder's band the gain falls with this power of the frequency, as a codec's does.
+_STEEPNESS = 24
 
 
 def frequencies_of(spectra: np.ndarray) -> np.ndarray:
@@ -31,25 +35,32 @@ def noise_spectra(rng: Rng, shape: tuple[int, ...], gains: np.ndarray, power: fl
 def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
     """Return the spectra with the channels' own noise, and perhaps with hiss or hum in common."""
     hertz = frequencies_of(spectra)
+
+    def noise(shape: tuple[int, ...], gains: np.ndarray, db_down: tuple[int, int]) -> np.ndarray:
+        return noise_spectra(rng, shape, gains, power * amplitude(-rng.uniform(*db_down)) ** 2)
+
+    # Each channel has a noise of its own, which is mostly white.
     gains = np.ones(len(hertz)) if happens(rng, 0.6) else colour(rng, hertz)
-    spectra = spectra + noise_spectra(
-        rng, spectra.shape, gains, power * amplitude(-rng.uniform(5, 55)) ** 2
-    )
+    spectra = spectra + noise(spectra.shape, gains, db_down=(5, 55))
 
     # Electrical hiss is the same in all channels.
     if happens(rng, 0.12):
         gains = np.ones(len(hertz)) if happens(rng, 0.7) else colour(rng, hertz)
-        spectra += noise_spectra(
-            rng, hertz.shape, gains, power * amplitude(-rng.uniform(3, 30)) ** 2
-        )
+        spectra += noise(hertz.shape, gains, db_down=(3, 30))
 
     # So are a few lines of hum or whine.
     if happens(rng, 0.06):
+        line_count = rng.integers(1, 6)
         lines = np.zeros(len(hertz))
-        lines[rng.integers(1, len(hertz), rng.integers(1, 6))] = 1
-        spectra += noise_spectra(
-            rng, hertz.shape, lines, power * amplitude(-rng.uniform(0, 25)) ** 2
-        )
+        lines[rng.integers(1, len(hertz), line_count)] = 1
+        spectra += noise(hertz.shape, lines, db_down=(0, 25))
+
+    # So is interference that comes and goes, as a telephone's does.
+    if happens(rng, 0.05):
+        samples = 2 * (len(hertz) - 1)
+        buzz = np.fft.rfft(one_of(rng, INTERFERENCE)(rng, samples, RATE))
+        buzz_power = power * amplitude(-rng.uniform(0, 25)) ** 2
+        spectra += buzz * np.sqrt(buzz_power / (np.mean(np.abs(buzz) ** 2) + 1e-30))
     return spectra
 
 
@@ -61,6 +72,8 @@ def channel_responses(rng: Rng, rig: Rig, hertz: np.ndarray) -> np.ndarray:
     ripple = rig.mismatch * log_uniform(rng, 0.01, 0.6 if rig.body.is_coincident else 0.25)
     # Over tens of metres, wind and foliage leave nothing of the phases.
     ripple = 3 if rig.use is Use.OUTDOORS else ripple
+
+    # A channel's gain and phase wander with the frequency, and more so the higher that is.
     rising = (0.2 + hertz / hertz[-1]).astype(np.float32)
     responses = np.empty((channels, len(hertz)), np.complex64)
     for channel in range(channels):
@@ -75,20 +88,32 @@ def pass_band(rng: Rng, hertz: np.ndarray) -> np.ndarray:
     """Return the recorder's (F,) gain. Some leave the upper band empty, and some the lower."""
     gains = np.ones(len(hertz))
     if happens(rng, 0.15):
-        gains /= 1 + (hertz / log_uniform(rng, 2000, 7000)) ** 24
+        upper_edge = log_uniform(rng, 2000, 7000)
+        gains /= 1 + (hertz / upper_edge) ** _STEEPNESS
     if happens(rng, 0.06):
-        gains /= 1 + (log_uniform(rng, 200, 3000) / (hertz + 100)) ** 12
+        lower_edge = log_uniform(rng, 200, 3000)
+        gains /= 1 + (lower_edge / (hertz + 100)) ** (_STEEPNESS // 2)
     return gains.astype(np.float32)
 
 
-def with_faults(rng: Rng, samples: np.ndarray) -> np.ndarray:
-    """Return (N, M) samples, of which a channel may be dead and the peaks may be clipped."""
+def with_faults(rng: Rng, rig: Rig, samples: np.ndarray) -> np.ndarray:
+    """Return (N, M) samples, perhaps with a dead or a weak channel, with gaps, or clipped."""
     channels = samples.shape[1]
-    if channels > 4 and happens(rng, 0.08):
+    if channels > 4 and happens(rng, 0.06):
         dead = rng.choice(channels, 1 + channels // 12, replace=False)
         hiss = samples.std() * amplitude(rng.uniform(-60, -5))
         samples[:, dead] = hiss * rng.normal(size=(len(samples), len(dead)))
-    if happens(rng, 0.04):
-        limit = np.abs(samples).max() * rng.uniform(0.15, 0.7)
+    if channels > 3 and not rig.body.is_coincident and happens(rng, 0.03):
+        samples[:, rng.integers(channels)] *= amplitude(-rng.uniform(6, 30))
+
+    # A recorder that falls behind writes zeros.
+    if len(samples) > RATE and happens(rng, 0.03):
+        gap = int(log_uniform(rng, 0.002, 0.03) * RATE)
+        for start in rng.integers(len(samples), size=rng.integers(1, 12)):
+            samples[start : start + gap] = 0
+
+    # What is heard over tens of metres is loud, and often clips the nearest channels.
+    if happens(rng, 0.35 if rig.use is Use.OUTDOORS else 0.04):
+        limit = np.abs(samples).max() * log_uniform(rng, 0.05, 0.7)
         samples = samples.clip(-limit, limit)
     return samples

@@ -12,7 +12,10 @@ from sfd_keras.simulation.audio.rooms import Radiator, Room
 _APART_RADII = 0.19
 #: or, if that is less, by so many metres and this smaller share.
 _APART_METRES, _APART_WIDE_RADII = 0.02, 0.06
+#: So many places are tried for a scene's sources.
 _TRIES = 60
+#: A source keeps so far from each microphone, in m.
+_CLEARANCE = 0.12
 #: A walker is heard from so many places in turn.
 _STATIONS = 4
 
@@ -20,7 +23,8 @@ _STATIONS = 4
 def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
     """Return a (3,) place of the kind that the array is used for."""
     if rig.use is Use.INSIDE and happens(rng, 0.9):
-        return unit(rng.normal(size=3)) * 0.85 * rig.radius * rng.random() ** 0.4
+        outermost = unit(rng.normal(size=3)) * 0.85 * rig.radius
+        return outermost * rng.random() ** 0.4
     if rig.use in (Use.ROOM, Use.OUTDOORS):
         low = rig.stated.min(axis=0)
         high = rig.stated.max(axis=0)
@@ -28,7 +32,8 @@ def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
         return rng.uniform(low - margin, high + margin)
     if rig.use is Use.AHEAD:
         ray = np.array([rng.uniform(-0.8, 0.8), 1, rng.uniform(-0.5, 0.5)])
-        return ray * rig.radius * log_uniform(rng, 0.6, 7)
+        radii_ahead = log_uniform(rng, 0.6, 7)
+        return ray * rig.radius * radii_ahead
 
     # Around a small array, most sources are within a few metres and a little above it.
     elevation = rng.normal(0.15, 0.25) if is_level else np.arcsin(rng.uniform(-0.7, 0.95))
@@ -53,7 +58,7 @@ def draw_places(
         place = _candidate(rng, rig, is_level)
         if on_circle and places and rig.use is Use.AROUND:
             place = unit(place) * np.linalg.norm(places[0])
-        is_clear = np.linalg.norm(rig.stated - place, axis=1).min() > 0.12
+        is_clear = np.linalg.norm(rig.stated - place, axis=1).min() > _CLEARANCE
         if room.holds(place) and is_clear:
             patterns = site.pattern(np.array([place, *places]))
             if (np.linalg.norm(patterns[1:] - patterns[0], axis=1) > apart).all():
@@ -73,7 +78,8 @@ def draw_radiator(rng: Rng, rig: Rig, place: np.ndarray) -> Radiator:
 def stations(rng: Rng, source: Radiator) -> list[Radiator]:
     """Return the source at places along a short walk around the array, about its own place."""
     x, y, z = source.position
-    turns = np.linspace(-0.5, 0.5, _STATIONS) * rng.uniform(0.15, 0.6) * rng.choice([-1, 1])
+    walked_radians = rng.uniform(0.15, 0.6) * rng.choice([-1, 1])
+    turns = np.linspace(-0.5, 0.5, _STATIONS) * walked_radians
     xs = x * np.cos(turns) - y * np.sin(turns)
     ys = x * np.sin(turns) + y * np.cos(turns)
     return [source._replace(position=np.array([*at, z])) for at in zip(xs, ys, strict=True)]

@@ -18,6 +18,12 @@ _HERTZ = np.maximum(np.fft.rfftfreq(_TAPS, 1 / RATE), 1.0)
 _WAVENUMBERS = 2 * np.pi * _HERTZ / SPEED_OF_SOUND
 #: Sabine's constant in s/m, and the decay of the logarithm of the power over one T60.
 _SABINE, _DECAY = 0.161, 13.8
+#: The sides of the smallest and the largest room in m. A hall's are twice as long.
+_SMALLEST, _LARGEST = (3.5, 3, 2.4), (9, 7, 3.8)
+#: A close wall is so far from a small array, in m.
+_CLOSE_WALL = (0.1, 0.55)
+#: Outdoors, the lowest microphone is so high over the ground, in m.
+_MAST_HEIGHT = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,22 +48,26 @@ class Room:
 def _open_air(rng: Rng, rig: Rig) -> Room:
     """Return distant walls and the ground, with a tail such as trees or houses scatter."""
     corners = rig.radius * rng.uniform(1.5, 4, (2, 3)) * [[-1], [1]]
-    corners[0, 2] = rig.stated[:, 2].min() - 1.5
+    corners[0, 2] = rig.stated[:, 2].min() - _MAST_HEIGHT
+    # Most sides are open.
     reflections = rng.uniform(0, 0.5, (2, 3)) * (rng.random((2, 3)) < 0.3)
     tail_ratio = log_uniform(rng, 0.1, 5)
-    return Room(corners, reflections, rng.uniform(0.2, 1.2), None, 3, 2, tail_ratio)
+    t60 = rng.uniform(0.2, 1.2)
+    return Room(corners, reflections, t60, dullness=3, scattering=2, tail_ratio=tail_ratio)
 
 
 def draw_room(rng: Rng, rig: Rig) -> Room:
     """Return a random room that holds the array. A small array may stand close to a wall."""
     if rig.use is Use.OUTDOORS:
         return _open_air(rng, rig)
+
+    # The array stands somewhere in the room's middle, and rather low.
     extent = np.ptp(rig.stated, axis=0)
-    size = rng.uniform([3.5, 3, 2.4], [9, 7, 3.8]) * (2 if happens(rng, 0.08) else 1)
+    size = rng.uniform(_SMALLEST, _LARGEST) * (2 if happens(rng, 0.08) else 1)
     slack = np.maximum(size - extent, rng.uniform(0.2, 1, 3))
     below = slack * rng.uniform([0.2, 0.2, 0.2], [0.8, 0.8, 0.55])
     if rig.use is Use.AROUND and happens(rng, 0.5):
-        below[rng.integers(2)] = rng.uniform(0.1, 0.55)
+        below[rng.integers(2)] = rng.uniform(*_CLOSE_WALL)
     low = rig.stated.min(axis=0) - below
     size = extent + slack
 
@@ -128,8 +138,12 @@ def _images(rng: Rng, room: Room, source: np.ndarray, order: int) -> _Images:
 def _radiation(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
     """Return the complex (F, I, M) factors on sound that leaves in (I, M, 3) directions."""
     height = (_HERTZ / _HERTZ[-1]).astype(np.float32)[:, None, None]
+
+    # The beam narrows with the frequency, and a tenth of the pressure always reaches the back.
     cardioid = (0.55 + 0.45 * leaving @ source.facing).astype(np.float32)
     gains = np.maximum(np.exp(source.beaming * np.sqrt(height) * np.log(cardioid)), 0.1)
+
+    # A source that is no point also has another phase on each side.
     lobes = np.sin(leaving @ rng.normal(0, 1.5, 3) + rng.uniform(0, 2 * np.pi)).astype(np.float32)
     phases = source.roughness * height * lobes
     return gains * (np.cos(phases) + 1j * np.sin(phases))

@@ -23,6 +23,8 @@ _LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
 _SOURCES_DB, _BACKGROUND_DB = 13.0, (17.0, 35.0)
 #: The diffuse field's coherence is applied in so many bands.
 _BANDS = 128
+#: An impulse response's noise is set against this share of its power, as averaging lowers it.
+_RESPONSE_POWER = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +60,13 @@ def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.nda
     palette = sounds.ANY_SOUND
     if rig.use is Use.OUTDOORS or (rig.use is Use.ROOM and happens(rng, 0.6)):
         palette = sounds.PASSING_SOUND
-    elif rig.use is Use.AHEAD and happens(rng, 0.6):
+    elif rig.use is Use.AHEAD and happens(rng, 0.7):
         palette = sounds.MACHINE_SOUND
-    elif happens(rng, 0.62):
-        palette = {speech: 1}
+    elif happens(rng, 0.66):
+        palette = {speech: 1} if happens(rng, 0.82) else sounds.OFFICE_SOUND
     emitted = [one_of(rng, palette)(rng, samples, rate) for _ in range(count)]
+
+    # Those who take turns overlap a little.
     if count > 1 and happens(rng, 0.12):
         turns = np.arange(samples) * count / samples
         fades = [np.clip(40 * (0.6 - np.abs(turns - index - 0.5)), 0, 1) for index in range(count)]
@@ -90,7 +94,8 @@ def _emitters(
         emitted = _impulses(rng, count, samples)
     else:
         emitted = _lasting_sounds(rng, rig, count, samples)
-    levels = list(-_SOURCES_DB * rng.random() ** 0.7 * rng.random(count))
+    level_range_db = _SOURCES_DB * rng.random() ** 0.7
+    levels = list(-level_range_db * rng.random(count))
     for _ in places[count:]:
         emitted.append(one_of(rng, sounds.BACKGROUND_SOUND)(rng, samples, RATE))
         levels.append(max(levels) - rng.uniform(*_BACKGROUND_DB))
@@ -192,7 +197,7 @@ def draw_scene(rng: Rng) -> Scene:
     # The tails and the room's own noise form a diffuse field.
     hertz = equipment.frequencies_of(early)
     late *= amplitude(-3 * room.dullness * hertz / hertz[-1]).astype(np.float32)
-    power = 0.03 if is_response else 1.0
+    power = _RESPONSE_POWER if is_response else 1.0
     noise_power = power * amplitude(-rng.uniform(3, 50)) ** 2
     late += equipment.noise_spectra(rng, late.shape, sounds.colour(rng, hertz), noise_power)
     spectra = early + _made_diffuse(rig, microphones, late)
@@ -202,6 +207,6 @@ def draw_scene(rng: Rng) -> Scene:
     band = equipment.pass_band(rng, hertz)
     spectra = band * equipment.with_noise(rng, spectra * channel_gains, power)
     direct *= band * np.sqrt(np.mean(np.abs(channel_gains) ** 2, axis=0))
-    samples = equipment.with_faults(rng, np.ascontiguousarray(irfft(spectra)[:, :kept].T))
+    samples = equipment.with_faults(rng, rig, np.ascontiguousarray(irfft(spectra)[:, :kept].T))
     places = [np.mean([at.position for at in each.stations], axis=0) for each in emitters]
     return Scene(site, samples, np.reshape(places, (-1, 3)), irfft(direct)[:, :kept].T)

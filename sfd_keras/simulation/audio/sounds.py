@@ -15,13 +15,16 @@ from sfd_keras.simulation.audio.chance import (
 from sfd_keras.simulation.audio.speech import speech
 
 Sound = Callable[[Rng, int, float], np.ndarray]
+#: Beside a band of noise, the gain falls with this power of the frequency.
+_BAND_ORDER = 8
 
 
 def colour(rng: Rng, hertz: np.ndarray) -> np.ndarray:
     """Return a random gain for each of some rising frequencies: a slope, and some ripples."""
     octaves = np.log2(np.maximum(hertz, 100) / 1000)
     ripples = np.interp(octaves, np.linspace(-3.5, 3, 8), rng.normal(0, 3, 8))
-    return amplitude(rng.uniform(-6, 1.5) * octaves + ripples)
+    db_each_octave = rng.uniform(-6, 1.5)
+    return amplitude(db_each_octave * octaves + ripples)
 
 
 def _coloured(rng: Rng, signal: np.ndarray, rate: float, band_chance: float) -> np.ndarray:
@@ -31,7 +34,7 @@ def _coloured(rng: Rng, signal: np.ndarray, rate: float, band_chance: float) -> 
     if happens(rng, band_chance):
         low = log_uniform(rng, 0.02, 0.7) * hertz[-1]
         high = low * log_uniform(rng, 1.3, 8)
-        gains = gains / (1 + (low / (hertz + 1)) ** 8 + (hertz / high) ** 8)
+        gains = gains / (1 + (low / (hertz + 1)) ** _BAND_ORDER + (hertz / high) ** _BAND_ORDER)
     return np.fft.irfft(np.fft.rfft(signal) * gains, len(signal))
 
 
@@ -48,6 +51,11 @@ def _gate(rng: Rng, samples: int, rate: float, seconds: float) -> np.ndarray:
 def noise(rng: Rng, samples: int, rate: float) -> np.ndarray:
     """Return a steady noise, as a fan or a leak makes."""
     return _coloured(rng, rng.normal(size=samples), rate, band_chance=0.35)
+
+
+def rush(rng: Rng, samples: int, rate: float) -> np.ndarray:
+    """Return a steady noise in one band, as each part of a machine has its own."""
+    return _coloured(rng, rng.normal(size=samples), rate, band_chance=1)
 
 
 def bursts(rng: Rng, samples: int, rate: float) -> np.ndarray:
@@ -87,9 +95,26 @@ def sweep(rng: Rng, samples: int, rate: float) -> np.ndarray:
     return _partials(rng, low * (high / low) ** progress, rate, 1)
 
 
+def chirps(rng: Rng, samples: int, rate: float) -> np.ndarray:
+    """Return short, narrow sweeps with pauses between them, as a bat or a sonar makes."""
+    period = log_uniform(rng, 0.05, 0.5)
+    progress = np.arange(samples) / (period * rate) % 1
+    middle = log_uniform(rng, 0.05, 0.33) * rate
+    octaves = rng.uniform(-1, 1)
+    hertz = middle * 2 ** (octaves * (progress - 0.5))
+    return _partials(rng, hertz, rate, 1) * _gate(rng, samples, rate, period)
+
+
+def buzz(rng: Rng, samples: int, rate: float) -> np.ndarray:
+    """Return a train of pulses that comes and goes."""
+    hertz = np.full(samples, log_uniform(rng, 50, 400))
+    return _partials(rng, hertz, rate, 30) * _gate(rng, samples, rate, log_uniform(rng, 0.1, 1))
+
+
 def calls(rng: Rng, samples: int, rate: float) -> np.ndarray:
     """Return whistles or notes whose pitch moves, as a bird or an instrument makes."""
-    knots = int(samples / rate * log_uniform(rng, 2, 40)) + 2
+    turns_each_second = log_uniform(rng, 2, 40)
+    knots = int(samples / rate * turns_each_second) + 2
     contour = np.exp(rng.uniform(0.03, 0.25) * smooth_curve(rng, samples, knots))
     hertz = np.minimum(log_uniform(rng, 0.012, 0.35) * rate * contour, 0.48 * rate)
     partials = _partials(rng, hertz, rate, one_of(rng, {1: 2, 3: 1, 10: 2}))
@@ -99,7 +124,7 @@ def calls(rng: Rng, samples: int, rate: float) -> np.ndarray:
 def claps(rng: Rng, samples: int, rate: float) -> np.ndarray:
     """Return one sharp burst or several, as claps, knocks, clicks or shots."""
     count = 1 if happens(rng, 0.4) else int(samples / rate * log_uniform(rng, 1, 10)) + 1
-    decay = log_uniform(rng, 0.0005, 0.03) * rate
+    decay = log_uniform(rng, 0.0001, 0.03) * rate
     envelope = np.zeros(samples)
     for start in rng.integers(int(0.03 * samples), int(0.75 * samples), count):
         since = np.arange(min(samples - start, int(8 * decay)))
@@ -110,17 +135,22 @@ def claps(rng: Rng, samples: int, rate: float) -> np.ndarray:
 def impulse(rng: Rng, samples: int, at: int) -> np.ndarray:
     """Return a loudspeaker's impulse at a sample: a pulse that rings a little."""
     since = np.arange(min(100, samples - at))
-    pulse = rng.uniform(0, 0.5) * rng.normal(size=len(since)) * np.exp(-since / rng.uniform(1, 12))
+    ringing = rng.uniform(0, 0.5) * rng.normal(size=len(since))
+    decay_samples = rng.uniform(1, 12)
+    pulse = ringing * np.exp(-since / decay_samples)
     pulse[0] = 1
     sound = np.zeros(samples)
     sound[at : at + len(since)] = pulse
     return sound
 
 
-#: How often each sound is heard among talkers, from a machine, outdoors, and in the background.
+#: How often each sound is heard anywhere, in an office, from a machine, and outdoors.
 ANY_SOUND: dict[Sound, float] = {
-    speech: 3, noise: 3, bursts: 2, claps: 2.5, calls: 1.5, tones: 1, sweep: 0.7
+    speech: 3, noise: 3, bursts: 2, claps: 2.5, calls: 1.5, tones: 1.3, sweep: 0.7, chirps: 0.7
 }  # fmt: skip
-MACHINE_SOUND: dict[Sound, float] = {noise: 6, tones: 2, bursts: 1.5, claps: 0.5}
-PASSING_SOUND: dict[Sound, float] = {claps: 4, calls: 3, speech: 2, bursts: 1}
-BACKGROUND_SOUND: dict[Sound, float] = {noise: 6, claps: 2, speech: 1, tones: 1, bursts: 0.5}
+OFFICE_SOUND: dict[Sound, float] = {speech: 6, noise: 3.5, tones: 0.7}
+MACHINE_SOUND: dict[Sound, float] = {noise: 3, rush: 3, tones: 3, bursts: 1.5, claps: 0.5}
+PASSING_SOUND: dict[Sound, float] = {claps: 4, calls: 2, chirps: 1.5, speech: 2, bursts: 1}
+#: The same for the faint background, and for what all channels pick up electrically.
+BACKGROUND_SOUND: dict[Sound, float] = {noise: 6, claps: 3.5, speech: 1, tones: 1, bursts: 0.5}
+INTERFERENCE: dict[Sound, float] = {buzz: 2, claps: 1}
