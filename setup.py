@@ -13,7 +13,7 @@ setup(
         "sfd_keras": ["py.typed"],
         "sfd_keras.acoustics": ["*.csv"],
         "sfd_keras.output.page": ["page.html", "*.js"],
-        "sfd_keras.saved_models": ["shipped.json", "*/card.json", "*/history.csv", "*/model.keras"],
+        "sfd_keras.saved_models": ["shipped.json", "*/card.json", "*/history.csv", "*/model.*"],
     },
     include_package_data=False,
 )

@@ -7,30 +7,16 @@ import contextlib
 import gc
 import logging
 import os
-import sys
-import tempfile
 from collections.abc import Iterator
 
-_QUIET = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
+from sfd_keras.common.muting import native_log_muted, wants_quiet
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # TensorFlow leaves oneDNN off on many x86 processors where it speeds the convolutions up.
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
 # Otherwise TensorFlow takes all of a GPU's memory at once.
 os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
 os.environ.setdefault("KERAS_BACKEND", "tensorflow")
-
-
-@contextlib.contextmanager
-def _muted_stderr() -> Iterator[None]:
-    """Some lines are written before the log level is read, straight to the file descriptor."""
-    sys.stderr.flush()
-    saved = os.dup(2)
-    with tempfile.TemporaryFile() as sink:
-        os.dup2(sink.fileno(), 2)
-        try:
-            yield
-        finally:
-            os.dup2(saved, 2)
-            os.close(saved)
 
 
 @contextlib.contextmanager
@@ -45,11 +31,12 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-with _without_collection(), _muted_stderr() if _QUIET and sys.stderr else contextlib.nullcontext():
+# Some lines are written before the log level is read.
+with _without_collection(), native_log_muted():
     import keras
     import tensorflow as tf
 
-if _QUIET:
+if wants_quiet():
     tf.get_logger().setLevel(logging.ERROR)
     logging.getLogger("absl").setLevel(logging.ERROR)
 

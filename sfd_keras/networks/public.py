@@ -239,7 +239,7 @@ def load(
     With ``audio`` it is the model for recordings, whose inputs and outputs docs/audio.md lists.
     """
     if audio:
-        return load_audio(find_audio(models))
+        return load_audio(find_audio(models).folder)
     hertz, kind = positive(frequency, "the frequency", "Hz"), one_of(background, BACKGROUNDS)
     count = None if sources == "auto" else _sources(sources)
     return inference.load(catalogue.at_frequency(hertz, [count], models, kind)[0])

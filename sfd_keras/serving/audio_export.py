@@ -77,5 +77,5 @@ def export_audio(model: AudioModel, folder: Path) -> Path:
         _write_extras(extras, endpoints)
 
     return write_version(
-        folder, AUDIO_NAME, lambda: audio_endpoints(load_audio(model)), write_extras
+        folder, AUDIO_NAME, lambda: audio_endpoints(load_audio(model.folder)), write_extras
     )

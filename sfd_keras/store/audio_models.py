@@ -1,11 +1,12 @@
 """Finding the networks for recordings: the user's own first, then the shipped ones."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sfd_keras.common.errors import InputError
 from sfd_keras.store import catalogue
-from sfd_keras.store.card import AUDIO_NAME, AudioCard
+from sfd_keras.store.card import AUDIO_NAME, LITE_FILE, NETWORK_FILE, AudioCard
 
 #: One model is clearly better than another if it is right on this much more of the scenes.
 _CLEARLY = 0.1
@@ -13,7 +14,7 @@ _CLEARLY = 0.1
 
 @dataclass(frozen=True)
 class AudioModel:
-    """A model's folder and card. ``networks.audio.inference`` loads and runs its networks."""
+    """A model's folder and card. ``pipeline.networks.running`` runs its networks."""
 
     folder: Path
     card: AudioCard
@@ -27,6 +28,18 @@ class AudioModel:
 
     def __str__(self) -> str:
         return catalogue.described(self.folder)
+
+
+def checksum_of(folder: Path) -> str | None:
+    """Return the SHA-256 of a model's two files of networks, or None if one cannot be read."""
+    digest = hashlib.sha256()
+    for name in (NETWORK_FILE, LITE_FILE):
+        try:
+            with (folder / name).open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+        except OSError:
+            return None
+    return digest.hexdigest()
 
 
 def audio_models_in(folder: Path) -> list[AudioModel]:

@@ -17,6 +17,7 @@ from sfd_keras.common.errors import InputError, whole
 FORMAT_VERSION = 4
 CARD_FILE = "card.json"
 NETWORK_FILE = "model.keras"
+LITE_FILE = "model.tflite"
 HISTORY_FILE = "history.csv"
 TABLE_FILE = "transfer.npz"
 ARRAY_FILE = "microphones.csv"
@@ -119,6 +120,8 @@ class AudioCard:
     created: str  #: ISO 8601, UTC
     training: dict[str, Any]
     validation: dict[str, Any]
+    #: The SHA-256 of the Keras file and of the one for LiteRT that was made from it.
+    checksum: str
 
     def write(self, folder: Path) -> None:
         """Store the card in a model's folder."""
@@ -129,7 +132,7 @@ class AudioCard:
 def _card_of(stored: dict[str, Any]) -> Card | AudioCard:
     shared = str(stored["created"]), dict(stored["training"]), dict(stored["validation"])
     if stored["kind"] == AUDIO_KIND:
-        return AudioCard(*shared)
+        return AudioCard(*shared, str(stored.get("checksum", "")))
     return Card(
         KINDS[KINDS.index(stored["kind"])],
         whole(stored["sources"], "sources", 1, limits.TRAINED_SOURCES),

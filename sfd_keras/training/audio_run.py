@@ -10,13 +10,14 @@ from threadpoolctl import threadpool_limits
 from sfd_keras.common import files
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio import dataset
+from sfd_keras.networks.audio.lite_export import write_lite
 from sfd_keras.networks.audio.model import build_audio_model
 from sfd_keras.networks.audio.objective import with_loss
 from sfd_keras.networks.audio.validation import validation_figures
 from sfd_keras.networks.scenes import Batch
 from sfd_keras.networks.storing import free_folder
 from sfd_keras.simulation.scenes import Stream
-from sfd_keras.store.audio_models import AudioModel, audio_models_in
+from sfd_keras.store.audio_models import AudioModel, audio_models_in, checksum_of
 from sfd_keras.store.card import AUDIO_NAME, HISTORY_FILE, NETWORK_FILE, AudioCard
 from sfd_keras.training import devices
 from sfd_keras.training.audio_recipe import AudioJob
@@ -78,14 +79,16 @@ def _publish(
         "command": job.command,
     }
     figures = validation_figures(network, job.validation_scenes)
-    card = AudioCard(datetime.now(UTC).isoformat(timespec="milliseconds"), training, figures)
+    created = datetime.now(UTC).isoformat(timespec="milliseconds")
 
     # The folder appears whole, or not at all.
     target = free_folder(folder, AUDIO_NAME)
     with files.atomic(target) as draft:
         draft.mkdir()
         network.save(draft / NETWORK_FILE)
+        write_lite(network, draft)
         progress.write_history(draft / HISTORY_FILE)
+        card = AudioCard(created, training, figures, checksum_of(draft) or "")
         card.write(draft)
     return AudioModel(target, card)
 

@@ -15,6 +15,8 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio.echoes import PullsByDelay, ReadEchoes
 from sfd_keras.networks.audio.inference import on_arrays
 from sfd_keras.networks.audio.objective import ProposalLoss
+from sfd_keras.pipeline.networks.running import in_lite
+from sfd_keras.store.audio_models import checksum_of, find_audio
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +54,18 @@ def test_a_window_at_a_time_gives_the_whole_models_answer(model, cues):
     np.testing.assert_allclose(verdict["presence"], tf.sigmoid(whole["presence_logits"]), atol=1e-4)
     np.testing.assert_allclose(verdict["moves"], whole["moves"], atol=1e-3)
     assert (verdict["presence"] > 0.5).sum() == 2
+
+
+def test_litert_gives_the_keras_models_answer(model, cues):
+    windows, take = cues
+    shipped = find_audio("shipped")
+    assert shipped.card.checksum == checksum_of(shipped.folder)
+    answers = []
+    for listen, decide in (on_arrays(model), in_lite(shipped.folder)):
+        heard = listen({**windows[0], **take})
+        answers.append({"masks": heard["masks"], **decide({**heard, **take})})
+    for name, by_keras in answers[0].items():
+        np.testing.assert_allclose(answers[1][name], by_keras, atol=2e-3, rtol=2e-3)
 
 
 def test_the_order_of_the_proposals_does_not_matter(model, cues):

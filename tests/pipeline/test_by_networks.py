@@ -1,5 +1,9 @@
 """``--method network`` on recordings, with the shipped model."""
 
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +30,7 @@ from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation import PROPAGATIONS
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.simulation.sounds import clap
+from sfd_keras.store.audio_models import find_audio
 from support import assert_refused, ball, miss, noted, ring, spiral, strict_json, tone, warned
 
 
@@ -219,6 +224,42 @@ def test_a_damaged_model_is_named(cli):
     Path("saved_models/mine/card.json").write_text(card)
     Path("saved_models/mine/model.keras").write_text("no archive")
     assert_refused(cli("decompose", "take.wav", *saved(talk([40]))), "model.keras", "train again")
+
+
+def test_the_networks_run_quietly_and_without_tensorflow(cli):
+    saved(talk([40]))
+    program = (
+        "import sys, sfd_keras as sfd;"
+        "result = sfd.decompose(sfd.read_recording('take.wav', 'mics.csv'), method='network');"
+        "print(round(result.azimuth_deg[0] / 10), 'tensorflow' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("4 False\n", "")
+
+
+def test_a_changed_keras_file_counts_and_a_damaged_litert_file_does_not(cli):
+    from sfd_keras import networks
+
+    measurement = sfd.Measurement.from_signals(talk([40]), RING, RATE)
+    for name in ("changed", "damaged"):
+        shutil.copytree(find_audio("shipped").folder, Path(name, "mine"))
+    Path("damaged/mine/model.tflite").write_bytes(b"TFL3" * 100)
+    result = sfd.decompose(measurement, method="network", models="damaged")
+    assert result.model == "damaged/mine"
+    assert result.azimuth_deg == pytest.approx([40], abs=2)
+
+    # With no weights, every presence is one half, and so nothing is listed.
+    model = networks.load(audio=True, models="shipped")
+    model.set_weights([0 * each for each in model.get_weights()])
+    model.save("changed/mine/model.keras")
+    assert not len(sfd.decompose(measurement, method="network", models="changed").positions)
+
+
+def test_threads_do_not_disturb_each_other():
+    azimuths = [30, 120, 210, 300]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda each: found(talk([each]), RING), azimuths))
+    assert [each.azimuth_deg.item() for each in results] == pytest.approx(azimuths, abs=2)
 
 
 def test_separate_and_render_take_the_method(cli):

@@ -8,6 +8,7 @@ import pytest
 
 import sfd_keras as sfd
 from recordings import RATE, RING, at, babble, free_field, hiss
+from sfd_keras.store.audio_models import checksum_of
 from sfd_keras.training import course
 from sfd_keras.training.checkpoint import Checkpoint
 from sfd_keras.training.report import Report
@@ -37,6 +38,7 @@ def test_a_training_resumes_learns_and_then_takes_the_shipped_models_place(cli, 
     assert not checkpoint.exists()
     card = json.loads(Path("saved_models/sfd_audio/card.json").read_text())
     assert (card["format_version"], card["kind"]) == (4, "audio")
+    assert card["checksum"] == checksum_of(Path("saved_models/sfd_audio"))
     assert cli(*card["training"]["command"].split()[1:]).out.startswith("Already trained")
     losses = np.genfromtxt("saved_models/sfd_audio/history.csv", delimiter=",", names=True)
     assert losses["validation_loss"][-1] < losses["validation_loss"][0]

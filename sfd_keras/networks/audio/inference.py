@@ -1,6 +1,5 @@
 """Loading the stored networks for recordings, and running them on NumPy arrays."""
 
-import functools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from sfd_keras.cues.analysis import Networks, Tensors
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio.model import INPUT_SHAPES, in_windows
 from sfd_keras.networks.inference import load_checked
-from sfd_keras.store.audio_models import AudioModel
 
 
 def _checked(network: keras.Model) -> keras.Model:
@@ -20,9 +18,9 @@ def _checked(network: keras.Model) -> keras.Model:
     return network
 
 
-def load_audio(model: AudioModel) -> keras.Model:
-    """Return a fresh copy of the Keras model."""
-    return load_checked(model.folder, _checked)
+def load_audio(folder: Path) -> keras.Model:
+    """Return a fresh copy of the Keras model in a folder."""
+    return load_checked(folder, _checked)
 
 
 def on_arrays(network: keras.Model) -> Networks:
@@ -40,13 +38,3 @@ def on_arrays(network: keras.Model) -> Networks:
         return run
 
     return Networks(*map(wrapped, in_windows(network)))
-
-
-@functools.lru_cache(maxsize=4)
-def _cached(folder: Path, _created: str) -> Networks:
-    return on_arrays(load_checked(folder, _checked))
-
-
-def networks_of(model: AudioModel) -> Networks:
-    """Return a stored model's layers as functions on arrays. It is loaded only once."""
-    return _cached(model.folder.resolve(), model.card.created)

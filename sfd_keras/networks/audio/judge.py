@@ -13,18 +13,24 @@ _UNITS, _PAIR_UNITS = 48, 32
 _ROUNDS = 3
 
 
+def _logits_of(features: keras.KerasTensor) -> keras.KerasTensor:
+    """Return one logit for each vector of features, with no axis of its own."""
+    # LiteRT's converter fails on a sum of logits that keep such an axis.
+    return layers.Dense(1, kernel_initializer="zeros")(features)[..., 0]
+
+
 def _compared(
     places: keras.KerasTensor, pairs: keras.KerasTensor, logits: keras.KerasTensor
 ) -> keras.KerasTensor:
     """Return (B, P, C) features, each with what the places say about it.
 
-    Only a source has echoes and side lobes, so a place has a say as far as its (B, P, 1) logit
+    Only a source has echoes and side lobes, so a place has a say as far as its (B, P) logit
     makes it one.
     """
     ours = keras.ops.expand_dims(layers.Dense(_PAIR_UNITS, use_bias=False)(places), 2)
     theirs = keras.ops.expand_dims(layers.Dense(_PAIR_UNITS, use_bias=False)(places), 1)
     messages = layers.Activation("silu")(layers.Dense(_PAIR_UNITS)(pairs) + ours + theirs)
-    say = keras.ops.expand_dims(keras.ops.sigmoid(logits), 1)
+    say = keras.ops.sigmoid(logits)[:, None, :, None]
     messages = layers.Dense(_PAIR_UNITS)(messages) * say
     heard = [keras.ops.max(messages, axis=2), keras.ops.mean(messages, axis=2)]
     hidden = layers.Dense(_UNITS, "silu")(layers.Concatenate()([places, *heard]))
@@ -45,16 +51,15 @@ def build_judge() -> keras.Model:
     pairs = layers.Concatenate()([pairs, inputs["by_pair"]])
 
     # Judge each place by itself, and then correct that after each comparison.
-    logits = layers.Dense(1, kernel_initializer="zeros")(places)
+    logits = _logits_of(places)
     for _ in range(_ROUNDS):
         places = _compared(places, pairs, logits)
-        logits += layers.Dense(1, kernel_initializer="zeros")(places)
+        logits += _logits_of(places)
 
     # Sound that no place owns, and a list that is full, are the signs of an omission.
-    signs = layers.Dense(_PAIR_UNITS, "silu")(
-        layers.Concatenate()([places, keras.ops.tanh(logits)])
-    )
+    verdicts = keras.ops.tanh(logits)[..., None]
+    signs = layers.Dense(_PAIR_UNITS, "silu")(layers.Concatenate()([places, verdicts]))
     pooled = [layers.GlobalAveragePooling1D()(signs), layers.GlobalMaxPooling1D()(signs)]
-    omission = layers.Dense(1, kernel_initializer="zeros")(layers.Concatenate()(pooled))
-    outputs = {"presence_logits": logits[..., 0], "omission_logits": omission[..., 0]}
+    omission_logits = _logits_of(layers.Concatenate()(pooled))
+    outputs = {"presence_logits": logits, "omission_logits": omission_logits}
     return keras.Model(inputs, outputs, name="judge")

@@ -7,6 +7,7 @@ from sfd_keras.pipeline.diagnostics.caveats import Topic, about
 from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.networks.doubts import network_caveats
 from sfd_keras.pipeline.networks.measuring import listed, measure
+from sfd_keras.pipeline.networks.running import networks_of
 from sfd_keras.pipeline.networks.takes import OpenTake, open_take
 from sfd_keras.pipeline.plan import has_snapshot_model
 from sfd_keras.pipeline.request import Request
@@ -34,8 +35,6 @@ def is_for_networks(request: Request, models: Folder, is_served: bool) -> bool:
 
 def findings_in(opened: OpenTake, model: AudioModel) -> Findings:
     """Return what a stored model finds in a take."""
-    from sfd_keras.networks.audio.inference import networks_of  # imports TensorFlow
-
     return analyse(opened.take, opened.site, networks_of(model), opened.band)
 
 

@@ -37,7 +37,7 @@ def _vowel(rng: Rng, hertz: np.ndarray, voice: _Voice) -> list[_Phoneme]:
     progress = ((np.arange(steps) + 0.5) / steps)[:, None]
 
     # The formants go some of the way from one vowel to another.
-    start, end = rng.uniform(*_FORMANTS.T, (2, len(_FORMANTS)))
+    start, end = rng.uniform(_FORMANTS[:, 0], _FORMANTS[:, 1], (2, len(_FORMANTS)))
     centres = (start + rng.random() * progress * (end - start))[..., None]
     widths = rng.uniform(50, 160, (len(_FORMANTS), 1)) * (1 + centres / 4000)
     heights = np.exp(rng.normal(0, 0.5, (len(_FORMANTS), 1)))
