@@ -18,6 +18,8 @@ _TRIES = 60
 _CLEARANCE = 0.12
 #: A walker is heard from so many places in turn.
 _STATIONS = 4
+#: A source with a size sounds from so many points. Their deviation is such a share of its range.
+_POINTS, _SIZE_SHARES = 4, (0.015, 0.07)
 
 
 def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
@@ -32,11 +34,11 @@ def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
         return rng.uniform(low - margin, high + margin)
     if rig.use is Use.AHEAD:
         ray = np.array([rng.uniform(-0.8, 0.8), 1, rng.uniform(-0.5, 0.5)])
-        radii_ahead = log_uniform(rng, 0.6, 7)
+        radii_ahead = log_uniform(rng, 0.45, 7)
         return ray * rig.radius * radii_ahead
 
     # Around a small array, most sources are within a few metres and a little above it.
-    elevation = rng.normal(0.15, 0.25) if is_level else np.arcsin(rng.uniform(-0.7, 0.95))
+    elevation = rng.normal(0.15, 0.25) if is_level else np.arcsin(rng.uniform(-0.7, 1))
     nearest = max(0.5, 2 * rig.radius)
     distance = rng.uniform(nearest, nearest + 2.2) if happens(rng, 0.85) else rng.uniform(2.5, 5)
     return distance * direction(np.array(rng.uniform(0, 2 * np.pi)), np.array(elevation))
@@ -72,7 +74,17 @@ def draw_radiator(rng: Rng, rig: Rig, place: np.ndarray) -> Radiator:
         return Radiator(place, unit(place), beaming=0.0, roughness=0.0)
     toward = 0.0 if rig.use in (Use.INSIDE, Use.ROOM, Use.OUTDOORS) else 2.5
     facing = unit(rng.normal(size=3) - toward * unit(place))
+    if happens(rng, 0.15 if rig.use in (Use.AHEAD, Use.INSIDE) else 0.02):
+        return Radiator(place, facing, beaming=0.0, roughness=0.0, dipole_share=rng.uniform(0.5, 1))
     return Radiator(place, facing, beaming=rng.uniform(0.3, 2.5), roughness=rng.uniform(0, 3))
+
+
+def points(rng: Rng, source: Radiator) -> list[Radiator]:
+    """Return the points of a source that has a size, as a panel or a jet has, about its place."""
+    deviation = log_uniform(rng, *_SIZE_SHARES) * np.linalg.norm(source.position)
+    offsets = deviation * rng.normal(size=(_POINTS, 3)) * rng.uniform(0.2, 1.3, 3)
+    offsets -= offsets.mean(axis=0)
+    return [source._replace(position=source.position + offset) for offset in offsets]
 
 
 def stations(rng: Rng, source: Radiator) -> list[Radiator]:

@@ -99,6 +99,7 @@ class Radiator(NamedTuple):
     facing: np.ndarray  #: (3,) a unit vector.
     beaming: float  #: The power of its cardioid pattern at 8 kHz. 0 for a monopole.
     roughness: float  #: By how many radians its phase at 8 kHz differs from one side to another.
+    dipole_share: float = 0.0  #: The share of its pressure that changes sign from front to back.
 
 
 class _Images(NamedTuple):
@@ -142,6 +143,7 @@ def _radiation(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
     # The beam narrows with the frequency, and a tenth of the pressure always reaches the back.
     cardioid = (0.55 + 0.45 * leaving @ source.facing).astype(np.float32)
     gains = np.maximum(np.exp(source.beaming * np.sqrt(height) * np.log(cardioid)), 0.1)
+    gains *= 1 + source.dipole_share * (leaving @ source.facing - 1).astype(np.float32)
 
     # A source that is no point also has another phase on each side.
     lobes = np.sin(leaving @ rng.normal(0, 1.5, 3) + rng.uniform(0, 2 * np.pi)).astype(np.float32)

@@ -16,7 +16,7 @@ from sfd_keras.simulation.audio.rooms import Radiator, Room, draw_room, response
 from sfd_keras.simulation.audio.speech import speech
 
 #: How often a scene has each number of sources. Some have more than can be listed.
-_COUNTS = {0: 4, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
+_COUNTS = {0: 5, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
 #: How often it lasts each number of samples. These fill one, two and four of the networks' windows.
 _LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
 #: Sources are at most so many dB under the strongest, and the background's sounds so many.
@@ -39,11 +39,12 @@ class Scene:
 
 
 class _Emitter(NamedTuple):
-    """A sound from one place, or from several in turn."""
+    """A sound from one place, from several in turn, or from several that sound independently."""
 
     sound: np.ndarray
     stations: list[Radiator]
     level_db: float  #: Of its direct sound at the array.
+    walks: bool  #: Whether the stations sound in turn.
 
 
 def _impulses(rng: Rng, count: int, samples: int) -> list[np.ndarray]:
@@ -74,6 +75,14 @@ def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.nda
     return emitted
 
 
+def _levels_db(rng: Rng, count: int) -> list[float]:
+    """Return the sources' levels. Now and then the first is much louder than all the others."""
+    if count > 1 and happens(rng, 0.12):
+        return [0.0, *-rng.uniform(_SOURCES_DB / 2, _SOURCES_DB, count - 1)]
+    level_range_db = _SOURCES_DB * rng.random() ** 0.7
+    return list(-level_range_db * rng.random(count))
+
+
 def _emitters(
     rng: Rng, rig: Rig, site: ArrayModel, room: Room, samples: int, is_response: bool
 ) -> list[_Emitter]:
@@ -94,8 +103,7 @@ def _emitters(
         emitted = _impulses(rng, count, samples)
     else:
         emitted = _lasting_sounds(rng, rig, count, samples)
-    level_range_db = _SOURCES_DB * rng.random() ** 0.7
-    levels = list(-level_range_db * rng.random(count))
+    levels = _levels_db(rng, count)
     for _ in places[count:]:
         emitted.append(one_of(rng, sounds.BACKGROUND_SOUND)(rng, samples, RATE))
         levels.append(max(levels) - rng.uniform(*_BACKGROUND_DB))
@@ -104,9 +112,13 @@ def _emitters(
     for place, sound, level_db in zip(places, emitted, levels, strict=True):
         source = placement.draw_radiator(rng, rig, place)
         walks = rig.use is Use.AROUND and not is_response and happens(rng, 0.03)
-        emitters.append(
-            _Emitter(sound, placement.stations(rng, source) if walks else [source], level_db)
-        )
+        has_size = rig.use is Use.AHEAD and not is_response and happens(rng, 0.2)
+        stations = [source]
+        if walks:
+            stations = placement.stations(rng, source)
+        elif has_size:
+            stations = placement.points(rng, source)
+        emitters.append(_Emitter(sound, stations, level_db, walks))
     return [each for each in emitters if each.sound.any()]
 
 
@@ -140,8 +152,12 @@ def _heard(rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, emitter: _Em
     progress = np.linspace(0, len(emitter.stations) - 1, samples)
     parts = []
     for index, station in enumerate(emitter.stations):
-        fade = np.maximum(1 - np.abs(progress - index), 0)
-        spectrum = rfft((emitter.sound * fade).astype(np.float32))
+        # A walker fades from station to station. Other stations sound different parts of it.
+        if emitter.walks:
+            sound = emitter.sound * np.maximum(1 - np.abs(progress - index), 0)
+        else:
+            sound = np.roll(emitter.sound, index * samples // len(emitter.stations))
+        spectrum = rfft(sound.astype(np.float32))
         own = response(rng, rig, microphones, room, station, samples)
         cycles = np.linspace(0, 0.5, len(spectrum))
         gain = np.interp(cycles, np.linspace(0, 0.5, len(own.direct_gain)), own.direct_gain)
@@ -150,10 +166,22 @@ def _heard(rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, emitter: _Em
             (spectrum * rfft(own.early, samples), spectrum * rfft(own.tail, samples), direct)
         )
 
-    # Add a walker's stations up, and bring the direct sound to its level.
+    # Add the stations up, and bring the direct sound to its level.
     heard = _Heard(*(functools.reduce(np.add, each) for each in zip(*parts, strict=True)))
     factor = float(amplitude(emitter.level_db) / np.sqrt(np.mean(np.abs(heard.direct) ** 2)))
     return _Heard(*(factor * each for each in heard))
+
+
+def _from_next_door(rng: Rng, channels: int, samples: int) -> np.ndarray:
+    """Return the (M, F) spectra of a passing sound, of which only the tail is heard."""
+    from scipy.fft import rfft
+
+    sound = rfft(one_of(rng, sounds.PASSING_SOUND)(rng, samples, RATE).astype(np.float32))
+    t60_samples = rng.uniform(0.3, 1.5) * RATE
+    decay = amplitude(-60 * np.arange(int(t60_samples)) / t60_samples).astype(np.float32)
+    tails = decay * rng.standard_normal((channels, len(decay)), np.float32)
+    spectra = sound * rfft(tails, samples)
+    return spectra / np.sqrt(np.mean(np.abs(spectra) ** 2) + np.float32(1e-30))
 
 
 def _lengths(rng: Rng, rig: Rig, is_response: bool) -> tuple[int, int]:
@@ -195,6 +223,9 @@ def draw_scene(rng: Rng) -> Scene:
         direct[index] = heard.direct
 
     # The tails and the room's own noise form a diffuse field.
+    if not is_response and happens(rng, 0.04 if emitters else 0.4):
+        gain = np.float32(amplitude(-rng.uniform(0, 15)))
+        late += gain * _from_next_door(rng, len(microphones), period)
     hertz = equipment.frequencies_of(early)
     late *= amplitude(-3 * room.dullness * hertz / hertz[-1]).astype(np.float32)
     power = _RESPONSE_POWER if is_response else 1.0

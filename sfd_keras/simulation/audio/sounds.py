@@ -146,9 +146,10 @@ def impulse(rng: Rng, samples: int, at: int) -> np.ndarray:
 
 #: How often each sound is heard anywhere, in an office, from a machine, and outdoors.
 ANY_SOUND: dict[Sound, float] = {
-    speech: 3, noise: 3, bursts: 2, claps: 2.5, calls: 1.5, tones: 1.3, sweep: 0.7, chirps: 0.7
+    speech: 3, noise: 3, bursts: 2, claps: 2.5, calls: 1.5, tones: 1.3, sweep: 0.9, chirps: 0.7,
+    buzz: 0.4,
 }  # fmt: skip
-OFFICE_SOUND: dict[Sound, float] = {speech: 6, noise: 3.5, tones: 0.7}
+OFFICE_SOUND: dict[Sound, float] = {speech: 6, noise: 3.5, tones: 1}
 MACHINE_SOUND: dict[Sound, float] = {noise: 3, rush: 3, tones: 3, bursts: 1.5, claps: 0.5}
 PASSING_SOUND: dict[Sound, float] = {claps: 4, calls: 2, chirps: 1.5, speech: 2, bursts: 1}
 #: The same for the faint background, and for what all channels pick up electrically.
