@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from sfd_keras.acoustics.units import REFERENCE_PRESSURE
 from sfd_keras.cues.features import LEVEL_UNIT, Lookout
-from sfd_keras.cues.framing import Take, choose_framing
+from sfd_keras.cues.framing import Framing, Take, choose_framing
 from sfd_keras.cues.ops import Ops, Tensor
 from sfd_keras.cues.placing import place
-from sfd_keras.cues.sampling import draw_bins
+from sfd_keras.cues.sampling import Drawn, draw_bins
 from sfd_keras.cues.search import PROPOSALS, likeliest_scale, propose
 from sfd_keras.cues.site import Site
 
@@ -55,16 +55,30 @@ class Findings(NamedTuple):
     loudness: Tensor  #: (S, N) its direct sound's power in each frame, on any one scale.
     hop_seconds: Tensor  #: The time from one frame to the next. The first is at the take's start.
     scale: Tensor  #: The factor on the geometry that was taken.
+    proposal: Tensor  #: (S,) the index of each one among the proposals.
 
 
-def look_out(take: Take, site: Site, band: tuple[float, float] | None = None) -> Lookout:
+def look_out(
+    take: Take, site: Site, band: tuple[float, float] | None = None, others: Tensor = None
+) -> Lookout:
     """Return the beams on a take's proposals. Their site has the scale that fits the take."""
     framing = choose_framing(take, site, band)
-    drawn, reference = draw_bins(site, framing)
+    draw = draw_bins(site, framing)
+    return look_out_at(site, framing, draw.voting(site, framing), draw.reference, others)
+
+
+def look_out_at(
+    site: Site, framing: Framing, drawn: Drawn, reference: Tensor, others: Tensor = None
+) -> Lookout:
+    """Return the same from the bins that were drawn, and the loudest window's mean power.
+
+    ``others`` are (N, 3) places from other searches, in m from the array's centre.
+    """
     top = framing.frequencies[-1]
     # A larger array hears what the stated one would in a slower medium.
-    site = replace(site, speed=site.speed / likeliest_scale(site, drawn, top))
-    return Lookout.of(site, framing, propose(site, drawn, top), reference)
+    scale = likeliest_scale(site, drawn, top)
+    site = replace(site, speed=site.speed / scale)
+    return Lookout.of(site, framing, propose(site, drawn, top, others), reference, scale)
 
 
 def _sum_of_best(ops: Ops, sums: Tensor, heard: Tensor) -> Tensor:
@@ -77,15 +91,36 @@ def analyse(
     take: Take, site: Site, networks: Networks, band: tuple[float, float] | None = None
 ) -> Findings:
     """Return what the networks find in a take at a site, perhaps within a ``band`` in Hz."""
+    return findings_of(look_out(take, site, band), networks)
+
+
+def findings_of(
+    lookout: Lookout,
+    networks: Networks,
+    count: int = MOST_SOURCES,
+    watch: Callable[[Tensor, Tensor], None] | None = None,
+) -> Findings:
+    """Return what the networks make of some proposals.
+
+    Args:
+        lookout: The proposals with their take.
+        networks: The learned layers.
+        count: So many of the likeliest places are returned.
+        watch: It is shown each window's spectra, as a ``View`` has them, and its masks.
+    """
+    site = lookout.site
     ops = site.ops
-    lookout = look_out(take, site, band)
     framing = lookout.framing
+    take = framing.take
     take_cues = lookout.take_cues()
 
     # Separate: the masks share each window's sound out among the places.
     def listen(window: Tensor) -> Tensors:
-        cues = lookout.window_cues(window)
+        view = lookout.view(window)
+        cues = lookout.cues_of(view)
         heard = networks.listen({**cues, **take_cues})
+        if watch:
+            watch(view.spectra, heard["masks"])
         power = ops.exp(LEVEL_UNIT * cues["level"])
         direct = heard["masks"] * power
         return {
@@ -116,7 +151,7 @@ def analyse(
     mean_square = squared_amplitude / (2 * (4 * math.pi * REFERENCE_PRESSURE) ** 2)
     level_db = 10 / math.log(10) * ops.log(mean_square + 1e-100)
 
-    order = ops.largest(verdict["presence"], MOST_SOURCES)
+    order = ops.largest(verdict["presence"], count)
 
     def by_frame(name: str) -> Tensor:
         frames = ops.reshape(ops.transpose(windows[name], (1, 0, 2)), (PROPOSALS, -1))
@@ -134,5 +169,6 @@ def analyse(
         activity=by_frame("activity"),
         loudness=by_frame("loudness"),
         hop_seconds=framing.hop_seconds,
-        scale=site.speed / lookout.site.speed,
+        scale=lookout.scale,
+        proposal=order,
     )

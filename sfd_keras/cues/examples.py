@@ -123,9 +123,13 @@ def _targets(
     return targets
 
 
-def example_of(scene: Scene) -> dict[str, np.ndarray]:
-    """Return a scene's cues and targets. Those of a window have a first axis for the windows."""
-    lookout = look_out(Take.of(NUMPY, scene.samples, RATE), site_of(scene.site, has_region=False))
+def example_of(scene: Scene, others: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """Return a scene's cues and targets. Those of a window have a first axis for the windows.
+
+    ``others`` are (N, 3) places from other searches, in m from the array's centre.
+    """
+    take = Take.of(NUMPY, scene.samples, RATE)
+    lookout = look_out(take, site_of(scene.site, has_region=False), others=others)
     windows = _loud_windows(lookout)
     each_window = [lookout.window_cues(window) for window in windows]
     cues = {name: np.stack([each[name] for each in each_window]) for name in each_window[0]}

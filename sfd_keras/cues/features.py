@@ -1,6 +1,7 @@
 """What the networks see: how well each bin of a window matches each proposed place."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sfd_keras.cues import envelopes, likeness
 from sfd_keras.cues.chart import length, unit
@@ -42,6 +43,13 @@ def _log_odds(ops: Ops, share: Tensor) -> Tensor:
     return 0.5 * ops.log((share + _ODDS_FLOOR) / (1 + _ODDS_FLOOR - share))
 
 
+class View(NamedTuple):
+    """One window. A spread array has it aligned to each place, and a compact one once for all."""
+
+    spectra: Tensor  #: Complex (F, P or 1, T, M).
+    agreement: Tensor  #: That of a spread array's envelopes, and zero for any other array.
+
+
 @dataclass(frozen=True, eq=False)
 class Lookout:
     """The beams that watch P proposed places through a take."""
@@ -50,6 +58,7 @@ class Lookout:
     framing: Framing
     proposals: Proposals
     reference: Tensor  #: The mean power of a bin in the take's loudest window.
+    scale: Tensor  #: The factor on the geometry that the site stands for.
     axes: LocalAxes  #: Along which the localizer moves each place, in units of resolution.
     whitening: Tensor  #: Complex (F, M, M).
     green: Tensor  #: Complex (F, P, M), in 1/m.
@@ -61,7 +70,9 @@ class Lookout:
     orthogonalizer: Tensor
 
     @staticmethod
-    def of(site: Site, framing: Framing, proposals: Proposals, reference: Tensor) -> "Lookout":
+    def of(
+        site: Site, framing: Framing, proposals: Proposals, reference: Tensor, scale: Tensor
+    ) -> "Lookout":
         """Return the beams for a take's proposals."""
         ops = site.ops
         wavenumbers = site.wavenumbers(framing.frequencies)
@@ -85,6 +96,7 @@ class Lookout:
             framing=framing,
             proposals=proposals,
             reference=reference,
+            scale=scale,
             axes=axes,
             whitening=whitening,
             green=green,
@@ -111,7 +123,28 @@ class Lookout:
         phases = site.wavenumbers(framing.frequencies)[:, None, None] * delays
         return shifted * ops.phasor(-phases)[:, :, None]
 
+    def view(self, window: Tensor) -> View:
+        """Return one window as each place hears it."""
+        site = self.site
+        samples = self.framing.samples(window)
+        spectra = self.framing.spectra(samples)
+
+        def spread() -> View:
+            rises = envelopes.onset_envelopes(site, self.framing, samples)
+            lags = site.lags(self.proposals.places)
+            agreement = envelopes.agreement(site, self.framing, rises, lags)
+            return View(self._aligned(spectra), agreement)
+
+        def compact() -> View:
+            return View(spectra[:, None], site.ops.zeros(WINDOW_SHAPES["agreement"], "float32"))
+
+        return View(*site.ops.choose(self.framing.is_spread, spread, compact))
+
     def window_cues(self, window: Tensor) -> dict[str, Tensor]:
+        """Return the cues of the window with that index."""
+        return self.cues_of(self.view(window))
+
+    def cues_of(self, view: View) -> dict[str, Tensor]:
         """Return the cues of one window, with the ``WINDOW_SHAPES``.
 
         - ``likeness`` is each bin's to each place, as log odds.
@@ -121,22 +154,9 @@ class Lookout:
         - ``pulls`` says how far the bin would turn the place's steering vector along each axis.
         - ``agreement`` is that of a spread array's envelopes, and zero for any other array.
         """
-        site = self.site
-        ops = site.ops
-        samples = self.framing.samples(window)
-        spectra = self.framing.spectra(samples)
-        channels = ops.size(samples, 1)
-
-        def spread() -> tuple[Tensor, Tensor]:
-            rises = envelopes.onset_envelopes(site, self.framing, samples)
-            lags = site.lags(self.proposals.places)
-            return self._aligned(spectra), envelopes.agreement(site, self.framing, rises, lags)
-
-        def compact() -> tuple[Tensor, Tensor]:
-            return spectra[:, None], ops.zeros(WINDOW_SHAPES["agreement"], "float32")
-
-        # A spread array has a view of the sound for each place. A compact one has one for all.
-        views, agreement = ops.choose(self.framing.is_spread, spread, compact)
+        ops = self.site.ops
+        views, agreement = view
+        channels = ops.size(views, 3)
         count = ops.size(views, 1)
         power = ops.total(ops.power(views))[..., 0] + 1e-30
         level = ops.log(power / (ops.single(channels) * self.reference) + _QUIETEST) / LEVEL_UNIT

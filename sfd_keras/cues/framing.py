@@ -31,6 +31,10 @@ _END_SHARE = 0.1
 _ABOVE_LOW_END = 2.0
 #: and at most so many times its high end.
 _ABOVE_HIGH_END = 8.0
+#: It also reaches so many times the frequency below which lies this share of the sound
+_ABOVE_MOST, _MOST_SHARE = 1.3, 0.95
+#: that is so many times over the floor. The floor lies over the faintest one in so many bins.
+_OVER_FLOOR, _FLOOR_PART = 2.0, 4
 #: Sound below this share of the usual band may be rumble, and has less say in choosing the band.
 RUMBLE_SHARE = 0.125
 #: A brief sound, such as an impulse response, gets frames that are up to so many times shorter.
@@ -197,14 +201,18 @@ def _top_for_sound(ops: Ops, spectrum: Tensor, rate: Tensor, usual_top: Tensor) 
     # Undo the emphasis that taking steps has given, but not for the rumble.
     emphasis = ops.sin(math.pi * hertz / rate) ** 2
     rumble = ops.sin(math.pi * RUMBLE_SHARE * usual_top / rate) ** 2
-    below = ops.cumsum(spectrum / (emphasis + rumble), 0)
+    power = spectrum / (emphasis + rumble)
 
-    def quantile(share: float) -> Tensor:
+    def quantile(values: Tensor, share: float) -> Tensor:
+        below = ops.cumsum(values, 0)
         return spacing * (ops.sum(ops.double(below < share * below[-1])) + 1)
 
-    return ops.clip(
-        usual_top, _ABOVE_LOW_END * quantile(_END_SHARE), _ABOVE_HIGH_END * quantile(1 - _END_SHARE)
-    )
+    # The band reaches past whatever stands out of a white noise.
+    floor = ops.take(power, ops.largest(-power, count // _FLOOR_PART + 1)[-1], 0)
+    standing_out = ops.maximum(power - _OVER_FLOOR * floor, 0.0)
+    top = ops.maximum(usual_top, _ABOVE_MOST * quantile(standing_out, _MOST_SHARE))
+    lowest = _ABOVE_LOW_END * quantile(power, _END_SHARE)
+    return ops.clip(top, lowest, _ABOVE_HIGH_END * quantile(power, 1 - _END_SHARE))
 
 
 def choose_framing(take: Take, site: Site, band: tuple[float, float] | None = None) -> Framing:

@@ -97,17 +97,6 @@ def _candidates(framing: Framing, samples: Tensor) -> tuple[_Reservoir, Tensor]:
     return _Reservoir(keys, clarity, spectra), power
 
 
-def clearest_bins(framing: Framing) -> Tensor:
-    """Return the sound's own bins that a draw keeps, complex (BINS, COLUMNS, M)."""
-    ops = framing.ops
-
-    def with_window(kept: _Reservoir, window: Tensor) -> _Reservoir:
-        return _merged(ops, kept, _candidates(framing, framing.samples(window))[0])
-
-    channels = ops.size(framing.take.read(0, 1), 1)
-    return ops.fold(with_window, _empty(ops, BINS, channels), framing.windows).spectra
-
-
 def _with_window(site: Site, framing: Framing, so_far: _Pass, window: Tensor) -> _Pass:
     ops = site.ops
     samples = framing.samples(window)
@@ -164,10 +153,34 @@ def _with_envelope_bins(site: Site, framing: Framing, sound: Drawn, kept: _Reser
     )
 
 
-def draw_bins(site: Site, framing: Framing) -> tuple[Drawn, Tensor]:
-    """Return the bins that vote, and the mean power of a bin in the take's loudest window."""
+class Draw(NamedTuple):
+    """What one pass over a take keeps of it."""
+
+    sound: Drawn  #: The sound's own bins.
+    envelopes: _Reservoir  #: Those of a spread array's envelopes.
+    reference: Tensor  #: The mean power of a bin in the take's loudest window.
+
+    def voting(self, site: Site, framing: Framing, channels: Tensor = None) -> Drawn:
+        """Return the bins that vote at a site, which may have only some of the ``channels``."""
+        ops = site.ops
+        sound = self.sound
+        kept = self.envelopes
+        if channels is not None:
+            sound = sound._replace(spectra=ops.take(sound.spectra, channels, 2))
+            kept = kept._replace(spectra=ops.take(kept.spectra, channels, 2))
+        return Drawn(
+            *ops.choose(
+                framing.is_spread,
+                lambda: _with_envelope_bins(site, framing, sound, kept),
+                lambda: sound,
+            )
+        )
+
+
+def draw_bins(site: Site, framing: Framing) -> Draw:
+    """Return the bins of a take that are to vote."""
     ops = site.ops
-    channels = ops.size(site.microphones)
+    channels = ops.size(framing.take.read(0, 1), 1)
     start = _Pass(
         _empty(ops, BINS, channels),
         _empty(ops, envelopes.FREQUENCIES, channels),
@@ -177,12 +190,4 @@ def draw_bins(site: Site, framing: Framing) -> tuple[Drawn, Tensor]:
     whole = ops.fold(
         lambda so_far, window: _with_window(site, framing, so_far, window), start, framing.windows
     )
-
-    # Weigh what is left at the end of the take.
-    sound = _sound_bins(ops, framing.frequencies, whole)
-    drawn = ops.choose(
-        framing.is_spread,
-        lambda: _with_envelope_bins(site, framing, sound, whole.envelopes),
-        lambda: sound,
-    )
-    return drawn, whole.loudest
+    return Draw(_sound_bins(ops, framing.frequencies, whole), whole.envelopes, whole.loudest)

@@ -30,6 +30,8 @@ _SHORTLIST = 300
 _NEARLY = 0.8
 #: Two proposals differ by this share of the radius, or by so many units of resolution if less.
 _APART_RADII, _APART_UNITS = 0.09, 2.0
+#: Another search hears what these bins do not, so its places get this share of the votes more.
+_FAVOUR = 0.01
 #: A place climbs in so many rounds, the last of which takes steps of so many units of resolution.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _LAST_STEP = 3, 5, 0.6
 #: A slope of less than this share of a place's votes hardly moves it.
@@ -40,6 +42,8 @@ _FINEST, _COARSEST = 1 / 135, 1 / 20
 SCALES = (1.0, 0.87, 1.14, 1.3)
 #: They are judged by the votes that so many places win at so many frequencies.
 _SCALE_PICKS, _SCALE_FREQUENCIES = 3, 32
+#: Sites are compared at the heaviest one in so many frequencies.
+_SITE_STEP = 4
 #: A factor must win more by this share of its distance from 1, and by more than chance would give.
 _CLEARLY_MORE, _SCALE_NOISE = 0.4, 0.06
 #: They are tried where the array's radius is at most so many radians, which a small grid resolves.
@@ -69,7 +73,12 @@ class _Picked(NamedTuple):
 
 
 def _pick(
-    voters: Voters, ballot: Ballot, count: int, apart: Tensor, settled: int = 0
+    voters: Voters,
+    ballot: Ballot,
+    count: int,
+    apart: Tensor,
+    settled: int = 0,
+    favour: Tensor = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Return the indices of so many of a ballot's places, picked greedily, and what each gains.
 
@@ -79,6 +88,7 @@ def _pick(
         count: How many places are picked.
         apart: A place whose pattern is closer than this in m to a pick's comes last.
         settled: So many of the ballot's first places are picked in any case.
+        favour: (N,) votes that each place is given for the choice alone.
     """
     ops = voters.site.ops
     patterns = voters.site.pattern(ballot.places)
@@ -100,7 +110,9 @@ def _pick(
         )
 
     first = (ops.argmax(tallies) * (0 if settled else 1))[None]
-    start = _Picked(first, ops.take(tallies, first, 0), 0 * ballot.votes[..., :1], 0 * tallies)
+    start = _Picked(
+        first, ops.take(tallies, first, 0), 0 * ballot.votes[..., :1], 0 * tallies - favour
+    )
     picked = ops.fold(pick_next, start, count - 1)
     return ops.reshape(picked.indices, [count]), ops.reshape(picked.gains, [count])
 
@@ -151,8 +163,11 @@ def _apart(site: Site, top: Tensor) -> Tensor:
     return site.ops.minimum(_APART_RADII * site.radius, _APART_UNITS * resolution(site, top))
 
 
-def propose(site: Site, drawn: Drawn, top: Tensor) -> Proposals:
-    """Return the proposals for some drawn bins, of a sound that is heard up to ``top`` Hz."""
+def propose(site: Site, drawn: Drawn, top: Tensor, others: Tensor = None) -> Proposals:
+    """Return the proposals for some drawn bins, of a sound that is heard up to ``top`` Hz.
+
+    They are pooled with the (N, 3) places that ``others`` of the searches have found, if any.
+    """
     ops = site.ops
     voters = Voters.of(site, drawn)
     apart = _apart(site, top)
@@ -179,10 +194,27 @@ def propose(site: Site, drawn: Drawn, top: Tensor) -> Proposals:
     places = at_peaks(voters, ops.take(grid.places, picks, 0), cell, last_step)
 
     # Some have climbed to the same peak, so pick again.
+    favour = 0.0
+    if others is not None:
+        places = ops.concatenate([places, others], 0)
+        favour = _FAVOUR * ops.single(ops.arange(ops.size(places)) >= _PICKS)
     ballot = voters.ballot(places)
-    picks, gains = _pick(voters, ballot, PROPOSALS, apart)
+    picks, gains = _pick(voters, ballot, PROPOSALS, apart, favour=favour)
     votes = voters.tally(ballot.votes)
     return Proposals(ops.take(places, picks, 0), ops.take(votes, picks, 0), gains)
+
+
+def rough_votes(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
+    """Return the share of the votes that a few places win, by which sites can be compared."""
+    ops = site.ops
+    cell = _CELL * site.radius / _SMALLEST_GRID ** (1 / 3)
+    apart = _apart(site, top)
+    voters = Voters.of(site, drawn).thinned(_SITE_STEP)
+    coarse = voters.blurred(cell)
+    grid = coarse.ballot(site.grid(_SMALLEST_GRID))
+    picks, _ = _pick(coarse, grid, _SCALE_PICKS, apart)
+    places = at_peaks(voters, ops.take(grid.places, picks, 0), cell, resolution(site, top))
+    return ops.sum(_pick(voters, voters.ballot(places), _SCALE_PICKS, apart)[1])
 
 
 def likeliest_scale(site: Site, drawn: Drawn, top: Tensor) -> Tensor:

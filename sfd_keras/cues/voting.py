@@ -106,9 +106,18 @@ class Voters:
         fading = 1 / (1 + (self.wavenumbers * step) ** 2)
         return replace(self, weights=self.weights * self.site.ops.single(fading)[:, None])
 
+    def _at_rows(self, rows: Tensor) -> "Voters":
+        parts = (self.wavenumbers, self.whitening, self.bins, self.weights)
+        return Voters(self.site, *(self.site.ops.take(each, rows, 0) for each in parts))
+
     def strongest(self, count: Tensor) -> "Voters":
         """Return the voters at those wavenumbers, so many of them, that weigh most."""
         ops = self.site.ops
-        rows = ops.largest(ops.sum(self.weights, axis=1), count)
-        parts = (self.wavenumbers, self.whitening, self.bins, self.weights)
-        return Voters(self.site, *(ops.take(each, rows, 0) for each in parts))
+        return self._at_rows(ops.largest(ops.sum(self.weights, axis=1), count))
+
+    def thinned(self, step: int) -> "Voters":
+        """Return the voters at the heaviest of each so many wavenumbers, with the whole weight."""
+        ops = self.site.ops
+        groups = ops.reshape(ops.sum(self.weights, axis=1), (-1, step))
+        kept = self._at_rows(step * ops.arange(ops.size(groups)) + ops.largest(groups, 1)[:, 0])
+        return replace(kept, weights=kept.weights / ops.sum(kept.weights))

@@ -35,6 +35,7 @@ _SHAPES = Findings(
     activity=(MOST_SOURCES, None),
     loudness=(MOST_SOURCES, None),
     hop_seconds=(),
+    proposal=(MOST_SOURCES,),
     scale=(),
 )._asdict()
 #: A take has at least so many samples, and its array is at least so wide in m.

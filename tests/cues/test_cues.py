@@ -113,7 +113,7 @@ def test_the_bins_pull_a_proposal_to_its_source():
     step = np.array([0, 0.3, -0.2])
     aside = chart.points(chart.coordinates(place) - step @ lookout.axes.steps[0])
     proposals = lookout.proposals._replace(places=np.vstack([aside, lookout.proposals.places[1:]]))
-    moved = Lookout.of(lookout.site, lookout.framing, proposals, lookout.reference)
+    moved = Lookout.of(lookout.site, lookout.framing, proposals, lookout.reference, lookout.scale)
 
     pulls = moved.window_cues(0)["pulls"][0].mean(axis=2)
     slopes = moved.take_cues()["slopes"][0]

@@ -12,6 +12,7 @@ from sfd_keras.cues.analysis import JUDGED_WINDOWS, Tensors
 from sfd_keras.cues.examples import example_of
 from sfd_keras.graph.runtime import tf
 from sfd_keras.networks.audio.objective import EXAMPLE_SHAPES
+from sfd_keras.networks.audio.pooling import pooled_places
 from sfd_keras.simulation.audio.scenes import draw_scene
 from sfd_keras.simulation.scenes import Stream
 
@@ -31,7 +32,9 @@ def scene_examples(seed: int, stream: Stream, first: int = 0, step: int = 1) -> 
     """Return the endless examples of a seed's stream, from the ``first`` on in steps."""
 
     def simulated(index: np.ndarray) -> list[np.ndarray]:
-        example = example_of(draw_scene(np.random.default_rng([stream, seed, int(index)])))
+        rng = np.random.default_rng([stream, seed, int(index)])
+        scene = draw_scene(rng)
+        example = example_of(scene, pooled_places(rng, scene))
         return [example[name].astype(dtype) for name, dtype in _STORED_TYPES.items()]
 
     def example_at(index: tf.Tensor) -> Tensors:
