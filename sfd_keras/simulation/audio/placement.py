@@ -14,8 +14,10 @@ _APART_RADII = 0.19
 _APART_METRES, _APART_WIDE_RADII = 0.02, 0.06
 #: So many places are tried for a scene's sources.
 _TRIES = 60
-#: A source keeps so far from each microphone, in m.
-_CLEARANCE = 0.12
+#: A source keeps so far from each microphone in m, or this share of the array's radius if less.
+_CLEARANCE, _CLEARANCE_RADII = 0.12, 0.4
+#: So often the sources are only so many radii from a small open array, as at hydrophones.
+_NEAR_CHANCE, _NEAR_RADII = 0.07, (0.7, 3.0)
 #: A walker is heard from so many places in turn.
 _STATIONS = 4
 #: A source with a size sounds from so many points. Their deviation is such a share of its range.
@@ -53,6 +55,9 @@ def draw_places(
     """
     apart = min(_APART_RADII * rig.radius, _APART_METRES + _APART_WIDE_RADII * rig.radius)
     is_level = happens(rng, 0.7)
+    is_open = rig.use is Use.AROUND and rig.body.is_default and len(rig.stated) > 4
+    are_near = is_open and not on_circle and happens(rng, _NEAR_CHANCE)
+    clearance = min(_CLEARANCE, _CLEARANCE_RADII * rig.radius)
     places: list[np.ndarray] = []
     for _ in range(_TRIES):
         if len(places) == count:
@@ -60,7 +65,9 @@ def draw_places(
         place = _candidate(rng, rig, is_level)
         if on_circle and places and rig.use is Use.AROUND:
             place = unit(place) * np.linalg.norm(places[0])
-        is_clear = np.linalg.norm(rig.stated - place, axis=1).min() > _CLEARANCE
+        if are_near:
+            place = unit(place) * rig.radius * log_uniform(rng, *_NEAR_RADII)
+        is_clear = np.linalg.norm(rig.stated - place, axis=1).min() > clearance
         if room.holds(place) and is_clear:
             patterns = site.pattern(np.array([place, *places]))
             if (np.linalg.norm(patterns[1:] - patterns[0], axis=1) > apart).all():
