@@ -97,6 +97,17 @@ def _candidates(framing: Framing, samples: Tensor) -> tuple[_Reservoir, Tensor]:
     return _Reservoir(keys, clarity, spectra), power
 
 
+def clearest_bins(framing: Framing) -> Tensor:
+    """Return the sound's own bins that a draw keeps, complex (BINS, COLUMNS, M)."""
+    ops = framing.ops
+
+    def with_window(kept: _Reservoir, window: Tensor) -> _Reservoir:
+        return _merged(ops, kept, _candidates(framing, framing.samples(window))[0])
+
+    channels = ops.size(framing.take.read(0, 1), 1)
+    return ops.fold(with_window, _empty(ops, BINS, channels), framing.windows).spectra
+
+
 def _with_window(site: Site, framing: Framing, so_far: _Pass, window: Tensor) -> _Pass:
     ops = site.ops
     samples = framing.samples(window)

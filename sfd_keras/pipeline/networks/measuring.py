@@ -7,7 +7,7 @@ import numpy as np
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.cues.analysis import PRESENT, Findings
 from sfd_keras.cues.framing import choose_framing, is_within
-from sfd_keras.cues.sampling import draw_bins
+from sfd_keras.cues.sampling import clearest_bins
 from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.networks.takes import OpenTake
 from sfd_keras.pipeline.request import Request
@@ -93,7 +93,7 @@ def measure(
 
     # The maps are drawn from the clearest bins, at each frequency's own power.
     framing = replace(choose_framing(opened.take, opened.site, opened.band), take=opened.whole)
-    bins = draw_bins(opened.site, framing).sound.spectra[is_heard].astype(complex)
+    bins = clearest_bins(framing)[is_heard].astype(complex)
     bins *= np.sqrt(len(site.array) * total / (energy(bins, (1, 2)) + 1e-300))[:, None, None]
 
     # What the masks give to no source is reverberation and noise.
