@@ -8,12 +8,15 @@ import numpy as np
 import soundfile
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.common.muting import native_log_muted
 from sfd_keras.common.wav import for_libsndfile
 from sfd_keras.io import wav_header
 from sfd_keras.io.b_format import adaptor_matrix
 from sfd_keras.io.opening import parsing
 from sfd_keras.io.raw import Hints, Raw, Signals
 
+#: The decoder has all that it needs after so many samples.
+_MP3_RUN_UP = 12 * 1152
 _LOSSY = re.compile("MPEG|VORBIS|OPUS|ADPCM|GSM|G72")
 
 
@@ -77,6 +80,20 @@ def _check_alike(paths: list[Path], values: list[int], unit: str, remedy: str) -
             raise InputError(f"{path} has {value} {unit} but {other} has {usual}; {remedy}")
 
 
+def _read_part(file: soundfile.SoundFile, start: int, stop: int, dtype: str) -> np.ndarray:
+    """Return a file's (n, channels) samples from ``start`` up to ``stop``."""
+    if file.format != "MP3":
+        if file.tell() != start:
+            file.seek(start)
+        return np.asarray(file.read(stop - start, dtype, always_2d=True))
+
+    # An MP3 frame needs those before it, and the decoder complains until it has them.
+    first = max(start - _MP3_RUN_UP, 0)
+    with native_log_muted():
+        file.seek(first)
+        return np.asarray(file.read(stop - first, dtype, always_2d=True))[start - first :]
+
+
 def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
     """The channels of all the files, taken in natural order of their names."""
     paths = sorted(paths, key=_natural)
@@ -123,9 +140,7 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
         blocks = []
         for path, file in zip(paths, files, strict=True):
             with parsing(path):
-                if file.tell() != start:
-                    file.seek(start)
-                blocks.append(file.read(stop - start, dtype, always_2d=True))
+                blocks.append(_read_part(file, start, stop, dtype))
                 if len(blocks[-1]) < stop - start:
                     raise EOFError("it ends early")
         if adaptor is not None:

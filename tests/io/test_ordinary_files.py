@@ -1,5 +1,6 @@
 """Files that recorders and programs really write, and messages that name the cause."""
 
+import contextlib
 import struct
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from scipy.io import savemat
 
 import sfd_keras as sfd
 from recordings import RATE, RING, at, babble, free_field
+from sfd_keras.io.audio import read_audio
+from sfd_keras.io.raw import Hints
 from support import SPHERE, assert_refused, pressure, warned
 
 TALK = free_field(at([70]), RING, babble(1, 1))[0]
@@ -85,3 +88,14 @@ def test_too_many_microphones_name_the_limit(cli):
     np.savez("a.npz", pressure=np.ones(1025, complex), microphones=many, frequency=500)
     assert_refused(cli("decompose", "a.npz"), "1024")
     assert_refused(cli("decompose", "a.npz", "--mics", "a.npz"), "1024")
+
+
+def test_an_mp3_file_is_the_same_in_any_order_and_the_decoder_is_quiet(capfd):
+    soundfile.write("a.mp3", np.random.default_rng(0).normal(0, 0.1, (64_000, 2)), 16_000)
+    whole, _ = soundfile.read("a.mp3")
+    with contextlib.ExitStack() as stack:
+        signals = read_audio([Path("a.mp3")], Hints(2, None, None, None), stack).content
+        for start in (40_000, 3_000, 23_000):
+            part = signals.read(start, start + 2_000)
+            np.testing.assert_allclose(part, whole[start : start + 2_000], atol=1e-4)
+    assert not capfd.readouterr().err
