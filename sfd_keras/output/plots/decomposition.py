@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from sfd_keras.acoustics.units import direction
 from sfd_keras.output import views
@@ -155,6 +155,11 @@ def _spectra(result: Result, panel: Any) -> None:
     level = "level" if result.calibrated else "relative level"
     if result.frequencies[-1] > 2 * result.frequencies[0]:
         panel.set_xscale("log")
+        # Matplotlib would label every minor tick of a band under two decades wide.
+        is_wide = result.frequencies[-1] > 100 * result.frequencies[0]
+        panel.xaxis.set_major_locator(LogLocator(subs=(1,) if is_wide else (1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
     panel.set(xlabel="frequency (Hz)", ylabel=f"{level} in each bin (dB)", title="Spectra")
     top = result.spectra_db.max()
     panel.set_ylim(max(result.spectra_db.min() - 2, top - 60), top + 3)
