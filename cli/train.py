@@ -52,7 +52,7 @@ def _of_recordings(figures: dict[str, Any]) -> str:
     "--preset",
     type=click.Choice(PRESETS),
     default="standard",
-    help="On two cores: about 2 minutes, under 20 (--audio: about 30), or days.",
+    help="On two cores: about 2 minutes, about 20, or days.",
 )
 @click.option("--method", type=click.Choice(KINDS), default="network")
 @click.option(

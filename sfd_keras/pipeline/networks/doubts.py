@@ -14,7 +14,7 @@ _UNLIKELY, _SURE = 0.25, 0.8
 #: An omission is warned of from this likelihood on.
 _OMITTED = 0.4
 #: The training scenes' arrays are so many wavelengths wide at the highest frequency.
-_TRAINED_WAVELENGTHS = (0.25, 4000.0)
+_TRAINED_WAVELENGTHS = (0.25, 11_000.0)
 #: Their takes have at least so many frames.
 _FEWEST_FRAMES = 12
 #: Their band holds at least this share of the sound.
