@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from threadpoolctl import threadpool_limits
 
 import sfd_keras as sfd
 from benchmarks import corpus
@@ -80,6 +81,7 @@ def run(small: bool) -> None:
     print(study.text(study.run()))
     corpus.run(small, "network")
     talk = small_array_talk(_TIMED_SCENE, voices())
-    with tempfile.TemporaryDirectory() as folder:
+    # Threads of the BLAS that wait for work would count as CPU time.
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         _speed(talk, Path(folder), 1 if small else 9, with_export=not small)
         _memory(talk, Path(folder), (2,) if small else (60, 600))
