@@ -119,14 +119,6 @@ def assert_same_tracks(now, then):
             assert np.median(new[key]) == pytest.approx(np.median(old[key]), abs=within), key
 
 
-def octave_levels(hertz, levels_db):
-    """Return a spectrum's levels in the octaves from 250 Hz to 4 kHz, whatever its bins are."""
-    hertz = np.array(hertz)
-    below = np.cumsum(10 ** (np.array(levels_db) / 10))
-    upper_edges = hertz + (hertz[1] - hertz[0]) / 2
-    return 10 * np.log10(np.diff(np.interp(177 * 2.0 ** np.arange(6), upper_edges, below)) + 1e-9)
-
-
 def assert_same_talkers(now, then):
     """For a document of ``decompose`` or ``track``, or anything else."""
     if isinstance(then, dict) and "tracks" in then:
@@ -134,9 +126,6 @@ def assert_same_talkers(now, then):
     if isinstance(then, dict) and "sources" in then:
         for new, old in zip(now["sources"], then["sources"], strict=True):
             assert_same_turns(new["active_s"], old.pop("active_s"))
-            new_levels = octave_levels(now["frequencies_hz"], new["spectrum_db"])
-            old_levels = octave_levels(then["frequencies_hz"], old.pop("spectrum_db"))
-            loud = old_levels > old_levels.max() - 15
-            assert np.median(np.abs(new_levels - old_levels)[loud]) < 1
-        then.pop("frequencies_hz")
+            loud = np.array(old["spectrum_db"]) > max(old["spectrum_db"]) - 15
+            assert np.median(np.abs(np.subtract(new["spectrum_db"], old["spectrum_db"]))[loud]) < 1
     assert_holds(now, then, numbers=of_talkers)

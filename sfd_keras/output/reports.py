@@ -35,7 +35,6 @@ class Report:
         """For programs. docs/recordings.md lists the keys."""
         result = self.result
         steady, orders, powers = result._is_steady, result.order, result.sound_power_db
-        presence = np.full(len(orders), np.nan) if result.presence is None else result.presence
         sources = [
             {
                 "position_m": result.positions[index].tolist(),
@@ -59,7 +58,7 @@ class Report:
                 "share": float(result.share[index]),
                 "third_octaves_db": result.third_octaves_db[index].tolist(),
                 "extent_m": None if np.isnan(size := result.extent_m[index]) else float(size),
-                "presence": None if np.isnan(presence[index]) else float(presence[index]),
+                "presence": None if result.presence is None else float(result.presence[index]),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]

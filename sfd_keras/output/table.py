@@ -92,7 +92,7 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
         powers = result.sound_power_db
         found["power (dB)"] = ["unknown" if np.isnan(each) else f"{each:z.1f}" for each in powers]
     if result.presence is not None:
-        found["presence"] = ["" if np.isnan(each) else f"{each:.2f}" for each in result.presence]
+        found["presence"] = [f"{value:.2f}" for value in result.presence]
     if result.activity_s is not None:
         pairs = zip(result.activity_s, result._is_steady, strict=True)
         found["active (s)"] = ["steady" if steady else activity_text(own) for own, steady in pairs]

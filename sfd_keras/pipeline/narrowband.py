@@ -8,7 +8,6 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import checked_count
 from sfd_keras.acoustics.multipoles import Patterns
-from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
@@ -21,8 +20,7 @@ from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_caveats
 from sfd_keras.pipeline.diagnostics.mistakes import mistakes, speed_warnings
 from sfd_keras.pipeline.diagnostics.reflections import reflection_warnings
 from sfd_keras.pipeline.judgement_of_fit import outsiders, without_cancelling
-from sfd_keras.pipeline.measuring import measure_fit, values_of
-from sfd_keras.pipeline.methods import NETWORK
+from sfd_keras.pipeline.measuring.coherent import measure_fit, values_of
 from sfd_keras.pipeline.misfits import leave_out_misfits
 from sfd_keras.pipeline.plan import Plan, choose_plan, searching
 from sfd_keras.pipeline.reflections import mirror_pairs
@@ -169,16 +167,6 @@ def fit_scene(request: Request, plan: Plan) -> SceneFit:
     return _in_named(request, plan)
 
 
-def _full_list_warnings(request: Request, plan: Plan, count: int) -> list[str]:
-    """Return a warning if the networks that count have listed as many sources as they can."""
-    has_counted = request.sources is None and plan.method == NETWORK
-    warning = (
-        f"the networks count up to {limits.TRAINED_SOURCES} sources, so there may be more; "
-        "--method gridless has no such limit"
-    )
-    return [warning] if has_counted and count == limits.TRAINED_SOURCES else []
-
-
 def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -> Result:
     """Judge the sources, measure them, and say what is doubtful."""
     plan, whole, site = fit.plan, fit.solution, fit.solution.problem.site
@@ -200,7 +188,6 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
         *room.outsider_warnings(site, whole.positions[0, is_outside]),
         *reflection_warnings(solution.positions[0], pairs),
         *room.sparse_array(solution.problem),
-        *_full_list_warnings(request, plan, whole.positions.shape[1]),
         *(speed_warnings(whole) if are_monopoles else []),
         *(aliasing(solution) if are_monopoles else []),
     ]

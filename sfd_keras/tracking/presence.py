@@ -1,7 +1,6 @@
 """Which tracks sound in each step of a live stream, without hindsight."""
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -17,7 +16,7 @@ from sfd_keras.tracking import turns
 from sfd_keras.tracking.association import TrackState
 from sfd_keras.tracking.follower import Follower
 
-WINDOW_S, _STEPS_REMEMBERED, _MOST_COMPARED = 0.5, 3, 10
+_WINDOW_S, _STEPS_REMEMBERED, _MOST_COMPARED = 0.5, 3, 10
 #: A talker's usual peak fades by this factor in each step in which they lead.
 _FADE = 0.97
 #: The floor is that of so many steps. It is looked at every so many, and kept for so many.
@@ -40,17 +39,10 @@ class _Memory:
 
 
 class Presence:
-    """Follows frames a step at a time. ``most`` sources sound at once.
+    """Follows frames a step at a time. ``most`` sources sound at once."""
 
-    A new track is reported only if the networks ``confirm`` a source at its (3,) position.
-    """
-
-    def __init__(
-        self, cacg: CacgModel, stft: Stft, most: int | None, confirm: Callable[[np.ndarray], bool]
-    ) -> None:
-        self._follower = Follower(cacg, stft, stft.hop_seconds, WINDOW_S, most)
-        self._follower.tracker.confirms = confirm
-        self._most = most
+    def __init__(self, cacg: CacgModel, stft: Stft, most: int | None) -> None:
+        self._follower, self._most = Follower(cacg, stft, stft.hop_seconds, _WINDOW_S, most), most
         self._memory: dict[TrackState, _Memory] = {}
         self._powers: deque[float] = deque(maxlen=5)
         self._plain, self._stft, self._column_s = cacg, stft, stft.hop_seconds
@@ -100,7 +92,7 @@ class Presence:
         found = []
         for index in np.argsort(-near)[: self._most]:
             track, own = tracks[index], self._memory[tracks[index]]
-            if near[index] == near.max() and now - track.recent[-1].window_s < WINDOW_S:
+            if near[index] == near.max() and now - track.recent[-1].window_s < _WINDOW_S:
                 own.usual = max(_FADE * own.usual, near[index])
             is_heard = near[index] > max(turns.TUNING.active * own.usual, 0.05)
             if is_heard and near[index] >= 1.5 * turns.TUNING.share * near.max():

@@ -15,7 +15,7 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio.echoes import PullsByDelay, ReadEchoes
 from sfd_keras.networks.audio.inference import on_arrays
 from sfd_keras.networks.audio.objective import ProposalLoss
-from sfd_keras.pipeline.recordings.running import in_lite
+from sfd_keras.pipeline.networks.running import in_lite
 from sfd_keras.store.audio_models import checksum_of, find_audio
 
 

@@ -24,7 +24,6 @@ PLACE = [[0.2, -0.1, 0.15]]
 #: These keys say how a recording was analysed, so they must stay but their values may change.
 OF_THE_MECHANISM = {
     "method",
-    "model",
     "notes",
     "background",
     "region",

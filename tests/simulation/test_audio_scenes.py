@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 
 from recordings import CUBE
-from sfd_keras.acoustics.array_model import array_model_of
-from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.cues.examples import example_of
-from sfd_keras.simulation.audio import arrays, rooms, scenes, stating
+from sfd_keras.simulation.audio import arrays, rooms, scenes
 from sfd_keras.simulation.audio.chance import RATE
 
 RIG = arrays.Rig(arrays.Use.AROUND, CUBE)
@@ -57,19 +55,3 @@ def test_every_kind_of_array_gives_a_sound_example(kind, monkeypatch):
     assert all(np.isfinite(each).all() for each in example.values())
     assert example["is_source"].sum() == 1
     assert 0 <= example["shares"].min() < example["shares"].max() <= 1
-
-
-@pytest.mark.parametrize("kind", [arrays._camera, arrays._small], ids=["turned", "magnified"])
-def test_a_scene_sounds_the_same_however_it_is_stated(kind):
-    restated = 0
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        rig = kind(rng)
-        site = array_model_of(array_of(rig.stated))
-        places = rig.radius * rng.normal(size=(3, 3)) * 2
-        stated, positions = stating.as_stated(rng, rig, site, places)
-        restated += stated is not site
-        np.testing.assert_allclose(
-            stated.paths(positions) / stated.speed_of_sound, site.paths(places) / 343
-        )
-    assert restated > 10

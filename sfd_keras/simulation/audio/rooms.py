@@ -24,8 +24,6 @@ _SMALLEST, _LARGEST = (3.5, 3, 2.4), (9, 7, 3.8)
 _CLOSE_WALL = (0.1, 0.55)
 #: Outdoors, the lowest microphone is so high over the ground, in m.
 _MAST_HEIGHT = 1.5
-#: There, each microphone hears up to so many echoes of its own, which last so many seconds.
-_MOST_ECHOES, _ECHO_SECONDS = 4, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +49,8 @@ def _open_air(rng: Rng, rig: Rig) -> Room:
     """Return distant walls and the ground, with a tail such as trees or houses scatter."""
     corners = rig.radius * rng.uniform(1.5, 4, (2, 3)) * [[-1], [1]]
     corners[0, 2] = rig.stated[:, 2].min() - _MAST_HEIGHT
-    # Most sides are open, and so is the sky.
+    # Most sides are open.
     reflections = rng.uniform(0, 0.5, (2, 3)) * (rng.random((2, 3)) < 0.3)
-    corners[1, 2] = 5 * rig.radius
-    reflections[1, 2] = 0
     tail_ratio = log_uniform(rng, 0.1, 5)
     t60 = rng.uniform(0.2, 1.2)
     return Room(corners, reflections, t60, dullness=3, scattering=2, tail_ratio=tail_ratio)
@@ -185,19 +181,6 @@ class Response(NamedTuple):
     delay: float  #: Its mean delay in samples.
 
 
-def _lumps(rng: Rng, since: np.ndarray) -> np.ndarray:
-    """Return factors on a tail's power outdoors, at (M, N) seconds since the direct sound.
-
-    Each microphone has other houses or trees about it, so each tail has its own size and echoes.
-    """
-    factors = np.ones_like(since)
-    for _ in range(rng.integers(_MOST_ECHOES + 1)):
-        delays = rng.uniform(0.02, 0.7, (len(since), 1)) * since.max()
-        strengths = amplitude(rng.uniform(0, 20, delays.shape)) ** 2
-        factors += strengths * (np.abs(since - delays) < _ECHO_SECONDS / 2)
-    return factors * amplitude(rng.normal(0, 4, (len(since), 1))) ** 2
-
-
 def _tail(rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int) -> np.ndarray:
     """Return the (M, N) sound that the images lack, for a monopole and (M,) arrivals in seconds."""
     length = min(int((0.8 * room.t60 + arrivals.max()) * RATE), samples)
@@ -214,7 +197,7 @@ def _tail(rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int) 
     else:
         direct = 1 / (4 * np.pi * SPEED_OF_SOUND * arrivals[:, None]) ** 2
         power = room.tail_ratio * direct * _DECAY / room.t60 * np.exp(-_DECAY * since / room.t60)
-        power = power * (since > 0) * _lumps(rng, since)
+        power = power * (since > 0)
     return np.sqrt(power / RATE).astype(np.float32) * rng.standard_normal(since.shape, np.float32)
 
 

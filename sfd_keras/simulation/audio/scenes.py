@@ -14,18 +14,13 @@ from sfd_keras.simulation.audio.arrays import Rig, Use, draw_rig
 from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform, one_of
 from sfd_keras.simulation.audio.rooms import Radiator, Room, draw_room, response
 from sfd_keras.simulation.audio.speech import speech
-from sfd_keras.simulation.audio.stating import as_stated
 
 #: How often a scene has each number of sources. Some have more than can be listed.
 _COUNTS = {0: 5, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
 #: How often it lasts each number of samples. These fill one, two and four of the networks' windows.
 _LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
-#: Some scenes are cut short, to as little as this share of that.
-_LEAST_KEPT = 0.05
 #: Sources are at most so many dB under the strongest, and the background's sounds so many.
 _SOURCES_DB, _BACKGROUND_DB = 13.0, (17.0, 35.0)
-#: Of a sound from round the corner, so many seconds after the direct sound are not heard.
-_HIDDEN_SECONDS = (0.025, 0.05)
 #: The diffuse field's coherence is applied in so many bands.
 _BANDS = 128
 #: An impulse response's noise is set against this share of its power, as averaging lowers it.
@@ -69,12 +64,8 @@ def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.nda
     elif rig.use is Use.AHEAD and happens(rng, 0.7):
         palette = sounds.MACHINE_SOUND
     elif happens(rng, 0.66):
-        palette = {speech: 1} if happens(rng, 0.72) else sounds.OFFICE_SOUND
+        palette = {speech: 1} if happens(rng, 0.82) else sounds.OFFICE_SOUND
     emitted = [one_of(rng, palette)(rng, samples, rate) for _ in range(count)]
-
-    # A fan is often the loudest thing in an office.
-    if count > 1 and palette is sounds.OFFICE_SOUND and happens(rng, 0.5):
-        emitted[0] = sounds.noise(rng, samples, rate)
 
     # Those who take turns overlap a little.
     if count > 1 and happens(rng, 0.12):
@@ -86,7 +77,7 @@ def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.nda
 
 def _levels_db(rng: Rng, count: int) -> list[float]:
     """Return the sources' levels. Now and then the first is much louder than all the others."""
-    if count > 1 and happens(rng, 0.22):
+    if count > 1 and happens(rng, 0.12):
         return [0.0, *-rng.uniform(_SOURCES_DB / 2, _SOURCES_DB, count - 1)]
     level_range_db = _SOURCES_DB * rng.random() ** 0.7
     return list(-level_range_db * rng.random(count))
@@ -189,24 +180,7 @@ def _from_next_door(rng: Rng, channels: int, samples: int) -> np.ndarray:
     t60_samples = rng.uniform(0.3, 1.5) * RATE
     decay = amplitude(-60 * np.arange(int(t60_samples)) / t60_samples).astype(np.float32)
     tails = decay * rng.standard_normal((channels, len(decay)), np.float32)
-    return _at_unit_power(sound * rfft(tails, samples))
-
-
-def _from_round_the_corner(
-    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, samples: int
-) -> np.ndarray:
-    """Return the (M, F) spectra of a passing sound, of which only the late images are heard."""
-    from scipy.fft import rfft
-
-    source = placement.draw_radiator(rng, rig, rng.uniform(*room.corners))
-    own = response(rng, rig, microphones, room, source, samples)
-    own.early[:, : int(own.delay + rng.uniform(*_HIDDEN_SECONDS) * RATE)] = 0
-    sound = rfft(one_of(rng, sounds.PASSING_SOUND)(rng, samples, RATE).astype(np.float32))
-    return _at_unit_power(sound * rfft(own.early, samples))
-
-
-def _at_unit_power(spectra: np.ndarray) -> np.ndarray:
-    """Return complex spectra, scaled to a mean squared magnitude of 1."""
+    spectra = sound * rfft(tails, samples)
     return spectra / np.sqrt(np.mean(np.abs(spectra) ** 2) + np.float32(1e-30))
 
 
@@ -219,9 +193,9 @@ def _lengths(rng: Rng, rig: Rig, is_response: bool) -> tuple[int, int]:
         kept = int(log_uniform(rng, 0.05, 1.0) * RATE) + crossing
         return kept, 2 * next_fast_len((kept + RATE // 2) // 2, real=True)
     kept = one_of(rng, _LENGTHS)
-    kept = int(kept * log_uniform(rng, _LEAST_KEPT, 1)) if happens(rng, 0.16) else kept
+    kept = int(kept * rng.uniform(0.3, 1)) if happens(rng, 0.15) else kept
     kept = max(kept, 4 * crossing)
-    return kept, 2 * next_fast_len(max(kept, RATE) // 2 + 1, real=True)
+    return kept, 2 * next_fast_len(kept // 2 + 1, real=True)
 
 
 def draw_scene(rng: Rng) -> Scene:
@@ -249,12 +223,9 @@ def draw_scene(rng: Rng) -> Scene:
         direct[index] = heard.direct
 
     # The tails and the room's own noise form a diffuse field.
-    if not is_response and happens(rng, 0.04 if emitters else 0.55):
+    if not is_response and happens(rng, 0.04 if emitters else 0.4):
         gain = np.float32(amplitude(-rng.uniform(0, 15)))
-        if rig.use is Use.AROUND and room.t60 > 0.3 and happens(rng, 0.6):
-            early += gain * _from_round_the_corner(rng, rig, microphones, room, period)
-        else:
-            late += gain * _from_next_door(rng, len(microphones), period)
+        late += gain * _from_next_door(rng, len(microphones), period)
     hertz = equipment.frequencies_of(early)
     late *= amplitude(-3 * room.dullness * hertz / hertz[-1]).astype(np.float32)
     power = _RESPONSE_POWER if is_response else 1.0
@@ -265,10 +236,8 @@ def draw_scene(rng: Rng) -> Scene:
     # Record it.
     channel_gains = equipment.channel_responses(rng, rig, hertz)
     band = equipment.pass_band(rng, hertz)
-    spectra = equipment.with_noise(rng, spectra * channel_gains, power)
-    spectra = band * (spectra if is_response else equipment.with_local_sounds(rng, rig, spectra))
+    spectra = band * equipment.with_noise(rng, spectra * channel_gains, power)
     direct *= band * np.sqrt(np.mean(np.abs(channel_gains) ** 2, axis=0))
     samples = equipment.with_faults(rng, rig, np.ascontiguousarray(irfft(spectra)[:, :kept].T))
     places = [np.mean([at.position for at in each.stations], axis=0) for each in emitters]
-    site, positions = as_stated(rng, rig, site, np.reshape(places, (-1, 3)))
-    return Scene(site, samples, positions, irfft(direct)[:, :kept].T)
+    return Scene(site, samples, np.reshape(places, (-1, 3)), irfft(direct)[:, :kept].T)
