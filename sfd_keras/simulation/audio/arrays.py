@@ -100,7 +100,7 @@ def _scatter(rng: Rng) -> np.ndarray:
 
 def _small(rng: Rng) -> Rig:
     """Return a board or a small frame, whose drawing may be off and whose body may shade it."""
-    shape = one_of(rng, {_ring: 5, _line: 2, _grid: 1.5, _ball: 1.5, _scatter: 1})
+    shape = one_of(rng, {_ring: 5, _line: 2.8, _grid: 1.5, _ball: 1.5, _scatter: 1})
     radius_ranges = _LINE_RADII if shape is _line else _BOARD_RADII
     radius = log_uniform(rng, *one_of(rng, radius_ranges))
     stated = _sized(shape(rng), radius) @ _rotation(rng, level_chance=0.85)
@@ -188,11 +188,15 @@ def _in_room(rng: Rng) -> Rig:
     if happens(rng, 0.3):
         shares[:4] = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]]
     points = shares * [width, depth, height]
+    # Or they are in a few groups, as on the walls or on tables.
+    if count > 7 and happens(rng, 0.45):
+        centres = points[np.arange(count) % rng.integers(3, 6)]
+        points = centres + log_uniform(rng, 0.03, 0.6) * rng.normal(size=(count, 3)) * [1, 1, 0.3]
     return Rig(Use.ROOM, points - points.mean(axis=0), survey_error=log_uniform(rng, 2e-3, 0.06))
 
 
 def _outdoors(rng: Rng) -> Rig:
-    radius = log_uniform(rng, 8, 250)
+    radius = log_uniform(rng, 8, 500)
     count = rng.integers(5, 10)
     nearly_level = rng.uniform(-1, 1, (count, 3)) * [1, 1, 0.06]
     stated = _sized(nearly_level, radius)
@@ -203,14 +207,14 @@ def _outdoors(rng: Rng) -> Rig:
 KINDS: dict[Callable[[Rng], Rig], float] = {
     _small: 76,
     _sphere: 7,
-    _head: 3.5,
+    _head: 5,
     _cardioids: 1.5,
     _b_format: 3.5,
-    _camera: 6.5,
+    _camera: 7.5,
     _long_line: 2.5,
     _surrounding: 6,
-    _in_room: 6.5,
-    _outdoors: 3,
+    _in_room: 9,
+    _outdoors: 8,
 }
 #: So often an array is calibrated and on a thin frame, and has such a share of the usual errors.
 _PRECISE_CHANCE, _PRECISE_SHARES = 0.35, (0.01, 0.3)

@@ -15,7 +15,7 @@ from sfd_keras.simulation.audio.chance import (
     one_of,
     smooth_curve,
 )
-from sfd_keras.simulation.audio.sounds import INTERFERENCE, colour
+from sfd_keras.simulation.audio.sounds import INTERFERENCE, LOCAL_SOUND, Sound, colour
 
 #: Beyond a recorder's band the gain falls with this power of the frequency, as a codec's does.
 _STEEPNESS = 24
@@ -32,6 +32,12 @@ def noise_spectra(rng: Rng, shape: tuple[int, ...], gains: np.ndarray, power: fl
     return white * (gains * np.sqrt(power / 2 / np.mean(gains**2))).astype(np.float32)
 
 
+def _spectrum_of(rng: Rng, sound: Sound, bins: int, power: np.ndarray) -> np.ndarray:
+    """Return a sound's complex spectrum in so many bins, with that mean squared magnitude."""
+    spectrum = np.fft.rfft(sound(rng, 2 * (bins - 1), RATE))
+    return spectrum * np.sqrt(power / (np.mean(np.abs(spectrum) ** 2) + 1e-30))
+
+
 def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
     """Return the spectra with the channels' own noise, and perhaps with hiss or hum in common."""
     hertz = frequencies_of(spectra)
@@ -46,7 +52,7 @@ def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
     # Electrical hiss is the same in all channels.
     if happens(rng, 0.12):
         gains = np.ones(len(hertz)) if happens(rng, 0.7) else colour(rng, hertz)
-        spectra += noise(hertz.shape, gains, db_down=(3, 30))
+        spectra += noise(hertz.shape, gains, db_down=(-2, 25))
 
     # So are a few lines of hum or whine.
     if happens(rng, 0.06):
@@ -56,11 +62,25 @@ def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
         spectra += noise(hertz.shape, lines, db_down=(0, 25))
 
     # So is interference that comes and goes, as a telephone's does.
-    if happens(rng, 0.05):
-        samples = 2 * (len(hertz) - 1)
-        buzz = np.fft.rfft(one_of(rng, INTERFERENCE)(rng, samples, RATE))
-        buzz_power = power * amplitude(-rng.uniform(0, 25)) ** 2
-        spectra += buzz * np.sqrt(buzz_power / (np.mean(np.abs(buzz) ** 2) + 1e-30))
+    if happens(rng, 0.1):
+        buzz_power = power * amplitude(-rng.uniform(-5, 20)) ** 2
+        spectra += _spectrum_of(rng, one_of(rng, INTERFERENCE), len(hertz), buzz_power)
+    return spectra
+
+
+def with_local_sounds(rng: Rng, rig: Rig, spectra: np.ndarray) -> np.ndarray:
+    """Return the spectra with sounds that one microphone hears alone, such as wind or traffic.
+
+    Their levels are set against a source that has a mean squared magnitude of 1.
+    """
+    is_outdoors = rig.use is Use.OUTDOORS
+    if not happens(rng, 0.7 if is_outdoors else 0.03):
+        return spectra
+    channels, bins = spectra.shape
+    loudest_db = rng.uniform(-20, 5)
+    for channel in np.flatnonzero(rng.random(channels) < (0.8 if is_outdoors else 1 / channels)):
+        power = amplitude(loudest_db - rng.uniform(0, 15)) ** 2
+        spectra[channel] += _spectrum_of(rng, one_of(rng, LOCAL_SOUND), bins, power)
     return spectra
 
 
@@ -70,8 +90,14 @@ def channel_responses(rng: Rng, rig: Rig, hertz: np.ndarray) -> np.ndarray:
     gain_error_db = rig.mismatch * log_uniform(rng, 0.1, 2.5)
     # The capsules behind a B-format are apart, which spoils its highest frequencies.
     ripple = rig.mismatch * log_uniform(rng, 0.01, 0.6 if rig.body.is_coincident else 0.25)
+    # Recorders in a room may each have their own gain.
+    if rig.use is Use.ROOM and happens(rng, 0.3):
+        gain_error_db = rng.uniform(2, 6)
     # Over tens of metres, wind and foliage leave nothing of the phases.
-    ripple = 3 if rig.use is Use.OUTDOORS else ripple
+    # Houses and hills also hide some of the microphones.
+    if rig.use is Use.OUTDOORS:
+        ripple = 3
+        gain_error_db = log_uniform(rng, 1, 8)
 
     # A channel's gain and phase wander with the frequency, and more so the higher that is.
     rising = (0.2 + hertz / hertz[-1]).astype(np.float32)

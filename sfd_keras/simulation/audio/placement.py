@@ -17,7 +17,13 @@ _TRIES = 60
 #: A source keeps so far from each microphone in m, or this share of the array's radius if less.
 _CLEARANCE, _CLEARANCE_RADII = 0.12, 0.4
 #: So often the sources are only so many radii from a small open array, as at hydrophones.
-_NEAR_CHANCE, _NEAR_RADII = 0.07, (0.7, 3.0)
+_NEAR_CHANCE, _NEAR_RADII = 0.1, (0.7, 3.0)
+#: So often a source outdoors is over the microphones, as a bird is, by such a share of the radius.
+_ALOFT_CHANCE, _ALOFT_RADII = 0.3, (0.05, 10.0)
+#: It is never higher than so many metres.
+_HIGHEST = 120.0
+#: So often a source stands on the array's axis, where it has no lags, as a common signal has none.
+_AXIS_CHANCE = 0.12
 #: A walker is heard from so many places in turn.
 _STATIONS = 4
 #: A source with a size sounds from so many points. Their deviation is such a share of its range.
@@ -33,7 +39,10 @@ def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
         low = rig.stated.min(axis=0)
         high = rig.stated.max(axis=0)
         margin = [0.2 * rig.radius, 0.2 * rig.radius, 0.5]
-        return rng.uniform(low - margin, high + margin)
+        place = rng.uniform(low - margin, high + margin)
+        if rig.use is Use.OUTDOORS and happens(rng, _ALOFT_CHANCE):
+            place[2] += min(rig.radius * log_uniform(rng, *_ALOFT_RADII), _HIGHEST)
+        return place
     if rig.use is Use.AHEAD:
         ray = np.array([rng.uniform(-0.8, 0.8), 1, rng.uniform(-0.5, 0.5)])
         radii_ahead = log_uniform(rng, 0.45, 7)
@@ -44,6 +53,12 @@ def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
     nearest = max(0.5, 2 * rig.radius)
     distance = rng.uniform(nearest, nearest + 2.2) if happens(rng, 0.85) else rng.uniform(2.5, 5)
     return distance * direction(np.array(rng.uniform(0, 2 * np.pi)), np.array(elevation))
+
+
+def _on_axis(site: ArrayModel, place: np.ndarray) -> np.ndarray:
+    """Return a (3,) place at the same distance, but square to a line or to a flat array."""
+    along = site.array.axes[: min(site.array.dimensions, 2)]
+    return unit(place - place @ along.T @ along) * np.linalg.norm(place)
 
 
 def draw_places(
@@ -57,6 +72,7 @@ def draw_places(
     is_level = happens(rng, 0.7)
     is_open = rig.use is Use.AROUND and rig.body.is_default and len(rig.stated) > 4
     are_near = is_open and not on_circle and happens(rng, _NEAR_CHANCE)
+    is_on_axis = rig.use in (Use.AROUND, Use.AHEAD) and happens(rng, _AXIS_CHANCE)
     clearance = min(_CLEARANCE, _CLEARANCE_RADII * rig.radius)
     places: list[np.ndarray] = []
     for _ in range(_TRIES):
@@ -65,6 +81,8 @@ def draw_places(
         place = _candidate(rng, rig, is_level)
         if on_circle and places and rig.use is Use.AROUND:
             place = unit(place) * np.linalg.norm(places[0])
+        if is_on_axis and not places:
+            place = _on_axis(site, place)
         if are_near:
             place = unit(place) * rig.radius * log_uniform(rng, *_NEAR_RADII)
         is_clear = np.linalg.norm(rig.stated - place, axis=1).min() > clearance

@@ -24,6 +24,20 @@ _SMALLEST, _LARGEST = (3.5, 3, 2.4), (9, 7, 3.8)
 _CLOSE_WALL = (0.1, 0.55)
 #: Outdoors, the lowest microphone is so high over the ground, in m.
 _MAST_HEIGHT = 1.5
+#: There, each microphone hears up to so many echoes of its own, which last so many seconds.
+_MOST_ECHOES, _ECHO_SECONDS = 4, 0.01
+#: So often a room's late sound favours one direction, by such a share of its energy.
+_FLUTTER_CHANCE, _FLUTTER_SHARES = 0.4, (0.02, 0.2)
+#: That share comes as so many echoes, from so many seconds after the direct sound on.
+_FLUTTER_ECHOES, _FLUTTER_START = 24, 0.012
+
+
+class Flutter(NamedTuple):
+    """Late sound from one side, as between two bare walls, or from a corridor or a corner."""
+
+    direction: np.ndarray  #: (3,) a unit vector.
+    spread: float  #: The deviation of its echoes about that, in radians.
+    share: float  #: Its energy over that of the diffuse tail.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +52,7 @@ class Room:
     scattering: float = 0.0  #: The deviation of a reflection's phase at 8 kHz, in radians.
     #: Outdoors, the tail's energy over the direct sound's. In a room it follows from the volume.
     tail_ratio: float | None = None
+    flutter: Flutter | None = None
 
     def holds(self, point: np.ndarray, clearance: float = 0.25) -> bool:
         """Return whether a (3,) point is inside, and so many metres from the walls."""
@@ -49,11 +64,21 @@ def _open_air(rng: Rng, rig: Rig) -> Room:
     """Return distant walls and the ground, with a tail such as trees or houses scatter."""
     corners = rig.radius * rng.uniform(1.5, 4, (2, 3)) * [[-1], [1]]
     corners[0, 2] = rig.stated[:, 2].min() - _MAST_HEIGHT
-    # Most sides are open.
+    # Most sides are open, and so is the sky.
     reflections = rng.uniform(0, 0.5, (2, 3)) * (rng.random((2, 3)) < 0.3)
+    corners[1, 2] = 5 * rig.radius
+    reflections[1, 2] = 0
     tail_ratio = log_uniform(rng, 0.1, 5)
     t60 = rng.uniform(0.2, 1.2)
     return Room(corners, reflections, t60, dullness=3, scattering=2, tail_ratio=tail_ratio)
+
+
+def _flutter(rng: Rng) -> Flutter:
+    """Return late sound that mostly travels along one of the room's level axes."""
+    axis = np.eye(3)[rng.integers(2)] * rng.choice([-1, 1])
+    deviation = 0.1 if happens(rng, 0.6) else 1.0
+    direction = unit(axis + deviation * rng.normal(size=3))
+    return Flutter(direction, log_uniform(rng, 0.02, 0.25), log_uniform(rng, *_FLUTTER_SHARES))
 
 
 def draw_room(rng: Rng, rig: Rig) -> Room:
@@ -82,6 +107,7 @@ def draw_room(rng: Rng, rig: Rig) -> Room:
 
     has_table = rig.use is Use.AROUND and happens(rng, 0.15)
     is_rough = happens(rng, 0.45)
+    has_flutter = t60 > 0 and rig.use in (Use.AROUND, Use.AHEAD) and happens(rng, _FLUTTER_CHANCE)
     return Room(
         corners=np.array([low, low + size]),
         reflections=reflections,
@@ -89,6 +115,7 @@ def draw_room(rng: Rng, rig: Rig) -> Room:
         table=rig.stated[:, 2].min() - log_uniform(rng, 0.02, 0.45) if has_table else None,
         dullness=rng.uniform(0, 4) * is_rough,
         scattering=rng.uniform(0, 1.5) * is_rough,
+        flutter=_flutter(rng) if has_flutter else None,
     )
 
 
@@ -119,8 +146,23 @@ def _lattice(order: int) -> np.ndarray:
     return cells[np.argsort(orders, kind="stable")][: (orders <= order).sum()]
 
 
+def _flutter_images(rng: Rng, room: Room, flutter: Flutter, source: np.ndarray) -> _Images:
+    """Return equally strong images that grow rarer with their distance, as the tail decays."""
+    decay_seconds = room.t60 / _DECAY
+    late_seconds = _FLUTTER_START + rng.exponential(decay_seconds, _FLUTTER_ECHOES)
+    distances = np.linalg.norm(source) + SPEED_OF_SOUND * late_seconds
+    directions = unit(flutter.direction + rng.normal(0, flutter.spread, (_FLUTTER_ECHOES, 3)))
+
+    # Each factor makes up for its image's distance, and gives it its part of the energy.
+    volume = np.ptp(room.corners, axis=0).prod()
+    tail_energy = SPEED_OF_SOUND * decay_seconds / (4 * np.pi * volume)
+    factors = 4 * np.pi * distances * np.sqrt(flutter.share * tail_energy / _FLUTTER_ECHOES)
+    mirrors = rng.choice([-1, 1], (_FLUTTER_ECHOES, 3))
+    return _Images(distances[:, None] * directions, mirrors, factors, np.full(_FLUTTER_ECHOES, 2))
+
+
 def _images(rng: Rng, room: Room, source: np.ndarray, order: int) -> _Images:
-    """Return the image sources of Allen and Berkley (JASA 65, 1979), and a table's."""
+    """Return the image sources of Allen and Berkley (JASA 65, 1979), with the room's others."""
     cells = _lattice(order)
     low, high = room.corners
     is_odd = cells % 2 == 1
@@ -133,6 +175,9 @@ def _images(rng: Rng, room: Room, source: np.ndarray, order: int) -> _Images:
         below = source * [1, 1, -1] + [0, 0, 2 * room.table]
         table = _Images(below[None], np.array([[1, 1, -1]]), rng.uniform(0.4, 0.95, 1), np.ones(1))
         images = _Images(*map(np.concatenate, zip(images, table, strict=True)))
+    if room.flutter:
+        late = _flutter_images(rng, room, room.flutter, source)
+        images = _Images(*map(np.concatenate, zip(images, late, strict=True)))
     return _Images(*(each[images.factors > 0] for each in images))
 
 
@@ -181,6 +226,19 @@ class Response(NamedTuple):
     delay: float  #: Its mean delay in samples.
 
 
+def _lumps(rng: Rng, since: np.ndarray) -> np.ndarray:
+    """Return factors on a tail's power outdoors, at (M, N) seconds since the direct sound.
+
+    Each microphone has other houses or trees about it, so each tail has its own size and echoes.
+    """
+    factors = np.ones_like(since)
+    for _ in range(rng.integers(_MOST_ECHOES + 1)):
+        delays = rng.uniform(0.02, 0.7, (len(since), 1)) * since.max()
+        strengths = amplitude(rng.uniform(0, 20, delays.shape)) ** 2
+        factors += strengths * (np.abs(since - delays) < _ECHO_SECONDS / 2)
+    return factors * amplitude(rng.normal(0, 4, (len(since), 1))) ** 2
+
+
 def _tail(rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int) -> np.ndarray:
     """Return the (M, N) sound that the images lack, for a monopole and (M,) arrivals in seconds."""
     length = min(int((0.8 * room.t60 + arrivals.max()) * RATE), samples)
@@ -197,7 +255,7 @@ def _tail(rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int) 
     else:
         direct = 1 / (4 * np.pi * SPEED_OF_SOUND * arrivals[:, None]) ** 2
         power = room.tail_ratio * direct * _DECAY / room.t60 * np.exp(-_DECAY * since / room.t60)
-        power = power * (since > 0)
+        power = power * (since > 0) * _lumps(rng, since)
     return np.sqrt(power / RATE).astype(np.float32) * rng.standard_normal(since.shape, np.float32)
 
 

@@ -14,13 +14,18 @@ from sfd_keras.simulation.audio.arrays import Rig, Use, draw_rig
 from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform, one_of
 from sfd_keras.simulation.audio.rooms import Radiator, Room, draw_room, response
 from sfd_keras.simulation.audio.speech import speech
+from sfd_keras.simulation.audio.stating import as_stated
 
 #: How often a scene has each number of sources. Some have more than can be listed.
-_COUNTS = {0: 5, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
+_COUNTS = {0: 6, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
 #: How often it lasts each number of samples. These fill one, two and four of the networks' windows.
 _LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
+#: Some scenes are cut short, to as little as this share of that.
+_LEAST_KEPT = 0.05
 #: Sources are at most so many dB under the strongest, and the background's sounds so many.
 _SOURCES_DB, _BACKGROUND_DB = 13.0, (17.0, 35.0)
+#: Of a sound from round the corner, so many seconds after the direct sound are not heard.
+_HIDDEN_SECONDS = (0.025, 0.05)
 #: The diffuse field's coherence is applied in so many bands.
 _BANDS = 128
 #: An impulse response's noise is set against this share of its power, as averaging lowers it.
@@ -64,7 +69,7 @@ def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.nda
     elif rig.use is Use.AHEAD and happens(rng, 0.7):
         palette = sounds.MACHINE_SOUND
     elif happens(rng, 0.66):
-        palette = {speech: 1} if happens(rng, 0.82) else sounds.OFFICE_SOUND
+        palette = {speech: 1} if happens(rng, 0.72) else sounds.OFFICE_SOUND
     emitted = [one_of(rng, palette)(rng, samples, rate) for _ in range(count)]
 
     # Those who take turns overlap a little.
@@ -75,9 +80,9 @@ def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.nda
     return emitted
 
 
-def _levels_db(rng: Rng, count: int) -> list[float]:
-    """Return the sources' levels. Now and then the first is much louder than all the others."""
-    if count > 1 and happens(rng, 0.12):
+def _levels_db(rng: Rng, count: int, is_masked: bool) -> list[float]:
+    """Return the sources' levels. If the scene ``is_masked``, the first is by far the loudest."""
+    if is_masked:
         return [0.0, *-rng.uniform(_SOURCES_DB / 2, _SOURCES_DB, count - 1)]
     level_range_db = _SOURCES_DB * rng.random() ** 0.7
     return list(-level_range_db * rng.random(count))
@@ -103,7 +108,11 @@ def _emitters(
         emitted = _impulses(rng, count, samples)
     else:
         emitted = _lasting_sounds(rng, rig, count, samples)
-    levels = _levels_db(rng, count)
+    # One source may drown the others, and indoors that is often a fan.
+    is_masked = count > 1 and happens(rng, 0.24)
+    if is_masked and not is_response and rig.use is not Use.OUTDOORS and happens(rng, 0.55):
+        emitted[0] = sounds.noise(rng, samples, RATE)
+    levels = _levels_db(rng, count, is_masked)
     for _ in places[count:]:
         emitted.append(one_of(rng, sounds.BACKGROUND_SOUND)(rng, samples, RATE))
         levels.append(max(levels) - rng.uniform(*_BACKGROUND_DB))
@@ -180,7 +189,24 @@ def _from_next_door(rng: Rng, channels: int, samples: int) -> np.ndarray:
     t60_samples = rng.uniform(0.3, 1.5) * RATE
     decay = amplitude(-60 * np.arange(int(t60_samples)) / t60_samples).astype(np.float32)
     tails = decay * rng.standard_normal((channels, len(decay)), np.float32)
-    spectra = sound * rfft(tails, samples)
+    return _at_unit_power(sound * rfft(tails, samples))
+
+
+def _from_round_the_corner(
+    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, samples: int
+) -> np.ndarray:
+    """Return the (M, F) spectra of a passing sound, of which only the late images are heard."""
+    from scipy.fft import rfft
+
+    source = placement.draw_radiator(rng, rig, rng.uniform(*room.corners))
+    own = response(rng, rig, microphones, room, source, samples)
+    own.early[:, : int(own.delay + rng.uniform(*_HIDDEN_SECONDS) * RATE)] = 0
+    sound = rfft(one_of(rng, sounds.PASSING_SOUND)(rng, samples, RATE).astype(np.float32))
+    return _at_unit_power(sound * rfft(own.early, samples))
+
+
+def _at_unit_power(spectra: np.ndarray) -> np.ndarray:
+    """Return complex spectra, scaled to a mean squared magnitude of 1."""
     return spectra / np.sqrt(np.mean(np.abs(spectra) ** 2) + np.float32(1e-30))
 
 
@@ -193,9 +219,9 @@ def _lengths(rng: Rng, rig: Rig, is_response: bool) -> tuple[int, int]:
         kept = int(log_uniform(rng, 0.05, 1.0) * RATE) + crossing
         return kept, 2 * next_fast_len((kept + RATE // 2) // 2, real=True)
     kept = one_of(rng, _LENGTHS)
-    kept = int(kept * rng.uniform(0.3, 1)) if happens(rng, 0.15) else kept
+    kept = int(kept * log_uniform(rng, _LEAST_KEPT, 1)) if happens(rng, 0.16) else kept
     kept = max(kept, 4 * crossing)
-    return kept, 2 * next_fast_len(kept // 2 + 1, real=True)
+    return kept, 2 * next_fast_len(max(kept, RATE) // 2 + 1, real=True)
 
 
 def draw_scene(rng: Rng) -> Scene:
@@ -223,9 +249,12 @@ def draw_scene(rng: Rng) -> Scene:
         direct[index] = heard.direct
 
     # The tails and the room's own noise form a diffuse field.
-    if not is_response and happens(rng, 0.04 if emitters else 0.4):
+    if not is_response and happens(rng, 0.04 if emitters else 0.7):
         gain = np.float32(amplitude(-rng.uniform(0, 15)))
-        late += gain * _from_next_door(rng, len(microphones), period)
+        if rig.use is Use.AROUND and room.t60 > 0.25 and happens(rng, 0.75):
+            early += gain * _from_round_the_corner(rng, rig, microphones, room, period)
+        else:
+            late += gain * _from_next_door(rng, len(microphones), period)
     hertz = equipment.frequencies_of(early)
     late *= amplitude(-3 * room.dullness * hertz / hertz[-1]).astype(np.float32)
     power = _RESPONSE_POWER if is_response else 1.0
@@ -236,8 +265,10 @@ def draw_scene(rng: Rng) -> Scene:
     # Record it.
     channel_gains = equipment.channel_responses(rng, rig, hertz)
     band = equipment.pass_band(rng, hertz)
-    spectra = band * equipment.with_noise(rng, spectra * channel_gains, power)
+    spectra = equipment.with_noise(rng, spectra * channel_gains, power)
+    spectra = band * (spectra if is_response else equipment.with_local_sounds(rng, rig, spectra))
     direct *= band * np.sqrt(np.mean(np.abs(channel_gains) ** 2, axis=0))
     samples = equipment.with_faults(rng, rig, np.ascontiguousarray(irfft(spectra)[:, :kept].T))
     places = [np.mean([at.position for at in each.stations], axis=0) for each in emitters]
-    return Scene(site, samples, np.reshape(places, (-1, 3)), irfft(direct)[:, :kept].T)
+    site, positions = as_stated(rng, rig, site, np.reshape(places, (-1, 3)))
+    return Scene(site, samples, positions, irfft(direct)[:, :kept].T)

@@ -111,6 +111,13 @@ def buzz(rng: Rng, samples: int, rate: float) -> np.ndarray:
     return _partials(rng, hertz, rate, 30) * _gate(rng, samples, rate, log_uniform(rng, 0.1, 1))
 
 
+def switching(rng: Rng, samples: int, rate: float) -> np.ndarray:
+    """Return sharp rectangular pulses that come and go, as a telephone or a dimmer induces them."""
+    cycles = np.arange(samples) * log_uniform(rng, 40, 400) / rate
+    pulses = np.where(cycles % 1 < rng.uniform(0.05, 0.5), 1.0, -1.0)
+    return pulses * _gate(rng, samples, rate, log_uniform(rng, 0.1, 1))
+
+
 def calls(rng: Rng, samples: int, rate: float) -> np.ndarray:
     """Return whistles or notes whose pitch moves, as a bird or an instrument makes."""
     turns_each_second = log_uniform(rng, 2, 40)
@@ -154,4 +161,6 @@ MACHINE_SOUND: dict[Sound, float] = {noise: 3, rush: 3, tones: 3, bursts: 1.5, c
 PASSING_SOUND: dict[Sound, float] = {claps: 4, calls: 2, chirps: 1.5, speech: 2, bursts: 1}
 #: The same for the faint background, and for what all channels pick up electrically.
 BACKGROUND_SOUND: dict[Sound, float] = {noise: 6, claps: 3.5, speech: 1, tones: 1, bursts: 0.5}
-INTERFERENCE: dict[Sound, float] = {buzz: 2, claps: 1}
+INTERFERENCE: dict[Sound, float] = {switching: 3, buzz: 1, claps: 1}
+#: The same for what one microphone hears alone.
+LOCAL_SOUND: dict[Sound, float] = {noise: 5, bursts: 2, claps: 1.5, calls: 1}
