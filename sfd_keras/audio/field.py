@@ -67,12 +67,10 @@ def rendered(
     result: Result, ears: Ears, observed: np.ndarray, whole: bool
 ) -> tuple[float, int, Iterator[np.ndarray]]:
     """The rate, the length, and (n, channels) samples in Pa of the sources that (S,) flags mark."""
-    if field := result._response_field:
-        return (
-            field.rate,
-            field.values.shape[1],
-            iter([_of_responses(field, ears, observed, whole).T]),
-        )
+    if result._response_field:
+        field = result._response_field.lengthened_for(ears.at)
+        samples = _of_responses(field, ears, observed, whole).T
+        return field.rate, len(samples), iter([samples])
     if whole:
         return result._sound.rate, result._sound.frames, _whole_recording(result, ears)
     streams = Streams.of(result)

@@ -13,6 +13,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.spherical_design import directions_for, fibonacci_spiral
 from sfd_keras.acoustics.units import energy
+from sfd_keras.common.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ def neighbours(site: ArrayModel, place: np.ndarray, without: int | None = None) 
     return order[order != without][: TUNING.neighbours[site.array.dimensions - 1]]
 
 
+@one_blas_thread()
 def directional_field(
     site: ArrayModel, rows: np.ndarray, k: np.ndarray, spectra: np.ndarray, points: np.ndarray
 ) -> np.ndarray:

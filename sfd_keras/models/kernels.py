@@ -26,12 +26,17 @@ class KernelTuning:
     widths: tuple[float, ...] = (0.7, 1, 1.4, 2, 3)  #: of a Gaussian, in microphone spacings
     probed: int = 6  #: frequencies of a band, at which its kernel is chosen
     in_volume: float = 2.0  #: the factor on a Gaussian's error, if the array is not flat
+    if_close: float = 2.0  #: the same with a source that is close to a flat array
     sharpness: float = 6.0  #: in a blend, a weight goes as the error to minus this power
     clear: float = 0.95  #: the share of the error that another than the diffuse kernel must reach
 
 
 TUNING = KernelTuning()
 _VALUES = 2**21
+#: A source is close within so many microphone spacings.
+_CLOSE_SPACINGS = 1.5
+#: Channels are predicted if the error has less than this share of their energy.
+_PREDICTED = 0.6
 
 
 def spacing(points: np.ndarray, microphones: np.ndarray | None = None) -> np.ndarray:
@@ -52,8 +57,16 @@ class Kernel:
 
     @property
     def handicap(self) -> float:
-        """A Gaussian is no wave: that it holds on a sphere says nothing of the inside."""
-        return TUNING.in_volume if self.width and self.site.array.dimensions == 3 else 1.0
+        """The factor on its error at microphones left out, where that flatters it."""
+        # A Gaussian is no wave: that it holds on a sphere says nothing of the inside.
+        if self.site.array.dimensions == 3:
+            return TUNING.in_volume if self.width else 1.0
+
+        # Few microphones fix a source that is close to them, so leaving one out hardly tests it.
+        microphones = self.site.microphones
+        nearest = np.inf if self.sources is None else spacing(self.sources, microphones).min()
+        is_close = nearest < _CLOSE_SPACINGS * np.median(spacing(microphones))
+        return TUNING.if_close if is_close else 1.0
 
     def _crossed(self, points: np.ndarray, k: np.ndarray) -> np.ndarray:
         if not self.width:
@@ -129,6 +142,15 @@ def best_kernel(
         if error * kernel.handicap < TUNING.clear * least:
             best, least = kernel, error * kernel.handicap
     return best
+
+
+def are_predicted(site: ArrayModel, k: np.ndarray, data: np.ndarray, rows: np.ndarray) -> bool:
+    """Return whether a plain kernel predicts some channels of (F, K, M) data from the others.
+
+    A peak of a near field, which point sources miss, is predicted. A faulty channel is not.
+    """
+    misses = best_kernel(site, k, data).misses(k, data)[0]
+    return bool(energy(misses[..., rows], None) < _PREDICTED * energy(data[..., rows], None))
 
 
 def blended_kernels(

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -138,6 +138,20 @@ class ResponseField:
             arrival.gate(self.site, self.rate).add(predicted, others)
             signals.append(own)
         return signals, residual, predicted
+
+    def lengthened_for(self, points: np.ndarray) -> "ResponseField":
+        """Return the field with silence added, if its sound would reach (N, 3) points too late."""
+        length = self.values.shape[1]
+        missing = 0
+        for arrival in self.arrivals:
+            here = arrival.gate(self.site, self.rate).starts.max()
+            there = arrival.gate(self.site, self.rate, points).starts.max()
+            # An arrival that would be cut off keeps all that follows it at the microphones.
+            if there > here and there + arrival.size > length:
+                missing = max(missing, int(there - here))
+        if not missing:
+            return self
+        return replace(self, values=np.pad(self.values, ((0, 0), (0, missing))))
 
     def sources_at(self, points: np.ndarray, gains: np.ndarray | None = None) -> np.ndarray:
         """(N, samples) of the arrivals alone, perhaps with (S, N) gains."""

@@ -231,3 +231,24 @@ def test_the_measured_line_from_every_fifth_microphone(data):
     assert all(
         sdr(ours[bands == n], true[bands == n]) > least for n, least in enumerate([20.2, 9.0, 5.0])
     )
+
+
+@pytest.mark.parametrize("length", [100, 2400])
+def test_a_response_at_one_frequency_is_its_transfer_function(length):
+    place, microphones = at([40], 0.5), ball(16, 0.08)
+    responses = free_field(place, microphones, [PULSE])[0][:length]
+    recording = sfd.Measurement.from_signals(responses, microphones, RATE, frequency=500)
+    transfer = np.exp(-2j * np.pi * 500 * np.arange(length) / RATE) @ responses
+    np.testing.assert_allclose(recording.data[0, 0], transfer, rtol=1e-5)
+    assert sfd.decompose(recording).azimuth_deg == pytest.approx([40], abs=1)
+
+
+def test_a_short_response_is_lengthened_for_a_far_point():
+    place, microphones = at([40], 0.5), ball(16, 0.25)
+    point = -3 * place[0] / 0.5
+    responses = free_field(place, np.vstack([microphones, point]), [PULSE])[0]
+    recording = sfd.Measurement.from_signals(responses[:150, :-1], microphones, RATE)
+    sfd.render(recording, "far.wav", at=point, reverberation=False)
+    rendered = soundfile.read("far.wav")[0]
+    assert sdr(rendered, responses[: len(rendered), -1]) > 15
+    assert np.abs(rendered).argmax() == np.abs(responses[:, -1]).argmax()
