@@ -23,7 +23,7 @@ from sfd_keras.cues.site import Site
 from sfd_keras.cues.voting import Voters
 from sfd_keras.evaluation.audio_scenes import RATE, Talk, small_array_talk, sphere_talk
 from sfd_keras.evaluation.audio_scores import Answer, errors_of, paired, score, tolerance_of
-from sfd_keras.pipeline.networks.running import networks_of
+from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.store.audio_models import find_audio
 
 #: A map counts so many of a source's bins at each frequency.

@@ -10,30 +10,16 @@ from types import ModuleType
 
 import numpy as np
 
+import sfd_keras as sfd
 from benchmarks import meetings, real_world, suite, world
 from benchmarks.common import show
-from sfd_keras.dsp import bins, onsets
-from sfd_keras.models import explanations, steady_noise
-from sfd_keras.pipeline import association as places
-from sfd_keras.pipeline import candidates, judgement
-from sfd_keras.pipeline.detectors import events, floor
-from sfd_keras.solvers import envelope_count, mixture_count
+from sfd_keras.dsp import bins, channels, onsets
+from sfd_keras.solvers import arrival_times, mixture_count, spectrum
 from sfd_keras.tracking import association, turns
 
-_ON_SCENES = {
-    onsets: ("power", "audible"),
-    bins: ("share",),
-    mixture_count: ("gain", "own", "narrow_gain"),
-    explanations: ("ringing", "echo"),
-    steady_noise: ("directed",),
-    floor: ("gain",),
-    events: ("onsets",),
-    envelope_count: ("prominence", "echo"),
-    places: ("of_width",),
-    judgement: ("faint", "own"),
-    candidates: ("clear_db",),
-}
+_ON_SCENES = {channels: ("agreement",), arrival_times: ("survey",), spectrum: ("share", "of_rest")}
 _ON_MEETINGS = {turns: ("active", "share", "pause_s"), association: ("gate",)}
+_ON_TRACKS = {onsets: ("power", "audible"), bins: ("share",), mixture_count: ("gain", "own")}
 
 
 @contextlib.contextmanager
@@ -66,6 +52,11 @@ def _sweep(title: str, constants: dict[ModuleType, tuple[str, ...]], score: obje
     show(title, ["constant", "value", "halved", "as it is", "doubled"], rows)
 
 
+def _is_tracked(meeting: meetings.Meeting) -> bool:
+    recording = sfd.Measurement.from_signals(meeting.signals, meeting.microphones, meetings.RATE)
+    return len(sfd.track(recording).tracks) == len(meeting.azimuths)
+
+
 def run(small: bool) -> None:
     """Print the tables."""
     from threadpoolctl import threadpool_limits
@@ -73,7 +64,7 @@ def run(small: bool) -> None:
     with threadpool_limits(1):
         scenes = [world.draw(seed, 0) for seed in range(2 if small else 100)]
         scenes += [real_world.draw(seed, 0) for seed in range(0 if small else 40)]
-        constants = {bins: ("share",)} if small else _ON_SCENES
+        constants = {channels: ("agreement",)} if small else _ON_SCENES
         _sweep(
             f"Right answers, of {len(scenes)}",
             constants,
@@ -86,3 +77,4 @@ def run(small: bool) -> None:
                 _ON_MEETINGS,
                 lambda: np.mean([100 * meetings.diarized(each)[0] for each in held]),
             )
+            _sweep("Meetings with a track each", _ON_TRACKS, lambda: sum(map(_is_tracked, held)))

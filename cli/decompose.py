@@ -149,7 +149,7 @@ def command(
             measurement, method=method, models=models, server=server, timeout=timeout, **search
         )
         return reports.Report(
-            result, tuple(map(str, take)), measurement.notes, result.activity_s is None
+            result, tuple(map(str, take)), measurement.notes, result._turns is None
         )
 
     if each:

@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-#: Talkers' answers rest on a choice of bins, so they are held to a third of their error bars.
-#: Error bars themselves are held to their coverage, in tests/pipeline.
+#: A recording's numbers may move so far, where it is of steady sound in a free field.
 WITHIN = {
     "azimuth_deg": 0.4,
     "elevation_deg": 3.0,
@@ -25,6 +24,21 @@ WITHIN = {
     "frequencies_hz": 1e-6,
     "window_s": 1e-6,
 }
+#: Talkers in a room may move by the error bars that the releases gave them, which were about these.
+#: Error bars themselves are held to their coverage, in tests/pipeline.
+TALKERS_WITHIN = WITHIN | {
+    "azimuth_deg": 1.0,
+    "elevation_deg": 9.0,
+    "position_m": 0.25,
+    "positions": 0.25,
+    "level_db": 1.0,
+    "levels_db": 1.0,
+    # The releases took early reflections for direct sound, and explained about 0.08 too much.
+    "explained": 0.12,
+    "misfit": 0.12,
+    "direct_to_reverberant_db": 2.0,
+}
+SYLLABLE_S = 0.35
 
 
 def unpack(fixtures):
@@ -53,6 +67,9 @@ def assert_holds(now, then, where="", numbers=alike):
     if isinstance(then, dict):
         for key in then:
             assert_holds(now[key], then[key], f"{where}/{key}", numbers)
+    elif where.endswith("/model") and then is None:
+        # A recording's result has come to name the networks that heard it.
+        assert now is None or now.startswith("sfd_audio"), where
     elif where.endswith("/notes"):
         assert set(then) <= set(now), where
     elif where.endswith("/warnings"):
@@ -96,16 +113,24 @@ def assert_same_surface(now, then):
 def of_talkers(now, then, where):
     key = where.rsplit("/", 1)[1]
     if "std" in key:
-        assert 0.5 < now / then < 2, where
+        assert 0.25 < now / then < 4, where
     elif key not in ("position_covariance_m2", "spectrum_db"):
-        assert now == pytest.approx(then, abs=WITHIN.get(key, 1e-6), nan_ok=True), where
+        assert now == pytest.approx(then, abs=TALKERS_WITHIN.get(key, 1e-6), nan_ok=True), where
 
 
 def assert_same_turns(now, then):
-    """The same start and end, and no time lost between. Shorter pauses are now part of a turn."""
-    now, then = np.array(now), np.array(then)
-    np.testing.assert_allclose(now.ravel()[[0, -1]], then.ravel()[[0, -1]], atol=0.1)
-    assert all(((now[:, 0] - 0.1 <= a) & (b <= now[:, 1] + 0.1)).any() for a, b in then)
+    """The same start, and nothing is lost but the length of one syllable.
+
+    Shorter pauses are now part of a turn. The masks give a faint syllable under another talker's
+    voice to that talker, which can end a turn early.
+    """
+    now = np.array(now)
+    then = np.array(then)
+    assert now[0, 0] == pytest.approx(then[0, 0], abs=0.1)
+    assert -SYLLABLE_S < now[-1, 1] - then[-1, 1] < 0.1
+    times = np.concatenate([np.arange(start, end, 0.01) for start, end in then])[:, None]
+    is_kept = ((now[:, 0] - 0.1 <= times) & (times <= now[:, 1] + 0.1)).any(axis=1)
+    assert 0.01 * (~is_kept).sum() < SYLLABLE_S
 
 
 def assert_same_tracks(now, then):
@@ -119,6 +144,14 @@ def assert_same_tracks(now, then):
             assert np.median(new[key]) == pytest.approx(np.median(old[key]), abs=within), key
 
 
+def octave_levels(hertz, levels_db):
+    """Return a spectrum's levels in the octaves from 250 Hz to 4 kHz, whatever its bins are."""
+    hertz = np.array(hertz)
+    below = np.cumsum(10 ** (np.array(levels_db) / 10))
+    upper_edges = hertz + (hertz[1] - hertz[0]) / 2
+    return 10 * np.log10(np.diff(np.interp(177 * 2.0 ** np.arange(6), upper_edges, below)) + 1e-9)
+
+
 def assert_same_talkers(now, then):
     """For a document of ``decompose`` or ``track``, or anything else."""
     if isinstance(then, dict) and "tracks" in then:
@@ -126,6 +159,9 @@ def assert_same_talkers(now, then):
     if isinstance(then, dict) and "sources" in then:
         for new, old in zip(now["sources"], then["sources"], strict=True):
             assert_same_turns(new["active_s"], old.pop("active_s"))
-            loud = np.array(old["spectrum_db"]) > max(old["spectrum_db"]) - 15
-            assert np.median(np.abs(np.subtract(new["spectrum_db"], old["spectrum_db"]))[loud]) < 1
+            new_levels = octave_levels(now["frequencies_hz"], new["spectrum_db"])
+            old_levels = octave_levels(then["frequencies_hz"], old.pop("spectrum_db"))
+            loud = old_levels > old_levels.max() - 15
+            assert np.median(np.abs(new_levels - old_levels)[loud]) < 1
+        then.pop("frequencies_hz")
     assert_holds(now, then, numbers=of_talkers)

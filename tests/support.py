@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.optimize import linear_sum_assignment
 
 import sfd_keras as sfd
@@ -18,6 +19,8 @@ BALL = sfd.Ball((0, 0, 0), 0.8)
 PLACES = np.array([[0.31, -0.22, 0.13], [-0.42, 0.27, -0.35]])
 AMPLITUDES = np.array([1.0, 0.6j])
 LEVELS = 20 * np.log10(np.abs(AMPLITUDES) / (4 * np.pi * np.sqrt(2) * 2e-5))
+#: For a right answer that sfd does not give yet. Once it does, the test fails until this goes.
+KNOWN_MISS = pytest.mark.xfail(reason="docs/trust.md lists it as a known miss", strict=True)
 
 
 def spiral(count=32, radius=0.5):

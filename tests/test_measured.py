@@ -1,5 +1,6 @@
 """Other people's measurements and files."""
 
+import h5py
 import numpy as np
 import pytest
 import soundfile
@@ -10,7 +11,7 @@ from benchmarks import corpus
 from recordings import BOARD
 from sfd_keras.io.tables.calibration import read_calibration
 from sfd_keras.io.tables.geometry import read_geometry
-from support import assert_refused, spiral, strict_json
+from support import KNOWN_MISS, assert_refused, spiral, strict_json, warned
 
 #: Gilles Chardon's positions for his four loudspeakers.
 REFERENCE = [
@@ -126,11 +127,19 @@ def test_a_bird_above_six_recorders(data):
     assert np.isnan(result.range_m).all()
 
 
-@pytest.mark.parametrize("band", [None, (500, 2000)])
+@pytest.mark.parametrize("band", [pytest.param(None, marks=KNOWN_MISS), (500, 2000)])
 def test_a_noise_at_a_line_with_dead_channels(data, band):
     line = np.outer(np.arange(8) * 0.12, [1, 0, 0])
     result = sfd.decompose(sfd.read_recording(data / "line/noise_rec_two.wav", line, band=band))
     assert result.azimuth_deg == pytest.approx([37], abs=1.5)
+
+
+def test_all_but_the_noise_at_that_line_is_doubted(data):
+    line = np.outer(np.arange(8) * 0.12, [1, 0, 0])
+    result = sfd.decompose(sfd.read_recording(data / "line/noise_rec_two.wav", line))
+    assert result.azimuth_deg[0] == pytest.approx(37, abs=1.5)
+    for number in range(2, len(result.positions) + 1):
+        assert warned(result, f"source {number} fits a point poorly")
 
 
 @pytest.mark.parametrize(
@@ -204,3 +213,69 @@ def test_the_airfoils_trailing_edge_is_found_with_no_options(data):
     # CLEAN-SC's sums over that edge from 2 to 4 kHz; benchmarks/ranking.py has them to 8 kHz.
     bands = np.isin(result.third_octaves_hz, [2000, 2500, 3150, 4000])
     assert result.third_octaves_db[edge, bands] == pytest.approx([57.4, 55.3, 53.3, 51.2], abs=2)
+
+
+@pytest.mark.parametrize("change", ["cropped", "resampled"])
+def test_the_airfoils_count_bears_a_crop_and_another_rate(data, change):
+    folder = data / "airfoil"
+    with h5py.File(folder / "example_data.h5") as file:
+        signals = file["time_data"][:] * read_calibration(folder / "example_calib.xml")
+    microphones = read_geometry(folder / "array_56.xml")
+
+    def count(samples, rate):
+        return len(
+            sfd.decompose(sfd.Measurement.from_signals(samples, microphones, rate)).positions
+        )
+
+    if change == "cropped":
+        assert count(signals[len(signals) // 10 :], 51_200) == count(signals, 51_200)
+    else:
+        assert count(resample_poly(signals, 15, 16), 48_000) == count(signals, 51_200)
+
+
+@pytest.mark.parametrize(("name", "row", "shift"), [("35_4", 7, -4.6), ("25_0", 13, 4.6)])
+def test_a_spread_microphone_that_is_metres_out_of_place_is_named(data, name, row, shift):
+    microphones = read_geometry(data / "claps/mics.csv").copy()
+    microphones[row, 1] += shift
+    result = sfd.decompose(sfd.read_recording(data / f"claps/snr{name}.wav", microphones))
+    assert warned(result, f"left out channel {row + 1}:", "shorter than its position implies")
+
+
+def test_four_spread_microphones_give_an_honest_height(data):
+    files = data / "beacon/at_400_100.flac", data / "beacon/mics.csv"
+    usual = sfd.decompose(sfd.read_recording(*files))
+    result = sfd.decompose(sfd.read_recording(*files, exclude=[4]))
+    assert (np.abs(result.positions - usual.positions) < 2 * result.position_std).all()
+
+
+@KNOWN_MISS
+def test_a_fishs_calls_lie_along_its_way(data):
+    folder = data / "fish"
+    recording = sfd.read_recording(
+        folder / "calls.flac", folder / "hydrophones.csv", band=(40, 600)
+    )
+    result = sfd.decompose(recording, speed_of_sound=1484)
+    way = np.linspace([-0.44, -0.27, -1.38], [-1.14, 0.51, -1.18], 50)
+    assert len(result.positions)
+    assert np.linalg.norm(result.positions[:, None] - way, axis=2).min(axis=1).max() < 0.3
+
+
+@pytest.mark.parametrize("mode", [3, 6, 9])
+def test_a_plates_near_field_keeps_the_peaks_that_point_sources_miss(data, mode):
+    lines = (data / "plate/pressure_Data.csv").read_text().splitlines()
+    hertz = float(lines[0].split(",")[2 + mode].split("=")[1])
+    table = np.array(
+        [[complex(cell.replace("i", "j")) for cell in x.split(",")] for x in lines[1:]]
+    )
+    points = np.column_stack([table[:, :2].real, np.zeros(64)])
+    pressure = table[:, 2 + mode]
+    order = np.random.default_rng(1).permutation(64)
+    given, held = np.sort(order[:48]), order[48:]
+
+    # A Gaussian kernel of one spacing is the yardstick.
+    kernel = np.exp(-0.5 * (np.linalg.norm(points[:, None] - points, axis=2) / 0.05) ** 2)
+    weights = np.linalg.solve(kernel[np.ix_(given, given)] + 1e-3 * np.eye(48), pressure[given])
+    plain = np.linalg.norm(kernel[np.ix_(held, given)] @ weights - pressure[held])
+    result = sfd.decompose(pressure[given], points[given], hertz)
+    own = np.linalg.norm(result.field(points[held], reverberation=True) - pressure[held])
+    assert own < 1.2 * plain

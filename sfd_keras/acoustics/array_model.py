@@ -166,7 +166,9 @@ class ArrayModel:
             return None
         k = np.array([self.propagation.known_wavenumber or 3 / self.array.aperture])
         first, second = (unit(self.green(each[rows], k)[0]) for each in (points, moved))
-        return bool(np.median(energy(first - second)) < 1e-3)
+        # Nobody can rely on what the unevenness of a nearly flat array tells.
+        by_unevenness = (2 * k[0] * self.array.unevenness) ** 2
+        return bool(np.median(energy(first - second)) < 1e-3 + 2 * by_unevenness)
 
     @functools.cached_property
     def front(self) -> np.ndarray:

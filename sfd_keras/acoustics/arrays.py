@@ -12,6 +12,10 @@ from sfd_keras.common.errors import InputError, numeric, whole
 
 #: Nobody puts a source inside an array narrower than this, in metres.
 SMALL_APERTURE = 0.5
+#: An array is flat if it is thinner than this share of its width.
+FLAT_SHARE = 0.005
+#: A small one is also flat if it is thinner than a survey's error in m, up to a larger share.
+SURVEY_ERROR, FLAT_SHARE_IF_SMALL = 1e-3, 0.03
 
 
 def paper_array() -> np.ndarray:
@@ -90,7 +94,14 @@ class Array:
     @functools.cached_property
     def dimensions(self) -> int:
         """1 for a line, 2 for a plane, otherwise 3."""
-        return int((self.spread > 5e-3 * self.spread[0]).sum())
+        width = self.spread[0]
+        thinnest = np.clip(SURVEY_ERROR, FLAT_SHARE * width, FLAT_SHARE_IF_SMALL * width)
+        return int((self.spread > thinnest).sum())
+
+    @property
+    def unevenness(self) -> float:
+        """The microphones' RMS distance in m from their line or plane. A solid array has 0."""
+        return float(np.linalg.norm(self.spread[self.dimensions :]))
 
     @functools.cached_property
     def has_twins(self) -> bool:

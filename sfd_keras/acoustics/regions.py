@@ -261,11 +261,6 @@ def anywhere(array: Array) -> DoaRegion:
     return DoaRegion(tuple(array.centre), around(array).radius, _NO_CORE)
 
 
-def is_everywhere(region: Region | None) -> bool:
-    """Whether it is the region ``anywhere`` of some array."""
-    return isinstance(region, DoaRegion) and region.inner == _NO_CORE
-
-
 def among(array: Array) -> Box:
     """The microphones' bounds, widened on every side by a quarter of the array's width."""
     margin = array.aperture / 4

@@ -57,9 +57,9 @@ def _toward(
     }
     if search.get("method") == NETWORK:
         raise InputError("the networks take no direction to listen in; drop --toward, or --method")
-    own.pop("models", None)
+    models = own.pop("models", None)
     request = Request.create(measurement, None, None, **own)
-    return public(decompose_toward(request, directions))
+    return public(decompose_toward(request, directions, models))
 
 
 def _with_warnings(result: Decomposition, peak: float, warnings: list[str]) -> Decomposition:
@@ -212,6 +212,7 @@ def render(
     Args:
         recording, microphones, force, search: As for ``separate``.
         out: A WAV file, written at the recording's rate and length, and in step with it.
+            Short responses are lengthened where their sound would arrive after their end.
         at: A point, (x, y, z) in m; or (N, 3) points or a file of them, each of which is a channel.
         hrtf: A SOFA file of head-related impulse responses. With it, the left and the right ear
             are written; without it, one microphone.

@@ -13,6 +13,7 @@ from sfd_keras.acoustics.regions import around, as_region, room_around
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, positive, whole
+from sfd_keras.cues.stated_site import site_of
 from sfd_keras.dsp.channels import finite
 from sfd_keras.dsp.onsets import SPEECH, Onsets, onset_stft
 from sfd_keras.io.correction import Correction, filtered_stream
@@ -22,7 +23,10 @@ from sfd_keras.io.source import regular
 from sfd_keras.io.wiring import Wiring
 from sfd_keras.pipeline.front_end import model_at, thinned
 from sfd_keras.pipeline.measurement import interval
-from sfd_keras.tracking.presence import Presence
+from sfd_keras.pipeline.recordings.judging import JUDGED_WINDOWS, Judge, RecentSound
+from sfd_keras.pipeline.recordings.running import networks_of
+from sfd_keras.store.audio_models import find_audio
+from sfd_keras.tracking.presence import WINDOW_S, Presence
 
 _STEP_S = 0.1
 
@@ -87,9 +91,13 @@ def live(
         speed_of_sound or layout.speed_of_sound or SPEED_OF_SOUND, "the speed of sound", "m/s"
     )
     site = array_model_of(array, usual if region is None else as_region(region), body, speed)
-    stft = onset_stft(rate, array.aperture, interval(band, "--band", "Hz") or SPEECH)
+    stated_band = interval(band, "--band", "Hz")
+    stft = onset_stft(rate, array.aperture, stated_band or SPEECH)
     model = model_at(site, stft.frequencies[thinned(stft)])
-    presence = Presence(model, stft, most)
+    cued_site = site_of(site, has_region=region is not None)
+    judge = Judge(networks_of(find_audio(None)), site, cued_site, stated_band)
+    recent = RecentSound(judge, rate, round(JUDGED_WINDOWS * WINDOW_S / _STEP_S))
+    presence = Presence(model, stft, most, recent.confirms)
     gains, seen, dropped = np.reshape(layout.gains, (-1, 1)).astype("f"), 0, 0
     taps = Correction(np.ones(len(array)), np.broadcast_to(layout.delays, len(array))).taps(rate)
     rotation, shift = Rotation(total) if unshifted.may_be_shifted(total, channels) else None, 0
@@ -101,7 +109,7 @@ def live(
             if rotation:
                 rotation.add(block.T)
                 if rotation.shift != shift:
-                    shift, presence = rotation.shift, Presence(model, stft, most)
+                    shift, presence = rotation.shift, Presence(model, stft, most, recent.confirms)
             yield block[(wiring.kept + shift) % total] * gains
 
     for is_gap, run in itertools.groupby(itertools.chain([first], stream), _is_gap):
@@ -112,6 +120,7 @@ def live(
         onsets = Onsets(stft, seen / rate)
         for block in filtered_stream(finite(microphones_in(run)), taps):
             seen += block.shape[1]
+            recent.add(block)
             found = presence.step(onsets.push(block).part(thinned(stft), slice(None)), seen / rate)
             step = {"time_s": round((seen - block.shape[1]) / rate, 3), "sources": found}
             yield {**step, "dropped_s": round(dropped / rate, 3)} if dropped else step

@@ -91,7 +91,8 @@ class Streams:
     @classmethod
     def of(cls, result: Result) -> "Streams":
         """For a result with at least one source."""
-        count, turns = len(result.positions), result.activity_s
+        count = len(result.positions)
+        turns = result._turns
         if turns is not None and result.reflection_of:
             count = result.reflection_of.count(None)
         in_room = turns is not None and is_reverberant(result)

@@ -10,12 +10,9 @@ A flat array cannot tell front from back, and a line cannot tell the points of a
 
 from dataclasses import dataclass
 
+from sfd_keras.acoustics.arrays import FLAT_SHARE, FLAT_SHARE_IF_SMALL, SURVEY_ERROR
 from sfd_keras.cues.ops import Ops, Tensor
 
-#: An array is flat if it is thinner than this share of its width.
-FLAT_SHARE = 0.005
-#: A small one is also flat if it is thinner than a survey's error in m, up to a larger share.
-SURVEY_ERROR, FLAT_SHARE_IF_SMALL = 1e-3, 0.03
 #: A direction that lies in no usual array's plane or normal.
 _ASKEW = (0.86, 0.43, 0.27)
 #: A line is upright if its direction has a larger z than this.

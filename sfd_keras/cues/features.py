@@ -7,6 +7,7 @@ from sfd_keras.cues import envelopes, likeness
 from sfd_keras.cues.chart import length, unit
 from sfd_keras.cues.framing import BINS, FRAMES, Framing
 from sfd_keras.cues.ops import Ops, Tensor
+from sfd_keras.cues.remainder import remainder_of
 from sfd_keras.cues.search import PROPOSALS, Proposals, resolution
 from sfd_keras.cues.site import LocalAxes, Site
 
@@ -15,6 +16,8 @@ WINDOW_SHAPES = {
     "likeness": (PROPOSALS, BINS, FRAMES),
     "raw_likeness": (PROPOSALS, BINS, FRAMES),
     "residual_likeness": (PROPOSALS, BINS, FRAMES),
+    "remainder_likeness": (PROPOSALS, BINS, FRAMES),
+    "remainder_share": (1, BINS, FRAMES),
     "level": (PROPOSALS, BINS, FRAMES),
     "pulls": (PROPOSALS, 3, BINS, FRAMES),
     "agreement": (PROPOSALS, envelopes.BANDS, FRAMES, 2),
@@ -22,18 +25,22 @@ WINDOW_SHAPES = {
 TAKE_SHAPES = {
     "by_frequency": (PROPOSALS, BINS, 6),
     "slopes": (PROPOSALS, 3, BINS),
-    "leanings": (PROPOSALS, 3, 3),
-    "by_place": (PROPOSALS, 13),
+    "leanings": (PROPOSALS, 3, 4),
+    "by_place": (PROPOSALS, 15),
     "by_pair": (PROPOSALS, PROPOSALS, 4),
 }
 #: A level is the natural logarithm of a bin's relative power, over this.
 LEVEL_UNIT = 4.0
 #: The relative power below which all bins are alike.
 _QUIETEST = 1e-6
+#: A bin's remainder is taken to hold between these shares of it.
+_REMAINDER_LIMITS = (1e-3, 3.0)
 #: Steering vectors are differenced over about so many radians at the highest frequency.
 _PROBE_RADIANS = 0.3
 #: A bin's pull on a place is damped where their likeness is below this.
 _LEAST_LIKENESS = 0.05
+#: Lags under this share of the array's radius are as good as none.
+_NO_LAGS = 0.01
 #: Shares that are nearer than this to 0 or to 1 are hardly told apart.
 _ODDS_FLOOR = 0.01
 
@@ -150,6 +157,8 @@ class Lookout:
         - ``likeness`` is each bin's to each place, as log odds.
         - ``raw_likeness`` is the same without evening or whitening.
         - ``residual_likeness`` is that of what the places before it leave of the bin.
+        - ``remainder_likeness`` is that of what does not follow from the first place's sound.
+        - ``remainder_share`` is that remainder's share of the bin, on the scale of the levels.
         - ``level`` is the bin's power at the mean channel, on a logarithmic scale.
         - ``pulls`` says how far the bin would turn the place's steering vector along each axis.
         - ``agreement`` is that of a spread array's envelopes, and zero for any other array.
@@ -178,7 +187,27 @@ class Lookout:
             "level": ops.broadcast_to(ops.transpose(level, (1, 0, 2)), WINDOW_SHAPES["level"]),
             "pulls": ops.transpose(pulls, (1, 2, 0, 3)),
             "agreement": agreement,
+            **self._remainder_cues(views[:, 0]),
         }
+
+    def _remainder_cues(self, spectra: Tensor) -> dict[str, Tensor]:
+        """Return the remainder's two cues, for complex (F, T, M) spectra.
+
+        They are zero for a spread array, whose channels do not hear a source in the same frame.
+        """
+        ops = self.site.ops
+        names = ("remainder_likeness", "remainder_share")
+
+        def compact() -> tuple[Tensor, ...]:
+            steering = likeness.normalized(ops, self.green @ self.whitening)
+            left = remainder_of(ops, spectra @ self.whitening, steering)
+            level = ops.log(ops.clip(left.share, *_REMAINDER_LIMITS)) / LEVEL_UNIT
+            return ops.transpose(_log_odds(ops, left.likeness), (1, 0, 2)), level[None]
+
+        def spread() -> tuple[Tensor, ...]:
+            return tuple(ops.zeros(WINDOW_SHAPES[name], "float32") for name in names)
+
+        return dict(zip(names, ops.choose(self.framing.is_spread, spread, compact), strict=True))
 
     def _residual_likeness(self, beams: Tensor) -> Tensor:
         """Return the (F, P, T) likeness to each place of what those before it leave, as log odds.
@@ -234,9 +263,10 @@ class Lookout:
         return ops.single(ops.log(2 * self.framing.hop_seconds * spacing))
 
     def _leanings(self) -> Tensor:
-        """Return how far each place's axes lead outwards, upwards, and to longer lags.
+        """Return how far each axis leads outwards, up, to longer lags and to the array's plane.
 
-        A room biases a place along these, and so does the search where it cannot tell the range.
+        A room biases a place along these, and so does the search where it cannot tell the range,
+        or the height over a nearly level array.
         """
         site = self.site
         ops = site.ops
@@ -247,7 +277,16 @@ class Lookout:
         ways = unit(ops, self.axes.mixing @ (ends[:, :, 0] - ends[:, :, 1]))
         outwards = ops.total(ways * unit(ops, places)[:, None])
         to_longer_lags = ops.total(self.axes.patterns * unit(ops, site.pattern(places))[:, None])
-        return ops.single(ops.concatenate([outwards, ways[..., 2:], to_longer_lags], -1))
+        compact = site.chart.compact(places)
+        to_plane = ops.total(ways * (compact @ self._breadth() - compact)[:, None])
+        columns = [outwards, ways[..., 2:], to_longer_lags, 4 * to_plane]
+        return ops.single(ops.concatenate(columns, -1))
+
+    def _breadth(self) -> Tensor:
+        """Return the microphones' (3, 3) scatter, scaled so that a ring's projects on its plane."""
+        ops = self.site.ops
+        microphones = self.site.microphones
+        return 2 * ops.flipped(microphones) @ microphones / ops.sum(microphones * microphones)
 
     def _by_place(self) -> Tensor:
         """Return what the search found of each place, and how the array hears it."""
@@ -255,6 +294,8 @@ class Lookout:
         ops = site.ops
         places, votes, gains = self.proposals
         width = site.wavenumbers(self.framing.frequencies[-1]) * site.radius
+        directions = unit(ops, places)
+        lag_size = length(ops, site.pattern(places))[:, 0] / site.radius
 
         # Each column is shifted and scaled to lie between about -2 and 2.
         axis_lengths = ops.log(length(ops, self.axes.steps)[..., 0] + 1e-3) / 2 + 1
@@ -264,8 +305,11 @@ class Lookout:
             votes / (votes[0] + 1e-9),
             ops.sqrt(ops.maximum(gains, 0.0) / (gains[0] + 1e-9)),
             length(ops, site.chart.compact(places))[:, 0],
-            # A signal that is common to all channels has a pattern of zero.
-            length(ops, site.pattern(places))[:, 0] / site.radius,
+            # A signal that is common to all channels has no lags at all, as hardly a source has.
+            lag_size - ops.exp(-lag_size / _NO_LAGS),
+            # The array is narrow along the direction of a place that lies off its plane.
+            2 * ops.total((directions @ self._breadth()) * directions)[:, 0] - 1,
+            ops.single(self.framing.is_spread),
             axis_lengths[:, 0],
             axis_lengths[:, 1],
             axis_lengths[:, 2],

@@ -125,7 +125,7 @@ class Ops:
         return state
 
     def each(self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor) -> dict[str, Tensor]:
-        """Return the float32 arrays that ``work(index)`` gives, stacked on a new first axis."""
+        """Return the arrays that ``work(index)`` gives, stacked on a new first axis."""
         results = [work(index) for index in range(int(count))]
         return {name: np.stack([result[name] for result in results]) for name in results[0]}
 

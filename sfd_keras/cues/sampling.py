@@ -1,14 +1,15 @@
 """Drawing the bins that vote in the search, in one pass over a take and in bounded memory.
 
 A bin is likelier to be drawn if it is loud and if it rises over the frames before it, since an
-onset holds no echo yet. The draw has an element of chance, so that steady sound gets its votes too.
+onset holds no echo yet. So it is if it comes from elsewhere than most of its frequency's sound. The
+draw has an element of chance, so that steady sound gets its votes too.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.cues import envelopes
+from sfd_keras.cues import envelopes, likeness
 from sfd_keras.cues.framing import BINS, FRAMES, RUMBLE_SHARE, Framing
 from sfd_keras.cues.ops import Ops, Tensor
 from sfd_keras.cues.site import Site
@@ -25,6 +26,8 @@ _ONSET_POWER = 3
 _RINGING = 0.8
 #: A bin's weight also grows as this power of its power.
 _LOUDNESS = 0.1
+#: A bin is compared with its frequency's usual sound in so many channels, with this load on that.
+_COMPARED_CHANNELS, _USUAL_LOAD = 8, 0.03
 #: A bin is silent below this share of the mean power in the loudest window.
 _SILENCE = 1e-6
 #: This share of the votes is dealt out by the frequencies' energy, so that a tone gets enough.
@@ -86,26 +89,30 @@ def _clarity(ops: Ops, power: Tensor) -> Tensor:
     return audible * (_STEADY_WEIGHT + rising**_ONSET_POWER)
 
 
+def _novelty(ops: Ops, spectra: Tensor) -> Tensor:
+    """Return how unlike its frequency's usual sound each of complex (F, T, M) bins is.
+
+    It is (F, T), and about 1 on average. A bin of a talker under a louder fan has much more.
+    """
+    bins = likeness.normalized(ops, spectra[..., :_COMPARED_CHANNELS])
+    channels = ops.size(bins, 2)
+    load = ops.cast(_USUAL_LOAD / ops.double(channels) * ops.eye(channels), "complex64")
+    usual = ops.flipped(bins) @ ops.conj(bins) / FRAMES + load
+    whitened = bins @ ops.flipped(ops.inv(ops.cholesky(usual)))
+    power = ops.total(ops.power(whitened))[..., 0] + 1e-6
+    return power / ops.mean(power, axis=1, keepdims=True)
+
+
 def _candidates(framing: Framing, samples: Tensor) -> tuple[_Reservoir, Tensor]:
     """Return all the bins in a window's samples, without its margins, and their (F, T) power."""
     ops = framing.ops
     first = framing.margin * framing.hop
     spectra = framing.spectra(samples[first : first + (FRAMES + 1) * framing.hop])
     power = ops.total(ops.power(spectra))[..., 0] / ops.single(ops.size(samples, 1)) + 1e-20
-    clarity = _clarity(ops, power)
+    novelty = _novelty(ops, spectra)
+    clarity = _clarity(ops, novelty * power) * ops.sqrt(novelty)
     keys = clarity * ops.exp(_LOUDNESS * ops.log(power)) / _LOTS
     return _Reservoir(keys, clarity, spectra), power
-
-
-def clearest_bins(framing: Framing) -> Tensor:
-    """Return the sound's own bins that a draw keeps, complex (BINS, COLUMNS, M)."""
-    ops = framing.ops
-
-    def with_window(kept: _Reservoir, window: Tensor) -> _Reservoir:
-        return _merged(ops, kept, _candidates(framing, framing.samples(window))[0])
-
-    channels = ops.size(framing.take.read(0, 1), 1)
-    return ops.fold(with_window, _empty(ops, BINS, channels), framing.windows).spectra
 
 
 def _with_window(site: Site, framing: Framing, so_far: _Pass, window: Tensor) -> _Pass:

@@ -40,12 +40,12 @@ _FLAT = 1e-3
 _FINEST, _COARSEST = 1 / 135, 1 / 20
 #: The factors on the geometry that are tried. The first is the stated one.
 SCALES = (1.0, 0.87, 1.14, 1.3)
-#: They are judged by the votes that so many places win at so many frequencies.
-_SCALE_PICKS, _SCALE_FREQUENCIES = 3, 32
-#: Sites are compared at the heaviest one in so many frequencies.
-_SITE_STEP = 4
+#: Scales and sites are compared by the votes that so many places win.
+_FEW_PICKS = 3
+#: Those are picked at the heaviest one in so many frequencies, and climb at one in so many.
+_PICKING_STEP, _CLIMBING_STEP = 4, 2
 #: A factor must win more by this share of its distance from 1, and by more than chance would give.
-_CLEARLY_MORE, _SCALE_NOISE = 0.4, 0.06
+_CLEARLY_MORE, _SCALE_NOISE = 0.33, 0.05
 #: They are tried where the array's radius is at most so many radians, which a small grid resolves.
 _WIDEST_RESCALED = 22.0
 
@@ -204,17 +204,36 @@ def propose(site: Site, drawn: Drawn, top: Tensor, others: Tensor = None) -> Pro
     return Proposals(ops.take(places, picks, 0), ops.take(votes, picks, 0), gains)
 
 
+def _rough_cell(site: Site) -> Tensor:
+    """Return the width in m of a cell of the smallest grid."""
+    return _CELL * site.radius / _SMALLEST_GRID ** (1 / 3)
+
+
+def _few_places(voters: Voters, top: Tensor) -> Tensor:
+    """Return the best few (N, 3) places of the smallest grid, for sound up to ``top`` Hz."""
+    site = voters.site
+    coarse = voters.thinned(_PICKING_STEP).blurred(_rough_cell(site))
+    grid = coarse.ballot(site.grid(_SMALLEST_GRID))
+    picks, _ = _pick(coarse, grid, _FEW_PICKS, _apart(site, top))
+    return site.ops.take(grid.places, picks, 0)
+
+
+def _won_from(voters: Voters, starts: Tensor, top: Tensor) -> dict[str, Tensor]:
+    """Return the ``places`` to which a few climb, and the share of the votes that they ``won``.
+
+    A grid alone would favour whichever site happens to have a point at the peak.
+    """
+    site = voters.site
+    finer = voters.thinned(_CLIMBING_STEP)
+    places = at_peaks(finer, starts, _rough_cell(site), resolution(site, top))
+    _, gains = _pick(finer, finer.ballot(places), _FEW_PICKS, _apart(site, top))
+    return {"places": places, "won": site.ops.double(site.ops.sum(gains))}
+
+
 def rough_votes(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
     """Return the share of the votes that a few places win, by which sites can be compared."""
-    ops = site.ops
-    cell = _CELL * site.radius / _SMALLEST_GRID ** (1 / 3)
-    apart = _apart(site, top)
-    voters = Voters.of(site, drawn).thinned(_SITE_STEP)
-    coarse = voters.blurred(cell)
-    grid = coarse.ballot(site.grid(_SMALLEST_GRID))
-    picks, _ = _pick(coarse, grid, _SCALE_PICKS, apart)
-    places = at_peaks(voters, ops.take(grid.places, picks, 0), cell, resolution(site, top))
-    return ops.sum(_pick(voters, voters.ballot(places), _SCALE_PICKS, apart)[1])
+    voters = Voters.of(site, drawn)
+    return _won_from(voters, _few_places(voters, top), top)["won"]
 
 
 def likeliest_scale(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
@@ -227,18 +246,25 @@ def likeliest_scale(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
     scales = ops.double(SCALES)
 
     def best_of_all() -> Tensor:
-        voters = Voters.of(site, drawn).strongest(_SCALE_FREQUENCIES)
-        grid = site.grid(_SMALLEST_GRID)
+        voters = Voters.of(site, drawn)
 
         def votes_won(index: Tensor) -> dict[str, Tensor]:
             scaled = replace(voters, wavenumbers=voters.wavenumbers * ops.take(scales, index, 0))
-            _, gains = _pick(scaled, scaled.ballot(grid), _SCALE_PICKS, _apart(site, top))
-            return {"won": ops.sum(gains)}
+            return _won_from(scaled, _few_places(scaled, top), top)
 
         # The farther a factor is from 1, the more clearly it has to win.
-        won = ops.double(ops.each(votes_won, len(SCALES))["won"])
+        tried = ops.each(votes_won, len(SCALES))
         handicaps = ops.maximum(_CLEARLY_MORE * ops.abs(scales - 1), _SCALE_NOISE)
-        return ops.take(scales, ops.argmax(won / (1 + handicaps * ops.double(scales != 1))), 0)
+        scores = tried["won"] / (1 + handicaps * ops.double(scales != 1))
+        best = ops.argmax(scores)
+
+        # It may only have been lucky in its places, so the stated scale gets to try those too.
+        def after_rematch() -> Tensor:
+            stated = _won_from(voters, ops.take(tried["places"], best, 0), top)["won"]
+            is_clear = ops.take(scores, best, 0) > stated
+            return ops.where(is_clear, ops.take(scales, best, 0), ops.double(1))
+
+        return ops.choose(best > 0, after_rematch, lambda: ops.double(1))
 
     is_compact = site.wavenumbers(top) * site.radius < _WIDEST_RESCALED
     return ops.choose(is_compact & (site.chart.dimensions > 1), best_of_all, lambda: ops.double(1))

@@ -175,7 +175,7 @@ def far_from_its_place(points: np.ndarray, k: np.ndarray, spectra: np.ndarray) -
     rows = (k * np.median(nearest[rest]) < 1.5) & (k * nearest[far] > 2 * np.pi)
     crossed = (spectra[rows][..., rest] * spectra[rows][..., [far]].conj()).sum(axis=1)
     cosines = np.cos(np.angle(crossed))
-    return far if rows.sum() >= 4 and cosines.mean(axis=0).max() > TUNING.beside else None
+    return far if rows.sum() >= 3 and cosines.mean(axis=0).max() > TUNING.beside else None
 
 
 def against_neighbours(

@@ -30,7 +30,9 @@ _LOUD_EDGE = 2.0
 
 def check_below_nyquist(frequency: float, rate: float, option: str) -> None:
     """Refuse a frequency that ``rate`` samples a second cannot hold."""
-    if frequency > rate / 2 or (frequency == rate / 2 and option == "--freq"):
+    # A band may end at the Nyquist frequency, which rounding can move a little.
+    is_at_limit = math.isclose(frequency, rate / 2)
+    if (is_at_limit and option == "--freq") or (frequency > rate / 2 and not is_at_limit):
         raise InputError(
             f"{frequency:g} Hz is not below the Nyquist frequency, {rate / 2:g} Hz; lower {option}"
         )

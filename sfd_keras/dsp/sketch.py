@@ -31,12 +31,6 @@ class Sketch:
     channels: np.ndarray  #: (M,) their numbers, from 1
     gains: np.ndarray | float = 1.0  #: (M,) factors that were applied to them
 
-    @property
-    def centres(self) -> np.ndarray:
-        """(T,) each pool's time in seconds."""
-        first = np.arange(self.drawn.shape[1]) * self.pool + (self.pool - 1) / 2
-        return self.span[0] + first * self.stft.hop_seconds
-
     def keeping(self, rows: np.ndarray, gains: np.ndarray | None = None) -> "Sketch":
         """The same with some of its channels, and perhaps with (M,) gains on those."""
         if gains is None and len(rows) == len(self.channels):

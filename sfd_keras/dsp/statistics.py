@@ -159,7 +159,7 @@ def _foreseen(
 ) -> tuple[dict[float | Band, Welch], dict[Band, Sketcher]]:
     """Gatherers for what will be asked for, if the whole recording is like its head."""
     wanted, welches, sketchers = [guess.leading, *guess.tones], {}, {}
-    if not guess.is_one_part and not guess.nonstationary:
+    if not guess.is_one_part:
         wanted.append(guess.spectrum)
     # Whatever cannot be gathered is refused when it is asked for.
     with contextlib.suppress(InputError):

@@ -106,7 +106,8 @@ class GraphOps(Ops):
     def each(self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor) -> dict[str, Tensor]:
         # Tracing the work first tells which arrays it gives.
         traced = tf.function(work, input_signature=[tf.TensorSpec([], tf.int32)], autograph=False)
-        dtypes = dict.fromkeys(traced.get_concrete_function().structured_outputs, tf.float32)
+        outputs = traced.get_concrete_function().structured_outputs
+        dtypes = {name: each.dtype for name, each in outputs.items()}
         return tf.map_fn(traced, tf.range(count), fn_output_signature=dtypes, parallel_iterations=1)
 
 

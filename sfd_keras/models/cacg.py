@@ -15,7 +15,6 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import energy
-from sfd_keras.dsp.bins import Bins
 from sfd_keras.dsp.stft import phat
 from sfd_keras.models import backgrounds
 
@@ -68,14 +67,6 @@ class CacgModel:
         return backgrounds.reverberation(self.site, self.wavenumbers, LOAD)
 
     @functools.cached_property
-    def coherence(self) -> np.ndarray:
-        """(F, M, M) of a diffuse field, with a mean diagonal of 1."""
-        values = self.site.propagation.coherence(
-            self.site.microphones, self.site.microphones, self.k
-        )
-        return values / values.diagonal(0, 1, 2).real.mean(axis=1)[:, None, None]
-
-    @functools.cached_property
     def whitening(self) -> np.ndarray:
         """(F, M, M)."""
         return np.asarray((self.noise or self.background).whitening, np.complex64)
@@ -83,9 +74,7 @@ class CacgModel:
     def part(self, rows: np.ndarray) -> "CacgModel":
         """The same at some of the frequencies, without working anything out again."""
         part = CacgModel(self.site, tuple(self.k[rows]), self.noise)
-        vars(part).update(
-            whitening=self.whitening[rows], coherence=self.coherence[rows], _scale=self._scale
-        )
+        vars(part).update(whitening=self.whitening[rows], _scale=self._scale)
         return part
 
     @property
@@ -112,12 +101,6 @@ class CacgModel:
     def _by_phase(self) -> bool:
         """Levels matter to sensors with a directivity, and to a null that is put on a noise."""
         return not (self.site.propagation.is_coincident or self.noise)
-
-    def shaped(self, spectra: np.ndarray) -> np.ndarray:
-        """What tells a direction in (..., M) spectra, at a mean power of 1: mostly the phases."""
-        if self.site.propagation.is_coincident:
-            return _unit(spectra) * np.float32(np.sqrt(spectra.shape[-1]))
-        return phat(spectra)
 
     def whitened(self, spectra: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """(F, n, M) spectra, at some of the frequencies, as unit vectors."""
@@ -190,22 +173,6 @@ class CacgModel:
                 steering = steering[rows[own] - part.start]
             density[own] = 0.2 + 0.8 * self.ratio(steering @ bins[own].mT).mean(axis=1)
         return density
-
-    def coherence_with(self, points: np.ndarray, bins: Bins) -> float:
-        """How much of the bins' phases the nearest of (S, 3) points predicts: 1 is all, 0 chance.
-
-        Nothing is whitened, so that different models compare. Frequencies at which all points
-        sound alike count for little.
-        """
-        if not len(points):
-            return 0.0
-        count = len(self.site.array)
-        green = self.shaped(self.site.green(points, self.k, np.complex64))
-        alike = (np.abs(green.conj() @ self.shaped(bins.spectra).mT) ** 2).max(axis=1) / count**2
-        weights = bins.weights * (1.02 - energy(self.coherence, (1, 2)) / count**2)[:, None] ** 2
-        return float(
-            ((weights * alike).sum() / (weights.sum() + 1e-30) - 1 / count) / (1 - 1 / count)
-        )
 
 
 @functools.lru_cache(maxsize=2)

@@ -4,7 +4,7 @@ The score is Σ w log(Σₛ αₛ cACGₛ(z) + α₀ p₀(z)). Expectation-maxim
 α (Ito, Araki and Nakatani, EUSIPCO 2016), and Newton's method the positions.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,13 +43,6 @@ class TfObservations:
             cacg.whitened(bins.spectra),
         )
         return cls(cacg, bins, vectors, whole.anywhere(vectors, rows), whole, rows)
-
-    def beside(self, steering: np.ndarray) -> "TfObservations":
-        """The same where bins may also belong to sounds with that (F, S, M) ``steering``."""
-        if not steering.shape[1]:
-            return self
-        known = self.cacg.ratio(steering @ self.vectors.mT).mean(axis=1)
-        return replace(self, anywhere=np.float32(0.7) * self.anywhere + np.float32(0.3) * known)
 
     @property
     def weights(self) -> np.ndarray:

@@ -2,7 +2,6 @@
 comes and goes.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +19,7 @@ class FloorTuning:
 
     within_db: float = 22.0  #: of the whole's power
     directed: float = 0.08  #: the mean weight of its bins at the upper half of the frequencies
+    level: float = 0.4  #: its share of the usual power, at the median frequency
     least_frames: int = 8
 
 
@@ -28,16 +28,26 @@ TUNING = FloorTuning()
 _LEAK = 1e-3
 
 
-def is_directed(spectra: np.ndarray, floor: np.ndarray, steady: Callable[[], bins.Bins]) -> bool:
-    """Whether the (F, n, M) ``floor`` of (F, T, M) spectra may hold one, in its ``steady`` bins.
+def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
+    """Return the quiet (F, n, M) frames of (F, T, M) spectra, if they are worth whitening away.
 
-    Those are costly, and are asked for only if the floor is loud.
+    They are if they hold a steady sound from one direction. That need not be loud enough to list.
     """
+    columns = bins.floor_of(spectra)
+    floor = np.take_along_axis(spectra, columns[..., None], 1)
     is_loud = energy(floor).mean() > 10 ** (-TUNING.within_db / 10) * energy(spectra).mean()
     if not is_loud or floor.shape[1] < TUNING.least_frames:
-        return False
-    weights = np.sort((steady().weights ** 2).mean(axis=1))
-    return bool(weights[len(floor) // 2 :].mean() > TUNING.directed)
+        return None
+
+    # A talker's floor lies far under the usual power, and a fan's does not.
+    usual = np.median(energy(spectra), axis=1)
+    if np.median(energy(floor).mean(axis=1) / (usual + 1e-37)) <= TUNING.level:
+        return None
+
+    # Its bins must agree on a direction, at the frequencies that show that best.
+    steady = bins.steady_bins(floor, columns, cacg.k, cacg.whitening)
+    weights = np.sort((steady.weights**2).mean(axis=1))
+    return floor if weights[len(floor) // 2 :].mean() > TUNING.directed else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,7 @@ class Plane(NamedTuple):
 def band_map(result: Result, plane: Plane, band: int) -> np.ndarray:
     """(rows, columns) in dB at 1 m: delay and sum in one third octave, without the diagonal."""
     fit, points = result._fit, plane.points
-    data = fit.observed if fit.heard is None else fit.heard
+    data = fit.observed
     powers = energy(data, (1, 2)) * result._bands.shares[:, band]
     rows, total = np.flatnonzero(result._bands.shares[:, band]), np.zeros(points[..., 0].size)
     for part in np.array_split(rows, min(len(rows), _BINS)):

@@ -35,6 +35,7 @@ class Report:
         """For programs. docs/recordings.md lists the keys."""
         result = self.result
         steady, orders, powers = result._is_steady, result.order, result.sound_power_db
+        presence = np.full(len(orders), np.nan) if result.presence is None else result.presence
         sources = [
             {
                 "position_m": result.positions[index].tolist(),
@@ -58,7 +59,7 @@ class Report:
                 "share": float(result.share[index]),
                 "third_octaves_db": result.third_octaves_db[index].tolist(),
                 "extent_m": None if np.isnan(size := result.extent_m[index]) else float(size),
-                "presence": None if result.presence is None else float(result.presence[index]),
+                "presence": None if np.isnan(presence[index]) else float(presence[index]),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -105,7 +106,6 @@ def csv_rows(document: dict[str, Any]) -> list[dict[str, Any]]:
     later = ["azimuth_deg", "elevation_deg", "range_m", "azimuth_std_deg", "elevation_std_deg"]
     later += ["reflection_of", "propagation", "background", "order", "sound_power_db"]
     later += ["level_dba", "share", "extent_m"]
-    # Only the networks' tables have this column, so that the others' keep their places.
     if any(source.get("presence") is not None for source in document["sources"]):
         later.append("presence")
     bands = [f"{hertz:g}_hz" for hertz in document["third_octaves_hz"]]
@@ -129,11 +129,15 @@ def csv_rows(document: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
-    """As CSV. The third octaves' columns come last, in their order, whichever rows have them."""
+    """Write rows as CSV, with every column that any of them has.
 
-    def place(name: str) -> tuple[str, float]:
+    The third octaves follow the other columns, in their order. The presence comes last of all, so
+    that the columns of earlier releases keep their places.
+    """
+
+    def place(name: str) -> tuple[bool, str, float]:
         band = re.fullmatch(r"(level|unexplained)_([\d.e+]+)_hz.*", name)
-        return (band[1], float(band[2])) if band else ("", 0.0)
+        return (False, band[1], float(band[2])) if band else (name == "presence", "", 0.0)
 
     header = sorted(dict.fromkeys(name for row in rows for name in row), key=place)
     write_csv(path, header, ([row.get(name) for name in header] for row in rows))
@@ -173,7 +177,7 @@ def _write_npz(report: Report, path: Path) -> None:
 def _write_rttm(report: Report, path: Path) -> None:
     """A steady source and an echo take no turns."""
     result = report.result
-    if result.activity_s is None:
+    if result._turns is None:
         raise InputError(
             "the sound is steady, so nobody takes turns; save it as .json, or "
             "give --method broadband"
@@ -182,9 +186,7 @@ def _write_rttm(report: Report, path: Path) -> None:
     numbers = [
         n for n, each in enumerate(sources, 1) if not (each["steady"] or each["reflection_of"])
     ]
-    write_rttm(
-        path, recording_name(report.recording), [(n, result.activity_s[n - 1]) for n in numbers]
-    )
+    write_rttm(path, recording_name(report.recording), [(n, result._turns[n - 1]) for n in numbers])
 
 
 WRITERS: dict[str, Callable[[Report, Path], None]] = {

@@ -8,6 +8,7 @@ import numpy as np
 from sfd_keras.common.text import WIDTH, columns, printable, wrapped
 from sfd_keras.io.tables.units import ASSUMED_METRES, ASSUMED_PASCALS
 from sfd_keras.output import ranking
+from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.result import Result
 
 Columns = dict[str, list[str]]
@@ -92,9 +93,9 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
         powers = result.sound_power_db
         found["power (dB)"] = ["unknown" if np.isnan(each) else f"{each:z.1f}" for each in powers]
     if result.presence is not None:
-        found["presence"] = [f"{value:.2f}" for value in result.presence]
-    if result.activity_s is not None:
-        pairs = zip(result.activity_s, result._is_steady, strict=True)
+        found["presence"] = ["" if np.isnan(each) else f"{each:.2f}" for each in result.presence]
+    if result._turns is not None:
+        pairs = zip(result._turns, result._is_steady, strict=True)
         found["active (s)"] = ["steady" if steady else activity_text(own) for own, steady in pairs]
     if result.delay_s is not None:
         found["delay (ms)"] = [f"{1e3 * value:.2f}" for value in result.delay_s]
@@ -169,7 +170,7 @@ def sentences(notes: Iterable[str]) -> list[str]:
 def all_notes(result: Result, notes: Iterable[str]) -> list[str]:
     """The reader's ``notes``, less those on a method that did not run, and the result's own."""
     choice = result._measurement._choice
-    if result.presence is not None:  # the networks choose their own frames and band
+    if result.presence is not None and result.method == NETWORK:  # they choose their own band
         is_foreseen = False
     elif result._measurement._responses:
         is_foreseen = bool(result._fit.arrivals)

@@ -56,7 +56,7 @@ def window(result: Result) -> np.ndarray:
         wavelength = result.speed_of_sound / result.frequencies.mean()
         margin = 6 * wavelength * max(distance / array.aperture, 1)
         held = result.positions
-        if result.activity_s is not None:
+        if result._turns is not None:
             held = np.vstack([held, result.microphones])
         near = held.min(axis=0) - margin, held.max(axis=0) + margin
         bounds = np.array([np.maximum(bounds[0], near[0]), np.minimum(bounds[1], near[1])])
@@ -93,7 +93,7 @@ def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
     """
     site, data, power = result._site, result._fit.observed, np.zeros((2, len(points)))
     k = 2 * np.pi * result.frequencies / result.speed_of_sound
-    is_steady = result.activity_s is None
+    is_steady = result._turns is None
     sought = np.flatnonzero(np.abs(site.propagation.confine(points) - points).max(axis=1) < 1e-9)
     parts = np.array_split(
         np.arange(len(data)), min(len(data), _MAP_BINS if is_steady else _PASSING_BINS)

@@ -23,35 +23,23 @@ from sfd_keras.acoustics.regions import (
 )
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.bins import Bins
-from sfd_keras.dsp.sketch import Sketch
-from sfd_keras.models.cacg import COMPACT, CacgModel
 from sfd_keras.models.gaussian import Fit, Problem
 from sfd_keras.models.least_squares import solve_amplitudes
-from sfd_keras.models.mixture import TfObservations, mixture_at
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.cells import cell_count
 from sfd_keras.solvers.gridless import grow
-from sfd_keras.solvers.proposals import proposer
-from sfd_keras.solvers.refine import roughly
 
 
 @dataclass(frozen=True)
 class CandidateTuning:
     """How candidates are screened. Scores are in dB, and rise with what a fit predicts."""
 
-    clear_db: float = 0.45  #: by which a mixture's candidate must beat the usual one
-    clear_db_steady: float = 1.0  #: the same for the Gaussian model
+    clear_db_steady: float = 1.0  #: by which a candidate must beat the usual one
     rival_db: float = 0.25  #: another answer that comes so close is named
     sources: int = 3  #: in a quick fit
-    bins: int = 12  #: at each frequency, of which half are held out
     largest_body: float = 24.0  #: in wavelengths across, up to which a solid sphere is tried
     most_points: float = 1.5e5  #: in the search of a candidate, unless all need more
     body_cost: float = 8.0  #: a point beside a body counts as so many, since its field is a series
-    #: Inside a small array, sound whose paths agree to this share of its width is electrical.
-    central: float = 0.035
-    #: The handicap of that region, where a near source can mimic a far one that moves.
-    inside_small_db: float = 2.0
     least_channels: int = 12  #: from here on, a quarter of the microphones is held out
 
 
@@ -67,9 +55,7 @@ def _name(site: ArrayModel) -> str:
     return f"sources {where} ({site.propagation})"
 
 
-def _variants(
-    request: Request, regions: list[Region | None], hertz: float, bodies: int | None = None
-) -> dict[str, Request]:
+def _variants(request: Request, regions: list[Region | None], hertz: float) -> dict[str, Request]:
     """The request with each candidate for sound up to ``hertz`` stated. The first is the usual."""
     plain = [
         replace(request, region=each) for each in ([request.region] if request.region else regions)
@@ -82,7 +68,7 @@ def _variants(
         and wavelengths < TUNING.largest_body
         and (request.array.is_small or not is_hollow)
     ):
-        suited = filter(None, (each.suggested(request.array) for each in BODIES[:bodies]))
+        suited = filter(None, (each.suggested(request.array) for each in BODIES))
         others += [replace(request, propagation=body) for body in suited]
     found: dict[str, Request] = {}
     for each in others:
@@ -98,21 +84,6 @@ def _variants(
     return found
 
 
-def broadband_candidates(request: Request, sketch: Sketch) -> dict[str, Request]:
-    """The candidates for a mixture, the usual one first."""
-    array, top = request.array, sketch.stft.frequencies[-1]
-    is_compact = 2 * np.pi * top / request.speed_of_sound * array.aperture <= COMPACT
-    regions: list[Region | None] = [around(array), room_around(array)]
-    if array.dimensions == 1 or (array.is_small and not request.propagation.is_default):
-        regions = [around(array)]
-    elif not is_compact and not isinstance(request.propagation.default_region(array), DoaRegion):
-        regions.reverse()
-    elif array.is_small and is_compact:
-        regions = [around(array), among(array)]
-    # Phases alone cannot tell a capsule's directivity, so only the first body is tried.
-    return _variants(request, regions, top, 1)
-
-
 def _chosen(scores: dict[str, float], clear: float, what: str) -> tuple[str, tuple[str, ...]]:
     usual, (best, second, *_) = next(iter(scores)), [*sorted(scores, key=lambda n: -scores[n]), ""]
     if scores[best] < scores[usual] + clear and best != usual:
@@ -126,39 +97,6 @@ def _chosen(scores: dict[str, float], clear: float, what: str) -> tuple[str, tup
         else (f"{lead:.1f} dB better on {what} than {second}")
     )
     return best, (f"took {best}: {how}",)
-
-
-def _mixture_score(cacg: CacgModel, fitted: Bins, held: Bins) -> float:
-    observations = TfObservations.create(cacg, fitted)
-    propose, mixture = proposer(observations), mixture_at(observations, np.zeros((0, 3)))
-    for _ in range(TUNING.sources - 1):
-        mixture = roughly(observations, np.vstack([mixture.positions, propose(mixture)]))
-    site, strongest = cacg.site, mixture.positions[[mixture.mixture_weights.argmax()]]
-    if not site.looks_outward and site.region.pins(strongest).any():  # it is outside
-        return -np.inf
-    is_central = np.linalg.norm(site.pattern(strongest)) < TUNING.central * site.array.aperture
-    is_inside_small = not site.looks_outward and site.array.is_small
-    if is_inside_small and is_central:
-        return -np.inf
-    coherence = max(cacg.coherence_with(mixture.positions, held), 0)
-    score = float(10 * np.log10((coherence + 0.02) / (1.02 - coherence)))
-    return score - TUNING.inside_small_db if is_inside_small else score
-
-
-def likeliest_site(models: dict[str, CacgModel], bins: Bins) -> tuple[str, tuple[str, ...]]:
-    """The name of the model that best predicts bins left out, and a note."""
-    bins = bins.best(TUNING.bins)
-    fitted, held = (Bins(bins[0], *(part[:, n::2] for part in bins[1:])) for n in (0, 1))
-    if not held.weights.size:
-        held = fitted
-    usual, scores = next(iter(models)), {}
-    for name, cacg in models.items():
-        try:
-            scores[name] = _mixture_score(cacg, fitted, held)
-        except InputError:  # another candidate's search may take too many points
-            if name == usual:
-                raise
-    return _chosen(scores, TUNING.clear_db, "frames left out")
 
 
 def _gaussian_score(problem: Problem, count: int | None) -> float:

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
-from sfd_keras.pipeline import narrowband, recording
-from sfd_keras.pipeline.candidates import likeliest_request
-from sfd_keras.pipeline.detectors.floor import is_worth_searching
-from sfd_keras.pipeline.front_end import StftFrontEnd
+from sfd_keras.pipeline import narrowband
 from sfd_keras.pipeline.methods import BROADBAND
-from sfd_keras.pipeline.networks.decompose import decompose_by_networks, is_for_networks
 from sfd_keras.pipeline.plan import choose_plan
+from sfd_keras.pipeline.recordings.decompose import (
+    decompose_by_networks,
+    decompose_recording,
+    is_for_networks,
+)
 from sfd_keras.pipeline.request import Request
-from sfd_keras.pipeline.responses import decompose_responses
 from sfd_keras.pipeline.result import Result
 
 
@@ -26,29 +26,6 @@ def _is_one_part(request: Request) -> bool:
     if not request.propagation.has_any_frequency:
         return True
     return not request.has_recording or request.choice.is_one_part
-
-
-def _of_recording(request: Request, models: str | Path | None) -> Result:
-    choice, is_open = request.choice, request.method != BROADBAND
-    try:
-        front = StftFrontEnd.checked(request, is_steady=not choice.nonstationary)
-    except InputError:  # too short for frames; a steady sound still has its strongest band
-        if request.is_broadband:
-            raise
-        return narrowband.decompose_one(request, models)
-    is_lone_tone = is_open and len(choice.tones) == 1 and not choice.nonstationary
-    if not (choice.nonstationary or is_worth_searching(front)):
-        if is_lone_tone and not choice.changes:
-            return narrowband.decompose_one(request, models)
-        front = front.as_stated(*likeliest_request(front.parts(choice.tones[0])[0]))
-    else:
-        front = front.at_likeliest_site()
-    found = recording.detect_broad_sound(front)
-    if is_lone_tone and not found.broad:
-        return narrowband.decompose_one(request, models)
-    return recording.measured_result(
-        *recording.counted(recording.with_tones(found), request.sources)
-    )
 
 
 def _by_plan(
@@ -78,8 +55,7 @@ def answer(
     with progress.ticking("analysing"):
         if not is_searched or (request.is_batch and not request.is_broadband):
             return _by_plan(request, models, server, timeout)
-        if request.responses and request.method != BROADBAND and not request.choice.leads_with_tone:
-            return decompose_responses(request)
-        if _is_one_part(request):
+        is_event = request.responses and not request.choice.leads_with_tone
+        if _is_one_part(request) and not is_event:
             return narrowband.decompose_one(request, models)
-        return _of_recording(request, models)
+        return decompose_recording(request, models)

@@ -24,6 +24,8 @@ from sfd_keras.io.wiring import check_channel_count
 #: A matrix of full rank that comes without its history is taken to average at least so many.
 _ASSUMED_SNAPSHOTS = 24
 _LONGEST_RESPONSE_S = 13
+#: A tone that is steady through so many blocks is no part of an impulse response.
+_LASTING_BLOCKS = 4
 #: Quiet ends get a note if they leave less than this share of the recording.
 _NEARLY_WHOLE = 0.98
 
@@ -158,11 +160,27 @@ def of_responses(
     return _with_responses(made, responses, channels)
 
 
+def _has_stated_tone(recording: Statistics) -> bool:
+    return recording.choice.stated and recording.choice.leads_with_tone
+
+
+def _is_lasting_tone(recording: Statistics) -> bool:
+    """Return whether a stated tone keeps its level and its phase through several blocks."""
+    if not _has_stated_tone(recording):
+        return False
+    try:
+        (spectra,) = recording.spectra(recording.choice.leading)
+    except InputError:  # it is too short for a tone, as a response may well be
+        return False
+    return not spectra.is_csm and (spectra.snapshots or 0) >= _LASTING_BLOCKS
+
+
 def _as_responses(recording: Statistics) -> Responses | None:
     """The samples, if they are impulse responses. Only a sound that dies away is read for that."""
     source, sounding = recording.source, recording.sounding
     is_held = isinstance(sounding.origin, np.ndarray)
-    if sounding.seconds > _LONGEST_RESPONSE_S or not (is_held or recording.choice.changes):
+    may_die_away = is_held or recording.choice.changes or _has_stated_tone(recording)
+    if sounding.seconds > _LONGEST_RESPONSE_S or not may_die_away or _is_lasting_tone(recording):
         return None
     start = round((sounding.offset - source.offset) * source.rate)
     source = source.part(
@@ -187,7 +205,7 @@ def of_signals(
     recording = gather(source, source.blocks("reading", opened), array_of(points), wanted)
     choice, channels, faults = recording.choice, recording.channels, recording.faults
     notes = [f"read {source.seconds:.4g} s of {len(points)} channels at {source.rate:g} Hz"]
-    if not isinstance(wanted, float) and (responses := _as_responses(recording)):
+    if responses := _as_responses(recording):
         made = of_responses(responses, points, channels, wanted)
         return replace(made, notes=(*notes, *made.notes), _recording=recording)
     if (sounding := recording.sounding).frames < _NEARLY_WHOLE * source.frames:

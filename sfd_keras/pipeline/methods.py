@@ -111,7 +111,7 @@ METHODS = {
 #: It takes time signals, not a ``Problem``, and so is no entry above.
 BROADBAND = "broadband"
 SUMMARIES = {
-    BROADBAND: "For speech, claps and other sound that comes and goes",
+    BROADBAND: "For recordings: the networks, then refinement",
     **{name: method.summary for name, method in METHODS.items()},
 }
 

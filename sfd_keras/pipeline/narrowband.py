@@ -20,7 +20,8 @@ from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_caveats
 from sfd_keras.pipeline.diagnostics.mistakes import mistakes, speed_warnings
 from sfd_keras.pipeline.diagnostics.reflections import reflection_warnings
 from sfd_keras.pipeline.judgement_of_fit import outsiders, without_cancelling
-from sfd_keras.pipeline.measuring.coherent import measure_fit, values_of
+from sfd_keras.pipeline.measuring import measure_fit, values_of
+from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.misfits import leave_out_misfits
 from sfd_keras.pipeline.plan import Plan, choose_plan, searching
 from sfd_keras.pipeline.reflections import mirror_pairs
@@ -31,6 +32,7 @@ from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.solvers.lobes import aliases
 from sfd_keras.solvers.solution import Solution, complete
 from sfd_keras.solvers.speed import better_speed
+from sfd_keras.store.card import COUNTED_SOURCES
 
 #: A fit of a few sources that leaves less than this share of the energy needs no other region.
 _SETTLED, _FEW_SOURCES = 0.03, 3
@@ -167,6 +169,16 @@ def fit_scene(request: Request, plan: Plan) -> SceneFit:
     return _in_named(request, plan)
 
 
+def _full_list_warnings(request: Request, plan: Plan, count: int) -> list[str]:
+    """Return a warning if the networks that count have listed as many sources as they can."""
+    has_counted = request.sources is None and plan.method == NETWORK
+    warning = (
+        f"the networks count up to {COUNTED_SOURCES} sources, so there may be more; "
+        "--method gridless has no such limit"
+    )
+    return [warning] if has_counted and count == COUNTED_SOURCES else []
+
+
 def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -> Result:
     """Judge the sources, measure them, and say what is doubtful."""
     plan, whole, site = fit.plan, fit.solution, fit.solution.problem.site
@@ -188,6 +200,7 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
         *room.outsider_warnings(site, whole.positions[0, is_outside]),
         *reflection_warnings(solution.positions[0], pairs),
         *room.sparse_array(solution.problem),
+        *_full_list_warnings(request, plan, whole.positions.shape[1]),
         *(speed_warnings(whole) if are_monopoles else []),
         *(aliasing(solution) if are_monopoles else []),
     ]

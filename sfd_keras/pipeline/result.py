@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.bearings import Bearings, bearings, variance_along
 from sfd_keras.acoustics.propagation import DEFAULT
 from sfd_keras.acoustics.regions import Region
@@ -19,7 +20,7 @@ from sfd_keras.dsp.channels import finite
 from sfd_keras.io.source import SampleSource
 from sfd_keras.models.arrivals import Arrival
 from sfd_keras.models.backgrounds import Observed
-from sfd_keras.models.kernels import Kernel, blended_kernels
+from sfd_keras.models.kernels import Kernel, are_predicted, blended_kernels
 from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.models.whole_field import FixedKernels, ResponseField
 from sfd_keras.pipeline import radiation
@@ -40,8 +41,7 @@ class Fit:
 
     #: (F, K, S) amplitudes in Pa·m for each bin and column of the data. Without phases, K is 1.
     signals: np.ndarray
-    #: (F, K, M) those data in Pa. Without phases, the weighted bins that placed the sources.
-    observed: np.ndarray
+    observed: np.ndarray  #: (F, K, M) those data in Pa.
     is_coherent: bool = True  #: False if only the signals' powers are known
     is_steady: np.ndarray | bool = True  #: (S,)
     apart_from: str = ""  #: what ``explained`` leaves out, for people
@@ -49,11 +49,8 @@ class Fit:
     #: In impulse responses: the direct sounds together, then each reflection.
     arrivals: tuple[Arrival, ...] = ()
     spreads: np.ndarray | None = None  #: (S, 3, 3) in m², of each source's sound about its place
-    left: np.ndarray | None = (
-        None  #: (F,) the data's energy that no source explains, if it is known
-    )
-    #: (F, T, M) columns with the sound's own cross-spectra, where ``observed`` is weighted.
-    heard: np.ndarray | None = None
+    #: (F,) the data's energy that no source explains, if it is known.
+    left: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,6 +78,7 @@ class Measured:
     #: For impulse responses: (S,) when each sound reaches the array's centre, in seconds.
     delay_s: np.ndarray | None = None
     #: From the networks for recordings: (S,) how likely each is to be a real source, from 0 to 1.
+    #: It is NaN for one that only the refinement found, such as a reflection.
     presence: np.ndarray | None = None
     _fit: Fit
     _site: ArrayModel
@@ -103,6 +101,11 @@ class Result(Measured):
     def propagation(self) -> Any:
         """The one that was used, completed for this array. It has a ``name`` and a ``transfer``."""
         return self._site.propagation
+
+    @property
+    def _turns(self) -> list[np.ndarray] | None:
+        """The ``activity_s`` of sound that comes and goes. It is None if the phases hold."""
+        return None if self._fit.is_coherent else self.activity_s
 
     @property
     def position_std(self) -> np.ndarray:
@@ -191,7 +194,7 @@ class Result(Measured):
     def third_octaves_unexplained(self) -> np.ndarray:
         """(N,) the share of the sound at the microphones in each that no source explains."""
         fit, left = self._fit, self._fit.left
-        total = energy(fit.observed if fit.heard is None else fit.heard, (-2, -1))
+        total = energy(fit.observed, (-2, -1))
         if left is None and not self.positions.size:
             left = total
         elif left is None:
@@ -283,13 +286,29 @@ class Result(Measured):
         return kernels, float(10 * np.log10(energy(values, None) / (left + 1e-300)))
 
     @functools.cached_property
+    def _kernel_data(self) -> tuple[ArrayModel, np.ndarray]:
+        """The site and the strongest bin's (..., 1, K, M) data, from which the field is rebuilt.
+
+        They include the channels that only point sources could not explain.
+        """
+        index = self._strongest_bin
+        measurement = self._measurement
+        left_out = np.flatnonzero(~np.isin(measurement.channels, self.channels))
+        if left_out.size and np.array_equal(measurement.frequencies, self.frequencies):
+            site = dataclasses.replace(self._site, array=array_of(measurement.microphones))
+            data = measurement.data[[index]]
+            if are_predicted(site, site.wavenumbers(self.frequencies[[index]]), data, left_out):
+                return site, data
+        return self._site, self._fit.observed[..., [index], :, :]
+
+    @functools.cached_property
     def _kernels(self) -> list[tuple[list[tuple[Kernel, float]], float]]:
         """For each scene, what ``blended_kernels`` gives."""
-        index, positions = self._strongest_bin, self.positions
-        k = self._site.wavenumbers(self.frequencies[[index]])
-        data = self._fit.observed[..., [index], :, :]
+        site, data = self._kernel_data
+        positions = self.positions
+        k = site.wavenumbers(self.frequencies[[self._strongest_bin]])
         scenes = zip(data, positions, strict=True) if positions.ndim == 3 else [(data, positions)]
-        return [blended_kernels(self._site, k, *scene) for scene in scenes]
+        return [blended_kernels(site, k, *scene) for scene in scenes]
 
     @functools.cached_property
     def _in_the_open(self) -> "Result":
@@ -351,7 +370,7 @@ class Result(Measured):
             times = np.arange(values.shape[1]) / responses.rate
             return values @ np.exp(-2j * np.pi * self.frequencies[index] * times)
         whole = np.atleast_2d(direct + self._reverberant(points))
-        data = self._fit.observed[..., index, :1, :].reshape(len(whole), 1, 1, -1)
+        data = self._kernel_data[1][..., :1, :].reshape(len(whole), 1, 1, -1)
         k = self._site.wavenumbers(self.frequencies[[index]])
         for row, (blend, _) in enumerate(self._kernels):
             # The sources in a diffuse field are rebuilt with the first reflections too.
@@ -365,7 +384,9 @@ class Result(Measured):
         array = self._site.array
         radius = np.linalg.norm(array.positions - array.centre, axis=1).max()
         beyond = np.maximum(np.linalg.norm(points - array.centre, axis=1) / radius - 1, 0)
-        return direct + np.exp(-((beyond / _FADE) ** 2)) * (whole.reshape(direct.shape) - direct)
+        # Sources that explain nothing would only spoil it there.
+        far = direct * (np.asarray(self.explained)[..., None] > 0)
+        return far + np.exp(-((beyond / _FADE) ** 2)) * (whole.reshape(direct.shape) - far)
 
     def _magnitude(self, points: np.ndarray) -> np.ndarray:
         site, total = self._site, np.zeros(len(points))

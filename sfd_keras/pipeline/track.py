@@ -8,28 +8,33 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import among, contains
+from sfd_keras.acoustics.regions import among, contains, room_around
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError, one_of, positive
 from sfd_keras.cues.framing import choose_framing
 from sfd_keras.models.cacg import nominal_range
-from sfd_keras.models.mixture import TfObservations
-from sfd_keras.pipeline.common_signal import without_common
-from sfd_keras.pipeline.detectors.floor import detect_floor
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
-from sfd_keras.pipeline.diagnostics.recording import NOTHING_FOUND
 from sfd_keras.pipeline.following import follow, stations, turns_of
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.methods import BROADBAND, NETWORK
-from sfd_keras.pipeline.networks import following
-from sfd_keras.pipeline.networks.takes import open_take
+from sfd_keras.pipeline.recordings import following
+from sfd_keras.pipeline.recordings.analysis import analysed
+from sfd_keras.pipeline.recordings.decompose import check_for_networks, shown_with
+from sfd_keras.pipeline.recordings.doubts import COMMON, NOTHING_FOUND, has_common_signal
+from sfd_keras.pipeline.recordings.judging import JUDGED_WINDOWS, Judge
+from sfd_keras.pipeline.recordings.running import networks_of
+from sfd_keras.pipeline.recordings.sources import positions_of
+from sfd_keras.pipeline.recordings.takes import OpenTake, open_take
 from sfd_keras.pipeline.request import Request, as_measurement
-from sfd_keras.solvers.mixture_count import find
 from sfd_keras.store.audio_models import find_audio
+from sfd_keras.tracking import association
+from sfd_keras.tracking.association import chart
 from sfd_keras.tracking.paths import Path as TrackPath
 
 _LEAST_FRAMES, _LONGEST_WINDOW = 4, 30.0
+#: A track is judged about up to so many of its windows.
+_HEARINGS = 3
 TRACKING_METHODS = ("auto", BROADBAND, NETWORK)
 
 
@@ -84,7 +89,8 @@ def track(
         window: The length in seconds that each position is found from. Windows overlap a little.
         sources: The most that sound at once. By default there is no limit.
         region, speed_of_sound, propagation, models: As for ``decompose``.
-        method: "network" runs the networks on each window. "auto" is "broadband".
+        method: With "broadband", which "auto" is, a quick search follows the sound and the networks
+            judge its tracks. "network" runs the networks alone on each window.
 
     Raises:
         InputError: If the input cannot be used.
@@ -99,7 +105,7 @@ def track(
     if one_of(method, TRACKING_METHODS) == NETWORK:
         return _by_networks(request, window, models)
     with progress.ticking("following"):
-        return _tracking(request, window)
+        return _tracking(request, window, models)
 
 
 def _check_window(window: float, hop_s: float) -> None:
@@ -134,6 +140,7 @@ def _direction_note(site: ArrayModel) -> str:
 
 
 def _by_networks(request: Request, window: float, models: str | Path | None) -> Tracking:
+    check_for_networks(request)
     model = find_audio(models)
     if request.responses:
         raise InputError("the data are impulse responses; give a recording, or use sfd decompose")
@@ -172,48 +179,90 @@ def _by_networks(request: Request, window: float, models: str | Path | None) -> 
     )
 
 
-def _tracking(request: Request, window: float) -> Tracking:
-    measurement, choice = request.measurement, request.choice
+def _confirmed(
+    opened: OpenTake, judge: Judge, paths: list[TrackPath], seats: np.ndarray, window: float
+) -> list[TrackPath]:
+    """Return the tracks that the networks take for sources.
+
+    A track at one of the whole take's (N, 3) ``seats`` is known to be one. Any other is judged on
+    the sound about its surest windows, which last so many seconds.
+    """
+    rate = float(opened.take.rate)
+    length = min(round(JUDGED_WINDOWS * window * rate), opened.take.length)
+
+    def is_heard_at(path: TrackPath, index: int) -> bool:
+        middle = round((path.times[index] - opened.start_s) * rate)
+        first = int(np.clip(middle - length // 2, 0, opened.take.length - length))
+        return judge.confirms(opened.part(first, length).take, path.positions[index])
+
+    def is_source(path: TrackPath) -> bool:
+        gaps = np.linalg.norm(chart(judge.model, seats) - path.seat, axis=1)
+        surest = np.argsort(-path.credits)[:_HEARINGS]
+        is_seated = bool((gaps < association.TUNING.gate).any())
+        return is_seated or any(is_heard_at(path, index) for index in surest)
+
+    return list(filter(is_source, paths))
+
+
+def _tracking(request: Request, window: float, models: str | Path | None) -> Tracking:
+    """Return the tracks that the follower proposes and the networks confirm."""
+    measurement = request.measurement
+    choice = request.choice
     is_tone = choice.leads_with_tone and not choice.nonstationary
-    front = StftFrontEnd.checked(request, False, by_phases=True)
-    front = replace(front, keeps_tones=True).at_likeliest_site()
-    if not is_tone:
-        front = without_common(front)
-    steady = []
-    if choice.changes and not is_tone:
-        steady = [
-            each for each in detect_floor(front).detections if each.counts and not each.is_echo
-        ]
-    front = front.in_noise() if steady else front
-    site, step = front.site, front.sketch.stft.hop_seconds
-    _check_window(window, step)
-    seats = np.zeros((0, 3))
-    if not is_tone:
-        whole = find(TfObservations.create(front.cacg, front.onsets), None)
-        seats = site.to_front(whole.mixture.positions[whole.merits.is_clear])
-    everything, notes = follow(front, window, request.sources, seats), list(front.notes)
+    model = find_audio(models)
+    whole = replace(request, sources=None)
+    _check_window(window, request.recording.sketch.stft.hop_seconds)
+
+    with open_take(whole) as opened:
+        # The networks settle the site and the channels, and say which sources the whole take has.
+        found = analysed(opened, networks_of(model), finds_ways=False)
+        shown = shown_with(whole, found, None, BROADBAND)
+        opened = found.heard.opened
+        site = shown.measured._site
+        if request.region is None and not site.looks_outward:
+            site = replace(site, region=room_around(site.array))
+        positions = positions_of(shown.sources)
+        is_steady = np.broadcast_to(shown.measured._fit.is_steady, len(positions))
+        is_fan = is_steady & (choice.changes and not is_tone)
+
+        # Steady sound is whitened away, so that it hides no talker.
+        front = StftFrontEnd.of(opened.request, site, opened.gains)
+        is_common = has_common_signal(shown) and not is_tone and len(site.array) > 2
+        if is_common and not is_fan.any():
+            front = front.without_common()
+        elif is_fan.any() or (choice.changes and not is_tone and front.has_directed_floor):
+            front = front.in_noise()
+        site = front.site
+
+        # A lone tone has no echoes or rivals to be told from.
+        everything = follow(front, window, request.sources, positions[~is_steady])
+        if not is_tone:
+            judge = Judge(networks_of(model), site, opened.site, opened.band)
+            everything = _confirmed(opened, judge, everything, positions, window)
+
+    # A fan gets no track, unless there is nothing else.
     paths = [each for each in everything if each.moves or not each.is_steady] or everything
-    fans = [each.stations for each in steady]
+    fans = list(positions[is_fan, None])
     fans += [stations(each) for each in everything if not any(each is other for other in paths)]
-    notes += [_steady_note(site, each[0]) for each in fans]
+    notes = [*opened.notes, *(_steady_note(site, each[0]) for each in fans)]
     by_direction = site.looks_outward and front.cacg.is_compact
-    tracks = [_track_of(path, site, by_direction) for path in paths]
-    warnings, activity = [*measurement.warnings, *front.warnings], []
-    if tracks:
+    notes += [_direction_note(site)] if by_direction else []
+    warnings = [*measurement.warnings, *opened.warnings, *model.remarks, *[COMMON] * is_common]
+
+    # Each track's turns are those of the places along it, among all the others.
+    activity = []
+    if paths:
         places = [*map(stations, paths), *fans]
         owners = np.repeat([*range(len(paths)), *[-1] * len(fans)], list(map(len, places)))
         activity = turns_of(front, np.vstack(places), owners)
-    else:
-        warnings.append(NOTHING_FOUND)
-    if by_direction:
-        notes.append(_direction_note(site))
+    step = front.sketch.stft.hop_seconds
     return Tracking(
-        tracks=tracks,
-        warnings=warnings,
+        tracks=[_track_of(path, site, by_direction) for path in paths],
+        warnings=warnings if paths else [*warnings, NOTHING_FOUND],
         window_s=round(window / step) * step,
         calibrated=measurement.calibrated,
         activity_s=activity,
-        notes=[*notes, *ambiguities(site, request.region is not None)],
+        notes=[*notes, f"judged by {model}", *ambiguities(site, request.region is not None)],
         _site=site,
         _paths=measurement._paths,
         _span_s=front.sketch.span,

@@ -30,6 +30,12 @@ class ArrivalTuning:
 TUNING = ArrivalTuning()
 #: The median of a normal variable's magnitude, in standard deviations.
 _MEDIAN = 0.6745
+#: So many Gauss-Newton steps lead from an axis down to the valley of the misfit.
+_VALLEY_STEPS = 3
+#: A peak is in place within so many tolerances, and is none under this share of another.
+_IN_PLACE, _NO_PEAK = 4.0, 0.6
+#: If a larger share of the channels seems out of place, it is the source that is.
+_FEW_CHANNELS = 0.2
 
 
 class ArrivalFit(NamedTuple):
@@ -39,6 +45,7 @@ class ArrivalFit(NamedTuple):
     covariance: np.ndarray  #: (3, 3) in m²
     path_error: float  #: σ, in m
     in_phase: bool  #: whether the phases held, and placed it
+    contrast: float  #: how high the median pair's envelope is there, where chance gives about 1
 
 
 def tolerance_of(site: ArrayModel, envelopes: Envelopes) -> float:
@@ -130,6 +137,18 @@ def _by_phases(
     return (position, error) if carrier * error < TUNING.in_phase and error < path_error else None
 
 
+def _along_valley(
+    site: ArrayModel, paths: np.ndarray, points: np.ndarray, across: np.ndarray
+) -> np.ndarray:
+    """Return (N, 3) points, moved along two (2, 3) axes until they best suit the (M,) paths."""
+    for _ in range(_VALLEY_STEPS):
+        slopes = unit(points[:, None] - site.microphones) @ across.T
+        slopes -= slopes.mean(axis=1, keepdims=True)
+        misfit = paths - site.paths(points)
+        points = points + (np.linalg.pinv(slopes) @ misfit[..., None])[..., 0] @ across
+    return points
+
+
 def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np.ndarray:
     """(3, 3) in m². Along each principal axis, half as far as the paths stay within 2σ.
 
@@ -137,16 +156,49 @@ def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np
     """
     from scipy.special import stdtrit
 
-    rays, paths = _rays(site, position), _paths(site, position)
+    rays = _rays(site, position)
+    paths = _paths(site, position)
     axes = np.linalg.svd(rays - rays.mean(axis=0))[2]
     allowed = path_error * stdtrit(max(_freedom(site), 1.5), 0.975)
     lengths = np.geomspace(allowed / len(paths), extent(site.region).max() + allowed, 120)
-    steps = np.array([1, -1])[:, None, None, None] * lengths[:, None, None] * axes
-    moved = site.paths(position + steps) - paths
+    points = position + np.array([1, -1])[:, None, None, None] * lengths[:, None, None] * axes
+
+    # With no path to spare, the places that fit lie along a bent valley, and may be several.
+    if _freedom(site) < 1 and site.array.dimensions == 3 and extent(site.region).all():
+        valley = _along_valley(site, paths, points[:, :, 2].reshape(-1, 3), axes[:2])
+        points[:, :, 2] = valley.reshape(2, -1, 3)
+
+    moved = site.paths(points) - paths
     is_alike = energy(moved - moved.mean(axis=-1, keepdims=True)) < allowed**2
     reach = (is_alike * lengths[:, None]).max(axis=(0, 1))
     reach = np.minimum(reach, np.abs(axes) @ extent(site.region))
     return axes.T * (reach / 2) ** 2 @ axes
+
+
+def out_of_place(site: ArrayModel, envelopes: Envelopes, position: np.ndarray) -> dict[int, float]:
+    """Return the channels that hear a source at another time than its (3,) position implies.
+
+    Each one's index gives the m by which its path is too long.
+    """
+    tolerance = tolerance_of(site, envelopes)
+    offsets = np.arange(-site.array.aperture, site.array.aperture, tolerance / 2)
+    expected = envelopes.differences(_paths(site, position))
+    smooth = envelopes.blurred(2 * tolerance)
+
+    # A longer path to one microphone moves the peaks of all of its pairs together.
+    profiles = np.zeros((len(site.array), len(offsets)))
+    for sign, rows in zip((1, -1), envelopes.pairs, strict=True):
+        np.add.at(profiles, rows, smooth.at(expected[:, None] + sign * offsets) - 1)
+
+    # A channel is out of place if it has a usual peak elsewhere, and none where it should be.
+    in_place = profiles[:, np.abs(offsets) < _IN_PLACE * tolerance].max(axis=1)
+    highest = profiles.max(axis=1)
+    is_elsewhere = (in_place < _NO_PEAK * highest) & (highest > _NO_PEAK * np.median(in_place))
+    if is_elsewhere.mean() > _FEW_CHANNELS:
+        return {}
+    return {
+        int(row): float(offsets[profiles[row].argmax()]) for row in np.flatnonzero(is_elsewhere)
+    }
 
 
 def fit_arrivals(site: ArrayModel, envelopes: Envelopes, start: np.ndarray) -> ArrivalFit:
@@ -160,5 +212,8 @@ def fit_arrivals(site: ArrayModel, envelopes: Envelopes, start: np.ndarray) -> A
     if sharper:
         position, error = sharper
     elif _freedom(site) < 2:  # so few paths may well agree by chance
-        error = float(np.hypot(error, tolerance / 8))
-    return ArrivalFit(position, _covariance(site, position, error), error, sharper is not None)
+        error = float(np.hypot(error, tolerance / (8 if _freedom(site) >= 1 else 4)))
+    covariance = _covariance(site, position, error)
+    differences = envelopes.differences(_paths(site, position))
+    contrast = float(np.median(envelopes.blurred(tolerance).at(differences[:, None])))
+    return ArrivalFit(position, covariance, error, sharper is not None, contrast)

@@ -82,8 +82,19 @@ def places_by_envelopes(
         is_taken |= _patch_scores(site, phases, weights, k, fits[-1]) > _HEARD
 
 
-def places_in_frames(site: ArrayModel, stft: Stft, frames: Weighed) -> list[ArrivalFit]:
-    """Return a few places from a recording's frames. Onsets count most, and steady sound too."""
-    weights = frames.weights(stft) + _STEADY_WEIGHT * frames.audible + _LEAST_WEIGHT
+def _weights_of(stft: Stft, frames: Weighed) -> np.ndarray:
+    """Return the (F, T) weights of some frames' bins. Onsets count most, and steady sound too."""
+    return frames.weights(stft) + _STEADY_WEIGHT * frames.audible + _LEAST_WEIGHT
+
+
+def envelopes_in_frames(site: ArrayModel, stft: Stft, frames: Weighed) -> Envelopes:
+    """Return the envelopes of all the sound in a recording's frames."""
     wavenumbers = site.wavenumbers(stft.frequencies)
+    return Envelopes.of(phat(frames.spectra), _weights_of(stft, frames), wavenumbers)
+
+
+def places_in_frames(site: ArrayModel, stft: Stft, frames: Weighed) -> list[ArrivalFit]:
+    """Return a few places from a recording's frames, the strongest first."""
+    wavenumbers = site.wavenumbers(stft.frequencies)
+    weights = _weights_of(stft, frames)
     return places_by_envelopes(site, phat(frames.spectra), weights, wavenumbers, _PLACES)

@@ -28,8 +28,8 @@ class ExtentTuning:
     decorrelated: float = 0.2
     spread: float = 0.04  #: and a piece of one if it loses this share.
     #: Two pieces touch within a beam's width and this many times the sum of their deviations. The
-    #: halves of an even strip are 1.7 apart.
-    touching: float = 2.0
+    #: halves of an even strip are 1.7 apart, and those of one with louder ends a little more.
+    touching: float = 2.4
     deeper: float = 1.6  #: before a flat array, neither is so many times as far as the other
     off_depth: float = 0.2  #: in nepers, from the depth of the sharpest sources
     loud: float = 0.03  #: a cloud sounds in a bin if it has this share of it

@@ -1,4 +1,4 @@
-"""The moves and the test of a source with which ``stepwise`` counts those of a mixture.
+"""Which of a mixture's sources the follower proposes in one window, by ``stepwise``.
 
 The thresholds are tuned on simulated rooms. The usual false source is a second copy of a true one,
 which takes the bins that its reflections have bent.
@@ -27,15 +27,11 @@ class CountTuning:
     breadth_if_clear: float = 1.7  #: or three times that
     #: Its share of the bins in the moments in which it is heard. An echo has less.
     own: float = 0.225
-    own_in_doubt: tuple[float, float] = (0.105, 0.26)  #: in this range the choice gets a warning,
-    unlike: float = 0.3  #: if it is dropped, only where it is less alike than this to the rest
-    nearly: float = 0.8  #: and has this share of the gain and the breadth that count
     alike: float = 0.55  #: two sources so alike must each have
     own_if_alike: float = 0.5  #: this share of their moments,
     gain_if_alike: float = 0.15  #: and this gain
     moment: float = 3.0  #: in frames
     bands: int = 60
-    spare: int = 2  #: how many sources in a row may be added that are not real
 
 
 TUNING = CountTuning()
@@ -65,19 +61,6 @@ class Merits(NamedTuple):
             self.gain > TUNING.gain_if_alike
         )
         return self.stands_out & apart & ((self.own > TUNING.own) | (len(self.gain) == 1))
-
-    @property
-    def is_clear(self) -> np.ndarray:
-        """Whether it counts beyond doubt."""
-        return self.real & (self.own > TUNING.own_in_doubt[1]) & (self.alike < TUNING.alike)
-
-    @property
-    def is_possible(self) -> np.ndarray:
-        """Whether it may be a source, even if it does not count."""
-        nearly = self._replace(gain=self.gain / TUNING.nearly, breadth=self.breadth / TUNING.nearly)
-        return (
-            nearly.stands_out & (self.own > TUNING.own_in_doubt[0]) & (self.alike < TUNING.unlike)
-        )
 
 
 def _own(observations: TfObservations, mixture: Mixture) -> np.ndarray:
@@ -133,29 +116,31 @@ def _promising(observations: TfObservations, mixture: Mixture, start: np.ndarray
 
 
 class Found(NamedTuple):
-    """A rough fit, and (n, 3) the places of those that were dropped though they may be real."""
+    """A rough fit, and what speaks for each of its sources."""
 
     mixture: Mixture
     merits: Merits
-    rivals: np.ndarray
 
 
 class _Search:
-    def __init__(self, observations: TfObservations, is_quick: bool) -> None:
-        self.observations, self.is_quick = observations, is_quick
+    """The moves that ``stepwise`` makes."""
+
+    def __init__(self, observations: TfObservations) -> None:
+        self.observations = observations
         self.propose = proposer(observations)
 
-    def judged(self, mixture: Mixture, rivals: np.ndarray) -> Found:
-        return Found(mixture, merits(self.observations, mixture), rivals)
+    def judged(self, mixture: Mixture) -> Found:
+        return Found(mixture, merits(self.observations, mixture))
 
     def grown(self, fit: Found, idle: int, is_needed: bool) -> Found | None:
-        observations, mixture = self.observations, fit.mixture
+        observations = self.observations
+        mixture = fit.mixture
         start = np.vstack([mixture.positions, self.propose(mixture)])
-        if self.is_quick and not is_needed and not _promising(observations, mixture, start):
+        if not is_needed and not _promising(observations, mixture, start):
             return None
         trial = roughly(observations, start)
         helps = trial.score - mixture.score >= 0.6 * TUNING.gain * observations.weights.sum()
-        return self.judged(trial, fit.rivals) if helps or is_needed else None
+        return self.judged(trial) if helps or is_needed else None
 
     def counted(self, fit: Found) -> int:
         return int(fit.merits.real.sum())
@@ -163,18 +148,14 @@ class _Search:
     def pruned(self, fit: Found, is_needed: bool) -> Found | None:
         if fit.merits.real.all() and not is_needed:
             return None
-        positions, weakest = (
-            fit.mixture.positions,
-            np.argmin(fit.merits.gain + 1e6 * fit.merits.real),
-        )
-        rest = np.delete(positions, weakest, axis=0)
-        rival = positions[[weakest]][: int(fit.merits.is_possible[weakest] and not is_needed)]
-        mixture = (roughly if len(rest) else mixture_at)(self.observations, rest)
-        return self.judged(mixture, np.vstack([fit.rivals, rival]))
+        # Drop the weakest of those that are not real, or else the weakest of all.
+        weakest = np.lexsort((fit.merits.gain, fit.merits.real))[0]
+        rest = np.delete(fit.mixture.positions, weakest, axis=0)
+        return self.judged((roughly if len(rest) else mixture_at)(self.observations, rest))
 
 
-def find(observations: TfObservations, sources: int | None, spare: int = TUNING.spare) -> Found:
-    """So many sources, or as many as are real. Less ``spare`` is quicker."""
-    search, none = _Search(observations, spare < TUNING.spare), np.zeros((0, 3))
-    empty = search.judged(mixture_at(observations, none), none)
-    return stepwise(search, empty, (sources or TUNING.most) + spare, spare, spare, sources)
+def find(observations: TfObservations, sources: int | None) -> Found:
+    """Return so many sources, or as many as seem real. One more than that is tried."""
+    search = _Search(observations)
+    empty = search.judged(mixture_at(observations, np.zeros((0, 3))))
+    return stepwise(search, empty, (sources or TUNING.most) + 1, 1, 1, sources)

@@ -14,7 +14,7 @@ _CLEARLY = 0.1
 
 @dataclass(frozen=True)
 class AudioModel:
-    """A model's folder and card. ``pipeline.networks.running`` runs its networks."""
+    """A model's folder and card. ``pipeline.recordings.running`` runs its networks."""
 
     folder: Path
     card: AudioCard

@@ -6,6 +6,7 @@ them: see ``chart``.
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -132,7 +133,17 @@ class Tracker:
 
     def __init__(self) -> None:
         self.tracks: list[TrackState] = []
+        #: It says whether a source is at a (3,) position, once a track there has earned its credit.
+        self.confirms: Callable[[np.ndarray], bool] = lambda _: True
         self._confirmed = 0
+
+    def _try_to_confirm(self, track: TrackState) -> None:
+        """Give a track its number. One that is turned down must earn half of its credit again."""
+        if self.confirms(track.position):
+            self._confirmed += 1
+            track.number = self._confirmed
+        else:
+            track.credit = TUNING.confirmed / 2
 
     def add(self, detections: list[Detection]) -> list[tuple[TrackState, Detection]]:
         """Give each detection, surest first, to the track that it fits best, or start one."""
@@ -157,6 +168,6 @@ class Tracker:
             else:
                 self.tracks.append(track := TrackState(each))
             if not track.number and track.credit >= TUNING.confirmed:
-                track.number = self._confirmed = self._confirmed + 1
+                self._try_to_confirm(track)
             paired.append((track, each))
         return paired

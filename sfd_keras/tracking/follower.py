@@ -1,4 +1,4 @@
-"""The block-by-block mechanism of ``decompose``, ``track`` and ``live``: frames in, tracks out."""
+"""A quick search of each window, which proposes tracks for the networks to judge."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ from sfd_keras.dsp.bins import Bins, onset_bins
 from sfd_keras.dsp.onsets import Weighed
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
+from sfd_keras.models.covariance_fit import Emitters, fit_shares
+from sfd_keras.models.extended import Clouds
 from sfd_keras.models.mixture import Mixture, MixtureLikelihood, Slopes, TfObservations, examined
-from sfd_keras.models.powers import direct_powers
 from sfd_keras.solvers.mixture_count import find
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart
 
@@ -28,6 +29,10 @@ class FollowerTuning:
 
 
 TUNING = FollowerTuning()
+#: Levels are fitted at the loudest one in so many frequencies.
+_LOUD_PART = 5
+#: This share of the sound is expected to be direct, and a source has at least this share of that.
+_DIRECT_SHARE, _LEAST_SHARE = 0.7, 1e-3
 
 
 def _velocities(observations: TfObservations, mixture: Mixture, slopes: Slopes) -> np.ndarray:
@@ -96,6 +101,29 @@ class Follower:
         power = energy(frames.spectra)
         return Bins(hertz, frames.spectra, power / (power.max() + np.float32(1e-37)), frames.times)
 
+    def _powers(self, positions: np.ndarray, drawn: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the (S,) mean powers in Pa²·m² of (S, 3) sources in (F, T, M) columns.
+
+        ``shares`` (F, S) is the weight of each source's bins. The loudest bins stand for the rest.
+        """
+        site = self.cacg.site
+        power = energy(drawn).sum(axis=1, dtype=float)
+        loud = np.sort(np.argsort(-power)[: len(power) // _LOUD_PART + 1])
+        wavenumbers = self.cacg.k[loud]
+
+        # Fit those bins' cross-spectra, and refer each source's direct sound to the source.
+        emitters = Emitters(Clouds.of_points(positions), np.zeros(len(positions)))
+        expected = _DIRECT_SHARE * shares[loud] / shares[loud].sum(axis=1, keepdims=True)
+        hertz = wavenumbers * site.speed_of_sound / (2 * np.pi)
+        frame_s = self._stft.size / self._stft.rate
+        direct = fit_shares(site, hertz, drawn[loud], emitters, expected, frame_s).direct
+        direct = np.maximum(direct, _LEAST_SHARE * expected)
+        powers = power[loud] @ (direct / energy(site.green(positions, wavenumbers)))
+
+        # Scale that to all the frequencies, and to a mean over the window.
+        bins = len(self._stft.frequencies) / len(power) * power.sum() / (power[loud].sum() + 1e-300)
+        return powers * bins * self._stft.hop_seconds / (self._column_s * drawn.shape[1])
+
     def _window(self, frames: Weighed, drawn: np.ndarray) -> list[tuple[TrackState, Detection]]:
         bins, site = self._bins(frames), self.cacg.site
         if not bins.weights.sum() > 1e-6:
@@ -104,7 +132,7 @@ class Follower:
         if self.cacg.is_compact:
             rows = np.sort(np.argsort(-bins.weights.sum(axis=1))[: TUNING.frequencies])
         observations = TfObservations.create(self.cacg, bins, rows)
-        mixture, merits, _ = find(observations, 1 if self._tone else None, spare=1)
+        mixture, merits = find(observations, 1 if self._tone else None)
         if not mixture.positions.size or (self._tone and merits.gain[0] < TUNING.full_credit / 2):
             return []
         positions = site.to_front(mixture.positions)
@@ -118,7 +146,7 @@ class Follower:
         ahead = chart(site, positions + 0.05 * _velocities(observations, mixture, slopes))
         shares = np.tile(1e-3 * mixture.mixture_weights, (len(drawn), 1))
         shares[rows] += weights.sum(axis=2)
-        powers = direct_powers(self.cacg, positions, drawn, shares, self._stft, self._column_s)
+        powers = self._powers(positions, drawn, shares)
         credit = np.minimum(merits.gain, TUNING.full_credit)
         credit *= np.where(merits.gain < merits.gain.max(), TUNING.second, 1)
         credit *= 1 + ((len(credit) == 1) & (merits.breadth > TUNING.beyond_doubt))

@@ -1,34 +1,26 @@
 """Which tracks sound in each step of a live stream, without hindsight."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
-from sfd_keras.dsp import bins
 from sfd_keras.dsp.onsets import Weighed, fading
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
-from sfd_keras.models.steady_noise import SteadyNoise, is_directed
+from sfd_keras.models.steady_noise import SteadyNoise, directed_floor
 from sfd_keras.tracking import turns
 from sfd_keras.tracking.association import TrackState
 from sfd_keras.tracking.follower import Follower
 
-_WINDOW_S, _STEPS_REMEMBERED, _MOST_COMPARED = 0.5, 3, 10
+WINDOW_S, _STEPS_REMEMBERED, _MOST_COMPARED = 0.5, 3, 10
 #: A talker's usual peak fades by this factor in each step in which they lead.
 _FADE = 0.97
 #: The floor is that of so many steps. It is looked at every so many, and kept for so many.
 _FLOOR_STEPS, _FLOOR_EVERY, _FLOOR_KEPT = 30, 30, 300
 _FIRST_LOOKS = (4, 12)
-
-
-def _is_level(spectra: np.ndarray, floor: np.ndarray) -> bool:
-    """Whether the floor is near the usual power at most frequencies, as no talker's is."""
-    return bool(
-        np.median(energy(floor).mean(axis=1) / (np.median(energy(spectra), axis=1) + 1e-37)) > 0.4
-    )
 
 
 @dataclass
@@ -39,10 +31,17 @@ class _Memory:
 
 
 class Presence:
-    """Follows frames a step at a time. ``most`` sources sound at once."""
+    """Follows frames a step at a time. ``most`` sources sound at once.
 
-    def __init__(self, cacg: CacgModel, stft: Stft, most: int | None) -> None:
-        self._follower, self._most = Follower(cacg, stft, stft.hop_seconds, _WINDOW_S, most), most
+    A new track is reported only if the networks ``confirm`` a source at its (3,) position.
+    """
+
+    def __init__(
+        self, cacg: CacgModel, stft: Stft, most: int | None, confirm: Callable[[np.ndarray], bool]
+    ) -> None:
+        self._follower = Follower(cacg, stft, stft.hop_seconds, WINDOW_S, most)
+        self._follower.tracker.confirms = confirm
+        self._most = most
         self._memory: dict[TrackState, _Memory] = {}
         self._powers: deque[float] = deque(maxlen=5)
         self._plain, self._stft, self._column_s = cacg, stft, stft.hop_seconds
@@ -55,11 +54,8 @@ class Presence:
         self._recent.append(frames.spectra)
         self._steps += 1
         if self._steps in _FIRST_LOOKS or not self._steps % _FLOOR_EVERY:
-            spectra = np.hstack(self._recent)
-            columns = bins.floor_of(spectra)
-            floor = np.take_along_axis(spectra, columns[..., None], 1)
-            steady = partial(bins.steady_bins, floor, columns, self._plain.k, self._plain.whitening)
-            if not is_directed(spectra, floor, steady) or not _is_level(spectra, floor):
+            floor = directed_floor(self._plain, np.hstack(self._recent))
+            if floor is None:
                 self._noise = None if self._steps > self._learned + _FLOOR_KEPT else self._noise
             elif not self._noise or self._steps > min(
                 2 * self._learned, self._learned + _FLOOR_KEPT / 2
@@ -92,7 +88,7 @@ class Presence:
         found = []
         for index in np.argsort(-near)[: self._most]:
             track, own = tracks[index], self._memory[tracks[index]]
-            if near[index] == near.max() and now - track.recent[-1].window_s < _WINDOW_S:
+            if near[index] == near.max() and now - track.recent[-1].window_s < WINDOW_S:
                 own.usual = max(_FADE * own.usual, near[index])
             is_heard = near[index] > max(turns.TUNING.active * own.usual, 0.05)
             if is_heard and near[index] >= 1.5 * turns.TUNING.share * near.max():

@@ -76,17 +76,26 @@ def usual_peak(values: np.ndarray) -> float:
     return float(peaks[np.searchsorted(np.cumsum(peaks**2), 0.5 * (peaks**2).sum())])
 
 
-def turns(values: np.ndarray, first: float, step: float) -> list[np.ndarray]:
-    """Each source's (n, 2) starts and ends in s, from (S, T) evidence that begins at ``first``."""
+def turns(
+    values: np.ndarray, first: float, step: float, share: float = TUNING.share
+) -> list[np.ndarray]:
+    """Return each source's (n, 2) starts and ends in seconds.
+
+    Args:
+        values: (S, T) the evidence for each source.
+        first: The time of the first column, in seconds.
+        step: The time from one column to the next, in seconds.
+        share: A source sounds while it has this share of the leading source's evidence.
+    """
     from scipy.ndimage import uniform_filter1d
 
     around = uniform_filter1d(values, 2 * round(TUNING.context_s / step / 2) + 1, axis=1)
     found = []
     for own, near in zip(values, around, strict=True):
         leads = near / (around.max(axis=0) + 1e-30)
-        usual = usual_peak(own * (leads >= TUNING.share))
-        active = np.flatnonzero((own > TUNING.active * usual) & (leads >= TUNING.share / 2))
-        own = own * (leads >= TUNING.share)
+        usual = usual_peak(own * (leads >= share))
+        active = np.flatnonzero((own > TUNING.active * usual) & (leads >= share / 2))
+        own = own * (leads >= share)
         runs = np.split(active, np.flatnonzero(np.diff(active) * step > TUNING.pause_s + step) + 1)
         mass = np.array([own[run].sum() * step for run in runs])
         kept = mass >= min(TUNING.blip_s * usual, 0.5 * mass.max())

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
+from scipy.special import expit
 
-from recordings import BOARD, CUBE, RATE, RING, at, babble, band_noise, free_field, hiss
-from sfd_keras.acoustics.units import unit
+from recordings import BOARD, CUBE, RATE, RING, at, babble, band_noise, free_field, hiss, in_room
+from sfd_keras.acoustics.units import azimuth_deg, unit
 from sfd_keras.cues.analysis import look_out
 from sfd_keras.cues.chart import Chart
-from sfd_keras.cues.features import TAKE_SHAPES, WINDOW_SHAPES, Lookout
+from sfd_keras.cues.features import LEVEL_UNIT, TAKE_SHAPES, WINDOW_SHAPES, Lookout
 from sfd_keras.cues.framing import Take, choose_framing
 from sfd_keras.cues.ops import NUMPY
 from sfd_keras.cues.site import MOST_MICROPHONES, Site, used_channels
@@ -128,3 +130,34 @@ def test_the_cues_of_silence_an_offset_and_a_spike_are_finite(samples):
     cues = {**lookout.window_cues(0), **lookout.take_cues()}
     assert {name: each.shape for name, each in cues.items()} == {**WINDOW_SHAPES, **TAKE_SHAPES}
     assert all(np.isfinite(each).all() for each in cues.values())
+
+
+def remainder_beside(second_sound, second_place):
+    """Return the mean remainder's share in dB, and its likeness to the second place."""
+    places = np.vstack([at([40]), second_place])
+    sounds = [band_noise(0, 8000, 1), 0.4 * second_sound]
+    lookout = lookout_of(hiss(free_field(places, CUBE, sounds).sum(axis=0), 30), CUBE)
+    row = (unit(lookout.proposals.places) @ unit(places[1])).argmax()
+    cues = lookout.window_cues(0)
+    share_db = 10 * np.log10(np.exp(LEVEL_UNIT * cues["remainder_share"][0, 40:]).mean())
+    return share_db, cues["remainder_likeness"][row, 40:].mean()
+
+
+def test_another_source_stays_in_the_remainder_and_an_echo_does_not():
+    elsewhere = at([170])
+    other_db, likeness_to_other = remainder_beside(band_noise(0, 8000, 2), elsewhere)
+    echo_db, _ = remainder_beside(np.roll(band_noise(0, 8000, 1), 384), elsewhere)
+
+    # The second sound holds 0.16 / 1.16 of the power, which is -8.6 dB.
+    assert other_db == pytest.approx(-8.6, abs=2)
+    # The cue is half the log odds, and a likeness by chance is 1 / 7.
+    assert expit(2 * likeness_to_other) > 0.8
+    assert echo_db < other_db - 6
+
+
+def test_a_talker_far_under_a_fan_is_among_the_proposals():
+    places = at([200, 60])
+    fan = lfilter([1], [1, -0.7], np.random.default_rng(5).normal(size=3 * RATE))
+    sounds = [babble(1, 3)[0], 3 * fan / fan.std()]
+    lookout = lookout_of(hiss(in_room(places, RING, sounds).sum(axis=0), 25), RING)
+    assert np.abs(azimuth_deg(lookout.proposals.places) - 200).min() < 8

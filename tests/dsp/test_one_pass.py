@@ -53,8 +53,9 @@ def test_blocks_of_any_size_give_the_same_statistics_and_live_steps(cuts):
     [lambda: sfd.decompose(sfd.read_recording("a.wav", RING)), lambda: sfd.track("a.wav", RING)],
     ids=["decompose", "track"],
 )
-@pytest.mark.parametrize("repeats", [1, 34])
-def test_each_sample_is_read_once(monkeypatch, work, repeats):
+@pytest.mark.parametrize(("repeats", "passes"), [(1, 1), (34, 4)])
+def test_a_short_take_is_read_once_and_a_long_one_four_times(monkeypatch, work, repeats, passes):
+    """One pass gathers the spectra. A take that is not kept in memory has the networks' three."""
     soundfile.write("a.wav", np.tile(TALK, (repeats, 1)), RATE, "FLOAT")
     counts, read = [], soundfile.SoundFile.read
 
@@ -64,4 +65,7 @@ def test_each_sample_is_read_once(monkeypatch, work, repeats):
 
     monkeypatch.setattr(soundfile.SoundFile, "read", counted)
     work()
-    assert sum(counts) == repeats * len(TALK)
+    overlap = 0.05 * (passes - 1)
+    assert sum(counts) == pytest.approx(
+        passes * repeats * len(TALK), abs=overlap * len(TALK) * repeats
+    )

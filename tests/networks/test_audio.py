@@ -15,7 +15,7 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio.echoes import PullsByDelay, ReadEchoes
 from sfd_keras.networks.audio.inference import on_arrays
 from sfd_keras.networks.audio.objective import ProposalLoss
-from sfd_keras.pipeline.networks.running import in_lite
+from sfd_keras.pipeline.recordings.running import in_lite
 from sfd_keras.store.audio_models import checksum_of, find_audio
 
 
@@ -71,7 +71,11 @@ def test_litert_gives_the_keras_models_answer(model, cues):
 def test_the_order_of_the_proposals_does_not_matter(model, cues):
     windows, take = cues
     order = np.random.default_rng(0).permutation(8)
-    shuffled = [{name: each[order] for name, each in part.items()} for part in (*windows, take)]
+    # A cue with one row is shared by all the proposals.
+    shuffled = [
+        {name: each[order] if len(each) > 1 else each for name, each in part.items()}
+        for part in (*windows, take)
+    ]
     shuffled[-1]["by_pair"] = shuffled[-1]["by_pair"][:, order]
     before, after = answer_of(model, windows, take), answer_of(model, shuffled[:-1], shuffled[-1])
     for name in ("presence_logits", "moves", "deviations"):

@@ -10,7 +10,7 @@ import sfd_keras as sfd
 from sfd_keras import networks
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import conditions
-from support import AMPLITUDES, PLACES, SPHERE, ball, gaussian, green, miss, noisy, pressure
+from support import AMPLITUDES, PLACES, SPHERE, ball, gaussian, green, miss, noisy, pressure, warned
 
 THREE = np.vstack([PLACES, [0.1, 0.5, 0.4]])
 #: A monopole, a dipole and a cardioid, from the closed form of a monopole alone.
@@ -110,3 +110,10 @@ def test_a_drawn_pattern_has_a_monopoles_power_and_obeys_the_wave_equation(order
     field = gains[:, :7] * green(np.zeros(3), stencil, k * 343 / (2 * np.pi))
     laplacian = (field[:, 1:].sum(axis=1) - 6 * field[:, 0]) / step**2
     assert np.linalg.norm(laplacian + k**2 * field[:, 0]) < 0.01 * np.linalg.norm(laplacian)
+
+
+@pytest.mark.parametrize("count", [2, 5, 6])
+def test_it_says_when_it_has_listed_as_many_as_it_can(count):
+    observed = noisy(green(ball(count, 0.6)).sum(axis=0), 30)
+    result = sfd.decompose(observed, SPHERE, 500.0, method="network")
+    assert warned(result, "count up to 4") == (count > 4)

@@ -288,11 +288,11 @@ def test_track_follows_a_walker_by_the_networks(cli):
 REAL = ["respeaker/one_talker", "respeaker/two_talkers", "respeaker/three_talkers", "in_turn/four"]
 REAL += ["ambisonics/b_format", "ambisonics/tetrahedron", "responses/A4", "ear/left"]
 REAL += ["cone/at_325", "triangle_clean/4source", "near_line/at_1_5_9", "ring_of_six/room_a"]
-REAL += ["hearing_aids/at_300"]
+REAL += ["hearing_aids/at_300", "ring_of_eight/open_3"]
 WRONG = pytest.mark.xfail(reason="docs/audio.md lists it as wrong", strict=True)
 REAL += [
     pytest.param(name, marks=WRONG)
-    for name in ("responses/A2", "line/noise", "ring_of_eight/open_3", "triangle_noisy/3source")
+    for name in ("responses/A2", "line/noise", "triangle_noisy/3source")
 ]
 
 

@@ -63,6 +63,21 @@ def test_a_clap_is_one_source_without_doubt():
     assert not result.warnings
 
 
+def test_clipped_shots_are_placed_by_their_onsets_over_hundreds_of_metres():
+    rng = np.random.default_rng(0)
+    sensors = np.array([[-300, -120, 5], [250, -200, 15], [310, 180, 0], [-40, 330, 20]])
+    sensors = np.vstack([sensors, [[-260, 210, -8], [20, -310, 3]]])
+    place = np.array([40.0, -25.0, 0.0])
+
+    # The channels share nothing but the times at which two shots arrive.
+    since_s = np.arange(4 * RATE)[:, None] / RATE - np.linalg.norm(sensors - place, axis=1) / 343
+    decays = sum((since_s > shot) * np.exp(-np.abs(since_s - shot) / 0.05) for shot in (0.5, 1.4))
+    signals = ((decays + 0.01) * rng.normal(size=decays.shape)).clip(-0.3, 0.3)
+    result = found(signals, sensors)
+    assert miss(result.positions[:, :2], place[None, :2]) < 3
+    assert len(result.positions) == 1
+
+
 def test_a_default_region_is_never_refused():
     microphones = np.array([[0, 0, 0], [4.7, 0, 0], [4.7, 4.7, 0], [0, 4.7, 0], [0, 2.3, 0.3]])
     place = np.array([[1.0, 3.0, -0.3]])

@@ -137,6 +137,17 @@ def test_a_change_of_sample_rate_changes_nothing(scenes, name, rate):
     assert_same_sources(found(faster, microphones, rate), found(signals, microphones), 1.5, 1)
 
 
+@pytest.mark.parametrize("microphones", [ring(4, 0.032), CUBE], ids=["ring", "cube"])
+@pytest.mark.parametrize("t60", [0.25, 0.5])
+def test_talkers_explain_their_direct_sound_and_none_of_the_rooms(microphones, t60):
+    places = at([40, 200])
+    voices = babble(2, 3)
+    signals = in_room(places, microphones, voices, t60=t60).sum(0)
+    direct = free_field(places, microphones, voices).sum(0)
+    result = found(hiss(signals, 25), microphones)
+    assert result.explained == pytest.approx(direct.var() / signals.var(), abs=0.04)
+
+
 def test_a_sweep_beside_a_fan_keeps_its_level():
     seconds = np.arange(4 * RATE) / RATE
     emitted = [np.sqrt(2) * chirp(seconds, 300, 4, 6000, "logarithmic")]

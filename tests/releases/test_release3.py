@@ -41,6 +41,9 @@ def test_a_program_gets_the_same_answers():
     assert_same_surface(now["surface"], then["surface"])
     assert_holds(now["exact"], then["exact"])
     responses = "decompose responses.wav --mics sphere.csv --json"
+    # The free field now needs no note, since it is no longer the rival of a rigid sphere.
+    assert then["heard"][responses]["notes"].pop().startswith("took sources around the array (free")
+    assert now["heard"][responses]["propagation"] == "free-field"
     assert_holds(now["heard"][responses], then["heard"].pop(responses))
     for key, old in then["heard"].items():
         assert_same_talkers(now["heard"][key], old)

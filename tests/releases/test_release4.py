@@ -24,6 +24,7 @@ PLACE = [[0.2, -0.1, 0.15]]
 #: These keys say how a recording was analysed, so they must stay but their values may change.
 OF_THE_MECHANISM = {
     "method",
+    "model",
     "notes",
     "background",
     "region",
@@ -103,6 +104,9 @@ def assert_heard_alike(now, then, where=""):
                 assert np.all(abs(np.subtract(now[name], then[name])) < allowed), (where, name)
             else:
                 assert_heard_alike(now[name], then[name], f"{where}/{name}")
+    elif key == "active_s" and then is None:
+        # Steady sound had no times, and now has one turn.
+        assert len(now) == 1, where
     elif isinstance(then, list) and key != "warnings":
         for new, old in zip(now, then, strict=True):
             assert_heard_alike(new, old, where)

@@ -15,11 +15,17 @@ import soundfile
 import cpp_session
 import sfd_keras as sfd
 from recordings import CUBE, RATE, RING, at, babble, free_field, hiss, in_room
+from sfd_keras.cues.analysis import analyse
+from sfd_keras.cues.framing import Take
+from sfd_keras.cues.ops import NUMPY
+from sfd_keras.cues.site import Site
 from sfd_keras.graph.runtime import tf
+from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.serving.export import WARM_UP_FILE
 from sfd_keras.serving.launch import BINARY
 from sfd_keras.serving.layout import AUDIO_SAMPLES
 from sfd_keras.simulation.sounds import clap
+from sfd_keras.store.audio_models import find_audio
 from support import ROOT, SFD, assert_refused, ball, free_port, run_python, strict_json
 
 pytestmark = pytest.mark.xdist_group("audio export")
@@ -92,14 +98,20 @@ def test_the_session_agrees_with_the_library(answers, takes, name):
     assert list(shapes.values()) == [(1, 6, 3), (1, 6), (1, 6), (1,)]
     is_listed = served["presence"][0] > 0.5
     assert is_listed.sum() == len(own.positions) == (3 if name == "ring" else 1)
-    order = np.argsort(-served["level_db"][0, is_listed])
+    order = np.argsort(served["azimuth_deg"][0, is_listed])
+    own_order = np.argsort(own.azimuth_deg)
     for key, values in (("azimuth_deg", own.azimuth_deg), ("elevation_deg", own.elevation_deg)):
-        np.testing.assert_allclose(served[key][0, order], values, atol=0.5)
-    # The library's level is a mean over the sound without its quiet ends.
-    sounding = own._measurement._recording.sounding.frames / len(takes[name][0])
-    levels_db = own.levels_db + 10 * np.log10(sounding)
-    np.testing.assert_allclose(served["level_db"][0, order], levels_db, atol=0.5)
-    np.testing.assert_allclose(served["positions"][0, order], own.positions, atol=0.05)
+        np.testing.assert_allclose(served[key][0, order], values[own_order], atol=0.5)
+
+    # A result leaves out the quiet ends, and fits its levels. The masks' own are the export's.
+    samples, microphones = takes[name]
+    centre = microphones.mean(axis=0)
+    site = Site.free(NUMPY, microphones - centre, 343.0)
+    found = analyse(Take.of(NUMPY, samples, RATE), site, networks_of(find_audio("shipped")))
+    levels_db = found.level_db[is_listed]
+    np.testing.assert_allclose(served["level_db"][0, is_listed], levels_db, atol=0.5)
+    positions = centre + found.positions[is_listed]
+    np.testing.assert_allclose(served["positions"][0, is_listed], positions, atol=0.05)
 
 
 def test_a_bad_row_is_not_valid_and_disturbs_no_other(answers):

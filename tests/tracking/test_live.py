@@ -17,7 +17,7 @@ import pytest
 import soundfile
 
 import sfd_keras as sfd
-from recordings import RATE, at, babble, free_field, hiss
+from recordings import RATE, at, babble, band_noise, free_field, hiss
 from sfd_keras.io import streams
 from sfd_keras.output.terminal import LiveView
 from support import SFD, assert_refused, ring
@@ -91,6 +91,15 @@ def test_the_terminals_view_is_redrawn_in_place():
     texts = [view.text(step) for step in sfd.live([RAW], "respeaker-usb", RATE)]
     assert texts[80].startswith("\x1b[4F\x1b[J")
     assert max(map(len, texts[80].splitlines())) <= 100
+
+
+def test_a_fan_that_sounds_before_anyone_speaks_gets_no_id():
+    fan = 0.3 * band_noise(100, 7000, 0, 4 * RATE)
+    voice = babble(1, 4)[0] * (SECONDS[: 4 * RATE] > 1.5)
+    signals = hiss(free_field(at([220, 50]), BOARD, [fan, voice]).sum(0), 30)
+    heard = [source for step in sfd.live([signals], BOARD, RATE) for source in step["sources"]]
+    assert {source["id"] for source in heard} == {1}
+    assert np.median([source["azimuth_deg"] for source in heard]) == pytest.approx(50, abs=5)
 
 
 def test_its_memory_does_not_grow():

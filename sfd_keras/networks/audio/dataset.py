@@ -17,7 +17,7 @@ from sfd_keras.simulation.audio.scenes import draw_scene
 from sfd_keras.simulation.scenes import Stream
 
 #: Each training scene is shown so many times, among up to so many others.
-ECHOES, _SHUFFLED = 3, 240
+ECHOES, _SHUFFLED = 4, 360
 #: A batch has takes with equally many windows, and about so many windows in all.
 BATCH_WINDOWS = 6
 #: Half of the cores simulate the scenes, which leaves the networks the rest.

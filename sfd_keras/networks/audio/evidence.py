@@ -11,11 +11,11 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.networks.audio.patches import PATCH_BINS, PATCH_FRAMES, WIDTH
 from sfd_keras.networks.layers import Float32Layer, register
 
-#: The U-Net gives so many learned features at its middle level.
+#: The U-Net gives so many learned features for a place's own bins, and as many for all the bins.
 EVIDENCE = 12
-#: A place has so many sums of its own: four masses, all the sound, and the learned features.
-_MASSES = 5
-_OWN_SUMS = _MASSES + EVIDENCE
+#: A place has so many sums of its own: four masses, two of all the sound, and those features.
+_MASSES = 6
+_OWN_SUMS = _MASSES + 2 * EVIDENCE
 #: Two places are compared in so many ways.
 _WAYS = 8
 #: One of them parts the frequencies into so many bands.
@@ -24,6 +24,8 @@ _BANDS = 11
 SUMS = _OWN_SUMS + 2 * _WAYS * PROPOSALS
 #: A mass of less than this many bins of the usual power is as good as none.
 _LEAST_MASS = 0.1
+#: The same for a feature's mean over all the bins. This share of the places' mean is taken from it.
+_LEAST_TRACE, _RELATIVE_SHARE = 1e-3, 0.8
 
 
 def _pooled(planes: tf.Tensor, bins: int, frames: int) -> tf.Tensor:
@@ -58,13 +60,17 @@ class GatherEvidence(Float32Layer):
         direct = masks * power
 
         # How much of the window does the place own, by bins and by energy?
-        masses = [masks, sure, direct, sure * power, power]
+        audible = tf.exp(level)
+        masses = [masks, sure, direct, sure * power, power, audible]
         masses = tf.stack([tf.reduce_sum(each, axis=(2, 3)) for each in masses], -1)
 
-        # What does the U-Net make of the parts that it owns?
-        cells = _pooled(sure, 2 * PATCH_BINS, 2 * PATCH_FRAMES)
-        evidence = tf.reshape(evidence, (-1, PROPOSALS, cells.shape[2], EVIDENCE))
-        learned = tf.matmul(cells[:, :, None], evidence)[:, :, 0]
+        # What does the U-Net make of the parts that it owns, and of all that is heard?
+        # A source that lies under another owns hardly a bin, but leaves a trace in many.
+        learned = []
+        for weights, features in zip((sure, audible), tf.split(evidence, 2, -1), strict=True):
+            cells = _pooled(weights, 2 * PATCH_BINS, 2 * PATCH_FRAMES)
+            features = tf.reshape(features, (-1, PROPOSALS, cells.shape[2], EVIDENCE))
+            learned.append(tf.matmul(cells[:, :, None], features)[:, :, 0])
 
         # An echo sounds when its source does, or just after it, and has its spectrum.
         owned = tf.stop_gradient(direct)
@@ -83,7 +89,7 @@ class GatherEvidence(Float32Layer):
         for profile, steps in ((in_frames, FRAMES), (in_bands, WIDTH), (in_patches, WIDTH)):
             changes = _less_mean_in_time(tf.sqrt(profile), steps)
             ways.append(_compared(changes, changes))
-        return tf.concat([masses, learned, *ways], -1)
+        return tf.concat([masses, *learned, *ways], -1)
 
 
 @register
@@ -94,14 +100,19 @@ class ReadEvidence(Float32Layer):
     """
 
     def call(self, sums: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        masses, learned, ways = tf.split(sums, [_MASSES, EVIDENCE, SUMS - _OWN_SUMS], axis=2)
+        sizes = [_MASSES, EVIDENCE, EVIDENCE, SUMS - _OWN_SUMS]
+        masses, in_own_bins, in_all_bins, ways = tf.split(sums, sizes, axis=2)
 
         # The masses count by themselves, against the strongest place's, and against each other.
         logs = tf.math.log(masses + _LEAST_MASS)
         behind_best = logs - tf.reduce_max(logs, axis=1, keepdims=True)
         ratios = logs[..., 1:] - logs[..., :-1]
-        means = learned / (masses[..., 1:2] + _LEAST_MASS)
-        own = tf.concat([logs / 4 - 1.5, behind_best / 2 + 1, ratios / 2, 4 * means - 2], -1)
+        own_means = in_own_bins / (masses[..., 1:2] + _LEAST_MASS)
+        # A trace is small, so its logarithm is compared with the other places'.
+        traces = tf.math.log(in_all_bins / (masses[..., -1:] + _LEAST_MASS) + _LEAST_TRACE)
+        traces -= _RELATIVE_SHARE * tf.reduce_mean(traces, axis=1, keepdims=True)
+        own = [logs / 4 - 1.5, behind_best / 2 + 1, ratios / 2, 4 * own_means - 2, 2 * traces]
+        own = tf.concat(own, -1)
 
         # Each way gives a correlation, and the two places' sizes over the same windows.
         ways = tf.reshape(ways, (-1, PROPOSALS, _WAYS, 2, PROPOSALS))

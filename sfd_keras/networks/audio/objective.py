@@ -20,6 +20,8 @@ EXAMPLE_SHAPES = {
 }
 #: The weights of the other terms, beside 1 for each place's presence.
 _MASK_WEIGHT, _PLACE_WEIGHT, _OMISSION_WEIGHT = 3.0, 0.2, 0.7
+#: A phantom costs so many times what a missed source does, which a warning can still name.
+_PHANTOM_COST = 2.0
 #: A take without a source is scaled as if sources held this share of its bins.
 _LEAST_SHARE = 0.002
 #: An emitter is paired with a proposal out of its reach only if none is left within it.
@@ -65,9 +67,12 @@ class ProposalLoss(Float32Layer):
 
         # Every proposal pays for what it claims. A pairing takes back what is true of that.
         empty, matched = _mask_costs(outputs["mask_logits"], truth["shares"], truth["level"])
-        claims = _MASK_WEIGHT * empty + tf.nn.softplus(logits)
+        if_absent = _PHANTOM_COST * tf.nn.softplus(logits)
+        if_present = tf.nn.softplus(-logits)
+        claims = _MASK_WEIGHT * empty + if_absent
         places = _place_costs(outputs["moves"], outputs["deviations"], truth["true_moves"])
-        pairing = _MASK_WEIGHT * matched + is_source * (_PLACE_WEIGHT * places - logits)
+        as_source = _PLACE_WEIGHT * places + if_present - if_absent
+        pairing = _MASK_WEIGHT * matched + is_source * as_source
 
         # A source that the search has missed is no fault of the networks'.
         penalties = _OUT_OF_REACH * is_heard * (1 - is_near)

@@ -25,23 +25,30 @@ layers = keras.layers
 #: The filters at the U-Net's three levels.
 _FILTERS = (24, 32, 48)
 #: So many of a bin's inputs also go straight to its mask.
-_SKIPPED = 5
+_SKIPPED = 6
 #: Few bins belong to any one place, so a mask starts from this logit.
 _FIRST_LOGIT = -3.0
 #: This lies below the log odds of any likeness.
 _NO_LIKENESS = -3.0
-_BIN_CUES = ("likeness", "raw_likeness", "residual_likeness", "level")
+_BIN_CUES = (
+    "likeness",
+    "raw_likeness",
+    "residual_likeness",
+    "remainder_likeness",
+    "remainder_share",
+    "level",
+)
 
 
 @register
 class BinInputs(Float32Layer):
     """Stacks each bin's cues, with how they differ from their neighbours'.
 
-    It takes four (N, P, F, T) cues, and gives eight images, each (N·P, HEIGHT, WIDTH, PATCH).
+    It takes the (N, P, F, T) ``_BIN_CUES``, and gives 11 images, each (N·P, HEIGHT, WIDTH, PATCH).
     """
 
     def call(self, cues: list[tf.Tensor]) -> list[tf.Tensor]:
-        likeness, raw_likeness, residual_likeness, level = cues
+        likeness, raw_likeness, residual_likeness, remainder_likeness, remainder_share, level = cues
 
         # The best place leads by its distance from the second, and the others trail the best.
         best = tf.reduce_max(likeness, axis=1, keepdims=True)
@@ -54,8 +61,15 @@ class BinInputs(Float32Layer):
         rise = 2 * rise_of(level)
         # An onset that matches the place is the surest sign of its direct sound.
         matching_onset = 2 * tf.nn.relu(likeness) * tf.nn.relu(rise)
-        skipped = [likeness, raw_likeness, lead, above_mean, rise]
+
+        # A talker under a fan stands out of the remainder more than out of the whole.
+        remainder = level + remainder_share
+        remainder_above_mean = remainder - tf.reduce_mean(remainder, axis=3, keepdims=True)
+        remainder_share = tf.tile(2 * remainder_share + 0.5, (1, PROPOSALS, 1, 1))
+
+        skipped = [likeness, raw_likeness, remainder_likeness, lead, above_mean, rise]
         others = [residual_likeness, level / 2 + 0.5, matching_onset]
+        others += [2 * remainder_above_mean, remainder_share]
         return [as_patches(plane) for plane in skipped + others]
 
 
@@ -135,6 +149,6 @@ def build_unet() -> keras.Model:
     offsets = layers.Dense(PATCH, kernel_initializer="zeros", use_bias=False)(top)
     logits = MaskLogits()(layers.Concatenate()(bins[:_SKIPPED]), gains, offsets)
 
-    evidence = layers.Dense(EVIDENCE, "sigmoid")(middle)
+    evidence = layers.Dense(2 * EVIDENCE, "sigmoid")(middle)
     sums = GatherEvidence()(logits, cues["level"], evidence)
     return keras.Model(cues, {"mask_logits": logits, "separator_sums": sums}, name="unet")

@@ -197,14 +197,15 @@ def of_result(
             "azimuth": float(result.azimuth_deg[index]),
             "elevation": float(result.elevation_deg[index]),
             "spread": _listed(1.96 * result.direction_std_deg[index], 2),
-            "turns": result.activity_s and _listed(result.activity_s[index], 2),
+            "turns": result._turns and _listed(result._turns[index], 2),
             "spectrum": _listed(
                 result.spectra_db[index, ::step].clip(result.spectra_db.max() - 80), 2
             ),
         }
         for index, label in enumerate(views.labels(result))
     ]
-    recording, is_coherent = result._measurement._recording, result.activity_s is None
+    recording = result._measurement._recording
+    is_coherent = result._turns is None
     is_report = photo is not None or ranking.is_ranked(result)
     details = table.details(result, result._measurement.notes)
     return {

@@ -47,7 +47,7 @@ def _mark(panel: Any, result: Result, axes: Axes) -> None:
 
 def _levels(result: Result, power: np.ndarray, peak: float) -> tuple[np.ndarray, dict[str, Any]]:
     decibels = 10 * np.log10(np.where(power > 0, power, np.nan) / (peak or 1))
-    depth = _MAP_RANGE_DB if result.activity_s is None else min(len(result.channels), _MAP_RANGE_DB)
+    depth = _MAP_RANGE_DB if result._turns is None else min(len(result.channels), _MAP_RANGE_DB)
     return decibels, {"cmap": style.LEVELS, "vmin": -depth, "vmax": 0}
 
 
@@ -74,7 +74,7 @@ def _place_maps(result: Result) -> list[Painter]:
         partial(paint, front, planes[0], None),
         partial(paint, side, planes[1], None),
     ]
-    return painters + [partial(paint, left, planes[0], _LEFT)] * (result.activity_s is None)
+    return painters + [partial(paint, left, planes[0], _LEFT)] * (result._turns is None)
 
 
 def _direction_maps(result: Result) -> list[Painter]:
@@ -101,14 +101,14 @@ def _direction_maps(result: Result) -> list[Painter]:
         marks.ellipses(panel, places, std[..., None] ** 2 * np.eye(2), scale)
 
     first: Painter = partial(paint, observed, "Beamformer by direction\nit has side lobes too")
-    return [first] + [partial(paint, left, _LEFT)] * (result.activity_s is None)
+    return [first] + [partial(paint, left, _LEFT)] * (result._turns is None)
 
 
 def _fields(result: Result) -> list[Painter]:
     axes, window = _axes(result)[0], views.field_window(result, _FIELD_PIXELS / 8)
     points = style.plane(_through(result), axes, window, _FIELD_PIXELS)
     direct = (
-        views.field(result, points) if result.positions.size and result.activity_s is None else None
+        views.field(result, points) if result.positions.size and result._turns is None else None
     )
     if direct is None:
         return []
@@ -188,7 +188,7 @@ def _patterns(result: Result, panel: Any) -> None:
 
 
 def _activity(result: Result, panel: Any) -> None:
-    for index, times in enumerate(result.activity_s or []):
+    for index, times in enumerate(result._turns or []):
         spans = np.c_[times[:, 0], np.ptp(times, axis=1)]
         panel.broken_barh(spans, (index + 0.7, 0.6), color=views.colour(index))
     count = len(result.positions)
@@ -218,7 +218,7 @@ def plot_decomposition(result: Result, *paths: Path) -> Figure:
         painters.append(partial(_patterns, result))
     if result.positions.size and len(result.frequencies) > 1:
         painters.append(partial(_spectra, result))
-    is_passing = result.positions.size and result.activity_s is not None
+    is_passing = result.positions.size and result._turns is not None
     painters.append(partial(_activity if is_passing else _misfit, result))
     columns = 2 if len(painters) in (2, 4) else 3
     rows = -(-len(painters) // columns)

@@ -8,7 +8,7 @@ import functools
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,18 @@ from sfd_keras.common.muting import native_log_muted
 from sfd_keras.cues.analysis import Networks, Tensors
 from sfd_keras.store.audio_models import AudioModel, checksum_of
 from sfd_keras.store.card import LITE_FILE
+
+
+class Named(NamedTuple):
+    """What a result says of the networks that made it."""
+
+    name: str
+    remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: AudioModel) -> "Named":
+        """Return that of a stored model."""
+        return cls(str(model), model.remarks)
 
 
 def _signature(interpreter: Any, name: str, lock: threading.Lock) -> Callable[[Tensors], Tensors]:

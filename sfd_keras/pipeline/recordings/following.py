@@ -6,10 +6,10 @@ import numpy as np
 
 from sfd_keras.acoustics.units import REFERENCE_PRESSURE
 from sfd_keras.common import progress
-from sfd_keras.cues.analysis import PRESENT, Findings
-from sfd_keras.pipeline.networks.decompose import findings_in
-from sfd_keras.pipeline.networks.measuring import are_steady
-from sfd_keras.pipeline.networks.takes import OpenTake
+from sfd_keras.cues.analysis import PRESENT, Findings, analyse
+from sfd_keras.pipeline.recordings.running import networks_of
+from sfd_keras.pipeline.recordings.takes import OpenTake
+from sfd_keras.pipeline.recordings.turns import are_steady
 from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart
 from sfd_keras.tracking.paths import Path, paths_of
@@ -28,7 +28,7 @@ def _detections(window: OpenTake, findings: Findings, most: int | None) -> list[
     frame_times = window.start_s + findings.hop_seconds * np.arange(findings.activity.shape[1])
     positions = findings.positions + window.model.array.centre
     squared_amplitudes = 2 * (4 * np.pi * REFERENCE_PRESSURE) ** 2 * 10 ** (findings.level_db / 10)
-    is_steady = are_steady(findings)
+    is_steady = are_steady(findings.loudness)
 
     # The networks give no drift within a window, so the tracker finds the velocity.
     return [
@@ -60,7 +60,8 @@ def follow(opened: OpenTake, model: AudioModel, seconds: float, most: int | None
         with progress.bar("following", len(starts), " windows") as bar:
             for start in starts:
                 window = opened.part(start, length)
-                yield from tracker.add(_detections(window, findings_in(window, model), most))
+                findings = analyse(window.take, window.site, networks_of(model), window.band)
+                yield from tracker.add(_detections(window, findings, most))
                 bar.update()
 
     return paths_of(paired(), hop / rate)

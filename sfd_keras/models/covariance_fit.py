@@ -1,0 +1,150 @@
+"""How loud each source is at each frequency: covariance matrix fitting with known places.
+
+    C ≈ Σₛ pₛ gₛgₛᴴ ∘ Kₛ + ρΓ + σI + c11ᵀ
+
+is fitted in non-negative least squares (Yardibi et al., JASA 123, 2008). Kₛ is the coherence that
+source s keeps between the microphones, Γ is a diffuse field's, and the last term is a signal that
+all channels share. Where the matrix C leaves a power open, it is held to what was expected.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.models.extended import Clouds
+
+#: So many pairs of microphones are enough, and so many frequencies are fitted at a time.
+_PAIRS, _CHUNK = 500, 128
+#: An entry of C is off by this share of all the sound, and by this of all that is no source.
+_MODEL_ERROR, _ROOM_ERROR = 0.02, 0.2
+#: An expected share is off by this share of itself, and by this share of all the sound.
+_RELATIVE_DOUBT, _LEAST_DOUBT = 0.4, 0.02
+#: The doubts about the shares of the diffuse field, the channels' noise and a common signal.
+_BACKGROUND_DOUBTS = (1.0, 1.0, 0.1)
+#: This load on the terms' products keeps two that are alike solvable in single precision.
+_RIDGE = 1e-5
+
+
+class Emitters(NamedTuple):
+    """N points or clouds that sound independently of each other."""
+
+    clouds: Clouds
+    path_errors: np.ndarray  #: (N,) how far each one's paths to the microphones are off, in m.
+
+
+class Shares(NamedTuple):
+    """The parts of the sound at the mean microphone, which add up to about 1 in each bin."""
+
+    direct: np.ndarray  #: (F, N)
+    diffuse: np.ndarray  #: (F,)
+    common: np.ndarray  #: (F,)
+
+
+@functools.cache
+def _entries(channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the columns of the matrices' entries that are fitted."""
+    first, second = np.triu_indices(channels, 1)
+    chosen = np.random.default_rng(0).permutation(len(first))[:_PAIRS]
+    diagonal = np.arange(channels)
+    return np.append(diagonal, first[chosen]), np.append(diagonal, second[chosen])
+
+
+def _terms(site: ArrayModel, k: np.ndarray, emitters: Emitters, frame_m: float) -> np.ndarray:
+    """Return the complex (F, N + 3, Q) entries of each term, with a mean auto-spectrum of 1."""
+    first, second = _entries(len(site.array))
+    centres, spreads = emitters.clouds
+    green = np.zeros((len(k), 0, len(site.array)), np.complex64)
+    if len(centres):
+        green = unit(site.green(centres, k, np.complex64)) * len(site.array) ** 0.5
+    direct = green[..., first] * green[..., second].conj()
+
+    # Coherence is lost by a source's extent, by errors in its paths, and by delays within a frame.
+    rays = unit(centres[:, None] - site.microphones)
+    turns = rays[:, first] - rays[:, second]
+    blur = np.vecdot(turns @ spreads, turns) / 2
+    blur += emitters.path_errors[:, None] ** 2 * (first != second)
+    paths = site.paths(centres)
+    overhang = 2 * np.pi**2 / 3 * ((paths[:, first] - paths[:, second]) / frame_m) ** 2
+    direct *= np.exp(-(k[:, None, None] ** 2 * blur + overhang).astype(np.float32).clip(0, 30))
+
+    coherence = site.propagation.coherence(site.microphones, site.microphones, k)
+    diffuse = coherence[:, first, second] / coherence.diagonal(0, 1, 2).real.mean(axis=1)[:, None]
+    noise = np.broadcast_to(first == second, diffuse.shape)
+    background = np.stack([diffuse, noise, np.ones(diffuse.shape)], axis=1)
+    return np.concatenate([direct, background.astype(np.complex64)], axis=1)
+
+
+def _solved(gram: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    """Return the (F, N + 3) weights for (F, N + 3, N + 3) normal equations and their right sides.
+
+    None is negative but the common term's, so that chance gives that nothing on the whole.
+    """
+    from scipy.optimize import nnls
+
+    roots = np.linalg.cholesky(gram)
+    targets = np.linalg.solve(roots, heard[..., None])[..., 0]
+    either_sign = np.concatenate([roots, -roots[:, -1:]], axis=1)
+    shares = np.array([nnls(a.T, b)[0] for a, b in zip(either_sign, targets, strict=True)])
+    return np.column_stack([shares[:, :-2], shares[:, -2] - shares[:, -1]])
+
+
+def _shares_in(terms: np.ndarray, data: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return the (F, N + 3) weights of the terms that fit (F, K, M) data best."""
+    first, second = _entries(data.shape[2])
+    matrices = data.mT @ data.conj()
+    mean_power = energy(data, (1, 2)) / data.shape[2] + 1e-300
+    observed = (matrices[:, first, second] / mean_power[:, None]).astype(np.complex64)
+    gram = (terms.conj() @ terms.mT).real.astype(float)
+    gram += _RIDGE * np.eye(gram.shape[1]) * gram
+    heard = (terms.conj() @ observed[..., None])[..., 0].real
+
+    # The expected shares are a prior.
+    is_known = np.isfinite(expected)
+    expected = np.nan_to_num(expected)
+    rest = np.clip(1 - expected.sum(axis=1), 0, 1)
+    prior = np.column_stack([expected, rest / 2, rest / 2, 0 * rest])
+    own_doubts = np.where(is_known, _RELATIVE_DOUBT * expected + _LEAST_DOUBT, 1)
+    doubts = np.column_stack([own_doubts, np.tile(_BACKGROUND_DOUBTS, (len(rest), 1))])
+    prior_gram = np.eye(prior.shape[1]) / doubts[:, None] ** 2
+
+    # The more of the sound is reverberation, the less the matrix is trusted. A first fit may show
+    # that there is less of it than was expected.
+    for _ in range(2):
+        precision = (_MODEL_ERROR + _ROOM_ERROR * rest)[:, None] ** -2.0
+        shares = _solved(
+            gram * precision[..., None] + prior_gram, heard * precision + prior / doubts**2
+        )
+        rest = np.clip(1 - shares[:, :-3].sum(axis=1), 0, rest)
+    return shares
+
+
+def fit_shares(
+    site: ArrayModel,
+    frequencies: np.ndarray,
+    data: np.ndarray,
+    emitters: Emitters,
+    expected: np.ndarray,
+    frame_s: float,
+) -> Shares:
+    """Return the parts of a take's sound.
+
+    Args:
+        site: The array, with the patterns of any directional sources.
+        frequencies: (F,) the bins in Hz.
+        data: Complex (F, K, M) columns whose outer products add up to the cross-spectra.
+        emitters: The N that are fitted.
+        expected: (F, N) their shares of the sound, where they are known otherwise, and else NaN.
+        frame_s: How long the frames are, in seconds, from which the cross-spectra were made.
+    """
+    wavenumbers = site.wavenumbers(frequencies)
+    frame_m = site.speed_of_sound * frame_s
+    parts = []
+    for rows in np.array_split(np.arange(len(data)), len(data) // _CHUNK + 1):
+        terms = _terms(site, wavenumbers[rows], emitters, frame_m)
+        parts.append(_shares_in(terms, data[rows], expected[rows]))
+    shares = np.vstack(parts)
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
+    return Shares(shares[:, :-3], shares[:, -3], shares[:, -1])
