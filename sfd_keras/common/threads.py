@@ -1,7 +1,6 @@
 """Keeping linear algebra to one thread."""
 
 import contextlib
-import importlib
 from collections.abc import Iterator
 
 from threadpoolctl import threadpool_limits
@@ -15,6 +14,7 @@ def one_blas_thread() -> Iterator[None]:
     Rounding that differs with the number of cores could also tip a tie between two answers.
     """
     # SciPy has a BLAS of its own, which can only be limited once it is loaded.
-    importlib.import_module("scipy.linalg")
+    import scipy.linalg  # noqa: F401
+
     with threadpool_limits(1, "blas"):
         yield
