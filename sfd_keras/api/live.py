@@ -23,7 +23,7 @@ from sfd_keras.io.source import regular
 from sfd_keras.io.wiring import Wiring
 from sfd_keras.pipeline.front_end import model_at, thinned
 from sfd_keras.pipeline.measurement import interval
-from sfd_keras.pipeline.recordings.judging import JUDGED_WINDOWS, Judge, RecentSound
+from sfd_keras.pipeline.recordings.judging import CONFIRMING_WINDOWS, Judge, RecentSound
 from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.store.audio_models import find_audio
 from sfd_keras.tracking.presence import WINDOW_S, Presence
@@ -96,7 +96,7 @@ def live(
     model = model_at(site, stft.frequencies[thinned(stft)])
     cued_site = site_of(site, has_region=region is not None)
     judge = Judge(networks_of(find_audio(None)), site, cued_site, stated_band)
-    recent = RecentSound(judge, rate, round(JUDGED_WINDOWS * WINDOW_S / _STEP_S))
+    recent = RecentSound(judge, rate, round(CONFIRMING_WINDOWS * WINDOW_S / _STEP_S))
     presence = Presence(model, stft, most, recent.confirms)
     gains, seen, dropped = np.reshape(layout.gains, (-1, 1)).astype("f"), 0, 0
     taps = Correction(np.ones(len(array)), np.broadcast_to(layout.delays, len(array))).taps(rate)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.arrays import array_of, most_sources
-from sfd_keras.acoustics.propagation import BODIES
+from sfd_keras.acoustics.propagation import BODIES, Propagation
 from sfd_keras.acoustics.regions import (
     Ball,
     DoaRegion,
@@ -34,7 +34,7 @@ from sfd_keras.solvers.gridless import grow
 class CandidateTuning:
     """How candidates are screened. Scores are in dB, and rise with what a fit predicts."""
 
-    clear_db_steady: float = 1.0  #: by which a candidate must beat the usual one
+    clear_db: float = 1.0  #: by which a candidate must beat the usual one
     rival_db: float = 0.25  #: another answer that comes so close is named
     sources: int = 3  #: in a quick fit
     largest_body: float = 24.0  #: in wavelengths across, up to which a solid sphere is tried
@@ -55,21 +55,24 @@ def _name(site: ArrayModel) -> str:
     return f"sources {where} ({site.propagation})"
 
 
+def suited_bodies(request: Request, wavelengths: float) -> list[Propagation]:
+    """Return the bodies that are worth trying for an array that is so many wavelengths wide."""
+    array = request.array
+    is_hollow = request.region is not None and contains(request.region, array.centre)
+    may_be_solid = request.propagation.is_default and (array.is_small or not is_hollow)
+    if not (may_be_solid and wavelengths < TUNING.largest_body):
+        return []
+    return list(filter(None, (each.suggested(array) for each in BODIES)))
+
+
 def _variants(request: Request, regions: list[Region | None], hertz: float) -> dict[str, Request]:
     """The request with each candidate for sound up to ``hertz`` stated. The first is the usual."""
     plain = [
         replace(request, region=each) for each in ([request.region] if request.region else regions)
     ]
-    others = list(plain)
     wavelengths = hertz / request.speed_of_sound * request.array.aperture
-    is_hollow = request.region is not None and contains(request.region, request.array.centre)
-    if (
-        request.propagation.is_default
-        and wavelengths < TUNING.largest_body
-        and (request.array.is_small or not is_hollow)
-    ):
-        suited = filter(None, (each.suggested(request.array) for each in BODIES))
-        others += [replace(request, propagation=body) for body in suited]
+    bodies = suited_bodies(request, wavelengths)
+    others = plain + [replace(request, propagation=body) for body in bodies]
     found: dict[str, Request] = {}
     for each in others:
         try:
@@ -84,9 +87,9 @@ def _variants(request: Request, regions: list[Region | None], hertz: float) -> d
     return found
 
 
-def _chosen(scores: dict[str, float], clear: float, what: str) -> tuple[str, tuple[str, ...]]:
+def _chosen(scores: dict[str, float], what: str) -> tuple[str, tuple[str, ...]]:
     usual, (best, second, *_) = next(iter(scores)), [*sorted(scores, key=lambda n: -scores[n]), ""]
-    if scores[best] < scores[usual] + clear and best != usual:
+    if scores[best] < scores[usual] + TUNING.clear_db and best != usual:
         best, second = usual, best
     if not second or not np.isfinite(scores[second]):
         return best, ()
@@ -152,6 +155,6 @@ def likeliest_request(
     if not scored:
         return request, ()
     what = "microphones left out" if len(array) >= TUNING.least_channels else "the microphones"
-    name, notes = _chosen(scores, TUNING.clear_db_steady, what)
+    name, notes = _chosen(scores, what)
     chosen = request if name == next(iter(scores)) else variants[name]
     return chosen, notes if scored > 1 else ()

@@ -22,7 +22,7 @@ from sfd_keras.pipeline.recordings import following
 from sfd_keras.pipeline.recordings.analysis import analysed
 from sfd_keras.pipeline.recordings.decompose import check_for_networks, shown_with
 from sfd_keras.pipeline.recordings.doubts import COMMON, NOTHING_FOUND, has_common_signal
-from sfd_keras.pipeline.recordings.judging import JUDGED_WINDOWS, Judge
+from sfd_keras.pipeline.recordings.judging import CONFIRMING_WINDOWS, Judge
 from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.pipeline.recordings.sources import positions_of
 from sfd_keras.pipeline.recordings.takes import OpenTake, open_take
@@ -188,7 +188,7 @@ def _confirmed(
     the sound about its surest windows, which last so many seconds.
     """
     rate = float(opened.take.rate)
-    length = min(round(JUDGED_WINDOWS * window * rate), opened.take.length)
+    length = min(round(CONFIRMING_WINDOWS * window * rate), opened.take.length)
 
     def is_heard_at(path: TrackPath, index: int) -> bool:
         middle = round((path.times[index] - opened.start_s) * rate)

@@ -34,7 +34,7 @@ def without_misfits(opened: OpenTake, rows: np.ndarray) -> OpenTake:
         "position, a dead microphone, reversed polarity, or a board's processed or loopback "
         "channel)"
     )
-    return opened.keeping(np.delete(np.arange(len(channels)), rows), warning)
+    return opened.without(channels[rows], warning)
 
 
 def without_misplaced(opened: OpenTake) -> OpenTake:
@@ -49,7 +49,7 @@ def without_misplaced(opened: OpenTake) -> OpenTake:
         f"left out channel {channels[row]}: it hears what the others hear, though its position is "
         "far from theirs; check the geometry"
     )
-    return opened.keeping(np.delete(np.arange(len(channels)), row), warning)
+    return opened.without(channels[row], warning)
 
 
 def without_latecomers(opened: OpenTake, front: StftFrontEnd, position: np.ndarray) -> OpenTake:
@@ -64,9 +64,7 @@ def without_latecomers(opened: OpenTake, front: StftFrontEnd, position: np.ndarr
             f"{'longer' if metres > 0 else 'shorter'} than its position implies; check the "
             "geometry, and its clock"
         )
-        opened = opened.keeping(
-            np.flatnonzero(opened.request.measurement.channels != channel), warning
-        )
+        opened = opened.without(channel, warning)
     return opened
 
 

@@ -17,7 +17,7 @@ from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
 
 #: A place is judged on about one of the networks' windows, or on so many of the follower's.
-JUDGED_WINDOWS = 3
+CONFIRMING_WINDOWS = 3
 #: The networks confirm a place if they list a source within so many of the tracker's gates.
 _NEAR_GATES = 1.1
 #: A talker pauses within so many seconds.

@@ -10,11 +10,11 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.arrays import array_of
-from sfd_keras.acoustics.propagation import BODIES
 from sfd_keras.acoustics.regions import Region, among, around, contains
 from sfd_keras.common.errors import InputError
 from sfd_keras.cues.search import likeliest_scale, rough_votes
-from sfd_keras.pipeline.recordings.takes import OpenTake
+from sfd_keras.pipeline.candidates import suited_bodies
+from sfd_keras.pipeline.recordings.takes import OpenTake, only_looks_outward
 from sfd_keras.pipeline.request import Request
 
 #: Another body or channel order must have so many times the usual one's odds of winning a vote.
@@ -23,8 +23,6 @@ _CLEARLY_MORE = 1.15
 _CLEARLY_INSIDE = 1.6
 #: Chance wins about this share of the votes, and this share is never won.
 _BY_CHANCE, _NEVER_WON = 0.05, 0.02
-#: A body is tried up to so many wavelengths across, since its field is a series.
-_LARGEST_BODY = 24.0
 
 
 def _candidates(opened: OpenTake) -> list[tuple[str, Request, float]]:
@@ -41,11 +39,9 @@ def _candidates(opened: OpenTake) -> list[tuple[str, Request, float]]:
 
     # Microphones on a sphere may sit in a solid one, or may be directional.
     wavelengths = opened.framing.frequencies[-1] * opened.site.crossing
-    is_hollow = request.region is not None and contains(request.region, array.centre)
-    if wavelengths < _LARGEST_BODY and (array.is_small or not is_hollow):
-        for body in filter(None, (each.suggested(array) for each in BODIES)):
-            outside = replace(request, propagation=body, region=request.region or around(array))
-            rivals.append((f"sources around the array ({body})", outside, _CLEARLY_MORE))
+    for body in suited_bodies(request, wavelengths):
+        outside = replace(request, propagation=body, region=request.region or around(array))
+        rivals.append((f"sources around the array ({body})", outside, _CLEARLY_MORE))
     if request.region is None and array.is_small and array.dimensions > 1:
         inside = replace(request, region=among(array))
         rivals.append(("sources among the microphones", inside, _CLEARLY_INSIDE))
@@ -96,7 +92,7 @@ def at_likeliest_site(opened: OpenTake) -> OpenTake:
 def usual_regions(request: Request) -> list[Region]:
     """Return the regions that a result may name if none was stated, the smallest first."""
     array = request.array
-    if array.is_small or array.dimensions == 1 or request.propagation.is_coincident:
+    if only_looks_outward(request):
         return [request.propagation.default_region(array)]
     regions = [request.propagation.default_region(array), among(array), around(array)]
     # A flat array looks ahead, and any other has its sources inside before it has them outside.

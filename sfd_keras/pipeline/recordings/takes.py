@@ -24,6 +24,12 @@ from sfd_keras.pipeline.request import Request
 _AROUND_TONE = 1.25
 
 
+def only_looks_outward(request: Request) -> bool:
+    """Return whether a request's array has no room among its microphones to search for sources."""
+    array = request.array
+    return array.is_small or array.dimensions == 1 or request.propagation.is_coincident
+
+
 @dataclass(frozen=True, eq=False)
 class OpenTake:
     """A request's samples, while their files are open."""
@@ -39,10 +45,8 @@ class OpenTake:
     @functools.cached_property
     def model(self) -> ArrayModel:
         """The request's site. Unless it has a region, sources may be anywhere."""
-        array = self.request.array
-        is_outward = array.is_small or array.dimensions == 1
-        is_outward |= self.request.propagation.is_coincident
-        return self.request.site(None if is_outward else anywhere(array))
+        request = self.request
+        return request.site(None if only_looks_outward(request) else anywhere(request.array))
 
     @property
     def used(self) -> np.ndarray:
@@ -102,8 +106,9 @@ class OpenTake:
         whole = Take.of(NUMPY, self.whole.read(first, length), self.whole.rate)
         return replace(self, whole=whole, start_s=self.start_s + first / float(self.whole.rate))
 
-    def keeping(self, rows: np.ndarray, warning: str) -> "OpenTake":
-        """Return the take with only those of its channels, and a warning that says why."""
+    def without(self, numbers: np.ndarray, warning: str) -> "OpenTake":
+        """Return the take without the channels of those numbers, and a warning that says why."""
+        rows = np.flatnonzero(~np.isin(self.request.measurement.channels, numbers))
         return replace(
             self,
             request=self.request.keeping(rows),

@@ -146,6 +146,11 @@ def _lattice(order: int) -> np.ndarray:
     return cells[np.argsort(orders, kind="stable")][: (orders <= order).sum()]
 
 
+def _joined(first: _Images, second: _Images) -> _Images:
+    """Return two sets of images as one."""
+    return _Images(*map(np.concatenate, zip(first, second, strict=True)))
+
+
 def _flutter_images(rng: Rng, room: Room, flutter: Flutter, source: np.ndarray) -> _Images:
     """Return equally strong images that grow rarer with their distance, as the tail decays."""
     decay_seconds = room.t60 / _DECAY
@@ -174,10 +179,9 @@ def _images(rng: Rng, room: Room, source: np.ndarray, order: int) -> _Images:
     if room.table is not None and source[2] > room.table:
         below = source * [1, 1, -1] + [0, 0, 2 * room.table]
         table = _Images(below[None], np.array([[1, 1, -1]]), rng.uniform(0.4, 0.95, 1), np.ones(1))
-        images = _Images(*map(np.concatenate, zip(images, table, strict=True)))
+        images = _joined(images, table)
     if room.flutter:
-        late = _flutter_images(rng, room, room.flutter, source)
-        images = _Images(*map(np.concatenate, zip(images, late, strict=True)))
+        images = _joined(images, _flutter_images(rng, room, room.flutter, source))
     return _Images(*(each[images.factors > 0] for each in images))
 
 
