@@ -16,6 +16,8 @@ from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy, unit
 from sfd_keras.common.errors import InputError
 
 _PROBES = 400
+#: Two unit fields are the same if their difference has less than this energy.
+_SAME_FIELD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,7 @@ class ArrayModel:
         first, second = (unit(self.green(each[rows], k)[0]) for each in (points, moved))
         # Nobody can rely on what the unevenness of a nearly flat array tells.
         by_unevenness = (2 * k[0] * self.array.unevenness) ** 2
-        return bool(np.median(energy(first - second)) < 1e-3 + 2 * by_unevenness)
+        return bool(np.median(energy(first - second)) < _SAME_FIELD + 2 * by_unevenness)
 
     @functools.cached_property
     def front(self) -> np.ndarray:

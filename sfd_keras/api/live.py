@@ -109,7 +109,8 @@ def live(
             if rotation:
                 rotation.add(block.T)
                 if rotation.shift != shift:
-                    shift, presence = rotation.shift, Presence(model, stft, most, recent.confirms)
+                    shift = rotation.shift
+                    presence = Presence(model, stft, most, recent.confirms)
             yield block[(wiring.kept + shift) % total] * gains
 
     for is_gap, run in itertools.groupby(itertools.chain([first], stream), _is_gap):

@@ -28,6 +28,8 @@ _RINGING = 0.8
 _LOUDNESS = 0.1
 #: A bin is compared with its frequency's usual sound in so many channels, with this load on that.
 _COMPARED_CHANNELS, _USUAL_LOAD = 8, 0.03
+#: A whitened bin has at least this power, so that silence has a novelty too.
+_LEAST_WHITENED = 1e-6
 #: A bin is silent below this share of the mean power in the loudest window.
 _SILENCE = 1e-6
 #: This share of the votes is dealt out by the frequencies' energy, so that a tone gets enough.
@@ -99,7 +101,7 @@ def _novelty(ops: Ops, spectra: Tensor) -> Tensor:
     load = ops.cast(_USUAL_LOAD / ops.double(channels) * ops.eye(channels), "complex64")
     usual = ops.flipped(bins) @ ops.conj(bins) / FRAMES + load
     whitened = bins @ ops.flipped(ops.inv(ops.cholesky(usual)))
-    power = ops.total(ops.power(whitened))[..., 0] + 1e-6
+    power = ops.total(ops.power(whitened))[..., 0] + _LEAST_WHITENED
     return power / ops.mean(power, axis=1, keepdims=True)
 
 

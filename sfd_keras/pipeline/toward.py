@@ -73,6 +73,8 @@ def decompose_toward(request: Request, directions: np.ndarray, models: Folder) -
     model = find_audio(models)
     with open_take(request) as opened:
         heard, others = analysed(opened, networks_of(model))
+
+        # Each direction takes the nearest source that is left, or else gets one of its own.
         leading = []
         warnings = []
         for number, (azimuth, elevation) in enumerate(directions, 1):
@@ -84,6 +86,8 @@ def decompose_toward(request: Request, directions: np.ndarray, models: Folder) -
                     f"no source was found toward {azimuth:g}°, so source {number} is whatever "
                     "comes from there"
                 )
+
+        # Measure them with all the others, whose sound is kept out of theirs.
         found = Analysed(heard, leading + others)
         shown = shown_with(request, found, None, BROADBAND, len(leading))
         result = result_with(request, heard, shown, None, Named.of(model))

@@ -111,6 +111,7 @@ class ReadEvidence(Float32Layer):
         # A trace is small, so its logarithm is compared with the other places'.
         traces = tf.math.log(in_all_bins / (masses[..., -1:] + _LEAST_MASS) + _LEAST_TRACE)
         traces -= _RELATIVE_SHARE * tf.reduce_mean(traces, axis=1, keepdims=True)
+        # Each feature is shifted and scaled to about the size of the others.
         own = [logs / 4 - 1.5, behind_best / 2 + 1, ratios / 2, 4 * own_means - 2, 2 * traces]
         own = tf.concat(own, -1)
 

@@ -41,6 +41,11 @@ _BINS, _WIDEST = 12, 22.0
 _TOP_LIMITS, _BAND_RATIO = (1200.0, 6000.0), 5.0
 #: Times of arrival are taken from so many frequencies, up to so many Hz.
 _ARRIVAL_BINS, _ARRIVAL_TOP = 4096, 8000.0
+#: The highest frequency keeps under these shares of the sample rate: in the fit, in the fit of a
+#: stated band, and for the times of arrival.
+_TOP_SHARE, _STATED_TOP_SHARE, _ARRIVAL_TOP_SHARE = 0.4, 0.48, 0.45
+#: A stated band is fitted up to at least so many times its lowest frequency.
+_LEAST_BAND_RATIO = 1.5
 #: A gate opens so many pulses before the first arrival, and lasts so many.
 GATE_LEAD, _GATE_PULSES = 2, 6
 #: Each channel gets a gate of its own if sound takes over so many pulses to cross the array,
@@ -78,9 +83,9 @@ class DirectSounds(NamedTuple):
 def frequencies_for(request: Request, responses: Responses) -> np.ndarray:
     """Return the (F,) frequencies in Hz at which the direct sound is fitted."""
     resolved = _WIDEST * request.speed_of_sound / (2 * np.pi * request.array.aperture)
-    top = min(float(np.clip(resolved, *_TOP_LIMITS)), 0.4 * responses.rate)
+    top = min(float(np.clip(resolved, *_TOP_LIMITS)), _TOP_SHARE * responses.rate)
     low, high = request.choice.band if request.choice.stated else (0, np.inf)
-    high = min(high, max(top, 1.5 * low), 0.48 * responses.rate)
+    high = min(high, max(top, _LEAST_BAND_RATIO * low), _STATED_TOP_SHARE * responses.rate)
     return np.linspace(max(low, high / _BAND_RATIO), high, _BINS)
 
 
@@ -133,7 +138,8 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
     # Place the source by the envelopes of the gated responses' correlations.
     region = request.region or anywhere(request.array)
     site = replace(request, region=region).site()
-    hertz = np.arange(1, _ARRIVAL_BINS + 1) * min(0.45 * rate, _ARRIVAL_TOP) / _ARRIVAL_BINS
+    top = min(_ARRIVAL_TOP_SHARE * rate, _ARRIVAL_TOP)
+    hertz = np.arange(1, _ARRIVAL_BINS + 1) * top / _ARRIVAL_BINS
     phases = phat(gate.spectra(responses.values, hertz))
     envelopes = Envelopes.of(phases, np.ones((len(hertz), 1), np.float32), site.wavenumbers(hertz))
     fits = [fit_arrivals(site, envelopes, at) for at in (start, strongest_place(site, envelopes))]

@@ -51,6 +51,9 @@ _FEWEST_FRAMES = 12
 _LEAST_IN_BAND = 0.02
 #: A source is a lone tone if this share of it lies in so many frequencies.
 _TONAL_SHARE, _TONAL_BINS = 0.95, 4
+#: Channels differ in sign only if the cosine of their doubled phase is over this in each, and
+#: over this on average. One is reversed at times if its plain cosine has under this share of that.
+_LEAST_REAL, _MEAN_REAL, _REVERSED_SHARE = 0.05, 0.3, 0.8
 
 
 def of_presence(presence: np.ndarray) -> list[str]:
@@ -136,6 +139,8 @@ def _far_from_training(heard: Heard) -> list[str]:
     top = float(findings.frequencies[-1])
     wavelengths = top * float(opened.site.crossing)
     fewest, most = _TRAINED_WAVELENGTHS
+
+    # Check the array's width, the sound's length, and how much of the sound was in the band.
     ways = []
     if not (fewest < wavelengths < most or heard.site.propagation.is_coincident):
         ways.append(f"the array is {wavelengths:,.2f} wavelengths wide at {top:.4g} Hz")
@@ -176,8 +181,8 @@ def _is_b_format(opened: OpenTake) -> bool:
     turns = phat(sound.spectra[..., 1:] * sound.spectra[..., :1].conj())
     either_way = np.tensordot(weights, (turns**2).real, 2)
     in_phase = np.tensordot(weights, turns.real, 2)
-    is_real = either_way.min() > 0.05 and either_way.mean() > 0.3
-    return bool(is_real and in_phase.min() < 0.8 * either_way.min())
+    is_real = either_way.min() > _LEAST_REAL and either_way.mean() > _MEAN_REAL
+    return bool(is_real and in_phase.min() < _REVERSED_SHARE * either_way.min())
 
 
 def has_common_signal(shown: Listed) -> bool:

@@ -61,6 +61,7 @@ def _by_part(site: ArrayModel, spectrum: Request, bins: Bins, points: list[Sourc
     if parts is None or len(parts) < (spectrum.sources or 0):
         return points
 
+    # An extended part joins its points. Any other keeps its one point, at the refined place.
     sources = []
     for part in parts:
         members = [points[index] for index in part.members]

@@ -46,6 +46,10 @@ _TAKEN_PULSES = 7
 _TOGETHER_HOPS = 2
 #: Reflections are sought out to so many times the array's width, or so many metres if that is more.
 _FARTHEST = 1e3
+#: They are sought from so many metres on.
+_NEAREST = 1e-3
+#: A pulse's peak is sought until so many of the gate's lengths after it opens.
+_SOUGHT_GATES = 1.5
 
 
 class _Sounds(NamedTuple):
@@ -81,7 +85,8 @@ def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: G
     at_centre = beams * np.exp(-1j * np.outer(wavenumbers, ranges))
 
     # The gate is at the microphones, and a source among them reaches their centre sooner.
-    samples = np.median(gate.starts) + np.arange(-gate.size // 2, 1.5 * gate.size, _PULSE_STEP)
+    offsets = np.arange(-gate.size // 2, _SOUGHT_GATES * gate.size, _PULSE_STEP)
+    samples = np.median(gate.starts) + offsets
     sooner_s = (np.median(site.paths(positions[:1])) - ranges[0]) / site.speed_of_sound
     times = (samples - round(sooner_s * gate.rate)) / gate.rate
     pulses = np.exp(2j * np.pi * np.outer(times, hertz)) @ at_centre
@@ -121,7 +126,7 @@ def _with_reflections(
 ) -> _Sounds:
     """Return the sounds with the early reflections that an (M, N) residual holds."""
     reach = _FARTHEST * max(site.array.aperture, 1)
-    everywhere = replace(site, region=replace(around(site.array), radius=reach, inner=1e-3))
+    everywhere = replace(site, region=replace(around(site.array), radius=reach, inner=_NEAREST))
     rate = responses.rate
     direct = sounds.arrivals[0]
     with contextlib.suppress(InputError):  # a user's own propagation may not reach so far

@@ -55,10 +55,13 @@ def may_be_on_a_way(findings: Findings, sources: list[Source]) -> bool:
 def _walker(site: ArrayModel, path: Path, pieces: list[Source]) -> Source:
     """Return one source at the middle of a way, with the way's spread as its covariance."""
     centre = site.array.centre
+    # A small array tells only directions, so its way lies at the nominal range.
     if site.array.is_small:
         path = path._replace(positions=centre + nominal_range(site) * unit(path.positions - centre))
     points = path.positions
     middle = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]
+
+    # Widen the way's own spread by the least error in direction, and by an unknown range.
     ray = middle - centre
     covariance = (points - middle).T @ (points - middle) / len(points)
     covariance += _LEAST_SPREAD**2 * energy(ray) * np.eye(3)

@@ -17,6 +17,10 @@ from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform, one_of
 #: How often a small array's radius is drawn from each range in m. Many boards are palm-sized.
 _BOARD_RADII = {(0.02, 0.19): 2, (0.028, 0.065): 1}
 _LINE_RADII = {(0.03, 0.45): 1}
+#: So often, and from so many on, a room's microphones are in groups.
+_GROUPED_CHANCE, _FEWEST_GROUPED = 0.45, 8
+#: A group's deviation lies in this range in m, and has these factors along x, y and z.
+_GROUP_SIZES, _GROUP_SHAPE = (0.03, 0.6), (1, 1, 0.3)
 
 
 class Use(Enum):
@@ -98,9 +102,13 @@ def _scatter(rng: Rng) -> np.ndarray:
     return points * [1, depth, height]
 
 
+#: How often a small array has each shape.
+_SMALL_SHAPES = {_ring: 5, _line: 2.8, _grid: 1.5, _ball: 1.5, _scatter: 1}
+
+
 def _small(rng: Rng) -> Rig:
     """Return a board or a small frame, whose drawing may be off and whose body may shade it."""
-    shape = one_of(rng, {_ring: 5, _line: 2.8, _grid: 1.5, _ball: 1.5, _scatter: 1})
+    shape = one_of(rng, _SMALL_SHAPES)
     radius_ranges = _LINE_RADII if shape is _line else _BOARD_RADII
     radius = log_uniform(rng, *one_of(rng, radius_ranges))
     stated = _sized(shape(rng), radius) @ _rotation(rng, level_chance=0.85)
@@ -189,9 +197,11 @@ def _in_room(rng: Rng) -> Rig:
         shares[:4] = [[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]]
     points = shares * [width, depth, height]
     # Or they are in a few groups, as on the walls or on tables.
-    if count > 7 and happens(rng, 0.45):
+    if count >= _FEWEST_GROUPED and happens(rng, _GROUPED_CHANCE):
         centres = points[np.arange(count) % rng.integers(3, 6)]
-        points = centres + log_uniform(rng, 0.03, 0.6) * rng.normal(size=(count, 3)) * [1, 1, 0.3]
+        points = (
+            centres + log_uniform(rng, *_GROUP_SIZES) * rng.normal(size=(count, 3)) * _GROUP_SHAPE
+        )
     return Rig(Use.ROOM, points - points.mean(axis=0), survey_error=log_uniform(rng, 2e-3, 0.06))
 
 

@@ -19,6 +19,14 @@ from sfd_keras.simulation.audio.sounds import INTERFERENCE, LOCAL_SOUND, Sound, 
 
 #: Beyond a recorder's band the gain falls with this power of the frequency, as a codec's does.
 _STEEPNESS = 24
+#: So often all channels pick up interference.
+_INTERFERENCE_CHANCE = 0.1
+#: So often some microphones hear sounds of their own, indoors and outdoors.
+_LOCAL_CHANCE, _LOCAL_CHANCE_OUTDOORS = 0.03, 0.7
+#: Outdoors, this share of them then does.
+_LOCAL_SHARE_OUTDOORS = 0.8
+#: So often the recorders in a room each have their own gain.
+_OWN_GAINS_CHANCE = 0.3
 
 
 def frequencies_of(spectra: np.ndarray) -> np.ndarray:
@@ -62,7 +70,7 @@ def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
         spectra += noise(hertz.shape, lines, db_down=(0, 25))
 
     # So is interference that comes and goes, as a telephone's does.
-    if happens(rng, 0.1):
+    if happens(rng, _INTERFERENCE_CHANCE):
         buzz_power = power * amplitude(-rng.uniform(-5, 20)) ** 2
         spectra += _spectrum_of(rng, one_of(rng, INTERFERENCE), len(hertz), buzz_power)
     return spectra
@@ -74,11 +82,12 @@ def with_local_sounds(rng: Rng, rig: Rig, spectra: np.ndarray) -> np.ndarray:
     Their levels are set against a source that has a mean squared magnitude of 1.
     """
     is_outdoors = rig.use is Use.OUTDOORS
-    if not happens(rng, 0.7 if is_outdoors else 0.03):
+    if not happens(rng, _LOCAL_CHANCE_OUTDOORS if is_outdoors else _LOCAL_CHANCE):
         return spectra
     channels, bins = spectra.shape
     loudest_db = rng.uniform(-20, 5)
-    for channel in np.flatnonzero(rng.random(channels) < (0.8 if is_outdoors else 1 / channels)):
+    share = _LOCAL_SHARE_OUTDOORS if is_outdoors else 1 / channels
+    for channel in np.flatnonzero(rng.random(channels) < share):
         power = amplitude(loudest_db - rng.uniform(0, 15)) ** 2
         spectra[channel] += _spectrum_of(rng, one_of(rng, LOCAL_SOUND), bins, power)
     return spectra
@@ -91,7 +100,7 @@ def channel_responses(rng: Rng, rig: Rig, hertz: np.ndarray) -> np.ndarray:
     # The capsules behind a B-format are apart, which spoils its highest frequencies.
     ripple = rig.mismatch * log_uniform(rng, 0.01, 0.6 if rig.body.is_coincident else 0.25)
     # Recorders in a room may each have their own gain.
-    if rig.use is Use.ROOM and happens(rng, 0.3):
+    if rig.use is Use.ROOM and happens(rng, _OWN_GAINS_CHANCE):
         gain_error_db = rng.uniform(2, 6)
     # Over tens of metres, wind and foliage leave nothing of the phases.
     # Houses and hills also hide some of the microphones.

@@ -26,10 +26,16 @@ _CLOSE_WALL = (0.1, 0.55)
 _MAST_HEIGHT = 1.5
 #: There, each microphone hears up to so many echoes of its own, which last so many seconds.
 _MOST_ECHOES, _ECHO_SECONDS = 4, 0.01
+#: They come between these shares of the length of its tail.
+_ECHO_TIMES = (0.02, 0.7)
 #: So often a room's late sound favours one direction, by such a share of its energy.
 _FLUTTER_CHANCE, _FLUTTER_SHARES = 0.4, (0.02, 0.2)
 #: That share comes as so many echoes, from so many seconds after the direct sound on.
 _FLUTTER_ECHOES, _FLUTTER_START = 24, 0.012
+#: So often it keeps to one of the room's axes, within so many radians.
+_AXIAL_CHANCE, _AXIAL_DEVIATION = 0.6, 0.1
+#: Its echoes deviate from its direction by such an angle in radians.
+_FLUTTER_SPREADS = (0.02, 0.25)
 
 
 class Flutter(NamedTuple):
@@ -76,9 +82,10 @@ def _open_air(rng: Rng, rig: Rig) -> Room:
 def _flutter(rng: Rng) -> Flutter:
     """Return late sound that mostly travels along one of the room's level axes."""
     axis = np.eye(3)[rng.integers(2)] * rng.choice([-1, 1])
-    deviation = 0.1 if happens(rng, 0.6) else 1.0
+    deviation = _AXIAL_DEVIATION if happens(rng, _AXIAL_CHANCE) else 1.0
     direction = unit(axis + deviation * rng.normal(size=3))
-    return Flutter(direction, log_uniform(rng, 0.02, 0.25), log_uniform(rng, *_FLUTTER_SHARES))
+    spread = log_uniform(rng, *_FLUTTER_SPREADS)
+    return Flutter(direction, spread, log_uniform(rng, *_FLUTTER_SHARES))
 
 
 def draw_room(rng: Rng, rig: Rig) -> Room:
@@ -237,7 +244,7 @@ def _lumps(rng: Rng, since: np.ndarray) -> np.ndarray:
     """
     factors = np.ones_like(since)
     for _ in range(rng.integers(_MOST_ECHOES + 1)):
-        delays = rng.uniform(0.02, 0.7, (len(since), 1)) * since.max()
+        delays = rng.uniform(*_ECHO_TIMES, (len(since), 1)) * since.max()
         strengths = amplitude(rng.uniform(0, 20, delays.shape)) ** 2
         factors += strengths * (np.abs(since - delays) < _ECHO_SECONDS / 2)
     return factors * amplitude(rng.normal(0, 4, (len(since), 1))) ** 2

@@ -20,12 +20,20 @@ from sfd_keras.simulation.audio.stating import as_stated
 _COUNTS = {0: 6, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
 #: How often it lasts each number of samples. These fill one, two and four of the networks' windows.
 _LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
-#: Some scenes are cut short, to as little as this share of that.
-_LEAST_KEPT = 0.05
+#: So often a scene is cut short, to as little as this share of that.
+_CUT_CHANCE, _LEAST_KEPT = 0.16, 0.05
 #: Sources are at most so many dB under the strongest, and the background's sounds so many.
 _SOURCES_DB, _BACKGROUND_DB = 13.0, (17.0, 35.0)
 #: Of a sound from round the corner, so many seconds after the direct sound are not heard.
 _HIDDEN_SECONDS = (0.025, 0.05)
+#: So often a scene with emitters has a sound from out of sight, and so often one without.
+_UNSEEN_CHANCE, _UNSEEN_CHANCE_IF_EMPTY = 0.04, 0.7
+#: So often that comes from round the corner, in a room whose T60 is over so many seconds.
+_CORNER_CHANCE, _CORNER_T60 = 0.75, 0.25
+#: So often one source drowns the others, and so often it is then a fan.
+_MASKED_CHANCE, _FAN_CHANCE = 0.24, 0.55
+#: So often a scene of talkers has no other sound of an office.
+_ONLY_SPEECH_CHANCE = 0.72
 #: The diffuse field's coherence is applied in so many bands.
 _BANDS = 128
 #: An impulse response's noise is set against this share of its power, as averaging lowers it.
@@ -69,7 +77,7 @@ def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.nda
     elif rig.use is Use.AHEAD and happens(rng, 0.7):
         palette = sounds.MACHINE_SOUND
     elif happens(rng, 0.66):
-        palette = {speech: 1} if happens(rng, 0.72) else sounds.OFFICE_SOUND
+        palette = {speech: 1} if happens(rng, _ONLY_SPEECH_CHANCE) else sounds.OFFICE_SOUND
     emitted = [one_of(rng, palette)(rng, samples, rate) for _ in range(count)]
 
     # Those who take turns overlap a little.
@@ -109,8 +117,9 @@ def _emitters(
     else:
         emitted = _lasting_sounds(rng, rig, count, samples)
     # One source may drown the others, and indoors that is often a fan.
-    is_masked = count > 1 and happens(rng, 0.24)
-    if is_masked and not is_response and rig.use is not Use.OUTDOORS and happens(rng, 0.55):
+    is_masked = count > 1 and happens(rng, _MASKED_CHANCE)
+    may_be_fan = is_masked and not is_response and rig.use is not Use.OUTDOORS
+    if may_be_fan and happens(rng, _FAN_CHANCE):
         emitted[0] = sounds.noise(rng, samples, RATE)
     levels = _levels_db(rng, count, is_masked)
     for _ in places[count:]:
@@ -219,7 +228,7 @@ def _lengths(rng: Rng, rig: Rig, is_response: bool) -> tuple[int, int]:
         kept = int(log_uniform(rng, 0.05, 1.0) * RATE) + crossing
         return kept, 2 * next_fast_len((kept + RATE // 2) // 2, real=True)
     kept = one_of(rng, _LENGTHS)
-    kept = int(kept * log_uniform(rng, _LEAST_KEPT, 1)) if happens(rng, 0.16) else kept
+    kept = int(kept * log_uniform(rng, _LEAST_KEPT, 1)) if happens(rng, _CUT_CHANCE) else kept
     kept = max(kept, 4 * crossing)
     return kept, 2 * next_fast_len(max(kept, RATE) // 2 + 1, real=True)
 
@@ -249,9 +258,9 @@ def draw_scene(rng: Rng) -> Scene:
         direct[index] = heard.direct
 
     # The tails and the room's own noise form a diffuse field.
-    if not is_response and happens(rng, 0.04 if emitters else 0.7):
+    if not is_response and happens(rng, _UNSEEN_CHANCE if emitters else _UNSEEN_CHANCE_IF_EMPTY):
         gain = np.float32(amplitude(-rng.uniform(0, 15)))
-        if rig.use is Use.AROUND and room.t60 > 0.25 and happens(rng, 0.75):
+        if rig.use is Use.AROUND and room.t60 > _CORNER_T60 and happens(rng, _CORNER_CHANCE):
             early += gain * _from_round_the_corner(rng, rig, microphones, room, period)
         else:
             late += gain * _from_next_door(rng, len(microphones), period)

@@ -17,6 +17,8 @@ from sfd_keras.simulation.audio.speech import speech
 Sound = Callable[[Rng, int, float], np.ndarray]
 #: Beside a band of noise, the gain falls with this power of the frequency.
 _BAND_ORDER = 8
+#: Rectangular pulses are high for such a share of a cycle, and come in bursts of so many seconds.
+_DUTY_CYCLES, _BURST_SECONDS = (0.05, 0.5), (0.1, 1)
 
 
 def colour(rng: Rng, hertz: np.ndarray) -> np.ndarray:
@@ -114,8 +116,8 @@ def buzz(rng: Rng, samples: int, rate: float) -> np.ndarray:
 def switching(rng: Rng, samples: int, rate: float) -> np.ndarray:
     """Return sharp rectangular pulses that come and go, as a telephone or a dimmer induces them."""
     cycles = np.arange(samples) * log_uniform(rng, 40, 400) / rate
-    pulses = np.where(cycles % 1 < rng.uniform(0.05, 0.5), 1.0, -1.0)
-    return pulses * _gate(rng, samples, rate, log_uniform(rng, 0.1, 1))
+    pulses = np.where(cycles % 1 < rng.uniform(*_DUTY_CYCLES), 1.0, -1.0)
+    return pulses * _gate(rng, samples, rate, log_uniform(rng, *_BURST_SECONDS))
 
 
 def calls(rng: Rng, samples: int, rate: float) -> np.ndarray:

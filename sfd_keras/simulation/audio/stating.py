@@ -14,6 +14,8 @@ _Y_TO_Z = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 _MAGNIFIED_CHANCE = 0.06
 #: It always does if a source is within so many radii, since only a wide array looks there.
 _NEAR_RADII = 3.0
+#: It is then so many times as wide as the widest small array.
+_MAGNIFIED_WIDTHS = (1.2, 6)
 
 
 def as_stated(
@@ -26,7 +28,7 @@ def as_stated(
     is_near = (np.linalg.norm(positions, axis=1) < _NEAR_RADII * rig.radius).any()
     is_free = site.array.is_small and site.propagation.is_default
     if is_free and (is_near or happens(rng, _MAGNIFIED_CHANCE)):
-        factor = log_uniform(rng, 1.2, 6) * SMALL_APERTURE / site.array.aperture
+        factor = log_uniform(rng, *_MAGNIFIED_WIDTHS) * SMALL_APERTURE / site.array.aperture
         speed = factor * site.speed_of_sound
         larger = array_model_of(array_of(factor * rig.stated), speed_of_sound=speed)
         return larger, factor * positions
