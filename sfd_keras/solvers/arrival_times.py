@@ -217,3 +217,15 @@ def fit_arrivals(site: ArrayModel, envelopes: Envelopes, start: np.ndarray) -> A
     differences = envelopes.differences(_paths(site, position))
     contrast = float(np.median(envelopes.blurred(tolerance).at(differences[:, None])))
     return ArrivalFit(position, covariance, error, sharper is not None, contrast)
+
+
+def fit_in_phase(
+    site: ArrayModel, position: np.ndarray, wavenumber: float, survey_error: float
+) -> ArrivalFit:
+    """Return the fit of a (3,) place whose phases are known to hold at a wavenumber in rad/m.
+
+    Its paths are as uncertain as they can be for that, and by the survey's error in m besides.
+    It needs no envelope to show that it is no chance, so its contrast is infinite.
+    """
+    path_error = float(np.hypot(TUNING.in_phase / wavenumber, survey_error))
+    return ArrivalFit(position, _covariance(site, position, path_error), path_error, True, np.inf)

@@ -5,8 +5,9 @@ import pytest
 import soundfile
 
 import sfd_keras as sfd
+from benchmarks import rooms
 from recordings import CUBE, RATE, at, babble, band_noise, free_field, hiss, in_room
-from sfd_keras.simulation.sounds import clap
+from sfd_keras.simulation.sounds import clap, speech
 from support import miss, noted, warned
 
 SPREAD = np.random.default_rng(0).uniform([-2, -2, -1], [2.5, 2, 1.4], (12, 3))
@@ -34,6 +35,17 @@ def test_where_the_phases_hold_they_find_a_talker_under_two_others():
     heard = in_room(PLACES, SPREAD[:8], babble(3, 3) * [[1], [1], [0.6]], t60=0.7)
     result = found(hiss(heard.sum(0)), SPREAD[:8])
     assert miss(result.positions, PLACES) < 0.03
+
+
+@pytest.mark.parametrize("seed", [1002, 1008])
+def test_a_third_talker_whom_no_envelope_shows_is_found_by_phases(seed):
+    scene = rooms.scene(rooms.SPREAD, 3, seed, (0.3, 0.7))
+    rng = np.random.default_rng(seed)
+    observed = scene.observed([speech(rng, 3 * RATE, RATE) for _ in range(3)], RATE)[
+        ..., : 3 * RATE
+    ]
+    result = found(rooms.noisy(observed.sum(axis=0), rng), scene.setup.microphones)
+    assert miss(result.positions, scene.positions) < 0.1
 
 
 def test_levels_and_turns_hold_without_phases():

@@ -16,7 +16,11 @@ from sfd_keras.pipeline.recordings.refining import refined
 from sfd_keras.pipeline.recordings.sites import at_likeliest_site, narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, positions_of, without_twins
 from sfd_keras.pipeline.recordings.takes import OpenTake
-from sfd_keras.pipeline.recordings.witnesses import with_hidden_places, with_loud_places
+from sfd_keras.pipeline.recordings.witnesses import (
+    with_hidden_places,
+    with_loud_places,
+    with_places_in_phase,
+)
 from sfd_keras.tracking.paths import Path
 
 
@@ -56,6 +60,7 @@ def _analysed_at(opened: OpenTake, networks: Networks, finds_ways: bool) -> Anal
     heard = hear(opened, networks, PROPOSALS, others)
     if not opened.request.responses:
         heard = with_hidden_places(with_loud_places(heard))
+        heard = with_places_in_phase(heard, arrivals)
     sources = heard.sources(opened.request.sources)
 
     # Impulse responses are refined later, in a gate that holds only their direct sound.

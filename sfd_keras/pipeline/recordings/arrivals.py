@@ -2,26 +2,32 @@
 
 Two kinds of correlation give them. Those of the sound itself (GCC-PHAT) are sharp, and hear steady
 sound too. Those of its onsets are blunter, but they hold over hundreds of metres and in clipped
-channels, where two microphones' sounds have nothing else in common.
+channels, where two microphones' sounds have nothing else in common. If they show that the survey is
+good enough for phases to hold, a search by phases follows, which hears a talker under two others.
 """
 
 import heapq
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.regions import among, contains
 from sfd_keras.common.errors import InputError
 from sfd_keras.cues.analysis import JUDGED_WINDOWS
 from sfd_keras.cues.envelopes import onset_envelopes
+from sfd_keras.dsp.bins import onset_bins
 from sfd_keras.dsp.onsets import SPREAD
+from sfd_keras.models.mixture import TfObservations
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.recordings import channels
 from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.takes import OpenTake
-from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals
+from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, fit_in_phase
 from sfd_keras.solvers.envelope_places import places_in_frames
 from sfd_keras.solvers.envelope_search import Envelopes, strongest_place
+from sfd_keras.solvers.mixture_count import find
 
 #: The onsets are correlated up to so many cycles across the array, which is about their sharpness.
 _MOST_CYCLES = 80
@@ -29,13 +35,17 @@ _MOST_CYCLES = 80
 _WHITENING = 0.35
 #: The sound's correlations show a source by themselves from this contrast on.
 _BEYOND_DOUBT = 8.0
+#: A search by phases is trusted where the survey's errors turn them by less than this, in radians.
+_MOST_PHASE_ERROR = 0.6
 
 
 class Arrivals(NamedTuple):
-    """What the correlations show. A compact array has neither part."""
+    """What the correlations show. A compact array has none of the parts."""
 
     fits: list[ArrivalFit]  #: A few places by the sound's own correlations, the strongest first.
     onsets: Envelopes | None = None  #: The onsets' correlations.
+    #: The places that count by their phases, if those hold. They are also among the ``fits``.
+    by_phases: tuple[ArrivalFit, ...] = ()
 
     def proposals(self, site: ArrayModel) -> np.ndarray:
         """Return the (N, 3) places in m that they propose."""
@@ -92,6 +102,31 @@ def _onset_correlations(opened: OpenTake) -> Envelopes | None:
     return Envelopes.of(spectra / (power + 1e-30) ** _WHITENING, weights, wavenumbers)
 
 
+def _places_by_phases(front: StftFrontEnd, fits: list[ArrivalFit]) -> list[ArrivalFit]:
+    """Return the places that own the onsets' bins, if any of the fits shows that phases hold."""
+    region = front.request.region or among(front.site.array)
+    in_phase = [each for each in fits if each.in_phase and contains(region, each.position)]
+    if not in_phase:
+        return []
+
+    # Count the sources of a mixture, among the microphones.
+    front = replace(front, site=replace(front.site, region=region))
+    sketch = front.sketch
+    frames = front.weighed(sketch.onsets, sketch.pool)
+    bins = onset_bins(frames, sketch.stft, sketch.stft.frequencies[front.rows], sketch.pool)
+    mixture, merits = find(TfObservations.create(front.cacg, bins), None)
+
+    # Each one's phases must hold at the mean wavenumber of its bins, which then bounds its error.
+    survey_error = min(each.path_error for each in in_phase)
+    weights = (mixture.posterior * bins.weights[:, None]).sum(axis=2)
+    wavenumbers = front.cacg.k @ weights / weights.sum(axis=0)
+    holds = wavenumbers * survey_error < _MOST_PHASE_ERROR
+    return [
+        fit_in_phase(front.site, mixture.positions[row], wavenumbers[row], survey_error)
+        for row in np.flatnonzero(merits.real & holds)
+    ]
+
+
 def arrivals_in(opened: OpenTake) -> tuple[OpenTake, Arrivals]:
     """Return a take's times of arrival, if its microphones are spread.
 
@@ -108,4 +143,6 @@ def arrivals_in(opened: OpenTake) -> tuple[OpenTake, Arrivals]:
     rest = channels.without_latecomers(opened, front, fits[0].position)
     if rest is not opened:
         return arrivals_in(rest)
-    return opened, Arrivals(fits, _onset_correlations(opened) if opened.framing.is_spread else None)
+    onsets = _onset_correlations(opened) if opened.framing.is_spread else None
+    by_phases = _places_by_phases(front, fits)
+    return opened, Arrivals(fits + by_phases, onsets, tuple(by_phases))

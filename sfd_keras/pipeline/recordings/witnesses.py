@@ -1,7 +1,8 @@
-"""Second witnesses for the two kinds of place that the networks wrongly doubt.
+"""Second witnesses for the three kinds of place that the networks wrongly doubt.
 
-One is a lone tone, and the other a talker far under a fan. More of either in the training scenes
-did not teach the networks to list them.
+They are a lone tone, a talker far under a fan, and a third talker among spread microphones. More
+of the first two in the training scenes did not teach the networks to list them. The third shows
+only in phases, which the networks do not hear at such an array.
 """
 
 from dataclasses import replace
@@ -12,10 +13,10 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.cues.analysis import PRESENT
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.recordings import ways
-from sfd_keras.pipeline.recordings.arrivals import is_spread
+from sfd_keras.pipeline.recordings.arrivals import Arrivals, is_spread
 from sfd_keras.pipeline.recordings.hearing import Heard
 from sfd_keras.pipeline.recordings.measuring import expected_shares, levels_of
-from sfd_keras.pipeline.recordings.sources import Source, positions_of
+from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.pipeline.recordings.turns import are_steady, by_source
 from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
@@ -24,6 +25,10 @@ from sfd_keras.tracking.association import chart
 _WORTH_MEASURING, _LOUD_SHARE = 0.15, 0.25
 #: A track under steady sound is a source with about this probability.
 _TRACK_IS_REAL = 0.6
+#: So is a place that counts by its phases among spread microphones, with this one.
+_IN_PHASE_IS_REAL = 0.9
+#: Two places among them are the same if their paths agree to this share of the array's width.
+_SAME_PLACE = 0.03
 
 
 def _vouched_for(place: Source, probability: float) -> Source:
@@ -73,4 +78,20 @@ def with_hidden_places(heard: Heard) -> Heard:
         is_near = gaps < association.TUNING.gate
         if is_near.any() and not is_near[: len(sources)].any():
             vouched.append(_vouched_for(places[gaps.argmin()], _TRACK_IS_REAL))
+    return heard.judged_as(vouched)
+
+
+def with_places_in_phase(heard: Heard, arrivals: Arrivals) -> Heard:
+    """Return what was heard, with more presence at each place that a search by phases counts.
+
+    The networks hear spread microphones by their envelopes, in which two talkers cover a third.
+    """
+    places = heard.sources(len(heard.findings.presence))
+    listed = len(heard.sources(None))
+    by_phases = np.reshape([each.position for each in arrivals.by_phases], (-1, 3))
+    vouched = []
+    for gaps in gaps_between(heard.site, by_phases, positions_of(places)):
+        is_near = gaps < _SAME_PLACE * heard.site.array.aperture
+        if is_near.any() and not is_near[:listed].any():
+            vouched.append(_vouched_for(places[gaps.argmin()], _IN_PHASE_IS_REAL))
     return heard.judged_as(vouched)
