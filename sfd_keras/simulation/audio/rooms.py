@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.propagation import Propagation
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, unit
 from sfd_keras.simulation.audio.arrays import Rig, Use
 from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform
@@ -36,6 +37,8 @@ _FLUTTER_ECHOES, _FLUTTER_START = 24, 0.012
 _AXIAL_CHANCE, _AXIAL_DEVIATION = 0.6, 0.1
 #: Its echoes deviate from its direction by such an angle in radians.
 _FLUTTER_SPREADS = (0.02, 0.25)
+#: The diffuse field's coherence is applied in so many bands.
+_BANDS = 128
 
 
 class Flutter(NamedTuple):
@@ -136,7 +139,7 @@ class Radiator(NamedTuple):
     dipole_share: float = 0.0  #: The share of its pressure that changes sign from front to back.
 
 
-class _Images(NamedTuple):
+class Images(NamedTuple):
     """A source, and then its I - 1 images."""
 
     positions: np.ndarray  #: (I, 3) in m.
@@ -153,12 +156,12 @@ def _lattice(order: int) -> np.ndarray:
     return cells[np.argsort(orders, kind="stable")][: (orders <= order).sum()]
 
 
-def _joined(first: _Images, second: _Images) -> _Images:
+def _joined(first: Images, second: Images) -> Images:
     """Return two sets of images as one."""
-    return _Images(*map(np.concatenate, zip(first, second, strict=True)))
+    return Images(*map(np.concatenate, zip(first, second, strict=True)))
 
 
-def _flutter_images(rng: Rng, room: Room, flutter: Flutter, source: np.ndarray) -> _Images:
+def _flutter_images(rng: Rng, room: Room, flutter: Flutter, source: np.ndarray) -> Images:
     """Return equally strong images that grow rarer with their distance, as the tail decays."""
     decay_seconds = room.t60 / _DECAY
     late_seconds = _FLUTTER_START + rng.exponential(decay_seconds, _FLUTTER_ECHOES)
@@ -170,10 +173,10 @@ def _flutter_images(rng: Rng, room: Room, flutter: Flutter, source: np.ndarray) 
     tail_energy = SPEED_OF_SOUND * decay_seconds / (4 * np.pi * volume)
     factors = 4 * np.pi * distances * np.sqrt(flutter.share * tail_energy / _FLUTTER_ECHOES)
     mirrors = rng.choice([-1, 1], (_FLUTTER_ECHOES, 3))
-    return _Images(distances[:, None] * directions, mirrors, factors, np.full(_FLUTTER_ECHOES, 2))
+    return Images(distances[:, None] * directions, mirrors, factors, np.full(_FLUTTER_ECHOES, 2))
 
 
-def _images(rng: Rng, room: Room, source: np.ndarray, order: int) -> _Images:
+def images_of(rng: Rng, room: Room, source: np.ndarray, order: int) -> Images:
     """Return the image sources of Allen and Berkley (JASA 65, 1979), with the room's others."""
     cells = _lattice(order)
     low, high = room.corners
@@ -182,14 +185,14 @@ def _images(rng: Rng, room: Room, source: np.ndarray, order: int) -> _Images:
     at_high = np.where(cells > 0, (cells + 1) // 2, -cells // 2)
     at_low = np.abs(cells) - at_high
     factors = (room.reflections[0] ** at_low * room.reflections[1] ** at_high).prod(axis=1)
-    images = _Images(positions, np.where(is_odd, -1, 1), factors, np.abs(cells).sum(axis=1))
+    images = Images(positions, np.where(is_odd, -1, 1), factors, np.abs(cells).sum(axis=1))
     if room.table is not None and source[2] > room.table:
         below = source * [1, 1, -1] + [0, 0, 2 * room.table]
-        table = _Images(below[None], np.array([[1, 1, -1]]), rng.uniform(0.4, 0.95, 1), np.ones(1))
+        table = Images(below[None], np.array([[1, 1, -1]]), rng.uniform(0.4, 0.95, 1), np.ones(1))
         images = _joined(images, table)
     if room.flutter:
         images = _joined(images, _flutter_images(rng, room, room.flutter, source))
-    return _Images(*(each[images.factors > 0] for each in images))
+    return Images(*(each[images.factors > 0] for each in images))
 
 
 def _radiation(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
@@ -208,7 +211,7 @@ def _radiation(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
 
 
 def _filters(
-    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, source: Radiator, images: _Images
+    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, source: Radiator, images: Images
 ) -> np.ndarray:
     """Return the complex (F, I, M) transfer functions from the images to the microphones."""
     transfer = rig.body.green(images.positions, microphones, _WAVENUMBERS, np.complex64)
@@ -250,10 +253,12 @@ def _lumps(rng: Rng, since: np.ndarray) -> np.ndarray:
     return factors * amplitude(rng.normal(0, 4, (len(since), 1))) ** 2
 
 
-def _tail(rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int) -> np.ndarray:
+def tail_of(
+    rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int, rate: float = RATE
+) -> np.ndarray:
     """Return the (M, N) sound that the images lack, for a monopole and (M,) arrivals in seconds."""
-    length = min(int((0.8 * room.t60 + arrivals.max()) * RATE), samples)
-    seconds = (np.arange(length, dtype=np.float32) - LATENCY) / RATE
+    length = min(int((0.8 * room.t60 + arrivals.max()) * rate), samples)
+    seconds = (np.arange(length, dtype=np.float32) - LATENCY) / rate
     since = np.maximum(seconds - arrivals[:, None].astype(np.float32), 0)
     size = np.ptp(room.corners, axis=0)
     if room.tail_ratio is None:
@@ -267,7 +272,23 @@ def _tail(rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int) 
         direct = 1 / (4 * np.pi * SPEED_OF_SOUND * arrivals[:, None]) ** 2
         power = room.tail_ratio * direct * _DECAY / room.t60 * np.exp(-_DECAY * since / room.t60)
         power = power * (since > 0) * _lumps(rng, since)
-    return np.sqrt(power / RATE).astype(np.float32) * rng.standard_normal(since.shape, np.float32)
+    return np.sqrt(power / rate).astype(np.float32) * rng.standard_normal(since.shape, np.float32)
+
+
+def made_diffuse(
+    body: Propagation, microphones: np.ndarray, spectra: np.ndarray, rate: float = RATE
+) -> np.ndarray:
+    """Return independent (M, F) spectra, mixed so that they have a diffuse field's coherence."""
+    channels, bins = spectra.shape
+    width = -(-bins // _BANDS)
+    hertz = (np.arange(_BANDS) + 0.5) * width / bins * rate / 2
+    coherence = body.coherence(microphones, microphones, 2 * np.pi * hertz / SPEED_OF_SOUND)
+    powers, modes = np.linalg.eigh(coherence)
+    # The symmetric root changes smoothly from band to band, as the modes themselves do not.
+    root = (modes * np.sqrt(np.abs(powers))[:, None]) @ modes.conj().mT
+    padded = np.pad(spectra, ((0, 0), (0, _BANDS * width - bins)))
+    by_band = padded.reshape(channels, _BANDS, width).swapaxes(0, 1)
+    return (root.astype(np.complex64) @ by_band).swapaxes(0, 1).reshape(channels, -1)[:, :bins]
 
 
 def response(
@@ -276,7 +297,7 @@ def response(
     """Return a source's response at the real (M, 3) microphones, of at most so many samples."""
     # Smooth walls mirror a source many times over, and a line hears many images in one direction.
     order = 3 if len(microphones) > 8 else 4 if room.scattering else 6
-    images = _images(rng, room, source.position, order)
+    images = images_of(rng, room, source.position, order)
     transfer = _filters(rng, rig, microphones, room, source, images)
 
     # Take each path's whole samples of delay out, so that what is left is a short filter.
@@ -298,6 +319,6 @@ def response(
     if room.t60:
         # A directional source sends less into the room than it does ahead.
         spread = (1 + source.beaming) ** -0.5 * amplitude(rng.normal(0, 1.5))
-        tail = float(spread) * _tail(rng, room, delays[0] / RATE, order, samples)
+        tail = float(spread) * tail_of(rng, room, delays[0] / RATE, order, samples)
     direct_gain = np.sqrt((np.abs(transfer[:, 0]) ** 2).mean(axis=1))
     return Response(early, tail, direct_gain, float(delays[0].mean()) + LATENCY)

@@ -12,7 +12,7 @@ from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.simulation.audio import equipment, placement, sounds
 from sfd_keras.simulation.audio.arrays import Rig, Use, draw_rig
 from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform, one_of
-from sfd_keras.simulation.audio.rooms import Radiator, Room, draw_room, response
+from sfd_keras.simulation.audio.rooms import Radiator, Room, draw_room, made_diffuse, response
 from sfd_keras.simulation.audio.speech import speech
 from sfd_keras.simulation.audio.stating import as_stated
 
@@ -34,8 +34,6 @@ _CORNER_CHANCE, _CORNER_T60 = 0.75, 0.25
 _MASKED_CHANCE, _FAN_CHANCE = 0.24, 0.55
 #: So often a scene of talkers has no other sound of an office.
 _ONLY_SPEECH_CHANCE = 0.72
-#: The diffuse field's coherence is applied in so many bands.
-_BANDS = 128
 #: An impulse response's noise is set against this share of its power, as averaging lowers it.
 _RESPONSE_POWER = 0.03
 
@@ -138,20 +136,6 @@ def _emitters(
             stations = placement.points(rng, source)
         emitters.append(_Emitter(sound, stations, level_db, walks))
     return [each for each in emitters if each.sound.any()]
-
-
-def _made_diffuse(rig: Rig, microphones: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    """Return independent (M, F) spectra, mixed so that they have a diffuse field's coherence."""
-    channels, bins = spectra.shape
-    width = -(-bins // _BANDS)
-    hertz = (np.arange(_BANDS) + 0.5) * width / bins * RATE / 2
-    coherence = rig.body.coherence(microphones, microphones, 2 * np.pi * hertz / SPEED_OF_SOUND)
-    powers, modes = np.linalg.eigh(coherence)
-    # The symmetric root changes smoothly from band to band, as the modes themselves do not.
-    root = (modes * np.sqrt(np.abs(powers))[:, None]) @ modes.conj().mT
-    padded = np.pad(spectra, ((0, 0), (0, _BANDS * width - bins)))
-    by_band = padded.reshape(channels, _BANDS, width).swapaxes(0, 1)
-    return (root.astype(np.complex64) @ by_band).swapaxes(0, 1).reshape(channels, -1)[:, :bins]
 
 
 class _Heard(NamedTuple):
@@ -269,7 +253,7 @@ def draw_scene(rng: Rng) -> Scene:
     power = _RESPONSE_POWER if is_response else 1.0
     noise_power = power * amplitude(-rng.uniform(3, 50)) ** 2
     late += equipment.noise_spectra(rng, late.shape, sounds.colour(rng, hertz), noise_power)
-    spectra = early + _made_diffuse(rig, microphones, late)
+    spectra = early + made_diffuse(rig.body, microphones, late)
 
     # Record it.
     channel_gains = equipment.channel_responses(rng, rig, hertz)
