@@ -46,6 +46,10 @@ class ArrayModel:
         propagation = self.propagation.fingerprinted(wavenumbers)
         return self if propagation is self.propagation else replace(self, propagation=propagation)
 
+    def at_onset(self) -> "ArrayModel":
+        """Return the site without the paths that reach the array well after the first."""
+        return replace(self, propagation=self.propagation.at_onset(self.array))
+
     @property
     def looks_outward(self) -> bool:
         """Whether sources are sought by direction and range, out to any distance."""

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.models.extended import Clouds
+from sfd_keras.acoustics.units import energy
+from sfd_keras.models.clouds import Clouds, cross_spectra_of, diffuse_cross_spectra
 
 #: So many pairs of microphones are enough, and so many frequencies are fitted at a time.
 _PAIRS, _CHUNK = 500, 128
@@ -55,23 +55,15 @@ def _entries(channels: int) -> tuple[np.ndarray, np.ndarray]:
 def _terms(site: ArrayModel, k: np.ndarray, emitters: Emitters, frame_m: float) -> np.ndarray:
     """Return the complex (F, N + 3, Q) entries of each term, with a mean auto-spectrum of 1."""
     first, second = _entries(len(site.array))
-    centres, spreads = emitters.clouds
-    green = np.zeros((len(k), 0, len(site.array)), np.complex64)
-    if len(centres):
-        green = unit(site.green(centres, k, np.complex64)) * len(site.array) ** 0.5
-    direct = green[..., first] * green[..., second].conj()
+    direct = cross_spectra_of(site, k, emitters.clouds, (first, second), frame_m)
+    direct /= direct[..., : len(site.array)].real.mean(axis=2, keepdims=True) + np.float32(1e-30)
 
-    # Coherence is lost by a source's extent, by errors in its paths, and by delays within a frame.
-    rays = unit(centres[:, None] - site.microphones)
-    turns = rays[:, first] - rays[:, second]
-    blur = np.vecdot(turns @ spreads, turns) / 2
-    blur += emitters.path_errors[:, None] ** 2 * (first != second)
-    paths = site.paths(centres)
-    overhang = 2 * np.pi**2 / 3 * ((paths[:, first] - paths[:, second]) / frame_m) ** 2
-    direct *= np.exp(-(k[:, None, None] ** 2 * blur + overhang).astype(np.float32).clip(0, 30))
+    # Errors in a source's paths take more of its coherence.
+    if emitters.path_errors.any():
+        nepers = (k[:, None] * emitters.path_errors)[..., None] ** 2 * (first != second)
+        direct *= np.exp(-nepers.astype(np.float32).clip(0, 30))
 
-    coherence = site.propagation.coherence(site.microphones, site.microphones, k)
-    diffuse = coherence[:, first, second] / coherence.diagonal(0, 1, 2).real.mean(axis=1)[:, None]
+    diffuse = diffuse_cross_spectra(site, k, (first, second))
     noise = np.broadcast_to(first == second, diffuse.shape)
     background = np.stack([diffuse, noise, np.ones(diffuse.shape)], axis=1)
     return np.concatenate([direct, background.astype(np.complex64)], axis=1)

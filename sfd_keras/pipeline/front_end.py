@@ -25,8 +25,7 @@ def thinned(stft: Stft) -> slice:
 def model_at(site: ArrayModel, frequencies: np.ndarray) -> CacgModel:
     """Return the model of a site's first arrivals, at (F,) frequencies in Hz."""
     wavenumbers = site.wavenumbers(frequencies)
-    at_onset = replace(site, propagation=site.propagation.at_onset(site.array))
-    return cacg_at(at_onset.at(wavenumbers), tuple(wavenumbers))
+    return cacg_at(site.at_onset().at(wavenumbers), tuple(wavenumbers))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,11 @@ A step solves (H + λD) δ = -∇cost / 2, and λ follows how well the last kept
 J. SIAM 11, 1963). It serves any ``Likelihood``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.models.gaussian import Fit, Problem
 from sfd_keras.models.least_squares import identity
 from sfd_keras.models.likelihood import Likelihood, Linearization
@@ -96,6 +97,35 @@ def refine(
 ) -> Fit:
     """The least-squares fit nearest to ``start``, (B, S, 3)."""
     return descend(problem, problem.site.project(start), (tolerance, EXACT), iterations).fit
+
+
+class _OthersHeld(NamedTuple):
+    """A problem as a ``Likelihood`` in which only one source moves."""
+
+    problem: Problem
+    moving: int
+
+    @property
+    def site(self) -> ArrayModel:
+        """The problem's."""
+        return self.problem.site
+
+    def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
+        """See ``Likelihood``."""
+        return self.problem.linearize(positions, state)
+
+    def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        """See ``Likelihood``."""
+        by_region = self.problem.blocked(positions, heading)
+        blocked = np.tile(np.eye(3), (*positions.shape[:2], 1, 1))
+        blocked[:, self.moving] = 0 if by_region is None else by_region[:, self.moving]
+        return blocked
+
+
+def refine_one(problem: Problem, start: np.ndarray, moving: int, tolerance: float) -> Fit:
+    """Return the fit nearest to (B, S, 3) positions, of which only that of one index moves."""
+    likelihood = _OthersHeld(problem, moving)
+    return descend(likelihood, problem.site.project(start), (tolerance, EXACT)).fit
 
 
 def refine_mixture(

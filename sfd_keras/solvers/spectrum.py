@@ -5,16 +5,18 @@ that one band shows spares the others their search. Another is proposed where th
 strongest patterns point, and counts if it stands out in any third octave.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp.bins import Bins
 from sfd_keras.models.cacg import CacgModel
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.models.mixture import TfObservations, mixture_at
+from sfd_keras.solvers.cloud_fit import DEPTH_FACTORS
 from sfd_keras.solvers.proposals import proposer
 from sfd_keras.solvers.refine import ROUGH, refine
 
@@ -54,6 +56,19 @@ def _residual(problem: Problem, positions: np.ndarray) -> np.ndarray:
     return solve_amplitudes(problem.green(positions[None]), problem.data)[1][0]
 
 
+def _in_step_with_reflections(left: Problem, direct: ArrayModel, start: np.ndarray) -> np.ndarray:
+    """Return the (1, 3) place near a start whose reflections suit the residual that is ``left``.
+
+    They fit at many distances, a cycle apart, and a refinement would stop at the nearest. So the
+    site's ``direct`` sound gives the direction, and all distances in that direction are tried.
+    """
+    place = refine(replace(left, site=direct), start[None], ROUGH).positions[0]
+    centre = direct.array.centre
+    candidates = left.site.project(centre + DEPTH_FACTORS[:, None] * (place - centre))
+    fields = unit(left.green(candidates[None])[0])
+    return candidates[energy(left.data[0] @ fields.conj().mT, (0, 1)).argmax(), None]
+
+
 def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.ndarray:
     """(1, 3) where the residual's strongest pattern points."""
     residual = problem.background.colour(_residual(problem, positions))
@@ -70,7 +85,11 @@ def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.nd
     hertz = problem.wavenumbers * problem.site.speed_of_sound / (2 * np.pi)
     bins = Bins(hertz, patterns, weights[:, None].astype("f"), np.zeros((len(hertz), 1)))
     observations = TfObservations.create(cacg.part(rows), bins.rows(rows))
-    return proposer(observations)(mixture_at(observations, positions[:0]))
+    start = proposer(observations)(mixture_at(observations, positions[:0]))
+    if cacg.site.propagation == problem.site.propagation:
+        return start
+    left = problem.with_data(_residual(problem, positions)[None])
+    return _in_step_with_reflections(left.at(rows, residual.shape[1]), cacg.site, start)
 
 
 def stands_out(problem: Problem, power: np.ndarray, positions: np.ndarray, index: int) -> bool:

@@ -10,8 +10,8 @@ from sfd_keras.dsp.bins import Bins, onset_bins
 from sfd_keras.dsp.onsets import Weighed
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
+from sfd_keras.models.clouds import Clouds
 from sfd_keras.models.covariance_fit import Emitters, fit_shares
-from sfd_keras.models.extended import Clouds
 from sfd_keras.models.mixture import Mixture, MixtureLikelihood, Slopes, TfObservations, examined
 from sfd_keras.solvers.mixture_count import find
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart

@@ -1,7 +1,7 @@
 """What every propagation offers. Only ``green`` has to be written; the rest have defaults."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -28,6 +28,14 @@ def _checked(sources: Any, receivers: Any, k: Any) -> tuple[np.ndarray, np.ndarr
             "give (..., S, 3) and (M, 3)"
         )
     return sources, receivers, np.array([positive(k, "the wavenumber", "rad/m")])
+
+
+class Path(NamedTuple):
+    """One way by which sound reaches M receivers, as if it went straight to other ones."""
+
+    propagation: "Propagation"
+    receivers: np.ndarray  #: (M, 3) in m.
+    factor: float  #: On the pressure.
 
 
 class Propagation(ABC):
@@ -107,6 +115,10 @@ class Propagation(ABC):
     def paths(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         """(..., S, M) time of the first arrival, times the speed of sound: in m."""
         return offsets(sources, receivers)[1]
+
+    def unfolded(self, receivers: np.ndarray) -> list[Path]:
+        """Return the paths to (M, 3) receivers, whose fields add up to G. The first is direct."""
+        return [Path(self, receivers, 1.0)]
 
     def coherence(
         self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray

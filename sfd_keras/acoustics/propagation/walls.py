@@ -9,12 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
-from sfd_keras.acoustics.propagation.base import Propagation
-from sfd_keras.acoustics.propagation.free_field import FreeField
+from sfd_keras.acoustics.propagation.mirrors import Mirrors
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.common.errors import InputError
 
-_FREE = FreeField()
 #: On a hard wall the field does not change with the distance from it, and a fit could not leave.
 _CLEARANCE = 1e-4
 #: The reflection from a wall within this many metres of the array is part of an onset.
@@ -49,7 +47,7 @@ def _wall(given: Any) -> Wall:
 
 
 @dataclass(frozen=True, init=False)
-class Walls(Propagation):
+class Walls(Mirrors):
     """Perpendicular walls: ``Walls("z=0", "x=2.1:0.8")`` or ``Walls(z=0, x=(2.1, 0.8))``.
 
     Each has a position in m and a pressure reflection factor, which is 1 unless given. The sound
@@ -59,7 +57,6 @@ class Walls(Propagation):
     walls: tuple[Wall, ...]
     sides: tuple[float, ...]  #: for each wall, +1 if the sound is on its positive side, else -1
     name = "walls"
-    is_smooth = True
     forbidden = "behind a wall"
 
     def __init__(self, *walls: Any, **by_axis: Any) -> None:
@@ -91,36 +88,8 @@ class Walls(Propagation):
             ]
         return images
 
-    def _mirrored(self, receivers: np.ndarray) -> list[tuple[np.ndarray, float]]:
-        # G(image of the source, receiver) = G(source, image of the receiver)
+    def mirrored(self, receivers: np.ndarray) -> list[tuple[np.ndarray, float]]:
         return [(receivers * signs + shift, factor) for signs, shift, factor in self._images]
-
-    def green(
-        self,
-        sources: np.ndarray,
-        receivers: np.ndarray,
-        wavenumbers: np.ndarray,
-        dtype: type = np.complex128,
-    ) -> np.ndarray:
-        images = self._mirrored(receivers)
-        parts = (factor * _FREE.green(sources, at, wavenumbers, dtype) for at, factor in images)
-        return functools.reduce(np.add, parts)
-
-    def green_and_jacobian(
-        self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        green, jacobian = _FREE.green_and_jacobian(sources, receivers, wavenumbers)
-        for at, factor in self._mirrored(receivers)[1:]:
-            wave, slope = _FREE.green_and_jacobian(sources, at, wavenumbers)
-            green, jacobian = green + factor * wave, jacobian + factor * slope
-        return green, jacobian
-
-    def coherence(
-        self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
-    ) -> np.ndarray:
-        images = self._mirrored(receivers)
-        parts = (factor * _FREE.coherence(points, at, wavenumbers) for at, factor in images)
-        return functools.reduce(np.add, parts)
 
     def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
         sides, slack = [], 1e-3 * array.aperture

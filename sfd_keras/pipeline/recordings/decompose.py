@@ -15,6 +15,7 @@ from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.plan import has_snapshot_model
 from sfd_keras.pipeline.recordings.analysis import Analysed, analysed, checked
 from sfd_keras.pipeline.recordings.doubts import caveats_of, notes_of
+from sfd_keras.pipeline.recordings.floors import over_any_floor
 from sfd_keras.pipeline.recordings.hearing import Heard, hear
 from sfd_keras.pipeline.recordings.joint_fit import has_microphones_to_spare
 from sfd_keras.pipeline.recordings.radiators import refined_together
@@ -24,6 +25,7 @@ from sfd_keras.pipeline.recordings.running import Named, networks_of
 from sfd_keras.pipeline.recordings.sites import narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, positions_of
 from sfd_keras.pipeline.recordings.takes import OpenTake, open_take
+from sfd_keras.pipeline.recordings.turns import are_steady, by_source
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result, result_of
 from sfd_keras.solvers.solution import Solution
@@ -148,7 +150,9 @@ def _fitted_together(request: Request, found: Analysed) -> tuple[list[Source], S
     heard, sources = found
     is_wanted = _asks_for_least_squares(request) or (request.sources or 0) > PROPOSALS
     has_spare = has_microphones_to_spare(heard.site, len(sources))
-    if not (is_wanted or (sources and has_spare and not request.choice.nonstationary)):
+    is_steady = are_steady(by_source(heard.findings.loudness, sources)) if sources else []
+    has_steady = not request.choice.nonstationary or any(is_steady)
+    if not (is_wanted or (sources and has_spare and has_steady)):
         return sources, None
 
     # A recorded background has sources of its own, which the networks hear too.
@@ -190,6 +194,8 @@ def decompose_recording(request: Request, models: Folder) -> Result:
                 if len(at_tone.positions) or not any(each.is_sure for each in found.sources):
                     return at_tone
 
+        found = over_any_floor(found)
+        heard = found.heard
         sources, solution = _fitted_together(request, found)
         shown = shown_with(request, Analysed(heard, sources), solution, method)
         return result_with(request, heard, shown, solution, Named.of(model))

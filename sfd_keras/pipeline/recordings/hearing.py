@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.propagation.floor import Floor
 from sfd_keras.cues.analysis import PRESENT, Findings, Networks, findings_of, look_out_at
 from sfd_keras.pipeline.recordings.own_bins import OwnBins, OwnField
 from sfd_keras.pipeline.recordings.sources import Source
@@ -19,18 +20,19 @@ class Heard:
     opened: OpenTake
     findings: Findings
     own_bins: OwnBins | None = None  #: A server gives none.
+    floor: Floor | None = None  #: One that the sources' reflections have revealed.
 
     @functools.cached_property
     def site(self) -> ArrayModel:
         """The take's site. An array that is larger than stated is as one in a slower medium."""
         model = self.opened.model
+        model = replace(model, propagation=self.floor or model.propagation)
         return replace(model, speed_of_sound=model.speed_of_sound / float(self.findings.scale))
 
     @functools.cached_property
     def own_site(self) -> ArrayModel:
         """The same with only the channels that the networks heard, and only the first arrivals."""
-        site = self.site.keeping(self.opened.used)
-        return replace(site, propagation=site.propagation.at_onset(site.array))
+        return self.site.keeping(self.opened.used).at_onset()
 
     def sources(self, count: int | None) -> list[Source]:
         """Return the places that are sources, or so many of the likeliest if that is more."""

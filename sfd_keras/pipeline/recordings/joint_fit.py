@@ -16,6 +16,7 @@ from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT, Background
 from sfd_keras.models.cacg import cacg_at
 from sfd_keras.models.extended import CrossSpectra
 from sfd_keras.models.gaussian import Problem
+from sfd_keras.models.least_squares import solve_loaded
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.directivity import (
     Multipoles,
@@ -23,12 +24,12 @@ from sfd_keras.solvers.directivity import (
     directional_solution,
     with_dipoles,
 )
-from sfd_keras.solvers.refine import ROUGH, refine
-from sfd_keras.solvers.solution import FEW, Solution, complete
+from sfd_keras.solvers.refine import ROUGH, refine_one
+from sfd_keras.solvers.solution import Solution, complete
 from sfd_keras.solvers.spectrum import beside_patterns, completed
 
-#: A source's five real unknowns take up so many microphones.
-_MICROPHONES_EACH = 2.5
+#: A fit can be tested if so many microphones are left, once each source's amplitude has taken one.
+_SPARE_MICROPHONES = 12
 #: Sources are placed by so many bins in each octave.
 _BINS_IN_AN_OCTAVE = 24
 #: A bin with less than this share of the sound is empty.
@@ -59,7 +60,7 @@ class Bins(NamedTuple):
 
 def has_microphones_to_spare(site: ArrayModel, count: int) -> bool:
     """Return whether so many sources leave a fit enough of the microphones to be tested by."""
-    return len(site.array) - _MICROPHONES_EACH * count >= FEW
+    return len(site.array) - count >= _SPARE_MICROPHONES
 
 
 def telling_bins(site: ArrayModel, spectrum: Request) -> Bins:
@@ -109,7 +110,8 @@ def extent_spectra(
     has_enough = len(site.array) >= _EXTENT_CHANNELS and measurement.snapshots >= _LEAST_SNAPSHOTS
     radians = bins.problem.wavenumbers * site.array.aperture
     resolved = np.flatnonzero(radians > _EXTENT_RADIANS)
-    if not (has_enough and site.propagation.is_default and resolved.size):
+    is_open = site.propagation.unfolded(site.microphones)[0].propagation.is_default
+    if not (has_enough and is_open and resolved.size):
         return None
 
     # Fewer bins will do, the strongest of each few.
@@ -117,7 +119,8 @@ def extent_spectra(
     kept = [group[bins.shares[group].argmax()] for group in groups]
     weights = np.array([bins.shares[group].sum() for group in groups])
     data = measurement.data[bins.rows[kept]]
-    return CrossSpectra.of(site, bins.problem.wavenumbers[kept], data), weights
+    frame_m = site.speed_of_sound / np.diff(measurement.frequencies).min(initial=np.inf)
+    return CrossSpectra.of(site, bins.problem.wavenumbers[kept], data, frame_m or np.inf), weights
 
 
 def _likeliest_background(spectrum: Request, bins: Bins, positions: np.ndarray) -> Background:
@@ -140,7 +143,7 @@ def fit_together(spectrum: Request, bins: Bins, start: np.ndarray) -> Solution:
     Each takes the multipole order that suits it, and some may join. A stated count is made up.
     """
     site = bins.problem.site
-    cacg = cacg_at(site, tuple(bins.problem.wavenumbers))
+    cacg = cacg_at(site.at_onset(), tuple(bins.problem.wavenumbers))
     count = spectrum.sources and max(spectrum.sources, len(start))
 
     # A source that is still missing may pass for a background, so that is chosen again.
@@ -184,6 +187,15 @@ def _received(solution: Solution) -> np.ndarray:
     return np.minimum(received / (total[:, None] + 1e-300), 1)
 
 
+def _own_shares(solution: Solution) -> np.ndarray:
+    """Return the (F, S) share of each bin that each source explains and no others could."""
+    green = solution.green[0]
+    gram = green.conj() @ green.mT
+    inverse = solve_loaded(gram, np.broadcast_to(np.eye(len(green[0])), gram.shape))
+    own = energy(solution.amplitudes[0], 1) / np.abs(inverse.diagonal(0, 1, 2))
+    return np.asarray(own / (energy(solution.problem.data[0], (1, 2))[:, None] + 1e-300))
+
+
 def in_own_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Return the (S, 3) places in m and their (S, 3, 3) covariances, each from its own bins.
 
@@ -195,12 +207,14 @@ def in_own_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     covariance = solution.covariance[0].copy()
     if problem.site.patterns:  # those belong to the places as they are
         return positions, covariance
-    for index, shares in enumerate(_received(solution).T):
+    for index, shares in enumerate(_own_shares(solution).T):
         own = np.flatnonzero(shares > _OWN_SHARE * shares.max())
         if not 0 < len(own) < _NARROW * len(shares):
             continue
         narrowed = problem.at(own, problem.data.shape[2])
-        fit = complete(narrowed, refine(narrowed, solution.positions, ROUGH / 100).positions)
+        fit = complete(
+            narrowed, refine_one(narrowed, solution.positions, index, ROUGH / 100).positions
+        )
         row = np.linalg.norm(fit.positions[0] - positions[index], axis=1).argmin()
         positions[index] = problem.site.to_front(fit.positions[0, row])
         covariance[index] = fit.covariance[0, row]

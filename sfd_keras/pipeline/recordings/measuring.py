@@ -9,9 +9,9 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.cues.analysis import Findings
 from sfd_keras.dsp.choice import filled_by
 from sfd_keras.models.backgrounds import Background
+from sfd_keras.models.clouds import Clouds, cross_spectra_of
 from sfd_keras.models.covariance_fit import Emitters, fit_shares
-from sfd_keras.models.extended import Clouds
-from sfd_keras.pipeline.recordings.sources import Source, positions_of
+from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.turns import by_source
 from sfd_keras.pipeline.request import Request
 
@@ -76,14 +76,14 @@ def levels_of(
 
     # The Green's function refers each piece's direct sound to the piece itself.
     wavenumbers = site.wavenumbers(frequencies)
-    gains = np.zeros((len(data), 0, len(site.array)))
-    if len(positions_of(sources)):
-        gains = np.abs(site.green(emitters.clouds.centres, wavenumbers)) ** 2
+    channels = np.arange(len(site.array))
+    frame_m = frame_s * site.speed_of_sound
+    gains = cross_spectra_of(site, wavenumbers, emitters.clouds, (channels, channels), frame_m).real
     direct = (
         np.maximum(shares.direct, np.fmax(_LEAST_OF_EXPECTED * by_piece, 1e-12)) * total[:, None]
     )
     direct[filled_by(spectrum.choice.electrical, frequencies, total)] *= 1e-12
-    powers = direct / (gains.sum(axis=2) + 1e-300)
+    powers = direct / (gains.sum(axis=2, dtype=float) + 1e-300)
 
     resolved = np.sqrt(total) * (wavenumbers * site.array.aperture > _RESOLVING)
     return Levels(

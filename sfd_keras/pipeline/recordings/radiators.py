@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.propagation.floor import Floor
 from sfd_keras.pipeline.recordings.joint_fit import (
     Bins,
     echo_parents,
@@ -17,7 +18,7 @@ from sfd_keras.pipeline.recordings.joint_fit import (
 from sfd_keras.pipeline.recordings.refining import surer_of
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.pipeline.request import Request
-from sfd_keras.solvers.extents import parts_of
+from sfd_keras.solvers.extents import Part, parts_of
 from sfd_keras.solvers.solution import Solution
 
 
@@ -51,29 +52,45 @@ def _as_sources(solution: Solution, bins: Bins, starts: list[Source]) -> list[So
     return sources
 
 
-def _by_part(site: ArrayModel, spectrum: Request, bins: Bins, points: list[Source]) -> list[Source]:
-    """Return one source for each radiating part, if any part is no point."""
+def _as_source(part: Part, members: list[Source]) -> Source:
+    """Return a part as a source. An extended one joins its points, and any other has one."""
+    centre = part.whole.centres[0]
+    if not part.is_extended:
+        (point,) = members
+        return point if point.order else replace(point, position=centre, covariance=part.covariance)
+    whole = _joined(members, centre, part.covariance)
+    echo_of = members[0].echo_of if all(each.is_echo for each in members) else None
+    return replace(whole, clouds=part.clouds, spread=part.whole.spreads[0], echo_of=echo_of)
+
+
+def _by_part(
+    site: ArrayModel, spectrum: Request, bins: Bins, points: list[Source]
+) -> list[Source] | None:
+    """Return one source for each radiating part, or None if the points may stand as they are.
+
+    They may not if any part is extended, nor over a floor. There the joint fit lets a tone drift
+    to where its reflection is a cycle later, as it gives every source an amplitude in every bin.
+    """
     found = extent_spectra(site, spectrum, bins)
     if found is None:
-        return points
+        return None
     spectra, weights = found
     parts = parts_of(spectra, positions_of(points), weights)
     if parts is None or len(parts) < (spectrum.sources or 0):
-        return points
+        return None
+    if not (any(each.is_extended for each in parts) or isinstance(site.propagation, Floor)):
+        return None
 
-    # An extended part joins its points. Any other keeps its one point, at the refined place.
-    sources = []
-    for part in parts:
-        members = [points[index] for index in part.members]
-        centre = part.whole.centres[0]
-        if part.is_extended:
-            whole = _joined(members, centre, part.covariance)
-            if all(each.is_echo for each in members):
-                whole = replace(whole, echo_of=members[0].echo_of)
-            sources.append(replace(whole, clouds=part.clouds, spread=part.whole.spreads[0]))
-        else:
-            sources.append(replace(members[0], position=centre))
-    return sources
+    sources = [_as_source(part, [points[index] for index in part.members]) for part in parts]
+
+    # An echo of a point that has gone was that point's true source.
+    kept = positions_of([points[index] for part in parts for index in part.members])
+    return [
+        each
+        if not each.is_echo or (kept == each.echo_of).all(axis=1).any()
+        else replace(each, echo_of=None)
+        for each in sources
+    ]
 
 
 class Together(NamedTuple):
@@ -93,13 +110,13 @@ def refined_together(site: ArrayModel, spectrum: Request, starts: list[Source]) 
 
     # The points' error bars hold the misfit that the clouds then took away, so those fits stand.
     parts = _by_part(solution.problem.site, spectrum, bins, points)
-    if any(each.clouds for each in parts):
+    if parts is not None:
         return Together(parts, solution)
 
     # A source that has stayed a point may still be surer of its place by its own field.
     by_rows = {each.rows: each for each in starts}
     sources = []
-    for fit in parts:
+    for fit in points:
         before = by_rows.get(fit.rows)
         if before and not (fit.order or fit.is_echo):
             fit = surer_of(site, before, fit)

@@ -8,7 +8,7 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import open_range
 from sfd_keras.acoustics.weighting import a_weights
 from sfd_keras.models.cacg import nominal_range
-from sfd_keras.models.extended import Clouds
+from sfd_keras.models.clouds import Clouds
 
 #: Patterns are differenced over this share of the array's width.
 _STEP = 1e-4

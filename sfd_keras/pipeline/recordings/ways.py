@@ -8,7 +8,7 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.cues.analysis import Findings
 from sfd_keras.models.cacg import nominal_range
-from sfd_keras.models.extended import Clouds
+from sfd_keras.models.clouds import Clouds
 from sfd_keras.pipeline.following import follow, stations
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.recordings.sources import Source
