@@ -21,6 +21,7 @@ from sfd_keras.dsp.channels import Health, finite
 from sfd_keras.dsp.choice import Choice, choose_for_signals
 from sfd_keras.dsp.cross_spectra import Welch, steady_stft
 from sfd_keras.dsp.loudness import Loudness, LoudnessMeter
+from sfd_keras.dsp.low_bands import LowBands, PooledWelch
 from sfd_keras.dsp.onsets import Band, Onsets, Weighed, onset_stft
 from sfd_keras.dsp.sketch import Sketch, Sketcher
 from sfd_keras.dsp.steadiness import SteadinessMeter
@@ -35,6 +36,9 @@ _WORTH_TRIMMING = 0.1
 #: A tone or a band is one that was gathered if its frequencies are within this share of that one's.
 _SAME_FREQUENCY = 2e-3
 
+#: A part of the sound: a tone or a band in Hz, or the low third octaves.
+Wanted = float | Band | LowBands
+
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
@@ -48,7 +52,7 @@ class Statistics:
     power: np.ndarray  #: (M,) each channel's mean square without its offset, in Pa²
     faults: dict[int, str]  #: why each unusable channel, by its index, is so
     first_sound: int  #: the first sample that is not zero
-    _spectra: dict[float | Band, Spectra] = field(default_factory=dict)
+    _spectra: dict[Wanted, Spectra] = field(default_factory=dict)
     _sketches: dict[Band, Sketch] = field(default_factory=dict)
 
     def rows(self, channels: np.ndarray) -> np.ndarray:
@@ -63,19 +67,23 @@ class Statistics:
         blocks = regular(self.sounding.blocks("reading"), _block_size(len(self.channels)))
         return _gathered(finite(blocks), *gatherers)
 
-    def _known(self, wanted: float | Band) -> Spectra | None:
+    def _known(self, wanted: Wanted) -> Spectra | None:
         for key, spectra in self._spectra.items():
             if np.shape(key) == np.shape(wanted) and np.allclose(key, wanted, _SAME_FREQUENCY, 0):
                 return spectra
         return None
 
-    def spectra(self, *wanted: float | Band) -> list[Spectra]:
+    def spectra(self, *wanted: Wanted) -> list[Spectra]:
         """Welch's cross-spectra at each tone, or over each band, in Hz."""
         if missing := [each for each in wanted if self._known(each) is None]:
             start = round((self.sounding.offset - self.source.offset) * self.source.rate)
             welches = [_welch(self.sounding, self.aperture, each, start) for each in missing]
             self._spectra.update(zip(missing, self._read(welches), strict=True))
         return [spectra for each in wanted if (spectra := self._known(each))]
+
+    def low_bands(self, band: Band) -> LowBands | None:
+        """Return the third octaves of a band in Hz that need long frames, if any do."""
+        return _low_bands(self.sounding, self.aperture, band)
 
     @functools.cached_property
     def sketch(self) -> Sketch:
@@ -106,9 +114,19 @@ def _block_size(channels: int) -> int:
     return max(BLOCK_VALUES // channels, 1024)
 
 
-def _welch(source: SampleSource, aperture: float, wanted: float | Band, start: int) -> Welch:
+def _welch(
+    source: SampleSource, aperture: float, wanted: Wanted, start: int
+) -> Welch | PooledWelch:
     count = len(source.columns)
+    if isinstance(wanted, LowBands):
+        return PooledWelch(wanted, source.frames, source.rate, count)
     return Welch(steady_stft(wanted, source.frames, source.rate, count, aperture), count, start)
+
+
+def _low_bands(source: SampleSource, aperture: float, band: Band) -> LowBands | None:
+    """Return the third octaves of a band in Hz that its usual frames are too short for."""
+    usual = steady_stft(band, source.frames, source.rate, len(source.columns), aperture)
+    return LowBands.under(usual, band, source.seconds)
 
 
 def _sketcher(
@@ -156,13 +174,16 @@ def _emptied(held: list[np.ndarray]) -> Iterator[np.ndarray]:
 
 def _foreseen(
     source: SampleSource, array: Array, channels: np.ndarray, guess: Choice, start: int
-) -> tuple[dict[float | Band, Welch], dict[Band, Sketcher]]:
+) -> tuple[dict[Wanted, Welch | PooledWelch], dict[Band, Sketcher]]:
     """Gatherers for what will be asked for, if the whole recording is like its head."""
-    wanted, welches, sketchers = [guess.leading, *guess.tones], {}, {}
-    if not guess.is_one_part:
-        wanted.append(guess.spectrum)
+    wanted: list[Wanted] = [guess.leading, *guess.tones]
+    welches = {}
+    sketchers = {}
     # Whatever cannot be gathered is refused when it is asked for.
     with contextlib.suppress(InputError):
+        if not guess.is_one_part:
+            low_bands = _low_bands(source, array.aperture, guess.spectrum)
+            wanted += [guess.spectrum, low_bands] if low_bands else [guess.spectrum]
         welches = {each: _welch(source, array.aperture, each, start) for each in wanted}
     with contextlib.suppress(InputError):
         if not guess.is_one_part:
@@ -184,7 +205,7 @@ def _one_pass(
     stream = health.watch(regular(blocks, size))
     head = list(itertools.islice(stream, math.ceil(HEAD_VALUES / len(array) / size)))
     held = sum(block.shape[1] for block in head)
-    welches, sketchers = dict[float | Band, Welch](), dict[Band, Sketcher]()
+    welches, sketchers = dict[Wanted, Welch | PooledWelch](), dict[Band, Sketcher]()
     if held < source.frames:
         (guess,) = _gathered(head, _Chooser(held, source.rate, array, wanted))
         welches, sketchers = _foreseen(source, array, channels, guess, start)

@@ -33,6 +33,7 @@ class Survey(NamedTuple):
     power: np.ndarray  #: (F,) of the median channel
     crossed: np.ndarray  #: (M, F) each channel's cross-spectrum with the mean of all
     blocks: int
+    uncommon: np.ndarray  #: (F,) the median channel's power that the mean of all lacks
 
 
 class Surveyor:
@@ -44,6 +45,7 @@ class Surveyor:
         self._starts = np.linspace(0, frames - size, self._count).astype(int).tolist()
         self._stft, self._power = Stft(size, rate), np.zeros((channels, size // 2 + 1))
         self._crossed = self._power.astype(complex)
+        self._uncommon = self._power.copy()
         self._held: list[np.ndarray] = []
         self._first = self._seen = 0
 
@@ -56,6 +58,7 @@ class Surveyor:
             rows = self._held[0][:, self._starts.pop(0) - self._first :][:, : self._stft.size]
             spectra = self._stft.spectra((rows - rows.mean(axis=1, keepdims=True))[:, None])[:, 0].T
             self._power += np.abs(spectra) ** 2
+            self._uncommon += np.abs(spectra - spectra.mean(axis=0)) ** 2
             self._crossed += spectra * spectra.mean(axis=0).conj()
         wanted = self._starts[0] if self._starts else self._seen
         while self._held and self._first + self._held[0].shape[1] <= wanted:
@@ -68,7 +71,8 @@ class Surveyor:
         if self._stft.size < 64:
             return None
         power = np.median(self._power, axis=0)
-        return Survey(self._stft.frequencies, power, self._crossed, self._count)
+        uncommon = np.median(self._uncommon, axis=0)
+        return Survey(self._stft.frequencies, power, self._crossed, self._count, uncommon)
 
 
 class Tone(NamedTuple):
@@ -87,11 +91,18 @@ def _least_spread(array: Array) -> float:
     return float(radii.std() if array.dimensions == 3 else (radii**2).std() / (2 * _FARTHEST))
 
 
+def _floor_of(power: np.ndarray) -> np.ndarray:
+    """Return the median of the bins around each of (F,) powers."""
+    padded = np.pad(power, _AROUND, mode="reflect")
+    return np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1), axis=1)
+
+
 def tones(seen: Survey, array: Array, band: Band = (0, np.inf)) -> Iterator[Tone]:
     """Those in a band in Hz, strongest first."""
     frequencies, power = seen.frequencies, seen.power
-    padded = np.pad(power, _AROUND, mode="reflect")
-    floor = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * _AROUND + 1), axis=1)
+    floor = _floor_of(power)
+    # Sound at a low frequency is nearly the same in all channels, and hardly disturbs their phases.
+    phase_noise = _floor_of(seen.uncommon)
     lowest = max(band[0], _LOWEST_TONE, 5 * frequencies[1])
     tonal = power > _PROMINENCE * floor
     tonal[1:-1] &= (power[1:-1] >= power[:-2]) & (power[1:-1] >= power[2:])
@@ -107,7 +118,7 @@ def tones(seen: Survey, array: Array, band: Band = (0, np.inf)) -> Iterator[Tone
         hertz = float((peak + 2 * (above - below) / (below + 2 * at + above)) * frequencies[1])
         crossed = seen.crossed[:, peak]
         crossed = crossed[np.abs(crossed) > 1e-3 * np.abs(crossed).max()]
-        noise = np.sqrt(floor[peak] / power[peak] / max(seen.blocks / 2, 1))
+        noise = np.sqrt(phase_noise[peak] / power[peak] / max(seen.blocks / 2, 1))
         limit = max(_IN_PHASE, 2 * noise)
         in_phase = crossed.size > 1 and np.sqrt(energy(np.angle(crossed)) / crossed.size) < limit
         harmonics = np.outer(_MAINS, np.arange(1, _HARMONICS + 1))

@@ -14,6 +14,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
+from sfd_keras.acoustics.weighting import ThirdOctaves
 from sfd_keras.models.clouds import Clouds, cross_spectra_of, diffuse_cross_spectra
 
 #: So many pairs of microphones are enough, and so many frequencies are fitted at a time.
@@ -84,7 +85,10 @@ def _solved(gram: np.ndarray, heard: np.ndarray) -> np.ndarray:
 
 
 def _shares_in(terms: np.ndarray, data: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return the (F, N + 3) weights of the terms that fit (F, K, M) data best."""
+    """Return the (2, F, N + 3) weights of the terms that fit (F, K, M) data best.
+
+    The first are the weights that may not be negative, and the second those that may.
+    """
     first, second = _entries(data.shape[2])
     matrices = data.mT @ data.conj()
     mean_power = energy(data, (1, 2)) / data.shape[2] + 1e-300
@@ -106,11 +110,25 @@ def _shares_in(terms: np.ndarray, data: np.ndarray, expected: np.ndarray) -> np.
     # that there is less of it than was expected.
     for _ in range(2):
         precision = (_MODEL_ERROR + _ROOM_ERROR * rest)[:, None] ** -2.0
-        shares = _solved(
-            gram * precision[..., None] + prior_gram, heard * precision + prior / doubts**2
-        )
+        system = gram * precision[..., None] + prior_gram
+        right_sides = heard * precision + prior / doubts**2
+        shares = _solved(system, right_sides)
         rest = np.clip(1 - shares[:, :-3].sum(axis=1), 0, rest)
-    return shares
+    return np.stack([shares, np.linalg.solve(system, right_sides[..., None])[..., 0]])
+
+
+def _without_chance(
+    frequencies: np.ndarray, total: np.ndarray, shares: np.ndarray, signed: np.ndarray
+) -> np.ndarray:
+    """Return sources' (F, N) shares, less what chance has added to them in each third octave.
+
+    A faint source gains in the bins where chance is in its favour, and cannot lose in the others.
+    In the ``signed`` shares those errors cancel. ``total`` is each bin's (F,) energy.
+    """
+    members = ThirdOctaves.of_tones(frequencies).shares
+    weights = members.T * total
+    factors = np.clip(weights @ signed / (weights @ shares + 1e-300), 0, 1)
+    return np.asarray(shares * (members @ factors))
 
 
 def fit_shares(
@@ -137,6 +155,8 @@ def fit_shares(
     for rows in np.array_split(np.arange(len(data)), len(data) // _CHUNK + 1):
         terms = _terms(site, wavenumbers[rows], emitters, frame_m)
         parts.append(_shares_in(terms, data[rows], expected[rows]))
-    shares = np.vstack(parts)
+    shares, signed = np.concatenate(parts, axis=1)
+    total = energy(data, (1, 2))
+    shares[:, :-3] = _without_chance(frequencies, total, shares[:, :-3], signed[:, :-3])
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
     return Shares(shares[:, :-3], shares[:, -3], shares[:, -1])

@@ -7,6 +7,7 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import most_sources
 from sfd_keras.common.errors import InputError
+from sfd_keras.dsp.low_bands import LowBands
 from sfd_keras.models.backgrounds import BACKGROUNDS, Background, recording
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.measurement import Measurement, parts_of
@@ -41,8 +42,9 @@ def _recorded(alone: Measurement, measurement: Measurement) -> Background:
     if alone._recording is not None and measurement._recording is not None:
         hertz, step = measurement.frequencies, np.diff(measurement.frequencies[:2]).sum()
         band = float(hertz[0] - step / 2), float(hertz[-1] + step / 2)
+        low_bands = measurement._part if isinstance(measurement._part, LowBands) else None
         if not np.array_equal(alone.frequencies, hertz):
-            (alone,) = parts_of(alone, band if step else float(hertz[0]))
+            (alone,) = parts_of(alone, low_bands or (band if step else float(hertz[0])))
     rows = np.abs(alone.frequencies - measurement.frequencies[:, None]).argmin(axis=1)
     if not np.allclose(alone.frequencies[rows], measurement.frequencies, rtol=2e-3):
         raise InputError(

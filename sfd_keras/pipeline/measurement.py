@@ -16,7 +16,7 @@ from sfd_keras.dsp.choice import Choice, choose_for_responses, select_bins
 from sfd_keras.dsp.factors import factor_csm, factor_snapshots, faults_of, twin_warnings
 from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.responses import aligned, are_responses
-from sfd_keras.dsp.statistics import Statistics, gather
+from sfd_keras.dsp.statistics import Statistics, Wanted, gather
 from sfd_keras.io.raw import Responses, Signals, Spectra
 from sfd_keras.io.source import SampleSource
 from sfd_keras.io.wiring import check_channel_count
@@ -59,6 +59,7 @@ class Measurement:
     _orders: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     _paths: tuple[Path, ...] = ()  #: the files that it came from
     _has_diagonal: bool = True  #: False if the cross-spectra's diagonal is not the measured one
+    _part: Wanted | None = None  #: which part of its recording it is, unless the leading one
 
     @classmethod
     def from_signals(
@@ -224,12 +225,12 @@ def of_signals(
     return replace(made, notes=(*notes, *made.notes), _recording=recording)
 
 
-def parts_of(measurement: Measurement, *wanted: float | Band) -> list[Measurement]:
+def parts_of(measurement: Measurement, *wanted: Wanted) -> list[Measurement]:
     """A measurement of time signals at each of some other tones or bands, in Hz."""
     recording, parts = measurement._recording, []
     assert recording is not None
     rows = recording.rows(measurement.channels)
-    for spectra in recording.spectra(*wanted):
+    for part, spectra in zip(wanted, recording.spectra(*wanted), strict=True):
         if spectra.is_csm:
             data = factor_csm(spectra.values[:, rows][..., rows])[0]
         else:
@@ -242,6 +243,7 @@ def parts_of(measurement: Measurement, *wanted: float | Band) -> list[Measuremen
                 data=data,
                 has_phase=not spectra.is_csm,
                 snapshots=(spectra.snapshots or 1) if spectra.is_csm else 1,
+                _part=part,
             )
         )
     return parts

@@ -25,6 +25,7 @@ def values_of(solution: Solution) -> dict[str, np.ndarray]:
         "explained": np.zeros(len(total)),
         "misfit": misfit * problem.channels / total[:, None],
         "observed": observed * size,
+        "left": energy(residual * size, (2, 3)),
         "signals": solution.amplitudes * size,
     }
     if solution.positions.size:
@@ -41,7 +42,12 @@ def measure_fit(
     """From the ``values_of`` a solution, at the channels with the ``kept`` indices."""
     measurement, background, values = request.measurement, problem.background, dict(values)
     apart_from = "" if background.is_sound else background.apart_from
-    fit = Fit(values.pop("signals"), values.pop("observed"), apart_from=apart_from)
+    fit = Fit(
+        values.pop("signals"),
+        values.pop("observed"),
+        left=values.pop("left"),
+        apart_from=apart_from,
+    )
     return Measured(
         explained=values.pop("explained") * request.share_of_all,
         **values,

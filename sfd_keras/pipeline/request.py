@@ -17,8 +17,7 @@ from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive, whole
 from sfd_keras.dsp.choice import Choice
 from sfd_keras.dsp.factors import LARGEST, SMALLEST
-from sfd_keras.dsp.onsets import Band
-from sfd_keras.dsp.statistics import Statistics
+from sfd_keras.dsp.statistics import Statistics, Wanted
 from sfd_keras.io.raw import Responses
 from sfd_keras.io.transfer import with_transfer
 from sfd_keras.io.wiring import check_channel_count
@@ -181,7 +180,7 @@ class Request:
             background=background,
         )
 
-    def parts(self, *wanted: float | Band) -> list["Request"]:
+    def parts(self, *wanted: Wanted) -> list["Request"]:
         """The same for each of some tones or bands of the recording, in Hz."""
         return [self._of(each) for each in parts_of(self.measurement, *wanted)]
 

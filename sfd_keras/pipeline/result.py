@@ -24,6 +24,7 @@ from sfd_keras.models.kernels import Kernel, are_predicted, blended_kernels
 from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.models.whole_field import FixedKernels, ResponseField
 from sfd_keras.pipeline import radiation
+from sfd_keras.pipeline.bands import Bands
 from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
 from sfd_keras.pipeline.diagnostics.geometry import array_limits
 from sfd_keras.pipeline.directivity import check_order
@@ -51,6 +52,7 @@ class Fit:
     spreads: np.ndarray | None = None  #: (S, 3, 3) in m², of each source's sound about its place
     #: (F,) the data's energy that no source explains, if it is known.
     left: np.ndarray | None = None
+    bands: Bands | None = None  #: A recording's third octaves, which its bins alone do not give.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -170,40 +172,63 @@ class Result(Measured):
         return level_db(np.sqrt(a_weights(self.frequencies) @ energy(self._fit.signals, -2)))
 
     @property
+    def _is_direct(self) -> np.ndarray:
+        """(S,) whether each source is no reflection."""
+        parents = self.reflection_of or [None] * self.positions.shape[-2]
+        return np.array([parent is None for parent in parents], bool)
+
+    @property
+    def total_dba(self) -> Any:
+        """The level of all direct sources together at 1 m, in dB(A): a float, or (B,).
+
+        Their powers are added. It is NaN if there are none.
+        """
+        total = (10 ** (self.level_dba / 10) * self._is_direct).sum(axis=-1)
+        return 10 * np.log10(np.where(total > 0, total, np.nan))
+
+    @property
     def share(self) -> np.ndarray:
-        """(S,) each source's part of all the sources' A-weighted sound at 1 m."""
-        powers = 10 ** (self.level_dba / 10)
+        """(S,) each source's part of the direct sources' A-weighted sound. A reflection has none."""
+        powers = 10 ** (self.level_dba / 10) * self._is_direct
         return np.asarray(powers / (powers.sum(axis=-1, keepdims=True) + 1e-300))
 
     @functools.cached_property
-    def _bands(self) -> ThirdOctaves:
-        return ThirdOctaves.of(self.frequencies)
+    def _thirds(self) -> ThirdOctaves:
+        """The bands of its bins. Nothing is known between the frequencies of stored spectra."""
+        measurement = self._measurement
+        is_continuous = measurement._recording or measurement._responses
+        return (ThirdOctaves.of if is_continuous else ThirdOctaves.of_tones)(self.frequencies)
+
+    @functools.cached_property
+    def _bands(self) -> Bands:
+        """Its sound by third octaves."""
+        fit = self._fit
+        if fit.bands is not None:
+            return fit.bands
+        heard = energy(fit.observed, (-2, -1))
+        left = heard if fit.left is None else fit.left
+        return Bands.of(self._thirds, energy(fit.signals, -2), heard, left)
 
     @property
     def third_octaves_hz(self) -> np.ndarray:
-        """(N,) the nominal frequencies of those third octaves of IEC 61260 that were analysed."""
+        """(N,) the nominal frequencies of those third octaves of IEC 61260 that were analysed.
+
+        A band of which only a part was analysed is left out.
+        """
         return self._bands.nominal_hz
 
     @property
     def third_octaves_db(self) -> np.ndarray:
-        """(S, N) each source's level in them, unweighted. None is over 100 dB below its whole."""
-        powers = energy(self._fit.signals, -2).mT @ self._bands.shares
-        return level_db(np.sqrt(np.maximum(powers, 1e-10 * powers.sum(axis=-1, keepdims=True))))
+        """(S, N) each source's level in them, unweighted. None is over 100 dB below its whole.
 
-    @functools.cached_property
+        It is NaN where the array cannot tell the source's sound from the other steady sources'.
+        """
+        return level_db(np.sqrt(self._bands.powers))
+
+    @property
     def third_octaves_unexplained(self) -> np.ndarray:
         """(N,) the share of the sound at the microphones in each that no source explains."""
-        fit, left = self._fit, self._fit.left
-        total = energy(fit.observed, (-2, -1))
-        if left is None and not self.positions.size:
-            left = total
-        elif left is None:
-            green = self._site.green(self.positions, self._site.wavenumbers(self.frequencies))
-            if fit.is_coherent:
-                left = energy(fit.observed - fit.signals @ green, (-2, -1))
-            else:
-                left = total - (energy(fit.signals, -2) * energy(green)).sum(axis=-1)
-        return np.clip(left @ self._bands.shares / (total @ self._bands.shares + 1e-300), 0, 1)
+        return self._bands.unexplained
 
     @property
     def extent_m(self) -> np.ndarray:
@@ -223,6 +248,16 @@ class Result(Measured):
         """(S,) re 1 pW, summed over the band; NaN where the array sees too little of a pattern."""
         k, squared = self._site.wavenumbers(self.frequencies), energy(self._fit.signals, -2)
         return radiation.sound_power_db(self._site, self.positions, k, squared)
+
+    @property
+    def sound_power_dba(self) -> np.ndarray:
+        """(S,) ``sound_power_db`` with the A-weighting.
+
+        A source of order 0 is taken to radiate evenly in all directions, as a monopole does.
+        """
+        weighted = a_weights(self.frequencies)[:, None] * energy(self._fit.signals, -2)
+        wavenumbers = self._site.wavenumbers(self.frequencies)
+        return radiation.sound_power_db(self._site, self.positions, wavenumbers, weighted)
 
     def intensity(self, points: Any) -> np.ndarray:
         """The sources' active intensity in W/m², (N, 3), at (N, 3) points in m, over the band.

@@ -97,7 +97,7 @@ def _groups(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) -> list[n
 
     touch = np.eye(len(clouds.centres), dtype=bool)
     for first, second in combinations(monopoles, 2):
-        both = [first, second]
+        both = np.array([first, second])
         touch[first, second] = (
             is_spread[both].any()
             and _are_near(spectra, clouds.part(both), beams_m[both].min())

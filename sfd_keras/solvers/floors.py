@@ -81,7 +81,8 @@ def _strongest_image(site: ArrayModel, responses: _Responses, source: np.ndarray
     """Return the (3,) place in m from which the strongest reflection of a (3,) source comes."""
     centre = site.array.centre
     wavelength = _POINTS * responses.step
-    later = np.arange(*np.multiply(_LATER_WIDTHS, site.array.aperture), _RANGE_STEP * wavelength)
+    soonest, latest = np.multiply(_LATER_WIDTHS, site.array.aperture)
+    later = np.arange(soonest, latest, _RANGE_STEP * wavelength)
     ranges = np.linalg.norm(source - centre) + later
     rays = fibonacci_spiral(2 * _DIRECTIONS)
     rays = rays[rays @ site.front > 0]

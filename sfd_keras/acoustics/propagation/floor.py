@@ -53,6 +53,13 @@ class Floor(Mirrors):
     def solid(self, points: np.ndarray) -> np.ndarray:
         return self.heights(points) < 0
 
+    def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
+        note = (
+            f"the reflections reveal {self}, or a wall, which returns {self.factor:.0%} of the "
+            "pressure; they are no sources, and the levels leave them out"
+        )
+        return [], [note]
+
     def parameters(self) -> dict[str, Any]:
         return {
             "point_m": list(self.foot),

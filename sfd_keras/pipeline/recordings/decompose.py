@@ -150,8 +150,8 @@ def _fitted_together(request: Request, found: Analysed) -> tuple[list[Source], S
     heard, sources = found
     is_wanted = _asks_for_least_squares(request) or (request.sources or 0) > PROPOSALS
     has_spare = has_microphones_to_spare(heard.site, len(sources))
-    is_steady = are_steady(by_source(heard.findings.loudness, sources)) if sources else []
-    has_steady = not request.choice.nonstationary or any(is_steady)
+    is_steady = are_steady(by_source(heard.findings.loudness, sources))
+    has_steady = not request.choice.nonstationary or is_steady.any()
     if not (is_wanted or (sources and has_spare and has_steady)):
         return sources, None
 

@@ -26,7 +26,7 @@ def over_any_floor(found: Analysed) -> Analysed:
     positions = positions_of(sources)
     wavenumbers = site.wavenumbers(spectrum.measurement.frequencies)
     proposal = proposed_floor(site, wavenumbers, spectrum.measurement.data, positions)
-    fit = proposal and fitted_floor(resolved[0], proposal, positions)
+    fit = fitted_floor(resolved[0], proposal, positions) if proposal else None
     if fit is None:
         return found
     over = [

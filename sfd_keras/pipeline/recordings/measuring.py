@@ -26,7 +26,8 @@ class Levels(NamedTuple):
 
     sources: np.ndarray  #: (F, S) each source's power, in Pa²·m².
     direct: np.ndarray  #: (F, S, M) its direct sound at each microphone, in Pa².
-    diffuse: float  #: The reverberation, summed over the bins and the microphones, in Pa².
+    diffuse: np.ndarray  #: (F,) the reverberation, summed over the microphones, in Pa².
+    heard: np.ndarray  #: (F,) the same for all the sound, less any recorded background.
     common_share: float  #: The share of the sound that is the same in all channels.
 
 
@@ -53,7 +54,11 @@ def _emitters(sources: list[Source]) -> tuple[Emitters, np.ndarray]:
 
 
 def levels_of(
-    site: ArrayModel, spectrum: Request, sources: list[Source], expected: np.ndarray
+    site: ArrayModel,
+    spectrum: Request,
+    sources: list[Source],
+    expected: np.ndarray,
+    frame_s: float | None = None,
 ) -> Levels:
     """Return the sources' levels.
 
@@ -62,6 +67,7 @@ def levels_of(
         spectrum: The take's cross-spectra in all of its F bins.
         sources: All that sound in it, listed or not.
         expected: (F, S) their shares of the sound by the masks.
+        frame_s: How long the frames are in seconds, unless the bins' spacing says so.
     """
     frequencies = spectrum.measurement.frequencies
     data = spectrum.measurement.data
@@ -71,7 +77,7 @@ def levels_of(
     emitters, ownership = _emitters(sources)
     owners = ownership.argmax(axis=1) if sources else np.zeros(0, int)
     by_piece = (expected / ownership.sum(axis=0))[:, owners]
-    frame_s = 1 / np.diff(frequencies).min(initial=frequencies[0])
+    frame_s = frame_s or 1 / np.diff(frequencies).min(initial=frequencies[0])
     shares = fit_shares(site, frequencies, data, emitters, by_piece, frame_s)
 
     # The Green's function refers each piece's direct sound to the piece itself.
@@ -89,6 +95,7 @@ def levels_of(
     return Levels(
         sources=powers @ ownership,
         direct=ownership.T @ (powers[..., None] * gains),
-        diffuse=float(shares.diffuse @ total),
+        diffuse=shares.diffuse * total,
+        heard=total,
         common_share=float(shares.common @ resolved / (resolved.sum() + 1e-300)),
     )

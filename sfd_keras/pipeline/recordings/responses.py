@@ -229,6 +229,7 @@ def result_of_responses(stated: Request, analysis: Analysed, method: str, model:
             sounds.signals,
             observed,
             is_steady=False,
+            left=energy(left, (1, 2)),
             apart_from="what follows the direct sound",
             arrivals=sounds.arrivals,
         ),

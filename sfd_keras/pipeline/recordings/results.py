@@ -13,6 +13,7 @@ from sfd_keras.models.wiener import wiener_amplitudes
 from sfd_keras.pipeline.recordings.hearing import Heard
 from sfd_keras.pipeline.recordings.measuring import Levels, expected_shares, levels_of
 from sfd_keras.pipeline.recordings.sources import Source, are_loud_enough, parents_of, positions_of
+from sfd_keras.pipeline.recordings.third_octaves import bands_of
 from sfd_keras.pipeline.recordings.turns import are_steady, by_source, turns_of
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Fit, Measured
@@ -86,13 +87,12 @@ def measured_with(
         channels=measurement.channels,
         misfit=np.abs((heard - direct).sum(axis=0)) / heard.sum(axis=0).mean(),
         background=(background or reverberation).name,
-        direct_to_reverberant_db=ratio_db(direct.sum(), levels.diffuse) if has_room else None,
+        direct_to_reverberant_db=ratio_db(direct.sum(), levels.diffuse.sum()) if has_room else None,
         reflection_of=parents_of(sources),
         _fit=Fit(
             signals,
             data,
             is_coherent=background is not None,
-            left=np.maximum((heard - direct).sum(axis=1), 0),
             spreads=np.reshape(spreads, (-1, 3, 3)),
         ),
         _site=site,
@@ -144,6 +144,7 @@ def listed(
     if background is not None and opened.request.sources is None:
         is_loud = are_loud_enough(levels.direct.sum(axis=2), spectrum.measurement.frequencies)
         kept = [index for index in kept if is_loud[index]]
+    bands = bands_of(heard, site, sources, levels, kept)
     sources = [sources[index] for index in kept]
     levels = levels._replace(sources=levels.sources[:, kept], direct=levels.direct[:, kept])
 
@@ -158,6 +159,6 @@ def listed(
         measured,
         presence=np.array([each.presence for each in sources]),
         activity_s=None if is_coherent and method == "gridless" else turns,
-        _fit=replace(measured._fit, is_steady=is_steady, gains=opened.gains),
+        _fit=replace(measured._fit, is_steady=is_steady, gains=opened.gains, bands=bands),
     )
     return Listed(sources, measured, levels, unlisted)

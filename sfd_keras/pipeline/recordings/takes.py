@@ -17,6 +17,7 @@ from sfd_keras.cues.sampling import Draw, draw_bins
 from sfd_keras.cues.site import Site, used_channels
 from sfd_keras.cues.stated_site import site_of
 from sfd_keras.dsp.onsets import Band
+from sfd_keras.dsp.statistics import Wanted
 from sfd_keras.io.raw import Responses
 from sfd_keras.pipeline.request import Request
 
@@ -89,11 +90,21 @@ class OpenTake:
         """When it starts and ends, in seconds from the recording's start."""
         return self.start_s, self.start_s + float(self.whole.length / self.whole.rate)
 
+    def _part(self, wanted: Wanted) -> Request:
+        """Return the request for the whole take's cross-spectra in one part of its sound."""
+        (part,) = self.request.parts(wanted)
+        return part.keeping(np.arange(len(self.gains)), self.gains)
+
     @functools.cached_property
     def spectrum(self) -> Request:
         """The request for the whole take's cross-spectra, in all the bins that hold its sound."""
-        (spectrum,) = self.request.parts(self.band or self.request.choice.spectrum)
-        return spectrum.keeping(np.arange(len(self.gains)), self.gains)
+        return self._part(self.band or self.request.choice.spectrum)
+
+    @functools.cached_property
+    def low_spectrum(self) -> tuple[Request, float] | None:
+        """The same for any third octaves that need long frames, and those frames' seconds."""
+        bands = self.request.recording.low_bands(self.band or self.request.choice.spectrum)
+        return (self._part(bands), bands.frame_s) if bands else None
 
     @property
     def responses(self) -> Responses:
