@@ -13,10 +13,10 @@ from sfd_keras.cli import options
 from sfd_keras.cli.help import Grouped
 from sfd_keras.cli.options import PATH
 from sfd_keras.common import files, progress
-from sfd_keras.common.text import printable
 from sfd_keras.models.backgrounds import BACKGROUNDS
 from sfd_keras.output import reports, takes
-from sfd_keras.output.drawing import FORMATS, draw
+from sfd_keras.output.drawing import FORMATS, draw, draw_takes
+from sfd_keras.output.maps import Plane
 from sfd_keras.output.photo import read_photo
 from sfd_keras.pipeline.background import AUTO
 from sfd_keras.pipeline.methods import SUMMARIES
@@ -36,9 +36,10 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
     return options.read((Path(given),), {**others, **wanted, "time": None})[0]
 
 
-def _of_each(paths: tuple[Path, ...], analyse: Callable[..., reports.Report]) -> takes.Takes:
-    """A take that cannot be used is named, and does not stop the others."""
-    found = takes.Takes()
+def _analyse_each(
+    found: takes.Takes, paths: tuple[Path, ...], analyse: Callable[..., reports.Report]
+) -> None:
+    """Add each take to those ``found``. One that cannot be used is named, and stops no other."""
     with progress.bar("analysing", len(paths), " takes", delay=0) as bar, progress.hushed():
         for path in paths:
             try:
@@ -48,7 +49,42 @@ def _of_each(paths: tuple[Path, ...], analyse: Callable[..., reports.Report]) ->
             except MemoryError:
                 found.fail(path, "out of memory; analyse it alone, with --band or --region")
             bar.update()
-    return found
+
+
+def _report_each(
+    paths: tuple[Path, ...],
+    analyse: Callable[..., reports.Report],
+    as_json: bool,
+    verbose: bool,
+    out: Path | None,
+    plot: Path | None,
+) -> None:
+    """Print and save many takes. After Ctrl-C, those that were finished still are."""
+    found = takes.Takes()
+    is_interrupted = False
+    try:
+        _analyse_each(found, paths, analyse)
+    except KeyboardInterrupt:
+        if not found.documents:
+            raise
+        is_interrupted = True
+        for path in paths[len(found.documents) + len(found.failures) :]:
+            found.fail(path, "interrupted before it was analysed")
+
+    answer = files.to_json(found.document()) if as_json else found.text(verbose)
+    with options.printed_last(answer) as wrote:
+        if out is not None:
+            found.save(out)
+            wrote.append(out)
+        if plot is not None and found.documents:
+            draw_takes(found, plot)
+            wrote.append(plot)
+    if is_interrupted:
+        raise KeyboardInterrupt
+    for failure in found.failed if as_json else ():
+        options.say(f"failed: {failure}")
+    if found.failures:
+        sys.exit(1 if found.documents else 2)
 
 
 @click.command(
@@ -104,7 +140,9 @@ def _of_each(paths: tuple[Path, ...], analyse: Callable[..., reports.Report]) ->
 @click.option(
     "--photo-area", type=options.AREA, help="Its left, right, bottom and top edges, in m."
 )
-@click.option("--each", is_flag=True, help="Each FILE is a take of its own; one table for all.")
+@click.option(
+    "--each", is_flag=True, help="Each FILE is a take of its own; one table and plot for all."
+)
 @options.verbose
 @options.force
 def command(
@@ -131,8 +169,8 @@ def command(
     """
     if plot is None and (photo or photo_area):
         raise InputError("a photograph is drawn only under a map; add --plot report.html")
-    if each and plot is not None:
-        raise InputError("--plot draws one take; drop it, or --each")
+    if each and photo is not None:
+        raise InputError("a comparison of takes has no map; drop --photo, or --each")
     read = [*options.inputs(paths, others), Path(background), photo]
     for path, suffixes in (
         (plot, FORMATS),
@@ -153,17 +191,7 @@ def command(
         )
 
     if each:
-        found = _of_each(paths, analyse)
-        with options.printed_last(
-            files.to_json(found.document()) if as_json else found.text(verbose)
-        ) as wrote:
-            if out is not None:
-                found.save(out)
-                wrote.append(out)
-        if found.failures:
-            for failure in found.failures if as_json else ():
-                options.say(printable(f"failed: {failure['recording']}: {failure['error']}"))
-            sys.exit(1 if found.documents else 2)
+        _report_each(paths, analyse, as_json, verbose, out, plot)
         return
     report = analyse(*paths)
     with options.printed_last(
@@ -175,3 +203,6 @@ def command(
         if plot is not None:
             draw(report.result, plot, photo=picture)
             wrote.append(plot)
+    if picture is not None:
+        for warning in Plane.of(report.result, picture).warnings(report.result, picture):
+            options.say(f"warning: {warning}")

@@ -6,6 +6,7 @@ from typing import Any
 
 from sfd_keras.output import ranking
 from sfd_keras.output.photo import Photo
+from sfd_keras.output.takes import Takes
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Tracking
 
@@ -40,3 +41,15 @@ def draw_tracks(tracking: Tracking, path: Path) -> None:
         from sfd_keras.output.plots.tracks import plot_tracks
 
         plot_tracks(tracking, path)
+
+
+def draw_takes(takes: Takes, path: Path) -> None:
+    """Draw many takes beside each other, part by part and band by band."""
+    if path.suffix.lower() == PAGE:
+        from sfd_keras.output.page import document, machines
+
+        document.write(machines.of_takes(takes), path)
+    else:
+        from sfd_keras.output.plots.comparison import plot_comparison
+
+        plot_comparison(takes, path)

@@ -16,6 +16,13 @@ from sfd_keras.output.table import all_notes, table
 from sfd_keras.pipeline.result import Result
 
 FORMAT_VERSION = 1
+#: A CSV file's last columns. They follow the third octaves, so that all others keep their places.
+_LAST_COLUMNS = ("presence", "sound_power_dba", "total_dba", "part")
+
+
+def _or_null(value: float) -> float | None:
+    """Return a number for JSON, which has null for NaN."""
+    return None if np.isnan(value) else float(value)
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Report:
         result = self.result
         steady, orders, powers = result._is_steady, result.order, result.sound_power_db
         presence = np.full(len(orders), np.nan) if result.presence is None else result.presence
+        weighted_powers = result.sound_power_dba
         sources = [
             {
                 "position_m": result.positions[index].tolist(),
@@ -46,7 +54,7 @@ class Report:
                 "spectrum_db": result.spectra_db[index].tolist(),
                 "azimuth_deg": float(result.azimuth_deg[index]),
                 "elevation_deg": float(result.elevation_deg[index]),
-                "range_m": None if np.isnan(distance := result.range_m[index]) else float(distance),
+                "range_m": _or_null(result.range_m[index]),
                 "azimuth_std_deg": float(result.direction_std_deg[index, 0]),
                 "elevation_std_deg": float(result.direction_std_deg[index, 1]),
                 "reflection_of": result.reflection_of and result.reflection_of[index],
@@ -54,12 +62,14 @@ class Report:
                 "steady": bool(steady[index]),
                 "delay_s": None if result.delay_s is None else float(result.delay_s[index]),
                 "order": int(orders[index]),
-                "sound_power_db": None if np.isnan(powers[index]) else float(powers[index]),
+                "sound_power_db": _or_null(powers[index]),
                 "level_dba": float(result.level_dba[index]),
                 "share": float(result.share[index]),
-                "third_octaves_db": result.third_octaves_db[index].tolist(),
-                "extent_m": None if np.isnan(size := result.extent_m[index]) else float(size),
-                "presence": None if np.isnan(presence[index]) else float(presence[index]),
+                "third_octaves_db": list(map(_or_null, result.third_octaves_db[index])),
+                "extent_m": _or_null(result.extent_m[index]),
+                "presence": _or_null(presence[index]),
+                "sound_power_dba": _or_null(weighted_powers[index]),
+                "power_assumes_monopole": bool(orders[index] == 0),
             }
             for index, amplitude in enumerate(result.amplitudes.tolist())
         ]
@@ -85,6 +95,7 @@ class Report:
             "held_out_db": result.held_out_db if self.held_out else None,
             "third_octaves_hz": result.third_octaves_hz.tolist(),
             "third_octaves_unexplained": result.third_octaves_unexplained.tolist(),
+            "total_dba": _or_null(result.total_dba),
         }
 
     def save(self, path: Path) -> None:
@@ -105,9 +116,9 @@ def csv_rows(document: dict[str, Any]) -> list[dict[str, Any]]:
     shared |= {"warnings": " | ".join(document["warnings"]), "format_version": FORMAT_VERSION}
     later = ["azimuth_deg", "elevation_deg", "range_m", "azimuth_std_deg", "elevation_std_deg"]
     later += ["reflection_of", "propagation", "background", "order", "sound_power_db"]
-    later += ["level_dba", "share", "extent_m"]
-    if any(source.get("presence") is not None for source in document["sources"]):
-        later.append("presence")
+    later += ["level_dba", "share", "extent_m", "sound_power_dba", "total_dba"]
+    for key in ("presence", "part"):
+        later += [key] * any(source.get(key) is not None for source in document["sources"])
     bands = [f"{hertz:g}_hz" for hertz in document["third_octaves_hz"]]
     left = zip(bands, document["third_octaves_unexplained"], strict=True)
     unexplained, rows = {f"unexplained_{band}": share for band, share in left}, []
@@ -131,13 +142,14 @@ def csv_rows(document: dict[str, Any]) -> list[dict[str, Any]]:
 def write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
     """Write rows as CSV, with every column that any of them has.
 
-    The third octaves follow the other columns, in their order. The presence comes last of all, so
-    that the columns of earlier releases keep their places.
+    The third octaves follow the other columns in their order, and the ``_LAST_COLUMNS`` them.
     """
 
-    def place(name: str) -> tuple[bool, str, float]:
+    def place(name: str) -> tuple[int, str, float]:
         band = re.fullmatch(r"(level|unexplained)_([\d.e+]+)_hz.*", name)
-        return (False, band[1], float(band[2])) if band else (name == "presence", "", 0.0)
+        if name in _LAST_COLUMNS:
+            return 1 + _LAST_COLUMNS.index(name), "", 0.0
+        return (0, band[1], float(band[2])) if band else (0, "", 0.0)
 
     header = sorted(dict.fromkeys(name for row in rows for name in row), key=place)
     write_csv(path, header, ([row.get(name) for name in header] for row in rows))
@@ -153,6 +165,7 @@ def _write_npz(report: Report, path: Path) -> None:
     names += ["azimuth_deg", "elevation_deg", "range_m", "direction_std_deg", "background"]
     names += ["channels", "misfit", "order", "sound_power_db", "level_dba", "share", "extent_m"]
     names += ["third_octaves_hz", "third_octaves_db", "third_octaves_unexplained"]
+    names += ["sound_power_dba", "total_dba"]
     if report.result.has_phase:
         names.append("amplitudes")
     arrays: dict[str, Any] = {name: getattr(report.result, name) for name in names}

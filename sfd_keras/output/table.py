@@ -8,12 +8,13 @@ import numpy as np
 from sfd_keras.common.text import WIDTH, columns, printable, wrapped
 from sfd_keras.io.tables.units import ASSUMED_METRES, ASSUMED_PASCALS
 from sfd_keras.output import ranking
+from sfd_keras.pipeline.diagnostics.bands import unshared_note
 from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.result import Result
 
 Columns = dict[str, list[str]]
-#: A band this far below its source's whole level, in dB, holds only what leaks from others.
-_DEEPEST_DB = 35
+#: A machine's ranking has these columns, and a table of its own.
+_RANKING = ("dB(A)", "share", "power dB(A)", "level (dB)", "active (s)", "reflection of")
 MORE = "--verbose tells more."
 
 
@@ -85,13 +86,19 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
     is_ranked = ranking.is_ranked(result)
     if is_ranked or is_weighted:
         found["dB(A)"] = [f"{value:z.1f}" for value in result.level_dba]
-        found["share"] = [f"{value:.0%}" for value in result.share]
+        shares = zip(result.share, result._is_direct, strict=True)
+        found["share"] = [f"{share:.0%}" if is_direct else "" for share, is_direct in shares]
+    if is_ranked:
+        powers = zip(result.sound_power_dba, result._is_direct, strict=True)
+        found["power dB(A)"] = [
+            ranking.power_text(power) * is_direct for power, is_direct in powers
+        ]
     if np.isfinite(result.extent_m).any():
         found["extent (m)"] = ["" if np.isnan(each) else f"{each:.2f}" for each in result.extent_m]
     if result.order.any():
         found["order"] = [str(order) for order in result.order]
-        powers = result.sound_power_db
-        found["power (dB)"] = ["unknown" if np.isnan(each) else f"{each:z.1f}" for each in powers]
+    if result.order.any() and not is_ranked:
+        found["power (dB)"] = list(map(ranking.power_text, result.sound_power_db))
     if result.presence is not None:
         found["presence"] = ["" if np.isnan(each) else f"{each:.2f}" for each in result.presence]
     if result._turns is not None:
@@ -104,27 +111,45 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
     if result.reflection_of and any(result.reflection_of):
         found["reflection of"] = [str(parent or "") for parent in result.reflection_of]
     if is_ranked:
-        return {
-            name: [own[index] for index in ranking.ranks(result)] for name, own in found.items()
-        }
+        order = [*ranking.ranks(result), *np.flatnonzero(~result._is_direct)]
+        return {name: [own[index] for index in order] for name, own in found.items()}
     return found
+
+
+def _machine_tables(result: Result) -> list[Columns]:
+    """Return a machine's ranking with its total, and then where its parts are."""
+    every = cells(result)
+    total = {
+        "source": "total",
+        "dB(A)": f"{result.total_dba:z.1f}",
+        "power dB(A)": ranking.power_text(ranking.total_power_dba(result)),
+    }
+    names = ["source", *(name for name in _RANKING if name in every)]
+    ranked = {name: [*every[name], total.get(name, "")] for name in names}
+    return [ranked, {name: own for name, own in every.items() if name not in _RANKING}]
 
 
 def band_cells(result: Result) -> Columns:
-    """The third octaves' levels in dB, and the share of each that no source explains, by column."""
-    order, levels = ranking.ranks(result), result.third_octaves_db
+    """Return the third octaves' levels in dB, and the share that no source explains, by column.
+
+    A "-" stands where a source is not heard, and a "?" where the sources cannot be told apart.
+    """
+    order = ranking.ranks(result)
+    levels = ranking.shown_bands_db(result)[order]
     found = {"dB at Hz": [*(f"source {index + 1}" for index in order), "unexplained"]}
     for band in ranking.heard_bands(result):
-        is_heard = levels[order, band] > result.levels_db[order] - _DEEPEST_DB
-        own = [
-            f"{level:z.0f}" if heard else "-"
-            for level, heard in zip(levels[order, band], is_heard, strict=True)
-        ]
-        found[ranking.band_name(result.third_octaves_hz[band])] = [
-            *own,
-            f"{result.third_octaves_unexplained[band]:.0%}",
-        ]
+        blank = "-" if result._bands.are_shared[band] else "?"
+        own = [blank if np.isnan(level) else f"{level:z.0f}" for level in levels[:, band]]
+        name = ranking.band_name(result.third_octaves_hz[band])
+        found[name] = [*own, f"{result.third_octaves_unexplained[band]:.0%}"]
     return found
+
+
+def unshared_line(result: Result) -> list[str]:
+    """Return a sentence on the bands that are shown but not shared out, if there are any."""
+    bands = ranking.heard_bands(result)
+    unshared = unshared_note(result.third_octaves_hz[bands], result._bands.are_shared[bands])
+    return [f"{each}." for each in sentences(unshared)]
 
 
 def _assumes(result: Result, note: str) -> bool:
@@ -245,7 +270,7 @@ def held_out_line(result: Result) -> str:
     )
 
 
-def _folded(table: Columns) -> list[str]:
+def folded(table: Columns) -> list[str]:
     """A table that is too wide goes on below."""
     parts, names = [], list(table)
     while len(names) > 1:
@@ -256,14 +281,13 @@ def _folded(table: Columns) -> list[str]:
     return parts
 
 
-def layout(title: str, tables: list[Columns], warnings: list[str], rest: list[str]) -> str:
-    """The parts in their order, within the terminal's width."""
-    parts = [
-        wrapped(title),
-        *(part for each in tables for part in _folded(each)),
-        "\n".join(wrapped(printable(f"warning: {each}")) for each in warnings),
-        "\n".join(wrapped(printable(line)) for line in rest),
-    ]
+def layout(title: str, tables: list[Columns | str], warnings: list[str], rest: list[str]) -> str:
+    """Return the parts in their order, within the terminal's width. A text is a table's note."""
+    parts = [wrapped(title)]
+    for each in tables:
+        parts += [wrapped(each)] if isinstance(each, str) else folded(each)
+    parts.append("\n".join(wrapped(printable(f"warning: {each}")) for each in warnings))
+    parts.append("\n".join(wrapped(printable(line)) for line in rest))
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
@@ -271,10 +295,14 @@ def table(
     result: Result, notes: Iterable[str] = (), held_out: bool = False, is_verbose: bool = False
 ) -> str:
     """For the terminal. ``held_out`` is for where a field is given."""
-    tables = [cells(result, is_verbose)]
+    is_ranked = ranking.is_ranked(result)
+    tables: list[Columns | str] = [cells(result, is_verbose)]
+    if is_ranked:
+        ranked, placed = _machine_tables(result)
+        tables = [ranked, ranking.POWER_ASSUMES, placed]
     has_bands = result.positions.size and len(result.third_octaves_hz) > 1
-    if ranking.is_ranked(result) or (is_verbose and has_bands):
-        tables.append(band_cells(result))
+    if is_ranked or (is_verbose and has_bands):
+        tables += [band_cells(result), *unshared_line(result)]
     if is_verbose:
         rest = ([held_out_line(result)] if held_out else []) + details(result, notes)
     else:

@@ -25,10 +25,11 @@ def labels(result: Result, form: str = "{} (reflection of {})") -> list[str]:
     return [form.format(n, parent) if parent else str(n) for n, parent in enumerate(parents, 1)]
 
 
-def by_direction(result: Result) -> bool:
-    """Whether directions are what is known."""
+def by_direction(result: Result, rows: np.ndarray | slice = slice(None)) -> bool:
+    """Return whether directions are what is known, of all the sources or of some ``rows``."""
+    ranges = result.range_m[rows]
     return isinstance(result.region, DoaRegion) and (
-        not result.range_m.size or bool(np.isnan(result.range_m).any())
+        not ranges.size or bool(np.isnan(ranges).any())
     )
 
 

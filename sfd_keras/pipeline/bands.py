@@ -23,7 +23,7 @@ class Bands(NamedTuple):
     def of(
         cls, thirds: ThirdOctaves, powers: np.ndarray, heard: np.ndarray, left: np.ndarray
     ) -> "Bands":
-        """Return the sums of F bins' (F, S) powers, and of the (F,) energy that is heard and left."""
+        """Return the sums of bins' (F, S) powers, and of the (F,) energy that is heard and left."""
         least = _DEEPEST * powers.sum(axis=-2)[..., None]
         by_band = np.maximum(powers.mT @ thirds.shares, least)
         return cls(thirds.nominal_hz, by_band, heard @ thirds.shares, left @ thirds.shares)
@@ -35,7 +35,7 @@ class Bands(NamedTuple):
 
     @property
     def are_shared(self) -> np.ndarray:
-        """(N,) whether each band's sound could be shared out among the sources, if there are any."""
+        """(N,) whether each band could be shared out among the sources, if there are any."""
         return np.asarray(~np.isnan(self.powers).all(axis=-2) | (not self.powers.size))
 
     def over(self, lower: "Bands") -> "Bands":

@@ -1,8 +1,9 @@
 """The one type that every reader yields and every method takes."""
 
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,14 @@ _LONGEST_RESPONSE_S = 13
 _LASTING_BLOCKS = 4
 #: Quiet ends get a note if they leave less than this share of the recording.
 _NEARLY_WHOLE = 0.98
+
+
+class Origin(NamedTuple):
+    """What a report says of where a measurement comes from."""
+
+    saved: datetime | None = None  #: When its first file was last written, in local time.
+    array: str | None = None  #: The name of the board, or of the geometry's file.
+    calibration: str | None = None  #: How its channels were brought to pascals.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +67,7 @@ class Measurement:
     #: Other (M, 3) positions that a format's channel orders allow, by their description.
     _orders: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     _paths: tuple[Path, ...] = ()  #: the files that it came from
+    _origin: Origin = field(default=Origin(), repr=False)
     _has_diagonal: bool = True  #: False if the cross-spectra's diagonal is not the measured one
     _part: Wanted | None = None  #: which part of its recording it is, unless the leading one
 

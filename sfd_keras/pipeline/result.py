@@ -188,7 +188,7 @@ class Result(Measured):
 
     @property
     def share(self) -> np.ndarray:
-        """(S,) each source's part of the direct sources' A-weighted sound. A reflection has none."""
+        """(S,) each source's part of the direct sources' A-weighted sound; 0 for a reflection."""
         powers = 10 ** (self.level_dba / 10) * self._is_direct
         return np.asarray(powers / (powers.sum(axis=-1, keepdims=True) + 1e-300))
 

@@ -13,9 +13,9 @@ from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
 from sfd_keras.acoustics.units import direction, unit
 from sfd_keras.common.text import printable
 from sfd_keras.common.wav import for_libsndfile
-from sfd_keras.output import ranking, table, tracks, views
+from sfd_keras.output import maps, ranking, table, tracks, views
+from sfd_keras.output.page import machines
 from sfd_keras.output.photo import Photo
-from sfd_keras.pipeline.history import history_of
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Tracking
 
@@ -24,7 +24,6 @@ _SLICES, _PIXELS, _PER_WAVELENGTH = 17, 72, 6
 #: A Gaussian in three dimensions lies within this many standard deviations 95 % of the time.
 _NINETY_FIVE = 2.796
 _MOST_TRACK_POINTS, _MOST_SPECTRUM_POINTS = 5000, 512
-_SPECTRUM_RANGE_DB = 45
 #: All sources' audio together lasts at most so many seconds, at this rate in Hz and about 4 kB/s.
 _PLAYED_SECONDS, _PLAYED_RATE = 480, 16_000
 
@@ -55,15 +54,27 @@ def _stage(site: ArrayModel, window: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _through(levels: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (3, N) slices' levels with one moved through each of (S, 3) places.
+
+    It also returns the (S, 3) indices of those that were moved.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    moved = levels.copy()
+    for axis, own in enumerate(moved):
+        _, nearest = linear_sum_assignment((own - places[:, [axis]]) ** 2)
+        own[nearest] = places[:, axis]
+    moved.sort(axis=1)
+    return moved, np.abs(moved - places[..., None]).argmin(axis=2)
+
+
 def _slices(result: Result) -> dict[str, Any] | None:
     """The field in signed bytes, (3 axes, slices, rows, columns, 2), up to ``limit``."""
     window = views.field_window(result, _PIXELS / _PER_WAVELENGTH)
     pixels, levels = (np.linspace(window[0], window[1], count).T for count in (_PIXELS, _SLICES))
-    # The nearest slices are moved to pass through the sources, the strongest last.
     places = result._site.array.centre[None] if views.by_direction(result) else result.positions
-    nearest = np.abs(levels - places[..., None]).argmin(axis=2)
-    for place, rows in zip(places[::-1], nearest[::-1], strict=True):
-        levels[range(3), rows] = place
+    levels, starts = _through(levels, places[:_SLICES])
     points = np.empty((3, _SLICES, _PIXELS, _PIXELS, 3))
     for axis, (across, up) in enumerate([(1, 2), (0, 2), (0, 1)]):
         points[axis, ..., axis] = levels[axis, :, None, None]
@@ -77,7 +88,7 @@ def _slices(result: Result) -> dict[str, Any] | None:
         "values": base64.b64encode(values.tobytes()).decode(),
         "pixels": _listed(pixels),
         "levels": _listed(levels),
-        "starts": nearest.tolist(),
+        "starts": starts.tolist(),
         "limit": limit,
         "hertz": float(result.frequencies[result._strongest_bin]),
     }
@@ -119,63 +130,6 @@ def _text(
     }
 
 
-def _report(result: Result, photo: Photo | None) -> dict[str, Any]:
-    """A machine's ranking, spectra and maps."""
-    plane, history, labels = (
-        ranking.Plane.of(result, photo),
-        history_of(result),
-        views.labels(result),
-    )
-    history = history if history and history.changes.any() else None
-    bands = (
-        ranking.heard_bands(result)
-        if result.positions.size
-        else np.arange(len(result.third_octaves_hz))
-    )
-    where = f"at 1 m, in the plane {'xyz'[3 - sum(plane.axes)]} = {plane.depth:z.2f} m."
-    whole = {
-        "name": "all, A-weighted",
-        "levels": _listed(ranking.source_map(result, plane), 1),
-        "depth": ranking.source_map_range(result),
-        "hint": f"dB(A) {where} Each source that was found is a spot of its own size and level.",
-    }
-    maps = [
-        {
-            "name": f"{result.third_octaves_hz[band]:g} Hz",
-            "levels": _listed(ranking.band_map(result, plane, int(band)), 1),
-            "depth": ranking.MAP_RANGE_DB,
-            "hint": f"dB {where} It is a beamformer's map, with its blur and its side lobes.",
-        }
-        for band in bands
-    ]
-    spectra, listed = result.third_octaves_db[:, bands], []
-    for index in ranking.ranks(result):
-        listed.append(
-            {
-                "label": labels[index],
-                "colour": views.colour(index),
-                "level": float(result.level_dba[index]),
-                "text": ranking.caption(result, index),
-                "place": _listed(plane.places(result)[index]),
-                "spectrum": _listed(spectra[index].clip(spectra.max() - _SPECTRUM_RANGE_DB), 1),
-                "history": history
-                and _listed(history.levels_dba[index].clip(history.levels_dba.max() - 40), 1),
-            }
-        )
-    cells = table.band_cells(result) if listed else {}
-    return {
-        "ranking": listed,
-        "unit": table.level_unit(result),
-        "bands": result.third_octaves_hz[bands].tolist(),
-        "table": [list(cells), list(zip(*cells.values(), strict=True))],
-        "history": history and _listed(history.times_s, 3),
-        "axes": ["xyz"[axis] for axis in plane.axes],
-        "area": plane.area.tolist(),
-        "photo": photo and photo.as_address(),
-        "maps": [whole, *maps] if listed else maps,
-    }
-
-
 def of_result(
     result: Result, sounds: Sequence[Path] = (), photo: Photo | None = None
 ) -> dict[str, Any]:
@@ -208,8 +162,9 @@ def of_result(
     is_coherent = result._turns is None
     is_report = photo is not None or ranking.is_ranked(result)
     details = table.details(result, result._measurement.notes)
+    warnings = maps.Plane.of(result, photo).warnings(result, photo) if photo else []
     return {
-        **_text(table.headline(result), table.cells(result), result.warnings, details),
+        **_text(table.headline(result), table.cells(result), warnings + result.warnings, details),
         "polar": views.by_direction(result) or result._site.array.is_small,
         "span": recording
         and [recording.source.offset, recording.source.offset + recording.source.seconds],
@@ -217,7 +172,7 @@ def of_result(
         if sources and is_coherent and not is_report
         else None,
         "unit": table.pressure_unit(result),
-        "report": _report(result, photo) if is_report else None,
+        "report": machines.of_report(result, photo) if is_report else None,
         **_stage(result._site, views.window(result)),
         "sources": sources,
         "frequencies": _listed(result.frequencies[::step]),

@@ -31,33 +31,50 @@ function octaveTicks(low, high) {
   return all.length > 1 ? all : ticks(low, high);
 }
 
-// Each of the `series` has x, y and a colour. They are `joined` by lines, or drawn as dots.
-function chart(parent, series, xLabel, yLabel, { joined, span, logarithmic, height = 162 }) {
+const isKnown = (value) => value !== null;
+// A chart is so many units wide, with these margins for its words.
+const CHART = { width: 410, left: 44, right: 22, top: 26, bottom: 44 };
+
+// The path through `points`, with a gap for each that is null.
+const lineThrough = (points) => points.map((point, index) => (point ? `${points[index - 1] ? "L" : "M"}${point}` : "")).join("");
+const dotsAt = (points) => points.filter(isKnown).map((point) => `M${point}h0`).join("");
+
+// Each of the `series` has x, y, a label and a colour. A y of null is a gap. They are drawn as dots
+// unless they are `joined` by lines, which may be `dotted` too. `span` and `reach` fix x's and y's ends.
+function chart(parent, series, xLabel, yLabel, { joined, dotted = !joined, span, reach, logarithmic, height = 175 }) {
+  const shown = series.filter((each) => each.y.some(isKnown));
+  if (!shown.length) return;
   const limits = (key) => {
-    const all = series.flatMap((each) => each[key]), low = Math.min(...all), high = Math.max(...all);
-    return [low - 0.05 * (high - low || 1), high + 0.05 * (high - low || 1)];
+    const all = shown.flatMap((each) => each[key]).filter(isKnown), low = Math.min(...all), high = Math.max(...all);
+    return logarithmic && key === "x" ? [low / 1.1, high * 1.1] : [low - 0.05 * (high - low || 1), high + 0.05 * (high - low || 1)];
   };
-  const xs = series.flatMap((each) => each.x), along = logarithmic ? Math.log : (value) => value;
-  const [left, right] = span ?? (logarithmic ? [Math.min(...xs) / 1.1, Math.max(...xs) * 1.1] : limits("x")), [bottom, top] = limits("y");
-  const x = (value) => 50 + (340 * (along(value) - along(left))) / (along(right) - along(left));
-  const y = (value) => height - 37 - ((height - 57) * (value - bottom)) / (top - bottom);
-  const svg = add(parent, "svg", "", { viewBox: `0 0 410 ${height}`, role: "img", "aria-label": `${yLabel} against ${xLabel}`, style: "max-width: 520px" });
-  add(svg, "text", yLabel, { x: 220, y: 8 });
-  add(svg, "text", xLabel, { x: 220, y: height - 9 });
+  const along = logarithmic ? Math.log : (value) => value;
+  const [left, right] = span ?? limits("x"), [bottom, top] = reach ?? limits("y");
+  const end = CHART.width - CHART.right, foot = height - CHART.bottom, middle = (CHART.left + end) / 2;
+  const x = (value) => CHART.left + ((end - CHART.left) * (along(value) - along(left))) / (along(right) - along(left));
+  const y = (value) => foot - ((foot - CHART.top) * (value - bottom)) / (top - bottom);
+
+  // The axes.
+  const svg = add(parent, "svg", "", { viewBox: `0 0 ${CHART.width} ${height}`, role: "img", "aria-label": `${yLabel} against ${xLabel}`, class: "chart" });
+  add(svg, "text", yLabel, { x: middle, y: 9 });
+  add(svg, "text", xLabel, { x: middle, y: height - 10 });
   (logarithmic ? octaveTicks : ticks)(left, right).forEach((value) => {
-    add(svg, "path", "", { d: `M${x(value)} ${height - 37}v4`, stroke: "#777" });
-    add(svg, "text", logarithmic && value >= 1000 ? `${exact(value / 1000)}k` : exact(value), { x: x(value), y: height - 25 });
+    add(svg, "path", "", { d: `M${x(value)} ${foot}v4`, stroke: "#777" });
+    add(svg, "text", logarithmic && value >= 1000 ? `${exact(value / 1000)}k` : exact(value), { x: x(value), y: foot + 14 });
   });
   ticks(bottom, top).forEach((value) => {
-    add(svg, "path", "", { d: `M50 ${y(value)}H390`, stroke: "#ddd" });
-    add(svg, "text", exact(value), { x: 28, y: y(value) });
+    add(svg, "path", "", { d: `M${CHART.left} ${y(value)}H${end}`, stroke: "#ddd" });
+    add(svg, "text", exact(value), { x: CHART.left / 2, y: y(value) });
   });
-  series.forEach((each) => {
-    const points = each.x.map((value, index) => `${x(value).toFixed(1)} ${y(each.y[index]).toFixed(1)}`);
-    const d = joined ? `M${points.join("L")}` : points.map((point) => `M${point}h0`).join("");
-    add(svg, "path", "", { d, fill: "none", stroke: each.colour, "stroke-width": joined ? 1.5 : 4, "stroke-linecap": "round" });
-    const at = logarithmic ? each.y.indexOf(Math.max(...each.y)) : each.y.length - 1;
-    add(svg, "text", each.label.split(" ")[0], { x: x(each.x[at]) + 9, y: y(each.y[at]) - (logarithmic ? 5 : 0), style: `fill: ${each.colour}; font-weight: 600` });
+
+  // The series. A spectrum is named at its peak, and any other at its end.
+  shown.forEach((each) => {
+    const points = each.y.map((value, index) => (isKnown(value) ? `${x(each.x[index]).toFixed(1)} ${y(value).toFixed(1)}` : null));
+    const stroke = { fill: "none", stroke: each.colour, "stroke-linecap": "round" };
+    if (joined) add(svg, "path", "", { d: lineThrough(points), "stroke-width": 1.5, ...stroke });
+    if (dotted) add(svg, "path", "", { d: dotsAt(points), "stroke-width": 4, ...stroke });
+    const at = logarithmic ? each.y.indexOf(Math.max(...each.y.filter(isKnown))) : each.y.findLastIndex(isKnown);
+    add(svg, "text", each.label.split(" ")[0], { x: x(each.x[at]) + 9, y: y(each.y[at]) - (logarithmic ? 6 : 0), style: `fill: ${each.colour}; font-weight: 600` });
   });
 }
 

@@ -35,6 +35,10 @@ async function setUpResult() {
   fillTable($("table"), content.header, content.rows);
   content.warnings.forEach((warning) => add($("warnings"), "li", `Warning: ${warning}`));
   content.details.forEach((line) => add($("notes"), "li", line));
+  if (content.comparison) {
+    setUpComparison(content.comparison);
+    return cueScrolling();
+  }
   if (report) await setUpReport();
   else if (!content.polar) setUpSpace(redraw);
   if (slices) setUpField(redraw);

@@ -9,7 +9,7 @@ const bytes = slices && Int8Array.from(atob(slices.values), (c) => c.charCodeAt(
 function pen(id) {
   const context = $(id).getContext("2d");
   context.reset();
-  Object.assign(context, { font: "26px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
+  Object.assign(context, { font: "32px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
   return {
     context,
     line(points, colour, width = 2) {

@@ -19,7 +19,7 @@ function drawPolar(marks) {
     add(svg, "path", "", { d: `M0 0L${x} ${y}`, stroke: "#e2e2e2" });
     add(svg, "text", `${45 * index}°`, { x: 1.16 * x, y: 1.16 * y });
   });
-  [30, 60].forEach((up) => add(svg, "text", `${up}° up`, { x: onPolar(112, up)[0], y: onPolar(112, up)[1], style: "font-size: 10px; fill: #777" }));
+  [30, 60].forEach((up) => add(svg, "text", `${up}° up`, { x: onPolar(112, up)[0], y: onPolar(112, up)[1], style: "fill: #777" }));
   marks.forEach(({ azimuth, elevation, spread, trail, colour }) => {
     const line = { fill: "none", stroke: colour, "stroke-width": 3, "stroke-linecap": "round", opacity: 0.6 };
     if (trail) add(svg, "path", "", { d: trail.map((point) => `${path([point])}h0`).join(""), ...line });
@@ -36,13 +36,15 @@ function drawPolar(marks) {
   });
 }
 
+const pauseAll = (except) => document.querySelectorAll("audio").forEach((each) => each === except || each.pause());
+
 function attachPlayer(lane, bar, name, player, [first, last]) {
   const audio = add(lane, "audio", "", { src: `data:audio/ogg;base64,${player.ogg}`, hidden: "" });
   const button = lane.firstChild, cursor = add(bar, "div", "", { class: "cursor", style: "left: 0" });
   const tell = (words) => Object.assign($("player-text"), { hidden: false, textContent: words });
   const seek = (seconds) => { audio.currentTime = clamp(seconds, 0, player.seconds); };
   const play = () => {
-    document.querySelectorAll("audio").forEach((other) => other === audio || other.pause());
+    pauseAll(audio);
     // A pause may overtake it, which is no failure.
     audio.play().catch((error) => error.name === "AbortError" || tell(`This browser cannot play source ${name}; open its WAV file.`));
   };
@@ -63,7 +65,7 @@ function attachPlayer(lane, bar, name, player, [first, last]) {
     const seconds = (event.offsetX / bar.clientWidth) * (last - first);
     if (seconds >= player.seconds) {
       tell(`The page holds the sound up to ${Math.round(first + player.seconds)} s only; the WAV file has the rest.`);
-      return audio.pause();
+      return pauseAll();
     }
     seek(seconds);
     return play();
@@ -116,6 +118,7 @@ function drawLive(steps, trouble) {
   }));
   const listed = [...talkers.values()].sort((a, b) => a.id - b.id);
   const dropped = steps.reduce((sum, step) => sum + (step.dropped_s ?? 0), 0);
+  document.title = trouble ?? content.title;
   $("title").textContent = `${trouble ?? `Listening: ${sounding.length} of ${listed.length} sound`} at ${now.toFixed(0)} s`;
   drawPolar(listed);
   drawTimeline(listed, [Math.max(now - 60, 0), Math.max(now + 0.1, 60)]);

@@ -12,11 +12,16 @@ from matplotlib.figure import Figure
 
 from sfd_keras.common import files
 from sfd_keras.common.text import printable
+from sfd_keras.output.ranking import band_name
 from sfd_keras.output.views import COLOURS
 
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY = COLOURS[:7]
 SIGNED, LEVELS = "RdBu_r", "cividis"
 WARNING: Any = {"fontsize": 8, "color": "#8a3c00", "parse_math": False}
+#: An A4 sheet in inches, the shares of it that are printed on, and the width of its text.
+A4, A4_PRINTED, A4_TEXT = (8.27, 11.69), (0.03, 0.02, 0.94, 0.96), 7.5
+#: So many characters of the smallest text fit in an inch.
+_CHARACTERS = 15
 
 _SETTINGS: Any = {
     "font.size": 9,
@@ -42,10 +47,24 @@ def figure(width: float, height: float, *paths: Path) -> Iterator[Figure]:
                 drawing.savefig(temporary, format=path.suffix[1:].lower())
 
 
+def characters(inches: float) -> int:
+    """Return how many characters of the smallest text fit in that width."""
+    return int(_CHARACTERS * inches)
+
+
+def band_axis(panel: Any, hertz: np.ndarray, most_ticks: int = 16) -> None:
+    """Make a panel's horizontal axis one of (N,) third octaves in Hz, and name so many of them."""
+    named = hertz[:: 1 + len(hertz) // (most_ticks + 1)]
+    panel.set(xscale="log", xlabel="third octave (Hz)")
+    panel.set_xticks(named, list(map(band_name, named)))
+    panel.minorticks_off()
+    panel.grid()
+
+
 def warning_text(warnings: list[str], inches: float) -> str:
     """The first few warnings, wrapped to that width."""
     lines = [
-        textwrap.fill(f"Warning: {printable(each)}", int(15 * inches)) for each in warnings[:4]
+        textwrap.fill(f"Warning: {printable(each)}", characters(inches)) for each in warnings[:4]
     ]
     return "\n".join(lines + [f"and {len(warnings) - 4} more"] * (len(warnings) > 4))
 

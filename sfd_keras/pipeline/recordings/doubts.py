@@ -6,6 +6,7 @@ from sfd_keras.acoustics.units import azimuth_deg
 from sfd_keras.cues.analysis import PRESENT
 from sfd_keras.cues.site import MOST_MICROPHONES
 from sfd_keras.dsp.stft import phat
+from sfd_keras.pipeline.diagnostics.bands import unexplained_warning, unshared_note
 from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about, place_in_words
 from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
 from sfd_keras.pipeline.diagnostics.mistakes import speed_warnings
@@ -15,6 +16,7 @@ from sfd_keras.pipeline.recordings.results import Listed
 from sfd_keras.pipeline.recordings.sources import SURE, Source, are_loud_enough, gaps_between
 from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.pipeline.result import Measured
+from sfd_keras.solvers.count import FEW_CHANNELS
 from sfd_keras.solvers.solution import Solution
 
 NOTHING_FOUND = f"no source found above the noise and the reverberation; likely causes: {CAUSES}"
@@ -224,6 +226,8 @@ def caveats_of(heard: Heard, shown: Listed, solution: Solution | None) -> list[C
         caveats.append(Caveat(Topic.FIT, _NONE_SURE))
     if measured.method == NETWORK:
         said += _of_tones(measured)
+    if len(measured.channels) >= FEW_CHANNELS and np.any(measured._fit.is_steady):
+        said += unexplained_warning(shown.bands)
     site = measured._site
     wavenumber = site.wavenumbers(heard.findings.frequencies).mean()
     said += [
@@ -251,6 +255,8 @@ def notes_of(heard: Heard, shown: Listed) -> list[str]:
         if not all(each.is_in_phase for each in shown.sources):
             note += "; phases do not hold, so levels may include reverberation"
         notes.append(note)
+
+    notes += unshared_note(shown.bands.nominal_hz, shown.bands.are_shared)
 
     # The masks also know of sounds that are too faint to be listed.
     findings = heard.findings

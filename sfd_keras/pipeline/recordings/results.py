@@ -10,6 +10,7 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.cues.analysis import PRESENT
 from sfd_keras.models.backgrounds import Background, reverberation
 from sfd_keras.models.wiener import wiener_amplitudes
+from sfd_keras.pipeline.bands import Bands
 from sfd_keras.pipeline.recordings.hearing import Heard
 from sfd_keras.pipeline.recordings.measuring import Levels, expected_shares, levels_of
 from sfd_keras.pipeline.recordings.sources import Source, are_loud_enough, parents_of, positions_of
@@ -30,6 +31,7 @@ class Listed(NamedTuple):
     measured: Measured
     levels: Levels
     unlisted: list[Source]  #: Those that a stated count leaves out.
+    bands: Bands
 
     @property
     def all_sources(self) -> list[Source]:
@@ -161,4 +163,4 @@ def listed(
         activity_s=None if is_coherent and method == "gridless" else turns,
         _fit=replace(measured._fit, is_steady=is_steady, gains=opened.gains, bands=bands),
     )
-    return Listed(sources, measured, levels, unlisted)
+    return Listed(sources, measured, levels, unlisted, bands)

@@ -74,5 +74,3 @@ def bands_of(
     expected = expected_shares(heard.findings, sources, pools)
     low_levels = levels_of(site, spectrum, sources, expected, frame_s)
     return usual.over(summed(low_levels, ThirdOctaves.of_tones(pools)))
-
-
