@@ -24,7 +24,7 @@ from sfd_keras.cli import (
     track,
     train,
 )
-from sfd_keras.common import claims
+from sfd_keras.common import claims, files
 from sfd_keras.common.text import printable
 
 
@@ -75,7 +75,11 @@ def main(arguments: list[str] | None = None) -> None:
         _stop(f"error: {error.format_message().rstrip('.')}; see {command} --help")
     except InputError as error:
         _stop(f"error: {error}")
-    except OSError as error:  # files have their own messages, so this is the standard output
+    except OSError as error:
+        # Merely asking whether such a file exists fails, so any option that names one ends here.
+        if error.errno == errno.ENAMETOOLONG:
+            _stop(f"error: {files.refusal('use', error.filename, error)}")
+        # Files have their own messages, so this is the standard output.
         if error.filename is not None or error.errno not in (
             errno.ENOSPC,
             errno.EBADF,

@@ -56,6 +56,7 @@ def command(
     The folder OUT gets source1.wav, source2.wav and so on, as the first microphone heard them, and
     sources.json. With --plot view.html, the page has a player for each source.
     """
+    files.check_reachable(out)
     if plot is not None and (out.exists() or plot.parent != out or plot.suffix not in FORMATS):
         files.check_writable(plot, force, FORMATS, options.inputs(paths, others))
     directions = list(toward) or None

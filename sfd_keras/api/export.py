@@ -14,7 +14,7 @@ from sfd_keras.acoustics.regions import PAPER_REGION, as_region
 from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.api.settings import counts_of, listed
-from sfd_keras.common import claims
+from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.io.layout import geometry
 from sfd_keras.models.gaussian import Problem
@@ -79,6 +79,7 @@ def exports(
 ) -> Iterator[tuple[str, Path | None]]:
     """What was exported and where, one by one, and then warnings, which have no path."""
     folder = Path(out)
+    files.check_reachable(folder)
     if method not in METHODS:
         raise InputError(f"{method!r} cannot be exported; choose from {', '.join(METHODS)}")
     if not as_propagation(propagation).is_default or background not in ("auto", "white"):

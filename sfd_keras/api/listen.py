@@ -83,6 +83,11 @@ def _earlier(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("source*") if names.fullmatch(path.name))
 
 
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
 def _write_sources(result: Decomposition, folder: Path, toward: Any) -> Decomposition:
     streams, paths, peak = Streams.of(result), source_paths(folder, result, toward), 0.0
     sound, warnings = streams.sound, []
@@ -143,26 +148,26 @@ def separate(
         _check_has_sound(measurement, False),
         None if toward is None else as_directions(toward),
     )
-    if folder.absolute().parent.is_dir():
+    files.check_reachable(folder)
+    if folder.is_dir():
+        claims.claim_folder(folder)
+    elif folder.absolute().parent.is_dir():
         claims.claim(folder.resolve())
     for path in _earlier(folder):
         files.check_writable(path, force, inputs=inputs)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the sources")
-    is_new = not folder.exists()
+    if not folder.exists():
+        claims.at_end(lambda: _remove_if_empty(folder))
     if directions is None:
         result = _found(decompose(measurement, **search))
     else:
         result = _toward(measurement, directions, search)
     files.make_folder(folder)
-    claims.claim(folder.resolve())
+    claims.claim_folder(folder)
     for path in _earlier(folder):  # another run may have made the folder's parent, and finished
         files.check_writable(path, force, inputs=inputs)
-    try:
-        return _write_sources(result, folder, toward)
-    finally:
-        if is_new and not any(folder.iterdir()):
-            folder.rmdir()
+    return _write_sources(result, folder, toward)
 
 
 def _ears(at: Any, hrtf: Any, facing: Any, ambisonics: Any) -> Ears:

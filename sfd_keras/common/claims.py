@@ -1,59 +1,42 @@
 """Claiming an output for one run, by a lock on a hidden file beside it.
 
-The system frees a lock when its process ends in any way, so a killed run blocks nobody. What it
-left unfinished is removed by the next run that writes in that folder.
+A killed run blocks nobody, and what it left unfinished is removed by the next run that writes in
+that folder. Where no lock can be had, the work goes on without one, and nothing is removed.
 """
 
 import contextlib
-import errno
+import hashlib
 import os
 import secrets
 import shutil
-import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.common.locks import try_lock
 
-_LOCK, _DRAFT = ".sfd-lock.", ".sfd-draft-"
+_LOCK = ".sfd-lock."
+_DRAFT = ".sfd-draft-"
+#: The name that is claimed inside a folder, to claim all of it.
+_WHOLE_FOLDER = ".sfd-folder"
+#: A name of up to so many bytes fits any usual file system with a draft's prefix before it.
+_LONGEST_LABEL = 120
+#: The writers tell a format by a suffix of at most so many characters.
+_LONGEST_SUFFIX = 8
+#: Another run's sweep holds a lock for an instant, so a refusal is tried again after so long.
+_RETRY_SECONDS = 0.05
 #: The current run's claims, and what frees them when it ends.
 _RUN: ContextVar[tuple[set[Path], contextlib.ExitStack] | None] = ContextVar("run", default=None)
 
 
-def _try_lock(lock: Path) -> int | None:
-    """An open descriptor that holds the lock; None if another one does."""
-    if sys.platform == "win32":  # which cannot delete a file that is open
-        try:
-            lock.unlink(missing_ok=True)
-            return os.open(lock, os.O_CREAT | os.O_EXCL | os.O_WRONLY)
-        except (PermissionError, FileExistsError):
-            return None
-    import fcntl
-
-    while True:
-        descriptor = os.open(lock, os.O_CREAT | os.O_WRONLY, 0o666)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                os.close(descriptor)
-                return None
-            return descriptor  # this file system has no locks
-        with contextlib.suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), lock.stat()):
-                return descriptor
-        os.close(descriptor)  # its last holder deleted it meanwhile
-
-
-def _unlock(lock: Path, descriptor: int) -> None:
-    if sys.platform == "win32":
-        os.close(descriptor)
-    with contextlib.suppress(OSError):
-        lock.unlink()
-    if sys.platform != "win32":
-        os.close(descriptor)
+def _label(path: Path) -> str:
+    """Return what stands for a path in the names of its lock and drafts. The suffix is kept."""
+    name = os.fsencode(path.name)
+    if len(name) <= _LONGEST_LABEL:
+        return path.name
+    return hashlib.sha256(name).hexdigest() + path.suffix[:_LONGEST_SUFFIX]
 
 
 def remove(path: Path) -> None:
@@ -65,22 +48,24 @@ def remove(path: Path) -> None:
 
 def draft_of(path: Path) -> Path:
     """A hidden name beside a path that is claimed, with the same suffix."""
-    return path.with_name(f"{_DRAFT}{secrets.token_hex(4)}.{path.name}")
+    return path.with_name(f"{_DRAFT}{secrets.token_hex(4)}.{_label(path)}")
 
 
-def _sweep(folder: Path, own: str) -> None:
-    """Remove the drafts and locks in a folder that no run holds, and the drafts of ``own``."""
+def _sweep(folder: Path, own_label: str) -> None:
+    """Remove the drafts and locks in a folder that no run holds, and the caller's old drafts."""
     for path in folder.glob(".sfd-*.*"):
-        name = path.name[1:].split(".", 1)[1]
-        if name == own and path.name.startswith(_DRAFT):
-            remove(path)
-        elif name != own and path.name.startswith((_DRAFT, _LOCK)):
-            lock = folder / f"{_LOCK}{name}"
+        label = path.name[1:].split(".", 1)[1]
+        is_draft = path.name.startswith(_DRAFT)
+        if label == own_label:
+            if is_draft:
+                remove(path)
+        elif is_draft or path.name.startswith(_LOCK):
             with contextlib.suppress(OSError):
-                if (descriptor := _try_lock(lock)) is not None:
-                    if path != lock:
+                lock = try_lock(folder / f"{_LOCK}{label}")
+                if lock and lock.is_exclusive:
+                    if is_draft:
                         remove(path)
-                    _unlock(lock, descriptor)
+                    lock.release()
 
 
 @contextlib.contextmanager
@@ -90,22 +75,23 @@ def claimed(path: Path) -> Iterator[None]:
     if run and path in run[0]:
         yield
         return
-    lock = path.with_name(f"{_LOCK}{path.name}")
+    output = path.parent if path.name == _WHOLE_FOLDER else path
+    lock_path = path.with_name(f"{_LOCK}{_label(path)}")
     try:
-        # Another run's sweep holds a lock for an instant, so a refusal is tried again.
-        descriptor = _try_lock(lock)
-        if descriptor is None:
-            time.sleep(0.05)
-            descriptor = _try_lock(lock)
+        lock = try_lock(lock_path)
+        if lock is None:
+            time.sleep(_RETRY_SECONDS)
+            lock = try_lock(lock_path)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; choose another place") from None
-    if descriptor is None:
-        raise InputError(f"another run is writing {path}; wait for it, or choose another name")
+        raise InputError(f"cannot write {output}: {error.strerror}; choose another place") from None
+    if lock is None:
+        raise InputError(f"another run is writing {output}; wait for it, or choose another name")
     try:
-        _sweep(path.parent, path.name)
+        if lock.is_exclusive:
+            _sweep(path.parent, _label(path))
         yield
     finally:
-        _unlock(lock, descriptor)
+        lock.release()
 
 
 def claim(path: Path) -> None:
@@ -114,6 +100,21 @@ def claim(path: Path) -> None:
         held, stack = current
         stack.enter_context(claimed(path))
         held.add(path.parent.resolve() / path.name)
+
+
+def claim_folder(folder: Path) -> None:
+    """Hold a folder that exists until the current ``run`` ends.
+
+    The lock lies inside the folder, since its parent may be read-only.
+    """
+    claim(folder / _WHOLE_FOLDER)
+
+
+def at_end(action: Callable[[], None]) -> None:
+    """Call ``action`` when the current ``run`` ends, after all later claims have been freed."""
+    if current := _RUN.get():
+        _, stack = current
+        stack.callback(action)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import io
 import json
 from collections.abc import Iterable, Iterator
@@ -10,6 +11,22 @@ from typing import Any
 
 from sfd_keras.common import claims
 from sfd_keras.common.errors import InputError
+
+
+def refusal(action: str, path: Path | str, error: OSError) -> InputError:
+    """Return the line for a path on which an ``action``, such as "write", has failed."""
+    remedy = "a shorter name" if error.errno == errno.ENAMETOOLONG else "another place"
+    return InputError(f"cannot {action} {path}: {error.strerror or error}; choose {remedy}")
+
+
+def check_reachable(path: Path) -> None:
+    """Refuse an output that cannot even be looked for, as when its name is too long."""
+    try:
+        path.stat()
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except OSError as error:
+        raise refusal("write", path, error) from None
 
 
 def check_writable(
@@ -24,6 +41,7 @@ def check_writable(
     """
     if suffixes and path.suffix.lower() not in suffixes:
         raise InputError(f"cannot tell a format from {path}; end it in {' or '.join(suffixes)}")
+    check_reachable(path)
     if any(each is not None and each.resolve() == path.resolve() for each in inputs):
         raise InputError(f"{path} is one of the inputs; choose another name for the output")
     if not path.parent.is_dir():
@@ -40,7 +58,7 @@ def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot create {path}: {error.strerror}; choose another folder") from None
+        raise refusal("create", path, error) from None
 
 
 @contextlib.contextmanager
@@ -55,8 +73,7 @@ def atomic(path: Path) -> Iterator[Path]:
             yield temporary
             temporary.replace(path)
         except OSError as error:
-            reason = error.strerror or error
-            raise InputError(f"cannot write {path}: {reason}; choose another place") from None
+            raise refusal("write", path, error) from None
         finally:
             claims.remove(temporary)
 

@@ -50,7 +50,7 @@ _LOSS_LABELS = {
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Make the folder, and refuse one that holds earlier figures."""
     files.make_folder(folder)
-    claims.claim(folder.resolve())
+    claims.claim_folder(folder)
     for pattern in _PATTERNS:
         for path in folder.glob(pattern):
             files.check_writable(path, overwrite)
