@@ -70,12 +70,12 @@ class Wiring:
             raise InputError(f"{len(self.kept)} channels are left; keep at least 2")
         return points[rows]
 
-    def factors(self, factors: np.ndarray) -> np.ndarray:
-        """The kept channels' calibration factors, from (N,) or from one for all."""
-        rows = np.zeros(len(self.kept), int) if len(factors) == 1 else self.rows(len(factors), True)
+    def factor_rows(self, count: int) -> np.ndarray:
+        """Return the kept channels' rows among ``count`` calibration factors. One serves all."""
+        rows = np.zeros(len(self.kept), int) if count == 1 else self.rows(count, True)
         if rows is None:
             raise InputError(
-                f"the calibration has {len(factors)} factors for {len(self.picked)} channels; "
+                f"the calibration has {count} factors for {len(self.picked)} channels; "
                 "give one for each"
             )
-        return factors[rows]
+        return rows

@@ -18,7 +18,7 @@ from sfd_keras.io.raw import Hints, Raw, Responses, Signals, Spectra
 from sfd_keras.io.readers import read_raw
 from sfd_keras.io.rotation import Rotation
 from sfd_keras.io.source import BLOCK_VALUES, Files, SampleSource
-from sfd_keras.io.tables.calibration import read_calibration
+from sfd_keras.io.tables.calibration import Calibration, load_calibration, read_calibration
 from sfd_keras.io.tables.geometry import in_metres
 from sfd_keras.io.tables.units import ASSUMED_PASCALS
 from sfd_keras.io.wiring import Wiring
@@ -97,7 +97,7 @@ def read_recording(
         if points is None:
             points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
         everywhere, points = points, wiring.microphones(points, follows_file=is_files)
-        gains = np.ones(len(points)) if factors is None else wiring.factors(factors)
+        gains = np.ones(len(points)) if factors is None else factors.of_channels(wiring)
         rows = wiring.rows(len(everywhere), follows_file=is_files)
         own_gains, delays = (
             np.broadcast_to(v, len(everywhere))[rows] for v in (layout.gains, layout.delays)
@@ -123,7 +123,7 @@ def read_recording(
     if layout.name in b_format.B_FORMATS:
         mixed_up += _b_format_doubts(layout, measurement)
     is_plain = layout.channels is None and len(everywhere) == content.channels
-    scaled = _scale_notes(raw, None if factors is None else np.abs(gains))
+    scaled = _scale_notes(raw, factors, np.abs(gains))
     return replace(
         measurement,
         data=measurement.data.conj() if conjugate else measurement.data,
@@ -171,17 +171,19 @@ def _b_format_doubts(layout: Layout, measurement: Measurement) -> list[str]:
     return []
 
 
-def _factors(calibration: Any, sensitivity: float | None) -> np.ndarray | None:
+def _factors(calibration: Any, sensitivity: float | None) -> Calibration | None:
     if sensitivity is None:
-        return None if calibration is None else read_calibration(calibration)
+        return None if calibration is None else load_calibration(calibration)
     if calibration is not None:
         raise InputError("--calibration and --sensitivity exclude each other; give one")
-    return read_calibration(1 / positive(sensitivity, "the sensitivity", "recorded units per Pa"))
+    factor = 1 / positive(sensitivity, "the sensitivity", "recorded units per Pa")
+    return Calibration(read_calibration(factor))
 
 
-def _scale_notes(raw: Raw, gains: np.ndarray | None) -> list[str]:
-    if gains is not None:
-        return [f"calibrated by factors from {gains.min():.4g} to {gains.max():.4g} Pa per unit"]
+def _scale_notes(raw: Raw, calibration: Calibration | None, gains: np.ndarray) -> list[str]:
+    if calibration is not None:
+        span = f"calibrated by factors from {gains.min():.4g} to {gains.max():.4g} Pa per unit"
+        return [span, *calibration.notes]
     return [] if raw.states_unit else [ASSUMED_PASCALS]
 
 

@@ -35,6 +35,7 @@ class Positions(NamedTuple):
     notes: tuple[str, ...] = ()
     channels: np.ndarray | None = None  #: each one's, from 1, if the file maps them
     raw: RawSamples | None = None
+    labels: tuple[str, ...] = ()  #: The headers of all columns, or the JSON keys, in lower case.
 
 
 def _cartesian(table: Table) -> Positions | None:
@@ -53,10 +54,10 @@ def _cartesian(table: Table) -> Positions | None:
     values[:, [column is not None for column in columns]] = stated
     if unit is None and is_surveyed:
         unit = "m"
-    return Positions(values, unit, _unused(table, named))
+    return Positions(values, unit, unused_columns(table, named))
 
 
-def _unused(table: Table, used: list[int]) -> tuple[str, ...]:
+def unused_columns(table: Table, used: list[int]) -> tuple[str, ...]:
     """A note on the other columns of numbers, but for one that only counts the rows."""
     names = [
         f"'{header.strip():.30}'"
