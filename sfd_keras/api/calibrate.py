@@ -13,7 +13,7 @@ from sfd_keras.common import progress as bars
 from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.io.layout import Layout, layout_of
 from sfd_keras.io.rig import Rig
-from sfd_keras.io.tables.geometry import read_points
+from sfd_keras.io.tables.geometry import check_finite, read_points
 from sfd_keras.pipeline.calibration import Take, take_of
 from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.reading import read_recording
@@ -23,16 +23,30 @@ from sfd_keras.solvers.self_calibration import PathFit, Takes, fit_gains, fit_pa
 _LEAST_TAKES = 4
 #: Takes are from one place if the array hears them within this share of its width of each other.
 _ONE_PLACE = 0.02
+#: Places are not in metres if they span more than so many of them, and of the array's widths.
+_WIDEST_SPAN = 100
 _NEPER_DB = 20 / np.log(10)
 
 
-def _places(at: Any, count: int) -> list[np.ndarray | None]:
+def _places(at: Any, count: int, unit: str | None, layout: Layout) -> list[np.ndarray | None]:
+    """Return each take's (3,) place in m, if known. A file that states no unit has ``unit``."""
     if at is None:
         return [None] * count
-    places = read_points(Path(at)) if isinstance(at, str | os.PathLike) else numeric(at, "at")
-    if places.shape != (count, 3) or not np.isfinite(places).all():
+    is_file = isinstance(at, str | os.PathLike)
+    places = read_points(Path(at), unit, may_have_times=True) if is_file else numeric(at, "at")
+    where = at if is_file else "--at"
+    if places.shape != (count, 3):
         raise InputError(
             f"--at has shape {places.shape}; give x, y and z for each of {count} takes"
+        )
+    check_finite(places, where)
+
+    span = np.ptp(places, axis=0).max()
+    width = np.inf if layout.points is None else array_of(layout.points).aperture
+    if span > _WIDEST_SPAN * max(width, 1):
+        raise InputError(
+            f"the places in {where} span {span:.0f} m, around an array {width:.2g} m wide; give "
+            "them in metres, or state their unit in a file's header, as x (mm)"
         )
     return list(places)
 
@@ -110,7 +124,8 @@ def calibrate(
         microphones: The array as drawn: a geometry file, a board's name, or (M, 3) positions in m.
             By default the first take's own.
         out: A JSON file, which then serves as ``microphones`` anywhere.
-        at: The source's (T, 3) places in m, or a file of them, if they are known.
+        at: The source's (T, 3) places in m, or a file of them, if they are known. A file that
+            states no unit has that of ``mic_unit``.
         speed_of_sound: What it is thought to be, in m/s.
         force: Whether to replace ``out``.
         progress: Whether to show a bar on a terminal.
@@ -128,11 +143,10 @@ def calibrate(
     layout = layout_of(microphones, reading.get("mic_unit"), reading.get("mic_variable"))
     if microphones is not None and layout.points is None:
         raise InputError(f"{microphones} has no microphones to calibrate; give the capsules' takes")
+    places = _places(at, len(listed), reading.get("mic_unit"), layout)
     heard = []
     with bars.bar("calibrating", len(listed), " takes", progress) as bar:
-        for number, (take, place) in enumerate(
-            zip(listed, _places(at, len(listed)), strict=True), 1
-        ):
+        for number, (take, place) in enumerate(zip(listed, places, strict=True), 1):
             name = f"take {number}" if isinstance(take, Measurement) else str(take)
             if not isinstance(take, Measurement):
                 take = read_recording(take, microphones, **reading)

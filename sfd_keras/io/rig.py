@@ -12,6 +12,8 @@ from sfd_keras.io.opening import format_of
 from sfd_keras.io.tables.text import parse_json, read_text
 
 FORMAT, FORMAT_VERSION = "sfd calibration", 1
+#: A file with one of these keys is more than a geometry, whatever it calls itself.
+_CORRECTION_KEYS = ("gains_db", "delays_s")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +43,20 @@ class Rig:
 
 def read_rig(path: Path) -> Rig | None:
     """None if the file is some other geometry."""
-    if format_of(path) != "text" or FORMAT not in (text := read_text(path)):
+    if format_of(path) != "text":
         return None
-    if not text.lstrip().startswith("{"):
+    text = read_text(path).lstrip()
+    if not text.startswith("{") or not any(word in text for word in (FORMAT, *_CORRECTION_KEYS)):
         return None
-    stored = parse_json(path, text.lstrip())
+    stored = parse_json(path, text)
     if stored.get("format") != FORMAT:
-        return None
+        if not stored.keys() & _CORRECTION_KEYS:
+            return None
+        raise InputError(
+            f"{path} holds gains or delays, but its format is altered or missing; restore "
+            f'"format": "{FORMAT}", or remove {" and ".join(_CORRECTION_KEYS)} to use the '
+            "positions alone"
+        )
     if stored.get("format_version") != FORMAT_VERSION:
         raise InputError(
             f"{path} is a calibration of version {stored.get('format_version')!s:.20}, which this "

@@ -27,6 +27,9 @@ USUAL_NAMES = (
 )
 #: Without a stated unit, an array wider than this many metres is taken for a mistake.
 _WIDEST = 100.0
+#: Places that span less than so many metres in a unit that was only supposed are not in that unit.
+_LEAST_SPAN = 0.05
+_TIME = re.compile(r"(?<![a-z])(t|times?|timestamps?|seconds?|secs?|frames?)(?![a-z])")
 _ODAS = re.compile(r"\bmu\s*[=:]\s*[(\[]([^()\[\]]{0,200})[)\]]")
 _ODAS_RAW = re.compile(r"^\s*raw\s*[=:]\s*\{([^{}]{0,2000})", re.M)
 _ODAS_MAP = re.compile(r"\bmap\s*[=:]\s*[(\[]([\d\s,-]{1,4000})[)\]]")
@@ -126,8 +129,30 @@ def read_geometry(path: Path, unit: str | None = None, variable: str | None = No
     return read_with_notes(path, unit, variable)[0]
 
 
-def read_points(path: Path) -> np.ndarray:
-    """(N, 3) places in m, from any file that a geometry may be in. One is enough."""
+def check_finite(points: np.ndarray, where: object) -> None:
+    """Refuse (N, 3) points of which one is not finite, and name its row."""
+    is_finite = np.isfinite(points).all(axis=1)
+    if not is_finite.all():
+        row = is_finite.argmin() + 1
+        raise InputError(f"row {row} of {where} is not finite; give x, y and z there")
+
+
+def _unit_of_points(points: np.ndarray, stated: str | None, supposed: str | None) -> str:
+    """Return the unit of (N, 3) points: the file's own, or else the supposed one if it can be."""
+    if stated or not supposed:
+        return stated or "m"
+    span = np.ptp(points, axis=0).max() * LENGTHS.sizes[supposed]
+    return supposed if span >= _LEAST_SPAN else "m"
+
+
+def read_points(path: Path, unit: str | None = None, may_have_times: bool = False) -> np.ndarray:
+    """Return (N, 3) places in m, from any file that a geometry may be in. One is enough.
+
+    Args:
+        path: The file.
+        unit: The unit to suppose if the file states none. By default that is the metre.
+        may_have_times: Whether the places may follow each other in time.
+    """
     if format_of(path) == "text" and path.suffix.lower() not in (".json", ".xml"):
         with path.open("rb") as file:  # reading a long table as numbers takes far longer
             rows = sum(1 for line in file if line.strip(b"\0 \t\r\n"))
@@ -136,10 +161,26 @@ def read_points(path: Path) -> np.ndarray:
                 f"{path} has {rows:,} lines; give 1 to {limits.POINTS:,} points at a time"
             )
     with np.errstate(all="ignore"):
-        values, stated, *_ = _stored(path, None, least=1)
-    points = np.atleast_2d(numeric(values, "the points")) * LENGTHS.sizes.get(stated or "m", np.nan)
+        stored = _stored(path, None, least=1)
+
+    # Bring the numbers to the shape (N, 3).
+    points = np.atleast_2d(numeric(stored.values, "the points"))
     points = points if points.shape[-1] in (2, 3) else points.T
-    return np.pad(points, ((0, 0), (0, 1))) if points.shape[1:] == (2,) else points
+    if points.ndim != 2 or points.shape[1] not in (2, 3) or not points.size:
+        raise InputError(f"{path} holds numbers of shape {points.shape}; give rows of x, y and z")
+    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    check_finite(points, path)
+
+    times = [label for label in stored.labels if _TIME.search(label)]
+    if times and len(points) > 1 and not may_have_times:
+        raise InputError(
+            f"{path} has times ('{times[0]:.30}'), but a listener that moves cannot be rendered; "
+            "remove them, and each row is then a still point with a channel of its own"
+        )
+    for name in (stored.unit, unit):
+        if name and name not in LENGTHS.sizes:
+            raise InputError(f"there is no unit {name!r}; give {path} in {', '.join(UNITS)}")
+    return points * LENGTHS.sizes[_unit_of_points(points, stored.unit, unit)]
 
 
 def read_with_notes(path: Path, unit: str | None, variable: str | None) -> Positions:
@@ -169,5 +210,9 @@ def _stored(path: Path, variable: str | None, least: int = 2) -> Positions:
     if _ODAS.search(settings := re.sub(r"(#|//).*", "", text)):
         return _from_odas(path, settings)
     if path.suffix.lower() == ".json" or (text[:1] + text.rstrip()[-1:] in ("{}", "[]")):
-        return Positions(*_from_json(path, parse_json(path, text)))
-    return positions(parse_table(path, whole_text, least=least))
+        document = parse_json(path, text)
+        keys = dict.fromkeys(re.findall(r'"([^"]{1,40})"\s*:', text.lower()))
+        return Positions(*_from_json(path, document), labels=tuple(keys))
+    table = parse_table(path, whole_text, least=least)
+    headers = (*table.headers, *(column.header for column in table.texts))
+    return positions(table)._replace(labels=headers)
