@@ -275,6 +275,8 @@ def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
     rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
     mics, unit = given["mics"], given["mic_unit"]
     is_stated = click.get_current_context().get_parameter_source("speed_of_sound")
+    if given.get("transfer") and is_stated is ParameterSource.DEFAULT:
+        rest["speed_of_sound"] = None  # The table may have its own.
     if mics and is_stated is click.core.ParameterSource.DEFAULT:
         rest["speed_of_sound"] = layout_of(mics, unit).speed_of_sound or rest["speed_of_sound"]
     return {**rest, "microphones": geometry(mics, unit, on_body=True) if unit else mics}

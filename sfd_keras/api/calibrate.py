@@ -41,6 +41,7 @@ def _places(at: Any, count: int, unit: str | None, layout: Layout) -> list[np.nd
         )
     check_finite(places, where)
 
+    # Millimetres that were taken for metres put the source absurdly far away.
     span = np.ptp(places, axis=0).max()
     width = np.inf if layout.points is None else array_of(layout.points).aperture
     if span > _WIDEST_SPAN * max(width, 1):

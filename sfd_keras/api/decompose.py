@@ -71,7 +71,7 @@ def decompose(
         region: Where to look: ((x0, x1), (y0, y1), (z0, z1)) in m, or a ``Ball``. By default it
             is the trained model's where one is used, and otherwise the likeliest of those that suit
             the array.
-        speed_of_sound: In m/s. By default the measurement's own, or else 343.
+        speed_of_sound: In m/s. By default the measurement's own, the table's, or else 343.
         method: "auto" takes "broadband" for sound that comes and goes, "hybrid" where the count
             is given and a model is trained for just this problem, and "gridless" otherwise.
             "network" is the two networks alone, for a recording on any array too.

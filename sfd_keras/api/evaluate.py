@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import (
     check_audio_options,
     counts_of,
@@ -67,7 +66,7 @@ def run_study(
     t60: float | None = None,
     microphones: Any = None,
     region: Any = None,
-    speed_of_sound: float = SPEED_OF_SOUND,
+    speed_of_sound: float | None = None,
     transfer: str | Path | None = None,
     directivity: int = 0,
     gain_error: float = 0.0,

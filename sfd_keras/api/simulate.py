@@ -7,8 +7,7 @@ from typing import Any
 
 from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.api.settings import with_table
+from sfd_keras.api.settings import speed_or_default, with_table
 from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError, whole
 from sfd_keras.io.layout import geometry, layout_of
@@ -38,7 +37,7 @@ def simulate(
     seed: int = 0,
     microphones: Any = None,
     region: Any = None,
-    speed_of_sound: float = SPEED_OF_SOUND,
+    speed_of_sound: float | None = None,
     propagation: Any = None,
     transfer: str | Path | None = None,
     directivity: int = 0,
@@ -86,7 +85,8 @@ def simulate(
     count = (len(paths) or 2) if sources is None else sources
     if paths and count != len(paths):
         raise InputError(f"there are {len(paths)} sounds for {count} sources; give a --sound each")
-    plain = TrainingSetup.create(freq, geometry(microphones, on_body=True), region, speed_of_sound)
+    speed = speed_or_default(speed_of_sound)
+    plain = TrainingSetup.create(freq, geometry(microphones, on_body=True), region, speed)
     stated = as_propagation(propagation)
     body = layout_of(microphones).propagation if stated.is_default else stated
     setup = recordings.staged(plain, body, region)

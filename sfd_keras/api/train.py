@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.api.settings import (
     check_audio_options,
     counts_of,
     settings,
+    speed_or_default,
     with_table,
     without_rows_left_out,
 )
@@ -58,7 +58,7 @@ def trainings(
     seed: int = 0,
     microphones: Any = None,
     region: Any = None,
-    speed_of_sound: float = SPEED_OF_SOUND,
+    speed_of_sound: float | None = None,
     transfer: str | Path | None = None,
     directivity: int = 0,
     gain_error: float = 0.0,
@@ -72,7 +72,8 @@ def trainings(
         raise InputError("--band excludes --freq and --transfer; give one")
     setting, hertz = (microphones, region, speed_of_sound), 500.0 if freq is None else freq
     if band is not None:
-        cases = [TrainingSetup.for_band(band, geometry(microphones), region, speed_of_sound)]
+        speed = speed_or_default(speed_of_sound)
+        cases = [TrainingSetup.for_band(band, geometry(microphones), region, speed)]
     elif transfer is not None:
         cases = [without_rows_left_out(each) for each in with_table(hertz, *setting, transfer)]
     else:

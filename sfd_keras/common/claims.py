@@ -77,6 +77,8 @@ def claimed(path: Path) -> Iterator[None]:
         return
     output = path.parent if path.name == _WHOLE_FOLDER else path
     lock_path = path.with_name(f"{_LOCK}{_label(path)}")
+
+    # Take the lock, and with it clear away what killed runs have left.
     try:
         lock = try_lock(lock_path)
         if lock is None:

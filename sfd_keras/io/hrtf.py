@@ -10,7 +10,7 @@ import numpy as np
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.common.errors import InputError, positive
 from sfd_keras.io.opening import format_of, parsing
-from sfd_keras.io.sofa import cartesian, is_sofa, listener, listener_axes
+from sfd_keras.io.sofa import axes_of, cartesian, is_sofa, pose
 from sfd_keras.io.variables import list_contents
 
 _LEAST_DIRECTIONS, _LONGEST_SECONDS = 8, 0.5
@@ -88,8 +88,8 @@ def read_head(path: Path) -> Head:
         sources = cartesian(places.load().reshape(-1, 3), places)
         poses = [each for name, each in found.items() if name.startswith("Listener")]
         turns = range(shape[0] if any(math.prod(each.stored_shape) > 3 for each in poses) else 1)
-        heads = np.array([listener(found, "ListenerPosition", take) for take in turns])
-        axes = np.array([listener_axes(found, take)[0] for take in turns])
+        heads = np.array([pose(found, "ListenerPosition", take) for take in turns])
+        axes = np.array([axes_of(found, "Listener", take)[0] for take in turns])
         rays = (axes @ (sources - heads)[..., None])[..., 0]
         directions = unit(rays)
         if (

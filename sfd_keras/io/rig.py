@@ -49,6 +49,8 @@ def read_rig(path: Path) -> Rig | None:
     if not text.startswith("{") or not any(word in text for word in (FORMAT, *_CORRECTION_KEYS)):
         return None
     stored = parse_json(path, text)
+
+    # Reading it as a bare geometry would drop its corrections without a word.
     if stored.get("format") != FORMAT:
         if not stored.keys() & _CORRECTION_KEYS:
             return None

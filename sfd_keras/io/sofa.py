@@ -33,24 +33,26 @@ def _row(values: np.ndarray, take: int) -> np.ndarray:
     return values[take if len(values) > 1 else 0]
 
 
-def listener(found: dict[str, Variable], name: str, take: int) -> np.ndarray:
-    """(3,) the listener's position, view or up, or SOFA's default."""
+def pose(found: dict[str, Variable], name: str, take: int) -> np.ndarray:
+    """Return the (3,) position, view or up of the listener or the source, or SOFA's default."""
+    owner = "Source" if name.startswith("Source") else "Listener"
     if name not in found:
-        return np.array(
-            {"ListenerView": [1.0, 0, 0], "ListenerUp": [0, 0, 1.0]}.get(name, [0.0] * 3)
-        )
-    typed = found.get("ListenerView", found[name]) if name == "ListenerUp" else found[name]
+        defaults = {"Position": [0.0, 0, 0], "View": [1.0, 0, 0], "Up": [0, 0, 1.0]}
+        return np.array(defaults[name.removeprefix(owner)])
+    typed = found.get(f"{owner}View", found[name]) if name == f"{owner}Up" else found[name]
     values = _row(found[name].load().reshape(-1, 3), take)
     return cartesian(values, typed) if "Type" in typed.attributes else values
 
 
-def listener_axes(found: dict[str, Variable], take: int) -> tuple[np.ndarray, tuple[str, ...]]:
-    """(3, 3) the listener's ahead, left and up as rows, and warnings."""
-    view = listener(found, "ListenerView", take)
-    left = np.cross(listener(found, "ListenerUp", take), view)
+def axes_of(
+    found: dict[str, Variable], owner: str, take: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return ahead, left and up of the "Listener" or the "Source" as (3, 3) rows, and warnings."""
+    view = pose(found, f"{owner}View", take)
+    left = np.cross(pose(found, f"{owner}Up", take), view)
     if not np.linalg.norm(left) > 1e-9:
         return np.eye(3), (
-            "ListenerView and ListenerUp give no orientation, so the array was not turned",
+            f"{owner}View and {owner}Up give no orientation, so the array was not turned",
         )
     return unit(np.array([view, left, np.cross(view, left)])), ()
 
@@ -59,10 +61,9 @@ def _receivers(found: dict[str, Variable], take: int) -> tuple[np.ndarray, tuple
     """(R, 3) positions in the room's frame, and warnings. They are stored in the listener's."""
     stored = found["ReceiverPosition"].load()
     stored = _row(np.moveaxis(stored, 2, 0), take) if stored.ndim == 3 else stored
-    axes, warnings = listener_axes(found, take)
-    return cartesian(stored, found["ReceiverPosition"]) @ axes + listener(
-        found, "ListenerPosition", take
-    ), warnings
+    axes, warnings = axes_of(found, "Listener", take)
+    offsets = cartesian(stored, found["ReceiverPosition"])
+    return offsets @ axes + pose(found, "ListenerPosition", take), warnings
 
 
 def _speed_of_sound(found: dict[str, Variable], take: int) -> float | None:
@@ -75,8 +76,8 @@ def _speed_of_sound(found: dict[str, Variable], take: int) -> float | None:
     return speed_in_air(degrees if is_celsius else degrees - 273.15)
 
 
-def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
-    """One measurement of one emitter. ``hints.take`` counts from 1, through the emitters first."""
+def _data(path: Path, contents: Contents) -> tuple[Variable, int]:
+    """Return the variable that holds the data, and its emitters' axis if it has four."""
     found = contents.variables
     data = found.get("Data.IR") or found.get("Data.Real")
     if data is None or len(data.stored_shape) not in (3, 4) or "ReceiverPosition" not in found:
@@ -85,8 +86,22 @@ def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
         )
     # FIRE has its emitters before its samples. FIR-E and TF-E, which replaced it, have them last.
     axis = 2 if str(contents.attributes.get("DataType")).strip().upper() in ("FIRE", "TFE") else 3
-    measurements, receivers = data.stored_shape[:2]
+    return data, axis
+
+
+def counts(path: Path, contents: Contents) -> tuple[int, int]:
+    """Return how many measurements a file holds, and how many emitters have data in each."""
+    data, axis = _data(path, contents)
     emitters = data.stored_shape[axis] if len(data.stored_shape) == 4 else 1
+    return data.stored_shape[0], emitters
+
+
+def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
+    """One measurement of one emitter. ``hints.take`` counts from 1, through the emitters first."""
+    found = contents.variables
+    data, axis = _data(path, contents)
+    measurements, emitters = counts(path, contents)
+    receivers = data.stored_shape[1]
     takes = measurements * emitters
     number = whole(1 if hints.take is None else hints.take, "--take", 1, takes)
     take, emitter = divmod(number - 1, emitters)

@@ -89,13 +89,14 @@ class Request:
                 "a (B, M) batch needs a source count; give sources, or pass snapshots of one scene "
                 "as Measurement.from_snapshots"
             )
+        stated = with_transfer(propagation, transfer, measurement.frequencies)
         if speed_of_sound is None:
-            speed_of_sound = measurement.speed_of_sound or SPEED_OF_SOUND
+            known_speed = measurement.speed_of_sound or stated.own_speed_of_sound
+            speed_of_sound = known_speed or SPEED_OF_SOUND
         speed = positive(speed_of_sound, "the speed of sound", "m/s")
         wavenumbers = 2 * np.pi * measurement.frequencies / speed
         array = array_of(measurement.microphones)
         check_scale(array.aperture, wavenumbers.max())
-        stated = with_transfer(propagation, transfer, measurement.frequencies)
         if measurement._propagation.is_coincident and not stated.is_default:
             raise InputError(f"a B-format recording cannot be combined with {stated}; drop that")
         return cls(

@@ -7,6 +7,7 @@ elevation and inverse range.
 """
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,12 +61,20 @@ class _Outward(_Cartesian):
 
 def _sensitivity(site: ArrayModel, k: float, points: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """(N, 3) growth of 1 - |correlation|² with the squared step along each of (N, 3, 3) axes."""
+    wavenumbers = np.array([k])
+    propagation, reflected = site.propagation.on_average(site.microphones, k)
+    if propagation is not site.propagation:
+        site = replace(site, propagation=propagation)
     parts = []
     for rows in (slice(first, first + _BLOCK) for first in range(0, len(points), _BLOCK)):
-        green, jacobian = (each[0] for each in site.green_and_jacobian(points[rows], np.array([k])))
-        jacobian, power = axes[rows] @ jacobian, energy(green)[:, None] + 1e-300
+        green, jacobian = (each[0] for each in site.green_and_jacobian(points[rows], wavenumbers))
+        jacobian = axes[rows] @ jacobian
+        power = energy(green)[:, None] + reflected + 1e-300
+
+        # Plane waves in all directions have a mean squared slope of k² / 3 along any axis.
+        slope = energy(jacobian) + reflected * k**2 / 3 * energy(axes[rows])
         along = np.abs(jacobian @ green.conj()[..., None])[..., 0] ** 2
-        parts.append(np.maximum(energy(jacobian) - along / power, 0) / power)
+        parts.append(np.maximum(slope - along / power, 0) / power)
     return np.concatenate(parts)
 
 

@@ -167,6 +167,7 @@ class Job:
         setup, wanted, named = self.setup, self.imperfections, dict(self.files)
         is_usual_array = same_array(paper_array(), setup.microphones) or self.table
         usual_region = TrainingSetup.create(setup.frequency, setup.microphones).region
+        usual_speed = setup.propagation.own_speed_of_sound or SPEED_OF_SOUND
         options = {
             "--sources": (self.sources or "auto", 2),
             "--method": (self.kind, "network"),
@@ -177,7 +178,7 @@ class Job:
             "--seed": (self.seed, 0),
             "--mics": (named.get("--mics", None if is_usual_array else array_file), None),
             "--transfer": (named.get("--transfer"), None),
-            "--speed-of-sound": (f"{setup.speed_of_sound:.10g}", f"{SPEED_OF_SOUND:g}"),
+            "--speed-of-sound": (f"{setup.speed_of_sound:.10g}", f"{usual_speed:.10g}"),
             "--directivity": (wanted.order, 0),
             "--gain-error": (wanted.gain_db, 0),
             "--phase-error": (wanted.phase_deg, 0),

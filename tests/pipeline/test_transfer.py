@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import tracemalloc
 
 import h5py
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.io import savemat
 
 import cpp_session
 import sfd_keras as sfd
+from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from support import (
     BALL,
     PLACES,
@@ -76,6 +78,29 @@ def test_a_table_that_is_too_sparse_says_so():
     np.savez("room.npz", **table(40, 700))
     result = sfd.decompose(in_room(PLACES[:1], 700)[0], SPHERE, 700, 1, transfer="room.npz")
     assert warned(result, "too sparse", "700 Hz")
+
+
+def test_a_table_of_short_waves_takes_little_work_and_memory(monkeypatch):
+    np.savez("room.npz", **table(300, 2000))
+    differentiated = []
+    original = Tabulated.green_and_jacobian
+
+    def counting(self, sources, *where):
+        differentiated.append(sources.size // 3)
+        return original(self, sources, *where)
+
+    monkeypatch.setattr(Tabulated, "green_and_jacobian", counting)
+    observed = np.array([1, 0.6j]) @ in_room(PLACES, 2000)
+    tracemalloc.start()
+    try:
+        result = sfd.decompose(observed, SPHERE, 2000, 2, transfer="room.npz", directivity=0)
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert miss(result.positions, PLACES) < 0.02
+    # The search has some 100,000 cells, and a derivative sums over 2,000 plane waves.
+    assert 0 < sum(differentiated) < 5000
+    assert peak_bytes < 250e6
 
 
 def test_every_format_gives_the_same_answer():

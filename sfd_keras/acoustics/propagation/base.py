@@ -120,6 +120,14 @@ class Propagation(ABC):
         """Return the paths to (M, 3) receivers, whose fields add up to G. The first is direct."""
         return [Path(self, receivers, 1.0)]
 
+    def on_average(self, receivers: np.ndarray, k: float) -> tuple["Propagation", float]:
+        """Return a cheaper model of how fast G varies with the source's place, to space a search.
+
+        That is a propagation, and the energy in 1/m² over (M, 3) receivers of the reflections that
+        it leaves out. Those are taken to leave the source in all directions alike.
+        """
+        return self, 0.0
+
     def coherence(
         self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> np.ndarray:
@@ -162,6 +170,11 @@ class Propagation(ABC):
     def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
         """Warnings and notes on how well it holds at (F,) wavenumbers."""
         return [], []
+
+    @property
+    def own_speed_of_sound(self) -> float | None:
+        """The speed of sound in m/s at which it was measured, if that is known."""
+        return None
 
     def parameters(self) -> dict[str, Any]:
         """What defines it, as JSON."""

@@ -31,6 +31,8 @@ _SAME_FREQUENCY, _SAME_PLACE = 2e-3, 2e-3
 _SPARSE_DB = 10.0
 #: One row in so many is kept from training and from the fit, to score them on.
 _LEFT_OUT = 10
+#: So many plane waves' values, over all places, are held at a time.
+_BLOCK_VALUES = 2**19
 
 
 class Interpolant(NamedTuple):
@@ -40,6 +42,7 @@ class Interpolant(NamedTuple):
     coefficients: np.ndarray  #: (U, M) in 1/m
     held_out_db: float  #: the SDR with which a row is predicted from the others
     free_field_db: float  #: the same for the free field alone
+    reflected_power: np.ndarray  #: (M,) the sum's mean square over the table's places, in 1/m²
 
 
 def _sdr_db(rows: np.ndarray, misses: np.ndarray) -> float:
@@ -82,7 +85,32 @@ def _interpolant(
     solved = (values / (values**2 + _RIDGES[ridge]))[:, None] * (left.conj().T @ (scaled - direct))
     coefficients = right.conj().T @ solved / np.sqrt(len(wavevectors))
     alone = _sdr_db(scaled, scaled - _gains(direct, scaled) * direct)
-    return Interpolant(wavevectors, coefficients, _sdr_db(scaled, misses), alone)
+    reflections = np.sqrt(len(wavevectors)) * waves @ coefficients
+    power = np.mean(np.abs(reflections) ** 2, axis=0)
+    return Interpolant(wavevectors, coefficients, _sdr_db(scaled, misses), alone, power)
+
+
+def _sum_of_waves(places: np.ndarray, wavevectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return Σᵤ exp(j κᵤ·r) wᵤ in the precision of the weights, as (..., K).
+
+    Args:
+        places: The (..., 3) places r, in m from the table's centre.
+        wavevectors: The (U, 3) wavevectors κ, in rad/m.
+        weights: The (U, K) complex weights w.
+    """
+    precision = weights.real.dtype
+    rows = places.reshape(-1, 3).astype(precision)
+    columns = wavevectors.T.astype(precision)
+    sums = np.empty((len(rows), weights.shape[1]), weights.dtype)
+    step = _BLOCK_VALUES // len(wavevectors)
+    for first in range(0, len(rows), step):
+        # A real cosine and sine are many times faster than the complex exponential.
+        phases = rows[first : first + step] @ columns
+        waves = np.empty(phases.shape, weights.dtype)
+        waves.real = np.cos(phases)
+        waves.imag = np.sin(phases)
+        sums[first : first + step] = waves @ weights
+    return sums.reshape(*places.shape[:-1], weights.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +122,7 @@ class Table:
     positions: np.ndarray  #: (N, 3) in m
     microphones: np.ndarray  #: (M, 3) in m
     values: np.ndarray  #: (F, N, M)
+    speed_of_sound: float | None = None  #: in m/s, if the file tells it
     whole: "Table | None" = None  #: the table that it is a part of
 
     @property
@@ -152,11 +181,10 @@ class Tabulated(Propagation):
         index = self.table.row_of(k * self.speed_of_sound / (2 * np.pi))
         return _fitted(self.table, index, self.speed_of_sound)
 
-    def _rest(self, sources: np.ndarray, receivers: np.ndarray, k: float) -> tuple[np.ndarray, ...]:
-        """The (..., S, U) plane waves, their (U, 3) wavevectors, and (U, M) coefficients."""
-        fit, columns = self.interpolant(k), self.table.columns_of(receivers)
-        waves = np.exp(1j * (sources - self.table.centre) @ fit.wavevectors.T)
-        return waves, fit.wavevectors, fit.coefficients[:, columns] * (columns >= 0)
+    def _plane_waves(self, receivers: np.ndarray, k: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (U, 3) wavevectors, and the (U, M) coefficients at (M, 3) microphones."""
+        fit = self.interpolant(k)
+        return fit.wavevectors, fit.coefficients[:, self.table.columns_of(receivers)]
 
     def green(
         self,
@@ -166,20 +194,34 @@ class Tabulated(Propagation):
         dtype: type = np.complex128,
     ) -> np.ndarray:
         green = _FREE.green(sources, receivers, wavenumbers, dtype)
+        places = sources - self.table.centre
         for index, k in enumerate(wavenumbers if self._reaches(receivers) else ()):
-            waves, _, coefficients = self._rest(sources, receivers, k)
-            green[..., index, :, :] += waves @ coefficients
+            wavevectors, coefficients = self._plane_waves(receivers, k)
+            weights: np.ndarray = coefficients.astype(dtype)
+            green[..., index, :, :] += _sum_of_waves(places, wavevectors, weights)
         return green
 
     def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         green, jacobian = _FREE.green_and_jacobian(sources, receivers, wavenumbers)
+        places = sources - self.table.centre
         for index, k in enumerate(wavenumbers if self._reaches(receivers) else ()):
-            waves, wavevectors, coefficients = self._rest(sources, receivers, k)
-            green[..., index, :, :] += waves @ coefficients
-            jacobian[..., index, :, :, :] += 1j * waves[..., None, :] * wavevectors.T @ coefficients
+            # A wave's derivative is the wave times jκ, so one sum gives G and its three slopes.
+            wavevectors, coefficients = self._plane_waves(receivers, k)
+            factors = np.column_stack([np.ones(len(wavevectors)), 1j * wavevectors])
+            weights = (factors[:, :, None] * coefficients[:, None]).reshape(len(factors), -1)
+            sums = _sum_of_waves(places, wavevectors, weights)
+            sums = sums.reshape(*places.shape[:-1], 4, len(receivers))
+            green[..., index, :, :] += sums[..., 0, :]
+            jacobian[..., index, :, :, :] += sums[..., 1:, :]
         return green, jacobian
+
+    def on_average(self, receivers: np.ndarray, k: float) -> tuple[Propagation, float]:
+        if not self._reaches(receivers):
+            return _FREE, 0.0
+        power = self.interpolant(k).reflected_power[self.table.columns_of(receivers)]
+        return _FREE, float(power.sum())
 
     def _reaches(self, receivers: np.ndarray) -> bool:
         """Whether the receivers are microphones, and no other points that happen to be near one."""
@@ -219,10 +261,22 @@ class Tabulated(Propagation):
             f"at {hertz:.5g} Hz, {self.table.name} predicts a row left out with an SDR of "
             f"{fit.held_out_db:z.1f} dB, where the free field has {fit.free_field_db:z.1f} dB"
         )
+
+        # Say where the speed came from, and how well the table predicts itself.
+        notes = []
+        if self.speed_of_sound == self.table.speed_of_sound:
+            notes.append(
+                f"took the speed of sound, {self.speed_of_sound:.1f} m/s, from RoomTemperature "
+                f"in {self.table.name}"
+            )
         if fit.held_out_db >= _SPARSE_DB:
-            return [], [said]
+            return [], [*notes, said]
         advice = "measure at more places, or in a smaller region, or use a lower frequency"
-        return [f"the table is too sparse or noisy: {said}; {advice}"], []
+        return [f"the table is too sparse or noisy: {said}; {advice}"], notes
+
+    @property
+    def own_speed_of_sound(self) -> float | None:
+        return self.table.speed_of_sound
 
     def parameters(self) -> dict[str, Any]:
         return {"table": self.table.name, "places": len(self.table.positions)}
