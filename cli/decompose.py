@@ -19,6 +19,7 @@ from sfd_keras.output.drawing import FORMATS, draw, draw_takes
 from sfd_keras.output.maps import Plane
 from sfd_keras.output.photo import read_photo
 from sfd_keras.pipeline.background import AUTO
+from sfd_keras.pipeline.calibrator import read_calibrator
 from sfd_keras.pipeline.methods import SUMMARIES
 
 
@@ -191,6 +192,8 @@ def command(
         )
 
     if each:
+        # A calibrator that cannot be used is one fault, and not one of each take.
+        read_calibrator(others["calibrator"], others["calibrator_level"], others["sample_rate"])
         _report_each(paths, analyse, as_json, verbose, out, plot)
         return
     report = analyse(*paths)

@@ -4,6 +4,8 @@ from typing import Any
 
 import click
 
+from sfd_keras.cli.several import spelled_out
+
 
 class Grouped(click.Command):
     """``groups`` gives each heading's flags, and ``tables`` further headings with their rows."""
@@ -17,6 +19,9 @@ class Grouped(click.Command):
     ) -> None:
         super().__init__(*arguments, **options)
         self._groups, self._tables = groups, tables or {}
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, spelled_out(self, args))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         records = {

@@ -15,11 +15,13 @@ from sfd_keras import Measurement, RigidSphere, UniformFlow, Walls, read_recordi
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.cli.several import Several
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.text import printable
 from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.io.tables.geometry import UNITS
+from sfd_keras.pipeline.calibrator import USUAL_LEVEL_DB
 from sfd_keras.pipeline.track import TRACKING_METHODS
 
 PATH = click.Path(path_type=Path)
@@ -149,7 +151,7 @@ Command = Callable[..., None]
 #: The flags of ``reading`` and ``medium``, by their heading in the help.
 GROUPS = {
     "The array": "--mics --mic-unit --mic-variable --channels --exclude --calibration "
-    "--sensitivity",
+    "--sensitivity --calibrator --calibrator-level",
     "The sound to use": "--freq --band --time --window --sample-rate --variable --take --conjugate",
     "The sources and their surroundings": "--sources --directivity --region --speed-of-sound "
     "--rigid-sphere --wall --flow --transfer --background",
@@ -181,6 +183,21 @@ def reading(command: Command) -> Command:
         click.option("--exclude", type=WHOLE_NUMBERS, help="Channels to leave out, as 2,8."),
         click.option("--calibration", type=PATH, metavar="FILE", help="A factor for each channel."),
         click.option("--sensitivity", type=float, help="Recorded units (V, or full scale) per Pa."),
+        click.option(
+            "--calibrator",
+            cls=Several,
+            type=PATH,
+            multiple=True,
+            metavar="FILE...",
+            help="Recordings of a calibrator on each microphone in turn.",
+        ),
+        click.option(
+            "--calibrator-level",
+            type=float,
+            default=USUAL_LEVEL_DB,
+            metavar="DB",
+            help="Its level.",
+        ),
         click.option("--band", type=INTERVAL, help="A band in Hz."),
         click.option("--time", type=INTERVAL, help="The part to use, in seconds."),
         click.option("--sample-rate", type=float, metavar="HZ", help="If the file has none."),
@@ -247,7 +264,8 @@ def imperfections(command: Command) -> Command:
 
 def inputs(paths: tuple[Path, ...], given: dict[str, Any]) -> list[Path | None]:
     """The files that a command with the ``reading`` options reads."""
-    return [*paths, given["microphones"], given["calibration"], given.get("transfer")]
+    others = [given["microphones"], given["calibration"], given.get("transfer")]
+    return [*paths, *others, *given["calibrator"]]
 
 
 def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, dict[str, Any]]:
@@ -275,8 +293,8 @@ def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
     rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
     mics, unit = given["mics"], given["mic_unit"]
     is_stated = click.get_current_context().get_parameter_source("speed_of_sound")
-    if given.get("transfer") and is_stated is ParameterSource.DEFAULT:
-        rest["speed_of_sound"] = None  # The table may have its own.
+    if is_stated is ParameterSource.DEFAULT and (given.get("transfer") or given.get("signal")):
+        rest["speed_of_sound"] = None  # A table may have its own, and a workshop has.
     if mics and is_stated is click.core.ParameterSource.DEFAULT:
         rest["speed_of_sound"] = layout_of(mics, unit).speed_of_sound or rest["speed_of_sound"]
     return {**rest, "microphones": geometry(mics, unit, on_body=True) if unit else mics}

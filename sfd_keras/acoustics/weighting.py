@@ -37,7 +37,7 @@ def upper_edge(hertz: float) -> float:
     return float(10 ** ((np.ceil(10 * np.log10(hertz) - 0.5 - 1e-6) + 0.5) / 10))
 
 
-def _nominal(numbers: np.ndarray) -> np.ndarray:
+def nominal_of(numbers: np.ndarray) -> np.ndarray:
     """Return the nominal frequencies in Hz of the bands with those numbers."""
     return np.round(_NOMINAL[numbers % 10] * 10.0 ** (numbers // 10), 9)
 
@@ -53,7 +53,7 @@ class ThirdOctaves(NamedTuple):
         """Return the bands that hold (F,) frequencies in Hz, each of which has no width."""
         own = band_numbers(hertz)
         numbers = np.unique(own)
-        return cls(_nominal(numbers), (own[:, None] == numbers).astype(float))
+        return cls(nominal_of(numbers), (own[:, None] == numbers).astype(float))
 
     @classmethod
     def of(cls, hertz: np.ndarray) -> "ThirdOctaves":
@@ -75,7 +75,7 @@ class ThirdOctaves(NamedTuple):
         covered = overlaps.sum(axis=0) / (upper - lower)
         slack = np.minimum(step / (upper - lower), _BY_ROUNDING)
         is_whole = covered + slack > _WHOLE
-        return cls(_nominal(numbers[is_whole]), (overlaps / (high - low))[:, is_whole])
+        return cls(nominal_of(numbers[is_whole]), (overlaps / (high - low))[:, is_whole])
 
     def share_of(self, nominal_hz: float) -> np.ndarray:
         """Return the (F,) shares of the band with that nominal frequency, if it is among these."""

@@ -13,6 +13,7 @@ from sfd_keras.common.errors import InputError, whole
 from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.simulation import recordings, sounds
 from sfd_keras.simulation.imperfections import Imperfections
+from sfd_keras.simulation.workshop_files import write_workshop
 
 
 def _signal(signal: str | None, paths: list[Path], is_wav: bool, in_room: bool) -> str | list[Path]:
@@ -22,7 +23,7 @@ def _signal(signal: str | None, paths: list[Path], is_wav: bool, in_room: bool) 
         )
     if paths and signal:
         raise InputError("--sound and --signal exclude each other; give one")
-    if not is_wav and (paths or signal in sounds.NONSTATIONARY):
+    if not is_wav and (paths or signal in (*sounds.NONSTATIONARY, recordings.WORKSHOP)):
         raise InputError("an NPZ file holds one snapshot of a tone; end the name in .wav")
     return paths or signal or ("speech" if in_room and is_wav else "tone")
 
@@ -68,7 +69,8 @@ def simulate(
             in degrees at the frequency, and in m along each axis. It is the same for every seed.
         t60: Puts the scene in a random room with this reverberation time, in seconds.
         signal: "tone", "noise", "speech", "meeting" (talkers in turn) or "clap". By default
-            speech in a room, else the tone.
+            speech in a room, else the tone. "workshop" is a machine of four parts on a hard floor
+            in a hall, before a flat array. It has its own places, levels and noise.
         sound: An audio file for each source, in place of ``signal``.
         duration: In seconds. By default 1 for a steady signal, 20 for a meeting, and otherwise 4.
         sample_rate: In Hz. By default 48,000 for a steady signal, and otherwise 16,000.
@@ -82,6 +84,17 @@ def simulate(
     for path in recordings.companions(out) if is_wav else ():
         files.check_writable(path, force)
     emitted = _signal(signal, paths, is_wav, t60 is not None)
+    if emitted == recordings.WORKSHOP:
+        others = [sources, region, speed_of_sound, transfer]
+        errors = [directivity, gain_error, phase_error, position_error]
+        has_body = not as_propagation(propagation).is_default
+        if any(each is not None for each in others) or any(errors) or has_body:
+            raise InputError(
+                "a workshop has its own parts and surroundings; give it only --mics, --seed, "
+                "--t60, --duration and --sample-rate"
+            )
+        points = TrainingSetup.create(freq, geometry(microphones)).microphones
+        return write_workshop(out, points, seed, t60, duration, sample_rate)
     count = (len(paths) or 2) if sources is None else sources
     if paths and count != len(paths):
         raise InputError(f"there are {len(paths)} sounds for {count} sources; give a --sound each")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sfd_keras.acoustics.weighting import band_numbers, nominal_of
 from sfd_keras.common.text import printable
 from sfd_keras.output import ranking
 from sfd_keras.output.table import Columns
@@ -126,11 +127,14 @@ class Comparison:
         return any(not own.is_listed for each in self.parts for own in each.readings.values())
 
     def bands(self) -> tuple[np.ndarray, float]:
-        """Return the (N,) bands in Hz that any reading has, and the loudest level in them in dB."""
+        """Return the run of (N,) bands in Hz that the readings span, and their loudest dB."""
         readings = [own for each in self.labelled.values() for own in each.readings.values()]
-        hertz = sorted({each for own in readings for each in own.bands_db})
-        levels = [each for own in readings for each in own.bands_db.values()]
-        return np.array(hertz), max(levels, default=0.0)
+        told = [each for own in readings for each in own.bands_db.items()]
+        if not told:
+            return np.zeros(0), 0.0
+        hertz, levels = np.transpose(told)
+        numbers = band_numbers(hertz)
+        return nominal_of(np.arange(numbers.min(), numbers.max() + 1)), float(levels.max())
 
     def cells(self) -> Columns:
         """Return the table of the parts' levels in dB(A), by column."""

@@ -10,7 +10,7 @@ from sfd_keras.output.photo import Photo
 from sfd_keras.pipeline.result import Result
 
 #: A map is so many pixels along its longer side.
-_PIXELS = 96
+_PIXELS = 120
 #: Its colours span at least and at most so many dB, and reach so many under the faintest source.
 _LEAST_RANGE_DB, _MOST_RANGE_DB, _UNDER_FAINTEST_DB = 12, 30, 6
 #: A band's map is formed of so many of its bins, with so many columns of their data.
@@ -33,8 +33,12 @@ class Plane(NamedTuple):
     depth: float  #: In m along the third axis.
 
     @classmethod
-    def of(cls, result: Result, photo: Photo | None) -> "Plane":
-        """Return the plane through the sources. It is as wide as the photograph, or as they are."""
+    def of(cls, result: Result, photo: Photo | None, aspect: float = _ASPECT) -> "Plane":
+        """Return the plane through the sources.
+
+        It has the photograph's area. Without one it holds the sources, and its width over its
+        height is the ``aspect``.
+        """
         axes = views.front_axes(result)
         parts = ranking.ranks(result)
         places = result.positions[parts] if parts.size else result.region.bounds
@@ -48,7 +52,7 @@ class Plane(NamedTuple):
         longest = np.nan_to_num(result.extent_m).max(initial=0)
         margin = max(longest / 2, _MARGIN_OF_ARRAY * result._site.array.aperture)
         halves = (high - low) / 2 + margin + _MARGIN_OF_SPAN * (high - low).max()
-        halves = np.maximum(halves, halves[::-1] * [_ASPECT, 1 / _ASPECT])
+        halves = np.maximum(halves, halves[::-1] * [aspect, 1 / aspect])
         return cls(axes, ((low + high) / 2)[:, None] + np.outer(halves, [-1, 1]), float(depth))
 
     def __str__(self) -> str:

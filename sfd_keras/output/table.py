@@ -91,7 +91,7 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
     if is_ranked:
         powers = zip(result.sound_power_dba, result._is_direct, strict=True)
         found["power dB(A)"] = [
-            ranking.power_text(power) * is_direct for power, is_direct in powers
+            ranking.power_text(power) if is_direct else "" for power, is_direct in powers
         ]
     if np.isfinite(result.extent_m).any():
         found["extent (m)"] = ["" if np.isnan(each) else f"{each:.2f}" for each in result.extent_m]

@@ -102,7 +102,7 @@ class Calibrator(NamedTuple):
 def _tones_in(path: Path, sample_rate: float | None, version: tuple[int, ...]) -> Tones:
     """Return the tones in a file. Many takes share it, so each ``version`` of it is read once."""
     with ExitStack() as stack, np.errstate(all="ignore"):
-        signals = read_raw([path], Hints(None, None, None, None), stack).content
+        signals = read_raw([path], Hints(), stack).content
         if not isinstance(signals, Signals):
             raise InputError(
                 f"{path} holds no time signals; give a recording of the calibrator, or give "
@@ -133,15 +133,15 @@ def read_calibrator(
 
     Args:
         given: The files.
-        level_db: The calibrator's level. By default it is 94 dB.
+        level_db: The calibrator's level, re 20 µPa.
         sample_rate: In Hz, for a file that does not state its own.
     """
     names = [given] if isinstance(given, str | os.PathLike) else list(given or ())
     if not names:
-        if level_db is not None and level_db != USUAL_LEVEL_DB:
+        if level_db != USUAL_LEVEL_DB:
             raise InputError("--calibrator-level has no recording; give that as --calibrator")
         return None
-    level = numeric(USUAL_LEVEL_DB if level_db is None else level_db, "--calibrator-level")
+    level = numeric(level_db, "--calibrator-level")
     if level.shape or not _LEVELS_DB[0] <= level <= _LEVELS_DB[1]:
         raise InputError(f"--calibrator-level is {level_db}; give it in dB, such as 94 or 114")
 

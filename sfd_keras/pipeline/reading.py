@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sfd_keras.common.errors import InputError, positive
+from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.onsets import Band
 from sfd_keras.io import b_format
 from sfd_keras.io.correction import Correction, filtered
@@ -18,12 +19,13 @@ from sfd_keras.io.raw import Hints, Raw, Responses, Signals, Spectra
 from sfd_keras.io.readers import read_raw
 from sfd_keras.io.rotation import Rotation
 from sfd_keras.io.source import BLOCK_VALUES, Files, SampleSource
-from sfd_keras.io.tables.calibration import Calibration, load_calibration, read_calibration
 from sfd_keras.io.tables.geometry import in_metres
 from sfd_keras.io.tables.units import ASSUMED_PASCALS
 from sfd_keras.io.wiring import Wiring
 from sfd_keras.pipeline import measurement as made
-from sfd_keras.pipeline.measurement import Measurement
+from sfd_keras.pipeline.calibrator import USUAL_LEVEL_DB, read_calibrator
+from sfd_keras.pipeline.measurement import Measurement, Origin
+from sfd_keras.pipeline.pascals import Pascals, Scale
 
 
 def read_recording(
@@ -44,6 +46,8 @@ def read_recording(
     take: int | None = None,
     conjugate: bool = False,
     progress: bool = False,
+    calibrator: str | Path | Iterable[str | Path] | None = None,
+    calibrator_level: float = USUAL_LEVEL_DB,
 ) -> Measurement:
     """Read a recording for ``decompose``. docs/recordings.md describes the formats.
 
@@ -67,15 +71,17 @@ def read_recording(
         take: Which measurement of a SOFA file, counted from 1.
         conjugate: Whether the spectra were made with time going as exp(-jωt).
         progress: Whether a long read shows a bar on stderr.
+        calibrator: Recordings of a calibrator on each microphone in turn, which give each
+            channel's sensitivity. Each has all the channels, or each channel has a mono file.
+        calibrator_level: The calibrator's level in dB re 20 µPa.
 
     Raises:
         InputError: If a file or an option cannot be used.
     """
     wanted, window = made.wanted_of(frequency, band), made.interval(time, "--time", "seconds")
-    factors, layout = (
-        _factors(calibration, sensitivity),
-        layout_of(microphones, mic_unit, mic_variable),
-    )
+    measured = read_calibrator(calibrator, calibrator_level, sample_rate)
+    pascals = Pascals.of(calibration, sensitivity, measured)
+    layout = layout_of(microphones, mic_unit, mic_variable)
     listed = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
     count = None if layout.points is None else len(layout.points)
     hints = Hints(count, variable, mic_variable, take, windowed=window is not None)
@@ -97,11 +103,14 @@ def read_recording(
         if points is None:
             points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
         everywhere, points = points, wiring.microphones(points, follows_file=is_files)
-        gains = np.ones(len(points)) if factors is None else factors.of_channels(wiring)
+        unscaled = Scale(np.ones(len(points)), [] if raw.states_unit else [ASSUMED_PASCALS], [])
+        gains, scale_notes, scale_warnings = pascals.scale(wiring) if pascals else unscaled
         rows = wiring.rows(len(everywhere), follows_file=is_files)
         own_gains, delays = (
             np.broadcast_to(v, len(everywhere))[rows] for v in (layout.gains, layout.delays)
         )
+        if pascals and pascals.is_measured:
+            own_gains = own_gains / np.abs(own_gains)
         correction = Correction(gains * own_gains, delays)
         own = points, wiring.kept + 1, wanted
         if isinstance(content, Spectra):
@@ -123,16 +132,16 @@ def read_recording(
     if layout.name in b_format.B_FORMATS:
         mixed_up += _b_format_doubts(layout, measurement)
     is_plain = layout.channels is None and len(everywhere) == content.channels
-    scaled = _scale_notes(raw, factors, np.abs(gains))
     return replace(
         measurement,
         data=measurement.data.conj() if conjugate else measurement.data,
-        calibrated=raw.calibrated or factors is not None,
+        calibrated=raw.calibrated or pascals is not None,
         speed_of_sound=layout.speed_of_sound or raw.speed_of_sound,
-        notes=(*raw.notes, *layout.notes, *scaled, *measurement.notes),
-        warnings=(*mixed_up, *raw.warnings, *measurement.warnings),
+        notes=(*raw.notes, *layout.notes, *scale_notes, *measurement.notes),
+        warnings=(*mixed_up, *raw.warnings, *scale_warnings, *measurement.warnings),
         _propagation=raw.body if is_files else layout.propagation,
         _paths=tuple(path.absolute() for path in listed),
+        _origin=_origin_of(listed[0], microphones, pascals),
         _orders={
             ", ".join(map(str, order)): everywhere[np.array(order)[measurement.channels - 1] - 1]
             for order in raw.orders * is_plain
@@ -171,20 +180,13 @@ def _b_format_doubts(layout: Layout, measurement: Measurement) -> list[str]:
     return []
 
 
-def _factors(calibration: Any, sensitivity: float | None) -> Calibration | None:
-    if sensitivity is None:
-        return None if calibration is None else load_calibration(calibration)
-    if calibration is not None:
-        raise InputError("--calibration and --sensitivity exclude each other; give one")
-    factor = 1 / positive(sensitivity, "the sensitivity", "recorded units per Pa")
-    return Calibration(read_calibration(factor))
-
-
-def _scale_notes(raw: Raw, calibration: Calibration | None, gains: np.ndarray) -> list[str]:
-    if calibration is not None:
-        span = f"calibrated by factors from {gains.min():.4g} to {gains.max():.4g} Pa per unit"
-        return [span, *calibration.notes]
-    return [] if raw.states_unit else [ASSUMED_PASCALS]
+def _origin_of(path: Path, microphones: Any, pascals: Pascals | None) -> Origin:
+    """Return what a report says of a recording whose first file is at that path."""
+    saved = None
+    with suppress(OSError, ValueError, OverflowError):
+        saved = datetime.fromtimestamp(path.stat().st_mtime)
+    array = Path(microphones).name if isinstance(microphones, str | os.PathLike) else None
+    return Origin(saved, array, pascals.name if pascals else None)
 
 
 def _spectra(

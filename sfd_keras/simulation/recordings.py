@@ -24,7 +24,8 @@ from sfd_keras.simulation.rooms import LATENCY, MOST_ORDER, Room, direct_respons
 from sfd_keras.simulation.scenes import Stream
 
 FORMAT_VERSION = 1
-SIGNALS = ("tone", "noise", *sounds.NONSTATIONARY)
+WORKSHOP = "workshop"
+SIGNALS = ("tone", "noise", *sounds.NONSTATIONARY, WORKSHOP)
 _BLOCK = 2**14
 #: A noise source repeats after this many samples.
 _PERIOD = 2**17

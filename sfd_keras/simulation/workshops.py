@@ -132,7 +132,9 @@ class Workshop:
         is_mended = np.array(PART_NAMES) == part
         return replace(self, levels_dba=self.levels_dba - quieter_db * is_mended)
 
-    def _transfer(self, rng: Rng, at: np.ndarray, place: np.ndarray, hertz: np.ndarray) -> tuple:
+    def _transfer(
+        self, rng: Rng, at: np.ndarray, place: np.ndarray, hertz: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the (M, F) early and late transfer functions in 1/m, to (M, 3) microphones."""
         wavenumbers = 2 * np.pi * hertz / SPEED_OF_SOUND
         images = images_of(rng, self.hall, place, _ORDER)

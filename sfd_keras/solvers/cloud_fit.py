@@ -99,7 +99,7 @@ def at_best_depths(
     A flat array hardly tells a near, small cloud from a far, large one. And over a floor, a tone
     fits at several distances, at which its reflection is late by different numbers of cycles.
     """
-    for index in np.flatnonzero(~is_fixed):
+    for index in np.flatnonzero(~is_fixed).tolist():
         clouds, match = fit
         sharpness = spectra.wavenumbers * spectra.shares(clouds, match)[:, index]
         rows = np.argsort(-sharpness)[:_DEPTH_BINS]

@@ -200,16 +200,22 @@ def find(
     ``table`` of that digest. A model that counts also takes an array that has lost a few channels.
     """
 
+    def wavenumber_of(card: Card) -> float:
+        # A table's digest holds its frequency, whichever speed of sound is taken with it.
+        return card.setup.wavenumber if table else k
+
     def takes(card: Card) -> bool:
         setup = card.setup
-        if card.table != table or not setup.fits(setup.microphones, k, region):
+        if card.table != table or not setup.fits(setup.microphones, wavenumber_of(card), region):
             return False
         if card.counts and len(microphones) >= (1 - _MOST_DEAD) * len(setup.microphones):
             return channels_among(microphones, setup.microphones) is not None
-        return setup.fits(microphones, k, region)
+        return setup.fits(microphones, None, region)
 
     fitting = [
-        model.narrowed(k * model.card.setup.speed_of_sound / math.tau, sources)
+        model.narrowed(
+            wavenumber_of(model.card) * model.card.setup.speed_of_sound / math.tau, sources
+        )
         for model in _counting(available(folder), sources)
         if model.is_a(kind) and takes(model.card)
     ]

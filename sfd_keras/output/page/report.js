@@ -89,6 +89,7 @@ async function setUpReport() {
 // Many takes: a section for each part, with a bar and a spectrum for each take.
 function setUpComparison({ origins, takes, bands, faintest, parts, unlisted }) {
   $("comparison").hidden = false;
+  $("comparison").before($("scroll"));
   origins.forEach((line) => add($("origins"), "li", line));
   takes.forEach(({ name, colour }, index) => { add($("takes"), "span", `${index + 1}: ${name}`).style.borderColor = colour; });
   $("unlisted").textContent = unlisted;

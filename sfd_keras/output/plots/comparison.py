@@ -1,6 +1,5 @@
 """Many takes on one A4 page, part by part and band by band."""
 
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -79,8 +78,8 @@ def plot_comparison(takes: Takes, *paths: Path) -> Figure:
         said.append(f"Only the first {_MOST_PARTS} parts are drawn; an HTML page has them all.")
 
     rows = -(-len(parts) // 2)
-    with style.figure(*style.A4, *paths) as figure:
-        figure.set_layout_engine("constrained", rect=style.A4_PRINTED)
+    heading = [takes.headline, *takes.origin_lines[:_MOST_ORIGINS]]
+    with style.sheet(heading, said, takes.failed + takes.warnings, *paths) as figure:
         grid = figure.add_gridspec(1 + max(rows, 2), 2, height_ratios=[1.3] + [1] * max(rows, 2))
         if comparison.parts:
             _levels(figure.add_subplot(grid[0, :]), parts, comparison.names)
@@ -88,10 +87,4 @@ def plot_comparison(takes: Takes, *paths: Path) -> Figure:
             panel = figure.add_subplot(grid[1 + index // 2, index % 2], title=part.title(label))
             _spectra(panel, part, hertz, len(comparison.recordings))
             panel.set_ylim(loudest - _SPECTRUM_RANGE_DB, loudest + 3)
-
-        title = "\n".join([takes.headline, *takes.origin_lines[:_MOST_ORIGINS]])
-        figure.suptitle(title, fontsize=9, parse_math=False)
-        lines = textwrap.wrap(" ".join(said), style.characters(style.A4_TEXT))
-        lines.append(style.warning_text(takes.failed + takes.warnings, style.A4_TEXT))
-        figure.supxlabel("\n".join(lines), **style.WARNING)
     return figure

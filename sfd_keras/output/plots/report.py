@@ -1,6 +1,5 @@
 """A machine's report on one A4 page: the ranking, spectra, maps, and any changing levels."""
 
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,9 @@ _SPECTRUM_RANGE_DB, _HISTORY_RANGE_DB = 45, 40
 _BAND_MAPS, _RESOLVING = 3, 12
 #: The rows' heights, as shares of each other. The ranking grows by so much with each part.
 _RANKING_HEIGHT, _EACH_PART, _SPECTRA_HEIGHT, _HISTORY_HEIGHT = 0.3, 0.17, 1.5, 0.7
-_MAP_HEIGHT, _BAND_MAP_HEIGHT = 3.7, 1.0
+_MAP_HEIGHT, _BAND_MAP_HEIGHT = 3.6, 1.1
+#: The maps are so many times as wide as they are high, and so fill the sheet's width.
+_ASPECT = 2.4
 #: A map covers at most this share of a photograph, and fades in over this share of its colours.
 _COVER, _FADING = 0.75, 0.25
 _HEAT = colors.LinearSegmentedColormap.from_list("heat", maps.HEAT)
@@ -105,26 +106,21 @@ def _history(panel: Any, result: Result, history: History) -> None:
     panel.grid()
 
 
-def _footer(result: Result, plane: maps.Plane, photo: Photo | None) -> str:
-    """Return what the report assumes, and its warnings."""
-    said = [ranking.POWER_ASSUMES, plane.caption(result), *unshared_line(result)]
-    said += [f"Assumed: {result.speed_of_sound:.4g} m/s; {result.propagation}."]
-    warnings = style.warning_text(plane.warnings(result, photo) + result.warnings, style.A4_TEXT)
-    return "\n".join([*textwrap.wrap(" ".join(said), style.characters(style.A4_TEXT)), warnings])
-
-
 def plot_report(result: Result, photo: Photo | None, *paths: Path) -> Figure:
     """Draw the report, and save it to each path. The maps lie over any ``photo``."""
-    plane = maps.Plane.of(result, photo)
+    plane = maps.Plane.of(result, photo, _ASPECT)
     history = history_of(result)
     bands = _mapped_bands(result)
     ranking_height = _RANKING_HEIGHT + _EACH_PART * len(result.positions)
     heights = [ranking_height, _SPECTRA_HEIGHT, _MAP_HEIGHT, _BAND_MAP_HEIGHT]
-    has_history = history is not None and history.changes.any()
+    has_history = history is not None and bool(history.changes.any())
     heights += [_HISTORY_HEIGHT] * has_history
 
-    with style.figure(*style.A4, *paths) as figure:
-        figure.set_layout_engine("constrained", rect=style.A4_PRINTED)
+    heading = [headline(result), *origins.lines(result)]
+    remarks = [ranking.POWER_ASSUMES, plane.caption(result), *unshared_line(result)]
+    remarks.append(f"Assumed: {result.speed_of_sound:.4g} m/s; {result.propagation}.")
+    warnings = plane.warnings(result, photo) + result.warnings
+    with style.sheet(heading, remarks, warnings, *paths) as figure:
         grid = figure.add_gridspec(len(heights), _BAND_MAPS, height_ratios=heights)
         if result.positions.size:
             _ranking(figure.add_subplot(grid[0, :]), result)
@@ -140,8 +136,4 @@ def plot_report(result: Result, photo: Photo | None, *paths: Path) -> Figure:
             _map(panel, result, plane, photo, maps.band_map(result, plane, band))
         if history and has_history:
             _history(figure.add_subplot(grid[-1, :]), result, history)
-
-        title = "\n".join([headline(result), *origins.lines(result)])
-        figure.suptitle(title, fontsize=9, parse_math=False)
-        figure.supxlabel(_footer(result, plane, photo), fontsize=8, parse_math=False)
     return figure

@@ -18,8 +18,8 @@ from sfd_keras.output.views import COLOURS
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, GREY = COLOURS[:7]
 SIGNED, LEVELS = "RdBu_r", "cividis"
 WARNING: Any = {"fontsize": 8, "color": "#8a3c00", "parse_math": False}
-#: An A4 sheet in inches, the shares of it that are printed on, and the width of its text.
-A4, A4_PRINTED, A4_TEXT = (8.27, 11.69), (0.03, 0.02, 0.94, 0.96), 7.5
+#: An A4 sheet's sides, its margin, and the height of a line of its text, in inches.
+_A4, _MARGIN, _LINE = (8.27, 11.69), 0.4, 0.145
 #: So many characters of the smallest text fit in an inch.
 _CHARACTERS = 15
 
@@ -47,11 +47,6 @@ def figure(width: float, height: float, *paths: Path) -> Iterator[Figure]:
                 drawing.savefig(temporary, format=path.suffix[1:].lower())
 
 
-def characters(inches: float) -> int:
-    """Return how many characters of the smallest text fit in that width."""
-    return int(_CHARACTERS * inches)
-
-
 def band_axis(panel: Any, hertz: np.ndarray, most_ticks: int = 16) -> None:
     """Make a panel's horizontal axis one of (N,) third octaves in Hz, and name so many of them."""
     named = hertz[:: 1 + len(hertz) // (most_ticks + 1)]
@@ -64,9 +59,38 @@ def band_axis(panel: Any, hertz: np.ndarray, most_ticks: int = 16) -> None:
 def warning_text(warnings: list[str], inches: float) -> str:
     """The first few warnings, wrapped to that width."""
     lines = [
-        textwrap.fill(f"Warning: {printable(each)}", characters(inches)) for each in warnings[:4]
+        textwrap.fill(f"Warning: {printable(each)}", int(_CHARACTERS * inches))
+        for each in warnings[:4]
     ]
     return "\n".join(lines + [f"and {len(warnings) - 4} more"] * (len(warnings) > 4))
+
+
+@contextlib.contextmanager
+def sheet(
+    heading: list[str], remarks: list[str], warnings: list[str], *paths: Path
+) -> Iterator[Figure]:
+    """An A4 ``figure`` with some lines over its panels, and remarks and warnings under them."""
+    width, height = _A4
+    text_width = width - 2 * _MARGIN
+    characters = int(_CHARACTERS * text_width)
+    head = [line for each in heading for line in textwrap.wrap(each, characters)]
+    said = textwrap.wrap(" ".join(remarks), characters)
+    warned = warning_text(warnings, text_width).splitlines()
+
+    # The panels take what the words leave.
+    left = _MARGIN / width
+    bottom = (_MARGIN + _LINE * (len(said) + len(warned) + 0.5)) / height
+    top = 1 - (_MARGIN + _LINE * (len(head) + 0.5)) / height
+    with figure(width, height, *paths) as drawing:
+        drawing.set_layout_engine("constrained", rect=(left, bottom, 1 - 2 * left, top - bottom))
+        for row, line in enumerate(head):
+            y = 1 - (_MARGIN + _LINE * (row + 0.7)) / height
+            weight = "normal" if row else "bold"
+            drawing.text(left, y, line, fontsize=8 + (not row), weight=weight, parse_math=False)
+        for row, line in enumerate(said + warned, 1):
+            look = WARNING if row > len(said) else {**WARNING, "color": "black"}
+            drawing.text(left, bottom - _LINE * (row + 0.3) / height, line, **look)
+        yield drawing
 
 
 def plane(through: np.ndarray, axes: tuple[int, int], window: np.ndarray, size: int) -> np.ndarray:
