@@ -222,7 +222,7 @@ def _all_sound(measurement: Measurement) -> float:
 
 def _background(given: Any, measurement: Measurement, by_bins: bool) -> Kind | Background | None:
     background = as_background(given, measurement)
-    if by_bins and background and not background.is_sound:
+    if by_bins and background and not (background.is_sound or isinstance(given, Measurement)):
         raise InputError(
             f"broadband always allows for a room, and takes no {background.name} background; drop "
             "--background, or give --freq or --band for steady sound"

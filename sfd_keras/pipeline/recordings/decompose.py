@@ -14,6 +14,7 @@ from sfd_keras.pipeline.diagnostics.caveats import Topic, about
 from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.plan import has_snapshot_model
 from sfd_keras.pipeline.recordings.analysis import Analysed, analysed, checked
+from sfd_keras.pipeline.recordings.background import for_placing, in_foreground
 from sfd_keras.pipeline.recordings.doubts import caveats_of, notes_of
 from sfd_keras.pipeline.recordings.floors import over_any_floor
 from sfd_keras.pipeline.recordings.hearing import Heard, hear
@@ -155,10 +156,9 @@ def _fitted_together(request: Request, found: Analysed) -> tuple[list[Source], S
     if not (is_wanted or (sources and has_spare and has_steady)):
         return sources, None
 
-    # A recorded background has sources of its own, which the networks hear too.
-    starts = [each for each in sources if each.presence > PRESENT and request.alone is None]
     site = replace(heard.site, region=request.region or heard.site.region)
-    together = refined_together(site, heard.opened.spectrum, starts)
+    spectrum = for_placing(heard.opened.spectrum)
+    together = refined_together(site, spectrum, in_foreground(heard, sources))
 
     # Where the phases did not seem to hold, the fit must show that they do.
     holds_phases = all(each.is_in_phase for each in sources)
@@ -177,7 +177,8 @@ def _check_length(request: Request) -> None:
 def decompose_recording(request: Request, models: Folder) -> Result:
     """Return the sources of a recording or of impulse responses, by the networks and refinement."""
     model = find_audio(models)
-    method = "gridless" if _asks_for_least_squares(request) else BROADBAND
+    is_least_squares = _asks_for_least_squares(request) and not request.is_broadband
+    method = "gridless" if is_least_squares else BROADBAND
     _check_length(request)
     with open_take(request) as opened:
         found = analysed(opened, networks_of(model))

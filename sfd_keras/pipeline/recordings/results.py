@@ -22,6 +22,8 @@ from sfd_keras.solvers.directivity import with_patterns
 
 #: No ratio of direct to reverberant sound beyond this can be told.
 _MOST_RATIO = 1e4
+#: The whole third octaves stand for a spectrum if they hold this share of its sound.
+_NEARLY_ALL = 0.8
 
 
 class Listed(NamedTuple):
@@ -54,11 +56,19 @@ def site_with_patterns(site: ArrayModel, spectrum: Request, sources: list[Source
     return with_patterns(problem, positions_of(sources), orders).site
 
 
+def _explained(levels: Levels, bands: Bands) -> float:
+    """Return the sources' share of a spectrum's sound, to which its third octaves add up."""
+    if bands.heard.sum() > _NEARLY_ALL * levels.heard.sum():
+        return float(1 - bands.left.sum() / bands.heard.sum())
+    return float(min(levels.direct.sum() / levels.heard.sum(), 1))
+
+
 def measured_with(
     site: ArrayModel,
     spectrum: Request,
     sources: list[Source],
     levels: Levels,
+    bands: Bands,
     background: Background | None,
     method: str,
 ) -> Measured:
@@ -79,22 +89,25 @@ def measured_with(
     heard = energy(data, 1)
     direct = levels.direct.sum(axis=1)
     has_room = bool(sources) and (method != "gridless" or background is None or background.is_sound)
+    recorded = spectrum.background if spectrum.alone else None
     spreads = [np.zeros((3, 3)) if each.spread is None else each.spread for each in sources]
     return Measured(
         positions=positions,
         position_covariance=np.reshape([each.covariance for each in sources], (-1, 3, 3)),
-        explained=float(min(direct.sum() / heard.sum(), 1)) * spectrum.share_of_all,
+        explained=_explained(levels, bands) * spectrum.share_of_all,
         method=method,
         frequencies=measurement.frequencies,
         channels=measurement.channels,
         misfit=np.abs((heard - direct).sum(axis=0)) / heard.sum(axis=0).mean(),
-        background=(background or reverberation).name,
+        background=(recorded or background or reverberation).name,
         direct_to_reverberant_db=ratio_db(direct.sum(), levels.diffuse.sum()) if has_room else None,
         reflection_of=parents_of(sources),
         _fit=Fit(
             signals,
             data,
             is_coherent=background is not None,
+            apart_from=recorded.apart_from if recorded else "",
+            bands=bands,
             spreads=np.reshape(spreads, (-1, 3, 3)),
         ),
         _site=site,
@@ -154,13 +167,13 @@ def listed(
     is_steady = are_steady(by_source(heard.findings.loudness, sources))
     is_coherent = background is not None and not opened.request.choice.nonstationary
     measured = measured_with(
-        site, spectrum, sources, levels, background if is_coherent else None, method
+        site, spectrum, sources, levels, bands, background if is_coherent else None, method
     )
     turns = turns_of(opened, heard.findings, sources, is_steady | is_coherent)
     measured = replace(
         measured,
         presence=np.array([each.presence for each in sources]),
         activity_s=None if is_coherent and method == "gridless" else turns,
-        _fit=replace(measured._fit, is_steady=is_steady, gains=opened.gains, bands=bands),
+        _fit=replace(measured._fit, is_steady=is_steady, gains=opened.gains),
     )
     return Listed(sources, measured, levels, unlisted, bands)
