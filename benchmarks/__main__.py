@@ -13,6 +13,7 @@ NAMES += (
     "corpus",
     "machine",
     "ranking",
+    "workshops",
     "directivity",
     "calibration",
     "meetings",

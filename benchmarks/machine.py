@@ -34,22 +34,29 @@ def _signals(seed: int) -> np.ndarray:
     return clean + 0.03 * clean.std() * rng.normal(size=clean.shape)
 
 
-def clean_sc(signals: np.ndarray, hertz: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+def clean_sc(
+    signals: np.ndarray,
+    hertz: np.ndarray,
+    step: float,
+    microphones: np.ndarray = MICROPHONES,
+    rate: float = RATE,
+    depth: float = HEIGHT,
+) -> tuple[np.ndarray, np.ndarray]:
     """Acoular's (N, 3) grid and its (F, N) mean squares at the array's centre, at (F,) bins."""
     import acoular as ac
     import numba
 
     numba.set_num_threads(1)
     ac.config.global_caching = "none"
-    grid = ac.RectGrid(x_min=-0.6, x_max=0.6, y_min=-0.6, y_max=0.6, z=HEIGHT, increment=step)
+    grid = ac.RectGrid(x_min=-0.6, x_max=0.6, y_min=-0.6, y_max=0.6, z=depth, increment=step)
     spacing = hertz[1] - hertz[0]
     spectra = ac.PowerSpectra(
-        source=ac.TimeSamples(data=signals, sample_freq=RATE),
-        block_size=round(RATE / spacing),
+        source=ac.TimeSamples(data=signals, sample_freq=rate),
+        block_size=round(rate / spacing),
         window="Hanning",
         overlap="50%",
     )
-    steer = ac.SteeringVector(grid=grid, mics=ac.MicGeom(pos_total=MICROPHONES.T))
+    steer = ac.SteeringVector(grid=grid, mics=ac.MicGeom(pos_total=microphones.T))
     maps = ac.BeamformerCleansc(freq_data=spectra, steer=steer).result
     return grid.pos.T, np.array([maps[round(each / spacing)] for each in hertz])
 

@@ -34,8 +34,10 @@ _LOUD = 0.03
 _OVER_CHANCE = 3.0
 #: Two clouds are in one line of sight if their phases differ by less than so many radians RMS.
 _IN_SIGHT = 1.0
-#: A cloud's sound is taken over if the others then leave less than this share of it.
+#: A cloud's sound is taken over if the others then leave less than this share of it,
 _TAKEN_OVER = 0.1
+#: and at most this share more than they all left before.
+_NO_WORSE = 0.5
 #: A part of its own is louder than its neighbour by so many bins' worth of sound.
 _LEADING = 0.3
 #: The pieces of one part have spectra with at least this cosine between them.
@@ -164,7 +166,8 @@ def _without_one(
     for index in sorted(np.flatnonzero(is_suspect), key=lambda index: own[index]):
         rest = np.arange(count) != index
         trial = refined(spectra, fit.clouds.part(np.flatnonzero(rest)), is_fixed[rest], STEPS // 3)
-        if not is_real[index] or trial.match.cost - fit.match.cost < _TAKEN_OVER * own[index]:
+        allowed = min(_TAKEN_OVER * own[index], _NO_WORSE * fit.match.cost)
+        if not is_real[index] or trial.match.cost - fit.match.cost < allowed:
             return int(index), trial
     return None
 

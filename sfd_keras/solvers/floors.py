@@ -181,8 +181,12 @@ def fitted_floor(spectra: CrossSpectra, floor: Floor, positions: np.ndarray) -> 
     if not rows.size:
         return None
     points = Clouds.of_points(positions[rows])
-    cost_without = spectra.match(points).cost
-    if _over(spectra, floor).match(points).cost > cost_without:
+
+    # A second source would suit an image's place too. Only a reflection interferes with the direct
+    # sound, so the floor must do better than independent sources at all of those places.
+    independent = np.vstack([points.centres, floor.images_of(points.centres)])
+    cost_without = spectra.match(Clouds.of_points(independent)).cost
+    if _over(spectra, floor).match(points).cost > spectra.match(points).cost:
         return None
 
     # Fit the floor and the sources in turn.
