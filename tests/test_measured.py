@@ -279,3 +279,23 @@ def test_a_plates_near_field_keeps_the_peaks_that_point_sources_miss(data, mode)
     result = sfd.decompose(pressure[given], points[given], hertz)
     own = np.linalg.norm(result.field(points[held], reverberation=True) - pressure[held])
     assert own < 1.2 * plain
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [
+        (
+            "workshop",
+            [(-0.35, 0.24, 82), (0.08, 0.3, 79), (-0.31, -0.43, 76), (0.43, -0.1, 73)],
+        ),
+        ("blow_off", [(-0.3, 0, 75), (0.3, 0.2, 72)]),
+        ("hum", [(0.4, -0.1, 82), (-0.35, -0.45, 79)]),
+    ],
+)
+def test_machines_from_another_simulator(data, name, parts):
+    folder = data / "machines"
+    take = sfd.read_recording(folder / f"{name}.wav", folder / "mics.csv", sensitivity=0.2)
+    result = sfd.decompose(take)
+    found = np.column_stack([result.positions[:, :2], result.level_dba])
+    assert (np.abs(found[np.argsort(-result.level_dba)] - parts) < [0.02, 0.02, 0.5]).all()
+    assert (result.propagation.name == "floor") == (name == "workshop")

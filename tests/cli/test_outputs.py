@@ -95,12 +95,14 @@ def test_each_puts_many_takes_in_one_table_and_names_a_bad_one(cli):
     assert "failed: bad.npz" in done.out
     rows = np.genfromtxt("all.csv", None, delimiter="\n", encoding="utf-8")
     assert (len(rows), sum("'=b.npz" in row for row in rows)) == (6, 2)
-    assert rows[0].endswith("level_500_hz_db,level_800_hz_db,unexplained_500_hz,unexplained_800_hz")
+    bands = "level_500_hz_db,level_800_hz_db,unexplained_500_hz,unexplained_800_hz"
+    assert rows[0].endswith(f"{bands},sound_power_dba,total_dba,part")
     document = strict_json(cli(*takes, "--json").out)
     assert [each["recording"] for each in document["takes"]] == [["a.npz"], ["=b.npz"]]
     assert [each["recording"] for each in document["failed"]] == ["bad.npz"]
     assert cli(*takes[:3]).code == 0
-    assert_refused(cli(*takes, "--plot=a.png"), "one take")
+    assert cli(*takes, "--plot=a.png").code == 1 and Path("a.png").exists()
+    assert_refused(cli(*takes, "--plot=b.png", "--photo=a.png"), "no map")
 
 
 def test_a_simulated_meetings_truth_has_its_turns(cli):

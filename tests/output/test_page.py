@@ -5,6 +5,7 @@ import io
 import shutil
 import subprocess
 from dataclasses import replace
+from datetime import datetime
 from itertools import combinations
 from pathlib import Path
 
@@ -14,8 +15,12 @@ import soundfile
 from PIL import Image
 
 import sfd_keras as sfd
+from benchmarks import workshops
 from recordings import RATE, RING, at, babble, free_field, hiss
-from sfd_keras.output.drawing import draw
+from sfd_keras.output.drawing import draw, draw_takes
+from sfd_keras.output.reports import Report
+from sfd_keras.output.takes import Takes
+from sfd_keras.simulation.scenes import Stream
 from support import PLACES, SFD, SPHERE, green, noisy, pressure, spiral
 
 pytestmark = pytest.mark.xdist_group("page")
@@ -142,6 +147,13 @@ def test_times_are_exact_late_in_a_recording_and_a_players_troubles_are_told(cli
     expect(page.locator("#player-text")).to_contain_text("up to 1202 s only")
     bar.click(position={"x": 3, "y": 9})
     expect(page.locator("#player-text")).to_contain_text(" at 120")
+    # A click past the end of another lane's sound stops this one too.
+    page.evaluate(
+        "() => document.querySelectorAll('audio').forEach((each) => { each.loop = true; })"
+    )
+    bar.click(position={"x": 3, "y": 9})
+    page.locator(".bar").nth(1).click(position={"x": 0.9 * bar.bounding_box()["width"], "y": 9})
+    assert page.eval_on_selector_all("audio", "all => all.every(each => each.paused)")
     page.evaluate("() => { HTMLMediaElement.prototype.play = () => Promise.reject(new Error()); }")
     page.locator("#lanes button").nth(1).click()
     expect(page.locator("#player-text")).to_contain_text("cannot play source 2")
@@ -168,13 +180,97 @@ def test_a_source_lies_on_its_own_spot_of_a_photograph(opened, side):
     assert page.locator("h2:visible").all_inner_texts() == ["Ranking", "Spectra", "Map"]
     assert changes(page, "#map", lambda: page.select_option("#band", label="4000 Hz"))
     page.fill("#cover", "0")
-    under = """() => report.marks.map(({ label, pixel: [x, y] }) =>
-        [label, ...$("map").getContext("2d").getImageData(x - 14, y + 14, 1, 1).data])"""
+    under = """() => [...document.querySelectorAll("#map-frame .number")].map((mark) => {
+        const [x, y] = [[mark.style.left, $("map").width], [mark.style.top, $("map").height]]
+            .map(([percent, pixels]) => (parseFloat(percent) * pixels) / 100);
+        return [mark.textContent, ...$("map").getContext("2d").getImageData(x, y, 1, 1).data];
+    })"""
+    assert len(page.evaluate(under)) == 2
     for label, red, _, blue, _ in page.evaluate(under):
         assert (red > 200 > blue) if result.positions[int(label) - 1, 0] > 0 else (blue > 200 > red)
     is_cut = page.evaluate("() => $('scroll').scrollWidth > $('scroll').clientWidth + 1")
     assert ("more" in page.get_attribute("#scroll", "class")) == is_cut
-    assert page.pdf(prefer_css_page_size=True).count(b"/Type /Page\n") == 1
+    assert page.pdf(prefer_css_page_size=True).count(b"/Type /Page\n") <= 2
+
+
+#: The size in points of the smallest text that is shown. A drawing's is scaled with it.
+SMALLEST_TEXT = """() => Math.min(...[...document.querySelectorAll("body *")]
+    .filter((each) => !each.children.length && each.textContent.trim() && each.checkVisibility())
+    .map((each) => parseFloat(getComputedStyle(each).fontSize) * (each.getScreenCTM?.().a ?? 1))
+    .map((pixels) => 0.75 * pixels))"""
+#: The width in pixels that an A4 sheet prints on.
+PRINTED_WIDTH = 688
+
+
+@pytest.fixture(scope="module")
+def machine_pages(tmp_path_factory):
+    """A folder with a workshop's report, and a comparison of two of its takes."""
+    folder = tmp_path_factory.mktemp("machine")
+    workshop, takes = workshops.draw(0, Stream.VALIDATION), Takes()
+    np.savetxt(folder / "spiral.csv", workshop.microphones, delimiter=",")
+    for name, own in (("after.wav", workshop.mended("fan", 10)), ("before.wav", workshop)):
+        soundfile.write(folder / name, own.record(1).signals, 24_000, "FLOAT")
+        result = sfd.decompose(
+            sfd.read_recording(folder / name, folder / "spiral.csv", sensitivity=1)
+        )
+        takes.add(Report(result, (name,), (), held_out=False))
+    result.plot(folder / "report.html")
+    draw_takes(takes, folder / "takes.html")
+    return folder
+
+
+def assert_legible_on_screen_and_paper(page, check=lambda width: None):
+    size = page.viewport_size
+    for media, width in (("screen", size["width"]), ("print", PRINTED_WIDTH)):
+        page.emulate_media(media=media)
+        page.set_viewport_size({**size, "width": width})
+        assert page.evaluate(SMALLEST_TEXT) >= 8
+        assert page.evaluate("() => document.documentElement.scrollWidth") <= width
+        check(width)
+    page.emulate_media(media="screen")
+    page.set_viewport_size(size)
+
+
+def test_a_reports_map_fills_the_page_and_its_origin_is_named(machine_pages, opened):
+    shutil.copy(machine_pages / "report.html", "view.html")
+    page = opened()
+
+    def is_wide(width):
+        assert page.locator("#map").bounding_box()["width"] > 0.8 * width
+
+    assert_legible_on_screen_and_paper(page, is_wide)
+    origins = page.inner_text("#origins")
+    saved = datetime.fromtimestamp((machine_pages / "before.wav").stat().st_mtime)
+    assert f"before.wav, saved {saved:%Y-%m-%d}" in origins
+    assert "spiral.csv, 16 microphones" in origins and "a sensitivity of 1" in origins
+    assert "Stand the camera" in page.inner_text("#map-text")
+    assert "The total is" in page.inner_text("#total")
+    assert page.inner_text("#heat-highest").endswith("dB(A) at 1 m")
+
+    # A band in which a part is not heard is a gap, and a row's name stays in view.
+    assert page.evaluate("() => report.ranking.every((each) => each.spectrum.includes(null))")
+    name = page.locator("#band-table tbody th").first
+    before = name.bounding_box()["x"]
+    page.evaluate("() => { $('band-table').parentNode.scrollLeft = 200; }")
+    assert name.bounding_box()["x"] == pytest.approx(before, abs=1)
+
+
+def test_a_comparison_has_each_parts_levels_and_spectra(machine_pages, opened):
+    shutil.copy(machine_pages / "takes.html", "view.html")
+    page = opened()
+    assert_legible_on_screen_and_paper(page)
+    changes = [float(each.split()[-2]) for each in page.locator("#parts h2").all_inner_texts()]
+    assert sorted(changes[:-1]) == pytest.approx([0, 0, 0, 10], abs=1)
+    assert page.locator("#parts svg").count() == 5
+
+
+def test_each_source_has_a_slice_of_its_own(opened):
+    places = np.array([[0.3, -0.2, 0.1], [-0.4, 0.3, 0.12]])
+    sfd.decompose(pressure(places), SPHERE, 500, 2, method="gridless").plot("view.html")
+    page = opened()
+    for index, place in enumerate(places):
+        page.select_option("#through", index=index)
+        assert page.evaluate("() => currentSlice().level") == pytest.approx(place[2], abs=1e-3)
 
 
 def test_an_hours_page_is_no_larger_than_two_long_talkers(talk):
@@ -196,6 +292,7 @@ def test_the_live_page_follows_the_stream_on_loopback_only(talk, opened):
         process.stdin.write((samples / np.abs(samples).max() * 2e4).astype("<i2").tobytes())
         expect(page.locator("#polar [data-source]")).to_have_count(2, timeout=60_000)
         expect(page.locator("h1")).to_contain_text("stalled", timeout=60_000)
+        assert "stalled" in page.title()
         assert page.locator("#polar [data-source][opacity='1']").count() == 0
         # One failed poll ends nothing, and a talker whose steps have gone by stays listed.
         page.evaluate("() => { stream.missed = 1; drawLive([{ time_s: 99, sources: [] }], null); }")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from PIL import Image
 
 import sfd_keras as sfd
@@ -9,7 +10,7 @@ from benchmarks import ranking
 from benchmarks.machine import MICROPHONES, RATE, heard
 from benchmarks.real_world import band_noise
 from sfd_keras.acoustics.weighting import ThirdOctaves, a_weights
-from sfd_keras.output import ranking as report
+from sfd_keras.output import maps
 from sfd_keras.output.photo import read_photo
 from sfd_keras.output.reports import Report
 from sfd_keras.pipeline.history import history_of
@@ -57,8 +58,9 @@ def test_five_parts_are_five_sources_and_only_the_panel_has_an_extent(machine):
     panel = np.linalg.norm(result.positions - drawn.places[4], axis=1).argmin()
     assert np.flatnonzero(np.isfinite(result.extent_m)) == [panel]
     assert result.extent_m[panel] == pytest.approx(drawn.sides.max(), rel=0.25)
-    total = 10 * np.log10((10 ** (result.third_octaves_db / 10)).sum(axis=1))
-    assert total == pytest.approx(result.levels_db, abs=0.01)
+    total = 10 * np.log10(np.nansum(10 ** (result.third_octaves_db / 10), axis=1))
+    # The low bands have frames of their own, and so another estimate.
+    assert total == pytest.approx(result.levels_db, abs=0.1)
     unexplained = dict(zip(result.third_octaves_hz, result.third_octaves_unexplained, strict=True))
     assert unexplained[2000] < 0.03 and unexplained[50] > 0.5
 
@@ -76,10 +78,10 @@ def test_the_table_and_the_plot_lead_with_the_ranking(machine):
 
 def test_a_bands_map_peaks_on_its_source_at_its_level(machine):
     drawn, result = machine
-    plane, band = report.Plane.of(result, None), result.third_octaves_hz.tolist().index(8000)
-    levels = report.band_map(result, plane, band)
+    plane, band = maps.Plane.of(result, None), result.third_octaves_hz.tolist().index(8000)
+    levels = maps.band_map(result, plane, band).levels
     assert np.linalg.norm(plane.points.reshape(-1, 3)[levels.argmax()] - drawn.places[2]) < 0.03
-    assert levels.max() == pytest.approx(result.third_octaves_db[:, band].max(), abs=0.7)
+    assert levels.max() == pytest.approx(np.nanmax(result.third_octaves_db[:, band]), abs=0.7)
 
 
 def test_two_parts_that_the_array_tells_apart_stay_two_and_a_run_up_shows():
@@ -111,6 +113,37 @@ def test_a_photograph_stays_as_it_was_taken(machine):
         each for each in machine[1].plot(photo="turned.jpg", photo_area=area).axes if each.images
     )
     assert (panel.get_xlim(), panel.images[0].get_extent()) == ((0.6, -0.6), [0.6, -0.6, -0.3, 0.3])
+
+
+def test_an_area_without_a_source_stays_blank_and_says_so(machine):
+    _, result = machine
+    Image.new("RGB", (60, 60)).save("p.png")
+    photo = read_photo("p.png", [(2, 4), (0, 1)])
+    plane = maps.Plane.of(result, photo)
+    levels, lowest, highest = maps.source_map(result, plane)
+    assert (levels == lowest).all() and highest == np.ceil(result.level_dba.max())
+    *outside, stretched = plane.warnings(result, photo)
+    assert len(outside) == 5 and "outside the photograph" in outside[0]
+    assert "1.00 times as wide as high, and its area 2.00" in stretched
+
+
+@pytest.mark.parametrize(("dtype", "white"), [("uint16", 65535), ("uint16", 4095), ("float32", 1)])
+def test_a_deep_photograph_is_shown(dtype, white):
+    Image.fromarray((np.tile(np.linspace(0, white, 2000), (20, 1))).astype(dtype)).save("p.tif")
+    pixels = read_photo("p.tif", [(0, 1), (0, 1)]).pixels
+    assert pixels[0, [0, 700, -1], 0] == pytest.approx([0, 128, 255], abs=2)
+
+
+def test_a_photograph_of_200_megapixels_is_decoded_small(recwarn):
+    Image.new("L", (16_320, 12_240), 90).save("p.jpg", quality=10)
+    pixels = read_photo("p.jpg", [(0, 4), (0, 3)]).pixels
+    assert pixels.shape == (1050, 1400, 3) and abs(pixels.mean() - 90) < 5
+    assert not recwarn.list
+
+
+def test_no_text_of_the_still_report_is_under_8_points(machine):
+    figure = machine[1].plot()
+    assert min(each.get_fontsize() for each in figure.findobj(Text) if each.get_text()) >= 8
 
 
 def test_a_photograph_that_cannot_be_used_is_one_line_before_any_work(cli, tmp_path):

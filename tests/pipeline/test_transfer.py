@@ -167,6 +167,8 @@ def test_a_room_is_learned_scored_on_places_left_out_and_exported(cli):
     assert errors["hybrid"] < 0.01 and errors["network"] < errors["gridless-no-table"]
     observed = noisy(0.5j * in_room(PLACES[:1])[0], 30)
     result = sfd.decompose(observed, SPHERE, 300, 1, method="network", transfer="room.npz")
+    warmer = sfd.decompose(observed, SPHERE, 300, 1, None, 350, "network", transfer="room.npz")
+    assert warmer.model == result.model
     assert result.model == "saved_models/sfd_300hz_1src_transfer"
     assert "100-900hz" in sfd.decompose(observed, SPHERE, 300, 1, method="network").model
     np.savez("other.npz", **table(100))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.propagation.floor import Floor
 from sfd_keras.pipeline.recordings.joint_fit import (
     Bins,
     echo_parents,
@@ -78,7 +77,8 @@ def _by_part(
     parts = parts_of(spectra, positions_of(points), weights)
     if parts is None or len(parts) < (spectrum.sources or 0):
         return None
-    if not (any(each.is_extended for each in parts) or isinstance(site.propagation, Floor)):
+    has_reflections = len(site.propagation.unfolded(site.microphones)) > 1
+    if not (has_reflections or any(each.is_extended for each in parts)):
         return None
 
     sources = [_as_source(part, [points[index] for index in part.members]) for part in parts]

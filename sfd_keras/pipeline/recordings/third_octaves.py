@@ -3,7 +3,7 @@
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.weighting import ThirdOctaves
+from sfd_keras.acoustics.weighting import ThirdOctaves, a_weights
 from sfd_keras.models.resolution import leaked_shares
 from sfd_keras.pipeline.bands import Bands
 from sfd_keras.pipeline.recordings.hearing import Heard
@@ -53,7 +53,11 @@ def bands_of(
     """
     # The masks tell sounds apart that come and go. Steady ones have only their directions.
     is_steady = are_steady(by_source(heard.findings.loudness, sources))
-    room = max(1 - levels.direct.sum() / levels.heard.sum(), 0)
+
+    # The A-weighting passes over the low bins, in which a room's sound passes for the sources'.
+    hertz = heard.opened.spectrum.measurement.frequencies
+    weights = a_weights(hertz)
+    room = max(1 - weights @ levels.direct.sum(axis=(1, 2)) / (weights @ levels.heard), 0)
 
     def summed(own: Levels, thirds: ThirdOctaves) -> Bands:
         left = np.maximum(own.heard - own.direct[:, kept].sum(axis=(1, 2)), 0)
@@ -63,7 +67,7 @@ def bands_of(
         is_told = _told(site, sources, own, thirds, room)[kept]
         return bands._replace(powers=np.where(is_told, bands.powers, np.nan))
 
-    usual = summed(levels, ThirdOctaves.of(heard.opened.spectrum.measurement.frequencies))
+    usual = summed(levels, ThirdOctaves.of(hertz))
     low = heard.opened.low_spectrum
     if low is None:
         return usual
