@@ -72,6 +72,7 @@ def _report_each(
         for path in paths[len(found.documents) + len(found.failures) :]:
             found.fail(path, "interrupted before it was analysed")
 
+    # Save and print what there is, and only then give the exit status.
     answer = files.to_json(found.document()) if as_json else found.text(verbose)
     with options.printed_last(answer) as wrote:
         if out is not None:

@@ -72,7 +72,11 @@ def crossings(
     """
     centres, spreads = clouds
     first, second = pairs
-    greens, rays, lengths = [], [], []
+
+    # Each path has its own field, directions and lengths.
+    greens = []
+    rays = []
+    lengths = []
     for propagation, receivers, factor in site.propagation.unfolded(site.microphones):
         along = replace(site, propagation=propagation)
         greens.append(factor * along.green_at(centres, receivers, wavenumbers, np.complex64))

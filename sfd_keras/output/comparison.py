@@ -97,6 +97,7 @@ class Comparison:
         rows = ranking.ranks(result)
         known = self._known_parts(result, rows)
 
+        # A source at no known place starts a new part.
         numbers: list[int | None] = [None] * len(result.positions)
         for row in rows.tolist():
             if row not in known:

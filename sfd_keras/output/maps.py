@@ -174,6 +174,7 @@ def source_map(result: Result, plane: Plane) -> Map:
         squared_distances = np.vecdot(offsets @ np.linalg.inv(spread), offsets)
         total += 10 ** (result.level_dba[index] / 10) * np.exp(-squared_distances / 2)
 
+    # The colours reach from the loudest source to under the faintest.
     levels = result.level_dba[parts] if parts.size else np.zeros(1)
     range_db = np.clip(np.ptp(levels) + _UNDER_FAINTEST_DB, _LEAST_RANGE_DB, _MOST_RANGE_DB)
     return Map.of(10 * np.log10(total), levels.max(), range_db)

@@ -145,6 +145,7 @@ def read_calibrator(
     if level.shape or not _LEVELS_DB[0] <= level <= _LEVELS_DB[1]:
         raise InputError(f"--calibrator-level is {level_db}; give it in dB, such as 94 or 114")
 
+    # One of several files may well have no tone, but not all of them.
     paths = tuple(map(Path, names))
     tones = tuple(_tones_in(path, sample_rate, _version_of(path)) for path in paths)
     if not any(each.rms.any() for each in tones):

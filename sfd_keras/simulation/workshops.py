@@ -28,6 +28,12 @@ _CORNERS, _APART = ((-0.45, -0.45, 0.85), (0.45, 0.45, 1.15)), 0.25
 _FLOOR_DEPTHS, _FLOOR_FACTORS = (0.8, 1.3), (0.85, 0.98)
 #: The sides of the smallest and the largest hall in m, and its reverberation times in seconds.
 _SMALLEST, _LARGEST, _T60 = (10, 4, 10), (25, 8, 25), (0.6, 1.2)
+#: The array stands between these shares of the hall's sides.
+_IN_THE_MIDDLE = (0.3, 0.7)
+#: A motor's second whine is between so many times as high as its first.
+_WHINE_RATIOS = (1.5, 2.5)
+#: A valve's burst lasts between these shares of the take, and starts between these.
+_BURST_LENGTHS, _BURST_STARTS = (0.05, 0.25), (0.1, 0.7)
 #: Sabine's constant in s/m.
 _SABINE = 0.161
 #: Image sources are summed up to this order, and a diffuse tail stands for the rest.
@@ -67,7 +73,7 @@ def _motor(rng: Rng, samples: int, rate: float) -> np.ndarray:
     """Return a hum at twice the mains' frequency, two whines, and a little noise."""
     hum = amplitude(rng.uniform(-3, 8)) * _tone(rng, samples, rate, rng.choice([100, 120]))
     first_hz = rng.uniform(700, 1800)
-    second_hz = first_hz * rng.uniform(1.5, 2.5)
+    second_hz = first_hz * rng.uniform(*_WHINE_RATIOS)
     second = amplitude(rng.uniform(-8, 0)) * _tone(rng, samples, rate, second_hz)
     rush = amplitude(rng.uniform(-25, -10)) * _noise(rng, samples, rate, (200, 4000), is_pink=True)
     return np.asarray(hum + _tone(rng, samples, rate, first_hz) + second + rush)
@@ -79,9 +85,9 @@ def _leak(rng: Rng, samples: int, rate: float) -> np.ndarray:
 
 
 def _valve(rng: Rng, samples: int, rate: float) -> np.ndarray:
-    """Return one burst of hiss, which lasts for 5 to 25 % of the take."""
-    length = int(rng.uniform(0.05, 0.25) * samples)
-    start = int(rng.uniform(0.1, 0.7) * samples)
+    """Return one burst of hiss."""
+    length = int(rng.uniform(*_BURST_LENGTHS) * samples)
+    start = int(rng.uniform(*_BURST_STARTS) * samples)
     gate = np.zeros(samples)
     gate[start : start + length] = np.minimum(10 * np.hanning(length), 1)
     band = rng.uniform(1000, 2500), rng.uniform(6000, 10_000)
@@ -187,7 +193,7 @@ def _places(rng: Rng) -> np.ndarray:
 def _hall(rng: Rng, centre: np.ndarray, t60: float | None) -> Room:
     """Return a hall with a hard floor, about an array's (3,) centre."""
     size = rng.uniform(_SMALLEST, _LARGEST)
-    below = size * rng.uniform(0.3, 0.7, 3)
+    below = size * rng.uniform(*_IN_THE_MIDDLE, 3)
     below[1] = rng.uniform(*_FLOOR_DEPTHS)
     drawn_t60 = rng.uniform(*_T60)
     t60 = t60 or drawn_t60

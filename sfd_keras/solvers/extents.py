@@ -12,7 +12,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.clouds import Clouds
-from sfd_keras.models.extended import CrossSpectra
+from sfd_keras.models.extended import CrossSpectra, Match
 from sfd_keras.solvers.cloud_fit import STEPS, CloudFit, at_best_depths, covariance_of, refined
 
 #: Points may have an extent if they leave more than this share of the energy in so many bins.
@@ -64,6 +64,16 @@ def _lost(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) -> np.ndarr
     return np.asarray(1 - (shares**2 * kept).sum(axis=0) / ((shares**2).sum(axis=0) + 1e-300))
 
 
+def _mean_wavenumbers(spectra: CrossSpectra, shares: np.ndarray) -> np.ndarray:
+    """Return the (S,) wavenumbers in rad/m about which clouds with (F, S) shares are heard."""
+    return np.asarray(spectra.wavenumbers @ shares**2 / ((shares**2).sum(axis=0) + 1e-300))
+
+
+def _own_energies(match: Match) -> np.ndarray:
+    """Return the (F, S) energy of each cloud's cross-spectra in each bin."""
+    return np.asarray(match.weights[:, :-1] ** 2 * energy(match.terms[:, :-1]))
+
+
 def _are_near(spectra: CrossSpectra, pair: Clouds, beam_m: float) -> bool:
     """Return whether two clouds touch, for an array whose beam is so wide at them."""
     ends = pair.centres
@@ -93,10 +103,11 @@ def _groups(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) -> list[n
 
     is_spread = _lost(spectra, clouds, shares) > _SPREAD
     monopoles = np.flatnonzero(spectra.site.orders(clouds.centres) == 0)
-    wavenumbers = spectra.wavenumbers @ shares**2 / ((shares**2).sum(axis=0) + 1e-300)
+    wavenumbers = _mean_wavenumbers(spectra, shares)
     turns = np.sqrt(energy(spectra.turns(clouds.centres)).mean(axis=1))
     beams_m = 1 / (wavenumbers * turns + 1e-300)
 
+    # Two monopoles are joined if either is spread, and they touch, and they sound alike.
     touch = np.eye(len(clouds.centres), dtype=bool)
     for first, second in combinations(monopoles, 2):
         both = np.array([first, second])
@@ -136,7 +147,7 @@ def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.
 
     A tone's reverberation does not average away, and some place always suits a little of it.
     """
-    own = fit.match.weights[:, :-1] ** 2 * energy(fit.match.terms[:, :-1])
+    own = _own_energies(fit.match)
     by_chance = energy(fit.match.residual) / len(spectra.site.array) + 1e-30
     is_loud = own[is_heard].max(axis=0) > _LOUD**2 * len(spectra.pairs[0])
     return np.asarray(is_loud & ((own / by_chance[:, None]).sum(axis=0) > _OVER_CHANCE))
@@ -145,8 +156,7 @@ def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.
 def _in_line_of_sight(spectra: CrossSpectra, fit: CloudFit) -> np.ndarray:
     """Return which of a fit's S clouds the array sees in nearly the same direction as another."""
     centres = fit.clouds.centres
-    shares = spectra.shares(*fit)
-    wavenumbers = spectra.wavenumbers @ shares**2 / ((shares**2).sum(axis=0) + 1e-300)
+    wavenumbers = _mean_wavenumbers(spectra, spectra.shares(*fit))
     patterns = spectra.site.pattern(centres)
     radians = wavenumbers[:, None] * np.linalg.norm(patterns[:, None] - patterns, axis=2)
     return np.asarray((radians < _IN_SIGHT).sum(axis=1) > 1)
@@ -161,7 +171,7 @@ def _without_one(
     """
     count = len(is_fixed)
     is_real = _are_real(spectra, fit, is_heard)
-    own = (fit.match.weights[:, :-1] ** 2 * energy(fit.match.terms[:, :-1])).sum(axis=0)
+    own = _own_energies(fit.match).sum(axis=0)
     is_suspect = (~is_real | _in_line_of_sight(spectra, fit)) & (count > 1)
     for index in sorted(np.flatnonzero(is_suspect), key=lambda index: own[index]):
         rest = np.arange(count) != index
@@ -177,7 +187,8 @@ def _parts(
 ) -> list[Part]:
     """Return the parts that a fit's clouds make up, by their (F, S) shares and (F,) weights."""
     # A group that is no wider than a point is only so many points.
-    groups, wholes = [], []
+    groups = []
+    wholes = []
     for members in _groups(spectra, fit.clouds, shares):
         whole = fit.clouds.part(members).pooled(weights @ shares[:, members] + 1e-300)
         together = shares[:, members].sum(axis=1, keepdims=True)
@@ -188,6 +199,7 @@ def _parts(
             groups += list(members[:, None])
             wholes += [Clouds.of_points(centre[None]) for centre in fit.clouds.centres[members]]
 
+    # A point's spread is dropped from its pieces too.
     covariances = covariance_of(spectra, fit, groups)
     return [
         Part(group.tolist(), fit.clouds.part(group) if whole.spreads.any() else whole, whole, own)
@@ -211,6 +223,7 @@ def parts_of(spectra: CrossSpectra, points: np.ndarray, weights: np.ndarray) -> 
     if spectra.site.array.dimensions == 2:
         fit = at_best_depths(spectra, fit, is_fixed)
 
+    # Drop the clouds that only mend the others, one at a time.
     kept = np.arange(len(points))
     while (fewer := _without_one(spectra, fit, is_fixed[kept], is_heard)) is not None:
         dropped, fit = fewer

@@ -35,8 +35,10 @@ _CUBE_POINTS, _ZOOMS = 7, (1, 3)
 _LEAST_FACTOR, _FIRST_FACTOR = 0.3, 0.7
 #: With it, the sources explain at least this share more of the cross-spectra.
 _LEAST_GAIN = 0.05
-#: The floor's fit takes at most so many steps.
-_FLOOR_STEPS = 6
+#: The floor's fit takes at most so many steps, and stops at one that gains this share of the cost.
+_FLOOR_STEPS, _SETTLED = 6, 1e-3
+#: Its slopes are differences over so many radians, and so much of the factor, in single precision.
+_DIFFERENCE = 0.02
 #: A source is another's image if it is within this angle of that, in radians.
 _SAME_DIRECTION = 0.12
 
@@ -145,6 +147,7 @@ def _refitted(spectra: CrossSpectra, floor: Floor, points: Clouds) -> Floor:
     """Return the floor near a given one that suits some points best."""
     from scipy.optimize import least_squares
 
+    # The unknowns are the image of the points' middle, and the factor.
     middle = points.centres.mean(axis=0)
 
     def floor_at(values: np.ndarray) -> Floor:
@@ -153,16 +156,16 @@ def _refitted(spectra: CrossSpectra, floor: Floor, points: Clouds) -> Floor:
     def residual(values: np.ndarray) -> np.ndarray:
         return _over(spectra, floor_at(values)).match(points).residual.ravel()
 
-    # The differences are wide enough for single precision.
+    # The factor steps downward, since it may be at its limit of 1.
     def jacobian(values: np.ndarray) -> np.ndarray:
         here = residual(values)
-        steps = np.diag([*[0.02 / spectra.wavenumbers.max()] * 3, -0.02])
+        steps = _DIFFERENCE * np.diag([*[1 / spectra.wavenumbers.max()] * 3, -1])
         return np.column_stack([(residual(values + step) - here) / step.sum() for step in steps])
 
     start = np.append(floor.images_of(middle), floor.factor)
     bounds = [-np.inf] * 3 + [0], [np.inf] * 3 + [1]
     fit = least_squares(
-        residual, start, jacobian, bounds, ftol=1e-3, max_nfev=_FLOOR_STEPS, x_scale="jac"
+        residual, start, jacobian, bounds, ftol=_SETTLED, max_nfev=_FLOOR_STEPS, x_scale="jac"
     )
     return floor_at(fit.x)
 

@@ -52,6 +52,7 @@ def of_report(result: Result, photo: Photo | None) -> dict[str, Any]:
     spectra = ranking.shown_bands_db(result)[:, bands]
     faintest = np.nanmax([-np.inf, *spectra.ravel()]) - _SPECTRUM_RANGE_DB
 
+    # A part outside the map has no place, and a level that is not shown is None.
     parts = [
         {
             "label": str(index + 1),

@@ -26,6 +26,14 @@ _MAP_HEIGHT, _BAND_MAP_HEIGHT = 3.6, 1.1
 _ASPECT = 2.4
 #: A map covers at most this share of a photograph, and fades in over this share of its colours.
 _COVER, _FADING = 0.75, 0.25
+#: The ranking's axis is so many times as long as its longest bar, which leaves room for captions.
+_WITH_CAPTIONS = 1.8
+#: A band's grey bar is this share of its frequency wide.
+_BAR_WIDTH = 0.15
+#: A colour scale's left edge, bottom, width and height, as shares of its map's.
+_KEY_BOX = (1.02, 0, 0.03, 1)
+#: The lines of a level that changes, and of a steady one, are so many points wide.
+_CHANGING_LINE, _STEADY_LINE = 1.6, 0.7
 _HEAT = colors.LinearSegmentedColormap.from_list("heat", maps.HEAT)
 
 
@@ -37,9 +45,8 @@ def _ranking(panel: Any, result: Result) -> None:
     bars = panel.barh(range(len(order)), levels - start, left=start, color=shades)
     panel.bar_label(bars, [ranking.caption(result, index) for index in order], padding=3)
     panel.set_yticks(range(len(order)), [f"source {index + 1}" for index in order])
-
-    # Leave room for the captions.
-    panel.set(xlim=(start, start + 1.8 * (levels.max() - start)), ylim=(len(order) - 0.4, -0.6))
+    panel.set_xlim(start, start + _WITH_CAPTIONS * (levels.max() - start))
+    panel.invert_yaxis()
     panel.set(xlabel=f"dB(A) at 1 m. {ranking.total_caption(result)}", title="Ranking")
 
 
@@ -62,7 +69,9 @@ def _spectra(panel: Any, result: Result) -> None:
     # Grey bars along the bottom show what no source explains.
     rest = panel.twinx()
     percent = 100 * result.third_octaves_unexplained[bands]
-    rest.bar(hertz, percent, 0.15 * hertz, color="0.45", alpha=0.3)
+    rest.bar(hertz, percent, _BAR_WIDTH * hertz, color="lightgrey")
+    panel.set_zorder(rest.get_zorder() + 1)
+    panel.patch.set_visible(False)
     rest.set(ylim=(0, 250), yticks=(0, 50, 100))
     rest.set_ylabel("unexplained (%)", color="0.45", loc="bottom")
 
@@ -75,7 +84,7 @@ def _map(panel: Any, result: Result, plane: maps.Plane, photo: Photo | None, own
     if photo:
         panel.imshow(photo.pixels, extent=edges)
     panel.imshow(shades, extent=edges, interpolation="bilinear")
-    key = panel.figure.colorbar(ScalarMappable(scale, _HEAT), panel.inset_axes((1.02, 0, 0.03, 1)))
+    key = panel.figure.colorbar(ScalarMappable(scale, _HEAT), panel.inset_axes(_KEY_BOX))
     key.set_ticks(np.linspace(own.lowest, own.highest, 3).round())
     panel.set(xlim=edges[:2], ylim=edges[2:])
 
@@ -97,7 +106,7 @@ def _mapped_bands(result: Result) -> list[int]:
 
 def _history(panel: Any, result: Result, history: History) -> None:
     for index in ranking.ranks(result):
-        width = 1.6 if history.changes[index] else 0.7
+        width = _CHANGING_LINE if history.changes[index] else _STEADY_LINE
         shade = views.colour(index)
         panel.plot(history.times_s, history.levels_dba[index], color=shade, linewidth=width)
     panel.set(xlabel="time (s)", ylabel="dB(A) at 1 m", title="Levels against time")

@@ -84,12 +84,12 @@ def sheet(
     with figure(width, height, *paths) as drawing:
         drawing.set_layout_engine("constrained", rect=(left, bottom, 1 - 2 * left, top - bottom))
         for row, line in enumerate(head):
-            y = 1 - (_MARGIN + _LINE * (row + 0.7)) / height
+            y = 1 - (_MARGIN + _LINE * (row + 1)) / height
             weight = "normal" if row else "bold"
             drawing.text(left, y, line, fontsize=8 + (not row), weight=weight, parse_math=False)
         for row, line in enumerate(said + warned, 1):
             look = WARNING if row > len(said) else {**WARNING, "color": "black"}
-            drawing.text(left, bottom - _LINE * (row + 0.3) / height, line, **look)
+            drawing.text(left, bottom - _LINE * (row + 0.5) / height, line, **look)
         yield drawing
 
 

@@ -23,6 +23,7 @@ def over_any_floor(found: Analysed) -> Analysed:
     if resolved is None:
         return found
 
+    # One source's strongest reflection proposes the floor, and all of them then test it.
     positions = positions_of(sources)
     wavenumbers = site.wavenumbers(spectrum.measurement.frequencies)
     proposal = proposed_floor(site, wavenumbers, spectrum.measurement.data, positions)
