@@ -25,6 +25,8 @@ _MODEL_ERROR, _ROOM_ERROR = 0.02, 0.2
 _RELATIVE_DOUBT, _LEAST_DOUBT = 0.4, 0.02
 #: The doubts about the shares of the diffuse field, the channels' noise and a common signal.
 _BACKGROUND_DOUBTS = (1.0, 1.0, 0.1)
+#: A bin is a peak from so many times its band's median on. A source leads it from this share on.
+_PEAK, _LEADING = 2.0, 0.25
 #: This load on the terms' products keeps two that are alike solvable in single precision.
 _RIDGE = 1e-5
 
@@ -126,8 +128,15 @@ def _without_chance(
     In the ``signed`` shares those errors cancel. ``total`` is each bin's (F,) energy.
     """
     members = ThirdOctaves.of_tones(frequencies).shares
-    weights = members.T * total
-    factors = np.clip(weights @ signed / (weights @ shares + 1e-300), 0, 1)
+    usual = members @ [np.median(total[each > 0]) for each in members.T]
+    trust = np.minimum(_PEAK * usual / (total + 1e-300), 1)[:, None] ** 2
+
+    # Under another's tone a source is hardly known, and is taken to go on as in the other bins.
+    powers = signed * total[:, None]
+    is_under = signed < _LEADING
+    trusted = members.T @ (is_under * trust * powers) / (members.T @ (is_under * trust) + 1e-300)
+    sums = members.T @ np.where(is_under, members @ trusted, powers)
+    factors = np.clip(sums / (members.T @ (shares * total[:, None]) + 1e-300), 0, 1)
     return np.asarray(shares * (members @ factors))
 
 

@@ -129,6 +129,13 @@ class CrossSpectra:
         residual = self.values - (weights[:, None].astype(np.float32) @ terms)[:, 0]
         return Match(weights, terms, residual)
 
+    def by_chance(self, match: Match) -> np.ndarray:
+        """Return the (F,) energy that one more unknown takes from each bin's residual by chance.
+
+        A tone's reverberation does not average away, so all pairs hold only as much as M values.
+        """
+        return np.asarray(energy(match.residual) / len(self.site.array) + 1e-30)
+
     def shares(self, clouds: Clouds, match: Match) -> np.ndarray:
         """Return each cloud's (F, S) share of each bin."""
         gains = energy(self.site.green(clouds.centres, self.wavenumbers)) / len(self.site.array)

@@ -19,6 +19,8 @@ _SETTLED = 0.003
 DEPTH_FACTORS, _DEPTH_BINS = np.geomspace(1 / 2, 2, 141), 8
 #: A factor within so many nepers of 1 is left to the refinement.
 _SAME_DEPTH = 0.015
+#: A machine's parts lie at about one depth, with a deviation of so many nepers.
+_DEPTH_DEVIATION = 0.2
 
 
 class CloudFit(NamedTuple):
@@ -91,6 +93,20 @@ def _at_other_depths(spectra: CrossSpectra, cloud: Clouds) -> Clouds:
     return Clouds(spectra.site.project(centres), DEPTH_FACTORS[:, None, None] ** 2 * cloud.spreads)
 
 
+def _off_depth(spectra: CrossSpectra, fit: CloudFit, places: np.ndarray) -> np.ndarray:
+    """Return minus the log-prior of (N, 3) places, by the depth of a fit's sharpest clouds."""
+    array = spectra.site.array
+
+    def log_depths(points: np.ndarray) -> np.ndarray:
+        return np.log(np.abs((points - array.centre) @ array.axes[2]) + 1e-9)
+
+    sharpness = spectra.wavenumbers**2 @ spectra.shares(*fit) ** 2 + 1e-300
+    usual = np.quantile(
+        log_depths(fit.clouds.centres), 0.5, weights=sharpness, method="inverted_cdf"
+    )
+    return np.asarray(((log_depths(places) - usual) / _DEPTH_DEVIATION) ** 2 / 2)
+
+
 def at_best_depths(
     spectra: CrossSpectra, fit: CloudFit, is_fixed: np.ndarray, may_widen: bool = True
 ) -> CloudFit:
@@ -98,6 +114,7 @@ def at_best_depths(
 
     A flat array hardly tells a near, small cloud from a far, large one. And over a floor, a tone
     fits at several distances, at which its reflection is late by different numbers of cycles.
+    Where the sound leaves it open, the other clouds' depth decides.
     """
     for index in np.flatnonzero(~is_fixed).tolist():
         clouds, match = fit
@@ -110,7 +127,8 @@ def at_best_depths(
         candidates = _at_other_depths(spectra, clouds.part([index]))
         terms = spectra.at(rows).terms(candidates)
         gains = np.maximum(terms @ left[..., None], 0)[..., 0] ** 2 / (energy(terms) + 1e-30)
-        best = gains.sum(axis=0).argmax()
+        by_chance = spectra.by_chance(match)
+        best = (1 / by_chance[rows] @ gains - _off_depth(spectra, fit, candidates.centres)).argmax()
         if abs(np.log(DEPTH_FACTORS[best])) < _SAME_DEPTH:
             continue
 
@@ -120,7 +138,11 @@ def at_best_depths(
         start.spreads[index] = candidates.spreads[best]
         others = np.arange(len(is_fixed)) != index
         trial = refined(spectra, start, others, STEPS // 3, may_widen)
-        fit = trial if trial.match.cost < match.cost else fit
+        gain = np.sum((energy(match.residual) - energy(trial.match.residual)) / by_chance)
+        before, after = _off_depth(
+            spectra, fit, np.array([clouds.centres[index], trial.clouds.centres[index]])
+        )
+        fit = trial if gain > after - before else fit
     return fit
 
 

@@ -32,6 +32,8 @@ _DEEPER = 1.6
 _LOUD = 0.03
 #: A cloud is real if it explains so many times what one would by chance, summed over the bins.
 _OVER_CHANCE = 3.0
+#: Beside another it needs so many, since the two can also shape a tone's reverberation.
+_BESIDE_BY_CHANCE = 6.0
 #: Two clouds are in one line of sight if their phases differ by less than so many radians RMS.
 _IN_SIGHT = 1.0
 #: A cloud's sound is taken over if the others then leave less than this share of it,
@@ -148,9 +150,8 @@ def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.
     A tone's reverberation does not average away, and some place always suits a little of it.
     """
     own = _own_energies(fit.match)
-    by_chance = energy(fit.match.residual) / len(spectra.site.array) + 1e-30
     is_loud = own[is_heard].max(axis=0) > _LOUD**2 * len(spectra.pairs[0])
-    return np.asarray(is_loud & ((own / by_chance[:, None]).sum(axis=0) > _OVER_CHANCE))
+    return np.asarray(is_loud & (1 / spectra.by_chance(fit.match) @ own > _OVER_CHANCE))
 
 
 def _in_line_of_sight(spectra: CrossSpectra, fit: CloudFit) -> np.ndarray:
@@ -177,7 +178,9 @@ def _without_one(
         rest = np.arange(count) != index
         trial = refined(spectra, fit.clouds.part(np.flatnonzero(rest)), is_fixed[rest], STEPS // 3)
         allowed = min(_TAKEN_OVER * own[index], _NO_WORSE * fit.match.cost)
-        if not is_real[index] or trial.match.cost - fit.match.cost < allowed:
+        lost = energy(trial.match.residual) - energy(fit.match.residual)
+        is_chance = np.sum(lost / spectra.by_chance(fit.match)) < _BESIDE_BY_CHANCE
+        if not is_real[index] or is_chance or lost.sum() < allowed:
             return int(index), trial
     return None
 

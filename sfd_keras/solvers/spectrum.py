@@ -38,6 +38,11 @@ class SpectrumTuning:
 
 
 TUNING = SpectrumTuning()
+#: A plane is scanned out to this sine of the angle from the array's axis. Across it lies one beam
+#: for each so many radians of the array's width, and at most so many beams.
+_WIDEST_SINE, _BEAM_RADIANS, _MOST_BEAMS = 0.75, 1.8, 90
+#: It is scanned in so many bins.
+_SCANNED_BINS = 10
 
 
 def _bands(k: np.ndarray) -> np.ndarray:
@@ -69,6 +74,32 @@ def _in_step_with_reflections(left: Problem, direct: ArrayModel, start: np.ndarr
     return candidates[energy(left.data[0] @ fields.conj().mT, (0, 1)).argmax(), None]
 
 
+def _beside(site: ArrayModel, positions: np.ndarray, wavenumber: float) -> np.ndarray:
+    """Return (N, 3) points as far before a flat array as (S, 3) sources are, a beam apart.
+
+    A machine's parts lie at about one depth. A search of all space can miss a high hiss there,
+    whose peak is narrow and whose side lobes are many.
+    """
+    array = site.array
+    depth = np.median(np.abs((positions - array.centre) @ site.front))
+    count = min(int(wavenumber * array.aperture / _BEAM_RADIANS) + 2, _MOST_BEAMS)
+    sines = np.stack(np.meshgrid(*2 * [np.linspace(-_WIDEST_SINE, _WIDEST_SINE, count)]), axis=2)
+    sines = sines[energy(sines) <= _WIDEST_SINE**2]
+    tangents = sines / np.sqrt(1 - energy(sines))[:, None]
+    points = array.centre + depth * (site.front + tangents @ array.axes[:2])
+    return points[site.holds(points)]
+
+
+def _best_of(
+    site: ArrayModel, wavenumbers: np.ndarray, bins: Bins, points: np.ndarray
+) -> np.ndarray:
+    """Return the (1, 3) one of (N, 3) points whose field is most like some bins' patterns."""
+    rows = np.argsort(-bins.weights[:, 0])[:_SCANNED_BINS]
+    fields = unit(site.green(points, wavenumbers[rows], np.complex64))
+    likeness = np.abs(fields @ bins.spectra[rows].conj().mT)[..., 0] ** 2
+    return points[(bins.weights[rows, 0] @ likeness).argmax(), None]
+
+
 def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.ndarray:
     """(1, 3) where the residual's strongest pattern points."""
     residual = problem.background.colour(_residual(problem, positions))
@@ -86,6 +117,11 @@ def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.nd
     bins = Bins(hertz, patterns, weights[:, None].astype("f"), np.zeros((len(hertz), 1)))
     observations = TfObservations.create(cacg.part(rows), bins.rows(rows))
     start = proposer(observations)(mixture_at(observations, positions[:0]))
+    if len(positions) and problem.site.array.dimensions == 2:
+        beside = _beside(problem.site, positions, problem.wavenumbers[rows].max())
+        start = _best_of(
+            cacg.site, problem.wavenumbers[rows], bins.rows(rows), np.vstack([start, beside])
+        )
     if cacg.site.propagation == problem.site.propagation:
         return start
     left = problem.with_data(_residual(problem, positions)[None])
