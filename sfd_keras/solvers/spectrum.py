@@ -41,8 +41,8 @@ TUNING = SpectrumTuning()
 #: A plane is scanned out to this sine of the angle from the array's axis. Across it lies one beam
 #: for each so many radians of the array's width, and at most so many beams.
 _WIDEST_SINE, _BEAM_RADIANS, _MOST_BEAMS = 0.75, 1.8, 90
-#: It is scanned in so many bins.
-_SCANNED_BINS = 10
+#: It is scanned in so many bins, of an octave at whose top the array is so many radians wide.
+_SCANNED_BINS, _HIGH_RADIANS = 10, 60.0
 
 
 def _bands(k: np.ndarray) -> np.ndarray:
@@ -117,8 +117,10 @@ def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.nd
     bins = Bins(hertz, patterns, weights[:, None].astype("f"), np.zeros((len(hertz), 1)))
     observations = TfObservations.create(cacg.part(rows), bins.rows(rows))
     start = proposer(observations)(mixture_at(observations, positions[:0]))
-    if len(positions) and problem.site.array.dimensions == 2:
-        beside = _beside(problem.site, positions, problem.wavenumbers[rows].max())
+    top = problem.wavenumbers[rows].max()
+    is_high = top * problem.site.array.aperture > _HIGH_RADIANS
+    if len(positions) and is_high and problem.site.array.dimensions == 2:
+        beside = _beside(problem.site, positions, top)
         start = _best_of(
             cacg.site, problem.wavenumbers[rows], bins.rows(rows), np.vstack([start, beside])
         )

@@ -29,13 +29,15 @@ def unshared_note(nominal_hz: np.ndarray, are_shared: np.ndarray) -> list[str]:
     ]
 
 
-def unexplained_warning(bands: Bands) -> list[str]:
+def unexplained_warning(bands: Bands, electrical: tuple[float, ...]) -> list[str]:
     """Return a warning if a loud band is mostly unexplained, and far more so than the others.
 
     A room's reverberation leaves about the same share of every band, which is no reason to warn.
+    Nor is a band with one of the ``electrical`` tones in Hz, which have a warning of their own.
     """
     weighted = bands.heard * a_weights(bands.nominal_hz)
-    is_loud = weighted > _LOUD * weighted.sum()
+    is_sound = ~np.isin(band_numbers(bands.nominal_hz), band_numbers(np.array(electrical)))
+    is_loud = is_sound & (weighted > _LOUD * weighted.sum())
     usual = bands.unexplained[is_loud].min(initial=1)
     is_missed = is_loud & (bands.unexplained > max(_UNEXPLAINED, usual + _OVER_USUAL))
     if not is_missed.any():

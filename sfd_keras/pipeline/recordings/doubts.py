@@ -227,7 +227,7 @@ def caveats_of(heard: Heard, shown: Listed, solution: Solution | None) -> list[C
     if measured.method == NETWORK:
         said += _of_tones(measured)
     if len(measured.channels) >= FEW_CHANNELS and np.any(measured._fit.is_steady):
-        said += unexplained_warning(shown.bands)
+        said += unexplained_warning(shown.bands, heard.opened.request.choice.electrical)
     site = measured._site
     wavenumber = site.wavenumbers(heard.findings.frequencies).mean()
     said += [
