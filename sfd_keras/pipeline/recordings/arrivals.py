@@ -36,7 +36,7 @@ _WHITENING = 0.35
 #: The sound's correlations show a source by themselves from this contrast on.
 _BEYOND_DOUBT = 8.0
 #: A search by phases is trusted where the survey's errors turn them by less than this, in radians.
-_MOST_PHASE_ERROR = 0.6
+_MOST_PHASE_ERROR = 0.8
 
 
 class Arrivals(NamedTuple):

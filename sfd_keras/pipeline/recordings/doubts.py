@@ -17,6 +17,7 @@ from sfd_keras.pipeline.recordings.sources import SURE, Source, are_loud_enough,
 from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.pipeline.result import Measured
 from sfd_keras.solvers.count import FEW_CHANNELS
+from sfd_keras.solvers.floors import are_images
 from sfd_keras.solvers.solution import Solution
 
 NOTHING_FOUND = f"no source found above the noise and the reverberation; likely causes: {CAUSES}"
@@ -88,12 +89,20 @@ def _of_made_up(shown: Listed) -> list[str]:
 def _other_places(heard: Heard, shown: Listed) -> list[int]:
     """Return the rows of the findings that are no source's, and that lie apart from the sources.
 
-    One that lies beside a source is only its flank, or the start of its fit.
+    One that lies beside a source is only its flank, or the start of its fit. One at a source's
+    image in the floor is its reflection.
     """
     site = heard.site
     places = site.array.centre + heard.findings.positions
     gaps = gaps_between(site, places, shown.measured.positions)
     taken = {row for each in shown.all_sources for row in each.rows}
+    if heard.floor:
+        listed = shown.measured.positions
+        taken |= {
+            row
+            for row, place in enumerate(places)
+            if are_images(site, heard.floor, np.vstack([listed, place]))[-1]
+        }
     least_gap = _APART * site.array.aperture
     return [row for row, own in enumerate(gaps) if row not in taken and (own > least_gap).all()]
 
