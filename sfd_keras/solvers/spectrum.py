@@ -67,7 +67,7 @@ def _in_step_with_reflections(left: Problem, direct: ArrayModel, start: np.ndarr
     They fit at many distances, a cycle apart, and a refinement would stop at the nearest. So the
     site's ``direct`` sound gives the direction, and all distances in that direction are tried.
     """
-    place = refine(replace(left, site=direct), start[None], ROUGH).positions[0]
+    place = direct.to_front(refine(replace(left, site=direct), start[None], ROUGH).positions[0])
     centre = direct.array.centre
     candidates = left.site.project(centre + DEPTH_FACTORS[:, None] * (place - centre))
     fields = unit(left.green(candidates[None])[0])
