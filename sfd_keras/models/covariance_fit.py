@@ -26,7 +26,7 @@ _RELATIVE_DOUBT, _LEAST_DOUBT = 0.4, 0.02
 #: The doubts about the shares of the diffuse field, the channels' noise and a common signal.
 _BACKGROUND_DOUBTS = (1.0, 1.0, 0.1)
 #: A bin is a peak from so many times its band's median on. A source leads it from this share on.
-_PEAK, _LEADING = 2.0, 0.25
+_PEAK, _LEADING = 4.0, 0.25
 #: This load on the terms' products keeps two that are alike solvable in single precision.
 _RIDGE = 1e-5
 
