@@ -24,6 +24,10 @@ _ALOFT_CHANCE, _ALOFT_RADII = 0.3, (0.05, 10.0)
 _HIGHEST = 120.0
 #: So often a source stands on the array's axis, where it has no lags, as a common signal has none.
 _AXIS_CHANCE = 0.12
+#: So often the second source stands beside the first, as a talker does by a fan.
+_BESIDE_CHANCE = 0.12
+#: It is then such a share of the first one's range from it.
+_BESIDE_SHARES = (0.3, 0.8)
 #: A walker is heard from so many places in turn.
 _STATIONS = 4
 #: A source with a size sounds from so many points. Their deviation is such a share of its range.
@@ -61,6 +65,12 @@ def _on_axis(site: ArrayModel, place: np.ndarray) -> np.ndarray:
     return unit(place - place @ along.T @ along) * np.linalg.norm(place)
 
 
+def _beside(rng: Rng, place: np.ndarray) -> np.ndarray:
+    """Return a (3,) place near another one, and mostly at its height."""
+    way = unit(rng.normal(size=3) * [1, 1, 0.4])
+    return place + way * np.linalg.norm(place) * rng.uniform(*_BESIDE_SHARES)
+
+
 def draw_places(
     rng: Rng, rig: Rig, site: ArrayModel, room: Room, count: int, on_circle: bool
 ) -> list[np.ndarray]:
@@ -73,12 +83,15 @@ def draw_places(
     is_open = rig.use is Use.AROUND and rig.body.is_default and len(rig.stated) > 4
     are_near = is_open and not on_circle and happens(rng, _NEAR_CHANCE)
     is_on_axis = rig.use in (Use.AROUND, Use.AHEAD) and happens(rng, _AXIS_CHANCE)
+    has_neighbour = rig.use in (Use.AROUND, Use.AHEAD) and happens(rng, _BESIDE_CHANCE)
     clearance = min(_CLEARANCE, _CLEARANCE_RADII * rig.radius)
     places: list[np.ndarray] = []
     for _ in range(_TRIES):
         if len(places) == count:
             break
         place = _candidate(rng, rig, is_level)
+        if has_neighbour and len(places) == 1:
+            place = _beside(rng, places[0])
         if on_circle and places and rig.use is Use.AROUND:
             place = unit(place) * np.linalg.norm(places[0])
         if is_on_axis and not places:

@@ -17,7 +17,7 @@ from sfd_keras.simulation.audio.speech import speech
 from sfd_keras.simulation.audio.stating import as_stated
 
 #: How often a scene has each number of sources. Some have more than can be listed.
-_COUNTS = {0: 6, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
+_COUNTS = {0: 8, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
 #: How often it lasts each number of samples. These fill one, two and four of the networks' windows.
 _LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
 #: So often a scene is cut short, to as little as this share of that.
@@ -27,7 +27,7 @@ _SOURCES_DB, _BACKGROUND_DB = 13.0, (17.0, 35.0)
 #: Of a sound from round the corner, so many seconds after the direct sound are not heard.
 _HIDDEN_SECONDS = (0.025, 0.05)
 #: So often a scene with emitters has a sound from out of sight, and so often one without.
-_UNSEEN_CHANCE, _UNSEEN_CHANCE_IF_EMPTY = 0.04, 0.7
+_UNSEEN_CHANCE, _UNSEEN_CHANCE_IF_EMPTY = 0.06, 0.8
 #: So often that comes from round the corner, in a room whose T60 is over so many seconds.
 _CORNER_CHANCE, _CORNER_T60 = 0.75, 0.25
 #: So often one source drowns the others, and so often it is then a fan.
