@@ -19,8 +19,8 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.networks import inference
-from sfd_keras.networks.stages import STAGES, build_two_stage
-from sfd_keras.networks.steering import Refocus
+from sfd_keras.networks.legacy.one_and_rest_layers import Refocus
+from sfd_keras.networks.stages import LOCALIZER, SEPARATOR, build_two_stage
 from sfd_keras.networks.validation import Found
 from sfd_keras.pipeline.methods import METHODS
 from sfd_keras.simulation.scenes import draw_scenes
@@ -72,7 +72,7 @@ def _running(network: keras.Model, hertz: float) -> Locate:
 
 
 def _counting(network: keras.Model, hertz: float, tuning: Trial) -> dict[str, Locate]:
-    separator, localizer = map(network.get_layer, STAGES)
+    separator, localizer = map(network.get_layer, (SEPARATOR, LOCALIZER))
     plain = [
         _running(build_two_stage(_with_scorer(separator, PlainPeaks(each)), localizer), hertz)
         for each in _THRESHOLDS[: len(tuning.places) // 2]
@@ -90,7 +90,7 @@ def _counting(network: keras.Model, hertz: float, tuning: Trial) -> dict[str, Lo
 
 
 def _one_and_rest(network: keras.Model, hertz: float) -> dict[str, Locate]:
-    separator, localizer = map(network.get_layer, STAGES)
+    separator, localizer = map(network.get_layer, (SEPARATOR, LOCALIZER))
     (move,) = (each for each in separator.layers if isinstance(each, Refocus))
     foci = move._inbound_nodes[-1].output_tensors[0]  # before the clone calls it again
     plain = _with_scorer(separator, lambda beams: 10 * beams)
@@ -102,7 +102,7 @@ def _one_and_rest(network: keras.Model, hertz: float) -> dict[str, Locate]:
 
 def _learned(network: keras.Model, setup: TrainingSetup) -> dict[str, Locate]:
     """These have no map, so the peaks are those of beams to a 0.1 m grid, one after the other."""
-    separator, localizer = map(network.get_layer, STAGES)
+    separator, localizer = map(network.get_layer, (SEPARATOR, LOCALIZER))
 
     def peaks(pressure: np.ndarray, count: int) -> np.ndarray:
         problem = Problem.create(setup.site, setup.wavenumbers, pressure[:, None, None])
@@ -166,7 +166,9 @@ def run(small: bool) -> None:
         if card.counts:
             parts = _counting(network, hertz, tuning)
         else:
-            parts = _one_and_rest(network, hertz) if card.setup.lowest else _learned(network, setup)
+            parts = (
+                _one_and_rest(network, hertz) if card.setup.is_band else _learned(network, setup)
+            )
         trial = any_count if card.counts else pairs
         for name, locate in {"whole": _running(network, hertz), **parts}.items():
             right = _right(trial, locate(trial.pressure)) if hertz == 500 else ""

@@ -6,8 +6,9 @@ import numpy as np
 
 from benchmarks.common import show, timed
 from sfd_keras.acoustics.setup import TrainingSetup
+from sfd_keras.evaluation.conditions import Conditions
+from sfd_keras.evaluation.planning import Entrants, plan_study
 from sfd_keras.evaluation.scores import BEST_FIT
-from sfd_keras.evaluation.study import Study
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.refine import refine
 
@@ -23,7 +24,9 @@ def run(small: bool) -> None:
     """Print the table."""
     count, rows = 3 if small else 1000, []
     for hertz, sources, snr_db, names in CASES:
-        (case,) = Study.plan([TrainingSetup.create(hertz)], [sources], [snr_db], names, count).cases
+        setup = TrainingSetup.create(hertz)
+        conditions = Conditions(count, 0, [snr_db])
+        (case,) = plan_study([setup], [sources], conditions, Entrants(names)).cases
         scenes = draw_scenes(case.setup, sources, count, snr_db)
         best = refine(case.problem(scenes.pressure), scenes.positions).cost
         for name in names:

@@ -7,12 +7,13 @@ import numpy as np
 from benchmarks.common import show, timed
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks.beam_layers import ComplexDense
-from sfd_keras.networks.complex_layers import ComplexConv1D
-from sfd_keras.networks.scenes import render, scene_dataset
+from sfd_keras.networks.beams.complex_layers import ComplexConv1D
+from sfd_keras.networks.beams.layers import ComplexDense
+from sfd_keras.networks.data.drawing import scene_dataset
+from sfd_keras.networks.data.rendering import render
 from sfd_keras.store.stage import Stage
+from sfd_keras.training.job import Job
 from sfd_keras.training.loop import StageTrainer
-from sfd_keras.training.recipes import Job
 from sfd_keras.training.run import build_network
 
 SETTING = TrainingSetup.create(500)

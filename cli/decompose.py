@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from sfd_keras import InputError, Measurement, decompose
-from sfd_keras.cli import options
+from sfd_keras.cli import options, own_layers
 from sfd_keras.cli.help import Grouped
 from sfd_keras.cli.options import PATH
 from sfd_keras.common import files, progress
@@ -126,6 +126,7 @@ def _report_each(
     help="See below.",
 )
 @options.models
+@own_layers.option
 @click.option("--server", metavar="URL", help="Let this TF Serving instance find the positions.")
 @click.option("--timeout", type=float, default=30.0, help="Seconds to wait for the server.")
 @options.as_json

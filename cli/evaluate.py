@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from sfd_keras.api.evaluate import run_audio_study, run_study
-from sfd_keras.cli import options
+from sfd_keras.cli import options, own_layers
 from sfd_keras.common import files, limits
 from sfd_keras.evaluation import tables
 from sfd_keras.evaluation.audio_study import METHODS as AUDIO_METHODS
@@ -16,14 +16,14 @@ from sfd_keras.pipeline.methods import METHODS
 @click.command("evaluate")
 @click.option("--audio", is_flag=True, help="Score the methods for recordings, on talkers.")
 @click.option("--speech", type=options.PATH, metavar="DIR", help="With --audio: dry voices to use.")
-@click.option("--freq", type=options.NUMBERS, default="500", help="In Hz: 500, or 100:900:100.")
+@options.frequencies
+@options.data
 @click.option(
     "--sources",
     type=options.COUNTS,
-    default="1,2",
-    help="Counts, or auto: 1 to 4, with none given.",
+    help="Counts, or auto: 1 to 4, with none given.  [default: 1,2, or the set's]",
 )
-@click.option("--snr", type=options.NUMBERS, default="20,40", help="In dB.")
+@click.option("--snr", type=options.NUMBERS, help="In dB.  [default: 20,40]")
 @click.option(
     "--method",
     "methods",
@@ -44,11 +44,12 @@ from sfd_keras.pipeline.methods import METHODS
 @options.transfer
 @options.imperfections
 @options.models
+@own_layers.option
 @options.as_json
 @click.option("--plot", type=options.PATH, metavar="DIR", help="Write the figures, and CSV files.")
 @options.force
 def command(audio: bool, as_json: bool, **others: Any) -> None:
-    """Compare the methods and the bound on the same simulated scenes."""
+    """Compare the methods, your own models and the bound on the same scenes."""
     if audio:
         talks, scores = run_audio_study(**options.stated(others), progress=True)
         click.echo(

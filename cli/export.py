@@ -6,13 +6,13 @@ from typing import Any
 import click
 
 from sfd_keras.api.export import METHODS, exports
-from sfd_keras.cli import options
+from sfd_keras.cli import options, own_layers
 from sfd_keras.cli.help import Grouped
 from sfd_keras.serving.layout import DEFAULT_FOLDER
 
 _GROUPS = {
     "What to export": "--audio --method --sources --band",
-    "For hybrid": "--freq --models",
+    "For hybrid": "--freq --models --import",
     "For gridless": "--mics --mic-unit --region --speed-of-sound",
     "Refused: an export covers the free field in white noise": "--rigid-sphere --wall --flow "
     "--background",
@@ -33,6 +33,7 @@ _GROUPS = {
 )
 @click.option("--freq", type=options.NUMBERS, help="In Hz, as 100:900:100.  [default: 500]")
 @options.models
+@own_layers.option
 @options.mics
 @options.mic_unit
 @click.option(

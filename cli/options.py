@@ -14,7 +14,6 @@ from click.core import ParameterSource
 from sfd_keras import Measurement, RigidSphere, UniformFlow, Walls, read_recording
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
 from sfd_keras.acoustics.regions import Ball, Region, as_region
-from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.cli.several import Several
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
@@ -102,7 +101,7 @@ COUNTS = Parsed(
 )
 INTERVAL = Parsed("lo:hi", _interval, "100:200")
 COUNT = Parsed("n|auto", lambda text: None if text == "auto" else int(text), "2 or auto")
-ORDER = Parsed("n|auto", lambda text: text if text == "auto" else int(text), "1 or auto")
+NUMBER_OR_AUTO = Parsed("n|auto", lambda text: text if text == "auto" else int(text), "1 or auto")
 POINT = Parsed("x,y,z", _point, "30,0,0")
 PLACES = Parsed(
     "x,y,z|FILE",
@@ -143,6 +142,14 @@ mics = click.option("--mics", type=PATH, metavar="FILE", help="Your array, for t
 frequency = click.option(
     "--freq", "frequency", type=float, metavar="HZ", help="A tone's frequency."
 )
+frequencies = click.option(
+    "--freq",
+    type=NUMBERS,
+    help="In Hz: 500, or 100:900:100.  [default: 500, or a table's only one]",
+)
+data = click.option(
+    "--data", type=PATH, metavar="SET.h5", help="A stored set, in place of fresh scenes."
+)
 take = click.option("--take", type=int, metavar="N", help="Which measurement of a SOFA file.")
 mic_unit = click.option("--mic-unit", type=click.Choice(list(UNITS)), help="The geometry's unit.")
 
@@ -156,7 +163,7 @@ GROUPS = {
     "The sources and their surroundings": "--sources --directivity --region --speed-of-sound "
     "--rigid-sphere --wall --flow --transfer --background",
 }
-METHOD_GROUP = {"The method": "--method --models"}
+METHOD_GROUP = {"The method": "--method --models --import"}
 OUTPUT_FLAGS = "--json --verbose --out --plot --photo --photo-area --force"
 
 
@@ -240,7 +247,7 @@ def search(command: Command) -> Command:
 
 directivity = click.option(
     "--directivity",
-    type=ORDER,
+    type=NUMBER_OR_AUTO,
     default="auto",
     help="The highest multipole order of a source, up to 3.",
 )
@@ -279,7 +286,7 @@ def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, d
 def setup(command: Callable[..., None]) -> Callable[..., None]:
     """The options that say where scenes are simulated."""
     for option in (
-        click.option("--speed-of-sound", type=float, default=SPEED_OF_SOUND, help="In m/s."),
+        click.option("--speed-of-sound", type=float, help="In m/s.  [default: a file's, or 343]"),
         region,
         mic_unit,
         mics,
@@ -291,12 +298,10 @@ def setup(command: Callable[..., None]) -> Callable[..., None]:
 def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
     """A command's keywords, with ``setup``'s file and unit turned into ``microphones``."""
     rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
-    mics, unit = given["mics"], given["mic_unit"]
-    is_stated = click.get_current_context().get_parameter_source("speed_of_sound")
-    if is_stated is ParameterSource.DEFAULT and (given.get("transfer") or given.get("signal")):
-        rest["speed_of_sound"] = None  # A table may have its own, and a workshop has.
-    if mics and is_stated is click.core.ParameterSource.DEFAULT:
-        rest["speed_of_sound"] = layout_of(mics, unit).speed_of_sound or rest["speed_of_sound"]
+    mics = given["mics"]
+    unit = given["mic_unit"]
+    if mics and rest["speed_of_sound"] is None:
+        rest["speed_of_sound"] = layout_of(mics, unit).speed_of_sound
     return {**rest, "microphones": geometry(mics, unit, on_body=True) if unit else mics}
 
 

@@ -10,9 +10,7 @@ from sfd_keras.cli import options
 from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.store.card import KINDS
 from sfd_keras.store.catalogue import DEFAULT_FOLDER, Model
-from sfd_keras.store.stage import BACKGROUNDS
-from sfd_keras.training.families import FAMILIES
-from sfd_keras.training.recipes import PRESETS
+from sfd_keras.store.stage import BACKGROUNDS, PRESETS
 
 
 def _further(figures: dict[str, Any]) -> str:
@@ -28,6 +26,12 @@ def _further(figures: dict[str, Any]) -> str:
 
 
 def _of_snapshots(figures: dict[str, Any]) -> str:
+    if held_out := figures.get("held_out"):
+        return (
+            f"give RMSE {held_out['rmse_m'] * 1e3:.1f} mm (median "
+            f"{held_out['median_rmse_m'] * 1e3:.1f}) on {held_out['scenes']:,} scenes from the "
+            "set's held-out tenth"
+        )
     return (
         f"give RMSE {figures['rmse_m'] * 1e3:.1f} mm (median "
         f"{figures['median_rmse_m'] * 1e3:.1f}) and SDR {figures['sdr_db']:.1f} dB on "
@@ -45,9 +49,12 @@ def _of_recordings(figures: dict[str, Any]) -> str:
 
 @click.command("train")
 @click.option("--audio", is_flag=True, help="The networks for recordings, on any array.")
-@click.option("--freq", type=options.NUMBERS, help="In Hz: 500, or 100:900:100.  [default: 500]")
+@options.frequencies
 @click.option("--band", type=options.INTERVAL, help="One model for a whole band, as 100:900.")
-@click.option("--sources", type=options.COUNTS, default="2", help="Counts, or auto for 0 to 4.")
+@options.data
+@click.option(
+    "--sources", type=options.COUNTS, help="Counts, or auto for 0 to 4.  [default: 2, or the set's]"
+)
 @click.option(
     "--preset",
     type=click.Choice(PRESETS),
@@ -57,8 +64,8 @@ def _of_recordings(figures: dict[str, Any]) -> str:
 @click.option("--method", type=click.Choice(KINDS), default="network")
 @click.option(
     "--layers",
-    type=click.Choice(list(FAMILIES)),
-    help="The networks' kind of layers.  [default: steered, where they can do the job]",
+    metavar="FAMILY",
+    help="steered, beams, paper or complex.  [default: steered, where they can do the job]",
 )
 @click.option(
     "--background", type=click.Choice(BACKGROUNDS), default="white", help="Diffuse is for rooms."
@@ -74,7 +81,7 @@ def _of_recordings(figures: dict[str, Any]) -> str:
 )
 @click.option("--tensorboard", type=options.PATH, metavar="DIR", help="Write TensorBoard logs.")
 def command(audio: bool, **given: Any) -> None:
-    """Train the localizer, then the separator, on simulated scenes.
+    """Train the localizer, then the separator, on simulated scenes or on a stored set.
 
     The same command resumes an interrupted training, and skips a finished one. No model is ever
     replaced. All local GPUs are used, or the cluster that TF_CONFIG names.

@@ -62,10 +62,11 @@ def data():
 @pytest.fixture
 def tiny(monkeypatch):
     """Where the size is not the point: steered networks of two looks, and cards from few scenes."""
-    from sfd_keras.networks import one_pass, validation
+    from sfd_keras.networks import validation
+    from sfd_keras.networks.steered import model
 
-    monkeypatch.setattr(one_pass, "SEPARATOR", one_pass.Widths((8, 8), 32, 4, 2))
-    monkeypatch.setattr(one_pass, "LOCALIZER", one_pass.Widths((8,), 32, 4, 2))
+    monkeypatch.setattr(model, "SEPARATOR", model.Widths((8, 8), 32, 4, 2))
+    monkeypatch.setattr(model, "LOCALIZER", model.Widths((8,), 32, 4, 2))
     monkeypatch.setattr(validation, "SCENES", 20)
 
 

@@ -168,7 +168,8 @@ def run_line(cli, line, small, monkeypatch):
             [*SFD, *words[:-2]], input=Path(words[-1]).read_bytes()
         ).decode()
     elif program == "sfd":
-        done = cli(*words, *small.get(words[0], []))
+        # A data set brings its own frequency, and its examples name their own folder.
+        done = cli(*words, *small.get(words[0], [])[: 1 if "--data" in words else None])
         assert done.code == 0, (line, done.err)
         return done.out
     elif line.startswith("python -m benchmarks"):

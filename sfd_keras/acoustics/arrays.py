@@ -12,6 +12,9 @@ from sfd_keras.common.errors import InputError, numeric, whole
 
 #: Nobody puts a source inside an array narrower than this, in metres.
 SMALL_APERTURE = 0.5
+#: Microphones in a room span so many metres or more, and are fewer than so many to a square metre.
+_ROOM_APERTURE = 3.0
+_ROOM_DENSITY = 3.0
 #: An array is flat if it is thinner than this share of its width.
 FLAT_SHARE = 0.005
 #: A small one is also flat if it is thinner than a survey's error in m, up to a larger share.
@@ -112,6 +115,15 @@ class Array:
     def is_small(self) -> bool:
         """Whether sources are around it, and never inside."""
         return self.aperture < SMALL_APERTURE
+
+    @property
+    def fills_room(self) -> bool:
+        """Whether it is spread over a room: wide, and too sparse to be one instrument."""
+        if self.aperture < _ROOM_APERTURE or self.dimensions == 1:
+            return False
+        # Evenly spread points fill a rectangle whose sides are √12 times their RMS extents.
+        area = 12 * self.spread[0] * self.spread[1]
+        return bool(len(self) < _ROOM_DENSITY * area)
 
     @functools.cached_property
     def nearest_sphere(self) -> tuple[np.ndarray, np.ndarray]:

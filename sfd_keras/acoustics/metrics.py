@@ -24,6 +24,16 @@ def rmse(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
     return np.sqrt(((paired - true) ** 2).sum(axis=-1).mean(axis=-1))
 
 
+def field_sdr(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """Return the (B,) SDR in dB of complex (B, S, M) separated fields, after the best pairing."""
+    from scipy.optimize import linear_sum_assignment
+
+    costs = energy(true[:, :, None] - estimated[:, None])
+    distortion = np.array([cost[linear_sum_assignment(cost)].sum() for cost in costs])
+    power = energy(true).sum(axis=1)
+    return 10 * np.log10(power / np.maximum(distortion, 1e-14 * power))
+
+
 def angle_and_range(
     estimated: np.ndarray, true: np.ndarray, centre: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

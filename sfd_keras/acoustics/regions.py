@@ -16,6 +16,9 @@ from sfd_keras.common.errors import InputError, numeric, positive
 Point = tuple[float, float, float]
 #: How far a small array looks, in metres.
 REACH = 8.0
+#: A room's walls are taken to be so far beyond its microphones, and it so high, in metres.
+_WALL_GAP = 0.5
+_ROOM_HEIGHT = 2.5
 _NO_CORE = 1e-3
 _UP = (0.0, 0.0, 1.0)
 
@@ -273,6 +276,25 @@ def room_around(array: Array) -> Box:
         max(4.5 - array.aperture, 1.5, array.aperture / 4) if not array.is_small else array.aperture
     )
     return Box(tuple(array.positions.min(0) - margin), tuple(array.positions.max(0) + margin))
+
+
+def room_of(array: Array) -> Box:
+    """Return the room that microphones are spread over, which is a little wider than they are.
+
+    It is as high as a usual room at least. Microphones at one height cannot tell up from down, so
+    their room is on the positive side of them.
+    """
+    low = array.positions.min(axis=0) - _WALL_GAP
+    high = array.positions.max(axis=0) + _WALL_GAP
+    upright = np.argmin(high - low)
+    lacking = max(_ROOM_HEIGHT - (high - low)[upright], 0)
+    if array.dimensions < 3:
+        low[upright] = array.positions[:, upright].max()
+        high[upright] = low[upright] + _ROOM_HEIGHT
+    else:
+        low[upright] -= lacking / 2
+        high[upright] += lacking / 2
+    return Box(tuple(low), tuple(high))
 
 
 def inside_or_ahead(array: Array) -> Region:

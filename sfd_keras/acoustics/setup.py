@@ -11,9 +11,11 @@ from sfd_keras.acoustics.arrays import array_of, as_microphones, paper_array, sa
 from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.acoustics.regions import (
     PAPER_REGION,
+    Ball,
     Region,
     as_region,
     inside_or_ahead,
+    room_of,
     same_region,
 )
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
@@ -28,6 +30,15 @@ def check_scale(aperture: float, k: float) -> None:
             f"the array is {wavelengths:.3g} wavelengths wide; check the frequency (Hz), the speed "
             "of sound (m/s) and the geometry's unit (m)"
         )
+
+
+def _usual_region(microphones: np.ndarray) -> Region:
+    """Return where the sources of (M, 3) microphones are, if the user does not say."""
+    if same_array(paper_array(), microphones):
+        return PAPER_REGION
+    array = array_of(microphones)
+    region = inside_or_ahead(array)
+    return room_of(array) if array.fills_room and not isinstance(region, Ball) else region
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +65,7 @@ class TrainingSetup:
         """A checked setting. What is left out is the paper's, or follows from the array."""
         array = paper_array() if microphones is None else as_microphones(microphones)
         if region is None:
-            region = (
-                PAPER_REGION
-                if same_array(paper_array(), array)
-                else inside_or_ahead(array_of(array))
-            )
+            region = _usual_region(array)
         setup = cls(
             array,
             positive(frequency, "the frequency", "Hz"),
@@ -75,6 +82,11 @@ class TrainingSetup:
         if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
             raise InputError(f"the band is {band!s:.40}; give two rising frequencies above 0 Hz")
         return replace(cls.create(ends[1], *others), lowest=cls.create(ends[0], *others).frequency)
+
+    @property
+    def is_band(self) -> bool:
+        """Whether it spans a band, and not just one frequency."""
+        return self.lowest is not None
 
     @property
     def band(self) -> tuple[float, float]:
@@ -117,7 +129,7 @@ class TrainingSetup:
     def to_dict(self) -> dict[str, Any]:
         """The JSON form."""
         return {
-            **({"band_hz": list(self.band)} if self.lowest else {"frequency_hz": self.frequency}),
+            **({"band_hz": list(self.band)} if self.is_band else {"frequency_hz": self.frequency}),
             "speed_of_sound_m_s": self.speed_of_sound,
             "region": self.region.to_dict(),
             "microphones_m": self.microphones.tolist(),

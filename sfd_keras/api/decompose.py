@@ -8,6 +8,7 @@ from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError
 from sfd_keras.output.drawing import FORMATS, draw
 from sfd_keras.output.photo import read_photo
+from sfd_keras.output.table import table
 from sfd_keras.pipeline.decompose import answer
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result
@@ -15,6 +16,13 @@ from sfd_keras.pipeline.result import Result
 
 class Decomposition(Result):
     """Point sources, strongest first. For B scenes, per-scene values gain a leading axis B."""
+
+    def __repr__(self) -> str:
+        """Return the table that ``sfd decompose`` prints, which a notebook then shows."""
+        if self.positions.ndim == 3:
+            scenes, sources, _ = self.positions.shape
+            return f"Decomposition of {scenes} scenes into {sources} source(s), by {self.method}"
+        return table(self).rstrip()
 
     @claims.run()
     def plot(

@@ -13,9 +13,9 @@ from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.regions import PAPER_REGION, as_region
 from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
-from sfd_keras.api.settings import counts_of, listed
+from sfd_keras.api.settings import counts_of
 from sfd_keras.common import claims, files
-from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.common.errors import InputError, listed, numeric, positive
 from sfd_keras.io.layout import geometry
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.serving import layout

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.api.decompose import Decomposition, decompose, public
-from sfd_keras.api.settings import listed
 from sfd_keras.audio.field import rendered
 from sfd_keras.audio.render import Ears
 from sfd_keras.audio.streams import Streams, is_reverberant
 from sfd_keras.common import claims, files, limits
-from sfd_keras.common.errors import InputError, numeric, whole
+from sfd_keras.common.errors import InputError, listed, numeric, whole
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.io.hrtf import read_head
 from sfd_keras.io.tables.geometry import read_points

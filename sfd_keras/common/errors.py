@@ -52,3 +52,23 @@ def one_of(value: Any, known: Collection[str]) -> str:
     if value not in known:
         raise InputError(f"there is no {value!r}; choose from {', '.join(known)}")
     return str(value)
+
+
+def checked_seed(value: Any) -> int:
+    """Return a seed for random numbers, which has up to 32 bits."""
+    return whole(value, "the seed", 0, 2**32 - 1)
+
+
+def snr_range(value: Any) -> tuple[float, float]:
+    """Return the lowest and the highest SNR in dB, from one value or from a pair."""
+    ends = numeric(value, "the SNR").ravel()
+    if ends.size not in (1, 2) or not -100 <= ends[0] <= ends[-1] <= 300:
+        raise InputError(
+            f"the SNR is {value!s:.40}; give one value or a rising pair, from -100 to 300 dB"
+        )
+    return float(ends[0]), float(ends[-1])
+
+
+def listed(values: Any) -> list[Any]:
+    """Return one value or several as a list of plain ones."""
+    return [np.asarray(each).item() for each in np.ravel(np.asarray(values, object))]

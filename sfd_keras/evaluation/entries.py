@@ -1,7 +1,7 @@
 """What takes part in a study: a method with its model and background, or a user's own function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,13 @@ class Entry(NamedTuple):
     ignores_table: bool = False  #: whether it takes a free field where the case has a table
 
 
+class Separator(NamedTuple):
+    """A separator that is scored alone."""
+
+    separate: Callable[[np.ndarray], np.ndarray]  #: From complex (B, M) to (B, S, M), in Pa.
+    model: Model | None = None  #: The stored model that it is of, if any.
+
+
 class Solved(NamedTuple):
     """An entry's answer to B scenes."""
 
@@ -64,6 +71,11 @@ class Case:
     sources: int
     methods: dict[str, Entry]
     order: int = 0  #: the highest that a refined method may give a source
+    separators: dict[str, Separator] = field(default_factory=dict)
+
+    def is_further_model(self, name: str) -> bool:
+        """Return whether an entry is a method once more, with another than its preferred model."""
+        return name in self.methods and name.startswith(f"{self.methods[name].method}:")
 
     def problem(self, pressure: np.ndarray) -> Problem:
         """For pressures (B, M), in white noise."""

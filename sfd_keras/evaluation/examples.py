@@ -81,7 +81,7 @@ def plot_examples(study: Study, folder: Path) -> None:
         if case is None or not case.methods:
             continue
         true = np.array([places]), np.ones((1, count), complex)
-        rng = np.random.default_rng([Stream.TEST, study.seed])
+        rng = np.random.default_rng([Stream.TEST, study.conditions.seed])
         pressure = observe(case.setup, *true, _SNR_DB, rng).pressure
         found = {}
         shown = [name for name in _SHOWN if name in case.methods]

@@ -67,6 +67,13 @@ def _lines(rows: list[Row]) -> dict[str, tuple[str, str, str]]:
     return lines
 
 
+def _value(row: Row, measure: str) -> float | None:
+    """Return a row's figure in the unit of its axis."""
+    if measure == "rmse":
+        return row.rmse_m and 1e3 * row.rmse_m
+    return getattr(row, f"{measure}_db")
+
+
 def _against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
     count, snrs = rows[0].sources, sorted({row.snr_db for row in rows}, reverse=True)
     room = f", T60 {rows[0].t60_s:g} s" if rows[0].t60_s else ""
@@ -77,10 +84,7 @@ def _against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
         for panel, snr in zip(panels, snrs, strict=True):
             for name, (colour, marker, line) in _lines(rows).items():
                 points = sorted(
-                    (
-                        row.frequency_hz,
-                        row.rmse_m * 1e3 if measure == "rmse" else getattr(row, f"{measure}_db"),
-                    )
+                    (row.frequency_hz, _value(row, measure))
                     for row in rows
                     if (row.method, row.snr_db) == (name, snr)
                 )
@@ -156,8 +160,9 @@ def _losses(models: list[Model], folder: Path) -> None:
 def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
     """Write every figure that the study's cases allow."""
     write_rows(folder / "results.csv", rows)
-    for count in {row.sources for row in rows}:
-        chosen = [row for row in rows if row.sources == count]
+    located = [row for row in rows if row.rmse_m is not None]
+    for count in {row.sources for row in located}:
+        chosen = [row for row in located if row.sources == count]
         _against_frequency(chosen, "rmse", folder)
         for measure in ("sdr", "whole_sdr"):
             if any(getattr(row, f"{measure}_db") is not None for row in chosen):
@@ -170,5 +175,5 @@ def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
     }
     if models:
         _losses(list(models.values()), folder)
-    if study.t60 is None:
+    if study.conditions.t60 is None and study.conditions.data is None:
         plot_examples(study, folder)

@@ -35,9 +35,10 @@ def _without_collection() -> Iterator[None]:
 with _without_collection(), native_log_muted():
     import keras
     import tensorflow as tf
+    from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
 
 if wants_quiet():
     tf.get_logger().setLevel(logging.ERROR)
     logging.getLogger("absl").setLevel(logging.ERROR)
 
-__all__ = ["keras", "tf"]
+__all__ = ["SavedModel", "keras", "tf"]

@@ -11,23 +11,28 @@ from sfd_keras.networks.layers import Float32Layer, register
 LOG_FLOOR = 1e-4
 #: Likewise for a distance, in metres.
 DISTANCE_FLOOR = 2e-3
-#: A slot's focus this near to its source, in m, is good enough: the localizer does the rest.
-_SLOT_DISTANCE = 0.02
 
 
 def least_assignment(costs: tf.Tensor) -> tf.Tensor:
-    """(B,) least sum of (B, S, S) costs over one-to-one pairings of rows with columns.
+    """Return the (B,) least sum of (B, S, S) costs over one-to-one pairings of rows with columns.
 
     Dynamic programming over the set of columns already taken needs S·2^S terms, not S·S!.
     """
     count = costs.shape[1]
+
+    # ``best`` has the least cost of the rows so far, for each set of columns that they may take.
     best = costs[:, 0]
-    taken: list[tuple[int, ...]] = [(column,) for column in range(count)]
+    column_sets: list[tuple[int, ...]] = [(column,) for column in range(count)]
     for row in range(1, count):
-        place = {columns: index for index, columns in enumerate(taken)}
-        taken = list(combinations(range(count), row + 1))
-        without = [[place[s[:i] + s[i + 1 :]] for i in range(row + 1)] for s in taken]
-        options = tf.gather(best, without, axis=1) + tf.gather(costs[:, row], taken, axis=1)
+        index_of = {columns: index for index, columns in enumerate(column_sets)}
+        column_sets = list(combinations(range(count), row + 1))
+
+        # This row takes any one column of a set, and the earlier rows take the others.
+        others = [
+            [index_of[columns[:own] + columns[own + 1 :]] for own in range(row + 1)]
+            for columns in column_sets
+        ]
+        options = tf.gather(best, others, axis=1) + tf.gather(costs[:, row], column_sets, axis=1)
         best = tf.reduce_min(options, axis=-1)
     return best[:, 0]
 
@@ -42,7 +47,7 @@ def _checked(kind: str) -> str:
 
 
 def scene_losses(truth: tf.Tensor, estimate: tf.Tensor, kind: str) -> tf.Tensor:
-    """(B,) errors under the best pairing, for tensors of (B, S, N, ...)."""
+    """Return the (B,) errors under the best pairing, for tensors of (B, S, N, ...)."""
     if len(estimate.shape) < 3 or not truth.shape[1:].is_compatible_with(estimate.shape[1:]):
         raise ValueError(
             "Expected truth and estimate of one shape, (batch, sources, values, ...). "
@@ -50,7 +55,8 @@ def scene_losses(truth: tf.Tensor, estimate: tf.Tensor, kind: str) -> tf.Tensor:
         )
     sources, values = estimate.shape[1:3]
     flat = (-1, sources, estimate.shape[2:].num_elements())
-    truth, estimate = tf.reshape(truth, flat), tf.reshape(estimate, flat)
+    truth = tf.reshape(truth, flat)
+    estimate = tf.reshape(estimate, flat)
     squared = tf.reduce_sum(tf.square(truth[:, :, None] - estimate[:, None]), axis=-1)
     if kind == "distance":
         return least_assignment(tf.sqrt(squared + 1e-12)) / sources
@@ -72,7 +78,7 @@ class PermutationInvariantLoss(Float32Layer):
     scene's loss, (B,), and with ``is_added`` adds their mean to the model's losses. ``kind`` is one
     of
 
-    - ``"mse"``: the squared error, summed and divided by S·N. This is the paper's loss;
+    - ``"mse"``: the squared error, summed and divided by S·N. This is the paper's Eq. (17);
     - ``"log"``: the squared error over the truth's energy, in dB;
     - ``"distance"``: the Euclidean distance, averaged over the sources;
     - ``"log-distance"``: the same in dB re 1 m, so that precise scenes weigh as much as poor ones.
@@ -80,7 +86,8 @@ class PermutationInvariantLoss(Float32Layer):
 
     def __init__(self, kind: str = "mse", is_added: bool = True, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.kind, self.is_added = _checked(kind), is_added
+        self.kind = _checked(kind)
+        self.is_added = is_added
 
     def call(self, truth: tf.Tensor, estimate: tf.Tensor) -> tf.Tensor:
         loss = scene_losses(truth, estimate, self.kind)
@@ -90,39 +97,6 @@ class PermutationInvariantLoss(Float32Layer):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "kind": self.kind, "is_added": self.is_added}
-
-
-@register
-class SlotLoss(Float32Layer):
-    """The PIT loss of slots, of which some hold no source: (B,), under the pairing that is best.
-
-    Slots and truth are each fields, positions (B, S, 3) in m, and whether a source is there,
-    (B, S), which for the slots is a logit. The slots' fields are complex (B, S, M), and the true
-    ones (B, S, M, 2); the truth may have fewer. A pair costs the logarithms of its field's error
-    and of its distance, and its presence's cross-entropy. ``floor``, (B,), is the squared error of
-    a field that is good enough.
-    """
-
-    def call(self, slots: list[tf.Tensor], truth: list[tf.Tensor], floor: tf.Tensor) -> tf.Tensor:
-        fields, foci, logits = slots
-        missing = [[0, 0], [0, foci.shape[1] - truth[1].shape[1]]]
-        true_fields, positions, present = (
-            tf.pad(each, missing + [[0, 0]] * (len(each.shape) - 2)) for each in truth
-        )
-        ours = tf.concat([tf.math.real(fields), tf.math.imag(fields)], axis=2)
-        theirs = tf.concat(tf.unstack(true_fields, num=2, axis=3), axis=2)
-        errors = (
-            tf.reduce_sum(ours * ours, 2)[:, :, None] + tf.reduce_sum(theirs * theirs, 2)[:, None]
-        )
-        errors = tf.nn.relu(errors - 2 * tf.matmul(ours, theirs, transpose_b=True))
-        squared = tf.reduce_sum(tf.square(foci[:, :, None] - positions[:, None]), axis=3)
-        logits, present = logits[:, :, None], present[:, None]
-        costs = tf.math.log1p(errors / floor[:, None, None])
-        costs += 0.5 * present * tf.math.log1p(squared / _SLOT_DISTANCE**2)
-        return least_assignment(costs + 2 * (tf.nn.softplus(logits) - present * logits))
-
-    def compute_output_spec(self, slots: Any, truth: Any, floor: Any) -> keras.KerasTensor:
-        return keras.KerasTensor((None,))
 
 
 @register

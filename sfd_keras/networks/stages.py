@@ -1,4 +1,4 @@
-"""The paper's Proposed: the separator, then one shared localizer on each separated field.
+"""The paper's Proposed: the separator, and then one shared localizer on each separated field.
 
 A model for a band takes a dictionary of ``pressure`` and ``frequency``. One that counts gives a
 dictionary, with ``presence`` beside its ``fields`` or ``positions``.
@@ -7,32 +7,56 @@ dictionary, with ``presence`` beside its ``fields`` or ``positions``.
 from typing import Any
 
 from sfd_keras.graph.runtime import keras
-from sfd_keras.networks.steering import FixedFrequency
+from sfd_keras.networks.layers import FixedFrequency, Symbolic
+from sfd_keras.store.stage import Stage
 
-STAGES = ("separator", "localizer")
+#: The names of the two stages, as layers of the whole model.
+SEPARATOR = "separator"
+LOCALIZER = "localizer"
 
 
-def pressure_of(network: keras.Model) -> Any:
-    """Its symbolic input of pressures, (B, M, 2)."""
-    return network.input["pressure"] if isinstance(network.input, dict) else network.inputs[0]
+def takes_frequency(network: keras.Model) -> bool:
+    """Return whether a model is for a band, and so takes each row's frequency."""
+    return isinstance(network.input, dict)
+
+
+def counts(network: keras.Model) -> bool:
+    """Return whether a model finds the count, and so gives each source's presence."""
+    return isinstance(network.output, dict)
+
+
+def pressure_of(network: keras.Model) -> Symbolic:
+    """Return a model's input of pressures, (B, M, 2)."""
+    return network.input["pressure"] if takes_frequency(network) else network.inputs[0]
 
 
 def main_output(outputs: Any) -> Any:
-    """The fields or the positions among a model's outputs."""
+    """Return the fields or the positions among a model's outputs."""
     if not isinstance(outputs, dict):
         return outputs
     return outputs["fields"] if "fields" in outputs else outputs["positions"]
 
 
+def stage_of(network: keras.Model, name: str) -> keras.Model | None:
+    """Return a model's separator or localizer, or None if it is not built of such a stage."""
+    return next((layer for layer in network.layers if layer.name == name), None)
+
+
+def learning_part(network: keras.Model, stage: Stage) -> keras.Model:
+    """Return the part of a network whose weights a stage of training changes."""
+    return network if stage.part is None else network.get_layer(stage.part)
+
+
 def _inputs_like(network: keras.Model) -> Any:
+    """Return new inputs, of the kind that a model takes."""
     pressure = keras.Input(pressure_of(network).shape[1:], dtype="float32", name="pressure")
-    if not isinstance(network.input, dict):
+    if not takes_frequency(network):
         return pressure
     return {"pressure": pressure, "frequency": keras.Input((), dtype="float32", name="frequency")}
 
 
 def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
-    """Pressures (B, M, 2) to positions (B, S, 3) in m.
+    """Return the model from pressures (B, M, 2) to positions (B, S, 3) in m.
 
     The stages stay within reach as ``get_layer("separator")`` and ``get_layer("localizer")``.
     """
@@ -40,29 +64,35 @@ def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Mod
     separated = separator(inputs)
     fields = main_output(separated)
     sources = fields.shape[1]
+
     # The sources go through the localizer as one batch of B·S fields.
-    each = keras.ops.reshape(fields, (-1, *fields.shape[2:]))
-    if isinstance(inputs, dict):
-        each = {"pressure": each, "frequency": keras.ops.repeat(inputs["frequency"], sources)}
-    outputs = keras.ops.reshape(localizer(each), (-1, sources, 3))
-    if isinstance(separated, dict):
+    lone_fields = keras.ops.reshape(fields, (-1, *fields.shape[2:]))
+    if takes_frequency(separator):
+        frequencies = keras.ops.repeat(inputs["frequency"], sources)
+        lone_fields = {"pressure": lone_fields, "frequency": frequencies}
+    outputs = keras.ops.reshape(localizer(lone_fields), (-1, sources, 3))
+    if counts(separator):
         outputs = {"positions": outputs, "presence": separated["presence"]}
     return keras.Model(inputs, outputs, name="two_stage")
 
 
 def at_frequency(network: keras.Model, hertz: float) -> keras.Model:
-    """A band's model or stage as one for a single frequency, which takes only the pressures."""
-    if network.name == "two_stage":
-        return build_two_stage(*(at_frequency(network.get_layer(name), hertz) for name in STAGES))
+    """Return a band's model or stage as one for a single frequency, which takes only pressures."""
+    separator = stage_of(network, SEPARATOR)
+    localizer = stage_of(network, LOCALIZER)
+    if separator and localizer:
+        return build_two_stage(at_frequency(separator, hertz), at_frequency(localizer, hertz))
     pressure = _inputs_like(network)["pressure"]
-    given = {"pressure": pressure, "frequency": FixedFrequency(hertz)(pressure)}
-    return keras.Model(pressure, network(given), name=network.name)
+    inputs = {"pressure": pressure, "frequency": FixedFrequency(hertz)(pressure)}
+    return keras.Model(pressure, network(inputs), name=network.name)
 
 
 def with_count(network: keras.Model, sources: int) -> keras.Model:
-    """A model that counts, whose sources come likeliest first, as one for so many sources."""
-    if {layer.name for layer in network.layers} >= set(STAGES):
-        separator, localizer = map(network.get_layer, STAGES)
+    """Return a model that counts as one that gives its likeliest so many sources."""
+    separator = stage_of(network, SEPARATOR)
+    localizer = stage_of(network, LOCALIZER)
+    if separator and localizer:
         return build_two_stage(with_count(separator, sources), localizer)
     inputs = _inputs_like(network)
-    return keras.Model(inputs, main_output(network(inputs))[:, :sources], name=network.name)
+    likeliest = main_output(network(inputs))[:, :sources]
+    return keras.Model(inputs, likeliest, name=network.name)

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.arrays import channels_among
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.methods import METHODS, check_sources, method_named
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.count import count_and_fit
-from sfd_keras.store import catalogue
+from sfd_keras.solvers.gridless import polish
+from sfd_keras.store import absence, catalogue
 from sfd_keras.store.catalogue import Folder, Model
 
 
@@ -117,27 +117,6 @@ def _with_model(request: Request, name: str, count: int | None, model: Model | N
     )
 
 
-def _refusal(request: Request, kind: str, count: int, models: Folder) -> InputError:
-    """Why there is no model. One for the whole array may lack only the channels left out."""
-    measurement = request.measurement
-    for model in catalogue.available(models):
-        whole = model.card.setup.microphones
-        kept = channels_among(measurement.microphones, whole)
-        is_for_it = (
-            model.is_a(kind)
-            and model.card.finds(count)
-            and model.card.setup.holds(measurement.frequencies[0])
-        )
-        if is_for_it and kept is not None and len(whole) > len(kept) > len(whole) / 2:
-            lost = ", ".join(map(str, np.setdiff1d(np.arange(len(whole)), kept) + 1))
-            return InputError(
-                f"{model} needs channel(s) {lost}, which are dead or left out here; use --method "
-                "gridless, which needs no model"
-            )
-    has_table = _table(request) is not None
-    return catalogue.missing(kind, count, measurement.frequencies[0], models, has_table)
-
-
 def _local(request: Request, name: str, count: int, models: Folder) -> Plan:
     kind = METHODS["hybrid" if name == "auto" else name].model_kind
     if name != "auto":
@@ -149,7 +128,9 @@ def _local(request: Request, name: str, count: int, models: Folder) -> Plan:
             model = None
         name = "hybrid" if model else "gridless"
     elif kind and not model:
-        raise _refusal(request, kind, count, models)
+        heard = request.measurement
+        table = _table(request)
+        raise absence.missing(kind, count, heard.microphones, heard.frequencies[0], models, table)
     return _with_model(request, name, count, model)
 
 
@@ -182,13 +163,18 @@ def _served(request: Request, name: str, count: int, url: str, timeout: float) -
         count,
         request.region,
         _table(request),
+        is_count_stated=request.sources is not None,
     )
     served = ServedModel.connect(url, wanted, timeout)
     session = Session(url, wanted, served)
-    return Plan(
-        served.method,
-        served.url,
-        request.problem(served.offer.site.region),
-        lambda problem: session.locate(problem.data[:, 0], k),
-        session,
-    )
+
+    def locate(problem: Problem) -> np.ndarray:
+        positions = session.locate(problem.data[:, 0], k)
+        # A model that counts is served without the refinement, which is then done here.
+        if served.offer.counts and served.method == "hybrid" and positions.size:
+            fit, _ = polish(problem, positions)
+            return fit.positions
+        return positions
+
+    problem = request.problem(served.offer.site.region)
+    return Plan(served.method, served.url, problem, locate, session)

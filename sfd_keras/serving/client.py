@@ -77,34 +77,65 @@ class Wanted:
     sources: int
     region: Region | None
     table: str | None = None  #: the digest of the transfer functions, if any
+    is_count_stated: bool = True  #: if not, ``sources`` is what a local fit has found
 
-    def names(self) -> list[str]:
-        """The served names that may do, the best first."""
+    def _trained_names(self, sources: int | None) -> list[str]:
+        """Return the names of trained models for a count, or for None of those that find it."""
         # A tone's measured frequency is a hair off the model's. ``fault`` has the last word.
         near = dict.fromkeys([self.frequency, float(f"{self.frequency:.4g}")])
         if self.table:
-            return [model_name("network", hertz, self.sources, "transfer") for hertz in near]
-        trained = [model_name("network", hertz, self.sources) for hertz in near]
-        trained += [
-            model_name("network", card.setup.band, self.sources)
-            for card in (model.card for model in catalogue.available())
-            if card.setup.lowest and card.finds(self.sources) and card.setup.holds(self.frequency)
+            return [model_name("network", hertz, sources, "transfer") for hertz in near]
+        cards = [model.card for model in catalogue.available()]
+        bands = [
+            card.setup.band
+            for card in cards
+            if card.setup.is_band and card.finds(sources) and card.setup.holds(self.frequency)
         ]
-        search = [gridless_name(self.sources)]
-        return {"auto": trained + search, "gridless": search}.get(self.method, trained)
+        names = [model_name("network", hertz, sources) for hertz in near]
+        return names + [model_name("network", band, sources) for band in bands]
+
+    def names(self) -> list[str]:
+        """Return the served names that may do, the best first."""
+        search = [] if self.table else [gridless_name(self.sources)]
+        if self.method == "gridless" and search:
+            return search
+        trained = self._trained_names(self.sources)
+        counting = self._trained_names(None)
+        if self.method == "network" and not self.is_count_stated:
+            names = counting + trained
+        else:
+            names = trained + (search if self.method == "auto" else []) + counting
+        return list(dict.fromkeys(names))
 
     def fault(self, offer: Offer) -> str | None:
         """Why a model does not do, with the remedy."""
         if offer.table != self.table:
             return "is for other surroundings; give the --transfer that it was trained on, if any"
-        if offer.counts:
-            return "finds the count itself; call it directly, or export one for this --sources"
-        if offer.sources != self.sources:
+        if offer.counts and self.is_count_stated and self.sources > offer.sources:
+            return f"finds up to {offer.sources} sources; export one for this --sources"
+        if not offer.counts and offer.sources != self.sources:
             return f"finds {offer.sources} source(s); give that as --sources"
         if self.method != "auto" and offer.is_gridless != (self.method == "gridless"):
             return f"does not run {self.method}; export a model that does, or drop --server"
         what = offer.mismatch(self.microphones, self.k, self.region)
         return what and f"is for {what}; export your own, or drop --server"
+
+
+def _usual_method(offer: Offer) -> str:
+    """Return the method that a model's default signature runs."""
+    if offer.is_gridless:
+        return "gridless"
+    return "network" if offer.counts else "hybrid"
+
+
+def _likeliest(positions: np.ndarray, presence: np.ndarray, count: int | None) -> np.ndarray:
+    """Return the likeliest so many of (B, S, 3) positions.
+
+    With no count there is one scene, and they are those that are more likely there than not.
+    """
+    count = int((presence[0] > 0.5).sum()) if count is None else count
+    order = np.argsort(-presence, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(positions, order[..., None], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +146,7 @@ class ServedModel:
     offer: Offer
     method: str
     timeout: float  #: for each answer, in seconds
+    count: int | None = None  #: how many sources the user has asked for, if any
 
     @classmethod
     def connect(cls, url: str, wanted: Wanted, timeout: float) -> "ServedModel":
@@ -130,8 +162,9 @@ class ServedModel:
                 continue
             offer = _offer_of(version, timeout)
             if not (fault := wanted.fault(offer)):
-                usual = "gridless" if offer.is_gridless else "hybrid"
-                return cls(version, offer, wanted.method.replace("auto", usual), timeout)
+                method = _usual_method(offer) if wanted.method == "auto" else wanted.method
+                count = wanted.sources if wanted.is_count_stated else None
+                return cls(version, offer, method, timeout, count)
             faults.append(f"{version} {fault}")
         how = "--method gridless" if wanted.method == "gridless" else f"--freq {wanted.frequency:g}"
         raise InputError(
@@ -155,7 +188,11 @@ class ServedModel:
             outputs = predict(self.url, signature, inputs, self.timeout)
             try:
                 shape = (len(rows), self.offer.sources, 3)
-                parts.append(np.array(outputs["positions"], float).reshape(shape))
+                positions = np.array(outputs["positions"], float).reshape(shape)
+                if self.offer.counts:
+                    presence = np.array(outputs["presence"], float).reshape(shape[:2])
+                    positions = _likeliest(positions, presence, self.count)
+                parts.append(positions)
                 valid = np.array(outputs["valid"], bool).reshape(len(rows))
             except (LookupError, TypeError, ValueError):
                 raise foreign(self.url) from None

@@ -1,7 +1,8 @@
 """Writing a trained model, or the gridless search, as the next version of a SavedModel."""
 
+import contextlib
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.io.transfer import read_table
 from sfd_keras.networks import inference
 from sfd_keras.serving import layout
+from sfd_keras.serving.loadable import check_loadable
 from sfd_keras.serving.offer import Offer, gridless_name
 from sfd_keras.serving.rows import Endpoint
 from sfd_keras.serving.signatures import gridless_endpoints, trained_endpoints
@@ -82,6 +84,16 @@ def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, En
     write_warm_up(folder, name, calls)
 
 
+@contextlib.contextmanager
+def _removed_if_empty(folder: Path) -> Iterator[None]:
+    """Open a block after which a model's folder is removed, if no version has come of it."""
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+
 def write_version(
     folder: Path,
     name: str,
@@ -102,11 +114,12 @@ def write_version(
     files.make_folder(folder / name)
     claims.claim(folder / name)
     target = folder / name / str(max(layout.versions(folder / name), default=0) + 1)
-    with files.atomic(target) as draft:
+    with _removed_if_empty(folder / name), files.atomic(target) as draft:
         draft.mkdir()
         try:
             options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
             tf.saved_model.save(root, str(draft), signatures, options)
+            check_loadable(draft, name)
             (draft / layout.EXTRAS).mkdir()
             write_extras(draft / layout.EXTRAS, endpoints)
         except tf.errors.OpError as error:

@@ -50,13 +50,15 @@ def server_flags(models_config: object) -> list[str]:
 CONTAINER_FLAGS = server_flags(f"{MOUNT}/{MODELS_CONFIG}")
 
 
-def _compose(flags: list[str]) -> str:
+def _compose(flags: list[str], has_init: bool = True) -> str:
+    """Return the text of the Compose file. With an init, the container ends on Docker's signal."""
+    init = "    init: true\n" if has_init else ""
     return f"""\
 # TF Serving has no authentication, so its ports are published on loopback only.
 services:
   sfd:
     image: {IMAGE}
-    restart: unless-stopped
+{init}    restart: unless-stopped
     ports:
       - "127.0.0.1:8500:8500"
       - "127.0.0.1:8501:8501"
@@ -73,8 +75,9 @@ _FILES = {
     BATCHING_CONFIG: (_BATCHING, _BATCHING + "pad_variable_length_inputs: true\n"),
     COMPOSE_FILE: (
         _compose(CONTAINER_FLAGS),
-        _compose(CONTAINER_FLAGS[:2] + _BATCHED),
-        _compose(CONTAINER_FLAGS[:3]),
+        _compose(CONTAINER_FLAGS, has_init=False),
+        _compose(CONTAINER_FLAGS[:2] + _BATCHED, has_init=False),
+        _compose(CONTAINER_FLAGS[:3], has_init=False),
     ),
 }
 

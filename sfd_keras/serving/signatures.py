@@ -10,7 +10,7 @@ from sfd_keras.graph.fit import Batch, refine
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.graph.scan import BandScan, FixedScan
 from sfd_keras.graph.search import Search
-from sfd_keras.networks.stages import main_output
+from sfd_keras.networks.stages import SEPARATOR, main_output, stage_of, takes_frequency
 from sfd_keras.serving.offer import Offer
 from sfd_keras.serving.rows import Endpoint, Outputs, Rows, answer, describing, per_row
 from sfd_keras.solvers.refine import TOLERANCE
@@ -34,7 +34,7 @@ def _frozen(offer: Offer, model: keras.Model, is_scaled: bool) -> Callable[[Rows
         count = tf.shape(pairs)[0]
         more = [[0, tf.maximum(1 - count, 0)]]
         given = tf.ensure_shape(tf.pad(pairs, [*more, [0, 0], [0, 0]]), pairs.shape)
-        if isinstance(model.input, dict):
+        if takes_frequency(model):
             given = {
                 "pressure": given,
                 "frequency": tf.pad(hertz, more, constant_values=offer.band[0]),
@@ -80,10 +80,10 @@ def _endpoint(offer: Offer, work: Callable[..., Outputs], *further: tf.TensorSpe
 
 def _separating(offer: Offer, model: keras.Model, is_scaled: bool) -> dict[str, Endpoint]:
     """``separate``, for one source or for a model that has a separator."""
-    has_separator = any(layer.name == "separator" for layer in model.layers)
-    if offer.sources > 1 and not has_separator:
+    separator = stage_of(model, SEPARATOR)
+    if offer.sources > 1 and separator is None:
         return {}
-    split = _frozen(offer, model.get_layer("separator"), is_scaled) if has_separator else None
+    split = None if separator is None else _frozen(offer, separator, is_scaled)
 
     def separate(rows: Rows) -> Outputs:
         if split is None:

@@ -19,6 +19,7 @@ class Stream(IntEnum):
     TRAINING = 1
     VALIDATION = 2
     TEST = 3
+    STORED = 4  #: Data sets, which may be trained on.
 
 
 @dataclass(frozen=True, eq=False)

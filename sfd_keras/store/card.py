@@ -9,11 +9,11 @@ import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import files, limits
-from sfd_keras.common.errors import InputError, whole
+from sfd_keras.common.errors import InputError, one_of, whole
 
 #: Version 2 added bands, and 3 an open count, tables, the user's own layers and the second design
-#: of two families, and 4 the networks for recordings. A card is written in the lowest version that
-#: holds it.
+#: of two families, and 4 the networks for recordings and a separator alone. A card is written in
+#: the lowest version that holds it.
 FORMAT_VERSION = 4
 CARD_FILE = "card.json"
 NETWORK_FILE = "model.keras"
@@ -27,6 +27,8 @@ OWN_LAYERS = "own"
 COUNTED_SOURCES = 4
 #: What ``sfd train --method`` can train.
 KINDS = ("network", "baseline", "position-loss")
+#: The kind of a user's separator that has no localizer behind it.
+SEPARATOR_KIND = "separator"
 #: The kind of the networks for recordings, and the name of their folder and their export.
 AUDIO_KIND, AUDIO_NAME = "audio", "sfd_audio"
 
@@ -59,10 +61,17 @@ class Card:
         return str(self.training["table"]) if "table" in self.training else None
 
     @property
+    def data(self) -> str | None:
+        """The digest of the data set that it was trained on, if any."""
+        return str(self.training["data"]) if "data" in self.training else None
+
+    @property
     def _version(self) -> int:
+        if self.kind == SEPARATOR_KIND:
+            return 4
         if self.counts or self.table or self.layers == OWN_LAYERS or "design" in self.training:
             return 3
-        return 2 if self.setup.lowest else 1
+        return 2 if self.setup.is_band else 1
 
     def finds(self, sources: int | None) -> bool:
         """Whether it can find so many sources, or for None their count."""
@@ -77,7 +86,7 @@ class Card:
             rows = self.validation.get("by_count") or []
             own = [row for row in rows if isinstance(row, dict) and row.get("sources") == sources]
             card = replace(card, sources=sources, counts=False, validation=own[0] if own else {})
-        if self.setup.lowest and frequency is not None:
+        if self.setup.is_band and frequency is not None:
             try:
                 rows = card.validation["by_frequency"]
                 hertz = [row["frequency_hz"] for row in rows]
@@ -134,7 +143,7 @@ def _card_of(stored: dict[str, Any]) -> Card | AudioCard:
     if stored["kind"] == AUDIO_KIND:
         return AudioCard(*shared, str(stored.get("checksum", "")))
     return Card(
-        KINDS[KINDS.index(stored["kind"])],
+        one_of(stored["kind"], (*KINDS, SEPARATOR_KIND)),
         whole(stored["sources"], "sources", 1, limits.TRAINED_SOURCES),
         TrainingSetup.from_dict(stored),
         *shared,

@@ -184,21 +184,16 @@ def _counting(models: list[Model], sources: int | None) -> list[Model]:
     return sorted(finding, key=lambda model: (model.is_shipped, model.card.counts))
 
 
-def find(
+def _fitting(
     kind: str,
     sources: int | None,
     microphones: np.ndarray,
     k: float,
     region: Region | None,
-    folder: Folder = None,
-    background: str | None = None,
-    table: str | None = None,
-) -> Model | None:
-    """The preferred model for just this array, wavenumber and region (None: any region).
-
-    It is one that was trained in that ``background``, or else in white noise, and with the
-    ``table`` of that digest. A model that counts also takes an array that has lost a few channels.
-    """
+    folder: Folder,
+    table: str | None,
+) -> list[Model]:
+    """Return the models that ``find`` chooses from, each narrowed to the frequency and count."""
 
     def wavenumber_of(card: Card) -> float:
         # A table's digest holds its frequency, whichever speed of sound is taken with it.
@@ -212,17 +207,45 @@ def find(
             return channels_among(microphones, setup.microphones) is not None
         return setup.fits(microphones, None, region)
 
-    fitting = [
-        model.narrowed(
-            wavenumber_of(model.card) * model.card.setup.speed_of_sound / math.tau, sources
-        )
-        for model in _counting(available(folder), sources)
-        if model.is_a(kind) and takes(model.card)
-    ]
+    def narrowed(model: Model) -> Model:
+        hertz = wavenumber_of(model.card) * model.card.setup.speed_of_sound / math.tau
+        return model.narrowed(hertz, sources)
+
+    models = _counting(available(folder), sources)
+    return [narrowed(model) for model in models if model.is_a(kind) and takes(model.card)]
+
+
+def _in_background(models: list[Model], background: str | None, folder: Folder) -> Model | None:
+    """Return the preferred of the models that were trained in a background, or else in white."""
     for name in (background, "white"):
-        if models := [model for model in fitting if model.card.background == name]:
-            return _preferred(models, folder)
+        if trained := [model for model in models if model.card.background == name]:
+            return _preferred(trained, folder)
     return None
+
+
+def find(
+    kind: str,
+    sources: int | None,
+    microphones: np.ndarray,
+    k: float,
+    region: Region | None,
+    folder: Folder = None,
+    background: str | None = None,
+    table: str | None = None,
+) -> Model | None:
+    """Return the preferred model for just this array, wavenumber and region (None: any region).
+
+    It is one that was trained in that ``background``, or else in white noise, and with the
+    ``table`` of that digest. A model that counts also takes an array that has lost a few channels.
+    """
+    fitting = _fitting(kind, sources, microphones, k, region, folder, table)
+    return _in_background(fitting, background, folder)
+
+
+def all_for(kind: str, sources: int | None, setup: TrainingSetup, folder: Folder) -> list[Model]:
+    """Return every model of a kind that suits a setting, whatever it was trained in."""
+    table = setup.propagation.digest(setup.frequency)
+    return _fitting(kind, sources, setup.microphones, setup.wavenumber, setup.region, folder, table)
 
 
 def find_for(
@@ -232,11 +255,8 @@ def find_for(
     folder: Folder = None,
     background: str | None = None,
 ) -> Model | None:
-    """``find`` for a setting."""
-    where = setup.microphones, setup.wavenumber, setup.region
-    return find(
-        kind, sources, *where, folder, background, setup.propagation.digest(setup.frequency)
-    )
+    """Return the model that ``find`` prefers for a setting."""
+    return _in_background(all_for(kind, sources, setup, folder), background, folder)
 
 
 def _for_each_count(
@@ -248,7 +268,7 @@ def _for_each_count(
 ) -> list[Model]:
     """By default for each count that has a model of its own. Of the shipped, "auto" is not one.
 
-    ``refusal`` makes the error for a count without a model, from what ``_counted`` gives.
+    ``refusal`` makes the error for a count without a model, from what ``count_in_words`` gives.
     """
     if counts is None:
         own = {model.card.sources for model in models if not model.card.counts}
@@ -260,12 +280,12 @@ def _for_each_count(
     for count in dict.fromkeys(counts):
         fitting = [model.narrowed(frequency, count) for model in _counting(models, count)]
         if not fitting:
-            raise InputError(refusal(*_counted(count)))
+            raise InputError(refusal(*count_in_words(count)))
         chosen.append(_preferred(fitting, folder))
     return chosen
 
 
-def _counted(sources: int | None) -> tuple[str, str]:
+def count_in_words(sources: int | None) -> tuple[str, str]:
     """A count in words, and as ``--sources``."""
     return (
         ("an unknown count", "auto") if sources is None else (f"{sources} source(s)", str(sources))
@@ -277,20 +297,26 @@ def at_frequency(
     counts: list[int | None] | None,
     folder: Folder = None,
     background: str = "white",
+    layers: str | None = None,
 ) -> list[Model]:
-    """The preferred two-stage model for each source count (None: all), whatever its array."""
+    """Return the preferred two-stage model for each source count (None: all), whatever its array.
+
+    With ``layers`` it is one of that family.
+    """
     models = [
         model
         for model in available(folder)
         if (model.card.kind, model.card.background) == ("network", background)
         and model.card.setup.holds(frequency)
+        and layers in (None, model.card.layers)
     ]
     other = "" if background == "white" else f" --background {background}"
+    other += f" --layers {layers}" if layers else ""
 
     def refusal(words: str, option: str) -> str:
         return (
             f"no model is trained for {words} at {frequency:g} Hz; train one with "
-            f"'sfd train --freq {frequency:g} --sources {option}{other}'{_aside(folder)}"
+            f"'sfd train --freq {frequency:g} --sources {option}{other}'{cardless_aside(folder)}"
         )
 
     return _for_each_count(models, counts, frequency, folder, refusal)
@@ -303,7 +329,7 @@ def for_band(
     models = [
         model
         for model in available(folder)
-        if model.card.setup.lowest and all(map(model.card.setup.holds, band))
+        if model.card.setup.is_band and all(map(model.card.setup.holds, band))
     ]
 
     def refusal(words: str, option: str) -> str:
@@ -316,20 +342,6 @@ def for_band(
     return _for_each_count(models, counts, None, folder, refusal)
 
 
-def _aside(folder: Folder) -> str:
+def cardless_aside(folder: Folder) -> str:
+    """Return the first of those remarks in brackets, for the end of an error, or nothing."""
     return "".join(f" ({remark})" for remark in cardless(folder)[:1])
-
-
-def missing(
-    kind: str, sources: int | None, frequency: float, folder: Folder = None, has_table: bool = False
-) -> InputError:
-    """The error for a model that does not exist, with the command that trains it."""
-    method = {"network": "", PAPER_LAYERS: " --layers paper"}.get(kind, f" --method {kind}")
-    words, option = _counted(sources)
-    setting = "--transfer" if has_table else "--mics, --region and --speed-of-sound"
-    return InputError(
-        f"no {kind} model is trained for {words} at {frequency:g} Hz with this "
-        f"{'table' if has_table else 'array'}, region and speed of sound; train one with "
-        f"'sfd train --freq {frequency:g} --sources {option}{method}', adding your {setting}, "
-        f"or use --method gridless{_aside(folder)}"
-    )

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+#: How long a training is: a trial, about twenty minutes, or as in the paper.
+PRESETS = ("quick", "standard", "paper")
 #: The backgrounds that scenes can be simulated in.
 BACKGROUNDS = ("white", "diffuse")
 #: The direct-to-reverberant ratios of reverberant scenes, in dB.

@@ -11,23 +11,18 @@ from sfd_keras.common import files
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio import dataset
 from sfd_keras.networks.audio.lite_export import write_lite
-from sfd_keras.networks.audio.model import build_audio_model
-from sfd_keras.networks.audio.objective import with_loss
 from sfd_keras.networks.audio.validation import validation_figures
-from sfd_keras.networks.scenes import Batch
+from sfd_keras.networks.data.drawing import Batch
 from sfd_keras.networks.storing import free_folder
 from sfd_keras.simulation.scenes import Stream
 from sfd_keras.store.audio_models import AudioModel, audio_models_in, checksum_of
 from sfd_keras.store.card import AUDIO_NAME, HISTORY_FILE, NETWORK_FILE, AudioCard
 from sfd_keras.training import devices
-from sfd_keras.training.audio_recipe import AudioJob
+from sfd_keras.training.audio_job import AudioJob
 from sfd_keras.training.checkpoint import Progress
 from sfd_keras.training.course import Course, run_course
 from sfd_keras.training.loop import Trainer
 from sfd_keras.training.report import Report
-
-#: A scene that the networks get badly wrong has a steep gradient, which is cut to this norm.
-_CLIP = 10.0
 
 
 class _AudioTrainer(Trainer):
@@ -38,8 +33,9 @@ class _AudioTrainer(Trainer):
     ) -> None:
         self._job = job
         with strategy.scope():
-            self._objective = with_loss(network)
-        super().__init__(network.trainable_variables, job.stage, strategy, start, _CLIP)
+            self._objective = job.family.objective(network, job.stage)
+        clip = job.family.gradient_clip
+        super().__init__(network.trainable_variables, job.stage, strategy, start, clip)
         examples = dataset.scene_examples(job.seed, Stream.VALIDATION)
         self._held_out = dataset.in_batches(examples.take(job.validation_scenes)).cache()
         signature = [self._held_out.element_spec]
@@ -110,7 +106,7 @@ def train_audio(
     report.say(f"Training on {devices.described(strategy)}")
     keras.utils.set_random_seed(job.seed)
     with strategy.scope():
-        network = build_audio_model()
+        network = job.family.build()
     course = Course(
         AUDIO_NAME,
         [job.stage],

@@ -5,36 +5,44 @@ from dataclasses import replace
 from pathlib import Path
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.networks.families import EARLIER_FAMILIES
 from sfd_keras.simulation.imperfections import NONE
 from sfd_keras.store import catalogue
+from sfd_keras.store.card import Card
 from sfd_keras.store.catalogue import Model
-from sfd_keras.training.families import EARLIER
-from sfd_keras.training.recipes import Job
+from sfd_keras.training.job import Job
 
 #: How long a worker waits for the chief's model to show on a network file system.
 _SHARED_FOLDER_SECONDS = 90
 
 
-def _relatives(job: Job, models: list[Model], k: float | None) -> list[Model]:
-    return [
-        model
-        for model in models
-        if (model.card.kind, model.card.sources) == (job.kind, job.count)
-        and (model.card.counts, model.card.table) == (job.sources is None, job.table)
-        and model.card.setup.fits(job.setup.microphones, k, job.setup.region)
-        and model.card.setup.lowest == job.setup.lowest
-        and (not job.setup.lowest or model.card.setup.frequency == job.setup.frequency)
-    ]
+def _relatives(job: Job, folder: Path, k: float | None) -> list[Model]:
+    """Return a folder's models for the job's problem, at a wavenumber in rad/m or at any."""
+
+    def is_relative(card: Card) -> bool:
+        has_same_ends = card.sources == job.count and card.counts == (job.sources is None)
+        has_same_setting = card.setup.fits(job.setup.microphones, k, job.setup.region)
+        is_for_band = card.setup.is_band or job.setup.is_band
+        return (
+            card.kind == job.kind
+            and card.table == job.table
+            and has_same_ends
+            and has_same_setting
+            and (not is_for_band or card.setup.band == job.setup.band)
+        )
+
+    return [model for model in catalogue.models_in(folder) if is_relative(model.card)]
 
 
 def finished(job: Job, folder: Path) -> Model | None:
-    """The model in ``folder`` that this job made. A warm start takes any for its setting."""
-    for model in _relatives(job, catalogue.models_in(folder), job.setup.wavenumber):
-        training = model.card.training
-        same = all(training.get(key) == value for key, value in job.recipe.items())
-        if model.card.background != job.background:
+    """Return the model in a folder that this job made. A warm start takes any for its scenes."""
+    recipe = job.recipe
+    for model in _relatives(job, folder, job.setup.wavenumber):
+        card = model.card
+        if card.background != job.background or card.data != recipe.get("data"):
             continue
-        if job.warm_start or (same and not training.get("started_from")):
+        has_same_recipe = all(card.training.get(key) == value for key, value in recipe.items())
+        if job.warm_start or (has_same_recipe and not card.training.get("started_from")):
             return model
     return None
 
@@ -60,9 +68,14 @@ def localizer_for(job: Job, folder: Path) -> Model | None:
 
 def donor_for(job: Job, folder: Path) -> Model | None:
     """For a warm start, the model in ``folder`` of the same kind with the nearest wavenumber."""
-    models = _relatives(job, catalogue.models_in(folder), None) if job.warm_start else []
-    built = ("layers", "design")
-    models = [m for m in models if all(m.card.training.get(n) == job.recipe.get(n) for n in built)]
+    if not job.warm_start:
+        return None
+    recipe = job.recipe
+    models = [
+        model
+        for model in _relatives(job, folder, None)
+        if all(model.card.training.get(key) == recipe.get(key) for key in ("layers", "design"))
+    ]
     k = job.setup.wavenumber
     return min(models, key=lambda model: abs(model.card.setup.wavenumber - k), default=None)
 
@@ -84,10 +97,10 @@ def checkpoint_path(job: Job, folder: Path, replicas: int) -> Path:
 
 def _as_before(job: Job, has_open_layers: bool) -> list[Job]:
     """What the job's command meant in earlier releases, the latest first."""
-    if job.sources is None or job.table or job.imperfections != NONE:
+    if job.sources is None or job.table or job.imperfections != NONE or job.data is not None:
         return []
-    if job.setup.lowest or not has_open_layers:
-        was_another = job.layers in EARLIER and bool(job.setup.lowest) == job.family.is_steered
+    if job.setup.is_band or not has_open_layers:
+        was_another = job.layers in EARLIER_FAMILIES and job.setup.is_band == job.family.is_steered
         return [replace(job, is_earlier=True)] if was_another else []
     if job.preset == "paper" or job.background != "white":
         return []

@@ -9,25 +9,26 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks.objectives import build_objective
-from sfd_keras.networks.scenes import PAPER_SETS, Batch, render, scene_dataset
+from sfd_keras.networks.data.drawing import BATCH_FREQUENCIES, PAPER_SETS, Batch, scene_dataset
+from sfd_keras.networks.data.rendering import render
+from sfd_keras.networks.data.stored import stored_dataset
 from sfd_keras.networks.soap import Soap
+from sfd_keras.networks.stages import learning_part
 from sfd_keras.simulation.scenes import Stream
 from sfd_keras.store.stage import Stage
-from sfd_keras.training.recipes import Job
+from sfd_keras.training.job import Job
 
 _WARM_UP_STEPS = 40
 _DECAY_SHARE = 0.8
 _VALIDATION_SCENES = 256
-#: A focus that passes from one lobe to another has a steep gradient, which is cut to this norm.
-_STEERED_CLIP = 5.0
 
 
 class _Trapezoid(keras.optimizers.schedules.LearningRateSchedule):
     """A short warm-up, a plateau, then a straight line to zero."""
 
     def __init__(self, peak: float, steps: int) -> None:
-        self.peak, self.steps = peak, steps
+        self.peak = peak
+        self.steps = steps
 
     def __call__(self, step: tf.Tensor) -> tf.Tensor:
         step = tf.cast(step, tf.float32)
@@ -108,29 +109,37 @@ class StageTrainer(Trainer):
         self._job = job
         self._stage = stage
         with strategy.scope():
-            self._objective, part = build_objective(job.family.objective, network, stage)
+            self._objective = job.family.objective(network, stage)
         truth = self._objective.input
         self._sources = truth["fields" if "fields" in truth else "positions"].shape[1]
-        self._band = job.setup.band if job.setup.lowest else None
-        clip = _STEERED_CLIP if job.family.is_steered else None
-        super().__init__(part.trainable_variables, stage, strategy, start, clip)
+        variables = learning_part(network, stage).trainable_variables
+        super().__init__(variables, stage, strategy, start, job.family.gradient_clip)
 
         # Draw the held-out scenes once. A band has more, to cover its frequencies.
         scenes = _VALIDATION_SCENES
         if stage.fixed_set:
-            scenes = PAPER_SETS[Stream.VALIDATION][self._sources > 1]
-        batches = math.ceil(scenes * (3 if self._band else 1) / stage.batch)
-        self._held_out = list(self._scenes(Stream.VALIDATION).take(batches))
+            positions, combinations = PAPER_SETS[Stream.VALIDATION]
+            scenes = positions if self._sources == 1 else combinations
+        if job.setup.is_band:
+            scenes *= BATCH_FREQUENCIES
+        self._held_out = list(self._scenes(Stream.VALIDATION).take(math.ceil(scenes / stage.batch)))
         self._held_out_loss = tf.function(self._loss, autograph=False)
 
     def _scenes(
         self, stream: Stream, first: int = 0, shard: tuple[int, int] = (0, 1)
     ) -> tf.data.Dataset:
-        region = self._job.setup.region
-        seed = self._job.seed
-        return scene_dataset(
-            region, self._stage, self._sources, seed, stream, first, shard, self._band
-        )
+        """Return a stream's batches from the ``first`` on: fresh scenes, or those of a set."""
+        job = self._job
+        if job.data is None:
+            band = job.setup.band if job.setup.is_band else None
+            return scene_dataset(
+                job.setup.region, self._stage, self._sources, job.seed, stream, first, shard, band
+            )
+        learned, held_out = job.data.split()
+        part = learned if stream is Stream.TRAINING else held_out
+        counts = job.sources is None and self._sources > 1
+        scenes = part.for_model(self._sources, counts)
+        return stored_dataset(scenes, self._stage, job.seed, first, shard)
 
     def _pipeline(self, context: tf.distribute.InputContext) -> tf.data.Dataset:
         shards = context.num_input_pipelines
@@ -138,8 +147,9 @@ class StageTrainer(Trainer):
         return self._scenes(Stream.TRAINING, first, (context.input_pipeline_id, shards))
 
     def _loss(self, batch: Batch) -> tf.Tensor:
-        scenes = render(batch, self._job.setup, self._stage)
-        return tf.reduce_mean(self._objective({key: scenes[key] for key in self._objective.input}))
+        if self._job.data is None:
+            batch = render(batch, self._job.setup, self._stage)
+        return tf.reduce_mean(self._objective({key: batch[key] for key in self._objective.input}))
 
     def validate(self) -> float:
         return float(np.mean([self._held_out_loss(batch) for batch in self._held_out]))

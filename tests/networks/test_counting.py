@@ -9,7 +9,7 @@ import cpp_session
 import sfd_keras as sfd
 from sfd_keras import networks
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks import conditions
+from sfd_keras.networks.data import conditions
 from support import AMPLITUDES, PLACES, SPHERE, ball, gaussian, green, miss, noisy, pressure, warned
 
 THREE = np.vstack([PLACES, [0.1, 0.5, 0.4]])
@@ -90,6 +90,7 @@ def test_its_export_gives_presence_and_no_amplitude_to_an_absent_source():
     assert (found["presence"][0] > 0.5).tolist() == [True, True, False, False]
     assert found["amplitudes"][0] @ [1, 1j] == pytest.approx([*AMPLITUDES, 0, 0], abs=0.04)
     assert split["fields"].shape == (2, 4, 64, 2)
+    assert (np.diff(split["presence"][0]) <= 0).all()
     there = pressure(microphones=np.full((1, 3), 2.0))
     assert field["field"][0] @ [1, 1j] == pytest.approx(there, rel=0.1)
 

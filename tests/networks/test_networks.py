@@ -3,15 +3,13 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from sfd_keras import networks
 from sfd_keras.acoustics.propagation.free_field import FreeField
 from sfd_keras.graph import green as graph_green
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.networks.complex_layers import ComplexConv1D
-from sfd_keras.networks.conv_mlp import build_localizer
-from sfd_keras.networks.layers import NormalizedRelu, SpatialCovariance
+from sfd_keras.networks.beams.complex_layers import ComplexConv1D
+from sfd_keras.networks.paper.layers import NormalizedRelu, SpatialCovariance
 from sfd_keras.networks.pit import PermutationInvariantLoss
-from sfd_keras.networks.stages import build_two_stage
-from sfd_keras.networks.unet import build_separator
 from support import BALL, PLACES, SPHERE
 
 
@@ -64,7 +62,7 @@ def test_normalized_relu_is_kerass_layer_normalization():
 
 
 def test_turning_the_phase_turns_the_separated_fields():
-    separator, pairs, turn = build_separator(10, 3), random(2, 10, 2), np.exp(0.7j)
+    separator, pairs, turn = networks.separator(10, 3), random(2, 10, 2), np.exp(0.7j)
     separator.set_weights([w + random(*w.shape) / 20 for w in separator.get_weights()])
     turned = (pairs @ [turn, 1j * turn])[..., None].view(float)
     ours, expected = separator(turned).numpy() @ [1, 1j], separator(pairs).numpy() @ [1, 1j] * turn
@@ -81,8 +79,8 @@ def test_complex_convolution_is_numpys():
 @pytest.mark.parametrize("layers", ["beams", "complex", "paper"])
 @pytest.mark.parametrize(("microphones", "sources"), [(5, 2), (56, 3), (64, 2)])
 def test_any_array_size_saves_and_loads_in_safe_mode(microphones, sources, layers):
-    separator = build_separator(microphones, sources, layers)
-    network = build_two_stage(separator, build_localizer(microphones, BALL))
+    separator = networks.separator(microphones, sources, layers=layers)
+    network = networks.two_stage(separator, networks.localizer(microphones, region=BALL))
     pairs = random(3, microphones, 2)
     np.testing.assert_allclose(separator(pairs).numpy().sum(axis=1), pairs, atol=1e-5)
     network.save("a.keras")

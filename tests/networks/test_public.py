@@ -1,5 +1,7 @@
 """What a Keras user does with the package."""
 
+import inspect
+import re
 import sys
 from pathlib import Path
 
@@ -67,10 +69,32 @@ def test_a_shipped_model_is_a_keras_model_that_enters_the_study():
     assert errors["mine"] == pytest.approx(errors["network"], rel=1e-3)
 
 
+def test_a_shipped_model_of_the_papers_family_has_the_papers_layers():
+    localizer = networks.load(500, layers="paper").get_layer("localizer")
+    convolutions = [each for each in localizer.layers if isinstance(each, keras.layers.Conv2D)]
+    assert [(each.kernel_size, each.strides) for each in convolutions] == [((5, 5), (2, 2))] * 4
+    assert sum(isinstance(each, keras.layers.Dense) for each in localizer.layers) == 4
+
+
+@pytest.mark.parametrize("function", [sfd.train, sfd.evaluate])
+def test_help_gives_every_argument(function):
+    for name, parameter in inspect.signature(function).parameters.items():
+        assert parameter.kind is parameter.KEYWORD_ONLY
+        assert re.search(rf"^        [\w, ]*\b{name}\b[\w, ]*: ", function.__doc__, re.M), name
+
+
+def test_a_result_shows_as_the_commands_table(cli):
+    sfd.simulate("a.npz")
+    result = sfd.decompose(sfd.read_recording("a.npz"))
+    assert repr(result).splitlines()[:5] == cli("decompose", "a.npz").out.splitlines()[:5]
+    assert "3 scenes" in repr(sfd.decompose([pressure()] * 3, SPHERE, 500, 2, method="gridless"))
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [
         (lambda: networks.load(1234.0), "sfd train --freq 1234"),
+        (lambda: networks.load(400.0, layers="paper"), "--sources 2 --layers paper"),
         (lambda: networks.separator(sources=0), "source count"),
         (lambda: networks.dataset(target="levels"), "fields, positions"),
         (lambda: networks.two_stage(networks.separator(8), networks.localizer(12)), "same micro"),

@@ -160,7 +160,7 @@ def test_a_table_that_cannot_be_used_is_one_line(cli):
 
 def test_a_room_is_learned_scored_on_places_left_out_and_exported(cli):
     np.savez("room.npz", **table())
-    setting = ["--freq=300", "--sources=1", "--transfer=room.npz"]
+    setting = ["--sources=1", "--transfer=room.npz"]  # the table has just one frequency
     assert cli("train", *setting, "--effort=0.06").code == 0
     rows = sfd.evaluate(freq=300, transfer="room.npz", sources=1, snr=30, scenes=20)
     errors = {row["method"]: row["median_rmse_m"] for row in rows}
@@ -174,6 +174,8 @@ def test_a_room_is_learned_scored_on_places_left_out_and_exported(cli):
     np.savez("other.npz", **table(100))
     with pytest.raises(sfd.InputError, match="adding your --transfer"):
         sfd.decompose(observed, SPHERE, 300, 1, method="network", transfer="other.npz")
+    with pytest.raises(sfd.InputError, match=r"1src_transfer was trained on a table.*--transfer"):
+        sfd.decompose(observed, SPHERE, 300, 1, [(-0.5, 0.5)] * 3, method="network")
     (folder,) = sfd.export("out", freq=300, sources=1)
     if sys.platform == "linux":
         given = {"pressure": np.stack([observed.real, observed.imag], -1)[None]}

@@ -12,4 +12,5 @@ def exported(tmp_path_factory):
     main(["export", str(folder), "--models", str(folder.parent)])
     main(["export", str(folder), "--method", "gridless", "--band", "150:800"])
     main(["export", str(folder), "--band", "100:900", "--sources", "2"])
+    main(["export", str(folder), "--band", "100:900", "--sources", "auto"])
     return folder

@@ -119,9 +119,11 @@ def test_configs_parse_with_the_servers_protos(exported):
     config = text_format.Parse((exported / "models.config").read_text(), ModelServerConfig())
     listed = {entry.name: entry.base_path for entry in config.model_config_list.config}
     names = ("sfd_500hz_1src", "sfd_500hz_2src", "sfd_gridless_2src", "sfd_100-900hz_2src")
+    names += ("sfd_100-900hz_auto",)
     assert listed == {name: f"/models/{name}" for name in names}
     compose = (exported / "compose.yaml").read_text()
     assert "image: tensorflow/serving:2.20.0" in compose
+    assert "    init: true\n" in compose
     assert compose.count('"127.0.0.1:') == 2
 
 

@@ -212,7 +212,7 @@ def test_a_slow_start_shows_its_progress_and_keeps_its_log(exported, cli, monkey
     monkeypatch.setattr("sfd_keras.serving.launch._SAY_SECONDS", 0.1)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     said = cli("serve", exported, *ports()).err
-    assert "Loaded 1 of 4 models" in said
+    assert "Loaded 1 of 5 models" in said
     assert "Successfully" in Path(said.split("Its log is ")[1].strip()).read_text()
 
 
@@ -228,6 +228,18 @@ assert "tensorflow" not in sys.modules
     assert miss([source["position_m"] for source in strict_json(out)["sources"]], PLACES) < 0.005
 
 
+@pytest.mark.parametrize(("sources", "method"), [(None, "network"), (3, "auto"), (3, "hybrid")])
+def test_the_model_that_counts_is_used(server, sources, method):
+    places = np.vstack([PLACES, [0.1, 0.5, 0.4]])
+    heard = noisy(pressure(places, [1, 0.6j, -0.8]), 30)
+    served = sfd.decompose(heard, SPHERE, 500, sources, method=method, server=server.url)
+    assert "/sfd_100-900hz_auto/" in served.model
+    assert served.method == method.replace("auto", "network")
+    local = sfd.decompose(heard, SPHERE, 500, sources, method=served.method, directivity=0)
+    assert miss(served.positions, local.positions) < 1e-4
+    assert miss(served.positions, places) < 0.01
+
+
 @pytest.mark.parametrize(
     ("path", "change", "words"),
     [
@@ -238,6 +250,7 @@ assert "tensorflow" not in sys.modules
         ("", {"frequency": 950}, "150 to 800 Hz"),
         ("/v1/models/sfd_500hz_2src", {"frequency": 600}, "is for 500 Hz"),
         ("/v1/models/sfd_500hz_1src", {}, "finds 1 source"),
+        ("/v1/models/sfd_100-900hz_auto", {"sources": 5}, "finds up to 4 sources"),
     ],
 )
 def test_another_model_is_refused(server, path, change, words):

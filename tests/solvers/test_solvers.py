@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.evaluation.study import Study
+from sfd_keras.api.evaluate import run_study
 from support import (
     AMPLITUDES,
     BALL,
@@ -22,8 +21,8 @@ from support import (
 
 
 def rows(hertz, sources, snr, methods, scenes):
-    study = Study.plan([TrainingSetup.create(hertz)], [sources], [snr], methods, scenes)
-    return {row.method: row for row in study.run()}
+    _, found = run_study(freq=hertz, sources=sources, snr=snr, methods=methods, scenes=scenes)
+    return {row.method: row for row in found}
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3), st.floats(200, 900))

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.evaluation.study import Study
+from sfd_keras.api.evaluate import run_study
 from sfd_keras.store import catalogue
 from sfd_keras.store.audio_models import find_audio
 from support import SPHERE, assert_refused, pressure, warned
@@ -40,12 +39,12 @@ def test_a_shipped_model_does_what_its_card_says(model):
         assert rows["network"]["rmse_m"] < 0.9 * rows["network-white"]["rmse_m"]
         return
     card = model.card
-    figures = card.validation["by_frequency"][1::3] if card.setup.lowest else [card.validation]
+    figures = card.validation["by_frequency"][1::3] if card.setup.is_band else [card.validation]
     sources = card.validation.get("sources", card.sources)
     for own in figures:
-        setup = TrainingSetup.create(own.get("frequency_hz", card.setup.frequency))
+        scenes = {"freq": own.get("frequency_hz", card.setup.frequency), "snr": 20, "scenes": 60}
         method = catalogue.PAPER_LAYERS if model.is_a(catalogue.PAPER_LAYERS) else card.kind
-        (row,) = Study.plan([setup], [sources], [20], [method], 60, models=model.folder).run()
+        _, (row,) = run_study(sources=sources, methods=method, models=model.folder, **scenes)
         assert row.sdr_db == pytest.approx(own["sdr_db"], abs=2.5)
         assert row.median_rmse_m == pytest.approx(own["median_rmse_m"], rel=0.5)
 

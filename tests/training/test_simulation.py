@@ -6,9 +6,11 @@ import pytest
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import Soap
-from sfd_keras.networks.scenes import fixed_set, render, scene_dataset
+from sfd_keras.networks.data.drawing import fixed_set, scene_dataset
+from sfd_keras.networks.data.rendering import render
 from sfd_keras.simulation.scenes import Stream
-from sfd_keras.training.recipes import Job, Stage
+from sfd_keras.store.stage import Stage
+from sfd_keras.training.job import Job
 from support import BALL, green
 
 SETTING = TrainingSetup.create(500)

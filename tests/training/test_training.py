@@ -13,11 +13,12 @@ import pytest
 import sfd_keras as sfd
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.networks import inference
+from sfd_keras.networks.families import FAMILIES
 from sfd_keras.store import catalogue
 from sfd_keras.training import course, run
 from sfd_keras.training.checkpoint import Checkpoint
-from sfd_keras.training.families import FAMILIES
-from sfd_keras.training.recipes import Job
+from sfd_keras.training.command import command_of
+from sfd_keras.training.job import Job
 from sfd_keras.training.report import Report
 from support import SPHERE, assert_refused, free_port, pressure, run_python
 
@@ -83,15 +84,44 @@ def test_a_band_is_learned_for_the_users_own_array_with_no_count(cli, tiny, monk
         ("--layers steered --background diffuse", "drop --layers"),
         ("--band 100:200 --warm-start", "drop --warm-start"),
         ("--models shipped", "name another folder"),
+        ("--layers audio", "choose from steered, beams"),
     ],
 )
 def test_what_cannot_be_trained_is_one_line(cli, options, words):
     assert_refused(cli("train", *options.split()), words)
 
 
+def test_four_microphones_are_told_that_they_cannot_count(cli):
+    np.save("four.npy", SPHERE[::16])
+    refused = cli("train", "--mics=four.npy", "--sources=auto")
+    assert_refused(refused, "4 microphones can determine 1 source", "give --sources 1")
+
+
+@pytest.mark.parametrize("heights", [(1.0, 1.6), (1.2, 1.2)])
+def test_microphones_all_over_a_room_are_trained_for_that_room(cli, heights, tiny):
+    low, high = (0, 0, heights[0]), (7, 5, heights[1])
+    np.save("room.npy", np.random.default_rng(0).uniform(low, high, (12, 3)))
+    done = cli("train", "--mics=room.npy", "--freq=2000", "--sources=1", "--effort=0.001")
+    (model,) = catalogue.models_in(Path("saved_models"))
+    region = model.card.setup.region
+    assert f"Layers: beams. Sources: in the {region}." in done.err
+    assert "not steered, since" in done.err
+    talker = np.array([3.5, 2.5, 1.5])
+    np.testing.assert_array_equal(region.project(talker), talker)
+    assert (np.ptp(region.bounds, axis=0) < [8.1, 6.1, 2.6]).all()
+
+
+def test_a_tone_beside_a_models_frequency_is_told_of_that_model(tiny):
+    sfd.train(freq=150, sources=1, effort=0.001, microphones=MICS, region=BOX, layers="beams")
+    with pytest.raises(sfd.InputError, match=r"151 Hz, and saved_models/sfd_150hz_1src.*--band 1"):
+        sfd.decompose(pressure(microphones=MICS, hertz=151), MICS, 151, 1, method="network")
+
+
 def test_the_plain_command_means_the_steered_layers():
     assert Job(TrainingSetup.create(500)).family is FAMILIES["steered"]
-    assert Job(SETTING).command("m.csv").startswith("sfd train --freq 150 --mics m.csv --region ")
+    assert command_of(Job(SETTING), "m.csv").startswith(
+        "sfd train --freq 150 --mics m.csv --region "
+    )
 
 
 def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
@@ -103,6 +133,9 @@ def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
     assert [line.split()[0] for line in lines] == ["Already", "Saved"]
     card = json.loads(Path("saved_models/sfd_200hz_1src/card.json").read_text())
     assert card["training"]["started_from"] == "sfd_150hz_1src"
+    first_command, second_command = card["training"]["command"].split(" && ")
+    assert first_command.startswith("sfd train --freq 150")
+    assert second_command.endswith("--warm-start")
     again = sfd.train(
         freq=150, sources=1, effort=0.002, microphones=MICS, region=BOX, seed=1, layers="beams"
     )
@@ -147,10 +180,10 @@ cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.training import loop
-from sfd_keras.training import recipes
+from sfd_keras.training.job import Job
 from sfd_keras.training import run
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-job = recipes.Job(TrainingSetup.create(150, np.load("mics.npy")), 1, effort=0.02, layers="beams")
+job = Job(TrainingSetup.create(150, np.load("mics.npy")), 1, effort=0.02, layers="beams")
 with strategy.scope():
     network = run.build_network(job)
 trainer = loop.StageTrainer(network, job.stages[0], job, strategy)

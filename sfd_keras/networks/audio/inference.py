@@ -8,7 +8,7 @@ import numpy as np
 from sfd_keras.cues.analysis import Networks, Tensors
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio.model import INPUT_SHAPES, in_windows
-from sfd_keras.networks.inference import load_checked
+from sfd_keras.networks.loading import load_checked
 
 
 def _checked(network: keras.Model) -> keras.Model:

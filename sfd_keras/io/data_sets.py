@@ -1,0 +1,208 @@
+"""Reading and writing data sets. docs/training.md gives their layout."""
+
+import json
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.data_set import DataSet
+from sfd_keras.acoustics.regions import Box, Region, as_region, extent
+from sfd_keras.acoustics.setup import TrainingSetup
+from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.common import files, limits
+from sfd_keras.common.errors import InputError
+from sfd_keras.io.opening import format_of
+from sfd_keras.io.variables import CONTAINERS, Contents, Variable, list_contents
+
+FORMAT_VERSION = 1
+SUFFIXES = (".h5", ".hdf5")
+#: The arrays that have a row for each scene, with their axes and their stored types.
+_AXES = {"pressure": "NM", "positions": "NS3", "amplitudes": "NS", "fields": "NSM"}
+_TYPES = {"pressure": "c8", "positions": "f4", "amplitudes": "c8", "fields": "c8"}
+_REQUIRED = ("pressure", "positions", "amplitudes", "microphones", "frequency")
+#: So many scenes are read at a time.
+_BLOCK = 8192
+#: A source may lie outside its region by this share of the region's width, as a survey may say.
+_REGION_SLACK = 1e-3
+#: A region that is made to hold a set's sources is wider than they are by this share on each side.
+_REGION_MARGIN = 0.05
+
+
+def write_data_set(
+    path: Path,
+    setup: TrainingSetup,
+    made: dict[str, Any],
+    scenes: int,
+    blocks: Iterable[dict[str, np.ndarray]],
+) -> None:
+    """Write a set of so many scenes, holding one block of them at a time.
+
+    Args:
+        path: The HDF5 file, which appears whole or not at all.
+        setup: What the scenes were simulated for.
+        made: The options that simulated them, as JSON values.
+        scenes: N.
+        blocks: Each has the arrays of some scenes by their names. Together they have N rows.
+    """
+    import h5py
+
+    with files.atomic(path) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["region"] = json.dumps(setup.region.to_dict())
+        file.attrs["made"] = json.dumps(made)
+        file["microphones"] = setup.microphones
+        file["frequency"] = setup.frequency
+        file["speed_of_sound"] = setup.speed_of_sound
+        first = 0
+        for block in blocks:
+            for name, values in block.items():
+                stored = file.require_dataset(name, (scenes, *values.shape[1:]), _TYPES[name])
+                stored[first : first + len(values)] = values.astype(_TYPES[name])
+            first += len(block["pressure"])
+
+
+def _check_layout(path: Path, contents: Contents) -> None:
+    """Refuse a set that is from a later release, or lacks an array."""
+    version = contents.attributes.get("format_version", FORMAT_VERSION)
+    if not isinstance(version, int | float | np.integer) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version!s:.20} and this sfd reads up to "
+            f"{FORMAT_VERSION}; upgrade sfd"
+        )
+    if missing := [name for name in _REQUIRED if name not in contents.variables]:
+        raise InputError(
+            f"{path} has no numeric {missing[0]}; a data set has {', '.join(_REQUIRED)}, as "
+            "'sfd simulate SET.h5 --scenes N' writes them"
+        )
+
+
+def _check_shapes(path: Path, variables: dict[str, Variable], channels: int) -> None:
+    """Refuse arrays that disagree on N, S or M. The first that has an axis sets its length."""
+    lengths = {"M": channels, "3": 3}
+    for name, axes in _AXES.items():
+        if name not in variables:
+            continue
+        shape = variables[name].stored_shape
+        if len(shape) == len(axes) and all(shape):
+            lengths = dict(zip(axes, shape, strict=True)) | lengths
+        if shape != tuple(lengths.get(axis) for axis in axes):
+            wanted = ", ".join(str(lengths.get(axis, axis)) for axis in axes)
+            raise InputError(
+                f"{name} in {path} has shape {shape}; give ({wanted}), which is "
+                f"({', '.join(axes)}) for N scenes, S sources and M microphones"
+            )
+    if not variables["pressure"].is_complex:
+        raise InputError(f"pressure in {path} is real; give complex peak pressures in Pa")
+    if variables["positions"].is_complex:
+        raise InputError(f"positions in {path} are complex; give real coordinates in m")
+
+
+def _loaded(path: Path, variable: Variable) -> np.ndarray:
+    """Return one of the scenes' arrays in its stored type, if all of it is finite."""
+    stored_type = np.dtype(_TYPES[variable.name])
+    size = stored_type.itemsize * np.prod(variable.stored_shape, dtype=float)
+    if size > limits.ARRAY_BYTES:
+        raise InputError(
+            f"{variable.name} in {path} would take {size / 2**30:.3g} GiB, and the limit is "
+            f"{limits.ARRAY_BYTES / 2**30:g}; give a set with fewer scenes"
+        )
+    values = np.empty(variable.stored_shape, stored_type)
+    block = _BLOCK if variable.streams else len(values)
+    for first in range(0, len(values), block):
+        with np.errstate(over="ignore", invalid="ignore"):
+            values[first : first + block] = variable.load(slice(first, first + block))
+    is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    if not is_finite.all():
+        raise InputError(
+            f"{variable.name} in {path} is NaN or infinite in scene {is_finite.argmin()}, counted "
+            "from 0; mend or remove that scene"
+        )
+    return values
+
+
+def _number(path: Path, variable: Variable) -> float:
+    """Return the one value of a variable, which may be repeated for each scene."""
+    values = np.unique(variable.load())
+    if len(values) != 1:
+        raise InputError(
+            f"{variable.name} in {path} has {len(values)} values; give a set with just one"
+        )
+    return values[0]
+
+
+def _described(path: Path, contents: Contents, name: str) -> dict[str, Any]:
+    """Return the JSON object in one of the file's attributes, or an empty one."""
+    try:
+        return dict(json.loads(contents.attributes.get(name, "{}")))
+    except (TypeError, ValueError):
+        raise InputError(f"the attribute {name} of {path} is damaged; remove it") from None
+
+
+def _holds(region: Region, places: np.ndarray) -> np.ndarray:
+    """Return whether each of (N, 3) places is in the region, or as good as."""
+    gaps = np.linalg.norm(region.project(places) - places, axis=1)
+    return gaps <= _REGION_SLACK * extent(region).max()
+
+
+def _with_region(data: DataSet, stated: Any) -> DataSet:
+    """Return the set in a stated region. With none, the array's usual one must hold its sources.
+
+    If it does not, the region is the box about them.
+    """
+    places = data.positions[data.amplitudes != 0].astype(float)
+    region = as_region(stated) if stated else data.setup.region
+    is_held = _holds(region, places)
+    if stated and not is_held.all():
+        outside = ", ".join(f"{each:.3g}" for each in places[is_held.argmin()])
+        raise InputError(
+            f"{data.name} has a source at ({outside}) m, outside the {region}; give a --region "
+            "that holds all of them"
+        )
+    if not is_held.all():
+        margin = _REGION_MARGIN * (np.ptp(places, axis=0).max() or data.setup.site.array.aperture)
+        region = Box(tuple(places.min(axis=0) - margin), tuple(places.max(axis=0) + margin))
+    return replace(data, setup=replace(data.setup, region=region))
+
+
+def _check_sound(data: DataSet) -> None:
+    """Refuse a set that has a silent scene, a source beyond all reach, or no source at all."""
+    is_heard = data.pressure.any(axis=1)
+    if not is_heard.all():
+        raise InputError(
+            f"pressure in {data.name} is all 0 in scene {is_heard.argmin()}, counted from 0; "
+            "remove that scene"
+        )
+    if np.abs(data.positions).max() >= limits.COORDINATE:
+        raise InputError(f"positions in {data.name} reach {limits.COORDINATE:g}; give them in m")
+    if not data.amplitudes.any():
+        raise InputError(
+            f"amplitudes in {data.name} are all 0, which means absent; give each source's in Pa·m"
+        )
+
+
+def read_data_set(path: Path, region: Any = None, speed_of_sound: float | None = None) -> DataSet:
+    """Return the checked set in a file. A region and a speed in m/s go before the file's own."""
+    file_format = format_of(path)
+    if file_format not in CONTAINERS:
+        raise InputError(f"{path} is no data set; give an HDF5 file, as 'sfd simulate SET.h5' does")
+    with ExitStack() as stack:
+        contents = list_contents(path, file_format, stack)
+        variables = contents.variables
+        _check_layout(path, contents)
+        if speed_of_sound is None:
+            stored_speed = variables.get("speed_of_sound")
+            speed_of_sound = _number(path, stored_speed) if stored_speed else SPEED_OF_SOUND
+        setup = TrainingSetup.create(
+            _number(path, variables["frequency"]),
+            variables["microphones"].load(),
+            speed_of_sound=speed_of_sound,
+        )
+        _check_shapes(path, variables, len(setup.microphones))
+        arrays = {name: _loaded(path, variables[name]) for name in _AXES if name in variables}
+    data = DataSet(str(path), setup, made=_described(path, contents, "made"), **arrays)
+    _check_sound(data)
+    return _with_region(data, _described(path, contents, "region") if region is None else region)

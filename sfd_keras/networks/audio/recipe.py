@@ -1,0 +1,20 @@
+"""How the networks for recordings are trained. Both stages learn at once."""
+
+from sfd_keras.networks.audio.model import build_audio_model
+from sfd_keras.networks.audio.objective import with_loss
+from sfd_keras.networks.family import RecordingFamily
+from sfd_keras.store.card import AUDIO_KIND
+from sfd_keras.store.stage import Stage
+
+#: Its samples are showings of scenes. A batch has about four scenes on average: more if they are
+#: short, and fewer if they are long.
+_STAGE = Stage("networks", None, 8_000, "proposals", 3e-3, batch=4)
+
+AUDIO = RecordingFamily(
+    name=AUDIO_KIND,
+    build=build_audio_model,
+    objective=lambda network, _stage: with_loss(network),
+    recipe={AUDIO_KIND: [_STAGE]},
+    # A scene that the networks get badly wrong has a steep gradient.
+    gradient_clip=10.0,
+)

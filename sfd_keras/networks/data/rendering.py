@@ -1,0 +1,113 @@
+"""What the microphones hear of drawn scenes: the paper's Eqs. (14) and (15), in TensorFlow ops."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sfd_keras.acoustics.setup import TrainingSetup
+from sfd_keras.graph import green as graph_green
+from sfd_keras.graph.runtime import tf
+from sfd_keras.networks.data import conditions
+from sfd_keras.networks.data.drawing import Batch
+from sfd_keras.simulation.imperfections import Imperfections
+from sfd_keras.simulation.scenes import diffuse_mixing
+from sfd_keras.store.stage import Stage
+
+#: A scene with no source still has noise, which is set against this RMS pressure in Pa.
+_SILENCE = 1e-6
+
+
+def _reverberation(batch: Batch, setup: TrainingSetup, clean: tf.Tensor) -> tf.Tensor:
+    """Return a Gaussian diffuse field, (B, M, 2) in Pa, ``direct_db`` below the clean pressure."""
+    power = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["direct_db"] / 10)
+    white = tf.random.stateless_normal(tf.shape(clean), batch["noise_seed"][0] + 1)
+    mixing = tf.constant(diffuse_mixing(setup), tf.float32)
+    return tf.sqrt(power)[:, None, None] * tf.einsum("mn,bnc->bmc", mixing, white)
+
+
+def _monopole_fields(batch: Batch, setup: TrainingSetup, microphones: Any, k: Any) -> tf.Tensor:
+    """Return the sources' complex (B, S, M) pressures in Pa at (M, 3) or (B, M, 3) microphones."""
+    green = graph_green.green(batch["positions"], microphones, k)
+    if not setup.propagation.is_default:
+        green += graph_green.beyond_direct(setup.site, batch["positions"])
+    return graph_green.from_pairs(batch["amplitudes"])[..., None] * green
+
+
+def observed(
+    batch: Batch, setup: TrainingSetup, k: Any, noise: Callable[[tf.Tensor], tf.Tensor]
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the paper's noisy pressures (B, M, 2) and clean fields (B, S, M, 2).
+
+    ``noise`` draws standard normal numbers of a shape.
+    """
+    microphones = tf.constant(setup.microphones, tf.float32)
+    fields = graph_green.to_pairs(_monopole_fields(batch, setup, microphones, k))
+    clean = tf.reduce_sum(fields, axis=1)
+    variance = tf.reduce_mean(tf.square(clean), axis=(1, 2)) * 10 ** (-batch["snr_db"] / 10)
+    return clean + tf.sqrt(variance)[:, None, None] * noise(tf.shape(clean)), fields
+
+
+def _in_real_conditions(
+    batch: Batch, setup: TrainingSetup, k: Any, stage: Stage
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return what ``observed`` does, but with the stage's imperfections.
+
+    With an open count there is also a diffuse field, and some channels are dead.
+    """
+    wanted = Imperfections(*stage.imperfections or ())
+    draws = conditions.Draws(batch["noise_seed"][0])
+    size = stage.batch
+    channels = len(setup.microphones)
+    positions = tf.ensure_shape(batch["positions"], (size, None, 3))
+    is_real = tf.ensure_shape(batch.get("is_real", tf.ones(size, tf.bool)), (size,))
+    k = k * tf.ones((size, 1, 1))
+
+    # The sources have patterns, and the microphones are not quite where they are drawn.
+    deviations = wanted.position_m * tf.cast(is_real, tf.float32)[:, None, None]
+    shifts = deviations * draws.normal((size, channels, 3))
+    microphones = setup.microphones.astype(np.float32) + shifts
+    fields = _monopole_fields(batch, setup, microphones, k)
+    if wanted.order:
+        offsets = positions[..., None] - tf.linalg.matrix_transpose(microphones)[:, None]
+        fields *= conditions.pattern_gains(offsets, k, wanted.order, is_real, draws)
+
+    # The room's sound passes through the channels' gains, and their noise comes after those.
+    pressure = tf.reduce_sum(fields, axis=1)
+    rms = tf.sqrt(tf.reduce_mean(tf.abs(pressure) ** 2, axis=1, keepdims=True))
+    level = tf.complex(rms + _SILENCE, 0.0)
+    if stage.open_count:
+        pressure += level * conditions.diffuse_field(setup.microphones, k, is_real, draws)
+    pressure *= conditions.channel_gains(channels, wanted, is_real, draws)
+    noise_share = tf.complex(10 ** (-batch["snr_db"][:, None] / 20), 0.0)
+    noise = noise_share * draws.complex((size, channels))
+    pressure = graph_green.to_pairs(pressure + level * noise)
+    if stage.open_count:
+        pressure *= conditions.live_channels(size, channels, draws)[..., None]
+    return pressure, graph_green.to_pairs(fields)
+
+
+def render(batch: Batch, setup: TrainingSetup, stage: Stage | None = None) -> Batch:
+    """Return a drawn batch with what is heard of it.
+
+    That is the noisy ``pressure`` (B, M, 2) and the clean ``fields`` (B, S, M, 2), both in Pa, and
+    whether each source is ``present``, (B, S).
+    """
+    k = setup.wavenumber
+    if "frequency" in batch:
+        k = batch["frequency"][:, None, None] * (math.tau / setup.speed_of_sound)
+    if stage and (stage.imperfections or stage.open_count):
+        pressure, fields = _in_real_conditions(batch, setup, k, stage)
+    else:
+        noise = functools.partial(tf.random.stateless_normal, seed=batch["noise_seed"][0])
+        pressure, fields = observed(batch, setup, k, noise)
+
+    # The separator's fields add up to its input, so each gets a share of the reverberation.
+    if "direct_db" in batch:
+        reverberation = _reverberation(batch, setup, tf.reduce_sum(fields, axis=1))
+        pressure += reverberation
+        fields += reverberation[:, None] / fields.shape[1]
+    present = batch.get("present", tf.ones_like(batch["amplitudes"][..., 0]))
+    return {**batch, "pressure": pressure, "fields": fields, "present": present}

@@ -1,0 +1,44 @@
+"""The conditions of a training's scenes, from the options that a user gives."""
+
+from dataclasses import astuple, replace
+
+from sfd_keras.acoustics.setup import TrainingSetup
+from sfd_keras.common.errors import InputError
+from sfd_keras.simulation.imperfections import NONE, Imperfections
+from sfd_keras.store.stage import DIRECT_DB, Stage
+
+#: A model that counts is trained for these, unless other imperfections are stated.
+REAL_CONDITIONS = Imperfections(gain_db=1.0, phase_deg=5.0, order=1)
+#: A drift of 1 °C turns the phase of a path of 10 m by 0.1 rad at 300 Hz. What that changes of a
+#: room's field is like a diffuse field about 20 dB down, so a table's scenes hold one, in dB.
+DRIFT_DB = (18.0, 45.0)
+
+
+def check_conditions(setup: TrainingSetup, imperfections: Imperfections) -> None:
+    """Refuse imperfections that cannot be rendered in a setting."""
+    if not setup.propagation.is_default and imperfections.order:
+        raise InputError("a table is trained on as monopoles; drop --directivity")
+    imperfections.check(setup.site, in_room=False)
+
+
+def in_conditions(
+    stage: Stage,
+    setup: TrainingSetup,
+    is_open: bool,
+    background: str = "white",
+    imperfections: Imperfections = NONE,
+) -> Stage:
+    """Return a stage whose scenes have those conditions. ``is_open`` leaves their count open."""
+    if is_open and imperfections == NONE:
+        imperfections = REAL_CONDITIONS
+    direct_db = None
+    if background == "diffuse":
+        direct_db = DIRECT_DB
+    elif not setup.propagation.is_default:
+        direct_db = DRIFT_DB
+    return replace(
+        stage,
+        direct_db=direct_db,
+        imperfections=None if imperfections == NONE else astuple(imperfections),
+        open_count=is_open,
+    )

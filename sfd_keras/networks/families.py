@@ -1,0 +1,18 @@
+"""The registry of the networks' families. To add one, give it a folder and a line here."""
+
+from sfd_keras.networks.audio.recipe import AUDIO
+from sfd_keras.networks.beams.recipe import BEAMS
+from sfd_keras.networks.family import Family, SnapshotFamily
+from sfd_keras.networks.legacy.recipe import COMPLEX, FIRST_COMPLEX, ONE_AND_REST
+from sfd_keras.networks.paper.recipe import PAPER
+from sfd_keras.networks.steered.recipe import STEERED
+
+FAMILIES: dict[str, Family] = {
+    family.name: family for family in (STEERED, BEAMS, COMPLEX, PAPER, AUDIO)
+}
+#: Those that ``--layers`` chooses from.
+SNAPSHOT_FAMILIES = {
+    name: family for name, family in FAMILIES.items() if isinstance(family, SnapshotFamily)
+}
+#: What two of the names meant up to release 3. A training that was begun so is ended so.
+EARLIER_FAMILIES = {family.name: family for family in (ONE_AND_REST, FIRST_COMPLEX)}

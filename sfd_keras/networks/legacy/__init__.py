@@ -1,0 +1,5 @@
+"""What only stored models and released options still need. Build nothing new on it.
+
+complex_family.py   ``--layers complex``, release 1's default
+one_and_rest*.py    release 3's networks for a band
+"""

@@ -1,0 +1,27 @@
+"""How the earlier families are trained. A checkpoint is found by these numbers, so they stay."""
+
+from dataclasses import replace
+
+from sfd_keras.networks.family import SnapshotFamily
+from sfd_keras.networks.legacy import complex_family, one_and_rest
+from sfd_keras.networks.paper.recipe import PAPER
+from sfd_keras.networks.steered.recipe import GRADIENT_CLIP
+from sfd_keras.store.stage import Stage
+
+#: Up to release 3, the complex separator came with the paper's localizer.
+FIRST_COMPLEX = replace(PAPER, name="complex", separator=complex_family.build_separator)
+COMPLEX = replace(
+    FIRST_COMPLEX, localizer=complex_family.build_localizer, has_papers_localizer=False, design=2
+)
+ONE_AND_REST = SnapshotFamily(
+    name="steered",
+    separator=one_and_rest.build_separator,
+    localizer=one_and_rest.build_localizer,
+    objective=one_and_rest.look_objective,
+    recipe={
+        "localizer": [Stage("localizer", None, 120_000, "log", 4e-3, (5.0, 45.0), 128)],
+        "network": [Stage("separator", "separator", 600_000, "log", 3e-3, (15.0, 45.0), 128)],
+    },
+    gradient_clip=GRADIENT_CLIP,
+    is_steered=True,
+)

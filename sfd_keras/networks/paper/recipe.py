@@ -1,0 +1,56 @@
+"""How the paper's networks are trained: as the paper does it, or in minutes on a CPU."""
+
+from sfd_keras.networks.family import Recipe, SnapshotFamily
+from sfd_keras.networks.paper.conv_mlp import build_localizer
+from sfd_keras.networks.paper.objective import output_objective
+from sfd_keras.networks.paper.unet import build_separator
+from sfd_keras.store.stage import Stage
+
+#: The paper's epochs times its scenes, for one source and for two.
+_LOCALIZER_SAMPLES = 1_000 * 9_000
+_SEPARATOR_SAMPLES = 10_000 * 45_000
+
+
+def _as_published(name: str, part: str | None, samples: int, learning_rate: float) -> Stage:
+    """Return a stage with Adam at a fixed rate, batches of 100, squared errors and a fixed set."""
+    return Stage(
+        name,
+        part,
+        samples,
+        "mse",
+        learning_rate,
+        batch=100,
+        optimizer="adam",
+        decay=False,
+        fixed_set=True,
+    )
+
+
+#: The recipe of Sec. 3.3 and 4, which ``--preset paper`` puts in the place of any family's own.
+PUBLISHED_RECIPE: Recipe = {
+    "localizer": [_as_published("localizer", None, _LOCALIZER_SAMPLES, 5e-4)],
+    "network": [_as_published("separator", "separator", _SEPARATOR_SAMPLES, 1e-3)],
+    "baseline": [_as_published("baseline", None, _SEPARATOR_SAMPLES, 5e-4)],
+    "position-loss": [_as_published("position-loss", "separator", _SEPARATOR_SAMPLES, 1e-3)],
+}
+#: Ours has SOAP, fresh scenes, and losses that weigh easy scenes as much as hard ones. Its sample
+#: counts give ``baseline`` the time of ``localizer`` and ``network`` together, and
+#: ``position-loss``, which starts from the same localizer, the time of ``network``.
+SHORT_RECIPE: Recipe = {
+    "localizer": [Stage("localizer", None, 380_000, "distance", 5e-3, snr_db=(0.0, 35.0))],
+    "network": [
+        Stage("separator", "separator", 560_000, "log", 5e-3),
+        Stage("tuning", "localizer", 35_000, "log", 7e-4),
+    ],
+    "baseline": [Stage("baseline", None, 1_650_000, "distance", 5e-3)],
+    "position-loss": [Stage("position-loss", "separator", 320_000, "distance", 5e-3)],
+}
+
+PAPER = SnapshotFamily(
+    name="paper",
+    separator=build_separator,
+    localizer=build_localizer,
+    objective=output_objective,
+    recipe=SHORT_RECIPE,
+    has_papers_localizer=True,
+)

@@ -1,0 +1,90 @@
+"""The sound field separator (SFS) of Sec. 3.1.1: a U-Net along the microphones' order."""
+
+from collections.abc import Callable
+
+from sfd_keras.graph.runtime import keras
+from sfd_keras.networks.family import Blueprint
+from sfd_keras.networks.layers import PeakNormalization, SumToMixture, Symbolic
+from sfd_keras.networks.paper.layers import NormalizedRelu
+
+#: The filters at each level, from the top down, and those at the bottom.
+LEVEL_FILTERS = (24, 48, 96)
+BOTTOM_FILTERS = 192
+#: The paper's kernel sizes of a convolution and of a transposed one.
+KERNEL_SIZE = 5
+TRANSPOSED_KERNEL_SIZE = 3
+
+
+def _convolution_layer(features: Symbolic, filters: int) -> Symbolic:
+    """Apply the paper's "convolution layer": a convolution, layer normalisation and a ReLU."""
+    convolved = keras.layers.Conv1D(filters, KERNEL_SIZE, padding="same")(features)
+    return NormalizedRelu()(convolved)
+
+
+def _unet(pressure: Symbolic, sources: int) -> Symbolic:
+    """Return the (B, M, 2S) separated fields of normalised (B, M, 2) pressures."""
+    # Each level down halves the length, and keeps its features for the way up.
+    features = pressure
+    skips = []
+    for filters in LEVEL_FILTERS:
+        features = _convolution_layer(features, filters)
+        skips.append(features)
+        features = keras.layers.MaxPooling1D()(features)
+
+    features = _convolution_layer(features, BOTTOM_FILTERS)
+
+    # Each level up doubles the length, and joins the features that were kept at that level.
+    for filters in reversed(LEVEL_FILTERS):
+        doubling = keras.layers.Conv1DTranspose(
+            filters, TRANSPOSED_KERNEL_SIZE, strides=2, padding="same"
+        )
+        joined = keras.layers.Concatenate()([doubling(features), skips.pop()])
+        features = _convolution_layer(joined, filters)
+
+    # The final layer is a convolution alone. Ours also sees the input, and starts small.
+    small = keras.initializers.VarianceScaling(0.01)
+    final = keras.layers.Conv1D(2 * sources, KERNEL_SIZE, padding="same", kernel_initializer=small)
+    return final(keras.layers.Concatenate()([features, pressure]))
+
+
+def separator_around(
+    unet: Callable[[Symbolic, int], Symbolic], levels: int, blueprint: Blueprint
+) -> keras.Model:
+    """Return a model from pressures (B, M, 2) to each source's field, (B, S, M, 2), as loud.
+
+    Args:
+        unet: A function from normalised (B, L, 2) pressures and S to (B, L, 2S) fields, which has
+            all the real parts first.
+        levels: How often that halves the length L.
+        blueprint: It gives M and S.
+    """
+    channels = blueprint.channels
+    sources = blueprint.count
+
+    # Eqs. (5) to (7): the real and imaginary parts are divided by the largest magnitude.
+    pressure = keras.Input((channels, 2), name="pressure")
+    normalised, peak = PeakNormalization()(pressure)
+
+    # Any M works, since we pad it to a length that can be halved at every level.
+    padding = -channels % 2**levels
+    if padding:
+        normalised = keras.layers.ZeroPadding1D((0, padding))(normalised)
+    separated = unet(normalised, sources)
+    if padding:
+        separated = keras.layers.Cropping1D((0, padding))(separated)
+
+    # Eq. (8): the 2S channels are S complex fields.
+    pairs = keras.layers.Reshape((channels, 2, sources))(separated)
+    fields = keras.layers.Permute((3, 1, 2))(pairs)
+
+    # Eq. (9): the level comes back. Half precision holds no level in pascals, so this is float32.
+    fields = keras.ops.cast(fields, "float32") * keras.ops.expand_dims(peak, 1)
+
+    # Beyond the paper, the fields are made to add up to the input, which speeds the training.
+    fields = SumToMixture(name="fields")(fields, pressure)
+    return keras.Model(pressure, fields, name="separator")
+
+
+def build_separator(blueprint: Blueprint) -> keras.Model:
+    """Return the paper's untrained separator."""
+    return separator_around(_unet, len(LEVEL_FILTERS), blueprint)
