@@ -3,7 +3,7 @@
 from sfd_keras.networks.audio.recipe import AUDIO
 from sfd_keras.networks.beams.recipe import BEAMS
 from sfd_keras.networks.family import Family, SnapshotFamily
-from sfd_keras.networks.legacy.recipe import COMPLEX, FIRST_COMPLEX, ONE_AND_REST
+from sfd_keras.networks.legacy.recipe import COMPLEX, FIRST_COMPLEX, ONE_AND_REST, WIDE_STEERED
 from sfd_keras.networks.paper.recipe import PAPER
 from sfd_keras.networks.steered.recipe import STEERED
 
@@ -14,5 +14,8 @@ FAMILIES: dict[str, Family] = {
 SNAPSHOT_FAMILIES = {
     name: family for name, family in FAMILIES.items() if isinstance(family, SnapshotFamily)
 }
-#: What two of the names meant up to release 3. A training that was begun so is ended so.
-EARLIER_FAMILIES = {family.name: family for family in (ONE_AND_REST, FIRST_COMPLEX)}
+#: What some of the names meant up to a release. A training that was begun so is ended so.
+EARLIER_FAMILIES = {
+    4: {"steered": WIDE_STEERED},
+    3: {"steered": ONE_AND_REST, "complex": FIRST_COMPLEX},
+}

@@ -37,7 +37,7 @@ class Job:
     background: str = "white"
     imperfections: Imperfections = NONE
     data: DataSet | None = None  #: Its scenes, in place of fresh ones.
-    is_earlier: bool = False  #: Whether ``layers`` means what it did in an earlier release.
+    release: int | None = None  #: With this, ``layers`` means what it did in that release.
     #: The user's files by their options, such as ``{"--mics": "ring.csv"}``, for the card.
     files: dict[str, str] = field(default_factory=dict)
 
@@ -135,7 +135,8 @@ class Job:
     @property
     def family(self) -> SnapshotFamily:
         """The family that its ``layers`` name."""
-        return (EARLIER_FAMILIES if self.is_earlier else SNAPSHOT_FAMILIES)[str(self.layers)]
+        families = SNAPSHOT_FAMILIES if self.release is None else EARLIER_FAMILIES[self.release]
+        return families[str(self.layers)]
 
     @property
     def count(self) -> int:

@@ -95,16 +95,29 @@ def checkpoint_path(job: Job, folder: Path, replicas: int) -> Path:
     return folder / ".checkpoints" / f"{job.name}-{job.fingerprint(job.warm_start, replicas)}.npz"
 
 
-def _as_before(job: Job, has_open_layers: bool) -> list[Job]:
-    """What the job's command meant in earlier releases, the latest first."""
-    if job.sources is None or job.table or job.imperfections != NONE or job.data is not None:
+def _up_to_release_3(job: Job, has_open_layers: bool) -> list[Job]:
+    """Return what the job's command meant up to release 3, the latest first."""
+    if job.sources is None or job.table or job.imperfections != NONE:
         return []
+
+    # Only a band was steered then.
     if job.setup.is_band or not has_open_layers:
-        was_another = job.layers in EARLIER_FAMILIES and job.setup.is_band == job.family.is_steered
-        return [replace(job, is_earlier=True)] if was_another else []
+        has_changed = job.layers in EARLIER_FAMILIES[3]
+        was_possible = job.setup.is_band == job.family.is_steered
+        return [replace(job, release=3)] if has_changed and was_possible else []
+
+    # One frequency had learned beams by default, and before those complex layers.
     if job.preset == "paper" or job.background != "white":
         return []
-    return [replace(job, layers="beams"), replace(job, layers="complex", is_earlier=True)]
+    return [replace(job, layers="beams"), replace(job, layers="complex", release=3)]
+
+
+def _as_before(job: Job, has_open_layers: bool) -> list[Job]:
+    """Return what the job's command meant in earlier releases, the latest first."""
+    if job.data is not None:
+        return []
+    in_release_4 = [replace(job, release=4)] if job.layers in EARLIER_FAMILIES[4] else []
+    return in_release_4 + _up_to_release_3(job, has_open_layers)
 
 
 def as_begun(job: Job, folder: Path, replicas: int, has_open_layers: bool) -> Job:

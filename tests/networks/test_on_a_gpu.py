@@ -29,14 +29,16 @@ JOBS = {
     "beams": Job(TONE, layers="beams"),
     "complex": Job(TONE, layers="complex"),
     "paper": Job(TONE, layers="paper"),
-    "earlier steered": Job(BAND, is_earlier=True),
-    "earlier complex": Job(TONE, layers="complex", is_earlier=True),
+    "release 4's steered": Job(BAND, 1, release=4),
+    "release 3's steered": Job(BAND, release=3),
+    "release 3's complex": Job(TONE, layers="complex", release=3),
 }
 
 
 def test_every_family_is_tried():
     tried = [job.family for job in [*JOBS.values(), AudioJob()]]
-    assert all(family in tried for family in [*FAMILIES.values(), *EARLIER_FAMILIES.values()])
+    for families in (FAMILIES, *EARLIER_FAMILIES.values()):
+        assert all(family in tried for family in families.values())
 
 
 def shaken(network):

@@ -1,17 +1,24 @@
 """How the earlier families are trained. A checkpoint is found by these numbers, so they stay."""
 
+import functools
 from dataclasses import replace
 
 from sfd_keras.networks.family import SnapshotFamily
 from sfd_keras.networks.legacy import complex_family, one_and_rest
 from sfd_keras.networks.paper.recipe import PAPER
-from sfd_keras.networks.steered.recipe import GRADIENT_CLIP
+from sfd_keras.networks.steered.model import Widths, build_localizer
+from sfd_keras.networks.steered.recipe import STEERED
 from sfd_keras.store.stage import Stage
 
 #: Up to release 3, the complex separator came with the paper's localizer.
 FIRST_COMPLEX = replace(PAPER, name="complex", separator=complex_family.build_separator)
 COMPLEX = replace(
     FIRST_COMPLEX, localizer=complex_family.build_localizer, has_papers_localizer=False, design=2
+)
+#: Release 4's steered localizer was four times as large.
+_WIDE_LOCALIZER = Widths(filters=(24,), units=64, state=16, looks=4)
+WIDE_STEERED = replace(
+    STEERED, localizer=functools.partial(build_localizer, widths=_WIDE_LOCALIZER), design=2
 )
 ONE_AND_REST = SnapshotFamily(
     name="steered",
@@ -22,6 +29,6 @@ ONE_AND_REST = SnapshotFamily(
         "localizer": [Stage("localizer", None, 120_000, "log", 4e-3, (5.0, 45.0), 128)],
         "network": [Stage("separator", "separator", 600_000, "log", 3e-3, (15.0, 45.0), 128)],
     },
-    gradient_clip=GRADIENT_CLIP,
+    gradient_clip=STEERED.gradient_clip,
     is_steered=True,
 )

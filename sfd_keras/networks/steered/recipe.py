@@ -7,7 +7,7 @@ from sfd_keras.networks.steered.objective import slot_objective
 from sfd_keras.store.stage import Stage
 
 #: A focus that passes from one lobe to another has a steep gradient, which is cut to this norm.
-GRADIENT_CLIP = 5.0
+_GRADIENT_CLIP = 5.0
 
 _RECIPE: Recipe = {
     "localizer": [Stage("localizer", None, 200_000, "log-distance", 4e-3, (5.0, 45.0), 128)],
@@ -24,8 +24,8 @@ STEERED = SnapshotFamily(
     localizer=build_localizer,
     objective=slot_objective,
     recipe=_RECIPE,
-    gradient_clip=GRADIENT_CLIP,
+    gradient_clip=_GRADIENT_CLIP,
     is_steered=True,
     obstacle=obstacle,
-    design=2,
+    design=3,
 )
