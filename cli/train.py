@@ -12,12 +12,15 @@ from sfd_keras.store.card import KINDS
 from sfd_keras.store.catalogue import DEFAULT_FOLDER, Model
 from sfd_keras.store.stage import BACKGROUNDS, PRESETS
 
+_MM_IN_M = 1e3
+
 
 def _further(figures: dict[str, Any]) -> str:
     """What a card says of a flat array, and of a model that counts."""
     words = ""
     if "angle_error_deg" in figures:
-        angle, distance = figures["angle_error_deg"], 1e3 * figures["range_error_m"]
+        angle = figures["angle_error_deg"]
+        distance = figures["range_error_m"] * _MM_IN_M
         words += f", {angle:.2f}° in angle and {distance:.0f} mm in range"
     if "count_right" in figures:
         count, share = figures["sources"], figures["count_right"]
@@ -25,16 +28,20 @@ def _further(figures: dict[str, Any]) -> str:
     return words
 
 
+def _position_errors(figures: dict[str, Any]) -> str:
+    mean_mm = figures["rmse_m"] * _MM_IN_M
+    median_mm = figures["median_rmse_m"] * _MM_IN_M
+    return f"RMSE {mean_mm:.1f} mm (median {median_mm:.1f})"
+
+
 def _of_snapshots(figures: dict[str, Any]) -> str:
     if held_out := figures.get("held_out"):
         return (
-            f"give RMSE {held_out['rmse_m'] * 1e3:.1f} mm (median "
-            f"{held_out['median_rmse_m'] * 1e3:.1f}) on {held_out['scenes']:,} scenes from the "
-            "set's held-out tenth"
+            f"give {_position_errors(held_out)} on {held_out['scenes']:,} scenes from the set's "
+            "held-out tenth"
         )
     return (
-        f"give RMSE {figures['rmse_m'] * 1e3:.1f} mm (median "
-        f"{figures['median_rmse_m'] * 1e3:.1f}) and SDR {figures['sdr_db']:.1f} dB on "
+        f"give {_position_errors(figures)} and SDR {figures['sdr_db']:.1f} dB on "
         f"{figures['scenes']} validation scenes at {figures['snr_db']:g} dB{_further(figures)}"
     )
 

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms
-from sfd_keras.simulation.scenes import Stream, draw_scenes, imperfect
+from sfd_keras.simulation.scenes import Stream, draw_scenes, imperfect, in_white_noise
 
 #: So many scenes are simulated at a time.
 _BLOCK = 50
@@ -89,12 +88,9 @@ def _block(recipe: SetRecipe, seed: int) -> dict[str, np.ndarray]:
 
     # Each then gets an SNR of its own.
     rng = np.random.default_rng([Stream.STORED, seed])
-    clean = scenes.pressure
-    snr_db = rng.uniform(*recipe.snr_db, _BLOCK)
-    variance = energy(clean) / clean.shape[1] * 10 ** (-snr_db / 10)
-    noise = np.sqrt(variance / 2)[:, None] * (rng.normal(size=(*clean.shape, 2)) @ [1, 1j])
+    pressure, _ = in_white_noise(scenes.pressure, rng.uniform(*recipe.snr_db, _BLOCK), rng)
     block = {
-        "pressure": clean + noise,
+        "pressure": pressure,
         "positions": scenes.positions,
         "amplitudes": scenes.amplitudes,
     }

@@ -16,7 +16,7 @@ from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
 from sfd_keras.common import files, limits
-from sfd_keras.common.errors import InputError, positive, whole
+from sfd_keras.common.errors import InputError, checked_seed, positive, whole
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.simulation import placement, sounds
 from sfd_keras.simulation.imperfections import Imperfections, Mismatch
@@ -52,7 +52,7 @@ def staged(setup: TrainingSetup, propagation: Propagation, region: Region | None
 def _drawn(sources: int, snr_db: float, seed: int) -> tuple[int, np.random.Generator]:
     if not np.isfinite(snr_db):
         raise InputError(f"the SNR is {snr_db}; give a finite one, in dB")
-    rng = np.random.default_rng([Stream.TEST, whole(seed, "the seed", 0, 2**32 - 1)])
+    rng = np.random.default_rng([Stream.TEST, checked_seed(seed)])
     return whole(sources, "the source count", 1, limits.SOURCES), rng
 
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.acoustics.units import energy
 from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.rooms import Room
-from sfd_keras.simulation.scenes import Scenes, Stream, draw_scenes
+from sfd_keras.simulation.scenes import Scenes, Stream, draw_scenes, in_white_noise
 
 #: Image sources are summed up to this order.
 ORDER = 20
@@ -52,8 +51,5 @@ def draw_in_rooms(
 
 def with_noise(scenes: Scenes, snr_db: float, seed: int) -> Scenes:
     """The same in white noise, that far below the reverberant pressure."""
-    clean = scenes.pressure
-    variance = energy(clean) / clean.shape[1] * 10 ** (-snr_db / 10)
-    noise = np.random.default_rng([seed, 61]).normal(size=(*clean.shape, 2)) @ [1, 1j]
-    observed = clean + np.sqrt(variance / 2)[:, None] * noise
+    observed, variance = in_white_noise(scenes.pressure, snr_db, np.random.default_rng([seed, 61]))
     return Scenes(scenes.positions, scenes.amplitudes, observed, variance)

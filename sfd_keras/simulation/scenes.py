@@ -36,10 +36,10 @@ class Scenes:
         return Scenes(*(values[rows] for values in vars(self).values()))
 
 
-def _with_noise(
-    clean: np.ndarray, snr_db: float, rng: np.random.Generator
+def in_white_noise(
+    clean: np.ndarray, snr_db: float | np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(B, M) noisy pressures, and the noise's (B,) variance."""
+    """Return (B, M) noisy pressures and the noise's (B,) variance, at one SNR or at (B,) in dB."""
     variance = energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
     noise = rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
     return clean + np.sqrt(variance / 2)[:, None] * noise, variance
@@ -54,7 +54,7 @@ def observe(
 ) -> Scenes:
     """What the array hears of given sources. SNR is mean |p|² over the noise's variance."""
     clean = setup.site.field(positions, amplitudes, setup.microphones, setup.wavenumber)
-    return Scenes(positions, amplitudes, *_with_noise(clean, snr_db, rng))
+    return Scenes(positions, amplitudes, *in_white_noise(clean, snr_db, rng))
 
 
 def _amplitudes(rng: np.random.Generator, count: int, sources: int) -> np.ndarray:
@@ -107,7 +107,7 @@ def draw_left_out(
     chosen = np.array([rng.choice(len(places), sources, replace=False) for _ in range(count)])
     amplitudes = _amplitudes(rng, count, sources)
     clean = np.einsum("bs,bsm->bm", amplitudes, rows[chosen])
-    return Scenes(places[chosen], amplitudes, *_with_noise(clean, snr_db, rng))
+    return Scenes(places[chosen], amplitudes, *in_white_noise(clean, snr_db, rng))
 
 
 def imperfect(

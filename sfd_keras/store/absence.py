@@ -35,7 +35,7 @@ def _needs_table(model: Model, frequency: float, table: str | None) -> str | Non
     return f"{model} was trained on a table of transfer functions; give that table as --transfer"
 
 
-def _is_for_nearby_tone(model: Model, frequency: float, table: str | None) -> str | None:
+def _misses_tone(model: Model, frequency: float, table: str | None) -> str | None:
     """Return the refusal if a model would do, but for a small difference in frequency."""
     setup = model.card.setup
     nearest = float(np.clip(frequency, *setup.band))
@@ -77,7 +77,7 @@ def missing(
         reason = _lacks_channels(model, microphones, frequency)
         if same_array(model.card.setup.microphones, microphones):
             reason = _needs_table(model, frequency, table)
-            reason = reason or _is_for_nearby_tone(model, frequency, table)
+            reason = reason or _misses_tone(model, frequency, table)
         if reason:
             return InputError(reason)
 

@@ -33,12 +33,20 @@ _STATE_UNITS = 96
 #: The localizer forms so many beams, and its MLP has layers of so many units.
 _LOCALIZER_BEAMS = 384
 _LOCALIZER_UNITS = (96, 96, 96, 96)
+#: Each branch starts small, with its first weights' variance scaled by one of these. They are for a
+#: change of the state, a block's beams, the way down and the bottom's output, and the way up.
+_STATE_VARIANCE = 0.3
+_BLOCK_VARIANCE = 0.2
+_LEVEL_VARIANCE = 0.02
+_CORRECTION_VARIANCE = 0.002
+#: With this bias, every beam starts a little open.
+_FIRST_GAIN_BIAS = 0.3
 
 
 def _bottom(features: Symbolic, blocks: int) -> Symbolic:
     """Return complex (B, 2N) features after so many blocks of learned beams."""
-    small = keras.initializers.VarianceScaling(0.3)
-    half_open = keras.initializers.Constant(0.3)
+    small = keras.initializers.VarianceScaling(_STATE_VARIANCE)
+    half_open = keras.initializers.Constant(_FIRST_GAIN_BIAS)
     state = None
     for _ in range(blocks):
         # The block forms beams, and adds what their levels say to the state.
@@ -51,7 +59,7 @@ def _bottom(features: Symbolic, blocks: int) -> Symbolic:
         # The state sets each beam's gain, and the beams go back into the features.
         to_gains = layers.Dense(_BOTTOM_BEAMS, "silu", bias_initializer=half_open)
         gains = to_gains(NormalizedSilu()(state))
-        to_features = ComplexDense(_BOTTOM_FEATURES, gain=0.2)
+        to_features = ComplexDense(_BOTTOM_FEATURES, gain=_BLOCK_VARIANCE)
         features = layers.Add()([features, to_features(ComplexScale()(beams, gains))])
     return features
 
@@ -62,7 +70,7 @@ def _unet(pressure: Symbolic, sources: int, blocks: int) -> Symbolic:
     features = pressure
     skips = []
     for _ in range(_LEVELS):
-        convolution = ComplexConv1D(features.shape[2] // 2, KERNEL_SIZE, gain=0.02)
+        convolution = ComplexConv1D(features.shape[2] // 2, KERNEL_SIZE, gain=_LEVEL_VARIANCE)
         features = layers.Add()([features, convolution(features)])
         skips.append(features)
         features = ComplexFold()(features)
@@ -70,14 +78,14 @@ def _unet(pressure: Symbolic, sources: int, blocks: int) -> Symbolic:
     # The bottom sees all microphones at once, and gives folded features for each source.
     _, length, width = features.shape
     features = _bottom(ComplexDense(_BOTTOM_FEATURES)(flattened(features)), blocks)
-    features = ComplexDense(sources * length * width // 2, gain=0.02)(features)
+    features = ComplexDense(sources * length * width // 2, gain=_LEVEL_VARIANCE)(features)
     features = layers.Permute((2, 1))(layers.Reshape((sources * width, length))(features))
 
     # Each level up unfolds them, and corrects them by the features that were kept at that level.
     for skip in reversed(skips):
         features = ComplexUnfold()(features)
         joined = ComplexConcatenate()([features, skip])
-        convolution = ComplexConv1D(features.shape[2] // 2, KERNEL_SIZE, gain=0.002)
+        convolution = ComplexConv1D(features.shape[2] // 2, KERNEL_SIZE, gain=_CORRECTION_VARIANCE)
         features = layers.Add()([features, convolution(joined)])
     return features
 

@@ -28,6 +28,8 @@ _AXIS_CHANCE = 0.12
 _BESIDE_CHANCE = 0.12
 #: It is then such a share of the first one's range from it.
 _BESIDE_SHARES = (0.3, 0.8)
+#: The way to it has these deviations along x, y and z, so it is mostly level.
+_BESIDE_SHAPE = (1, 1, 0.4)
 #: A walker is heard from so many places in turn.
 _STATIONS = 4
 #: A source with a size sounds from so many points. Their deviation is such a share of its range.
@@ -67,7 +69,7 @@ def _on_axis(site: ArrayModel, place: np.ndarray) -> np.ndarray:
 
 def _beside(rng: Rng, place: np.ndarray) -> np.ndarray:
     """Return a (3,) place near another one, and mostly at its height."""
-    way = unit(rng.normal(size=3) * [1, 1, 0.4])
+    way = unit(rng.normal(size=3) * _BESIDE_SHAPE)
     return place + way * np.linalg.norm(place) * rng.uniform(*_BESIDE_SHARES)
 
 
