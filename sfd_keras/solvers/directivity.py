@@ -123,6 +123,13 @@ class _Search:
         ]
         return sorted(trials, key=lambda each: each.score)
 
+    def has_better_order(self, monopoles: Multipoles) -> bool:
+        """Return whether some monopole nearly earns the price of a higher order where it stands."""
+        if not (monopoles.orders and _residual_shows_a_pattern(self.problem, monopoles.positions)):
+            return False
+        highest_score = monopoles.score + TUNING.orders[1] / 2
+        return any(each.score < highest_score for each in self.reordered(monopoles))
+
     def pairs_within(self, positions: np.ndarray, radians: float) -> list[tuple[int, int]]:
         """The closest first."""
         gaps = self.k * np.linalg.norm(positions[:, None] - positions, axis=2)
@@ -252,6 +259,30 @@ def _thinned(problem: Problem, sources: int) -> Problem:
     return problem.at(np.array([part[power[part].argmax()] for part in parts]), columns)
 
 
+def _residual_shows_a_pattern(problem: Problem, positions: np.ndarray) -> bool:
+    """Return whether (S, 3) monopoles leave sound that one source's higher waves would explain.
+
+    Akaike's criterion is a quick stand-in for leaving microphones out (Stone, J. R. Stat. Soc. B
+    39, 1977): each further wave must remove twice the share that it would remove of mere noise.
+    It asks less than an order's price does, so it only spares searches that would find nothing.
+    """
+    site = problem.site
+    waves = multipoles.waves(site.propagation, positions, site.microphones, problem.wavenumbers, 2)
+    waves = problem.background.whiten(waves.swapaxes(0, 1))  # (S, F, 9, M)
+
+    # Take the monopoles out of the data and out of the higher waves.
+    monopoles = np.linalg.qr(waves[:, :, 0].transpose(1, 2, 0))[0]  # (F, M, S)
+    residual = problem.data[0] - problem.data[0] @ monopoles.conj() @ monopoles.mT
+    higher = waves[:, :, 1:] - waves[:, :, 1:] @ monopoles.conj() @ monopoles.mT
+
+    # Add each source's higher waves one after another, and see how much they remove.
+    added = np.linalg.qr(higher.mT)[0]  # (S, F, M, 8)
+    removed = energy(residual @ added.conj(), (1, 2)).cumsum(axis=1)
+    wave_counts = np.array([3, 8])  # up to the first order, and up to the second
+    removed_of_noise = energy(residual, None) * wave_counts / problem.channels
+    return bool((removed[:, wave_counts - 1] > 2 * removed_of_noise).any())
+
+
 def choose_orders(
     problem: Problem, start: np.ndarray, most: int, count: int | None, may_search: bool = True
 ) -> Multipoles | None:
@@ -263,14 +294,12 @@ def choose_orders(
     if not (most and site.propagation.is_smooth and problem.channels >= 12):
         return None
     search = _Search(_thinned(problem, len(start)), most)
-    if len(start) and not any(search.allowed(each) for each in start):
-        return None
     plain = search.scored(start, (0,) * len(start))
-    is_better = any(
-        each.score < plain.score + TUNING.orders[1] / 2 for each in search.reordered(plain)[:1]
-    )
     may_merge = count is None and bool(search.pairs_within(start, TUNING.near))
-    if not (is_better or may_merge or (may_search and plain.missed > TUNING.poor)):
+    is_poor = may_search and plain.missed > TUNING.poor
+    if not (may_merge or is_poor or search.has_better_order(plain)):
+        return None
+    if len(start) and not any(search.allowed(each) for each in start):
         return None
     fits = [search.greedy(count)] if may_search else []
     if not may_search or len(start) <= 3 or count:

@@ -13,6 +13,7 @@ from recordings import RATE, at, babble, band_noise, free_field, hiss
 from sfd_keras.acoustics import multipoles
 from sfd_keras.acoustics.harmonics import degrees_of
 from sfd_keras.acoustics.propagation import DEFAULT, PROPAGATIONS
+from sfd_keras.solvers import directivity
 from support import (
     AMPLITUDES,
     BALL,
@@ -227,6 +228,21 @@ def test_a_better_speed_of_sound_is_named(snr):
     assert float(warning.split()[5]) == pytest.approx(349, abs=1.5)
     assert result.order.tolist() == [0, 0]
     assert miss(result.positions, PLACES) < 0.03
+
+
+def test_the_quick_look_at_the_residual_hides_no_faint_pattern(monkeypatch):
+    # The dipole goes from far under the noise to well above it.
+    monopole = pressure(CENTRE[None], np.ones(1))
+    dipole = pressure(*SOURCES["dipole"])
+    scenes = [noisy(monopole + share * dipole, 25) for share in np.geomspace(0.005, 0.5, 25)]
+
+    def orders():
+        return [sfd.decompose(each, SPHERE, 500, sources=1).order[0] for each in scenes]
+
+    quickly = orders()
+    monkeypatch.setattr(directivity, "_residual_shows_a_pattern", lambda *_: True)
+    assert quickly == orders()
+    assert (quickly[0], quickly[-1]) == (0, 1)
 
 
 def test_cardioid_capsules_are_known_by_their_levels():
