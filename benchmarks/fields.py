@@ -60,7 +60,8 @@ def _rivals(spectra: np.ndarray, k: np.ndarray, points: np.ndarray, used: np.nda
     return [*(_sdr(each, spectra[:, ~used]) for each in found), ""][:3]
 
 
-def _simulated(seed: int) -> Iterator[Case]:
+def simulated(seed: int) -> Iterator[Case]:
+    """Yield a line, a grid and a rigid sphere, each in a room of its own."""
     rng, steps = np.random.default_rng([1, 9, seed]), np.arange(2400) - 60
     pulse = np.sinc(0.4 * steps) * np.cos(np.pi * (steps / 40).clip(-0.5, 0.5)) ** 2
     grid = np.array([[x, y, 0] for x in range(11) for y in range(11)]) * 0.04 - [0.2, 0.2, 0]
@@ -141,7 +142,7 @@ def run(small: bool) -> None:
     folder, runs = Path(os.environ.get("SFD_TEST_DATA", ""), "responses"), dict[str, list]()
     with tempfile.TemporaryDirectory() as scratch:
         out, is_there = Path(scratch, "at.wav"), folder.is_dir() and not small
-        cases = [case for seed in range(1 if small else 4) for case in _simulated(seed)]
+        cases = [case for seed in range(1 if small else 4) for case in simulated(seed)]
         for case in cases[:1] if small else [*cases, *(_measured(folder) if is_there else ())]:
             runs.setdefault(case[0], []).append(_row(case, out))
         runs["plate, 400 Hz"] = [_plate(seed) for seed in range(1 if small else 12)]

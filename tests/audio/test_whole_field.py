@@ -7,6 +7,7 @@ from scipy.io import loadmat, savemat
 from scipy.special import sph_harm_y
 
 import sfd_keras as sfd
+from benchmarks import fields
 from recordings import RATE, at, babble, free_field, hiss, in_room
 from support import (
     SPHERE,
@@ -88,6 +89,17 @@ def test_a_miro_struct_brings_its_sphere_and_speed_of_sound(cli):
     )
     assert found["held_out_db"] > 20
     assert_refused(cli("render", "a.mat", "a.wav", "--at=0,0,0.01"), "inside the rigid sphere")
+
+
+def test_a_rigid_sphere_in_a_room_is_not_taken_for_cardioids():
+    # In this room the two bodies win the same votes, to within 2 %.
+    *_, (_, responses, points, is_microphone, rate) = fields.simulated(seed=1)
+    recording = sfd.Measurement.from_signals(
+        responses[:, is_microphone], points[is_microphone], rate
+    )
+    result = sfd.decompose(recording)
+    assert (result.propagation.name, result.warnings) == ("rigid-sphere", [])
+    assert result.explained > 0.99
 
 
 def test_responses_between_the_microphones_beat_their_neighbours_mean(cli):

@@ -31,6 +31,7 @@ from sfd_keras.solvers.directivity import (
     with_patterns,
 )
 from sfd_keras.solvers.envelope_search import Envelopes, strongest_place
+from sfd_keras.solvers.gridless import grow
 from sfd_keras.solvers.refine import refine
 from sfd_keras.solvers.solution import Solution, complete
 from sfd_keras.solvers.spectrum import completed
@@ -99,6 +100,26 @@ def _gated(request: Request, responses: Responses, gate: Gate) -> Problem:
     measurement = replace(request.measurement, frequencies=hertz, data=data, snapshots=1)
     gated = replace(request, measurement=measurement, data=data[None], wavenumbers=wavenumbers)
     return gated.problem()
+
+
+def _crossing(request: Request, responses: Responses) -> int:
+    """Return the samples that sound takes to cross the array."""
+    return round(request.array.aperture / request.speed_of_sound * responses.rate)
+
+
+def _common_gate(request: Request, responses: Responses) -> Gate:
+    """Return one gate that holds the first arrivals at all the microphones."""
+    pulse = beat(responses.rate)
+    crossing = _crossing(request, responses)
+    first = first_arrivals(responses.values)
+    start = int(max(np.median(first) - crossing, first.min())) - GATE_LEAD * pulse
+    return Gate(np.full(len(first), start), _GATE_PULSES * pulse + crossing, responses.rate)
+
+
+def direct_misfit(request: Request, responses: Responses) -> float:
+    """Return the share of the direct sound that one source leaves, at the request's site."""
+    problem = _gated(request, responses, _common_gate(request, responses))
+    return float(grow(problem, np.zeros((1, 0, 3))).cost[0])
 
 
 def _at_first_arrivals(
@@ -225,16 +246,13 @@ def direct_sounds(
     """Return the networks' sources in a gate about their arrival, and refined if that is wanted."""
     positions = positions_of(sources)
     pulse = beat(responses.rate)
-    crossing = round(request.array.aperture / request.speed_of_sound * responses.rate)
+    crossing = _crossing(request, responses)
     may_be_lone = sum(each.is_sure for each in sources) <= 1 and request.sources in (None, 1)
     is_wide = crossing > _WIDE_PULSES * pulse and may_be_lone and is_refined
     if is_wide and (lone := _in_own_gates(request, responses, positions[0])):
         return lone
 
-    # One gate holds the arrivals at all the microphones.
-    first = first_arrivals(responses.values)
-    start = int(max(np.median(first) - crossing, first.min())) - GATE_LEAD * pulse
-    gate = Gate(np.full(len(first), start), _GATE_PULSES * pulse + crossing, responses.rate)
+    gate = _common_gate(request, responses)
     problem = _gated(request, responses, gate)
 
     # The fit may stand if it explains the gated sound. Each source then takes its order.

@@ -4,6 +4,7 @@ Each candidate is a hypothesis, under which a few places win the votes of the sa
 one stays unless another wins clearly more.
 """
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from sfd_keras.acoustics.regions import Region, among, around, contains
 from sfd_keras.common.errors import InputError
 from sfd_keras.cues.search import likeliest_scale, rough_votes
 from sfd_keras.pipeline.candidates import suited_bodies
+from sfd_keras.pipeline.recordings.direct_sounds import direct_misfit
 from sfd_keras.pipeline.recordings.takes import OpenTake, only_looks_outward
 from sfd_keras.pipeline.request import Request
 
@@ -69,17 +71,18 @@ def at_likeliest_site(opened: OpenTake) -> OpenTake:
     rivals = _candidates(opened)
     if not rivals:
         return opened
-    best = opened
-    best_odds = _odds_of(opened)
+    odds = {opened: _odds_of(opened)}
     for name, request, handicap in rivals:
         candidate = opened.restated(request, f"took {name}, which fits the sound best")
-        try:
-            odds = _odds_of(candidate) / handicap
-        except InputError:  # the stated region does not suit this body
-            continue
-        if odds > best_odds:
-            best = candidate
-            best_odds = odds
+        with contextlib.suppress(InputError):  # the stated region may not suit this body
+            odds[candidate] = _odds_of(candidate) / handicap
+    best = max(odds, key=odds.__getitem__)
+
+    # Two bodies can win nearly the same votes. The direct sound of responses tells them apart.
+    close = [each for each in odds if odds[each] * _CLEARLY_MORE > odds[best]]
+    bodies = [each for each in close if each.request.propagation != opened.request.propagation]
+    if opened.request.responses and best in bodies and len(bodies) > 1:
+        best = min(bodies, key=lambda each: direct_misfit(each.request, each.responses))
 
     # A user whose format leaves the order open is told which was taken, whichever that is.
     orders = " or ".join(opened.request.channel_orders)
