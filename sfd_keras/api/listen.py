@@ -15,6 +15,7 @@ from sfd_keras.audio.render import Ears
 from sfd_keras.audio.streams import Streams, is_reverberant
 from sfd_keras.common import claims, files, limits
 from sfd_keras.common.errors import InputError, listed, numeric, whole
+from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.io.hrtf import read_head
 from sfd_keras.io.tables.geometry import read_points
@@ -120,6 +121,7 @@ def _write_sources(result: Decomposition, folder: Path, toward: Any) -> Decompos
 
 
 @claims.run()
+@one_blas_thread()
 def separate(
     recording: Any,
     out: str | Path,
@@ -195,6 +197,7 @@ def _ears(at: Any, hrtf: Any, facing: Any, ambisonics: Any) -> Ears:
 
 
 @claims.run()
+@one_blas_thread()
 def render(
     recording: Any,
     out: str | Path,

@@ -11,6 +11,7 @@ from sfd_keras.acoustics.arrays import array_of, as_microphones
 from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.dsp import cross_spectra
 from sfd_keras.dsp.channels import CLIPPED, finite, name_channels
 from sfd_keras.dsp.choice import Choice, choose_for_responses, select_bins
@@ -72,6 +73,7 @@ class Measurement:
     _part: Wanted | None = None  #: which part of its recording it is, unless the leading one
 
     @classmethod
+    @one_blas_thread()
     def from_signals(
         cls,
         signals: Any,
@@ -101,11 +103,13 @@ class Measurement:
         return cls.from_snapshots(values[None], microphones, frequency)
 
     @classmethod
+    @one_blas_thread()
     def from_snapshots(cls, snapshots: Any, microphones: Any, frequency: Any) -> "Measurement":
         """Complex peak pressures in Pa: (T, M) at one frequency in Hz, or (F, T, M) at (F,)."""
         return assemble(snapshots, as_microphones(microphones), frequency)
 
     @classmethod
+    @one_blas_thread()
     def from_csm(cls, csm: Any, microphones: Any, frequency: Any) -> "Measurement":
         """Mean-square cross-spectra E[p pᴴ] / 2 in Pa²: (M, M), or (F, M, M) at (F,) Hz.
 

@@ -9,6 +9,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import checked_count
 from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.common.errors import InputError
+from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline import background as backgrounds
@@ -210,6 +211,7 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
     return result_of(request, measured, caveats + about(Topic.SOURCE, doubts), notes)
 
 
+@one_blas_thread()
 def decompose_one(request: Request, models: str | Path | None) -> Result:
     """In the usual region and body, unless that leaves doubt and another predicts better."""
     if request.sources is not None:

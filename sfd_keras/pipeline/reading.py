@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.common.errors import InputError
+from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.dsp.onsets import Band
 from sfd_keras.io import b_format
 from sfd_keras.io.correction import Correction, filtered
@@ -28,6 +29,7 @@ from sfd_keras.pipeline.measurement import Measurement, Origin
 from sfd_keras.pipeline.pascals import Pascals, Scale
 
 
+@one_blas_thread()
 def read_recording(
     paths: str | Path | Iterable[str | Path],
     microphones: Any = None,

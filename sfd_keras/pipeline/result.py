@@ -16,6 +16,7 @@ from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
 from sfd_keras.acoustics.weighting import ThirdOctaves, a_weights
 from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.dsp.channels import finite
 from sfd_keras.io.source import SampleSource
 from sfd_keras.models.arrivals import Arrival
@@ -352,6 +353,7 @@ class Result(Measured):
         return dataclasses.replace(self, _site=dataclasses.replace(self._site, propagation=DEFAULT))
 
     @functools.cached_property
+    @one_blas_thread()
     def held_out_db(self) -> Any:
         """The SDR in dB with which the whole field predicts microphones left out: a float, or (B,).
 
@@ -398,6 +400,7 @@ class Result(Measured):
             field[..., rows] = self._whole(where[rows], field[..., rows])
         return field
 
+    @one_blas_thread()
     def _whole(self, points: np.ndarray, direct: np.ndarray) -> np.ndarray:
         index = self._strongest_bin
         if responses := self._response_field:

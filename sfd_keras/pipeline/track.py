@@ -12,6 +12,7 @@ from sfd_keras.acoustics.regions import among, contains, room_around
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError, one_of, positive
+from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.cues.framing import choose_framing
 from sfd_keras.models.cacg import nominal_range
 from sfd_keras.pipeline.diagnostics.geometry import ambiguities
@@ -69,6 +70,7 @@ class Tracking:
         return self._site.looks_outward
 
 
+@one_blas_thread()
 def track(
     recording: Any,
     microphones: Any = None,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
+from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.dsp.onsets import Weighed, fading
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
@@ -64,6 +65,7 @@ class Presence:
             self._follower.cacg = self._noise.cacg if self._noise else self._plain
         return self._noise.weighed(frames, fading(self._stft)) if self._noise else frames
 
+    @one_blas_thread()
     def step(self, frames: Weighed, now: float) -> list[dict[str, float]]:
         """The sources that sound in the frames of a step that ends at ``now``, in seconds."""
         frames = self._over_noise(frames)
