@@ -180,5 +180,5 @@ def export(
     done = list(exports(out, method, freq, sources, models, propagation, background, audio, **own))
     for text, path in done:
         if path is None:
-            warnings.warn(text, stacklevel=2)
+            warnings.warn(text, stacklevel=3)  # the caller, beyond the decorator
     return [path for _, path in done if path]

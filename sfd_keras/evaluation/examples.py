@@ -19,7 +19,7 @@ from sfd_keras.simulation.scenes import Stream, observe
 #: Source positions in m, by count. The paper gives them unit amplitude, at 500 Hz and 20 dB.
 SCENES = {1: [[-0.05, -0.17, -0.45]], 2: [[-0.54, 0.04, -0.04], [0.44, 0.61, 0.06]]}
 _HERTZ, _SNR_DB = 500.0, 20.0
-_SHOWN = ("network", "position-loss", "baseline", "sparse", "rgf", "hybrid")
+_SHOWN = ("network", "paper-layers", "position-loss", "baseline", "sparse", "rgf", "hybrid")
 _WINDOW, _XY = np.array([[-1.1] * 3, [1.1] * 3]), (0, 1)
 
 Sources = tuple[np.ndarray, np.ndarray]

@@ -2,7 +2,9 @@
 
 import csv
 import itertools
+import math
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
@@ -45,6 +47,8 @@ _LOSS_LABELS = {
     "log": "relative error (dB)",
     "mse": "squared error",
 }
+_STEERED_LOSS = "sum of the map's and slots' losses"
+_PANELS_ACROSS = 3
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -117,44 +121,79 @@ def _label(model: Model) -> str:
     return f"{hertz} Hz" + ", paper's layers" * model.is_a(PAPER_LAYERS)
 
 
-def _losses(models: list[Model], folder: Path) -> None:
-    curves: dict[tuple[str, int, str], list[tuple[Model, np.ndarray]]] = {}
+class _Curve(NamedTuple):
+    """One stage of one model's training."""
+
+    model: Model
+    stage: str
+    loss: str  #: Its kind, as the card has it.
+    rows: np.ndarray  #: (N, 3) the samples seen, the training loss and the validation loss.
+
+    @property
+    def title(self) -> str:
+        """The stage and the count."""
+        count = self.model.card.sources
+        return f"{self.stage}, {count} source{'s' * (count > 1)}"
+
+    @property
+    def measure(self) -> str:
+        """What its loss measures. A steered stage has a sum of several losses."""
+        from sfd_keras.networks.families import SNAPSHOT_FAMILIES
+
+        family = SNAPSHOT_FAMILIES.get(self.model.card.layers)
+        return _STEERED_LOSS if family and family.is_steered else _LOSS_LABELS[self.loss]
+
+
+def _curves(models: list[Model]) -> list[_Curve]:
+    """Return each stage of each model."""
+    curves = []
     for model in models:
         kinds = {stage["name"]: stage["loss"] for stage in model.card.training["stages"]}
-        for stage, rows in _history(model).items():
-            curves.setdefault((stage, model.card.sources, kinds[stage]), []).append((model, rows))
+        curves += [_Curve(model, name, kinds[name], rows) for name, rows in _history(model).items()]
+    return curves
+
+
+def _write_losses(curves: list[_Curve], folder: Path) -> None:
+    """Write the curves' numbers as ``loss.csv``."""
     write_csv(
         folder / "loss.csv",
         ["model", "stage", "loss", "samples", "training_loss", "validation_loss", "format_version"],
         (
-            [model.folder.name, stage, kind, int(samples), *losses, FORMAT_VERSION]
-            for (stage, _, kind), runs in curves.items()
-            for model, rows in runs
-            for samples, *losses in rows.tolist()
+            [curve.model.folder.name, curve.stage, curve.loss, int(seen), *losses, FORMAT_VERSION]
+            for curve in curves
+            for seen, *losses in curve.rows.tolist()
         ),
     )
-    hertz = sorted({_label(model) for model in models})
-    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(hertz)))
-    across, down = min(len(curves), 3), -(-len(curves) // 3)
-    with style.figure(
-        1.2 + 3 * across, 2.9 * down, folder / "loss.png", folder / "loss.pdf"
-    ) as figure:
+
+
+def _plot_losses(curves: list[_Curve], folder: Path) -> None:
+    """Draw the curves. Those of one stage, count and measure share a panel."""
+    panels: dict[tuple[str, str], list[_Curve]] = {}
+    for curve in curves:
+        panels.setdefault((curve.title, curve.measure), []).append(curve)
+    labels = sorted({_label(curve.model) for curve in curves})
+    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(labels)))
+    across = min(len(panels), _PANELS_ACROSS)
+    down = math.ceil(len(panels) / _PANELS_ACROSS)
+    paths = (folder / "loss.png", folder / "loss.pdf")
+
+    with style.figure(1.2 + 3 * across, 2.9 * down, *paths) as figure:
         lines = {}
-        for index, ((stage, count, kind), runs) in enumerate(curves.items(), 1):
+        for index, ((title, measure), shown) in enumerate(panels.items(), 1):
             panel = figure.add_subplot(down, across, index)
-            for model, rows in runs:
-                frequency = _label(model)
-                shade = shades[hertz.index(frequency)]
-                panel.plot(rows[:, 0], rows[:, 1], "--", color=shade, linewidth=0.8)
-                (lines[frequency],) = panel.plot(rows[:, 0], rows[:, 2], color=shade)
-            panel.set(xlabel="scenes seen", ylabel=_LOSS_LABELS[kind], xscale="log")
+            for curve in shown:
+                label = _label(curve.model)
+                shade = shades[labels.index(label)]
+                seen, training, validation = curve.rows.T
+                panel.plot(seen, training, "--", color=shade, linewidth=0.8)
+                (lines[label],) = panel.plot(seen, validation, color=shade)
+            panel.set(title=title, xlabel="scenes seen", ylabel=measure, xscale="log")
             panel.tick_params("x", which="minor", labelbottom=False)
-            panel.set_yscale("linear" if kind.startswith("log") else "log")
-            panel.set_title(f"{stage}, {count} source{'s' * (count > 1)}")
+            panel.set_yscale("linear" if shown[0].loss.startswith("log") else "log")
             panel.grid()
-        handles, labels = [lines[f] for f in hertz], hertz
-        title = "solid: validation\ndashed: training"
-        figure.legend(handles, labels, loc="outside right center", title=title, title_fontsize=8)
+        handles = [lines[label] for label in labels]
+        key = "solid: validation\ndashed: training"
+        figure.legend(handles, labels, loc="outside right center", title=key, title_fontsize=8)
 
 
 def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
@@ -174,6 +213,8 @@ def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
         if entry.model and entry.model.card.layers != OWN_LAYERS
     }
     if models:
-        _losses(list(models.values()), folder)
+        curves = _curves(list(models.values()))
+        _write_losses(curves, folder)
+        _plot_losses(curves, folder)
     if study.conditions.t60 is None and study.conditions.data is None:
         plot_examples(study, folder)

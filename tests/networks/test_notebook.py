@@ -18,6 +18,8 @@ def test_the_notebook_goes_from_the_papers_figure_to_an_export(tmp_path, monkeyp
     assert shortened == 2
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
 
+    # The paper's figure shows the paper's method.
+    assert "paper-layers" in (tmp_path / "figures/examples.csv").read_text()
     shown = [each.data for cell in cells for each in cell.outputs if "data" in each]
     text = "\n".join(each["text/plain"] for each in shown)
     assert sum("image/png" in each for each in shown) == 1
