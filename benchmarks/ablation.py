@@ -1,7 +1,7 @@
 """What each part of each shipped model adds, on ideal scenes and in real conditions.
 
 A scene is right if it has the true count, with each source within 15 cm. Only the model that counts
-is given no count. Its threshold for plain peaks is the best of a few on tuning scenes.
+is given no count. The threshold for plain peaks is the best of a few on tuning scenes.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,7 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.networks import inference
-from sfd_keras.networks.legacy.one_and_rest_layers import Refocus
-from sfd_keras.networks.stages import LOCALIZER, SEPARATOR, build_two_stage
+from sfd_keras.networks.stages import LOCALIZER, SEPARATOR, build_two_stage, counts, main_output
 from sfd_keras.networks.validation import Found
 from sfd_keras.pipeline.methods import METHODS
 from sfd_keras.simulation.scenes import draw_scenes
@@ -71,32 +70,25 @@ def _running(network: keras.Model, hertz: float) -> Locate:
     return lambda pressure: predict(hertz, pressure)
 
 
-def _counting(network: keras.Model, hertz: float, tuning: Trial) -> dict[str, Locate]:
-    separator, localizer = map(network.get_layer, (SEPARATOR, LOCALIZER))
+def _steered(network: keras.Model, hertz: float, tuning: Trial) -> dict[str, Locate]:
+    """Return a steered model with plain peaks for its U-Net, and without its localizer."""
+    separator = network.get_layer(SEPARATOR)
+    localizer = network.get_layer(LOCALIZER)
     plain = [
         _running(build_two_stage(_with_scorer(separator, PlainPeaks(each)), localizer), hertz)
         for each in _THRESHOLDS[: len(tuning.places) // 2]
     ]
-    foci, _, logits = [each for each in separator.layers if each.name.startswith("slots_")][
-        -1
-    ].output
-    logits, order = keras.ops.top_k(logits, 4)
-    foci = keras.ops.take_along_axis(foci, keras.ops.expand_dims(order, 2), axis=1)
-    outputs = {"positions": foci, "presence": keras.ops.sigmoid(logits)}
+
+    # Without the localizer, the places are those of the separator's likeliest slots.
+    *_, last_look = (each for each in separator.layers if each.name.startswith("slots_"))
+    foci, _, logits = last_look.output
+    logits, order = keras.ops.top_k(logits, main_output(network.output).shape[1])
+    outputs = keras.ops.take_along_axis(foci, keras.ops.expand_dims(order, 2), axis=1)
+    if counts(network):
+        outputs = {"positions": outputs, "presence": keras.ops.sigmoid(logits)}
     return {
         _PEAKS: max(plain, key=lambda locate: _right(tuning, locate(tuning.pressure))),
         _NO_LOCALIZER: _running(keras.Model(separator.input, outputs), hertz),
-    }
-
-
-def _one_and_rest(network: keras.Model, hertz: float) -> dict[str, Locate]:
-    separator, localizer = map(network.get_layer, (SEPARATOR, LOCALIZER))
-    (move,) = (each for each in separator.layers if isinstance(each, Refocus))
-    foci = move._inbound_nodes[-1].output_tensors[0]  # before the clone calls it again
-    plain = _with_scorer(separator, lambda beams: 10 * beams)
-    return {
-        _PEAKS: _running(build_two_stage(plain, localizer), hertz),
-        _NO_LOCALIZER: _running(keras.Model(separator.input, foci), hertz),
     }
 
 
@@ -124,9 +116,9 @@ def _learned(network: keras.Model, setup: TrainingSetup) -> dict[str, Locate]:
 
 def _right(trial: Trial, found: Found) -> float:
     """In %."""
-    counts = [2] * len(trial.places) if found.presence is None else found.counts
+    found_counts = [2] * len(trial.places) if found.presence is None else found.counts
     right = []
-    for true, places, count in zip(trial.places, found.positions, counts, strict=True):
+    for true, places, count in zip(trial.places, found.positions, found_counts, strict=True):
         gaps = np.linalg.norm(true[:, None] - places[:count], axis=2)
         right.append(len(true) == count and gaps[linear_sum_assignment(gaps)].max() < 0.15)
     return 100 * float(np.mean(right))
@@ -153,7 +145,6 @@ def _ideal(locate: Locate, setup: TrainingSetup, count: int) -> list[float]:
 def run(small: bool) -> None:
     """Print the table, for the two-stage models at 500 Hz, and that for rooms at its own 300 Hz."""
     count, rows = 2 if small else 500, []
-    pairs, any_count, tuning = _real(count, 1, 2), _real(4 * count, 1), _real(min(count, 300), 0)
     models = [each for each in catalogue.available("shipped") if each.card.kind != "baseline"]
     for model in sorted(models, key=lambda each: (not each.card.counts, each.folder.name))[
         : 1 if small else None
@@ -163,13 +154,13 @@ def run(small: bool) -> None:
         if card.sources == 1 or not card.setup.holds(hertz):
             continue
         network, setup = inference.load(model), card.setup.at(hertz)
-        if card.counts:
-            parts = _counting(network, hertz, tuning)
+        given = None if card.counts else card.sources
+        if card.setup.is_band:
+            tuning = _real(min(count, 300), 0, given)
+            parts = _steered(network, hertz, tuning)
         else:
-            parts = (
-                _one_and_rest(network, hertz) if card.setup.is_band else _learned(network, setup)
-            )
-        trial = any_count if card.counts else pairs
+            parts = _learned(network, setup)
+        trial = _real(4 * count if card.counts else count, 1, given)
         for name, locate in {"whole": _running(network, hertz), **parts}.items():
             right = _right(trial, locate(trial.pressure)) if hertz == 500 else ""
             rows.append([model.folder.name, name, *_ideal(locate, setup, count), right])

@@ -24,9 +24,14 @@ def test_any_frequency_in_the_band_has_a_model():
 
 def test_the_bands_separator_has_real_convolutions():
     stage = networks.load(612.0).get_layer("separator").layers[-1]
-    assert {"Conv2D", "Conv2DTranspose", "Add"} <= {
-        type(each).__name__ for each in stage.get_layer("unet").layers
-    }
+    convolutions = [
+        layer
+        for layer in stage.get_layer("unet").layers
+        if isinstance(layer, keras.layers.Conv2D) and layer.kernel_size == (3, 3)
+    ]
+    # A U-Net goes down to half of the map's width, and up again.
+    before, coarse, after = (layer.output.shape[1] for layer in convolutions)
+    assert before == 2 * coarse == after
 
 
 def test_a_plain_fit_simulates_inside_the_model():
