@@ -37,7 +37,7 @@ def neighbours(site: ArrayModel, place: np.ndarray, without: int | None = None) 
     return order[order != without][: TUNING.neighbours[site.array.dimensions - 1]]
 
 
-@one_blas_thread()
+@one_blas_thread(with_scipy=True)
 def directional_field(
     site: ArrayModel, rows: np.ndarray, k: np.ndarray, spectra: np.ndarray, points: np.ndarray
 ) -> np.ndarray:

@@ -154,11 +154,8 @@ def _of_channels(take: Take, rows: np.ndarray, count: int) -> Take:
 @contextlib.contextmanager
 def open_take(request: Request) -> Iterator[OpenTake]:
     """Open a request's time signals or impulse responses."""
-    # SciPy's linear algebra can only be kept to one thread once it is loaded.
-    import scipy.linalg  # noqa: F401
-
     channels = request.measurement.channels
-    with one_blas_thread(), contextlib.ExitStack() as files:
+    with one_blas_thread(with_scipy=True), contextlib.ExitStack() as files:
         # Responses are in memory. A recording is read without its quiet ends.
         if responses := request.responses:
             take = Take.of(NUMPY, responses.values.T, responses.rate)
