@@ -26,6 +26,8 @@ from sfd_keras.store.catalogue import Model
 
 WARM_UP_FILE = "tf_serving_warmup_requests"
 _WARM_UP_BATCHES, _WARMED_UP = (1, 32), ("serving_default", "describe")
+#: A model that counts gets an example of so many sources, so that its answer shows absent ones too.
+_EXAMPLE_SOURCES = 2
 
 
 def _examples(offer: Offer) -> dict[str, np.ndarray]:
@@ -34,7 +36,8 @@ def _examples(offer: Offer) -> dict[str, np.ndarray]:
         site.microphones, hertz, site.speed_of_sound, site.region, site.propagation
     )
     count = max(_WARM_UP_BATCHES)
-    scenes = draw_scenes(setup, offer.sources, count, 20, stream=Stream.VALIDATION)
+    sources = _EXAMPLE_SOURCES if offer.counts else offer.sources
+    scenes = draw_scenes(setup, sources, count, 20, stream=Stream.VALIDATION)
     return {
         "pressure": to_pairs(scenes.pressure),
         "frequency": np.full(count, hertz),
