@@ -4,6 +4,7 @@ A scene is right if it has the true count, with each source within 15 cm. Only t
 is given no count. The threshold for plain peaks is the best of a few on tuning scenes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -124,6 +125,7 @@ def _right(trial: Trial, found: Found) -> float:
     return 100 * float(np.mean(right))
 
 
+@functools.cache
 def _real(count: int, stream: int, sources: int | None = None) -> Trial:
     drawn = (real_conditions(seed, stream) for seed in range(100 * count))
     fitting = (each for each in drawn if sources in (None, len(each[0])))

@@ -49,6 +49,12 @@ _LOSS_LABELS = {
 }
 _STEERED_LOSS = "sum of the map's and slots' losses"
 _PANELS_ACROSS = 3
+#: A loss's panel is so wide and so high, and the legend so wide, in inches.
+_PANEL_WIDTH, _PANEL_HEIGHT, _LEGEND_WIDTH = 3.0, 2.9, 1.2
+#: The curves' shades go this far along the colour map, whose end is too pale on white.
+_PALEST_SHADE = 0.9
+#: The training loss has a line so thin, in points, since the validation loss matters more.
+_TRAINING_LINE_WIDTH = 0.8
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -171,13 +177,18 @@ def _plot_losses(curves: list[_Curve], folder: Path) -> None:
     panels: dict[tuple[str, str], list[_Curve]] = {}
     for curve in curves:
         panels.setdefault((curve.title, curve.measure), []).append(curve)
+
+    # A model's frequency and layers give it one shade in all panels.
     labels = sorted({_label(curve.model) for curve in curves})
-    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(labels)))
+    shades = matplotlib.colormaps["viridis"](np.linspace(0, _PALEST_SHADE, len(labels)))
+
+    # The panels fill rows, with the legend to their right.
     across = min(len(panels), _PANELS_ACROSS)
     down = math.ceil(len(panels) / _PANELS_ACROSS)
-    paths = (folder / "loss.png", folder / "loss.pdf")
+    width = _LEGEND_WIDTH + _PANEL_WIDTH * across
+    height = _PANEL_HEIGHT * down
 
-    with style.figure(1.2 + 3 * across, 2.9 * down, *paths) as figure:
+    with style.figure(width, height, folder / "loss.png", folder / "loss.pdf") as figure:
         lines = {}
         for index, ((title, measure), shown) in enumerate(panels.items(), 1):
             panel = figure.add_subplot(down, across, index)
@@ -185,7 +196,7 @@ def _plot_losses(curves: list[_Curve], folder: Path) -> None:
                 label = _label(curve.model)
                 shade = shades[labels.index(label)]
                 seen, training, validation = curve.rows.T
-                panel.plot(seen, training, "--", color=shade, linewidth=0.8)
+                panel.plot(seen, training, "--", color=shade, linewidth=_TRAINING_LINE_WIDTH)
                 (lines[label],) = panel.plot(seen, validation, color=shade)
             panel.set(title=title, xlabel="scenes seen", ylabel=measure, xscale="log")
             panel.tick_params("x", which="minor", labelbottom=False)

@@ -2,5 +2,5 @@
 
 complex_family.py   ``--layers complex``, release 1's default
 one_and_rest*.py    release 3's networks for a band
-    recipe.py           those, and release 4's wider localizer, as families
+recipe.py           those, and release 4's wider localizer, as families
 """
