@@ -21,12 +21,12 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.networks import inference
 from sfd_keras.networks.stages import LOCALIZER, SEPARATOR, build_two_stage, counts, main_output
-from sfd_keras.networks.validation import Found
+from sfd_keras.networks.validation import Predictions
 from sfd_keras.pipeline.methods import METHODS
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.store import catalogue
 
-Locate = Callable[[np.ndarray], Found]
+Locate = Callable[[np.ndarray], Predictions]
 _THRESHOLDS = (0.25, 0.35, 0.45, 0.55)
 _PEAKS, _NO_LOCALIZER = "plain peaks for its U-Net", "without its localizer"
 
@@ -101,21 +101,21 @@ def _learned(network: keras.Model, setup: TrainingSetup) -> dict[str, Locate]:
         problem = Problem.create(setup.site, setup.wavenumbers, pressure[:, None, None])
         return METHODS["sparse"].locate(problem, count).positions
 
-    def with_peaks(pressure: np.ndarray) -> Found:
+    def with_peaks(pressure: np.ndarray) -> Predictions:
         green = setup.site.green(peaks(pressure, 2), setup.wavenumbers)[:, 0]
         amplitudes, residual = solve_amplitudes(green, pressure[:, None])
         fields = amplitudes[:, 0, :, None] * green + residual / 2
         places = localizer.predict(to_pairs(fields.reshape(-1, fields.shape[2])), 256, verbose=0)
-        return Found(places.reshape(-1, 2, 3))
+        return Predictions(places.reshape(-1, 2, 3))
 
-    def without_localizer(pressure: np.ndarray) -> Found:
+    def without_localizer(pressure: np.ndarray) -> Predictions:
         fields = separator.predict(to_pairs(pressure), 256, verbose=0) @ [1, 1j]
-        return Found(peaks(fields.reshape(-1, fields.shape[2]), 1).reshape(-1, 2, 3))
+        return Predictions(peaks(fields.reshape(-1, fields.shape[2]), 1).reshape(-1, 2, 3))
 
     return {_PEAKS: with_peaks, _NO_LOCALIZER: without_localizer}
 
 
-def _right(trial: Trial, found: Found) -> float:
+def _right(trial: Trial, found: Predictions) -> float:
     """In %."""
     found_counts = [2] * len(trial.places) if found.presence is None else found.counts
     right = []

@@ -12,7 +12,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.evaluation.scores import whole_field_points
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
-from sfd_keras.simulation.scenes import Stream, draw_scenes
+from sfd_keras.simulation.scenes import SeedStream, draw_scenes
 
 T60, SNR_DB, SNAPSHOTS = 0.4, 30, 1000
 
@@ -87,7 +87,7 @@ def _bound(
 
 
 def _wind(count: int) -> None:
-    setup, rng, rows = TrainingSetup.create(500), np.random.default_rng([Stream.TEST, 2]), []
+    setup, rng, rows = TrainingSetup.create(500), np.random.default_rng([SeedStream.TEST, 2]), []
     for sources in (1, 2):
         misses, bounds, levels, right = [], [], [], []
         for _ in range(count):

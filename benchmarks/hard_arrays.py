@@ -8,7 +8,7 @@ from benchmarks.rooms import ring
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import direction
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.simulation.scenes import Stream, observe
+from sfd_keras.simulation.scenes import SeedStream, observe
 from sfd_keras.solvers.refine import refine
 
 PITCH, REGION = 0.042, [(-1, 1), (-1, 1), (0.5, 2)]
@@ -28,7 +28,7 @@ ALIASING = {
 
 
 def _aliasing(count: int) -> None:
-    rng, rows = np.random.default_rng([Stream.TEST, 3]), []
+    rng, rows = np.random.default_rng([SeedStream.TEST, 3]), []
     for name, microphones in ALIASING.items():
         outcomes = []
         for index in range(count):
@@ -83,7 +83,7 @@ def _counted(
 
 
 def _few(count: int) -> None:
-    rng, rows = np.random.default_rng([Stream.TEST, 4]), []
+    rng, rows = np.random.default_rng([SeedStream.TEST, 4]), []
     for size in (3, 4, 6, 8)[: max(count // 2, 1)]:
         for is_band in (True, False):
             most = min(size - 2, 2)

@@ -15,7 +15,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import unit
 from sfd_keras.simulation.recordings import staged
-from sfd_keras.simulation.scenes import Stream, observe
+from sfd_keras.simulation.scenes import SeedStream, observe
 
 
 def _setting(name: str) -> TrainingSetup:
@@ -35,7 +35,7 @@ def run(small: bool) -> None:
         for sources, snr in (
             [(1, 20)] if small else [(s, snr) for s in (1, 2, 3) for snr in (20, 40)]
         ):
-            rng, shape = np.random.default_rng([Stream.TEST, sources]), (count, sources)
+            rng, shape = np.random.default_rng([SeedStream.TEST, sources]), (count, sources)
             places = setup.site.sample(rng, shape)
             if isinstance(setup.region, DoaRegion):
                 centre = array_of(setup.microphones).centre

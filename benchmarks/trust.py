@@ -6,7 +6,7 @@ import sfd_keras as sfd
 from benchmarks.common import show
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.simulation.scenes import Stream, draw_scenes, observe
+from sfd_keras.simulation.scenes import SeedStream, draw_scenes, observe
 
 SETTING = TrainingSetup.create(500)
 WHERE = SETTING.microphones, SETTING.frequency
@@ -16,7 +16,7 @@ WRONG = 0.05
 
 
 def _counts(scenes: int) -> None:
-    rng, rows = np.random.default_rng([Stream.TEST, 1]), []
+    rng, rows = np.random.default_rng([SeedStream.TEST, 1]), []
     for count in range(5):
         shape = (scenes, count)
         amplitudes = rng.uniform(0.5, 1, shape) * np.exp(2j * np.pi * rng.random(shape))

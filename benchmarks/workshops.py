@@ -16,7 +16,7 @@ from benchmarks.machine import clean_sc
 from benchmarks.real_world import spiral
 from sfd_keras.acoustics.weighting import a_weights
 from sfd_keras.output.comparison import Comparison
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.simulation.workshops import PART_NAMES, RATE, Workshop, draw_workshop
 
 #: The arrays have so many microphones, by turns.
@@ -41,7 +41,7 @@ class Run(NamedTuple):
         return bool(is_near and self.count == len(PART_NAMES))
 
 
-def draw(seed: int, stream: Stream = Stream.TEST) -> Workshop:
+def draw(seed: int, stream: SeedStream = SeedStream.TEST) -> Workshop:
     """Return a workshop before a spiral of 16 to 64 microphones, with a radius of 0.3 to 0.5 m."""
     rng = np.random.default_rng([stream, seed, 34])
     return draw_workshop(rng, rng.uniform(0.3, 0.5) * spiral(COUNTS[seed % len(COUNTS)]))

@@ -38,7 +38,7 @@ def _background(given: str, measurement: Measurement, others: dict[str, Any]) ->
 
 
 def _analyse_each(
-    found: takes.Takes, paths: tuple[Path, ...], analyse: Callable[..., reports.Report]
+    found: takes.TakeSummaries, paths: tuple[Path, ...], analyse: Callable[..., reports.Report]
 ) -> None:
     """Add each take to those ``found``. One that cannot be used is named, and stops no other."""
     with progress.bar("analysing", len(paths), " takes", delay=0) as bar, progress.hushed():
@@ -61,7 +61,7 @@ def _report_each(
     plot: Path | None,
 ) -> None:
     """Print and save many takes. After Ctrl-C, those that were finished still are."""
-    found = takes.Takes()
+    found = takes.TakeSummaries()
     is_interrupted = False
     try:
         _analyse_each(found, paths, analyse)

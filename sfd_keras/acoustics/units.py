@@ -4,6 +4,10 @@ import numpy as np
 
 SPEED_OF_SOUND = 343.0
 REFERENCE_PRESSURE = 2e-5
+#: Lengths are in metres everywhere, and are shown to people in millimetres.
+MM_PER_M = 1e3
+#: Times are in seconds everywhere, and short ones are shown in milliseconds.
+MS_PER_S = 1e3
 
 
 def wavenumber(frequency: float, speed_of_sound: float = SPEED_OF_SOUND) -> float:

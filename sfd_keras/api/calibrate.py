@@ -14,11 +14,17 @@ from sfd_keras.common.errors import InputError, numeric
 from sfd_keras.io.layout import Layout, layout_of
 from sfd_keras.io.rig import Rig
 from sfd_keras.io.tables.geometry import check_finite, read_points
-from sfd_keras.pipeline.calibration import Take, take_of
+from sfd_keras.pipeline.calibration import CalibrationTake, take_of
 from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.reading import read_recording
 from sfd_keras.pipeline.request import Request
-from sfd_keras.solvers.self_calibration import PathFit, Takes, fit_gains, fit_paths, left_out_shares
+from sfd_keras.solvers.self_calibration import (
+    Observations,
+    PathFit,
+    fit_gains,
+    fit_paths,
+    left_out_shares,
+)
 
 _LEAST_TAKES = 4
 #: Takes are from one place if the array hears them within this share of its width of each other.
@@ -52,7 +58,7 @@ def _places(at: Any, count: int, unit: str | None, layout: Layout) -> list[np.nd
     return list(places)
 
 
-def _together(heard: list[Take], drawn: np.ndarray) -> Takes:
+def _together(heard: list[CalibrationTake], drawn: np.ndarray) -> Observations:
     """The takes at all (M, 3) microphones. One that a take lacks is NaN there."""
     paths, levels = np.full((2, len(heard), len(drawn)), np.nan)
     for index, take in enumerate(heard):
@@ -68,7 +74,7 @@ def _together(heard: list[Take], drawn: np.ndarray) -> Takes:
             "the takes are all from one place, or from one direction; move the source to other "
             "sides of the array between them"
         )
-    return Takes(places, paths, levels, np.array([each.wavenumber for each in heard]))
+    return Observations(places, paths, levels, np.array([each.wavenumber for each in heard]))
 
 
 def _document(fit: PathFit, unknown: list[str], layout: Layout, speed: float) -> dict[str, Any]:

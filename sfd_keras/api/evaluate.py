@@ -34,7 +34,7 @@ _USUAL_COUNTS = (1, 2)
 _USUAL_SNRS = (20.0, 40.0)
 
 
-class Rows(list[dict[str, Any]]):
+class StudyRows(list[dict[str, Any]]):
     """A list of a study's rows, which a notebook shows as the command's table."""
 
     def __init__(self, rows: Sequence[dict[str, Any]] = (), text: str = "") -> None:
@@ -262,11 +262,11 @@ def evaluate(
     if audio:
         talks, scores = run_audio_study(**options)
         remarks = talks.remarks
-        shown = Rows([asdict(score) for score in scores], talks.text(scores))
+        shown = StudyRows([asdict(score) for score in scores], talks.text(scores))
     else:
         study, rows = run_study(**options)
         remarks = study.remarks
-        shown = Rows([asdict(row) for row in rows], tables.text(study, rows))
+        shown = StudyRows([asdict(row) for row in rows], tables.text(study, rows))
     for remark in remarks:
         warnings.warn(remark, stacklevel=2)
     return shown

@@ -9,7 +9,7 @@ from sfd_keras.cues.ops import NUMPY
 from sfd_keras.cues.search import PROPOSALS, resolution
 from sfd_keras.cues.stated_site import site_of
 from sfd_keras.simulation.audio.chance import RATE
-from sfd_keras.simulation.audio.scenes import Scene
+from sfd_keras.simulation.audio.scenes import AudioScene
 
 #: The listing policy: a source's direct sound is at most so many dB under the strongest one's.
 LISTED_DB = 15.0
@@ -47,7 +47,7 @@ def _loud_windows(lookout: Lookout) -> np.ndarray:
     return np.sort(loudest[energy[loudest] >= _FAINT_WINDOW * energy.max()])
 
 
-def _direct_power(scene: Scene, lookout: Lookout, windows: np.ndarray) -> np.ndarray:
+def _direct_power(scene: AudioScene, lookout: Lookout, windows: np.ndarray) -> np.ndarray:
     """Return each emitter's (W, E, F, T) direct power, on the scale of the cues' levels."""
     framing = lookout.framing
     direct = Take.of(NUMPY, scene.direct, RATE)
@@ -84,7 +84,7 @@ def _has_omission(gaps: np.ndarray) -> bool:
 
 
 def _targets(
-    scene: Scene, lookout: Lookout, windows: np.ndarray, levels: np.ndarray
+    scene: AudioScene, lookout: Lookout, windows: np.ndarray, levels: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Return the targets for some windows with (W, P, F, T) ``levels``.
 
@@ -123,7 +123,7 @@ def _targets(
     return targets
 
 
-def example_of(scene: Scene, others: np.ndarray | None = None) -> dict[str, np.ndarray]:
+def example_of(scene: AudioScene, others: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """Return a scene's cues and targets. Those of a window have a first axis for the windows.
 
     ``others`` are (N, 3) places from other searches, in m from the array's centre.

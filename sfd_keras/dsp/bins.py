@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
-from sfd_keras.dsp.onsets import Weighed
+from sfd_keras.dsp.onsets import WeightedFrames
 from sfd_keras.dsp.stft import Stft
 
 
@@ -46,7 +46,7 @@ class Bins(NamedTuple):
         return Bins(*(part[rows] for part in self))
 
 
-def onset_bins(frames: Weighed, stft: Stft, frequencies: np.ndarray, pool: int = 1) -> Bins:
+def onset_bins(frames: WeightedFrames, stft: Stft, frequencies: np.ndarray, pool: int = 1) -> Bins:
     """The clearest onsets of frames at (F,) frequencies, each of which stands for a ``pool``."""
     count = int(np.clip(TUNING.share * pool * frames.times.shape[1], TUNING.least, TUNING.most))
     return Bins(frequencies, frames.spectra, frames.weights(stft), frames.times).best(count)

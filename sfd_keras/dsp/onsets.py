@@ -101,7 +101,7 @@ def _rising(power: np.ndarray, before: np.ndarray, fade: float) -> tuple[np.ndar
     return np.maximum(1 - echo / power, 0), np.column_stack([peak, heard[:, -3:]])
 
 
-class Weighed(NamedTuple):
+class WeightedFrames(NamedTuple):
     """T frames' bins."""
 
     spectra: np.ndarray  #: (F, T, M) complex64 peak phasors
@@ -109,13 +109,13 @@ class Weighed(NamedTuple):
     rising: np.ndarray  #: (F, T) the share of the power that is new
     times: np.ndarray  #: (F, T) in seconds
 
-    def part(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Weighed":
+    def part(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "WeightedFrames":
         """The bins at an index into (F, T)."""
-        return Weighed(*(each[rows, columns] for each in self))
+        return WeightedFrames(*(each[rows, columns] for each in self))
 
-    def joined(self, later: "Weighed") -> "Weighed":
+    def joined(self, later: "WeightedFrames") -> "WeightedFrames":
         """Its frames, and then others."""
-        return Weighed(*map(np.hstack, zip(self, later, strict=True)))
+        return WeightedFrames(*map(np.hstack, zip(self, later, strict=True)))
 
     def weights(self, stft: Stft) -> np.ndarray:
         """(F, T) from 0 to 1."""
@@ -131,11 +131,11 @@ class Onsets:
         self._floor, self._before = np.full(len(self._recent), np.inf), np.zeros(0)
         self._seconds = _paced(stft)
 
-    def push(self, block: np.ndarray) -> Weighed:
+    def push(self, block: np.ndarray) -> WeightedFrames:
         """The frames that (M, n) more samples complete."""
         return self._weighed(self._framer.push(block.astype(np.float32, copy=False)))
 
-    def finish(self) -> Weighed:
+    def finish(self) -> WeightedFrames:
         """The last frames."""
         return self._weighed(self._framer.finish())
 
@@ -164,7 +164,7 @@ class Onsets:
         inner = power[frames.whole][0] if frames.whole.any() else last
         return ~frames.whole & (power < TUNING.edge * inner)
 
-    def _weighed(self, frames: Frames) -> Weighed:
+    def _weighed(self, frames: Frames) -> WeightedFrames:
         from scipy.ndimage import uniform_filter1d
 
         stft = self.stft
@@ -173,7 +173,7 @@ class Onsets:
         centres = self._offset + (frames.starts + stft.size / 2) / stft.rate
         times = np.broadcast_to(centres, power.shape)
         if not power.size:
-            return Weighed(spectra, power.astype("f"), power.astype("f"), times)
+            return WeightedFrames(spectra, power.astype("f"), power.astype("f"), times)
         broken, silent = self._gaps(frames), power.max(axis=0) < 1e-59
         counted = power[:, ~broken & ~silent] if broken.any() else power
         recent = np.hstack([self._recent, counted if counted.size else power])
@@ -188,10 +188,12 @@ class Onsets:
         is_cut = self._cut_off(frames, power.sum(axis=0), before[:, -1].sum())
         rising, self._before = _rising(power, before, fading(stft))
         audible = power / (power + TUNING.audible * floor[:, None]) * ~(broken | is_cut)
-        return Weighed(spectra, audible.astype("f"), rising.astype("f"), times)
+        return WeightedFrames(spectra, audible.astype("f"), rising.astype("f"), times)
 
 
-def reweighed(frames: Weighed, whitening: np.ndarray, floor: np.ndarray, fade: float) -> Weighed:
+def reweighed(
+    frames: WeightedFrames, whitening: np.ndarray, floor: np.ndarray, fade: float
+) -> WeightedFrames:
     """The frames, weighed by their power once a steady sound is nulled by the (F, M, M) matrices.
 
     ``floor`` is the (F,) power that is then left of it. Sound dies by ``fade`` from frame to frame.

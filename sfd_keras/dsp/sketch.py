@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
-from sfd_keras.dsp.onsets import Onsets, Weighed
+from sfd_keras.dsp.onsets import Onsets, WeightedFrames
 from sfd_keras.dsp.stft import Stft
 
 #: Complex values in each of the two kinds of bin.
@@ -24,7 +24,7 @@ class Sketch:
     """T pools of frames, at F frequencies and M microphones."""
 
     stft: Stft
-    onsets: Weighed
+    onsets: WeightedFrames
     drawn: np.ndarray  #: (F, T, M), whose outer products add up to those of all frames
     pool: int  #: frames in each
     span: tuple[float, float]  #: the sound's start and end, in seconds
@@ -66,12 +66,12 @@ class Sketcher:
             """Whatever is pooled takes the same memory."""
             return np.zeros((shape[0], min(count, room), *rest), dtype)[:, :used]
 
-        self._kept = Weighed(zeros("F", shape[1]), zeros("f"), zeros("f"), zeros("f"))
+        self._kept = WeightedFrames(zeros("F", shape[1]), zeros("f"), zeros("f"), zeros("f"))
         self._drawn = self._kept.spectra if self._pool == 1 else zeros("F", shape[1])
         self._rng, self._done = np.random.default_rng(0), 0
-        self._waiting: Weighed | None = None
+        self._waiting: WeightedFrames | None = None
 
-    def _store(self, frames: Weighed, pool: int) -> None:
+    def _store(self, frames: WeightedFrames, pool: int) -> None:
         """Frames that make whole pools of that size."""
         bins, count = frames.audible.shape[0], frames.audible.shape[1] // pool
         place = slice(self._done, self._done + count)
@@ -88,11 +88,11 @@ class Sketcher:
         for kept, new in zip(self._kept, frames, strict=True):
             kept[:, place] = new
 
-    def _add(self, frames: Weighed) -> Weighed:
+    def _add(self, frames: WeightedFrames) -> WeightedFrames:
         frames = frames if self._waiting is None else self._waiting.joined(frames)
         whole = frames.audible.shape[1] // self._pool * self._pool
         self._store(frames.part(slice(None), slice(whole)), self._pool)
-        return Weighed(*(each[:, whole:].copy() for each in frames))
+        return WeightedFrames(*(each[:, whole:].copy() for each in frames))
 
     def push(self, block: np.ndarray) -> None:
         """Take in (M, n) samples."""

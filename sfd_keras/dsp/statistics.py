@@ -22,7 +22,7 @@ from sfd_keras.dsp.choice import Choice, choose_for_signals
 from sfd_keras.dsp.cross_spectra import Welch, steady_stft
 from sfd_keras.dsp.loudness import Loudness, LoudnessMeter
 from sfd_keras.dsp.low_bands import LowBands, PooledWelch
-from sfd_keras.dsp.onsets import Band, Onsets, Weighed, onset_stft
+from sfd_keras.dsp.onsets import Band, Onsets, WeightedFrames, onset_stft
 from sfd_keras.dsp.sketch import Sketch, Sketcher
 from sfd_keras.dsp.steadiness import SteadinessMeter
 from sfd_keras.dsp.tones import Surveyor
@@ -92,7 +92,9 @@ class Statistics:
             return known
         return self._read([_sketcher(self.sounding, self.channels, self.aperture, self.choice)])[0]
 
-    def frames(self, sketch: Sketch, seconds: float) -> Iterator[tuple[Weighed, np.ndarray, float]]:
+    def frames(
+        self, sketch: Sketch, seconds: float
+    ) -> Iterator[tuple[WeightedFrames, np.ndarray, float]]:
         """Stretches of frames: their bins, (F, T, M) spectra, and the seconds that a column takes.
 
         They are the ``sketch``'s, unless its pools last longer than ``seconds``.

@@ -18,7 +18,7 @@ from sfd_keras.acoustics.units import azimuth_deg, direction, unit
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation import sounds
 from sfd_keras.simulation.rooms import Room
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 
 RATE = 16_000
 SECONDS = 4
@@ -154,7 +154,7 @@ def _at_levels(rng: np.random.Generator, spoken: list[np.ndarray]) -> list[np.nd
 
 
 def small_array_talk(
-    index: int, voices: list[np.ndarray], seed: int = 0, stream: Stream = Stream.TEST
+    index: int, voices: list[np.ndarray], seed: int = 0, stream: SeedStream = SeedStream.TEST
 ) -> Talk:
     """Return one scene of 1 to 4 talkers. Each 60 have every array, count and condition."""
     from scipy.signal import lfilter
@@ -179,7 +179,7 @@ def small_array_talk(
 
 
 def sphere_talk(
-    index: int, voices: list[np.ndarray], seed: int = 0, stream: Stream = Stream.TEST
+    index: int, voices: list[np.ndarray], seed: int = 0, stream: SeedStream = SeedStream.TEST
 ) -> Talk:
     """Return one scene of 1 to 3 talkers inside a sphere of 20 microphones, of radius 1 m."""
     rng = np.random.default_rng([stream, seed, index, 1])

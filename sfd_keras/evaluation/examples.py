@@ -14,7 +14,7 @@ from sfd_keras.evaluation.entries import Case
 from sfd_keras.evaluation.study import Study
 from sfd_keras.evaluation.tables import FORMAT_VERSION
 from sfd_keras.output.plots import style
-from sfd_keras.simulation.scenes import Stream, observe
+from sfd_keras.simulation.scenes import SeedStream, observe
 
 #: Source positions in m, by count. The paper gives them unit amplitude, at 500 Hz and 20 dB.
 SCENES = {1: [[-0.05, -0.17, -0.45]], 2: [[-0.54, 0.04, -0.04], [0.44, 0.61, 0.06]]}
@@ -81,7 +81,7 @@ def plot_examples(study: Study, folder: Path) -> None:
         if case is None or not case.methods:
             continue
         true = np.array([places]), np.ones((1, count), complex)
-        rng = np.random.default_rng([Stream.TEST, study.conditions.seed])
+        rng = np.random.default_rng([SeedStream.TEST, study.conditions.seed])
         pressure = observe(case.setup, *true, _SNR_DB, rng).pressure
         found = {}
         shown = [name for name in _SHOWN if name in case.methods]

@@ -32,16 +32,16 @@ class Batch(NamedTuple):
         return self.rows(tf.range(tf.shape(self.k)[0] * times) // times)
 
 
-class Fit(NamedTuple):
+class GraphFit(NamedTuple):
     """Positions (B, S, 3) in m, and the share of the energy that they leave, (B,)."""
 
     positions: tf.Tensor
     cost: tf.Tensor
 
 
-def updated(fit: Fit, rows: tf.Tensor, new: Fit) -> Fit:
+def updated(fit: GraphFit, rows: tf.Tensor, new: GraphFit) -> GraphFit:
     """``fit`` with ``new`` at the (N, 1) indices ``rows``."""
-    return Fit(*map(tf.tensor_scatter_nd_update, fit, (rows, rows), new))
+    return GraphFit(*map(tf.tensor_scatter_nd_update, fit, (rows, rows), new))
 
 
 def energy(values: tf.Tensor, axis: int | tuple[int, ...] = -1) -> tf.Tensor:
@@ -116,7 +116,7 @@ def _step(
     return tf.reshape(step, (-1, count, 3)), tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
 
 
-def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -> Fit:
+def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -> GraphFit:
     """Levenberg-Marquardt from ``start``, held inside the region. A settled scene drops out."""
 
     def unsettled(
@@ -127,7 +127,7 @@ def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -
         parts = (rows, damping, step, promise, positions, *model)
         return [tf.gather_nd(part, moving) for part in parts]
 
-    def turn(fit: Fit, state: list[tf.Tensor]) -> tuple[Fit, list[tf.Tensor]]:
+    def turn(fit: GraphFit, state: list[tf.Tensor]) -> tuple[GraphFit, list[tf.Tensor]]:
         rows, damping, step, promise, *here = state
         trial = regions.moved(site.region, here[0], step)
         there = [trial, *linearize(site, trial, batch.rows(rows[:, 0]))]
@@ -136,7 +136,7 @@ def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -
         better = kept > 0
         masks = {1: better, 2: better[:, None], 3: better[:, None, None]}
         here = [tf.where(masks[len(a.shape)], a, b) for a, b in zip(there, here, strict=True)]
-        return updated(fit, rows, Fit(*here[:2])), unsettled(rows, damping, *here)
+        return updated(fit, rows, GraphFit(*here[:2])), unsettled(rows, damping, *here)
 
     positions = regions.project(site.region, start)
     model = linearize(site, positions, batch)
@@ -144,6 +144,6 @@ def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -
     return tf.while_loop(
         lambda _, state: tf.size(state[0]) > 0,
         turn,
-        (Fit(positions, model[0]), unsettled(rows, damping, positions, *model)),
+        (GraphFit(positions, model[0]), unsettled(rows, damping, positions, *model)),
         maximum_iterations=ITERATIONS,
     )[0]

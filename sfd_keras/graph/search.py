@@ -5,14 +5,14 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.graph import regions
-from sfd_keras.graph.fit import Batch, Fit, energy, gram_factor, green_at, refine, updated
+from sfd_keras.graph.fit import Batch, GraphFit, energy, gram_factor, green_at, refine, updated
 from sfd_keras.graph.runtime import tf
 from sfd_keras.graph.scan import Scan
 from sfd_keras.solvers import gridless
 from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE
 
 
-class Search:
+class GraphSearch:
     """The moves that find so many ``sources`` at a site, with the points of ``scan``."""
 
     def __init__(self, site: ArrayModel, sources: int, scan: Scan) -> None:
@@ -29,7 +29,7 @@ class Search:
             residual -= tf.matmul(residual, basis, adjoint_b=True) @ basis
         return self._points.best(residual, basis, batch.k)
 
-    def _grow(self, positions: tf.Tensor, batch: Batch, tolerance: float) -> Fit:
+    def _grow(self, positions: tf.Tensor, batch: Batch, tolerance: float) -> GraphFit:
         start = tf.concat([positions, self._scan(positions, batch)[0][:, None]], axis=1)
         return refine(self._site, start, batch, tolerance)
 
@@ -64,7 +64,7 @@ class Search:
         starts = regions.polar(rays)[0] * (array.aperture * ranges) + array.centre
         return self._best_of(regions.to_front(self._site, starts), batch, regrow=False)
 
-    def _in_doubt(self, fit: Fit, batch: Batch) -> tf.Tensor:
+    def _in_doubt(self, fit: GraphFit, batch: Batch) -> tf.Tensor:
         green = green_at(self._site, fit.positions, batch.k)
         adjoint = tf.math.conj(green)
         gram = tf.matmul(adjoint, green, transpose_b=True)
@@ -84,13 +84,13 @@ class Search:
         room = 2.5 * (self._sources + 1) < len(self._site.array)
         moves = [self._swap, *[self._detour] * room, *[self._scatter] * self._is_crowded]
 
-        def doubtful(rows: tf.Tensor, fit: Fit) -> tf.Tensor:
+        def doubtful(rows: tf.Tensor, fit: GraphFit) -> tf.Tensor:
             if self._is_crowded:
                 return tf.boolean_mask(rows, rows >= 0)
-            some = Fit(*(tf.gather(part, rows) for part in fit))
+            some = GraphFit(*(tf.gather(part, rows) for part in fit))
             return tf.boolean_mask(rows, self._in_doubt(some, batch.rows(rows)))
 
-        def another_round(rows: tf.Tensor, fit: Fit) -> tuple[tf.Tensor, Fit]:
+        def another_round(rows: tf.Tensor, fit: GraphFit) -> tuple[tf.Tensor, GraphFit]:
             positions, before = (tf.gather(part, rows) for part in fit)
             scenes, cost = batch.rows(rows), before
             for move in moves:
@@ -98,7 +98,7 @@ class Search:
                 better = trial.cost < cost * (1 - gridless.IMPROVEMENT / 10)
                 positions = tf.where(better[:, None, None], trial.positions, positions)
                 cost = tf.where(better, trial.cost, cost)
-            fit = updated(fit, rows[:, None], Fit(positions, cost))
+            fit = updated(fit, rows[:, None], GraphFit(positions, cost))
             improved = tf.boolean_mask(rows, cost < before * (1 - gridless.IMPROVEMENT))
             return doubtful(improved, fit), fit
 

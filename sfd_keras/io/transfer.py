@@ -9,7 +9,7 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import as_microphones
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
-from sfd_keras.acoustics.propagation.tabulated import Table, Tabulated
+from sfd_keras.acoustics.propagation.tabulated import Tabulated, TransferTable
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common.errors import InputError
 from sfd_keras.io import sofa, variables
@@ -107,7 +107,7 @@ def _check_frequencies(path: Path, hertz: np.ndarray) -> None:
         )
 
 
-def _check_metres(path: Path, table: Table, hertz: np.ndarray) -> None:
+def _check_metres(path: Path, table: TransferTable, hertz: np.ndarray) -> None:
     """Refuse a table that is huge and hopeless at (F,) frequencies, as one in millimetres is."""
     places_width = np.ptp(table.positions, axis=0).max()
     array_width = np.ptp(table.microphones, axis=0).max()
@@ -127,7 +127,7 @@ def _check_metres(path: Path, table: Table, hertz: np.ndarray) -> None:
         )
 
 
-def read_table(path: Path, wanted_hertz: np.ndarray) -> Table:
+def read_table(path: Path, wanted_hertz: np.ndarray) -> TransferTable:
     """Return a file's table. Impulse responses give it at the (F,) frequencies that are wanted."""
     file_format = format_of(path)
     if file_format not in variables.CONTAINERS:
@@ -146,7 +146,7 @@ def read_table(path: Path, wanted_hertz: np.ndarray) -> Table:
     if not (is_usable := is_usable & np.isfinite(places).all(axis=1)).all():
         raise InputError(f"row {is_usable.argmin() + 1} of {path} is zero or not finite; remove it")
     microphones = as_microphones(microphones)
-    table = Table(path.name, hertz.real, places.real, microphones, values + 0j, speed)
+    table = TransferTable(path.name, hertz.real, places.real, microphones, values + 0j, speed)
     _check_metres(path, table, wanted_hertz)
     return table
 

@@ -9,7 +9,7 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.least_squares import solve_amplitudes
 
 
-def beat(rate: float) -> int:
+def pulse_samples(rate: float) -> int:
     """About how many samples a loudspeaker's pulse takes."""
     return max(round(4e-4 * rate), 5)
 
@@ -35,7 +35,9 @@ class Gate:
         """(F, 1, M) of (M, N) responses, with their phases from the responses' start."""
         columns, inside = self._columns(0, self.size, values.shape[1])
         steps = np.arange(self.size)
-        ramp = np.minimum((steps + 0.5) / beat(self.rate), (steps[::-1] + 0.5) / (0.3 * self.size))
+        ramp = np.minimum(
+            (steps + 0.5) / pulse_samples(self.rate), (steps[::-1] + 0.5) / (0.3 * self.size)
+        )
         rows = (
             np.take_along_axis(values, columns, 1)
             * inside

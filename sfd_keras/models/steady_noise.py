@@ -8,7 +8,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp import bins
-from sfd_keras.dsp.onsets import Weighed, reweighed
+from sfd_keras.dsp.onsets import WeightedFrames, reweighed
 from sfd_keras.models import backgrounds
 from sfd_keras.models.cacg import CacgModel, Nulled
 
@@ -76,6 +76,6 @@ class SteadyNoise:
         projector = np.eye(floor.shape[2]) - (1 - _LEAK) * equal.conj()[..., None] * equal[:, None]
         return cls._with(before, Nulled(before.whitening @ projector, 1), floor)
 
-    def weighed(self, frames: Weighed, fade: float) -> Weighed:
+    def weighed(self, frames: WeightedFrames, fade: float) -> WeightedFrames:
         """See ``reweighed``."""
         return reweighed(frames, self.cacg.whitening, self.left, fade)

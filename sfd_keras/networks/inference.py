@@ -11,7 +11,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import stages
 from sfd_keras.networks.loading import load_checked
-from sfd_keras.networks.validation import Found, Predictor
+from sfd_keras.networks.validation import Predictions, Predictor
 from sfd_keras.store.card import NETWORK_FILE, OWN_LAYERS, SEPARATOR_KIND
 from sfd_keras.store.catalogue import Model
 
@@ -57,13 +57,15 @@ def predictor(network: keras.Model, is_scaled: bool = True) -> Predictor:
     specs = [tf.TensorSpec(()), tf.TensorSpec(stages.pressure_of(network).shape)]
     graph = tf.function(apply, specs, autograph=False)
 
-    def predict(hertz: float, pressure: np.ndarray) -> Found:
+    def predict(hertz: float, pressure: np.ndarray) -> Predictions:
         if is_scaled:
             pressure = pressure / np.abs(pressure).max(axis=1, keepdims=True)
         pairs = to_pairs(pressure).astype(np.float32)
         firsts = range(0, len(pairs), _BATCH)
         batches = [graph(float(hertz), pairs[first : first + _BATCH]) for first in firsts]
-        return Found(*(np.concatenate(each).astype(float) for each in zip(*batches, strict=True)))
+        return Predictions(
+            *(np.concatenate(each).astype(float) for each in zip(*batches, strict=True))
+        )
 
     return predict
 
@@ -113,7 +115,7 @@ def _stored_predictor(model: Model, _stamp: int) -> Predictor:
     return predictor(load(model), is_scaled=model.card.layers != OWN_LAYERS)
 
 
-def locate(model: Model, pressure: np.ndarray, microphones: np.ndarray) -> Found:
+def locate(model: Model, pressure: np.ndarray, microphones: np.ndarray) -> Predictions:
     """Return the networks' own answer for complex pressures (B, M) in Pa at (M, 3) microphones.
 
     Channels of the model's array that are not among those are given to it as dead.

@@ -10,7 +10,7 @@ from sfd_keras.acoustics.data_set import DataSet
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.least_squares import solve_amplitudes
-from sfd_keras.simulation.scenes import Scenes, Stream, diffuse_mixing, draw_scenes
+from sfd_keras.simulation.scenes import Scenes, SeedStream, diffuse_mixing, draw_scenes
 
 SCENES = 500
 SNR_DB = 20.0
@@ -22,7 +22,7 @@ _LEADING_COUNT = 2
 _BAND_FREQUENCIES = 9
 
 
-class Found(NamedTuple):
+class Predictions(NamedTuple):
     """A model's answer to B scenes."""
 
     positions: np.ndarray  #: (B, S, 3) in m.
@@ -36,7 +36,7 @@ class Found(NamedTuple):
 
 
 #: A function from a frequency in Hz and complex pressures (B, M) in Pa to what is found.
-Predictor = Callable[[float, np.ndarray], Found]
+Predictor = Callable[[float, np.ndarray], Predictions]
 
 
 def _finite(outputs: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def _position_figures(errors: np.ndarray) -> dict[str, float]:
 
 def _with_reverberation(scenes: Scenes, setup: TrainingSetup) -> np.ndarray:
     """Return the scenes' (B, M) pressures with a diffuse field at ``DIRECT_DB``."""
-    rng = np.random.default_rng(Stream.VALIDATION)
+    rng = np.random.default_rng(SeedStream.VALIDATION)
     white = rng.normal(size=(*scenes.pressure.shape, 2)) @ [1, 1j]
     power = scenes.noise_variance[:, None] * 10 ** ((SNR_DB - DIRECT_DB) / 10)
     return scenes.pressure + np.sqrt(power / 2) * (white @ diffuse_mixing(setup).T)
@@ -69,7 +69,7 @@ def _at_one_setting(
     predict: Predictor, setup: TrainingSetup, sources: int, is_reverberant: bool
 ) -> dict[str, float]:
     """Return the figures for one frequency and count."""
-    scenes = draw_scenes(setup, sources, SCENES, SNR_DB, stream=Stream.VALIDATION)
+    scenes = draw_scenes(setup, sources, SCENES, SNR_DB, stream=SeedStream.VALIDATION)
     pressure = _with_reverberation(scenes, setup) if is_reverberant else scenes.pressure
     found = predict(setup.frequency, pressure)
     positions = _finite(found.positions[:, :sources])
@@ -131,7 +131,7 @@ def separator_figures(
     separate: Callable[[np.ndarray], np.ndarray], setup: TrainingSetup, sources: int
 ) -> dict[str, float]:
     """Return the mean SDR in dB of a separator's fields at the microphones."""
-    scenes = draw_scenes(setup, sources, SCENES, SNR_DB, stream=Stream.VALIDATION)
+    scenes = draw_scenes(setup, sources, SCENES, SNR_DB, stream=SeedStream.VALIDATION)
     green = setup.site.green(scenes.positions, setup.wavenumbers)[:, 0]
     fields = _finite(separate(scenes.pressure)[:, :sources])
     ratios = metrics.field_sdr(fields, scenes.amplitudes[..., None] * green)

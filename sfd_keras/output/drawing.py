@@ -6,7 +6,7 @@ from typing import Any
 
 from sfd_keras.output import ranking
 from sfd_keras.output.photo import Photo
-from sfd_keras.output.takes import Takes
+from sfd_keras.output.takes import TakeSummaries
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Tracking
 
@@ -43,7 +43,7 @@ def draw_tracks(tracking: Tracking, path: Path) -> None:
         plot_tracks(tracking, path)
 
 
-def draw_takes(takes: Takes, path: Path) -> None:
+def draw_takes(takes: TakeSummaries, path: Path) -> None:
     """Draw many takes beside each other, part by part and band by band."""
     if path.suffix.lower() == PAGE:
         from sfd_keras.output.page import document, machines

@@ -14,7 +14,7 @@ SUFFIXES = (".json", ".csv")
 
 
 @dataclass
-class Takes:
+class TakeSummaries:
     """What is kept of each take. Its result is not, since that holds the take's spectra."""
 
     documents: list[dict[str, Any]] = field(default_factory=list)

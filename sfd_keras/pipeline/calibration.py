@@ -21,7 +21,7 @@ _REACH, _LEAST_REACH = 0.03, 0.05
 _RESPONSE_S, _RESPONSE_BINS = 0.03, 600
 
 
-class Take(NamedTuple):
+class CalibrationTake(NamedTuple):
     """One source, as n of the microphones heard it."""
 
     microphones: np.ndarray  #: (n, 3) as they are drawn, in m
@@ -69,7 +69,7 @@ def _spectra(request: Request) -> tuple[np.ndarray, np.ndarray, float]:
 
 def _direct_sound(
     site: ArrayModel, place: np.ndarray, hertz: np.ndarray, data: np.ndarray, frame_s: float
-) -> Take:
+) -> CalibrationTake:
     """Each channel is correlated with the beam of all. A reflection peaks at another lag."""
     k, paths = site.wavenumbers(hertz), site.paths(place[None])[0]
     green = site.green(place[None], k)
@@ -96,12 +96,12 @@ def _direct_sound(
     )
     sizes = np.abs(turned.sum(axis=0)) / overlap.mean(axis=1)
     distances = np.linalg.norm(site.microphones - place, axis=1)
-    return Take(
+    return CalibrationTake(
         site.microphones, place, distances + lag, np.log(sizes / distances + 1e-300), typical
     )
 
 
-def take_of(request: Request, name: str, place: np.ndarray | None) -> Take:
+def take_of(request: Request, name: str, place: np.ndarray | None) -> CalibrationTake:
     """A recording of that ``name``, whose source may be known to be at a (3,) ``place``."""
     result = _lone_source(request, name)
     request = replace(request, region=result.region, propagation=result.propagation)

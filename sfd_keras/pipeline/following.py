@@ -4,19 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sfd_keras.dsp.onsets import Weighed
+from sfd_keras.dsp.onsets import WeightedFrames
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.tracking import turns
 from sfd_keras.tracking.association import Detection, TrackState, chart
 from sfd_keras.tracking.follower import Follower
-from sfd_keras.tracking.paths import NO_SEATS, Path, paths_of
+from sfd_keras.tracking.paths import NO_SEATS, Trajectory, paths_of
 
 #: A sketch serves if its pools last no longer than this, in seconds. Else the samples are reread.
 _LONGEST_POOL_S = 0.13
 _COLUMNS = 512
 
 
-def _stretches(front: StftFrontEnd, seconds: float) -> Iterator[tuple[Weighed, np.ndarray, float]]:
+def _stretches(
+    front: StftFrontEnd, seconds: float
+) -> Iterator[tuple[WeightedFrames, np.ndarray, float]]:
     rows = front.rows
     for frames, drawn, column_s in front.request.recording.frames(front.sketch, seconds):
         for first in range(0, drawn.shape[1], _COLUMNS):
@@ -35,7 +37,7 @@ def follow(
     most: int | None = None,
     seats: np.ndarray = NO_SEATS,
     **options: float,
-) -> list[Path]:
+) -> list[Trajectory]:
     """The tracks in windows of so many ``seconds``, with ``most`` sources at once.
 
     ``seats`` are (n, 3) positions at which sources are known to be.
@@ -65,7 +67,7 @@ def turns_of(front: StftFrontEnd, positions: np.ndarray, owners: np.ndarray) -> 
     return [each.clip(*front.sketch.span) for each in turns.turns(ticks, first, size * column_s)]
 
 
-def stations(path: Path) -> np.ndarray:
+def stations(path: Trajectory) -> np.ndarray:
     """(n, 3) positions along a track, close enough that it is always near one."""
     if not path.moves:
         return np.median(path.positions, axis=0)[None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.dsp.bins import floor_of
-from sfd_keras.dsp.onsets import Weighed, fading
+from sfd_keras.dsp.onsets import WeightedFrames, fading
 from sfd_keras.dsp.sketch import Sketch
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel, cacg_at
@@ -58,7 +58,7 @@ class StftFrontEnd:
         frequencies = self.sketch.stft.frequencies[self.rows]
         return self.noise.cacg if self.noise else model_at(self.site, frequencies)
 
-    def weighed(self, frames: Weighed, pool: int) -> Weighed:
+    def weighed(self, frames: WeightedFrames, pool: int) -> WeightedFrames:
         """Return frames, each of which stands for a ``pool``, at those frequencies."""
         frames = frames.part(self.rows, slice(None))
         return self.noise.weighed(frames, fading(self.sketch.stft, pool)) if self.noise else frames

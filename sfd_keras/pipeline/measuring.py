@@ -8,7 +8,7 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline.plan import Plan
 from sfd_keras.pipeline.request import Request
-from sfd_keras.pipeline.result import Fit, Measured
+from sfd_keras.pipeline.result import FittedSignals, Measured
 from sfd_keras.solvers.solution import Solution
 
 
@@ -42,7 +42,7 @@ def measure_fit(
     """From the ``values_of`` a solution, at the channels with the ``kept`` indices."""
     measurement, background, values = request.measurement, problem.background, dict(values)
     apart_from = "" if background.is_sound else background.apart_from
-    fit = Fit(
+    fit = FittedSignals(
         values.pop("signals"),
         values.pop("observed"),
         left=values.pop("left"),

@@ -38,7 +38,7 @@ _FADE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FittedSignals:
     """The sources' signals, and the data that they were fitted to."""
 
     #: (F, K, S) amplitudes in Pa·m for each bin and column of the data. Without phases, K is 1.
@@ -83,7 +83,7 @@ class Measured:
     #: From the networks for recordings: (S,) how likely each is to be a real source, from 0 to 1.
     #: It is NaN for one that only the refinement found, such as a reflection.
     presence: np.ndarray | None = None
-    _fit: Fit
+    _fit: FittedSignals
     _site: ArrayModel
 
 

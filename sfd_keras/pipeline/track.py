@@ -31,7 +31,7 @@ from sfd_keras.pipeline.request import Request, as_measurement
 from sfd_keras.store.audio_models import find_audio
 from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
-from sfd_keras.tracking.paths import Path as TrackPath
+from sfd_keras.tracking.paths import Trajectory
 
 _LEAST_FRAMES, _LONGEST_WINDOW = 4, 30.0
 #: A track is judged about up to so many of its windows.
@@ -119,7 +119,7 @@ def _check_window(window: float, hop_s: float) -> None:
         )
 
 
-def _track_of(path: TrackPath, site: ArrayModel, by_direction: bool) -> Track:
+def _track_of(path: Trajectory, site: ArrayModel, by_direction: bool) -> Track:
     """Return the public form of a path. ``by_direction`` puts it at the nominal range."""
     rays = path.positions - site.array.centre
     rays = nominal_range(site) * unit(rays) if by_direction else rays
@@ -182,8 +182,8 @@ def _by_networks(request: Request, window: float, models: str | Path | None) -> 
 
 
 def _confirmed(
-    opened: OpenTake, judge: Judge, paths: list[TrackPath], seats: np.ndarray, window: float
-) -> list[TrackPath]:
+    opened: OpenTake, judge: Judge, paths: list[Trajectory], seats: np.ndarray, window: float
+) -> list[Trajectory]:
     """Return the tracks that the networks take for sources.
 
     A track at one of the whole take's (N, 3) ``seats`` is known to be one. Any other is judged on
@@ -192,12 +192,12 @@ def _confirmed(
     rate = float(opened.take.rate)
     length = min(round(CONFIRMING_WINDOWS * window * rate), opened.take.length)
 
-    def is_heard_at(path: TrackPath, index: int) -> bool:
+    def is_heard_at(path: Trajectory, index: int) -> bool:
         middle = round((path.times[index] - opened.start_s) * rate)
         first = int(np.clip(middle - length // 2, 0, opened.take.length - length))
         return judge.confirms(opened.part(first, length).take, path.positions[index])
 
-    def is_source(path: TrackPath) -> bool:
+    def is_source(path: Trajectory) -> bool:
         gaps = np.linalg.norm(chart(judge.model, seats) - path.seat, axis=1)
         surest = np.argsort(-path.credits)[:_HEARINGS]
         is_seated = bool((gaps < association.TUNING.gate).any())

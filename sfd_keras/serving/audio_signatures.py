@@ -49,7 +49,7 @@ _MICROPHONES = tf.TensorSpec((None, None, 3), name="microphones")
 _SAMPLE_RATE = tf.TensorSpec((None,), name="sample_rate")
 
 
-class _Row(NamedTuple):
+class _RequestedTake(NamedTuple):
     """One take of a request, in float32."""
 
     samples: tf.Tensor  #: (N, M)
@@ -72,7 +72,7 @@ def _frozen(model: keras.Model) -> Networks:
     return Networks(*map(frozen, in_windows(model)))
 
 
-def _is_well_formed(row: _Row) -> tf.Tensor:
+def _is_well_formed(row: _RequestedTake) -> tf.Tensor:
     """Return whether a row's numbers are finite and in range, and whether its shapes agree."""
     length, channels = tf.unstack(tf.shape(row.samples), 2)
     width = tf.reduce_max(tf.abs(row.microphones - row.microphones[:1]))
@@ -94,11 +94,11 @@ def _nothing() -> Outputs:
     return {**zeros, "centre": tf.zeros(3), "valid": tf.constant(False)}
 
 
-def _analyser(model: keras.Model) -> Callable[[_Row], Outputs]:
+def _analyser(model: keras.Model) -> Callable[[_RequestedTake], Outputs]:
     """Return the function from a row to its findings, with its array's ``centre`` and ``valid``."""
     networks = _frozen(model)
 
-    def analysed(row: _Row) -> Outputs:
+    def analysed(row: _RequestedTake) -> Outputs:
         used = used_channels(GRAPH, tf.shape(row.samples)[1])
         microphones = GRAPH.double(row.microphones)
         centre = tf.reduce_mean(microphones, axis=0)
@@ -112,11 +112,11 @@ def _analyser(model: keras.Model) -> Callable[[_Row], Outputs]:
 
         return tf.cond(can_frame(take, site), found, _nothing)
 
-    def checked(row: _Row) -> Outputs:
+    def checked(row: _RequestedTake) -> Outputs:
         return tf.cond(_is_well_formed(row), lambda: analysed(row), _nothing)
 
     # A function of its own, so that the signatures share one copy of the analysis.
-    spec = _Row(*map(tf.TensorSpec, [(None, None), (), (None, 3), ()]))
+    spec = _RequestedTake(*map(tf.TensorSpec, [(None, None), (), (None, 3), ()]))
     return tf.function(checked, [spec], autograph=False)
 
 
@@ -188,13 +188,16 @@ def audio_endpoints(model: keras.Model) -> dict[str, Endpoint]:
     def from_samples(audio: tf.Tensor, sample_rate: tf.Tensor, microphones: tf.Tensor) -> Outputs:
         rows = _checked_rows([audio, sample_rate, microphones], [3, 1, 3], tf.size(audio, tf.int64))
         return _for_each_row(
-            lambda row: find(_Row(audio[row], sample_rate[row], microphones[row], in_air)), rows
+            lambda row: find(
+                _RequestedTake(audio[row], sample_rate[row], microphones[row], in_air)
+            ),
+            rows,
         )
 
     def from_files(wav: tf.Tensor, microphones: tf.Tensor) -> Outputs:
         def found_in(row: tf.Tensor) -> Outputs:
             decoded = decode_wav(wav[row])
-            return find(_Row(decoded.samples, decoded.rate, microphones[row], in_air))
+            return find(_RequestedTake(decoded.samples, decoded.rate, microphones[row], in_air))
 
         samples = (_total_bytes(wav) - _HEADER_BYTES) // 2
         return _for_each_row(found_in, _checked_rows([wav, microphones], [1, 3], samples))
@@ -210,7 +213,7 @@ def audio_endpoints(model: keras.Model) -> dict[str, Endpoint]:
         first = 0 * _checked_rows(inputs, [1, 1, 1, 3], _total_bytes(samples) // 4)
         values = tf.io.decode_raw(samples[first], tf.float32)
         values = tf.reshape(values, (-1, tf.shape(microphones)[1]))
-        found = find(_Row(values, sample_rate[0], microphones[0], speed_of_sound[0]))
+        found = find(_RequestedTake(values, sample_rate[0], microphones[0], speed_of_sound[0]))
         shapes = {**_SHAPES, "valid": ()}
         found["positions"] += found["centre"]
         found = {name: tf.ensure_shape(found[name], shape)[None] for name, shape in shapes.items()}

@@ -20,7 +20,7 @@ from sfd_keras.serving.loadable import check_loadable
 from sfd_keras.serving.offer import Offer, gridless_name
 from sfd_keras.serving.rows import Endpoint
 from sfd_keras.serving.signatures import gridless_endpoints, trained_endpoints
-from sfd_keras.simulation.scenes import Stream, draw_scenes
+from sfd_keras.simulation.scenes import SeedStream, draw_scenes
 from sfd_keras.store.card import OWN_LAYERS, TABLE_FILE, Card, model_name
 from sfd_keras.store.catalogue import Model
 
@@ -37,7 +37,7 @@ def _examples(offer: Offer) -> dict[str, np.ndarray]:
     )
     count = max(_WARM_UP_BATCHES)
     sources = _EXAMPLE_SOURCES if offer.counts else offer.sources
-    scenes = draw_scenes(setup, sources, count, 20, stream=Stream.VALIDATION)
+    scenes = draw_scenes(setup, sources, count, 20, stream=SeedStream.VALIDATION)
     return {
         "pressure": to_pairs(scenes.pressure),
         "frequency": np.full(count, hertz),

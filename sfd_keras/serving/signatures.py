@@ -9,7 +9,7 @@ from sfd_keras.graph.errors import position_std
 from sfd_keras.graph.fit import Batch, refine
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.graph.scan import BandScan, FixedScan
-from sfd_keras.graph.search import Search
+from sfd_keras.graph.search import GraphSearch
 from sfd_keras.networks.stages import SEPARATOR, main_output, stage_of, takes_frequency
 from sfd_keras.serving.offer import Offer
 from sfd_keras.serving.rows import Endpoint, Outputs, Rows, answer, describing, per_row
@@ -113,7 +113,7 @@ def _of_open_count(offer: Offer, locate: Callable[[Rows], Any]) -> dict[str, End
 def _of_stated_count(offer: Offer, locate: Callable[[Rows], Any]) -> dict[str, Endpoint]:
     site, ends = offer.site, offer.wavenumbers
     scan = BandScan(site, *ends) if offer.takes_frequency else FixedScan(site, ends[0])
-    search = Search(site, offer.sources, scan)
+    search = GraphSearch(site, offer.sources, scan)
     # A function of its own, so that the signatures share one copy of the search.
     inputs = [tf.TensorSpec((None, offer.sources, 3), tf.float64), _batch_spec(offer, 1)]
     polish = tf.function(search.polish, inputs, autograph=False)
@@ -154,7 +154,7 @@ def _components(data: tf.Tensor) -> tf.Tensor:
 def gridless_endpoints(offer: Offer) -> dict[str, Endpoint]:
     """The search's functions with their inputs, by name."""
     site, channels = offer.site, len(offer.site.array)
-    search = Search(site, offer.sources, BandScan(site, *offer.wavenumbers))
+    search = GraphSearch(site, offer.sources, BandScan(site, *offer.wavenumbers))
     find = tf.function(search.find, [_batch_spec(offer, 1)], autograph=False)
 
     def gridless(rows: Rows) -> Outputs:

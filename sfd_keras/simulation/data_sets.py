@@ -11,7 +11,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms
-from sfd_keras.simulation.scenes import Stream, draw_scenes, imperfect, in_white_noise
+from sfd_keras.simulation.scenes import SeedStream, draw_scenes, imperfect, in_white_noise
 
 #: So many scenes are simulated at a time.
 _BLOCK = 50
@@ -78,16 +78,16 @@ def _block(recipe: SetRecipe, seed: int) -> dict[str, np.ndarray]:
     if recipe.t60 is not None:
         no_points = np.zeros((0, 3))
         scenes = draw_in_rooms(
-            setup, recipe.sources, _BLOCK, recipe.t60, no_points, seed, Stream.STORED, wanted
+            setup, recipe.sources, _BLOCK, recipe.t60, no_points, seed, SeedStream.STORED, wanted
         ).scenes
     else:
-        scenes = draw_scenes(setup, recipe.sources, _BLOCK, np.inf, seed, Stream.STORED)
+        scenes = draw_scenes(setup, recipe.sources, _BLOCK, np.inf, seed, SeedStream.STORED)
         if wanted != NONE:
             scenes, patterns = imperfect(setup, scenes, wanted, seed)
             site = replace(site, patterns=patterns)
 
     # Each then gets an SNR of its own.
-    rng = np.random.default_rng([Stream.STORED, seed])
+    rng = np.random.default_rng([SeedStream.STORED, seed])
     pressure, _ = in_white_noise(scenes.pressure, rng.uniform(*recipe.snr_db, _BLOCK), rng)
     block = {
         "pressure": pressure,

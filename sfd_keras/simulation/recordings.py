@@ -21,7 +21,7 @@ from sfd_keras.common.wav import wav_writer
 from sfd_keras.simulation import placement, sounds
 from sfd_keras.simulation.imperfections import Imperfections, Mismatch
 from sfd_keras.simulation.rooms import LATENCY, MOST_ORDER, Room, direct_responses
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 
 FORMAT_VERSION = 1
 WORKSHOP = "workshop"
@@ -52,7 +52,7 @@ def staged(setup: TrainingSetup, propagation: Propagation, region: Region | None
 def _drawn(sources: int, snr_db: float, seed: int) -> tuple[int, np.random.Generator]:
     if not np.isfinite(snr_db):
         raise InputError(f"the SNR is {snr_db}; give a finite one, in dB")
-    rng = np.random.default_rng([Stream.TEST, checked_seed(seed)])
+    rng = np.random.default_rng([SeedStream.TEST, checked_seed(seed)])
     return whole(sources, "the source count", 1, limits.SOURCES), rng
 
 
@@ -106,10 +106,10 @@ class Scene:
 
     def with_imperfections(self, wanted: Imperfections) -> "Scene":
         """The mismatch is the same for every seed, so that scenes can calibrate the array."""
-        setup, rng = self.setup, np.random.default_rng([Stream.TEST, self.seed, 1])
+        setup, rng = self.setup, np.random.default_rng([SeedStream.TEST, self.seed, 1])
         wanted.check(setup.site, self.room is not None)
         site = wanted.with_patterns(setup.site, self.positions, setup.wavenumber, rng)
-        own = np.random.default_rng([Stream.TEST, 0, 2])
+        own = np.random.default_rng([SeedStream.TEST, 0, 2])
         mismatch = wanted.mismatch(len(setup.microphones), setup.frequency, own)
         return replace(
             self, patterns=site.patterns, mismatch=mismatch if wanted.has_mismatch else None

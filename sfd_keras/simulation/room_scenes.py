@@ -7,7 +7,7 @@ import numpy as np
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.rooms import Room
-from sfd_keras.simulation.scenes import Scenes, Stream, draw_scenes, in_white_noise
+from sfd_keras.simulation.scenes import Scenes, SeedStream, draw_scenes, in_white_noise
 
 #: Image sources are summed up to this order.
 ORDER = 20
@@ -28,7 +28,7 @@ def draw_in_rooms(
     t60: float,
     points: np.ndarray,
     seed: int = 0,
-    stream: Stream = Stream.TEST,
+    stream: SeedStream = SeedStream.TEST,
     wanted: Imperfections = NONE,
 ) -> RoomScenes:
     """The sources of ``draw_scenes`` in rooms of that T60 in seconds, without noise."""

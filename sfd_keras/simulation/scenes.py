@@ -13,7 +13,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.imperfections import Imperfections
 
 
-class Stream(IntEnum):
+class SeedStream(IntEnum):
     """Part of every seed, so that no seed a user picks makes these sets share scenes."""
 
     TRAINING = 1
@@ -68,7 +68,7 @@ def draw_scenes(
     count: int,
     snr_db: float,
     seed: int = 0,
-    stream: Stream = Stream.TEST,
+    stream: SeedStream = SeedStream.TEST,
 ) -> Scenes:
     """Sources uniform in the region; the same ones at every frequency and SNR.
 
@@ -103,7 +103,7 @@ def draw_left_out(
     ]
     model = site.green(places, setup.wavenumbers)[0]
     rows = rows * (energy(model) / np.vecdot(model, rows))[:, None]
-    rng = np.random.default_rng([Stream.TEST, seed, sources])
+    rng = np.random.default_rng([SeedStream.TEST, seed, sources])
     chosen = np.array([rng.choice(len(places), sources, replace=False) for _ in range(count)])
     amplitudes = _amplitudes(rng, count, sources)
     clean = np.einsum("bs,bsm->bm", amplitudes, rows[chosen])
@@ -114,7 +114,7 @@ def imperfect(
     setup: TrainingSetup, scenes: Scenes, wanted: Imperfections, seed: int
 ) -> tuple[Scenes, Patterns]:
     """The same sources with patterns, each scene at an array of its own, and at the same SNR."""
-    rng, k = np.random.default_rng([Stream.TEST, seed, 62]), setup.wavenumber
+    rng, k = np.random.default_rng([SeedStream.TEST, seed, 62]), setup.wavenumber
     site = wanted.with_patterns(setup.site, scenes.positions, k, rng)
     ideal = setup.site.field(scenes.positions, scenes.amplitudes, setup.microphones, k)
     clean = np.empty_like(ideal)

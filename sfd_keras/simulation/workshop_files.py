@@ -16,7 +16,7 @@ from sfd_keras.common import files
 from sfd_keras.common.errors import InputError, checked_seed, positive, whole
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.simulation.recordings import FORMAT_VERSION, companions
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.simulation.workshops import PART_NAMES, RATE, SECONDS, Workshop, draw_workshop
 
 #: A take lasts between so many seconds, and has between so many samples a second.
@@ -82,7 +82,7 @@ def write_workshop(
     seconds = SECONDS if seconds is None else seconds
     rate = RATE if rate is None else whole(rate, "a workshop's sample rate", *_RATES)
     _check(microphones, seconds, t60)
-    rng = np.random.default_rng([Stream.TEST, checked_seed(seed)])
+    rng = np.random.default_rng([SeedStream.TEST, checked_seed(seed)])
     workshop = draw_workshop(rng, microphones, t60)
     signals, emitted = workshop.record(seconds, rate)
 

@@ -16,7 +16,7 @@ from sfd_keras.acoustics.propagation import DEFAULT
 from sfd_keras.acoustics.units import REFERENCE_PRESSURE, SPEED_OF_SOUND
 from sfd_keras.acoustics.weighting import a_weights
 from sfd_keras.simulation.audio.chance import Rng, amplitude
-from sfd_keras.simulation.audio.rooms import Room, images_of, made_diffuse, tail_of
+from sfd_keras.simulation.audio.rooms import Shoebox, images_of, made_diffuse, tail_of
 
 #: The sample rate in Hz, and the take's length in seconds, unless others are wanted.
 RATE, SECONDS = 24_000, 2.0
@@ -110,7 +110,7 @@ def _at_level(spectra: np.ndarray, hertz: np.ndarray, level_dba: float) -> np.nd
     return np.asarray(spectra * REFERENCE_PRESSURE * amplitude(level_dba) / np.sqrt(mean_square))
 
 
-class Recorded(NamedTuple):
+class WorkshopTake(NamedTuple):
     """A take in a workshop."""
 
     signals: np.ndarray  #: (N, M) at the microphones, in Pa.
@@ -124,7 +124,7 @@ class Workshop:
     microphones: np.ndarray  #: (M, 3) as they are stated, in m.
     positions: np.ndarray  #: (4, 3) in m.
     levels_dba: np.ndarray  #: (4,) of the parts' direct sound at 1 m.
-    hall: Room
+    hall: Shoebox
     background_dba: float
     seed: int  #: Of the parts' sounds and the array's errors.
 
@@ -153,7 +153,7 @@ class Workshop:
         tail = tail_of(rng, self.hall, arrivals_s, _ORDER, samples, 2 * hertz[-1])
         return early.T, np.fft.rfft(tail, samples)
 
-    def record(self, seconds: float = SECONDS, rate: int = RATE, take: int = 0) -> Recorded:
+    def record(self, seconds: float = SECONDS, rate: int = RATE, take: int = 0) -> WorkshopTake:
         """Return a take. One with another number has the same sounds in another background."""
         samples = 2 * round(seconds * rate / 2)
         hertz = np.fft.rfftfreq(samples, 1 / rate)
@@ -178,7 +178,7 @@ class Workshop:
         late += _at_level(pink / np.sqrt(hertz + 50), hertz, self.background_dba)
         spectra = gains * (early + made_diffuse(DEFAULT, real_places, late, rate))
         spectra += _at_level(white, hertz, _SELF_NOISE_DBA)
-        return Recorded(np.fft.irfft(spectra).T, np.array(emitted))
+        return WorkshopTake(np.fft.irfft(spectra).T, np.array(emitted))
 
 
 def _places(rng: Rng) -> np.ndarray:
@@ -190,7 +190,7 @@ def _places(rng: Rng) -> np.ndarray:
             return places
 
 
-def _hall(rng: Rng, centre: np.ndarray, t60: float | None) -> Room:
+def _hall(rng: Rng, centre: np.ndarray, t60: float | None) -> Shoebox:
     """Return a hall with a hard floor, about an array's (3,) centre."""
     size = rng.uniform(_SMALLEST, _LARGEST)
     below = size * rng.uniform(*_IN_THE_MIDDLE, 3)
@@ -203,7 +203,7 @@ def _hall(rng: Rng, centre: np.ndarray, t60: float | None) -> Room:
     absorption = min(_SABINE * size.prod() / (area * t60), 1)
     reflections = np.full((2, 3), np.sqrt(1 - absorption))
     reflections[0, 1] = rng.uniform(*_FLOOR_FACTORS)
-    return Room(centre + np.array([-below, size - below]), reflections, t60)
+    return Shoebox(centre + np.array([-below, size - below]), reflections, t60)
 
 
 def draw_workshop(rng: Rng, microphones: np.ndarray, t60: float | None = None) -> Workshop:

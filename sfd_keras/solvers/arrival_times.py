@@ -14,7 +14,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.solvers.envelope_search import Envelopes
+from sfd_keras.solvers.envelope_search import PairEnvelopes
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class ArrivalFit(NamedTuple):
     contrast: float  #: how high the median pair's envelope is there, where chance gives about 1
 
 
-def tolerance_of(site: ArrayModel, envelopes: Envelopes) -> float:
+def tolerance_of(site: ArrayModel, envelopes: PairEnvelopes) -> float:
     """How far a source's peaks may lie from where its place puts them, in m."""
     return max(TUNING.survey * site.array.aperture, envelopes.resolution)
 
@@ -62,7 +62,7 @@ def _rays(site: ArrayModel, position: np.ndarray) -> np.ndarray:
     return unit(position - site.microphones) * (extent(site.region) > 0)
 
 
-def _peaks(envelopes: Envelopes, expected: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
+def _peaks(envelopes: PairEnvelopes, expected: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
     """Each pair's (P,) peak within ``width`` of the expected difference, and its weight."""
     steps = np.arange(-int(width / envelopes.step) - 1, int(width / envelopes.step) + 2)
     lags = (np.rint(expected / envelopes.step)[:, None] + steps) * envelopes.step
@@ -76,7 +76,7 @@ def _peaks(envelopes: Envelopes, expected: np.ndarray, width: float) -> tuple[np
 
 def _meeting(
     site: ArrayModel,
-    envelopes: Envelopes,
+    envelopes: PairEnvelopes,
     start: np.ndarray,
     measured: tuple[np.ndarray, ...],
     scale: float,
@@ -120,7 +120,7 @@ def _freedom(site: ArrayModel) -> float:
 
 
 def _by_phases(
-    site: ArrayModel, envelopes: Envelopes, position: np.ndarray, path_error: float
+    site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray, path_error: float
 ) -> tuple[np.ndarray, float] | None:
     """The same from the phases that a path so uncertain leaves; None if they do not hold."""
     k = envelopes.k
@@ -175,7 +175,9 @@ def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np
     return axes.T * (reach / 2) ** 2 @ axes
 
 
-def out_of_place(site: ArrayModel, envelopes: Envelopes, position: np.ndarray) -> dict[int, float]:
+def out_of_place(
+    site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray
+) -> dict[int, float]:
     """Return the channels that hear a source at another time than its (3,) position implies.
 
     Each one's index gives the m by which its path is too long.
@@ -201,7 +203,7 @@ def out_of_place(site: ArrayModel, envelopes: Envelopes, position: np.ndarray) -
     }
 
 
-def fit_arrivals(site: ArrayModel, envelopes: Envelopes, start: np.ndarray) -> ArrivalFit:
+def fit_arrivals(site: ArrayModel, envelopes: PairEnvelopes, start: np.ndarray) -> ArrivalFit:
     """The source whose peaks lie near those of a (3,) ``start``."""
     tolerance, position = tolerance_of(site, envelopes), start
     smooth = envelopes.blurred(tolerance / 4)

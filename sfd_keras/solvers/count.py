@@ -106,7 +106,7 @@ def _counts(problem: Problem, fewer: Fit, fit: Fit) -> bool:
     )
 
 
-class _Search:
+class _PointSearch:
     """The moves of ``stepwise`` in a single scene. It keeps the best fit of each size."""
 
     def __init__(self, problem: Problem) -> None:
@@ -139,7 +139,7 @@ def _rough_count(problem: Problem) -> np.ndarray:
     most = min(max(most_sources(problem.channels) - 1, 1), _MOST_COUNTED)
     if problem.channels <= FEW_CHANNELS and not problem.is_snapshot:
         most = most_sources(problem.channels, *problem.data.shape[1:3])
-    return stepwise(_Search(problem), Fit.empty(1), most, _LOOK_AHEAD, 1).positions
+    return stepwise(_PointSearch(problem), Fit.empty(1), most, _LOOK_AHEAD, 1).positions
 
 
 def count_and_fit(problem: Problem) -> np.ndarray:

@@ -71,7 +71,7 @@ def _without(fit: Multipoles, index: int) -> Multipoles:
     return Multipoles(np.delete(fit.positions, index, axis=0), orders, np.inf, 1.0)
 
 
-class _Search:
+class _OrderSearch:
     """Local moves between the fits of one scene, with orders up to ``most``."""
 
     def __init__(self, problem: Problem, most: int) -> None:
@@ -293,7 +293,7 @@ def choose_orders(
     site = problem.site
     if not (most and site.propagation.is_smooth and problem.channels >= 12):
         return None
-    search = _Search(_thinned(problem, len(start)), most)
+    search = _OrderSearch(_thinned(problem, len(start)), most)
     plain = search.scored(start, (0,) * len(start))
     may_merge = count is None and bool(search.pairs_within(start, TUNING.near))
     is_poor = may_search and plain.missed > TUNING.poor
@@ -322,7 +322,7 @@ def choose_orders(
 
 def orders_at(problem: Problem, positions: np.ndarray, most: int) -> Multipoles:
     """The best orders, up to ``most``, for (S, 3) sources whose places are known otherwise."""
-    search = _Search(_thinned(problem, len(positions)), most)
+    search = _OrderSearch(_thinned(problem, len(positions)), most)
     fit = search.scored(positions, (0,) * len(positions))
     while problem.site.propagation.is_smooth and (changes := search.reordered(fit)):
         if changes[0].score >= fit.score:

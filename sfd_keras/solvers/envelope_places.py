@@ -7,10 +7,10 @@ heard are then turned down, its peaks are taken out, and the search goes on. Not
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.dsp.onsets import Weighed
+from sfd_keras.dsp.onsets import WeightedFrames
 from sfd_keras.dsp.stft import Stft, phat
 from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, tolerance_of
-from sfd_keras.solvers.envelope_search import Envelopes, strongest_place
+from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
 
 #: So many places are proposed.
 _PLACES = 4
@@ -71,7 +71,7 @@ def places_by_envelopes(
     fits: list[ArrivalFit] = []
     is_taken = np.zeros(weights.shape, bool)
     while True:
-        envelopes = Envelopes.of(phases, np.where(is_taken, _TURNED_DOWN * weights, weights), k)
+        envelopes = PairEnvelopes.of(phases, np.where(is_taken, _TURNED_DOWN * weights, weights), k)
         width = _PEAK_WIDTH * tolerance_of(site, envelopes)
         for fit in fits:
             paths = site.paths(fit.position[None])[0]
@@ -82,18 +82,18 @@ def places_by_envelopes(
         is_taken |= _patch_scores(site, phases, weights, k, fits[-1]) > _HEARD
 
 
-def _weights_of(stft: Stft, frames: Weighed) -> np.ndarray:
+def _weights_of(stft: Stft, frames: WeightedFrames) -> np.ndarray:
     """Return the (F, T) weights of some frames' bins. Onsets count most, and steady sound too."""
     return frames.weights(stft) + _STEADY_WEIGHT * frames.audible + _LEAST_WEIGHT
 
 
-def envelopes_in_frames(site: ArrayModel, stft: Stft, frames: Weighed) -> Envelopes:
+def envelopes_in_frames(site: ArrayModel, stft: Stft, frames: WeightedFrames) -> PairEnvelopes:
     """Return the envelopes of all the sound in a recording's frames."""
     wavenumbers = site.wavenumbers(stft.frequencies)
-    return Envelopes.of(phat(frames.spectra), _weights_of(stft, frames), wavenumbers)
+    return PairEnvelopes.of(phat(frames.spectra), _weights_of(stft, frames), wavenumbers)
 
 
-def places_in_frames(site: ArrayModel, stft: Stft, frames: Weighed) -> list[ArrivalFit]:
+def places_in_frames(site: ArrayModel, stft: Stft, frames: WeightedFrames) -> list[ArrivalFit]:
     """Return a few places from a recording's frames, the strongest first."""
     wavenumbers = site.wavenumbers(stft.frequencies)
     weights = _weights_of(stft, frames)

@@ -35,7 +35,7 @@ def pairs_of(count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Envelopes:
+class PairEnvelopes:
     """Each pair's squared envelope against the difference in path. Noise alone gives 1."""
 
     values: np.ndarray  #: (P, L) over one period, which starts at no difference
@@ -46,7 +46,7 @@ class Envelopes:
     k: np.ndarray  #: (F,) in rad/m
 
     @classmethod
-    def of(cls, phases: np.ndarray, weights: np.ndarray, k: np.ndarray) -> "Envelopes":
+    def of(cls, phases: np.ndarray, weights: np.ndarray, k: np.ndarray) -> "PairEnvelopes":
         """From (F, T, M) phases with (F, T) weights, at evenly spaced wavenumbers in rad/m."""
         from scipy.fft import ifft, next_fast_len
 
@@ -66,7 +66,7 @@ class Envelopes:
         """(P, ...) each pair's, of (M, ...) paths."""
         return paths[self.pairs[0]] - paths[self.pairs[1]]
 
-    def blurred(self, width: float) -> "Envelopes":
+    def blurred(self, width: float) -> "PairEnvelopes":
         """The same, averaged over about ``width`` m."""
         from scipy.ndimage import uniform_filter1d
 
@@ -82,7 +82,7 @@ class Envelopes:
         """(P, N) values at (P, N) differences in path, in m."""
         return np.take_along_axis(self.values, self.columns(differences), axis=1)
 
-    def without(self, differences: np.ndarray, width: float) -> "Envelopes":
+    def without(self, differences: np.ndarray, width: float) -> "PairEnvelopes":
         """The same with no peak within ``width`` m of (P,) differences in path.
 
         This is the de-emphasis of Brutti, Omologo and Svaizer (HSCMA 2008).
@@ -126,7 +126,7 @@ def _first_cells(site: ArrayModel) -> tuple[np.ndarray, ...]:
     return _sought(site, cells[np.linalg.norm(cells, axis=1) < 2 * _INNER], _FIRST_CELL)
 
 
-def strongest_place(site: ArrayModel, envelopes: Envelopes) -> np.ndarray:
+def strongest_place(site: ArrayModel, envelopes: PairEnvelopes) -> np.ndarray:
     """The (3,) point in m with the highest score."""
     (cells, points, paths), side = _first_cells(site), _FIRST_CELL
     if not cells.size:  # the region is too small to touch any

@@ -46,7 +46,7 @@ _LEADING = 0.3
 _ALIKE = 0.6
 
 
-class Part(NamedTuple):
+class PointGroup(NamedTuple):
     """One source, and the indices of the points that it stands for."""
 
     members: list[int]
@@ -187,7 +187,7 @@ def _without_one(
 
 def _parts(
     spectra: CrossSpectra, fit: CloudFit, shares: np.ndarray, weights: np.ndarray
-) -> list[Part]:
+) -> list[PointGroup]:
     """Return the parts that a fit's clouds make up, by their (F, S) shares and (F,) weights."""
     # A group that is no wider than a point is only so many points.
     groups = []
@@ -205,12 +205,16 @@ def _parts(
     # A point's spread is dropped from its pieces too.
     covariances = covariance_of(spectra, fit, groups)
     return [
-        Part(group.tolist(), fit.clouds.part(group) if whole.spreads.any() else whole, whole, own)
+        PointGroup(
+            group.tolist(), fit.clouds.part(group) if whole.spreads.any() else whole, whole, own
+        )
         for group, whole, own in zip(groups, wholes, covariances, strict=True)
     ]
 
 
-def parts_of(spectra: CrossSpectra, points: np.ndarray, weights: np.ndarray) -> list[Part] | None:
+def parts_of(
+    spectra: CrossSpectra, points: np.ndarray, weights: np.ndarray
+) -> list[PointGroup] | None:
     """Return the parts that (S, 3) points make up, or None if the points fit as they are.
 
     The (F,) ``weights`` say how much of the sound each bin stands for.

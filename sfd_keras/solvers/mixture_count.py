@@ -115,24 +115,24 @@ def _promising(observations: TfObservations, mixture: Mixture, start: np.ndarray
     return bool(tried.score - mixture.score > 0.15 * TUNING.gain * observations.weights.sum())
 
 
-class Found(NamedTuple):
+class RoughMixture(NamedTuple):
     """A rough fit, and what speaks for each of its sources."""
 
     mixture: Mixture
     merits: Merits
 
 
-class _Search:
+class _MixtureSearch:
     """The moves that ``stepwise`` makes."""
 
     def __init__(self, observations: TfObservations) -> None:
         self.observations = observations
         self.propose = proposer(observations)
 
-    def judged(self, mixture: Mixture) -> Found:
-        return Found(mixture, merits(self.observations, mixture))
+    def judged(self, mixture: Mixture) -> RoughMixture:
+        return RoughMixture(mixture, merits(self.observations, mixture))
 
-    def grown(self, fit: Found, idle: int, is_needed: bool) -> Found | None:
+    def grown(self, fit: RoughMixture, idle: int, is_needed: bool) -> RoughMixture | None:
         observations = self.observations
         mixture = fit.mixture
         start = np.vstack([mixture.positions, self.propose(mixture)])
@@ -142,10 +142,10 @@ class _Search:
         helps = trial.score - mixture.score >= 0.6 * TUNING.gain * observations.weights.sum()
         return self.judged(trial) if helps or is_needed else None
 
-    def counted(self, fit: Found) -> int:
+    def counted(self, fit: RoughMixture) -> int:
         return int(fit.merits.real.sum())
 
-    def pruned(self, fit: Found, is_needed: bool) -> Found | None:
+    def pruned(self, fit: RoughMixture, is_needed: bool) -> RoughMixture | None:
         if fit.merits.real.all() and not is_needed:
             return None
         # Drop the weakest of those that are not real, or else the weakest of all.
@@ -154,8 +154,8 @@ class _Search:
         return self.judged((roughly if len(rest) else mixture_at)(self.observations, rest))
 
 
-def find(observations: TfObservations, sources: int | None) -> Found:
+def find(observations: TfObservations, sources: int | None) -> RoughMixture:
     """Return so many sources, or as many as seem real. One more than that is tried."""
-    search = _Search(observations)
+    search = _MixtureSearch(observations)
     empty = search.judged(mixture_at(observations, np.zeros((0, 3))))
     return stepwise(search, empty, (sources or TUNING.most) + 1, 1, 1, sources)

@@ -11,7 +11,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.spherical_design import directions_for
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.models.arrivals import Arrival, beat
+from sfd_keras.models.arrivals import Arrival, pulse_samples
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.solution import Solution, complete
@@ -68,7 +68,7 @@ def early_reflections(
     """In (M, N) responses less their ``direct`` sound, whose energy at (F,) Hz was ``loudest``."""
     from scipy.signal import butter, sosfiltfilt
 
-    centre, pulse, k = site.array.centre, beat(rate), site.wavenumbers(frequencies)
+    centre, pulse, k = site.array.centre, pulse_samples(rate), site.wavenumbers(frequencies)
     band, distance = (
         (frequencies[0], frequencies[-1]),
         float(np.linalg.norm(direct.positions[0] - centre)),

@@ -37,7 +37,7 @@ TUNING = CalibrationTuning()
 GROUPS = ("x", "y", "z", "delays", "speed")
 
 
-class Takes(NamedTuple):
+class Observations(NamedTuple):
     """What M microphones heard of a source at each of T places."""
 
     places: np.ndarray  #: (T, 3) in m, roughly
@@ -45,16 +45,16 @@ class Takes(NamedTuple):
     levels: np.ndarray  #: (T, M) logarithms of the amplitude, likewise
     wavenumbers: np.ndarray  #: (T,) typical of each take, in rad/m
 
-    def without(self, index: int) -> "Takes":
+    def without(self, index: int) -> "Observations":
         """The others."""
-        return Takes(*(np.delete(each, index, axis=0) for each in self))
+        return Observations(*(np.delete(each, index, axis=0) for each in self))
 
 
 @dataclass(frozen=True, eq=False)
 class PathFit:
     """The unknowns as one vector: each microphone's x, y, z and δ, then s, then each place."""
 
-    takes: Takes
+    takes: Observations
     mean: np.ndarray  #: the prior's
     prior: np.ndarray  #: its standard deviations; 0 holds an unknown
     noise: float  #: of a path, in m
@@ -149,7 +149,7 @@ class PathFit:
             prior[rows], values[rows] = 0, self.mean[rows]
         return replace(self, prior=prior, values=values)
 
-    def for_takes(self, takes: Takes, rows: np.ndarray) -> "PathFit":
+    def for_takes(self, takes: Observations, rows: np.ndarray) -> "PathFit":
         """The same for other ``takes``, which are those of its own with some indices."""
         first = 4 * self.count + 1
         kept = np.append(np.arange(first), first + (3 * rows[:, None] + np.arange(3)))
@@ -157,7 +157,9 @@ class PathFit:
         return PathFit(takes, mean, prior, self.noise, values, std)
 
 
-def fit_paths(takes: Takes, drawn: np.ndarray, are_stated: bool) -> tuple[PathFit, list[str]]:
+def fit_paths(
+    takes: Observations, drawn: np.ndarray, are_stated: bool
+) -> tuple[PathFit, list[str]]:
     """For microphones ``drawn`` at (M, 3) in m, and the ``GROUPS`` that the takes cannot determine.
 
     If the places ``are_stated``, they are nearly held.
@@ -208,7 +210,7 @@ def left_out_shares(fit: PathFit) -> tuple[float, float]:
         others = fit.for_takes(takes.without(index), np.delete(np.arange(len(takes.places)), index))
         others = others.settled(2)
         gains = fit_gains(others.takes.levels, others.distances)[0]
-        alone = fit.for_takes(Takes(*(each[[index]] for each in takes)), np.array([index]))
+        alone = fit.for_takes(Observations(*(each[[index]] for each in takes)), np.array([index]))
         known = np.append(others.values[: 4 * fit.count + 1], alone.mean[-3:])
         for own, own_gains in ((alone, 0), (replace(alone, mean=known), gains)):
             own = own.holding(list(GROUPS))

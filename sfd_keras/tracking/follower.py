@@ -7,7 +7,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.bins import Bins, onset_bins
-from sfd_keras.dsp.onsets import Weighed
+from sfd_keras.dsp.onsets import WeightedFrames
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
 from sfd_keras.models.clouds import Clouds
@@ -68,7 +68,7 @@ class Follower:
         self.cacg, self.tracker, self._stft, self._column_s = cacg, Tracker(), stft, column_s
         self._length = max(round(seconds / column_s), 1)
         self._hop, self._most, self._tone = max(round(hop * self._length), 1), most, tone
-        self._held: tuple[Weighed, np.ndarray] | None = None
+        self._held: tuple[WeightedFrames, np.ndarray] | None = None
         self._seen = 0
 
     @property
@@ -76,7 +76,9 @@ class Follower:
         """From one window to the next."""
         return self._hop * self._column_s
 
-    def push(self, frames: Weighed, drawn: np.ndarray) -> Iterator[tuple[TrackState, Detection]]:
+    def push(
+        self, frames: WeightedFrames, drawn: np.ndarray
+    ) -> Iterator[tuple[TrackState, Detection]]:
         """What the windows show that more frames complete. ``drawn`` is as a sketch's."""
         if self._held is not None:
             frames, drawn = self._held[0].joined(frames), np.hstack([self._held[1], drawn])
@@ -92,7 +94,7 @@ class Follower:
         if self._held is not None and self._held[1].shape[1] > self._seen:
             yield from self._window(*self._held)
 
-    def _bins(self, frames: Weighed) -> Bins:
+    def _bins(self, frames: WeightedFrames) -> Bins:
         hertz = self.cacg.k * self.cacg.site.speed_of_sound / (2 * np.pi)
         if not self._tone:
             return onset_bins(
@@ -124,7 +126,9 @@ class Follower:
         bins = len(self._stft.frequencies) / len(power) * power.sum() / (power[loud].sum() + 1e-300)
         return powers * bins * self._stft.hop_seconds / (self._column_s * drawn.shape[1])
 
-    def _window(self, frames: Weighed, drawn: np.ndarray) -> list[tuple[TrackState, Detection]]:
+    def _window(
+        self, frames: WeightedFrames, drawn: np.ndarray
+    ) -> list[tuple[TrackState, Detection]]:
         bins, site = self._bins(frames), self.cacg.site
         if not bins.weights.sum() > 1e-6:
             return []

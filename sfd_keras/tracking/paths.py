@@ -16,7 +16,7 @@ _MOVED = 2.0
 NO_SEATS = np.zeros((0, 3))
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """One source in the n windows in which it was detected."""
 
     times: np.ndarray  #: (n,) the windows' centres, in seconds
@@ -38,7 +38,7 @@ class Path(NamedTuple):
         return bool(np.linalg.norm(ends[1] - ends[0]) > _MOVED * TUNING.gate)
 
 
-def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Path:
+def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Trajectory:
     """By a weighted local line (Cleveland, JASA 74, 1979)."""
     rows = rows[np.lexsort((-rows[:, 3], rows[:, 0]))]
     rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
@@ -50,10 +50,10 @@ def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Path:
         plain = np.column_stack([np.ones(len(near)), lags])
         normal = plain.T * weights @ plain + np.diag([0, 0.1 * weights.sum()])
         values[index] = np.linalg.solve(normal, plain.T * weights @ near[:, 4:])[0]
-    return Path(rows[:, 0], values[:, :3], values[:, 3:], rows[:, 2], rows[:, 3], is_steady)
+    return Trajectory(rows[:, 0], values[:, :3], values[:, 3:], rows[:, 2], rows[:, 3], is_steady)
 
 
-def _is_at_a_free_seat(path: Path, seats: np.ndarray, others: list[Path]) -> bool:
+def _is_at_a_free_seat(path: Trajectory, seats: np.ndarray, others: list[Trajectory]) -> bool:
     """Whether a track is at one of (n, 3) seats, which none of the ``others`` comes near."""
     near = seats[np.linalg.norm(seats - path.seat, axis=1) < TUNING.gate / 2]
     places = np.vstack([np.zeros((0, 3)), *(each.places for each in others)])
@@ -62,7 +62,7 @@ def _is_at_a_free_seat(path: Path, seats: np.ndarray, others: list[Path]) -> boo
 
 def paths_of(
     found: Iterable[tuple[TrackState, Detection]], hop_s: float, seats: np.ndarray = NO_SEATS
-) -> list[Path]:
+) -> list[Trajectory]:
     """The confirmed tracks, in the order in which they began.
 
     One that shows too seldom is confirmed by any of (n, 3) ``seats`` in the chart, at which the
@@ -77,7 +77,7 @@ def paths_of(
     table = np.frombuffer(values).reshape(-1, 12)
     table = table[np.argsort(table[:, 1])]
     labels = with_walks(table[:, 1], table[:, 7:10], table[:, 11].astype(int))
-    joined: list[tuple[np.ndarray, Path]] = []
+    joined: list[tuple[np.ndarray, Trajectory]] = []
     for own in sorted(
         (table[labels == n] for n in np.unique(labels)), key=lambda own: -own[:, 3].sum()
     ):

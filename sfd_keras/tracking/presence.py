@@ -8,7 +8,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
 from sfd_keras.common.threads import one_blas_thread
-from sfd_keras.dsp.onsets import Weighed, fading
+from sfd_keras.dsp.onsets import WeightedFrames, fading
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
 from sfd_keras.models.steady_noise import SteadyNoise, directed_floor
@@ -50,7 +50,7 @@ class Presence:
         self._noise: SteadyNoise | None = None
         self._steps = self._learned = 0
 
-    def _over_noise(self, frames: Weighed) -> Weighed:
+    def _over_noise(self, frames: WeightedFrames) -> WeightedFrames:
         """Now and then, see whether the last seconds' floor is a fan that is to be nulled."""
         self._recent.append(frames.spectra)
         self._steps += 1
@@ -66,7 +66,7 @@ class Presence:
         return self._noise.weighed(frames, fading(self._stft)) if self._noise else frames
 
     @one_blas_thread()
-    def step(self, frames: Weighed, now: float) -> list[dict[str, float]]:
+    def step(self, frames: WeightedFrames, now: float) -> list[dict[str, float]]:
         """The sources that sound in the frames of a step that ends at ``now``, in seconds."""
         frames = self._over_noise(frames)
         follower, cacg = self._follower, self._follower.cacg

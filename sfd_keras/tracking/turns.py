@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
-from sfd_keras.dsp.onsets import Weighed
+from sfd_keras.dsp.onsets import WeightedFrames
 from sfd_keras.models.cacg import CacgModel
 
 
@@ -51,7 +51,7 @@ def posteriors(
     return posterior
 
 
-def telling(cacg: CacgModel, frames: Weighed) -> np.ndarray:
+def telling(cacg: CacgModel, frames: WeightedFrames) -> np.ndarray:
     """(F, T) weights: bins that are audible and rise, at frequencies that tell directions apart."""
     width = np.minimum(cacg.k * cacg.site.array.aperture / 1.5, 1) ** 2
     if cacg.site.propagation.is_coincident or width[-1] < 1:
@@ -60,7 +60,7 @@ def telling(cacg: CacgModel, frames: Weighed) -> np.ndarray:
 
 
 def evidence(
-    cacg: CacgModel, positions: np.ndarray, frames: Weighed, column_s: float
+    cacg: CacgModel, positions: np.ndarray, frames: WeightedFrames, column_s: float
 ) -> np.ndarray:
     """(S, T) the weight of each source's bins in frames that are ``column_s`` apart."""
     weights, width = telling(cacg, frames), 2 * round(0.03 / column_s) + 1

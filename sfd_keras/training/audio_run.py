@@ -14,7 +14,7 @@ from sfd_keras.networks.audio.lite_export import write_lite
 from sfd_keras.networks.audio.validation import validation_figures
 from sfd_keras.networks.data.drawing import Batch
 from sfd_keras.networks.storing import free_folder
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.audio_models import AudioModel, audio_models_in, checksum_of
 from sfd_keras.store.card import AUDIO_NAME, HISTORY_FILE, NETWORK_FILE, AudioCard
 from sfd_keras.training import devices
@@ -22,7 +22,7 @@ from sfd_keras.training.audio_job import AudioJob
 from sfd_keras.training.checkpoint import Progress
 from sfd_keras.training.course import Course, run_course
 from sfd_keras.training.loop import Trainer
-from sfd_keras.training.report import Report
+from sfd_keras.training.report import TrainingLog
 
 
 class _AudioTrainer(Trainer):
@@ -36,7 +36,7 @@ class _AudioTrainer(Trainer):
             self._objective = job.family.objective(network, job.stage)
         clip = job.family.gradient_clip
         super().__init__(network.trainable_variables, job.stage, strategy, start, clip)
-        examples = dataset.scene_examples(job.seed, Stream.VALIDATION)
+        examples = dataset.scene_examples(job.seed, SeedStream.VALIDATION)
         self._held_out = dataset.in_batches(examples.take(job.validation_scenes)).cache()
         signature = [self._held_out.element_spec]
         self._held_out_loss = tf.function(self._loss, input_signature=signature, autograph=False)
@@ -102,7 +102,7 @@ def train_audio(
     if model := _finished(job, folder):
         return [(model, False)] if is_chief else []
 
-    report = Report(quiet=not is_chief, tensorboard=tensorboard)
+    report = TrainingLog(quiet=not is_chief, tensorboard=tensorboard)
     report.say(f"Training on {devices.described(strategy)}")
     keras.utils.set_random_seed(job.seed)
     with strategy.scope():

@@ -8,7 +8,7 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.store.catalogue import Model
 from sfd_keras.training import devices, lineage, run
 from sfd_keras.training.job import Job, with_prerequisites
-from sfd_keras.training.report import Report
+from sfd_keras.training.report import TrainingLog
 
 #: This family stands in where the usual one cannot be built.
 _FOR_ANY_REGION = "beams"
@@ -20,14 +20,14 @@ def _obstacle(job: Job) -> str | None:
     return None if needs_family else job.family.obstacle(job.setup)
 
 
-def _announce(jobs: list[Job], reasons: list[str], report: Report) -> None:
+def _announce(jobs: list[Job], reasons: list[str], report: TrainingLog) -> None:
     """Say what was chosen for the jobs that are still to do."""
     choices = (f"Layers: {job.layers}. Sources: in the {job.setup.region}." for job in jobs)
     for line in dict.fromkeys([*choices, *reasons]):
         report.say(line)
 
 
-def _announce_hours(jobs: list[Job], strategy: tf.distribute.Strategy, report: Report) -> None:
+def _announce_hours(jobs: list[Job], strategy: tf.distribute.Strategy, report: TrainingLog) -> None:
     """Say how long the jobs with the paper's preset will take, since that may be days."""
     slow = [job for job in jobs if job.preset == "paper"]
     if not slow:
@@ -47,7 +47,7 @@ def train_all(
     """
     strategy = devices.default_strategy()
     is_chief = devices.is_chief(strategy)
-    report = Report(quiet=not is_chief, tensorboard=tensorboard)
+    report = TrainingLog(quiet=not is_chief, tensorboard=tensorboard)
 
     # Settle each job's family.
     reasons = []

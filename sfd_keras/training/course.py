@@ -14,7 +14,7 @@ from sfd_keras.graph.runtime import keras
 from sfd_keras.store.stage import Stage
 from sfd_keras.training.checkpoint import Checkpoint, Progress
 from sfd_keras.training.loop import Trainer
-from sfd_keras.training.report import Report
+from sfd_keras.training.report import TrainingLog
 
 CHECKPOINT_SECONDS = 20.0
 
@@ -33,7 +33,7 @@ def _run_stage(
     name: str,
     rows: int,
     progress: Progress,
-    report: Report,
+    report: TrainingLog,
     save: Callable[[list[keras.Variable]], None],
 ) -> None:
     """Take a stage's remaining steps, with a row of the history and a checkpoint now and then."""
@@ -75,7 +75,7 @@ def _run_stage(
 
 
 def run_course(
-    course: Course, network: keras.Model, checkpoint: Path, report: Report, is_chief: bool
+    course: Course, network: keras.Model, checkpoint: Path, report: TrainingLog, is_chief: bool
 ) -> Progress:
     """Train a network to the end of its course. Only the chief of a cluster writes checkpoints."""
     saved = Checkpoint.read(checkpoint) if checkpoint.exists() else Checkpoint(Progress(), [], [])

@@ -14,7 +14,7 @@ from sfd_keras.networks.data.rendering import render
 from sfd_keras.networks.data.stored import stored_dataset
 from sfd_keras.networks.soap import Soap
 from sfd_keras.networks.stages import learning_part
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.stage import Stage
 from sfd_keras.training.job import Job
 
@@ -118,15 +118,17 @@ class StageTrainer(Trainer):
         # Draw the held-out scenes once. A band has more, to cover its frequencies.
         scenes = _VALIDATION_SCENES
         if stage.fixed_set:
-            positions, combinations = PAPER_SETS[Stream.VALIDATION]
+            positions, combinations = PAPER_SETS[SeedStream.VALIDATION]
             scenes = positions if self._sources == 1 else combinations
         if job.setup.is_band:
             scenes *= BATCH_FREQUENCIES
-        self._held_out = list(self._scenes(Stream.VALIDATION).take(math.ceil(scenes / stage.batch)))
+        self._held_out = list(
+            self._scenes(SeedStream.VALIDATION).take(math.ceil(scenes / stage.batch))
+        )
         self._held_out_loss = tf.function(self._loss, autograph=False)
 
     def _scenes(
-        self, stream: Stream, first: int = 0, shard: tuple[int, int] = (0, 1)
+        self, stream: SeedStream, first: int = 0, shard: tuple[int, int] = (0, 1)
     ) -> tf.data.Dataset:
         """Return a stream's batches from the ``first`` on: fresh scenes, or those of a set."""
         job = self._job
@@ -136,7 +138,7 @@ class StageTrainer(Trainer):
                 job.setup.region, self._stage, self._sources, job.seed, stream, first, shard, band
             )
         learned, held_out = job.data.split()
-        part = learned if stream is Stream.TRAINING else held_out
+        part = learned if stream is SeedStream.TRAINING else held_out
         counts = job.sources is None and self._sources > 1
         scenes = part.for_model(self._sources, counts)
         return stored_dataset(scenes, self._stage, job.seed, first, shard)
@@ -144,7 +146,7 @@ class StageTrainer(Trainer):
     def _pipeline(self, context: tf.distribute.InputContext) -> tf.data.Dataset:
         shards = context.num_input_pipelines
         first = self.step * context.num_replicas_in_sync // shards
-        return self._scenes(Stream.TRAINING, first, (context.input_pipeline_id, shards))
+        return self._scenes(SeedStream.TRAINING, first, (context.input_pipeline_id, shards))
 
     def _loss(self, batch: Batch) -> tf.Tensor:
         if self._job.data is None:

@@ -19,7 +19,7 @@ from sfd_keras.store.stage import Stage
 _LOG_SECONDS = 30
 
 
-class Report:
+class TrainingLog:
     """Writes to stderr, and under ``tensorboard`` if that is given. A quiet one writes nothing."""
 
     def __init__(self, quiet: bool = False, tensorboard: Path | None = None) -> None:

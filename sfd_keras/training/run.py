@@ -19,7 +19,7 @@ from sfd_keras.training.command import command_of
 from sfd_keras.training.course import Course, run_course
 from sfd_keras.training.job import Job
 from sfd_keras.training.loop import StageTrainer, Trainer
-from sfd_keras.training.report import Report
+from sfd_keras.training.report import TrainingLog
 
 #: Rows of the loss history in a stage; the paper's recipe gets one for each epoch or ten.
 _HISTORY_ROWS = {"quick": 15, "standard": 30, "paper": 1000}
@@ -75,7 +75,7 @@ def expected_seconds(job: Job, strategy: tf.distribute.Strategy | None = None) -
 
 
 def train(
-    job: Job, folder: Path, report: Report, strategy: tf.distribute.Strategy | None = None
+    job: Job, folder: Path, report: TrainingLog, strategy: tf.distribute.Strategy | None = None
 ) -> Model:
     """Train ``job`` into a new model under ``folder``, resuming its checkpoint if there is one.
 

@@ -13,7 +13,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import spherical_design
 from sfd_keras.acoustics.units import level_db
 from sfd_keras.models.least_squares import cramer_rao
-from sfd_keras.simulation.scenes import Stream, draw_scenes
+from sfd_keras.simulation.scenes import SeedStream, draw_scenes
 from support import AMPLITUDES, BALL, PLACES, SPHERE, green, pressure, spiral
 
 SETTING = TrainingSetup.create(500)
@@ -73,7 +73,7 @@ def test_scenes_have_their_snr_and_streams_differ():
     clean = pressure(scenes.positions, scenes.amplitudes)
     ratio = np.mean(np.abs(scenes.pressure - clean) ** 2, 1) / np.mean(np.abs(clean) ** 2, 1)
     assert ratio.mean() == pytest.approx(0.01, rel=0.03)
-    other = draw_scenes(SETTING, 2, 400, 20, stream=Stream.VALIDATION)
+    other = draw_scenes(SETTING, 2, 400, 20, stream=SeedStream.VALIDATION)
     assert not np.isin(other.positions, scenes.positions).any()
 
 

@@ -9,7 +9,7 @@ from sfd_keras.graph.errors import position_std
 from sfd_keras.graph.fit import Batch
 from sfd_keras.graph.runtime import tf
 from sfd_keras.graph.scan import FixedScan
-from sfd_keras.graph.search import Search
+from sfd_keras.graph.search import GraphSearch
 from support import ball, gaussian, miss, noisy, pressure, ring, spiral
 
 
@@ -29,7 +29,7 @@ def test_the_graph_finds_the_librarys_fit_and_error_bars(microphones, region, co
     own = sfd.decompose(observed, microphones, 1800, count, region, background="white")
     data = observed / np.linalg.norm(observed, axis=1, keepdims=True)
     batch = Batch(tf.constant(data[:, None]), tf.fill([10], np.float64(k)))
-    found = Search(site, count, FixedScan(site, k)).find(batch)
+    found = GraphSearch(site, count, FixedScan(site, k)).find(batch)
     same = np.array([miss(*pair) < 0.01 for pair in zip(found, own.positions, strict=True)])
     assert same.sum() >= 9
     std = position_std(site, tf.constant(own.positions), batch, tf.ones((), tf.float64))

@@ -13,7 +13,7 @@ from sfd_keras.networks.data.drawing import scene_dataset
 from sfd_keras.networks.data.rendering import render
 from sfd_keras.networks.families import EARLIER_FAMILIES, FAMILIES
 from sfd_keras.networks.steered.objective import SlotLoss
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.training.audio_job import AudioJob
 from sfd_keras.training.job import Job
 from sfd_keras.training.run import build_network
@@ -83,7 +83,7 @@ def test_compiled_answers_and_gradients_are_the_eager_ones(name, tiny, monkeypat
 def test_so_are_those_of_the_networks_for_recordings():
     job = AudioJob()
     network = networks.load(audio=True)
-    examples = audio_dataset.scene_examples(0, Stream.VALIDATION).take(1)
+    examples = audio_dataset.scene_examples(0, SeedStream.VALIDATION).take(1)
     batch = audio_dataset.in_single(next(iter(examples.batch(1))))
     assert_same_when_compiled(network, job.family.objective(network, job.stage), batch)
 

@@ -19,8 +19,8 @@ from benchmarks import workshops
 from recordings import RATE, RING, at, babble, free_field, hiss
 from sfd_keras.output.drawing import draw, draw_takes
 from sfd_keras.output.reports import Report
-from sfd_keras.output.takes import Takes
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.output.takes import TakeSummaries
+from sfd_keras.simulation.scenes import SeedStream
 from support import PLACES, SFD, SPHERE, green, noisy, pressure, spiral
 
 pytestmark = pytest.mark.xdist_group("page")
@@ -206,7 +206,7 @@ PRINTED_WIDTH = 688
 def machine_pages(tmp_path_factory):
     """A folder with a workshop's report, and a comparison of two of its takes."""
     folder = tmp_path_factory.mktemp("machine")
-    workshop, takes = workshops.draw(0, Stream.VALIDATION), Takes()
+    workshop, takes = workshops.draw(0, SeedStream.VALIDATION), TakeSummaries()
     np.savetxt(folder / "spiral.csv", workshop.microphones, delimiter=",")
     for name, own in (("after.wav", workshop.mended("fan", 10)), ("before.wav", workshop)):
         soundfile.write(folder / name, own.record(1).signals, 24_000, "FLOAT")

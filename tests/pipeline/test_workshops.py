@@ -14,7 +14,7 @@ from benchmarks.machine import RATE, heard
 from benchmarks.real_world import band_noise
 from sfd_keras.acoustics.propagation.floor import Floor
 from sfd_keras.output.reports import Report
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.simulation.workshops import RATE as WORKSHOP_RATE
 from support import ROOT, assert_refused, green, miss, noted, spiral, strict_json, warned
 
@@ -35,7 +35,7 @@ def found(signals, microphones=ARRAY, **options):
 
 @pytest.fixture(scope="module")
 def hall():
-    workshop = workshops.draw(1, Stream.VALIDATION)
+    workshop = workshops.draw(1, SeedStream.VALIDATION)
     signals = workshop.record().signals
     return workshop, signals, workshops.decomposed(workshop, signals)
 
@@ -49,7 +49,7 @@ def test_a_floors_field_is_the_source_and_its_image():
 
 
 def test_a_workshops_parts_have_the_levels_that_it_states():
-    workshop = workshops.draw(0, Stream.VALIDATION)
+    workshop = workshops.draw(0, SeedStream.VALIDATION)
     emitted = workshop.record(0.5, 48_000).emitted
     weighted = np.array([weighting_filter(each, 48_000, curve="A") for each in emitted])
     assert 20 * np.log10(weighted.std(axis=1) / 2e-5) == pytest.approx(workshop.levels_dba, abs=0.5)

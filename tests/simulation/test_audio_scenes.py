@@ -12,9 +12,9 @@ from sfd_keras.cues.examples import example_of
 from sfd_keras.simulation.audio import arrays, rooms, scenes, stating
 from sfd_keras.simulation.audio.chance import RATE
 
-RIG = arrays.Rig(arrays.Use.AROUND, CUBE)
+RIG = arrays.DrawnArray(arrays.Use.AROUND, CUBE)
 SOURCE = rooms.Radiator(np.array([1.2, 0.7, 0.3]), np.eye(3)[0], 0.0, 0.0)
-ANECHOIC = rooms.Room(np.array([[-2.0, -2, -1], [4, 3, 2]]), np.zeros((2, 3)), 0.0)
+ANECHOIC = rooms.Shoebox(np.array([[-2.0, -2, -1], [4, 3, 2]]), np.zeros((2, 3)), 0.0)
 
 
 def response_in(room):

@@ -11,7 +11,7 @@ from recordings import RATE, RING, at, babble, free_field, hiss
 from sfd_keras.store.audio_models import checksum_of
 from sfd_keras.training import course
 from sfd_keras.training.checkpoint import Checkpoint
-from sfd_keras.training.report import Report
+from sfd_keras.training.report import TrainingLog
 from support import assert_refused, warned
 
 BRIEF = ["train", "--audio", "--preset", "quick", "--effort", "0.1"]
@@ -27,7 +27,7 @@ def test_a_training_resumes_learns_and_then_takes_the_shipped_models_place(cli, 
 
     with monkeypatch.context() as patch:
         patch.setattr(course, "CHECKPOINT_SECONDS", 0)
-        patch.setattr(Report, "advance", interrupt)
+        patch.setattr(TrainingLog, "advance", interrupt)
         assert "resumes" in cli(*BRIEF).err
     (checkpoint,) = Path("saved_models/.checkpoints").glob("*.npz")
     assert Checkpoint.read(checkpoint).progress.step == 1

@@ -8,7 +8,7 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import Soap
 from sfd_keras.networks.data.drawing import fixed_set, scene_dataset
 from sfd_keras.networks.data.rendering import render
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.stage import Stage
 from sfd_keras.training.job import Job
 from support import BALL, green
@@ -36,7 +36,12 @@ def test_fields_and_noise_follow_the_closed_form():
 
 
 def test_seeds_streams_and_shards_share_no_scene_and_a_resume_continues():
-    others = [first(seed=1), first(stream=Stream.VALIDATION), first(shard=(1, 2)), first(start=2)]
+    others = [
+        first(seed=1),
+        first(stream=SeedStream.VALIDATION),
+        first(shard=(1, 2)),
+        first(start=2),
+    ]
     assert len({batch["positions"].numpy().tobytes() for batch in [first(), first(), *others]}) == 5
     third = next(iter(scene_dataset(BALL, STAGE, 2, 0).skip(2)))
     np.testing.assert_array_equal(third["positions"], others[-1]["positions"])
@@ -53,7 +58,7 @@ def test_the_paper_preset_is_the_papers():
     localizer, separator = (Job(SETTING, count, preset="paper").stages[0] for count in (1, 2))
     assert (localizer.samples, localizer.learning_rate) == (9_000_000, 5e-4)
     assert (separator.samples, separator.learning_rate, separator.batch) == (450_000_000, 1e-3, 100)
-    pairs = fixed_set(BALL, 2, 0, Stream.TRAINING)
+    pairs = fixed_set(BALL, 2, 0, SeedStream.TRAINING)
     assert pairs.shape == (45_000, 2, 3)
     assert len(np.unique(pairs.reshape(-1, 3), axis=0)) <= 9_000
     assert np.isin(

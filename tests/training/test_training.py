@@ -19,7 +19,7 @@ from sfd_keras.training import course, run
 from sfd_keras.training.checkpoint import Checkpoint
 from sfd_keras.training.command import command_of
 from sfd_keras.training.job import Job
-from sfd_keras.training.report import Report
+from sfd_keras.training.report import TrainingLog
 from support import SPHERE, assert_refused, free_port, pressure, run_python
 
 MICS = SPHERE[2::6]
@@ -144,7 +144,7 @@ def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
 
 
 def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
-    class Interrupting(Report):
+    class Interrupting(TrainingLog):
         steps = 0
 
         def advance(self, samples):
@@ -153,12 +153,12 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
                 raise KeyboardInterrupt
 
     job = Job(SETTING, 1, effort=0.004, layers="beams")
-    whole = run.train(job, Path("whole"), Report(quiet=True))
+    whole = run.train(job, Path("whole"), TrainingLog(quiet=True))
     monkeypatch.setattr(course, "CHECKPOINT_SECONDS", 0)
     with pytest.raises(KeyboardInterrupt):
         run.train(job, Path("parts"), Interrupting(quiet=True))
     assert Checkpoint.read(next(Path("parts/.checkpoints").glob("*.npz"))).progress.step == 6
-    parts = run.train(job, Path("parts"), Report(quiet=True))
+    parts = run.train(job, Path("parts"), TrainingLog(quiet=True))
     assert parts.card.training["samples"] == whole.card.training["samples"]
     for ours, theirs in zip(
         *(inference.load(m).get_weights() for m in (parts, whole)), strict=True

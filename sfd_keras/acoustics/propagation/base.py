@@ -30,7 +30,7 @@ def _checked(sources: Any, receivers: Any, k: Any) -> tuple[np.ndarray, np.ndarr
     return sources, receivers, np.array([positive(k, "the wavenumber", "rad/m")])
 
 
-class Path(NamedTuple):
+class SoundPath(NamedTuple):
     """One way by which sound reaches M receivers, as if it went straight to other ones."""
 
     propagation: "Propagation"
@@ -116,9 +116,9 @@ class Propagation(ABC):
         """(..., S, M) time of the first arrival, times the speed of sound: in m."""
         return offsets(sources, receivers)[1]
 
-    def unfolded(self, receivers: np.ndarray) -> list[Path]:
+    def unfolded(self, receivers: np.ndarray) -> list[SoundPath]:
         """Return the paths to (M, 3) receivers, whose fields add up to G. The first is direct."""
-        return [Path(self, receivers, 1.0)]
+        return [SoundPath(self, receivers, 1.0)]
 
     def on_average(self, receivers: np.ndarray, k: float) -> tuple["Propagation", float]:
         """Return a cheaper model of how fast G varies with the source's place, to space a search.

@@ -5,7 +5,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from sfd_keras.acoustics.propagation.base import Path, Propagation
+from sfd_keras.acoustics.propagation.base import Propagation, SoundPath
 from sfd_keras.acoustics.propagation.free_field import FreeField
 
 _FREE = FreeField()
@@ -24,8 +24,8 @@ class Mirrors(Propagation):
     def mirrored(self, receivers: np.ndarray) -> list[tuple[np.ndarray, float]]:
         """Return the (M, 3) receivers and each of their images, with a factor on the pressure."""
 
-    def unfolded(self, receivers: np.ndarray) -> list[Path]:
-        return [Path(_FREE, at, factor) for at, factor in self.mirrored(receivers)]
+    def unfolded(self, receivers: np.ndarray) -> list[SoundPath]:
+        return [SoundPath(_FREE, at, factor) for at, factor in self.mirrored(receivers)]
 
     def green(
         self,

@@ -114,7 +114,7 @@ def _sum_of_waves(places: np.ndarray, wavevectors: np.ndarray, weights: np.ndarr
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class TransferTable:
     """Transfer functions at F frequencies from N places to M microphones, on any scale."""
 
     name: str
@@ -123,7 +123,7 @@ class Table:
     microphones: np.ndarray  #: (M, 3) in m
     values: np.ndarray  #: (F, N, M)
     speed_of_sound: float | None = None  #: in m/s, if the file tells it
-    whole: "Table | None" = None  #: the table that it is a part of
+    whole: "TransferTable | None" = None  #: the table that it is a part of
 
     @property
     def centre(self) -> np.ndarray:
@@ -131,7 +131,7 @@ class Table:
         return np.asarray((self.positions.min(axis=0) + self.positions.max(axis=0)) / 2)
 
     @functools.cached_property
-    def parts(self) -> tuple["Table", "Table"]:
+    def parts(self) -> tuple["TransferTable", "TransferTable"]:
         """The rows to train on or to fit, and the tenth that is left out; always the same ones."""
         order = np.random.default_rng(len(self.positions)).permutation(len(self.positions))
         left_out, kept = np.split(order, [max(len(order) // _LEFT_OUT, 1)])
@@ -159,7 +159,7 @@ class Table:
 
 
 @functools.lru_cache(maxsize=64)
-def _fitted(table: Table, index: int, speed: float) -> Interpolant:
+def _fitted(table: TransferTable, index: int, speed: float) -> Interpolant:
     k = 2 * np.pi * table.frequencies[index] / speed
     direct = _FREE.green(table.positions, table.microphones, np.array([k]))[0]
     return _interpolant(table.values[index], table.positions - table.centre, direct, k)
@@ -169,7 +169,7 @@ def _fitted(table: Table, index: int, speed: float) -> Interpolant:
 class Tabulated(Propagation):
     """At the table's microphones it follows the table. Anywhere else it is the direct sound."""
 
-    table: Table = field(repr=False)
+    table: TransferTable = field(repr=False)
     speed_of_sound: float = 0.0  #: in m/s, once it is placed
     known_wavenumber: float | None = None
     name = "transfer"

@@ -14,7 +14,7 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.networks.audio.objective import EXAMPLE_SHAPES
 from sfd_keras.networks.audio.pooling import pooled_places
 from sfd_keras.simulation.audio.scenes import draw_scene
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 
 #: Each training scene is shown so many times, among up to so many others.
 ECHOES, _SHUFFLED = 4, 360
@@ -28,7 +28,7 @@ _STORED_TYPES = {
 }
 
 
-def scene_examples(seed: int, stream: Stream, first: int = 0, step: int = 1) -> tf.data.Dataset:
+def scene_examples(seed: int, stream: SeedStream, first: int = 0, step: int = 1) -> tf.data.Dataset:
     """Return the endless examples of a seed's stream, from the ``first`` on in steps."""
 
     def simulated(index: np.ndarray) -> list[np.ndarray]:
@@ -61,7 +61,7 @@ def in_batches(examples: tf.data.Dataset) -> tf.data.Dataset:
 
 def training_batches(seed: int, shown: int, first: int = 0, step: int = 1) -> tf.data.Dataset:
     """Return batches from the ``first`` scene on in steps. About so many will be ``shown``."""
-    examples = scene_examples(seed, Stream.TRAINING, first, step)
+    examples = scene_examples(seed, SeedStream.TRAINING, first, step)
     echoed = examples.flat_map(lambda each: tf.data.Dataset.from_tensors(each).repeat(ECHOES))
     # A short training does not wait for scenes that it would never show.
     shuffled = echoed.shuffle(min(_SHUFFLED, shown // 4 + 1), seed)

@@ -9,7 +9,7 @@ from sfd_keras.cues.analysis import PRESENT, Tensors
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio import dataset
 from sfd_keras.networks.audio.model import INPUT_SHAPES
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 
 #: All models are judged on the validation scenes of this seed, so that their cards compare.
 _SEED = 0
@@ -27,7 +27,7 @@ def _tally(gaps: np.ndarray) -> tuple[int, int, int]:
 
 def validation_figures(network: keras.Model, scenes: int) -> dict[str, Any]:
     """Return how often a model lists just the sources, in so many scenes of every kind."""
-    batches = dataset.in_batches(dataset.scene_examples(_SEED, Stream.VALIDATION).take(scenes))
+    batches = dataset.in_batches(dataset.scene_examples(_SEED, SeedStream.VALIDATION).take(scenes))
 
     @tf.function(input_signature=[batches.element_spec], autograph=False)
     def presence_in(batch: Tensors) -> tf.Tensor:

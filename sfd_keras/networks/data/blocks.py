@@ -9,7 +9,7 @@ from sfd_keras.networks.data.drawing import scene_dataset
 from sfd_keras.networks.data.rendering import render
 from sfd_keras.networks.data.stages import in_conditions
 from sfd_keras.simulation.data_sets import SetRecipe
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.card import COUNTED_SOURCES
 from sfd_keras.store.stage import Stage
 
@@ -23,7 +23,7 @@ def rendered_blocks(recipe: SetRecipe) -> Iterator[dict[str, np.ndarray]]:
     plain = Stage("set", None, 0, "mse", 0.0, recipe.snr_db, _BLOCK)
     stage = in_conditions(plain, setup, recipe.sources is None, imperfections=recipe.imperfections)
     sources = recipe.sources or COUNTED_SOURCES
-    drawn = scene_dataset(setup.region, stage, sources, recipe.seed, Stream.STORED)
+    drawn = scene_dataset(setup.region, stage, sources, recipe.seed, SeedStream.STORED)
     for batch in drawn.map(lambda batch: render(batch, setup, stage)):
         block = {name: from_pairs(batch[name]).numpy() for name in ("pressure", "amplitudes")}
         block["positions"] = batch["positions"].numpy()

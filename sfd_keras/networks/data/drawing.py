@@ -11,18 +11,18 @@ import numpy as np
 from sfd_keras.acoustics.regions import Ball, Region, extent
 from sfd_keras.graph.runtime import tf
 from sfd_keras.networks.data import conditions
-from sfd_keras.simulation.scenes import Stream
+from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.stage import Stage
 
 Batch = dict[str, tf.Tensor]
 
 #: The paper's data sets have so many positions, and so many combinations of them.
-PAPER_SETS = {Stream.TRAINING: (9_000, 45_000), Stream.VALIDATION: (1_000, 5_000)}
+PAPER_SETS = {SeedStream.TRAINING: (9_000, 45_000), SeedStream.VALIDATION: (1_000, 5_000)}
 #: A band's batch has so many frequencies, since the networks form their maps once for each.
 BATCH_FREQUENCIES = 3
 
 
-def fixed_set(region: Region, sources: int, seed: int, stream: Stream) -> np.ndarray:
+def fixed_set(region: Region, sources: int, seed: int, stream: SeedStream) -> np.ndarray:
     """Return the positions of the paper's fixed set of scenes, (scenes, S, 3) in m."""
     count, combinations = PAPER_SETS[stream]
     rng = np.random.default_rng([stream, seed])
@@ -78,7 +78,7 @@ def scene_dataset(
     stage: Stage,
     sources: int,
     seed: int,
-    stream: Stream = Stream.TRAINING,
+    stream: SeedStream = SeedStream.TRAINING,
     start: int = 0,
     shard: tuple[int, int] = (0, 1),
     band: tuple[float, float] | None = None,

@@ -8,7 +8,7 @@ from sfd_keras.common.text import printable
 from sfd_keras.output import maps, origins, ranking, table, views
 from sfd_keras.output.comparison import UNLISTED, Part
 from sfd_keras.output.photo import Photo
-from sfd_keras.output.takes import Takes
+from sfd_keras.output.takes import TakeSummaries
 from sfd_keras.pipeline.history import history_of
 from sfd_keras.pipeline.result import Result
 
@@ -99,7 +99,7 @@ def _compared(part: Part, hertz: np.ndarray, faintest: float, takes: int) -> dic
     return {"change": "" if change is None else f"{change:+z.1f} dB", "readings": readings}
 
 
-def of_takes(takes: Takes) -> dict[str, Any]:
+def of_takes(takes: TakeSummaries) -> dict[str, Any]:
     """Return the page of many takes, part by part and band by band."""
     comparison = takes.comparison
     count = len(comparison.recordings)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from sfd_keras.output import views
 from sfd_keras.output.comparison import UNLISTED, Part
 from sfd_keras.output.plots import style
-from sfd_keras.output.takes import Takes
+from sfd_keras.output.takes import TakeSummaries
 
 #: The page has room for so many parts beside their total, and for so many lines on their origins.
 _MOST_PARTS, _MOST_ORIGINS = 7, 8
@@ -75,7 +75,7 @@ def _spectra(panel: Any, part: Part, hertz: np.ndarray, takes: int) -> None:
     panel.set_ylabel("level at 1 m (dB)")
 
 
-def plot_comparison(takes: Takes, *paths: Path) -> Figure:
+def plot_comparison(takes: TakeSummaries, *paths: Path) -> Figure:
     """Draw the comparison, and save it to each path."""
     comparison = takes.comparison
     first_parts = list(comparison.labelled.items())[: min(len(comparison.parts), _MOST_PARTS)]

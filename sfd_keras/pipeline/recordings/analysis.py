@@ -21,7 +21,7 @@ from sfd_keras.pipeline.recordings.witnesses import (
     with_loud_places,
     with_places_in_phase,
 )
-from sfd_keras.tracking.paths import Path
+from sfd_keras.tracking.paths import Trajectory
 
 
 class Analysed(NamedTuple):
@@ -37,7 +37,7 @@ def checked(opened: OpenTake) -> OpenTake:
     return channels.with_equal_gains(at_likeliest_site(opened))
 
 
-def _paths(opened: OpenTake, heard: Heard | None = None) -> list[Path]:
+def _paths(opened: OpenTake, heard: Heard | None = None) -> list[Trajectory]:
     """Return the tracks in a take whose sound comes and goes, if its phases can be followed."""
     request = opened.request
     if request.responses or not request.choice.changes or is_spread(opened):

@@ -26,7 +26,7 @@ from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, fit_in_phase
 from sfd_keras.solvers.envelope_places import places_in_frames
-from sfd_keras.solvers.envelope_search import Envelopes, strongest_place
+from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
 from sfd_keras.solvers.mixture_count import find
 
 #: The onsets are correlated up to so many cycles across the array, which is about their sharpness.
@@ -43,7 +43,7 @@ class Arrivals(NamedTuple):
     """What the correlations show. A compact array has none of the parts."""
 
     fits: list[ArrivalFit]  #: A few places by the sound's own correlations, the strongest first.
-    onsets: Envelopes | None = None  #: The onsets' correlations.
+    onsets: PairEnvelopes | None = None  #: The onsets' correlations.
     #: The places that count by their phases, if those hold. They are also among the ``fits``.
     by_phases: tuple[ArrivalFit, ...] = ()
 
@@ -76,7 +76,7 @@ def is_spread(opened: OpenTake) -> bool:
     return bool(site.wavenumbers(opened.framing.frequencies)[-1] * site.array.aperture > SPREAD)
 
 
-def _onset_correlations(opened: OpenTake) -> Envelopes | None:
+def _onset_correlations(opened: OpenTake) -> PairEnvelopes | None:
     """Return the onsets' correlations in the networks' channels, or None if there are no onsets."""
     framing = opened.framing
     site = opened.site
@@ -99,7 +99,7 @@ def _onset_correlations(opened: OpenTake) -> Envelopes | None:
     power = np.mean(np.abs(spectra) ** 2, axis=(1, 2), keepdims=True)
     weights = np.ones(spectra.shape[:2], np.float32)
     wavenumbers = 2 * np.pi * cycles_each_metre[is_kept]
-    return Envelopes.of(spectra / (power + 1e-30) ** _WHITENING, weights, wavenumbers)
+    return PairEnvelopes.of(spectra / (power + 1e-30) ** _WHITENING, weights, wavenumbers)
 
 
 def _places_by_phases(front: StftFrontEnd, fits: list[ArrivalFit]) -> list[ArrivalFit]:

@@ -10,7 +10,7 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp.responses import first_arrivals
 from sfd_keras.dsp.stft import phat
 from sfd_keras.io.raw import Responses
-from sfd_keras.models.arrivals import Gate, beat
+from sfd_keras.models.arrivals import Gate, pulse_samples
 from sfd_keras.models.cacg import cacg_at
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
@@ -30,7 +30,7 @@ from sfd_keras.solvers.directivity import (
     orders_at,
     with_patterns,
 )
-from sfd_keras.solvers.envelope_search import Envelopes, strongest_place
+from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
 from sfd_keras.solvers.gridless import grow
 from sfd_keras.solvers.refine import refine
 from sfd_keras.solvers.solution import Solution, complete
@@ -109,7 +109,7 @@ def _crossing(request: Request, responses: Responses) -> int:
 
 def _common_gate(request: Request, responses: Responses) -> Gate:
     """Return one gate that holds the first arrivals at all the microphones."""
-    pulse = beat(responses.rate)
+    pulse = pulse_samples(responses.rate)
     crossing = _crossing(request, responses)
     first = first_arrivals(responses.values)
     start = int(max(np.median(first) - crossing, first.min())) - GATE_LEAD * pulse
@@ -152,7 +152,7 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
     It is None if those arrivals are not all of one source.
     """
     rate = responses.rate
-    pulse = beat(rate)
+    pulse = pulse_samples(rate)
     first = first_arrivals(responses.values)
     gate = Gate(first - GATE_LEAD * pulse, _GATE_PULSES * pulse, rate)
 
@@ -162,7 +162,9 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
     top = min(_ARRIVAL_TOP_SHARE * rate, _ARRIVAL_TOP)
     hertz = np.arange(1, _ARRIVAL_BINS + 1) * top / _ARRIVAL_BINS
     phases = phat(gate.spectra(responses.values, hertz))
-    envelopes = Envelopes.of(phases, np.ones((len(hertz), 1), np.float32), site.wavenumbers(hertz))
+    envelopes = PairEnvelopes.of(
+        phases, np.ones((len(hertz), 1), np.float32), site.wavenumbers(hertz)
+    )
     fits = [fit_arrivals(site, envelopes, at) for at in (start, strongest_place(site, envelopes))]
     arrival = min(fits, key=lambda each: each.path_error)
 
@@ -245,7 +247,7 @@ def direct_sounds(
 ) -> DirectSounds:
     """Return the networks' sources in a gate about their arrival, and refined if that is wanted."""
     positions = positions_of(sources)
-    pulse = beat(responses.rate)
+    pulse = pulse_samples(responses.rate)
     crossing = _crossing(request, responses)
     may_be_lone = sum(each.is_sure for each in sources) <= 1 and request.sources in (None, 1)
     is_wide = crossing > _WIDE_PULSES * pulse and may_be_lone and is_refined

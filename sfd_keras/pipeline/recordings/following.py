@@ -12,7 +12,7 @@ from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.pipeline.recordings.turns import are_steady
 from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart
-from sfd_keras.tracking.paths import Path, paths_of
+from sfd_keras.tracking.paths import Trajectory, paths_of
 
 #: From one window to the next is this share of a window.
 HOP_SHARE = 0.75
@@ -46,7 +46,9 @@ def _detections(window: OpenTake, findings: Findings, most: int | None) -> list[
     ]
 
 
-def follow(opened: OpenTake, model: AudioModel, seconds: float, most: int | None) -> list[Path]:
+def follow(
+    opened: OpenTake, model: AudioModel, seconds: float, most: int | None
+) -> list[Trajectory]:
     """Return the tracks in windows of so many seconds, with at ``most`` so many sources at once."""
     rate = float(opened.take.rate)
     length = min(round(seconds * rate), opened.take.length)
@@ -67,7 +69,7 @@ def follow(opened: OpenTake, model: AudioModel, seconds: float, most: int | None
     return paths_of(paired(), hop / rate)
 
 
-def turns_along(path: Path, seconds: float, span_s: tuple[float, float]) -> np.ndarray:
+def turns_along(path: Trajectory, seconds: float, span_s: tuple[float, float]) -> np.ndarray:
     """Return the (n, 2) times in seconds that a track's windows of that length cover."""
     runs = np.split(
         path.times, np.flatnonzero(np.diff(path.times) > _PAUSE_HOPS * HOP_SHARE * seconds) + 1

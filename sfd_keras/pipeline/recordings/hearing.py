@@ -8,7 +8,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.propagation.floor import Floor
 from sfd_keras.cues.analysis import PRESENT, Findings, Networks, findings_of, look_out_at
-from sfd_keras.pipeline.recordings.own_bins import OwnBins, OwnField
+from sfd_keras.pipeline.recordings.own_bins import DirectSoundBins, OwnBins
 from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.takes import OpenTake
 
@@ -53,7 +53,7 @@ class Heard:
         presence[[each.rows[0] for each in sources]] = [each.presence for each in sources]
         return replace(self, findings=self.findings._replace(presence=presence))
 
-    def field_of(self, source: Source) -> OwnField:
+    def field_of(self, source: Source) -> DirectSoundBins:
         """Return a source's own field."""
         assert self.own_bins is not None
         return self.own_bins.of(int(self.findings.proposal[source.rows[0]]))

@@ -49,7 +49,7 @@ _EXTENT_CHANNELS, _EXTENT_BINS = 16, 36
 _EXTENT_RADIANS = 14.0
 
 
-class Bins(NamedTuple):
+class PlacingBins(NamedTuple):
     """The bins of a take's spectrum that place its sources."""
 
     rows: np.ndarray  #: (F,) their indices in the spectrum.
@@ -63,7 +63,7 @@ def has_microphones_to_spare(site: ArrayModel, count: int) -> bool:
     return len(site.array) - count >= _SPARE_MICROPHONES
 
 
-def telling_bins(site: ArrayModel, spectrum: Request) -> Bins:
+def telling_bins(site: ArrayModel, spectrum: Request) -> PlacingBins:
     """Return the strongest bin in each small step of a spectrum's frequencies."""
     measurement = spectrum.measurement
     power = energy(measurement.data, (1, 2))
@@ -96,11 +96,11 @@ def telling_bins(site: ArrayModel, spectrum: Request) -> Bins:
     problem = Problem.create(
         site, site.wavenumbers(hertz[rows]), data, snapshots=measurement.snapshots
     )
-    return Bins(rows, np.array([power[group].sum() for group in groups]), sizes, problem)
+    return PlacingBins(rows, np.array([power[group].sum() for group in groups]), sizes, problem)
 
 
 def extent_spectra(
-    site: ArrayModel, spectrum: Request, bins: Bins
+    site: ArrayModel, spectrum: Request, bins: PlacingBins
 ) -> tuple[CrossSpectra, np.ndarray] | None:
     """Return the cross-spectra that can show a source's extent, with each bin's (F,) weight.
 
@@ -123,7 +123,9 @@ def extent_spectra(
     return CrossSpectra.of(site, bins.problem.wavenumbers[kept], data, frame_m or np.inf), weights
 
 
-def _likeliest_background(spectrum: Request, bins: Bins, positions: np.ndarray) -> Background:
+def _likeliest_background(
+    spectrum: Request, bins: PlacingBins, positions: np.ndarray
+) -> Background:
     """Return the background that was asked for, or any that is clearly likelier than white."""
     given = spectrum.background
     if isinstance(given, Background):
@@ -137,7 +139,7 @@ def _likeliest_background(spectrum: Request, bins: Bins, positions: np.ndarray) 
     return DEFAULT
 
 
-def fit_together(spectrum: Request, bins: Bins, start: np.ndarray) -> Solution:
+def fit_together(spectrum: Request, bins: PlacingBins, start: np.ndarray) -> Solution:
     """Return the fit from (S, 3) places, with any others that the residual shows.
 
     Each takes the multipole order that suits it, and some may join. A stated count is made up.
@@ -221,7 +223,7 @@ def in_own_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     return positions, covariance
 
 
-def echo_parents(solution: Solution, bins: Bins) -> dict[int, int]:
+def echo_parents(solution: Solution, bins: PlacingBins) -> dict[int, int]:
     """Return the index of each echo's parent, by the echo's own index.
 
     An echo's signal is its parent's. The parent is far louder on the whole, and is never far

@@ -13,7 +13,7 @@ _COLUMNS = 16
 _LEAST_ERROR = 0.02
 
 
-class OwnField(NamedTuple):
+class DirectSoundBins(NamedTuple):
     """K bins at each of F frequencies that are nearly all one source's direct sound."""
 
     spectra: np.ndarray  #: Complex (F, K, M), at unit length.
@@ -21,7 +21,7 @@ class OwnField(NamedTuple):
 
 
 class OwnBins:
-    """Gathers an ``OwnField`` for each of P proposals."""
+    """Gathers an ``DirectSoundBins`` for each of P proposals."""
 
     def __init__(self) -> None:
         self._masks: list[np.ndarray] = []
@@ -43,9 +43,9 @@ class OwnBins:
         self._spectra = [NUMPY.take_each(np.hstack(self._spectra), best)]
         self._proposals = proposals
 
-    def of(self, proposal: int) -> OwnField:
+    def of(self, proposal: int) -> DirectSoundBins:
         """Return the field of the proposal with that index."""
         masks = np.split(self._masks[0], self._proposals)[proposal].astype(float)
         spectra = np.split(self._spectra[0], self._proposals)[proposal].astype(complex)
         is_heard = energy(spectra) > 0
-        return OwnField(unit(spectra), is_heard * masks**2 / (1 - masks + _LEAST_ERROR))
+        return DirectSoundBins(unit(spectra), is_heard * masks**2 / (1 - masks + _LEAST_ERROR))

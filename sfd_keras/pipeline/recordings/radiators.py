@@ -7,7 +7,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.pipeline.recordings.joint_fit import (
-    Bins,
+    PlacingBins,
     echo_parents,
     extent_spectra,
     fit_together,
@@ -17,7 +17,7 @@ from sfd_keras.pipeline.recordings.joint_fit import (
 from sfd_keras.pipeline.recordings.refining import surer_of
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.pipeline.request import Request
-from sfd_keras.solvers.extents import Part, parts_of
+from sfd_keras.solvers.extents import PointGroup, parts_of
 from sfd_keras.solvers.solution import Solution
 
 
@@ -28,7 +28,7 @@ def _joined(members: list[Source], position: np.ndarray, covariance: np.ndarray)
     return Source(position, covariance, members[0].presence if members else np.nan, rows)
 
 
-def _as_sources(solution: Solution, bins: Bins, starts: list[Source]) -> list[Source]:
+def _as_sources(solution: Solution, bins: PlacingBins, starts: list[Source]) -> list[Source]:
     """Return a solution's sources, each with the sound of the starts that it took in."""
     from scipy.optimize import linear_sum_assignment
 
@@ -51,7 +51,7 @@ def _as_sources(solution: Solution, bins: Bins, starts: list[Source]) -> list[So
     return sources
 
 
-def _as_source(part: Part, members: list[Source]) -> Source:
+def _as_source(part: PointGroup, members: list[Source]) -> Source:
     """Return a part as a source. An extended one joins its points, and any other has one."""
     centre = part.whole.centres[0]
     if not part.is_extended:
@@ -63,7 +63,7 @@ def _as_source(part: Part, members: list[Source]) -> Source:
 
 
 def _by_part(
-    site: ArrayModel, spectrum: Request, bins: Bins, points: list[Source]
+    site: ArrayModel, spectrum: Request, bins: PlacingBins, points: list[Source]
 ) -> list[Source] | None:
     """Return one source for each radiating part, or None if the points may stand as they are.
 

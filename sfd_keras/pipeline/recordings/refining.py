@@ -19,10 +19,10 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import position_covariance
 from sfd_keras.pipeline.recordings.arrivals import Arrivals
 from sfd_keras.pipeline.recordings.hearing import Heard
-from sfd_keras.pipeline.recordings.own_bins import OwnField
+from sfd_keras.pipeline.recordings.own_bins import DirectSoundBins
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, tolerance_of
-from sfd_keras.solvers.envelope_search import Envelopes
+from sfd_keras.solvers.envelope_search import PairEnvelopes
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.solution import complete
 
@@ -96,7 +96,7 @@ def between(site: ArrayModel, source: Source, fit: Source) -> Source:
 
 
 def _by_phases(
-    site: ArrayModel, wavenumbers: np.ndarray, field: OwnField, source: Source
+    site: ArrayModel, wavenumbers: np.ndarray, field: DirectSoundBins, source: Source
 ) -> tuple[Source, float]:
     """Return the least-squares fit of a point to its own field, and the share that it leaves."""
     rows = np.sort(np.argsort(-field.weights.sum(axis=1) * wavenumbers)[:_FREQUENCIES])
@@ -145,7 +145,7 @@ def refined(heard: Heard, source: Source, arrivals: Arrivals) -> Source:
         return between(site, source, by_phases) if is_trusted else source
 
     # A rough survey spoils the phases of spread microphones, but the times of arrival hold.
-    envelopes = Envelopes.of(phat(field.spectra), field.weights, wavenumbers)
+    envelopes = PairEnvelopes.of(phat(field.spectra), field.weights, wavenumbers)
     # The own field's frames are short, and cannot hold the errors of a survey that is very wide.
     frame_m = envelopes.step * envelopes.values.shape[1]
     nearby = []

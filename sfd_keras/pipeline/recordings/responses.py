@@ -11,7 +11,7 @@ from sfd_keras.acoustics.regions import around
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.raw import Responses
-from sfd_keras.models.arrivals import Arrival, Gate, beat
+from sfd_keras.models.arrivals import Arrival, Gate, pulse_samples
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
@@ -32,7 +32,7 @@ from sfd_keras.pipeline.recordings.sites import narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.pipeline.recordings.turns import by_source
 from sfd_keras.pipeline.request import Request
-from sfd_keras.pipeline.result import Fit, Measured, Result, result_of
+from sfd_keras.pipeline.result import FittedSignals, Measured, Result, result_of
 from sfd_keras.solvers.directivity import with_patterns
 from sfd_keras.solvers.reflections import early_reflections
 
@@ -110,8 +110,8 @@ def _measured_direct(
     rate = responses.rate
     crossing_s = site.array.aperture / site.speed_of_sound if len(positions) > 1 else 0
     between = round((np.ptp(delays) + crossing_s) * rate)
-    start = delays.min() * rate - GATE_LEAD * beat(rate) - between // 2
-    arrival = Arrival(positions, start, _TAKEN_PULSES * beat(rate) + 2 * between)
+    start = delays.min() * rate - GATE_LEAD * pulse_samples(rate) - between // 2
+    arrival = Arrival(positions, start, _TAKEN_PULSES * pulse_samples(rate) + 2 * between)
     sounds = _Sounds(positions, found.covariance[order], signals[..., order], delays, (arrival,))
     return sounds, left
 
@@ -225,7 +225,7 @@ def result_of_responses(stated: Request, analysis: Analysed, method: str, model:
         direct_to_reverberant_db=direct_to_reverberant if found.solution else None,
         reflection_of=[*[None] * len(direct.positions), *[1] * reflections],
         delay_s=sounds.delays,
-        _fit=Fit(
+        _fit=FittedSignals(
             sounds.signals,
             observed,
             is_steady=False,

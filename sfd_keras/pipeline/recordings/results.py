@@ -17,7 +17,7 @@ from sfd_keras.pipeline.recordings.sources import Source, are_loud_enough, paren
 from sfd_keras.pipeline.recordings.third_octaves import bands_of
 from sfd_keras.pipeline.recordings.turns import are_steady, by_source, turns_of
 from sfd_keras.pipeline.request import Request
-from sfd_keras.pipeline.result import Fit, Measured
+from sfd_keras.pipeline.result import FittedSignals, Measured
 from sfd_keras.solvers.directivity import with_patterns
 
 #: No ratio of direct to reverberant sound beyond this can be told.
@@ -102,7 +102,7 @@ def measured_with(
         background=(recorded or background or reverberation).name,
         direct_to_reverberant_db=ratio_db(direct.sum(), levels.diffuse.sum()) if has_room else None,
         reflection_of=parents_of(sources),
-        _fit=Fit(
+        _fit=FittedSignals(
             signals,
             data,
             is_coherent=background is not None,

@@ -15,7 +15,7 @@ from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.turns import by_source
 from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
-from sfd_keras.tracking.paths import Path
+from sfd_keras.tracking.paths import Trajectory
 
 #: A take that lasts longer in seconds is always followed, and one that lasts less never is.
 LONG_S, _SHORT_S = 8.0, 1.5
@@ -29,13 +29,13 @@ _ON_WAY = 1.5
 _LEAST_SPREAD = 0.01
 
 
-def paths_in(front: StftFrontEnd) -> list[Path]:
+def paths_in(front: StftFrontEnd) -> list[Trajectory]:
     """Return the tracks in a take."""
     window_s = min(_WINDOW_S, _WINDOW_SHARE * np.ptp(front.sketch.span))
     return follow(front, max(window_s, _FEWEST_FRAMES * front.sketch.stft.hop_seconds), hop=1.0)
 
 
-def seats_of(paths: list[Path]) -> np.ndarray:
+def seats_of(paths: list[Trajectory]) -> np.ndarray:
     """Return the (N, 3) positions of those tracks that stay where they are."""
     seats = [np.median(each.positions, axis=0) for each in paths if not each.moves]
     return np.reshape(seats, (-1, 3))
@@ -52,7 +52,7 @@ def may_be_on_a_way(findings: Findings, sources: list[Source]) -> bool:
     return bool(times[-1] > _SHORT_S and are_apart.any())
 
 
-def _walker(site: ArrayModel, path: Path, pieces: list[Source]) -> Source:
+def _walker(site: ArrayModel, path: Trajectory, pieces: list[Source]) -> Source:
     """Return one source at the middle of a way, with the way's spread as its covariance."""
     centre = site.array.centre
     # A small array tells only directions, so its way lies at the nominal range.
@@ -77,12 +77,12 @@ def _walker(site: ArrayModel, path: Path, pieces: list[Source]) -> Source:
     )
 
 
-def with_walkers(site: ArrayModel, paths: list[Path], sources: list[Source]) -> list[Source]:
+def with_walkers(site: ArrayModel, paths: list[Trajectory], sources: list[Source]) -> list[Source]:
     """Return the sources with all those along one way as one."""
     gate = association.TUNING.gate
     seats = [each.seat for each in paths if not each.moves]
 
-    def is_on(source: Source, way: Path) -> bool:
+    def is_on(source: Source, way: Trajectory) -> bool:
         place = chart(site, source.position)
         is_near = np.linalg.norm(way.places - place, axis=1).min() < _ON_WAY * gate
         is_seated = any(np.linalg.norm(seat - place) <= gate for seat in seats)

@@ -34,7 +34,7 @@ class Use(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Rig:
+class DrawnArray:
     """An array about the origin. z is up."""
 
     use: Use
@@ -106,14 +106,14 @@ def _scatter(rng: Rng) -> np.ndarray:
 _SMALL_SHAPES = {_ring: 5, _line: 2.8, _grid: 1.5, _ball: 1.5, _scatter: 1}
 
 
-def _small(rng: Rng) -> Rig:
+def _small(rng: Rng) -> DrawnArray:
     """Return a board or a small frame, whose drawing may be off and whose body may shade it."""
     shape = one_of(rng, _SMALL_SHAPES)
     radius_ranges = _LINE_RADII if shape is _line else _BOARD_RADII
     radius = log_uniform(rng, *one_of(rng, radius_ranges))
     stated = _sized(shape(rng), radius) @ _rotation(rng, level_chance=0.85)
     is_misdrawn = shape is not _line and happens(rng, 0.2)
-    return Rig(
+    return DrawnArray(
         Use.AROUND,
         stated,
         shadow_hz=log_uniform(rng, 30, 300) / radius if happens(rng, 0.35) else np.inf,
@@ -122,22 +122,24 @@ def _small(rng: Rng) -> Rig:
     )
 
 
-def _on_sphere(rng: Rng, directions: np.ndarray, radius: float, stated_chance: float) -> Rig:
+def _on_sphere(rng: Rng, directions: np.ndarray, radius: float, stated_chance: float) -> DrawnArray:
     """Return microphones on a rigid sphere, which with that chance the user states."""
     points = radius * directions
     centre = points.mean(axis=0)
     body = RigidSphere(centre=tuple(-centre), radius=radius, slack=0.1)
     stated = body if happens(rng, stated_chance) else DEFAULT
-    return Rig(Use.AROUND, points - centre, stated, body, survey_error=0.01 * radius * rng.random())
+    return DrawnArray(
+        Use.AROUND, points - centre, stated, body, survey_error=0.01 * radius * rng.random()
+    )
 
 
-def _sphere(rng: Rng) -> Rig:
+def _sphere(rng: Rng) -> DrawnArray:
     count = one_of(rng, {4: 3, 6: 1, 8: 1, 19: 1, 32: 3})
     directions = fibonacci_spiral(count) @ _rotation(rng, level_chance=0)
     return _on_sphere(rng, directions, log_uniform(rng, 0.02, 0.1), stated_chance=0.5)
 
 
-def _head(rng: Rng) -> Rig:
+def _head(rng: Rng) -> DrawnArray:
     """Return one to three microphones by each ear of a head, whose width is roughly known."""
     by_each_ear = one_of(rng, {1: 1, 2: 3, 3: 1})
     radians_apart = rng.uniform(0.08, 0.2)
@@ -149,19 +151,19 @@ def _head(rng: Rng) -> Rig:
     return replace(rig, stated=rig.stated / scale, scale=scale, is_worn=True)
 
 
-def _cardioids(rng: Rng) -> Rig:
+def _cardioids(rng: Rng) -> DrawnArray:
     """Return directional capsules on an open sphere, which the user does not state."""
     count = one_of(rng, {4: 1, 12: 1, 32: 2})
     stated = _sized(fibonacci_spiral(count), log_uniform(rng, 0.04, 0.3))
-    return Rig(Use.AROUND, stated, body=Cardioids(array_of(stated)))
+    return DrawnArray(Use.AROUND, stated, body=Cardioids(array_of(stated)))
 
 
-def _b_format(rng: Rng) -> Rig:
+def _b_format(rng: Rng) -> DrawnArray:
     harmonics = Ambisonic(one_of(rng, {1: 6, 2: 1, 3: 1}))
-    return Rig(Use.AROUND, harmonics.labels, harmonics, harmonics)
+    return DrawnArray(Use.AROUND, harmonics.labels, harmonics, harmonics)
 
 
-def _camera(rng: Rng) -> Rig:
+def _camera(rng: Rng) -> DrawnArray:
     """Return a large upright spiral or grid, as stands before a machine."""
     count = one_of(rng, {16: 3, 24: 2, 32: 3})
     turns = np.pi * (3 - np.sqrt(5)) * np.arange(count)
@@ -169,24 +171,26 @@ def _camera(rng: Rng) -> Rig:
     if happens(rng, 0.2):
         flat = np.array(list(itertools.product(range(4), range(count // 4), [0])), float)
     upright = _sized(flat, log_uniform(rng, 0.2, 0.9))[:, [0, 2, 1]]
-    return Rig(Use.AHEAD, upright, survey_error=log_uniform(rng, 2e-4, 3e-3))
+    return DrawnArray(Use.AHEAD, upright, survey_error=log_uniform(rng, 2e-4, 3e-3))
 
 
-def _long_line(rng: Rng) -> Rig:
+def _long_line(rng: Rng) -> DrawnArray:
     line = np.arange(one_of(rng, {8: 1, 16: 2, 32: 2}))[:, None] * np.array([1.0, 0, 0])
     stated = _sized(line, rng.uniform(0.3, 1))
-    return Rig(Use.AHEAD, stated, scale=rng.normal(1, 0.01), survey_error=rng.uniform(0, 2e-3))
+    return DrawnArray(
+        Use.AHEAD, stated, scale=rng.normal(1, 0.01), survey_error=rng.uniform(0, 2e-3)
+    )
 
 
-def _surrounding(rng: Rng) -> Rig:
+def _surrounding(rng: Rng) -> DrawnArray:
     """Return a sphere of microphones about the sources, as in the paper."""
     count = one_of(rng, {8: 1, 12: 1, 16: 2, 20: 4, 32: 2})
     directions = unit(fibonacci_spiral(count) + rng.normal(0, 0.08, (count, 3)))
     stated = _sized(directions, rng.uniform(0.5, 1.15)) @ _rotation(rng, level_chance=0)
-    return Rig(Use.INSIDE, stated, survey_error=log_uniform(rng, 3e-4, 0.012))
+    return DrawnArray(Use.INSIDE, stated, survey_error=log_uniform(rng, 3e-4, 0.012))
 
 
-def _in_room(rng: Rng) -> Rig:
+def _in_room(rng: Rng) -> DrawnArray:
     count = int(log_uniform(rng, 4, 21))
     width = log_uniform(rng, 2.5, 9)
     depth = width * rng.uniform(0.6, 1)
@@ -202,19 +206,21 @@ def _in_room(rng: Rng) -> Rig:
         points = (
             centres + log_uniform(rng, *_GROUP_SIZES) * rng.normal(size=(count, 3)) * _GROUP_SHAPE
         )
-    return Rig(Use.ROOM, points - points.mean(axis=0), survey_error=log_uniform(rng, 2e-3, 0.06))
+    return DrawnArray(
+        Use.ROOM, points - points.mean(axis=0), survey_error=log_uniform(rng, 2e-3, 0.06)
+    )
 
 
-def _outdoors(rng: Rng) -> Rig:
+def _outdoors(rng: Rng) -> DrawnArray:
     radius = log_uniform(rng, 8, 500)
     count = rng.integers(5, 10)
     nearly_level = rng.uniform(-1, 1, (count, 3)) * [1, 1, 0.06]
     stated = _sized(nearly_level, radius)
-    return Rig(Use.OUTDOORS, stated, survey_error=log_uniform(rng, 1e-3, 0.025) * radius)
+    return DrawnArray(Use.OUTDOORS, stated, survey_error=log_uniform(rng, 1e-3, 0.025) * radius)
 
 
 #: How often each kind of array is drawn.
-KINDS: dict[Callable[[Rng], Rig], float] = {
+KINDS: dict[Callable[[Rng], DrawnArray], float] = {
     _small: 76,
     _sphere: 7,
     _head: 5,
@@ -230,7 +236,7 @@ KINDS: dict[Callable[[Rng], Rig], float] = {
 _PRECISE_CHANCE, _PRECISE_SHARES = 0.35, (0.01, 0.3)
 
 
-def draw_rig(rng: Rng) -> Rig:
+def draw_rig(rng: Rng) -> DrawnArray:
     """Return a random array. A precise one teaches the networks how much the sound can tell."""
     rig = one_of(rng, KINDS)(rng)
     if happens(rng, _PRECISE_CHANCE) and not rig.is_worn:

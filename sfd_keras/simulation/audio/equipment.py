@@ -5,7 +5,7 @@ Spectra here are the complex (M, F) FFTs of a whole scene.
 
 import numpy as np
 
-from sfd_keras.simulation.audio.arrays import Rig, Use
+from sfd_keras.simulation.audio.arrays import DrawnArray, Use
 from sfd_keras.simulation.audio.chance import (
     RATE,
     Rng,
@@ -76,7 +76,7 @@ def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
     return spectra
 
 
-def with_local_sounds(rng: Rng, rig: Rig, spectra: np.ndarray) -> np.ndarray:
+def with_local_sounds(rng: Rng, rig: DrawnArray, spectra: np.ndarray) -> np.ndarray:
     """Return the spectra with sounds that one microphone hears alone, such as wind or traffic.
 
     Their levels are set against a source that has a mean squared magnitude of 1.
@@ -93,7 +93,7 @@ def with_local_sounds(rng: Rng, rig: Rig, spectra: np.ndarray) -> np.ndarray:
     return spectra
 
 
-def channel_responses(rng: Rng, rig: Rig, hertz: np.ndarray) -> np.ndarray:
+def channel_responses(rng: Rng, rig: DrawnArray, hertz: np.ndarray) -> np.ndarray:
     """Return each channel's complex (M, F) gain, which is 1 for a perfect array."""
     channels = len(rig.stated)
     gain_error_db = rig.mismatch * log_uniform(rng, 0.1, 2.5)
@@ -131,7 +131,7 @@ def pass_band(rng: Rng, hertz: np.ndarray) -> np.ndarray:
     return gains.astype(np.float32)
 
 
-def with_faults(rng: Rng, rig: Rig, samples: np.ndarray) -> np.ndarray:
+def with_faults(rng: Rng, rig: DrawnArray, samples: np.ndarray) -> np.ndarray:
     """Return (N, M) samples, perhaps with a dead or a weak channel, with gaps, or clipped."""
     channels = samples.shape[1]
     if channels > 4 and happens(rng, 0.06):

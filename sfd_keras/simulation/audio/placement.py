@@ -4,9 +4,9 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import direction, unit
-from sfd_keras.simulation.audio.arrays import Rig, Use
+from sfd_keras.simulation.audio.arrays import DrawnArray, Use
 from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform
-from sfd_keras.simulation.audio.rooms import Radiator, Room
+from sfd_keras.simulation.audio.rooms import Radiator, Shoebox
 
 #: Two sources' patterns differ by this share of the array's radius, which is about 17°,
 _APART_RADII = 0.19
@@ -36,7 +36,7 @@ _STATIONS = 4
 _POINTS, _SIZE_SHARES = 4, (0.015, 0.07)
 
 
-def _candidate(rng: Rng, rig: Rig, is_level: bool) -> np.ndarray:
+def _candidate(rng: Rng, rig: DrawnArray, is_level: bool) -> np.ndarray:
     """Return a (3,) place of the kind that the array is used for."""
     if rig.use is Use.INSIDE and happens(rng, 0.9):
         outermost = unit(rng.normal(size=3)) * 0.85 * rig.radius
@@ -74,7 +74,7 @@ def _beside(rng: Rng, place: np.ndarray) -> np.ndarray:
 
 
 def draw_places(
-    rng: Rng, rig: Rig, site: ArrayModel, room: Room, count: int, on_circle: bool
+    rng: Rng, rig: DrawnArray, site: ArrayModel, room: Shoebox, count: int, on_circle: bool
 ) -> list[np.ndarray]:
     """Return up to so many (3,) places in the room, which the array can tell from each other.
 
@@ -108,7 +108,7 @@ def draw_places(
     return places
 
 
-def draw_radiator(rng: Rng, rig: Rig, place: np.ndarray) -> Radiator:
+def draw_radiator(rng: Rng, rig: DrawnArray, place: np.ndarray) -> Radiator:
     """Return a source at a place. Outside the array it mostly faces the array, more or less."""
     if happens(rng, 0.4):
         return Radiator(place, unit(place), beaming=0.0, roughness=0.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sfd_keras.acoustics.propagation import Propagation
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, unit
-from sfd_keras.simulation.audio.arrays import Rig, Use
+from sfd_keras.simulation.audio.arrays import DrawnArray, Use
 from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform
 
 #: Each image is a filter of so many taps, so every response is late by half as many samples.
@@ -50,7 +50,7 @@ class Flutter(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Room:
+class Shoebox:
     """A shoebox about an array at the origin."""
 
     corners: np.ndarray  #: (2, 3) the lowest and the highest coordinates, in m.
@@ -69,7 +69,7 @@ class Room:
         return bool(((point > low + clearance) & (point < high - clearance)).all())
 
 
-def _open_air(rng: Rng, rig: Rig) -> Room:
+def _open_air(rng: Rng, rig: DrawnArray) -> Shoebox:
     """Return distant walls and the ground, with a tail such as trees or houses scatter."""
     corners = rig.radius * rng.uniform(1.5, 4, (2, 3)) * [[-1], [1]]
     corners[0, 2] = rig.stated[:, 2].min() - _MAST_HEIGHT
@@ -79,7 +79,7 @@ def _open_air(rng: Rng, rig: Rig) -> Room:
     reflections[1, 2] = 0
     tail_ratio = log_uniform(rng, 0.1, 5)
     t60 = rng.uniform(0.2, 1.2)
-    return Room(corners, reflections, t60, dullness=3, scattering=2, tail_ratio=tail_ratio)
+    return Shoebox(corners, reflections, t60, dullness=3, scattering=2, tail_ratio=tail_ratio)
 
 
 def _flutter(rng: Rng) -> Flutter:
@@ -91,7 +91,7 @@ def _flutter(rng: Rng) -> Flutter:
     return Flutter(direction, spread, log_uniform(rng, *_FLUTTER_SHARES))
 
 
-def draw_room(rng: Rng, rig: Rig) -> Room:
+def draw_room(rng: Rng, rig: DrawnArray) -> Shoebox:
     """Return a random room that holds the array. A small array may stand close to a wall."""
     if rig.use is Use.OUTDOORS:
         return _open_air(rng, rig)
@@ -118,7 +118,7 @@ def draw_room(rng: Rng, rig: Rig) -> Room:
     has_table = rig.use is Use.AROUND and happens(rng, 0.15)
     is_rough = happens(rng, 0.45)
     has_flutter = t60 > 0 and rig.use in (Use.AROUND, Use.AHEAD) and happens(rng, _FLUTTER_CHANCE)
-    return Room(
+    return Shoebox(
         corners=np.array([low, low + size]),
         reflections=reflections,
         t60=t60,
@@ -139,7 +139,7 @@ class Radiator(NamedTuple):
     dipole_share: float = 0.0  #: The share of its pressure that changes sign from front to back.
 
 
-class Images(NamedTuple):
+class SourceAndImages(NamedTuple):
     """A source, and then its I - 1 images."""
 
     positions: np.ndarray  #: (I, 3) in m.
@@ -156,12 +156,14 @@ def _lattice(order: int) -> np.ndarray:
     return cells[np.argsort(orders, kind="stable")][: (orders <= order).sum()]
 
 
-def _joined(first: Images, second: Images) -> Images:
+def _joined(first: SourceAndImages, second: SourceAndImages) -> SourceAndImages:
     """Return two sets of images as one."""
-    return Images(*map(np.concatenate, zip(first, second, strict=True)))
+    return SourceAndImages(*map(np.concatenate, zip(first, second, strict=True)))
 
 
-def _flutter_images(rng: Rng, room: Room, flutter: Flutter, source: np.ndarray) -> Images:
+def _flutter_images(
+    rng: Rng, room: Shoebox, flutter: Flutter, source: np.ndarray
+) -> SourceAndImages:
     """Return equally strong images that grow rarer with their distance, as the tail decays."""
     decay_seconds = room.t60 / _DECAY
     late_seconds = _FLUTTER_START + rng.exponential(decay_seconds, _FLUTTER_ECHOES)
@@ -173,10 +175,12 @@ def _flutter_images(rng: Rng, room: Room, flutter: Flutter, source: np.ndarray) 
     tail_energy = SPEED_OF_SOUND * decay_seconds / (4 * np.pi * volume)
     factors = 4 * np.pi * distances * np.sqrt(flutter.share * tail_energy / _FLUTTER_ECHOES)
     mirrors = rng.choice([-1, 1], (_FLUTTER_ECHOES, 3))
-    return Images(distances[:, None] * directions, mirrors, factors, np.full(_FLUTTER_ECHOES, 2))
+    return SourceAndImages(
+        distances[:, None] * directions, mirrors, factors, np.full(_FLUTTER_ECHOES, 2)
+    )
 
 
-def images_of(rng: Rng, room: Room, source: np.ndarray, order: int) -> Images:
+def images_of(rng: Rng, room: Shoebox, source: np.ndarray, order: int) -> SourceAndImages:
     """Return the image sources of Allen and Berkley (JASA 65, 1979), with the room's others."""
     cells = _lattice(order)
     low, high = room.corners
@@ -185,14 +189,16 @@ def images_of(rng: Rng, room: Room, source: np.ndarray, order: int) -> Images:
     at_high = np.where(cells > 0, (cells + 1) // 2, -cells // 2)
     at_low = np.abs(cells) - at_high
     factors = (room.reflections[0] ** at_low * room.reflections[1] ** at_high).prod(axis=1)
-    images = Images(positions, np.where(is_odd, -1, 1), factors, np.abs(cells).sum(axis=1))
+    images = SourceAndImages(positions, np.where(is_odd, -1, 1), factors, np.abs(cells).sum(axis=1))
     if room.table is not None and source[2] > room.table:
         below = source * [1, 1, -1] + [0, 0, 2 * room.table]
-        table = Images(below[None], np.array([[1, 1, -1]]), rng.uniform(0.4, 0.95, 1), np.ones(1))
+        table = SourceAndImages(
+            below[None], np.array([[1, 1, -1]]), rng.uniform(0.4, 0.95, 1), np.ones(1)
+        )
         images = _joined(images, table)
     if room.flutter:
         images = _joined(images, _flutter_images(rng, room, room.flutter, source))
-    return Images(*(each[images.factors > 0] for each in images))
+    return SourceAndImages(*(each[images.factors > 0] for each in images))
 
 
 def _radiation(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
@@ -211,7 +217,12 @@ def _radiation(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
 
 
 def _filters(
-    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, source: Radiator, images: Images
+    rng: Rng,
+    rig: DrawnArray,
+    microphones: np.ndarray,
+    room: Shoebox,
+    source: Radiator,
+    images: SourceAndImages,
 ) -> np.ndarray:
     """Return the complex (F, I, M) transfer functions from the images to the microphones."""
     transfer = rig.body.green(images.positions, microphones, _WAVENUMBERS, np.complex64)
@@ -254,7 +265,7 @@ def _lumps(rng: Rng, since: np.ndarray) -> np.ndarray:
 
 
 def tail_of(
-    rng: Rng, room: Room, arrivals: np.ndarray, order: int, samples: int, rate: float = RATE
+    rng: Rng, room: Shoebox, arrivals: np.ndarray, order: int, samples: int, rate: float = RATE
 ) -> np.ndarray:
     """Return the (M, N) sound that the images lack, for a monopole and (M,) arrivals in seconds."""
     length = min(int((0.8 * room.t60 + arrivals.max()) * rate), samples)
@@ -292,7 +303,12 @@ def made_diffuse(
 
 
 def response(
-    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, source: Radiator, samples: int
+    rng: Rng,
+    rig: DrawnArray,
+    microphones: np.ndarray,
+    room: Shoebox,
+    source: Radiator,
+    samples: int,
 ) -> Response:
     """Return a source's response at the real (M, 3) microphones, of at most so many samples."""
     # Smooth walls mirror a source many times over, and a line hears many images in one direction.

@@ -10,9 +10,9 @@ from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.simulation.audio import equipment, placement, sounds
-from sfd_keras.simulation.audio.arrays import Rig, Use, draw_rig
+from sfd_keras.simulation.audio.arrays import DrawnArray, Use, draw_rig
 from sfd_keras.simulation.audio.chance import RATE, Rng, amplitude, happens, log_uniform, one_of
-from sfd_keras.simulation.audio.rooms import Radiator, Room, draw_room, made_diffuse, response
+from sfd_keras.simulation.audio.rooms import Radiator, Shoebox, draw_room, made_diffuse, response
 from sfd_keras.simulation.audio.speech import speech
 from sfd_keras.simulation.audio.stating import as_stated
 
@@ -39,7 +39,7 @@ _RESPONSE_POWER = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class AudioScene:
     """A recording at ``RATE``. Its E emitters are the sources and the faint background sounds."""
 
     site: ArrayModel  #: What the analysis is told.
@@ -65,7 +65,7 @@ def _impulses(rng: Rng, count: int, samples: int) -> list[np.ndarray]:
     return [sounds.impulse(rng, samples, int(start)) for start in starts]
 
 
-def _lasting_sounds(rng: Rng, rig: Rig, count: int, samples: int) -> list[np.ndarray]:
+def _lasting_sounds(rng: Rng, rig: DrawnArray, count: int, samples: int) -> list[np.ndarray]:
     """Return the sources' sounds. Some scenes are of talkers, who may take turns."""
     # Sound in another band or medium comes and goes at another pace.
     rate = RATE * (log_uniform(rng, 0.5, 1.8) if happens(rng, 0.15) else 1)
@@ -95,7 +95,7 @@ def _levels_db(rng: Rng, count: int, is_masked: bool) -> list[float]:
 
 
 def _emitters(
-    rng: Rng, rig: Rig, site: ArrayModel, room: Room, samples: int, is_response: bool
+    rng: Rng, rig: DrawnArray, site: ArrayModel, room: Shoebox, samples: int, is_response: bool
 ) -> list[_Emitter]:
     """Return the sources, and then up to two faint sounds of the background."""
     count = one_of(rng, _COUNTS)
@@ -146,7 +146,9 @@ class _Heard(NamedTuple):
     direct: np.ndarray  #: (F,)
 
 
-def _heard(rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, emitter: _Emitter) -> _Heard:
+def _heard(
+    rng: Rng, rig: DrawnArray, microphones: np.ndarray, room: Shoebox, emitter: _Emitter
+) -> _Heard:
     """Return an emitter's sound at the array. The scene repeats, so the convolution is circular."""
     from scipy.fft import rfft
 
@@ -186,7 +188,7 @@ def _from_next_door(rng: Rng, channels: int, samples: int) -> np.ndarray:
 
 
 def _from_round_the_corner(
-    rng: Rng, rig: Rig, microphones: np.ndarray, room: Room, samples: int
+    rng: Rng, rig: DrawnArray, microphones: np.ndarray, room: Shoebox, samples: int
 ) -> np.ndarray:
     """Return the (M, F) spectra of a passing sound, of which only the late images are heard."""
     from scipy.fft import rfft
@@ -203,7 +205,7 @@ def _at_unit_power(spectra: np.ndarray) -> np.ndarray:
     return spectra / np.sqrt(np.mean(np.abs(spectra) ** 2) + np.float32(1e-30))
 
 
-def _lengths(rng: Rng, rig: Rig, is_response: bool) -> tuple[int, int]:
+def _lengths(rng: Rng, rig: DrawnArray, is_response: bool) -> tuple[int, int]:
     """Return how many samples are kept, and after how many the scene repeats."""
     from scipy.fft import next_fast_len
 
@@ -217,7 +219,7 @@ def _lengths(rng: Rng, rig: Rig, is_response: bool) -> tuple[int, int]:
     return kept, 2 * next_fast_len(max(kept, RATE) // 2 + 1, real=True)
 
 
-def draw_scene(rng: Rng) -> Scene:
+def draw_scene(rng: Rng) -> AudioScene:
     """Return a random recording, or now and then an impulse response."""
     from scipy.fft import irfft
 
@@ -264,4 +266,4 @@ def draw_scene(rng: Rng) -> Scene:
     samples = equipment.with_faults(rng, rig, np.ascontiguousarray(irfft(spectra)[:, :kept].T))
     places = [np.mean([at.position for at in each.stations], axis=0) for each in emitters]
     site, positions = as_stated(rng, rig, site, np.reshape(places, (-1, 3)))
-    return Scene(site, samples, positions, irfft(direct)[:, :kept].T)
+    return AudioScene(site, samples, positions, irfft(direct)[:, :kept].T)

@@ -4,7 +4,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import SMALL_APERTURE, array_of
-from sfd_keras.simulation.audio.arrays import Rig, Use
+from sfd_keras.simulation.audio.arrays import DrawnArray, Use
 from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform
 
 #: So often an upright array is stated in the xy plane, with z ahead of it.
@@ -19,7 +19,7 @@ _MAGNIFIED_WIDTHS = (1.2, 6)
 
 
 def as_stated(
-    rng: Rng, rig: Rig, site: ArrayModel, positions: np.ndarray
+    rng: Rng, rig: DrawnArray, site: ArrayModel, positions: np.ndarray
 ) -> tuple[ArrayModel, np.ndarray]:
     """Return the site and the emitters' (E, 3) positions in m, perhaps turned or magnified."""
     if rig.use is Use.AHEAD and site.array.dimensions == 2 and happens(rng, _Z_AHEAD_CHANCE):
