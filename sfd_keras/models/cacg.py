@@ -1,9 +1,13 @@
 """The complex angular central Gaussian (cACG) of a point source.
 
-It says how much likelier a bin is if it comes from a given point than if it comes from anywhere
-(Tyler, Biometrika 74, 1987; Ito, Araki and Nakatani, EUSIPCO 2016). Phases are compared (PHAT),
-once the reverberation's coherence is whitened away. With c = |gᴴz|² for such unit vectors, a
+It says how much likelier a time-frequency bin is if it comes from a given point than if it comes
+from anywhere (Tyler, Biometrika 74, 1987; Ito, Araki and Nakatani, EUSIPCO 2016). Phases are
+compared (PHAT), once the reverberation's coherence is whitened away.
+
+Let z be the bin and g the point's field, both as whitened unit vectors, and let c = |gᴴz|². Then a
 source's bins have a density that goes as (1 - λc)⁻ᵖ.
+
+In shapes, F counts frequencies, K the bins at each, M microphones, S sources and N points.
 """
 
 import functools
@@ -20,60 +24,96 @@ from sfd_keras.models import backgrounds
 
 #: The uncorrelated part of the reverberation's phases, relative to the rest.
 LOAD = 0.15
-#: λ, and the largest p. Up to there p = M, which is the complex angular Gaussian.
-SHARPNESS, MOST_POWER = 0.9, 8
+#: λ. The nearer it is to 1, the more closely a source's bins must match its field.
+SHARPNESS = 0.9
+#: The largest exponent p. Up to this number of microphones p = M, which is the exact cACG.
+MAX_EXPONENT = 8
 #: The range in m at which a source is put when the array cannot tell.
 NOMINAL_RANGE = 1.5
-#: Reverberation has a preferred direction in each bin up to this k times the array's width.
-_DIRECTED = 16.0
-#: An array is compact up to this k times its width.
+#: For a wide array, that range is at least this many times the array's width.
+_NOMINAL_APERTURES = 2
+#: An array is compact while k times its width is at most this many radians.
 COMPACT = 70.0
+
+#: While k times the array's width is under this, each bin of reverberation has a direction.
+_MAX_REFLECTION_RADIANS = 16.0
+#: That range is cut into three bands, with their edges at these shares of it.
+_REFLECTION_BAND_EDGES = (0, 0.25, 0.5, 1)
+#: In each of those bands, a reflection may come from this many directions.
+_REFLECTION_DIRECTIONS = (40, 100, 260)
+#: Reflections are taken to come from this many times the nominal range.
+_REFLECTION_RANGES = 4
+#: Coincident channels up to this number are of the first order, and use the middle band's
+#: directions. More channels use the top band's.
+_FIRST_ORDER_CHANNELS = 4
+#: The prior probability that a bin of no source holds noise.
+_NOISE_PRIOR = 0.2
+#: The prior probability that a bin of no source holds a reflection.
+_REFLECTION_PRIOR = 0.8
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows * (1 / (np.sqrt(energy(rows)) + np.float32(1e-30)))[..., None]
+    """Return complex (..., M) rows at unit length, in their own precision."""
+    lengths = np.sqrt(energy(rows)) + np.float32(1e-30)
+    return rows * (1 / lengths)[..., None]
 
 
 def nominal_range(site: ArrayModel) -> float:
-    """In m, for a site that looks outwards."""
-    far = site.region.radius / 2 if isinstance(site.region, DoaRegion) else np.inf
-    return float(min(max(NOMINAL_RANGE, 2 * site.array.aperture), far))
+    """Return the range in m at which a source is put when the array tells only its direction.
+
+    Args:
+        site: An array whose sources are around it. The range is at most half of the region's.
+    """
+    max_range = site.region.radius / 2 if isinstance(site.region, DoaRegion) else np.inf
+    usual_range = max(NOMINAL_RANGE, _NOMINAL_APERTURES * site.array.aperture)
+    return float(min(usual_range, max_range))
 
 
 @dataclass(frozen=True, eq=False)
-class Nulled:
-    """Sound that is whitened away in place of the reverberation."""
+class NoiseWhitening:
+    """The whitening of a steady noise, which a model uses in place of the reverberation's."""
 
-    whitening: np.ndarray  #: (F, M, M)
-    nulls: int = 0  #: how many dimensions that takes out altogether
+    #: The matrices by which rows of spectra are multiplied, (F, M, M).
+    whitening: np.ndarray
+    #: How many of the M dimensions the matrices take out altogether.
+    nulls: int = 0
 
 
 @dataclass(frozen=True)
 class CacgModel:
-    """For one site and (F,) wavenumbers in rad/m. Make one with ``cacg_at``."""
+    """The cACG for one site and one set of frequencies. Make one with ``cacg_at``."""
 
+    #: The array, and the region that holds the sources.
     site: ArrayModel
+    #: The F wavenumbers in rad/m, rising. They are a tuple so that the model can be hashed.
     wavenumbers: tuple[float, ...]
-    noise: Nulled | None = None
+    #: The whitening of a steady noise, or None to whiten the reverberation.
+    noise: NoiseWhitening | None = None
 
     @functools.cached_property
     def k(self) -> np.ndarray:
-        """The wavenumbers as an array."""
+        """The wavenumbers in rad/m as an array, (F,)."""
         return np.array(self.wavenumbers)
 
     @functools.cached_property
     def background(self) -> backgrounds.Background:
-        """What is whitened away, as a rule."""
+        """The reverberation, which is whitened away unless the model has a ``noise``."""
         return backgrounds.reverberation(self.site, self.wavenumbers, LOAD)
 
     @functools.cached_property
     def whitening(self) -> np.ndarray:
-        """(F, M, M)."""
+        """The matrices that whiten the noise, or else the reverberation, (F, M, M)."""
         return np.asarray((self.noise or self.background).whitening, np.complex64)
 
     def part(self, rows: np.ndarray) -> "CacgModel":
-        """The same at some of the frequencies, without working anything out again."""
+        """Return the model at some of its frequencies, without working anything out again.
+
+        Args:
+            rows: The indices of the frequencies to keep.
+        """
         part = CacgModel(self.site, tuple(self.k[rows]), self.noise)
+
+        # Cached properties are kept in the instance's dictionary, so this hands them on.
         vars(part).update(whitening=self.whitening[rows], _scale=self._scale)
         return part
 
@@ -84,98 +124,175 @@ class CacgModel:
 
     @property
     def _dimensions(self) -> int:
-        return len(self.site.array) - (self.noise.nulls if self.noise else 0)
+        """How many dimensions a whitened bin has: M, less those that are nulled."""
+        nulls = self.noise.nulls if self.noise else 0
+        return len(self.site.array) - nulls
 
     @property
     def power(self) -> int:
-        """p."""
-        return min(self._dimensions, MOST_POWER)
+        """The exponent p of the density."""
+        return min(self._dimensions, MAX_EXPONENT)
 
     @functools.cached_property
     def _scale(self) -> np.float32:
+        """The factor that gives (1 - λc)⁻ᵖ a mean of 1 over all unit vectors."""
         from scipy.special import hyp2f1
 
         return np.float32(1 / hyp2f1(self.power, 1, self._dimensions, SHARPNESS))
 
     @property
     def _by_phase(self) -> bool:
-        """Levels matter to sensors with a directivity, and to a null that is put on a noise."""
+        """Whether only phases are compared.
+
+        Levels matter too for coincident sensors with a directivity, and for a null on a noise.
+        """
         return not (self.site.propagation.is_coincident or self.noise)
 
     def whitened(self, spectra: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """(F, n, M) spectra, at some of the frequencies, as unit vectors."""
-        return _unit((phat(spectra) if self._by_phase else _unit(spectra)) @ self.whitening[rows])
+        """Return spectra as the whitened unit vectors z that the model compares, (F, K, M).
+
+        Args:
+            spectra: Complex spectra, (F, K, M).
+            rows: Which of the model's frequencies the spectra are at. By default they are at all.
+        """
+        normalise = phat if self._by_phase else _unit
+        return _unit(normalise(spectra) @ self.whitening[rows])
 
     def steering(self, points: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """(F, N, M) conjugate unit vectors g* of (N, 3) points."""
+        """Return the conjugates g* of some points' whitened unit vectors, (F, N, M).
+
+        Args:
+            points: The points in m, (N, 3).
+            rows: Which of the model's frequencies to use. By default all are used.
+        """
         green = self.site.green(points, self.k[rows], np.complex64)
         return self.whitened(green, rows).conj()
 
     def with_jacobian(self, points: np.ndarray) -> np.ndarray:
-        """(F, S, 4, M): g* of (S, 3) points, and the part of its gradient that is square to it."""
+        """Return the steering vectors g* of some points, together with their gradients.
+
+        Args:
+            points: The points in m, (S, 3).
+
+        Returns:
+            Complex (F, S, 4, M) rows. The first of the four is g*. The others are the parts of its
+            derivatives by x, y and z that are orthogonal to it, in 1/m.
+        """
         green, jacobian = self.site.green_and_jacobian(points, self.k)
-        green, jacobian = green.astype(np.complex64)[:, :, None], jacobian.astype(np.complex64)
-        size = 1 / (np.abs(green) + np.float32(1e-15))
-        phases = green * size
-        turning = 1j * phases * ((jacobian * phases.conj()).imag * size)
-        parts = [phases, turning] if self._by_phase else [green, jacobian]
-        rows = np.concatenate(parts, axis=2)
-        rows = (rows.reshape(len(rows), -1, rows.shape[-1]) @ self.whitening).reshape(rows.shape)
-        own = rows[:, :, :1]
-        products = np.vecdot(own, rows)[..., None]
-        power = products[:, :, :1].real + np.float32(1e-30)
-        rows[:, :, 1:] -= products[:, :, 1:] / power * own
-        return rows.conj() * (1 / np.sqrt(power))
+        green = green.astype(np.complex64)[:, :, None]
+        jacobian = jacobian.astype(np.complex64)
+
+        # A phasor exp(jφ) has the derivative j exp(jφ) ∇φ, and ∇φ is the imaginary part of ∇G / G.
+        if self._by_phase:
+            inverse_magnitude = 1 / (np.abs(green) + np.float32(1e-15))
+            phasors = green * inverse_magnitude
+            phase_gradient = (jacobian * phasors.conj()).imag * inverse_magnitude
+            rows = np.concatenate([phasors, 1j * phasors * phase_gradient], axis=2)
+        else:
+            rows = np.concatenate([green, jacobian], axis=2)
+
+        # Whiten all the rows of a frequency in one product.
+        stacked = rows.reshape(len(rows), -1, rows.shape[-1])
+        rows = (stacked @ self.whitening).reshape(rows.shape)
+
+        # A change along the vector itself is lost when it is normalised, so take that part out.
+        vectors = rows[:, :, :1]
+        products = np.vecdot(vectors, rows)[..., None]
+        squared_lengths = products[:, :, :1].real + np.float32(1e-30)
+        rows[:, :, 1:] -= products[:, :, 1:] / squared_lengths * vectors
+        return rows.conj() * (1 / np.sqrt(squared_lengths))
 
     def ratio(self, products: np.ndarray) -> np.ndarray:
-        """The density at inner products gᴴz, over that of a bin with random phases."""
+        """Return bins' density under a source, over that of a bin with random phases.
+
+        Args:
+            products: The inner products gᴴz, in any shape. The result has the same shape.
+        """
+        # Form 1 / (1 - λc) in place, since the array is large.
         base = np.abs(products)
         base *= base
         base *= np.float32(-SHARPNESS)
         base += 1
         np.reciprocal(base, out=base)
-        result = self._scale * base
+
+        # Raise that to the power p, in place too.
+        density = self._scale * base
         for _ in range(self.power - 1):
-            result *= base
-        return result
+            density *= base
+        return density
 
     def ratios(self, points: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        """(F, S, K) for (S, 3) points and (F, K, M) whitened bins."""
+        """Return the ``ratio`` of each bin for a source at each of some points, (F, S, K).
+
+        Args:
+            points: The points in m, (S, 3).
+            bins: The bins as ``whitened`` gives them, (F, K, M).
+        """
         return self.ratio(self.steering(points) @ bins.mT)
 
+    def _reflection_band_edges(self) -> np.ndarray:
+        """Return the (4,) indices of frequencies that bound the three bands of reflections."""
+        array = self.site.array
+        if not self.site.propagation.is_coincident:
+            edge_radians = _MAX_REFLECTION_RADIANS * np.array(_REFLECTION_BAND_EDGES)
+            return np.searchsorted(self.k * array.aperture, edge_radians)
+
+        # Coincident channels resolve directions alike at all frequencies, so one band holds all.
+        count = len(self.k)
+        if len(array) > _FIRST_ORDER_CHANNELS:
+            return np.array([0, 0, 0, count])
+        return np.array([0, 0, count, count])
+
     @functools.cached_property
-    def _all_around(self) -> list[tuple[slice, np.ndarray]]:
-        array, parts = self.site.array, []
-        edges = np.searchsorted(self.k * array.aperture, _DIRECTED * np.array([0, 0.25, 0.5, 1]))
-        if self.site.propagation.is_coincident:
-            edges = np.array([0, 0, 0, 1] if len(array) > 4 else [0, 0, 1, 1]) * len(self.k)
-        for first, last, count in zip(edges[:-1], edges[1:], (40, 100, 260), strict=True):
+    def _reflection_steering(self) -> list[tuple[slice, np.ndarray]]:
+        """Each band's frequencies, with the (F, N, M) steering vectors of points all around."""
+        array = self.site.array
+        edges = self._reflection_band_edges()
+        bands = []
+        for first, last, count in zip(edges[:-1], edges[1:], _REFLECTION_DIRECTIONS, strict=True):
             rays = fibonacci_spiral(count)
+
+            # An array that cannot tell front from back needs only half of the directions.
             if self.site.mirrored:
                 rays = rays[: count // 2] @ array.axes
-            points = self.site.propagation.confine(
-                array.centre + 4 * nominal_range(self.site) * rays
-            )
+            distance = _REFLECTION_RANGES * nominal_range(self.site)
+            points = self.site.propagation.confine(array.centre + distance * rays)
             if first < last:
-                parts.append((slice(first, last), self.steering(points, slice(first, last))))
-        return parts
+                band = slice(first, last)
+                bands.append((band, self.steering(points, band)))
+        return bands
 
     def anywhere(self, bins: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(F, K) density of whitened bins at those (F,) ``rows`` if they hold noise, or a
-        reflection.
+        """Return the bins' density if they hold no source, but noise or a reflection.
 
         Without the reflections, every point would explain the low frequencies better than nothing.
+
+        Args:
+            bins: The bins as ``whitened`` gives them, (F, K, M).
+            rows: The rising indices of the bins' frequencies among the model's, (F,).
+
+        Returns:
+            The (F, K) densities, over that of a bin with random phases.
         """
         density = np.ones(bins.shape[:2], np.float32)
-        for part, steering in self._all_around:
-            own = slice(*np.searchsorted(rows, [part.start, part.stop]))
+        for band, steering in self._reflection_steering:
+            # Find the given frequencies that lie in this band, and their steering vectors.
+            in_band = slice(*np.searchsorted(rows, [band.start, band.stop]))
             if len(rows) < len(self.k):
-                steering = steering[rows[own] - part.start]
-            density[own] = 0.2 + 0.8 * self.ratio(steering @ bins[own].mT).mean(axis=1)
+                steering = steering[rows[in_band] - band.start]
+
+            # A reflection is as likely to come from one direction as from another.
+            if_reflected = self.ratio(steering @ bins[in_band].mT).mean(axis=1)
+            density[in_band] = _NOISE_PRIOR + _REFLECTION_PRIOR * if_reflected
         return density
 
 
 @functools.lru_cache(maxsize=2)
 def cacg_at(site: ArrayModel, wavenumbers: tuple[float, ...]) -> CacgModel:
-    """Equal arguments give the same object, with what it has cached."""
+    """Return the model for a site. Equal arguments give the same object, with what it has cached.
+
+    Args:
+        site: The array, and the region that holds the sources.
+        wavenumbers: The F wavenumbers in rad/m, rising.
+    """
     return CacgModel(site, wavenumbers)

@@ -1,12 +1,15 @@
 """Sources with an extent, and the cross-spectra that they give.
 
-An incoherent cloud of monopoles, Gaussian with covariance Σ about r, gives microphones m and n
+A *cloud* is an incoherent set of monopoles, Gaussian with the covariance Σ about a centre. That
+covariance is its *spread*. The cloud gives microphones m and n the cross-spectrum
 
     Cₘₙ = P gₘ gₙ* exp(-k² (uₘ - uₙ)ᵀ Σ (uₘ - uₙ) / 2)
 
 where g is a point's field and u are the directions from the microphones (Valaee, Champagne and
 Kabal, IEEE Trans. SP 43, 1995). Over a floor, each microphone is reached by two paths, and the same
 holds for each pair of paths.
+
+In shapes, F counts frequencies, S sources and Q pairs of microphones.
 """
 
 import itertools
@@ -20,55 +23,76 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import unit
 
 #: A delay of d frames leaves a coherence of exp(-this · d²) under a Hann window.
-_OVERHANG = 2 * np.pi**2 / 3
-#: No coherence falls by more than so many nepers, which keeps it clear of denormal numbers.
-_MOST_NEPERS = 30
+_HANN_DECAY = 2 * np.pi**2 / 3
+#: No coherence falls by more than this many nepers, which keeps it clear of denormal numbers.
+MAX_NEPERS = 30
 
+#: The (Q,) indices of the pairs' first microphones, and those of their second microphones.
 Pairs = tuple[np.ndarray, np.ndarray]
 
 
 class Clouds(NamedTuple):
-    """S sources. A point has a spread of zero."""
+    """S sources, each with an extent. A point has a spread of zero."""
 
-    centres: np.ndarray  #: (S, 3) in m.
-    spreads: np.ndarray  #: (S, 3, 3) covariances in m².
+    #: The centres in m, (S, 3).
+    centres: np.ndarray
+    #: The covariances in m², (S, 3, 3).
+    spreads: np.ndarray
 
     @classmethod
     def of_points(cls, centres: np.ndarray) -> "Clouds":
-        """Return points at (S, 3) places."""
+        """Return point sources, as clouds without a spread.
+
+        Args:
+            centres: The points in m, (S, 3).
+        """
         return cls(centres, np.zeros((len(centres), 3, 3)))
 
     def part(self, rows: np.ndarray | list[int]) -> "Clouds":
-        """Return some of the sources."""
+        """Return some of the sources.
+
+        Args:
+            rows: An index into the S sources, which picks those to keep.
+        """
         return Clouds(self.centres[rows], self.spreads[rows])
 
     def pooled(self, weights: np.ndarray) -> "Clouds":
-        """Return one cloud with the centre and the spread of them all, by (S,) weights."""
-        weights = (weights + 1e-300) / (weights + 1e-300).sum()
+        """Return one cloud with the centre and the spread of all the clouds together.
+
+        Args:
+            weights: How much each cloud counts, on any scale, (S,).
+        """
+        weights = weights + 1e-300
+        weights = weights / weights.sum()
         centre = weights @ self.centres
+
+        # Each cloud adds its own spread, and its offset from the common centre.
         offsets = self.centres - centre
-        spread = np.tensordot(weights, self.spreads + offsets[:, :, None] * offsets[:, None], 1)
+        second_moments = self.spreads + offsets[:, :, None] * offsets[:, None]
+        spread = np.tensordot(weights, second_moments, 1)
         return Clouds(centre[None], spread[None])
 
 
-class Crossing(NamedTuple):
+class PathPairTerm(NamedTuple):
     """What one pair of paths adds to the cross-spectra of Q pairs of microphones."""
 
-    values: np.ndarray  #: Complex (F, S, Q), for sources of unit power.
-    turns: np.ndarray  #: (S, Q, 3) uₘ - uₙ.
+    #: The complex cross-spectra of sources of unit power, in 1/m², (F, S, Q).
+    values: np.ndarray
+    #: The differences uₘ - uₙ between the two paths' directions, (S, Q, 3).
+    ray_differences: np.ndarray
 
 
-def crossings(
+def path_pair_terms(
     site: ArrayModel, wavenumbers: np.ndarray, clouds: Clouds, pairs: Pairs, frame_m: float
-) -> Iterator[Crossing]:
+) -> Iterator[PathPairTerm]:
     """Yield the parts of some clouds' cross-spectra, one for each pair of paths.
 
     Args:
         site: The array, with the patterns of any directional sources.
-        wavenumbers: (F,) in rad/m.
+        wavenumbers: The bins' wavenumbers in rad/m, (F,).
         clouds: The S sources, of which there is at least one.
         pairs: The (Q,) indices of the first and of the second microphones.
-        frame_m: How far sound travels in one of the frames from which the spectra were made.
+        frame_m: How far sound travels, in m, in one of the frames that the spectra were made from.
     """
     centres, spreads = clouds
     first, second = pairs
@@ -78,37 +102,58 @@ def crossings(
     rays = []
     lengths = []
     for propagation, receivers, factor in site.propagation.unfolded(site.microphones):
-        along = replace(site, propagation=propagation)
-        greens.append(factor * along.green_at(centres, receivers, wavenumbers, np.complex64))
+        path_site = replace(site, propagation=propagation)
+        greens.append(factor * path_site.green_at(centres, receivers, wavenumbers, np.complex64))
         rays.append(unit(centres[:, None] - receivers))
         lengths.append(propagation.paths(centres, receivers))
 
-    # Coherence is lost by a source's extent, and by delays within a frame.
     squared_wavenumbers = (wavenumbers**2).astype(np.float32)[:, None, None]
-    for one, other in itertools.product(range(len(greens)), repeat=2):
-        turns = rays[one][:, first] - rays[other][:, second]
-        delays = (lengths[one][:, first] - lengths[other][:, second]) / frame_m
-        nepers = (_OVERHANG * delays**2).astype(np.float32)
+    for first_path, second_path in itertools.product(range(len(greens)), repeat=2):
+        # Coherence is lost when a delay makes the two microphones' frames hold different sound.
+        delays = (lengths[first_path][:, first] - lengths[second_path][:, second]) / frame_m
+        nepers = (_HANN_DECAY * delays**2).astype(np.float32)
+
+        # More is lost when the difference between the paths varies over the source's extent.
+        ray_differences = rays[first_path][:, first] - rays[second_path][:, second]
         if spreads.any():
-            blur = np.vecdot(turns @ spreads, turns).astype(np.float32) / 2
-            nepers = nepers + squared_wavenumbers * blur
-        values = greens[one].take(first, 2) * greens[other].conj().take(second, 2)
-        values *= np.exp(-np.minimum(nepers, _MOST_NEPERS))
-        yield Crossing(values, turns)
+            path_variances = np.vecdot(ray_differences @ spreads, ray_differences)
+            nepers = nepers + squared_wavenumbers * (path_variances.astype(np.float32) / 2)
+
+        values = greens[first_path].take(first, 2) * greens[second_path].conj().take(second, 2)
+        values *= np.exp(-np.minimum(nepers, MAX_NEPERS))
+        yield PathPairTerm(values, ray_differences)
 
 
 def cross_spectra_of(
     site: ArrayModel, wavenumbers: np.ndarray, clouds: Clouds, pairs: Pairs, frame_m: float
 ) -> np.ndarray:
-    """Return the complex (F, S, Q) sum of the ``crossings``, in 1/m²."""
-    total = np.zeros((len(wavenumbers), len(clouds.centres), len(pairs[0])), np.complex64)
-    for each in crossings(site, wavenumbers, clouds, pairs, frame_m) if total.size else ():
-        total += each.values
+    """Return the complex (F, S, Q) cross-spectra of clouds of unit power, in 1/m².
+
+    Args:
+        site: The array, with the patterns of any directional sources.
+        wavenumbers: The bins' wavenumbers in rad/m, (F,).
+        clouds: The S sources. There may be none.
+        pairs: The (Q,) indices of the first and of the second microphones.
+        frame_m: How far sound travels, in m, in one of the frames that the spectra were made from.
+    """
+    first, _ = pairs
+    total = np.zeros((len(wavenumbers), len(clouds.centres), len(first)), np.complex64)
+    if not total.size:
+        return total
+    for term in path_pair_terms(site, wavenumbers, clouds, pairs, frame_m):
+        total += term.values
     return total
 
 
 def diffuse_cross_spectra(site: ArrayModel, wavenumbers: np.ndarray, pairs: Pairs) -> np.ndarray:
-    """Return a diffuse field's complex (F, Q) cross-spectra, with a mean auto-spectrum of 1."""
+    """Return a diffuse field's complex (F, Q) cross-spectra, with a mean auto-spectrum of 1.
+
+    Args:
+        site: The array and its propagation.
+        wavenumbers: The bins' wavenumbers in rad/m, (F,).
+        pairs: The (Q,) indices of the first and of the second microphones.
+    """
+    first, second = pairs
     coherence = site.propagation.coherence(site.microphones, site.microphones, wavenumbers)
     mean_power = coherence.diagonal(0, 1, 2).real.mean(axis=1)
-    return (coherence[:, pairs[0], pairs[1]] / mean_power[:, None]).astype(np.complex64)
+    return (coherence[:, first, second] / mean_power[:, None]).astype(np.complex64)

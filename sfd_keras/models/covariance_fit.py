@@ -5,6 +5,10 @@
 is fitted in non-negative least squares (Yardibi et al., JASA 123, 2008). Kₛ is the coherence that
 source s keeps between the microphones, Γ is a diffuse field's, and the last term is a signal that
 all channels share. Where the matrix C leaves a power open, it is held to what was expected.
+
+C and every term are scaled to a mean auto-spectrum of 1, so a term's weight is its *share* of the
+sound. In shapes, F counts frequency bins, K columns, M microphones, N emitters and Q entries of C.
+There are N + 3 terms: the emitters, the diffuse field, the channels' noise and the common signal.
 """
 
 import functools
@@ -15,18 +19,35 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 from sfd_keras.acoustics.weighting import ThirdOctaves
-from sfd_keras.models.clouds import Clouds, cross_spectra_of, diffuse_cross_spectra
+from sfd_keras.models.clouds import MAX_NEPERS, Clouds, cross_spectra_of, diffuse_cross_spectra
 
-#: So many pairs of microphones are enough, and so many frequencies are fitted at a time.
-_PAIRS, _CHUNK = 500, 128
-#: An entry of C is off by this share of all the sound, and by this of all that is no source.
-_MODEL_ERROR, _ROOM_ERROR = 0.02, 0.2
-#: An expected share is off by this share of itself, and by this share of all the sound.
-_RELATIVE_DOUBT, _LEAST_DOUBT = 0.4, 0.02
-#: The doubts about the shares of the diffuse field, the channels' noise and a common signal.
-_BACKGROUND_DOUBTS = (1.0, 1.0, 0.1)
-#: A bin is a peak from so many times its band's median on. A source leads it from this share on.
-_PEAK, _LEADING = 4.0, 0.25
+#: Where the emitters are among the terms.
+_EMITTERS = slice(None, -3)
+#: Where the diffuse field is among the terms.
+_DIFFUSE = -3
+#: Where the common signal is among the terms.
+_COMMON = -1
+
+#: This many pairs of microphones are enough to fit.
+_MAX_PAIRS = 500
+#: At most this many frequencies are fitted at a time.
+_CHUNK_BINS = 128
+#: An entry of C is taken to be off by this share of all the sound.
+_MODEL_ERROR = 0.02
+#: It is taken to be off by this share of the background besides.
+_ROOM_ERROR = 0.2
+#: The fit is made this many times, each with the background that the one before left.
+_PASSES = 2
+#: An expected share's standard deviation is this share of itself.
+_RELATIVE_STD = 0.4
+#: It is this share of all the sound besides.
+_ABSOLUTE_STD = 0.02
+#: The standard deviations of the expected diffuse field, channels' noise and common signal.
+_BACKGROUND_STDS = (1.0, 1.0, 0.1)
+#: A bin is a peak from this many times its band's median energy on.
+_PEAK_RATIO = 4.0
+#: A source leads a bin from this share of the bin's sound on.
+_LEADING_SHARE = 0.25
 #: This load on the terms' products keeps two that are alike solvable in single precision.
 _RIDGE = 1e-5
 
@@ -34,110 +55,160 @@ _RIDGE = 1e-5
 class Emitters(NamedTuple):
     """N points or clouds that sound independently of each other."""
 
+    #: Their centres and spreads.
     clouds: Clouds
-    path_errors: np.ndarray  #: (N,) how far each one's paths to the microphones are off, in m.
+    #: How far each one's paths to the microphones are off, in m, (N,).
+    path_errors: np.ndarray
 
 
 class Shares(NamedTuple):
-    """The parts of the sound at the mean microphone, which add up to about 1 in each bin."""
+    """The parts of the sound at the mean microphone.
 
-    direct: np.ndarray  #: (F, N)
-    diffuse: np.ndarray  #: (F,)
-    common: np.ndarray  #: (F,)
+    With the channels' own noise, which is not listed, they add up to about 1 in each bin.
+    """
+
+    #: The share of each emitter's direct sound, (F, N).
+    direct: np.ndarray
+    #: The diffuse field's share, (F,).
+    diffuse: np.ndarray
+    #: The share of a signal that is the same in all channels, (F,). It may be negative by chance.
+    common: np.ndarray
 
 
 @functools.cache
 def _entries(channels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows and the columns of the matrices' entries that are fitted."""
+    """Return the (Q,) rows and columns of the entries that are fitted, with the diagonal first."""
     first, second = np.triu_indices(channels, 1)
-    chosen = np.random.default_rng(0).permutation(len(first))[:_PAIRS]
+    chosen = np.random.default_rng(0).permutation(len(first))[:_MAX_PAIRS]
     diagonal = np.arange(channels)
     return np.append(diagonal, first[chosen]), np.append(diagonal, second[chosen])
 
 
 def _terms(site: ArrayModel, k: np.ndarray, emitters: Emitters, frame_m: float) -> np.ndarray:
     """Return the complex (F, N + 3, Q) entries of each term, with a mean auto-spectrum of 1."""
-    first, second = _entries(len(site.array))
+    microphone_count = len(site.array)
+    first, second = _entries(microphone_count)
     direct = cross_spectra_of(site, k, emitters.clouds, (first, second), frame_m)
-    direct /= direct[..., : len(site.array)].real.mean(axis=2, keepdims=True) + np.float32(1e-30)
+    mean_power = direct[..., :microphone_count].real.mean(axis=2, keepdims=True)
+    direct /= mean_power + np.float32(1e-30)
 
     # Errors in a source's paths take more of its coherence.
     if emitters.path_errors.any():
-        nepers = (k[:, None] * emitters.path_errors)[..., None] ** 2 * (first != second)
-        direct *= np.exp(-nepers.astype(np.float32).clip(0, 30))
+        phase_errors = k[:, None] * emitters.path_errors
+        nepers = phase_errors[..., None] ** 2 * (first != second)
+        direct *= np.exp(-nepers.astype(np.float32).clip(0, MAX_NEPERS))
 
     diffuse = diffuse_cross_spectra(site, k, (first, second))
     noise = np.broadcast_to(first == second, diffuse.shape)
-    background = np.stack([diffuse, noise, np.ones(diffuse.shape)], axis=1)
+    common = np.ones(diffuse.shape)
+    background = np.stack([diffuse, noise, common], axis=1)
     return np.concatenate([direct, background.astype(np.complex64)], axis=1)
 
 
-def _solved(gram: np.ndarray, heard: np.ndarray) -> np.ndarray:
-    """Return the (F, N + 3) weights for (F, N + 3, N + 3) normal equations and their right sides.
+def _solve_non_negative(gram: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
+    """Return the (F, N + 3) shares that solve (F, N + 3, N + 3) normal equations best.
 
-    None is negative but the common term's, so that chance gives that nothing on the whole.
+    None is negative but the common term's, so that chance gives that term nothing on the whole.
     """
     from scipy.optimize import nnls
 
+    # The Cholesky factors make small problems with the same solutions.
     roots = np.linalg.cholesky(gram)
-    targets = np.linalg.solve(roots, heard[..., None])[..., 0]
-    either_sign = np.concatenate([roots, -roots[:, -1:]], axis=1)
-    shares = np.array([nnls(a.T, b)[0] for a, b in zip(either_sign, targets, strict=True)])
-    return np.column_stack([shares[:, :-2], shares[:, -2] - shares[:, -1]])
+    targets = np.linalg.solve(roots, right_sides[..., None])[..., 0]
+
+    # The common term gets either sign by appearing once more, negated.
+    extended_roots = np.concatenate([roots, -roots[:, _COMMON:]], axis=1)
+    shares = np.empty(extended_roots.shape[:2])
+    for row, (root, target) in enumerate(zip(extended_roots, targets, strict=True)):
+        shares[row], _ = nnls(root.T, target)
+    common = shares[:, -2] - shares[:, -1]
+    return np.column_stack([shares[:, :-2], common])
+
+
+def _normal_equations(terms: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (F, N + 3, N + 3) matrices and (F, N + 3) right sides for (F, K, M) data."""
+    microphone_count = data.shape[2]
+    first, second = _entries(microphone_count)
+    matrices = data.mT @ data.conj()
+    mean_power = energy(data, (1, 2)) / microphone_count + 1e-300
+    measured = (matrices[:, first, second] / mean_power[:, None]).astype(np.complex64)
+    gram = (terms.conj() @ terms.mT).real.astype(float)
+    gram += _RIDGE * np.eye(gram.shape[1]) * gram
+    right_sides = (terms.conj() @ measured[..., None])[..., 0].real
+    return gram, right_sides
 
 
 def _shares_in(terms: np.ndarray, data: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return the (2, F, N + 3) weights of the terms that fit (F, K, M) data best.
+    """Return the shares of the terms that fit some bins best.
 
-    The first are the weights that may not be negative, and the second those that may.
+    Args:
+        terms: The result of ``_terms``, (F, N + 3, Q).
+        data: Complex (F, K, M) columns whose outer products add up to the cross-spectra.
+        expected: The emitters' expected shares, or NaN where nothing is expected, (F, N).
+
+    Returns:
+        Two fits, (2, F, N + 3). In the first no emitter's share is negative. In the second any
+        share may be.
     """
-    first, second = _entries(data.shape[2])
-    matrices = data.mT @ data.conj()
-    mean_power = energy(data, (1, 2)) / data.shape[2] + 1e-300
-    observed = (matrices[:, first, second] / mean_power[:, None]).astype(np.complex64)
-    gram = (terms.conj() @ terms.mT).real.astype(float)
-    gram += _RIDGE * np.eye(gram.shape[1]) * gram
-    heard = (terms.conj() @ observed[..., None])[..., 0].real
+    data_gram, data_right_sides = _normal_equations(terms, data)
 
-    # The expected shares are a prior.
+    # The expected shares are a prior. What they leave is expected to be the diffuse field and the
+    # channels' noise, in equal parts.
     is_known = np.isfinite(expected)
     expected = np.nan_to_num(expected)
-    rest = np.clip(1 - expected.sum(axis=1), 0, 1)
-    prior = np.column_stack([expected, rest / 2, rest / 2, 0 * rest])
-    own_doubts = np.where(is_known, _RELATIVE_DOUBT * expected + _LEAST_DOUBT, 1)
-    doubts = np.column_stack([own_doubts, np.tile(_BACKGROUND_DOUBTS, (len(rest), 1))])
-    prior_gram = np.eye(prior.shape[1]) / doubts[:, None] ** 2
+    background = np.clip(1 - expected.sum(axis=1), 0, 1)
+    prior = np.column_stack([expected, background / 2, background / 2, 0 * background])
+    emitter_stds = np.where(is_known, _RELATIVE_STD * expected + _ABSOLUTE_STD, 1)
+    background_stds = np.tile(_BACKGROUND_STDS, (len(background), 1))
+    prior_stds = np.column_stack([emitter_stds, background_stds])
+    prior_gram = np.eye(prior.shape[1]) / prior_stds[:, None] ** 2
 
     # The more of the sound is reverberation, the less the matrix is trusted. A first fit may show
     # that there is less of it than was expected.
-    for _ in range(2):
-        precision = (_MODEL_ERROR + _ROOM_ERROR * rest)[:, None] ** -2.0
-        system = gram * precision[..., None] + prior_gram
-        right_sides = heard * precision + prior / doubts**2
-        shares = _solved(system, right_sides)
-        rest = np.clip(1 - shares[:, :-3].sum(axis=1), 0, rest)
-    return np.stack([shares, np.linalg.solve(system, right_sides[..., None])[..., 0]])
+    for _ in range(_PASSES):
+        precision = (_MODEL_ERROR + _ROOM_ERROR * background)[:, None] ** -2.0
+        gram = data_gram * precision[..., None] + prior_gram
+        right_sides = data_right_sides * precision + prior / prior_stds**2
+        shares = _solve_non_negative(gram, right_sides)
+        background = np.clip(1 - shares[:, _EMITTERS].sum(axis=1), 0, background)
+    signed_shares = np.linalg.solve(gram, right_sides[..., None])[..., 0]
+    return np.stack([shares, signed_shares])
 
 
 def _without_chance(
-    frequencies: np.ndarray, total: np.ndarray, shares: np.ndarray, signed: np.ndarray
+    frequencies: np.ndarray, bin_energy: np.ndarray, shares: np.ndarray, signed_shares: np.ndarray
 ) -> np.ndarray:
-    """Return sources' (F, N) shares, less what chance has added to them in each third octave.
+    """Return the emitters' (F, N) shares, less what chance has added in each third octave.
 
     A faint source gains in the bins where chance is in its favour, and cannot lose in the others.
-    In the ``signed`` shares those errors cancel. ``total`` is each bin's (F,) energy.
+    In the signed shares those errors cancel.
+
+    Args:
+        frequencies: The bins' frequencies in Hz, (F,).
+        bin_energy: Each bin's energy, (F,).
+        shares: The emitters' shares, none of which is negative, (F, N).
+        signed_shares: Their shares from the fit without that limit, (F, N).
     """
-    members = ThirdOctaves.of_tones(frequencies).shares
-    usual = members @ [np.median(total[each > 0]) for each in members.T]
-    trust = np.minimum(_PEAK * usual / (total + 1e-300), 1)[:, None] ** 2
+    # This (F, bands) matrix takes band values to the bins, and its transpose sums bins in bands.
+    membership = ThirdOctaves.of_tones(frequencies).shares
+
+    # A bin is trusted less the farther it peaks over its band's median.
+    band_medians = [np.median(bin_energy[in_band > 0]) for in_band in membership.T]
+    usual_energy = membership @ band_medians
+    trust = np.minimum(_PEAK_RATIO * usual_energy / (bin_energy + 1e-300), 1)[:, None] ** 2
 
     # Under another's tone a source is hardly known, and is taken to go on as in the other bins.
-    powers = signed * total[:, None]
-    is_under = signed < _LEADING
-    trusted = members.T @ (is_under * trust * powers) / (members.T @ (is_under * trust) + 1e-300)
-    sums = members.T @ np.where(is_under, members @ trusted, powers)
-    factors = np.clip(sums / (members.T @ (shares * total[:, None]) + 1e-300), 0, 1)
-    return np.asarray(shares * (members @ factors))
+    powers = signed_shares * bin_energy[:, None]
+    is_masked = signed_shares < _LEADING_SHARE
+    weights = is_masked * trust
+    mean_masked_powers = membership.T @ (weights * powers) / (membership.T @ weights + 1e-300)
+    unbiased_powers = np.where(is_masked, membership @ mean_masked_powers, powers)
+
+    # Scale each source down in each band, to the power that the signed fit gives it there.
+    unbiased_sums = membership.T @ unbiased_powers
+    biased_sums = membership.T @ (shares * bin_energy[:, None])
+    factors = np.clip(unbiased_sums / (biased_sums + 1e-300), 0, 1)
+    return np.asarray(shares * (membership @ factors))
 
 
 def fit_shares(
@@ -148,24 +219,32 @@ def fit_shares(
     expected: np.ndarray,
     frame_s: float,
 ) -> Shares:
-    """Return the parts of a take's sound.
+    """Return how a recording's sound is shared between some emitters and the background.
 
     Args:
         site: The array, with the patterns of any directional sources.
-        frequencies: (F,) the bins in Hz.
+        frequencies: The bins' frequencies in Hz, (F,).
         data: Complex (F, K, M) columns whose outer products add up to the cross-spectra.
-        emitters: The N that are fitted.
-        expected: (F, N) their shares of the sound, where they are known otherwise, and else NaN.
+        emitters: The N sources whose powers are fitted.
+        expected: Their shares of the sound where those are known otherwise, and else NaN, (F, N).
         frame_s: How long the frames are, in seconds, from which the cross-spectra were made.
     """
+    # Fit the bins in chunks, to bound the memory that the terms take.
     wavenumbers = site.wavenumbers(frequencies)
     frame_m = site.speed_of_sound * frame_s
-    parts = []
-    for rows in np.array_split(np.arange(len(data)), len(data) // _CHUNK + 1):
+    chunk_count = len(data) // _CHUNK_BINS + 1
+    chunks = []
+    for rows in np.array_split(np.arange(len(data)), chunk_count):
         terms = _terms(site, wavenumbers[rows], emitters, frame_m)
-        parts.append(_shares_in(terms, data[rows], expected[rows]))
-    shares, signed = np.concatenate(parts, axis=1)
-    total = energy(data, (1, 2))
-    shares[:, :-3] = _without_chance(frequencies, total, shares[:, :-3], signed[:, :-3])
+        chunks.append(_shares_in(terms, data[rows], expected[rows]))
+    shares, signed_shares = np.concatenate(chunks, axis=1)
+
+    # Take out the bias that comes from allowing no negative power.
+    bin_energy = energy(data, (1, 2))
+    shares[:, _EMITTERS] = _without_chance(
+        frequencies, bin_energy, shares[:, _EMITTERS], signed_shares[:, _EMITTERS]
+    )
+
+    # The terms together may not claim more than all of the sound.
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
-    return Shares(shares[:, :-3], shares[:, -3], shares[:, -1])
+    return Shares(shares[:, _EMITTERS], shares[:, _DIFFUSE], shares[:, _COMMON])

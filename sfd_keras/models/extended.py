@@ -1,8 +1,12 @@
 """Clouds and a diffuse field, matched to a few bins' cross-spectra by least squares.
 
-The powers are linear, and are fitted in each bin with none below zero. So a source counts only in
-the bins in which it sounds. The matrices' diagonals are left out, so a microphone's own noise does
-not count.
+Each cloud is one *term*, and the diffuse field is one more. The terms' powers are linear, and are
+fitted in each bin with none below zero. So a source counts only in the bins in which it sounds. The
+matrices' diagonals are left out, so a microphone's own noise does not count.
+
+In shapes, F counts frequency bins, K columns, M microphones, S clouds and Q pairs of microphones.
+2Q are the real and imaginary parts of Q values. N counts *shapes*: the matrices that a cloud's
+spread is a weighted sum of.
 """
 
 import functools
@@ -19,27 +23,30 @@ from sfd_keras.models.clouds import (
     Clouds,
     Pairs,
     cross_spectra_of,
-    crossings,
     diffuse_cross_spectra,
+    path_pair_terms,
 )
 
-#: So many pairs of microphones are enough to match.
-_PAIRS = 500
+#: This many pairs of microphones are enough to match.
+_MAX_PAIRS = 500
 #: This load on the terms' products keeps two that are alike solvable in single precision.
 _RIDGE = 1e-4
 
 
 def _as_real(values: np.ndarray) -> np.ndarray:
-    """Return complex (..., Q) values as (..., 2Q) real and imaginary parts by turns."""
+    """Return complex (..., Q) values as (..., 2Q) alternating real and imaginary parts."""
     return np.ascontiguousarray(values, np.complex64).view(np.float32)
 
 
 class Match(NamedTuple):
     """The best powers for S clouds. The diffuse field is one more term, the last."""
 
-    weights: np.ndarray  #: (F, S + 1) of the terms.
-    terms: np.ndarray  #: (F, S + 1, 2Q) cross-spectra at unit power.
-    residual: np.ndarray  #: (F, 2Q)
+    #: Each term's power in each bin, (F, S + 1).
+    weights: np.ndarray
+    #: Each term's cross-spectra at unit power, (F, S + 1, 2Q).
+    terms: np.ndarray
+    #: What the weighted terms leave of the measured cross-spectra, (F, 2Q).
+    residual: np.ndarray
 
     @property
     def cost(self) -> float:
@@ -49,36 +56,56 @@ class Match(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CrossSpectra:
-    """F bins of Q pairs of microphones."""
+    """The measured cross-spectra of Q pairs of microphones in F bins."""
 
+    #: The array, and the region that holds the sources.
     site: ArrayModel
-    wavenumbers: np.ndarray  #: (F,) in rad/m.
+    #: The bins' wavenumbers in rad/m, (F,).
+    wavenumbers: np.ndarray
+    #: The (Q,) indices of the first and of the second microphones.
     pairs: Pairs
-    values: np.ndarray  #: (F, 2Q) over each bin's mean auto-spectrum.
-    frame_m: float  #: How far sound travels in one of their frames.
+    #: The cross-spectra, over each bin's mean auto-spectrum, (F, 2Q).
+    values: np.ndarray
+    #: How far sound travels, in m, in one of the frames that the spectra were made from.
+    frame_m: float
 
     @classmethod
     def of(
         cls, site: ArrayModel, wavenumbers: np.ndarray, data: np.ndarray, frame_m: float
     ) -> "CrossSpectra":
-        """Return those of (F, K, M) columns whose outer products add up to the matrices."""
-        first, second = np.triu_indices(data.shape[2], 1)
-        chosen = np.random.default_rng(0).permutation(len(first))[:_PAIRS]
+        """Return the cross-spectra of some data, at a fixed random choice of pairs.
+
+        Args:
+            site: The array, and the region that holds the sources.
+            wavenumbers: The bins' wavenumbers in rad/m, (F,).
+            data: Complex (F, K, M) columns whose outer products add up to the matrices.
+            frame_m: How far sound travels, in m, in one of the frames that the data were made from.
+        """
+        microphone_count = data.shape[2]
+        first, second = np.triu_indices(microphone_count, 1)
+        chosen = np.random.default_rng(0).permutation(len(first))[:_MAX_PAIRS]
         pairs = first[chosen], second[chosen]
-        mean_powers = energy(data, (1, 2)) / data.shape[2]
-        values = np.array([(each.T @ each.conj())[pairs] for each in data])
+
+        # Scale each bin to a mean auto-spectrum of 1, so that all bins count alike.
+        mean_powers = energy(data, (1, 2)) / microphone_count
+        values = np.array([(columns.T @ columns.conj())[pairs] for columns in data])
         scaled = _as_real(values / (mean_powers[:, None] + 1e-300))
         return cls(site, wavenumbers, pairs, scaled, frame_m)
 
     def at(self, rows: np.ndarray) -> "CrossSpectra":
-        """Return some of the bins."""
+        """Return the cross-spectra in some of the bins.
+
+        Args:
+            rows: An index into the F bins, which picks those to keep.
+        """
         return replace(self, wavenumbers=self.wavenumbers[rows], values=self.values[rows])
 
     @property
     def axes(self) -> np.ndarray:
-        """The (D, 3) directions in which a source can be seen to extend.
+        """The one to three directions in which a source can be seen to extend, (directions, 3).
 
-        A flat array sees no depth, and takes a source to lie parallel to itself.
+        In a flat region they are the region's. Otherwise they are the array's: a flat array sees
+        no depth, and takes a source to lie parallel to itself.
         """
         widths = extent(self.site.region)
         if not widths.all():
@@ -87,88 +114,134 @@ class CrossSpectra:
 
     @property
     def shapes(self) -> np.ndarray:
-        """A (N, 3, 3) basis of the spreads that can be seen."""
-        pairs = combinations_with_replacement(self.axes, 2)
-        return np.array([(np.outer(one, other) + np.outer(other, one)) / 2 for one, other in pairs])
+        """A basis of the spreads that can be seen, with one for each pair of axes, (N, 3, 3)."""
+        shapes = []
+        for first, second in combinations_with_replacement(self.axes, 2):
+            shapes.append((np.outer(first, second) + np.outer(second, first)) / 2)
+        return np.array(shapes)
 
     def turns(self, centres: np.ndarray) -> np.ndarray:
-        """Return the direct paths' (S, Q, 3) uₘ - uₙ for (S, 3) centres."""
+        """Return the (S, Q, 3) differences uₘ - uₙ between each pair's directions to some sources.
+
+        Args:
+            centres: The sources' centres in m, (S, 3).
+        """
+        first, second = self.pairs
         rays = unit(centres[:, None] - self.site.microphones)
-        return rays[:, self.pairs[0]] - rays[:, self.pairs[1]]
+        return rays[:, first] - rays[:, second]
 
     def coherence(self, clouds: Clouds) -> np.ndarray:
-        """Return the (F, S, Q) factors by which clouds' direct sound falls short of points'."""
-        turns = self.turns(clouds.centres)
-        widths = np.vecdot(turns @ clouds.spreads, turns)
-        return np.exp(-0.5 * self.wavenumbers[:, None, None] ** 2 * widths)
+        """Return the (F, S, Q) factors by which clouds' direct sound is less coherent than points'.
+
+        Args:
+            clouds: The S sources, with their spreads.
+        """
+        ray_differences = self.turns(clouds.centres)
+        path_variances = np.vecdot(ray_differences @ clouds.spreads, ray_differences)
+        return np.exp(-0.5 * self.wavenumbers[:, None, None] ** 2 * path_variances)
 
     def terms(self, clouds: Clouds) -> np.ndarray:
-        """Return the (F, S, 2Q) cross-spectra of clouds of unit power."""
-        return _as_real(
-            cross_spectra_of(self.site, self.wavenumbers, clouds, self.pairs, self.frame_m)
-        )
+        """Return the (F, S, 2Q) cross-spectra of clouds of unit power, in 1/m².
+
+        Args:
+            clouds: The S sources. There may be none.
+        """
+        values = cross_spectra_of(self.site, self.wavenumbers, clouds, self.pairs, self.frame_m)
+        return _as_real(values)
 
     @functools.cached_property
     def _diffuse(self) -> np.ndarray:
-        """The diffuse field's (F, 1, 2Q) term."""
-        return _as_real(diffuse_cross_spectra(self.site, self.wavenumbers, self.pairs))[:, None]
+        """The diffuse field's term, (F, 1, 2Q)."""
+        values = diffuse_cross_spectra(self.site, self.wavenumbers, self.pairs)
+        return _as_real(values)[:, None]
 
     def match(self, clouds: Clouds) -> Match:
-        """Return the least-squares fit of the clouds' powers, with none below zero."""
+        """Return the least-squares fit of the clouds' powers, with none below zero.
+
+        Args:
+            clouds: The S sources, whose centres and spreads stay as they are.
+        """
         from scipy.optimize import nnls
 
+        # Form each bin's normal equations.
         terms = np.concatenate([self.terms(clouds), self._diffuse], axis=1)
         identity = np.eye(terms.shape[1])
         gram = (terms @ terms.mT).astype(float) * (1 + _RIDGE * identity) + 1e-30 * identity
-        heard = (terms @ self.values[..., None]).astype(float)
+        right_sides = (terms @ self.values[..., None]).astype(float)
 
         # The Cholesky factors make small problems with the same solutions.
         roots = np.linalg.cholesky(gram)
-        targets = np.linalg.solve(roots, heard)[..., 0]
-        weights = np.array([nnls(root.T, own)[0] for root, own in zip(roots, targets, strict=True)])
-        residual = self.values - (weights[:, None].astype(np.float32) @ terms)[:, 0]
-        return Match(weights, terms, residual)
+        targets = np.linalg.solve(roots, right_sides)[..., 0]
+        weights = np.empty(targets.shape)
+        for row, (root, target) in enumerate(zip(roots, targets, strict=True)):
+            weights[row], _ = nnls(root.T, target)
+
+        fitted = (weights[:, None].astype(np.float32) @ terms)[:, 0]
+        return Match(weights, terms, self.values - fitted)
 
     def by_chance(self, match: Match) -> np.ndarray:
         """Return the (F,) energy that one more unknown takes from each bin's residual by chance.
 
         A tone's reverberation does not average away, so all pairs hold only as much as M values.
+
+        Args:
+            match: The fit whose residual is meant.
         """
         return np.asarray(energy(match.residual) / len(self.site.array) + 1e-30)
 
     def shares(self, clouds: Clouds, match: Match) -> np.ndarray:
-        """Return each cloud's (F, S) share of each bin."""
-        gains = energy(self.site.green(clouds.centres, self.wavenumbers)) / len(self.site.array)
-        return np.asarray(match.weights[:, :-1] * gains)
+        """Return each cloud's share of each bin's mean auto-spectrum, (F, S).
+
+        Args:
+            clouds: The S sources.
+            match: The fit of those clouds' powers.
+        """
+        green = self.site.green(clouds.centres, self.wavenumbers)
+        mean_gains = energy(green) / len(self.site.array)
+        return np.asarray(match.weights[:, :-1] * mean_gains)
 
     def _jacobian(self, clouds: Clouds, match: Match, shapes: np.ndarray) -> np.ndarray:
         """Return the fit's (F, S·(3 + N), 2Q) slopes by each cloud's centre and N ``shapes``."""
-        # By the centre a term turns by -jk (uₘ - uₙ), and by the spread it falls as k².
+        # With d = uₘ - uₙ, a step of the centre changes a term by -jk d times itself, and a step
+        # of the spread along a shape A changes it by -k² dᵀA d / 2 times itself. k comes in below.
         slopes = np.complex64(0)
-        for each in crossings(self.site, self.wavenumbers, clouds, self.pairs, self.frame_m):
-            squares = (each.turns[..., None] * each.turns[:, :, None]).reshape(
-                *each.turns.shape[:2], 9
-            )
-            widening = -0.5 * squares @ shapes.reshape(-1, 9).T
-            factors = np.concatenate([-1j * each.turns, widening], axis=2).mT
-            slopes = slopes + each.values[:, :, None] * factors.astype(np.complex64)
-        orders = np.repeat([1, 2], [3, len(shapes)])
-        scales = match.weights[:, :-1, None] * self.wavenumbers[:, None, None] ** orders
+        for term in path_pair_terms(self.site, self.wavenumbers, clouds, self.pairs, self.frame_m):
+            differences = term.ray_differences
+            outer_products = differences[..., None] * differences[:, :, None]
+            flattened = outer_products.reshape(*differences.shape[:2], 9)
+            by_spread = -0.5 * flattened @ shapes.reshape(-1, 9).T
+            by_centre = -1j * differences
+            factors = np.concatenate([by_centre, by_spread], axis=2).mT
+            slopes = slopes + term.values[:, :, None] * factors.astype(np.complex64)
+
+        # Scale each slope by its cloud's power, and by k for the centre or k² for the spread.
+        exponents = np.repeat([1, 2], [3, len(shapes)])
+        scales = match.weights[:, :-1, None] * self.wavenumbers[:, None, None] ** exponents
         jacobian = _as_real(np.asarray(slopes)) * scales[..., None].astype(np.float32)
         return jacobian.reshape(len(self.wavenumbers), -1, jacobian.shape[-1])
 
     def linearize(
         self, clouds: Clouds, match: Match, shapes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return Jᵀr and JᵀJ for each cloud's centre and (N, 3, 3) shapes of its spread."""
+        """Return the Gauss-Newton equations for a step of the clouds' centres and spreads.
+
+        Args:
+            clouds: The S sources, of which there is at least one.
+            match: The fit of those clouds' powers.
+            shapes: The directions in which a spread may change, (N, 3, 3).
+
+        Returns:
+            The vector Jᵀr and the matrix JᵀJ, for S·(3 + N) unknowns. Each cloud has its centre in
+            m, and then the weights of the shapes in m².
+        """
         jacobian = self._jacobian(clouds, match, shapes)
         descent = (jacobian @ match.residual[..., None]).sum(axis=0)[:, 0]
 
-        # Take out what the powers of the terms that sound would follow by themselves.
+        # Take out of the curvature what the powers of the terms that sound would make up for.
         identity = np.eye(match.terms.shape[1])
-        active = match.terms * (match.weights > 0)[..., None]
+        active_terms = match.terms * (match.weights > 0)[..., None]
         load = _RIDGE * energy(match.terms)[..., None] * identity + 1e-30 * identity
-        gram = (active @ active.mT).astype(float) + load
-        shared = (active @ jacobian.mT).astype(float)
-        curvature = jacobian @ jacobian.mT - shared.mT @ np.linalg.solve(gram, shared)
+        gram = (active_terms @ active_terms.mT).astype(float) + load
+        overlaps = (active_terms @ jacobian.mT).astype(float)
+        curvature = jacobian @ jacobian.mT - overlaps.mT @ np.linalg.solve(gram, overlaps)
         return descent, curvature.sum(axis=0)

@@ -1,8 +1,11 @@
-"""The first reflections in a room whose walls are unknown: their expected field.
+"""The expected field of the first reflections, in a room whose walls are unknown.
 
-Floor, ceiling and four walls are taken to be square to the axes. Each gives an image of every
-source, with the source's own signal. The data are too weak to fix a wall, so its distance and its
-reflection factor are averaged over by their likelihood. With no such wall, little is left.
+The room's six *sides* (floor, ceiling and four walls) are taken to be square to the axes. Each
+gives an image of every source, with the source's own signal. The data are too weak to fix a wall,
+so its distance and its reflection factor are averaged over by their likelihood. If there is no such
+wall, little is left of its images.
+
+In shapes, K counts snapshots, M microphones, S sources, W the places tried for a wall and N images.
 """
 
 from typing import NamedTuple
@@ -12,28 +15,77 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 
+#: Each side's axis, and the sign of the direction in which it lies. Floor and ceiling come first.
+_SIDES = ((2, -1), (2, 1), (0, -1), (0, 1), (1, -1), (1, 1))
+#: A wall is at least this far beyond the microphones and sources, in m.
+_CLEARANCE = 0.03
 #: How far beyond the microphones and sources a wall is sought along x, y and z, in m.
 _REACH = (2.5, 2.5, 1.5)
-#: The reflection factors that are tried, and the places for a wall in each wavelength.
-_FACTORS, _STEPS = np.array([0, 0.5, 0.75, 0.9])[:, None], 16
-_LEAST_PLACES, _MOST_PLACES, _LEAST_MICROPHONES = 24, 130, 16
+#: The reflection factors that are tried, as a column.
+_FACTORS = np.array([0, 0.5, 0.75, 0.9])[:, None]
+#: How many places are tried for a wall in each wavelength.
+_PLACES_PER_WAVELENGTH = 16
+#: At least this many places are tried for each wall.
+_MIN_PLACES = 24
+#: Images are not estimated at a frequency that would need more places than this for a wall.
+_MAX_PLACES = 130
+#: Images are not estimated with fewer microphones than this.
+_MIN_MICROPHONES = 16
 
 
 class Images(NamedTuple):
     """Point sources that stand for the reflections."""
 
-    positions: np.ndarray  #: (N, 3) in m
-    amplitudes: np.ndarray  #: (K, N), on the scale of the data
-    observed: np.ndarray  #: (6, K, M) each side's whitened field at the microphones
+    #: The images' positions in m, (N, 3).
+    positions: np.ndarray
+    #: Their complex amplitudes, on the scale of the data, (K, N).
+    amplitudes: np.ndarray
+    #: Each side's whitened field at the microphones, (6, K, M).
+    observed: np.ndarray
 
 
 def can_tell(site: ArrayModel, wavenumbers: np.ndarray) -> bool:
-    """Whether images are worth estimating: at one low frequency, on a wide array."""
-    places = _STEPS * max(_REACH) * wavenumbers.max() / (2 * np.pi)
-    is_wide = not site.array.is_small and len(site.array) >= _LEAST_MICROPHONES
-    return bool(
-        site.propagation.is_default and is_wide and len(wavenumbers) == 1 and places <= _MOST_PLACES
-    )
+    """Return whether images are worth estimating: at one low frequency, on a wide array.
+
+    Args:
+        site: The array and its propagation, which must be the free field.
+        wavenumbers: The wavenumbers of all the data's bins, in rad/m.
+    """
+    place_count = _PLACES_PER_WAVELENGTH * max(_REACH) * wavenumbers.max() / (2 * np.pi)
+    is_one_low_frequency = len(wavenumbers) == 1 and place_count <= _MAX_PLACES
+    is_wide = not site.array.is_small and len(site.array) >= _MIN_MICROPHONES
+    return bool(site.propagation.is_default and is_wide and is_one_low_frequency)
+
+
+def _candidate_images(
+    site: ArrayModel, k: float, sources: np.ndarray, axis: int, sign: int
+) -> np.ndarray:
+    """Return the sources' (W, S, 3) images in m, in each wall that is tried on one side."""
+    count = max(int(_PLACES_PER_WAVELENGTH * _REACH[axis] * k / (2 * np.pi)), _MIN_PLACES)
+    inside_room = np.vstack([site.microphones, sources])
+    outermost = (sign * inside_room[:, axis]).max()
+    walls = sign * (outermost + np.linspace(_CLEARANCE, _REACH[axis], count))
+    images = np.repeat(sources[None], count, axis=0)
+    images[..., axis] = 2 * walls[:, None] - sources[:, axis]
+    return images
+
+
+def _expected_factors(fields: np.ndarray, residual: np.ndarray, dimensions: int) -> np.ndarray:
+    """Return each candidate wall's reflection factor times its probability, (W,).
+
+    Args:
+        fields: The field of each wall's images at a factor of 1, (W, K·M).
+        residual: The data that this side is to explain, (K·M,).
+        dimensions: How many dimensions of the data the direct sounds leave free, M - S.
+    """
+    # This is |residual - factor · field|² for every factor and wall.
+    overlaps = (fields.conj() @ residual).real
+    cost = energy(residual) - 2 * _FACTORS * overlaps + _FACTORS**2 * energy(fields)
+
+    # With the noise's level unknown, the likelihood goes as a negative power of the cost.
+    relative_fit = (cost.min() / np.maximum(cost, 1e-300)).clip(0)
+    likelihood = relative_fit**dimensions + 1e-300
+    return (likelihood * _FACTORS).sum(axis=0) / likelihood.sum()
 
 
 def expected_images(
@@ -44,29 +96,45 @@ def expected_images(
     sources: np.ndarray,
     before: Images | None,
 ) -> Images:
-    """One round over the six sides, for whitened (K, M) data and (S, 3) sources."""
-    wavenumbers, inside = np.array([k]), np.vstack([site.microphones, sources])
+    """Return the expected images after one round, which updates each of the six sides in turn.
+
+    Args:
+        site: The array and its propagation.
+        k: The wavenumber in rad/m.
+        whitening: The matrix by which the data were whitened, (M, M).
+        data: The whitened complex pressures, (K, M).
+        sources: The sources' positions in m, (S, 3).
+        before: The result of the round before, or None in the first round.
+    """
+    wavenumbers = np.array([k])
+    if before is None:
+        side_fields = np.zeros((len(_SIDES), *data.shape), complex)
+    else:
+        side_fields = before.observed.copy()
+
+    # The sources' signals are fitted to the data without the reflections that are known so far.
     green = site.green(sources, wavenumbers)[0] @ whitening
-    unmix = np.linalg.pinv(green)
-    rest = np.eye(len(whitening)) - unmix @ green
-    observed = np.zeros((6, *data.shape), complex) if before is None else before.observed.copy()
-    signals, places, weights = (data - observed.sum(axis=0)) @ unmix, [], []
-    for side, (axis, sign) in enumerate((axis, sign) for axis in (2, 0, 1) for sign in (-1, 1)):
-        count = max(int(_STEPS * _REACH[axis] * k / (2 * np.pi)), _LEAST_PLACES)
-        walls = sign * ((sign * inside[:, axis]).max() + np.linspace(0.03, _REACH[axis], count))
-        images = np.repeat(sources[None], count, axis=0)
-        images[..., axis] = 2 * walls[:, None] - sources[:, axis]
+    unmixing = np.linalg.pinv(green)
+    signals = (data - side_fields.sum(axis=0)) @ unmixing
+
+    # A wall is judged only by the part of the data that no direct sound could explain.
+    off_direct = np.eye(len(whitening)) - unmixing @ green
+    free_dimensions = len(whitening) - len(sources)
+
+    positions = []
+    amplitudes = []
+    for side, (axis, sign) in enumerate(_SIDES):
+        images = _candidate_images(site, k, sources, axis, sign)
         fields = signals @ (site.green(images, wavenumbers)[:, 0] @ whitening)
-        new, left = (
-            (fields @ rest).reshape(count, -1),
-            ((data - observed.sum(0) + observed[side]) @ rest).ravel(),
-        )
-        cost = energy(left) - 2 * _FACTORS * (new.conj() @ left).real + _FACTORS**2 * energy(new)
-        likelihood = (cost.min() / np.maximum(cost, 1e-300)).clip(0) ** (
-            len(rest) - len(sources)
-        ) + 1e-300
-        factors = (likelihood * _FACTORS).sum(axis=0) / likelihood.sum()
-        observed[side] = np.tensordot(factors, fields, 1)
-        places.append(images.reshape(-1, 3))
-        weights.append((factors[:, None] * signals[:, None]).reshape(len(data), -1))
-    return Images(np.vstack(places), np.hstack(weights), observed)
+
+        # Compare each wall's field with what the other five sides leave.
+        projected_fields = (fields @ off_direct).reshape(len(images), -1)
+        without_other_sides = data - side_fields.sum(axis=0) + side_fields[side]
+        residual = (without_other_sides @ off_direct).ravel()
+        factors = _expected_factors(projected_fields, residual, free_dimensions)
+
+        side_fields[side] = np.tensordot(factors, fields, 1)
+        positions.append(images.reshape(-1, 3))
+        image_signals = factors[:, None] * signals[:, None]
+        amplitudes.append(image_signals.reshape(len(data), -1))
+    return Images(np.vstack(positions), np.hstack(amplitudes), side_fields)

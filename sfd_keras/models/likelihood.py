@@ -1,4 +1,7 @@
-"""What the solvers ask of a model. The Gaussian model and the cACG mixture both offer it."""
+"""What the solvers ask of a model. The Gaussian model and the cACG mixture both offer it.
+
+In shapes, B counts scenes and S sources. The 3S unknowns are x, y and z of each source in turn.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -10,21 +13,38 @@ from sfd_keras.acoustics.array_model import ArrayModel
 class Linearization(NamedTuple):
     """The fit of B scenes at given positions, and a quadratic model of its cost around them."""
 
-    cost: np.ndarray  #: (B,)
-    descent: np.ndarray  #: (B, 3S) minus half the cost's gradient
-    curvature: np.ndarray  #: (B, 3S, 3S) half its Hessian, or a positive stand-in
-    state: np.ndarray  #: (B, ...) whatever the model needs again at the next positions
+    #: Each scene's cost, (B,).
+    cost: np.ndarray
+    #: Minus half of the cost's gradient, in 1/m, (B, 3S).
+    descent: np.ndarray
+    #: Half of the cost's Hessian, or a positive stand-in for it, in 1/m², (B, 3S, 3S).
+    curvature: np.ndarray
+    #: Whatever the model needs again at the next positions, (B, ...).
+    state: np.ndarray
 
 
 class Likelihood(Protocol):
-    """A cost, minus a log-likelihood up to scale, as a function of (B, S, 3) positions in m."""
+    """A cost as a function of the sources' positions: minus a log-likelihood, up to scale."""
 
     @property
     def site(self) -> ArrayModel:
         """The array, and the region that holds the sources."""
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
-        """With the ``state`` of those scenes' last linearization, or None at the start."""
+        """Return the cost at some positions, with its slope and curvature there.
+
+        Args:
+            positions: The sources' positions in m, (B, S, 3).
+            state: The ``state`` of these scenes' last linearization, or None at the start.
+        """
 
     def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray | None:
-        """(B, S, 3, 3) projectors on the ways that sources may not move; None if all are free."""
+        """Return projectors on the directions in which the sources may not move.
+
+        Args:
+            positions: The sources' positions in m, (B, S, 3).
+            heading: The direction in which each source is about to move, (B, S, 3).
+
+        Returns:
+            The (B, S, 3, 3) projectors, or None if all sources are free.
+        """

@@ -1,7 +1,11 @@
-"""The cACG mixture (cACGMM): each bin belongs to one source or to none.
+"""The cACG mixture (cACGMM): each time-frequency bin belongs to one source or to none.
 
-The score is Σ w log(Σₛ αₛ cACGₛ(z) + α₀ p₀(z)). Expectation-maximisation finds the mixture weights
-α (Ito, Araki and Nakatani, EUSIPCO 2016), and Newton's method the positions.
+The *score* is Σ w log(Σₛ αₛ cACGₛ(z) + α₀ p₀(z)) over the bins z with their weights w, where p₀ is
+the density under no source. Expectation-maximisation (EM) finds the mixture weights α (Ito, Araki
+and Nakatani, EUSIPCO 2016), and Newton's method finds the positions. A bin's *odds* for a source
+are cACGₛ(z) / p₀(z). See ``cacg`` for g, c, λ and p.
+
+In shapes, F counts frequencies, K the bins at each, M microphones and S sources.
 """
 
 from dataclasses import dataclass
@@ -13,62 +17,97 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.acoustics.units import unit
 from sfd_keras.dsp.bins import Bins
-from sfd_keras.models import cacg as model
-from sfd_keras.models.cacg import CacgModel
+from sfd_keras.models.cacg import SHARPNESS, CacgModel
 from sfd_keras.models.likelihood import Linearization
 
 #: Newton's curvature is held above this share of that of iterated weighted least squares.
-_LEAST_CURVATURE = 0.12
+_MIN_CURVATURE_SHARE = 0.12
+#: This load, relative to a curvature's trace, keeps the curvature positive definite.
+_CURVATURE_LOAD = 1e-6
+#: The share α₀ of the bins that belong to none of the sources is at least this.
+_MIN_NO_SOURCE_WEIGHT = 1e-3
+#: How many steps of EM are taken from equal mixture weights.
+_STEPS_FROM_EQUAL_WEIGHTS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class TfObservations:
-    """Bins, ready to be compared with points."""
+    """Time-frequency bins that are ready to be compared with points."""
 
+    #: The model at the bins' frequencies.
     cacg: CacgModel
+    #: The bins, with their weights and times.
     bins: Bins
-    vectors: np.ndarray  #: (F, K, M) whitened
-    anywhere: np.ndarray  #: (F, K) their density if they hold no source
-    whole: CacgModel  #: that of which ``cacg`` may be a part
-    rows: np.ndarray  #: (F,) the indices of its frequencies in the whole
+    #: The bins as whitened unit vectors z, (F, K, M).
+    vectors: np.ndarray
+    #: The bins' density p₀ if they hold no source, (F, K).
+    anywhere: np.ndarray
+    #: The model at all frequencies, of which ``cacg`` may be a part.
+    whole: CacgModel
+    #: The indices of the bins' frequencies in the ``whole`` model, (F,).
+    rows: np.ndarray
 
     @classmethod
     def create(
         cls, whole: CacgModel, bins: Bins, rows: np.ndarray | None = None
     ) -> "TfObservations":
-        """The bins are at the model's frequencies and microphones. ``rows`` picks frequencies."""
-        cacg, bins = (whole, bins) if rows is None else (whole.part(rows), bins.rows(rows))
-        rows, vectors = (
-            np.arange(len(whole.k)) if rows is None else rows,
-            cacg.whitened(bins.spectra),
-        )
+        """Return some bins, whitened and with their density under no source.
+
+        Args:
+            whole: The model at all of the bins' frequencies.
+            bins: The bins, at the model's frequencies and microphones.
+            rows: The rising indices of the frequencies to keep, or None to keep all.
+        """
+        if rows is None:
+            cacg = whole
+            rows = np.arange(len(whole.k))
+        else:
+            cacg = whole.part(rows)
+            bins = bins.rows(rows)
+        vectors = cacg.whitened(bins.spectra)
         return cls(cacg, bins, vectors, whole.anywhere(vectors, rows), whole, rows)
 
     @property
     def weights(self) -> np.ndarray:
-        """(F, K)."""
+        """Each bin's weight w, from 0 to 1, (F, K)."""
         return self.bins.weights
 
     def odds(self, positions: np.ndarray) -> np.ndarray:
-        """(F, S, K) density of each bin under each of (S, 3) sources, over that under none."""
+        """Return each bin's density under each source, over that under no source, (F, S, K).
+
+        Args:
+            positions: The sources' positions in m, (S, 3). There may be none.
+        """
+        no_source = self.anywhere[:, None]
         if not len(positions):
-            return self.anywhere[:, None][:, :0]
-        return self.cacg.ratios(positions, self.vectors) / self.anywhere[:, None]
+            return no_source[:, :0]
+        return self.cacg.ratios(positions, self.vectors) / no_source
 
 
 class Mixture(NamedTuple):
     """Sources with their shares of the bins."""
 
-    positions: np.ndarray  #: (S, 3) in m
-    mixture_weights: np.ndarray  #: (S,)
-    odds: np.ndarray  #: (F, S, K)
-    total: np.ndarray  #: (F, K) each bin's density, over that with no source
-    score: float  #: the weighted sum of its logarithm
+    #: The sources' positions in m, (S, 3).
+    positions: np.ndarray
+    #: Each source's share α of the bins, (S,). The rest belongs to no source.
+    mixture_weights: np.ndarray
+    #: Each bin's odds for each source, (F, S, K).
+    odds: np.ndarray
+    #: Each bin's density under the mixture, over that under no source, (F, K).
+    total: np.ndarray
+    #: The weighted sum of the logarithm of ``total``, in nats.
+    score: float
 
     @property
     def posterior(self) -> np.ndarray:
-        """(F, S, K) probability that a bin is a source's."""
+        """The probability that each bin belongs to each source, (F, S, K)."""
         return self.mixture_weights[:, None] * self.odds / self.total[:, None]
+
+
+def _total_odds(mixture_weights: np.ndarray, odds: np.ndarray) -> np.ndarray:
+    """Return each bin's density under the mixture, over that under no source, (F, K)."""
+    no_source_weight = max(1 - mixture_weights.sum(), np.float32(_MIN_NO_SOURCE_WEIGHT))
+    return mixture_weights @ odds + no_source_weight
 
 
 def mixed(
@@ -78,95 +117,188 @@ def mixed(
     mixture_weights: np.ndarray,
     turns: int = 2,
 ) -> Mixture:
-    """The mixture after some turns of expectation and maximisation on the shares alone."""
-    mixture_weights, whole = mixture_weights.astype(np.float32), weights.sum() + np.float32(1e-30)
-    for turn in range(turns + 1):
-        total = mixture_weights @ odds + max(1 - mixture_weights.sum(), np.float32(1e-3))
-        if turn < turns:
-            mixture_weights = (
-                mixture_weights * (odds @ (weights / total)[..., None]).sum(axis=0)[:, 0] / whole
-            )
-    return Mixture(positions, mixture_weights, odds, total, float((weights * np.log(total)).sum()))
+    """Return the mixture after some steps of EM on the mixture weights alone.
+
+    Args:
+        weights: Each bin's weight, (F, K).
+        positions: The sources' positions in m, (S, 3). They stay as they are.
+        odds: Each bin's odds for a source at each of those positions, (F, S, K).
+        mixture_weights: The mixture weights to start from, (S,).
+        turns: How many steps of EM to take.
+    """
+    mixture_weights = mixture_weights.astype(np.float32)
+    weight_sum = weights.sum() + np.float32(1e-30)
+    total = _total_odds(mixture_weights, odds)
+    for _ in range(turns):
+        # A source's new mixture weight is the weighted mean of its posterior over the bins.
+        odds_by_frequency = odds @ (weights / total)[..., None]
+        summed_odds = odds_by_frequency.sum(axis=0)[:, 0]
+        mixture_weights = mixture_weights * summed_odds / weight_sum
+        total = _total_odds(mixture_weights, odds)
+    score = float((weights * np.log(total)).sum())
+    return Mixture(positions, mixture_weights, odds, total, score)
+
+
+def _equal_weights(source_count: int) -> np.ndarray:
+    """Return the (S,) mixture weights that EM starts from, which leave α₀ twice each of them."""
+    return np.full(source_count, 1 / (source_count + 2))
 
 
 def mixture_at(observations: TfObservations, positions: np.ndarray) -> Mixture:
-    """The best shares for (S, 3) positions."""
-    mixture_weights = np.full(len(positions), 1 / (len(positions) + 2))
-    return mixed(observations.weights, positions, observations.odds(positions), mixture_weights, 5)
+    """Return the mixture of sources at given positions, with its weights fitted by EM.
+
+    Args:
+        observations: The bins to explain.
+        positions: The sources' positions in m, (S, 3).
+    """
+    start = _equal_weights(len(positions))
+    odds = observations.odds(positions)
+    return mixed(observations.weights, positions, odds, start, _STEPS_FROM_EQUAL_WEIGHTS)
 
 
 class Slopes(NamedTuple):
-    """The score about a mixture's positions."""
+    """The derivatives of a mixture's score by its sources' positions."""
 
-    pulls: np.ndarray  #: (F, S, 3, K) each bin's part of the gradient
-    curvature: np.ndarray  #: (S, 3, 3) minus the Hessian, kept positive
+    #: Each bin's part of the gradient, in nats/m, (F, S, 3, K).
+    pulls: np.ndarray
+    #: Minus each source's Hessian, kept positive definite, in nats/m², (S, 3, 3).
+    curvature: np.ndarray
+
+
+def _positive_curvature(irls_curvature: np.ndarray, correction: np.ndarray) -> np.ndarray:
+    """Return Newton's (S, 3, 3) curvature, which is the first less the second, held positive.
+
+    Args:
+        irls_curvature: The curvature of iterated weighted least squares, which is never negative.
+        correction: What the exact curvature falls short of that by.
+    """
+    trace = np.trace(irls_curvature, 0, 1, 2)[:, None, None]
+    load = (_CURVATURE_LOAD * trace + 1e-20) * np.eye(3)
+
+    # In coordinates that make the first matrix I, the eigenvalues are the shares that remain of it.
+    root = np.linalg.cholesky(irls_curvature + load)
+    inverse_root = np.linalg.inv(root)
+    shares, vectors = np.linalg.eigh(np.eye(3) - inverse_root @ correction @ inverse_root.mT)
+    shares = np.maximum(shares, _MIN_CURVATURE_SHARE)
+    factor = root @ vectors * np.sqrt(shares)[:, None]
+    return factor @ factor.mT
 
 
 def examined(
     observations: TfObservations, positions: np.ndarray, mixture_weights: np.ndarray
 ) -> tuple[Mixture, Slopes]:
-    """The mixture at (S, 3) positions, and its slopes."""
-    cacg, weights = observations.cacg, observations.weights
-    rows = cacg.with_jacobian(positions)
-    products = rows.reshape(len(rows), -1, rows.shape[-1]) @ observations.vectors.mT
-    products = products.reshape(*rows.shape[:3], -1)
-    along, aside = products[:, :, 0], products[:, :, 1:]
-    mixture = mixed(
-        weights, positions, cacg.ratio(along) / observations.anywhere[:, None], mixture_weights
-    )
-    alike, posterior = np.abs(along) ** 2, mixture.posterior
-    steep = np.float32(cacg.power * model.SHARPNESS) / (1 - np.float32(model.SHARPNESS) * alike)
-    rise = weights[:, None] * posterior * steep  # ∂score/∂c
-    bend = rise * steep * (1 - posterior + np.float32(1 / cacg.power))  # ∂²score/∂c²
-    gradient = 2 * (along.conj()[:, :, None] * aside).real  # ∇c
-    spread = (rows[:, :, 1:] @ rows[:, :, 1:].conj().mT).real
-    plain = 2 * np.einsum("fs,fsij->sij", (rise * alike).sum(axis=2), spread).astype(float)
-    pairs = aside.view(np.float32)
-    lost = 2 * ((pairs * np.repeat(rise, 2, axis=2)[:, :, None]) @ pairs.mT).sum(axis=0)
-    lost += ((gradient * bend[:, :, None]) @ gradient.mT).sum(axis=0)
-    plain += (1e-6 * np.trace(plain, 0, 1, 2)[:, None, None] + 1e-20) * np.eye(3)
-    root = np.linalg.cholesky(plain)
-    inverse = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(np.eye(3) - inverse @ lost @ inverse.mT)
-    factor = root @ vectors * np.sqrt(np.maximum(values, _LEAST_CURVATURE))[:, None]
-    return mixture, Slopes(gradient * rise[:, :, None], factor @ factor.mT)
+    """Return the mixture at some positions, and the derivatives of its score there.
+
+    Args:
+        observations: The bins to explain.
+        positions: The sources' positions in m, (S, 3).
+        mixture_weights: The mixture weights that EM starts from, (S,).
+    """
+    cacg = observations.cacg
+    weights = observations.weights
+
+    # One product gives gᴴz, (F, S, K), and its gradient by the position, (F, S, 3, K).
+    steering = cacg.with_jacobian(positions)
+    stacked = steering.reshape(len(steering), -1, steering.shape[-1])
+    all_products = (stacked @ observations.vectors.mT).reshape(*steering.shape[:3], -1)
+    products = all_products[:, :, 0]
+    product_gradients = all_products[:, :, 1:]
+
+    odds = cacg.ratio(products) / observations.anywhere[:, None]
+    mixture = mixed(weights, positions, odds, mixture_weights)
+    posterior = mixture.posterior
+
+    # The score depends on a position only through each bin's c. Find ∂score/∂c, ∂²score/∂c² and ∇c.
+    c = np.abs(products) ** 2
+    log_density_slope = np.float32(cacg.power * SHARPNESS) / (1 - np.float32(SHARPNESS) * c)
+    score_slope = weights[:, None] * posterior * log_density_slope
+    score_bend = score_slope * log_density_slope * (1 - posterior + np.float32(1 / cacg.power))
+    c_gradient = 2 * (products.conj()[:, :, None] * product_gradients).real
+
+    # If all bins lay along g, the curvature would be that of iterated weighted least squares.
+    steering_gradients = steering[:, :, 1:]
+    gradient_gram = (steering_gradients @ steering_gradients.conj().mT).real
+    frequency_weights = (score_slope * c).sum(axis=2)
+    irls_curvature = 2 * np.einsum("fs,fsij->sij", frequency_weights, gradient_gram).astype(float)
+
+    # The bins' scatter about g, and the bend of the score, both take from that curvature.
+    # Viewing real and imaginary parts as columns of their own gives a product's real part directly.
+    real_gradients = product_gradients.view(np.float32)
+    real_slopes = np.repeat(score_slope, 2, axis=2)[:, :, None]
+    correction = 2 * ((real_gradients * real_slopes) @ real_gradients.mT).sum(axis=0)
+    correction += ((c_gradient * score_bend[:, :, None]) @ c_gradient.mT).sum(axis=0)
+
+    pulls = c_gradient * score_slope[:, :, None]
+    return mixture, Slopes(pulls, _positive_curvature(irls_curvature, correction))
 
 
 @dataclass(frozen=True, eq=False)
 class MixtureLikelihood:
-    """The mixture as a ``Likelihood`` of one scene. Its state holds the mixture and its slopes."""
+    """The mixture as a ``Likelihood`` of one scene."""
 
+    #: The bins to explain.
     observations: TfObservations
+    #: The array, and the region that holds the sources.
     site: ArrayModel
-    ranging: bool  #: whether sources around the array may change their range
+    #: Whether sources around the array may change their range, and not only their direction.
+    ranging: bool
 
     @classmethod
     def create(
         cls, observations: TfObservations, ranging: bool | None = None
     ) -> "MixtureLikelihood":
-        """By default it ranges if the array is not compact."""
+        """Return the likelihood of some bins.
+
+        Args:
+            observations: The bins to explain.
+            ranging: Whether sources around the array may change their range. By default they may
+                if the array is not compact.
+        """
         site = observations.cacg.site
         if ranging is None:
             ranging = site.looks_outward and not observations.whole.is_compact
         return cls(observations, site, ranging)
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
-        """At (1, S, 3) positions. The cost is minus the score."""
-        count, new = positions.shape[1], np.empty(1, object)
-        shares = np.full(count, 1 / (count + 2)) if state is None else state[0][0].mixture_weights
-        mixture, slopes = new[0] = examined(self.observations, positions[0].copy(), shares)
-        blocks = slopes.curvature[:, :, None] * (np.eye(count) / 2)[:, None, :, None]
+        """Return minus the score at some positions, with its slope and curvature there.
+
+        Args:
+            positions: The sources' positions in m, (1, S, 3).
+            state: The last linearization's state, or None at the start. It is a (1,) array of
+                objects, whose element is the pair of the mixture and its slopes.
+        """
+        count = positions.shape[1]
+        if state is None:
+            start = _equal_weights(count)
+        else:
+            last_mixture, _ = state[0]
+            start = last_mixture.mixture_weights
+        mixture, slopes = examined(self.observations, positions[0].copy(), start)
+        new_state = np.empty(1, object)
+        new_state[0] = mixture, slopes
+
+        # A linearization holds half of each derivative. The sources are taken not to interact, so
+        # the curvature is block diagonal.
         descent = slopes.pulls.sum(axis=(0, 3)).reshape(1, -1).astype(float) / 2
-        return Linearization(
-            np.array([-mixture.score]), descent, blocks.reshape(1, 3 * count, -1), new
-        )
+        blocks = slopes.curvature[:, :, None] * (np.eye(count) / 2)[:, None, :, None]
+        curvature = blocks.reshape(1, 3 * count, -1)
+        return Linearization(np.array([-mixture.score]), descent, curvature, new_state)
 
     def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray:
-        """See ``Likelihood``."""
+        """Return (..., S, 3, 3) projectors on the directions in which the sources may not move.
+
+        Args:
+            positions: The sources' positions in m, (..., S, 3).
+            heading: The direction in which each source is about to move, (..., S, 3).
+        """
         region = self.site.region
+
+        # A source that keeps its range may not move along its ray from the array.
         if isinstance(region, DoaRegion) and not self.ranging:
             rays = unit(positions - self.site.array.centre)
             return rays[..., None] * rays[..., None, :]
-        return np.eye(3) - np.diag(extent(region) > 0) @ (
-            np.eye(3) - region.blocked(positions, heading)
-        )
+
+        # Otherwise it is free along the axes on which the region extends, up to the boundary.
+        along_region = np.diag(extent(region) > 0)
+        within_boundary = np.eye(3) - region.blocked(positions, heading)
+        return np.eye(3) - along_region @ within_boundary

@@ -1,12 +1,16 @@
 """Least squares for directional sources: p = Σₛ Σₗ aₛₗ Wₗ(rₛ), with the weights a solved for.
 
-Shapes are those of ``least_squares``, for one scene, with L waves in all. The fit gives each bin
-and column weights of its own. A source then keeps their principal component, so that two
-incoherent sources are not taken for one.
+A source of order n at rₛ is a sum of (n + 1)² outgoing spherical *waves* W, of which the first is
+its monopole. The fit gives each bin and column weights of its own. A source then keeps their
+principal component, so that two incoherent sources are not taken for one.
+
+Shapes are for one scene. F counts frequency bins, K columns, M microphones, S sources, and L the
+waves of all sources together.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,123 +21,214 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.likelihood import Linearization
 
-#: The load on a higher wave, relative to its source's monopole. It bounds the unseen patterns.
+#: The load on a higher wave, relative to the energy of its source's monopole. It bounds the
+#: patterns that the array cannot see.
 _LOAD = 1e-4
-_ALONE = 0.02
+#: The monopole itself gets only this share of that load.
+_MONOPOLE_LOAD_SHARE = 1e-6
+#: A microphone whose leverage is within this of 1 has a wave to itself.
+_MIN_RESIDUAL_SHARE = 0.02
+#: A microphone's error is divided by its own energy plus this many times the mean microphone's.
+_MEAN_ENERGY_WEIGHT = 2
+
+T = TypeVar("T")
+
+
+class _PrincipalComponent(NamedTuple):
+    """One source's weights, as a single signal times a single pattern in each bin."""
+
+    #: The signal, at unit length, (F, K, 1).
+    signal: np.ndarray
+    #: The weight of each of the source's own waves, (F, 1, waves).
+    weights: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class MultipoleModel:
-    """A single scene's ``Likelihood`` for sources of those orders."""
+    """A single scene's ``Likelihood`` for sources of given orders."""
 
+    #: The problem that holds the scene.
     problem: Problem
+    #: Each source's multipole order. A monopole's is 0.
     orders: tuple[int, ...]
 
     @property
     def site(self) -> ArrayModel:
-        """The problem's."""
+        """The array, and the region that holds the sources."""
         return self.problem.site
 
     @property
     def starts(self) -> np.ndarray:
-        """(S,) the index of each source's first wave."""
-        return np.cumsum([0, *((order + 1) ** 2 for order in self.orders[:-1])])
+        """The index of each source's first wave among the L waves, (S,)."""
+        wave_counts = [(order + 1) ** 2 for order in self.orders]
+        return np.cumsum([0, *wave_counts[:-1]])
 
-    def _of_each(self, work: Any, positions: np.ndarray) -> list[Any]:
-        site, k = self.site, self.problem.wavenumbers
-        pairs = zip(positions[:, None], self.orders, strict=True)
-        return [work(site.propagation, at, site.microphones, k, order) for at, order in pairs]
+    def _for_each_source(self, evaluate: Callable[..., T], positions: np.ndarray) -> list[T]:
+        """Return ``multipoles.waves``, or a function like it, for each of (S, 3) sources."""
+        site = self.site
+        k = self.problem.wavenumbers
+        return [
+            evaluate(site.propagation, centre, site.microphones, k, order)
+            for centre, order in zip(positions[:, None], self.orders, strict=True)
+        ]
 
     def waves(self, positions: np.ndarray) -> np.ndarray:
-        """(F, L, M) whitened, of (S, 3) centres."""
-        rows = np.concatenate(self._of_each(multipoles.waves, positions), axis=2)[:, 0]
-        return self.problem.background.whiten(rows)
+        """Return all the sources' whitened waves at the microphones, (F, L, M).
+
+        Args:
+            positions: The sources' centres in m, (S, 3).
+        """
+        waves_by_source = self._for_each_source(multipoles.waves, positions)
+        waves = np.concatenate(waves_by_source, axis=2)[:, 0]
+        return self.problem.background.whiten(waves)
 
     def _unmixing(self, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(F, L, M) that gives the weights, and the (F, L) load on each."""
-        sizes = np.diff([*self.starts, waves.shape[1]])
-        load = _LOAD * np.repeat(energy(waves[:, self.starts]), sizes, axis=1)
-        load[:, self.starts] *= 1e-6
-        gram = waves.conj() @ waves.mT + (load + 1e-300)[..., None] * np.eye(waves.shape[1])
+        """Return the (F, L, M) matrices that turn data into weights, and the (F, L) loads."""
+        wave_count = waves.shape[1]
+        waves_per_source = np.diff([*self.starts, wave_count])
+        monopole_energies = energy(waves[:, self.starts])
+        load = _LOAD * np.repeat(monopole_energies, waves_per_source, axis=1)
+        load[:, self.starts] *= _MONOPOLE_LOAD_SHARE
+        gram = waves.conj() @ waves.mT + (load + 1e-300)[..., None] * np.eye(wave_count)
         return np.linalg.solve(gram, waves.conj()), load
 
     def weights(self, waves: np.ndarray) -> np.ndarray:
-        """(F, K, L)."""
-        return self.problem.data[0] @ self._unmixing(waves)[0].mT
+        """Return the complex weights of the waves that fit each column best, (F, K, L).
 
-    def _principal(self, weights: np.ndarray, waves: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-        """Each source's (F, K, 1) signal and (F, 1, Lₛ) weights: in a bin it has one pattern."""
-        parts: list[tuple[np.ndarray, ...]] = []
+        Args:
+            waves: The whitened waves, from ``waves``, (F, L, M).
+        """
+        unmixing, _ = self._unmixing(waves)
+        return self.problem.data[0] @ unmixing.mT
+
+    def _principal(self, weights: np.ndarray, waves: np.ndarray) -> list[_PrincipalComponent]:
+        """Return each source's principal component of (F, K, L) weights of (F, L, M) waves."""
+        components = []
         for rows in np.split(np.arange(waves.shape[1]), self.starts[1:]):
+            # A monopole has one signal anyway. A multipole keeps that which the array hears most.
             if len(rows) == 1:
                 signal = unit(weights[..., rows[0]])[..., None]
             else:
                 received = weights[..., rows] @ waves[:, rows]
-                signal = np.linalg.eigh(received @ received.conj().mT)[1][..., -1:]
-            parts.append((signal, signal.conj().mT @ weights[..., rows]))
-        return parts
+                _, vectors = np.linalg.eigh(received @ received.conj().mT)
+                signal = vectors[..., -1:]
+            components.append(_PrincipalComponent(signal, signal.conj().mT @ weights[..., rows]))
+        return components
 
     def held_out(self, waves: np.ndarray) -> float:
-        """The share of the energy that the fit fails to predict at microphones left out in turn.
+        """Return the share of the energy that the fit fails to predict at microphones left out.
 
-        This is the PRESS statistic (Allen, Technometrics 16, 1974). Loud microphones count for
-        less, since a mismatch grows with what they hear.
+        This is the PRESS statistic (Allen, Technometrics 16, 1974), which leaves out each in turn.
+
+        Args:
+            waves: The whitened waves, from ``waves``, (F, L, M).
         """
-        unmixing, data = self._unmixing(waves)[0], self.problem.data[0]
-        leverage = (unmixing * waves).real.sum(axis=1)
+        # Fit the data, with one pattern for each source in each bin.
+        unmixing, _ = self._unmixing(waves)
+        data = self.problem.data[0]
         weights = data @ unmixing.mT
         if data.shape[1] > 1 and any(self.orders):
-            weights = np.concatenate([u * w for u, w in self._principal(weights, waves)], axis=2)
+            components = self._principal(weights, waves)
+            weights = np.concatenate([part.signal * part.weights for part in components], axis=2)
         residual = data - weights @ waves
-        # A microphone that has a wave to itself is not predicted at all.
-        spare = (1 - leverage)[:, None]
-        missed = energy(
-            np.where(spare > _ALONE, residual / np.maximum(spare, _ALONE), data), (0, 1)
-        )
-        heard = energy(data, (0, 1))
-        scale = heard + 2 * heard.mean()
-        return float((missed / scale).sum() / (heard / scale).sum())
+
+        # A microphone's leverage turns its residual into the error of a fit without it. One that
+        # has a wave to itself is not predicted at all.
+        leverage = (unmixing * waves).real.sum(axis=1)
+        residual_share = (1 - leverage)[:, None]
+        errors = residual / np.maximum(residual_share, _MIN_RESIDUAL_SHARE)
+        errors = np.where(residual_share > _MIN_RESIDUAL_SHARE, errors, data)
+
+        # Loud microphones count for less, since a mismatch grows with what they hear.
+        error_energy = energy(errors, (0, 1))
+        data_energy = energy(data, (0, 1))
+        scale = data_energy + _MEAN_ENERGY_WEIGHT * data_energy.mean()
+        return float((error_energy / scale).sum() / (data_energy / scale).sum())
 
     def received(self, waves: np.ndarray) -> np.ndarray:
-        """(S, F, K, M) each source's part of the data."""
-        parts = self.weights(waves)[..., None] * waves[:, None]
-        return np.moveaxis(np.add.reduceat(parts, self.starts, axis=2), 2, 0)
+        """Return each source's part of the whitened data, (S, F, K, M).
+
+        Args:
+            waves: The whitened waves, from ``waves``, (F, L, M).
+        """
+        by_wave = self.weights(waves)[..., None] * waves[:, None]
+        by_source = np.add.reduceat(by_wave, self.starts, axis=2)
+        return np.moveaxis(by_source, 2, 0)
+
+    def _field_slopes(self, weights: np.ndarray, wave_slopes: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Return the fitted field's whitened derivatives by the centres, (F, K·3S, M).
+
+        Args:
+            weights: The waves' weights, (F, K, L), which are held fixed.
+            wave_slopes: Each source's derivatives of its own waves, (F, 1, waves, 3, M).
+        """
+        weights_by_source = np.split(weights, self.starts[1:], axis=2)
+        field_slopes = []
+        for source_weights, slopes in zip(weights_by_source, wave_slopes, strict=True):
+            bin_count, _, wave_count = slopes.shape[:3]
+            field_slopes.append(source_weights @ slopes.reshape(bin_count, wave_count, -1))
+        stacked = np.concatenate(field_slopes, axis=2)
+        rows = stacked.reshape(len(weights), -1, self.problem.channels)
+        return self.problem.background.whiten(rows)
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
-        """At (1, S, 3) centres, by variable projection with Kaufman's Jacobian."""
-        rows, slopes = zip(*self._of_each(multipoles.waves_and_jacobian, positions[0]), strict=True)
-        whiten, data = self.problem.background.whiten, self.problem.data[0]
-        waves = whiten(np.concatenate(rows, axis=2)[:, 0])
+        """Return the cost with its slope and curvature, by variable projection after Kaufman.
+
+        Args:
+            positions: The sources' centres in m, (1, S, 3).
+            state: It is ignored, since this model keeps nothing from one call to the next.
+        """
+        data = self.problem.data[0]
+        bin_count, column_count, microphone_count = data.shape
+        by_source = self._for_each_source(multipoles.waves_and_jacobian, positions[0])
+        waves_by_source, wave_slopes = zip(*by_source, strict=True)
+        waves = self.problem.background.whiten(np.concatenate(waves_by_source, axis=2)[:, 0])
+
+        # The cost is the residual's energy, plus the load's penalty on large weights.
         unmixing, load = self._unmixing(waves)
         weights = data @ unmixing.mT
         residual = data - weights @ waves
-        own = np.split(weights, self.starts[1:], axis=2)
-        moved = [
-            a @ d.reshape(*d.shape[:1], d.shape[2], -1) for a, d in zip(own, slopes, strict=True)
-        ]
-        jacobian = whiten(np.concatenate(moved, axis=2).reshape(len(data), -1, data.shape[2]))
-        jacobian = (jacobian - jacobian @ unmixing.mT @ waves).reshape(
-            *data.shape[:2], -1, data.shape[2]
-        )
-        columns = np.moveaxis(jacobian, 2, 0).reshape(jacobian.shape[2], -1)
         cost = energy(residual, None) + (load * energy(weights, 1)).sum()
-        descent, curvature = (
-            (columns.conj() @ residual.ravel()).real,
-            (columns.conj() @ columns.T).real,
-        )
+
+        # Take out of the derivatives what other weights would make up for.
+        slopes = self._field_slopes(weights, wave_slopes)
+        slopes = slopes - slopes @ unmixing.mT @ waves
+
+        # Gather one row of the Jacobian for each of the 3S coordinates.
+        slopes = slopes.reshape(bin_count, column_count, -1, microphone_count)
+        jacobian = np.moveaxis(slopes, 2, 0).reshape(slopes.shape[2], -1)
+        descent = (jacobian.conj() @ residual.ravel()).real
+        curvature = (jacobian.conj() @ jacobian.T).real
         return Linearization(np.array([cost]), descent[None], curvature[None], np.zeros(1))
 
     def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray | None:
-        """See ``Likelihood``."""
+        """Return projectors on the directions in which the sources would leave the region.
+
+        Args:
+            positions: The sources' centres in m, (1, S, 3).
+            heading: The direction in which each source is about to move, (1, S, 3).
+
+        Returns:
+            The (1, S, 3, 3) projectors, or None if all sources are free.
+        """
         return self.problem.blocked(positions, heading)
 
     def patterns(self, positions: np.ndarray) -> Patterns:
-        """For those of (S, 3) sources that are no monopoles."""
-        waves, k = self.waves(positions), self.problem.wavenumbers
-        found, rising = Patterns(), np.argsort(k)
-        parts = self._principal(self.weights(waves), waves)
-        for centre, (_, weights) in zip(positions, parts, strict=True):
-            if weights.shape[2] > 1:
+        """Return the fitted pattern of each source that is no monopole, keyed by its centre.
+
+        Args:
+            positions: The sources' centres in m, (S, 3).
+        """
+        waves = self.waves(positions)
+        components = self._principal(self.weights(waves), waves)
+
+        # A pattern lists its wavenumbers in rising order.
+        k = self.problem.wavenumbers
+        rising = np.argsort(k)
+        patterns = Patterns()
+        for centre, component in zip(positions, components, strict=True):
+            if component.weights.shape[2] > 1:
                 rays = self.site.microphones - centre
-                found[centre.tobytes()] = Pattern.normalised(k[rising], weights[rising, 0], rays)
-        return found
+                weights = component.weights[rising, 0]
+                patterns[centre.tobytes()] = Pattern.normalised(k[rising], weights, rays)
+        return patterns

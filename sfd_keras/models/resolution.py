@@ -1,9 +1,11 @@
-"""How much of a band's other sound an array takes for a source's own.
+"""How much of a band's other sound an array attributes to a source by mistake.
 
 The best beam on a source with the field g passes 1 / (gᴴR⁻¹g) of all else (Capon, Proc. IEEE 57,
 1969). Here R = Σ hhᴴ + ρΓ + σI. It holds a diffuse field with the coherence Γ, the channels' own
-noise, and the field h of each other source. Any of those may have made all of the band's sound, so
-each has a power of 1.
+noise, and the field h of each other source. Any other source may have made all of the band's sound,
+so each has a power of 1.
+
+In shapes, F counts frequencies and S sources.
 """
 
 import numpy as np
@@ -22,23 +24,28 @@ def leaked_shares(
     diffuse: np.ndarray,
     noise: np.ndarray,
 ) -> np.ndarray:
-    """Return the (F, S) shares of the sound that each of S sources may be given by mistake.
+    """Return the (F, S) shares of the sound that each source may be given by mistake.
 
     Args:
-        site: The array.
-        wavenumbers: (F,) in rad/m.
-        positions: (S, 3) in m.
-        diffuse: (F,) the reverberation's share of the sound.
-        noise: (F,) the share of the channels' own noise.
+        site: The array and its propagation.
+        wavenumbers: The bands' wavenumbers in rad/m, (F,).
+        positions: The sources' positions in m, (S, 3).
+        diffuse: The reverberation's share of the sound, ρ, (F,).
+        noise: The share of the channels' own noise, (F,).
     """
+    # Scale each source's field, and the diffuse field, to a power of 1 at the mean microphone.
     channels = len(site.array)
     fields = unit(site.green(positions, wavenumbers)) * channels**0.5
     coherence = site.propagation.coherence(site.microphones, site.microphones, wavenumbers)
-    coherence = coherence / coherence.diagonal(0, 1, 2).real.mean(axis=1)[:, None, None]
-    background = diffuse[:, None, None] * coherence
-    background = background + (noise + _MISMATCH)[:, None, None] * np.eye(channels)
+    mean_power = coherence.diagonal(0, 1, 2).real.mean(axis=1)
+    coherence = coherence / mean_power[:, None, None]
 
-    # With a source's own field in R, its beam passes that at a power of 1 besides.
-    everything = background + fields.mT @ fields.conj()
-    passed = 1 / np.vecdot(fields, np.linalg.solve(everything, fields.mT).mT).real
-    return np.asarray(passed - 1)
+    # One matrix R with all the sources in it serves for every beam.
+    reverberation = diffuse[:, None, None] * coherence
+    channel_noise = (noise + _MISMATCH)[:, None, None] * np.eye(channels)
+    covariance = reverberation + channel_noise + fields.mT @ fields.conj()
+
+    # Each beam then also passes its own source, at a power of 1, which is taken off.
+    beam_weights = np.linalg.solve(covariance, fields.mT).mT
+    passed_power = 1 / np.vecdot(fields, beam_weights).real
+    return np.asarray(passed_power - 1)

@@ -1,5 +1,9 @@
-"""A steady sound from one direction, such as a fan, or a common signal, as the background of what
-comes and goes.
+"""A steady noise that is whitened away, so that it does not hide the sounds that come and go.
+
+The noise is either a sound from one direction, such as a fan, or a signal that is common to all
+channels. It is learned from a recording's *floor*: the quietest frames at each frequency.
+
+In shapes, F counts frequencies, T frames, n the floor's frames and M microphones.
 """
 
 from dataclasses import dataclass
@@ -10,72 +14,112 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp import bins
 from sfd_keras.dsp.onsets import WeightedFrames, reweighed
 from sfd_keras.models import backgrounds
-from sfd_keras.models.cacg import CacgModel, Nulled
+from sfd_keras.models.cacg import CacgModel, NoiseWhitening
 
 
 @dataclass(frozen=True)
 class FloorTuning:
-    """When a recording's floor holds a source."""
+    """The thresholds that say whether a recording's floor holds a source."""
 
-    within_db: float = 22.0  #: of the whole's power
-    directed: float = 0.08  #: the mean weight of its bins at the upper half of the frequencies
-    level: float = 0.4  #: its share of the usual power, at the median frequency
-    least_frames: int = 8
+    #: The floor's mean power must be within this many dB of the whole recording's.
+    within_db: float = 22.0
+    #: The mean squared weight of its bins must exceed this, at the better half of the frequencies.
+    min_directedness: float = 0.08
+    #: Its power must exceed this share of the median frame's, at the median frequency.
+    min_relative_power: float = 0.4
+    #: It must have at least this many frames.
+    min_frames: int = 8
 
 
 TUNING = FloorTuning()
-#: A null lets so much through, which keeps its matrix invertible.
+#: A null lets this share of the amplitude through, which keeps its matrix invertible.
 _LEAK = 1e-3
 
 
 def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
-    """Return the quiet (F, n, M) frames of (F, T, M) spectra, if they are worth whitening away.
+    """Return a recording's floor, if it holds a steady sound from one direction.
 
-    They are if they hold a steady sound from one direction. That need not be loud enough to list.
+    Such a sound is worth whitening away, even if it is not loud enough to be listed as a source.
+
+    Args:
+        cacg: The model at the spectra's frequencies, which whitens the reverberation away.
+        spectra: The recording's complex spectra, (F, T, M).
+
+    Returns:
+        The floor's (F, n, M) spectra, or None if they hold no such sound.
     """
+    # A floor that is faint hides nothing, and one that is short tells too little.
     columns = bins.floor_of(spectra)
     floor = np.take_along_axis(spectra, columns[..., None], 1)
-    is_loud = energy(floor).mean() > 10 ** (-TUNING.within_db / 10) * energy(spectra).mean()
-    if not is_loud or floor.shape[1] < TUNING.least_frames:
+    floor_power = energy(floor)
+    power = energy(spectra)
+    min_share = 10 ** (-TUNING.within_db / 10)
+    is_loud = floor_power.mean() > min_share * power.mean()
+    if not is_loud or floor.shape[1] < TUNING.min_frames:
         return None
 
     # A talker's floor lies far under the usual power, and a fan's does not.
-    usual = np.median(energy(spectra), axis=1)
-    if np.median(energy(floor).mean(axis=1) / (usual + 1e-37)) <= TUNING.level:
+    usual_power = np.median(power, axis=1)
+    relative_power = floor_power.mean(axis=1) / (usual_power + 1e-37)
+    if np.median(relative_power) <= TUNING.min_relative_power:
         return None
 
-    # Its bins must agree on a direction, at the frequencies that show that best.
+    # The floor's bins must agree on a direction, at the frequencies that show that best.
     steady = bins.steady_bins(floor, columns, cacg.k, cacg.whitening)
-    weights = np.sort((steady.weights**2).mean(axis=1))
-    return floor if weights[len(floor) // 2 :].mean() > TUNING.directed else None
+    directedness = np.sort((steady.weights**2).mean(axis=1))
+    better_half = directedness[len(floor) // 2 :]
+    return floor if better_half.mean() > TUNING.min_directedness else None
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyNoise:
-    """The model in which it is nulled, and the (F,) power that is then left of it."""
+    """A steady noise, given by the model that whitens it away."""
 
+    #: The model whose whitening suppresses the noise.
     cacg: CacgModel
-    left: np.ndarray
+    #: The noise's power after that whitening, (F,).
+    residual_power: np.ndarray
 
     @classmethod
-    def _with(cls, before: CacgModel, nulled: Nulled, floor: np.ndarray) -> "SteadyNoise":
-        cacg = CacgModel(before.site, before.wavenumbers, nulled)
-        return cls(cacg, energy(floor @ cacg.whitening).mean(axis=1) + np.float32(1e-37))
+    def _with(cls, before: CacgModel, noise: NoiseWhitening, floor: np.ndarray) -> "SteadyNoise":
+        """Return the noise for a new whitening, and measure what that leaves of the floor."""
+        cacg = CacgModel(before.site, before.wavenumbers, noise)
+        residual_power = energy(floor @ cacg.whitening).mean(axis=1) + np.float32(1e-37)
+        return cls(cacg, residual_power)
 
     @classmethod
     def of(cls, before: CacgModel, floor: np.ndarray) -> "SteadyNoise":
-        """From its (F, n, M) spectra. What was nulled ``before`` stays so."""
-        first = before.noise or Nulled(np.eye(floor.shape[2]))
-        second = backgrounds.recording(floor @ first.whitening, floor.shape[1]).whitening
-        return cls._with(before, Nulled(first.whitening @ second, first.nulls), floor)
+        """Return the noise in a floor, which is whitened away by its own covariance.
+
+        Args:
+            before: The model so far. A noise that it suppresses stays suppressed.
+            floor: The noise's complex spectra, (F, n, M).
+        """
+        _, frame_count, microphone_count = floor.shape
+        earlier = before.noise or NoiseWhitening(np.eye(microphone_count))
+        recorded = backgrounds.recording(floor @ earlier.whitening, frame_count)
+        whitening = earlier.whitening @ recorded.whitening
+        return cls._with(before, NoiseWhitening(whitening, earlier.nulls), floor)
 
     @classmethod
     def common(cls, before: CacgModel, floor: np.ndarray) -> "SteadyNoise":
-        """For a signal that is the same in all channels, which is projected out."""
-        equal = unit(before.whitening.sum(axis=1))
-        projector = np.eye(floor.shape[2]) - (1 - _LEAK) * equal.conj()[..., None] * equal[:, None]
-        return cls._with(before, Nulled(before.whitening @ projector, 1), floor)
+        """Return a noise that is the same in all channels, and is projected out.
+
+        Args:
+            before: The model so far, whose whitening is applied before the projection.
+            floor: The noise's complex spectra, (F, n, M).
+        """
+        # The whitening turns a vector of ones into the sum of its rows.
+        direction = unit(before.whitening.sum(axis=1))
+        removed = (1 - _LEAK) * direction.conj()[..., None] * direction[:, None]
+        projector = np.eye(floor.shape[2]) - removed
+        return cls._with(before, NoiseWhitening(before.whitening @ projector, nulls=1), floor)
 
     def weighed(self, frames: WeightedFrames, fade: float) -> WeightedFrames:
-        """See ``reweighed``."""
-        return reweighed(frames, self.cacg.whitening, self.left, fade)
+        """Return frames whose bins are weighted by how far they rise above the suppressed noise.
+
+        Args:
+            frames: The frames, with the weights that they have while the noise is in them.
+            fade: The factor by which an echo's power falls from one frame to the next.
+        """
+        return reweighed(frames, self.cacg.whitening, self.residual_power, fade)

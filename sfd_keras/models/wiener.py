@@ -2,9 +2,12 @@
 
     a = P Gᴴ (G P Gᴴ + σI)⁻¹ p
 
-It is the least-squares one wherever the sources are resolved and above the noise. Elsewhere least
-squares would give loud sources that cancel. The powers P are estimated by turns with the amplitudes
-(Wipf and Rao, IEEE Trans. SP 55, 2007), and none exceeds what its own beam hears by much.
+It equals the least-squares estimate wherever the sources are resolved and above the noise.
+Elsewhere least squares would give loud sources that cancel. The powers P and the amplitudes a are
+estimated alternately (Wipf and Rao, IEEE Trans. SP 55, 2007). No source's power may be much more
+than a beam on that source receives.
+
+In shapes, F counts frequencies, K snapshots, S sources and M microphones.
 """
 
 import numpy as np
@@ -12,24 +15,46 @@ import numpy as np
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.least_squares import solve_amplitudes
 
-_TURNS = 6
+#: How many times the powers and the amplitudes are estimated.
+_ITERATIONS = 6
 #: The model is taken to miss at least this share of a bin's energy.
 _MODEL_ERROR = 1e-3
 #: Coherent sources may weaken each other's beams by this factor in power.
 _INTERFERENCE = 3.0
+#: Each source is taken to reach the array with at least this share of one channel's noise.
+_MIN_SIGNAL_TO_NOISE = 1e-3
 
 
 def wiener_amplitudes(green: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """(F, K, S) for G, (F, S, M), and (F, K, M) data."""
-    count, microphones = green.shape[1:]
-    gram, beams = green.conj() @ green.mT, green.conj() @ data.mT
-    gains = energy(green) + 1e-300
-    noise = energy(solve_amplitudes(green, data)[1], (1, 2)) / max(microphones - count, 1)
+    """Return the Wiener estimate of the sources' complex amplitudes.
+
+    Args:
+        green: G from the sources to the microphones, in 1/m, (F, S, M).
+        data: The complex pressures, (F, K, M).
+
+    Returns:
+        The (F, K, S) amplitudes, in Pa·m if the data are in Pa.
+    """
+    source_count, microphone_count = green.shape[1:]
+    gram = green.conj() @ green.mT
+    beams = green.conj() @ data.mT
+    array_gains = energy(green) + 1e-300
+
+    # The noise σ is what least squares leaves in each spare dimension, plus the model's error.
+    _, residual = solve_amplitudes(green, data)
+    spare_dimensions = max(microphone_count - source_count, 1)
+    noise = energy(residual, (1, 2)) / spare_dimensions
     noise += _MODEL_ERROR * energy(data, (1, 2)) + 1e-300
-    most = _INTERFERENCE * energy(beams) / gains**2 + 1e-300
-    powers = most
-    for _ in range(_TURNS):
-        load = noise[:, None] / np.maximum(powers, 1e-3 * noise[:, None] / gains)
-        amplitudes = np.linalg.solve(gram + load[..., None] * np.eye(count), beams)
-        powers = np.minimum(energy(amplitudes), most)
-    return (amplitudes * np.sqrt(powers / (energy(amplitudes) + 1e-300))[..., None]).mT
+
+    # Start from the highest powers that the beams allow, and alternate between the two estimates.
+    max_powers = _INTERFERENCE * energy(beams) / array_gains**2 + 1e-300
+    min_powers = _MIN_SIGNAL_TO_NOISE * noise[:, None] / array_gains
+    powers = max_powers
+    for _ in range(_ITERATIONS):
+        load = noise[:, None] / np.maximum(powers, min_powers)
+        amplitudes = np.linalg.solve(gram + load[..., None] * np.eye(source_count), beams)
+        powers = np.minimum(energy(amplitudes), max_powers)
+
+    # Scale down any source that is still over its limit.
+    scale = np.sqrt(powers / (energy(amplitudes) + 1e-300))
+    return (amplitudes * scale[..., None]).mT

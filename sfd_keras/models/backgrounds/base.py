@@ -1,4 +1,10 @@
-"""What every background offers. The defaults are those of white noise."""
+"""What every background offers, and the algebra that the kinds share.
+
+Data are held as *rows*: complex vectors x over the microphones, whose outer products add up to the
+cross-spectral matrix. They are snapshots, or that matrix's scaled eigenvectors.
+
+In shapes, B counts scenes, F frequency bins, K rows, M microphones and S sources.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -10,17 +16,27 @@ from sfd_keras.acoustics.array_model import ArrayModel
 class Observed(NamedTuple):
     """What a background is estimated from: scenes, and the sources found in them so far."""
 
+    #: The array and its propagation.
     site: ArrayModel
-    wavenumbers: np.ndarray  #: (F,) in rad/m
-    data: np.ndarray  #: (B, F, K, M)
-    green: np.ndarray  #: (B, F, S, M)
-    snapshots: float  #: how many the columns of each bin stand for
-    has_diagonal: bool  #: False if the cross-spectra's diagonal is not the measured one
+    #: The bins' wavenumbers in rad/m, (F,).
+    wavenumbers: np.ndarray
+    #: The complex pressures, not whitened, (B, F, K, M).
+    data: np.ndarray
+    #: G from the sources to the microphones, in 1/m, (B, F, S, M). S may be 0.
+    green: np.ndarray
+    #: How many snapshots the rows of each bin stand for.
+    snapshots: float
+    #: False if the cross-spectra's diagonal is not the measured one.
+    has_diagonal: bool
 
 
 class Background:
-    """The sound that is no source. Data and waves are whitened by it, and then fitted as ever."""
+    """The sound that belongs to no source. The defaults here are those of white noise.
 
+    The data and the sources' waves are whitened by it, and then fitted by least squares.
+    """
+
+    #: The kind's name, as options and results spell it.
     name: ClassVar[str]
     #: Whether this is the white noise that the paper assumes.
     is_default: ClassVar[bool] = False
@@ -34,60 +50,102 @@ class Background:
     poor_fit: ClassVar[float] = 0.85
     #: How often the background alone may pass for one more source, if it is just as modelled.
     false_alarm: ClassVar[float] = 2e-3
-    #: What the share of the energy that is explained leaves out, for people.
+    #: The words that tell a user which sound the explained share of the energy leaves out.
     apart_from: ClassVar[str] = ""
 
     @classmethod
     def evidence(cls, observed: Observed) -> float:
-        """How much likelier this kind is than white noise. Above 1 is clear."""
+        """Return how strongly the data favour this kind over white noise. Above 1 is clear.
+
+        Args:
+            observed: The data, and the sources found in them so far.
+        """
         return 0.0
 
     @classmethod
     def fitted(cls, observed: Observed) -> "Background":
-        """The instance that explains the residual best."""
+        """Return the background of this kind that best explains what the sources leave.
+
+        Args:
+            observed: The data, and the sources found in them so far.
+        """
         return cls()
 
     @property
     def whitening(self) -> np.ndarray | None:
-        """(F, M, M) matrices W for which rows x·W of the background are white; None if they are."""
+        """The (F, M, M) matrices W that make the background's rows x·W white; None if they are."""
         return None
 
     @property
     def is_all(self) -> bool:
-        """Whether nothing stands out of it in the data that it was fitted to."""
+        """Whether the data that the background was fitted to hold nothing that stands out of it."""
         return False
 
     def keeping(self, channels: np.ndarray) -> "Background":
-        """The same at some of the microphones, for one that was recorded and not fitted."""
+        """Return a recorded background at some of the microphones. Other kinds stay as they are.
+
+        Args:
+            channels: An index into the M microphones, which picks those to keep.
+        """
         return self
 
     def at(self, bins: np.ndarray, sizes: np.ndarray) -> "Background":
-        """The same for data at some bins that were divided by (F,) sizes, if it was recorded."""
+        """Return a recorded background at some bins, rescaled. Other kinds stay as they are.
+
+        Args:
+            bins: An index into the bins, which picks the F to keep.
+            sizes: The factor by which the data in each of those bins were divided, (F,).
+        """
         return self
 
     def rows_of(self, bins: np.ndarray) -> "Background":
-        """One that whitens as this does at some of its bins, for data that are whitened already."""
+        """Return a background that only whitens, as this one does at some of its bins.
+
+        It is for data that are whitened already, so that only the waves remain to be whitened.
+
+        Args:
+            bins: An index into the F bins, which picks those to keep.
+        """
         return self if self.whitening is None else _Whitening(self.whitening[bins])
 
     def holds(self, data: np.ndarray) -> bool:
-        """Whether most of the sound in (B, F, K, M) data is its own, if it was recorded."""
+        """Return whether this is a recorded background that makes up most of the sound in data.
+
+        Args:
+            data: The complex pressures, not whitened, (B, F, K, M).
+        """
         return False
 
     def cleaned(self, data: np.ndarray) -> np.ndarray:
-        """(B, F, K, M) data without whatever power of the background can be taken out."""
+        """Return data without whatever power of the background can be taken out.
+
+        Args:
+            data: The complex pressures, not whitened, (B, F, K, M).
+
+        Returns:
+            Rows that are not whitened either, (B, F, K, M). Their number K may have changed.
+        """
         return data
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
-        """(..., F, N, M) rows, whitened."""
+        """Return rows times the ``whitening``, in the same shape.
+
+        Args:
+            rows: Data or waves, (..., F, K, M).
+        """
         return rows if self.whitening is None else rows @ self.whitening
 
     def colour(self, rows: np.ndarray) -> np.ndarray:
-        """The inverse of ``whiten``."""
+        """Return whitened rows as they were before ``whiten``, in the same shape.
+
+        Args:
+            rows: Whitened data or waves, (..., F, K, M).
+        """
         return rows if self.whitening is None else rows @ np.linalg.inv(self.whitening)
 
 
 class _Whitening(Background):
-    """No more than another's (F, M, M) whitening."""
+    """A background that has nothing but another one's (F, M, M) whitening matrices."""
 
     def __init__(self, matrices: np.ndarray) -> None:
         self._matrices = matrices
@@ -98,19 +156,39 @@ class _Whitening(Background):
 
 
 def inverse_root(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The whitening for covariances with (F, M) eigenvalues and (F, M, M) eigenvectors.
+    """Return the (F, M, M) matrices that whiten rows with given covariances.
 
-    It is the Hermitian root, under which each whitened channel is still mostly its own.
+    They are the Hermitian roots, under which each whitened channel is still mostly its own.
+
+    Args:
+        values: The covariances' eigenvalues, all positive, (F, M).
+        vectors: Their eigenvectors, as columns, (F, M, M).
     """
-    return ((vectors / np.sqrt(values)[:, None]) @ vectors.conj().mT).mT
+    scaled_vectors = vectors / np.sqrt(values)[:, None]
+
+    # The matrices multiply rows from the right, so they are transposed.
+    return (scaled_vectors @ vectors.conj().mT).mT
 
 
 def covariance(data: np.ndarray) -> np.ndarray:
-    """Σ x xᴴ, (..., M, M), over the rows of (..., K, M) data."""
+    """Return the sum Σ x xᴴ over the rows x of data, (..., M, M).
+
+    Args:
+        data: Complex rows, (..., K, M).
+    """
     return data.mT @ data.conj()
 
 
 def as_rows(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(F, K, M) rows, strongest first, whose ``covariance`` has the positive eigenvalues."""
-    rank = max(int((values > 0).sum(axis=1).max()), 1)
-    return (vectors * np.sqrt(np.maximum(values, 0))[:, None]).mT[:, ::-1][:, :rank]
+    """Return (F, K, M) rows, strongest first, whose ``covariance`` is the matrices' positive part.
+
+    Args:
+        values: The matrices' eigenvalues, with the positive ones last and rising, (F, M).
+        vectors: Their eigenvectors, as columns, (F, M, M).
+    """
+    positive_counts = (values > 0).sum(axis=1)
+    rank = max(int(positive_counts.max()), 1)
+    magnitudes = np.sqrt(np.maximum(values, 0))
+    rows = (vectors * magnitudes[:, None]).mT
+    strongest_first = rows[:, ::-1]
+    return strongest_first[:, :rank]

@@ -1,4 +1,10 @@
-"""Noise of its own in each channel, such as wind. It sits on the cross-spectra's diagonal."""
+"""A background of independent noise in each channel, such as wind.
+
+Such noise adds only to the diagonal of the cross-spectral matrix (CSM). The rest of the matrix is
+the *sound*, which has a low rank, and factor analysis tells the two apart.
+
+In shapes, F counts frequency bins, K rows and M microphones.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -9,78 +15,150 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds.base import Background, Observed, as_rows, covariance
 from sfd_keras.models.least_squares import solve_amplitudes
 
-_TURNS = 25
+#: The factor analysis takes at most this many iterations.
+_MAX_ITERATIONS = 25
+#: It has converged once no channel's noise changes by this share of the channel's variance.
+_TOLERANCE = 3e-3
+#: Every channel's variance is raised by this share of the mean auto-spectrum.
+_VARIANCE_FLOOR = 1e-4
+#: With a measured diagonal, it is also raised by this share of the mean noise.
+_NOISE_LOAD = 0.02
+#: An eigenvalue is sound if it is this many times as high as sampling error is expected to reach.
+_SAMPLING_MARGIN = 1.2
+#: Without a measured diagonal, that is at most this many times the most negative eigenvalue's size.
+_MAX_THRESHOLD_WITHOUT_DIAGONAL = 1.6
+
+#: Overlapping blocks are not independent, so it takes this many to make one snapshot.
+_BLOCKS_PER_SNAPSHOT = 1.1
+#: About the mean of the Tracy-Widom law, which the largest eigenvalue of noise follows.
+_TRACY_WIDOM_MEAN = -1.7
+#: The bins' mean holds sound if it exceeds that by this, over the root of their number.
+_TRACY_WIDOM_MARGIN = 4
+
 #: With fewer snapshots, a channel's noise cannot be told from what the model misses there.
-_LEAST_SNAPSHOTS = 16
-#: The variance, over the channels, of the logarithm of their noise that is clearly unequal.
-_UNEQUAL = 0.05
+_MIN_SNAPSHOTS = 16
+#: This background needs at least this many more microphones than sources.
+_MIN_SPARE_MICROPHONES = 4
+#: A residual is no noise if its coherence is over this many times that of independent channels.
+_MAX_COHERENCE_RATIO = 2
+#: The sources' fit is taken to leave at least this share of a channel's noise in the residual.
+_MIN_RESIDUAL_SHARE = 0.05
+#: The noise is clearly unequal from this variance of its logarithm over the channels on.
+_UNEQUAL_LOG_VARIANCE = 0.05
+#: Chance is allowed to add this to that variance, over the number of snapshots in all bins.
+_CHANCE_LOG_VARIANCE = 4
 #: Equal noise is worth taking out from this share of the energy on, since it lifts the levels.
-_LOUD = 0.6
+_LOUD_SHARE = 0.6
 
 
 def _off_diagonal(matrices: np.ndarray) -> np.ndarray:
+    """Return (..., M, M) matrices with zeros on their diagonals."""
     return matrices * (1 - np.eye(matrices.shape[-1]))
 
 
 def _has_sound(observed: Observed) -> bool:
-    """Whether the channels are more coherent than independent ones are by chance."""
+    """Return whether the channels are more coherent than independent ones are by chance."""
     if not observed.has_diagonal:
         return True
-    data = observed.data[0] / np.sqrt(energy(observed.data[0], 1) + 1e-300)[:, None]
-    count, effective_snapshots = data.shape[2], observed.snapshots / 1.1  # blocks overlap
-    largest = np.linalg.svdvals(data)[:, 0] ** 2
-    # Marchenko and Pastur's edge, and the scale of Tracy and Widom's law about it.
-    edge = (1 + np.sqrt(count / effective_snapshots)) ** 2
-    beyond = (largest - edge) / (
-        np.sqrt(edge / effective_snapshots) * (effective_snapshots**-0.5 + count**-0.5) ** (1 / 3)
-    )
-    return bool(
-        beyond.max() > 1 + np.log10(len(data)) or beyond.mean() > -1.7 + 4 / np.sqrt(len(data))
-    )
+
+    # Find the largest eigenvalue of each bin's coherence matrix.
+    data = observed.data[0]
+    normalised = data / np.sqrt(energy(data, 1) + 1e-300)[:, None]
+    bin_count, _, microphone_count = normalised.shape
+    largest = np.linalg.svdvals(normalised)[:, 0] ** 2
+
+    # For noise it lies at Marchenko and Pastur's edge, and scatters by Tracy and Widom's law.
+    snapshots = observed.snapshots / _BLOCKS_PER_SNAPSHOT
+    edge = (1 + np.sqrt(microphone_count / snapshots)) ** 2
+    scatter = np.sqrt(edge / snapshots) * (snapshots**-0.5 + microphone_count**-0.5) ** (1 / 3)
+    excess = (largest - edge) / scatter
+
+    # A tone stands out in one bin, and a broadband sound in the mean of all.
+    limit_for_one = 1 + np.log10(bin_count)
+    limit_for_mean = _TRACY_WIDOM_MEAN + _TRACY_WIDOM_MARGIN / np.sqrt(bin_count)
+    return bool(excess.max() > limit_for_one or excess.mean() > limit_for_mean)
 
 
-def _factor(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
-    """Factor analysis: the (F, M) noise weights, and (F, K, M) rows of the sound without the noise.
+def _threshold_factor(observed: Observed, microphone_count: int) -> float:
+    """Return how many times the most negative eigenvalue's size an eigenvalue of sound exceeds."""
+    # Sampling spreads the eigenvalues farther up than down (Marchenko and Pastur).
+    root = np.sqrt(microphone_count / observed.snapshots)
+    spread_up = (1 + root) ** 2 - 1
+    spread_down = 1 - max(1 - root, 0) ** 2
+    factor = _SAMPLING_MARGIN * (spread_up / spread_down)
+    return factor if observed.has_diagonal else min(factor, _MAX_THRESHOLD_WITHOUT_DIAGONAL)
 
-    The diagonal and the sound are estimated by turns. The sound is whatever stands out of the
-    whitened matrix by more than its sampling error, which the most negative eigenvalue shows.
+
+def _sound_rows(
+    csm: np.ndarray, noise: np.ndarray, variances: np.ndarray, threshold_factor: float
+) -> np.ndarray:
+    """Return (F, K, M) rows for the sound that stands out of a given noise.
+
+    Args:
+        csm: The cross-spectral matrices, (F, M, M).
+        noise: The power to take off their diagonals, (F, M).
+        variances: The variances by which the channels are whitened, (F, M).
+        threshold_factor: The result of ``_threshold_factor``.
+    """
+    count = csm.shape[-1]
+    scale = 1 / np.sqrt(variances)
+    without_noise = csm - noise[..., None] * np.eye(count)
+    values, vectors = np.linalg.eigh(without_noise * scale[..., None] * scale[:, None])
+
+    # The most negative eigenvalue shows the sampling error. Keep what stands out of that, up to
+    # the rank that leaves the noise determined, and always keep the strongest.
+    threshold = np.maximum(-values[:, :1] * threshold_factor, 0)
+    max_rank = max(int(count - np.sqrt(count)), 1)
+    is_kept = (values > threshold) & (np.arange(count) >= count - max_rank)
+    is_kept[:, -1] = True
+    return as_rows(values * is_kept, vectors) / scale[:, None]
+
+
+def _factor_analysis(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+    """Split the first scene's CSM into noise and sound, by estimating the two alternately.
+
+    Returns:
+        Each channel's (F, M) noise variance, relative to the mean, and the sound's (F, K, M) rows.
     """
     csm = covariance(observed.data[0])
-    count = csm.shape[-1]
-    total = csm.diagonal(0, 1, 2).real
-    floor = 1e-4 * total.mean(axis=1, keepdims=True) + 1e-300
-    noise, weights = total, total + floor
-    root = np.sqrt(count / observed.snapshots)
-    # Sampling spreads the eigenvalues this much farther up than down (Marchenko and Pastur).
-    skew = ((1 + root) ** 2 - 1) / (1 - max(1 - root, 0) ** 2)
-    most = max(int(count - np.sqrt(count)), 1)
-    for _ in range(_TURNS):
-        scale = 1 / np.sqrt(weights)
-        excess = (csm - noise[..., None] * np.eye(count)) * scale[..., None] * scale[:, None]
-        values, vectors = np.linalg.eigh(excess)
-        edge = -values[:, :1] * (1.2 * skew if observed.has_diagonal else min(1.2 * skew, 1.6))
-        kept = (values > np.maximum(edge, 0)) & (np.arange(count) >= count - most)
-        kept[:, -1] = True
-        rows = as_rows(values * kept, vectors) / scale[:, None]
-        before, noise = noise, total - energy(rows, 1)
+    microphone_count = csm.shape[-1]
+    auto_spectra = csm.diagonal(0, 1, 2).real
+    floor = _VARIANCE_FLOOR * auto_spectra.mean(axis=1, keepdims=True) + 1e-300
+    threshold_factor = _threshold_factor(observed, microphone_count)
+
+    # At first all of the diagonal is taken for noise. Then the noise is what the sound leaves.
+    noise = auto_spectra
+    variances = auto_spectra + floor
+    for _ in range(_MAX_ITERATIONS):
+        rows = _sound_rows(csm, noise, variances, threshold_factor)
+        previous_noise = noise
+        noise = auto_spectra - energy(rows, 1)
         if observed.has_diagonal:
             noise = np.maximum(noise, 0)
-            weights = noise + 0.02 * noise.mean(axis=1, keepdims=True) + floor
-        else:  # the sampling error of a row of the matrix grows as the root of its channel's noise
-            scatter = energy(_off_diagonal(csm - covariance(rows))) + count * floor**2
-            weights = scatter / np.sqrt(scatter.mean(axis=1, keepdims=True)) + floor
-        if np.abs((noise - before) / weights).max() < 3e-3:
+            variances = noise + _NOISE_LOAD * noise.mean(axis=1, keepdims=True) + floor
+        else:
+            # The noise then shows only in the sampling error of the channel's row of the matrix,
+            # which grows as the root of the noise.
+            misfit = _off_diagonal(csm - covariance(rows))
+            scatter = energy(misfit) + microphone_count * floor**2
+            variances = scatter / np.sqrt(scatter.mean(axis=1, keepdims=True)) + floor
+        change = np.abs((noise - previous_noise) / variances)
+        if change.max() < _TOLERANCE:
             break
-    return weights / weights.mean(axis=1, keepdims=True), rows
+    return variances / variances.mean(axis=1, keepdims=True), rows
 
 
 @dataclass(frozen=True, eq=False)
 class Channels(Background):
-    """Diagonal removal: the diagonal is estimated from the other entries, for one scene."""
+    """Diagonal removal for one scene: the CSM's diagonal is estimated from its other entries."""
 
-    noise: np.ndarray  #: (F, M) each channel's, relative to the mean
-    sound: np.ndarray | None  #: (F, K, M) rows of the rest; None where one snapshot hides it
+    #: Each channel's noise power, relative to the mean over the channels, (F, M).
+    noise: np.ndarray
+    #: Rows of the sound without the noise, (F, K, M). None for one snapshot, which cannot be split.
+    sound: np.ndarray | None
+    #: Whether the data hold nothing but the noise.
     is_all: bool = False
+
     name = "channels"
     is_subtracted = True
     poor_fit = 0.7
@@ -88,32 +166,48 @@ class Channels(Background):
 
     @classmethod
     def evidence(cls, observed: Observed) -> float:
+        # No other kind can deal with a matrix that has lost its diagonal.
         if not observed.has_diagonal:
             return np.inf
-        _, _, count, microphones = observed.green.shape
-        if observed.snapshots < _LEAST_SNAPSHOTS or microphones - count < 4:
+        _, bin_count, source_count, microphone_count = observed.green.shape
+        spare_microphones = microphone_count - source_count
+        if observed.snapshots < _MIN_SNAPSHOTS or spare_microphones < _MIN_SPARE_MICROPHONES:
             return 0.0
-        residual, kept = observed.data[0], np.ones(microphones)
-        if count:
-            residual = solve_amplitudes(observed.green[0], residual)[1]
-            kept = 1 - energy(np.linalg.qr(observed.green[0].mT)[0])
+
+        # Take the sources out. Their fit also takes some of each channel's noise with it.
+        residual = observed.data[0]
+        residual_share = np.ones(microphone_count)
+        if source_count:
+            green = observed.green[0]
+            _, residual = solve_amplitudes(green, residual)
+            residual_share = 1 - energy(np.linalg.qr(green.mT).Q)
         power = energy(residual, 1) + 1e-300
+
+        # Independent channels leave only so much coherence: by chance, and through the fit.
         coherence = covariance(residual / np.sqrt(power)[:, None])
-        # Independent channels leave this much coherence: by chance, and through the fit.
-        expected = microphones**2 / observed.snapshots + 3 * count + microphones / 4
-        if np.median(energy(_off_diagonal(coherence), (1, 2))) > 2 * expected:
+        coherent_energy = np.median(energy(_off_diagonal(coherence), (1, 2)))
+        by_chance = microphone_count**2 / observed.snapshots
+        if_independent = by_chance + 3 * source_count + microphone_count / 4
+        if coherent_energy > _MAX_COHERENCE_RATIO * if_independent:
             return 0.0
-        unequal = np.log((power / np.maximum(kept, 0.05)).sum(axis=0)).var()
-        chance = 4 / (observed.snapshots * len(power))
-        loud = power.sum() / energy(observed.data, None) / _LOUD * _has_sound(observed)
-        return float(max(unequal / (_UNEQUAL + chance), loud))
+
+        # The noise is worth modelling if it differs between the channels.
+        noise = (power / np.maximum(residual_share, _MIN_RESIDUAL_SHARE)).sum(axis=0)
+        chance_variance = _CHANCE_LOG_VARIANCE / (observed.snapshots * bin_count)
+        inequality = np.log(noise).var() / (_UNEQUAL_LOG_VARIANCE + chance_variance)
+
+        # It is also worth modelling if it is loud, and there is a sound under it.
+        noise_share = power.sum() / energy(observed.data, None)
+        loudness = noise_share / _LOUD_SHARE * _has_sound(observed)
+        return float(max(inequality, loudness))
 
     @classmethod
     def fitted(cls, observed: Observed) -> "Channels":
-        _, bins, columns, microphones = observed.data.shape
-        if columns == 1:
-            return cls(np.ones((bins, microphones)), None)
-        return cls(*_factor(observed), not _has_sound(observed))
+        _, bin_count, row_count, microphone_count = observed.data.shape
+        if row_count == 1:
+            return cls(np.ones((bin_count, microphone_count)), None)
+        noise, sound = _factor_analysis(observed)
+        return cls(noise, sound, is_all=not _has_sound(observed))
 
     @functools.cached_property
     def whitening(self) -> np.ndarray:

@@ -1,4 +1,10 @@
-"""Reverberation: a diffuse field's coherence Γ, plus white noise. Σ = Γ + ρI."""
+"""Reverberation as a background: a diffuse field's coherence Γ, plus white noise. Σ = Γ + ρI.
+
+ρ is the *load*. A *look* is one snapshot in one bin. A load's *gain* is the log-likelihood per look
+by which it beats white noise.
+
+In shapes, B counts scenes, F frequency bins, M microphones and S sources.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -12,19 +18,35 @@ from sfd_keras.models.least_squares import solve_loaded
 
 #: The values of ρ that are tried. The last stands for white noise.
 LOADS = np.append(10 ** np.arange(-3.5, 1.1, 0.5), 1e6)
-#: White noise gains more than this many nats in 1 snapshot of 200.
-_CLEAR = 3.3
+#: A gain of this many nats is clear. White noise gains more in 1 snapshot of 200.
+_CLEAR_GAIN = 3.3
 #: Model error follows the signal, so snapshots and bins count as no more than this many looks.
-_MOST_LOOKS = 8
+_MAX_LOOKS = 8
+#: The load that is assumed before any source is known.
 _FIRST_LOAD = 0.01
-_MOST_SCENES, _MOST_BINS = 32, 24
+#: The loads are compared on no more than this many scenes, which are the first.
+_MAX_SCENES = 32
+#: The loads are compared on no more than this many bins, which are the loudest.
+_MAX_BINS = 24
 #: A load with this share of the best one's gain is as good.
-_NEARLY = 0.99
+_NEARLY_BEST = 0.99
+#: The residual is taken to keep at least this share of the energy, against rounding errors.
+_MIN_RESIDUAL_SHARE = 1e-12
+#: This relative load on the diagonal of GᴴΣ⁻¹G keeps its determinant above zero.
+_DETERMINANT_LOAD = 1e-9
 
 
 @functools.lru_cache(maxsize=4)
 def modes(site: ArrayModel, wavenumbers: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Γ's eigenvalues (F, M), at a mean of 1, and its eigenvectors (F, M, M)."""
+    """Return the eigenvalues and eigenvectors of a diffuse field's coherence Γ at the microphones.
+
+    Args:
+        site: The array and its propagation.
+        wavenumbers: The F wavenumbers in rad/m.
+
+    Returns:
+        The (F, M) eigenvalues, scaled to a mean of 1, and the (F, M, M) eigenvectors as columns.
+    """
     microphones = site.microphones
     coherence = site.propagation.coherence(microphones, microphones, np.array(wavenumbers))
     values, vectors = np.linalg.eigh(coherence)
@@ -33,60 +55,85 @@ def modes(site: ArrayModel, wavenumbers: tuple[float, ...]) -> tuple[np.ndarray,
 
 
 def _gains(observed: Observed) -> np.ndarray:
-    """(loads, B) log-likelihood a look over white noise's, with the amplitudes integrated out.
+    """Return each load's gain in each scene, in nats, (loads, B).
 
-    That is -(M - S) log(rᴴΣ⁻¹r) - log det Σ - log det(GᴴΣ⁻¹G). Without the last term, the hole
-    that the fit leaves in a few microphones' residual would pass for reverberation.
+    With the amplitudes integrated out, the log-likelihood of a residual r is
+    -(M - S) log(rᴴΣ⁻¹r) - log det Σ - log det(GᴴΣ⁻¹G). Without the last term, the hole that the fit
+    leaves in a few microphones' residual would pass for reverberation.
     """
+    # Work in Γ's eigenvectors, where Σ is diagonal for every load.
     values, vectors = modes(observed.site, tuple(observed.wavenumbers))
-    bins = np.argsort(-energy(observed.data, (0, 2, 3)))[:_MOST_BINS]
-    values, turn = values[bins], vectors[bins].conj()
-    data, green = (each[:_MOST_SCENES, bins] @ turn for each in (observed.data, observed.green))
-    count, microphones = green.shape[2:]
-    weights = 1 / (values + LOADS[:, None, None])[:, None, :, None]  # (loads, 1, F, 1, M)
-    left = (energy(data, 2)[:, :, None] * weights).sum(axis=(3, 4))
-    likelihood = np.log(weights).sum(axis=(3, 4))
-    if count:
-        weighted = green.conj() * weights
-        gram, heard_along = weighted @ green.mT, weighted @ data.mT
-        taken = (heard_along.conj() * solve_loaded(gram, heard_along)).real.sum(axis=(3, 4))
-        left = np.maximum(left - taken, 1e-12 * left)
-        likelihood = likelihood - np.linalg.slogdet(gram * (1 + 1e-9 * np.eye(count)))[1]
-    likelihood = likelihood - (microphones - count) * np.log(left + 1e-300)
-    share = np.sqrt(left[-1]) + 1e-150
-    return ((likelihood - likelihood[-1]) * share).sum(axis=2) / share.sum(axis=1)
+    loudest_bins = np.argsort(-energy(observed.data, (0, 2, 3)))[:_MAX_BINS]
+    to_modes = vectors[loudest_bins].conj()
+    data = observed.data[:_MAX_SCENES, loudest_bins] @ to_modes
+    green = observed.green[:_MAX_SCENES, loudest_bins] @ to_modes
+    source_count, microphone_count = green.shape[2:]
+
+    # The diagonal of Σ⁻¹ gets the shape (loads, 1, F, 1, M). The sums are then (loads, B, F).
+    variances = values[loudest_bins] + LOADS[:, None, None]
+    precisions = 1 / variances[:, None, :, None]
+    residual_energy = (energy(data, 2)[:, :, None] * precisions).sum(axis=(3, 4))
+    log_likelihood = np.log(precisions).sum(axis=(3, 4))
+
+    # Fit the sources under each load, and take out what they explain.
+    if source_count:
+        weighted_green = green.conj() * precisions
+        gram = weighted_green @ green.mT
+        beams = weighted_green @ data.mT
+        amplitudes = solve_loaded(gram, beams)
+        explained_energy = (beams.conj() * amplitudes).real.sum(axis=(3, 4))
+        min_energy = _MIN_RESIDUAL_SHARE * residual_energy
+        residual_energy = np.maximum(residual_energy - explained_energy, min_energy)
+        loaded_gram = gram * (1 + _DETERMINANT_LOAD * np.eye(source_count))
+        log_likelihood = log_likelihood - np.linalg.slogdet(loaded_gram).logabsdet
+    free_dimensions = microphone_count - source_count
+    log_likelihood = log_likelihood - free_dimensions * np.log(residual_energy + 1e-300)
+
+    # Compare with white noise, which is the last load, and average the bins by their residual.
+    gains = log_likelihood - log_likelihood[-1]
+    bin_weights = np.sqrt(residual_energy[-1]) + 1e-150
+    return (gains * bin_weights).sum(axis=2) / bin_weights.sum(axis=1)
 
 
 @dataclass(frozen=True)
 class Diffuse(Background):
-    """``load`` is ρ, the uncorrelated noise's power over the reverberation's."""
+    """A diffuse field at an array, together with some uncorrelated noise."""
 
+    #: The array and its propagation.
     site: ArrayModel
+    #: The F wavenumbers in rad/m.
     wavenumbers: tuple[float, ...]
+    #: ρ, the uncorrelated noise's power over the reverberation's.
     load: float
+
     name = "diffuse"
-    is_sound = follows_sources = True
+    is_sound = True
+    follows_sources = True
     apart_from = "the reverberation"
     poor_fit = 0.25
     false_alarm = 6e-3
 
     @classmethod
     def evidence(cls, observed: Observed) -> float:
-        scenes, bins, columns, _ = observed.data.shape
-        gains = np.median(_gains(observed), axis=1).max()
-        return float(gains * min(scenes * bins * columns, _MOST_LOOKS) / _CLEAR)
+        scene_count, bin_count, row_count, _ = observed.data.shape
+        best_gain = np.median(_gains(observed), axis=1).max()
+        looks = min(scene_count * bin_count * row_count, _MAX_LOOKS)
+        return float(best_gain * looks / _CLEAR_GAIN)
 
     @classmethod
     def fitted(cls, observed: Observed) -> "Diffuse":
+        wavenumbers = tuple(observed.wavenumbers)
+
         # The sources' own sound is no white noise, so before they are known ρ is only a guess.
-        load = _FIRST_LOAD
-        if observed.green.size:
-            gains = _gains(observed).mean(axis=1)
-            # High bins hardly tell small loads apart, and at the low bins that were not looked at,
-            # too small a load would raise the noise over everything.
-            slack = _NEARLY if len(observed.wavenumbers) > _MOST_BINS else 1.0
-            load = LOADS[np.flatnonzero(gains >= slack * gains.max())[-1]]
-        return cls(observed.site, tuple(observed.wavenumbers), float(load))
+        if not observed.green.size:
+            return cls(observed.site, wavenumbers, _FIRST_LOAD)
+
+        # Take the largest load that is good enough. High bins hardly tell small loads apart, and at
+        # the low bins that were not looked at, too small a load would raise the noise over all.
+        gains = _gains(observed).mean(axis=1)
+        required_share = _NEARLY_BEST if len(wavenumbers) > _MAX_BINS else 1.0
+        good_enough = np.flatnonzero(gains >= required_share * gains.max())
+        return cls(observed.site, wavenumbers, float(LOADS[good_enough[-1]]))
 
     @functools.cached_property
     def whitening(self) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""A background that was recorded alone."""
+"""A background that was recorded alone, while the sources were silent.
+
+In shapes, F counts frequency bins, K rows and M microphones.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -8,13 +11,25 @@ import numpy as np
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds.base import Background, as_rows, covariance, inverse_root
 
+#: The load on the covariance's eigenvalues, relative to their mean, for a very long recording.
+_MIN_LOAD = 0.02
+#: A short recording adds this much load, times the number of microphones per snapshot.
+_SAMPLING_LOAD = 0.1
+#: That number of microphones per snapshot counts up to this.
+_MAX_MICROPHONES_PER_SNAPSHOT = 3
+#: An eigenvalue is sound if it is over this many times the size of the most negative one.
+_SAMPLING_MARGIN = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Recorded(Background):
-    """The data are whitened by its covariance, and its power is taken out of them."""
+    """A recorded background. The data are whitened by its covariance, and lose its power."""
 
-    rows: np.ndarray  #: (F, K, M) on the data's scale
+    #: Rows whose outer products add up to its cross-spectra, on the data's scale, (F, K, M).
+    rows: np.ndarray
+    #: How many snapshots the rows of each bin stand for.
     snapshots: float
+
     name = "recorded"
     is_subtracted = True
     poor_fit = 0.7
@@ -23,9 +38,12 @@ class Recorded(Background):
     @functools.cached_property
     def whitening(self) -> np.ndarray:
         values, vectors = np.linalg.eigh(covariance(self.rows))
-        # Few snapshots leave the weak directions too quiet, and model error is in those too.
-        load = 0.02 + 0.1 * min(values.shape[1] / self.snapshots, 3)
         values = values / (values.mean(axis=1, keepdims=True) + 1e-300)
+
+        # Few snapshots leave the weak directions too quiet, and model error is in those too.
+        microphones_per_snapshot = values.shape[1] / self.snapshots
+        shortage = min(microphones_per_snapshot, _MAX_MICROPHONES_PER_SNAPSHOT)
+        load = _MIN_LOAD + _SAMPLING_LOAD * shortage
         return inverse_root(np.maximum(values, 0) + load, vectors)
 
     def keeping(self, channels: np.ndarray) -> "Recorded":
@@ -38,10 +56,17 @@ class Recorded(Background):
         return bool(2 * energy(self.rows, None) > energy(data, None))
 
     def cleaned(self, data: np.ndarray) -> np.ndarray:
-        if data.shape[2] == 1:  # one snapshot holds no mean power to subtract
+        # One snapshot holds no mean power to subtract.
+        if data.shape[2] == 1:
             return data
+
+        # Subtract the cross-spectra after whitening, which evens out their sampling error.
         excess = covariance(self.whiten(data[0])) - covariance(self.whiten(self.rows))
         values, vectors = np.linalg.eigh(excess)
-        kept = values > np.maximum(-1.5 * values[:, :1], 0)  # above the sampling error
-        kept[:, -1] = True
-        return self.colour(as_rows(np.abs(values) * kept, vectors))[None]
+
+        # The most negative eigenvalue shows that error. Keep what is above it, and the strongest.
+        threshold = np.maximum(-_SAMPLING_MARGIN * values[:, :1], 0)
+        is_kept = values > threshold
+        is_kept[:, -1] = True
+        rows = as_rows(np.abs(values) * is_kept, vectors)
+        return self.colour(rows)[None]

@@ -1,4 +1,4 @@
-"""Independent noise of one level in all channels."""
+"""The default background: independent noise of one level in all channels."""
 
 from dataclasses import dataclass
 
