@@ -1,8 +1,12 @@
 """Joining each window's detections into tracks, by gated nearest-neighbour assignment.
 
 A talker who has not moved is expected back at their seat, however long the pause. One who moves is
-expected along the line of their last few detections. Distances are measured as the array resolves
-them: see ``chart``.
+expected along the line of their last few detections.
+
+A *position* is in metres. A *place* is the same point in the ``chart``, where distances are
+measured as the array resolves them, and 1 is about a radian. A track's *seat* is the place at which
+it rests. A detection's *credit* says how sure it is, and a track is *confirmed* once its credits
+add up to enough. The *gate* is the distance within which a detection may join a track.
 """
 
 from collections import deque
@@ -19,155 +23,320 @@ from sfd_keras.acoustics.units import unit
 
 @dataclass(frozen=True)
 class AssociationTuning:
-    """Distances are in the ``chart``, where 1 is about a radian. Times are in seconds."""
+    """The thresholds by which detections become tracks. Distances are in the ``chart``."""
 
-    gate: float = 0.2  #: a detection belongs to a track within this
-    twice: float = 0.17  #: two detections so close in one window are one
-    recent: int = 7  #: so many detections give a track's velocity
-    moving: float = 0.22  #: a track moves if its line through them is so long
-    coast_s: float = 3.0  #: it is expected to go on for so long
-    confirmed: float = 0.9  #: a track is kept once its detections' credits add up to this
-    patience_s: float = 3.0  #: if they do not, it ends after so long
-    steady: float = 0.15  #: the bins of a steady sound weigh less than this
-    most: int = 64  #: tracks that are kept open; the one that was silent longest is closed
+    #: A detection may join a track that it is within this distance of.
+    gate: float = 0.2
+    #: Two detections that are this close in one window are the same source.
+    duplicate_distance: float = 0.17
+    #: A track keeps this many of its last detections, which show whether it moves.
+    recent_detections: int = 7
+    #: A track moves only if the line through those detections is longer than this.
+    moving_distance: float = 0.22
+    #: A moving track is expected to go on for this many seconds after its last detection.
+    coast_s: float = 3.0
+    #: A track is confirmed once its detections' credits add up to this.
+    confirming_credit: float = 0.9
+    #: A track that is not confirmed ends after this many seconds without a detection.
+    patience_s: float = 3.0
+    #: A sound is steady if its bins' mean onset weight is under this.
+    steady_onset: float = 0.15
+    #: This many tracks are kept open. Those that have been silent longest are closed.
+    max_tracks: int = 64
 
 
 TUNING = AssociationTuning()
 
+#: In a chart of directions, no axis is shrunk to less than this share of the array's longest.
+_MIN_AXIS_SCALE = 0.15
+#: In a chart of positions, one unit is this many metres, as far as the array's width allows.
+_CHART_UNIT_M = 1.5
+#: That unit is never more than this many times longer, or shorter, than the array is wide.
+_CHART_UNIT_APERTURES = 3
+
+#: This is added to a line's sum of squared times, in s², so that one detection has no velocity.
+_LINE_LOAD = 1e-6
+
+#: A new detection has at least this share in a track's mean onset weight.
+_MIN_ONSET_SHARE = 0.05
+#: A track moves only if its line is this many times as long as the scatter about it.
+_MOVING_SCATTERS = 4
+#: A moving track's velocity is fitted to this many of its last detections.
+_VELOCITY_DETECTIONS = 4
+#: A seat's past counts for at most this much credit, so that the seat can follow a slow drift.
+_MAX_SEAT_CREDIT = 6
+
+#: A moving track's position is extrapolated over this many of its last detections.
+_EXTRAPOLATED_DETECTIONS = 3
+#: Those detections are taken to span at least this many seconds.
+_MIN_BASELINE_S = 0.2
+#: A position is extrapolated by at most this many seconds.
+_MAX_EXTRAPOLATION_S = 0.8
+
+#: A moving track's gate widens by this share of the distance that it is expected to have gone.
+_VELOCITY_SLACK = 0.6
+#: The drift within two windows counts if their detections are under this many seconds apart.
+_MAX_DRIFT_GAP_S = 1
+#: The gate then widens by this many times the distance that the drift covers between them.
+_DRIFT_SLACK = 3
+
 
 def chart(site: ArrayModel, points: np.ndarray) -> np.ndarray:
-    """(..., 3) points in coordinates in which equal steps are about equally easy to tell."""
-    array, rays = site.array, points - site.array.centre
+    """Return points as (..., 3) places, in which equal steps are about equally easy to tell.
+
+    Args:
+        site: The array, and the region that holds the sources.
+        points: The positions in m, (..., 3).
+    """
+    array = site.array
+    rays = points - array.centre
+
+    # Around an array only directions count, and it resolves them best along its longest axis.
     if isinstance(site.region, DoaRegion):
-        return unit(rays) @ array.axes.T * np.maximum(array.spread / array.spread[0], 0.15)
-    return rays / max(array.aperture / 3, min(1.5, 3 * array.aperture))
+        axis_scales = np.maximum(array.spread / array.spread[0], _MIN_AXIS_SCALE)
+        return unit(rays) @ array.axes.T * axis_scales
+
+    shortest_unit = array.aperture / _CHART_UNIT_APERTURES
+    longest_unit = _CHART_UNIT_APERTURES * array.aperture
+    return rays / max(shortest_unit, min(_CHART_UNIT_M, longest_unit))
 
 
-def line_fit(times: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The (3,) velocity through (n, 3) places, that line's length, and their scatter about it."""
-    lags, steps = times - times.mean(), places - places.mean(axis=0)
-    slope = lags @ steps / (lags @ lags + 1e-6)
-    scatter = np.linalg.norm(steps - np.outer(lags, slope), axis=1).mean()
-    return slope, float(np.linalg.norm(slope) * np.ptp(times)), float(scatter)
+class LineFit(NamedTuple):
+    """A steady motion in a straight line, fitted to some detections."""
+
+    #: The velocity in the chart, per second, (3,).
+    velocity: np.ndarray
+    #: The distance that it covers from the first detection to the last.
+    length: float
+    #: The detections' mean distance from where it puts them.
+    scatter: float
+
+
+def line_fit(times: np.ndarray, places: np.ndarray) -> LineFit:
+    """Return the least-squares line through n detections.
+
+    Args:
+        times: The detections' times in seconds, (n,).
+        places: Their places in the chart, (n, 3).
+    """
+    lags = times - times.mean()
+    offsets = places - places.mean(axis=0)
+    velocity = lags @ offsets / (lags @ lags + _LINE_LOAD)
+    length = np.linalg.norm(velocity) * np.ptp(times)
+    scatter = np.linalg.norm(offsets - np.outer(lags, velocity), axis=1).mean()
+    return LineFit(velocity, float(length), float(scatter))
 
 
 class Detection(NamedTuple):
     """A source in one window."""
 
-    window_s: float  #: the window's centre
-    time_s: float  #: the mean time of the source's bins
-    position: np.ndarray  #: (3,) in m
-    place: np.ndarray  #: (3,) in the chart
-    velocity: np.ndarray  #: (3,) in the chart, a second: its drift within the window
-    power: float  #: in Pa²·m²
-    credit: float  #: from 0 to about 1: how sure it is
-    onset: float  #: the mean weight of its bins
+    #: The time of the window's centre, in seconds.
+    window_s: float
+    #: The mean time of the source's bins, in seconds.
+    time_s: float
+    #: The source's position in m, (3,).
+    position: np.ndarray
+    #: The same point in the chart, (3,).
+    place: np.ndarray
+    #: The source's drift within the window, in the chart, per second, (3,).
+    velocity: np.ndarray
+    #: The source's mean power in the window, in Pa²·m².
+    power: float
+    #: How sure the detection is, from 0 to about 1.
+    credit: float
+    #: The mean onset weight of the source's bins, from 0 for a steady sound to 1.
+    onset: float
 
 
 class TrackState:
-    """One source: its seat, and its last few detections. It does not grow."""
+    """One source's seat and last few detections. Its memory does not grow with time.
+
+    Args:
+        first: The detection that starts the track.
+    """
 
     def __init__(self, first: Detection) -> None:
-        self.recent: deque[Detection] = deque(maxlen=TUNING.recent)
-        self.number: int | None = None  #: from 1, once it is confirmed
-        self.credit = self._mass = self.onset = 0.0
-        self.seat, self.position, self.velocity = first.place, first.position, np.zeros(3)
+        #: The last few detections, oldest first.
+        self.recent: deque[Detection] = deque(maxlen=TUNING.recent_detections)
+        #: The track's number, counted from 1, or None until it is confirmed.
+        self.number: int | None = None
+        #: The credit that its detections have earned.
+        self.credit = 0.0
+        #: The running mean of its detections' onset weights.
+        self.onset = 0.0
+        #: The running mean of its places in the chart, (3,).
+        self.seat = first.place
+        #: The running mean of its positions in m, (3,).
+        self.position = first.position
+        #: Its velocity in the chart, per second, (3,). It is exactly zero for a source at rest.
+        self.velocity = np.zeros(3)
+        #: How much credit the means of the seat and the position rest on.
+        self._seat_credit = 0.0
         self.update(first)
 
     @property
     def moves(self) -> bool:
-        """Whether it was moving when last heard."""
+        """Whether the source was moving when it was last heard."""
         return bool(self.velocity.any())
 
     @property
     def is_steady(self) -> bool:
-        """Whether it has no onsets, as a fan has none."""
-        return self.onset < TUNING.steady
+        """Whether the source has no onsets, as a fan has none."""
+        return self.onset < TUNING.steady_onset
 
     def update(self, new: Detection) -> None:
-        """Take in a detection."""
+        """Add a detection to the track, and update its velocity, seat and position.
+
+        Args:
+            new: The source's latest detection.
+        """
+        # Detections from before a long pause say nothing of the present motion.
         if self.recent and new.time_s - self.recent[-1].time_s > TUNING.coast_s:
             self.recent.clear()
         self.recent.append(new)
         self.credit += new.credit
-        self.onset += (new.onset - self.onset) * max(new.credit / self.credit, 0.05)
-        times = np.array([each.time_s for each in self.recent]) - new.time_s
-        places = np.array([each.place for each in self.recent])
-        _, length, scatter = line_fit(times, places)
-        self.velocity = np.zeros(3)
-        if length > max(TUNING.moving, 4 * scatter):
-            self.velocity, self._mass = line_fit(times[-4:], places[-4:])[0], 0.0
-        self._mass = min(self._mass, 6) + new.credit
-        share = new.credit / self._mass
+        onset_share = max(new.credit / self.credit, _MIN_ONSET_SHARE)
+        self.onset += (new.onset - self.onset) * onset_share
+
+        # The source moves if its detections lie along a long and clear line. It then has no seat
+        # to return to, so the old one is forgotten.
+        times = np.array([detection.time_s for detection in self.recent]) - new.time_s
+        places = np.array([detection.place for detection in self.recent])
+        line = line_fit(times, places)
+        if line.length > max(TUNING.moving_distance, _MOVING_SCATTERS * line.scatter):
+            latest = slice(-_VELOCITY_DETECTIONS, None)
+            self.velocity = line_fit(times[latest], places[latest]).velocity
+            self._seat_credit = 0.0
+        else:
+            self.velocity = np.zeros(3)
+
+        # The seat and the position move towards the detection by its share of the credit.
+        self._seat_credit = min(self._seat_credit, _MAX_SEAT_CREDIT) + new.credit
+        share = new.credit / self._seat_credit
         self.seat = self.seat + share * (new.place - self.seat)
         self.position = self.position + share * (new.position - self.position)
 
     def expected(self, time_s: float) -> np.ndarray:
-        """Its (3,) position in m at a time soon after its last detection."""
+        """Return the (3,) position in m at which the source is expected.
+
+        Args:
+            time_s: A time in seconds, soon after the last detection.
+        """
         if not self.moves:
             return self.position
-        before, last = self.recent[max(-3, -len(self.recent))], self.recent[-1]
-        ahead = min(time_s - last.time_s, 0.8) / max(last.time_s - before.time_s, 0.2)
-        return last.position + ahead * (last.position - before.position)
+
+        # Continue the step that the last few detections made.
+        count = min(_EXTRAPOLATED_DETECTIONS, len(self.recent))
+        earlier = self.recent[-count]
+        last = self.recent[-1]
+        ahead_s = min(time_s - last.time_s, _MAX_EXTRAPOLATION_S)
+        baseline_s = max(last.time_s - earlier.time_s, _MIN_BASELINE_S)
+        return last.position + ahead_s / baseline_s * (last.position - earlier.position)
 
     def miss(self, new: Detection) -> float:
-        """How far a detection is from where the source is expected, in gates."""
+        """Return how far a detection is from where the source is expected, in gates.
+
+        Args:
+            new: A detection that may be this source's.
+        """
         last = self.recent[-1]
-        gap, step = new.time_s - last.time_s, new.place - last.place
+        gap_s = new.time_s - last.time_s
+        step = new.place - last.place
+
+        # Any source may be at its seat.
         miss = float(np.linalg.norm(new.place - self.seat))
-        if gap < TUNING.coast_s and self.moves:
-            slack = 0.6 * float(np.linalg.norm(self.velocity)) * gap
-            miss = min(
-                miss, float(np.linalg.norm(step - self.velocity * gap)) / (1 + slack / TUNING.gate)
-            )
-        if 0 < gap < 1:  # both drift within their windows, and along the step between them
-            drift = min(float(each.velocity @ unit(step)) for each in (last, new))
-            miss = min(
-                miss, float(np.linalg.norm(step)) / (1 + 3 * max(drift, 0) * gap / TUNING.gate)
-            )
+
+        # One that moved lately may have gone on, and its gate widens with the distance.
+        if gap_s < TUNING.coast_s and self.moves:
+            off_course = float(np.linalg.norm(step - self.velocity * gap_s))
+            slack = _VELOCITY_SLACK * float(np.linalg.norm(self.velocity)) * gap_s
+            miss = min(miss, off_course / (1 + slack / TUNING.gate))
+
+        # Two detections may be further apart if both drift along the step between them.
+        if 0 < gap_s < _MAX_DRIFT_GAP_S:
+            heading = unit(step)
+            drift = min(float(last.velocity @ heading), float(new.velocity @ heading))
+            slack = _DRIFT_SLACK * max(drift, 0) * gap_s
+            miss = min(miss, float(np.linalg.norm(step)) / (1 + slack / TUNING.gate))
         return miss / TUNING.gate
 
 
 class Tracker:
-    """Takes each window's detections in turn."""
+    """The open tracks, which take in each window's detections in turn."""
 
     def __init__(self) -> None:
+        #: The tracks that a new detection may join.
         self.tracks: list[TrackState] = []
-        #: It says whether a source is at a (3,) position, once a track there has earned its credit.
+        #: A test of whether a source is at a (3,) position in m. It is asked once a track there
+        #: has earned its credit.
         self.confirms: Callable[[np.ndarray], bool] = lambda _: True
-        self._confirmed = 0
+        self._confirmed_count = 0
 
     def _try_to_confirm(self, track: TrackState) -> None:
         """Give a track its number. One that is turned down must earn half of its credit again."""
         if self.confirms(track.position):
-            self._confirmed += 1
-            track.number = self._confirmed
+            self._confirmed_count += 1
+            track.number = self._confirmed_count
         else:
-            track.credit = TUNING.confirmed / 2
+            track.credit = TUNING.confirming_credit / 2
+
+    def _close_silent_tracks(self, now_s: float) -> None:
+        """Drop the tracks that fell silent unconfirmed, and keep only the latest of the rest."""
+        alive = [
+            track
+            for track in self.tracks
+            if track.number or now_s - track.recent[-1].time_s < TUNING.patience_s
+        ]
+        alive.sort(key=lambda track: track.recent[-1].time_s)
+        self.tracks = alive[-TUNING.max_tracks :]
+
+    def _assign(self, detection: Detection, taken: list[TrackState]) -> TrackState | None:
+        """Add a detection to the track that it fits best, or to a new one, and return that track.
+
+        Return None if it fits only tracks that are ``taken`` by other detections of its window.
+        """
+        misses = {track: track.miss(detection) for track in self.tracks}
+        in_gate = [track for track, miss in misses.items() if miss < 1]
+        if not in_gate:
+            new_track = TrackState(detection)
+            self.tracks.append(new_track)
+            return new_track
+
+        # A source that moves is often detected twice, and the second detection is dropped.
+        available = [track for track in in_gate if track not in taken]
+        if not available:
+            return None
+
+        # A track that is not confirmed counts as one gate further away, so confirmed ones win.
+        best = min(available, key=lambda track: misses[track] + (not track.number))
+        best.update(detection)
+        return best
 
     def add(self, detections: list[Detection]) -> list[tuple[TrackState, Detection]]:
-        """Give each detection, surest first, to the track that it fits best, or start one."""
+        """Give each of a window's detections to the track that it fits best, or start a track.
+
+        Args:
+            detections: One window's detections, with the surest first.
+
+        Returns:
+            Each detection that was used, paired with its track.
+        """
         if not detections:
             return []
-        now, paired = detections[0].window_s, list[tuple[TrackState, Detection]]()
-        alive = (
-            t for t in self.tracks if t.number or now - t.recent[-1].time_s < TUNING.patience_s
-        )
-        self.tracks = sorted(alive, key=lambda t: t.recent[-1].time_s)[-TUNING.most :]
-        for each in detections:
-            if any(np.linalg.norm(each.place - o.place) < TUNING.twice for _, o in paired):
+        self._close_silent_tracks(detections[0].window_s)
+
+        paired: list[tuple[TrackState, Detection]] = []
+        for detection in detections:
+            # A detection right beside a surer one is the same source.
+            distances = [np.linalg.norm(detection.place - surer.place) for _, surer in paired]
+            if any(distance < TUNING.duplicate_distance for distance in distances):
                 continue
+
             taken = [track for track, _ in paired]
-            misses = {track: track.miss(each) for track in self.tracks}
-            near = [track for track, miss in misses.items() if miss < 1]
-            if free := [track for track in near if track not in taken]:
-                track = min(free, key=lambda t: misses[t] + (not t.number))
-                track.update(each)
-            elif near:  # one that moves is often detected twice
+            track = self._assign(detection, taken)
+            if track is None:
                 continue
-            else:
-                self.tracks.append(track := TrackState(each))
-            if not track.number and track.credit >= TUNING.confirmed:
+            if not track.number and track.credit >= TUNING.confirming_credit:
                 self._try_to_confirm(track)
-            paired.append((track, each))
+            paired.append((track, detection))
         return paired

@@ -1,4 +1,9 @@
-"""Whole tracks, with hindsight: joined where they share a seat, and smoothed."""
+"""Whole tracks, made with hindsight: merged where they share a seat or a walk, and smoothed.
+
+The detections are held in a *table* of numbers, with one row for each, which keeps a long
+recording's memory small. In shapes, n counts detections. See ``association`` for places, seats,
+credits and gates.
+"""
 
 from array import array
 from collections.abc import Iterable
@@ -9,103 +14,173 @@ import numpy as np
 from sfd_keras.tracking.association import TUNING, Detection, TrackState
 from sfd_keras.tracking.walks import with_walks
 
-#: Positions are smoothed over about this many hops either way.
-_SMOOTHING = 1.1
-#: A source has moved if its smoothed places lie so many gates apart.
-_MOVED = 2.0
+#: The table's columns: the fields of a ``Detection``, and last the number of its track.
+_WINDOW = 0
+_TIME = 1
+_POWER = 2
+_CREDIT = 3
+_POSITION_AND_PLACE = slice(4, 10)
+_PLACE = slice(7, 10)
+_ONSET = 10
+_TRACK = 11
+_COLUMN_COUNT = 12
+
+#: Positions are smoothed by a Gaussian window whose standard deviation is this many hops.
+_SMOOTHING_HOPS = 1.1
+#: That window is cut off after this many detections either way.
+_SMOOTHING_NEIGHBOURS = 4
+#: The load on the local line's slope, relative to the sum of the weights.
+_SLOPE_LOAD = 0.1
+#: These percentiles of a track's places stand for its two ends, so that outliers do not count.
+_END_PERCENTILES = (8, 92)
+#: A source has moved if those ends lie more than this many gates apart.
+_MOVED_GATES = 2.0
+
+#: A track lies on a walk if its median distance from the walk is under this many gates.
+_ON_WALK_GATES = 1.5
+#: A track that moves or is short is compared with the walk up to this many hops earlier or later.
+_LOOSE_LAG_HOPS = 4
+#: Any other track is compared with the walk only within this many hops.
+_STRICT_LAG_HOPS = 0.5
+#: A track is short if it has fewer detections than this.
+_SHORT_TRACK = 5
+#: This distance is added between detections at different times, so that they never match.
+_OTHER_TIME_PENALTY = 1e3
+
+#: The seats to pass if none are known.
 NO_SEATS = np.zeros((0, 3))
 
 
 class Trajectory(NamedTuple):
     """One source in the n windows in which it was detected."""
 
-    times: np.ndarray  #: (n,) the windows' centres, in seconds
-    positions: np.ndarray  #: (n, 3) in m
-    places: np.ndarray  #: (n, 3) in the chart
-    powers: np.ndarray  #: (n,) in Pa²·m²
-    credits: np.ndarray  #: (n,)
+    #: The times of the windows' centres, in seconds, (n,).
+    times: np.ndarray
+    #: The smoothed positions in m, (n, 3).
+    positions: np.ndarray
+    #: The smoothed places in the chart, (n, 3).
+    places: np.ndarray
+    #: The source's power in each window, in Pa²·m², (n,).
+    powers: np.ndarray
+    #: How sure each detection is, from 0 to about 1, (n,).
+    credits: np.ndarray
+    #: Whether the source has no onsets, as a fan has none.
     is_steady: bool
 
     @property
     def seat(self) -> np.ndarray:
-        """(3,) its median place."""
+        """The source's median place in the chart, (3,)."""
         return np.median(self.places, axis=0)
 
     @property
     def moves(self) -> bool:
-        """Whether it went anywhere."""
-        ends = np.percentile(self.places, [8, 92], axis=0)
-        return bool(np.linalg.norm(ends[1] - ends[0]) > _MOVED * TUNING.gate)
+        """Whether the source went anywhere."""
+        low, high = np.percentile(self.places, _END_PERCENTILES, axis=0)
+        return bool(np.linalg.norm(high - low) > _MOVED_GATES * TUNING.gate)
+
+
+def _table_of(detections: Iterable[tuple[TrackState, Detection]]) -> np.ndarray:
+    """Return the table of some detections in the order of their times, with tracks from 0 on."""
+    values = array("d")
+    track_numbers: dict[TrackState, int] = {}
+    for track, detection in detections:
+        number = track_numbers.setdefault(track, len(track_numbers))
+        values.extend([detection.window_s, detection.time_s, detection.power, detection.credit])
+        values.extend([*detection.position, *detection.place, detection.onset, number])
+    table = np.frombuffer(values).reshape(-1, _COLUMN_COUNT)
+    return table[np.argsort(table[:, _TIME])]
 
 
 def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Trajectory:
-    """By a weighted local line (Cleveland, JASA 74, 1979)."""
-    rows = rows[np.lexsort((-rows[:, 3], rows[:, 0]))]
-    rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
-    values = np.empty((len(rows), 6))
-    for index, now in enumerate(rows[:, 0]):
-        near = rows[max(index - 4, 0) : index + 5]
-        lags = (near[:, 1] - now) / hop_s
-        weights = np.exp(-0.5 * (lags / _SMOOTHING) ** 2) * near[:, 3] + 1e-12
-        plain = np.column_stack([np.ones(len(near)), lags])
-        normal = plain.T * weights @ plain + np.diag([0, 0.1 * weights.sum()])
-        values[index] = np.linalg.solve(normal, plain.T * weights @ near[:, 4:])[0]
-    return Trajectory(rows[:, 0], values[:, :3], values[:, 3:], rows[:, 2], rows[:, 3], is_steady)
+    """Return one source's trajectory, smoothed by a weighted local line (Cleveland, JASA 74, 1979).
+
+    Args:
+        rows: The source's rows of the table, in any order.
+        hop_s: The time from one window to the next, in seconds.
+        is_steady: Whether the source has no onsets.
+    """
+    # Keep only the surest detection of each window.
+    rows = rows[np.lexsort((-rows[:, _CREDIT], rows[:, _WINDOW]))]
+    _, first_in_window = np.unique(rows[:, _WINDOW], return_index=True)
+    rows = rows[first_in_window]
+
+    positions = np.empty((len(rows), 3))
+    places = np.empty((len(rows), 3))
+    for index, window_s in enumerate(rows[:, _WINDOW]):
+        # Weight the detections around this window by their nearness in time and their credit.
+        first = max(index - _SMOOTHING_NEIGHBOURS, 0)
+        near = rows[first : index + _SMOOTHING_NEIGHBOURS + 1]
+        lags = (near[:, _TIME] - window_s) / hop_s
+        weights = np.exp(-0.5 * (lags / _SMOOTHING_HOPS) ** 2) * near[:, _CREDIT] + 1e-12
+
+        # Fit a line to them. Its intercept is where the source was at the window's centre.
+        design = np.column_stack([np.ones(len(near)), lags])
+        weighted = design.T * weights
+        normal = weighted @ design + np.diag([0, _SLOPE_LOAD * weights.sum()])
+        intercept, _ = np.linalg.solve(normal, weighted @ near[:, _POSITION_AND_PLACE])
+        positions[index] = intercept[:3]
+        places[index] = intercept[3:]
+    times = rows[:, _WINDOW]
+    return Trajectory(times, positions, places, rows[:, _POWER], rows[:, _CREDIT], is_steady)
+
+
+def _is_same_source(path: Trajectory, other: Trajectory, hop_s: float) -> bool:
+    """Return whether a trajectory is a piece of an ``other``, which has more credit."""
+    # Two sources at rest are one if they share a seat.
+    if not other.moves:
+        return bool(not path.moves and np.linalg.norm(path.seat - other.seat) < TUNING.gate)
+
+    # A piece of a walk lies on that walk, at about the same time.
+    distances = np.linalg.norm(path.places[:, None] - other.places, axis=2)
+    lags = np.abs(path.times[:, None] - other.times)
+    is_loose = path.moves or len(path.times) < _SHORT_TRACK
+    max_lag_hops = _LOOSE_LAG_HOPS if is_loose else _STRICT_LAG_HOPS
+    is_other_time = lags > max_lag_hops * hop_s
+    nearest = (distances + _OTHER_TIME_PENALTY * is_other_time).min(axis=1)
+    return bool(np.median(nearest) < _ON_WALK_GATES * TUNING.gate)
 
 
 def _is_at_a_free_seat(path: Trajectory, seats: np.ndarray, others: list[Trajectory]) -> bool:
-    """Whether a track is at one of (n, 3) seats, which none of the ``others`` comes near."""
-    near = seats[np.linalg.norm(seats - path.seat, axis=1) < TUNING.gate / 2]
-    places = np.vstack([np.zeros((0, 3)), *(each.places for each in others)])
-    return any((np.linalg.norm(places - seat, axis=1) > TUNING.gate).all() for seat in near)
+    """Return whether a track is at one of some seats, which none of the ``others`` comes near."""
+    near_seats = seats[np.linalg.norm(seats - path.seat, axis=1) < TUNING.gate / 2]
+    visited = np.vstack([np.zeros((0, 3)), *(other.places for other in others)])
+    return any((np.linalg.norm(visited - seat, axis=1) > TUNING.gate).all() for seat in near_seats)
 
 
 def paths_of(
-    found: Iterable[tuple[TrackState, Detection]], hop_s: float, seats: np.ndarray = NO_SEATS
+    detections: Iterable[tuple[TrackState, Detection]], hop_s: float, seats: np.ndarray = NO_SEATS
 ) -> list[Trajectory]:
-    """The confirmed tracks, in the order in which they began.
+    """Return the confirmed sources' trajectories, in the order in which they began.
 
-    One that shows too seldom is confirmed by any of (n, 3) ``seats`` in the chart, at which the
-    whole recording shows a source.
+    Args:
+        detections: All of a recording's detections, each paired with the track that it joined.
+        hop_s: The time from one window to the next, in seconds.
+        seats: Places in the chart at which the whole recording shows a source, (seats, 3). Such a
+            seat confirms a track that has too little credit of its own.
     """
-    values, numbers = array("d"), dict[TrackState, int]()
-    for track, each in found:
-        number = numbers.setdefault(track, len(numbers))
-        values.extend(
-            [*each[:2], each.power, each.credit, *each.position, *each.place, each.onset, number]
-        )
-    table = np.frombuffer(values).reshape(-1, 12)
-    table = table[np.argsort(table[:, 1])]
-    labels = with_walks(table[:, 1], table[:, 7:10], table[:, 11].astype(int))
-    joined: list[tuple[np.ndarray, Trajectory]] = []
-    for own in sorted(
-        (table[labels == n] for n in np.unique(labels)), key=lambda own: -own[:, 3].sum()
-    ):
-        rows, is_steady = own[:, :10], np.average(own[:, 10], weights=own[:, 3]) < TUNING.steady
-        path = _smoothed(rows, hop_s, bool(is_steady))
-        for index, (others, other) in enumerate(joined):
-            gaps = (
-                np.linalg.norm(path.places[:, None] - other.places, axis=2) if other.moves else None
-            )
-            if gaps is not None:  # a piece of a walk lies on it, at the same time
-                lags = np.abs(path.times[:, None] - other.times)
-                is_same = (
-                    np.median(
-                        (
-                            gaps
-                            + 1e3 * (lags > (4 if path.moves or len(lags) < 5 else 0.5) * hop_s)
-                        ).min(axis=1)
-                    )
-                    < 1.5 * TUNING.gate
-                )
-            else:
-                is_same = not path.moves and np.linalg.norm(path.seat - other.seat) < TUNING.gate
-            if is_same:
-                both = np.vstack([others, rows])
-                joined[index] = both, _smoothed(both, hop_s, other.is_steady)
-                break
-        else:
-            is_sure = rows[:, 3].sum() >= TUNING.confirmed
-            if is_sure or _is_at_a_free_seat(path, seats, [other for _, other in joined]):
-                joined.append((rows, path))
-    return sorted((path for _, path in joined), key=lambda path: path.times[0])
+    # Give each walk one label, and take the tracks with the most credit first.
+    table = _table_of(detections)
+    labels = with_walks(table[:, _TIME], table[:, _PLACE], table[:, _TRACK].astype(int))
+    tracks = [table[labels == label] for label in np.unique(labels)]
+    tracks.sort(key=lambda rows: -rows[:, _CREDIT].sum())
+
+    paths: list[Trajectory] = []
+    rows_by_path: list[np.ndarray] = []
+    for rows in tracks:
+        mean_onset = np.average(rows[:, _ONSET], weights=rows[:, _CREDIT])
+        path = _smoothed(rows, hop_s, is_steady=bool(mean_onset < TUNING.steady_onset))
+
+        # A track is merged into the first source that it is a piece of.
+        matches = (n for n, other in enumerate(paths) if _is_same_source(path, other, hop_s))
+        index = next(matches, None)
+        if index is not None:
+            rows_by_path[index] = np.vstack([rows_by_path[index], rows])
+            paths[index] = _smoothed(rows_by_path[index], hop_s, paths[index].is_steady)
+            continue
+
+        # Otherwise it is a new source, if its credit or a known seat confirms it.
+        has_enough_credit = rows[:, _CREDIT].sum() >= TUNING.confirming_credit
+        if has_enough_credit or _is_at_a_free_seat(path, seats, paths):
+            paths.append(path)
+            rows_by_path.append(rows)
+    return sorted(paths, key=lambda path: path.times[0])

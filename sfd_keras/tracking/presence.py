@@ -1,4 +1,10 @@
-"""Which tracks sound in each step of a live stream, without hindsight."""
+"""Which tracks sound in each step of a live stream, without hindsight.
+
+A *step* is one block of frames, after which the sources are reported. The *floor* is the quietest
+of the last steps' frames, and shows any steady noise. See ``turns`` for a source's evidence.
+
+In shapes, S counts the tracks that are compared.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -16,92 +22,179 @@ from sfd_keras.tracking import turns
 from sfd_keras.tracking.association import TrackState
 from sfd_keras.tracking.follower import Follower
 
-WINDOW_S, _STEPS_REMEMBERED, _MOST_COMPARED = 0.5, 3, 10
+#: The follower's windows last this many seconds.
+WINDOW_S = 0.5
+#: A source's evidence and level are judged over this many of the last steps.
+_STEPS_REMEMBERED = 3
+#: A detection's power is compared with the microphones' mean power in this many of the last steps.
+_STEPS_PER_WINDOW = 5
+#: At most this many tracks are compared in a step, which are those that were detected last.
+_MAX_COMPARED = 10
 #: A talker's usual peak fades by this factor in each step in which they lead.
-_FADE = 0.97
-#: The floor is that of so many steps. It is looked at every so many, and kept for so many.
-_FLOOR_STEPS, _FLOOR_EVERY, _FLOOR_KEPT = 30, 30, 300
-_FIRST_LOOKS = (4, 12)
+_PEAK_FADE = 0.97
+#: A source sounds only if its evidence is over this, however low its usual peak is.
+_MIN_EVIDENCE = 0.05
+#: In a live stream a source needs this many times the share of the leader's evidence that it needs
+#: in a recording.
+_LIVE_SHARE_FACTOR = 1.5
+
+#: The floor is taken from this many of the last steps.
+_FLOOR_STEPS = 30
+#: The floor is examined once in this many steps.
+_FLOOR_INTERVAL = 30
+#: It is also examined in these early steps.
+_FIRST_FLOOR_STEPS = (4, 12)
+#: A noise that the floor no longer shows is dropped this many steps after it was learned.
+_NOISE_KEPT_STEPS = 300
 
 
 @dataclass
 class _Memory:
+    """What is remembered of one track from step to step."""
+
+    #: Its mean evidence in each of the last few steps.
     evidence: deque[float] = field(default_factory=lambda: deque(maxlen=_STEPS_REMEMBERED))
-    usual: float = 0.0
-    gain: float = 1.0  #: the source's power over that of the microphones
+    #: The evidence that it usually peaks at while it leads.
+    usual_peak: float = 0.0
+    #: The source's power over that of the microphones, at its last detection.
+    gain: float = 1.0
 
 
 class Presence:
-    """Follows frames a step at a time. ``most`` sources sound at once.
+    """Follows a live stream one step at a time, and reports the sources that sound.
 
-    A new track is reported only if the networks ``confirm`` a source at its (3,) position.
+    Args:
+        cacg: The model at the frames' frequencies.
+        stft: The transform that makes the frames.
+        max_sources: At most this many sources sound at once. None sets no limit.
+        confirm: The networks' test of whether a source is at a (3,) position in m. A new track is
+            reported only once it passes.
     """
 
     def __init__(
-        self, cacg: CacgModel, stft: Stft, most: int | None, confirm: Callable[[np.ndarray], bool]
+        self,
+        cacg: CacgModel,
+        stft: Stft,
+        max_sources: int | None,
+        confirm: Callable[[np.ndarray], bool],
     ) -> None:
-        self._follower = Follower(cacg, stft, stft.hop_seconds, WINDOW_S, most)
+        self._follower = Follower(cacg, stft, stft.hop_seconds, WINDOW_S, max_sources)
         self._follower.tracker.confirms = confirm
-        self._most = most
+        self._max_sources = max_sources
+        self._stft = stft
         self._memory: dict[TrackState, _Memory] = {}
-        self._powers: deque[float] = deque(maxlen=5)
-        self._plain, self._stft, self._column_s = cacg, stft, stft.hop_seconds
-        self._recent: deque[np.ndarray] = deque(maxlen=_FLOOR_STEPS)
+        #: The microphones' mean power per frame in each of the last steps.
+        self._powers: deque[float] = deque(maxlen=_STEPS_PER_WINDOW)
+        #: The model that whitens only the reverberation, and no steady noise.
+        self._base_cacg = cacg
+        self._recent_spectra: deque[np.ndarray] = deque(maxlen=_FLOOR_STEPS)
         self._noise: SteadyNoise | None = None
-        self._steps = self._learned = 0
+        self._step_count = 0
+        #: The step in which the noise was last learned.
+        self._learned_at = 0
+
+    def _update_noise(self) -> None:
+        """Learn or drop the steady noise, by whether the last steps' floor holds one."""
+        floor = directed_floor(self._base_cacg, np.hstack(self._recent_spectra))
+        if floor is None:
+            if self._step_count > self._learned_at + _NOISE_KEPT_STEPS:
+                self._noise = None
+            return
+
+        # Learn a known noise again once the stream is twice as long, or the noise is half expired.
+        relearn_at = min(2 * self._learned_at, self._learned_at + _NOISE_KEPT_STEPS / 2)
+        if not self._noise or self._step_count > relearn_at:
+            self._noise = SteadyNoise.of(self._base_cacg, floor)
+            self._learned_at = self._step_count
 
     def _over_noise(self, frames: WeightedFrames) -> WeightedFrames:
-        """Now and then, see whether the last seconds' floor is a fan that is to be nulled."""
-        self._recent.append(frames.spectra)
-        self._steps += 1
-        if self._steps in _FIRST_LOOKS or not self._steps % _FLOOR_EVERY:
-            floor = directed_floor(self._plain, np.hstack(self._recent))
-            if floor is None:
-                self._noise = None if self._steps > self._learned + _FLOOR_KEPT else self._noise
-            elif not self._noise or self._steps > min(
-                2 * self._learned, self._learned + _FLOOR_KEPT / 2
-            ):
-                self._noise, self._learned = SteadyNoise.of(self._plain, floor), self._steps
-            self._follower.cacg = self._noise.cacg if self._noise else self._plain
-        return self._noise.weighed(frames, fading(self._stft)) if self._noise else frames
+        """Return a step's frames weighted against any steady noise, and seek one now and then."""
+        self._recent_spectra.append(frames.spectra)
+        self._step_count += 1
+        if self._step_count in _FIRST_FLOOR_STEPS or self._step_count % _FLOOR_INTERVAL == 0:
+            self._update_noise()
+            self._follower.cacg = self._noise.cacg if self._noise else self._base_cacg
+        if not self._noise:
+            return frames
+        return self._noise.weighed(frames, fading(self._stft))
+
+    def _follow(self, frames: WeightedFrames) -> list[TrackState]:
+        """Give a step's frames to the follower, and return the confirmed tracks to compare."""
+        frame_count = max(frames.times.shape[1], 1)
+        self._powers.append(float(energy(frames.spectra, None)) / frame_count + 1e-300)
+
+        # A detection tells how loud its source is for a given power at the microphones.
+        for track, detection in self._follower.push(frames, frames.spectra):
+            memory = self._memory.setdefault(track, _Memory())
+            memory.gain = detection.power / float(np.mean(self._powers))
+
+        # Forget the tracks that were closed.
+        self._memory = {track: self._memory[track] for track in self._follower.tracker.tracks}
+        confirmed = [track for track in self._memory if track.number]
+        confirmed.sort(key=lambda track: -track.recent[-1].time_s)
+        return confirmed[:_MAX_COMPARED]
+
+    def _recent_evidence(
+        self, tracks: list[TrackState], positions: np.ndarray, frames: WeightedFrames
+    ) -> np.ndarray:
+        """Note the tracks' evidence in a step, and return each one's recent highest, (S,).
+
+        A steady track gets zero, so that it is never reported.
+        """
+        by_frame = turns.evidence(self._follower.cacg, positions, frames, self._stft.hop_seconds)
+        highest = []
+        for track, value in zip(tracks, by_frame.mean(axis=1), strict=True):
+            history = self._memory[track].evidence
+            history.append(float(value))
+            highest.append(0.0 if track.is_steady else max(history))
+        return np.array(highest)
+
+    def _report(self, track: TrackState, position: np.ndarray, share: float) -> dict[str, float]:
+        """Return the entry for a source at a (3,) position, with its share of the evidence."""
+        ray = position - self._follower.cacg.site.array.centre
+        microphone_power = float(np.mean(list(self._powers)[-_STEPS_REMEMBERED:]))
+        power = self._memory[track].gain * share * microphone_power
+
+        # Rounding may give an azimuth of 360 or an elevation of -0.0, and both are turned into 0.
+        return {
+            "id": track.number or 0,
+            "azimuth_deg": round(float(azimuth_deg(ray)), 1) % 360,
+            "elevation_deg": round(float(elevation_deg(ray)), 1) + 0.0,
+            "level_db": round(float(level_db(np.sqrt(power))), 1),
+        }
 
     @one_blas_thread()
     def step(self, frames: WeightedFrames, now: float) -> list[dict[str, float]]:
-        """The sources that sound in the frames of a step that ends at ``now``, in seconds."""
+        """Return the sources that sound in the next step of the stream.
+
+        Args:
+            frames: The step's frames, with their onset weights.
+            now: The time at which the step ends, in seconds.
+
+        Returns:
+            Each source's ``id``, ``azimuth_deg``, ``elevation_deg`` and ``level_db``, by rising id.
+        """
         frames = self._over_noise(frames)
-        follower, cacg = self._follower, self._follower.cacg
-        self._powers.append(
-            float(energy(frames.spectra, None)) / max(frames.times.shape[1], 1) + 1e-300
-        )
-        for track, seen in follower.push(frames, frames.spectra):
-            self._memory.setdefault(track, _Memory()).gain = seen.power / float(
-                np.mean(self._powers)
-            )
-        self._memory = {t: self._memory[t] for t in follower.tracker.tracks}
-        tracks = sorted((t for t in self._memory if t.number), key=lambda t: -t.recent[-1].time_s)
-        tracks = tracks[:_MOST_COMPARED]
+        tracks = self._follow(frames)
         if not tracks or not frames.times.size:
             return []
         positions = np.array([track.expected(now) for track in tracks])
-        values = turns.evidence(cacg, positions, frames, self._column_s).mean(axis=1)
-        for track, value in zip(tracks, values, strict=True):
-            self._memory[track].evidence.append(float(value))
-        near = np.array([max(self._memory[t].evidence) * (not t.is_steady) for t in tracks])
-        found = []
-        for index in np.argsort(-near)[: self._most]:
-            track, own = tracks[index], self._memory[tracks[index]]
-            if near[index] == near.max() and now - track.recent[-1].window_s < WINDOW_S:
-                own.usual = max(_FADE * own.usual, near[index])
-            is_heard = near[index] > max(turns.TUNING.active * own.usual, 0.05)
-            if is_heard and near[index] >= 1.5 * turns.TUNING.share * near.max():
-                ray, share = positions[index] - cacg.site.array.centre, near[index] / near.sum()
-                power = own.gain * share * float(np.mean(list(self._powers)[-_STEPS_REMEMBERED:]))
-                found.append(
-                    {
-                        "id": track.number or 0,
-                        "azimuth_deg": round(float(azimuth_deg(ray)), 1) % 360,
-                        "elevation_deg": round(float(elevation_deg(ray)), 1) + 0.0,
-                        "level_db": round(float(level_db(np.sqrt(power))), 1),
-                    }
-                )
-        return sorted(found, key=lambda source: source["id"])
+        evidence = self._recent_evidence(tracks, positions, frames)
+        leader_evidence = evidence.max()
+
+        sources = []
+        for index in np.argsort(-evidence)[: self._max_sources]:
+            # A source's usual peak is learned while it leads, and is being detected.
+            track = tracks[index]
+            memory = self._memory[track]
+            is_detected = now - track.recent[-1].window_s < WINDOW_S
+            if evidence[index] == leader_evidence and is_detected:
+                memory.usual_peak = max(_PEAK_FADE * memory.usual_peak, evidence[index])
+
+            # It sounds if its evidence is neither slight for itself, nor slight beside the leader.
+            min_by_peak = max(turns.TUNING.active * memory.usual_peak, _MIN_EVIDENCE)
+            min_by_leader = _LIVE_SHARE_FACTOR * turns.TUNING.share * leader_evidence
+            if evidence[index] > min_by_peak and evidence[index] >= min_by_leader:
+                share = evidence[index] / evidence.sum()
+                sources.append(self._report(track, positions[index], share))
+        return sorted(sources, key=lambda source: source["id"])

@@ -1,4 +1,11 @@
-"""Who sounds when, once the sources' places are known."""
+"""Who sounds when, once the sources' places are known.
+
+A source's *evidence* in a frame is the weight of the time-frequency bins that belong to it. The
+*leading* source is the one with the most evidence around a moment. A *turn* is a stretch of time in
+which a source sounds, with its short pauses.
+
+In shapes, F counts frequencies, T frames, M microphones, S sources and n turns.
+"""
 
 from dataclasses import dataclass
 
@@ -11,102 +18,190 @@ from sfd_keras.models.cacg import CacgModel
 
 @dataclass(frozen=True)
 class TurnTuning:
-    """Times are in seconds."""
+    """The thresholds by which evidence becomes turns."""
 
-    #: A frame's loudest bins weigh so much more together, since a sweep has few onsets.
-    loudest: float = 0.5
-    tick_s: float = 0.03  #: turns are resolved to this
-    context_s: float = 0.3  #: a source's share of the sound is judged over so long
-    active: float = (
-        0.03  #: a source sounds while its evidence is over this share of its usual peak,
-    )
-    share: float = 0.3  #: and over this share of the leading source's
-    pause_s: float = 0.6  #: a shorter pause is part of a turn
-    blip_s: float = (
-        0.07  #: a turn with less evidence than the usual peak gives in this time is none
-    )
+    #: A frame's loudest bins get this much more weight together, since a sweep has few onsets.
+    loudest_weight: float = 0.5
+    #: Turns are resolved to this many seconds.
+    tick_s: float = 0.03
+    #: A source's share of the sound is judged over this many seconds.
+    context_s: float = 0.3
+    #: A source sounds only while its evidence is over this share of its usual peak.
+    active: float = 0.03
+    #: A source's evidence counts while it is at least this share of the leading source's. The
+    #: source may go on sounding down to half of that.
+    share: float = 0.3
+    #: A pause of up to this many seconds is part of a turn.
+    pause_s: float = 0.6
+    #: A turn is dropped if it has less evidence than the usual peak gives in this many seconds.
+    blip_s: float = 0.07
 
 
 TUNING = TurnTuning()
+#: How many steps of expectation-maximisation fit the mixture weights.
+_EM_STEPS = 3
+#: This is added to every mixture weight, so that none of them ever falls to zero.
+_PRIOR_WEIGHT = 0.1
+#: A frame's mixture weights are pooled over this many seconds either way.
+_POOLING_S = 0.03
+#: A frequency has its full weight once k times the array's width reaches this many radians.
+_RESOLVING_RADIANS = 1.5
+#: An audible bin that does not rise still has this weight. A pure onset has 1 more.
+_STEADY_WEIGHT = 0.03
+#: A turn is never too slight if it has this share of the evidence of its source's greatest turn.
+_KEPT_TURN_SHARE = 0.5
 
 
 def posteriors(
     cacg: CacgModel, positions: np.ndarray, spectra: np.ndarray, weights: np.ndarray, width: int = 1
 ) -> np.ndarray:
-    """(F, S, T) probability that each bin of (F, T, M) spectra is a source's.
+    """Return the probability that each bin belongs to each source, (F, S, T).
 
-    Every ``width`` frames have their own mixture weights, which the bins with the (F, T)
-    ``weights`` set: the time-varying cACGMM of Ito, Araki and Nakatani (ICASSP 2013).
+    Each frame has mixture weights of its own. This is the time-varying cACGMM of Ito, Araki and
+    Nakatani (ICASSP 2013).
+
+    Args:
+        cacg: The model at the spectra's frequencies.
+        positions: The sources' positions in m, (S, 3).
+        spectra: The complex spectra, (F, T, M).
+        weights: How much each bin counts towards the mixture weights, (F, T).
+        width: Over how many frames the mixture weights are pooled.
     """
     from scipy.ndimage import uniform_filter1d
 
+    # The mixture weights are (S + 1, T). The last row is for bins of none of the sources.
     odds = cacg.ratios(positions, cacg.whitened(spectra))
-    shares = np.full((len(positions) + 1, odds.shape[2]), 1, np.float32)
-    for _ in range(3):
-        posterior = odds * shares[:-1]
-        posterior /= (posterior.sum(axis=1) + shares[-1])[:, None]
-        mass = np.einsum("fst,ft->st", posterior, weights)
-        shares = np.vstack([mass, np.maximum(weights.sum(axis=0) - mass.sum(axis=0), 0)])
-        shares = np.maximum(width * uniform_filter1d(shares, width, axis=1), 0) + 0.1
+    mixture_weights = np.ones((len(positions) + 1, odds.shape[2]), np.float32)
+    for _ in range(_EM_STEPS):
+        # Share each bin out by the odds and the mixture weights.
+        posterior = odds * mixture_weights[:-1]
+        posterior /= (posterior.sum(axis=1) + mixture_weights[-1])[:, None]
+
+        # The new mixture weights are what each source got in the frames around.
+        source_mass = np.einsum("fst,ft->st", posterior, weights)
+        no_source_mass = np.maximum(weights.sum(axis=0) - source_mass.sum(axis=0), 0)
+        mass = np.vstack([source_mass, no_source_mass])
+        pooled_mass = width * uniform_filter1d(mass, width, axis=1)
+        mixture_weights = np.maximum(pooled_mass, 0) + _PRIOR_WEIGHT
     return posterior
 
 
-def telling(cacg: CacgModel, frames: WeightedFrames) -> np.ndarray:
-    """(F, T) weights: bins that are audible and rise, at frequencies that tell directions apart."""
-    width = np.minimum(cacg.k * cacg.site.array.aperture / 1.5, 1) ** 2
-    if cacg.site.propagation.is_coincident or width[-1] < 1:
-        width = np.ones(len(width))
-    return frames.audible**2 * (0.03 + frames.rising**2) * width.astype("f")[:, None]
+def _onset_weights(cacg: CacgModel, frames: WeightedFrames) -> np.ndarray:
+    """Return (F, T) weights for bins that are audible, rise, and can tell directions apart."""
+    radians = cacg.k * cacg.site.array.aperture
+    resolution = np.minimum(radians / _RESOLVING_RADIANS, 1) ** 2
+
+    # All frequencies count alike for coincident channels, and if none resolves directions well.
+    if cacg.site.propagation.is_coincident or resolution[-1] < 1:
+        resolution = np.ones(len(resolution))
+    onsets = _STEADY_WEIGHT + frames.rising**2
+    return frames.audible**2 * onsets * resolution.astype(np.float32)[:, None]
 
 
 def evidence(
     cacg: CacgModel, positions: np.ndarray, frames: WeightedFrames, column_s: float
 ) -> np.ndarray:
-    """(S, T) the weight of each source's bins in frames that are ``column_s`` apart."""
-    weights, width = telling(cacg, frames), 2 * round(0.03 / column_s) + 1
-    power = energy(frames.spectra) * frames.audible**2
-    weights += np.float32(TUNING.loudest) * frames.audible**2 * power / (power.sum(axis=0) + 1e-37)
+    """Return each source's evidence in each frame, (S, T).
+
+    Args:
+        cacg: The model at the frames' frequencies.
+        positions: The sources' positions in m, (S, 3).
+        frames: The T frames, with the weights of their bins.
+        column_s: The time from one of those frames to the next, in seconds.
+    """
+    # Bins count for their onsets, and for their share of their frame's power.
+    weights = _onset_weights(cacg, frames)
+    audibility = frames.audible**2
+    power = energy(frames.spectra) * audibility
+    frame_power = power.sum(axis=0) + 1e-37
+    weights += np.float32(TUNING.loudest_weight) * audibility * power / frame_power
+
+    # The posterior is squared, so that a doubtful bin counts for little.
+    width = 2 * round(_POOLING_S / column_s) + 1
     posterior = posteriors(cacg, positions, frames.spectra, weights, width)
     return np.einsum("fst,ft->st", posterior**2, weights)
 
 
 def usual_peak(values: np.ndarray) -> float:
-    """The value above which lies half of the sum of the (T,) values' squares."""
-    peaks = np.sort(values)[::-1]
-    return float(peaks[np.searchsorted(np.cumsum(peaks**2), 0.5 * (peaks**2).sum())])
+    """Return the value above which lies half of the sum of the values' squares.
+
+    Args:
+        values: One source's evidence, or another measure of its sound, over time, (T,).
+    """
+    descending = np.sort(values)[::-1]
+    squares = descending**2
+    halfway = np.searchsorted(np.cumsum(squares), 0.5 * squares.sum())
+    return float(descending[halfway])
+
+
+def _turn_columns(
+    values: np.ndarray, share_of_leader: np.ndarray, step: float, min_share: float
+) -> np.ndarray:
+    """Return the (n, 2) starts and ends of one source's turns, counted in columns.
+
+    Args:
+        values: The source's evidence, (T,).
+        share_of_leader: Its evidence around each column, over the leading source's, (T,).
+        step: The time from one column to the next, in seconds.
+        min_share: The ``share`` of ``turns``.
+    """
+    # Evidence that is small beside the leader's may have leaked from it, and does not count.
+    counted = values * (share_of_leader >= min_share)
+    peak = usual_peak(counted)
+    is_sounding = (values > TUNING.active * peak) & (share_of_leader >= min_share / 2)
+
+    # Cut the columns in which the source sounds into runs, at the long pauses.
+    columns = np.flatnonzero(is_sounding)
+    is_long_pause = np.diff(columns) * step > TUNING.pause_s + step
+    runs = np.split(columns, np.flatnonzero(is_long_pause) + 1)
+
+    # Drop the runs with too little evidence. The others reach half a column out on either side.
+    run_masses = np.array([counted[run].sum() * step for run in runs])
+    min_mass = min(TUNING.blip_s * peak, _KEPT_TURN_SHARE * run_masses.max())
+    edges = []
+    for run, mass in zip(runs, run_masses, strict=True):
+        if run.size and mass >= min_mass:
+            edges.append((run[0] - 0.5, run[-1] + 0.5))
+    return np.reshape(edges, (-1, 2))
 
 
 def turns(
     values: np.ndarray, first: float, step: float, share: float = TUNING.share
 ) -> list[np.ndarray]:
-    """Return each source's (n, 2) starts and ends in seconds.
+    """Return the (n, 2) starts and ends of each source's turns, in seconds.
 
     Args:
-        values: (S, T) the evidence for each source.
+        values: The evidence for each source, (S, T).
         first: The time of the first column, in seconds.
         step: The time from one column to the next, in seconds.
-        share: A source sounds while it has this share of the leading source's evidence.
+        share: A source's evidence counts while it is at least this share of the leading source's.
+            The source may go on sounding down to half of that.
     """
     from scipy.ndimage import uniform_filter1d
 
-    around = uniform_filter1d(values, 2 * round(TUNING.context_s / step / 2) + 1, axis=1)
-    found = []
-    for own, near in zip(values, around, strict=True):
-        leads = near / (around.max(axis=0) + 1e-30)
-        usual = usual_peak(own * (leads >= share))
-        active = np.flatnonzero((own > TUNING.active * usual) & (leads >= share / 2))
-        own = own * (leads >= share)
-        runs = np.split(active, np.flatnonzero(np.diff(active) * step > TUNING.pause_s + step) + 1)
-        mass = np.array([own[run].sum() * step for run in runs])
-        kept = mass >= min(TUNING.blip_s * usual, 0.5 * mass.max())
-        ends = [(r[0] - 0.5, r[-1] + 0.5) for r, k in zip(runs, kept, strict=True) if k and r.size]
-        found.append(first + step * np.reshape(ends, (-1, 2)))
-    return found
+    # The sources are compared by their mean evidence over an odd number of columns.
+    context_columns = 2 * round(TUNING.context_s / step / 2) + 1
+    in_context = uniform_filter1d(values, context_columns, axis=1)
+
+    turns_by_source = []
+    for source_values, source_in_context in zip(values, in_context, strict=True):
+        share_of_leader = source_in_context / (in_context.max(axis=0) + 1e-30)
+        columns = _turn_columns(source_values, share_of_leader, step, share)
+        turns_by_source.append(first + step * columns)
+    return turns_by_source
 
 
 def within(
     intervals: np.ndarray, times: np.ndarray, before: float = 0, after: float = 0
 ) -> np.ndarray:
-    """(T,) whether each time lies in one of (n, 2) rising intervals, widened by so many seconds."""
-    begun = np.searchsorted(intervals[:, 0] - before, times, "right")
-    return begun > np.searchsorted(intervals[:, 1] + after, times)
+    """Return whether each time lies in one of some intervals, (T,).
+
+    Args:
+        intervals: The starts and ends in seconds, both rising, (n, 2).
+        times: The times to test, in seconds, (T,).
+        before: Each interval is taken to start this many seconds earlier.
+        after: Each interval is taken to end this many seconds later.
+    """
+    begun_count = np.searchsorted(intervals[:, 0] - before, times, "right")
+    ended_count = np.searchsorted(intervals[:, 1] + after, times)
+    return begun_count > ended_count

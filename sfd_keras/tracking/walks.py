@@ -1,7 +1,10 @@
 """Piecing a walk together with hindsight, by joining tracklets (Huang, Wu and Nevatia, ECCV 2008).
 
-As it happens, a walk breaks where its talker pauses, and is lost where it passes another's seat.
-Afterwards the seats are known, and what lies between them is joined by its velocity.
+While it is being followed, a walk breaks where its talker pauses, and is lost where it passes
+another's seat. Afterwards the seats are known, and what lies between them is joined by velocity.
+
+A *tracklet* is the part of one track that is at no seat. It is given as the rising indices of its
+detections. In shapes, n counts detections. Places and distances are in ``association.chart``.
 """
 
 from collections.abc import Iterator
@@ -14,99 +17,158 @@ from sfd_keras.tracking.association import line_fit
 
 @dataclass(frozen=True)
 class WalkTuning:
-    """Distances are in the chart, and times in seconds."""
+    """The thresholds that tell seats from walks. Distances are in the chart."""
 
-    seat: float = 0.12  #: a seat's radius
-    sitting: int = 4  #: so many detections in it,
-    sitting_s: float = 1.8  #: over so long,
-    drift: float = 0.08  #: whose line is shorter than this, make one
-    moving: float = 0.12  #: a tracklet moves if its line is so long,
-    straight: float = 4.0  #: and so many times its scatter
-    ends: int = 4  #: so many detections give the velocity at its end
-    slack: float = 0.6  #: the share of the expected step by which the next tracklet may be off
-    gap_s: float = 3.6  #: the longest pause in a walk
-    speed: float = 1.0  #: nobody walks further in a second
+    #: A seat holds the detections within this distance of its centre.
+    seat_radius: float = 0.12
+    #: A seat needs at least this many detections.
+    min_seat_detections: int = 4
+    #: They must span more than this many seconds.
+    min_seat_s: float = 1.8
+    #: The line through them must be shorter than this.
+    max_seat_drift: float = 0.08
+    #: A tracklet moves only if its line is longer than this.
+    moving_distance: float = 0.12
+    #: The line must also be this many times as long as the scatter about it.
+    moving_scatters: float = 4.0
+    #: This many detections give the velocity at a tracklet's end.
+    end_detections: int = 4
+    #: The next tracklet may be off by a seat's radius, plus this share of the expected step.
+    slack: float = 0.6
+    #: A pause in a walk is shorter than this many seconds.
+    max_gap_s: float = 3.6
+    #: Nobody walks further than this in a second.
+    max_speed: float = 1.0
 
 
 TUNING = WalkTuning()
+#: The label of a detection that is at no seat.
+_NO_SEAT = -1
+#: A seat's centre is found by this many steps of mean shift.
+_MEAN_SHIFT_STEPS = 4
+#: It takes at least this many detections to show a motion.
+_MIN_MOVING_DETECTIONS = 3
+
+
+def _is_seat(times: np.ndarray, places: np.ndarray) -> bool:
+    """Return whether the detections around one place are many, last long, and do not drift."""
+    if len(times) < TUNING.min_seat_detections:
+        return False
+    lasts = np.ptp(times) > TUNING.min_seat_s
+    return bool(lasts and line_fit(times, places).length < TUNING.max_seat_drift)
 
 
 def _seats(times: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """(n,) the number of the seat that each detection is at, or -1."""
-    seats, is_tried = np.full(len(times), -1), np.zeros(len(times), bool)
+    """Return the label of the seat that each detection is at, or ``_NO_SEAT``, (n,)."""
+    seats = np.full(len(times), _NO_SEAT)
+    is_tried = np.zeros(len(times), bool)
     for index, centre in enumerate(places):
-        if is_tried[index] or seats[index] >= 0:
+        if is_tried[index] or seats[index] != _NO_SEAT:
             continue
-        for _ in range(4):  # mean shift
-            is_near = (np.linalg.norm(places - centre, axis=1) < TUNING.seat) & (seats < 0)
+
+        # Shift from this detection to the centre of those around it that have no seat yet.
+        for _ in range(_MEAN_SHIFT_STEPS):
+            distances = np.linalg.norm(places - centre, axis=1)
+            is_near = (distances < TUNING.seat_radius) & (seats == _NO_SEAT)
             centre = places[is_near].mean(axis=0)
-        lasts = is_near.sum() >= TUNING.sitting and np.ptp(times[is_near]) > TUNING.sitting_s
-        if lasts and line_fit(times[is_near], places[is_near])[1] < TUNING.drift:
+        if _is_seat(times[is_near], places[is_near]):
             seats[is_near] = index
-        is_tried |= np.linalg.norm(places - centre, axis=1) < TUNING.seat / 3
+
+        # A start close to that centre would only lead to it again.
+        is_tried |= np.linalg.norm(places - centre, axis=1) < TUNING.seat_radius / 3
     return seats
 
 
 def _velocity(times: np.ndarray, places: np.ndarray) -> np.ndarray | None:
-    """None for detections that show no motion."""
-    slope, length, scatter = line_fit(times, places)
-    return (
-        slope if len(times) > 2 and length > max(TUNING.moving, TUNING.straight * scatter) else None
-    )
+    """Return some detections' (3,) velocity per second, or None if they show no motion."""
+    line = line_fit(times, places)
+    min_length = max(TUNING.moving_distance, TUNING.moving_scatters * line.scatter)
+    if len(times) >= _MIN_MOVING_DETECTIONS and line.length > min_length:
+        return line.velocity
+    return None
 
 
 def _miss(times: np.ndarray, places: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """Below 1 if one tracklet goes on as another. Each is its detections' indices, in order."""
-    gap, step = times[second[0]] - times[first[-1]], places[second[0]] - places[first[-1]]
-    if not 0 < gap < TUNING.gap_s:
+    """Return how badly the ``second`` tracklet continues the ``first``. Below 1 it does so well."""
+    gap_s = times[second[0]] - times[first[-1]]
+    if not 0 < gap_s < TUNING.max_gap_s:
         return np.inf
-    ends = (
-        _velocity(times[end], places[end]) for end in (first[-TUNING.ends :], second[: TUNING.ends])
-    )
-    if not (known := [each for each in ends if each is not None]):
+
+    # At least one of the two ends that face each other must move.
+    facing_ends = first[-TUNING.end_detections :], second[: TUNING.end_detections]
+    end_velocities = [_velocity(times[end], places[end]) for end in facing_ends]
+    velocities = [velocity for velocity in end_velocities if velocity is not None]
+    if not velocities:
         return np.inf
-    expected = np.mean(known, axis=0) * gap
-    return float(
-        np.linalg.norm(step - expected) / (TUNING.seat + TUNING.slack * np.linalg.norm(expected))
-    )
+
+    # Compare the step across the gap with the one that the velocities predict.
+    step = places[second[0]] - places[first[-1]]
+    expected_step = np.mean(velocities, axis=0) * gap_s
+    tolerance = TUNING.seat_radius + TUNING.slack * np.linalg.norm(expected_step)
+    return float(np.linalg.norm(step - expected_step) / tolerance)
 
 
-def _joined(
-    times: np.ndarray, places: np.ndarray, pieces: list[np.ndarray]
+def _walks(
+    times: np.ndarray, places: np.ndarray, tracklets: list[np.ndarray]
 ) -> Iterator[np.ndarray]:
-    """The walks: each tracklet that moves, with those that continue it either way."""
+    """Yield each walk's indices: a tracklet that moves, with those that continue it either way."""
 
-    def moves(own: np.ndarray) -> bool:
-        start = own[: 2 * TUNING.ends]
+    def moves(tracklet: np.ndarray) -> bool:
+        start = tracklet[: 2 * TUNING.end_detections]
         return _velocity(times[start], places[start]) is not None
 
-    pieces = sorted(pieces, key=moves)
-    while pieces and moves(walk := pieces.pop()):
-        while pieces:
-            misses = [
-                min(_miss(times, places, walk, own), _miss(times, places, own, walk))
-                for own in pieces
-            ]
+    # The tracklets that move come last, and so are taken first. Only they can begin a walk.
+    unused = sorted(tracklets, key=moves)
+    while unused and moves(unused[-1]):
+        walk = unused.pop()
+
+        # Add the tracklet that fits best after the walk or before it, until none fits.
+        while unused:
+            misses = []
+            for tracklet in unused:
+                if_after = _miss(times, places, walk, tracklet)
+                if_before = _miss(times, places, tracklet, walk)
+                misses.append(min(if_after, if_before))
             if min(misses) >= 1:
                 break
-            walk = np.union1d(walk, pieces.pop(int(np.argmin(misses))))
+            best = unused.pop(int(np.argmin(misses)))
+            walk = np.union1d(walk, best)
         yield walk
 
 
-def with_walks(times: np.ndarray, places: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """(n,) new labels for detections at rising (n,) times and (n, 3) places: one for each walk.
+def _is_out_of_reach(times: np.ndarray, places: np.ndarray, walk: np.ndarray) -> np.ndarray:
+    """Return whether each detection is further from a walker than they could have gone, (n,)."""
+    # Compare each detection with the walk's detection that is nearest to it in time.
+    steps_into_walk = np.interp(times, times[walk], np.arange(len(walk)))
+    nearest = walk[np.rint(steps_into_walk).astype(int)]
+    reach = 2 * TUNING.seat_radius + TUNING.max_speed * np.abs(times - times[nearest])
+    return np.linalg.norm(places - places[nearest], axis=1) > reach
 
-    The ``labels`` are their tracks' numbers from 0, which stay where nothing moves.
+
+def with_walks(times: np.ndarray, places: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return new (n,) labels for detections, in which each walk has one label of its own.
+
+    Args:
+        times: The detections' times in seconds, rising, (n,).
+        places: Their places in the chart, (n, 3).
+        labels: Their tracks' numbers, counted from 0, (n,). They stay where nothing moves.
     """
-    seats, labels = _seats(times, places), labels.copy()
-    pieces = [np.flatnonzero((labels == n) & (seats < 0)) for n in np.unique(labels[seats < 0])]
-    for walk in _joined(times, places, pieces):
-        # A seat that is heard from while the walker is out of its reach is someone else's.
-        nearest = walk[np.rint(np.interp(times, times[walk], np.arange(len(walk)))).astype(int)]
-        reach = 2 * TUNING.seat + TUNING.speed * np.abs(times - times[nearest])
-        is_far = np.linalg.norm(places - places[nearest], axis=1) > reach
-        is_seated = np.isin(labels, labels[walk]) & (seats >= 0)
-        label = labels[is_seated] = labels[walk] = labels.max() + 1
-        for number, seat in enumerate(np.unique(seats[is_far & (seats >= 0)]), 1):
-            labels[is_seated & (seats == seat)] = label + number
+    seats = _seats(times, places)
+    is_seated = seats != _NO_SEAT
+    labels = labels.copy()
+    tracklets = [
+        np.flatnonzero((labels == label) & ~is_seated) for label in np.unique(labels[~is_seated])
+    ]
+    for walk in _walks(times, places, tracklets):
+        # The walker gets a new label, and so do the seats on the tracks that the walk is made of.
+        is_seated_on_track = np.isin(labels, labels[walk]) & is_seated
+        walk_label = labels.max() + 1
+        labels[walk] = walk_label
+        labels[is_seated_on_track] = walk_label
+
+        # But a seat that is heard from while the walker is out of its reach is someone else's.
+        is_far = _is_out_of_reach(times, places, walk)
+        others_seats = np.unique(seats[is_far & is_seated])
+        for number, seat in enumerate(others_seats, 1):
+            labels[is_seated_on_track & (seats == seat)] = walk_label + number
     return labels
