@@ -1,4 +1,8 @@
-"""The array benchmark's HDF5 layout: cross-spectra or time series, with the geometry inside."""
+"""This module reads the array benchmark's HDF5 layout.
+
+Such a file holds cross-spectra or time series, with the geometry inside. In shapes, M counts
+microphones and F frequencies.
+"""
 
 from pathlib import Path
 
@@ -8,55 +12,91 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.io.raw import Hints, Raw, Signals, Spectra
 from sfd_keras.io.variables import Contents
 
-_TIME = "MicrophoneData/microphoneDataPa"
-_CSM = ("CsmData/csmReal", "CsmData/csmImaginary", "CsmData/binCenterFrequenciesHz")
+#: The dataset of the time series, in Pa.
+_TIME_SERIES = "MicrophoneData/microphoneDataPa"
+#: The dataset of the cross-spectra's real parts.
+_CSM_REAL = "CsmData/csmReal"
+#: The dataset of their imaginary parts.
+_CSM_IMAGINARY = "CsmData/csmImaginary"
+#: The dataset of their frequencies, in Hz.
+_FREQUENCIES = "CsmData/binCenterFrequenciesHz"
+#: The dataset of the microphones' positions, in m.
 _POSITIONS = "MetaData/ArrayAttributes/microphonePositionsM"
 
 
 def is_benchmark(contents: Contents) -> bool:
-    """Whether the file has this layout."""
-    return _POSITIONS in contents.variables and bool({_TIME, _CSM[0]} & set(contents.variables))
+    """Return whether a file has the array benchmark's layout.
+
+    Args:
+        contents: The variables that the file holds.
+    """
+    has_data = _TIME_SERIES in contents.variables or _CSM_REAL in contents.variables
+    return _POSITIONS in contents.variables and has_data
 
 
 def _attribute(contents: Contents, name: str) -> object:
-    """It may hang on a group or on a dataset."""
-    owned = (item for v in contents.variables.values() for item in v.attributes.items())
-    pairs = (*contents.attributes.items(), *owned)
-    return next((value for key, value in pairs if key.split("/")[-1] == name), None)
+    """Return the first attribute of that name on any group or dataset, or None."""
+    attributes = list(contents.attributes.items())
+    for variable in contents.variables.values():
+        attributes.extend(variable.attributes.items())
+    for key, value in attributes:
+        if key.split("/")[-1] == name:
+            return value
+    return None
 
 
-def _number(contents: Contents, name: str) -> float | None:
+def _numeric_attribute(contents: Contents, name: str) -> float | None:
+    """Return the value of an attribute, or None if it is missing or is not one number."""
     value = _attribute(contents, name)
     return float(np.real(value)) if isinstance(value, int | float | np.number) else None
 
 
 def _cross_spectra(path: Path, contents: Contents) -> Spectra:
-    real, imaginary, frequencies = (contents.variables[name].load() for name in _CSM)
-    frequencies = frequencies.ravel()
-    if real.shape[0] == real.shape[1]:  # (M, M, F), as specified
+    """Return the (F, M, M) cross-spectra as the power in each bin, for exp(+jωt)."""
+    real = contents.variables[_CSM_REAL].load()
+    imaginary = contents.variables[_CSM_IMAGINARY].load()
+    frequencies = contents.variables[_FREQUENCIES].load().ravel()
+
+    # The benchmark specifies (M, M, F). MATLAB writes the same array with its axes reversed.
+    if real.shape[0] == real.shape[1]:
         values = np.moveaxis(real + 1j * imaginary, 2, 0)
-    else:  # (F, M, M), as MATLAB writes the same array
+    else:
         values = (real + 1j * imaginary).mT
     if values.shape != (len(frequencies), values.shape[1], values.shape[1]):
         raise InputError(
             f"{path} has cross-spectra of shape {real.shape}; give (M, M, frequencies)"
         )
-    if _number(contents, "fftSign") == -1:
+
+    # Bring the sign of the phase to sfd's convention, and turn densities into powers.
+    if _numeric_attribute(contents, "fftSign") == -1:
         values = values.conj()
-    if str(_attribute(contents, "spectrumType")).strip().lower() == "psd" and len(frequencies) > 1:
-        values = values * np.gradient(frequencies)[:, None, None]
+    spectrum_type = str(_attribute(contents, "spectrumType")).strip().lower()
+    if spectrum_type == "psd" and len(frequencies) > 1:
+        bin_widths = np.gradient(frequencies)
+        values = values * bin_widths[:, None, None]
     return Spectra(values, frequencies, is_csm=True)
 
 
 def read_benchmark(path: Path, contents: Contents, _hints: Hints) -> Raw:
-    """Densities (``spectrumType`` psd) are turned into the power in each bin."""
+    """Return a file's time series if it has any, or else its cross-spectra, with its geometry.
+
+    Args:
+        path: The file, for messages and notes.
+        contents: Its variables, which have passed ``is_benchmark``.
+        _hints: These are not needed. Every reader of a layout takes them.
+    """
     points = contents.variables[_POSITIONS].load()
     content: Signals | Spectra
-    if _TIME in contents.variables:
-        data = contents.variables[_TIME]
-        axis = int(np.argmin(data.shape))
-        content, what = Signals.of(data, axis, _number(contents, "sampleRateHz")), "time data"
+    if _TIME_SERIES in contents.variables:
+        # The shorter axis is taken for the channels.
+        data = contents.variables[_TIME_SERIES]
+        channel_axis = int(np.argmin(data.shape))
+        rate = _numeric_attribute(contents, "sampleRateHz")
+        content = Signals.of_variable(data, channel_axis, rate)
+        kind = "time data"
     else:
-        content, what = _cross_spectra(path, contents), "cross-spectra"
-    notes = [f"took {what} and geometry from {path.name}, in the array benchmark's layout"]
-    return Raw(content, notes, points, "m", _number(contents, "speedOfSoundMPerS"))
+        content = _cross_spectra(path, contents)
+        kind = "cross-spectra"
+    notes = [f"took {kind} and geometry from {path.name}, in the array benchmark's layout"]
+    speed = _numeric_attribute(contents, "speedOfSoundMPerS")
+    return Raw(content, notes, points, geometry_unit="m", speed_of_sound=speed)

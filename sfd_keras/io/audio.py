@@ -1,4 +1,8 @@
-"""Audio files, through libsndfile: one with all the channels, or several side by side."""
+"""This module reads audio files through libsndfile.
+
+One file may hold all the channels, or several files may be joined side by side. A "frame" is one
+sample of every channel, except in MP3, where it is a coded piece of 1,152 samples.
+"""
 
 import re
 from contextlib import ExitStack
@@ -7,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from sfd_keras.acoustics.units import MS_PER_S
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.muting import native_log_muted
 from sfd_keras.common.wav import for_libsndfile
@@ -15,13 +20,22 @@ from sfd_keras.io.b_format import adaptor_matrix
 from sfd_keras.io.opening import parsing
 from sfd_keras.io.raw import Hints, Raw, Signals
 
-#: The decoder has all that it needs after so many samples.
+#: After a seek, the MP3 decoder has all that it needs after this many samples, which is 12 frames.
 _MP3_RUN_UP = 12 * 1152
+#: This matches libsndfile's names of the lossy codings.
 _LOSSY = re.compile("MPEG|VORBIS|OPUS|ADPCM|GSM|G72")
+#: At most this many notes on single files are kept, and a warning names at most this many files.
+_MAX_LISTED = 3
 
+#: A FLAC header gives the number of frames in the five bytes that start at this offset.
+_FLAC_LENGTH_OFFSET = 21
+#: That number takes the lowest bits of those five bytes, this many of them. It is 0 if unknown.
+_FLAC_LENGTH_BITS = 36
+#: A FLAC stream's frames are counted in blocks of this many.
+_COUNTING_FRAMES = 2**16
 
-#: By the number of channels: which of them an Ogg file may hold, in order. The first is the Vorbis
-#: order, which ffmpeg writes; the last is what ffmpeg writes as Opus.
+#: The orders in which an Ogg file may hold its channels, by their count. Channels count from 1.
+#: The first is the Vorbis order, which ffmpeg writes. The last is what ffmpeg writes as Opus.
 _OGG_ORDERS: dict[int, list[tuple[int, ...]]] = {
     3: [(1, 3, 2)],
     5: [(1, 3, 2, 4, 5), (1, 4, 2, 5, 3)],
@@ -29,59 +43,95 @@ _OGG_ORDERS: dict[int, list[tuple[int, ...]]] = {
     7: [(1, 3, 2, 6, 7, 5, 4), (1, 6, 2, 5, 7, 3, 4)],
     8: [(1, 3, 2, 7, 8, 5, 6, 4)],
 }
+#: The name of an Ogg file's writer is looked for in this many bytes at its start.
+_OGG_HEADER_BYTES = 4096
 
 
-def _natural(path: Path) -> list[str | int]:
-    """Sorts mic2 before mic10, and name before name-2."""
-    parts = re.split(r"([0-9]+)", str(path.with_suffix("")).lower())
+def _natural_order(path: Path) -> list[str | int]:
+    """Return a key that sorts mic2 before mic10, and name before name-2."""
+    stem = str(path.with_suffix("")).lower()
+    # The split leaves text at the even indices, and digits at the odd ones.
+    parts = re.split(r"([0-9]+)", stem)
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
 class _Unseekable(soundfile.SoundFile):
-    """soundfile seeks after each read, which fails in a stream that states no length."""
+    """This stops soundfile's seek after each read, which fails in a stream of unknown length."""
 
     def seekable(self) -> bool:
         return False
 
 
-def _flac_length(path: Path) -> dict[int, bytes]:
-    """The patch that gives a FLAC stream its length, if it states none. That takes a pass."""
+def _flac_length_patches(path: Path) -> dict[int, bytes]:
+    """Return the bytes, by offset, that give a FLAC stream its length if it states none.
+
+    Any other file needs no patch. Finding the length takes a pass through the whole stream.
+    """
     with path.open("rb") as file:
-        head = file.read(26)
-    if not head.startswith(b"fLaC") or (stated := int.from_bytes(head[21:])) % 2**36:
+        head = file.read(_FLAC_LENGTH_OFFSET + 5)
+    if not head.startswith(b"fLaC"):
         return {}
+    length_field = int.from_bytes(head[_FLAC_LENGTH_OFFSET:])
+    stated_frames = length_field % 2**_FLAC_LENGTH_BITS
+    if stated_frames:
+        return {}
+
+    # Count the frames, and enter them in the field without changing its highest bits.
+    frames = 0
     with _Unseekable(for_libsndfile(path)) as sound:
-        frames = sum(iter(lambda: len(sound.read(2**16, "int16")), 0))
-    return {21: (stated + frames).to_bytes(5)}
+        while True:
+            block = sound.read(_COUNTING_FRAMES, "int16")
+            if not len(block):
+                break
+            frames += len(block)
+    return {_FLAC_LENGTH_OFFSET: (length_field + frames).to_bytes(5)}
 
 
 def _ogg_orders(
     path: Path, file: soundfile.SoundFile
 ) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
-    """The columns that undo its writer's likely order, and the other orders that they may then
-    have.
+    """Return how to undo the order of channels that an Ogg file's writer is likely to have used.
+
+    Returns:
+        The indices of the file's columns that restore the channels' order. And the other orders
+        that the channels may have after that, if the guess was wrong. Other formats have none.
     """
-    plain = tuple(range(1, file.channels + 1))
-    if file.format != "OGG" or not (known := _OGG_ORDERS.get(file.channels)):
+    known_orders = _OGG_ORDERS.get(file.channels)
+    if file.format != "OGG" or not known_orders:
         return np.arange(file.channels), ()
-    with path.open("rb") as raw:
-        usual = known[-(file.subtype == "OPUS")] if b"Lav" in raw.read(4096) else plain
-    columns = np.argsort(usual)
-    return columns, tuple(
-        tuple(np.array(each)[columns].tolist()) for each in (plain, *known) if each != usual
+
+    # ffmpeg, which signs its files "Lavf" or "Lavc", reorders the channels. Any other writer is
+    # taken to leave them as they are.
+    unchanged_order = tuple(range(1, file.channels + 1))
+    with path.open("rb") as stored:
+        is_from_ffmpeg = b"Lav" in stored.read(_OGG_HEADER_BYTES)
+    if not is_from_ffmpeg:
+        likely_order = unchanged_order
+    elif file.subtype == "OPUS":
+        likely_order = known_orders[-1]
+    else:
+        likely_order = known_orders[0]
+
+    columns = np.argsort(likely_order)
+    other_orders = tuple(
+        tuple(np.array(order)[columns].tolist())
+        for order in (unchanged_order, *known_orders)
+        if order != likely_order
     )
+    return columns, other_orders
 
 
 def _check_alike(paths: list[Path], values: list[int], unit: str, remedy: str) -> None:
-    usual = max(values, key=values.count)
+    """Refuse files whose ``values`` differ, and name one that departs from the commonest value."""
+    commonest = max(values, key=values.count)
     for path, value in zip(paths, values, strict=True):
-        if value != usual:
-            other = paths[values.index(usual)]
-            raise InputError(f"{path} has {value} {unit} but {other} has {usual}; {remedy}")
+        if value != commonest:
+            other = paths[values.index(commonest)]
+            raise InputError(f"{path} has {value} {unit} but {other} has {commonest}; {remedy}")
 
 
 def _read_part(file: soundfile.SoundFile, start: int, stop: int, dtype: str) -> np.ndarray:
-    """Return a file's (n, channels) samples from ``start`` up to ``stop``."""
+    """Return a file's (frames, channels) samples from ``start`` up to ``stop``."""
     if file.format != "MP3":
         if file.tell() != start:
             file.seek(start)
@@ -91,52 +141,97 @@ def _read_part(file: soundfile.SoundFile, start: int, stop: int, dtype: str) -> 
     first = max(start - _MP3_RUN_UP, 0)
     with native_log_muted():
         file.seek(first)
-        return np.asarray(file.read(stop - first, dtype, always_2d=True))[start - first :]
+        with_run_up = np.asarray(file.read(stop - first, dtype, always_2d=True))
+        return with_run_up[start - first :]
 
 
-def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
-    """The channels of all the files, taken in natural order of their names."""
-    paths = sorted(paths, key=_natural)
-    files, notes = [], []
+def _open_files(
+    paths: list[Path], hints: Hints, stack: ExitStack
+) -> tuple[list[soundfile.SoundFile], list[str]]:
+    """Return the files, opened and checked, and notes on those whose header had to be mended."""
+    files = []
+    notes = []
     for path in paths:
+        # libsndfile is shown a mended header where it would misread the stored one.
         with parsing(path):
-            header = wav_header.inspect(path)
-            patches = header.patches or _flac_length(path)
+            faults = wav_header.find_faults(path)
+            patches = faults.patches or _flac_length_patches(path)
             source = (
-                stack.enter_context(wav_header.Patched(path, patches))
+                stack.enter_context(wav_header.PatchedFile(path, patches))
                 if patches
                 else for_libsndfile(path)
             )
-            files.append(stack.enter_context(soundfile.SoundFile(source, "r")))
-        if header.runs_on:
+            file = stack.enter_context(soundfile.SoundFile(source, "r"))
+        files.append(file)
+
+        if faults.is_longer_than_stated:
             notes.append(f"the header of {path.name} gives too short a length, so read to its end")
-        if not files[-1].frames:
+        if not file.frames:
             raise InputError(f"{path} holds no samples; record it again")
-        if header.is_cut_off and not hints.windowed:
-            seconds = np.floor(files[-1].frames / files[-1].samplerate * 1000) / 1000
+        if faults.is_cut_off and not hints.windowed:
+            # The suggested time is rounded down, so that it lies inside the file.
+            seconds = np.floor(file.frames / file.samplerate * MS_PER_S) / MS_PER_S
             raise InputError(
                 f"{path} is cut off; copy it again, or take what is left with --time 0:{seconds:g}"
             )
-    _check_alike(paths, [f.samplerate for f in files], "samples a second", "resample it")
+
+    # Files can be joined only if they agree in rate, and in length unless a span was asked for.
+    _check_alike(paths, [file.samplerate for file in files], "samples a second", "resample it")
     if not hints.windowed:
         remedy = "if they start together, take the common part with --time"
-        _check_alike(paths, [f.frames for f in files], "samples", remedy)
+        _check_alike(paths, [file.frames for file in files], "samples", remedy)
+    return files, notes
+
+
+def _lossy_warnings(paths: list[Path], files: list[soundfile.SoundFile]) -> tuple[str, ...]:
+    """Return a warning if any of the files has a lossy coding."""
+    names = [
+        path.name for path, file in zip(paths, files, strict=True) if _LOSSY.search(file.subtype)
+    ]
+    if not names:
+        return ()
+    listed = ", ".join(names[:_MAX_LISTED])
+    return (f"{listed}: lossy coding disturbs the phase; record as WAV or FLAC",)
+
+
+def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
+    """Return the channels of all the files as time signals, with a full scale of 1.
+
+    Args:
+        paths: The audio files. They are joined in the natural order of their names, in which mic2
+            comes before mic10.
+        hints: The user's options. With ``windowed``, a file may be cut off, and lengths may differ.
+        stack: The files stay open, and the signals can be read, until this is closed.
+    """
+    paths = sorted(paths, key=_natural_order)
+    files, notes = _open_files(paths, hints, stack)
     dtype = "float64" if any(file.subtype == "DOUBLE" for file in files) else "float32"
-    columns, orders = _ogg_orders(paths[0], files[0])
-    if orders := orders * (len(files) == 1):
-        taken = ", ".join(map(str, np.argsort(columns) + 1))
+    is_one_file = len(files) == 1
+
+    # The writer of a single Ogg file may have reordered the channels.
+    columns, other_orders = _ogg_orders(paths[0], files[0])
+    if not is_one_file:
+        other_orders = ()
+    if other_orders:
+        stored_order = ", ".join(map(str, np.argsort(columns) + 1))
         notes.append(
-            f"by its writer, {paths[0].name} holds channels {taken}; other orders are tried"
+            f"by its writer, {paths[0].name} holds channels {stored_order}; other orders are tried"
         )
 
-    with parsing(paths[0]):
-        adaptor = adaptor_matrix(paths[0], files[0].channels) if len(files) == 1 else None
-        b_format = "fuma" if len(files) == 1 and wav_header.is_fuma(paths[0]) else None
+    # A single file may say that it holds Ambisonics.
+    adaptor = None
+    b_format = None
+    if is_one_file:
+        with parsing(paths[0]):
+            adaptor = adaptor_matrix(paths[0], files[0].channels)
+            if wav_header.is_fuma(paths[0]):
+                b_format = "fuma"
     if adaptor is not None:
         b_format = "ambix"
         notes.append(f"applied the adaptor matrix of {paths[0].name}")
 
     def read(start: int, stop: int) -> np.ndarray:
+        """Return (frames, channels) samples of all the files, from ``start`` up to ``stop``."""
         blocks = []
         for path, file in zip(paths, files, strict=True):
             with parsing(path):
@@ -145,28 +240,25 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
                     raise EOFError("it ends early")
         if adaptor is not None:
             return blocks[0][:, : adaptor.shape[1]] @ adaptor.T
-        if orders:
+        if other_orders:
             return blocks[0][:, columns]
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
-    integer = all(file.subtype.startswith("PCM") for file in files)
-    signals = Signals(
-        sum(file.channels for file in files) if adaptor is None else len(adaptor),
-        min(file.frames for file in files),
-        float(files[0].samplerate),
-        read,
-        1.0 if integer and adaptor is None else None,
-    )
-    order = ["channel order: " + ", ".join(path.name for path in paths)] if len(paths) > 1 else []
-    lossy = [
-        path.name for path, file in zip(paths, files, strict=True) if _LOSSY.search(file.subtype)
-    ]
-    warning = f"{', '.join(lossy[:3])}: lossy coding disturbs the phase; record as WAV or FLAC"
+    # Integer samples clip at 1, but an adaptor matrix hides that by mixing them.
+    is_integer = all(file.subtype.startswith("PCM") for file in files)
+    full_scale = 1.0 if is_integer and adaptor is None else None
+    channels = sum(file.channels for file in files) if adaptor is None else len(adaptor)
+    frames = min(file.frames for file in files)
+    signals = Signals(channels, frames, float(files[0].samplerate), read, full_scale)
+
+    notes = notes[:_MAX_LISTED]
+    if not is_one_file:
+        notes.insert(0, "channel order: " + ", ".join(path.name for path in paths))
     return Raw(
         signals,
-        [*order, *notes[:3]],
+        notes,
         calibrated=False,
-        warnings=(warning,) * bool(lossy),
-        orders=orders,
+        warnings=_lossy_warnings(paths, files),
+        orders=other_orders,
         b_format=b_format,
     )

@@ -1,4 +1,8 @@
-"""MIRO objects and SOFiA structs: a spherical array's impulse responses, in a MAT file."""
+"""This module reads MIRO objects and SOFiA structs from a MAT file.
+
+Both hold the impulse responses of a spherical array of M microphones, with its geometry. Their
+fields are found by their keys, which are in lower case.
+"""
 
 import re
 from pathlib import Path
@@ -11,21 +15,33 @@ from sfd_keras.common.errors import InputError, positive
 from sfd_keras.io.raw import Hints, Raw, Responses
 from sfd_keras.io.variables import Contents, Variable
 
+#: If an angle exceeds this, which is somewhat over 2π, the angles are in degrees.
+_MAX_RADIANS = 7
+
 
 def _fields(contents: Contents) -> dict[str, Variable]:
-    return {each.key: each for each in contents.variables.values() if 0 not in each.shape}
+    """Return the variables that are not empty, by their keys."""
+    return {
+        variable.key: variable
+        for variable in contents.variables.values()
+        if 0 not in variable.shape
+    }
 
 
 def is_miro(contents: Contents) -> bool:
-    """Whether it has responses with a sphere's geometry."""
-    found = _fields(contents).keys()
-    has_angles = "quadraturegrid" in found or "azimuth" in found
-    return has_angles and "radius" in found and bool({"irchone", "impulseresponses"} & found)
+    """Return whether a file has the impulse responses and the geometry of MIRO or SOFiA.
+
+    Args:
+        contents: The variables that the file holds.
+    """
+    fields = _fields(contents)
+    has_angles = "quadraturegrid" in fields or "azimuth" in fields
+    has_responses = "irchone" in fields or "impulseresponses" in fields
+    return has_angles and "radius" in fields and has_responses
 
 
-def read_miro(path: Path, contents: Contents, _hints: Hints) -> Raw:
-    """Both formats call the colatitude "elevation". The speed of sound follows the temperature."""
-    found = _fields(contents)
+def _check_not_a_head(path: Path, contents: Contents) -> None:
+    """Refuse a MIRO object whose field ``type`` says that it holds a head's responses."""
     kinds = [
         text.upper() for name, text in contents.texts.items() if re.search(r"(^|[./])type$", name)
     ]
@@ -35,30 +51,65 @@ def read_miro(path: Path, contents: Contents, _hints: Hints) -> Raw:
             "directions, and no array; give an array's responses, or convert it to SOFA for "
             "render --hrtf"
         )
-    if "quadraturegrid" in found:
-        grid = found["quadraturegrid"].load().reshape(found["quadraturegrid"].shape)
-        azimuth, polar = (grid if len(grid) < grid.shape[1] else grid.T)[:2]  # v7.3 transposes it
+
+
+def _angles(fields: dict[str, Variable]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the microphones' (M,) azimuths and (M,) colatitudes, in radians."""
+    if "quadraturegrid" in fields:
+        # The grid has a row for each microphone, but MAT v7.3 stores it transposed.
+        stored_grid = fields["quadraturegrid"]
+        grid = stored_grid.load().reshape(stored_grid.shape)
+        if len(grid) >= grid.shape[1]:
+            grid = grid.T
+        azimuth, colatitude = grid[:2]
     else:
-        azimuth = found["azimuth"].load().ravel()
-        polar = (found.get("colatitude") or found["elevation"]).load().ravel()
-    if max(np.abs(azimuth).max(), polar.max()) > 7:
-        azimuth, polar = np.radians(azimuth), np.radians(polar)
-    values = (found.get("irchone") or found["impulseresponses"]).load().squeeze()
+        # Both formats call the colatitude "elevation".
+        azimuth = fields["azimuth"].load().ravel()
+        stored_colatitude = fields.get("colatitude") or fields["elevation"]
+        colatitude = stored_colatitude.load().ravel()
+    if max(np.abs(azimuth).max(), colatitude.max()) > _MAX_RADIANS:
+        return np.radians(azimuth), np.radians(colatitude)
+    return azimuth, colatitude
+
+
+def read_miro(path: Path, contents: Contents, _hints: Hints) -> Raw:
+    """Return the impulse responses of a spherical array, with its geometry and its body.
+
+    Args:
+        path: The file, for messages and notes.
+        contents: Its variables, which have passed ``is_miro``.
+        _hints: These are not needed. Every reader of a layout takes them.
+    """
+    fields = _fields(contents)
+    _check_not_a_head(path, contents)
+    azimuth, colatitude = _angles(fields)
+
+    # Bring the responses to the shape (M, samples).
+    stored_responses = fields.get("irchone") or fields["impulseresponses"]
+    values = stored_responses.load().squeeze()
     if values.ndim != 2 or len(azimuth) not in values.shape:
         raise InputError(
             f"{path} has not one response for each of its {len(azimuth)} angles; save it again"
         )
-    values = values.T if values.shape[1] == len(azimuth) else values
-    radius = positive(found["radius"].load().flat[0], "the radius", "metres")
-    is_rigid = "scatterer" in found and bool(found["scatterer"].load().flat[0])
-    celsius = found.get("avgairtemp") or found.get("averageairtemp")
-    body = "a rigid" if is_rigid else "an open"
+    if values.shape[1] == len(azimuth):
+        values = values.T
+
+    # The other fields describe the sphere, the sampling and the air.
+    radius = positive(fields["radius"].load().flat[0], "the radius", "metres")
+    is_rigid = "scatterer" in fields and bool(fields["scatterer"].load().flat[0])
+    rate = positive(fields["fs"].load().flat[0], "fs", "Hz")
+    points = radius * direction(azimuth, np.pi / 2 - colatitude)
+    celsius = fields.get("avgairtemp") or fields.get("averageairtemp")
+    speed = speed_in_air(celsius.load().flat[0]) if celsius else None
+
+    kind = "a rigid" if is_rigid else "an open"
+    note = f"took {len(values)} responses on {kind} sphere of radius {radius:g} m from {path.name}"
     return Raw(
-        Responses(values, positive(found["fs"].load().flat[0], "fs", "Hz"), np.zeros(len(values))),
-        [f"took {len(values)} responses on {body} sphere of radius {radius:g} m from {path.name}"],
-        radius * direction(azimuth, np.pi / 2 - polar),
-        "m",
-        speed_of_sound=speed_in_air(celsius.load().flat[0]) if celsius else None,
+        Responses(values, rate, delays=np.zeros(len(values))),
+        [note],
+        points,
+        geometry_unit="m",
+        speed_of_sound=speed,
         calibrated=False,
         body=RigidSphere() if is_rigid else DEFAULT,
     )

@@ -1,4 +1,8 @@
-"""What a reader finds in a file, before channels are chosen and spectra are taken."""
+"""This module defines what a reader finds in a file, before any channels are chosen.
+
+Every reader returns a ``Raw``, whose content is ``Signals``, ``Responses`` or ``Spectra``. In
+shapes, F counts frequencies and K snapshots. A "frame" is one sample of every channel.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,89 +16,109 @@ from sfd_keras.io.variables import Variable
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Time data, read a block at a time."""
+    """These are time signals, which are read a block at a time."""
 
-    channels: int
-    frames: int
-    rate: float | None  #: in Hz, if the file states it
-    read: Callable[[int, int], np.ndarray]  #: frames start to stop, as floats (frames, channels)
-    full_scale: float | None = None  #: where integer samples clip
+    channels: int  #: The number of channels.
+    frames: int  #: The number of samples in each channel.
+    rate: float | None  #: The sample rate in Hz, if the file states it.
+    #: ``read(start, stop)`` gives those frames as (frames, channels) floats, in recorded units.
+    read: Callable[[int, int], np.ndarray]
+    full_scale: float | None = None  #: The value at which the samples clip, if they were integers.
 
     @classmethod
     def of_array(cls, samples: np.ndarray, rate: float | None = None) -> "Signals":
-        """The signals in a (frames, channels) array."""
+        """Return the signals in an array that is in memory.
+
+        Args:
+            samples: The (frames, channels) samples, which are not copied.
+            rate: The sample rate in Hz, if it is known.
+        """
         return cls(samples.shape[1], len(samples), rate, lambda start, stop: samples[start:stop])
 
     @classmethod
-    def of(cls, variable: Variable, channel_axis: int, rate: float | None) -> "Signals":
-        """The signals in a variable whose ``shape`` has two axes."""
-        axes = [axis for axis, n in enumerate(variable.stored_shape) if n != 1]
-        source, time_axis = variable.source(), axes[1 - channel_axis]
+    def of_variable(cls, variable: Variable, channel_axis: int, rate: float | None) -> "Signals":
+        """Return the signals in an array that is in a file.
+
+        Args:
+            variable: A real array with two axes that are longer than 1.
+            channel_axis: Which of those two counts the channels, 0 or 1. The other is time.
+            rate: The sample rate in Hz, if it is known.
+        """
+        long_axes = [axis for axis, length in enumerate(variable.stored_shape) if length != 1]
+        stored = variable.sliceable()
+        stored_time_axis = long_axes[1 - channel_axis]
 
         def read(start: int, stop: int) -> np.ndarray:
-            index = [slice(None) if axis in axes else 0 for axis in range(source.ndim)]
-            index[time_axis] = slice(start, stop)
+            # An index of 0 removes each axis of length 1.
+            index = [slice(None) if axis in long_axes else 0 for axis in range(stored.ndim)]
+            index[stored_time_axis] = slice(start, stop)
             with parsing(variable.path):
-                block = np.asarray(source[tuple(index)])
-                block = block if block.dtype == np.float32 else block.astype(float)
+                block = np.asarray(stored[tuple(index)])
+                if block.dtype != np.float32:
+                    block = block.astype(float)
             return block if channel_axis else block.T
 
-        return cls(variable.shape[channel_axis], variable.shape[1 - channel_axis], rate, read)
+        channels = variable.shape[channel_axis]
+        frames = variable.shape[1 - channel_axis]
+        return cls(channels, frames, rate, read)
 
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """Impulse responses (channels, N) at ``rate`` Hz, late by ``delays`` (channels,) samples."""
+    """These are impulse responses, one for each channel."""
 
-    values: np.ndarray
-    rate: float
-    delays: np.ndarray
+    values: np.ndarray  #: The (channels, samples) responses.
+    rate: float  #: The sample rate in Hz.
+    delays: np.ndarray  #: (channels,) delays to add to the stored responses, in samples.
 
     @property
     def channels(self) -> int:
-        """How many there are."""
+        """Return the number of channels."""
         return len(self.values)
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """Peak snapshots (F, T, channels), or mean-square cross-spectra (F, channels, channels)."""
+    """These are complex pressures or cross-spectra, at one or more frequencies."""
 
+    #: Peak snapshots (F, K, channels), or mean-square cross-spectra (F, channels, channels).
     values: np.ndarray
-    frequencies: np.ndarray | None  #: (F,) in Hz, if the file states them
-    is_csm: bool = False
-    faults: dict[int, str] = field(default_factory=dict)  #: channels known to be bad, by index
-    snapshots: float | None = None  #: how many the cross-spectra average, if that is known
+    frequencies: np.ndarray | None  #: (F,) in Hz, if the file states them.
+    is_csm: bool = False  #: Whether the values are cross-spectral matrices.
+    #: What is wrong with each channel that is known to be bad, by its index.
+    faults: dict[int, str] = field(default_factory=dict)
+    snapshots: float | None = None  #: How many snapshots the cross-spectra average, if known.
 
     @property
     def channels(self) -> int:
-        """How many there are."""
+        """Return the number of channels."""
         return self.values.shape[2]
 
 
 @dataclass(frozen=True, eq=False)
 class Raw:
-    """A file's content, and whatever it says of the set-up."""
+    """This is a file's content, with whatever the file says of the set-up."""
 
-    content: Signals | Responses | Spectra
-    notes: list[str]
-    geometry: np.ndarray | None = None  #: as stored, in ``geometry_unit``
-    geometry_unit: str | None = None  #: None if the file does not state it
-    speed_of_sound: float | None = None  #: in m/s
-    calibrated: bool = True
-    warnings: tuple[str, ...] = ()
-    states_unit: bool = True  #: False if its values are only taken for pascals
-    body: Propagation = DEFAULT  #: what it says that the microphones are mounted on
-    orders: tuple[tuple[int, ...], ...] = ()  #: other channel orders that its format may have
-    b_format: str | None = None  #: the Ambisonic format that it says it has
+    content: Signals | Responses | Spectra  #: The sound of all its channels.
+    notes: list[str]  #: Lines that tell the user what was taken from the file.
+    geometry: np.ndarray | None = None  #: The microphones' positions, as they are stored.
+    geometry_unit: str | None = None  #: Their unit, or None if the file does not state it.
+    speed_of_sound: float | None = None  #: In m/s, if the file tells it.
+    calibrated: bool = True  #: Whether the values are taken to be in pascals.
+    warnings: tuple[str, ...] = ()  #: Lines that give the user reasons for doubt.
+    states_unit: bool = True  #: False if pascals are only assumed, and the user should be told.
+    body: Propagation = DEFAULT  #: What the file says that the microphones are mounted on.
+    #: Other orders that the channels may have in this format, with channels counted from 1.
+    orders: tuple[tuple[int, ...], ...] = ()
+    b_format: str | None = None  #: The name of the Ambisonic format that the file says it has.
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user said that helps to read a file."""
+    """These are the user's options that help to read a file."""
 
-    microphones: int | None = None  #: how many the geometry file lists
-    variable: str | None = None
-    mic_variable: str | None = None
-    take: int | None = None
-    windowed: bool = False
+    microphones: int | None = None  #: How many microphones the geometry lists.
+    variable: str | None = None  #: The name of the array that holds the data (``--variable``).
+    mic_variable: str | None = None  #: The name of the geometry's array (``--mic-variable``).
+    take: int | None = None  #: The number of a SOFA file's measurement, from 1 (``--take``).
+    windowed: bool = False  #: Whether only a span of time is asked for (``--time``).

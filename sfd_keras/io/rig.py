@@ -1,4 +1,8 @@
-"""The file that ``sfd calibrate`` writes, and ``--mics`` takes."""
+"""This module defines the JSON file that ``sfd calibrate`` writes, and that ``--mics`` takes.
+
+A "rig" is an array of M microphones as a calibration found it: with its true positions, and with
+each microphone's gain and delay.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,24 +15,33 @@ from sfd_keras.common.errors import InputError, numeric, positive
 from sfd_keras.io.opening import format_of
 from sfd_keras.io.tables.text import parse_json, read_text
 
-FORMAT, FORMAT_VERSION = "sfd calibration", 1
+#: The name by which the file says what it is.
+FORMAT = "sfd calibration"
+#: The version of the file's layout. No other is read.
+FORMAT_VERSION = 1
 #: A file with one of these keys is more than a geometry, whatever it calls itself.
 _CORRECTION_KEYS = ("gains_db", "delays_s")
+#: A stored channel number beyond this is refused.
+_MAX_CHANNEL_NUMBER = 1e4
+#: A stored gain beyond this many dB, up or down, is refused.
+_MAX_GAIN_DB = 100
+#: A stored delay beyond this many seconds, early or late, is refused.
+_MAX_DELAY_S = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """An array of M microphones as it really is."""
+    """This is an array of M microphones as a calibration found it."""
 
-    positions: np.ndarray  #: (M, 3) in m
-    gains_db: np.ndarray  #: (M,) by which each is too loud
-    delays: np.ndarray  #: (M,) by which each is late, in seconds
-    speed_of_sound: float  #: in m/s
-    channels: np.ndarray | None = None  #: (M,) each one's channel, from 1; None if in order
-    board: str | None = None  #: the name that gives its wiring and its body
+    positions: np.ndarray  #: (M, 3) in m.
+    gains_db: np.ndarray  #: (M,) by how many dB each microphone is too loud.
+    delays: np.ndarray  #: (M,) by how many seconds each microphone is late.
+    speed_of_sound: float  #: In m/s.
+    channels: np.ndarray | None = None  #: (M,) each one's channel, from 1. None means in order.
+    board: str | None = None  #: The name of the board, which gives the wiring and the body.
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON form."""
+        """Return the content of the rig's file, as JSON values."""
         return {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -42,7 +55,11 @@ class Rig:
 
 
 def read_rig(path: Path) -> Rig | None:
-    """None if the file is some other geometry."""
+    """Return the checked rig in a file, or None if the file is some other kind of geometry.
+
+    Args:
+        path: The file that was given as ``--mics``.
+    """
     if format_of(path) != "text":
         return None
     text = read_text(path).lstrip()
@@ -50,7 +67,7 @@ def read_rig(path: Path) -> Rig | None:
         return None
     stored = parse_json(path, text)
 
-    # Reading it as a bare geometry would drop its corrections without a word.
+    # Reading an altered rig as a bare geometry would drop its corrections without a word.
     if stored.get("format") != FORMAT:
         if not stored.keys() & _CORRECTION_KEYS:
             return None
@@ -66,15 +83,20 @@ def read_rig(path: Path) -> Rig | None:
         )
     points = as_microphones(stored.get("microphones_m"))
 
-    def column(key: str, most: float) -> np.ndarray:
+    def per_microphone(key: str, limit: float) -> np.ndarray:
+        """Return the (M,) numbers under a key, which must lie within ±``limit``."""
         values = numeric(stored.get(key), f"{key} in {path}")
-        if values.shape != (len(points),) or not (np.abs(values) <= most).all():
+        if values.shape != (len(points),) or not (np.abs(values) <= limit).all():
             raise InputError(
-                f"{key} in {path} is not {len(points)} numbers within ±{most:g}; calibrate again"
+                f"{key} in {path} is not {len(points)} numbers within ±{limit:g}; calibrate again"
             )
         return values
 
     speed = positive(stored.get("speed_of_sound_m_s"), f"the speed of sound in {path}", "m/s")
-    channels = column("channels", 1e4).astype(int) if stored.get("channels") else None
+    channels = None
+    if stored.get("channels"):
+        channels = per_microphone("channels", _MAX_CHANNEL_NUMBER).astype(int)
     board = str(stored["board"]) if stored.get("board") else None
-    return Rig(points, column("gains_db", 100), column("delays_s", 1), speed, channels, board)
+    gains_db = per_microphone("gains_db", _MAX_GAIN_DB)
+    delays = per_microphone("delays_s", _MAX_DELAY_S)
+    return Rig(points, gains_db, delays, speed, channels, board)

@@ -1,45 +1,73 @@
-"""Which channels are the microphones, on a board whose driver may shift them all round.
+"""This module finds the microphones' channels on a board whose driver may shift them cyclically.
 
-Its two spare channels are silent, or carry what the board plays. Either way they are unlike the
-microphones, which lie so close together that they hear the same low frequencies.
+Such a board has two "spare" channels after those of its microphones. They are silent, or carry what
+the board plays. Either way they are unlike the microphones, which lie so close together that they
+hear the same low frequencies. So the place of the spare pair shows the shift.
+
+The "likeness" of two signals x and y is 2 Σxy / (Σx² + Σy²). It is 1 only if they are equal.
 """
 
 import numpy as np
 
-#: Means over so many samples leave the frequencies whose wavelength is far longer than the board.
-_SMOOTHING = 24
-#: A spare channel has under this share of the median one's power, or of the microphones' likeness.
-_SILENT, _UNLIKE = 1e-4, 0.6
-#: Microphones that hear any sound are at least this alike.
-_ALIKE = 0.4
+#: Means over this many samples leave the frequencies whose wavelength is far longer than the board.
+_SMOOTHING_SAMPLES = 24
+#: A channel is silent if it has less than this share of the median channel's energy.
+_MAX_SILENT_SHARE = 1e-4
+#: A spare channel's likeness to the others is less than this share of the median channel's.
+_MAX_SPARE_LIKENESS_SHARE = 0.6
+#: Microphones that hear any sound have a likeness of more than this.
+_MIN_MICROPHONE_LIKENESS = 0.4
+
+
+def _max_of_two_before(values: np.ndarray) -> np.ndarray:
+    """Return for each channel the greater value of the two channels before it, cyclically."""
+    return np.maximum(np.roll(values, 1), np.roll(values, 2))
 
 
 class Rotation:
-    """Gathers evidence from all that it is given, so that no one moment decides."""
+    """This finds the shift from all the sound that it is given, so that no one moment decides.
+
+    Args:
+        channels: How many channels the board has, with the spare ones.
+    """
 
     def __init__(self, channels: int) -> None:
-        self._low, self._power = np.zeros((channels, channels)), np.zeros(channels)
+        #: (channels, channels) sums of products of the low-pass signals.
+        self._low_products = np.zeros((channels, channels))
+        #: (channels,) sums of squared samples.
+        self._energy = np.zeros(channels)
 
     def add(self, block: np.ndarray) -> None:
-        """Take in (samples, channels)."""
+        """Add some sound to the evidence.
+
+        Args:
+            block: (samples, channels) as the driver gives them, in any one unit.
+        """
         block = np.nan_to_num(block.astype(float), posinf=0, neginf=0)
         block -= block.mean(axis=0)
-        whole = len(block) // _SMOOTHING * _SMOOTHING
-        low = block[:whole].reshape(-1, _SMOOTHING, block.shape[1]).mean(axis=1)
-        self._low += low.T @ low
-        self._power += (block**2).sum(axis=0)
+
+        # The mean of each group of samples serves as a low-pass filter.
+        usable_samples = len(block) // _SMOOTHING_SAMPLES * _SMOOTHING_SAMPLES
+        groups = block[:usable_samples].reshape(-1, _SMOOTHING_SAMPLES, block.shape[1])
+        low_pass = groups.mean(axis=1)
+        self._low_products += low_pass.T @ low_pass
+        self._energy += (block**2).sum(axis=0)
 
     @property
     def shift(self) -> int:
-        """By how many places the channels are shifted; 0 while nothing shows it."""
+        """Return by how many places the channels are shifted, or 0 while nothing shows it."""
+        # The first microphone follows the spare pair. Look first for a pair that is silent.
+        pair_energy = _max_of_two_before(self._energy)
+        if pair_energy.min() < _MAX_SILENT_SHARE * np.median(self._energy):
+            return int(pair_energy.argmin())
 
-        def before(values: np.ndarray) -> np.ndarray:
-            """The greater value of the two channels before each."""
-            return np.maximum(np.roll(values, 1), np.roll(values, 2))
-
-        if (silence := before(self._power)).min() < _SILENT * np.median(self._power):
-            return int(silence.argmin())
-        own = self._low.diagonal()
-        likeness = np.median(2 * self._low / (own[:, None] + own + 1e-300), axis=1)
-        usual, spare = np.median(likeness), before(likeness)
-        return int(spare.argmin()) if usual > _ALIKE and spare.min() < _UNLIKE * usual else 0
+        # Otherwise look for a pair that is unlike the rest at low frequencies.
+        low_energy = self._low_products.diagonal()
+        likeness = 2 * self._low_products / (low_energy[:, None] + low_energy + 1e-300)
+        likeness_by_channel = np.median(likeness, axis=1)
+        median_likeness = np.median(likeness_by_channel)
+        pair_likeness = _max_of_two_before(likeness_by_channel)
+        hears_sound = median_likeness > _MIN_MICROPHONE_LIKENESS
+        if hears_sound and pair_likeness.min() < _MAX_SPARE_LIKENESS_SHARE * median_likeness:
+            return int(pair_likeness.argmin())
+        return 0

@@ -1,4 +1,8 @@
-"""The settings in which scenes are simulated, from a user's options and files."""
+"""This module turns a user's options and files into the set-ups in which scenes are simulated.
+
+A set-up is an array of M microphones, a frequency or a band, a region for the sources, and the
+way in which sound propagates.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -13,19 +17,30 @@ from sfd_keras.common.errors import InputError, listed, numeric
 from sfd_keras.io.layout import geometry
 from sfd_keras.io.transfer import with_transfer
 
-#: The paper's examples are at this frequency, in Hz.
+#: The frequency in Hz that is used if none is given. The paper's examples are at this one.
 USUAL_FREQUENCY = 500.0
 
 
 def speed_or_default(speed_of_sound: float | None) -> float:
-    """Return the speed of sound that was given, or else that of air at 20 °C, in m/s."""
+    """Return the speed of sound to use, in m/s.
+
+    Args:
+        speed_of_sound: The user's value in m/s. None gives that of air at 20 °C.
+    """
     return SPEED_OF_SOUND if speed_of_sound is None else speed_of_sound
 
 
 def free_field_setups(
     frequencies: Any, microphones: Any, region: Any, speed_of_sound: float | None
 ) -> list[TrainingSetup]:
-    """Return a checked setting for each frequency in Hz. None is the usual one."""
+    """Return a checked set-up in the free field for each frequency.
+
+    Args:
+        frequencies: One frequency or several, in Hz. None gives ``USUAL_FREQUENCY``.
+        microphones: A file, a board's name, or (M, 3) positions in m. None gives the paper's array.
+        region: Where the sources may be. None gives the usual region of the array.
+        speed_of_sound: In m/s. None gives that of air at 20 °C.
+    """
     points = geometry(microphones)
     speed = speed_or_default(speed_of_sound)
     frequencies = listed(USUAL_FREQUENCY if frequencies is None else frequencies)
@@ -35,14 +50,22 @@ def free_field_setups(
 def table_setups(
     frequencies: Any, microphones: Any, region: Any, speed_of_sound: float | None, transfer: Any
 ) -> list[TrainingSetup]:
-    """Return the same with a table of transfer functions, which gives whatever is None.
+    """Return a checked set-up for each frequency, with a table of transfer functions.
 
-    It gives the frequency only if it has just one.
+    Args:
+        frequencies: One frequency or several, in Hz. None gives the table's if it has just one,
+            and otherwise ``USUAL_FREQUENCY``.
+        microphones: A file, a board's name, or (M, 3) positions in m. None gives the table's.
+        region: Where the sources may be. None gives the table's default region.
+        speed_of_sound: In m/s. None gives the table's.
+        transfer: The name of the file that holds the table.
     """
     wanted = numeric(USUAL_FREQUENCY if frequencies is None else frequencies, "the frequency")
     tabulated = with_transfer(None, transfer, wanted.ravel())
     assert isinstance(tabulated, Tabulated)
     table = tabulated.table
+
+    # The table gives whatever the user left open.
     if frequencies is None and len(table.frequencies) == 1:
         frequencies = np.asarray(table.frequencies)
     microphones = table.microphones if microphones is None else geometry(microphones)
@@ -50,12 +73,17 @@ def table_setups(
         region = tabulated.default_region(array_of(microphones))
     if speed_of_sound is None:
         speed_of_sound = tabulated.own_speed_of_sound
+
     setups = free_field_setups(frequencies, microphones, region, speed_of_sound)
     return [replace(setup, propagation=tabulated) for setup in setups]
 
 
 def without_rows_left_out(setup: TrainingSetup) -> TrainingSetup:
-    """Return a setting whose table lacks the rows that ``evaluate`` scores on."""
+    """Return the set-up without the rows of its table that ``evaluate`` scores on.
+
+    Args:
+        setup: A set-up whose propagation is a table of transfer functions.
+    """
     assert isinstance(setup.propagation, Tabulated)
     kept, _ = setup.propagation.table.parts
     return replace(setup, propagation=Tabulated(kept))
@@ -69,7 +97,19 @@ def training_setups(
     speed_of_sound: float | None,
     transfer: Any,
 ) -> list[TrainingSetup]:
-    """Return the settings that networks learn or are scored in: a band, or each frequency."""
+    """Return the set-ups that networks learn or are scored in: one for a band, or one a frequency.
+
+    An argument that is None gets its default from ``free_field_setups`` or ``table_setups``.
+
+    Args:
+        frequencies: One frequency or several, in Hz.
+        band: The lowest and the highest frequency in Hz. It excludes ``frequencies`` and
+            ``transfer``.
+        microphones: A file, a board's name, or (M, 3) positions in m.
+        region: Where the sources may be.
+        speed_of_sound: In m/s.
+        transfer: The name of a file of transfer functions. None gives the free field.
+    """
     if band is not None:
         if frequencies is not None or transfer is not None:
             raise InputError("--band excludes --freq and --transfer; give one")

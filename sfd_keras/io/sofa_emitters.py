@@ -1,7 +1,8 @@
-"""Where the sound of each measurement in a SOFA file was emitted.
+"""This module finds where the sound of each take in a SOFA file was emitted.
 
 A source carries its emitters as a listener carries its receivers: their positions are in its own
-frame, which ``SourcePosition``, ``SourceView`` and ``SourceUp`` place in the room.
+frame, which ``SourcePosition``, ``SourceView`` and ``SourceUp`` place in the room. A "take" is one
+emitter in one measurement.
 """
 
 from pathlib import Path
@@ -17,7 +18,8 @@ def _offsets(path: Path, stored: Variable | None, measurements: int, emitters: i
     """Return the emitters' positions in their source's frame, (measurements, emitters, 3) in m."""
     values = np.zeros((1, 3)) if stored is None else np.atleast_2d(stored.load())
 
-    # They are stored as (E, 3, 1) or (E, 3, M), as (E, 3), or for a lone emitter as (M, 3).
+    # They are stored as (emitters, 3, 1 or measurements), as (measurements, 3) for a lone emitter,
+    # or as (emitters, 3). Put an axis for the measurements first.
     if values.ndim == 3:
         values = np.moveaxis(values, 2, 0)
     elif emitters == 1 and len(values) == measurements:
@@ -40,18 +42,30 @@ def _offsets(path: Path, stored: Variable | None, measurements: int, emitters: i
 
 
 def emitter_places(path: Path, contents: Contents) -> np.ndarray:
-    """Return (N, 3) places in the room's frame, in m, in the order that ``--take`` counts."""
-    found = contents.variables
-    if "SourcePosition" not in found:
+    """Return the (takes, 3) places of the emitters in the room, in m, in the order of ``--take``.
+
+    Args:
+        path: The SOFA file, for messages.
+        contents: Its variables and attributes.
+    """
+    variables = contents.variables
+    if "SourcePosition" not in variables:
         raise InputError(f"{path} has no SourcePosition; give one for each measurement")
     measurements, emitters = sofa.counts(path, contents)
     for name in ("SourcePosition", "SourceView", "SourceUp"):
-        if name in found and found[name].load().size not in (3, 3 * measurements):
+        if name in variables and variables[name].load().size not in (3, 3 * measurements):
             raise InputError(
                 f"{name} in {path} does not fit its {measurements} measurements; give it one row "
                 "of three coordinates, or one for each"
             )
-    sources = sofa.cartesian(found["SourcePosition"].load().reshape(-1, 3), found["SourcePosition"])
-    offsets = _offsets(path, found.get("EmitterPosition"), measurements, emitters)
-    axes = np.array([sofa.axes_of(found, "Source", take)[0] for take in range(measurements)])
-    return (sources[:, None] + offsets @ axes).reshape(-1, 3)
+
+    # In each measurement, turn the emitters' offsets with the source, and add its position.
+    stored_sources = variables["SourcePosition"]
+    sources = sofa.cartesian(stored_sources.load().reshape(-1, 3), stored_sources)
+    offsets = _offsets(path, variables.get("EmitterPosition"), measurements, emitters)
+    source_axes = []
+    for measurement in range(measurements):
+        axes, _ = sofa.axes_of(variables, "Source", measurement)
+        source_axes.append(axes)
+    places = sources[:, None] + offsets @ np.array(source_axes)
+    return places.reshape(-1, 3)

@@ -1,7 +1,8 @@
-"""The source of sample blocks. A block is (channels, samples), whatever it comes from.
+"""This module reads a recording's samples in blocks, so that a long one is never held whole.
 
-A recording's blocks come from its files or from memory, and can be gone through again.
-``io.streams`` gives the same blocks from a pipe or a sound card.
+A block has the shape (M, samples) for M microphones. It comes from files or from memory, and the
+blocks can be read any number of times. A "frame" is one sample of every channel, as in an audio
+file. ``io.streams`` reads from a pipe or a sound card instead.
 """
 
 import contextlib
@@ -17,50 +18,72 @@ from sfd_keras.io.correction import filtered
 from sfd_keras.io.raw import Hints, Signals
 from sfd_keras.io.readers import read_raw
 
-#: Samples in a block, over all channels.
+#: The number of samples in a block, summed over all channels.
 BLOCK_VALUES = 2**19
+#: A block has at least this many frames, however many channels there are.
+_MIN_BLOCK_FRAMES = 1024
+#: A block is transposed in tiles of this many frames, because a tile stays in the CPU's cache.
+_TILE_FRAMES = 512
 
 
 def regular(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
-    """The same samples in blocks of ``size``, but for the last.
+    """Yield the same samples in (M, size) blocks, of which only the last may be shorter.
 
-    So no answer depends on the cuts.
+    What is computed from these does not depend on where the given blocks were cut.
+
+    Args:
+        blocks: Consecutive (M, samples) blocks of any lengths.
+        size: The number of samples of each channel in a block that is yielded.
     """
-    held: list[np.ndarray] = []
-    count = 0
+    waiting: list[np.ndarray] = []
+    waiting_frames = 0
     for block in blocks:
-        held.append(block)
-        count += block.shape[1]
-        if count >= size:
-            joined = held[0] if len(held) == 1 else np.hstack(held)
-            whole, count = count - count % size, count % size
-            yield from (joined[:, first : first + size] for first in range(0, whole, size))
-            held = [joined[:, whole:].copy()] if count else []
-    if count:
-        yield np.hstack(held)
+        waiting.append(block)
+        waiting_frames += block.shape[1]
+        if waiting_frames >= size:
+            # Yield all the full blocks, and let the remainder wait for the next samples.
+            joined = waiting[0] if len(waiting) == 1 else np.hstack(waiting)
+            full_frames = waiting_frames - waiting_frames % size
+            waiting_frames = waiting_frames % size
+            for first in range(0, full_frames, size):
+                yield joined[:, first : first + size]
+            waiting = [joined[:, full_frames:].copy()] if waiting_frames else []
+    if waiting_frames:
+        yield np.hstack(waiting)
 
 
 def _stamps(paths: tuple[Path, ...]) -> tuple[tuple[int, int], ...]:
+    """Return each file's size in bytes and the time of its last change in nanoseconds."""
     return tuple((status.st_size, status.st_mtime_ns) for status in map(Path.stat, paths))
 
 
 @dataclass(frozen=True, eq=False)
 class Files:
-    """Files, and what tells whether they have changed."""
+    """This remembers a recording's files, so that they can be opened again while unchanged."""
 
-    paths: tuple[Path, ...]
-    hints: Hints
-    stamps: tuple[tuple[int, int], ...]
+    paths: tuple[Path, ...]  #: The absolute paths.
+    hints: Hints  #: The options with which the files were first read.
+    stamps: tuple[tuple[int, int], ...]  #: Each file's size and time of last change.
 
     @classmethod
     def now(cls, paths: list[Path], hints: Hints) -> "Files":
-        """As they are at this moment."""
+        """Return a record of the files as they are at this moment.
+
+        Args:
+            paths: The files that hold the recording's time signals.
+            hints: The options with which they were read.
+        """
         absolute = tuple(path.absolute() for path in paths)
         return cls(absolute, hints, _stamps(absolute))
 
     def open(self, stack: contextlib.ExitStack) -> Signals:
-        """Their signals, which stay open with ``stack``."""
-        if not all(map(Path.exists, self.paths)) or _stamps(self.paths) != self.stamps:
+        """Open the files again and return their signals. Refuse them if one has changed.
+
+        Args:
+            stack: The files stay open until this is closed.
+        """
+        all_exist = all(map(Path.exists, self.paths))
+        if not all_exist or _stamps(self.paths) != self.stamps:
             raise InputError(
                 f"{self.paths[0]} has changed or gone since it was read; read it again"
             )
@@ -71,46 +94,64 @@ class Files:
 
 @dataclass(frozen=True, eq=False)
 class SampleSource:
-    """Some channels and some time of a recording."""
+    """This gives the samples of M channels of a recording, over some span of time, in Pa."""
 
-    origin: Files | np.ndarray  #: or (samples, channels) in memory
-    columns: np.ndarray  #: (M,) indices of the channels
-    gains: np.ndarray  #: (M,) in Pa per recorded unit
-    start: int
-    frames: int
-    rate: float  #: in Hz
-    offset: float = 0.0  #: the time of the first sample in the recording, in seconds
-    progress: bool = False
-    paths: tuple[Path, ...] = ()  #: the files that it came from
-    full_scale: float | None = None  #: where the recorded samples clip
-    taps: np.ndarray | None = None  #: (M, 2h + 1) centred filters that undo the channels' delays
+    origin: Files | np.ndarray  #: The recording's files, or its (samples, channels) in memory.
+    columns: np.ndarray  #: (M,) indices of the channels in the origin, from 0.
+    gains: np.ndarray  #: (M,) factors in Pa per recorded unit.
+    start: int  #: The index of the span's first frame in the origin.
+    frames: int  #: The number of frames in the span.
+    rate: float  #: The sample rate in Hz.
+    offset: float = 0.0  #: The time of the span's first sample in the recording, in seconds.
+    progress: bool = False  #: Whether a progress bar is shown while the blocks are read.
+    paths: tuple[Path, ...] = ()  #: The files that the samples came from.
+    full_scale: float | None = None  #: The recorded value at which samples clip, if it is known.
+    taps: np.ndarray | None = None  #: (M, 2h + 1) centred filters that undo delays and phases.
 
     def __post_init__(self) -> None:
+        # The paths have a field of their own, so that they are still known after ``held``.
         if isinstance(self.origin, Files):
             object.__setattr__(self, "paths", self.origin.paths)
 
     @property
     def seconds(self) -> float:
-        """Its length."""
+        """Return the length of the span in seconds."""
         return self.frames / self.rate
 
     def time_of(self, sample: int) -> float:
-        """When one of its samples is, in seconds from the recording's start."""
+        """Return the time of a sample, in seconds from the recording's start.
+
+        Args:
+            sample: Its index, counted from the start of the span.
+        """
         return self.offset + sample / self.rate
 
     def part(self, span: range) -> "SampleSource":
-        """Those of its samples."""
+        """Return a source for a part of this one's time.
+
+        Args:
+            span: The indices of consecutive frames, counted from this source's start.
+        """
         return replace(
             self, start=self.start + span.start, frames=len(span), offset=self.time_of(span.start)
         )
 
     def keeping(self, rows: np.ndarray) -> "SampleSource":
-        """The same with some of its channels."""
+        """Return a source for some of this one's channels.
+
+        Args:
+            rows: The channels to keep, as indices into its M channels or as an (M,) mask.
+        """
         taps = None if self.taps is None else self.taps[rows]
         return replace(self, columns=self.columns[rows], gains=self.gains[rows], taps=taps)
 
     def held(self, samples: np.ndarray) -> "SampleSource":
-        """The same from memory, given all its (M, frames) samples."""
+        """Return a source that gives the same samples from memory.
+
+        Args:
+            samples: All that ``blocks`` yields, (M, frames) in Pa. The gains and the filters have
+                been applied to these already.
+        """
         count = len(self.columns)
         return replace(
             self,
@@ -122,53 +163,72 @@ class SampleSource:
         )
 
     def blocks(self, doing: str, opened: Signals | None = None) -> Iterator[np.ndarray]:
-        """(M, n) samples in Pa, in order. A progress bar says what it is ``doing``.
+        """Yield all the samples in order, as (M, samples) blocks in Pa.
 
-        ``opened`` are its files' signals, if they are still open.
+        Args:
+            doing: The label of the progress bar, such as "reading".
+            opened: The signals of the origin's files, if those are still open.
         """
-        size = max(BLOCK_VALUES // len(self.columns), 1024)
+        size = max(BLOCK_VALUES // len(self.columns), _MIN_BLOCK_FRAMES)
+        end = self.start + self.frames
         bar = progress.bar(doing, self.frames, " samples", self.progress, unit_scale=True)
         with contextlib.ExitStack() as stack, bar:
             opened = opened or self._opened(stack)
-            for first in range(self.start, self.start + self.frames, size):
-                last = min(first + size, self.start + self.frames)
-                bar.update(last - first)
-                yield self._rows(opened, first, last)
+            for first in range(self.start, end, size):
+                stop = min(first + size, end)
+                bar.update(stop - first)
+                yield self._read_block(opened, first, stop)
 
     def reader(self, stack: contextlib.ExitStack) -> Callable[[int, int], np.ndarray]:
-        """Return a function that reads in any order, for as long as ``stack`` keeps the files open.
+        """Return a function that reads the samples in any order.
 
-        It gives (count, M) finite float32 samples in Pa from a start on. Beyond either end, the
-        last sample is held.
+        Args:
+            stack: The files stay open, and the function works, until this is closed.
+
+        Returns:
+            ``read(start, count)``, which gives (count, M) float32 samples in Pa. Samples that are
+            not finite become 0. Beyond either end of the span, the sample at that end is repeated.
         """
         opened = self._opened(stack)
 
         def read(start: int, count: int) -> np.ndarray:
             wanted = np.clip(start + np.arange(count), 0, self.frames - 1)
-            rows = self._rows(opened, self.start + wanted[0], self.start + wanted[-1] + 1)
-            samples = np.nan_to_num(rows.T.astype(np.float32, order="C"), posinf=0, neginf=0)
-            return samples if len(samples) == count else samples[wanted - wanted[0]]
+            first = self.start + wanted[0]
+            stop = self.start + wanted[-1] + 1
+            block = self._read_block(opened, first, stop)
+            samples = np.nan_to_num(block.T.astype(np.float32, order="C"), posinf=0, neginf=0)
+            if len(samples) == count:
+                return samples
+            return samples[wanted - wanted[0]]
 
         return read
 
     def _opened(self, stack: contextlib.ExitStack) -> Signals:
+        """Return the origin's signals. Any files stay open until ``stack`` is closed."""
         if isinstance(self.origin, Files):
             return self.origin.open(stack)
         return Signals.of_array(self.origin)
 
-    def _rows(self, opened: Signals, first: int, last: int) -> np.ndarray:
-        """(M, n) samples in Pa, from the ``first`` up to the ``last`` of the recording."""
+    def _read_block(self, opened: Signals, first: int, stop: int) -> np.ndarray:
+        """Return (M, stop - first) corrected samples in Pa. The indices are the origin's."""
+        # The filters need a margin on each side, which is read as far as the recording has it.
         margin = 0 if self.taps is None else self.taps.shape[1] // 2
-        before, after = min(margin, first), min(margin, opened.frames - last)
-        block = opened.read(first - before, last + after)
-        rows = np.empty((len(self.columns), len(block)), block.dtype)
-        for at in range(0, len(block), 512):  # transposing in tiles stays in the cache
-            rows[:, at : at + 512] = block[at : at + 512, self.columns].T
+        before = min(margin, first)
+        after = min(margin, opened.frames - stop)
+        recorded = opened.read(first - before, stop + after)
+
+        # Give each of the wanted channels a row, and scale it to pascals.
+        block = np.empty((len(self.columns), len(recorded)), recorded.dtype)
+        for tile_start in range(0, len(recorded), _TILE_FRAMES):
+            tile = slice(tile_start, tile_start + _TILE_FRAMES)
+            block[:, tile] = recorded[tile, self.columns].T
         if (self.gains != 1).any():
-            rows *= self.gains[:, None]
+            block *= self.gains[:, None]
         if self.taps is None:
-            return rows
-        padded = np.pad(
-            np.nan_to_num(rows, posinf=0, neginf=0), ((0, 0), (margin - before, margin - after))
-        )
+            return block
+
+        # Zeros fill the rest of the margin. They also replace samples that are not finite, which
+        # the filters would spread.
+        missing = (margin - before, margin - after)
+        padded = np.pad(np.nan_to_num(block, posinf=0, neginf=0), ((0, 0), missing))
         return filtered(padded, self.taps)

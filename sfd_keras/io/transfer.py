@@ -1,4 +1,8 @@
-"""Reading a table of transfer functions: NPZ, MAT or HDF5, or SOFA with a measurement a place."""
+"""This module reads a table of transfer functions, from NPZ, MAT, HDF5 or SOFA.
+
+Such a table holds the complex pressure at each of M microphones, for a source at each of N
+"places", at F frequencies. In a SOFA file, each emitter of each measurement gives one place.
+"""
 
 import os
 from contextlib import ExitStack
@@ -18,83 +22,111 @@ from sfd_keras.io.raw import Hints, Responses, Spectra
 from sfd_keras.io.sofa_emitters import emitter_places
 from sfd_keras.io.variables import Contents
 
+#: The variables that a table needs, each with the keys under which it is sought, in that order.
 _KEYS = {
     "transfer": ("transfer",),
     "positions": ("positions",),
     "microphones": ("microphones", "mics"),
     "frequency": ("frequency", "frequencies", "freq", "f"),
 }
-_LEAST_PLACES = 8
-#: A table that is over so many metres wide may be in another unit.
-_WIDEST = 100.0
-#: Places further apart than so many wavelengths in air cannot be interpolated even in water.
-_WIDEST_GAP = 2.5
+#: A table needs at least this many distinct places to be interpolated.
+_MIN_PLACES = 8
+#: Places are distinct if they differ when their metres are rounded to this many decimals.
+_PLACE_DECIMALS = 6
+#: A microphone counts as still if it moves by no more than about this many metres.
+_STILL_TOLERANCE_M = 1e-4
+#: A table that is more than this many metres wide may be in another unit.
+_MAX_PLAUSIBLE_WIDTH_M = 100.0
+#: It is taken to be so if its array is also more than this many times as wide as its places.
+_MAX_WIDTH_RATIO = 100.0
+#: Places further apart than this many wavelengths in air cannot be interpolated even in water.
+_MAX_GAP_WAVELENGTHS = 2.5
 
 
-class _Stored(NamedTuple):
-    """A table as its file holds it, not yet checked."""
+class _StoredTable(NamedTuple):
+    """This is a table as its file holds it, not yet checked."""
 
-    hertz: np.ndarray  #: (F,)
-    places: np.ndarray  #: (N, 3) in m.
-    microphones: np.ndarray  #: (M, 3) in m.
-    values: np.ndarray  #: (F, N, M)
+    hertz: np.ndarray  #: (F,) frequencies in Hz.
+    places: np.ndarray  #: (N, 3) positions of the source, in m.
+    microphones: np.ndarray  #: (M, 3) positions in m.
+    values: np.ndarray  #: (F, N, M) transfer functions.
     speed_of_sound: float | None = None  #: In m/s, if the file tells it.
 
 
-def _points(values: np.ndarray) -> np.ndarray:
-    return values.T if values.ndim == 2 and values.shape[1] != 3 else values
+def _as_rows(points: np.ndarray) -> np.ndarray:
+    """Return points with a row for each, whether they were stored as (N, 3) or as (3, N)."""
+    points = points.squeeze()
+    if points.ndim == 2 and points.shape[1] != 3:
+        return points.T
+    return points
 
 
-def _of_variables(path: Path, contents: Contents) -> _Stored:
-    by_key = {each.key: each for each in contents.variables.values()}
-    found = {}
+def _of_variables(path: Path, contents: Contents) -> _StoredTable:
+    """Return the table in a file that has a variable for each of ``_KEYS``."""
+    by_key = {variable.key: variable for variable in contents.variables.values()}
+    arrays = {}
     for name, keys in _KEYS.items():
-        if not (held := [by_key[key] for key in keys if key in by_key]):
+        matching = [by_key[key] for key in keys if key in by_key]
+        if not matching:
             raise InputError(
                 f"{path} has no variable '{name}'; give transfer (N, M) or (F, N, M), positions "
                 "(N, 3), microphones (M, 3) and frequency"
             )
-        found[name] = held[0].load()
-    hertz, values = found["frequency"].ravel(), found["transfer"].squeeze()
-    places, microphones = (_points(found[name].squeeze()) for name in ("positions", "microphones"))
-    shape = tuple(n for n in (len(hertz), len(places), len(microphones)) if n != 1)
+        arrays[name] = matching[0].load()
+    hertz = arrays["frequency"].ravel()
+    values = arrays["transfer"].squeeze()
+    places = _as_rows(arrays["positions"])
+    microphones = _as_rows(arrays["microphones"])
+
+    # The values may lack the axes of length 1, and may have their axes reversed, as in MAT v7.3.
+    lengths = (len(hertz), len(places), len(microphones))
+    shape = tuple(length for length in lengths if length != 1)
     if values.shape not in (shape, shape[::-1]) or places.shape[1:] != (3,):
         raise InputError(
             f"transfer in {path} has shape {values.shape}, for {len(hertz)} frequencies, positions "
             f"{places.shape} and {len(microphones)} microphones; give it shape {shape}"
         )
-    values = values if values.shape == shape else values.T
-    return _Stored(hertz, places, microphones, values.reshape(len(hertz), len(places), -1))
+    if values.shape != shape:
+        values = values.T
+    return _StoredTable(hertz, places, microphones, values.reshape(len(hertz), len(places), -1))
 
 
-def _of_sofa(path: Path, contents: Contents, hertz: np.ndarray) -> _Stored:
-    """Impulse responses are transformed at the (F,) frequencies that are asked for."""
-    first = sofa.read_sofa(path, contents, Hints(None))
-    if first.geometry is None:
+def _transformed(responses: Responses, hertz: np.ndarray) -> np.ndarray:
+    """Return the (F, M) Fourier transform of impulse responses, with their delays."""
+    exponent_per_sample = -2j * np.pi * hertz[:, None] / responses.rate
+    kernel = np.exp(exponent_per_sample * np.arange(responses.values.shape[1]))
+    return kernel @ responses.values.T * np.exp(exponent_per_sample * responses.delays)
+
+
+def _of_sofa(path: Path, contents: Contents, hertz: np.ndarray) -> _StoredTable:
+    """Return the table in a SOFA file. Impulse responses are transformed at (F,) ``hertz``."""
+    first_take = sofa.read_sofa(path, contents, Hints())
+    if first_take.geometry is None:
         raise InputError(
             f"the receivers of {path} are spherical harmonics, and a table needs microphones; "
             "give the responses at the capsules, with their positions"
         )
+    microphones = np.asarray(first_take.geometry)
 
     # Each emitter of each measurement gives a row.
     places = emitter_places(path, contents)
     rows = []
     speeds = []
     for take in range(1, len(places) + 1):
-        raw = sofa.read_sofa(path, contents, Hints(None, take=take))
-        if not np.allclose(np.asarray(raw.geometry), np.asarray(first.geometry), atol=1e-4):
+        raw = sofa.read_sofa(path, contents, Hints(take=take))
+        if not np.allclose(np.asarray(raw.geometry), microphones, atol=_STILL_TOLERANCE_M):
             raise InputError(f"the array moves between the measurements of {path}; keep it still")
         if raw.speed_of_sound:
             speeds.append(raw.speed_of_sound)
-        if isinstance(content := raw.content, Responses):
-            turns = -2j * np.pi * hertz[:, None] / content.rate
-            kernel = np.exp(turns * np.arange(content.values.shape[1]))
-            rows.append(kernel @ content.values.T * np.exp(turns * content.delays))
+        content = raw.content
+        if isinstance(content, Responses):
+            rows.append(_transformed(content, hertz))
         elif isinstance(content, Spectra):
+            # Stored transfer functions keep their own frequencies.
             hertz = np.asarray(content.frequencies)
             rows.append(content.values[:, 0])
     speed = float(np.median(speeds)) if speeds else None
-    return _Stored(hertz, places, np.asarray(first.geometry), np.stack(rows, axis=1), speed)
+    return _StoredTable(hertz, places, microphones, np.stack(rows, axis=1), speed)
 
 
 def _check_frequencies(path: Path, hertz: np.ndarray) -> None:
@@ -107,20 +139,31 @@ def _check_frequencies(path: Path, hertz: np.ndarray) -> None:
         )
 
 
+def _check_places(path: Path, places: np.ndarray, values: np.ndarray) -> None:
+    """Refuse (N, 3) places that are too few, or whose (F, N, M) values are unusable at one."""
+    distinct_places = np.unique(places.round(_PLACE_DECIMALS), axis=0)
+    if len(distinct_places) < _MIN_PLACES:
+        raise InputError(f"{path} has too few places to interpolate; give {_MIN_PLACES} or more")
+    has_values = np.isfinite(values).all(axis=(0, 2)) & values.any(axis=(0, 2))
+    is_usable = has_values & np.isfinite(places).all(axis=1)
+    if not is_usable.all():
+        raise InputError(f"row {is_usable.argmin() + 1} of {path} is zero or not finite; remove it")
+
+
 def _check_metres(path: Path, table: TransferTable, hertz: np.ndarray) -> None:
-    """Refuse a table that is huge and hopeless at (F,) frequencies, as one in millimetres is."""
+    """Refuse a table that is both huge and useless at (F,) ``hertz``, as one in millimetres is."""
     places_width = np.ptp(table.positions, axis=0).max()
     array_width = np.ptp(table.microphones, axis=0).max()
     width = max(places_width, array_width)
-    if width <= _WIDEST:
+    if width <= _MAX_PLAUSIBLE_WIDTH_M:
         return
     from scipy.spatial import KDTree
 
-    # Compare the usual gap between neighbouring places with the shortest wavelength.
+    # Compare the median gap between neighbouring places with the shortest wavelength.
     distances, _ = KDTree(table.positions).query(table.positions, k=2)
     gap = np.median(distances[:, 1])
-    is_sparse = gap * hertz.max(initial=0) > _WIDEST_GAP * SPEED_OF_SOUND
-    if is_sparse or array_width > _WIDEST * places_width:
+    is_sparse = gap * hertz.max(initial=0) > _MAX_GAP_WAVELENGTHS * SPEED_OF_SOUND
+    if is_sparse or array_width > _MAX_WIDTH_RATIO * places_width:
         raise InputError(
             f"the table in {path} is {width:.0f} m wide, so its unit is probably not the metre; "
             "give its positions and its microphones in metres"
@@ -128,31 +171,48 @@ def _check_metres(path: Path, table: TransferTable, hertz: np.ndarray) -> None:
 
 
 def read_table(path: Path, wanted_hertz: np.ndarray) -> TransferTable:
-    """Return a file's table. Impulse responses give it at the (F,) frequencies that are wanted."""
+    """Return the checked table of transfer functions in a file.
+
+    Args:
+        path: An NPZ, MAT, HDF5 or SOFA file.
+        wanted_hertz: The (F,) frequencies in Hz at which the table will be used. Impulse responses
+            are transformed at these. Any other table keeps its own frequencies.
+    """
     file_format = format_of(path)
     if file_format not in variables.CONTAINERS:
         raise InputError(f"{path} is no table of transfer functions; give NPZ, MAT, HDF5 or SOFA")
     with ExitStack() as stack, np.errstate(all="ignore"):
         contents = variables.list_contents(path, file_format, stack)
-        is_sofa = sofa.is_sofa(contents)
-        read = _of_sofa(path, contents, wanted_hertz) if is_sofa else _of_variables(path, contents)
-    hertz, places, microphones, values, speed = read
+        if sofa.is_sofa(contents):
+            stored = _of_sofa(path, contents, wanted_hertz)
+        else:
+            stored = _of_variables(path, contents)
 
     # Refuse what cannot be interpolated, before any work is spent on it.
-    _check_frequencies(path, hertz.real)
-    if len(np.unique(places.round(6), axis=0)) < _LEAST_PLACES:
-        raise InputError(f"{path} has too few places to interpolate; give {_LEAST_PLACES} or more")
-    is_usable = np.isfinite(values).all(axis=(0, 2)) & values.any(axis=(0, 2))
-    if not (is_usable := is_usable & np.isfinite(places).all(axis=1)).all():
-        raise InputError(f"row {is_usable.argmin() + 1} of {path} is zero or not finite; remove it")
-    microphones = as_microphones(microphones)
-    table = TransferTable(path.name, hertz.real, places.real, microphones, values + 0j, speed)
+    _check_frequencies(path, stored.hertz.real)
+    _check_places(path, stored.places, stored.values)
+    microphones = as_microphones(stored.microphones)
+    complex_values = stored.values + 0j
+    table = TransferTable(
+        path.name,
+        stored.hertz.real,
+        stored.places.real,
+        microphones,
+        complex_values,
+        stored.speed_of_sound,
+    )
     _check_metres(path, table, wanted_hertz)
     return table
 
 
 def with_transfer(propagation: Any, transfer: Any, hertz: np.ndarray) -> Propagation:
-    """The propagation that the two options state, for sound at (F,) frequencies in Hz."""
+    """Return the propagation that the user stated, either directly or as a table.
+
+    Args:
+        propagation: A propagation, or None for the free field.
+        transfer: The name of a table's file, or None. It excludes any other propagation.
+        hertz: The (F,) frequencies of the sound, in Hz.
+    """
     stated = as_propagation(propagation)
     if transfer is None:
         return stated

@@ -1,4 +1,10 @@
-"""WAV headers that libsndfile does not take, or takes too lightly. The file is never changed."""
+"""This module mends the WAV headers that libsndfile refuses, or believes when they are wrong.
+
+The file is never changed. A "patch" is some bytes that libsndfile is shown in place of the file's.
+
+A WAV file is a series of chunks, each of which starts with its name and its size. The samples are
+in the chunk "data". RF64 and BW64 are WAV with 64-bit sizes, which are in a first chunk "ds64".
+"""
 
 import io
 import re
@@ -6,106 +12,199 @@ import struct
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-_WIDE, _ALL = (b"RF64", b"BW64"), 0xFFFFFFFF
-_MOST_CHUNKS = 256
-#: The end of the subformat's GUID in an .amb file, for integers and for floats.
+#: The first bytes of the formats that have 64-bit sizes.
+_SIGNATURES_64_BIT = (b"RF64", b"BW64")
+#: The largest size that a 32-bit field can state.
+_MAX_32_BIT_SIZE = 0xFFFFFFFF
+#: The first chunk follows the signature, the file's size and "WAVE", at this offset in bytes.
+_FIRST_CHUNK_OFFSET = 12
+#: A chunk's name and size take this many bytes.
+_CHUNK_HEAD_BYTES = 8
+#: The offset of the file's 32-bit size.
+_FILE_SIZE_OFFSET = 4
+#: The offset of the file's 64-bit size, in the chunk "ds64".
+_DS64_FILE_SIZE_OFFSET = 20
+#: The offset of the samples' 64-bit size, which follows the file's.
+_DS64_DATA_SIZE_OFFSET = 28
+#: The search for the samples gives up after this many chunks.
+_MAX_CHUNKS = 256
+#: A size that is at most this many bytes below the largest one is a placeholder.
+_PLACEHOLDER_RANGE_AT_MAX = 0xFF
+#: A size that is less than this many bytes from 2 GiB is a placeholder.
+_PLACEHOLDER_RANGE_AT_2_GIB = 2**13
+#: Fewer bytes than this after the stated end of the samples are not taken for more samples.
+_MAX_TRAILER_BYTES = 4096
+#: The size of an extensible format chunk in bytes. It ends in the subformat's GUID.
+_EXTENSIBLE_FORMAT_BYTES = 40
+#: The end of the subformat's GUID in an .amb file. It is the same for integers and for floats.
 _AMB_GUID = bytes.fromhex("2107d3118644c8c1ca000000")
 
 
-class Header(NamedTuple):
-    """What is wrong with one."""
+class HeaderFaults(NamedTuple):
+    """This says what is wrong with a WAV header, and how to mend it."""
 
-    patches: dict[int, bytes]  #: bytes to be read in place of the file's, by their offset
-    is_cut_off: bool = False  #: the file is shorter than it says
-    runs_on: bool = False  #: the samples go on beyond the length that it gives
+    patches: dict[int, bytes]  #: The bytes to be read in place of the file's, by their offset.
+    is_cut_off: bool = False  #: Whether the file is shorter than the header says.
+    is_longer_than_stated: bool = False  #: Whether the samples go on beyond their stated size.
+
+
+class _WavChunk(NamedTuple):
+    """This says where a chunk's content is."""
+
+    start: int  #: The offset of the content in the file, in bytes.
+    size: int  #: The content's stated size in bytes.
 
 
 def _is_placeholder(size: int) -> bool:
-    """Whether it is one of the lengths that programs write when they stream."""
-    return size >= _ALL - 0xFF or abs(size - 2**31) < 2**13
+    """Return whether a size is one that programs write when they stream, and cannot know it."""
+    is_near_max = size >= _MAX_32_BIT_SIZE - _PLACEHOLDER_RANGE_AT_MAX
+    return is_near_max or abs(size - 2**31) < _PLACEHOLDER_RANGE_AT_2_GIB
 
 
-def _chunks(file: BinaryIO) -> dict[bytes, tuple[int, int]]:
-    """Where each chunk's content starts, and its stated size, up to the samples."""
-    found, at = {}, 12
-    for _ in range(_MOST_CHUNKS):
-        file.seek(at)
-        if len(head := file.read(8)) < 8:
+def _chunks(file: BinaryIO) -> dict[bytes, _WavChunk]:
+    """Return the chunks by their names, up to and including the one that holds the samples."""
+    chunks = {}
+    offset = _FIRST_CHUNK_OFFSET
+    for _ in range(_MAX_CHUNKS):
+        file.seek(offset)
+        head = file.read(_CHUNK_HEAD_BYTES)
+        if len(head) < _CHUNK_HEAD_BYTES:
             break
-        size = struct.unpack("<I", head[4:])[0]
-        found[head[:4]] = at + 8, size
-        if head[:4] == b"data":
+        name, size = struct.unpack("<4sI", head)
+        chunks[name] = _WavChunk(offset + _CHUNK_HEAD_BYTES, size)
+        if name == b"data":
             break
-        at += 8 + size + size % 2
-    return found
+        # A chunk is padded to an even number of bytes.
+        offset += _CHUNK_HEAD_BYTES + size + size % 2
+    return chunks
 
 
-def _ends_at(file: BinaryIO, end: int, total: int) -> bool:
-    """Whether nothing follows but padding, a tag or another chunk."""
-    file.seek(min(end, total))
-    rest = file.read(9)
-    for head in (rest[:8], rest[1:]):
-        is_named = len(head) == 8 and re.fullmatch(rb"[A-Za-z_][\w ]{3}", head[:4])
-        if is_named and struct.unpack("<I", head[4:])[0] <= total - end:
-            return True
-    return total - end < 9 or rest.startswith((b"ID3", b"TAG"))
+def _samples_end_at(file: BinaryIO, end: int, file_size: int) -> bool:
+    """Return whether nothing follows the offset ``end`` but padding, a tag or another chunk."""
+    file.seek(min(end, file_size))
+    following = file.read(_CHUNK_HEAD_BYTES + 1)
+    remaining_bytes = file_size - end
+
+    # Another chunk may start at once, or after one byte of padding.
+    for head in (following[:_CHUNK_HEAD_BYTES], following[1:]):
+        if len(head) == _CHUNK_HEAD_BYTES:
+            name, size = struct.unpack("<4sI", head)
+            if re.fullmatch(rb"[A-Za-z_][\w ]{3}", name) and size <= remaining_bytes:
+                return True
+    return remaining_bytes <= _CHUNK_HEAD_BYTES or following.startswith((b"ID3", b"TAG"))
 
 
-def inspect(path: Path) -> Header:
-    """Anything but a WAV, RF64 or BW64 file has nothing wrong with it."""
-    total = path.stat().st_size
+def _size_patches(file_size: int, data_start: int, has_64_bit_sizes: bool) -> dict[int, bytes]:
+    """Return the patches that make the samples reach from ``data_start`` to the file's end."""
+    riff_size = file_size - _CHUNK_HEAD_BYTES
+    data_size = file_size - data_start
+    if has_64_bit_sizes:
+        return {_DS64_FILE_SIZE_OFFSET: struct.pack("<QQ", riff_size, data_size)}
+    # A chunk's size is in the four bytes before its content.
+    return {
+        _FILE_SIZE_OFFSET: struct.pack("<I", min(riff_size, _MAX_32_BIT_SIZE)),
+        data_start - 4: struct.pack("<I", min(data_size, _MAX_32_BIT_SIZE)),
+    }
+
+
+def find_faults(path: Path) -> HeaderFaults:
+    """Return what is wrong with a file's header.
+
+    Args:
+        path: An audio file. If it is not WAV, RF64 or BW64, no fault is found.
+    """
+    file_size = path.stat().st_size
     with path.open("rb") as file:
-        head = file.read(36).ljust(36, b"\0")
-        if head[:4] not in (b"RIFF", *_WIDE) or head[8:12] != b"WAVE":
-            return Header({})
-        is_wide = head[:4] in _WIDE and head[12:16] == b"ds64"
-        patches = {} if head[:4] in (b"RIFF", b"RF64") else {0: b"RF64" if is_wide else b"RIFF"}
-        if (data := _chunks(file).get(b"data")) is None:
-            return Header(patches)
-        start, size = data
-        size = struct.unpack_from("<Q", head, 28)[0] if is_wide else size
-        streamed = _is_placeholder(size) and (not is_wide or size >= 2**63)
-        if not streamed and start + size > total:
-            return Header(patches, is_cut_off=True)
-        if not streamed and (
-            _ends_at(file, start + size, total) or (size and total - start - size < 4096)
-        ):
-            return Header(patches)
-    if is_wide:
-        patches[20] = struct.pack("<QQ", total - 8, total - start)
-    else:
-        patches[4], patches[start - 4] = (
-            struct.pack("<I", min(total - n, _ALL)) for n in (8, start)
-        )
-    return Header(patches, runs_on=not streamed)
+        head_bytes = _DS64_DATA_SIZE_OFFSET + 8
+        head = file.read(head_bytes).ljust(head_bytes, b"\0")
+        signature = head[:4]
+        if signature not in (b"RIFF", *_SIGNATURES_64_BIT) or head[8:12] != b"WAVE":
+            return HeaderFaults({})
+        has_64_bit_sizes = signature in _SIGNATURES_64_BIT and head[12:16] == b"ds64"
+
+        # libsndfile does not know BW64, which has the layout of one of the other two.
+        patches = {}
+        if signature == b"BW64":
+            patches[0] = b"RF64" if has_64_bit_sizes else b"RIFF"
+
+        data = _chunks(file).get(b"data")
+        if data is None:
+            return HeaderFaults(patches)
+        data_size = data.size
+        if has_64_bit_sizes:
+            (data_size,) = struct.unpack_from("<Q", head, _DS64_DATA_SIZE_OFFSET)
+
+        # A 64-bit size of a few GiB may well be true, so there only a huge one is a placeholder.
+        was_streamed = _is_placeholder(data_size) and (not has_64_bit_sizes or data_size >= 2**63)
+        if not was_streamed:
+            data_end = data.start + data_size
+            if data_end > file_size:
+                return HeaderFaults(patches, is_cut_off=True)
+            has_short_trailer = data_size and file_size - data_end < _MAX_TRAILER_BYTES
+            if _samples_end_at(file, data_end, file_size) or has_short_trailer:
+                return HeaderFaults(patches)
+
+    # The stated size is a placeholder or is too small, so the file is read to its end.
+    patches.update(_size_patches(file_size, data.start, has_64_bit_sizes))
+    return HeaderFaults(patches, is_longer_than_stated=not was_streamed)
 
 
 def is_fuma(path: Path) -> bool:
-    """Whether it is an .amb file, whose header says that it holds B-format."""
+    """Return whether a file's header says that it holds Furse-Malham B-format, as .amb files do.
+
+    Args:
+        path: An audio file of any format.
+    """
     with path.open("rb") as file:
-        if file.read(12)[8:] != b"WAVE" or (found := _chunks(file).get(b"fmt ")) is None:
+        if file.read(_FIRST_CHUNK_OFFSET)[8:] != b"WAVE":
             return False
-        file.seek(found[0])
-        return found[1] >= 40 and file.read(40)[28:] == _AMB_GUID
+        format_chunk = _chunks(file).get(b"fmt ")
+        if format_chunk is None or format_chunk.size < _EXTENSIBLE_FORMAT_BYTES:
+            return False
+        file.seek(format_chunk.start)
+        content = file.read(_EXTENSIBLE_FORMAT_BYTES)
+        return content[_EXTENSIBLE_FORMAT_BYTES - len(_AMB_GUID) :] == _AMB_GUID
 
 
-class Patched(io.FileIO):
-    """A file that reads as if its header were patched."""
+class PatchedFile(io.FileIO):
+    """This is an open file that reads as if its header were patched.
+
+    Args:
+        path: The file, which is opened for reading only.
+        patches: The bytes to be read in place of the file's, by their offset.
+    """
 
     def __init__(self, path: Path, patches: dict[int, bytes]) -> None:
         super().__init__(path)
-        self._patches = {at + n: byte for at, new in patches.items() for n, byte in enumerate(new)}
+        self._byte_by_offset = {
+            start + index: byte
+            for start, patch in patches.items()
+            for index, byte in enumerate(patch)
+        }
 
     def readinto(self, buffer: Any) -> int:
-        start, view = self.tell(), memoryview(buffer).cast("B")
+        """Read the next bytes with the patches applied, and return how many there were.
+
+        Args:
+            buffer: The writable memory to fill.
+        """
+        start = self.tell()
+        view = memoryview(buffer).cast("B")
         count = super().readinto(view) or 0
-        for at, byte in self._patches.items():
-            if start <= at < start + count:
-                view[at - start] = byte
+        for offset, byte in self._byte_by_offset.items():
+            if start <= offset < start + count:
+                view[offset - start] = byte
         return count
 
     def seek(self, offset: int, whence: int = 0) -> int:
+        """Move to a position in the file, and return it. An impossible move goes to the end.
+
+        Args:
+            offset: How far to move, in bytes.
+            whence: Where that counts from: 0 for the start, 1 for here, or 2 for the end.
+        """
         try:
             return super().seek(offset, whence)
-        except (OSError, OverflowError):  # libsndfile's callback cannot take an exception
+        except (OSError, OverflowError):
+            # libsndfile calls this method, and cannot take an exception.
             return super().seek(0, io.SEEK_END)

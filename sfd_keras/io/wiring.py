@@ -1,4 +1,8 @@
-"""Which of a recording's channels belongs to which microphone and calibration factor."""
+"""This module matches a recording's channels to microphones and to calibration factors.
+
+The "picked" channels are those that ``--channels`` lists, or all if it is not given. The "kept"
+channels are the picked ones that ``--exclude`` does not list. M counts the kept channels.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +15,12 @@ from sfd_keras.common.errors import InputError, whole
 
 
 def check_channel_count(channels: int, microphones: int) -> None:
-    """Refuse data and a geometry that disagree."""
+    """Refuse data and a geometry that disagree on the number of channels.
+
+    Args:
+        channels: How many channels the data have.
+        microphones: How many microphones the geometry lists.
+    """
     if channels != microphones:
         raise InputError(
             f"the data have {channels} channels but the geometry has {microphones} microphones; "
@@ -21,23 +30,32 @@ def check_channel_count(channels: int, microphones: int) -> None:
 
 
 def _indices(numbers: Iterable[int], total: int, option: str) -> np.ndarray:
+    """Return the indices from 0 of an option's channel numbers, which run from 1 to ``total``."""
     if not isinstance(numbers, Iterable):
         numbers = [numbers]
-    listed = islice(numbers, limits.CHANNELS + 1)
-    return np.array([whole(n, f"a channel in {option}", 1, total) - 1 for n in listed], int)
+    # The list is cut just beyond the limit, so that an endless one does no harm.
+    bounded = islice(numbers, limits.CHANNELS + 1)
+    indices = [whole(number, f"a channel in {option}", 1, total) - 1 for number in bounded]
+    return np.array(indices, int)
 
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """Indices from 0 into the ``total`` channels of a recording."""
+    """This says which of a recording's channels are used, and in which order."""
 
-    total: int
-    picked: np.ndarray  #: those asked for, in the order asked
-    kept: np.ndarray  #: the same, less the excluded
+    total: int  #: The number of channels in the recording.
+    picked: np.ndarray  #: The indices from 0 of the channels asked for, in the order asked.
+    kept: np.ndarray  #: (M,) the picked indices without the excluded ones.
 
     @classmethod
     def create(cls, total: int, channels: Iterable[int] | None, exclude: Iterable[int]) -> "Wiring":
-        """From channel numbers, which count from 1."""
+        """Return the checked wiring that the user's options give.
+
+        Args:
+            total: The number of channels in the recording.
+            channels: The numbers of the channels to pick, from 1. None picks all, in order.
+            exclude: The numbers of the channels to leave out, from 1.
+        """
         if total > limits.CHANNELS:
             raise InputError(
                 f"the recording has {total:,} channels and the limit is {limits.CHANNELS}; "
@@ -46,23 +64,40 @@ class Wiring:
         picked = np.arange(total) if channels is None else _indices(channels, total, "--channels")
         if len(set(picked.tolist())) < len(picked):
             raise InputError("--channels names a channel twice; list each once")
-        kept = picked[~np.isin(picked, _indices(exclude, total, "--exclude"))]
+        excluded = _indices(exclude, total, "--exclude")
+        kept = picked[~np.isin(picked, excluded)]
         return cls(total, picked, kept)
 
     def rows(self, count: int, follows_file: bool) -> np.ndarray | None:
-        """The kept channels' rows in a list of ``count``; None if the list cannot be theirs.
+        """Return the rows of the kept channels in a list, such as a geometry.
 
-        The list may cover all channels, those picked, or those kept. Where it could be for all or
-        for those picked, ``follows_file`` decides, so that ``--channels`` can reorder.
+        The list's length tells whether it covers all the channels, the picked or the kept ones.
+
+        Args:
+            count: The length of the list.
+            follows_file: This decides when all the channels are picked, perhaps in another order.
+                If it is true, the list is in the recording's order. If not, it is in the picked
+                order, so that ``--channels`` can reorder.
+
+        Returns:
+            (M,) indices into the list, or None if its length fits none of the three.
         """
         if count == self.total and (follows_file or count != len(self.picked)):
             return self.kept
         if count == len(self.picked):
             return np.flatnonzero(np.isin(self.picked, self.kept))
-        return np.arange(count) if count == len(self.kept) else None
+        if count == len(self.kept):
+            return np.arange(count)
+        return None
 
     def microphones(self, points: np.ndarray, follows_file: bool) -> np.ndarray:
-        """The kept channels' positions, from (N, 3)."""
+        """Return the (M, 3) positions of the kept channels' microphones.
+
+        Args:
+            points: The geometry in m, with a row (x, y, z) for each of all the channels, of the
+                picked ones, or of the kept ones.
+            follows_file: Whether those rows are in the recording's order; see ``rows``.
+        """
         rows = self.rows(len(points), follows_file)
         if rows is None:
             check_channel_count(len(self.picked), len(points))
@@ -71,8 +106,14 @@ class Wiring:
         return points[rows]
 
     def factor_rows(self, count: int) -> np.ndarray:
-        """Return the kept channels' rows among ``count`` calibration factors. One serves all."""
-        rows = np.zeros(len(self.kept), int) if count == 1 else self.rows(count, True)
+        """Return the (M,) indices of the kept channels' calibration factors.
+
+        Args:
+            count: How many factors there are. A single one serves all the channels.
+        """
+        if count == 1:
+            return np.zeros(len(self.kept), int)
+        rows = self.rows(count, follows_file=True)
         if rows is None:
             raise InputError(
                 f"the calibration has {count} factors for {len(self.picked)} channels; "

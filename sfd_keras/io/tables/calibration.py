@@ -1,4 +1,7 @@
-"""Calibration: a factor for each channel that turns its samples into pascals."""
+"""This module reads a calibration: a factor for each channel that turns its samples into pascals.
+
+N counts the factors that were given, and M the channels that are used.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,23 +18,33 @@ from sfd_keras.io.wiring import Wiring
 _LARGEST_FACTOR = 1e30
 
 
-class Calibration(NamedTuple):
-    """The factors as they were given. That of a dead channel may be 0 or not finite."""
+def _real_if_possible(factors: np.ndarray) -> np.ndarray:
+    """Return the factors as a real array if none of them has an imaginary part."""
+    return factors if factors.imag.any() else factors.real
 
-    factors: np.ndarray  #: (N,) in Pa per recorded unit.
+
+class Calibration(NamedTuple):
+    """These are the factors as they were given. That of a dead channel may be 0 or not finite."""
+
+    factors: np.ndarray  #: (N,) real or complex factors in Pa per recorded unit.
     where: str = ""  #: Where they stand, as " in a.csv", for a message.
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  #: Lines that tell the user what was left unused.
 
     def checked(self, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:
-        """Return the (M,) factors in some ``rows``, which are for ``channels``. Both count from 0.
+        """Return (M,) checked factors in Pa per recorded unit, real unless one has a phase.
+
+        Args:
+            rows: The (M,) indices of the factors to take, from 0.
+            channels: The (M,) indices of their channels, from 0, for the message.
 
         Raises:
-            InputError: If one of them is 0 or not finite.
+            InputError: If one of them is 0, is not finite, or is too extreme for single precision.
         """
         factors = self.factors[rows]
-        sizes = np.abs(factors)
-        is_usable = (sizes > 1 / _LARGEST_FACTOR) & (sizes < _LARGEST_FACTOR)
+        magnitudes = np.abs(factors)
+        is_usable = (magnitudes > 1 / _LARGEST_FACTOR) & (magnitudes < _LARGEST_FACTOR)
         if not is_usable.all():
+            # A channel can be left out only if it has a factor of its own.
             first = is_usable.argmin()
             remedy = "give a finite one other than 0"
             if len(self.factors) > 1:
@@ -39,15 +52,23 @@ class Calibration(NamedTuple):
             raise InputError(
                 f"calibration factor {rows[first] + 1}{self.where} is {factors[first]:g}; {remedy}"
             )
-        return factors if factors.imag.any() else factors.real
+        return _real_if_possible(factors)
 
     def of_channels(self, wiring: Wiring) -> np.ndarray:
-        """Return the (M,) factors of the channels that are kept. The others may be anything."""
+        """Return the checked (M,) factors of the channels that are used, in Pa per recorded unit.
+
+        Args:
+            wiring: Which channels are kept. The factors of the others may be anything.
+        """
         return self.checked(wiring.factor_rows(len(self.factors)), wiring.kept)
 
 
 def load_calibration(calibration: Any) -> Calibration:
-    """Return the calibration in a file, or of the factors themselves."""
+    """Return a calibration whose factors are not yet checked.
+
+    Args:
+        calibration: A table's file, Acoular's XML, or (N,) factors in Pa per recorded unit.
+    """
     if not isinstance(calibration, str | Path):
         return Calibration(numeric(calibration, "the calibration", complex).ravel())
     path = Path(calibration)
@@ -57,13 +78,19 @@ def load_calibration(calibration: Any) -> Calibration:
     where = f" in {calibration}"
     if text.lstrip().startswith("<"):
         return Calibration(parse_xml(path, text, "Calib", ("factor",)).ravel(), where)
-    with np.errstate(all="ignore"):  # A sensitivity of 0 is named if its channel is used.
+
+    # A sensitivity of 0 needs no warning here, because it is refused later if its channel is used.
+    with np.errstate(all="ignore"):
         factors, notes = factors_in(path, text)
-    return Calibration(factors if factors.imag.any() else factors.real, where, notes)
+    return Calibration(_real_if_possible(factors), where, notes)
 
 
 def read_calibration(calibration: Any) -> np.ndarray:
-    """Return all (N,) factors in Pa per recorded unit, each of which must be usable."""
+    """Return all (N,) factors in Pa per recorded unit, each of which must be usable.
+
+    Args:
+        calibration: A table's file, Acoular's XML, or the (N,) factors themselves.
+    """
     loaded = load_calibration(calibration)
     rows = np.arange(len(loaded.factors))
     return loaded.checked(rows, rows)
