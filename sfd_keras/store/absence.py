@@ -1,4 +1,7 @@
-"""Saying why there is no trained model for a problem, and what to do about it."""
+"""Tells the user why no trained model suits a problem, and what to do about it.
+
+In shapes, M counts the microphones.
+"""
 
 import numpy as np
 
@@ -15,13 +18,17 @@ _DRIFT_SHARE = 0.03
 
 def _lacks_channels(model: Model, microphones: np.ndarray, frequency: float) -> str | None:
     """Return the refusal if a model is for the whole array, of which some channels are lost."""
-    whole = model.card.setup.microphones
-    kept = channels_among(microphones, whole)
+    trained_microphones = model.card.setup.microphones
+    trained_count = len(trained_microphones)
+    kept = channels_among(microphones, trained_microphones)
     if kept is None or not model.card.setup.holds(frequency):
         return None
-    if not len(whole) > len(kept) > len(whole) / 2:
+    # It counts as the same array only while more than half of the channels remain.
+    if not trained_count > len(kept) > trained_count / 2:
         return None
-    lost = ", ".join(map(str, np.setdiff1d(np.arange(len(whole)), kept) + 1))
+
+    lost_numbers = np.setdiff1d(np.arange(trained_count), kept) + 1
+    lost = ", ".join(map(str, lost_numbers))
     return (
         f"{model} needs channel(s) {lost}, which are dead or left out here; use --method "
         "gridless, which needs no model"
@@ -36,12 +43,16 @@ def _needs_table(model: Model, frequency: float, table: str | None) -> str | Non
 
 
 def _misses_tone(model: Model, frequency: float, table: str | None) -> str | None:
-    """Return the refusal if a model would do, but for a small difference in frequency."""
+    """Return the refusal if a user's model would do, but for a small difference in frequency."""
     setup = model.card.setup
     nearest = float(np.clip(frequency, *setup.band))
     is_near = abs(nearest - frequency) < _NEAR_SHARE * frequency
-    if setup.holds(frequency) or not is_near or table or model.card.table or model.is_shipped:
+    if setup.holds(frequency) or not is_near:
         return None
+    if table or model.card.table or model.is_shipped:
+        return None
+
+    # Suggest a band that holds both frequencies, with some room for further drift.
     low = min(nearest, frequency) * (1 - _DRIFT_SHARE)
     high = max(nearest, frequency) * (1 + _DRIFT_SHARE)
     return (
@@ -49,6 +60,15 @@ def _misses_tone(model: Model, frequency: float, table: str | None) -> str | Non
         "where the phases differ; for a tone that drifts, train with "
         f"--band {low:.0f}:{high:.0f} in place of --freq, or use --method gridless"
     )
+
+
+def _training_option(kind: str) -> str:
+    """Return the option of ``sfd train`` for a kind of model, after a space, or else nothing."""
+    if kind == "network":
+        return ""
+    if kind == PAPER_LAYERS:
+        return " --layers paper"
+    return f" --method {kind}"
 
 
 def missing(
@@ -65,28 +85,33 @@ def missing(
 
     Args:
         kind: One of the cards' kinds, or ``PAPER_LAYERS``.
-        sources: The count, or None for a model that finds it.
-        microphones: (M, 3) in m.
-        frequency: In Hz.
-        folder: The user's own models.
+        sources: The number of sources, or None for a model that finds it.
+        microphones: The positions of the channels that are in use, (M, 3) in m.
+        frequency: The sound's frequency in Hz.
+        folder: Where the user's own models are. See ``catalogue.Folder``.
         table: The digest of the transfer functions that were given, if any.
     """
+    # Look for a model of the right kind and count that fails for one reason only.
     for model in catalogue.available(folder):
-        if not (model.is_a(kind) and (sources is None or model.card.finds(sources))):
+        if not model.is_a(kind):
+            continue
+        if sources is not None and not model.card.finds(sources):
             continue
         reason = _lacks_channels(model, microphones, frequency)
         if same_array(model.card.setup.microphones, microphones):
-            reason = _needs_table(model, frequency, table)
-            reason = reason or _misses_tone(model, frequency, table)
+            reason = _needs_table(model, frequency, table) or _misses_tone(model, frequency, table)
         if reason:
             return InputError(reason)
 
-    method = {"network": "", PAPER_LAYERS: " --layers paper"}.get(kind, f" --method {kind}")
-    words, option = catalogue.count_in_words(sources)
-    setting = "--transfer" if table else "--mics, --region and --speed-of-sound"
+    # No model comes close, so say how to train one.
+    method_option = _training_option(kind)
+    count = catalogue.count_as_text(sources)
+    geometry = "table" if table else "array"
+    geometry_options = "--transfer" if table else "--mics, --region and --speed-of-sound"
     return InputError(
-        f"no {kind} model is trained for {words} at {frequency:g} Hz with this "
-        f"{'table' if table else 'array'}, region and speed of sound; train one with "
-        f"'sfd train --freq {frequency:g} --sources {option}{method}', adding your {setting}, "
-        f"or use --method gridless{catalogue.cardless_aside(folder)}"
+        f"no {kind} model is trained for {count.words} at {frequency:g} Hz with this "
+        f"{geometry}, region and speed of sound; train one with "
+        f"'sfd train --freq {frequency:g} --sources {count.option}{method_option}', "
+        f"adding your {geometry_options}, "
+        f"or use --method gridless{catalogue.missing_card_note(folder)}"
     )

@@ -1,4 +1,12 @@
-"""Finding trained models: the user's own first, then the shipped ones."""
+"""Finds trained models for snapshots, among the user's own first and then the shipped ones.
+
+A *shipped* model is one that came with the package. A model that *counts* finds the number of
+sources too, and the others are trained for one number. A model for a band, or one that counts, is
+*narrowed* to the frequency and the count that it is used for, so that its scores can be compared
+with those of other models.
+
+In shapes, M counts the microphones.
+"""
 
 import functools
 import json
@@ -6,6 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,109 +24,169 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
 from sfd_keras.store.card import CARD_FILE, AudioCard, Card, read_card
 
+#: The user's models are in this folder, under the working directory, unless another is named.
 DEFAULT_FOLDER = Path("saved_models")
 _PACKAGE = Path(__file__).resolve().parents[1]
-#: Inside the package in a wheel, beside it in a checkout. There the user's own lie in it too.
-SHIPPED = (_PACKAGE if (_PACKAGE / "saved_models").is_dir() else _PACKAGE.parent) / "saved_models"
-#: The ``--models`` that passes over the user's own.
+_SHIPPED_PARENT = _PACKAGE if (_PACKAGE / "saved_models").is_dir() else _PACKAGE.parent
+#: The folder of the shipped models. It is inside the package in a wheel, and beside the package in
+#: a checkout, where the user's own models lie in it too.
+SHIPPED = _SHIPPED_PARENT / "saved_models"
+#: The value of ``--models`` that passes over the user's own models.
 ONLY_SHIPPED = "shipped"
-#: One model is clearly better than another from this many dB on.
-_CLEARLY = 0.3
-#: A model that was trained with dead channels bears the loss of this share of them.
-_MOST_DEAD = 0.1
+#: Asked for as a kind, this gives a model of the kind "network" that has the paper's layers.
 PAPER_LAYERS = "paper-layers"
+
+#: One model is clearly better than another if it leads by more than this many dB.
+_CLEAR_LEAD_DB = 0.3
+#: A model that counts was trained with dead channels, and bears the loss of this share of them.
+_MAX_DEAD_SHARE = 0.1
+#: Two models are for the same wavenumber if theirs differ by no more than this share.
+_WAVENUMBER_TOLERANCE = 1e-4
+#: The number of cards that are kept in memory once they are read.
+_CACHED_CARDS = 256
 #: By frequency in Hz, the counts whose shipped models the one that counts has replaced. An export
 #: with no stated count still has them, under their names.
 _RETIRED_COUNTS = {100.0: {3}}
+#: The source count that is taken if none is stated and no model suggests one.
+_FALLBACK_COUNT = 2
 
+#: Where the user's own models are: a folder of models, the folder of a single model,
+#: ``ONLY_SHIPPED`` for nowhere, or None for ``DEFAULT_FOLDER``.
 Folder = str | Path | None
 
 
 @functools.cache
 def _shipped_names() -> frozenset[str]:
+    """Return the names of the shipped models' folders."""
     return frozenset(json.loads((SHIPPED / "shipped.json").read_bytes()))
 
 
 def is_shipped(folder: Path) -> bool:
-    """Return whether the model in a folder came with the package."""
+    """Return whether a model came with the package.
+
+    Args:
+        folder: The folder of a single model.
+    """
     return folder.resolve().parent == SHIPPED and folder.name in _shipped_names()
 
 
-def described(folder: Path) -> str:
-    """Return how results name the model in a folder."""
+def display_name(folder: Path) -> str:
+    """Return the name by which results and messages refer to a model.
+
+    Args:
+        folder: The folder of a single model.
+    """
     return f"{folder.name} (shipped)" if is_shipped(folder) else str(folder)
 
 
 @dataclass(frozen=True)
 class Model:
-    """A model's folder and card. ``networks.inference`` loads and runs its network."""
+    """A model for snapshots on disk. ``networks.inference`` loads and runs its network."""
 
-    folder: Path
-    card: Card
-    whole: Card | None = None  #: the stored card, where ``card`` is for one frequency or count
-    remarks: tuple[str, ...] = ()  #: what the user should know of this choice
+    folder: Path  #: The folder that holds the network and its card.
+    card: Card  #: What the model is for, which may be narrowed to one frequency or count.
+    stored_card: Card | None = None  #: The card as it is stored, if ``card`` is narrowed.
+    remarks: tuple[str, ...] = ()  #: What the user should know about the choice of this model.
 
     @property
     def is_shipped(self) -> bool:
-        """Whether it came with the package."""
+        """Whether the model came with the package."""
         return is_shipped(self.folder)
 
     @property
     def merit_db(self) -> float:
-        """Its SDR on its card's validation scenes.
+        """The model's score on its validation scenes in dB, or -inf if its card gives none.
 
-        A flat array's range is too poor for an SDR, so it has the median error, in dB below 1 m.
+        The score is the SDR. A flat array finds ranges too poorly for an SDR, so its score is the
+        median position error, in dB below 1 m.
         """
         is_flat = array_of(self.card.setup.microphones).dimensions < 3
-        figure = self.card.validation.get("median_rmse_m" if is_flat else "sdr_db")
-        if not isinstance(figure, int | float) or not math.isfinite(figure):
+        score = self.card.validation.get("median_rmse_m" if is_flat else "sdr_db")
+        if not isinstance(score, int | float) or not math.isfinite(score):
             return -math.inf
-        return -20 * math.log10(max(figure, 1e-9)) if is_flat else figure
+        if is_flat:
+            return -20 * math.log10(max(score, 1e-9))
+        return score
 
     def is_a(self, kind: str) -> bool:
-        """Whether it is of one of the cards' kinds, or has the ``PAPER_LAYERS``."""
+        """Return whether the model is of a given kind.
+
+        Args:
+            kind: One of the cards' kinds, or ``PAPER_LAYERS``.
+        """
         if kind == PAPER_LAYERS:
             return self.card.kind == "network" and self.card.layers == "paper"
         return self.card.kind == kind
 
     def narrowed(self, frequency: float | None, sources: int | None = None) -> "Model":
-        """It as a model for one frequency in Hz, and for one count. None leaves either as it is."""
+        """Return the model with its card narrowed to one frequency and one source count.
+
+        Args:
+            frequency: A frequency within the model's band, in Hz. None keeps the band.
+            sources: A source count, for a model that counts. None keeps the count open.
+        """
         card = self.card.narrowed(frequency, sources)
-        return self if card is self.card else replace(self, card=card, whole=self.stored.card)
+        if card is self.card:
+            return self
+        return replace(self, card=card, stored_card=self.stored.card)
 
     @property
     def stored(self) -> "Model":
-        """The inverse of ``narrowed``."""
-        return Model(self.folder, self.whole or self.card)
+        """The model as it is on disk, without any narrowing or remarks."""
+        return Model(self.folder, self.stored_card or self.card)
 
     def __str__(self) -> str:
-        return described(self.folder)
+        return display_name(self.folder)
 
 
-@functools.lru_cache(maxsize=256)
-def _card(folder: Path, _stamp: tuple[int, int]) -> Card | AudioCard:
+class FiledCard(NamedTuple):
+    """A card and the place where it was found."""
+
+    folder: Path  #: The folder of the card's model.
+    card: Card | AudioCard  #: The card, of a model for snapshots or for recordings.
+
+
+@functools.lru_cache(maxsize=_CACHED_CARDS)
+def _cached_card(folder: Path, _stamp: tuple[int, int]) -> Card | AudioCard:
+    """Return a model's card. It is read again when the stamp, its file's time and size, changes."""
     return read_card(folder)
 
 
-def cards_in(folder: Path) -> list[tuple[Path, Card | AudioCard]]:
-    """Each model's folder and card, newest first. ``folder`` may also be one model's own."""
-    found = []
-    for path in [*folder.glob(CARD_FILE), *folder.glob(f"[!.]*/{CARD_FILE}")]:
+def cards_in(folder: Path) -> list[FiledCard]:
+    """Return the folder and the card of each model of any kind in a folder, the newest first.
+
+    Args:
+        folder: A folder of models, or the folder of a single model. Hidden folders in it are
+            passed over.
+    """
+    card_paths = [*folder.glob(CARD_FILE), *folder.glob(f"[!.]*/{CARD_FILE}")]
+    cards = []
+    for path in card_paths:
         status = path.stat()
-        card = _card(path.parent.absolute(), (status.st_mtime_ns, status.st_size))
-        found.append((path.parent, card))
-    return sorted(found, key=lambda each: (each[1].created, each[0]), reverse=True)
+        stamp = (status.st_mtime_ns, status.st_size)
+        card = _cached_card(path.parent.absolute(), stamp)
+        cards.append(FiledCard(path.parent, card))
+    return sorted(cards, key=lambda filed: (filed.card.created, filed.folder), reverse=True)
 
 
 def models_in(folder: Path) -> list[Model]:
-    """The models for snapshots among those."""
+    """Return the models for snapshots that a folder holds, the newest first.
+
+    Args:
+        folder: A folder of models, or the folder of a single model.
+    """
     return [Model(path, card) for path, card in cards_in(folder) if isinstance(card, Card)]
 
 
-def own_folder(folder: Folder) -> Path | None:
-    """Where the user's own models are looked for, or None if they are passed over."""
+def user_folder_of(folder: Folder) -> Path | None:
+    """Return where the user's own models are looked for, or None if they are passed over.
+
+    Args:
+        folder: What the user gave as ``--models``. See ``Folder``.
+    """
     if folder is None:
         return DEFAULT_FOLDER
+    # A folder of models that happens to have the name ``ONLY_SHIPPED`` is still used.
     if str(folder) == ONLY_SHIPPED and not cards_in(Path(folder)):
         return None
     if not Path(folder).is_dir():
@@ -126,19 +195,28 @@ def own_folder(folder: Folder) -> Path | None:
 
 
 def available(folder: Folder = None) -> list[Model]:
-    """The user's own models, by default in ``./saved_models``, and then the shipped ones."""
-    own, shipped = own_folder(folder), [m for m in models_in(SHIPPED) if m.is_shipped]
-    if own is None:
+    """Return the user's own models for snapshots, and after them the shipped ones.
+
+    Args:
+        folder: Where the user's own models are. See ``Folder``.
+    """
+    user_folder = user_folder_of(folder)
+    shipped = [model for model in models_in(SHIPPED) if model.is_shipped]
+    if user_folder is None:
         return shipped
-    if own.resolve().parent == SHIPPED:  # one of the shipped models was named
-        return models_in(own) + shipped
-    return [model for model in models_in(own) if not model.is_shipped] + shipped
+    # If the user named one of the shipped models, that one comes first.
+    if user_folder.resolve().parent == SHIPPED:
+        return models_in(user_folder) + shipped
+    user_models = [model for model in models_in(user_folder) if not model.is_shipped]
+    return user_models + shipped
 
 
-def cardless(folder: Folder) -> list[str]:
-    """A remark for each Keras model in the user's folder that cannot be used for want of a card."""
-    own = own_folder(folder)
-    paths = [*own.glob("*.keras"), *own.glob("[!.]*/*.keras")] if own else []
+def _missing_card_remarks(folder: Folder) -> list[str]:
+    """Return a remark for each of the user's Keras models that is unusable for want of a card."""
+    user_folder = user_folder_of(folder)
+    if not user_folder:
+        return []
+    paths = [*user_folder.glob("*.keras"), *user_folder.glob("[!.]*/*.keras")]
     return [
         f"{path} has no {CARD_FILE} beside it, and is passed over; store it with networks.save"
         for path in sorted(paths)
@@ -146,45 +224,79 @@ def cardless(folder: Folder) -> list[str]:
     ]
 
 
+def missing_card_note(folder: Folder) -> str:
+    """Return a note for the end of an error, on the user's first Keras model that has no card.
+
+    The note is in brackets after a space. It is empty if every model has its card.
+
+    Args:
+        folder: Where the user's own models are. See ``Folder``.
+    """
+    remarks = _missing_card_remarks(folder)
+    return f" ({remarks[0]})" if remarks else ""
+
+
 def _best(models: list[Model]) -> Model:
-    """The first that is not clearly worse than another."""
-    highest = max(model.merit_db for model in models)
-    return next(model for model in models if model.merit_db >= highest - _CLEARLY)
+    """Return the first of the models that is not clearly worse than another."""
+    best_merit_db = max(model.merit_db for model in models)
+    return next(model for model in models if model.merit_db >= best_merit_db - _CLEAR_LEAD_DB)
+
+
+def _same_setting(card: Card, other: Card) -> bool:
+    """Return whether two cards are for the same array, region, wavenumber and table."""
+    return (
+        card.setup.fits(other.setup.microphones, None, other.setup.region)
+        and math.isclose(
+            card.setup.wavenumber, other.setup.wavenumber, rel_tol=_WAVENUMBER_TOLERANCE
+        )
+        and card.table == other.table
+    )
 
 
 def _preferred(models: list[Model], folder: Folder) -> Model:
-    """Of those that share the first one's setting, the user's best, or else the best shipped."""
-    first = models[0].card
-    rivals = [
-        model
-        for model in models
-        if model.card.setup.fits(first.setup.microphones, None, first.setup.region)
-        and math.isclose(model.card.setup.wavenumber, first.setup.wavenumber, rel_tol=1e-4)
-        and model.card.table == first.table
-    ] or models[:1]
-    named = None if folder is None else Path(folder).resolve()
-    own = [model for model in rivals if not model.is_shipped or model.folder.resolve() == named]
-    chosen, remarks = _best(own or rivals), cardless(folder)
-    if (lead := _best(rivals).merit_db - chosen.merit_db) > _CLEARLY:
-        by = f"by {lead:.1f} dB" if math.isfinite(lead) else "than this one, which has no figures,"
+    """Return the user's best model, or else the best shipped one, with remarks on the choice."""
+    # Scores can be compared only within one setting, and the first model decides which that is.
+    first_card = models[0].card
+    rivals = [model for model in models if _same_setting(model.card, first_card)]
+    if not rivals:
+        rivals = models[:1]
+
+    # A shipped model that the user named by its folder counts as the user's.
+    named_folder = None if folder is None else Path(folder).resolve()
+    user_models = [
+        model for model in rivals if not model.is_shipped or model.folder.resolve() == named_folder
+    ]
+    chosen = _best(user_models or rivals)
+    remarks = _missing_card_remarks(folder)
+
+    # The user's model is used even if a shipped one is clearly better, but the user is told so.
+    best = _best(rivals)
+    lead_db = best.merit_db - chosen.merit_db
+    if lead_db > _CLEAR_LEAD_DB:
+        if math.isfinite(lead_db):
+            margin = f"by {lead_db:.1f} dB"
+        else:
+            margin = "than this one, which has no figures,"
         remarks.append(
-            f"your model {chosen} is used, though {_best(rivals)} scores better {by} on "
+            f"your model {chosen} is used, though {best} scores better {margin} on "
             f"validation scenes; --models {ONLY_SHIPPED} takes that one"
         )
     return replace(chosen, remarks=tuple(remarks))
 
 
-def _counting(models: list[Model], sources: int | None) -> list[Model]:
-    """Those that find so many sources, or for None the count too; those trained for it first.
+def _able_to_find(models: list[Model], sources: int | None) -> list[Model]:
+    """Return the models that find a number of sources, or for None their count, by preference.
 
-    The shipped ones with the paper's layers are for comparison, so they lose a tie.
+    The user's come before the shipped ones, and in each group those that were trained for just
+    that number come before those that count.
     """
-    finding = [model for model in models if model.card.finds(sources)]
-    finding.sort(key=lambda model: model.is_shipped and model.is_a(PAPER_LAYERS))
-    return sorted(finding, key=lambda model: (model.is_shipped, model.card.counts))
+    able = [model for model in models if model.card.finds(sources)]
+    # The shipped models with the paper's layers are there for comparison, so they lose a tie.
+    able.sort(key=lambda model: model.is_shipped and model.is_a(PAPER_LAYERS))
+    return sorted(able, key=lambda model: (model.is_shipped, model.card.counts))
 
 
-def _fitting(
+def _suitable(
     kind: str,
     sources: int | None,
     microphones: np.ndarray,
@@ -195,31 +307,34 @@ def _fitting(
 ) -> list[Model]:
     """Return the models that ``find`` chooses from, each narrowed to the frequency and count."""
 
-    def wavenumber_of(card: Card) -> float:
+    def wavenumber_for(card: Card) -> float:
         # A table's digest holds its frequency, whichever speed of sound is taken with it.
         return card.setup.wavenumber if table else k
 
-    def takes(card: Card) -> bool:
+    def suits(card: Card) -> bool:
         setup = card.setup
-        if card.table != table or not setup.fits(setup.microphones, wavenumber_of(card), region):
+        # The table, the wavenumber and the region are checked first, whatever the array is.
+        if card.table != table or not setup.fits(setup.microphones, wavenumber_for(card), region):
             return False
-        if card.counts and len(microphones) >= (1 - _MOST_DEAD) * len(setup.microphones):
+        # A model that counts also takes its array with a few channels lost.
+        if card.counts and len(microphones) >= (1 - _MAX_DEAD_SHARE) * len(setup.microphones):
             return channels_among(microphones, setup.microphones) is not None
         return setup.fits(microphones, None, region)
 
     def narrowed(model: Model) -> Model:
-        hertz = wavenumber_of(model.card) * model.card.setup.speed_of_sound / math.tau
+        hertz = wavenumber_for(model.card) * model.card.setup.speed_of_sound / math.tau
         return model.narrowed(hertz, sources)
 
-    models = _counting(available(folder), sources)
-    return [narrowed(model) for model in models if model.is_a(kind) and takes(model.card)]
+    models = _able_to_find(available(folder), sources)
+    return [narrowed(model) for model in models if model.is_a(kind) and suits(model.card)]
 
 
 def _in_background(models: list[Model], background: str | None, folder: Folder) -> Model | None:
-    """Return the preferred of the models that were trained in a background, or else in white."""
+    """Return the preferred model that was trained in a background, or else in white noise."""
     for name in (background, "white"):
-        if trained := [model for model in models if model.card.background == name]:
-            return _preferred(trained, folder)
+        trained_in_it = [model for model in models if model.card.background == name]
+        if trained_in_it:
+            return _preferred(trained_in_it, folder)
     return None
 
 
@@ -233,19 +348,38 @@ def find(
     background: str | None = None,
     table: str | None = None,
 ) -> Model | None:
-    """Return the preferred model for just this array, wavenumber and region (None: any region).
+    """Return the preferred model for an array, a wavenumber and a region, or None if none suits.
 
-    It is one that was trained in that ``background``, or else in white noise, and with the
-    ``table`` of that digest. A model that counts also takes an array that has lost a few channels.
+    Args:
+        kind: One of the cards' kinds, or ``PAPER_LAYERS``.
+        sources: The number of sources, or None for a model that finds it.
+        microphones: The positions of the channels that are in use, (M, 3) in m. A model that
+            counts also takes its array with a few channels lost.
+        k: The sound's wavenumber in rad/m.
+        region: Where the sources are sought. None accepts a model for any region.
+        folder: Where the user's own models are. See ``Folder``.
+        background: The kind of noise that the model should have been trained in. If no model was,
+            one that was trained in white noise is taken.
+        table: The digest of the transfer functions that the model must have been trained on, or
+            None for a model that was trained without any.
     """
-    fitting = _fitting(kind, sources, microphones, k, region, folder, table)
-    return _in_background(fitting, background, folder)
+    suitable = _suitable(kind, sources, microphones, k, region, folder, table)
+    return _in_background(suitable, background, folder)
 
 
 def all_for(kind: str, sources: int | None, setup: TrainingSetup, folder: Folder) -> list[Model]:
-    """Return every model of a kind that suits a setting, whatever it was trained in."""
+    """Return every model of a kind that suits a setup, whatever noise it was trained in.
+
+    Args:
+        kind: One of the cards' kinds, or ``PAPER_LAYERS``.
+        sources: The number of sources, or None for a model that finds it.
+        setup: The array, frequency, region and any table that the models must suit.
+        folder: Where the user's own models are. See ``Folder``.
+    """
     table = setup.propagation.digest(setup.frequency)
-    return _fitting(kind, sources, setup.microphones, setup.wavenumber, setup.region, folder, table)
+    return _suitable(
+        kind, sources, setup.microphones, setup.wavenumber, setup.region, folder, table
+    )
 
 
 def find_for(
@@ -255,8 +389,50 @@ def find_for(
     folder: Folder = None,
     background: str | None = None,
 ) -> Model | None:
-    """Return the model that ``find`` prefers for a setting."""
-    return _in_background(all_for(kind, sources, setup, folder), background, folder)
+    """Return the model that ``find`` prefers for a setup, or None if none suits.
+
+    Args:
+        kind: One of the cards' kinds, or ``PAPER_LAYERS``.
+        sources: The number of sources, or None for a model that finds it.
+        setup: The array, frequency, region and any table that the model must suit.
+        folder: Where the user's own models are. See ``Folder``.
+        background: The kind of noise that the model should have been trained in. If no model was,
+            one that was trained in white noise is taken.
+    """
+    suitable = all_for(kind, sources, setup, folder)
+    return _in_background(suitable, background, folder)
+
+
+class CountText(NamedTuple):
+    """A source count, as messages give it."""
+
+    words: str  #: The count within a sentence, such as "2 source(s)".
+    option: str  #: The count as the value of ``--sources``, such as "2" or "auto".
+
+
+def count_as_text(sources: int | None) -> CountText:
+    """Return a source count in words, and as the value of ``--sources``.
+
+    Args:
+        sources: The number of sources, or None if it is unknown.
+    """
+    if sources is None:
+        return CountText("an unknown count", "auto")
+    return CountText(f"{sources} source(s)", str(sources))
+
+
+def _default_counts(models: list[Model], frequency: float | None) -> list[int | None]:
+    """Return the source counts that are taken if the user states none. None is an open count."""
+    # Each count that has a model of its own is taken.
+    fixed_counts = {model.card.sources for model in models if not model.card.counts}
+    if any(model.card.counts and model.is_shipped for model in models):
+        fixed_counts |= _RETIRED_COUNTS.get(frequency or 0.0, set())
+    counts: list[int | None] = [*sorted(fixed_counts)]
+
+    # The open count is taken only if one of the user's own models counts.
+    if any(model.card.counts and not model.is_shipped for model in models):
+        counts.append(None)
+    return counts or [_FALLBACK_COUNT]
 
 
 def _for_each_count(
@@ -264,32 +440,26 @@ def _for_each_count(
     counts: list[int | None] | None,
     frequency: float | None,
     folder: Folder,
-    refusal: Callable[[str, str], str],
+    refusal: Callable[[CountText], str],
 ) -> list[Model]:
-    """By default for each count that has a model of its own. Of the shipped, "auto" is not one.
+    """Return the preferred model for each source count.
 
-    ``refusal`` makes the error for a count without a model, from what ``count_in_words`` gives.
+    Args:
+        models: The models to choose from.
+        counts: The source counts, or None for ``_default_counts``. A repeated one is taken once.
+        frequency: The frequency in Hz that the models are narrowed to. None keeps their bands.
+        folder: Where the user's own models are. See ``Folder``.
+        refusal: Makes the error's message for a count that has no model.
     """
     if counts is None:
-        own = {model.card.sources for model in models if not model.card.counts}
-        if any(model.card.counts and model.is_shipped for model in models):
-            own |= _RETIRED_COUNTS.get(frequency or 0.0, set())
-        is_open = any(model.card.counts and not model.is_shipped for model in models)
-        counts = [*sorted(own), *([None] if is_open else [])] or [2]
+        counts = _default_counts(models, frequency)
     chosen = []
     for count in dict.fromkeys(counts):
-        fitting = [model.narrowed(frequency, count) for model in _counting(models, count)]
-        if not fitting:
-            raise InputError(refusal(*count_in_words(count)))
-        chosen.append(_preferred(fitting, folder))
+        suitable = [model.narrowed(frequency, count) for model in _able_to_find(models, count)]
+        if not suitable:
+            raise InputError(refusal(count_as_text(count)))
+        chosen.append(_preferred(suitable, folder))
     return chosen
-
-
-def count_in_words(sources: int | None) -> tuple[str, str]:
-    """A count in words, and as ``--sources``."""
-    return (
-        ("an unknown count", "auto") if sources is None else (f"{sources} source(s)", str(sources))
-    )
 
 
 def at_frequency(
@@ -299,24 +469,35 @@ def at_frequency(
     background: str = "white",
     layers: str | None = None,
 ) -> list[Model]:
-    """Return the preferred two-stage model for each source count (None: all), whatever its array.
+    """Return the preferred two-stage model at a frequency for each source count, for any array.
 
-    With ``layers`` it is one of that family.
+    Args:
+        frequency: The frequency in Hz that the models must hold.
+        counts: The source counts, in which None asks for a model that counts. None in place of
+            the list asks for each count that has a model of its own.
+        folder: Where the user's own models are. See ``Folder``.
+        background: The kind of noise that the models must have been trained in.
+        layers: The family of layers that the models must be built of, or None for any.
     """
     models = [
         model
         for model in available(folder)
-        if (model.card.kind, model.card.background) == ("network", background)
+        if model.card.kind == "network"
+        and model.card.background == background
         and model.card.setup.holds(frequency)
         and layers in (None, model.card.layers)
     ]
-    other = "" if background == "white" else f" --background {background}"
-    other += f" --layers {layers}" if layers else ""
 
-    def refusal(words: str, option: str) -> str:
+    # A count that has no model is refused with the command that trains one.
+    background_option = "" if background == "white" else f" --background {background}"
+    layers_option = f" --layers {layers}" if layers else ""
+    options = background_option + layers_option
+
+    def refusal(count: CountText) -> str:
         return (
-            f"no model is trained for {words} at {frequency:g} Hz; train one with "
-            f"'sfd train --freq {frequency:g} --sources {option}{other}'{cardless_aside(folder)}"
+            f"no model is trained for {count.words} at {frequency:g} Hz; train one with "
+            f"'sfd train --freq {frequency:g} --sources {count.option}{options}'"
+            f"{missing_card_note(folder)}"
         )
 
     return _for_each_count(models, counts, frequency, folder, refusal)
@@ -325,23 +506,27 @@ def at_frequency(
 def for_band(
     band: tuple[float, float], counts: list[int | None] | None, folder: Folder = None
 ) -> list[Model]:
-    """The preferred model for each source count (None: all) among those that cover a band in Hz."""
+    """Return the preferred model that covers a whole band, for each source count.
+
+    Args:
+        band: The lowest and the highest frequency, in Hz.
+        counts: The source counts, in which None asks for a model that counts. None in place of
+            the list asks for each count that has a model of its own.
+        folder: Where the user's own models are. See ``Folder``.
+    """
     models = [
         model
         for model in available(folder)
         if model.card.setup.is_band and all(map(model.card.setup.holds, band))
     ]
 
-    def refusal(words: str, option: str) -> str:
+    # A count that has no model is refused with the command that trains one.
+    def refusal(count: CountText) -> str:
+        low, high = band
         return (
-            f"no model covers {band[0]:g} to {band[1]:g} Hz for {words}; train one with "
-            f"'sfd train --band {band[0]:g}:{band[1]:g} --sources {option}', "
+            f"no model covers {low:g} to {high:g} Hz for {count.words}; train one with "
+            f"'sfd train --band {low:g}:{high:g} --sources {count.option}', "
             "or add --method gridless"
         )
 
     return _for_each_count(models, counts, None, folder, refusal)
-
-
-def cardless_aside(folder: Folder) -> str:
-    """Return the first of those remarks in brackets, for the end of an error, or nothing."""
-    return "".join(f" ({remark})" for remark in cardless(folder)[:1])

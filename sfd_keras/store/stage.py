@@ -1,39 +1,57 @@
-"""A stage of training, as cards and checkpoints store it."""
+"""The settings of a stage of training, as cards and checkpoints store them."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
 
-#: How long a training is: a trial, about twenty minutes, or as in the paper.
+#: The lengths of training that a user can choose: a trial, about twenty minutes, or the paper's.
 PRESETS = ("quick", "standard", "paper")
-#: The backgrounds that scenes can be simulated in.
+#: The kinds of background noise that scenes can be simulated in.
 BACKGROUNDS = ("white", "diffuse")
-#: The direct-to-reverberant ratios of reverberant scenes, in dB.
+#: The range of the direct-to-reverberant ratio in reverberant scenes, in dB.
 DIRECT_DB = (-4.0, 10.0)
+#: These fields are stored only where they are set. Checkpoints are found by the hash of the stored
+#: form, so a field that a stage does not use must not change that form.
+_OPTIONAL_FIELDS = ("direct_db", "imperfections", "open_count")
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A run of one optimiser on one loss."""
+    """A stage of training, in which one optimiser lowers one loss."""
 
+    #: The stage's name in reports. It is also part of the seed of the stage's scenes.
     name: str
-    part: str | None  #: the layer of the two-stage model that learns; None for the whole network
+    #: The layer of the two-stage model that learns, or None if the whole network does.
+    part: str | None
+    #: The number of scenes that the network is shown.
     samples: int
-    loss: str  #: a kind of ``PermutationInvariantLoss``
+    #: The name of the loss. For snapshots it is a kind of ``PermutationInvariantLoss``.
+    loss: str
+    #: The optimiser's peak learning rate.
     learning_rate: float
+    #: The range from which each scene's SNR is drawn, in dB.
     snr_db: tuple[float, float] = (20.0, 60.0)
+    #: The number of scenes in a batch.
     batch: int = 64
+    #: The optimiser's name, "soap" or "adam".
     optimizer: str = "soap"
+    #: Whether the learning rate rises to its peak and falls again, rather than staying there.
     decay: bool = True
-    fixed_set: bool = False  #: the paper's fixed positions, rather than fresh ones
-    direct_db: tuple[float, float] | None = None  #: direct over reverberant power, if there is any
-    #: The deviations of the gains in dB, phases in degrees and positions in m; the highest order.
+    #: Whether positions come from a fixed set, as in the paper, rather than being drawn afresh.
+    fixed_set: bool = False
+    #: The range of the direct-to-reverberant ratio in dB, or None for no reverberation.
+    direct_db: tuple[float, float] | None = None
+    #: The fields of ``simulation.imperfections.Imperfections``, or None for ideal scenes. They are
+    #: the standard deviations of the microphones' gains in dB, phases in degrees and positions in
+    #: m, and the highest multipole order of a source.
     imperfections: tuple[float, float, float, int] | None = None
-    open_count: bool = False  #: whether ideal and real scenes with any count are mixed
+    #: Whether the scenes have any number of sources, and are a mix of ideal and imperfect ones.
+    open_count: bool = False
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON form. Checkpoints are found by its hash, so an unused newer field stays out."""
+        """Return the stage as a JSON object, without the optional fields that it does not use."""
         stored = {**asdict(self), "snr_db": list(self.snr_db)}
-        for name in ("direct_db", "imperfections", "open_count"):
-            if value := stored.pop(name):
+        for name in _OPTIONAL_FIELDS:
+            value = stored.pop(name)
+            if value:
                 stored[name] = list(value) if isinstance(value, tuple) else value
         return stored
