@@ -1,4 +1,10 @@
-"""What a simulated data set holds, and its scenes in rooms, on bodies or from a table."""
+"""The recipe of a simulated data set, and its scenes where they are not in a free field.
+
+A set's *surroundings* are what its scenes have in place of a free field: rooms, a body that holds
+the microphones, or a table of transfer functions.
+
+In shapes, B counts the scenes, S the sources in each, and M the microphones.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -13,82 +19,91 @@ from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms
 from sfd_keras.simulation.scenes import SeedStream, draw_scenes, imperfect, in_white_noise
 
-#: So many scenes are simulated at a time.
-_BLOCK = 50
+#: The number of scenes that are simulated at a time.
+_BLOCK_SCENES = 50
+#: A user's seed has at most this many bits.
+_SEED_BITS = 32
 
 
 @dataclass(frozen=True)
 class SetRecipe:
-    """All that decides a simulated set's scenes."""
+    """Everything that decides the scenes of a simulated data set."""
 
-    setup: TrainingSetup
-    sources: int | None  #: None gives the scenes of the model that counts.
-    snr_db: tuple[float, float]  #: Each scene's is drawn from this range.
-    seed: int
-    imperfections: Imperfections = NONE
-    t60: float | None = None  #: In seconds, for scenes that are each in a room.
+    setup: TrainingSetup  #: The array, the frequency, the region and the propagation.
+    sources: int | None  #: The sources in a scene. None gives the scenes of the model that counts.
+    snr_db: tuple[float, float]  #: The range from which each scene's SNR is drawn, in dB.
+    seed: int  #: Picks the scenes.
+    imperfections: Imperfections = NONE  #: The array's mismatch and the sources' directivity.
+    t60: float | None = None  #: The reverberation time in seconds, or None for no rooms.
 
     def __post_init__(self) -> None:
+        """Refuse options that cannot be simulated together."""
         propagation = self.setup.propagation
-        if self.t60 is not None and not propagation.suits_rooms:
+        is_in_rooms = self.t60 is not None
+        if is_in_rooms and not propagation.suits_rooms:
             raise InputError(f"--t60 cannot be combined with {propagation}; drop one")
         if self.sources is None and self.surroundings:
             raise InputError(
                 f"--sources auto is for a free field, and this is {self.surroundings}; give a count"
             )
-        self.imperfections.check(self.setup.site, self.t60 is not None)
+        self.imperfections.check(self.setup.site, is_in_rooms)
 
     @property
     def surroundings(self) -> str | None:
-        """What the scenes are in, or None for a free field."""
+        """The scenes' surroundings in words, or None for a free field."""
         if self.t60 is not None:
             return f"rooms with a T60 of {self.t60:g} s"
-        return None if self.setup.propagation.is_default else str(self.setup.propagation)
+        if self.setup.propagation.is_default:
+            return None
+        return str(self.setup.propagation)
 
     @property
     def has_own_fields(self) -> bool:
-        """Whether a source's field differs from a monopole's in a free field, and so is stored."""
+        """Whether each source's direct field is stored, as it is not that of a free monopole."""
         is_directional = self.sources is None or self.imperfections.order > 0
         return is_directional or not self.setup.propagation.is_default
 
     def to_dict(self) -> dict[str, Any]:
         """Return what a set says of how it was made, under the names of the options."""
-        wanted = self.imperfections
         return {
             "sources": self.sources or "auto",
             "snr": list(self.snr_db),
             "seed": self.seed,
-            "directivity": wanted.order,
-            "gain_error": wanted.gain_db,
-            "phase_error": wanted.phase_deg,
-            "position_error": wanted.position_m,
+            "directivity": self.imperfections.order,
+            "gain_error": self.imperfections.gain_db,
+            "phase_error": self.imperfections.phase_deg,
+            "position_error": self.imperfections.position_m,
             "t60": self.t60,
             "surroundings": self.surroundings,
         }
 
 
-def _block(recipe: SetRecipe, seed: int) -> dict[str, np.ndarray]:
-    """Return the arrays of some scenes, by their names in a data set."""
-    assert recipe.sources is not None
+def _draw_block(recipe: SetRecipe, seed: int) -> dict[str, np.ndarray]:
+    """Return the arrays of one block of scenes, by their names in a data set."""
+    sources = recipe.sources
+    assert sources is not None
     setup = recipe.setup
-    wanted = recipe.imperfections
+    imperfections = recipe.imperfections
     site = setup.site
 
     # The scenes are first simulated without noise.
+    stream = SeedStream.STORED
     if recipe.t60 is not None:
         no_points = np.zeros((0, 3))
-        scenes = draw_in_rooms(
-            setup, recipe.sources, _BLOCK, recipe.t60, no_points, seed, SeedStream.STORED, wanted
-        ).scenes
+        in_rooms = draw_in_rooms(
+            setup, sources, _BLOCK_SCENES, recipe.t60, no_points, seed, stream, imperfections
+        )
+        scenes = in_rooms.scenes
     else:
-        scenes = draw_scenes(setup, recipe.sources, _BLOCK, np.inf, seed, SeedStream.STORED)
-        if wanted != NONE:
-            scenes, patterns = imperfect(setup, scenes, wanted, seed)
+        scenes = draw_scenes(setup, sources, _BLOCK_SCENES, np.inf, seed, stream)
+        if imperfections != NONE:
+            scenes, patterns = imperfect(setup, scenes, imperfections, seed)
             site = replace(site, patterns=patterns)
 
     # Each then gets an SNR of its own.
-    rng = np.random.default_rng([SeedStream.STORED, seed])
-    pressure, _ = in_white_noise(scenes.pressure, rng.uniform(*recipe.snr_db, _BLOCK), rng)
+    rng = np.random.default_rng([stream, seed])
+    snr_db = rng.uniform(*recipe.snr_db, _BLOCK_SCENES)
+    pressure, _ = in_white_noise(scenes.pressure, snr_db, rng)
     block = {
         "pressure": pressure,
         "positions": scenes.positions,
@@ -101,7 +116,16 @@ def _block(recipe: SetRecipe, seed: int) -> dict[str, np.ndarray]:
 
 
 def blocks_in_surroundings(recipe: SetRecipe) -> Iterator[dict[str, np.ndarray]]:
-    """Yield blocks of scenes without end, each with the arrays of a data set by their names."""
-    # A user's seed has 32 bits, so the block's number above those gives each block its own.
+    """Yield blocks of a data set's scenes without end.
+
+    Args:
+        recipe: How the scenes are made. It must give a number of sources.
+
+    Yields:
+        The complex "pressure", (B, M) in Pa, the "positions", (B, S, 3) in m, and the complex
+        "amplitudes", (B, S) in Pa·m. If the recipe ``has_own_fields``, there are also the "fields"
+        of the single sources, (B, S, M) in Pa.
+    """
+    # The block's number goes above the bits of the user's seed, so each block has its own seed.
     for number in itertools.count(1):
-        yield _block(recipe, number * 2**32 + recipe.seed)
+        yield _draw_block(recipe, number * 2**_SEED_BITS + recipe.seed)

@@ -1,4 +1,7 @@
-"""Where simulated sources stand in a room."""
+"""Chooses where simulated sources stand in a room.
+
+In shapes, S counts the sources and N the candidate points.
+"""
 
 import numpy as np
 
@@ -8,31 +11,61 @@ from sfd_keras.acoustics.units import azimuth_deg, direction
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.rooms import Room
 
-#: Around a small array: the range in m, the elevation and the least gap in azimuth in degrees.
-RANGE, ELEVATION, AZIMUTH_GAP = (1.0, 2.0), (0.0, 35.0), 30.0
-#: Elsewhere: the least gap between sources, and to a microphone, in m.
-GAP, NEAREST = 0.5, 0.2
-_TRIES = 4000
+#: Around a small array, sources stand between these distances from its centre, in m.
+_DISTANCES_M = (1.0, 2.0)
+#: They are between level with the array and this elevation, in degrees.
+_MAX_ELEVATION_DEG = 35.0
+#: They should be at least this far apart in azimuth, in degrees.
+_AZIMUTH_GAP_DEG = 30.0
+#: With any other array, sources should be at least this far apart, in m.
+_SOURCE_GAP_M = 0.5
+#: No source is nearer to a microphone than this, in m.
+_MICROPHONE_GAP_M = 0.2
+#: The number of random points that the sources are chosen from.
+_CANDIDATES = 4000
+
+
+def _draw_candidates(site: ArrayModel, rng: np.random.Generator) -> np.ndarray:
+    """Return random points in the site's region, on the array's front side, (N, 3) in m."""
+    if not isinstance(site.region, DoaRegion):
+        return site.to_front(site.sample(rng, (_CANDIDATES,)))
+    angles_deg = rng.uniform((0, 0.0), (360, _MAX_ELEVATION_DEG), (_CANDIDATES, 2))
+    azimuths, elevations = np.radians(angles_deg).T
+    distances = rng.uniform(*_DISTANCES_M, (_CANDIDATES, 1))
+    return site.to_front(site.array.centre + direction(azimuths, elevations) * distances)
+
+
+def _relative_gaps(site: ArrayModel, points: np.ndarray, chosen: list[int]) -> np.ndarray:
+    """Return the gap from each point to each chosen one, as a share of the wanted gap, (N, S)."""
+    if isinstance(site.region, DoaRegion):
+        azimuths = azimuth_deg(points - site.array.centre)
+        differences = azimuths[:, None] - azimuths[chosen]
+        wrapped = (differences + 180) % 360 - 180
+        return np.abs(wrapped) / _AZIMUTH_GAP_DEG
+    return np.linalg.norm(points[:, None] - points[chosen], axis=-1) / _SOURCE_GAP_M
 
 
 def place(site: ArrayModel, room: Room, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(S, 3) positions in the site's region and the room, apart from each other where they can."""
-    if isinstance(site.region, DoaRegion):
-        angles = np.radians(rng.uniform((0, ELEVATION[0]), (360, ELEVATION[1]), (_TRIES, 2)))
-        rays = direction(*angles.T) * rng.uniform(*RANGE, (_TRIES, 1))
-        points = site.to_front(site.array.centre + rays)
-    else:
-        points = site.to_front(site.sample(rng, (_TRIES,)))
-    clear = site.propagation.paths(points, site.microphones).min(axis=1) >= NEAREST
-    points = points[contains(room.inside, points) & clear]
+    """Return random source positions that are apart from each other where they can, (S, 3) in m.
+
+    Args:
+        site: The array, and the region that the sources must be in.
+        room: The room that they must be in too, clear of its walls.
+        count: The number of sources, S.
+        rng: The source of the random draws.
+    """
+    # Keep the candidates that are clear of the walls and of the microphones.
+    candidates = _draw_candidates(site, rng)
+    to_nearest_microphone = site.propagation.paths(candidates, site.microphones).min(axis=1)
+    is_clear = to_nearest_microphone >= _MICROPHONE_GAP_M
+    points = candidates[contains(room.inside, candidates) & is_clear]
     if len(points) < count:
         raise InputError(f"the {site.region} has no place for sources in a room; widen --region")
+
+    # Each further source takes the first point that has the wanted gap to all the earlier sources.
+    # If no point has, it takes the one that comes closest to that.
     chosen = [0]
     while len(chosen) < count:
-        if isinstance(site.region, DoaRegion):
-            turn = azimuth_deg(points - site.array.centre)
-            gaps = np.abs((turn[:, None] - turn[chosen] + 180) % 360 - 180) / AZIMUTH_GAP
-        else:
-            gaps = np.linalg.norm(points[:, None] - points[chosen], axis=-1) / GAP
-        chosen.append(int(np.minimum(gaps.min(axis=1), 1).argmax()))
+        smallest_gaps = _relative_gaps(site, points, chosen).min(axis=1)
+        chosen.append(int(np.minimum(smallest_gaps, 1).argmax()))
     return points[chosen]

@@ -1,4 +1,9 @@
-"""Seeded scenes of point sources in noise, drawn as the paper draws them."""
+"""Seeded scenes of point sources in noise at one frequency, drawn as the paper draws them.
+
+A scene's SNR is the mean of |p|² over its microphones, divided by the noise's variance.
+
+In shapes, B counts the scenes, S the sources in each, M the microphones and N a table's places.
+"""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -12,37 +17,66 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.imperfections import Imperfections
 
+#: This is appended to the seed of the imperfections, so that their draws are not the sources'.
+IMPERFECTIONS_SEED_TAG = 62
+#: A place in a table counts as inside the region if it is within this distance of it, in m.
+_REGION_TOLERANCE_M = 1e-2
+
 
 class SeedStream(IntEnum):
-    """Part of every seed, so that no seed a user picks makes these sets share scenes."""
+    """The use that scenes are drawn for.
 
-    TRAINING = 1
-    VALIDATION = 2
-    TEST = 3
+    It is a part of the seed, so that no seed a user picks gives two uses the same scenes.
+    """
+
+    TRAINING = 1  #: Scenes that a network learns from.
+    VALIDATION = 2  #: Scenes that a network is scored on in training, and for its card.
+    TEST = 3  #: Scenes that methods are evaluated on, and a user's simulated recordings.
     STORED = 4  #: Data sets, which may be trained on.
 
 
 @dataclass(frozen=True, eq=False)
 class Scenes:
-    """B scenes of S sources at M microphones."""
+    """A batch of scenes, with what the array hears of each."""
 
-    positions: np.ndarray  #: (B, S, 3) in m
-    amplitudes: np.ndarray  #: (B, S) complex, in Pa·m
-    pressure: np.ndarray  #: (B, M) complex, with noise, in Pa
-    noise_variance: np.ndarray  #: (B,) in Pa²
+    positions: np.ndarray  #: The sources' positions, (B, S, 3) in m.
+    amplitudes: np.ndarray  #: The sources' complex amplitudes, (B, S) in Pa·m.
+    pressure: np.ndarray  #: The complex pressure at the microphones, with noise, (B, M) in Pa.
+    noise_variance: np.ndarray  #: The variance of that noise, (B,) in Pa².
 
     def part(self, rows: slice) -> "Scenes":
-        """Some of the scenes."""
-        return Scenes(*(values[rows] for values in vars(self).values()))
+        """Return some of the scenes.
+
+        Args:
+            rows: Which of the B scenes to keep.
+        """
+        return Scenes(
+            self.positions[rows],
+            self.amplitudes[rows],
+            self.pressure[rows],
+            self.noise_variance[rows],
+        )
 
 
 def in_white_noise(
     clean: np.ndarray, snr_db: float | np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (B, M) noisy pressures and the noise's (B,) variance, at one SNR or at (B,) in dB."""
-    variance = energy(clean) / clean.shape[-1] * 10 ** (-snr_db / 10)
+    """Add complex Gaussian noise that is independent between the microphones.
+
+    Args:
+        clean: The complex pressures without noise, (B, M) in Pa.
+        snr_db: The SNR in dB, as one value or as (B,).
+        rng: The source of the noise.
+
+    Returns:
+        The noisy pressures, (B, M) in Pa, and the noise's variance, (B,) in Pa².
+    """
+    mean_power = energy(clean) / clean.shape[-1]
+    variance = mean_power * 10 ** (-snr_db / 10)
+    # The real and the imaginary part each carry half of the variance.
     noise = rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
-    return clean + np.sqrt(variance / 2)[:, None] * noise, variance
+    deviation = np.sqrt(variance / 2)
+    return clean + deviation[:, None] * noise, variance
 
 
 def observe(
@@ -52,14 +86,26 @@ def observe(
     snr_db: float,
     rng: np.random.Generator,
 ) -> Scenes:
-    """What the array hears of given sources. SNR is mean |p|² over the noise's variance."""
+    """Return the scenes in which the array hears given sources in white noise.
+
+    Args:
+        setup: The array, the frequency and the propagation.
+        positions: The sources' positions, (B, S, 3) in m.
+        amplitudes: The sources' complex amplitudes, (B, S) in Pa·m.
+        snr_db: The SNR of every scene, in dB.
+        rng: The source of the noise.
+    """
     clean = setup.site.field(positions, amplitudes, setup.microphones, setup.wavenumber)
-    return Scenes(positions, amplitudes, *in_white_noise(clean, snr_db, rng))
+    pressure, noise_variance = in_white_noise(clean, snr_db, rng)
+    return Scenes(positions, amplitudes, pressure, noise_variance)
 
 
-def _amplitudes(rng: np.random.Generator, count: int, sources: int) -> np.ndarray:
+def _draw_amplitudes(rng: np.random.Generator, count: int, sources: int) -> np.ndarray:
+    """Return the complex amplitudes that ``draw_scenes`` describes, (B, S) in Pa·m."""
     amplitudes = rng.uniform(-1, 1, (count, sources, 2)) @ [1, 1j]
-    return np.exp(1j * np.pi * amplitudes.real) if sources == 1 else amplitudes
+    if sources == 1:
+        return np.exp(1j * np.pi * amplitudes.real)
+    return amplitudes
 
 
 def draw_scenes(
@@ -70,68 +116,113 @@ def draw_scenes(
     seed: int = 0,
     stream: SeedStream = SeedStream.TEST,
 ) -> Scenes:
-    """Sources uniform in the region; the same ones at every frequency and SNR.
+    """Return scenes whose sources are spread uniformly over the region, in white noise.
 
-    A lone source has unit amplitude and any phase. Several have real and imaginary parts uniform
-    in (-1, 1).
+    A lone source has unit amplitude and any phase. Several have real and imaginary parts that are
+    uniform in (-1, 1).
+
+    Args:
+        setup: The array, the frequency, the region and the propagation.
+        sources: The number of sources in each scene, S.
+        count: The number of scenes, B.
+        snr_db: The SNR of every scene, in dB.
+        seed: Picks the scenes. A seed gives the same sources at every frequency and SNR.
+        stream: What the scenes are for, which also picks them.
     """
     rng = np.random.default_rng([stream, seed, sources])
     positions = setup.site.sample(rng, (count, sources))
-    return observe(setup, positions, _amplitudes(rng, count, sources), snr_db, rng)
+    amplitudes = _draw_amplitudes(rng, count, sources)
+    return observe(setup, positions, amplitudes, snr_db, rng)
 
 
 def draw_left_out(
     setup: TrainingSetup, sources: int, count: int, snr_db: float, seed: int = 0
 ) -> Scenes:
-    """``draw_scenes`` from those rows of a table that the setting's part of it lacks.
+    """Return scenes whose sources stand at the places that were left out of a table.
 
-    A row's gain is unknown, so it is scaled to the interpolant's.
+    They are heard through the transfer functions that were measured there, and so they test how
+    well the rest of the table is interpolated. Their amplitudes are those of ``draw_scenes``.
+
+    Args:
+        setup: A setup whose propagation is the part of a table that is kept for training.
+        sources: The number of sources in each scene, S.
+        count: The number of scenes, B.
+        snr_db: The SNR of every scene, in dB.
+        seed: Picks the scenes.
     """
     assert isinstance(setup.propagation, Tabulated) and setup.propagation.table.whole
-    table, site = setup.propagation.table.whole.parts[1], setup.site
-    is_inside = (
-        np.linalg.norm(setup.region.project(table.positions) - table.positions, axis=1) < 1e-2
-    )
+    _, left_out = setup.propagation.table.whole.parts
+    site = setup.site
+
+    # Only the places within the region can hold a source.
+    to_region = setup.region.project(left_out.positions) - left_out.positions
+    is_inside = np.linalg.norm(to_region, axis=1) < _REGION_TOLERANCE_M
     if is_inside.sum() < sources:
         raise InputError(
-            f"{table.name} leaves out {is_inside.sum()} place(s) in the region, too few for "
+            f"{left_out.name} leaves out {is_inside.sum()} place(s) in the region, too few for "
             f"{sources} sources; give a larger table or --region"
         )
-    places = table.positions[is_inside]
-    rows = table.values[table.row_of(setup.frequency)][is_inside][
-        :, table.columns_of(setup.microphones)
-    ]
-    model = site.green(places, setup.wavenumbers)[0]
-    rows = rows * (energy(model) / np.vecdot(model, rows))[:, None]
+    places = left_out.positions[is_inside]
+
+    # The gain of each place's measurement is unknown, so it is scaled to match the interpolant.
+    at_frequency = left_out.values[left_out.row_of(setup.frequency)]
+    measured = at_frequency[is_inside][:, left_out.columns_of(setup.microphones)]
+    interpolated = site.green(places, setup.wavenumbers)[0]
+    gains = energy(interpolated) / np.vecdot(interpolated, measured)
+    transfer = measured * gains[:, None]  # (N, M)
+
+    # The sources of one scene stand at different places.
     rng = np.random.default_rng([SeedStream.TEST, seed, sources])
     chosen = np.array([rng.choice(len(places), sources, replace=False) for _ in range(count)])
-    amplitudes = _amplitudes(rng, count, sources)
-    clean = np.einsum("bs,bsm->bm", amplitudes, rows[chosen])
-    return Scenes(places[chosen], amplitudes, *in_white_noise(clean, snr_db, rng))
+    amplitudes = _draw_amplitudes(rng, count, sources)
+    clean = np.einsum("bs,bsm->bm", amplitudes, transfer[chosen])
+    pressure, noise_variance = in_white_noise(clean, snr_db, rng)
+    return Scenes(places[chosen], amplitudes, pressure, noise_variance)
 
 
 def imperfect(
-    setup: TrainingSetup, scenes: Scenes, wanted: Imperfections, seed: int
+    setup: TrainingSetup, scenes: Scenes, imperfections: Imperfections, seed: int
 ) -> tuple[Scenes, Patterns]:
-    """The same sources with patterns, each scene at an array of its own, and at the same SNR."""
-    rng, k = np.random.default_rng([SeedStream.TEST, seed, 62]), setup.wavenumber
-    site = wanted.with_patterns(setup.site, scenes.positions, k, rng)
+    """Give the sources of ideal scenes random patterns, and each scene a mismatch of its own.
+
+    Args:
+        setup: The setup that the scenes were drawn for.
+        scenes: Scenes of monopoles at the array as it is drawn.
+        imperfections: How large the mismatch is, and how directional the sources are.
+        seed: Picks the patterns and the mismatches.
+
+    Returns:
+        The scenes with their new pressures, at the same SNR, and the sources' patterns.
+    """
+    rng = np.random.default_rng([SeedStream.TEST, seed, IMPERFECTIONS_SEED_TAG])
+    k = setup.wavenumber
+    site = imperfections.with_patterns(setup.site, scenes.positions, k, rng)
     ideal = setup.site.field(scenes.positions, scenes.amplitudes, setup.microphones, k)
+
+    # Each scene is heard by shifted microphones, which have their own gains and delays.
     clean = np.empty_like(ideal)
-    for row, sources in enumerate(zip(scenes.positions, scenes.amplitudes, strict=True)):
-        mismatch = wanted.mismatch(len(setup.microphones), setup.frequency, rng)
-        clean[row] = site.field(*sources, setup.microphones + mismatch.shifts, k)
+    sources_by_scene = zip(scenes.positions, scenes.amplitudes, strict=True)
+    for row, (positions, amplitudes) in enumerate(sources_by_scene):
+        mismatch = imperfections.mismatch(len(setup.microphones), setup.frequency, rng)
+        clean[row] = site.field(positions, amplitudes, setup.microphones + mismatch.shifts, k)
         clean[row] *= mismatch.factors(np.array([setup.frequency]))[0]
-    ratios = energy(clean) / energy(ideal)
-    pressure = clean + np.sqrt(ratios)[:, None] * (scenes.pressure - ideal)
-    return replace(
-        scenes, pressure=pressure, noise_variance=ratios * scenes.noise_variance
-    ), site.patterns
+
+    # Each scene keeps its noise, which is scaled so that the SNR stays the same.
+    noise = scenes.pressure - ideal
+    power_ratios = energy(clean) / energy(ideal)
+    pressure = clean + np.sqrt(power_ratios)[:, None] * noise
+    noise_variance = power_ratios * scenes.noise_variance
+    return replace(scenes, pressure=pressure, noise_variance=noise_variance), site.patterns
 
 
 def diffuse_mixing(setup: TrainingSetup) -> np.ndarray:
-    """The real (M, M) matrix that turns white noise into a diffuse field of the same power."""
+    """Return the real (M, M) matrix that turns white noise into a diffuse field of the same power.
+
+    Args:
+        setup: The array, the frequency and the propagation, which decide the field's coherence.
+    """
     microphones = setup.microphones
     coherence = setup.site.propagation.coherence(microphones, microphones, setup.wavenumbers)
-    values, vectors = np.linalg.eigh(coherence[0].real)
-    return vectors * np.sqrt(np.maximum(values, 0))
+    # The matrix is a square root of the coherence, whose eigenvalues rounding can make negative.
+    eigenvalues, eigenvectors = np.linalg.eigh(coherence[0].real)
+    return eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))

@@ -1,6 +1,9 @@
 """What a real recording has besides its sources: noise, unequal channels and faults.
 
-Spectra here are the complex (M, F) FFTs of a whole scene.
+*Spectra* here are the complex (M, F) FFTs of a whole scene. Their *power* is their mean squared
+magnitude, which is 1 for the direct sound of a source at 0 dB.
+
+In shapes, M counts the microphones, F the frequencies and N the samples.
 """
 
 import numpy as np
@@ -17,138 +20,269 @@ from sfd_keras.simulation.audio.chance import (
 )
 from sfd_keras.simulation.audio.sounds import INTERFERENCE, LOCAL_SOUND, Sound, colour
 
-#: Beyond a recorder's band the gain falls with this power of the frequency, as a codec's does.
-_STEEPNESS = 24
-#: So often all channels pick up interference.
+#: The probability that the channels' own noise is white.
+_WHITE_SELF_NOISE_CHANCE = 0.6
+#: The probability that all channels have an electrical hiss in common.
+_HISS_CHANCE = 0.12
+#: The probability that this hiss is white.
+_WHITE_HISS_CHANCE = 0.7
+#: The probability that all channels have a few lines of hum or whine in common.
+_HUM_CHANCE = 0.06
+#: The probability that all channels pick up interference that comes and goes.
 _INTERFERENCE_CHANCE = 0.1
-#: So often some microphones hear sounds of their own, indoors and outdoors.
-_LOCAL_CHANCE, _LOCAL_CHANCE_OUTDOORS = 0.03, 0.7
-#: Outdoors, this share of them then does.
+
+#: The probability that some microphones hear sounds of their own, indoors.
+_LOCAL_CHANCE_INDOORS = 0.03
+#: The same probability outdoors.
+_LOCAL_CHANCE_OUTDOORS = 0.7
+#: Outdoors, about this share of the microphones then does. Indoors, about one microphone does.
 _LOCAL_SHARE_OUTDOORS = 0.8
-#: So often the recorders in a room each have their own gain.
-_OWN_GAINS_CHANCE = 0.3
+
+#: The largest ripple of a channel's response. A ripple is about the deviation of the channel's
+#: phase in radians, and of the logarithm of its gain, at the highest frequencies.
+_MAX_RIPPLE = 0.25
+#: The largest ripple of a B-format. Its capsules are apart, which spoils its highest frequencies.
+_MAX_B_FORMAT_RIPPLE = 0.6
+#: The ripple outdoors. Over tens of metres, wind and foliage leave nothing of the phases.
+_OUTDOOR_RIPPLE = 3
+#: A ripple beyond this changes the phase only, and no longer the gain.
+_MAX_GAIN_RIPPLE = 0.4
+#: The factor on the ripple at 0 Hz. It rises by 1 from there to the Nyquist frequency.
+_LOW_RIPPLE_FACTOR = 0.2
+#: A channel's response wanders between this many random values over the band.
+_RIPPLE_KNOTS = 6
+#: The probability that the recorders in a room each have a gain of their own.
+_SEPARATE_GAINS_CHANCE = 0.3
+
+#: The probability that the recorder leaves the upper band empty.
+_LOW_PASS_CHANCE = 0.15
+#: Above its band the gain falls with this power of the frequency, as a codec's does.
+_LOW_PASS_ORDER = 24
+#: The probability that the recorder leaves the lower band empty.
+_HIGH_PASS_CHANCE = 0.06
+#: Below its band the gain falls with this power of the frequency.
+_HIGH_PASS_ORDER = 12
+#: This is added to the frequencies, in Hz, so that the gain does not vanish at 0 Hz.
+_HIGH_PASS_OFFSET_HZ = 100
+
+#: The probability that some channels are dead.
+_DEAD_CHANCE = 0.06
+#: That happens only to an array of more than this many channels.
+_DEAD_ABOVE_CHANNELS = 4
+#: One channel is then dead, and a further one in every group of this many channels.
+_CHANNELS_PER_DEAD = 12
+#: The probability that one channel is far too weak.
+_WEAK_CHANCE = 0.03
+#: That happens only to an array of more than this many channels.
+_WEAK_ABOVE_CHANNELS = 3
+#: The probability that a recording of over a second has gaps.
+_GAPS_CHANCE = 0.03
+#: The probability that a recording indoors is clipped.
+_CLIPPED_CHANCE_INDOORS = 0.04
+#: The same probability outdoors. What is heard over tens of metres is loud at the nearest channels.
+_CLIPPED_CHANCE_OUTDOORS = 0.35
 
 
 def frequencies_of(spectra: np.ndarray) -> np.ndarray:
-    """Return the (F,) frequencies in Hz of a scene's spectra."""
+    """Return the frequencies of a scene's spectra, (F,) in Hz.
+
+    Args:
+        spectra: Spectra from 0 Hz to the Nyquist frequency, (..., F).
+    """
     return np.linspace(0, RATE / 2, spectra.shape[-1])
 
 
-def noise_spectra(rng: Rng, shape: tuple[int, ...], gains: np.ndarray, power: float) -> np.ndarray:
-    """Return independent noises with (F,) gains, whose mean squared magnitude is ``power``."""
-    white = rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
-    return white * (gains * np.sqrt(power / 2 / np.mean(gains**2))).astype(np.float32)
+def noise_spectra(
+    rng: Rng, shape: tuple[int, ...], gains: np.ndarray, power: float | np.ndarray
+) -> np.ndarray:
+    """Return the complex spectra of independent Gaussian noises.
+
+    Args:
+        rng: The source of the noise.
+        shape: The result's shape, (..., F).
+        gains: The noise's relative amplitude at each frequency, (F,).
+        power: The result's expected mean squared magnitude.
+    """
+    # Pairs of real numbers are read as complex ones, whose power is 2.
+    pairs = rng.standard_normal((*shape, 2), np.float32)
+    white = pairs.view(np.complex64)[..., 0]
+    scale = np.sqrt(power / 2 / np.mean(gains**2))
+    return white * (gains * scale).astype(np.float32)
 
 
 def _spectrum_of(rng: Rng, sound: Sound, bins: int, power: np.ndarray) -> np.ndarray:
-    """Return a sound's complex spectrum in so many bins, with that mean squared magnitude."""
-    spectrum = np.fft.rfft(sound(rng, 2 * (bins - 1), RATE))
-    return spectrum * np.sqrt(power / (np.mean(np.abs(spectrum) ** 2) + 1e-30))
+    """Return the complex (bins,) spectrum of a random sound, scaled to a given power."""
+    samples = 2 * (bins - 1)
+    spectrum = np.fft.rfft(sound(rng, samples, RATE))
+    unscaled_power = np.mean(np.abs(spectrum) ** 2) + 1e-30
+    return spectrum * np.sqrt(power / unscaled_power)
+
+
+def _white_or_coloured(rng: Rng, hertz: np.ndarray, white_chance: float) -> np.ndarray:
+    """Return a noise's (F,) gains, which are flat with a given probability and else random."""
+    if happens(rng, white_chance):
+        return np.ones(len(hertz))
+    return colour(rng, hertz)
 
 
 def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
-    """Return the spectra with the channels' own noise, and perhaps with hiss or hum in common."""
+    """Return the spectra with the channels' own noise, and perhaps with hiss or hum in common.
+
+    Args:
+        rng: The source of the random draws.
+        spectra: What the channels have picked up, (M, F).
+        power: The power that the levels of the noises are set against.
+    """
     hertz = frequencies_of(spectra)
 
-    def noise(shape: tuple[int, ...], gains: np.ndarray, db_down: tuple[int, int]) -> np.ndarray:
-        return noise_spectra(rng, shape, gains, power * amplitude(-rng.uniform(*db_down)) ** 2)
+    def power_below(db_down: float) -> np.ndarray:
+        return power * amplitude(-db_down) ** 2
 
-    # Each channel has a noise of its own, which is mostly white.
-    gains = np.ones(len(hertz)) if happens(rng, 0.6) else colour(rng, hertz)
-    spectra = spectra + noise(spectra.shape, gains, db_down=(5, 55))
+    # Each channel has a noise of its own.
+    gains = _white_or_coloured(rng, hertz, _WHITE_SELF_NOISE_CHANCE)
+    self_noise_db_down = rng.uniform(5, 55)
+    spectra = spectra + noise_spectra(rng, spectra.shape, gains, power_below(self_noise_db_down))
 
     # Electrical hiss is the same in all channels.
-    if happens(rng, 0.12):
-        gains = np.ones(len(hertz)) if happens(rng, 0.7) else colour(rng, hertz)
-        spectra += noise(hertz.shape, gains, db_down=(-2, 25))
+    if happens(rng, _HISS_CHANCE):
+        gains = _white_or_coloured(rng, hertz, _WHITE_HISS_CHANCE)
+        hiss_db_down = rng.uniform(-2, 25)
+        spectra += noise_spectra(rng, hertz.shape, gains, power_below(hiss_db_down))
 
     # So are a few lines of hum or whine.
-    if happens(rng, 0.06):
+    if happens(rng, _HUM_CHANCE):
         line_count = rng.integers(1, 6)
         lines = np.zeros(len(hertz))
         lines[rng.integers(1, len(hertz), line_count)] = 1
-        spectra += noise(hertz.shape, lines, db_down=(0, 25))
+        hum_db_down = rng.uniform(0, 25)
+        spectra += noise_spectra(rng, hertz.shape, lines, power_below(hum_db_down))
 
     # So is interference that comes and goes, as a telephone's does.
     if happens(rng, _INTERFERENCE_CHANCE):
-        buzz_power = power * amplitude(-rng.uniform(-5, 20)) ** 2
-        spectra += _spectrum_of(rng, one_of(rng, INTERFERENCE), len(hertz), buzz_power)
+        interference_db_down = rng.uniform(-5, 20)
+        sound = one_of(rng, INTERFERENCE)
+        spectra += _spectrum_of(rng, sound, len(hertz), power_below(interference_db_down))
     return spectra
 
 
-def with_local_sounds(rng: Rng, rig: DrawnArray, spectra: np.ndarray) -> np.ndarray:
-    """Return the spectra with sounds that one microphone hears alone, such as wind or traffic.
+def with_local_sounds(rng: Rng, array: DrawnArray, spectra: np.ndarray) -> np.ndarray:
+    """Return the spectra, perhaps with sounds that one microphone hears alone, such as wind.
 
-    Their levels are set against a source that has a mean squared magnitude of 1.
+    Args:
+        rng: The source of the random draws.
+        array: The array. Such sounds are far more common if it is outdoors.
+        spectra: What the channels have picked up, (M, F). It is changed in place. The sounds'
+            levels are set against a power of 1.
     """
-    is_outdoors = rig.use is Use.OUTDOORS
-    if not happens(rng, _LOCAL_CHANCE_OUTDOORS if is_outdoors else _LOCAL_CHANCE):
+    is_outdoors = array.use is Use.OUTDOORS
+    if not happens(rng, _LOCAL_CHANCE_OUTDOORS if is_outdoors else _LOCAL_CHANCE_INDOORS):
         return spectra
     channels, bins = spectra.shape
     loudest_db = rng.uniform(-20, 5)
-    share = _LOCAL_SHARE_OUTDOORS if is_outdoors else 1 / channels
-    for channel in np.flatnonzero(rng.random(channels) < share):
-        power = amplitude(loudest_db - rng.uniform(0, 15)) ** 2
-        spectra[channel] += _spectrum_of(rng, one_of(rng, LOCAL_SOUND), bins, power)
+    affected_share = _LOCAL_SHARE_OUTDOORS if is_outdoors else 1 / channels
+    for channel in np.flatnonzero(rng.random(channels) < affected_share):
+        db_under_loudest = rng.uniform(0, 15)
+        power = amplitude(loudest_db - db_under_loudest) ** 2
+        sound = one_of(rng, LOCAL_SOUND)
+        spectra[channel] += _spectrum_of(rng, sound, bins, power)
     return spectra
 
 
-def channel_responses(rng: Rng, rig: DrawnArray, hertz: np.ndarray) -> np.ndarray:
-    """Return each channel's complex (M, F) gain, which is 1 for a perfect array."""
-    channels = len(rig.stated)
-    gain_error_db = rig.mismatch * log_uniform(rng, 0.1, 2.5)
-    # The capsules behind a B-format are apart, which spoils its highest frequencies.
-    ripple = rig.mismatch * log_uniform(rng, 0.01, 0.6 if rig.body.is_coincident else 0.25)
-    # Recorders in a room may each have their own gain.
-    if rig.use is Use.ROOM and happens(rng, _OWN_GAINS_CHANCE):
+def _draw_channel_errors(rng: Rng, array: DrawnArray) -> tuple[float, float]:
+    """Return the standard deviation of the channels' gains in dB, and their responses' ripple."""
+    usual_gain_error_db = log_uniform(rng, 0.1, 2.5)
+    gain_error_db = array.mismatch_factor * usual_gain_error_db
+    max_ripple = _MAX_B_FORMAT_RIPPLE if array.body.is_coincident else _MAX_RIPPLE
+    usual_ripple_radians = log_uniform(rng, 0.01, max_ripple)
+    ripple = array.mismatch_factor * usual_ripple_radians
+
+    if array.use is Use.ROOM and happens(rng, _SEPARATE_GAINS_CHANCE):
         gain_error_db = rng.uniform(2, 6)
-    # Over tens of metres, wind and foliage leave nothing of the phases.
-    # Houses and hills also hide some of the microphones.
-    if rig.use is Use.OUTDOORS:
-        ripple = 3
+    if array.use is Use.OUTDOORS:
+        ripple = _OUTDOOR_RIPPLE
+        # Houses and hills hide some of the microphones.
         gain_error_db = log_uniform(rng, 1, 8)
+    return gain_error_db, ripple
+
+
+def channel_responses(rng: Rng, array: DrawnArray, hertz: np.ndarray) -> np.ndarray:
+    """Return each channel's random complex gain, (M, F), which would be 1 for a perfect array.
+
+    Args:
+        rng: The source of the random draws.
+        array: The array, whose kind decides how unequal its channels are.
+        hertz: The frequencies from 0 Hz to the Nyquist frequency, (F,).
+    """
+    gain_error_db, ripple = _draw_channel_errors(rng, array)
+    gain_ripple = min(ripple, _MAX_GAIN_RIPPLE)
 
     # A channel's gain and phase wander with the frequency, and more so the higher that is.
-    rising = (0.2 + hertz / hertz[-1]).astype(np.float32)
+    ripple_factors = (_LOW_RIPPLE_FACTOR + hertz / hertz[-1]).astype(np.float32)
+    channels = len(array.stated)
     responses = np.empty((channels, len(hertz)), np.complex64)
     for channel in range(channels):
-        size = min(ripple, 0.4) * rising * smooth_curve(rng, len(hertz), 6).astype(np.float32)
-        phase = ripple * rising * smooth_curve(rng, len(hertz), 6).astype(np.float32)
-        gain = float(amplitude(rng.normal(0, gain_error_db)))
-        responses[channel] = gain * np.exp(size) * (np.cos(phase) + 1j * np.sin(phase))
+        gain_curve = smooth_curve(rng, len(hertz), _RIPPLE_KNOTS).astype(np.float32)
+        phase_curve = smooth_curve(rng, len(hertz), _RIPPLE_KNOTS).astype(np.float32)
+        log_gain = gain_ripple * ripple_factors * gain_curve
+        phase = ripple * ripple_factors * phase_curve
+        overall_gain = float(amplitude(rng.normal(0, gain_error_db)))
+        responses[channel] = overall_gain * np.exp(log_gain) * (np.cos(phase) + 1j * np.sin(phase))
     return responses
 
 
 def pass_band(rng: Rng, hertz: np.ndarray) -> np.ndarray:
-    """Return the recorder's (F,) gain. Some leave the upper band empty, and some the lower."""
+    """Return a recorder's gain, (F,). Some leave the upper band empty, and some the lower.
+
+    Args:
+        rng: The source of the random draws.
+        hertz: The frequencies, (F,) in Hz.
+    """
     gains = np.ones(len(hertz))
-    if happens(rng, 0.15):
-        upper_edge = log_uniform(rng, 2000, 7000)
-        gains /= 1 + (hertz / upper_edge) ** _STEEPNESS
-    if happens(rng, 0.06):
-        lower_edge = log_uniform(rng, 200, 3000)
-        gains /= 1 + (lower_edge / (hertz + 100)) ** (_STEEPNESS // 2)
+    if happens(rng, _LOW_PASS_CHANCE):
+        upper_edge_hz = log_uniform(rng, 2000, 7000)
+        gains /= 1 + (hertz / upper_edge_hz) ** _LOW_PASS_ORDER
+    if happens(rng, _HIGH_PASS_CHANCE):
+        lower_edge_hz = log_uniform(rng, 200, 3000)
+        gains /= 1 + (lower_edge_hz / (hertz + _HIGH_PASS_OFFSET_HZ)) ** _HIGH_PASS_ORDER
     return gains.astype(np.float32)
 
 
-def with_faults(rng: Rng, rig: DrawnArray, samples: np.ndarray) -> np.ndarray:
-    """Return (N, M) samples, perhaps with a dead or a weak channel, with gaps, or clipped."""
-    channels = samples.shape[1]
-    if channels > 4 and happens(rng, 0.06):
-        dead = rng.choice(channels, 1 + channels // 12, replace=False)
-        hiss = samples.std() * amplitude(rng.uniform(-60, -5))
-        samples[:, dead] = hiss * rng.normal(size=(len(samples), len(dead)))
-    if channels > 3 and not rig.body.is_coincident and happens(rng, 0.03):
-        samples[:, rng.integers(channels)] *= amplitude(-rng.uniform(6, 30))
+def with_faults(rng: Rng, array: DrawnArray, samples: np.ndarray) -> np.ndarray:
+    """Return a recording, perhaps with dead channels or a weak one, with gaps, or clipped, (N, M).
+
+    Args:
+        rng: The source of the random draws.
+        array: The array, whose kind decides which faults it can have.
+        samples: The faultless recording, (N, M). It may be changed in place.
+    """
+    length, channels = samples.shape
+
+    # A dead channel holds nothing but its own hiss.
+    if channels > _DEAD_ABOVE_CHANNELS and happens(rng, _DEAD_CHANCE):
+        dead = rng.choice(channels, 1 + channels // _CHANNELS_PER_DEAD, replace=False)
+        hiss_over_sound_db = rng.uniform(-60, -5)
+        hiss_deviation = samples.std() * amplitude(hiss_over_sound_db)
+        samples[:, dead] = hiss_deviation * rng.normal(size=(length, len(dead)))
+
+    # A weak channel still holds the sound.
+    may_be_weak = channels > _WEAK_ABOVE_CHANNELS and not array.body.is_coincident
+    if may_be_weak and happens(rng, _WEAK_CHANCE):
+        weak = rng.integers(channels)
+        loss_db = rng.uniform(6, 30)
+        samples[:, weak] *= amplitude(-loss_db)
 
     # A recorder that falls behind writes zeros.
-    if len(samples) > RATE and happens(rng, 0.03):
-        gap = int(log_uniform(rng, 0.002, 0.03) * RATE)
-        for start in rng.integers(len(samples), size=rng.integers(1, 12)):
-            samples[start : start + gap] = 0
+    if length > RATE and happens(rng, _GAPS_CHANCE):
+        gap_seconds = log_uniform(rng, 0.002, 0.03)
+        gap_samples = int(gap_seconds * RATE)
+        gap_count = rng.integers(1, 12)
+        for start in rng.integers(length, size=gap_count):
+            samples[start : start + gap_samples] = 0
 
-    # What is heard over tens of metres is loud, and often clips the nearest channels.
-    if happens(rng, 0.35 if rig.use is Use.OUTDOORS else 0.04):
-        limit = np.abs(samples).max() * log_uniform(rng, 0.05, 0.7)
+    # All channels clip at one limit, so the loudest of them suffer most.
+    is_outdoors = array.use is Use.OUTDOORS
+    if happens(rng, _CLIPPED_CHANCE_OUTDOORS if is_outdoors else _CLIPPED_CHANCE_INDOORS):
+        limit_over_peak = log_uniform(rng, 0.05, 0.7)
+        limit = np.abs(samples).max() * limit_over_peak
         samples = samples.clip(-limit, limit)
     return samples

@@ -1,4 +1,11 @@
-"""The coordinates and the medium in which a user states a scene. Neither changes its sound."""
+"""Varies the coordinates and the medium in which a user states a scene.
+
+Neither changes the scene's sound. A scene is *turned* when an upright array is stated in the xy
+plane. It is *magnified* when all its lengths and the speed of sound grow by one factor, as if it
+were a larger array in a faster medium.
+
+In shapes, E counts the emitters.
+"""
 
 import numpy as np
 
@@ -7,29 +14,44 @@ from sfd_keras.acoustics.arrays import SMALL_APERTURE, array_of
 from sfd_keras.simulation.audio.arrays import DrawnArray, Use
 from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform
 
-#: So often an upright array is stated in the xy plane, with z ahead of it.
+#: The probability that an upright array is stated in the xy plane, with z ahead of it.
 _Z_AHEAD_CHANCE = 0.6
+#: The rotation of row vectors that takes the y axis to the z axis.
 _Y_TO_Z = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
-#: So often a small array stands for a larger one in a faster medium, or at lower frequencies.
+#: The probability that a small array stands for a larger one in a faster medium, or at lower
+#: frequencies.
 _MAGNIFIED_CHANCE = 0.06
-#: It always does if a source is within so many radii, since only a wide array looks there.
+#: It always does if a source is within this many of its radii, since only a wide array looks there.
 _NEAR_RADII = 3.0
-#: It is then so many times as wide as the widest small array.
+#: The range of a magnified array's width, as a multiple of that of the widest small array.
 _MAGNIFIED_WIDTHS = (1.2, 6)
 
 
 def as_stated(
-    rng: Rng, rig: DrawnArray, site: ArrayModel, positions: np.ndarray
+    rng: Rng, array: DrawnArray, site: ArrayModel, positions: np.ndarray
 ) -> tuple[ArrayModel, np.ndarray]:
-    """Return the site and the emitters' (E, 3) positions in m, perhaps turned or magnified."""
-    if rig.use is Use.AHEAD and site.array.dimensions == 2 and happens(rng, _Z_AHEAD_CHANCE):
-        return array_model_of(array_of(rig.stated @ _Y_TO_Z)), positions @ _Y_TO_Z
+    """Return a scene's geometry as the user states it, which may be turned or magnified.
 
-    is_near = (np.linalg.norm(positions, axis=1) < _NEAR_RADII * rig.radius).any()
-    is_free = site.array.is_small and site.propagation.is_default
-    if is_free and (is_near or happens(rng, _MAGNIFIED_CHANCE)):
+    Args:
+        rng: The source of the random draws.
+        array: The array that the scene was simulated with.
+        site: What the analysis would be told of that array.
+        positions: The emitters' positions, (E, 3) in m.
+
+    Returns:
+        What the analysis is told, and the emitters' positions in its coordinates, (E, 3) in m.
+    """
+    is_upright_plane = array.use is Use.AHEAD and site.array.dimensions == 2
+    if is_upright_plane and happens(rng, _Z_AHEAD_CHANCE):
+        turned = array_model_of(array_of(array.stated @ _Y_TO_Z))
+        return turned, positions @ _Y_TO_Z
+
+    # Lengths and the speed of sound grow alike, so every delay stays the same.
+    has_near_source = (np.linalg.norm(positions, axis=1) < _NEAR_RADII * array.radius).any()
+    may_be_magnified = site.array.is_small and site.propagation.is_default
+    if may_be_magnified and (has_near_source or happens(rng, _MAGNIFIED_CHANCE)):
         factor = log_uniform(rng, *_MAGNIFIED_WIDTHS) * SMALL_APERTURE / site.array.aperture
         speed = factor * site.speed_of_sound
-        larger = array_model_of(array_of(factor * rig.stated), speed_of_sound=speed)
-        return larger, factor * positions
+        magnified = array_model_of(array_of(factor * array.stated), speed_of_sound=speed)
+        return magnified, factor * positions
     return site, positions
