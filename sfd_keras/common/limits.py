@@ -1,17 +1,30 @@
 """Sizes beyond which input is refused before memory is taken. docs/recordings.md lists them."""
 
+#: The most microphones in an array.
 CHANNELS = 1024
+#: The most sources that may be asked for.
 SOURCES = 32
+#: The most scenes in a batch, a data set or an evaluation.
 SCENES = 1_000_000
+#: The most points in the grid of a search.
 SEARCH_POINTS = 2_000_000
+#: The most frequency bins in one fit.
 BINS = 4096
-#: The largest array that is loaded whole. Audio and HDF5 time data are read in blocks instead.
+#: The bytes of the largest array that is loaded whole. Audio and HDF5 time data are read in blocks.
 ARRAY_BYTES = 2 * 2**30
+#: The bytes of the largest text file that is read.
 TEXT_BYTES = 16 * 2**20
-#: Coordinates in metres. Beyond this, float64 no longer resolves a phase.
+#: The largest coordinate, in metres. Beyond this, float64 no longer resolves a phase.
 COORDINATE = 1e7
-#: Training: the localizer's input grows as the square of the channel count.
+
+#: The most microphones of a trained model. The localizer's input grows as their square.
 TRAINED_CHANNELS = 256
+#: The most sources of a trained model.
 TRAINED_SOURCES = 8
-#: Rendering: points, the Ambisonic order, and samples of responses over all points.
-POINTS, AMBISONIC_ORDER, RESPONSE_VALUES = 1024, 7, 2**27
+
+#: The most points at which sound is rendered in one call.
+POINTS = 1024
+#: The highest Ambisonic order that is read or rendered.
+AMBISONIC_ORDER = 7
+#: The most samples of rendered responses, summed over all points.
+RESPONSE_VALUES = 2**27

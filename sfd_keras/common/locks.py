@@ -11,10 +11,14 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+#: A new lock's file may be read and written by every user, as far as the umask allows.
+_LOCK_FILE_MODE = 0o666
+
 
 class Lock(NamedTuple):
-    """The leave to write something."""
+    """A lock that has been taken, or the permission to go on where no lock can be had."""
 
+    #: The lock's own file, and not the output that it guards.
     path: Path
     #: The open file. It is None where no lock can be had, and another run may then be at work too.
     descriptor: int | None
@@ -39,7 +43,7 @@ class Lock(NamedTuple):
 
 def _create(path: Path) -> int:
     """Return the descriptor of a new file. Raise ``FileExistsError`` if there is one already."""
-    return os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666)
+    return os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, _LOCK_FILE_MODE)
 
 
 def _open_existing(path: Path) -> int | None:
@@ -52,10 +56,19 @@ def _open_existing(path: Path) -> int | None:
 
 
 def try_lock(path: Path) -> Lock | None:
-    """Take the lock at ``path`` without waiting. Return None if another run holds it."""
+    """Take a lock without waiting for it.
+
+    Args:
+        path: The lock's own file, which is created if it is missing.
+
+    Returns:
+        The lock, or None if another run holds it. The lock is not exclusive if the file system
+        has no locks, or if this user may not open the file.
+    """
+    # On Windows the open file is itself the lock, since it cannot be deleted while it is open.
     if sys.platform == "win32":
         try:
-            path.unlink(missing_ok=True)  # This fails while its holder has it open.
+            path.unlink(missing_ok=True)
             return Lock(path, _create(path))
         except (PermissionError, FileExistsError):
             return None

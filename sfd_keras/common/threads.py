@@ -1,4 +1,4 @@
-"""Keeping linear algebra to one thread."""
+"""Keeping the linear algebra libraries (BLAS) of NumPy and SciPy to one thread."""
 
 import contextlib
 import functools
@@ -18,11 +18,14 @@ def _libraries(with_scipy: bool) -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread(with_scipy: bool = False) -> Iterator[None]:
-    """Give NumPy's linear algebra one thread meanwhile, and SciPy's too if that is asked for.
+    """Limit NumPy's linear algebra to one thread for the length of a ``with`` block.
 
     Small matrices gain nothing by more, and threads that wait for work keep their cores busy. On a
     machine that has other work, they make a fit over ten times as slow. Rounding that differs with
     the number of cores could also tip a tie between two answers. This also works as a decorator.
+
+    Args:
+        with_scipy: Whether to load SciPy's linear algebra, so that it is limited too.
     """
     with _libraries(with_scipy).limit(limits=1, user_api="blas"):
         yield
