@@ -1,4 +1,10 @@
-"""An array in its surroundings: where sources may be, and how their sound reaches it."""
+"""An array in its surroundings: where sources may be, and how their sound reaches it.
+
+Such a model is called a *site*. A source is *sought* at a point if that is in the site's region,
+and the propagation allows a source there. G is the Green's function, in 1/m.
+
+In shapes, S counts sources, M microphones, N other points and F frequencies.
+"""
 
 import dataclasses
 import functools
@@ -15,39 +21,79 @@ from sfd_keras.acoustics.regions import DoaRegion, Region, contains, extent
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy, unit
 from sfd_keras.common.errors import InputError
 
-_PROBES = 400
+#: Lower frequencies are raised to this, in Hz, so that no wavenumber is zero.
+_LOWEST_HZ = 0.1
+#: A source counts as allowed at a point if the propagation moves it by less than this, in m.
+_ALLOWED_SHIFT = 1e-3
+#: Random points at which no source can be are drawn again, up to so many times.
+_MOST_REDRAWS = 200
+#: A region is refused if no source can be at any of so many random points in it.
+_REGION_TEST_POINTS = 4000
+#: A site has so many fixed random points, with which its symmetries are tested.
+_PROBE_COUNT = 400
+
+#: A symmetry is tested on at most so many of the fixed random points.
+_SYMMETRY_TEST_POINTS = 8
+#: A point tests a symmetry only if that moves it by more than this share of the array's width.
+_SMALLEST_MOVE_SHARE = 2e-3
+#: A symmetry is tested at the wavenumber at which the array is so many radians wide.
+_SYMMETRY_TEST_WIDTH_RAD = 3
 #: Two unit fields are the same if their difference has less than this energy.
-_SAME_FIELD = 1e-3
+_SAME_FIELD_ENERGY = 1e-3
+#: Two points in m that mirror each other in the xy plane, to test sensors that share one place.
+_ABOVE_AND_BELOW = ((0.6, 0.4, 0.7), (0.6, 0.4, -0.7))
+#: The cosine of the angle, about 16°, by which points are turned about a line to test its symmetry.
+_TURN_COSINE = 0.96
+#: The sine of the angle by which they are turned.
+_TURN_SINE = 0.28
+
+#: A region's centre is behind an array only if it is so by over this share of the array's width.
+_BEHIND_SHARE = 1e-6
+#: Two unit vectors are parallel unless the sine of their angle is over this.
+_PARALLEL_SINE = 1e-6
+#: A line counts as upright if the cosine of its angle with the z axis is this or more.
+_UPRIGHT_COSINE = 0.99
 
 
 @dataclass(frozen=True)
 class ArrayModel:
-    """Make one with ``array_model_of``. Equal sites share their cached search grids."""
+    """A site: an array, the region of its sources, and how their sound reaches it.
 
-    array: Array
-    region: Region
-    propagation: Propagation
-    speed_of_sound: float  #: in m/s
-    #: Of the directional sources that were found. Anywhere else a source is a monopole, so sites
-    #: that differ only in this share their search grids.
+    Make one with ``array_model_of``. Equal sites share their cached search grids.
+    """
+
+    array: Array  #: The microphones.
+    region: Region  #: Where sources are sought.
+    propagation: Propagation  #: How sound travels, already placed for this array and region.
+    speed_of_sound: float  #: The speed of sound in m/s.
+    #: The patterns of the directional sources that were found. Anywhere else a source is a
+    #: monopole, so sites that differ only in this share their search grids.
     patterns: Patterns = dataclasses.field(default_factory=dict, compare=False)
 
     @property
     def microphones(self) -> np.ndarray:
-        """(M, 3) in m."""
+        """The microphones' positions in m, (M, 3)."""
         return self.array.positions
 
     def wavenumbers(self, frequencies: np.ndarray) -> np.ndarray:
-        """In rad/m, of frequencies in Hz. That of 0 Hz is just above zero."""
-        return 2 * np.pi * np.maximum(frequencies, 0.1) / self.speed_of_sound
+        """Return the wavenumber of each frequency, in rad/m. That of 0 Hz is just above zero.
+
+        Args:
+            frequencies: Frequencies in Hz, of any shape.
+        """
+        return 2 * np.pi * np.maximum(frequencies, _LOWEST_HZ) / self.speed_of_sound
 
     def at(self, wavenumbers: np.ndarray) -> "ArrayModel":
-        """The site, ready for use at (F,) wavenumbers in rad/m."""
+        """Return the site, with its propagation checked and ready for use at some wavenumbers.
+
+        Args:
+            wavenumbers: The wavenumbers in rad/m, (F,).
+        """
         propagation = self.propagation.fingerprinted(wavenumbers)
         return self if propagation is self.propagation else replace(self, propagation=propagation)
 
     def at_onset(self) -> "ArrayModel":
-        """Return the site without the paths that reach the array well after the first."""
+        """Return the site without the reflections that come well after the direct sound."""
         return replace(self, propagation=self.propagation.at_onset(self.array))
 
     @property
@@ -56,32 +102,62 @@ class ArrayModel:
         return isinstance(self.region, DoaRegion)
 
     def paths(self, sources: np.ndarray) -> np.ndarray:
-        """(..., S, M) from (..., S, 3) sources to the microphones, in m."""
+        """Return the direct sound's path from each source to each microphone, (..., S, M) in m.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+        """
         return self.propagation.paths(sources, self.microphones)
 
     def pattern(self, points: np.ndarray) -> np.ndarray:
-        """(..., S, N) vectors in m, whose distance is how differently the array hears two points.
+        """Return a vector for each point that describes the delays with which the array hears it.
 
-        That is the RMS difference of the (..., S, 3) points' paths, less its mean.
+        The distance between two of these vectors says how differently the array hears the two
+        points. It is the RMS difference of their paths, after the mean difference is taken out.
+        This has nothing to do with the sources' directivity in ``patterns``.
+
+        Args:
+            points: Positions in m, (..., S, 3).
+
+        Returns:
+            The vectors in m, (..., S, M), or (..., S, 3) for sensors that share one place.
         """
-        if self.propagation.is_coincident:  # as for a ring of the array's nominal width
+        # Such sensors have no delays. They get the distances of a ring of their nominal width.
+        if self.propagation.is_coincident:
             return unit(points - self.array.centre) * self.array.aperture / 8**0.5
         paths = self.paths(points)
         return (paths - paths.mean(axis=-1, keepdims=True)) / np.sqrt(paths.shape[-1])
 
     def keeping(self, rows: np.ndarray) -> "ArrayModel":
-        """The same site with some of its microphones."""
+        """Return the same site with only some of its microphones.
+
+        Args:
+            rows: The indices of the microphones that are kept, or an (M,) mask of them.
+        """
         return replace(self, array=array_of(self.microphones[rows]))
 
     def patterns_at(self, sources: np.ndarray) -> list[tuple[tuple[int, ...], Pattern]]:
-        """The index and the pattern of each of (..., 3) sources that is directional."""
+        """Return the index and the pattern of each source that is directional.
+
+        Args:
+            sources: Positions in m, (..., 3). A source has a pattern only if it is at that
+                pattern's centre to the last bit.
+        """
         if not self.patterns:
             return []
-        pairs = ((index, sources[index].tobytes()) for index in np.ndindex(sources.shape[:-1]))
-        return [(index, self.patterns[key]) for index, key in pairs if key in self.patterns]
+        directional = []
+        for index in np.ndindex(sources.shape[:-1]):
+            key = sources[index].tobytes()
+            if key in self.patterns:
+                directional.append((index, self.patterns[key]))
+        return directional
 
     def orders(self, sources: np.ndarray) -> np.ndarray:
-        """(...) the multipole order of each of (..., 3) sources."""
+        """Return each source's multipole order, (...), which is 0 for a monopole.
+
+        Args:
+            sources: The sources' positions in m, (..., 3).
+        """
         orders = np.zeros(sources.shape[:-1], int)
         for index, pattern in self.patterns_at(sources):
             orders[index] = pattern.order
@@ -90,39 +166,76 @@ class ArrayModel:
     def green_at(
         self, sources: np.ndarray, points: np.ndarray, k: np.ndarray, dtype: type = np.complex128
     ) -> np.ndarray:
-        """G from (..., S, 3) sources, with any patterns, to (N, 3) points: (..., F, S, N)."""
+        """Return G from sources, with any patterns, to any points, as (..., F, S, N) in 1/m.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            points: The positions in m at which the field is wanted, (N, 3).
+            k: The wavenumbers in rad/m, (F,).
+            dtype: The result's type. ``np.complex64`` asks for speed over precision.
+        """
         green = self.propagation.green(sources, points, k, dtype)
+
+        # A directional source's monopole is replaced by the weighted sum of its spherical waves.
+        # With the axes F and S swapped, the source's index selects its values.
         for index, pattern in self.patterns_at(sources):
-            waves = multipoles.waves(
-                self.propagation, sources[index][None], points, k, pattern.order
-            )
+            centre = sources[index][None]
+            waves = multipoles.waves(self.propagation, centre, points, k, pattern.order)
             green.swapaxes(-3, -2)[index] = np.einsum("fl,flm->fm", pattern.at(k), waves[:, 0])
         return green
 
     def waves_at(self, sources: np.ndarray, points: np.ndarray, k: np.ndarray) -> np.ndarray:
-        """(F, L, N) all the waves that the patterns of (S, 3) sources are made of."""
+        """Return all the spherical waves that the sources' patterns are made of, at any points.
+
+        Args:
+            sources: The sources' positions in m, (S, 3).
+            points: The positions in m at which the waves are wanted, (N, 3).
+            k: The wavenumbers in rad/m, (F,).
+
+        Returns:
+            The waves in 1/m, (F, waves, N). Each source in turn has (order + 1)² of them.
+        """
         if not self.orders(sources).any():
             return self.propagation.green(sources, points, k)
-        pairs = zip(sources[:, None], self.orders(sources), strict=True)
-        waves = [multipoles.waves(self.propagation, at, points, k, order) for at, order in pairs]
+        waves = [
+            multipoles.waves(self.propagation, centre, points, k, order)
+            for centre, order in zip(sources[:, None], self.orders(sources), strict=True)
+        ]
         return np.concatenate(waves, axis=2)[:, 0]
 
     def green(
         self, sources: np.ndarray, wavenumbers: np.ndarray, dtype: type = np.complex128
     ) -> np.ndarray:
-        """G from (..., S, 3) sources to the microphones: (..., F, S, M)."""
+        """Return G from sources, with any patterns, to the microphones, as (..., F, S, M) in 1/m.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            wavenumbers: The wavenumbers in rad/m, (F,).
+            dtype: The result's type. ``np.complex64`` asks for speed over precision.
+        """
         return self.green_at(sources, self.microphones, wavenumbers, dtype)
 
     def green_and_jacobian(
         self, sources: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """G, and its derivative by each source's position, (..., F, S, 3, M)."""
-        where = self.microphones, wavenumbers
-        green, jacobian = self.propagation.green_and_jacobian(sources, *where)
+        """Return G to the microphones, and its derivative by each source's position.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            wavenumbers: The wavenumbers in rad/m, (F,).
+
+        Returns:
+            G in 1/m, (..., F, S, M), and its derivative in 1/m², (..., F, S, 3, M).
+        """
+        microphones = self.microphones
+        green, jacobian = self.propagation.green_and_jacobian(sources, microphones, wavenumbers)
+
+        # A directional source's monopole is replaced by the weighted sum of its spherical waves.
         for index, pattern in self.patterns_at(sources):
-            centre, weights = sources[index][None], pattern.at(wavenumbers)
+            centre = sources[index][None]
+            weights = pattern.at(wavenumbers)
             waves, slopes = multipoles.waves_and_jacobian(
-                self.propagation, centre, *where, pattern.order
+                self.propagation, centre, microphones, wavenumbers, pattern.order
             )
             green.swapaxes(-3, -2)[index] = np.einsum("fl,flm->fm", weights, waves[:, 0])
             jacobian.swapaxes(-4, -3)[index] = np.einsum("fl,flcm->fcm", weights, slopes[:, 0])
@@ -131,63 +244,112 @@ class ArrayModel:
     def field(
         self, sources: np.ndarray, amplitudes: np.ndarray, points: np.ndarray, k: float
     ) -> np.ndarray:
-        """p = Σ a G in Pa, (..., N), of (..., S, 3) sources with (..., S) amplitudes in Pa·m."""
+        """Return the complex pressure p = Σ a G of all sources together, (..., N) in Pa.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            amplitudes: Their complex amplitudes a in Pa·m, (..., S).
+            points: The positions in m at which the pressure is wanted, (N, 3).
+            k: The wavenumber in rad/m.
+        """
         green = self.green_at(sources, points, np.array([k]))[..., 0, :, :]
         return np.einsum("...s,...sn->...n", amplitudes, green)
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        """The nearest place where a source is sought to each of (..., 3) points."""
+        """Return the points moved into the region, and then out of any wall or body, (..., 3) in m.
+
+        Args:
+            points: Positions in m, (..., 3).
+        """
         return self.propagation.confine(self.region.project(points))
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        """Whether a source is sought at each of (..., 3) points."""
-        moved = np.abs(self.propagation.confine(points) - points).max(axis=-1)
-        return contains(self.region, points) & (moved < 1e-3)
+        """Return whether a source is sought at each point, (...).
+
+        Args:
+            points: Positions in m, (..., 3).
+        """
+        shift = np.abs(self.propagation.confine(points) - points).max(axis=-1)
+        return contains(self.region, points) & (shift < _ALLOWED_SHIFT)
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """(*shape, 3) points drawn from the region, apart from where no source can be."""
+        """Return random points of the region at which a source can be, (*shape, 3) in m.
+
+        Args:
+            rng: The source of random numbers.
+            shape: The shape of the result, without its axis of coordinates.
+        """
         points = self.region.sample(rng, shape)
-        for _ in range(0 if self.propagation.is_default else 200):
-            if (held := self.holds(points)).all():
+
+        # Draw those again that fell behind a wall or into a body. A free field has neither.
+        redraws = 0 if self.propagation.is_default else _MOST_REDRAWS
+        for _ in range(redraws):
+            is_allowed = self.holds(points)
+            if is_allowed.all():
                 break
-            points[~held] = self.region.sample(rng, (int((~held).sum()),))
+            rejected_count = int((~is_allowed).sum())
+            points[~is_allowed] = self.region.sample(rng, (rejected_count,))
         return self.propagation.confine(points)
 
     @functools.cached_property
     def probes(self) -> np.ndarray:
-        """(N, 3) points all over the site, always the same."""
-        return self.sample(np.random.default_rng(0), (_PROBES,))
+        """Random points all over the site that are always the same, (N, 3) in m."""
+        return self.sample(np.random.default_rng(0), (_PROBE_COUNT,))
 
     def reflected(self, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        """(..., 3) points, mirrored in the plane through the array's centre with that normal."""
-        return points - 2 * ((points - self.array.centre) @ normal)[..., None] * normal
+        """Return the points' mirror images in a plane through the array's centre, (..., 3) in m.
+
+        Args:
+            points: Positions in m, (..., 3).
+            normal: The plane's unit normal, (3,).
+        """
+        heights = (points - self.array.centre) @ normal
+        return points - 2 * heights[..., None] * normal
 
     def sounds_alike(self, move: Callable[[np.ndarray], np.ndarray]) -> bool | None:
-        """Whether points and ``move(points)`` sound alike; None if not both are sought."""
+        """Return whether the array hears no difference when a source is moved in a certain way.
+
+        Args:
+            move: The symmetry to be tested, as a function from (N, 3) points in m to the same.
+
+        Returns:
+            The answer, or None if the move takes no probe to another place where a source is
+            sought.
+        """
+        # Choose a few probes that really move, and that stay where sources are sought.
         points = self.probes
         moved = move(points)
-        apart = np.linalg.norm(moved - points, axis=1) > 2e-3 * self.array.aperture
-        rows = np.flatnonzero(self.holds(moved) & apart)[:8]
+        move_lengths = np.linalg.norm(moved - points, axis=1)
+        is_apart = move_lengths > _SMALLEST_MOVE_SHARE * self.array.aperture
+        rows = np.flatnonzero(self.holds(moved) & is_apart)[:_SYMMETRY_TEST_POINTS]
         if not rows.size:
             return None
-        k = np.array([self.propagation.known_wavenumber or 3 / self.array.aperture])
-        first, second = (unit(self.green(each[rows], k)[0]) for each in (points, moved))
+
+        # Compare their fields at the microphones, each scaled to unit energy.
+        k = self.propagation.known_wavenumber or _SYMMETRY_TEST_WIDTH_RAD / self.array.aperture
+        wavenumbers = np.array([k])
+        fields = unit(self.green(points[rows], wavenumbers)[0])
+        moved_fields = unit(self.green(moved[rows], wavenumbers)[0])
+        difference = np.median(energy(fields - moved_fields))
+
         # Nobody can rely on what the unevenness of a nearly flat array tells.
-        by_unevenness = (2 * k[0] * self.array.unevenness) ** 2
-        return bool(np.median(energy(first - second)) < _SAME_FIELD + 2 * by_unevenness)
+        by_unevenness = (2 * wavenumbers[0] * self.array.unevenness) ** 2
+        return bool(difference < _SAME_FIELD_ENERGY + 2 * by_unevenness)
 
     @functools.cached_property
     def front(self) -> np.ndarray:
-        """A planar array's normal, towards the larger part of the region."""
+        """A planar array's unit normal, (3,), which points to the larger part of the region."""
         normal = np.eye(3)[2] if self.propagation.is_coincident else self.array.axes[2]
-        height = (self.region.bounds.mean(axis=0) - self.array.centre) @ normal
-        return normal if height > -1e-6 * self.array.aperture else -normal
+        region_centre = self.region.bounds.mean(axis=0)
+        height = (region_centre - self.array.centre) @ normal
+        return normal if height > -_BEHIND_SHARE * self.array.aperture else -normal
 
     @functools.cached_property
     def mirrored(self) -> bool | None:
-        """Whether the array cannot tell front from back; None if only its front is sought."""
-        if self.propagation.is_coincident:  # as a B-format without Z is
-            above, below = self.green(np.array([[0.6, 0.4, 0.7], [0.6, 0.4, -0.7]]), np.ones(1))[0]
+        """Whether the array cannot tell front from back, or None if only its front is sought."""
+        # Sensors at one place may be unable to tell up from down, as a B-format without Z is.
+        if self.propagation.is_coincident:
+            above, below = self.green(np.array(_ABOVE_AND_BELOW), np.ones(1))[0]
             return bool(np.allclose(above, below))
         if self.array.dimensions != 2:
             return False
@@ -198,48 +360,79 @@ class ArrayModel:
         """Whether the array is a line that cannot tell sought points on a circle about it apart."""
         if self.array.dimensions != 1:
             return False
-        axis, flat = self.array.axes[0], np.flatnonzero(extent(self.region) == 0)
-        across = np.cross(axis, np.eye(3)[flat[0]]) if flat.size else np.zeros(3)
-        if np.linalg.norm(across) > 1e-6:  # a circle meets the plane in two points
+        axis = self.array.axes[0]
+
+        # Such a circle meets a flat region in just two points, which mirror each other, unless the
+        # region is square to the line.
+        flat_axes = np.flatnonzero(extent(self.region) == 0)
+        across = np.cross(axis, np.eye(3)[flat_axes[0]]) if flat_axes.size else np.zeros(3)
+        if np.linalg.norm(across) > _PARALLEL_SINE:
             return bool(self.sounds_alike(lambda points: self.reflected(points, unit(across))))
 
         def turned(points: np.ndarray) -> np.ndarray:
+            """Return (N, 3) points, turned a little about the line."""
             rays = points - self.array.centre
             along = (rays @ axis)[:, None] * axis
-            return self.array.centre + along + 0.96 * (rays - along) + 0.28 * np.cross(axis, rays)
+            radial = rays - along
+            tangential = np.cross(axis, rays)
+            return self.array.centre + along + _TURN_COSINE * radial + _TURN_SINE * tangential
 
+        # Where no turned probe stays in the region, the line is still taken to be ambiguous.
         return self.sounds_alike(turned) is not False
 
     def to_front(self, points: np.ndarray) -> np.ndarray:
-        """One choice among the points that the array cannot tell from each of (..., 3) points.
+        """Return one agreed choice among the places that the array cannot tell from each point.
 
-        It is in front of a plane. Around a small line it is level with the line, on its left.
+        For a planar array it is the one in front. For a line that looks outward it is the one at
+        the line's own height, on its left. A point stays if no source is sought at that choice.
+
+        Args:
+            points: Positions in m, (..., 3).
+
+        Returns:
+            The chosen positions in m, (..., 3).
         """
         rays = points - self.array.centre
         if self.mirrored:
-            moved = points - 2 * np.minimum(rays @ self.front, 0)[..., None] * self.front
+            # Only a point behind the plane has a negative height, and is mirrored.
+            negative_heights = np.minimum(rays @ self.front, 0)
+            moved = points - 2 * negative_heights[..., None] * self.front
         elif self.circular and isinstance(self.region, DoaRegion):
-            axis = self.array.axes[0]
-            left = unit(np.cross((0, 0, 1), axis)) if abs(axis[2]) < 0.99 else np.eye(3)[0]
-            along = (rays @ axis)[..., None] * axis
-            away = np.linalg.norm(rays - along, axis=-1, keepdims=True)
-            moved = self.array.centre + along + away * unit(left - (left @ axis) * axis)
+            moved = self._beside_line(rays)
         else:
             return points
         return np.where(self.holds(moved)[..., None], self.region.project(moved), points)
 
+    def _beside_line(self, rays: np.ndarray) -> np.ndarray:
+        """Return the ends of (..., 3) rays from a line array's centre, turned to its left."""
+        # An upright line has no left, so +x serves.
+        axis = self.array.axes[0]
+        if abs(axis[2]) < _UPRIGHT_COSINE:
+            leftward = unit(np.cross((0, 0, 1), axis))
+        else:
+            leftward = np.eye(3)[0]
+        sideways = unit(leftward - (leftward @ axis) * axis)
+
+        # Each point keeps its place along the line, and its distance from it.
+        along = (rays @ axis)[..., None] * axis
+        distances = np.linalg.norm(rays - along, axis=-1, keepdims=True)
+        return self.array.centre + along + distances * sideways
+
 
 @functools.lru_cache(maxsize=16)
-def _site(
-    array: Array, region: Region | None, propagation: Propagation, speed: float
+def _cached_site(
+    array: Array, region: Region | None, propagation: Propagation, speed_of_sound: float
 ) -> ArrayModel:
+    """Return the checked site. All arguments are positional, so that equal calls share one."""
     region = region or propagation.default_region(array)
-    site = ArrayModel(array, region, propagation.placed(array, speed, region), speed)
-    if (
-        propagation.forbidden
-        and not site.holds(region.sample(np.random.default_rng(0), (4000,))).any()
-    ):
-        raise InputError(f"the {region} lies {propagation.forbidden}; give another --region")
+    placed = propagation.placed(array, speed_of_sound, region)
+    site = ArrayModel(array, region, placed, speed_of_sound)
+
+    # Refuse a region that lies wholly behind a wall or inside a body.
+    if propagation.forbidden:
+        test_points = region.sample(np.random.default_rng(0), (_REGION_TEST_POINTS,))
+        if not site.holds(test_points).any():
+            raise InputError(f"the {region} lies {propagation.forbidden}; give another --region")
     return site
 
 
@@ -249,5 +442,12 @@ def array_model_of(
     propagation: Propagation = DEFAULT,
     speed_of_sound: float = SPEED_OF_SOUND,
 ) -> ArrayModel:
-    """The checked site. Without a ``region`` it gets the default for its array and propagation."""
-    return _site(array, region, propagation, speed_of_sound)
+    """Return the site of an array, after checking that its parts suit each other.
+
+    Args:
+        array: The microphones.
+        region: Where sources are sought. None gives the default for the array and the propagation.
+        propagation: How sound travels. It is placed for the array here.
+        speed_of_sound: The speed of sound in m/s.
+    """
+    return _cached_site(array, region, propagation, speed_of_sound)

@@ -1,4 +1,9 @@
-"""Positions and their errors as the array sees them: direction and range."""
+"""Positions and their errors as the array sees them: direction and range.
+
+A source's *ray* is the vector to it from the microphones' centroid, and its *range* is that ray's
+length. The range is *open* if the data do not determine it, as for a far source. In shapes,
+S counts sources.
+"""
 
 from typing import NamedTuple
 
@@ -8,68 +13,109 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import azimuth_deg, direction, elevation_deg
 
-#: An error bar above this share of the source's distance leaves its range open.
+#: A standard deviation above this share of the source's range leaves that range open.
 OPEN_RANGE = 0.1
-#: From this share on the error bar is stretched, by that rate, to at most 1 / (1 - the last).
-STRETCH_FROM, STRETCH, STRETCH_MOST = 0.03, 2.5, 0.6
+#: A range's standard deviation is stretched if it is above this share of the range.
+STRETCH_FROM = 0.03
+#: It is stretched by 1 / (1 - x), where x is this many times the excess over ``STRETCH_FROM``.
+STRETCH = 2.5
+#: That x is at most this, which limits the stretch to a factor of 2.5.
+STRETCH_MOST = 0.6
+#: The largest standard deviations that are given for an azimuth and an elevation, in degrees.
+_LARGEST_STD_DEG = (180, 90)
 
 
 class Bearings(NamedTuple):
-    """Each is (..., S), seen from the microphones' centroid."""
+    """The sources' directions and ranges, as seen from the microphones' centroid."""
 
-    azimuth_deg: np.ndarray
-    elevation_deg: np.ndarray
-    range_m: np.ndarray  #: NaN where it is undetermined
-    std_deg: np.ndarray  #: (..., S, 2) of the azimuth and the elevation
+    azimuth_deg: np.ndarray  #: The angles from +x towards +y, within [0, 360), (..., S).
+    elevation_deg: np.ndarray  #: The angles above the xy plane, (..., S).
+    range_m: np.ndarray  #: The ranges, which are NaN where they are open, (..., S).
+    std_deg: np.ndarray  #: The standard deviations of the azimuth and the elevation, (..., S, 2).
 
 
 def variance_along(covariance: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """vᵀCv for (..., 3, 3) covariances and (..., 3) vectors."""
+    """Return vᵀCv, (...), which for a unit vector v is the variance along it.
+
+    Args:
+        covariance: The covariances C, (..., 3, 3).
+        vectors: The vectors v, (..., 3).
+    """
     return (vectors[..., None, :] @ covariance @ vectors[..., None])[..., 0, 0]
 
 
 def stretched(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """(..., 3, 3) covariances, lengthened along the ray where the range is poorly known.
+    """Return covariances that are lengthened along the ray where the range is poorly known.
 
     The data are linear in the inverse range, so a source may be much farther than it seems.
+
+    Args:
+        site: The model whose array sees the sources.
+        positions: The sources' positions in m, (..., 3).
+        covariance: Their covariances in m², (..., 3, 3).
+
+    Returns:
+        The covariances in m², (..., 3, 3).
     """
+    # Find each range's standard deviation as a share of the range. Within the array it counts as 0.
     rays = positions - site.array.centre
-    squared = (rays * rays).sum(axis=-1) + 1e-300
-    share = (
-        np.sqrt(np.abs(variance_along(covariance, rays)))
-        / squared
-        * (squared > site.array.aperture**2 / 4)
-    )
-    if not share.max(initial=0) > STRETCH_FROM:
+    squared_ranges = (rays * rays).sum(axis=-1) + 1e-300
+    is_outside = squared_ranges > site.array.aperture**2 / 4
+    relative_std = np.sqrt(np.abs(variance_along(covariance, rays))) / squared_ranges * is_outside
+    if not relative_std.max(initial=0) > STRETCH_FROM:
         return covariance
-    growth = share**2 * (
-        1 / (1 - np.clip(STRETCH * (share - STRETCH_FROM), 0, STRETCH_MOST)) ** 2 - 1
-    )
+
+    # Add as much variance along each ray as stretches its standard deviation by 1 / (1 - excess).
+    excess = np.clip(STRETCH * (relative_std - STRETCH_FROM), 0, STRETCH_MOST)
+    growth = relative_std**2 * (1 / (1 - excess) ** 2 - 1)
     return covariance + growth[..., None, None] * rays[..., None] * rays[..., None, :]
 
 
 def open_range(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Whether the range of each of (..., 3) sources is undetermined."""
+    """Return whether each source's range is undetermined, (...). Within the array it never is.
+
+    Args:
+        site: The model whose array sees the sources.
+        positions: The sources' positions in m, (..., 3).
+        covariance: Their covariances in m², (..., 3, 3).
+    """
+    # The rays are no unit vectors, so both sides of the comparison carry a squared range more.
     rays = positions - site.array.centre
-    squared = (rays * rays).sum(axis=-1)
-    vague = variance_along(covariance, rays) > (OPEN_RANGE * squared) ** 2
+    squared_ranges = (rays * rays).sum(axis=-1)
+    is_vague = variance_along(covariance, rays) > (OPEN_RANGE * squared_ranges) ** 2
+
+    # The outer surface of the space around an array stands for any greater range.
     if isinstance(site.region, DoaRegion):
-        vague |= site.region.on_boundary(positions) & ~site.region.pins(positions)
-    return vague & (squared > (site.array.aperture / 2) ** 2)
+        is_vague |= site.region.on_boundary(positions) & ~site.region.pins(positions)
+    is_outside = squared_ranges > (site.array.aperture / 2) ** 2
+    return is_vague & is_outside
 
 
 def bearings(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> Bearings:
-    """For (..., S, 3) positions in m with (..., S, 3, 3) covariances in m²."""
+    """Return the sources' directions with their error bars, and their ranges.
+
+    Args:
+        site: The model whose array sees the sources.
+        positions: The sources' positions in m, (..., S, 3).
+        covariance: Their covariances in m², (..., S, 3, 3).
+    """
     rays = positions - site.array.centre
-    ranges, azimuth, elevation = (
-        np.linalg.norm(rays, axis=-1),
-        azimuth_deg(rays),
-        elevation_deg(rays),
-    )
-    around, up = np.radians(azimuth), np.radians(elevation)
-    axes = direction(around + np.pi / 2, 0 * up), direction(around, up + np.pi / 2)
-    spread = np.sqrt(np.abs(np.stack([variance_along(covariance, axis) for axis in axes], -1)))
-    arms = np.maximum(np.stack([ranges * np.cos(up), ranges], axis=-1), 1e-12)
-    std = np.minimum(np.degrees(spread / arms), (180, 90))
-    known = np.where(open_range(site, positions, covariance), np.nan, ranges)
-    return Bearings(azimuth, elevation, known, std)
+    ranges = np.linalg.norm(rays, axis=-1)
+    azimuth = azimuth_deg(rays)
+    elevation = elevation_deg(rays)
+
+    # Find the standard deviations in m along the two directions in which the angles grow.
+    azimuth_rad = np.radians(azimuth)
+    elevation_rad = np.radians(elevation)
+    sideways = direction(azimuth_rad + np.pi / 2, 0 * elevation_rad)
+    upward = direction(azimuth_rad, elevation_rad + np.pi / 2)
+    variances = [variance_along(covariance, axis) for axis in (sideways, upward)]
+    std_m = np.sqrt(np.abs(np.stack(variances, -1)))
+
+    # An angle is an arc over its radius, which for the azimuth is the horizontal range.
+    radii = np.stack([ranges * np.cos(elevation_rad), ranges], axis=-1)
+    std_rad = std_m / np.maximum(radii, 1e-12)
+    std_deg = np.minimum(np.degrees(std_rad), _LARGEST_STD_DEG)
+
+    known_ranges = np.where(open_range(site, positions, covariance), np.nan, ranges)
+    return Bearings(azimuth, elevation, known_ranges, std_deg)

@@ -1,4 +1,11 @@
-"""A stored set of scenes at one frequency, simulated or measured, with their truth."""
+"""A stored set of scenes at one frequency, simulated or measured, with their truth.
+
+A *scene* is one snapshot of the pressures at the microphones. Its *truth* is its sources' positions
+and amplitudes. Each scene has the same number of *slots* for sources, and a slot whose amplitude is
+zero is empty. A source's *own field* is the pressure that it alone gives at the microphones.
+
+In shapes, N counts scenes, S slots and M microphones.
+"""
 
 import functools
 import hashlib
@@ -11,26 +18,34 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 
-#: The last of every so many scenes are held out of training.
+#: One scene in so many is held out of training. They are the last ones of the set.
 _HELD_OUT_ONE_IN = 10
 #: Fields are worked out for so many scenes at a time.
-_BLOCK = 4096
+_SCENES_PER_BLOCK = 4096
 #: The one complex factor that best fits the sources' fields to the pressures is this near to 1.
 _WIDEST_FACTOR_GAP = 0.5
+#: A set's hash is cut to so many hexadecimal digits.
+_DIGEST_DIGITS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class DataSet:
     """N scenes of up to S sources at M microphones. A source with no amplitude is absent."""
 
-    name: str  #: The file that it was read from.
+    #: The file that it was read from.
+    name: str
+    #: The array, the frequency and the region that all the scenes share.
     setup: TrainingSetup
-    pressure: np.ndarray  #: (N, M) complex, in Pa.
-    positions: np.ndarray  #: (N, S, 3) in m.
-    amplitudes: np.ndarray  #: (N, S) complex, in Pa·m.
-    #: (N, S, M) each source's complex pressure in Pa, where it is no monopole in a free field.
+    #: The complex pressures at the microphones in Pa, (N, M).
+    pressure: np.ndarray
+    #: The sources' positions in m, (N, S, 3).
+    positions: np.ndarray
+    #: The sources' complex amplitudes in Pa·m, (N, S).
+    amplitudes: np.ndarray
+    #: The sources' own fields in Pa, (N, S, M), or None if they are monopoles in a free field.
     fields: np.ndarray | None = None
-    made: dict[str, Any] = field(default_factory=dict)  #: The options that simulated it, if any.
+    #: The options with which it was simulated. A set from elsewhere has none.
+    made: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.pressure)
@@ -42,11 +57,11 @@ class DataSet:
         for values in (self.pressure, self.positions, self.amplitudes, self.fields):
             if values is not None:
                 hashed.update(np.ascontiguousarray(values).data)
-        return hashed.hexdigest()[:16]
+        return hashed.hexdigest()[:_DIGEST_DIGITS]
 
     @property
     def counts(self) -> np.ndarray:
-        """How many sources each scene has, (N,)."""
+        """The number of sources in each scene, (N,)."""
         return np.count_nonzero(self.amplitudes, axis=1)
 
     @property
@@ -62,7 +77,7 @@ class DataSet:
 
     @property
     def is_ideal(self) -> bool:
-        """Whether it is known to be of monopoles in a free field and white noise."""
+        """Whether the scenes are known to hold only monopoles in a free field, and white noise."""
         return bool(self.made) and self.fields is None and not self.surroundings
 
     @functools.cached_property
@@ -70,27 +85,36 @@ class DataSet:
         """Each source's complex pressure at the microphones, (N, S, M) in Pa."""
         if self.fields is not None:
             return self.fields
+
+        # Where none are stored, they follow from the positions and the amplitudes.
         site = self.setup.site
         fields = np.empty((*self.amplitudes.shape, self.pressure.shape[1]), np.complex64)
-        for first in range(0, len(self), _BLOCK):
-            rows = slice(first, first + _BLOCK)
-            green = site.green(self.positions[rows], self.setup.wavenumbers)[:, 0]
-            fields[rows] = self.amplitudes[rows, :, None] * green
+        for first in range(0, len(self), _SCENES_PER_BLOCK):
+            scenes = slice(first, first + _SCENES_PER_BLOCK)
+            green = site.green(self.positions[scenes], self.setup.wavenumbers)[:, 0]
+            fields[scenes] = self.amplitudes[scenes, :, None] * green
         return fields
+
+    def _residual(self) -> np.ndarray:
+        """Return the pressures less all the sources' own fields, (N, M) in Pa."""
+        return self.pressure - self.own_fields.sum(axis=1)
 
     @property
     def rest_power(self) -> np.ndarray:
         """The mean square pressure in Pa² that the sources' fields leave of each scene, (N,)."""
-        return energy(self.pressure - self.own_fields.sum(axis=1)) / self.pressure.shape[1]
+        return energy(self._residual()) / self.pressure.shape[1]
 
     @property
     def disagreement(self) -> str | None:
-        """What is wrong, if the sources' fields are not what the pressures hold of them."""
+        """A message if the truth does not match the pressures in scale or phase, or else None."""
+        # A set that this package simulated follows its conventions.
         if self.made:
             return None
-        first = self.rows(slice(_BLOCK))
-        stated = first.own_fields.sum(axis=1).astype(complex)
-        factor = np.vdot(stated, first.pressure) / np.vdot(stated, stated)
+
+        # Fit one complex factor from the truth's fields to the pressures of the first scenes.
+        first_scenes = self.rows(slice(_SCENES_PER_BLOCK))
+        predicted = first_scenes.own_fields.sum(axis=1).astype(complex)
+        factor = np.vdot(predicted, first_scenes.pressure) / np.vdot(predicted, predicted)
         if abs(factor - 1) < _WIDEST_FACTOR_GAP:
             return None
         return (
@@ -100,7 +124,11 @@ class DataSet:
         )
 
     def rows(self, chosen: slice | np.ndarray) -> "DataSet":
-        """Return the set of some of the scenes."""
+        """Return the set of some of the scenes.
+
+        Args:
+            chosen: The scenes that are kept, as a slice, their indices or an (N,) mask.
+        """
         return replace(
             self,
             pressure=self.pressure[chosen],
@@ -120,14 +148,22 @@ class DataSet:
         return self.rows(slice(first_held_out)), self.rows(slice(first_held_out, None))
 
     def with_slots(self, slots: int) -> "DataSet":
-        """Return the set with S = ``slots``. Absent sources come last, and fill it up."""
-        order = np.argsort(self.amplitudes == 0, axis=1, kind="stable")[:, :slots]
+        """Return the set with another number of slots, of which the empty ones come last.
+
+        Args:
+            slots: The new S. A source that does not fit is dropped from the truth, but its sound
+                stays in the pressures.
+        """
+        # A stable sort moves the empty slots to the end, and keeps the sources in their order.
+        is_empty = self.amplitudes == 0
+        kept_slots = np.argsort(is_empty, axis=1, kind="stable")[:, :slots]
         scenes = np.arange(len(self))[:, None]
 
         def arranged(values: np.ndarray) -> np.ndarray:
+            """Return (N, S, ...) values in the slots' new order, with zeros in any added slots."""
             paddings = [(0, 0)] * values.ndim
-            paddings[1] = (0, slots - order.shape[1])
-            return np.pad(values[scenes, order], paddings)
+            paddings[1] = (0, slots - kept_slots.shape[1])
+            return np.pad(values[scenes, kept_slots], paddings)
 
         return replace(
             self,
@@ -137,24 +173,38 @@ class DataSet:
         )
 
     def with_count(self, count: int) -> "DataSet":
-        """Return the scenes that have just so many sources, with S = ``count``."""
+        """Return the scenes that have a certain number of sources, with no empty slots.
+
+        Args:
+            count: The number of sources, which becomes S.
+        """
         return self.rows(self.counts == count).with_slots(count)
 
     def lone_sources(self) -> "DataSet":
         """Return a scene for each source, which is its own scene less the others' fields."""
-        is_there = self.amplitudes != 0
-        rest = self.pressure - self.own_fields.sum(axis=1)
-        fields = self.own_fields[is_there]
+        is_present = self.amplitudes != 0
+        scene_of_source, _ = is_present.nonzero()
+
+        # Each source keeps all the noise and reverberation of its scene.
+        residual = self._residual()
+        fields = self.own_fields[is_present]
         return replace(
             self,
-            pressure=fields + rest[is_there.nonzero()[0]],
-            positions=self.positions[is_there][:, None],
-            amplitudes=self.amplitudes[is_there][:, None],
+            pressure=fields + residual[scene_of_source],
+            positions=self.positions[is_present][:, None],
+            amplitudes=self.amplitudes[is_present][:, None],
             fields=None if self.fields is None else fields[:, None],
         )
 
     def for_model(self, sources: int, counts: bool) -> "DataSet":
-        """Return the scenes for a model of so many sources, or of up to so many if it counts."""
+        """Return the scenes that suit a model, with as many slots as the model has sources.
+
+        Args:
+            sources: The model's number of sources, or its highest number if it counts.
+            counts: Whether the model counts the sources itself, and so can take every scene.
+        """
         if counts:
             return self.with_slots(sources)
-        return self.lone_sources() if sources == 1 else self.with_count(sources)
+        if sources == 1:
+            return self.lone_sources()
+        return self.with_count(sources)

@@ -1,4 +1,11 @@
-"""The paper's two measures of a decomposition: position RMSE and the rebuilt field's SDR."""
+"""Measures of a decomposition against the truth.
+
+The paper's two are the root-mean-square error (RMSE) of the positions, and the signal-to-distortion
+ratio (SDR) of the field that is rebuilt from the sources. Estimates come in no particular order, so
+the measures for single sources first pair each estimate with a true source.
+
+In shapes, B counts scenes, S sources, M microphones and N points.
+"""
 
 from dataclasses import replace
 
@@ -9,54 +16,101 @@ from sfd_keras.acoustics.regions import PAPER_REGION, Ball, Region, extent, latt
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy, unit
 
+#: A distortion counts as at least this share of the signal's energy, so no SDR is over 140 dB.
+_LEAST_DISTORTION_SHARE = 1e-14
+#: The paper sums its SDR over the whole inside of its array, which has this radius in m.
+_PAPER_ARRAY_RADIUS = 1.0
+#: The volume of an SDR is so many cells across, on its widest axis.
+_CELLS_ACROSS = 20
+#: The fields of so many scenes are held in memory at a time.
+_SCENES_PER_BLOCK = 8
+
 
 def pair(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """(B, S) indices that put (B, S, 3) estimates in the truth's order, at least squared error."""
+    """Return the index of the estimate that belongs to each true source, (B, S).
+
+    The pairing is the one with the least sum of squared distances.
+
+    Args:
+        estimated: The estimated positions in m, (B, S, 3).
+        true: The true positions in m, (B, S, 3).
+    """
     from scipy.optimize import linear_sum_assignment
 
-    costs = ((true[:, :, None] - estimated[:, None]) ** 2).sum(axis=-1)
-    return np.array([linear_sum_assignment(cost)[1] for cost in costs])
+    squared_distances = ((true[:, :, None] - estimated[:, None]) ** 2).sum(axis=-1)
+    pairings = []
+    for scene_costs in squared_distances:
+        _, estimate_indices = linear_sum_assignment(scene_costs)
+        pairings.append(estimate_indices)
+    return np.array(pairings)
 
 
 def rmse(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """(B,) root-mean-square distance in m between (B, S, 3) positions, after the best pairing."""
+    """Return each scene's RMS error in position after the best pairing, (B,) in m.
+
+    Args:
+        estimated: The estimated positions in m, (B, S, 3).
+        true: The true positions in m, (B, S, 3).
+    """
     paired = np.take_along_axis(estimated, pair(estimated, true)[..., None], axis=1)
-    return np.sqrt(((paired - true) ** 2).sum(axis=-1).mean(axis=-1))
+    squared_distances = ((paired - true) ** 2).sum(axis=-1)
+    return np.sqrt(squared_distances.mean(axis=-1))
 
 
 def field_sdr(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """Return the (B,) SDR in dB of complex (B, S, M) separated fields, after the best pairing."""
+    """Return each scene's SDR of the separated fields after the best pairing, (B,) in dB.
+
+    Args:
+        estimated: Each source's estimated complex pressure at the microphones in Pa, (B, S, M).
+        true: The true pressures in Pa, (B, S, M).
+    """
     from scipy.optimize import linear_sum_assignment
 
+    # A pairing's cost is the energy of the error, so the best one's total is the distortion.
     costs = energy(true[:, :, None] - estimated[:, None])
     distortion = np.array([cost[linear_sum_assignment(cost)].sum() for cost in costs])
     power = energy(true).sum(axis=1)
-    return 10 * np.log10(power / np.maximum(distortion, 1e-14 * power))
+    return 10 * np.log10(power / np.maximum(distortion, _LEAST_DISTORTION_SHARE * power))
 
 
 def angle_and_range(
     estimated: np.ndarray, true: np.ndarray, centre: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(B,) RMS errors in direction, in degrees, and in range, in m, as seen from a (3,) centre."""
-    rays = np.take_along_axis(
-        estimated, pair(unit(estimated - centre), unit(true - centre))[..., None], 1
-    )
-    rays, own = rays - centre, true - centre
-    angles = np.degrees(
-        2 * np.arcsin(np.linalg.norm(unit(rays) - unit(own), axis=-1).clip(0, 2) / 2)
-    )
-    ranges = np.linalg.norm(rays, axis=-1) - np.linalg.norm(own, axis=-1)
-    return np.sqrt((angles**2).mean(axis=-1)), np.sqrt((ranges**2).mean(axis=-1))
+    """Return each scene's RMS errors in direction and in range, as seen from one point.
+
+    Args:
+        estimated: The estimated positions in m, (B, S, 3).
+        true: The true positions in m, (B, S, 3).
+        centre: The point from which they are seen, in m, (3,).
+
+    Returns:
+        The errors in direction in degrees, (B,), and those in range in m, (B,).
+    """
+    # The sources are paired by their directions alone.
+    true_rays = true - centre
+    pairing = pair(unit(estimated - centre), unit(true_rays))
+    rays = np.take_along_axis(estimated, pairing[..., None], 1) - centre
+
+    # The chord between two unit vectors is twice the sine of half their angle.
+    chords = np.linalg.norm(unit(rays) - unit(true_rays), axis=-1).clip(0, 2)
+    angle_errors = np.degrees(2 * np.arcsin(chords / 2))
+    range_errors = np.linalg.norm(rays, axis=-1) - np.linalg.norm(true_rays, axis=-1)
+    return np.sqrt((angle_errors**2).mean(axis=-1)), np.sqrt((range_errors**2).mean(axis=-1))
 
 
 def sdr_points(region: Region) -> np.ndarray:
-    """(N, 3) centres of the cells over which the SDR is summed, twenty across.
+    """Return the centres of the cells over which the SDR is summed, (N, 3) in m.
 
-    For the paper's region they are 0.1 m cells in the unit ball. The lattice points themselves
-    would coincide with ``sparse``'s estimates, where the field is infinite.
+    The cells are twenty across. The lattice points themselves would coincide with the estimates of
+    the method ``sparse``, where the field is infinite.
+
+    Args:
+        region: The sources' region, which the cells fill. For the paper's region they are 0.1 m
+            cells in the unit ball.
     """
-    volume = Ball(PAPER_REGION.centre, 1.0) if same_region(region, PAPER_REGION) else region
-    return lattice(volume, extent(volume).max() / 20, centred_cells=True)
+    if same_region(region, PAPER_REGION):
+        region = Ball(PAPER_REGION.centre, _PAPER_ARRAY_RADIUS)
+    return lattice(region, extent(region).max() / _CELLS_ACROSS, centred_cells=True)
 
 
 def sdr(
@@ -65,23 +119,32 @@ def sdr(
     *estimates: tuple[np.ndarray, np.ndarray],
     patterns: Patterns | None = None,
 ) -> np.ndarray:
-    """(estimates, B) signal over distortion in dB.
+    """Return the SDR of the field that each estimate rebuilds, (estimates, B) in dB.
 
-    The truth and each estimate are positions (B, S, 3) in m with amplitudes (B, S). Any of them
-    may be directional, with the ``patterns``.
+    Args:
+        setup: The frequency, the propagation, and the region over which the fields are compared.
+        true: The true positions in m, (B, S, 3), and their complex amplitudes in Pa·m, (B, S).
+        *estimates: The same pair from each method. Their numbers of sources may differ.
+        patterns: The patterns of any sources that are directional, be they true or estimated.
     """
-    points, site = sdr_points(setup.region), replace(setup.site, patterns=patterns or {})
+    points = sdr_points(setup.region)
+    site = replace(setup.site, patterns=patterns or {})
 
-    def field(sources: tuple[np.ndarray, np.ndarray], rows: slice) -> np.ndarray:
-        green = site.green_at(sources[0][rows], points, setup.wavenumbers, np.complex64)[:, 0]
-        return (sources[1][rows, None].astype(np.complex64) @ green)[:, 0]
+    def field(sources: tuple[np.ndarray, np.ndarray], scenes: slice) -> np.ndarray:
+        """Return the pressure at the points in some of the scenes, (scenes, N) in Pa."""
+        positions, amplitudes = sources
+        green = site.green_at(positions[scenes], points, setup.wavenumbers, np.complex64)[:, 0]
+        return (amplitudes[scenes, None].astype(np.complex64) @ green)[:, 0]
 
-    ratios = np.empty((len(estimates), len(true[0])))
-    for start in range(0, len(true[0]), 8):
-        rows = slice(start, start + 8)
-        signal = field(true, rows)
+    # Each block's true field is worked out once, and is compared with every estimate.
+    true_positions, _ = true
+    scene_count = len(true_positions)
+    ratios = np.empty((len(estimates), scene_count))
+    for first in range(0, scene_count, _SCENES_PER_BLOCK):
+        scenes = slice(first, first + _SCENES_PER_BLOCK)
+        signal = field(true, scenes)
         power = energy(signal)
         for ratio, estimate in zip(ratios, estimates, strict=True):
-            distortion = energy(field(estimate, rows) - signal)
-            ratio[rows] = power / np.maximum(distortion, 1e-14 * power)
+            distortion = energy(field(estimate, scenes) - signal)
+            ratio[scenes] = power / np.maximum(distortion, _LEAST_DISTORTION_SHARE * power)
     return 10 * np.log10(ratios)

@@ -1,4 +1,8 @@
-"""A set-up in which scenes are simulated and models are trained."""
+"""A set-up in which scenes are simulated and models are trained.
+
+A *set-up* is an array, the region of its sources, a speed of sound, and one frequency or a band.
+A trained model holds only for its own set-up. In shapes, M counts microphones.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -21,11 +25,23 @@ from sfd_keras.acoustics.regions import (
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.common.errors import InputError, numeric, positive
 
+#: An array that is only so many wavelengths wide is taken for a mistake in a unit.
+_FEWEST_WAVELENGTHS = 1e-4
+#: An array that is as many wavelengths wide as this is taken for such a mistake too.
+_MOST_WAVELENGTHS = 1e4
+#: A frequency counts as a set-up's own if it differs by no more than this share.
+_SAME_FREQUENCY_SHARE = 1e-4
+
 
 def check_scale(aperture: float, k: float) -> None:
-    """Refuse an array ``aperture`` metres wide that is absurdly many wavelengths, or few."""
+    """Refuse an array that is absurdly many wavelengths wide, or absurdly few.
+
+    Args:
+        aperture: The array's width in m.
+        k: The wavenumber in rad/m.
+    """
     wavelengths = aperture * k / (2 * math.pi)
-    if not 1e-4 < wavelengths < 1e4:
+    if not _FEWEST_WAVELENGTHS < wavelengths < _MOST_WAVELENGTHS:
         raise InputError(
             f"the array is {wavelengths:.3g} wavelengths wide; check the frequency (Hz), the speed "
             "of sound (m/s) and the geometry's unit (m)"
@@ -36,22 +52,33 @@ def _usual_region(microphones: np.ndarray) -> Region:
     """Return where the sources of (M, 3) microphones are, if the user does not say."""
     if same_array(paper_array(), microphones):
         return PAPER_REGION
+
+    # Microphones all over a room have their sources among them, and not in a box ahead.
     array = array_of(microphones)
     region = inside_or_ahead(array)
-    return room_of(array) if array.fills_room and not isinstance(region, Ball) else region
+    if array.fills_room and not isinstance(region, Ball):
+        return room_of(array)
+    return region
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSetup:
-    """An array (M, 3) in m, a frequency in Hz, a speed of sound in m/s and the sources' region."""
+    """An array with its sources' region, at one frequency or over a band.
 
+    ``create`` and ``for_band`` make one from a user's values, which they check.
+    """
+
+    #: The microphones' positions in m, (M, 3).
     microphones: np.ndarray
+    #: The frequency in Hz, or the upper end of the band.
     frequency: float
+    #: The speed of sound in m/s.
     speed_of_sound: float
+    #: Where the sources lie.
     region: Region
-    #: It is no part of the JSON form. A model's table is stored beside its card.
+    #: How sound travels. It is no part of the JSON form: a model's table is stored beside its card.
     propagation: Propagation = DEFAULT
-    #: In Hz. With it, this is the band from there up to ``frequency``.
+    #: The lower end of the band in Hz, or None for a set-up at one frequency.
     lowest: float | None = None
 
     @classmethod
@@ -62,64 +89,97 @@ class TrainingSetup:
         region: Any = None,
         speed_of_sound: float = SPEED_OF_SOUND,
     ) -> "TrainingSetup":
-        """A checked setting. What is left out is the paper's, or follows from the array."""
-        array = paper_array() if microphones is None else as_microphones(microphones)
+        """Return a checked set-up at one frequency, in a free field.
+
+        Args:
+            frequency: The frequency in Hz.
+            microphones: Positions in m, in any form that ``as_microphones`` takes. None gives the
+                paper's array.
+            region: The sources' region, in any form that ``as_region`` takes. None gives the usual
+                one for the array.
+            speed_of_sound: The speed of sound in m/s.
+        """
+        positions = paper_array() if microphones is None else as_microphones(microphones)
         if region is None:
-            region = _usual_region(array)
+            region = _usual_region(positions)
         setup = cls(
-            array,
+            positions,
             positive(frequency, "the frequency", "Hz"),
             positive(speed_of_sound, "the speed of sound", "m/s"),
             as_region(region),
         )
-        check_scale(array_of(array).aperture, setup.wavenumber)
+        check_scale(array_of(positions).aperture, setup.wavenumber)
         return setup
 
     @classmethod
     def for_band(cls, band: Any, *others: Any) -> "TrainingSetup":
-        """``create`` for a band, (low, high) in Hz."""
+        """Return a checked set-up over a band, in a free field.
+
+        Args:
+            band: The lowest and the highest frequency in Hz.
+            *others: The microphones, the region and the speed of sound, as ``create`` takes them.
+        """
         ends = numeric(band, "the band")
         if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
             raise InputError(f"the band is {band!s:.40}; give two rising frequencies above 0 Hz")
-        return replace(cls.create(ends[1], *others), lowest=cls.create(ends[0], *others).frequency)
+
+        # A set-up is made at each end, so that the array's scale is checked at both.
+        at_highest = cls.create(ends[1], *others)
+        at_lowest = cls.create(ends[0], *others)
+        return replace(at_highest, lowest=at_lowest.frequency)
 
     @property
     def is_band(self) -> bool:
-        """Whether it spans a band, and not just one frequency."""
+        """Whether the set-up spans a band, and not just one frequency."""
         return self.lowest is not None
 
     @property
     def band(self) -> tuple[float, float]:
-        """In Hz. One frequency is a band without width."""
+        """The lowest and the highest frequency in Hz. Without a band, the two are equal."""
         return self.lowest or self.frequency, self.frequency
 
     def at(self, frequency: float) -> "TrainingSetup":
-        """The same at one frequency in Hz."""
+        """Return the same set-up at one frequency.
+
+        Args:
+            frequency: The frequency in Hz, which is not checked.
+        """
         return replace(self, frequency=frequency, lowest=None)
 
     def holds(self, frequency: float) -> bool:
-        """Whether a frequency in Hz is its own, or in its band."""
-        return math.isclose(frequency, np.clip(frequency, *self.band), rel_tol=1e-4)
+        """Return whether a frequency is the set-up's own, or lies in its band.
+
+        Args:
+            frequency: The frequency in Hz.
+        """
+        nearest_in_band = np.clip(frequency, *self.band)
+        return math.isclose(frequency, nearest_in_band, rel_tol=_SAME_FREQUENCY_SHARE)
 
     @property
     def wavenumber(self) -> float:
-        """In rad/m."""
+        """The wavenumber of ``frequency``, in rad/m."""
         return wavenumber(self.frequency, self.speed_of_sound)
 
     @property
     def wavenumbers(self) -> np.ndarray:
-        """The same as (1,)."""
+        """The wavenumber in rad/m as an array of shape (1,), which a Green's function takes."""
         return np.array([self.wavenumber])
 
     @property
     def site(self) -> ArrayModel:
-        """All of it but the frequency."""
+        """The array, the region and the propagation as one model, ready for ``frequency``."""
         array = array_of(self.microphones)
         site = array_model_of(array, self.region, self.propagation, self.speed_of_sound)
         return site.at(self.wavenumbers)
 
     def fits(self, microphones: np.ndarray, k: float | None, region: Region | None) -> bool:
-        """Whether this is that array, wavenumber and region. None matches anything."""
+        """Return whether the set-up has a certain array, wavenumber and region.
+
+        Args:
+            microphones: The array's positions in m, (M, 3).
+            k: The wavenumber in rad/m, or None to accept any.
+            region: The sources' region, or None to accept any.
+        """
         return (
             (k is None or self.holds(k * self.speed_of_sound / math.tau))
             and same_array(self.microphones, microphones)
@@ -127,9 +187,14 @@ class TrainingSetup:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON form."""
+        """Return the set-up as a dict for JSON, without its propagation."""
+        frequencies: dict[str, Any]
+        if self.is_band:
+            frequencies = {"band_hz": list(self.band)}
+        else:
+            frequencies = {"frequency_hz": self.frequency}
         return {
-            **({"band_hz": list(self.band)} if self.is_band else {"frequency_hz": self.frequency}),
+            **frequencies,
             "speed_of_sound_m_s": self.speed_of_sound,
             "region": self.region.to_dict(),
             "microphones_m": self.microphones.tolist(),
@@ -137,8 +202,13 @@ class TrainingSetup:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "TrainingSetup":
-        """The inverse of ``to_dict``."""
-        return (cls.for_band if "band_hz" in stored else cls.create)(
+        """Return the checked set-up that a dict describes.
+
+        Args:
+            stored: What ``to_dict`` gave, as read from a file.
+        """
+        make_setup = cls.for_band if "band_hz" in stored else cls.create
+        return make_setup(
             stored.get("band_hz") or stored["frequency_hz"],
             as_microphones(stored["microphones_m"]),
             as_region(stored["region"]),

@@ -1,7 +1,12 @@
-"""Spherical harmonics, and the generator of the array in ``paper_array.csv``.
+"""Sets of directions that cover a sphere evenly, and the generator of ``paper_array.csv``.
+
+A *spherical design* of strength t is a set of points over which each spherical harmonic of degree 1
+to t averages to zero. The complex harmonics that this needs are here too.
 
 ``python -m sfd_keras.acoustics.spherical_design`` prints that file. The shipped models are tied to
 the stored points and their order, so the package reads the file and never regenerates it.
+
+In shapes, N counts directions.
 """
 
 import sys
@@ -10,63 +15,107 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
 
+#: The paper's array has so many microphones.
+_PAPER_MICROPHONES = 64
+#: They form a spherical design of this strength.
+_PAPER_STRENGTH = 10
+#: The fit of a design stops at this relative change, which is near the precision of float64.
+_DESIGN_TOLERANCE = 1e-15
+#: A line array gets at least so many directions.
+_FEWEST_LINE_DIRECTIONS = 32
+#: Any other array gets at least so many directions.
+_FEWEST_DIRECTIONS = 150
+
 
 def harmonics(directions: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal harmonics up to ``order`` at (N, 3) directions of any length.
+    """Return the complex orthonormal spherical harmonics in some directions.
 
-    Returns their values, complex (N, (order + 1)²), and each column's degree.
+    Args:
+        directions: Vectors of any length, (N, 3).
+        order: The highest degree.
+
+    Returns:
+        The harmonics' values, (N, (order + 1)²), and the degree of each column.
     """
     from scipy.special import sph_harm_y
 
+    indices = [(n, m) for n in range(order + 1) for m in range(-n, n + 1)]
+    n, m = np.array(indices).T
     x, y, z = directions.T
-    n, m = np.array([(n, m) for n in range(order + 1) for m in range(-n, n + 1)]).T
-    polar, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+    polar = np.arctan2(np.hypot(x, y), z)
+    azimuth = np.arctan2(y, x)
     return sph_harm_y(n, m, polar[:, None], azimuth[:, None]), n
 
 
 def fibonacci_spiral(count: int) -> np.ndarray:
-    """(count, 3) unit vectors that wind from the north pole to the south by the golden angle."""
+    """Return unit vectors that wind evenly from the north pole to the south, (count, 3).
+
+    Args:
+        count: The number of vectors.
+    """
+    # Equal steps in z give each point an equal area, and the golden angle keeps them from aligning.
     index = np.arange(count)
     z = 1 - (2 * index + 1) / count
-    azimuth = np.pi * (3 - np.sqrt(5)) * index
-    ring = np.sqrt(1 - z**2)
-    return np.column_stack([ring * np.cos(azimuth), ring * np.sin(azimuth), z])
+    golden_angle = np.pi * (3 - np.sqrt(5))
+    azimuth = golden_angle * index
+    ring_radius = np.sqrt(1 - z**2)
+    return np.column_stack([ring_radius * np.cos(azimuth), ring_radius * np.sin(azimuth), z])
 
 
 def spherical_design(count: int, strength: int) -> np.ndarray:
-    """(count, 3) unit vectors on which each harmonic of degree 1 to ``strength`` averages to zero.
+    """Return unit vectors that form a spherical design, (count, 3).
 
     The points keep the order of the spiral they start from: the U-Net learns better from it than
     from a nearest-neighbour path.
-    """
 
+    Args:
+        count: The number of vectors.
+        strength: The highest degree of the harmonics that must average to zero over them.
+    """
     from scipy.optimize import least_squares
 
-    def means(flat: np.ndarray) -> np.ndarray:
-        mean = harmonics(flat.reshape(-1, 3), strength)[0][:, 1:].mean(axis=0)
-        return np.concatenate([mean.real, mean.imag])
+    def harmonic_means(coordinates: np.ndarray) -> np.ndarray:
+        """Return the real and imaginary parts of the means that must vanish, from degree 1 on."""
+        values, _ = harmonics(coordinates.reshape(-1, 3), strength)
+        means = values[:, 1:].mean(axis=0)
+        return np.concatenate([means.real, means.imag])
 
-    start = fibonacci_spiral(count).ravel()
-    fit = least_squares(means, start, tr_solver="lsmr", xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    # The harmonics ignore the vectors' lengths, so those are set only after the fit.
+    fit = least_squares(
+        harmonic_means,
+        fibonacci_spiral(count).ravel(),
+        tr_solver="lsmr",
+        xtol=_DESIGN_TOLERANCE,
+        ftol=_DESIGN_TOLERANCE,
+        gtol=_DESIGN_TOLERANCE,
+    )
     points = fit.x.reshape(-1, 3)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
-if __name__ == "__main__":
-    np.savetxt(sys.stdout, spherical_design(64, 10), "%.15f", ",", header="x,y,z", comments="")
+def directions_for(array: Array, width: float, max_count: int) -> np.ndarray:
+    """Return as many directions as an array can tell apart, as unit vectors, (N, 3).
 
+    They lie in front of a planar array, and on one side of a line.
 
-def directions_for(array: Array, width: float, most: int) -> np.ndarray:
-    """(U, 3) directions that an array tells apart, when it is ``width`` radians wide.
-
-    They lie in front of a plane, and on one side of a line.
+    Args:
+        array: The microphones, whose shape decides which directions differ.
+        width: The array's width in radians, which is its aperture times the wavenumber.
+        max_count: The most directions that are returned.
     """
+    # A line hears only the cosine of the angle from its axis.
     if array.dimensions == 1:
-        cosines = np.linspace(-1, 1, int(np.clip(2 * width, 32, most)))
+        count = int(np.clip(2 * width, _FEWEST_LINE_DIRECTIONS, max_count))
+        cosines = np.linspace(-1, 1, count)
         return np.column_stack([cosines, np.sqrt(1 - cosines**2)]) @ array.axes[:2]
-    count = int(np.clip(width**2, 150, most))
-    return (
-        fibonacci_spiral(2 * count)[:count] @ array.axes
-        if array.dimensions == 2
-        else fibonacci_spiral(count)
-    )
+
+    # A plane gets the upper half of a spiral, turned into the array's own axes.
+    count = int(np.clip(width**2, _FEWEST_DIRECTIONS, max_count))
+    if array.dimensions == 2:
+        return fibonacci_spiral(2 * count)[:count] @ array.axes
+    return fibonacci_spiral(count)
+
+
+if __name__ == "__main__":
+    paper_design = spherical_design(_PAPER_MICROPHONES, _PAPER_STRENGTH)
+    np.savetxt(sys.stdout, paper_design, "%.15f", ",", header="x,y,z", comments="")

@@ -1,82 +1,140 @@
-"""The A-weighting of IEC 61672-1, and the third octaves of IEC 61260-1 (base ten)."""
+"""The A-weighting of IEC 61672-1, and the third octaves of IEC 61260-1 (base ten).
+
+The third octave with the *band number* n is centred on 10^(n/10) Hz, so band 30 is at 1 kHz. Its
+*nominal* frequency is the round figure that it is known by, such as 1250 Hz for band 31.
+
+In shapes, F counts a spectrum's bins, and N bands.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-#: The poles of the A-weighting, in Hz.
-_POLES = (20.598997, 107.65265, 737.86223, 12194.217)
-#: The nominal frequencies of a decade's ten bands.
-_NOMINAL = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
-#: A band is whole if bins cover this share of it, or up to this much less by their rounding.
-_WHOLE, _BY_ROUNDING = 0.9, 0.2
+#: The poles of the A-weighting, in Hz. The first and the last are double.
+_POLES_HZ = (20.598997, 107.65265, 737.86223, 12194.217)
+#: The A-weighting is 0 dB at this frequency, in Hz.
+_REFERENCE_HZ = 1000.0
+#: The nominal frequencies of a decade's ten bands, as multiples of the first.
+_NOMINAL_IN_DECADE = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
+#: Nominal frequencies in Hz are rounded to so many decimals, so that they can be compared exactly.
+_NOMINAL_DECIMALS = 9
+#: A frequency that is this share of a band above an edge still counts as on that edge.
+_EDGE_TOLERANCE = 1e-6
+#: A band is whole if bins cover more than this share of it.
+_WHOLE_SHARE = 0.9
+#: A whole band may lack one bin's width more than that, up to this share of the band.
+_LARGEST_BIN_ALLOWANCE = 0.2
+
+
+def _a_response(hertz: np.ndarray | float) -> np.ndarray:
+    """Return the A-weighting filter's squared magnitude at frequencies in Hz, on any scale."""
+    squared = np.square(hertz)
+    lowest, second, third, highest = (squared + pole**2 for pole in _POLES_HZ)
+    return np.asarray(squared**4 / (lowest**2 * second * third * highest**2))
 
 
 def a_weights(hertz: np.ndarray) -> np.ndarray:
-    """The factors on a power at frequencies in Hz; 1 at 1 kHz."""
+    """Return the A-weighting's factor on the power at each frequency. It is 1 at 1 kHz.
 
-    def response(f: np.ndarray | float) -> np.ndarray:
-        low, second, third, high = (np.square(f) + pole**2 for pole in _POLES)
-        return np.asarray(np.square(f) ** 4 / (low**2 * second * third * high**2))
-
-    return np.asarray(response(np.asarray(hertz, float)) / response(1000.0))
+    Args:
+        hertz: Frequencies in Hz, of any shape.
+    """
+    return np.asarray(_a_response(np.asarray(hertz, float)) / _a_response(_REFERENCE_HZ))
 
 
 def band_numbers(hertz: np.ndarray) -> np.ndarray:
-    """Return the numbers of the bands that hold frequencies in Hz. Band n is at 10^(n/10) Hz."""
+    """Return the number of the third octave that holds each frequency.
+
+    Args:
+        hertz: Frequencies above 0 Hz, of any shape.
+    """
     return np.round(10 * np.log10(hertz)).astype(int)
 
 
 def band_edges(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lower and the upper edges in Hz of the bands with those numbers."""
-    return 10 ** ((numbers - 0.5) / 10), 10 ** ((numbers + 0.5) / 10)
+    """Return the lower edges and the upper edges of some third octaves, in Hz.
+
+    Args:
+        numbers: The band numbers, of any shape.
+    """
+    lower = 10 ** ((numbers - 0.5) / 10)
+    upper = 10 ** ((numbers + 0.5) / 10)
+    return lower, upper
 
 
 def upper_edge(hertz: float) -> float:
-    """Return the upper edge in Hz of the third octave that holds a frequency."""
-    return float(10 ** ((np.ceil(10 * np.log10(hertz) - 0.5 - 1e-6) + 0.5) / 10))
+    """Return the upper edge in Hz of the third octave that holds a frequency.
+
+    Args:
+        hertz: A frequency above 0 Hz. One that is on an edge belongs to the band below it.
+    """
+    number = np.ceil(10 * np.log10(hertz) - 0.5 - _EDGE_TOLERANCE)
+    return float(10 ** ((number + 0.5) / 10))
 
 
 def nominal_of(numbers: np.ndarray) -> np.ndarray:
-    """Return the nominal frequencies in Hz of the bands with those numbers."""
-    return np.round(_NOMINAL[numbers % 10] * 10.0 ** (numbers // 10), 9)
+    """Return the nominal frequencies of some third octaves, in Hz.
+
+    Args:
+        numbers: The band numbers, as integers of any shape.
+    """
+    decade_start = 10.0 ** (numbers // 10)
+    return np.round(_NOMINAL_IN_DECADE[numbers % 10] * decade_start, _NOMINAL_DECIMALS)
 
 
 class ThirdOctaves(NamedTuple):
-    """The N bands that F bins of a spectrum fall in."""
+    """The N third octaves that the F bins of a spectrum fall in."""
 
-    nominal_hz: np.ndarray  #: (N,) such as 1000, 1250 and 1600.
-    shares: np.ndarray  #: (F, N) of each bin's width that lies in each band.
+    nominal_hz: np.ndarray  #: The bands' nominal frequencies, such as 1000, 1250 and 1600, (N,).
+    shares: np.ndarray  #: The share of each bin's width that lies in each band, (F, N).
 
     @classmethod
     def of_tones(cls, hertz: np.ndarray) -> "ThirdOctaves":
-        """Return the bands that hold (F,) frequencies in Hz, each of which has no width."""
-        own = band_numbers(hertz)
-        numbers = np.unique(own)
-        return cls(nominal_of(numbers), (own[:, None] == numbers).astype(float))
+        """Return the bands that hold some tones. A tone has no width, so it is wholly in one band.
+
+        Args:
+            hertz: The tones' frequencies in Hz, (F,).
+        """
+        tone_numbers = band_numbers(hertz)
+        numbers = np.unique(tone_numbers)
+        is_in_band = tone_numbers[:, None] == numbers
+        return cls(nominal_of(numbers), is_in_band.astype(float))
 
     @classmethod
     def of(cls, hertz: np.ndarray) -> "ThirdOctaves":
-        """Return the bands that (F,) evenly spaced bins cover. A lone one is a tone.
+        """Return the bands that the bins of a continuous spectrum cover.
 
         A band of which they cover only a part is left out, since its level is not known.
+
+        Args:
+            hertz: The bins' rising, evenly spaced centres in Hz, (F,). A lone one is a tone.
         """
         if len(hertz) == 1:
             return cls.of_tones(hertz)
-        step = np.diff(hertz).min()
-        low = np.maximum(hertz - step / 2, hertz / 2)[:, None]
-        high = (hertz + step / 2)[:, None]
-        first, last = band_numbers(np.array([low.min(), high.max()]))
-        numbers = np.arange(first, last + 1)
-        lower, upper = band_edges(numbers)
-        overlaps = np.maximum(np.minimum(high, upper) - np.maximum(low, lower), 0)
 
-        # The bins' edges cannot meet a band's, so a little more may be missing.
-        covered = overlaps.sum(axis=0) / (upper - lower)
-        slack = np.minimum(step / (upper - lower), _BY_ROUNDING)
-        is_whole = covered + slack > _WHOLE
-        return cls(nominal_of(numbers[is_whole]), (overlaps / (high - low))[:, is_whole])
+        # A bin reaches half way to its neighbours, but no lower than half its own frequency.
+        bin_width = np.diff(hertz).min()
+        bin_low = np.maximum(hertz - bin_width / 2, hertz / 2)[:, None]
+        bin_high = (hertz + bin_width / 2)[:, None]
+
+        # Find how many Hz each bin shares with each band that any of them touches.
+        first, last = band_numbers(np.array([bin_low.min(), bin_high.max()]))
+        numbers = np.arange(first, last + 1)
+        band_low, band_high = band_edges(numbers)
+        overlaps = np.maximum(np.minimum(bin_high, band_high) - np.maximum(bin_low, band_low), 0)
+        shares = overlaps / (bin_high - bin_low)
+
+        # The bins' edges cannot meet a band's, so a little more of a whole band may be missing.
+        band_widths = band_high - band_low
+        covered = overlaps.sum(axis=0) / band_widths
+        allowance = np.minimum(bin_width / band_widths, _LARGEST_BIN_ALLOWANCE)
+        is_whole = covered + allowance > _WHOLE_SHARE
+        return cls(nominal_of(numbers[is_whole]), shares[:, is_whole])
 
     def share_of(self, nominal_hz: float) -> np.ndarray:
-        """Return the (F,) shares of the band with that nominal frequency, if it is among these."""
+        """Return the share of each bin that lies in one band, (F,).
+
+        Args:
+            nominal_hz: The band's nominal frequency. If it is none of these, all shares are zero.
+        """
         return np.asarray(self.shares[:, self.nominal_hz == nominal_hz].sum(axis=1))

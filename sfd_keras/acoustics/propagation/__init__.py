@@ -1,4 +1,15 @@
-"""How sound travels. ``base.Propagation`` is the protocol, and each other file holds one kind."""
+"""Models of how sound travels from a point source to a microphone, called propagations.
+
+Start with ``base.py``, whose ``Propagation`` says what they all offer, and then read
+``free_field.py``, which is the simplest. Each other file holds one kind:
+
+- ``rigid_sphere.py``: microphones on a sphere that scatters the sound.
+- ``cardioids.py``, ``ambisonic.py``: sensors that have a directivity.
+- ``mirrors.py``: plane reflectors. ``walls.py`` has the stated ones, and ``floor.py`` a found one.
+- ``flow.py``: a medium that moves.
+- ``tabulated.py``: transfer functions that were measured or computed from many places.
+- ``custom.py``: a user's own object.
+"""
 
 from typing import Any
 
@@ -12,28 +23,38 @@ from sfd_keras.acoustics.propagation.rigid_sphere import RigidSphere
 from sfd_keras.acoustics.propagation.walls import Walls
 from sfd_keras.common.errors import InputError
 
+#: The propagation that is used if the user states none.
 DEFAULT: Propagation = FreeField()
-#: An instance of each built-in kind. The warnings, the tests and the benchmarks go through them.
+#: An example of the default, and of each kind that has a public class, by its name. The tests and
+#: the benchmarks go through them.
 PROPAGATIONS = {
-    each.name: each
-    for each in (DEFAULT, RigidSphere(), Walls("z=-1.2", "x=1.5:0.8"), UniformFlow((60, 20, 0)))
+    example.name: example
+    for example in (DEFAULT, RigidSphere(), Walls("z=-1.2", "x=1.5:0.8"), UniformFlow((60, 20, 0)))
 }
 #: The kinds that are tried beside the default, on arrays that suit them.
 BODIES = (RigidSphere, Cardioids)
 
 
 def as_propagation(given: Any) -> Propagation:
-    """The default for None, a built-in kind as it is, and any other object with ``transfer``."""
+    """Return what a user gave as a checked propagation.
+
+    Args:
+        given: None for the free field, an instance of a built-in kind, or any other object with a
+            ``transfer`` method. It may also be a list or a tuple of at most one of those.
+    """
+    # A list may hold one propagation or none, since they cannot be combined.
     if isinstance(given, list | tuple) and len(given) < 2:
         given = given[0] if given else None
     if isinstance(given, list | tuple):
-        names = " and ".join(getattr(each, "name", type(each).__name__) for each in given)
+        names = " and ".join(getattr(entry, "name", type(entry).__name__) for entry in given)
         raise InputError(
             f"the propagations {names} cannot be combined; give one, or in Python an object of "
             "your own with a transfer method"
         )
     if given is None or isinstance(given, Propagation):
         return given or DEFAULT
+
+    # Anything else must be a user's own model. A class has ``transfer`` too, but is no instance.
     if isinstance(given, type) or not callable(getattr(given, "transfer", None)):
         raise InputError(
             f"{given!r:.60} is no propagation; give sfd.RigidSphere(), sfd.Walls(...), "

@@ -1,4 +1,11 @@
-"""Sensors with a directivity, all at one point: the channels of a B-format recording."""
+"""The channels of a B-format recording, which are sensors with a directivity at one point.
+
+The rest of the package tells channels apart by their positions. So each channel gets a made-up
+position near the origin, its *label*. The channels are in the order of the Ambisonic channel
+numbering (ACN), and are scaled to a mean square of 1 over all directions (N3D).
+
+In shapes, M counts receivers.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -11,38 +18,57 @@ from sfd_keras.acoustics.propagation.base import Propagation, offsets
 from sfd_keras.acoustics.propagation.free_field import outgoing
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 
-#: Channels are told by their positions, so each gets a label on a sphere of this radius, in m.
+#: The labels lie on a sphere of this radius, in m.
 _LABEL_RADIUS = 0.005
+#: A receiver is at a label if none of its coordinates is further from it than this, in m.
+_LABEL_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Ambisonic(Propagation):
-    """A channel hears Yₙᵐ(direction) exp(-jkd) / (4πd) at the origin, in ACN order with N3D.
+    """An Ambisonic microphone at the origin, whose channels have G = Yₙᵐ exp(-jkd) / (4πd).
 
-    A receiver that is at none of the ``labels`` is a plain microphone at its own place.
+    Yₙᵐ is the channel's spherical harmonic in the source's direction, and d is the source's
+    distance. A receiver that is at none of the ``labels`` is an omnidirectional microphone at its
+    own place.
     """
 
-    order: int
+    order: int  #: The highest degree n of the harmonics. There are (order + 1)² channels.
+
     name = "ambisonic"
-    suits_rooms = is_coincident = True
+    suits_rooms = True
+    is_coincident = True
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
-        """(channels, 3) positions in m that stand for the channels. Their mean is the origin."""
+        """The positions in m that stand for the channels, (channels, 3). Their mean is zero."""
         points = _LABEL_RADIUS * fibonacci_spiral((self.order + 1) ** 2)
         return points - points.mean(axis=0)
 
-    def _places(self, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each receiver's (M,) channel, and (M, 3) where it really is."""
-        same = (np.abs(receivers[:, None] - self.labels) < 1e-9).all(axis=2)
-        return same.argmax(axis=1), receivers * ~same.any(axis=1)[:, None]
+    def _channels_and_places(self, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each receiver's ACN number, (M,), and where it really is, (M, 3) in m.
+
+        A receiver at a label is really at the origin. Any other keeps its place, and gets the
+        number 0, which is that of the omnidirectional channel.
+        """
+        is_at_label = (np.abs(receivers[:, None] - self.labels) < _LABEL_TOLERANCE).all(axis=2)
+        channels = is_at_label.argmax(axis=1)
+        is_microphone = ~is_at_label.any(axis=1)
+        return channels, receivers * is_microphone[:, None]
 
     def numbers_of(self, receivers: np.ndarray) -> np.ndarray:
-        """(M,) the ACN numbers of the channels with these (M, 3) labels."""
-        return self._places(receivers)[0]
+        """Return the ACN number of each receiver's channel, (M,).
+
+        Args:
+            receivers: Some of the ``labels``, in m, (M, 3). Any other position gets the number 0.
+        """
+        channels, _ = self._channels_and_places(receivers)
+        return channels
 
     def paths(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        return offsets(sources, self._places(receivers)[1])[1]
+        _, places = self._channels_and_places(receivers)
+        _, distance = offsets(sources, places)
+        return distance
 
     def green(
         self,
@@ -52,21 +78,32 @@ class Ambisonic(Propagation):
         dtype: type = np.complex128,
     ) -> np.ndarray:
         distance = self.paths(sources, receivers)
-        gains = sn3d(sources, self.order) * np.sqrt(2 * degrees_of(self.order) + 1)
-        gains = gains[..., None, :, self._places(receivers)[0]]
+
+        # The factor √(2n + 1) turns SN3D into N3D.
+        harmonics = sn3d(sources, self.order) * np.sqrt(2 * degrees_of(self.order) + 1)
+        channels, _ = self._channels_and_places(receivers)
+        gains = harmonics[..., None, :, channels]
         return (outgoing(distance, distance, wavenumbers, dtype) * gains).astype(dtype)
 
     def coherence(
         self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> np.ndarray:
-        # A plane wave's expansion gives jⁿ jₙ(kr) Yₙᵐ between a channel and a microphone at r.
         from scipy.special import spherical_jn
 
-        (own, places), theirs = self._places(points), self._places(receivers)[0]
-        n = degrees_of(self.order)[theirs]
-        radial = spherical_jn(n, np.outer(wavenumbers, np.linalg.norm(places, axis=1))[..., None])
-        plain = 1j**n * radial * np.sqrt(2 * n + 1) * sn3d(places, self.order)[:, theirs]
-        return np.where(own[:, None] > 0, own[:, None] == theirs, plain)
+        point_channels, point_places = self._channels_and_places(points)
+        receiver_channels, _ = self._channels_and_places(receivers)
+
+        # A plane wave's expansion gives jⁿ jₙ(kr) Yₙᵐ between a channel and a microphone at r.
+        n = degrees_of(self.order)[receiver_channels]
+        kr = np.outer(wavenumbers, np.linalg.norm(point_places, axis=1))
+        radial = spherical_jn(n, kr[..., None])
+        harmonics = sn3d(point_places, self.order)[:, receiver_channels]
+        with_microphone = 1j**n * radial * np.sqrt(2 * n + 1) * harmonics
+
+        # The harmonics are orthonormal, so a directional channel is coherent with itself alone.
+        is_directional = point_channels[:, None] > 0
+        is_same_channel = point_channels[:, None] == receiver_channels
+        return np.where(is_directional, is_same_channel, with_microphone)
 
     def parameters(self) -> dict[str, Any]:
         return {"order": self.order}

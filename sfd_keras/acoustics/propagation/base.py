@@ -1,4 +1,11 @@
-"""What every propagation offers. Only ``green`` has to be written; the rest have defaults."""
+"""The base class of every propagation, which is a model of how sound travels.
+
+A propagation gives the Green's function G, in 1/m: the pressure at a receiver, divided by the
+amplitude of a point source. Its *Jacobian* is the derivative of G by the source's position.
+A *receiver* is any point at which the pressure is wanted, and is most often a microphone.
+
+In shapes, S counts sources, M receivers, N other points and F frequencies.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
@@ -11,55 +18,82 @@ from sfd_keras.common.errors import InputError, numeric, positive
 
 #: Distances are floored here, in metres, so that a point on a source stays finite.
 NEAREST = 1e-6
+#: A finite difference's step turns the phase by at most this at the highest wavenumber, in radians.
+_LONGEST_STEP_RAD = 1e-3
+#: A finite difference's step is also no longer than this, in metres.
+_LONGEST_STEP_M = 1e-4
+#: A difference spans at least this share of a step, so that a source that cannot move along an
+#: axis causes no division by zero.
+_SHORTEST_SPAN_SHARE = 1e-3
 
 
 def offsets(sources: np.ndarray, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Vectors (..., S, 3, M) from (M, 3) receivers to (..., S, 3) sources, and their lengths."""
+    """Return the vector from each receiver to each source, and its length.
+
+    Args:
+        sources: The sources' positions in m, (..., S, 3).
+        receivers: The receivers' positions in m, (M, 3).
+
+    Returns:
+        The vectors in m, (..., S, 3, M), and their lengths in m, (..., S, M). No length is below
+        ``NEAREST``.
+    """
     offset = sources[..., None] - np.ascontiguousarray(receivers.T)
     distance = np.sqrt(np.einsum("...cm,...cm->...m", offset, offset))
     return offset, np.maximum(distance, NEAREST)
 
 
-def _checked(sources: Any, receivers: Any, k: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    sources, receivers = numeric(sources, "sources"), numeric(receivers, "receivers")
+def _checked_arguments(
+    sources: Any, receivers: Any, wavenumber: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a user's sources, receivers and wavenumber as the arrays that ``green`` takes."""
+    sources = numeric(sources, "sources")
+    receivers = numeric(receivers, "receivers")
     if sources.ndim < 2 or sources.shape[-1] != 3 or receivers.shape[1:] != (3,):
         raise InputError(
             f"sources and receivers have shapes {sources.shape} and {receivers.shape}; "
             "give (..., S, 3) and (M, 3)"
         )
-    return sources, receivers, np.array([positive(k, "the wavenumber", "rad/m")])
+    wavenumbers = np.array([positive(wavenumber, "the wavenumber", "rad/m")])
+    return sources, receivers, wavenumbers
 
 
 class SoundPath(NamedTuple):
-    """One way by which sound reaches M receivers, as if it went straight to other ones."""
+    """One way by which sound reaches M receivers, such as a reflection from one wall.
 
-    propagation: "Propagation"
-    receivers: np.ndarray  #: (M, 3) in m.
-    factor: float  #: On the pressure.
+    It is described as sound that goes straight to other receivers, which are their mirror images.
+    """
+
+    propagation: "Propagation"  #: How the sound travels to those other receivers.
+    receivers: np.ndarray  #: Their positions in m, (M, 3).
+    factor: float  #: The factor on the pressure, which is 1 for the direct sound.
 
 
 class Propagation(ABC):
     """How sound gets from a point source to a receiver, with time going as exp(+jωt).
 
-    Sources are (..., S, 3) and receivers (M, 3), in m. ``wavenumbers`` are (F,), in rad/m. Two
-    instances that compare equal must give the same values, because search grids are cached.
+    A new kind needs only ``name`` and ``green``, since all else has a default. Two instances that
+    compare equal must give the same values, because search grids are cached by them.
+
+    In shapes, S counts sources, M receivers, N other points and F frequencies.
     """
 
+    #: The kind's name in results and messages, such as "rigid-sphere".
     name: ClassVar[str]
-    #: Whether this is what the paper's methods and the trained models assume.
+    #: Whether this is the free field, which the paper's methods and the trained models assume.
     is_default: ClassVar[bool] = False
-    #: Whether it can stand inside a simulated room.
+    #: Whether an array with this propagation can be put inside a simulated room.
     suits_rooms: ClassVar[bool] = False
     #: Whether the sensors share one place and differ in directivity, so that levels tell
     #: directions.
     is_coincident: ClassVar[bool] = False
     #: Whether G can be differentiated thrice at a source, as a directional source needs.
     is_smooth: ClassVar[bool] = False
-    #: False if it is known at some frequencies only, and there at the microphones only.
+    #: False if G is known at some frequencies only, and there at the microphones only.
     has_any_frequency: ClassVar[bool] = True
-    #: Where ``confine`` lets no source be, for a message.
+    #: A message's words for where ``confine`` lets no source be, such as "behind a wall".
     forbidden: ClassVar[str] = ""
-    #: A wavenumber at which it may be probed, if it does not hold for all.
+    #: A wavenumber in rad/m at which G is known, for a kind that may not know it at all of them.
     known_wavenumber: float | None = None
 
     @abstractmethod
@@ -70,25 +104,60 @@ class Propagation(ABC):
         wavenumbers: np.ndarray,
         dtype: type = np.complex128,
     ) -> np.ndarray:
-        """G in 1/m, (..., F, S, M). ``np.complex64`` asks for speed over precision."""
+        """Return the Green's function G from each source to each receiver, (..., F, S, M) in 1/m.
+
+        The arguments are not checked. ``transfer`` checks them, and takes one wavenumber.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            receivers: The receivers' positions in m, (M, 3).
+            wavenumbers: The wavenumbers 2πf / c in rad/m, (F,).
+            dtype: The result's type. ``np.complex64`` asks for speed over precision.
+        """
 
     def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """G, and its derivative by each source's position, (..., F, S, 3, M)."""
-        step = min(1e-3 / wavenumbers.max(), 1e-4)
-        jacobian = []
+        """Return the Green's function, and its derivative by each source's position.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            receivers: The receivers' positions in m, (M, 3).
+            wavenumbers: The wavenumbers 2πf / c in rad/m, (F,).
+
+        Returns:
+            G in 1/m, (..., F, S, M), and its derivative in 1/m², (..., F, S, 3, M).
+        """
+        # A kind with no formula for the derivative gets a central difference along each axis.
+        step = min(_LONGEST_STEP_RAD / wavenumbers.max(), _LONGEST_STEP_M)
+        slopes = []
         for shift in step * np.eye(3):
-            ahead, behind = self.confine(sources + shift), self.confine(sources - shift)
-            rise = self.green(ahead, receivers, wavenumbers)
-            rise = rise - self.green(behind, receivers, wavenumbers)
-            run = np.maximum((ahead - behind) @ shift / step, 1e-3 * step)
-            jacobian.append(rise / run[..., None, :, None])
-        return self.green(sources, receivers, wavenumbers), np.stack(jacobian, axis=-2)
+            ahead = self.confine(sources + shift)
+            behind = self.confine(sources - shift)
+            change = self.green(ahead, receivers, wavenumbers)
+            change = change - self.green(behind, receivers, wavenumbers)
+
+            # Beside a boundary, the two points are less than two steps apart.
+            span = np.maximum((ahead - behind) @ shift / step, _SHORTEST_SPAN_SHARE * step)
+            slopes.append(change / span[..., None, :, None])
+        return self.green(sources, receivers, wavenumbers), np.stack(slopes, axis=-2)
 
     def transfer(self, sources: Any, receivers: Any, wavenumber: float) -> np.ndarray:
-        """The pressure in Pa, (..., S, M), that each source gives with an amplitude of 1 Pa·m."""
-        return self.green(*_checked(sources, receivers, wavenumber))[..., 0, :, :]
+        """Return the pressure that each source gives at each receiver, for an amplitude of 1 Pa·m.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            receivers: The receivers' positions in m, (M, 3).
+            wavenumber: The wavenumber 2πf / c in rad/m.
+
+        Returns:
+            The complex pressures in Pa, (..., S, M).
+
+        Raises:
+            InputError: If a shape is wrong, or the wavenumber is no finite number above zero.
+        """
+        green = self.green(*_checked_arguments(sources, receivers, wavenumber))
+        return green[..., 0, :, :]
 
     def waves(
         self,
@@ -97,87 +166,193 @@ class Propagation(ABC):
         wavenumbers: np.ndarray,
         dtype: type = np.complex128,
     ) -> np.ndarray:
-        """``green``, under its name in release 2."""
+        """Return what ``green`` does. This name is kept for code that was written for release 2.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            receivers: The receivers' positions in m, (M, 3).
+            wavenumbers: The wavenumbers 2πf / c in rad/m, (F,).
+            dtype: The result's type. ``np.complex64`` asks for speed over precision.
+
+        Returns:
+            G in 1/m, (..., F, S, M).
+        """
         return self.green(sources, receivers, wavenumbers, dtype)
 
     def waves_and_slopes(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """``green_and_jacobian``, under its name in release 2."""
+        """Return what ``green_and_jacobian`` does. This name is kept for code for release 2.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            receivers: The receivers' positions in m, (M, 3).
+            wavenumbers: The wavenumbers 2πf / c in rad/m, (F,).
+
+        Returns:
+            G in 1/m, (..., F, S, M), and its derivative in 1/m², (..., F, S, 3, M).
+        """
         return self.green_and_jacobian(sources, receivers, wavenumbers)
 
     def gradient(self, sources: Any, receivers: Any, wavenumber: float) -> np.ndarray:
-        """The derivative of ``transfer`` by each source's position, (..., S, 3, M)."""
-        return self.green_and_jacobian(*_checked(sources, receivers, wavenumber))[1][
-            ..., 0, :, :, :
-        ]
+        """Return the derivative of ``transfer`` by each source's position.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            receivers: The receivers' positions in m, (M, 3).
+            wavenumber: The wavenumber 2πf / c in rad/m.
+
+        Returns:
+            The complex derivatives by x, y and z in Pa/m, (..., S, 3, M).
+
+        Raises:
+            InputError: If a shape is wrong, or the wavenumber is no finite number above zero.
+        """
+        _, jacobian = self.green_and_jacobian(*_checked_arguments(sources, receivers, wavenumber))
+        return jacobian[..., 0, :, :, :]
 
     def paths(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-        """(..., S, M) time of the first arrival, times the speed of sound: in m."""
-        return offsets(sources, receivers)[1]
+        """Return the direct sound's travel time times the speed of sound, (..., S, M) in m.
+
+        In still air this is the straight distance. A way round a body is not accounted for.
+
+        Args:
+            sources: The sources' positions in m, (..., S, 3).
+            receivers: The receivers' positions in m, (M, 3).
+        """
+        _, distance = offsets(sources, receivers)
+        return distance
 
     def unfolded(self, receivers: np.ndarray) -> list[SoundPath]:
-        """Return the paths to (M, 3) receivers, whose fields add up to G. The first is direct."""
+        """Return the ways by which sound arrives, whose fields add up to G. The first is direct.
+
+        Args:
+            receivers: The receivers' positions in m, (M, 3).
+        """
         return [SoundPath(self, receivers, 1.0)]
 
     def on_average(self, receivers: np.ndarray, k: float) -> tuple["Propagation", float]:
         """Return a cheaper model of how fast G varies with the source's place, to space a search.
 
-        That is a propagation, and the energy in 1/m² over (M, 3) receivers of the reflections that
-        it leaves out. Those are taken to leave the source in all directions alike.
+        Args:
+            receivers: The receivers' positions in m, (M, 3).
+            k: The wavenumber in rad/m.
+
+        Returns:
+            A propagation, and the energy in 1/m² of the reflections that it leaves out, summed over
+            the receivers. Those are taken to leave the source in all directions alike.
         """
         return self, 0.0
 
     def coherence(
         self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> np.ndarray:
-        """(F, N, M) covariance of a diffuse field of unit power: sin(kd) / kd, by default."""
-        return np.sinc(wavenumbers[:, None, None] * offsets(points, receivers)[1] / np.pi)
+        """Return the covariance between points and receivers in a diffuse field of unit power.
+
+        In the open it is sin(kd) / kd, where d is their distance.
+
+        Args:
+            points: The points' positions in m, (N, 3).
+            receivers: The receivers' positions in m, (M, 3).
+            wavenumbers: The wavenumbers 2πf / c in rad/m, (F,).
+
+        Returns:
+            The covariances, (F, N, M), which have no unit and may be complex.
+        """
+        _, distance = offsets(points, receivers)
+        return np.sinc(wavenumbers[:, None, None] * distance / np.pi)
 
     def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
-        """Itself, completed for an array and region. Raises ``InputError`` if they do not suit."""
+        """Return this propagation, completed with what follows from the array and the region.
+
+        A rigid sphere thus gets its centre and radius, and a wall the side that the sound is on.
+
+        Args:
+            array: The microphones that it will be used with.
+            speed_of_sound: The speed of sound in m/s.
+            region: Where the sources are sought.
+
+        Raises:
+            InputError: If it does not suit the array or the speed of sound.
+        """
         return self
 
     def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
-        """Itself, in a form that equals an earlier one only if it acts alike at ``wavenumbers``."""
+        """Return this propagation, in a form that equals an earlier one only if both act alike.
+
+        This keeps a cached search grid from being used after a user's own model has changed.
+
+        Args:
+            wavenumbers: The wavenumbers at which it will be used, in rad/m, (F,).
+        """
         return self
 
     def at_onset(self, array: Array) -> Self:
-        """Itself without the paths that reach the array well after the first."""
+        """Return this propagation without the reflections that come well after the direct sound.
+
+        Args:
+            array: The microphones, whose place tells which reflections come late.
+        """
         return self
 
     def default_region(self, array: Array) -> Region:
-        """Where to look unless told."""
-        return around(array) if array.is_small or array.dimensions == 1 else inside_or_ahead(array)
+        """Return the region in which sources are sought if the user states none.
+
+        Args:
+            array: The microphones, whose size and shape decide.
+        """
+        if array.is_small or array.dimensions == 1:
+            return around(array)
+        return inside_or_ahead(array)
 
     def confine(self, points: np.ndarray) -> np.ndarray:
-        """The nearest place where a source can be to each of (..., 3) points."""
+        """Return the nearest place to each point at which a source can be, (..., 3) in m.
+
+        Args:
+            points: Positions in m, (..., 3), which may be behind a wall or inside a body.
+        """
         return points
 
     def solid(self, points: np.ndarray) -> np.ndarray:
-        """Whether each of (..., 3) points lies where there is no sound."""
+        """Return whether each point is where there is no sound, as behind a wall, (...).
+
+        Args:
+            points: Positions in m, (..., 3).
+        """
         return np.zeros(points.shape[:-1], bool)
 
     @classmethod
     def suggested(cls, array: Array) -> "Propagation | None":
-        """An instance to try beside the default for this array, where the user stated none."""
+        """Return an instance that is worth trying beside the free field, or None if there is none.
+
+        Args:
+            array: Microphones for which the user has stated no propagation.
+        """
         return None
 
     def digest(self, hertz: float) -> str | None:
-        """What tells a table of transfer functions at a frequency from any other. None without."""
+        """Return a short hash of its table of transfer functions, or None if it has no table.
+
+        Args:
+            hertz: The frequency in Hz whose transfer functions are hashed.
+        """
         return None
 
     def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
-        """Warnings and notes on how well it holds at (F,) wavenumbers."""
+        """Return the warnings, and the notes, that a result gets about this propagation.
+
+        Args:
+            wavenumbers: The wavenumbers at which it was used, in rad/m, (F,).
+        """
         return [], []
 
     @property
     def own_speed_of_sound(self) -> float | None:
-        """The speed of sound in m/s at which it was measured, if that is known."""
+        """The speed of sound in m/s at which it was measured, or None if that is not known."""
         return None
 
     def parameters(self) -> dict[str, Any]:
-        """What defines it, as JSON."""
+        """Return the values that define this propagation, as a result's JSON shows them."""
         return {}
 
     def __str__(self) -> str:

@@ -1,4 +1,9 @@
-"""Sensors with a directivity, each at its own place: cardioids that face out of an open sphere."""
+"""Cardioid capsules that face out of an open sphere, which does not disturb the sound.
+
+A sensor's gain for sound from the direction u is a + b·u. The number a is its *pressure part*, and
+the vector b its *gradient part*. A cardioid has a = 1/2 and |b| = 1/2, and an omnidirectional
+microphone has a = 1 and b = 0. In shapes, M counts receivers.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -12,24 +17,33 @@ from sfd_keras.acoustics.propagation.rigid_sphere import RigidSphere
 from sfd_keras.acoustics.regions import Region, around
 from sfd_keras.acoustics.units import unit
 
+#: A receiver is on the sphere if it is off it by no more than the range of the capsules' radii,
+#: plus this share of their mean.
+_ON_SPHERE_SHARE = 0.005
+
 
 @dataclass(frozen=True)
 class Cardioids(Propagation):
-    """G = (1 + cos θ) / 2 · exp(-jkd) / (4πd), with θ from the capsule's outward normal.
+    """An open sphere of cardioids, where G = (1 + cos θ) / 2 · exp(-jkd) / (4πd).
 
-    A receiver off the sphere of the ``capsules`` is a plain microphone.
+    θ is the source's angle from the capsule's outward normal, and d is its distance. A receiver
+    that is off the capsules' sphere is an omnidirectional microphone.
     """
 
+    #: The array whose microphones are the capsules. It is None until ``placed`` sets it.
     capsules: Array | None = field(default=None, repr=False)
+
     name = "cardioids"
 
-    def _patterns(self, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (M,) pressure parts, and the (M, 3) gradient parts."""
+    def _directivities(self, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (M,) pressure parts and the (M, 3) gradient parts of (M, 3) receivers."""
         assert self.capsules is not None
         centre, radii = self.capsules.nearest_sphere
         ranges = np.linalg.norm(receivers - centre, axis=1)
-        half = 0.5 * (np.abs(ranges - radii.mean()) <= np.ptp(radii) + 0.005 * radii.mean())
-        return 1 - half, half[:, None] * unit(receivers - centre)
+        tolerance = np.ptp(radii) + _ON_SPHERE_SHARE * radii.mean()
+        is_capsule = np.abs(ranges - radii.mean()) <= tolerance
+        gradient_share = 0.5 * is_capsule
+        return 1 - gradient_share, gradient_share[:, None] * unit(receivers - centre)
 
     def green(
         self,
@@ -38,23 +52,40 @@ class Cardioids(Propagation):
         wavenumbers: np.ndarray,
         dtype: type = np.complex128,
     ) -> np.ndarray:
-        (offset, distance), (plain, facing) = offsets(sources, receivers), self._patterns(receivers)
-        gains = plain + np.einsum("...cm,mc->...m", offset, facing) / distance
-        return outgoing(distance, distance / (gains + 1e-9), wavenumbers, dtype)
+        offset, distance = offsets(sources, receivers)
+        pressure_part, gradient_part = self._directivities(receivers)
+        gains = pressure_part + np.einsum("...cm,mc->...m", offset, gradient_part) / distance
+
+        # A gain acts like a greater distance. Straight behind a capsule, the gain is zero.
+        apparent_distance = distance / (gains + 1e-9)
+        return outgoing(distance, apparent_distance, wavenumbers, dtype)
 
     def coherence(
         self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> np.ndarray:
-        # The mean of (a + b·u)(c + d·u) exp(jk u·r) over all directions u (Elko, 2001).
         from scipy.special import spherical_jn
 
-        (a, b), (c, d) = self._patterns(points), self._patterns(receivers)
+        # The coherence is the mean of (a + b·u)(c + d·u) exp(jk u·r) over all directions u, where
+        # r leads from the receiver to the point (Elko, 2001).
+        a, b = self._directivities(points)
+        c, d = self._directivities(receivers)
         offset, distance = offsets(points, receivers)
-        x, heading = wavenumbers[:, None, None] * distance, offset / distance[:, None]
-        first, second = np.einsum("ncm,nc->nm", heading, b), np.einsum("ncm,mc->nm", heading, d)
-        j0, j1, j2 = (spherical_jn(n, x) for n in range(3))
-        crossed = 1j * j1 * (a[:, None] * second + first * c)
-        return np.outer(a, c) * j0 + crossed + b @ d.T * j1 / x - first * second * j2
+        kr = wavenumbers[:, None, None] * distance
+
+        # Take the component of each gradient part along r.
+        heading = offset / distance[:, None]
+        b_along = np.einsum("ncm,nc->nm", heading, b)
+        d_along = np.einsum("ncm,mc->nm", heading, d)
+
+        # The mean has terms in the first three spherical Bessel functions.
+        j0 = spherical_jn(0, kr)
+        j1 = spherical_jn(1, kr)
+        j2 = spherical_jn(2, kr)
+        pressure_term = np.outer(a, c) * j0
+        cross_term = 1j * j1 * (a[:, None] * d_along + b_along * c)
+        gradient_term = b @ d.T * j1 / kr
+        axial_term = b_along * d_along * j2
+        return pressure_term + cross_term + gradient_term - axial_term
 
     def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
         return replace(self, capsules=array)
@@ -64,6 +95,7 @@ class Cardioids(Propagation):
 
     @classmethod
     def suggested(cls, array: Array) -> Propagation | None:
+        # Any array that could be a rigid sphere could be an open one too.
         return cls() if RigidSphere.suggested(array) else None
 
     def parameters(self) -> dict[str, Any]:

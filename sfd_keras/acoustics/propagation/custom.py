@@ -1,4 +1,8 @@
-"""A user's own object with ``transfer``, and perhaps ``gradient``, checked at every call."""
+"""A user's own model of propagation, whose answers are checked at every call.
+
+The model is any object with ``transfer(sources, receivers, wavenumber)``. It may also have a
+``gradient`` with the same arguments. In shapes, S counts sources, M receivers and F frequencies.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,51 +14,81 @@ from sfd_keras.acoustics.propagation.base import Propagation
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.common.errors import InputError, numeric
 
+#: A model is recognised by its values for sources at so many places in the region.
+_FINGERPRINT_PLACES = 16
+
 
 @dataclass(frozen=True)
 class Custom(Propagation):
-    """Once placed, ``model`` is asked only for sources in the region, and for the whole array.
+    """The wrapper that makes a propagation of a user's own model.
 
-    So it may be a table that knows nothing else.
+    Once it is placed, a search asks the model only for sources in the region, and for the whole
+    array even where some microphones are left out. So it may be a table that knows nothing else.
     """
 
+    #: The user's object.
     model: Any = field(compare=False)
+    #: The whole array. It is None until ``placed`` sets it.
     array: Array | None = None
+    #: The region, which no source may leave. It is None until ``placed`` sets it.
     region: Region | None = None
-    #: The model may be changed between calls, so a cached grid is known by some of its values.
+    #: What tells this model from others in a cache. The model may be changed between calls, so
+    #: ``fingerprinted`` puts some of its values here.
     identity: object = field(default_factory=object)
+    #: A wavenumber in rad/m for which the model has given values.
     known_wavenumber: float | None = None
+
     name = "custom"
 
-    def _call(
+    def _receivers_to_ask_for(self, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
+        """Return the receivers to ask the model for, and which columns of its answer are wanted.
+
+        If the receivers are some of the array's microphones, the model is asked for all of them.
+        """
+        if self.array is not None and len(receivers) < len(self.array):
+            is_same = (receivers[:, None] == self.array.positions).all(axis=-1)
+            if is_same.any(axis=1).all():
+                return self.array.positions, is_same.argmax(axis=1)
+        return receivers, slice(None)
+
+    def _checked_answer(
+        self, method: str, sources: np.ndarray, receivers: np.ndarray, k: float
+    ) -> np.ndarray:
+        """Return what the model's method gives at one wavenumber, if it is finite and in shape."""
+        coordinate_axis = (3,) if method == "gradient" else ()
+        shape = (*sources.shape[:-1], *coordinate_axis, len(receivers))
+
+        # The model gets copies, which it may change, and is never asked for no sources at all.
+        values: Any = np.zeros(shape)
+        if sources.size:
+            values = getattr(self.model, method)(sources.copy(), receivers.copy(), k)
+
+        values = numeric(values, f"what the propagation's {method} returned", complex)
+        if values.shape != shape:
+            raise InputError(
+                f"the propagation's {method} returned shape {values.shape} for sources "
+                f"{sources.shape} and receivers {receivers.shape}; make it return {shape}"
+            )
+        if not np.isfinite(values).all():
+            # The leading indices of the first bad value are those of its source.
+            bad_indices = np.argwhere(~np.isfinite(values))
+            place = sources[tuple(bad_indices[0, : sources.ndim - 1])]
+            raise InputError(
+                f"the propagation's {method} returned NaN or infinity for a source at "
+                f"{place.round(3).tolist()}; make it finite, or give a region where it is"
+            )
+        return values
+
+    def _call_model(
         self, method: str, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> np.ndarray:
-        """(..., F, S, M), or (..., F, S, 3, M) for the gradient."""
-        columns: np.ndarray | slice = slice(None)
-        if self.array is not None and len(receivers) < len(self.array):
-            same = (receivers[:, None] == self.array.positions).all(axis=-1)
-            if same.any(axis=1).all():
-                receivers, columns = self.array.positions, same.argmax(axis=1)
-        inner = (3,) * (method == "gradient")
-        shape, parts = (*sources.shape[:-1], *inner, len(receivers)), []
-        for k in wavenumbers.tolist():
-            values: Any = np.zeros(shape)
-            if sources.size:
-                values = getattr(self.model, method)(sources.copy(), receivers.copy(), k)
-            values = numeric(values, f"what the propagation's {method} returned", complex)
-            if values.shape != shape:
-                raise InputError(
-                    f"the propagation's {method} returned shape {values.shape} for sources "
-                    f"{sources.shape} and receivers {receivers.shape}; make it return {shape}"
-                )
-            if not np.isfinite(values).all():
-                place = sources[tuple(np.argwhere(~np.isfinite(values))[0, : sources.ndim - 1])]
-                raise InputError(
-                    f"the propagation's {method} returned NaN or infinity for a source at "
-                    f"{place.round(3).tolist()}; make it finite, or give a region where it is"
-                )
-            parts.append(values[..., columns])
-        return np.stack(parts, axis=sources.ndim - 2)
+        """Return the model's "transfer", (..., F, S, M), or its "gradient", (..., F, S, 3, M)."""
+        receivers, columns = self._receivers_to_ask_for(receivers)
+        answers = [
+            self._checked_answer(method, sources, receivers, k)[..., columns]
+            for k in wavenumbers.tolist()
+        ]
+        return np.stack(answers, axis=sources.ndim - 2)
 
     def green(
         self,
@@ -63,14 +97,16 @@ class Custom(Propagation):
         wavenumbers: np.ndarray,
         dtype: type = np.complex128,
     ) -> np.ndarray:
-        return self._call("transfer", sources, receivers, wavenumbers).astype(dtype, copy=False)
+        green = self._call_model("transfer", sources, receivers, wavenumbers)
+        return green.astype(dtype, copy=False)
 
     def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        # A model without a gradient gets finite differences.
         if not callable(getattr(self.model, "gradient", None)):
             return super().green_and_jacobian(sources, receivers, wavenumbers)
-        jacobian = self._call("gradient", sources, receivers, wavenumbers)
+        jacobian = self._call_model("gradient", sources, receivers, wavenumbers)
         return self.green(sources, receivers, wavenumbers), jacobian
 
     def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
@@ -79,13 +115,14 @@ class Custom(Propagation):
     def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
         assert self.array is not None
         assert self.region is not None
-        probes = self.region.sample(np.random.default_rng(0), (16,))
-        values = self.green(probes, self.array.positions, wavenumbers[[0, -1]])
+
+        # Ask for the same places every time, at the first and the last wavenumber.
+        places = self.region.sample(np.random.default_rng(0), (_FINGERPRINT_PLACES,))
+        values = self.green(places, self.array.positions, wavenumbers[[0, -1]])
         if not values.any():
             raise InputError("the propagation's transfer returned only zeros; check it")
-        return replace(
-            self, identity=(id(self.model), values.tobytes()), known_wavenumber=wavenumbers[0]
-        )
+        identity = (id(self.model), values.tobytes())
+        return replace(self, identity=identity, known_wavenumber=wavenumbers[0])
 
     def confine(self, points: np.ndarray) -> np.ndarray:
         return points if self.region is None else self.region.project(points)

@@ -1,4 +1,7 @@
-"""A floor that the analysis has found by its reflections."""
+"""A floor that the analysis has found by its reflections.
+
+Unlike the walls that a user states, it may lie at any angle to the axes.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,10 +12,11 @@ from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.propagation.mirrors import Mirrors
 from sfd_keras.acoustics.units import unit
 
-#: On a hard floor the field does not change with the height, and a fit could not leave it. In m.
+#: Sources stay so many metres over the floor. On a hard floor itself the field does not change with
+#: the height, so a fit could not leave it.
 _CLEARANCE = 1e-4
-#: A floor is named by an axis if it is tilted from that by less than this, in degrees.
-_LEVEL_DEG = 2.0
+#: A floor's description mentions a tilt from the nearest axis if it is over this, in degrees.
+_NOTABLE_TILT_DEG = 2.0
 
 
 @dataclass(frozen=True)
@@ -21,23 +25,41 @@ class Floor(Mirrors):
 
     foot: tuple[float, ...]  #: The point on it that is nearest to the array, in m.
     upward: tuple[float, ...]  #: Its unit normal, on the side of the sound.
-    factor: float  #: On the pressure of a reflection.
+    factor: float  #: The reflection factor, by which the reflected pressure is multiplied.
+
     name = "floor"
     forbidden = "under the floor"
 
     @classmethod
     def between(cls, array: Array, source: np.ndarray, image: np.ndarray, factor: float) -> Self:
-        """Return the floor that mirrors a (3,) source in a (3,) image, both in m."""
+        """Return the floor that lies half way between a source and its mirror image.
+
+        Args:
+            array: The microphones, under whose centre the floor's ``foot`` is put.
+            source: The source's position in m, (3,).
+            image: The position of its image in m, (3,).
+            factor: The reflection factor, by which the reflected pressure is multiplied.
+        """
         upward = unit(source - image)
-        height = (array.centre - (source + image) / 2) @ upward
-        return cls(tuple((array.centre - height * upward).tolist()), tuple(upward.tolist()), factor)
+        midpoint = (source + image) / 2
+        array_height = (array.centre - midpoint) @ upward
+        foot = array.centre - array_height * upward
+        return cls(tuple(foot.tolist()), tuple(upward.tolist()), factor)
 
     def heights(self, points: np.ndarray) -> np.ndarray:
-        """Return how far each of (..., 3) points is over the floor, in m."""
+        """Return how far each point is over the floor, (...) in m. Under it, that is negative.
+
+        Args:
+            points: Positions in m, (..., 3).
+        """
         return np.asarray((points - self.foot) @ self.upward)
 
     def images_of(self, points: np.ndarray) -> np.ndarray:
-        """Return (..., 3) points, mirrored in the floor."""
+        """Return each point's mirror image in the floor, (..., 3) in m.
+
+        Args:
+            points: Positions in m, (..., 3).
+        """
         return np.asarray(points - 2 * self.heights(points)[..., None] * self.upward)
 
     def mirrored(self, receivers: np.ndarray) -> list[tuple[np.ndarray, float]]:
@@ -47,8 +69,8 @@ class Floor(Mirrors):
         return replace(self, factor=0.0)
 
     def confine(self, points: np.ndarray) -> np.ndarray:
-        too_low = np.maximum(_CLEARANCE - self.heights(points), 0)
-        return np.asarray(points + too_low[..., None] * self.upward)
+        lift = np.maximum(_CLEARANCE - self.heights(points), 0)
+        return np.asarray(points + lift[..., None] * self.upward)
 
     def solid(self, points: np.ndarray) -> np.ndarray:
         return self.heights(points) < 0
@@ -68,7 +90,9 @@ class Floor(Mirrors):
         }
 
     def __str__(self) -> str:
+        # The floor is named by the axis that is nearest to its normal.
         axis = int(np.abs(self.upward).argmax())
-        tilt_deg = np.degrees(np.arccos(min(abs(self.upward[axis]), 1)))
-        tilt = f", tilted by {tilt_deg:.0f}°" if tilt_deg > _LEVEL_DEG else ""
+        tilt_cosine = min(abs(self.upward[axis]), 1)
+        tilt_deg = np.degrees(np.arccos(tilt_cosine))
+        tilt = f", tilted by {tilt_deg:.0f}°" if tilt_deg > _NOTABLE_TILT_DEG else ""
         return f"a floor at {'xyz'[axis]} = {self.foot[axis]:.2f} m{tilt}"

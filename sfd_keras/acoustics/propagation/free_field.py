@@ -1,4 +1,8 @@
-"""The free field. ``graph/green.py`` is its twin in TensorFlow ops."""
+"""The free field, in which nothing reflects or scatters the sound.
+
+``graph/green.py`` computes the same in TensorFlow. In shapes, S counts sources, M receivers and
+F frequencies.
+"""
 
 from dataclasses import dataclass
 
@@ -6,28 +10,44 @@ import numpy as np
 
 from sfd_keras.acoustics.propagation.base import Propagation, offsets
 
+#: From so many values on, a wave is made from a real cosine and sine, and not by the complex
+#: exponential, which takes fewer calls but is slower for each value.
+_LARGE_WAVE_SIZE = 1024
+
 
 def outgoing(
     path: np.ndarray, distance: np.ndarray, wavenumbers: np.ndarray, dtype: type = np.complex128
 ) -> np.ndarray:
-    """exp(-jk path) / (4π distance), (..., F, S, M), from (..., S, M) lengths in m."""
+    """Return the spherical wave exp(-jk path) / (4π distance), (..., F, S, M) in 1/m.
+
+    Args:
+        path: The lengths that set the phase, in m, (..., S, M).
+        distance: The lengths that set the magnitude, in m, (..., S, M).
+        wavenumbers: The wavenumbers k in rad/m, (F,).
+        dtype: The result's type, ``np.complex128`` or ``np.complex64``.
+    """
     phase = path[..., None, :, :] * -wavenumbers[:, None, None]
-    spread = (0.25 / np.pi) / distance[..., None, :, :]
-    if dtype is np.complex128 and phase.size < 1024:
-        return np.exp(1j * phase) * spread
+    magnitude = (0.25 / np.pi) / distance[..., None, :, :]
+    if dtype is np.complex128 and phase.size < _LARGE_WAVE_SIZE:
+        return np.exp(1j * phase) * magnitude
+
+    # Fill in the real and the imaginary part, working in the precision of the result.
     wave: np.ndarray = np.empty(phase.shape, dtype)
-    phase, spread = (part.astype(wave.real.dtype, copy=False) for part in (phase, spread))
-    np.multiply(np.cos(phase), spread, out=wave.real)
-    np.multiply(np.sin(phase), spread, out=wave.imag)
+    phase = phase.astype(wave.real.dtype, copy=False)
+    magnitude = magnitude.astype(wave.real.dtype, copy=False)
+    np.multiply(np.cos(phase), magnitude, out=wave.real)
+    np.multiply(np.sin(phase), magnitude, out=wave.imag)
     return wave
 
 
 @dataclass(frozen=True)
 class FreeField(Propagation):
-    """G = exp(-jkd) / (4πd)."""
+    """Still air without boundaries, where G = exp(-jkd) / (4πd) at a distance d."""
 
     name = "free-field"
-    is_default = suits_rooms = is_smooth = True
+    is_default = True
+    suits_rooms = True
+    is_smooth = True
 
     def green(
         self,
@@ -43,8 +63,9 @@ class FreeField(Propagation):
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         offset, distance = offsets(sources, receivers)
-        wave = outgoing(distance, distance, wavenumbers)
-        # ∂G/∂r = -(jk + 1/d) G (r - x) / d
-        inverse = -1 / distance[..., None, :, :]
-        slope = (1j * wavenumbers[:, None, None] - inverse) * inverse * wave
-        return wave, slope[..., None, :] * offset[..., None, :, :, :]
+        green = outgoing(distance, distance, wavenumbers)
+
+        # For a source at r and a receiver at x, ∂G/∂r = -(jk + 1/d) G (r - x) / d.
+        negative_inverse = -1 / distance[..., None, :, :]
+        slope = (1j * wavenumbers[:, None, None] - negative_inverse) * negative_inverse * green
+        return green, slope[..., None, :] * offset[..., None, :, :, :]

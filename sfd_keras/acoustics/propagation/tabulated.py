@@ -1,8 +1,15 @@
 """Transfer functions that were measured or computed from many places, and those between them.
 
+A *table* holds them. Each of its *rows* is for one source place, and has a value for each
+microphone. A row's *gain* is its unknown complex scale, as from the loudspeaker that was used.
+
 Without its direct sound, a transfer function is a source-free field in the source's position. So
 kernel ridge regression with sin(kd) / kd interpolates it (Ueno et al., IWAENC 2018). That kernel
-is the mean of plane waves from all directions, which are used here in its place.
+is the mean of plane waves from all directions, which are used here in its place. The *ridge* is the
+regression's penalty on the waves' coefficients. It is chosen by how well each row is predicted when
+it is left out, as a signal-to-distortion ratio (SDR).
+
+In shapes, N counts the table's places, M microphones, F frequencies and U plane waves.
 """
 
 import functools
@@ -20,96 +27,191 @@ from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 
-_FREE = FreeField()
+_FREE_FIELD = FreeField()
+#: The ridges that are tried, from 1e-8 to 1e3 in half decades. The kernel's diagonal is 1.
 _RIDGES = 10 ** np.arange(-8.0, 3.1, 0.5)
+#: A field within a radius R has about (kR)² modes. There are 2 (kR + this)² plane waves.
+_EXTRA_DEGREES = 5
+#: The most plane waves that are fitted at one frequency.
 _MOST_WAVES = 2500
 #: Each row's own gain is estimated in so many rounds.
-_ROUNDS = 8
-#: A frequency is the table's within this share of it, and a microphone within this of the width.
-_SAME_FREQUENCY, _SAME_PLACE = 2e-3, 2e-3
+_GAIN_ROUNDS = 8
+#: Each round corrects a gain by this power of the factor that it finds, and so only in part.
+_GAIN_DAMPING = 0.7
+#: A frequency counts as one of the table's if it is within this share of it.
+_SAME_FREQUENCY_SHARE = 2e-3
+#: A receiver counts as one of the table's microphones within this share of the array's width.
+_SAME_PLACE_SHARE = 2e-3
 #: A table is too sparse if it predicts a row left out with a lower SDR than this, in dB.
 _SPARSE_DB = 10.0
 #: One row in so many is kept from training and from the fit, to score them on.
-_LEFT_OUT = 10
+_HELD_OUT_ONE_IN = 10
 #: So many plane waves' values, over all places, are held at a time.
 _BLOCK_VALUES = 2**19
+#: A table's hash is cut to so many hexadecimal digits.
+_DIGEST_DIGITS = 16
 
 
 class Interpolant(NamedTuple):
-    """At one frequency: G = the free field + Σᵤ exp(j κᵤ·(r - centre)) cᵤ."""
+    """The fit to a table at one frequency: G = the free field + Σᵤ exp(j κᵤ·(r - centre)) cᵤ."""
 
-    wavevectors: np.ndarray  #: (U, 3) in rad/m
-    coefficients: np.ndarray  #: (U, M) in 1/m
-    held_out_db: float  #: the SDR with which a row is predicted from the others
-    free_field_db: float  #: the same for the free field alone
-    reflected_power: np.ndarray  #: (M,) the sum's mean square over the table's places, in 1/m²
+    wavevectors: np.ndarray  #: The plane waves' κ in rad/m, (U, 3).
+    coefficients: np.ndarray  #: Their complex c at each microphone in 1/m, (U, M).
+    held_out_db: float  #: The SDR in dB with which a row is predicted from the others.
+    free_field_db: float  #: The SDR in dB with which the free field alone predicts a row.
+    reflected_power: np.ndarray  #: The sum's mean square over the table's places in 1/m², (M,).
 
 
-def _sdr_db(rows: np.ndarray, misses: np.ndarray) -> float:
-    return float(10 * np.log10(energy(rows, None) / (energy(misses, None) + 1e-300) + 1e-300))
+class _CrossValidation(NamedTuple):
+    """How well the best ridge predicts each row of a table from the other rows."""
+
+    rows: np.ndarray  #: The rows in 1/m, after division by their gains, (N, M).
+    ridge_index: int  #: The best ridge's index in ``_RIDGES``.
+    errors: np.ndarray  #: Each row less its prediction, in 1/m, (N, M).
+
+    def sdr_db(self) -> float:
+        """Return the predictions' SDR over all rows, in dB."""
+        return _sdr_db(self.rows, self.errors)
+
+
+def _sdr_db(rows: np.ndarray, errors: np.ndarray) -> float:
+    """Return the energy of (N, M) rows over that of their (N, M) errors, in dB."""
+    ratio = energy(rows, None) / (energy(errors, None) + 1e-300)
+    return float(10 * np.log10(ratio + 1e-300))
 
 
 def _gains(model: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(N, 1) by which each of (N, M) rows exceeds its model."""
-    return (np.vecdot(model, rows) / energy(model) + 1e-300)[:, None]
+    """Return the (N, 1) complex factors that best scale an (N, M) model to each of (N, M) rows."""
+    gains = np.vecdot(model, rows) / energy(model) + 1e-300
+    return gains[:, None]
 
 
-def _interpolant(
-    rows: np.ndarray, offsets_m: np.ndarray, direct: np.ndarray, k: float
-) -> Interpolant:
-    """From (N, M) rows of unknown gain, with their (N, 3) places and (N, M) free fields."""
-    reach = k * np.linalg.norm(offsets_m, axis=1).max()
-    wavevectors = k * fibonacci_spiral(int(min(2 * (reach + 5) ** 2, _MOST_WAVES)))
-    waves = np.exp(1j * offsets_m @ wavevectors.T) / np.sqrt(len(wavevectors))
-    left, values, right = np.linalg.svd(waves, full_matrices=False)
-    kept = values**2 / (values**2 + _RIDGES[:, None])
-    spare = np.maximum(1 - kept @ (np.abs(left) ** 2).T, 1e-12)[..., None]
+class _RidgeRegression:
+    """The regression of a table's reflections on plane waves, for all of ``_RIDGES`` at once.
 
-    def misses_of(scaled: np.ndarray) -> tuple[int, np.ndarray]:
-        """The best ridge's index, and what each row is missed by when it is left out."""
-        rest, weights = scaled - direct, 1 / np.sqrt(energy(scaled))[:, None]
-        modes = left.conj().T @ rest
-        misses = (
-            (rest - left @ (own[:, None] * modes)) / s for own, s in zip(kept, spare, strict=True)
+    One singular value decomposition of the waves serves every ridge and every scaling of the rows.
+    A *mode* is one of its left singular vectors.
+
+    Args:
+        waves: The plane waves' values at the table's places, over √U, (N, U).
+        direct: The free field from each place to each microphone in 1/m, (N, M).
+    """
+
+    def __init__(self, waves: np.ndarray, direct: np.ndarray) -> None:
+        self.direct = direct
+        self.modes, self.singular_values, self.right_vectors = np.linalg.svd(
+            waves, full_matrices=False
         )
-        return min(enumerate(misses), key=lambda each: energy(each[1] * weights, None))
 
-    # The rows may share one gain, as computed ones do, or each have its own. The first guess at a
-    # gain is from the direct sound, and the next ones from what the other rows predict.
-    shared = rows / _gains(direct.reshape(1, -1), rows.reshape(1, -1))
-    own = rows / _gains(direct, rows)
-    for _ in range(_ROUNDS):
-        own = own / _gains(own - misses_of(own)[1], own) ** 0.7
-    tried = [(scaled, *misses_of(scaled)) for scaled in (shared, own)]
-    scaled, ridge, misses = max(tried, key=lambda each: _sdr_db(each[0], each[2]))
-    solved = (values / (values**2 + _RIDGES[ridge]))[:, None] * (left.conj().T @ (scaled - direct))
-    coefficients = right.conj().T @ solved / np.sqrt(len(wavevectors))
-    alone = _sdr_db(scaled, scaled - _gains(direct, scaled) * direct)
-    reflections = np.sqrt(len(wavevectors)) * waves @ coefficients
-    power = np.mean(np.abs(reflections) ** 2, axis=0)
-    return Interpolant(wavevectors, coefficients, _sdr_db(scaled, misses), alone, power)
+        # Each ridge keeps a share of each mode, (ridges, modes).
+        self.shrinkages = self.singular_values**2 / (self.singular_values**2 + _RIDGES[:, None])
+
+        # A row's leverage is its weight in its own fitted value. Its residual over one minus that
+        # is its error when it is left out, so no fit has to be repeated.
+        leverages = self.shrinkages @ (np.abs(self.modes) ** 2).T
+        self.residual_shares = np.maximum(1 - leverages, 1e-12)[..., None]
+
+    def cross_validate(self, rows: np.ndarray) -> _CrossValidation:
+        """Return the ridge that best predicts each of (N, M) rows from the others, with its errors.
+
+        Args:
+            rows: The table's rows in 1/m, after division by their gains, (N, M).
+        """
+        reflections = rows - self.direct
+        mode_amplitudes = self.modes.conj().T @ reflections
+
+        def with_ridge(index: int) -> _CrossValidation:
+            """Return the errors of the rows that are left out, with one of the ridges."""
+            fitted = self.modes @ (self.shrinkages[index][:, None] * mode_amplitudes)
+            errors = (reflections - fitted) / self.residual_shares[index]
+            return _CrossValidation(rows, index, errors)
+
+        # Each row's error counts relative to the row, so that the loud rows do not decide alone.
+        weights = 1 / np.sqrt(energy(rows))[:, None]
+        trials = map(with_ridge, range(len(_RIDGES)))
+        return min(trials, key=lambda trial: energy(trial.errors * weights, None))
+
+    def solve(self, rows: np.ndarray, ridge_index: int) -> np.ndarray:
+        """Return the (U, M) weights on the waves that fit the reflections in (N, M) rows."""
+        inverses = self.singular_values / (self.singular_values**2 + _RIDGES[ridge_index])
+        amplitudes = inverses[:, None] * (self.modes.conj().T @ (rows - self.direct))
+        return self.right_vectors.conj().T @ amplitudes
+
+
+def _without_gains(rows: np.ndarray, regression: _RidgeRegression) -> _CrossValidation:
+    """Return (N, M) rows divided by their estimated gains, with the ridge that suits them best."""
+    direct = regression.direct
+
+    # The rows may share one gain, as computed ones do. The direct sound in all of them gives it.
+    with_shared_gain = rows / _gains(direct.reshape(1, -1), rows.reshape(1, -1))
+
+    # Or each may have its own. The first guess at that is from the direct sound, and the next ones
+    # are from what the other rows predict.
+    with_row_gains = rows / _gains(direct, rows)
+    for _ in range(_GAIN_ROUNDS):
+        predicted = with_row_gains - regression.cross_validate(with_row_gains).errors
+        with_row_gains = with_row_gains / _gains(predicted, with_row_gains) ** _GAIN_DAMPING
+
+    # Keep whichever scaling lets the rows predict each other better.
+    trials = [regression.cross_validate(scaled) for scaled in (with_shared_gain, with_row_gains)]
+    return max(trials, key=_CrossValidation.sdr_db)
+
+
+def _interpolant(rows: np.ndarray, places: np.ndarray, direct: np.ndarray, k: float) -> Interpolant:
+    """Return the plane waves that interpolate a table at one frequency.
+
+    Args:
+        rows: The transfer functions, with unknown gains, (N, M).
+        places: Their sources' places in m from the table's centre, (N, 3).
+        direct: The free field from each place to each microphone in 1/m, (N, M).
+        k: The wavenumber in rad/m.
+    """
+    # Spread enough plane waves over all directions for the size of the table in wavelengths.
+    largest_kr = k * np.linalg.norm(places, axis=1).max()
+    wave_count = int(min(2 * (largest_kr + _EXTRA_DEGREES) ** 2, _MOST_WAVES))
+    wavevectors = k * fibonacci_spiral(wave_count)
+    normalisation = np.sqrt(len(wavevectors))
+    waves = np.exp(1j * places @ wavevectors.T) / normalisation
+
+    # Choose the gains and the ridge, and then fit all the rows with them.
+    regression = _RidgeRegression(waves, direct)
+    best = _without_gains(rows, regression)
+    coefficients = regression.solve(best.rows, best.ridge_index) / normalisation
+
+    # Note how the free field alone would do, and how strong the reflections are.
+    free_field_errors = best.rows - _gains(direct, best.rows) * direct
+    reflections = normalisation * waves @ coefficients
+    return Interpolant(
+        wavevectors,
+        coefficients,
+        held_out_db=best.sdr_db(),
+        free_field_db=_sdr_db(best.rows, free_field_errors),
+        reflected_power=np.mean(np.abs(reflections) ** 2, axis=0),
+    )
 
 
 def _sum_of_waves(places: np.ndarray, wavevectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return Σᵤ exp(j κᵤ·r) wᵤ in the precision of the weights, as (..., K).
+    """Return Σᵤ exp(j κᵤ·r) wᵤ in the precision of the weights, as (..., sums).
 
     Args:
-        places: The (..., 3) places r, in m from the table's centre.
-        wavevectors: The (U, 3) wavevectors κ, in rad/m.
-        weights: The (U, K) complex weights w.
+        places: The places r in m from the table's centre, (..., 3).
+        wavevectors: The wavevectors κ in rad/m, (U, 3).
+        weights: The complex weights w, with a column for each sum, (U, sums).
     """
     precision = weights.real.dtype
-    rows = places.reshape(-1, 3).astype(precision)
-    columns = wavevectors.T.astype(precision)
-    sums = np.empty((len(rows), weights.shape[1]), weights.dtype)
-    step = _BLOCK_VALUES // len(wavevectors)
-    for first in range(0, len(rows), step):
+    flat_places = places.reshape(-1, 3).astype(precision)
+    wavevector_columns = wavevectors.T.astype(precision)
+    sums = np.empty((len(flat_places), weights.shape[1]), weights.dtype)
+    block_size = _BLOCK_VALUES // len(wavevectors)
+    for first in range(0, len(flat_places), block_size):
+        block = slice(first, first + block_size)
+        phases = flat_places[block] @ wavevector_columns
+
         # A real cosine and sine are many times faster than the complex exponential.
-        phases = rows[first : first + step] @ columns
         waves = np.empty(phases.shape, weights.dtype)
         waves.real = np.cos(phases)
         waves.imag = np.sin(phases)
-        sums[first : first + step] = waves @ weights
+        sums[block] = waves @ weights
     return sums.reshape(*places.shape[:-1], weights.shape[1])
 
 
@@ -117,34 +219,42 @@ def _sum_of_waves(places: np.ndarray, wavevectors: np.ndarray, weights: np.ndarr
 class TransferTable:
     """Transfer functions at F frequencies from N places to M microphones, on any scale."""
 
-    name: str
-    frequencies: np.ndarray  #: (F,) in Hz
-    positions: np.ndarray  #: (N, 3) in m
-    microphones: np.ndarray  #: (M, 3) in m
-    values: np.ndarray  #: (F, N, M)
-    speed_of_sound: float | None = None  #: in m/s, if the file tells it
-    whole: "TransferTable | None" = None  #: the table that it is a part of
+    name: str  #: The name of its file, for messages.
+    frequencies: np.ndarray  #: The frequencies in Hz, (F,).
+    positions: np.ndarray  #: The sources' places in m, (N, 3).
+    microphones: np.ndarray  #: The microphones' positions in m, (M, 3).
+    values: np.ndarray  #: The complex transfer functions, (F, N, M).
+    speed_of_sound: float | None = None  #: The speed of sound in m/s, if the file tells it.
+    whole: "TransferTable | None" = None  #: The full table, if this is one of its ``parts``.
 
     @property
     def centre(self) -> np.ndarray:
-        """(3,) of the places."""
+        """The centre of the box that holds the places, in m, (3,)."""
         return np.asarray((self.positions.min(axis=0) + self.positions.max(axis=0)) / 2)
 
     @functools.cached_property
     def parts(self) -> tuple["TransferTable", "TransferTable"]:
-        """The rows to train on or to fit, and the tenth that is left out; always the same ones."""
-        order = np.random.default_rng(len(self.positions)).permutation(len(self.positions))
-        left_out, kept = np.split(order, [max(len(order) // _LEFT_OUT, 1)])
-        first, second = (
-            replace(self, positions=self.positions[rows], values=self.values[:, rows], whole=self)
-            for rows in (np.sort(kept), np.sort(left_out))
-        )
-        return first, second
+        """A table of the rows to train on or to fit, and one of the tenth that is held out."""
+        # The number of rows is the seed, so that a table is always split in the same way.
+        row_count = len(self.positions)
+        shuffled = np.random.default_rng(row_count).permutation(row_count)
+        held_out_count = max(len(shuffled) // _HELD_OUT_ONE_IN, 1)
+        held_out, kept = np.split(shuffled, [held_out_count])
+        return self._part(np.sort(kept)), self._part(np.sort(held_out))
+
+    def _part(self, rows: np.ndarray) -> "TransferTable":
+        """Return the table of the rows with these indices."""
+        positions = self.positions[rows]
+        return replace(self, positions=positions, values=self.values[:, rows], whole=self)
 
     def row_of(self, hertz: float) -> int:
-        """The index of a frequency."""
+        """Return the index of a frequency in ``frequencies``.
+
+        Args:
+            hertz: The frequency in Hz. If the table lacks it, ``InputError`` is raised.
+        """
         index = int(np.abs(self.frequencies - hertz).argmin())
-        if abs(self.frequencies[index] - hertz) > _SAME_FREQUENCY * hertz:
+        if abs(self.frequencies[index] - hertz) > _SAME_FREQUENCY_SHARE * hertz:
             raise InputError(
                 f"{self.name} has no transfer functions at {hertz:.5g} Hz; give --freq "
                 f"{self.frequencies[index]:.6g}, which is its nearest, or a table at that frequency"
@@ -152,39 +262,63 @@ class TransferTable:
         return index
 
     def columns_of(self, receivers: np.ndarray) -> np.ndarray:
-        """(N,) the index of the microphone at each of (N, 3) receivers, or -1."""
-        gaps = offsets(receivers, self.microphones)[1]
-        is_there = gaps.min(axis=1) <= _SAME_PLACE * np.ptp(self.microphones, axis=0).max()
-        return np.where(is_there, gaps.argmin(axis=1), -1)
+        """Return the index of the microphone at each receiver, or -1 where there is none.
+
+        Args:
+            receivers: Positions in m, (receivers, 3).
+        """
+        _, distances = offsets(receivers, self.microphones)
+        array_width = np.ptp(self.microphones, axis=0).max()
+        is_microphone = distances.min(axis=1) <= _SAME_PLACE_SHARE * array_width
+        return np.where(is_microphone, distances.argmin(axis=1), -1)
 
 
 @functools.lru_cache(maxsize=64)
-def _fitted(table: TransferTable, index: int, speed: float) -> Interpolant:
-    k = 2 * np.pi * table.frequencies[index] / speed
-    direct = _FREE.green(table.positions, table.microphones, np.array([k]))[0]
+def _cached_interpolant(table: TransferTable, index: int, speed_of_sound: float) -> Interpolant:
+    """Return the fit to a table at the frequency with that index, for a speed of sound in m/s."""
+    k = 2 * np.pi * table.frequencies[index] / speed_of_sound
+    direct = _FREE_FIELD.green(table.positions, table.microphones, np.array([k]))[0]
     return _interpolant(table.values[index], table.positions - table.centre, direct, k)
 
 
 @dataclass(frozen=True)
 class Tabulated(Propagation):
-    """At the table's microphones it follows the table. Anywhere else it is the direct sound."""
+    """The propagation that a table of transfer functions describes, for a source at any place.
 
+    At the table's microphones it follows the table. At any other receivers it is the free field.
+    """
+
+    #: The transfer functions that are interpolated.
     table: TransferTable = field(repr=False)
-    speed_of_sound: float = 0.0  #: in m/s, once it is placed
+    #: The speed of sound in m/s. It is 0 until ``placed`` sets it.
+    speed_of_sound: float = 0.0
+    #: One of the table's wavenumbers in rad/m. It is None until ``fingerprinted`` sets it.
     known_wavenumber: float | None = None
+
     name = "transfer"
     is_smooth = True
     has_any_frequency = False
 
     def interpolant(self, k: float) -> Interpolant:
-        """At one of the table's wavenumbers, in rad/m."""
-        index = self.table.row_of(k * self.speed_of_sound / (2 * np.pi))
-        return _fitted(self.table, index, self.speed_of_sound)
+        """Return the fit to the table at one wavenumber, which is cached.
+
+        Args:
+            k: The wavenumber in rad/m. If the table lacks its frequency, ``InputError`` is raised.
+        """
+        hertz = k * self.speed_of_sound / (2 * np.pi)
+        return _cached_interpolant(self.table, self.table.row_of(hertz), self.speed_of_sound)
 
     def _plane_waves(self, receivers: np.ndarray, k: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the (U, 3) wavevectors, and the (U, M) coefficients at (M, 3) microphones."""
         fit = self.interpolant(k)
         return fit.wavevectors, fit.coefficients[:, self.table.columns_of(receivers)]
+
+    def _are_microphones(self, receivers: np.ndarray) -> bool:
+        """Return whether all receivers are the table's microphones.
+
+        Of other points, a few may happen to be near a microphone, and get no reflections either.
+        """
+        return bool((self.table.columns_of(receivers) >= 0).all())
 
     def green(
         self,
@@ -193,9 +327,13 @@ class Tabulated(Propagation):
         wavenumbers: np.ndarray,
         dtype: type = np.complex128,
     ) -> np.ndarray:
-        green = _FREE.green(sources, receivers, wavenumbers, dtype)
+        green = _FREE_FIELD.green(sources, receivers, wavenumbers, dtype)
+        if not self._are_microphones(receivers):
+            return green
+
+        # Add the reflections to the direct sound.
         places = sources - self.table.centre
-        for index, k in enumerate(wavenumbers if self._reaches(receivers) else ()):
+        for index, k in enumerate(wavenumbers):
             wavevectors, coefficients = self._plane_waves(receivers, k)
             weights: np.ndarray = coefficients.astype(dtype)
             green[..., index, :, :] += _sum_of_waves(places, wavevectors, weights)
@@ -204,9 +342,12 @@ class Tabulated(Propagation):
     def green_and_jacobian(
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        green, jacobian = _FREE.green_and_jacobian(sources, receivers, wavenumbers)
+        green, jacobian = _FREE_FIELD.green_and_jacobian(sources, receivers, wavenumbers)
+        if not self._are_microphones(receivers):
+            return green, jacobian
+
         places = sources - self.table.centre
-        for index, k in enumerate(wavenumbers if self._reaches(receivers) else ()):
+        for index, k in enumerate(wavenumbers):
             # A wave's derivative is the wave times jκ, so one sum gives G and its three slopes.
             wavevectors, coefficients = self._plane_waves(receivers, k)
             factors = np.column_stack([np.ones(len(wavevectors)), 1j * wavevectors])
@@ -218,18 +359,16 @@ class Tabulated(Propagation):
         return green, jacobian
 
     def on_average(self, receivers: np.ndarray, k: float) -> tuple[Propagation, float]:
-        if not self._reaches(receivers):
-            return _FREE, 0.0
+        if not self._are_microphones(receivers):
+            return _FREE_FIELD, 0.0
         power = self.interpolant(k).reflected_power[self.table.columns_of(receivers)]
-        return _FREE, float(power.sum())
-
-    def _reaches(self, receivers: np.ndarray) -> bool:
-        """Whether the receivers are microphones, and no other points that happen to be near one."""
-        return bool((self.table.columns_of(receivers) >= 0).all())
+        return _FREE_FIELD, float(power.sum())
 
     def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
-        if (lacking := self.table.columns_of(array.positions) < 0).any():
-            place = ", ".join(f"{value:.3g}" for value in array.positions[lacking.argmax()])
+        is_missing = self.table.columns_of(array.positions) < 0
+        if is_missing.any():
+            first_missing = array.positions[is_missing.argmax()]
+            place = ", ".join(f"{coordinate:.3g}" for coordinate in first_missing)
             raise InputError(
                 f"{self.table.name} is for another array: it has no microphone at ({place}) m; "
                 "give the table's own geometry as --mics, or a table for this one"
@@ -237,42 +376,52 @@ class Tabulated(Propagation):
         return replace(self, speed_of_sound=speed_of_sound)
 
     def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
+        # Fit each frequency in advance, which refuses any that the table lacks.
         for k in wavenumbers:
             self.interpolant(k)
         return replace(self, known_wavenumber=float(wavenumbers[0]))
 
     def default_region(self, array: Array) -> Region:
-        """The ball or the box that holds the table's places, whichever is smaller."""
+        """Return the ball or the box that holds the table's places, whichever is smaller."""
         places = self.table.positions
         radius = float(np.linalg.norm(places - self.table.centre, axis=1).max())
-        if 4 / 3 * np.pi * radius**3 < np.ptp(places, axis=0).prod():
+        ball_volume = 4 / 3 * np.pi * radius**3
+        box_volume = np.ptp(places, axis=0).prod()
+        if ball_volume < box_volume:
             return Ball(tuple(self.table.centre), radius)
         return Box(tuple(places.min(axis=0)), tuple(places.max(axis=0)))
 
     def digest(self, hertz: float) -> str:
+        # A part has the digest of its full table, so a model that was trained on it knows that.
         table = self.table.whole or self.table
-        held = table.values[table.row_of(hertz)].astype(np.complex64), table.positions.astype("f")
-        return hashlib.sha256(b"".join(each.tobytes() for each in held)).hexdigest()[:16]
+        values = table.values[table.row_of(hertz)].astype(np.complex64)
+        positions = table.positions.astype(np.float32)
+        hashed = hashlib.sha256(values.tobytes() + positions.tobytes())
+        return hashed.hexdigest()[:_DIGEST_DIGITS]
 
     def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
-        worst = min(wavenumbers, key=lambda k: self.interpolant(k).held_out_db)
-        fit, hertz = self.interpolant(worst), worst * self.speed_of_sound / (2 * np.pi)
-        said = (
+        # The table is judged at the frequency at which it predicts itself worst.
+        worst_wavenumber = min(wavenumbers, key=lambda k: self.interpolant(k).held_out_db)
+        fit = self.interpolant(worst_wavenumber)
+        hertz = worst_wavenumber * self.speed_of_sound / (2 * np.pi)
+        accuracy = (
             f"at {hertz:.5g} Hz, {self.table.name} predicts a row left out with an SDR of "
             f"{fit.held_out_db:z.1f} dB, where the free field has {fit.free_field_db:z.1f} dB"
         )
 
-        # Say where the speed came from, and how well the table predicts itself.
+        # Say where the speed of sound came from, if it is the table's.
         notes = []
         if self.speed_of_sound == self.table.speed_of_sound:
             notes.append(
                 f"took the speed of sound, {self.speed_of_sound:.1f} m/s, from RoomTemperature "
                 f"in {self.table.name}"
             )
+
+        # The accuracy is a note if it is good enough, and otherwise a warning.
         if fit.held_out_db >= _SPARSE_DB:
-            return [], [*notes, said]
+            return [], [*notes, accuracy]
         advice = "measure at more places, or in a smaller region, or use a lower frequency"
-        return [f"the table is too sparse or noisy: {said}; {advice}"], notes
+        return [f"the table is too sparse or noisy: {accuracy}; {advice}"], notes
 
     @property
     def own_speed_of_sound(self) -> float | None:

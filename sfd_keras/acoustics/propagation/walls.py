@@ -1,4 +1,4 @@
-"""Plane walls square to the axes, by image sources."""
+"""Plane walls that are square to the axes, whose reflections are modelled by image sources."""
 
 import functools
 import itertools
@@ -13,32 +13,49 @@ from sfd_keras.acoustics.propagation.mirrors import Mirrors
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.common.errors import InputError
 
-#: On a hard wall the field does not change with the distance from it, and a fit could not leave.
+#: Sources stay so many metres from a wall. On a hard wall itself the field does not change with the
+#: distance, so a fit could not leave it.
 _CLEARANCE = 1e-4
-#: The reflection from a wall within this many metres of the array is part of an onset.
-_PROMPT = 0.25
+#: The reflection from a wall within so many metres of the array's centre is part of an onset.
+_ONSET_REACH = 0.25
+#: A microphone counts as set into a wall if it is within this share of the array's width from it.
+_FLUSH_SHARE = 1e-3
+#: A point counts as behind a wall only if it is more than a rounding error behind it, in metres.
+_ROUNDING_M = 1e-9
 
 
 class Wall(NamedTuple):
-    """The plane where coordinate ``axis`` equals ``at`` metres."""
+    """One reflecting plane that is square to an axis."""
 
-    axis: int
-    at: float
-    factor: float = 1.0
+    axis: int  #: The axis that it is square to: 0 for x, 1 for y and 2 for z.
+    at: float  #: Its coordinate on that axis, in m.
+    factor: float = 1.0  #: The reflection factor, by which the reflected pressure is multiplied.
 
     def __str__(self) -> str:
-        return f"{'xyz'[self.axis]}={self.at:g}" + f":{self.factor:g}" * (self.factor != 1)
+        plane = f"{'xyz'[self.axis]}={self.at:g}"
+        return plane if self.factor == 1 else f"{plane}:{self.factor:g}"
 
 
-def _wall(given: Any) -> Wall:
+class _Mirroring(NamedTuple):
+    """The reflection in one or more walls, which takes a point p to ``p * signs + shift``."""
+
+    signs: np.ndarray  #: -1 on each axis that is mirrored, and 1 on the others, (3,).
+    shift: np.ndarray  #: Twice each of those walls' positions, in m, (3,).
+    factor: float  #: The product of their reflection factors.
+
+
+def _as_wall(given: Any) -> Wall:
+    """Return a checked wall from text such as "x=2.1:0.8", or a tuple such as ("x", 2.1, 0.8)."""
     if isinstance(given, Wall):
         return given
     try:
-        name, *numbers = re.split("[=:]", given) if isinstance(given, str) else given
-        wall = Wall(["x", "y", "z"].index(name.strip().lower()), *map(float, numbers))
+        axis_name, *numbers = re.split("[=:]", given) if isinstance(given, str) else given
+        axis = ["x", "y", "z"].index(axis_name.strip().lower())
+        wall = Wall(axis, *map(float, numbers))
         if np.isfinite(wall.at) and abs(wall.factor) <= 1:
             return wall
     except (ValueError, TypeError, AttributeError):
+        # A wall that cannot be parsed gets the same message as one that is out of range.
         pass
     raise InputError(
         f"{given!s:.40} is no wall; give one like z=0, or like x=2.1:0.8 with a reflection factor "
@@ -48,92 +65,135 @@ def _wall(given: Any) -> Wall:
 
 @dataclass(frozen=True, init=False)
 class Walls(Mirrors):
-    """Perpendicular walls: ``Walls("z=0", "x=2.1:0.8")`` or ``Walls(z=0, x=(2.1, 0.8))``.
+    """The propagation beside one to three plane walls, such as a floor or the corner of a room.
 
-    Each has a position in m and a pressure reflection factor, which is 1 unless given. The sound
-    is on the microphones' side.
+    Pass it as ``propagation=``, and the reflections count as part of each source's sound, and not
+    as further sources. Each wall is endless and square to an axis, and no two may be parallel.
+    The sound is on the microphones' side. If they are set into a wall, it is on the region's side.
+
+    A wall has a position in m, in the microphones' coordinates, and a reflection factor from -1
+    to 1 for the pressure, which is 1 unless given. So ``Walls("z=0", "x=2.1:0.8")`` is a hard floor
+    at z = 0, with a wall at x = 2.1 m that returns 80 % of the pressure.
+    ``Walls(z=0, x=(2.1, 0.8))`` is the same.
+
+    Args:
+        *walls: The walls, or one list of them. Each is text such as ``"z=0"`` or ``"x=2.1:0.8"``,
+            or a tuple such as ``("x", 2.1, 0.8)``.
+        **by_axis: Walls under the keywords ``x``, ``y`` and ``z``. Each is a position in m, or a
+            pair of a position and a reflection factor.
+
+    Raises:
+        InputError: If there is no wall, if one cannot be read, or if two are parallel.
     """
 
+    #: The walls. Each has an ``axis`` (0 to 2), a position ``at`` in m and a reflection ``factor``.
     walls: tuple[Wall, ...]
-    sides: tuple[float, ...]  #: for each wall, +1 if the sound is on its positive side, else -1
+    #: For each wall, 1 if the sound is on its positive side and -1 if it is on the other. All are 0
+    #: until ``placed`` has seen the microphones.
+    sides: tuple[float, ...]
+
     name = "walls"
     forbidden = "behind a wall"
 
     def __init__(self, *walls: Any, **by_axis: Any) -> None:
+        # A lone sequence is one wall if it holds a number, and otherwise a list of walls.
         if len(walls) == 1 and isinstance(walls[0], list | tuple):
-            one = any(isinstance(part, int | float) for part in walls[0])
-            walls = walls if one else tuple(walls[0])
+            is_one_wall = any(isinstance(part, int | float) for part in walls[0])
+            if not is_one_wall:
+                walls = tuple(walls[0])
+
+        # Read all walls alike, and drop any that is given twice.
         named = [(axis, *np.ravel(np.asarray(value, object))) for axis, value in by_axis.items()]
-        checked = tuple(dict.fromkeys(map(_wall, [*walls, *named])))
-        if not checked:
+        distinct = tuple(dict.fromkeys(map(_as_wall, [*walls, *named])))
+        if not distinct:
             raise InputError('no wall is given; give one like Walls("z=0")')
-        for first, second in itertools.combinations(checked, 2):
+        for first, second in itertools.combinations(distinct, 2):
             if first.axis == second.axis:
                 raise InputError(
                     f"the walls {first} and {second} are parallel, and so reflect without end; "
                     "keep the nearer one, and leave the other to --background diffuse"
                 )
-        object.__setattr__(self, "walls", checked)
-        object.__setattr__(self, "sides", (0.0,) * len(checked))
+        object.__setattr__(self, "walls", distinct)
+        object.__setattr__(self, "sides", (0.0,) * len(distinct))
 
     @functools.cached_property
-    def _images(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
-        """The signs, shift and factor of each image, the direct path first."""
-        images = [(np.ones(3), np.zeros(3), 1.0)]
+    def _mirrorings(self) -> list[_Mirroring]:
+        """The reflection in each combination of the walls. The first, in none, is direct sound."""
+        mirrorings = [_Mirroring(np.ones(3), np.zeros(3), 1.0)]
+
+        # Each wall mirrors all the images so far, and so doubles their number.
         for wall in self.walls:
-            along = np.eye(3)[wall.axis]
-            images += [
-                (signs - 2 * along, shift + 2 * wall.at * along, factor * wall.factor)
-                for signs, shift, factor in images
+            normal = np.eye(3)[wall.axis]
+            wall_shift = 2 * wall.at * normal
+            mirrorings += [
+                _Mirroring(signs - 2 * normal, shift + wall_shift, factor * wall.factor)
+                for signs, shift, factor in mirrorings
             ]
-        return images
+        return mirrorings
 
     def mirrored(self, receivers: np.ndarray) -> list[tuple[np.ndarray, float]]:
-        return [(receivers * signs + shift, factor) for signs, shift, factor in self._images]
+        return [(receivers * signs + shift, factor) for signs, shift, factor in self._mirrorings]
 
     def placed(self, array: Array, speed_of_sound: float, region: Region) -> Self:
-        sides, slack = [], 1e-3 * array.aperture
+        tolerance = _FLUSH_SHARE * array.aperture
+        sides = []
         for wall in self.walls:
             heights = array.positions[:, wall.axis] - wall.at
-            if heights.min() < -slack and heights.max() > slack:
+            if heights.min() < -tolerance and heights.max() > tolerance:
                 raise InputError(
                     f"there are microphones on both sides of the wall {wall}; check --wall, "
                     "which is in metres and in the geometry's coordinates"
                 )
-            if np.abs(heights).max() <= slack:  # they are set into the wall
+
+            # Microphones that are set into the wall are on neither side, so the region decides.
+            if np.abs(heights).max() <= tolerance:
                 heights = region.bounds[:, wall.axis] - wall.at
-            sides.append(-1.0 if heights.mean() < -slack / len(array) else 1.0)
-        return self._with(self.walls, tuple(sides))
+            is_negative_side = heights.mean() < -tolerance / len(array)
+            sides.append(-1.0 if is_negative_side else 1.0)
+        return self._with_sides(self.walls, tuple(sides))
 
     @classmethod
-    def _with(cls, walls: tuple[Wall, ...], sides: tuple[float, ...]) -> Self:
+    def _with_sides(cls, walls: tuple[Wall, ...], sides: tuple[float, ...]) -> Self:
+        """Return an instance whose sides are known, which the constructor cannot be told."""
         placed = cls(*walls)
         object.__setattr__(placed, "sides", sides)
         return placed
 
     def at_onset(self, array: Array) -> Self:
-        reach = max(_PROMPT, array.aperture / 2)
-        walls = (
-            w._replace(factor=w.factor * (abs(array.centre[w.axis] - w.at) < reach))
-            for w in self.walls
-        )
-        return self._with(tuple(walls), self.sides)
+        # A far wall still bounds the sources, so it is kept, with a reflection factor of zero.
+        reach = max(_ONSET_REACH, array.aperture / 2)
+        walls = []
+        for wall in self.walls:
+            is_near = abs(array.centre[wall.axis] - wall.at) < reach
+            walls.append(wall._replace(factor=wall.factor * is_near))
+        return self._with_sides(tuple(walls), self.sides)
 
     def confine(self, points: np.ndarray) -> np.ndarray:
         points = points.copy()
         for wall, side in zip(self.walls, self.sides, strict=True):
-            short = np.maximum(_CLEARANCE - side * (points[..., wall.axis] - wall.at), 0)
-            points[..., wall.axis] += side * short
+            heights = side * (points[..., wall.axis] - wall.at)
+            lift = np.maximum(_CLEARANCE - heights, 0)
+            points[..., wall.axis] += side * lift
         return points
 
     def solid(self, points: np.ndarray) -> np.ndarray:
-        pairs = zip(self.walls, self.sides, strict=True)
-        return np.any([side * (points[..., w.axis] - w.at) < -1e-9 for w, side in pairs], axis=0)
+        is_behind = [
+            side * (points[..., wall.axis] - wall.at) < -_ROUNDING_M
+            for wall, side in zip(self.walls, self.sides, strict=True)
+        ]
+        return np.any(is_behind, axis=0)
 
     def parameters(self) -> dict[str, Any]:
-        keys = ("axis", "position_m", "reflection_factor")
-        rows = (("xyz"[wall.axis], wall.at, wall.factor) for wall in self.walls)
-        return {"walls": [dict(zip(keys, row, strict=True)) for row in rows]}
+        walls = [
+            {
+                "axis": "xyz"[wall.axis],
+                "position_m": wall.at,
+                "reflection_factor": wall.factor,
+            }
+            for wall in self.walls
+        ]
+        return {"walls": walls}
 
     def __str__(self) -> str:
-        return f"wall{'s' * (len(self.walls) > 1)} {', '.join(map(str, self.walls))}"
+        noun = "walls" if len(self.walls) > 1 else "wall"
+        return f"{noun} {', '.join(map(str, self.walls))}"
