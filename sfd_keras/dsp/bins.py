@@ -1,4 +1,10 @@
-"""The time-frequency bins that a mixture is fitted to: onsets, or the floor between them."""
+"""Picking the time-frequency bins that a mixture of sources is fitted to.
+
+Sound that comes and goes is placed by its onsets. A steady sound is placed by the *floor*, which is
+the quiet frames between the onsets.
+
+In shapes, F counts frequencies, T frames, K the bins kept at each frequency, and M microphones.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,73 +20,135 @@ from sfd_keras.dsp.stft import Stft
 class BinTuning:
     """How many bins are kept at each frequency."""
 
-    share: float = 0.08  #: of the frames
-    least: int = 6
-    most: int = 200
-    quiet: float = 0.35  #: the share of the frames that make the floor
-    chance: float = 2.3  #: noise alone gives n frames a weight below this over √n
-    stretches: int = 6  #: of time, each of which gives one bin of a steady sound
+    share: float = 0.08  #: The share of the frames that are kept as onsets.
+    min_onsets: int = 6  #: At least so many onsets are kept, if there are as many frames.
+    max_onsets: int = 200  #: At most so many onsets are kept.
+    floor_share: float = 0.35  #: The share of the frames that make the floor.
+    #: Noise alone gives a stretch of n frames a weight below this over √n.
+    chance_weight: float = 2.3
+    #: The floor is cut into at most so many stretches of time, each of which gives one bin.
+    max_stretches: int = 6
 
 
 TUNING = BinTuning()
 
+#: The power around a bin is averaged over so many frequencies and so many frames.
+_SMOOTHING_BINS = 5
+#: The floor is not cut into stretches of fewer frames than this, or than there are microphones.
+_MIN_STRETCH_FRAMES = 8
+#: A mean weight above this is never put down to chance, however short the stretches are.
+_MAX_CHANCE_WEIGHT = 0.6
+
 
 class Bins(NamedTuple):
-    """K bins at each of F frequencies and M microphones."""
+    """K time-frequency bins at each of F frequencies, as M microphones heard them."""
 
     frequencies: np.ndarray  #: (F,) in Hz
     spectra: np.ndarray  #: (F, K, M) complex64
     weights: np.ndarray  #: (F, K) float32, from 0 to 1
-    times: np.ndarray  #: (F, K) each frame's centre, in seconds
+    times: np.ndarray  #: (F, K) the centre of each bin's frame, in seconds
 
     def best(self, count: int) -> "Bins":
-        """The ``count`` heaviest at each frequency."""
+        """Return the bins with the highest weights at each frequency, in no particular order.
+
+        Args:
+            count: The most bins to keep at each frequency.
+        """
         if self.weights.shape[1] <= count:
             return self
-        kept = np.argpartition(-self.weights, count, axis=1)[:, :count]
-        rows = np.arange(len(kept))[:, None]
-        return Bins(self.frequencies, *(part[rows, kept] for part in self[1:]))
+        columns = np.argpartition(-self.weights, count, axis=1)[:, :count]
+        rows = np.arange(len(columns))[:, None]
+        return Bins(
+            self.frequencies,
+            self.spectra[rows, columns],
+            self.weights[rows, columns],
+            self.times[rows, columns],
+        )
 
     def rows(self, rows: np.ndarray | slice) -> "Bins":
-        """Those at some of the frequencies."""
+        """Return the bins at some of the frequencies.
+
+        Args:
+            rows: An index into the F frequencies.
+        """
         return Bins(*(part[rows] for part in self))
 
 
 def onset_bins(frames: WeightedFrames, stft: Stft, frequencies: np.ndarray, pool: int = 1) -> Bins:
-    """The clearest onsets of frames at (F,) frequencies, each of which stands for a ``pool``."""
-    count = int(np.clip(TUNING.share * pool * frames.times.shape[1], TUNING.least, TUNING.most))
-    return Bins(frequencies, frames.spectra, frames.weights(stft), frames.times).best(count)
+    """Return the clearest onsets at each frequency.
+
+    Args:
+        frames: The (F, T) bins to choose from.
+        stft: The transform that made the frames.
+        frequencies: The frames' (F,) frequencies in Hz.
+        pool: How many of the recording's frames each of these frames stands for.
+    """
+    wanted_count = TUNING.share * pool * frames.times.shape[1]
+    count = int(np.clip(wanted_count, TUNING.min_onsets, TUNING.max_onsets))
+    all_bins = Bins(frequencies, frames.spectra, frames.weights(stft), frames.times)
+    return all_bins.best(count)
 
 
 def floor_of(spectra: np.ndarray) -> np.ndarray:
-    """(F, n) columns of (F, T, M) spectra, in order, around which the sound is at its quietest."""
+    """Return, for each frequency, the frames around which the sound is at its quietest.
+
+    Args:
+        spectra: (F, T, M) spectra of successive frames.
+
+    Returns:
+        (F, K) indices into the T frames, in rising order.
+    """
     from scipy.ndimage import uniform_filter
 
-    around = uniform_filter(energy(spectra).astype(float), 5, mode="reflect")
-    around[:, [0, -1]] = np.inf
-    count = max(int(TUNING.quiet * around.shape[1]), 1)
-    return np.sort(np.argpartition(around, count - 1, axis=1)[:, :count], axis=1)
+    local_power = uniform_filter(energy(spectra).astype(float), _SMOOTHING_BINS, mode="reflect")
+    # The first and last frames may overhang the recording, so they are chosen last.
+    local_power[:, [0, -1]] = np.inf
+    count = max(int(TUNING.floor_share * local_power.shape[1]), 1)
+    quietest = np.argpartition(local_power, count - 1, axis=1)[:, :count]
+    return np.sort(quietest, axis=1)
+
+
+def _second_over_largest(eigenvalues: np.ndarray) -> np.ndarray:
+    """Return the ratio of the two largest of (..., M) eigenvalues in rising order."""
+    return eigenvalues[..., -2] / (eigenvalues[..., -1] + 1e-30)
 
 
 def steady_bins(
     spectra: np.ndarray, times: np.ndarray, frequencies: np.ndarray, whitening: np.ndarray
 ) -> Bins:
-    """The principal eigenvector of each stretch of (F, T, M) spectra at (F, T) times.
+    """Return one bin for each stretch of a steady sound: its covariance's principal eigenvector.
 
-    Averaging takes the reverberation out of it, once the (F, M, M) ``whitening`` has made that
-    white. Its weight is the share by which it exceeds the next eigenvalue, both with the
-    whitening and without it, so that neither a room nor the channels' own noise has any.
+    Averaging takes the reverberation out of that vector, once the whitening has made it white.
+
+    Args:
+        spectra: The floor's (F, T, M) spectra.
+        times: Their (F, T) times in seconds. They only label the result.
+        frequencies: Their (F,) frequencies in Hz. They too only label the result.
+        whitening: (F, M, M) matrices that whiten the spectra from the right.
     """
-    count = int(np.clip(spectra.shape[1] // max(spectra.shape[2], 8), 1, TUNING.stretches))
+    # Cut the frames into stretches of one length, and scale each to unit energy.
+    shortest = max(spectra.shape[2], _MIN_STRETCH_FRAMES)
+    count = int(np.clip(spectra.shape[1] // shortest, 1, TUNING.max_stretches))
     length = spectra.shape[1] // count
-    rows = spectra[:, : count * length].reshape(len(spectra), count, length, -1)
-    rows = rows / (np.sqrt(energy(rows, (2, 3)))[..., None, None] + np.float32(1e-30))
-    plain = rows.mT @ rows.conj()
-    values, vectors = np.linalg.eigh(whitening.mT[:, None] @ plain @ whitening.conj()[:, None])
-    ratios = [
-        each[..., -2] / (each[..., -1] + 1e-30) for each in (values, np.linalg.eigvalsh(plain))
-    ]
-    weights = (1 - np.maximum(*ratios)) * (values[..., -1] > 0)
-    weights *= weights.mean(axis=1, keepdims=True) > min(TUNING.chance / np.sqrt(length), 0.6)
-    principal = vectors[..., -1] @ np.linalg.inv(whitening)
-    return Bins(frequencies, principal, weights, times[:, length // 2 :: length][:, :count])
+    stretches = spectra[:, : count * length].reshape(len(spectra), count, length, -1)
+    norms = np.sqrt(energy(stretches, (2, 3)))
+    stretches = stretches / (norms[..., None, None] + np.float32(1e-30))
+
+    covariance = stretches.mT @ stretches.conj()
+    whitened_covariance = whitening.mT[:, None] @ covariance @ whitening.conj()[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(whitened_covariance)
+
+    # The weight is the share by which the largest eigenvalue exceeds the next. It must do so both
+    # with the whitening and without it, so that neither a room nor the channels' noise has any.
+    whitened_ratio = _second_over_largest(eigenvalues)
+    unwhitened_ratio = _second_over_largest(np.linalg.eigvalsh(covariance))
+    has_sound = eigenvalues[..., -1] > 0
+    weights = (1 - np.maximum(whitened_ratio, unwhitened_ratio)) * has_sound
+
+    # A frequency counts only if its weights are higher than noise alone would give.
+    chance_weight = min(TUNING.chance_weight / np.sqrt(length), _MAX_CHANCE_WEIGHT)
+    weights *= weights.mean(axis=1, keepdims=True) > chance_weight
+
+    principal = eigenvectors[..., -1] @ np.linalg.inv(whitening)
+    middle_times = times[:, length // 2 :: length][:, :count]
+    return Bins(frequencies, principal, weights, middle_times)

@@ -2,6 +2,8 @@
 
 The calibrator sits on one microphone at a time. While it does, that channel holds a pure tone of a
 steady level. The other channels may hear a little of it, and all of them hear it being moved.
+
+In shapes, M counts channels, T frames, and n the samples of one block.
 """
 
 from collections.abc import Iterable
@@ -11,22 +13,26 @@ import numpy as np
 
 from sfd_keras.dsp.stft import Framer, Stft
 
-#: Frames last so many seconds.
+#: A frame's length in seconds.
 _FRAME_S = 0.05
 #: Calibrators and pistonphones sound between these frequencies in Hz (IEC 60942 has 160 to 1250).
-_TONE_HZ = (100.0, 2100.0)
-#: A tone lies within so many bins of its peak. What lies under half of its frequency is rumble.
+_LOWEST_TONE_HZ = 100.0
+_HIGHEST_TONE_HZ = 2100.0
+#: A tone's power lies within so many bins of its peak.
 _TONE_BINS = 2
-#: A frame holds the tone if that is this share of it. Even a square wave's fundamental is more.
-_PURE = 0.75
-#: The tone is steady if so many frames in a row agree to this factor on its power, or 0.2 dB.
-_STEADY_FRAMES, _STEADY_RATIO = 5, 1.05
-#: The calibrator is seated where the steady power is within this factor of its most, or 0.5 dB.
+#: A frame holds the tone if that has this share of its power. Even a square wave's fundamental has
+#: more.
+_MIN_TONE_SHARE = 0.75
+#: The tone is steady if so many frames in a row agree on its power.
+_STEADY_FRAMES = 5
+#: Frames agree if their powers are within this factor, which is 0.2 dB.
+_STEADY_RATIO = 1.05
+#: The calibrator is seated where the steady power is within this factor of its highest, or 0.5 dB.
 _SEATED_RATIO = 1.12
 #: A tone is clipped if its third harmonic has this share of its power, which is 4 % in amplitude.
 #: IEC 60942 allows a calibrator 3 % of distortion.
 _CLIPPED_THIRD = 0.04**2
-#: So is one that reaches this share of the full scale.
+#: A tone is also clipped if it reaches this share of the full scale.
 _CLIPPED_PEAK = 0.999
 
 
@@ -34,23 +40,34 @@ class Tones(NamedTuple):
     """What each of M channels holds of a calibrator."""
 
     rms: np.ndarray  #: (M,) in recorded units. It is 0 where there is no steady tone.
-    is_clipped: np.ndarray  #: (M,)
+    is_clipped: np.ndarray  #: (M,) whether the tone overloads the channel
 
 
-def _measured(stft: Stft, frames: np.ndarray) -> np.ndarray:
-    """Return (3, T, M) of (M, T, size) frames: a pure tone's power, its third's, and the peak."""
+def _measure_frames(stft: Stft, frames: np.ndarray) -> np.ndarray:
+    """Return three figures for each of (M, T, size) frames, as a (3, T, M) array.
+
+    They are the tone's power, or 0 if the tone is not pure; the power of its third harmonic; and
+    the largest sample.
+    """
+    # Take the strongest bin in a calibrator's range for the tone.
     centred = frames - frames.mean(axis=2, keepdims=True)
     powers = np.abs(stft.spectra(centred)) ** 2 / 2
     hertz = stft.frequencies[:, None, None]
-    is_sought = (hertz >= _TONE_HZ[0]) & (hertz <= _TONE_HZ[1])
-    peaks = (powers * is_sought).argmax(axis=0)
+    is_sought = (hertz >= _LOWEST_TONE_HZ) & (hertz <= _HIGHEST_TONE_HZ)
+    peak_rows = (powers * is_sought).argmax(axis=0)
 
     # The third harmonic's bin is three times as uncertain as the tone's.
     rows = np.arange(len(powers))[:, None, None]
-    tone = (powers * (np.abs(rows - peaks) <= _TONE_BINS)).sum(axis=0)
-    third = (powers * (np.abs(rows - 3 * peaks) <= _TONE_BINS + 1)).sum(axis=0)
-    is_pure = tone > _PURE * (powers * (rows > peaks / 2)).sum(axis=0)
-    return np.stack([tone * is_pure, third, np.abs(frames).max(axis=2).T])
+    is_tone = np.abs(rows - peak_rows) <= _TONE_BINS
+    is_third = np.abs(rows - 3 * peak_rows) <= _TONE_BINS + 1
+    tone_power = (powers * is_tone).sum(axis=0)
+    third_power = (powers * is_third).sum(axis=0)
+
+    # What lies under half of the tone's frequency is rumble, and does not make the tone impure.
+    power_without_rumble = (powers * (rows > peak_rows / 2)).sum(axis=0)
+    is_pure = tone_power > _MIN_TONE_SHARE * power_without_rumble
+    largest_sample = np.abs(frames).max(axis=2).T
+    return np.stack([tone_power * is_pure, third_power, largest_sample])
 
 
 def _seated_frames(powers: np.ndarray) -> np.ndarray:
@@ -59,8 +76,9 @@ def _seated_frames(powers: np.ndarray) -> np.ndarray:
         return np.zeros(0, int)
     runs = np.lib.stride_tricks.sliding_window_view(powers, _STEADY_FRAMES)
     is_steady = runs.max(axis=1) < _STEADY_RATIO * runs.min(axis=1)
-    steady = np.flatnonzero(is_steady) + _STEADY_FRAMES // 2
-    return steady[powers[steady] * _SEATED_RATIO > powers[steady].max(initial=0)]
+    steady_frames = np.flatnonzero(is_steady) + _STEADY_FRAMES // 2
+    steady_powers = powers[steady_frames]
+    return steady_frames[steady_powers * _SEATED_RATIO > steady_powers.max(initial=0)]
 
 
 def tones_in(
@@ -70,25 +88,28 @@ def tones_in(
 
     Args:
         blocks: The recording's (M, n) samples, in their order.
-        channels: M.
+        channels: The number of channels, M.
         rate: The sample rate in Hz.
-        full_scale: Where the samples clip, if that is known.
+        full_scale: The value at which the samples clip, if that is known.
     """
+    # Measure every frame that lies wholly inside the recording.
     stft = Stft(max(round(_FRAME_S * rate), 2), rate)
     framer = Framer(stft)
-    parts = [np.zeros((3, 0, channels))]
+    figures_by_block = [np.zeros((3, 0, channels))]
     for block in blocks:
         frames = framer.push(np.nan_to_num(block, posinf=0, neginf=0))
-        if frames.whole.any():
-            parts.append(_measured(stft, frames.samples[:, frames.whole]))
+        if frames.is_whole.any():
+            figures_by_block.append(_measure_frames(stft, frames.samples[:, frames.is_whole]))
 
     # Judge each channel by the frames in which the calibrator sits on it.
-    found = Tones(np.zeros(channels), np.zeros(channels, bool))
-    for channel, measured in enumerate(np.concatenate(parts, axis=1).transpose(2, 0, 1)):
-        seated = _seated_frames(measured[0])
+    tones = Tones(np.zeros(channels), np.zeros(channels, bool))
+    figures_by_channel = np.concatenate(figures_by_block, axis=1).transpose(2, 0, 1)
+    for channel, figures in enumerate(figures_by_channel):
+        tone_powers = figures[0]
+        seated = _seated_frames(tone_powers)
         if seated.size:
-            tone, third, peak = np.median(measured[:, seated], axis=1)
-            is_at_limit = peak >= _CLIPPED_PEAK * (full_scale or np.inf)
-            found.rms[channel] = np.sqrt(tone)
-            found.is_clipped[channel] = is_at_limit or third > _CLIPPED_THIRD * tone
-    return found
+            tone_power, third_power, largest_sample = np.median(figures[:, seated], axis=1)
+            is_at_limit = largest_sample >= _CLIPPED_PEAK * (full_scale or np.inf)
+            tones.rms[channel] = np.sqrt(tone_power)
+            tones.is_clipped[channel] = is_at_limit or third_power > _CLIPPED_THIRD * tone_power
+    return tones

@@ -1,30 +1,59 @@
-"""The parts of a sound: its tones, the band that the rest fills, and whether any comes and goes."""
+"""Choosing what to analyse in a sound, where the user has not said so.
+
+A sound has up to three kinds of *part*: its tones, the *floor* of steady noise that they leave, and
+whatever comes and goes. There is one function for each kind of input: ``choose_for_signals``,
+``choose_for_responses``, and ``select_bins`` for stored spectra.
+
+In shapes, F counts frequencies.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
-from sfd_keras.acoustics.units import SPEED_OF_SOUND
+from sfd_keras.acoustics.units import MS_PER_S, SPEED_OF_SOUND
 from sfd_keras.acoustics.weighting import a_weights, upper_edge
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.onsets import SPEECH, Band
+from sfd_keras.dsp.onsets import SPEECH, SPEECH_LOW_HZ, Band
 from sfd_keras.dsp.steadiness import Steadiness
-from sfd_keras.dsp.tones import Survey, Tone, tones
+from sfd_keras.dsp.tones import Survey, Tone, find_tones
 from sfd_keras.io.raw import Responses, Spectra
 
-#: A third octave is chosen where the array is this many wavelengths wide.
-_WAVELENGTHS = (2.0, 16.0)
+#: Octaves and their parts are counted from this frequency, in Hz.
+_REFERENCE_HZ = 1000
+#: A third octave is chosen among so many on each side of the reference.
+_THIRDS_EACH_WAY = 30
+#: A third octave is chosen where the array is between these many wavelengths wide.
+_MIN_WAVELENGTHS = 2.0
+_MAX_WAVELENGTHS = 16.0
+#: The centre of a chosen third octave is at most this share of the highest frequency.
+_MAX_CENTRE_SHARE = 0.8
+#: A band's ends are rounded to steps of which an octave has so many.
+_STEPS_PER_OCTAVE = 6
+#: Before it is rounded, a count of steps shrinks by this factor.
+_STEP_SHRINKAGE = 0.999
+#: The band reaches beyond the lowest and the highest tone by this factor on the frequency.
+_TONE_MARGIN = 1.1
 #: The whole spectrum starts here, in Hz, unless the sound lies lower.
-_LOWEST = 20.0
-#: It ends with the third octave where it holds this share of the energy, and of that in dB(A).
+_LOWEST_HZ = 20.0
+#: The whole spectrum ends with the third octave by which it holds this share of the energy, both
+#: unweighted and in dB(A).
 _NEARLY_ALL = 0.999
-#: What a lone tone leaves is passed over if it is less than this share of the energy.
-_FAINT = 0.01
-_MOST_TONES = 8
-#: A bin is a tone's if its leakage may be this share of the bin's power.
-_LEAKAGE = 0.05
+#: What the tones leave is passed over if it is less than this share of the energy.
+_FAINT_SHARE = 0.01
+#: At most so many tones are analysed.
+_MAX_TONES = 8
+#: A warning lists at most so many electrical tones.
+_MAX_LISTED_TONES = 6
+#: A Hann window's main lobe reaches so many bins to each side.
+_MAIN_LOBE_BINS = 2
+#: A tone fills a bin if its leakage may be more than this share of the bin's power.
+_LEAKAGE_SHARE = 0.05
+#: A frequency outside a file's range is refused if it is over this share from the nearest bin.
+_FREQUENCY_TOLERANCE = 0.01
+#: This ends a note on a choice that the user can make instead.
 _OVERRIDE = "--freq or --band overrides"
 
 
@@ -34,21 +63,26 @@ class Choice:
 
     #: The tone, or else the band, that a ``Measurement``'s data hold.
     leading: float | Band
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    band: Band = SPEECH  #: in which the sketch is made
-    spectrum: Band = SPEECH  #: that the whole sound fills
-    tones: tuple[float, ...] = ()  #: the steady ones, strongest first
-    electrical: tuple[float, ...] = ()  #: tones that are no sound
-    has_floor: bool = False  #: whether they leave more than a faint rest
-    nonstationary: bool = False  #: whether most of the sound comes and goes
-    changes: bool = False  #: whether any of it may
+    notes: tuple[str, ...] = ()  #: what the user is told of the choice
+    warnings: tuple[str, ...] = ()  #: what the user should check
+    band: Band = SPEECH  #: the band in which the sketch is made
+    spectrum: Band = SPEECH  #: the band that the whole sound fills
+    tones: tuple[float, ...] = ()  #: the steady tones, strongest first
+    electrical: tuple[float, ...] = ()  #: the tones that are no sound
+    has_floor: bool = False  #: whether the tones leave more than a faint rest
+    nonstationary: bool = False  #: whether the sound as a whole comes and goes
+    changes: bool = False  #: whether any part of it may come and go
     stated: bool = False  #: whether the user gave the frequency or the band
 
     @staticmethod
     def is_narrow(band: Band) -> bool:
-        """Whether a band is within an octave, and so is fitted as one."""
-        return band[1] <= 2 * band[0]
+        """Return whether a band is within an octave, and so is fitted as one.
+
+        Args:
+            band: The band's two ends in Hz.
+        """
+        low, high = band
+        return high <= 2 * low
 
     @property
     def leads_with_tone(self) -> bool:
@@ -60,42 +94,74 @@ class Choice:
         """Whether ``leading`` is all that there is to analyse."""
         if self.stated and isinstance(self.leading, tuple):
             return self.is_narrow(self.leading) and not self.nonstationary
-        return self.stated or not (len(self.tones) > 1 or self.has_floor or self.changes)
+        has_other_parts = len(self.tones) > 1 or self.has_floor or self.changes
+        return self.stated or not has_other_parts
 
 
 def filled_by(tones: tuple[float, ...], frequencies: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """(F,) whether any of some tones fills each of a spectrum's evenly spaced bins of that power.
+    """Return whether each bin of a spectrum, (F,), holds one of the tones or its leakage.
 
-    A Hann window's leakage falls as 1 / (πδ(δ² - 1)) in amplitude, δ bins away.
+    Args:
+        tones: The tones' frequencies in Hz. Those outside the spectrum are passed over.
+        frequencies: The bins' (F,) evenly spaced frequencies in Hz.
+        power: The bins' (F,) powers, from Hann frames.
     """
     is_filled = np.zeros(len(frequencies), bool)
-    for tone in tones if len(frequencies) > 1 else ():
-        gaps = np.abs(frequencies - tone) / (frequencies[1] - frequencies[0])
-        if gaps.min() < 1:
-            beyond = np.maximum(gaps, 2)
-            leakage = power[gaps.argmin()] / (np.pi * beyond * (beyond**2 - 1)) ** 2
-            is_filled |= (gaps <= 2) | (leakage > _LEAKAGE * power)
+    if len(frequencies) <= 1:
+        return is_filled
+    bin_width = frequencies[1] - frequencies[0]
+    for tone in tones:
+        bins_away = np.abs(frequencies - tone) / bin_width
+        if bins_away.min() < 1:
+            # A Hann window's leakage falls as 1 / (πδ(δ² - 1)) in amplitude, δ bins away.
+            delta = np.maximum(bins_away, _MAIN_LOBE_BINS)
+            leakage = power[bins_away.argmin()] / (np.pi * delta * (delta**2 - 1)) ** 2
+            is_filled |= (bins_away <= _MAIN_LOBE_BINS) | (leakage > _LEAKAGE_SHARE * power)
     return is_filled
 
 
-def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float) -> Band:
-    """The third octave with the most power, among those at which the array resolves well.
+def _to_three_digits(hertz: float) -> float:
+    """Return a frequency rounded to three significant digits."""
+    return float(f"{hertz:.3g}")
 
-    One in which a ``power`` is NaN is avoided.
+
+def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float) -> Band:
+    """Return the third octave with the most power, among those at which the array resolves well.
+
+    Args:
+        frequencies: A spectrum's (F,) frequencies in Hz.
+        power: Its (F,) powers. A third octave in which one is NaN is avoided.
+        aperture: The array's width in m.
     """
-    centres = 1000 * 2 ** (np.arange(-30, 31) / 3)
-    highest = min(_WAVELENGTHS[1] * SPEED_OF_SOUND / aperture, 0.8 * frequencies.max())
-    lowest = min(_WAVELENGTHS[0] * SPEED_OF_SOUND / aperture, highest / 2)
-    bands = [(c * 2 ** (-1 / 6), c * 2 ** (1 / 6)) for c in centres if lowest <= c <= highest]
+    # The candidates span at least an octave, even if the sample rate is low for the array.
+    centres = _REFERENCE_HZ * 2 ** (np.arange(-_THIRDS_EACH_WAY, _THIRDS_EACH_WAY + 1) / 3)
+    highest = min(
+        _MAX_WAVELENGTHS * SPEED_OF_SOUND / aperture, _MAX_CENTRE_SHARE * frequencies.max()
+    )
+    lowest = min(_MIN_WAVELENGTHS * SPEED_OF_SOUND / aperture, highest / 2)
+    bands = [
+        (centre * 2 ** (-1 / 6), centre * 2 ** (1 / 6))
+        for centre in centres
+        if lowest <= centre <= highest
+    ]
     if not bands:
         raise InputError("no usual band suits this array and sample rate; give --freq or --band")
+
     powers = [power[(frequencies >= low) & (frequencies < high)].sum() for low, high in bands]
     low, high = bands[int(np.argmax(np.nan_to_num(powers, nan=-1)))]
-    return float(f"{low:.3g}"), float(f"{high:.3g}")
+    return _to_three_digits(low), _to_three_digits(high)
 
 
 def choose_for_responses(responses: Responses, array: Array, wanted: float | Band | None) -> Choice:
-    """Their direct sound, unless a tone is wanted. Other methods get a third octave that suits."""
+    """Return what to analyse in impulse responses: their direct sound, unless a tone is wanted.
+
+    Methods that fit only one band get a third octave that suits the array.
+
+    Args:
+        responses: The impulse responses.
+        array: The microphones that recorded them.
+        wanted: The tone or the band that the user gave, in Hz, or None.
+    """
     if isinstance(wanted, float):
         return Choice(wanted, stated=True)
     notes = ("these are impulse responses, so sought the direct sound and early reflections",)
@@ -106,35 +172,46 @@ def choose_for_responses(responses: Responses, array: Array, wanted: float | Ban
     return Choice(_strongest_band(frequencies, power, array.aperture), notes)
 
 
-def _standard(hertz: float, rounding: np.ufunc) -> float:
-    """The next sixth of an octave, so that a recording's head and its whole mostly agree."""
-    return float(f"{1000 * 2 ** (rounding(6 * np.log2(hertz / 1000) * 0.999) / 6):.3g}")
+def _to_sixth_octave(hertz: float, rounding: np.ufunc) -> float:
+    """Return a frequency in Hz rounded to a sixth of an octave, by ``np.floor`` or ``np.ceil``.
+
+    With such coarse steps, a recording's head and its whole mostly give the same band.
+    """
+    steps = rounding(_STEPS_PER_OCTAVE * np.log2(hertz / _REFERENCE_HZ) * _STEP_SHRINKAGE)
+    return _to_three_digits(_REFERENCE_HZ * 2 ** (steps / _STEPS_PER_OCTAVE))
 
 
 def _widened(band: Band, low: float, high: float) -> Band:
-    """The band, with room for frequencies from ``low`` to ``high``."""
-    return (
-        band[0] if low >= band[0] else _standard(low, np.floor),
-        band[1] if high <= band[1] else _standard(high, np.ceil),
-    )
+    """Return the band, widened where it has no room for frequencies from ``low`` to ``high`` Hz."""
+    band_low, band_high = band
+    new_low = band_low if low >= band_low else _to_sixth_octave(low, np.floor)
+    new_high = band_high if high <= band_high else _to_sixth_octave(high, np.ceil)
+    return new_low, new_high
 
 
-def _passed_over(electrical: list[Tone]) -> list[str]:
+def _has_floor(tones: list[Tone]) -> bool:
+    """Return whether the tones leave more than a faint rest of the sound."""
+    return sum(tone.share for tone in tones) < 1 - _FAINT_SHARE
+
+
+def _electrical_warnings(electrical: list[Tone]) -> list[str]:
+    """Return a warning that the electrical tones were passed over, if there are any."""
     if not electrical:
         return []
-    listed = ", ".join(f"{each.hertz:.0f}" for each in electrical[:6])
+    listed = ", ".join(f"{tone.hertz:.0f}" for tone in electrical[:_MAX_LISTED_TONES])
     return [
         f"passed over the tone at {listed} Hz: it is the same in all channels, so it is "
         "electrical and no sound; --freq takes it all the same"
     ]
 
 
-def _with_changes(choice: Choice, steadiness: Steadiness, found: list[Tone]) -> Choice:
-    """Beside sound that comes and goes, only a steady peak is a tone. The others may be a voice."""
-    strongest = found[0].hertz if found else None
-    nonstationary = steadiness.passes(strongest)
-    if not nonstationary:
-        return replace(choice, changes=steadiness.changes_beside(strongest))
+def _with_changes(choice: Choice, steadiness: Steadiness, tones: list[Tone]) -> Choice:
+    """Return the choice, told whether the sound comes and goes beside its strongest tone."""
+    strongest_hz = tones[0].hertz if tones else None
+    if not steadiness.is_nonstationary(strongest_hz):
+        return replace(choice, changes=steadiness.changes_beside(strongest_hz))
+
+    # Beside sound that comes and goes, only a steady peak is a tone. The others may be a voice.
     note = "the sound comes and goes, so chose the method broadband"
     return replace(
         choice,
@@ -145,20 +222,48 @@ def _with_changes(choice: Choice, steadiness: Steadiness, found: list[Tone]) -> 
     )
 
 
-def _in_band(
+def _choose_in_band(
     band: Band, survey: Survey | None, steadiness: Steadiness | None, array: Array
 ) -> Choice:
-    """A band that the user gave narrows the frequencies, and settles nothing else."""
-    found = [each for each in tones(survey, array, band) if not each.electrical] if survey else []
+    """Return the choice within the user's band, which narrows the frequencies and nothing else."""
+    peaks = find_tones(survey, array, band) if survey else ()
+    tones = [tone for tone in peaks if not tone.is_electrical]
     choice = Choice(
         band,
         band=band,
         spectrum=band,
-        tones=tuple(each.hertz for each in found[:_MOST_TONES]),
-        has_floor=sum(each.share for each in found) < 1 - _FAINT,
+        tones=tuple(tone.hertz for tone in tones[:_MAX_TONES]),
+        has_floor=_has_floor(tones),
         stated=True,
     )
-    return _with_changes(choice, steadiness.within(band), found) if steadiness else choice
+    if not steadiness:
+        return choice
+    return _with_changes(choice, steadiness.within(band), tones)
+
+
+def _band_of_sound(steadiness: Steadiness, nonstationary: bool, aperture: float) -> Band:
+    """Return the band in Hz that the steadiness suggests, rounded outwards unless it is speech."""
+    low, high = steadiness.band(nonstationary, aperture)
+    if (low, high) == SPEECH:
+        return SPEECH
+    if low != SPEECH_LOW_HZ:
+        low = _to_sixth_octave(low, np.floor)
+    return low, _to_sixth_octave(high, np.ceil)
+
+
+def _whole_spectrum(band: Band, frequencies: np.ndarray, power: np.ndarray) -> Band:
+    """Return the frequencies in Hz that hold both a band and nearly all of the sound.
+
+    Args:
+        band: The sketch's band, in Hz.
+        frequencies: The survey's (F,) frequencies in Hz, from 0.
+        power: Its (F,) powers. Those that are NaN do not count.
+    """
+    hertz = frequencies[1:]
+    running_sums = np.nancumsum([power[1:], a_weights(hertz) * power[1:]], axis=1)
+    top = max(hertz[np.searchsorted(sums, _NEARLY_ALL * sums[-1])] for sums in running_sums)
+    low, high = _widened(band, _LOWEST_HZ, top)
+    return low, min(upper_edge(high), float(frequencies[-1]))
 
 
 def choose_for_signals(
@@ -168,91 +273,130 @@ def choose_for_signals(
     seconds: float,
     array: Array,
 ) -> Choice:
-    """For so many ``seconds`` of sound, in the ``band`` if the user gave one."""
+    """Return what to analyse in a recording.
+
+    Args:
+        band: The band that the user gave, in Hz, or None.
+        survey: The recording's survey, or None if it is too short or the band is narrow.
+        steadiness: The recording's steadiness, or None if it is too short to tell.
+        seconds: The recording's length.
+        array: The microphones that recorded it.
+
+    Raises:
+        InputError: If the user gave no band and none can be chosen.
+    """
     if band:
-        return _in_band(band, survey, steadiness, array)
+        return _choose_in_band(band, survey, steadiness, array)
     if survey is None:
         raise InputError("the samples are too few to find a tone in; widen --time, or give --freq")
-    peaks, power = list(tones(survey, array)), survey.power.copy()
-    found = [each for each in peaks if not each.electrical][:_MOST_TONES]
-    electrical = [each for each in peaks if each.electrical]
-    for each in electrical:
-        power[each.bins] = np.nan
+
+    # Sort the peaks into tones and electrical signals, and blank the latter in the spectrum.
+    peaks = list(find_tones(survey, array))
+    tones = [tone for tone in peaks if not tone.is_electrical][:_MAX_TONES]
+    electrical = [tone for tone in peaks if tone.is_electrical]
+    power = survey.power.copy()
+    for tone in electrical:
+        power[tone.bins] = np.nan
+
+    # The strongest tone leads, or else the strongest third octave.
     leading: float | Band
-    if found:
-        leading = found[0].hertz
+    if tones:
+        leading = tones[0].hertz
         note = f"chose the strongest tone, {leading:.6g} Hz; {_OVERRIDE}"
     else:
         leading = _strongest_band(survey.frequencies, power, array.aperture)
-        note = f"found steady noise, strongest in the third octave {leading[0]:g}:{leading[1]:g} Hz"
+        low, high = leading
+        note = f"found steady noise, strongest in the third octave {low:g}:{high:g} Hz"
     choice = Choice(
         leading,
         (note,),
-        tones=tuple(each.hertz for each in found),
-        electrical=tuple(each.hertz for each in electrical),
-        has_floor=sum(each.share for each in found) < 1 - _FAINT,
+        tones=tuple(tone.hertz for tone in tones),
+        electrical=tuple(tone.hertz for tone in electrical),
+        has_floor=_has_floor(tones),
     )
+
+    # The sketch's band follows the sound, and has room for all of its tones.
+    sketch_band = SPEECH
     if steadiness:
-        steadiness = steadiness.without([each.hertz for each in electrical])
-        choice = _with_changes(choice, steadiness, found)
-        low, high = steadiness.band(choice.nonstationary, array.aperture)
-        if (low, high) != SPEECH:
-            low = low if low == SPEECH[0] else _standard(low, np.floor)
-            choice = replace(choice, band=(low, _standard(high, np.ceil)))
-    warnings = _passed_over(electrical)
-    if found and found[0].in_phase and not choice.nonstationary:
+        steadiness = steadiness.without([tone.hertz for tone in electrical])
+        choice = _with_changes(choice, steadiness, tones)
+        sketch_band = _band_of_sound(steadiness, choice.nonstationary, array.aperture)
+    if choice.tones:
+        below_tones = min(choice.tones) / _TONE_MARGIN
+        above_tones = _TONE_MARGIN * max(choice.tones)
+        sketch_band = _widened(sketch_band, below_tones, above_tones)
+
+    # Tell the user where the choice may be wrong.
+    warnings = _electrical_warnings(electrical)
+    if tones and tones[0].is_in_phase and not choice.nonstationary:
         warnings.append(
             f"the tone at {leading:.5g} Hz is the same in all channels, so it comes from the "
             "array's axis or is electrical; if it is electrical, give a --band without it"
         )
-    if not steadiness and not found:
+    if not steadiness and not tones:
         warnings.append(
-            f"{seconds * 1e3:.3g} ms are too short to tell speech or a clap from steady "
+            f"{seconds * MS_PER_S:.3g} ms are too short to tell speech or a clap from steady "
             "noise; give a longer recording"
         )
-    band = choice.band
-    if choice.tones:
-        band = _widened(band, min(choice.tones) / 1.1, 1.1 * max(choice.tones))
-    hertz = survey.frequencies[1:]
-    below = np.nancumsum([power[1:], a_weights(hertz) * power[1:]], axis=1)
-    top = max(hertz[np.searchsorted(each, _NEARLY_ALL * each[-1])] for each in below)
-    low, high = _widened(band, _LOWEST, top)
-    high = upper_edge(high)
-    spectrum = (low, min(high, float(survey.frequencies[-1])))
-    return replace(choice, warnings=tuple(warnings), band=band, spectrum=spectrum)
+
+    spectrum = _whole_spectrum(sketch_band, survey.frequencies, power)
+    return replace(choice, warnings=tuple(warnings), band=sketch_band, spectrum=spectrum)
+
+
+def _strongest_bin(values: np.ndarray, is_csm: bool) -> np.intp:
+    """Return the index of the frequency at which the median channel of spectra is strongest."""
+    strength = np.abs(values.diagonal(0, 1, 2)) if is_csm else np.abs(values).mean(axis=1)
+    finite_strength = np.where(np.isfinite(strength), strength, 0)
+    return np.median(finite_strength, axis=1).argmax()
 
 
 def select_bins(spectra: Spectra, wanted: float | Band | None) -> tuple[Spectra, list[str]]:
-    """The stored bins that were asked for, or else the strongest, and notes."""
-    stored = spectra.frequencies
-    if stored is None:
+    """Return the stored bins that were asked for, or else the strongest, and notes for the user.
+
+    Args:
+        spectra: The spectra that a file holds.
+        wanted: The frequency or the band that the user gave, in Hz, or None.
+
+    Raises:
+        InputError: If the file does not hold what is wanted.
+    """
+    stored_hz = spectra.frequencies
+    if stored_hz is None:
         if not isinstance(wanted, float):
             raise InputError("the file does not state its frequency; give --freq")
         return replace(spectra, frequencies=np.array([wanted])), []
-    if len(stored) == 1 and wanted is None:
+    if len(stored_hz) == 1 and wanted is None:
         return spectra, []
-    usable = np.flatnonzero((stored > 0) & (stored < np.inf))
-    if not usable.size:
+
+    usable_rows = np.flatnonzero((stored_hz > 0) & (stored_hz < np.inf))
+    if not usable_rows.size:
         raise InputError("the file has no frequency above 0 Hz; save the right one in it")
-    hertz, notes = stored[usable], []
-    held = f"{hertz.min():g} to {hertz.max():g}" if len(hertz) > 1 else f"{hertz[0]:g}"
+    hertz = stored_hz[usable_rows]
+    range_text = f"{hertz.min():g} to {hertz.max():g}" if len(hertz) > 1 else f"{hertz[0]:g}"
+
+    notes = []
     if isinstance(wanted, tuple):
-        rows = usable[(hertz >= wanted[0]) & (hertz <= wanted[1])]
+        # A band takes all the bins in it.
+        low, high = wanted
+        rows = usable_rows[(hertz >= low) & (hertz <= high)]
         if not 1 <= len(rows) <= limits.BINS:
             raise InputError(
-                f"--band takes in {len(rows)} of the file's bins ({held} Hz); "
+                f"--band takes in {len(rows)} of the file's bins ({range_text} Hz); "
                 f"choose it to take 1 to {limits.BINS}"
             )
     elif wanted is None:
-        values = spectra.values[usable]
-        size = np.abs(values.diagonal(0, 1, 2)) if spectra.is_csm else np.abs(values).mean(axis=1)
-        rows = usable[[np.median(np.where(np.isfinite(size), size, 0), axis=1).argmax()]]
-        notes = [f"chose the strongest bin, {stored[rows[0]]:g} Hz; --freq or --band overrides"]
+        rows = usable_rows[[_strongest_bin(spectra.values[usable_rows], spectra.is_csm)]]
+        notes = [f"chose the strongest bin, {stored_hz[rows[0]]:g} Hz; {_OVERRIDE}"]
     else:
-        rows = usable[[np.abs(hertz - wanted).argmin()]]
-        gap = abs(stored[rows[0]] - wanted)
-        if gap > 0.01 * wanted and not hertz.min() < wanted < hertz.max():
-            raise InputError(f"the file holds {held} Hz, not {wanted:g}; change or drop --freq")
-        if gap:
-            notes = [f"took the nearest stored bin, {stored[rows[0]]:g} Hz"]
-    return replace(spectra, values=spectra.values[rows], frequencies=stored[rows]), notes
+        # A frequency takes the nearest bin, unless it lies well outside the file's range.
+        rows = usable_rows[[np.abs(hertz - wanted).argmin()]]
+        nearest_hz = stored_hz[rows[0]]
+        miss_hz = abs(nearest_hz - wanted)
+        is_in_range = hertz.min() < wanted < hertz.max()
+        if miss_hz > _FREQUENCY_TOLERANCE * wanted and not is_in_range:
+            raise InputError(
+                f"the file holds {range_text} Hz, not {wanted:g}; change or drop --freq"
+            )
+        if miss_hz:
+            notes = [f"took the nearest stored bin, {nearest_hz:g} Hz"]
+    return replace(spectra, values=spectra.values[rows], frequencies=stored_hz[rows]), notes

@@ -2,9 +2,12 @@
 
 Cross-spectra are Welch's (IEEE Trans. Audio Electroacoust. 15, 1967): the mean of X Xᴴ / 2 over
 Hann frames that overlap by half.
+
+In shapes, M counts channels, F frequencies, T frames, and n the samples of one block.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,56 +17,97 @@ from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft, hann
 from sfd_keras.io.raw import Responses, Spectra
 
-#: A tone's blocks last this long, or this many periods if that is longer.
-TONE_SECONDS, _TONE_PERIODS = 0.17, 16
-_LEAST_PERIODS = 4
-_LONGEST_BLOCK = 2**18
+#: A tone's frames last so many seconds.
+TONE_SECONDS = 0.17
+#: A low tone's frames last so many of its periods, if that is longer.
+_TONE_PERIODS = 16
+#: A frequency is refused if a frame would hold fewer of its periods than this.
+_MIN_PERIODS = 4
+#: No frame has more samples than this.
+_MAX_FRAME_SIZE = 2**18
+#: A band's frame has at least so many samples.
+_MIN_FRAME_SIZE = 4
 #: A tone whose mean phasor holds this share of its power is steady, and keeps its phase.
-_STEADY = 0.995
-#: A band's blocks last this many times as long as sound takes to cross the array, so that all
+_STEADY_SHARE = 0.995
+#: A band's frames last this many times as long as sound takes to cross the array, so that all
 #: microphones hear nearly the same stretch of it.
 _CROSSINGS = 16
-_LEAST_BINS, _MOST_BINS, _CSM_BYTES = 4, 1024, 2**27
+#: A band's frames also last at least so many seconds, where the limits below allow it.
+_MIN_BAND_FRAME_S = 0.02
+#: A band's frames are long enough to give it at least so many bins.
+_MIN_BINS = 4
+#: A band's frames are short enough to give it at most so many bins.
+_MAX_BINS = 1024
+#: A band's cross-spectra take at most so many bytes.
+_MAX_CSM_BYTES = 2**27
+#: The size of a complex128.
+_BYTES_PER_VALUE = 16
 #: A frame that overhangs an end counts if it has this many times the usual energy.
 _LOUD_EDGE = 2.0
+#: Impulse responses are transformed at so many frequencies of a band.
+_TRANSFER_FREQUENCIES = 64
 
 
 def check_below_nyquist(frequency: float, rate: float, option: str) -> None:
-    """Refuse a frequency that ``rate`` samples a second cannot hold."""
-    # A band may end at the Nyquist frequency, which rounding can move a little.
+    """Refuse a frequency that the sample rate cannot hold.
+
+    Args:
+        frequency: A tone, or a band's upper end, in Hz.
+        rate: The sample rate in Hz.
+        option: The option that gave the frequency, "--freq" or "--band".
+
+    Raises:
+        InputError: If the frequency is too high.
+    """
+    # A band may end at the Nyquist frequency, which rounding can move a little. A tone may not.
     is_at_limit = math.isclose(frequency, rate / 2)
-    if (is_at_limit and option == "--freq") or (frequency > rate / 2 and not is_at_limit):
+    is_tone_at_limit = is_at_limit and option == "--freq"
+    is_beyond_limit = frequency > rate / 2 and not is_at_limit
+    if is_tone_at_limit or is_beyond_limit:
         raise InputError(
             f"{frequency:g} Hz is not below the Nyquist frequency, {rate / 2:g} Hz; lower {option}"
         )
 
 
-def _check_length(frames: int, rate: float, frequency: float) -> None:
-    if min(frames, _LONGEST_BLOCK) * frequency < _LEAST_PERIODS * rate:
+def _check_length(sample_count: int, rate: float, frequency: float) -> None:
+    """Refuse a frequency in Hz of which even the longest frame holds too few periods."""
+    longest_frame = min(sample_count, _MAX_FRAME_SIZE)
+    if longest_frame * frequency < _MIN_PERIODS * rate:
         raise InputError(
-            f"{min(frames, _LONGEST_BLOCK) / rate:.3g} s hold under "
-            f"{_LEAST_PERIODS} periods of {frequency:g} Hz; give a longer recording or --time, "
+            f"{longest_frame / rate:.3g} s hold under "
+            f"{_MIN_PERIODS} periods of {frequency:g} Hz; give a longer recording or --time, "
             "or a higher frequency"
         )
 
 
-def steady_stft(
-    wanted: float | Band, frames: int, rate: float, channels: int, aperture: float
-) -> Stft:
-    """For a tone or a band in Hz, so many samples and channels, and an array that wide in m."""
-    if not isinstance(wanted, tuple):
-        check_below_nyquist(wanted, rate, "--freq")
-        _check_length(frames, rate, wanted)
-        seconds = max(TONE_SECONDS, _TONE_PERIODS / wanted)
-        return Stft(min(math.ceil(seconds * rate), frames, _LONGEST_BLOCK), rate, tone=wanted)
-    (low, high), width = wanted, wanted[1] - wanted[0]
+def _tone_stft(tone: float, sample_count: int, rate: float) -> Stft:
+    """Return the transform at one exact frequency in Hz."""
+    check_below_nyquist(tone, rate, "--freq")
+    _check_length(sample_count, rate, tone)
+    frame_s = max(TONE_SECONDS, _TONE_PERIODS / tone)
+    size = min(math.ceil(frame_s * rate), sample_count, _MAX_FRAME_SIZE)
+    return Stft(size, rate, tone=tone)
+
+
+def _band_stft(band: Band, sample_count: int, rate: float, channels: int, aperture: float) -> Stft:
+    """Return the transform whose bins fill a band in Hz."""
+    low, high = band
+    width = high - low
     check_below_nyquist(high, rate, "--band")
-    _check_length(frames, rate, high)
-    seconds = max(_CROSSINGS * aperture / SPEED_OF_SOUND, _LEAST_BINS / width, 0.02)
-    most = min(_MOST_BINS, _CSM_BYTES // (16 * channels**2))
-    longest = max(min(most / width * rate, frames, _LONGEST_BLOCK), 4)
-    size = 2 ** max(min(math.ceil(math.log2(seconds * rate)), int(math.log2(longest))), 2)
-    rows = range(max(math.ceil(low / rate * size), 1), math.ceil(high / rate * size))
+    _check_length(sample_count, rate, high)
+
+    # The array and the band ask for long frames. Memory and the recording's length limit them.
+    crossings_s = _CROSSINGS * aperture / SPEED_OF_SOUND
+    wanted_s = max(crossings_s, _MIN_BINS / width, _MIN_BAND_FRAME_S)
+    max_bins = min(_MAX_BINS, _MAX_CSM_BYTES // (_BYTES_PER_VALUE * channels**2))
+    longest = max(min(max_bins / width * rate, sample_count, _MAX_FRAME_SIZE), _MIN_FRAME_SIZE)
+
+    # The size is a power of two: the wanted one rounded up, or the limit rounded down.
+    exponent = min(math.ceil(math.log2(wanted_s * rate)), int(math.log2(longest)))
+    size = max(2**exponent, _MIN_FRAME_SIZE)
+
+    first_row = max(math.ceil(low / rate * size), 1)
+    rows = range(first_row, math.ceil(high / rate * size))
     if not rows:
         raise InputError(
             f"the band {low:g}:{high:g} Hz holds none of the bins, which are "
@@ -72,69 +116,139 @@ def steady_stft(
     return Stft(size, rate, rows)
 
 
+def steady_stft(
+    wanted: float | Band, sample_count: int, rate: float, channels: int, aperture: float
+) -> Stft:
+    """Return the transform that suits the cross-spectra of a steady tone or band.
+
+    Args:
+        wanted: The tone, or the band's two ends, in Hz.
+        sample_count: The recording's length in samples.
+        rate: The sample rate in Hz.
+        channels: The number of channels.
+        aperture: The array's width in m.
+
+    Raises:
+        InputError: If the recording cannot resolve what is wanted.
+    """
+    if isinstance(wanted, tuple):
+        return _band_stft(wanted, sample_count, rate, channels, aperture)
+    return _tone_stft(wanted, sample_count, rate)
+
+
+class _EdgeFrame(NamedTuple):
+    """One frame that overhangs an end of the recording."""
+
+    start: np.ndarray  #: (1,) the index of its first sample
+    samples: np.ndarray  #: (M, 1, size), not yet windowed
+
+
 class Welch:
-    """Gathers the cross-spectra of so many channels, from ``start`` samples into a recording."""
+    """Gathers Welch's cross-spectra from blocks of samples.
+
+    Args:
+        stft: The transform, from ``steady_stft``.
+        channels: The number of channels.
+        start: How many samples into the recording the first block begins. A tone's phase is
+            referred to the recording's start.
+    """
 
     def __init__(self, stft: Stft, channels: int, start: int) -> None:
-        self._stft, self._framer, self._start = stft, Framer(stft), start
-        self._csm = np.zeros((len(stft.frequencies), channels, channels), complex)
-        self._sum, self._squares = np.zeros(channels, complex), np.zeros(channels)
-        self._count = self._samples = 0
-        self._edges: list[Frames] = []
+        self._stft = stft
+        self._framer = Framer(stft)
+        self._start = start
+        self._csm_sum = np.zeros((len(stft.frequencies), channels, channels), complex)
+        self._phasor_sum = np.zeros(channels, complex)
+        self._energy = np.zeros(channels)
+        self._frame_count = 0
+        self._sample_count = 0
+        self._edges: list[_EdgeFrame] = []
 
     def _add(self, starts: np.ndarray, samples: np.ndarray) -> None:
+        """Add (M, T, size) frames, which begin at the (T,) samples ``starts``, to the sums."""
         spectra = self._stft.spectra(samples).astype(complex)
-        self._csm += spectra.mT @ spectra.conj()
-        self._count += len(starts)
+        self._csm_sum += spectra.mT @ spectra.conj()
+        self._frame_count += len(starts)
+
+        # A steady tone's phasors are all the same once they are turned back to the start.
         if self._stft.tone:
             cycles = self._stft.tone / self._stft.rate * (self._start + starts)
-            self._sum += np.exp(-2j * np.pi * cycles) @ spectra[0]
+            self._phasor_sum += np.exp(-2j * np.pi * cycles) @ spectra[0]
 
     def _take(self, frames: Frames) -> None:
-        if (inner := np.flatnonzero(frames.whole)).size:
-            rows = slice(inner[0], inner[-1] + 1)
-            self._add(frames.starts[rows], frames.samples[:, rows])
-        for edge in np.flatnonzero(~frames.whole)[:, None]:
-            self._edges.append(Frames(frames.starts[edge], frames.samples[:, edge], edge))
+        """Add the whole frames to the sums, and put those that overhang aside for ``finish``."""
+        whole_indices = np.flatnonzero(frames.is_whole)
+        if whole_indices.size:
+            whole = slice(whole_indices[0], whole_indices[-1] + 1)
+            self._add(frames.starts[whole], frames.samples[:, whole])
+        for index in np.flatnonzero(~frames.is_whole)[:, None]:
+            self._edges.append(_EdgeFrame(frames.starts[index], frames.samples[:, index]))
 
-    def push(self, block: np.ndarray) -> None:
-        """Take in (M, n) samples."""
-        self._squares, self._samples = self._squares + energy(block), self._samples + block.shape[1]
-        self._take(self._framer.push(block))
-
-    def finish(self) -> Spectra:
-        """A steady tone gives one snapshot, with its phase at the start. Anything else gives
-        cross-spectra.
+    def _add_loud_edges(self) -> None:
+        """Add the frames that overhang an end, if they are louder than usual.
 
         The window all but hides the ends. A steady sound loses nothing by that, and its cut would
         only leak into other frequencies; so a frame that overhangs counts only if it stands out.
         """
+        window = hann(self._stft.size)
+        loud_energy = _LOUD_EDGE * energy(window) * self._energy / self._sample_count
+        for edge in self._edges:
+            indices = edge.start + np.arange(self._stft.size)
+            is_inside = (indices >= 0) & (indices < self._sample_count)
+            samples = edge.samples * is_inside
+            if np.median(energy(samples[:, 0] * window) - loud_energy) > 0:
+                self._add(edge.start, samples)
+
+    def push(self, block: np.ndarray) -> None:
+        """Take in the next samples.
+
+        Args:
+            block: (M, n) samples in Pa.
+        """
+        self._energy = self._energy + energy(block)
+        self._sample_count = self._sample_count + block.shape[1]
+        self._take(self._framer.push(block))
+
+    def finish(self) -> Spectra:
+        """Return the spectra of all that was pushed.
+
+        Returns:
+            For a steady tone, one (1, 1, M) snapshot in Pa, with its phase at the recording's
+            start. For anything else, (F, M, M) cross-spectra in Pa².
+        """
         self._take(self._framer.finish())
-        stft, window = self._stft, hann(self._stft.size)
-        usual = _LOUD_EDGE * energy(window) * self._squares / self._samples
-        for starts, samples, _ in self._edges:
-            at = starts + np.arange(stft.size)
-            samples = samples * ((at >= 0) & (at < self._samples))
-            if np.median(energy(samples[:, 0] * window) - usual) > 0:
-                self._add(starts, samples)
-        mean, power = self._sum / self._count, self._csm[0].diagonal().real / self._count
-        if stft.tone and np.median(np.abs(mean) ** 2 - _STEADY * power) >= 0:
-            return Spectra(mean[None, None], stft.frequencies, False, snapshots=self._count)
-        return Spectra(self._csm / (2 * self._count), stft.frequencies, True, snapshots=self._count)
+        self._add_loud_edges()
+        stft = self._stft
+        count = self._frame_count
+
+        # A tone is steady if, in the median channel, its mean phasor has nearly all of its power.
+        mean_phasor = self._phasor_sum / count
+        power = self._csm_sum[0].diagonal().real / count
+        if stft.tone and np.median(np.abs(mean_phasor) ** 2 - _STEADY_SHARE * power) >= 0:
+            return Spectra(mean_phasor[None, None], stft.frequencies, is_csm=False, snapshots=count)
+        return Spectra(self._csm_sum / (2 * count), stft.frequencies, is_csm=True, snapshots=count)
 
 
 def transfer(responses: Responses, wanted: float | Band) -> Spectra:
-    """The responses' Fourier transform, without a window, at a frequency or over a band."""
+    """Return the responses' Fourier transform, without a window, as (F, 1, M) snapshots.
+
+    Args:
+        responses: The impulse responses. Their stored delays are put in.
+        wanted: A frequency, or a band's two ends, in Hz.
+    """
     length = responses.values.shape[1]
     if isinstance(wanted, tuple):
-        check_below_nyquist(wanted[1], responses.rate, "--band")
-        frequencies = np.linspace(*wanted, 129)[1::2]
+        # The band is cut into equal parts, and each is taken at its middle.
+        low, high = wanted
+        check_below_nyquist(high, responses.rate, "--band")
+        frequencies = np.linspace(low, high, 2 * _TRANSFER_FREQUENCIES + 1)[1::2]
     else:
         check_below_nyquist(wanted, responses.rate, "--freq")
         frequencies = np.array([wanted])
-    turns = -2j * np.pi * frequencies / responses.rate
-    values = [
-        responses.values @ np.exp(turn * np.arange(length)) * np.exp(turn * responses.delays)
-        for turn in turns
-    ]
+
+    exponents_per_sample = -2j * np.pi * frequencies / responses.rate
+    values = []
+    for exponent in exponents_per_sample:
+        undelayed = responses.values @ np.exp(exponent * np.arange(length))
+        values.append(undelayed * np.exp(exponent * responses.delays))
     return Spectra(np.array(values)[:, None], frequencies)

@@ -1,4 +1,10 @@
-"""Spectra as the fits take them: checked, and factored into rows, strongest first."""
+"""Checking spectra, and factoring them into the form that the fits take.
+
+The fits take *factors*: (F, K, M) peak phasors whose K rows, strongest first, have outer products
+that add up to twice the cross-spectral matrix (CSM). They are the data of a ``Measurement``.
+
+In shapes, F counts frequencies, T snapshots, K rows of a factor, and M channels.
+"""
 
 import numpy as np
 
@@ -7,84 +13,172 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.channels import NOT_FINITE, SILENT, name_channels, silent
 
-#: Pressures in Pa outside this range would overflow or vanish when squared twice.
-SMALLEST, LARGEST = 1e-60, 1e60
+#: A pressure below this, in Pa, would vanish when squared twice.
+SMALLEST = 1e-60
+#: A pressure above this, in Pa, would overflow when squared twice.
+LARGEST = 1e60
+
+#: A CSM may differ from its conjugate transpose by this share of its largest entry.
+_HERMITIAN_TOLERANCE = 1e-4
+#: A negative CSM has a diagonal whose sum is below minus this share of its magnitudes' sum.
+_NEGATIVE_DIAGONAL_SHARE = 0.5
+#: A negative CSM also has no positive eigenvalue above this share of the most negative one's size.
+_NEGATIVE_EIGENVALUE_SHARE = 0.1
+#: With its measured diagonal, a CSM has no eigenvalue below minus this share of the largest.
+_EIGENVALUE_TOLERANCE = 0.05
+#: An entry of the diagonal counts as zero within this share of the CSM's largest entry.
+_ZERO_SHARE = 1e-9
+#: With its measured diagonal, a CSM gives more than this share of the channels some power.
+_MIN_CHANNELS_WITH_POWER = 0.9
+#: An eigenvalue below this share of the largest is rounding, and adds no row to a factor.
+_RANK_TOLERANCE = 1e-13
+#: Two microphones are at one position if their coordinates in m agree to so many decimals.
+_POSITION_DECIMALS = 6
 
 
-def _has_diagonal(csm: np.ndarray, values: np.ndarray) -> bool:
-    """False if it was removed, or if so much was subtracted that no powers could give it."""
+def _has_diagonal(csm: np.ndarray, eigenvalues: np.ndarray) -> bool:
+    """Return whether (F, M, M) matrices with those (F, M) eigenvalues have their measured diagonal.
+
+    They do not if it was removed, or if so much was subtracted that no powers could give them.
+
+    Raises:
+        InputError: If the matrices are negative, as when the wrong one of two was subtracted.
+    """
     diagonal = csm.diagonal(0, 1, 2).real
-    if diagonal.sum() < -0.5 * np.abs(diagonal).sum() and values.max() < -0.1 * values.min():
+    is_diagonal_negative = diagonal.sum() < -_NEGATIVE_DIAGONAL_SHARE * np.abs(diagonal).sum()
+    if is_diagonal_negative and eigenvalues.max() < -_NEGATIVE_EIGENVALUE_SHARE * eigenvalues.min():
         raise InputError("the cross-spectral matrix is negative; check which one was subtracted")
+
+    # A measured matrix has no negative eigenvalue, and positive powers on its diagonal.
+    largest_entry = np.abs(csm).max()
+    is_semidefinite = eigenvalues.min() >= -_EIGENVALUE_TOLERANCE * eigenvalues.max()
+    has_power = diagonal.max(axis=0) > _ZERO_SHARE * largest_entry
+    has_no_negative_power = diagonal.min() > -_ZERO_SHARE * largest_entry
     return bool(
-        values.min() >= -0.05 * values.max()
-        and (diagonal.max(axis=0) > 1e-9 * np.abs(csm).max()).mean() > 0.9
-        and diagonal.min() > -1e-9 * np.abs(csm).max()
+        is_semidefinite and has_power.mean() > _MIN_CHANNELS_WITH_POWER and has_no_negative_power
     )
 
 
 def factor_csm(csm: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The data of a ``Measurement``, and whether the matrices have their measured diagonal."""
-    size = np.abs(csm).max()
-    if np.abs(csm - csm.conj().mT).max() > 1e-4 * size:
+    """Return the factors of cross-spectra, and whether those have their measured diagonal.
+
+    Args:
+        csm: (F, M, M) mean-square cross-spectra, in Pa².
+
+    Returns:
+        The (F, K, M) factors in Pa, where K is the highest rank at any frequency, and the flag.
+
+    Raises:
+        InputError: If the matrices are not Hermitian, or are negative.
+    """
+    largest_entry = np.abs(csm).max()
+    if np.abs(csm - csm.conj().mT).max() > _HERMITIAN_TOLERANCE * largest_entry:
         raise InputError(
             "the cross-spectral matrix is not Hermitian; give both triangles of E[p pᴴ], "
             "or name the right variable (--variable)"
         )
-    values, vectors = np.linalg.eigh(csm)
-    has_diagonal = _has_diagonal(csm, values)
-    if not has_diagonal:  # any diagonal will do, since it is estimated anew
-        values = values - np.minimum(values[:, :1], 0)
-    rank = int((values > 1e-13 * values.max()).sum(axis=1).max())
-    return (vectors * np.sqrt(2 * np.maximum(values, 0))[:, None]).mT[:, ::-1][
-        :, :rank
-    ], has_diagonal
+    eigenvalues, eigenvectors = np.linalg.eigh(csm)
+
+    # A missing diagonal is estimated anew in the fit, so any will do that leaves no eigenvalue
+    # negative.
+    has_diagonal = _has_diagonal(csm, eigenvalues)
+    if not has_diagonal:
+        eigenvalues = eigenvalues - np.minimum(eigenvalues[:, :1], 0)
+
+    # Each eigenvector becomes a row, at the peak amplitude that its mean square implies.
+    ranks = (eigenvalues > _RANK_TOLERANCE * eigenvalues.max()).sum(axis=1)
+    rank = int(ranks.max())
+    amplitudes = np.sqrt(2 * np.maximum(eigenvalues, 0))
+    weakest_first = (eigenvectors * amplitudes[:, None]).mT
+    strongest_first = weakest_first[:, ::-1]
+    return strongest_first[:, :rank], has_diagonal
 
 
 def factor_snapshots(snapshots: np.ndarray) -> np.ndarray:
-    """The data of a ``Measurement``, from (F, T, M) snapshots."""
+    """Return the (F, K, M) factors of the snapshots' cross-spectra, in Pa.
+
+    Args:
+        snapshots: (F, T, M) peak phasors in Pa. A single snapshot is its own factor, and so keeps
+            its phase.
+    """
     count = snapshots.shape[1]
     if count == 1:
         return snapshots
+
+    # With more snapshots than channels, the cross-spectra are the smaller matrix to decompose.
     if count > snapshots.shape[2]:
-        return factor_csm(snapshots.mT @ snapshots.conj() / (2 * count))[0]
-    _, singular, rows = np.linalg.svd(snapshots, full_matrices=False)
-    return singular[..., None] * rows / np.sqrt(count)
+        csm = snapshots.mT @ snapshots.conj() / (2 * count)
+        factors, _ = factor_csm(csm)
+        return factors
+    _, singular_values, rows = np.linalg.svd(snapshots, full_matrices=False)
+    return singular_values[..., None] * rows / np.sqrt(count)
+
+
+def _channel_powers(values: np.ndarray, is_csm: bool) -> np.ndarray:
+    """Return each channel's (M,) power in finite spectra, summed over frequencies and snapshots."""
+    if not is_csm:
+        return energy(values, (0, 1))
+
+    # The diagonal may have been removed, or have had a background subtracted. A channel's
+    # cross-spectra with the others then still tell its power.
+    from_diagonal = np.abs(values.diagonal(0, 1, 2)).sum(axis=0)
+    column_energy = energy(values, (0, 1))
+    from_columns = column_energy / (np.sqrt(column_energy.sum() * len(values)) + 1e-300)
+    return np.maximum(from_diagonal, from_columns)
 
 
 def faults_of(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[int, str]:
-    """Why each unusable channel, by its index, is unusable."""
-    finite = np.abs(values) < (LARGEST**2 if is_csm else LARGEST)
-    broken = ~(finite.diagonal(0, 1, 2).all(axis=0) if is_csm else finite.all(axis=(0, 1)))
-    if broken.all() or not finite[:, ~broken if is_csm else slice(None)][..., ~broken].all():
+    """Return the fault of each unusable channel, by its index.
+
+    Args:
+        values: (F, M, M) cross-spectra in Pa², or (F, T, M) snapshots in Pa.
+        is_csm: Whether the values are cross-spectra.
+        known: Faults that were found before, by index. They overrule those found here.
+
+    Raises:
+        InputError: If leaving channels out does not make the values finite, or if all are zero.
+    """
+    # A channel is broken if any of its own values is not finite.
+    if is_csm:
+        is_finite = np.abs(values) < LARGEST**2
+        is_broken = ~is_finite.diagonal(0, 1, 2).all(axis=0)
+        is_rest_finite = is_finite[:, ~is_broken][..., ~is_broken].all()
+    else:
+        is_finite = np.abs(values) < LARGEST
+        is_broken = ~is_finite.all(axis=(0, 1))
+        is_rest_finite = is_finite[..., ~is_broken].all()
+    if is_broken.all() or not is_rest_finite:
         raise InputError(
             "the data hold NaN or infinite values throughout; check how they were made"
         )
-    clean = np.where(finite, values, 0)
-    power = np.abs(clean.diagonal(0, 1, 2)).sum(axis=0) if is_csm else energy(clean, (0, 1))
-    if is_csm:  # the diagonal may have been removed, or have had a background subtracted
-        rows = energy(clean, (0, 1))
-        power = np.maximum(power, rows / (np.sqrt(rows.sum() * len(clean)) + 1e-300))
+
+    power = _channel_powers(np.where(is_finite, values, 0), is_csm)
     if power.max() < SMALLEST**2:
         raise InputError(
             "the pressures are all zero (silence); check the recording, --channels and --time"
         )
     return {
         **dict.fromkeys(np.flatnonzero(silent(power)).tolist(), SILENT),
-        **dict.fromkeys(np.flatnonzero(broken).tolist(), NOT_FINITE),
+        **dict.fromkeys(np.flatnonzero(is_broken).tolist(), NOT_FINITE),
         **known,
     }
 
 
 def twin_warnings(microphones: np.ndarray, channels: np.ndarray) -> list[str]:
-    """For the channels that share a position."""
+    """Return a warning for each group of channels that share a position.
+
+    Args:
+        microphones: The (M, 3) positions in m.
+        channels: The (M,) numbers by which the user knows the channels.
+    """
     if not array_of(microphones).has_twins:
         return []
-    places: dict[tuple[float, ...], list[int]] = {}
-    for channel, place in zip(channels.tolist(), microphones.round(6).tolist(), strict=True):
-        places.setdefault(tuple(place), []).append(channel)
+    positions = microphones.round(_POSITION_DECIMALS).tolist()
+    channels_by_position: dict[tuple[float, ...], list[int]] = {}
+    for channel, position in zip(channels.tolist(), positions, strict=True):
+        channels_by_position.setdefault(tuple(position), []).append(channel)
     return [
         f"{name_channels(group)} are at one position; check the geometry"
-        for group in places.values()
+        for group in channels_by_position.values()
         if len(group) > 1
     ]

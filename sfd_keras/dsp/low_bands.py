@@ -1,8 +1,10 @@
 """Cross-spectra for the third octaves that are too narrow for a take's usual frames.
 
 Those frames last some 20 to 40 ms, and a mains hum leaks over three bands in them. So the low bands
-have long frames of their own. Their many bins are pooled, a few pools to a band, and each pool lies
-wholly in its band.
+have long frames of their own. Their many bins are added up in *pools*, a few pools to a band, and
+each pool lies wholly in its band.
+
+In shapes, P counts pools, M channels, and n the samples of one block.
 """
 
 import math
@@ -16,94 +18,131 @@ from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft
 from sfd_keras.io.raw import Spectra
 
-#: Frames last so many seconds, which meets IEC 61260 from 50 Hz up, or so many usual ones.
-_SECONDS, _USUAL_FRAMES = 0.5, 4
+#: A long frame lasts so many seconds, which meets IEC 61260 from 50 Hz up.
+_FRAME_S = 0.5
+#: A long frame lasts as long as so many usual ones, if that is longer.
+_USUAL_FRAMES = 4
 #: A band that is so many of the usual bins wide needs no long frames.
 _WIDE_BINS = 6
 #: A band is left out if it is not even so many of the long frames' bins wide.
 _FEWEST_BINS = 2.5
+#: A band may reach beyond the frequencies that were asked for by its width over this.
+_OVERHANG_DIVISOR = 10
 #: Each band has so many pools, in each of which a source's field hardly changes.
-_POOLS = 4
+_POOLS_PER_BAND = 4
 #: So many frames hold each sample. The squares of their windows then add up to a constant.
 _OVERLAP = 3
 #: The take fades in and out over this share of a frame, so that its ends make no click.
-_FADE = 0.1
+_FADE_SHARE = 0.1
 
 
 class LowBands(NamedTuple):
-    """A run of third octaves, by their numbers, and the frames that resolve them."""
+    """A run of third octaves, and the length of the frames that resolve them."""
 
-    first: int
-    last: int
-    frame_s: float
+    first: int  #: the lowest band's number, as in ``acoustics.weighting``
+    last: int  #: the highest band's number
+    frame_s: float  #: a frame's length in seconds
 
     @classmethod
     def under(cls, usual: Stft, band: Band, seconds: float) -> "LowBands | None":
-        """Return those in a band in Hz that the ``usual`` frames blur, in a take of that length."""
-        usual_s = usual.size / usual.rate
-        frame_s = min(max(_SECONDS, _USUAL_FRAMES * usual_s), seconds)
+        """Return the third octaves that the usual frames blur and long frames resolve, if any.
+
+        Args:
+            usual: The transform with the take's usual frames.
+            band: The frequencies that were asked for, in Hz.
+            seconds: The take's length, which no frame exceeds.
+        """
+        usual_frame_s = usual.size / usual.rate
+        frame_s = min(max(_FRAME_S, _USUAL_FRAMES * usual_frame_s), seconds)
         lowest, highest = band_numbers(np.clip(band, 1 / frame_s, usual.rate / 2))
         numbers = np.arange(lowest, highest + 1)
         lower, upper = band_edges(numbers)
 
         # A band may reach a little beyond the frequencies that were asked for.
+        low, high = band
         widths = upper - lower
-        is_inside = (lower > band[0] - widths / 10) & (upper < band[1] + widths / 10)
-        is_blurred = widths * usual_s < _WIDE_BINS
+        overhang = widths / _OVERHANG_DIVISOR
+        is_inside = (lower > low - overhang) & (upper < high + overhang)
+
+        # A band's width times a frame's length is its width in that frame's bins.
+        is_blurred = widths * usual_frame_s < _WIDE_BINS
         is_resolved = (widths * frame_s > _FEWEST_BINS) & (upper < usual.rate / 2)
         numbers = numbers[is_inside & is_blurred & is_resolved]
-        return cls(int(numbers[0]), int(numbers[-1]), frame_s) if numbers.size else None
+        if not numbers.size:
+            return None
+        return cls(int(numbers[0]), int(numbers[-1]), frame_s)
 
     @property
     def pool_edges(self) -> np.ndarray:
         """The (P + 1,) frequencies in Hz between which the P pools lie."""
         lower, upper = band_edges(np.array([self.first, self.last]))
-        return np.geomspace(lower[0], upper[1], _POOLS * (self.last - self.first + 1) + 1)
+        pool_count = _POOLS_PER_BAND * (self.last - self.first + 1)
+        return np.geomspace(lower[0], upper[1], pool_count + 1)
 
 
 class PooledWelch:
-    """Gathers the pools' cross-spectra, as means over a take of so many samples and channels."""
+    """Gathers the pools' cross-spectra, as means over a whole take.
+
+    Args:
+        bands: The third octaves to resolve.
+        samples: The take's length in samples.
+        rate: The sample rate in Hz.
+        channels: The number of channels.
+    """
 
     def __init__(self, bands: LowBands, samples: int, rate: float, channels: int) -> None:
         from scipy.fft import next_fast_len
 
-        size = _OVERLAP * next_fast_len(math.ceil(bands.frame_s * rate / _OVERLAP), real=True)
-        edges = bands.pool_edges * size / rate
-        rows = range(max(round(edges[0]), 1), min(round(edges[-1]), size // 2) + 1)
+        hop = next_fast_len(math.ceil(bands.frame_s * rate / _OVERLAP), real=True)
+        size = _OVERLAP * hop
+        edges_in_bins = bands.pool_edges * size / rate
+        first_row = max(round(edges_in_bins[0]), 1)
+        last_row = min(round(edges_in_bins[-1]), size // 2)
+        rows = range(first_row, last_row + 1)
         self._stft = Stft(size, rate, rows, overlap=_OVERLAP)
         self._framer = Framer(self._stft)
-        self._samples = samples
+        self._sample_count = samples
         self._frequencies = np.sqrt(bands.pool_edges[:-1] * bands.pool_edges[1:])
 
         # Each bin falls to the pools by the share of its width that lies in them.
-        below = np.clip(edges[:, None] - np.array(rows) + 0.5, 0, 1)
-        self._shares = np.diff(below, axis=0)
-        self._csm = np.zeros((len(self._shares), channels, channels), complex)
-        self._weight = 0.0
+        share_below_edge = np.clip(edges_in_bins[:, None] - np.array(rows) + 0.5, 0, 1)
+        self._bin_shares = np.diff(share_below_edge, axis=0)
+        self._csm_sum = np.zeros((len(self._bin_shares), channels, channels), complex)
+        # A frame that overhangs an end counts as a part of a frame.
+        self._frame_count = 0.0
 
     def _add(self, frames: Frames) -> None:
+        """Add the frames' cross-spectra to the pools' sums."""
         window = self._stft.window
         for start, samples in zip(frames.starts, frames.samples.swapaxes(0, 1), strict=True):
-            at = start + np.arange(self._stft.size)
-            inside = np.minimum(at + 1, self._samples - at) / (_FADE * self._stft.size)
-            fade = (np.sin(np.pi / 2 * inside.clip(0, 1)) ** 2).astype(samples.dtype)
+            # The fade rises from 0 outside the take to 1 a little way inside it.
+            indices = start + np.arange(self._stft.size)
+            to_nearest_end = np.minimum(indices + 1, self._sample_count - indices)
+            progress = (to_nearest_end / (_FADE_SHARE * self._stft.size)).clip(0, 1)
+            fade = (np.sin(np.pi / 2 * progress) ** 2).astype(samples.dtype)
 
             # An offset would become a step where the take fades.
             if (fade < 1).any():
                 offsets = samples @ fade / fade.sum()
                 samples = (samples - offsets[:, None]) * fade
+
             spectra = self._stft.spectra(samples[:, None])[:, 0].astype(complex)
-            self._weight += energy(window * fade) / energy(window)
-            for csm, shares in zip(self._csm, self._shares, strict=True):
-                own = spectra[shares > 0]
-                csm += own.T * shares[shares > 0] @ own.conj()
+            self._frame_count += energy(window * fade) / energy(window)
+            for csm_sum, shares in zip(self._csm_sum, self._bin_shares, strict=True):
+                is_in_pool = shares > 0
+                pool_spectra = spectra[is_in_pool]
+                csm_sum += (pool_spectra.T * shares[is_in_pool]) @ pool_spectra.conj()
 
     def push(self, block: np.ndarray) -> None:
-        """Take in (M, n) samples."""
+        """Take in the next samples.
+
+        Args:
+            block: (M, n) samples in Pa.
+        """
         self._add(self._framer.push(block))
 
     def finish(self) -> Spectra:
-        """Return the mean-square cross-spectra, each at the middle of its pool."""
+        """Return the (P, M, M) mean-square cross-spectra in Pa², each at the middle of its pool."""
         self._add(self._framer.finish())
-        csm = self._csm / (2 * self._weight)
-        return Spectra(csm, self._frequencies, True, snapshots=max(self._weight, 1))
+        csm = self._csm_sum / (2 * self._frame_count)
+        return Spectra(csm, self._frequencies, is_csm=True, snapshots=max(self._frame_count, 1))

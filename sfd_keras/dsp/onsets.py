@@ -1,7 +1,11 @@
 """How likely each time-frequency bin is to hold direct sound.
 
 Most bins of speech belong to one source (Yilmaz and Rickard, IEEE Trans. SP 52, 2004), and a bin
-that rises over the ones before holds no echo yet, which is the precedence effect.
+that rises over the ones before holds no echo yet, which is the precedence effect. So a bin's weight
+has two factors: how *audible* it is over the noise floor, and its *rising* share, which is the part
+of its power that no echo of earlier sound explains.
+
+In shapes, F counts frequencies, T frames, M microphones, and n the samples of one block.
 """
 
 import math
@@ -10,198 +14,366 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy
+from sfd_keras.acoustics.units import MS_PER_S, SPEED_OF_SOUND, energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.stft import Framer, Frames, Stft
 
+#: A band's lowest and highest frequency, in Hz.
 Band = tuple[float, float]
-#: Speech, in Hz. Times below hold for it, and scale with any other band.
-SPEECH: Band = (100.0, 7600.0)
-#: An array is spread from this k times its width on, which is 1.8 m for speech. No survey then
-#: keeps the phases right.
+#: The ends of the band of speech, in Hz.
+SPEECH_LOW_HZ = 100.0
+SPEECH_HIGH_HZ = 7600.0
+#: The band of speech. The times in ``OnsetTuning`` hold for it, and scale with any other band.
+SPEECH: Band = (SPEECH_LOW_HZ, SPEECH_HIGH_HZ)
+#: An array is *spread* if it is at least so many radians wide, which is 1.8 m for speech. Its
+#: positions are then never measured well enough to keep the phases right.
 SPREAD = 250.0
 
 
 @dataclass(frozen=True)
 class OnsetTuning:
-    """The frames, and the weight of a bin."""
+    """The length of the frames, and the weight of a bin."""
 
+    #: A frame lasts at least so many seconds.
     frame_s: float = 0.016
-    crossings: float = 3  #: a frame also lasts so many times as long as sound takes over the array
-    least_bins: int = 40  #: below the band's top
-    most_frequencies: int = 8192
-    fade_db: float = 80.0  #: a bin is weighed against those before, which fade by this a second
-    #: Where two frames were quieter than this share of that, the room is drier,
-    dry: float = 0.03
-    dry_echo: float = 0.1  #: and its echo is taken to be no less than this share
-    edge: float = 2.0  #: a frame that overhangs an end counts if it is so much louder than the next
-    power: int = 6  #: to which a bin's new share is raised
-    power_if_long: int = 2  #: the same in the frames of a wide array, which blur onsets
-    audible: float = 6.0  #: a bin so many times over the noise floor has half its weight
-    noise: float = 5.0  #: so many times the mean that is left of a steady sound are subtracted,
-    audible_in_noise: float = 5.0  #: and a bin with so many times that left has half its weight
-    floor_rise: float = 1.3  #: the floor may rise by this factor a second
-    floor_frames: int = 256  #: it is the lowest eighth of at least so many frames
-    dropout: int = 8  #: so many zeros in a row in all channels are no sound
+    #: A frame also lasts so many times as long as sound takes to cross the array.
+    crossings: float = 3
+    #: A frame is also long enough for so many bins below the band's top.
+    min_bins: int = 40
+    #: Bins are skipped evenly if a band has more than this.
+    max_frequencies: int = 8192
+    #: A bin is weighed against the echo of those before, which fades by so many dB a second.
+    fade_db: float = 80.0
+    #: Where two frames had less than this share of that echo's power, the room is drier.
+    dry_share: float = 0.03
+    #: The echo of a dry room is taken to be no less than this share of the usual one.
+    dry_echo_share: float = 0.1
+    #: A frame that overhangs an end counts if it has so many times the power of a whole one.
+    loud_edge: float = 2.0
+    #: The exponent of a bin's rising share in its weight.
+    power: int = 6
+    #: That exponent in the long frames of a wide array, which blur onsets.
+    power_if_long: int = 2
+    #: A bin with so many times the noise floor's power has half its weight.
+    audible: float = 6.0
+    #: Once a steady sound is nulled, so many times its remaining power are subtracted from a bin.
+    noise_subtraction: float = 5.0
+    #: A bin that then still has so many times that remaining power has half its weight.
+    audible_in_noise: float = 5.0
+    #: The noise floor's power may rise by this factor a second.
+    floor_rise: float = 1.3
+    #: The noise floor is taken from at least so many frames, once there are as many.
+    floor_frames: int = 256
+    #: So many zeros in a row in all channels are a dropout, and no sound.
+    dropout_samples: int = 8
 
 
 TUNING = OnsetTuning()
 
+#: The highest frequency that is used, as a share of the sample rate.
+_HIGHEST_OF_RATE = 0.475
+#: A wide array lengthens a frame to at most this share of the sound's length.
+_MAX_FRAME_SHARE = 0.6
+#: A wide array lengthens a frame to at most so many seconds.
+_MAX_FRAME_S = 2
+#: Frames start at least so many samples apart.
+_MIN_HOP = 8
+#: The first bin that is used. A DC offset leaks into those below it.
+_FIRST_ROW = 2
+#: Frames count as long from so many frequencies on.
+_LONG_FRAME_FREQUENCIES = 240
+#: Sound in a band that ends below so many Hz comes and goes more slowly than speech.
+_SLOW_BELOW_HZ = 1000
+#: One in so many of the recent frames is quieter than the noise floor.
+_FLOOR_QUANTILE_DIVISOR = 8
+#: The noise floor is averaged over so many frequencies.
+_FLOOR_SMOOTHING_BINS = 5
+#: The noise floor is at least this share of the power of a block's strongest bin.
+_MIN_FLOOR_SHARE = 1e-9
+#: This is added to each bin's power, so that none is zero.
+_TINY_POWER = 1e-60
+#: A frame is silent if none of its bins has this power.
+_SILENT_POWER = 1e-59
+#: At a dropout, even the weakest channel jumps by more than this share of the frame's peak.
+_MIN_JUMP_SHARE = 0.002
+#: After the subtraction of a nulled sound, a bin keeps at least this share of that sound's power.
+_MIN_EXCESS_SHARE = 0.1
+#: The columns of a history, which ``_rising`` describes.
+_HISTORY_COLUMNS = 4
+
 
 def onset_stft(rate: float, aperture: float, band: Band, frames: float = np.inf) -> Stft:
-    """For an array ``aperture`` m wide, a band in Hz, and a sound of so many ``frames``."""
+    """Return the transform in whose frames onsets are found.
+
+    Args:
+        rate: The sample rate in Hz.
+        aperture: The array's width in m.
+        band: The frequencies to keep, in Hz.
+        frames: The sound's length in samples, or infinity for a live stream.
+
+    Raises:
+        InputError: If the sound is shorter than a frame, or the band holds no usable bin.
+    """
     from scipy.fft import next_fast_len
 
-    top = min(band[1], 0.475 * rate)
-    crossings = min(TUNING.crossings * aperture / SPEED_OF_SOUND, 0.6 * frames / rate, 2)
-    seconds = max(TUNING.frame_s * min(SPEECH[1] / band[1], 1), TUNING.least_bins / top, crossings)
-    size = 2 * next_fast_len(max(math.ceil(seconds * rate / 2), 8), real=True)
+    # A frame is as short as the sound's pace, the band and the array's width allow.
+    low, high = band
+    top = min(high, _HIGHEST_OF_RATE * rate)
+    for_pace_s = TUNING.frame_s * min(SPEECH_HIGH_HZ / high, 1)
+    for_bins_s = TUNING.min_bins / top
+    crossings_s = TUNING.crossings * aperture / SPEED_OF_SOUND
+    for_array_s = min(crossings_s, _MAX_FRAME_SHARE * frames / rate, _MAX_FRAME_S)
+    frame_s = max(for_pace_s, for_bins_s, for_array_s)
+    hop = next_fast_len(max(math.ceil(frame_s * rate / 2), _MIN_HOP), real=True)
+    size = 2 * hop
     if frames < size:
         raise InputError(
-            f"the recording lasts {frames / rate * 1e3:.3g} ms, which is shorter than a frame "
-            f"of {size / rate * 1e3:.3g} ms; give a longer one, or widen --time"
+            f"the recording lasts {frames / rate * MS_PER_S:.3g} ms, which is shorter than a frame "
+            f"of {size / rate * MS_PER_S:.3g} ms; give a longer one, or widen --time"
         )
-    first, last = max(math.ceil(band[0] * size / rate), 2), math.floor(top * size / rate)
-    if last < first:
+
+    first_row = max(math.ceil(low * size / rate), _FIRST_ROW)
+    last_row = math.floor(top * size / rate)
+    if last_row < first_row:
         raise InputError(
-            f"no frequency of {band[0]:g}:{band[1]:g} Hz can be used at {rate:g} samples "
+            f"no frequency of {low:g}:{high:g} Hz can be used at {rate:g} samples "
             "a second; widen --band, or check --sample-rate"
         )
-    return Stft(size, rate, range(first, last + 1, (last - first) // TUNING.most_frequencies + 1))
+    step = (last_row - first_row) // TUNING.max_frequencies + 1
+    return Stft(size, rate, range(first_row, last_row + 1, step))
 
 
-def onset_power(stft: Stft) -> int:
-    """The power to which a bin's new share is raised in its weight."""
-    return TUNING.power if len(stft.frequencies) < 240 else TUNING.power_if_long
+def _rising_exponent(stft: Stft) -> int:
+    """Return the exponent of a bin's rising share in its weight."""
+    is_short = len(stft.frequencies) < _LONG_FRAME_FREQUENCIES
+    return TUNING.power if is_short else TUNING.power_if_long
 
 
-def _paced(stft: Stft) -> float:
-    """A hop, in the seconds of speech: sound in a higher band comes and goes faster."""
+def _hop_in_speech_seconds(stft: Stft) -> float:
+    """Return the seconds in which speech changes as much as the band's sound does in a hop.
+
+    Sound in a higher band comes and goes faster, and sound in a low band more slowly.
+    """
     top = stft.frequencies[-1]
-    return float(stft.hop_seconds * min(top / 1000, 1) * max(top / SPEECH[1], 1))
+    slowing = min(top / _SLOW_BELOW_HZ, 1)
+    quickening = max(top / SPEECH_HIGH_HZ, 1)
+    return float(stft.hop_seconds * slowing * quickening)
 
 
 def fading(stft: Stft, pool: int = 1) -> float:
-    """The factor on an echo's power over so many frames."""
-    return 10 ** (-TUNING.fade_db * pool * _paced(stft) / 10)
+    """Return the factor by which an echo's power falls over some frames.
 
-
-def _rising(power: np.ndarray, before: np.ndarray, fade: float) -> tuple[np.ndarray, np.ndarray]:
-    """The share of (F, T) powers that is new, and what the next frames need as ``before``.
-
-    That is (F, 4): the echo that the sound so far may leave, and the last three frames' powers.
-    The last overlaps the new one, so only those before it show how dry the room is.
+    Args:
+        stft: The transform that makes the frames.
+        pool: The number of frames.
     """
-    echo, peak = np.empty_like(power), before[:, 0]
-    for frame, now in enumerate(power.T):
-        echo[:, frame], peak = peak, np.maximum(now, fade * peak)
-    heard = np.hstack([before[:, 1:], power])
-    recent, last = np.maximum(heard[:, :-3], heard[:, 1:-2]), heard[:, 2:-1]
-    echo = np.maximum(np.clip(recent / TUNING.dry, TUNING.dry_echo * echo, echo), last)
-    return np.maximum(1 - echo / power, 0), np.column_stack([peak, heard[:, -3:]])
+    change_db = -TUNING.fade_db * pool * _hop_in_speech_seconds(stft)
+    return 10 ** (change_db / 10)
+
+
+def _rising(power: np.ndarray, history: np.ndarray, fade: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (F, T) share of each bin's power that is new, and the history for the next frames.
+
+    Args:
+        power: The bins' (F, T) powers, all positive.
+        history: (F, 4) what came before them. The first column is the power of the echo that the
+            sound so far may leave, and the others are the powers of the last three frames.
+        fade: The factor on an echo's power from one frame to the next.
+    """
+    # The echo in a frame is that of the loudest frame before it, faded by the time since.
+    echo = np.empty_like(power)
+    next_echo = history[:, 0]
+    for frame, frame_power in enumerate(power.T):
+        echo[:, frame] = next_echo
+        next_echo = np.maximum(frame_power, fade * next_echo)
+
+    # The frame just before overlaps the new one, so only the two before it show how dry the room
+    # is. If they were far quieter than the echo should be, the echo is lowered.
+    with_history = np.hstack([history[:, 1:], power])
+    three_before = with_history[:, :-3]
+    two_before = with_history[:, 1:-2]
+    one_before = with_history[:, 2:-1]
+    implied_echo = np.maximum(three_before, two_before) / TUNING.dry_share
+    echo = np.clip(implied_echo, TUNING.dry_echo_share * echo, echo)
+
+    # However dry the room, what the frame just before held is not new.
+    echo = np.maximum(echo, one_before)
+    rising = np.maximum(1 - echo / power, 0)
+    return rising, np.column_stack([next_echo, with_history[:, -3:]])
 
 
 class WeightedFrames(NamedTuple):
-    """T frames' bins."""
+    """The bins of T frames, with the two factors of each bin's weight."""
 
     spectra: np.ndarray  #: (F, T, M) complex64 peak phasors
-    audible: np.ndarray  #: (F, T) from 0 at the noise floor to 1 far above it
+    audible: np.ndarray  #: (F, T) from near 0 at the noise floor to 1 far above it
     rising: np.ndarray  #: (F, T) the share of the power that is new
-    times: np.ndarray  #: (F, T) in seconds
+    times: np.ndarray  #: (F, T) the centre of each bin's frame, in seconds
 
     def part(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "WeightedFrames":
-        """The bins at an index into (F, T)."""
-        return WeightedFrames(*(each[rows, columns] for each in self))
+        """Return the bins at a NumPy index into the (F, T) plane.
+
+        Args:
+            rows: The index into the frequencies.
+            columns: The index into the frames.
+        """
+        return WeightedFrames(*(values[rows, columns] for values in self))
 
     def joined(self, later: "WeightedFrames") -> "WeightedFrames":
-        """Its frames, and then others."""
-        return WeightedFrames(*map(np.hstack, zip(self, later, strict=True)))
+        """Return these frames followed by others.
+
+        Args:
+            later: The frames to append, at the same frequencies.
+        """
+        return WeightedFrames(*(np.hstack(pair) for pair in zip(self, later, strict=True)))
 
     def weights(self, stft: Stft) -> np.ndarray:
-        """(F, T) from 0 to 1."""
-        return self.audible * self.rising ** onset_power(stft)
+        """Return how likely each bin is to hold direct sound, (F, T) from 0 to 1.
+
+        Args:
+            stft: The transform that made the frames.
+        """
+        return self.audible * self.rising ** _rising_exponent(stft)
 
 
 class Onsets:
-    """Weighs each block's frames. It looks back only, so that it can follow a live stream."""
+    """Cuts blocks into frames, and weighs their bins.
+
+    It looks back only, so that it can follow a live stream.
+
+    Args:
+        stft: The transform, from ``onset_stft``.
+        offset: The time of the first sample, in seconds.
+    """
 
     def __init__(self, stft: Stft, offset: float = 0.0) -> None:
-        self.stft, self._framer, self._offset = stft, Framer(stft), offset
-        self._recent = np.zeros((len(stft.frequencies), 0))
-        self._floor, self._before = np.full(len(self._recent), np.inf), np.zeros(0)
-        self._seconds = _paced(stft)
+        self.stft = stft
+        self._framer = Framer(stft)
+        self._offset = offset
+        self._speech_hop_s = _hop_in_speech_seconds(stft)
+        self._recent_power = np.zeros((len(stft.frequencies), 0))
+        self._floor = np.full(len(stft.frequencies), np.inf)
+        # This is what ``_rising`` keeps of earlier frames. It is empty before the first.
+        self._history = np.zeros(0)
 
     def push(self, block: np.ndarray) -> WeightedFrames:
-        """The frames that (M, n) more samples complete."""
-        return self._weighed(self._framer.push(block.astype(np.float32, copy=False)))
+        """Return the frames that the next block completes, which may be none.
+
+        Args:
+            block: The next (M, n) samples, in Pa.
+        """
+        frames = self._framer.push(block.astype(np.float32, copy=False))
+        return self._weighed(frames)
 
     def finish(self) -> WeightedFrames:
-        """The last frames."""
+        """Return the frames that overhang the sound's end."""
         return self._weighed(self._framer.finish())
 
-    def _gaps(self, frames: Frames) -> np.ndarray:
-        """(T,) whether the sound breaks off in a frame, as when a driver fills in zeros."""
-        run = TUNING.dropout
-        samples = frames.samples[..., : self.stft.size // run * run]
-        gaps = ~samples[0].reshape(len(frames.starts), -1, run).any(axis=2)
-        suspects = np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))
-        size = np.abs(samples[:, suspects]).max(axis=0)
-        silent = ~size.reshape(len(size), gaps.shape[1], run).any(axis=2)
-        # Sound that fades in or out reaches the microphones one by one.
-        least = np.abs(samples[:, suspects]).min(axis=0)
-        edges = np.diff((size > 0).astype(np.int8), axis=1) != 0
-        sudden = (edges * np.maximum(least[:, 1:], least[:, :-1])).max(axis=1, initial=0)
-        broken = np.zeros(len(gaps), bool)
-        broken[suspects] = silent.any(axis=1) & (sudden > 0.002 * size.max(axis=1))
-        return broken
+    def _has_dropout(self, frames: Frames) -> np.ndarray:
+        """Return whether the sound breaks off in each frame, (T,), as when a driver adds zeros."""
+        # Cut the frames into short runs. The suspects are those in which some, but not all, of the
+        # first channel's runs are zero.
+        run_size = TUNING.dropout_samples
+        samples = frames.samples[..., : self.stft.size // run_size * run_size]
+        is_zero_in_first = ~samples[0].reshape(len(frames.starts), -1, run_size).any(axis=2)
+        suspects = np.flatnonzero(is_zero_in_first.any(axis=1) & ~is_zero_in_first.all(axis=1))
+
+        # In a dropout, a run is zero in all channels.
+        run_count = is_zero_in_first.shape[1]
+        largest = np.abs(samples[:, suspects]).max(axis=0)
+        is_zero_in_all = ~largest.reshape(len(largest), run_count, run_size).any(axis=2)
+
+        # A dropout also cuts all channels at once. Sound that fades in or out reaches the
+        # microphones one by one, so the weakest channel makes no jump.
+        smallest = np.abs(samples[:, suspects]).min(axis=0)
+        is_edge = np.diff((largest > 0).astype(np.int8), axis=1) != 0
+        jumps = is_edge * np.maximum(smallest[:, 1:], smallest[:, :-1])
+        is_sudden = jumps.max(axis=1, initial=0) > _MIN_JUMP_SHARE * largest.max(axis=1)
+
+        has_dropout = np.zeros(len(is_zero_in_first), bool)
+        has_dropout[suspects] = is_zero_in_all.any(axis=1) & is_sudden
+        return has_dropout
 
     @staticmethod
-    def _cut_off(frames: Frames, power: np.ndarray, last: float) -> np.ndarray:
-        """(T,) whether a frame of that power holds only the cut at an end of the recording.
+    def _is_cut_off(frames: Frames, power: np.ndarray, previous_power: float) -> np.ndarray:
+        """Return whether each frame, (T,), holds only the cut at an end of the recording.
 
-        ``last`` is the power of the frame before them.
+        Args:
+            frames: The frames to judge.
+            power: Their (T,) powers, over all frequencies.
+            previous_power: The power of the frame before them, which serves if none is whole.
         """
-        inner = power[frames.whole][0] if frames.whole.any() else last
-        return ~frames.whole & (power < TUNING.edge * inner)
+        whole_power = power[frames.is_whole][0] if frames.is_whole.any() else previous_power
+        return ~frames.is_whole & (power < TUNING.loud_edge * whole_power)
 
-    def _weighed(self, frames: Frames) -> WeightedFrames:
+    def _update_floor(self, power: np.ndarray, has_dropout: np.ndarray) -> None:
+        """Renew the noise floor with new frames' (F, T) powers and their (T,) dropout flags."""
         from scipy.ndimage import uniform_filter1d
 
+        # Dropouts would pull the floor down, so they and their silence are left out, unless
+        # nothing else is there.
+        is_silent = power.max(axis=0) < _SILENT_POWER
+        counted = power[:, ~has_dropout & ~is_silent] if has_dropout.any() else power
+        recent = np.hstack([self._recent_power, counted if counted.size else power])
+        recent = recent[:, -max(power.shape[1], TUNING.floor_frames) :]
+        self._recent_power = recent
+
+        # At each frequency, the floor is a low quantile of the recent powers.
+        rank = recent.shape[1] // _FLOOR_QUANTILE_DIVISOR
+        quantile = np.partition(recent, rank, axis=1)[:, rank]
+        smoothed = uniform_filter1d(quantile, _FLOOR_SMOOTHING_BINS, mode="nearest")
+
+        # Once it rests on enough frames, the floor may fall at once but rise only slowly.
+        elapsed_s = power.shape[1] * self._speech_hop_s
+        highest_floor = self._floor * TUNING.floor_rise**elapsed_s
+        if recent.shape[1] < TUNING.floor_frames:
+            highest_floor[:] = np.inf
+        floor = np.minimum(smoothed, highest_floor)
+        self._floor = np.maximum(floor, _MIN_FLOOR_SHARE * power.max())
+
+    def _weighed(self, frames: Frames) -> WeightedFrames:
+        """Return the frames' bins with their weights, and remember them for the frames to come."""
         stft = self.stft
         spectra = stft.spectra(frames.samples)
-        power = energy(spectra).astype(float) + 1e-60
-        centres = self._offset + (frames.starts + stft.size / 2) / stft.rate
-        times = np.broadcast_to(centres, power.shape)
+        power = energy(spectra).astype(float) + _TINY_POWER
+        centres_s = self._offset + (frames.starts + stft.size / 2) / stft.rate
+        times = np.broadcast_to(centres_s, power.shape)
         if not power.size:
-            return WeightedFrames(spectra, power.astype("f"), power.astype("f"), times)
-        broken, silent = self._gaps(frames), power.max(axis=0) < 1e-59
-        counted = power[:, ~broken & ~silent] if broken.any() else power
-        recent = np.hstack([self._recent, counted if counted.size else power])
-        self._recent = recent = recent[:, -max(power.shape[1], TUNING.floor_frames) :]
-        quiet = np.partition(recent, recent.shape[1] // 8, axis=1)[:, recent.shape[1] // 8]
-        risen = self._floor * TUNING.floor_rise ** (power.shape[1] * self._seconds)
-        if recent.shape[1] < TUNING.floor_frames:
-            risen[:] = np.inf
-        floor = np.minimum(uniform_filter1d(quiet, 5, mode="nearest"), risen)
-        self._floor = floor = np.maximum(floor, 1e-9 * power.max())
-        before = self._before if self._before.size else np.tile(floor[:, None], 4)
-        is_cut = self._cut_off(frames, power.sum(axis=0), before[:, -1].sum())
-        rising, self._before = _rising(power, before, fading(stft))
-        audible = power / (power + TUNING.audible * floor[:, None]) * ~(broken | is_cut)
-        return WeightedFrames(spectra, audible.astype("f"), rising.astype("f"), times)
+            return WeightedFrames(
+                spectra, power.astype(np.float32), power.astype(np.float32), times
+            )
+
+        has_dropout = self._has_dropout(frames)
+        self._update_floor(power, has_dropout)
+        floor = self._floor[:, None]
+
+        # Before the first frame, there is taken to have been only the noise floor.
+        history = self._history if self._history.size else np.tile(floor, _HISTORY_COLUMNS)
+        is_cut_off = self._is_cut_off(frames, power.sum(axis=0), history[:, -1].sum())
+        rising, self._history = _rising(power, history, fading(stft))
+
+        # A cut in the samples looks like an onset, so its frame gets no weight.
+        is_intact = ~(has_dropout | is_cut_off)
+        audible = power / (power + TUNING.audible * floor) * is_intact
+        return WeightedFrames(spectra, audible.astype(np.float32), rising.astype(np.float32), times)
 
 
 def reweighed(
     frames: WeightedFrames, whitening: np.ndarray, floor: np.ndarray, fade: float
 ) -> WeightedFrames:
-    """The frames, weighed by their power once a steady sound is nulled by the (F, M, M) matrices.
+    """Return the frames, weighed anew by the power that they have once a steady sound is nulled.
 
-    ``floor`` is the (F,) power that is then left of it. Sound dies by ``fade`` from frame to frame.
+    Args:
+        frames: The frames with their first weights. Their spectra stay as they are.
+        whitening: (F, M, M) matrices that null the steady sound, from the right.
+        floor: The (F,) power that remains of the steady sound after that.
+        fade: The factor on an echo's power from one frame to the next, from ``fading``.
     """
     floor = floor[:, None]
-    excess = (
-        np.maximum(energy(frames.spectra @ whitening) - TUNING.noise * floor, 0.1 * floor) + 1e-37
-    )
-    rising = _rising(excess, np.tile(floor, 4), fade)[0]
+    power = energy(frames.spectra @ whitening)
+    excess = np.maximum(power - TUNING.noise_subtraction * floor, _MIN_EXCESS_SHARE * floor) + 1e-37
+    rising, _ = _rising(excess, np.tile(floor, _HISTORY_COLUMNS), fade)
+
+    # A frame that had no weight, as for a dropout, gets none.
     audible = excess / (excess + TUNING.audible_in_noise * floor) * (frames.audible > 0)
-    return frames._replace(audible=audible.astype("f"), rising=rising.astype("f"))
+    return frames._replace(audible=audible.astype(np.float32), rising=rising.astype(np.float32))

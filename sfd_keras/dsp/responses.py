@@ -1,9 +1,13 @@
-"""Impulse responses: telling them from recordings, and finding their first arrivals."""
+"""Impulse responses: telling them from recordings, and finding their first arrivals.
+
+In shapes, M counts channels and N samples.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from sfd_keras.acoustics.units import MS_PER_S
 from sfd_keras.io.raw import Responses
 
 
@@ -11,56 +15,130 @@ from sfd_keras.io.raw import Responses
 class ResponseTuning:
     """What time signals must show to be taken for impulse responses."""
 
-    onset: float = 0.15  #: the first arrival is where a channel reaches this share of its peak
-    early_s: float = 0.05  #: it comes so early,
-    sharp: float = 0.8  #: or its first millisecond holds this share of its first three
-    crest: float = 5.0  #: the peak's power over the mean of the 20 ms from the onset on
-    decay: float = 0.2  #: the last third holds less than this share of what the first does
-    fall: float = 1.5  #: the first 25 ms hold so many times the energy of any from 75 to 175 ms
-    rise: float = 4.0  #: no later 25 ms hold so many times the energy of any before
+    #: The first arrival is where a channel reaches this share of its peak.
+    onset_share: float = 0.15
+    #: An arrival is early if it comes within so many seconds. It must be early or sharp.
+    early_s: float = 0.05
+    #: An arrival is sharp if its first millisecond holds this share of the energy of its attack.
+    sharp_share: float = 0.8
+    #: The attack's peak power must be so many times the mean power from the onset on.
+    crest: float = 5.0
+    #: The last third must hold less than this share of the energy that the first third does.
+    last_third_share: float = 0.2
+    #: The first 25 ms must hold so many times the energy of any 25 ms from 75 to 175 ms.
+    min_fall: float = 1.5
+    #: No later 25 ms may hold so many times the energy of any 25 ms before.
+    max_rise: float = 4.0
 
 
 TUNING = ResponseTuning()
 
+#: A response's own delay lengthens it by at most so many seconds.
+_MAX_DELAY_S = 10
+#: At a low sample rate, a millisecond is taken to last at least so many samples.
+_MIN_SAMPLES_PER_MS = 3
+#: An arrival's attack is its first so many milliseconds.
+_ATTACK_MS = 3
+#: The crest is measured against the mean power of so many milliseconds.
+_CREST_MS = 20
+#: The attack's peak power must exceed this share of the channel's highest.
+_MIN_PEAK_SHARE = 0.1
+#: The decay is followed in blocks of so many milliseconds.
+_BLOCK_MS = 25
+#: The blocks from 75 to 175 ms, by which the energy must have fallen.
+_FALLEN_BLOCKS = slice(3, 7)
+#: This share of the whole energy is added to each block, so that changes in a faint tail do not
+#: count as a rise.
+_BLOCK_FLOOR_SHARE = 1e-3
+#: The first block must hold so many times the mean block's energy, if there are enough blocks.
+_FIRST_BLOCK_LEAD = 2
+
 
 def first_arrivals(values: np.ndarray) -> np.ndarray:
-    """(M,) the sample at which each of (M, N) responses begins."""
-    size = np.abs(values)
-    return (size >= TUNING.onset * size.max(axis=1, keepdims=True)).argmax(axis=1)
+    """Return the (M,) indices of the samples at which the responses begin.
+
+    Args:
+        values: (M, N) impulse responses.
+    """
+    magnitude = np.abs(values)
+    threshold = TUNING.onset_share * magnitude.max(axis=1, keepdims=True)
+    return (magnitude >= threshold).argmax(axis=1)
 
 
 def aligned(responses: Responses) -> np.ndarray:
-    """(M, N) on one time axis, with their own delays put in."""
+    """Return the responses on one time axis, (M, N), with zeros for samples that are not finite.
+
+    Args:
+        responses: Impulse responses that may each have a delay stored apart. The result has those
+            delays put in, and is longer by the largest.
+    """
     from scipy.fft import irfft, rfft, rfftfreq
 
-    values, delays = np.nan_to_num(responses.values, posinf=0, neginf=0), responses.delays
+    values = np.nan_to_num(responses.values, posinf=0, neginf=0)
+    delays = responses.delays
     if not delays.any():
         return values
-    size = values.shape[1] + int(np.clip(np.ceil(delays.max()), 0, 10 * responses.rate))
-    return irfft(rfft(values, size) * np.exp(-2j * np.pi * np.outer(delays, rfftfreq(size))), size)
+
+    # A delay may be a fraction of a sample, so it is applied as a phase.
+    padding = int(np.clip(np.ceil(delays.max()), 0, _MAX_DELAY_S * responses.rate))
+    size = values.shape[1] + padding
+    delayed = rfft(values, size) * np.exp(-2j * np.pi * np.outer(delays, rfftfreq(size)))
+    return irfft(delayed, size)
 
 
-def _is_response(power: np.ndarray, first: int, rate: float) -> bool:
-    """Whether one channel's (N,) squared samples are a sharp onset at ``first`` and its decay."""
-    after, millisecond = power[first:], max(round(rate / 1000), 3)
-    if not after.any() or len(after) < millisecond:
+def _decays(power: np.ndarray, samples_per_ms: int) -> bool:
+    """Return whether one channel's squared samples, from their onset on, die away."""
+    block_starts = np.arange(0, len(power), _BLOCK_MS * samples_per_ms)
+    blocks = np.add.reduceat(power, block_starts) + _BLOCK_FLOOR_SHARE * power.sum()
+    never_rises = (blocks < TUNING.max_rise * np.minimum.accumulate(blocks)).all()
+
+    # The first of n blocks cannot hold more than n times their mean, so few blocks need less.
+    needed_lead = min(_FIRST_BLOCK_LEAD, len(blocks) - 0.5)
+    starts_strong = blocks[0] > needed_lead * blocks.mean()
+    falls_soon = blocks[0] > TUNING.min_fall * blocks[_FALLEN_BLOCKS].max(initial=0)
+
+    third = len(power) // 3
+    ends_weak = power[-third:].sum() < TUNING.last_third_share * power[:third].sum()
+    return bool(never_rises and starts_strong and falls_soon and ends_weak)
+
+
+def _is_response(power: np.ndarray, onset: int, rate: float) -> bool:
+    """Return whether one channel holds a pulse and its decay.
+
+    Args:
+        power: The channel's (N,) squared samples.
+        onset: The index of its first arrival.
+        rate: The sample rate in Hz.
+    """
+    from_onset = power[onset:]
+    samples_per_ms = max(round(rate / MS_PER_S), _MIN_SAMPLES_PER_MS)
+    if not from_onset.any() or len(from_onset) < samples_per_ms:
         return False
-    peak, third = after[: 3 * millisecond].max(), len(after) // 3
-    is_early = first < TUNING.early_s * rate
-    is_sharp = after[:millisecond].sum() > TUNING.sharp * after[: 3 * millisecond].sum()
-    is_pulse = peak > TUNING.crest * after[: 20 * millisecond].mean() and peak > 0.1 * power.max()
-    blocks = np.add.reduceat(after, np.arange(0, len(after), 25 * millisecond)) + 1e-3 * after.sum()
-    decays = (
-        (blocks < TUNING.rise * np.minimum.accumulate(blocks)).all()
-        and blocks[0] > min(2, len(blocks) - 0.5) * blocks.mean()
-        and blocks[0] > TUNING.fall * blocks[3:7].max(initial=0)
-        and after[-third:].sum() < TUNING.decay * after[:third].sum()
-    )
+
+    # A response begins at once, or else very abruptly.
+    attack = from_onset[: _ATTACK_MS * samples_per_ms]
+    is_early = onset < TUNING.early_s * rate
+    is_sharp = from_onset[:samples_per_ms].sum() > TUNING.sharp_share * attack.sum()
+
+    # Its first arrival stands out from what follows, and is not far below the strongest.
+    peak = attack.max()
+    mean_power = from_onset[: _CREST_MS * samples_per_ms].mean()
+    is_pulse = peak > TUNING.crest * mean_power and peak > _MIN_PEAK_SHARE * power.max()
+
+    decays = _decays(from_onset, samples_per_ms)
     return bool((is_early or is_sharp) and is_pulse and decays)
 
 
 def are_responses(samples: np.ndarray, rate: float) -> bool:
-    """Whether most of (M, N) time signals, from their first sound on, are impulse responses."""
-    rows = samples.astype(float)
-    votes = [_is_response(*each, rate) for each in zip(rows**2, first_arrivals(rows), strict=True)]
-    return 2 * sum(votes) > len(rows)
+    """Return whether most of the channels hold impulse responses.
+
+    Args:
+        samples: (M, N) time signals, from their first sound on.
+        rate: The sample rate in Hz.
+    """
+    signals = samples.astype(float)
+    votes = [
+        _is_response(power, onset, rate)
+        for power, onset in zip(signals**2, first_arrivals(signals), strict=True)
+    ]
+    return 2 * sum(votes) > len(signals)

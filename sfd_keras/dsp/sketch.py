@@ -1,8 +1,11 @@
-"""A whole recording's STFT in bounded memory.
+"""A *sketch* is a whole recording's STFT in bounded memory.
 
-A short recording is kept whole. When the room runs out, neighbouring frames are pooled, and of each
-pool two bins are kept at each frequency: the clearest onset, for directions and turns; and one
-drawn in proportion to its power and scaled to the pool's, which leaves the cross-spectra unbiased.
+A short recording is kept whole. In a longer one, neighbouring frames form *pools*, and of each pool
+two bins are kept at each frequency. One is the clearest onset, for directions and turns. The other
+is *drawn* in proportion to its power and scaled to the pool's, which leaves the cross-spectra
+unbiased.
+
+In shapes, F counts frequencies, T pools, M microphones, and n the samples of one block.
 """
 
 from dataclasses import dataclass
@@ -13,95 +16,150 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.onsets import Onsets, WeightedFrames
 from sfd_keras.dsp.stft import Stft
 
-#: Complex values in each of the two kinds of bin.
+#: A sketch has room for so many complex values of each of the two kinds of bin.
 CAPACITY = 2**21
+#: A sketch has room for at least so many pools, even if that exceeds its capacity.
+_MIN_POOLS = 16
 #: Of a larger array, so many microphones are kept.
-MOST_CHANNELS = 64
+MAX_CHANNELS = 64
+#: This share of a bin's audibility is added to its weight, so that a pool with no onset gives its
+#: most audible bin.
+_AUDIBLE_TIE_BREAK = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
     """T pools of frames, at F frequencies and M microphones."""
 
-    stft: Stft
-    onsets: WeightedFrames
-    drawn: np.ndarray  #: (F, T, M), whose outer products add up to those of all frames
-    pool: int  #: frames in each
+    stft: Stft  #: the transform that made the frames
+    onsets: WeightedFrames  #: (F, T) each pool's clearest onset
+    drawn: np.ndarray  #: (F, T, M) bins whose outer products add up, on average, to all frames'
+    pool: int  #: the number of frames in each pool
     span: tuple[float, float]  #: the sound's start and end, in seconds
-    channels: np.ndarray  #: (M,) their numbers, from 1
-    gains: np.ndarray | float = 1.0  #: (M,) factors that were applied to them
+    channels: np.ndarray  #: (M,) the channels' numbers, from 1
+    gains: np.ndarray | float = 1.0  #: (M,) the factors that were applied to the channels
 
     def keeping(self, rows: np.ndarray, gains: np.ndarray | None = None) -> "Sketch":
-        """The same with some of its channels, and perhaps with (M,) gains on those."""
+        """Return the sketch of some of the channels.
+
+        Args:
+            rows: The rising indices of the channels to keep.
+            gains: A factor to apply to each kept channel, or None for no change.
+        """
         if gains is None and len(rows) == len(self.channels):
             return self
 
-        def kept(spectra: np.ndarray) -> np.ndarray:
-            return spectra[..., rows] * (1 if gains is None else gains.astype(np.float32))
+        def kept(values: np.ndarray) -> np.ndarray:
+            """Return the kept channels of (..., M) values, with their gains."""
+            return values[..., rows] * (1 if gains is None else gains.astype(np.float32))
 
+        # Where nothing is pooled, the two kinds of bin are one array.
         onsets = self.onsets._replace(spectra=kept(self.onsets.spectra))
         drawn = onsets.spectra if self.pool == 1 else kept(self.drawn)
-        factors = kept(np.broadcast_to(self.gains, len(self.channels)))
-        return Sketch(self.stft, onsets, drawn, self.pool, self.span, self.channels[rows], factors)
+        total_gains = kept(np.broadcast_to(self.gains, len(self.channels)))
+        channels = self.channels[rows]
+        return Sketch(self.stft, onsets, drawn, self.pool, self.span, channels, total_gains)
 
 
-def chosen_channels(count: int) -> np.ndarray:
-    """Indices of the channels that a sketch keeps, of so many."""
-    others = np.random.default_rng(0).permutation(np.arange(1, count))[: MOST_CHANNELS - 1]
-    return np.sort([0, *others])
+def _chosen_channels(count: int) -> np.ndarray:
+    """Return the rising indices of the channels that a sketch keeps, out of ``count``.
+
+    They are the first channel and a random choice of the others, which is the same every time.
+    """
+    shuffled = np.random.default_rng(0).permutation(np.arange(1, count))
+    return np.sort([0, *shuffled[: MAX_CHANNELS - 1]])
 
 
 class Sketcher:
-    """Gathers a ``Sketch`` of ``frames`` samples of the channels with those numbers."""
+    """Gathers the ``Sketch`` of a recording from its blocks.
 
-    def __init__(self, stft: Stft, channels: np.ndarray, frames: int, offset: float) -> None:
-        self._onsets, self._rows = Onsets(stft, offset), chosen_channels(len(channels))
-        self._channels, self._span = channels[self._rows], (offset, offset + frames / stft.rate)
-        count, shape = (frames - 1) // stft.hop + 2, (len(stft.frequencies), len(self._rows))
-        room = max(CAPACITY // (shape[0] * shape[1]), 16)
-        self._pool = -(-count // room)
-        used = -(-count // self._pool)
+    Args:
+        stft: The transform, from ``onset_stft``.
+        channels: The (M,) numbers of the recording's channels.
+        sample_count: The recording's length in samples.
+        offset: The time of its first sample, in seconds.
+    """
 
-        def zeros(dtype: str, *rest: int) -> np.ndarray:
-            """Whatever is pooled takes the same memory."""
-            return np.zeros((shape[0], min(count, room), *rest), dtype)[:, :used]
+    def __init__(self, stft: Stft, channels: np.ndarray, sample_count: int, offset: float) -> None:
+        self._onsets = Onsets(stft, offset)
+        self._rows = _chosen_channels(len(channels))
+        self._channels = channels[self._rows]
+        self._span = (offset, offset + sample_count / stft.rate)
 
-        self._kept = WeightedFrames(zeros("F", shape[1]), zeros("f"), zeros("f"), zeros("f"))
-        self._drawn = self._kept.spectra if self._pool == 1 else zeros("F", shape[1])
-        self._rng, self._done = np.random.default_rng(0), 0
+        # Take the smallest pools with which all frames fit. Both of those divisions round up.
+        frame_count = (sample_count - 1) // stft.hop + 2
+        frequency_count = len(stft.frequencies)
+        channel_count = len(self._rows)
+        max_pools = max(CAPACITY // (frequency_count * channel_count), _MIN_POOLS)
+        self._pool = -(-frame_count // max_pools)
+        pool_count = -(-frame_count // self._pool)
+
+        def zeros(dtype: type, *last_axes: int) -> np.ndarray:
+            """Return an (F, T, ...) array. That of any pooled recording takes the same memory."""
+            shape = (frequency_count, min(frame_count, max_pools), *last_axes)
+            return np.zeros(shape, dtype)[:, :pool_count]
+
+        self._clearest = WeightedFrames(
+            spectra=zeros(np.complex64, channel_count),
+            audible=zeros(np.float32),
+            rising=zeros(np.float32),
+            times=zeros(np.float32),
+        )
+        is_pooled = self._pool > 1
+        self._drawn = zeros(np.complex64, channel_count) if is_pooled else self._clearest.spectra
+        self._rng = np.random.default_rng(0)
+        self._stored_pools = 0
+        # These frames do not yet fill a pool.
         self._waiting: WeightedFrames | None = None
 
     def _store(self, frames: WeightedFrames, pool: int) -> None:
-        """Frames that make whole pools of that size."""
-        bins, count = frames.audible.shape[0], frames.audible.shape[1] // pool
-        place = slice(self._done, self._done + count)
-        self._done += count
+        """Store the two bins of each pool, from frames that make whole pools of ``pool`` frames."""
+        frequency_count = frames.audible.shape[0]
+        pool_count = frames.audible.shape[1] // pool
+        columns = slice(self._stored_pools, self._stored_pools + pool_count)
+        self._stored_pools += pool_count
         if self._pool > 1:
-            rows, firsts = np.arange(bins)[:, None], pool * np.arange(count)
-            power = energy(frames.spectra).reshape(bins, count, pool)
+            rows = np.arange(frequency_count)[:, None]
+            pool_starts = pool * np.arange(pool_count)
+
+            # With each power divided by an exponential variate, a bin is its pool's largest with
+            # a probability in proportion to its power.
+            power = energy(frames.spectra).reshape(frequency_count, pool_count, pool)
             keys = power / (self._rng.standard_exponential(power.shape, np.float32) + 1e-9)
-            drawn = frames.spectra[rows, firsts + keys.argmax(axis=2)]
+            drawn = frames.spectra[rows, pool_starts + keys.argmax(axis=2)]
+
+            # The drawn bin stands for its pool, so it gets the pool's whole power.
             scale = np.sqrt(power.sum(axis=2) / (energy(drawn) + 1e-37))
-            self._drawn[:, place] = drawn * scale[..., None]
-            weights = frames.weights(self._onsets.stft) + 1e-3 * frames.audible
-            frames = frames.part(rows, firsts + weights.reshape(power.shape).argmax(axis=2))
-        for kept, new in zip(self._kept, frames, strict=True):
-            kept[:, place] = new
+            self._drawn[:, columns] = drawn * scale[..., None]
+
+            # The clearest onset is the bin with the highest weight.
+            weights = frames.weights(self._onsets.stft) + _AUDIBLE_TIE_BREAK * frames.audible
+            clearest = weights.reshape(power.shape).argmax(axis=2)
+            frames = frames.part(rows, pool_starts + clearest)
+        for stored, new in zip(self._clearest, frames, strict=True):
+            stored[:, columns] = new
 
     def _add(self, frames: WeightedFrames) -> WeightedFrames:
+        """Store the pools that the frames complete, and return the frames that are left over."""
         frames = frames if self._waiting is None else self._waiting.joined(frames)
-        whole = frames.audible.shape[1] // self._pool * self._pool
-        self._store(frames.part(slice(None), slice(whole)), self._pool)
-        return WeightedFrames(*(each[:, whole:].copy() for each in frames))
+        used = frames.audible.shape[1] // self._pool * self._pool
+        self._store(frames.part(slice(None), slice(used)), self._pool)
+        return WeightedFrames(*(values[:, used:].copy() for values in frames))
 
     def push(self, block: np.ndarray) -> None:
-        """Take in (M, n) samples."""
+        """Take in the next samples.
+
+        Args:
+            block: (M, n) samples in Pa, of all the recording's channels.
+        """
         self._waiting = self._add(self._onsets.push(block[self._rows]))
 
     def finish(self) -> Sketch:
-        """Of all that was pushed."""
-        rest = self._add(self._onsets.finish())
-        if left := rest.audible.shape[1]:
-            self._store(rest, left)
+        """Return the sketch of all that was pushed."""
+        # The frames that are left over make a last, smaller pool.
+        leftover = self._add(self._onsets.finish())
+        leftover_count = leftover.audible.shape[1]
+        if leftover_count:
+            self._store(leftover, leftover_count)
         stft = self._onsets.stft
-        return Sketch(stft, self._kept, self._drawn, self._pool, self._span, self._channels)
+        return Sketch(stft, self._clearest, self._drawn, self._pool, self._span, self._channels)

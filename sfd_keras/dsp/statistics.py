@@ -1,8 +1,10 @@
 """The statistics of a whole recording, in one pass over its samples.
 
-What is analysed is chosen from the whole. So that the samples need not be read again, the pass also
-gathers what the recording's head suggests will be wanted. Anything else is gathered when it is
-asked for.
+What is analysed is chosen from the whole recording. So that the samples need not be read again, the
+pass also gathers what the recording's *head*, its first few seconds, suggests will be wanted.
+Anything else is gathered when it is asked for.
+
+In shapes, M counts channels, F frequencies, T frames, and n the samples of one block.
 """
 
 import contextlib
@@ -29,11 +31,13 @@ from sfd_keras.dsp.tones import Surveyor
 from sfd_keras.io.raw import Spectra
 from sfd_keras.io.source import BLOCK_VALUES, SampleSource, regular
 
-#: Samples in the head, over all channels.
+#: The head holds about so many samples, over all channels.
 HEAD_VALUES = 2**22
-#: A recording that is not held in memory is read again if this share of it is quiet ends.
+#: A block has at least so many samples of each channel.
+_MIN_BLOCK_SIZE = 1024
+#: A recording that is not held in memory is read again if over this share of it is quiet ends.
 _WORTH_TRIMMING = 0.1
-#: A tone or a band is one that was gathered if its frequencies are within this share of that one's.
+#: Gathered spectra serve for a tone or a band whose frequencies are within this share of theirs.
 _SAME_FREQUENCY = 2e-3
 
 #: A part of the sound: a tone or a band in Hz, or the low third octaves.
@@ -44,85 +48,124 @@ Wanted = float | Band | LowBands
 class Statistics:
     """All that the fits need of a recording, whatever its length."""
 
-    source: SampleSource  #: all of it, for audio out
+    source: SampleSource  #: the whole recording, from which audio is written
     sounding: SampleSource  #: the part that is analysed, which lacks the quiet ends
-    channels: np.ndarray  #: (M,) their numbers, from 1
-    aperture: float  #: in m
-    choice: Choice
+    channels: np.ndarray  #: (M,) the channels' numbers, from 1
+    aperture: float  #: the array's width in m
+    choice: Choice  #: what to analyse
     power: np.ndarray  #: (M,) each channel's mean square without its offset, in Pa²
-    faults: dict[int, str]  #: why each unusable channel, by its index, is so
-    first_sound: int  #: the first sample that is not zero
+    faults: dict[int, str]  #: the fault of each unusable channel, by its index
+    first_sound: int  #: the index of the first sample that is not zero
+    #: The spectra that have been gathered so far, by the part that they are of.
     _spectra: dict[Wanted, Spectra] = field(default_factory=dict)
+    #: The sketch that the first pass gathered, if it did, by its band.
     _sketches: dict[Band, Sketch] = field(default_factory=dict)
 
     def rows(self, channels: np.ndarray) -> np.ndarray:
-        """The indices of the channels with those numbers."""
+        """Return the indices that some channels have in these statistics.
+
+        Args:
+            channels: The numbers of some of the recording's channels, from 1.
+        """
         return (channels[:, None] == self.channels).argmax(axis=1)
 
     def sound(self, channels: np.ndarray) -> SampleSource:
-        """The samples of the channels with those numbers."""
+        """Return the samples of some channels, over the whole recording.
+
+        Args:
+            channels: The numbers of some of the recording's channels, from 1.
+        """
         return self.source.keeping(self.rows(channels))
 
     def _read(self, gatherers: Iterable[Any]) -> list[Any]:
+        """Return the gatherers' results from another pass over the analysed samples."""
         blocks = regular(self.sounding.blocks("reading"), _block_size(len(self.channels)))
         return _gathered(finite(blocks), *gatherers)
 
     def _known(self, wanted: Wanted) -> Spectra | None:
-        for key, spectra in self._spectra.items():
-            if np.shape(key) == np.shape(wanted) and np.allclose(key, wanted, _SAME_FREQUENCY, 0):
+        """Return the spectra that were gathered for nearly the same part, if there are any."""
+        for part, spectra in self._spectra.items():
+            is_same_kind = np.shape(part) == np.shape(wanted)
+            if is_same_kind and np.allclose(part, wanted, rtol=_SAME_FREQUENCY, atol=0):
                 return spectra
         return None
 
     def spectra(self, *wanted: Wanted) -> list[Spectra]:
-        """Welch's cross-spectra at each tone, or over each band, in Hz."""
-        if missing := [each for each in wanted if self._known(each) is None]:
+        """Return Welch's spectra of each part. All that are not yet known take one more pass.
+
+        Args:
+            *wanted: Tones or bands in Hz, or low third octaves.
+        """
+        missing = [part for part in wanted if self._known(part) is None]
+        if missing:
             start = round((self.sounding.offset - self.source.offset) * self.source.rate)
-            welches = [_welch(self.sounding, self.aperture, each, start) for each in missing]
+            welches = [_welch(self.sounding, self.aperture, part, start) for part in missing]
             self._spectra.update(zip(missing, self._read(welches), strict=True))
-        return [spectra for each in wanted if (spectra := self._known(each))]
+        known = [self._known(part) for part in wanted]
+        return [spectra for spectra in known if spectra]
 
     def low_bands(self, band: Band) -> LowBands | None:
-        """Return the third octaves of a band in Hz that need long frames, if any do."""
+        """Return the third octaves of a band that need long frames, or None if none does.
+
+        Args:
+            band: The band's two ends in Hz.
+        """
         return _low_bands(self.sounding, self.aperture, band)
 
     @functools.cached_property
     def sketch(self) -> Sketch:
-        """Raises ``InputError`` if the sound is too short."""
-        if known := self._sketches.get(self.choice.band):
+        """The sketch in the chosen band. It raises ``InputError`` if the sound is too short."""
+        known = self._sketches.get(self.choice.band)
+        if known:
             return known
-        return self._read([_sketcher(self.sounding, self.channels, self.aperture, self.choice)])[0]
+        sketcher = _sketcher(self.sounding, self.channels, self.aperture, self.choice)
+        return self._read([sketcher])[0]
 
     def frames(
         self, sketch: Sketch, seconds: float
     ) -> Iterator[tuple[WeightedFrames, np.ndarray, float]]:
-        """Stretches of frames: their bins, (F, T, M) spectra, and the seconds that a column takes.
+        """Yield the recording's frames, a stretch at a time and finely enough in time.
 
-        They are the ``sketch``'s, unless its pools last longer than ``seconds``.
+        Args:
+            sketch: Gives the transform, the channels and their gains. Its own bins are yielded,
+                unless its pools last too long.
+            seconds: The longest time that a pool may last.
+
+        Yields:
+            A stretch's onsets, its (F, T, M) spectra for levels, and the seconds that each of its
+            T columns stands for.
         """
-        if sketch.pool == 1 or sketch.pool * sketch.stft.hop_seconds <= seconds:
-            yield sketch.onsets, sketch.drawn, sketch.pool * sketch.stft.hop_seconds
+        hop_s = sketch.stft.hop_seconds
+        pool_s = sketch.pool * hop_s
+        if sketch.pool == 1 or pool_s <= seconds:
+            yield sketch.onsets, sketch.drawn, pool_s
             return
+
+        # The sketch is too coarse, so the samples are read again and nothing is pooled.
         sound = self.sounding.keeping(self.rows(sketch.channels))
-        sound, onsets = (
-            replace(sound, gains=sound.gains * sketch.gains),
-            Onsets(sketch.stft, sound.offset),
-        )
-        for block in itertools.chain(finite(sound.blocks("following")), [None]):
-            each = onsets.finish() if block is None else onsets.push(block)
-            yield each, each.spectra, sketch.stft.hop_seconds
+        sound = replace(sound, gains=sound.gains * sketch.gains)
+        onsets = Onsets(sketch.stft, sound.offset)
+        for block in finite(sound.blocks("following")):
+            frames = onsets.push(block)
+            yield frames, frames.spectra, hop_s
+        frames = onsets.finish()
+        yield frames, frames.spectra, hop_s
 
 
 def _block_size(channels: int) -> int:
-    return max(BLOCK_VALUES // channels, 1024)
+    """Return the length in samples of the blocks in which so many channels are read."""
+    return max(BLOCK_VALUES // channels, _MIN_BLOCK_SIZE)
 
 
 def _welch(
     source: SampleSource, aperture: float, wanted: Wanted, start: int
 ) -> Welch | PooledWelch:
-    count = len(source.columns)
+    """Return the gatherer of a part's spectra, for a source ``start`` samples into a recording."""
+    channel_count = len(source.columns)
     if isinstance(wanted, LowBands):
-        return PooledWelch(wanted, source.frames, source.rate, count)
-    return Welch(steady_stft(wanted, source.frames, source.rate, count, aperture), count, start)
+        return PooledWelch(wanted, source.frames, source.rate, channel_count)
+    stft = steady_stft(wanted, source.frames, source.rate, channel_count, aperture)
+    return Welch(stft, channel_count, start)
 
 
 def _low_bands(source: SampleSource, aperture: float, band: Band) -> LowBands | None:
@@ -134,59 +177,93 @@ def _low_bands(source: SampleSource, aperture: float, band: Band) -> LowBands | 
 def _sketcher(
     source: SampleSource, channels: np.ndarray, aperture: float, choice: Choice
 ) -> Sketcher:
+    """Return the gatherer of a source's sketch in the chosen band."""
     stft = onset_stft(source.rate, aperture, choice.band, source.frames)
     return Sketcher(stft, channels, source.frames, source.offset)
 
 
 def _gathered(blocks: Iterable[np.ndarray], *gatherers: Any) -> list[Any]:
+    """Push each block to every gatherer, and return the gatherers' results in their order."""
     for block in blocks:
-        for each in gatherers:
-            each.push(block)
-    return [each.finish() for each in gatherers]
+        for gatherer in gatherers:
+            gatherer.push(block)
+    return [gatherer.finish() for gatherer in gatherers]
 
 
 class _Chooser:
-    """Gathers the ``Choice`` for so many samples, given the tone or the band that is ``wanted``."""
+    """Gathers the ``Choice`` of what to analyse from a recording's blocks.
 
-    def __init__(self, frames: int, rate: float, array: Array, wanted: float | Band | None) -> None:
-        self._array, self._wanted, self._seconds = array, wanted, frames / rate
-        self._meters: list[Any] = []
+    Args:
+        sample_count: The number of samples that will be pushed.
+        rate: The sample rate in Hz.
+        array: The microphones that recorded them.
+        wanted: The tone or the band that the user gave, in Hz, or None.
+    """
+
+    def __init__(
+        self, sample_count: int, rate: float, array: Array, wanted: float | Band | None
+    ) -> None:
+        self._array = array
+        self._wanted = wanted
+        self._seconds = sample_count / rate
+        self._steadiness_meter: SteadinessMeter | None = None
+        self._surveyor: Surveyor | None = None
+
+        # A stated tone leaves nothing to choose, and a narrow band is not searched for tones.
         if not isinstance(wanted, float):
-            self._meters.append(SteadinessMeter(frames, rate, len(array)))
+            self._steadiness_meter = SteadinessMeter(sample_count, rate, len(array))
             if not (wanted and Choice.is_narrow(wanted)):
-                self._meters.append(Surveyor(frames, rate, len(array)))
+                self._surveyor = Surveyor(sample_count, rate, len(array))
 
     def push(self, block: np.ndarray) -> None:
-        for each in self._meters:
-            each.push(block)
+        """Take in the next (M, n) samples."""
+        if self._steadiness_meter:
+            self._steadiness_meter.push(block)
+        if self._surveyor:
+            self._surveyor.push(block)
 
     def finish(self) -> Choice:
+        """Return the choice for all that was pushed."""
         if isinstance(self._wanted, float):
             return Choice(self._wanted, stated=True)
-        steadiness, *survey = _gathered((), *self._meters)
-        return choose_for_signals(
-            self._wanted, survey[0] if survey else None, steadiness, self._seconds, self._array
-        )
+        steadiness = self._steadiness_meter.finish() if self._steadiness_meter else None
+        survey = self._surveyor.finish() if self._surveyor else None
+        return choose_for_signals(self._wanted, survey, steadiness, self._seconds, self._array)
 
 
-def _emptied(held: list[np.ndarray]) -> Iterator[np.ndarray]:
-    while held:
-        yield held.pop(0)
+def _emptied(blocks: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield the blocks while removing them from their list, so that their memory is freed."""
+    while blocks:
+        yield blocks.pop(0)
 
 
 def _foreseen(
     source: SampleSource, array: Array, channels: np.ndarray, guess: Choice, start: int
 ) -> tuple[dict[Wanted, Welch | PooledWelch], dict[Band, Sketcher]]:
-    """Gatherers for what will be asked for, if the whole recording is like its head."""
-    wanted: list[Wanted] = [guess.leading, *guess.tones]
+    """Return gatherers for what will be asked for, if the whole recording is like its head.
+
+    Args:
+        source: The samples that the gatherers will get.
+        array: The microphones that recorded them.
+        channels: The channels' (M,) numbers.
+        guess: The choice that the head alone gives.
+        start: How many samples into the recording the source begins.
+
+    Returns:
+        The gatherers of spectra by their part, and the gatherer of a sketch by its band.
+    """
+    parts: list[Wanted] = [guess.leading, *guess.tones]
     welches = {}
     sketchers = {}
-    # Whatever cannot be gathered is refused when it is asked for.
+
+    # Whatever cannot be gathered is refused later, when it is asked for.
     with contextlib.suppress(InputError):
         if not guess.is_one_part:
             low_bands = _low_bands(source, array.aperture, guess.spectrum)
-            wanted += [guess.spectrum, low_bands] if low_bands else [guess.spectrum]
-        welches = {each: _welch(source, array.aperture, each, start) for each in wanted}
+            parts.append(guess.spectrum)
+            if low_bands:
+                parts.append(low_bands)
+        welches = {part: _welch(source, array.aperture, part, start) for part in parts}
     with contextlib.suppress(InputError):
         if not guess.is_one_part:
             sketchers = {guess.band: _sketcher(source, channels, array.aperture, guess)}
@@ -201,40 +278,60 @@ def _one_pass(
     channels: np.ndarray,
     start: int = 0,
 ) -> tuple[Statistics, Loudness]:
-    """Of a source that begins ``start`` samples into the recording."""
+    """Return the statistics of all of a source, with its quiet ends, and its loudness.
+
+    Args:
+        source: The recording, or a part of it.
+        blocks: The source's (M, n) samples, in order.
+        array: The microphones that recorded them.
+        wanted: The tone or the band that the user gave, in Hz, or None.
+        channels: The channels' (M,) numbers.
+        start: How many samples into the recording the source begins.
+    """
+    # Read the head. Every block passes the channel check on its way.
     health = Health(source, channels)
-    size = _block_size(len(array))
-    stream = health.watch(regular(blocks, size))
-    head = list(itertools.islice(stream, math.ceil(HEAD_VALUES / len(array) / size)))
-    held = sum(block.shape[1] for block in head)
-    welches, sketchers = dict[Wanted, Welch | PooledWelch](), dict[Band, Sketcher]()
-    if held < source.frames:
-        (guess,) = _gathered(head, _Chooser(held, source.rate, array, wanted))
+    block_size = _block_size(len(array))
+    stream = health.watch(regular(blocks, block_size))
+    head_block_count = math.ceil(HEAD_VALUES / len(array) / block_size)
+    head = list(itertools.islice(stream, head_block_count))
+    head_length = sum(block.shape[1] for block in head)
+
+    # In a long recording, the head tells what else to gather. A short one is kept in memory,
+    # where another pass costs little.
+    welches: dict[Wanted, Welch | PooledWelch] = {}
+    sketchers: dict[Band, Sketcher] = {}
+    if head_length < source.frames:
+        (guess,) = _gathered(head, _Chooser(head_length, source.rate, array, wanted))
         welches, sketchers = _foreseen(source, array, channels, guess, start)
     elif not isinstance(source.origin, np.ndarray):
         source = source.held(np.hstack(head))
-    choice, loudness, *rest = _gathered(
+
+    # Go through the head again, and on through the rest.
+    choice, loudness, *foreseen = _gathered(
         itertools.chain(_emptied(head), stream),
         _Chooser(source.frames, source.rate, array, wanted),
         LoudnessMeter(len(array), source.rate),
         *welches.values(),
         *sketchers.values(),
     )
+    spectra = foreseen[: len(welches)]
+    sketches = foreseen[len(welches) :]
+
     outages = {
         row: f"silent from {source.time_of(first):.3g} to {source.time_of(last):.3g} s"
         for row, (first, last) in loudness.outages.items()
     }
     statistics = Statistics(
-        source,
-        source,
-        channels,
-        array.aperture,
-        replace(choice, warnings=(*choice.warnings, *health.warnings)),
-        health.power,
-        outages | health.faults,
-        loudness.nonzero.start,
-        dict(zip(welches, rest, strict=False)),
-        dict(zip(sketchers, rest[len(welches) :], strict=True)),
+        source=source,
+        sounding=source,
+        channels=channels,
+        aperture=array.aperture,
+        choice=replace(choice, warnings=(*choice.warnings, *health.warnings)),
+        power=health.power,
+        faults=outages | health.faults,
+        first_sound=loudness.nonzero.start,
+        _spectra=dict(zip(welches, spectra, strict=True)),
+        _sketches=dict(zip(sketchers, sketches, strict=True)),
     )
     return statistics, loudness
 
@@ -242,15 +339,28 @@ def _one_pass(
 def gather(
     source: SampleSource, blocks: Iterable[np.ndarray], array: Array, wanted: float | Band | None
 ) -> Statistics:
-    """From the source's (M, n) ``blocks``, of any size. ``wanted`` is a tone or a band in Hz.
+    """Return the statistics of a recording.
 
-    Silence or faint noise before and after the sound is left out, so that it changes nothing.
+    Silence or faint noise before and after the sound is left out, so that it changes nothing. That
+    takes a second pass, so a recording that is not in memory keeps quiet ends that are short.
+
+    Args:
+        source: The recording, from which more can be read later.
+        blocks: Its (M, n) samples in Pa, in order and in blocks of any size.
+        array: The microphones that recorded it.
+        wanted: The tone or the band that the user gave, in Hz, or None to have one chosen.
     """
     whole, loudness = _one_pass(source, blocks, array, wanted, source.columns + 1)
-    source, span = whole.source, loudness.sounding(source.frames)
-    least = 0 if isinstance(source.origin, np.ndarray) else _WORTH_TRIMMING * source.frames
-    if not loudness.nonzero or source.frames - len(span) <= least:
+    # The pass may have put the samples in memory.
+    source = whole.source
+
+    span = loudness.sounding(source.frames)
+    quiet_samples = source.frames - len(span)
+    is_in_memory = isinstance(source.origin, np.ndarray)
+    tolerated_samples = 0 if is_in_memory else _WORTH_TRIMMING * source.frames
+    if not loudness.nonzero or quiet_samples <= tolerated_samples:
         return whole
+
     part = source.part(span)
     trimmed, _ = _one_pass(part, part.blocks("reading"), array, wanted, whole.channels, span.start)
     return replace(trimmed, source=source, first_sound=whole.first_sound)

@@ -1,163 +1,331 @@
-"""Whether a sound is steady, or comes and goes, and in which band.
+"""Whether a sound is steady or comes and goes, and in which band.
 
-Mean power over squared mean magnitude is 1 in a tone's bin, 4/π in steady Gaussian noise, and more
-where the sound is nonstationary.
+A bin's *ratio* is its mean power over its squared mean magnitude, both over time. It is 1 in a
+tone's bin, 4/π in steady Gaussian noise, and more where the sound is nonstationary.
+
+In shapes, F counts frequencies, M a recording's channels, C the few that are measured, and n the
+samples of one block.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
-from sfd_keras.dsp.onsets import SPEECH, SPREAD, Band
+from sfd_keras.dsp.onsets import SPEECH_HIGH_HZ, SPEECH_LOW_HZ, SPREAD, Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft
 
-_NOISE = 4 / np.pi
+#: The ratio of steady Gaussian noise.
+_NOISE_RATIO = 4 / np.pi
 
 
 @dataclass(frozen=True)
 class SteadinessTuning:
     """What is taken for sound that comes and goes."""
 
+    #: A frame lasts about so many seconds.
     frame_s: float = 0.032
-    slower: int = 12  #: frames so much longer look at what lies below the others' third bin
-    least_frames: int = 4
-    channels: int = 5
-    unsteady: float = 1.6  #: a bin's sound comes and goes from this ratio on
-    least_share: float = 0.08  #: of the energy, for the whole sound to count so
-    faint: float = 0.005  #: less of it than this does not count at all
-    wavelengths: float = 1.3  #: the band rises until the array is so many wide, if there is sound
-    rumble: float = 500.0  #: sound below this many Hz counts for less
-    beep: float = 0.7  #: a tone that comes and goes is still a tone with this share of the energy
-    low: float = 0.8  #: a sound with this share of its energy below speech is sought there
+    #: Frames that are so many times as long look at what lies below the usual frames' first bin.
+    long_frame_factor: int = 12
+    #: The sound must last about so many frames, which overlap by half.
+    min_frames: int = 4
+    #: At most so many channels are measured.
+    measured_channels: int = 5
+    #: A bin's sound comes and goes from this ratio on.
+    unsteady_ratio: float = 1.6
+    #: The whole sound comes and goes if more than this share of its energy does.
+    nonstationary_share: float = 0.08
+    #: What comes and goes with less than this share of the energy does not count at all.
+    faint_share: float = 0.005
+    #: The band rises until the array is so many wavelengths wide, if there is sound up there.
+    wavelengths: float = 1.3
+    #: Sound below so many Hz counts for less.
+    rumble_hz: float = 500.0
+    #: A tone that comes and goes is still a tone if it has this share of the energy.
+    beep_share: float = 0.7
+    #: A sound with this share of its energy at the bottom of speech or below is sought there.
+    low_share: float = 0.8
 
 
 TUNING = SteadinessTuning()
 
+#: Above this sample rate in Hz, frames get no more samples.
+_HIGHEST_RATE = 192_000
+#: A frame has at least so many samples.
+_MIN_FRAME_SIZE = 32
+#: The first bin that is used, in frames of either length.
+_FIRST_ROW = 3
+#: Over n frames, steady noise's ratio may stray by this over √n.
+_CHANCE_SCALE = 1.5
+#: A sound changes if more than so many bins are less steady than chance allows.
+_MAX_CHANCE_BINS = 2
+#: A tone is silenced within so many bins of its frequency.
+_SILENCED_BINS = 3
+#: A tone's energy is counted within so many bins of its frequency.
+_TONE_BINS = 2
+#: A tone is a beep if more than this share of its own energy comes and goes.
+_BEEP_UNSTEADY_SHARE = 0.1
+
+#: A sound's band starts at the frequency that has this share of the energy below it.
+_BOTTOM_SHARE = 0.02
+#: The bulk of what comes and goes ends at the frequency that has this share of it below.
+_BULK_SHARE_IF_NONSTATIONARY = 0.85
+#: That share, for a sound that is steady on the whole.
+_BULK_SHARE_IF_STEADY = 0.6
+#: What comes and goes is a high sound if its bulk ends above this share of the top of speech.
+_HIGH_SOUND_FROM = 0.9
+#: What comes and goes ends at the frequency that has this share of it below.
+_UNSTEADY_TOP_SHARE = 0.97
+#: A steady sound's band leaves speech out if under this share of its energy lies there.
+_STEADY_SPEECH_SHARE = 0.3
+#: A steady sound ends at the frequency that has this share of its energy below.
+_STEADY_TOP_SHARE = 0.95
+#: A band reaches beyond the sound's end by this factor on the frequency.
+_HEADROOM = 1.1
+#: The band for a tiny or a spread array ends at this percentile of the unsteady bins' frequencies.
+_TOP_PERCENTILE = 90
+
+
+class _EnergyShares(NamedTuple):
+    """How a typical channel's energy is spread over the frequencies, with rumble turned down."""
+
+    total: np.ndarray  #: (F,) each bin's share. They add up to 1.
+    unsteady: np.ndarray  #: (F,) the part of each share that comes and goes
+
 
 @dataclass(frozen=True, eq=False)
 class Steadiness:
-    """A few channels' sound, by frequency."""
+    """How strong and how steady the sound in a few channels is, at each frequency."""
 
-    frequencies: np.ndarray  #: (F,) in Hz
-    widths: np.ndarray  #: (F,) each bin's, in Hz
-    power: np.ndarray  #: (F, C)
-    ratio: np.ndarray  #: (F, C)
+    frequencies: np.ndarray  #: (F,) in Hz, rising
+    widths: np.ndarray  #: (F,) each bin's width in Hz
+    power: np.ndarray  #: (F, C) the mean squared magnitude
+    ratio: np.ndarray  #: (F, C) that over the squared mean magnitude
     chance: np.ndarray  #: (F,) how far steady noise's ratio may stray
 
     def within(self, band: Band) -> "Steadiness":
-        """The same with silence outside a band in Hz."""
-        gaps = np.abs(self.frequencies - np.clip(self.frequencies, *band))
-        return replace(self, power=self.power * (gaps < self.widths / 2)[:, None])
+        """Return a copy with silence in the bins that lie outside a band.
+
+        Args:
+            band: The frequencies to keep, in Hz.
+        """
+        to_band = np.abs(self.frequencies - np.clip(self.frequencies, *band))
+        touches_band = to_band < self.widths / 2
+        return replace(self, power=self.power * touches_band[:, None])
 
     def without(self, tones: list[float]) -> "Steadiness":
-        """The same with silence at some tones in Hz."""
-        near = np.abs(self.frequencies[:, None] - tones) < 3 * self.widths[:, None]
-        return replace(self, power=self.power * ~near.any(axis=1)[:, None])
+        """Return a copy with silence in the bins around some tones.
 
-    def _shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """(F,) shares of the energy, and the part that comes and goes, in the typical channel."""
-        energy = self.power / (1 + (TUNING.rumble / self.frequencies[:, None]) ** 2)
-        energy /= energy.sum(axis=0) + 1e-300
-        unsteady = self.ratio > TUNING.unsteady + self.chance[:, None] / 2
-        passing = energy * unsteady * (1 - _NOISE / np.maximum(self.ratio, _NOISE))
-        typical = np.argsort(passing.sum(axis=0))[passing.shape[1] // 2]  # and no faulty one
-        return energy[:, typical], passing[:, typical]
+        Args:
+            tones: The tones' frequencies in Hz.
+        """
+        to_tones = np.abs(self.frequencies[:, None] - tones)
+        is_near = (to_tones < _SILENCED_BINS * self.widths[:, None]).any(axis=1)
+        return replace(self, power=self.power * ~is_near[:, None])
+
+    def _shares(self) -> _EnergyShares:
+        """Return each bin's share of the energy, and the part of that which comes and goes."""
+        total = self.power / (1 + (TUNING.rumble_hz / self.frequencies[:, None]) ** 2)
+        total /= total.sum(axis=0) + 1e-300
+
+        # The more a bin's ratio exceeds that of noise, the more of its energy comes and goes.
+        is_unsteady = self.ratio > TUNING.unsteady_ratio + self.chance[:, None] / 2
+        beyond_noise = 1 - _NOISE_RATIO / np.maximum(self.ratio, _NOISE_RATIO)
+        unsteady = total * is_unsteady * beyond_noise
+
+        # The median channel is taken, so that a faulty one does not decide.
+        typical = np.argsort(unsteady.sum(axis=0))[unsteady.shape[1] // 2]
+        return _EnergyShares(total[:, typical], unsteady[:, typical])
 
     @property
     def changes(self) -> bool:
-        """Whether any of it, however weak, is not steady."""
-        beyond = np.median(self.ratio, axis=1) > _NOISE + self.chance
-        return bool((beyond & self.power.any(axis=1)).sum() > 2)
+        """Whether any part of the sound, however weak, is not steady."""
+        is_beyond_chance = np.median(self.ratio, axis=1) > _NOISE_RATIO + self.chance
+        has_sound = self.power.any(axis=1)
+        return bool((is_beyond_chance & has_sound).sum() > _MAX_CHANCE_BINS)
 
     def changes_beside(self, tone: float | None) -> bool:
-        """The same where it is not faint beside a ``tone`` in Hz, as that tone's own start is."""
-        return self.changes and (tone is None or bool(self._shares()[1].sum() > TUNING.faint))
+        """Return whether any part of the sound is not steady, leaving out what a tone dwarfs.
+
+        A tone's own start is such a faint change.
+
+        Args:
+            tone: The strongest tone's frequency in Hz, or None if the sound has no tone.
+        """
+        if not self.changes:
+            return False
+        return tone is None or bool(self._shares().unsteady.sum() > TUNING.faint_share)
 
     def is_steady_at(self, tone: float) -> bool:
-        """Whether the sound at a frequency in Hz is."""
-        row = np.abs(self.frequencies - tone).argmin()
-        return bool(np.median(self.ratio[row]) < _NOISE)
+        """Return whether the sound at a frequency is steadier than noise.
 
-    def passes(self, tone: float | None) -> bool:
-        """Whether the sound that comes and goes matters, and more than a ``tone`` in Hz does."""
-        energy, passing = self._shares()
-        share = passing.sum()
+        Args:
+            tone: The frequency in Hz.
+        """
+        row = np.abs(self.frequencies - tone).argmin()
+        return bool(np.median(self.ratio[row]) < _NOISE_RATIO)
+
+    def is_nonstationary(self, tone: float | None) -> bool:
+        """Return whether enough of the sound comes and goes, and matters more than its tone.
+
+        Args:
+            tone: The strongest tone's frequency in Hz, or None if the sound has no tone.
+        """
+        shares = self._shares()
+        unsteady_share = shares.unsteady.sum()
         if tone is None:
-            return bool(share > TUNING.least_share)
-        near = np.abs(self.frequencies - tone) < 2 * self.widths
-        if passing[near].sum() > 0.1 * energy[near].sum():
-            return bool(share > TUNING.least_share and energy[near].sum() < TUNING.beep)
-        return bool(share > max(TUNING.least_share, energy[near].sum()))
+            return bool(unsteady_share > TUNING.nonstationary_share)
+
+        # A tone that itself comes and goes stays a tone if it makes most of the sound.
+        is_near = np.abs(self.frequencies - tone) < _TONE_BINS * self.widths
+        tone_share = shares.total[is_near].sum()
+        is_beep = shares.unsteady[is_near].sum() > _BEEP_UNSTEADY_SHARE * tone_share
+        if is_beep:
+            return bool(
+                unsteady_share > TUNING.nonstationary_share and tone_share < TUNING.beep_share
+            )
+        return bool(unsteady_share > max(TUNING.nonstationary_share, tone_share))
+
+    def _quantiles(self, shares: np.ndarray, *levels: float) -> list[float]:
+        """Return the frequencies in Hz below which each level, 0 to 1, of (F,) shares lies."""
+        rows = np.searchsorted(np.cumsum(shares), shares.sum() * np.array(levels))
+        return self.frequencies[np.minimum(rows, len(shares) - 1)].tolist()
 
     def band(self, nonstationary: bool, aperture: float) -> Band:
-        """In Hz: that of speech, unless most of the sound lies above or below it.
+        """Return the band in Hz in which to seek the sources.
 
-        Steady sound widens it to all that it fills. For a tiny array or a spread one, so many m
-        wide, it reaches as high as sound comes and goes.
+        It is that of speech, unless most of the sound lies above or below that.
+
+        Args:
+            nonstationary: Whether the sound as a whole comes and goes.
+            aperture: The array's width in m.
         """
-        energy, passing = self._shares()
+        shares = self._shares()
 
-        def quantiles(shares: np.ndarray, *levels: float) -> list[float]:
-            at = np.searchsorted(np.cumsum(shares), shares.sum() * np.array(levels))
-            return self.frequencies[np.minimum(at, len(shares) - 1)].tolist()
+        # A sound that lies mostly below speech gets a band of its own, two octaves wide or more.
+        main_shares = shares.unsteady if nonstationary else shares.total
+        bottom, bulk_end = self._quantiles(main_shares, _BOTTOM_SHARE, TUNING.low_share)
+        if bulk_end < 2 * SPEECH_LOW_HZ:
+            return min(bottom, bulk_end / 2), 2 * bulk_end
 
-        low, most = quantiles(passing if nonstationary else energy, 0.02, TUNING.low)
-        if most < 2 * SPEECH[0]:
-            return min(low, most / 2), 2 * most
-        low, middle, high = quantiles(passing, 0.02, 0.85 if nonstationary else 0.6, 0.97)
-        if middle > 0.9 * SPEECH[1] and passing.sum() > TUNING.faint:
-            return min(low, high / 2), max(1.1 * high, 2 * middle if nonstationary else 0)
+        # So does a high sound that comes and goes, with an octave or more.
+        bulk_share = _BULK_SHARE_IF_NONSTATIONARY if nonstationary else _BULK_SHARE_IF_STEADY
+        bottom, bulk_end, top = self._quantiles(
+            shares.unsteady, _BOTTOM_SHARE, bulk_share, _UNSTEADY_TOP_SHARE
+        )
+        is_high = bulk_end > _HIGH_SOUND_FROM * SPEECH_HIGH_HZ
+        if is_high and shares.unsteady.sum() > TUNING.faint_share:
+            above_bulk = 2 * bulk_end if nonstationary else 0
+            return min(bottom, top / 2), max(_HEADROOM * top, above_bulk)
+
+        # Steady sound widens the band to all that it fills.
         if not nonstationary:
-            low, middle, high = quantiles(energy, 0.02, 0.3, 0.95)
-            if high > 1.1 * SPEECH[1]:
-                return min(low, high / 2) if middle > SPEECH[1] else SPEECH[0], 1.1 * high
-        active = self.frequencies[np.median(self.ratio, axis=1) > TUNING.unsteady + self.chance / 2]
-        top = np.percentile([0, *active], 90)
-        if wavenumber(SPEECH[1]) * aperture < SPREAD:
+            bottom, bulk_start, top = self._quantiles(
+                shares.total, _BOTTOM_SHARE, _STEADY_SPEECH_SHARE, _STEADY_TOP_SHARE
+            )
+            if top > _HEADROOM * SPEECH_HIGH_HZ:
+                low = min(bottom, top / 2) if bulk_start > SPEECH_HIGH_HZ else SPEECH_LOW_HZ
+                return low, _HEADROOM * top
+
+        return SPEECH_LOW_HZ, max(SPEECH_HIGH_HZ, self._highest_useful_hz(aperture))
+
+    def _highest_useful_hz(self, aperture: float) -> float:
+        """Return how high the band should reach for an array of that width in m.
+
+        A spread array takes the band as high as sound comes and goes. Any other takes it only as
+        high as it needs to resolve directions, which is above speech if the array is tiny.
+        """
+        is_unsteady = np.median(self.ratio, axis=1) > TUNING.unsteady_ratio + self.chance / 2
+        top = np.percentile([0, *self.frequencies[is_unsteady]], _TOP_PERCENTILE)
+        if wavenumber(SPEECH_HIGH_HZ) * aperture < SPREAD:
             top = min(TUNING.wavelengths * SPEED_OF_SOUND / aperture, top)
-        return SPEECH[0], max(SPEECH[1], float(top))
+        return float(top)
 
 
 class _Moments:
+    """Gathers the sums of each bin's magnitude and power, over frames of one length."""
+
     def __init__(self, stft: Stft) -> None:
-        self.stft, self.framer, self.count = stft, Framer(stft), -1
-        self.first = self.second = np.zeros(())
+        self._stft = stft
+        self._framer = Framer(stft)
+        self._frame_count = 0
+        self._magnitude_sum = np.zeros(())
+        self._power_sum = np.zeros(())
 
-    def add(self, frames: Frames) -> None:
-        magnitude = np.abs(self.stft.spectra(frames.samples))
-        self.first = self.first + magnitude.sum(axis=1)
-        self.second = self.second + np.square(magnitude, dtype=float).sum(axis=1)
-        self.count += len(frames.starts)
+    def _add(self, frames: Frames) -> None:
+        """Add the frames to the sums."""
+        magnitude = np.abs(self._stft.spectra(frames.samples))
+        self._magnitude_sum = self._magnitude_sum + magnitude.sum(axis=1)
+        self._power_sum = self._power_sum + np.square(magnitude, dtype=float).sum(axis=1)
+        self._frame_count += len(frames.starts)
 
-    def finish(self) -> tuple[np.ndarray, ...]:
-        self.add(self.framer.finish())
-        hertz, ratio = self.stft.frequencies, self.second * self.count / (self.first**2 + 1e-300)
-        widths, chance = self.stft.rate / self.stft.size, 1.5 / (self.count + 1) ** 0.5
-        return hertz, 0 * hertz + widths, self.second / self.count, ratio, 0 * hertz + chance
+    def push(self, block: np.ndarray) -> None:
+        """Take in the next (C, n) samples."""
+        self._add(self._framer.push(block))
+
+    def finish(self) -> Steadiness:
+        """Return the steadiness at this transform's frequencies."""
+        self._add(self._framer.finish())
+
+        # The frames that overhang the two ends lack about one frame of sound between them.
+        filled_frames = self._frame_count - 1
+        power = self._power_sum / filled_frames
+        ratio = self._power_sum * filled_frames / (self._magnitude_sum**2 + 1e-300)
+
+        frequencies = self._stft.frequencies
+        widths = np.full_like(frequencies, self._stft.rate / self._stft.size)
+        chance = np.full_like(frequencies, _CHANCE_SCALE / self._frame_count**0.5)
+        return Steadiness(frequencies, widths, power, ratio, chance)
 
 
 class SteadinessMeter:
-    """Gathers the ``Steadiness`` of so many samples and channels."""
+    """Gathers the ``Steadiness`` of a recording from its blocks.
 
-    def __init__(self, frames: int, rate: float, channels: int) -> None:
-        size = max(2 ** round(np.log2(TUNING.frame_s * min(rate, 192_000))), 32)
-        self._rows = np.unique(np.linspace(0, channels - 1, TUNING.channels).round().astype(int))
-        slow = Stft(size * TUNING.slower, rate, range(3, round(2.5 * TUNING.slower)))
-        least = TUNING.least_frames // 2
+    Args:
+        sample_count: The recording's length in samples.
+        rate: The sample rate in Hz.
+        channels: The number of channels.
+    """
+
+    def __init__(self, sample_count: int, rate: float, channels: int) -> None:
+        evenly_spaced = np.linspace(0, channels - 1, TUNING.measured_channels)
+        self._rows = np.unique(evenly_spaced.round().astype(int))
+
+        # The long frames' bins end half a usual bin below the first of the usual ones.
+        exponent = round(np.log2(TUNING.frame_s * min(rate, _HIGHEST_RATE)))
+        size = max(2**exponent, _MIN_FRAME_SIZE)
+        long_size = size * TUNING.long_frame_factor
+        long_rows = range(_FIRST_ROW, round((_FIRST_ROW - 0.5) * TUNING.long_frame_factor))
+
+        # Frames of each length are used if the sound is long enough, which for the long frames is
+        # twice as many of them.
+        min_lengths = TUNING.min_frames // 2
         self._moments = []
-        if frames >= 2 * least * slow.size:
-            self._moments.append(_Moments(slow))
-        if frames >= least * size:
-            self._moments.append(_Moments(Stft(size, rate, range(3, size // 2))))
+        if sample_count >= 2 * min_lengths * long_size:
+            self._moments.append(_Moments(Stft(long_size, rate, long_rows)))
+        if sample_count >= min_lengths * size:
+            self._moments.append(_Moments(Stft(size, rate, range(_FIRST_ROW, size // 2))))
 
     def push(self, block: np.ndarray) -> None:
-        """Take in (M, n) samples."""
-        rows = block[self._rows].astype(np.float32)
-        for each in self._moments:
-            each.add(each.framer.push(rows))
+        """Take in the next samples.
+
+        Args:
+            block: (M, n) samples in Pa.
+        """
+        measured = block[self._rows].astype(np.float32)
+        for moments in self._moments:
+            moments.push(measured)
 
     def finish(self) -> Steadiness | None:
-        """None if the sound is too short to tell."""
-        parts = [each.finish() for each in self._moments]
-        return Steadiness(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+        """Return the steadiness of all that was pushed, or None if that is too short to tell."""
+        parts = [moments.finish() for moments in self._moments]
+        if not parts:
+            return None
+        return Steadiness(
+            frequencies=np.concatenate([part.frequencies for part in parts]),
+            widths=np.concatenate([part.widths for part in parts]),
+            power=np.concatenate([part.power for part in parts]),
+            ratio=np.concatenate([part.ratio for part in parts]),
+            chance=np.concatenate([part.chance for part in parts]),
+        )
