@@ -1,4 +1,10 @@
-"""What ``render`` writes, a block at a time: the sources alone, or the whole field."""
+"""What ``render`` writes, a block at a time: the sources alone, or the whole field.
+
+The *whole field* is the sources' sound together with all the rest, such as the room's
+reverberation, which kernels interpolate from the microphones.
+
+In shapes, S counts sources, C the channels that are written, and n the samples of one block.
+"""
 
 from collections.abc import Iterator
 
@@ -13,69 +19,108 @@ from sfd_keras.io.source import regular
 from sfd_keras.models.whole_field import ResponseField
 from sfd_keras.pipeline.result import Result
 
-_VALUES = 2**21
+#: A recording's whole field is rendered in blocks of so many samples, over all channels.
+_BLOCK_VALUES = 2**21
+#: Impulse responses are rendered in groups of points that have about so many samples in all.
+_GROUP_VALUES = 2**24
+#: A head's filters reach so many samples beyond the length of its measured responses.
+_HEAD_MARGIN = 64
+
+
+def _binaural_responses(field: ResponseField, ears: Ears, observed: np.ndarray) -> np.ndarray:
+    """Return the (2, samples) responses at a head's ears to the arrivals that (S,) flags mark."""
+    from scipy.signal import fftconvolve
+
+    assert ears.head is not None
+    length = field.values.shape[1]
+    total = np.zeros((2, length))
+    lead = round(ears.head.seconds * field.rate) + _HEAD_MARGIN
+    positions = np.vstack([arrival.positions for arrival in field.arrivals])
+    for index, position in enumerate(positions):
+        # Take this source alone, at the middle of the head.
+        gains = observed * np.eye(len(observed))[index]
+        response = field.sources_at(ears.at, gains[:, None])
+
+        # An ear may hear it earlier than the middle does, so the filters are delayed by the lead,
+        # which is then taken off their output.
+        transfer = ears.head_transfer(position, field.rate, 2 * lead)
+        ear_filters = np.roll(np.fft.irfft(transfer), lead, axis=1)
+        total += fftconvolve(response, ear_filters)[:, lead : lead + length]
+    return total
 
 
 def _of_responses(
     field: ResponseField, ears: Ears, observed: np.ndarray, whole: bool
 ) -> np.ndarray:
-    if ears.channels * field.values.shape[1] > limits.RESPONSE_VALUES:
+    """Return the (C, samples) impulse responses that the ears would have measured."""
+    length = field.values.shape[1]
+    if ears.channels * length > limits.RESPONSE_VALUES:
         raise InputError(
-            f"{ears.channels} responses of {field.values.shape[1]:,} samples are over the limit of "
+            f"{ears.channels} responses of {length:,} samples are over the limit of "
             f"{limits.RESPONSE_VALUES:,} in all; give fewer points, or shorten them with --time"
         )
     if ears.order is not None:
         return field.ambisonic(ears.at[0], ears.order, ears.turn, whole, observed)
     if ears.head:
-        from scipy.signal import fftconvolve
+        return _binaural_responses(field, ears, observed)
 
-        total, length = np.zeros((2, field.values.shape[1])), field.values.shape[1]
-        lead = round(ears.head.seconds * field.rate) + 64
-        for index, source in enumerate(np.vstack([each.positions for each in field.arrivals])):
-            own = field.sources_at(ears.at, (observed * np.eye(len(observed))[index])[:, None])
-            pair = np.roll(np.fft.irfft(ears.heard(source, field.rate, 2 * lead)), lead, axis=1)
-            total += fftconvolve(own, pair)[:, lead : lead + length]
-        return total
-    parts = np.array_split(ears.at, len(ears.at) * field.values.shape[1] // (8 * _VALUES) + 1)
-    return np.vstack(
-        [field.at(each) if whole else field.sources_at(each, observed[:, None]) for each in parts]
-    )
+    # Many points are taken a group at a time, which bounds the memory.
+    groups = np.array_split(ears.at, len(ears.at) * length // _GROUP_VALUES + 1)
+    if whole:
+        return np.vstack([field.at(points) for points in groups])
+    return np.vstack([field.sources_at(points, observed[:, None]) for points in groups])
 
 
 def _whole_recording(result: Result, ears: Ears) -> Iterator[np.ndarray]:
-    kernels, sound = result._recorded_field[0], result._sound
-    stft, count = kernels.stft, len(result.channels)
-    if len(stft.frequencies) * count * ears.channels > limits.RESPONSE_VALUES:
+    """Return the (n, C) blocks in Pa of a recording's whole field at the ears."""
+    kernels, _ = result._recorded_field
+    sound = result._sound
+    stft = kernels.stft
+    frequency_count = len(stft.frequencies)
+    microphone_count = len(result.channels)
+    if frequency_count * microphone_count * ears.channels > limits.RESPONSE_VALUES:
         raise InputError(
             f"{ears.channels} points are too many for this array's whole field; give fewer"
         )
-    impulses = np.broadcast_to(np.eye(count), (len(stft.frequencies), count, count))
+
+    # The kernels are linear, so their answer to each microphone alone gives one matrix of filters
+    # for each frequency.
+    shape = (frequency_count, microphone_count, microphone_count)
+    impulses = np.broadcast_to(np.eye(microphone_count), shape)
     if ears.order is None:
         filters = kernels.filtered(impulses, ears.at)
     else:
         filters = kernels.ambisonic(impulses, ears.at[0], ears.order, ears.turn)
-    blocks = regular(
-        finite(sound.blocks("rendering")), max(_VALUES // max(count, ears.channels), stft.size)
-    )
-    return (
-        each.T
-        for each in stft.inverse((part @ filters for part in stft.forward(blocks)), sound.frames)
-    )
+
+    # Apply the filters to the recording, a block at a time.
+    block_size = max(_BLOCK_VALUES // max(microphone_count, ears.channels), stft.size)
+    blocks = regular(finite(sound.blocks("rendering")), block_size)
+    filtered_spectra = (spectra @ filters for spectra in stft.forward(blocks))
+    return (block.T for block in stft.inverse(filtered_spectra, sound.frames))
 
 
 def rendered(
     result: Result, ears: Ears, observed: np.ndarray, whole: bool
 ) -> tuple[float, int, Iterator[np.ndarray]]:
-    """The rate, the length, and (n, channels) samples in Pa of the sources that (S,) flags mark."""
+    """Return what the ears would have heard of a decomposition.
+
+    Args:
+        result: The decomposition of a recording or of impulse responses.
+        ears: Where and how to listen.
+        observed: (S,) whether each source is to be heard.
+        whole: Whether to render the whole field, and not only the sources.
+
+    Returns:
+        The sample rate in Hz, the length in samples, and the (n, C) blocks of samples in Pa.
+    """
     if result._response_field:
         field = result._response_field.lengthened_for(ears.at)
         samples = _of_responses(field, ears, observed, whole).T
         return field.rate, len(samples), iter([samples])
     if whole:
         return result._sound.rate, result._sound.frames, _whole_recording(result, ears)
+
+    # An echo that is listed as a source has no stream, but stays in that of its own source.
     streams = Streams.of(result)
-    return (
-        streams.sound.rate,
-        streams.sound.frames,
-        ears.blocks(streams, observed[: len(streams.positions)]),
-    )
+    blocks = ears.blocks(streams, observed[: len(streams.positions)])
+    return streams.sound.rate, streams.sound.frames, blocks

@@ -1,4 +1,8 @@
-"""What microphones or a head would have heard of the sources, at a place of one's choice."""
+"""What microphones or a head would have heard of the sources, at a place of one's choice.
+
+In shapes, S counts sources, N points, C the channels that are written, and n the samples of one
+block.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,76 +18,137 @@ from sfd_keras.io.source import regular
 from sfd_keras.models.whole_field import far_points
 from sfd_keras.pipeline.result import Result
 
-#: A microphone and a head keep this far from a source, and this near the array, in m.
-_CLEARANCE, _HEAD_CLEARANCE, _FARTHEST = 0.02, 0.12, 1000.0
-#: Samples on each side of a delay, for its interpolation.
-_MARGIN = 256
+#: A microphone keeps at least this far from a source, in m.
+_MICROPHONE_CLEARANCE_M = 0.02
+#: The middle of a head keeps this far from a source, in m.
+_HEAD_CLEARANCE_M = 0.12
+#: A microphone also keeps so many of a source's standard deviations away, up to a head's clearance.
+_CLEARANCE_STDS = 3
+#: A point may be at most this far from the array, in m.
+_FARTHEST_M = 1000.0
+#: The user is warned if the head's nearest measured direction is more than this far off.
 _UNMEASURED_DEG = 15.0
+
+#: A delay has so many samples on each side, for its interpolation.
+_MARGIN_SAMPLES = 256
+#: A response has room for paths of so many times the longest direct one, plus so many metres.
+_PATH_FACTOR = 3
+_EXTRA_PATH_M = 30
+#: A response fades out with this slope towards the Nyquist frequency, so over its top 2 %.
+_TAPER_SLOPE = 50
+
+#: Up to so many channels are rendered in blocks of the usual size.
+_FEW_CHANNELS = 32
+#: The usual size of a block, in samples.
+_BLOCK_SIZE = 2**16
+#: With more channels, a block has so many samples over all of them.
+_BLOCK_VALUES = 2**22
+#: A block has at least so many samples of each channel.
+_MIN_BLOCK_SIZE = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Ears:
-    """Microphones, or at one point a ``head`` or Ambisonics of some ``order``.
+    """A way to listen: with microphones at N points, or at one point with a head or Ambisonics."""
 
-    Those two face the azimuth ``facing``, in degrees.
-    """
-
-    at: np.ndarray  #: (N, 3) in m
-    head: Head | None = None
-    facing: float = 0.0
-    order: int | None = None
+    at: np.ndarray  #: (N, 3) the points, in m
+    head: Head | None = None  #: the head's transfer functions (HRTF), for binaural sound
+    facing: float = 0.0  #: the azimuth that the head or the Ambisonics face, in degrees
+    order: int | None = None  #: the order of the Ambisonics, if they are wanted
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", np.atleast_2d(self.at))
 
     @property
     def channels(self) -> int:
-        """How many are written."""
-        return 2 if self.head else len(self.at) if self.order is None else (self.order + 1) ** 2
+        """The number of channels that are written."""
+        if self.head:
+            return 2
+        if self.order is None:
+            return len(self.at)
+        return (self.order + 1) ** 2
 
     @property
     def turn(self) -> np.ndarray:
-        """(3, 3): ahead, left and up, as columns."""
-        cosine, sine = np.cos(np.radians(self.facing)), np.sin(np.radians(self.facing))
+        """The (3, 3) rotation whose columns are the listener's ahead, left and up."""
+        cosine = np.cos(np.radians(self.facing))
+        sine = np.sin(np.radians(self.facing))
         return np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
 
-    def _nearest(self, source: np.ndarray) -> tuple[int, float]:
+    def _nearest_measurement(self, source: np.ndarray) -> tuple[int, float]:
+        """Return the index of the head's measurement for a (3,) source, and its miss in degrees."""
         assert self.head is not None
         return self.head.nearest((source - self.at[0]) @ self.turn)
 
-    def heard(self, source: np.ndarray, rate: float, size: int) -> np.ndarray:
-        """(2, size / 2 + 1) the head's transfer functions from a (3,) source."""
+    def head_transfer(self, source: np.ndarray, rate: float, size: int) -> np.ndarray:
+        """Return the two ears' transfer functions from a source, (2, size // 2 + 1).
+
+        Args:
+            source: The source's (3,) position in m.
+            rate: The sample rate in Hz.
+            size: The length in samples of the FFT whose frequencies are wanted.
+        """
         assert self.head is not None
-        return self.head.transfer(self._nearest(source)[0], rate / size, size // 2 + 1)
+        index, _ = self._nearest_measurement(source)
+        return self.head.transfer(index, rate / size, size // 2 + 1)
 
     def check(self, result: Result, observed: np.ndarray, whole: bool = False) -> list[str]:
-        """Refuse a place where nothing can be rendered. Returns what the rendering leaves out."""
-        site, doubt = result._site, np.minimum(3 * result.position_std.max(axis=1), _HEAD_CLEARANCE)
-        clearance = np.maximum(doubt, _HEAD_CLEARANCE if self.head else _CLEARANCE)
+        """Refuse a place where nothing can be rendered, and return warnings for any other.
+
+        Args:
+            result: The decomposition to render.
+            observed: (S,) whether each source is to be heard.
+            whole: Whether the whole field is rendered, and not only the sources.
+
+        Raises:
+            InputError: If a point is too far away, inside a solid, or at a source.
+        """
+        self._check_points(result, observed)
+        return self._warnings(result, observed, whole)
+
+    def _check_points(self, result: Result, observed: np.ndarray) -> None:
+        """Refuse a point that is too far away, inside a solid, or at a source that is heard."""
+        # A source whose position is uncertain needs more room around it.
+        site = result._site
+        largest_std = result.position_std.max(axis=1)
+        uncertainty = np.minimum(_CLEARANCE_STDS * largest_std, _HEAD_CLEARANCE_M)
+        least_clearance = _HEAD_CLEARANCE_M if self.head else _MICROPHONE_CLEARANCE_M
+        clearance = np.maximum(uncertainty, least_clearance)
+
         for point in self.at:
             place = ",".join(f"{value:g}" for value in point)
-            if np.linalg.norm(point - site.array.centre) > _FARTHEST:
+            if np.linalg.norm(point - site.array.centre) > _FARTHEST_M:
                 raise InputError(
-                    f"{place} is over {_FARTHEST:g} m from the array; give --at in metres"
+                    f"{place} is over {_FARTHEST_M:g} m from the array; give --at in metres"
                 )
             if site.propagation.solid(point):
                 raise InputError(f"{place} lies {site.propagation.forbidden}; give another --at")
-            near = observed & (np.linalg.norm(result.positions - point, axis=1) < clearance)
-            if near.any():
+            distances = np.linalg.norm(result.positions - point, axis=1)
+            is_too_near = observed & (distances < clearance)
+            if is_too_near.any():
                 raise InputError(
-                    f"{place} is at source {near.argmax() + 1}, where its field has no bound; give "
-                    "an --at farther away, or --mute it"
+                    f"{place} is at source {is_too_near.argmax() + 1}, where its field has no "
+                    "bound; give an --at farther away, or --mute it"
                 )
+
+    def _warnings(self, result: Result, observed: np.ndarray, whole: bool) -> list[str]:
+        """Return warnings of what the rendering leaves out, or cannot be trusted for."""
+        site = result._site
         warnings = []
-        if whole and (far := far_points(site, self.at)):
+
+        # The whole field holds only near the microphones, and the sources alone lack the room.
+        far_count = far_points(site, self.at) if whole else 0
+        if far_count:
             warnings.append(
-                f"{far} of {len(self.at)} points are far from all microphones, where the whole "
-                "field fades to the sources' and the held-out SDR does not hold"
+                f"{far_count} of {len(self.at)} points are far from all microphones, where the "
+                "whole field fades to the sources' and the held-out SDR does not hold"
             )
         if is_reverberant(result) and not whole:
             warnings.append(
                 "the room's reverberation is left out, bar what stays in each source's signal"
             )
+
+        # Each source needs a known range, and a measurement of the head in its direction.
         ranges = np.linalg.norm(result.positions - site.array.centre, axis=1)
         for index in np.flatnonzero(observed):
             if np.isnan(result.range_m[index]) and not whole:
@@ -91,44 +156,81 @@ class Ears:
                     f"the range of source {index + 1} is undetermined and taken as "
                     f"{ranges[index]:.2g} m, so the rendering holds only near the array"
                 )
-            if self.head and (off := self._nearest(result.positions[index])[1]) > _UNMEASURED_DEG:
-                warnings.append(
-                    f"the HRTF has no direction within {off:.0f}° of source {index + 1}"
-                )
+            if self.head:
+                _, miss_deg = self._nearest_measurement(result.positions[index])
+                if miss_deg > _UNMEASURED_DEG:
+                    warnings.append(
+                        f"the HRTF has no direction within {miss_deg:.0f}° of source {index + 1}"
+                    )
         if self.head and not site.propagation.is_default:
             warnings.append("the head hears every path of a source from the source's own direction")
         return warnings
 
     def _responses(self, streams: Streams) -> tuple[np.ndarray, int]:
-        """(S, channels, N) from each stream, and how many samples they are late."""
-        site, rate, paths = streams.site, streams.sound.rate, streams.paths
-        per_metre, extra = rate / site.speed_of_sound, self.head.seconds * rate if self.head else 0
-        lead = math.ceil(paths.max() * per_metre + extra) + _MARGIN
-        reach = 3 * site.propagation.paths(streams.positions, self.at).max() + 30
-        size = 2 ** math.ceil(math.log2(lead + reach * per_metre + extra + _MARGIN))
+        """Return the (S, C, samples) responses from the streams, and their delay in samples."""
+        site = streams.site
+        rate = streams.sound.rate
+        paths = streams.paths
+        samples_per_metre = rate / site.speed_of_sound
+        head_samples = self.head.seconds * rate if self.head else 0
+
+        # A point may hear a source earlier than the array did, so all responses are delayed by a
+        # lead that keeps them causal. The FFT is long enough that late paths do not wrap around.
+        lead = math.ceil(paths.max() * samples_per_metre + head_samples) + _MARGIN_SAMPLES
+        longest_direct_m = site.propagation.paths(streams.positions, self.at).max()
+        longest_path_m = _PATH_FACTOR * longest_direct_m + _EXTRA_PATH_M
+        length = lead + longest_path_m * samples_per_metre + head_samples + _MARGIN_SAMPLES
+        size = 2 ** math.ceil(math.log2(length))
+
+        # Each stream is late by its path to the array. That is taken out, and the lead put in.
         k = site.wavenumbers(np.fft.rfftfreq(size, 1 / rate))
-        green = site.green_at(streams.positions, self.at, k).transpose(1, 2, 0)
-        green = green * np.exp(1j * (paths[:, None, None] - lead / per_metre) * k)
+        transfer = site.green_at(streams.positions, self.at, k).transpose(1, 2, 0)
+        advance_m = paths[:, None, None] - lead / samples_per_metre
+        transfer = transfer * np.exp(1j * advance_m * k)
+
+        # A head or Ambisonics turn the one point's pressure into their channels.
         if self.head:
-            green = green * [self.heard(source, rate, size) for source in streams.positions]
+            to_ears = [self.head_transfer(source, rate, size) for source in streams.positions]
+            transfer = transfer * to_ears
         if self.order is not None:
-            green = green * sn3d((streams.positions - self.at) @ self.turn, self.order)[..., None]
-        return np.fft.irfft(green * np.clip(50 * (1 - k / k[-1]), 0, 1), size), lead
+            rays = (streams.positions - self.at) @ self.turn
+            transfer = transfer * sn3d(rays, self.order)[..., None]
+
+        # Without a taper, a delay by a fraction of a sample would ring for long.
+        taper = np.clip(_TAPER_SLOPE * (1 - k / k[-1]), 0, 1)
+        return np.fft.irfft(transfer * taper, size), lead
+
+    @property
+    def _block_size(self) -> int:
+        """The length in samples of the blocks that are rendered at a time."""
+        if self.channels > _FEW_CHANNELS:
+            return max(_BLOCK_VALUES // self.channels, _MIN_BLOCK_SIZE)
+        return _BLOCK_SIZE
 
     def blocks(self, streams: Streams, observed: np.ndarray) -> Iterator[np.ndarray]:
-        """(n, channels) samples in Pa of the sources that (S,) flags mark."""
+        """Yield the (n, C) samples in Pa that the ears hear, as many in all as the recording has.
+
+        Args:
+            streams: The sources' own signals.
+            observed: (S,) whether each of them is to be heard.
+        """
         from scipy.signal import oaconvolve
 
-        responses, early = self._responses(streams)
-        tail, left = np.zeros((responses.shape[1], responses.shape[2] - 1)), streams.sound.frames
-        for block in regular(
-            streams.blocks(emitted=True),
-            max(2**22 // self.channels, 4096) if self.channels > 32 else 2**16,
-        ):
-            if count := block.shape[1]:
-                total = oaconvolve(block[observed, None], responses[observed], axes=2).sum(axis=0)
-                total[:, : tail.shape[1]] += tail
-                done, tail = total[:, :count][:, early:], total[:, count:]
-                early, left = max(early - count, 0), left - done.shape[1]
-                yield done.T
-        yield tail[:, early : early + left].T
+        # The responses' lead is dropped from the start of the output.
+        responses, samples_to_drop = self._responses(streams)
+        samples_to_come = streams.sound.frames
+        tail = np.zeros((responses.shape[1], responses.shape[2] - 1))
+        for block in regular(streams.blocks(emitted=True), self._block_size):
+            length = block.shape[1]
+            if not length:
+                continue
+
+            # Each block's convolution has a tail that is added to the next block's.
+            heard = oaconvolve(block[observed, None], responses[observed], axes=2).sum(axis=0)
+            heard[:, : tail.shape[1]] += tail
+            tail = heard[:, length:]
+            finished = heard[:, :length][:, samples_to_drop:]
+            samples_to_drop = max(samples_to_drop - length, 0)
+            samples_to_come = samples_to_come - finished.shape[1]
+            yield finished.T
+        yield tail[:, samples_to_drop : samples_to_drop + samples_to_come].T
