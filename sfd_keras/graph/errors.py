@@ -1,4 +1,7 @@
-"""Error bars in TensorFlow ops: the twin of those in ``solvers.solution``."""
+"""Error bars in TensorFlow ops: the twin of those in ``solvers.solution``.
+
+In shapes, B counts scenes and S sources.
+"""
 
 import numpy as np
 
@@ -6,47 +9,87 @@ from sfd_keras.acoustics import bearings
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.graph.fit import Batch, energy, green_at, linearize, solve_amplitudes
-from sfd_keras.graph.regions import along, polar
+from sfd_keras.graph.regions import dot, polar
 from sfd_keras.graph.runtime import tf
 from sfd_keras.models.least_squares import RIDGE
 from sfd_keras.solvers.solution import FEW, widening
+
+#: The residual is taken to have at least so many complex degrees of freedom.
+_MIN_FREEDOM = 0.5
 
 
 def _noise_variance(
     site: ArrayModel, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor
 ) -> tf.Tensor:
-    """(B, S) variance of the part of the residual that can move each source."""
-    count, channels = positions.shape[1], len(site.array)
-    freedom = max(channels - count * (1 + np.count_nonzero(extent(site.region)) / 2), 0.5)
+    """Return the (B, S) variance of the part of the residual that can move each source."""
+    # A source uses one complex degree of freedom for its amplitude, and half of one for each axis.
+    count = positions.shape[1]
+    channels = len(site.array)
+    free_axes = np.count_nonzero(extent(site.region))
+    freedom = max(channels - count * (1 + free_axes / 2), _MIN_FREEDOM)
+
+    # Only the part of the residual that follows a source's own signal can move that source.
     amplitudes, residual = solve_amplitudes(green_at(site, positions, batch.k), batch.data)
-    variance = energy(tf.math.conj(amplitudes) @ residual) / (freedom * energy(amplitudes) + 1e-300)
+    following = tf.math.conj(amplitudes) @ residual
+    variance = energy(following) / (freedom * energy(amplitudes) + 1e-300)
     if freedom >= FEW:
         return variance
-    noise = energy(residual, (1, 2))[:, None] / (snapshots * max(channels - count, 1) / 2)
+
+    # Few microphones can leave next to nothing by chance. Several snapshots tell the noise itself
+    # better, and for a single one the variance is widened.
+    independent_values = snapshots * max(channels - count, 1) / 2
+    noise = energy(residual, (1, 2))[:, None] / independent_values
     return tf.where(snapshots > 1, tf.maximum(variance, noise), variance * widening(freedom))
+
+
+def _covariance_roots(
+    site: ArrayModel, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor
+) -> tf.Tensor:
+    """Return (B, 3S, S, 3) roots R in m, such that source s has the covariance RₛᵀRₛ."""
+    count = positions.shape[1]
+    variance = tf.maximum(_noise_variance(site, positions, batch, snapshots), 1e-30)
+    source_of_coordinate = np.repeat(np.arange(count), 3)
+    variance_by_coordinate = tf.gather(variance, source_of_coordinate, axis=1)
+
+    # With each coordinate in units of the region's width, the prior's information is the identity.
+    prior_std = np.tile(extent(site.region), count)
+    scale = prior_std * tf.math.rsqrt(variance_by_coordinate)
+    curvature = linearize(site, positions, batch).curvature
+    information = 2 * curvature * scale[..., None] * scale[:, None]
+
+    # The covariance is the inverse of the two together. Where that fails, the prior stands.
+    identity = np.eye(3 * count)
+    factor = tf.linalg.cholesky(information * (1 + RIDGE * identity) + identity)
+    inverse = tf.linalg.triangular_solve(factor, tf.zeros_like(factor) + identity)
+    inverse = tf.where(tf.math.is_finite(inverse), inverse, identity)
+    return tf.reshape(inverse * prior_std, (-1, 3 * count, count, 3))
 
 
 def position_std(
     site: ArrayModel, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor
 ) -> tf.Tensor:
-    """(B, S, 3) in m, from the Fisher matrix, with the region's widths as a prior.
+    """Return the standard deviations of fitted positions, (B, S, 3) in m.
 
-    The batch's columns stand for so many ``snapshots``, a float64 scalar.
+    They come from the Fisher matrix, with the region's widths as a prior.
+
+    Args:
+        site: The array, its propagation and its region.
+        positions: The (B, S, 3) fitted positions in m.
+        batch: The scenes that they were fitted to.
+        snapshots: How many snapshots each scene's data stand for, as a float64 scalar.
     """
-    count, widths = positions.shape[1], extent(site.region)
-    variance = tf.maximum(_noise_variance(site, positions, batch, snapshots), 1e-30)
-    prior, identity = np.tile(widths, count), np.eye(3 * count)
-    scale = prior * tf.math.rsqrt(tf.gather(variance, np.repeat(np.arange(count), 3), axis=1))
-    information = 2 * linearize(site, positions, batch)[2] * scale[..., None] * scale[:, None]
-    factor = tf.linalg.cholesky(information * (1 + RIDGE * identity) + identity)
-    inverse = tf.linalg.triangular_solve(factor, tf.zeros_like(factor) + identity)
-    roots = tf.reshape(
-        tf.where(tf.math.is_finite(inverse), inverse, identity) * prior, (-1, 3 * count, count, 3)
-    )
-    # As ``bearings.stretched``: a poorly known range may be much longer than it seems.
+    roots = _covariance_roots(site, positions, batch, snapshots)
+
+    # Find the range's error as a share of the range, for the sources outside the array.
     heading, distance = polar(positions - site.array.centre)
-    radial = tf.reduce_sum(tf.square(along(roots, heading[:, None])), axis=1)
-    share = tf.sqrt(radial) / distance * tf.cast(distance > site.array.aperture / 2, tf.float64)
-    excess = bearings.STRETCH * (share - bearings.STRETCH_FROM)
-    growth = radial * ((1 - tf.clip_by_value(excess, 0, bearings.STRETCH_MOST)) ** -2 - 1)
-    return tf.sqrt(tf.reduce_sum(tf.square(roots), axis=1) + growth * tf.square(heading))
+    range_variance = tf.reduce_sum(tf.square(dot(roots, heading[:, None])), axis=1)
+    is_outside = tf.cast(distance > site.array.aperture / 2, tf.float64)
+    relative_error = tf.sqrt(range_variance) / distance * is_outside
+
+    # As in ``bearings.stretched``, a poorly known range may be much longer than it seems.
+    stretch = bearings.STRETCH * (relative_error - bearings.STRETCH_FROM)
+    stretch = tf.clip_by_value(stretch, 0, bearings.STRETCH_MOST)
+    added_variance = range_variance * ((1 - stretch) ** -2 - 1)
+
+    variance = tf.reduce_sum(tf.square(roots), axis=1)
+    return tf.sqrt(variance + added_variance * tf.square(heading))

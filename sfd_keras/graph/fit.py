@@ -1,8 +1,14 @@
 """The least-squares fit in TensorFlow ops: the twin of ``solvers.refine``.
 
-Positions are (B, S, 3) float64. Systems are solved by Cholesky factors, which give NaN where
-another solver would raise, and a step with NaN in it is never taken. Every loop has a fixed most
-number of turns.
+The model is p = G a, with the pressures p, the Green's functions G of the sources' positions, and
+their amplitudes a. The amplitudes are solved for, so only the positions are refined. The *cost* is
+the energy of the residual.
+
+Systems are solved by Cholesky factors, which give NaN where another solver would raise, and a step
+with NaN in it is never taken. Every loop has a fixed limit on its iterations.
+
+In shapes, B counts scenes, S sources, M microphones, K snapshots, and N some of the scenes.
+Positions are float64.
 """
 
 from typing import NamedTuple
@@ -16,134 +22,261 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.models.least_squares import RIDGE
 from sfd_keras.solvers.refine import EXACT, FIRST_DAMPING, ITERATIONS, LEAST_DAMPING
 
+#: A step is good if it lowers the cost by more than this share of what it promised.
+_GOOD_STEP_SHARE = 0.25
+#: The damping falls by this factor after a good step, and rises by it after any other.
+_DAMPING_FACTOR = 8
+
 
 class Batch(NamedTuple):
-    """Scenes, each at a wavenumber of its own."""
+    """B scenes, each at a wavenumber of its own."""
 
-    data: tf.Tensor  #: (B, K, M) complex128; each scene has about unit energy
-    k: tf.Tensor  #: (B,) float64, in rad/m
+    data: tf.Tensor  #: (B, K, M) complex128 pressures; each scene has about unit energy
+    k: tf.Tensor  #: (B,) float64 wavenumbers in rad/m
 
     def rows(self, indices: tf.Tensor) -> "Batch":
-        """The scenes with these (N,) numbers."""
-        return Batch(*(tf.gather(part, indices) for part in self))
+        """Return some of the scenes.
+
+        Args:
+            indices: The (N,) indices of those scenes.
+        """
+        return Batch(tf.gather(self.data, indices), tf.gather(self.k, indices))
 
     def repeated(self, times: int) -> "Batch":
-        """Each scene so many times in a row."""
-        return self.rows(tf.range(tf.shape(self.k)[0] * times) // times)
+        """Return a batch in which each scene comes several times in a row.
+
+        Args:
+            times: How often each scene comes.
+        """
+        scene_count = tf.shape(self.k)[0]
+        return self.rows(tf.range(scene_count * times) // times)
 
 
 class GraphFit(NamedTuple):
-    """Positions (B, S, 3) in m, and the share of the energy that they leave, (B,)."""
+    """The sources' positions in B scenes, and how well they fit."""
 
-    positions: tf.Tensor
-    cost: tf.Tensor
+    positions: tf.Tensor  #: (B, S, 3) in m
+    cost: tf.Tensor  #: (B,) the share of the energy that they leave
+
+    def rows(self, indices: tf.Tensor) -> "GraphFit":
+        """Return the fit of some of the scenes.
+
+        Args:
+            indices: The (N,) indices of those scenes.
+        """
+        return GraphFit(tf.gather(self.positions, indices), tf.gather(self.cost, indices))
+
+
+class GraphLinearization(NamedTuple):
+    """The cost near some positions, from the residual r and the model's Jacobian J."""
+
+    cost: tf.Tensor  #: (B,) the energy of r
+    descent: tf.Tensor  #: (B, 3S) Re(Jᴴr), the direction in which the cost falls fastest
+    curvature: tf.Tensor  #: (B, 3S, 3S) Re(JᴴJ)
 
 
 def updated(fit: GraphFit, rows: tf.Tensor, new: GraphFit) -> GraphFit:
-    """``fit`` with ``new`` at the (N, 1) indices ``rows``."""
-    return GraphFit(*map(tf.tensor_scatter_nd_update, fit, (rows, rows), new))
+    """Return a fit with some of its scenes replaced.
+
+    Args:
+        fit: The fit of B scenes.
+        rows: The (N, 1) indices of the scenes to replace.
+        new: The new fit of those N scenes.
+    """
+    positions = tf.tensor_scatter_nd_update(fit.positions, rows, new.positions)
+    cost = tf.tensor_scatter_nd_update(fit.cost, rows, new.cost)
+    return GraphFit(positions, cost)
 
 
 def energy(values: tf.Tensor, axis: int | tuple[int, ...] = -1) -> tf.Tensor:
-    """Σ |values|² over ``axis``."""
+    """Return Σ |values|².
+
+    Args:
+        values: Complex values of any shape.
+        axis: The axis or axes to sum over.
+    """
     return tf.reduce_sum(tf.square(tf.math.real(values)) + tf.square(tf.math.imag(values)), axis)
 
 
 def gram_factor(gram: tf.Tensor) -> tf.Tensor:
-    """The Cholesky factor of (B, S, S) GᴴG, loaded so that coincident sources stay solvable."""
-    return tf.linalg.cholesky(gram * (1 + RIDGE * np.eye(gram.shape[-1], dtype=complex)))
+    """Return the (B, S, S) Cholesky factor of GᴴG, loaded so that coincident sources stay solvable.
+
+    Args:
+        gram: The (B, S, S) products of the sources' Green's functions with one another.
+    """
+    loading = 1 + RIDGE * np.eye(gram.shape[-1], dtype=complex)
+    return tf.linalg.cholesky(gram * loading)
 
 
 def green_at(site: ArrayModel, positions: tf.Tensor, k: tf.Tensor) -> tf.Tensor:
-    """G, (B, S, M), at (B,) wavenumbers."""
-    green = graph_green.green(positions, tf.constant(site.microphones), k[:, None, None])
+    """Return the Green's functions from sources to the microphones, (B, S, M) in 1/m.
+
+    Args:
+        site: The array, in a free field or with a table of transfer functions.
+        positions: The sources' (B, S, 3) positions in m.
+        k: The scenes' (B,) wavenumbers in rad/m.
+    """
+    direct = graph_green.green(positions, tf.constant(site.microphones), k[:, None, None])
     if site.propagation.is_default:
-        return green
-    return green + graph_green.beyond_direct(site, positions)
+        return direct
+    return direct + graph_green.beyond_direct(site, positions)
 
 
 def solve_amplitudes(green: tf.Tensor, data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """a = G⁺p, (B, S, K), and the residual, (B, K, M)."""
-    adjoint = tf.math.conj(green)
-    factor = gram_factor(tf.matmul(adjoint, green, transpose_b=True))
-    amplitudes = tf.linalg.cholesky_solve(factor, tf.matmul(adjoint, data, transpose_b=True))
+    """Return the least-squares amplitudes a = G⁺p, (B, S, K), and the residual, (B, K, M).
+
+    Args:
+        green: The sources' (B, S, M) Green's functions, G.
+        data: The (B, K, M) pressures, p.
+    """
+    conjugate = tf.math.conj(green)
+    factor = gram_factor(tf.matmul(conjugate, green, transpose_b=True))
+    beams = tf.matmul(conjugate, data, transpose_b=True)
+    amplitudes = tf.linalg.cholesky_solve(factor, beams)
     return amplitudes, data - tf.matmul(amplitudes, green, transpose_a=True)
 
 
-def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> list[tf.Tensor]:
-    """The cost (B,), Re(Jᴴr) (B, 3S) and Re(JᴴJ) (B, 3S, 3S)."""
-    count, microphones = positions.shape[1], tf.constant(site.microphones)
-    green, jacobian = graph_green.green_with_gradient(
-        positions, microphones, batch.k[:, None, None]
-    )
+def _green_and_gradients(
+    site: ArrayModel, positions: tf.Tensor, k: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return G, (B, S, M), and its derivatives by each source's three coordinates, (B, 3S, M)."""
+    microphones = tf.constant(site.microphones)
+    green, gradients = graph_green.green_with_gradient(positions, microphones, k[:, None, None])
     if not site.propagation.is_default:
-        more = graph_green.beyond_direct(site, positions, with_gradient=True)
-        green, jacobian = green + more[:, :, 0], jacobian + more[:, :, 1:]
-    jacobian = tf.reshape(jacobian, (-1, 3 * count, len(site.array)))
-    rows = tf.concat([green, jacobian, batch.data], axis=1)
-    products = tf.matmul(tf.math.conj(rows[:, : 4 * count]), rows, transpose_b=True)
-    with_green, with_jacobian = products[:, :count], products[:, count:]
-    solved = tf.linalg.cholesky_solve(gram_factor(with_green[..., :count]), with_green[..., count:])
-    projected = with_jacobian[..., count:] - tf.matmul(with_jacobian[..., :count], solved)
-    amplitudes = solved[..., 3 * count :]
-    weights = tf.gather(amplitudes, np.repeat(np.arange(count), 3), axis=1)
-    adjoint = tf.math.conj(weights)
-    return [
-        energy(batch.data - tf.matmul(amplitudes, green, transpose_a=True), (1, 2)),
-        tf.math.real(tf.reduce_sum(adjoint * projected[..., 3 * count :], -1)),
-        tf.math.real(projected[..., : 3 * count] * tf.matmul(adjoint, weights, transpose_b=True)),
-    ]
+        from_table = graph_green.beyond_direct(site, positions, with_gradient=True)
+        green = green + from_table[:, :, 0]
+        gradients = gradients + from_table[:, :, 1:]
+    return green, tf.reshape(gradients, (-1, 3 * positions.shape[1], len(site.array)))
+
+
+def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> GraphLinearization:
+    """Return the cost at some positions, with its slope and its curvature.
+
+    Args:
+        site: The array, in a free field or with a table of transfer functions.
+        positions: The sources' (B, S, 3) positions in m.
+        batch: The scenes to explain.
+    """
+    count = positions.shape[1]
+    coordinates = 3 * count
+    green, gradients = _green_and_gradients(site, positions, batch.k)
+
+    # One product gives all that is needed. With D for the gradients, its rows are Gᴴ and Dᴴ, and
+    # its columns are G, D and p.
+    stacked = tf.concat([green, gradients, batch.data], axis=1)
+    products = tf.matmul(tf.math.conj(stacked[:, : count + coordinates]), stacked, transpose_b=True)
+    green_products = products[:, :count]
+    gradient_products = products[:, count:]
+
+    # Fit D and p with the Green's functions. The fit of p gives the amplitudes.
+    factor = gram_factor(green_products[..., :count])
+    coefficients = tf.linalg.cholesky_solve(factor, green_products[..., count:])
+    amplitudes = coefficients[..., coordinates:]
+    residual = batch.data - tf.matmul(amplitudes, green, transpose_a=True)
+
+    # A move counts only by what other amplitudes could not do as well, so the part of D and p that
+    # the Green's functions explain is taken out.
+    explained = tf.matmul(gradient_products[..., :count], coefficients)
+    projected = gradient_products[..., count:] - explained
+    with_gradients = projected[..., :coordinates]
+    with_residual = projected[..., coordinates:]
+
+    # The Jacobian is each gradient times its source's amplitudes.
+    source_of_coordinate = np.repeat(np.arange(count), 3)
+    weights = tf.gather(amplitudes, source_of_coordinate, axis=1)
+    conjugate_weights = tf.math.conj(weights)
+    weight_products = tf.matmul(conjugate_weights, weights, transpose_b=True)
+    return GraphLinearization(
+        cost=energy(residual, (1, 2)),
+        descent=tf.math.real(tf.reduce_sum(conjugate_weights * with_residual, -1)),
+        curvature=tf.math.real(with_gradients * weight_products),
+    )
 
 
 def _step(
-    site: ArrayModel,
-    positions: tf.Tensor,
-    descent: tf.Tensor,
-    curvature: tf.Tensor,
-    damping: tf.Tensor,
+    site: ArrayModel, positions: tf.Tensor, model: GraphLinearization, damping: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the damped Gauss-Newton step, (B, S, 3), and the fall in cost it promises, (B,)."""
+    # Damping follows each source's own curvature, so that weak sources move as freely as strong.
     count = positions.shape[1]
     same_source = np.kron(np.eye(count), np.ones((3, 3)))
-    load = damping[:, None] * tf.matmul(tf.abs(tf.linalg.diag_part(curvature)), same_source / 3)
-    blocked = regions.blocked(site.region, positions, tf.reshape(descent, (-1, count, 3)))
-    free = (
-        np.eye(3 * count)
-        - tf.tile(tf.reshape(blocked, (-1, 3 * count, 3)), (1, 1, count)) * same_source
-    )
-    descent = tf.matmul(free, descent[..., None])
-    system = free @ curvature @ free + tf.linalg.diag(load + 1e-300)
+    diagonal = tf.abs(tf.linalg.diag_part(model.curvature))
+    load = damping[:, None] * tf.matmul(diagonal, same_source / 3)
+
+    # A source on the region's edge may only slide along it. Each source's (3, 3) projector becomes
+    # a block on the diagonal of one for all coordinates.
+    blocked = regions.blocked(site.region, positions, tf.reshape(model.descent, (-1, count, 3)))
+    blocked = tf.tile(tf.reshape(blocked, (-1, 3 * count, 3)), (1, 1, count)) * same_source
+    free = np.eye(3 * count) - blocked
+
+    descent = tf.matmul(free, model.descent[..., None])
+    system = free @ model.curvature @ free + tf.linalg.diag(load + 1e-300)
     step = tf.linalg.cholesky_solve(tf.linalg.cholesky(system), descent)
-    return tf.reshape(step, (-1, count, 3)), tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
+    promise = tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
+    return tf.reshape(step, (-1, count, 3)), promise
+
+
+class _UnsettledScenes(NamedTuple):
+    """The N scenes of a batch that are still being refined, each with its next step."""
+
+    rows: tf.Tensor  #: (N, 1) their indices in the batch
+    damping: tf.Tensor  #: (N,) Marquardt's factor
+    step: tf.Tensor  #: (N, S, 3) the step to try next, in m
+    promise: tf.Tensor  #: (N,) the fall in cost that the step promises
+    positions: tf.Tensor  #: (N, S, 3) the best positions so far, in m
+    model: GraphLinearization  #: the cost near those positions
 
 
 def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -> GraphFit:
-    """Levenberg-Marquardt from ``start``, held inside the region. A settled scene drops out."""
+    """Return the nearest least-squares fit inside the region, by Levenberg-Marquardt.
+
+    Args:
+        site: The array, its propagation and its region.
+        start: The (B, S, 3) positions to start from, in m.
+        batch: The scenes to explain.
+        tolerance: A scene settles, and drops out of the loop, once its next step promises less
+            than this share of its cost.
+    """
 
     def unsettled(
-        rows: tf.Tensor, damping: tf.Tensor, positions: tf.Tensor, *model: tf.Tensor
-    ) -> list[tf.Tensor]:
-        step, promise = _step(site, positions, model[1], model[2], damping)
-        moving = tf.where(promise > tolerance * model[0] + EXACT)
-        parts = (rows, damping, step, promise, positions, *model)
-        return [tf.gather_nd(part, moving) for part in parts]
+        rows: tf.Tensor, damping: tf.Tensor, positions: tf.Tensor, model: GraphLinearization
+    ) -> _UnsettledScenes:
+        """Plan each scene's next step, and return the scenes for which that is worth taking."""
+        step, promise = _step(site, positions, model, damping)
+        moving = tf.where(promise > tolerance * model.cost + EXACT)
+        scenes = _UnsettledScenes(rows, damping, step, promise, positions, model)
+        return tf.nest.map_structure(lambda values: tf.gather_nd(values, moving), scenes)
 
-    def turn(fit: GraphFit, state: list[tf.Tensor]) -> tuple[GraphFit, list[tf.Tensor]]:
-        rows, damping, step, promise, *here = state
-        trial = regions.moved(site.region, here[0], step)
-        there = [trial, *linearize(site, trial, batch.rows(rows[:, 0]))]
-        kept = (here[1] - there[1]) / promise
-        damping = tf.where(kept > 0.25, tf.maximum(damping / 8, LEAST_DAMPING), damping * 8)
-        better = kept > 0
-        masks = {1: better, 2: better[:, None], 3: better[:, None, None]}
-        here = [tf.where(masks[len(a.shape)], a, b) for a, b in zip(there, here, strict=True)]
-        return updated(fit, rows, GraphFit(*here[:2])), unsettled(rows, damping, *here)
+    def try_steps(fit: GraphFit, scenes: _UnsettledScenes) -> tuple[GraphFit, _UnsettledScenes]:
+        """Try the planned steps, and return the new fit and the scenes that are still unsettled."""
+        trial_positions = regions.moved(site.region, scenes.positions, scenes.step)
+        trial = linearize(site, trial_positions, batch.rows(scenes.rows[:, 0]))
+
+        # The damping follows how well the step kept its promise.
+        kept_share = (scenes.model.cost - trial.cost) / scenes.promise
+        lower_damping = tf.maximum(scenes.damping / _DAMPING_FACTOR, LEAST_DAMPING)
+        higher_damping = scenes.damping * _DAMPING_FACTOR
+        damping = tf.where(kept_share > _GOOD_STEP_SHARE, lower_damping, higher_damping)
+
+        # Only a step that lowers the cost is taken.
+        is_better = kept_share > 0
+        positions = tf.where(is_better[:, None, None], trial_positions, scenes.positions)
+        model = GraphLinearization(
+            cost=tf.where(is_better, trial.cost, scenes.model.cost),
+            descent=tf.where(is_better[:, None], trial.descent, scenes.model.descent),
+            curvature=tf.where(is_better[:, None, None], trial.curvature, scenes.model.curvature),
+        )
+        fit = updated(fit, scenes.rows, GraphFit(positions, model.cost))
+        return fit, unsettled(scenes.rows, damping, positions, model)
 
     positions = regions.project(site.region, start)
     model = linearize(site, positions, batch)
-    rows, damping = tf.range(tf.shape(start)[0])[:, None], tf.ones_like(model[0]) * FIRST_DAMPING
-    return tf.while_loop(
-        lambda _, state: tf.size(state[0]) > 0,
-        turn,
-        (GraphFit(positions, model[0]), unsettled(rows, damping, positions, *model)),
+    rows = tf.range(tf.shape(start)[0])[:, None]
+    damping = tf.ones_like(model.cost) * FIRST_DAMPING
+    fit, _ = tf.while_loop(
+        lambda _, scenes: tf.size(scenes.rows) > 0,
+        try_steps,
+        (GraphFit(positions, model.cost), unsettled(rows, damping, positions, model)),
         maximum_iterations=ITERATIONS,
-    )[0]
+    )
+    return fit

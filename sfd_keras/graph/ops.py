@@ -8,14 +8,17 @@ from sfd_keras.graph.runtime import tf
 
 
 def _argmax(values: Tensor, axis: int = 0) -> Tensor:
+    """Return the indices of the largest values along an axis, as int32."""
     return tf.argmax(values, axis, output_type=tf.int32)
 
 
 def _take(values: Tensor, indices: Tensor, axis: int) -> Tensor:
+    """Return the values at some indices along an axis."""
     return tf.gather(values, indices, axis=axis)
 
 
 def _eye(size: Tensor) -> Tensor:
+    """Return the (size, size) identity matrix in float64."""
     return tf.eye(size, dtype=tf.float64)
 
 
@@ -81,7 +84,8 @@ class GraphOps(Ops):
         return tf.linalg.matrix_transpose(matrices)
 
     def largest(self, values: Tensor, count: Tensor) -> Tensor:
-        return tf.math.top_k(values, tf.minimum(count, tf.shape(values)[-1])).indices
+        count = tf.minimum(count, tf.shape(values)[-1])
+        return tf.math.top_k(values, count).indices
 
     def take_each(self, values: Tensor, indices: Tensor) -> Tensor:
         return tf.gather(values, indices, batch_dims=1)
@@ -91,6 +95,7 @@ class GraphOps(Ops):
 
     def fold(self, step: Callable[[Any, Tensor], Any], state: Any, count: Tensor) -> Any:
         def any_lengths(values: Tensor) -> tf.TensorShape:
+            """Return a shape of the same rank, so that the state may grow from step to step."""
             return tf.TensorShape([None] * values.shape.rank)
 
         # One step at a time, so that a long recording takes no more memory than a short one.
@@ -107,8 +112,9 @@ class GraphOps(Ops):
         # Tracing the work first tells which arrays it gives.
         traced = tf.function(work, input_signature=[tf.TensorSpec([], tf.int32)], autograph=False)
         outputs = traced.get_concrete_function().structured_outputs
-        dtypes = {name: each.dtype for name, each in outputs.items()}
+        dtypes = {name: output.dtype for name, output in outputs.items()}
         return tf.map_fn(traced, tf.range(count), fn_output_signature=dtypes, parallel_iterations=1)
 
 
+#: The operations that an export hands to the cues.
 GRAPH = GraphOps()

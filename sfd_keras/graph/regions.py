@@ -1,4 +1,9 @@
-"""Keeping (B, S, 3) float64 positions in their region: the twin of ``acoustics.regions``."""
+"""Keeping positions in their region, in TensorFlow ops: the twin of ``acoustics.regions``.
+
+A region is a box, a ball, or a ``DoaRegion``, which is a hollow ball around a small array.
+
+In shapes, B counts scenes and S sources. Positions are float64.
+"""
 
 import numpy as np
 
@@ -6,61 +11,112 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import Ball, DoaRegion, Region, extent
 from sfd_keras.graph.runtime import tf
 
+#: A position is on a ball's surface if it is within this share of the radius from it.
+_SURFACE_TOLERANCE = 1e-8
+#: A position is in a region if it is within this share of the region's width from it.
+_INSIDE_TOLERANCE = 1e-9
 
-def along(first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
-    """The dot product over the last axis, which is kept."""
+
+def dot(first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
+    """Return the dot products of vectors, (..., 1).
+
+    Args:
+        first: (..., 3) vectors.
+        second: (..., 3) vectors that broadcast with the first.
+    """
     return tf.reduce_sum(first * second, -1, keepdims=True)
 
 
 def polar(rays: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Unit vectors, (..., 3), and lengths, (..., 1)."""
-    length = tf.sqrt(along(rays, rays)) + 1e-300
+    """Return the directions of vectors as (..., 3) unit vectors, and their (..., 1) lengths.
+
+    Args:
+        rays: (..., 3) vectors. One that is zero gets a direction of zero.
+    """
+    length = tf.sqrt(dot(rays, rays)) + 1e-300
     return rays / length, length
 
 
-def _inner(region: Ball) -> float:
+def _inner_radius(region: Ball) -> float:
+    """Return the radius in m of a ball's hollow, which is 0 if it has none."""
     return region.inner if isinstance(region, DoaRegion) else 0.0
 
 
 def project(region: Region, positions: tf.Tensor) -> tf.Tensor:
-    """The nearest points of the region."""
+    """Return the points of the region that are nearest to the positions, (..., 3) in m.
+
+    Args:
+        region: Where sources may lie.
+        positions: (..., 3) positions in m, inside or outside of it.
+    """
     if not isinstance(region, Ball):
         return tf.clip_by_value(positions, *region.bounds)
     heading, distance = polar(positions - region.centre)
-    return heading * tf.clip_by_value(distance, _inner(region), region.radius) + region.centre
+    distance = tf.clip_by_value(distance, _inner_radius(region), region.radius)
+    return heading * distance + region.centre
 
 
 def moved(region: Region, positions: tf.Tensor, step: tf.Tensor) -> tf.Tensor:
-    """Where a step ends. Around a small array it is taken in direction and inverse range."""
+    """Return where a step ends, held inside the region, (B, S, 3) in m.
+
+    Args:
+        region: Where sources may lie.
+        positions: The (B, S, 3) positions before the step, in m.
+        step: The (B, S, 3) step in m.
+    """
     if not isinstance(region, DoaRegion):
         return project(region, positions + step)
+
+    # Around a small array, the step is taken in inverse range and in direction.
     heading, distance = polar(positions - region.centre)
-    outward = along(step, heading)
-    inverse = 1 / distance - outward / distance**2
-    inverse = tf.clip_by_value(inverse, 1 / region.radius, 1 / region.inner)
-    return polar(heading + (step - outward * heading) / distance)[0] / inverse + region.centre
+    outward = dot(step, heading)
+    inverse_range = 1 / distance - outward / distance**2
+    inverse_range = tf.clip_by_value(inverse_range, 1 / region.radius, 1 / region.inner)
+    sideways = step - outward * heading
+    new_heading, _ = polar(heading + sideways / distance)
+    return new_heading / inverse_range + region.centre
 
 
 def blocked(region: Region, positions: tf.Tensor, heading: tf.Tensor) -> tf.Tensor:
-    """(B, S, 3, 3) projectors on the directions in which ``heading`` would leave the region."""
+    """Return (B, S, 3, 3) projectors on the directions in which a move would leave the region.
+
+    Args:
+        region: Where sources may lie.
+        positions: The sources' (B, S, 3) positions in m.
+        heading: The (B, S, 3) directions in which they are to move, at any length.
+    """
+    # In a box, each axis is blocked or free by itself.
     if not isinstance(region, Ball):
         low, high = region.bounds
-        leaving = (positions <= low) & (heading <= 0) | (positions >= high) & (heading >= 0)
-        return tf.linalg.diag(tf.cast(leaving, tf.float64))
+        leaves_below = (positions <= low) & (heading <= 0)
+        leaves_above = (positions >= high) & (heading >= 0)
+        return tf.linalg.diag(tf.cast(leaves_below | leaves_above, tf.float64))
+
+    # In a ball, only the radial direction can be blocked.
     normal, distance = polar(positions - region.centre)
-    leaving = tf.where(
-        along(normal, heading) > 0,
-        distance >= region.radius * (1 - 1e-8),
-        distance <= _inner(region) * (1 + 1e-8),
-    )
-    return (tf.cast(leaving, tf.float64) * normal)[..., None] * normal[..., None, :]
+    heads_outward = dot(normal, heading) > 0
+    is_on_outer_surface = distance >= region.radius * (1 - _SURFACE_TOLERANCE)
+    is_on_inner_surface = distance <= _inner_radius(region) * (1 + _SURFACE_TOLERANCE)
+    is_leaving = tf.where(heads_outward, is_on_outer_surface, is_on_inner_surface)
+    return (tf.cast(is_leaving, tf.float64) * normal)[..., None] * normal[..., None, :]
 
 
 def to_front(site: ArrayModel, positions: tf.Tensor) -> tf.Tensor:
-    """Of a point and its mirror image, which a flat array cannot tell apart, the one in front."""
+    """Return the positions, with those behind a flat array mirrored to its front.
+
+    A flat array cannot tell a point from its mirror image.
+
+    Args:
+        site: The array and its region. Nothing changes unless it is ``mirrored``.
+        positions: (..., 3) positions in m.
+    """
     if not site.mirrored:
         return positions
-    height = along(positions - site.array.centre, site.front)
-    image = positions - 2 * tf.minimum(height, np.float64(0)) * site.front
-    inside = project(site.region, image)
-    return tf.where(polar(inside - image)[1] <= 1e-9 * extent(site.region).max(), inside, positions)
+    height = dot(positions - site.array.centre, site.front)
+    in_front = positions - 2 * tf.minimum(height, np.float64(0)) * site.front
+
+    # A mirror image is taken only if it lies in the region.
+    projected = project(site.region, in_front)
+    _, to_region = polar(projected - in_front)
+    is_inside = to_region <= _INSIDE_TOLERANCE * extent(site.region).max()
+    return tf.where(is_inside, projected, positions)

@@ -1,4 +1,4 @@
-"""Imports TensorFlow and Keras without their start-up log.
+"""Imports TensorFlow and Keras without their start-up log, for all the rest of the package.
 
 Set ``TF_CPP_MIN_LOG_LEVEL=0`` to see that log, for instance to learn why a GPU is not found.
 """
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 from sfd_keras.common.muting import native_log_muted, wants_quiet
 
+# These settings are read during the import, and the user's own come first.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # TensorFlow leaves oneDNN off on many x86 processors where it speeds the convolutions up.
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
@@ -21,7 +22,10 @@ os.environ.setdefault("KERAS_BACKEND", "tensorflow")
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """The import makes millions of objects that all stay, so looking for garbage only slows it."""
+    """Turn the garbage collector off for the length of a ``with`` block.
+
+    The import makes millions of objects that all stay, so looking for garbage only slows it.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,4 +1,10 @@
-"""Scanning the search points in TensorFlow ops: the twin of ``solvers.scan``."""
+"""Scanning the search points in TensorFlow ops: the twin of ``solvers.scan``.
+
+A scan finds the point at which one more source would take most energy from the residual. A point's
+*steering vector* is the conjugate of its field at the microphones, at unit length.
+
+In shapes, B counts scenes, S the sources found so far, K snapshots, M microphones and N points.
+"""
 
 from typing import Protocol
 
@@ -10,57 +16,90 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers.cells import search_points, steering
 from sfd_keras.solvers.scan import SPAN_FLOOR
 
-#: Values of points times microphones that an export may hold as a constant.
-_MOST_VALUES = 2**24
-#: A band has a set of points for each step of this ratio down from its top, and at most so many.
-_RATIO, _LEVELS = 1.25, 10
+#: An export may hold a constant of at most so many points times microphones.
+_MAX_VALUES = 2**24
+#: A band's sets of points are made for wavenumbers that fall from its top by this ratio each.
+_LEVEL_RATIO = 1.25
+#: A band has at most so many sets of points.
+_MAX_LEVELS = 10
+#: A band's scan works on so many scenes at once.
+_PARALLEL_SCENES = 2
 
 
 class Scan(Protocol):
-    """Search points, held as graph constants."""
+    """Search points that are held as constants of a graph."""
 
     def best(
         self, residual: tf.Tensor, basis: tf.Tensor, k: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The point, (B, 3), that takes most energy, (B,), from a (B, K, M) residual.
+        """Return the point that takes most energy from each residual, and that energy.
 
-        A point counts by its part outside the span of the orthonormal (B, S, M) ``basis``.
+        Args:
+            residual: The (B, K, M) pressures that the sources found so far leave.
+            basis: A (B, S, M) orthonormal basis of those sources' fields. A point counts by the
+                part of its field that lies outside their span.
+            k: The scenes' (B,) wavenumbers in rad/m.
+
+        Returns:
+            The (B, 3) points in m, and the (B,) energies.
         """
 
     def size(self, k: tf.Tensor) -> tf.Tensor:
-        """(B,) float64: how many points are scanned at (B,) wavenumbers."""
+        """Return how many points are scanned in each scene, (B,) in float64.
+
+        Args:
+            k: The scenes' (B,) wavenumbers in rad/m.
+        """
 
 
-def _checked(site: ArrayModel, count: int) -> None:
-    if count * len(site.array) > _MOST_VALUES:
+def _check_size(site: ArrayModel, point_count: int) -> None:
+    """Refuse more search points than an exported graph can hold."""
+    if point_count * len(site.array) > _MAX_VALUES:
         raise InputError(
-            f"the {site.region} takes {count:,} search points, too many for an exported graph; "
-            "give a smaller --region or lower frequencies"
+            f"the {site.region} takes {point_count:,} search points, too many for an exported "
+            "graph; give a smaller --region or lower frequencies"
         )
 
 
 def _as_real(residual: tf.Tensor, basis: tf.Tensor) -> tf.Tensor:
-    """(B, 2 (K + S), 2M) float32. TensorFlow multiplies real matrices several times as fast."""
+    """Return the residual's and the basis's rows as a (B, 2 (K + S), 2M) float32 matrix.
+
+    TensorFlow multiplies real matrices several times as fast. Each complex row becomes two real
+    ones. Their products with a vector's real parts, followed by its imaginary parts, are the real
+    and the imaginary part of the complex product.
+    """
     rows = tf.concat([residual, basis], axis=1)
-    real, imaginary = tf.math.real(rows), tf.math.imag(rows)
-    flat = tf.cast(tf.concat([real, -imaginary, imaginary, real], axis=2), tf.float32)
-    return tf.reshape(flat, (-1, 2 * rows.shape[1], 2 * rows.shape[2]))
+    real = tf.math.real(rows)
+    imaginary = tf.math.imag(rows)
+    side_by_side = tf.cast(tf.concat([real, -imaginary, imaginary, real], axis=2), tf.float32)
+    return tf.reshape(side_by_side, (-1, 2 * rows.shape[1], 2 * rows.shape[2]))
 
 
-def _peak(products: tf.Tensor, columns: int) -> tuple[tf.Tensor, tf.Tensor]:
-    """The best index and score, from (..., 2 (K + S), N) products with the steering vectors."""
-    power = tf.square(products)
-    outside = 1 - tf.reduce_sum(power[..., 2 * columns :, :], axis=-2)
-    score = tf.reduce_sum(power[..., : 2 * columns, :], axis=-2) / tf.maximum(outside, SPAN_FLOOR)
-    return tf.argmax(score, -1, tf.int32), tf.cast(tf.reduce_max(score, -1), tf.float64)
+def _peak(products: tf.Tensor, snapshots: int) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the best point's index, and the energy that it takes.
+
+    Args:
+        products: (..., 2 (K + S), N) products of ``_as_real``'s rows with the steering vectors.
+        snapshots: K, which tells the residual's rows from the basis's.
+    """
+    squares = tf.square(products)
+    beam_energy = tf.reduce_sum(squares[..., : 2 * snapshots, :], axis=-2)
+    share_outside_span = 1 - tf.reduce_sum(squares[..., 2 * snapshots :, :], axis=-2)
+    gain = beam_energy / tf.maximum(share_outside_span, SPAN_FLOOR)
+    return tf.argmax(gain, -1, tf.int32), tf.cast(tf.reduce_max(gain, -1), tf.float64)
 
 
 class FixedScan:
-    """For one wavenumber, whose steering vectors are stored."""
+    """A ``Scan`` at one wavenumber, whose steering vectors are stored.
+
+    Args:
+        site: The array, its propagation and its region.
+        k: The wavenumber in rad/m.
+    """
 
     def __init__(self, site: ArrayModel, k: float) -> None:
         points = search_points(site, k)
-        _checked(site, len(points))
+        _check_size(site, len(points))
         vectors = steering(site, points, np.array([k]))[0]
         self._points = tf.constant(points)
         self._steering = tf.constant(np.vstack([vectors.real, vectors.imag]))
@@ -68,57 +107,104 @@ class FixedScan:
     def best(
         self, residual: tf.Tensor, basis: tf.Tensor, k: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the (B, 3) points in m that take most energy, and those (B,) energies.
+
+        Args:
+            residual: The (B, K, M) pressures that the sources found so far leave.
+            basis: A (B, S, M) orthonormal basis of those sources' fields.
+            k: Not used, since the wavenumber is fixed.
+        """
+        # All scenes share the steering vectors, so one matrix product serves them all.
         rows = _as_real(residual, basis)
         products = tf.matmul(tf.reshape(rows, (-1, rows.shape[2])), self._steering)
-        shape = (-1, rows.shape[1], len(self._points))
-        index, gain = _peak(tf.reshape(products, shape), residual.shape[1])
+        products = tf.reshape(products, (-1, rows.shape[1], len(self._points)))
+        index, gain = _peak(products, residual.shape[1])
         return tf.gather(self._points, index), gain
 
     def size(self, k: tf.Tensor) -> tf.Tensor:
+        """Return how many points are scanned in each scene, (B,) in float64.
+
+        Args:
+            k: The scenes' (B,) wavenumbers, of which only the shape counts.
+        """
         return tf.zeros_like(k) + len(self._points)
 
 
 class BandScan:
-    """For any wavenumber from ``low`` to ``high``. Each scene's steering vectors are made anew."""
+    """A ``Scan`` at any wavenumber of a band, which makes each scene's steering vectors anew.
+
+    Lower wavenumbers need fewer points. So the band is cut into *levels*, from its top down, and
+    each level has a set of points that is fine enough for its highest wavenumber.
+
+    Args:
+        site: The array and its region. Only the direct sound is steered.
+        low: The band's lowest wavenumber in rad/m.
+        high: Its highest wavenumber in rad/m.
+    """
 
     def __init__(self, site: ArrayModel, low: float, high: float) -> None:
-        tops = high / _RATIO ** np.arange(_LEVELS)
-        self._tops = np.array([high, *tops[1:][tops[1:] > low]])
-        _checked(site, len(search_points(site, high)))
-        levels = [search_points(site, float(k)) for k in self._tops]
-        points = np.concatenate(levels)
-        _checked(site, len(points))
-        paths = site.propagation.paths(points, site.microphones)
-        self._points, self._sizes = tf.constant(points), np.array(list(map(len, levels)), np.int32)
+        lower_tops = (high / _LEVEL_RATIO ** np.arange(_MAX_LEVELS))[1:]
+        self._level_tops = np.array([high, *lower_tops[lower_tops > low]])
+
+        # The finest level is checked first, so that a hopeless band is refused early.
+        _check_size(site, len(search_points(site, high)))
+        points_by_level = [search_points(site, float(k)) for k in self._level_tops]
+        points = np.concatenate(points_by_level)
+        _check_size(site, len(points))
+        self._points = tf.constant(points)
+        self._level_sizes = np.array([len(level) for level in points_by_level], np.int32)
+
         # A common phase does not count, and single precision resolves the rest better without it.
+        paths = site.propagation.paths(points, site.microphones)
         self._paths = tf.constant(paths - paths.mean(axis=1, keepdims=True), tf.float32)
-        gains = 1 / paths
-        self._gains = tf.constant(gains / np.linalg.norm(gains, axis=1, keepdims=True), tf.float32)
+        magnitudes = 1 / paths
+        unit_magnitudes = magnitudes / np.linalg.norm(magnitudes, axis=1, keepdims=True)
+        self._magnitudes = tf.constant(unit_magnitudes, tf.float32)
 
     def _level(self, k: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum(tf.cast(k[:, None] <= self._tops[1:], tf.int32), axis=1)
+        """Return the (B,) indices of the coarsest levels that serve (B,) wavenumbers in rad/m."""
+        is_served = k[:, None] <= self._level_tops[1:]
+        return tf.reduce_sum(tf.cast(is_served, tf.int32), axis=1)
 
     def best(
         self, residual: tf.Tensor, basis: tf.Tensor, k: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        def scene(given: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, tf.Tensor]:
-            rows, k, first, end = given
-            phase, gains = k * self._paths[first:end], self._gains[first:end]
-            halves = tf.split(rows, 2, axis=1)
-            products = tf.matmul(halves[0], gains * tf.cos(phase), transpose_b=True)
-            products += tf.matmul(halves[1], gains * tf.sin(phase), transpose_b=True)
-            index, gain = _peak(products, residual.shape[1])
-            return first + index, gain
+        """Return the (B, 3) points in m that take most energy, and those (B,) energies.
 
-        ends, level = np.cumsum(self._sizes, dtype=np.int32), self._level(k)
-        spans = tf.gather(ends - self._sizes, level), tf.gather(ends, level)
+        Args:
+            residual: The (B, K, M) pressures that the sources found so far leave.
+            basis: A (B, S, M) orthonormal basis of those sources' fields.
+            k: The scenes' (B,) wavenumbers in rad/m.
+        """
+
+        def scan_scene(scene: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, tf.Tensor]:
+            """Return the index of one scene's best point, and the energy that it takes."""
+            rows, wavenumber, start, stop = scene
+            phases = wavenumber * self._paths[start:stop]
+            magnitudes = self._magnitudes[start:stop]
+            for_real, for_imaginary = tf.split(rows, 2, axis=1)
+            products = tf.matmul(for_real, magnitudes * tf.cos(phases), transpose_b=True)
+            products += tf.matmul(for_imaginary, magnitudes * tf.sin(phases), transpose_b=True)
+            index, gain = _peak(products, residual.shape[1])
+            return start + index, gain
+
+        # Each scene scans the run of points that belongs to its level.
+        level = self._level(k)
+        level_stops = np.cumsum(self._level_sizes, dtype=np.int32)
+        starts = tf.gather(level_stops - self._level_sizes, level)
+        stops = tf.gather(level_stops, level)
         index, gain = tf.map_fn(
-            scene,
-            (_as_real(residual, basis), tf.cast(k, tf.float32), *spans),
+            scan_scene,
+            (_as_real(residual, basis), tf.cast(k, tf.float32), starts, stops),
             fn_output_signature=(tf.TensorSpec((), tf.int32), tf.TensorSpec((), tf.float64)),
-            parallel_iterations=2,
+            parallel_iterations=_PARALLEL_SCENES,
         )
         return tf.gather(self._points, index), gain
 
     def size(self, k: tf.Tensor) -> tf.Tensor:
-        return tf.gather(self._sizes.astype(float), self._level(k))
+        """Return how many points are scanned in each scene, (B,) in float64.
+
+        Args:
+            k: The scenes' (B,) wavenumbers in rad/m.
+        """
+        return tf.gather(self._level_sizes.astype(float), self._level(k))

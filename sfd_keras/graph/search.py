@@ -1,4 +1,13 @@
-"""The gridless search in TensorFlow ops: the twin of ``solvers.gridless``."""
+"""The gridless search in TensorFlow ops: the twin of ``solvers.gridless``.
+
+Sources are added one at a time, and refined together. Where the fit is then *in doubt*, because its
+residual still shows a source or one of its sources is barely above the noise, *moves* try to leave
+that local minimum. A move takes positions and gives new ones to refine.
+
+In shapes, B counts scenes, S sources, and T the starts that are tried for each scene.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,17 +20,40 @@ from sfd_keras.graph.scan import Scan
 from sfd_keras.solvers import gridless
 from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE
 
+#: A source uses up so many complex degrees of freedom: one for its amplitude, and half of one for
+#: each coordinate.
+_FREEDOM_PER_SOURCE = 2.5
+#: A fit that leaves no more than this share of the energy is exact, and never in doubt.
+_EXACT_COST = 1e4 * EXACT
+#: The fit with a spare source is refined to this tolerance, which is finer than a rough fit's.
+_DETOUR_TOLERANCE = ROUGH / 10
+#: A move's result is kept if it lowers the cost by this share.
+_MIN_MOVE_GAIN = gridless.IMPROVEMENT / 10
+
 
 class GraphSearch:
-    """The moves that find so many ``sources`` at a site, with the points of ``scan``."""
+    """Finds a given number of sources in each scene of a batch.
+
+    Args:
+        site: The array, its propagation and its region.
+        sources: The number of sources, S.
+        scan: The search points at which new sources start.
+    """
 
     def __init__(self, site: ArrayModel, sources: int, scan: Scan) -> None:
-        self._site, self._sources, self._points = site, sources, scan
+        self._site = site
+        self._sources = sources
+        self._points = scan
+        # A small array hears few independent fields, so with several sources even a false fit can
+        # leave a residual of noise.
         self._is_crowded = sources > 1 and isinstance(site.region, DoaRegion)
 
     def _scan(self, positions: tf.Tensor, batch: Batch) -> tuple[tf.Tensor, tf.Tensor]:
-        """The best point to add, (B, 3), and the energy that it takes, (B,)."""
-        residual, basis = batch.data, batch.data[:, :0]
+        """Return the best point to add to the positions, (B, 3), and the energy it takes, (B,)."""
+        residual = batch.data
+        basis = batch.data[:, :0]
+
+        # Take the fields of the sources so far out of the data, if there are any.
         if positions.shape[1]:
             green = green_at(self._site, positions, batch.k)
             factor = gram_factor(tf.matmul(green, green, adjoint_b=True))
@@ -30,89 +62,142 @@ class GraphSearch:
         return self._points.best(residual, basis, batch.k)
 
     def _grow(self, positions: tf.Tensor, batch: Batch, tolerance: float) -> GraphFit:
-        start = tf.concat([positions, self._scan(positions, batch)[0][:, None]], axis=1)
+        """Add the best search point to the positions, and return the fit of all together."""
+        point, _ = self._scan(positions, batch)
+        start = tf.concat([positions, point[:, None]], axis=1)
         return refine(self._site, start, batch, tolerance)
 
     def _best_of(self, starts: tf.Tensor, batch: Batch, regrow: bool) -> tf.Tensor:
-        """Each scene's best rough fit from (B, T, S, 3) starts, grown by a source if ``regrow``."""
+        """Return the positions of each scene's best rough fit from several starts.
+
+        Args:
+            starts: (B, T, S, 3) positions in m. S may be 0 if a source is added.
+            batch: The B scenes.
+            regrow: Whether a source is added to each start once that is refined.
+        """
+        # Each start is refined as a scene of its own.
         trials, count = starts.shape[1:3]
-        repeated, flat = batch.repeated(trials), starts[:, 0]
+        repeated = batch.repeated(trials)
+        positions = starts[:, 0]
         if count:
             fit = refine(self._site, tf.reshape(starts, (-1, count, 3)), repeated, ROUGH)
-            flat = fit.positions
+            positions = fit.positions
         if regrow:
-            fit = self._grow(flat, repeated, ROUGH)
-        best = tf.argmin(tf.reshape(fit.cost, (-1, trials)), axis=1)
-        found = tf.reshape(fit.positions, (-1, trials, *fit.positions.shape[1:]))
-        return tf.gather(found, best, batch_dims=1)
+            fit = self._grow(positions, repeated, ROUGH)
+
+        best_trial = tf.argmin(tf.reshape(fit.cost, (-1, trials)), axis=1)
+        by_trial = tf.reshape(fit.positions, (-1, trials, *fit.positions.shape[1:]))
+        return tf.gather(by_trial, best_trial, batch_dims=1)
 
     def _without_one(self, positions: tf.Tensor, batch: Batch, regrow: bool) -> tf.Tensor:
-        rest = tf.gather(positions, gridless.without_each(positions.shape[1]), axis=1)
-        return self._best_of(rest, batch, regrow)
+        """Return the best positions with each source dropped in turn, and perhaps one added."""
+        starts = tf.gather(positions, gridless.without_each(positions.shape[1]), axis=1)
+        return self._best_of(starts, batch, regrow)
 
     def _swap(self, positions: tf.Tensor, batch: Batch) -> tf.Tensor:
+        """Make the move that drops each source in turn, and searches the residual for another."""
         return self._without_one(positions, batch, regrow=True)
 
     def _detour(self, positions: tf.Tensor, batch: Batch) -> tf.Tensor:
-        grown = self._grow(positions, batch, ROUGH / 10).positions
-        return self._without_one(grown, batch, regrow=False)
+        """Make the move that adds a source and drops one.
+
+        The spare source lets the others slide out of a false minimum.
+        """
+        grown = self._grow(positions, batch, _DETOUR_TOLERANCE)
+        return self._without_one(grown.positions, batch, regrow=False)
 
     def _scatter(self, positions: tf.Tensor, batch: Batch) -> tf.Tensor:
+        """Make the move that starts afresh at random ranges, in these directions or random ones."""
         array = self._site.array
-        ranges, rays, kept = gridless.restarts(self._sources)
-        rays = rays + kept * regions.polar(positions - array.centre)[0][:, None]
-        starts = regions.polar(rays)[0] * (array.aperture * ranges) + array.centre
+        ranges_in_apertures, random_rays, keeps_direction = gridless.restarts(self._sources)
+        headings, _ = regions.polar(positions - array.centre)
+        new_headings, _ = regions.polar(random_rays + keeps_direction * headings[:, None])
+        starts = new_headings * (array.aperture * ranges_in_apertures) + array.centre
         return self._best_of(regions.to_front(self._site, starts), batch, regrow=False)
 
-    def _in_doubt(self, fit: GraphFit, batch: Batch) -> tf.Tensor:
-        green = green_at(self._site, fit.positions, batch.k)
-        adjoint = tf.math.conj(green)
-        gram = tf.matmul(adjoint, green, transpose_b=True)
+    def _moves(self) -> list[Callable[[tf.Tensor, Batch], tf.Tensor]]:
+        """Return the moves that suit this array and number of sources, in their order."""
+        moves: list[Callable[[tf.Tensor, Batch], tf.Tensor]] = [self._swap]
+        has_room_for_spare = _FREEDOM_PER_SOURCE * (self._sources + 1) < len(self._site.array)
+        if has_room_for_spare:
+            moves.append(self._detour)
+        if self._is_crowded:
+            moves.append(self._scatter)
+        return moves
+
+    def _worth(self, positions: tf.Tensor, batch: Batch) -> tf.Tensor:
+        """Return the (B, S) rise in cost if each source were dropped and the others stayed put."""
+        green = green_at(self._site, positions, batch.k)
+        conjugate = tf.math.conj(green)
+        gram = tf.matmul(conjugate, green, transpose_b=True)
         identity = tf.zeros_like(gram) + np.eye(self._sources, dtype=complex)
         inverse = tf.linalg.cholesky_solve(gram_factor(gram), identity)
-        amplitudes = inverse @ tf.matmul(adjoint, batch.data, transpose_b=True)
-        worth = energy(amplitudes) / tf.abs(tf.linalg.diag_part(inverse))
-        # The share of the residual that the best search point takes of noise alone.
-        freedom = max(len(self._site.array) - 2.5 * self._sources - 1, 1)
-        chance = 1 - (gridless.DOUBT_PROBABILITY / self._points.size(batch.k)) ** (1 / freedom)
-        peak = chance * fit.cost
-        sound = tf.reduce_min(worth, axis=1) >= gridless.DOUBT_WEAKNESS * peak
-        return (~sound | (self._scan(fit.positions, batch)[1] > peak)) & (fit.cost > 1e4 * EXACT)
+        amplitudes = inverse @ tf.matmul(conjugate, batch.data, transpose_b=True)
+        return energy(amplitudes) / tf.abs(tf.linalg.diag_part(inverse))
+
+    def _in_doubt(self, fit: GraphFit, batch: Batch) -> tf.Tensor:
+        """Return whether each scene's fit, (B,), is in doubt."""
+        # This is the energy that the best search point seldom exceeds in a residual of noise alone.
+        freedom = max(len(self._site.array) - _FREEDOM_PER_SOURCE * self._sources - 1, 1)
+        probability_per_point = gridless.DOUBT_PROBABILITY / self._points.size(batch.k)
+        chance_share = 1 - probability_per_point ** (1 / freedom)
+        chance_gain = chance_share * fit.cost
+
+        least_worth = tf.reduce_min(self._worth(fit.positions, batch), axis=1)
+        are_all_strong = least_worth >= gridless.DOUBT_WEAKNESS * chance_gain
+        _, next_gain = self._scan(fit.positions, batch)
+        shows_source = next_gain > chance_gain
+        return (~are_all_strong | shows_source) & (fit.cost > _EXACT_COST)
 
     def polish(self, start: tf.Tensor, batch: Batch) -> tf.Tensor:
-        """Refine (B, S, 3) positions, and trade sources in the scenes whose fit is in doubt."""
-        room = 2.5 * (self._sources + 1) < len(self._site.array)
-        moves = [self._swap, *[self._detour] * room, *[self._scatter] * self._is_crowded]
+        """Return refined (B, S, 3) positions in m, after moves in the scenes that are in doubt.
+
+        Args:
+            start: The (B, S, 3) positions to start from, in m.
+            batch: The scenes to explain.
+        """
+        moves = self._moves()
 
         def doubtful(rows: tf.Tensor, fit: GraphFit) -> tf.Tensor:
+            """Return those of the scenes' indices whose fit is in doubt."""
+            # A crowded scene always is. The mask keeps all, but leaves their number open, as the
+            # loop needs.
             if self._is_crowded:
                 return tf.boolean_mask(rows, rows >= 0)
-            some = GraphFit(*(tf.gather(part, rows) for part in fit))
-            return tf.boolean_mask(rows, self._in_doubt(some, batch.rows(rows)))
+            return tf.boolean_mask(rows, self._in_doubt(fit.rows(rows), batch.rows(rows)))
 
         def another_round(rows: tf.Tensor, fit: GraphFit) -> tuple[tf.Tensor, GraphFit]:
-            positions, before = (tf.gather(part, rows) for part in fit)
-            scenes, cost = batch.rows(rows), before
+            """Try every move on some scenes. Return those that need more, and the new fit."""
+            positions, cost_before = fit.rows(rows)
+            scenes = batch.rows(rows)
+            cost = cost_before
             for move in moves:
                 trial = refine(self._site, move(positions, scenes), scenes, TOLERANCE)
-                better = trial.cost < cost * (1 - gridless.IMPROVEMENT / 10)
-                positions = tf.where(better[:, None, None], trial.positions, positions)
-                cost = tf.where(better, trial.cost, cost)
+                is_better = trial.cost < cost * (1 - _MIN_MOVE_GAIN)
+                positions = tf.where(is_better[:, None, None], trial.positions, positions)
+                cost = tf.where(is_better, trial.cost, cost)
             fit = updated(fit, rows[:, None], GraphFit(positions, cost))
-            improved = tf.boolean_mask(rows, cost < before * (1 - gridless.IMPROVEMENT))
-            return doubtful(improved, fit), fit
+
+            # A scene gets another round only if this one found it a new answer.
+            improved_rows = tf.boolean_mask(rows, cost < cost_before * (1 - gridless.IMPROVEMENT))
+            return doubtful(improved_rows, fit), fit
 
         fit = refine(self._site, start, batch, TOLERANCE)
-        fit = tf.while_loop(
+        all_rows = tf.range(tf.shape(start)[0])
+        _, fit = tf.while_loop(
             lambda rows, _: tf.size(rows) > 0,
             another_round,
-            (doubtful(tf.range(tf.shape(start)[0]), fit), fit),
+            (doubtful(all_rows, fit), fit),
             maximum_iterations=gridless.ROUNDS,
-        )[1]
+        )
         return regions.to_front(self._site, fit.positions)
 
     def find(self, batch: Batch) -> tf.Tensor:
-        """(B, S, 3) positions from no start."""
+        """Return the sources' (B, S, 3) positions in m, found with no start.
+
+        Args:
+            batch: The scenes to explain.
+        """
         positions = tf.zeros((tf.shape(batch.k)[0], 0, 3), tf.float64)
         for _ in range(self._sources):
             positions = self._grow(positions, batch, ROUGH).positions

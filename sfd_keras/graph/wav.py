@@ -2,81 +2,123 @@
 
 TensorFlow's own ``decode_wav`` refuses the extensible header, which most files of more than two
 channels have, and fails a whole request for one damaged file.
+
+After its own header, a WAV file is a row of *chunks*. Each has a name, a size and a content. In
+shapes, N counts samples and M channels.
 """
 
 from typing import NamedTuple
 
 from sfd_keras.graph.runtime import tf
 
-#: The format codes of plain PCM, and of the extensible header, which names its own further on.
-_PCM, _EXTENSIBLE = 1, 0xFFFE
+#: The file's own header has so many bytes: "RIFF", the file's size, and "WAVE".
+_FILE_HEADER_BYTES = 12
+#: A name, such as "RIFF" or a chunk's, has so many bytes.
+_NAME_BYTES = 4
+#: A size has so many bytes.
+_SIZE_BYTES = 4
+#: A chunk's header is its name and its size.
+_CHUNK_HEADER_BYTES = _NAME_BYTES + _SIZE_BYTES
+#: A chunk is looked for among so many others.
+_MAX_CHUNKS = 64
 #: A recorder that was streaming states this size for its data.
 _UNKNOWN_SIZE = 0xFFFFFFFF
-#: The samples are looked for among so many chunks.
-_MOST_CHUNKS = 64
-#: The file's own header has so many bytes, and each chunk's so many.
-_FILE_HEADER, _CHUNK_HEADER = 12, 8
+
+#: The format code of plain PCM.
+_PCM = 1
+#: The format code of the extensible header, which gives the real code further on.
+_EXTENSIBLE = 0xFFFE
+#: The fields of the format chunk, each as its first byte and its number of bytes.
+_CODE_FIELD = (0, 2)
+_CHANNELS_FIELD = (2, 2)
+_RATE_FIELD = (4, 4)
+_BITS_FIELD = (14, 2)
+_EXTENSIBLE_CODE_FIELD = (24, 2)
+
+#: Only samples of so many bits are read.
+_SAMPLE_BITS = 16
+#: Such a sample has so many bytes.
+_SAMPLE_BYTES = 2
+#: Such a sample has this value at full scale.
+_FULL_SCALE = 2**15
 
 
 class Wav(NamedTuple):
     """A decoded file. One that is not valid has no samples."""
 
-    samples: tf.Tensor  #: (N, M) in float32, where full scale is 1.
-    rate: tf.Tensor  #: In Hz, in float32.
-    is_valid: tf.Tensor
+    samples: tf.Tensor  #: (N, M) in float32, where full scale is 1
+    rate: tf.Tensor  #: the sample rate in Hz, as a float32 scalar
+    is_valid: tf.Tensor  #: whether the file is a whole WAV file of 16-bit PCM, as a scalar
 
 
 def _length(data: tf.Tensor) -> tf.Tensor:
+    """Return the number of bytes in a string, as int64."""
     return tf.cast(tf.strings.length(data), tf.int64)
 
 
 def _bytes_at(data: tf.Tensor, start: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-    """Return up to so many bytes from a start on, which may lie beyond the end."""
+    """Return up to ``count`` bytes from ``start`` on, which may lie beyond the end."""
     start = tf.minimum(tf.cast(start, tf.int64), _length(data))
     return tf.strings.substr(data, start, tf.cast(count, tf.int64))
 
 
 def _number_at(data: tf.Tensor, start: tf.Tensor, count: int) -> tf.Tensor:
-    """Return the unsigned little-endian integer in so many bytes, or 0 beyond the end."""
+    """Return the unsigned little-endian integer in ``count`` bytes, or 0 beyond the end."""
     digits = tf.io.decode_raw(_bytes_at(data, start, count), tf.uint8, fixed_length=count)
     weights = tf.constant([256**place for place in range(count)], tf.int64)
     return tf.reduce_sum(tf.cast(digits, tf.int64) * weights)
 
 
 def _chunk(data: tf.Tensor, name: str) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return where the content of the chunk with a name starts, and its stated size; else 0."""
+    """Return where the named chunk's content starts, and its stated size, or 0 if it is missing."""
 
-    def is_another(start: tf.Tensor) -> tf.Tensor:
-        return _bytes_at(data, start, 4) != name
+    def has_other_name(start: tf.Tensor) -> tf.Tensor:
+        """Return whether the chunk at that byte is not the one that is sought."""
+        return _bytes_at(data, start, _NAME_BYTES) != name
 
-    def after(start: tf.Tensor) -> list[tf.Tensor]:
-        size = _number_at(data, start + 4, 4)
-        return [start + _CHUNK_HEADER + size + size % 2]
+    def stated_size(start: tf.Tensor) -> tf.Tensor:
+        """Return the size that the chunk at that byte states for its content."""
+        return _number_at(data, start + _NAME_BYTES, _SIZE_BYTES)
 
-    first = [tf.constant(_FILE_HEADER, tf.int64)]
-    (start,) = tf.while_loop(is_another, after, first, maximum_iterations=_MOST_CHUNKS)
-    size = _number_at(data, start + 4, 4) * tf.cast(~is_another(start), tf.int64)
-    return start + _CHUNK_HEADER, size
+    def next_start(start: tf.Tensor) -> list[tf.Tensor]:
+        """Return where the next chunk starts. A content of odd size is padded by one byte."""
+        size = stated_size(start)
+        return [start + _CHUNK_HEADER_BYTES + size + size % 2]
+
+    first = [tf.constant(_FILE_HEADER_BYTES, tf.int64)]
+    (start,) = tf.while_loop(has_other_name, next_start, first, maximum_iterations=_MAX_CHUNKS)
+    is_found = ~has_other_name(start)
+    return start + _CHUNK_HEADER_BYTES, stated_size(start) * tf.cast(is_found, tf.int64)
 
 
 def decode_wav(data: tf.Tensor) -> Wav:
-    """Return the samples in a file's bytes. A file that is cut short is not valid."""
+    """Return the samples in a WAV file. A file that is cut short is not valid.
+
+    Args:
+        data: The file's bytes, as a scalar string.
+    """
     # The format chunk says how the samples are coded.
     header = _bytes_at(data, *_chunk(data, "fmt "))
-    code = _number_at(header, 0, 2)
-    code = tf.where(code == _EXTENSIBLE, _number_at(header, 24, 2), code)
-    channels = _number_at(header, 2, 2)
-    bits = _number_at(header, 14, 2)
+    code = _number_at(header, *_CODE_FIELD)
+    code = tf.where(code == _EXTENSIBLE, _number_at(header, *_EXTENSIBLE_CODE_FIELD), code)
+    channels = _number_at(header, *_CHANNELS_FIELD)
+    bits = _number_at(header, *_BITS_FIELD)
+    rate = tf.cast(_number_at(header, *_RATE_FIELD), tf.float32)
 
+    # The data chunk holds them. If its size is not known, it runs to the end of the file.
     start, size = _chunk(data, "data")
     size = tf.where(size == _UNKNOWN_SIZE, _length(data) - start, size)
-    is_valid = (_bytes_at(data, 0, 4) == "RIFF") & (_bytes_at(data, 8, 4) == "WAVE")
-    is_valid &= (code == _PCM) & (bits == 16) & (channels > 0)
-    is_valid &= (size > 0) & (start + size <= _length(data))
+
+    is_riff = _bytes_at(data, 0, _NAME_BYTES) == "RIFF"
+    is_wave = _bytes_at(data, _NAME_BYTES + _SIZE_BYTES, _NAME_BYTES) == "WAVE"
+    is_readable = (code == _PCM) & (bits == _SAMPLE_BITS) & (channels > 0)
+    is_complete = (size > 0) & (start + size <= _length(data))
+    is_valid = is_riff & is_wave & is_readable & is_complete
 
     # Read whole frames only, and none of a file that is not valid.
     channels = tf.maximum(channels, 1)
-    frames = size // (2 * channels) * tf.cast(is_valid, tf.int64)
-    values = tf.io.decode_raw(_bytes_at(data, start, 2 * channels * frames), tf.int16)
-    samples = tf.reshape(tf.cast(values, tf.float32) / 2**15, (frames, channels))
-    return Wav(samples, tf.cast(_number_at(header, 4, 4), tf.float32), is_valid)
+    frame_bytes = _SAMPLE_BYTES * channels
+    frames = size // frame_bytes * tf.cast(is_valid, tf.int64)
+    values = tf.io.decode_raw(_bytes_at(data, start, frame_bytes * frames), tf.int16)
+    samples = tf.reshape(tf.cast(values, tf.float32) / _FULL_SCALE, (frames, channels))
+    return Wav(samples, rate, is_valid)
