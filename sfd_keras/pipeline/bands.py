@@ -1,4 +1,8 @@
-"""A result's sound by third octaves."""
+"""A result's sound by third octaves.
+
+In shapes, N counts third octaves, S sources and F frequency bins. For a batch, all but the
+frequencies gain a leading axis for the scenes.
+"""
 
 from typing import NamedTuple
 
@@ -6,42 +10,62 @@ import numpy as np
 
 from sfd_keras.acoustics.weighting import ThirdOctaves
 
-#: No band is shown more than this share under its source's whole power, which is 100 dB.
-_DEEPEST = 1e-10
+#: A source's power in a band is at least this share of its whole power, which is 100 dB down.
+_POWER_FLOOR = 1e-10
 
 
 class Bands(NamedTuple):
-    """N third octaves of S sources. A batch has a leading axis B."""
+    """The sound of the sources, and that at the microphones, in each third octave."""
 
-    nominal_hz: np.ndarray  #: (N,)
+    nominal_hz: np.ndarray  #: (N,) the bands' nominal frequencies in Hz.
     #: (S, N) the sources' squared amplitudes in Pa²·m². It is NaN where the array cannot tell.
     powers: np.ndarray
     heard: np.ndarray  #: (N,) the energy at the microphones, in Pa².
-    left: np.ndarray  #: (N,) the part of that which no source explains.
+    left: np.ndarray  #: (N,) the part of that energy which no source explains, in Pa².
 
     @classmethod
     def of(
-        cls, thirds: ThirdOctaves, powers: np.ndarray, heard: np.ndarray, left: np.ndarray
+        cls,
+        thirds: ThirdOctaves,
+        powers: np.ndarray,
+        total_energy: np.ndarray,
+        residual_energy: np.ndarray,
     ) -> "Bands":
-        """Return the sums of bins' (F, S) powers, and of the (F,) energy that is heard and left."""
-        least = _DEEPEST * powers.sum(axis=-2)[..., None]
-        by_band = np.maximum(powers.mT @ thirds.shares, least)
-        return cls(thirds.nominal_hz, by_band, heard @ thirds.shares, left @ thirds.shares)
+        """Return the sums of a spectrum's bins over its third octaves.
+
+        Args:
+            thirds: The bands, and the share of each bin that lies in each.
+            powers: The sources' squared amplitudes in Pa²·m², (F, S).
+            total_energy: The energy at the microphones in Pa², (F,).
+            residual_energy: The part of that which no source explains, in Pa², (F,).
+        """
+        floors = _POWER_FLOOR * powers.sum(axis=-2)[..., None]
+        band_powers = np.maximum(powers.mT @ thirds.shares, floors)
+        band_totals = total_energy @ thirds.shares
+        band_residuals = residual_energy @ thirds.shares
+        return cls(thirds.nominal_hz, band_powers, band_totals, band_residuals)
 
     @property
     def unexplained(self) -> np.ndarray:
-        """The (N,) share of each band's sound that no source explains."""
+        """The share of each band's sound that no source explains, (N,)."""
         return np.clip(self.left / (self.heard + 1e-300), 0, 1)
 
     @property
     def are_shared(self) -> np.ndarray:
-        """(N,) whether each band could be shared out among the sources, if there are any."""
-        return np.asarray(~np.isnan(self.powers).all(axis=-2) | (not self.powers.size))
+        """Whether each band could be shared out among the sources, (N,). It is True without any."""
+        has_any_level = ~np.isnan(self.powers).all(axis=-2)
+        has_no_sources = not self.powers.size
+        return np.asarray(has_any_level | has_no_sources)
 
     def over(self, lower: "Bands") -> "Bands":
-        """Return some ``lower`` bands, and then those of these that lie above them."""
+        """Return some lower bands, followed by those of these bands that lie above them.
+
+        Args:
+            lower: The same sources in the lowest bands. Where both have a band, this one's counts.
+        """
         is_above = self.nominal_hz > lower.nominal_hz[-1]
-        parts = (
-            np.append(low, own[..., is_above], -1) for low, own in zip(lower, self, strict=True)
-        )
-        return Bands(*parts)
+        joined_fields = [
+            np.append(lower_field, upper_field[..., is_above], -1)
+            for lower_field, upper_field in zip(lower, self, strict=True)
+        ]
+        return Bands(*joined_fields)

@@ -1,4 +1,7 @@
-"""Each channel's sensitivity, from recordings of a calibrator on each microphone in turn."""
+"""Each channel's sensitivity, from recordings of a calibrator on each microphone in turn.
+
+The *take* is the recording that is to be calibrated.
+"""
 
 import functools
 import os
@@ -17,89 +20,118 @@ from sfd_keras.io.raw import Hints, Signals
 from sfd_keras.io.readers import read_raw
 from sfd_keras.io.source import BLOCK_VALUES
 
-#: Most calibrators give so many dB, which is 1 Pa.
+#: Most calibrators give so many dB re 20 µPa, which is 1 Pa.
 USUAL_LEVEL_DB = 94.0
-#: No calibrator's level lies outside these, in dB.
-_LEVELS_DB = (40.0, 180.0)
+#: No calibrator's level is below so many dB.
+_MIN_LEVEL_DB = 40.0
+#: No calibrator's level is above so many dB.
+_MAX_LEVEL_DB = 180.0
 #: A channel whose tone is so many dB under the loudest one's has only heard it from afar.
 _FROM_AFAR_DB = 25.0
-#: A channel is named if its sensitivity is so many dB from the median.
+#: A warning names a channel whose sensitivity is more than so many dB from the median.
 _FAR_FROM_OTHERS_DB = 3.0
+#: The tones of so many files are remembered.
+_CACHED_FILES = 1024
+
+
+def _deviation_warnings(deviations_db: np.ndarray, kept: np.ndarray) -> list[str]:
+    """Return a warning if the sensitivity of any channel is far from the median.
+
+    Args:
+        deviations_db: Each kept channel's sensitivity over the median, in dB.
+        kept: The indices of those channels in the take.
+    """
+    deviant = np.flatnonzero(np.abs(deviations_db) > _FAR_FROM_OTHERS_DB)
+    if not deviant.size:
+        return []
+    worst_db = deviations_db[np.abs(deviations_db).argmax()]
+    up_to = "up to " if len(deviant) > 1 else ""
+    return [
+        f"{name_channels(kept[deviant] + 1)}: the sensitivity is far from the others', by "
+        f"{up_to}{worst_db:+.1f} dB; check that the calibrator sat "
+        "tightly there, or give --exclude"
+    ]
 
 
 class Calibrator(NamedTuple):
     """Recordings of a calibrator, and its level."""
 
-    paths: tuple[Path, ...]
-    tones: tuple[Tones, ...]  #: One for each recording.
-    level_db: float  #: Re 20 µPa.
+    paths: tuple[Path, ...]  #: The recordings' files.
+    tones: tuple[Tones, ...]  #: What the channels of each file hold of the calibrator's tone.
+    level_db: float  #: The calibrator's level in dB re 20 µPa.
 
     def __str__(self) -> str:
+        """Return the words by which a report names this calibration."""
         others = f" and {len(self.paths) - 1} more" if len(self.paths) > 1 else ""
         return f"a calibrator of {self.level_db:g} dB, in {self.paths[0].name}{others}"
 
-    def _by_channel(self, channels: int) -> tuple[np.ndarray, np.ndarray, list[Path]]:
+    def _by_channel(self, channel_count: int) -> tuple[np.ndarray, np.ndarray, list[Path]]:
         """Return each channel's RMS tone, whether that is clipped, and the file that holds it."""
-        counts = [len(each.rms) for each in self.tones]
-        if counts == [1] * channels:  # a file for each channel, in their order
-            rms, is_clipped = map(np.concatenate, zip(*self.tones, strict=True))
-            return rms, is_clipped, list(self.paths)
+        rms_by_file, clipped_by_file = zip(*self.tones, strict=True)
+        counts = [len(rms) for rms in rms_by_file]
+
+        # There may be a mono file for each channel, in their order.
+        if counts == [1] * channel_count:
+            return np.concatenate(rms_by_file), np.concatenate(clipped_by_file), list(self.paths)
+
+        # Otherwise every file must have all the channels.
         for path, count in zip(self.paths, counts, strict=True):
-            if count != channels:
+            if count != channel_count:
+                plural = "s" if count != 1 else ""
                 raise InputError(
-                    f"the calibrator's recording {path} has {count} channel{'s' * (count != 1)}, "
-                    f"and the take has {channels}; record it as the take was, or give one mono "
-                    "file for each channel"
+                    f"the calibrator's recording {path} has {count} channel{plural}, and the take "
+                    f"has {channel_count}; record it as the take was, or give one mono file for "
+                    "each channel"
                 )
 
         # Each channel is loudest in the recording in which the calibrator sat on it.
-        rms, is_clipped = map(np.array, zip(*self.tones, strict=True))
-        loudest = rms.argmax(axis=0)
-        own = loudest, np.arange(channels)
-        return rms[own], is_clipped[own], [self.paths[index] for index in loudest]
+        loudest_files = np.array(rms_by_file).argmax(axis=0)
+        channels = np.arange(channel_count)
+        rms = np.array(rms_by_file)[loudest_files, channels]
+        is_clipped = np.array(clipped_by_file)[loudest_files, channels]
+        return rms, is_clipped, [self.paths[index] for index in loudest_files]
 
-    def factors(self, channels: int, kept: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def factors(self, channel_count: int, kept: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Return the factors in Pa per recorded unit of some channels, and warnings about those.
 
         Args:
-            channels: How many the take has.
-            kept: The indices of those that are used.
+            channel_count: How many channels the take has.
+            kept: The indices of the channels that are used. Each gets a factor.
         """
-        rms, is_clipped, paths = self._by_channel(channels)
-        is_heard = (rms > rms.max() * 10 ** (-_FROM_AFAR_DB / 20))[kept]
+        # Refuse a calibrator that was never heard, or whose tone is clipped.
+        rms, is_clipped, paths = self._by_channel(channel_count)
+        faintest_rms = rms.max() * 10 ** (-_FROM_AFAR_DB / 20)
+        is_heard = (rms > faintest_rms)[kept]
         if not is_heard.any():
             raise InputError(
                 "the calibrator was heard on none of the channels that are used; check "
                 "--channels, or record it on those"
             )
-        if (clipped := kept[is_clipped[kept] & is_heard]).size:
+        clipped = kept[is_clipped[kept] & is_heard]
+        if clipped.size:
             raise InputError(
                 f"the calibrator's tone is clipped on {name_channels(clipped + 1)} of "
                 f"{paths[clipped[0]]}; record it and the take with less gain, or at a lower level"
             )
 
         # A channel that was missed gets the median sensitivity.
-        usual = np.median(rms[kept][is_heard])
-        own = np.where(is_heard, rms[kept], usual)
+        median_rms = np.median(rms[kept][is_heard])
+        kept_rms = np.where(is_heard, rms[kept], median_rms)
         warnings = []
         if not is_heard.all():
             warnings.append(
                 f"{name_channels(kept[~is_heard] + 1)}: the calibrator was never heard there, so "
                 "took the others' median sensitivity; record it there too, or give --exclude"
             )
-        deviations_db = 20 * np.log10(own / usual)
-        if (far := np.flatnonzero(np.abs(deviations_db) > _FAR_FROM_OTHERS_DB)).size:
-            worst_db = deviations_db[np.abs(deviations_db).argmax()]
-            warnings.append(
-                f"{name_channels(kept[far] + 1)}: the sensitivity is far from the others', by "
-                f"{'up to ' * (len(far) > 1)}{worst_db:+.1f} dB; check that the calibrator sat "
-                "tightly there, or give --exclude"
-            )
-        return REFERENCE_PRESSURE * 10 ** (self.level_db / 20) / own, warnings
+        deviations_db = 20 * np.log10(kept_rms / median_rms)
+        warnings += _deviation_warnings(deviations_db, kept)
+
+        calibrator_pa = REFERENCE_PRESSURE * 10 ** (self.level_db / 20)
+        return calibrator_pa / kept_rms, warnings
 
 
-@functools.lru_cache(maxsize=1024)
-def _tones_in(path: Path, sample_rate: float | None, version: tuple[int, ...]) -> Tones:
+@functools.lru_cache(maxsize=_CACHED_FILES)
+def _tones_in_file(path: Path, sample_rate: float | None, version: tuple[int, ...]) -> Tones:
     """Return the tones in a file. Many takes share it, so each ``version`` of it is read once."""
     with ExitStack() as stack, np.errstate(all="ignore"):
         signals = read_raw([path], Hints(), stack).content
@@ -111,9 +143,11 @@ def _tones_in(path: Path, sample_rate: float | None, version: tuple[int, ...]) -
         rate = signals.rate or sample_rate
         if rate is None:
             raise InputError(f"{path} does not state its sample rate; give --sample-rate")
-        size = max(BLOCK_VALUES // signals.channels, 1)
-        starts = range(0, signals.frames, size)
-        blocks = (signals.read(start, min(start + size, signals.frames)).T for start in starts)
+
+        # The file is read a block at a time, which bounds the memory.
+        length = max(BLOCK_VALUES // signals.channels, 1)
+        starts = range(0, signals.frames, length)
+        blocks = (signals.read(start, min(start + length, signals.frames)).T for start in starts)
         return tones_in(blocks, signals.channels, rate, signals.full_scale)
 
 
@@ -121,7 +155,7 @@ def _version_of(path: Path) -> tuple[int, ...]:
     """Return what tells a file from any other, and from itself once it is changed."""
     try:
         status = path.stat()
-    except OSError:  # the reader says what is wrong
+    except OSError:  # The reader will say what is wrong.
         return ()
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
@@ -132,9 +166,9 @@ def read_calibrator(
     """Return the calibrator in one or several recordings, or None if there are none.
 
     Args:
-        given: The files.
-        level_db: The calibrator's level, re 20 µPa.
-        sample_rate: In Hz, for a file that does not state its own.
+        given: The file or the files that the user gave, or None.
+        level_db: The calibrator's level in dB re 20 µPa.
+        sample_rate: The sample rate in Hz, for a file that does not state its own.
     """
     names = [given] if isinstance(given, str | os.PathLike) else list(given or ())
     if not names:
@@ -142,13 +176,13 @@ def read_calibrator(
             raise InputError("--calibrator-level has no recording; give that as --calibrator")
         return None
     level = numeric(level_db, "--calibrator-level")
-    if level.shape or not _LEVELS_DB[0] <= level <= _LEVELS_DB[1]:
+    if level.shape or not _MIN_LEVEL_DB <= level <= _MAX_LEVEL_DB:
         raise InputError(f"--calibrator-level is {level_db}; give it in dB, such as 94 or 114")
 
     # One of several files may well have no tone, but not all of them.
     paths = tuple(map(Path, names))
-    tones = tuple(_tones_in(path, sample_rate, _version_of(path)) for path in paths)
-    if not any(each.rms.any() for each in tones):
+    tones = tuple(_tones_in_file(path, sample_rate, _version_of(path)) for path in paths)
+    if not any(file_tones.rms.any() for file_tones in tones):
         others = ", nor do the other files" if len(paths) > 1 else ""
         raise InputError(
             f"{paths[0]} holds no calibrator's tone{others}; record a steady second of it on each "

@@ -1,4 +1,8 @@
-"""Request in, result out. What the data are decides the way; no answers are compared."""
+"""The way from a request to its result.
+
+The kind of data and the stated method decide which way is taken. The answers of different ways are
+not compared with each other.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -18,24 +22,29 @@ from sfd_keras.pipeline.result import Result
 
 
 def _is_one_part(request: Request) -> bool:
-    """Whether the measurement's own tone or band is all that is to be analysed."""
+    """Return whether the measurement's own tone or band is all that is to be analysed."""
     if request.method == BROADBAND:
         return False
     if request.method == "gridless" and request.choice.nonstationary:
         return True
+    # A table of transfer functions holds at its own frequencies only.
     if not request.propagation.has_any_frequency:
         return True
     return not request.has_recording or request.choice.is_one_part
 
 
-def _by_plan(
+def _decompose_by_plan(
     request: Request, models: str | Path | None, server: str | None, timeout: float
 ) -> Result:
+    """Return the result for one tone or band, without trying other regions or bodies."""
     plan = choose_plan(request, models, server, timeout)
     if request.is_batch:
         result = narrowband.decompose_batch(request, plan)
     else:
-        result = narrowband.scene_result(request, narrowband.fit_scene(request, plan))
+        fit = narrowband.fit_scene(request, plan)
+        result = narrowband.scene_result(request, fit)
+
+    # Pass on the warnings about a server, and name the model that it ended with.
     if plan.session and plan.session.warnings:
         warnings = [*result.warnings, *plan.session.warnings]
         return replace(result, model=plan.session.model.url, warnings=warnings)
@@ -45,17 +54,29 @@ def _by_plan(
 def answer(
     request: Request, models: str | Path | None, server: str | None, timeout: float
 ) -> Result:
-    """See ``sfd.decompose``."""
+    """Return the sources for a request, as ``sfd.decompose`` does.
+
+    Args:
+        request: The data and the checked options.
+        models: A folder of trained models that is looked in first, or None for the default.
+        server: The URL of a server that is to find the positions, or None to find them here.
+        timeout: How long to wait for each of the server's answers, in seconds.
+    """
+    # The networks for recordings can run alone, with no fit behind them.
     if is_for_networks(request, models, server is not None):
         with progress.ticking("analysing"):
             return decompose_by_networks(request, models, server, timeout)
     if request.is_broadband and server is not None:
         raise InputError("a server runs the networks on a recording; drop --method, or --server")
+
+    # Only these methods search for the site themselves, and only for a single scene.
     is_searched = request.method in ("auto", "gridless", BROADBAND) and server is None
     with progress.ticking("analysing"):
         if not is_searched or (request.is_batch and not request.is_broadband):
-            return _by_plan(request, models, server, timeout)
-        is_event = request.responses and not request.choice.leads_with_tone
-        if _is_one_part(request) and not is_event:
+            return _decompose_by_plan(request, models, server, timeout)
+
+        # Impulse responses go the way of a recording, unless one frequency of them is wanted.
+        is_impulsive = request.responses and not request.choice.leads_with_tone
+        if _is_one_part(request) and not is_impulsive:
             return narrowband.decompose_one(request, models)
         return decompose_recording(request, models)

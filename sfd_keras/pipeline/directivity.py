@@ -1,4 +1,4 @@
-"""The option ``directivity``: how high an order a source may have."""
+"""The option ``directivity``, which is the highest multipole order that a source may have."""
 
 from typing import Any
 
@@ -8,23 +8,37 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.multipoles import HIGHEST_ORDER, highest_order
 from sfd_keras.common.errors import InputError, whole
 
+#: A stated order is checked at no more than so many sources, since a batch may have very many.
+_CHECKED_SOURCES = 32
+
 
 def as_directivity(given: Any) -> int | None:
-    """The checked order, or None for "auto"."""
+    """Return the checked order, or None if the choice is left open.
+
+    Args:
+        given: The user's option, which is a whole number or "auto".
+    """
     if isinstance(given, str) and given == "auto":
         return None
     return whole(given, "the directivity, unless it is auto,", 0, HIGHEST_ORDER)
 
 
 def check_order(order: int, site: ArrayModel, positions: np.ndarray) -> None:
-    """Refuse a stated order that the array can tell at none of (..., 3) sources."""
+    """Refuse a stated order that the array can determine at none of the sources.
+
+    Args:
+        order: The highest order that the user allowed.
+        site: The site at which the sources were found.
+        positions: The sources' positions in m, (..., 3).
+    """
     if not site.propagation.is_smooth:
         raise InputError(f"sources are monopoles with {site.propagation}; drop --directivity")
-    centres = positions.reshape(-1, 3)[:32]
-    told = max((highest_order(each, site.microphones) for each in centres), default=order)
-    if told < order:
+    centres = positions.reshape(-1, 3)[:_CHECKED_SOURCES]
+    orders = [highest_order(centre, site.microphones) for centre in centres]
+    determinable = max(orders, default=order)
+    if determinable < order:
         raise InputError(
             f"this array cannot determine a directivity of order {order}: that takes "
             f"{3 * (order + 1) ** 2} microphones, on enough sides of the source; give "
-            f"--directivity {told} or auto"
+            f"--directivity {determinable} or auto"
         )

@@ -1,4 +1,11 @@
-"""A recording's tracks and turns, from its front end."""
+"""Running the follower over a recording's frames, which gives its tracks and their turns.
+
+The frames come as *columns*, each of which is one frame of the STFT or a pool of several. A *turn*
+is a time through which a source sounds. The *chart* is the follower's coordinates, in which equal
+steps are about equally easy for the array to tell.
+
+In shapes, F counts frequencies, T columns, M microphones and N positions.
+"""
 
 from collections.abc import Iterator
 
@@ -11,68 +18,125 @@ from sfd_keras.tracking.association import Detection, TrackState, chart
 from sfd_keras.tracking.follower import Follower
 from sfd_keras.tracking.paths import NO_SEATS, Trajectory, paths_of
 
-#: A sketch serves if its pools last no longer than this, in seconds. Else the samples are reread.
-_LONGEST_POOL_S = 0.13
-_COLUMNS = 512
+#: The recording's sketch serves if its columns last no longer than this, in seconds. Otherwise the
+#: samples are read again.
+_MAX_COLUMN_S = 0.13
+#: The sketch serves for following only if a window also holds at least so many of its columns.
+_MIN_COLUMNS_PER_WINDOW = 4
+#: So many columns are handed on at a time.
+_COLUMNS_PER_STRETCH = 512
+#: A new station is set where a track is farther than this from all the others, in the chart.
+_STATION_SPACING = 0.2
+#: A track has at most so many stations.
+_MAX_STATIONS = 32
 
 
 def _stretches(
-    front: StftFrontEnd, seconds: float
+    front_end: StftFrontEnd, max_column_s: float
 ) -> Iterator[tuple[WeightedFrames, np.ndarray, float]]:
-    rows = front.rows
-    for frames, drawn, column_s in front.request.recording.frames(front.sketch, seconds):
-        for first in range(0, drawn.shape[1], _COLUMNS):
-            columns = slice(first, first + _COLUMNS)
-            pool = round(column_s / front.sketch.stft.hop_seconds)
-            yield (
-                front.weighed(frames.part(slice(None), columns), pool),
-                drawn[rows, columns],
-                column_s,
-            )
+    """Yield a recording a stretch at a time, at the frequencies at which sources are followed.
+
+    Args:
+        front_end: The recording's frames.
+        max_column_s: The sketch is used unless its columns last longer than so many seconds.
+
+    Yields:
+        The stretch's weighted bins, its (F, T, M) spectra, and the seconds that a column lasts.
+    """
+    rows = front_end.rows
+    sketch = front_end.sketch
+    for frames, spectra, column_s in front_end.request.recording.frames(sketch, max_column_s):
+        frames_per_column = round(column_s / sketch.stft.hop_seconds)
+        for first in range(0, spectra.shape[1], _COLUMNS_PER_STRETCH):
+            columns = slice(first, first + _COLUMNS_PER_STRETCH)
+            stretch = frames.part(slice(None), columns)
+            yield front_end.weighed(stretch, frames_per_column), spectra[rows, columns], column_s
 
 
 def follow(
-    front: StftFrontEnd,
-    seconds: float,
-    most: int | None = None,
+    front_end: StftFrontEnd,
+    window_s: float,
+    max_sources: int | None = None,
     seats: np.ndarray = NO_SEATS,
     **options: float,
 ) -> list[Trajectory]:
-    """The tracks in windows of so many ``seconds``, with ``most`` sources at once.
+    """Return the trajectories of a recording's sources, in the order in which they began.
 
-    ``seats`` are (n, 3) positions at which sources are known to be.
+    Args:
+        front_end: The recording's frames, at its site.
+        window_s: The length in seconds of the sound that each position is found from.
+        max_sources: The most sources that sound at once, or None for no limit.
+        seats: The positions in m at which sources are known to be, (N, 3).
+        **options: Further arguments of the ``Follower``.
     """
-    choice, found = front.request.choice, list[tuple[TrackState, Detection]]()
-    tone, follower = choice.leads_with_tone and not choice.nonstationary, None
-    for frames, drawn, column_s in _stretches(front, min(seconds / 4, _LONGEST_POOL_S)):
-        follower = follower or Follower(
-            front.cacg, front.sketch.stft, column_s, seconds, most, tone, **options
-        )
-        found += follower.push(frames, drawn)
+    choice = front_end.request.choice
+    is_steady_tone = choice.leads_with_tone and not choice.nonstationary
+    max_column_s = min(window_s / _MIN_COLUMNS_PER_WINDOW, _MAX_COLUMN_S)
+
+    # The follower is made at the first stretch, which shows how long a column lasts.
+    follower = None
+    detections: list[tuple[TrackState, Detection]] = []
+    for frames, spectra, column_s in _stretches(front_end, max_column_s):
+        if follower is None:
+            follower = Follower(
+                front_end.cacg,
+                front_end.sketch.stft,
+                column_s,
+                window_s,
+                max_sources,
+                is_steady_tone,
+                **options,
+            )
+        detections += follower.push(frames, spectra)
     assert follower is not None
-    return paths_of([*found, *follower.finish()], follower.hop_seconds, chart(front.site, seats))
+    detections += follower.finish()
+    return paths_of(detections, follower.hop_seconds, chart(front_end.site, seats))
 
 
-def turns_of(front: StftFrontEnd, positions: np.ndarray, owners: np.ndarray) -> list[np.ndarray]:
-    """Each source's (n, 2) turns in s. Each of (N, 3) positions is one's, by its (N,) index."""
-    parts = [
-        (turns.evidence(front.cacg, positions, frames, column_s), column_s)
-        for frames, _, column_s in _stretches(front, _LONGEST_POOL_S)
-    ]
-    values, column_s = np.hstack([each for each, _ in parts]), parts[0][1]
-    values = (np.arange(owners.max() + 1)[:, None] == owners) @ values
-    size = max(round(turns.TUNING.tick_s / column_s), 1)
-    ticks = np.add.reduceat(values, np.arange(0, values.shape[1], size), axis=1)
-    first = front.sketch.span[0] + (size * column_s - front.sketch.stft.hop_seconds) / 2
-    return [each.clip(*front.sketch.span) for each in turns.turns(ticks, first, size * column_s)]
+def turns_of(
+    front_end: StftFrontEnd, positions: np.ndarray, owners: np.ndarray
+) -> list[np.ndarray]:
+    """Return when each source sounds, as the (n, 2) starts and ends of its n turns in seconds.
+
+    Args:
+        front_end: The recording's frames, at its site.
+        positions: All the places that sound comes from, in m, (N, 3).
+        owners: The index of the source that each place belongs to, or -1 for none, (N,).
+    """
+    # Weigh the evidence for each place in each column, and add up each source's places.
+    evidence_by_stretch = []
+    column_lengths_s = []
+    for frames, _, column_s in _stretches(front_end, _MAX_COLUMN_S):
+        evidence_by_stretch.append(turns.evidence(front_end.cacg, positions, frames, column_s))
+        column_lengths_s.append(column_s)
+    is_owner = np.arange(owners.max() + 1)[:, None] == owners
+    evidence = is_owner @ np.hstack(evidence_by_stretch)
+
+    # Turns are resolved in ticks of several columns.
+    column_s = column_lengths_s[0]
+    columns_per_tick = max(round(turns.TUNING.tick_s / column_s), 1)
+    tick_starts = np.arange(0, evidence.shape[1], columns_per_tick)
+    evidence_by_tick = np.add.reduceat(evidence, tick_starts, axis=1)
+
+    # A tick is dated at the middle of its frames, and no turn reaches beyond the sound.
+    tick_s = columns_per_tick * column_s
+    start_s, end_s = front_end.sketch.span
+    first_tick_s = start_s + (tick_s - front_end.sketch.stft.hop_seconds) / 2
+    turns_by_source = turns.turns(evidence_by_tick, first_tick_s, tick_s)
+    return [intervals.clip(start_s, end_s) for intervals in turns_by_source]
 
 
-def stations(path: Trajectory) -> np.ndarray:
-    """(n, 3) positions along a track, close enough that it is always near one."""
-    if not path.moves:
-        return np.median(path.positions, axis=0)[None]
+def stations(trajectory: Trajectory) -> np.ndarray:
+    """Return a few positions along a trajectory, so that it is always near one, in m, (N, 3).
+
+    Args:
+        trajectory: One source's way. If it does not move, its median position is the only station.
+    """
+    if not trajectory.moves:
+        return np.median(trajectory.positions, axis=0)[None]
     kept = [0]
-    for index, place in enumerate(path.places):
-        if np.linalg.norm(path.places[kept] - place, axis=1).min() > 0.2 and len(kept) < 32:
+    for index, place in enumerate(trajectory.places):
+        nearest_gap = np.linalg.norm(trajectory.places[kept] - place, axis=1).min()
+        if nearest_gap > _STATION_SPACING and len(kept) < _MAX_STATIONS:
             kept.append(index)
-    return path.positions[kept]
+    return trajectory.positions[kept]

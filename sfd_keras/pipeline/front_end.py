@@ -1,4 +1,11 @@
-"""The frames in which sources are followed through a recording: its sketch, at a known site."""
+"""The frames in which sources are followed through a recording.
+
+A *front end* is a recording's sketch at a known site, with the model of how a source sounds there.
+The *sketch* is an STFT that pools its frames as the recording grows, so that its size is bounded.
+The model is a complex angular central Gaussian (cACG) of each bin's phases.
+
+In shapes, F counts frequencies and M microphones.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -14,60 +21,90 @@ from sfd_keras.models.cacg import CacgModel, cacg_at
 from sfd_keras.models.steady_noise import SteadyNoise, directed_floor
 from sfd_keras.pipeline.request import Request
 
-_MOST_FREQUENCIES = 512
+#: Sources are followed at no more than so many frequencies.
+_MAX_FREQUENCIES = 512
 
 
 def thinned(stft: Stft) -> slice:
-    """Return the rows of the frequencies at which sources are followed."""
-    return slice(None, None, (len(stft.frequencies) - 1) // _MOST_FREQUENCIES + 1)
+    """Return the rows of the frequencies at which sources are followed, which are evenly spaced.
+
+    Args:
+        stft: The transform whose frequencies are thinned out.
+    """
+    stride = (len(stft.frequencies) - 1) // _MAX_FREQUENCIES + 1
+    return slice(None, None, stride)
 
 
 def model_at(site: ArrayModel, frequencies: np.ndarray) -> CacgModel:
-    """Return the model of a site's first arrivals, at (F,) frequencies in Hz."""
+    """Return the model of the sound that reaches the array first from each place.
+
+    Args:
+        site: The site. Its paths that arrive well after the first are left out.
+        frequencies: The frequencies in Hz at which the model holds, (F,).
+    """
     wavenumbers = site.wavenumbers(frequencies)
-    return cacg_at(site.at_onset().at(wavenumbers), tuple(wavenumbers))
+    onset_site = site.at_onset().at(wavenumbers)
+    return cacg_at(onset_site, tuple(wavenumbers))
 
 
 @dataclass(frozen=True, eq=False)
 class StftFrontEnd:
-    """A recording's sketch at the channels that are used."""
+    """A recording's sketch at the channels that are used. Make one with ``of``."""
 
-    request: Request
-    site: ArrayModel  #: With the sketch's microphones.
-    sketch: Sketch
-    noise: SteadyNoise | None = None  #: A steady sound that is whitened away.
+    request: Request  #: The request whose recording it is.
+    site: ArrayModel  #: The site, with only the sketch's microphones.
+    sketch: Sketch  #: The recording's pooled frames.
+    noise: SteadyNoise | None = None  #: A steady sound that is whitened away, if there is one.
 
     @classmethod
     def of(cls, request: Request, site: ArrayModel, gains: np.ndarray) -> "StftFrontEnd":
-        """Return the front end for a request's M channels, with their site and (M,) gains."""
+        """Return the front end for a request's recording.
+
+        Args:
+            request: The request, with the M channels that are used.
+            site: The site of those channels.
+            gains: The factors that match those channels to each other, (M,).
+        """
+        # The sketch may lack some of those channels, and may have others that were left out since.
         sketch = request.recording.sketch
         channels = request.measurement.channels
         is_sketched = np.isin(channels, sketch.channels)
-        rows = np.flatnonzero(np.isin(sketch.channels, channels))
-        sketch = sketch.keeping(rows, gains[is_sketched] if (gains != 1).any() else None)
+        sketch_rows = np.flatnonzero(np.isin(sketch.channels, channels))
+        sketch_gains = gains[is_sketched] if (gains != 1).any() else None
+        sketch = sketch.keeping(sketch_rows, sketch_gains)
         return cls(request, site.keeping(np.flatnonzero(is_sketched)), sketch)
 
     @property
     def rows(self) -> slice:
-        """The sketch's frequencies at which sources are followed."""
+        """The rows of the sketch's frequencies at which sources are followed."""
         return thinned(self.sketch.stft)
 
     @functools.cached_property
     def cacg(self) -> CacgModel:
-        """The model at those frequencies."""
-        frequencies = self.sketch.stft.frequencies[self.rows]
-        return self.noise.cacg if self.noise else model_at(self.site, frequencies)
+        """The model of a source at the frequencies that are followed, with any noise whitened."""
+        if self.noise:
+            return self.noise.cacg
+        return model_at(self.site, self.sketch.stft.frequencies[self.rows])
 
     def weighed(self, frames: WeightedFrames, pool: int) -> WeightedFrames:
-        """Return frames, each of which stands for a ``pool``, at those frequencies."""
+        """Return some frames at the frequencies that are followed, weighted anew for any noise.
+
+        Args:
+            frames: The frames at all of the sketch's frequencies.
+            pool: How many frames of the STFT each of them stands for.
+        """
         frames = frames.part(self.rows, slice(None))
-        return self.noise.weighed(frames, fading(self.sketch.stft, pool)) if self.noise else frames
+        if not self.noise:
+            return frames
+        return self.noise.weighed(frames, fading(self.sketch.stft, pool))
 
     @property
     def _quiet_spectra(self) -> np.ndarray:
-        """The (F, n, M) spectra of single frames in which little but steady sound is heard."""
-        drawn = self.sketch.drawn[self.rows]
-        quiet = drawn[np.arange(len(drawn))[:, None], floor_of(drawn)]
+        """The spectra of the n frames in which little but steady sound is heard, (F, n, M)."""
+        spectra = self.sketch.drawn[self.rows]
+        frequency_rows = np.arange(len(spectra))[:, None]
+        quiet = spectra[frequency_rows, floor_of(spectra)]
+        # A pool holds the energy of all its frames, so it is scaled down to that of one.
         return quiet / np.float32(self.sketch.pool**0.5)
 
     @property

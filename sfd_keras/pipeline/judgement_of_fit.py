@@ -1,4 +1,10 @@
-"""Which sources of a least-squares fit stand: no weak outsiders, and no pairs that cancel."""
+"""Judging the sources of a least-squares fit at one tone or in one band.
+
+An *outsider* is a weak source on the edge of the region, which stands for sound from beyond it. Two
+sources *cancel* if their fields at the microphones are nearly opposite.
+
+In shapes, S counts sources, F frequency bins, K the columns of a bin's data and M microphones.
+"""
 
 from itertools import combinations
 
@@ -8,47 +14,79 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.solvers.solution import Solution, complete
 
-#: At the edge, a source with less than this share of the strongest one's energy is no source.
-_WEAK = 0.5
-#: A pair cancels if less than this share of its sources' own energies is heard.
-_SURVIVING = 0.02
-#: It is drawn apart only while the residual grows by less than this factor.
-_TOLERATED = 1.25
+#: A source on the edge is an outsider if it has less than this share of the strongest one's energy.
+_OUTSIDER_SHARE = 0.5
+#: A pair cancels if less than this share of its sources' separate energies is heard.
+_CANCELLING_SHARE = 0.02
+#: Each step draws such a pair apart by this share of its distance.
+_SEPARATION_STEP = 0.3
+#: A pair is drawn apart in at most so many steps.
+_MAX_SEPARATION_STEPS = 60
+#: No step may raise the residual's energy above this many times that of the best fit.
+_MAX_RESIDUAL_GROWTH = 1.25
 
 
-def outsiders(solution: Solution) -> np.ndarray:
-    """(S,) whether each of one scene's sources is weak, and pinned at the region's edge."""
-    is_outside = solution.problem.site.region.pins(solution.positions[0])
-    if not is_outside.any():
-        return is_outside
-    received = (energy(solution.amplitudes[0], 1) * energy(solution.green[0])).sum(axis=0)
-    return np.asarray(is_outside & (received < _WEAK * received.max()))
+def are_outsiders(solution: Solution) -> np.ndarray:
+    """Return whether each source is weak and on the edge of the region, (S,).
+
+    Args:
+        solution: The sources of one scene.
+    """
+    is_pinned = solution.problem.site.region.pins(solution.positions[0])
+    if not is_pinned.any():
+        return is_pinned
+    received_by_bin = energy(solution.amplitudes[0], 1) * energy(solution.green[0])
+    received = received_by_bin.sum(axis=0)
+    return np.asarray(is_pinned & (received < _OUTSIDER_SHARE * received.max()))
 
 
-def surviving(green: np.ndarray, amplitudes: np.ndarray, pair: tuple[int, int]) -> float:
-    """The share of two sources' own energies that is left in their sum, in one scene."""
-    green, amplitudes = green[:, :, list(pair)], amplitudes[..., list(pair)]
-    apart = (energy(amplitudes, 2) * energy(green)).sum()
-    return float(energy(amplitudes @ green, None) / (apart + 1e-300))
+def uncancelled_share(green: np.ndarray, amplitudes: np.ndarray, pair: tuple[int, int]) -> float:
+    """Return the energy of two sources' summed fields, over the sum of their separate energies.
+
+    Args:
+        green: The Green's functions of one scene's sources, (1, F, S, M).
+        amplitudes: Their amplitudes, (1, F, K, S).
+        pair: The indices of the two sources.
+    """
+    pair_green = green[:, :, list(pair)]
+    pair_amplitudes = amplitudes[..., list(pair)]
+    separate_energy = (energy(pair_amplitudes, 2) * energy(pair_green)).sum()
+    joint_energy = energy(pair_amplitudes @ pair_green, None)
+    return float(joint_energy / (separate_energy + 1e-300))
 
 
 def without_cancelling(solution: Solution) -> Solution:
-    """One scene's solution with any pair that cancels drawn apart, as far as the data allow.
+    """Return a solution in which any pair that cancels is drawn apart, as far as the data allow.
 
     Two opposite sources near each other are a dipole. Only the product of their distance and their
     amplitude is determined, and least squares may put them together at any level.
+
+    Args:
+        solution: The monopoles of one scene. It is returned itself if no source has moved.
     """
-    problem, positions = solution.problem, solution.positions.copy()
-    green, amplitudes = solution.green, solution.amplitudes
+    problem = solution.problem
+    positions = solution.positions.copy()
+    green = solution.green
+    amplitudes = solution.amplitudes
     for pair in combinations(range(positions.shape[1]), 2):
-        for _ in range(60):
-            if surviving(green, amplitudes, pair) >= _SURVIVING:
+        for _ in range(_MAX_SEPARATION_STEPS):
+            if uncancelled_share(green, amplitudes, pair) >= _CANCELLING_SHARE:
                 break
-            trial, own = positions.copy(), positions[0, list(pair)]
-            trial[0, list(pair)] = problem.site.project(own + 0.3 * (own - own.mean(axis=0)))
-            there = problem.green(trial)
-            theirs, residual = solve_amplitudes(there, problem.data)
-            if energy(residual, None) > _TOLERATED * solution.cost[0]:
+
+            # Move both sources away from their midpoint, within the region.
+            pair_positions = positions[0, list(pair)]
+            offsets = pair_positions - pair_positions.mean(axis=0)
+            trial = positions.copy()
+            trial[0, list(pair)] = problem.site.project(pair_positions + _SEPARATION_STEP * offsets)
+
+            # Keep the step only if the data are still fitted nearly as well.
+            trial_green = problem.green(trial)
+            trial_amplitudes, residual = solve_amplitudes(trial_green, problem.data)
+            if energy(residual, None) > _MAX_RESIDUAL_GROWTH * solution.cost[0]:
                 break
-            positions, green, amplitudes = trial, there, theirs
-    return solution if green is solution.green else complete(problem, positions)
+            positions = trial
+            green = trial_green
+            amplitudes = trial_amplitudes
+
+    has_moved = green is not solution.green
+    return complete(problem, positions) if has_moved else solution

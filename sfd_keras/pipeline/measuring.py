@@ -1,4 +1,8 @@
-"""What a least-squares fit at one tone or in one band measures."""
+"""Turning a least-squares fit at one tone or in one band into the values of a result.
+
+In shapes, B counts scenes, S sources, F frequency bins, K the columns of a bin's data and
+M microphones.
+"""
 
 from typing import Any
 
@@ -13,44 +17,73 @@ from sfd_keras.solvers.solution import Solution
 
 
 def values_of(solution: Solution) -> dict[str, np.ndarray]:
-    """The values of B scenes, as the microphones heard them. Each has a leading axis B."""
+    """Return a solution's values as the microphones heard them, with no whitening.
+
+    Args:
+        solution: The sources of B scenes.
+
+    Returns:
+        Arrays with a leading axis B, by their names. "signals" are the amplitudes in Pa·m,
+        (B, F, K, S), "observed" the data in Pa, (B, F, K, M), and "residual_energy" what the
+        sources leave of each bin in Pa², (B, F). The other names are fields of ``Measured``.
+    """
+    # The solver saw whitened data of unit energy. Both steps are undone here.
     problem = solution.problem
     observed = problem.background.colour(problem.data)
     residual = problem.background.colour(solution.residual)
-    size, misfit = problem.size[:, None, None, None], energy(residual, (1, 2))
-    total, left = energy(observed, (1, 2, 3)), misfit.sum(axis=1)
+    scale = problem.size[:, None, None, None]
+
+    residual_by_channel = energy(residual, (1, 2))
+    total_residual = residual_by_channel.sum(axis=1)
+    total_energy = energy(observed, (1, 2, 3))
     values = {
         "positions": solution.positions,
         "position_covariance": solution.covariance,
-        "explained": np.zeros(len(total)),
-        "misfit": misfit * problem.channels / total[:, None],
-        "observed": observed * size,
-        "left": energy(residual * size, (2, 3)),
-        "signals": solution.amplitudes * size,
+        "explained": np.zeros(len(total_energy)),
+        "misfit": residual_by_channel * problem.channels / total_energy[:, None],
+        "observed": observed * scale,
+        "residual_energy": energy(residual * scale, (2, 3)),
+        "signals": solution.amplitudes * scale,
     }
     if solution.positions.size:
-        values["explained"] = np.clip(1 - left / total, 0, 1)
+        values["explained"] = np.clip(1 - total_residual / total_energy, 0, 1)
+
+    # If the background is sound in the room, the residual is its reverberation.
     if solution.positions.size and problem.background.is_sound:
-        ratio = energy(observed - residual, (1, 2, 3)) / np.maximum(left, 1e-12 * total)
-        values["direct_to_reverberant_db"] = 10 * np.log10(ratio)
+        direct_energy = energy(observed - residual, (1, 2, 3))
+        reverberant_energy = np.maximum(total_residual, 1e-12 * total_energy)
+        values["direct_to_reverberant_db"] = 10 * np.log10(direct_energy / reverberant_energy)
     return values
 
 
 def measure_fit(
     request: Request, plan: Plan, problem: Problem, values: dict[str, Any], kept: np.ndarray | slice
 ) -> Measured:
-    """From the ``values_of`` a solution, at the channels with the ``kept`` indices."""
-    measurement, background, values = request.measurement, problem.background, dict(values)
-    apart_from = "" if background.is_sound else background.apart_from
+    """Return the measured part of a result, for a fit at one tone or in one band.
+
+    Args:
+        request: The request that was fitted.
+        plan: The plan that found the positions.
+        problem: The problem that was solved, with its site and its background.
+        values: What ``values_of`` gives for the solution, without the axis B for a single scene.
+        kept: The indices of the channels that were used.
+    """
+    measurement = request.measurement
+    background = problem.background
     fit = FittedSignals(
-        values.pop("signals"),
-        values.pop("observed"),
-        left=values.pop("left"),
-        apart_from=apart_from,
+        values["signals"],
+        values["observed"],
+        left=values["residual_energy"],
+        apart_from="" if background.is_sound else background.apart_from,
     )
+
+    # The data may be only a part of the sound, and ``explained`` is a share of all of it.
     return Measured(
-        explained=values.pop("explained") * request.share_of_all,
-        **values,
+        positions=values["positions"],
+        position_covariance=values["position_covariance"],
+        explained=values["explained"] * request.share_of_all,
+        misfit=values["misfit"],
+        direct_to_reverberant_db=values.get("direct_to_reverberant_db"),
         method=plan.method,
         model=plan.model,
         frequencies=measurement.frequencies,

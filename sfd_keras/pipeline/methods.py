@@ -1,4 +1,7 @@
-"""The registry of methods. The CLI, the study and the docs' tables all read it."""
+"""The registry of methods, which the command line, the paper's study and the manual all read.
+
+In shapes, B counts scenes and S sources.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,99 +20,143 @@ from sfd_keras.store.catalogue import PAPER_LAYERS, Model
 
 
 class Located(NamedTuple):
-    """Positions (B, S, 3) in m, and (B,) whether searching again changed the answer."""
+    """The positions that a method has found."""
 
-    positions: np.ndarray
+    positions: np.ndarray  #: (B, S, 3) in m.
+    #: (B,) whether searching again changed the answer, for a method that refines.
     searched_again: np.ndarray | None = None
-    counts: np.ndarray | None = None  #: (B,) how many of the first a model that counts finds
+    #: (B,) how many of the first positions are sources, from a model that counts them.
+    counts: np.ndarray | None = None
+
+
+def _joined(chunks: tuple[np.ndarray | None, ...]) -> np.ndarray | None:
+    """Return one field of several ``Located`` as one array, or None if the method leaves it out."""
+    arrays = [chunk for chunk in chunks if chunk is not None]
+    return np.concatenate(arrays) if arrays else None
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way from a problem, a source count and maybe a trained model to positions."""
+    """A way to find the positions of a given number of sources, at one tone or in one band."""
 
-    summary: str
+    summary: str  #: Its description in the help and in the manual.
+    #: Finds the positions from a problem, a number of sources, and a trained model or None.
     run: Callable[[Problem, int, Model | None], Located]
-    model_kind: str | None = None  #: the kind of trained model it needs
-    refined: bool = False  #: whether it ends on the maximum-likelihood fit
-    one_snapshot: bool = True  #: whether it takes only one snapshot at one frequency
-    least_sources: int = 1
-    any_propagation: bool = False  #: whether it holds beyond the paper's
+    model_kind: str | None = None  #: The kind of trained model that it needs, if any.
+    refined: bool = False  #: Whether it ends on the maximum-likelihood fit.
+    needs_one_snapshot: bool = True  #: Whether it takes only one snapshot at one frequency.
+    least_sources: int = 1  #: The fewest sources for which it differs from ``network``.
+    takes_any_propagation: bool = False  #: Whether it holds beyond the paper's free field.
 
     def holds_with(self, propagation: Propagation) -> bool:
-        """Whether it can run. Any network can be trained on a table."""
-        is_learned = self.model_kind is not None and not propagation.has_any_frequency
-        return propagation.is_default or self.any_propagation or is_learned
+        """Return whether the method can run with a propagation.
+
+        Args:
+            propagation: How sound travels from the sources to the microphones.
+        """
+        # Any network can be trained on a table of transfer functions.
+        can_be_learned = self.model_kind is not None and not propagation.has_any_frequency
+        return propagation.is_default or self.takes_any_propagation or can_be_learned
 
     def locate(self, problem: Problem, sources: int, model: Model | None = None) -> Located:
-        """``run``, a chunk of scenes at a time."""
+        """Return the sources' positions in all scenes of a problem.
+
+        Args:
+            problem: The data of B scenes, and their site.
+            sources: How many sources to find in each scene.
+            model: The trained model, if the method needs one.
+        """
         if len(problem.data) == 1:
             return self.run(problem.leading(sources), sources, model)
-        chunks = (problem.scenes(rows).leading(sources) for rows in problem.chunks(sources))
-        fields = zip(*(self.run(chunk, sources, model) for chunk in chunks), strict=True)
-        positions, *others = (None if each[0] is None else np.concatenate(each) for each in fields)
-        assert positions is not None
-        return Located(positions, *others)
+
+        # A batch runs a chunk of scenes at a time, which bounds the memory.
+        by_chunk = []
+        for rows in problem.chunks(sources):
+            chunk = problem.scenes(rows).leading(sources)
+            by_chunk.append(self.run(chunk, sources, model))
+        positions, searched_again, counts = zip(*by_chunk, strict=True)
+        return Located(np.concatenate(positions), _joined(searched_again), _joined(counts))
 
 
 def _network(problem: Problem, sources: int, model: Model | None) -> Located:
-    from sfd_keras.networks.inference import locate  # imports TensorFlow
+    """Return the positions that a trained model gives."""
+    from sfd_keras.networks.inference import locate  # This imports TensorFlow, which is slow.
 
     assert model is not None
-    found = locate(model, problem.pressure * problem.size[:, None], problem.site.microphones)
-    return Located(found.positions[:, :sources], counts=found.counts if model.card.counts else None)
+    pressure = problem.pressure * problem.size[:, None]
+    predicted = locate(model, pressure, problem.site.microphones)
+    counts = predicted.counts if model.card.counts else None
+    return Located(predicted.positions[:, :sources], counts=counts)
 
 
 def _hybrid(problem: Problem, sources: int, model: Model | None) -> Located:
-    fit, changed = polish(problem, _network(problem, sources, model).positions)
-    return Located(fit.positions, changed)
+    """Return the maximum-likelihood fit that starts from a trained model's positions."""
+    start = _network(problem, sources, model).positions
+    fit, searched_again = polish(problem, start)
+    return Located(fit.positions, searched_again)
 
 
 def _gridless(problem: Problem, sources: int, _model: Model | None) -> Located:
-    fit, changed = gridless(problem, sources)
-    return Located(fit.positions, changed)
+    """Return the maximum-likelihood fit that starts from a greedy search."""
+    fit, searched_again = gridless(problem, sources)
+    return Located(fit.positions, searched_again)
 
 
 def _sparse(step: float, problem: Problem, sources: int, _model: Model | None) -> Located:
+    """Return the positions of orthogonal matching pursuit, on a grid with that step in m."""
     return Located(matching_pursuit(problem, sources, step))
 
 
 def _rgf(order: int, problem: Problem, sources: int, _model: Model | None) -> Located:
+    """Return the positions of the reciprocity gap, with spherical harmonics up to that order."""
     return Located(reciprocity_gap(problem, sources, order))
 
 
-#: The method that has networks for recordings too, beside those for snapshots.
+#: The name of the method that has networks for recordings too, beside those for snapshots.
 NETWORK = "network"
+#: The methods for one tone or band, by their names.
 METHODS = {
-    NETWORK: Method("The two networks alone", _network, "network"),
-    "hybrid": Method("The networks, then refinement", _hybrid, "network", refined=True),
+    NETWORK: Method("The two networks alone", _network, model_kind="network"),
+    "hybrid": Method("The networks, then refinement", _hybrid, model_kind="network", refined=True),
     "gridless": Method(
         "Greedy search, then refinement",
         _gridless,
         refined=True,
-        one_snapshot=False,
-        any_propagation=True,
+        needs_one_snapshot=False,
+        takes_any_propagation=True,
     ),
-    PAPER_LAYERS: Method("The paper's Proposed, with its own layers", _network, PAPER_LAYERS),
-    "baseline": Method("The paper's Baseline: one network", _network, "baseline", least_sources=2),
+    PAPER_LAYERS: Method(
+        "The paper's Proposed, with its own layers", _network, model_kind=PAPER_LAYERS
+    ),
+    "baseline": Method(
+        "The paper's Baseline: one network", _network, model_kind="baseline", least_sources=2
+    ),
     "position-loss": Method(
         "Two stages with the paper's position loss, L_base",
         _network,
-        "position-loss",
+        model_kind="position-loss",
         least_sources=2,
     ),
     "sparse": Method(
-        "OMP on a 0.1 m grid", partial(_sparse, 0.1), one_snapshot=False, any_propagation=True
+        "OMP on a 0.1 m grid",
+        partial(_sparse, 0.1),
+        needs_one_snapshot=False,
+        takes_any_propagation=True,
     ),
     "sparse-0.2": Method(
-        "OMP on a 0.2 m grid", partial(_sparse, 0.2), one_snapshot=False, any_propagation=True
+        "OMP on a 0.2 m grid",
+        partial(_sparse, 0.2),
+        needs_one_snapshot=False,
+        takes_any_propagation=True,
     ),
     "rgf": Method("Reciprocity gap to order 7", partial(_rgf, 7)),
     "rgf-6": Method("Reciprocity gap to order 6", partial(_rgf, 6)),
     "rgf-5": Method("Reciprocity gap to order 5", partial(_rgf, 5)),
 }
-#: It takes time signals, not a ``Problem``, and so is no entry above.
+#: The name of the method for whole recordings. It takes time signals and no ``Problem``, so it has
+#: no entry in ``METHODS``.
 BROADBAND = "broadband"
+#: The description of every method that the user can name.
 SUMMARIES = {
     BROADBAND: "For recordings: the networks, then refinement",
     **{name: method.summary for name, method in METHODS.items()},
@@ -117,13 +164,22 @@ SUMMARIES = {
 
 
 def check_sources(name: str, sources: int) -> None:
-    """Refuse a method that has no meaning of its own for so few sources."""
+    """Refuse a method that has no meaning of its own for so few sources.
+
+    Args:
+        name: The method's key in ``METHODS``.
+        sources: How many sources it is to find.
+    """
     if sources < METHODS[name].least_sources:
         raise InputError(f"with one source {name} is the same as network; use --method network")
 
 
 def method_named(name: str) -> Method:
-    """The registry's entry."""
+    """Return a method of the registry, or refuse a name that it does not have.
+
+    Args:
+        name: The name that the user gave.
+    """
     if not isinstance(name, str) or name not in METHODS:
         raise InputError(f"there is no method {name!r}; choose from {', '.join(SUMMARIES)}")
     return METHODS[name]

@@ -1,4 +1,7 @@
-"""Channels that disagree with the field that the other channels describe."""
+"""Finding misfit channels, which disagree with the field that the other channels describe.
+
+In shapes, F counts frequency bins, K the columns of a bin's data and M microphones.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,84 +15,149 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
-#: A misfit channel's residual exceeds the median channel's by this factor. One snapshot of noise
-#: does that to 1 channel in 65,000; averaged over several columns, half the factor is as rare.
-_OUTLIER = 16.0
-#: Its residual is also at least this share of the median channel's energy.
-_SUBSTANTIAL = 0.15
-_LOUD = 100.0
-_ROUNDS = 3
+#: A misfit channel's residual energy exceeds the median channel's by this factor. One snapshot of
+#: noise does that to 1 channel in 65,000.
+_OUTLIER_FACTOR = 16.0
+#: From so many values a channel on, noise averages out, and half of that factor is as rare.
+_AVERAGED_VALUES = 4
+#: A misfit channel's residual is also at least this share of the median channel's energy.
+_MIN_RESIDUAL_SHARE = 0.15
+#: At most one in so many channels is left out.
+_ONE_MISFIT_IN = 4
+#: A channel is very loud if it has this many times the energy of the one at the upper quartile.
+_VERY_LOUD_FACTOR = 100.0
+#: The suspects are chosen, and the sources fitted without them, at most so many times.
+_MAX_ROUNDS = 3
+#: A cause is named for a channel if undoing it leaves less than this share of its residual.
+_MENDED_SHARE = 0.15
+#: A source has five real unknowns, which use up so many of a snapshot's complex values.
+_CHANNELS_PER_SOURCE = 2.5
+#: A fit that leaves no more than this share of the energy is taken to lack no source.
+_COMPLETE_FIT_COST = 0.01
+#: A residual shows a missing source if that takes this many times the share that noise would give.
+_MISSING_SOURCE_FACTOR = 3
 
 
-def _outliers(residual: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """Indices of the outlying channels of a (F, K, M) residual; never more than a quarter."""
+def _suspects(residual: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Return the rising indices of the channels that stand out in a residual of (F, K, M) data."""
     misfit = energy(residual, (0, 1))
-    factor = _OUTLIER if residual.size < 4 * len(misfit) else _OUTLIER / 2
-    middle = np.sort([misfit, energy(data, (0, 1))])[:, len(misfit) // 2]
-    bar = np.full(len(misfit), max(factor * middle[0], _SUBSTANTIAL * middle[1]))
-    if factor < _OUTLIER:  # half as much will do for a channel of which the fit explains nothing
-        bar[misfit > energy(data, (0, 1))] = max(factor / 2 * middle[0], _SUBSTANTIAL * middle[1])
-    worst = np.argsort(-misfit)[: len(misfit) // 4]
-    return np.sort(worst[misfit[worst] > bar[worst]])
+    power = energy(data, (0, 1))
+    channel_count = len(misfit)
+    median_misfit, median_power = np.sort([misfit, power])[:, channel_count // 2]
+
+    # A channel's residual must be both far above the usual one, and substantial in itself.
+    is_averaged = residual.size >= _AVERAGED_VALUES * channel_count
+    factor = _OUTLIER_FACTOR / 2 if is_averaged else _OUTLIER_FACTOR
+    substantial = _MIN_RESIDUAL_SHARE * median_power
+    thresholds = np.full(channel_count, max(factor * median_misfit, substantial))
+    if is_averaged:
+        # Half as much will do for a channel of which the fit explains nothing.
+        thresholds[misfit > power] = max(factor / 2 * median_misfit, substantial)
+
+    worst = np.argsort(-misfit)[: channel_count // _ONE_MISFIT_IN]
+    return np.sort(worst[misfit[worst] > thresholds[worst]])
 
 
-def _causes(data: np.ndarray, predicted: np.ndarray, rows: np.ndarray) -> dict[str, list[int]]:
-    """The likely fault of each of the channels ``rows``, as lists of indices by cause."""
+def _causes(data: np.ndarray, predicted: np.ndarray, suspects: np.ndarray) -> dict[str, list[int]]:
+    """Return the indices of some misfit channels, grouped by their likely fault in words.
 
-    def matches(channel: int, expected: np.ndarray) -> bool:
-        miss = energy(data[..., channel] - expected, None)
-        return bool(miss < 0.15 * energy(data[..., channel] - predicted[..., channel], None))
+    Args:
+        data: What the microphones heard, (F, K, M).
+        predicted: What a fit without those channels predicts, (F, K, M).
+        suspects: The indices of the misfit channels.
+    """
 
-    left = rows.tolist()
+    def matches(channel: int, alternative: np.ndarray) -> bool:
+        """Return whether a channel is far nearer to an (F, K) alternative than to the fit."""
+        alternative_error = energy(data[..., channel] - alternative, None)
+        predicted_error = energy(data[..., channel] - predicted[..., channel], None)
+        return bool(alternative_error < _MENDED_SHARE * predicted_error)
+
+    # Two channels are swapped if each matches the other's prediction.
+    remaining = suspects.tolist()
     causes: dict[str, list[int]] = {}
-    for first, second in combinations(left, 2):
+    for first, second in combinations(remaining, 2):
         swapped = matches(first, predicted[..., second]) and matches(second, predicted[..., first])
-        if swapped and {first, second} <= set(left):
+        if swapped and {first, second} <= set(remaining):
             causes.setdefault("probably swapped", []).extend([first, second])
-            left = [row for row in left if row not in (first, second)]
-    for row in left:
-        reversed_ = matches(row, -predicted[..., row])
-        cause = "probably reversed polarity" if reversed_ else "noise, or a wrong gain or position"
+            remaining = [row for row in remaining if row not in (first, second)]
+
+    for row in remaining:
+        if matches(row, -predicted[..., row]):
+            cause = "probably reversed polarity"
+        else:
+            cause = "noise, or a wrong gain or position"
         causes.setdefault(cause, []).append(row)
     return causes
+
+
+def _predicted_at_all_channels(problem: Problem, solution: Solution) -> np.ndarray:
+    """Return what a solution for some of a problem's channels predicts at all, (F, K, M)."""
+    site = replace(problem.site, patterns=solution.problem.site.patterns)
+    green = site.green(solution.positions[0], problem.wavenumbers)
+    # Each problem has scaled its own data to unit energy.
+    scale = solution.problem.size / problem.size
+    return solution.amplitudes[0] @ green * scale
+
+
+def _lacks_a_source(solution: Solution) -> bool:
+    """Return whether the residual of one scene's solution clearly shows another source."""
+    count = solution.positions.shape[1]
+    _, best_shares = scan(solution.problem.leading(count), solution.positions)
+    if not solution.cost[0] > _COMPLETE_FIT_COST:
+        return False
+    chance_share = false_alarm_threshold(solution.problem, count)
+    return bool(best_shares[0] > _MISSING_SOURCE_FACTOR * chance_share)
 
 
 def leave_out_misfits(
     first: Solution, channels: np.ndarray, solve: Callable[[Problem], Solution]
 ) -> tuple[Solution, np.ndarray, list[str]]:
-    """One scene's solution without its misfit channels, the indices of the rest, and warnings.
+    """Fit one scene again without its misfit channels, if it has any.
 
     A suspect is left out only if a fit that never saw it still fails to predict it.
+
+    Args:
+        first: The solution for all channels, in white noise.
+        channels: The channels' numbers in the recording, for the warnings, (M,).
+        solve: Gives the solution for the problem with fewer channels.
+
+    Returns:
+        The solution, the indices of the channels that it uses, and warnings about the others.
     """
     problem = first.problem
     data = problem.data[0]
-    everything = np.arange(len(channels))
-    solution, rows, keep = first, everything[:0], everything
+    all_rows = np.arange(len(channels))
+
+    # A fit bends to a very loud channel, so that channel has to be predicted without its help.
     predicted = data - first.residual[0]
     power = energy(data, (0, 1))
-    # A fit bends to a very loud channel, so the channel has to be predicted without its help.
-    predicted[..., power > _LOUD * np.sort(power)[3 * len(power) // 4]] = 0
-    for _ in range(_ROUNDS):
-        suspects = _outliers(data - predicted, data)
-        if np.array_equal(suspects, rows):
+    upper_quartile = np.sort(power)[3 * len(power) // 4]
+    predicted[..., power > _VERY_LOUD_FACTOR * upper_quartile] = 0
+
+    # Fit without the suspects, and choose them anew from that fit, until they stay the same.
+    solution = first
+    left_out = all_rows[:0]
+    kept = all_rows
+    for _ in range(_MAX_ROUNDS):
+        suspects = _suspects(data - predicted, data)
+        if np.array_equal(suspects, left_out):
             break
-        rows = suspects
-        keep = np.setdiff1d(everything, rows)
-        if not rows.size or 2.5 * first.positions.shape[1] >= len(keep):
-            return first, everything, []
-        solution = solve(problem.keeping(keep))
-        site = replace(problem.site, patterns=solution.problem.site.patterns)
-        green = site.green(solution.positions[0], problem.wavenumbers)
-        predicted = solution.amplitudes[0] @ green * (solution.problem.size / problem.size)
-    if not rows.size or not solution.positions.size:
-        return first, everything, []
-    # A source that the fit lacks, close to some microphones, also makes them outliers.
-    count = solution.positions.shape[1]
-    share = scan(solution.problem.leading(count), solution.positions)[1][0]
-    if solution.cost[0] > 0.01 and share > 3 * false_alarm_threshold(solution.problem, count):
-        return first, everything, []
+        left_out = suspects
+        kept = np.setdiff1d(all_rows, left_out)
+        are_too_few = _CHANNELS_PER_SOURCE * first.positions.shape[1] >= len(kept)
+        if not left_out.size or are_too_few:
+            return first, all_rows, []
+        solution = solve(problem.keeping(kept))
+        predicted = _predicted_at_all_channels(problem, solution)
+    if not left_out.size or not solution.positions.size:
+        return first, all_rows, []
+
+    # A source that the fit lacks, close to some microphones, also makes them stand out.
+    if _lacks_a_source(solution):
+        return first, all_rows, []
     warnings = [
-        f"left out {name_channels(channels[listed])}: misfit with the other channels ({cause})"
-        for cause, listed in _causes(data, predicted, rows).items()
+        f"left out {name_channels(channels[rows])}: misfit with the other channels ({cause})"
+        for cause, rows in _causes(data, predicted, left_out).items()
     ]
-    return solution, keep, warnings
+    return solution, kept, warnings

@@ -1,4 +1,15 @@
-"""One tone or one band, as the paper has it: a scene or a batch, by least squares."""
+"""Decomposing one tone or one band by least squares, as the paper does, for a scene or a batch.
+
+``fit_scene`` finds one scene's sources, and chooses their background and the channels to use.
+``scene_result`` then judges and measures them. ``decompose_one`` does both, and also chooses the
+region. ``decompose_batch`` does less for each of many scenes.
+
+A fit's *cost* is the share of the data's energy that it leaves unexplained. Sources are *counted*
+if the user did not state their number. A source is *pinned* if it sits on the edge of the region.
+A *mistake* is a fault of all the data, such as the wrong sign of time.
+
+In shapes, B counts scenes, S sources and M microphones.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,16 +26,16 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.pipeline import background as backgrounds
 from sfd_keras.pipeline.candidates import likeliest_request
 from sfd_keras.pipeline.diagnostics import room
-from sfd_keras.pipeline.diagnostics.aliasing import aliasing, rivals
+from sfd_keras.pipeline.diagnostics.aliasing import aliasing_warnings, rivals
 from sfd_keras.pipeline.diagnostics.caveats import Topic, about
 from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_caveats
 from sfd_keras.pipeline.diagnostics.mistakes import mistakes, speed_warnings
 from sfd_keras.pipeline.diagnostics.reflections import reflection_warnings
-from sfd_keras.pipeline.judgement_of_fit import outsiders, without_cancelling
+from sfd_keras.pipeline.judgement_of_fit import are_outsiders, without_cancelling
 from sfd_keras.pipeline.measuring import measure_fit, values_of
 from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.misfits import leave_out_misfits
-from sfd_keras.pipeline.plan import Plan, choose_plan, searching
+from sfd_keras.pipeline.plan import Plan, choose_plan, gridless_plan
 from sfd_keras.pipeline.reflections import mirror_pairs
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result, result_of
@@ -35,139 +46,230 @@ from sfd_keras.solvers.solution import Solution, complete
 from sfd_keras.solvers.speed import better_speed
 from sfd_keras.store.card import COUNTED_SOURCES
 
-#: A fit of a few sources that leaves less than this share of the energy needs no other region.
-_SETTLED, _FEW_SOURCES = 0.03, 3
-_SETTLED_IF_DIRECTIONAL = 0.3
-#: Monopoles fit as well as multipoles if they leave less than this many times as much.
-_AS_WELL = 1.5
+#: A fit of more sources than this may only be patching up a wrong region or background.
+_FEW_SOURCES = 3
+#: A fit of a few monopoles that leaves less than this share of the energy needs no other region.
+_SETTLED_COST = 0.03
+#: A fit with directional sources needs no other region if it leaves less than this share. It is
+#: allowed more, since other regions are tried with monopoles alone.
+_SETTLED_DIRECTIONAL_COST = 0.3
+#: Monopoles fit as well as multipoles unless they leave more than this many times as much energy.
+_AS_GOOD_COST_RATIO = 1.5
+#: A fit in white noise that leaves less than this share of the energy needs no other background.
+_WHITE_ENOUGH_COST = 0.02
 
 
 class SceneFit(NamedTuple):
     """One scene's sources, before they are judged."""
 
-    plan: Plan
-    solution: Solution
-    kept: np.ndarray  #: indices of the channels that were used
-    faults: list[str]  #: what is wrong with the others, or with all of the data
+    plan: Plan  #: The plan that found the positions in the end.
+    solution: Solution  #: The sources, in the background that was chosen.
+    kept: np.ndarray  #: The indices of the channels that were used.
+    faults: list[str]  #: Warnings about the other channels, or about a mistake in all the data.
 
     @property
     def is_settled(self) -> bool:
-        """Whether a few sources, well inside the region, explain nearly all of the data."""
-        solution, positions = self.solution, self.solution.positions[0]
-        if not len(positions) or solution.problem.site.region.pins(positions).any():
+        """Whether sources inside the region explain the data so well that no other is tried."""
+        solution = self.solution
+        site = solution.problem.site
+        positions = solution.positions[0]
+        if not len(positions) or site.region.pins(positions).any():
             return False
-        if solution.problem.site.patterns:  # other regions are tried with monopoles alone
-            return bool(solution.cost[0] < _SETTLED_IF_DIRECTIONAL)
+        if site.patterns:
+            return bool(solution.cost[0] < _SETTLED_DIRECTIONAL_COST)
         if self.faults or len(positions) > _FEW_SOURCES:
             return False
-        return bool(values_of(solution)["explained"][0] > 1 - _SETTLED)
+        explained = values_of(solution)["explained"][0]
+        return bool(explained > 1 - _SETTLED_COST)
 
 
-def _completed(request: Request, plan: Plan, problem: Problem, found: np.ndarray) -> Solution:
-    """The solution from the monopoles that were ``found``, or from multipoles that do better."""
-    found = problem.site.to_front(found)
+def _allowed_order(request: Request, plan: Plan, problem: Problem, positions: np.ndarray) -> int:
+    """Return the highest multipole order to try for monopoles at (B, S, 3) positions."""
+    if len(positions) != 1 or plan.is_served:
+        return 0
+
+    # A multipole would mimic a strong source outside the region, of which the user is to be warned.
+    region = problem.site.region
+    if request.highest_order and region.pins(positions).any():
+        monopoles = complete(problem, positions)
+        is_pinned = region.pins(monopoles.positions[0])
+        if (is_pinned & ~are_outsiders(monopoles)).any():
+            return 0
+    return request.highest_order
+
+
+def _is_only_a_wrong_speed(monopoles: Solution, multipoles: Solution) -> bool:
+    """Return whether monopoles at another speed of sound would fit as well as the multipoles."""
+    better = better_speed(monopoles)
+    if not better:
+        return False
+    _, remaining_share = better
+    cost_at_speed = remaining_share * monopoles.cost[0]
+    return not cost_at_speed > _AS_GOOD_COST_RATIO * multipoles.cost[0]
+
+
+def _solution_at(request: Request, plan: Plan, problem: Problem, positions: np.ndarray) -> Solution:
+    """Return the solution for monopoles at (B, S, 3) positions, or for better multipoles."""
+    positions = problem.site.to_front(positions)
     if not plan.refined:
-        return complete(problem, found, refined=False)
-    most = request.highest_order if len(found) == 1 and not plan.is_served else 0
-    if most and problem.site.region.pins(found).any():
-        # A multipole would mimic a source that lies outside the region, which is to be said.
-        plain = complete(problem, found)
-        is_pinned = problem.site.region.pins(plain.positions[0])
-        most = 0 if (is_pinned & ~outsiders(plain)).any() else most
-    if better := choose_orders(problem, found[0], most, request.sources):
-        solution, plain = directional_solution(problem, better), complete(problem, found)
-        speed = better_speed(plain)  # a wrong speed of sound would pass for patterns too
-        if not speed or speed[1] * plain.cost[0] > _AS_WELL * solution.cost[0]:
-            return solution
-    return subtract_early_reflections(problem, found)
+        return complete(problem, positions, refined=False)
+
+    highest_order = _allowed_order(request, plan, problem, positions)
+    with_orders = choose_orders(problem, positions[0], highest_order, request.sources)
+    if with_orders:
+        multipoles = directional_solution(problem, with_orders)
+        monopoles = complete(problem, positions)
+        # A wrong speed of sound would pass for patterns too.
+        if not _is_only_a_wrong_speed(monopoles, multipoles):
+            return multipoles
+    return subtract_early_reflections(problem, positions)
 
 
-def _in_white(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
-    """The answer without its misfit channels, and whether a mistake in the data was found."""
-    found, channels = plan.locate(plan.problem), request.measurement.channels
-    first, everything = _completed(request, plan, plan.problem, found), np.arange(len(channels))
+def _fit_in_white_noise(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
+    """Return the fit without its misfit channels, and whether a mistake in the data was found."""
+    positions = plan.locate(plan.problem)
+    first_solution = _solution_at(request, plan, plan.problem, positions)
+    channels = request.measurement.channels
+    all_rows = np.arange(len(channels))
     if not plan.refined:
-        return SceneFit(plan, first, everything, []), False
+        return SceneFit(plan, first_solution, all_rows, []), False
+
     # Multipoles can mimic a mistake in the data, so it is looked for with monopoles.
-    plain = complete(plan.problem, found) if first.problem.site.patterns else first
-    if advice := mistakes(plain, counted=request.sources is None):
-        return SceneFit(plan, plain, everything, advice), True
-    searched = searching(request, plan.problem)
-    solution, kept, warnings = leave_out_misfits(
-        first,
-        channels,
-        lambda problem: _completed(request, searched, problem, searched.locate(problem)),
-    )
-    return SceneFit(searched if warnings else plan, solution, kept, warnings), False
+    has_patterns = first_solution.problem.site.patterns
+    monopoles = complete(plan.problem, positions) if has_patterns else first_solution
+    mistake_warnings = mistakes(monopoles, is_counted=request.sources is None)
+    if mistake_warnings:
+        return SceneFit(plan, monopoles, all_rows, mistake_warnings), True
+
+    # A trained model needs all of its microphones, so fits to fewer are made by the search.
+    search = gridless_plan(request, plan.problem)
+
+    def solve(problem: Problem) -> Solution:
+        """Return the solution for a problem with fewer channels."""
+        return _solution_at(request, search, problem, search.locate(problem))
+
+    solution, kept, warnings = leave_out_misfits(first_solution, channels, solve)
+    return SceneFit(search if warnings else plan, solution, kept, warnings), False
 
 
-def _asked(request: Request, plan: Plan) -> tuple[Problem, np.ndarray]:
-    """The problem in the background that was asked for, and its positions."""
-    given, plain = request.background, plan.problem
-    if isinstance(given, Background):
-        problem = plain.in_background(given)
+def _locate_in_stated_background(request: Request, plan: Plan) -> tuple[Problem, np.ndarray]:
+    """Return the problem in the background that the user stated, and its (B, S, 3) positions."""
+    stated = request.background
+    if isinstance(stated, Background):
+        # A recorded background is known already.
+        problem = plan.problem.in_background(stated)
         return problem, plan.locate(problem)
-    assert given is not None
-    start = np.zeros((len(plain.data), 0, 3))
-    return backgrounds.settle(plain, given, start, plan.locate, request.has_diagonal)
+
+    # A kind of background is estimated from the data, at first with no sources.
+    assert stated is not None
+    no_sources = np.zeros((len(plan.problem.data), 0, 3))
+    return backgrounds.settle(plan.problem, stated, no_sources, plan.locate, request.has_diagonal)
 
 
-def _in_named(request: Request, plan: Plan) -> SceneFit:
-    """In the background that was asked for, without the channels that misfit in white noise."""
-    given, kept, warnings = request.background, np.arange(plan.problem.channels), list[str]()
-    assert given is not None
-    if given.is_sound or isinstance(given, Background):  # any other allows for such channels itself
-        white, mistaken = _in_white(request, plan)
-        if white.faults and not mistaken:
-            kept, warnings = white.kept, white.faults
-            plan = white.plan._replace(problem=plan.problem.keeping(kept))
-            request = replace(
-                request, background=given.keeping(kept) if isinstance(given, Background) else given
-            )
-    return SceneFit(plan, _completed(request, plan, *_asked(request, plan)), kept, warnings)
+def _fit_in_stated_background(request: Request, plan: Plan) -> SceneFit:
+    """Return the fit in the stated background, without the channels that misfit in white noise."""
+    stated = request.background
+    assert stated is not None
+    kept = np.arange(plan.problem.channels)
+    warnings: list[str] = []
+
+    # Look for misfit channels, unless the background is noise in the channels and allows for them.
+    if stated.is_sound or isinstance(stated, Background):
+        white_fit, has_mistake = _fit_in_white_noise(request, plan)
+        if white_fit.faults and not has_mistake:
+            kept = white_fit.kept
+            warnings = white_fit.faults
+            plan = white_fit.plan._replace(problem=plan.problem.keeping(kept))
+            if isinstance(stated, Background):
+                request = replace(request, background=stated.keeping(kept))
+
+    problem, positions = _locate_in_stated_background(request, plan)
+    return SceneFit(plan, _solution_at(request, plan, problem, positions), kept, warnings)
 
 
-def _by_likelihood(request: Request, plan: Plan) -> SceneFit:
-    white, mistaken = _in_white(request, plan)
-    solution, counted = white.solution, request.sources is None
-    has_diagonal, count = request.has_diagonal, solution.positions.shape[1]
-    patched = counted and (count > 3 or solution.problem.site.region.pins(solution.positions).any())
-    if mistaken or (has_diagonal and solution.cost[0] < backgrounds.SETTLED and not patched):
-        return white
+def _is_white_enough(request: Request, solution: Solution) -> bool:
+    """Return whether a fit in white noise is so good that no other background need be tried."""
+    # Counted sources that are many, or pinned, may only be patching up another background.
+    positions = solution.positions
+    is_patched = request.sources is None and (
+        positions.shape[1] > _FEW_SOURCES or solution.problem.site.region.pins(positions).any()
+    )
+    return request.has_diagonal and solution.cost[0] < _WHITE_ENOUGH_COST and not is_patched
+
+
+def _without_patterns(problem: Problem) -> Problem:
+    """Return a problem in which all sources are monopoles."""
+    if not problem.site.patterns:
+        return problem
+    return replace(problem, site=replace(problem.site, patterns={}))
+
+
+def _fit_in_likeliest_background(request: Request, plan: Plan) -> SceneFit:
+    """Return the fit in white noise, or in another background if that is clearly likelier."""
+    white_fit, has_mistake = _fit_in_white_noise(request, plan)
+    if has_mistake or _is_white_enough(request, white_fit.solution):
+        return white_fit
     if not plan.refined or plan.is_served:
-        return white
+        return white_fit
+
     # Patterns take up some of a room's field too, so the background is sought beside monopoles.
-    plain = replace(solution.problem, site=replace(solution.problem.site, patterns={}))
-    plain = plain if solution.problem.site.patterns else solution.problem
-    chosen = backgrounds.likeliest(plain, solution.positions, counted, has_diagonal)
-    if not chosen:
-        return white
-    problem, found = chosen
-    kind, fit = type(problem.background), white
-    plan = searching(request, plan.problem) if request.method == "auto" else white.plan
-    if not kind.is_sound:  # it allows for the noisy channels itself
-        plain, fit = plan.problem, white._replace(kept=np.arange(plan.problem.channels), faults=[])
-    if not counted or not kind.is_sound or plan.method != "gridless":
-        problem, found = backgrounds.settle(plain, kind, found, plan.locate, has_diagonal)
-    there = _completed(request, plan, problem, found)
-    if there.problem.site.patterns:  # what the monopoles left may have passed for that background
-        beside = replace(plain, site=there.problem.site).observed(there.positions, has_diagonal)
-        if kind.evidence(beside) <= 1:
-            return white
-    return fit._replace(plan=plan, solution=there)
+    is_counted = request.sources is None
+    has_diagonal = request.has_diagonal
+    white_problem = _without_patterns(white_fit.solution.problem)
+    likeliest = backgrounds.likeliest_background(
+        white_problem, white_fit.solution.positions, is_counted, has_diagonal
+    )
+    if not likeliest:
+        return white_fit
+    problem, positions = likeliest
+    kind = type(problem.background)
+    plan = gridless_plan(request, plan.problem) if request.method == "auto" else white_fit.plan
+
+    # A background of noise in the channels allows for misfit channels itself, so they come back.
+    fit = white_fit
+    if not kind.is_sound:
+        white_problem = plan.problem
+        fit = white_fit._replace(kept=np.arange(plan.problem.channels), faults=[])
+
+    # That background was found with sources that ``gridless`` counted on the channels that were
+    # kept. For any other count, channels or method, the sources are located again.
+    if not is_counted or not kind.is_sound or plan.method != "gridless":
+        problem, positions = backgrounds.settle(
+            white_problem, kind, positions, plan.locate, has_diagonal
+        )
+    solution = _solution_at(request, plan, problem, positions)
+
+    # What monopoles leave of directional sources may have passed for that background.
+    if solution.problem.site.patterns:
+        with_patterns = replace(white_problem, site=solution.problem.site)
+        observed = with_patterns.observed(solution.positions, has_diagonal)
+        if kind.evidence(observed) <= backgrounds.CLEAR_EVIDENCE:
+            return white_fit
+    return fit._replace(plan=plan, solution=solution)
 
 
 def fit_scene(request: Request, plan: Plan) -> SceneFit:
-    """In the background that was asked for, or else in the likeliest."""
+    """Return one scene's sources, in the background that was stated or else in the likeliest.
+
+    Args:
+        request: The scene's data, and the checked options.
+        plan: What is to find the positions.
+    """
     if request.background is None:
-        fit = _by_likelihood(request, plan)
+        fit = _fit_in_likeliest_background(request, plan)
         if not backgrounds.may_mimic_a_room(fit.solution):
             return fit
-        plain = _by_likelihood(replace(request, directivity=0), plan)
-        return plain if backgrounds.room_is_likelier(plain.solution, fit.solution) else fit
+
+        # At a low frequency a multipole can pass for a room, so monopoles get a fit of their own.
+        monopole_fit = _fit_in_likeliest_background(replace(request, directivity=0), plan)
+        if backgrounds.room_is_likelier(monopole_fit.solution, fit.solution):
+            return monopole_fit
+        return fit
+
     if request.background.is_default:
-        return _in_white(request, plan)[0]
-    return _in_named(request, plan)
+        fit, _ = _fit_in_white_noise(request, plan)
+        return fit
+    return _fit_in_stated_background(request, plan)
 
 
 def _full_list_warnings(request: Request, plan: Plan, count: int) -> list[str]:
@@ -181,87 +283,153 @@ def _full_list_warnings(request: Request, plan: Plan, count: int) -> list[str]:
 
 
 def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -> Result:
-    """Judge the sources, measure them, and say what is doubtful."""
-    plan, whole, site = fit.plan, fit.solution, fit.solution.problem.site
-    are_monopoles = plan.refined and not site.patterns
-    if are_monopoles:
-        whole = without_cancelling(whole)
-    # The others keep the places that they have beside an outsider, whose sound is really there.
-    is_outside = outsiders(whole) & (request.sources is None)
-    solution = whole.keeping(~is_outside) if is_outside.any() else whole
-    pairs = mirror_pairs(solution)
-    parents = {pair.child: pair.parent + 1 for pair in pairs if pair.is_sure}
+    """Judge one scene's sources, measure them, and return them with all that is doubtful.
 
-    values = {key: each[0] for key, each in values_of(solution).items()}
-    measured = replace(
-        measure_fit(request, plan, solution.problem, values, fit.kept),
-        reflection_of=[parents.get(index) for index in range(solution.positions.shape[1])],
-    )
-    doubts = [
-        *room.outsider_warnings(site, whole.positions[0, is_outside]),
-        *reflection_warnings(solution.positions[0], pairs),
-        *room.sparse_array(solution.problem),
-        *_full_list_warnings(request, plan, whole.positions.shape[1]),
-        *(speed_warnings(whole) if are_monopoles else []),
-        *(aliasing(solution) if are_monopoles else []),
+    Args:
+        request: The request that was fitted.
+        fit: Its sources, from ``fit_scene``.
+        notes: What was chosen for the user on the way.
+    """
+    plan = fit.plan
+    site = fit.solution.problem.site
+    are_refined_monopoles = plan.refined and not site.patterns
+    fitted = without_cancelling(fit.solution) if are_refined_monopoles else fit.solution
+
+    # Weak sources on the region's edge are not listed, unless the count was stated. The others keep
+    # the places that they have beside those, whose sound is really there.
+    is_unlisted = are_outsiders(fitted) & (request.sources is None)
+    listed = fitted.keeping(~is_unlisted) if is_unlisted.any() else fitted
+
+    # Measure the listed sources, and mark those that are surely reflections of another.
+    pairs = mirror_pairs(listed)
+    parent_numbers = {pair.child: pair.parent + 1 for pair in pairs if pair.is_sure}
+    reflection_of = [parent_numbers.get(index) for index in range(listed.positions.shape[1])]
+    values = {name: by_scene[0] for name, by_scene in values_of(listed).items()}
+    measured = measure_fit(request, plan, listed.problem, values, fit.kept)
+    measured = replace(measured, reflection_of=reflection_of)
+
+    # Say what is doubtful.
+    source_warnings = [
+        *room.outsider_warnings(site, fitted.positions[0, is_unlisted]),
+        *reflection_warnings(listed.positions[0], pairs),
+        *room.sparse_array_warnings(listed.problem),
+        *_full_list_warnings(request, plan, fitted.positions.shape[1]),
     ]
-    caveats = about(Topic.INPUT, [*fit.faults, *plan.remarks]) + scene_caveats(
-        solution, plan.refined, whole, float(measured.explained)
-    )
-    return result_of(request, measured, caveats + about(Topic.SOURCE, doubts), notes)
+    if are_refined_monopoles:
+        source_warnings += speed_warnings(fitted)
+        source_warnings += aliasing_warnings(listed)
+    caveats = about(Topic.INPUT, [*fit.faults, *plan.remarks])
+    caveats += scene_caveats(listed, plan.refined, fitted, float(measured.explained))
+    caveats += about(Topic.SOURCE, source_warnings)
+    return result_of(request, measured, caveats, notes)
+
+
+def _fit_locally(request: Request, models: str | Path | None) -> SceneFit:
+    """Return one scene's sources, by the plan for a request that has no server."""
+    plan = choose_plan(request, models, server=None, timeout=0)
+    return fit_scene(request, plan)
 
 
 @one_blas_thread()
 def decompose_one(request: Request, models: str | Path | None) -> Result:
-    """In the usual region and body, unless that leaves doubt and another predicts better."""
+    """Return the sources of one scene, in the region and with the body that suit the data best.
+
+    The usual region and body stay, unless they leave doubt and another predicts the data better.
+
+    Args:
+        request: The scene's data at one tone or in one band, and the checked options.
+        models: A folder of trained models that is looked in first, or None for the default.
+    """
     if request.sources is not None:
-        checked_count(request.sources, len(request.array), *request.data.shape[1:3])
-    fit, refusal = None, None
+        bins, columns = request.data.shape[1:3]
+        checked_count(request.sources, len(request.array), bins, columns)
+
+    # Fit in the usual region. If that is refused, another region may still be searched.
+    fit = None
+    refusal = None
     try:
-        fit = fit_scene(request, choose_plan(request, models, None, 0))
-    except InputError as error:  # another region may still be searched
+        fit = _fit_locally(request, models)
+    except InputError as error:
         refusal = error
     is_settled = fit is not None and fit.is_settled and not request.channel_orders
     if fit and is_settled and not request.array.is_small:
         return scene_result(request, fit)
+
+    # Try the other candidates. For a small array with a settled fit, those are only its bodies.
     chosen, notes = likeliest_request(request, only_bodies=is_settled)
     if chosen is not request:
-        fit = fit_scene(chosen, choose_plan(chosen, models, None, 0))
+        fit = _fit_locally(chosen, models)
     if fit is None:
         raise refusal or AssertionError
     return scene_result(chosen, fit, notes)
 
 
-def decompose_batch(request: Request, plan: Plan) -> Result:
-    """Independent scenes in one background, with a summary of their troubles."""
+def _locate_batch(request: Request, plan: Plan) -> tuple[Plan, Problem, np.ndarray]:
+    """Return the plan that was followed, the problem in its background, and (B, S, 3) positions."""
     if request.background is None or request.background.is_default:
-        problem, found = plan.problem, plan.locate(plan.problem)
+        problem = plan.problem
+        positions = plan.locate(problem)
     else:
-        problem, found = _asked(request, plan)
-    is_open = request.background is None and plan.refined and not plan.is_served
-    if is_open and (kind := backgrounds.likeliest_kind(problem, found)):
-        plan = searching(request, plan.problem) if request.method == "auto" else plan
-        problem, found = backgrounds.settle(problem, kind, found, plan.locate, True)
-    chunks = problem.chunks(found.shape[1])
-    if request.highest_order:  # each scene has orders of its own
-        chunks = (slice(row, row + 1) for row in range(len(found)))
-    parts, patterns = [], Patterns()
-    for rows in chunks:
-        each = _completed(request, plan, problem.scenes(rows), found[rows])
-        parts.append({**values_of(each), "cost": each.cost, "aliased": _aliased(plan, each)})
-        patterns |= each.problem.site.patterns
-    problem = replace(problem, site=replace(problem.site, patterns=patterns))
-    values = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    pinned = problem.site.region.pins(values["positions"])
-    warnings = batch_warnings(
-        1 - values.pop("cost"), pinned, values.pop("aliased"), problem.background.poor_fit
-    )
-    caveats = about(Topic.SOURCE, warnings + room.sparse_array(problem))
-    caveats += about(Topic.INPUT, list(plan.remarks))
-    return result_of(request, measure_fit(request, plan, problem, values, slice(None)), caveats)
+        problem, positions = _locate_in_stated_background(request, plan)
+
+    # If the choice is open, the whole batch may take another background than white noise.
+    is_choice_open = request.background is None and plan.refined and not plan.is_served
+    kind = backgrounds.likeliest_kind(problem, positions) if is_choice_open else None
+    if kind:
+        if request.method == "auto":
+            plan = gridless_plan(request, plan.problem)
+        problem, positions = backgrounds.settle(
+            problem, kind, positions, plan.locate, has_diagonal=True
+        )
+    return plan, problem, positions
 
 
-def _aliased(plan: Plan, solution: Solution) -> np.ndarray:
+def _are_aliased(plan: Plan, solution: Solution) -> np.ndarray:
+    """Return whether each scene has a source for which another place fits as well, (B,)."""
+    scene_count = len(solution.cost)
     if not (plan.refined and aliases(solution.problem)):
-        return np.zeros(len(solution.cost), bool)
-    return np.array([bool(rivals(solution, scene)) for scene in range(len(solution.cost))])
+        return np.zeros(scene_count, bool)
+    return np.array([bool(rivals(solution, scene)) for scene in range(scene_count)])
+
+
+def decompose_batch(request: Request, plan: Plan) -> Result:
+    """Return the sources of independent scenes in one background, and a summary of their troubles.
+
+    Args:
+        request: The batch of scenes, and the checked options.
+        plan: What is to find the positions.
+    """
+    plan, problem, positions = _locate_batch(request, plan)
+
+    # Solve for the amplitudes a chunk of scenes at a time. With directivity a chunk is one scene,
+    # since each has orders of its own.
+    if request.highest_order:
+        chunks = [slice(row, row + 1) for row in range(len(positions))]
+    else:
+        chunks = list(problem.chunks(positions.shape[1]))
+    chunk_values = []
+    costs = []
+    aliased_flags = []
+    patterns = Patterns()
+    for rows in chunks:
+        solution = _solution_at(request, plan, problem.scenes(rows), positions[rows])
+        chunk_values.append(values_of(solution))
+        costs.append(solution.cost)
+        aliased_flags.append(_are_aliased(plan, solution))
+        patterns |= solution.problem.site.patterns
+
+    # Join the chunks, at a site that knows the patterns of all of them.
+    problem = replace(problem, site=replace(problem.site, patterns=patterns))
+    values = {}
+    for name in chunk_values[0]:
+        values[name] = np.concatenate([chunk[name] for chunk in chunk_values])
+
+    # Sum up what is doubtful.
+    is_pinned = problem.site.region.pins(values["positions"])
+    explained = 1 - np.concatenate(costs)
+    is_aliased = np.concatenate(aliased_flags)
+    warnings = batch_warnings(explained, is_pinned, is_aliased, problem.background.poor_fit)
+    caveats = about(Topic.SOURCE, warnings + room.sparse_array_warnings(problem))
+    caveats += about(Topic.INPUT, list(plan.remarks))
+    measured = measure_fit(request, plan, problem, values, kept=slice(None))
+    return result_of(request, measured, caveats)

@@ -12,24 +12,30 @@ from sfd_keras.pipeline.calibrator import Calibrator
 
 
 class Scale(NamedTuple):
-    """The factors of the channels that are used, and what the user is told of them."""
+    """The factors of the M channels that are used, and what the user is told of them."""
 
     factors: np.ndarray  #: (M,) in Pa per recorded unit.
-    notes: list[str]
-    warnings: list[str]
+    notes: list[str]  #: What the factors are, and where they come from.
+    warnings: list[str]  #: What is doubtful about them.
 
 
 class Pascals(NamedTuple):
-    """What the user gave for the levels' scale."""
+    """What the user gave to bring a recording to pascals."""
 
-    given: Calibration | Calibrator
+    given: Calibration | Calibrator  #: The channels' factors, or recordings that measure those.
     name: str  #: How a report names it.
 
     @classmethod
     def of(
         cls, calibration: Any, sensitivity: float | None, calibrator: Calibrator | None
     ) -> "Pascals | None":
-        """Return the one of the three options that was given, or None if none was."""
+        """Return the one of the three options that was given, or None if none was.
+
+        Args:
+            calibration: A calibration file, or each channel's factor in Pa per recorded unit.
+            sensitivity: The sensitivity of all channels, in recorded units per Pa.
+            calibrator: The recordings of a calibrator, from ``read_calibrator``.
+        """
         options = {
             "--calibration": calibration,
             "--sensitivity": sensitivity,
@@ -38,9 +44,11 @@ class Pascals(NamedTuple):
         given = [name for name, value in options.items() if value is not None]
         if len(given) > 1:
             raise InputError(f"{given[0]} and {given[1]} exclude each other; give one")
+
         if calibrator is not None:
             return cls(calibrator, str(calibrator))
         if sensitivity is not None:
+            # A sensitivity is a calibration with one factor for all channels.
             checked = positive(sensitivity, "the sensitivity", "recorded units per Pa")
             name = f"a sensitivity of {checked:g} per Pa"
             return cls(Calibration(read_calibration(1 / checked)), name)
@@ -51,11 +59,15 @@ class Pascals(NamedTuple):
 
     @property
     def is_measured(self) -> bool:
-        """Whether the channels' gains were measured here, and so replace any that a rig has."""
+        """Whether a calibrator measured the gains, which then replace a calibrated geometry's."""
         return isinstance(self.given, Calibrator)
 
     def scale(self, wiring: Wiring) -> Scale:
-        """Return the scale of the channels that are kept."""
+        """Return the scale of the channels that are used.
+
+        Args:
+            wiring: How many channels the recording has, and which of them are used.
+        """
         if isinstance(self.given, Calibrator):
             factors, warnings = self.given.factors(wiring.total, wiring.kept)
             notes = [f"took the channels' sensitivities from {self.name}"]
@@ -63,6 +75,7 @@ class Pascals(NamedTuple):
             factors = self.given.of_channels(wiring)
             warnings = []
             notes = list(self.given.notes)
-        sizes = np.abs(factors)
-        span = f"calibrated by factors from {sizes.min():.4g} to {sizes.max():.4g} Pa per unit"
-        return Scale(factors, [span, *notes], warnings)
+        smallest = np.abs(factors).min()
+        largest = np.abs(factors).max()
+        range_note = f"calibrated by factors from {smallest:.4g} to {largest:.4g} Pa per unit"
+        return Scale(factors, [range_note, *notes], warnings)

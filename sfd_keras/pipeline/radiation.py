@@ -1,4 +1,8 @@
-"""What sources radiate: their sound power, and the intensity of their field."""
+"""What sources radiate: their sound power, and the intensity of their field.
+
+In shapes, S counts sources, F frequency bins, K the mutually incoherent columns of a bin's data,
+and N points.
+"""
 
 import numpy as np
 
@@ -6,43 +10,82 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.multipoles import seen_harmonics
 from sfd_keras.acoustics.units import density_of, energy
 
+#: The reference of a sound power level, in W.
 _REFERENCE_W = 1e-12
+#: The intensity is worked out from about so many pressures at a time, which bounds the memory.
 _BLOCK_VALUES = 2**20
+#: The step of the pressure's finite differences is at most this phase, in radians.
+_MAX_STEP_RAD = 1e-3
+#: That step is also at most this long, in m.
+_MAX_STEP_M = 1e-4
+
+
+def _impedance(site: ArrayModel) -> float:
+    """Return the characteristic impedance ρc of a site's medium, in Pa·s/m."""
+    return density_of(site.speed_of_sound) * site.speed_of_sound
 
 
 def sound_power_db(
-    site: ArrayModel, positions: np.ndarray, k: np.ndarray, squared: np.ndarray
+    site: ArrayModel, positions: np.ndarray, k: np.ndarray, squared_amplitudes: np.ndarray
 ) -> np.ndarray:
-    """(..., S) re 1 pW, of (..., S, 3) sources with (..., F, S) squared amplitudes in Pa²·m².
+    """Return each source's sound power in dB re 1 pW, as in a free field, (..., S).
 
-    W = Σ |a|² Σₗ |wₗ|² / (8πρc), as in a free field. It is NaN where the microphones do not see
-    all of a pattern.
+    The power is W = Σ |a|² Σₗ |wₗ|² / (8πρc), summed over the bins. The wₗ are the weights of the
+    source's pattern. The power is NaN where the microphones do not see all of a pattern.
+
+    Args:
+        site: The site, which gives the medium and the sources' patterns.
+        positions: The sources' positions in m, (..., S, 3).
+        k: The bins' wavenumbers in rad/m, (F,).
+        squared_amplitudes: The sources' squared peak amplitudes |a|² in Pa²·m², (..., F, S).
     """
-    factors = np.ones((*positions.shape[:-1], len(k)))
+    # A directional source radiates Σₗ |wₗ|² times as much as a monopole of its amplitude.
+    pattern_gains = np.ones((*positions.shape[:-1], len(k)))
     for index, pattern in site.patterns_at(positions):
-        seen = seen_harmonics(positions[index], site.microphones, pattern.order)[-1]
-        factors[index] = energy(pattern.at(k)) if seen == pattern.weights.shape[1] else np.nan
-    impedance = density_of(site.speed_of_sound) * site.speed_of_sound
-    watts = (squared * factors.mT).sum(axis=-2) / (8 * np.pi * impedance)
+        seen_count = seen_harmonics(positions[index], site.microphones, pattern.order)[-1]
+        is_all_seen = seen_count == pattern.weights.shape[1]
+        pattern_gains[index] = energy(pattern.at(k)) if is_all_seen else np.nan
+
+    radiated = (squared_amplitudes * pattern_gains.mT).sum(axis=-2)
+    watts = radiated / (8 * np.pi * _impedance(site))
     return 10 * np.log10(watts / _REFERENCE_W + 1e-300)
 
 
 def intensity(
     site: ArrayModel, positions: np.ndarray, k: np.ndarray, signals: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """(N, 3) in W/m² at (N, 3) points, of (S, 3) sources with (F, K, S) amplitudes in Pa·m.
+    """Return the active intensity of the sources' field in W/m², (N, 3).
 
-    I = Σ Re(p v*) / 2 over the bins and columns, with v = j∇p / (ρck).
+    The intensity is I = Σ Re(p v*) / 2, summed over the bins and the columns, with the particle
+    velocity v = j∇p / (ρck).
+
+    Args:
+        site: The site, which gives the medium, the propagation and the sources' patterns.
+        positions: The sources' positions in m, (S, 3).
+        k: The bins' wavenumbers in rad/m, (F,).
+        signals: The sources' complex peak amplitudes in Pa·m, (F, K, S).
+        points: Where the intensity is wanted, in m, (N, 3).
     """
-    step, total = min(1e-3 / k.max(), 1e-4), np.zeros((len(points), 3))
-    shifts = step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-    impedance = density_of(site.speed_of_sound) * site.speed_of_sound
-    size = max(_BLOCK_VALUES // (len(shifts) * len(k) * max(signals.shape[1:])), 1)
-    for rows in (slice(first, first + size) for first in range(0, len(points), size)):
-        around = (points[rows, None] + shifts).reshape(-1, 3)
-        pressure = signals @ site.green_at(positions, around, k)
-        pressure = pressure.reshape(*signals.shape[:2], -1, len(shifts))
-        gradient = (pressure[..., 1:4] - pressure[..., 4:]) / (2 * step)
+    # The gradient comes from central differences. Their stencil is the point itself, then a step
+    # forwards along each axis, and then a step backwards along each.
+    step = min(_MAX_STEP_RAD / k.max(), _MAX_STEP_M)
+    stencil = step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    impedance = _impedance(site)
+
+    intensities = np.zeros((len(points), 3))
+    values_per_point = len(stencil) * len(k) * max(signals.shape[1:])
+    block_size = max(_BLOCK_VALUES // values_per_point, 1)
+    for first in range(0, len(points), block_size):
+        rows = slice(first, first + block_size)
+        stencil_points = (points[rows, None] + stencil).reshape(-1, 3)
+        pressures = signals @ site.green_at(positions, stencil_points, k)
+        pressures = pressures.reshape(*signals.shape[:2], -1, len(stencil))
+        at_point = pressures[..., :1]
+        forwards = pressures[..., 1:4]
+        backwards = pressures[..., 4:]
+
+        # Euler's equation gives the particle velocity from the pressure's gradient.
+        gradient = (forwards - backwards) / (2 * step)
         velocity = 1j * gradient / (impedance * k[:, None, None, None])
-        total[rows] = (pressure[..., :1] * velocity.conj()).real.sum(axis=(0, 1)) / 2
-    return total
+        intensities[rows] = (at_point * velocity.conj()).real.sum(axis=(0, 1)) / 2
+    return intensities

@@ -1,4 +1,11 @@
-"""Files in, Measurement out."""
+"""Reading files into a ``Measurement``.
+
+The *layout* is what is known of the microphones: their positions, their channels, and any gains and
+delays from a calibration of the array. The *wiring* says which of the file's channels are used. The
+*correction* brings those channels to pascals, and undoes the layout's gains and delays.
+
+In shapes, M counts the microphones that are used, N all that the geometry lists, and F bins.
+"""
 
 import os
 from collections.abc import Iterable
@@ -23,9 +30,17 @@ from sfd_keras.io.source import BLOCK_VALUES, Files, SampleSource
 from sfd_keras.io.tables.geometry import in_metres
 from sfd_keras.io.tables.units import ASSUMED_PASCALS
 from sfd_keras.io.wiring import Wiring
-from sfd_keras.pipeline import measurement as made
 from sfd_keras.pipeline.calibrator import USUAL_LEVEL_DB, read_calibrator
-from sfd_keras.pipeline.measurement import Measurement, Origin
+from sfd_keras.pipeline.measurement import (
+    Measurement,
+    Origin,
+    checked_rate,
+    checked_tone_or_band,
+    interval,
+    measure_responses,
+    measure_signals,
+    measure_spectra,
+)
 from sfd_keras.pipeline.pascals import Pascals, Scale
 
 
@@ -51,135 +66,272 @@ def read_recording(
     calibrator: str | Path | Iterable[str | Path] | None = None,
     calibrator_level: float = USUAL_LEVEL_DB,
 ) -> Measurement:
-    """Read a recording for ``decompose``. docs/recordings.md describes the formats.
+    """Read time signals, impulse responses or spectra from files.
+
+    The arguments are the reading options of ``sfd decompose``. docs/recordings.md describes the
+    formats. Of ``calibration``, ``sensitivity`` and ``calibrator``, at most one may be given.
 
     Args:
         paths: One file, or an audio file for each channel.
-        microphones: A geometry file, (M, 3) positions, or a name that ``sfd arrays`` lists. By
-            default the recording's own.
-        frequency: One frequency in Hz. With neither this nor ``band``, the sound is taken for a
-            tone, for steady noise, or for sound that comes and goes, and ``notes`` says which.
-        band: (low, high) in Hz.
-        sample_rate: In Hz, for time data whose file does not state it.
-        time: (start, stop) in seconds.
-        channels: The channels that the geometry lists, in its order, counted from 1.
-        exclude: Channels to leave out, counted from 1.
+        microphones: The positions of the M microphones in m, (M, 3), or a geometry file, or a
+            board's name that ``sfd arrays`` lists. By default the recording's own geometry is used.
+        frequency: One frequency in Hz to analyse. With neither this nor ``band``, time signals are
+            taken for a tone, for steady noise, or for sound that comes and goes, and ``notes`` says
+            which. Of stored spectra, the strongest bin is then taken.
+        band: The band to analyse, as (low, high) in Hz. It excludes ``frequency``.
+        sample_rate: The sample rate in Hz, for time data whose file does not state it. It overrides
+            the rate of a file that does.
+        time: The part of the recording to read, as (start, stop) in seconds.
+        channels: The recording's channel for each microphone of the geometry, counted from 1. So it
+            can both select and reorder the channels.
+        exclude: The channels to leave out, counted from 1.
         calibration: A calibration file, or a factor for each channel in Pa per recorded unit. A
             factor may be complex.
-        sensitivity: Recorded units per Pa, for all channels.
-        mic_unit: The geometry's unit: "m", "cm", "mm" or "in".
-        variable: The data's name, where a file holds several candidates.
-        mic_variable: The geometry's name, likewise.
-        take: Which measurement of a SOFA file, counted from 1.
-        conjugate: Whether the spectra were made with time going as exp(-jωt).
-        progress: Whether a long read shows a bar on stderr.
-        calibrator: Recordings of a calibrator on each microphone in turn, which give each
-            channel's sensitivity. Each has all the channels, or each channel has a mono file.
+        sensitivity: The sensitivity of all channels, in recorded units per Pa.
+        mic_unit: The geometry's unit, which is "m", "cm", "mm" or "in". It overrides a file's own.
+        variable: The name of the data, in a file that holds several candidates.
+        mic_variable: The name of the geometry, in a file that holds several candidates.
+        take: Which measurement of a SOFA file to read, counted from 1.
+        conjugate: Whether the spectra were made with time going as exp(-jωt). They are then
+            conjugated, since time goes as exp(+jωt) here.
+        progress: Whether a long read shows a progress bar on stderr.
+        calibrator: One or more recordings of a calibrator on each microphone in turn, which give
+            each channel's sensitivity. Either each file has all the channels, or each channel has
+            a mono file.
         calibrator_level: The calibrator's level in dB re 20 µPa.
 
+    Returns:
+        A ``Measurement``, which ``decompose`` takes. If it is of time signals, so does ``track``.
+
     Raises:
-        InputError: If a file or an option cannot be used.
+        InputError: If a file or an option cannot be used. The message names the cause and the
+            remedy.
     """
-    wanted, window = made.wanted_of(frequency, band), made.interval(time, "--time", "seconds")
-    measured = read_calibrator(calibrator, calibrator_level, sample_rate)
-    pascals = Pascals.of(calibration, sensitivity, measured)
+    # Check the options, and read the calibration and the geometry.
+    wanted = checked_tone_or_band(frequency, band)
+    window = interval(time, "--time", "seconds")
+    calibrator_tones = read_calibrator(calibrator, calibrator_level, sample_rate)
+    pascals = Pascals.of(calibration, sensitivity, calibrator_tones)
     layout = layout_of(microphones, mic_unit, mic_variable)
-    listed = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
-    count = None if layout.points is None else len(layout.points)
-    hints = Hints(count, variable, mic_variable, take, windowed=window is not None)
+    files = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+    microphone_count = None if layout.points is None else len(layout.points)
+    hints = Hints(microphone_count, variable, mic_variable, take, windowed=window is not None)
+
     # Non-finite numbers in a file are found and named when the measurement is assembled.
     with ExitStack() as stack, np.errstate(all="ignore"):
-        raw = read_raw(listed, hints, stack)
-        content, shift = raw.content, 0
-        layout, mixed_up = _as_the_file_says(layout, raw, listed[0], microphones is None)
-        if isinstance(content, Signals) and layout.may_be_shifted(content.channels, channels):
-            rotation = Rotation(content.channels)
-            for first in range(0, content.frames, BLOCK_VALUES):
-                rotation.add(content.read(first, min(first + BLOCK_VALUES, content.frames)))
-            shift = rotation.shift
+        raw = read_raw(files, hints, stack)
+        content = raw.content
+
+        # Settle which of the file's channels belongs to which microphone.
+        layout, format_warnings = _as_the_file_says(layout, raw, files[0], microphones is None)
+        shift = _channel_shift(content, layout, channels)
         layout = layout.wired(content.channels, channels, shift)
-        wiring, points = Wiring.create(content.channels, layout.channels, exclude), layout.points
-        is_files = points is None  # whether the geometry is the recording's own
-        if points is None and raw.geometry is None:
-            raise InputError(f"{listed[0]} holds no geometry; give the positions with --mics")
-        if points is None:
-            points = in_metres(raw.geometry, raw.geometry_unit, mic_unit, listed[0])
-        everywhere, points = points, wiring.microphones(points, follows_file=is_files)
-        unscaled = Scale(np.ones(len(points)), [] if raw.states_unit else [ASSUMED_PASCALS], [])
-        gains, scale_notes, scale_warnings = pascals.scale(wiring) if pascals else unscaled
-        rows = wiring.rows(len(everywhere), follows_file=is_files)
-        own_gains, delays = (
-            np.broadcast_to(v, len(everywhere))[rows] for v in (layout.gains, layout.delays)
-        )
+        wiring = Wiring.create(content.channels, layout.channels, exclude)
+        has_file_geometry = layout.points is None
+        all_points = _geometry(layout, raw, mic_unit, files[0])
+        points = wiring.microphones(all_points, follows_file=has_file_geometry)
+        channel_numbers = wiring.kept + 1
+
+        # Work out what brings those channels to pascals.
+        scale = pascals.scale(wiring) if pascals else _unit_scale(raw, len(points))
+        rows = wiring.rows(len(all_points), follows_file=has_file_geometry)
+        layout_gains = np.broadcast_to(layout.gains, len(all_points))[rows]
+        delays = np.broadcast_to(layout.delays, len(all_points))[rows]
         if pascals and pascals.is_measured:
-            own_gains = own_gains / np.abs(own_gains)
-        correction = Correction(gains * own_gains, delays)
-        own = points, wiring.kept + 1, wanted
+            # A calibrator has measured the gains anew, so only the layout's phases remain.
+            layout_gains = layout_gains / np.abs(layout_gains)
+        correction = Correction(scale.factors * layout_gains, delays)
+
+        # Each kind of content becomes a measurement in its own way.
         if isinstance(content, Spectra):
-            hertz = np.ravel(frequency or 0 if content.frequencies is None else content.frequencies)
-            scale = correction.at(hertz).conj() if conjugate else correction.at(hertz)
-            measurement = made.of_spectra(_spectra(content, wiring.kept, scale, window), *own)
+            factors = _spectral_factors(content, correction, frequency, conjugate)
+            spectra = _corrected_spectra(content, wiring.kept, factors, window)
+            measurement = measure_spectra(spectra, points, channel_numbers, wanted)
         elif isinstance(content, Responses):
-            rate = made.checked_rate(content.rate if sample_rate is None else sample_rate)
-            kept = _responses(replace(content, rate=rate), wiring.kept, correction, window)
-            measurement = made.of_responses(kept, *own)
+            rate = checked_rate(content.rate if sample_rate is None else sample_rate)
+            at_rate = replace(content, rate=rate)
+            responses = _corrected_responses(at_rate, wiring.kept, correction, window)
+            measurement = measure_responses(responses, points, channel_numbers, wanted)
         else:
-            rate = made.checked_rate(content.rate if sample_rate is None else sample_rate)
-            start, frames = _span(content.frames, rate, window)
-            where = Files.now(listed, hints), wiring.kept, correction.scale, start, frames, rate
+            rate = checked_rate(content.rate if sample_rate is None else sample_rate)
+            start, frames = _wanted_samples(content.frames, rate, window)
             source = SampleSource(
-                *where, start / rate, progress, (), content.full_scale, correction.taps(rate)
+                Files.now(files, hints),
+                columns=wiring.kept,
+                gains=correction.scale,
+                start=start,
+                frames=frames,
+                rate=rate,
+                offset=start / rate,
+                progress=progress,
+                full_scale=content.full_scale,
+                taps=correction.taps(rate),
             )
-            measurement = made.of_signals(source, content, points, wanted)
+            measurement = measure_signals(source, content, points, wanted)
+
     if layout.name in b_format.B_FORMATS:
-        mixed_up += _b_format_doubts(layout, measurement)
-    is_plain = layout.channels is None and len(everywhere) == content.channels
+        format_warnings += _b_format_warnings(layout, measurement)
+
+    # The format's other channel orders are open only if the channels were taken as they come.
+    is_in_file_order = layout.channels is None and len(all_points) == content.channels
+    other_orders = raw.orders if is_in_file_order else ()
     return replace(
         measurement,
         data=measurement.data.conj() if conjugate else measurement.data,
         calibrated=raw.calibrated or pascals is not None,
         speed_of_sound=layout.speed_of_sound or raw.speed_of_sound,
-        notes=(*raw.notes, *layout.notes, *scale_notes, *measurement.notes),
-        warnings=(*mixed_up, *raw.warnings, *scale_warnings, *measurement.warnings),
-        _propagation=raw.body if is_files else layout.propagation,
-        _paths=tuple(path.absolute() for path in listed),
-        _origin=_origin_of(listed[0], microphones, pascals),
-        _orders={
-            ", ".join(map(str, order)): everywhere[np.array(order)[measurement.channels - 1] - 1]
-            for order in raw.orders * is_plain
-        },
+        notes=(*raw.notes, *layout.notes, *scale.notes, *measurement.notes),
+        warnings=(*format_warnings, *raw.warnings, *scale.warnings, *measurement.warnings),
+        _propagation=raw.body if has_file_geometry else layout.propagation,
+        _paths=tuple(path.absolute() for path in files),
+        _origin=_origin_of(files[0], microphones, pascals),
+        _orders=_positions_by_order(other_orders, all_points, measurement.channels),
     )
 
 
 def _as_the_file_says(
-    layout: Layout, raw: Raw, path: Path, is_open: bool
+    layout: Layout, raw: Raw, path: Path, is_unstated: bool
 ) -> tuple[Layout, list[str]]:
-    """The layout, and warnings. An audio header's Ambisonic format wins over another's name.
+    """Return the layout to use for a file that may name an Ambisonic format, and any warnings.
 
-    SOFA does not say how its harmonics are scaled, so there the user's name wins.
+    Args:
+        layout: The layout that the user gave.
+        raw: The file's content, and what it says of the set-up.
+        path: The file, for the warnings.
+        is_unstated: Whether the user gave no microphones at all.
     """
     if raw.b_format is None or layout.name == raw.b_format:
         return layout, []
     says = f"{path.name} says that it holds {raw.b_format}"
-    stated = Layout(None, (says,), name=raw.b_format)
-    if is_open:
-        return stated, []
+    file_layout = Layout(None, (says,), name=raw.b_format)
+    if is_unstated:
+        return file_layout, []
     if layout.name not in b_format.B_FORMATS:
         return layout, [f"{says}, so the directions are likely wrong; drop --mics"]
+
+    # An audio file's header wins over the format that the user named.
     if isinstance(raw.content, Signals):
-        return stated, [f"{says}, so it was read as that, and not as {layout.name}; drop --mics"]
+        warning = f"{says}, so it was read as that, and not as {layout.name}; drop --mics"
+        return file_layout, [warning]
+
+    # SOFA does not say how its harmonics are scaled, so there the user's name wins.
     return layout, []
 
 
-def _b_format_doubts(layout: Layout, measurement: Measurement) -> list[str]:
-    if recording := measurement._recording:
+def _channel_shift(
+    content: Signals | Responses | Spectra, layout: Layout, channels: Iterable[int] | None
+) -> int:
+    """Return by how many places a board's driver has moved the recording's channels round."""
+    if not (isinstance(content, Signals) and layout.may_be_shifted(content.channels, channels)):
+        return 0
+    rotation = Rotation(content.channels)
+    for start in range(0, content.frames, BLOCK_VALUES):
+        stop = min(start + BLOCK_VALUES, content.frames)
+        rotation.add(content.read(start, stop))
+    return rotation.shift
+
+
+def _geometry(layout: Layout, raw: Raw, mic_unit: str | None, path: Path) -> np.ndarray:
+    """Return all the microphones' positions in m, (N, 3), from the layout or else the recording."""
+    if layout.points is not None:
+        return layout.points
+    if raw.geometry is None:
+        raise InputError(f"{path} holds no geometry; give the positions with --mics")
+    return in_metres(raw.geometry, raw.geometry_unit, mic_unit, path)
+
+
+def _unit_scale(raw: Raw, channel_count: int) -> Scale:
+    """Return the scale that leaves a file's values as they are."""
+    notes = [] if raw.states_unit else [ASSUMED_PASCALS]
+    return Scale(np.ones(channel_count), notes, warnings=[])
+
+
+def _spectral_factors(
+    content: Spectra, correction: Correction, frequency: float | None, conjugate: bool
+) -> np.ndarray:
+    """Return the correction's complex factors at the bins of stored spectra, (F, M)."""
+    # A file that states no frequency is at the user's. If that is missing too, it is refused later.
+    frequencies = (frequency or 0) if content.frequencies is None else content.frequencies
+    factors = correction.at(np.ravel(frequencies))
+
+    # Spectra that are yet to be conjugated need the conjugate correction.
+    return factors.conj() if conjugate else factors
+
+
+def _corrected_spectra(
+    content: Spectra, columns: np.ndarray, factors: np.ndarray, window: Band | None
+) -> Spectra:
+    """Return the spectra of the channels with those (M,) indices, times (F, M) factors."""
+    if window is not None:
+        raise InputError("the file holds spectra, which have no time axis; drop --time")
+    values = content.values[..., columns]
+    if content.is_csm:
+        # A matrix has the channels along its rows too.
+        corrected = values[:, columns] * factors[..., None] * factors.conj()[:, None]
+        return replace(content, values=corrected)
+    return replace(content, values=values * factors[:, None])
+
+
+def _corrected_responses(
+    content: Responses, columns: np.ndarray, correction: Correction, window: Band | None
+) -> Responses:
+    """Return the corrected responses of the channels with those (M,) indices.
+
+    They are zero outside the ``window``, which is in seconds.
+    """
+    values = content.values[columns] * correction.scale[:, None]
+    taps = correction.taps(content.rate)
+    if taps is not None:
+        # The filters use up half of their length at each end.
+        margin = taps.shape[1] // 2
+        values = filtered(np.pad(values, ((0, 0), (margin, margin))), taps)
+
+    delays = content.delays[columns]
+    times = (np.arange(content.values.shape[1]) + delays[:, None]) / content.rate
+    start_s, stop_s = window or (-np.inf, np.inf)
+    values = np.where((times >= start_s) & (times < stop_s), values, 0)
+    return Responses(values, content.rate, delays)
+
+
+def _wanted_samples(frames: int, rate: float, window: Band | None) -> tuple[int, int]:
+    """Return the first sample in a window of seconds, and how many of a recording's lie in it."""
+    start_s, stop_s = window or (0.0, np.inf)
+    start = start_s * rate
+    stop = stop_s * rate
+    if start + 1 > frames:
+        raise InputError(f"the recording ends at {frames / rate:.4g} s; start --time earlier")
+    return round(start), round(min(stop, frames)) - round(start)
+
+
+def _b_format_warnings(layout: Layout, measurement: Measurement) -> list[str]:
+    """Return warnings if the sound does not look like the B-format that it was read as."""
+    recording = measurement._recording
+    if recording:
         sound = recording.sound(measurement.channels)
-        return layout.doubts(
-            measurement.microphones, sound.blocks("checking the format"), sound.rate
-        )
-    if responses := measurement._responses:
+        blocks = sound.blocks("checking the format")
+        return layout.doubts(measurement.microphones, blocks, sound.rate)
+    responses = measurement._responses
+    if responses:
         return layout.doubts(measurement.microphones, [responses.values], responses.rate)
     return []
+
+
+def _positions_by_order(
+    orders: tuple[tuple[int, ...], ...], all_points: np.ndarray, channels: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return where the channels' microphones would be, (M, 3), under each of some channel orders.
+
+    Args:
+        orders: Each order gives the number of every channel's microphone, counted from 1. In the
+            keys that are returned, it is written out with commas.
+        all_points: The positions of all the microphones in m, (N, 3).
+        channels: The channels that are used, counted from 1, (M,).
+    """
+    positions = {}
+    for order in orders:
+        microphone_numbers = np.array(order)[channels - 1]
+        positions[", ".join(map(str, order))] = all_points[microphone_numbers - 1]
+    return positions
 
 
 def _origin_of(path: Path, microphones: Any, pascals: Pascals | None) -> Origin:
@@ -189,36 +341,3 @@ def _origin_of(path: Path, microphones: Any, pascals: Pascals | None) -> Origin:
         saved = datetime.fromtimestamp(path.stat().st_mtime)
     array = Path(microphones).name if isinstance(microphones, str | os.PathLike) else None
     return Origin(saved, array, pascals.name if pascals else None)
-
-
-def _spectra(
-    content: Spectra, columns: np.ndarray, gains: np.ndarray, window: Band | None
-) -> Spectra:
-    if window is not None:
-        raise InputError("the file holds spectra, which have no time axis; drop --time")
-    values = content.values[..., columns]
-    if content.is_csm:
-        return replace(
-            content, values=values[:, columns] * gains[..., None] * gains.conj()[:, None]
-        )
-    return replace(content, values=values * gains[:, None])
-
-
-def _responses(
-    content: Responses, columns: np.ndarray, correction: Correction, window: Band | None
-) -> Responses:
-    delays, (start, stop) = content.delays[columns], window or (-np.inf, np.inf)
-    at = (np.arange(content.values.shape[1]) + delays[:, None]) / content.rate
-    values = content.values[columns] * correction.scale[:, None]
-    if (taps := correction.taps(content.rate)) is not None:
-        values = filtered(np.pad(values, ((0, 0), (taps.shape[1] // 2,) * 2)), taps)
-    values = np.where((at >= start) & (at < stop), values, 0)
-    return Responses(values, content.rate, delays)
-
-
-def _span(frames: int, rate: float, window: Band | None) -> tuple[int, int]:
-    """The first sample that is wanted, and how many."""
-    start, stop = (0.0, np.inf) if window is None else (window[0] * rate, window[1] * rate)
-    if start + 1 > frames:
-        raise InputError(f"the recording ends at {frames / rate:.4g} s; start --time earlier")
-    return round(start), round(min(stop, frames)) - round(start)

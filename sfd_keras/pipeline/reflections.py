@@ -1,7 +1,8 @@
-"""Sources that are another's mirror image in a wall.
+"""Finding the sources that are another source's mirror image in a wall.
 
-An image emits its parent's signal, no louder, from behind a plane that has the parent and all
-microphones in front. So would a second loudspeaker, which is why most pairs get only a "perhaps".
+The image is the *child*, and the source that it mirrors is its *parent*. A child emits its parent's
+signal, no louder, from behind a plane that has the parent and all microphones in front. So would a
+second loudspeaker, which is why most pairs get only a "perhaps".
 """
 
 from itertools import permutations
@@ -12,78 +13,153 @@ import numpy as np
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.solvers.solution import Solution
 
-_COHERENT = 0.8
-#: The reflection factor above which it is no wall, and that under which it is plainly weaker.
-_LOUDEST, _WEAKER = 1.15, 0.88
-#: A wall is square to an axis within this angle, and two walls are one within it; in radians.
-_SQUARE = 0.06
-#: Coherence is told from so many snapshots on, and a delay from a band of so many bins.
-_LEAST_SNAPSHOTS, _LEAST_BINS = 6, 6
+#: Two signals are one if the magnitude of their normalised correlation is above this.
+_MIN_COHERENCE = 0.8
+#: Two signals are in phase if the real part of their normalised correlation is above this.
+_MIN_IN_PHASE_CORRELATION = 0.9
+#: Coherence can be told from so many snapshots on.
+_MIN_SNAPSHOTS = 6
+#: A delay can be told from a band of so many bins on.
+_MIN_BINS = 6
+#: A wall's reflection factor is above this.
+_MIN_REFLECTION_FACTOR = 0.05
+#: A wall's reflection factor is below this.
+_MAX_REFLECTION_FACTOR = 1.15
+#: Below this reflection factor, the child is plainly weaker than its parent.
+_PLAINLY_WEAKER_FACTOR = 0.88
+#: A wall is square to an axis within this angle in radians. Two walls are parallel within twice it.
+_SQUARE_TOLERANCE_RAD = 0.06
+#: Two parallel walls are one if they are closer than this share of the distance from the child to
+#: its parent.
+_SAME_WALL_SHARE = 0.1
+#: A microphone may lie behind the wall by this share of the array's width.
+_BEHIND_WALL_SHARE = 0.02
+#: The two sources' ranges may differ from their fitted ones by so many standard deviations.
+_RANGE_ERROR_STDS = 3
+#: They may differ by so many metres more.
+_RANGE_ERROR_MARGIN_M = 0.02
+#: So many errors of the range are tried, evenly spaced within those limits.
+_RANGE_ERROR_STEPS = 201
 
 
 class MirrorPair(NamedTuple):
-    """A source that may be another's image, by their indices."""
+    """A source that may be another's mirror image, and the wall that would mirror it."""
 
-    child: int
-    parent: int
-    normal: np.ndarray  #: (3,) towards the parent
-    offset: float  #: in m: the wall is where normal·x equals this
-    factor: float
-    later: bool  #: whether a band shows one signal, which arrives later from the child
-    is_sure: bool = False  #: whether a second loudspeaker would be a far worse explanation
+    child: int  #: The index of the image among the sources.
+    parent: int  #: The index of the source that it mirrors.
+    normal: np.ndarray  #: (3,) the wall's unit normal, which points towards the parent.
+    offset: float  #: In m. The wall is the plane on which normal·x equals this.
+    factor: (
+        float  #: The wall's reflection factor, which is the child's amplitude over the parent's.
+    )
+    #: Whether a band shows that both emit one signal, which so arrives later from the child.
+    is_delayed_copy: bool
+    is_sure: bool = False  #: Whether a second loudspeaker would be a far worse explanation.
 
     @property
     def axis(self) -> int | None:
-        """The one to which the wall is square, if any."""
-        largest = int(np.abs(self.normal).argmax())
-        return largest if abs(self.normal[largest]) > np.cos(_SQUARE) else None
+        """The index of the axis to which the wall is square, or None if it is oblique."""
+        nearest_axis = int(np.abs(self.normal).argmax())
+        is_square = abs(self.normal[nearest_axis]) > np.cos(_SQUARE_TOLERANCE_RAD)
+        return nearest_axis if is_square else None
 
 
-def _pair(solution: Solution, child: int, parent: int) -> MirrorPair | None:
-    problem, (there, here) = solution.problem, solution.positions[0, [child, parent]]
-    normal = unit(here - there)
-    offset = float(normal @ (here + there) / 2)
-    if (problem.site.microphones @ normal - offset).min() < -0.02 * problem.site.array.aperture:
-        return None
-    echo, signal = solution.amplitudes[0, ..., child], solution.amplitudes[0, ..., parent]
-    crossed, scale = np.vecdot(signal, echo), np.sqrt(energy(echo, None) * energy(signal, None))
-    factor = float(scale / (energy(signal, None) + 1e-300))
+def _aligned_correlation(
+    solution: Solution, child: int, parent: int, cross_spectrum: np.ndarray
+) -> float:
+    """Return the largest correlation of two sources' signals that an error in range can explain.
+
+    Args:
+        solution: One scene's sources.
+        child: The index of one source.
+        parent: The index of the other.
+        cross_spectrum: The cross-spectrum of their signals, with a value for each bin.
+    """
+    joint_covariance = solution.covariance[0, child] + solution.covariance[0, parent]
+    likely_error = _RANGE_ERROR_STDS * np.sqrt(np.trace(joint_covariance))
+    distance = np.linalg.norm(solution.positions[0, parent] - solution.positions[0, child])
+    largest_error = min(likely_error + _RANGE_ERROR_MARGIN_M, distance / 2)
+
     # An error in either range turns the phase in proportion to the frequency.
-    slack = 3 * np.sqrt(np.trace(solution.covariance[0, child] + solution.covariance[0, parent]))
-    shifts = np.linspace(-1, 1, 201)[:, None] * min(slack + 0.02, np.linalg.norm(here - there) / 2)
-    aligned = np.abs(np.exp(1j * shifts * problem.wavenumbers) @ crossed).max()
-    later = len(crossed) >= _LEAST_BINS and aligned > _COHERENT * scale
-    pair = MirrorPair(child, parent, normal, offset, factor, bool(later))
-    if problem.snapshots >= _LEAST_SNAPSHOTS:
-        coherent = np.abs(crossed).sum() > _COHERENT * scale
-    else:  # everything is coherent in one snapshot, but a wall also keeps the phase
-        coherent = later or (pair.axis is not None and crossed.sum().real > 0.9 * scale)
-    return pair if coherent and 0.05 < factor < _LOUDEST else None
+    range_errors = np.linspace(-1, 1, _RANGE_ERROR_STEPS)[:, None] * largest_error
+    phase_factors = np.exp(1j * range_errors * solution.problem.wavenumbers)
+    return np.abs(phase_factors @ cross_spectrum).max()
+
+
+def _as_mirror_pair(solution: Solution, child: int, parent: int) -> MirrorPair | None:
+    """Return the sources with those indices as a pair, or None if the child cannot be an image."""
+    # The wall would lie half way between the two, and all microphones must be in front of it.
+    problem = solution.problem
+    child_position, parent_position = solution.positions[0, [child, parent]]
+    normal = unit(parent_position - child_position)
+    offset = float(normal @ (parent_position + child_position) / 2)
+    distances_from_wall = problem.site.microphones @ normal - offset
+    if distances_from_wall.min() < -_BEHIND_WALL_SHARE * problem.site.array.aperture:
+        return None
+
+    # Compare the two signals. If they were one, their correlation would be ``full_correlation``.
+    child_signal = solution.amplitudes[0, ..., child]
+    parent_signal = solution.amplitudes[0, ..., parent]
+    parent_energy = energy(parent_signal, None)
+    cross_spectrum = np.vecdot(parent_signal, child_signal)
+    full_correlation = np.sqrt(energy(child_signal, None) * parent_energy)
+    factor = float(full_correlation / (parent_energy + 1e-300))
+    aligned = _aligned_correlation(solution, child, parent, cross_spectrum)
+    has_enough_bins = len(cross_spectrum) >= _MIN_BINS
+    is_delayed_copy = has_enough_bins and aligned > _MIN_COHERENCE * full_correlation
+    pair = MirrorPair(child, parent, normal, offset, factor, bool(is_delayed_copy))
+
+    if problem.snapshots >= _MIN_SNAPSHOTS:
+        is_coherent = np.abs(cross_spectrum).sum() > _MIN_COHERENCE * full_correlation
+    else:
+        # Everything is coherent in one snapshot, but a wall also keeps the phase.
+        is_in_phase = cross_spectrum.sum().real > _MIN_IN_PHASE_CORRELATION * full_correlation
+        is_coherent = is_delayed_copy or (pair.axis is not None and is_in_phase)
+    is_plausible_factor = _MIN_REFLECTION_FACTOR < factor < _MAX_REFLECTION_FACTOR
+    return pair if is_coherent and is_plausible_factor else None
+
+
+def _confirms_wall(other: MirrorPair, pair: MirrorPair, positions: np.ndarray) -> bool:
+    """Return whether another pair, of two other sources, is mirrored in the same wall as a pair."""
+    if {other.child, other.parent} & {pair.child, pair.parent}:
+        return False
+    are_parallel = other.normal @ pair.normal > np.cos(2 * _SQUARE_TOLERANCE_RAD)
+    midpoint = positions[[pair.child, pair.parent]].mean(axis=0)
+    gap = abs(other.normal @ midpoint - other.offset)
+    max_gap = _SAME_WALL_SHARE * np.linalg.norm(positions[pair.child] - positions[pair.parent])
+    return bool(are_parallel and gap < max_gap)
+
+
+def _is_surely_a_reflection(pair: MirrorPair, pairs: list[MirrorPair], solution: Solution) -> bool:
+    """Return whether a second loudspeaker would explain one of a scene's pairs far worse."""
+    if any(_confirms_wall(other, pair, solution.positions[0]) for other in pairs):
+        return True
+
+    # Otherwise the child must be plainly weaker, and be shown to emit its parent's signal.
+    has_enough_snapshots = solution.problem.snapshots >= _MIN_SNAPSHOTS
+    is_shown = pair.is_delayed_copy or (pair.axis is not None and has_enough_snapshots)
+    return pair.factor < _PLAINLY_WEAKER_FACTOR and is_shown
 
 
 def mirror_pairs(solution: Solution) -> list[MirrorPair]:
-    """In one scene: the likeliest for each source that has any, in the sources' order."""
-    positions = solution.positions[0]
-    pairs = [p for two in permutations(range(len(positions)), 2) if (p := _pair(solution, *two))]
+    """Return the likeliest pair for each source that may be an image, in the sources' order.
 
-    def is_shared(pair: MirrorPair) -> bool:
-        gap = 0.1 * np.linalg.norm(positions[pair.child] - positions[pair.parent])
-        return any(
-            not {other.child, other.parent} & {pair.child, pair.parent}
-            and other.normal @ pair.normal > np.cos(2 * _SQUARE)
-            and abs(other.normal @ positions[[pair.child, pair.parent]].mean(axis=0) - other.offset)
-            < gap
-            for other in pairs
-        )
+    Args:
+        solution: The sources of one scene, strongest first.
+    """
+    pairs = []
+    for child, parent in permutations(range(len(solution.positions[0])), 2):
+        pair = _as_mirror_pair(solution, child, parent)
+        if pair:
+            pairs.append(pair)
+    judged = [
+        pair._replace(is_sure=_is_surely_a_reflection(pair, pairs, solution)) for pair in pairs
+    ]
 
-    def is_sure(pair: MirrorPair) -> bool:
-        shown = pair.later or (
-            pair.axis is not None and solution.problem.snapshots >= _LEAST_SNAPSHOTS
-        )
-        return is_shared(pair) or (pair.factor < _WEAKER and shown)
-
-    judged = [pair._replace(is_sure=is_sure(pair)) for pair in pairs]
-    best: dict[int, MirrorPair] = {}
-    for pair in sorted(judged, key=lambda pair: (not pair.is_sure, pair.axis is None, pair.parent)):
-        best.setdefault(pair.child, pair)
-    return [best[index] for index in sorted(best)]
+    # A child's likeliest pair is a sure one, then one with a square wall, and then the one with the
+    # strongest parent.
+    ranked = sorted(judged, key=lambda pair: (not pair.is_sure, pair.axis is None, pair.parent))
+    by_child: dict[int, MirrorPair] = {}
+    for pair in ranked:
+        by_child.setdefault(pair.child, pair)
+    return [by_child[child] for child in sorted(by_child)]

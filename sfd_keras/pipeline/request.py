@@ -1,4 +1,7 @@
-"""The arguments of ``decompose``, checked once for all methods."""
+"""The arguments of ``decompose``, checked once for all methods.
+
+In shapes, B counts scenes, F frequency bins, K the columns of a bin's data and M microphones.
+"""
 
 import os
 from dataclasses import dataclass, replace
@@ -23,7 +26,7 @@ from sfd_keras.io.transfer import with_transfer
 from sfd_keras.io.wiring import check_channel_count
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.pipeline.background import AUTO, Kind, as_background
+from sfd_keras.pipeline.background import AUTO, BackgroundKind, as_background
 from sfd_keras.pipeline.directivity import as_directivity
 from sfd_keras.pipeline.measurement import Measurement, assemble, parts_of
 from sfd_keras.pipeline.methods import BROADBAND, NETWORK
@@ -32,24 +35,28 @@ from sfd_keras.pipeline.reading import read_recording
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """For a batch, ``measurement`` describes the array and frequency that all scenes share."""
+    """The data that are to be decomposed, with the checked options. Make one with ``create``."""
 
+    #: The data as they were read. For a batch, it only describes the array and the frequency that
+    #: all scenes share.
     measurement: Measurement
-    data: np.ndarray  #: (B, F, K, M) in Pa
-    is_batch: bool
-    sources: int | None
-    region: Region | None
-    speed_of_sound: float
-    wavenumbers: np.ndarray  #: (F,) in rad/m
-    array: Array
-    propagation: Propagation
+    data: np.ndarray  #: (B, F, K, M) complex peak pressures in Pa. B is 1 for a single scene.
+    is_batch: bool  #: Whether the user gave (B, M) pressures of independent scenes.
+    sources: int | None  #: How many sources to find, or None to count them.
+    region: Region | None  #: Where to look, or None if the user did not say.
+    speed_of_sound: float  #: In m/s.
+    wavenumbers: np.ndarray  #: (F,) in rad/m.
+    array: Array  #: The geometry of the usable microphones.
+    propagation: Propagation  #: The one that the user stated, or else the measurement's.
+    #: Whether the method is ``broadband``, or is "auto" for a sound that comes and goes.
     is_broadband: bool
-    method: str
-    background: Kind | Background | None  #: None leaves the choice open
-    alone: Measurement | None  #: the background's own recording, if one was given
+    method: str  #: The method's name as the user gave it, which may be "auto".
+    #: A kind of background that is to be fitted, or a recorded one. None leaves the choice open.
+    background: BackgroundKind | Background | None
+    alone: Measurement | None  #: The recording of the background alone, if one was given.
     #: The mean channel's squared peak in Pa², in the stated band or else in the whole recording.
     all_sound: float
-    directivity: int | None = None  #: the highest order of a source, if one was stated
+    directivity: int | None = None  #: The highest multipole order of a source, if one was stated.
 
     @classmethod
     def create(
@@ -66,28 +73,42 @@ class Request:
         directivity: Any = AUTO,
         transfer: Any = None,
     ) -> "Request":
-        """See ``decompose``."""
+        """Check the arguments of ``sfd.decompose``, and return them as a request.
+
+        Args:
+            pressure: A ``Measurement``, or complex peak pressures in Pa, (M,) or (B, M).
+            microphones: The microphones' positions in m, (M, 3). None with a ``Measurement``.
+            frequency: The pressures' frequency in Hz. None with a ``Measurement``.
+            sources: How many sources to find, or None to count them.
+            region: Where to look, as ``as_region`` takes it, or None to leave that open.
+            speed_of_sound: In m/s. None takes the measurement's, the table's, or else the usual.
+            propagation: How sound travels. None takes what the measurement says of the array.
+            method: The name of a method, or "auto". It is checked when a plan is chosen.
+            background: The name of a background, "auto", or a ``Measurement`` of it alone.
+            directivity: The highest multipole order that a source may have, or "auto".
+            transfer: A file of transfer functions, which is then the propagation, or None.
+        """
+        # Bring the data to one form.
         if isinstance(pressure, Measurement):
             if microphones is not None or frequency is not None:
                 raise InputError("a Measurement has its own array and frequency; leave them out")
-            measurement, scenes = pressure, None
+            measurement = pressure
+            batch = None
         else:
-            measurement, scenes = _from_arrays(pressure, microphones, frequency)
-        by_bins = method == BROADBAND if method != "auto" else measurement._choice.nonstationary
-        is_whole = method in ("auto", "gridless") and not measurement._choice.is_one_part
-        by_masks = method == NETWORK and _has_samples(measurement) and not measurement.has_phase
-        is_unbounded = by_bins or by_masks or (is_whole and not measurement._responses)
-        if sources is not None and is_unbounded:
-            sources = whole(sources, "the source count", 1, limits.SOURCES)
-        elif sources is not None:
-            sources = checked_count(
-                sources, len(measurement.microphones), *measurement.data.shape[:2]
-            )
-        elif scenes is not None:
+            measurement, batch = _from_arrays(pressure, microphones, frequency)
+        data = measurement.data[None] if batch is None else batch[:, None, None]
+
+        # How many sources may be asked for depends on the method.
+        is_broadband = _is_broadband(method, measurement)
+        if sources is not None:
+            sources = _checked_sources(sources, measurement, method, is_broadband)
+        elif batch is not None:
             raise InputError(
                 "a (B, M) batch needs a source count; give sources, or pass snapshots of one scene "
                 "as Measurement.from_snapshots"
             )
+
+        # Settle how sound travels. What the user states wins over what the files say.
         stated = with_transfer(propagation, transfer, measurement.frequencies)
         if speed_of_sound is None:
             known_speed = measurement.speed_of_sound or stated.own_speed_of_sound
@@ -98,66 +119,70 @@ class Request:
         check_scale(array.aperture, wavenumbers.max())
         if measurement._propagation.is_coincident and not stated.is_default:
             raise InputError(f"a B-format recording cannot be combined with {stated}; drop that")
+
         return cls(
-            measurement,
-            measurement.data[None] if scenes is None else scenes[:, None, None],
-            scenes is not None,
-            sources,
-            None if region is None else as_region(region),
-            speed,
-            wavenumbers,
-            array,
-            measurement._propagation if stated.is_default else stated,
-            bool(by_bins),
-            method,
-            _background(background, measurement, bool(by_bins)),
-            background if isinstance(background, Measurement) else None,
-            _all_sound(measurement),
-            as_directivity(directivity),
+            measurement=measurement,
+            data=data,
+            is_batch=batch is not None,
+            sources=sources,
+            region=None if region is None else as_region(region),
+            speed_of_sound=speed,
+            wavenumbers=wavenumbers,
+            array=array,
+            propagation=measurement._propagation if stated.is_default else stated,
+            is_broadband=is_broadband,
+            method=method,
+            background=_checked_background(background, measurement, is_broadband),
+            alone=background if isinstance(background, Measurement) else None,
+            all_sound=_power_of_all_sound(measurement),
+            directivity=as_directivity(directivity),
         )
 
     def site(self, fallback: Region | None = None) -> ArrayModel:
-        """The site with the region asked for, else with ``fallback``, else with the default."""
-        site = array_model_of(
-            self.array, self.region or fallback, self.propagation, self.speed_of_sound
-        )
+        """Return the site at which the sources are sought, ready for the request's wavenumbers.
+
+        Args:
+            fallback: The region to use if the user stated none. None takes the array's default.
+        """
+        region = self.region or fallback
+        site = array_model_of(self.array, region, self.propagation, self.speed_of_sound)
         return site.at(self.wavenumbers)
 
     @property
     def highest_order(self) -> int:
-        """That a source may have. A batch has monopoles unless it is told otherwise."""
+        """The highest multipole order that a source may have. By default it is 0 for a batch."""
         if self.directivity is not None:
             return self.directivity
         return 0 if self.is_batch else HIGHEST_ORDER
 
     @property
     def choice(self) -> Choice:
-        """The parts of the sound."""
+        """What kind of sound this is, and which tone or band of it the data hold."""
         return self.measurement._choice
 
     @property
     def responses(self) -> Responses | None:
-        """The impulse responses, if the data are that."""
+        """The impulse responses if the data come from such, and otherwise None."""
         return self.measurement._responses
 
     @property
     def has_diagonal(self) -> bool:
-        """False if the cross-spectra's diagonal is not the measured one."""
+        """Whether the diagonal of the cross-spectra is the measured one."""
         return self.measurement._has_diagonal
 
     @property
     def channel_orders(self) -> dict[str, np.ndarray]:
-        """Other (M, 3) positions that a format's channel orders allow, by their description."""
+        """The (M, 3) positions under each other channel order that the file's format allows."""
         return self.measurement._orders
 
     @property
     def has_recording(self) -> bool:
-        """Whether the data are time signals."""
+        """Whether the data come from time signals."""
         return self.measurement._recording is not None
 
     @property
     def has_samples(self) -> bool:
-        """Whether the data are time signals or impulse responses."""
+        """Whether the data come from time signals or from impulse responses."""
         return _has_samples(self.measurement)
 
     @property
@@ -165,10 +190,12 @@ class Request:
         """The data's share of all the sound in the stated band, or else in the whole recording."""
         if not self.has_recording or self.responses:
             return 1.0
-        own = energy(self.data, None) / len(self.array)
-        return float(min(own / (self.all_sound + 1e-300), 1))
+        mean_power = energy(self.data, None) / len(self.array)
+        return float(min(mean_power / (self.all_sound + 1e-300), 1))
 
-    def _of(self, measurement: Measurement) -> "Request":
+    def _with_measurement(self, measurement: Measurement) -> "Request":
+        """Return this request for other bins or channels of the same sound."""
+        # A recorded background has to be taken at those bins and channels too.
         background = self.background
         if self.alone is not None:
             background = as_background(self.alone, measurement)
@@ -182,20 +209,32 @@ class Request:
         )
 
     def parts(self, *wanted: Wanted) -> list["Request"]:
-        """The same for each of some tones or bands of the recording, in Hz."""
-        return [self._of(each) for each in parts_of(self.measurement, *wanted)]
+        """Return this request for each of some tones or bands of its recording.
+
+        Args:
+            *wanted: The frequencies or the bands, in Hz.
+        """
+        return [self._with_measurement(part) for part in parts_of(self.measurement, *wanted)]
 
     def keeping(self, rows: np.ndarray, gains: np.ndarray | float = 1.0) -> "Request":
-        """The same at the channels with those indices, which may be given (n,) gains."""
-        whole = self.measurement
-        points, data = whole.microphones[rows], whole.data[..., rows] * gains
-        return self._of(
-            replace(whole, microphones=points, channels=whole.channels[rows], data=data)
+        """Return this request for some of its channels.
+
+        Args:
+            rows: The indices of the n channels that are kept, (n,).
+            gains: The factors by which their data are multiplied, (n,).
+        """
+        measurement = self.measurement
+        kept = replace(
+            measurement,
+            microphones=measurement.microphones[rows],
+            channels=measurement.channels[rows],
+            data=measurement.data[..., rows] * gains,
         )
+        return self._with_measurement(kept)
 
     @property
     def recording(self) -> Statistics:
-        """What was gathered of the time signals."""
+        """What was gathered of the time signals. Without any, this raises ``InputError``."""
         if self.measurement._recording is None:
             raise InputError(
                 "this needs time signals, and the data are spectra or impulse responses; give the "
@@ -204,25 +243,56 @@ class Request:
         return self.measurement._recording
 
     def problem(self, fallback: Region | None = None) -> Problem:
-        """The problem at that site, in white noise."""
+        """Return the problem of fitting sources to the data, in white noise.
+
+        Args:
+            fallback: The region to use if the user stated none. None takes the array's default.
+        """
         snapshots = self.measurement.snapshots
         return Problem.create(self.site(fallback), self.wavenumbers, self.data, snapshots=snapshots)
 
 
 def _has_samples(measurement: Measurement) -> bool:
+    """Return whether a measurement comes from time signals or from impulse responses."""
     return measurement._recording is not None or measurement._responses is not None
 
 
-def _all_sound(measurement: Measurement) -> float:
+def _is_broadband(method: str, measurement: Measurement) -> bool:
+    """Return whether the method is ``broadband``, or is "auto" for a sound that comes and goes."""
+    if method != "auto":
+        return bool(method == BROADBAND)
+    return bool(measurement._choice.nonstationary)
+
+
+def _checked_sources(
+    sources: int, measurement: Measurement, method: str, is_broadband: bool
+) -> int:
+    """Return the stated number of sources, or refuse more than the method can determine."""
+    # The networks for recordings tell sources apart by their bins, so the microphones set no limit.
+    is_whole_sound = method in ("auto", "gridless") and not measurement._choice.is_one_part
+    is_by_masks = method == NETWORK and _has_samples(measurement) and not measurement.has_phase
+    if is_broadband or is_by_masks or (is_whole_sound and not measurement._responses):
+        return whole(sources, "the source count", 1, limits.SOURCES)
+    bins, columns = measurement.data.shape[:2]
+    return checked_count(sources, len(measurement.microphones), bins, columns)
+
+
+def _power_of_all_sound(measurement: Measurement) -> float:
+    """Return the mean channel's squared peak in Pa², in the stated band or the whole recording."""
     recording = measurement._recording
     if recording is None or measurement._choice.stated:
         return float(energy(measurement.data, None)) / len(measurement.channels)
-    return 2 * float(recording.power[recording.rows(measurement.channels)].mean())
+    # The data are peak values, whose square is twice the mean square.
+    mean_squares = recording.power[recording.rows(measurement.channels)]
+    return 2 * float(mean_squares.mean())
 
 
-def _background(given: Any, measurement: Measurement, by_bins: bool) -> Kind | Background | None:
+def _checked_background(
+    given: Any, measurement: Measurement, is_broadband: bool
+) -> BackgroundKind | Background | None:
+    """Return the background that the user gave, or refuse one that ``broadband`` cannot take."""
     background = as_background(given, measurement)
-    if by_bins and background and not (background.is_sound or isinstance(given, Measurement)):
+    if is_broadband and background and not (background.is_sound or isinstance(given, Measurement)):
         raise InputError(
             f"broadband always allows for a room, and takes no {background.name} background; drop "
             "--background, or give --freq or --band for steady sound"
@@ -231,43 +301,60 @@ def _background(given: Any, measurement: Measurement, by_bins: bool) -> Kind | B
 
 
 def as_measurement(recording: Any, microphones: Any) -> Measurement:
-    """A measurement as it is, or read from files with their geometry."""
-    if not isinstance(recording, Measurement):
-        listed = recording if isinstance(recording, list | tuple) else [recording]
-        if not all(isinstance(each, str | os.PathLike) for each in listed):
-            raise InputError(
-                "the recording is no file name and no Measurement; give arrays as "
-                "sfd.Measurement.from_signals(signals, microphones, sample_rate)"
-            )
-        return read_recording(recording, microphones)
-    if microphones is not None:
-        raise InputError("a Measurement has its own array; leave the microphones out")
-    return recording
+    """Return a measurement as it is, or read one from files.
+
+    Args:
+        recording: A ``Measurement``, a file, or a list of files.
+        microphones: With files, the geometry as ``read_recording`` takes it. Otherwise None.
+    """
+    if isinstance(recording, Measurement):
+        if microphones is not None:
+            raise InputError("a Measurement has its own array; leave the microphones out")
+        return recording
+
+    paths = recording if isinstance(recording, list | tuple) else [recording]
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(
+            "the recording is no file name and no Measurement; give arrays as "
+            "sfd.Measurement.from_signals(signals, microphones, sample_rate)"
+        )
+    return read_recording(recording, microphones)
+
+
+def _check_pressure_values(values: np.ndarray) -> None:
+    """Refuse (M,) or (B, M) pressures of which a scene is not finite, or is all zero."""
+    peaks = np.abs(values).max(axis=-1)
+    faults = (
+        (~(peaks < LARGEST), "holds NaN or infinite values; drop those microphones"),
+        (peaks < SMALLEST, "is all zero; check the recording"),
+    )
+    for is_faulty, cause in faults:
+        if is_faulty.any():
+            scene = f" of scene {is_faulty.argmax()}" if values.ndim == 2 else ""
+            raise InputError(f"the pressure{scene} {cause}")
 
 
 def _from_arrays(
     pressure: Any, microphones: Any, frequency: Any
 ) -> tuple[Measurement, np.ndarray | None]:
-    """The measurement, and the (B, M) pressures if they are a batch."""
+    """Return the measurement of the user's pressures, and those (B, M) if they are a batch."""
     if microphones is None or frequency is None:
         raise InputError("pressures need their microphones and frequency; give both")
-    points, values = as_microphones(microphones), numeric(pressure, "the pressure", complex)
+    points = as_microphones(microphones)
+    values = numeric(pressure, "the pressure", complex)
     if values.ndim not in (1, 2) or not values.size or len(values) > limits.SCENES:
         raise InputError(
             f"the pressure has shape {values.shape}; give ({len(points)},), or "
             f"(scenes, {len(points)}) for 1 to {limits.SCENES:,} scenes"
         )
-    if values.ndim == 2 and values.shape[1] != len(points) == len(values):
+    is_transposed = values.ndim == 2 and values.shape[1] != len(points) == len(values)
+    if is_transposed:
         raise InputError(f"the pressure has shape {values.shape}; put the microphones last")
     check_channel_count(values.shape[-1], len(points))
-    peak = np.abs(values).max(axis=-1)
-    for bad, cause in (
-        (~(peak < LARGEST), "holds NaN or infinite values; drop those microphones"),
-        (peak < SMALLEST, "is all zero; check the recording"),
-    ):
-        if bad.any():
-            scene = f" of scene {bad.argmax()}" if values.ndim == 2 else ""
-            raise InputError(f"the pressure{scene} {cause}")
+    _check_pressure_values(values)
     if values.ndim == 1:
         return assemble(values[None], points, frequency), None
-    return assemble(np.ones((1, len(points))), points, frequency), values
+
+    # A batch's measurement only carries the array and the frequency, so any data will do.
+    placeholder = np.ones((1, len(points)))
+    return assemble(placeholder, points, frequency), values

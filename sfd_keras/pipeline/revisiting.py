@@ -1,4 +1,4 @@
-"""The levels at places where another take had sources, and this one lists none."""
+"""Measuring the levels at places where another take had sources, and this one lists none."""
 
 import numpy as np
 
@@ -10,25 +10,29 @@ from sfd_keras.pipeline.result import Result
 
 
 def levels_dba_at(result: Result, places: np.ndarray) -> np.ndarray:
-    """Return the (N,) levels in dB(A) at 1 m of points at (N, 3) places, beside a result's sources.
+    """Return the levels at 1 m, in dB(A), of N point sources beside a result's own, (N,).
 
-    The result must be a recording's, with its evenly spaced bins.
+    Args:
+        result: The result for a recording, whose bins must be evenly spaced.
+        places: The positions of those point sources in m, (N, 3).
     """
     fit = result._fit
-    hertz = result.frequencies
+    frequencies = result.frequencies
     site = result._site
-    listed = len(result.positions)
+    listed_count = len(result.positions)
 
-    # Fit them together with the listed sources, and expect nothing of either.
+    # Fit the points together with the listed sources, and expect no level of either.
     clouds = Clouds.of_points(np.vstack([result.positions, places]))
     if fit.spreads is not None:
-        clouds.spreads[:listed] = fit.spreads
-    emitters = Emitters(clouds, np.zeros(len(clouds.centres)))
-    unknown = np.full((len(hertz), len(clouds.centres)), np.nan)
-    frame_s = 1 / (hertz[1] - hertz[0])
-    shares = fit_shares(site, hertz, fit.observed, emitters, unknown, frame_s).direct[:, listed:]
+        clouds.spreads[:listed_count] = fit.spreads
+    path_errors = np.zeros(len(clouds.centres))
+    emitters = Emitters(clouds, path_errors)
+    expected_shares = np.full((len(frequencies), len(clouds.centres)), np.nan)
+    frame_s = 1 / (frequencies[1] - frequencies[0])
+    all_shares = fit_shares(site, frequencies, fit.observed, emitters, expected_shares, frame_s)
+    shares = all_shares.direct[:, listed_count:]
 
-    # The Green's function refers their sound to 1 m.
-    gains = energy(site.green(places, site.wavenumbers(hertz)))
-    powers = shares * energy(fit.observed, (1, 2))[:, None] / gains
-    return level_db(np.sqrt(a_weights(hertz) @ powers + 1e-30))
+    # Those are shares of the sound at the microphones. The Green's function refers them to 1 m.
+    green_energy = energy(site.green(places, site.wavenumbers(frequencies)))
+    powers = shares * energy(fit.observed, (1, 2))[:, None] / green_energy
+    return level_db(np.sqrt(a_weights(frequencies) @ powers + 1e-30))

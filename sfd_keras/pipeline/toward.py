@@ -1,4 +1,7 @@
-"""Listening in given directions: the sources there come first, whether or not any was found."""
+"""Listening in given directions, for the option ``--toward``.
+
+Each of the D directions gets a source at the head of the list, whether or not one was found there.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -22,73 +25,94 @@ from sfd_keras.store.audio_models import find_audio
 from sfd_keras.store.catalogue import Folder
 from sfd_keras.tracking.association import chart
 
-#: A direction means the nearest source within this, in the chart: about 16°.
-_TOLERANCE = 0.28
-#: A direction in which no source was found has this error, in radians.
-_VAGUENESS = 0.1
+#: A direction means the nearest source within this distance in the follower's ``chart``. That is
+#: about 16°.
+_MAX_GAP = 0.28
+#: The standard deviation in radians that is given to a direction in which no source was found.
+_ASSUMED_STD_RAD = 0.1
+
+
+def _is_direction(angles: np.ndarray) -> bool:
+    """Return whether some numbers are an azimuth in degrees, or that and an elevation."""
+    if len(angles) not in (1, 2) or not np.isfinite(angles).all():
+        return False
+    return bool((np.abs(angles[1:]) <= 90).all())
 
 
 def as_directions(toward: Any) -> np.ndarray:
-    """(D, 2) azimuths and elevations in degrees, the latter NaN where it is left out.
+    """Return the user's directions as checked azimuths and elevations in degrees, (D, 2).
 
-    A number is an azimuth, a tuple of two numbers one direction, and a list has several.
+    Args:
+        toward: One direction, or a list of several. A direction is an azimuth, or a tuple of an
+            azimuth and an elevation. An elevation that is left out becomes NaN.
     """
-    is_one = isinstance(toward, tuple) and len(toward) == 2 and not any(map(np.iterable, toward))
-    listed = list(toward) if np.iterable(toward) and not is_one else [toward]
-    rows = [numeric(each, "a direction").ravel() for each in listed]
-    if not 1 <= len(rows) <= limits.SOURCES or not all(
-        len(row) in (1, 2) and np.isfinite(row).all() and (np.abs(row[1:]) <= 90).all()
-        for row in rows
-    ):
+    is_pair = isinstance(toward, tuple) and len(toward) == 2 and not any(map(np.iterable, toward))
+    given = list(toward) if np.iterable(toward) and not is_pair else [toward]
+    directions = [numeric(angles, "a direction").ravel() for angles in given]
+    if not 1 <= len(directions) <= limits.SOURCES or not all(map(_is_direction, directions)):
         raise InputError(
             f"--toward is {toward!s:.40}; give an azimuth in degrees, or that and an elevation "
             "from -90 to 90"
         )
-    return np.array([[*row, np.nan][:2] for row in rows])
+    return np.array([[*angles, np.nan][:2] for angles in directions])
 
 
 def _nearest_toward(
     site: ArrayModel, sources: list[Source], azimuth: float, elevation: float
 ) -> Source | None:
-    """Return the source that a direction in degrees means. An elevation of NaN is any."""
+    """Return the source that a direction in degrees means, or None if none is near it."""
     centre = site.array.centre
     rays = positions_of(sources) - centre
+    ranges = np.linalg.norm(rays, axis=1, keepdims=True)
+
+    # Compare each source with the point in that direction at its own range. An elevation of NaN
+    # means any, so the point then has the source's own elevation too.
     elevations = np.where(np.isnan(elevation), elevation_deg(rays), elevation)
-    wanted = direction(np.radians(azimuth) + 0 * elevations, np.radians(elevations))
-    wanted = site.to_front(centre + wanted * np.linalg.norm(rays, axis=1, keepdims=True))
-    gaps = np.linalg.norm(chart(site, wanted) - chart(site, centre + rays), axis=1)
-    return sources[gaps.argmin()] if gaps.min(initial=np.inf) < _TOLERANCE else None
+    azimuths_rad = np.radians(azimuth) + 0 * elevations
+    headings = direction(azimuths_rad, np.radians(elevations))
+    points = site.to_front(centre + headings * ranges)
+    gaps = np.linalg.norm(chart(site, points) - chart(site, centre + rays), axis=1)
+    return sources[gaps.argmin()] if gaps.min(initial=np.inf) < _MAX_GAP else None
 
 
-def _whatever_is_toward(site: ArrayModel, azimuth: float, elevation: float) -> Source:
-    """Return a source in a direction in degrees, at the nominal range."""
-    ray = nominal_range(site) * direction(*np.radians([azimuth, np.nan_to_num(elevation)]))
+def _assumed_source(site: ArrayModel, azimuth: float, elevation: float) -> Source:
+    """Return a source in a direction in degrees, at the nominal range. NaN is an elevation of 0."""
+    azimuth_rad, elevation_rad = np.radians([azimuth, np.nan_to_num(elevation)])
+    ray = nominal_range(site) * direction(azimuth_rad, elevation_rad)
+
+    # Its range is as uncertain as it is large, and its direction is roughly known.
     across = np.eye(3) - np.outer(unit(ray), unit(ray))
-    covariance = np.outer(ray, ray) + _VAGUENESS**2 * (ray @ ray) * across
+    covariance = np.outer(ray, ray) + _ASSUMED_STD_RAD**2 * (ray @ ray) * across
     return Source(site.array.centre + ray, covariance, np.nan, ())
 
 
 def decompose_toward(request: Request, directions: np.ndarray, models: Folder) -> Result:
-    """Return all the sources, led by one for each of the (D, 2) ``directions``."""
+    """Return all the sources of a recording, led by one for each of some directions.
+
+    Args:
+        request: The recording, and the checked options.
+        directions: The azimuths and elevations in degrees, (D, 2), from ``as_directions``.
+        models: A folder of trained models that is looked in first, or None for the default.
+    """
     model = find_audio(models)
     with open_take(request) as opened:
-        heard, others = analysed(opened, networks_of(model))
+        heard, unclaimed = analysed(opened, networks_of(model))
 
         # Each direction takes the nearest source that is left, or else gets one of its own.
         leading = []
         warnings = []
         for number, (azimuth, elevation) in enumerate(directions, 1):
-            source = _nearest_toward(heard.site, others, azimuth, elevation)
-            others = [each for each in others if each is not source]
-            leading.append(source or _whatever_is_toward(heard.site, azimuth, elevation))
-            if source is None:
+            nearest = _nearest_toward(heard.site, unclaimed, azimuth, elevation)
+            unclaimed = [source for source in unclaimed if source is not nearest]
+            leading.append(nearest or _assumed_source(heard.site, azimuth, elevation))
+            if nearest is None:
                 warnings.append(
                     f"no source was found toward {azimuth:g}°, so source {number} is whatever "
                     "comes from there"
                 )
 
         # Measure them with all the others, whose sound is kept out of theirs.
-        found = Analysed(heard, leading + others)
-        shown = shown_with(request, found, None, BROADBAND, len(leading))
-        result = result_with(request, heard, shown, None, Named.of(model))
+        analysis = Analysed(heard, leading + unclaimed)
+        listed = shown_with(request, analysis, None, BROADBAND, len(leading))
+        result = result_with(request, heard, listed, None, Named.of(model))
     return replace(result, warnings=[*result.warnings, *warnings])

@@ -1,4 +1,10 @@
-"""Following sources through a recording, window by window."""
+"""Following sources through a recording, window by window, for ``sfd.track``.
+
+By default the *follower*, a quick search in each window, proposes tracks, and the networks confirm
+them. The other method runs the networks alone on each window. A *fan* stands for any steady source
+that does not move. It gets a note and no track, unless there is nothing else. A *seat* is a place
+at which the whole recording shows a source.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -33,40 +39,67 @@ from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
 from sfd_keras.tracking.paths import Trajectory
 
-_LEAST_FRAMES, _LONGEST_WINDOW = 4, 30.0
-#: A track is judged about up to so many of its windows.
-_HEARINGS = 3
+#: A window holds at least so many frames of the STFT.
+_MIN_WINDOW_FRAMES = 4
+#: A window lasts at most so many seconds.
+_MAX_WINDOW_S = 30.0
+#: The networks judge a track on the sound around up to so many of its windows.
+_JUDGED_WINDOWS = 3
+#: The names that ``track`` takes as its method.
 TRACKING_METHODS = ("auto", BROADBAND, NETWORK)
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """One source, in the n windows in which it was heard."""
+    """One source's way through a recording, in the n windows in which it was heard.
 
-    times_s: np.ndarray  #: (n,) each window's centre
-    azimuth_deg: np.ndarray  #: (n,) seen from the microphones' centroid
-    elevation_deg: np.ndarray  #: (n,)
-    position_m: np.ndarray  #: (n, 3); around a small array only its direction holds
-    level_db: np.ndarray  #: (n,) RMS at 1 m
+    Attributes:
+        times_s: The time of each window's centre in seconds, (n,).
+        azimuth_deg: The source's azimuth in degrees, (n,). It is seen from the microphones'
+            centroid, runs from +x towards +y, and lies in [0, 360).
+        elevation_deg: Its elevation in degrees above the xy plane, seen from there too, (n,).
+        position_m: Its position in m, (n, 3). Around a small array only the direction holds. The
+            positions and the levels then assume one range, which the ``notes`` give.
+        level_db: Its RMS pressure at 1 m in dB re 20 µPa, (n,).
+    """
+
+    times_s: np.ndarray
+    azimuth_deg: np.ndarray
+    elevation_deg: np.ndarray
+    position_m: np.ndarray
+    level_db: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tracking:
-    """What ``track`` returns."""
+    """The tracks of all sources in a recording, as ``track`` returns them.
 
-    tracks: list[Track]  #: in the order in which they began
+    Attributes:
+        tracks: A list with a ``Track`` for each source, in the order in which they began.
+        warnings: The reasons to doubt the tracks, as a list of sentences.
+        window_s: The length in seconds of the windows that were used. It may have been rounded to
+            whole frames.
+        calibrated: Whether the data were in pascals. If not, levels are relative to the file's full
+            scale, with a sample of 1 taken as 1 Pa.
+        activity_s: When each source sounds. This is a list with an (n, 2) array for each track,
+            whose rows are the starts and ends of its n turns in seconds.
+        notes: What was chosen for you, and what holds for every recording of this array, as a list
+            of sentences.
+    """
+
+    tracks: list[Track]
     warnings: list[str]
     window_s: float
-    calibrated: bool  #: False if levels are relative to a file's full scale
-    #: Each track's (n, 2) times from and until which it sounds, in seconds.
+    calibrated: bool
     activity_s: list[np.ndarray]
-    notes: list[str]  #: what was chosen, and what holds for every recording of this array
-    _site: ArrayModel
-    _span_s: tuple[float, float]
-    _paths: tuple[Path, ...]  #: the recording's files
+    notes: list[str]
+    _site: ArrayModel  #: The site at which the sources were followed.
+    _span_s: tuple[float, float]  #: When the sound starts and ends, in seconds.
+    _paths: tuple[Path, ...]  #: The recording's files.
 
     @property
     def _by_direction(self) -> bool:
+        """Whether the tracks are drawn and listed by their directions, and not by their places."""
         return self._site.looks_outward
 
 
@@ -85,95 +118,139 @@ def track(
 ) -> Tracking:
     """Follow talkers and other passing sounds through a recording, which is read in blocks.
 
+    A steady source that does not move, such as a fan, gets a note and no track, unless there is
+    nothing else.
+
     Args:
         recording: A ``Measurement`` of time signals, or the file or files to read one from.
-        microphones: With files: a geometry file, a board's name, or (M, 3) positions in m.
-        window: The length in seconds that each position is found from. Windows overlap a little.
-        sources: The most that sound at once. By default there is no limit.
-        region, speed_of_sound, propagation, models: As for ``decompose``.
-        method: With "broadband", which "auto" is, a quick search follows the sound and the networks
-            judge its tracks. "network" runs the networks alone on each window.
+        microphones: With files, the positions of the M microphones in m, (M, 3), or a geometry
+            file, or a board's name. A ``Measurement`` has its own.
+        window: The length in seconds of the sound that each position is found from, up to 30.
+            Windows overlap a little.
+        sources: The most sources that sound at once. By default there is no limit.
+        region: Where to look, as ((x0, x1), (y0, y1), (z0, z1)) in m or as a ``Ball``. By default
+            it is chosen to suit the array and the sound.
+        speed_of_sound: The speed of sound in m/s. By default it is the recording's, or else 343.
+        propagation: How sound travels, as for ``decompose``. It is ``RigidSphere()``,
+            ``Walls(...)``, ``UniformFlow(velocity)`` or an object of your own.
+        method: With "broadband", a quick search follows the sound and the networks judge its
+            tracks. "auto" is the same. With "network", the networks run alone on each window.
+        models: A folder of trained models, which is looked in before the shipped ones. By default
+            it is ``./saved_models``.
+
+    Returns:
+        A ``Tracking``, with its ``tracks`` and ``warnings``. Each track has ``times_s``,
+        ``azimuth_deg``, ``elevation_deg``, ``position_m`` and ``level_db``.
 
     Raises:
-        InputError: If the input cannot be used.
+        InputError: If the input cannot be used. The message names the cause and the remedy.
     """
-    window, measurement = (
-        positive(window, "the window", "seconds"),
-        as_measurement(recording, microphones),
-    )
+    window = positive(window, "the window", "seconds")
+    measurement = as_measurement(recording, microphones)
     request = Request.create(
-        measurement, None, None, sources, region, speed_of_sound, propagation, BROADBAND
+        measurement,
+        microphones=None,
+        frequency=None,
+        sources=sources,
+        region=region,
+        speed_of_sound=speed_of_sound,
+        propagation=propagation,
+        method=BROADBAND,
     )
     if one_of(method, TRACKING_METHODS) == NETWORK:
-        return _by_networks(request, window, models)
+        return _track_by_networks(request, window, models)
+
+    # Both other names mean the follower.
     with progress.ticking("following"):
-        return _tracking(request, window, models)
+        return _track_by_follower(request, window, models)
 
 
-def _check_window(window: float, hop_s: float) -> None:
-    """Refuse a window in seconds that is too long, or has too few frames of that hop."""
-    if not _LEAST_FRAMES * hop_s <= window <= _LONGEST_WINDOW:
+def _check_window(window_s: float, hop_s: float) -> None:
+    """Refuse a window that is too long, or that holds too few frames of that hop."""
+    shortest_s = _MIN_WINDOW_FRAMES * hop_s
+    if not shortest_s <= window_s <= _MAX_WINDOW_S:
         raise InputError(
-            f"the window is {window:g} s; give --window from "
-            f"{_LEAST_FRAMES * hop_s:.2g} to {_LONGEST_WINDOW:g}, in seconds"
+            f"the window is {window_s:g} s; give --window from "
+            f"{shortest_s:.2g} to {_MAX_WINDOW_S:g}, in seconds"
         )
 
 
-def _track_of(path: Trajectory, site: ArrayModel, by_direction: bool) -> Track:
-    """Return the public form of a path. ``by_direction`` puts it at the nominal range."""
-    rays = path.positions - site.array.centre
-    rays = nominal_range(site) * unit(rays) if by_direction else rays
-    levels = level_db(np.sqrt(path.powers))
+def _track_of(trajectory: Trajectory, site: ArrayModel, by_direction: bool) -> Track:
+    """Return the public form of a trajectory. ``by_direction`` puts it at the nominal range."""
+    rays = trajectory.positions - site.array.centre
+    if by_direction:
+        rays = nominal_range(site) * unit(rays)
     return Track(
-        path.times, azimuth_deg(rays), elevation_deg(rays), site.array.centre + rays, levels
+        times_s=trajectory.times,
+        azimuth_deg=azimuth_deg(rays),
+        elevation_deg=elevation_deg(rays),
+        position_m=site.array.centre + rays,
+        level_db=level_db(np.sqrt(trajectory.powers)),
     )
 
 
-def _steady_note(site: ArrayModel, position: np.ndarray) -> str:
-    angle = azimuth_deg(position - site.array.centre)
-    return f"a steady sound at azimuth {angle:.0f}°, such as a fan, is given no track"
+def _is_fan(trajectory: Trajectory) -> bool:
+    """Return whether a trajectory is that of a steady source which does not move."""
+    return not trajectory.moves and trajectory.is_steady
+
+
+def _fan_note(site: ArrayModel, position: np.ndarray) -> str:
+    """Return the note on a fan at a (3,) position in m."""
+    azimuth = azimuth_deg(position - site.array.centre)
+    return f"a steady sound at azimuth {azimuth:.0f}°, such as a fan, is given no track"
 
 
 def _direction_note(site: ArrayModel) -> str:
+    """Return the note on the range that a small array's tracks assume."""
     return (
         "a small array follows directions only; positions and levels assume a range of "
         f"{nominal_range(site):g} m"
     )
 
 
-def _by_networks(request: Request, window: float, models: str | Path | None) -> Tracking:
+def _is_among_microphones(trajectory: Trajectory, site: ArrayModel) -> bool:
+    """Return whether most of a trajectory lies among the microphones."""
+    is_among = contains(among(site.array), trajectory.positions)
+    return bool(is_among.mean() > 0.5)
+
+
+def _track_by_networks(request: Request, window_s: float, models: str | Path | None) -> Tracking:
+    """Return the tracks that the networks alone find, a window at a time."""
     check_for_networks(request)
     model = find_audio(models)
     if request.responses:
         raise InputError("the data are impulse responses; give a recording, or use sfd decompose")
     with open_take(request) as opened:
-        _check_window(window, choose_framing(opened.take, opened.site, opened.band).hop_seconds)
-        everything = following.follow(opened, model, window, request.sources)
+        framing = choose_framing(opened.take, opened.site, opened.band)
+        _check_window(window_s, framing.hop_seconds)
+        trajectories = following.follow(opened, model, window_s, request.sources)
 
     # A fan gets no track, unless there is nothing else.
     site = opened.model
-    is_kept = np.array([each.moves or not each.is_steady for each in everything], bool)
-    is_kept |= not is_kept.any()
-    kept = list(itertools.compress(everything, is_kept))
-    fans = itertools.compress(everything, ~is_kept)
-    notes = [*opened.notes, *(_steady_note(site, each.positions[0]) for each in fans)]
+    is_listed = np.array([not _is_fan(trajectory) for trajectory in trajectories], bool)
+    is_listed |= not is_listed.any()
+    listed = list(itertools.compress(trajectories, is_listed))
+    fans = itertools.compress(trajectories, ~is_listed)
+    notes = [*opened.notes, *(_fan_note(site, fan.positions[0]) for fan in fans)]
 
     # Among a wide array's microphones, the tracks are drawn and listed by their places.
-    is_among = any(contains(among(site.array), each.positions).mean() > 0.5 for each in kept)
-    if is_among and not site.array.is_small and request.region is None:
+    is_any_among = any(_is_among_microphones(trajectory, site) for trajectory in listed)
+    if is_any_among and not site.array.is_small and request.region is None:
         site = replace(site, region=among(site.array))
     by_direction = site.looks_outward and site.array.is_small
-    notes += [_direction_note(site)] if by_direction else []
+    if by_direction:
+        notes.append(_direction_note(site))
+
+    warnings = [*request.measurement.warnings, *model.remarks]
+    if not listed:
+        warnings.append(NOTHING_FOUND)
+    activity = [following.turns_along(trajectory, window_s, opened.span_s) for trajectory in listed]
     return Tracking(
-        tracks=[_track_of(each, site, by_direction) for each in kept],
-        warnings=[
-            *request.measurement.warnings,
-            *model.remarks,
-            *([] if kept else [NOTHING_FOUND]),
-        ],
-        window_s=window,
+        tracks=[_track_of(trajectory, site, by_direction) for trajectory in listed],
+        warnings=warnings,
+        window_s=window_s,
         calibrated=request.measurement.calibrated,
-        activity_s=[following.turns_along(each, window, opened.span_s) for each in kept],
+        activity_s=activity,
         notes=[*notes, f"followed by {model}", *ambiguities(site, request.region is not None)],
         _site=site,
         _paths=request.measurement._paths,
@@ -182,90 +259,130 @@ def _by_networks(request: Request, window: float, models: str | Path | None) -> 
 
 
 def _confirmed(
-    opened: OpenTake, judge: Judge, paths: list[Trajectory], seats: np.ndarray, window: float
+    opened: OpenTake,
+    judge: Judge,
+    trajectories: list[Trajectory],
+    seats: np.ndarray,
+    window_s: float,
 ) -> list[Trajectory]:
-    """Return the tracks that the networks take for sources.
+    """Return those of the follower's trajectories that the networks take for sources.
 
-    A track at one of the whole take's (N, 3) ``seats`` is known to be one. Any other is judged on
-    the sound about its surest windows, which last so many seconds.
+    Args:
+        opened: The recording, while its files are open.
+        judge: The networks at the recording's site.
+        trajectories: What the follower proposes.
+        seats: The positions in m of the N sources that the whole recording shows, (N, 3).
+        window_s: The length of the follower's windows in seconds.
     """
     rate = float(opened.take.rate)
-    length = min(round(CONFIRMING_WINDOWS * window * rate), opened.take.length)
+    length = min(round(CONFIRMING_WINDOWS * window_s * rate), opened.take.length)
 
-    def is_heard_at(path: Trajectory, index: int) -> bool:
-        middle = round((path.times[index] - opened.start_s) * rate)
+    def is_heard_at(trajectory: Trajectory, window_index: int) -> bool:
+        """Return whether the networks hear a source around one of a trajectory's windows."""
+        # The excerpt is centred on the window, as far as the recording's ends allow.
+        middle = round((trajectory.times[window_index] - opened.start_s) * rate)
         first = int(np.clip(middle - length // 2, 0, opened.take.length - length))
-        return judge.confirms(opened.part(first, length).take, path.positions[index])
+        excerpt = opened.part(first, length).take
+        return judge.confirms(excerpt, trajectory.positions[window_index])
 
-    def is_source(path: Trajectory) -> bool:
-        gaps = np.linalg.norm(chart(judge.model, seats) - path.seat, axis=1)
-        surest = np.argsort(-path.credits)[:_HEARINGS]
-        is_seated = bool((gaps < association.TUNING.gate).any())
-        return is_seated or any(is_heard_at(path, index) for index in surest)
+    def is_source(trajectory: Trajectory) -> bool:
+        """Return whether a trajectory is at a seat, or is heard in one of its surest windows."""
+        gaps = np.linalg.norm(chart(judge.model, seats) - trajectory.seat, axis=1)
+        is_at_a_seat = bool((gaps < association.TUNING.gate).any())
+        surest_windows = np.argsort(-trajectory.credits)[:_JUDGED_WINDOWS]
+        return is_at_a_seat or any(is_heard_at(trajectory, index) for index in surest_windows)
 
-    return list(filter(is_source, paths))
+    return list(filter(is_source, trajectories))
 
 
-def _tracking(request: Request, window: float, models: str | Path | None) -> Tracking:
+def _activity(
+    front_end: StftFrontEnd, listed: list[Trajectory], fan_places: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Return the (n, 2) starts and ends of each listed trajectory's turns, in seconds.
+
+    Args:
+        front_end: The recording's frames.
+        listed: The trajectories that get tracks.
+        fan_places: For each fan, the positions in m that stand for it, as rows.
+    """
+    if not listed:
+        return []
+
+    # A track sounds while any of the places along it does. The fans' places compete with those for
+    # the sound, but belong to no track.
+    places = [*map(stations, listed), *fan_places]
+    track_indices = [*range(len(listed)), *[-1] * len(fan_places)]
+    owners = np.repeat(track_indices, list(map(len, places)))
+    return turns_of(front_end, np.vstack(places), owners)
+
+
+def _track_by_follower(request: Request, window_s: float, models: str | Path | None) -> Tracking:
     """Return the tracks that the follower proposes and the networks confirm."""
     measurement = request.measurement
     choice = request.choice
-    is_tone = choice.leads_with_tone and not choice.nonstationary
+    is_steady_tone = choice.leads_with_tone and not choice.nonstationary
+    may_come_and_go = choice.changes and not is_steady_tone
     model = find_audio(models)
-    whole = replace(request, sources=None)
-    _check_window(window, request.recording.sketch.stft.hop_seconds)
+    _check_window(window_s, request.recording.sketch.stft.hop_seconds)
 
-    with open_take(whole) as opened:
+    # The user's count is of the sources that sound at once, so the whole recording may have more.
+    uncounted = replace(request, sources=None)
+    with open_take(uncounted) as opened:
         # The networks settle the site and the channels, and say which sources the whole take has.
-        found = analysed(opened, networks_of(model), finds_ways=False)
-        shown = shown_with(whole, found, None, BROADBAND)
-        opened = found.heard.opened
-        site = shown.measured._site
+        analysis = analysed(opened, networks_of(model), finds_ways=False)
+        whole_take = shown_with(uncounted, analysis, None, BROADBAND)
+        opened = analysis.heard.opened
+        site = whole_take.measured._site
         if request.region is None and not site.looks_outward:
             site = replace(site, region=room_around(site.array))
-        positions = positions_of(shown.sources)
-        is_steady = np.broadcast_to(shown.measured._fit.is_steady, len(positions))
-        is_fan = is_steady & (choice.changes and not is_tone)
+        seats = positions_of(whole_take.sources)
+        is_steady = np.broadcast_to(whole_take.measured._fit.is_steady, len(seats))
+        is_fan = is_steady & may_come_and_go
 
         # Steady sound is whitened away, so that it hides no talker.
-        front = StftFrontEnd.of(opened.request, site, opened.gains)
-        is_common = has_common_signal(shown) and not is_tone and len(site.array) > 2
-        if is_common and not is_fan.any():
-            front = front.without_common()
-        elif is_fan.any() or (choice.changes and not is_tone and front.has_directed_floor):
-            front = front.in_noise()
-        site = front.site
+        front_end = StftFrontEnd.of(opened.request, site, opened.gains)
+        has_common = has_common_signal(whole_take) and not is_steady_tone and len(site.array) > 2
+        if has_common and not is_fan.any():
+            front_end = front_end.without_common()
+        elif is_fan.any() or (may_come_and_go and front_end.has_directed_floor):
+            front_end = front_end.in_noise()
+        site = front_end.site
 
-        # A lone tone has no echoes or rivals to be told from.
-        everything = follow(front, window, request.sources, positions[~is_steady])
-        if not is_tone:
+        # The networks judge the tracks. A lone tone has no echoes or rivals to be told from.
+        trajectories = follow(front_end, window_s, request.sources, seats[~is_steady])
+        if not is_steady_tone:
             judge = Judge(networks_of(model), site, opened.site, opened.band)
-            everything = _confirmed(opened, judge, everything, positions, window)
+            trajectories = _confirmed(opened, judge, trajectories, seats, window_s)
 
     # A fan gets no track, unless there is nothing else.
-    paths = [each for each in everything if each.moves or not each.is_steady] or everything
-    fans = list(positions[is_fan, None])
-    fans += [stations(each) for each in everything if not any(each is other for other in paths)]
-    notes = [*opened.notes, *(_steady_note(site, each[0]) for each in fans)]
-    by_direction = site.looks_outward and front.cacg.is_compact
-    notes += [_direction_note(site)] if by_direction else []
-    warnings = [*measurement.warnings, *opened.warnings, *model.remarks, *[COMMON] * is_common]
+    listed = [trajectory for trajectory in trajectories if not _is_fan(trajectory)]
+    fan_places = list(seats[is_fan, None])
+    if listed:
+        fan_places += [stations(trajectory) for trajectory in trajectories if _is_fan(trajectory)]
+    else:
+        listed = trajectories
 
-    # Each track's turns are those of the places along it, among all the others.
-    activity = []
-    if paths:
-        places = [*map(stations, paths), *fans]
-        owners = np.repeat([*range(len(paths)), *[-1] * len(fans)], list(map(len, places)))
-        activity = turns_of(front, np.vstack(places), owners)
-    step = front.sketch.stft.hop_seconds
+    notes = [*opened.notes, *(_fan_note(site, places[0]) for places in fan_places)]
+    by_direction = site.looks_outward and front_end.cacg.is_compact
+    if by_direction:
+        notes.append(_direction_note(site))
+    warnings = [*measurement.warnings, *opened.warnings, *model.remarks]
+    if has_common:
+        warnings.append(COMMON)
+    if not listed:
+        warnings.append(NOTHING_FOUND)
+
+    # The follower's windows hold a whole number of frames.
+    activity = _activity(front_end, listed, fan_places)
+    hop_s = front_end.sketch.stft.hop_seconds
     return Tracking(
-        tracks=[_track_of(path, site, by_direction) for path in paths],
-        warnings=warnings if paths else [*warnings, NOTHING_FOUND],
-        window_s=round(window / step) * step,
+        tracks=[_track_of(trajectory, site, by_direction) for trajectory in listed],
+        warnings=warnings,
+        window_s=round(window_s / hop_s) * hop_s,
         calibrated=measurement.calibrated,
         activity_s=activity,
         notes=[*notes, f"judged by {model}", *ambiguities(site, request.region is not None)],
         _site=site,
         _paths=measurement._paths,
-        _span_s=front.sketch.span,
+        _span_s=front_end.sketch.span,
     )

@@ -1,4 +1,8 @@
-"""A warning as a typed value. They are made last, and nothing branches on them."""
+"""A *caveat* is a warning with a topic, by which a result's warnings are put in order.
+
+Caveats are made last, and no step of a method depends on them. This file also has the words in
+which warnings name a place.
+"""
 
 from collections.abc import Iterable
 from enum import IntEnum
@@ -11,29 +15,48 @@ from sfd_keras.acoustics.units import azimuth_deg, elevation_deg
 
 
 class Topic(IntEnum):
-    """What a warning is about, in the order in which they are given."""
+    """What a warning is about. A result lists its warnings in this order."""
 
-    FIT = 1  #: the whole answer is not to be trusted
-    INPUT = 2  #: the channels and their signals
-    SOURCE = 3  #: one source's reality, place or level
-    ARRAY = 4  #: what the array cannot tell of any source
+    FIT = 1  #: The whole answer is not to be trusted.
+    INPUT = 2  #: Something is wrong with the channels or their signals.
+    SOURCE = 3  #: One source's reality, place or level is in doubt.
+    ARRAY = 4  #: The array cannot tell something of any source.
 
 
 class Caveat(NamedTuple):
-    """One warning."""
+    """One warning, with its topic."""
 
-    topic: Topic
-    text: str
+    topic: Topic  #: What the warning is about.
+    text: str  #: The warning as the user reads it.
 
 
 def about(topic: Topic, texts: Iterable[str]) -> list[Caveat]:
-    """The texts as caveats."""
+    """Return some warnings as caveats of one topic.
+
+    Args:
+        topic: What all the warnings are about.
+        texts: The warnings as the user reads them.
+    """
     return [Caveat(topic, text) for text in texts]
 
 
+def coordinates_in_words(vector: np.ndarray) -> str:
+    """Return a vector's coordinates to two decimals, such as "0.10, 0.00, -1.25".
+
+    Args:
+        vector: A position in m or a direction, (3,).
+    """
+    return ", ".join(f"{value:z.2f}" for value in vector)
+
+
 def place_in_words(array: Array, position: np.ndarray) -> str:
-    """Return a (3,) position in m for people: its coordinates near the array, else a direction."""
+    """Return a place in words: its coordinates if it is near the array, and else its direction.
+
+    Args:
+        array: The array from whose centre the place is seen.
+        position: The place in m, (3,).
+    """
     ray = position - array.centre
     if np.linalg.norm(ray) < array.aperture:
-        return f"({', '.join(f'{value:z.2f}' for value in position)}) m"
+        return f"({coordinates_in_words(position)}) m"
     return f"azimuth {azimuth_deg(ray):.0f}°, elevation {elevation_deg(ray):z.0f}°"

@@ -1,4 +1,7 @@
-"""What an array cannot tell of any source: its range, or its side."""
+"""Warnings and notes on what an array cannot tell of a source: its range, or its side.
+
+In shapes, S counts sources.
+"""
 
 import numpy as np
 
@@ -7,58 +10,92 @@ from sfd_keras.acoustics.bearings import open_range
 from sfd_keras.acoustics.units import unit
 
 
-def _named(axis: np.ndarray) -> str:
-    largest = int(np.abs(axis).argmax())
-    return f"{'+' if axis[largest] > 0 else '-'}{'xyz'[largest]}"
+def _nearest_axis_name(heading: np.ndarray) -> str:
+    """Return the signed axis that is nearest to a (3,) direction, such as "+z"."""
+    axis = int(np.abs(heading).argmax())
+    sign = "+" if heading[axis] > 0 else "-"
+    return f"{sign}{'xyz'[axis]}"
 
 
-def _open_ranges(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> list[str]:
-    numbers = [str(index + 1) for index in np.flatnonzero(open_range(site, positions, covariance))]
+def _open_range_warnings(
+    site: ArrayModel, positions: np.ndarray, covariance: np.ndarray
+) -> list[str]:
+    """Return a warning that names those of (S, 3) sources whose range is undetermined, if any."""
+    indices = np.flatnonzero(open_range(site, positions, covariance))
+    numbers = [str(index + 1) for index in indices]
     if not numbers:
         return []
+    noun = "sources" if len(numbers) > 1 else "source"
     return [
-        f"the range of {'sources' if len(numbers) > 1 else 'source'} {', '.join(numbers)} is "
+        f"the range of {noun} {', '.join(numbers)} is "
         "undetermined, and so is the level: the array is too small for that distance; trust only "
         "the direction, or give a plane as --region"
     ]
 
 
 def array_limits(
-    site: ArrayModel, region_given: bool, sources: tuple[np.ndarray, np.ndarray] | None
+    site: ArrayModel, is_region_stated: bool, sources: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[list[str], list[str]]:
-    """Warnings and notes, for one scene's (S, 3) positions and their covariances, or for a batch.
+    """Return what the array cannot tell of a result's sources, as warnings and as notes.
 
-    A small array has its limits whatever it records, so there they are notes.
+    Args:
+        site: The site at which the sources were found.
+        is_region_stated: Whether the user chose the region.
+        sources: One scene's positions in m, (S, 3), and their covariances in m², (S, 3, 3). It is
+            None for a batch.
+
+    Returns:
+        The warnings, and the notes. One of the two lists is empty.
     """
     if sources is None:
-        limits = ambiguities(site, region_given)
+        limits = ambiguities(site, is_region_stated)
     else:
-        limits = _open_ranges(site, *sources) + ambiguities(site, region_given, sources[0])
+        positions, covariance = sources
+        limits = _open_range_warnings(site, positions, covariance)
+        limits += ambiguities(site, is_region_stated, positions)
+
+    # An array that is small beside its sources' distances has these limits whatever it records, so
+    # there they are only notes.
     if site.array.is_small or (site.looks_outward and not site.circular):
         return [], limits
     return limits, []
 
 
+def _line_ambiguity(site: ArrayModel, positions: np.ndarray | None) -> str:
+    """Return what a line of microphones cannot tell, with the angles of any (S, 3) sources."""
+    axis = site.array.axes[0]
+    angles_clause = ""
+    if positions is not None and positions.size:
+        cosines = unit(positions - site.array.centre) @ axis
+        angles_deg = np.degrees(np.arccos(cosines.clip(-1, 1)))
+        listed = ", ".join(f"{angle:.1f}°" for angle in angles_deg)
+        end = _nearest_axis_name(axis)
+        angles_clause = f", and only its angle from the line's {end} end holds ({listed})"
+    return (
+        "the microphones lie on a line, so each source is ambiguous: it may be anywhere on a "
+        f"circle about that line{angles_clause}; give a half-plane through the line as --region"
+    )
+
+
 def ambiguities(
-    site: ArrayModel, region_given: bool, positions: np.ndarray | None = None
+    site: ArrayModel, is_region_stated: bool, positions: np.ndarray | None = None
 ) -> list[str]:
-    """What holds for any source at this site. ``positions`` are one scene's, (S, 3)."""
+    """Return a sentence on the places that a line or a flat array cannot tell apart, if it is one.
+
+    Args:
+        site: The site at which sources are sought.
+        is_region_stated: Whether the user chose the region.
+        positions: One scene's positions in m, (S, 3), whose angles from a line are then given.
+    """
     if site.circular:
-        axis, angles = site.array.axes[0], ""
-        if positions is not None and positions.size:
-            degrees = np.degrees(
-                np.arccos((unit(positions - site.array.centre) @ axis).clip(-1, 1))
-            )
-            listed = ", ".join(f"{angle:.1f}°" for angle in degrees)
-            angles = f", and only its angle from the line's {_named(axis)} end holds ({listed})"
-        return [
-            "the microphones lie on a line, so each source is ambiguous: it may be anywhere on a "
-            f"circle about that line{angles}; give a half-plane through the line as --region"
-        ]
-    if site.mirrored or (site.mirrored is None and not region_given):
+        return [_line_ambiguity(site, positions)]
+
+    # If only one side of a flat array is searched, the side is settled only if the user chose it.
+    is_side_assumed = site.mirrored is None and not is_region_stated
+    if site.mirrored or is_side_assumed:
         return [
             "the array is planar, so a source and its mirror image behind the array are ambiguous; "
-            f"sources are sought on the {_named(site.front)} side, and a one-sided --region "
-            "settles it"
+            f"sources are sought on the {_nearest_axis_name(site.front)} side, and a one-sided "
+            "--region settles it"
         ]
     return []

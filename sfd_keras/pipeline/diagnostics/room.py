@@ -1,4 +1,4 @@
-"""Sound that comes from outside the region, and whether the array can rebuild it."""
+"""Warnings about sound that comes from outside the region, and whether the array can rebuild it."""
 
 import numpy as np
 
@@ -7,29 +7,43 @@ from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.reverberation import rebuilt_share
 
-#: The reverberant part means nothing if less than this share of it can be rebuilt.
-_LEAST_REBUILT = 0.35
+#: The reverberant part of the field means nothing if less than this share of it can be rebuilt.
+_MIN_REBUILT_SHARE = 0.35
+#: A warning names the directions of at most so many sounds from outside the region.
+_MAX_NAMED_OUTSIDERS = 4
 
 
 def outsider_warnings(site: ArrayModel, positions: np.ndarray) -> list[str]:
-    """For (n, 3) weak sources at the region's edge, which are not listed."""
+    """Return a warning about the weak sources on the region's edge, if there are any.
+
+    Args:
+        site: The site at which they were found.
+        positions: The positions in m of those n sources, which the result does not list, (n, 3).
+    """
     if not len(positions):
         return []
-    rays = positions[:4] - site.array.centre
-    angles = zip(azimuth_deg(rays), elevation_deg(rays), strict=True)
-    listed = "; ".join(f"azimuth {around:.0f}°, elevation {up:z.0f}°" for around, up in angles)
+    rays = positions[:_MAX_NAMED_OUTSIDERS] - site.array.centre
+    directions = "; ".join(
+        f"azimuth {azimuth:.0f}°, elevation {elevation:z.0f}°"
+        for azimuth, elevation in zip(azimuth_deg(rays), elevation_deg(rays), strict=True)
+    )
     return [
-        f"weak sound from outside the region ({listed}) is not counted as a source; it may be a "
-        "reflection, and a wider --region would locate it"
+        f"weak sound from outside the region ({directions}) is not counted as a source; it may be "
+        "a reflection, and a wider --region would locate it"
     ]
 
 
-def sparse_array(problem: Problem) -> list[str]:
-    """A warning if there is reverberation, and too few microphones to rebuild it between them."""
+def sparse_array_warnings(problem: Problem) -> list[str]:
+    """Return a warning if there is reverberation, and too few microphones to rebuild it.
+
+    Args:
+        problem: The problem in the background that was used. Its strongest bin is judged.
+    """
     if not problem.background.is_sound:
         return []
-    k = problem.wavenumbers[energy(problem.data, (0, 2, 3)).argmax()]
-    if (share := rebuilt_share(problem.site, float(k))) >= _LEAST_REBUILT:
+    strongest_bin = energy(problem.data, (0, 2, 3)).argmax()
+    share = rebuilt_share(problem.site, float(problem.wavenumbers[strongest_bin]))
+    if share >= _MIN_REBUILT_SHARE:
         return []
     return [
         "the microphones are too sparse at this frequency to rebuild the reverberant part of the "
