@@ -1,9 +1,14 @@
 """A source's position from its differences in path, and how uncertain a path is.
 
 Each pair's difference is the peak of its envelope, and the source is where the hyperboloids meet,
-under Cauchy's loss. What is left over measures σ, the uncertainty of a path: the survey's errors,
-the source's size and the room together. Two microphones' coherence falls as exp(-k²σ²), so the
-phases below k = 1/σ then sharpen the differences, if they agree better than the envelopes did.
+under Cauchy's loss. What is left over measures the *path error* σ: the survey's errors, the
+source's size and the room together. Two microphones' coherence falls as exp(-k²σ²), so the phases
+below k = 1/σ then sharpen the differences, if they agree better than the envelopes did.
+
+The *tolerance* is how far a peak may lie from where a source's place puts it. The *spare paths* are
+the degrees of freedom that are left once the source's time and place are fitted.
+
+Shapes: M microphones, P pairs of them, N points.
 """
 
 from dataclasses import dataclass
@@ -19,122 +24,218 @@ from sfd_keras.solvers.envelope_search import PairEnvelopes
 
 @dataclass(frozen=True)
 class ArrivalTuning:
-    """Lengths are shares of the array's width."""
+    """The tuned constants for times of arrival."""
 
-    survey: float = 0.01  #: how far a path may be off, and still be found
-    least_error: float = 1e-4
-    #: Phases hold if kσ is below this. Random ones would leave about three times as much.
-    in_phase: float = 0.45
+    #: How far a path may be off and still be found, as a share of the array's width.
+    survey: float = 0.01
+    #: No path error is smaller than this share of the array's width.
+    min_path_error: float = 1e-4
+    #: Phases hold if kσ is below this many radians. Random ones leave about three times as much.
+    in_phase_radians: float = 0.45
 
 
 TUNING = ArrivalTuning()
+
+#: The differences are measured and the place is fitted in turn, this many times.
+_ROUNDS = 2
+#: Before their peaks are read, the envelopes are blurred by the tolerance over this.
+_BLUR_DIVISOR = 4
+#: Every pair has this weight beside its own, so that the weights never add up to zero.
+_MIN_WEIGHT = 1e-6
+#: A move by the source's whole range costs as much as a misfit of this share of the loss's scale.
+_PULL_TO_START = 0.1
+#: The fit of a place tries at most this many places.
+_MAX_EVALUATIONS = 60
 #: The median of a normal variable's magnitude, in standard deviations.
-_MEDIAN = 0.6745
-#: So many Gauss-Newton steps lead from an axis down to the valley of the misfit.
+_MEDIAN_MAGNITUDE = 0.6745
+#: In the path error, no misfit counts as more than this many standard deviations.
+_OUTLIER_DEVIATIONS = 3
+
+#: With fewer spare paths than this, they may well agree by chance, and phases are not trusted.
+_ENOUGH_SPARE_PATHS = 2
+#: The path error then also includes the tolerance over this.
+_CHANCE_DIVISOR = 8
+#: With no spare path at all, it includes the tolerance over this.
+_CHANCE_DIVISOR_WITHOUT_SPARE = 4
+#: Phases are tried only if the frequencies that stay coherent keep this share of the cross-spectra.
+_MIN_COHERENT_SHARE = 0.1
+#: The scale of Cauchy's loss in a fit to phases, in radians.
+_PHASE_LOSS_RADIANS = 0.3
+
+#: The error bars rest on this quantile of Student's distribution, which is about 2σ.
+_TWO_SIGMA_PROBABILITY = 0.975
+#: That distribution is taken with at least this many degrees of freedom.
+_MIN_STUDENT_FREEDOM = 1.5
+#: For the error bars, this many distances are tried in each direction along each axis.
+_TRIED_DISTANCES = 120
+#: This many Gauss-Newton steps lead from an axis down to the valley of the misfit.
 _VALLEY_STEPS = 3
-#: A peak is in place within so many tolerances, and is none under this share of another.
-_IN_PLACE, _NO_PEAK = 4.0, 0.6
-#: If a larger share of the channels seems out of place, it is the source that is.
-_FEW_CHANNELS = 0.2
+
+#: A channel's peak is in place if it is within this many tolerances of where it should be.
+_IN_PLACE_TOLERANCES = 4.0
+#: A peak is no peak if it is lower than this share of another.
+_MIN_PEAK_SHARE = 0.6
+#: If a larger share of the channels than this seems out of place, it is the source that is.
+_MAX_MISPLACED_SHARE = 0.2
 
 
 class ArrivalFit(NamedTuple):
-    """A source, placed by its times of arrival."""
+    """A source that was placed by its times of arrival."""
 
-    position: np.ndarray  #: (3,) in m
-    covariance: np.ndarray  #: (3, 3) in m²
-    path_error: float  #: σ, in m
-    in_phase: bool  #: whether the phases held, and placed it
-    contrast: float  #: how high the median pair's envelope is there, where chance gives about 1
+    position: np.ndarray  #: (3,) in m.
+    covariance: np.ndarray  #: (3, 3) of the position, in m².
+    path_error: float  #: The standard deviation σ of a path, in m.
+    in_phase: bool  #: Whether the phases held, and so placed it.
+    contrast: float  #: The median pair's squared envelope there, where chance gives about 1.
+
+
+class _MeasuredDifferences(NamedTuple):
+    """What the pairs tell of one source."""
+
+    differences: np.ndarray  #: (P,) in path, in m.
+    weights: np.ndarray  #: (P,) how much each is trusted, up to about 1.
 
 
 def tolerance_of(site: ArrayModel, envelopes: PairEnvelopes) -> float:
-    """How far a source's peaks may lie from where its place puts them, in m."""
+    """Return how far a source's peaks may lie from where its place puts them, in m.
+
+    Args:
+        site: The array, whose survey is trusted to a share of its width.
+        envelopes: The pairs' envelopes, whose peaks may be wider than that.
+    """
     return max(TUNING.survey * site.array.aperture, envelopes.resolution)
 
 
 def _paths(site: ArrayModel, position: np.ndarray) -> np.ndarray:
+    """Return the (M,) paths in m from a (3,) position to the microphones."""
     return site.paths(position[None])[0]
 
 
-def _rays(site: ArrayModel, position: np.ndarray) -> np.ndarray:
-    """(M, 3) the paths' gradients, along the axes on which the region leaves room."""
+def _path_gradients(site: ArrayModel, position: np.ndarray) -> np.ndarray:
+    """Return the paths' (M, 3) gradients, which are zero along an axis where the region is flat."""
     return unit(position - site.microphones) * (extent(site.region) > 0)
 
 
-def _peaks(envelopes: PairEnvelopes, expected: np.ndarray, width: float) -> tuple[np.ndarray, ...]:
-    """Each pair's (P,) peak within ``width`` of the expected difference, and its weight."""
-    steps = np.arange(-int(width / envelopes.step) - 1, int(width / envelopes.step) + 2)
-    lags = (np.rint(expected / envelopes.step)[:, None] + steps) * envelopes.step
-    values = envelopes.at(lags)
+def _spare_paths(site: ArrayModel) -> float:
+    """Return how many of the M paths are spare once a time and a place are fitted, or a half."""
+    free_axes = int(np.count_nonzero(extent(site.region)))
+    coordinates = min(free_axes, site.array.dimensions + 1)
+    return max(len(site.array) - 1 - coordinates, 0.5)
+
+
+def _peaks(envelopes: PairEnvelopes, expected: np.ndarray, width: float) -> _MeasuredDifferences:
+    """Return each pair's highest peak within ``width`` m of its (P,) expected difference."""
+    # The window has one more step at either end, so that each step in it has two neighbours.
+    half_window = int(width / envelopes.step)
+    steps = np.arange(-half_window - 1, half_window + 2)
+    differences = (np.rint(expected / envelopes.step)[:, None] + steps) * envelopes.step
+    values = envelopes.at(differences)
     best = values[:, 1:-1].argmax(axis=1)[:, None] + 1
+
+    # A parabola through the highest value and its neighbours places the peak between the steps.
     below, top, above = np.take_along_axis(values, best + np.array([-1, 0, 1]), axis=1).T
-    shift = np.clip((above - below) / (2 * np.abs(2 * top - below - above) + 1e-30), -1, 1)
-    peaks = np.take_along_axis(lags, best, axis=1)[:, 0] + shift * envelopes.step
-    return peaks, np.minimum(top / (np.median(top) + 1e-30), 1) + 1e-6
+    curvature = np.abs(2 * top - below - above)
+    shift = np.clip((above - below) / (2 * curvature + 1e-30), -1, 1)
+    peaks = np.take_along_axis(differences, best, axis=1)[:, 0] + shift * envelopes.step
+
+    # A pair whose peak is lower than the median pair's counts less.
+    weights = np.minimum(top / (np.median(top) + 1e-30), 1) + _MIN_WEIGHT
+    return _MeasuredDifferences(peaks, weights)
 
 
-def _meeting(
+def _path_error(site: ArrayModel, misfits: np.ndarray, weights: np.ndarray) -> float:
+    """Return the path error σ in m, from the pairs' (P,) misfits in m and their weights."""
+    # The median gives a first standard deviation, which keeps wrong peaks from counting in full.
+    magnitudes = np.abs(misfits)
+    median = np.quantile(magnitudes, 0.5, weights=weights, method="inverted_cdf")
+    deviation = median / _MEDIAN_MAGNITUDE
+    limited = np.minimum(magnitudes, _OUTLIER_DEVIATIONS * deviation)
+
+    # A difference holds the errors of two paths, and the fit hides some of the M errors.
+    variance = np.average(limited**2, weights=weights) / 2
+    variance *= (len(site.array) - 1) / _spare_paths(site)
+    min_error = TUNING.min_path_error * site.array.aperture
+    return float(np.sqrt(variance + min_error**2))
+
+
+def _intersection(
     site: ArrayModel,
     envelopes: PairEnvelopes,
     start: np.ndarray,
-    measured: tuple[np.ndarray, ...],
-    scale: float,
+    measured: _MeasuredDifferences,
+    loss_scale: float,
 ) -> tuple[np.ndarray, float]:
-    """The (3,) place that suits the (P,) differences and their weights, and the σ that it leaves.
+    """Return the (3,) place in m where the pairs' hyperboloids meet, and its path error in m.
 
-    Along whatever the differences leave open, it stays near the ``start``.
+    Args:
+        site: The array, and the region that holds the place.
+        envelopes: The envelopes, which say what the pairs are.
+        start: The (3,) place in m from which the fit starts. Along whatever the differences leave
+            open, the fit stays near it.
+        measured: Each pair's difference in path, and its weight.
+        loss_scale: The misfit in m beyond which Cauchy's loss takes a pair for an outlier.
     """
     from scipy.optimize import least_squares
 
-    (differences, weights), count = measured, len(site.array)
-    reach = max(float(np.linalg.norm(start - site.array.centre)), site.array.aperture / 2)
-    pull = 0.1 * scale / reach
+    differences, weights = measured
+    distance = float(np.linalg.norm(start - site.array.centre))
+    pull = _PULL_TO_START * loss_scale / max(distance, site.array.aperture / 2)
 
-    def misfit(step: np.ndarray) -> np.ndarray:
-        return envelopes.differences(_paths(site, site.project(start + step))) - differences
+    # The unknown is the step from the start. Three further residuals pull that towards zero.
+    def misfits(step: np.ndarray) -> np.ndarray:
+        paths = _paths(site, site.project(start + step))
+        return envelopes.differences(paths) - differences
 
     def residuals(step: np.ndarray) -> np.ndarray:
-        return np.append(np.sqrt(weights) * misfit(step), pull * step)
+        return np.append(np.sqrt(weights) * misfits(step), pull * step)
 
     def jacobian(step: np.ndarray) -> np.ndarray:
-        slopes = envelopes.differences(_rays(site, site.project(start + step)))
+        gradients = _path_gradients(site, site.project(start + step))
+        slopes = envelopes.differences(gradients)
         return np.vstack([np.sqrt(weights)[:, None] * slopes, pull * np.eye(3)])
 
-    step = least_squares(
-        residuals, np.zeros(3), jacobian, loss="cauchy", f_scale=scale, x_scale=scale, max_nfev=60
-    ).x
-    # A microphone's error is in all of its pairs, and the fit hides some of the M errors.
-    left = np.abs(misfit(step))
-    typical = np.quantile(left, 0.5, weights=weights, method="inverted_cdf") / _MEDIAN
-    variance = np.average(np.minimum(left, 3 * typical) ** 2, weights=weights) / 2
-    variance *= (count - 1) / _freedom(site)
-    least = TUNING.least_error * site.array.aperture
-    return site.to_front(site.project(start + step)), float(np.sqrt(variance + least**2))
+    fit = least_squares(
+        residuals,
+        np.zeros(3),
+        jacobian,
+        loss="cauchy",
+        f_scale=loss_scale,
+        x_scale=loss_scale,
+        max_nfev=_MAX_EVALUATIONS,
+    )
+    position = site.to_front(site.project(start + fit.x))
+    return position, _path_error(site, misfits(fit.x), weights)
 
 
-def _freedom(site: ArrayModel) -> float:
-    """Of the M paths, once the time and the place are fitted."""
-    unknowns = min(int(np.count_nonzero(extent(site.region))), site.array.dimensions + 1)
-    return max(len(site.array) - 1 - unknowns, 0.5)
-
-
-def _by_phases(
+def _sharpened_by_phases(
     site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray, path_error: float
 ) -> tuple[np.ndarray, float] | None:
-    """The same from the phases that a path so uncertain leaves; None if they do not hold."""
+    """Return a (3,) place and its path error in m from the phases, or None if they do not hold."""
+    # Keep the frequencies at which so large a path error leaves some coherence.
     k = envelopes.k
-    crossed = envelopes.crossed * np.exp(-0.5 * (k * path_error) ** 2)[:, None]
-    mass = np.abs(crossed).sum(axis=1)
-    if _freedom(site) < 2 or mass.sum() < 0.1 * np.abs(envelopes.crossed).sum():
+    taper = np.exp(-0.5 * (k * path_error) ** 2)
+    cross_spectra = envelopes.cross_spectra * taper[:, None]
+    magnitudes = np.abs(cross_spectra).sum(axis=1)
+    if _spare_paths(site) < _ENOUGH_SPARE_PATHS:
         return None
-    carrier = np.average(k, weights=mass)
-    for _ in range(2):
+    if magnitudes.sum() < _MIN_COHERENT_SHARE * np.abs(envelopes.cross_spectra).sum():
+        return None
+
+    # With the expected delays undone, the phase that is left corrects each pair's difference.
+    mean_k = np.average(k, weights=magnitudes)
+    loss_scale = _PHASE_LOSS_RADIANS / mean_k
+    for _ in range(_ROUNDS):
         expected = envelopes.differences(_paths(site, position))
-        sums = (crossed * np.exp(1j * np.outer(k, expected))).sum(axis=0)
-        measured = expected - np.angle(sums) / carrier, np.abs(sums) / np.abs(sums).max() + 1e-6
-        position, error = _meeting(site, envelopes, position, measured, 0.3 / carrier)
-    return (position, error) if carrier * error < TUNING.in_phase and error < path_error else None
+        sums = (cross_spectra * np.exp(1j * np.outer(k, expected))).sum(axis=0)
+        differences = expected - np.angle(sums) / mean_k
+        weights = np.abs(sums) / np.abs(sums).max() + _MIN_WEIGHT
+        measured = _MeasuredDifferences(differences, weights)
+        position, new_error = _intersection(site, envelopes, position, measured, loss_scale)
+
+    # The phases must agree better than random ones would, and better than the envelopes did.
+    if mean_k * new_error < TUNING.in_phase_radians and new_error < path_error:
+        return position, new_error
+    return None
 
 
 def _along_valley(
@@ -142,92 +243,135 @@ def _along_valley(
 ) -> np.ndarray:
     """Return (N, 3) points, moved along two (2, 3) axes until they best suit the (M,) paths."""
     for _ in range(_VALLEY_STEPS):
+        # The time of emission is unknown, so a change that is common to all paths does not count.
         slopes = unit(points[:, None] - site.microphones) @ across.T
         slopes -= slopes.mean(axis=1, keepdims=True)
-        misfit = paths - site.paths(points)
-        points = points + (np.linalg.pinv(slopes) @ misfit[..., None])[..., 0] @ across
+        misfits = paths - site.paths(points)
+        steps = (np.linalg.pinv(slopes) @ misfits[..., None])[..., 0]
+        points = points + steps @ across
     return points
 
 
 def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np.ndarray:
-    """(3, 3) in m². Along each principal axis, half as far as the paths stay within 2σ.
+    """Return the (3, 3) covariance in m² of a (3,) position, for a path error in m.
 
+    Along each principal axis, the standard deviation is half as far as the paths stay within 2σ.
     The paths' slopes alone would not do: they vanish in an array's plane, and fade with the range.
     """
     from scipy.special import stdtrit
 
-    rays = _rays(site, position)
+    # The axes are rows, from the one that the array tells best to the one that it tells worst.
+    gradients = _path_gradients(site, position)
+    axes = np.linalg.svd(gradients - gradients.mean(axis=0)).Vh
+    freedom = max(_spare_paths(site), _MIN_STUDENT_FREEDOM)
+    allowed_misfit = path_error * stdtrit(freedom, _TWO_SIGMA_PROBABILITY)
+
+    # Try ever longer moves both ways along each axis: (2 signs, distances, 3 axes, 3).
     paths = _paths(site, position)
-    axes = np.linalg.svd(rays - rays.mean(axis=0))[2]
-    allowed = path_error * stdtrit(max(_freedom(site), 1.5), 0.975)
-    lengths = np.geomspace(allowed / len(paths), extent(site.region).max() + allowed, 120)
-    points = position + np.array([1, -1])[:, None, None, None] * lengths[:, None, None] * axes
+    widths = extent(site.region)
+    shortest = allowed_misfit / len(paths)
+    distances = np.geomspace(shortest, widths.max() + allowed_misfit, _TRIED_DISTANCES)
+    signs = np.array([1, -1])[:, None, None, None]
+    points = position + signs * distances[:, None, None] * axes
 
     # With no path to spare, the places that fit lie along a bent valley, and may be several.
-    if _freedom(site) < 1 and site.array.dimensions == 3 and extent(site.region).all():
+    if _spare_paths(site) < 1 and site.array.dimensions == 3 and widths.all():
         valley = _along_valley(site, paths, points[:, :, 2].reshape(-1, 3), axes[:2])
         points[:, :, 2] = valley.reshape(2, -1, 3)
 
-    moved = site.paths(points) - paths
-    is_alike = energy(moved - moved.mean(axis=-1, keepdims=True)) < allowed**2
-    reach = (is_alike * lengths[:, None]).max(axis=(0, 1))
-    reach = np.minimum(reach, np.abs(axes) @ extent(site.region))
-    return axes.T * (reach / 2) ** 2 @ axes
+    # Find the longest move along each axis that still fits, and that the region has room for.
+    changes = site.paths(points) - paths
+    still_fits = energy(changes - changes.mean(axis=-1, keepdims=True)) < allowed_misfit**2
+    reach = (still_fits * distances[:, None]).max(axis=(0, 1))
+    reach = np.minimum(reach, np.abs(axes) @ widths)
+    variances = (reach / 2) ** 2
+    return (axes.T * variances) @ axes
 
 
 def out_of_place(
     site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray
 ) -> dict[int, float]:
-    """Return the channels that hear a source at another time than its (3,) position implies.
+    """Return the channels that hear a source at another time than its position implies.
 
-    Each one's index gives the m by which its path is too long.
+    Args:
+        site: The array, as it was surveyed.
+        envelopes: The pairs' envelopes, in which the source has its peaks.
+        position: The source's (3,) position in m.
+
+    Returns:
+        For each such channel's index, the length in m by which its path is too long. It is empty
+        if so many channels disagree that the position is more likely to be wrong.
     """
     tolerance = tolerance_of(site, envelopes)
     offsets = np.arange(-site.array.aperture, site.array.aperture, tolerance / 2)
     expected = envelopes.differences(_paths(site, position))
     smooth = envelopes.blurred(2 * tolerance)
 
-    # A longer path to one microphone moves the peaks of all of its pairs together.
+    # A longer path to one microphone moves the peaks of all of its pairs together: up where it is
+    # the pair's first, and down where it is the second. Each channel's profile adds those up.
     profiles = np.zeros((len(site.array), len(offsets)))
-    for sign, rows in zip((1, -1), envelopes.pairs, strict=True):
-        np.add.at(profiles, rows, smooth.at(expected[:, None] + sign * offsets) - 1)
+    for sign, channels in zip((1, -1), envelopes.pairs, strict=True):
+        over_noise = smooth.at(expected[:, None] + sign * offsets) - 1
+        np.add.at(profiles, channels, over_noise)
 
     # A channel is out of place if it has a usual peak elsewhere, and none where it should be.
-    in_place = profiles[:, np.abs(offsets) < _IN_PLACE * tolerance].max(axis=1)
-    highest = profiles.max(axis=1)
-    is_elsewhere = (in_place < _NO_PEAK * highest) & (highest > _NO_PEAK * np.median(in_place))
-    if is_elsewhere.mean() > _FEW_CHANNELS:
+    peak_in_place = profiles[:, np.abs(offsets) < _IN_PLACE_TOLERANCES * tolerance].max(axis=1)
+    highest_peak = profiles.max(axis=1)
+    lacks_peak_in_place = peak_in_place < _MIN_PEAK_SHARE * highest_peak
+    has_usual_peak = highest_peak > _MIN_PEAK_SHARE * np.median(peak_in_place)
+    is_misplaced = lacks_peak_in_place & has_usual_peak
+    if is_misplaced.mean() > _MAX_MISPLACED_SHARE:
         return {}
-    return {
-        int(row): float(offsets[profiles[row].argmax()]) for row in np.flatnonzero(is_elsewhere)
-    }
+    misplaced = np.flatnonzero(is_misplaced)
+    return {int(channel): float(offsets[profiles[channel].argmax()]) for channel in misplaced}
 
 
 def fit_arrivals(site: ArrayModel, envelopes: PairEnvelopes, start: np.ndarray) -> ArrivalFit:
-    """The source whose peaks lie near those of a (3,) ``start``."""
-    tolerance, position = tolerance_of(site, envelopes), start
-    smooth = envelopes.blurred(tolerance / 4)
-    for _ in range(2):
-        peaks = _peaks(smooth, envelopes.differences(_paths(site, position)), 2 * tolerance)
-        position, error = _meeting(site, envelopes, position, peaks, tolerance / 2)
-    sharper = _by_phases(site, envelopes, position, error)
+    """Return the source whose peaks lie near those of a rough place.
+
+    Args:
+        site: The array, and the region that holds the source.
+        envelopes: The pairs' envelopes, in which the source has its peaks.
+        start: The rough (3,) place in m. Peaks are sought within two tolerances of its own.
+    """
+    # Read the peaks near the place and fit the place to them, in turn.
+    tolerance = tolerance_of(site, envelopes)
+    smooth = envelopes.blurred(tolerance / _BLUR_DIVISOR)
+    position = start
+    for _ in range(_ROUNDS):
+        expected = envelopes.differences(_paths(site, position))
+        peaks = _peaks(smooth, expected, 2 * tolerance)
+        position, path_error = _intersection(site, envelopes, position, peaks, tolerance / 2)
+
+    sharper = _sharpened_by_phases(site, envelopes, position, path_error)
     if sharper:
-        position, error = sharper
-    elif _freedom(site) < 2:  # so few paths may well agree by chance
-        error = float(np.hypot(error, tolerance / (8 if _freedom(site) >= 1 else 4)))
-    covariance = _covariance(site, position, error)
+        position, path_error = sharper
+    elif _spare_paths(site) < _ENOUGH_SPARE_PATHS:
+        # So few paths may well agree by chance, so their misfit alone would understate the error.
+        divisor = _CHANCE_DIVISOR if _spare_paths(site) >= 1 else _CHANCE_DIVISOR_WITHOUT_SPARE
+        path_error = float(np.hypot(path_error, tolerance / divisor))
+
+    covariance = _covariance(site, position, path_error)
     differences = envelopes.differences(_paths(site, position))
-    contrast = float(np.median(envelopes.blurred(tolerance).at(differences[:, None])))
-    return ArrivalFit(position, covariance, error, sharper is not None, contrast)
+    heights = envelopes.blurred(tolerance).at(differences[:, None])
+    contrast = float(np.median(heights))
+    return ArrivalFit(position, covariance, path_error, sharper is not None, contrast)
 
 
 def fit_in_phase(
     site: ArrayModel, position: np.ndarray, wavenumber: float, survey_error: float
 ) -> ArrivalFit:
-    """Return the fit of a (3,) place whose phases are known to hold at a wavenumber in rad/m.
+    """Return the fit of a place whose phases are already known to hold.
 
-    Its paths are as uncertain as they can be for that, and by the survey's error in m besides.
+    Its paths are as uncertain as they can be for that, and by the survey's error besides.
     It needs no envelope to show that it is no chance, so its contrast is infinite.
+
+    Args:
+        site: The array, and the region that holds the place.
+        position: The (3,) place in m, which is not moved.
+        wavenumber: The wavenumber at which its phases hold, in rad/m.
+        survey_error: How far the microphones' stated positions may put a path off, in m.
     """
-    path_error = float(np.hypot(TUNING.in_phase / wavenumber, survey_error))
-    return ArrivalFit(position, _covariance(site, position, path_error), path_error, True, np.inf)
+    path_error = float(np.hypot(TUNING.in_phase_radians / wavenumber, survey_error))
+    covariance = _covariance(site, position, path_error)
+    return ArrivalFit(position, covariance, path_error, in_phase=True, contrast=np.inf)

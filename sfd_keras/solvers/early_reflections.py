@@ -1,4 +1,10 @@
-"""In a room: fitting again without the expected field of the first reflections."""
+"""Fitting one tone in a room again, without the expected field of the first reflections.
+
+``models.images`` estimates that field from the data and the sources. The sources are then fitted
+to what is left, which is nearer to their direct sound, and the two steps are repeated.
+
+Shapes: B scenes, S sources.
+"""
 
 from dataclasses import replace
 
@@ -6,36 +12,48 @@ import numpy as np
 
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.images import can_tell, expected_images
-from sfd_keras.solvers.refine import ROUGH, refine
+from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, refine
 from sfd_keras.solvers.solution import Solution, complete
 
-ROUNDS = 3
+#: The reflections and the sources are estimated in turn this many times.
+_ROUNDS = 3
 
 
 def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solution:
-    """The solution from refined (B, S, 3) positions. Outside a room it is ``complete``'s."""
-    whitening, site = problem.background.whitening, problem.site
+    """Return the solution whose sources are fitted without a room's first reflections.
+
+    If the background is no sound in a room, or the array cannot tell the reflections, this is the
+    ordinary solution at the given positions.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        positions: The (B, S, 3) sources in m, refined on those data.
+    """
+    site = problem.site
+    whitening = problem.background.whitening
     if not (problem.background.is_sound and positions.size and can_tell(site, problem.wavenumbers)):
         return complete(problem, positions)
     assert whitening is not None
+
+    # There is only one bin. Each scene's images start from those of the round before.
+    k = problem.wavenumbers[0]
     images: list = [None] * len(positions)
-    for _ in range(ROUNDS):
+    for _ in range(_ROUNDS):
         images = [
-            expected_images(site, problem.wavenumbers[0], whitening[0], *scene)
-            for scene in zip(problem.data[:, 0], positions, images, strict=True)
+            expected_images(site, k, whitening[0], data, sources, earlier)
+            for data, sources, earlier in zip(problem.data[:, 0], positions, images, strict=True)
         ]
-        direct = problem.with_data(
-            problem.data - np.array([each.observed.sum(axis=0) for each in images])[:, None]
-        )
-        positions = refine(direct, positions, ROUGH / 10).positions
-    solution = complete(direct, site.to_front(positions))
-    amplitudes = solution.amplitudes * direct.size[:, None, None, None]
-    whole = replace(
-        solution,
-        problem=problem,
-        amplitudes=amplitudes,
-        residual=problem.data - amplitudes @ solution.green,
-    )
+        reflected = np.array([scene.observed.sum(axis=0) for scene in images])
+        direct_problem = problem.with_data(problem.data - reflected[:, None])
+        positions = refine(direct_problem, positions, MEDIUM_TOLERANCE).positions
+    direct = complete(direct_problem, site.to_front(positions))
+
+    # Put the sources back on the scale of the original data, whose residual holds the reflections.
+    amplitudes = direct.amplitudes * direct_problem.size[:, None, None, None]
+    residual = problem.data - amplitudes @ direct.green
+    solution = replace(direct, problem=problem, amplitudes=amplitudes, residual=residual)
+
     # The images were fitted to the residual, so the error bars rest on what was there before.
-    growth = np.maximum(whole.cost / (solution.cost * direct.size**2 + 1e-300), 1)
-    return replace(whole, covariance=solution.covariance * growth[:, None, None, None])
+    direct_cost = direct.cost * direct_problem.size**2
+    growth = np.maximum(solution.cost / (direct_cost + 1e-300), 1)
+    return replace(solution, covariance=direct.covariance * growth[:, None, None, None])

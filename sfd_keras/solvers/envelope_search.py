@@ -1,144 +1,242 @@
 """SRP-PHAT on envelopes, for microphones that are many wavelengths apart.
 
-A pair's GCC-PHAT (Knapp and Carter, IEEE Trans. ASSP 24, 1976) peaks at a source's difference in
-path. Its phase is lost once a path is uncertain by part of a wavelength, but its envelope holds. A
-point's score is the sum of the pairs' squared envelopes at its differences (DiBiase, 2000), blurred
-by the size of its cell, and the best cells are halved.
+A pair's GCC-PHAT (Knapp and Carter, IEEE Trans. ASSP 24, 1976) peaks at a source's *difference*,
+which is its path to the pair's first microphone less that to the second. The peak's phase is lost
+once a path is uncertain by part of a wavelength, but its envelope holds. A point's score is the sum
+of the pairs' squared envelopes at its differences (DiBiase, 2000), blurred by the size of its cell,
+and the best cells are halved.
+
+The cells fill a ball, whose coordinates are in widths of the array. Its inner half is space as it
+is, and its outer half holds all the rest of space, drawn in.
+
+Shapes: F frequencies, T frames, M microphones, P pairs of them, N points, L tabulated differences.
 """
 
 import functools
 import itertools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 
-#: The first cells' side, and the radius within which all cells have it; in widths of the array.
-_FIRST_CELL, _INNER = 0.05, 0.75
-_HALVINGS, _KEPT_CELLS = 4, 150
-_MOST_PAIRS = 190
-#: Envelopes are tabulated at this many lags to their resolution.
+#: All pairs of microphones are used up to this many. A larger array gets about this many.
+_MAX_PAIRS = 190
+#: In a larger array, each microphone is the first of at least this many pairs.
+_MIN_PARTNERS = 3
+#: Cross-spectra are summed for at most about this many frequencies at a time.
+_BLOCK_FREQUENCIES = 256
+#: Envelopes are tabulated at this many steps to the finest resolution that the band allows.
 _OVERSAMPLING = 4
-_CORNERS = np.array(list(itertools.product([-0.25, 0.25], repeat=3)))
+
+#: The side of the first cells, in widths of the array.
+_FIRST_SIDE = 0.05
+#: Within this radius all cells have that side in space too, in widths of the array.
+_INNER_RADIUS = 0.75
+#: A point is held within this many inner radii. At two it would be infinitely far away.
+_MAX_INNER_RADII = 1.999
+#: The best cells are halved this many times.
+_HALVINGS = 4
+#: This many of the best cells are halved each time.
+_KEPT_CELLS = 150
+#: (8, 3) the centres of a halved cell's parts, from its own centre and in units of its side.
+_OCTANTS = np.array(list(itertools.product([-0.25, 0.25], repeat=3)))
 
 
 @functools.cache
 def pairs_of(count: int) -> np.ndarray:
-    """(2, P) indices of all pairs of so many channels, or of some that use each equally often."""
-    if count * (count - 1) // 2 <= _MOST_PAIRS:
+    """Return the (2, P) indices of all pairs of channels, or of some that use each equally often.
+
+    Args:
+        count: M, the number of channels.
+    """
+    if count * (count - 1) // 2 <= _MAX_PAIRS:
         return np.array(np.triu_indices(count, 1))
-    order = np.random.default_rng(0).permutation(count)
-    shifts = range(1, max(_MOST_PAIRS // count, 3) + 1)
-    return np.hstack([[order, np.roll(order, shift)] for shift in shifts])
+
+    # Put the channels on a ring in random order, and pair each with its next few neighbours.
+    ring = np.random.default_rng(0).permutation(count)
+    partners = max(_MAX_PAIRS // count, _MIN_PARTNERS)
+    return np.hstack([[ring, np.roll(ring, shift)] for shift in range(1, partners + 1)])
 
 
 @dataclass(frozen=True, eq=False)
 class PairEnvelopes:
     """Each pair's squared envelope against the difference in path. Noise alone gives 1."""
 
-    values: np.ndarray  #: (P, L) over one period, which starts at no difference
-    step: float  #: in m
-    pairs: np.ndarray  #: (2, P)
-    resolution: float  #: in m: how wide a peak is, from the sound's bandwidth
-    crossed: np.ndarray  #: (F, P) the weighted sums of the phase differences
-    k: np.ndarray  #: (F,) in rad/m
+    values: np.ndarray  #: (P, L) over one period, which starts at a difference of zero.
+    step: float  #: The spacing of the tabulated differences, in m.
+    pairs: np.ndarray  #: (2, P) the indices of each pair's first and second microphone.
+    resolution: float  #: How wide a peak is, from the sound's bandwidth, in m.
+    cross_spectra: np.ndarray  #: (F, P) the weighted sums of the pairs' phase differences.
+    k: np.ndarray  #: (F,) their wavenumbers, in rad/m.
 
     @classmethod
     def of(cls, phases: np.ndarray, weights: np.ndarray, k: np.ndarray) -> "PairEnvelopes":
-        """From (F, T, M) phases with (F, T) weights, at evenly spaced wavenumbers in rad/m."""
+        """Return the envelopes of some frames.
+
+        Args:
+            phases: Complex (F, T, M) spectra of unit magnitude.
+            weights: (F, T) how much each time-frequency bin counts.
+            k: The (F,) evenly spaced wavenumbers, in rad/m.
+        """
         from scipy.fft import ifft, next_fast_len
 
-        first, second = pairs = pairs_of(phases.shape[2])
-        crossed = np.empty((len(k), len(first)), np.complex64)
-        for rows in np.array_split(np.arange(len(k)), len(k) // 256 + 1):
+        # Sum each pair's phase differences over the frames, a block of frequencies at a time.
+        pairs = pairs_of(phases.shape[2])
+        first, second = pairs
+        cross_spectra = np.empty((len(k), len(first)), np.complex64)
+        for rows in np.array_split(np.arange(len(k)), len(k) // _BLOCK_FREQUENCIES + 1):
             matrices = (phases[rows] * weights[rows, :, None]).mT @ phases[rows].conj()
-            crossed[rows] = matrices[:, first, second]
+            cross_spectra[rows] = matrices[:, first, second]
+
+        # A one-sided spectrum gives the analytic correlation, whose magnitude is the envelope.
+        # By Parseval's theorem, dividing by the pair's energy gives its square a mean of 1.
         size = next_fast_len(_OVERSAMPLING * len(k))
-        values = np.abs(ifft(crossed.T, size, norm="forward")) ** 2
-        values /= energy(crossed, 0)[:, None] + np.float32(1e-30)
-        period, power = 2 * np.pi / (k[1] - k[0]), energy(crossed).astype(float) + 1e-30
+        values = np.abs(ifft(cross_spectra.T, size, norm="forward")) ** 2
+        values /= energy(cross_spectra, 0)[:, None] + np.float32(1e-30)
+
+        # A peak is one period wide, over the number of frequencies that in effect hold the sound.
+        period = 2 * np.pi / (k[1] - k[0])
+        power = energy(cross_spectra).astype(float) + 1e-30
         resolution = period * energy(power) / power.sum() ** 2
-        return cls(values, period / size, pairs, resolution, crossed, k)
+        return cls(values, period / size, pairs, resolution, cross_spectra, k)
 
     def differences(self, paths: np.ndarray) -> np.ndarray:
-        """(P, ...) each pair's, of (M, ...) paths."""
+        """Return each pair's (P, ...) first path less its second.
+
+        Args:
+            paths: (M, ...) the path to each microphone in m, or any other value for each.
+        """
         return paths[self.pairs[0]] - paths[self.pairs[1]]
 
     def blurred(self, width: float) -> "PairEnvelopes":
-        """The same, averaged over about ``width`` m."""
+        """Return the envelopes, smoothed by a triangular window.
+
+        Args:
+            width: The window's width at half of its height, in m.
+        """
         from scipy.ndimage import uniform_filter1d
 
+        # Two moving averages make the triangle, and an odd size keeps each peak in its place.
         size = 2 * round(width / self.step / 2) + 1
         once = uniform_filter1d(self.values, size, mode="wrap")
-        return replace(self, values=uniform_filter1d(once, size, mode="wrap"))
+        twice = uniform_filter1d(once, size, mode="wrap")
+        return replace(self, values=twice)
 
     def columns(self, differences: np.ndarray) -> np.ndarray:
-        """The indices at which (P, ...) differences in path, in m, are tabulated."""
+        """Return the (P, ...) indices into ``values`` that are nearest to some differences.
+
+        Args:
+            differences: (P, ...) differences in path, in m. They wrap round after one period.
+        """
         return np.rint(differences / self.step).astype(int) % self.values.shape[1]
 
     def at(self, differences: np.ndarray) -> np.ndarray:
-        """(P, N) values at (P, N) differences in path, in m."""
+        """Return the (P, N) squared envelopes at some differences.
+
+        Args:
+            differences: (P, N) differences in path for each pair, in m.
+        """
         return np.take_along_axis(self.values, self.columns(differences), axis=1)
 
     def without(self, differences: np.ndarray, width: float) -> "PairEnvelopes":
-        """The same with no peak within ``width`` m of (P,) differences in path.
+        """Return the envelopes with one source's peaks set to the level of noise.
 
         This is the de-emphasis of Brutti, Omologo and Svaizer (HSCMA 2008).
+
+        Args:
+            differences: The source's (P,) differences in path, in m.
+            width: How far to either side of them the envelopes are flattened, in m.
         """
-        values, near = self.values.copy(), np.arange(-width, width, self.step / 2)
-        np.put_along_axis(values, self.columns(differences[:, None] + near), 1, axis=1)
+        values = self.values.copy()
+        offsets = np.arange(-width, width, self.step / 2)
+        np.put_along_axis(values, self.columns(differences[:, None] + offsets), 1, axis=1)
         return replace(self, values=values)
 
     def score(self, paths: np.ndarray) -> np.ndarray:
-        """(N,) sums over the pairs, for (M, N) paths in m."""
-        columns, total = np.rint(paths / self.step).astype(np.int32), np.zeros(paths.shape[1], "f")
-        for row, first, second in zip(self.values, *self.pairs, strict=True):
-            total += row.take(columns[first] - columns[second], mode="wrap")
+        """Return the (N,) sums of all pairs' squared envelopes at some points' differences.
+
+        Args:
+            paths: (M, N) from the points to the microphones in m, less any constant for each point.
+        """
+        steps = np.rint(paths / self.step).astype(np.int32)
+        total = np.zeros(paths.shape[1], np.float32)
+        for envelope, first, second in zip(self.values, *self.pairs, strict=True):
+            total += envelope.take(steps[first] - steps[second], mode="wrap")
         return total
 
 
-def _places(site: ArrayModel, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(N, 3) points in m, and (N,) how much their cells are stretched.
+class _BallCells(NamedTuple):
+    """Cells of one size that touch the region."""
 
-    All space is drawn into a ball of twice the inner radius, beyond which the coordinate goes as
-    the inverse range. A step then changes the differences in path about as much anywhere.
+    centres: np.ndarray  #: (N, 3) in the ball's coordinates.
+    points: np.ndarray  #: (N, 3) the nearest place to each where a source is sought, in m.
+    paths: np.ndarray  #: (M, N) from those points to the microphones in m, less their mean.
+
+
+def _points_in_space(site: ArrayModel, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (N, 3) points in m for (N, 3) centres in the ball, and each cell's (N,) stretch.
+
+    Beyond the inner radius, the ball's coordinate goes as the inverse range. A step in the ball
+    then changes the differences in path about as much anywhere.
     """
-    radii = np.clip(np.linalg.norm(cells, axis=1) / _INNER, 1, 1.999)
-    points = site.array.centre + site.array.aperture * cells / (radii * (2 - radii))[:, None]
-    return points, 1 / (2 - radii) ** 2
+    radii = np.clip(np.linalg.norm(centres, axis=1) / _INNER_RADIUS, 1, _MAX_INNER_RADII)
+    compression = radii * (2 - radii)
+    points = site.array.centre + site.array.aperture * centres / compression[:, None]
+    stretch = 1 / (2 - radii) ** 2
+    return points, stretch
 
 
-def _sought(site: ArrayModel, cells: np.ndarray, side: float) -> tuple[np.ndarray, ...]:
-    """The (N, 3) cells that touch the region, their points in it, and their (M, N) paths."""
-    exact, stretch = _places(site, cells)
-    points = site.to_front(site.project(exact))
-    touching = np.linalg.norm(points - exact, axis=1) <= side * site.array.aperture * stretch
-    paths = site.propagation.paths(points[touching], site.microphones).T
-    return cells[touching], points[touching], (paths - paths.mean(axis=0)).astype(np.float32)
+def _touching_cells(site: ArrayModel, centres: np.ndarray, side: float) -> _BallCells:
+    """Return the cells that touch the region, of those with (N, 3) centres in the ball."""
+    exact_points, stretch = _points_in_space(site, centres)
+    points = site.to_front(site.project(exact_points))
+    sides_m = side * site.array.aperture * stretch
+    is_touching = np.linalg.norm(points - exact_points, axis=1) <= sides_m
+
+    # Without their mean, even the paths from far away keep their differences in single precision.
+    paths = site.propagation.paths(points[is_touching], site.microphones).T
+    relative_paths = (paths - paths.mean(axis=0)).astype(np.float32)
+    return _BallCells(centres[is_touching], points[is_touching], relative_paths)
 
 
 @functools.lru_cache(maxsize=1)
-def _first_cells(site: ArrayModel) -> tuple[np.ndarray, ...]:
-    steps = np.arange(-2 * _INNER, 2 * _INNER + 1e-9, _FIRST_CELL)
-    cells = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3) @ site.array.axes
-    return _sought(site, cells[np.linalg.norm(cells, axis=1) < 2 * _INNER], _FIRST_CELL)
+def _first_cells(site: ArrayModel) -> _BallCells:
+    """Return the coarse cells that cover a site's region, aligned with the array's axes."""
+    steps = np.arange(-2 * _INNER_RADIUS, 2 * _INNER_RADIUS + 1e-9, _FIRST_SIDE)
+    cube = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
+    centres = cube @ site.array.axes
+    is_in_ball = np.linalg.norm(centres, axis=1) < 2 * _INNER_RADIUS
+    return _touching_cells(site, centres[is_in_ball], _FIRST_SIDE)
 
 
 def strongest_place(site: ArrayModel, envelopes: PairEnvelopes) -> np.ndarray:
-    """The (3,) point in m with the highest score."""
-    (cells, points, paths), side = _first_cells(site), _FIRST_CELL
-    if not cells.size:  # the region is too small to touch any
+    """Return the (3,) point in m at which the pairs' envelopes add up highest.
+
+    Args:
+        site: The array, and the region that is searched.
+        envelopes: The envelopes of the sound at that array.
+    """
+    cells = _first_cells(site)
+    side = _FIRST_SIDE
+
+    # A region that is too small to touch any cell is answered by its middle.
+    if not cells.centres.size:
         return site.project(site.region.bounds.mean(axis=0))
+
+    # Blurring by a cell's side keeps a peak from falling between the cells' centres.
     for _ in range(_HALVINGS):
-        scores = envelopes.blurred(side * site.array.aperture).score(paths)
+        scores = envelopes.blurred(side * site.array.aperture).score(cells.paths)
         best = np.argsort(-scores)[:_KEPT_CELLS]
-        halves = cells[best, None] + side * _CORNERS @ site.array.axes
+        offsets = side * _OCTANTS @ site.array.axes
+        finer_centres = cells.centres[best, None] + offsets
         side /= 2
-        finer = _sought(site, halves.reshape(-1, 3), side)
-        if not finer[0].size:
-            return points[best[0]]
-        cells, points, paths = finer
-    scores = envelopes.blurred(2 * side * site.array.aperture).score(paths)
-    return points[scores.argmax()]
+        finer_cells = _touching_cells(site, finer_centres.reshape(-1, 3), side)
+        if not finer_cells.centres.size:
+            return cells.points[best[0]]
+        cells = finer_cells
+
+    scores = envelopes.blurred(2 * side * site.array.aperture).score(cells.paths)
+    return cells.points[scores.argmax()]

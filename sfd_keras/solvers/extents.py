@@ -1,7 +1,11 @@
-"""Which of a spectrum's point sources are pieces of one radiating part.
+"""Finding which of a spectrum's point sources are pieces of one radiating part.
 
-Each point may grow into a Gaussian cloud. Those of one part then touch, and have the same spectrum.
-Two parts that the array can tell apart shrink away from each other instead.
+Each point may grow into a Gaussian cloud (see ``cloud_fit``). The clouds of one *part* then touch,
+and have the same spectrum. Two parts that the array can tell apart shrink away from each other
+instead. A cloud's *share* of a bin is its power over the bin's mean auto-spectrum. Its
+*decorrelation* is the share of its cross-spectra's energy that it loses by not being a point.
+
+Shapes: S clouds or points, F frequency bins.
 """
 
 from dataclasses import replace
@@ -15,133 +19,170 @@ from sfd_keras.models.clouds import Clouds
 from sfd_keras.models.extended import CrossSpectra, Match
 from sfd_keras.solvers.cloud_fit import STEPS, CloudFit, at_best_depths, covariance_of, refined
 
-#: Points may have an extent if they leave more than this share of the energy in so many bins.
-_SETTLED, _UNSETTLED_BINS = 0.002, 3
-#: Only those bins count that hold this share of the sound.
-_FAINT = 1e-3
-#: A source is no point if its spread takes this share of its cross-spectra's energy,
-_DECORRELATED = 0.2
-#: and it may be a piece of such a source if it loses this share.
-_SPREAD = 0.04
+#: A bin is heard if it holds more than this share of the sound. The other bins decide nothing.
+_MIN_BIN_SHARE = 1e-3
+#: Points misfit a bin if they leave more than this share of its cross-spectra's energy.
+_MISFIT_SHARE = 0.002
+#: Points may have an extent if they misfit at least this many of the heard bins.
+_MIN_MISFIT_BINS = 3
+
+#: A source is no point if its decorrelation is over this.
+_EXTENDED_DECORRELATION = 0.2
+#: A cloud may be a piece of such a source if its decorrelation is over this.
+_PIECE_DECORRELATION = 0.04
 #: Two pieces touch within a beam's width and this many times the sum of their deviations. The
 #: halves of an even strip are 1.7 apart, and those of one with louder ends a little more.
-_TOUCHING = 2.4
-#: Before a flat array, neither piece of a part is so many times as far as the other.
-_DEEPER = 1.6
-#: A cloud sounds in a bin if its RMS cross-spectrum is this share of the auto-spectra.
-_LOUD = 0.03
-#: A cloud is real if it explains so many times what one would by chance, summed over the bins.
+_TOUCHING_DEVIATIONS = 2.4
+#: Before a flat array, neither piece of a part is more than this many times as far as the other.
+_MAX_RANGE_RATIO = 1.6
+#: A part of its own is louder than its neighbour by this many bins' worth of sound.
+_MIN_LEAD_BINS = 0.3
+#: The pieces of one part have amplitude spectra with more than this cosine between them.
+_MIN_SPECTRAL_COSINE = 0.6
+
+#: A cloud sounds in a bin if its RMS cross-spectrum is over this share of the auto-spectra.
+_MIN_LOUDNESS = 0.03
+#: A cloud is real if it explains this many times what one would by chance, summed over the bins.
 _OVER_CHANCE = 3.0
-#: Beside another it needs so many, since the two can also shape a tone's reverberation.
-_BESIDE_BY_CHANCE = 6.0
-#: Two clouds are in one line of sight if their phases differ by less than so many radians RMS.
-_IN_SIGHT = 1.0
-#: A cloud's sound is taken over if the others then leave less than this share of it,
-_TAKEN_OVER = 0.1
-#: and at most this share more than they all left before.
-_NO_WORSE = 0.5
-#: A part of its own is louder than its neighbour by so many bins' worth of sound.
-_LEADING = 0.3
-#: The pieces of one part have spectra with at least this cosine between them.
-_ALIKE = 0.6
+#: Beside another cloud it needs this many, since the two can also shape a tone's reverberation.
+_OVER_CHANCE_BESIDE_ANOTHER = 6.0
+#: Two clouds are in one line of sight if their phases differ by less than this many radians RMS.
+_LINE_OF_SIGHT_RADIANS = 1.0
+#: A cloud's sound is taken over if dropping it raises the residual by less than this share of it.
+_TAKEN_OVER_SHARE = 0.1
+#: The residual must then also rise by less than this share of what it was.
+_MAX_RESIDUAL_RISE = 0.5
+
+#: A directional point that is tried as a cloud is refined for at most this many steps.
+_STEPS_AS_CLOUD = STEPS // 2
+#: After a cloud is dropped, the others are refined for at most this many steps.
+_STEPS_AFTER_DROPPING = STEPS // 3
 
 
 class PointGroup(NamedTuple):
-    """One source, and the indices of the points that it stands for."""
+    """One source, which is a part or a point, and the points that it stands for."""
 
-    members: list[int]
-    clouds: Clouds  #: Its pieces.
-    whole: Clouds  #: All of them as one.
+    members: list[int]  #: The indices of those points.
+    clouds: Clouds  #: Its pieces, one for each member.
+    whole: Clouds  #: All of its pieces as one cloud.
     covariance: np.ndarray  #: (3, 3) of its centre, in m².
 
     @property
     def is_extended(self) -> bool:
-        """Whether it is no point."""
+        """Whether the source has a size, and so is no point."""
         return bool(self.whole.spreads.any())
 
 
-def _lost(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) -> np.ndarray:
-    """Return the (S,) share of its cross-spectra that each cloud loses by its spread."""
-    kept = (spectra.coherence(clouds) ** 2).mean(axis=2)
-    return np.asarray(1 - (shares**2 * kept).sum(axis=0) / ((shares**2).sum(axis=0) + 1e-300))
+def _decorrelation(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) -> np.ndarray:
+    """Return the (S,) decorrelation of clouds, averaged over the bins by their (F, S) shares."""
+    kept_by_bin = (spectra.coherence(clouds) ** 2).mean(axis=2)
+    weights = shares**2
+    kept = (weights * kept_by_bin).sum(axis=0) / (weights.sum(axis=0) + 1e-300)
+    return np.asarray(1 - kept)
 
 
 def _mean_wavenumbers(spectra: CrossSpectra, shares: np.ndarray) -> np.ndarray:
     """Return the (S,) wavenumbers in rad/m about which clouds with (F, S) shares are heard."""
-    return np.asarray(spectra.wavenumbers @ shares**2 / ((shares**2).sum(axis=0) + 1e-300))
+    weights = shares**2
+    return np.asarray(spectra.wavenumbers @ weights / (weights.sum(axis=0) + 1e-300))
 
 
-def _own_energies(match: Match) -> np.ndarray:
+def _cloud_energies(match: Match) -> np.ndarray:
     """Return the (F, S) energy of each cloud's cross-spectra in each bin."""
+    # The last term is the diffuse field's.
     return np.asarray(match.weights[:, :-1] ** 2 * energy(match.terms[:, :-1]))
 
 
-def _are_near(spectra: CrossSpectra, pair: Clouds, beam_m: float) -> bool:
-    """Return whether two clouds touch, for an array whose beam is so wide at them."""
-    ends = pair.centres
+def _are_touching(spectra: CrossSpectra, pair: Clouds, beam_m: float) -> bool:
+    """Return whether two clouds touch, for an array whose beam is ``beam_m`` wide at them."""
+    centres = pair.centres
     if spectra.site.array.dimensions < 3:
-        # Such an array tells depths poorly, so both get the same.
-        rays = ends - spectra.site.array.centre
+        # Such an array tells ranges poorly, so both get the same unless they differ by much.
+        rays = centres - spectra.site.array.centre
         ranges = np.linalg.norm(rays, axis=1)
-        if ranges.max() > _DEEPER * ranges.min():
+        if ranges.max() > _MAX_RANGE_RATIO * ranges.min():
             return False
-        ends = unit(rays) * ranges.mean()
-    gap = (ends[1] - ends[0]) @ spectra.axes.T @ spectra.axes
-    deviations = np.sqrt(np.maximum(pair.spreads @ unit(gap) @ unit(gap), 0))
-    return bool(np.linalg.norm(gap) < _TOUCHING * deviations.sum() + beam_m)
+        centres = unit(rays) * ranges.mean()
+
+    # Compare the part of the gap that the array can see with the clouds' sizes along it.
+    gap = (centres[1] - centres[0]) @ spectra.axes.T @ spectra.axes
+    along_gap = unit(gap)
+    deviations = np.sqrt(np.maximum(pair.spreads @ along_gap @ along_gap, 0))
+    return bool(np.linalg.norm(gap) < _TOUCHING_DEVIATIONS * deviations.sum() + beam_m)
 
 
 def _sound_as_one(first: np.ndarray, second: np.ndarray) -> bool:
     """Return whether two clouds with those (F,) shares of the bins could be one part."""
     # One that is hardly ever the louder of the two only mends the other's shape.
     lead = first - second
-    is_lesser = min(lead[lead > 0].sum(), -lead[lead < 0].sum()) < _LEADING
-    return bool(is_lesser or unit(np.sqrt(first)) @ unit(np.sqrt(second)) > _ALIKE)
+    first_lead = lead[lead > 0].sum()
+    second_lead = -lead[lead < 0].sum()
+    if min(first_lead, second_lead) < _MIN_LEAD_BINS:
+        return True
+    spectral_cosine = unit(np.sqrt(first)) @ unit(np.sqrt(second))
+    return bool(spectral_cosine > _MIN_SPECTRAL_COSINE)
 
 
 def _groups(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) -> list[np.ndarray]:
     """Return the indices of the clouds in each group of neighbouring pieces."""
     from scipy.sparse.csgraph import connected_components
 
-    is_spread = _lost(spectra, clouds, shares) > _SPREAD
+    is_spread = _decorrelation(spectra, clouds, shares) > _PIECE_DECORRELATION
     monopoles = np.flatnonzero(spectra.site.orders(clouds.centres) == 0)
+
+    # A beam's width is the shift that turns the pairs' phases by about one radian RMS.
     wavenumbers = _mean_wavenumbers(spectra, shares)
-    turns = np.sqrt(energy(spectra.turns(clouds.centres)).mean(axis=1))
-    beams_m = 1 / (wavenumbers * turns + 1e-300)
+    rms_turns = np.sqrt(energy(spectra.turns(clouds.centres)).mean(axis=1))
+    beams_m = 1 / (wavenumbers * rms_turns + 1e-300)
 
     # Two monopoles are joined if either is spread, and they touch, and they sound alike.
-    touch = np.eye(len(clouds.centres), dtype=bool)
+    is_joined = np.eye(len(clouds.centres), dtype=bool)
     for first, second in combinations(monopoles, 2):
-        both = np.array([first, second])
-        touch[first, second] = (
-            is_spread[both].any()
-            and _are_near(spectra, clouds.part(both), beams_m[both].min())
+        pair = np.array([first, second])
+        is_joined[first, second] = (
+            is_spread[pair].any()
+            and _are_touching(spectra, clouds.part(pair), beams_m[pair].min())
             and _sound_as_one(shares[:, first], shares[:, second])
         )
-    count, labels = connected_components(touch, directed=False)
+    count, labels = connected_components(is_joined, directed=False)
     return [np.flatnonzero(labels == label) for label in range(count)]
 
 
+def _without_pattern(spectra: CrossSpectra, centre: np.ndarray) -> CrossSpectra:
+    """Return the cross-spectra at a site where the source at a (3,) centre is a monopole."""
+    dropped_key = centre.tobytes()
+    patterns = {key: value for key, value in spectra.site.patterns.items() if key != dropped_key}
+    return replace(spectra, site=replace(spectra.site, patterns=patterns))
+
+
 def _as_clouds_if_better(spectra: CrossSpectra, clouds: Clouds) -> tuple[CrossSpectra, Clouds]:
-    """Try each directional point as a cloud, since a part's pieces can pass for one."""
+    """Try each directional point as a cloud, since a part's pieces can pass for one.
+
+    Returns:
+        The cross-spectra, whose site has lost the patterns of the points that became clouds, and
+        all of the clouds.
+    """
     for index in np.flatnonzero(spectra.site.orders(clouds.centres)):
-        key = clouds.centres[index].tobytes()
-        patterns = {centre: each for centre, each in spectra.site.patterns.items() if centre != key}
-        plain = replace(spectra, site=replace(spectra.site, patterns=patterns))
-        others = np.arange(len(clouds.centres)) != index
-        trial = refined(plain, clouds, others, STEPS // 2)
-        is_wide = _lost(plain, trial.clouds, plain.shares(*trial))[index] > _DECORRELATED
-        if is_wide and trial.match.cost < spectra.match(clouds).cost:
-            spectra = plain
+        trial_spectra = _without_pattern(spectra, clouds.centres[index])
+        is_other = np.arange(len(clouds.centres)) != index
+        trial = refined(trial_spectra, clouds, is_other, _STEPS_AS_CLOUD)
+
+        # The cloud must have grown a real size, and must fit better than the pattern did.
+        shares = trial_spectra.shares(trial.clouds, trial.match)
+        decorrelation = _decorrelation(trial_spectra, trial.clouds, shares)[index]
+        is_extended = decorrelation > _EXTENDED_DECORRELATION
+        if is_extended and trial.match.cost < spectra.match(clouds).cost:
+            spectra = trial_spectra
             clouds = trial.clouds
     return spectra, clouds
 
 
-def _are_settled(spectra: CrossSpectra, points: np.ndarray, is_heard: np.ndarray) -> bool:
+def _points_will_do(spectra: CrossSpectra, points: np.ndarray, is_heard: np.ndarray) -> bool:
     """Return whether (S, 3) points leave next to nothing of the bins that are (F,) heard."""
     residual = spectra.match(Clouds.of_points(points)).residual
-    left = energy(residual) / (energy(spectra.values) + 1e-30)
-    return bool(np.sum(left[is_heard] > _SETTLED) < _UNSETTLED_BINS)
+    residual_shares = energy(residual) / (energy(spectra.values) + 1e-30)
+    misfit_bins = np.sum(residual_shares[is_heard] > _MISFIT_SHARE)
+    return bool(misfit_bins < _MIN_MISFIT_BINS)
 
 
 def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.ndarray:
@@ -149,18 +190,22 @@ def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.
 
     A tone's reverberation does not average away, and some place always suits a little of it.
     """
-    own = _own_energies(fit.match)
-    is_loud = own[is_heard].max(axis=0) > _LOUD**2 * len(spectra.pairs[0])
-    return np.asarray(is_loud & (1 / spectra.by_chance(fit.match) @ own > _OVER_CHANCE))
+    energies = _cloud_energies(fit.match)
+    first_microphones, _ = spectra.pairs
+    is_loud = energies[is_heard].max(axis=0) > _MIN_LOUDNESS**2 * len(first_microphones)
+    over_chance = (1 / spectra.by_chance(fit.match)) @ energies
+    return np.asarray(is_loud & (over_chance > _OVER_CHANCE))
 
 
 def _in_line_of_sight(spectra: CrossSpectra, fit: CloudFit) -> np.ndarray:
     """Return which of a fit's S clouds the array sees in nearly the same direction as another."""
-    centres = fit.clouds.centres
-    wavenumbers = _mean_wavenumbers(spectra, spectra.shares(*fit))
-    patterns = spectra.site.pattern(centres)
-    radians = wavenumbers[:, None] * np.linalg.norm(patterns[:, None] - patterns, axis=2)
-    return np.asarray((radians < _IN_SIGHT).sum(axis=1) > 1)
+    wavenumbers = _mean_wavenumbers(spectra, spectra.shares(fit.clouds, fit.match))
+    path_patterns = spectra.site.pattern(fit.clouds.centres)
+    rms_path_differences = np.linalg.norm(path_patterns[:, None] - path_patterns, axis=2)
+    radians = wavenumbers[:, None] * rms_path_differences
+
+    # Every cloud is in its own line of sight.
+    return np.asarray((radians < _LINE_OF_SIGHT_RADIANS).sum(axis=1) > 1)
 
 
 def _without_one(
@@ -172,15 +217,21 @@ def _without_one(
     """
     count = len(is_fixed)
     is_real = _are_real(spectra, fit, is_heard)
-    own = _own_energies(fit.match).sum(axis=0)
+    energies = _cloud_energies(fit.match).sum(axis=0)
     is_suspect = (~is_real | _in_line_of_sight(spectra, fit)) & (count > 1)
-    for index in sorted(np.flatnonzero(is_suspect), key=lambda index: own[index]):
-        rest = np.arange(count) != index
-        trial = refined(spectra, fit.clouds.part(np.flatnonzero(rest)), is_fixed[rest], STEPS // 3)
-        allowed = min(_TAKEN_OVER * own[index], _NO_WORSE * fit.match.cost)
-        lost = energy(trial.match.residual) - energy(fit.match.residual)
-        is_chance = np.sum(lost / spectra.by_chance(fit.match)) < _BESIDE_BY_CHANCE
-        if not is_real[index] or is_chance or lost.sum() < allowed:
+
+    # Try the suspects from the faintest up, and let the others adapt to each one's absence.
+    for index in sorted(np.flatnonzero(is_suspect), key=lambda index: energies[index]):
+        is_other = np.arange(count) != index
+        others = fit.clouds.part(np.flatnonzero(is_other))
+        trial = refined(spectra, others, is_fixed[is_other], _STEPS_AFTER_DROPPING)
+
+        rise_by_bin = energy(trial.match.residual) - energy(fit.match.residual)
+        over_chance = np.sum(rise_by_bin / spectra.by_chance(fit.match))
+        is_chance = over_chance < _OVER_CHANCE_BESIDE_ANOTHER
+        allowed_rise = min(_TAKEN_OVER_SHARE * energies[index], _MAX_RESIDUAL_RISE * fit.match.cost)
+        is_taken_over = rise_by_bin.sum() < allowed_rise
+        if not is_real[index] or is_chance or is_taken_over:
             return int(index), trial
     return None
 
@@ -189,41 +240,46 @@ def _parts(
     spectra: CrossSpectra, fit: CloudFit, shares: np.ndarray, weights: np.ndarray
 ) -> list[PointGroup]:
     """Return the parts that a fit's clouds make up, by their (F, S) shares and (F,) weights."""
-    # A group that is no wider than a point is only so many points.
+    # Pool each group into one cloud. A group that is no wider than a point is only so many points.
     groups = []
     wholes = []
     for members in _groups(spectra, fit.clouds, shares):
-        whole = fit.clouds.part(members).pooled(weights @ shares[:, members] + 1e-300)
-        together = shares[:, members].sum(axis=1, keepdims=True)
-        if _lost(spectra, whole, together)[0] > _DECORRELATED:
+        powers = weights @ shares[:, members] + 1e-300
+        whole = fit.clouds.part(members).pooled(powers)
+        group_shares = shares[:, members].sum(axis=1, keepdims=True)
+        if _decorrelation(spectra, whole, group_shares)[0] > _EXTENDED_DECORRELATION:
             groups.append(members)
             wholes.append(whole)
         else:
             groups += list(members[:, None])
             wholes += [Clouds.of_points(centre[None]) for centre in fit.clouds.centres[members]]
 
-    # A point's spread is dropped from its pieces too.
+    # A point is its own only piece, so the small spread that it was fitted with is dropped.
     covariances = covariance_of(spectra, fit, groups)
-    return [
-        PointGroup(
-            group.tolist(), fit.clouds.part(group) if whole.spreads.any() else whole, whole, own
-        )
-        for group, whole, own in zip(groups, wholes, covariances, strict=True)
-    ]
+    parts = []
+    for members, whole, covariance in zip(groups, wholes, covariances, strict=True):
+        pieces = fit.clouds.part(members) if whole.spreads.any() else whole
+        parts.append(PointGroup(members.tolist(), pieces, whole, covariance))
+    return parts
 
 
 def parts_of(
     spectra: CrossSpectra, points: np.ndarray, weights: np.ndarray
 ) -> list[PointGroup] | None:
-    """Return the parts that (S, 3) points make up, or None if the points fit as they are.
+    """Return the parts that some point sources make up, or None if the points fit as they are.
 
-    The (F,) ``weights`` say how much of the sound each bin stands for.
+    A point that only mended the others' misfit is a member of no part.
+
+    Args:
+        spectra: The cross-spectra, at a site that knows the patterns of any directional points.
+        points: The (S, 3) fitted sources in m.
+        weights: (F,) how much of the sound each bin stands for, in any unit.
     """
-    is_heard = weights > _FAINT * weights.sum()
-    if _are_settled(spectra, points, is_heard):
+    is_heard = weights > _MIN_BIN_SHARE * weights.sum()
+    if _points_will_do(spectra, points, is_heard):
         return None
 
-    # Let each monopole move and widen.
+    # Let each monopole move and widen. The points that are still directional stay as they are.
     spectra, clouds = _as_clouds_if_better(spectra, Clouds.of_points(points))
     is_fixed = spectra.site.orders(clouds.centres) > 0
     fit = refined(spectra, clouds, is_fixed)
@@ -232,9 +288,14 @@ def parts_of(
 
     # Drop the clouds that only mend the others, one at a time.
     kept = np.arange(len(points))
-    while (fewer := _without_one(spectra, fit, is_fixed[kept], is_heard)) is not None:
-        dropped, fit = fewer
+    while True:
+        reduction = _without_one(spectra, fit, is_fixed[kept], is_heard)
+        if reduction is None:
+            break
+        dropped, fit = reduction
         kept = np.delete(kept, dropped)
 
-    parts = _parts(spectra, fit, spectra.shares(*fit) * is_heard[:, None], weights)
-    return [each._replace(members=kept[each.members].tolist()) for each in parts]
+    # Group the clouds, and name each part's members by their indices among the given points.
+    heard_shares = spectra.shares(fit.clouds, fit.match) * is_heard[:, None]
+    parts = _parts(spectra, fit, heard_shares, weights)
+    return [part._replace(members=kept[part.members].tolist()) for part in parts]

@@ -1,4 +1,11 @@
-"""The gridless search: add sources one at a time, then search again where the fit is in doubt."""
+"""The gridless search: add sources one at a time, then search again where the fit is in doubt.
+
+Each source starts at a search point and is then refined, so the answer is not bound to a grid.
+A fit is *in doubt* if its residual still shows a source, or if one of its sources is barely above
+the noise. A *move* is a way to get from such a fit to another with as many sources.
+
+Shapes: B scenes, S sources, T trial starts for each scene.
+"""
 
 from collections.abc import Callable
 
@@ -9,147 +16,274 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.gaussian import Fit, Problem, remembered
 from sfd_keras.models.least_squares import RIDGE, identity
 from sfd_keras.solvers import lobes
-from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE, refine
-from sfd_keras.solvers.scan import false_alarm_threshold, scan
+from sfd_keras.solvers.refine import EXACT, MEDIUM_TOLERANCE, ROUGH, TOLERANCE, refine
+from sfd_keras.solvers.scan import MONOPOLE_FREEDOM, false_alarm_threshold, scan
 
-#: A fit is in doubt if its residual has a peak that noise gives less often than this,
+#: A fit is in doubt if its residual has a peak that noise gives less often than this.
 DOUBT_PROBABILITY = 0.05
-#: or if a source is worth less than this many of such peaks.
+#: A fit is also in doubt if a source explains less than this many of such peaks.
 DOUBT_WEAKNESS = 3.0
+#: A fit that leaves no more than this share of the energy is exact, and never in doubt.
+_EXACT_FIT_COST = 1e4 * EXACT
 #: A new fit must lower the residual by this share to count as another answer.
 IMPROVEMENT = 1e-3
+#: A trial replaces a fit if it lowers the residual by this smaller share.
+_MIN_TRIAL_GAIN = IMPROVEMENT / 10
+#: The moves are repeated at most this many times.
 ROUNDS = 6
-_FINALISTS, _RESTARTS, _CLEAR = 4, 3, 0.02
+#: Of the trials in other grating lobes, this many of the best are refined in full.
+_FINALISTS = 4
+#: A lone source that leaves no more than this share of the energy is tried only in its other lobes.
+_CLEAR_FIT_COST = 0.02
+
+#: There are this many fresh starts near the directions found so far, and as many anywhere.
+_RESTARTS = 3
+#: A fresh start is at least this many widths of the array from its centre.
+_NEAREST_RESTART = 1
+#: A fresh start is at most this many widths of the array from its centre.
+_FARTHEST_RESTART = 4
+#: A start near a known direction has its random part shortened by this share.
+_RESTART_SHRINKAGE = 0.7
+
+#: A move takes a problem and its (B, S, 3) positions, and returns a rough fit of as many sources.
+_Move = Callable[[Problem, np.ndarray], Fit]
 
 
 def grow(problem: Problem, positions: np.ndarray, tolerance: float = ROUGH) -> Fit:
-    """Add the best search point to (B, S, 3) positions, and refine all S + 1 together."""
-    start = np.concatenate([positions, scan(problem, positions)[0]], axis=1)
+    """Return the fit with the best search point added, and all S + 1 sources refined together.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        positions: The (B, S, 3) sources so far, in m. S may be 0.
+        tolerance: The refinement stops when a step promises less than this share of the residual.
+    """
+    best_point, _ = scan(problem, positions)
+    start = np.concatenate([positions, best_point], axis=1)
     return refine(problem, start, tolerance)
 
 
 def without_each(count: int) -> np.ndarray:
-    """(S, S - 1) indices whose row s leaves s out."""
-    return np.nonzero(~np.eye(count, dtype=bool))[1].reshape(count, count - 1)
+    """Return (S, S - 1) indices, of which row s lists every source but s.
+
+    Args:
+        count: S, the number of sources.
+    """
+    _, off_diagonal_columns = np.nonzero(~np.eye(count, dtype=bool))
+    return off_diagonal_columns.reshape(count, count - 1)
 
 
 @remembered
 def worth(problem: Problem, positions: np.ndarray) -> np.ndarray:
-    """(B, S) rise in the residual if each source were dropped and the others stayed put."""
+    """Return the (B, S) rise in the residual's energy if each source in turn were dropped.
+
+    The other sources keep their positions, and their amplitudes are fitted again.
+
+    Args:
+        problem: The data of B scenes, each at unit energy, and their site.
+        positions: The (B, S, 3) sources in m.
+    """
     green = problem.green(positions)
     adjoint = green.conj()
-    inverse = np.linalg.inv(adjoint @ green.mT * (1 + RIDGE * identity(green.shape[2])))
+    gram = adjoint @ green.mT * (1 + RIDGE * identity(green.shape[2]))
+    inverse = np.linalg.inv(gram)
     amplitudes = inverse @ (adjoint @ problem.data.mT)
-    return (energy(amplitudes) / np.abs(inverse.diagonal(0, 2, 3))).sum(axis=1)
+
+    # In linear least squares, dropping term s raises the residual by |aₛ|² / (GᴴG)⁻¹ₛₛ.
+    rise_by_bin = energy(amplitudes) / np.abs(inverse.diagonal(0, 2, 3))
+    return rise_by_bin.sum(axis=1)
 
 
 def _best_of(problem: Problem, starts: np.ndarray, regrow: bool) -> Fit:
-    """Each scene's best rough fit from (B, T, S, 3) starts, grown by a source if ``regrow``."""
+    """Return each scene's best rough fit from several starts.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        starts: The (B, T, S, 3) positions in m. S may be 0 only with ``regrow``.
+        regrow: Whether a source is added to each trial after it has been refined.
+    """
     scenes, trials, count = starts.shape[:3]
+
+    # Each trial becomes a scene of its own, so that all are refined at once.
     repeated = problem.scenes(np.repeat(np.arange(scenes), trials))
-    flat = starts.reshape(scenes * trials, count, 3)
+    positions = starts.reshape(scenes * trials, count, 3)
     if count:
-        fit = refine(repeated, flat, ROUGH)
-        flat = fit.positions
+        fit = refine(repeated, positions, ROUGH)
+        positions = fit.positions
     if regrow:
-        fit = grow(repeated, flat)
-    best = fit.cost.reshape(scenes, trials).argmin(axis=1) + trials * np.arange(scenes)
-    return Fit(fit.positions[best], fit.cost[best])
+        fit = grow(repeated, positions)
+
+    best_trial = fit.cost.reshape(scenes, trials).argmin(axis=1)
+    best_rows = best_trial + trials * np.arange(scenes)
+    return Fit(fit.positions[best_rows], fit.cost[best_rows])
 
 
 def prune(problem: Problem, positions: np.ndarray) -> Fit:
-    """The best rough fit with one of (B, S, 3) sources dropped, for S of 2 or more."""
-    return _best_of(problem, positions[:, without_each(positions.shape[1])], regrow=False)
+    """Return the best rough fit with one source dropped.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        positions: The (B, S, 3) sources in m, of which there are at least two.
+    """
+    starts = positions[:, without_each(positions.shape[1])]
+    return _best_of(problem, starts, regrow=False)
 
 
 def _swap(problem: Problem, positions: np.ndarray) -> Fit:
-    """Drop each source in turn, and search the residual for another."""
-    return _best_of(problem, positions[:, without_each(positions.shape[1])], regrow=True)
+    """Drop each source in turn, search the residual for another, and return the best fit."""
+    starts = positions[:, without_each(positions.shape[1])]
+    return _best_of(problem, starts, regrow=True)
 
 
 def _detour(problem: Problem, positions: np.ndarray) -> Fit:
     """Add a source, and drop one. The spare lets the others slide out of a false minimum."""
-    return prune(problem, grow(problem, positions, ROUGH / 10).positions)
+    with_spare = grow(problem, positions, MEDIUM_TOLERANCE)
+    return prune(problem, with_spare.positions)
 
 
 def restarts(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """T fresh starts: (T, S, 1) ranges in apertures, (T, S, 3) rays, and (T, 1, 1) which of them
-    are added to the directions found so far."""
-    rng, kept = np.random.default_rng(0), np.repeat([1.0, 0.0], _RESTARTS)[:, None, None]
-    ranges = rng.uniform(1, 4, (len(kept), count, 1))
-    return ranges, rng.normal(size=(len(kept), count, 3)) * (1 - 0.7 * kept), kept
+    """Return the random parts of T fresh starts, which are the same on every call.
+
+    Args:
+        count: S, the number of sources in each start.
+
+    Returns:
+        The (T, S, 1) ranges in widths of the array, the (T, S, 3) random rays, and a (T, 1, 1)
+        factor: 1 where the rays are added to the directions found so far, and 0 where they are not.
+    """
+    rng = np.random.default_rng(0)
+    keeps_direction = np.repeat([1.0, 0.0], _RESTARTS)[:, None, None]
+    trials = len(keeps_direction)
+    ranges = rng.uniform(_NEAREST_RESTART, _FARTHEST_RESTART, (trials, count, 1))
+    rays = rng.normal(size=(trials, count, 3)) * (1 - _RESTART_SHRINKAGE * keeps_direction)
+    return ranges, rays, keeps_direction
 
 
 def _scatter(problem: Problem, positions: np.ndarray) -> Fit:
-    """Start afresh, from random places and from these directions at random ranges."""
-    array, (ranges, rays, kept) = problem.site.array, restarts(positions.shape[1])
-    rays = unit(rays + kept * unit(positions - array.centre)[:, None])
+    """Start afresh at random ranges, in random directions and near those found so far."""
+    array = problem.site.array
+    ranges, random_rays, keeps_direction = restarts(positions.shape[1])
+    known_rays = unit(positions - array.centre)[:, None]
+    rays = unit(random_rays + keeps_direction * known_rays)
     starts = array.centre + array.aperture * ranges * rays
     return _best_of(problem, problem.site.to_front(starts), regrow=False)
 
 
 def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
-    """(B,) whether the residual shows a source, or a fitted source is barely above the noise."""
-    chance = false_alarm_threshold(problem, fit.positions.shape[1], DOUBT_PROBABILITY)
-    shows = scan(problem, fit.positions)[1] > chance
-    weak = worth(problem, fit.positions).min(axis=1) < DOUBT_WEAKNESS * chance * fit.cost
-    return (shows | weak) & (fit.cost > 1e4 * EXACT)
+    """Return (B,) whether the residual shows a source, or a fitted one is barely above the noise.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        fit: Their refined sources, of which there is at least one.
+    """
+    chance_share = false_alarm_threshold(problem, fit.positions.shape[1], DOUBT_PROBABILITY)
+    _, peak_share = scan(problem, fit.positions)
+    shows_another = peak_share > chance_share
+    weakest_gain = worth(problem, fit.positions).min(axis=1)
+    has_weak_source = weakest_gain < DOUBT_WEAKNESS * chance_share * fit.cost
+    return (shows_another | has_weak_source) & (fit.cost > _EXACT_FIT_COST)
 
 
 def try_grating_lobes(problem: Problem, fit: Fit) -> Fit:
-    """The best fit found by moving one source at a time to another lobe."""
-    positions, cost = fit.positions.copy(), fit.cost.copy()
+    """Return the best fit that is found by moving one source at a time to another lobe.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        fit: Their refined sources. It is not changed.
+    """
+    positions = fit.positions.copy()
+    cost = fit.cost.copy()
+
+    # A lone source sees all of its lobes in one round. Several sources move one in each round.
+    rounds = 1 if positions.shape[1] == 1 else ROUNDS
     for row in range(len(cost)):
         scene = problem.scenes(np.array([row]))
-        for _ in range(1 if positions.shape[1] == 1 else ROUNDS):
-            tried = lobes.trials(scene, positions[row])
-            best = tried.positions[np.argsort(tried.cost)[:_FINALISTS]]
-            finer = refine(scene.scenes(np.zeros(len(best), int)), best)
-            if finer.cost.min() >= cost[row] * (1 - IMPROVEMENT / 10):
+        for _ in range(rounds):
+            trials = lobes.trials(scene, positions[row])
+            finalists = trials.positions[np.argsort(trials.cost)[:_FINALISTS]]
+            repeated = scene.scenes(np.zeros(len(finalists), int))
+            refined = refine(repeated, finalists)
+            if refined.cost.min() >= cost[row] * (1 - _MIN_TRIAL_GAIN):
                 break
-            positions[row], cost[row] = finer.positions[finer.cost.argmin()], finer.cost.min()
+            positions[row] = refined.positions[refined.cost.argmin()]
+            cost[row] = refined.cost.min()
     return Fit(positions, cost)
 
 
 def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
-    """The best fit found by trading sources, and (B,) whether it is another than ``fit``."""
-    first = try_grating_lobes(problem, fit) if lobes.aliases(problem) else fit
-    positions, cost = first.positions.copy(), first.cost.copy()
+    """Return the best fit that is found by trading sources, and (B,) whether it is another answer.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        fit: Their refined sources, of which there is at least one. It is not changed.
+    """
+    in_best_lobes = try_grating_lobes(problem, fit) if lobes.aliases(problem) else fit
+    positions = in_best_lobes.positions.copy()
+    cost = in_best_lobes.cost.copy()
     count = positions.shape[1]
-    moves: tuple[Callable[[Problem, np.ndarray], Fit], ...]
-    moves = (_swap, _detour) if 2.5 * (count + 1) < problem.channels else (_swap,)
+
+    # A detour needs enough channels for one more source.
+    moves: list[_Move] = [_swap]
+    if MONOPOLE_FREEDOM * (count + 1) < problem.channels:
+        moves.append(_detour)
+
     # A small array hears few independent fields, so a false fit can leave a residual of noise.
+    # Several sources around one are therefore searched for again, in doubt or not.
     is_crowded = count > 1 and isinstance(problem.site.region, DoaRegion)
-    moves += (_scatter,) * is_crowded
+    if is_crowded:
+        moves.append(_scatter)
+
     # A lone source that explains nearly all can be bettered only by another of its lobes.
-    rows = np.flatnonzero((cost > _CLEAR) | (count > 1))
+    rows = np.flatnonzero((cost > _CLEAR_FIT_COST) | (count > 1))
     for _ in range(ROUNDS):
         if rows.size and not is_crowded:
             rows = rows[in_doubt(problem.scenes(rows), Fit(positions[rows], cost[rows]))]
         if not rows.size:
             break
-        doubtful, before = problem.scenes(rows), cost[rows]
+
+        # Each move starts from the best fit so far.
+        doubtful = problem.scenes(rows)
+        cost_before = cost[rows]
         for move in moves:
-            trial = refine(doubtful, move(doubtful, positions[rows]).positions)
-            better = trial.cost < cost[rows] * (1 - IMPROVEMENT / 10)
-            positions[rows[better]], cost[rows[better]] = (
-                trial.positions[better],
-                trial.cost[better],
-            )
-        rows = rows[cost[rows] < before * (1 - IMPROVEMENT)]
+            moved = move(doubtful, positions[rows])
+            trial = refine(doubtful, moved.positions)
+            is_better = trial.cost < cost[rows] * (1 - _MIN_TRIAL_GAIN)
+            positions[rows[is_better]] = trial.positions[is_better]
+            cost[rows[is_better]] = trial.cost[is_better]
+
+        # Only the scenes that found another answer get a further round.
+        rows = rows[cost[rows] < cost_before * (1 - IMPROVEMENT)]
         if not rows.size:
             break
-    return Fit(positions, cost), cost < fit.cost * (1 - IMPROVEMENT)
+    is_another_answer = cost < fit.cost * (1 - IMPROVEMENT)
+    return Fit(positions, cost), is_another_answer
 
 
 def polish(problem: Problem, start: np.ndarray) -> tuple[Fit, np.ndarray]:
-    """Refine (B, S, 3) positions from any method, then ``search_again``."""
+    """Refine the positions from any method, and search again where the fit is in doubt.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        start: The (B, S, 3) positions in m.
+
+    Returns:
+        The fit, and (B,) whether searching again found another answer.
+    """
     return search_again(problem, refine(problem, start))
 
 
 def gridless(problem: Problem, sources: int) -> tuple[Fit, np.ndarray]:
-    """The fit of ``sources`` sources from no start, and (B,) whether searching again changed it."""
+    """Find a stated number of sources from no start.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        sources: S, the number of sources in each scene.
+
+    Returns:
+        The fit, and (B,) whether searching again found another answer.
+    """
     fit = Fit.empty(len(problem.data))
     for count in range(1, sources + 1):
-        fit = grow(problem, fit.positions, TOLERANCE if count == sources else ROUGH)
+        # Every fit but the last is only the start of the next.
+        tolerance = TOLERANCE if count == sources else ROUGH
+        fit = grow(problem, fit.positions, tolerance)
     return search_again(problem, fit)

@@ -1,7 +1,12 @@
-"""Where one more source would help most: by a grid, or for a wide array by correlations."""
+"""Proposing the place where one more source would help a mixture most.
+
+A compact array is searched on a grid, by the mixture's own likelihood. A wide array's peaks are
+too narrow for any grid, so it is searched by its pairs' correlations, in ``srp_phat``.
+
+Shapes: F frequencies, K bins at each, M microphones, N points.
+"""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,85 +17,158 @@ from sfd_keras.acoustics.units import direction
 from sfd_keras.models.cacg import CacgModel, nominal_range
 from sfd_keras.models.mixture import Mixture, TfObservations
 from sfd_keras.solvers.cells import search_points
-from sfd_keras.solvers.srp_phat import srp_phat_search
+from sfd_keras.solvers.srp_phat import TRIAL_SHARE, Propose, likeliest_start, srp_phat_search
 
-#: The grid is scanned up to this k times the array's width, and at no more frequencies and bins.
-_WIDEST, _FREQUENCIES, _BINS = 14.0, 80, 32
-#: The share of the bins that a new source is tried with.
-_TRIAL_SHARE = 0.1
+#: The grid covers the frequencies up to where the array is this many radians wide.
+_GRID_RADIANS = 14.0
+#: It covers more if need be, until it includes this share of the sound that is not yet explained.
+_MIN_COVERED_SHARE = 0.15
+#: It then grows in steps of about one such part of the frequencies, so there are few grids to keep.
+_GRID_STEPS = 4
+#: Unless the site looks outward, correlations replace a grid that would reach this many radians.
+_MAX_GRID_RADIANS = 20
+#: The largest mismatch within a cell of a grid that fills a volume, as ``cells`` defines it.
+_GRID_MISMATCH = 0.4
 
-Propose = Callable[[Mixture], np.ndarray]
+#: The grid is scanned at no more than this many frequencies.
+_MAX_FREQUENCIES = 80
+#: It is scanned in no more than this many bins at each frequency.
+_MAX_BINS = 32
+#: A large grid gets fewer bins, so that its table of densities holds about this many values.
+_MAX_TABLE_VALUES = 2**22
+#: That limit never leaves fewer bins than this at a frequency.
+_MIN_BINS = 4
+
+#: A grid of directions has this many for each squared radian of the array's width.
+_DIRECTIONS_PER_SQUARED_RADIAN = 4
+#: It has at least this many on the whole sphere.
+_MIN_DIRECTIONS = 300
+#: It has at most this many on the whole sphere.
+_MAX_DIRECTIONS = 2000
+#: A line of microphones is searched at this many angles from its axis.
+_LINE_DIRECTIONS = 60
+#: Coincident sensors count as an array of this many radians, times the root of their number.
+_COINCIDENT_RADIANS = 3
 
 
-def _directions(site: ArrayModel, k: float) -> np.ndarray:
+def _points_around(site: ArrayModel, k: float) -> np.ndarray:
+    """Return (N, 3) points in m at one range, in the directions that the array tells apart."""
     array = site.array
-    width = len(array) ** 0.5 * 3 if site.propagation.is_coincident else k * array.aperture
-    count = int(np.clip(4 * width**2, 300, 2000))
+    if site.propagation.is_coincident:
+        radians = len(array) ** 0.5 * _COINCIDENT_RADIANS
+    else:
+        radians = k * array.aperture
+    wanted = _DIRECTIONS_PER_SQUARED_RADIAN * radians**2
+    count = int(np.clip(wanted, _MIN_DIRECTIONS, _MAX_DIRECTIONS))
+
+    # A line tells only the angle from its axis, and a flat array only the half space before it.
     rays = fibonacci_spiral(count)
     if site.circular:
-        rays = direction(np.linspace(0, np.pi, 62)[1:-1], np.zeros(60)) @ array.axes
+        angles = np.linspace(0, np.pi, _LINE_DIRECTIONS + 2)[1:-1]
+        rays = direction(angles, np.zeros(_LINE_DIRECTIONS)) @ array.axes
     elif site.mirrored:
         rays = rays[: count // 2] @ array.axes
+
     points = site.to_front(array.centre + nominal_range(site) * rays)
-    held = site.holds(points)
-    return points[held] if held.any() else site.project(points)
+    is_sought = site.holds(points)
+    return points[is_sought] if is_sought.any() else site.project(points)
 
 
 @functools.lru_cache(maxsize=4)
-def _grid(cacg: CacgModel, last: int) -> tuple[np.ndarray, np.ndarray]:
-    """(N, 3) points, and their (F, N, M) steering vectors at the ``last`` lowest frequencies."""
-    site, k = cacg.site, cacg.k
-    top = float(k[last - 1])
-    points = (
-        _directions(site, top)
-        if isinstance(site.region, DoaRegion)
-        else search_points(site, top, 0.4)
-    )
-    return points, cacg.steering(points, slice(last))
+def _grid(cacg: CacgModel, frequency_count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return (N, 3) points in m, and their (F, N, M) steering vectors at the lowest frequencies."""
+    site = cacg.site
+    highest_k = float(cacg.k[frequency_count - 1])
+    if isinstance(site.region, DoaRegion):
+        points = _points_around(site, highest_k)
+    else:
+        points = search_points(site, highest_k, _GRID_MISMATCH)
+    return points, cacg.steering(points, slice(frequency_count))
 
 
-def _by_grid(observations: TfObservations, last: int) -> Propose:
-    points, steering = _grid(observations.whole, last)
+def _grid_search(observations: TfObservations, frequency_count: int) -> Propose:
+    """Return the search on the grid for some of the whole model's lowest frequencies."""
+    points, steering = _grid(observations.whole, frequency_count)
     rows = np.flatnonzero(observations.rows < len(steering))
     if not rows.size:
         return lambda _: points[:1]
-    worth = observations.weights[rows].sum(axis=1) * np.sqrt(observations.cacg.k[rows])
-    rows = rows[np.argsort(-worth)[: min(_FREQUENCIES, 2 * len(observations.rows) // 3 + 1)]]
-    most = min(_BINS, max(2**22 // (len(points) * len(rows)), 4))
-    at = rows[:, None], np.argsort(-observations.weights[rows], axis=1)[:, :most]
-    products = observations.vectors[at] @ steering[observations.rows[rows]].mT
-    odds = observations.cacg.ratio(products).reshape(-1, len(points))
-    weights, anywhere = observations.weights[at].ravel(), observations.anywhere[at].ravel()
+
+    # Scan at most two thirds of the frequencies: those with much weight and short wavelengths.
+    usefulness = observations.weights[rows].sum(axis=1) * np.sqrt(observations.cacg.k[rows])
+    row_count = min(_MAX_FREQUENCIES, 2 * len(observations.rows) // 3 + 1)
+    rows = rows[np.argsort(-usefulness)[:row_count]]
+
+    # At each of them, scan the heaviest bins.
+    affordable_bins = _MAX_TABLE_VALUES // (len(points) * len(rows))
+    bin_count = min(_MAX_BINS, max(affordable_bins, _MIN_BINS))
+    heaviest = np.argsort(-observations.weights[rows], axis=1)[:, :bin_count]
+    scanned = (rows[:, None], heaviest)
+
+    # Each bin's density under each point is the same whatever the sources so far.
+    products = observations.vectors[scanned] @ steering[observations.rows[rows]].mT
+    densities = observations.cacg.ratio(products).reshape(-1, len(points))
+    weights = observations.weights[scanned].ravel()
+    density_without_source = observations.anywhere[scanned].ravel()
 
     def propose(mixture: Mixture) -> np.ndarray:
-        scale = np.float32(_TRIAL_SHARE) / (anywhere * mixture.total[at].ravel())
-        gains = odds * scale[:, None]
-        gains += 1
-        return points[(weights @ np.log(gains, out=gains)).argmax(), None]
+        # A bin gains log(1 + share · new density / density so far). The table is large, so this is
+        # worked out in place.
+        density_so_far = density_without_source * mixture.total[scanned].ravel()
+        scale = np.float32(TRIAL_SHARE) / density_so_far
+        ratios = densities * scale[:, None]
+        ratios += 1
+        gains = weights @ np.log(ratios, out=ratios)
+        return points[gains.argmax(), None]
 
     return propose
 
 
+def _covered_frequencies(
+    observations: TfObservations, mixture: Mixture, radians: np.ndarray
+) -> int:
+    """Return how many of the whole model's lowest frequencies the grid must cover.
+
+    Args:
+        observations: The time-frequency bins that are searched.
+        mixture: The sources so far.
+        radians: The array's width in radians at each frequency of the whole model.
+    """
+    # The grid must reach as far up as a good part of the sound that is not yet explained.
+    unexplained = np.cumsum((observations.weights / mixture.total).sum(axis=1))
+    row = np.searchsorted(unexplained, _MIN_COVERED_SHARE * unexplained[-1])
+    step = len(radians) // _GRID_STEPS + 1
+    needed = observations.rows[row] // step * step + step
+
+    usual = int(np.searchsorted(radians, _GRID_RADIANS))
+    return min(max(usual, needed), len(radians))
+
+
 def proposer(observations: TfObservations) -> Propose:
-    """A function from the sources so far to the (1, 3) start of another."""
-    whole = observations.whole
-    widths, step = whole.k * whole.site.array.aperture, len(whole.k) // 4 + 1
-    by_grid = functools.cache(functools.partial(_by_grid, observations))
-    by_correlations = functools.cache(functools.partial(srp_phat_search, observations))
+    """Return a function from the sources so far to the (1, 3) start of another, in m.
+
+    Args:
+        observations: The time-frequency bins that are searched, with their site.
+    """
+    whole_model = observations.whole
+    site = whole_model.site
+    radians = whole_model.k * site.array.aperture
+
+    # Each search is prepared when it is first needed, and then kept.
+    grid_search = functools.cache(functools.partial(_grid_search, observations))
+    correlation_search = functools.cache(functools.partial(srp_phat_search, observations))
 
     def propose(mixture: Mixture) -> np.ndarray:
-        # The grid must reach as far up as a good part of the sound that is not yet explained.
-        mass = np.cumsum((observations.weights / mixture.total).sum(axis=1))
-        needed = observations.rows[np.searchsorted(mass, 0.15 * mass[-1])] // step * step + step
-        last = min(max(int(np.searchsorted(widths, _WIDEST)), needed), len(widths))
-        if whole.is_compact and (whole.site.looks_outward or widths[last - 1] < 20):
-            return by_grid(last)(mixture)
-        start = by_correlations()(mixture)
-        if not whole.site.looks_outward:
-            return start
+        covered = _covered_frequencies(observations, mixture, radians)
+        if whole_model.is_compact and (
+            site.looks_outward or radians[covered - 1] < _MAX_GRID_RADIANS
+        ):
+            return grid_search(covered)(mixture)
+        by_correlations = correlation_search()(mixture)
+        if not site.looks_outward:
+            return by_correlations
+
         # The correlations' cells suit sources near the array, and the grid's directions far ones.
-        starts = np.vstack([start, by_grid(last)(mixture)])
-        gains = np.log1p(_TRIAL_SHARE * observations.odds(starts) / mixture.total[:, None])
-        return starts[np.einsum("fnk,fk->n", gains, observations.weights).argmax(), None]
+        by_grid = grid_search(covered)(mixture)
+        return likeliest_start(observations, mixture, np.vstack([by_correlations, by_grid]))
 
     return propose

@@ -1,10 +1,15 @@
-"""Early reflections in impulse responses, by matching pursuit over direction and delay.
+"""Finding early reflections in impulse responses, by matching pursuit over direction and delay.
 
 The strongest peak of a delay-and-sum beamformer proposes an image source (as in Tervo and Politis,
-IEEE/ACM TASLP 23, 2015). It is refined by least squares in a short gate, and subtracted.
+IEEE/ACM TASLP 23, 2015). It is refined by least squares in a short gate, and subtracted. A *pulse*
+is the number of samples that a loudspeaker's impulse takes.
+
+Shapes: M microphones, N samples, F frequencies, T times of arrival, U directions, and C channels
+that the beamformer uses.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,40 +26,121 @@ from sfd_keras.solvers.solution import Solution, complete
 class ReflectionTuning:
     """Which reflections are listed."""
 
-    early_m: float = 14.0  #: how much longer than the direct sound's their path may be
-    most: int = 10
-    tries: int = 20
-    range_db: float = 22.0  #: below the direct sound
-    explained: float = 0.35  #: of their gate's energy, beyond what chance gives
-    ringing: float = 0.1  #: the angle from a direct sound, in radians, within which there is none
-    channels: int = 20  #: in the beamformer
+    #: A reflection's path may be this many m longer than the direct sound's.
+    max_detour_m: float = 14.0
+    #: At most this many reflections are listed.
+    max_reflections: int = 10
+    #: At most this many of the beamformer's peaks are tried.
+    max_tries: int = 20
+    #: The search ends at a peak whose gate is this many dB below the direct sound.
+    range_db: float = 22.0
+    #: A reflection must explain this share of its gate's energy, beyond what chance explains.
+    min_explained: float = 0.35
+    #: No reflection is listed within this angle of a direct sound, in radians.
+    ringing_radians: float = 0.1
+    #: The beamformer uses at most this many of the channels.
+    channels: int = 20
 
 
 TUNING = ReflectionTuning()
 
+#: Reflections are sought only with at least this many microphones.
+_MIN_MICROPHONES = 4
+#: The beamformer tries this many times of arrival in a period of the highest frequency.
+_TIMES_PER_PERIOD = 3
+#: It tries at most this many times of arrival.
+_MAX_TIMES = 1500
+#: It tries at most this many directions.
+_MAX_DIRECTIONS = 500
+#: Coincident sensors' gains are read at this wavenumber in rad/m, which leaves no phase.
+_STATIC_WAVENUMBER = 1e-6
+#: The order of the Butterworth filter that limits the responses to the band.
+_FILTER_ORDER = 2
+#: The filter is given this many samples beyond the last one that the beamformer reads.
+_FILTER_MARGIN = 64
+
+#: A peak must come later than this share of the way through the direct sound's gate.
+_DIRECT_GATE_SHARE = 0.8
+#: A peak that was tried rules out, for a pulse to either side, the directions within this cosine.
+_SAME_DIRECTION_COSINE = 0.8
+#: A reflection's gate opens this many pulses before its peak.
+_GATE_LEAD_PULSES = 1.6
+#: A reflection's gate is this many pulses long.
+_GATE_PULSES = 4
+#: By chance, a fitted source explains about this many channels' worth of a gate's energy.
+_CHANCE_CHANNELS = 1.5
+
+
+class _DelayAndSum(NamedTuple):
+    """A beamformer that is steered to the image sources of many times and directions."""
+
+    times: np.ndarray  #: (T,) the times of arrival at the array's centre, in samples.
+    points: np.ndarray  #: (T, U, 3) the image sources, in m.
+    channels: np.ndarray  #: (C,) the indices of the microphones that are summed.
+    samples: np.ndarray  #: (T, U, C) the sample at which each image reaches each of them.
+    gains: np.ndarray  #: (U, C) the factor on each of them, for each direction.
+
+    def beams(self, residual: np.ndarray, length: int, passband: np.ndarray) -> np.ndarray:
+        """Return the (T, U) beams through (M, N) responses.
+
+        Args:
+            residual: The responses, of which only the start is read.
+            length: How many of their samples are filtered. Shorter responses are padded.
+            passband: The second-order sections of the filter, which runs both ways in time.
+        """
+        from scipy.signal import sosfiltfilt
+
+        padding = max(length - residual.shape[1], 0)
+        early = np.pad(residual[self.channels, :length], ((0, 0), (0, padding)))
+        early = sosfiltfilt(passband, early).astype(np.float32)
+        delayed = (
+            response.take(self.samples[..., index], mode="clip") * self.gains[:, index]
+            for index, response in enumerate(early)
+        )
+        return np.asarray(sum(delayed))
+
 
 def _beamformer(
-    site: ArrayModel, rate: float, band: tuple[float, float], first: float, distance: float
-) -> tuple[np.ndarray, ...]:
-    """(T,) samples, (T, U, 3) points, and for (C,) channels their (T, U, C) samples and gains."""
-    array, per_metre = site.array, rate / site.speed_of_sound
-    step = max(rate / band[1] / 3, 1)
-    times = np.arange(first, first + TUNING.early_m * per_metre, step)[:1500]
-    rays = directions_for(array, 2 * np.pi * band[1] / site.speed_of_sound * array.aperture, 500)
-    ranges = distance + (times - first) / per_metre
+    site: ArrayModel, rate: float, highest_hz: float, direct_time: float, direct_range: float
+) -> _DelayAndSum:
+    """Return the beamformer for the sound that follows a direct sound.
+
+    Args:
+        site: The array, and the way that sound reaches it.
+        rate: The sample rate in Hz.
+        highest_hz: The top of the band, which sets how finely times and directions are tried.
+        direct_time: The sample at which the direct sound reaches the array's centre.
+        direct_range: How far its source is from that centre, in m.
+    """
+    array = site.array
+    samples_per_m = rate / site.speed_of_sound
+
+    # An image that is heard later lies farther away, in any direction.
+    step = max(rate / highest_hz / _TIMES_PER_PERIOD, 1)
+    last_time = direct_time + TUNING.max_detour_m * samples_per_m
+    times = np.arange(direct_time, last_time, step)[:_MAX_TIMES]
+    ranges = direct_range + (times - direct_time) / samples_per_m
+    radians = 2 * np.pi * highest_hz / site.speed_of_sound * array.aperture
+    rays = directions_for(array, radians, _MAX_DIRECTIONS)
     points = array.centre + ranges[:, None, None] * rays
-    rows = np.unique(np.linspace(0, len(array) - 1, TUNING.channels).round().astype(int))
-    paths = site.propagation.paths(points, site.microphones[rows]) - ranges[:, None, None]
-    gains = np.ones((len(rays), len(rows)))
+
+    # Each channel hears an image earlier or later than the centre does.
+    channels = np.unique(np.linspace(0, len(array) - 1, TUNING.channels).round().astype(int))
+    extra_paths = site.propagation.paths(points, site.microphones[channels]) - ranges[:, None, None]
+    samples = np.rint(times[:, None, None] + extra_paths * samples_per_m).astype(np.int32)
+
+    # Coincident sensors have no delays between them, so their directivities steer the beam.
+    gains = np.ones((len(rays), len(channels)))
     if site.propagation.is_coincident:
-        gains = site.green(points[0], np.array([1e-6]))[0][:, rows].real
-    return (
-        times,
-        points,
-        rows,
-        np.rint(times[:, None, None] + paths * per_metre).astype(np.int32),
-        gains,
-    )
+        static_field = site.green(points[0], np.array([_STATIC_WAVENUMBER]))[0]
+        gains = static_field[:, channels].real
+    return _DelayAndSum(times, points, channels, samples, gains)
+
+
+def _explains_its_gate(site: ArrayModel, arrival: Arrival, data: np.ndarray, k: np.ndarray) -> bool:
+    """Return whether an arrival explains clearly more of its gate's (F, 1, M) data than chance."""
+    chance = _CHANCE_CHANNELS / len(site.array)
+    return arrival.explained(site, data, k) > chance + TUNING.min_explained * (1 - chance)
 
 
 def early_reflections(
@@ -63,46 +149,77 @@ def early_reflections(
     residual: np.ndarray,
     direct: Arrival,
     frequencies: np.ndarray,
-    loudest: float,
+    direct_energy: float,
 ) -> list[tuple[Arrival, Solution]]:
-    """In (M, N) responses less their ``direct`` sound, whose energy at (F,) Hz was ``loudest``."""
-    from scipy.signal import butter, sosfiltfilt
+    """Find the early reflections in impulse responses, and subtract them in place.
 
-    centre, pulse, k = site.array.centre, pulse_samples(rate), site.wavenumbers(frequencies)
-    band, distance = (
-        (frequencies[0], frequencies[-1]),
-        float(np.linalg.norm(direct.positions[0] - centre)),
-    )
-    times, points, rows, columns, gains = _beamformer(
-        site, rate, band, direct.start + pulse, distance
-    )
-    open_ = (times > direct.start + 0.8 * direct.size)[:, None] & np.ones(len(gains), bool)
-    length = int(columns.max()) + 64
-    passband, found = butter(2, band, "bandpass", fs=rate, output="sos"), []
-    for _ in range(TUNING.tries if len(site.array) > 3 else 0):
-        early = np.pad(residual[rows, :length], ((0, 0), (0, max(length - residual.shape[1], 0))))
-        early = sosfiltfilt(passband, early).astype("f")
-        beams = sum(
-            row.take(columns[..., n], mode="clip") * gains[:, n] for n, row in enumerate(early)
-        )
-        when, where = np.unravel_index((np.abs(beams) * open_).argmax(), open_.shape)
-        open_ &= (np.abs(times - times[when]) > pulse)[:, None] | (
-            unit(points[0] - centre) @ unit(points[0, where] - centre) < 0.8
-        )
-        arrival = Arrival(points[when, where][None], times[when] - 1.6 * pulse, 4 * pulse)
-        data = arrival.gate(site, rate).spectra(residual, frequencies)
-        if energy(data, None) < 10 ** (-TUNING.range_db / 10) * loudest:
+    Args:
+        site: The array, with a region that holds the image sources.
+        rate: The sample rate in Hz.
+        residual: The (M, N) responses without their direct sound. Every arrival that explains its
+            gate is subtracted from this array, also one that is not listed.
+        direct: The direct sound's sources and gate.
+        frequencies: The (F,) rising frequencies in Hz at which each gate is fitted.
+        direct_energy: The energy of the direct sound's gate at those frequencies.
+
+    Returns:
+        Each reflection's image source and gate, with its fit in that gate, the earliest first.
+    """
+    from scipy.signal import butter
+
+    centre = site.array.centre
+    pulse = pulse_samples(rate)
+    k = site.wavenumbers(frequencies)
+    band = (frequencies[0], frequencies[-1])
+    direct_range = float(np.linalg.norm(direct.positions[0] - centre))
+    beamformer = _beamformer(site, rate, frequencies[-1], direct.start + pulse, direct_range)
+    length = int(beamformer.samples.max()) + _FILTER_MARGIN
+    passband = butter(_FILTER_ORDER, band, "bandpass", fs=rate, output="sos")
+    if len(site.array) < _MIN_MICROPHONES:
+        return []
+
+    # At first, every direction is open once the direct sound has passed.
+    times = beamformer.times
+    points = beamformer.points
+    is_after_direct = times > direct.start + _DIRECT_GATE_SHARE * direct.size
+    is_open = is_after_direct[:, None] & np.ones(points.shape[1], bool)
+
+    reflections = []
+    for _ in range(TUNING.max_tries):
+        # Take the strongest peak that is still open, and close its surroundings to later tries.
+        strengths = np.abs(beamformer.beams(residual, length, passband)) * is_open
+        time_index, ray_index = np.unravel_index(strengths.argmax(), is_open.shape)
+        is_other_time = np.abs(times - times[time_index]) > pulse
+        cosines = unit(points[0] - centre) @ unit(points[0, ray_index] - centre)
+        is_open &= is_other_time[:, None] | (cosines < _SAME_DIRECTION_COSINE)
+
+        # Cut the peak out with a gate. The first one that is too faint ends the search.
+        gate_start = times[time_index] - _GATE_LEAD_PULSES * pulse
+        proposal = Arrival(points[time_index, ray_index][None], gate_start, _GATE_PULSES * pulse)
+        data = proposal.gate(site, rate).spectra(residual, frequencies)
+        if energy(data, None) < 10 ** (-TUNING.range_db / 10) * direct_energy:
             break
+
+        # The fit gives the direction, and the time of arrival has already given the range.
         problem = Problem.create(site, k, data[None])
-        ray = site.to_front(refine(problem, arrival.positions[None], ROUGH).positions)[0] - centre
-        position = centre + unit(ray) * np.linalg.norm(arrival.positions[0] - centre)
-        arrival = Arrival(position, arrival.start, arrival.size)
-        chance = 1.5 / len(site.array)
-        if arrival.explained(site, data, k) > chance + TUNING.explained * (1 - chance):
-            arrival.take(site, rate, residual)
-            # What follows from the direct sound's own direction is the loudspeaker's ringing.
-            if (unit(direct.positions - centre) @ unit(ray[0])).max() < np.cos(TUNING.ringing):
-                found.append((arrival, complete(problem, position[None])))
-            if len(found) == TUNING.most:
-                break
-    return sorted(found, key=lambda each: each[0].start)
+        fit = refine(problem, proposal.positions[None], ROUGH)
+        ray = site.to_front(fit.positions)[0] - centre
+        position = centre + unit(ray) * np.linalg.norm(proposal.positions[0] - centre)
+        arrival = Arrival(position, proposal.start, proposal.size)
+        if not _explains_its_gate(site, arrival, data, k):
+            continue
+        arrival.take(site, rate, residual)
+
+        # What follows from the direct sound's own direction is the loudspeaker's ringing.
+        cosines_to_direct = unit(direct.positions - centre) @ unit(ray[0])
+        if cosines_to_direct.max() < np.cos(TUNING.ringing_radians):
+            reflections.append((arrival, complete(problem, position[None])))
+        if len(reflections) == TUNING.max_reflections:
+            break
+    return sorted(reflections, key=_gate_start)
+
+
+def _gate_start(reflection: tuple[Arrival, Solution]) -> float:
+    """Return the sample at which a reflection's gate opens."""
+    arrival, _ = reflection
+    return arrival.start

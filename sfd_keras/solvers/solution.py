@@ -1,4 +1,7 @@
-"""Everything that follows from positions: amplitudes, the residual and the error bars."""
+"""Everything that follows from the sources' positions: amplitudes, the residual and error bars.
+
+Shapes: B scenes, F frequency bins, K columns, M microphones, S sources.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -12,58 +15,89 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import position_covariance, solve_amplitudes
 from sfd_keras.solvers.refine import refine
 
-#: Below this many complex degrees of freedom, the residual tells the noise poorly.
+#: With fewer complex degrees of freedom than this, the residual tells the noise poorly.
 FEW = 10
+#: A residual is taken to have at least this many complex degrees of freedom, which is one real one.
+_MIN_FREEDOM = 0.5
+#: Student's distribution is taken with at least this many real degrees of freedom.
+_MIN_STUDENT_FREEDOM = 3
+#: The probability that a normal variable stays below three standard deviations.
+_THREE_SIGMA_PROBABILITY = 0.99865
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Sources in order of strength. Amplitudes and residual are on the problem's scale."""
+    """Fitted sources, the strongest first.
 
-    problem: Problem
-    positions: np.ndarray  #: (B, S, 3) in m
-    covariance: np.ndarray  #: (B, S, 3, 3) in m²
-    green: np.ndarray  #: (B, F, S, M), whitened
-    amplitudes: np.ndarray  #: (B, F, K, S)
-    residual: np.ndarray  #: (B, F, K, M)
-    variance: np.ndarray  #: (B, S) of the noise that can move each source
+    The amplitudes and the residual are on the problem's scale, where each scene has unit energy.
+    """
+
+    problem: Problem  #: The data that were fitted, and their site.
+    positions: np.ndarray  #: (B, S, 3) in m.
+    covariance: np.ndarray  #: (B, S, 3, 3) of each position, in m².
+    green: np.ndarray  #: (B, F, S, M) each source's whitened field at unit amplitude.
+    amplitudes: np.ndarray  #: (B, F, K, S) complex.
+    residual: np.ndarray  #: (B, F, K, M) what the sources leave of the whitened data.
+    variance: np.ndarray  #: (B, S) of the noise that can move each source.
 
     @functools.cached_property
     def cost(self) -> np.ndarray:
-        """(B,) share of the energy that is left unexplained."""
+        """The (B,) share of each scene's energy that is left unexplained."""
         return energy(self.residual, (1, 2, 3))
 
     def keeping(self, kept: np.ndarray) -> "Solution":
-        """The sources that (S,) flags mark, as they are. The others join the residual."""
+        """Return the solution with only some of its sources, which are not fitted again.
+
+        Args:
+            kept: (S,) flags for the sources that stay. The others' sound joins the residual.
+        """
         residual = self.residual + self.amplitudes[..., ~kept] @ self.green[:, :, ~kept]
-        own = self.positions[:, kept], self.covariance[:, kept], self.green[:, :, kept]
         return Solution(
-            self.problem, *own, self.amplitudes[..., kept], residual, self.variance[:, kept]
+            self.problem,
+            positions=self.positions[:, kept],
+            covariance=self.covariance[:, kept],
+            green=self.green[:, :, kept],
+            amplitudes=self.amplitudes[..., kept],
+            residual=residual,
+            variance=self.variance[:, kept],
         )
 
 
 def degrees_of_freedom(problem: Problem, sources: int) -> float:
-    """The complex ones that a snapshot's residual has."""
-    axes = np.count_nonzero(extent(problem.site.region))
-    return float(max(problem.channels - sources * (1 + axes / 2), 0.5))
+    """Return the complex degrees of freedom in the residual of one snapshot.
+
+    Args:
+        problem: The data and their site. A flat region leaves fewer coordinates to fit.
+        sources: How many monopoles were fitted.
+    """
+    # A source has one complex amplitude, and each real coordinate is half a complex unknown.
+    free_axes = np.count_nonzero(extent(problem.site.region))
+    used_by_source = 1 + free_axes / 2
+    return float(max(problem.channels - sources * used_by_source, _MIN_FREEDOM))
 
 
 def widening(freedom: float) -> float:
-    """The factor on a variance that is estimated from so few complex degrees of freedom.
+    """Return the factor that widens a variance which was estimated from few degrees of freedom.
 
-    It is Student's, so that three standard deviations are exceeded as rarely as a normal's.
+    It comes from Student's distribution, so that three standard deviations are exceeded as rarely
+    as a normal variable exceeds them.
+
+    Args:
+        freedom: The complex degrees of freedom of the estimate. From ``FEW`` on, the factor is 1.
     """
     if freedom >= FEW:
         return 1.0
     from scipy.special import stdtrit
 
-    return float(stdtrit(max(2 * freedom, 3), 0.99865) / 3) ** 2
+    real_freedom = max(2 * freedom, _MIN_STUDENT_FREEDOM)
+    quantile = stdtrit(real_freedom, _THREE_SIGMA_PROBABILITY)
+    return float(quantile / 3) ** 2
 
 
 def _noise_variance(
     problem: Problem, green: np.ndarray, amplitudes: np.ndarray, residual: np.ndarray
 ) -> np.ndarray:
-    """(B, S) variance of the part of the residual that can move each source.
+    """Return the (B, S) variance of the part of the residual that can move each source.
 
     The residual is averaged against the source's own signal, over all columns and bins. Noise
     averages away in that, as it does in the fit. Model error, such as a wrong gain or position of
@@ -71,61 +105,80 @@ def _noise_variance(
     this is the residual's energy per degree of freedom.
     """
     count, microphones = green.shape[2:]
-    along = ((amplitudes.conj().mT @ residual) * (green.conj() / (np.abs(green) + 1e-300))).sum(
-        axis=1
-    )
+
+    # Undo each source's phase at each microphone, so that a model error adds up over the bins.
+    with_signal = amplitudes.conj().mT @ residual
+    undoing = green.conj() / (np.abs(green) + 1e-300)
+    coherent_part = (with_signal * undoing).sum(axis=1)
+
     freedom = degrees_of_freedom(problem, count)
-    variance = energy(along) / (np.maximum(energy(amplitudes, (1, 2)), 1e-300) * freedom)
+    signal_energy = np.maximum(energy(amplitudes, (1, 2)), 1e-300)
+    variance = energy(coherent_part) / (signal_energy * freedom)
     if freedom >= FEW or problem.is_snapshot:
         return variance
+
     # So few microphones can leave next to nothing by chance. The noise itself is known better.
-    independent = problem.effective_snapshots * max(microphones - count, 1) / 2
-    return np.maximum(variance, energy(residual, (1, 2, 3))[:, None] / independent)
+    independent_values = problem.effective_snapshots * max(microphones - count, 1) / 2
+    noise_variance = energy(residual, (1, 2, 3))[:, None] / independent_values
+    return np.maximum(variance, noise_variance)
+
+
+def _without_sources(problem: Problem, positions: np.ndarray) -> Solution:
+    """Return the solution for (B, 0, 3) positions, whose residual is all of the data."""
+    covariance = np.zeros((len(positions), 0, 3, 3))
+    return Solution(
+        problem,
+        positions,
+        covariance,
+        green=problem.data[:, :, :0],
+        amplitudes=problem.data[..., :0],
+        residual=problem.data,
+        variance=covariance[..., 0, 0],
+    )
 
 
 def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> Solution:
-    """The solution at (B, S, 3) positions.
+    """Return the solution at given positions, with its amplitudes, residual and error bars.
 
-    The bound holds only at the maximum-likelihood fit. Positions that are not ``refined`` get that
-    fit's covariance, widened by their distance from it.
+    Args:
+        problem: The data of B scenes, and their site.
+        positions: The (B, S, 3) sources in m, in any order. S may be 0.
+        refined: Whether they are the maximum-likelihood fit, where alone the Cramér-Rao bound
+            holds. If not, they get that fit's covariance, widened by their distance from it.
     """
     scenes, count = positions.shape[:2]
     if not count:
-        nothing = np.zeros((scenes, 0, 3, 3))
-        return Solution(
-            problem,
-            positions,
-            nothing,
-            problem.data[:, :, :0],
-            problem.data[..., :0],
-            problem.data,
-            nothing[..., 0, 0],
-        )
+        return _without_sources(problem, positions)
     green = problem.green(positions)
     amplitudes, residual = solve_amplitudes(green, problem.data)
-    best, at_best = positions, (green, amplitudes, residual)
-    if not refined:
-        best = refine(problem, positions).positions
-        there = problem.green(best)
-        at_best = (there, *solve_amplitudes(there, problem.data))
-    widths = extent(problem.site.region)
-    curvature = problem.linearize(best, problem.data).curvature
-    variance = _noise_variance(problem, *at_best)
+
+    # The noise is measured at the maximum-likelihood fit.
+    if refined:
+        best_positions = positions
+        variance = _noise_variance(problem, green, amplitudes, residual)
+    else:
+        best_positions = refine(problem, positions).positions
+        best_green = problem.green(best_positions)
+        best_amplitudes, best_residual = solve_amplitudes(best_green, problem.data)
+        variance = _noise_variance(problem, best_green, best_amplitudes, best_residual)
+
+    # The error bars are the bound at that fit, plus the way from there to the given positions.
+    curvature = problem.linearize(best_positions, problem.data).curvature
     factor = widening(degrees_of_freedom(problem, count)) if problem.is_snapshot else 1
-    offset = positions - best
-    covariance = position_covariance(curvature, factor * variance, widths)
-    covariance = stretched(problem.site, best, covariance)
+    covariance = position_covariance(curvature, factor * variance, extent(problem.site.region))
+    covariance = stretched(problem.site, best_positions, covariance)
+    offset = positions - best_positions
     covariance += offset[..., None] * offset[..., None, :]
+
+    # List each scene's strongest source first.
     order = np.argsort(-energy(amplitudes, (1, 2)), axis=1)
     rows = np.arange(scenes)[:, None]
-    amplitudes = np.take_along_axis(amplitudes, order[:, None, None], axis=3)
-    green = np.take_along_axis(green, order[:, None, :, None], axis=2)
     return Solution(
         problem,
-        positions[rows, order],
-        covariance[rows, order],
-        green,
-        amplitudes,
-        residual,
-        variance[rows, order],
+        positions=positions[rows, order],
+        covariance=covariance[rows, order],
+        green=np.take_along_axis(green, order[:, None, :, None], axis=2),
+        amplitudes=np.take_along_axis(amplitudes, order[:, None, None], axis=3),
+        residual=residual,
+        variance=variance[rows, order],
     )

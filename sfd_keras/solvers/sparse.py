@@ -1,4 +1,7 @@
-"""The paper's Sparse: orthogonal matching pursuit on a cubic lattice."""
+"""The method that the paper calls Sparse: orthogonal matching pursuit on a cubic lattice.
+
+Shapes: B scenes, S sources.
+"""
 
 import numpy as np
 
@@ -8,11 +11,22 @@ from sfd_keras.solvers.scan import grid_for
 
 
 def matching_pursuit(problem: Problem, sources: int, step: float) -> np.ndarray:
-    """(B, S, 3) lattice points, ``step`` metres apart, picked one by one from the residual."""
-    grid = grid_for(problem, step)[0]
-    positions, residual = np.zeros((len(problem.data), 0, 3)), problem.data
+    """Return (B, S, 3) lattice points in m, each picked from the residual of those before it.
+
+    Args:
+        problem: The data of B scenes, and their site.
+        sources: S, the number of points to pick.
+        step: The spacing of the lattice, in m.
+    """
+    grid = grid_for(problem, step).grid
+    positions = np.zeros((len(problem.data), 0, 3))
+    residual = problem.data
     for _ in range(sources):
-        index, _ = grid.best(residual, residual[:, :, :0])
+        # Matching pursuit scores a point by its whole field, so the basis is empty.
+        empty_basis = residual[:, :, :0]
+        index, _ = grid.best(residual, empty_basis)
         positions = np.concatenate([positions, grid.points[index, None]], axis=1)
-        residual = solve_amplitudes(problem.green(positions), problem.data)[1]
+
+        # All amplitudes are fitted anew, which is what makes the pursuit orthogonal.
+        _, residual = solve_amplitudes(problem.green(positions), problem.data)
     return positions

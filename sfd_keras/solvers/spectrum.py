@@ -1,8 +1,12 @@
-"""Steady sources over a whole spectrum, by least squares.
+"""Finding steady sources over a whole spectrum, by least squares.
 
 All sources are fitted to all frequencies together, each frequency with the same weight, so a place
-that one band shows spares the others their search. Another is proposed where the residual's
-strongest patterns point, and counts if it stands out in any third octave.
+that one band shows spares the others their search. Another source is proposed where the residual's
+strongest patterns point, and counts if it stands out in any third octave. A bin's *patterns* are
+the principal components of its columns, and a source's *gain* is the energy by which it lowers the
+residual.
+
+Shapes: F frequency bins, K columns, M microphones, S sources, N points.
 """
 
 from dataclasses import dataclass, replace
@@ -18,63 +22,103 @@ from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.models.mixture import TfObservations, mixture_at
 from sfd_keras.solvers.cloud_fit import DEPTH_FACTORS
 from sfd_keras.solvers.proposals import proposer
-from sfd_keras.solvers.refine import ROUGH, refine
+from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, ROUGH, refine
 
 
 @dataclass(frozen=True)
 class SpectrumTuning:
-    """What a further source must do in some third octave."""
+    """What a further source must do in some third octave, and how far the search goes."""
 
-    most: int = 12
-    spare: int = 2  #: how many in a row may be tried that do not count
-    share: float = 0.02  #: of the band's energy it takes,
-    of_rest: float = 0.2  #: and this share of what the others leave,
-    over_chance: float = 8.0  #: or so many times what any pattern takes of white noise
-    resolving: float = 6.0  #: where k times the array's width is at least this
-    least_bins: int = 3  #: a band has so many
-    faint: float = 1e-4  #: and this share of all the energy
-    local: float = 0.6  #: one with more of its gain in two channels only mends their faults
-    alike: float = 0.6  #: there, its field is less alike than this to any other source's
+    #: With no stated count, the search stops at this many sources.
+    max_sources: int = 12
+    #: The search also stops after this many sources in a row that do not count.
+    max_failures: int = 2
+    #: A source must gain more than this share of a band's energy.
+    share: float = 0.02
+    #: It must gain more than this share of what the other sources leave in that band.
+    of_rest: float = 0.2
+    #: It must gain more than this many times the share that a fixed field takes of white noise.
+    over_chance: float = 8.0
+    #: Beside other sources, it gains only in bins where the array is this many radians wide.
+    resolving_radians: float = 6.0
+    #: A band has at least this many bins.
+    min_bins: int = 3
+    #: A band counts only if it holds more than this share of all the sound.
+    min_band_share: float = 1e-4
+    #: A source with more than this share of its gain in two channels only mends their faults.
+    max_two_channel_share: float = 0.6
+    #: A source gains only in bins where its squared correlation with every other is below this.
+    max_likeness: float = 0.6
 
 
 TUNING = SpectrumTuning()
-#: A plane is scanned out to this sine of the angle from the array's axis. Across it lies one beam
-#: for each so many radians of the array's width, and at most so many beams.
-_WIDEST_SINE, _BEAM_RADIANS, _MOST_BEAMS = 0.75, 1.8, 90
-#: It is scanned in so many bins, of an octave at whose top the array is so many radians wide.
-_SCANNED_BINS, _HIGH_RADIANS = 10, 60.0
+
+#: However few the channels, no source must gain more than this share of what the others leave.
+_MAX_REQUIRED_SHARE = 0.7
+#: A gain that lies in two channels is held against a source only with more channels than this.
+_FEW_CHANNELS_FOR_FAULTS = 8
+#: With no stated count, the search needs this many channels for each source.
+_CHANNELS_PER_SOURCE = 2
+#: Beside directional sources, it needs this many channels for each source.
+_CHANNELS_PER_SOURCE_IF_DIRECTIONAL = 4
+#: The last fit stops when a step promises less than this share of the residual.
+_FINAL_TOLERANCE = ROUGH / 100
+
+#: The plane of the known sources is scanned too if a flat array is over this many radians wide at
+#: the top of the octave that is searched.
+_HIGH_RADIANS = 60.0
+#: That plane is scanned out to this sine of the angle from the array's axis.
+_WIDEST_SINE = 0.75
+#: Across it lies one beam for each so many radians of the array's width.
+_RADIANS_PER_BEAM = 1.8
+#: At most this many beams lie across it.
+_MAX_BEAMS = 90
+#: It is scanned in this many of the octave's heaviest bins.
+_SCANNED_BINS = 10
 
 
-def _bands(k: np.ndarray) -> np.ndarray:
-    """The first row of each third octave, or of each run of enough rows."""
+def _band_starts(k: np.ndarray) -> np.ndarray:
+    """Return the first bin of each band, which is a third octave or else a run of enough bins."""
     starts = [0]
-    for row in range(len(k) - TUNING.least_bins + 1):
-        if row - starts[-1] >= TUNING.least_bins and k[row] >= 2 ** (1 / 3) * k[starts[-1]]:
+    for row in range(len(k) - TUNING.min_bins + 1):
+        has_enough_bins = row - starts[-1] >= TUNING.min_bins
+        if has_enough_bins and k[row] >= 2 ** (1 / 3) * k[starts[-1]]:
             starts.append(row)
     return np.array(starts)
 
 
 def _residual(problem: Problem, positions: np.ndarray) -> np.ndarray:
-    """(F, K, M) what (S, 3) sources leave."""
+    """Return the whitened (F, K, M) residual that (S, 3) sources leave of a single scene."""
     if not len(positions):
         return problem.data[0]
-    return solve_amplitudes(problem.green(positions[None]), problem.data)[1][0]
+    _, residual = solve_amplitudes(problem.green(positions[None]), problem.data)
+    return residual[0]
 
 
-def _in_step_with_reflections(left: Problem, direct: ArrayModel, start: np.ndarray) -> np.ndarray:
-    """Return the (1, 3) place near a start whose reflections suit the residual that is ``left``.
+def _in_step_with_reflections(
+    residual_problem: Problem, direct_site: ArrayModel, start: np.ndarray
+) -> np.ndarray:
+    """Return the (1, 3) place in m, near a start, whose reflections suit a residual best.
 
     They fit at many distances, a cycle apart, and a refinement would stop at the nearest. So the
-    site's ``direct`` sound gives the direction, and all distances in that direction are tried.
+    direct sound gives the direction, and all distances in that direction are tried.
+
+    Args:
+        residual_problem: The residual as data, at the site that has the reflections.
+        direct_site: The same site with only the direct sound.
+        start: The (1, 3) proposed place in m.
     """
-    place = direct.to_front(refine(replace(left, site=direct), start[None], ROUGH).positions[0])
-    centre = direct.array.centre
-    candidates = left.site.project(centre + DEPTH_FACTORS[:, None] * (place - centre))
-    fields = unit(left.green(candidates[None])[0])
-    return candidates[energy(left.data[0] @ fields.conj().mT, (0, 1)).argmax(), None]
+    direct_problem = replace(residual_problem, site=direct_site)
+    place = direct_site.to_front(refine(direct_problem, start[None], ROUGH).positions[0])
+
+    centre = direct_site.array.centre
+    candidates = residual_problem.site.project(centre + DEPTH_FACTORS[:, None] * (place - centre))
+    fields = unit(residual_problem.green(candidates[None])[0])
+    gains = energy(residual_problem.data[0] @ fields.conj().mT, (0, 1))
+    return candidates[gains.argmax(), None]
 
 
-def _beside(site: ArrayModel, positions: np.ndarray, wavenumber: float) -> np.ndarray:
+def _points_at_same_depth(site: ArrayModel, positions: np.ndarray, wavenumber: float) -> np.ndarray:
     """Return (N, 3) points as far before a flat array as (S, 3) sources are, a beam apart.
 
     A machine's parts lie at about one depth. A search of all space can miss a high hiss there,
@@ -82,107 +126,207 @@ def _beside(site: ArrayModel, positions: np.ndarray, wavenumber: float) -> np.nd
     """
     array = site.array
     depth = np.median(np.abs((positions - array.centre) @ site.front))
-    count = min(int(wavenumber * array.aperture / _BEAM_RADIANS) + 2, _MOST_BEAMS)
-    sines = np.stack(np.meshgrid(*2 * [np.linspace(-_WIDEST_SINE, _WIDEST_SINE, count)]), axis=2)
+
+    # Beams are evenly spaced in the sine of their angle from the array's axis.
+    beam_count = min(int(wavenumber * array.aperture / _RADIANS_PER_BEAM) + 2, _MAX_BEAMS)
+    steps = np.linspace(-_WIDEST_SINE, _WIDEST_SINE, beam_count)
+    sines = np.stack(np.meshgrid(steps, steps), axis=2)
     sines = sines[energy(sines) <= _WIDEST_SINE**2]
+
+    # Follow each beam to the plane at that depth.
     tangents = sines / np.sqrt(1 - energy(sines))[:, None]
     points = array.centre + depth * (site.front + tangents @ array.axes[:2])
     return points[site.holds(points)]
 
 
-def _best_of(
-    site: ArrayModel, wavenumbers: np.ndarray, bins: Bins, points: np.ndarray
+def _best_match(
+    site: ArrayModel, wavenumbers: np.ndarray, patterns: Bins, points: np.ndarray
 ) -> np.ndarray:
-    """Return the (1, 3) one of (N, 3) points whose field is most like some bins' patterns."""
-    rows = np.argsort(-bins.weights[:, 0])[:_SCANNED_BINS]
+    """Return the one of (N, 3) points, as (1, 3), whose field is most like some bins' patterns."""
+    rows = np.argsort(-patterns.weights[:, 0])[:_SCANNED_BINS]
     fields = unit(site.green(points, wavenumbers[rows], np.complex64))
-    likeness = np.abs(fields @ bins.spectra[rows].conj().mT)[..., 0] ** 2
-    return points[(bins.weights[rows, 0] @ likeness).argmax(), None]
+    likeness = np.abs(fields @ patterns.spectra[rows].conj().mT)[..., 0] ** 2
+    scores = patterns.weights[rows, 0] @ likeness
+    return points[scores.argmax(), None]
+
+
+def _strongest_patterns(problem: Problem, positions: np.ndarray) -> tuple[Bins, np.ndarray]:
+    """Return the strongest pattern that (S, 3) sources leave in each bin, and where to search.
+
+    Returns:
+        The patterns as one time-frequency bin at each frequency, with weights of at most 1, and
+        the indices of the frequencies in the octave that has the most weight.
+    """
+    k = problem.wavenumbers
+    residual = problem.background.colour(_residual(problem, positions))
+    powers, vectors = np.linalg.eigh(residual @ residual.conj().mT)
+    strongest = powers[:, -1]
+    patterns = unit(vectors[:, None, :, -1].conj() @ residual).astype(np.complex64)
+
+    # A pattern weighs much if it leads the next one, if the array resolves it, and if it is a
+    # large part of its bin.
+    lead = 1 - powers[:, :-1].max(axis=1, initial=0) / (strongest + 1e-300)
+    resolution = np.minimum(k * problem.site.array.aperture / TUNING.resolving_radians, 1)
+    data_energy = energy(problem.background.colour(problem.data[0]), (1, 2))
+    bin_energy = np.maximum(data_energy, powers.sum(axis=1)) + 1e-300
+    weights = lead * resolution * strongest / bin_energy
+
+    # A source may sound in one band only, so it is sought in the octave that holds the most.
+    is_in_octave = np.abs(np.log2(k[:, None] / k)) <= 0.5
+    best_octave = (is_in_octave @ weights**2).argmax()
+    octave_rows = np.flatnonzero(is_in_octave[best_octave])
+
+    weights /= weights.max() + 1e-300
+    hertz = k * problem.site.speed_of_sound / (2 * np.pi)
+    times = np.zeros((len(hertz), 1))
+    return Bins(hertz, patterns, weights[:, None].astype(np.float32), times), octave_rows
 
 
 def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.ndarray:
-    """(1, 3) where the residual's strongest pattern points."""
-    residual = problem.background.colour(_residual(problem, positions))
-    values, vectors = np.linalg.eigh(residual @ residual.conj().mT)
-    strongest, total = values[:, -1], energy(problem.background.colour(problem.data[0]), (1, 2))
-    standing_out = 1 - values[:, :-1].max(axis=1, initial=0) / (strongest + 1e-300)
-    resolved = np.minimum(problem.wavenumbers * problem.site.array.aperture / TUNING.resolving, 1)
-    weights = standing_out * resolved * strongest / (np.maximum(total, values.sum(axis=1)) + 1e-300)
-    # A source may sound in one band only, so it is sought in the octave that holds the most.
-    is_near = np.abs(np.log2(problem.wavenumbers[:, None] / problem.wavenumbers)) <= 0.5
-    rows = np.flatnonzero(is_near[(is_near @ weights**2).argmax()])
-    weights /= weights.max() + 1e-300
-    patterns = unit(vectors[:, None, :, -1].conj() @ residual).astype(np.complex64)
-    hertz = problem.wavenumbers * problem.site.speed_of_sound / (2 * np.pi)
-    bins = Bins(hertz, patterns, weights[:, None].astype("f"), np.zeros((len(hertz), 1)))
-    observations = TfObservations.create(cacg.part(rows), bins.rows(rows))
-    start = proposer(observations)(mixture_at(observations, positions[:0]))
-    top = problem.wavenumbers[rows].max()
-    is_high = top * problem.site.array.aperture > _HIGH_RADIANS
-    if len(positions) and is_high and problem.site.array.dimensions == 2:
-        beside = _beside(problem.site, positions, top)
-        start = _best_of(
-            cacg.site, problem.wavenumbers[rows], bins.rows(rows), np.vstack([start, beside])
-        )
+    """Return the (1, 3) place in m to which the residual of (S, 3) sources points most strongly."""
+    # Search for the patterns as for the first source of a mixture.
+    patterns, rows = _strongest_patterns(problem, positions)
+    octave_patterns = patterns.rows(rows)
+    observations = TfObservations.create(cacg.part(rows), octave_patterns)
+    no_sources = mixture_at(observations, positions[:0])
+    start = proposer(observations)(no_sources)
+
+    # At a high frequency, that start competes with the plane of the known sources.
+    array = problem.site.array
+    wavenumbers = problem.wavenumbers[rows]
+    highest_k = wavenumbers.max()
+    is_high = highest_k * array.aperture > _HIGH_RADIANS
+    if len(positions) and is_high and array.dimensions == 2:
+        plane = _points_at_same_depth(problem.site, positions, highest_k)
+        start = _best_match(cacg.site, wavenumbers, octave_patterns, np.vstack([start, plane]))
+
+    # The search knew only the direct sound. If the site has reflections too, they give the range.
     if cacg.site.propagation == problem.site.propagation:
         return start
-    left = problem.with_data(_residual(problem, positions)[None])
-    return _in_step_with_reflections(left.at(rows, residual.shape[1]), cacg.site, start)
+    residual_problem = problem.with_data(_residual(problem, positions)[None])
+    octave_problem = residual_problem.at(rows, problem.data.shape[2])
+    return _in_step_with_reflections(octave_problem, cacg.site, start)
 
 
-def stands_out(problem: Problem, power: np.ndarray, positions: np.ndarray, index: int) -> bool:
-    """Whether one of (S, 3) sources counts. ``power`` is (F,), before each bin was scaled."""
-    k, others = problem.wavenumbers, np.delete(positions, index, axis=0)
-    green = unit(problem.green(positions[None])[0])
-    alike = np.abs(np.delete(green, index, axis=1).conj() @ green[:, index, :, None])[..., 0] ** 2
-    before, after = (energy(_residual(problem, each), 1) for each in (others, positions))
-    by_channel = np.sort((before - after).sum(axis=0))
-    if by_channel[-2:].sum() > TUNING.local * by_channel.sum() and problem.channels > 8:
+def _mends_only_two_channels(gain_by_channel: np.ndarray) -> bool:
+    """Return whether most of a source's (M,) gain lies in two channels, of many."""
+    ascending = np.sort(gain_by_channel)
+    is_local = ascending[-2:].sum() > TUNING.max_two_channel_share * ascending.sum()
+    return is_local and len(gain_by_channel) > _FEW_CHANNELS_FOR_FAULTS
+
+
+def _stands_out_in_a_band(
+    problem: Problem, power: np.ndarray, positions: np.ndarray, index: int
+) -> bool:
+    """Return whether one source gains enough, in some third octave, to count.
+
+    Args:
+        problem: One scene's data, and its site.
+        power: The (F,) power of each bin before it was scaled, in any unit.
+        positions: All (S, 3) sources in m.
+        index: Which of them is judged.
+    """
+    k = problem.wavenumbers
+    others = np.delete(positions, index, axis=0)
+    fields = unit(problem.green(positions[None])[0])
+    other_fields = np.delete(fields, index, axis=1)
+    likeness = np.abs(other_fields.conj() @ fields[:, index, :, None])[..., 0] ** 2
+
+    # Compare the residual's (F, M) energy without the source and with it.
+    energy_without = energy(_residual(problem, others), 1)
+    energy_with = energy(_residual(problem, positions), 1)
+    if _mends_only_two_channels((energy_without - energy_with).sum(axis=0)):
         return False
-    before, after = before.sum(axis=1), after.sum(axis=1)
-    total, gain = energy(problem.data[0], (1, 2)), before - after
-    is_resolved = (k * problem.site.array.aperture >= TUNING.resolving) | (len(positions) == 1)
-    gain = gain * is_resolved * (alike.max(axis=1, initial=0) < TUNING.alike)
-    gain, before, total, heard = np.add.reduceat([gain, before, total, power], _bands(k), axis=1)
-    of_rest = max(TUNING.of_rest, TUNING.over_chance / max(problem.channels - len(others), 1))
-    counts = (gain > TUNING.share * total) & (gain > min(of_rest, 0.7) * before)
-    return bool((counts & (heard > TUNING.faint * power.sum())).any())
+    unexplained = energy_without.sum(axis=1)
+    gain = unexplained - energy_with.sum(axis=1)
+
+    # The gain counts only in the bins in which the array can tell the source from the others.
+    is_wide_enough = k * problem.site.array.aperture >= TUNING.resolving_radians
+    is_resolved = is_wide_enough | (len(positions) == 1)
+    is_distinct = likeness.max(axis=1, initial=0) < TUNING.max_likeness
+    gain = gain * is_resolved * is_distinct
+
+    # Add the bins up in bands.
+    bin_energy = energy(problem.data[0], (1, 2))
+    by_band = np.add.reduceat([gain, unexplained, bin_energy, power], _band_starts(k), axis=1)
+    band_gain, band_unexplained, band_energy, band_power = by_band
+
+    # The fewer channels are spare, the more of the residual any field takes by chance.
+    spare_channels = max(problem.channels - len(others), 1)
+    required_share = max(TUNING.of_rest, TUNING.over_chance / spare_channels)
+    required_share = min(required_share, _MAX_REQUIRED_SHARE)
+    is_strong = band_gain > TUNING.share * band_energy
+    beats_chance = band_gain > required_share * band_unexplained
+    is_audible = band_power > TUNING.min_band_share * power.sum()
+    return bool((is_strong & beats_chance & is_audible).any())
 
 
 def beside_patterns(
     problem: Problem, cacg: CacgModel, power: np.ndarray, known: np.ndarray
 ) -> np.ndarray:
-    """(N, 3) further sources, which the misfit of the (S, 3) directional ones hid until now."""
+    """Return the (N, 3) further sources in m that the misfit of directional ones had hidden.
+
+    Args:
+        problem: One scene's data, at a site that knows each source's directivity.
+        cacg: The mixture's model of the direct sound, at the problem's frequencies.
+        power: The (F,) power of each bin before it was scaled, in any unit.
+        known: The (S, 3) sources so far in m, which do not move.
+    """
+    max_sources = min(TUNING.max_sources, problem.channels // _CHANNELS_PER_SOURCE_IF_DIRECTIONAL)
     positions = known
-    while len(positions) < min(TUNING.most, problem.channels // 4):
-        left = problem.with_data(problem.background.colour(_residual(problem, positions))[None])
+    while len(positions) < max_sources:
+        # A directional source is known by its exact centre, so only the new one is refined.
+        residual = problem.background.colour(_residual(problem, positions))
+        residual_problem = problem.with_data(residual[None])
         start = _proposed(problem, cacg, positions)
-        trial = np.vstack([positions, refine(left.leading(1), start[None], ROUGH).positions[0]])
-        if not stands_out(problem, power, trial, len(positions)):
+        new_source = refine(residual_problem.leading(1), start[None], ROUGH).positions[0]
+
+        trial = np.vstack([positions, new_source])
+        if not _stands_out_in_a_band(problem, power, trial, len(positions)):
             break
         positions = trial
     return problem.site.to_front(positions[len(known) :])
 
 
+def _has_failed_too_often(does_count: list[bool]) -> bool:
+    """Return whether the last few sources that were tried have all failed to count."""
+    # The leading True keeps a search going that has not yet tried so many.
+    recent = [True, *does_count][-TUNING.max_failures :]
+    return not any(recent)
+
+
 def completed(
     problem: Problem, cacg: CacgModel, power: np.ndarray, known: np.ndarray, wanted: int | None
 ) -> np.ndarray:
-    """(S, 3) the ``known`` sources, refined, and then any others, or enough to make ``wanted``.
+    """Return the known sources and then any further ones, all refined together, as (S, 3) in m.
 
-    ``cacg`` is at the problem's frequencies, and ``power`` is as for ``stands_out``.
+    Args:
+        problem: One scene's data, and its site.
+        cacg: The mixture's model of the direct sound, at the problem's frequencies.
+        power: The (F,) power of each bin before it was scaled, in any unit.
+        known: The (N, 3) sources so far in m, which are all kept. N may be 0.
+        wanted: The stated number of sources in all, or None to add only those that stand out.
     """
-    positions, counts = known, [True] * len(known)
+    positions = known
     if len(known):
-        positions = refine(problem, known[None], ROUGH / 10).positions[0]
-    most = wanted or min(TUNING.most, problem.channels // 2)
-    while len(positions) < most and (wanted or any([True, *counts][-TUNING.spare :])):
+        positions = refine(problem, known[None], MEDIUM_TOLERANCE).positions[0]
+    does_count = [True] * len(known)
+
+    max_sources = wanted or min(TUNING.max_sources, problem.channels // _CHANNELS_PER_SOURCE)
+    while len(positions) < max_sources and (wanted or not _has_failed_too_often(does_count)):
         start = np.vstack([positions, _proposed(problem, cacg, positions)])
         trial = refine(problem, start[None], ROUGH).positions[0]
-        if wanted or stands_out(problem, power, trial, len(positions)):
-            positions, counts = trial, [*counts, True]
-        else:  # it stays, where it was proposed, so that the next search looks elsewhere
-            positions, counts = start, [*counts, False]
-    positions = positions[np.array(counts, bool)]
+        if wanted or _stands_out_in_a_band(problem, power, trial, len(positions)):
+            positions = trial
+            does_count.append(True)
+        else:
+            # It stays where it was proposed, so that the next search looks elsewhere.
+            positions = start
+            does_count.append(False)
+
+    # Drop the sources that did not count, and refine the others without them.
+    positions = positions[np.array(does_count, bool)]
     if not len(positions):
         return positions
-    return problem.site.to_front(refine(problem, positions[None], ROUGH / 100).positions[0])
+    fit = refine(problem, positions[None], _FINAL_TOLERANCE)
+    return problem.site.to_front(fit.positions[0])

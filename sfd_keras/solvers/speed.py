@@ -1,4 +1,10 @@
-"""A speed of sound that fits the data better than the stated one."""
+"""Finding a speed of sound that fits the data better than the stated one.
+
+The unknown is the *slowness* s, the share by which every wavenumber is larger than stated. The
+better speed is then the stated one over 1 + s.
+
+Shapes: F frequency bins, K columns, M microphones, S sources.
+"""
 
 from dataclasses import replace
 
@@ -6,67 +12,121 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.solvers.refine import ROUGH, refine
+from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, refine
+from sfd_keras.solvers.scan import MONOPOLE_FREEDOM
 from sfd_keras.solvers.solution import Solution
 
-#: Another speed is named if it gains so many nats of one snapshot's likelihood,
-_CLEAR = 12.0
-#: and differs by between these shares.
-_LEAST, _MOST = 1e-3, 0.08
-_STEP = 1e-5
+#: Another speed is named only if it gains this many nats of one snapshot's likelihood.
+_MIN_GAIN_NATS = 12.0
+#: It is sought only if the residual has at least this many complex degrees of freedom.
+_MIN_FREEDOM = 12.0
+#: It is not sought if the fit leaves less than this share of the energy.
+_MIN_COST = 1e-9
+#: It is named only if the slowness is larger than this, in either direction.
+_MIN_SLOWNESS = 1e-3
+#: It is named only if the slowness is smaller than this, in either direction.
+_MAX_SLOWNESS = 0.08
+#: The fields' slope by the slowness is a finite difference over this step.
+_SLOWNESS_STEP = 1e-5
+#: This relative load on the diagonal of a Gram matrix keeps it solvable.
+_RIDGE = 1e-9
+#: The positions and the slowness are fitted in turn this many times.
+_ROUNDS = 2
 
 
 def _at_slowness(problem: Problem, slowness: float) -> Problem:
+    """Return the problem with all of its wavenumbers larger by a share."""
     return replace(problem, wavenumbers=problem.wavenumbers * (1 + slowness))
 
 
-def _newton_step(problem: Problem, positions: np.ndarray) -> tuple[float, float]:
-    """The change of the wavenumbers' share that the residual asks for, and the share that it gains.
+def _is_plausible(slowness: float) -> bool:
+    """Return whether a slowness is large enough to matter, and small enough to be believed."""
+    return _MIN_SLOWNESS < abs(slowness) < _MAX_SLOWNESS
 
-    Its effect on the pressures is taken square to what the amplitudes and positions can do.
+
+def _fields_and_slopes(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the whitened (F, S, M) fields of (S, 3) sources, and their (F, S, 4, M) slopes.
+
+    The four slopes are by x, y, z and the slowness.
     """
-    site, k, whiten = problem.site, problem.wavenumbers, problem.background.whiten
-    green, jacobian = site.green_and_jacobian(positions, k)
-    slope = (site.green(positions, k * (1 + _STEP)) - green) / _STEP
-    rows = np.concatenate([jacobian, slope[:, :, None]], axis=2)
-    rows, green = (
-        whiten(rows.reshape(len(k), -1, rows.shape[-1])).reshape(rows.shape),
-        whiten(green),
-    )
-    unmixing = np.linalg.solve(
-        green.conj() @ green.mT * (1 + 1e-9 * np.eye(len(positions))), green.conj()
-    )
+    site = problem.site
+    k = problem.wavenumbers
+    whiten = problem.background.whiten
+    green, by_position = site.green_and_jacobian(positions, k)
+    by_slowness = (site.green(positions, k * (1 + _SLOWNESS_STEP)) - green) / _SLOWNESS_STEP
+    slopes = np.concatenate([by_position, by_slowness[:, :, None]], axis=2)
+    slope_rows = slopes.reshape(len(k), -1, slopes.shape[-1])
+    return whiten(green), whiten(slope_rows).reshape(slopes.shape)
+
+
+def _newton_step(problem: Problem, positions: np.ndarray) -> tuple[float, float]:
+    """Return the Gauss-Newton step in the slowness, and the share of the residual that it gains.
+
+    The (S, 3) positions and the amplitudes may follow, so only what they cannot mimic counts.
+    """
+    green, slopes = _fields_and_slopes(problem, positions)
+
+    # Fit the amplitudes.
+    field_gram = green.conj() @ green.mT * (1 + _RIDGE * np.eye(len(positions)))
+    unmixing = np.linalg.solve(field_gram, green.conj())
     amplitudes = problem.data[0] @ unmixing.mT
     residual = (problem.data[0] - amplitudes @ green).ravel()
-    moves = np.einsum("fks,fscm->scfkm", amplitudes, rows)
-    moves = np.concatenate(
-        [moves[:, :3].reshape(-1, *moves.shape[2:]), moves[:, 3].sum(axis=0)[None]]
-    )
-    moves = (moves - moves @ unmixing.mT @ green).reshape(len(moves), -1)
-    gram, pull = (moves.conj() @ moves.T).real, (moves.conj() @ residual).real
-    inverse = np.linalg.inv(gram * (1 + 1e-9 * np.eye(len(gram))) + 1e-300 * np.eye(len(gram)))
-    step = float(inverse[-1] @ pull)
-    return step, step**2 / inverse[-1, -1] / (float(energy(residual)) + 1e-300)
+
+    # Each source has three coordinates of its own, and the slowness is common to all.
+    changes = np.einsum("fks,fscm->scfkm", amplitudes, slopes)
+    by_coordinates = changes[:, :3].reshape(-1, *changes.shape[2:])
+    by_slowness = changes[:, 3].sum(axis=0)[None]
+    jacobian = np.concatenate([by_coordinates, by_slowness])
+
+    # Take out the part of each change that other amplitudes would give too.
+    jacobian = (jacobian - jacobian @ unmixing.mT @ green).reshape(len(jacobian), -1)
+
+    # Solve the normal equations for the last unknown, which is the slowness.
+    curvature = (jacobian.conj() @ jacobian.T).real
+    descent = (jacobian.conj() @ residual).real
+    identity = np.eye(len(curvature))
+    inverse = np.linalg.inv(curvature * (1 + _RIDGE * identity) + 1e-300 * identity)
+    step = float(inverse[-1] @ descent)
+    gain = step**2 / inverse[-1, -1]
+    return step, gain / (float(energy(residual)) + 1e-300)
 
 
 def better_speed(solution: Solution) -> tuple[float, float] | None:
-    """For a scene of monopoles: that speed in m/s, and the share of the residual that is left."""
+    """Return a speed of sound that fits a scene clearly better than the stated one.
+
+    Args:
+        solution: One scene's refined sources. A scene with a directional source is not tested.
+
+    Returns:
+        The speed in m/s, and the share of the residual's energy that is left at that speed. It
+        is None if no speed is clearly better, or if the scene cannot tell.
+    """
+    # The test needs monopoles whose fields are known at any wavenumber, and channels to spare.
     positions = solution.positions[0]
     problem = solution.problem.leading(len(positions))
     site = problem.site
     if not (len(positions) and site.propagation.is_smooth and site.propagation.has_any_frequency):
         return None
-    spare = problem.channels - 2.5 * len(positions)
-    if site.patterns or spare < _CLEAR or solution.cost[0] < 1e-9:
+    freedom = problem.channels - MONOPOLE_FREEDOM * len(positions)
+    if site.patterns or freedom < _MIN_FREEDOM or solution.cost[0] < _MIN_COST:
         return None
-    slowness, share = _newton_step(problem, positions)
-    if spare * share < _CLEAR / 2 or not _LEAST < abs(slowness) < _MOST:
+
+    # One linear step shows whether a fit at another speed is worth its time.
+    slowness, gained_share = _newton_step(problem, positions)
+    if freedom * gained_share < _MIN_GAIN_NATS / 2 or not _is_plausible(slowness):
         return None
-    before = problem.linearize(positions[None]).cost[0]
-    for _ in range(2):
-        fit = refine(other := _at_slowness(problem, slowness), positions[None], ROUGH / 10)
+
+    # Fit the positions and the slowness in turn.
+    stated_cost = problem.linearize(positions[None]).cost[0]
+    for _ in range(_ROUNDS):
+        corrected = _at_slowness(problem, slowness)
+        fit = refine(corrected, positions[None], MEDIUM_TOLERANCE)
         positions = fit.positions[0]
-        slowness = (1 + slowness) * (1 + _newton_step(other, positions)[0]) - 1
-    left = float(fit.cost[0] / before)
-    is_clear = -spare * np.log(left + 1e-300) > _CLEAR and _LEAST < abs(slowness) < _MOST
-    return (site.speed_of_sound / (1 + slowness), left) if is_clear else None
+        step, _ = _newton_step(corrected, positions)
+        slowness = (1 + slowness) * (1 + step) - 1
+
+    remaining_share = float(fit.cost[0] / stated_cost)
+    gain_nats = -freedom * np.log(remaining_share + 1e-300)
+    if gain_nats > _MIN_GAIN_NATS and _is_plausible(slowness):
+        return site.speed_of_sound / (1 + slowness), remaining_share
+    return None

@@ -2,44 +2,87 @@
 
 Of many equal sources the first few each gain little, and a spare source lets the others slide out
 of a false minimum. So sources are added beyond the last that counted, and then dropped again.
+A fit's *size* is the number of sources in it, whether they count or not.
 """
 
 from typing import Protocol, TypeVar
 
-F = TypeVar("F")
+FitT = TypeVar("FitT")
 
 
-class Search(Protocol[F]):
-    """A model's moves between its fits, of type F."""
+class Search(Protocol[FitT]):
+    """The moves that a model offers between its fits, which are of the type ``FitT``."""
 
-    def grown(self, fit: F, idle: int, is_needed: bool) -> F | None:
-        """With one more source, after so many that did not count; None if none is worth trying."""
+    def grown(self, fit: FitT, uncounted: int, is_needed: bool) -> FitT | None:
+        """Return a fit with one more source, or None if no further source is worth trying.
 
-    def counted(self, fit: F) -> int:
-        """How many sources the fit shows."""
+        Args:
+            fit: The largest fit so far.
+            uncounted: How many sources have been added since the last one that counted.
+            is_needed: Whether a stated number of sources asks for this one, however weak it is.
+        """
 
-    def pruned(self, fit: F, is_needed: bool) -> F | None:
-        """With one source fewer. Unless that ``is_needed``, None if each earns its place."""
+    def counted(self, fit: FitT) -> int:
+        """Return how many real sources a fit shows.
+
+        Args:
+            fit: A fit that ``grown`` returned.
+        """
+
+    def pruned(self, fit: FitT, is_needed: bool) -> FitT | None:
+        """Return a fit with one source fewer, or None if every source earns its place.
+
+        Args:
+            fit: A fit with at least one source.
+            is_needed: Whether a source must go in any case, to reach a stated number.
+        """
 
 
 def stepwise(
-    search: Search[F], empty: F, most: int, ahead: int, back: int, wanted: int | None = None
-) -> F:
-    """The fit of the ``wanted`` number of sources, or of as many as count.
+    search: Search[FitT],
+    empty: FitT,
+    max_size: int,
+    look_ahead: int,
+    spares: int,
+    wanted: int | None = None,
+) -> FitT:
+    """Return the fit of a stated number of sources, or of as many as count.
 
-    It adds up to ``ahead`` sources that do not count, and ``most`` in all, and starts to drop them
-    from ``back`` sources beyond the last that counted.
+    Args:
+        search: The model's moves.
+        empty: The model's fit with no source.
+        max_size: The most sources that any fit may have.
+        look_ahead: How many sources are tried beyond the last one that counted.
+        spares: How many of those are in the fit from which sources are then dropped.
+        wanted: The stated number of sources, or None to estimate it.
     """
-    fits, best, last = [empty], 0, 0
-    while len(fits) <= min(most, last + ahead) and not (wanted and best >= wanted):
-        is_needed = len(fits) <= (wanted or 0)
-        if (fit := search.grown(fits[-1], len(fits) - 1 - last, is_needed)) is None:
+    min_size = wanted or 0
+
+    # Add one source after another. A fit's index in the list is its size.
+    fits = [empty]
+    best_count = 0
+    counted_size = 0
+    while len(fits) <= min(max_size, counted_size + look_ahead):
+        if wanted and best_count >= wanted:
             break
-        fits.append(fit)
-        count = search.counted(fit)
-        last, best = len(fits) - 1 if count > best or is_needed else last, max(best, count)
-    size = min(last + back, len(fits) - 1)
+        size = len(fits)
+        is_needed = size <= min_size
+        larger = search.grown(fits[-1], size - 1 - counted_size, is_needed)
+        if larger is None:
+            break
+        fits.append(larger)
+        count = search.counted(larger)
+        if count > best_count or is_needed:
+            counted_size = size
+        best_count = max(best_count, count)
+
+    # Drop sources again, until each one earns its place or the stated number is reached.
+    size = min(counted_size + spares, len(fits) - 1)
     fit = fits[size]
-    while size > (wanted or 0) and (fewer := search.pruned(fit, wanted is not None)) is not None:
-        fit, size = fewer, size - 1
+    while size > min_size:
+        smaller = search.pruned(fit, wanted is not None)
+        if smaller is None:
+            break
+        fit = smaller
+        size = size - 1
     return fit
