@@ -1,4 +1,11 @@
-"""Which source of one take is which of another, and how each part's level changes between them."""
+"""Which source of one take is which of another, and how each part's level changes between them.
+
+A *take* is one recording of a machine, such as before or after a repair. A *part* is a place at
+which some take has a direct source. A *reading* is a part's levels in one take. A part is
+*unlisted* in a take that found no source at its place.
+
+In shapes, N counts third octaves.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +16,7 @@ import numpy as np
 from sfd_keras.acoustics.weighting import band_numbers, nominal_of
 from sfd_keras.common.text import printable
 from sfd_keras.output import ranking
-from sfd_keras.output.table import Columns
+from sfd_keras.output.layout import Columns
 from sfd_keras.pipeline.recordings.sources import gaps_between
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.revisiting import levels_dba_at
@@ -17,148 +24,195 @@ from sfd_keras.pipeline.revisiting import levels_dba_at
 #: Two sources are one part if their paths agree to this share of the array's width, or about 9°.
 _SAME_PART = 0.04
 #: A take that lacks more of the known parts than this is of another machine.
-_MOST_MISSING = 4
+_MAX_MISSING_PARTS = 4
+#: This footnote explains the star on the level of an unlisted part.
 UNLISTED = "* Too faint to be listed in that take, and measured at the place where it was before."
 
 
 class Reading(NamedTuple):
-    """One part, or all of them together, in one take."""
+    """A reading holds the levels of one part, or of all parts together, in one take."""
 
-    level_dba: float  #: At 1 m.
-    bands_db: dict[float, float]  #: By nominal frequency in Hz, for the bands that could be told.
-    is_listed: bool = True
+    level_dba: float  #: The whole level in dB(A) at 1 m.
+    #: The levels in dB at 1 m, by nominal frequency in Hz. A band in which the part could not be
+    #: told from the others is missing.
+    bands_db: dict[float, float]
+    is_listed: bool = True  #: Whether the take found a source at the part's place.
 
     def __str__(self) -> str:
-        return f"{self.level_dba:z.1f}{'' if self.is_listed else '*'}"
+        """Return the level in dB(A), with a star if the part is unlisted."""
+        star = "" if self.is_listed else "*"
+        return f"{self.level_dba:z.1f}{star}"
 
 
 @dataclass
 class Part:
-    """One place, through all the takes."""
+    """A part is one place on the machine, followed through all the takes."""
 
     position: np.ndarray | None  #: (3,) in m, where it was first found. The total has none.
-    readings: dict[int, Reading] = field(default_factory=dict)  #: By the take's index.
+    #: Its readings, by the take's index. A take in which it was not measured is missing.
+    readings: dict[int, Reading] = field(default_factory=dict)
 
     def title(self, label: str) -> str:
-        """Return a label of it, with its place."""
+        """Return a title such as "part 1, at (0.30, 0.20, 1.00) m".
+
+        Args:
+            label: What the part is called. It is the whole title of the total, which has no place.
+        """
         if self.position is None:
             return label
-        return f"{label}, at ({', '.join(f'{value:z.2f}' for value in self.position)}) m"
+        coordinates = ", ".join(f"{coordinate:z.2f}" for coordinate in self.position)
+        return f"{label}, at ({coordinates}) m"
 
-    def change_db(self, takes: int) -> float | None:
-        """Return by how much it is louder in the last of so many takes than in the first."""
-        if takes < 2 or not {0, takes - 1} <= self.readings.keys():
+    def change_db(self, take_count: int) -> float | None:
+        """Return by how many dB(A) the part is louder in the last take than in the first.
+
+        Args:
+            take_count: How many takes are compared.
+
+        Returns:
+            The change, or None with a single take or if either of the two has no reading.
+        """
+        last = take_count - 1
+        if take_count < 2 or 0 not in self.readings or last not in self.readings:
             return None
-        return self.readings[takes - 1].level_dba - self.readings[0].level_dba
+        return self.readings[last].level_dba - self.readings[0].level_dba
 
 
 def _reading(result: Result, level_dba: float, bands_db: np.ndarray) -> Reading:
     """Return the reading with a level, and with (N,) levels in a result's third octaves."""
     bands = zip(result.third_octaves_hz.tolist(), bands_db.tolist(), strict=True)
-    return Reading(
-        float(level_dba), {hertz: level for hertz, level in bands if not np.isnan(level)}
-    )
+    known_bands = {hertz: level for hertz, level in bands if not np.isnan(level)}
+    return Reading(float(level_dba), known_bands)
 
 
 @dataclass
 class Comparison:
-    """The parts of many takes, which are numbered from 1 in the order in which they were found."""
+    """A comparison follows a machine's parts through many takes, which are added one by one."""
 
-    recordings: list[str] = field(default_factory=list)
+    recordings: list[str] = field(default_factory=list)  #: Each take's file.
+    #: The parts in the order in which they were found. People see them numbered from 1.
     parts: list[Part] = field(default_factory=list)
-    total: Part = field(default_factory=lambda: Part(None))
+    total: Part = field(default_factory=lambda: Part(None))  #: All the direct sources together.
     has_machine: bool = False  #: Whether any take's sources are ranked.
 
-    def _known_parts(self, result: Result, rows: np.ndarray) -> dict[int, int]:
-        """Return the index of the part at each of a result's ``rows``, where there is one."""
+    def _known_parts(self, result: Result, sources: np.ndarray) -> dict[int, int]:
+        """Return the part's index by the source's, for those ``sources`` at a known part."""
         from scipy.optimize import linear_sum_assignment
 
         site = result._site
-        known = np.reshape([each.position for each in self.parts], (-1, 3))
+        part_positions = np.reshape([part.position for part in self.parts], (-1, 3))
+        gaps = gaps_between(site, result.positions[sources], part_positions)
+
+        # Pair the sources with the parts one to one. The gaps are capped, so that a pair that is
+        # too far apart in any case has no say in the other pairs.
         limit = _SAME_PART * site.array.aperture
-        gaps = np.minimum(gaps_between(site, result.positions[rows], known), limit)
+        gaps = np.minimum(gaps, limit)
         pairs = zip(*linear_sum_assignment(gaps), strict=True)
-        return {int(rows[row]): int(part) for row, part in pairs if gaps[row, part] < limit}
+        return {int(sources[row]): int(part) for row, part in pairs if gaps[row, part] < limit}
 
     def _measure_unlisted(self, result: Result, take: int) -> None:
         """Measure those of a machine's parts that a take does not list, as after a repair."""
-        missing = [each for each in self.parts if take not in each.readings]
-        is_spectrum = result._fit.bands is not None and ranking.is_ranked(result)
-        if is_spectrum and 0 < len(missing) <= _MOST_MISSING:
-            levels = levels_dba_at(result, np.array([each.position for each in missing]))
+        missing = [part for part in self.parts if take not in part.readings]
+        is_machine_recording = result._fit.bands is not None and ranking.is_ranked(result)
+        if is_machine_recording and 0 < len(missing) <= _MAX_MISSING_PARTS:
+            levels = levels_dba_at(result, np.array([part.position for part in missing]))
             for part, level in zip(missing, levels.tolist(), strict=True):
                 part.readings[take] = Reading(level, {}, is_listed=False)
 
     def add(self, recording: str, result: Result) -> list[int | None]:
-        """Take in a take, and return each source's part number. A reflection has none."""
+        """Add the next take, and return each of its sources' part numbers.
+
+        Args:
+            recording: The take's file.
+            result: The sources that were found in it.
+
+        Returns:
+            A number from 1 for each direct source, and None for each reflection.
+        """
         take = len(self.recordings)
         self.recordings.append(recording)
         self.has_machine |= ranking.is_ranked(result)
-        rows = ranking.ranks(result)
-        known = self._known_parts(result, rows)
+        sources = ranking.ranks(result)
+        part_of_source = self._known_parts(result, sources)
 
-        # A source at no known place starts a new part.
+        # Give each source's reading to its part. A source at no known place starts a new part.
         numbers: list[int | None] = [None] * len(result.positions)
-        for row in rows.tolist():
-            if row not in known:
-                known[row] = len(self.parts)
-                self.parts.append(Part(result.positions[row]))
-            own = _reading(result, result.level_dba[row], result.third_octaves_db[row])
-            self.parts[known[row]].readings[take] = own
-            numbers[row] = known[row] + 1
+        for source in sources.tolist():
+            if source not in part_of_source:
+                part_of_source[source] = len(self.parts)
+                self.parts.append(Part(result.positions[source]))
+            part_index = part_of_source[source]
+            reading = _reading(result, result.level_dba[source], result.third_octaves_db[source])
+            self.parts[part_index].readings[take] = reading
+            numbers[source] = part_index + 1
+
         self._measure_unlisted(result, take)
-        if rows.size:
+        if sources.size:
             self.total.readings[take] = _reading(result, result.total_dba, ranking.total_db(result))
         return numbers
 
     @property
     def names(self) -> list[str]:
-        """The takes' names: their files', without the folders unless they differ only in those."""
-        short = [Path(each).name for each in self.recordings]
-        return list(map(printable, short if len(set(short)) == len(short) else self.recordings))
+        """The takes' names: those of their files, with the folders only if two would be alike."""
+        file_names = [Path(recording).name for recording in self.recordings]
+        are_distinct = len(set(file_names)) == len(file_names)
+        return list(map(printable, file_names if are_distinct else self.recordings))
 
     @property
     def labelled(self) -> dict[str, Part]:
-        """Each part by its label, and then their total."""
-        return {f"part {n}": each for n, each in enumerate(self.parts, 1)} | {"total": self.total}
+        """Each part by its label, such as "part 1", and then their "total"."""
+        numbered = {f"part {number}": part for number, part in enumerate(self.parts, 1)}
+        return numbered | {"total": self.total}
 
     @property
     def has_unlisted(self) -> bool:
         """Whether any reading is of a part that its take does not list."""
-        return any(not own.is_listed for each in self.parts for own in each.readings.values())
+        readings = (reading for part in self.parts for reading in part.readings.values())
+        return any(not reading.is_listed for reading in readings)
 
     def bands(self) -> tuple[np.ndarray, float]:
-        """Return the run of (N,) bands in Hz that the readings span, and their loudest dB."""
-        readings = [own for each in self.labelled.values() for own in each.readings.values()]
-        told = [each for own in readings for each in own.bands_db.items()]
-        if not told:
+        """Return the third octaves that the readings span, and the highest level in any of them.
+
+        Returns:
+            The nominal frequencies without a gap, (N,) in Hz, and that level in dB. If no reading
+            has a band, there is no frequency and the level is 0.
+        """
+        band_levels: list[tuple[float, float]] = []
+        for part in self.labelled.values():
+            for reading in part.readings.values():
+                band_levels += reading.bands_db.items()
+        if not band_levels:
             return np.zeros(0), 0.0
-        hertz, levels = np.transpose(told)
+
+        hertz, levels = np.transpose(band_levels)
         numbers = band_numbers(hertz)
-        return nominal_of(np.arange(numbers.min(), numbers.max() + 1)), float(levels.max())
+        spanned = np.arange(numbers.min(), numbers.max() + 1)
+        return nominal_of(spanned), float(levels.max())
 
     def cells(self) -> Columns:
-        """Return the table of the parts' levels in dB(A), by column."""
+        """Return the table of the parts' levels in dB(A), by column: each take, then the change."""
         parts = self.labelled.values()
         columns = {"dB(A)": list(self.labelled)}
         for take, name in enumerate(self.names):
+            # A file that was given twice needs a second heading.
             heading = name if name not in columns else f"{name} ({take + 1})"
-            columns[heading] = [str(each.readings.get(take, "-")) for each in parts]
-        changes = [each.change_db(len(self.recordings)) for each in parts]
-        return columns | {"change": ["-" if each is None else f"{each:+z.1f}" for each in changes]}
+            columns[heading] = [str(part.readings.get(take, "-")) for part in parts]
+        changes = [part.change_db(len(self.recordings)) for part in parts]
+        columns["change"] = ["-" if change is None else f"{change:+z.1f}" for change in changes]
+        return columns
 
     def document(self) -> list[dict[str, Any]]:
-        """Return the parts for programs, each with its level in each take."""
-        takes = range(len(self.recordings))
+        """Return the parts' JSON form, for programs. Each has its level in each take, or None."""
+        take_count = len(self.recordings)
         return [
             {
                 "part": number,
                 "position_m": np.asarray(part.position).tolist(),
                 "level_dba": [
                     part.readings[take].level_dba if take in part.readings else None
-                    for take in takes
+                    for take in range(take_count)
                 ],
-                "change_db": part.change_db(len(takes)),
+                "change_db": part.change_db(take_count),
             }
             for number, part in enumerate(self.parts, 1)
         ]

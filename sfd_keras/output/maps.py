@@ -1,4 +1,10 @@
-"""A machine's maps: one of the sources that were found, and a beamformer's for each band."""
+"""A machine's maps: one of the sources that were found, and a beamformer's for each band.
+
+All of them lie in one ``Plane``, which passes through the sources. A source is marked on them with
+a *cross*.
+
+In shapes, S counts sources and N points.
+"""
 
 from typing import NamedTuple
 
@@ -11,77 +17,118 @@ from sfd_keras.pipeline.result import Result
 
 #: A map is so many pixels along its longer side.
 _PIXELS = 120
-#: Its colours span at least and at most so many dB, and reach so many under the faintest source.
-_LEAST_RANGE_DB, _MOST_RANGE_DB, _UNDER_FAINTEST_DB = 12, 30, 6
-#: A band's map is formed of so many of its bins, with so many columns of their data.
-_BINS, _COLUMNS = 4, 12
-#: A point is drawn as a spot whose deviation is this share of the map's width.
-_SPOT = 0.012
+#: A map's colours span at least so many dB. Those of a band's map span just that.
+_MIN_RANGE_DB = 12
+#: The colours of the sources' map span at most so many dB.
+_MAX_RANGE_DB = 30
+#: Within those limits, they reach so many dB under the faintest source.
+_UNDER_FAINTEST_DB = 6
+#: A band's map is formed of at most so many of its bins.
+_MAX_BINS = 4
+#: Of each of those bins' data, at most so many principal components are used.
+_MAX_COMPONENTS = 12
+#: A point is drawn as a Gaussian spot, whose deviation is this share of the map's longer side.
+_SPOT_STD = 0.012
 #: Without a photograph, a map is so many times as wide as it is high, as suits a page.
 _ASPECT = 1.8
-#: About the sources it has a margin of these shares of the array's width and of their own span.
-_MARGIN_OF_ARRAY, _MARGIN_OF_SPAN = 0.2, 0.1
-#: From faint to loud, as red, green and blue: ColorBrewer's YlOrRd, by Cynthia Brewer.
+#: About the sources it has a margin of at least this share of the array's width.
+_MARGIN_OF_ARRAY = 0.2
+#: This share of the sources' own span is added to that margin.
+_MARGIN_OF_SPAN = 0.1
+#: The maps' colours, from faint to loud: ColorBrewer's YlOrRd, by Cynthia Brewer.
 HEAT = ("#ffffb2", "#fed976", "#feb24c", "#fd8d3c", "#f03b20", "#bd0026")
 
 
-class Plane(NamedTuple):
-    """Where the maps lie."""
+def _area_about(result: Result, places: np.ndarray, aspect: float) -> np.ndarray:
+    """Return the (2, 2) edges in m of an area that holds (S, 2) places and has that aspect."""
+    low = places.min(axis=0)
+    high = places.max(axis=0)
 
-    axes: tuple[int, int]  #: Across and up.
+    # The margin leaves room for a long source, which reaches half its length from its place.
+    longest = np.nan_to_num(result.extent_m).max(initial=0)
+    margin = max(longest / 2, _MARGIN_OF_ARRAY * result._site.array.aperture)
+    half_sides = (high - low) / 2 + margin + _MARGIN_OF_SPAN * (high - low).max()
+
+    # Lengthen the side that is too short for the aspect.
+    half_sides = np.maximum(half_sides, half_sides[::-1] * [aspect, 1 / aspect])
+    middle = (low + high) / 2
+    return middle[:, None] + np.outer(half_sides, [-1, 1])
+
+
+class Plane(NamedTuple):
+    """The plane is the rectangle in space that the maps cover."""
+
+    axes: views.Axes  #: The coordinates that run across and up.
     area: np.ndarray  #: (2, 2) in m: the left and right edges, then the bottom and top.
-    depth: float  #: In m along the third axis.
+    depth: float  #: Where it lies along the third coordinate, in m.
 
     @classmethod
     def of(cls, result: Result, photo: Photo | None, aspect: float = _ASPECT) -> "Plane":
-        """Return the plane through the sources.
+        """Return the plane through a result's direct sources.
 
-        It has the photograph's area. Without one it holds the sources, and its width over its
-        height is the ``aspect``.
+        Args:
+            result: One scene's sources. If there is none, its region's corners stand for them.
+            photo: The photograph whose area the plane covers. Without one it holds the sources.
+            aspect: The plane's width over its height, if there is no photograph.
         """
         axes = views.front_axes(result)
         parts = ranking.ranks(result)
-        places = result.positions[parts] if parts.size else result.region.bounds
-        weights = result.share[parts] + 1e-12 if parts.size else np.ones(2)
-        depth = np.quantile(places[:, 3 - sum(axes)], 0.5, weights=weights, method="inverted_cdf")
-        if photo:
-            return cls(axes, photo.area, float(depth))
+        if parts.size:
+            places = result.positions[parts]
+            weights = result.share[parts] + 1e-12
+        else:
+            places = result.region.bounds
+            weights = np.ones(2)
 
-        low = places[:, axes].min(axis=0)
-        high = places[:, axes].max(axis=0)
-        longest = np.nan_to_num(result.extent_m).max(initial=0)
-        margin = max(longest / 2, _MARGIN_OF_ARRAY * result._site.array.aperture)
-        halves = (high - low) / 2 + margin + _MARGIN_OF_SPAN * (high - low).max()
-        halves = np.maximum(halves, halves[::-1] * [aspect, 1 / aspect])
-        return cls(axes, ((low + high) / 2)[:, None] + np.outer(halves, [-1, 1]), float(depth))
+        # The depth is the sources' median, weighted by their shares of the sound.
+        depths = places[:, views.depth_axis(axes)]
+        depth = np.quantile(depths, 0.5, weights=weights, method="inverted_cdf")
+        area = photo.area if photo else _area_about(result, places[:, axes], aspect)
+        return cls(axes, area, float(depth))
 
     def __str__(self) -> str:
-        return f"{'xyz'[3 - sum(self.axes)]} = {self.depth:z.2f} m"
+        """Return a text such as "z = 1.00 m"."""
+        return f"{views.AXIS_NAMES[views.depth_axis(self.axes)]} = {self.depth:z.2f} m"
 
     def _is_projected(self, result: Result) -> bool:
         """Return whether the sources lie before a flat array, on this plane's side."""
-        third = 3 - sum(self.axes)
-        ahead = result.positions[:, third] - result._site.array.centre[third]
-        is_ahead = ahead * (self.depth - result._site.array.centre[third]) > 0
-        return bool(result._site.array.dimensions == 2 and is_ahead.all())
+        array = result._site.array
+        depth_axis = views.depth_axis(self.axes)
+        source_offsets = result.positions[:, depth_axis] - array.centre[depth_axis]
+        plane_offset = self.depth - array.centre[depth_axis]
+        is_on_same_side = source_offsets * plane_offset > 0
+        return bool(array.dimensions == 2 and is_on_same_side.all())
 
     def places(self, result: Result) -> np.ndarray:
-        """Return the sources' (S, 2) places in it. A flat array sees them from its centre."""
+        """Return the sources' places in the plane, (S, 2) in m, across and up.
+
+        Args:
+            result: One scene's sources. Before a flat array, each is put where the line of sight
+                from the array's centre meets the plane. Otherwise its depth is simply dropped.
+        """
         centre = result._site.array.centre
-        third = 3 - sum(self.axes)
+        depth_axis = views.depth_axis(self.axes)
         rays = result.positions - centre
         if self._is_projected(result):
-            rays = rays * (self.depth - centre[third]) / rays[:, [third]]
+            rays = rays * (self.depth - centre[depth_axis]) / rays[:, [depth_axis]]
         return np.asarray((centre + rays)[:, self.axes])
 
     def shows(self, result: Result) -> np.ndarray:
-        """Return (S,) whether each source lies within the area."""
+        """Return whether each source's place lies within the area, (S,).
+
+        Args:
+            result: One scene's sources, with any reflections.
+        """
         places = self.places(result)
         is_within = (places >= self.area.min(axis=1)) & (places <= self.area.max(axis=1))
         return np.asarray(is_within.all(axis=1))
 
     def caption(self, result: Result) -> str:
-        """Return what a reader must know of the crosses."""
+        """Return the sentences that say where the maps lie, and how the crosses got there.
+
+        Args:
+            result: The sources that the crosses mark.
+        """
         if not (result.positions.size and self._is_projected(result)):
             return f"The maps lie in the plane {self}."
         return (
@@ -90,91 +137,139 @@ class Plane(NamedTuple):
         )
 
     def warnings(self, result: Result, photo: Photo | None) -> list[str]:
-        """Return what is amiss with a photograph."""
+        """Return a warning for each direct source outside the photograph, and one for a stretch.
+
+        Args:
+            result: One scene's sources.
+            photo: The photograph that this plane was made for. Without one there is no warning.
+        """
         if photo is None:
             return []
-        outside = np.flatnonzero(~self.shows(result) & result._is_direct) + 1
-        said = [f"source {number} lies outside the photograph's area" for number in outside]
-        return said + photo.warnings
+        numbers = np.flatnonzero(~self.shows(result) & result._is_direct) + 1
+        outside = [f"source {number} lies outside the photograph's area" for number in numbers]
+        return outside + photo.warnings
 
     @property
     def points(self) -> np.ndarray:
-        """The pixels' (rows, columns, 3) centres, from the top left."""
+        """The pixels' centres, (rows, columns, 3) in m, from the top left."""
+        # The pixels are as near to square as may be, and a side has at least two.
         sides = np.ptp(self.area, axis=1)
         columns, rows = np.maximum(np.round(_PIXELS * sides / sides.max()), 2).astype(int)
         (left, right), (bottom, top) = self.area
+        column_centres = left + (right - left) * (np.arange(columns) + 0.5) / columns
+        row_centres = top + (bottom - top) * (np.arange(rows) + 0.5) / rows
+
+        across, up = self.axes
         points = np.full((rows, columns, 3), self.depth)
-        points[..., self.axes[0]] = left + (right - left) * (np.arange(columns) + 0.5) / columns
-        points[..., self.axes[1]] = (top + (bottom - top) * (np.arange(rows) + 0.5) / rows)[:, None]
+        points[..., across] = column_centres
+        points[..., up] = row_centres[:, None]
         return points
 
 
 class Map(NamedTuple):
-    """Levels at 1 m, and those that the colours span.
+    """A map holds a level at 1 m for each of the plane's pixels, and the span of its colours.
 
     The colours follow the sources' levels, so an area that holds none of them stays blank.
     """
 
     levels: np.ndarray  #: (rows, columns) in dB, with none under the ``lowest``.
-    lowest: float
-    highest: float
+    lowest: float  #: The level of the faintest colour, in whole dB.
+    highest: float  #: The level of the loudest colour, in whole dB.
 
     @classmethod
     def of(cls, levels: np.ndarray, loudest: float, range_db: float) -> "Map":
-        """Return the map of levels, with colours that reach so far under the loudest in dB."""
+        """Return a map whose colours span whole dB.
+
+        Args:
+            levels: The pixels' levels, (rows, columns) in dB.
+            loudest: The level that the colours must reach up to, in dB.
+            range_db: How far the colours reach down from their top, in dB.
+        """
         highest = float(np.ceil(loudest))
         lowest = highest - float(np.ceil(range_db))
         return cls(np.maximum(levels, lowest), lowest, highest)
 
 
-def _beams(result: Result, points: np.ndarray, row: int) -> np.ndarray:
-    """Return one bin's (N,) squared amplitudes by delay and sum, without the matrix's diagonal."""
-    _, sizes, patterns = np.linalg.svd(result._fit.observed[row], full_matrices=False)
-    columns = (sizes[:, None] * patterns)[:_COLUMNS].astype(np.complex64)
+def _beams(result: Result, points: np.ndarray, bin_index: int) -> np.ndarray:
+    """Return the (N,) squared amplitudes that delay and sum finds at (N, 3) points in one bin.
+
+    The diagonal of the cross-spectral matrix is left out.
+    """
+    # The data's strongest principal components stand for all of their snapshots.
+    observed = result._fit.observed[bin_index]
+    _, singular_values, patterns = np.linalg.svd(observed, full_matrices=False)
+    components = (singular_values[:, None] * patterns)[:_MAX_COMPONENTS].astype(np.complex64)
 
     # A beam on a floor's reflections too would draw their fringes all over the map.
     site = result._site.at_onset()
-    wavenumber = site.wavenumbers(result.frequencies[[row]])
+    wavenumber = site.wavenumbers(result.frequencies[[bin_index]])
     green = site.propagation.green(points, result.microphones, wavenumber, np.complex64)[0]
-    squares = np.abs(green) ** 2
-    beams = energy(green.conj() @ columns.T) - squares @ energy(columns, 0)
-    return np.maximum(beams / (squares.sum(axis=1) ** 2 - energy(squares) + 1e-30), 0)
+
+    # Take from each beam's power what the microphones' own powers add to it.
+    squared_green = np.abs(green) ** 2
+    beam_power = energy(green.conj() @ components.T)
+    diagonal_power = squared_green @ energy(components, 0)
+
+    # Divide by what a source of amplitude 1 at the point would give in the same way.
+    unit_power = squared_green.sum(axis=1) ** 2 - energy(squared_green) + 1e-30
+    return np.maximum((beam_power - diagonal_power) / unit_power, 0)
 
 
 def band_map(result: Result, plane: Plane, band: int) -> Map:
-    """Return a beamformer's map in dB, for the third octave with that index."""
-    points = plane.points
-    shares = result._thirds.share_of(result.third_octaves_hz[band])
-    energies = energy(result._fit.observed, (1, 2))
-    rows = np.flatnonzero(shares)
+    """Return a beamformer's map of one third octave, in dB at 1 m.
 
-    # The strongest of a few bins stands for its neighbours.
-    total = np.full(points[..., 0].size, 1e-30)
-    for part in np.array_split(rows, min(len(rows), _BINS)) if rows.size else ():
-        row = part[(energies * shares)[part].argmax()]
-        weight = energies[part] @ shares[part] / (energies[row] + 1e-300)
-        total += weight * _beams(result, points.reshape(-1, 3), row)
-    levels = level_db(np.sqrt(total)).reshape(points.shape[:2])
-    loudest = np.nanmax([levels.max(), *result.third_octaves_db[result._is_direct, band]])
-    return Map.of(levels, loudest, _LEAST_RANGE_DB)
+    Args:
+        result: One scene's sources, with the data that they were fitted to.
+        plane: Where the map lies.
+        band: The index into the result's ``third_octaves_hz``.
+    """
+    points = plane.points
+    bin_energies = energy(result._fit.observed, (1, 2))
+
+    # A bin at the band's edge lies in it only in part.
+    shares_in_band = result._thirds.share_of(result.third_octaves_hz[band])
+    bins = np.flatnonzero(shares_in_band)
+    runs = np.array_split(bins, min(len(bins), _MAX_BINS)) if bins.size else []
+
+    # The strongest bin of each run stands for the run, and is scaled up to the run's energy.
+    squared_amplitudes = np.full(points[..., 0].size, 1e-30)
+    for run in runs:
+        strongest = run[(bin_energies * shares_in_band)[run].argmax()]
+        run_energy = bin_energies[run] @ shares_in_band[run]
+        weight = run_energy / (bin_energies[strongest] + 1e-300)
+        squared_amplitudes += weight * _beams(result, points.reshape(-1, 3), strongest)
+    levels = level_db(np.sqrt(squared_amplitudes)).reshape(points.shape[:2])
+
+    # The colours reach up to the loudest source, even if it lies outside the map.
+    source_levels = result.third_octaves_db[result._is_direct, band]
+    loudest = np.nanmax([levels.max(), *source_levels])
+    return Map.of(levels, loudest, _MIN_RANGE_DB)
 
 
 def source_map(result: Result, plane: Plane) -> Map:
-    """Return a map in dB(A), with each direct source as a spot of its own extent and level."""
+    """Return a map in dB(A) at 1 m, with each direct source as a spot of its own extent and level.
+
+    Args:
+        result: One scene's sources. If there is none, the map is blank.
+        plane: Where the map lies.
+    """
     pixels = plane.points[..., plane.axes]
     in_plane = np.ix_(plane.axes, plane.axes)
-    blur = (_SPOT * np.ptp(plane.area, axis=1).max()) ** 2 * np.eye(2)
+    point_std = _SPOT_STD * np.ptp(plane.area, axis=1).max()
+    point_spread = point_std**2 * np.eye(2)
     spreads = result._fit.spreads
     parts = ranking.ranks(result)
 
-    total = np.full(pixels.shape[:2], 1e-30)
+    # Each spot is a Gaussian that peaks at its source's level. Its covariance is a point's, and
+    # that of the source's own spread as well.
+    power = np.full(pixels.shape[:2], 1e-30)
     for index in parts:
-        spread = blur if spreads is None else blur + spreads[index][in_plane]
+        covariance = point_spread if spreads is None else point_spread + spreads[index][in_plane]
         offsets = pixels - plane.places(result)[index]
-        squared_distances = np.vecdot(offsets @ np.linalg.inv(spread), offsets)
-        total += 10 ** (result.level_dba[index] / 10) * np.exp(-squared_distances / 2)
+        squared_distances = np.vecdot(offsets @ np.linalg.inv(covariance), offsets)
+        power += 10 ** (result.level_dba[index] / 10) * np.exp(-squared_distances / 2)
 
     # The colours reach from the loudest source to under the faintest.
     levels = result.level_dba[parts] if parts.size else np.zeros(1)
-    range_db = np.clip(np.ptp(levels) + _UNDER_FAINTEST_DB, _LEAST_RANGE_DB, _MOST_RANGE_DB)
-    return Map.of(10 * np.log10(total), levels.max(), range_db)
+    range_db = np.clip(np.ptp(levels) + _UNDER_FAINTEST_DB, _MIN_RANGE_DB, _MAX_RANGE_DB)
+    return Map.of(10 * np.log10(power), levels.max(), range_db)

@@ -1,4 +1,10 @@
-"""What a report on a machine shows: its parts in rank, and their third octaves."""
+"""What a report on a machine shows: its parts in rank, and their third octaves.
+
+A machine's *parts* are its direct sources, without their reflections. They are *ranked* by their
+level in dB(A) at 1 m, the loudest first.
+
+In shapes, S counts sources and N counts third octaves.
+"""
 
 import numpy as np
 
@@ -7,12 +13,19 @@ from sfd_keras.output import views
 from sfd_keras.pipeline.result import Result
 from sfd_keras.solvers.count import FEW_CHANNELS
 
-#: A band is left out of tables and plots if it is this far below the loudest, in dB(A).
-_FAINT_DB = 30.0
-#: A band this far below its source's whole level, in dB, holds only what leaks from others.
-_DEEPEST_DB = 35.0
-#: A ranking needs so many bands.
-_FEWEST_BANDS = 4
+#: A band at either end is left out of tables and plots if it is so many dB(A) under the loudest.
+_FAINT_BAND_DB = 30.0
+#: A band so many dB under its source's whole level holds only what leaks from other sources.
+_LEAKAGE_DB = 35.0
+#: A ranking needs at least so many third octaves.
+_MIN_BANDS = 4
+#: A frequency is named in kHz from so many Hz on.
+_HZ_PER_KHZ = 1000
+#: A chart of the third octaves reaches so many dB under its peak.
+SPECTRUM_RANGE_DB = 45
+#: A chart of the levels against time reaches at most so many dB under its peak.
+HISTORY_RANGE_DB = 40
+#: This note goes with every ranking.
 POWER_ASSUMES = (
     "Power is re 1 pW, and assumes a monopole: that a part radiates all round as it does towards "
     "the array."
@@ -20,34 +33,58 @@ POWER_ASSUMES = (
 
 
 def is_ranked(result: Result) -> bool:
-    """Return whether many microphones have placed sources over a spectrum, as before a machine."""
+    """Return whether a result is shown as a machine's, with its parts in rank.
+
+    That is so if many microphones have placed sources over a spectrum, as before a machine.
+
+    Args:
+        result: One scene's sources. Those of impulse responses are never ranked.
+    """
     if not result.positions.size or result.delay_s is not None:
         return False
     is_placed = not views.by_direction(result, result._is_direct)
-    is_spectrum = len(result.third_octaves_hz) >= _FEWEST_BANDS
+    is_spectrum = len(result.third_octaves_hz) >= _MIN_BANDS
     is_machine = result._is_steady.any() or result._site.array.dimensions == 2
-    return bool(is_placed and is_spectrum and is_machine and len(result.channels) >= FEW_CHANNELS)
+    has_many_channels = len(result.channels) >= FEW_CHANNELS
+    return bool(is_placed and is_spectrum and is_machine and has_many_channels)
 
 
 def ranks(result: Result) -> np.ndarray:
-    """Return the direct sources' indices, the loudest in dB(A) first. Reflections have no rank."""
-    order = np.argsort(-result.level_dba, kind="stable")
-    return order[result._is_direct[order]]
+    """Return the direct sources' indices, the loudest in dB(A) first.
+
+    Args:
+        result: One scene's sources. Its reflections have no rank, and are left out.
+    """
+    loudest_first = np.argsort(-result.level_dba, kind="stable")
+    return loudest_first[result._is_direct[loudest_first]]
 
 
 def total_power_dba(result: Result) -> float:
-    """Return the direct sources' A-weighted sound power in dB re 1 pW, or NaN if any is unknown."""
-    watts = 10 ** (result.sound_power_dba[result._is_direct] / 10)
-    return float(10 * np.log10(watts.sum() + 1e-300))
+    """Return the direct sources' A-weighted sound power together, in dB re 1 pW.
+
+    Args:
+        result: One scene's sources. If any direct one's power is unknown, the total is NaN.
+    """
+    picowatts = 10 ** (result.sound_power_dba[result._is_direct] / 10)
+    return float(10 * np.log10(picowatts.sum() + 1e-300))
 
 
-def power_text(power_dba: float) -> str:
-    """Return a sound power for a table."""
-    return "unknown" if np.isnan(power_dba) else f"{power_dba:z.1f}"
+def power_text(power_db: float) -> str:
+    """Return a table's cell for a sound power.
+
+    Args:
+        power_db: The power in dB re 1 pW, weighted or not. NaN gives "unknown".
+    """
+    return "unknown" if np.isnan(power_db) else f"{power_db:z.1f}"
 
 
 def caption(result: Result, index: int) -> str:
-    """Return a text such as "70.2 dB(A), 4%, power 81.1, 0.31 m long"."""
+    """Return a part's caption, such as "70.2 dB(A), 4%, power 81.1, 0.31 m long".
+
+    Args:
+        result: One scene's sources.
+        index: Which of them, counted from 0.
+    """
     length = result.extent_m[index]
     size = "" if np.isnan(length) else f", {length:.2f} m long"
     power = power_text(result.sound_power_dba[index])
@@ -55,37 +92,74 @@ def caption(result: Result, index: int) -> str:
 
 
 def total_caption(result: Result) -> str:
-    """Return a sentence on all the parts together."""
-    power = total_power_dba(result)
-    known = "an unknown sound power" if np.isnan(power) else f"a sound power of {power:.1f} dB(A)"
-    return f"The total is {result.total_dba:.1f} dB(A) at 1 m, with {known}."
+    """Return a sentence on the level and the sound power of all the parts together.
+
+    Args:
+        result: One scene's sources, of which at least one is direct.
+    """
+    power_dba = total_power_dba(result)
+    if np.isnan(power_dba):
+        power = "an unknown sound power"
+    else:
+        power = f"a sound power of {power_dba:.1f} dB(A)"
+    return f"The total is {result.total_dba:.1f} dB(A) at 1 m, with {power}."
 
 
 def shown_bands_db(result: Result) -> np.ndarray:
-    """Return the (S, N) third octaves' levels, with NaN where a source is not heard or not told."""
+    """Return the third octaves' levels as tables and charts show them.
+
+    Args:
+        result: One scene's sources.
+
+    Returns:
+        (S, N) levels in dB at 1 m. They are NaN where a source is not heard, and where it cannot be
+        told from the others.
+    """
     levels = result.third_octaves_db
-    return np.where(levels > result.levels_db[:, None] - _DEEPEST_DB, levels, np.nan)
+    is_heard = levels > result.levels_db[:, None] - _LEAKAGE_DB
+    return np.where(is_heard, levels, np.nan)
 
 
 def total_db(result: Result) -> np.ndarray:
-    """Return the direct sources' (N,) third octaves together, with NaN where none is told."""
-    powers = np.nansum(10 ** (result.third_octaves_db[result._is_direct] / 10), axis=0)
-    return 10 * np.log10(np.where(powers > 0, powers, np.nan))
+    """Return the third octaves' levels of all the direct sources together, (N,) in dB at 1 m.
+
+    Args:
+        result: One scene's sources. The total is NaN in a band in which none of them has a level.
+    """
+    powers = 10 ** (result.third_octaves_db[result._is_direct] / 10)
+    total = np.nansum(powers, axis=0)
+    return 10 * np.log10(np.where(total > 0, total, np.nan))
 
 
 def weighted_bands(result: Result) -> np.ndarray:
-    """Return the (S, N) third octaves' levels in dB(A), with -inf where they are not told."""
-    weighted = result.third_octaves_db + 10 * np.log10(a_weights(result.third_octaves_hz))
+    """Return the third octaves' A-weighted levels, (S, N) in dB(A) at 1 m.
+
+    Args:
+        result: One scene's sources. Where one has no level it gets -inf, which is never the peak.
+    """
+    weighting_db = 10 * np.log10(a_weights(result.third_octaves_hz))
+    weighted = result.third_octaves_db + weighting_db
     return np.where(np.isnan(weighted), -np.inf, weighted)
 
 
 def heard_bands(result: Result) -> np.ndarray:
-    """Return the indices of the third octaves from the first to the last that matters in dB(A)."""
+    """Return the indices of the third octaves from the first to the last that matters in dB(A).
+
+    Args:
+        result: One scene's result. All the sound at its microphones counts, explained or not.
+    """
     weighted = result._bands.heard * a_weights(result.third_octaves_hz)
-    loud = np.flatnonzero(weighted > weighted.max(initial=0) * 10 ** (-_FAINT_DB / 10))
-    return np.arange(loud[0], loud[-1] + 1) if loud.size else loud
+    threshold = weighted.max(initial=0) * 10 ** (-_FAINT_BAND_DB / 10)
+    loud_bands = np.flatnonzero(weighted > threshold)
+    if not loud_bands.size:
+        return loud_bands
+    return np.arange(loud_bands[0], loud_bands[-1] + 1)
 
 
 def band_name(hertz: float) -> str:
-    """Return a name such as "800" or "1.25k"."""
-    return f"{hertz:g}" if hertz < 1000 else f"{hertz / 1000:g}k"
+    """Return a band's short name, such as "800" or "1.25k".
+
+    Args:
+        hertz: The band's nominal frequency in Hz.
+    """
+    return f"{hertz:g}" if hertz < _HZ_PER_KHZ else f"{hertz / _HZ_PER_KHZ:g}k"

@@ -1,4 +1,4 @@
-"""Who spoke when, in NIST's Rich Transcription Time Marked format."""
+"""Who spoke when, in NIST's Rich Transcription Time Marked format (RTTM)."""
 
 import os
 import re
@@ -10,26 +10,41 @@ import numpy as np
 from sfd_keras.common import files
 from sfd_keras.common.text import printable
 
+#: This matches the end of a name that only counts the channel, such as "_ch0" or "-mic".
+_CHANNEL_ENDING = r"(?i)([._ -]+|^)(ch(an(nel)?)?|mic|track|tr)?[._ -]*\d*$"
+#: A turn under so many seconds is left out, since times are written to a millisecond.
+_SHORTEST_TURN_S = 1e-3
+
 
 def recording_name(paths: Sequence[str | Path]) -> str:
-    """A file's name without its suffix. Files of a channel each give what their names share."""
-    stems = [Path(each).stem for each in paths]
+    """Return the name by which an RTTM file calls a recording.
+
+    Args:
+        paths: The recording's files. One file gives its name without the suffix, and none gives "".
+            Files of a channel each give what their names share, or else their folder's name.
+    """
+    stems = [Path(path).stem for path in paths]
     if len(stems) < 2:
         return "".join(stems)
-    shared = os.path.commonprefix(stems)  # noqa: RUF071 - they are names, not paths
-    return (
-        re.sub(r"(?i)([._ -]+|^)(ch(an(nel)?)?|mic|track|tr)?[._ -]*\d*$", "", shared)
-        or Path(paths[0]).absolute().parent.name
-    )
+    shared_start = os.path.commonprefix(stems)  # noqa: RUF071 - they are names, not paths
+    name = re.sub(_CHANNEL_ENDING, "", shared_start)
+    return name or Path(paths[0]).absolute().parent.name
 
 
 def write_rttm(path: Path, recording: str, turns: Iterable[tuple[int, np.ndarray]]) -> None:
-    """``turns`` are each source's number and its (n, 2) times in seconds."""
+    """Write an RTTM file, with a line for each turn in the order of their starts.
+
+    Args:
+        path: The file to write.
+        recording: The recording's name, which every line repeats.
+        turns: Each source's number, with the start and end of its turns, (turns, 2) in seconds.
+    """
+    # Spaces part a line's fields, so the name must have none.
     name = re.sub(r"\s+", "_", printable(recording)) or "recording"
     rows = sorted((start, end, number) for number, times in turns for start, end in times.tolist())
     lines = (
         f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> source{number} <NA> <NA>\n"
         for start, end, number in rows
-        if end - start >= 1e-3
+        if end - start >= _SHORTEST_TURN_S
     )
     files.write_text(path, "".join(lines))

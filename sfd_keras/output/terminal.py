@@ -2,34 +2,68 @@
 
 from typing import Any
 
-_WIDTH, _MOST = 60, 12
+#: The scale of azimuths from 0° to 360° is so many characters wide.
+_SCALE_WIDTH = 60
+#: The scale names these azimuths, in degrees.
+_NAMED_AZIMUTHS = (0, 90, 180, 270)
+#: The view keeps a row for so many talkers: those who were heard last.
+_MAX_TALKERS = 12
+
+
+def _scale_heading() -> str:
+    """Return the azimuths' names, spaced to stand over the scale."""
+    spacing = _SCALE_WIDTH // len(_NAMED_AZIMUTHS)
+    return "".join(f"{azimuth}°".ljust(spacing) for azimuth in _NAMED_AZIMUTHS)
+
+
+def _row(talker: dict[str, Any], is_sounding: bool) -> str:
+    """Return a talker's row. A silent talker has a hollow mark, and no level."""
+    mark = "●" if is_sounding else "○"
+    column = int(talker["azimuth_deg"] / 360 * _SCALE_WIDTH)
+    scale = ("·" * column + mark).ljust(_SCALE_WIDTH, "·")
+    level = f"{talker['level_db']:.0f} dB" if is_sounding else ""
+    azimuth = round(talker["azimuth_deg"]) % 360
+    return f"{talker['id']:<2}  {azimuth:6}°  {talker['elevation_deg']:z8.0f}°{level:>7}  {scale}"
+
+
+def _erasure(line_count: int) -> str:
+    """Return the ANSI codes that move the cursor so many lines up, and erase all below it."""
+    return f"\x1b[{line_count}F\x1b[J" if line_count else ""
 
 
 class LiveView:
-    """A row for each talker heard so far, with a mark on a scale of azimuths."""
+    """The view has a row for each talker heard so far, with a mark on a scale of azimuths."""
 
     def __init__(self) -> None:
-        self._last: dict[int, dict[str, Any]] = {}
-        self._lines, self._dropped = 0, 0.0
+        #: What was last reported of each talker, by their id. The one who was heard last is last.
+        self._talkers: dict[int, dict[str, Any]] = {}
+        #: How many lines the view took when it was last printed.
+        self._printed_lines = 0
+        #: How much sound has been dropped so far, in seconds.
+        self._dropped_s = 0.0
 
     def text(self, step: dict[str, Any]) -> str:
-        """What to print for one of ``sfd.live``'s steps."""
+        """Return what to print for a step. It erases the view that was printed before.
+
+        Args:
+            step: The next one that ``sfd.live`` yields, with its ``time_s`` and ``sources``.
+        """
+        # Move those who sound to the end, and forget those who have been silent longest.
         for source in step["sources"]:
-            self._last.pop(source["id"], None)
-            self._last[source["id"]] = source
-        self._last = dict(list(self._last.items())[-_MOST:])
-        self._dropped += step.get("dropped_s", 0)
-        lost = f", {self._dropped:.1f} s dropped" * bool(self._dropped)
-        scale = "".join(f"{angle}°".ljust(_WIDTH // 4) for angle in range(0, 360, 90))
+            self._talkers.pop(source["id"], None)
+            self._talkers[source["id"]] = source
+        self._talkers = dict(list(self._talkers.items())[-_MAX_TALKERS:])
+        self._dropped_s += step.get("dropped_s", 0)
+
+        # The talkers are listed by their ids, so that the rows keep their order.
+        dropped = f", {self._dropped_s:.1f} s dropped" if self._dropped_s else ""
         lines = [
-            f"{step['time_s']:.1f} s{lost}; Ctrl-C ends",
-            f"id  azimuth  elevation  level  {scale}",
+            f"{step['time_s']:.1f} s{dropped}; Ctrl-C ends",
+            f"id  azimuth  elevation  level  {_scale_heading()}",
         ]
-        for number, each in sorted(self._last.items()):
-            sounds = each in step["sources"]
-            bar = ("·" * int(each["azimuth_deg"] / 360 * _WIDTH) + "○●"[sounds]).ljust(_WIDTH, "·")
-            level = f"{each['level_db']:.0f} dB" if sounds else ""
-            angles = f"{round(each['azimuth_deg']) % 360:6}°  {each['elevation_deg']:z8.0f}°"
-            lines.append(f"{number:<2}  {angles}{level:>7}  {bar}")
-        up, self._lines = f"\x1b[{self._lines}F\x1b[J" * bool(self._lines), len(lines)
-        return up + "\n".join(lines) + "\n"
+        for _, talker in sorted(self._talkers.items()):
+            lines.append(_row(talker, is_sounding=talker in step["sources"]))
+
+        erasure = _erasure(self._printed_lines)
+        self._printed_lines = len(lines)
+        return erasure + "\n".join(lines) + "\n"

@@ -1,4 +1,4 @@
-"""Putting the page's content and its script into one file."""
+"""Putting the page's content and its scripts into one file."""
 
 import json
 from importlib import resources
@@ -7,19 +7,32 @@ from typing import Any
 
 from sfd_keras.common import files
 
-_SCRIPTS = ("drawing.js", "talkers.js", "space.js", "report.js", "page.js")
+#: The page's scripts, in the order in which they run. They share one global scope, and the last
+#: one starts the drawing.
+_SCRIPTS = ("drawing.js", "talkers.js", "live.js", "field.js", "space.js", "report.js", "page.js")
 
 
 def html(content: dict[str, Any]) -> str:
-    """``content`` goes in as JSON without a "<", and the scripts set its strings as text only."""
-    own = resources.files(__package__)
+    """Return the whole page as HTML.
+
+    Args:
+        content: What the page shows, as data that JSON can hold, without NaN. Its strings may be
+            anything, since the scripts only ever set them as text.
+    """
+    # Without a "<", no string in the content can close its script element.
     data = json.dumps(content, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+    folder = resources.files(__package__)
     scripts = [f'<script type="application/json" id="content">{data}</script>']
-    scripts += [f"<script>{(own / name).read_text('utf-8')}</script>" for name in _SCRIPTS]
-    page = (own / "page.html").read_text("utf-8")
-    return page.replace("<!--scripts-->", "\n".join(scripts))
+    scripts += [f"<script>{(folder / name).read_text('utf-8')}</script>" for name in _SCRIPTS]
+    template = (folder / "page.html").read_text("utf-8")
+    return template.replace("<!--scripts-->", "\n".join(scripts))
 
 
 def write(content: dict[str, Any], path: Path) -> None:
-    """The page as one file."""
+    """Write the page as one file.
+
+    Args:
+        content: What the page shows, as for ``html``.
+        path: The HTML file to write.
+    """
     files.write_text(path, html(content))

@@ -1,93 +1,315 @@
-// What all views share. Strings from the content are only ever set as text.
+// What all the views share: the content, small tools, charts, tables and drawing on a canvas.
+// Strings from the content are only ever set as text, and never as HTML.
 "use strict";
 
+/** Return the page's element with that id. */
 const $ = (id) => document.getElementById(id);
-const content = JSON.parse($("content").textContent);
-const range = (count) => Array.from({ length: count }, (_, index) => index);
-const radians = (degrees) => (degrees * Math.PI) / 180;
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-const short = (value) => String(Number(value.toPrecision(3)));
-// A tick's value, with all of its digits but for rounding errors.
-const exact = (value) => String(Number(value.toFixed(9)));
 
+/** What the page shows. content.py and machines.py make it. */
+const content = JSON.parse($("content").textContent);
+
+/** Each coordinate's name, by its index. */
+const AXIS_NAMES = "xyz";
+
+/** Return the whole numbers from 0 up to `count`, without that. */
+const range = (count) => Array.from({ length: count }, (_, index) => index);
+
+/** Return an angle in radians. */
+const radians = (degrees) => (degrees * Math.PI) / 180;
+
+/** Return the number between `low` and `high` that is nearest to the value. */
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+/** Return whether a value is given. The content has null where one is not shown. */
+const isKnown = (value) => value !== null;
+
+/** Return a number as text, with at most three significant digits. */
+const shortText = (value) => String(Number(value.toPrecision(3)));
+
+/** Return a tick's value as text, with all of its digits but for rounding errors. */
+const exactText = (value) => String(Number(value.toFixed(9)));
+
+/** Return the number that starts a label such as "3 (reflection of 1)". */
+const numberIn = (label) => label.split(" ")[0];
+
+/** Set an element's attributes from an object. */
+function setAttributes(element, attributes) {
+  for (const [name, value] of Object.entries(attributes)) {
+    element.setAttribute(name, value);
+  }
+}
+
+/** Add a new HTML or SVG element at the end of `parent`, and return it. */
 function add(parent, tag, text = "", attributes = {}) {
   const isSvg = tag === "svg" || parent instanceof SVGElement;
-  const child = isSvg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+  const child = isSvg
+    ? document.createElementNS("http://www.w3.org/2000/svg", tag)
+    : document.createElement(tag);
   child.textContent = text;
-  Object.entries(attributes).forEach(([name, value]) => child.setAttribute(name, value));
+  setAttributes(child, attributes);
   return parent.appendChild(child);
 }
 
-function ticks(low, high) {
-  const rough = (high - low) / 6 || 1, power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-  const first = Math.ceil(low / step);
-  return range(Math.floor(high / step) - first + 1).map((index) => (first + index) * step);
+/** Add an item to a list for each of the lines. */
+function addItems(list, lines) {
+  for (const line of lines) add(list, "li", line);
 }
 
-// Octaves through 1 kHz, as many as there is room for.
-function octaveTicks(low, high) {
-  const all = [16, 31.5, 63, 125, 250, 500, 1e3, 2e3, 4e3, 8e3, 16e3, 31500, 63e3].filter((value) => value >= low && value <= high);
-  return all.length > 1 ? all : ticks(low, high);
-}
-
-const isKnown = (value) => value !== null;
-// A chart is so many units wide, with these margins for its words.
-const CHART = { width: 410, left: 44, right: 22, top: 26, bottom: 44 };
-
-// The path through `points`, with a gap for each that is null.
-const lineThrough = (points) => points.map((point, index) => (point ? `${points[index - 1] ? "L" : "M"}${point}` : "")).join("");
-const dotsAt = (points) => points.filter(isKnown).map((point) => `M${point}h0`).join("");
-
-// Each of the `series` has x, y, a label and a colour. A y of null is a gap. They are drawn as dots
-// unless they are `joined` by lines, which may be `dotted` too. `span` and `reach` fix x's and y's ends.
-function chart(parent, series, xLabel, yLabel, { joined, dotted = !joined, span, reach, logarithmic, height = 175 }) {
-  const shown = series.filter((each) => each.y.some(isKnown));
-  if (!shown.length) return;
-  const limits = (key) => {
-    const all = shown.flatMap((each) => each[key]).filter(isKnown), low = Math.min(...all), high = Math.max(...all);
-    return logarithmic && key === "x" ? [low / 1.1, high * 1.1] : [low - 0.05 * (high - low || 1), high + 0.05 * (high - low || 1)];
-  };
-  const along = logarithmic ? Math.log : (value) => value;
-  const [left, right] = span ?? limits("x"), [bottom, top] = reach ?? limits("y");
-  const end = CHART.width - CHART.right, foot = height - CHART.bottom, middle = (CHART.left + end) / 2;
-  const x = (value) => CHART.left + ((end - CHART.left) * (along(value) - along(left))) / (along(right) - along(left));
-  const y = (value) => foot - ((foot - CHART.top) * (value - bottom)) / (top - bottom);
-
-  // The axes.
-  const svg = add(parent, "svg", "", { viewBox: `0 0 ${CHART.width} ${height}`, role: "img", "aria-label": `${yLabel} against ${xLabel}`, class: "chart" });
-  add(svg, "text", yLabel, { x: middle, y: 9 });
-  add(svg, "text", xLabel, { x: middle, y: height - 10 });
-  (logarithmic ? octaveTicks : ticks)(left, right).forEach((value) => {
-    add(svg, "path", "", { d: `M${x(value)} ${foot}v4`, stroke: "#777" });
-    add(svg, "text", logarithmic && value >= 1000 ? `${exact(value / 1000)}k` : exact(value), { x: x(value), y: foot + 14 });
-  });
-  ticks(bottom, top).forEach((value) => {
-    add(svg, "path", "", { d: `M${CHART.left} ${y(value)}H${end}`, stroke: "#ddd" });
-    add(svg, "text", exact(value), { x: CHART.left / 2, y: y(value) });
-  });
-
-  // The series. A spectrum is named at its peak, and any other at its end.
-  shown.forEach((each) => {
-    const points = each.y.map((value, index) => (isKnown(value) ? `${x(each.x[index]).toFixed(1)} ${y(value).toFixed(1)}` : null));
-    const stroke = { fill: "none", stroke: each.colour, "stroke-linecap": "round" };
-    if (joined) add(svg, "path", "", { d: lineThrough(points), "stroke-width": 1.5, ...stroke });
-    if (dotted) add(svg, "path", "", { d: dotsAt(points), "stroke-width": 4, ...stroke });
-    const at = logarithmic ? each.y.indexOf(Math.max(...each.y.filter(isKnown))) : each.y.findLastIndex(isKnown);
-    add(svg, "text", each.label.split(" ")[0], { x: x(each.x[at]) + 9, y: y(each.y[at]) - (logarithmic ? 6 : 0), style: `fill: ${each.colour}; font-weight: 600` });
-  });
-}
-
+/** Fill a table anew. Each row's first cell is its heading. */
 function fillTable(table, header, rows) {
   table.replaceChildren();
-  const head = add(add(table, "thead"), "tr"), body = add(table, "tbody");
-  header.forEach((name) => add(head, "th", name, { scope: "col" }));
-  rows.forEach((cells) => {
+  const headRow = add(add(table, "thead"), "tr");
+  for (const name of header) add(headRow, "th", name, { scope: "col" });
+
+  const body = add(table, "tbody");
+  for (const cells of rows) {
     const row = add(body, "tr");
-    cells.forEach((cell, index) => add(row, index ? "td" : "th", cell, index ? {} : { scope: "row" }));
+    cells.forEach((cell, index) => {
+      if (index === 0) add(row, "th", cell, { scope: "row" });
+      else add(row, "td", cell);
+    });
+  }
+}
+
+/** Show a hint to scroll sideways over each table that is wider than the page. */
+function cueScrolling() {
+  for (const frame of document.querySelectorAll(".scroll")) {
+    const isCutOff = frame.scrollWidth > frame.clientWidth + 1;
+    frame.classList.toggle("more", isCutOff);
+  }
+}
+
+// Axes and charts.
+
+/** An axis has at most so many steps between its ticks. */
+const MAX_TICK_STEPS = 6;
+/** A step is a power of ten times one of these. */
+const TICK_FACTORS = [1, 2, 5, 10];
+/** The octaves through 1 kHz, in Hz. */
+const OCTAVES_HZ = [16, 31.5, 63, 125, 250, 500, 1e3, 2e3, 4e3, 8e3, 16e3, 31500, 63e3];
+/** A chart's width, and the margins that hold its words, in the units of its SVG. */
+const CHART = { width: 410, left: 44, right: 22, top: 26, bottom: 44 };
+/** A chart is so many units high, unless it is given a height. */
+const CHART_HEIGHT = 175;
+/** A linear axis reaches beyond the data by this share of their span. */
+const LINEAR_PADDING = 0.05;
+/** A logarithmic axis reaches beyond the data by this factor. */
+const LOGARITHMIC_PADDING = 1.1;
+/** A series' number stands so many units to the right of its point, and over it if it is a peak. */
+const NUMBER_OFFSET = { right: 9, overPeak: 6 };
+
+/** Return round values at even steps between `low` and `high`. */
+function ticks(low, high) {
+  const shortestStep = (high - low) / MAX_TICK_STEPS || 1;
+  const powerOfTen = 10 ** Math.floor(Math.log10(shortestStep));
+  const step = powerOfTen * TICK_FACTORS.find((factor) => factor * powerOfTen >= shortestStep);
+  const first = Math.ceil(low / step);
+  const last = Math.floor(high / step);
+  return range(last - first + 1).map((index) => (first + index) * step);
+}
+
+/** Return the octaves between two frequencies in Hz, or even steps if there are fewer than two. */
+function octaveTicks(low, high) {
+  const octaves = OCTAVES_HZ.filter((hertz) => hertz >= low && hertz <= high);
+  return octaves.length > 1 ? octaves : ticks(low, high);
+}
+
+/** Return a frequency in Hz as a text such as "500" or "2k". */
+const hertzText = (hertz) => (hertz >= 1000 ? `${exactText(hertz / 1000)}k` : exactText(hertz));
+
+/** Return the two ends of an axis that holds all the known values, with a little room. */
+function paddedLimits(values, isLogarithmic) {
+  const known = values.filter(isKnown);
+  const low = Math.min(...known);
+  const high = Math.max(...known);
+  if (isLogarithmic) return [low / LOGARITHMIC_PADDING, high * LOGARITHMIC_PADDING];
+  const padding = LINEAR_PADDING * (high - low || 1);
+  return [low - padding, high + padding];
+}
+
+/** Return the SVG path through points such as "12 34", with a gap for each that is null. */
+function lineThrough(points) {
+  const commands = points.map((point, index) => {
+    if (!point) return "";
+    const continuesLine = Boolean(points[index - 1]);
+    return continuesLine ? `L${point}` : `M${point}`;
+  });
+  return commands.join("");
+}
+
+/** Return the SVG path of a dot at each known point. A dot is a line of no length. */
+function dotsAt(points) {
+  const commands = points.filter(isKnown).map((point) => `M${point}h0`);
+  return commands.join("");
+}
+
+/**
+ * Return a chart's scales: its limits, and the functions `x` and `y` that take values into its SVG.
+ * Its `rightEdge` and `bottomEdge` say where the axes end in the SVG.
+ */
+function chartScales([left, right], [bottom, top], height, isLogarithmic) {
+  const warp = isLogarithmic ? Math.log : (value) => value;
+  const rightEdge = CHART.width - CHART.right;
+  const bottomEdge = height - CHART.bottom;
+  const innerWidth = rightEdge - CHART.left;
+  const innerHeight = bottomEdge - CHART.top;
+  const xSpan = warp(right) - warp(left);
+  const x = (value) => CHART.left + (innerWidth * (warp(value) - warp(left))) / xSpan;
+  const y = (value) => bottomEdge - (innerHeight * (value - bottom)) / (top - bottom);
+  return { left, right, bottom, top, x, y, rightEdge, bottomEdge, isLogarithmic };
+}
+
+/** Draw a chart's ticks along its bottom, and its level grid lines, each with its number. */
+function drawChartTicks(svg, scales) {
+  const { left, right, bottom, top, x, y, rightEdge, bottomEdge, isLogarithmic } = scales;
+  const xTicks = isLogarithmic ? octaveTicks(left, right) : ticks(left, right);
+  for (const value of xTicks) {
+    const text = isLogarithmic ? hertzText(value) : exactText(value);
+    add(svg, "path", "", { d: `M${x(value)} ${bottomEdge}v4`, stroke: "#777" });
+    add(svg, "text", text, { x: x(value), y: bottomEdge + 14 });
+  }
+  for (const value of ticks(bottom, top)) {
+    add(svg, "path", "", { d: `M${CHART.left} ${y(value)}H${rightEdge}`, stroke: "#ddd" });
+    add(svg, "text", exactText(value), { x: CHART.left / 2, y: y(value) });
+  }
+}
+
+/** Draw one series as a line, as dots or as both, and write its number beside it. */
+function drawSeries(svg, series, { x, y, isLogarithmic }, { joined, dotted }) {
+  const points = series.y.map((value, index) => {
+    if (!isKnown(value)) return null;
+    return `${x(series.x[index]).toFixed(1)} ${y(value).toFixed(1)}`;
+  });
+  const stroke = { fill: "none", stroke: series.colour, "stroke-linecap": "round" };
+  if (joined) add(svg, "path", "", { d: lineThrough(points), "stroke-width": 1.5, ...stroke });
+  if (dotted) add(svg, "path", "", { d: dotsAt(points), "stroke-width": 4, ...stroke });
+
+  // A spectrum is named over its peak, and any other series at its end.
+  const named = isLogarithmic
+    ? series.y.indexOf(Math.max(...series.y.filter(isKnown)))
+    : series.y.findLastIndex(isKnown);
+  const lift = isLogarithmic ? NUMBER_OFFSET.overPeak : 0;
+  add(svg, "text", numberIn(series.label), {
+    x: x(series.x[named]) + NUMBER_OFFSET.right,
+    y: y(series.y[named]) - lift,
+    style: `fill: ${series.colour}; font-weight: 600`,
   });
 }
 
-function cueScrolling() {
-  document.querySelectorAll(".scroll").forEach((each) => each.classList.toggle("more", each.scrollWidth > each.clientWidth + 1));
+/**
+ * Add a chart to `parent`, unless no series has any value.
+ *
+ * @param allSeries Each has the lists `x` and `y`, a `label` and a `colour`. A y of null is a gap.
+ * @param options.joined Whether lines join the points.
+ * @param options.dotted Whether the points get dots. By default they do unless they are joined.
+ * @param options.logarithmic Whether x is a frequency in Hz, on a logarithmic axis.
+ * @param options.xLimits The horizontal axis's two ends. By default it fits the data.
+ * @param options.yLimits The vertical axis's two ends. By default it fits the data.
+ * @param options.height The chart's height, in the units of its SVG.
+ */
+function chart(parent, allSeries, xLabel, yLabel, options) {
+  const { joined, dotted = !joined, logarithmic, height = CHART_HEIGHT } = options;
+  const shown = allSeries.filter((series) => series.y.some(isKnown));
+  if (!shown.length) return;
+
+  const xValues = shown.flatMap((series) => series.x);
+  const yValues = shown.flatMap((series) => series.y);
+  const xLimits = options.xLimits ?? paddedLimits(xValues, logarithmic);
+  const yLimits = options.yLimits ?? paddedLimits(yValues, false);
+  const scales = chartScales(xLimits, yLimits, height, logarithmic);
+
+  // The vertical axis's label stands over the chart, and the horizontal axis's under it.
+  const svg = add(parent, "svg", "", {
+    viewBox: `0 0 ${CHART.width} ${height}`,
+    role: "img",
+    "aria-label": `${yLabel} against ${xLabel}`,
+    class: "chart",
+  });
+  const middle = (CHART.left + scales.rightEdge) / 2;
+  add(svg, "text", yLabel, { x: middle, y: 9 });
+  add(svg, "text", xLabel, { x: middle, y: height - 10 });
+  drawChartTicks(svg, scales);
+  for (const series of shown) drawSeries(svg, series, scales, { joined, dotted });
+}
+
+// Drawing on a canvas. A point on a canvas is [x, y] in pixels, with y running downwards.
+
+/** The square canvases in page.html are so many pixels wide. */
+const CANVAS_SIZE = 880;
+/** The corners of a square about the origin, in the order in which its outline is drawn. */
+const SQUARE_OUTLINE = [
+  [-1, -1],
+  [1, -1],
+  [1, 1],
+  [-1, 1],
+  [-1, -1],
+];
+
+/** A pen draws lines, marks and words on one canvas. Making it clears the canvas. */
+class Pen {
+  constructor(canvas) {
+    this.context = canvas.getContext("2d");
+    this.context.reset();
+    this.context.font = "32px system-ui, sans-serif";
+    this.context.textAlign = "center";
+    this.context.textBaseline = "middle";
+  }
+
+  /** Draw a line through the points. */
+  line(points, colour, width = 2) {
+    this.context.strokeStyle = colour;
+    this.context.lineWidth = width;
+    this.context.beginPath();
+    for (const point of points) this.context.lineTo(...point);
+    this.context.stroke();
+  }
+
+  /** Draw a filled circle. */
+  dot(point, colour, radius) {
+    this.context.fillStyle = colour;
+    this.context.beginPath();
+    this.context.arc(...point, radius, 0, 2 * Math.PI);
+    this.context.fill();
+  }
+
+  /** Draw a microphone, as a small grey dot. */
+  microphone(point) {
+    this.dot(point, "#555", 4);
+  }
+
+  /** Draw a source as a dot, or a reflection as a hollow square. */
+  source([x, y], colour, radius, isReflection) {
+    if (isReflection) {
+      const corners = SQUARE_OUTLINE.map(([dx, dy]) => [x + dx * radius, y + dy * radius]);
+      this.line(corners, colour, 3);
+    } else {
+      this.dot([x, y], colour, radius);
+    }
+  }
+
+  /** Write words about a point, with a white outline that keeps them legible on any picture. */
+  text(words, [x, y]) {
+    this.context.fillStyle = "#222";
+    this.context.strokeStyle = "#fff";
+    this.context.lineWidth = 5;
+    this.context.strokeText(words, x, y);
+    this.context.fillText(words, x, y);
+  }
+}
+
+/**
+ * Return a picture that has a pixel for each of the values, which are given row by row.
+ * `colourOf` takes a value to its red, green, blue and opacity, each from 0 to 255.
+ */
+function pictureOf(rows, colourOf) {
+  const pixels = new ImageData(rows[0].length, rows.length);
+  rows.flat().forEach((value, index) => pixels.data.set(colourOf(value), 4 * index));
+  const picture = new OffscreenCanvas(pixels.width, pixels.height);
+  picture.getContext("2d").putImageData(pixels, 0, 0);
+  return picture;
+}
+
+/** Return the red, green and blue that lie a share of the way from one colour to another. */
+function blend(from, to, share) {
+  return from.map((value, channel) => value + share * (to[channel] - value));
 }

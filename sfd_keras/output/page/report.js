@@ -1,105 +1,203 @@
 // A machine's report: the ranking, the spectra, a map for any band, and levels that change.
+// The comparison of many takes is here too. machines.py makes the content of both.
 "use strict";
 
+/** The machine's report, if the page shows one. */
 const report = content.report;
-// The map's picture is so many pixels wide. Its words are the page's own, and so keep their size.
-const MAP_WIDTH = 1200;
-// The map fades in over this share of its colours.
-const FADING = 0.25;
 
-// The red, green and blue at a share of the way from faint to loud.
-function heat(share) {
-  const steps = report.heat.map((hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16)));
-  const at = clamp(share, 0, 0.9999) * (steps.length - 1), low = Math.floor(at);
-  return steps[low].map((value, c) => value + (at - low) * (steps[low + 1][c] - value));
+/** The map's picture is so many pixels wide. Its words are HTML, and so keep their size. */
+const MAP_WIDTH = 1200;
+/** The map fades in over this share of its colours. */
+const FADING = 0.25;
+/** Over a photograph, the map's opacity is at first so many percent. */
+const COVER_OVER_PHOTO = 75;
+/** A colour is looked up at no more than this share, so that there is always a next one. */
+const MAX_HEAT_SHARE = 0.9999;
+/** Bars of levels start at a multiple of so many dB. */
+const BAR_START_STEP_DB = 5;
+/** The report's chart of the spectra has this height, in the units of its SVG. */
+const SPECTRA_HEIGHT = 220;
+/** In a comparison, each part's chart has this height. */
+const COMPARED_SPECTRA_HEIGHT = 190;
+/** Those charts reach so many dB over the loudest band. */
+const SPECTRUM_HEADROOM_DB = 3;
+
+/** Return the red, green and blue of a colour such as "#fd8d3c", each from 0 to 255. */
+function channelsOf(hex) {
+  return [1, 3, 5].map((start) => parseInt(hex.slice(start, start + 2), 16));
 }
 
-// A row for each of the `bars`, which have a label, a colour, a level in dB and a text.
-function drawBars(parent, bars, levels = bars.map((each) => each.level)) {
-  const start = 5 * Math.floor(Math.min(...levels) / 5 - 1);
-  bars.forEach(({ label, colour, level, text }) => {
+/** Return the red, green and blue at a share of the way from faint to loud. */
+function heatColour(share) {
+  const colours = report.heat.map(channelsOf);
+  const position = clamp(share, 0, MAX_HEAT_SHARE) * (colours.length - 1);
+  const below = Math.floor(position);
+  return blend(colours[below], colours[below + 1], position - below);
+}
+
+/**
+ * Add a row with a bar to `parent` for each of the `bars`.
+ *
+ * @param bars Each has a `label`, a `colour`, a `level` in dB and a `text`.
+ * @param levels All the levels that the bars' scale must hold. By default they are the bars' own.
+ */
+function drawBars(parent, bars, levels = bars.map((bar) => bar.level)) {
+  // The bars start at a round level under the lowest, so that the shortest has some length.
+  const start = BAR_START_STEP_DB * Math.floor(Math.min(...levels) / BAR_START_STEP_DB - 1);
+  const fullLength = Math.max(...levels) - start;
+  for (const { label, colour, level, text } of bars) {
     const row = add(parent, "div", "", { class: "rank" });
     add(row, "b", label);
-    const width = `${(100 * (level - start)) / (Math.max(...levels) - start)}%`;
-    Object.assign(add(add(row, "div"), "div").style, { width, background: colour });
+    const frame = add(row, "div");
+    const bar = add(frame, "div");
+    bar.style.width = `${(100 * (level - start)) / fullLength}%`;
+    bar.style.background = colour;
     add(row, "span", text);
-  });
+  }
 }
 
-// The axes' numbers, and a cross for each source. They are the same for every band.
-function labelMap() {
+/** Add a chart of spectra in third octaves. `options` are further ones for `chart`. */
+function chartThirdOctaves(parent, spectra, options) {
+  const look = { joined: true, dotted: true, logarithmic: true, ...options };
+  chart(parent, spectra, "third octave (Hz)", "level at 1 m, unweighted (dB)", look);
+}
+
+/** Add words over the map or beside it. The `kind` is a class in page.html that aligns them. */
+function addMapLabel(text, kind, position) {
+  const label = add($("map-frame"), "span", text, { class: kind });
+  Object.assign(label.style, position);
+}
+
+/** Set up what is the same for every band: the map's size, its numbers, its crosses and its key. */
+function setUpMapFrame() {
   const [[left, right], [bottom, top]] = report.area;
-  const across = (x) => `${(100 * (x - left)) / (right - left)}%`;
-  const down = (y) => `${(100 * (y - top)) / (bottom - top)}%`;
-  const label = (text, kind, style) => Object.assign(add($("map-frame"), "span", text, { class: kind }).style, style);
+  const fromLeft = (x) => `${(100 * (x - left)) / (right - left)}%`;
+  const fromTop = (y) => `${(100 * (y - top)) / (bottom - top)}%`;
+
+  // An axis runs backwards if a photograph's edges do.
   const ticksBetween = (...ends) => ticks(Math.min(...ends), Math.max(...ends));
-  ticksBetween(left, right).forEach((x) => label(exact(x), "across", { left: across(x) }));
-  ticksBetween(bottom, top).forEach((y) => label(exact(y), "up", { top: down(y) }));
-  report.ranking.filter((each) => each.place).forEach(({ label: number, place: [x, y] }) => {
-    label("+", "cross", { left: across(x), top: down(y) });
-    label(number, "number", { left: across(x), top: down(y) });
-  });
+  for (const x of ticksBetween(left, right)) {
+    addMapLabel(exactText(x), "across", { left: fromLeft(x) });
+  }
+  for (const y of ticksBetween(bottom, top)) {
+    addMapLabel(exactText(y), "up", { top: fromTop(y) });
+  }
+
+  // A part outside the map has no place.
+  for (const { label, place } of report.ranking) {
+    if (!place) continue;
+    const [x, y] = place;
+    const position = { left: fromLeft(x), top: fromTop(y) };
+    addMapLabel("+", "cross", position);
+    addMapLabel(label, "number", position);
+  }
+
   $("map").width = MAP_WIDTH;
   $("map").height = MAP_WIDTH * Math.abs((top - bottom) / (right - left));
   $("heat").style.background = `linear-gradient(to right, ${report.heat.join(",")})`;
 }
 
+/** Draw the map of the band that is chosen, over the photograph if there is one. */
 function drawMap(photo) {
-  const { levels, span: [lowest, highest], unit, hint } = report.maps[$("band").value];
-  const image = new ImageData(levels[0].length, levels.length), sheet = new OffscreenCanvas(image.width, image.height);
+  const { levels, span, unit, hint } = report.maps[$("band").value];
+  const [lowest, highest] = span;
   const cover = Number($("cover").value) / 100;
-  levels.flat().forEach((level, index) => {
+
+  // The faintest levels are transparent, so that a photograph shows through them.
+  const picture = pictureOf(levels, (level) => {
     const share = (level - lowest) / (highest - lowest);
-    image.data.set([...heat(share), 255 * cover * clamp(share / FADING, 0, 1)], 4 * index);
+    return [...heatColour(share), 255 * cover * clamp(share / FADING, 0, 1)];
   });
-  sheet.getContext("2d").putImageData(image, 0, 0);
-  const { context } = pen("map");
-  [photo, sheet].forEach((layer) => layer && context.drawImage(layer, 0, 0, $("map").width, $("map").height));
+  const canvas = $("map");
+  const { context } = new Pen(canvas);
+  if (photo) context.drawImage(photo, 0, 0, canvas.width, canvas.height);
+  context.drawImage(picture, 0, 0, canvas.width, canvas.height);
+
+  const [across, up] = report.axes;
   $("heat-lowest").textContent = lowest;
   $("heat-highest").textContent = `${highest} ${unit}`;
-  $("map-text").textContent = `${report.axes[0]} runs across and ${report.axes[1]} up, in m. ${hint} ${report.plane}`;
+  $("map-text").textContent = `${across} runs across and ${up} up, in m. ${hint} ${report.plane}`;
 }
 
-async function setUpReport() {
-  $("report").hidden = false;
-  report.origins.forEach((line) => add($("origins"), "li", line));
-  drawBars($("ranking"), report.ranking);
-  $("total").textContent = report.total;
-  $("assumed").textContent = report.assumed;
-  const spectra = report.ranking.map((each) => ({ ...each, x: report.bands, y: each.spectrum }));
-  chart($("thirds"), spectra, "third octave (Hz)", "level at 1 m, unweighted (dB)", { joined: true, dotted: true, logarithmic: true, height: 220 });
-  fillTable($("band-table"), ...report.table);
-  $("unshared").textContent = report.unshared;
-  $("history-part").hidden = !report.history;
-  if (report.history) {
-    const series = report.ranking.map((each) => ({ ...each, x: report.history, y: each.history }));
-    chart($("history"), series, "time (s)", "level at 1 m (dB(A))", { joined: true, dotted: true });
-  }
+/** Return the report's photograph when it is ready to be drawn, or null if there is none. */
+async function loadPhoto() {
+  if (!report.photo) return null;
+  const photo = new Image();
+  photo.src = report.photo;
+  await photo.decode();
+  return photo;
+}
 
+/** Draw the map, and let its controls choose the band and how far it covers a photograph. */
+async function setUpMap() {
   report.maps.forEach(({ name }, index) => add($("band"), "option", name, { value: index }));
-  const photo = report.photo && Object.assign(new Image(), { src: report.photo });
-  if (photo) await photo.decode();
+  const photo = await loadPhoto();
   $("covering").hidden = !photo;
-  $("cover").value = photo ? 75 : 100;
-  $("band").onchange = $("cover").oninput = () => drawMap(photo);
-  labelMap();
+  $("cover").value = photo ? COVER_OVER_PHOTO : 100;
+  $("cover").oninput = () => drawMap(photo);
+  $("band").onchange = () => drawMap(photo);
+  setUpMapFrame();
   drawMap(photo);
 }
 
-// Many takes: a section for each part, with a bar and a spectrum for each take.
+/** Show a machine's report. */
+async function setUpReport() {
+  $("report").hidden = false;
+  addItems($("origins"), report.origins);
+
+  // The ranking leads.
+  drawBars($("ranking"), report.ranking);
+  $("total").textContent = report.total;
+  $("assumed").textContent = report.assumed;
+
+  // The third octaves are both a chart and a table.
+  const spectra = report.ranking.map((part) => ({ ...part, x: report.bands, y: part.spectrum }));
+  chartThirdOctaves($("thirds"), spectra, { height: SPECTRA_HEIGHT });
+  const [header, rows] = report.table;
+  fillTable($("band-table"), header, rows);
+  $("unshared").textContent = report.unshared;
+
+  // The report has levels against time only if some level changes.
+  $("history-part").hidden = !report.history;
+  if (report.history) {
+    const levels = report.ranking.map((part) => ({ ...part, x: report.history, y: part.history }));
+    chart($("history"), levels, "time (s)", "level at 1 m (dB(A))", { joined: true, dotted: true });
+  }
+
+  await setUpMap();
+}
+
+/** Show many takes: a section for each part, with a bar and a spectrum for each take. */
 function setUpComparison({ origins, takes, bands, faintest, parts, unlisted }) {
+  // The table moves up, so that it leads.
   $("comparison").hidden = false;
   $("comparison").before($("scroll"));
-  origins.forEach((line) => add($("origins"), "li", line));
-  takes.forEach(({ name, colour }, index) => { add($("takes"), "span", `${index + 1}: ${name}`).style.borderColor = colour; });
+  addItems($("origins"), origins);
+  takes.forEach(({ name, colour }, index) => {
+    const key = add($("takes"), "span", `${index + 1}: ${name}`);
+    key.style.borderColor = colour;
+  });
   $("unlisted").textContent = unlisted;
-  const levels = parts.flatMap((part) => part.readings.map((each) => each.level));
-  const loudest = Math.max(faintest + 1, ...parts.flatMap((part) => part.readings.flatMap((each) => each.spectrum.filter(isKnown))));
-  parts.forEach(({ label, change, readings }) => {
+
+  // All the parts have the same scales, so that they can be compared.
+  const allReadings = parts.flatMap((part) => part.readings);
+  const levels = allReadings.map((reading) => reading.level);
+  const bandLevels = allReadings.flatMap((reading) => reading.spectrum.filter(isKnown));
+  const loudest = Math.max(faintest + 1, ...bandLevels);
+  const yLimits = [faintest, loudest + SPECTRUM_HEADROOM_DB];
+
+  for (const { label, change, readings } of parts) {
+    // Each reading serves both as a bar and as a chart's series.
+    const shown = readings.map((reading) => ({
+      ...reading,
+      label: String(reading.take + 1),
+      colour: takes[reading.take].colour,
+      x: bands,
+      y: reading.spectrum,
+    }));
     const section = add($("parts"), "section");
-    const shown = readings.map((each) => ({ ...each, label: String(each.take + 1), colour: takes[each.take].colour, x: bands, y: each.spectrum }));
     add(section, "h2", change ? `${label}: ${change}` : label);
     drawBars(section, shown, levels);
-    chart(section, shown, "third octave (Hz)", "level at 1 m, unweighted (dB)", { joined: true, dotted: true, logarithmic: true, reach: [faintest, loudest + 3], height: 190 });
-  });
+    chartThirdOctaves(section, shown, { yLimits, height: COMPARED_SPECTRA_HEIGHT });
+  }
 }

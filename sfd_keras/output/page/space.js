@@ -1,163 +1,183 @@
-// The 3-D view, and the slice through the field.
+// The 3-D view of the array, the region and the sources. A point in space is [x, y, z] in m.
+// The view shows `content.window`, a box that is given as [low, high] for each coordinate.
 "use strict";
 
-const ENLARGEMENTS = [1, 2, 5, 10, 20, 50, 100], SIZE = 880;
-const SIGNED = [[33, 102, 172], [247, 247, 247], [178, 24, 43]];
-const slices = content.slices, view = { around: -0.6, up: 0.45 };
-const bytes = slices && Int8Array.from(atob(slices.values), (c) => c.charCodeAt(0));
+/** The slider enlarges the error ellipsoids by one of these factors. */
+const ENLARGEMENTS = [1, 2, 5, 10, 20, 50, 100];
+/** At first they are enlarged up to about this share of the window's longest side. */
+const ELLIPSOID_ROOM = 0.05;
+/** Half of an ellipsoid's ring is drawn in so many pieces. */
+const HALF_RING_PIECES = 16;
+/** The window's diagonal is this share of the canvas's width, so it fits however it is turned. */
+const DIAGONAL_SHARE = 0.86;
+/** An axis's numbers and its name stand outside the window by these shares of its sides. */
+const AXIS_TEXT_OFFSET = { numbers: 0.06, name: 0.2 };
+/** The name of z stands over its axis by this share of the window's height. */
+const Z_NAME_OFFSET = 0.1;
+/** The field's slice has this opacity in the view. */
+const SLICE_OPACITY = 0.6;
+/** A source's dot has this radius, and its label stands so far over it, in pixels. */
+const SPACE_MARK = { radius: 8, labelHeight: 30 };
+/** The dots of a track's path have this radius in pixels. */
+const PATH_DOT_RADIUS = 3;
+/** The view tilts by at most so many radians, which is just under a right angle. */
+const MAX_TILT = 1.57;
+/** Dragging by so many pixels turns the view by a radian. */
+const DRAG_PER_RADIAN = 150;
+/** Each arrow key turns the view and tilts it by so many radians. */
+const KEY_TURNS = {
+  ArrowLeft: [-0.1, 0],
+  ArrowRight: [0.1, 0],
+  ArrowUp: [0, -0.1],
+  ArrowDown: [0, 0.1],
+};
 
-function pen(id) {
-  const context = $(id).getContext("2d");
-  context.reset();
-  Object.assign(context, { font: "32px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
-  return {
-    context,
-    line(points, colour, width = 2) {
-      Object.assign(context, { strokeStyle: colour, lineWidth: width }).beginPath();
-      points.forEach((point) => context.lineTo(...point));
-      context.stroke();
-    },
-    dot(point, colour, radius) {
-      Object.assign(context, { fillStyle: colour }).beginPath();
-      context.arc(...point, radius, 0, 2 * Math.PI);
-      context.fill();
-    },
-    // A source is a dot, and a reflection a hollow square.
-    source([x, y], colour, radius, echo) {
-      if (!echo) return this.dot([x, y], colour, radius);
-      return this.line([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]].map(([u, v]) => [x + u * radius, y + v * radius]), colour, 3);
-    },
-    text(words, [x, y]) {
-      Object.assign(context, { fillStyle: "#222", strokeStyle: "#fff", lineWidth: 5 }).strokeText(words, x, y);
-      context.fillText(words, x, y);
-    },
+/** How far the view is turned about z, and how far it is tilted to look down, in radians. */
+const viewpoint = { turn: -0.6, tilt: 0.45 };
+
+/** Return the lengths of the window's three sides, in m. */
+const windowSides = () => content.window.map(([low, high]) => high - low);
+
+/** Return the function that takes a point in space to the canvas, by a parallel projection. */
+function projection() {
+  const pixelsPerMetre = (DIAGONAL_SHARE * CANVAS_SIZE) / Math.hypot(...windowSides());
+  const middle = content.window.map(([low, high]) => (low + high) / 2);
+  const { turn, tilt } = viewpoint;
+  return (point) => {
+    // Turn the point about the window's middle. Then the tilt lifts what lies farther back.
+    const [x, y, z] = point.map((value, axis) => pixelsPerMetre * (value - middle[axis]));
+    const depth = x * Math.sin(turn) + y * Math.cos(turn);
+    const canvasX = CANVAS_SIZE / 2 + x * Math.cos(turn) - y * Math.sin(turn);
+    const canvasY = CANVAS_SIZE / 2 - z * Math.cos(tilt) - depth * Math.sin(tilt);
+    return [canvasX, canvasY];
   };
 }
 
-function currentSlice() {
-  const axis = Number($("axis").value), index = Number($("slice").value);
-  const [across, up] = range(3).filter((other) => other !== axis);
-  const size = slices.pixels[0].length, turn = radians(Number($("phase").value));
-  const first = (axis * slices.levels[0].length + index) * size * size;
-  const values = range(size).map((row) => range(size).map((column) => {
-    const at = 2 * (first + row * size + column);
-    return ((bytes[at] * Math.cos(turn) - bytes[at + 1] * Math.sin(turn)) * slices.limit) / 127;
-  }));
-  return { axis, across, up, level: slices.levels[axis][index], values };
-}
-
-// Paints the slice, whose points in space `place` takes to the canvas.
-function paintSlice(context, place, opacity) {
-  const { axis, across, up, level, values } = currentSlice(), size = values.length;
-  const image = new ImageData(size, size), sheet = new OffscreenCanvas(size, size);
-  values.flat().forEach((value, index) => {
-    const share = clamp(Math.abs(value) / slices.limit, 0, 1), end = SIGNED[value < 0 ? 0 : 2];
-    image.data.set([...SIGNED[1].map((white, c) => white + share * (end[c] - white)), 255 * opacity], 4 * index);
+/**
+ * Return a point on the window's edge that serves as a coordinate's axis, or beside that edge.
+ * The axes of x and z start at the window's lowest corner, and that of y at the end of x's.
+ *
+ * @param axis The coordinate: 0, 1 or 2.
+ * @param value Where the point lies along it, in m.
+ * @param outwards How far the point lies outside the window, as a share of its level sides.
+ */
+function besideAxis(axis, value, outwards) {
+  return content.window.map(([low, high], coordinate) => {
+    const side = high - low;
+    if (coordinate === axis) return value;
+    if (coordinate === 2) return low;
+    if (axis === 1) return low + side + outwards * side;
+    return low - outwards * side;
   });
-  sheet.getContext("2d").putImageData(image, 0, 0);
-  const [origin, right, top] = [[0, 0], [-1, 0], [0, -1]].map(([u, v]) =>
-    place(Object.assign([], { [axis]: level, [across]: slices.pixels[across].at(u), [up]: slices.pixels[up].at(v) })));
-  context.setTransform(...[right, top].flatMap((end) => end.map((value, c) => (value - origin[c]) / size)), ...origin);
-  context.drawImage(sheet, 0, 0);
-  context.resetTransform();
 }
 
-// Each of the `marks` has a label, a colour and a position, and perhaps `radii` and a `way`.
+/** Draw the three axes, with their numbers and their names. */
+function drawSpaceAxes(pen, toCanvas) {
+  content.window.forEach(([low, high], axis) => {
+    const onCanvas = (value, outwards) => toCanvas(besideAxis(axis, value, outwards));
+    pen.line([onCanvas(low, 0), onCanvas(high, 0)], "#777");
+    for (const value of ticks(low, high)) {
+      pen.text(shortText(value), onCanvas(value, AXIS_TEXT_OFFSET.numbers));
+    }
+
+    // The upright axis is named over its top, and the others beside their middles.
+    const namePoint =
+      axis === 2
+        ? onCanvas((1 + Z_NAME_OFFSET) * high - Z_NAME_OFFSET * low, 0)
+        : onCanvas((low + high) / 2, AXIS_TEXT_OFFSET.name);
+    pen.text(`${AXIS_NAMES[axis]} (m)`, namePoint);
+  });
+}
+
+/**
+ * Return three rings that outline an ellipsoid, each as its points in space.
+ *
+ * @param radii A 3 by 3 matrix, whose columns are the ellipsoid's semi-axes in m.
+ */
+function ellipsoidRings(centre, radii, enlargement) {
+  // Each ring lies in the plane of one semi-axis and the next.
+  return range(3).map((first) => {
+    const second = (first + 1) % 3;
+    return range(2 * HALF_RING_PIECES + 1).map((piece) => {
+      const angle = (piece * Math.PI) / HALF_RING_PIECES;
+      const offset = radii.map(
+        (row) => row[first] * Math.cos(angle) + row[second] * Math.sin(angle),
+      );
+      return centre.map((value, axis) => value + enlargement * offset[axis]);
+    });
+  });
+}
+
+/** Draw one of `drawSpace`'s marks. Of a track that is silent, only the path is drawn. */
+function drawSpaceMark(pen, toCanvas, mark, enlargement) {
+  const { position, label, colour, radii, ranged, path, isSilent, echo } = mark;
+  for (const point of path ?? []) pen.dot(toCanvas(point), colour, PATH_DOT_RADIUS);
+  if (isSilent) return;
+
+  // A source whose range is undetermined may lie anywhere on a ray from the array.
+  if (ranged === false) pen.line([content.centre, position].map(toCanvas), colour);
+  if (radii) {
+    for (const ring of ellipsoidRings(position, radii, enlargement)) {
+      pen.line(ring.map(toCanvas), colour);
+    }
+  }
+
+  const [x, y] = toCanvas(position);
+  pen.source([x, y], colour, SPACE_MARK.radius, echo);
+  pen.text(label, [x, y - SPACE_MARK.labelHeight]);
+}
+
+/**
+ * Draw the 3-D view anew.
+ *
+ * @param marks Each has a `label`, a `colour` and a `position`. A source also has its ellipsoid's
+ *   `radii`, `ranged` if its range is known, and `echo` if it is a reflection. A track has the
+ *   `path` of its positions at all times, and `isSilent`.
+ */
 function drawSpace(marks) {
-  const draw = pen("space"), box = content.window, scale = ENLARGEMENTS[$("enlarge").value];
-  const zoom = (0.86 * SIZE) / Math.hypot(...box.map(([low, high]) => high - low));
-  const place = (point) => {
-    const [x, y, z] = point.map((value, axis) => zoom * (value - (box[axis][0] + box[axis][1]) / 2));
-    const depth = x * Math.sin(view.around) + y * Math.cos(view.around);
-    return [SIZE / 2 + x * Math.cos(view.around) - y * Math.sin(view.around), SIZE / 2 - z * Math.cos(view.up) - depth * Math.sin(view.up)];
-  };
-  $("enlarge-text").value = scale;
-  range(3).forEach((axis) => {
-    const at = (value, other) => place(box.map((ends, c) => (c === axis ? value : ends[0] + (axis === 1 && c === 0) * (ends[1] - ends[0]) + (axis === 1 && c === 0 ? 1 : -1) * other * (c !== 2) * (ends[1] - ends[0]))));
-    draw.line(box[axis].map((value) => at(value, 0)), "#777");
-    ticks(...box[axis]).forEach((value) => draw.text(short(value), at(value, 0.06)));
-    draw.text(`${"xyz"[axis]} (m)`, axis === 2 ? at(1.1 * box[2][1] - 0.1 * box[2][0], 0) : at((box[axis][0] + box[axis][1]) / 2, 0.2));
-  });
-  if (slices) paintSlice(draw.context, place, 0.6);
-  content.region.forEach((points) => draw.line(points.map(place), "#bbb"));
-  content.microphones.forEach((point) => draw.dot(place(point), "#555", 4));
-  marks.forEach(({ position, label, colour, radii, ranged, way, faint, echo }) => {
-    (way ?? []).forEach((point) => draw.dot(place(point), colour, 3));
-    if (faint) return;
-    if (ranged === false) draw.line([content.centre, position].map(place), colour);
-    range(radii ? 3 : 0).forEach((axis) => draw.line(range(33).map((step) => place(position.map((value, c) =>
-      value + scale * (radii[c][axis] * Math.cos((step * Math.PI) / 16) + radii[c][(axis + 1) % 3] * Math.sin((step * Math.PI) / 16))))), colour));
-    const [x, y] = place(position);
-    draw.source([x, y], colour, 8, echo);
-    draw.text(label, [x, y - 30]);
-  });
+  const pen = new Pen($("space"));
+  const toCanvas = projection();
+  const enlargement = ENLARGEMENTS[$("enlarge").value];
+  $("enlarge-text").value = enlargement;
+
+  // What is drawn later covers what was drawn before, so the sources come last.
+  drawSpaceAxes(pen, toCanvas);
+  if (slices) paintSlice(pen.context, toCanvas, SLICE_OPACITY);
+  for (const outline of content.region) pen.line(outline.map(toCanvas), "#bbb");
+  for (const point of content.microphones) pen.microphone(toCanvas(point));
+  for (const mark of marks) drawSpaceMark(pen, toCanvas, mark, enlargement);
 }
 
-function drawField() {
-  const draw = pen("field"), { across, up, level } = currentSlice();
-  const focus = content.sources[$("through").value].position;
-  const ends = (axis) => {
-    const [low, high] = [slices.pixels[axis][0], slices.pixels[axis].at(-1)], half = (high - low) / 2 / $("zoom").value;
-    const middle = clamp(focus[axis], low + half, high - half);
-    return [middle - half, middle + half];
-  };
-  const zoom = (SIZE - 130) / Math.max(...[across, up].map((axis) => ends(axis)[1] - ends(axis)[0]));
-  const x = (value) => 110 + zoom * (value - ends(across)[0]), y = (value) => SIZE - 90 - zoom * (value - ends(up)[0]);
-  const place = (point) => [x(point[across]), y(point[up])];
-  const inside = (point) => [across, up].every((axis) => clamp(point[axis], ...ends(axis)) === point[axis]);
-  draw.context.save();
-  const [[x0, x1], [y0, y1]] = [ends(across).map(x), ends(up).map(y)];
-  draw.context.rect(x0, y1, x1 - x0, y0 - y1);
-  draw.context.clip();
-  paintSlice(draw.context, place, 1);
-  draw.context.restore();
-  ticks(...ends(across)).forEach((value) => draw.text(short(value), [x(value), SIZE - 65]));
-  ticks(...ends(up)).forEach((value) => draw.text(short(value), [70, y(value)]));
-  draw.text(`${"xyz"[across]} (m)`, [SIZE / 2, SIZE - 25]);
-  draw.text(`${"xyz"[up]} (m)`, [60, 16]);
-  content.microphones.filter(inside).forEach((point) => draw.dot(place(point), "#555", 4));
-  content.sources.filter((source) => inside(source.position)).forEach(({ position, label, echo }) => {
-    draw.source(place(position), "#000", 7, echo);
-    draw.text(label, [place(position)[0], place(position)[1] - 26]);
-  });
-  const outside = content.sources.filter((source) => !inside(source.position)).map((source) => source.label.split(" ")[0]);
-  $("field-text").textContent = `Blue to red is ±${short(slices.limit)} (${content.unit}). ${outside.length ? `Outside this view: source ${outside.join(", ")}. ` : ""}${content.heldOut}`;
-  $("slice-text").value = `${level.toFixed(3)} m`;
-  $("phase-text").value = `${$("phase").value}°`;
-}
-
-function setUpSpace(redraw) {
-  const turn = (around, up) => {
-    Object.assign(view, { around: view.around + around, up: clamp(view.up + up, -1.57, 1.57) });
-    redraw();
-  };
-  const largest = Math.max(0, ...(content.sources ?? []).flatMap((source) => source.radii.flat().map(Math.abs)));
-  const room = 0.05 * Math.max(...content.window.map(([low, high]) => high - low));
-  $("space-part").hidden = false;
-  $("enlarging").hidden = !largest;
-  $("enlarge").value = Math.max(ENLARGEMENTS.findLastIndex((scale) => scale * largest <= room), 0);
+/** Set the slider to the largest enlargement that there is room for, or hide it if it is no use. */
+function setUpEnlargement(redraw) {
+  const radii = (content.sources ?? []).flatMap((source) => source.radii.flat());
+  const largestRadius = Math.max(0, ...radii.map(Math.abs));
+  const room = ELLIPSOID_ROOM * Math.max(...windowSides());
+  const largestFitting = ENLARGEMENTS.findLastIndex((factor) => factor * largestRadius <= room);
+  $("enlarging").hidden = !largestRadius;
+  $("enlarge").value = Math.max(largestFitting, 0);
   $("enlarge").oninput = redraw;
-  $("space").onpointermove = (event) => event.buttons && turn(event.movementX / 150, event.movementY / 150);
-  $("space").onkeydown = (event) => {
-    const step = { ArrowLeft: [-0.1, 0], ArrowRight: [0.1, 0], ArrowUp: [0, -0.1], ArrowDown: [0, 0.1] }[event.key];
-    if (step) turn(...step);
-    return !step;
-  };
 }
 
-function setUpField(redraw) {
-  const toStart = () => { $("slice").value = slices.starts[Math.min($("through").value, slices.starts.length - 1)][$("axis").value]; };
-  let timer = null;
-  $("field-part").hidden = false;
-  $("field-title").textContent = `The sources' field at ${Number(slices.hertz.toPrecision(5))} Hz`;
-  content.sources.forEach(({ label }, index) => add($("through"), "option", label.split(" ")[0], { value: index }));
-  $("slice").max = slices.levels[0].length - 1;
-  toStart();
-  $("slice").oninput = $("phase").oninput = $("zoom").oninput = redraw;
-  $("through").onchange = $("axis").onchange = () => { toStart(); redraw(); };
-  $("play").onclick = () => {
-    clearInterval(timer);
-    timer = timer ? null : setInterval(() => { $("phase").value = (Number($("phase").value) + 15) % 360; redraw(); }, 60);
-    $("play").textContent = timer ? "Pause" : "Play";
+/** Show the 3-D view's part of the page, and let its controls call `redraw`. */
+function setUpSpace(redraw) {
+  $("space-part").hidden = false;
+  setUpEnlargement(redraw);
+
+  // Dragging and the arrow keys both move the viewpoint.
+  function moveViewpoint(turn, tilt) {
+    viewpoint.turn += turn;
+    viewpoint.tilt = clamp(viewpoint.tilt + tilt, -MAX_TILT, MAX_TILT);
+    redraw();
+  }
+  $("space").onpointermove = (event) => {
+    if (!event.buttons) return;
+    moveViewpoint(event.movementX / DRAG_PER_RADIAN, event.movementY / DRAG_PER_RADIAN);
+  };
+  $("space").onkeydown = (event) => {
+    const turnAndTilt = KEY_TURNS[event.key];
+    if (!turnAndTilt) return;
+    moveViewpoint(...turnAndTilt);
+    event.preventDefault();
   };
 }

@@ -1,143 +1,266 @@
 // The polar view and the timeline, for a result, for tracks and for the live page alike.
+// Angles are in degrees, and times in seconds. A turn is a stretch in which a source sounds.
 "use strict";
 
+// The polar view shows directions from above. Its rim is level, and its centre is overhead.
+
+/** The rim's radius, in the units of the view's SVG. */
 const RIM = 160;
+/** The view has a ring at each of these elevations, inside the rim. */
+const RING_ELEVATIONS = [30, 60];
+/** The rings are named at this azimuth, which lies between two spokes. */
+const RING_NAME_AZIMUTH = 112;
+/** The view has a spoke every so many degrees. */
+const SPOKE_STEP = 45;
+/** A spoke is named at so many times the rim's radius. */
+const SPOKE_NAME_RADIUS = 1.16;
+/** The arc of an azimuth's interval is drawn in so many pieces on either side. */
+const ARC_PIECES = 12;
+/** A source's mark reaches so many units from its centre. */
+const MARK_RADIUS = 10;
+/** A source under this elevation counts as below the array, and gets a hollow mark. */
+const BELOW_ELEVATION = -0.5;
+/** The mark of a source that is silent has this opacity. */
+const SILENT_OPACITY = 0.35;
 
+/** Return how far from the view's centre an elevation lies. Below is drawn as above is. */
+const polarRadius = (elevation) => RIM * (1 - Math.min(Math.abs(elevation), 90) / 90);
+
+/** Return a direction's [x, y] in the view. */
 function onPolar(azimuth, elevation) {
-  const reach = RIM * (1 - Math.min(Math.abs(elevation), 90) / 90);
-  return [reach * Math.cos(radians(azimuth)), -reach * Math.sin(radians(azimuth))];
+  const radius = polarRadius(elevation);
+  return [radius * Math.cos(radians(azimuth)), -radius * Math.sin(radians(azimuth))];
 }
 
-// Each of the `marks` has a label, a colour, an azimuth and an elevation, and perhaps a `spread` of
-// those two, a `trail` of earlier ones, and `faint`.
-function drawPolar(marks) {
-  const svg = $("polar"), path = (points) => `M${points.map((point) => onPolar(...point).join(" ")).join("L")}`;
-  svg.replaceChildren();
-  [0, 30, 60].forEach((up) => add(svg, "circle", "", { r: RIM * (1 - up / 90), fill: up ? "none" : "#fafafa", stroke: "#ccc" }));
-  range(8).forEach((index) => {
-    const [x, y] = onPolar(45 * index, 0);
+/** Return the SVG path through directions, each of which is [azimuth, elevation]. */
+function polarPath(directions) {
+  const points = directions.map((direction) => onPolar(...direction).join(" "));
+  return `M${points.join("L")}`;
+}
+
+/** Draw the view's rim, rings and spokes, with their names. */
+function drawPolarGrid(svg) {
+  add(svg, "circle", "", { r: RIM, fill: "#fafafa", stroke: "#ccc" });
+  for (const elevation of RING_ELEVATIONS) {
+    add(svg, "circle", "", { r: polarRadius(elevation), fill: "none", stroke: "#ccc" });
+  }
+  for (let azimuth = 0; azimuth < 360; azimuth += SPOKE_STEP) {
+    const [x, y] = onPolar(azimuth, 0);
     add(svg, "path", "", { d: `M0 0L${x} ${y}`, stroke: "#e2e2e2" });
-    add(svg, "text", `${45 * index}°`, { x: 1.16 * x, y: 1.16 * y });
+    add(svg, "text", `${azimuth}°`, { x: SPOKE_NAME_RADIUS * x, y: SPOKE_NAME_RADIUS * y });
+  }
+  for (const elevation of RING_ELEVATIONS) {
+    const [x, y] = onPolar(RING_NAME_AZIMUTH, elevation);
+    add(svg, "text", `${elevation}° up`, { x, y, style: "fill: #777" });
+  }
+}
+
+/** Return the SVG path of a direction's 95 % intervals: an arc, and a bar along the radius. */
+function intervalPath(azimuth, elevation, [azimuthSpread, elevationSpread]) {
+  const halfArc = Math.min(azimuthSpread, 180);
+  const arc = range(2 * ARC_PIECES + 1).map((piece) => {
+    const offset = (halfArc * (piece - ARC_PIECES)) / ARC_PIECES;
+    return [azimuth + offset, elevation];
   });
-  [30, 60].forEach((up) => add(svg, "text", `${up}° up`, { x: onPolar(112, up)[0], y: onPolar(112, up)[1], style: "fill: #777" }));
-  marks.forEach(({ azimuth, elevation, spread, trail, colour }) => {
-    const line = { fill: "none", stroke: colour, "stroke-width": 3, "stroke-linecap": "round", opacity: 0.6 };
-    if (trail) add(svg, "path", "", { d: trail.map((point) => `${path([point])}h0`).join(""), ...line });
-    if (!spread) return;
-    const around = range(25).map((step) => [azimuth + (Math.min(spread[0], 180) * (step - 12)) / 12, elevation]);
-    const along = [-1, 1].map((sign) => [azimuth, clamp(Math.abs(elevation) + sign * spread[1], 0, 90)]);
-    add(svg, "path", "", { d: path(around) + path(along), ...line });
+  const lowest = clamp(Math.abs(elevation) - elevationSpread, 0, 90);
+  const highest = clamp(Math.abs(elevation) + elevationSpread, 0, 90);
+  const bar = [lowest, highest].map((end) => [azimuth, end]);
+  return polarPath(arc) + polarPath(bar);
+}
+
+/** Draw what lies under a source's mark: the dots of its trail, and its intervals. */
+function drawPolarLines(svg, { azimuth, elevation, spread, trail, colour }) {
+  const look = {
+    fill: "none",
+    stroke: colour,
+    "stroke-width": 3,
+    "stroke-linecap": "round",
+    opacity: 0.6,
+  };
+  if (trail) {
+    const points = trail.map((direction) => onPolar(...direction).join(" "));
+    add(svg, "path", "", { d: dotsAt(points), ...look });
+  }
+  if (spread) add(svg, "path", "", { d: intervalPath(azimuth, elevation, spread), ...look });
+}
+
+/** Draw a source's mark with its number: a circle, or a square for a reflection. */
+function drawPolarMark(svg, { azimuth, elevation, label, colour, isSilent, echo }) {
+  const [x, y] = onPolar(azimuth, elevation);
+  const isBelow = elevation < BELOW_ELEVATION;
+  const opacity = isSilent ? SILENT_OPACITY : 1;
+  const group = add(svg, "g", "", { opacity, "data-source": label });
+  add(group, "rect", "", {
+    x: x - MARK_RADIUS,
+    y: y - MARK_RADIUS,
+    width: 2 * MARK_RADIUS,
+    height: 2 * MARK_RADIUS,
+    rx: echo ? 0 : MARK_RADIUS,
+    fill: isBelow ? "#fff" : colour,
+    stroke: colour,
+    "stroke-width": 2,
   });
-  marks.forEach(({ azimuth, elevation, label, colour, faint, echo }) => {
-    const [x, y] = onPolar(azimuth, elevation), isBelow = elevation < -0.5;
-    const group = add(svg, "g", "", { opacity: faint ? 0.35 : 1, "data-source": label });
-    add(group, "rect", "", { x: x - 10, y: y - 10, width: 20, height: 20, rx: echo ? 0 : 10, fill: isBelow ? "#fff" : colour, stroke: colour, "stroke-width": 2 });
-    add(group, "text", label.split(" ")[0], { x, y, class: isBelow ? "" : "mark" });
+  add(group, "text", numberIn(label), { x, y, class: isBelow ? "" : "mark" });
+}
+
+/**
+ * Draw the polar view anew.
+ *
+ * @param marks Each has a `label`, a `colour`, an `azimuth` and an `elevation`. It may have the
+ *   `spread` of those two angles, a `trail` of its directions at all times, `isSilent`, and `echo`
+ *   if it is a reflection.
+ */
+function drawPolar(marks) {
+  const svg = $("polar");
+  svg.replaceChildren();
+  drawPolarGrid(svg);
+
+  // All the lines come first, so that none of them covers a mark.
+  for (const mark of marks) drawPolarLines(svg, mark);
+  for (const mark of marks) drawPolarMark(svg, mark);
+}
+
+// The timeline has a lane for each source. A lane's bar shows its turns, and may play its sound.
+
+/** So many presses of an arrow key move a player along the whole timeline. */
+const KEY_STEPS = 40;
+/** The direction in which each arrow key moves a player. */
+const SEEK_DIRECTIONS = { ArrowLeft: -1, ArrowRight: 1 };
+
+/** Pause every source's sound, apart from the audio element `except` if one is given. */
+function pauseAll(except) {
+  for (const audio of document.querySelectorAll("audio")) {
+    if (audio !== except) audio.pause();
+  }
+}
+
+/** Show a sentence on the players under the timeline. A screen reader reads it out. */
+function showPlayerStatus(words) {
+  $("player-text").hidden = false;
+  $("player-text").textContent = words;
+}
+
+/** Say where a source is playing, or where it has stopped if it was the last to be named. */
+function showPlayerTime(name, isPaused, seconds) {
+  const time = `${seconds.toFixed(1)} s`;
+  if (!isPaused) {
+    showPlayerStatus(`Playing source ${name} at ${time}`);
+  } else if ($("player-text").textContent.startsWith(`Playing source ${name} `)) {
+    showPlayerStatus(`Source ${name} stopped at ${time}`);
+  }
+}
+
+/** Play one source's sound alone, and say so if the browser cannot. */
+function playAlone(audio, name) {
+  pauseAll(audio);
+  audio.play().catch((error) => {
+    // A pause may overtake the start, which is no failure.
+    if (error.name === "AbortError") return;
+    showPlayerStatus(`This browser cannot play source ${name}; open its WAV file.`);
   });
 }
 
-const pauseAll = (except) => document.querySelectorAll("audio").forEach((each) => each === except || each.pause());
-
-function attachPlayer(lane, bar, name, player, [first, last]) {
+/**
+ * Let a lane play its source's sound, from its button, from a click on its bar, or from the keys.
+ *
+ * @param name The source's number.
+ * @param player Its sound as `ogg` in Base64, and how many `seconds` that lasts.
+ * @param span The timeline's first and last time. The sound starts at the first.
+ */
+function attachPlayer(lane, bar, name, player, span) {
+  const [first, last] = span;
+  const duration = last - first;
+  const button = lane.firstChild;
   const audio = add(lane, "audio", "", { src: `data:audio/ogg;base64,${player.ogg}`, hidden: "" });
-  const button = lane.firstChild, cursor = add(bar, "div", "", { class: "cursor", style: "left: 0" });
-  const tell = (words) => Object.assign($("player-text"), { hidden: false, textContent: words });
-  const seek = (seconds) => { audio.currentTime = clamp(seconds, 0, player.seconds); };
-  const play = () => {
-    pauseAll(audio);
-    // A pause may overtake it, which is no failure.
-    audio.play().catch((error) => error.name === "AbortError" || tell(`This browser cannot play source ${name}; open its WAV file.`));
-  };
-  const toggle = () => (audio.paused ? play() : audio.pause());
-  audio.onplay = audio.onpause = audio.ontimeupdate = () => {
+  const cursor = add(bar, "div", "", { class: "cursor", style: "left: 0" });
+
+  function seek(seconds) {
+    audio.currentTime = clamp(seconds, 0, player.seconds);
+  }
+
+  function toggle() {
+    if (audio.paused) playAlone(audio, name);
+    else audio.pause();
+  }
+
+  // The button, the cursor and the status follow the sound.
+  function showState() {
     button.textContent = `${audio.paused ? "▶" : "‖"} ${name}`;
     button.setAttribute("aria-label", `${audio.paused ? "Play" : "Pause"} source ${name}`);
-    cursor.style.left = `${(100 * audio.currentTime) / (last - first)}%`;
-    if (!audio.paused) tell(`Playing source ${name} at ${(first + audio.currentTime).toFixed(1)} s`);
-    else if ($("player-text").textContent.startsWith(`Playing source ${name} `)) tell(`Source ${name} stopped at ${(first + audio.currentTime).toFixed(1)} s`);
+    cursor.style.left = `${(100 * audio.currentTime) / duration}%`;
+    showPlayerTime(name, audio.paused, first + audio.currentTime);
     bar.setAttribute("aria-valuenow", audio.currentTime.toFixed(1));
-  };
-  audio.onpause();
-  const slider = { role: "slider", tabindex: 0, "aria-label": `Seconds into source ${name}`, "aria-valuemin": 0, "aria-valuemax": player.seconds };
-  Object.entries(slider).forEach(([key, value]) => bar.setAttribute(key, value));
+  }
+  audio.onplay = showState;
+  audio.onpause = showState;
+  audio.ontimeupdate = showState;
+  showState();
+
+  // To the keyboard and to a screen reader, the bar is a slider.
+  setAttributes(bar, {
+    role: "slider",
+    tabindex: 0,
+    "aria-label": `Seconds into source ${name}`,
+    "aria-valuemin": 0,
+    "aria-valuemax": player.seconds,
+  });
   button.onclick = toggle;
   bar.onclick = (event) => {
-    const seconds = (event.offsetX / bar.clientWidth) * (last - first);
+    // The timeline may be longer than the sound that the page holds.
+    const seconds = (event.offsetX / bar.clientWidth) * duration;
     if (seconds >= player.seconds) {
-      tell(`The page holds the sound up to ${Math.round(first + player.seconds)} s only; the WAV file has the rest.`);
-      return pauseAll();
+      const end = Math.round(first + player.seconds);
+      showPlayerStatus(`The page holds the sound up to ${end} s only; the WAV file has the rest.`);
+      pauseAll();
+      return;
     }
     seek(seconds);
-    return play();
+    playAlone(audio, name);
   };
   bar.onkeydown = (event) => {
-    const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-    if (step) seek(audio.currentTime + (step * (last - first)) / 40);
-    else if (event.key === "Enter" || event.key === " ") toggle();
-    else return;
-    event.preventDefault();
+    const direction = SEEK_DIRECTIONS[event.key];
+    if (direction) {
+      seek(audio.currentTime + (direction * duration) / KEY_STEPS);
+      event.preventDefault();
+    } else if (event.key === "Enter" || event.key === " ") {
+      toggle();
+      event.preventDefault();
+    }
   };
 }
 
-// A lane for each of the `sources`, which have a label, a colour and `turns` within the `span`.
+/**
+ * Draw the timeline anew.
+ *
+ * @param sources Each has a `label`, a `colour` and `turns`, which are [start, end]. One without
+ *   turns sounds throughout.
+ * @param span The timeline's first and last time.
+ * @param players The sources' sounds, in the same order. A source without one gets no button.
+ */
 function drawTimeline(sources, span, players = []) {
-  const [first, last] = span, percent = (seconds) => `${(100 * seconds) / (last - first)}%`;
+  const [first, last] = span;
+  const percent = (seconds) => `${(100 * seconds) / (last - first)}%`;
   $("time-part").hidden = false;
+
   $("lanes").replaceChildren();
   sources.forEach(({ label, colour, turns }, index) => {
-    const lane = add($("lanes"), "div", "", { class: "lane" }), name = label.split(" ")[0];
-    add(lane, players[index] ? "button" : "b", name, { style: "text-align: center" });
+    const name = numberIn(label);
+    const player = players[index];
+    const lane = add($("lanes"), "div", "", { class: "lane" });
+    add(lane, player ? "button" : "b", name, { style: "text-align: center" });
     const bar = add(lane, "div", "", { class: "bar" });
-    (turns ?? [span]).forEach(([start, end]) => {
-      Object.assign(add(bar, "div").style, { left: percent(start - first), width: percent(end - start), background: colour });
-    });
-    if (players[index]) attachPlayer(lane, bar, name, players[index], span);
+    for (const [start, end] of turns ?? [span]) {
+      const turn = add(bar, "div");
+      turn.style.left = percent(start - first);
+      turn.style.width = percent(end - start);
+      turn.style.background = colour;
+    }
+    if (player) attachPlayer(lane, bar, name, player, span);
   });
+
   $("ticks").replaceChildren();
-  ticks(first, last).forEach((time) => { add($("ticks"), "span", `${exact(time)} s`).style.left = percent(time - first); });
-}
-
-// Everyone who was heard, by their id. The steps that the page is sent go back only a minute.
-const talkers = new Map();
-const STALL_MS = 2500, MISSED_POLLS = 3;
-const stream = { steps: [], changed: performance.now(), missed: 0 };
-
-// `trouble` says why the steps are not up to date, if they are not.
-function drawLive(steps, trouble) {
-  const now = steps.at(-1)?.time_s ?? 0, sounding = trouble ? [] : steps.at(-1)?.sources ?? [];
-  talkers.forEach((each) => Object.assign(each, { turns: [], faint: true }));
-  steps.forEach(({ time_s: time, sources }) => sources.forEach((source) => {
-    const turns = talkers.get(source.id)?.turns ?? [];
-    if (turns.length && time - turns.at(-1)[1] < 0.35) turns.at(-1)[1] = time + 0.1;
-    else turns.push([time, time + 0.1]);
-    talkers.set(source.id, {
-      id: source.id, label: String(source.id), colour: content.colours[(source.id - 1) % content.colours.length], turns,
-      azimuth: source.azimuth_deg, elevation: source.elevation_deg, level: source.level_db,
-      faint: !sounding.some((each) => each.id === source.id),
-    });
-  }));
-  const listed = [...talkers.values()].sort((a, b) => a.id - b.id);
-  const dropped = steps.reduce((sum, step) => sum + (step.dropped_s ?? 0), 0);
-  document.title = trouble ?? content.title;
-  $("title").textContent = `${trouble ?? `Listening: ${sounding.length} of ${listed.length} sound`} at ${now.toFixed(0)} s`;
-  drawPolar(listed);
-  drawTimeline(listed, [Math.max(now - 60, 0), Math.max(now + 0.1, 60)]);
-  fillTable($("table"), ["source", "azimuth (°)", "elevation (°)", "level (dB)"], listed.map((each) =>
-    [each.label, Math.round(each.azimuth) % 360, Math.round(each.elevation), each.faint ? "silent" : Math.round(each.level)]));
-  cueScrolling();
-  $("warnings").replaceChildren();
-  if (dropped) add($("warnings"), "li", `Warning: fell behind, and dropped ${dropped.toFixed(1)} s of sound`);
-}
-
-async function followLive() {
-  try {
-    const steps = await (await fetch("steps", { signal: AbortSignal.timeout(STALL_MS) })).json();
-    if (steps.at(-1)?.time_s !== stream.steps.at(-1)?.time_s) stream.changed = performance.now();
-    Object.assign(stream, { steps, missed: 0 });
-  } catch {
-    stream.missed += 1;
+  for (const time of ticks(first, last)) {
+    const tick = add($("ticks"), "span", `${exactText(time)} s`);
+    tick.style.left = percent(time - first);
   }
-  const hasEnded = stream.missed >= MISSED_POLLS, hasStalled = performance.now() - stream.changed > STALL_MS;
-  drawLive(stream.steps, hasEnded ? "The stream has ended" : hasStalled ? "No sound is arriving: the stream has stalled" : null);
-  setTimeout(followLive, hasEnded ? 3000 : 200);
 }

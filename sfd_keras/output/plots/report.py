@@ -1,4 +1,7 @@
-"""A machine's report on one A4 page: the ranking, spectra, maps, and any changing levels."""
+"""A machine's report on one A4 page: the ranking, spectra, maps, and any changing levels.
+
+``output/ranking.py`` explains parts and their ranks, and ``output/maps.py`` works out the maps.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -11,119 +14,180 @@ from matplotlib.figure import Figure
 from sfd_keras.output import maps, origins, ranking, views
 from sfd_keras.output.photo import Photo
 from sfd_keras.output.plots import marks, style
-from sfd_keras.output.table import headline, unshared_line
+from sfd_keras.output.prose import headline, unshared_line
 from sfd_keras.pipeline.history import History, history_of
 from sfd_keras.pipeline.result import Result
 
-#: The spectra reach so many dB under their peak, and the levels against time so many.
-_SPECTRUM_RANGE_DB, _HISTORY_RANGE_DB = 45, 40
-#: So many bands have a map, of those at which the array is at least so many radians wide.
-_BAND_MAPS, _RESOLVING = 3, 12
-#: The rows' heights, as shares of each other. The ranking grows by so much with each part.
-_RANKING_HEIGHT, _EACH_PART, _SPECTRA_HEIGHT, _HISTORY_HEIGHT = 0.3, 0.17, 1.5, 0.7
-_MAP_HEIGHT, _BAND_MAP_HEIGHT = 3.6, 1.1
+#: The height of the ranking's row without any source. All the rows' heights are relative.
+_RANKING_HEIGHT = 0.3
+#: Each source adds so much to it.
+_HEIGHT_PER_SOURCE = 0.17
+#: The height of the spectra's row.
+_SPECTRA_HEIGHT = 1.5
+#: The height of the row of the sources' map.
+_MAP_HEIGHT = 3.6
+#: The height of the row of the bands' maps.
+_BAND_MAP_HEIGHT = 1.1
+#: The height of the row of the levels against time.
+_HISTORY_HEIGHT = 0.7
+
+#: The ranking's axis is so many times as long as its longest bar, which leaves room for captions.
+_ROOM_FOR_CAPTIONS = 1.8
+#: The spectra's axis reaches so many dB over their peak.
+_SPECTRUM_HEADROOM_DB = 6
+#: A spectrum's number stands so many dB over its peak.
+_NUMBER_OVER_PEAK_DB = 1
+#: A band's grey bar is this share of its frequency wide.
+_GREY_BAR_WIDTH = 0.15
+#: The grey bars' axis ends at so many percent, which keeps them in the lower part of the panel.
+_GREY_AXIS_TOP = 250
+#: The line of a level that changes is so many points wide.
+_CHANGING_LINE = 1.6
+#: The line of a steady level is so many points wide.
+_STEADY_LINE = 0.7
+
+#: At most so many bands have a map.
+_BAND_MAPS = 3
+#: The array resolves a band if the wavenumber times its width is at least so many radians.
+_RESOLVING_RADIANS = 12
 #: The maps are so many times as wide as they are high, and so fill the sheet's width.
 _ASPECT = 2.4
-#: A map covers at most this share of a photograph, and fades in over this share of its colours.
-_COVER, _FADING = 0.75, 0.25
-#: The ranking's axis is so many times as long as its longest bar, which leaves room for captions.
-_WITH_CAPTIONS = 1.8
-#: A band's grey bar is this share of its frequency wide.
-_BAR_WIDTH = 0.15
-#: A colour scale's left edge, bottom, width and height, as shares of its map's.
-_KEY_BOX = (1.02, 0, 0.03, 1)
-#: The lines of a level that changes, and of a steady one, are so many points wide.
-_CHANGING_LINE, _STEADY_LINE = 1.6, 0.7
+#: Over a photograph, a map's opacity is at most this.
+_OPACITY_OVER_PHOTO = 0.75
+#: A map fades in over this share of its colours.
+_FADING = 0.25
+#: A colour bar's left edge, bottom, width and height, as shares of its map's.
+_COLOUR_BAR_BOX = (1.02, 0, 0.03, 1)
+#: A colour bar has so many ticks: at its ends and in its middle.
+_COLOUR_BAR_TICKS = 3
+#: The maps' colours, from faint to loud.
 _HEAT = colors.LinearSegmentedColormap.from_list("heat", maps.HEAT)
 
 
-def _ranking(panel: Any, result: Result) -> None:
-    order = ranking.ranks(result)
-    levels = result.level_dba[order]
-    start = 5 * np.floor(levels.min() / 5 - 1)
-    shades = [views.colour(index) for index in order]
-    bars = panel.barh(range(len(order)), levels - start, left=start, color=shades)
-    panel.bar_label(bars, [ranking.caption(result, index) for index in order], padding=3)
-    panel.set_yticks(range(len(order)), [f"source {index + 1}" for index in order])
-    panel.set_xlim(start, start + _WITH_CAPTIONS * (levels.max() - start))
+def _draw_ranking(panel: Any, result: Result) -> None:
+    """Draw a bar and a caption for each part, the loudest on top."""
+    parts = ranking.ranks(result)
+    levels = result.level_dba[parts]
+    start = style.bar_start(levels.min())
+    colours = [views.colour(index) for index in parts]
+    bars = panel.barh(range(len(parts)), levels - start, left=start, color=colours)
+    panel.bar_label(bars, [ranking.caption(result, index) for index in parts], padding=3)
+    panel.set_yticks(range(len(parts)), [f"source {index + 1}" for index in parts])
+    panel.set_xlim(start, start + _ROOM_FOR_CAPTIONS * (levels.max() - start))
     panel.invert_yaxis()
     panel.set(xlabel=f"dB(A) at 1 m. {ranking.total_caption(result)}", title="Ranking")
 
 
-def _spectra(panel: Any, result: Result) -> None:
+def _draw_unexplained(panel: Any, hertz: np.ndarray, shares: np.ndarray) -> None:
+    """Draw grey bars behind a panel's spectra, for each band's share that no source explains."""
+    bar_panel = panel.twinx()
+    bar_panel.bar(hertz, 100 * shares, _GREY_BAR_WIDTH * hertz, color="lightgrey")
+
+    # The spectra come to the front, and lose the background that would hide the bars.
+    panel.set_zorder(bar_panel.get_zorder() + 1)
+    panel.patch.set_visible(False)
+    bar_panel.set(ylim=(0, _GREY_AXIS_TOP), yticks=(0, 50, 100))
+    bar_panel.set_ylabel("unexplained (%)", color="0.45", loc="bottom")
+
+
+def _draw_spectra(panel: Any, result: Result) -> None:
+    """Draw each part's third octaves, with its number over its peak."""
     bands = ranking.heard_bands(result)
     hertz = result.third_octaves_hz[bands]
     levels = ranking.shown_bands_db(result)[:, bands]
     for index in ranking.ranks(result):
-        shade = views.colour(index)
-        panel.plot(hertz, levels[index], ".-", color=shade)
+        colour = views.colour(index)
+        panel.plot(hertz, levels[index], ".-", color=colour)
         if not np.isnan(levels[index]).all():
             peak = np.nanargmax(levels[index])
-            label = {"color": shade, "ha": "center", "weight": "bold"}
-            panel.text(hertz[peak], levels[index, peak] + 1, index + 1, **label)
-    top = np.nanmax([*levels.ravel(), result.levels_db.max() - _SPECTRUM_RANGE_DB])
+            y = levels[index, peak] + _NUMBER_OVER_PEAK_DB
+            panel.text(hertz[peak], y, index + 1, color=colour, ha="center", weight="bold")
+
+    # If no band has a level, the loudest source's whole level places the axis.
+    lowest_top = result.levels_db.max() - ranking.SPECTRUM_RANGE_DB
+    top = np.nanmax([*levels.ravel(), lowest_top])
     style.band_axis(panel, hertz)
-    panel.set(ylim=(top - _SPECTRUM_RANGE_DB, top + 6), ylabel="level at 1 m (dB)")
+    limits = (top - ranking.SPECTRUM_RANGE_DB, top + _SPECTRUM_HEADROOM_DB)
+    panel.set(ylim=limits, ylabel="level at 1 m (dB)")
     panel.set_title("Spectra, unweighted")
-
-    # Grey bars along the bottom show what no source explains.
-    rest = panel.twinx()
-    percent = 100 * result.third_octaves_unexplained[bands]
-    rest.bar(hertz, percent, _BAR_WIDTH * hertz, color="lightgrey")
-    panel.set_zorder(rest.get_zorder() + 1)
-    panel.patch.set_visible(False)
-    rest.set(ylim=(0, 250), yticks=(0, 50, 100))
-    rest.set_ylabel("unexplained (%)", color="0.45", loc="bottom")
+    _draw_unexplained(panel, hertz, result.third_octaves_unexplained[bands])
 
 
-def _map(panel: Any, result: Result, plane: maps.Plane, photo: Photo | None, own: maps.Map) -> None:
-    scale = colors.Normalize(own.lowest, own.highest)
-    shades = _HEAT(scale(own.levels))
-    shades[..., 3] = np.clip(scale(own.levels) / _FADING, 0, _COVER if photo else 1)
+def _draw_map(
+    panel: Any, result: Result, plane: maps.Plane, photo: Photo | None, level_map: maps.Map
+) -> None:
+    """Draw one map over any photograph, with its colour bar and a cross for each source."""
+    # The faintest levels are transparent, so that a photograph shows through them.
+    scale = colors.Normalize(level_map.lowest, level_map.highest)
+    loudness = scale(level_map.levels)
+    rgba = _HEAT(loudness)
+    max_opacity = _OPACITY_OVER_PHOTO if photo else 1
+    rgba[..., 3] = np.clip(loudness / _FADING, 0, max_opacity)
+
     edges = plane.area.ravel()
     if photo:
         panel.imshow(photo.pixels, extent=edges)
-    panel.imshow(shades, extent=edges, interpolation="bilinear")
-    key = panel.figure.colorbar(ScalarMappable(scale, _HEAT), panel.inset_axes(_KEY_BOX))
-    key.set_ticks(np.linspace(own.lowest, own.highest, 3).round())
+    panel.imshow(rgba, extent=edges, interpolation="bilinear")
+    strip = panel.inset_axes(_COLOUR_BAR_BOX)
+    colour_bar = panel.figure.colorbar(ScalarMappable(scale, _HEAT), strip)
+    ticks = np.linspace(level_map.lowest, level_map.highest, _COLOUR_BAR_TICKS)
+    colour_bar.set_ticks(ticks.round())
     panel.set(xlim=edges[:2], ylim=edges[2:])
 
+    # A source outside the area gets no cross.
     shown = np.flatnonzero(plane.shows(result))
-    labels = views.labels(result, "{} = {}′")
+    labels = views.labels(result, marks.REFLECTION_LABEL)
     marks.sources(panel, plane.places(result)[shown], [labels[index] for index in shown])
 
 
 def _mapped_bands(result: Result) -> list[int]:
-    """Return the indices of the sources' loudest bands, of those that the array resolves."""
+    """Return the ascending indices of the third octaves that get a map."""
     radians = result._site.wavenumbers(result.third_octaves_hz) * result._site.array.aperture
-    resolved = np.flatnonzero(radians >= _RESOLVING)
+    resolved = np.flatnonzero(radians >= _RESOLVING_RADIANS)
     if not resolved.size:
         return []
-    peaks = ranking.weighted_bands(result)[ranking.ranks(result)][:, resolved].argmax(axis=1)
-    others = np.linspace(0, len(resolved) - 1, _BAND_MAPS + 2).astype(int)
-    return sorted(list(dict.fromkeys(resolved[[*peaks, *others]].tolist()))[:_BAND_MAPS])
+
+    # Of the bands that the array resolves, each part's loudest comes first, in the order of rank.
+    levels_dba = ranking.weighted_bands(result)[ranking.ranks(result)][:, resolved]
+    loudest = levels_dba.argmax(axis=1)
+
+    # Evenly spaced bands fill up any room that is left.
+    evenly_spaced = np.linspace(0, len(resolved) - 1, _BAND_MAPS + 2).astype(int)
+    candidates = resolved[[*loudest, *evenly_spaced]].tolist()
+    distinct = list(dict.fromkeys(candidates))
+    return sorted(distinct[:_BAND_MAPS])
 
 
-def _history(panel: Any, result: Result, history: History) -> None:
+def _draw_history(panel: Any, result: Result, history: History) -> None:
+    """Draw each part's level against time. A level that changes has a thicker line."""
+    levels = history.levels_dba
     for index in ranking.ranks(result):
         width = _CHANGING_LINE if history.changes[index] else _STEADY_LINE
-        shade = views.colour(index)
-        panel.plot(history.times_s, history.levels_dba[index], color=shade, linewidth=width)
+        panel.plot(history.times_s, levels[index], color=views.colour(index), linewidth=width)
     panel.set(xlabel="time (s)", ylabel="dB(A) at 1 m", title="Levels against time")
-    levels = history.levels_dba
-    panel.set_ylim(bottom=max(levels.min() - 1, levels.max() - _HISTORY_RANGE_DB))
+    panel.set_ylim(bottom=max(levels.min() - 1, levels.max() - ranking.HISTORY_RANGE_DB))
     panel.grid()
 
 
 def plot_report(result: Result, photo: Photo | None, *paths: Path) -> Figure:
-    """Draw the report, and save it to each path. The maps lie over any ``photo``."""
+    """Draw a machine's report, and return the figure.
+
+    Args:
+        result: The machine's sources.
+        photo: A photograph to lay the maps over, or None.
+        *paths: The files to save the figure to. Each one's suffix names its format.
+    """
     plane = maps.Plane.of(result, photo, _ASPECT)
-    history = history_of(result)
     bands = _mapped_bands(result)
-    ranking_height = _RANKING_HEIGHT + _EACH_PART * len(result.positions)
+    ranking_height = _RANKING_HEIGHT + _HEIGHT_PER_SOURCE * len(result.positions)
     heights = [ranking_height, _SPECTRA_HEIGHT, _MAP_HEIGHT, _BAND_MAP_HEIGHT]
-    has_history = history is not None and bool(history.changes.any())
-    heights += [_HISTORY_HEIGHT] * has_history
+
+    # The levels against time get a row only if some level changes.
+    history = history_of(result)
+    if history is not None and history.changes.any():
+        heights.append(_HISTORY_HEIGHT)
+    else:
+        history = None
 
     heading = [headline(result), *origins.lines(result)]
     remarks = [ranking.POWER_ASSUMES, plane.caption(result), *unshared_line(result)]
@@ -132,17 +196,18 @@ def plot_report(result: Result, photo: Photo | None, *paths: Path) -> Figure:
     with style.sheet(heading, remarks, warnings, *paths) as figure:
         grid = figure.add_gridspec(len(heights), _BAND_MAPS, height_ratios=heights)
         if result.positions.size:
-            _ranking(figure.add_subplot(grid[0, :]), result)
-            _spectra(figure.add_subplot(grid[1, :]), result)
+            _draw_ranking(figure.add_subplot(grid[0, :]), result)
+            _draw_spectra(figure.add_subplot(grid[1, :]), result)
 
         # The sources' map fills the page's width, and the bands' maps share it.
         panel = figure.add_subplot(grid[2, :], title="The sources, in dB(A)")
-        _map(panel, result, plane, photo, maps.source_map(result, plane))
-        panel.set(xlabel=f"{'xyz'[plane.axes[0]]} (m)", ylabel=f"{'xyz'[plane.axes[1]]} (m)")
+        _draw_map(panel, result, plane, photo, maps.source_map(result, plane))
+        style.label_axes(panel, plane.axes)
         for column, band in enumerate(bands):
             title = f"Beamformer, {result.third_octaves_hz[band]:g} Hz, in dB"
             panel = figure.add_subplot(grid[3, column], title=title, xticks=[], yticks=[])
-            _map(panel, result, plane, photo, maps.band_map(result, plane, band))
-        if history and has_history:
-            _history(figure.add_subplot(grid[-1, :]), result, history)
+            _draw_map(panel, result, plane, photo, maps.band_map(result, plane, band))
+
+        if history is not None:
+            _draw_history(figure.add_subplot(grid[-1, :]), result, history)
     return figure
