@@ -1,4 +1,4 @@
-"""``sfd live``."""
+"""This module is the command ``sfd live``, which feeds a pipe or a sound card to ``sfd.live``."""
 
 import contextlib
 import json
@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from sfd_keras import InputError, live
-from sfd_keras.cli import options
-from sfd_keras.cli.help import Grouped
+from sfd_keras.cli import options, parsing
+from sfd_keras.cli.help import GroupedCommand
 from sfd_keras.common.errors import positive
 from sfd_keras.io import streams
 from sfd_keras.io.layout import Layout, layout_of
@@ -19,37 +19,85 @@ from sfd_keras.io.tables.positions import RawSamples
 from sfd_keras.output.page.server import serving
 from sfd_keras.output.terminal import LiveView
 
+#: B-format is taken to be of the first order, with so many channels, unless the stream says more.
+_B_FORMAT_CHANNELS = 4
+#: A raw sample has so many bits, unless an ODAS configuration says otherwise.
+_USUAL_BITS = 16
+#: The file descriptor of the standard input.
+_STDIN_DESCRIPTOR = 0
+
 
 def _channel_count(layout: Layout, picked: list[int] | None) -> int:
-    """Of a stream that does not state it: all that the board sends, or as many as are used."""
+    """Return how many channels a stream has if it does not say so itself.
+
+    Args:
+        layout: The array, as ``--mics`` gives it.
+        picked: The channels that the user picked, counted from 1, or None.
+    """
+    # An ODAS configuration states the number.
     if layout.raw and layout.raw.channels:
         return layout.raw.channels
-    used = picked or ([] if layout.channels is None else layout.channels.tolist())
-    own = layout.board.total if layout.board else 0
-    return max(own, *used, 4 if layout.points is None else len(layout.points))
+
+    # Otherwise there must be all that a board sends, every channel in use, and one for each
+    # microphone.
+    board_channels = layout.board.total if layout.board else 0
+    mapped_channels = [] if layout.channels is None else layout.channels.tolist()
+    used_channels = picked or mapped_channels
+    microphone_count = _B_FORMAT_CHANNELS if layout.points is None else len(layout.points)
+    return max(board_channels, *used_channels, microphone_count)
+
+
+def _open_stream(
+    device: str | None, channel_count: int, rate: float | None, raw: RawSamples
+) -> streams.Stream:
+    """Return the sound of a card, or that of the standard input if ``device`` is None.
+
+    Args:
+        device: The card's number, or a part of its name.
+        channel_count: How many channels to take, unless the stream states its own number.
+        rate: The user's sample rate in Hz, or None.
+        raw: What an ODAS configuration says of the samples.
+    """
+    if device is not None:
+        return streams.from_device(device, channel_count, rate or raw.rate)
+    bits = raw.bits or _USUAL_BITS
+    return streams.from_pipe(_STDIN_DESCRIPTOR, channel_count, rate, bits, raw.rate)
 
 
 @click.command(
     "live",
-    cls=Grouped,
+    cls=GroupedCommand,
     groups={"The input": "--device", **options.GROUPS, "Output": "--json --page"},
 )
 @click.argument("pipe", metavar="[-]", required=False, type=click.Choice(["-"]))
-@click.option("--device", metavar="NAME", help="A sound card, by its number or a part of its name.")
+@click.option(
+    "--device",
+    metavar="NAME",
+    help="A sound card to listen to, by its number or a part of its name.",
+)
 @click.option(
     "--mics",
     "microphones",
-    type=options.PATH,
+    type=parsing.PATH,
     required=True,
     metavar="FILE|NAME",
-    help="The geometry, or a name from sfd arrays.",
+    help="The array's geometry, or a name from sfd arrays.",
 )
-@click.option("--channels", type=options.WHOLE_NUMBERS, help="Those that it lists, as 2-5.")
-@click.option("--sample-rate", type=float, metavar="HZ", help="Of raw samples, or of the device.")
-@click.option("--band", type=options.INTERVAL, help="A band in Hz.")
+@click.option(
+    "--channels",
+    type=parsing.WHOLE_NUMBERS,
+    help="The channel of each microphone in the geometry, from 1, as 2-5.",
+)
+@click.option(
+    "--sample-rate",
+    type=float,
+    metavar="HZ",
+    help="The sample rate of raw samples, or of the sound card.",
+)
+@click.option("--band", type=parsing.INTERVAL, help="Use only this band, in Hz, as 300:4000.")
 @options.search
 @click.option("--json", "as_json", is_flag=True, help="Print a line of JSON every 0.1 s.")
-@click.option("--page", is_flag=True, help="Serve a live view, on 127.0.0.1 only.")
+@click.option("--page", is_flag=True, help="Serve a live view as a web page, on 127.0.0.1 only.")
 def command(
     pipe: str | None,
     device: str | None,
@@ -61,24 +109,23 @@ def command(
 ) -> None:
     """Follow talkers as they speak, from standard input or a sound card.
 
-    Standard input is a WAV stream, or else raw interleaved signed 16-bit little-endian samples.
-    An ODAS configuration as --mics gives their channels, bits and rate.
+    Give - for standard input, which is a WAV stream, or else raw interleaved signed 16-bit
+    little-endian samples. An ODAS configuration as --mics gives their channels, bits and rate.
+    --sources is the most talkers that sound at once.
     """
     if (pipe is None) == (device is None):
         raise InputError("give either - for standard input, or --device for a sound card")
     rate = None if sample_rate is None else positive(sample_rate, "--sample-rate", "Hz")
     layout = layout_of(microphones)
-    count, raw = _channel_count(layout, others["channels"]), layout.raw or RawSamples()
+    channel_count = _channel_count(layout, others["channels"])
+
+    # A terminal gets a view that updates in place, and anything else a line of JSON for each step.
     view = LiveView() if sys.stdout.isatty() and not as_json else None
     with contextlib.ExitStack() as stack:
         if page:
             address, publish = stack.enter_context(serving())
             options.say(f"The live page is at {address}")
-        stream = (
-            streams.from_pipe(0, count, rate, raw.bits or 16, raw.rate)
-            if device is None
-            else streams.from_device(device, count, rate or raw.rate)
-        )
+        stream = _open_stream(device, channel_count, rate, layout.raw or RawSamples())
         stack.callback(stream.blocks.close)
         try:
             for step in live(stream.blocks, microphones, stream.rate, **others):
@@ -88,6 +135,9 @@ def command(
                     )
                 if page:
                     publish(step)
-                click.echo(view.text(step) if view else json.dumps(step) + "\n", nl=False)
-        except BrokenPipeError:  # the reader has seen enough
+                text = view.text(step) if view else json.dumps(step) + "\n"
+                click.echo(text, nl=False)
+        except BrokenPipeError:
+            # The reader has seen enough. Python would try to write the rest again as it exits, so
+            # that is sent nowhere.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,4 @@
-"""The entry point, which turns every foreseen failure into one line."""
+"""This module is the entry point of ``sfd``. It turns every foreseen failure into one line."""
 
 import contextlib
 import errno
@@ -26,6 +26,15 @@ from sfd_keras.cli import (
 )
 from sfd_keras.common import claims, files
 from sfd_keras.common.text import printable
+
+#: The exit status for bad input, and for any other failure that is foreseen.
+_FAILURE_STATUS = 2
+#: The exit status after Ctrl-C, which is what a shell gives for SIGINT.
+_INTERRUPTED_STATUS = 130
+#: The errors of an output that is full, closed, broken or over its quota.
+_WRITE_ERRORS = (errno.ENOSPC, errno.EBADF, errno.EIO, errno.EDQUOT)
+#: The file descriptor of the standard output.
+_STDOUT_DESCRIPTOR = 1
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -56,15 +65,24 @@ for module in (
     sfd.add_command(module.command)
 
 
-def _stop(message: str, code: int = 2) -> NoReturn:
-    click.echo(printable(" ".join(message.split())), err=True)
-    sys.exit(code)
+def _stop(message: str, status: int = _FAILURE_STATUS) -> NoReturn:
+    """Print a message as one line on stderr, and exit with a status."""
+    one_line = " ".join(message.split())
+    click.echo(printable(one_line), err=True)
+    sys.exit(status)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command. Bad input exits with 2, and Ctrl-C with 130."""
+    """Run a command. Bad input exits with the status 2, and Ctrl-C with 130.
+
+    Args:
+        arguments: The words that follow ``sfd``. None takes them from the command line.
+    """
+    # Not every terminal can show µ and ±.
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # not every terminal has µ and ±
+        sys.stdout.reconfigure(errors="replace")
+
+    # Outside its standalone mode, click leaves its errors to be reported here.
     try:
         with claims.run():
             sfd.main(arguments, "sfd", standalone_mode=False)
@@ -76,21 +94,21 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         _stop(f"error: {error}")
     except OSError as error:
-        # Merely asking whether such a file exists fails, so any option that names one ends here.
+        # With a name that is too long, merely asking whether the file exists fails. So any option
+        # that names such a file ends here.
         if error.errno == errno.ENAMETOOLONG:
             _stop(f"error: {files.refusal('use', error.filename, error)}")
-        # Files have their own messages, so this is the standard output.
-        if error.filename is not None or error.errno not in (
-            errno.ENOSPC,
-            errno.EBADF,
-            errno.EIO,
-            errno.EDQUOT,
-        ):
+
+        # Files have their own messages, so a failed write with no name is the standard output's.
+        is_stdout_failure = error.filename is None and error.errno in _WRITE_ERRORS
+        if not is_stdout_failure:
             raise
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python would try again as it exits
+
+        # Python would try to write the rest again as it exits, so that is sent nowhere.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT_DESCRIPTOR)
         _stop(f"error: cannot write the standard output: {error.strerror}; send it elsewhere")
     except MemoryError:
         _stop("error: out of memory; ask for fewer scenes, channels or bins, or a smaller region")
     except (click.Abort, KeyboardInterrupt):
         with contextlib.suppress(OSError):
-            _stop("interrupted", 130)
+            _stop("interrupted", _INTERRUPTED_STATUS)

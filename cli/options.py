@@ -1,9 +1,11 @@
-"""Option types, and the options that several commands share."""
+"""This module has the options that several commands share, and what those commands do with them.
+
+An option is a decorator for a command's function, and so is each function here that adds a group
+of them. Click then calls the command with every option's value as a keyword.
+"""
 
 import contextlib
 import functools
-import math
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,149 +15,20 @@ from click.core import ParameterSource
 
 from sfd_keras import Measurement, RigidSphere, UniformFlow, Walls, read_recording
 from sfd_keras.acoustics.propagation import Propagation, as_propagation
-from sfd_keras.acoustics.regions import Ball, Region, as_region
-from sfd_keras.cli.several import Several
-from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError
+from sfd_keras.cli import parsing
+from sfd_keras.cli.parsing import PATH
+from sfd_keras.cli.several import MultiValueOption
 from sfd_keras.common.text import printable
 from sfd_keras.io.layout import geometry, layout_of
 from sfd_keras.io.tables.geometry import UNITS
 from sfd_keras.pipeline.calibrator import USUAL_LEVEL_DB
 from sfd_keras.pipeline.track import TRACKING_METHODS
 
-PATH = click.Path(path_type=Path)
-_LONGEST_LIST = 1000
-
-
-class Parsed(click.ParamType):
-    """An option read by a function that raises ``ValueError``."""
-
-    def __init__(self, name: str, parse: Callable[[str], Any], example: str) -> None:
-        self.name, self._parse, self._example = name, parse, example
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        try:
-            return self._parse(value) if isinstance(value, str) else value
-        except InputError as error:
-            self.fail(str(error), param, ctx)
-        except (ValueError, ArithmeticError):
-            self.fail(f"'{value}' is not like {self._example}", param, ctx)
-
-
-def _finite(text: str) -> float:
-    if not math.isfinite(value := float(text)):
-        raise ValueError(text)
-    return value
-
-
-def _numbers(text: str) -> list[float]:
-    values = []
-    for part in text.split(","):
-        if ":" not in part:
-            values.append(_finite(part))
-            continue
-        first, last, step = map(_finite, part.split(":"))
-        count = math.floor((last - first) / step + 1e-9) + 1
-        if not 1 <= count <= _LONGEST_LIST:
-            raise InputError(f"{part} makes {max(count, 0)} values; give 1 to {_LONGEST_LIST}")
-        values += [round(first + index * step, 9) for index in range(count)]
-    return list(dict.fromkeys(values))
-
-
-def _whole_numbers(text: str) -> list[int]:
-    values: list[int] = []
-    for part in text.split(","):
-        first, last = map(int, re.split("[-:]", part) * (1 + part.strip().isdigit()))
-        if max(first, last) > limits.CHANNELS:
-            raise InputError(f"{max(first, last)} is too large; the limit is {limits.CHANNELS}")
-        values += range(first, last + 1) if first <= last else range(first, last - 1, -1)
-    return values
-
-
-def _interval(text: str) -> tuple[float, float]:
-    low, high = text.split(":")
-    return _finite(low or "0"), float(high or "inf")
-
-
-def _region(text: str) -> Region:
-    if text.startswith("ball:"):
-        x, y, z, radius = map(float, text.removeprefix("ball:").split(","))
-        return Ball((x, y, z), radius)
-    x_span, y_span, z_span = (part if ":" in part else f"{part}:{part}" for part in text.split(","))
-    return as_region([_interval(span) for span in (x_span, y_span, z_span)])
-
-
-def _point(text: str) -> tuple[float, float, float]:
-    x, y, z = map(_finite, text.split(","))
-    return x, y, z
-
-
-NUMBERS = Parsed("list", _numbers, "500, 300,500 or 100:900:100")
-WHOLE_NUMBERS = Parsed("list", _whole_numbers, "2, 2,8 or 1-64")
-COUNTS = Parsed(
-    "list|auto",
-    lambda text: [
-        n for part in text.split(",") for n in ([part] if part == "auto" else _whole_numbers(part))
-    ],
-    "2, 1-3 or auto",
-)
-INTERVAL = Parsed("lo:hi", _interval, "100:200")
-COUNT = Parsed("n|auto", lambda text: None if text == "auto" else int(text), "2 or auto")
-NUMBER_OR_AUTO = Parsed("n|auto", lambda text: text if text == "auto" else int(text), "1 or auto")
-POINT = Parsed("x,y,z", _point, "30,0,0")
-PLACES = Parsed(
-    "x,y,z|FILE",
-    lambda text: Path(text) if Path(text).is_file() else _point(text),
-    "0,0,1 or an existing points.csv",
-)
-DIRECTION = Parsed("az[,el]", lambda text: tuple(map(_finite, text.split(","))), "120 or 120,15")
-AREA = Parsed(
-    "x0:x1,y0:y1", lambda text: [_interval(part) for part in text.split(",")], "-0.6:0.6,-0.4:0.4"
-)
-REGION = Parsed("region", _region, "-2:1,-1:0,4:5 or ball:0,0,0,0.8")
-
-verbose = click.option("--verbose", is_flag=True, help="Say all that was read, chosen and assumed.")
-force = click.option("--force", is_flag=True, help="Replace output files that exist.")
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON document instead.")
-seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N")
-models = click.option(
-    "--models",
-    type=PATH,
-    metavar="DIR",
-    help="Your own models, which come first; or 'shipped'.  [default: ./saved_models]",
-)
-recording_method = click.option(
-    "--method",
-    type=click.Choice(TRACKING_METHODS),
-    default="auto",
-    help="How the sources are found. network is the two networks alone.",
-)
-plot = click.option(
-    "--plot", type=PATH, metavar="FILE", help="Draw it as PNG, PDF or SVG, or as an HTML page."
-)
-region = click.option(
-    "--region",
-    type=REGION,
-    help="Where the sources are, in m: x0:x1,y0:y1,z0:z1 (z0 = z1 is a plane) or ball:x,y,z,r.",
-)
-mics = click.option("--mics", type=PATH, metavar="FILE", help="Your array, for the paper's.")
-frequency = click.option(
-    "--freq", "frequency", type=float, metavar="HZ", help="A tone's frequency."
-)
-frequencies = click.option(
-    "--freq",
-    type=NUMBERS,
-    help="In Hz: 500, or 100:900:100.  [default: 500, or a table's only one]",
-)
-data = click.option(
-    "--data", type=PATH, metavar="SET.h5", help="A stored set, in place of fresh scenes."
-)
-take = click.option("--take", type=int, metavar="N", help="Which measurement of a SOFA file.")
-mic_unit = click.option("--mic-unit", type=click.Choice(list(UNITS)), help="The geometry's unit.")
-
-
+#: The function of a command, which its options decorate.
 Command = Callable[..., None]
-#: The flags of ``reading`` and ``medium``, by their heading in the help.
+
+#: The headings in the help of the commands that read sound, each with the flags under it. A command
+#: need not have all of those flags.
 GROUPS = {
     "The array": "--mics --mic-unit --mic-variable --channels --exclude --calibration "
     "--sensitivity --calibrator --calibrator-level",
@@ -163,36 +36,160 @@ GROUPS = {
     "The sources and their surroundings": "--sources --directivity --region --speed-of-sound "
     "--rigid-sphere --wall --flow --transfer --background",
 }
+#: The heading for the flags that choose a method, with those flags.
 METHOD_GROUP = {"The method": "--method --models --import"}
+#: The flags that go under the heading "Output".
 OUTPUT_FLAGS = "--json --verbose --out --plot --photo --photo-area --force"
 
+#: The keywords that say how to search a recording, as opposed to how to read it.
+_SEARCH_KEYWORDS = (
+    "sources",
+    "region",
+    "speed_of_sound",
+    "propagation",
+    "directivity",
+    "transfer",
+    "method",
+    "models",
+)
+#: A seed has at most 32 bits.
+_MAX_SEED = 2**32 - 1
 
-def _stacked(command: Command, *decorators: Callable[[Any], Any]) -> Command:
+# These options describe the array and the sound.
+mics = click.option(
+    "--mics",
+    type=PATH,
+    metavar="FILE",
+    help="The array's geometry, or a name from sfd arrays.  [default: the paper's array]",
+)
+mic_unit = click.option(
+    "--mic-unit",
+    type=click.Choice(list(UNITS)),
+    help="The geometry's unit, which overrides its file's own.",
+)
+frequency = click.option(
+    "--freq",
+    "frequency",
+    type=float,
+    metavar="HZ",
+    help="Analyse only the tone at this frequency, with its phase.",
+)
+frequencies = click.option(
+    "--freq",
+    type=parsing.NUMBERS,
+    help="Frequencies in Hz, as 500 or 100:900:100.  [default: 500, or a table's only one]",
+)
+take = click.option(
+    "--take", type=int, metavar="N", help="Which measurement of a SOFA file to use, from 1."
+)
+data = click.option(
+    "--data", type=PATH, metavar="SET.h5", help="A stored data set, in place of fresh scenes."
+)
+seed = click.option(
+    "--seed",
+    type=click.IntRange(0, _MAX_SEED),
+    default=0,
+    metavar="N",
+    help="The random seed. The same seed gives the same scenes.",
+)
+
+# These options describe the sources, and how they are found.
+region = click.option(
+    "--region",
+    type=parsing.REGION,
+    help="Where the sources are, in m: x0:x1,y0:y1,z0:z1 (z0 = z1 is a plane) or ball:x,y,z,r.",
+)
+directivity = click.option(
+    "--directivity",
+    type=parsing.NUMBER_OR_AUTO,
+    default="auto",
+    help="The highest multipole order of a source, from 0 for monopoles to 3.",
+)
+transfer = click.option(
+    "--transfer",
+    type=PATH,
+    metavar="FILE",
+    help="A table of transfer functions from many places, in place of the free field.",
+)
+recording_method = click.option(
+    "--method",
+    type=click.Choice(TRACKING_METHODS),
+    default="auto",
+    help="How the sources are found. network is the two networks alone.",
+)
+models = click.option(
+    "--models",
+    type=PATH,
+    metavar="DIR",
+    help="A folder of your own models, which come before the shipped ones; or 'shipped' for "
+    "those alone.  [default: ./saved_models]",
+)
+
+# These options describe the output.
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON document in place of the table."
+)
+verbose = click.option("--verbose", is_flag=True, help="Say all that was read, chosen and assumed.")
+plot = click.option(
+    "--plot",
+    type=PATH,
+    metavar="FILE",
+    help="Draw the result as PNG, PDF or SVG, or as an HTML page.",
+)
+force = click.option("--force", is_flag=True, help="Replace output files that exist.")
+
+
+def _with_options(command: Command, *decorators: Callable[[Any], Any]) -> Command:
+    """Return a command with decorators applied, as if they stood above it in this order."""
     for decorator in reversed(decorators):
         command = decorator(command)
     return command
 
 
 def reading(command: Command) -> Command:
-    """The options of ``read_recording`` that hold for time signals."""
-    return _stacked(
+    """Return a command with those options of ``read_recording`` that apply to time signals.
+
+    Args:
+        command: The function that gets their values, which ``read_measurement`` can then use.
+    """
+    # The flag --mics arrives as ``microphones``, which is the keyword of ``read_recording``.
+    return _with_options(
         command,
         click.option(
             "--mics",
             "microphones",
             type=PATH,
             metavar="FILE|NAME",
-            help="The geometry, or a name from sfd arrays.",
+            help="The array's geometry, or a name from sfd arrays.",
         ),
         mic_unit,
-        click.option("--mic-variable", metavar="NAME", help="The geometry, among several."),
-        click.option("--channels", type=WHOLE_NUMBERS, help="Those that it lists, as 1-64."),
-        click.option("--exclude", type=WHOLE_NUMBERS, help="Channels to leave out, as 2,8."),
-        click.option("--calibration", type=PATH, metavar="FILE", help="A factor for each channel."),
-        click.option("--sensitivity", type=float, help="Recorded units (V, or full scale) per Pa."),
+        click.option(
+            "--mic-variable",
+            metavar="NAME",
+            help="The variable that holds the geometry, if its file has several.",
+        ),
+        click.option(
+            "--channels",
+            type=parsing.WHOLE_NUMBERS,
+            help="The channel of each microphone in the geometry, from 1, as 2-5.",
+        ),
+        click.option(
+            "--exclude", type=parsing.WHOLE_NUMBERS, help="Channels to leave out, as 2,8."
+        ),
+        click.option(
+            "--calibration",
+            type=PATH,
+            metavar="FILE",
+            help="A file with a factor for each channel, in Pa per recorded unit.",
+        ),
+        click.option(
+            "--sensitivity",
+            type=float,
+            help="The sensitivity of all channels, in recorded units (V, or full scale) per Pa.",
+        ),
         click.option(
             "--calibrator",
-            cls=Several,
+            cls=MultiValueOption,
             type=PATH,
             multiple=True,
             metavar="FILE...",
@@ -203,129 +200,239 @@ def reading(command: Command) -> Command:
             type=float,
             default=USUAL_LEVEL_DB,
             metavar="DB",
-            help="Its level.",
+            help="The calibrator's sound pressure level.",
         ),
-        click.option("--band", type=INTERVAL, help="A band in Hz."),
-        click.option("--time", type=INTERVAL, help="The part to use, in seconds."),
-        click.option("--sample-rate", type=float, metavar="HZ", help="If the file has none."),
-        click.option("--variable", metavar="NAME", help="The data, among several in the file."),
+        click.option(
+            "--band", type=parsing.INTERVAL, help="Analyse only this band, in Hz, as 891:1122."
+        ),
+        click.option(
+            "--time",
+            type=parsing.INTERVAL,
+            help="The part of the recording to use, in seconds, as 0.5:2.5.",
+        ),
+        click.option(
+            "--sample-rate",
+            type=float,
+            metavar="HZ",
+            help="The sample rate, for a file that states none.",
+        ),
+        click.option(
+            "--variable",
+            metavar="NAME",
+            help="The variable that holds the sound, if its file has several.",
+        ),
     )
 
 
 def propagation(command: Command) -> Command:
-    """The options that choose a propagation. The command gets it as ``propagation``."""
+    """Return a command with the options --rigid-sphere, --wall and --flow.
+
+    Args:
+        command: The function that gets the user's choice, as the one keyword ``propagation``.
+    """
 
     @functools.wraps(command)
-    def chosen(rigid_sphere: bool, wall: tuple[str, ...], flow: Any, **others: Any) -> None:
-        given: list[Propagation] = [RigidSphere()] * rigid_sphere
-        given += ([Walls(*wall)] if wall else []) + ([UniformFlow(flow)] if flow else [])
-        command(propagation=as_propagation(given), **others)
+    def with_propagation(
+        rigid_sphere: bool, wall: tuple[str, ...], flow: Any, **others: Any
+    ) -> None:
+        """Call the command with the chosen propagation. More than one is refused."""
+        chosen: list[Propagation] = []
+        if rigid_sphere:
+            chosen.append(RigidSphere())
+        if wall:
+            chosen.append(Walls(*wall))
+        if flow:
+            chosen.append(UniformFlow(flow))
+        command(propagation=as_propagation(chosen), **others)
 
-    return _stacked(
-        chosen,
+    # Click calls the wrapper, which turns the three values into one.
+    return _with_options(
+        with_propagation,
         click.option("--rigid-sphere", is_flag=True, help="The microphones lie on a solid sphere."),
         click.option(
             "--wall",
             multiple=True,
             metavar="z=M[:FACTOR]",
-            help="A reflecting plane, as z=0 or x=2.1:0.8. Repeatable.",
+            help="A reflecting plane in m, with any reflection factor, as z=0 or x=2.1:0.8. "
+            "Repeatable.",
         ),
-        click.option("--flow", type=POINT, help="A uniform flow, in m/s."),
+        click.option(
+            "--flow", type=parsing.POINT, help="The velocity of a uniform flow, in m/s, as 30,0,0."
+        ),
     )
 
 
 def search(command: Command) -> Command:
-    """The options that say what to look for, and where."""
-    return _stacked(
+    """Return a command with the options that say what to look for, and where.
+
+    Args:
+        command: The function that gets ``sources``, ``region``, ``speed_of_sound`` and
+            ``propagation``.
+    """
+    return _with_options(
         command,
-        click.option("--sources", type=COUNT, default="auto", help="How many to find."),
+        click.option(
+            "--sources", type=parsing.COUNT, default="auto", help="How many sources to find."
+        ),
         region,
-        click.option("--speed-of-sound", type=float, help="In m/s.  [default: the file's, or 343]"),
+        click.option(
+            "--speed-of-sound",
+            type=float,
+            help="The speed of sound in m/s.  [default: the file's, or 343]",
+        ),
         propagation,
     )
 
 
-directivity = click.option(
-    "--directivity",
-    type=NUMBER_OR_AUTO,
-    default="auto",
-    help="The highest multipole order of a source, up to 3.",
-)
+def setup(command: Command) -> Command:
+    """Return a command with the options that say where scenes are simulated.
 
-
-transfer = click.option(
-    "--transfer", type=PATH, metavar="FILE", help="Transfer functions from many places."
-)
-
-
-def imperfections(command: Command) -> Command:
-    """The options that make simulated scenes less than ideal."""
-    return _stacked(
+    Args:
+        command: The function that gets ``mics``, ``mic_unit``, ``region`` and ``speed_of_sound``,
+            which ``with_geometry`` turns into the library's keywords.
+    """
+    return _with_options(
         command,
-        click.option("--directivity", type=int, default=0, help="The sources' highest order."),
-        click.option("--gain-error", default=0.0, metavar="DB", help="The microphones' spread."),
-        click.option("--phase-error", default=0.0, metavar="DEG", help="Likewise, at --freq."),
-        click.option("--position-error", default=0.0, metavar="M", help="Likewise, on each axis."),
+        mics,
+        mic_unit,
+        region,
+        click.option(
+            "--speed-of-sound",
+            type=float,
+            help="The speed of sound in m/s.  [default: a file's, or 343]",
+        ),
     )
 
 
-def inputs(paths: tuple[Path, ...], given: dict[str, Any]) -> list[Path | None]:
-    """The files that a command with the ``reading`` options reads."""
-    others = [given["microphones"], given["calibration"], given.get("transfer")]
-    return [*paths, *others, *given["calibrator"]]
+def imperfections(command: Command) -> Command:
+    """Return a command with the options that make simulated scenes less than ideal.
+
+    Args:
+        command: The function that gets ``directivity``, ``gain_error``, ``phase_error`` and
+            ``position_error``.
+    """
+    # Click takes the type of each error from its default.
+    return _with_options(
+        command,
+        click.option(
+            "--directivity",
+            type=int,
+            default=0,
+            help="The highest multipole order of a simulated source.",
+        ),
+        click.option(
+            "--gain-error",
+            default=0.0,
+            metavar="DB",
+            help="The standard deviation of the microphones' gains.",
+        ),
+        click.option(
+            "--phase-error",
+            default=0.0,
+            metavar="DEG",
+            help="The standard deviation of the microphones' phases at --freq.",
+        ),
+        click.option(
+            "--position-error",
+            default=0.0,
+            metavar="M",
+            help="The standard deviation of the microphones' positions on each axis.",
+        ),
+    )
 
 
-def read(paths: tuple[Path, ...], given: dict[str, Any]) -> tuple[Measurement, dict[str, Any]]:
-    """The recording, by the ``reading`` options, and those of ``search`` as keywords."""
-    keys = given.keys() & {"sources", "region", "speed_of_sound", "propagation"}
-    keys |= given.keys() & {"directivity", "transfer", "method", "models"}
-    reading = {key: value for key, value in given.items() if key not in keys and value is not None}
-    return read_recording(paths, progress=True, **reading), {key: given[key] for key in keys}
+def input_files(paths: tuple[Path, ...], keywords: dict[str, Any]) -> list[Path | None]:
+    """Return the files that a command reads, with None for each option that names no file.
+
+    Args:
+        paths: The recording's files.
+        keywords: The command's keywords, which include those of the ``reading`` options.
+    """
+    single_files = [keywords["microphones"], keywords["calibration"], keywords.get("transfer")]
+    return [*paths, *single_files, *keywords["calibrator"]]
 
 
-def setup(command: Callable[..., None]) -> Callable[..., None]:
-    """The options that say where scenes are simulated."""
-    for option in (
-        click.option("--speed-of-sound", type=float, help="In m/s.  [default: a file's, or 343]"),
-        region,
-        mic_unit,
-        mics,
-    ):
-        command = option(command)
-    return command
+def read_measurement(
+    paths: tuple[Path, ...], keywords: dict[str, Any]
+) -> tuple[Measurement, dict[str, Any]]:
+    """Read a recording as a command's options say, with a progress bar on a terminal.
+
+    Args:
+        paths: The recording's files.
+        keywords: The command's keywords. Each says how to read the recording, or how to search it.
+
+    Returns:
+        The measurement, and the keywords that say how to search it.
+    """
+    search_options = {}
+    reading_options = {}
+    for key, value in keywords.items():
+        if key in _SEARCH_KEYWORDS:
+            search_options[key] = value
+        elif value is not None:
+            reading_options[key] = value
+    return read_recording(paths, progress=True, **reading_options), search_options
 
 
-def with_geometry(given: dict[str, Any]) -> dict[str, Any]:
-    """A command's keywords, with ``setup``'s file and unit turned into ``microphones``."""
-    rest = {key: value for key, value in given.items() if key not in ("mics", "mic_unit")}
-    mics = given["mics"]
-    unit = given["mic_unit"]
-    if mics and rest["speed_of_sound"] is None:
-        rest["speed_of_sound"] = layout_of(mics, unit).speed_of_sound
-    return {**rest, "microphones": geometry(mics, unit, on_body=True) if unit else mics}
+def with_geometry(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return a command's keywords, with ``microphones`` in place of ``mics`` and ``mic_unit``.
+
+    Args:
+        keywords: The command's keywords, which include those of the ``setup`` options.
+    """
+    others = {key: value for key, value in keywords.items() if key not in ("mics", "mic_unit")}
+    path = keywords["mics"]
+    unit = keywords["mic_unit"]
+
+    # A calibrated array brings its speed of sound, unless the user states one.
+    if path and others["speed_of_sound"] is None:
+        others["speed_of_sound"] = layout_of(path, unit).speed_of_sound
+
+    # The library's functions take no unit, so with one the file is read here.
+    microphones = geometry(path, unit, on_body=True) if unit else path
+    return {**others, "microphones": microphones}
 
 
-def stated(given: dict[str, Any]) -> dict[str, Any]:
-    """Return those of a command's keywords that the user has typed."""
-    source_of = click.get_current_context().get_parameter_source
-    return {key: value for key, value in given.items() if source_of(key) != ParameterSource.DEFAULT}
+def typed_by_user(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a command's keywords that the user has typed, even if at their defaults.
+
+    Args:
+        keywords: The keywords of the command that is running.
+    """
+    context = click.get_current_context()
+    return {
+        key: value
+        for key, value in keywords.items()
+        if context.get_parameter_source(key) != ParameterSource.DEFAULT
+    }
 
 
 def say(line: str) -> None:
-    """Print a remark on stderr, which keeps stdout for the result."""
+    """Print a remark on stderr, which keeps stdout for the result.
+
+    Args:
+        line: The remark, without a line break at its end.
+    """
     click.echo(printable(line), err=True)
 
 
 @contextlib.contextmanager
 def printed_last(answer: str) -> Iterator[list[Path]]:
-    """A block that saves files, and lists them. The answer is printed after it, even if it fails.
+    """Print an answer after a ``with`` block that saves files, even if that block fails.
 
     So a closed standard output loses no file, and a full disk loses no answer.
+
+    Args:
+        answer: The text for the standard output.
+
+    Yields:
+        A list to which the block adds each file that it saves. If all goes well, they are named
+        after the answer.
     """
-    wrote: list[Path] = []
+    saved: list[Path] = []
     try:
-        yield wrote
+        yield saved
     finally:
         click.echo(answer, nl=False)
-    for path in wrote:
+    for path in saved:
         say(f"Wrote {path}")

@@ -1,4 +1,8 @@
-"""The option ``--import``, by which a command learns of a user's own Keras layers."""
+"""This module has the option ``--import``, by which a command learns of a user's Keras layers.
+
+A model with layers of its own loads only once they are registered. sfd never imports what a
+model's file names, since that would run code which the user did not ask for.
+"""
 
 import pkgutil
 import sys
@@ -11,6 +15,7 @@ from sfd_keras.common.errors import InputError
 
 def _import(name: str) -> None:
     """Import a module by its name or its file, as a script in the working folder would."""
+    # A module is looked for first in the working folder, and a file in its own.
     folder = Path()
     module = name
     if name.endswith(".py"):
@@ -19,9 +24,11 @@ def _import(name: str) -> None:
         folder = Path(name).parent
         module = Path(name).stem
     sys.path.insert(0, str(folder.resolve()))
+
+    # The colon says that all of the name is a module, and no part of it an attribute.
     try:
         pkgutil.resolve_name(f"{module}:")
-    except Exception as error:  # the user's code may fail in any way
+    except Exception as error:  # The user's code may fail in any way.
         raise InputError(
             f"cannot import {name} ({type(error).__name__}: {error!s:.120}); give --import a "
             "module or a .py file that Python can import"
@@ -29,6 +36,7 @@ def _import(name: str) -> None:
 
 
 def _import_all(_context: click.Context, _option: click.Parameter, names: tuple[str, ...]) -> None:
+    """Import each of the user's modules. Click calls this while it parses the option."""
     if names:
         # This goes first, so that the user's ``import keras`` finds TensorFlow set up and quiet.
         import sfd_keras.networks  # noqa: F401
@@ -36,11 +44,12 @@ def _import_all(_context: click.Context, _option: click.Parameter, names: tuple[
         _import(name)
 
 
+#: The option itself. The command that it decorates gets no keyword for it.
 option = click.option(
     "--import",
     multiple=True,
     metavar="MODULE",
     expose_value=False,
     callback=_import_all,
-    help="A module or .py file that registers your model's own layers. It is run.",
+    help="A module or .py file that registers your model's own layers. It is run. Repeatable.",
 )

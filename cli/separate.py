@@ -1,4 +1,4 @@
-"""``sfd separate``."""
+"""This module is the command ``sfd separate``, which calls ``sfd.separate``."""
 
 from pathlib import Path
 from typing import Any
@@ -7,9 +7,9 @@ import click
 
 from sfd_keras import separate
 from sfd_keras.api.listen import SUMMARY, source_paths
-from sfd_keras.cli import options
-from sfd_keras.cli.help import Grouped
-from sfd_keras.cli.options import PATH
+from sfd_keras.cli import options, parsing
+from sfd_keras.cli.help import GroupedCommand
+from sfd_keras.cli.parsing import PATH
 from sfd_keras.common import files
 from sfd_keras.output.drawing import FORMATS, draw
 from sfd_keras.output.table import table
@@ -17,7 +17,7 @@ from sfd_keras.output.table import table
 
 @click.command(
     "separate",
-    cls=Grouped,
+    cls=GroupedCommand,
     groups={
         "The listener": "--toward",
         **options.GROUPS,
@@ -29,9 +29,9 @@ from sfd_keras.output.table import table
 @click.argument("out", type=PATH)
 @click.option(
     "--toward",
-    type=options.DIRECTION,
+    type=parsing.DIRECTION,
     multiple=True,
-    help="Listen only there, in degrees. Repeatable.",
+    help="Write only the sound from this azimuth, with any elevation, in degrees. Repeatable.",
 )
 @options.reading
 @options.frequency
@@ -45,7 +45,7 @@ from sfd_keras.output.table import table
 def command(
     paths: tuple[Path, ...],
     out: Path,
-    toward: tuple,
+    toward: tuple[tuple[float, ...], ...],
     plot: Path | None,
     verbose: bool,
     force: bool,
@@ -56,15 +56,22 @@ def command(
     The folder OUT gets source1.wav, source2.wav and so on, as the first microphone heard them, and
     sources.json. With --plot view.html, the page has a player for each source.
     """
+    # A plot may go in the folder that is yet to be made, and the check would refuse that.
     files.check_reachable(out)
-    if plot is not None and (out.exists() or plot.parent != out or plot.suffix not in FORMATS):
-        files.check_writable(plot, force, FORMATS, options.inputs(paths, others))
+    if plot is not None:
+        is_in_new_folder = not out.exists() and plot.parent == out
+        if not is_in_new_folder or plot.suffix not in FORMATS:
+            files.check_writable(plot, force, FORMATS, options.input_files(paths, others))
+
     directions = list(toward) or None
-    measurement, search = options.read(paths, others)
+    measurement, search = options.read_measurement(paths, others)
     result = separate(measurement, out, toward=directions, force=force, **search)
-    written = source_paths(out, result, directions)
-    with options.printed_last(table(result, measurement.notes, is_verbose=verbose)) as wrote:
+
+    # A page gets the sources' files, so that it can play them.
+    wav_paths = source_paths(out, result, directions)
+    with options.printed_last(table(result, measurement.notes, is_verbose=verbose)) as saved:
         if plot is not None:
-            draw(result, plot, written)
-            wrote.append(plot)
-    options.say(f"Wrote {', '.join(path.name for path in written)} and {SUMMARY} in {out}")
+            draw(result, plot, wav_paths)
+            saved.append(plot)
+    names = ", ".join(path.name for path in wav_paths)
+    options.say(f"Wrote {names} and {SUMMARY} in {out}")

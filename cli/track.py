@@ -1,4 +1,4 @@
-"""``sfd track``."""
+"""This module is the command ``sfd track``, which calls ``sfd.track``."""
 
 from pathlib import Path
 from typing import Any
@@ -7,8 +7,8 @@ import click
 
 from sfd_keras import track
 from sfd_keras.cli import options
-from sfd_keras.cli.help import Grouped
-from sfd_keras.cli.options import PATH
+from sfd_keras.cli.help import GroupedCommand
+from sfd_keras.cli.parsing import PATH
 from sfd_keras.common import files
 from sfd_keras.output import tracks
 from sfd_keras.output.drawing import FORMATS, draw_tracks
@@ -16,12 +16,18 @@ from sfd_keras.output.drawing import FORMATS, draw_tracks
 
 @click.command(
     "track",
-    cls=Grouped,
+    cls=GroupedCommand,
     groups={**options.GROUPS, **options.METHOD_GROUP, "Output": options.OUTPUT_FLAGS},
 )
 @click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=PATH)
 @options.reading
-@click.option("--window", type=float, default=0.5, metavar="S", help="Seconds for each position.")
+@click.option(
+    "--window",
+    type=float,
+    default=0.5,
+    metavar="S",
+    help="The seconds of sound from which each point of a track comes.",
+)
 @options.search
 @options.recording_method
 @options.models
@@ -44,23 +50,29 @@ def command(
 ) -> None:
     """Follow talkers and other passing sounds through a recording.
 
-    --sources is the most that sound at once.
+    --sources is the most sources that sound at once.
     """
-    for path, suffixes in ((plot, FORMATS), (out, tuple(tracks.WRITERS))):
-        if path is not None:
-            files.check_writable(path, force, suffixes, options.inputs(paths, others))
-    measurement, search = options.read(paths, others)
+    # Refuse an output that cannot be written before the slow work begins.
+    inputs = options.input_files(paths, others)
+    if plot is not None:
+        files.check_writable(plot, force, FORMATS, inputs)
+    if out is not None:
+        files.check_writable(out, force, tuple(tracks.WRITERS), inputs)
+
+    measurement, search = options.read_measurement(paths, others)
     tracking = track(measurement, window=window, **search)
+
+    # The reader's notes on which tone or band it chose do not concern the tracks.
     notes = [note for note in measurement.notes if note not in measurement._choice.notes]
-    answer = (
-        files.to_json(tracks.document(tracking))
-        if as_json
-        else tracks.table(tracking, notes, verbose)
-    )
-    with options.printed_last(answer) as wrote:
+    if as_json:
+        answer = files.to_json(tracks.document(tracking))
+    else:
+        answer = tracks.table(tracking, notes, verbose)
+    with options.printed_last(answer) as saved:
         if out is not None:
-            tracks.WRITERS[out.suffix.lower()](tracking, out)
-            wrote.append(out)
+            write = tracks.WRITERS[out.suffix.lower()]
+            write(tracking, out)
+            saved.append(out)
         if plot is not None:
             draw_tracks(tracking, plot)
-            wrote.append(plot)
+            saved.append(plot)

@@ -1,8 +1,18 @@
-"""Sound field decomposition: a few point sources, off any grid, from a microphone array.
+"""Sound field decomposition: find a few point sources, off any grid, with a microphone array.
 
-``decompose`` is the way in, and its default method is the one to pick: for steady sound the
-maximum-likelihood fit, and for sound that comes and goes ``broadband``. The other methods exist to
-reproduce Matsuda and Otani's comparison. ``sfd_keras.networks`` has the Keras side.
+Start with ``decompose``, and leave its method at the default. That is the maximum-likelihood fit
+for one tone or narrow band, and ``broadband`` for a whole recording. Most of the other methods
+exist to reproduce the comparison in Matsuda and Otani's paper.
+
+- ``read_recording`` and ``Measurement`` bring in a file, or arrays of your own.
+- ``decompose`` finds the sources. ``track`` and ``live`` follow those that move.
+- ``separate`` and ``render`` write each source's sound, and the sound at other points.
+- ``calibrate`` finds the gains, delays and true positions of an array's microphones.
+- ``simulate``, ``train``, ``evaluate`` and ``export`` make scenes and models, score them, and
+  prepare them for serving. ``sfd_keras.networks`` has the Keras models themselves.
+
+Units are SI, and degrees where a name says so. Bad input raises ``InputError``, a ``ValueError``
+whose one line names the cause and the remedy.
 
 The names in ``__all__`` are the public API. Submodules may change between releases.
 """

@@ -1,4 +1,8 @@
-"""``sfd.calibrate``."""
+"""This module has ``sfd.calibrate``, which finds how an array differs from its drawing.
+
+A "take" is a recording of one source at one place. The array "as drawn" is the geometry that the
+user gives. In the shapes, T counts the takes and M the microphones.
+"""
 
 import os
 from collections.abc import Iterable
@@ -26,86 +30,129 @@ from sfd_keras.solvers.self_calibration import (
     left_out_shares,
 )
 
-_LEAST_TAKES = 4
-#: Takes are from one place if the array hears them within this share of its width of each other.
-_ONE_PLACE = 0.02
-#: Places are not in metres if they span more than so many of them, and of the array's widths.
-_WIDEST_SPAN = 100
-_NEPER_DB = 20 / np.log(10)
+#: Fewer takes than this are refused.
+_MIN_TAKES = 4
+#: The takes count as being from one place if their path differences across the array vary, from
+#: take to take, by less than this share of the array's width.
+_MIN_PATH_SPREAD_SHARE = 0.02
+#: Stated places cannot be in metres if they span more than so many metres, and also more than so
+#: many widths of the array.
+_MAX_SPAN = 100
+#: A take's microphone is one of the drawing's if it lies within so many metres of it.
+_SAME_MICROPHONE_M = 1e-6
+#: This turns the natural logarithm of an amplitude into dB.
+_DB_PER_NEPER = 20 / np.log(10)
 
 
-def _places(at: Any, count: int, unit: str | None, layout: Layout) -> list[np.ndarray | None]:
-    """Return each take's (3,) place in m, if known. A file that states no unit has ``unit``."""
+def _stated_places(
+    at: Any, count: int, unit: str | None, layout: Layout
+) -> list[np.ndarray | None]:
+    """Return the source's checked (3,) place in m for each take, or None for each if unknown.
+
+    Args:
+        at: The user's (T, 3) places in m, a file of them, or None.
+        count: The number of takes.
+        unit: The unit to suppose for a file that states none.
+        layout: The array as drawn.
+    """
     if at is None:
         return [None] * count
-    is_file = isinstance(at, str | os.PathLike)
-    places = read_points(Path(at), unit, may_have_times=True) if is_file else numeric(at, "at")
-    where = at if is_file else "--at"
+    if isinstance(at, str | os.PathLike):
+        places = read_points(Path(at), unit, may_have_times=True)
+        origin = at
+    else:
+        places = numeric(at, "at")
+        origin = "--at"
     if places.shape != (count, 3):
         raise InputError(
             f"--at has shape {places.shape}; give x, y and z for each of {count} takes"
         )
-    check_finite(places, where)
+    check_finite(places, origin)
 
     # Millimetres that were taken for metres put the source absurdly far away.
     span = np.ptp(places, axis=0).max()
     width = np.inf if layout.points is None else array_of(layout.points).aperture
-    if span > _WIDEST_SPAN * max(width, 1):
+    if span > _MAX_SPAN * max(width, 1):
         raise InputError(
-            f"the places in {where} span {span:.0f} m, around an array {width:.2g} m wide; give "
+            f"the places in {origin} span {span:.0f} m, around an array {width:.2g} m wide; give "
             "them in metres, or state their unit in a file's header, as x (mm)"
         )
     return list(places)
 
 
-def _together(heard: list[CalibrationTake], drawn: np.ndarray) -> Observations:
-    """The takes at all (M, 3) microphones. One that a take lacks is NaN there."""
-    paths, levels = np.full((2, len(heard), len(drawn)), np.nan)
-    for index, take in enumerate(heard):
-        gaps = np.linalg.norm(take.microphones[:, None] - drawn, axis=2)
-        if gaps.min(axis=1).max() > 1e-6:
-            raise InputError(f"take {index + 1} is from another array; give takes of one array")
-        paths[index, gaps.argmin(axis=1)], levels[index, gaps.argmin(axis=1)] = take[2:4]
-    places = np.array([each.place for each in heard])
-    patterns = np.linalg.norm(places[:, None] - drawn, axis=2)
-    patterns -= patterns.mean(axis=1, keepdims=True)
-    if patterns.std(axis=0).mean() < _ONE_PLACE * array_of(drawn).aperture:
+def _check_places_differ(places: np.ndarray, drawn: np.ndarray) -> None:
+    """Refuse (T, 3) places that all sound alike to the microphones ``drawn`` at (M, 3), in m."""
+    # An array hears only the differences among a source's paths, so their mean is taken out.
+    distances = np.linalg.norm(places[:, None] - drawn, axis=2)
+    path_differences = distances - distances.mean(axis=1, keepdims=True)
+    spread = path_differences.std(axis=0).mean()
+    if spread < _MIN_PATH_SPREAD_SHARE * array_of(drawn).aperture:
         raise InputError(
             "the takes are all from one place, or from one direction; move the source to other "
             "sides of the array between them"
         )
-    return Observations(places, paths, levels, np.array([each.wavenumber for each in heard]))
 
 
-def _document(fit: PathFit, unknown: list[str], layout: Layout, speed: float) -> dict[str, Any]:
-    positions, delays, slowness, places = fit.parts(fit.values)
-    position_std, delay_std, slowness_std, _ = fit.parts(fit.std)
-    gains, gain_std = fit_gains(fit.takes.levels, fit.distances)
-    before, after = left_out_shares(fit)
-    # A calibration that the takes were read with is built upon.
-    rig = Rig(
-        positions,
-        _NEPER_DB * (gains - np.log(layout.gains)),
-        delays / speed + layout.delays,
-        speed / (1 + slowness),
-        layout.channels,
-        layout.name,
-    )
+def _observations(takes: list[CalibrationTake], drawn: np.ndarray) -> Observations:
+    """Return the takes as one table, with a column for each microphone ``drawn`` at (M, 3) in m.
+
+    A take may lack some microphones, such as a faulty one. Its path and level are NaN there.
+    """
+    paths = np.full((len(takes), len(drawn)), np.nan)
+    levels = np.full((len(takes), len(drawn)), np.nan)
+    for index, take in enumerate(takes):
+        # Each of the take's microphones is recognised by its position.
+        offsets = np.linalg.norm(take.microphones[:, None] - drawn, axis=2)
+        if offsets.min(axis=1).max() > _SAME_MICROPHONE_M:
+            raise InputError(f"take {index + 1} is from another array; give takes of one array")
+        columns = offsets.argmin(axis=1)
+        paths[index, columns] = take.paths
+        levels[index, columns] = take.levels
+
+    places = np.array([take.place for take in takes])
+    _check_places_differ(places, drawn)
+    wavenumbers = np.array([take.wavenumber for take in takes])
+    return Observations(places, paths, levels, wavenumbers)
+
+
+def _document(
+    fit: PathFit, undetermined: list[str], layout: Layout, speed: float
+) -> dict[str, Any]:
+    """Return the calibration as JSON values. ``calibrate`` describes the keys.
+
+    Args:
+        fit: The microphones' positions and delays, as fitted to the takes' paths.
+        undetermined: The names of the groups of unknowns that the takes could not determine.
+        layout: The array as drawn, with any earlier calibration.
+        speed: The speed of sound in m/s at which the takes' times were turned into paths.
+    """
+    # The fit has each delay as a path in m, and the slowness as a share of the assumed one.
+    positions, delays_m, slowness_change, places = fit.parts(fit.values)
+    position_std, delay_std_m, slowness_std, _ = fit.parts(fit.std)
+    drawn_positions, _, _, _ = fit.parts(fit.mean)
+    log_gains, log_gain_std = fit_gains(fit.takes.levels, fit.distances)
+    unexplained_as_drawn, unexplained_left_out = left_out_shares(fit)
+
+    # If the takes were read with an earlier calibration, the new corrections add to its own.
+    gains_db = _DB_PER_NEPER * (log_gains - np.log(layout.gains))
+    delays_s = delays_m / speed + layout.delays
+    true_speed = speed / (1 + slowness_change)
+    rig = Rig(positions, gains_db, delays_s, true_speed, layout.channels, layout.name)
     return {
         **rig.to_dict(),
         "microphones_std_m": position_std.tolist(),
-        "gains_std_db": (_NEPER_DB * gain_std).tolist(),
-        "delays_std_s": (delay_std / speed).tolist(),
+        "gains_std_db": (_DB_PER_NEPER * log_gain_std).tolist(),
+        "delays_std_s": (delay_std_m / speed).tolist(),
         "speed_of_sound_std_m_s": speed * slowness_std,
         "changes": {
-            "microphones_m": (positions - fit.parts(fit.mean)[0]).tolist(),
-            "gains_db": (_NEPER_DB * gains).tolist(),
-            "delays_s": (delays / speed).tolist(),
+            "microphones_m": (positions - drawn_positions).tolist(),
+            "gains_db": (_DB_PER_NEPER * log_gains).tolist(),
+            "delays_s": (delays_m / speed).tolist(),
             "speed_of_sound_m_s": rig.speed_of_sound - speed,
         },
-        "undetermined": unknown,
-        "explained_as_drawn": 1 - before,
-        "explained_left_out": 1 - after,
+        "undetermined": undetermined,
+        "explained_as_drawn": 1 - unexplained_as_drawn,
+        "explained_left_out": 1 - unexplained_left_out,
         "places_m": places.tolist(),
     }
 
@@ -122,50 +169,98 @@ def calibrate(
     progress: bool = False,
     **reading: Any,
 ) -> dict[str, Any]:
-    """Find the microphones' gains, delays and positions, and the speed of sound.
+    """Find the gains, delays and positions of an array's M microphones, and the speed of sound.
 
-    Returns what is written to ``out``; docs/calibration.md lists the keys.
+    Play noise, a sweep or clicks from one small loudspeaker, held still at about eight places on
+    all sides of the microphones. Record a take at each of these T places. They need not be known,
+    and a room does little harm.
+
+    Each microphone gets one gain and one delay for all frequencies. The array's own place, turn and
+    size stay those of the drawing, and so does any gain or delay that all channels share.
+
+    The calibration has these keys:
+
+    - ``microphones_m`` (M, 3), ``gains_db`` (M,) and ``delays_s`` (M,): where each microphone is,
+      how much too loud, and how late. ``speed_of_sound_m_s`` is the speed that was found.
+    - ``microphones_std_m``, ``gains_std_db``, ``delays_std_s`` and ``speed_of_sound_std_m_s``:
+      the standard deviations of those four.
+    - ``changes``: the differences of those four from what was given, under the same keys.
+    - ``undetermined``: which of "x", "y", "z", "delays" and "speed" the takes cannot determine.
+      Those stay as they were given.
+    - ``explained_as_drawn`` and ``explained_left_out``: the share of a take's direct sound that a
+      point source explains, with the array as drawn and with the one that the other takes give.
+    - ``places_m`` (T, 3): where the source was in each take.
+    - ``channels`` and ``board``: the wiring, or None if it is plain.
+    - ``format`` and ``format_version``: what kind of file it is.
 
     Args:
-        takes: Four or more files or ``Measurement`` objects, each of one source somewhere else.
-        microphones: The array as drawn: a geometry file, a board's name, or (M, 3) positions in m.
-            By default the first take's own.
-        out: A JSON file, which then serves as ``microphones`` anywhere.
-        at: The source's (T, 3) places in m, or a file of them, if they are known. A file that
-            states no unit has that of ``mic_unit``.
-        speed_of_sound: What it is thought to be, in m/s.
-        force: Whether to replace ``out``.
-        progress: Whether to show a bar on a terminal.
-        reading: Other options of ``read_recording``.
+        takes: Four or more files or ``Measurement`` objects, each with the source somewhere else.
+        microphones: The array as drawn: a geometry file, a board's name, or positions in m, (M, 3).
+            By default it is the geometry that the takes hold themselves.
+        out: A JSON file to save the calibration in. That file then serves as ``microphones``
+            anywhere, and whatever reads sound with it undoes the gains and the delays.
+        at: The source's places in m, (T, 3), or a file of them, if they are known. A file that
+            states no unit has that of ``mic_unit``, unless the places would then lie within 5 cm
+            of each other, in which case they are in metres.
+        speed_of_sound: What the speed is thought to be, in m/s. By default it is the first take's
+            own, or else 343.
+        force: Whether to replace ``out`` if it exists.
+        progress: Whether to show a progress bar on a terminal.
+        **reading: Options of ``read_recording``, such as ``channels`` and ``mic_unit``, with which
+            each file is read.
+
+    Returns:
+        The calibration as a dictionary of lists and numbers, which is what ``out`` holds.
     """
-    listed = [takes] if isinstance(takes, str | os.PathLike | Measurement) else list(takes)
-    if len(listed) < _LEAST_TAKES:
+    # Refuse what can be refused before any take is read.
+    takes = [takes] if isinstance(takes, str | os.PathLike | Measurement) else list(takes)
+    if len(takes) < _MIN_TAKES:
         raise InputError(
-            f"{len(listed)} take(s) are too few to calibrate from; give {_LEAST_TAKES} or more, "
+            f"{len(takes)} take(s) are too few to calibrate from; give {_MIN_TAKES} or more, "
             "and better 8, each with the source somewhere else"
         )
     if out is not None:
-        named = [Path(x) for x in (*listed, microphones, at) if isinstance(x, str | os.PathLike)]
-        files.check_writable(Path(out), force, (".json",), named)
+        given = (*takes, microphones, at)
+        inputs = [Path(value) for value in given if isinstance(value, str | os.PathLike)]
+        files.check_writable(Path(out), force, (".json",), inputs)
     layout = layout_of(microphones, reading.get("mic_unit"), reading.get("mic_variable"))
     if microphones is not None and layout.points is None:
         raise InputError(f"{microphones} has no microphones to calibrate; give the capsules' takes")
-    places = _places(at, len(listed), reading.get("mic_unit"), layout)
-    heard = []
-    with bars.bar("calibrating", len(listed), " takes", progress) as bar:
-        for number, (take, place) in enumerate(zip(listed, places, strict=True), 1):
-            name = f"take {number}" if isinstance(take, Measurement) else str(take)
-            if not isinstance(take, Measurement):
-                take = read_recording(take, microphones, **reading)
-            request = Request.create(take, None, None, None, None, speed_of_sound, directivity=0)
+    places = _stated_places(at, len(takes), reading.get("mic_unit"), layout)
+
+    # Find each take's source, and the path and the level of its direct sound at each microphone.
+    direct_sounds = []
+    with bars.bar("calibrating", len(takes), " takes", progress) as bar:
+        for number, (take, place) in enumerate(zip(takes, places, strict=True), 1):
+            if isinstance(take, Measurement):
+                name = f"take {number}"
+                measurement = take
+            else:
+                name = str(take)
+                measurement = read_recording(take, microphones, **reading)
+            request = Request.create(
+                measurement,
+                microphones=None,
+                frequency=None,
+                sources=None,
+                region=None,
+                speed_of_sound=speed_of_sound,
+                directivity=0,
+            )
+            # All paths must be at one speed, so the first take's holds for the others.
             speed_of_sound = request.speed_of_sound
-            heard.append(take_of(request, name, place))
+            direct_sounds.append(take_of(request, name, place))
             bar.update()
+
+    # If no geometry was given, the take with the most microphones has the drawing.
     drawn = layout.points
     if drawn is None:
-        drawn = max((each.microphones for each in heard), key=len)
-    fit, unknown = fit_paths(_together(heard, drawn), drawn, at is not None)
-    document = _document(fit, unknown, layout, float(speed_of_sound or 0))
+        drawn = max((sound.microphones for sound in direct_sounds), key=len)
+
+    # Fit the array to all takes together.
+    are_places_stated = at is not None
+    fit, undetermined = fit_paths(_observations(direct_sounds, drawn), drawn, are_places_stated)
+    document = _document(fit, undetermined, layout, float(speed_of_sound or 0))
     if out is not None:
         files.write_text(Path(out), files.to_json(document))
     return document

@@ -1,4 +1,7 @@
-"""Simulating a data set into a file, for ``sfd.simulate``."""
+"""This module simulates a data set into a file, for ``sfd.simulate``.
+
+The scenes are made and written a "block" at a time, so that a set need not fit in memory.
+"""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -11,31 +14,40 @@ from sfd_keras.common.errors import whole
 from sfd_keras.io.data_sets import FORMAT_VERSION, write_data_set
 from sfd_keras.simulation.data_sets import SetRecipe, blocks_in_surroundings
 
+#: Some scenes, as arrays under their names in a data set. The first axis of each counts the scenes.
 Block = dict[str, np.ndarray]
 
 
 def _first_scenes(blocks: Iterable[Block], scenes: int) -> Iterator[Block]:
-    """Yield endless blocks until they have so many scenes, with a bar on a terminal."""
-    left = scenes
+    """Yield the first so many scenes of an endless series of blocks, with a bar on a terminal."""
+    remaining = scenes
     with progress.bar("simulating", scenes, " scenes", unit_scale=True) as bar:
         for block in blocks:
-            size = min(len(block["pressure"]), left)
+            size = min(len(block["pressure"]), remaining)
             yield {name: values[:size] for name, values in block.items()}
             bar.update(size)
-            left -= size
-            if not left:
+            remaining -= size
+            if not remaining:
                 return
 
 
 def simulate_set(out: Path, recipe: SetRecipe, scenes: int) -> dict[str, Any]:
-    """Write a recipe's first so many scenes, and return how the set was made."""
+    """Write a data set, and return how it was made, as JSON values.
+
+    Args:
+        out: The HDF5 file to write.
+        recipe: What decides the scenes, of which it gives an endless series.
+        scenes: How many of them to write.
+    """
     scenes = whole(scenes, "the number of scenes", 1, limits.SCENES)
+
+    # Scenes in a free field come from the code that renders them for training.
     if recipe.surroundings:
         blocks = blocks_in_surroundings(recipe)
     else:
         from sfd_keras.networks.data.blocks import rendered_blocks  # imports TensorFlow
 
         blocks = rendered_blocks(recipe)
-    made = recipe.to_dict()
-    write_data_set(out, recipe.setup, made, scenes, _first_scenes(blocks, scenes))
-    return {"format_version": FORMAT_VERSION, "scenes": scenes, **made, **recipe.setup.to_dict()}
+    options = recipe.to_dict()
+    write_data_set(out, recipe.setup, options, scenes, _first_scenes(blocks, scenes))
+    return {"format_version": FORMAT_VERSION, "scenes": scenes, **options, **recipe.setup.to_dict()}

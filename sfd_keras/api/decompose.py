@@ -1,4 +1,4 @@
-"""``sfd.decompose``, the way in, and the one type that it returns."""
+"""This module has ``sfd.decompose``, which finds the sources, and the type that it returns."""
 
 import dataclasses
 from pathlib import Path
@@ -15,10 +15,58 @@ from sfd_keras.pipeline.result import Result
 
 
 class Decomposition(Result):
-    """Point sources, strongest first. For B scenes, per-scene values gain a leading axis B."""
+    """This holds the point sources that were found, with their errors and the reasons for doubt.
+
+    The strongest source comes first, and reflections come last. Printed, or in a notebook, it shows
+    as the table of ``sfd decompose``.
+
+    In the shapes, S counts the sources, M the microphones and F the frequencies. For a batch of B
+    scenes, each value that belongs to a scene gains a leading axis B.
+
+    The attributes below are stored. Properties and methods derive the rest from them:
+
+    - Places: ``position_std``, ``azimuth_deg``, ``elevation_deg``, ``range_m``,
+      ``direction_std_deg`` and ``extent_m``.
+    - Levels: ``amplitudes``, ``levels_db``, ``spectra_db``, ``level_dba``, ``total_dba``,
+      ``share``, ``third_octaves_hz``, ``third_octaves_db`` and ``third_octaves_unexplained``.
+    - Radiation: ``order``, ``sound_power_db``, ``sound_power_dba`` and ``intensity``.
+    - The field: ``field``, ``held_out_db`` and ``propagation``.
+
+    Attributes:
+        positions: The sources' places in m, (S, 3).
+        position_covariance: The covariance of each place in m², (S, 3, 3).
+        activity_s: For ``broadband`` and the networks for recordings, each source's turns: an
+            (n, 2) array of the times in seconds from and until which it sounds. A steady source
+            has one turn.
+        presence: For a recording, how likely the networks hold each source to be real, from 0 to
+            1, (S,). It is NaN for a source that only a fit found. Other data give None.
+        reflection_of: For a single scene, a list with an entry for each source. A reflection has
+            the number of its parent, counted from 1, and a direct sound has None.
+        delay_s: For impulse responses, the time in seconds at which each sound reaches the array's
+            centre, (S,).
+        explained: The sources' share of all the sound in the stated band, or else in the whole
+            recording.
+        misfit: Each channel's residual energy over the mean channel's energy, (M,).
+        direct_to_reverberant_db: The sources' power at the microphones over that of the
+            reverberation, in dB. It is None if there is no reverberation.
+        warnings: The reasons to doubt the result, as lines of text.
+        notes: What was chosen, and what holds for every recording of this array, as lines of text.
+        method: The name of the method that ran, which is never "auto".
+        model: The trained model that it used, or None.
+        background: The name of the background that was allowed for, which is never "auto".
+        region: The region that was searched.
+        frequencies: The frequencies that were analysed, in Hz, (F,).
+        speed_of_sound: The speed that was used, in m/s.
+        microphones: The positions of the microphones that were used, in m, (M, 3).
+        channels: The numbers of their channels, counted from 1, (M,).
+        has_phase: Whether the amplitudes' phases are absolute. It is False for snapshots,
+            cross-spectra and bands.
+        calibrated: Whether levels are in dB re 20 µPa. If not, they are relative to the file's
+            full scale, with a sample of 1 taken as 1 Pa.
+    """
 
     def __repr__(self) -> str:
-        """Return the table that ``sfd decompose`` prints, which a notebook then shows."""
+        """Return the table that ``sfd decompose`` prints, or one line for a batch."""
         if self.positions.ndim == 3:
             scenes, sources, _ = self.positions.shape
             return f"Decomposition of {scenes} scenes into {sources} source(s), by {self.method}"
@@ -33,22 +81,36 @@ class Decomposition(Result):
         photo: str | Path | None = None,
         photo_area: Any = None,
     ) -> Any:
-        """Draw a single scene, as ``--plot`` does. Returns Matplotlib's figure, or None for a page.
+        """Draw the sources of a single scene, as ``sfd decompose --plot`` does.
 
-        ``path`` ends in .png, .pdf, .svg or .html, and is replaced only with ``force``. Without it
-        nothing is written. ``photo`` is a picture of the source plane to draw the maps on, and
-        ``photo_area`` its edges in m: ((left, right), (bottom, top)).
+        Args:
+            path: The file to write. A name that ends in .png, .pdf or .svg gives a still plot, and
+                one that ends in .html gives a page that works offline. None writes nothing.
+            force: Whether to replace that file if it exists.
+            photo: The file of a photograph to put under the maps. Take it from the array's centre.
+            photo_area: The photograph's edges in the plane of the sources, in m and in the array's
+                coordinates: ``((left, right), (bottom, top))``. The picture is never mirrored, so
+                if x runs from right to left in it, give a left edge that is above the right one.
+
+        Returns:
+            Matplotlib's figure, or None for a page.
         """
         if self.positions.ndim == 3:
             raise InputError("a batch cannot be drawn; decompose one of its scenes")
         if path is not None:
-            files.check_writable(path := Path(path), force, FORMATS)
+            path = Path(path)
+            files.check_writable(path, force, FORMATS)
         return draw(self, path, photo=read_photo(photo, photo_area))
 
 
-def public(result: Result) -> Decomposition:
-    """The same data as the public type."""
-    return Decomposition(**{f.name: getattr(result, f.name) for f in dataclasses.fields(result)})
+def as_decomposition(result: Result) -> Decomposition:
+    """Return a result as the public type, which can also print and draw itself.
+
+    Args:
+        result: What the pipeline found. Its arrays are shared, and not copied.
+    """
+    values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    return Decomposition(**values)
 
 
 def decompose(
@@ -68,35 +130,67 @@ def decompose(
     server: str | None = None,
     timeout: float = 30.0,
 ) -> Decomposition:
-    """Find the point sources behind the sound at a microphone array.
+    """Find the point sources behind the sound at an array of M microphones.
+
+    Start with no options. What you do not state is tried, and the result's ``notes`` say what won.
+    What you state is obeyed.
+
+    A propagation of your own is any object with a method
+    ``transfer(sources, receivers, wavenumber)``. It gets S source positions (..., S, 3) and the
+    receivers' positions (M, 3), both in m, and one wavenumber in rad/m as a float. It returns the
+    complex transfer functions (..., S, M), which in a free field would be exp(-jkd) / (4πd) at a
+    distance d. The object may also have a method ``gradient``, which takes the same arguments and
+    returns the derivatives by each source's coordinates, (..., S, 3, M). Without it, they come
+    from finite differences.
 
     Args:
-        pressure: Complex peak pressures in Pa, with time going as exp(+jωt): (M,), or (B, M) for
-            B independent scenes. Or a ``Measurement``, which brings its own array and frequency.
-        microphones: (M, 3) positions in m.
-        frequency: In Hz.
-        sources: How many to find. None estimates the count, for a single scene.
-        region: Where to look: ((x0, x1), (y0, y1), (z0, z1)) in m, or a ``Ball``. By default it
-            is the trained model's where one is used, and otherwise the likeliest of those that suit
-            the array.
-        speed_of_sound: In m/s. By default the measurement's own, the table's, or else 343.
-        method: "auto" takes "broadband" for sound that comes and goes, "hybrid" where the count
-            is given and a model is trained for just this problem, and "gridless" otherwise.
-            "network" is the two networks alone, for a recording on any array too.
-            docs/methods.md lists the rest.
-        propagation: ``RigidSphere()``, ``Walls(...)``, ``UniformFlow(...)``, or any object with
-            ``transfer(sources, receivers, wavenumber)``. By default the free field, or a rigid
-            sphere where the microphones lie on one and it predicts them better.
-        transfer: A file of transfer functions from many places, which is then the propagation.
-        background: What else is heard: "white" noise, a "diffuse" field such as a room's, noise
-            of their own in the "channels", or a ``Measurement`` of the background alone. "auto"
-            stays with "white" unless another is clearly likelier.
-        directivity: The highest multipole order that a source may have, up to 3. Each gets the
-            lowest that will do. "auto" allows all that the array can tell, and for a batch none.
-        models: A folder of trained models, looked in before the shipped ones. By default
-            ``./saved_models``.
-        server: The URL of a TF Serving instance that is to find the positions.
+        pressure: A ``Measurement``, which brings its own array and frequencies. Or complex peak
+            pressures in Pa, with time going as exp(+jωt): (M,) for one scene, or (B, M) for a batch
+            of B independent scenes.
+        microphones: With pressures, the microphones' positions in m, (M, 3).
+        frequency: With pressures, their frequency in Hz.
+        sources: How many sources to find. None estimates the count, which a batch does not allow.
+        region: Where to look, in m: a box ``((x0, x1), (y0, y1), (z0, z1))``, which is a plane if
+            z0 equals z1, or a ``Ball(centre, radius)``. By default it is the trained model's region
+            where a model is used, and otherwise the likeliest of those that suit the array. A batch
+            then gets a ball just inside an array that surrounds a volume, or the space ahead of
+            any other array.
+        speed_of_sound: The speed in m/s. By default it is the measurement's own, or else that of
+            the ``transfer`` table, or else 343.
+        method: How to find the sources. "auto" takes "broadband" for a whole recording, which is
+            the networks and then a refinement. For one tone or narrow band it takes "hybrid" if the
+            count is given and a model is trained for just this problem, and otherwise "gridless".
+            "network" is the two networks alone, also for a recording on any array. The rest are for
+            comparing with the paper, and ``sfd decompose --help`` lists them.
+        propagation: How the sound travels: ``RigidSphere()``, ``Walls(...)``,
+            ``UniformFlow(velocity)``, or an object of your own as described above. They cannot be
+            combined. By default it is the free field, or a rigid sphere where the microphones lie
+            on one and it predicts them better. Models for snapshots are used only in a free field,
+            or with the table that they were trained on.
+        transfer: A file of measured or computed transfer functions from N places, which then serve
+            as the propagation. It is a SOFA file with a measurement for each place. Or it is an
+            NPZ, MAT or HDF5 file with ``transfer``, (N, M) or (F, N, M) at F frequencies;
+            ``positions``, (N, 3) in m; ``microphones``, (M, 3) in m; and ``frequency`` in Hz. Each
+            row may have any gain and phase of its own. The sound must be at one of the table's
+            frequencies, and the default region is the ball or box that holds its places.
+        background: What is heard besides the sources: "white" noise, a "diffuse" field such as a
+            room's, or "channels" for noise of their own in the channels, as in a wind tunnel.
+            "auto" stays with "white" unless another is clearly likelier. It may also be a
+            ``Measurement`` of the background alone. That is taken out of the levels, and its own
+            sources are not listed.
+        directivity: The highest multipole order that a source may have, from 0 for monopoles up to
+            3. Each source gets the lowest order that will do. Order n takes 3 (n + 1)² microphones,
+            on enough sides of the source. "auto" allows all that the array can tell, but only
+            monopoles in a batch.
+        models: A folder of your own trained models, which come before the shipped ones. By default
+            it is ``./saved_models``. "shipped" takes only those that come with sfd.
+        server: The URL of a TF Serving instance that is to find the positions, such as
+            ``http://127.0.0.1:8501``. It may go on to name a model, as in ``/v1/models/NAME``, with
+            ``/versions/2`` or ``/labels/stable`` after that.
         timeout: How long to wait for each of the server's answers, in seconds.
+
+    Returns:
+        The sources' positions, error bars and levels, with any warnings.
 
     Raises:
         InputError: If the input cannot be used. The message names the cause and the remedy.
@@ -114,4 +208,4 @@ def decompose(
         directivity,
         transfer,
     )
-    return public(answer(request, models, server, timeout))
+    return as_decomposition(answer(request, models, server, timeout))

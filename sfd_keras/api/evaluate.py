@@ -1,4 +1,8 @@
-"""``sfd.evaluate``."""
+"""This module has ``sfd.evaluate``, which scores methods on the same scenes.
+
+Such a comparison is a "study", and the methods and models in it are its "entrants". There is one
+kind of study for snapshots, as in the paper, and one for recordings of talkers.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -27,78 +31,104 @@ from sfd_keras.simulation.imperfections import Imperfections
 from sfd_keras.store import catalogue
 from sfd_keras.store.card import SEPARATOR_KIND
 
-#: The default number of scenes in a free field, in rooms, and of recordings.
-SCENES, ROOM_SCENES, AUDIO_SCENES = 1000, 100, 60
-#: The paper's source counts, and its SNRs in dB.
+#: The default number of scenes in a free field, or from a stored set.
+SCENES = 1000
+#: The default number of scenes in rooms.
+ROOM_SCENES = 100
+#: The default number of recordings.
+AUDIO_SCENES = 60
+#: The default source counts, which are the paper's.
 _USUAL_COUNTS = (1, 2)
+#: The default SNRs in dB, which are the paper's.
 _USUAL_SNRS = (20.0, 40.0)
 
 
 class StudyRows(list[dict[str, Any]]):
-    """A list of a study's rows, which a notebook shows as the command's table."""
+    """This is a list of a study's rows, which a notebook shows as the command's table.
+
+    Args:
+        rows: Each method's figures in each case, as JSON values.
+        text: The table that ``sfd evaluate`` prints for them.
+    """
 
     def __init__(self, rows: Sequence[dict[str, Any]] = (), text: str = "") -> None:
         super().__init__(rows)
         self._text = text
 
     def _repr_pretty_(self, printer: Any, _is_cycle: bool) -> None:
+        """Give the table to IPython, which calls this to show a value."""
         printer.text(self._text.rstrip())
 
 
-def _names(methods: str | Sequence[str]) -> list[str]:
-    return [name.strip() for each in listed(methods or ()) for name in str(each).split(",")]
+def _method_names(methods: str | Sequence[str]) -> list[str]:
+    """Return the names in one text or several, each of which may list some with commas."""
+    return [name.strip() for text in listed(methods or ()) for name in str(text).split(",")]
 
 
 def _checked_scenes(scenes: int | None, default: int) -> int:
+    """Return the user's number of scenes, or the default for None."""
     return whole(default if scenes is None else scenes, "the number of scenes", 1, limits.SCENES)
 
 
 def _entrants(methods: Any, custom: Any, models: Path | None, setup: TrainingSetup) -> Entrants:
-    """Return who takes part. A Keras model is a method or a separator, by what it gives."""
+    """Return who takes part: the methods that were named, and the user's ``custom`` ones."""
     if not isinstance(custom, Mapping | None):
         raise InputError('custom is no dictionary; give it like {"mine": locate}')
-    entrants = Entrants(_names(methods), models)
-    for name, given in (custom or {}).items():
+    entrants = Entrants(_method_names(methods), models)
+    for name, method in (custom or {}).items():
+        # A study may add a row NAME-white for a built-in method, so those names are taken too.
         if not isinstance(name, str) or name.removesuffix("-white") in (*METHODS, BOUND):
             raise InputError(f"the custom name {name!r} is taken or no text; choose another")
-        if not callable(given):
+        if not callable(method):
             raise InputError(f"{name} cannot be called; give a function or a Keras model")
-        if hasattr(given, "input_shape") and hasattr(given, "layers"):
-            from sfd_keras.networks import inference
 
-            is_separator = inference.kind_of(name, given, len(setup.microphones)) == SEPARATOR_KIND
-            functions = entrants.separators if is_separator else entrants.locators
-            functions[name] = inference.as_function(given)
+        # A Keras model is told by its attributes, so that a plain function needs no TensorFlow.
+        is_keras_model = hasattr(method, "input_shape") and hasattr(method, "layers")
+        if not is_keras_model:
+            entrants.locators[name] = method
+            continue
+        from sfd_keras.networks import inference
+
+        # The shape of its output shows whether it gives each source's field, or its position.
+        if inference.kind_of(name, method, len(setup.microphones)) == SEPARATOR_KIND:
+            entrants.separators[name] = inference.as_function(method)
         else:
-            entrants.locators[name] = given
+            entrants.locators[name] = inference.as_function(method)
     return entrants
 
 
-def _on_stored_scenes(
+def _stored_conditions(
     data: DataSet, sources: Any, scenes: int | None, models: Path | None
 ) -> tuple[list[int], Conditions]:
-    """Return the counts and the conditions for a set's first scenes.
-
-    If any of the user's models has learned from the set, they are the first that were held out.
-    """
-    is_learned = any(model.card.data == data.digest for model in catalogue.available(models))
-    if is_learned:
+    """Return the source counts and the conditions for a study on a set's first scenes."""
+    # A model must not be scored on scenes that it has learned from.
+    was_learned = any(model.card.data == data.digest for model in catalogue.available(models))
+    if was_learned:
         _, data = data.split()
-    stated = [data.common_count] if sources is None else counts_of(sources)
-    is_open = None in stated
-    is_wanted = data.counts > 0 if is_open else np.isin(data.counts, np.array(stated))
-    chosen = data.rows(np.flatnonzero(is_wanted)[: _checked_scenes(scenes, SCENES)])
+
+    # Take the first scenes that have a wanted count. For "auto", that is any count but 0.
+    stated_counts = [data.common_count] if sources is None else counts_of(sources)
+    is_count_open = None in stated_counts
+    is_wanted = data.counts > 0 if is_count_open else np.isin(data.counts, np.array(stated_counts))
+    wanted_rows = np.flatnonzero(is_wanted)
+    chosen = data.rows(wanted_rows[: _checked_scenes(scenes, SCENES)])
     if not len(chosen):
         raise InputError(
             f"{data.name} has no scene to score with {sources} source(s); drop --sources"
         )
-    made = data.made
-    options = ("gain_error", "phase_error", "position_error", "directivity")
-    imperfections = Imperfections.create(*(made.get(option, 0) for option in options))
-    conditions = Conditions(len(chosen), made.get("seed", 0), [], is_open, None, imperfections)
-    return np.unique(chosen.counts).tolist(), replace(
-        conditions, data=chosen, is_held_out=is_learned
+
+    # A simulated set says with which options it was made. Its noise is already in its scenes.
+    made_with = data.made
+    imperfections = Imperfections.create(
+        made_with.get("gain_error", 0),
+        made_with.get("phase_error", 0),
+        made_with.get("position_error", 0),
+        made_with.get("directivity", 0),
     )
+    seed = made_with.get("seed", 0)
+    conditions = Conditions(len(chosen), seed, [], is_count_open, None, imperfections)
+    counts = np.unique(chosen.counts).tolist()
+    return counts, replace(conditions, data=chosen, is_held_out=was_learned)
 
 
 @claims.run()
@@ -127,24 +157,56 @@ def run_study(
     progress: bool = False,
     speech: str | Path | None = None,
 ) -> tuple[Study, list[Row]]:
-    """Return the study for snapshots and its rows. See ``evaluate``."""
+    """Run the study for snapshots. ``evaluate`` describes the arguments and their defaults in full.
+
+    Args:
+        freq: One frequency or several, in Hz.
+        data: The file of a stored set, in place of fresh scenes.
+        sources: One source count or several, each a number or "auto".
+        snr: One SNR or several, in dB.
+        methods: The names of the built-in methods to score.
+        custom: The user's own functions or Keras models, by name.
+        scenes: How many scenes each case has.
+        seed: The seed of the scenes.
+        t60: The rooms' reverberation time in seconds. None gives a free field.
+        microphones: A geometry file, a board's name, or positions in m, (M, 3).
+        region: Where the sources are, in m.
+        speed_of_sound: The speed in m/s.
+        transfer: A file of transfer functions, in place of the free field.
+        directivity: The highest multipole order of a source.
+        gain_error: The standard deviation of the microphones' gains, in dB.
+        phase_error: The standard deviation of the microphones' phases, in degrees.
+        position_error: The standard deviation of the microphones' coordinates, in m.
+        models: The folder of the user's own models.
+        plot: A folder for the figures and their numbers.
+        force: Whether to replace figures that exist.
+        progress: Whether to show a progress bar on a terminal.
+        speech: Any value but None is refused, since only recordings have voices.
+
+    Returns:
+        The study, and a row for each of its cases, SNRs and methods.
+    """
     if speech is not None:
         raise InputError("only recordings have voices; add --audio, or drop --speech")
-    folder = None if models is None else Path(models)
+    models_folder = None if models is None else Path(models)
+
+    # The scenes are either simulated afresh, or taken from a stored set.
     if data is None:
         setups = training_setups(freq, None, microphones, region, speed_of_sound, transfer)
-        stated = counts_of(_USUAL_COUNTS if sources is None else sources)
+        stated_counts = counts_of(_USUAL_COUNTS if sources is None else sources)
         snrs_db = numeric(_USUAL_SNRS if snr is None else snr, "the SNR").ravel()
-        if not (setups and stated and snrs_db.size and np.isfinite(snrs_db).all()):
+        if not (setups and stated_counts and snrs_db.size and np.isfinite(snrs_db).all()):
             raise InputError(
                 "freq, sources or snr is empty or not finite; give one or more numbers"
             )
-        counts = every_count(stated)
+        counts = every_count(stated_counts)
+        is_count_open = None in stated_counts
+        default_scenes = SCENES if t60 is None else ROOM_SCENES
         conditions = Conditions(
-            _checked_scenes(scenes, SCENES if t60 is None else ROOM_SCENES),
+            _checked_scenes(scenes, default_scenes),
             checked_seed(seed),
             snrs_db.tolist(),
-            None in stated,
+            is_count_open,
             t60,
             Imperfections.create(gain_error, phase_error, position_error, directivity),
         )
@@ -165,9 +227,11 @@ def run_study(
             position_error=position_error,
         )
         setups = [stored.setup]
-        counts, conditions = _on_stored_scenes(stored, sources, scenes, folder)
+        counts, conditions = _stored_conditions(stored, sources, scenes, models_folder)
+    entrants = _entrants(methods, custom, models_folder, setups[0])
+    study = plan_study(setups, counts, conditions, entrants)
 
-    study = plan_study(setups, counts, conditions, _entrants(methods, custom, folder, setups[0]))
+    # The figures' folder is checked first, so that a long study does not end in a refusal.
     if plot is not None:
         from sfd_keras.evaluation.figures import check_folder, plot_study
 
@@ -188,15 +252,26 @@ def run_audio_study(
     progress: bool = False,
     **others: Any,
 ) -> tuple[AudioStudy, list[AudioRow]]:
-    """Return the study for recordings and its rows. See ``evaluate``."""
+    """Run the study for recordings, on talkers in simulated rooms.
+
+    Args:
+        methods: The names of the methods to score. With none, all are scored.
+        scenes: How many recordings to simulate. None gives ``AUDIO_SCENES``.
+        seed: The seed of the scenes.
+        speech: A folder of dry speech, in place of synthetic voices.
+        models: The folder of the user's own models.
+        progress: Whether to show a progress bar on a terminal.
+        **others: Any other option of ``evaluate`` that the user gave, which is refused.
+
+    Returns:
+        The study, and a row for each method and kind of array.
+    """
     check_audio_options(others, ())
-    study = AudioStudy(
-        list(dict.fromkeys(_names(methods))) or AUDIO_METHODS,
-        _checked_scenes(scenes, AUDIO_SCENES),
-        checked_seed(seed),
-        [] if speech is None else read_voices(Path(speech)),
-        models,
-    )
+    distinct_names = list(dict.fromkeys(_method_names(methods)))
+    scene_count = _checked_scenes(scenes, AUDIO_SCENES)
+    seed = checked_seed(seed)
+    voices = [] if speech is None else read_voices(Path(speech))
+    study = AudioStudy(distinct_names or AUDIO_METHODS, scene_count, seed, voices, models)
     return study, study.run(progress)
 
 
@@ -226,47 +301,80 @@ def evaluate(
     progress: bool = False,
     speech: str | Path | None = None,
 ) -> list[dict[str, Any]]:
-    """Score methods on the same scenes. Return the rows of ``sfd evaluate --json``.
+    """Score methods, your own models and the Cramér-Rao bound on the same scenes.
+
+    In the shapes, B counts the scenes, S the sources and M the microphones. Remarks, such as on the
+    choice of a model, are issued as Python warnings.
+
+    For snapshots there is a row for each ``method``, ``frequency_hz``, count of ``sources`` and
+    ``snr_db``. Among its figures are the positions' ``rmse_m`` and ``median_rmse_m``, and the
+    rebuilt field's ``sdr_db``. A figure that does not apply is None.
+
+    With ``audio`` there is a row for each ``method`` and kind of ``arrays``. Among its figures are
+    ``right``, the share of scenes with the right count and every talker found, and ``count_right``.
 
     Args:
-        audio: Whether to score the methods for recordings, on talkers in simulated rooms. That
-            takes only ``methods``, ``scenes`` (60), ``seed``, ``speech``, ``models``, ``progress``.
-        freq: One frequency or several, in Hz. By default 500, or a table's only one.
-        data: A stored set, in place of fresh scenes. If one of your models has learned from it,
-            only its held-out tenth is used.
-        sources: One count or several. By default 1 and 2, or the set's. The count "auto" scores the
-            model that counts, on scenes of one to four sources.
-        snr: One value or several, in dB. By default 20 and 40.
-        methods: Their names, with "bound" for Cramér-Rao's. By default all that can run.
-        custom: Your own methods by name. Each is a function from complex pressures (B, M) in Pa
-            to positions (B, S, 3) in m, or a Keras model from pressures (B, M, 2) to positions. A
-            Keras separator is scored by its fields.
-        scenes: How many. By default 1,000, or 100 in rooms.
-        seed: The same seed gives the same scenes.
-        t60: It puts each scene in a room with this reverberation time, in seconds.
-        microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
-        region, speed_of_sound: As for ``decompose``.
-        transfer: As for ``decompose``. The array and the region are then the table's by default,
-            and the scenes are made of the tenth of its rows that neither training nor the fit sees.
-        directivity: The highest multipole order of a source. A third stay monopoles.
-        gain_error, phase_error, position_error: Standard deviations of the array's mismatch: in dB,
-            in degrees at the frequency, and in m along each axis. Each scene has its own.
-        models: The folder of your own models. Each that suits gets a row, and so does the shipped.
-        plot: A folder for the figures and their numbers.
+        audio: Whether to score the methods for recordings instead, on talkers in simulated rooms.
+            That takes only ``methods``, ``scenes``, ``seed``, ``speech``, ``models`` and
+            ``progress``.
+        freq: One frequency or several, in Hz. By default it is 500, or the only one of the
+            ``transfer`` table.
+        data: The file of a stored set, in place of fresh scenes; ``train`` describes its layout.
+            Its first scenes are used. If one of your models has learned from the set, they are the
+            first of its held-out tenth.
+        sources: One source count or several. By default they are 1 and 2, or the set's. The count
+            "auto" scores the model that counts, on scenes of one to four sources.
+        snr: One SNR or several, in dB. By default they are 20 and 40.
+        methods: The names of the methods, as for ``decompose``, with "bound" for the Cramér-Rao
+            bound. With ``audio`` they are "network", "broadband", and pyroomacoustics' "srp" and
+            "normmusic". By default they are all that can run.
+        custom: Your own methods by name, as in ``{"mine": locate}``. Each is a function from
+            complex pressures in Pa, (B, M), to positions in m, (B, S, 3). Or it is a Keras model
+            from the pressures' real and imaginary parts, (B, M, 2), to such positions. A Keras
+            separator is scored by the SDR of its fields at the microphones, ``field_sdr_db``.
+        scenes: How many scenes to score on. By default it is 1,000, or 100 in rooms, or 60 with
+            ``audio``.
+        seed: The seed of the scenes. The same seed gives the same scenes.
+        t60: A reverberation time in seconds, which puts each scene in a room.
+        microphones: The array: a geometry file, a board's name, or positions in m, (M, 3). By
+            default it is the paper's array.
+        region: Where the sources are, in m: a box ``((x0, x1), (y0, y1), (z0, z1))`` or a ``Ball``.
+            By default they are inside the array, ahead of it, or in the room that it is spread
+            over.
+        speed_of_sound: The speed in m/s. By default it is the set's or the table's, or else 343.
+        transfer: A file of transfer functions, as for ``decompose``. The array and the region are
+            then the table's by default. The scenes are made of the tenth of its rows that neither
+            training nor the fit sees.
+        directivity: The highest multipole order of a source. A third of the sources stay monopoles,
+            and the others get random patterns up to that order. This cannot be used in rooms.
+        gain_error: The standard deviation of the microphones' gains, in dB. Each scene has errors
+            of its own, as it has for the next two.
+        phase_error: The standard deviation of the microphones' delays, as a phase in degrees at the
+            frequency.
+        position_error: The standard deviation of the microphones' positions along each axis, in m.
+        models: The folder of your own models, by default ``./saved_models``. Each that suits gets a
+            row, and so does the shipped one. The row "network" is the one that ``decompose`` would
+            take, and the others are "network:FOLDER" and "network:shipped".
+        plot: A folder in which to write the figures, and their numbers as CSV files.
         force: Whether to replace figures that exist.
-        progress: Whether to show a bar on a terminal.
-        speech: With ``audio``, a folder of dry speech, in place of synthetic voices.
+        progress: Whether to show a progress bar on a terminal.
+        speech: With ``audio``, a folder of dry speech to use in place of synthetic voices.
+
+    Returns:
+        The rows of ``sfd evaluate --json``, which a notebook shows as the command's table.
     """
+    # Only the arguments that were changed go on, so that a study can refuse those it does not take.
+    # This must come first, while the arguments are the only local names.
     options = changed_arguments(evaluate, locals())
     options.pop("audio", None)
     if audio:
-        talks, scores = run_audio_study(**options)
-        remarks = talks.remarks
-        shown = StudyRows([asdict(score) for score in scores], talks.text(scores))
+        audio_study, audio_rows = run_audio_study(**options)
+        remarks = audio_study.remarks
+        study_rows = StudyRows([asdict(row) for row in audio_rows], audio_study.text(audio_rows))
     else:
         study, rows = run_study(**options)
         remarks = study.remarks
-        shown = StudyRows([asdict(row) for row in rows], tables.text(study, rows))
+        study_rows = StudyRows([asdict(row) for row in rows], tables.text(study, rows))
     for remark in remarks:
         warnings.warn(remark, stacklevel=2)
-    return shown
+    return study_rows

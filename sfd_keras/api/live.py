@@ -1,4 +1,9 @@
-"""``sfd.live``."""
+"""This module has ``sfd.live``, which follows talkers in a stream of sound.
+
+The stream is a series of "blocks" of samples. A "gap" stands for samples that were dropped, and a
+"run" is the blocks between two gaps. The talkers are reported once in each "step" of time. In the
+shapes, M counts the microphones, which may be fewer than the stream's channels.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -6,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sfd_keras.acoustics.array_model import array_model_of
-from sfd_keras.acoustics.arrays import array_of
+from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
+from sfd_keras.acoustics.arrays import Array, array_of
 from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.regions import around, as_region, room_around
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
@@ -17,7 +22,7 @@ from sfd_keras.cues.stated_site import site_of
 from sfd_keras.dsp.channels import finite
 from sfd_keras.dsp.onsets import SPEECH, Onsets, onset_stft
 from sfd_keras.io.correction import Correction, filtered_stream
-from sfd_keras.io.layout import layout_of
+from sfd_keras.io.layout import Layout, layout_of
 from sfd_keras.io.rotation import Rotation
 from sfd_keras.io.source import regular
 from sfd_keras.io.wiring import Wiring
@@ -28,23 +33,50 @@ from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.store.audio_models import find_audio
 from sfd_keras.tracking.presence import WINDOW_S, Presence
 
+#: A step lasts so many seconds.
 _STEP_S = 0.1
+#: Times are reported in seconds with so many decimals, which is to the millisecond.
+_TIME_DECIMALS = 3
 
 
-def _floats(block: Any, channels: int | None = None) -> np.ndarray:
-    """(samples, channels), with integers scaled to a full scale of 1."""
+def _as_floats(block: Any, channels: int | None = None) -> np.ndarray:
+    """Return a checked block as float32, (samples, channels). Integers get a full scale of 1.
+
+    Args:
+        block: The user's samples, as floats or signed integers.
+        channels: How many channels it must have. None allows any number.
+    """
     values = np.asarray(block)
-    if values.ndim != 2 or values.dtype.kind not in "if" or channels not in (None, values.shape[1]):
+    is_real_matrix = values.ndim == 2 and values.dtype.kind in "if"
+    if not is_real_matrix or channels not in (None, values.shape[1]):
         raise InputError(
             f"a block has shape {values.shape} and type {values.dtype}; give real "
             f"(samples, {channels or 'channels'}) arrays"
         )
-    scale = 2.0 ** (1 - 8 * values.itemsize) if values.dtype.kind == "i" else 1
+    bits = 8 * values.itemsize
+    scale = 2.0 ** (1 - bits) if values.dtype.kind == "i" else 1
     return values.astype(np.float32) * np.float32(scale)
 
 
 def _is_gap(block: Any) -> bool:
+    """Return whether an item of the stream is a number of dropped samples, and no block."""
     return isinstance(block, int | np.integer)
+
+
+def _array_model(
+    array: Array, layout: Layout, region: Any, speed_of_sound: float | None, propagation: Any
+) -> ArrayModel:
+    """Return the model of an array. What the user left open follows from its layout and size."""
+    stated = as_propagation(propagation)
+    body = layout.propagation if stated.is_default else stated
+
+    # A small array or a line is searched all around, and any other over the room that it is in.
+    is_small_or_line = array.is_small or array.dimensions == 1
+    default_region = around(array) if is_small_or_line else room_around(array)
+    speed = speed_of_sound or layout.speed_of_sound or SPEED_OF_SOUND
+    speed = positive(speed, "the speed of sound", "m/s")
+    search_region = default_region if region is None else as_region(region)
+    return array_model_of(array, search_region, body, speed)
 
 
 def live(
@@ -59,70 +91,112 @@ def live(
     speed_of_sound: float | None = None,
     propagation: Any = None,
 ) -> Iterator[dict[str, Any]]:
-    """Follow talkers as the sound comes in. Yields what ``sfd live --json`` prints, every 0.1 s.
+    """Follow talkers as their sound comes in, and report them every 0.1 s.
 
-    Each is ``{"time_s": ..., "sources": [{"id", "azimuth_deg", "elevation_deg", "level_db"}]}``. An
-    id lasts through pauses. A talker is first reported after about a second of speech.
+    A new talker is first reported after about a second of speech, once the networks confirm them.
+    A steady source such as a fan is not reported. Unlike ``decompose``, this tries no other region
+    or body for the array than the one that it starts with, and it checks no channels.
+
+    Each step of 0.1 s gives a dictionary with these keys:
+
+    - ``time_s``: the time in seconds at which the step starts.
+    - ``sources``: a list with a dictionary for each talker who is heard. That has an ``id``, which
+      lasts through pauses, and ``azimuth_deg``, ``elevation_deg`` and ``level_db``.
+    - ``dropped_s``: only in the first step after samples were dropped, their length in seconds.
 
     Args:
-        blocks: (samples, channels) arrays of any length, floats or signed integers. A plain integer
-            among them says that so many samples were dropped, which the next step reports as
-            ``dropped_s``.
-        microphones: A geometry file, a board's name, or (M, 3) positions in m.
-        sample_rate: In Hz.
-        channels, band: As for ``read_recording``.
-        sources: The most that sound at once.
-        region, speed_of_sound, propagation: As for ``decompose``, but nothing else is tried.
+        blocks: The sound, as (samples, channels) arrays of any length. They hold floats, or signed
+            integers whose full scale is taken as 1. A plain integer among the blocks says that so
+            many samples were dropped.
+        microphones: The array: a geometry file, a board's name, or the positions of its M
+            microphones in m, (M, 3).
+        sample_rate: The blocks' sample rate in Hz.
+        channels: The channel of each microphone, counted from 1, in the geometry's order. By
+            default they are a board's own, or else all in their order.
+        band: The lowest and the highest frequency to use, in Hz. By default it is 100 to 7,600.
+        sources: The most talkers that sound at once. None leaves that open.
+        region: Where to look, in m: a box ``((x0, x1), (y0, y1), (z0, z1))`` or a ``Ball``. By
+            default it is all around a small array or a line, and a room around any other array.
+        speed_of_sound: The speed in m/s. By default it is a calibrated array's own, or else 343.
+        propagation: How the sound travels, as for ``decompose``. By default it is the free field,
+            or the rigid sphere of a board that is one.
+
+    Yields:
+        Each step, as ``sfd live --json`` prints it.
     """
-    rate, layout = positive(sample_rate, "the sample rate", "Hz"), layout_of(microphones)
-    most = None if sources is None else whole(sources, "the source count", 1, limits.SOURCES)
+    rate = positive(sample_rate, "the sample rate", "Hz")
+    stated_layout = layout_of(microphones)
+    max_sources = None if sources is None else whole(sources, "the source count", 1, limits.SOURCES)
+
+    # The first block shows how many channels there are, and so which of them are the microphones.
     stream = iter(blocks)
-    if (first := next((each for each in stream if not _is_gap(each)), None)) is None:
+    first_block = next((block for block in stream if not _is_gap(block)), None)
+    if first_block is None:
         return
-    total = _floats(first).shape[1]
-    unshifted, layout = layout, layout.wired(total, channels)
+    channel_count = _as_floats(first_block).shape[1]
+    layout = stated_layout.wired(channel_count, channels)
     if layout.points is None:
         raise InputError("the geometry is missing; give the positions or a board with --mics")
-    wiring = Wiring.create(total, layout.channels, ())
-    array, stated = array_of(wiring.microphones(layout.points, False)), as_propagation(propagation)
-    body = layout.propagation if stated.is_default else stated
-    usual = around(array) if array.is_small or array.dimensions == 1 else room_around(array)
-    speed = positive(
-        speed_of_sound or layout.speed_of_sound or SPEED_OF_SOUND, "the speed of sound", "m/s"
-    )
-    site = array_model_of(array, usual if region is None else as_region(region), body, speed)
+    wiring = Wiring.create(channel_count, layout.channels, ())
+    array = array_of(wiring.microphones(layout.points, False))
+    site = _array_model(array, layout, region, speed_of_sound, propagation)
+
+    # Talkers are detected by a mixture model, at some of the frequencies of the onsets' STFT.
     stated_band = interval(band, "--band", "Hz")
     stft = onset_stft(rate, array.aperture, stated_band or SPEECH)
-    model = model_at(site, stft.frequencies[thinned(stft)])
-    cued_site = site_of(site, has_region=region is not None)
-    judge = Judge(networks_of(find_audio(None)), site, cued_site, stated_band)
-    recent = RecentSound(judge, rate, round(CONFIRMING_WINDOWS * WINDOW_S / _STEP_S))
-    presence = Presence(model, stft, most, recent.confirms)
-    gains, seen, dropped = np.reshape(layout.gains, (-1, 1)).astype("f"), 0, 0
-    taps = Correction(np.ones(len(array)), np.broadcast_to(layout.delays, len(array))).taps(rate)
-    rotation, shift = Rotation(total) if unshifted.may_be_shifted(total, channels) else None, 0
+    bins = thinned(stft)
+    mixture = model_at(site, stft.frequencies[bins])
 
-    def microphones_in(run: Iterable[Any]) -> Iterator[np.ndarray]:
-        """A step's samples at a time. When a driver's shift shows, what was heard is forgotten."""
+    # The networks confirm each new talker, on the sound of the last few windows.
+    site_for_networks = site_of(site, has_region=region is not None)
+    judge = Judge(networks_of(find_audio(None)), site, site_for_networks, stated_band)
+    recent_steps = round(CONFIRMING_WINDOWS * WINDOW_S / _STEP_S)
+    recent_sound = RecentSound(judge, rate, recent_steps)
+    presence = Presence(mixture, stft, max_sources, recent_sound.confirms)
+
+    # The layout's gains are applied as factors, and its delays are undone by a filter.
+    gains = np.reshape(layout.gains, (-1, 1)).astype(np.float32)
+    delays = np.broadcast_to(layout.delays, len(array))
+    delay_taps = Correction(np.ones(len(array)), delays).taps(rate)
+
+    # Some boards' drivers shift the channels cyclically, which only the sound itself can show.
+    may_be_shifted = stated_layout.may_be_shifted(channel_count, channels)
+    rotation = Rotation(channel_count) if may_be_shifted else None
+    shift = 0
+    step_samples = max(int(_STEP_S * rate), 1)
+
+    def microphone_signals(run: Iterable[Any]) -> Iterator[np.ndarray]:
+        """Yield the microphones' signals in a run, a step at a time, as (M, samples)."""
         nonlocal shift, presence
-        for block in regular((_floats(each, total).T for each in run), max(int(_STEP_S * rate), 1)):
-            if rotation:
+        channel_signals = (_as_floats(block, channel_count).T for block in run)
+        for block in regular(channel_signals, step_samples):
+            if rotation is not None:
                 rotation.add(block.T)
+                # The talkers so far were placed with the wrong channels, so they are forgotten.
                 if rotation.shift != shift:
                     shift = rotation.shift
-                    presence = Presence(model, stft, most, recent.confirms)
-            yield block[(wiring.kept + shift) % total] * gains
+                    presence = Presence(mixture, stft, max_sources, recent_sound.confirms)
+            rows = (wiring.kept + shift) % channel_count
+            yield block[rows] * gains
 
-    for is_gap, run in itertools.groupby(itertools.chain([first], stream), _is_gap):
+    elapsed_samples = 0
+    dropped_samples = 0
+    for is_gap, run in itertools.groupby(itertools.chain([first_block], stream), _is_gap):
         if is_gap:
-            dropped = sum(run)
-            seen += dropped
+            dropped_samples = sum(run)
+            elapsed_samples += dropped_samples
             continue
-        onsets = Onsets(stft, seen / rate)
-        for block in filtered_stream(finite(microphones_in(run)), taps):
-            seen += block.shape[1]
-            recent.add(block)
-            found = presence.step(onsets.push(block).part(thinned(stft), slice(None)), seen / rate)
-            step = {"time_s": round((seen - block.shape[1]) / rate, 3), "sources": found}
-            yield {**step, "dropped_s": round(dropped / rate, 3)} if dropped else step
-            dropped = 0
+
+        # The filter and the STFT start afresh after a gap, but the talkers are remembered.
+        onsets = Onsets(stft, elapsed_samples / rate)
+        for block in filtered_stream(finite(microphone_signals(run)), delay_taps):
+            start_s = elapsed_samples / rate
+            elapsed_samples += block.shape[1]
+            recent_sound.add(block)
+            frames = onsets.push(block).part(bins, slice(None))
+            talkers = presence.step(frames, elapsed_samples / rate)
+            step = {"time_s": round(start_s, _TIME_DECIMALS), "sources": talkers}
+            if dropped_samples:
+                step["dropped_s"] = round(dropped_samples / rate, _TIME_DECIMALS)
+            yield step
+            dropped_samples = 0

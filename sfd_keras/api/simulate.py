@@ -1,4 +1,7 @@
-"""``sfd.simulate``."""
+"""This module has ``sfd.simulate``, which writes a random scene or a data set of many.
+
+A scene's "truth" is its sources, in the form in which ``sfd decompose --json`` would give them.
+"""
 
 import os
 from collections.abc import Sequence
@@ -18,34 +21,64 @@ from sfd_keras.simulation.data_sets import SetRecipe
 from sfd_keras.simulation.imperfections import NONE, Imperfections
 from sfd_keras.simulation.workshop_files import write_workshop
 
+#: A scene has so many sources, unless it is given a count or their sounds.
+_USUAL_COUNT = 2
+#: The signals that are steady. The others come and go.
+_STEADY_SIGNALS = ("tone", "noise")
+#: By default, a recording of a steady signal lasts so many seconds.
+_STEADY_SECONDS = 1.0
+#: By default, a recording of a meeting lasts so many seconds.
+_MEETING_SECONDS = 20.0
+#: By default, a recording of any other sound that comes and goes lasts so many seconds.
+_NONSTATIONARY_SECONDS = 4.0
+#: The default sample rate of a steady signal, in Hz.
+_STEADY_RATE = 48_000
+#: The default sample rate of sound that comes and goes, in Hz.
+_NONSTATIONARY_RATE = 16_000
+#: A sample rate above this many Hz is refused.
+_MAX_RATE = 10**7
 
-def _signal(signal: str | None, paths: list[Path], is_wav: bool, in_room: bool) -> str | list[Path]:
-    if signal not in (None, *recordings.SIGNALS):
-        raise InputError(
-            f"there is no signal {signal!r}; choose from {', '.join(recordings.SIGNALS)}"
-        )
-    if paths and signal:
-        raise InputError("--sound and --signal exclude each other; give one")
-    if not is_wav and (paths or signal in (*sounds.NONSTATIONARY, recordings.WORKSHOP)):
-        raise InputError("an NPZ or HDF5 file holds snapshots of a tone; end the name in .wav")
-    return paths or signal or ("speech" if in_room and is_wav else "tone")
+
+def _check_outputs(out: Path, is_wav: bool, force: bool, inputs: list[Path]) -> None:
+    """Refuse an output that cannot be written, and likewise the files that go beside a WAV file."""
+    files.check_writable(out, force, (".npz", ".wav", *data_sets.SUFFIXES), inputs)
+    if is_wav:
+        for path in recordings.companions(out):
+            files.check_writable(path, force)
 
 
-def _check_size(out: Path, is_set: bool, scenes: int | None, sources: Any, snr: Any) -> None:
+def _check_set_options(out: Path, is_set: bool, scenes: int | None, sources: Any, snr: Any) -> None:
     """Refuse a set without its size, and for one scene the options that only a set takes."""
     if is_set and scenes is None:
         raise InputError(f"{out} would be a data set; give its size, as --scenes 10000")
-    for_sets = {
+    set_options = {
         "--scenes": scenes is not None,
         "--sources auto": isinstance(sources, str) and sources == "auto",
         "a range of SNRs": numeric(snr, "the SNR").ndim > 0,
     }
-    for option, is_given in for_sets.items():
+    for option, is_given in set_options.items():
         if is_given and not is_set:
             raise InputError(f"{out} holds one scene, and {option} is for a set; end it in .h5")
 
 
-def _setup(
+def _emitted_signal(
+    signal: str | None, sound_paths: list[Path], is_wav: bool, in_room: bool
+) -> str | list[Path]:
+    """Return what the sources emit: a signal's name, or an audio file for each of them."""
+    if signal not in (None, *recordings.SIGNALS):
+        raise InputError(
+            f"there is no signal {signal!r}; choose from {', '.join(recordings.SIGNALS)}"
+        )
+    if sound_paths and signal:
+        raise InputError("--sound and --signal exclude each other; give one")
+    needs_samples = bool(sound_paths) or signal in (*sounds.NONSTATIONARY, recordings.WORKSHOP)
+    if needs_samples and not is_wav:
+        raise InputError("an NPZ or HDF5 file holds snapshots of a tone; end the name in .wav")
+    default_signal = "speech" if in_room and is_wav else "tone"
+    return sound_paths or signal or default_signal
+
+
+def _scene_setup(
     freq: float | None,
     microphones: Any,
     region: Any,
@@ -54,7 +87,7 @@ def _setup(
     transfer: str | Path | None,
     is_set: bool,
 ) -> TrainingSetup:
-    """Return the setting of the scenes. A set in a free field has the region of a training."""
+    """Return the scenes' array, frequency, region and propagation."""
     stated = as_propagation(propagation)
     if transfer is not None:
         if not stated.is_default:
@@ -62,11 +95,34 @@ def _setup(
         hertz = None if freq is None else positive(freq, "the frequency", "Hz")
         (setup,) = table_setups(hertz, microphones, region, speed_of_sound, transfer)
         return setup
+
     points = geometry(microphones, on_body=True)
     hertz = USUAL_FREQUENCY if freq is None else freq
-    plain = TrainingSetup.create(hertz, points, region, speed_or_default(speed_of_sound))
+    free_field = TrainingSetup.create(hertz, points, region, speed_or_default(speed_of_sound))
     body = layout_of(microphones).propagation if stated.is_default else stated
-    return plain if is_set and body.is_default else recordings.staged(plain, body, region)
+
+    # A set in a free field keeps the region of a training. Any other scene gets the region that
+    # ``decompose`` would search.
+    if is_set and body.is_default:
+        return free_field
+    return recordings.staged(free_field, body, region)
+
+
+def _duration_and_rate(
+    emitted: str | list[Path], duration: float | None, sample_rate: int | None
+) -> tuple[float, int]:
+    """Return a recording's seconds and its sample rate in Hz: the user's, or the signal's usual."""
+    if emitted in _STEADY_SIGNALS:
+        seconds = _STEADY_SECONDS
+        rate = _STEADY_RATE
+    else:
+        seconds = _MEETING_SECONDS if emitted == "meeting" else _NONSTATIONARY_SECONDS
+        rate = _NONSTATIONARY_RATE
+    if duration is not None:
+        seconds = duration
+    if sample_rate is not None:
+        rate = whole(sample_rate, "the sample rate", 1, _MAX_RATE)
+    return seconds, rate
 
 
 @claims.run()
@@ -94,55 +150,79 @@ def simulate(
     force: bool = False,
     scenes: int | None = None,
 ) -> dict[str, Any]:
-    """Write a random scene, and return its truth in the form of ``sfd decompose --json``.
+    """Write a random scene with its truth, or a data set of many scenes.
 
-    For a data set, it returns how that was made.
+    The truth of one scene has the form of ``sfd decompose --json``. Each of its ``sources`` has a
+    ``position_m``, an ``azimuth_deg``, an ``elevation_deg`` and a ``level_db``, among other keys.
+
+    A data set holds snapshots of a tone, for the ``data`` of ``train`` and ``evaluate``. No fresh
+    training or evaluation shares its scenes.
 
     Args:
-        out: NAME.npz for one snapshot; NAME.wav, which comes with NAME_mics.csv and
-            NAME_truth.json; or NAME.h5 for a data set of snapshots.
-        freq: The tone's frequency, or the middle of the noise's octave, in Hz. By default 500, or
-            a table's only one.
-        sources: How many. By default one for each ``sound``, or else 2. A set also takes "auto",
-            for the scenes of the model that counts.
-        snr: In dB. A set also takes a range to draw from.
-        seed: The same seed gives the same scene.
-        microphones: A geometry file, a board's name, or (M, 3) in m. By default the paper's array.
-        region, speed_of_sound, propagation: As for ``decompose``.
-        transfer: As for ``decompose``. The array and the region are then the table's by default.
-        directivity: The highest multipole order of a source. A third stay monopoles.
-        gain_error, phase_error, position_error: Standard deviations of the array's mismatch: in dB,
-            in degrees at the frequency, and in m along each axis. It is the same for every seed,
-            but in a set each scene has its own.
-        t60: Puts the scene in a random room with this reverberation time, in seconds.
-        signal: "tone", "noise", "speech", "meeting" (talkers in turn) or "clap". By default
-            speech in a room, else the tone. "workshop" is a machine of four parts on a hard floor
-            in a hall, before a flat array. It has its own places, levels and noise.
-        sound: An audio file for each source, in place of ``signal``.
-        duration: In seconds. By default 1 for a steady signal, 20 for a meeting, and otherwise 4.
-        sample_rate: In Hz. By default 48,000 for a steady signal, and otherwise 16,000.
+        out: The file to write, whose suffix says what it holds. ``NAME.npz`` is one snapshot.
+            ``NAME.wav`` is a recording with float samples in Pa, which comes with
+            ``NAME_mics.csv`` and ``NAME_truth.json``. ``NAME.h5`` is a data set.
+        freq: The tone's frequency, or the middle of the noise's octave, in Hz. By default it is
+            500, or the only one of the ``transfer`` table.
+        sources: How many sources a scene has. By default there is one for each ``sound``, or else
+            there are 2. A set also takes "auto", for the scenes of the model that counts, which
+            have 0 to 4.
+        snr: The signal-to-noise ratio in dB. A set also takes a ``(low, high)`` range to draw from.
+        seed: The seed of the scene or the set. The same seed gives the same scenes.
+        microphones: The array: a geometry file, a board's name, or the positions of its M
+            microphones in m, (M, 3). By default it is the paper's array.
+        region: Where the sources are, in m: a box ``((x0, x1), (y0, y1), (z0, z1))`` or a ``Ball``.
+            By default it is one that suits the array.
+        speed_of_sound: The speed in m/s. By default it is the table's, or else 343.
+        propagation: How the sound travels, as for ``decompose``. By default it is the free field,
+            or the rigid sphere of a board that is one.
+        transfer: A file of transfer functions, as for ``decompose``, in place of ``propagation``.
+            The array and the region are then the table's by default.
+        directivity: The highest multipole order of a source. A third of the sources stay monopoles,
+            and the others get random patterns up to that order. This cannot be used in a room.
+        gain_error: The standard deviation of the microphones' gains, in dB. These errors, like the
+            next two, are the same for every seed, so that the scenes can be calibrated from. In a
+            set, each scene has its own.
+        phase_error: The standard deviation of the microphones' delays, as a phase in degrees at the
+            frequency.
+        position_error: The standard deviation of the microphones' positions along each axis, in m.
+        t60: A reverberation time in seconds, which puts the scene in a random room.
+        signal: What the sources of a recording emit: "tone", "noise", "speech", "meeting" (talkers
+            in turn) or "clap". By default it is speech in a room, and otherwise the tone. It may
+            also be "workshop": a machine of four parts on a hard floor in a hall, before a flat
+            array. That has its own places, levels and noise, and takes only ``microphones``,
+            ``seed``, ``t60``, ``duration`` and ``sample_rate``.
+        sound: An audio file for each source of a recording, in place of ``signal``.
+        duration: A recording's length in seconds. By default it is 1 for a tone or noise, 20 for a
+            meeting, 2 for a workshop, and otherwise 4.
+        sample_rate: A recording's sample rate in Hz. By default it is 48,000 for a tone or noise,
+            24,000 for a workshop, and otherwise 16,000.
         force: Whether to replace files that exist.
-        scenes: How many a data set has.
+        scenes: How many scenes a data set has. A set needs this, and nothing else takes it.
+
+    Returns:
+        The scene's truth, or for a data set how it was made, as a dictionary.
     """
     out = Path(out)
-    paths = [Path(sound)] if isinstance(sound, str | os.PathLike) else list(map(Path, sound))
+    sound_paths = [Path(sound)] if isinstance(sound, str | os.PathLike) else list(map(Path, sound))
     is_wav = out.suffix.lower() == ".wav"
     is_set = out.suffix.lower() in data_sets.SUFFIXES
-    named = [each for each in (microphones, transfer) if isinstance(each, str | os.PathLike)]
-    files.check_writable(
-        out, force, (".npz", ".wav", *data_sets.SUFFIXES), map(Path, paths + named)
-    )
-    for path in recordings.companions(out) if is_wav else ():
-        files.check_writable(path, force)
-    _check_size(out, is_set, scenes, sources, snr)
-    emitted = _signal(signal, paths, is_wav, t60 is not None)
-    wanted = Imperfections.create(gain_error, phase_error, position_error, directivity)
+
+    # Refuse what can be refused before anything is simulated.
+    other_inputs = [
+        Path(value) for value in (microphones, transfer) if isinstance(value, str | os.PathLike)
+    ]
+    _check_outputs(out, is_wav, force, sound_paths + other_inputs)
+    _check_set_options(out, is_set, scenes, sources, snr)
+    emitted = _emitted_signal(signal, sound_paths, is_wav, in_room=t60 is not None)
+    imperfections = Imperfections.create(gain_error, phase_error, position_error, directivity)
 
     # A workshop brings nearly everything itself.
     if emitted == recordings.WORKSHOP:
-        others = [sources, region, speed_of_sound, transfer]
-        has_body = not as_propagation(propagation).is_default
-        if any(each is not None for each in others) or wanted != NONE or has_body:
+        scene_options = [sources, region, speed_of_sound, transfer]
+        has_scene_option = any(value is not None for value in scene_options)
+        has_propagation = not as_propagation(propagation).is_default
+        if has_scene_option or imperfections != NONE or has_propagation:
             raise InputError(
                 "a workshop has its own parts and surroundings; give it only --mics, --seed, "
                 "--t60, --duration and --sample-rate"
@@ -150,25 +230,32 @@ def simulate(
         points = TrainingSetup.create(USUAL_FREQUENCY, geometry(microphones)).microphones
         return write_workshop(out, points, seed, t60, duration, sample_rate)
 
-    setup = _setup(freq, microphones, region, speed_of_sound, propagation, transfer, is_set)
-    count: Any = (len(paths) or 2) if sources is None else sources
+    setup = _scene_setup(freq, microphones, region, speed_of_sound, propagation, transfer, is_set)
+    default_count = len(sound_paths) or _USUAL_COUNT
+    count: Any = default_count if sources is None else sources
+
+    # A data set is made from a recipe, in which a count of None stands for "auto".
     if scenes is not None:
         count = None if count == "auto" else whole(count, "the source count", 1, limits.SOURCES)
-        recipe = SetRecipe(setup, count, snr_range(snr), checked_seed(seed), wanted, t60)
+        recipe = SetRecipe(setup, count, snr_range(snr), checked_seed(seed), imperfections, t60)
         return simulate_set(out, recipe, scenes)
 
-    if paths and count != len(paths):
-        raise InputError(f"there are {len(paths)} sounds for {count} sources; give a --sound each")
+    # Draw a single scene.
+    if sound_paths and count != len(sound_paths):
+        raise InputError(
+            f"there are {len(sound_paths)} sounds for {count} sources; give a --sound each"
+        )
     snr_db = float(numeric(snr, "the SNR"))
     if t60 is None:
         scene = recordings.Scene.draw(setup, count, snr_db, seed)
     else:
-        scene = recordings.Scene.in_room(setup, count, snr_db, seed, t60, region is not None)
-    scene = scene.with_imperfections(wanted)
+        is_region_given = region is not None
+        scene = recordings.Scene.in_room(setup, count, snr_db, seed, t60, is_region_given)
+    scene = scene.with_imperfections(imperfections)
+
+    # Write it as a recording, or as one snapshot.
     if is_wav:
-        seconds, rate = (1.0, 48_000) if emitted in ("tone", "noise") else (4.0, 16_000)
-        seconds = 20.0 if emitted == "meeting" else seconds
-        rate = rate if sample_rate is None else whole(sample_rate, "the sample rate", 1, 10**7)
-        return scene.write_wav(out, seconds if duration is None else duration, rate, emitted)
+        seconds, rate = _duration_and_rate(emitted, duration, sample_rate)
+        return scene.write_wav(out, seconds, rate, emitted)
     scene.write_npz(out)
     return scene.truth()
