@@ -7,14 +7,16 @@ from sfd_keras.networks.legacy.recipe import COMPLEX, FIRST_COMPLEX, ONE_AND_RES
 from sfd_keras.networks.paper.recipe import PAPER
 from sfd_keras.networks.steered.recipe import STEERED
 
+#: Every family, by its name.
 FAMILIES: dict[str, Family] = {
     family.name: family for family in (STEERED, BEAMS, COMPLEX, PAPER, AUDIO)
 }
-#: Those that ``--layers`` chooses from.
+#: The families for snapshots, which ``--layers`` chooses from.
 SNAPSHOT_FAMILIES = {
     name: family for name, family in FAMILIES.items() if isinstance(family, SnapshotFamily)
 }
-#: What some of the names meant up to a release. A training that was begun so is ended so.
+#: The families that some names stood for up to a release, by that release's number. A training that
+#: was begun under such a release resumes with the same family.
 EARLIER_FAMILIES = {
     4: {"steered": WIDE_STEERED},
     3: {"steered": ONE_AND_REST, "complex": FIRST_COMPLEX},

@@ -1,4 +1,8 @@
-"""What a family of networks must give, so that it can be built and trained."""
+"""What a family of networks must provide, so that it can be built and trained.
+
+A *family* is one design of the separator and the localizer. Its *objective* is a Keras model that
+computes the training loss, and its *recipe* lists the stages of training.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,10 +12,10 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.graph.runtime import keras
 from sfd_keras.store.stage import Stage
 
-#: A family's stages, by what is trained: "localizer" for one source, "auto" for an open count, or
-#: one of the cards' kinds.
+#: A family's stages of training, in order, for each sort of model. The key is "localizer" for a
+#: one-source model, "auto" for a model that finds the count, and otherwise the kind on the card.
 Recipe = dict[str, list[Stage]]
-#: So many blocks of learned beams are at the bottom of that family's U-Net, unless the user says.
+#: The default number of blocks at the bottom of the U-Net of the family "beams".
 USUAL_BLOCKS = 4
 
 
@@ -19,16 +23,25 @@ USUAL_BLOCKS = 4
 class Blueprint:
     """What a network for snapshots is built for."""
 
-    channels: int  #: The number of microphones, M.
-    sources: int | None  #: How many it gives. With None, a separator finds the count too.
-    region: Region  #: Where they may be.
+    #: The number of microphones, M.
+    channels: int
+    #: The number of sources that the network gives, S. With None, a separator finds the count too.
+    sources: int | None
+    #: The region in which the sources may be.
+    region: Region
     #: The array and the frequency. Only a steered family needs them.
     setup: TrainingSetup | None = None
+    #: The number of blocks at the bottom of the U-Net. Only the family "beams" reads it.
     blocks: int = USUAL_BLOCKS
 
     @classmethod
     def of(cls, setup: TrainingSetup, sources: int | None) -> "Blueprint":
-        """Return the blueprint for so many sources in a setting."""
+        """Return the blueprint of a network for a set-up.
+
+        Args:
+            setup: The array, the frequency and the region.
+            sources: The number of sources, or None for a separator that finds the count.
+        """
         return cls(len(setup.microphones), sources, setup.region, setup)
 
     @property
@@ -42,27 +55,33 @@ class Blueprint:
 class Family:
     """One design of the two stages, and how it learns."""
 
-    name: str  #: As ``--layers`` and the cards have it.
-    #: From the whole network and a stage, this builds a model from a batch to each scene's loss.
+    #: The family's name, as ``--layers`` and the cards have it.
+    name: str
+    #: A function of the whole network and a stage of training. It builds the model that maps a
+    #: batch to each scene's loss.
     objective: Callable[[keras.Model, Stage], keras.Model]
+    #: The stages of training under the standard preset.
     recipe: Recipe
-    gradient_clip: float | None = None  #: A steeper gradient is cut to this norm.
+    #: The norm to which a larger gradient is cut, or None for no limit.
+    gradient_clip: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class SnapshotFamily(Family):
-    """A family that takes the complex pressures at one frequency."""
+    """A family that takes a snapshot: the complex pressures at one frequency."""
 
+    #: A function that builds the untrained separator.
     separator: Callable[[Blueprint], keras.Model]
+    #: A function that builds the untrained localizer.
     localizer: Callable[[Blueprint], keras.Model]
-    #: Whether its fixed layers hold the free field's Green's function. Only then can it serve a
-    #: band or find the count, and only otherwise can it learn a room.
+    #: Whether its fixed layers hold the free field's Green's function. Only such a family can serve
+    #: a band or find the count, and only the others can learn a room.
     is_steered: bool = False
     #: Whether its two stages are tuned to each other, so that a warm start takes both.
     is_tuned_whole: bool = False
-    #: This says why the family cannot be built for a setting, or gives None.
+    #: A function that says why the family cannot be built for a set-up, or returns None if it can.
     obstacle: Callable[[TrainingSetup], str | None] = lambda setup: None
-    #: Cards and checkpoints hold this number, and so tell it from earlier designs of its name.
+    #: A version number on cards and in checkpoints, which tells apart the designs of one name.
     design: int | None = None
     #: Whether its localizer is the paper's, whose card names no layers.
     has_papers_localizer: bool = False
@@ -72,4 +91,5 @@ class SnapshotFamily(Family):
 class RecordingFamily(Family):
     """A family that takes the cues of a recording, on any array."""
 
-    build: Callable[[], keras.Model]  #: This builds both stages, untrained.
+    #: A function that builds both stages as one untrained model.
+    build: Callable[[], keras.Model]

@@ -1,4 +1,7 @@
-"""Running a stored model, or a user's own, on NumPy arrays."""
+"""Running a stored model for snapshots, or a user's own, on NumPy arrays.
+
+In the shapes, B counts the scenes, S the sources and M the microphones.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,70 +18,102 @@ from sfd_keras.networks.validation import Predictions, Predictor
 from sfd_keras.store.card import NETWORK_FILE, OWN_LAYERS, SEPARATOR_KIND
 from sfd_keras.store.catalogue import Model
 
+#: The number of scenes that go through a network at a time.
 _BATCH = 128
+#: The number of stored models that are kept loaded.
+_CACHED_MODELS = 8
 
 
 def load(model: Model) -> keras.Model:
-    """Return a fresh copy of the Keras model, checked against its card.
+    """Return a fresh copy of a stored Keras model, checked against its card.
 
-    A model that was narrowed to one frequency or count has the ends of one trained for that.
+    Args:
+        model: The store's entry. If its card was narrowed to one frequency or one count, the Keras
+            model gets the inputs and outputs of a model that was trained for just that.
     """
     card = model.card
     pressure_shape = (len(card.setup.microphones), 2)
     source_shape = pressure_shape if card.kind == SEPARATOR_KIND else (3,)
 
-    def fitted(network: keras.Model) -> keras.Model:
+    def fit_to_card(network: keras.Model) -> keras.Model:
+        """Narrow the network as the card was narrowed, and check that their shapes agree."""
         if stages.takes_frequency(network) and not card.setup.is_band:
             network = stages.at_frequency(network, card.setup.frequency)
         if stages.counts(network) and not card.counts:
             network = stages.with_count(network, card.sources)
-        takes = stages.pressure_of(network).shape
-        gives = stages.main_output(network.output).shape
-        if takes != (None, *pressure_shape) or gives != (None, card.sources, *source_shape):
+
+        # The first axis is the batch, which may have any length.
+        input_shape = stages.pressure_of(network).shape
+        output_shape = stages.main_output(network.output).shape
+        card_input_shape = (None, *pressure_shape)
+        card_output_shape = (None, card.sources, *source_shape)
+        if input_shape != card_input_shape or output_shape != card_output_shape:
             raise ValueError("its shapes are not those on its card")
         return network
 
-    return load_checked(model.folder, fitted)
+    return load_checked(model.folder, fit_to_card)
 
 
 def predictor(network: keras.Model, is_scaled: bool = True) -> Predictor:
-    """Return a function from a frequency in Hz and complex pressures (B, M) to what is found.
+    """Return a function from a frequency in Hz and complex pressures (B, M) to the predictions.
 
-    With ``is_scaled`` the network gets each scene over its peak, so that any level fits in float32.
+    Args:
+        network: A model that gives positions, with or without their presence.
+        is_scaled: Whether each scene is divided by its peak before the network gets it, so that
+            any level fits in float32.
     """
 
     def apply(hertz: tf.Tensor, pairs: tf.Tensor) -> list[tf.Tensor]:
+        """Return the network's outputs, in the order of the fields of ``Predictions``."""
         inputs = pairs
         if stages.takes_frequency(network):
-            inputs = {"pressure": pairs, "frequency": tf.fill(tf.shape(pairs)[:1], hertz)}
+            frequencies = tf.fill(tf.shape(pairs)[:1], hertz)
+            inputs = {"pressure": pairs, "frequency": frequencies}
         outputs = network(inputs)
-        return [outputs["positions"], outputs["presence"]] if stages.counts(network) else [outputs]
+        if stages.counts(network):
+            return [outputs["positions"], outputs["presence"]]
+        return [outputs]
 
-    specs = [tf.TensorSpec(()), tf.TensorSpec(stages.pressure_of(network).shape)]
-    graph = tf.function(apply, specs, autograph=False)
+    # With a fixed signature, one graph serves every frequency and every batch size.
+    frequency_spec = tf.TensorSpec(())
+    pressure_spec = tf.TensorSpec(stages.pressure_of(network).shape)
+    graph = tf.function(apply, [frequency_spec, pressure_spec], autograph=False)
 
     def predict(hertz: float, pressure: np.ndarray) -> Predictions:
+        """Run the scenes through the graph in batches, and join each output's batches."""
         if is_scaled:
             pressure = pressure / np.abs(pressure).max(axis=1, keepdims=True)
         pairs = to_pairs(pressure).astype(np.float32)
-        firsts = range(0, len(pairs), _BATCH)
-        batches = [graph(float(hertz), pairs[first : first + _BATCH]) for first in firsts]
-        return Predictions(
-            *(np.concatenate(each).astype(float) for each in zip(*batches, strict=True))
-        )
+        starts = range(0, len(pairs), _BATCH)
+        by_batch = [graph(float(hertz), pairs[start : start + _BATCH]) for start in starts]
+        by_output = zip(*by_batch, strict=True)
+        outputs = [np.concatenate(batches).astype(float) for batches in by_output]
+        return Predictions(*outputs)
 
     return predict
 
 
 def kind_of(name: str, network: keras.Model, channels: int) -> str:
-    """Return the card's kind for a user's model, which must give positions or fields."""
+    """Return the kind for the card of a user's model: a whole network, or a separator.
+
+    Args:
+        name: What an error message calls the model.
+        network: The user's model, which must map pressures to positions or to fields.
+        channels: The number of microphones that it must take.
+
+    Raises:
+        InputError: If the model has other inputs or outputs.
+    """
     try:
-        takes = [each.shape[1:] for each in network.inputs]
+        input_shapes = [tensor.shape[1:] for tensor in network.inputs]
+
+        # What the model gives for each source tells its kind.
         _, sources, *source_shape = stages.main_output(network.output).shape
-        kind = {(3,): "network", (channels, 2): SEPARATOR_KIND}.get(tuple(source_shape))
+        kind_by_shape = {(3,): "network", (channels, 2): SEPARATOR_KIND}
+        kind = kind_by_shape.get(tuple(source_shape))
         if stages.counts(network) and network.output["presence"].shape != (None, sources):
             kind = None
-        if kind and sources and takes == [(channels, 2)]:
+        if kind and sources and input_shapes == [(channels, 2)]:
             return kind
         fault = f"maps {network.input_shape} to {network.output_shape}"
     except (AttributeError, KeyError, ValueError):
@@ -92,33 +127,55 @@ def kind_of(name: str, network: keras.Model, channels: int) -> str:
 def as_function(network: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
     """Return a model as a function of complex pressures (B, M) in Pa.
 
-    That gives positions (B, S, 3) in m, or for a separator complex fields (B, S, M) in Pa.
+    Args:
+        network: A model for one frequency, which gives positions or fields.
+
+    Returns:
+        A function that gives positions (B, S, 3) in m, or for a separator complex fields (B, S, M)
+        in Pa.
     """
 
     def run(pressure: np.ndarray) -> np.ndarray:
-        outputs = stages.main_output(network.predict(to_pairs(pressure), _BATCH, verbose=0))
-        return outputs @ [1, 1j] if outputs.ndim == 4 else outputs
+        """Return the positions or the complex fields."""
+        outputs = network.predict(to_pairs(pressure), _BATCH, verbose=0)
+        estimates = stages.main_output(outputs)
+        are_fields = estimates.ndim == 4
+        return estimates @ [1, 1j] if are_fields else estimates
 
     return run
 
 
 def stored_separator(model: Model) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Return ``as_function`` of a stored model's separator, or None if it has none."""
+    """Return a stored model's separator as a function, or None if the model has no separator.
+
+    Args:
+        model: The store's entry for a two-stage model, or for a separator alone.
+
+    Returns:
+        A function from complex pressures (B, M) to complex fields (B, S, M), both in Pa.
+    """
     network = load(model)
     is_alone = model.card.kind == SEPARATOR_KIND
     separator = network if is_alone else stages.stage_of(network, stages.SEPARATOR)
     return None if separator is None else as_function(separator)
 
 
-@functools.lru_cache(maxsize=8)
-def _stored_predictor(model: Model, _stamp: int) -> Predictor:
-    return predictor(load(model), is_scaled=model.card.layers != OWN_LAYERS)
+@functools.lru_cache(maxsize=_CACHED_MODELS)
+def _stored_predictor(model: Model, _modified_ns: int) -> Predictor:
+    """Return a stored model's predictor. The file's time is only a part of the cache's key."""
+    # A user's own model is promised its pressures in pascals.
+    is_scaled = model.card.layers != OWN_LAYERS
+    return predictor(load(model), is_scaled=is_scaled)
 
 
 def locate(model: Model, pressure: np.ndarray, microphones: np.ndarray) -> Predictions:
-    """Return the networks' own answer for complex pressures (B, M) in Pa at (M, 3) microphones.
+    """Return the sources that a stored model finds, with no refinement.
 
-    Channels of the model's array that are not among those are given to it as dead.
+    Args:
+        model: The store's entry, whose card gives the frequency and the count.
+        pressure: The complex pressures in Pa, (B, M).
+        microphones: The positions of those channels in m, (M, 3). They may be a part of the
+            model's array, whose other channels are then given to it as dead.
     """
     setup = model.card.setup
     if len(microphones) < len(setup.microphones):
@@ -128,6 +185,7 @@ def locate(model: Model, pressure: np.ndarray, microphones: np.ndarray) -> Predi
 
     # One graph serves all of a model's frequencies and counts, until its file changes.
     path = model.folder / NETWORK_FILE
-    predict = _stored_predictor(model.stored, path.stat().st_mtime_ns if path.exists() else 0)
-    found = predict(setup.frequency, pressure)
-    return found._replace(positions=found.positions[:, : model.card.sources])
+    modified_ns = path.stat().st_mtime_ns if path.exists() else 0
+    predict = _stored_predictor(model.stored, modified_ns)
+    predictions = predict(setup.frequency, pressure)
+    return predictions._replace(positions=predictions.positions[:, : model.card.sources])

@@ -20,17 +20,29 @@ _SCRIPT_MODULES = (None, "__main__")
 
 
 def could_run_code(config: bytes) -> bool:
-    """Return whether a stored model's configuration has a layer that holds code."""
+    """Return whether a stored model has a layer that holds code, which loading it could run.
+
+    Args:
+        config: The contents of ``config.json`` in the model's archive.
+    """
     return b'"Lambda"' in config or b'"TFSMLayer"' in config
 
 
 def has_finite_weights(network: keras.Model) -> bool:
-    """Return whether none of a model's weights is NaN or infinite."""
+    """Return whether none of a model's weights is NaN or infinite.
+
+    Args:
+        network: Any Keras model that has been built.
+    """
     return all(np.isfinite(weight).all() for weight in network.get_weights())
 
 
 def foreign_classes(config: Any) -> Iterator[dict[str, Any]]:
-    """Yield the entries of a parsed configuration whose class is the user's own."""
+    """Yield the entries of a model's configuration whose class is the user's own.
+
+    Args:
+        config: The parsed ``config.json``, or any part of it. It is searched at every depth.
+    """
     if isinstance(config, dict):
         is_class = {"class_name", "module", "registered_name"} <= config.keys()
         if is_class and not str(config["module"]).startswith(_KNOWN_MODULES):
@@ -55,21 +67,30 @@ def _check_imported(path: Path, config: bytes) -> None:
 
 
 def _unusable(path: Path, reason: str) -> InputError:
+    """Return the error for a model file that cannot be used, with the start of the reason."""
     return InputError(
         f"the model {path} cannot be used ({reason:.120}); restore it, or move its folder away "
         "and train again"
     )
 
 
-def load_checked(folder: Path, fitted: Callable[[keras.Model], keras.Model]) -> keras.Model:
+def load_checked(folder: Path, fit_to_card: Callable[[keras.Model], keras.Model]) -> keras.Model:
     """Return a fresh copy of the Keras model in a folder, loaded in safe mode.
 
-    ``fitted`` adapts it to its card, and raises a ``ValueError`` if it does not match that.
+    Args:
+        folder: The model's folder.
+        fit_to_card: A function that adapts the loaded model to its card, and raises a
+            ``ValueError`` if the two do not match.
+
+    Raises:
+        InputError: If the file is damaged or unsafe, or needs a layer that is not imported.
     """
     path = folder / NETWORK_FILE
     try:
+        # The file is a ZIP archive, which is checked before Keras sees it.
         with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > limits.ARRAY_BYTES:
+            unpacked_bytes = sum(entry.file_size for entry in archive.infolist())
+            if unpacked_bytes > limits.ARRAY_BYTES:
                 raise ValueError("it is too large")
             if archive.testzip():
                 raise ValueError("its checksum is wrong")
@@ -77,10 +98,11 @@ def load_checked(folder: Path, fitted: Callable[[keras.Model], keras.Model]) -> 
         if could_run_code(config):
             raise ValueError("it holds a Lambda or TFSM layer, which could run any code")
         _check_imported(path, config)
-        network = fitted(keras.saving.load_model(path, compile=False, safe_mode=True))
+        stored = keras.saving.load_model(path, compile=False, safe_mode=True)
+        network = fit_to_card(stored)
     except InputError:
         raise
-    except Exception as error:  # Keras reports a damaged file with many exception types
+    except Exception as error:  # Keras reports a damaged file with many exception types.
         raise _unusable(path, str(error) or type(error).__name__) from None
     if not has_finite_weights(network):
         raise _unusable(path, "its weights are not finite")

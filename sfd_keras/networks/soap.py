@@ -1,6 +1,9 @@
-"""SOAP (Vyas and co-workers, 2024): Adam, run in the eigenbasis of Shampoo's preconditioner.
+"""The optimiser SOAP (Vyas and co-workers, 2024), which Keras lacks.
 
-Keras has no such optimiser. docs/keras.md gives what it gains over Adam here.
+SOAP is Adam, run in the eigenbasis of Shampoo's preconditioner. For each axis of a kernel it keeps
+*statistics*: a running sum of the gradient's products with itself, over all the other axes. Their
+eigenvectors are that axis's *basis*. Each gradient is rotated into the bases, Adam takes its step
+there, and the step is rotated back. docs/keras.md gives what it gains over Adam here.
 """
 
 import math
@@ -9,96 +12,143 @@ from typing import Any, NamedTuple
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import register
 
-#: A longer axis is split in two, since the work grows as its square.
+#: An axis of inputs that is longer than this is split in two, since the work grows as its square.
 _LONGEST_AXIS = 256
-_MOMENTUM, _VARIANCE, _STATISTICS = 0.95, 0.99, 0.97
-#: The gradient's statistics change slowly, so they are updated only every so many steps.
+#: The share of Adam's first moment that is kept at each step.
+_MOMENTUM_DECAY = 0.95
+#: The share of Adam's second moment that is kept at each step.
+_VARIANCE_DECAY = 0.99
+#: The share of the statistics that is kept at each of their updates.
+_STATISTICS_DECAY = 0.97
+#: The number of steps between updates of the statistics, which change slowly.
 _STATISTICS_EVERY = 3
-#: The eigenbases are found anew every so many steps, and at these early ones. Till then it is Adam.
-_REFRESH_EVERY, _EARLY_REFRESHES = 40, (4.0, 10.0, 20.0)
+#: The number of steps after which the bases are found anew.
+_REFRESH_EVERY = 40
+#: The bases are also found at these early steps. Until the first of them, the optimiser is Adam.
+_EARLY_REFRESHES = (4.0, 10.0, 20.0)
+#: This is added to the diagonal of statistics with a trace of 1, so that they are never singular.
+_DIAGONAL_LOADING = 1e-7
 
 
-def _axes(shape: tuple[int, ...]) -> list[int]:
-    """The tensor that a kernel is treated as: (inputs, outputs), or (taps, inputs, outputs)."""
+def _axis_lengths(shape: tuple[int, ...]) -> list[int]:
+    """Return the shape that a kernel is treated as: (inputs, outputs), or (taps, inputs, outputs).
+
+    A vector, such as a bias, gets no axes, and so is left to plain Adam.
+    """
     if len(shape) < 2:
         return []
     inputs = math.prod(shape[:-1])
+    outputs = shape[-1]
     if inputs <= _LONGEST_AXIS:
-        return [inputs, shape[-1]]
-    taps = math.prod(shape[:-2])
-    if taps == 1:
-        taps = next(
-            n for n in range(math.ceil(inputs / _LONGEST_AXIS), inputs + 1) if inputs % n == 0
-        )
-    return [taps, inputs // taps, shape[-1]]
+        return [inputs, outputs]
+
+    # A convolution is split at its taps. A dense kernel has none, so its inputs are cut into the
+    # fewest equal parts that are short enough.
+    parts = math.prod(shape[:-2])
+    if parts == 1:
+        fewest_parts = math.ceil(inputs / _LONGEST_AXIS)
+        parts = next(count for count in range(fewest_parts, inputs + 1) if inputs % count == 0)
+    return [parts, inputs // parts, outputs]
 
 
 def _rotate(tensor: tf.Tensor, bases: list[tf.Tensor]) -> tf.Tensor:
-    """Apply Qᵀ along each axis. Each product also cycles the axes, so none is transposed."""
+    """Return a tensor in the bases, with the transpose of each applied along its axis."""
     shape = tensor.shape
+
+    # Each product also moves the first axis to the end, so the tensor needs no transposing.
     for basis in bases:
-        tensor = tf.matmul(tf.reshape(tensor, (basis.shape[0], -1)), basis, transpose_a=True)
+        unfolded = tf.reshape(tensor, (basis.shape[0], -1))
+        tensor = tf.matmul(unfolded, basis, transpose_a=True)
     return tf.reshape(tensor, shape)
 
 
 def _unrotate(tensor: tf.Tensor, bases: list[tf.Tensor]) -> tf.Tensor:
+    """Return a tensor that is given in the bases in the kernel's own axes, undoing ``_rotate``."""
     shape = tensor.shape
     for basis in reversed(bases):
-        tensor = tf.matmul(basis, tf.reshape(tensor, (-1, basis.shape[0])), transpose_b=True)
+        unfolded = tf.reshape(tensor, (-1, basis.shape[0]))
+        tensor = tf.matmul(basis, unfolded, transpose_b=True)
     return tf.reshape(tensor, shape)
 
 
 class _State(NamedTuple):
-    """Of one kernel. The lists have an (n, n) matrix for each of its ``_axes``."""
+    """What the optimiser remembers of one kernel."""
 
-    momentum: Any
-    variance: Any
-    statistics: list[Any]
-    bases: list[Any]
+    momentum: Any  #: Adam's first moment, in the bases and of the kernel's shape.
+    variance: Any  #: Adam's second moment, in the bases and of the kernel's shape.
+    statistics: list[Any]  #: An (n, n) matrix for each of the kernel's ``_axis_lengths`` n.
+    bases: list[Any]  #: The eigenvectors of each of the statistics, as columns.
 
 
-def _accumulated(state: _State, gradient: tf.Tensor) -> _State:
+def _with_gradient_added(state: _State, gradient: tf.Tensor) -> _State:
+    """Return the state with a gradient added to the statistics of each axis."""
     statistics = []
-    for total in state.statistics:
-        gradient = tf.reshape(gradient, (total.shape[0], -1))
-        statistics.append(_STATISTICS * total + tf.matmul(gradient, gradient, transpose_b=True))
+    for axis_statistics in state.statistics:
+        gradient = tf.reshape(gradient, (axis_statistics.shape[0], -1))
+        decayed = _STATISTICS_DECAY * axis_statistics
+        statistics.append(decayed + tf.matmul(gradient, gradient, transpose_b=True))
+
+        # This brings the next axis to the front.
         gradient = tf.transpose(gradient)
     return state._replace(statistics=statistics)
 
 
-def _refreshed(state: _State) -> _State:
-    """With new eigenbases, into which Adam's moments are carried over."""
-    bases, turns = [], []
-    for total, old in zip(state.statistics, state.bases, strict=True):
-        scaled = total / (tf.linalg.trace(total) + 1e-30) + 1e-7 * tf.eye(total.shape[0])
-        bases.append(tf.linalg.eigh(scaled)[1])
-        turns.append(tf.matmul(old, bases[-1], transpose_a=True))
-    variance = _rotate(state.variance, [turn * turn for turn in turns])
-    return _State(_rotate(state.momentum, turns), variance, state.statistics, bases)
+def _with_new_bases(state: _State) -> _State:
+    """Return the state with bases from its present statistics, and Adam's moments in those."""
+    bases = []
+    old_to_new = []
+    for axis_statistics, old_basis in zip(state.statistics, state.bases, strict=True):
+        normalised = axis_statistics / (tf.linalg.trace(axis_statistics) + 1e-30)
+        loading = _DIAGONAL_LOADING * tf.eye(axis_statistics.shape[0])
+        _, basis = tf.linalg.eigh(normalised + loading)
+        bases.append(basis)
+        old_to_new.append(tf.matmul(old_basis, basis, transpose_a=True))
+
+    # The variances of uncorrelated values mix by the squares of a rotation's elements.
+    variance = _rotate(state.variance, [rotation * rotation for rotation in old_to_new])
+    momentum = _rotate(state.momentum, old_to_new)
+    return _State(momentum, variance, state.statistics, bases)
 
 
-@tf.function(autograph=False)  # so it is traced once for all kernels of a shape
+# As a function of its own, this is traced once for all kernels of a shape.
+@tf.function(autograph=False)
 def _step(gradient: tf.Tensor, old: _State, step: tf.Tensor) -> tuple[tf.Tensor, _State]:
-    """What to subtract from a kernel at a rate of 1, and its next state. Steps count from 1."""
+    """Return what to subtract from a kernel at a learning rate of 1, and its next state.
+
+    The number ``step`` counts from 1.
+    """
+    # Take Adam's step in the bases, and rotate it back.
     rotated = _rotate(gradient, old.bases)
-    momentum = _MOMENTUM * old.momentum + (1 - _MOMENTUM) * rotated
-    variance = _VARIANCE * old.variance + (1 - _VARIANCE) * tf.square(rotated)
-    unbiasing = tf.sqrt(1 - _VARIANCE**step) / (1 - _MOMENTUM**step)
-    change = unbiasing * _unrotate(momentum * tf.math.rsqrt(variance + 1e-16), old.bases)
-    state = old._replace(momentum=momentum, variance=variance)
+    momentum = _MOMENTUM_DECAY * old.momentum + (1 - _MOMENTUM_DECAY) * rotated
+    variance = _VARIANCE_DECAY * old.variance + (1 - _VARIANCE_DECAY) * tf.square(rotated)
+    bias_correction = tf.sqrt(1 - _VARIANCE_DECAY**step) / (1 - _MOMENTUM_DECAY**step)
+    rotated_change = momentum * tf.math.rsqrt(variance + 1e-16)
+    change = bias_correction * _unrotate(rotated_change, old.bases)
+    stepped = old._replace(momentum=momentum, variance=variance)
     if not old.bases:
-        return change, state
-    is_due = step % _STATISTICS_EVERY == 1
-    gathered = tf.cond(is_due, lambda: _accumulated(state, gradient), lambda: state)
-    is_due = tf.reduce_any(step == _EARLY_REFRESHES) | (step % _REFRESH_EVERY == 0)
-    return change, tf.cond(is_due, lambda: _refreshed(gathered), lambda: gathered)
+        return change, stepped
+
+    # The statistics and the bases cost more, so they are renewed only now and then.
+    are_statistics_due = step % _STATISTICS_EVERY == 1
+    updated = tf.cond(
+        are_statistics_due, lambda: _with_gradient_added(stepped, gradient), lambda: stepped
+    )
+    are_bases_due = tf.reduce_any(step == _EARLY_REFRESHES) | (step % _REFRESH_EVERY == 0)
+    refreshed = tf.cond(are_bases_due, lambda: _with_new_bases(updated), lambda: updated)
+    return change, refreshed
 
 
 @register
 class Soap(keras.optimizers.Optimizer):
-    """The optimiser of ``sfd train``, for a plain ``fit`` too. It takes any optimiser's options.
+    """The optimiser of ``sfd train``, which also works in a plain Keras ``fit``.
 
-    A ``learning_rate`` that falls to zero over the training, as ``CosineDecay``, suits it best.
+    SOAP (Vyas and co-workers, 2024) is Adam, run in the eigenbasis of Shampoo's preconditioner. A
+    step takes a little longer than Adam's, and a separator learns more in the same number of steps.
+
+    Args:
+        learning_rate: A number, or a Keras schedule. One that falls to zero over the training,
+            such as ``CosineDecay``, suits it best.
+        **kwargs: The options of any Keras optimiser, such as ``global_clipnorm``.
     """
 
     def __init__(self, learning_rate: Any = 3e-3, **kwargs: Any) -> None:
@@ -108,18 +158,32 @@ class Soap(keras.optimizers.Optimizer):
         if self.built:
             return
         super().build(variables)
-        self._momenta = [self.add_variable_from_reference(v, "momentum") for v in variables]
-        self._variances = [self.add_variable_from_reference(v, "variance") for v in variables]
+
+        # A checkpoint stores the optimiser's variables in the order in which they are made here.
+        self._momenta = [
+            self.add_variable_from_reference(variable, "momentum") for variable in variables
+        ]
+        self._variances = [
+            self.add_variable_from_reference(variable, "variance") for variable in variables
+        ]
+        lengths_by_variable = [_axis_lengths(tuple(variable.shape)) for variable in variables]
         self._statistics = [
-            [self.add_variable((n, n), name="statistics") for n in _axes(tuple(v.shape))]
-            for v in variables
+            [self.add_variable((length, length), name="statistics") for length in lengths]
+            for lengths in lengths_by_variable
         ]
         self._bases = [
-            [self.add_variable((n, n), "identity", name="basis") for n in _axes(tuple(v.shape))]
-            for v in variables
+            [self.add_variable((length, length), "identity", name="basis") for length in lengths]
+            for lengths in lengths_by_variable
         ]
 
     def update_step(self, gradient: tf.Tensor, variable: Any, learning_rate: tf.Tensor) -> None:
+        """Take one step on one variable. Keras calls this for each variable in turn.
+
+        Args:
+            gradient: The loss's gradient, of the variable's shape.
+            variable: The weights to change.
+            learning_rate: The learning rate at this step.
+        """
         index = self._get_variable_index(variable)
         stored = _State(
             self._momenta[index],
@@ -127,10 +191,11 @@ class Soap(keras.optimizers.Optimizer):
             self._statistics[index],
             self._bases[index],
         )
-        change, state = _step(
-            tf.ensure_shape(tf.convert_to_tensor(gradient), variable.shape),
-            tf.nest.map_structure(tf.convert_to_tensor, stored),
-            tf.cast(self.iterations + 1, tf.float32),
-        )
+
+        # The step works on plain tensors, and its results are written back to the variables.
+        dense_gradient = tf.ensure_shape(tf.convert_to_tensor(gradient), variable.shape)
+        old_state = tf.nest.map_structure(tf.convert_to_tensor, stored)
+        step = tf.cast(self.iterations + 1, tf.float32)
+        change, new_state = _step(dense_gradient, old_state, step)
         self.assign_sub(variable, learning_rate * change)
-        tf.nest.map_structure(self.assign, stored, state)
+        tf.nest.map_structure(self.assign, stored, new_state)

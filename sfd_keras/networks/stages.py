@@ -1,7 +1,10 @@
-"""The paper's Proposed: the separator, and then one shared localizer on each separated field.
+"""Joining the two stages, and finding one's way around a model for snapshots.
 
-A model for a band takes a dictionary of ``pressure`` and ``frequency``. One that counts gives a
-dictionary, with ``presence`` beside its ``fields`` or ``positions``.
+The paper's method "Proposed" is the separator, and then one shared localizer on each separated
+field. A model for a band takes a dictionary of ``pressure`` and ``frequency``. A model that counts
+gives a dictionary, with ``presence`` beside its ``fields`` or ``positions``.
+
+In the shapes, B counts the scenes, S the sources and M the microphones.
 """
 
 from typing import Any
@@ -16,34 +19,60 @@ LOCALIZER = "localizer"
 
 
 def takes_frequency(network: keras.Model) -> bool:
-    """Return whether a model is for a band, and so takes each row's frequency."""
+    """Return whether a model is for a band, and so takes each scene's frequency.
+
+    Args:
+        network: A two-stage model, or one of its stages.
+    """
     return isinstance(network.input, dict)
 
 
 def counts(network: keras.Model) -> bool:
-    """Return whether a model finds the count, and so gives each source's presence."""
+    """Return whether a model finds the count, and so gives each source's presence.
+
+    Args:
+        network: A two-stage model, or one of its stages.
+    """
     return isinstance(network.output, dict)
 
 
 def pressure_of(network: keras.Model) -> Symbolic:
-    """Return a model's input of pressures, (B, M, 2)."""
+    """Return a model's input of pressures, (B, M, 2).
+
+    Args:
+        network: A model or a stage, for one frequency or for a band.
+    """
     return network.input["pressure"] if takes_frequency(network) else network.inputs[0]
 
 
 def main_output(outputs: Any) -> Any:
-    """Return the fields or the positions among a model's outputs."""
+    """Return the fields or the positions among a model's outputs.
+
+    Args:
+        outputs: One tensor or array, or the dictionary that a model that counts gives.
+    """
     if not isinstance(outputs, dict):
         return outputs
     return outputs["fields"] if "fields" in outputs else outputs["positions"]
 
 
 def stage_of(network: keras.Model, name: str) -> keras.Model | None:
-    """Return a model's separator or localizer, or None if it is not built of such a stage."""
+    """Return a model's separator or localizer, or None if it is not built of such a stage.
+
+    Args:
+        network: Any model for snapshots.
+        name: ``SEPARATOR`` or ``LOCALIZER``.
+    """
     return next((layer for layer in network.layers if layer.name == name), None)
 
 
 def learning_part(network: keras.Model, stage: Stage) -> keras.Model:
-    """Return the part of a network whose weights a stage of training changes."""
+    """Return the part of a network whose weights a stage of training changes.
+
+    Args:
+        network: The whole model that is being trained.
+        stage: The stage of training, whose ``part`` names a layer or is None for all of them.
+    """
     return network if stage.part is None else network.get_layer(stage.part)
 
 
@@ -52,13 +81,18 @@ def _inputs_like(network: keras.Model) -> Any:
     pressure = keras.Input(pressure_of(network).shape[1:], dtype="float32", name="pressure")
     if not takes_frequency(network):
         return pressure
-    return {"pressure": pressure, "frequency": keras.Input((), dtype="float32", name="frequency")}
+    frequency = keras.Input((), dtype="float32", name="frequency")
+    return {"pressure": pressure, "frequency": frequency}
 
 
 def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
     """Return the model from pressures (B, M, 2) to positions (B, S, 3) in m.
 
     The stages stay within reach as ``get_layer("separator")`` and ``get_layer("localizer")``.
+
+    Args:
+        separator: The model from pressures to each source's field, (B, S, M, 2).
+        localizer: The model from one source's field to its position, for the same array and band.
     """
     inputs = _inputs_like(separator)
     separated = separator(inputs)
@@ -66,33 +100,47 @@ def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Mod
     sources = fields.shape[1]
 
     # The sources go through the localizer as one batch of B·S fields.
-    lone_fields = keras.ops.reshape(fields, (-1, *fields.shape[2:]))
+    localizer_inputs = keras.ops.reshape(fields, (-1, *fields.shape[2:]))
     if takes_frequency(separator):
         frequencies = keras.ops.repeat(inputs["frequency"], sources)
-        lone_fields = {"pressure": lone_fields, "frequency": frequencies}
-    outputs = keras.ops.reshape(localizer(lone_fields), (-1, sources, 3))
+        localizer_inputs = {"pressure": localizer_inputs, "frequency": frequencies}
+    outputs = keras.ops.reshape(localizer(localizer_inputs), (-1, sources, 3))
     if counts(separator):
         outputs = {"positions": outputs, "presence": separated["presence"]}
     return keras.Model(inputs, outputs, name="two_stage")
 
 
 def at_frequency(network: keras.Model, hertz: float) -> keras.Model:
-    """Return a band's model or stage as one for a single frequency, which takes only pressures."""
+    """Return a model for a band as a model for one frequency, which takes only pressures.
+
+    Args:
+        network: A two-stage model or one stage, whose weights the result shares.
+        hertz: The frequency in Hz.
+    """
+    # A two-stage model is narrowed stage by stage, so that its stages stay within reach.
     separator = stage_of(network, SEPARATOR)
     localizer = stage_of(network, LOCALIZER)
     if separator and localizer:
         return build_two_stage(at_frequency(separator, hertz), at_frequency(localizer, hertz))
+
     pressure = _inputs_like(network)["pressure"]
     inputs = {"pressure": pressure, "frequency": FixedFrequency(hertz)(pressure)}
     return keras.Model(pressure, network(inputs), name=network.name)
 
 
 def with_count(network: keras.Model, sources: int) -> keras.Model:
-    """Return a model that counts as one that gives its likeliest so many sources."""
+    """Return a model that counts as a model for a fixed count, which gives no presence.
+
+    Args:
+        network: A two-stage model or a separator, whose weights the result shares.
+        sources: The number of its likeliest sources that are kept.
+    """
+    # In a two-stage model it is the separator that counts.
     separator = stage_of(network, SEPARATOR)
     localizer = stage_of(network, LOCALIZER)
     if separator and localizer:
         return build_two_stage(with_count(separator, sources), localizer)
+
     inputs = _inputs_like(network)
     likeliest = main_output(network(inputs))[:, :sources]
     return keras.Model(inputs, likeliest, name=network.name)

@@ -22,7 +22,10 @@ from sfd_keras.store.catalogue import Model
 
 
 def _check_stored(model: Model) -> None:
-    """Refuse a model of the user's own that would not open again, and warn if it does only here."""
+    """Refuse a stored model of the user's own that would not open again.
+
+    Warn if it has layers of the user's own, since it then opens only where those are imported.
+    """
     with zipfile.ZipFile(model.folder / NETWORK_FILE) as archive:
         config = archive.read("config.json")
     if loading.could_run_code(config):
@@ -30,6 +33,8 @@ def _check_stored(model: Model) -> None:
             "the model holds a Lambda or TFSM layer, which sfd does not load since it could run "
             "any code; write that step with keras.ops"
         )
+
+    # The surest test is to open it as a command would.
     try:
         inference.load(model)
     except InputError:
@@ -37,7 +42,10 @@ def _check_stored(model: Model) -> None:
             "the model would not open again; register each layer of your own with "
             "keras.saving.register_keras_serializable, and give it a get_config"
         ) from None
-    if classes := {entry["class_name"] for entry in loading.foreign_classes(json.loads(config))}:
+
+    entries = loading.foreign_classes(json.loads(config))
+    classes = {entry["class_name"] for entry in entries}
+    if classes:
         warnings.warn(
             f"the model has your own {', '.join(sorted(classes))}, so it opens only where that is "
             "imported; give the commands its module or file as --import",
@@ -46,9 +54,15 @@ def _check_stored(model: Model) -> None:
 
 
 def free_folder(parent: Path, name: str) -> Path:
-    """Return ``name`` under ``parent``, with a suffix such as ``-2`` if that is taken."""
-    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
-    return next(parent / each for each in names if not os.path.lexists(parent / each))
+    """Return a path for a new model's folder that is not yet taken.
+
+    Args:
+        parent: The folder that holds the models.
+        name: The name that is wanted. If it is taken, it gets a suffix such as ``-2``.
+    """
+    numbered_names = (f"{name}-{number}" for number in itertools.count(2))
+    paths = (parent / candidate for candidate in itertools.chain([name], numbered_names))
+    return next(path for path in paths if not os.path.lexists(path))
 
 
 def _write_table(folder: Path, propagation: Tabulated, frequency: float) -> None:
@@ -73,14 +87,28 @@ def write_model(
 ) -> None:
     """Fill an empty folder with a model and its card.
 
-    The card gets the network's figures on simulated validation scenes. If it learned from a data
-    set, it also gets those on the scenes that were ``held_out``.
+    The card gets the network's figures on simulated validation scenes.
+
+    Args:
+        folder: The model's folder, which must exist.
+        network: The trained model for snapshots.
+        kind: The card's kind, such as "network" or "separator".
+        setup: The array, the frequency or band, and the region that the model is for.
+        training: What the card records of the training, in its JSON form.
+        held_out: The scenes of a data set that the training left out, if it learned from one. The
+            card then also gets the figures on those.
+
+    Raises:
+        InputError: If the weights or the outputs are not finite, or if a user's own model would
+            not open again.
     """
     if not loading.has_finite_weights(network):
         raise InputError(
             "the model has weights that are NaN or infinite, so its training has diverged; train "
             "it again with a lower learning rate"
         )
+
+    # Score the network. A separator has no positions, so it is scored by its fields.
     sources = stages.main_output(network.output).shape[1]
     counts = stages.counts(network)
     is_own = training.get("layers") == OWN_LAYERS
@@ -94,6 +122,7 @@ def write_model(
         if held_out is not None:
             figures["held_out"] = validation.held_out_figures(predict, held_out, sources, counts)
 
+    # Write the files. The card comes last, once every check has passed.
     created = datetime.now(UTC).isoformat(timespec="milliseconds")
     card = Card(kind, sources, setup, created, training, figures, counts)
     network.save(folder / NETWORK_FILE)

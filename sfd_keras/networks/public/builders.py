@@ -20,11 +20,12 @@ from sfd_keras.networks.layers import FixedFrequency, MeanAsLoss
 from sfd_keras.networks.public.checks import checked_channels, checked_sources, count_or_none
 from sfd_keras.networks.steered.objective import is_steered_stage, stage_objective
 
-_MOST_BLOCKS = 64
+#: The most blocks of learned beams that a user may ask for.
+_MAX_BLOCKS = 64
 
 
 def _setup_of(microphones: Any, frequency: Any, region: Any, speed: float) -> TrainingSetup:
-    """Return the setting of a steered stage. A count of 64 stands for the paper's array."""
+    """Return the set-up of a steered stage. A count of 64 stands for the paper's array."""
     if isinstance(microphones, int | np.integer):
         if microphones != len(paper_array()):
             raise InputError(
@@ -32,7 +33,8 @@ def _setup_of(microphones: Any, frequency: Any, region: Any, speed: float) -> Tr
                 "place of their count"
             )
         microphones = None
-    create = TrainingSetup.for_band if np.ndim(frequency) else TrainingSetup.create
+    is_band = np.ndim(frequency) > 0
+    create = TrainingSetup.for_band if is_band else TrainingSetup.create
     return create(frequency, geometry(microphones), region, speed)
 
 
@@ -49,10 +51,12 @@ def _blueprint(
         setup = _setup_of(microphones, frequency, region, speed_of_sound)
         checked_channels(len(setup.microphones))
         return Blueprint.of(setup, count_or_none(sources))
+
+    # The microphones are given either by a geometry or by their number.
     is_geometry = isinstance(microphones, str | Path) or np.ndim(microphones) > 0
     channels = len(as_microphones(geometry(microphones))) if is_geometry else microphones
-    where = PAPER_REGION if region is None else as_region(region)
-    return Blueprint(checked_channels(channels), checked_sources(sources), where)
+    source_region = PAPER_REGION if region is None else as_region(region)
+    return Blueprint(checked_channels(channels), checked_sources(sources), source_region)
 
 
 def separator(
@@ -65,18 +69,54 @@ def separator(
     region: Any = None,
     speed_of_sound: float = SPEED_OF_SOUND,
 ) -> keras.Model:
-    """Return an untrained U-Net from pressures (B, M, 2) to each source's field, (B, S, M, 2).
+    """Return an untrained separator, which splits the pressures into one field for each source.
+
+    It is an ordinary Keras functional model, built around a U-Net. In the shapes, B counts the
+    scenes, S the sources and M the microphones. A last axis of 2 holds the real and the imaginary
+    part. It works under ``mixed_float16`` at any level, since the layers that see pascals stay in
+    float32. To load a saved one with Keras, import ``sfd_keras.networks`` first, which registers
+    the layers.
+
+    The family, ``layers``, chooses the design:
+
+    - ``"beams"`` has complex convolutions over blocks of learned beams. It holds no physics, and so
+      can learn a room.
+    - ``"steered"`` has fixed layers that know the array and the free field's Green's function. It
+      is the usual family of ``sfd train``, and the only one that can serve a band or find the
+      count. Train it through ``with_losses``.
+    - ``"paper"`` is the paper's U-Net, layer for layer.
+    - ``"complex"`` is the paper's shape with complex convolutions.
+
+    Example:
+        ```python
+        model = networks.separator(microphones=64, sources=2)
+        model.compile("adam", loss=networks.PitLoss("log"))
+        model.fit(networks.dataset(500.0, sources=2), steps_per_epoch=10, shuffle=False)
+        ```
 
     Args:
-        microphones: Their count, their (M, 3) positions in m, or a geometry file.
-        sources: How many. The steered layers also take "auto", and then give a dictionary of
-            ``fields`` and ``presence`` (B, 4).
-        layers: The family: "paper", "steered", "beams" or "complex".
-        blocks: How many the "beams" have at the bottom.
-        frequency, region, speed_of_sound: What the steered layers are built for. For a band,
-            (low, high) in Hz, they take a dictionary of ``pressure`` and ``frequency`` (B,).
+        microphones: Their number, from 3 to 256; their positions in m, (M, 3); or a geometry file.
+            The steered layers need positions, and take the number 64 for the paper's array.
+        sources: The number of sources, from 1 to 8. The steered layers also take "auto", for a
+            model that finds up to four.
+        layers: The family: "beams", "steered", "paper" or "complex".
+        blocks: The number of blocks of learned beams, from 1 to 64. Only "beams" has them.
+        frequency: For the steered layers, one frequency in Hz, or a band as (low, high).
+        region: For the steered layers, where the sources may be: a ``Ball``, or a box as
+            ((x0, x1), (y0, y1), (z0, z1)) in m. By default it follows from the array.
+        speed_of_sound: For the steered layers, the speed of sound in m/s.
+
+    Returns:
+        A model from pressures (B, M, 2) to fields (B, S, M, 2), which add up to the pressures. For
+            a band it takes a dictionary of ``pressure`` and ``frequency``, (B,) in Hz. With "auto"
+            it gives a dictionary of ``fields`` and their ``presence``, (B, 4) from 0 to 1, the
+            likeliest first.
+
+    Raises:
+        InputError: If an argument is out of range, or if the region is too many wavelengths wide
+            for the steered layers.
     """
-    blocks = whole(blocks, "the number of blocks", 1, _MOST_BLOCKS)
+    blocks = whole(blocks, "the number of blocks", 1, _MAX_BLOCKS)
     family = SNAPSHOT_FAMILIES[one_of(layers, SNAPSHOT_FAMILIES)]
     blueprint = _blueprint(family, microphones, sources, frequency, region, speed_of_sound)
     return family.separator(replace(blueprint, blocks=blocks))
@@ -90,19 +130,52 @@ def localizer(
     frequency: float | tuple[float, float] = 500.0,
     speed_of_sound: float = SPEED_OF_SOUND,
 ) -> keras.Model:
-    """Return an untrained network from one source's field, (B, M, 2), to its position (B, 1, 3).
+    """Return an untrained localizer, which maps one source's field to its position.
 
-    That is in m, and is scaled to the ``region``, by default the paper's. The other arguments are
-    as for ``separator``.
+    It is an ordinary Keras functional model. Train it on ``dataset(sources=1, target="positions")``
+    with ``PitLoss("distance")``, or a steered one through ``with_losses``. In the shapes, B counts
+    the scenes and M the microphones.
+
+    Args:
+        microphones: Their number, from 3 to 256; their positions in m, (M, 3); or a geometry file.
+            The steered layers need positions, and take the number 64 for the paper's array.
+        region: Where the source may be: a ``Ball``, or a box as ((x0, x1), (y0, y1), (z0, z1)) in
+            m. The output is scaled to it. By default it is the paper's ball of 0.8 m radius, but
+            for the steered layers it follows from the array.
+        layers: The family: "beams", "steered", "paper" or "complex". ``separator`` describes them.
+        frequency: For the steered layers, one frequency in Hz, or a band as (low, high).
+        speed_of_sound: For the steered layers, the speed of sound in m/s.
+
+    Returns:
+        A model from a field (B, M, 2), on any scale, to a position (B, 1, 3) in m. For a band it
+            takes a dictionary of ``pressure`` and ``frequency``, (B,) in Hz.
+
+    Raises:
+        InputError: If an argument is out of range, or if the region is too many wavelengths wide
+            for the steered layers.
     """
     family = SNAPSHOT_FAMILIES[one_of(layers, SNAPSHOT_FAMILIES)]
-    return family.localizer(_blueprint(family, microphones, 1, frequency, region, speed_of_sound))
+    blueprint = _blueprint(family, microphones, 1, frequency, region, speed_of_sound)
+    return family.localizer(blueprint)
 
 
 def two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
-    """Return both stages as one model, from pressures (B, M, 2) to positions (B, S, 3) in m.
+    """Return a separator and a localizer as one model, from pressures to positions.
 
-    A separator that counts makes it give a dictionary of ``positions`` and ``presence``.
+    The one localizer places each separated field in turn. The stages may be of different families
+    or your own, and the model shares their weights. In the shapes, B counts the scenes, S the
+    sources and M the microphones.
+
+    Args:
+        separator: A model from pressures (B, M, 2) to fields (B, S, M, 2).
+        localizer: A model from one field (B, M, 2) to its position (B, 1, 3) in m.
+
+    Returns:
+        A model from pressures (B, M, 2) to positions (B, S, 3) in m. If the separator counts, it
+            gives a dictionary of ``positions`` and ``presence``, (B, S).
+
+    Raises:
+        InputError: If the stages take different numbers of microphones, or only one is for a band.
     """
     field_shape = stages.main_output(separator.output).shape[2:]
     has_same_array = field_shape == stages.pressure_of(localizer).shape[1:]
@@ -118,10 +191,31 @@ def two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
 def with_losses(stage: keras.Model) -> keras.Model:
     """Return a steered separator or localizer with the losses of ``sfd train``, for ``fit``.
 
-    They judge its map of peaks and each of its looks, and so train it far faster than a loss on its
-    output does. It takes the batches of ``dataset(target="all")``, and shares the stage's weights.
+    A steered stage scores a map of the region, and then corrects the map's peaks in several steps.
+    These losses judge the map and every step, and so train the stage far faster than a loss on its
+    output does.
+
+    Example:
+        ```python
+        localizer = networks.localizer(layers="steered", frequency=200.0)
+        trainer = networks.with_losses(localizer)
+        trainer.compile(networks.Soap(4e-3))
+        batches = networks.dataset(200.0, sources=1, target="all")
+        trainer.fit(batches, steps_per_epoch=10, shuffle=False)
+        ```
+
+    Args:
+        stage: A separator or a localizer of ``layers="steered"``, trained or not.
+
+    Returns:
+        A model from a batch of ``dataset(target="all")`` to each scene's loss. Compile it with no
+            loss. It shares the stage's weights, so fitting it trains the stage.
+
+    Raises:
+        InputError: If ``stage`` is of another family, or holds both stages.
     """
-    models = [each for each in (stage, *stage.layers) if isinstance(each, keras.Model)]
+    # A loaded stage may be wrapped in a model that fixes its frequency or its count.
+    models = [layer for layer in (stage, *stage.layers) if isinstance(layer, keras.Model)]
     steered = [model for model in models if is_steered_stage(model)]
     if len(steered) != 1:
         raise InputError(
@@ -130,13 +224,14 @@ def with_losses(stage: keras.Model) -> keras.Model:
         )
     objective = stage_objective(steered[0], "log-distance")
     inputs = {
-        name: keras.Input(each.shape[1:], name=name) for name, each in objective.input.items()
+        name: keras.Input(tensor.shape[1:], name=name) for name, tensor in objective.input.items()
     }
     batch = dict(inputs)
 
     # A band's stage that was loaded for one frequency brings that frequency itself.
     if "frequency" in inputs and not stages.takes_frequency(stage):
-        (fixed,) = (layer for layer in stage.layers if isinstance(layer, FixedFrequency))
+        (fixed_frequency,) = (layer for layer in stage.layers if isinstance(layer, FixedFrequency))
         del inputs["frequency"]
-        batch["frequency"] = fixed(inputs["pressure"])
-    return keras.Model(inputs, MeanAsLoss()(objective(batch)), name=f"{stage.name}_with_losses")
+        batch["frequency"] = fixed_frequency(inputs["pressure"])
+    losses = MeanAsLoss()(objective(batch))
+    return keras.Model(inputs, losses, name=f"{stage.name}_with_losses")

@@ -15,15 +15,26 @@ from sfd_keras.simulation.imperfections import Imperfections
 from sfd_keras.store.card import COUNTED_SOURCES
 from sfd_keras.store.stage import BACKGROUNDS, Stage
 
+#: The most scenes that a user may ask for in a batch.
 _LARGEST_BATCH = 2**16
-#: What a batch holds with ``target="all"``. Only a band's has the last.
+#: The number of rendered batches that are kept ready.
+_PREFETCHED_BATCHES = 2
+#: What a batch holds with ``target="all"``. Only a band's batch has a frequency.
 _ALL_KEYS = ("pressure", "fields", "positions", "present", "frequency")
 
 
-def _plain_stage(batch_size: int, snr: Any) -> Stage:
-    """Return a stage that only describes batches of the paper's scenes."""
+def _stage_for_batches(batch_size: int, snr: Any) -> Stage:
+    """Return a stage that trains nothing, and only describes batches of the paper's scenes."""
     size = whole(batch_size, "the batch size", 1, _LARGEST_BATCH)
-    return Stage("dataset", None, 0, "mse", 0.0, snr_range(snr), size)
+    return Stage(
+        "dataset",
+        part=None,
+        samples=0,
+        loss="mse",
+        learning_rate=0.0,
+        snr_db=snr_range(snr),
+        batch=size,
+    )
 
 
 def dataset(
@@ -45,32 +56,67 @@ def dataset(
     transfer: str | Path | None = None,
     band: tuple[float, float] | None = None,
 ) -> tf.data.Dataset:
-    """Return endless simulated batches of (pressure, target), as ``sfd train`` would have them.
+    """Return endless batches of simulated scenes, for a plain Keras ``fit``.
 
-    None of their scenes is among ``sfd.evaluate``'s.
+    The scenes are simulated as ``sfd train`` simulates its own, and none is among those of
+    ``sfd.evaluate``. Their fields are computed on the host; ``scene_dataset`` leaves that to the
+    device that trains. In the shapes, B counts the scenes, S the sources and M the microphones. A
+    last axis of 2 holds the real and the imaginary part.
+
+    With ``sources="auto"`` a scene has 0 to 4 sources, and an absent source has a field of 0. Two
+    fifths of these scenes are ideal, as in the paper. The others have a diffuse field 7 to 35 dB
+    down, directional sources of order 1, gain errors of 1 dB and phase errors of 5°. If you give
+    ``directivity`` or any of the errors, your values replace all of those last three. One scene in
+    seven may have dead channels.
+
+    Example:
+        These are the conditions of the shipped model that counts.
+
+        ```python
+        batches = networks.dataset(sources="auto", band=(100, 900), snr=(15, 45), target="all")
+        ```
 
     Args:
-        frequency: In Hz. By default 500, or a table's only one.
-        sources: How many each scene has. With "auto" it has none to four, and three scenes in five
-            are in real conditions. An absent source has a field of 0.
-        batch_size: B. The pressure is (B, M, 2) in Pa, with noise.
-        target: "fields", (B, S, M, 2) in Pa, or "positions", (B, S, 3) in m. With "all" a batch
-            is one dictionary of ``pressure``, both of those and ``present``, for ``with_losses``.
-        snr: In dB: one value, or the range to draw from.
-        background: "white", or "diffuse" for rooms.
+        frequency: The frequency in Hz. By default it is 500, or the only one in ``transfer``.
+        sources: The number of sources in each scene, from 1 to 8, or "auto".
+        batch_size: The number of scenes in a batch.
+        target: What the network is to learn: "fields" for a separator, "positions" for a localizer
+            or a two-stage model, or "all" for ``with_losses``.
+        snr: The signal-to-noise ratio in dB, as one value or as the range to draw from.
+        background: "white" for sensor noise alone. "diffuse" adds a room's reverberant field, from
+            4 dB above the sources to 10 dB below them.
         seed: The same seed gives the same batches. Give validation data another.
-        microphones: A geometry file, or (M, 3) positions in m. By default the paper's array.
-        region, speed_of_sound: As for ``sfd.decompose``.
-        directivity, gain_error, phase_error, position_error: As for ``sfd.evaluate``.
-        transfer: A table of transfer functions, as for ``sfd.train``.
-        band: (low, high) in Hz, in place of ``frequency``. The pressure then comes in a dictionary
-            with each row's ``frequency``, (B,), as a band's model takes it.
+        microphones: Their positions in m, (M, 3), or a geometry file. By default they are the
+            paper's 64, or those in ``transfer``.
+        region: Where the sources are: a ``Ball``, or a box as ((x0, x1), (y0, y1), (z0, z1)) in m.
+            By default it follows from the array, or from ``transfer``.
+        speed_of_sound: The speed of sound in m/s. By default it is 343, or that of ``transfer``.
+        directivity: The highest multipole order of a source. With 0, all are monopoles.
+        gain_error: The standard deviation of the microphones' gains, in dB.
+        phase_error: The standard deviation of the microphones' phases, in degrees.
+        position_error: The standard deviation of the microphones' positions along each axis, in m.
+        transfer: A file with a table of transfer functions, which replaces the free field.
+        band: The lowest and the highest frequency in Hz, in place of ``frequency``.
+
+    Returns:
+        A ``tf.data.Dataset`` of pairs (pressure, target). The pressure is (B, M, 2) in Pa, with
+            noise. For a band it comes in a dictionary of ``pressure`` and ``frequency``, (B,) in
+            Hz. The target is the fields, (B, S, M, 2) in Pa, or the positions, (B, S, 3) in m.
+            With "all" a batch is one dictionary of ``pressure``, ``fields``, ``positions``,
+            ``present``, (B, S) of ones and zeros, and for a band ``frequency``.
+
+    Raises:
+        InputError: If an argument is out of range, or if two do not go together, such as "auto"
+            and ``target="positions"``, or a band and a diffuse background.
     """
+    # Check each option, and then that they go together.
     count = count_or_none(sources)
     one_of(target, ("fields", "positions", "all"))
     one_of(background, BACKGROUNDS)
-    setup, *others = training_setups(frequency, band, microphones, region, speed_of_sound, transfer)
-    if others:
+    setup, *other_setups = training_setups(
+        frequency, band, microphones, region, speed_of_sound, transfer
+    )
+    if other_setups:
         raise InputError("a data set has one frequency; give one, or give band=(low, high)")
     if setup.is_band and background != "white":
         raise InputError("a band's scenes are in white noise; drop background, or give a frequency")
@@ -78,15 +124,20 @@ def dataset(
         raise InputError('an absent source has no position; give target="all", or give a count')
     imperfections = Imperfections.create(gain_error, phase_error, position_error, directivity)
     check_conditions(setup, imperfections)
-    stage = _plain_stage(batch_size, snr)
-    stage = in_conditions(stage, setup, count is None, background, imperfections)
+
+    # The pipelines of training read their conditions from a stage.
+    is_count_open = count is None
+    stage = _stage_for_batches(batch_size, snr)
+    stage = in_conditions(stage, setup, is_count_open, background, imperfections)
 
     def inputs_and_target(drawn: drawing.Batch) -> Any:
+        """Render a batch, and arrange it as ``fit`` takes it."""
         scenes = render(drawn, setup, stage)
         if target == "all":
             return {key: scenes[key] for key in _ALL_KEYS if key in scenes}
         if setup.is_band:
-            return {key: scenes[key] for key in ("pressure", "frequency")}, scenes[target]
+            inputs = {key: scenes[key] for key in ("pressure", "frequency")}
+            return inputs, scenes[target]
         return scenes["pressure"], scenes[target]
 
     drawn = drawing.scene_dataset(
@@ -96,7 +147,7 @@ def dataset(
         checked_seed(seed),
         band=setup.band if setup.is_band else None,
     )
-    return drawn.map(inputs_and_target).prefetch(2)
+    return drawn.map(inputs_and_target).prefetch(_PREFETCHED_BATCHES)
 
 
 def scene_dataset(
@@ -107,14 +158,26 @@ def scene_dataset(
     seed: int = 0,
     region: Any = None,
 ) -> tf.data.Dataset:
-    """Return ``dataset``'s scenes before they are rendered, for a model with a ``RenderField``.
+    """Return endless batches of sources, for a model that simulates with a ``RenderField`` layer.
 
-    A batch has ``positions`` (B, S, 3) in m, ``amplitudes`` (B, S, 2) in Pa·m and ``snr_db`` (B,).
-    The arguments are as for ``dataset``.
+    These are the ideal scenes of ``dataset`` before their fields are computed. The host only draws
+    a few random numbers for each, and the layer does the rest on the device that trains.
+
+    Args:
+        sources: The number of sources in each scene, S, from 1 to 8.
+        batch_size: The number of scenes in a batch, B.
+        snr: The signal-to-noise ratio in dB, as one value or as the range to draw from.
+        seed: The same seed gives the same batches. Give validation data another.
+        region: Where the sources are: a ``Ball``, or a box as ((x0, x1), (y0, y1), (z0, z1)) in m.
+            By default it is the paper's ball of 0.8 m radius.
+
+    Returns:
+        A ``tf.data.Dataset`` of dictionaries, with ``positions`` (B, S, 3) in m, ``amplitudes``
+            (B, S, 2) in Pa·m as real and imaginary parts, and ``snr_db`` (B,).
     """
     drawn = drawing.scene_dataset(
         PAPER_REGION if region is None else as_region(region),
-        _plain_stage(batch_size, snr),
+        _stage_for_batches(batch_size, snr),
         checked_sources(sources),
         checked_seed(seed),
     )
