@@ -1,6 +1,6 @@
 """Layers that see the whole array at once, as learned beams.
 
-Complex features are (B, 2N) here: N real parts, and then N imaginary parts.
+Complex features are (B, 2N) here: for each of B scenes, N real parts and then N imaginary parts.
 """
 
 from typing import Any
@@ -10,11 +10,21 @@ from sfd_keras.networks.layers import Shape, Symbolic, register
 
 #: The mean magnitude of complex Gaussian features whose mean power is 1.
 MEAN_MAGNITUDE = 0.9
+#: This is added to the beams' mean power before it divides, so that silence stays finite.
+_MEAN_POWER_FLOOR = 1e-6
+#: This is added to a beam's relative power, so that the gradient of its square root stays finite.
+_RELATIVE_POWER_FLOOR = 1e-4
 
 
 @register
 class ComplexDense(keras.layers.Layer):
-    """Multiplies by a complex matrix. ``gain`` scales the variance of its first weights."""
+    """A layer that multiplies by a complex matrix, and so forms learned beams. It has no bias.
+
+    Args:
+        units: The number of complex features that it gives.
+        gain: The factor on the variance of the first weights.
+        **kwargs: The options of any Keras layer.
+    """
 
     def __init__(self, units: int, gain: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -27,6 +37,11 @@ class ComplexDense(keras.layers.Layer):
         self.kernel = self.add_weight(shape=shape, initializer=initializer, name="kernel")
 
     def call(self, features: tf.Tensor) -> tf.Tensor:
+        """Return the complex products, (B, 2·units).
+
+        Args:
+            features: The complex features, (B, 2N).
+        """
         # One real matrix of four blocks does the complex product.
         real, imaginary = tf.unstack(self.kernel)
         from_real_parts = tf.concat([real, imaginary], axis=1)
@@ -42,32 +57,55 @@ class ComplexDense(keras.layers.Layer):
 
 @register
 class BeamLevels(keras.layers.Layer):
-    """Gives the (B, N) magnitudes of complex beams over their RMS, centred on those of noise."""
+    """A layer that reads the levels of beams, which depend on neither the scale nor the phase."""
 
     def call(self, beams: tf.Tensor) -> tf.Tensor:
+        """Return each beam's magnitude over the RMS of all, less what noise would have, (B, N).
+
+        Args:
+            beams: The complex beams, (B, 2N).
+        """
         real, imaginary = tf.split(beams, 2, axis=1)
         powers = real * real + imaginary * imaginary
         mean_power = tf.reduce_mean(powers, axis=1, keepdims=True)
-        return tf.sqrt(powers / (mean_power + 1e-6) + 1e-4) - MEAN_MAGNITUDE
+        relative_powers = powers / (mean_power + _MEAN_POWER_FLOOR)
+        return tf.sqrt(relative_powers + _RELATIVE_POWER_FLOOR) - MEAN_MAGNITUDE
 
 
 @register
 class ComplexScale(keras.layers.Layer):
-    """Multiplies complex features (B, 2N) by real gains (B, N)."""
+    """A layer that multiplies complex features by real gains."""
 
     def call(self, features: tf.Tensor, gains: tf.Tensor) -> tf.Tensor:
+        """Return the scaled features, (B, 2N).
+
+        Args:
+            features: The complex features, (B, 2N).
+            gains: The real factor on each of them, (B, N).
+        """
         return features * tf.concat([gains, gains], axis=1)
 
 
 @register
 class NormalizedSilu(keras.layers.Layer):
-    """Brings real (B, N) features to an RMS of 1, and applies a SiLU."""
+    """A layer that brings real features to an RMS of 1, and applies the activation SiLU."""
 
     def call(self, features: tf.Tensor) -> tf.Tensor:
+        """Return the activated features, (B, N).
+
+        Args:
+            features: The real features, (B, N).
+        """
         power = tf.reduce_mean(features * features, axis=1, keepdims=True)
         return tf.nn.silu(features * tf.math.rsqrt(power + 1e-9))
 
 
 def flattened(features: Symbolic) -> Symbolic:
-    """Return complex (B, L, 2C) features along the microphones as (B, 2CL)."""
-    return keras.layers.Flatten()(keras.layers.Permute((2, 1))(features))
+    """Return complex features along the microphones as one vector for each scene, (B, 2CL).
+
+    Args:
+        features: C complex channels at each of L places, (B, L, 2C).
+    """
+    # With the channels first, all the real parts come before the imaginary ones.
+    channels_first = keras.layers.Permute((2, 1))(features)
+    return keras.layers.Flatten()(channels_first)

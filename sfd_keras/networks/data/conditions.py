@@ -1,6 +1,9 @@
-"""Real conditions in TensorFlow ops: directional sources, a diffuse field, and a mismatched array.
+"""Imperfect scenes in TensorFlow ops: directional sources, a diffuse field and a mismatched array.
 
-A batch says of each scene whether it ``is_real``. The others stay as the paper draws them.
+A simulated scene with these imperfections is called *real* here, and a batch says of each scene
+whether it ``is_real``. The others are *ideal*, and stay as the paper draws them.
+
+In the shapes, B counts the scenes, S the sources, M the microphones and Q the axes of a quadrature.
 """
 
 import math
@@ -11,116 +14,238 @@ from sfd_keras.graph.green import from_pairs
 from sfd_keras.graph.runtime import tf
 from sfd_keras.simulation.imperfections import Imperfections
 
-#: The share of real scenes with no source up to four; ideal ones have the same.
+#: Where the count is open, the shares of the scenes that are drawn with 0, 1, 2, 3 and 4 sources.
 COUNT_SHARES = (0.03, 0.15, 0.3, 0.26, 0.26)
-#: The share of scenes that are real, where the count is left open.
+#: Where the count is open, the share of the scenes that are real.
 REAL_SHARE = 0.6
-#: Real sources are this share of the region's width apart, and so near in level, in dB.
-_GAP, _LEVELS_DB = 0.16, 8.0
-#: A real scene's diffuse field is so far below its sources, in dB, and has so many plane waves.
-_DIFFUSE_DB, _PLANE_WAVES = (7.0, 35.0), 64
-#: This share of scenes has dead channels, and in them each is dead with this chance.
-_DAMAGED, _DEAD = 0.15, 0.04
+#: The least distance between a real scene's sources, as a share of the region's width.
+_MIN_GAP_SHARE = 0.16
+#: The greatest difference in level between a real scene's sources, in dB.
+_LEVEL_SPREAD_DB = 8.0
+#: The share of a real scene's sources that stay monopoles.
+_MONOPOLE_SHARE = 1 / 3
+#: This is added to a squared distance in m², so that a source on a microphone stays finite.
+_SQUARED_DISTANCE_FLOOR = 1e-8
+#: The range of a real scene's diffuse field, in dB below its sources.
+_DIFFUSE_DB = (7.0, 35.0)
+#: The number of plane waves that make up that diffuse field.
+_PLANE_WAVES = 64
+#: The share of the scenes that may have dead channels.
+_DAMAGED_SHARE = 0.15
+#: In such a scene, each channel's probability of being dead.
+_DEAD_PROBABILITY = 0.04
+#: ``Draws`` counts its seeds on from this offset beyond the seed that it is given.
+_FIRST_OFFSET = 16
 
 
 class Draws:
-    """Stateless random tensors, each from the next seed after a (2,) one."""
+    """A source of stateless random tensors, each of which comes from the next seed in a row.
+
+    Args:
+        seed: The seed of TensorFlow's stateless functions from which it counts, (2,).
+    """
 
     def __init__(self, seed: tf.Tensor) -> None:
-        self._seed, self._count = seed, 16
+        self._seed = seed
+        self._offset = _FIRST_OFFSET
 
-    def _next(self) -> tf.Tensor:
-        self._count += 1
-        return self._seed + tf.constant([0, self._count], self._seed.dtype)
+    def _next_seed(self) -> tf.Tensor:
+        """Return a seed that no earlier draw has had."""
+        self._offset += 1
+        return self._seed + tf.constant([0, self._offset], self._seed.dtype)
 
     def uniform(self, shape: tuple, low: float = 0.0, high: float = 1.0) -> tf.Tensor:
-        """From ``low`` to ``high``."""
-        return tf.random.stateless_uniform(shape, self._next(), low, high)
+        """Return uniformly distributed numbers.
+
+        Args:
+            shape: The shape of the result.
+            low: The lower end of their range.
+            high: The upper end, which is never reached.
+        """
+        return tf.random.stateless_uniform(shape, self._next_seed(), low, high)
 
     def normal(self, shape: tuple) -> tf.Tensor:
-        """With a deviation of 1."""
-        return tf.random.stateless_normal(shape, self._next())
+        """Return Gaussian numbers with a mean of 0 and a standard deviation of 1.
+
+        Args:
+            shape: The shape of the result.
+        """
+        return tf.random.stateless_normal(shape, self._next_seed())
 
     def complex(self, shape: tuple) -> tf.Tensor:
-        """Circular Gaussian, with a mean square of 1."""
+        """Return complex, circular Gaussian numbers with a mean square of 1.
+
+        Args:
+            shape: The shape of the result.
+        """
         return from_pairs(self.normal((*shape, 2)) * math.sqrt(0.5))
 
 
 def with_open_count(
     batch: dict[str, tf.Tensor], width: float, draws: Draws
 ) -> dict[str, tf.Tensor]:
-    """A batch of four sources a scene, of which some are silenced, in a region so wide in m."""
+    """Return a batch in which some sources are silenced, and some scenes are marked as real.
+
+    Args:
+        batch: Drawn scenes that each have the most sources: four, or one for the localizer.
+        width: The region's greatest extent in m.
+        draws: The source of random numbers.
+
+    Returns:
+        The batch with new ``amplitudes``, with ``present``, (B, S) of ones and zeros, and with
+        ``is_real``, (B,).
+    """
     positions = batch["positions"]
-    size, most = positions.shape[:2]
+    size, sources = positions.shape[:2]
     is_real = draws.uniform((size,)) < REAL_SHARE
-    present = draws.uniform((size, 1)) > np.cumsum(COUNT_SHARES)[:most].astype(np.float32)
-    if most == 1:  # these are for the localizer, which always has a source
-        present = tf.ones_like(present)
+
+    # One number draws each scene's count. The localizer's scenes always have their one source.
+    thresholds = np.cumsum(COUNT_SHARES)[:sources].astype(np.float32)
+    is_drawn = draws.uniform((size, 1)) > thresholds
+    if sources == 1:
+        is_drawn = tf.ones_like(is_drawn)
+
+    # In a real scene, a source is dropped if it is too near to an earlier one.
     gaps = tf.norm(positions[:, :, None] - positions[:, None], axis=3)
-    is_crowded = tf.reduce_any((gaps < _GAP * width) & np.tri(most, k=-1, dtype=bool), axis=2)
-    present = tf.cast(present & ~(is_crowded & is_real[:, None]), tf.float32)
-    alike = 10 ** (-draws.uniform((size, most, 1), 0, _LEVELS_DB) / 20)
-    alike *= tf.math.l2_normalize(batch["amplitudes"], axis=2)
-    amplitudes = tf.where(is_real[:, None, None], alike, batch["amplitudes"]) * present[..., None]
+    is_too_near = gaps < _MIN_GAP_SHARE * width
+    is_earlier = np.tri(sources, k=-1, dtype=bool)
+    is_crowded = tf.reduce_any(is_too_near & is_earlier, axis=2)
+    is_dropped = is_crowded & is_real[:, None]
+    present = tf.cast(is_drawn & ~is_dropped, tf.float32)
+
+    # A real scene's sources keep their phases, but get levels that are near to each other.
+    attenuations_db = draws.uniform((size, sources, 1), 0, _LEVEL_SPREAD_DB)
+    magnitudes = 10 ** (-attenuations_db / 20)
+    evened = magnitudes * tf.math.l2_normalize(batch["amplitudes"], axis=2)
+    amplitudes = tf.where(is_real[:, None, None], evened, batch["amplitudes"])
+    amplitudes = amplitudes * present[..., None]
     return {**batch, "amplitudes": amplitudes, "present": present, "is_real": is_real}
+
+
+def _power_of_degree(weights: tf.Tensor, axes: np.ndarray, degree: int) -> tf.Tensor:
+    """Return the (B, S, 1) mean square, over all directions, of one degree of the patterns.
+
+    That is a sum of Legendre polynomials about (3, Q) axes, with complex (B, S, Q) weights.
+    """
+    # The mean product of two such polynomials depends only on the angle between their axes.
+    polynomial = np.polynomial.legendre.Legendre.basis(degree)
+    overlaps = polynomial(axes.T @ axes) / (2 * degree + 1)
+    products = (weights @ overlaps.astype(np.complex64)) * tf.math.conj(weights)
+    return tf.math.real(tf.reduce_sum(products, axis=2, keepdims=True))
 
 
 def pattern_gains(
     offsets: tf.Tensor, k: tf.Tensor, order: int, is_real: tf.Tensor, draws: Draws
 ) -> tf.Tensor:
-    """(B, S, M) factors on the monopoles' fields, for (B, S, 3, M) offsets in m and k (B, 1, 1).
+    """Return the complex factors, (B, S, M), that turn monopoles' fields into directional ones.
 
     A third of the real scenes' sources stay monopoles. The others have any order from 1 up, with
     Gaussian weights and a monopole's power. By the addition theorem, degree n is a sum of Legendre
-    polynomials about the axes of a quadrature, times hₙ(kd) / h₀(kd).
+    polynomials about the axes of a quadrature, times the ratio hₙ(kd) / h₀(kd) of spherical Hankel
+    functions at the distance d.
+
+    Args:
+        offsets: The vectors from the microphones to the sources in m, (B, S, 3, M).
+        k: Each scene's wavenumber in rad/m, (B, 1, 1).
+        order: The highest multipole order of a source.
+        is_real: Whether each scene is real, (B,). An ideal scene's factors are 1.
+        draws: The source of random numbers.
     """
     from scipy.integrate import lebedev_rule
 
-    size, count = offsets.shape[:2]
-    axes, shares = lebedev_rule(2 * order + 1)
-    distances = tf.sqrt(tf.reduce_sum(offsets * offsets, axis=2) + 1e-8)
-    cosines = axes.T.astype(np.float32) @ (offsets / distances[:, :, None])  # (B, S, Q, M)
-    is_directional = is_real[:, None, None] & (draws.uniform((size, count, 1)) > 1 / 3)
-    orders = tf.where(is_directional, tf.math.ceil(draws.uniform((size, count, 1), 0, order)), 0.0)
-    inverse = tf.complex(0.0, -1 / (k * distances))
-    legendre, radial = [tf.ones_like(cosines), cosines], [tf.ones_like(inverse), 1 + inverse]
-    gains = tf.where(is_directional, draws.complex((size, count, 1)), 1) * radial[0]
+    # Take the cosine between each axis and each microphone's direction, (B, S, Q, M).
+    size, sources = offsets.shape[:2]
+    axes, axis_areas = lebedev_rule(2 * order + 1)
+    distances = tf.sqrt(tf.reduce_sum(offsets * offsets, axis=2) + _SQUARED_DISTANCE_FLOOR)
+    directions = offsets / distances[:, :, None]
+    cosines = axes.T.astype(np.float32) @ directions
+
+    # Draw each source's order.
+    per_source = (size, sources, 1)
+    is_directional = is_real[:, None, None] & (draws.uniform(per_source) > _MONOPOLE_SHARE)
+    drawn_orders = tf.math.ceil(draws.uniform(per_source, 0, order))
+    orders = tf.where(is_directional, drawn_orders, 0.0)
+
+    # The Legendre polynomials and the Hankel functions' ratios start with degrees 0 and 1.
+    inverse_jkd = tf.complex(0.0, -1 / (k * distances))
+    legendre = [tf.ones_like(cosines), cosines]
+    radial = [tf.ones_like(inverse_jkd), 1 + inverse_jkd]
+
+    # Degree 0 is the monopole.
+    monopole_weights = tf.where(is_directional, draws.complex(per_source), 1)
+    gains = monopole_weights * radial[0]
     power = tf.abs(gains[..., :1]) ** 2
     for n in range(1, order + 1):
-        weights = draws.complex((size, count, len(shares))) * np.sqrt(shares / shares.sum())
+        # Draw a weight for each axis. It is 0 for a source whose order is below this degree.
+        weights = draws.complex((size, sources, len(axis_areas)))
+        weights *= np.sqrt(axis_areas / axis_areas.sum())
         weights *= (2 * n + 1) * tf.cast(orders >= n, tf.complex64)
-        on_sphere = np.polynomial.legendre.Legendre.basis(n)(axes.T @ axes) / (2 * n + 1)
-        power += tf.math.real(
-            tf.reduce_sum(weights @ on_sphere.astype(np.complex64) * tf.math.conj(weights), 2, True)
-        )
-        parts = tf.stack([tf.math.real(weights), tf.math.imag(weights)], axis=2) @ legendre[n]
-        gains += radial[n] * tf.complex(parts[:, :, 0], parts[:, :, 1])
+        power += _power_of_degree(weights, axes, n)
+
+        # The polynomials are real, so the weights' two parts go through one real product.
+        weight_parts = tf.stack([tf.math.real(weights), tf.math.imag(weights)], axis=2)
+        angular = weight_parts @ legendre[n]
+        gains += radial[n] * tf.complex(angular[:, :, 0], angular[:, :, 1])
+
+        # The next degree follows from the two recurrences.
         legendre.append(((2 * n + 1) * cosines * legendre[n] - n * legendre[n - 1]) / (n + 1))
-        radial.append(radial[n - 1] + (2 * n + 1) * inverse * radial[n])
+        radial.append(radial[n - 1] + (2 * n + 1) * inverse_jkd * radial[n])
     return gains * tf.complex(tf.math.rsqrt(power), 0.0)
 
 
 def diffuse_field(
     microphones: np.ndarray, k: tf.Tensor, is_real: tf.Tensor, draws: Draws
 ) -> tf.Tensor:
-    """(B, M) for sources of unit mean square pressure; 0 in an ideal scene."""
+    """Return a complex diffuse field, (B, M), for sources whose mean square pressure is 1.
+
+    Args:
+        microphones: Their positions in m, (M, 3).
+        k: Each scene's wavenumber in rad/m, (B, 1, 1).
+        is_real: Whether each scene is real, (B,). An ideal scene's field is 0.
+        draws: The source of random numbers.
+    """
+    # The batch shares the plane waves' directions, and each scene has amplitudes of its own.
     size = is_real.shape[0]
-    rays = tf.math.l2_normalize(draws.normal((_PLANE_WAVES, 3)), axis=1)
-    phases = k * tf.matmul(rays, microphones.astype(np.float32), transpose_b=True)
+    directions = tf.math.l2_normalize(draws.normal((_PLANE_WAVES, 3)), axis=1)
+    phases = k * tf.matmul(directions, microphones.astype(np.float32), transpose_b=True)
     waves = tf.complex(tf.cos(phases), tf.sin(phases))
-    field = (draws.complex((size, 1, _PLANE_WAVES)) @ waves)[:, 0] / math.sqrt(_PLANE_WAVES)
-    level = 10 ** (-draws.uniform((size,), *_DIFFUSE_DB) / 20) * tf.cast(is_real, tf.float32)
-    return field * tf.complex(level, 0.0)[:, None]
+    amplitudes = draws.complex((size, 1, _PLANE_WAVES))
+    field = (amplitudes @ waves)[:, 0] / math.sqrt(_PLANE_WAVES)
+
+    attenuation_db = draws.uniform((size,), *_DIFFUSE_DB)
+    rms = 10 ** (-attenuation_db / 20) * tf.cast(is_real, tf.float32)
+    return field * tf.complex(rms, 0.0)[:, None]
 
 
-def channel_gains(count: int, wanted: Imperfections, is_real: tf.Tensor, draws: Draws) -> tf.Tensor:
-    """(B, M) complex gains of so many microphones; 1 in an ideal scene."""
-    shape, share = (is_real.shape[0], count), tf.cast(is_real, tf.float32)[:, None]
-    nepers = wanted.gain_db * math.log(10) / 20 * share * draws.normal(shape)
-    return tf.exp(tf.complex(nepers, math.radians(wanted.phase_deg) * share * draws.normal(shape)))
+def channel_gains(
+    channels: int, imperfections: Imperfections, is_real: tf.Tensor, draws: Draws
+) -> tf.Tensor:
+    """Return the complex gains of mismatched microphones, (B, M).
+
+    Args:
+        channels: The number of microphones.
+        imperfections: The standard deviations of the gains and of the phases.
+        is_real: Whether each scene is real, (B,). An ideal scene's gains are 1.
+        draws: The source of random numbers.
+    """
+    shape = (is_real.shape[0], channels)
+    in_real_scenes = tf.cast(is_real, tf.float32)[:, None]
+    gain_deviation_nepers = imperfections.gain_db * math.log(10) / 20
+    phase_deviation_rad = math.radians(imperfections.phase_deg)
+    log_gains = gain_deviation_nepers * in_real_scenes * draws.normal(shape)
+    phases = phase_deviation_rad * in_real_scenes * draws.normal(shape)
+    return tf.exp(tf.complex(log_gains, phases))
 
 
-def live_channels(size: int, count: int, draws: Draws) -> tf.Tensor:
-    """(B, M) 1, or 0 for a dead channel."""
-    is_dead = (draws.uniform((size, 1)) < _DAMAGED) & (draws.uniform((size, count)) < _DEAD)
+def live_channels(size: int, channels: int, draws: Draws) -> tf.Tensor:
+    """Return 1 for each channel that works and 0 for each dead one, (B, M).
+
+    Args:
+        size: The number of scenes. Ideal ones may have dead channels too.
+        channels: The number of microphones.
+        draws: The source of random numbers.
+    """
+    is_damaged = draws.uniform((size, 1)) < _DAMAGED_SHARE
+    would_fail = draws.uniform((size, channels)) < _DEAD_PROBABILITY
+    is_dead = is_damaged & would_fail
     return tf.cast(~is_dead, tf.float32)

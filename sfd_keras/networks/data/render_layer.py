@@ -12,10 +12,29 @@ from sfd_keras.networks.layers import Float32Layer, register
 
 @register
 class RenderField(Float32Layer):
-    """Turns a batch of ``scene_dataset`` into noisy pressures (B, M, 2) and fields (B, S, M, 2).
+    """A layer that simulates the scenes of ``scene_dataset`` on the device where the model runs.
 
-    p = Σ a exp(-jkd) / (4πd) in Pa, at a ``frequency`` in Hz, plus white noise at each scene's SNR.
-    ``microphones`` and ``speed_of_sound`` are as for ``dataset``.
+    Call it on a batch of ``scene_dataset``. It returns the noisy pressures, (B, M, 2), and each
+    source's clean field, (B, S, M, 2), both in Pa, for B scenes, S sources and M microphones. A
+    source of amplitude a at a distance d is a monopole in a free field, with the pressure
+    a exp(-jkd) / (4πd). The noise is white, at each scene's SNR.
+
+    Example:
+        ```python
+        shapes = {"positions": (2, 3), "amplitudes": (2, 2), "snr_db": ()}
+        scene = {name: keras.Input(shape, name=name) for name, shape in shapes.items()}
+        pressure, fields = networks.RenderField(500.0)(scene)
+        losses = networks.PermutationInvariantLoss("log")(fields, separator(pressure))
+        trainer = keras.Model(scene, losses)
+        ```
+
+    Args:
+        frequency: The frequency in Hz.
+        microphones: Their positions in m, (M, 3), or a geometry file. By default they are the
+            paper's 64.
+        speed_of_sound: The speed of sound in m/s.
+        seed: The seed of the noise. By default Keras chooses one.
+        **kwargs: The options of any Keras layer, such as ``name``.
     """
 
     def __init__(
@@ -32,7 +51,15 @@ class RenderField(Float32Layer):
         self.generator = keras.random.SeedGenerator(seed)
 
     def call(self, scenes: dict[str, tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the noisy pressures, (B, M, 2), and the clean fields, (B, S, M, 2), in Pa.
+
+        Args:
+            scenes: A batch of ``positions`` (B, S, 3) in m, ``amplitudes`` (B, S, 2) in Pa·m and
+                ``snr_db`` (B,).
+        """
+
         def noise(shape: tf.Tensor) -> tf.Tensor:
+            """Draw standard normal numbers from the layer's own generator."""
             return keras.random.normal(shape, seed=self.generator)
 
         return observed(scenes, self._setup, self._setup.wavenumber, noise)
@@ -44,9 +71,10 @@ class RenderField(Float32Layer):
 
     def get_config(self) -> dict[str, Any]:
         setup = self._setup
-        own = {
+        return {
+            **super().get_config(),
             "frequency": setup.frequency,
             "speed_of_sound": setup.speed_of_sound,
             "seed": self.seed,
+            "microphones": setup.microphones.tolist(),
         }
-        return {**super().get_config(), **own, "microphones": setup.microphones.tolist()}

@@ -10,12 +10,18 @@ from sfd_keras.store.stage import DIRECT_DB, Stage
 #: A model that counts is trained for these, unless other imperfections are stated.
 REAL_CONDITIONS = Imperfections(gain_db=1.0, phase_deg=5.0, order=1)
 #: A drift of 1 °C turns the phase of a path of 10 m by 0.1 rad at 300 Hz. What that changes of a
-#: room's field is like a diffuse field about 20 dB down, so a table's scenes hold one, in dB.
+#: room's field is like a diffuse field about 20 dB down. So the scenes of a table of transfer
+#: functions hold a diffuse field, whose distance below the sources is drawn from this range in dB.
 DRIFT_DB = (18.0, 45.0)
 
 
 def check_conditions(setup: TrainingSetup, imperfections: Imperfections) -> None:
-    """Refuse imperfections that cannot be rendered in a setting."""
+    """Refuse imperfections that cannot be rendered in a set-up.
+
+    Args:
+        setup: The array and its propagation, which is the free field or a table.
+        imperfections: The array's mismatch and the sources' highest order.
+    """
     if not setup.propagation.is_default and imperfections.order:
         raise InputError("a table is trained on as monopoles; drop --directivity")
     imperfections.check(setup.site, in_room=False)
@@ -28,9 +34,20 @@ def in_conditions(
     background: str = "white",
     imperfections: Imperfections = NONE,
 ) -> Stage:
-    """Return a stage whose scenes have those conditions. ``is_open`` leaves their count open."""
+    """Return a stage of training whose scenes have the conditions that the options ask for.
+
+    Args:
+        stage: The stage as its recipe has it.
+        setup: The array and its propagation. The scenes of a table get a faint diffuse field.
+        is_open: Whether the scenes' count of sources is left open.
+        background: "white", or "diffuse" for reverberant scenes.
+        imperfections: The array's mismatch and the sources' highest order. With none and an open
+            count, the scenes have ``REAL_CONDITIONS``.
+    """
     if is_open and imperfections == NONE:
         imperfections = REAL_CONDITIONS
+
+    # A diffuse field stands either for reverberation or for the drift of a measured room.
     direct_db = None
     if background == "diffuse":
         direct_db = DIRECT_DB

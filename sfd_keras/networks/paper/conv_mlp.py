@@ -1,4 +1,11 @@
-"""The single source localizer (SSL) of Sec. 3.1.2: convolutions over u uᴴ, and then an MLP."""
+"""The single source localizer (SSL) of Sec. 3.1.2: convolutions over u uᴴ, and then an MLP.
+
+The vector u holds one source's complex pressures. Four 5 × 5 convolutions of stride 2, with 8 to 48
+filters, read the matrix u uᴴ. A multilayer perceptron (MLP) of 192, 128 and 64 units follows, and a
+linear layer gives the position.
+
+In the shapes, B counts the scenes, S the sources, M the microphones and N the features.
+"""
 
 from collections.abc import Callable
 
@@ -8,8 +15,9 @@ from sfd_keras.networks.family import Blueprint
 from sfd_keras.networks.layers import PeakNormalization, Symbolic
 from sfd_keras.networks.paper.layers import NormalizedRelu, SpatialCovariance
 
-#: The filters of the four convolutions, and the units of the MLP's first three layers.
+#: The number of filters in each of the four convolutions.
 FILTERS = (8, 16, 32, 48)
+#: The number of units in each of the MLP's first three layers.
 UNITS = (192, 128, 64)
 #: The paper's kernel size, stride and padding.
 KERNEL_SIZE = 5
@@ -17,6 +25,9 @@ STRIDE = 2
 PADDING = 1
 #: That padding would shrink a matrix of fewer rows than this to nothing, so it gets one more.
 _FEWEST_ROWS = 7
+#: The factor on the variance of the final layer's first weights. It is small, so that an untrained
+#: localizer answers near the region's centre.
+_FINAL_VARIANCE = 1e-3
 
 
 def _conv_mlp(pressure: Symbolic) -> Symbolic:
@@ -34,7 +45,8 @@ def _conv_mlp(pressure: Symbolic) -> Symbolic:
     # The MLP has three linear layers before its final one.
     features = keras.layers.Flatten()(features)
     for units in UNITS:
-        features = NormalizedRelu()(keras.layers.Dense(units)(features))
+        linear = keras.layers.Dense(units)(features)
+        features = NormalizedRelu()(linear)
     return features
 
 
@@ -45,7 +57,7 @@ def localizer_around(body: Callable[[Symbolic], Symbolic], blueprint: Blueprint)
 
     Args:
         body: A function from normalised (B, M, 2) pressures to (B, N) features.
-        blueprint: It gives M, S and the region.
+        blueprint: The numbers of microphones and of sources, and the region.
     """
     sources = blueprint.count
     region = blueprint.region
@@ -56,17 +68,21 @@ def localizer_around(body: Callable[[Symbolic], Symbolic], blueprint: Blueprint)
     features = body(normalised)
 
     # The final layer is linear, and gives the Cartesian coordinates.
-    small = keras.initializers.VarianceScaling(1e-3)
+    small = keras.initializers.VarianceScaling(_FINAL_VARIANCE)
     coordinates = keras.layers.Dense(3 * sources, kernel_initializer=small)(features)
     coordinates = keras.layers.Reshape((sources, 3))(coordinates)
 
-    # Beyond the paper, they count half-widths of the region, so that any region trains alike.
+    # Unlike the paper's, they are in half-widths of the region, so that any region trains alike.
     half_widths = (extent(region) / 2).tolist()
     centre = region.bounds.mean(axis=0).tolist()
-    in_metres = keras.layers.Rescaling(half_widths, centre, name="positions", dtype="float32")
-    return keras.Model(pressure, in_metres(coordinates), name="localizer")
+    to_metres = keras.layers.Rescaling(half_widths, centre, name="positions", dtype="float32")
+    return keras.Model(pressure, to_metres(coordinates), name="localizer")
 
 
 def build_localizer(blueprint: Blueprint) -> keras.Model:
-    """Return the paper's untrained localizer."""
+    """Return the paper's untrained localizer, from pressures (B, M, 2) to positions (B, S, 3) in m.
+
+    Args:
+        blueprint: The numbers of microphones and of sources, and the region.
+    """
     return localizer_around(_conv_mlp, blueprint)

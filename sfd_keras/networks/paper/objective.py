@@ -15,14 +15,19 @@ def output_objective(network: keras.Model, stage: Stage) -> keras.Model:
 
     The separator's own stage compares its fields. Every other stage compares the positions at the
     end of the whole network, whichever part of it learns.
+
+    Args:
+        network: The whole model that is being trained.
+        stage: The stage of training, which names the kind of loss.
     """
     if stage.name == SEPARATOR:
         target = "fields"
-        judged = learning_part(network, stage)
+        judged_model = learning_part(network, stage)
     else:
         target = "positions"
-        judged = network
-    pressure = keras.Input(judged.input_shape[1:], name="pressure")
-    truth = keras.Input(judged.output_shape[1:], name=target)
-    losses = PermutationInvariantLoss(stage.loss)(truth, judged(pressure))
+        judged_model = network
+    pressure = keras.Input(judged_model.input_shape[1:], name="pressure")
+    truth = keras.Input(judged_model.output_shape[1:], name=target)
+    estimate = judged_model(pressure)
+    losses = PermutationInvariantLoss(stage.loss)(truth, estimate)
     return keras.Model({"pressure": pressure, target: truth}, losses, name=stage.name)

@@ -1,4 +1,12 @@
-"""The sound field separator (SFS) of Sec. 3.1.1: a U-Net along the microphones' order."""
+"""The sound field separator (SFS) of Sec. 3.1.1: a U-Net along the microphones' order.
+
+Its convolutions are real and one-dimensional, and each is followed by layer normalisation and a
+ReLU. They have 24, 48 and 96 filters on the way down, with max pooling between them, 192 at the
+bottom, and 96, 48 and 24 on the way up. The fields are then made to add up to the input.
+
+In the shapes, B counts the scenes, S the sources and M the microphones. L is M padded to a length
+that every level can halve.
+"""
 
 from collections.abc import Callable
 
@@ -7,12 +15,15 @@ from sfd_keras.networks.family import Blueprint
 from sfd_keras.networks.layers import PeakNormalization, SumToMixture, Symbolic
 from sfd_keras.networks.paper.layers import NormalizedRelu
 
-#: The filters at each level, from the top down, and those at the bottom.
+#: The number of filters at each level, from the top down.
 LEVEL_FILTERS = (24, 48, 96)
+#: The number of filters at the bottom.
 BOTTOM_FILTERS = 192
 #: The paper's kernel sizes of a convolution and of a transposed one.
 KERNEL_SIZE = 5
 TRANSPOSED_KERNEL_SIZE = 3
+#: The factor on the variance of the final convolution's first weights, by which it starts small.
+_FINAL_VARIANCE = 0.01
 
 
 def _convolution_layer(features: Symbolic, filters: int) -> Symbolic:
@@ -22,7 +33,7 @@ def _convolution_layer(features: Symbolic, filters: int) -> Symbolic:
 
 
 def _unet(pressure: Symbolic, sources: int) -> Symbolic:
-    """Return the (B, M, 2S) separated fields of normalised (B, M, 2) pressures."""
+    """Return the (B, L, 2S) separated fields of normalised (B, L, 2) pressures."""
     # Each level down halves the length, and keeps its features for the way up.
     features = pressure
     skips = []
@@ -42,21 +53,22 @@ def _unet(pressure: Symbolic, sources: int) -> Symbolic:
         features = _convolution_layer(joined, filters)
 
     # The final layer is a convolution alone. Ours also sees the input, and starts small.
-    small = keras.initializers.VarianceScaling(0.01)
+    small = keras.initializers.VarianceScaling(_FINAL_VARIANCE)
     final = keras.layers.Conv1D(2 * sources, KERNEL_SIZE, padding="same", kernel_initializer=small)
-    return final(keras.layers.Concatenate()([features, pressure]))
+    with_input = keras.layers.Concatenate()([features, pressure])
+    return final(with_input)
 
 
 def separator_around(
     unet: Callable[[Symbolic, int], Symbolic], levels: int, blueprint: Blueprint
 ) -> keras.Model:
-    """Return a model from pressures (B, M, 2) to each source's field, (B, S, M, 2), as loud.
+    """Return a model from pressures (B, M, 2) to fields (B, S, M, 2) on the same scale.
 
     Args:
         unet: A function from normalised (B, L, 2) pressures and S to (B, L, 2S) fields, which has
             all the real parts first.
-        levels: How often that halves the length L.
-        blueprint: It gives M and S.
+        levels: The number of times that the U-Net halves the length L.
+        blueprint: The numbers of microphones and of sources.
     """
     channels = blueprint.channels
     sources = blueprint.count
@@ -80,11 +92,15 @@ def separator_around(
     # Eq. (9): the level comes back. Half precision holds no level in pascals, so this is float32.
     fields = keras.ops.cast(fields, "float32") * keras.ops.expand_dims(peak, 1)
 
-    # Beyond the paper, the fields are made to add up to the input, which speeds the training.
+    # Unlike the paper's, the fields are made to add up to the input, which speeds the training.
     fields = SumToMixture(name="fields")(fields, pressure)
     return keras.Model(pressure, fields, name="separator")
 
 
 def build_separator(blueprint: Blueprint) -> keras.Model:
-    """Return the paper's untrained separator."""
+    """Return the paper's untrained separator, from pressures (B, M, 2) to fields (B, S, M, 2).
+
+    Args:
+        blueprint: The numbers of microphones and of sources.
+    """
     return separator_around(_unet, len(LEVEL_FILTERS), blueprint)

@@ -1,38 +1,45 @@
 """The fixed layers of a look: first-order waves about a focus, and beams that are made of them.
 
-A scene has S *slots*. Each is a focus, (B, S, 3) in m, with complex weights on its four waves,
-(B, S, 4, 2), and a logit that it holds a source, (B, S). In a *look*, an MLP reads the beams about
-each focus and corrects all three. No gradient passes from a look to the foci and weights before
-it, as in RAFT (Teed and Deng, ECCV 2020): each look has a loss of its own, and learns faster so.
+A scene has S *slots*, which are candidate sources. Each has a *focus*, which is its position,
+(B, S, 3) in m; complex weights on its four waves, (B, S, 4, 2); and a logit that it holds a source,
+(B, S). The *residual* is what the fields of all slots leave of the mixture. In a *look*, an MLP
+reads the beams about each focus and corrects all three. No gradient passes from a look to the foci
+and weights before it, as in RAFT (Teed and Deng, ECCV 2020): each look has a loss of its own, and
+learns faster so.
 
-The plain factors and offsets on the features here only bring them near ±1. Stored models have
-learned with them, so they cannot change.
+The unnamed factors and offsets on the features here only bring them near ±1. Stored models have
+learned with them, so they cannot change. In the shapes, B counts the scenes and M the microphones.
 """
 
 import math
 from typing import Any
 
-import numpy as np
-
-from sfd_keras.acoustics.regions import extent
 from sfd_keras.graph.green import from_pairs, to_pairs
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import Float32Layer, register
 from sfd_keras.networks.steered.grid import Steered
 
-#: A slot has a monopole's wave and three dipoles'.
+#: The number of a slot's waves: a monopole's and three dipoles'.
 WAVES = 4
-#: The residual has a beam for each of those, and six of the second order.
+#: The number of the residual's beams at a focus: one for each wave, and six of the second order.
 _RESIDUAL_BEAMS = WAVES + 6
-#: The MLP is told so many numbers of a slot.
+#: The number of features that the MLP is told of a slot. They are 22 complex beams, 7 ratios of
+#: levels, 3 coordinates, 4 features of the neighbours, and the odds.
 FEATURES = 59
-#: It answers with a move; the real and the imaginary corrections of the weights; how much of the
-#: beams to add, and how much of the sum to keep, for the monopole and the dipoles; and a change of
-#: the logit.
+#: The sizes of the parts of the MLP's answer, which ``SlotUpdate`` describes.
 _ANSWER_SIZES = (3, WAVES, WAVES, 2, 2, 1)
+#: The number of values in the MLP's answer for a slot.
 ANSWERS = sum(_ANSWER_SIZES)
 #: This spreads one number for the monopole and one for the dipoles over the four waves.
 _ORDER_OF_WAVE = [0, 1, 1, 1]
+#: This is added to a squared distance in m², so that a focus on a microphone stays finite.
+_SQUARED_DISTANCE_FLOOR = 1e-8
+#: A ratio of levels below this one, which is -60 dB, is as good as 0.
+_LEVEL_RATIO_FLOOR = 1e-3
+#: The factor that brings the logarithms of the ratios of levels near ±1.
+_LOG_RATIO_SCALE = 0.7
+#: This is added to the summed weight of a slot's neighbours, so that far or faint ones fade out.
+_NEIGHBOUR_WEIGHT_FLOOR = 0.02
 
 
 def _length(values: tf.Tensor) -> tf.Tensor:
@@ -45,6 +52,7 @@ def _length(values: tf.Tensor) -> tf.Tensor:
 
 
 def _complex(real: tf.Tensor) -> tf.Tensor:
+    """Return real values as complex ones, since TensorFlow does not multiply the two types."""
     return tf.complex(real, 0.0)
 
 
@@ -55,38 +63,57 @@ def _is_live(mixture: tf.Tensor) -> tf.Tensor:
 
 @register
 class SlotWaves(Steered):
-    """Gives each slot's field, (B, S, M), and the waves that it is made of. All are complex.
+    """A layer that gives each slot's field, and the four waves that the field is made of.
 
-    The monopole's wave g, (B, S, M), has unit length. A dipole's is g·u·(1 + 1/(jkd)) for the
-    direction u and distance d. It is given by its (B, S, 3, M) factor on g, without what it shares
-    with g and at unit length. The (B, S, 3, M) directions, which are real, come last.
+    The monopole's wave g has unit length. A dipole's wave is g·u·(1 + 1/(jkd)), for one component u
+    of the direction and for the distance d. It is made orthogonal to g and brought to unit length,
+    and is given by its factor on g.
     """
 
     def call(self, foci: tf.Tensor, weights: tf.Tensor, k: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """Return the slots' fields and waves at the microphones.
+
+        Args:
+            foci: The slots' positions in m, (B, S, 3).
+            weights: The complex weights on each slot's waves, (B, S, 4, 2).
+            k: Each scene's wavenumber in rad/m, (B,).
+
+        Returns:
+            The complex fields, (B, S, M); the monopole's complex wave, (B, S, M); the dipoles'
+            complex factors on it, (B, S, 3, M); and the unit vectors from the microphones to the
+            foci, (B, S, 3, M).
+        """
         k = k[:, None, None]
         offsets = foci[..., None] - self.microphones.T
-        inverse_distances = tf.math.rsqrt(tf.reduce_sum(offsets * offsets, axis=2) + 1e-8)
+        squared_distances = tf.reduce_sum(offsets * offsets, axis=2)
+        inverse_distances = tf.math.rsqrt(squared_distances + _SQUARED_DISTANCE_FLOOR)
         distances = 1 / inverse_distances
 
         # The monopole's phase is taken from the mean path, which weighs each channel by its power.
-        sizes = tf.math.l2_normalize(inverse_distances, axis=2)
-        shares = sizes * sizes
-        mean_path = tf.reduce_sum(shares * distances, axis=2, keepdims=True)
+        magnitudes = tf.math.l2_normalize(inverse_distances, axis=2)
+        power_shares = magnitudes * magnitudes
+        mean_path = tf.reduce_sum(power_shares * distances, axis=2, keepdims=True)
         phases = k * (mean_path - distances)
-        monopole = tf.complex(sizes * tf.cos(phases), sizes * tf.sin(phases))
+        monopole = tf.complex(magnitudes * tf.cos(phases), magnitudes * tf.sin(phases))
 
         # The dipoles' patterns change slowly with the focus, so no gradient is taken through them.
         rays = tf.stop_gradient(offsets * inverse_distances[:, :, None])
         near_rays = rays * tf.stop_gradient(-inverse_distances / k)[:, :, None]
-        shares = tf.stop_gradient(shares)[..., None]
-        real = rays - rays @ shares
-        imaginary = near_rays - near_rays @ shares
-        scale = tf.math.rsqrt((real * real + imaginary * imaginary) @ shares + 1e-9)
+        power_shares = tf.stop_gradient(power_shares)[..., None]
+
+        # Taking out a factor's power-weighted mean makes its wave orthogonal to the monopole's.
+        real = rays - rays @ power_shares
+        imaginary = near_rays - near_rays @ power_shares
+        squared_lengths = (real * real + imaginary * imaginary) @ power_shares
+        scale = tf.math.rsqrt(squared_lengths + 1e-9)
         dipoles = tf.complex(real * scale, imaginary * scale)
 
+        # The field is the weighted sum of the four waves.
         weights = from_pairs(weights)
-        gains = weights[..., :1] + (weights[:, :, None, 1:] @ dipoles)[:, :, 0]
-        return monopole * gains, monopole, dipoles, rays
+        monopole_gain = weights[..., :1]
+        dipole_gains = (weights[:, :, None, 1:] @ dipoles)[:, :, 0]
+        fields = monopole * (monopole_gain + dipole_gains)
+        return fields, monopole, dipoles, rays
 
     def compute_output_spec(self, foci: Any, weights: Any, k: Any) -> tuple[Any, ...]:
         wave_shape = (*foci.shape[:2], len(self.microphones))
@@ -101,49 +128,68 @@ def _first_order_beams(aligned: list[tf.Tensor], dipoles: tf.Tensor) -> list[tf.
     stacked = tf.stack(aligned, axis=2)
     sum_beams = tf.reduce_sum(stacked, axis=3, keepdims=True)
     dipole_beams = tf.matmul(stacked, dipoles, adjoint_b=True)
-    return tf.unstack(tf.concat([sum_beams, dipole_beams], axis=3), num=len(aligned), axis=2)
+    beams = tf.concat([sum_beams, dipole_beams], axis=3)
+    return tf.unstack(beams, num=len(aligned), axis=2)
 
 
 def _second_order_beams(aligned: tf.Tensor, rays: tf.Tensor) -> tf.Tensor:
     """Return the (B, S, 6) quadrupole beams of a (B, S, M) field that is aligned to a focus."""
+    # The patterns are xy, yz and zx, and then the halves of x² - y², y² - z² and z² - x².
     next_rays = tf.gather(rays, [1, 2, 0], axis=2)
     lateral = rays * next_rays
     axial = 0.5 * (rays * rays - next_rays * next_rays)
+    patterns = tf.concat([lateral, axial], axis=2)
+
     # Each of these patterns has a mean square of 1/15 on a sphere.
-    return math.sqrt(15) * from_pairs(tf.concat([lateral, axial], axis=2) @ to_pairs(aligned))
+    return math.sqrt(15) * from_pairs(patterns @ to_pairs(aligned))
 
 
 @register
 class SlotBeams(Steered):
-    """Forms sum and difference beams at each focus, of what all the slots leave of the mixture.
-
-    It returns (B·S, FEATURES), which depend on neither level nor phase, and how near each slot is
-    to each other, (B, S, S). For ``SlotUpdate`` it also returns the four waves' beams,
-    (B, S, 4, 2), and the RMS size of all the residual's beams, (B, 1, 1), which is its *spread*.
-    """
+    """A layer that forms sum and difference beams at each focus, and makes the MLP's features."""
 
     def call(
         self, mixture: tf.Tensor, slots: list[tf.Tensor], waves: list[tf.Tensor], k: tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
-        foci = tf.stop_gradient(slots[0])
-        weights = from_pairs(tf.stop_gradient(slots[1]))
-        logits = slots[2]
+        """Return what the MLP and ``SlotUpdate`` need for one look.
+
+        Args:
+            mixture: The normalised pressures, (B, M, 2).
+            slots: The slots' foci, weights and logits.
+            waves: The four outputs of ``SlotWaves`` for those slots.
+            k: Each scene's wavenumber in rad/m, (B,).
+
+        Returns:
+            For the MLP: the features, (B·S, FEATURES), which depend on neither level nor phase, and
+            the nearness of each slot to each other, (B, S, S). For ``SlotUpdate``: the residual's
+            beams in the four waves, (B, S, 4, 2), and the *spread*, which is the RMS of all the
+            residual's beams, (B, 1, 1).
+        """
+        foci, weights, logits = slots
+        foci = tf.stop_gradient(foci)
+        weights = from_pairs(tf.stop_gradient(weights))
         fields, monopole, dipoles, rays = map(tf.stop_gradient, waves)
         mixture = from_pairs(mixture)
 
-        # Three fields are steered to each focus: the residual, the other slots' fields, and the
-        # residual as matched to the slot's own pattern. That has nulls when the focus is right.
+        # A dead channel has no residual.
         modelled = tf.reduce_sum(fields, axis=1, keepdims=True)
         residual = mixture[:, None] - modelled * _is_live(mixture)[:, None]
         other_fields = modelled - fields
-        steering = tf.math.conj(monopole)
-        aligned = [steering * residual, steering * other_fields, tf.math.conj(fields) * residual]
-        beams, other_beams, matched_beams = _first_order_beams(aligned, dipoles)
-        residual_beams = tf.concat([beams, _second_order_beams(aligned[0], rays)], axis=2)
 
-        # The slot's own sound is its weights with what the residual adds to them.
-        own_beams = weights + beams
-        own_level = _length(own_beams)
+        # Three fields are steered to each focus: the residual, the other slots' fields, and the
+        # residual as matched to the slot's own pattern. That has nulls when the focus is right.
+        steering = tf.math.conj(monopole)
+        aligned_residual = steering * residual
+        aligned_others = steering * other_fields
+        matched_residual = tf.math.conj(fields) * residual
+        aligned = [aligned_residual, aligned_others, matched_residual]
+        beams, other_beams, matched_beams = _first_order_beams(aligned, dipoles)
+        quadrupole_beams = _second_order_beams(aligned_residual, rays)
+        residual_beams = tf.concat([beams, quadrupole_beams], axis=2)
+
+        # The slot's sound is its weights with what the residual adds to them.
+        slot_beams = weights + beams
+        slot_level = _length(slot_beams)
         weight_level = _length(weights)
         other_level = _length(other_fields)
         mixture_level = _length(mixture)[:, None]
@@ -151,36 +197,43 @@ class SlotBeams(Steered):
         beam_count = _RESIDUAL_BEAMS * foci.shape[1]
         spread = _length(tf.reshape(residual_beams, (-1, 1, beam_count))) / math.sqrt(beam_count)
 
-        # The MLP gets the beams without the monopole's phase, and only ratios of the levels.
-        unturn = tf.math.conj(own_beams[..., :1]) / _complex(_length(own_beams[..., :1]))
+        # The MLP gets the beams without the monopole's phase, and each kind over its own level.
+        unturn = tf.math.conj(slot_beams[..., :1]) / _complex(_length(slot_beams[..., :1]))
+        floored_other_level = other_level + _LEVEL_RATIO_FLOOR * mixture_level
+        matched_level = spread * (weight_level + spread)
         scaled_beams = [
-            unturn * own_beams * _complex(2 / own_level),
+            unturn * slot_beams * _complex(2 / slot_level),
             unturn * residual_beams * _complex(1 / spread),
-            unturn * other_beams * _complex(2 / (other_level + 1e-3 * mixture_level)),
-            matched_beams * _complex(1 / (spread * (weight_level + spread))),
+            unturn * other_beams * _complex(2 / floored_other_level),
+            matched_beams * _complex(1 / matched_level),
         ]
         all_beams = tf.concat(scaled_beams, axis=2)
-        for_each_slot = tf.ones_like(own_level)
+
+        # Of the levels it gets only ratios.
+        for_each_slot = tf.ones_like(slot_level)
+        dipole_level = _length(slot_beams[..., 1:])
         ratios = [
-            own_level / mixture_level + 1e-3,
-            (weight_level + spread) / own_level,
-            spread / own_level,
+            slot_level / mixture_level + _LEVEL_RATIO_FLOOR,
+            (weight_level + spread) / slot_level,
+            spread / slot_level,
             4 * for_each_slot * spread / residual_level,
             for_each_slot * residual_level / mixture_level,
-            own_level / residual_level,
-            _length(own_beams[..., 1:]) / own_level + 1e-3,
+            slot_level / residual_level,
+            dipole_level / slot_level + _LEVEL_RATIO_FLOOR,
         ]
+        log_ratios = _LOG_RATIO_SCALE * tf.math.log(tf.concat(ratios, axis=2)) + 1
 
         # It also gets the slot's place in the region, where its neighbours are, and its odds.
-        centre = self.region.bounds.mean(axis=0).astype(np.float32)
-        nearness, neighbourhood = self._neighbours(foci, own_level, k)
+        place = self.place_in_region(foci)
+        nearness, neighbourhood = self._neighbours(foci, slot_level, k)
+        bounded_logits = 2 * tf.tanh(logits[..., None] / 4)
         features = [
             tf.math.real(all_beams),
             tf.math.imag(all_beams),
-            0.7 * tf.math.log(tf.concat(ratios, axis=2)) + 1,
-            (foci - centre) * (4 / (extent(self.region) + 1e-9)).astype(np.float32),
+            log_ratios,
+            place,
             neighbourhood,
-            2 * tf.tanh(logits[..., None] / 4),
+            bounded_logits,
         ]
         rows = tf.reshape(tf.concat(features, axis=2), (-1, FEATURES))
         return rows, nearness, to_pairs(beams), spread
@@ -190,31 +243,40 @@ class SlotBeams(Steered):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """Return (B, S, S) weights of near and loud neighbours, and (B, S, 4) features of them.
 
-        The features are the weighted way to the neighbours, and the logarithm of their weight.
+        The features are the weighted offset to the neighbours, and the logarithm of their weight.
         """
+        # Distances are counted in beam widths, so that they mean the same at every frequency.
         in_beam_widths = foci / (self.beam_widths(k) + 1e-9)
-        ways = in_beam_widths[:, None] - in_beam_widths[:, :, None]
-        closeness = 1 / (1 + 0.5 * tf.reduce_sum(ways * ways, axis=3))
+        offsets = in_beam_widths[:, None] - in_beam_widths[:, :, None]
+        closeness = 1 / (1 + 0.5 * tf.reduce_sum(offsets * offsets, axis=3))
+
+        # A neighbour weighs by its closeness, and by its share of the two slots' levels.
         other_levels = tf.transpose(levels, (0, 2, 1))
         is_other = 1 - tf.eye(foci.shape[1])
         weights = closeness * other_levels / (other_levels + levels) * is_other
-        total = tf.reduce_sum(weights, axis=2, keepdims=True) + 0.02
+        total = tf.reduce_sum(weights, axis=2, keepdims=True) + _NEIGHBOUR_WEIGHT_FLOOR
         weights /= total
-        mean_way = ((weights * tf.sqrt(closeness))[:, :, None] @ ways)[:, :, 0]
-        return weights, tf.concat([2 * mean_way, tf.math.log(total) + 2], axis=2)
+
+        # The root of the closeness keeps a far neighbour's offset bounded.
+        offset_weights = weights * tf.sqrt(closeness)
+        mean_offset = (offset_weights[:, :, None] @ offsets)[:, :, 0]
+        return weights, tf.concat([2 * mean_offset, tf.math.log(total) + 2], axis=2)
 
     def compute_output_spec(self, mixture: Any, slots: list[Any], *_: Any) -> tuple[Any, ...]:
-        count = slots[0].shape[1]
+        foci = slots[0]
+        count = foci.shape[1]
         shapes = [(None, FEATURES), (None, count, count), (None, count, WAVES, 2), (None, 1, 1)]
         return tuple(keras.KerasTensor(shape) for shape in shapes)
 
 
 @register
 class SlotUpdate(Steered):
-    """Gives new slots, from an MLP's (B·S, ANSWERS) answer to ``SlotBeams``.
+    """A layer that corrects the slots by the MLP's answer.
 
-    The move and the corrections are in units of the beams' spread, so that one MLP serves a large
-    miss and a small one.
+    The answer for a slot has six parts: a move of the focus; the real and the imaginary corrections
+    of the weights; how much of the residual's beams to add, and how much of the sum to keep, each
+    for the monopole and for the dipoles; and a change of the logit. The move and the corrections
+    are in units of the beams' spread, so that one MLP serves a large miss and a small one.
     """
 
     def call(
@@ -225,36 +287,55 @@ class SlotUpdate(Steered):
         spread: tf.Tensor,
         k: tf.Tensor,
     ) -> list[tf.Tensor]:
-        foci = tf.stop_gradient(slots[0])
-        weights = from_pairs(tf.stop_gradient(slots[1]))
-        logits = slots[2]
+        """Return the slots' new foci (B, S, 3) in m, weights (B, S, 4, 2) and logits (B, S).
+
+        Args:
+            answer: The MLP's answer for each slot, (B·S, ANSWERS).
+            slots: The slots' foci, weights and logits before this look.
+            beams: The residual's beams in each slot's waves, (B, S, 4, 2).
+            spread: The RMS of all the residual's beams, (B, 1, 1).
+            k: Each scene's wavenumber in rad/m, (B,).
+        """
+        foci, weights, logits = slots
+        foci = tf.stop_gradient(foci)
+        weights = from_pairs(tf.stop_gradient(weights))
         beams = from_pairs(beams)
         answer = tf.reshape(answer, (-1, foci.shape[1], ANSWERS))
         move, real, imaginary, added, kept, logit_change = tf.split(answer, _ANSWER_SIZES, axis=2)
 
-        # Move the focus.
-        own_beams = weights + beams
-        step = move * self.beam_widths(k) * spread / (_length(own_beams) + 2 * spread)
+        # Move the focus. The smaller the residual is beside the slot's sound, the shorter the step.
+        slot_beams = weights + beams
+        step = move * self.beam_widths(k) * spread / (_length(slot_beams) + 2 * spread)
         foci = self.within_region(foci + step)
 
-        # Correct the weights. An answer of 0 adds half of the beams, and keeps nearly all.
+        # An answer of 0 adds half of the beams to the weights, and keeps nearly all of the sum.
         added_shares = tf.gather(0.5 + 0.5 * added, _ORDER_OF_WAVE, axis=2)
         kept_shares = tf.gather(tf.sigmoid(3 + 3 * kept), _ORDER_OF_WAVE, axis=2)
-        monopole = own_beams[..., :1]
+
+        # The MLP saw the beams without the monopole's phase, so its corrections get that back.
+        monopole = slot_beams[..., :1]
         correction_unit = monopole * _complex(0.5 * spread / _length(monopole))
-        weights += _complex(added_shares) * beams + correction_unit * tf.complex(real, imaginary)
-        return [foci, to_pairs(_complex(kept_shares) * weights), logits + 2 * logit_change[..., 0]]
+        added_beams = _complex(added_shares) * beams
+        corrections = correction_unit * tf.complex(real, imaginary)
+        weights += added_beams + corrections
+        weights = to_pairs(_complex(kept_shares) * weights)
+
+        logits = logits + 2 * logit_change[..., 0]
+        return [foci, weights, logits]
 
     def compute_output_spec(self, answer: Any, slots: list[Any], *_: Any) -> list[Any]:
-        return [keras.KerasTensor(each.shape) for each in slots]
+        return [keras.KerasTensor(part.shape) for part in slots]
 
 
 @register
 class LikeliestFields(Float32Layer):
-    """Gives the fields, (B, count, M, 2), of the likeliest slots, and their presence, (B, count).
+    """A layer that keeps the likeliest slots, and makes their fields add up to the mixture.
 
-    What they leave of the mixture is shared out by their power, so they add up to it at every
-    live channel. A dead channel keeps the slots' own fields.
+    They add up to it at every live channel. A dead channel keeps the slots' own fields.
+
+    Args:
+        count: The number of slots to keep.
+        **kwargs: The options of any Keras layer.
     """
 
     def __init__(self, count: int, **kwargs: Any) -> None:
@@ -264,8 +345,17 @@ class LikeliestFields(Float32Layer):
     def call(
         self, mixture: tf.Tensor, fields: tf.Tensor, logits: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        logits, slots = tf.math.top_k(logits, self.count)
-        fields = tf.gather(fields, slots, batch_dims=1)
+        """Return the fields, (B, count, M, 2), and their presence from 0 to 1, (B, count).
+
+        Args:
+            mixture: The normalised pressures, (B, M, 2).
+            fields: The complex fields of all slots, (B, S, M).
+            logits: Each slot's logit of holding a source, (B, S).
+        """
+        logits, kept_slots = tf.math.top_k(logits, self.count)
+        fields = tf.gather(fields, kept_slots, batch_dims=1)
+
+        # What these fields leave of the mixture is shared out among them by their power.
         mixture = from_pairs(mixture)
         residual = (mixture - tf.reduce_sum(fields, axis=1)) * _is_live(mixture)
         powers = _length(fields) ** 2

@@ -1,7 +1,8 @@
 """The fixed layers that form maps of first-order beams, and pick their peaks.
 
-A map's N cells come in blocks of 2 × 2 × 2, which lie on the channels' axis, so the convolutions
-run at half of its resolution. Cells are numbered block by block.
+A map has X × Y × Z cells, or N in all. They come in *blocks* of 2 × 2 × 2, and a block's cells lie
+along the channels' axis, so the convolutions run at half of the map's resolution. Cells are
+numbered block by block. In the shapes, B counts the scenes and M the microphones.
 """
 
 import math
@@ -14,40 +15,59 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import register
 from sfd_keras.networks.steered.grid import NEIGHBOUR_STEPS, Steered, beam_rows
 
-#: A block has so many cells, and a map holds so many numbers for each.
+#: The number of cells in a block.
 BLOCK = 8
+#: The number of features that a map holds for each cell.
 FEATURES = 5
-#: A cell has so many beams: a monopole's and three dipoles'.
+#: The number of beams to each cell: a monopole's and three dipoles'.
 _WAVES = 4
-#: A peak hides others that are nearer than so many cells.
+#: A cell counts as at least this many metres wide, so that a flat region divides by no zero.
+_SMALLEST_PITCH = 1e-6
+#: This is added to a peak's share of the total power, so that its logarithm is finite.
+_PEAK_SHARE_FLOOR = 1e-6
+#: A peak hides the cells that are nearer to it than this many cells' widths.
 _PEAK_RADIUS = 1.8
-#: A cell loses so much of its logit if a peak hides it, and so much if it is outside the region.
+#: What a cell's logit loses, in the search for peaks, if an earlier peak hides it.
 _HIDDEN_PENALTY = 100
+#: What a cell's logit loses, in the search for peaks, if it is outside the region.
 _OUTSIDE_PENALTY = 1000
 
 
 class Mapped(Steered):
-    """A fixed layer that numbers its cells block by block."""
+    """The base of the fixed layers that number their cells block by block.
+
+    Args:
+        layout: The array, the region, the cells and the highest wavenumber, from ``layout_of``.
+        **kwargs: The options of any Keras layer.
+    """
 
     def __init__(self, layout: dict[str, Any], **kwargs: Any) -> None:
         super().__init__(layout, **kwargs)
+        #: The numbers of blocks along x, y and z.
         self.blocks = tuple(count // 2 for count in self.cells)
 
         # Split each axis into blocks and halves, and let the three halves run fastest.
         split_shape = [size for count in self.blocks for size in (count, 2)]
         numbers = np.arange(math.prod(self.cells)).reshape(split_shape)
+        #: Each cell's number in the grid's plain order, in which z runs fastest, (N,).
         self.order = numbers.transpose(0, 2, 4, 1, 3, 5).ravel()
         centres, is_inside = self.cell_centres()
+        #: The cells' centres in m, (N, 3).
         self.centres = centres[self.order]
+        #: Whether each cell touches the region, (N,).
         self.is_inside = is_inside[self.order]
 
     def squared_gaps(self, points: tf.Tensor) -> tf.Tensor:
-        """Return (..., N) squared distances, counted in cells, from (..., 3) points in m."""
-        pitch = np.maximum(self.pitch, 1e-6)
-        places = points / pitch
-        centres = self.centres / pitch
+        """Return the squared distance from each point to each cell, (..., N), counted in cells.
+
+        Args:
+            points: Positions in m, (..., 3).
+        """
+        pitch = np.maximum(self.pitch, _SMALLEST_PITCH)
+        points_in_cells = points / pitch
+        centres_in_cells = self.centres / pitch
         along_axes = [
-            tf.math.squared_difference(places[..., axis, None], centres[:, axis])
+            tf.math.squared_difference(points_in_cells[..., axis, None], centres_in_cells[:, axis])
             for axis in range(3)
         ]
         return tf.add_n(along_axes)
@@ -55,15 +75,17 @@ class Mapped(Steered):
 
 @register
 class FirstOrderMap(Mapped):
-    """Forms four orthonormal beams to each cell, of pressures (B, M, 2).
+    """A layer that forms four orthonormal beams to each cell: a monopole's and three dipoles'.
 
-    They are a monopole's and three dipoles'. A cell gets their summed power, the monopole beam's
-    power, and the quadrature part of each dipole beam, which points at a source nearby. All are
-    divided by the map's peak. With ``nulled`` a second such map follows, of beams that have nulls
-    at the first one's peak, so that a faint source shows beside a loud one.
+    A cell's five features are the beams' summed power, the monopole beam's power, and the
+    quadrature part of each dipole beam, which points at a source nearby. All are divided by the
+    map's peak.
 
-    It returns (B, X/2, Y/2, Z/2, maps · 40), and each map's peak over the total power, (B, maps),
-    on a logarithmic scale.
+    Args:
+        layout: The array, the region, the cells and the highest wavenumber, from ``layout_of``.
+        nulled: Whether a second map follows. Its beams have nulls at the first one's peak, so that
+            a faint source shows beside a loud one.
+        **kwargs: The options of any Keras layer.
     """
 
     def __init__(self, layout: dict[str, Any], nulled: bool = False, **kwargs: Any) -> None:
@@ -72,6 +94,7 @@ class FirstOrderMap(Mapped):
 
     @property
     def _map_count(self) -> int:
+        """The number of maps that the layer forms."""
         return 2 if self.nulled else 1
 
     def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
@@ -81,16 +104,23 @@ class FirstOrderMap(Mapped):
         monopole = 1 / distances
         monopole /= np.linalg.norm(monopole, axis=2, keepdims=True)
 
-        # The dipoles are made orthogonal to the monopole, and then to each other.
+        # The dipoles are made orthogonal to the monopole.
         dipoles = offsets / distances**2
-        dipoles -= dipoles @ monopole.swapaxes(1, 2) * monopole
-        left, _, right = np.linalg.svd(dipoles, full_matrices=False)
-        patterns = np.concatenate([monopole, left @ right], axis=1) * self.is_inside[:, None, None]
+        along_monopole = dipoles @ monopole.swapaxes(1, 2)
+        dipoles -= along_monopole * monopole
+
+        # Dropping the singular values gives the nearest orthonormal set of dipoles.
+        left_vectors, _, right_vectors = np.linalg.svd(dipoles, full_matrices=False)
+        dipoles = left_vectors @ right_vectors
+
+        # A cell outside the region gets no beams.
+        patterns = np.concatenate([monopole, dipoles], axis=1) * self.is_inside[:, None, None]
         paths = distances[:, 0] - distances.mean(axis=2)
         return patterns.swapaxes(0, 1).astype(np.float32), paths.astype(np.float32)
 
     def _one_map(self, pressure: tf.Tensor, steering: tf.Tensor) -> tuple[tf.Tensor, ...]:
         """Return a map's (B, N/8, 40) features, its (B, 1) peak, and the peak's (B,) cell."""
+        # One real product forms every beam's real and imaginary part.
         cells = len(self.centres)
         products = tf.matmul(beam_rows(pressure), steering, transpose_b=True)
         beams = tf.reshape(products, (-1, 2 * _WAVES, cells))
@@ -98,6 +128,7 @@ class FirstOrderMap(Mapped):
         real = parts[:_WAVES]
         imaginary = parts[_WAVES:]
 
+        # No feature depends on the scene's phase.
         power = tf.reduce_sum(beams * beams, axis=1)
         monopole_power = real[0] * real[0] + imaginary[0] * imaginary[0]
         quadratures = [
@@ -105,14 +136,19 @@ class FirstOrderMap(Mapped):
             for dipole in range(1, _WAVES)
         ]
         features = [power, monopole_power, *quadratures]
-        in_blocks = [tf.reshape(each, (-1, cells // BLOCK, BLOCK)) for each in features]
+        in_blocks = [tf.reshape(feature, (-1, cells // BLOCK, BLOCK)) for feature in features]
+
+        # Dividing by the peak takes out the scene's level.
         peak = tf.reduce_max(power, axis=1, keepdims=True) + 1e-12
-        return tf.concat(in_blocks, axis=2) * (1 / peak[..., None]), peak, tf.argmax(power, axis=1)
+        normalised = tf.concat(in_blocks, axis=2) * (1 / peak[..., None])
+        loudest_cell = tf.argmax(power, axis=1)
+        return normalised, peak, loudest_cell
 
     def _at_one_wavenumber(
         self, pressure: tf.Tensor, k: tf.Tensor, patterns: tf.Tensor, paths: tf.Tensor
     ) -> list[tf.Tensor]:
         """Return the maps' features, and their peaks over the total power."""
+        # Each row of the steering matrix is one wave: its real parts, then its imaginary parts.
         phases = -k * paths
         real_waves = patterns * tf.cos(phases)
         imaginary_waves = patterns * tf.sin(phases)
@@ -130,21 +166,33 @@ class FirstOrderMap(Mapped):
         )
         mixture = from_pairs(pressure)
         beams = tf.reduce_sum(tf.math.conj(waves) * mixture, axis=2, keepdims=True)
-        rest = mixture - tf.reduce_sum(waves * beams, axis=0)
-        rest_features, rest_peak, _ = self._one_map(to_pairs(rest), steering)
-        peaks = tf.concat([peak, rest_peak], axis=1)
-        return [tf.concat([features, rest_features], axis=2), peaks / total_power]
+        residual = mixture - tf.reduce_sum(waves * beams, axis=0)
+        residual_features, residual_peak, _ = self._one_map(to_pairs(residual), steering)
+        peaks = tf.concat([peak, residual_peak], axis=1)
+        both_maps = tf.concat([features, residual_features], axis=2)
+        return [both_maps, peaks / total_power]
 
     def call(self, pressure: tf.Tensor, k: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the maps, and the heights of their peaks.
+
+        Args:
+            pressure: The normalised pressures, (B, M, 2).
+            k: Each scene's wavenumber in rad/m, (B,).
+
+        Returns:
+            The features, (B, X/2, Y/2, Z/2, 40) for each map, joined along the last axis. Then each
+            map's peak over the total power, (B, maps), on a logarithmic scale.
+        """
         patterns, paths = map(tf.constant, self._patterns())
 
         def form(rows: tf.Tensor, wavenumber: tf.Tensor) -> list[tf.Tensor]:
+            """Form the maps of the scenes that share a wavenumber."""
             return self._at_one_wavenumber(rows, wavenumber, patterns, paths)
 
         channels = self._map_count * FEATURES * BLOCK
         shapes = [(len(self.centres) // BLOCK, channels), (self._map_count,)]
-        features, peaks = self.by_wavenumber(form, pressure, k, shapes)
-        heights = 0.5 * tf.math.log(peaks + 1e-6) + 1
+        features, peak_shares = self.by_wavenumber(form, pressure, k, shapes)
+        heights = 0.5 * tf.math.log(peak_shares + _PEAK_SHARE_FLOOR) + 1
         return tf.reshape(features, (-1, *self.blocks, channels)), heights
 
     def compute_output_spec(self, pressure: Any, k: Any) -> tuple[keras.KerasTensor, ...]:
@@ -157,9 +205,12 @@ class FirstOrderMap(Mapped):
 
 @register
 class Peaks(Mapped):
-    """Picks the ``count`` highest peaks of (B, X/2, Y/2, Z/2, 8) logits that a cell has a source.
+    """A layer that picks the highest peaks among the cells' odds of holding a source.
 
-    It returns their centroids, (B, count, 3) in m, and their logits, (B, count).
+    Args:
+        layout: The array, the region, the cells and the highest wavenumber, from ``layout_of``.
+        count: The number of peaks to pick.
+        **kwargs: The options of any Keras layer.
     """
 
     def __init__(self, layout: dict[str, Any], count: int, **kwargs: Any) -> None:
@@ -168,21 +219,32 @@ class Peaks(Mapped):
 
     def _neighbours(self) -> np.ndarray:
         """Return the (N, 27) numbers of the cells about each cell."""
-        places = np.indices(self.cells).reshape(3, -1).T[self.order]
-        around = np.moveaxis(places[:, None] + NEIGHBOUR_STEPS, 2, 0)
+        indices = np.indices(self.cells).reshape(3, -1).T[self.order]
+        around = np.moveaxis(indices[:, None] + NEIGHBOUR_STEPS, 2, 0)
+
+        # A step beyond the grid's edge stays at the edge.
         in_grid_order = np.ravel_multi_index(tuple(around), self.cells, mode="clip")
-        return np.argsort(self.order)[in_grid_order].astype(np.int32)
+        to_block_order = np.argsort(self.order)
+        return to_block_order[in_grid_order].astype(np.int32)
 
     def call(self, scores: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the peaks' centroids, (B, count, 3) in m, and their logits, (B, count).
+
+        Args:
+            scores: Each cell's logit of holding a source, in blocks, (B, X/2, Y/2, Z/2, 8).
+        """
         scores = tf.reshape(scores, (-1, len(self.centres)))
         centres = tf.constant(self.centres)
 
         # Take the highest cell, hide those about it, and repeat.
-        remaining = tf.stop_gradient(scores) - _OUTSIDE_PENALTY * (~self.is_inside).astype("f")
+        penalties = _OUTSIDE_PENALTY * (~self.is_inside).astype(np.float32)
+        remaining = tf.stop_gradient(scores) - penalties
         peaks = []
         for _ in range(self.count):
-            peaks.append(tf.argmax(remaining, axis=1))
-            is_hidden = self.squared_gaps(tf.gather(centres, peaks[-1])) < _PEAK_RADIUS**2
+            peak = tf.argmax(remaining, axis=1)
+            peaks.append(peak)
+            peak_centre = tf.gather(centres, peak)
+            is_hidden = self.squared_gaps(peak_centre) < _PEAK_RADIUS**2
             remaining -= _HIDDEN_PENALTY * tf.cast(is_hidden, tf.float32)
 
         # A centroid weighs the cells about its peak by the squares of their probabilities.
@@ -191,7 +253,8 @@ class Peaks(Mapped):
         log_probabilities = -tf.nn.softplus(-logits)
         weights = tf.nn.softmax(2 * log_probabilities)
         foci = tf.reduce_sum(weights[..., None] * tf.gather(centres, around), axis=2)
-        return foci, logits[..., len(NEIGHBOUR_STEPS) // 2]
+        peak_among_neighbours = len(NEIGHBOUR_STEPS) // 2
+        return foci, logits[..., peak_among_neighbours]
 
     def compute_output_spec(self, scores: Any) -> tuple[keras.KerasTensor, ...]:
         return keras.KerasTensor((None, self.count, 3)), keras.KerasTensor((None, self.count))

@@ -1,4 +1,8 @@
-"""The learned MLP, which reads the beams about each slot and corrects it."""
+"""The learned multilayer perceptron (MLP), which reads the beams about each slot and corrects it.
+
+In the shapes, B counts the scenes, S the slots of a scene and N the features. The MLP takes the
+slots of all scenes as one batch of B·S rows.
+"""
 
 from typing import Any
 
@@ -9,43 +13,69 @@ from sfd_keras.networks.steered.grid import BAND_FEATURES
 
 layers = keras.layers
 
+#: The factor on the variance of a residual branch's first weights, by which it starts small.
+_BRANCH_VARIANCE = 0.3
+
 
 @register
 class FromNeighbours(keras.layers.Layer):
-    """Gives each slot the mean of the others' (B·S, N) features, under (B, S, S) weights."""
+    """A layer that gives each slot a weighted mean of the features of its scene's other slots."""
 
     def call(self, features: tf.Tensor, nearness: tf.Tensor) -> tf.Tensor:
-        scenes = tf.reshape(features, (-1, nearness.shape[1], features.shape[1]))
-        return tf.reshape(nearness @ scenes, (-1, features.shape[1]))
+        """Return the weighted means, (B·S, N).
+
+        Args:
+            features: Each slot's features, (B·S, N).
+            nearness: The weight that each slot gives to each other, (B, S, S).
+        """
+        by_scene = tf.reshape(features, (-1, nearness.shape[1], features.shape[1]))
+        return tf.reshape(nearness @ by_scene, (-1, features.shape[1]))
 
     def compute_output_spec(self, features: Any, nearness: Any) -> keras.KerasTensor:
         return keras.KerasTensor(features.shape, features.dtype)
 
 
 def gated_block(features: Symbolic) -> Symbolic:
-    """Add a gated linear unit, which can multiply its inputs, to (B, N) features."""
+    """Return features with a gated linear unit added, which can multiply its inputs together.
+
+    Args:
+        features: A batch of feature vectors, (rows, N). The result has the same shape.
+    """
     units = features.shape[1]
     normalised = layers.RMSNormalization()(features)
-    product = layers.Dense(units, "silu")(normalised) * layers.Dense(units)(normalised)
-    small = keras.initializers.VarianceScaling(0.3)
+    gates = layers.Dense(units, "silu")(normalised)
+    values = layers.Dense(units)(normalised)
+    product = gates * values
+    small = keras.initializers.VarianceScaling(_BRANCH_VARIANCE)
     return features + layers.Dense(units, kernel_initializer=small)(product)
 
 
 def build_corrector(slots: int, units: int, state_size: int) -> keras.Model:
     """Return the MLP that gives each slot's answer and its next state.
 
-    It takes the slots' features, those of the frequency, their states, and their nearness.
+    Args:
+        slots: The number of slots in a scene.
+        units: The number of units in each hidden layer.
+        state_size: The number of values that one look hands to the next.
+
+    Returns:
+        A model of four inputs: the slots' features from ``SlotBeams``, the frequency's features and
+        the slots' states, each with B·S rows, and the slots' nearness, (B, S, S). It gives the
+        answers for ``SlotUpdate`` and the next states, each with B·S rows.
     """
     inputs = [keras.Input((size,)) for size in (looks.FEATURES, BAND_FEATURES, state_size)]
     nearness = keras.Input((slots, slots))
-    hidden = gated_block(layers.Dense(units)(layers.Concatenate()(inputs)))
+    joined = layers.Concatenate()(inputs)
+    hidden = gated_block(layers.Dense(units)(joined))
 
     # Slots tell their neighbours what they see, so that two do not take the same source.
     if slots > 1:
         messages = layers.Dense(units // 2, "tanh")(hidden)
-        heard = FromNeighbours()(messages, nearness)
-        hidden = gated_block(hidden + layers.Dense(units)(heard))
+        received = FromNeighbours()(messages, nearness)
+        hidden = gated_block(hidden + layers.Dense(units)(received))
     hidden = gated_block(hidden)
+
+    # An untrained MLP answers 0, which ``SlotUpdate`` takes for a cautious step.
     answer = layers.Dense(looks.ANSWERS, kernel_initializer="zeros")(hidden)
     state = layers.Dense(state_size, "tanh")(hidden)
     return keras.Model([*inputs, nearness], [answer, state], name="mlp")

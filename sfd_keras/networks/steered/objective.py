@@ -1,7 +1,10 @@
 """The steered stages' losses: one on the map of odds, and a PIT loss after each look.
 
-Every error here is a direct difference. A GPU multiplies matrices in TF32, with ten bits, which
-would lose a small error if it were expanded as |a|² + |b|² - 2 a·b.
+The PIT (permutation-invariant training) loss pairs the slots with the true sources in the way that
+costs least. Every error here is a direct difference. A GPU multiplies matrices in TF32, with ten
+bits, which would lose a small error if it were expanded as |a|² + |b|² - 2 a·b.
+
+In the shapes, B counts the scenes, S the slots or the sources, and M the microphones.
 """
 
 from typing import Any
@@ -22,28 +25,36 @@ _POSITION_WEIGHT = 0.25
 #: Within the slots' loss, the weights of a focus's distance and of its presence.
 _DISTANCE_WEIGHT = 0.5
 _PRESENCE_WEIGHT = 2.0
-#: A focus that is so near its source, in m, is good enough.
+#: A focus that is within this many metres of its source is good enough.
 _GOOD_DISTANCE = 0.02
 #: A field's error is good enough at this share of the mixture's energy, however low the noise is.
 _GOOD_ERROR_SHARE = 1e-6
-#: On the map, a source is a bump whose deviation is so many cells.
+#: On the map, a source is a Gaussian bump with a standard deviation of this many cells.
 _BUMP_WIDTH = 0.7
-#: An absent source is moved so many metres away, where it leaves no bump.
+#: A bump's exponent has this floor, since numbers that underflow are slow on a CPU.
+_LOWEST_EXPONENT = -30.0
+#: An absent source is moved this many metres along each axis, where it leaves no bump.
 _FAR_AWAY = 1e3
 
 
 @register
 class HeatMapLoss(Mapped):
-    """Gives the (B,) cross-entropy of the cells' logits with a bump at each true source.
-
-    It takes the logits, the (B, S, 3) positions in m, and (B, S) whether each source is there.
-    """
+    """A layer that compares the cells' odds with a map that has a bump at each true source."""
 
     def call(self, scores: tf.Tensor, positions: tf.Tensor, present: tf.Tensor) -> tf.Tensor:
-        squared_gaps = self.squared_gaps(positions + _FAR_AWAY * (1 - present[..., None]))
+        """Return each scene's cross-entropy, summed over the cells in the region, (B,).
+
+        Args:
+            scores: The cells' logits in blocks, (B, X/2, Y/2, Z/2, 8).
+            positions: The true positions in m, (B, S, 3).
+            present: 1 for each source that is there and 0 for an absent one, (B, S).
+        """
+        # A cell's target is the bump of its nearest source.
+        bump_centres = positions + _FAR_AWAY * (1 - present[..., None])
+        squared_gaps = self.squared_gaps(bump_centres)
         exponents = -tf.reduce_min(squared_gaps, axis=1) / (2 * _BUMP_WIDTH**2)
-        # Numbers that underflow are slow on a CPU, so the bumps have a floor.
-        targets = tf.exp(tf.maximum(exponents, -30.0))
+        targets = tf.exp(tf.maximum(exponents, _LOWEST_EXPONENT))
+
         logits = tf.reshape(scores, (-1, len(self.centres)))
         losses = tf.nn.sigmoid_cross_entropy_with_logits(targets, logits)
         return tf.reduce_sum(losses * self.is_inside.astype(np.float32), axis=1)
@@ -61,34 +72,44 @@ def _with_absent(truth: tf.Tensor, count: int) -> tf.Tensor:
 
 def _squared_distances(estimates: tf.Tensor, truth: tf.Tensor) -> tf.Tensor:
     """Return the (B, S, S) squared distances of each of (B, S, ...) estimates from each truth."""
-    flat = (-1, truth.shape[1], truth.shape[2:].num_elements())
-    estimates = tf.reshape(estimates, flat)[:, :, None]
-    truth = tf.reshape(truth, flat)[:, None]
+    flat_shape = (-1, truth.shape[1], truth.shape[2:].num_elements())
+    estimates = tf.reshape(estimates, flat_shape)[:, :, None]
+    truth = tf.reshape(truth, flat_shape)[:, None]
     return tf.reduce_sum(tf.math.squared_difference(estimates, truth), axis=3)
 
 
 @register
 class SlotLoss(Float32Layer):
-    """Gives the (B,) PIT loss of slots, of which some hold no source.
+    """A layer that gives the PIT loss of slots, of which some hold no source.
 
-    Slots and truth are each fields, positions (B, S, 3) in m, and whether a source is there,
-    (B, S), which for the slots is a logit. The slots' fields are complex (B, S, M), and the true
-    ones (B, S, M, 2). The truth may have fewer sources. A pair costs the logarithms of its field's
-    error and of its distance, and its presence's cross-entropy. ``floor``, (B,), is the squared
-    error of a field that is good enough.
+    A pair of a slot and a source costs the logarithm of its field's error, the logarithm of its
+    distance, and the cross-entropy of its presence.
     """
 
     def call(self, slots: list[tf.Tensor], truth: list[tf.Tensor], floor: tf.Tensor) -> tf.Tensor:
+        """Return each scene's loss, (B,).
+
+        Args:
+            slots: The slots' complex fields (B, S, M), their foci (B, S, 3) in m, and their logits
+                of holding a source (B, S).
+            truth: The true fields (B, S, M, 2), the positions (B, S, 3) in m, and 1 or 0 for
+                whether each source is there (B, S). It may have fewer sources than there are slots.
+            floor: The squared error at which a field is good enough, (B,).
+        """
         fields, foci, logits = slots
-        true_fields, positions, present = (_with_absent(each, foci.shape[1]) for each in truth)
+        slot_count = foci.shape[1]
+        true_fields, positions, present = (_with_absent(values, slot_count) for values in truth)
 
         # Each of these costs has a row for each slot, and a column for each true source.
         logits = logits[:, :, None]
         present = present[:, None]
         field_errors = _squared_distances(to_pairs(fields), true_fields)
         field_costs = tf.math.log1p(field_errors / floor[:, None, None])
-        distance_costs = tf.math.log1p(_squared_distances(foci, positions) / _GOOD_DISTANCE**2)
+        position_errors = _squared_distances(foci, positions)
+        distance_costs = tf.math.log1p(position_errors / _GOOD_DISTANCE**2)
         presence_costs = tf.nn.softplus(logits) - present * logits
+
+        # An absent source has a field of 0, but no position to be near to.
         costs = field_costs + _DISTANCE_WEIGHT * present * distance_costs
         return least_assignment(costs + _PRESENCE_WEIGHT * presence_costs)
 
@@ -97,13 +118,21 @@ class SlotLoss(Float32Layer):
 
 
 def look_weights(looks: int) -> list[float]:
-    """Return the weight of each look's loss. They grow as the squares, and add up to 1."""
+    """Return the weight of each look's loss. They grow as the squares, and add up to 1.
+
+    Args:
+        looks: The number of looks.
+    """
     squares = np.arange(1, looks + 1) ** 2
     return (squares / squares.sum()).tolist()
 
 
 def is_steered_stage(model: keras.Model) -> bool:
-    """Return whether a model is itself a steered separator or localizer."""
+    """Return whether a model is itself a steered separator or localizer.
+
+    Args:
+        model: Any Keras model. One that only holds such a stage as a layer does not count.
+    """
     return any(isinstance(layer, Peaks) for layer in model.layers)
 
 
@@ -112,20 +141,28 @@ def _good_error(mixture: Symbolic, fields: Symbolic) -> Symbolic:
 
     A field cannot be known better than the noise that falls on a few of the array's dimensions.
     """
-    noise = keras.ops.sum((mixture - keras.ops.sum(fields, axis=1)) ** 2, axis=(1, 2))
-    return noise / mixture.shape[1] + _GOOD_ERROR_SHARE * keras.ops.sum(mixture**2, axis=(1, 2))
+    noise = mixture - keras.ops.sum(fields, axis=1)
+    noise_per_channel = keras.ops.sum(noise**2, axis=(1, 2)) / mixture.shape[1]
+    mixture_energy = keras.ops.sum(mixture**2, axis=(1, 2))
+    return noise_per_channel + _GOOD_ERROR_SHARE * mixture_energy
 
 
 def stage_objective(part: keras.Model, kind: str) -> keras.Model:
     """Return a model from a batch to each scene's loss, for a steered separator or localizer.
 
-    The separator's slots are judged by their fields and presence, and the localizer's one slot by
-    that ``kind`` of PIT loss on its position.
+    The separator's slots are judged by their fields, foci and presence, and the localizer's one
+    slot by its position.
+
+    Args:
+        part: The steered stage, whose weights the result shares.
+        kind: The kind of PIT loss on the localizer's position. A separator's loss ignores it.
     """
     peaks = part.get_layer("peaks")
     mixture, peak = part.get_layer("normalized").output
     is_localizer = peaks.count == 1
     sources = 1 if is_localizer else peaks.count - 1
+
+    # The truth comes in beside the stage's own inputs, and first judges the map.
     fields = keras.Input((sources, *mixture.shape[1:]), name="fields")
     positions = keras.Input((sources, 3), name="positions")
     present = keras.Input((sources,), name="present")
@@ -135,13 +172,14 @@ def stage_objective(part: keras.Model, kind: str) -> keras.Model:
     scaled_fields = fields / keras.ops.expand_dims(peak, 1)
     floor = _good_error(mixture, scaled_fields)
     looks = sum(layer.name.startswith("slots_") for layer in part.layers)
-    for number, weight in enumerate(look_weights(looks), 1):
+    for number, weight in enumerate(look_weights(looks), start=1):
         foci, _, logits = part.get_layer(f"slots_{number}").output
         if is_localizer:
             pit = PermutationInvariantLoss(kind, is_added=False)
             look_loss = _POSITION_WEIGHT * pit(positions, foci)
         else:
-            slots = [part.get_layer(f"waves_{number}").output[0], foci, logits]
+            slot_fields, *_ = part.get_layer(f"waves_{number}").output
+            slots = [slot_fields, foci, logits]
             look_loss = SlotLoss()(slots, [scaled_fields, positions, present], floor)
         loss = loss + weight * look_loss
 
@@ -151,5 +189,10 @@ def stage_objective(part: keras.Model, kind: str) -> keras.Model:
 
 
 def slot_objective(network: keras.Model, stage: Stage) -> keras.Model:
-    """Return the ``stage_objective`` of the part that learns in a stage of training."""
+    """Return the ``stage_objective`` of the part that learns in a stage of training.
+
+    Args:
+        network: The whole model that is being trained.
+        stage: The stage of training, which names the part and the kind of loss.
+    """
     return stage_objective(learning_part(network, stage), stage.loss)

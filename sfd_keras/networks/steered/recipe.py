@@ -1,4 +1,10 @@
-"""How the steered networks are trained. The two stages learn apart, each on true fields."""
+"""How the steered networks are trained. The two stages learn apart, each on true fields.
+
+Every step has fresh scenes, and the optimiser is SOAP. The model that counts ("auto") learns from
+scenes with 0 to 4 sources. Two fifths of those are ideal, as in the paper. The others have
+directional sources, gain errors of 1 dB, phase errors of 5°, and a diffuse field 7 to 35 dB down.
+One scene in seven may have dead channels. ``networks/data/conditions.py`` draws all this.
+"""
 
 from sfd_keras.networks.family import Recipe, SnapshotFamily
 from sfd_keras.networks.steered.grid import obstacle
@@ -9,12 +15,49 @@ from sfd_keras.store.stage import Stage
 #: A focus that passes from one lobe to another has a steep gradient, which is cut to this norm.
 _GRADIENT_CLIP = 5.0
 
+#: The model that counts trains a localizer of its own, since its scenes are imperfect.
 _RECIPE: Recipe = {
-    "localizer": [Stage("localizer", None, 200_000, "log-distance", 4e-3, (5.0, 45.0), 128)],
-    "network": [Stage("separator", "separator", 300_000, "log", 4e-3, (15.0, 45.0), 128)],
+    "localizer": [
+        Stage(
+            "localizer",
+            part=None,
+            samples=200_000,
+            loss="log-distance",
+            learning_rate=4e-3,
+            snr_db=(5.0, 45.0),
+            batch=128,
+        )
+    ],
+    "network": [
+        Stage(
+            "separator",
+            part="separator",
+            samples=300_000,
+            loss="log",
+            learning_rate=4e-3,
+            snr_db=(15.0, 45.0),
+            batch=128,
+        )
+    ],
     "auto": [
-        Stage("separator", "separator", 1_200_000, "log", 4e-3, (15.0, 45.0), 128),
-        Stage("localizer", "localizer", 300_000, "log-distance", 4e-3, (10.0, 45.0), 128),
+        Stage(
+            "separator",
+            part="separator",
+            samples=1_200_000,
+            loss="log",
+            learning_rate=4e-3,
+            snr_db=(15.0, 45.0),
+            batch=128,
+        ),
+        Stage(
+            "localizer",
+            part="localizer",
+            samples=300_000,
+            loss="log-distance",
+            learning_rate=4e-3,
+            snr_db=(10.0, 45.0),
+            batch=128,
+        ),
     ],
 }
 
