@@ -1,9 +1,15 @@
 """The localizer's conv-MLP, which places each source from its own part of the sound.
 
-Each bin pulls a place some way along each of three axes. The convolutions decide which of a
-source's bins to trust, in several ways at once. The MLP turns their mean pulls and the source's
-early echoes into a move, and says how far that may be off. An axis has no natural sign, so turning
-it over turns its move over.
+Each bin *pulls* a proposed place some way along each of three axes, towards where that bin's sound
+seems to come from. A pull over its frequency's *slope* is a move, in units of the array's
+resolution. The convolutions decide which of a source's bins to trust, in several ways at once,
+which are the *weightings*. The MLP turns their mean pulls and the source's early echoes into one
+move, and says how far that may be off. An axis has no natural sign, so turning it over must turn
+its move over.
+
+The unnamed factors and offsets on the features here only bring them near ±1. In the shapes, B
+counts the takes, N the windows, P the places, F the frequencies, T the frames and C the features.
+``patches.py`` explains the images, which are HEIGHT by WIDTH patches of PATCH bins.
 """
 
 from sfd_keras.cues.features import TAKE_SHAPES, WINDOW_SHAPES
@@ -27,31 +33,44 @@ from sfd_keras.networks.layers import Float32Layer, register
 
 layers = keras.layers
 
-#: The convolutions have so many filters, and weigh the bins in so many ways.
-_FILTERS, _WEIGHTINGS = 16, 3
-#: Each weighting has a sum of weights, and three sums along each axis.
+#: The number of filters in the convolutions.
+_FILTERS = 16
+#: The number of ways in which the convolutions weigh the bins.
+_WEIGHTINGS = 3
+#: The number of each weighting's sums: one of weights, and three along each axis.
 _SUMS = 1 + 3 * 3
+#: The number of a place's sums of pulls, over all the weightings.
 _PULL_SUMS = _WEIGHTINGS * _SUMS
+#: The number of units in each of the MLP's hidden layers.
 _UNITS = 64
+#: The number of learned mixtures of the signed features whose sizes the MLP sees.
+_MIXTURES = _UNITS // 4
+#: This is taken from each logit of trust, so that a bin starts with little weight.
+_TRUST_OFFSET = 2
 #: No error bar is narrower than this, in units of resolution.
-_LEAST_DEVIATION = 0.005
+_MIN_DEVIATION = 0.005
 #: No error bar's natural logarithm is larger than this.
-_WIDEST_LOG = 5.0
-#: Masks are equally empty below this logit, and pulls equally flat below this mean square.
-_EMPTY_LOGIT, _FLAT = -6.0, 1e-4
+_MAX_LOG_DEVIATION = 5.0
+#: Masks are equally empty below this logit.
+_EMPTY_LOGIT = -6.0
+#: A mean square of the slopes or of the pulls that is below this is as good as 0.
+_MEAN_SQUARE_FLOOR = 1e-4
 #: Less weight than this is as good as none.
-_LEAST_WEIGHT = 1e-3
+_WEIGHT_FLOOR = 1e-3
 
 
 @register
 class OwnField(Float32Layer):
-    """Lays out what each place's mask leaves it of a window.
-
-    It gives the convolutions' (N·P, HEIGHT, WIDTH, C) input, and the masks in patches.
-    """
+    """A layer that lays out each place's part of a window as images, for the convolutions."""
 
     def call(self, cues: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the convolutions' input, (N·P, HEIGHT, WIDTH, C), and the masks as images.
+
+        Args:
+            cues: The masks' logits, and the cues ``likeness`` and ``level``, each (N, P, F, T).
+        """
         logits, likeness, level = cues
+
         # The masks stay true shares, whatever would suit the localizer.
         logits = tf.stop_gradient(logits)
         planes = [
@@ -60,49 +79,75 @@ class OwnField(Float32Layer):
             level / 2 + 0.5,
             2 * rise_of(level),
         ]
-        return tf.concat([as_patches(each) for each in planes], -1), tf.sigmoid(as_patches(logits))
+        images = tf.concat([as_patches(plane) for plane in planes], -1)
+        masks = tf.sigmoid(as_patches(logits))
+        return images, masks
 
 
 @register
 class WeighPulls(Float32Layer):
-    """Sums each place's pulls under each weighting, to (N, P, weightings·sums).
-
-    It takes the masks in patches, (N·P, H, W, PATCH·weightings) logits of trust, the
-    (N, P, 3, F, T) pulls and their (N, P, 3, F) slopes.
-    """
+    """A layer that sums each place's pulls over a window, under each weighting."""
 
     def call(self, parts: list[tf.Tensor]) -> tf.Tensor:
+        """Return what each window adds to the sums of its take, (N, P, weightings·sums).
+
+        Args:
+            parts: The masks as images, (N·P, HEIGHT, WIDTH, PATCH); each bin's logits of trust,
+                (N·P, HEIGHT, WIDTH, PATCH·weightings); the pulls, (N, P, 3, F, T); and their
+                slopes, (N, P, 3, F).
+        """
         masks, trust, pulls, slopes = parts
         bins = BINS * FRAMES
-        weights = tf.sigmoid(tf.reshape(trust - 2, (-1, bins, _WEIGHTINGS)))
+        weights = tf.sigmoid(tf.reshape(trust - _TRUST_OFFSET, (-1, bins, _WEIGHTINGS)))
+
+        # Bring the pulls into the images' order of bins, and give each bin its frequency's slope.
+        pulls = tf.reshape(as_patches(pulls), (-1, 3, HEIGHT, WIDTH * PATCH))
+        slopes = tf.reshape(slopes, (-1, 3, HEIGHT, PATCH_BINS))
+        slopes = tf.repeat(slopes, PATCH_FRAMES, axis=3)
+        slopes = tf.tile(slopes, (1, 1, 1, WIDTH))
 
         # A least-squares move is the sum of slope times pull over the sum of the squared slopes.
-        pulls = tf.reshape(as_patches(pulls), (-1, 3, HEIGHT, WIDTH * PATCH))
-        slopes = tf.repeat(tf.reshape(slopes, (-1, 3, HEIGHT, PATCH_BINS)), PATCH_FRAMES, axis=3)
-        slopes = tf.tile(slopes, (1, 1, 1, WIDTH))
+        # The ones sum to the weight, and the squared pulls to the scatter.
         terms = [tf.ones_like(pulls[:, :1]), slopes * pulls, slopes * slopes, pulls * pulls]
         terms = tf.reshape(tf.concat(terms, 1), (-1, _SUMS, bins))
-        sums = tf.matmul(terms * tf.reshape(masks * masks, (-1, 1, bins)), weights)
+
+        # A bin counts by its trust, and by the square of the share that the place owns of it.
+        squared_masks = tf.reshape(masks * masks, (-1, 1, bins))
+        sums = tf.matmul(terms * squared_masks, weights)
         return tf.reshape(tf.linalg.matrix_transpose(sums), (-1, PROPOSALS, _PULL_SUMS))
 
 
 @register
 class ReadPulls(Float32Layer):
-    """Turns a take's sums into features of each axis, each (B, P, 3, C).
-
-    The first are each weighting's move, and change sign with the axis. The second do not: how much
-    weight there is, how steeply the bins pull, and how much they scatter.
-    """
+    """A layer that turns a take's sums of pulls into moves, and into signs of their quality."""
 
     def call(self, sums: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        sums = tf.linalg.matrix_transpose(tf.reshape(sums, (-1, PROPOSALS, _WEIGHTINGS, _SUMS)))
-        weight, pulled, steepness, scatter = tf.split(sums, [1, 3, 3, 3], axis=2)
-        weight += _LEAST_WEIGHT
-        steepness = steepness / weight + _FLAT
-        scatter = scatter / weight + _FLAT
-        moves = pulled / weight / steepness
-        logs = [tf.math.log(each) for each in (tf.tile(weight, (1, 1, 3, 1)), steepness, scatter)]
-        return moves, tf.concat([logs[0] / 3 - 1, logs[1] / 2 + 2, logs[2] / 2 + 2], -1)
+        """Return two sets of features for each axis, each (B, P, 3, C).
+
+        Args:
+            sums: The outputs of ``WeighPulls``, summed over the windows, (B, P, weightings·sums).
+
+        Returns:
+            Each weighting's move, which changes sign with the axis. Then the features that do not:
+            how much weight there is, how steeply the bins pull, and how much they scatter.
+        """
+        by_weighting = tf.reshape(sums, (-1, PROPOSALS, _WEIGHTINGS, _SUMS))
+        by_sum = tf.linalg.matrix_transpose(by_weighting)
+        weight, slope_times_pull, squared_slopes, squared_pulls = tf.split(
+            by_sum, [1, 3, 3, 3], axis=2
+        )
+
+        # Dividing by the weight turns the sums into means, which give the least-squares moves.
+        weight += _WEIGHT_FLOOR
+        steepness = squared_slopes / weight + _MEAN_SQUARE_FLOOR
+        scatter = squared_pulls / weight + _MEAN_SQUARE_FLOOR
+        moves = slope_times_pull / weight / steepness
+
+        log_weight = tf.math.log(tf.tile(weight, (1, 1, 3, 1)))
+        log_steepness = tf.math.log(steepness)
+        log_scatter = tf.math.log(scatter)
+        unsigned = [log_weight / 3 - 1, log_steepness / 2 + 2, log_scatter / 2 + 2]
+        return moves, tf.concat(unsigned, -1)
 
 
 def build_convolutions() -> keras.Model:
@@ -111,15 +156,49 @@ def build_convolutions() -> keras.Model:
     names = ("mask_logits", "likeness", "level", "pulls", "slopes", "by_frequency")
     cues = {name: keras.Input(shapes[name], name=name) for name in names}
 
-    field, masks = OwnField()([cues["mask_logits"], cues["likeness"], cues["level"]])
-    features = layers.Dense(_FILTERS, use_bias=False)(field)
-    features = layers.ReLU()(features + frequency_features(cues["by_frequency"], _FILTERS))
-    around = halved(features, _FILTERS)
-    around = layers.Conv2D(_FILTERS, 3, padding="same", activation="relu", use_bias=False)(around)
-    trust = layers.Dense(PATCH * _WEIGHTINGS, use_bias=False)(joined(around, features))
+    # Each patch gathers the inputs of its bins.
+    images, masks = OwnField()([cues["mask_logits"], cues["likeness"], cues["level"]])
+    fine = layers.Dense(_FILTERS, use_bias=False)(images)
+    fine = layers.ReLU()(fine + frequency_features(cues["by_frequency"], _FILTERS))
+
+    # A coarser level sees each patch's surroundings, and the two together set each bin's trust.
+    coarse = halved(fine, _FILTERS)
+    coarse = layers.Conv2D(_FILTERS, 3, padding="same", activation="relu", use_bias=False)(coarse)
+    to_trust = layers.Dense(PATCH * _WEIGHTINGS, use_bias=False)
+    trust = to_trust(joined(coarse, fine))
+
     pull_sums = WeighPulls()([masks, trust, cues["pulls"], cues["slopes"]])
     echo_sums = PullsByDelay()(cues["mask_logits"], cues["pulls"], cues["slopes"])
-    return keras.Model(cues, layers.Concatenate()([pull_sums, echo_sums]), name="convolutions")
+    sums = layers.Concatenate()([pull_sums, echo_sums])
+    return keras.Model(cues, sums, name="convolutions")
+
+
+def _hidden_features(
+    signed: keras.KerasTensor, unsigned: list[keras.KerasTensor], by_place: keras.KerasTensor
+) -> keras.KerasTensor:
+    """Return the MLP's last hidden features, (B, P, 3, C), which do not depend on an axis's sign.
+
+    Args:
+        signed: The features that change sign with their axis, (B, P, 3, C).
+        unsigned: Sets of features that do not, each (B, P, 3, C).
+        by_place: The cues of each place, (B, P, C).
+    """
+    # Of the signed features, and of learned mixtures of them, only the sizes count.
+    mixtures = layers.Dense(_MIXTURES, use_bias=False)(signed)
+    with_mixtures = layers.Concatenate()([signed, mixtures])
+    sizes = keras.ops.log1p(keras.ops.abs(with_mixtures))
+
+    # The first layer sees one axis, and the place's own cues.
+    hidden = layers.Dense(_UNITS)(layers.Concatenate()([sizes, *unsigned]))
+    from_place = layers.Dense(_UNITS, use_bias=False)(by_place)
+    hidden += keras.ops.expand_dims(from_place, 2)
+    hidden = layers.Activation("silu")(hidden)
+
+    # The second also sees the mean over all three axes.
+    mean_of_axes = keras.ops.mean(hidden, axis=2, keepdims=True)
+    from_all_axes = layers.Dense(_UNITS, use_bias=False)(mean_of_axes)
+    from_this_axis = layers.Dense(_UNITS)(hidden)
+    return layers.Activation("silu")(from_this_axis + from_all_axes)
 
 
 def build_mlp() -> keras.Model:
@@ -127,22 +206,19 @@ def build_mlp() -> keras.Model:
     inputs = {name: keras.Input(TAKE_SHAPES[name], name=name) for name in ("by_place", "leanings")}
     sums = keras.Input((PROPOSALS, _PULL_SUMS + ECHO_SUMS), name="localizer_sums")
     inputs["localizer_sums"] = sums
+
     mean_pulls, pull_sizes = ReadPulls()(sums[..., :_PULL_SUMS])
     echoes, echo_sizes = ReadEchoes()(sums[..., _PULL_SUMS:])
     signed = layers.Concatenate()([mean_pulls, echoes, inputs["leanings"]])
+    hidden = _hidden_features(signed, [pull_sizes, echo_sizes], inputs["by_place"])
 
-    # The hidden layers see only what does not depend on the axis's sign.
-    mixtures = layers.Concatenate()([signed, layers.Dense(_UNITS // 4, use_bias=False)(signed)])
-    sizes = keras.ops.log1p(keras.ops.abs(mixtures))
-    hidden = layers.Dense(_UNITS)(layers.Concatenate()([sizes, pull_sizes, echo_sizes]))
-    hidden += keras.ops.expand_dims(layers.Dense(_UNITS, use_bias=False)(inputs["by_place"]), 2)
-    hidden = layers.Activation("silu")(hidden)
-    all_axes = layers.Dense(_UNITS, use_bias=False)(keras.ops.mean(hidden, axis=2, keepdims=True))
-    hidden = layers.Activation("silu")(layers.Dense(_UNITS)(hidden) + all_axes)
-
-    # The move is a blend of the signed features.
+    # The move is a blend of the signed features, and so turns over with its axis.
     blend = layers.Dense(signed.shape[-1], kernel_initializer="zeros")(hidden)
     moves = keras.ops.sum(blend * signed, axis=-1)
-    logs = layers.Reshape((PROPOSALS, 3))(layers.Dense(1, kernel_initializer="zeros")(hidden))
-    deviations = keras.ops.exp(keras.ops.minimum(logs, _WIDEST_LOG)) + _LEAST_DEVIATION
+
+    # The error bar is learned as a logarithm, and is kept within bounds.
+    log_deviations = layers.Dense(1, kernel_initializer="zeros")(hidden)
+    log_deviations = layers.Reshape((PROPOSALS, 3))(log_deviations)
+    log_deviations = keras.ops.minimum(log_deviations, _MAX_LOG_DEVIATION)
+    deviations = keras.ops.exp(log_deviations) + _MIN_DEVIATION
     return keras.Model(inputs, {"moves": moves, "deviations": deviations}, name="mlp")

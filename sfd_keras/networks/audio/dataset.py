@@ -1,5 +1,8 @@
 """The tf.data pipeline of training examples. Each is simulated from its index, with no download.
 
+An *example* is a scene's cues with its targets. ``sfd_keras.simulation.audio`` draws the scenes,
+with no recorded sound. They and their cues are made in NumPy on the CPU, also where a GPU trains.
+
 A scene and its cues cost more than a step on them does. So each is shown several times, shuffled
 among the others, which Choi and co-workers (2019) call data echoing.
 """
@@ -16,9 +19,17 @@ from sfd_keras.networks.audio.pooling import pooled_places
 from sfd_keras.simulation.audio.scenes import draw_scene
 from sfd_keras.simulation.scenes import SeedStream
 
-#: Each training scene is shown so many times, among up to so many others.
-ECHOES, _SHUFFLED = 4, 360
-#: A batch has takes with equally many windows, and about so many windows in all.
+#: The number of times that each training scene is shown.
+ECHOES = 4
+#: The most showings that wait in the buffer from which they are shuffled.
+_SHUFFLE_BUFFER = 360
+#: That buffer holds no more than about one in this many of a training's showings.
+_SHOWINGS_PER_BUFFERED = 4
+#: The number of simulated examples that are kept ready.
+_PREFETCHED_EXAMPLES = 4
+#: The number of batches that are kept ready.
+_PREFETCHED_BATCHES = 2
+#: A batch has takes with equally many windows, and about this many windows in all.
 BATCH_WINDOWS = 6
 #: Half of the cores simulate the scenes, which leaves the networks the rest.
 SCENE_THREADS = max((os.cpu_count() or 1) // 2, 1)
@@ -29,29 +40,45 @@ _STORED_TYPES = {
 
 
 def scene_examples(seed: int, stream: SeedStream, first: int = 0, step: int = 1) -> tf.data.Dataset:
-    """Return the endless examples of a seed's stream, from the ``first`` on in steps."""
+    """Return endless examples, each simulated from its index.
+
+    Args:
+        seed: The training's seed.
+        stream: What the scenes are for. No two streams share a scene.
+        first: The index of the first scene.
+        step: The step from one index to the next, by which several pipelines share the scenes out.
+    """
 
     def simulated(index: np.ndarray) -> list[np.ndarray]:
+        """Return the arrays of the example with that index, in the order of their shapes."""
         rng = np.random.default_rng([stream, seed, int(index)])
         scene = draw_scene(rng)
         example = example_of(scene, pooled_places(rng, scene))
         return [example[name].astype(dtype) for name, dtype in _STORED_TYPES.items()]
 
     def example_at(index: tf.Tensor) -> Tensors:
+        """Return the example with that index as tensors of known shapes."""
         values = tf.numpy_function(simulated, [index], list(_STORED_TYPES.values()))
         named = zip(EXAMPLE_SHAPES.items(), values, strict=True)
         return {name: tf.ensure_shape(value, shape) for (name, shape), value in named}
 
+    # The simulation is NumPy code, which runs in several threads.
     indices = tf.data.Dataset.counter(first, step)
-    return indices.map(
-        tf.autograph.experimental.do_not_convert(example_at), SCENE_THREADS
-    ).prefetch(4)
+    simulate = tf.autograph.experimental.do_not_convert(example_at)
+    examples = indices.map(simulate, num_parallel_calls=SCENE_THREADS)
+    return examples.prefetch(_PREFETCHED_EXAMPLES)
 
 
 def in_batches(examples: tf.data.Dataset) -> tf.data.Dataset:
-    """Return the examples in batches that need no padding. A model takes them ``in_single``."""
+    """Return the examples in batches that need no padding. Give each to ``in_single`` before use.
+
+    Args:
+        examples: Those of ``scene_examples``, whose takes have unequal numbers of windows.
+    """
+    # A take's length is its number of windows. The batch sizes are indexed by that, from 0 on.
     lengths = range(1, JUDGED_WINDOWS + 1)
-    sizes = tf.constant([0, *(round(BATCH_WINDOWS / length) for length in lengths)], tf.int64)
+    takes_in_batch = [round(BATCH_WINDOWS / length) for length in lengths]
+    sizes = tf.constant([0, *takes_in_batch], tf.int64)
     return examples.group_by_window(
         key_func=lambda example: tf.shape(example["level"], tf.int64)[0],
         reduce_func=lambda length, group: group.batch(sizes[length]),
@@ -60,14 +87,27 @@ def in_batches(examples: tf.data.Dataset) -> tf.data.Dataset:
 
 
 def training_batches(seed: int, shown: int, first: int = 0, step: int = 1) -> tf.data.Dataset:
-    """Return batches from the ``first`` scene on in steps. About so many will be ``shown``."""
+    """Return endless batches for training, in which each scene comes ``ECHOES`` times.
+
+    Args:
+        seed: The training's seed, for the scenes and for their shuffling.
+        shown: About how many showings the training will take.
+        first: The index of the first scene.
+        step: The step from one index to the next, by which several pipelines share the scenes out.
+    """
     examples = scene_examples(seed, SeedStream.TRAINING, first, step)
-    echoed = examples.flat_map(lambda each: tf.data.Dataset.from_tensors(each).repeat(ECHOES))
+    echoed = examples.flat_map(lambda example: tf.data.Dataset.from_tensors(example).repeat(ECHOES))
+
     # A short training does not wait for scenes that it would never show.
-    shuffled = echoed.shuffle(min(_SHUFFLED, shown // 4 + 1), seed)
-    return in_batches(shuffled).prefetch(2)
+    buffer_size = min(_SHUFFLE_BUFFER, shown // _SHOWINGS_PER_BUFFERED + 1)
+    shuffled = echoed.shuffle(buffer_size, seed)
+    return in_batches(shuffled).prefetch(_PREFETCHED_BATCHES)
 
 
 def in_single(batch: Tensors) -> Tensors:
-    """Return a batch in float32."""
+    """Return a batch in single precision, as the model takes it.
+
+    Args:
+        batch: A batch of the pipeline, whose windows' planes are in half precision.
+    """
     return {name: tf.cast(values, tf.float32) for name, values in batch.items()}

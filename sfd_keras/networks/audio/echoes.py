@@ -4,6 +4,9 @@ An echo that falls into its source's own frame adds to it at some frequencies an
 others. A small array then hears one place between the two, and the bins' pulls swing with the
 frequency. Their cosine transform has a peak at the echo's delay, which points to the echo's side.
 Daniel and Kitić (ICASSP 2020) read a B-format's velocity vector in the same way.
+
+``conv_mlp.py`` explains the pulls and their slopes. In the shapes, B counts the takes, N the
+windows, P the places, F the frequencies, T the frames and C the features. A 3 counts the axes.
 """
 
 import itertools
@@ -15,32 +18,45 @@ from sfd_keras.cues.search import PROPOSALS
 from sfd_keras.graph.runtime import tf
 from sfd_keras.networks.layers import Float32Layer, register
 
-#: A usual frame is so many steps of delay long. The strongest echo is sought between these steps.
+#: Delays are counted in steps, and a usual frame is this many steps long.
 _STEPS_IN_FRAME = 512
-_SPANS = (3, 10, 30, 70, 128)
-_DELAYS = _SPANS[-1]
-#: A place has a sum of weights, and one for each delay along each axis.
+#: The edges of the spans of delay, in steps. The strongest echo is sought in each span.
+_SPAN_EDGES = (3, 10, 30, 70, 128)
+#: The number of delays in the cosine transform.
+_DELAYS = _SPAN_EDGES[-1]
+#: The number of a place's sums: one of weights, and one for each delay along each axis.
 ECHO_SUMS = 1 + 3 * _DELAYS
-#: A frequency counts half at these shares of the mean frequency's weight and squared slope.
-_FAINT_SHARE, _FLAT_SHARE = 0.1, 0.3
+#: A frequency counts half if its weight is this share of the mean over the frequencies.
+_FAINT_SHARE = 0.1
+#: A frequency counts half if its squared slope is this share of the mean over the frequencies.
+_FLAT_SHARE = 0.3
 #: A delay counts within its span with this power of its strength, so that the strongest prevails.
 _PEAKING = 4
 #: This factor brings a strong echo's pull to about 1.
 _GAIN = 8.0
+#: This is added to what divides or goes into a logarithm, so that silence stays finite.
 _TINY = 1e-4
 
 
 def _cosines() -> np.ndarray:
     """Return the (F, delays) matrix of the cosine transform."""
-    cycles = np.outer(FIRST_BIN + np.arange(BINS), np.arange(_DELAYS)) / _STEPS_IN_FRAME
+    bin_numbers = FIRST_BIN + np.arange(BINS)
+    cycles = np.outer(bin_numbers, np.arange(_DELAYS)) / _STEPS_IN_FRAME
     return (np.cos(2 * np.pi * cycles) / BINS).astype(np.float32)
 
 
 @register
 class PullsByDelay(Float32Layer):
-    """Gives a window's (N, P, ECHO_SUMS) from its mask logits, its pulls and their slopes."""
+    """A layer that transforms each place's pulls from the frequency to the delay of an echo."""
 
     def call(self, logits: tf.Tensor, pulls: tf.Tensor, slopes: tf.Tensor) -> tf.Tensor:
+        """Return what each window adds to the sums of its take, (N, P, ECHO_SUMS).
+
+        Args:
+            logits: The masks' logits, (N, P, F, T).
+            pulls: Each bin's pull on each place along each axis, (N, P, 3, F, T).
+            slopes: The pull that a move of one unit makes at each frequency, (N, P, 3, F).
+        """
         masks = tf.sigmoid(tf.stop_gradient(logits))[:, :, None]
 
         # All frequencies count alike, also those that the echo has nearly cancelled.
@@ -54,32 +70,51 @@ class PullsByDelay(Float32Layer):
         mean_steepness = tf.reduce_mean(steepness, axis=3, keepdims=True)
         moves = mean_pulls * slopes / (steepness + _FLAT_SHARE * mean_steepness + _TINY)
 
-        # A window counts by how much of it the place owns.
+        # The transform runs over the frequencies, for each axis.
         by_delay = tf.reshape(moves, (-1, BINS)) @ _cosines()
         by_delay = tf.reshape(by_delay, (-1, PROPOSALS, 3 * _DELAYS))
+
+        # A window counts by how much of it the place owns.
         weight = mean_weight[:, :, 0]
         return tf.concat([weight, weight * by_delay], -1)
 
 
 @register
 class ReadEchoes(Float32Layer):
-    """Turns a take's (B, P, ECHO_SUMS) into features of each axis, each (B, P, 3, C).
-
-    The first change sign with the axis: the pull at no delay, and each span's strongest echo. The
-    second do not: how much the pulls scatter, and how far each echo stands out from that.
-    """
+    """A layer that turns a take's sums by delay into features of each place's early echoes."""
 
     def call(self, sums: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        by_delay = _GAIN * sums[..., 1:] / (sums[..., :1] + _TINY)
+        """Return two sets of features for each axis, each (B, P, 3, C).
+
+        Args:
+            sums: The outputs of ``PullsByDelay``, summed over the windows, (B, P, ECHO_SUMS).
+
+        Returns:
+            The features that change sign with the axis: the pull at no delay, and each span's
+            strongest echo. Then those that do not: how much the pulls scatter, and how far each
+            echo stands out from that.
+        """
+        weighted_pulls = sums[..., 1:]
+        weight = sums[..., :1]
+        by_delay = _GAIN * weighted_pulls / (weight + _TINY)
         by_delay = tf.reshape(by_delay, (-1, PROPOSALS, 3, _DELAYS))
+
+        # Most delays have no echo, so the mean over all of them measures the scatter.
         strengths = tf.reduce_sum(by_delay * by_delay, axis=2, keepdims=True) + _TINY
         log_scatter = tf.reduce_mean(tf.math.log(strengths), axis=3, keepdims=True)
 
+        # A soft maximum picks each span's strongest echo. The bare factors bring features near ±1.
         signed = [by_delay[..., :1]]
         unsigned = [log_scatter / 2 + 1]
-        for first, end in itertools.pairwise(_SPANS):
-            logs = tf.math.log(strengths[..., first:end])
-            shares = tf.nn.softmax(_PEAKING * logs)
-            signed.append(tf.reduce_sum(shares * by_delay[..., first:end], axis=3, keepdims=True))
-            unsigned.append((tf.reduce_max(logs, axis=3, keepdims=True) - log_scatter) / 2 - 1)
-        return tf.concat(signed, -1), tf.tile(tf.concat(unsigned, -1), (1, 1, 3, 1))
+        for first, end in itertools.pairwise(_SPAN_EDGES):
+            log_strengths = tf.math.log(strengths[..., first:end])
+            shares = tf.nn.softmax(_PEAKING * log_strengths)
+            echo = tf.reduce_sum(shares * by_delay[..., first:end], axis=3, keepdims=True)
+            prominence = tf.reduce_max(log_strengths, axis=3, keepdims=True) - log_scatter
+            signed.append(echo)
+            unsigned.append(prominence / 2 - 1)
+
+        # The unsigned features are the same for all three axes.
+        signed_features = tf.concat(signed, -1)
+        unsigned_features = tf.tile(tf.concat(unsigned, -1), (1, 1, 3, 1))
+        return signed_features, unsigned_features

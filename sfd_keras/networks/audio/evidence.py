@@ -1,7 +1,12 @@
 """What a window says of each proposal, as sums that add up over the windows of a take.
 
-The judge sees only these sums, so a take of any length goes through a window at a time. They are
+The judge sees only these sums, so a take of any length goes through a window at a time. Most are
 weighted by the masks, so that silence adds nothing and a lone clap is not averaged away.
+
+A *mass* is a sum over a window's bins, such as that of a place's mask. A *trace* is the mean of a
+learned feature over all that is audible. A *profile* is a place's sound laid out in one way, such
+as along the time, by which it is compared with other places. In the shapes, B counts the takes, N
+the windows, P the places, F the frequencies, T the frames and C the features.
 """
 
 from sfd_keras.cues.features import LEVEL_UNIT
@@ -11,114 +16,186 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.networks.audio.patches import PATCH_BINS, PATCH_FRAMES, WIDTH
 from sfd_keras.networks.layers import Float32Layer, register
 
-#: The U-Net gives so many learned features for a place's own bins, and as many for all the bins.
+#: The number of learned features that the U-Net gives for a place's own bins. It gives as many
+#: again for all the bins.
 EVIDENCE = 12
-#: A place has so many sums of its own: four masses, two of all the sound, and those features.
+#: The number of a place's masses: four of what it owns, and two of all the sound.
 _MASSES = 6
-_OWN_SUMS = _MASSES + 2 * EVIDENCE
-#: Two places are compared in so many ways.
-_WAYS = 8
-#: One of them parts the frequencies into so many bands.
+#: Where the mass of the bins that a place surely owns is among those.
+_SURE_MASS = slice(1, 2)
+#: Where the mass of all that is audible is among those.
+_AUDIBLE_MASS = slice(-1, None)
+#: The number of the sums that concern one place alone.
+_PLACE_SUMS = _MASSES + 2 * EVIDENCE
+#: The number of profiles by which two places are compared.
+_PROFILES = 8
+#: The profiles whose sizes are compared too: the direct sound in patches, and the masks in bins.
+_SIZED_PROFILES = slice(2, 4)
+#: The number of bands into which one of the profiles parts the frequencies.
 _BANDS = 11
-#: Each way has a product with each place, and each place's own square.
-SUMS = _OWN_SUMS + 2 * _WAYS * PROPOSALS
+#: The number of all a place's sums. For each profile it has a product with every place's, and every
+#: place's square.
+SUMS = _PLACE_SUMS + 2 * _PROFILES * PROPOSALS
 #: A mass of less than this many bins of the usual power is as good as none.
-_LEAST_MASS = 0.1
-#: The same for a feature's mean over all the bins. This share of the places' mean is taken from it.
-_LEAST_TRACE, _RELATIVE_SHARE = 1e-3, 0.8
+_MASS_FLOOR = 0.1
+#: The offset that centres the masses' scaled logarithms.
+_LOG_MASS_OFFSET = 1.5
+#: A trace that is smaller than this is as good as none.
+_TRACE_FLOOR = 1e-3
+#: This share of the mean over the places is taken from the logarithm of each place's trace.
+_RELATIVE_SHARE = 0.8
 
 
 def _pooled(planes: tf.Tensor, bins: int, frames: int) -> tf.Tensor:
-    """Return (N, P, F, T) planes as (N, P, cells), summed in cells of that size."""
-    images = tf.reshape(planes, (-1, BINS // bins, bins, FRAMES))
-    rows = tf.reshape(tf.reduce_sum(images, axis=2), (-1, frames))
+    """Return (N, P, F, T) planes as (N, P, cells), summed in cells of ``bins`` by ``frames``."""
+    by_band = tf.reshape(planes, (-1, BINS // bins, bins, FRAMES))
+    band_sums = tf.reduce_sum(by_band, axis=2)
+
+    # Each row is one cell's frames, and a product with ones sums it.
+    rows = tf.reshape(band_sums, (-1, frames))
+    cell_sums = tf.matmul(rows, tf.ones((frames, 1)))
     cells = BINS * FRAMES // (bins * frames)
-    return tf.reshape(tf.matmul(rows, tf.ones((frames, 1))), (-1, PROPOSALS, cells))
+    return tf.reshape(cell_sums, (-1, PROPOSALS, cells))
 
 
 def _less_mean_in_time(cells: tf.Tensor, steps: int) -> tf.Tensor:
-    """Return (N, P, cells) values less the mean of each row, which has so many steps in time."""
+    """Return (N, P, cells) values less the mean of each band, which has ``steps`` cells in time."""
     rows = tf.reshape(cells, (-1, steps))
     return tf.reshape(rows - tf.reduce_mean(rows, axis=1, keepdims=True), tf.shape(cells))
 
 
-def _compared(ours: tf.Tensor, theirs: tf.Tensor) -> tf.Tensor:
-    """Return (N, P, 2P): each place's products with all P profiles, and those profiles' squares."""
-    products = tf.matmul(ours, theirs, transpose_b=True)
-    squares = tf.reduce_sum(theirs * theirs, axis=2)
-    return tf.concat([products, tf.tile(squares[:, None], (1, PROPOSALS, 1))], 2)
+def _products_and_squares(profiles: tf.Tensor, other_profiles: tf.Tensor) -> tf.Tensor:
+    """Return the sums from which the correlations of two sets of (N, P, values) profiles follow.
+
+    They are (N, P, 2P): each profile's products with all the other profiles, and then the squares
+    of those.
+    """
+    products = tf.matmul(profiles, other_profiles, transpose_b=True)
+    squares = tf.reduce_sum(other_profiles * other_profiles, axis=2)
+    squares_for_each_place = tf.tile(squares[:, None], (1, PROPOSALS, 1))
+    return tf.concat([products, squares_for_each_place], 2)
+
+
+def _comparisons(masks: tf.Tensor, direct_power: tf.Tensor) -> list[tf.Tensor]:
+    """Return the ``_products_and_squares`` of each profile. No gradient passes through them.
+
+    Args:
+        masks: Each place's share of each bin, (N, P, F, T).
+        direct_power: The power that each place owns of each bin, (N, P, F, T).
+    """
+    direct_power = tf.stop_gradient(direct_power)
+    masks = tf.stop_gradient(masks)
+
+    # An echo sounds when its source does, and has its spectrum.
+    in_time = tf.sqrt(tf.reduce_sum(direct_power, axis=2))
+    in_frequency = tf.sqrt(tf.reduce_sum(direct_power, axis=3))
+    in_patches = tf.sqrt(_pooled(direct_power, PATCH_BINS, PATCH_FRAMES))
+    in_bins = tf.reshape(masks, (-1, PROPOSALS, BINS * FRAMES))
+    profiles = (in_time, in_frequency, in_patches, in_bins)
+    comparisons = [_products_and_squares(profile, profile) for profile in profiles]
+
+    # It may also sound just after its source, so each place is compared with the frame before.
+    comparisons.append(_products_and_squares(in_time[..., 1:], in_time[..., :-1]))
+
+    # Two talkers take the plane in turns, whereas two places of one talker take it together.
+    by_frame = _pooled(masks, BINS, 1)
+    by_band = _pooled(masks, BINS // _BANDS, PATCH_FRAMES)
+    by_patch = _pooled(masks, PATCH_BINS, PATCH_FRAMES)
+    for shares, steps in ((by_frame, FRAMES), (by_band, WIDTH), (by_patch, WIDTH)):
+        changes = _less_mean_in_time(tf.sqrt(shares), steps)
+        comparisons.append(_products_and_squares(changes, changes))
+    return comparisons
 
 
 @register
 class GatherEvidence(Float32Layer):
-    """Gives (N, P, SUMS) from a window's mask logits, its levels and the U-Net's evidence."""
+    """A layer that sums up what one window says of each place."""
 
     def call(self, logits: tf.Tensor, level: tf.Tensor, evidence: tf.Tensor) -> tf.Tensor:
+        """Return what each window adds to the sums of its take, (N, P, SUMS).
+
+        Args:
+            logits: The masks' logits, (N, P, F, T).
+            level: The cue ``level``, which is each bin's power on a logarithmic scale.
+            evidence: The learned features at the U-Net's middle level, from 0 to 1, with the shape
+                (N·P, HEIGHT/2, WIDTH/2, 2·EVIDENCE).
+        """
+        # A squared mask favours the bins that the place surely owns.
         masks = tf.sigmoid(logits)
         power = tf.exp(LEVEL_UNIT * level)
         sure = masks * masks
-        direct = masks * power
+        direct_power = masks * power
 
-        # How much of the window does the place own, by bins and by energy?
+        # The masses say how much of the window the place owns, by bins and by energy. The last is
+        # a root of the power, in which faint bins count too.
         audible = tf.exp(level)
-        masses = [masks, sure, direct, sure * power, power, audible]
-        masses = tf.stack([tf.reduce_sum(each, axis=(2, 3)) for each in masses], -1)
+        planes = [masks, sure, direct_power, sure * power, power, audible]
+        masses = tf.stack([tf.reduce_sum(plane, axis=(2, 3)) for plane in planes], -1)
 
-        # What does the U-Net make of the parts that it owns, and of all that is heard?
-        # A source that lies under another owns hardly a bin, but leaves a trace in many.
+        # Half of the learned features are summed over the place's own bins, and half over all that
+        # is audible. A source under another owns hardly a bin, but leaves a trace in many.
         learned = []
         for weights, features in zip((sure, audible), tf.split(evidence, 2, -1), strict=True):
-            cells = _pooled(weights, 2 * PATCH_BINS, 2 * PATCH_FRAMES)
-            features = tf.reshape(features, (-1, PROPOSALS, cells.shape[2], EVIDENCE))
-            learned.append(tf.matmul(cells[:, :, None], features)[:, :, 0])
+            cell_weights = _pooled(weights, 2 * PATCH_BINS, 2 * PATCH_FRAMES)
+            features = tf.reshape(features, (-1, PROPOSALS, cell_weights.shape[2], EVIDENCE))
+            learned.append(tf.matmul(cell_weights[:, :, None], features)[:, :, 0])
 
-        # An echo sounds when its source does, or just after it, and has its spectrum.
-        owned = tf.stop_gradient(direct)
-        in_time = tf.sqrt(tf.reduce_sum(owned, axis=2))
-        in_frequency = tf.sqrt(tf.reduce_sum(owned, axis=3))
-        in_cells = tf.sqrt(_pooled(owned, PATCH_BINS, PATCH_FRAMES))
-        in_bins = tf.reshape(tf.stop_gradient(masks), (-1, PROPOSALS, BINS * FRAMES))
-        ways = [_compared(each, each) for each in (in_time, in_frequency, in_cells, in_bins)]
-        ways.append(_compared(in_time[..., 1:], in_time[..., :-1]))
+        return tf.concat([masses, *learned, *_comparisons(masks, direct_power)], -1)
 
-        # Two talkers take the plane in turns, where the halves of one talker take it together.
-        shares = tf.stop_gradient(masks)
-        in_frames = _pooled(shares, BINS, 1)
-        in_bands = _pooled(shares, BINS // _BANDS, PATCH_FRAMES)
-        in_patches = _pooled(shares, PATCH_BINS, PATCH_FRAMES)
-        for profile, steps in ((in_frames, FRAMES), (in_bands, WIDTH), (in_patches, WIDTH)):
-            changes = _less_mean_in_time(tf.sqrt(profile), steps)
-            ways.append(_compared(changes, changes))
-        return tf.concat([masses, *learned, *ways], -1)
+
+def _place_features(masses: tf.Tensor, in_own_bins: tf.Tensor, in_all_bins: tf.Tensor) -> tf.Tensor:
+    """Return each place's features, (B, P, C), from its masses and its two sets of learned sums."""
+    # The masses count by themselves, against the strongest place's, and against each other.
+    log_masses = tf.math.log(masses + _MASS_FLOOR)
+    behind_best = log_masses - tf.reduce_max(log_masses, axis=1, keepdims=True)
+    log_ratios = log_masses[..., 1:] - log_masses[..., :-1]
+
+    # Over the masses that weighted them, the learned sums become means.
+    own_means = in_own_bins / (masses[..., _SURE_MASS] + _MASS_FLOOR)
+    traces = in_all_bins / (masses[..., _AUDIBLE_MASS] + _MASS_FLOOR)
+
+    # A trace is small, so its logarithm is compared with the other places'.
+    log_traces = tf.math.log(traces + _TRACE_FLOOR)
+    log_traces -= _RELATIVE_SHARE * tf.reduce_mean(log_traces, axis=1, keepdims=True)
+
+    # Each feature is shifted and scaled to about the size of the others.
+    features = [
+        log_masses / 4 - _LOG_MASS_OFFSET,
+        behind_best / 2 + 1,
+        log_ratios / 2,
+        4 * own_means - 2,
+        2 * log_traces,
+    ]
+    return tf.concat(features, -1)
+
+
+def _pair_features(comparisons: tf.Tensor) -> tf.Tensor:
+    """Return the features of each pair of places, (B, P, P, C), from the summed comparisons."""
+    # Both parts of the sums become (B, P, P, profiles): a place, another place, and a profile.
+    comparisons = tf.reshape(comparisons, (-1, PROPOSALS, _PROFILES, 2, PROPOSALS))
+    products = tf.transpose(comparisons[:, :, :, 0], (0, 1, 3, 2))
+    other_squares = tf.transpose(comparisons[:, :, :, 1], (0, 1, 3, 2)) + _MASS_FLOOR
+
+    # A place's own square is on the diagonal, and so is summed over the same windows.
+    diagonal = tf.eye(PROPOSALS)[..., None]
+    squares = tf.reduce_sum(other_squares * diagonal, axis=2, keepdims=True)
+
+    # Each profile gives a correlation, and two of them also the ratio of the places' sizes.
+    correlations = products * tf.math.rsqrt(squares * other_squares)
+    log_ratios = tf.math.log(other_squares / squares)[..., _SIZED_PROFILES]
+    return tf.concat([4 * correlations - 1, log_ratios / 3], -1)
 
 
 @register
 class ReadEvidence(Float32Layer):
-    """Turns a take's (B, P, SUMS) into features of each place, and of each pair of places.
-
-    They are (B, P, C) and (B, P, P, C), and are of a size near 1.
-    """
+    """A layer that turns a take's sums into the judge's features, which are of a size near 1."""
 
     def call(self, sums: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        sizes = [_MASSES, EVIDENCE, EVIDENCE, SUMS - _OWN_SUMS]
-        masses, in_own_bins, in_all_bins, ways = tf.split(sums, sizes, axis=2)
+        """Return the features of each place, (B, P, C), and of each pair of places, (B, P, P, C).
 
-        # The masses count by themselves, against the strongest place's, and against each other.
-        logs = tf.math.log(masses + _LEAST_MASS)
-        behind_best = logs - tf.reduce_max(logs, axis=1, keepdims=True)
-        ratios = logs[..., 1:] - logs[..., :-1]
-        own_means = in_own_bins / (masses[..., 1:2] + _LEAST_MASS)
-        # A trace is small, so its logarithm is compared with the other places'.
-        traces = tf.math.log(in_all_bins / (masses[..., -1:] + _LEAST_MASS) + _LEAST_TRACE)
-        traces -= _RELATIVE_SHARE * tf.reduce_mean(traces, axis=1, keepdims=True)
-        # Each feature is shifted and scaled to about the size of the others.
-        own = [logs / 4 - 1.5, behind_best / 2 + 1, ratios / 2, 4 * own_means - 2, 2 * traces]
-        own = tf.concat(own, -1)
-
-        # Each way gives a correlation, and the two places' sizes over the same windows.
-        ways = tf.reshape(ways, (-1, PROPOSALS, _WAYS, 2, PROPOSALS))
-        products = tf.transpose(ways[:, :, :, 0], (0, 1, 3, 2))
-        theirs = tf.transpose(ways[:, :, :, 1], (0, 1, 3, 2)) + _LEAST_MASS
-        ours = tf.reduce_sum(theirs * tf.eye(PROPOSALS)[..., None], axis=2, keepdims=True)
-        correlations = products * tf.math.rsqrt(ours * theirs)
-        return own, tf.concat([4 * correlations - 1, tf.math.log(theirs / ours)[..., 2:4] / 3], -1)
+        Args:
+            sums: The outputs of ``GatherEvidence``, summed over the windows, (B, P, SUMS).
+        """
+        sizes = [_MASSES, EVIDENCE, EVIDENCE, SUMS - _PLACE_SUMS]
+        masses, in_own_bins, in_all_bins, comparisons = tf.split(sums, sizes, axis=2)
+        return _place_features(masses, in_own_bins, in_all_bins), _pair_features(comparisons)

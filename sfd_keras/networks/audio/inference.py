@@ -12,29 +12,41 @@ from sfd_keras.networks.loading import load_checked
 
 
 def _checked(network: keras.Model) -> keras.Model:
-    shapes = {name: tuple(each.shape[1:]) for name, each in dict(network.input).items()}
+    """Return a loaded model, or refuse it if its inputs are not a recording's cues."""
+    shapes = {name: tuple(tensor.shape[1:]) for name, tensor in dict(network.input).items()}
     if shapes != INPUT_SHAPES:
         raise ValueError("it does not take a recording's cues")
     return network
 
 
 def load_audio(folder: Path) -> keras.Model:
-    """Return a fresh copy of the Keras model in a folder."""
+    """Return a fresh copy of a stored Keras model for recordings.
+
+    Args:
+        folder: The model's folder.
+    """
     return load_checked(folder, _checked)
 
 
 def on_arrays(network: keras.Model) -> Networks:
-    """Return a model's layers as functions from NumPy arrays to NumPy arrays."""
+    """Return a model's layers as functions from NumPy arrays to NumPy arrays.
+
+    Args:
+        network: The two stages for recordings.
+    """
 
     def wrapped(function: Callable[[Tensors], Tensors]) -> Callable[[Tensors], Tensors]:
+        """Return a function on tensors as a traced function on arrays."""
         traced = tf.function(function, autograph=False)
 
         def run(arrays: Tensors) -> Tensors:
+            """Run the traced function on the arrays in float32."""
             tensors = {
-                name: tf.constant(np.asarray(each, np.float32)) for name, each in arrays.items()
+                name: tf.constant(np.asarray(array, np.float32)) for name, array in arrays.items()
             }
-            return {name: each.numpy() for name, each in traced(tensors).items()}
+            return {name: tensor.numpy() for name, tensor in traced(tensors).items()}
 
         return run
 
-    return Networks(*map(wrapped, in_windows(network)))
+    on_tensors = in_windows(network)
+    return Networks(wrapped(on_tensors.listen), wrapped(on_tensors.decide))

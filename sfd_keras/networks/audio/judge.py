@@ -1,4 +1,8 @@
-"""The separator's judge, which says how likely each proposed place is to be a source."""
+"""The separator's judge, which says how likely each proposed place is to be a source.
+
+It is a small MLP, which first judges each place by itself, and then compares the places in pairs
+for three rounds. In the shapes, B counts the takes, P the places and C the features.
+"""
 
 from sfd_keras.cues.features import TAKE_SHAPES
 from sfd_keras.cues.search import PROPOSALS
@@ -7,9 +11,12 @@ from sfd_keras.networks.audio.evidence import SUMS, ReadEvidence
 
 layers = keras.layers
 
-#: The features of a place, and of what one place has to say about another.
-_UNITS, _PAIR_UNITS = 48, 32
-#: The places are compared so many times, so that a side lobe's rival can itself be doubted.
+#: The number of features of a place.
+_UNITS = 48
+#: The number of features in a message, which is what one place has to say about another.
+_PAIR_UNITS = 32
+#: The number of times that the places are compared. There are several, so that a side lobe's rival
+#: can itself be doubted.
 _ROUNDS = 3
 
 
@@ -22,18 +29,28 @@ def _logits_of(features: keras.KerasTensor) -> keras.KerasTensor:
 def _compared(
     places: keras.KerasTensor, pairs: keras.KerasTensor, logits: keras.KerasTensor
 ) -> keras.KerasTensor:
-    """Return (B, P, C) features, each with what the places say about it.
+    """Return the places' features, (B, P, C), with what all the places say about each one.
 
-    Only a source has echoes and side lobes, so a place has a say as far as its (B, P) logit
-    makes it one.
+    Args:
+        places: Each place's features, (B, P, C).
+        pairs: The features of each pair of places, (B, P, P, C).
+        logits: Each place's logit of being a source so far, (B, P).
     """
-    ours = keras.ops.expand_dims(layers.Dense(_PAIR_UNITS, use_bias=False)(places), 2)
-    theirs = keras.ops.expand_dims(layers.Dense(_PAIR_UNITS, use_bias=False)(places), 1)
-    messages = layers.Activation("silu")(layers.Dense(_PAIR_UNITS)(pairs) + ours + theirs)
-    say = keras.ops.sigmoid(logits)[:, None, :, None]
-    messages = layers.Dense(_PAIR_UNITS)(messages) * say
-    heard = [keras.ops.max(messages, axis=2), keras.ops.mean(messages, axis=2)]
-    hidden = layers.Dense(_UNITS, "silu")(layers.Concatenate()([places, *heard]))
+    # Every place sends a message to every place. Receivers are along axis 1, and senders along 2.
+    receivers = keras.ops.expand_dims(layers.Dense(_PAIR_UNITS, use_bias=False)(places), 2)
+    senders = keras.ops.expand_dims(layers.Dense(_PAIR_UNITS, use_bias=False)(places), 1)
+    relations = layers.Dense(_PAIR_UNITS)(pairs)
+    messages = layers.Activation("silu")(relations + receivers + senders)
+
+    # Only a source has echoes and side lobes, so a message counts by its sender's presence.
+    sender_presence = keras.ops.sigmoid(logits)[:, None, :, None]
+    messages = layers.Dense(_PAIR_UNITS)(messages) * sender_presence
+
+    # Each place is updated from the strongest and the mean of its messages.
+    strongest = keras.ops.max(messages, axis=2)
+    mean = keras.ops.mean(messages, axis=2)
+    with_messages = layers.Concatenate()([places, strongest, mean])
+    hidden = layers.Dense(_UNITS, "silu")(with_messages)
     return places + layers.Dense(_UNITS)(hidden)
 
 
@@ -46,9 +63,11 @@ def build_judge() -> keras.Model:
     inputs = {name: keras.Input(TAKE_SHAPES[name], name=name) for name in ("by_place", "by_pair")}
     inputs["separator_sums"] = keras.Input((PROPOSALS, SUMS), name="separator_sums")
 
-    own, pairs = ReadEvidence()(inputs["separator_sums"])
-    places = layers.Dense(_UNITS, "silu")(layers.Concatenate()([own, inputs["by_place"]]))
-    pairs = layers.Concatenate()([pairs, inputs["by_pair"]])
+    # The evidence from the masks joins what the search and the geometry say.
+    place_evidence, pair_evidence = ReadEvidence()(inputs["separator_sums"])
+    places = layers.Concatenate()([place_evidence, inputs["by_place"]])
+    places = layers.Dense(_UNITS, "silu")(places)
+    pairs = layers.Concatenate()([pair_evidence, inputs["by_pair"]])
 
     # Judge each place by itself, and then correct that after each comparison.
     logits = _logits_of(places)
@@ -58,7 +77,8 @@ def build_judge() -> keras.Model:
 
     # Sound that no place owns, and a list that is full, are the signs of an omission.
     verdicts = keras.ops.tanh(logits)[..., None]
-    signs = layers.Dense(_PAIR_UNITS, "silu")(layers.Concatenate()([places, verdicts]))
+    with_verdicts = layers.Concatenate()([places, verdicts])
+    signs = layers.Dense(_PAIR_UNITS, "silu")(with_verdicts)
     pooled = [layers.GlobalAveragePooling1D()(signs), layers.GlobalMaxPooling1D()(signs)]
     omission_logits = _logits_of(layers.Concatenate()(pooled))
     outputs = {"presence_logits": logits, "omission_logits": omission_logits}

@@ -21,17 +21,23 @@ def _traced(function: Callable[[Tensors], Tensors], shapes: dict[str, Any]) -> A
 
 
 def write_lite(network: keras.Model, folder: Path) -> None:
-    """Write a model's file for LiteRT into its folder. It has ``Networks``' two signatures."""
+    """Write a model's file for LiteRT, with the signatures ``listen`` and ``decide``.
+
+    Args:
+        network: The two stages for recordings.
+        folder: The model's folder, which gets the file.
+    """
+    # The sums that ``listen`` gives are the inputs of ``decide``.
     networks = in_windows(network)
     listen = _traced(networks.listen, {**WINDOW_SHAPES, **TAKE_SHAPES})
-    heard = listen.structured_outputs
-    sums = {name: heard[name].shape for name in ("separator_sums", "localizer_sums")}
-    decide = _traced(networks.decide, {**sums, **TAKE_SHAPES})
+    outputs = listen.structured_outputs
+    sum_shapes = {name: outputs[name].shape for name in ("separator_sums", "localizer_sums")}
+    decide = _traced(networks.decide, {**sum_shapes, **TAKE_SHAPES})
 
     # The converter takes several signatures only from a SavedModel.
     holder = tf.Module()
     holder.weights = [variable.value for variable in network.variables]
-    with tempfile.TemporaryDirectory() as saved, native_log_muted():
-        tf.saved_model.save(holder, saved, {"listen": listen, "decide": decide})
-        converted = tf.lite.TFLiteConverter.from_saved_model(saved).convert()
+    with tempfile.TemporaryDirectory() as saved_model, native_log_muted():
+        tf.saved_model.save(holder, saved_model, {"listen": listen, "decide": decide})
+        converted = tf.lite.TFLiteConverter.from_saved_model(saved_model).convert()
     (folder / LITE_FILE).write_bytes(converted)

@@ -6,6 +6,16 @@ Each stage has a part that runs on every window, and a part that reads the windo
     localizer:  convolutions  -> sum over the windows -> mlp
 
 Training runs the whole model. ``in_windows`` cuts it at the sums, for takes of any length.
+
+``sfd_keras/cues/features.py`` describes the inputs. The outputs are, for B takes of W windows with
+F frequencies and T frames, and for P proposed places:
+
+    mask_logits      (B, W, P, F, T)  each place's direct share of each bin
+    presence_logits  (B, P)           whether each place is a source
+    omission_logits  (B,)             whether the take has a source that the list lacks
+    moves            (B, P, 3)        where each source is from its proposal, along three axes that
+                                      the array hears independently, in units of its resolution
+    deviations       (B, P, 3)        the standard deviations of the moves
 """
 
 from typing import Any
@@ -19,24 +29,39 @@ from sfd_keras.networks.audio.patches import Regroup
 from sfd_keras.networks.audio.unet import build_unet
 from sfd_keras.networks.layers import Float32Layer, register
 
-#: The shapes of the inputs after the batch axis. A take may have any number of windows.
-INPUT_SHAPES = {**{name: (None, *shape) for name, shape in WINDOW_SHAPES.items()}, **TAKE_SHAPES}
+#: The shapes of the windows' cues in one take, which may have any number of windows.
+_SHAPES_BY_WINDOW = {name: (None, *shape) for name, shape in WINDOW_SHAPES.items()}
+#: The shapes of the model's inputs after the batch axis.
+INPUT_SHAPES = {**_SHAPES_BY_WINDOW, **TAKE_SHAPES}
+#: The shapes of all that a stage may take. The localizer also takes the separator's masks.
 _STAGE_SHAPES = {**INPUT_SHAPES, "mask_logits": INPUT_SHAPES["level"]}
 
 
 @register
 class ToEachWindow(Float32Layer):
-    """Repeats a take's (B, ...) cue for each of its (B, W, ...) windows, to (B·W, ...)."""
+    """A layer that repeats a cue of a whole take for each of the take's windows."""
 
     def call(self, cue: tf.Tensor, windows: tf.Tensor) -> tf.Tensor:
+        """Return the cue once for each window, (B·W, ...).
+
+        Args:
+            cue: A cue of each take, (B, ...).
+            windows: Any cue of the windows, (B, W, ...), of which only W is read.
+        """
         return tf.repeat(cue, tf.shape(windows)[1], axis=0)
 
 
 @register
 class ByTake(Float32Layer):
-    """Sorts (B·W, ...) values back to the takes of (B, W, ...) windows, as (B, W, ...)."""
+    """A layer that sorts the values of a batch of windows back to their takes."""
 
     def call(self, values: tf.Tensor, windows: tf.Tensor) -> tf.Tensor:
+        """Return the values by take and window, (B, W, ...).
+
+        Args:
+            values: The values of every window, (B·W, ...).
+            windows: Any cue of the windows, (B, W, ...), of which only W is read.
+        """
         return tf.reshape(values, (-1, tf.shape(windows)[1], *values.shape[1:]))
 
 
@@ -51,6 +76,7 @@ def _on_each_window(part: keras.Model, inputs: Tensors) -> Tensors:
     windows = inputs["level"]
 
     def folded(name: str) -> keras.KerasTensor:
+        """Return an input with the windows of all takes along its first axis."""
         if name in TAKE_SHAPES:
             return ToEachWindow()(inputs[name], windows)
         return Regroup(inputs[name].shape[2:])(inputs[name])
@@ -69,10 +95,11 @@ def build_separator() -> keras.Model:
     unet = build_unet()
     judge = build_judge()
     inputs = _inputs_of(unet, judge)
-    heard = _on_each_window(unet, inputs)
-    sums = keras.ops.sum(heard["separator_sums"], axis=1)
+    by_window = _on_each_window(unet, inputs)
+    sums = keras.ops.sum(by_window["separator_sums"], axis=1)
     verdict = _run(judge, {**inputs, "separator_sums": sums})
-    return keras.Model(inputs, {"mask_logits": heard["mask_logits"], **verdict}, name="separator")
+    outputs = {"mask_logits": by_window["mask_logits"], **verdict}
+    return keras.Model(inputs, outputs, name="separator")
 
 
 def build_localizer() -> keras.Model:
@@ -80,8 +107,10 @@ def build_localizer() -> keras.Model:
     convolutions = build_convolutions()
     mlp = build_mlp()
     inputs = _inputs_of(convolutions, mlp)
-    sums = keras.ops.sum(_on_each_window(convolutions, inputs), axis=1)
-    return keras.Model(inputs, _run(mlp, {**inputs, "localizer_sums": sums}), name="localizer")
+    by_window = _on_each_window(convolutions, inputs)
+    sums = keras.ops.sum(by_window, axis=1)
+    outputs = _run(mlp, {**inputs, "localizer_sums": sums})
+    return keras.Model(inputs, outputs, name="localizer")
 
 
 def build_audio_model() -> keras.Model:
@@ -93,25 +122,31 @@ def build_audio_model() -> keras.Model:
 
 
 def in_windows(model: keras.Model) -> Networks:
-    """Return a model's layers as the functions on tensors that ``cues.analysis.analyse`` calls."""
+    """Return a model's layers as the functions on tensors that ``cues.analysis.analyse`` calls.
+
+    Args:
+        model: The two stages, as ``build_audio_model`` builds them.
+    """
     separator = model.get_layer("separator")
     localizer = model.get_layer("localizer")
 
-    # The parts take batches, and the analysis has one window or one take at a time.
     def batched(tensors: Tensors) -> Tensors:
+        """Return the tensors of one window or one take as a batch of one, which the parts need."""
         return {name: values[None] for name, values in tensors.items()}
 
     def listen(cues: Tensors) -> Tensors:
+        """Return one window's masks, and what it adds to the sums of both stages."""
         cues = batched(cues)
-        heard = _run(separator.get_layer("unet"), cues)
-        localizer_sums = _run(localizer.get_layer("convolutions"), {**cues, **heard})
+        separated = _run(separator.get_layer("unet"), cues)
+        localizer_sums = _run(localizer.get_layer("convolutions"), {**cues, **separated})
         return {
-            "masks": tf.sigmoid(heard["mask_logits"][0]),
-            "separator_sums": heard["separator_sums"][0],
+            "masks": tf.sigmoid(separated["mask_logits"][0]),
+            "separator_sums": separated["separator_sums"][0],
             "localizer_sums": localizer_sums[0],
         }
 
     def decide(sums: Tensors) -> Tensors:
+        """Return each place's presence and move, from a take's sums and its own cues."""
         sums = batched(sums)
         placed = _run(localizer.get_layer("mlp"), sums)
         verdict = _run(separator.get_layer("judge"), sums)
@@ -122,4 +157,5 @@ def in_windows(model: keras.Model) -> Networks:
             "deviations": placed["deviations"][0],
         }
 
+    # ``listen`` runs the parts before the sums, and ``decide`` those after them.
     return Networks(listen, decide)

@@ -1,8 +1,20 @@
 """The permutation-invariant loss that trains both stages at once.
 
-The proposals come in no particular order, and several may lie near one source. So each emitter is
+An *emitter* is anything that sounds in a scene. It is a *source* if it is loud enough to be listed:
+its direct sound is within 15 dB of the strongest one's. A *phantom* is a listed place that is no
+source.
+
+The proposals come in no particular order, and several may lie near one emitter. So each emitter is
 paired with the one proposal, among those within reach, under which the whole loss is least. All
-other proposals should have an empty mask and no presence.
+other proposals should have an empty mask and no presence. The loss adds up:
+
+- the masks' cross-entropy against each emitter's direct share of each bin;
+- the presences' cross-entropy, in which a phantom costs twice what a missed source does;
+- the places' negative log-likelihood, under Laplace distributions with the stated deviations;
+- the cross-entropy of whether the list lacks a source.
+
+In the shapes, B counts the takes, W the windows, E the emitters, P the proposals, F the frequencies
+and T the frames.
 """
 
 from sfd_keras.cues.analysis import Tensors
@@ -18,34 +30,56 @@ EXAMPLE_SHAPES = {
     **{name: (None, *shape) for name, shape in WINDOW_TARGETS.items()},
     **TAKE_TARGETS,
 }
-#: The weights of the other terms, beside 1 for each place's presence.
-_MASK_WEIGHT, _PLACE_WEIGHT, _OMISSION_WEIGHT = 3.0, 0.2, 0.7
-#: A phantom costs so many times what a missed source does, which a warning can still name.
+#: The weight of the masks' term, beside 1 for a source's presence.
+_MASK_WEIGHT = 3.0
+#: The weight of a source's place.
+_PLACE_WEIGHT = 0.2
+#: The weight of the term for whether the list lacks a source.
+_OMISSION_WEIGHT = 0.7
+#: A phantom costs this many times what a missed source does, since a warning can still name a place
+#: that is not listed.
 _PHANTOM_COST = 2.0
 #: A take without a source is scaled as if sources held this share of its bins.
-_LEAST_SHARE = 0.002
-#: An emitter is paired with a proposal out of its reach only if none is left within it.
+_MIN_OWNED_SHARE = 0.002
+#: The cost of pairing an emitter with a proposal out of its reach. It is so high that this happens
+#: only if no proposal is left within reach.
 _OUT_OF_REACH = 200.0
-#: Errors follow a Laplace distribution, 95 % of which is within 1.96 of so many of its scales.
+#: A stated deviation is this many scales of the errors' Laplace distribution. Then 95 % of the
+#: errors are within 1.96 deviations, as for a Gaussian.
 _SCALES_IN_DEVIATION = 1.53
 
 
+def _flat_planes(planes: tf.Tensor) -> tf.Tensor:
+    """Return (B, W, P or E, F, T) planes with their bins along one axis."""
+    leading_shape = tf.unstack(tf.shape(planes)[:3])
+    return tf.reshape(planes, (*leading_shape, -1))
+
+
 def _mask_costs(logits: tf.Tensor, shares: tf.Tensor, level: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    """Return the masks' cross-entropies: (B, 1, P) if empty, and (B, E, P) more for an emitter.
+    """Return the masks' cross-entropies, in two parts.
 
-    Loud bins weigh more. A take's loss is scaled so that a clap counts almost as much as a choir.
+    Args:
+        logits: The masks' logits, (B, W, P, F, T).
+        shares: Each emitter's true direct share of each bin, (B, W, E, F, T).
+        level: The cue ``level``, (B, W, P, F, T), by which loud bins weigh more.
+
+    Returns:
+        Each mask's cost if it should be empty, (B, 1, P), and what is added to that if it should be
+        an emitter's, (B, E, P).
     """
+    # A bin's cross-entropy is softplus(logit) - share · logit, and only the last term has a share.
     weights = tf.exp(level)
+    if_empty = tf.reduce_sum(weights * tf.nn.softplus(logits), axis=(1, 3, 4))[:, None]
+    by_window = tf.matmul(_flat_planes(shares), _flat_planes(weights * logits), transpose_b=True)
+    overlaps = tf.reduce_sum(by_window, 1)
 
-    def flat(planes: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(planes, (*tf.unstack(tf.shape(planes)[:3]), -1))
-
-    empty = tf.reduce_sum(weights * tf.nn.softplus(logits), axis=(1, 3, 4))[:, None]
-    matched = tf.reduce_sum(tf.matmul(flat(shares), flat(weights * logits), transpose_b=True), 1)
+    # The scale is the geometric mean of the weight of all bins and of those that emitters own. So a
+    # clap counts almost as much as a choir.
     total = tf.reduce_sum(weights[:, :, 0], axis=(1, 2, 3))
-    owned = tf.reduce_sum(tf.reduce_sum(shares, axis=2) * weights[:, :, 0], axis=(1, 2, 3))
-    scale = tf.sqrt((owned + _LEAST_SHARE * total) * total)[:, None, None]
-    return empty / scale, -matched / scale
+    owned_shares = tf.reduce_sum(shares, axis=2)
+    owned = tf.reduce_sum(owned_shares * weights[:, :, 0], axis=(1, 2, 3))
+    scale = tf.sqrt((owned + _MIN_OWNED_SHARE * total) * total)[:, None, None]
+    return if_empty / scale, -overlaps / scale
 
 
 def _place_costs(moves: tf.Tensor, deviations: tf.Tensor, true_moves: tf.Tensor) -> tf.Tensor:
@@ -57,39 +91,55 @@ def _place_costs(moves: tf.Tensor, deviations: tf.Tensor, true_moves: tf.Tensor)
 
 @register
 class ProposalLoss(Float32Layer):
-    """The PIT loss, (B,), of the two stages' outputs against a batch of examples."""
+    """A layer that gives the permutation-invariant loss of the two stages' outputs."""
 
     def call(self, outputs: Tensors, truth: Tensors) -> tf.Tensor:
+        """Return each take's loss, (B,).
+
+        Args:
+            outputs: The model's outputs, which ``model.py`` lists.
+            truth: The batch of examples, whose targets ``cues/examples.py`` describes.
+        """
+        # The costs have a row for each emitter, and a column for each proposal.
         logits = outputs["presence_logits"][:, None]
         is_heard = truth["is_heard"][..., None]
         is_source = truth["is_source"][..., None]
         is_near = tf.cast(truth["gaps"] < 1, tf.float32)
 
-        # Every proposal pays for what it claims. A pairing takes back what is true of that.
-        empty, matched = _mask_costs(outputs["mask_logits"], truth["shares"], truth["level"])
+        # Every proposal first pays as if nothing were there.
+        if_empty, mask_change = _mask_costs(outputs["mask_logits"], truth["shares"], truth["level"])
         if_absent = _PHANTOM_COST * tf.nn.softplus(logits)
         if_present = tf.nn.softplus(-logits)
-        claims = _MASK_WEIGHT * empty + if_absent
-        places = _place_costs(outputs["moves"], outputs["deviations"], truth["true_moves"])
-        as_source = _PLACE_WEIGHT * places + if_present - if_absent
-        pairing = _MASK_WEIGHT * matched + is_source * as_source
+        unpaired_costs = _MASK_WEIGHT * if_empty + if_absent
 
-        # A source that the search has missed is no fault of the networks'.
+        # Pairing it with an emitter changes its mask's cost. If the emitter is a source, the
+        # proposal should also be present, and its place counts.
+        place_costs = _place_costs(outputs["moves"], outputs["deviations"], truth["true_moves"])
+        source_change = _PLACE_WEIGHT * place_costs + if_present - if_absent
+        pairing_change = _MASK_WEIGHT * mask_change + is_source * source_change
+
+        # An emitter that the search has missed is no fault of the networks. So the penalties only
+        # steer the pairing, and those that no pairing avoids are taken back.
         penalties = _OUT_OF_REACH * is_heard * (1 - is_near)
-        costs = claims + is_near * pairing + penalties
-        paired = least_assignment(costs) - least_assignment(penalties)
+        costs = unpaired_costs + is_near * pairing_change + penalties
+        pairing_loss = least_assignment(costs) - least_assignment(penalties)
 
-        # They should only know of it.
-        omission = outputs["omission_logits"]
-        surprise = tf.nn.softplus(omission) - truth["has_omission"][:, 0] * omission
-        return paired + _OMISSION_WEIGHT * surprise
+        # The networks should only know that a source is missing.
+        omission_logits = outputs["omission_logits"]
+        has_omission = truth["has_omission"][:, 0]
+        omission_loss = tf.nn.softplus(omission_logits) - has_omission * omission_logits
+        return pairing_loss + _OMISSION_WEIGHT * omission_loss
 
     def compute_output_spec(self, outputs: Tensors, truth: Tensors) -> keras.KerasTensor:
         return keras.KerasTensor((None,))
 
 
 def with_loss(model: keras.Model) -> keras.Model:
-    """Return a model from a batch of examples to each one's loss, around the two stages."""
+    """Return a model from a batch of examples to each one's loss, (B,).
+
+    Args:
+        model: The two stages for recordings, whose weights the result shares.
+    """
     example = {name: keras.Input(shape, name=name) for name, shape in EXAMPLE_SHAPES.items()}
     outputs = model({name: example[name] for name in INPUT_SHAPES})
     return keras.Model(example, ProposalLoss()(outputs, example), name="objective")

@@ -1,7 +1,9 @@
 """The layout in which the convolutions see a window: an image of patches for each proposal.
 
-A patch has four frequencies in two frames. The images of all windows and proposals lie along the
-first axis, so that every proposal goes through the same weights.
+A *plane* has one value for each of a window's F frequencies and T frames. A *patch* is four
+frequencies in two frames, and becomes one pixel of an *image*, with its eight values as channels.
+The images of all N windows and P proposals lie along the first axis, so that every proposal goes
+through the same weights. C counts the channels.
 """
 
 from typing import Any
@@ -11,34 +13,61 @@ from sfd_keras.cues.search import PROPOSALS
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import Float32Layer, register
 
-PATCH_BINS, PATCH_FRAMES = 4, 2
+#: The number of frequencies in a patch.
+PATCH_BINS = 4
+#: The number of frames in a patch.
+PATCH_FRAMES = 2
+#: The number of values in a patch.
 PATCH = PATCH_BINS * PATCH_FRAMES
-HEIGHT, WIDTH = BINS // PATCH_BINS, FRAMES // PATCH_FRAMES
+#: The number of an image's patches along the frequencies.
+HEIGHT = BINS // PATCH_BINS
+#: The number of an image's patches along the time.
+WIDTH = FRAMES // PATCH_FRAMES
 
 
 def as_patches(planes: tf.Tensor) -> tf.Tensor:
-    """Return (..., F, T) planes as (images, HEIGHT, WIDTH, PATCH)."""
+    """Return planes as images of patches, (images, HEIGHT, WIDTH, PATCH).
+
+    Args:
+        planes: The values by frequency and frame, (..., F, T). Each plane becomes one image.
+    """
     split = tf.reshape(planes, (-1, PATCH_BINS, WIDTH, PATCH_FRAMES))
     return tf.reshape(tf.transpose(split, (0, 2, 1, 3)), (-1, HEIGHT, WIDTH, PATCH))
 
 
 def as_planes(patches: tf.Tensor) -> tf.Tensor:
-    """Return (N·P, HEIGHT, WIDTH, PATCH) patches as (N, P, F, T) planes."""
+    """Return images of patches as planes, (N, P, F, T). This undoes ``as_patches``.
+
+    Args:
+        patches: An image for each window and proposal, (N·P, HEIGHT, WIDTH, PATCH).
+    """
     split = tf.reshape(patches, (-1, WIDTH, PATCH_BINS, PATCH_FRAMES))
     return tf.reshape(tf.transpose(split, (0, 2, 1, 3)), (-1, PROPOSALS, BINS, FRAMES))
 
 
 def rise_of(level: tf.Tensor) -> tf.Tensor:
-    """Return how far (N, P, F, T) levels are above the two frames before, from -1 to 1."""
+    """Return how far each bin's level is above the two frames before, (N, P, F, T) from -1 to 1.
+
+    Args:
+        level: The cue ``level``, which is on a logarithmic scale, (N, P, F, T).
+    """
+    # The first frame stands in for the two before the window.
     padded = tf.concat([level[..., :1], level[..., :1], level], -1)
-    return tf.clip_by_value(level - tf.maximum(padded[..., :-2], padded[..., 1:-1]), -1, 1)
+    two_frames_before = padded[..., :-2]
+    one_frame_before = padded[..., 1:-1]
+    rise = level - tf.maximum(two_frames_before, one_frame_before)
+    return tf.clip_by_value(rise, -1, 1)
 
 
 @register
 class Regroup(Float32Layer):
-    """Gives each sample the ``shape``, and leaves to the first axis whatever remains.
+    """A layer that gives each sample a shape, and leaves to the first axis whatever remains.
 
     Unlike ``Reshape``, it can fold the proposals or the windows into the batch, and out again.
+
+    Args:
+        shape: The shape of the result after its first axis.
+        **kwargs: The options of any Keras layer.
     """
 
     def __init__(self, shape: tuple[int, ...], **kwargs: Any) -> None:
@@ -46,6 +75,11 @@ class Regroup(Float32Layer):
         self.shape = tuple(shape)
 
     def call(self, values: tf.Tensor) -> tf.Tensor:
+        """Return the same values in the same order, in the layer's shape.
+
+        Args:
+            values: Any tensor whose size is a multiple of that shape's.
+        """
         return tf.reshape(values, (-1, *self.shape))
 
     def get_config(self) -> dict[str, Any]:
@@ -53,16 +87,27 @@ class Regroup(Float32Layer):
 
 
 def frequency_features(by_frequency: keras.KerasTensor, filters: int) -> keras.KerasTensor:
-    """Return (N·P, HEIGHT, 1, filters) features of the (N, P, F, C) cues by frequency."""
+    """Return learned features for each row of the images, (N·P, HEIGHT, 1, filters).
+
+    Args:
+        by_frequency: The cues of each place at each frequency, (N, P, F, C).
+        filters: The number of features.
+    """
     rows = Regroup((HEIGHT, 1, PATCH_BINS * by_frequency.shape[-1]))(by_frequency)
-    return keras.layers.Dense(filters)(keras.layers.Dense(filters, "relu")(rows))
+    output_layer = keras.layers.Dense(filters)
+    hidden_layer = keras.layers.Dense(filters, "relu")
+    return output_layer(hidden_layer(rows))
 
 
 @register
 class Blocks(Float32Layer):
-    """Stacks each 2 × 2 block of an image's pixels as one pixel, or with ``undo`` spreads it out.
+    """A layer that stacks each 2 × 2 block of an image's pixels as the channels of one pixel.
 
     With a dense layer this is a convolution of stride 2 or its transpose, and is faster on a CPU.
+
+    Args:
+        undo: Whether it does the reverse, and spreads each pixel's channels over a block.
+        **kwargs: The options of any Keras layer.
     """
 
     def __init__(self, undo: bool = False, **kwargs: Any) -> None:
@@ -70,6 +115,12 @@ class Blocks(Float32Layer):
         self.undo = undo
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
+        """Return the images at half their height and width, or with ``undo`` at twice those.
+
+        Args:
+            images: A batch of images, (images, height, width, C). The result has 4C channels, or
+                with ``undo`` C/4.
+        """
         _, height, width, channels = images.shape
         if self.undo:
             rows = tf.reshape(images, (-1, width, 2, channels // 2))
@@ -84,10 +135,22 @@ class Blocks(Float32Layer):
 
 
 def halved(features: keras.KerasTensor, filters: int) -> keras.KerasTensor:
-    """Return so many features of images, at half their height and width."""
-    return keras.layers.Dense(filters, "relu")(Blocks()(features))
+    """Return learned features of images, at half their height and width.
+
+    Args:
+        features: The images, (images, height, width, C).
+        filters: The number of channels of the result.
+    """
+    blocks = Blocks()(features)
+    return keras.layers.Dense(filters, "relu")(blocks)
 
 
 def joined(coarse: keras.KerasTensor, fine: keras.KerasTensor) -> keras.KerasTensor:
-    """Return images' features, with those of images of half the height and width added."""
-    return fine + Blocks(undo=True)(keras.layers.Dense(4 * fine.shape[-1], use_bias=False)(coarse))
+    """Return fine images with coarse ones added, which a learned layer brings to their size.
+
+    Args:
+        coarse: Images of half the height and width, with any number of channels.
+        fine: The images, (images, height, width, C), whose shape the result has.
+    """
+    blocks = keras.layers.Dense(4 * fine.shape[-1], use_bias=False)(coarse)
+    return fine + Blocks(undo=True)(blocks)

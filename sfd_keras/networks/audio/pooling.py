@@ -1,4 +1,8 @@
-"""Proposals from the search by envelopes, which the judge meets beside those of the cues."""
+"""Further proposals for the training scenes on widely spread arrays.
+
+On such an array the library also searches by the sound's envelopes, and pools the places that this
+finds with those of the cues. So the judge must meet such places in training too.
+"""
 
 from dataclasses import replace
 
@@ -11,21 +15,35 @@ from sfd_keras.simulation.audio.chance import RATE, Rng, happens
 from sfd_keras.simulation.audio.scenes import AudioScene
 from sfd_keras.solvers.envelope_places import places_in_frames
 
-#: So many of the scenes on spread arrays have these proposals. An export does without them.
+#: The share of the scenes on spread arrays that have these proposals. It is not all of them,
+#: because an export does without the search.
 _POOLED_SHARE = 0.7
 
 
 def pooled_places(rng: Rng, scene: AudioScene) -> np.ndarray | None:
-    """Return (N, 3) places in m from the array's centre, or None if no such search is made."""
+    """Return the places that a search by envelopes finds in a scene, or None if none is made.
+
+    Args:
+        rng: The scene's random generator, which decides whether the search is made.
+        scene: The simulated recording, with its array.
+
+    Returns:
+        The places in m from the array's centre, (places, 3).
+    """
+    # An array is spread if it is many wavelengths wide at the top of the band of speech.
     array = scene.site.array
-    is_spread = scene.site.wavenumbers(np.array(SPEECH))[-1] * array.aperture > SPREAD
+    highest_wavenumber = scene.site.wavenumbers(np.array(SPEECH))[-1]
+    is_spread = highest_wavenumber * array.aperture > SPREAD
     if not (is_spread and happens(rng, _POOLED_SHARE)):
         return None
     try:
         stft = onset_stft(RATE, array.aperture, SPEECH, len(scene.samples))
-    except InputError:  # the sound is too short for frames that hold all the delays
+    except InputError:  # The sound is too short for frames that hold all the delays.
         return None
+
+    # Search everywhere, since the networks are told no region.
     onsets = Onsets(stft)
     frames = onsets.push(scene.samples.T).joined(onsets.finish())
-    fits = places_in_frames(replace(scene.site, region=anywhere(array)), stft, frames)
-    return np.array([each.position for each in fits]) - array.centre
+    unbounded_site = replace(scene.site, region=anywhere(array))
+    fits = places_in_frames(unbounded_site, stft, frames)
+    return np.array([fit.position for fit in fits]) - array.centre

@@ -1,4 +1,8 @@
-"""How the networks for recordings are trained. Both stages learn at once."""
+"""How the networks for recordings are trained.
+
+Both stages learn at once, with SOAP, under the loss of ``objective.py``. They see only simulated
+scenes, from the pipeline of ``dataset.py``.
+"""
 
 from sfd_keras.networks.audio.model import build_audio_model
 from sfd_keras.networks.audio.objective import with_loss
@@ -6,9 +10,16 @@ from sfd_keras.networks.family import RecordingFamily
 from sfd_keras.store.card import AUDIO_KIND
 from sfd_keras.store.stage import Stage
 
-#: Its samples are showings of scenes. A batch has about four scenes on average: more if they are
-#: short, and fewer if they are long.
-_STAGE = Stage("networks", None, 8_000, "proposals", 3e-3, batch=4)
+#: The one stage of training. Its samples are showings of scenes. A batch has about four scenes on
+#: average: more if they are short, and fewer if they are long.
+_STAGE = Stage(
+    "networks",
+    part=None,
+    samples=8_000,
+    loss="proposals",
+    learning_rate=3e-3,
+    batch=4,
+)
 
 AUDIO = RecordingFamily(
     name=AUDIO_KIND,

@@ -1,4 +1,12 @@
-"""The separator's U-Net, which gives each proposed place its part of one window."""
+"""The separator's U-Net, which gives each proposed place its part of one window.
+
+That part is a *mask*: the share of each bin that is the place's direct sound. The U-Net has three
+levels. It runs on each place with the same weights, and at its lower levels it also sees the
+features of the place's rivals.
+
+In the shapes, N counts the windows, P the places, F the frequencies, T the frames and C the
+channels. ``patches.py`` explains the images, which are HEIGHT by WIDTH patches of PATCH bins.
+"""
 
 from sfd_keras.cues.envelopes import BANDS
 from sfd_keras.cues.features import TAKE_SHAPES, WINDOW_SHAPES
@@ -22,14 +30,19 @@ from sfd_keras.networks.layers import Float32Layer, register
 
 layers = keras.layers
 
-#: The filters at the U-Net's three levels.
-_FILTERS = (24, 32, 48)
-#: So many of a bin's inputs also go straight to its mask.
+#: The number of filters at the U-Net's top level.
+_TOP_FILTERS = 24
+#: The number of filters at its middle level.
+_MIDDLE_FILTERS = 32
+#: The number of filters at its bottom level.
+_BOTTOM_FILTERS = 48
+#: The number of a bin's inputs that also go straight to its mask. They are the first ones.
 _SKIPPED = 6
 #: Few bins belong to any one place, so a mask starts from this logit.
 _FIRST_LOGIT = -3.0
 #: This lies below the log odds of any likeness.
 _NO_LIKENESS = -3.0
+#: The cues that have a value for each bin, in the order in which ``BinInputs`` takes them.
 _BIN_CUES = (
     "likeness",
     "raw_likeness",
@@ -42,23 +55,28 @@ _BIN_CUES = (
 
 @register
 class BinInputs(Float32Layer):
-    """Stacks each bin's cues, with how they differ from their neighbours'.
-
-    It takes the (N, P, F, T) ``_BIN_CUES``, and gives 11 images, each (N·P, HEIGHT, WIDTH, PATCH).
-    """
+    """A layer that makes the U-Net's inputs: each bin's cues, and how they stand out."""
 
     def call(self, cues: list[tf.Tensor]) -> list[tf.Tensor]:
+        """Return 11 images of a size near 1, each (N·P, HEIGHT, WIDTH, PATCH).
+
+        Args:
+            cues: The ``_BIN_CUES``, each (N, P, F, T). All places share the remainder's share,
+                which is (N, 1, F, T).
+        """
         likeness, raw_likeness, residual_likeness, remainder_likeness, remainder_share, level = cues
 
         # The best place leads by its distance from the second, and the others trail the best.
         best = tf.reduce_max(likeness, axis=1, keepdims=True)
-        second = tf.reduce_max(
-            tf.where(likeness < best, likeness, _NO_LIKENESS), axis=1, keepdims=True
-        )
-        lead = likeness - tf.where(likeness < best, best, second)
+        is_behind = likeness < best
+        without_best = tf.where(is_behind, likeness, _NO_LIKENESS)
+        second = tf.reduce_max(without_best, axis=1, keepdims=True)
+        lead = likeness - tf.where(is_behind, best, second)
 
+        # A bin's level is compared with its frequency's mean, and with the frames just before.
         above_mean = level - tf.reduce_mean(level, axis=3, keepdims=True)
         rise = 2 * rise_of(level)
+
         # An onset that matches the place is the surest sign of its direct sound.
         matching_onset = 2 * tf.nn.relu(likeness) * tf.nn.relu(rise)
 
@@ -68,40 +86,59 @@ class BinInputs(Float32Layer):
         remainder_share = tf.tile(2 * remainder_share + 0.5, (1, PROPOSALS, 1, 1))
 
         skipped = [likeness, raw_likeness, remainder_likeness, lead, above_mean, rise]
-        others = [residual_likeness, level / 2 + 0.5, matching_onset]
-        others += [2 * remainder_above_mean, remainder_share]
+        others = [
+            residual_likeness,
+            level / 2 + 0.5,
+            matching_onset,
+            2 * remainder_above_mean,
+            remainder_share,
+        ]
         return [as_patches(plane) for plane in skipped + others]
 
 
 @register
 class BestOfProposals(Float32Layer):
-    """Gives each of a window's P images the highest of all their features, at each pixel."""
+    """A layer by which each place sees its strongest rival, feature by feature."""
 
     def call(self, features: tf.Tensor) -> tf.Tensor:
-        together = tf.reshape(features, (-1, PROPOSALS, features.shape[1:].num_elements()))
-        best = tf.reduce_max(together, axis=1, keepdims=True)
-        return tf.reshape(tf.tile(best, (1, PROPOSALS, 1)), (-1, *features.shape[1:]))
+        """Return for each image the highest value that any of its window's P images has.
+
+        Args:
+            features: The images, (N·P, height, width, C), whose shape the result has.
+        """
+        by_window = tf.reshape(features, (-1, PROPOSALS, features.shape[1:].num_elements()))
+        best = tf.reduce_max(by_window, axis=1, keepdims=True)
+        for_each_place = tf.tile(best, (1, PROPOSALS, 1))
+        return tf.reshape(for_each_place, (-1, *features.shape[1:]))
 
 
 @register
 class MaskLogits(Float32Layer):
-    """Weighs each bin's own inputs by its patch's gains, and adds the bin's offset.
-
-    It takes (N·P, H, W, C·PATCH) inputs, (N·P, H, W, C) gains and (N·P, H, W, PATCH) offsets, and
-    gives the masks' logits, (N, P, F, T).
-    """
+    """A layer that weighs each bin's own inputs by its patch's gains, and adds the bin's offset."""
 
     def call(self, inputs: tf.Tensor, gains: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+        """Return the masks' logits, (N, P, F, T).
+
+        Args:
+            inputs: C inputs for each bin, (N·P, HEIGHT, WIDTH, C·PATCH).
+            gains: Each patch's gain on each input, (N·P, HEIGHT, WIDTH, C).
+            offsets: Each bin's offset, (N·P, HEIGHT, WIDTH, PATCH).
+        """
         # Products with constant matrices repeat and sum several times as fast as broadcasting.
         count = gains.shape[-1]
         repeating = tf.repeat(tf.eye(count), PATCH, axis=1)
         summing = tf.tile(tf.eye(PATCH), (count, 1))
-        gains = tf.reshape(gains, (-1, count)) @ repeating
-        weighed = (tf.reshape(inputs, (-1, count * PATCH)) * gains) @ summing
-        return as_planes(weighed + tf.reshape(offsets, (-1, PATCH)) + _FIRST_LOGIT)
+
+        # Each row is one patch.
+        gains_by_bin = tf.reshape(gains, (-1, count)) @ repeating
+        inputs = tf.reshape(inputs, (-1, count * PATCH))
+        weighted_sums = (inputs * gains_by_bin) @ summing
+        logits = weighted_sums + tf.reshape(offsets, (-1, PATCH)) + _FIRST_LOGIT
+        return as_planes(logits)
 
 
 def _convolved(features: keras.KerasTensor) -> keras.KerasTensor:
+    """Apply a 3 × 3 convolution that keeps the number of channels."""
     return layers.Conv2D(features.shape[-1], 3, padding="same", use_bias=False)(features)
 
 
@@ -110,8 +147,8 @@ def _with_context(features: keras.KerasTensor) -> keras.KerasTensor:
     filters = features.shape[-1]
     over_time = keras.ops.mean(features, axis=2, keepdims=True)
     over_frequency = keras.ops.mean(features, axis=1, keepdims=True)
-    rivals = layers.Concatenate()([features, BestOfProposals()(features)])
-    context = layers.Dense(filters, use_bias=False)(rivals)
+    with_rivals = layers.Concatenate()([features, BestOfProposals()(features)])
+    context = layers.Dense(filters, use_bias=False)(with_rivals)
     context += layers.Dense(filters)(over_time)
     context += layers.Dense(filters, use_bias=False)(over_frequency)
     return features + _convolved(layers.ReLU()(context))
@@ -120,7 +157,9 @@ def _with_context(features: keras.KerasTensor) -> keras.KerasTensor:
 def _agreement_features(agreement: keras.KerasTensor) -> keras.KerasTensor:
     """Return (N·P, HEIGHT, WIDTH, C) features of the envelopes' (N, P, BANDS, T, 2) agreement."""
     bands = Regroup((BANDS, WIDTH, PATCH_FRAMES * agreement.shape[-1]))(agreement)
-    bands = layers.Dense(_FILTERS[0], use_bias=False)(bands)
+    bands = layers.Dense(_TOP_FILTERS, use_bias=False)(bands)
+
+    # The agreement has only a few bands, so each serves many rows of the image.
     return keras.ops.repeat(bands, HEIGHT // BANDS, axis=1)
 
 
@@ -132,23 +171,27 @@ def build_unet() -> keras.Model:
 
     # Each patch gathers the inputs of its bins.
     bins = BinInputs()([cues[name] for name in _BIN_CUES])
-    top = layers.Dense(_FILTERS[0], use_bias=False)(layers.Concatenate()(bins))
-    top += frequency_features(cues["by_frequency"], _FILTERS[0])
+    all_inputs = layers.Concatenate()(bins)
+    top = layers.Dense(_TOP_FILTERS, use_bias=False)(all_inputs)
+    top += frequency_features(cues["by_frequency"], _TOP_FILTERS)
     top = layers.ReLU()(top + _agreement_features(cues["agreement"]))
 
     # Go down two levels. At both, a place is compared with its rivals and with the whole window.
-    middle = _with_context(halved(top, _FILTERS[1]))
-    place = Regroup((1, 1, cues["by_place"].shape[-1]))(cues["by_place"])
-    bottom = halved(middle, _FILTERS[2]) + layers.Dense(_FILTERS[2])(place)
+    middle = _with_context(halved(top, _MIDDLE_FILTERS))
+    place_cues = Regroup((1, 1, cues["by_place"].shape[-1]))(cues["by_place"])
+    bottom = halved(middle, _BOTTOM_FILTERS) + layers.Dense(_BOTTOM_FILTERS)(place_cues)
     bottom = _with_context(_with_context(bottom))
 
     # Come up again, and share the bins out.
-    middle = layers.ReLU()(_convolved(joined(bottom, middle)))
+    middle = joined(bottom, middle)
+    middle = layers.ReLU()(_convolved(middle))
     top = layers.ReLU()(joined(middle, top))
     gains = layers.Dense(_SKIPPED, kernel_initializer="zeros")(top)
     offsets = layers.Dense(PATCH, kernel_initializer="zeros", use_bias=False)(top)
-    logits = MaskLogits()(layers.Concatenate()(bins[:_SKIPPED]), gains, offsets)
+    skipped_inputs = layers.Concatenate()(bins[:_SKIPPED])
+    logits = MaskLogits()(skipped_inputs, gains, offsets)
 
+    # The middle level also tells the judge what it has seen.
     evidence = layers.Dense(2 * EVIDENCE, "sigmoid")(middle)
     sums = GatherEvidence()(logits, cues["level"], evidence)
     return keras.Model(cues, {"mask_logits": logits, "separator_sums": sums}, name="unet")

@@ -1,4 +1,7 @@
-"""The figures on a model's card: how it does on simulated scenes that it never trained on."""
+"""The figures on a model's card: how it does on simulated scenes that it never trained on.
+
+A *phantom* is a place that the model lists, but that stands for no source.
+"""
 
 from typing import Any
 
@@ -16,21 +19,38 @@ _SEED = 0
 
 
 def _tally(gaps: np.ndarray) -> tuple[int, int, int]:
-    """Return the numbers of sources, of those found, and of phantoms.
+    """Return one scene's numbers of sources, of those that are found, and of phantoms.
 
-    ``gaps`` is (sources, listed places): their distances, where 1 is a proposal's reach.
+    Args:
+        gaps: The distance of each source from each listed place, (sources, places), where 1 is as
+            far as a proposal reaches.
     """
+    sources, listed = gaps.shape
+
+    # Each listed place can stand for one source at most.
     is_near = gaps < 1
-    found = int(is_near[linear_sum_assignment(is_near, maximize=True)].sum())
-    return len(gaps), found, gaps.shape[1] - found
+    pairs = linear_sum_assignment(is_near, maximize=True)
+    hits = int(is_near[pairs].sum())
+    return sources, hits, listed - hits
 
 
 def validation_figures(network: keras.Model, scenes: int) -> dict[str, Any]:
-    """Return how often a model lists just the sources, in so many scenes of every kind."""
-    batches = dataset.in_batches(dataset.scene_examples(_SEED, SeedStream.VALIDATION).take(scenes))
+    """Return how well a model lists the sources of simulated scenes, as its card has it.
+
+    Args:
+        network: The two stages for recordings.
+        scenes: The number of scenes, which are drawn as the training's are.
+
+    Returns:
+        The number of ``scenes``; the share ``scenes_right``, in which just the sources are listed;
+        the share ``sources_found``; and the mean number ``phantoms_per_scene``.
+    """
+    examples = dataset.scene_examples(_SEED, SeedStream.VALIDATION).take(scenes)
+    batches = dataset.in_batches(examples)
 
     @tf.function(input_signature=[batches.element_spec], autograph=False)
     def presence_in(batch: Tensors) -> tf.Tensor:
+        """Return the presence of each take's proposals, from 0 to 1."""
         cues = dataset.in_single({name: batch[name] for name in INPUT_SHAPES})
         return tf.sigmoid(network(cues)["presence_logits"])
 
@@ -41,10 +61,13 @@ def validation_figures(network: keras.Model, scenes: int) -> dict[str, Any]:
         is_source = batch["is_source"].numpy() > 0
         for gaps, rows, columns in zip(batch["gaps"].numpy(), is_source, is_listed, strict=True):
             tallies.append(_tally(gaps[rows][:, columns]))
-    sources, found, phantoms = np.transpose(tallies)
+    sources, hits, phantoms = np.transpose(tallies)
+
+    is_right = (hits == sources) & (phantoms == 0)
+    share_found = hits.sum() / max(sources.sum(), 1)
     return {
         "scenes": scenes,
-        "scenes_right": round(float(np.mean((found == sources) & (phantoms == 0))), 4),
-        "sources_found": round(float(found.sum() / max(sources.sum(), 1)), 4),
+        "scenes_right": round(float(np.mean(is_right)), 4),
+        "sources_found": round(float(share_found), 4),
         "phantoms_per_scene": round(float(phantoms.mean()), 4),
     }
