@@ -1,4 +1,13 @@
-"""A take's sources: propose, separate, localize, and refine each one by itself."""
+"""Finding a take's sources: propose, separate, localize, and refine each source by itself.
+
+Onsets vote for places. Correlations add places among spread microphones, and in a long take the
+follower adds the places of talkers who stay where they are. The networks judge eight of all these.
+A place with a presence over 0.5 is a source, but a few rules can change that presence
+(``witnesses.py`` and ``refining.py``). Each source is then refined from its own bins, and sources
+that end at one place, or that lie along one moving track, become one.
+
+To add another search, pool its places with the others in ``_analysed_at_settled_site``.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,9 +18,9 @@ from sfd_keras.acoustics.regions import contains
 from sfd_keras.cues.analysis import PRESENT, Networks
 from sfd_keras.cues.search import PROPOSALS
 from sfd_keras.pipeline.front_end import StftFrontEnd
-from sfd_keras.pipeline.recordings import channels, ways
-from sfd_keras.pipeline.recordings.arrivals import arrivals_in, is_spread
-from sfd_keras.pipeline.recordings.hearing import Heard, hear
+from sfd_keras.pipeline.recordings import channels, walkers
+from sfd_keras.pipeline.recordings.arrivals import ArrivalTimes, arrivals_in, is_spread
+from sfd_keras.pipeline.recordings.hearing import HeardTake, hear
 from sfd_keras.pipeline.recordings.refining import refined
 from sfd_keras.pipeline.recordings.sites import at_likeliest_site, narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, positions_of, without_twins
@@ -27,78 +36,115 @@ from sfd_keras.tracking.paths import Trajectory
 class Analysed(NamedTuple):
     """What the networks made of a take, and the sources that came of it."""
 
-    heard: Heard
-    sources: list[Source]
+    heard: HeardTake  #: The take, with the networks' findings.
+    sources: list[Source]  #: The sources, whose levels are not yet measured.
 
 
-def checked(opened: OpenTake) -> OpenTake:
-    """Return the take at its likeliest site, with its channels in order."""
-    opened = channels.without_strangers(channels.without_misplaced(opened))
-    return channels.with_equal_gains(at_likeliest_site(opened))
+def settled_take(opened: OpenTake) -> OpenTake:
+    """Return the take without its faulty channels, at its likeliest site, and with matched gains.
+
+    Args:
+        opened: The take as the user stated it.
+    """
+    opened = channels.without_misplaced(opened)
+    opened = channels.without_unlike_neighbours(opened)
+    opened = at_likeliest_site(opened)
+    return channels.with_equal_gains(opened)
 
 
-def _paths(opened: OpenTake, heard: Heard | None = None) -> list[Trajectory]:
-    """Return the tracks in a take whose sound comes and goes, if its phases can be followed."""
+def _follower_tracks(opened: OpenTake, heard: HeardTake | None = None) -> list[Trajectory]:
+    """Return the follower's tracks in a recording, at the networks' site if they have heard it.
+
+    The follower needs sound that comes and goes, and phases that hold. Else there are no tracks.
+    """
     request = opened.request
     if request.responses or not request.choice.changes or is_spread(opened):
         return []
     site = heard.site if heard else opened.model
     if request.region is None and not site.array.is_small:
-        site = replace(site, region=usual_regions(request)[-1])
-    return ways.paths_in(StftFrontEnd.of(request, site, opened.gains))
+        widest_region = usual_regions(request)[-1]
+        site = replace(site, region=widest_region)
+    return walkers.tracks_in(StftFrontEnd.of(request, site, opened.gains))
 
 
-def _analysed_at(opened: OpenTake, networks: Networks, finds_ways: bool) -> Analysed:
-    """Return the sources at a site that is settled."""
-    # Pool the proposals of all the searches.
+def _distinct_sources(
+    heard: HeardTake, sources: list[Source], arrivals: ArrivalTimes, stated_count: int | None
+) -> list[Source]:
+    """Return the refined sources, without those that have become doubtful or are doubled."""
+    # The refinement may have lowered a presence. If no source is still present, the first stays.
+    if stated_count is None:
+        present = [source for source in sources if source.presence > PRESENT]
+        sources = present or sources[:1]
+
+    # Sources that have ended at one place are one, unless a stated count needs them all.
+    distinct = without_twins(heard.site, sources)
+    if len(distinct) >= (stated_count or 0):
+        return distinct or arrivals.beyond_doubt()
+    return sources
+
+
+def _analysed_at_settled_site(opened: OpenTake, networks: Networks, finds_ways: bool) -> Analysed:
+    """Return a take's sources, once its site and its channels have been chosen."""
+    # Gather the places that the follower and the correlations propose.
     opened, arrivals = arrivals_in(opened)
-    is_long = np.ptp(opened.span_s) > ways.LONG_S
-    paths = _paths(opened) if finds_ways and is_long else []
-    by_arrivals = arrivals.proposals(opened.model.keeping(opened.used))
-    others = np.vstack([ways.seats_of(paths), by_arrivals])
+    request = opened.request
+    is_long = np.ptp(opened.span_s) > walkers.LONG_TAKE_S
+    tracks = _follower_tracks(opened) if finds_ways and is_long else []
+    correlated_places = arrivals.proposals(opened.model.keeping(opened.used))
+    further_places = np.vstack([walkers.seats_of(tracks), correlated_places])
 
-    heard = hear(opened, networks, PROPOSALS, others)
-    if not opened.request.responses:
-        heard = with_hidden_places(with_loud_places(heard))
+    # The networks judge them with the places that the onsets vote for. In a recording, the rules
+    # then raise the presence of places that the networks are known to doubt wrongly.
+    heard = hear(opened, networks, PROPOSALS, further_places)
+    if not request.responses:
+        heard = with_loud_places(heard)
+        heard = with_hidden_places(heard)
         heard = with_places_in_phase(heard, arrivals)
-    sources = heard.sources(opened.request.sources)
+    sources = heard.sources(request.sources)
 
     # Impulse responses are refined later, in a gate that holds only their direct sound.
-    if not opened.request.responses:
-        sources = [refined(heard, each, arrivals) for each in sources]
-        heard = heard.judged_as(sources)
-    if opened.request.sources is None:
-        sources = [each for each in sources if each.presence > PRESENT] or sources[:1]
-    distinct = without_twins(heard.site, sources)
-    if len(distinct) >= (opened.request.sources or 0):
-        sources = distinct or arrivals.beyond_doubt()
+    if not request.responses:
+        sources = [refined(heard, source, arrivals) for source in sources]
+        heard = heard.with_presence_of(sources)
+    sources = _distinct_sources(heard, sources, arrivals, request.sources)
 
-    # The networks hear a walker as several sources, one after the other.
-    if finds_ways and not is_long and ways.may_be_on_a_way(heard.findings, sources):
-        paths = _paths(opened, heard)
-    site = narrowed(heard.site, usual_regions(opened.request)[-1:], positions_of(sources))
-    return Analysed(heard, ways.with_walkers(site, paths, sources))
+    # The networks hear a walker as several sources, one after the other. A short take is followed
+    # only if its sources suggest that.
+    if finds_ways and not is_long and walkers.may_hold_walker(heard.findings, sources):
+        tracks = _follower_tracks(opened, heard)
+    widest_region = usual_regions(request)[-1]
+    site = narrowed(heard.site, [widest_region], positions_of(sources))
+    return Analysed(heard, walkers.with_walkers(site, tracks, sources))
 
 
-def _without_misfits(opened: OpenTake, networks: Networks, finds_ways: bool) -> Analysed:
-    """Return the sources, without any channel that does not hear them as the others do."""
-    found = _analysed_at(checked(opened), networks, finds_ways)
-    for _ in range(channels.MOST_MISFITS):
-        row = channels.unlike_the_sources(*found)
+def _analysed_without_misfits(opened: OpenTake, networks: Networks, finds_ways: bool) -> Analysed:
+    """Return a take's sources, without any channel that does not hear them as the others do."""
+    analysis = _analysed_at_settled_site(settled_take(opened), networks, finds_ways)
+
+    # A faulty channel bends the fit, so the take is analysed again after each one is left out.
+    for _ in range(channels.MAX_MISFITS):
+        row = channels.misfit_channel(analysis.heard, analysis.sources)
         if row is None:
             break
-        rest = channels.without_misfits(found.heard.opened, np.array([row]))
-        found = _analysed_at(rest, networks, finds_ways)
-    return found
+        remaining = channels.without_misfits(analysis.heard.opened, np.array([row]))
+        analysis = _analysed_at_settled_site(remaining, networks, finds_ways)
+    return analysis
 
 
 def analysed(opened: OpenTake, networks: Networks, finds_ways: bool = True) -> Analysed:
-    """Return a take's sources. If it ``finds_ways``, it also follows them through the take."""
-    # A stated region is searched by itself only if any sources lie outside it.
+    """Return a take's sources, each refined by itself, with what the networks made of the take.
+
+    Args:
+        opened: The take as the user stated it. Its channels and its site are checked here.
+        networks: The networks for recordings.
+        finds_ways: Whether the follower's tracks may propose places and join a walker's pieces.
+    """
+    # Search all space first, even if a region was stated. That answer stands if it has sources and
+    # all of them lie in the region.
     request = opened.request
     if request.region is not None and not request.region.is_flat:
         unbounded = replace(opened, request=replace(request, region=None))
-        found = _without_misfits(unbounded, networks, finds_ways)
-        if found.sources and contains(request.region, positions_of(found.sources)).all():
-            return found
-    return _without_misfits(opened, networks, finds_ways)
+        analysis = _analysed_without_misfits(unbounded, networks, finds_ways)
+        if analysis.sources and contains(request.region, positions_of(analysis.sources)).all():
+            return analysis
+    return _analysed_without_misfits(opened, networks, finds_ways)

@@ -1,9 +1,19 @@
-"""The times of arrival at microphones that are many wavelengths apart.
+"""The times of arrival at spread microphones, which are many wavelengths apart.
 
-Two kinds of correlation give them. Those of the sound itself (GCC-PHAT) are sharp, and hear steady
-sound too. Those of its onsets are blunter, but they hold over hundreds of metres and in clipped
-channels, where two microphones' sounds have nothing else in common. If they show that the survey is
-good enough for phases to hold, a search by phases follows, which hears a talker under two others.
+An array is spread if it is over 40 wavelengths wide, which is 1.8 m for speech. No survey keeps the
+phases right over that, but the envelope of each pair's correlation holds. Three searches propose
+places there, which the networks judge with the other proposals:
+
+1. The correlations of the sound itself (GCC-PHAT; Knapp and Carter, 1976) give a few places. They
+   are sharp, and hear steady sound too.
+2. The correlations of the sound's onsets give one more. They are blunter, but they hold over
+   hundreds of metres and in clipped channels, where two microphones' sounds have nothing else in
+   common.
+3. If the first search shows that the survey is good enough for phases to hold, the follower's
+   mixture is fitted to the whole take. This search by phases hears a talker under two others.
+
+A fit's *contrast* is the height of the median pair's envelope at its place, where chance gives
+about 1. In shapes, N counts places.
 """
 
 import heapq
@@ -30,50 +40,69 @@ from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
 from sfd_keras.solvers.mixture_count import find
 
 #: The onsets are correlated up to so many cycles across the array, which is about their sharpness.
-_MOST_CYCLES = 80
-#: Their spectra are divided by this power of their mean power, which narrows the peaks.
-_WHITENING = 0.35
-#: The sound's correlations show a source by themselves from this contrast on.
-_BEYOND_DOUBT = 8.0
+_MAX_ONSET_CYCLES = 80
+#: The onsets' spectra are divided by their mean power to this exponent, which narrows the peaks.
+_WHITENING_EXPONENT = 0.35
+#: From this contrast on, the sound's correlations show a source without the networks.
+_CERTAIN_CONTRAST = 8.0
 #: A search by phases is trusted where the survey's errors turn them by less than this, in radians.
-_MOST_PHASE_ERROR = 0.8
+_MAX_PHASE_ERROR = 0.8
 
 
-class Arrivals(NamedTuple):
-    """What the correlations show. A compact array has none of the parts."""
+class ArrivalTimes(NamedTuple):
+    """What the correlations show in a take. Every field is empty if the array is not spread."""
 
-    fits: list[ArrivalFit]  #: A few places by the sound's own correlations, the strongest first.
-    onsets: PairEnvelopes | None = None  #: The onsets' correlations.
-    #: The places that count by their phases, if those hold. They are also among the ``fits``.
-    by_phases: tuple[ArrivalFit, ...] = ()
+    #: A few places from the sound's correlations, the strongest first, and then the ``phase_fits``.
+    fits: list[ArrivalFit]
+    #: The correlations of the onsets, if the array is also too wide for the networks' frames.
+    onset_correlations: PairEnvelopes | None = None
+    #: The places that the search by phases takes for sources.
+    phase_fits: tuple[ArrivalFit, ...] = ()
 
     def proposals(self, site: ArrayModel) -> np.ndarray:
-        """Return the (N, 3) places in m that they propose."""
-        places = [each.position for each in self.fits]
-        if self.onsets is not None:
-            start = strongest_place(site, self.onsets)
-            places.append(fit_arrivals(site, self.onsets, start).position)
+        """Return the places that all three searches propose, (N, 3) in m.
+
+        Args:
+            site: The site of those channels that the networks hear.
+        """
+        places = [fit.position for fit in self.fits]
+        if self.onset_correlations is not None:
+            start = strongest_place(site, self.onset_correlations)
+            onset_fit = fit_arrivals(site, self.onset_correlations, start)
+            places.append(onset_fit.position)
         return np.reshape(places, (-1, 3))
 
     def beyond_doubt(self) -> list[Source]:
-        """Return the strongest place as a source, if no chance could have made it.
+        """Return the strongest place as a source if chance cannot have made it, and else nothing.
 
         The networks hear spread microphones by their onsets. They can miss a faint call that has
         none, which the correlations over its whole length still show.
         """
-        if not self.fits or self.fits[0].contrast < _BEYOND_DOUBT:
+        if not self.fits or self.fits[0].contrast < _CERTAIN_CONTRAST:
             return []
-        fit = self.fits[0]
+        strongest = self.fits[0]
         source = Source(
-            fit.position, fit.covariance, np.nan, (), path_error=fit.path_error, is_in_phase=False
+            strongest.position,
+            strongest.covariance,
+            presence=np.nan,
+            rows=(),
+            path_error=strongest.path_error,
+            is_in_phase=False,
         )
         return [source]
 
 
 def is_spread(opened: OpenTake) -> bool:
-    """Return whether a take's microphones are too many wavelengths apart for a search by phases."""
+    """Return whether a take's microphones are too many wavelengths apart to rely on phases.
+
+    ``Framing.is_spread`` is another test: whether a sound falls into other frames in each channel.
+
+    Args:
+        opened: The take, whose highest analysed frequency sets the wavelength.
+    """
     site = opened.model
-    return bool(site.wavenumbers(opened.framing.frequencies)[-1] * site.array.aperture > SPREAD)
+    highest_wavenumber = site.wavenumbers(opened.framing.frequencies)[-1]
+    return bool(highest_wavenumber * site.array.aperture > SPREAD)
 
 
 def _onset_correlations(opened: OpenTake) -> PairEnvelopes | None:
@@ -81,68 +110,86 @@ def _onset_correlations(opened: OpenTake) -> PairEnvelopes | None:
     framing = opened.framing
     site = opened.site
 
-    # Keep the windows with the most onsets. Each of their bands is one column.
-    each_window = (
+    # Keep the windows with the most onsets. Each band of each window becomes one column.
+    envelopes_by_window = (
         onset_envelopes(site, framing, framing.samples(window))
         for window in range(int(framing.windows))
     )
-    busiest = heapq.nlargest(JUDGED_WINDOWS, each_window, key=lambda each: each.rises.sum())
-    rises = np.concatenate([each.rises for each in busiest], axis=1)
+    busiest = heapq.nlargest(
+        JUDGED_WINDOWS, envelopes_by_window, key=lambda envelopes: envelopes.rises.sum()
+    )
+    rises = np.concatenate([envelopes.rises for envelopes in busiest], axis=1)
     if not rises.any():
         return None
 
-    # Take their spectra over the distance that sound travels.
+    # Take their spectra, with time measured by the distance that sound travels.
     step_m = float(busiest[0].step / framing.take.rate * site.speed)
-    cycles_each_metre = np.fft.rfftfreq(len(rises), step_m)
-    is_kept = (cycles_each_metre > 0) & (cycles_each_metre * 2 * site.radius < _MOST_CYCLES)
+    cycles_per_m = np.fft.rfftfreq(len(rises), step_m)
+    cycles_across_array = cycles_per_m * 2 * site.radius
+    is_kept = (cycles_per_m > 0) & (cycles_across_array < _MAX_ONSET_CYCLES)
     spectra = np.fft.rfft(rises, axis=0)[is_kept]
+
+    # Whiten the spectra in part, and correlate each pair of channels.
     power = np.mean(np.abs(spectra) ** 2, axis=(1, 2), keepdims=True)
+    whitened = spectra / (power + 1e-30) ** _WHITENING_EXPONENT
     weights = np.ones(spectra.shape[:2], np.float32)
-    wavenumbers = 2 * np.pi * cycles_each_metre[is_kept]
-    return PairEnvelopes.of(spectra / (power + 1e-30) ** _WHITENING, weights, wavenumbers)
+    wavenumbers = 2 * np.pi * cycles_per_m[is_kept]
+    return PairEnvelopes.of(whitened, weights, wavenumbers)
 
 
 def _places_by_phases(front: StftFrontEnd, fits: list[ArrivalFit]) -> list[ArrivalFit]:
-    """Return the places that own the onsets' bins, if any of the fits shows that phases hold."""
+    """Return the sources of a mixture of the onsets' bins, if any of the fits had phases that hold.
+
+    The search covers the stated region, or else the space among the microphones.
+    """
     region = front.request.region or among(front.site.array)
-    in_phase = [each for each in fits if each.in_phase and contains(region, each.position)]
-    if not in_phase:
+    fits_in_phase = [fit for fit in fits if fit.in_phase and contains(region, fit.position)]
+    if not fits_in_phase:
         return []
 
-    # Count the sources of a mixture, among the microphones.
+    # Fit the mixture to the clearest onsets of the whole take, and let it count its sources.
     front = replace(front, site=replace(front.site, region=region))
     sketch = front.sketch
     frames = front.weighed(sketch.onsets, sketch.pool)
-    bins = onset_bins(frames, sketch.stft, sketch.stft.frequencies[front.rows], sketch.pool)
+    frequencies = sketch.stft.frequencies[front.rows]
+    bins = onset_bins(frames, sketch.stft, frequencies, sketch.pool)
     mixture, merits = find(TfObservations.create(front.cacg, bins), None)
 
-    # Each one's phases must hold at the mean wavenumber of its bins, which then bounds its error.
-    survey_error = min(each.path_error for each in in_phase)
+    # Each source's phases must hold at the mean wavenumber of its bins, which bounds its error.
+    survey_error = min(fit.path_error for fit in fits_in_phase)
     weights = (mixture.posterior * bins.weights[:, None]).sum(axis=2)
-    wavenumbers = front.cacg.k @ weights / weights.sum(axis=0)
-    holds = wavenumbers * survey_error < _MOST_PHASE_ERROR
+    mean_wavenumbers = front.cacg.k @ weights / weights.sum(axis=0)
+    phases_hold = mean_wavenumbers * survey_error < _MAX_PHASE_ERROR
     return [
-        fit_in_phase(front.site, mixture.positions[row], wavenumbers[row], survey_error)
-        for row in np.flatnonzero(merits.real & holds)
+        fit_in_phase(front.site, mixture.positions[row], mean_wavenumbers[row], survey_error)
+        for row in np.flatnonzero(merits.real & phases_hold)
     ]
 
 
-def arrivals_in(opened: OpenTake) -> tuple[OpenTake, Arrivals]:
-    """Return a take's times of arrival, if its microphones are spread.
+def arrivals_in(opened: OpenTake) -> tuple[OpenTake, ArrivalTimes]:
+    """Return a take's times of arrival, if it is a recording by spread microphones in a free field.
 
-    The take comes back without any microphone that hears the strongest place at a wrong time.
+    Args:
+        opened: The take at its settled site.
+
+    Returns:
+        The take without any microphone that hears the strongest place at a wrong time, and the
+        times of arrival at the others.
     """
     request = opened.request
     if not (is_spread(opened) and opened.model.propagation.is_default and request.has_recording):
-        return opened, Arrivals([])
+        return opened, ArrivalTimes([])
     try:
         front = StftFrontEnd.of(request, opened.model, opened.gains)
-    except InputError:  # the sound is too short for frames that hold all the delays
-        return opened, Arrivals([])
+    except InputError:  # The sound is too short for frames that hold all the delays.
+        return opened, ArrivalTimes([])
+
+    # Search by the sound's correlations, and start again if that shows a channel to be faulty.
     fits = places_in_frames(front.site, front.sketch.stft, front.sketch.onsets)
-    rest = channels.without_latecomers(opened, front, fits[0].position)
-    if rest is not opened:
-        return arrivals_in(rest)
-    onsets = _onset_correlations(opened) if opened.framing.is_spread else None
-    by_phases = _places_by_phases(front, fits)
-    return opened, Arrivals(fits + by_phases, onsets, tuple(by_phases))
+    remaining = channels.without_mistimed(opened, front, fits[0].position)
+    if remaining is not opened:
+        return arrivals_in(remaining)
+
+    onset_correlations = _onset_correlations(opened) if opened.framing.is_spread else None
+    phase_fits = _places_by_phases(front, fits)
+    return opened, ArrivalTimes(fits + phase_fits, onset_correlations, tuple(phase_fits))

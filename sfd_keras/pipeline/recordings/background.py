@@ -1,4 +1,8 @@
-"""What a recording of the background alone says of a take's sources."""
+"""Using a recording of the background alone, made with the sources of interest switched off.
+
+Such a recording shows which of the networks' sources belong to the background, and whether the
+joint fit has to allow for the background at all.
+"""
 
 from dataclasses import replace
 
@@ -7,46 +11,58 @@ import numpy as np
 from sfd_keras.acoustics.units import energy
 from sfd_keras.cues.analysis import PRESENT
 from sfd_keras.models.backgrounds import Background
-from sfd_keras.pipeline.recordings.hearing import Heard
+from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.measuring import levels_of
 from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.request import Request
 
-#: A source is the background's own if less than this share of its sound is left without that.
-_LEFT_OVER = 0.5
-#: A background is loud if it makes this share of the sound.
-_LOUD = 0.25
+#: A source belongs to the background unless over this share of its energy remains without that.
+_MIN_FOREGROUND_SHARE = 0.5
+#: A background is loud if it makes this share of the take's energy.
+_LOUD_BACKGROUND_SHARE = 0.25
 
 
-def in_foreground(heard: Heard, sources: list[Source]) -> list[Source]:
-    """Return those of some places that are sources, and not a recorded background's."""
-    sources = [each for each in sources if each.presence > PRESENT]
+def foreground_sources(heard: HeardTake, sources: list[Source]) -> list[Source]:
+    """Return the sources that are present, and that do not belong to a recorded background.
+
+    Args:
+        heard: The take, with the networks' findings.
+        sources: The sources, which may include doubtful ones that make up a stated count.
+    """
+    sources = [source for source in sources if source.presence > PRESENT]
     spectrum = heard.opened.spectrum
     if spectrum.alone is None or not sources:
         return sources
 
-    # Measure them with the background taken out, and with it left in.
-    unknown = np.full((len(spectrum.wavenumbers), len(sources)), np.nan)
-    without, whole = (
-        levels_of(heard.site, each, sources, unknown).direct.sum(axis=(0, 2))
-        for each in (spectrum, replace(spectrum, background=None))
-    )
-    return [
-        each for each, is_own in zip(sources, without > _LEFT_OVER * whole, strict=True) if is_own
-    ]
+    unknown_shares = np.full((len(spectrum.wavenumbers), len(sources)), np.nan)
+
+    def direct_energy(cross_spectra: Request) -> np.ndarray:
+        """Return the energy of each source's direct sound in Pa², with no help from the masks."""
+        levels = levels_of(heard.site, cross_spectra, sources, unknown_shares)
+        return levels.direct.sum(axis=(0, 2))
+
+    # Measure the sources with the background taken out, and with it left in.
+    without_background = direct_energy(spectrum)
+    with_background = direct_energy(replace(spectrum, background=None))
+    are_foreground = without_background > _MIN_FOREGROUND_SHARE * with_background
+    return [source for source, is_kept in zip(sources, are_foreground, strict=True) if is_kept]
 
 
-def for_placing(spectrum: Request) -> Request:
-    """Return a take's spectrum without its recorded background, if that is faint.
+def spectrum_for_placing(spectrum: Request) -> Request:
+    """Return the cross-spectra to which the sources' positions are fitted together.
 
-    The sources' own reverberation then disturbs their fit more, and the background lacks it. Their
-    levels are still measured with the background taken out.
+    A loud recorded background stays the fit's model of the noise. A faint one is subtracted and
+    then dropped, because the sources' own reverberation disturbs their fit more, and the recorded
+    background lacks that. In both cases the levels are measured with the background taken out.
+
+    Args:
+        spectrum: The whole take's cross-spectra, with any recorded background.
     """
     background = spectrum.background
     if not isinstance(background, Background):
         return spectrum
     cleaned = background.cleaned(spectrum.data)
-    is_faint = energy(cleaned, None) > (1 - _LOUD) * energy(spectrum.data, None)
+    is_faint = energy(cleaned, None) > (1 - _LOUD_BACKGROUND_SHARE) * energy(spectrum.data, None)
     if not is_faint:
         return spectrum
     measurement = replace(spectrum.measurement, data=cleaned[0])

@@ -1,4 +1,10 @@
-"""A recording's sources: propose, separate, localize, refine, measure."""
+"""From a request with samples to its result: the whole chain of steps, for both methods.
+
+``decompose_recording`` is the default. It finds the sources with the networks and refines each by
+itself (``analysis.py``), looks for a floor, fits the sources together where that helps, and
+measures them. ``decompose_by_networks`` is ``--method network``, and what a server is used for. It
+measures the sources just as the networks give them, with no rules and no refinement.
+"""
 
 import contextlib
 from dataclasses import replace
@@ -13,39 +19,44 @@ from sfd_keras.pipeline import narrowband
 from sfd_keras.pipeline.diagnostics.caveats import Topic, about
 from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.plan import has_snapshot_model
-from sfd_keras.pipeline.recordings.analysis import Analysed, analysed, checked
-from sfd_keras.pipeline.recordings.background import for_placing, in_foreground
+from sfd_keras.pipeline.recordings.analysis import Analysed, analysed, settled_take
+from sfd_keras.pipeline.recordings.background import foreground_sources, spectrum_for_placing
 from sfd_keras.pipeline.recordings.doubts import caveats_of, notes_of
 from sfd_keras.pipeline.recordings.floors import over_any_floor
-from sfd_keras.pipeline.recordings.hearing import Heard, hear
+from sfd_keras.pipeline.recordings.hearing import HeardTake, hear
 from sfd_keras.pipeline.recordings.joint_fit import has_microphones_to_spare
 from sfd_keras.pipeline.recordings.radiators import refined_together
 from sfd_keras.pipeline.recordings.responses import result_of_responses
-from sfd_keras.pipeline.recordings.results import Listed, listed
+from sfd_keras.pipeline.recordings.results import SourceListing, list_sources
 from sfd_keras.pipeline.recordings.running import Named, networks_of
 from sfd_keras.pipeline.recordings.sites import narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, positions_of
 from sfd_keras.pipeline.recordings.takes import OpenTake, open_take
-from sfd_keras.pipeline.recordings.turns import are_steady, by_source
+from sfd_keras.pipeline.recordings.turns import are_steady, summed_by_source
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result, result_of
 from sfd_keras.solvers.solution import Solution
 from sfd_keras.store.audio_models import find_audio
 from sfd_keras.store.catalogue import Folder
 
-#: A tone is alone if its take's sources have less than this share of its power beside it.
-_BESIDE_TONE = 0.02
-#: A tone leaks into the bins within so many cycles a hop of it.
-_TONE_CYCLES = 2.0
-#: Phases hold if a joint fit leaves less than this share of the sound.
-_WELL_FITTED = 0.3
+#: A tone is alone if the sources have at most this share of its power at other frequencies.
+_MAX_SHARE_BESIDE_TONE = 0.02
+#: A tone leaks into the bins whose frequencies differ from its own by under so many cycles a hop.
+_TONE_LEAKAGE_CYCLES = 2.0
+#: Phases hold if a joint fit leaves less than this share of the energy unexplained.
+_MAX_COST_IN_PHASE = 0.3
 
 
 def is_for_networks(request: Request, models: Folder, is_served: bool) -> bool:
     """Return whether a request goes to the networks for recordings, and to them alone.
 
     A steady tone is one snapshot. It goes to the networks for snapshots if the user has stated its
-    frequency, or if there are some for this array.
+    frequency, if a server is used, or if there are such networks for this array.
+
+    Args:
+        request: What the user asked for.
+        models: The folder in which trained models are sought, or None for the usual one.
+        is_served: Whether the user has named a server.
     """
     if not request.has_samples:
         return False
@@ -59,7 +70,15 @@ def is_for_networks(request: Request, models: Folder, is_served: bool) -> bool:
 
 
 def check_for_networks(request: Request) -> None:
-    """Refuse the options that the networks alone have no use for."""
+    """Refuse the options that the networks cannot honour when they work alone.
+
+    Args:
+        request: What the user asked for.
+
+    Raises:
+        InputError: For a table of transfer functions, a background, directivity, or too many
+            sources.
+    """
     if not request.propagation.has_any_frequency:
         fault = "hear all frequencies, and a table has only some; give --freq, or drop --transfer"
     elif request.background:
@@ -73,7 +92,7 @@ def check_for_networks(request: Request) -> None:
     raise InputError(f"the networks for recordings {fault}, or use another --method")
 
 
-def _served(opened: OpenTake, url: str, timeout: float) -> tuple[Heard, str]:
+def _heard_by_server(opened: OpenTake, url: str, timeout: float) -> tuple[HeardTake, str]:
     """Return what a server finds in a take, and the URL of the model's version."""
     from sfd_keras.serving.audio_client import served_findings
 
@@ -84,86 +103,129 @@ def _served(opened: OpenTake, url: str, timeout: float) -> tuple[Heard, str]:
             f"surroundings ({propagation} here), or drop --server"
         )
     findings, version = served_findings(url, opened.take, opened.site, timeout)
-    return Heard(opened, findings), version
+    return HeardTake(opened, findings), version
 
 
 def shown_with(
-    request: Request, found: Analysed, solution: Solution | None, method: str, leading: int = 0
-) -> Listed:
-    """Measure a take's sources. ``solution`` is their joint fit, if they had one."""
-    heard, sources = found
+    request: Request, analysis: Analysed, solution: Solution | None, method: str, leading: int = 0
+) -> SourceListing:
+    """Measure a take's sources, and return them as the result is to list them.
+
+    Args:
+        request: What the user asked for. Without a region, a usual one that holds the sources is
+            chosen.
+        analysis: The take and its sources.
+        solution: The sources' joint fit, or None if they had none.
+        method: The name of the method that the result reports.
+        leading: So many of the first sources keep their places at the head of the list.
+    """
+    heard = analysis.heard
+    sources = analysis.sources
     regions = [request.region] if request.region else usual_regions(heard.opened.request)
     site = narrowed(heard.site, regions, positions_of(sources))
     background = solution.problem.background if solution else None
-    return listed(heard, site, sources, background, method, leading)
+    return list_sources(heard, site, sources, background, method, leading)
 
 
 def result_with(
-    request: Request, heard: Heard, shown: Listed, solution: Solution | None, model: Named
+    request: Request,
+    heard: HeardTake,
+    listing: SourceListing,
+    solution: Solution | None,
+    model: Named,
 ) -> Result:
-    """Return the result for the sources that are shown, with all that is doubtful about them."""
+    """Return the result for some measured sources, with all its warnings and notes.
+
+    Args:
+        request: What the user asked for. Only its region is used.
+        heard: The take, with the networks' findings.
+        listing: The measured sources, in the result's order.
+        solution: The sources' joint fit, or None if they had none.
+        model: The name of the networks, and any remarks on their choice.
+    """
     opened = heard.opened
     caveats = about(Topic.INPUT, [*opened.warnings, *model.remarks])
-    caveats += caveats_of(heard, shown, solution)
-    measured = replace(shown.measured, model=model.name)
-    stated = replace(opened.request, region=request.region)
-    return result_of(stated, measured, caveats, notes_of(heard, shown))
+    caveats += caveats_of(heard, listing, solution)
+    measured = replace(listing.measured, model=model.name)
+    # The take's own request may have another region than the user's, from the search.
+    reported_request = replace(opened.request, region=request.region)
+    return result_of(reported_request, measured, caveats, notes_of(heard, listing))
 
 
 def decompose_by_networks(
     request: Request, models: Folder, server: str | None, timeout: float
 ) -> Result:
-    """Return a recording's sources by the networks alone, here or on a server."""
+    """Return the sources of a recording or of impulse responses, by the networks alone.
+
+    Args:
+        request: What the user asked for. Its data must have samples.
+        models: The folder in which trained models are sought, or None for the usual one.
+        server: The URL of a server that runs the networks, or None to run them here.
+        timeout: How long to wait for the server, in seconds.
+    """
     check_for_networks(request)
     with open_take(request) as opened:
         if server is None:
             model = find_audio(models)
-            heard = hear(checked(opened), networks_of(model), MOST_SOURCES)
-            named = Named.of(model)
+            heard = hear(settled_take(opened), networks_of(model), MOST_SOURCES)
+            label = Named.of(model)
         else:
-            heard, version = _served(opened, server, timeout)
-            named = Named(version)
-        found = Analysed(heard, heard.sources(request.sources))
+            heard, version = _heard_by_server(opened, server, timeout)
+            label = Named(version)
+
+        analysis = Analysed(heard, heard.sources(request.sources))
         if request.responses:
-            return result_of_responses(request, found, NETWORK, named)
-        return result_with(request, heard, shown_with(request, found, None, NETWORK), None, named)
+            return result_of_responses(request, analysis, NETWORK, label)
+        listing = shown_with(request, analysis, None, NETWORK)
+        return result_with(request, heard, listing, None, label)
 
 
-def _is_lone_tone(heard: Heard) -> bool:
-    """Return whether one steady tone is all that has a source in a take."""
+def _is_lone_tone(heard: HeardTake) -> bool:
+    """Return whether the sources in a take emit one steady tone, and next to nothing else."""
     choice = heard.opened.request.choice
     if len(choice.tones) != 1 or choice.nonstationary:
         return False
     findings = heard.findings
-    is_tonal = np.abs(findings.frequencies - choice.tones[0]) < _TONE_CYCLES / findings.hop_seconds
+    leakage_hz = _TONE_LEAKAGE_CYCLES / findings.hop_seconds
+    is_tonal = np.abs(findings.frequencies - choice.tones[0]) < leakage_hz
+
     direct = findings.direct[findings.presence > PRESENT]
-    return bool(direct[:, ~is_tonal].sum() <= _BESIDE_TONE * findings.total[is_tonal].sum())
+    power_beside_tone = direct[:, ~is_tonal].sum()
+    tone_power = findings.total[is_tonal].sum()
+    return bool(power_beside_tone <= _MAX_SHARE_BESIDE_TONE * tone_power)
 
 
 def _asks_for_least_squares(request: Request) -> bool:
-    """Return whether the user's method or background has no other meaning."""
-    is_subtracted = request.background is not None and not request.background.is_sound
-    return request.method == "gridless" or is_subtracted
+    """Return whether the user chose ``gridless``, or a background that only a joint fit can use."""
+    needs_joint_fit = request.background is not None and not request.background.is_sound
+    return request.method == "gridless" or needs_joint_fit
 
 
-def _fitted_together(request: Request, found: Analysed) -> tuple[list[Source], Solution | None]:
-    """Return the sources after their joint fit, if that is wanted or can be trusted."""
-    heard, sources = found
-    is_wanted = _asks_for_least_squares(request) or (request.sources or 0) > PROPOSALS
+def _fitted_together(request: Request, analysis: Analysed) -> tuple[list[Source], Solution | None]:
+    """Return the sources after their joint fit, and that fit, if it is asked for or can be trusted.
+
+    Otherwise the sources come back as they were, with None.
+    """
+    heard = analysis.heard
+    sources = analysis.sources
+
+    # Unless the request needs the fit, it takes a steady source and microphones to spare.
+    is_required = _asks_for_least_squares(request) or (request.sources or 0) > PROPOSALS
     has_spare = has_microphones_to_spare(heard.site, len(sources))
-    is_steady = are_steady(by_source(heard.findings.loudness, sources))
+    is_steady = are_steady(summed_by_source(heard.findings.loudness, sources))
     has_steady = not request.choice.nonstationary or is_steady.any()
-    if not (is_wanted or (sources and has_spare and has_steady)):
+    can_help = sources and has_spare and has_steady
+    if not (is_required or can_help):
         return sources, None
 
     site = replace(heard.site, region=request.region or heard.site.region)
-    spectrum = for_placing(heard.opened.spectrum)
-    together = refined_together(site, spectrum, in_foreground(heard, sources))
+    spectrum = spectrum_for_placing(heard.opened.spectrum)
+    joint_fit = refined_together(site, spectrum, foreground_sources(heard, sources))
 
     # Where the phases did not seem to hold, the fit must show that they do.
-    holds_phases = all(each.is_in_phase for each in sources)
-    if is_wanted or holds_phases or together.solution.cost[0] < _WELL_FITTED:
-        return together
+    phases_hold = all(source.is_in_phase for source in sources)
+    if is_required or phases_hold or joint_fit.solution.cost[0] < _MAX_COST_IN_PHASE:
+        return joint_fit
     return sources, None
 
 
@@ -171,32 +233,55 @@ def _check_length(request: Request) -> None:
     """Refuse a recording that is shorter than one frame."""
     if not request.responses:
         sound = request.recording.sounding
+        # The frames are chosen only for the error that this raises if they do not fit.
         onset_stft(sound.rate, request.array.aperture, request.choice.band, sound.frames)
 
 
+def _result_at_tone(request: Request, models: Folder, sources: list[Source]) -> Result | None:
+    """Return the result of the fit at one tone's frequency, or None if that fit fails.
+
+    Args:
+        request: What the user asked for.
+        models: The folder in which the networks for snapshots are sought.
+        sources: What the networks for recordings found, by which an empty result is judged.
+    """
+    # The array may be too many wavelengths wide for the search at one frequency.
+    with contextlib.suppress(InputError):
+        result = narrowband.decompose_one(request, models)
+        # A faulty channel can hide a source from that search, but not from the networks.
+        if len(result.positions) or not any(source.is_sure for source in sources):
+            return result
+    return None
+
+
 def decompose_recording(request: Request, models: Folder) -> Result:
-    """Return the sources of a recording or of impulse responses, by the networks and refinement."""
+    """Return the sources of a recording or of impulse responses, by the networks and refinement.
+
+    Args:
+        request: What the user asked for. Its data must have samples.
+        models: The folder in which trained models are sought, or None for the usual one.
+    """
     model = find_audio(models)
     is_least_squares = _asks_for_least_squares(request) and not request.is_broadband
     method = "gridless" if is_least_squares else BROADBAND
     _check_length(request)
     with open_take(request) as opened:
-        found = analysed(opened, networks_of(model))
-        heard = found.heard
-        if request.responses:
-            # Their direct sound is fitted as one snapshot is, and has that method's name.
-            method = BROADBAND if request.method == BROADBAND else "gridless"
-            return result_of_responses(request, found, method, Named.of(model))
-        if request.method != BROADBAND and _is_lone_tone(heard):
-            # The array may be too many wavelengths wide for the search at one frequency.
-            with contextlib.suppress(InputError):
-                at_tone = narrowband.decompose_one(request, models)
-                # A faulty channel can hide a source from that search, but not from the networks.
-                if len(at_tone.positions) or not any(each.is_sure for each in found.sources):
-                    return at_tone
+        analysis = analysed(opened, networks_of(model))
 
-        found = over_any_floor(found)
-        heard = found.heard
-        sources, solution = _fitted_together(request, found)
-        shown = shown_with(request, Analysed(heard, sources), solution, method)
-        return result_with(request, heard, shown, solution, Named.of(model))
+        # Responses have their direct sound fitted as one snapshot is, under that method's name.
+        if request.responses:
+            method = BROADBAND if request.method == BROADBAND else "gridless"
+            return result_of_responses(request, analysis, method, Named.of(model))
+
+        # A recording of one tone is one snapshot, which is fitted at its own frequency.
+        if request.method != BROADBAND and _is_lone_tone(analysis.heard):
+            tone_result = _result_at_tone(request, models, analysis.sources)
+            if tone_result is not None:
+                return tone_result
+
+        # Refine the sources together, and measure them.
+        analysis = over_any_floor(analysis)
+        heard = analysis.heard
+        sources, solution = _fitted_together(request, analysis)
+        listing = shown_with(request, Analysed(heard, sources), solution, method)
+        return result_with(request, heard, listing, solution, Named.of(model))

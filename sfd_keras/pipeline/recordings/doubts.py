@@ -1,4 +1,10 @@
-"""What is doubtful about the networks' answer. These only read it."""
+"""The warnings and the notes on a recording's result. They only read it, and never change it.
+
+A warning says what is doubtful about the input, the fit or a source. A note says what was chosen
+for the user. Start with ``caveats_of`` and ``notes_of``, at the end. In shapes, S counts sources.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,166 +17,229 @@ from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about, place_i
 from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
 from sfd_keras.pipeline.diagnostics.mistakes import speed_warnings
 from sfd_keras.pipeline.methods import NETWORK
-from sfd_keras.pipeline.recordings.hearing import Heard
-from sfd_keras.pipeline.recordings.results import Listed
-from sfd_keras.pipeline.recordings.sources import SURE, Source, are_loud_enough, gaps_between
+from sfd_keras.pipeline.recordings.hearing import HeardTake
+from sfd_keras.pipeline.recordings.results import SourceListing
+from sfd_keras.pipeline.recordings.sources import (
+    SURE_PRESENCE,
+    Source,
+    are_loud_enough,
+    gaps_between,
+)
 from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.pipeline.result import Measured
 from sfd_keras.solvers.count import FEW_CHANNELS
 from sfd_keras.solvers.floors import are_images
 from sfd_keras.solvers.solution import Solution
 
+#: The warning for a take without sources.
 NOTHING_FOUND = f"no source found above the noise and the reverberation; likely causes: {CAUSES}"
+#: The warning for a take whose sources all have a doubtful presence.
 _NONE_SURE = f"none of the sources is sure; likely causes: {CAUSES}"
+#: The warning for a signal that is the same in all channels.
 COMMON = (
     "a signal common to all channels (electrical hum, hiss or buzz) is no source, and was passed "
     "over"
 )
+#: The warning for Ambisonics channels that were stated to be microphones at separate places.
 _B_FORMAT = (
     "the channels are in or out of phase at all frequencies, as in Ambisonics, so these directions "
     "are wrong; give --mics ambix, ambix-n3d or fuma"
 )
-#: A common signal is named from this share of the sound on.
-_NOTICED_COMMON = 0.025
+
+#: A common signal is warned of if it makes over this share of the sound.
+_NOTICED_COMMON_SHARE = 0.025
 #: A source is the same in all channels if its paths agree to this share of the array's width.
-_ON_AXIS = 0.02
-#: A sound that is too faint to be listed is named if it owns so many bins.
+_EQUAL_PATHS_SHARE = 0.02
+#: A sound that is too faint to be listed gets a note if its mask holds over so many bins.
 _NOTICED_BINS = 30.0
 #: A fit is poor if its sources explain less than this share of the sound that was analysed.
-_LEAST_EXPLAINED = 0.03
-#: From this presence on, a source that no point fits is put down to the array or the room.
-_CERTAIN = 0.99
-#: A place that is not listed is named from this presence on.
-_UNLIKELY = 0.25
-#: It is another place than a listed one if their paths differ by this share of the width.
-_APART = 0.05
-#: An omission is warned of from this likelihood on.
-_OMITTED = 0.4
-#: The training scenes' arrays are so many wavelengths wide at the highest frequency.
-_TRAINED_WAVELENGTHS = (0.25, 21_000.0)
-#: Their takes have at least so many frames.
-_FEWEST_FRAMES = 12
-#: Their band holds at least this share of the sound.
-_LEAST_IN_BAND = 0.02
-#: A source is a lone tone if this share of it lies in so many frequencies.
-_TONAL_SHARE, _TONAL_BINS = 0.95, 4
-#: Channels differ in sign only if the cosine of their doubled phase is over this in each, and
-#: over this on average. One is reversed at times if its plain cosine has under this share of that.
-_LEAST_REAL, _MEAN_REAL, _REVERSED_SHARE = 0.05, 0.3, 0.8
+_MIN_EXPLAINED_SHARE = 0.03
+#: From this presence on, a source's poor fit to a point is put down to the array or the room.
+_CERTAIN_PRESENCE = 0.99
+#: A place that is not listed is named as a possible source if its presence is over this.
+_POSSIBLE_PRESENCE = 0.25
+#: A place is apart from a source if their paths differ by over this share of the array's width.
+_APART_SHARE = 0.05
+#: The user is warned of missing sources if the networks think them likelier than this.
+_LIKELY_OMISSION = 0.4
+
+#: The training scenes' arrays are at least so many wavelengths wide at the highest frequency.
+_MIN_TRAINED_WAVELENGTHS = 0.25
+#: The training scenes' arrays are at most so many wavelengths wide at the highest frequency.
+_MAX_TRAINED_WAVELENGTHS = 21_000.0
+#: The training scenes have at least so many frames.
+_MIN_TRAINED_FRAMES = 12
+#: In the training scenes, the band that the networks hear holds at least this share of the sound.
+_MIN_TRAINED_SHARE_IN_BAND = 0.02
+#: A lone tone fills at most so many frequencies.
+_TONE_FREQUENCIES = 4
+#: A source is a lone tone if its few strongest frequencies hold over this share of its power.
+_TONAL_SHARE = 0.95
+
+#: The numbers of channels in Ambisonics of the orders 1 to 4.
+_AMBISONIC_CHANNELS = (4, 9, 16, 25)
+#: Channels at separate places differ in phase where the array is over so many radians wide.
+_RESOLVING_WIDTH_RAD = 2
+#: In Ambisonics, the mean cosine of the doubled phase difference is over this in each channel.
+_MIN_DOUBLED_COSINE = 0.05
+#: In Ambisonics, the mean cosine of the doubled phase difference is over this in the mean channel.
+_MIN_MEAN_DOUBLED_COSINE = 0.3
+#: A channel is at times reversed if its mean cosine is under this share of the least doubled one.
+_REVERSED_SHARE = 0.8
 
 
-def of_presence(presence: np.ndarray) -> list[str]:
-    """Return a warning for each of the listed sources whose presence, of (S,), is doubtful."""
+class _UnlistedPlace(NamedTuple):
+    """A place that may be a source, but that the result does not list."""
+
+    position: np.ndarray  #: (3,) in m.
+    presence: float  #: How likely it is to be a source, from 0 to 1.
+
+
+def presence_warnings(presence: np.ndarray) -> list[str]:
+    """Return a warning for each listed source whose presence is doubtful.
+
+    Args:
+        presence: The sources' presences in the result's order, (S,). NaN gives no warning.
+    """
     return [
         f"source {index + 1} has a presence of only {presence[index]:.2f}, and may not be real"
-        for index in np.flatnonzero(presence < SURE)
+        for index in np.flatnonzero(presence < SURE_PRESENCE)
     ]
 
 
-def _of_own_bins(sources: list[Source]) -> list[str]:
-    """Return a warning for each source that is likely but not certain, and that no point fits."""
+def _poor_point_warnings(sources: list[Source]) -> list[str]:
+    """Return a warning for each source that is sure but not certain, and that no point fits."""
     return [
         f"source {number} fits a point poorly, and may be only an echo or reverberation"
-        for number, each in enumerate(sources, 1)
-        if SURE <= each.presence < _CERTAIN and not each.fits_own_bins
+        for number, source in enumerate(sources, 1)
+        if SURE_PRESENCE <= source.presence < _CERTAIN_PRESENCE and not source.fits_own_bins
     ]
 
 
-def _of_made_up(shown: Listed) -> list[str]:
-    """Return a warning for each source that is faint, and that only a stated count has listed."""
-    is_loud = are_loud_enough(shown.levels.direct.sum(axis=2), shown.measured.frequencies)
+def _faint_source_warnings(listing: SourceListing) -> list[str]:
+    """Return a warning for each source that is so faint that only a stated count lists it."""
+    received = listing.levels.direct.sum(axis=2)
+    is_loud = are_loud_enough(received, listing.measured.frequencies)
+    # A source with a doubtful presence has its warning already. One with NaN has not.
     return [
         f"source {index + 1} is far fainter than the others, and may not be real"
         for index in np.flatnonzero(~is_loud)
-        if not shown.sources[index].presence < SURE
+        if not listing.sources[index].presence < SURE_PRESENCE
     ]
 
 
-def _other_places(heard: Heard, shown: Listed) -> list[int]:
-    """Return the rows of the findings that are no source's, and that lie apart from the sources.
+def _spare_rows(heard: HeardTake, listing: SourceListing) -> list[int]:
+    """Return the rows of the findings that belong to no source, and lie apart from the listed ones.
 
-    One that lies beside a source is only its flank, or the start of its fit. One at a source's
-    image in the floor is its reflection.
+    A place beside a source is only its flank, or the start of its fit. A place at a source's image
+    in the floor is its reflection.
     """
     site = heard.site
     places = site.array.centre + heard.findings.positions
-    gaps = gaps_between(site, places, shown.measured.positions)
-    taken = {row for each in shown.all_sources for row in each.rows}
+    listed_positions = listing.measured.positions
+    gaps = gaps_between(site, places, listed_positions)
+
+    # Pass over the sources' own rows, and the places that are their images.
+    explained_rows = {row for source in listing.all_sources for row in source.rows}
     if heard.floor:
-        listed = shown.measured.positions
-        taken |= {
-            row
-            for row, place in enumerate(places)
-            if are_images(site, heard.floor, np.vstack([listed, place]))[-1]
-        }
-    least_gap = _APART * site.array.aperture
-    return [row for row, own in enumerate(gaps) if row not in taken and (own > least_gap).all()]
+        for row, place in enumerate(places):
+            is_image = are_images(site, heard.floor, np.vstack([listed_positions, place]))[-1]
+            if is_image:
+                explained_rows.add(row)
+
+    min_gap = _APART_SHARE * site.array.aperture
+    return [
+        row
+        for row, gaps_to_sources in enumerate(gaps)
+        if row not in explained_rows and (gaps_to_sources > min_gap).all()
+    ]
 
 
-def _of_count(heard: Heard, shown: Listed) -> list[str]:
-    """Return the doubts about which sources there are."""
+def _unlisted_places(heard: HeardTake, listing: SourceListing) -> list[_UnlistedPlace]:
+    """Return the sources that a stated count leaves out, and then other places by presence."""
     findings = heard.findings
-    said = of_presence(np.array([each.presence for each in shown.sources]))
-    said += _of_own_bins(shown.sources)
+    places = [_UnlistedPlace(source.position, source.presence) for source in listing.unlisted]
+    likeliest_first = sorted(_spare_rows(heard, listing), key=lambda row: -findings.presence[row])
+    places += [
+        _UnlistedPlace(heard.site.array.centre + findings.positions[row], findings.presence[row])
+        for row in likeliest_first
+        if findings.presence[row] <= PRESENT
+    ]
+    return places
+
+
+def _count_warnings(heard: HeardTake, listing: SourceListing) -> list[str]:
+    """Return the warnings that a listed source may not be real, or that another may be missing."""
+    # Say which of the listed sources may be no sources of their own.
+    warnings = presence_warnings(np.array([source.presence for source in listing.sources]))
+    warnings += _poor_point_warnings(listing.sources)
     if heard.opened.request.sources is not None:
-        said += _of_made_up(shown)
-    said += [
+        warnings += _faint_source_warnings(listing)
+    warnings += [
         f"source {number} is a reflection of source {parent}: the same sound, a little later, as "
         "from a wall, a ceiling or a table"
-        for number, parent in enumerate(shown.measured.reflection_of or [], 1)
+        for number, parent in enumerate(listing.measured.reflection_of or [], 1)
         if parent
     ]
 
-    # Those that a stated count leaves out come first. The others go by their presence.
-    rivals = [(each.position, each.presence) for each in shown.unlisted]
-    rivals += [
-        (heard.site.array.centre + findings.positions[row], findings.presence[row])
-        for row in sorted(_other_places(heard, shown), key=lambda row: -findings.presence[row])
-        if findings.presence[row] <= PRESENT
-    ]
-    if rivals and rivals[0][1] > _UNLIKELY:
-        position, presence = rivals[0]
-        said.append(
-            f"another source may be at {place_in_words(heard.site.array, position)}, with a "
-            f"presence of {presence:.2f}; --sources {len(shown.sources) + 1} lists it"
+    # Name the place that would be listed next.
+    unlisted = _unlisted_places(heard, listing)
+    if unlisted and unlisted[0].presence > _POSSIBLE_PRESENCE:
+        runner_up = unlisted[0]
+        where = place_in_words(heard.site.array, runner_up.position)
+        warnings.append(
+            f"another source may be at {where}, with a "
+            f"presence of {runner_up.presence:.2f}; --sources {len(listing.sources) + 1} lists it"
         )
-    if (findings.presence > PRESENT).all() or findings.omission > _OMITTED:
-        said.append(
+
+    # Sources may be missing if every place is one, or if the networks themselves say so.
+    findings = heard.findings
+    if (findings.presence > PRESENT).all() or findings.omission > _LIKELY_OMISSION:
+        warnings.append(
             "there may be more sources than are listed: the networks list up to "
             f"{len(findings.presence)}, and only those that they can tell apart; try a shorter "
             "--time or a narrower --band"
         )
-    return said
+    return warnings
 
 
-def _far_from_training(heard: Heard) -> list[str]:
-    """Return the ways in which the array or the sound is unlike all the training scenes."""
+def _training_warnings(heard: HeardTake) -> list[str]:
+    """Return a warning for each way in which the take is unlike all the training scenes."""
     opened = heard.opened
     findings = heard.findings
-    top = float(findings.frequencies[-1])
-    wavelengths = top * float(opened.site.crossing)
-    fewest, most = _TRAINED_WAVELENGTHS
+    top_hz = float(findings.frequencies[-1])
+    differences = []
 
-    # Check the array's width, the sound's length, and how much of the sound was in the band.
-    ways = []
-    if not (fewest < wavelengths < most or heard.site.propagation.is_coincident):
-        ways.append(f"the array is {wavelengths:,.2f} wavelengths wide at {top:.4g} Hz")
-    if findings.activity.shape[1] < _FEWEST_FRAMES:
-        ways.append(f"the sound lasts only {np.ptp(opened.span_s):.2g} s")
+    # Check the array's width, which has no meaning for sensors at one place.
+    wavelengths = top_hz * float(opened.site.crossing)
+    has_trained_width = _MIN_TRAINED_WAVELENGTHS < wavelengths < _MAX_TRAINED_WAVELENGTHS
+    if not (has_trained_width or heard.site.propagation.is_coincident):
+        differences.append(f"the array is {wavelengths:,.2f} wavelengths wide at {top_hz:.4g} Hz")
+
+    # Check the sound's length.
+    frame_count = findings.activity.shape[1]
+    if frame_count < _MIN_TRAINED_FRAMES:
+        differences.append(f"the sound lasts only {np.ptp(opened.span_s):.2g} s")
+
+    # Check how much of a whole recording's sound was in the band that the networks heard.
     is_whole = not (opened.band or opened.request.responses)
-    if is_whole and findings.total.sum() < _LEAST_IN_BAND * opened.request.all_sound:
-        low = findings.frequencies[0]
-        ways.append(f"nearly all the sound lies outside {low:.3g} to {top:.4g} Hz, which was heard")
+    if is_whole and findings.total.sum() < _MIN_TRAINED_SHARE_IN_BAND * opened.request.all_sound:
+        bottom_hz = findings.frequencies[0]
+        differences.append(
+            f"nearly all the sound lies outside {bottom_hz:.3g} to {top_hz:.4g} Hz, which was heard"
+        )
     return [
-        f"{way}, which is far from the networks' training, so do not trust them here; check the "
-        "units, or give --method gridless"
-        for way in ways
+        f"{difference}, which is far from the networks' training, so do not trust them here; check "
+        "the units, or give --method gridless"
+        for difference in differences
     ]
 
 
-def _of_tones(measured: Measured) -> list[str]:
-    powers = np.sort(measured._fit.signals[:, 0] ** 2, axis=0)
-    is_tone = powers[-_TONAL_BINS:].sum(axis=0) > _TONAL_SHARE * powers.sum(axis=0)
+def _lone_tone_warnings(measured: Measured) -> list[str]:
+    """Return a warning for each source that is one tone, which the networks alone place badly."""
+    ascending_powers = np.sort(measured._fit.signals[:, 0] ** 2, axis=0)
+    peak_power = ascending_powers[-_TONE_FREQUENCIES:].sum(axis=0)
+    is_tone = peak_power > _TONAL_SHARE * ascending_powers.sum(axis=0)
     return [
         f"source {index + 1} is a lone tone, which is at the edge of the networks' training: a "
         "room or a side lobe can mislead them; --method auto fits a tone exactly"
@@ -179,33 +248,49 @@ def _of_tones(measured: Measured) -> list[str]:
 
 
 def _is_b_format(opened: OpenTake) -> bool:
-    """Return whether channels that are said to lie apart differ in sign only."""
+    """Return whether channels that are stated to lie apart are only ever in or out of phase."""
     site = opened.model
-    if site.propagation.is_coincident or len(site.array) not in (4, 9, 16, 25):
+    if site.propagation.is_coincident or len(site.array) not in _AMBISONIC_CHANNELS:
         return False
+
+    # Use only the frequencies at which microphones at those places would differ in phase.
     sound = opened.draw.sound
-    is_resolved = site.wavenumbers(sound.frequencies) * site.array.aperture > 2
+    is_resolved = site.wavenumbers(sound.frequencies) * site.array.aperture > _RESOLVING_WIDTH_RAD
     weights = sound.weights * is_resolved[:, None]
     weights = weights / (weights.sum() + 1e-30)
 
-    # Doubling a phase difference of 0 or 180° gives 0, whichever it was.
-    turns = phat(sound.spectra[..., 1:] * sound.spectra[..., :1].conj())
-    either_way = np.tensordot(weights, (turns**2).real, 2)
-    in_phase = np.tensordot(weights, turns.real, 2)
-    is_real = either_way.min() > _LEAST_REAL and either_way.mean() > _MEAN_REAL
-    return bool(is_real and in_phase.min() < _REVERSED_SHARE * either_way.min())
+    # Take each channel's phase against the first. Doubling 0° or 180° gives 0°, whichever it was.
+    phasors = phat(sound.spectra[..., 1:] * sound.spectra[..., :1].conj())
+    doubled_cosines = np.tensordot(weights, (phasors**2).real, 2)
+    cosines = np.tensordot(weights, phasors.real, 2)
+    differ_in_sign_only = (
+        doubled_cosines.min() > _MIN_DOUBLED_COSINE
+        and doubled_cosines.mean() > _MIN_MEAN_DOUBLED_COSINE
+    )
+
+    # Channels that are always in phase pass that test too, so one must be reversed at times.
+    return bool(differ_in_sign_only and cosines.min() < _REVERSED_SHARE * doubled_cosines.min())
 
 
-def has_common_signal(shown: Listed) -> bool:
-    """Return whether all channels share a signal that is no listed source's."""
-    site = shown.measured._site
-    delays = np.linalg.norm(site.pattern(shown.measured.positions), axis=1)
-    is_on_axis = (delays < _ON_AXIS * site.array.aperture).any()
-    return shown.levels.common_share > _NOTICED_COMMON and not is_on_axis
+def has_common_signal(listing: SourceListing) -> bool:
+    """Return whether all channels share a signal, such as hum, that is no listed source's.
+
+    Args:
+        listing: The measured sources. One that is equally far from all microphones, as on a ring's
+            axis, would make such a signal itself.
+    """
+    site = listing.measured._site
+    path_spreads = np.linalg.norm(site.pattern(listing.measured.positions), axis=1)
+    has_source_on_axis = (path_spreads < _EQUAL_PATHS_SHARE * site.array.aperture).any()
+    return listing.levels.common_share > _NOTICED_COMMON_SHARE and not has_source_on_axis
 
 
-def of_scale(heard: Heard) -> list[str]:
-    """Return a warning if the geometry was taken at another scale."""
+def scale_warnings(heard: HeardTake) -> list[str]:
+    """Return a warning if the array was taken to be of another size than its geometry says.
+
+    Args:
+        heard: The take, with the networks' findings, which give the factor on the geometry.
+    """
     scale = heard.findings.scale
     warning = (
         f"the delays fit an array about {scale:.1f} times as large as the geometry says, so that "
@@ -214,64 +299,101 @@ def of_scale(heard: Heard) -> list[str]:
     return [] if np.isclose(scale, 1) else [warning]
 
 
-def _of_input(heard: Heard, shown: Listed) -> list[str]:
-    said = [COMMON] * has_common_signal(shown) + [_B_FORMAT] * _is_b_format(heard.opened)
-    return said + (of_scale(heard) if shown.sources else [])
+def _input_warnings(heard: HeardTake, listing: SourceListing) -> list[str]:
+    """Return the warnings about the channels and the geometry."""
+    warnings = []
+    if has_common_signal(listing):
+        warnings.append(COMMON)
+    if _is_b_format(heard.opened):
+        warnings.append(_B_FORMAT)
+    if listing.sources:
+        warnings += scale_warnings(heard)
+    return warnings
 
 
-def caveats_of(heard: Heard, shown: Listed, solution: Solution | None) -> list[Caveat]:
-    """Return all the warnings about a measured answer. ``solution`` is its joint fit, if any."""
-    measured = shown.measured
-    caveats = about(Topic.FIT, _far_from_training(heard))
-    caveats += about(Topic.INPUT, _of_input(heard, shown))
-    said = _of_count(heard, shown)
-    if not shown.sources:
-        return caveats + about(Topic.SOURCE, [NOTHING_FOUND, *said])
-
-    # The rest is about sources that were found.
-    if measured.explained < _LEAST_EXPLAINED * heard.opened.spectrum.share_of_all:
-        caveats.append(Caveat(Topic.FIT, poor_fit(measured.explained)))
-    elif all(each.presence < SURE for each in shown.sources):
-        caveats.append(Caveat(Topic.FIT, _NONE_SURE))
-    if measured.method == NETWORK:
-        said += _of_tones(measured)
-    if len(measured.channels) >= FEW_CHANNELS and np.any(measured._fit.is_steady):
-        said += unexplained_warning(shown.bands, heard.opened.request.choice.electrical)
-    site = measured._site
-    wavenumber = site.wavenumbers(heard.findings.frequencies).mean()
-    said += [
+def _position_warnings(heard: HeardTake, listing: SourceListing) -> list[str]:
+    """Return the warnings that a source moves, or that a fixed one's position is doubtful."""
+    warnings = [
         f"source {number} moves, so its position is the middle of its way; sfd track follows it"
-        for number, each in enumerate(shown.sources, 1)
-        if each.moves
+        for number, source in enumerate(listing.sources, 1)
+        if source.moves
     ]
-    is_fixed = np.array([not (each.moves or each.is_echo) for each in shown.sources])
-    places = measured.positions, measured.position_covariance
-    said += place_warnings(site, wavenumber, *places, is_fixed)
-    said += speed_warnings(solution) if solution else []
-    return caveats + about(Topic.SOURCE, said)
+
+    # Walkers and echoes have their own warnings, so only the other sources' places are judged.
+    measured = listing.measured
+    site = measured._site
+    mean_wavenumber = site.wavenumbers(heard.findings.frequencies).mean()
+    is_judged = np.array([not (source.moves or source.is_echo) for source in listing.sources])
+    warnings += place_warnings(
+        site, mean_wavenumber, measured.positions, measured.position_covariance, is_judged
+    )
+    return warnings
 
 
-def notes_of(heard: Heard, shown: Listed) -> list[str]:
-    """Return what was chosen for the user, and how the sources were placed."""
+def caveats_of(heard: HeardTake, listing: SourceListing, solution: Solution | None) -> list[Caveat]:
+    """Return the warnings about a recording's measured sources, each with its topic.
+
+    Args:
+        heard: The take, with the networks' findings.
+        listing: The measured sources, in the result's order.
+        solution: The sources' joint fit, or None if they had none.
+    """
+    measured = listing.measured
+    caveats = about(Topic.FIT, _training_warnings(heard))
+    caveats += about(Topic.INPUT, _input_warnings(heard, listing))
+    source_warnings = _count_warnings(heard, listing)
+    if not listing.sources:
+        return caveats + about(Topic.SOURCE, [NOTHING_FOUND, *source_warnings])
+
+    # Judge the answer as a whole.
+    if measured.explained < _MIN_EXPLAINED_SHARE * heard.opened.spectrum.share_of_all:
+        caveats.append(Caveat(Topic.FIT, poor_fit(measured.explained)))
+    elif all(source.presence < SURE_PRESENCE for source in listing.sources):
+        caveats.append(Caveat(Topic.FIT, _NONE_SURE))
+
+    # Judge the sources' spectra, and then their positions.
+    if measured.method == NETWORK:
+        source_warnings += _lone_tone_warnings(measured)
+    if len(measured.channels) >= FEW_CHANNELS and np.any(measured._fit.is_steady):
+        electrical_tones = heard.opened.request.choice.electrical
+        source_warnings += unexplained_warning(listing.bands, electrical_tones)
+    source_warnings += _position_warnings(heard, listing)
+    if solution:
+        source_warnings += speed_warnings(solution)
+    return caveats + about(Topic.SOURCE, source_warnings)
+
+
+def notes_of(heard: HeardTake, listing: SourceListing) -> list[str]:
+    """Return the notes on what was chosen for the user, and on how the sources were placed.
+
+    Args:
+        heard: The take, with the networks' findings.
+        listing: The measured sources, in the result's order.
+    """
     notes = list(heard.opened.notes)
     if len(heard.site.array) > MOST_MICROPHONES:
         notes.append(f"the networks heard {MOST_MICROPHONES} of the microphones")
-    if errors := [each.path_error for each in shown.sources if each.path_error]:
+
+    # Only sources among spread microphones have a path error.
+    path_errors = [source.path_error for source in listing.sources if source.path_error]
+    if path_errors:
         note = (
             "the microphones are many wavelengths apart, so took the times of arrival (GCC-PHAT), "
-            f"which agree to {max(errors):.2g} m"
+            f"which agree to {max(path_errors):.2g} m"
         )
-        if not all(each.is_in_phase for each in shown.sources):
+        if not all(source.is_in_phase for source in listing.sources):
             note += "; phases do not hold, so levels may include reverberation"
         notes.append(note)
 
-    notes += unshared_note(shown.bands.nominal_hz, shown.bands.are_shared)
+    notes += unshared_note(listing.bands.nominal_hz, listing.bands.are_shared)
 
-    # The masks also know of sounds that are too faint to be listed.
+    # The masks also show sounds that are too faint to be listed.
     findings = heard.findings
-    is_faint = (findings.presence <= _UNLIKELY) & (findings.activity.sum(axis=1) > _NOTICED_BINS)
-    for row in _other_places(heard, shown):
-        if is_faint[row]:
+    is_unlikely = findings.presence <= _POSSIBLE_PRESENCE
+    has_many_bins = findings.activity.sum(axis=1) > _NOTICED_BINS
+    is_faint_sound = is_unlikely & has_many_bins
+    for row in _spare_rows(heard, listing):
+        if is_faint_sound[row]:
             azimuth = azimuth_deg(findings.positions[row])
             notes.append(f"a fainter sound at azimuth {azimuth:.0f}° is not listed")
     return notes

@@ -1,4 +1,8 @@
-"""Following sources with the networks: each window is a take of its own for them."""
+"""Following sources with the networks alone, which is ``track --method network``.
+
+The networks analyse each window as a take of its own. The sources that they find in it are
+*detections*, which a tracker joins into tracks. In shapes, n counts a track's turns.
+"""
 
 from collections.abc import Iterator
 
@@ -14,23 +18,27 @@ from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart
 from sfd_keras.tracking.paths import Trajectory, paths_of
 
-#: From one window to the next is this share of a window.
+#: The step from one window to the next, as a share of a window's length.
 HOP_SHARE = 0.75
-#: A sure source has this credit in one window, so that a track needs two.
-_CREDIT = 0.6
-#: A turn goes on over one window in which its source is missed, but not over two.
-_PAUSE_HOPS = 2.5
+#: The tracker's credit for a certain source in one window. It is such that a track needs two.
+_CREDIT_PER_WINDOW = 0.6
+#: A turn ends at a gap of over so many hops. So it survives one missed window, but not two.
+_MAX_PAUSE_HOPS = 2.5
 
 
-def _detections(window: OpenTake, findings: Findings, most: int | None) -> list[Detection]:
-    """Return one window's sources, the surest first."""
+def _detections(window: OpenTake, findings: Findings, max_sources: int | None) -> list[Detection]:
+    """Return the sources that the networks found in one window, the surest first."""
     centre_s = float(np.mean(window.span_s))
     frame_times = window.start_s + findings.hop_seconds * np.arange(findings.activity.shape[1])
     positions = findings.positions + window.model.array.centre
-    squared_amplitudes = 2 * (4 * np.pi * REFERENCE_PRESSURE) ** 2 * 10 ** (findings.level_db / 10)
     is_steady = are_steady(findings.loudness)
 
+    # A monopole of peak amplitude a, in Pa·m, has a mean square of a² / (2 (4π)²) at 1 m.
+    power_at_0_db = 2 * (4 * np.pi * REFERENCE_PRESSURE) ** 2
+    squared_amplitudes = power_at_0_db * 10 ** (findings.level_db / 10)
+
     # The networks give no drift within a window, so the tracker finds the velocity.
+    source_rows = np.flatnonzero(findings.presence > PRESENT)[:max_sources]
     return [
         Detection(
             window_s=centre_s,
@@ -39,39 +47,68 @@ def _detections(window: OpenTake, findings: Findings, most: int | None) -> list[
             place=chart(window.model, positions[row]),
             velocity=np.zeros(3),
             power=float(squared_amplitudes[row]),
-            credit=_CREDIT * float(findings.presence[row]),
+            credit=_CREDIT_PER_WINDOW * float(findings.presence[row]),
             onset=0.0 if is_steady[row] else 1.0,
         )
-        for row in np.flatnonzero(findings.presence > PRESENT)[:most]
+        for row in source_rows
     ]
 
 
+def _window_starts(last_start: int, hop: int) -> list[int]:
+    """Return the first sample of each window, a hop apart.
+
+    The last window is moved to ``last_start``, so that it is whole and ends with the take. A take
+    that is longer than a window by no more than half a hop gets only one.
+    """
+    half_hop = hop // 2
+    starts = list(range(0, max(last_start - half_hop, 1), hop))
+    if last_start > half_hop:
+        starts.append(last_start)
+    return starts
+
+
 def follow(
-    opened: OpenTake, model: AudioModel, seconds: float, most: int | None
+    opened: OpenTake, model: AudioModel, seconds: float, max_sources: int | None
 ) -> list[Trajectory]:
-    """Return the tracks in windows of so many seconds, with at ``most`` so many sources at once."""
+    """Return the tracks that the networks find in a recording, window by window.
+
+    Args:
+        opened: The whole recording.
+        model: The stored networks for recordings.
+        seconds: The length of a window in seconds.
+        max_sources: The most sources that are taken from one window, or None for all.
+    """
+    # Lay out the windows in samples. None is longer than the take.
     rate = float(opened.take.rate)
-    length = min(round(seconds * rate), opened.take.length)
-    hop = round(HOP_SHARE * length)
-    # The last window is moved back so that it is whole.
-    last = opened.take.length - length
-    starts = [*range(0, max(last - hop // 2, 1), hop), *([last] if last > hop // 2 else [])]
+    window_length = min(round(seconds * rate), opened.take.length)
+    hop = round(HOP_SHARE * window_length)
+    starts = _window_starts(opened.take.length - window_length, hop)
     tracker = Tracker()
 
-    def paired() -> Iterator[tuple[TrackState, Detection]]:
+    def tracked_detections() -> Iterator[tuple[TrackState, Detection]]:
+        """Yield each window's detections, each with the track that the tracker gives it to."""
         with progress.bar("following", len(starts), " windows") as bar:
             for start in starts:
-                window = opened.part(start, length)
+                window = opened.part(start, window_length)
                 findings = analyse(window.take, window.site, networks_of(model), window.band)
-                yield from tracker.add(_detections(window, findings, most))
+                yield from tracker.add(_detections(window, findings, max_sources))
                 bar.update()
 
-    return paths_of(paired(), hop / rate)
+    return paths_of(tracked_detections(), hop / rate)
 
 
 def turns_along(path: Trajectory, seconds: float, span_s: tuple[float, float]) -> np.ndarray:
-    """Return the (n, 2) times in seconds that a track's windows of that length cover."""
-    runs = np.split(
-        path.times, np.flatnonzero(np.diff(path.times) > _PAUSE_HOPS * HOP_SHARE * seconds) + 1
-    )
-    return np.array([(run[0] - seconds / 2, run[-1] + seconds / 2) for run in runs]).clip(*span_s)
+    """Return when each of a track's turns starts and ends, (n, 2) in seconds.
+
+    Args:
+        path: A track that ``follow`` has found.
+        seconds: The length of its windows in seconds.
+        span_s: When the take starts and ends, in seconds. No turn reaches beyond that.
+    """
+    # Each run of windows without a pause is one turn.
+    is_pause = np.diff(path.times) > _MAX_PAUSE_HOPS * HOP_SHARE * seconds
+    runs = np.split(path.times, np.flatnonzero(is_pause) + 1)
+
+    # The times are the windows' centres, so a turn reaches half a window farther on either side.
+    turns = [(run[0] - seconds / 2, run[-1] + seconds / 2) for run in runs]
+    return np.array(turns).clip(*span_s)

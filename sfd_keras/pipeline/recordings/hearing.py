@@ -1,4 +1,8 @@
-"""A take's way through the networks, and which of their places are sources."""
+"""Running a take through the networks, and making sources of the places that they judge.
+
+To *hear* a take is to do the first three steps: propose, separate and localize. In shapes, N counts
+places.
+"""
 
 import functools
 from dataclasses import dataclass, replace
@@ -8,66 +12,98 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.propagation.floor import Floor
 from sfd_keras.cues.analysis import PRESENT, Findings, Networks, findings_of, look_out_at
-from sfd_keras.pipeline.recordings.own_bins import DirectSoundBins, OwnBins
+from sfd_keras.pipeline.recordings.own_bins import DirectSoundBins, OwnBinCollector
 from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.takes import OpenTake
 
 
 @dataclass(frozen=True, eq=False)
-class Heard:
-    """What the networks make of a take."""
+class HeardTake:
+    """A take, with what the networks have found in it."""
 
-    opened: OpenTake
-    findings: Findings
-    own_bins: OwnBins | None = None  #: A server gives none.
-    floor: Floor | None = None  #: One that the sources' reflections have revealed.
+    opened: OpenTake  #: The take, with the channels and the site at which it was heard.
+    findings: Findings  #: The places that the networks judged, from the array's centre.
+    own_bins: OwnBinCollector | None = None  #: Each proposal's own bins. A server gives none.
+    floor: Floor | None = None  #: A floor that the sources' reflections have revealed, if any.
 
     @functools.cached_property
     def site(self) -> ArrayModel:
-        """The take's site. An array that is larger than stated is as one in a slower medium."""
-        model = self.opened.model
-        model = replace(model, propagation=self.floor or model.propagation)
-        return replace(model, speed_of_sound=model.speed_of_sound / float(self.findings.scale))
+        """The take's site, with any floor and with the scale that was found for the array.
+
+        An array that is larger than stated hears what the stated one would in a slower medium. So
+        the scale changes the speed of sound, and the microphones keep their positions.
+        """
+        site = self.opened.model
+        site = replace(site, propagation=self.floor or site.propagation)
+        return replace(site, speed_of_sound=site.speed_of_sound / float(self.findings.scale))
 
     @functools.cached_property
-    def own_site(self) -> ArrayModel:
-        """The same with only the channels that the networks heard, and only the first arrivals."""
+    def direct_sound_site(self) -> ArrayModel:
+        """The site for own bins: the channels that the networks heard, and no late reflections."""
         return self.site.keeping(self.opened.used).at_onset()
 
-    def sources(self, count: int | None) -> list[Source]:
-        """Return the places that are sources, or so many of the likeliest if that is more."""
+    def sources(self, min_count: int | None) -> list[Source]:
+        """Return the places that count as sources by their presence, the likeliest first.
+
+        Args:
+            min_count: If there are fewer sources, the likeliest other places make up this number,
+                as far as there are any. None adds no places.
+        """
         findings = self.findings
-        count = max(int((findings.presence > PRESENT).sum()), count or 0)
+        present_count = int((findings.presence > PRESENT).sum())
+        count = max(present_count, min_count or 0)
+        likeliest_first = np.argsort(-findings.presence, kind="stable")
+
         sources = []
-        for row in np.argsort(-findings.presence, kind="stable")[:count].tolist():
+        for row in likeliest_first[:count].tolist():
             position = self.site.array.centre + findings.positions[row]
-            source = Source(
-                position, findings.covariance[row], float(findings.presence[row]), (row,)
-            )
+            presence = float(findings.presence[row])
+            source = Source(position, findings.covariance[row], presence, (row,))
             sources.append(source.at_known_range(self.site))
         return sources
 
-    def judged_as(self, sources: list[Source]) -> "Heard":
-        """Return the same, with the presence that each of some places has come to have."""
+    def with_presence_of(self, sources: list[Source]) -> "HeardTake":
+        """Return a copy whose findings have the presences that some sources have come to have.
+
+        Args:
+            sources: Sources that came from these findings. Each sets the presence of its first row.
+        """
+        rows = [source.rows[0] for source in sources]
         presence = self.findings.presence.copy()
-        presence[[each.rows[0] for each in sources]] = [each.presence for each in sources]
+        presence[rows] = [source.presence for source in sources]
         return replace(self, findings=self.findings._replace(presence=presence))
 
-    def field_of(self, source: Source) -> DirectSoundBins:
-        """Return a source's own field."""
+    def own_bins_of(self, source: Source) -> DirectSoundBins:
+        """Return the bins that hold little but one source's direct sound.
+
+        Args:
+            source: A source that came from these findings, which must not be a server's.
+        """
         assert self.own_bins is not None
-        return self.own_bins.of(int(self.findings.proposal[source.rows[0]]))
+        proposal = int(self.findings.proposal[source.rows[0]])
+        return self.own_bins.of(proposal)
 
 
 def hear(
-    opened: OpenTake, networks: Networks, most: int, others: np.ndarray | None = None
-) -> Heard:
-    """Return so many of the likeliest places in a take, each with its own field.
+    opened: OpenTake, networks: Networks, count: int, further_places: np.ndarray | None = None
+) -> HeardTake:
+    """Return the take with the likeliest places that the networks find, and their own bins.
 
-    The proposals are pooled with the (N, 3) places in m that ``others`` of the searches have found.
+    Args:
+        opened: The take at its settled site.
+        networks: The networks for recordings.
+        count: How many of the likeliest places are kept.
+        further_places: Places that other searches propose, (N, 3) in m. They are pooled with those
+            that the take's onsets vote for.
     """
-    rays = others - opened.model.array.centre if others is not None and len(others) else None
-    drawn = opened.draw.voting(opened.site, opened.framing, opened.used)
-    lookout = look_out_at(opened.site, opened.framing, drawn, opened.draw.reference, rays)
-    own_bins = OwnBins()
-    return Heard(opened, findings_of(lookout, networks, most, own_bins.add), own_bins)
+    # The cues measure positions from the array's centre.
+    rays = None
+    if further_places is not None and len(further_places):
+        rays = further_places - opened.model.array.centre
+    voting_bins = opened.draw.voting(opened.site, opened.framing, opened.used)
+    lookout = look_out_at(opened.site, opened.framing, voting_bins, opened.draw.reference, rays)
+
+    # The collector is shown each window's spectra and masks as the networks go through the take.
+    collector = OwnBinCollector()
+    findings = findings_of(lookout, networks, count, collector.add)
+    return HeardTake(opened, findings, collector)

@@ -1,8 +1,16 @@
 """Fitting all the sources together to the whole take's cross-spectra, by least squares.
 
-Steady sources share all of their bins, so none has a field of its own. But microphones to spare can
-fit them all in every bin. That also shows what the networks cannot: a source that is far under the
-others, or that the array only just tells from its neighbour.
+Steady sources share all of their bins, so the masks tell little of a weak one or of a close
+neighbour. But with twelve microphones more than there are sources, all can be fitted in every bin.
+
+The fit takes 24 bins an octave, each scaled to its own noise. These are the *placing bins*. Bins at
+which the array is under four radians wide are left out, and a tone has one bin, at its own
+frequency. The fit can add a source to the networks' list (``sfd_keras.solvers.spectrum`` proposes
+and tests it), and such a source has no presence. Afterwards, a source that sounds in few bins is
+placed by those alone, and one whose signal is coherent with a far louder one's is that one's echo.
+
+A bin's cross-spectral matrix is held as columns whose outer products add up to it, the strongest
+first. In shapes, S counts sources and F bins.
 """
 
 from typing import NamedTuple
@@ -13,7 +21,7 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp.choice import filled_by
 from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT, Background
-from sfd_keras.models.cacg import cacg_at
+from sfd_keras.models.cacg import CacgModel, cacg_at
 from sfd_keras.models.extended import CrossSpectra
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_loaded
@@ -28,195 +36,319 @@ from sfd_keras.solvers.refine import ROUGH, refine_one
 from sfd_keras.solvers.solution import Solution, complete
 from sfd_keras.solvers.spectrum import beside_patterns, completed
 
-#: A fit can be tested if so many microphones are left, once each source's amplitude has taken one.
+#: A fit can be tested if so many microphones remain, once each source's amplitude has taken one.
 _SPARE_MICROPHONES = 12
+#: The background is chosen, and further sources are sought in it, at most so many times.
+_BACKGROUND_ROUNDS = 2
+
 #: Sources are placed by so many bins in each octave.
-_BINS_IN_AN_OCTAVE = 24
-#: A bin with less than this share of the sound is empty.
-_EMPTY = 1e-9
-#: Only bins at which the array is so many radians wide are taken, if they hold this share.
-_PLACING_RADIANS, _LEAST_RESOLVED = 4.0, 0.05
-#: A bin's sources are taken to fill so many patterns, and to be missed by this share of its energy.
-_PATTERNS, _MODEL_ERROR = 4, 0.03
-#: An echo has under this share of its parent's energy, and this squared coherence with it, which
-#: is told from so many snapshots on.
-_ECHO_LEVEL, _ECHO_COHERENCE, _LEAST_SNAPSHOTS = 0.5, 0.35, 8
-#: A source's own bins have this share of its largest share. It is narrow if they are this few.
-_OWN_SHARE, _NARROW = 0.5, 0.5
-#: Extents are told by so many microphones or more, at about so many bins,
-_EXTENT_CHANNELS, _EXTENT_BINS = 16, 36
-#: where the array is at least so many radians wide.
-_EXTENT_RADIANS = 14.0
+_BINS_PER_OCTAVE = 24
+#: A bin with no more than this share of the sound is empty.
+_EMPTY_SHARE = 1e-9
+#: A bin places sources if the array is over so many radians wide at its frequency.
+_PLACING_WIDTH_RAD = 4.0
+#: Lower bins are taken too, unless those that the array resolves hold over this share of the sound.
+_MIN_RESOLVED_SHARE = 0.05
+#: A bin's sources are taken to fill at most so many of its columns. The other columns are noise.
+_MAX_SIGNAL_COLUMNS = 4
+#: A small array has fewer such columns: one for each so many microphones.
+_MICROPHONES_PER_SIGNAL_COLUMN = 4
+#: The model is taken to miss this share of each bin's energy, which also counts as noise.
+_MODEL_ERROR_SHARE = 0.03
+
+#: Echoes and extents are told only from cross-spectra of so many snapshots or more.
+_MIN_SNAPSHOTS = 8
+#: An echo has under this share of its parent's energy.
+_MAX_ECHO_SHARE = 0.5
+#: An echo's mean squared coherence with its possible parents adds up to more than this.
+_MIN_ECHO_COHERENCE = 0.35
+
+#: A source sounds in a bin if its share of that is over this fraction of its largest share.
+_SOUNDING_FRACTION = 0.5
+#: A source is narrow if it sounds in under this share of the bins.
+_NARROW_SHARE = 0.5
+#: The tolerance to which a narrow source is fitted again in its bins.
+_NARROW_FIT_TOLERANCE = ROUGH / 100
+
+#: A source's extent is told by so many microphones or more.
+_MIN_EXTENT_CHANNELS = 16
+#: A source's extent is told at no more than so many bins.
+_MAX_EXTENT_BINS = 36
+#: A bin shows a source's extent if the array is over so many radians wide at its frequency.
+_EXTENT_WIDTH_RAD = 14.0
 
 
 class PlacingBins(NamedTuple):
-    """The bins of a take's spectrum that place its sources."""
+    """The bins of a take's spectrum that place its sources. Each stands for a few neighbours."""
 
-    rows: np.ndarray  #: (F,) their indices in the spectrum.
-    shares: np.ndarray  #: (F,) of the sound, with that of the bins which were passed over.
-    sizes: np.ndarray  #: (F,) the factors by which they were divided, for an equal noise in each.
-    problem: Problem  #: In white noise.
+    rows: np.ndarray  #: (F,) the bins' indices in the spectrum.
+    shares: np.ndarray  #: (F,) each bin's share of the sound, with that of those neighbours.
+    noise_scales: np.ndarray  #: (F,) in Pa: each bin was divided by this, for equal noise in all.
+    problem: Problem  #: The least-squares problem of the scaled bins, in white noise.
+
+
+class ExtentSpectra(NamedTuple):
+    """A take's cross-spectra at bins in which the array resolves a source's extent."""
+
+    cross_spectra: CrossSpectra  #: The cross-spectra of pairs of microphones in those bins.
+    weights: np.ndarray  #: (F,) the share of the sound that each bin stands for.
 
 
 def has_microphones_to_spare(site: ArrayModel, count: int) -> bool:
-    """Return whether so many sources leave a fit enough of the microphones to be tested by."""
+    """Return whether an array has enough microphones to fit some sources and to test that fit.
+
+    Args:
+        site: The site, whose microphones are counted.
+        count: The number of sources.
+    """
     return len(site.array) - count >= _SPARE_MICROPHONES
 
 
-def telling_bins(site: ArrayModel, spectrum: Request) -> PlacingBins:
-    """Return the strongest bin in each small step of a spectrum's frequencies."""
+def _noise_scales(site: ArrayModel, data: np.ndarray) -> np.ndarray:
+    """Return the amplitude of the noise in each bin, (F,) in Pa, from the bins' columns.
+
+    A bin's noise is what its strongest columns leave, and the model's own error.
+    """
+    column_energy = energy(data)
+    signal_columns = min(_MAX_SIGNAL_COLUMNS, len(site.array) // _MICROPHONES_PER_SIGNAL_COLUMN)
+    noise_energy = column_energy[:, signal_columns:].sum(axis=1)
+    model_error = _MODEL_ERROR_SHARE * column_energy.sum(axis=1)
+    return np.sqrt(noise_energy + model_error)
+
+
+def placing_bins(site: ArrayModel, spectrum: Request) -> PlacingBins:
+    """Return the bins that place a take's sources: the strongest in each 24th of an octave.
+
+    Args:
+        site: The site at which the sources are to be fitted.
+        spectrum: The whole take's cross-spectra.
+    """
+    # Find each bin's share of the sound. Bins that hold an electrical tone count as empty.
     measurement = spectrum.measurement
-    power = energy(measurement.data, (1, 2))
-    power[filled_by(spectrum.choice.electrical, measurement.frequencies, power)] *= _EMPTY**2
-    power /= power.sum() + 1e-300
+    shares = energy(measurement.data, (1, 2))
+    is_electrical = filled_by(spectrum.choice.electrical, measurement.frequencies, shares)
+    shares[is_electrical] *= _EMPTY_SHARE**2
+    shares /= shares.sum() + 1e-300
 
     # A tone has one bin, at its own frequency. The bins that it leaks into would misplace it.
-    hertz = measurement.frequencies.copy()
-    tones = tuple(each for each in spectrum.choice.tones if hertz[0] <= each <= hertz[-1])
-    is_tonal = filled_by(tones, hertz, power)
-    peaks = np.abs(hertz - np.reshape(tones, (-1, 1))).argmin(axis=1)
-    hertz[peaks] = tones
+    frequencies = measurement.frequencies.copy()
+    tones = tuple(
+        tone for tone in spectrum.choice.tones if frequencies[0] <= tone <= frequencies[-1]
+    )
+    is_tonal = filled_by(tones, frequencies, shares)
+    tone_rows = np.abs(frequencies - np.reshape(tones, (-1, 1))).argmin(axis=1)
+    frequencies[tone_rows] = tones
 
     # Rumble and wind at frequencies that the array cannot resolve only draw the sources together.
-    is_resolved = site.wavenumbers(hertz) * site.array.aperture > _PLACING_RADIANS
-    has_enough = power[is_resolved].sum() > _LEAST_RESOLVED
-    is_taken = (power > _EMPTY) & ~is_tonal & (is_resolved | ~has_enough)
-    is_taken[peaks] = True
+    is_resolved = site.wavenumbers(frequencies) * site.array.aperture > _PLACING_WIDTH_RAD
+    has_resolved_sound = shares[is_resolved].sum() > _MIN_RESOLVED_SHARE
+    is_usable = (shares > _EMPTY_SHARE) & ~is_tonal & (is_resolved | ~has_resolved_sound)
+    is_usable[tone_rows] = True
 
-    heard = np.flatnonzero(is_taken)
-    steps = np.floor(_BINS_IN_AN_OCTAVE * np.log2(hertz[heard]))
-    groups = np.split(heard, np.unique(steps, return_index=True)[1][1:])
-    rows = np.array([group[power[group].argmax()] for group in groups])
+    # Group the usable bins by fractions of an octave. The strongest of each group stands for it.
+    usable_rows = np.flatnonzero(is_usable)
+    octave_steps = np.floor(_BINS_PER_OCTAVE * np.log2(frequencies[usable_rows]))
+    _, group_starts = np.unique(octave_steps, return_index=True)
+    groups = np.split(usable_rows, group_starts[1:])
+    rows = np.array([group[shares[group].argmax()] for group in groups])
+    group_shares = np.array([shares[group].sum() for group in groups])
 
-    # A bin's noise is what its strongest patterns leave, and the model's own error.
-    by_pattern = energy(measurement.data[rows])
-    patterns = min(_PATTERNS, len(site.array) // 4)
-    sizes = np.sqrt(by_pattern[:, patterns:].sum(axis=1) + _MODEL_ERROR * by_pattern.sum(axis=1))
-    data = spectrum.data[:, rows] / sizes[:, None, None]
-    problem = Problem.create(
-        site, site.wavenumbers(hertz[rows]), data, snapshots=measurement.snapshots
-    )
-    return PlacingBins(rows, np.array([power[group].sum() for group in groups]), sizes, problem)
+    # Scale each bin to its own noise, so that the noise is white over the frequencies.
+    noise_scales = _noise_scales(site, measurement.data[rows])
+    data = spectrum.data[:, rows] / noise_scales[:, None, None]
+    wavenumbers = site.wavenumbers(frequencies[rows])
+    problem = Problem.create(site, wavenumbers, data, snapshots=measurement.snapshots)
+    return PlacingBins(rows, group_shares, noise_scales, problem)
 
 
-def extent_spectra(
-    site: ArrayModel, spectrum: Request, bins: PlacingBins
-) -> tuple[CrossSpectra, np.ndarray] | None:
-    """Return the cross-spectra that can show a source's extent, with each bin's (F,) weight.
+def extent_spectra(site: ArrayModel, spectrum: Request, bins: PlacingBins) -> ExtentSpectra | None:
+    """Return the cross-spectra that can show a source's extent, or None if the take has none.
 
-    It is None if the microphones, the snapshots or the resolution are too few for that.
+    They need 16 microphones, eight snapshots, bins at which the array is 14 radians wide, and a
+    direct sound that travels as in a free field.
+
+    Args:
+        site: The take's site.
+        spectrum: The whole take's cross-spectra.
+        bins: The placing bins of that spectrum, from which a few are chosen.
     """
     measurement = spectrum.measurement
-    has_enough = len(site.array) >= _EXTENT_CHANNELS and measurement.snapshots >= _LEAST_SNAPSHOTS
-    radians = bins.problem.wavenumbers * site.array.aperture
-    resolved = np.flatnonzero(radians > _EXTENT_RADIANS)
-    is_open = site.propagation.unfolded(site.microphones)[0].propagation.is_default
-    if not (has_enough and is_open and resolved.size):
+    has_enough_data = (
+        len(site.array) >= _MIN_EXTENT_CHANNELS and measurement.snapshots >= _MIN_SNAPSHOTS
+    )
+    widths_rad = bins.problem.wavenumbers * site.array.aperture
+    resolved = np.flatnonzero(widths_rad > _EXTENT_WIDTH_RAD)
+    direct_path = site.propagation.unfolded(site.microphones)[0]
+    if not (has_enough_data and direct_path.propagation.is_default and resolved.size):
         return None
 
-    # Fewer bins will do, the strongest of each few.
-    groups = np.array_split(resolved, min(_EXTENT_BINS, len(resolved)))
+    # Fewer bins will do, so the strongest of each few neighbours stands for them.
+    groups = np.array_split(resolved, min(_MAX_EXTENT_BINS, len(resolved)))
     kept = [group[bins.shares[group].argmax()] for group in groups]
     weights = np.array([bins.shares[group].sum() for group in groups])
     data = measurement.data[bins.rows[kept]]
-    frame_m = site.speed_of_sound / np.diff(measurement.frequencies).min(initial=np.inf)
-    return CrossSpectra.of(site, bins.problem.wavenumbers[kept], data, frame_m or np.inf), weights
+
+    # The bins' spacing tells how far sound travels in one frame. A lone bin sets no limit.
+    spacing_hz = np.diff(measurement.frequencies).min(initial=np.inf)
+    frame_m = (site.speed_of_sound / spacing_hz) or np.inf
+    cross_spectra = CrossSpectra.of(site, bins.problem.wavenumbers[kept], data, frame_m)
+    return ExtentSpectra(cross_spectra, weights)
 
 
 def _likeliest_background(
     spectrum: Request, bins: PlacingBins, positions: np.ndarray
 ) -> Background:
-    """Return the background that was asked for, or any that is clearly likelier than white."""
-    given = spectrum.background
-    if isinstance(given, Background):
-        return given.at(bins.rows, bins.sizes)
+    """Return the background that was asked for, or any that is clearly likelier than white noise.
+
+    Unless it was recorded, it is estimated from what sources at the (S, 3) positions leave.
+    """
+    stated = spectrum.background
+    if isinstance(stated, Background):
+        return stated.at(bins.rows, bins.noise_scales)
     observed = bins.problem.observed(positions[None])
-    if given is not None:
-        return given.fitted(observed)
+    if stated is not None:
+        return stated.fitted(observed)
+
+    # The channels' own noise is tried before a diffuse field. An evidence over 1 is clear.
     for kind in sorted(BACKGROUNDS.values(), key=lambda kind: kind.is_sound):
         if kind.evidence(observed) > 1:
             return kind.fitted(observed)
     return DEFAULT
 
 
-def fit_together(spectrum: Request, bins: PlacingBins, start: np.ndarray) -> Solution:
-    """Return the fit from (S, 3) places, with any others that the residual shows.
+def _with_further_sources(
+    spectrum: Request, bins: PlacingBins, cacg: CacgModel, start: np.ndarray, count: int | None
+) -> tuple[Problem, np.ndarray]:
+    """Return the problem in its likeliest background, and all the monopoles that it shows.
 
-    Each takes the multipole order that suits it, and some may join. A stated count is made up.
+    Args:
+        spectrum: The whole take's cross-spectra.
+        bins: The placing bins of that spectrum.
+        cacg: The model by which further places are proposed, at those bins.
+        start: The positions of the sources that are known, (S, 3) in m.
+        count: The least number of sources to return, or None.
+    """
+    # A source that is still missing may pass for a background, so that is chosen again.
+    positions = start
+    for _ in range(_BACKGROUND_ROUNDS):
+        known_count = len(positions)
+        background = _likeliest_background(spectrum, bins, positions)
+        problem = bins.problem.in_background(background)
+        positions = completed(problem.leading(known_count), cacg, bins.shares, positions, None)
+        if len(positions) == known_count or background.is_default:
+            break
+
+    # Make up a stated count, even with places that do not stand out.
+    if count is not None and count > len(positions):
+        positions = completed(problem.leading(known_count), cacg, bins.shares, positions, count)
+    return problem, positions
+
+
+def _with_orders(
+    problem: Problem, positions: np.ndarray, highest_order: int, keeps_count: bool
+) -> Solution:
+    """Return the solution at (S, 3) positions, with multipoles if they fit clearly better.
+
+    Neighbouring sources may join into one multipole, unless the fit ``keeps_count``.
+    """
+    if positions.size:
+        count = len(positions) if keeps_count else None
+        multipoles = choose_orders(problem, positions, highest_order, count, may_search=False)
+        if multipoles:
+            return directional_solution(problem, multipoles)
+    return complete(problem, positions[None])
+
+
+def fit_together(spectrum: Request, bins: PlacingBins, start: np.ndarray) -> Solution:
+    """Return the joint fit of the known sources, and of any others that the residual shows.
+
+    Each source takes the multipole order that suits it, and some may join into one. If the user
+    has stated a count, the fit has at least so many sources, and none are joined.
+
+    Args:
+        spectrum: The whole take's cross-spectra, with any stated count, background and order.
+        bins: The placing bins of that spectrum.
+        start: The positions of the known sources, (S, 3) in m. There may be none.
     """
     site = bins.problem.site
     cacg = cacg_at(site.at_onset(), tuple(bins.problem.wavenumbers))
-    count = spectrum.sources and max(spectrum.sources, len(start))
+    count = max(spectrum.sources, len(start)) if spectrum.sources else None
+    problem, positions = _with_further_sources(spectrum, bins, cacg, start, count)
 
-    # A source that is still missing may pass for a background, so that is chosen again.
-    positions = start
-    for _ in range(2):
-        known = len(positions)
-        background = _likeliest_background(spectrum, bins, positions)
-        problem = bins.problem.in_background(background)
-        positions = completed(problem.leading(known), cacg, bins.shares, positions, None)
-        if len(positions) == known or background.is_default:
-            break
-    is_made_up = count is not None and count > len(positions)
-    if is_made_up:
-        positions = completed(problem.leading(known), cacg, bins.shares, positions, count)
-
-    # Give each source its order.
-    most = spectrum.highest_order
-    kept_count = count and len(positions)
-    better = positions.size and choose_orders(problem, positions, most, kept_count, False)
-    solution = (
-        directional_solution(problem, better) if better else complete(problem, positions[None])
-    )
-    if count or not most:
+    # Give each source its order, and join any two monopoles that are really one dipole.
+    highest_order = spectrum.highest_order
+    solution = _with_orders(problem, positions, highest_order, keeps_count=count is not None)
+    if count or not highest_order:
         return solution
     solution = with_dipoles(solution)
     if not solution.problem.site.patterns:
         return solution
 
-    # A directional source's misfit may have hidden another until now.
+    # The misfit of a directional source may have hidden another source, which joins as a monopole.
     positions = solution.positions[0]
     hidden = beside_patterns(solution.problem, cacg, bins.shares, positions)
-    orders = (*solution.problem.site.orders(positions).tolist(), *[0] * len(hidden))
-    everything = Multipoles(np.vstack([positions, hidden]), orders, 0.0, 0.0)
-    return directional_solution(problem, everything) if hidden.size else solution
+    if not hidden.size:
+        return solution
+    known_orders = solution.problem.site.orders(positions).tolist()
+    hidden_orders = [0] * len(hidden)
+    all_positions = np.vstack([positions, hidden])
+    # These multipoles are compared with no others, so their score and misfit are left at zero.
+    all_sources = Multipoles(all_positions, (*known_orders, *hidden_orders), 0.0, 0.0)
+    return directional_solution(problem, all_sources)
 
 
-def _received(solution: Solution) -> np.ndarray:
-    """Return each source's (F, S) share of each bin."""
+def _received_shares(solution: Solution) -> np.ndarray:
+    """Return each source's share of each bin's energy at the microphones, (F, S)."""
     received = energy(solution.amplitudes[0], 1) * energy(solution.green[0])
     total = energy(solution.problem.data[0], (1, 2))
     return np.minimum(received / (total[:, None] + 1e-300), 1)
 
 
-def _own_shares(solution: Solution) -> np.ndarray:
-    """Return the (F, S) share of each bin that each source explains and no others could."""
+def _exclusive_shares(solution: Solution) -> np.ndarray:
+    """Return the share of each bin that each source explains and no other could, (F, S)."""
     green = solution.green[0]
     gram = green.conj() @ green.mT
-    inverse = solve_loaded(gram, np.broadcast_to(np.eye(len(green[0])), gram.shape))
-    own = energy(solution.amplitudes[0], 1) / np.abs(inverse.diagonal(0, 1, 2))
-    return np.asarray(own / (energy(solution.problem.data[0], (1, 2))[:, None] + 1e-300))
+    source_count = len(green[0])
+    inverse_gram = solve_loaded(gram, np.broadcast_to(np.eye(source_count), gram.shape))
+
+    # Without source s, the residual's energy would grow by |aₛ|² over entry (s, s) of that inverse.
+    exclusive = energy(solution.amplitudes[0], 1) / np.abs(inverse_gram.diagonal(0, 1, 2))
+    total = energy(solution.problem.data[0], (1, 2))
+    return np.asarray(exclusive / (total[:, None] + 1e-300))
 
 
-def in_own_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (S, 3) places in m and their (S, 3, 3) covariances, each from its own bins.
+def placed_by_sounding_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """Return a joint fit's places, with each narrow source fitted again in the bins that it fills.
 
-    In a bin where a source is silent, the fit only uses it to mend the others. That draws a tone,
-    or a narrow band, away from its place.
+    In a bin where a source is silent, the joint fit only uses it to mend the others. That draws a
+    tone, or a narrow band, away from its place.
+
+    Args:
+        solution: The joint fit, of one scene.
+
+    Returns:
+        The positions, (S, 3) in m, and their covariances, (S, 3, 3) in m², in the fit's order.
     """
     problem = solution.problem
     positions = solution.positions[0].copy()
     covariance = solution.covariance[0].copy()
-    if problem.site.patterns:  # those belong to the places as they are
+    # Directivity patterns belong to the places exactly as they are, so then no source may move.
+    if problem.site.patterns:
         return positions, covariance
-    for index, shares in enumerate(_own_shares(solution).T):
-        own = np.flatnonzero(shares > _OWN_SHARE * shares.max())
-        if not 0 < len(own) < _NARROW * len(shares):
+
+    for index, shares in enumerate(_exclusive_shares(solution).T):
+        sounding_bins = np.flatnonzero(shares > _SOUNDING_FRACTION * shares.max())
+        is_narrow = 0 < len(sounding_bins) < _NARROW_SHARE * len(shares)
+        if not is_narrow:
             continue
-        narrowed = problem.at(own, problem.data.shape[2])
-        fit = complete(
-            narrowed, refine_one(narrowed, solution.positions, index, ROUGH / 100).positions
-        )
+
+        # Move this source alone, in its bins with all of their columns.
+        column_count = problem.data.shape[2]
+        narrow_problem = problem.at(sounding_bins, column_count)
+        moved = refine_one(narrow_problem, solution.positions, index, _NARROW_FIT_TOLERANCE)
+        fit = complete(narrow_problem, moved.positions)
+
+        # That fit sorts its sources by strength, so find this one again.
         row = np.linalg.norm(fit.positions[0] - positions[index], axis=1).argmin()
         positions[index] = problem.site.to_front(fit.positions[0, row])
         covariance[index] = fit.covariance[0, row]
@@ -224,30 +356,38 @@ def in_own_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
 
 
 def echo_parents(solution: Solution, bins: PlacingBins) -> dict[int, int]:
-    """Return the index of each echo's parent, by the echo's own index.
+    """Return the index of each echo's parent, keyed by the echo's own index in a joint fit.
 
-    An echo's signal is its parent's. The parent is far louder on the whole, and is never far
-    weaker where the echo is heard.
+    An echo's signal is coherent with its parent's. The parent is far louder on the whole, and is
+    never far weaker where the echo is heard.
+
+    Args:
+        solution: The joint fit, of one scene.
+        bins: The placing bins to which it was fitted.
     """
     problem = solution.problem
-    if problem.snapshots < _LEAST_SNAPSHOTS or not solution.positions.size:
+    if problem.snapshots < _MIN_SNAPSHOTS or not solution.positions.size:
         return {}
-    received = _received(solution) * bins.shares[:, None]
+    received = _received_shares(solution) * bins.shares[:, None]
 
-    # A source that is far weaker in a bin may only hold a leak of the other's signal there.
+    # Find who may be whose parent, with the axes bin, echo and parent. A source that is far weaker
+    # in a bin cannot be the parent there, since it may hold only a leak of the other's signal.
     overall = received.sum(axis=0)
-    is_weaker = overall[:, None] < _ECHO_LEVEL * overall
-    may_be_parent = is_weaker & (received[:, None] > _ECHO_LEVEL * received[:, :, None])
+    is_parent_louder = overall[:, None] < _MAX_ECHO_SHARE * overall
+    is_parent_heard = received[:, None] > _MAX_ECHO_SHARE * received[:, :, None]
+    may_be_parent = is_parent_louder & is_parent_heard
 
-    # Low bins mix the signals, and so count for less.
+    # Average each such pair's coherence over the echo's bins. Low bins mix the signals, and so
+    # count for less.
     signals = unit(solution.amplitudes[0].mT)
     coherence = np.abs(signals @ signals.conj().mT) ** 2
     weights = received * problem.wavenumbers[:, None] ** 2
-    scores = np.einsum("fc,fcp->cp", weights, coherence * may_be_parent)
-    scores /= weights.sum(axis=0)[:, None] + 1e-300
+    mean_coherence = np.einsum("fc,fcp->cp", weights, coherence * may_be_parent)
+    mean_coherence /= weights.sum(axis=0)[:, None] + 1e-300
 
-    is_echo = scores.sum(axis=1) > _ECHO_COHERENCE
+    # An echo's parent is the most coherent of the sources that are not echoes themselves.
+    is_echo = mean_coherence.sum(axis=1) > _MIN_ECHO_COHERENCE
     if is_echo.all():
         return {}
-    parents = np.where(is_echo, -1, scores).argmax(axis=1)
-    return {int(child): int(parents[child]) for child in np.flatnonzero(is_echo)}
+    parents = np.where(is_echo, -1, mean_coherence).argmax(axis=1)
+    return {int(echo): int(parents[echo]) for echo in np.flatnonzero(is_echo)}

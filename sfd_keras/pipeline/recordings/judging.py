@@ -1,4 +1,9 @@
-"""The networks' verdict on a place that a follower has proposed, for ``track`` and ``live``."""
+"""The networks' verdict on a place that the follower has proposed, for ``track`` and ``live``.
+
+Both report a track only once the networks confirm a source there, by default on 1.5 s of sound.
+Distances are measured in the tracker's *chart*, in which equal steps are about equally easy for the
+array to tell. Its *gate* is the distance in that chart within which a detection joins a track.
+"""
 
 from collections import deque
 from dataclasses import dataclass
@@ -16,44 +21,60 @@ from sfd_keras.pipeline.recordings.turns import are_steady
 from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
 
-#: A place is judged on about one of the networks' windows, or on so many of the follower's.
+#: A place is judged on so many of the follower's windows, which make about one of the networks'.
 CONFIRMING_WINDOWS = 3
-#: The networks confirm a place if they list a source within so many of the tracker's gates.
+#: The networks confirm a place if they find a source within so many of the tracker's gates.
 _NEAR_GATES = 1.1
-#: A talker pauses within so many seconds.
+#: A talker is taken to pause at least once in so many seconds.
 _PAUSES_WITHIN_S = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """The networks at one site."""
+    """The networks at one site, ready to say whether a place holds a source."""
 
-    networks: Networks
+    networks: Networks  #: The networks for recordings.
     model: ArrayModel  #: The site as the follower has it.
-    site: Site  #: The same as the cues see it.
-    band: Band | None  #: In Hz, if the user stated one.
+    site: Site  #: The site of the channels that the networks hear, as ``cues`` describes it.
+    band: Band | None  #: The band in Hz, if the user stated one.
 
     def confirms(self, take: Take, position: np.ndarray, may_be_steady: bool = True) -> bool:
-        """Return whether a take has a source at about a (3,) position in m.
+        """Return whether a take has a source at about a position.
 
-        Unless it ``may_be_steady``, its sound must come and go.
+        If the array is too wide for the networks at this sample rate, every place is confirmed.
+
+        Args:
+            take: A short stretch of the channels that the networks hear.
+            position: The place that is judged, (3,) in m.
+            may_be_steady: Whether a steady source counts. If not, its sound must come and go.
         """
         if not can_frame(take, self.site):
             return True
+
+        # The networks judge the place together with those that the take itself proposes.
         centre = self.model.array.centre
         lookout = look_out(take, self.site, self.band, (position - centre)[None])
         findings = findings_of(lookout, self.networks, PROPOSALS)
-        found = self.model.to_front(centre + findings.positions)
-        gaps = np.linalg.norm(chart(self.model, found) - chart(self.model, position), axis=1)
-        is_near = gaps < _NEAR_GATES * association.TUNING.gate
+
+        # Several of their places may lie near it, and share its presence between them.
+        places = self.model.to_front(centre + findings.positions)
+        gaps = np.linalg.norm(chart(self.model, places) - chart(self.model, position), axis=1)
+        is_counted = gaps < _NEAR_GATES * association.TUNING.gate
         if not may_be_steady:
-            seen = min(float(take.length / take.rate) / _PAUSES_WITHIN_S, 1)
-            is_near &= ~are_steady(findings.loudness, seen)
-        return bool(findings.presence[is_near].sum() > PRESENT)
+            seconds = float(take.length / take.rate)
+            observed_share = min(seconds / _PAUSES_WITHIN_S, 1)
+            is_counted &= ~are_steady(findings.loudness, observed_share)
+        return bool(findings.presence[is_counted].sum() > PRESENT)
 
 
 class RecentSound:
-    """The last seconds of a stream, on which a judge confirms each new track."""
+    """The last seconds of a stream, on which a judge confirms each new track.
+
+    Args:
+        judge: The networks at the stream's site.
+        rate: The stream's sample rate in Hz.
+        blocks: How many of the latest blocks are kept.
+    """
 
     def __init__(self, judge: Judge, rate: float, blocks: int) -> None:
         self._judge = judge
@@ -61,10 +82,19 @@ class RecentSound:
         self._blocks: deque[np.ndarray] = deque(maxlen=blocks)
 
     def add(self, block: np.ndarray) -> None:
-        """Take in (M, n) samples, and forget the oldest."""
-        self._blocks.append(block[used_channels(NUMPY, len(block))].T)
+        """Keep the networks' channels of a new block, and forget the oldest if there are too many.
+
+        Args:
+            block: The next samples of all channels, (channels, samples).
+        """
+        channels = used_channels(NUMPY, len(block))
+        self._blocks.append(block[channels].T)
 
     def confirms(self, position: np.ndarray) -> bool:
-        """Return whether there has just been a source at about a (3,) position in m, and no fan."""
+        """Return whether a source that is not steady has just sounded at about a position.
+
+        Args:
+            position: The place that is judged, (3,) in m.
+        """
         take = Take.of(NUMPY, np.vstack(self._blocks), self._rate)
         return self._judge.confirms(take, position, may_be_steady=False)

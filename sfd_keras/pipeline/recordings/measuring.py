@@ -1,4 +1,13 @@
-"""Levels and spectra, from one fit of the whole take's cross-spectra."""
+"""The sources' levels and spectra, from one fit of the whole take's cross-spectra.
+
+In each bin, the cross-spectra are fitted with the sources, a diffuse field, each channel's noise
+and a signal common to all channels (Yardibi et al., 2008; ``sfd_keras.models.covariance_fit``).
+Where the array cannot tell sources apart, the shares that the networks' masks give them are the
+prior. Where phases do not hold, a source's level may include the room's reverberation.
+
+A source is fitted as one or more *pieces*, each a point or a cloud, which sound independently. In
+shapes, S counts sources, N pieces, M microphones and F bins.
+"""
 
 from typing import NamedTuple
 
@@ -12,45 +21,65 @@ from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.clouds import Clouds, cross_spectra_of
 from sfd_keras.models.covariance_fit import Emitters, fit_shares
 from sfd_keras.pipeline.recordings.sources import Source
-from sfd_keras.pipeline.recordings.turns import by_source
+from sfd_keras.pipeline.recordings.turns import summed_by_source
 from sfd_keras.pipeline.request import Request
 
-#: No source has less than this share of what its masks give it, so that its level is finite.
-_LEAST_OF_EXPECTED = 1e-3
-#: A common signal can be told from sound where the array is so many radians wide.
-_RESOLVING = 5.0
+#: No source gets less than this fraction of what its masks give it, so that its level is finite.
+_MIN_FRACTION_OF_EXPECTED = 1e-3
+#: This share of a bin stands for nothing, where zero would have no level in dB.
+_NEGLIGIBLE_SHARE = 1e-12
+#: A common signal can be told from sound where the array is over so many radians wide.
+_RESOLVING_WIDTH_RAD = 5.0
 
 
 class Levels(NamedTuple):
-    """The parts of a take's sound. Powers are squared peak values."""
+    """The parts of a take's sound in each bin. Powers are squared peak values."""
 
-    sources: np.ndarray  #: (F, S) each source's power, in Pa²·m².
-    direct: np.ndarray  #: (F, S, M) its direct sound at each microphone, in Pa².
+    source_powers: np.ndarray  #: (F, S) each source's squared amplitude, in Pa²·m².
+    direct: np.ndarray  #: (F, S, M) each source's direct sound at each microphone, in Pa².
     diffuse: np.ndarray  #: (F,) the reverberation, summed over the microphones, in Pa².
-    heard: np.ndarray  #: (F,) the same for all the sound, less any recorded background.
+    #: (F,) all the sound less any recorded background, summed over the microphones, in Pa².
+    total: np.ndarray
     common_share: float  #: The share of the sound that is the same in all channels.
 
 
-def expected_shares(findings: Findings, sources: list[Source], hertz: np.ndarray) -> np.ndarray:
-    """Return each source's (F, S) share of the sound at some frequencies, by its masks.
+def expected_shares(
+    findings: Findings, sources: list[Source], frequencies: np.ndarray
+) -> np.ndarray:
+    """Return each source's share of the sound by its masks, (F, S), or NaN if it has no mask.
 
-    It is NaN for a source that has none.
+    Args:
+        findings: What the networks found in the take, at their own frequencies.
+        sources: The sources, each of which names its rows of the findings.
+        frequencies: The frequencies in Hz at which the shares are wanted, (F,).
     """
-    is_heard = findings.total > 0
-    shares = by_source(findings.direct, sources)[:, is_heard] / findings.total[is_heard]
-    by_bin = [np.interp(hertz, findings.frequencies[is_heard], each) for each in shares]
-    expected = np.reshape(by_bin, (len(sources), len(hertz))).T
+    # Find the shares at the networks' frequencies, and interpolate between those.
+    has_sound = findings.total > 0
+    direct = summed_by_source(findings.direct, sources)
+    mask_shares = direct[:, has_sound] / findings.total[has_sound]
+    mask_frequencies = findings.frequencies[has_sound]
+    interpolated = [np.interp(frequencies, mask_frequencies, shares) for shares in mask_shares]
+    expected = np.reshape(interpolated, (len(sources), len(frequencies))).T
+
+    # The sources together cannot have more than all of the sound.
     expected /= np.maximum(expected.sum(axis=1, keepdims=True), 1)
-    return np.where([bool(each.rows) for each in sources], expected, np.nan)
+    has_mask = [bool(source.rows) for source in sources]
+    return np.where(has_mask, expected, np.nan)
 
 
 def _emitters(sources: list[Source]) -> tuple[Emitters, np.ndarray]:
-    """Return all the sources' N pieces, and an (N, S) matrix that says whose each is."""
-    pieces = [Clouds.of_points(np.zeros((0, 3))), *(each.pieces for each in sources)]
-    clouds = Clouds(*map(np.concatenate, zip(*pieces, strict=True)))
-    owners = np.repeat(np.arange(len(sources)), [len(each.centres) for each in pieces[1:]])
-    path_errors = np.array([each.path_error for each in sources])[owners]
-    return Emitters(clouds, path_errors), np.eye(len(sources))[owners]
+    """Return all the sources' pieces, and an (N, S) matrix with a 1 at each piece's source."""
+    # Join the pieces field by field. The empty set keeps the shapes right if there are no sources.
+    no_pieces = Clouds.of_points(np.zeros((0, 3)))
+    pieces_by_source = [source.pieces for source in sources]
+    fields = zip(no_pieces, *pieces_by_source, strict=True)
+    clouds = Clouds(*map(np.concatenate, fields))
+
+    piece_counts = [len(pieces.centres) for pieces in pieces_by_source]
+    owners = np.repeat(np.arange(len(sources)), piece_counts)
+    path_errors = np.array([source.path_error for source in sources])[owners]
+    ownership = np.eye(len(sources))[owners]
+    return Emitters(clouds, path_errors), ownership
 
 
 def levels_of(
@@ -60,42 +89,52 @@ def levels_of(
     expected: np.ndarray,
     frame_s: float | None = None,
 ) -> Levels:
-    """Return the sources' levels.
+    """Return the powers of the sources and of the rest of the sound, in each bin of a spectrum.
 
     Args:
-        site: The array, with the patterns of any directional sources.
+        site: The take's site, with the patterns of any directional sources.
         spectrum: The take's cross-spectra in all of its F bins.
-        sources: All that sound in it, listed or not.
-        expected: (F, S) their shares of the sound by the masks.
-        frame_s: How long the frames are in seconds, unless the bins' spacing says so.
+        sources: All the sources that sound in the take, whether they are listed or not.
+        expected: The sources' shares of the sound by the masks, (F, S), or NaN where unknown.
+        frame_s: The length of the spectrum's frames in seconds. None takes it from the bins'
+            spacing.
     """
     frequencies = spectrum.measurement.frequencies
     data = spectrum.measurement.data
-    if isinstance(spectrum.background, Background):  # it was recorded, and can be taken out
+    # A background that is already an instance was recorded, and can be taken out.
+    if isinstance(spectrum.background, Background):
         data = spectrum.background.cleaned(spectrum.data)[0]
     total = energy(data, (1, 2))
+
+    # Fit each piece's share of each bin. A source's pieces are expected to have equal shares.
     emitters, ownership = _emitters(sources)
     owners = ownership.argmax(axis=1) if sources else np.zeros(0, int)
-    by_piece = (expected / ownership.sum(axis=0))[:, owners]
+    piece_counts = ownership.sum(axis=0)
+    expected_by_piece = (expected / piece_counts)[:, owners]
     frame_s = frame_s or 1 / np.diff(frequencies).min(initial=frequencies[0])
-    shares = fit_shares(site, frequencies, data, emitters, by_piece, frame_s)
+    shares = fit_shares(site, frequencies, data, emitters, expected_by_piece, frame_s)
 
-    # The Green's function refers each piece's direct sound to the piece itself.
+    # Turn the shares into energies at the array. No piece is silent, and none emits electrical hum.
+    min_shares = np.fmax(_MIN_FRACTION_OF_EXPECTED * expected_by_piece, _NEGLIGIBLE_SHARE)
+    received = np.maximum(shares.direct, min_shares) * total[:, None]
+    is_electrical = filled_by(spectrum.choice.electrical, frequencies, total)
+    received[is_electrical] *= _NEGLIGIBLE_SHARE
+
+    # Refer each energy to its piece, by the auto-spectra that the piece would give at unit power.
     wavenumbers = site.wavenumbers(frequencies)
     channels = np.arange(len(site.array))
+    diagonal = (channels, channels)
     frame_m = frame_s * site.speed_of_sound
-    gains = cross_spectra_of(site, wavenumbers, emitters.clouds, (channels, channels), frame_m).real
-    direct = (
-        np.maximum(shares.direct, np.fmax(_LEAST_OF_EXPECTED * by_piece, 1e-12)) * total[:, None]
-    )
-    direct[filled_by(spectrum.choice.electrical, frequencies, total)] *= 1e-12
-    powers = direct / (gains.sum(axis=2, dtype=float) + 1e-300)
+    gains = cross_spectra_of(site, wavenumbers, emitters.clouds, diagonal, frame_m).real
+    piece_powers = received / (gains.sum(axis=2, dtype=float) + 1e-300)
 
-    resolved = np.sqrt(total) * (wavenumbers * site.array.aperture > _RESOLVING)
+    # Average the common signal's share over the bins in which it can be told, by their amplitudes.
+    is_resolved = wavenumbers * site.array.aperture > _RESOLVING_WIDTH_RAD
+    weights = np.sqrt(total) * is_resolved
     return Levels(
-        sources=powers @ ownership,
-        direct=ownership.T @ (powers[..., None] * gains),
+        source_powers=piece_powers @ ownership,
+        direct=ownership.T @ (piece_powers[..., None] * gains),
         diffuse=shares.diffuse * total,
-        heard=total,
-        common_share=float(shares.common @ resolved / (resolved.sum() + 1e-300)),
+        total=total,
+        common_share=float(shares.common @ weights / (weights.sum() + 1e-300)),
     )

@@ -1,4 +1,11 @@
-"""Keeping each proposal's surest bins as the networks go through a take, in bounded memory."""
+"""Keeping each proposal's own bins as the networks go through a take, in bounded memory.
+
+A proposed place's *own bins* are, at each frequency, the few frames in which its mask is highest.
+They hold little but its direct sound, so a source can be refined from them as if it were alone.
+
+In shapes, P counts proposals, F frequencies, T frames, K own bins at each frequency, and M
+microphones.
+"""
 
 from typing import NamedTuple
 
@@ -8,44 +15,62 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.cues.ops import NUMPY
 
 #: So many bins are kept for each proposal at each frequency.
-_COLUMNS = 16
-#: A bin's error is taken to be this share of it, even where its mask is 1.
-_LEAST_ERROR = 0.02
+_BINS_PER_FREQUENCY = 16
+#: This share of a bin is taken to be other sound even where its mask is 1, which bounds its weight.
+_MIN_ERROR_SHARE = 0.02
 
 
 class DirectSoundBins(NamedTuple):
-    """K bins at each of F frequencies that are nearly all one source's direct sound."""
+    """One source's own bins, which are nearly all its direct sound."""
 
-    spectra: np.ndarray  #: Complex (F, K, M), at unit length.
-    weights: np.ndarray  #: (F, K) about each one's ratio of that sound to all other.
+    spectra: np.ndarray  #: Complex (F, K, M). Each bin is scaled to unit length over the channels.
+    weights: np.ndarray  #: (F, K) about each bin's ratio of that direct sound to all other sound.
 
 
-class OwnBins:
-    """Gathers an ``DirectSoundBins`` for each of P proposals."""
+class OwnBinCollector:
+    """Gathers each proposal's own bins from the windows of a take, one window after the other."""
 
     def __init__(self) -> None:
+        # Between two windows, each list has one array, with the best bins so far. It has a row for
+        # each proposal and frequency: (P·F, K) for the masks, and (P·F, K, M) for the spectra.
         self._masks: list[np.ndarray] = []
         self._spectra: list[np.ndarray] = []
 
     def add(self, views: np.ndarray, masks: np.ndarray) -> None:
-        """Take in a window's (F, 1 or P, T, M) spectra, and its (P, F, T) masks."""
-        proposals, frequencies, _ = masks.shape
-        surest = np.argpartition(-masks, _COLUMNS, axis=2)[..., :_COLUMNS]
-        view = np.arange(proposals)[:, None, None] % views.shape[1]
-        spectra = views[np.arange(frequencies)[:, None], view, surest]
-        self._spectra.append(spectra.reshape(proposals * frequencies, _COLUMNS, -1))
-        self._masks.append(np.take_along_axis(masks, surest, 2).reshape(-1, _COLUMNS))
+        """Keep those bins of one more window whose masks are among the highest so far.
 
-        # Keep the surest of those and of the ones so far.
-        both = np.hstack(self._masks)
-        best = NUMPY.largest(both, _COLUMNS)
-        self._masks = [NUMPY.take_each(both, best)]
+        Args:
+            views: The window's complex spectra, (F, 1, T, M) if all proposals share them, and
+                (F, P, T, M) if each has its own.
+            masks: Each proposal's share of each bin, (P, F, T).
+        """
+        # Pick the window's surest frames for each proposal at each frequency.
+        proposal_count, frequency_count, _ = masks.shape
+        partitioned = np.argpartition(-masks, _BINS_PER_FREQUENCY, axis=2)
+        surest_frames = partitioned[..., :_BINS_PER_FREQUENCY]
+        view_of_proposal = np.arange(proposal_count)[:, None, None] % views.shape[1]
+        frequency_rows = np.arange(frequency_count)[:, None]
+        new_spectra = views[frequency_rows, view_of_proposal, surest_frames]
+        new_masks = np.take_along_axis(masks, surest_frames, 2)
+        row_count = proposal_count * frequency_count
+        self._spectra.append(new_spectra.reshape(row_count, _BINS_PER_FREQUENCY, -1))
+        self._masks.append(new_masks.reshape(-1, _BINS_PER_FREQUENCY))
+
+        # Keep the surest of these bins and of the earlier ones.
+        all_masks = np.hstack(self._masks)
+        best = NUMPY.largest(all_masks, _BINS_PER_FREQUENCY)
+        self._masks = [NUMPY.take_each(all_masks, best)]
         self._spectra = [NUMPY.take_each(np.hstack(self._spectra), best)]
-        self._proposals = proposals
+        self._proposal_count = proposal_count
 
     def of(self, proposal: int) -> DirectSoundBins:
-        """Return the field of the proposal with that index."""
-        masks = np.split(self._masks[0], self._proposals)[proposal].astype(float)
-        spectra = np.split(self._spectra[0], self._proposals)[proposal].astype(complex)
-        is_heard = energy(spectra) > 0
-        return DirectSoundBins(unit(spectra), is_heard * masks**2 / (1 - masks + _LEAST_ERROR))
+        """Return one proposal's own bins, from all the windows that were added.
+
+        Args:
+            proposal: The proposal's index along the first axis of the masks.
+        """
+        masks = np.split(self._masks[0], self._proposal_count)[proposal].astype(float)
+        spectra = np.split(self._spectra[0], self._proposal_count)[proposal].astype(complex)
+        has_sound = energy(spectra) > 0
+        weights = has_sound * masks**2 / (1 - masks + _MIN_ERROR_SHARE)
+        return DirectSoundBins(unit(spectra), weights)

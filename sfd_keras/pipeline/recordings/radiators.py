@@ -1,4 +1,10 @@
-"""From the joint fit to the sources: each is a point, a multipole or a cloud."""
+"""Making sources of a joint fit: each becomes a point, a multipole or an extended part.
+
+The joint fit gives points, which are matched with the networks' sources that it started from.
+Where those points leave too much of the cross-spectra, ``sfd_keras.solvers.extents`` lets each grow
+into a Gaussian *cloud* of incoherent monopoles (Valaee, Champagne and Kabal, 1995). Clouds that
+touch and have one spectrum are one radiating *part*, which is listed as one source.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,8 +17,8 @@ from sfd_keras.pipeline.recordings.joint_fit import (
     echo_parents,
     extent_spectra,
     fit_together,
-    in_own_bins,
-    telling_bins,
+    placed_by_sounding_bins,
+    placing_bins,
 )
 from sfd_keras.pipeline.recordings.refining import surer_of
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
@@ -21,104 +27,125 @@ from sfd_keras.solvers.extents import PointGroup, parts_of
 from sfd_keras.solvers.solution import Solution
 
 
+class JointFit(NamedTuple):
+    """A take's sources after they were fitted together."""
+
+    sources: list[Source]  #: The points, multipoles and extended parts.
+    solution: Solution  #: The fit to the placing bins, before any point became a cloud.
+
+
 def _joined(members: list[Source], position: np.ndarray, covariance: np.ndarray) -> Source:
-    """Return one source at a place, with the sound of all its members. There may be none."""
-    members = sorted(members, key=lambda each: -np.nan_to_num(each.presence))
-    rows = tuple(row for each in members for row in each.rows)
-    return Source(position, covariance, members[0].presence if members else np.nan, rows)
+    """Return one source at a position, with all its members' masks and their highest presence.
+
+    If there are no members, the source is new to the networks, and its presence is NaN.
+    """
+    likeliest_first = sorted(members, key=lambda member: -np.nan_to_num(member.presence))
+    rows = tuple(row for member in likeliest_first for row in member.rows)
+    presence = likeliest_first[0].presence if likeliest_first else np.nan
+    return Source(position, covariance, presence, rows)
 
 
-def _as_sources(solution: Solution, bins: PlacingBins, starts: list[Source]) -> list[Source]:
-    """Return a solution's sources, each with the sound of the starts that it took in."""
+def _sources_of_fit(solution: Solution, bins: PlacingBins, starts: list[Source]) -> list[Source]:
+    """Return a joint fit's points as sources, each with the masks of the starts that led to it."""
     from scipy.optimize import linear_sum_assignment
 
+    # Pair the starts with the points one to one. Any start that is left over goes to the nearest.
     site = solution.problem.site
-    positions, covariance = in_own_bins(solution)
+    positions, covariance = placed_by_sounding_bins(solution)
     gaps = gaps_between(site, positions_of(starts), positions)
-    owners = gaps.argmin(axis=1)
-    paired_starts, paired_sources = linear_sum_assignment(gaps)
-    owners[paired_starts] = paired_sources
+    point_of_start = gaps.argmin(axis=1)
+    paired_starts, paired_points = linear_sum_assignment(gaps)
+    point_of_start[paired_starts] = paired_points
 
-    # What the networks take for a source is no echo.
     parents = echo_parents(solution, bins)
     sources = []
     for index, order in enumerate(site.orders(positions)):
-        members = [starts[member] for member in np.flatnonzero(owners == index)]
+        members = [starts[start] for start in np.flatnonzero(point_of_start == index)]
         source = _joined(members, positions[index], covariance[index])
+        # A source of which the networks are sure is never taken for an echo.
         is_echo = index in parents and not source.is_sure
         echo_of = positions[parents[index]] if is_echo else None
         sources.append(replace(source, order=int(order), echo_of=echo_of))
     return sources
 
 
-def _as_source(part: PointGroup, members: list[Source]) -> Source:
-    """Return a part as a source. An extended one joins its points, and any other has one."""
+def _source_of_part(part: PointGroup, members: list[Source]) -> Source:
+    """Return a part as one source, given the points that it stands for."""
     centre = part.whole.centres[0]
+
+    # A part without extent has one point. That takes the part's place, unless it is a multipole,
+    # whose pattern belongs to the place where it is.
     if not part.is_extended:
         (point,) = members
-        return point if point.order else replace(point, position=centre, covariance=part.covariance)
-    whole = _joined(members, centre, part.covariance)
-    echo_of = members[0].echo_of if all(each.is_echo for each in members) else None
-    return replace(whole, clouds=part.clouds, spread=part.whole.spreads[0], echo_of=echo_of)
+        if point.order:
+            return point
+        return replace(point, position=centre, covariance=part.covariance)
+
+    # An extended part joins its points, and is an echo only if they all are.
+    joined = _joined(members, centre, part.covariance)
+    is_echo = all(member.is_echo for member in members)
+    echo_of = members[0].echo_of if is_echo else None
+    return replace(joined, clouds=part.clouds, spread=part.whole.spreads[0], echo_of=echo_of)
 
 
-def _by_part(
+def _sources_by_part(
     site: ArrayModel, spectrum: Request, bins: PlacingBins, points: list[Source]
 ) -> list[Source] | None:
-    """Return one source for each radiating part, or None if the points may stand as they are.
+    """Return one source for each radiating part, or None if the points may stay as they are.
 
-    They may not if any part is extended, nor over a floor. There the joint fit lets a tone drift
-    to where its reflection is a cycle later, as it gives every source an amplitude in every bin.
+    The parts replace the points if any part is extended. They also do so over a floor. There the
+    joint fit lets a tone drift to where its reflection is a cycle later, because it gives every
+    source an amplitude in every bin.
     """
-    found = extent_spectra(site, spectrum, bins)
-    if found is None:
+    resolved = extent_spectra(site, spectrum, bins)
+    if resolved is None:
         return None
-    spectra, weights = found
-    parts = parts_of(spectra, positions_of(points), weights)
-    if parts is None or len(parts) < (spectrum.sources or 0):
+    parts = parts_of(resolved.cross_spectra, positions_of(points), resolved.weights)
+    stated_count = spectrum.sources or 0
+    if parts is None or len(parts) < stated_count:
         return None
     has_reflections = len(site.propagation.unfolded(site.microphones)) > 1
-    if not (has_reflections or any(each.is_extended for each in parts)):
+    if not (has_reflections or any(part.is_extended for part in parts)):
         return None
 
-    sources = [_as_source(part, [points[index] for index in part.members]) for part in parts]
-
-    # An echo of a point that has gone was that point's true source.
-    kept = positions_of([points[index] for part in parts for index in part.members])
-    return [
-        each
-        if not each.is_echo or (kept == each.echo_of).all(axis=1).any()
-        else replace(each, echo_of=None)
-        for each in sources
-    ]
-
-
-class Together(NamedTuple):
-    """The sources after their joint fit."""
-
-    sources: list[Source]
-    solution: Solution  #: Of the bins that placed them, before any became clouds.
+    kept_points = [points[index] for part in parts for index in part.members]
+    kept_positions = positions_of(kept_points)
+    sources = []
+    for part in parts:
+        source = _source_of_part(part, [points[index] for index in part.members])
+        # If an echo's parent is in none of the parts, the echo itself was the true source.
+        if source.is_echo and not (kept_positions == source.echo_of).all(axis=1).any():
+            source = replace(source, echo_of=None)
+        sources.append(source)
+    return sources
 
 
-def refined_together(site: ArrayModel, spectrum: Request, starts: list[Source]) -> Together:
-    """Return the sources as a fit of them all to the take's cross-spectra has them."""
-    bins = telling_bins(site, spectrum)
+def refined_together(site: ArrayModel, spectrum: Request, starts: list[Source]) -> JointFit:
+    """Return the sources after a fit of them all to the take's cross-spectra.
+
+    Args:
+        site: The take's site, with the region in which sources are sought.
+        spectrum: The whole take's cross-spectra, with any stated count, background and order.
+        starts: The sources that are known so far. The fit may join some, and may add others.
+    """
+    bins = placing_bins(site, spectrum)
     solution = fit_together(spectrum, bins, positions_of(starts))
     if not solution.positions.size:
-        return Together([], solution)
-    points = _as_sources(solution, bins, starts)
+        return JointFit([], solution)
+    points = _sources_of_fit(solution, bins, starts)
 
-    # The points' error bars hold the misfit that the clouds then took away, so those fits stand.
-    parts = _by_part(solution.problem.site, spectrum, bins, points)
+    # Parts are taken as they are fitted. They are not weighed against the points, whose error bars
+    # include the misfit that the clouds have removed.
+    parts = _sources_by_part(solution.problem.site, spectrum, bins, points)
     if parts is not None:
-        return Together(parts, solution)
+        return JointFit(parts, solution)
 
-    # A source that has stayed a point may still be surer of its place by its own field.
-    by_rows = {each.rows: each for each in starts}
+    # A source that has stayed one monopole may have been placed more surely by its own bins.
+    start_by_rows = {start.rows: start for start in starts}
     sources = []
-    for fit in points:
-        before = by_rows.get(fit.rows)
-        if before and not (fit.order or fit.is_echo):
-            fit = surer_of(site, before, fit)
-        sources.append(fit)
-    return Together(sources, solution)
+    for point in points:
+        start = start_by_rows.get(point.rows)
+        if start and not (point.order or point.is_echo):
+            point = surer_of(site, start, point)
+        sources.append(point)
+    return JointFit(sources, solution)

@@ -1,7 +1,14 @@
-"""Refining each source from its own field.
+"""Refining each source from its own bins, by their phases or by their times of arrival.
 
-The networks have learned how rooms and rough arrays mislead, so they are hard to better in those.
-A fit is far more exact where its model holds. Each gives an error bar, and counts by that.
+The networks have learned how rooms and rough arrays mislead, so they are hard to better there. A
+fit is far more exact where its model holds. Each of the two gives an error bar, and counts by that.
+
+A fit must lie *within reach*, which is within about four of the networks' standard deviations. A
+fit by phases is then averaged with the networks' place, each weighted by its inverse variance.
+Among spread microphones, a fit by times of arrival replaces that place. A source there may be only
+a chance peak, so it keeps half of its presence if no correlation near it is above chance.
+
+Places and error bars are compared as the array hears them, by ``gaps_between`` and ``Source.blur``.
 """
 
 from dataclasses import replace
@@ -17,8 +24,8 @@ from sfd_keras.dsp.stft import phat
 from sfd_keras.models import backgrounds
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import position_covariance
-from sfd_keras.pipeline.recordings.arrivals import Arrivals
-from sfd_keras.pipeline.recordings.hearing import Heard
+from sfd_keras.pipeline.recordings.arrivals import ArrivalTimes
+from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.own_bins import DirectSoundBins
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, tolerance_of
@@ -26,144 +33,232 @@ from sfd_keras.solvers.envelope_search import PairEnvelopes
 from sfd_keras.solvers.refine import ROUGH, refine
 from sfd_keras.solvers.solution import complete
 
-#: A fit may move a source by so many of the networks' standard deviations.
-_REACH = 4.0
-#: The uncorrelated noise in a source's own bins, relative to the reverberation in them.
-_LOAD = 0.15
+#: A fit may move a source by so many standard deviations.
+_REACH_DEVIATIONS = 4.0
+
+#: A fit by phases takes so many frequencies: those with the most weight times wavenumber.
+_FIT_FREQUENCIES = 64
+#: The tolerance at which a fit by phases stops.
+_FIT_TOLERANCE = ROUGH / 100
+#: The power of the uncorrelated noise in a source's own bins, over that of their reverberation.
+_NOISE_LOAD = 0.15
 #: Early reflections move all of a source's bins alike, so these count as so many independent ones.
 _INDEPENDENT_BINS = 16.0
-#: They count as half as many where the fit leaves this share, since strong echoes are few.
-_ECHOING = 0.15
-#: The fit takes so many frequencies, those at which the source has the most weight.
-_FREQUENCIES = 64
-#: A fit starts this share of its distance farther from a flat array.
-_OFF_PLANE = 0.01
-#: Phases hold if a point source leaves less than this share of its own field.
-_IN_PHASE = 0.5
+#: The bins count as half as many where the fit leaves this share, since strong echoes are few.
+_ECHOING_COST = 0.15
+#: A fit starts this share of the source's distance farther out of a flat array's plane.
+_OFF_PLANE_SHARE = 0.01
+#: Phases hold if a point source leaves less than this share of the energy in its own bins.
+_MAX_COST_IN_PHASE = 0.5
+
 #: A fit of the times of arrival seeks each peak in a span of so many tolerances.
-_SOUGHT_TOLERANCES = 4
-#: Among spread microphones they must hold for this share of what a source's bins say of its place.
-_NEARLY_ALL = 0.9
-#: Times of arrival are no chance from this contrast on.
-_ABOVE_CHANCE = 2.0
+_PEAK_SPAN_TOLERANCES = 4
+#: Among spread microphones, phases must hold for this share of what the bins say of the place.
+_IN_PHASE_QUANTILE = 0.9
+#: A correlation is above chance if its contrast is over this.
+_CHANCE_CONTRAST = 2.0
 #: A source keeps this share of its presence if no correlation near its place is above chance.
-_IF_NOT_HEARD = 0.5
+_UNCONFIRMED_PRESENCE_SHARE = 0.5
 
 
 def _is_within_reach(site: ArrayModel, source: Source, fit: Source) -> bool:
-    """Return whether a fit agrees with a source's place, and is not far vaguer."""
+    """Return whether a fit matches a source's place by both error bars, and is not far vaguer."""
     gap = gaps_between(site, fit.position[None], source.position[None]).item()
-    reach = _REACH * source.blur(site)
-    return gap < np.hypot(reach, _REACH * fit.blur(site)) and fit.blur(site) < reach
+    source_reach = _REACH_DEVIATIONS * source.blur(site)
+    fit_blur = fit.blur(site)
+    joint_reach = np.hypot(source_reach, _REACH_DEVIATIONS * fit_blur)
+    return gap < joint_reach and fit_blur < source_reach
 
 
 def _with_joint_errors(site: ArrayModel, source: Source, fit: Source) -> Source:
-    """Return a source's fit, with the error bars that both give together."""
-    # What the fit leaves open stays as it was: the range, or the angle from a line or a plane.
-    before = source.covariance
+    """Return a source's fit, with the error bars that the source and the fit give together.
+
+    What the fit leaves open keeps its earlier error bar: the range, or the angle from a line or a
+    plane.
+    """
+    # Around an array, compare the two at one range: the fit's, unless it leaves that open.
+    prior = source.covariance
     if site.looks_outward:
-        is_open = open_range(site, fit.position, fit.covariance)
-        distance = float(np.linalg.norm((source if is_open else fit).position - site.array.centre))
+        is_range_open = open_range(site, fit.position, fit.covariance)
+        ranged = source if is_range_open else fit
+        distance = float(np.linalg.norm(ranged.position - site.array.centre))
         fit = fit.at_range(site, distance)
-        before = source.at_range(site, distance).covariance
-    joint = before @ np.linalg.pinv(before + fit.covariance, hermitian=True) @ fit.covariance
+        prior = source.at_range(site, distance).covariance
+
+    # A (A + B)⁻¹ B is the inverse of A⁻¹ + B⁻¹, and also serves if A or B is singular.
+    joint = prior @ np.linalg.pinv(prior + fit.covariance, hermitian=True) @ fit.covariance
     return replace(fit, covariance=(joint + joint.T) / 2)
 
 
 def surer_of(site: ArrayModel, source: Source, fit: Source) -> Source:
-    """Return a source or its fit, whichever is surer. The fit must stay within reach."""
+    """Return a source's fit if it is within reach and at least as sure, and else the source.
+
+    Args:
+        site: The site by whose microphones the places and the error bars are compared.
+        source: The source as it was before the fit.
+        fit: The same source at its fitted place, with the fit's error bars.
+    """
     if not _is_within_reach(site, source, fit) or fit.blur(site) > source.blur(site):
         return source
     return _with_joint_errors(site, source, fit).at_known_range(site)
 
 
-def between(site: ArrayModel, source: Source, fit: Source) -> Source:
-    """Return a source between its place and its fit's, each weighted by its inverse variance."""
+def averaged_with_fit(site: ArrayModel, source: Source, fit: Source) -> Source:
+    """Return a source between its place and its fit's, each weighted by its inverse variance.
+
+    Args:
+        site: The site by whose microphones the places and the error bars are compared.
+        source: The source as it was before the fit.
+        fit: The same source at its fitted place, with the fit's error bars.
+    """
+    # Of two estimates, each one's weight is the other's share of the summed variances.
     variances = np.array([source.blur(site), fit.blur(site)]) ** 2
     weights = variances[::-1] / variances.sum()
     joint = _with_joint_errors(site, source, fit)
 
-    # The array hears evenly in the compact coordinates, as it does not in metres.
+    # Average in compact coordinates. The array hears evenly in those, but not in metres.
     centre = site.array.centre
     chart = Chart.of(NUMPY, site.microphones - centre)
-    ends = chart.compact(positions_of([source, joint]) - centre)
-    ray = chart.expanded(weights[None] @ ends)[0]
-    stretch = (
-        np.linalg.norm(ray) / np.linalg.norm(joint.position - centre) if site.looks_outward else 1
-    )
-    moved = replace(joint, position=centre + ray, covariance=stretch**2 * joint.covariance)
-    return moved.at_known_range(site)
+    compact_places = chart.compact(positions_of([source, joint]) - centre)
+    mean_ray = chart.expanded(weights[None] @ compact_places)[0]
+
+    # Around an array, the error bars grow in proportion to the range.
+    range_ratio: float | np.floating = 1
+    if site.looks_outward:
+        range_ratio = np.linalg.norm(mean_ray) / np.linalg.norm(joint.position - centre)
+    covariance = range_ratio**2 * joint.covariance
+    averaged = replace(joint, position=centre + mean_ray, covariance=covariance)
+    return averaged.at_known_range(site)
 
 
-def _by_phases(
-    site: ArrayModel, wavenumbers: np.ndarray, field: DirectSoundBins, source: Source
+def _fit_by_phases(
+    site: ArrayModel, wavenumbers: np.ndarray, bins: DirectSoundBins, source: Source
 ) -> tuple[Source, float]:
-    """Return the least-squares fit of a point to its own field, and the share that it leaves."""
-    rows = np.sort(np.argsort(-field.weights.sum(axis=1) * wavenumbers)[:_FREQUENCIES])
-    data = field.spectra[rows] * np.sqrt(field.weights[rows])[..., None]
-    reverberation = backgrounds.reverberation(site, tuple(wavenumbers[rows]), _LOAD)
-    problem = Problem.create(site, wavenumbers[rows], data[None], reverberation, data.shape[1])
+    """Return the least-squares fit of a point to its own bins, and the share that it leaves."""
+    # Take the frequencies that say most of the place, and allow for reverberation in them.
+    merit_by_frequency = bins.weights.sum(axis=1) * wavenumbers
+    rows = np.sort(np.argsort(-merit_by_frequency)[:_FIT_FREQUENCIES])
+    data = bins.spectra[rows] * np.sqrt(bins.weights[rows])[..., None]
+    reverberation = backgrounds.reverberation(site, tuple(wavenumbers[rows]), _NOISE_LOAD)
+    snapshots = data.shape[1]
+    problem = Problem.create(site, wavenumbers[rows], data[None], reverberation, snapshots)
 
     # In a flat array's plane the cost has no slope out of it, so the fit starts beside that.
     distance = np.linalg.norm(source.position - site.array.centre)
-    start = source.position + _OFF_PLANE * distance * site.front * bool(site.mirrored)
-    positions = site.to_front(refine(problem, start[None, None], ROUGH / 100).positions)
+    step_off_plane = _OFF_PLANE_SHARE * distance * site.front * bool(site.mirrored)
+    start = source.position + step_off_plane
+    point_fit = refine(problem, start[None, None], _FIT_TOLERANCE)
+    positions = site.to_front(point_fit.positions)
 
     # The error is what the microphones' own errors give, and what a room's reflections do.
     solution = complete(problem, positions)
-    independent_bins = _INDEPENDENT_BINS / (1 + solution.cost / _ECHOING)
-    by_room = solution.cost / (problem.channels - 1) / independent_bins
+    independent_bins = _INDEPENDENT_BINS / (1 + solution.cost / _ECHOING_COST)
+    room_variance = solution.cost / (problem.channels - 1) / independent_bins
     curvature = problem.linearize(positions).curvature
-    variance = solution.variance + by_room
+    variance = solution.variance + room_variance
     covariance = position_covariance(curvature, variance, extent(site.region))
     covariance = stretched(site, positions, covariance)
     fit = replace(source, position=positions[0, 0], covariance=covariance[0, 0])
     return fit, float(solution.cost[0])
 
 
-def _at_arrival(fit: ArrivalFit, wavenumber: float, source: Source) -> Source:
-    """Return a source where its times of arrival put it. Its sound reaches that wavenumber."""
+def _refined_by_phases(
+    site: ArrayModel, wavenumbers: np.ndarray, bins: DirectSoundBins, source: Source
+) -> Source:
+    """Return a source averaged with the fit to its own bins, if that fit can be trusted."""
+    fit, cost = _fit_by_phases(site, wavenumbers, bins, source)
+    if cost >= _MAX_COST_IN_PHASE:
+        return replace(source, fits_own_bins=False)
+    if _is_within_reach(site, source, fit):
+        return averaged_with_fit(site, source, fit)
+    return source
+
+
+def _arrival_fits_near(
+    site: ArrayModel,
+    wavenumbers: np.ndarray,
+    bins: DirectSoundBins,
+    source: Source,
+    arrivals: ArrivalTimes,
+) -> list[ArrivalFit]:
+    """Return the fits that start at a source: to its own bins' correlations, and to the onsets'."""
+    fits = []
+    # The own bins' frames are short, and cannot hold the errors of a very wide array's survey.
+    envelopes = PairEnvelopes.of(phat(bins.spectra), bins.weights, wavenumbers)
+    frame_m = envelopes.step * envelopes.values.shape[1]
+    if _PEAK_SPAN_TOLERANCES * tolerance_of(site, envelopes) < frame_m:
+        fits.append(fit_arrivals(site, envelopes, source.position))
+
+    # The onsets' phases say nothing of whether the sound's own phases hold.
+    if arrivals.onset_correlations is not None:
+        onset_fit = fit_arrivals(site, arrivals.onset_correlations, source.position)
+        fits.append(onset_fit._replace(in_phase=False))
+    return fits
+
+
+def _moved_to(fit: ArrivalFit, top_wavenumber: float, source: Source) -> Source:
+    """Return a source at the place where a fit of times of arrival puts it.
+
+    Its phases hold if the fit's path error is under one radian at the ``top_wavenumber``, in rad/m.
+    """
     return replace(
         source,
         position=fit.position,
         covariance=fit.covariance,
         path_error=fit.path_error,
-        is_in_phase=fit.in_phase and wavenumber * fit.path_error < 1,
+        is_in_phase=fit.in_phase and top_wavenumber * fit.path_error < 1,
     )
 
 
-def refined(heard: Heard, source: Source, arrivals: Arrivals) -> Source:
-    """Return a source at its surest place, by its phases or by its times of arrival."""
-    site = heard.own_site
-    field = heard.field_of(source)
+def _refined_by_arrivals(
+    site: ArrayModel,
+    wavenumbers: np.ndarray,
+    bins: DirectSoundBins,
+    source: Source,
+    arrivals: ArrivalTimes,
+) -> Source:
+    """Return a source at the surest fit of times of arrival that is within its reach, if any."""
+    nearby_fits = _arrival_fits_near(site, wavenumbers, bins, source, arrivals)
+
+    # Find how high the source's sound reaches. A bin says as much about the place as the square of
+    # its wavenumber.
+    information = bins.weights.sum(axis=1) * wavenumbers**2 + 1e-30
+    top_wavenumber = float(
+        np.quantile(wavenumbers, _IN_PHASE_QUANTILE, weights=information, method="inverted_cdf")
+    )
+
+    # The places that the whole take's correlations proposed are candidates too.
+    candidates = [
+        _moved_to(fit, top_wavenumber, source)
+        for fit in nearby_fits + arrivals.fits
+        if fit.contrast > _CHANCE_CONTRAST
+    ]
+    within_reach = [moved for moved in candidates if _is_within_reach(site, source, moved)]
+
+    # Only these fits know how good the survey is, so the surest stands even if the networks' error
+    # bar is smaller.
+    if within_reach:
+        return min(within_reach, key=lambda moved: moved.blur(site))
+
+    # Without a fit, the source stays where it is, and its paths are as uncertain as its place.
+    is_confirmed = any(fit.contrast > _CHANCE_CONTRAST for fit in nearby_fits)
+    presence = source.presence * (1 if is_confirmed else _UNCONFIRMED_PRESENCE_SHARE)
+    return replace(source, presence=presence, path_error=source.blur(site), is_in_phase=False)
+
+
+def refined(heard: HeardTake, source: Source, arrivals: ArrivalTimes) -> Source:
+    """Return a source at its surest place, by its phases or by its times of arrival.
+
+    Args:
+        heard: The take, with the networks' findings and each place's own bins.
+        source: One of the sources in those findings.
+        arrivals: What the whole take's correlations show, if the microphones are spread.
+    """
+    site = heard.direct_sound_site
+    bins = heard.own_bins_of(source)
     wavenumbers = site.wavenumbers(heard.findings.frequencies)
-    if not (heard.opened.framing.is_spread or arrivals.fits):
-        by_phases, left = _by_phases(site, wavenumbers, field, source)
-        if left >= _IN_PHASE:
-            return replace(source, fits_own_bins=False)
-        is_trusted = _is_within_reach(site, source, by_phases)
-        return between(site, source, by_phases) if is_trusted else source
 
     # A rough survey spoils the phases of spread microphones, but the times of arrival hold.
-    envelopes = PairEnvelopes.of(phat(field.spectra), field.weights, wavenumbers)
-    # The own field's frames are short, and cannot hold the errors of a survey that is very wide.
-    frame_m = envelopes.step * envelopes.values.shape[1]
-    nearby = []
-    if _SOUGHT_TOLERANCES * tolerance_of(site, envelopes) < frame_m:
-        nearby.append(fit_arrivals(site, envelopes, source.position))
-    if arrivals.onsets is not None:
-        nearby.append(fit_arrivals(site, arrivals.onsets, source.position)._replace(in_phase=False))
-
-    # A bin says as much about the place as the square of its wavenumber.
-    weights = field.weights.sum(axis=1) * wavenumbers**2 + 1e-30
-    highest = float(np.quantile(wavenumbers, _NEARLY_ALL, weights=weights, method="inverted_cdf"))
-    timed = nearby + arrivals.fits
-    fits = [_at_arrival(each, highest, source) for each in timed if each.contrast > _ABOVE_CHANCE]
-    fits = [each for each in fits if _is_within_reach(site, source, each)]
-    if not fits:
-        is_heard = any(each.contrast > _ABOVE_CHANCE for each in nearby)
-        presence = source.presence * (1 if is_heard else _IF_NOT_HEARD)
-        return replace(source, presence=presence, path_error=source.blur(site), is_in_phase=False)
-
-    # Only these fits know how good the survey is, so the surest of them stands in any case.
-    return min(fits, key=lambda each: each.blur(site))
+    if heard.opened.framing.is_spread or arrivals.fits:
+        return _refined_by_arrivals(site, wavenumbers, bins, source, arrivals)
+    return _refined_by_phases(site, wavenumbers, bins, source)

@@ -1,4 +1,11 @@
-"""The result for impulse responses: a recording of one event, with its delays and reflections."""
+"""The result for impulse responses, with each sound's delay and the early reflections.
+
+The networks hear the responses as a recording of one event. ``direct_sounds.py`` refines their
+sources in a short gate. This file measures those direct sounds, subtracts them from the responses,
+and seeks early reflections in the rest. A *pulse* is about the length of a loudspeaker's impulse.
+
+In shapes, S counts sounds, M microphones, F frequencies and N samples.
+"""
 
 import contextlib
 from dataclasses import replace
@@ -19,119 +26,166 @@ from sfd_keras.pipeline.diagnostics.fit import place_warnings, poor_fit
 from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.recordings.analysis import Analysed
 from sfd_keras.pipeline.recordings.direct_sounds import (
-    GATE_LEAD,
+    GATE_LEAD_PULSES,
     DirectSounds,
     direct_sounds,
     frequencies_for,
 )
-from sfd_keras.pipeline.recordings.doubts import of_presence, of_scale
-from sfd_keras.pipeline.recordings.hearing import Heard
+from sfd_keras.pipeline.recordings.doubts import presence_warnings, scale_warnings
+from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.results import ratio_db
 from sfd_keras.pipeline.recordings.running import Named
 from sfd_keras.pipeline.recordings.sites import narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
-from sfd_keras.pipeline.recordings.turns import by_source
+from sfd_keras.pipeline.recordings.turns import summed_by_source
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import FittedSignals, Measured, Result, result_of
 from sfd_keras.solvers.directivity import with_patterns
 from sfd_keras.solvers.reflections import early_reflections
 
-#: A fit is poor if it explains less than this share of the direct sound.
-_POOR = 0.4
-#: A pulse's peak is sought with frequencies up to so many Hz, in steps of this share of a sample.
-_PULSE_TOP, _PULSE_STEP = 8000.0, 0.25
-#: The direct sounds are taken out over so many pulses, and twice the time between them.
-_TAKEN_PULSES = 7
+#: A fit is poor if it explains less than this share of the direct sound's energy.
+_MIN_EXPLAINED_SHARE = 0.4
+#: The direct sounds are subtracted over so many pulses, and twice the time between them.
+_SUBTRACTED_PULSES = 7
 #: Sounds arrive together if their peaks are within so many of the networks' hops.
 _TOGETHER_HOPS = 2
+
+#: A pulse's peak is sought with the gate's frequencies up to this, in Hz.
+_PULSE_TOP_HZ = 8000.0
+#: It is sought with at least so many of those frequencies, counting the 0 Hz that is left out.
+_MIN_PULSE_BINS = 3
+#: A pulse's peak is sought in steps of this share of a sample.
+_PULSE_STEP_SAMPLES = 0.25
+#: A pulse's peak is sought until so many of the gate's lengths after the gate opens.
+_SOUGHT_GATE_LENGTHS = 1.5
+
 #: Reflections are sought out to so many times the array's width, or so many metres if that is more.
-_FARTHEST = 1e3
-#: They are sought from so many metres on.
-_NEAREST = 1e-3
-#: A pulse's peak is sought until so many of the gate's lengths after it opens.
-_SOUGHT_GATES = 1.5
+_FARTHEST_WIDTHS = 1e3
+#: Reflections are sought from this distance from the array's centre on, in m.
+_NEAREST_M = 1e-3
 
 
 class _Sounds(NamedTuple):
-    """S sounds that reach the array."""
+    """The sounds that reach the array: the direct ones, and then any reflections."""
 
-    positions: np.ndarray  #: (S, 3) in m.
-    covariance: np.ndarray  #: (S, 3, 3) in m².
-    signals: np.ndarray  #: Complex (F, 1, S) in Pa·m.
-    delays: np.ndarray  #: (S,) in seconds.
-    arrivals: tuple[Arrival, ...]  #: The direct sounds together, and then each reflection.
+    positions: np.ndarray  #: (S, 3) in m. A reflection's position is that of its image source.
+    covariance: np.ndarray  #: (S, 3, 3) the positions' covariances in m².
+    signals: np.ndarray  #: Complex (F, 1, S) amplitudes in Pa·m.
+    delays: np.ndarray  #: (S,) when each pulse peaks at the array's centre, in seconds.
+    arrivals: tuple[Arrival, ...]  #: One for the direct sounds together, and one per reflection.
 
 
-def _site_with_patterns(found: DirectSounds, values: np.ndarray) -> ArrayModel:
-    """Return the site, with any sources' patterns at all of the gate's frequencies."""
-    site = (found.solution or found).problem.site
+def _site_with_patterns(gated: DirectSounds, values: np.ndarray) -> ArrayModel:
+    """Return the site, with any sources' patterns fitted at all of the gate's frequencies.
+
+    Args:
+        gated: The sources and their gate. The patterns that they have cover only a few frequencies.
+        values: The impulse responses, (M, N).
+    """
+    problem = gated.solution.problem if gated.solution else gated.problem
+    site = problem.site
     if not site.patterns:
         return site
-    hertz = found.gate.frequencies[1:]
-    whole = Problem.create(site, site.wavenumbers(hertz), found.gate.spectra(values, hertz)[None])
-    orders = tuple(site.orders(found.positions).tolist())
-    return with_patterns(whole, found.positions, orders).site
+    frequencies = gated.gate.frequencies[1:]
+    spectra = gated.gate.spectra(values, frequencies)
+    full_band_problem = Problem.create(site, site.wavenumbers(frequencies), spectra[None])
+    orders = tuple(site.orders(gated.positions).tolist())
+    return with_patterns(full_band_problem, gated.positions, orders).site
 
 
 def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: Gate) -> np.ndarray:
-    """Return the (S,) seconds at which each source's pulse peaks at the array's centre."""
-    last = max(int(np.searchsorted(gate.frequencies, _PULSE_TOP)), 3)
-    hertz = gate.frequencies[1:last]
-    wavenumbers = site.wavenumbers(hertz)
+    """Return when each source's pulse peaks at the array's centre, (S,) in seconds.
+
+    Args:
+        site: The site of the responses.
+        positions: The sources' positions in m, (S, 3).
+        values: The impulse responses, (M, N).
+        gate: The time window that holds the sources' pulses at the microphones.
+    """
+    bin_count = max(int(np.searchsorted(gate.frequencies, _PULSE_TOP_HZ)), _MIN_PULSE_BINS)
+    frequencies = gate.frequencies[1:bin_count]
+    wavenumbers = site.wavenumbers(frequencies)
     ranges = np.linalg.norm(positions - site.array.centre, axis=1)
 
     # A beam on each source gives its spectrum as the array's centre would hear it.
-    beams = (site.green(positions, wavenumbers).conj() @ gate.spectra(values, hertz).mT)[..., 0]
-    at_centre = beams * np.exp(-1j * np.outer(wavenumbers, ranges))
+    steering = site.green(positions, wavenumbers).conj()
+    beams = (steering @ gate.spectra(values, frequencies).mT)[..., 0]
+    spectra_at_centre = beams * np.exp(-1j * np.outer(wavenumbers, ranges))
 
-    # The gate is at the microphones, and a source among them reaches their centre sooner.
-    offsets = np.arange(-gate.size // 2, _SOUGHT_GATES * gate.size, _PULSE_STEP)
+    # Choose the times to try. The gate is at the microphones, and a source among them reaches their
+    # centre sooner.
+    offsets = np.arange(-gate.size // 2, _SOUGHT_GATE_LENGTHS * gate.size, _PULSE_STEP_SAMPLES)
     samples = np.median(gate.starts) + offsets
-    sooner_s = (np.median(site.paths(positions[:1])) - ranges[0]) / site.speed_of_sound
-    times = (samples - round(sooner_s * gate.rate)) / gate.rate
-    pulses = np.exp(2j * np.pi * np.outer(times, hertz)) @ at_centre
+    median_path = np.median(site.paths(positions[:1]))
+    lead_s = (median_path - ranges[0]) / site.speed_of_sound
+    times = (samples - round(lead_s * gate.rate)) / gate.rate
+
+    # Transform the spectra back to those times, and take the peak of each envelope.
+    pulses = np.exp(2j * np.pi * np.outer(times, frequencies)) @ spectra_at_centre
     return times[np.abs(pulses).argmax(axis=0)]
 
 
 def _measured_direct(
-    site: ArrayModel, found: DirectSounds, responses: Responses, observed: np.ndarray
+    site: ArrayModel, gated: DirectSounds, responses: Responses, observed: np.ndarray
 ) -> tuple[_Sounds, np.ndarray]:
-    """Return the direct sounds, the loudest first, and what they leave of (F, 1, M) spectra."""
-    green = site.green(found.positions, found.problem.wavenumbers)
-    if found.solution:
-        signals, left = solve_amplitudes(green, observed)
-    else:  # only the magnitudes can be fitted
-        signals, left = solve_amplitudes(np.abs(green) + 0j, np.abs(observed) + 0j)
-    order = np.argsort(-energy(signals, (0, 1)))
-    positions = found.positions[order]
-    delays = _delays(site, positions, responses.values, found.gate)
+    """Return the direct sounds, the loudest first, and their residual in the gated spectra.
 
-    # Several sources' gate also spans the time between them, at any microphone.
+    Both the ``observed`` spectra and the residual are (F, 1, M) in Pa.
+    """
+    green = site.green(gated.positions, gated.problem.wavenumbers)
+    if gated.solution:
+        signals, residual = solve_amplitudes(green, observed)
+    else:  # The phases do not hold, so only the magnitudes can be fitted.
+        signals, residual = solve_amplitudes(np.abs(green) + 0j, np.abs(observed) + 0j)
+    order = np.argsort(-energy(signals, (0, 1)))
+    positions = gated.positions[order]
+    delays = _delays(site, positions, responses.values, gated.gate)
+
+    # Find the stretch over which the sounds are subtracted. For several sources it also spans the
+    # time between them, at any microphone.
     rate = responses.rate
+    pulse = pulse_samples(rate)
     crossing_s = site.array.aperture / site.speed_of_sound if len(positions) > 1 else 0
-    between = round((np.ptp(delays) + crossing_s) * rate)
-    start = delays.min() * rate - GATE_LEAD * pulse_samples(rate) - between // 2
-    arrival = Arrival(positions, start, _TAKEN_PULSES * pulse_samples(rate) + 2 * between)
-    sounds = _Sounds(positions, found.covariance[order], signals[..., order], delays, (arrival,))
-    return sounds, left
+    samples_between = round((np.ptp(delays) + crossing_s) * rate)
+    start = delays.min() * rate - GATE_LEAD_PULSES * pulse - samples_between // 2
+    size = _SUBTRACTED_PULSES * pulse + 2 * samples_between
+    arrival = Arrival(positions, start, size)
+
+    sounds = _Sounds(positions, gated.covariance[order], signals[..., order], delays, (arrival,))
+    return sounds, residual
 
 
 def _with_reflections(
     site: ArrayModel,
     sounds: _Sounds,
     responses: Responses,
-    residual: np.ndarray,
-    hertz: np.ndarray,
+    reverberation: np.ndarray,
+    frequencies: np.ndarray,
     direct_energy: float,
 ) -> _Sounds:
-    """Return the sounds with the early reflections that an (M, N) residual holds."""
-    reach = _FARTHEST * max(site.array.aperture, 1)
-    everywhere = replace(site, region=replace(around(site.array), radius=reach, inner=_NEAREST))
+    """Return the direct sounds, followed by the early reflections.
+
+    Args:
+        site: The site of the responses.
+        sounds: The direct sounds.
+        responses: The whole impulse responses.
+        reverberation: The responses without their direct sounds, (M, N).
+        frequencies: The frequencies in Hz at which the signals are wanted, (F,).
+        direct_energy: The direct sound's energy at those frequencies, in Pa².
+    """
+    # An image source may lie anywhere, whatever the region of the true sources is.
+    reach = _FARTHEST_WIDTHS * max(site.array.aperture, 1)
+    all_space = replace(around(site.array), radius=reach, inner=_NEAREST_M)
+    unbounded_site = replace(site, region=all_space)
     rate = responses.rate
-    direct = sounds.arrivals[0]
-    with contextlib.suppress(InputError):  # a user's own propagation may not reach so far
-        found = early_reflections(everywhere, rate, residual, direct, hertz, direct_energy)
-        for arrival, fit in found:
+    direct_arrival = sounds.arrivals[0]
+
+    # A user's own propagation may not reach so far.
+    with contextlib.suppress(InputError):
+        reflections = early_reflections(
+            unbounded_site, rate, reverberation, direct_arrival, frequencies, direct_energy
+        )
+        for arrival, fit in reflections:
             signals = fit.amplitudes[0] * fit.problem.size[0]
             delays = _delays(site, arrival.positions, responses.values, arrival.gate(site, rate))
             sounds = _Sounds(
@@ -144,96 +198,134 @@ def _with_reflections(
     return sounds
 
 
-def _presence_of(site: ArrayModel, positions: np.ndarray, sources: list[Source]) -> np.ndarray:
-    """Return the (S,) presence of the sources that some places came from, and NaN for others."""
+def _presence_at(site: ArrayModel, positions: np.ndarray, sources: list[Source]) -> np.ndarray:
+    """Return the presence of the networks' source that each of (S, 3) fitted places came from.
+
+    A place that the fit has added gets NaN.
+    """
     from scipy.optimize import linear_sum_assignment
 
-    rows, columns = linear_sum_assignment(gaps_between(site, positions, positions_of(sources)))
+    gaps = gaps_between(site, positions, positions_of(sources))
+    paired_places, paired_sources = linear_sum_assignment(gaps)
     presence = np.full(len(positions), np.nan)
-    presence[rows] = [sources[index].presence for index in columns]
+    presence[paired_places] = [sources[index].presence for index in paired_sources]
     return presence
 
 
-def _arriving_first(heard: Heard, sources: list[Source]) -> list[Source]:
-    """Return the sources that arrive no later than the loudest. Any other is its reflection."""
-    loudness = by_source(heard.findings.loudness, sources)
+def _arriving_first(heard: HeardTake, sources: list[Source]) -> list[Source]:
+    """Return the sources that arrive with the loudest or before it. Later ones are reflections."""
+    loudness = summed_by_source(heard.findings.loudness, sources)
     hop_s = float(heard.findings.hop_seconds)
     peaks_s = hop_s * loudness.argmax(axis=1)
+    loudest = loudness.max(axis=1).argmax()
     crossing_s = float(heard.opened.site.crossing)
-    latest_s = peaks_s[loudness.max(axis=1).argmax()] + crossing_s + _TOGETHER_HOPS * hop_s
-    return [each for each, peak_s in zip(sources, peaks_s, strict=True) if peak_s <= latest_s]
+    latest_s = peaks_s[loudest] + crossing_s + _TOGETHER_HOPS * hop_s
+    return [source for source, peak_s in zip(sources, peaks_s, strict=True) if peak_s <= latest_s]
+
+
+def _direct_sources(analysis: Analysed, stated_count: int | None) -> list[Source]:
+    """Return those of the networks' sources that are taken for the direct sounds."""
+    # The responses always hold a source, so the likeliest place stands even if it is doubtful.
+    sources = analysis.sources or analysis.heard.sources(1)
+    if stated_count:
+        return sources[:stated_count]
+    return _arriving_first(analysis.heard, sources)
+
+
+def _request_for_fit(
+    stated: Request, heard: HeardTake, responses: Responses, sources: list[Source]
+) -> Request:
+    """Return the take's request, with the networks' scale and a region that holds the sources."""
+    request = heard.opened.request
+    regions = [stated.region] if stated.region else usual_regions(request)
+    site = narrowed(heard.site, regions, positions_of(sources))
+    return replace(
+        request,
+        measurement=replace(request.measurement, _responses=responses),
+        region=site.region,
+        speed_of_sound=site.speed_of_sound,
+    )
 
 
 def result_of_responses(stated: Request, analysis: Analysed, method: str, model: Named) -> Result:
-    """Return the sources of impulse responses, with their delays and reflections."""
+    """Return the result for impulse responses: their sources, with delays and early reflections.
+
+    Args:
+        stated: What the user asked for.
+        analysis: The responses as a take, and the sources that the networks found in them.
+        method: The name of the method that the result reports. With "network", the sources are not
+            refined, and no reflections are sought.
+        model: The name of the networks, and any remarks on their choice.
+    """
     heard = analysis.heard
     opened = heard.opened
     responses = opened.responses
-
-    # The responses always hold a source, so the likeliest place stands even if it is doubtful.
-    sources = analysis.sources or heard.sources(1)
-    sources = sources[: stated.sources] if stated.sources else _arriving_first(heard, sources)
-    regions = [stated.region] if stated.region else usual_regions(opened.request)
-    chosen = narrowed(heard.site, regions, positions_of(sources))
-    request = replace(
-        opened.request,
-        measurement=replace(opened.request.measurement, _responses=responses),
-        region=chosen.region,
-        speed_of_sound=chosen.speed_of_sound,
-    )
+    sources = _direct_sources(analysis, stated.sources)
+    request = _request_for_fit(stated, heard, responses, sources)
 
     # Refine and measure the direct sounds.
-    found = direct_sounds(request, responses, sources, is_refined=method != NETWORK)
-    site = _site_with_patterns(found, responses.values)
-    hertz = frequencies_for(request, responses)
-    observed = found.gate.spectra(responses.values, hertz)
-    direct, left = _measured_direct(site, found, responses, observed)
+    is_refined = method != NETWORK
+    gated = direct_sounds(request, responses, sources, is_refined=is_refined)
+    site = _site_with_patterns(gated, responses.values)
+    frequencies = frequencies_for(request, responses)
+    observed = gated.gate.spectra(responses.values, frequencies)
+    direct, residual = _measured_direct(site, gated, responses, observed)
     direct_energy = float(energy(observed, None))
-    explained = float(1 - energy(left, None) / direct_energy)
+    explained = float(1 - energy(residual, None) / direct_energy)
 
-    # Take them out of the responses, and seek reflections in the rest.
-    residual = responses.values.astype(float)
-    direct.arrivals[0].take(site, responses.rate, residual)
-    reverberant = float(energy(residual, None))
-    direct_to_reverberant = ratio_db(energy(responses.values, None) - reverberant, reverberant)
+    # Subtract them from a copy of the responses, which leaves the reverberation.
+    reverberation = responses.values.astype(float)
+    direct.arrivals[0].take(site, responses.rate, reverberation)
+    reverberant_energy = float(energy(reverberation, None))
+    subtracted_energy = energy(responses.values, None) - reverberant_energy
+    direct_to_reverberant_db = ratio_db(subtracted_energy, reverberant_energy)
+
+    # Seek reflections in that, if the direct sounds fit well and the user has stated no count.
     sounds = direct
-    if method != NETWORK and request.sources is None and explained > _POOR and found.solution:
-        sounds = _with_reflections(site, direct, responses, residual, hertz, direct_energy)
-    reflections = len(sounds.positions) - len(direct.positions)
+    fits_well = explained > _MIN_EXPLAINED_SHARE and gated.solution
+    if is_refined and request.sources is None and fits_well:
+        sounds = _with_reflections(
+            site, direct, responses, reverberation, frequencies, direct_energy
+        )
+    direct_count = len(direct.positions)
+    reflection_count = len(sounds.positions) - direct_count
 
     # Say what is doubtful.
-    presence = _presence_of(site, direct.positions, sources)
-    top = found.problem.wavenumbers.max()
-    doubts = place_warnings(site, top, direct.positions, direct.covariance) + of_presence(presence)
-    caveats = about(Topic.SOURCE, doubts)
-    caveats += about(Topic.INPUT, [*opened.warnings, *model.remarks, *of_scale(heard)])
-    if explained < _POOR:
+    presence = _presence_at(site, direct.positions, sources)
+    top_wavenumber = gated.problem.wavenumbers.max()
+    position_warnings = place_warnings(site, top_wavenumber, direct.positions, direct.covariance)
+    caveats = about(Topic.SOURCE, position_warnings + presence_warnings(presence))
+    caveats += about(Topic.INPUT, [*opened.warnings, *model.remarks, *scale_warnings(heard)])
+    if explained < _MIN_EXPLAINED_SHARE:
         caveats.append(Caveat(Topic.FIT, poor_fit(explained, of="direct sound")))
 
-    misfit = energy(left, (0, 1))
+    # Every reflection is put down to source 1, the loudest, and has no presence.
+    parents: list[int | None] = [None] * direct_count
+    parents += [1] * reflection_count
+    residual_by_channel = energy(residual, (0, 1))
     measured = Measured(
         positions=sounds.positions,
         position_covariance=sounds.covariance,
         explained=explained,
         method=method,
         model=model.name,
-        presence=np.append(presence, np.full(reflections, np.nan)),
-        frequencies=hertz,
+        presence=np.append(presence, np.full(reflection_count, np.nan)),
+        frequencies=frequencies,
         channels=request.measurement.channels,
-        misfit=misfit * len(misfit) / direct_energy,
-        background=found.problem.background.name,
-        direct_to_reverberant_db=direct_to_reverberant if found.solution else None,
-        reflection_of=[*[None] * len(direct.positions), *[1] * reflections],
+        misfit=residual_by_channel * len(residual_by_channel) / direct_energy,
+        background=gated.problem.background.name,
+        direct_to_reverberant_db=direct_to_reverberant_db if gated.solution else None,
+        reflection_of=parents,
         delay_s=sounds.delays,
         _fit=FittedSignals(
             sounds.signals,
             observed,
             is_steady=False,
-            left=energy(left, (1, 2)),
+            left=energy(residual, (1, 2)),
             apart_from="what follows the direct sound",
             arrivals=sounds.arrivals,
         ),
         _site=site,
     )
-    request = replace(request, region=stated.region, speed_of_sound=stated.speed_of_sound)
-    return result_of(request, measured, caveats, [*opened.notes, *found.notes])
+    reported_request = replace(request, region=stated.region, speed_of_sound=stated.speed_of_sound)
+    return result_of(reported_request, measured, caveats, [*opened.notes, *gated.notes])

@@ -1,4 +1,9 @@
-"""From a recording's sources to the measured part of its result."""
+"""Measuring a recording's sources, and choosing which of them the result lists and in what order.
+
+The listing policy is this. The networks list a source whose direct sound is within about 15 dB of
+the strongest one's. A fit of all sources together lists one that is within 20 dB, unweighted or in
+dB(A). A stated count is listed however faint its sources are.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,59 +16,67 @@ from sfd_keras.cues.analysis import PRESENT
 from sfd_keras.models.backgrounds import Background, reverberation
 from sfd_keras.models.wiener import wiener_amplitudes
 from sfd_keras.pipeline.bands import Bands
-from sfd_keras.pipeline.recordings.hearing import Heard
+from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.measuring import Levels, expected_shares, levels_of
 from sfd_keras.pipeline.recordings.sources import Source, are_loud_enough, parents_of, positions_of
 from sfd_keras.pipeline.recordings.third_octaves import bands_of
-from sfd_keras.pipeline.recordings.turns import are_steady, by_source, turns_of
+from sfd_keras.pipeline.recordings.turns import are_steady, summed_by_source, turns_of
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import FittedSignals, Measured
 from sfd_keras.solvers.directivity import with_patterns
 
-#: No ratio of direct to reverberant sound beyond this can be told.
-_MOST_RATIO = 1e4
-#: The whole third octaves stand for a spectrum if they hold this share of its sound.
-_NEARLY_ALL = 0.8
+#: No ratio of direct to reverberant energy can be told beyond this, which is 40 dB, either way.
+_MAX_ENERGY_RATIO = 1e4
+#: The whole third octaves stand for a spectrum if they hold over this share of its sound.
+_MIN_SHARE_IN_BANDS = 0.8
 
 
-class Listed(NamedTuple):
-    """A recording's sources in the order of its result."""
+class SourceListing(NamedTuple):
+    """A recording's measured sources, in the order of its result."""
 
-    sources: list[Source]
-    measured: Measured
-    levels: Levels
-    unlisted: list[Source]  #: Those that a stated count leaves out.
-    bands: Bands
+    sources: list[Source]  #: The sources that are listed.
+    measured: Measured  #: The measured part of the result.
+    levels: Levels  #: The powers of the listed sources, and of the rest of the sound, in each bin.
+    unlisted: list[Source]  #: The sources that a stated count leaves out.
+    bands: Bands  #: The listed sources' third octaves.
 
     @property
     def all_sources(self) -> list[Source]:
-        """Those that are listed, and then the others."""
+        """The sources that are listed, and then those that a stated count leaves out."""
         return self.sources + self.unlisted
 
 
 def ratio_db(direct: float, reverberant: float) -> float:
-    """Return the ratio of two energies in dB, as far as it can be told."""
-    ratio = np.clip(direct / (reverberant + 1e-300), 1 / _MOST_RATIO, _MOST_RATIO)
+    """Return the direct-to-reverberant ratio in dB, limited to the range in which it can be told.
+
+    Args:
+        direct: The direct sound's energy, in any unit.
+        reverberant: The reverberation's energy, in the same unit.
+    """
+    ratio = np.clip(direct / (reverberant + 1e-300), 1 / _MAX_ENERGY_RATIO, _MAX_ENERGY_RATIO)
     return float(10 * np.log10(ratio))
 
 
-def site_with_patterns(site: ArrayModel, spectrum: Request, sources: list[Source]) -> ArrayModel:
-    """Return the site with the directional sources' patterns at all of a spectrum's bins."""
-    orders = tuple(each.order for each in sources)
+def _site_with_patterns(site: ArrayModel, spectrum: Request, sources: list[Source]) -> ArrayModel:
+    """Return the site, with the directional sources' patterns fitted in each bin of a spectrum."""
+    orders = tuple(source.order for source in sources)
     if not any(orders):
         return site
     problem = replace(spectrum.problem(site.region), site=site).leading(len(sources))
     return with_patterns(problem, positions_of(sources), orders).site
 
 
-def _explained(levels: Levels, bands: Bands) -> float:
-    """Return the sources' share of a spectrum's sound, to which its third octaves add up."""
-    if bands.heard.sum() > _NEARLY_ALL * levels.heard.sum():
+def _explained_share(levels: Levels, bands: Bands) -> float:
+    """Return the sources' share of a spectrum's sound.
+
+    It is taken from the third octaves if they hold most of the sound, so that they add up to it.
+    """
+    if bands.heard.sum() > _MIN_SHARE_IN_BANDS * levels.total.sum():
         return float(1 - bands.left.sum() / bands.heard.sum())
-    return float(min(levels.direct.sum() / levels.heard.sum(), 1))
+    return float(min(levels.direct.sum() / levels.total.sum(), 1))
 
 
-def measured_with(
+def _measured_part(
     site: ArrayModel,
     spectrum: Request,
     sources: list[Source],
@@ -72,41 +85,61 @@ def measured_with(
     background: Background | None,
     method: str,
 ) -> Measured:
-    """Return what the cross-spectra tell of some sources with their levels.
+    """Return the part of the result that the take's cross-spectra give.
 
-    The sources have phases if they were fitted together in a ``background``, and else only powers.
+    Args:
+        site: The site that the result names.
+        spectrum: The whole take's cross-spectra.
+        sources: The sources that are listed, in order.
+        levels: Those sources' powers in each bin.
+        bands: Those sources' third octaves.
+        background: The background of the sources' joint fit, if their phases hold for the whole
+            take. With None, their signals have only magnitudes.
+        method: The name of the method that the result reports.
     """
     measurement = spectrum.measurement
     data = measurement.data
     positions = positions_of(sources)
-    signals = np.sqrt(levels.sources)[:, None]
+
+    # The signals have the measured powers. A Wiener filter gives them phases, where those hold.
+    signals = np.sqrt(levels.source_powers)[:, None]
     if background is not None:
         green = site.green(positions, site.wavenumbers(measurement.frequencies))
         amplitudes = wiener_amplitudes(green, data)
-        signals = amplitudes * signals / np.sqrt(energy(amplitudes, 1) + 1e-300)[:, None]
+        magnitudes = np.sqrt(energy(amplitudes, 1) + 1e-300)[:, None]
+        signals = amplitudes * signals / magnitudes
 
-    # Compare the direct sound with all that the microphones heard.
-    heard = energy(data, 1)
-    direct = levels.direct.sum(axis=1)
-    has_room = bool(sources) and (method != "gridless" or background is None or background.is_sound)
-    recorded = spectrum.background if spectrum.alone else None
-    spreads = [np.zeros((3, 3)) if each.spread is None else each.spread for each in sources]
+    # Compare the direct sound with all that each microphone heard.
+    observed_energy = energy(data, 1)
+    direct_energy = levels.direct.sum(axis=1)
+    excess_by_channel = (observed_energy - direct_energy).sum(axis=0)
+    misfit = np.abs(excess_by_channel) / observed_energy.sum(axis=0).mean()
+
+    # A ``gridless`` result whose background is only noise says nothing of a room.
+    direct_to_reverberant_db = None
+    if sources and (method != "gridless" or background is None or background.is_sound):
+        direct_to_reverberant_db = ratio_db(direct_energy.sum(), levels.diffuse.sum())
+
+    recorded_background = spectrum.background if spectrum.alone else None
+    named_background = recorded_background or background or reverberation
+    covariances = [source.covariance for source in sources]
+    spreads = [np.zeros((3, 3)) if source.spread is None else source.spread for source in sources]
     return Measured(
         positions=positions,
-        position_covariance=np.reshape([each.covariance for each in sources], (-1, 3, 3)),
-        explained=_explained(levels, bands) * spectrum.share_of_all,
+        position_covariance=np.reshape(covariances, (-1, 3, 3)),
+        explained=_explained_share(levels, bands) * spectrum.share_of_all,
         method=method,
         frequencies=measurement.frequencies,
         channels=measurement.channels,
-        misfit=np.abs((heard - direct).sum(axis=0)) / heard.sum(axis=0).mean(),
-        background=(recorded or background or reverberation).name,
-        direct_to_reverberant_db=ratio_db(direct.sum(), levels.diffuse.sum()) if has_room else None,
+        misfit=misfit,
+        background=named_background.name,
+        direct_to_reverberant_db=direct_to_reverberant_db,
         reflection_of=parents_of(sources),
         _fit=FittedSignals(
             signals,
             data,
             is_coherent=background is not None,
-            apart_from=recorded.apart_from if recorded else "",
+            apart_from=recorded_background.apart_from if recorded_background else "",
             bands=bands,
             spreads=np.reshape(spreads, (-1, 3, 3)),
         ),
@@ -114,66 +147,85 @@ def measured_with(
     )
 
 
-def _in_order(sources: list[Source], levels: Levels, count: int | None, leading: int) -> list[int]:
-    """Return the indices of the sources that are listed. So many ``leading`` ones come first."""
-    heard = levels.direct.sum(axis=(0, 2))
-    emitted = levels.sources.sum(axis=0)
+def _listed_indices(
+    sources: list[Source], levels: Levels, count: int | None, leading: int
+) -> list[int]:
+    """Return the indices of the sources that a stated ``count`` keeps, in the result's order.
 
-    # A stated count keeps the sources that are heard most, and then the likeliest other places.
-    def rank(index: int) -> tuple[float, bool, float]:
-        doubt = np.fmax(PRESENT - sources[index].presence, 0)
-        return doubt, sources[index].is_echo, -heard[index]
+    The first ``leading`` sources are always kept, and stay first.
+    """
+    received = levels.direct.sum(axis=(0, 2))
+    emitted = levels.source_powers.sum(axis=0)
 
-    others = sorted(range(leading, len(sources)), key=rank)
-    kept = others[: max((count or len(sources)) - leading, 0)]
+    def claim_to_be_kept(index: int) -> tuple[float, bool, float]:
+        """Return a key that sorts sources before doubted places, and echoes after other sources.
+
+        Doubted places go by their presence, and sources by their energy at the array.
+        """
+        missing_presence = np.fmax(PRESENT - sources[index].presence, 0)
+        return missing_presence, sources[index].is_echo, -received[index]
+
+    candidates = sorted(range(leading, len(sources)), key=claim_to_be_kept)
+    vacancies = max((count or len(sources)) - leading, 0)
+    kept = candidates[:vacancies]
+
+    # List them by the power that they emit, with the echoes last.
     kept.sort(key=lambda index: (sources[index].is_echo, -emitted[index]))
     return [*range(leading), *kept]
 
 
-def listed(
-    heard: Heard,
+def list_sources(
+    heard: HeardTake,
     site: ArrayModel,
     sources: list[Source],
     background: Background | None,
     method: str,
     leading: int = 0,
-) -> Listed:
-    """Measure a take's sources, and list as many as were asked for, the loudest first.
+) -> SourceListing:
+    """Measure a take's sources, and return those to be listed, the strongest first and echoes last.
 
     Args:
-        heard: What the networks made of the take.
-        site: Its site, with the region that the result names.
-        sources: All that sound in it. Those that are not listed keep their sound from the others.
-        background: That of their joint fit, if they had one.
-        method: The result's.
-        leading: So many of the first sources keep their places in the list.
+        heard: The take, with the networks' findings.
+        site: The take's site, with the region that the result names.
+        sources: All the sources that sound in the take. Those that are not listed are measured too,
+            which keeps their sound out of the others' levels.
+        background: The background of the sources' joint fit, or None if they had no such fit.
+        method: The name of the method that the result reports.
+        leading: So many of the first sources keep their places at the head of the list.
     """
+    # Measure all the sources together.
     opened = heard.opened
     spectrum = opened.spectrum
-    site = site_with_patterns(site, spectrum, sources)
-    expected = expected_shares(heard.findings, sources, spectrum.measurement.frequencies)
+    frequencies = spectrum.measurement.frequencies
+    site = _site_with_patterns(site, spectrum, sources)
+    expected = expected_shares(heard.findings, sources, frequencies)
     levels = levels_of(site, spectrum, sources, expected)
 
-    kept = _in_order(sources, levels, opened.request.sources, leading)
-    unlisted = [each for index, each in enumerate(sources) if index not in kept]
-    if background is not None and opened.request.sources is None:
-        is_loud = are_loud_enough(levels.direct.sum(axis=2), spectrum.measurement.frequencies)
+    # Keep as many as were asked for. Without a count, a joint fit's faintest sources are dropped.
+    stated_count = opened.request.sources
+    kept = _listed_indices(sources, levels, stated_count, leading)
+    unlisted = [source for index, source in enumerate(sources) if index not in kept]
+    if background is not None and stated_count is None:
+        is_loud = are_loud_enough(levels.direct.sum(axis=2), frequencies)
         kept = [index for index in kept if is_loud[index]]
     bands = bands_of(heard, site, sources, levels, kept)
     sources = [sources[index] for index in kept]
-    levels = levels._replace(sources=levels.sources[:, kept], direct=levels.direct[:, kept])
-
-    # Only sources that sound throughout have phases that hold for the whole take.
-    is_steady = are_steady(by_source(heard.findings.loudness, sources))
-    is_coherent = background is not None and not opened.request.choice.nonstationary
-    measured = measured_with(
-        site, spectrum, sources, levels, bands, background if is_coherent else None, method
+    levels = levels._replace(
+        source_powers=levels.source_powers[:, kept], direct=levels.direct[:, kept]
     )
+
+    # Only sources that were fitted together in steady sound have phases for the whole take.
+    is_coherent = background is not None and not opened.request.choice.nonstationary
+    coherent_background = background if is_coherent else None
+    measured = _measured_part(site, spectrum, sources, levels, bands, coherent_background, method)
+
+    # Add what the networks know of each source: its presence, and when it sounds.
+    is_steady = are_steady(summed_by_source(heard.findings.loudness, sources))
     turns = turns_of(opened, heard.findings, sources, is_steady | is_coherent)
     measured = replace(
         measured,
-        presence=np.array([each.presence for each in sources]),
+        presence=np.array([source.presence for source in sources]),
         activity_s=None if is_coherent and method == "gridless" else turns,
         _fit=replace(measured._fit, is_steady=is_steady, gains=opened.gains),
     )
-    return Listed(sources, measured, levels, unlisted, bands)
+    return SourceListing(sources, measured, levels, unlisted, bands)

@@ -1,7 +1,8 @@
-"""Running a stored model's layers on NumPy arrays.
+"""Loading the stored networks for recordings as functions on NumPy arrays.
 
-LiteRT starts in some 30 ms, where TensorFlow takes six seconds. So TensorFlow runs only a model
-whose Keras file has been changed since its file for LiteRT was written.
+LiteRT starts in some 30 ms, where TensorFlow takes six seconds. So TensorFlow runs a model only if
+its files no longer have the checksum on its card, as when its Keras file has been changed since its
+file for LiteRT was written.
 """
 
 import functools
@@ -17,25 +18,36 @@ from sfd_keras.cues.analysis import Networks, Tensors
 from sfd_keras.store.audio_models import AudioModel, checksum_of
 from sfd_keras.store.card import LITE_FILE
 
+#: So many models stay loaded.
+_CACHED_MODELS = 4
+
 
 class Named(NamedTuple):
     """What a result says of the networks that made it."""
 
-    name: str
-    remarks: tuple[str, ...] = ()
+    name: str  #: The stored model's name, or the URL of a served model's version.
+    remarks: tuple[str, ...] = ()  #: The warnings about how the model was chosen.
 
     @classmethod
     def of(cls, model: AudioModel) -> "Named":
-        """Return that of a stored model."""
+        """Return a stored model's name and remarks.
+
+        Args:
+            model: The stored networks for recordings.
+        """
         return cls(str(model), model.remarks)
 
 
-def _signature(interpreter: Any, name: str, lock: threading.Lock) -> Callable[[Tensors], Tensors]:
+def _signature_function(
+    interpreter: Any, name: str, lock: threading.Lock
+) -> Callable[[Tensors], Tensors]:
+    """Return a function that runs one of a LiteRT interpreter's signatures on named arrays."""
     runner = interpreter.get_signature_runner(name)
-    wanted = list(runner.get_input_details())
+    input_names = list(runner.get_input_details())
 
     def run(arrays: Tensors) -> Tensors:
-        inputs = {key: np.ascontiguousarray(arrays[key], np.float32) for key in wanted}
+        """Return the signature's outputs. Arrays that it does not take are passed over."""
+        inputs = {key: np.ascontiguousarray(arrays[key], np.float32) for key in input_names}
         # An interpreter has one set of buffers, so threads take turns.
         with lock:
             return dict(runner(**inputs))
@@ -44,18 +56,29 @@ def _signature(interpreter: Any, name: str, lock: threading.Lock) -> Callable[[T
 
 
 def in_lite(folder: Path) -> Networks:
-    """Return the layers of the file for LiteRT in a model's folder."""
+    """Return a model's networks as functions that LiteRT runs on one thread.
+
+    Args:
+        folder: The model's folder, which holds its file for LiteRT.
+    """
     from ai_edge_litert.interpreter import Interpreter
 
     with native_log_muted():
         interpreter = Interpreter(model_content=(folder / LITE_FILE).read_bytes(), num_threads=1)
         interpreter.allocate_tensors()
+
+    # The file has one signature for each field of ``Networks``, under the same name.
     lock = threading.Lock()
-    return Networks(*(_signature(interpreter, name, lock) for name in Networks._fields))
+    functions = [_signature_function(interpreter, name, lock) for name in Networks._fields]
+    return Networks(*functions)
 
 
-@functools.lru_cache(maxsize=4)
-def _loaded(folder: Path, _created: str, checksum: str) -> Networks:
+@functools.lru_cache(maxsize=_CACHED_MODELS)
+def _cached_networks(folder: Path, _created: str, checksum: str) -> Networks:
+    """Return the networks in a folder, given the time of creation and the checksum on its card.
+
+    The time is only a part of the cache's key, so that a new model in the same folder is loaded.
+    """
     if checksum == checksum_of(folder):
         return in_lite(folder)
     from sfd_keras.networks.audio.inference import load_audio, on_arrays  # imports TensorFlow
@@ -64,5 +87,9 @@ def _loaded(folder: Path, _created: str, checksum: str) -> Networks:
 
 
 def networks_of(model: AudioModel) -> Networks:
-    """Return a stored model's layers as functions on arrays. It is loaded only once."""
-    return _loaded(model.folder.resolve(), model.card.created, model.card.checksum)
+    """Return a stored model's networks as functions on NumPy arrays. They are loaded only once.
+
+    Args:
+        model: The stored networks for recordings, as ``find_audio`` gives them.
+    """
+    return _cached_networks(model.folder.resolve(), model.card.created, model.card.checksum)

@@ -1,11 +1,17 @@
-"""What the user did not state of a take's site: a body, a channel order, and where sources are.
+"""Choosing what the user did not state of a take's site: a body, a channel order and a region.
 
-Each candidate is a hypothesis, under which a few places win the votes of the same bins. The usual
-one stays unless another wins clearly more.
+The candidates are the channel orders that the board or the format allows, a rigid sphere or
+directional capsules if the microphones lie on a sphere, and sources among a small array's
+microphones. Under each candidate, the same bins of the take vote for places, and the candidates are
+compared by the share of the votes that a few places win. The usual site stays unless a *rival* wins
+clearly more, and a note then names the winner.
+
+In shapes, S counts sources.
 """
 
 import contextlib
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,91 +26,130 @@ from sfd_keras.pipeline.recordings.takes import OpenTake, only_looks_outward
 from sfd_keras.pipeline.request import Request
 
 #: Another body or channel order must have so many times the usual one's odds of winning a vote.
-_CLEARLY_MORE = 1.15
-#: Sources inside a small array must have so many, since a near source can mimic much else.
-_CLEARLY_INSIDE = 1.6
-#: Chance wins about this share of the votes, and this share is never won.
-_BY_CHANCE, _NEVER_WON = 0.05, 0.02
+_RIVAL_HANDICAP = 1.15
+#: Sources inside a small array need so many times the odds, as a near source can mimic much else.
+_INSIDE_HANDICAP = 1.6
+#: Chance wins about this share of the votes. It is added to the share that is won, in the odds.
+_CHANCE_SHARE = 0.05
+#: About this share of the votes is never won. It is added to the share that is lost, in the odds.
+_NEVER_WON_SHARE = 0.02
 
 
-def _candidates(opened: OpenTake) -> list[tuple[str, Request, float]]:
-    """Return the rivals of the usual site: what each is, its request, and its handicap."""
+class _RivalSite(NamedTuple):
+    """A site that is tried against the usual one."""
+
+    description: str  #: What it is, in the words of the note that names the winner.
+    request: Request  #: The take's request, with the rival's channel order, body or region.
+    handicap: float  #: Its odds are divided by this.
+
+
+def _rivals(opened: OpenTake) -> list[_RivalSite]:
+    """Return the sites that are worth trying against a take's usual one."""
     request = opened.request
     array = request.array
     rivals = []
     for order, microphones in request.channel_orders.items():
         measurement = replace(request.measurement, microphones=microphones)
         reordered = replace(request, measurement=measurement, array=array_of(microphones))
-        rivals.append((f"the channel order {order}", reordered, _CLEARLY_MORE))
+        rivals.append(_RivalSite(f"the channel order {order}", reordered, _RIVAL_HANDICAP))
     if not request.propagation.is_default:
         return rivals
 
     # Microphones on a sphere may sit in a solid one, or may be directional.
     wavelengths = opened.framing.frequencies[-1] * opened.site.crossing
     for body in suited_bodies(request, wavelengths):
-        outside = replace(request, propagation=body, region=request.region or around(array))
-        rivals.append((f"sources around the array ({body})", outside, _CLEARLY_MORE))
+        with_body = replace(request, propagation=body, region=request.region or around(array))
+        rivals.append(_RivalSite(f"sources around the array ({body})", with_body, _RIVAL_HANDICAP))
+
+    # A small array usually has its sources around it, but they may be inside.
     if request.region is None and array.is_small and array.dimensions > 1:
         inside = replace(request, region=among(array))
-        rivals.append(("sources among the microphones", inside, _CLEARLY_INSIDE))
+        rivals.append(_RivalSite("sources among the microphones", inside, _INSIDE_HANDICAP))
     return rivals
 
 
 def _odds_of(opened: OpenTake) -> float:
-    """Return the votes that a few places win at a take's site, over those that they do not.
-
-    A site that needs another scale departs from what was stated, and has a rival's handicap.
-    """
+    """Return the votes that a few places win at a take's site, over those that they do not win."""
     site = opened.site
-    drawn = opened.draw.voting(site, opened.framing, opened.used)
-    top = opened.framing.frequencies[-1]
+    voting_bins = opened.draw.voting(site, opened.framing, opened.used)
+    top_hz = opened.framing.frequencies[-1]
+
+    # In a free field with no region, the array may also be of another size than was stated.
     scale = 1.0
     if opened.request.propagation.is_default and opened.request.region is None:
-        scale = float(likeliest_scale(site, drawn, top))
-    won = float(rough_votes(replace(site, speed=site.speed / scale), drawn, top))
-    odds = (won + _BY_CHANCE) / (1 - won + _NEVER_WON)
-    return odds if np.isclose(scale, 1) else odds / _CLEARLY_MORE
+        scale = float(likeliest_scale(site, voting_bins, top_hz))
+    scaled_site = replace(site, speed=site.speed / scale)
+    won_share = float(rough_votes(scaled_site, voting_bins, top_hz))
+    odds = (won_share + _CHANCE_SHARE) / (1 - won_share + _NEVER_WON_SHARE)
+
+    # A site that needs another scale departs from what was stated, and has a rival's handicap.
+    return odds if np.isclose(scale, 1) else odds / _RIVAL_HANDICAP
 
 
 def at_likeliest_site(opened: OpenTake) -> OpenTake:
-    """Return the take at the candidate site that suits its sound best."""
-    rivals = _candidates(opened)
+    """Return the take at the candidate site that suits its sound best, with a note on the choice.
+
+    Args:
+        opened: The take at the site that the user stated, or at the usual one.
+    """
+    rivals = _rivals(opened)
     if not rivals:
         return opened
     odds = {opened: _odds_of(opened)}
-    for name, request, handicap in rivals:
-        candidate = opened.restated(request, f"took {name}, which fits the sound best")
-        with contextlib.suppress(InputError):  # the stated region may not suit this body
-            odds[candidate] = _odds_of(candidate) / handicap
+    for rival in rivals:
+        note = f"took {rival.description}, which fits the sound best"
+        candidate = opened.restated(rival.request, note)
+        # The stated region may not suit this body.
+        with contextlib.suppress(InputError):
+            odds[candidate] = _odds_of(candidate) / rival.handicap
     best = max(odds, key=odds.__getitem__)
 
     # Two bodies can win nearly the same votes. The direct sound of responses tells them apart.
-    close = [each for each in odds if odds[each] * _CLEARLY_MORE > odds[best]]
-    bodies = [each for each in close if each.request.propagation != opened.request.propagation]
+    contenders = [take for take in odds if odds[take] * _RIVAL_HANDICAP > odds[best]]
+    usual_propagation = opened.request.propagation
+    bodies = [take for take in contenders if take.request.propagation != usual_propagation]
     if opened.request.responses and best in bodies and len(bodies) > 1:
-        best = min(bodies, key=lambda each: direct_misfit(each.request, each.responses))
+        best = min(bodies, key=lambda take: direct_misfit(take.request, take.responses))
 
-    # A user whose format leaves the order open is told which was taken, whichever that is.
-    orders = " or ".join(opened.request.channel_orders)
-    if orders and best.request.measurement is opened.request.measurement:
-        note = f"kept the channels' order, which fits the sound better than {orders}"
+    # A user whose format leaves the order open is told which was taken, even if it is the usual.
+    other_orders = " or ".join(opened.request.channel_orders)
+    keeps_order = best.request.measurement is opened.request.measurement
+    if other_orders and keeps_order:
+        note = f"kept the channels' order, which fits the sound better than {other_orders}"
         return best.restated(best.request, note)
     return best
 
 
 def usual_regions(request: Request) -> list[Region]:
-    """Return the regions that a result may name if none was stated, the smallest first."""
+    """Return the regions that a result may name if none was stated, the preferred one first.
+
+    Args:
+        request: It gives the array and the propagation. Its own region is not used.
+    """
     array = request.array
+    default_region = request.propagation.default_region(array)
     if only_looks_outward(request):
-        return [request.propagation.default_region(array)]
-    regions = [request.propagation.default_region(array), among(array), around(array)]
-    # A flat array looks ahead, and any other has its sources inside before it has them outside.
-    return regions if array.dimensions == 2 or array.sphere else [regions[1], regions[2]]
+        return [default_region]
+
+    # A flat array first looks ahead, and a sphere first looks in its own default region. Any array
+    # then has its sources among the microphones before it has them outside.
+    inside_then_outside: list[Region] = [among(array), around(array)]
+    if array.dimensions == 2 or array.sphere:
+        return [default_region, *inside_then_outside]
+    return inside_then_outside
 
 
 def narrowed(site: ArrayModel, regions: list[Region], positions: np.ndarray) -> ArrayModel:
-    """Return the site with the first of some regions that holds (S, 3) positions, if one does."""
+    """Return the site with the first of some regions that holds all the sources.
+
+    Args:
+        site: The site, which comes back as it is if no region holds them.
+        regions: The regions to try, in order.
+        positions: The sources' positions in m, (S, 3). One on a region's edge may really lie beyond
+            it, and so does not count as held.
+    """
     for region in regions:
-        if (contains(region, positions) & ~region.pins(positions)).all():
+        is_held = contains(region, positions) & ~region.pins(positions)
+        if is_held.all():
             return replace(site, region=region)
     return site

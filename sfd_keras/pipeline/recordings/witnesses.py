@@ -1,8 +1,17 @@
-"""Second witnesses for the three kinds of place that the networks wrongly doubt.
+"""Three rules that raise the presence of a place which the networks wrongly doubt.
 
-They are a lone tone, a talker far under a fan, and a third talker among spread microphones. More
-of the first two in the training scenes did not teach the networks to list them. The third shows
-only in phases, which the networks do not hear at such an array.
+In each rule a second method, the *witness*, vouches for the place with some probability:
+
+- A lone tone, which the networks take for an echo. A place with a presence over 0.15 that makes
+  over a quarter of the take's sound is vouched for by that share.
+- A talker far under a fan. If the sound comes and goes while all sources are steady, the follower
+  listens with the steady sound whitened away. A place that it tracks gets at least 0.6.
+- A talker under two others among spread microphones. Where phases hold, the follower's mixture is
+  fitted to the whole take. A place that counts in it gets at least 0.9.
+
+More of the first two in the training scenes did not teach the networks to list them. The third
+shows only in phases, which the networks do not hear at such an array. A fourth rule, in
+``refining.py``, lowers the presence of a chance peak. ``--method network`` has none of these rules.
 """
 
 from dataclasses import replace
@@ -12,86 +21,116 @@ import numpy as np
 from sfd_keras.acoustics.units import energy
 from sfd_keras.cues.analysis import PRESENT
 from sfd_keras.pipeline.front_end import StftFrontEnd
-from sfd_keras.pipeline.recordings import ways
-from sfd_keras.pipeline.recordings.arrivals import Arrivals, is_spread
-from sfd_keras.pipeline.recordings.hearing import Heard
+from sfd_keras.pipeline.recordings import walkers
+from sfd_keras.pipeline.recordings.arrivals import ArrivalTimes, is_spread
+from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.measuring import expected_shares, levels_of
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
-from sfd_keras.pipeline.recordings.turns import are_steady, by_source
+from sfd_keras.pipeline.recordings.turns import are_steady, summed_by_source
 from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
 
-#: A place is measured from this presence on, and is loud if it makes this share of all the sound.
-_WORTH_MEASURING, _LOUD_SHARE = 0.15, 0.25
+#: A place's share of the sound is measured if its presence is over this.
+_MIN_MEASURED_PRESENCE = 0.15
+#: A place is loud if it makes over this share of all the sound.
+_LOUD_SHARE = 0.25
 #: A track under steady sound is a source with about this probability.
-_TRACK_IS_REAL = 0.6
-#: So is a place that counts by its phases among spread microphones, with this one.
-_IN_PHASE_IS_REAL = 0.9
-#: Two places among them are the same if their paths agree to this share of the array's width.
-_SAME_PLACE = 0.03
+_TRACK_PROBABILITY = 0.6
+#: A place that the search by phases counts among spread microphones is one with this probability.
+_PHASE_FIT_PROBABILITY = 0.9
+#: Two places among spread microphones are one if their paths agree to this share of their width.
+_SAME_PLACE_SHARE = 0.03
 
 
 def _vouched_for(place: Source, probability: float) -> Source:
-    """Return a place that is a source if the networks are right, or else with that probability."""
+    """Return a place with the presence that it has if a witness gives it some probability too.
+
+    The place is then no source only if the networks and the witness are both wrong about it.
+    """
     return replace(place, presence=1 - (1 - place.presence) * (1 - probability))
 
 
-def with_loud_places(heard: Heard) -> Heard:
-    """Return what was heard, with more presence for a doubted place that makes much of the sound.
+def with_loud_places(heard: HeardTake) -> HeardTake:
+    """Return the findings with more presence for each place that makes much of the sound.
 
     A lone tone's few bins could be an echo's. The whole take's cross-spectra vouch for a place as
     far as its share of them goes.
+
+    Args:
+        heard: The take, with the networks' findings. It stays as it is if they doubt no place that
+            is worth measuring.
     """
-    places = heard.sources(int((heard.findings.presence > _WORTH_MEASURING).sum()))
-    if all(each.presence > PRESENT for each in places):
+    measured_count = int((heard.findings.presence > _MIN_MEASURED_PRESENCE).sum())
+    places = heard.sources(measured_count)
+    if all(place.presence > PRESENT for place in places):
         return heard
+
+    # Measure each place's share of the sound, as if all of them were sources.
     spectrum = heard.opened.spectrum
     expected = expected_shares(heard.findings, places, spectrum.measurement.frequencies)
-    direct = levels_of(heard.site, spectrum, places, expected).direct.sum(axis=(0, 2))
-    shares = np.minimum(direct / energy(spectrum.measurement.data, None), 1)
-    pairs = zip(places, shares, strict=True)
-    return heard.judged_as([_vouched_for(*pair) for pair in pairs if pair[1] > _LOUD_SHARE])
+    levels = levels_of(heard.site, spectrum, places, expected)
+    direct_energy = levels.direct.sum(axis=(0, 2))
+    shares = np.minimum(direct_energy / energy(spectrum.measurement.data, None), 1)
+
+    vouched = [
+        _vouched_for(place, share)
+        for place, share in zip(places, shares, strict=True)
+        if share > _LOUD_SHARE
+    ]
+    return heard.with_presence_of(vouched)
 
 
-def with_hidden_places(heard: Heard) -> Heard:
-    """Return what was heard, with more presence for a place that steady sound hides.
+def with_hidden_places(heard: HeardTake) -> HeardTake:
+    """Return the findings with more presence for each place that steady sound hides.
 
     If the sound comes and goes while all of its sources are steady, something is missing. The
     follower then vouches for each place that it tracks with the steady sound whitened away.
+
+    Args:
+        heard: A recording, with the networks' findings. It stays as it is if the array is spread.
     """
     opened = heard.opened
     sources = heard.sources(None)
     if not (sources and opened.request.choice.changes) or is_spread(opened):
         return heard
-    if not are_steady(by_source(heard.findings.loudness, sources)).all():
+    if not are_steady(summed_by_source(heard.findings.loudness, sources)).all():
         return heard
 
     front = StftFrontEnd.of(opened.request, heard.site, opened.gains).in_noise()
-    seats = [each.seat for each in ways.paths_in(front) if not each.is_steady]
+    seats = [track.seat for track in walkers.tracks_in(front) if not track.is_steady]
 
-    # A track vouches for the nearest place, unless it is only a source's flank.
+    # A track vouches for the nearest place, unless it is near a source and so only that one's
+    # flank. The sources come first among the places, and gaps are taken in the tracker's chart.
     places = heard.sources(len(heard.findings.presence))
-    charted = chart(heard.site, positions_of(places))
+    charted_places = chart(heard.site, positions_of(places))
     vouched = []
     for seat in seats:
-        gaps = np.linalg.norm(charted - seat, axis=1)
+        gaps = np.linalg.norm(charted_places - seat, axis=1)
         is_near = gaps < association.TUNING.gate
-        if is_near.any() and not is_near[: len(sources)].any():
-            vouched.append(_vouched_for(places[gaps.argmin()], _TRACK_IS_REAL))
-    return heard.judged_as(vouched)
+        is_near_source = is_near[: len(sources)].any()
+        if is_near.any() and not is_near_source:
+            vouched.append(_vouched_for(places[gaps.argmin()], _TRACK_PROBABILITY))
+    return heard.with_presence_of(vouched)
 
 
-def with_places_in_phase(heard: Heard, arrivals: Arrivals) -> Heard:
-    """Return what was heard, with more presence at each place that a search by phases counts.
+def with_places_in_phase(heard: HeardTake, arrivals: ArrivalTimes) -> HeardTake:
+    """Return the findings with more presence for each place that the search by phases counts.
 
     The networks hear spread microphones by their envelopes, in which two talkers cover a third.
+
+    Args:
+        heard: The take, with the networks' findings.
+        arrivals: What the take's correlations show, with the sources of the search by phases.
     """
     places = heard.sources(len(heard.findings.presence))
-    listed = len(heard.sources(None))
-    by_phases = np.reshape([each.position for each in arrivals.by_phases], (-1, 3))
+    source_count = len(heard.sources(None))
+    fitted_positions = np.reshape([fit.position for fit in arrivals.phase_fits], (-1, 3))
+
+    # Each fit vouches for the nearest place, unless it is near a source. Those come first.
     vouched = []
-    for gaps in gaps_between(heard.site, by_phases, positions_of(places)):
-        is_near = gaps < _SAME_PLACE * heard.site.array.aperture
-        if is_near.any() and not is_near[:listed].any():
-            vouched.append(_vouched_for(places[gaps.argmin()], _IN_PHASE_IS_REAL))
-    return heard.judged_as(vouched)
+    for gaps in gaps_between(heard.site, fitted_positions, positions_of(places)):
+        is_near = gaps < _SAME_PLACE_SHARE * heard.site.array.aperture
+        is_near_source = is_near[:source_count].any()
+        if is_near.any() and not is_near_source:
+            vouched.append(_vouched_for(places[gaps.argmin()], _PHASE_FIT_PROBABILITY))
+    return heard.with_presence_of(vouched)

@@ -1,0 +1,147 @@
+"""Using the follower's tracks in ``decompose``, for talkers who say little or who move.
+
+A talker who says too little to show in the whole take still has a track. A track that stays where
+it is has a *seat*, which is proposed to the networks. The networks hear a moving talker as several
+sources, one after the other, so the sources along a track that moves become one *walker*. Spread
+microphones are not followed here, so a moving source among them is listed as a few along its way.
+
+Distances are measured in the tracker's *chart*, in which equal steps are about equally easy for the
+array to tell. Its *gate* is the distance in that chart within which a detection joins a track. In
+shapes, N counts seats.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sfd_keras.acoustics.array_model import ArrayModel
+from sfd_keras.acoustics.units import energy, unit
+from sfd_keras.cues.analysis import Findings
+from sfd_keras.models.cacg import nominal_range
+from sfd_keras.models.clouds import Clouds
+from sfd_keras.pipeline.following import follow, stations
+from sfd_keras.pipeline.front_end import StftFrontEnd
+from sfd_keras.pipeline.recordings.sources import Source
+from sfd_keras.pipeline.recordings.turns import summed_by_source
+from sfd_keras.tracking import association
+from sfd_keras.tracking.association import chart
+from sfd_keras.tracking.paths import Trajectory
+
+#: A take that lasts over so many seconds is followed before the networks hear it.
+LONG_TAKE_S = 8.0
+#: A take that lasts no more than so many seconds is not searched for walkers.
+_SHORT_TAKE_S = 1.5
+#: The follower's windows usually last so many seconds.
+_WINDOW_S = 0.7
+#: In a short take, a window lasts only this share of the take.
+_MAX_WINDOW_SHARE = 1 / 8
+#: A window has at least so many frames in any case.
+_MIN_WINDOW_FRAMES = 8
+#: Two sources sound in turn if their mean times differ by over this share of their summed spreads.
+_IN_TURN_SHARE = 0.8
+#: A source is on a track if it is within so many of the tracker's gates of it.
+_ON_TRACK_GATES = 1.5
+#: A walker's direction is never surer than this, in radians.
+_MIN_DIRECTION_ERROR = 0.01
+
+
+def tracks_in(front: StftFrontEnd) -> list[Trajectory]:
+    """Return the follower's tracks in a take, from windows that do not overlap.
+
+    Args:
+        front: The take's frames, at the site where sources are sought.
+    """
+    take_s = np.ptp(front.sketch.span)
+    wanted_s = min(_WINDOW_S, _MAX_WINDOW_SHARE * take_s)
+    window_s = max(wanted_s, _MIN_WINDOW_FRAMES * front.sketch.stft.hop_seconds)
+    return follow(front, window_s, hop=1.0)
+
+
+def seats_of(tracks: list[Trajectory]) -> np.ndarray:
+    """Return the median position of each track that stays where it is, (N, 3) in m.
+
+    Args:
+        tracks: The follower's tracks, of which those that move are passed over.
+    """
+    seats = [np.median(track.positions, axis=0) for track in tracks if not track.moves]
+    return np.reshape(seats, (-1, 3))
+
+
+def may_hold_walker(findings: Findings, sources: list[Source]) -> bool:
+    """Return whether any two sources sound one after the other, as the pieces of a walker do.
+
+    Args:
+        findings: What the networks found in the take.
+        sources: The sources, each of which names its rows of the findings.
+    """
+    # Find the mean and the standard deviation of the times at which each source's mask holds bins.
+    weights = summed_by_source(findings.activity, sources) + 1e-30
+    weights /= weights.sum(axis=1, keepdims=True)
+    times = findings.hop_seconds * np.arange(weights.shape[1])
+    mean_times = weights @ times
+    spreads = np.sqrt(np.abs(weights @ times**2 - mean_times**2))
+
+    time_gaps = np.abs(mean_times[:, None] - mean_times)
+    are_in_turn = time_gaps > _IN_TURN_SHARE * (spreads[:, None] + spreads)
+    return bool(times[-1] > _SHORT_TAKE_S and are_in_turn.any())
+
+
+def _walker(site: ArrayModel, track: Trajectory, pieces: list[Source]) -> Source:
+    """Return the sources along a track as one at its middle, with its spread as the covariance."""
+    # A small array tells only directions, so its track lies at the nominal range.
+    centre = site.array.centre
+    if site.array.is_small:
+        directions = unit(track.positions - centre)
+        track = track._replace(positions=centre + nominal_range(site) * directions)
+
+    # The middle is that point of the track which is nearest to the mean of them all.
+    points = track.positions
+    distances_from_mean = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    middle = points[distances_from_mean.argmin()]
+
+    # Widen the track's own spread by the least error in direction, and by an unknown range.
+    ray = middle - centre
+    covariance = (points - middle).T @ (points - middle) / len(points)
+    covariance += _MIN_DIRECTION_ERROR**2 * energy(ray) * np.eye(3)
+    if site.looks_outward:
+        covariance += np.outer(ray, ray)
+
+    likeliest_piece = max(pieces, key=lambda piece: piece.presence)
+    return replace(
+        likeliest_piece,
+        position=middle,
+        covariance=covariance,
+        rows=tuple(row for piece in pieces for row in piece.rows),
+        clouds=Clouds.of_points(stations(track)),
+        moves=True,
+    )
+
+
+def with_walkers(site: ArrayModel, tracks: list[Trajectory], sources: list[Source]) -> list[Source]:
+    """Return the sources, with all those along each moving track joined into one walker.
+
+    Args:
+        site: The site in whose chart the tracks' places are given.
+        tracks: The follower's tracks in the take, which may be none.
+        sources: The take's sources. The walkers follow those that stay as they are.
+    """
+    gate = association.TUNING.gate
+    seats = [track.seat for track in tracks if not track.moves]
+
+    def is_piece_of(source: Source, track: Trajectory) -> bool:
+        """Return whether a source lies on a track, and is neither seated nor a walker already."""
+        place = chart(site, source.position)
+        gap_to_track = np.linalg.norm(track.places - place, axis=1).min()
+        is_near = gap_to_track < _ON_TRACK_GATES * gate
+        is_seated = any(np.linalg.norm(seat - place) <= gate for seat in seats)
+        return is_near and not (is_seated or source.moves)
+
+    # Each track that moves replaces the sources along it by one.
+    for track in tracks:
+        if not track.moves:
+            continue
+        pieces = [source for source in sources if is_piece_of(source, track)]
+        if pieces:
+            sources = [source for source in sources if source not in pieces]
+            sources.append(_walker(site, track, pieces))
+    return sources
