@@ -1,7 +1,15 @@
-"""A take's way through the networks: frame, propose, separate, localize.
+"""A take's way through the networks: frame, propose, separate, localize and measure.
 
-The take is read three times, a window at a time: to choose the frames, to draw the bins that
-propose places, and for the networks. So its length hardly changes the memory that is needed.
+``analyse`` does it all. ``look_out`` is its first half, which frames the take and proposes places.
+``findings_of`` is the second, which runs the networks on those places. Nothing here refines the
+places afterwards.
+
+The take is read three times, a piece at a time: to choose the frames, to draw the bins that propose
+places, and for the networks. So its length hardly changes the memory that is needed. Each place is
+judged on the four windows in which it is heard most.
+
+In shapes, P counts proposals, S the places that are returned, W windows, F frequencies, T frames
+and N places from other searches.
 """
 
 import math
@@ -13,55 +21,82 @@ from sfd_keras.acoustics.units import REFERENCE_PRESSURE
 from sfd_keras.cues.features import LEVEL_UNIT, Lookout
 from sfd_keras.cues.framing import Framing, Take, choose_framing
 from sfd_keras.cues.ops import Ops, Tensor
-from sfd_keras.cues.placing import place
+from sfd_keras.cues.placing import place_sources
 from sfd_keras.cues.sampling import Drawn, draw_bins
 from sfd_keras.cues.search import PROPOSALS, likeliest_scale, propose
 from sfd_keras.cues.site import Site
 
-#: The most sources that are listed.
+#: The networks alone list at most so many sources.
 MOST_SOURCES = 6
 #: A place is a source if its presence is above this.
 PRESENT = 0.5
 #: A place is judged on so many windows, those in which it is heard most.
 JUDGED_WINDOWS = 4
+#: This is added to a mean square over that of 0 dB, so that silence has a finite level.
+_MEAN_SQUARE_FLOOR = 1e-100
 
+#: Arrays by their names, as the networks take and give them.
 Tensors = dict[str, Tensor]
 
 
 class Networks(NamedTuple):
     """The learned layers, cut so that they can go through a take a window at a time."""
 
-    #: From a window's and the take's cues to ``masks`` (P, F, T), and to each place's
-    #: ``separator_sums`` and ``localizer_sums``, which add up over windows.
+    #: The function that runs on each window. It takes the window's cues and the take's. It gives
+    #: ``masks``, (P, F, T), which are each place's direct share of each bin. It also gives each
+    #: place's ``separator_sums`` and ``localizer_sums``, which add up over windows.
     listen: Callable[[Tensors], Tensors]
-    #: From those sums and the take's cues to ``presence`` (P,) and ``omission`` (), and to
-    #: ``moves`` and ``deviations``, each (P, 3).
+    #: The function that runs once. It takes those sums and the take's cues. It gives ``presence``,
+    #: (P,), one ``omission``, and ``moves`` and ``deviations``, each (P, 3).
     decide: Callable[[Tensors], Tensors]
 
 
 class Findings(NamedTuple):
-    """What the networks make of a take: ``MOST_SOURCES`` places, the likeliest source first."""
+    """What the networks make of a take: S places, with the likeliest source first."""
 
-    presence: Tensor  #: (S,) how likely each is to be a source, from 0 to 1.
+    presence: Tensor  #: How likely each place is to be a source, from 0 to 1, (S,).
     omission: Tensor  #: How likely it is that the take has a source which is not among them.
-    positions: Tensor  #: (S, 3) in m from the array's centre.
-    covariance: Tensor  #: (S, 3, 3) in m².
-    frequencies: Tensor  #: (F,) in Hz.
-    #: (S, F) the direct sound's mean squared peak at the mean microphone, in Pa².
+    positions: Tensor  #: The places in m from the array's centre, (S, 3).
+    covariance: Tensor  #: The covariance of each position in m², (S, 3, 3).
+    frequencies: Tensor  #: The frequencies that were heard, in Hz, (F,).
+    #: The mean squared peak of each place's direct sound at the mean microphone, in Pa², (S, F).
     direct: Tensor
-    total: Tensor  #: (F,) the same for all the sound.
-    level_db: Tensor  #: (S,) the RMS pressure at 1 m, re 20 µPa.
-    activity: Tensor  #: (S, N) about how many bins each one owns in each frame.
-    loudness: Tensor  #: (S, N) its direct sound's power in each frame, on any one scale.
+    total: Tensor  #: The mean squared peak of all the sound at the mean microphone, in Pa², (F,).
+    level_db: Tensor  #: The level of each place's RMS pressure at 1 m, in dB re 20 µPa, (S,).
+    activity: Tensor  #: About how many bins each place owns in each frame of the take, (S, T).
+    loudness: Tensor  #: Its direct sound's power in each frame, on an arbitrary scale, (S, T).
     hop_seconds: Tensor  #: The time from one frame to the next. The first is at the take's start.
     scale: Tensor  #: The factor on the geometry that was taken.
-    proposal: Tensor  #: (S,) the index of each one among the proposals.
+    proposal: Tensor  #: The index of each place among the proposals, (S,).
+
+
+def analyse(
+    take: Take, site: Site, networks: Networks, band: tuple[float, float] | None = None
+) -> Findings:
+    """Return the ``MOST_SOURCES`` places in a take that are likeliest to be sources.
+
+    Args:
+        take: The recording, with a channel for each of the site's microphones.
+        site: The array in its surroundings.
+        networks: The learned layers.
+        band: The lowest and the highest frequency that are heard, in Hz. By default the band
+            follows the sound.
+    """
+    return findings_of(look_out(take, site, band), networks)
 
 
 def look_out(
     take: Take, site: Site, band: tuple[float, float] | None = None, others: Tensor = None
 ) -> Lookout:
-    """Return the beams on a take's proposals. Their site has the scale that fits the take."""
+    """Frame a take, propose places in it, and return the beams on those places.
+
+    Args:
+        take: The recording, with a channel for each of the site's microphones.
+        site: The array in its surroundings. The result's site has the scale that fits the take.
+        band: The lowest and the highest frequency that are heard, in Hz. By default the band
+            follows the sound.
+        others: Places that other searches have found, (N, 3) in m from the array's centre.
+    """
     framing = choose_framing(take, site, band)
     draw = draw_bins(site, framing)
     return look_out_at(site, framing, draw.voting(site, framing), draw.reference, others)
@@ -70,105 +105,141 @@ def look_out(
 def look_out_at(
     site: Site, framing: Framing, drawn: Drawn, reference: Tensor, others: Tensor = None
 ) -> Lookout:
-    """Return the same from the bins that were drawn, and the loudest window's mean power.
+    """Propose places from bins that have been drawn, and return the beams on those places.
 
-    ``others`` are (N, 3) places from other searches, in m from the array's centre.
+    Args:
+        site: The array in its surroundings. The result's site has the scale that fits the take.
+        framing: The take with its frames.
+        drawn: The bins that vote.
+        reference: The mean power of a bin in the take's loudest window, as the framing scales it.
+        others: Places that other searches have found, (N, 3) in m from the array's centre.
     """
     top = framing.frequencies[-1]
+
     # A larger array hears what the stated one would in a slower medium.
     scale = likeliest_scale(site, drawn, top)
     site = replace(site, speed=site.speed / scale)
-    return Lookout.of(site, framing, propose(site, drawn, top, others), reference, scale)
+
+    proposals = propose(site, drawn, top, others)
+    return Lookout.of(site, framing, proposals, reference, scale)
 
 
-def _sum_of_best(ops: Ops, sums: Tensor, heard: Tensor) -> Tensor:
-    """Return each place's (W, P, D) sums, added over its best windows by the (W, P) measure."""
-    best = ops.largest(ops.flipped(heard), JUDGED_WINDOWS)
-    return ops.sum(ops.take_each(ops.transpose(sums, (1, 0, 2)), best), axis=1)
+def _sum_over_best_windows(ops: Ops, sums: Tensor, activity: Tensor) -> Tensor:
+    """Return each place's sums, added over the windows in which it is heard most, (P, D).
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        sums: The D sums of each place in each window, (W, P, D).
+        activity: About how many bins each place owns in each window, (W, P).
+    """
+    best_windows = ops.largest(ops.flipped(activity), JUDGED_WINDOWS)
+    sums_by_place = ops.transpose(sums, (1, 0, 2))
+    return ops.sum(ops.take_each(sums_by_place, best_windows), axis=1)
 
 
-def analyse(
-    take: Take, site: Site, networks: Networks, band: tuple[float, float] | None = None
-) -> Findings:
-    """Return what the networks find in a take at a site, perhaps within a ``band`` in Hz."""
-    return findings_of(look_out(take, site, band), networks)
+def _level_db(beams: Lookout, positions: Tensor, direct: Tensor) -> Tensor:
+    """Return the level of each place's RMS pressure at 1 m, in dB re 20 µPa, (P,).
+
+    Args:
+        beams: The proposals with their site and framing.
+        positions: The places in m from the array's centre, (P, 3).
+        direct: The mean squared peak of their direct sound at the mean microphone, in Pa², (P, F).
+    """
+    site = beams.site
+    ops = site.ops
+
+    # The Green's function takes the pressure at the microphones back to the source's amplitude.
+    green = site.green(positions, site.wavenumbers(beams.framing.frequencies))
+    mean_green_power = ops.flipped(ops.double(ops.mean(ops.power(green), 2)))
+    squared_amplitude = ops.sum(direct / mean_green_power, 1)
+
+    # An amplitude a gives a peak of a / 4π at 1 m, and the mean square is half the squared peak.
+    mean_square = squared_amplitude / (2 * (4 * math.pi * REFERENCE_PRESSURE) ** 2)
+    return 10 / math.log(10) * ops.log(mean_square + _MEAN_SQUARE_FLOOR)
 
 
 def findings_of(
-    lookout: Lookout,
+    beams: Lookout,
     networks: Networks,
     count: int = MOST_SOURCES,
     watch: Callable[[Tensor, Tensor], None] | None = None,
 ) -> Findings:
-    """Return what the networks make of some proposals.
+    """Run the networks on a take's proposals, and return the likeliest of them, measured.
+
+    The powers and levels come from the masks alone, which is all that an export has. The library
+    goes on to measure with the cross-spectra, in ``pipeline/recordings/measuring.py``.
 
     Args:
-        lookout: The proposals with their take.
+        beams: The proposals with their take.
         networks: The learned layers.
-        count: So many of the likeliest places are returned.
-        watch: It is shown each window's spectra, as a ``View`` has them, and its masks.
+        count: How many of the likeliest places are returned, S.
+        watch: A function that is called for each window, with the spectra of its ``WindowView``
+            and its masks, (P, F, T).
     """
-    site = lookout.site
-    ops = site.ops
-    framing = lookout.framing
+    ops = beams.site.ops
+    framing = beams.framing
     take = framing.take
-    take_cues = lookout.take_cues()
+    take_cues = beams.take_cues()
 
-    # Separate: the masks share each window's sound out among the places.
+    # Separate: the masks share each window's sound out among the places. Only sums are kept.
     def listen(window: Tensor) -> Tensors:
-        view = lookout.view(window)
-        cues = lookout.cues_of(view)
-        heard = networks.listen({**cues, **take_cues})
+        view = beams.view(window)
+        cues = beams.cues_of(view)
+        outputs = networks.listen({**cues, **take_cues})
+        masks = outputs["masks"]
         if watch:
-            watch(view.spectra, heard["masks"])
+            watch(view.spectra, masks)
+
+        # The levels give each bin's power back, and a mask is a place's direct share of that.
         power = ops.exp(LEVEL_UNIT * cues["level"])
-        direct = heard["masks"] * power
+        direct_power = masks * power
         return {
-            "separator_sums": heard["separator_sums"],
-            "localizer_sums": heard["localizer_sums"],
-            "activity": ops.sum(heard["masks"] * heard["masks"], axis=1),
-            "direct": ops.sum(direct, axis=2),
-            "loudness": ops.sum(direct, axis=1),
+            "separator_sums": outputs["separator_sums"],
+            "localizer_sums": outputs["localizer_sums"],
+            "activity": ops.sum(masks * masks, axis=1),
+            "direct": ops.sum(direct_power, axis=2),
+            "loudness": ops.sum(direct_power, axis=1),
             "total": ops.sum(power[0], axis=1),
         }
 
     windows = ops.each(listen, framing.windows)
 
     # Judge and localize each place from the windows in which it is heard most.
+    activity = ops.sum(windows["activity"], axis=2)
     sums = {
-        name: _sum_of_best(ops, windows[name], ops.sum(windows["activity"], axis=2))
-        for name in ("separator_sums", "localizer_sums")
+        "separator_sums": _sum_over_best_windows(ops, windows["separator_sums"], activity),
+        "localizer_sums": _sum_over_best_windows(ops, windows["localizer_sums"], activity),
     }
     verdict = networks.decide({**sums, **take_cues})
-    positions, covariance = place(lookout, verdict["moves"], verdict["deviations"])
+    positions, covariance = place_sources(beams, verdict["moves"], verdict["deviations"])
 
-    # Measure: the masked power is the direct sound, and the Green's function refers it to 1 m.
-    to_pascals = ops.double(lookout.reference) / framing.gain**2
-    to_mean = to_pascals * ops.double(framing.hop) / ops.double(take.length)
-    direct = to_mean * ops.double(ops.sum(windows["direct"], axis=0))
-    green = site.green(positions, site.wavenumbers(framing.frequencies))
-    squared_amplitude = ops.sum(direct / ops.flipped(ops.double(ops.mean(ops.power(green), 2))), 1)
-    mean_square = squared_amplitude / (2 * (4 * math.pi * REFERENCE_PRESSURE) ** 2)
-    level_db = 10 / math.log(10) * ops.log(mean_square + 1e-100)
+    # Measure: the masked power is the direct sound. Bring it to Pa², as a mean over the frames.
+    to_squared_pascals = ops.double(beams.reference) / framing.gain**2
+    sum_to_mean = to_squared_pascals * ops.double(framing.hop) / ops.double(take.length)
+    direct = sum_to_mean * ops.double(ops.sum(windows["direct"], axis=0))
+    total = sum_to_mean * ops.double(ops.sum(windows["total"], axis=0))
+    level_db = _level_db(beams, positions, direct)
 
-    order = ops.largest(verdict["presence"], count)
+    likeliest = ops.largest(verdict["presence"], count)
 
     def by_frame(name: str) -> Tensor:
-        frames = ops.reshape(ops.transpose(windows[name], (1, 0, 2)), (PROPOSALS, -1))
-        return ops.take(frames[:, : take.length // framing.hop + 1], order, 0)
+        """Return one of the windows' results for the likeliest places, up to the take's end."""
+        all_frames = ops.reshape(ops.transpose(windows[name], (1, 0, 2)), (PROPOSALS, -1))
+        frames_in_take = take.length // framing.hop + 1
+        return ops.take(all_frames[:, :frames_in_take], likeliest, 0)
 
     return Findings(
-        presence=ops.take(verdict["presence"], order, 0),
+        presence=ops.take(verdict["presence"], likeliest, 0),
         omission=verdict["omission"],
-        positions=ops.take(positions, order, 0),
-        covariance=ops.take(covariance, order, 0),
+        positions=ops.take(positions, likeliest, 0),
+        covariance=ops.take(covariance, likeliest, 0),
         frequencies=framing.frequencies,
-        direct=ops.take(direct, order, 0),
-        total=to_mean * ops.double(ops.sum(windows["total"], axis=0)),
-        level_db=ops.take(level_db, order, 0),
+        direct=ops.take(direct, likeliest, 0),
+        total=total,
+        level_db=ops.take(level_db, likeliest, 0),
         activity=by_frame("activity"),
         loudness=by_frame("loudness"),
         hop_seconds=framing.hop_seconds,
-        scale=lookout.scale,
-        proposal=order,
+        scale=beams.scale,
+        proposal=likeliest,
     )

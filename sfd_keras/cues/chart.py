@@ -5,34 +5,49 @@ the array's radius. Among the microphones these are nearly metres over R. Far aw
 direction, and their length follows the inverse range. The delays are close to linear in both.
 
 A flat array cannot tell front from back, and a line cannot tell the points of a circle apart. Their
-*chart* keeps the compact coordinates along the array, and has the length in place of the others.
+*chart* has three other coordinates: the two compact ones along the array, of which a line's second
+is zero, and the length of all three. The chart of a solid array is the compact coordinates.
+
+In shapes, N counts points and M microphones.
 """
 
 from dataclasses import dataclass
 
 from sfd_keras.acoustics.arrays import FLAT_SHARE, FLAT_SHARE_IF_SMALL, SURVEY_ERROR
-from sfd_keras.cues.ops import Ops, Tensor
+from sfd_keras.cues.ops import SQUARE_FLOOR, Ops, Tensor
 
-#: A direction that lies in no usual array's plane or normal.
-_ASKEW = (0.86, 0.43, 0.27)
-#: A line is upright if its direction has a larger z than this.
-_UPRIGHT = 0.99
-#: The length of compact coordinates stays below this, so that every point is finite.
-_FARTHEST = 1 - 1e-5
+#: A direction that lies in no usual array's plane, and along no usual array's normal.
+_OBLIQUE_DIRECTION = (0.86, 0.43, 0.27)
+#: A line is upright if its direction has at least this component along z.
+_UPRIGHT_COSINE = 0.99
+#: Compact coordinates are cut to this length, so that every point is finite.
+_LONGEST_COMPACT = 1 - 1e-5
+#: The length that a flat array's chart states is raised to this, so that it is positive.
+_SHORTEST_COMPACT = 1e-6
 
 
 def length(ops: Ops, vectors: Tensor) -> Tensor:
-    """Return the lengths, (..., 1), of real (..., N) vectors. None is quite zero."""
-    return ops.sqrt(ops.total(vectors * vectors) + 1e-30)
+    """Return the length of each vector, (..., 1). No length is quite zero.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        vectors: Real vectors along the last axis, with any number of components.
+    """
+    return ops.sqrt(ops.total(vectors * vectors) + SQUARE_FLOOR)
 
 
 def unit(ops: Ops, vectors: Tensor) -> Tensor:
-    """Return real (..., N) vectors at unit length."""
+    """Return vectors scaled to unit length, in the same shape. A zero vector stays zero.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        vectors: Real vectors along the last axis, with any number of components.
+    """
     return vectors / length(ops, vectors)
 
 
-def _positive(ops: Ops, axis: Tensor) -> Tensor:
-    """Return the (3,) axis with the sign that makes its largest component positive."""
+def _with_fixed_sign(ops: Ops, axis: Tensor) -> Tensor:
+    """Return a (3,) axis with the sign that makes its largest component positive."""
     largest = ops.take(axis, ops.argmax(ops.abs(axis)), 0)
     return axis * largest / ops.abs(largest)
 
@@ -41,63 +56,100 @@ def _positive(ops: Ops, axis: Tensor) -> Tensor:
 class Chart:
     """The coordinates that suit one array. Points are in m from the array's centre."""
 
-    ops: Ops
+    ops: Ops  #: The array operations, NumPy's or TensorFlow's.
     radius: Tensor  #: The largest distance of a microphone from the centre, in m.
     dimensions: Tensor  #: 1.0 for a line, 2.0 for a plane and 3.0 otherwise.
-    along: Tensor  #: (2, 3) unit vectors along a flat array. A line's second one is zero.
-    front: Tensor  #: (3,) the side of a plane or a line on which sources are put.
+    along: Tensor  #: Unit vectors along a flat array, (2, 3). A line's second one is zero.
+    front: Tensor  #: The unit vector, (3,), to the side of a plane or line where sources are put.
 
     @classmethod
     def of(cls, ops: Ops, microphones: Tensor) -> "Chart":
-        """Return the chart for (M, 3) microphones in m, of an array about the origin."""
-        # The principal axes, the thinnest first, tell a line from a plane and from a solid.
+        """Return the chart that suits an array.
+
+        Args:
+            ops: The array operations, NumPy's or TensorFlow's.
+            microphones: Positions in m from the array's centre, (M, 3) in float64.
+        """
+        # Find the array's principal axes, and its RMS width along each. The thinnest comes first.
         scatter = ops.flipped(microphones) @ microphones / ops.double(ops.size(microphones))
         variances, axes = ops.eigh(scatter)
         widths = ops.sqrt(ops.abs(variances))
-        thinnest = ops.clip(
+
+        # The number of axes along which it is not flat tells a line from a plane and from a solid.
+        flat_width = ops.clip(
             ops.double(SURVEY_ERROR), FLAT_SHARE * widths[2], FLAT_SHARE_IF_SMALL * widths[2]
         )
-        dimensions = ops.sum(ops.double(widths > thinnest))
+        dimensions = ops.sum(ops.double(widths > flat_width))
         is_line = dimensions < 2
 
         # A ring has no widest axis, so the axes in a plane follow from its normal alone.
-        normal = _positive(ops, axes[:, 0])
-        first = unit(ops, ops.cross(normal, ops.double(_ASKEW)))
-        in_plane = ops.stack([first, ops.cross(normal, first)])
+        normal = _with_fixed_sign(ops, axes[:, 0])
+        first_in_plane = unit(ops, ops.cross(normal, ops.double(_OBLIQUE_DIRECTION)))
+        second_in_plane = ops.cross(normal, first_in_plane)
+        along_plane = ops.stack([first_in_plane, second_in_plane])
 
         # A line's sources are put level with it, on its left. An upright line faces +x.
-        line = _positive(ops, axes[:, 2])
-        up = ops.where(ops.abs(line[2]) < _UPRIGHT, ops.double((0, 0, 1)), ops.double((0, 1, 0)))
-        left = unit(ops, ops.cross(up, line))
+        line = _with_fixed_sign(ops, axes[:, 2])
+        is_lying = ops.abs(line[2]) < _UPRIGHT_COSINE
+        up = ops.where(is_lying, ops.double((0, 0, 1)), ops.double((0, 1, 0)))
+        left_of_line = unit(ops, ops.cross(up, line))
+        along_line = ops.stack([line, 0 * line])
 
-        along = ops.where(is_line, ops.stack([line, 0 * line]), in_plane)
-        front = ops.where(is_line, left, normal)
-        return cls(ops, ops.max(length(ops, microphones)), dimensions, along, front)
+        along = ops.where(is_line, along_line, along_plane)
+        front = ops.where(is_line, left_of_line, normal)
+        radius = ops.max(length(ops, microphones))
+        return cls(ops, radius, dimensions, along, front)
 
     def compact(self, points: Tensor) -> Tensor:
-        """Return the compact coordinates, (N, 3), of (N, 3) points."""
+        """Return the compact coordinates of some points, (N, 3).
+
+        Args:
+            points: Positions in m from the array's centre, (N, 3).
+        """
         return points / (length(self.ops, points) + self.radius)
 
     def expanded(self, compact: Tensor) -> Tensor:
-        """Return the (N, 3) points that have these (N, 3) compact coordinates."""
-        size = length(self.ops, compact)
-        kept_size = self.ops.minimum(size, _FARTHEST)
-        return compact / size * self.radius * kept_size / (1 - kept_size)
+        """Return the points that have some compact coordinates, (N, 3) in m from the centre.
+
+        Args:
+            compact: The coordinates, (N, 3). A length of 1 or more gives a very distant point.
+        """
+        compact_length = length(self.ops, compact)
+        directions = compact / compact_length
+        kept_length = self.ops.minimum(compact_length, _LONGEST_COMPACT)
+        return directions * self.radius * kept_length / (1 - kept_length)
 
     def coordinates(self, points: Tensor) -> Tensor:
-        """Return the chart's coordinates, (N, 3), of (N, 3) points."""
+        """Return the chart's coordinates of some points, (N, 3).
+
+        Args:
+            points: Positions in m from the array's centre, (N, 3).
+        """
         ops = self.ops
         compact = self.compact(points)
-        folded = ops.concatenate([compact @ ops.flipped(self.along), length(ops, compact)], -1)
-        return ops.where(self.dimensions < 3, folded, compact)
+        along_array = compact @ ops.flipped(self.along)
+        if_flat = ops.concatenate([along_array, length(ops, compact)], -1)
+        return ops.where(self.dimensions < 3, if_flat, compact)
 
     def points(self, coordinates: Tensor) -> Tensor:
-        """Return the (N, 3) points at the chart's (N, 3) coordinates, or else the nearest."""
+        """Return the points at some of the chart's coordinates, (N, 3) in m from the centre.
+
+        Those of a flat array or a line lie on its ``front`` side.
+
+        Args:
+            coordinates: The chart's coordinates, (N, 3). Where no point has them, the nearest
+                point is taken.
+        """
         ops = self.ops
-        size = ops.maximum(coordinates[:, 2:], 1e-6)
-        along = coordinates[:, :2] @ self.along
-        along = along * ops.minimum(size / length(ops, along), 1.0)
-        height = ops.sqrt(ops.maximum(size * size - ops.total(along * along), 0.0))
-        return self.expanded(
-            ops.where(self.dimensions < 3, along + height * self.front, coordinates)
-        )
+
+        # For a flat array, the part along the array cannot be longer than the whole.
+        compact_length = ops.maximum(coordinates[:, 2:], _SHORTEST_COMPACT)
+        along_array = coordinates[:, :2] @ self.along
+        shortening = ops.minimum(compact_length / length(ops, along_array), 1.0)
+        along_array = along_array * shortening
+
+        # The rest of the length is the height in front of the array.
+        squared_height = compact_length * compact_length - ops.total(along_array * along_array)
+        height = ops.sqrt(ops.maximum(squared_height, 0.0))
+        if_flat = along_array + height * self.front
+        return self.expanded(ops.where(self.dimensions < 3, if_flat, coordinates))

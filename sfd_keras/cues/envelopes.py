@@ -1,123 +1,180 @@
 """Onset envelopes, for microphones that are too far apart for their phases to hold.
 
-An onset envelope says how sharply a channel's level rises, in a few bands and in fine steps of
+An *onset envelope* says how sharply a channel's level rises, in a few bands and in fine *steps* of
 time. It is delayed as the sound is, but it survives a rough survey, wind and reverberation.
+
+A spread array uses the envelopes twice. Their spectra vote for places, as the sound's own bins do.
+Their *agreement*, once they are aligned to a place, is a cue for the networks.
+
+In shapes, N counts samples or steps, M microphones, P places and K columns of spectra.
 """
 
 from typing import NamedTuple
 
 from sfd_keras.cues.framing import FRAMES, Framing, fourier_kernel, short_time_spectra
-from sfd_keras.cues.ops import Tensor
+from sfd_keras.cues.ops import POWER_FLOOR, Tensor
 from sfd_keras.cues.site import Site
 
-#: An envelope has so many bands, each of so many bins, and about so many steps to a hop.
-BANDS, _BINS_IN_BAND, _STEPS_IN_HOP = 4, 3, 16
-#: The lowest bin lies at this share of the bins' spacing, clear of any rumble.
+#: An envelope has so many bands, which divide the framing's band evenly.
+BANDS = 4
+#: A band's power is the sum over so many frequencies.
+_BINS_IN_BAND = 3
+#: The lowest of all those frequencies is this share of their spacing, clear of any rumble.
 _FIRST_BIN = 0.7
-#: No rise is heard below this share of the mean power.
-_SILENCE = 1e-3
-#: Rises with less than this energy agree only by chance.
-_FAINT_RISE = 0.01
-#: A level is a mean over this share of the time that sound takes to cross the array,
-_SMOOTHING = 0.015
-#: and is compared with the mean over so many times as long before it.
+#: An envelope has about so many steps to one of the framing's hops.
+_STEPS_IN_HOP = 16
+#: A level is a mean over this share of the time that sound takes to cross the array.
+_SMOOTHING_CROSSINGS = 0.015
+#: It is a mean over at least so many steps.
+_LEAST_SMOOTHING_STEPS = 2
+#: It is compared with the mean over so many times as long before it.
 _LOOK_BACK = 4
+#: No rise is heard below this share of the mean power.
+_SILENT_SHARE = 1e-3
 #: A rise by less than this, in the natural logarithm of the power, is taken for chance.
 _CHANCE_RISE = 0.6
-#: The envelopes' spectra have so many frequencies, in frames of so many crossings.
-FREQUENCIES, _FRAME_CROSSINGS = 56, 4.0
-#: The highest of them has at most so many cycles a step.
+#: Rises with a mean square of less than this agree only by chance.
+_FAINT_RISE_ENERGY = 0.01
+
+#: The envelopes' spectra have so many frequencies.
+FREQUENCIES = 56
+#: The lowest of them is this multiple of their spacing.
+_FIRST_FREQUENCY = 2
+#: The highest of them has at most about so many cycles a step.
 _MOST_CYCLES = 0.35
+#: The spectra's frames last so many times as long as sound takes to cross the array.
+_FRAME_CROSSINGS = 4.0
 
 
 class Envelopes(NamedTuple):
     """The onset envelopes of one window with its margins."""
 
-    rises: Tensor  #: (N, BANDS, M) in the natural logarithm of the power.
-    step: Tensor  #: The samples from one to the next.
+    #: The rise at each step, in the natural logarithm of the power, (N, BANDS, M). It is 0 or more.
+    rises: Tensor
+    step: Tensor  #: The number of samples from one step to the next.
 
 
-def _step(framing: Framing) -> Tensor:
+def _step_samples(framing: Framing) -> Tensor:
+    """Return the number of samples from one step of an envelope to the next."""
     return framing.ops.maximum(framing.hop // _STEPS_IN_HOP, 1)
 
 
 def onset_envelopes(site: Site, framing: Framing, samples: Tensor) -> Envelopes:
-    """Return the envelopes of a window's (N, M) samples."""
+    """Return the onset envelopes of a window.
+
+    Args:
+        site: The array. The wider it is, the more the levels are smoothed.
+        framing: The take's framing, which sets the bands and the steps.
+        samples: The window's samples from ``Framing.samples``, (N, M).
+    """
     ops = site.ops
-    step = _step(framing)
+    step = _step_samples(framing)
     rate = framing.take.rate
 
     # Very short frames give each band's power in each step.
     bins = BANDS * _BINS_IN_BAND
-    hertz = framing.frequencies[-1] * (ops.double(ops.arange(bins)) + _FIRST_BIN) / bins
-    power = ops.power(short_time_spectra(ops, samples, fourier_kernel(ops, hertz / rate, step)))
+    top = framing.frequencies[-1]
+    frequencies = top * (ops.double(ops.arange(bins)) + _FIRST_BIN) / bins
+    kernel = fourier_kernel(ops, frequencies / rate, step)
+    power = ops.power(short_time_spectra(ops, samples, kernel))
     steps = ops.size(power, 1)
     power = ops.sum(ops.reshape(power, (BANDS, _BINS_IN_BAND, steps, -1)), axis=1)
-    running = ops.cumsum(ops.double(ops.transpose(power, (1, 0, 2))), 0)
+    cumulative = ops.cumsum(ops.double(ops.transpose(power, (1, 0, 2))), 0)
 
     def mean_power(first: Tensor, last: Tensor) -> Tensor:
-        """Return the mean from so many steps after each step until so many after it."""
+        """Return the mean power from ``first`` steps after each step until ``last`` after it."""
         start = ops.clip(ops.arange(steps) + first, 0, steps - 2)
         end = ops.clip(ops.arange(steps) + last, start + 1, steps - 1)
-        energy = ops.take(running, end, 0) - ops.take(running, start, 0)
+        energy = ops.take(cumulative, end, 0) - ops.take(cumulative, start, 0)
         return ops.single(energy) / ops.single(end - start)[:, None, None]
 
     # Compare the level just after each step with that before it.
-    width = ops.maximum(ops.whole(_SMOOTHING * site.crossing * rate / ops.double(step)), 2)
-    floor = _SILENCE * ops.mean(power) + 1e-20
-    ratio = (mean_power(0, width) + floor) / (mean_power(-_LOOK_BACK * width, 0) + floor)
-    return Envelopes(ops.maximum(ops.log(ratio) - _CHANCE_RISE, 0.0), step)
+    smoothing = ops.whole(_SMOOTHING_CROSSINGS * site.crossing * rate / ops.double(step))
+    smoothing = ops.maximum(smoothing, _LEAST_SMOOTHING_STEPS)
+    floor = _SILENT_SHARE * ops.mean(power) + POWER_FLOOR
+    power_after = mean_power(0, smoothing) + floor
+    power_before = mean_power(-_LOOK_BACK * smoothing, 0) + floor
+    rises = ops.maximum(ops.log(power_after / power_before) - _CHANCE_RISE, 0.0)
+    return Envelopes(rises, step)
 
 
 def envelope_frequencies(site: Site, framing: Framing) -> Tensor:
-    """Return the (FREQUENCIES,) frequencies in Hz of the envelopes' spectra."""
+    """Return the frequencies of the envelopes' spectra, (FREQUENCIES,) in Hz.
+
+    Args:
+        site: The array. The wider it is, the lower the frequencies are.
+        framing: The take's framing, whose steps bound the frequencies.
+    """
     ops = site.ops
-    highest = _MOST_CYCLES * framing.take.rate / ops.double(_step(framing))
-    spacing = ops.minimum(1 / (_FRAME_CROSSINGS * site.crossing), highest / FREQUENCIES)
-    return spacing * ops.double(2 + ops.arange(FREQUENCIES))
+    highest = _MOST_CYCLES * framing.take.rate / ops.double(_step_samples(framing))
+    frame_seconds = _FRAME_CROSSINGS * site.crossing
+    spacing = ops.minimum(1 / frame_seconds, highest / FREQUENCIES)
+    return spacing * ops.double(_FIRST_FREQUENCY + ops.arange(FREQUENCIES))
 
 
 def envelope_spectra(site: Site, framing: Framing, envelopes: Envelopes) -> Tensor:
-    """Return complex (FREQUENCIES, K, M) spectra, with a column for each band in each frame."""
+    """Return the short-time spectra of a window's envelopes, complex (FREQUENCIES, K, M).
+
+    There is a column for each band in each frame.
+
+    Args:
+        site: The array, whose width sets the length of these frames.
+        framing: The take's framing.
+        envelopes: The envelopes of one window.
+    """
     ops = site.ops
     steps_per_second = framing.take.rate / ops.double(envelopes.step)
     hop = ops.whole(_FRAME_CROSSINGS / 2 * site.crossing * steps_per_second)
-    kernel = fourier_kernel(ops, envelope_frequencies(site, framing) / steps_per_second, hop)
-    signals = ops.reshape(envelopes.rises, (ops.size(envelopes.rises), -1))
+    cycles_per_step = envelope_frequencies(site, framing) / steps_per_second
+    kernel = fourier_kernel(ops, cycles_per_step, hop)
+
+    # Each band of each channel is transformed as a signal of its own.
+    steps = ops.size(envelopes.rises)
+    channels = ops.size(envelopes.rises, 2)
+    signals = ops.reshape(envelopes.rises, (steps, -1))
     spectra = short_time_spectra(ops, signals, kernel)
-    return ops.reshape(spectra, (FREQUENCIES, -1, ops.size(envelopes.rises, 2)))
+    return ops.reshape(spectra, (FREQUENCIES, -1, channels))
 
 
 def agreement(site: Site, framing: Framing, envelopes: Envelopes, lags: Tensor) -> Tensor:
-    """Return how well the envelopes agree once they are aligned to each of P places.
+    """Return how well the channels' envelopes agree once they are aligned to each of P places.
 
     Args:
-        site: The site.
+        site: The array, with its speed of sound.
         framing: The take's framing.
-        envelopes: Those of one window.
-        lags: (P, M) each place's paths less their mean, in m.
+        envelopes: The envelopes of one window.
+        lags: Each place's paths less their mean, (P, M) in m.
 
     Returns:
-        (P, BANDS, FRAMES, 2): the share of the envelopes' energy that all channels have in common,
-        and the size of that common rise.
+        Two numbers for each band in each frame, (P, BANDS, FRAMES, 2): the share of the envelopes'
+        energy that all channels have in common, and the RMS of that common rise.
     """
     ops = site.ops
     step = ops.double(envelopes.step)
     channels = ops.size(lags, 1)
 
-    # Find the step at which each channel hears each moment of the window's frames.
-    hops = ops.double(ops.arange(FRAMES * _STEPS_IN_HOP)) / _STEPS_IN_HOP
-    moments = (hops + ops.double(framing.margin) + 0.5) * ops.double(framing.hop) / step - 1
+    # Lay evenly spaced moments over the window's frames, and express them in the envelopes' steps.
+    moments_in_hops = ops.double(ops.arange(FRAMES * _STEPS_IN_HOP)) / _STEPS_IN_HOP
+    moments_in_hops = moments_in_hops + ops.double(framing.margin) + 0.5
+    moments = moments_in_hops * ops.double(framing.hop) / step - 1
+
+    # Find the step at which each channel hears each moment from each place.
     delays = lags / site.speed * framing.take.rate / step
-    heard_at = ops.whole(moments[:, None] + delays[:, None])
-    heard_at = ops.clip(heard_at, 0, ops.size(envelopes.rises) - 1)
+    arrivals = ops.whole(moments[:, None] + delays[:, None])
+    arrivals = ops.clip(arrivals, 0, ops.size(envelopes.rises) - 1)
+
+    # Read the rises there, as (BANDS, P, moments, M). Steps and channels share one axis for that.
     by_band = ops.reshape(ops.transpose(envelopes.rises, (1, 0, 2)), (BANDS, -1))
-    aligned = ops.take(by_band, heard_at * channels + ops.arange(channels), 1)
+    aligned = ops.take(by_band, arrivals * channels + ops.arange(channels), 1)
 
     def mean_in_frames(values: Tensor) -> Tensor:
-        frames = ops.reshape(values, (BANDS, -1, FRAMES, _STEPS_IN_HOP))
-        return ops.transpose(ops.total(frames)[..., 0], (1, 0, 2)) / _STEPS_IN_HOP
+        """Return the mean over the moments of each frame, (P, BANDS, FRAMES)."""
+        by_frame = ops.reshape(values, (BANDS, -1, FRAMES, _STEPS_IN_HOP))
+        return ops.transpose(ops.total(by_frame)[..., 0], (1, 0, 2)) / _STEPS_IN_HOP
 
-    common = mean_in_frames((ops.total(aligned) / ops.single(channels)) ** 2)
+    # The channels' mean holds all of their energy only if they are equal.
+    common_rise = ops.total(aligned) / ops.single(channels)
+    common_energy = mean_in_frames(common_rise**2)
     energy = mean_in_frames(ops.total(aligned * aligned) / ops.single(channels))
-    return ops.stack([common / (energy + _FAINT_RISE), ops.sqrt(common)], -1)
+    common_share = common_energy / (energy + _FAINT_RISE_ENERGY)
+    return ops.stack([common_share, ops.sqrt(common_energy)], -1)

@@ -1,4 +1,14 @@
-"""A simulated scene as a training example: its cues, and what the networks should make of them."""
+"""A simulated scene as a training example: its cues, and what the networks should make of them.
+
+An *emitter* is anything in a scene that has a place and makes direct sound. It is *heard* if it
+owns enough bins. A heard emitter is a *source*, which the networks learn to list, if its direct
+sound is within 15 dB of the strongest one's. Echoes are no emitters, and so are never listed.
+
+A proposal can stand for the emitters within its *reach*. A *gap* is the distance between the
+patterns of an emitter and a proposal, over that reach.
+
+In shapes, E counts emitters, S sources, P proposals, W windows, F frequencies and T frames.
+"""
 
 import numpy as np
 
@@ -11,126 +21,163 @@ from sfd_keras.cues.stated_site import site_of
 from sfd_keras.simulation.audio.chance import RATE
 from sfd_keras.simulation.audio.scenes import AudioScene
 
-#: The listing policy: a source's direct sound is at most so many dB under the strongest one's.
+#: A source's direct sound is less than so many dB under the strongest emitter's.
 LISTED_DB = 15.0
-#: It must also be heard: the squares of its shares of the bins add up to at least this.
-_AUDIBLE_MASS = 6.0
+#: An emitter is heard if the squares of its shares of the bins add up to more than this.
+_AUDIBLE_BINS = 6.0
 #: An array with more than so many microphones hears a share as that much larger.
 _USUAL_MICROPHONES = 8
-#: A proposal can stand for a source whose pattern is within this share of the array's radius,
+#: A proposal's reach is so many of the array's radii.
 _REACH_RADII = 0.24
-#: or, if that is less, within so many units of resolution.
+#: If it is less, a proposal's reach is so many units of resolution.
 _REACH_UNITS = 9.0
-#: An axis that is shorter than this share of the longest leads nowhere, as a line's third does.
-_IDLE_AXIS = 1e-4
+#: An axis that is shorter than this share of the longest leads nowhere, as one of a line's does.
+_IDLE_AXIS_SHARE = 1e-4
 #: A window is left out if it holds less than this share of the loudest one's energy.
-_FAINT_WINDOW = 0.01
+_FAINT_WINDOW_SHARE = 0.01
 
 #: The targets have a row for each emitter that is heard, and empty rows up to so many.
-ROWS = PROPOSALS
-#: The shape of each target that a window has, and of each that holds for the whole take.
-WINDOW_TARGETS = {"shares": (ROWS, BINS, FRAMES)}
+_TARGET_ROWS = PROPOSALS
+#: The shape of each target that a window has.
+WINDOW_TARGETS = {"shares": (_TARGET_ROWS, BINS, FRAMES)}
+#: The shape of each target that holds for the whole take.
 TAKE_TARGETS = {
-    "is_heard": (ROWS,),
-    "is_source": (ROWS,),
+    "is_heard": (_TARGET_ROWS,),
+    "is_source": (_TARGET_ROWS,),
     "has_omission": (1,),
-    "gaps": (ROWS, PROPOSALS),
-    "true_moves": (ROWS, PROPOSALS, 3),
+    "gaps": (_TARGET_ROWS, PROPOSALS),
+    "true_moves": (_TARGET_ROWS, PROPOSALS, 3),
 }
 
 
-def _loud_windows(lookout: Lookout) -> np.ndarray:
-    """Return the indices of the windows that the networks would judge the take on."""
-    framing = lookout.framing
-    energy = np.array([np.var(framing.samples(index)) for index in range(int(framing.windows))])
+def _loud_windows(beams: Lookout) -> np.ndarray:
+    """Return the rising indices of the loudest windows, at most as many as a place is judged on."""
+    framing = beams.framing
+    windows = range(int(framing.windows))
+    energy = np.array([np.var(framing.samples(window)) for window in windows])
     loudest = np.argsort(-energy)[:JUDGED_WINDOWS]
-    return np.sort(loudest[energy[loudest] >= _FAINT_WINDOW * energy.max()])
+    is_loud_enough = energy[loudest] >= _FAINT_WINDOW_SHARE * energy.max()
+    return np.sort(loudest[is_loud_enough])
 
 
-def _direct_power(scene: AudioScene, lookout: Lookout, windows: np.ndarray) -> np.ndarray:
-    """Return each emitter's (W, E, F, T) direct power, on the scale of the cues' levels."""
-    framing = lookout.framing
+def _direct_power(scene: AudioScene, beams: Lookout, windows: np.ndarray) -> np.ndarray:
+    """Return each emitter's direct power, (W, E, F, T), relative to the levels' reference."""
+    framing = beams.framing
+
+    # The emitters' direct sounds are framed as if they were the channels of a take.
     direct = Take.of(NUMPY, scene.direct, RATE)
     powers = []
     for window in windows:
-        samples = direct.read((window * FRAMES - 1) * framing.hop, (FRAMES + 1) * framing.hop)
+        start = (window * FRAMES - 1) * framing.hop
+        samples = direct.read(start, (FRAMES + 1) * framing.hop)
         spectra = framing.spectra(samples * np.float32(framing.gain))
-        powers.append(NUMPY.power(spectra).transpose(2, 0, 1) / lookout.reference)
+        powers.append(NUMPY.power(spectra).transpose(2, 0, 1) / beams.reference)
     return np.array(powers)
 
 
-def _gaps(lookout: Lookout, places: np.ndarray) -> np.ndarray:
-    """Return (E, P) distances of (E, 3) places from the proposals, over a proposal's reach."""
-    site = lookout.site
-    unit = resolution(site, lookout.framing.frequencies[-1])
-    offsets = site.pattern(places)[:, None] - site.pattern(lookout.proposals.places)
-    return np.linalg.norm(offsets, axis=-1) / min(_REACH_RADII * site.radius, _REACH_UNITS * unit)
+def _gaps(beams: Lookout, places: np.ndarray) -> np.ndarray:
+    """Return the gap, (E, P), between each of (E, 3) places in m and each proposal."""
+    site = beams.site
+    resolution_unit = resolution(site, beams.framing.frequencies[-1])
+    reach = min(_REACH_RADII * site.radius, _REACH_UNITS * resolution_unit)
+    offsets = site.pattern(places)[:, None] - site.pattern(beams.proposals.places)
+    return np.linalg.norm(offsets, axis=-1) / reach
 
 
-def _moves(lookout: Lookout, places: np.ndarray) -> np.ndarray:
-    """Return the (E, P, 3) steps along each proposal's axes that lead to (E, 3) places."""
-    chart = lookout.site.chart
-    offsets = chart.coordinates(places)[:, None] - chart.coordinates(lookout.proposals.places)
-    return np.einsum("epc,pca->epa", offsets, np.linalg.pinv(lookout.axes.steps, _IDLE_AXIS))
+def _moves(beams: Lookout, places: np.ndarray) -> np.ndarray:
+    """Return the steps, (E, P, 3), along each proposal's axes that lead to (E, 3) places in m."""
+    chart = beams.site.chart
+    offsets = chart.coordinates(places)[:, None] - chart.coordinates(beams.proposals.places)
+    chart_to_axes = np.linalg.pinv(beams.axes.steps, _IDLE_AXIS_SHARE)
+    return np.einsum("epc,pca->epa", offsets, chart_to_axes)
 
 
 def _has_omission(gaps: np.ndarray) -> bool:
     """Return whether no list could hold all the sources that have these (S, P) gaps."""
     from scipy.optimize import linear_sum_assignment
 
-    is_near = gaps < 1
-    is_proposed = is_near[linear_sum_assignment(is_near, maximize=True)]
+    # Each source needs a proposal of its own that reaches it.
+    is_in_reach = gaps < 1
+    pairing = linear_sum_assignment(is_in_reach, maximize=True)
+    is_proposed = is_in_reach[pairing]
     return len(gaps) > MOST_SOURCES or not is_proposed.all()
 
 
+def _heard_emitters(shares: np.ndarray, channels: int) -> np.ndarray:
+    """Return the indices of the emitters that own enough bins, by their (W, E, F, T) shares."""
+    array_gain = max(channels / _USUAL_MICROPHONES, 1)
+    heard_shares = np.minimum(array_gain * shares, 1)
+    owned_bins = (heard_shares**2).sum(axis=(0, 2, 3))
+    return np.flatnonzero(owned_bins > _AUDIBLE_BINS)[:_TARGET_ROWS]
+
+
 def _targets(
-    scene: AudioScene, lookout: Lookout, windows: np.ndarray, levels: np.ndarray
+    scene: AudioScene, beams: Lookout, windows: np.ndarray, levels: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Return the targets for some windows with (W, P, F, T) ``levels``.
+    """Return what the networks should make of some windows of a scene.
 
     - ``shares`` is each emitter's direct share of each bin.
     - ``is_heard`` is 1 for the rows that hold an emitter.
     - ``is_source`` is 1 for those that are loud enough to be listed.
     - ``has_omission`` is 1 if a source has no proposal, or if there are too many to list.
-    - ``gaps`` is its distance from each proposal, where 1 is as far as a proposal reaches.
-    - ``true_moves`` says where it is from each proposal, along that one's axes.
+    - ``gaps`` is each emitter's gap to each proposal, which is under 1 within reach.
+    - ``true_moves`` says where each emitter is from each proposal, along that one's axes.
+
+    Args:
+        scene: The simulated take with its truth.
+        beams: The proposals for that take.
+        windows: The windows' indices, (W,).
+        levels: Their cue ``level``, (W, P, F, T).
     """
     targets = {name: np.zeros(shape, np.float32) for name, shape in TAKE_TARGETS.items()}
     targets["shares"] = np.zeros((len(windows), *WINDOW_TARGETS["shares"]), np.float32)
     if not len(scene.positions):
         return targets
 
-    # An emitter's share of a bin is its direct power over all that is heard there.
+    # An emitter's share of a bin is its direct power over all that is heard there. A spread array
+    # has other levels for each proposal, so the nearest proposal's are taken.
     places = scene.positions - scene.site.array.centre
-    gaps = _gaps(lookout, places)
-    direct = _direct_power(scene, lookout, windows)
-    shares = np.minimum(direct / np.exp(LEVEL_UNIT * levels[:, gaps.argmin(axis=1)]), 1)
+    gaps = _gaps(beams, places)
+    nearest_proposals = gaps.argmin(axis=1)
+    direct = _direct_power(scene, beams, windows)
+    shares = np.minimum(direct / np.exp(LEVEL_UNIT * levels[:, nearest_proposals]), 1)
 
-    # The listing policy: a source is loud enough, and owns enough of the plane.
+    # A source is loud enough beside the strongest emitter, and owns enough bins.
     energy = direct.sum(axis=(0, 2, 3))
     is_loud = energy > energy.max() * 10 ** (-LISTED_DB / 10)
-    array_gain = max(len(lookout.site.microphones) / _USUAL_MICROPHONES, 1)
-    masses = (np.minimum(array_gain * shares, 1) ** 2).sum(axis=(0, 2, 3))
-    heard = np.flatnonzero(masses > _AUDIBLE_MASS)[:ROWS]
+    heard = _heard_emitters(shares, len(beams.site.microphones))
+    is_source = is_loud[heard]
+    heard_gaps = gaps[heard]
 
+    # The emitters that are heard fill the first rows.
     rows = slice(len(heard))
     targets["shares"][:, rows] = shares[:, heard]
     targets["is_heard"][rows] = 1
-    targets["is_source"][rows] = is_loud[heard]
-    targets["has_omission"][0] = _has_omission(gaps[heard][is_loud[heard]])
-    targets["gaps"][rows] = gaps[heard]
-    targets["true_moves"][rows] = _moves(lookout, places)[heard]
+    targets["is_source"][rows] = is_source
+    targets["has_omission"][0] = _has_omission(heard_gaps[is_source])
+    targets["gaps"][rows] = heard_gaps
+    targets["true_moves"][rows] = _moves(beams, places)[heard]
     return targets
 
 
 def example_of(scene: AudioScene, others: np.ndarray | None = None) -> dict[str, np.ndarray]:
-    """Return a scene's cues and targets. Those of a window have a first axis for the windows.
+    """Return the cues and the targets of a scene's loudest windows, by their names.
 
-    ``others`` are (N, 3) places from other searches, in m from the array's centre.
+    Those that a window has are stacked on a first axis for the windows.
+
+    Args:
+        scene: The simulated take with its truth.
+        others: Places that other searches have found, (N, 3) in m from the array's centre.
     """
     take = Take.of(NUMPY, scene.samples, RATE)
-    lookout = look_out(take, site_of(scene.site, has_region=False), others=others)
-    windows = _loud_windows(lookout)
-    each_window = [lookout.window_cues(window) for window in windows]
-    cues = {name: np.stack([each[name] for each in each_window]) for name in each_window[0]}
-    return {**cues, **lookout.take_cues(), **_targets(scene, lookout, windows, cues["level"])}
+    beams = look_out(take, site_of(scene.site, has_region=False), others=others)
+
+    windows = _loud_windows(beams)
+    cues_by_window = [beams.window_cues(window) for window in windows]
+    window_cues = {}
+    for name in cues_by_window[0]:
+        window_cues[name] = np.stack([cues[name] for cues in cues_by_window])
+
+    take_cues = beams.take_cues()
+    targets = _targets(scene, beams, windows, window_cues["level"])
+    return {**window_cues, **take_cues, **targets}

@@ -1,17 +1,27 @@
-"""What the networks see: how well each bin of a window matches each proposed place."""
+"""The networks' inputs: how well each bin of a window matches each proposed place.
+
+For each place, the cues give each bin's likeness to it (see ``likeness.py``), and the bin's *pull*:
+which way, and how far, the place would have to move to match the bin better. They also give the
+likeness of the bin's remainder, which holds none of the strongest place's echoes and side lobes
+(see ``remainder.py``). A spread array's channels are first aligned to the place. It has no
+remainder, and has the agreement of its onset envelopes as a cue instead (see ``envelopes.py``).
+
+``Lookout.cues_of`` lists the cues of a window, and ``Lookout.take_cues`` those of the whole take.
+
+In shapes, P counts the proposed places, F frequencies, T frames and M microphones.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sfd_keras.cues import envelopes, likeness
-from sfd_keras.cues.chart import length, unit
+from sfd_keras.cues import envelopes, likeness, take_cues
 from sfd_keras.cues.framing import BINS, FRAMES, Framing
-from sfd_keras.cues.ops import Ops, Tensor
+from sfd_keras.cues.ops import SQUARE_FLOOR, Ops, Tensor
 from sfd_keras.cues.remainder import remainder_of
 from sfd_keras.cues.search import PROPOSALS, Proposals, resolution
 from sfd_keras.cues.site import LocalAxes, Site
 
-#: The shape of each cue that a window has, and of each that holds for the whole take.
+#: The shape of each cue that a window has.
 WINDOW_SHAPES = {
     "likeness": (PROPOSALS, BINS, FRAMES),
     "raw_likeness": (PROPOSALS, BINS, FRAMES),
@@ -22,6 +32,7 @@ WINDOW_SHAPES = {
     "pulls": (PROPOSALS, 3, BINS, FRAMES),
     "agreement": (PROPOSALS, envelopes.BANDS, FRAMES, 2),
 }
+#: The shape of each cue that holds for the whole take.
 TAKE_SHAPES = {
     "by_frequency": (PROPOSALS, BINS, 6),
     "slopes": (PROPOSALS, 3, BINS),
@@ -29,75 +40,112 @@ TAKE_SHAPES = {
     "by_place": (PROPOSALS, 15),
     "by_pair": (PROPOSALS, PROPOSALS, 4),
 }
-#: A level is the natural logarithm of a bin's relative power, over this.
+#: A *level* is the natural logarithm of a bin's relative power, over this.
 LEVEL_UNIT = 4.0
-#: The relative power below which all bins are alike.
-_QUIETEST = 1e-6
-#: A bin's remainder is taken to hold between these shares of it.
+#: The relative power below which all bins have about the same level.
+_QUIETEST_POWER = 1e-6
+#: A bin's remainder is taken to hold between these shares of its power.
 _REMAINDER_LIMITS = (1e-3, 3.0)
 #: Steering vectors are differenced over about so many radians at the highest frequency.
 _PROBE_RADIANS = 0.3
+#: This is added to a probe's likeness to its place, before that is divided by.
+_OVERLAP_FLOOR = 1e-6
+#: This is added to a slope, so that an axis along which nothing changes gets a zero vector.
+_SLOPE_FLOOR = 1e-5
 #: A bin's pull on a place is damped where their likeness is below this.
-_LEAST_LIKENESS = 0.05
-#: Lags under this share of the array's radius are as good as none.
-_NO_LAGS = 0.01
-#: Shares that are nearer than this to 0 or to 1 are hardly told apart.
-_ODDS_FLOOR = 0.01
+_LEAST_PULLING_LIKENESS = 0.05
+#: The share of a bin that is left before a place is taken to exceed that place's own by this much
+#: or more, so that it can be divided by.
+_RESIDUAL_FLOOR = 1e-3
 
 
-def _log_odds(ops: Ops, share: Tensor) -> Tensor:
-    """Return shares from 0 to 1 on a scale from about -2 to 2, which is fine at both ends."""
-    return 0.5 * ops.log((share + _ODDS_FLOOR) / (1 + _ODDS_FLOOR - share))
+class WindowView(NamedTuple):
+    """One window. A spread array has it aligned to each place, and any other once for all."""
+
+    spectra: Tensor  #: The bins, complex (F, P, T, M) if it is spread, and otherwise (F, 1, T, M).
+    agreement: Tensor  #: The agreement of a spread array's envelopes, and zero for any other array.
 
 
-class View(NamedTuple):
-    """One window. A spread array has it aligned to each place, and a compact one once for all."""
+def _places_first(ops: Ops, values: Tensor) -> Tensor:
+    """Return (F, P, T) values as (P, F, T), which is the order that the networks take."""
+    return ops.transpose(values, (1, 0, 2))
 
-    spectra: Tensor  #: Complex (F, P or 1, T, M).
-    agreement: Tensor  #: That of a spread array's envelopes, and zero for any other array.
+
+def _steering_derivatives(
+    site: Site, axes: LocalAxes, steering: Tensor, wavenumbers: Tensor, whitening: Tensor
+) -> Tensor:
+    """Return how each place's steering vector changes along each axis, complex (F, P, 3, M).
+
+    Args:
+        site: The array in its surroundings.
+        axes: The three local axes at each place.
+        steering: The places' whitened unit steering vectors, complex (F, P, 1, M).
+        wavenumbers: Wavenumbers in rad/m, (F,).
+        whitening: The matrices that whiten a diffuse field, complex (F, M, M).
+    """
+    ops = site.ops
+
+    # Each place has six probes, which lie on either side of it in three pairs.
+    probe_points = ops.reshape(axes.probes, (-1, 3))
+    probes = likeness.steering(site, probe_points, wavenumbers, whitening)
+    probes = ops.reshape(probes, (BINS, PROPOSALS, 6, -1))
+
+    # A steering vector's common phase is arbitrary. Divide each probe by its overlap with the
+    # place's vector, so that only the part that is orthogonal to that vector differs.
+    overlaps = ops.total(probes * ops.conj(steering))
+    probes = probes * ops.scaled(ops.conj(overlaps), 1 / (ops.power(overlaps) + _OVERLAP_FLOOR))
+
+    differences = probes[:, :, ::2] - probes[:, :, 1::2]
+    return ops.cast(axes.mixing, "complex64") @ differences
 
 
 @dataclass(frozen=True, eq=False)
 class Lookout:
-    """The beams that watch P proposed places through a take."""
+    """The beams on a take's P proposed places, from which all of the cues are computed."""
 
-    site: Site
-    framing: Framing
-    proposals: Proposals
+    site: Site  #: The array in its surroundings, with the ``scale`` already applied.
+    framing: Framing  #: The take with its frames.
+    proposals: Proposals  #: The places, with what the search found of them.
     reference: Tensor  #: The mean power of a bin in the take's loudest window.
     scale: Tensor  #: The factor on the geometry that the site stands for.
-    axes: LocalAxes  #: Along which the localizer moves each place, in units of resolution.
-    whitening: Tensor  #: Complex (F, M, M).
-    green: Tensor  #: Complex (F, P, M), in 1/m.
-    #: Complex (F, P, 4, M): each place's whitened steering vector, and then the unit vectors in
-    #: which that turns along each of the axes.
+    axes: LocalAxes  #: The axes along which the localizer moves each place, in units of resolution.
+    whitening: Tensor  #: The matrices that whiten a diffuse field, complex (F, M, M).
+    green: Tensor  #: The places' Green's functions in 1/m, complex (F, P, M).
+    #: Each place's whitened steering vector, and then the unit vectors in which that turns along
+    #: each of the three axes, complex (F, P, 4, M).
     steering: Tensor
-    slopes: Tensor  #: (F, P, 3) how fast it turns, in radians for each unit of resolution.
-    #: Complex (F, P, P), which takes from each place's beam what the places before it hear.
+    #: How fast it turns along each axis, in radians for each unit of resolution, (F, P, 3).
+    slopes: Tensor
+    #: The matrices that take from each place's beam what the places before it hear, complex
+    #: (F, P, P).
     orthogonalizer: Tensor
 
     @staticmethod
     def of(
         site: Site, framing: Framing, proposals: Proposals, reference: Tensor, scale: Tensor
     ) -> "Lookout":
-        """Return the beams for a take's proposals."""
+        """Return the beams on a take's proposals.
+
+        Args:
+            site: The array in its surroundings, with the ``scale`` already applied.
+            framing: The take with its frames.
+            proposals: The ``PROPOSALS`` places.
+            reference: The mean power of a bin in the take's loudest window, as the framing scales
+                it.
+            scale: The factor on the geometry that the site stands for. It is only recorded.
+        """
         ops = site.ops
         wavenumbers = site.wavenumbers(framing.frequencies)
         whitening = likeness.whitening(site, wavenumbers)
         green = site.green(proposals.places, wavenumbers)
         steering = likeness.whitened(ops, green, whitening)[:, :, None]
 
-        # Difference the steering vectors across each place, with their common phase taken out.
+        # Find how the steering vectors turn as each place moves along its local axes.
         step = resolution(site, framing.frequencies[-1])
         axes = site.local_axes(proposals.places, step, _PROBE_RADIANS / wavenumbers[-1])
-        probes = likeness.steering(site, ops.reshape(axes.probes, (-1, 3)), wavenumbers, whitening)
-        probes = ops.reshape(probes, (BINS, PROPOSALS, 6, -1))
-        overlap = ops.total(probes * ops.conj(steering))
-        probes = probes * ops.scaled(ops.conj(overlap), 1 / (ops.power(overlap) + 1e-6))
-        turns = ops.cast(axes.mixing, "complex64") @ (probes[:, :, ::2] - probes[:, :, 1::2])
-
-        slopes = ops.sqrt(ops.total(ops.power(turns)))
-        turns = ops.scaled(turns, 1 / (slopes + 1e-5))
+        derivatives = _steering_derivatives(site, axes, steering, wavenumbers, whitening)
+        slopes = ops.sqrt(ops.total(ops.power(derivatives)))
+        unit_derivatives = ops.scaled(derivatives, 1 / (slopes + _SLOPE_FLOOR))
         return Lookout(
             site=site,
             framing=framing,
@@ -107,87 +155,121 @@ class Lookout:
             axes=axes,
             whitening=whitening,
             green=green,
-            steering=ops.concatenate([steering, turns], 2),
+            steering=ops.concatenate([steering, unit_derivatives], 2),
             slopes=slopes[..., 0],
             orthogonalizer=ops.conj(likeness.orthogonalizer(ops, steering[:, :, 0])),
         )
 
     def _aligned(self, spectra: Tensor) -> Tensor:
-        """Return (F, P, FRAMES, M) spectra, with each channel shifted to each place's time.
+        """Return a window's spectra with the channels aligned to each place, (F, P, FRAMES, M).
 
-        The shift is by whole frames, and the phases are left as if there had been none.
+        Args:
+            spectra: The window with its margins, complex (F, T, M).
         """
         site = self.site
         ops = site.ops
         framing = self.framing
         channels = ops.size(spectra, 2)
-        shifts = ops.whole(site.lags(self.proposals.places) / site.speed / framing.hop_seconds)
+
+        # Each channel is shifted by the whole number of frames that is nearest to its lag.
+        lags = site.lags(self.proposals.places)
+        shifts = ops.whole(lags / site.speed / framing.hop_seconds)
         shifts = ops.clip(shifts, -framing.margin, framing.margin)
         frames = framing.margin + ops.arange(FRAMES)[:, None] + shifts[:, None]
-        flat = ops.reshape(spectra, (BINS, -1))
-        shifted = ops.take(flat, frames * channels + ops.arange(channels), 1)
-        delays = ops.double(shifts) * framing.hop_seconds * site.speed
-        phases = site.wavenumbers(framing.frequencies)[:, None, None] * delays
+
+        # Frames and channels share one axis, so that each channel can be read at its own frames.
+        by_frequency = ops.reshape(spectra, (BINS, -1))
+        shifted = ops.take(by_frequency, frames * channels + ops.arange(channels), 1)
+
+        # Put back the phases that the shifts have taken, so that the steering vectors still hold.
+        shifted_paths = ops.double(shifts) * framing.hop_seconds * site.speed
+        phases = site.wavenumbers(framing.frequencies)[:, None, None] * shifted_paths
         return shifted * ops.phasor(-phases)[:, :, None]
 
-    def view(self, window: Tensor) -> View:
-        """Return one window as each place hears it."""
+    def view(self, window: Tensor) -> WindowView:
+        """Return one window as each place hears it.
+
+        Args:
+            window: The window's index in the take.
+        """
         site = self.site
+        ops = site.ops
         samples = self.framing.samples(window)
         spectra = self.framing.spectra(samples)
 
-        def spread() -> View:
-            rises = envelopes.onset_envelopes(site, self.framing, samples)
+        def if_spread() -> WindowView:
+            onsets = envelopes.onset_envelopes(site, self.framing, samples)
             lags = site.lags(self.proposals.places)
-            agreement = envelopes.agreement(site, self.framing, rises, lags)
-            return View(self._aligned(spectra), agreement)
+            agreement = envelopes.agreement(site, self.framing, onsets, lags)
+            return WindowView(self._aligned(spectra), agreement)
 
-        def compact() -> View:
-            return View(spectra[:, None], site.ops.zeros(WINDOW_SHAPES["agreement"], "float32"))
+        def otherwise() -> WindowView:
+            return WindowView(spectra[:, None], ops.zeros(WINDOW_SHAPES["agreement"], "float32"))
 
-        return View(*site.ops.choose(self.framing.is_spread, spread, compact))
+        return WindowView(*ops.choose(self.framing.is_spread, if_spread, otherwise))
 
     def window_cues(self, window: Tensor) -> dict[str, Tensor]:
-        """Return the cues of the window with that index."""
+        """Read one window of the take, and return the cues that ``cues_of`` describes.
+
+        Args:
+            window: The window's index in the take.
+        """
         return self.cues_of(self.view(window))
 
-    def cues_of(self, view: View) -> dict[str, Tensor]:
-        """Return the cues of one window, with the ``WINDOW_SHAPES``.
+    def cues_of(self, view: WindowView) -> dict[str, Tensor]:
+        """Return the cues of one window, in float32 and with the ``WINDOW_SHAPES``.
 
-        - ``likeness`` is each bin's to each place, as log odds.
+        All likenesses are on the scale of ``likeness.log_odds``.
+
+        - ``likeness`` is each bin's likeness to each place.
         - ``raw_likeness`` is the same without evening or whitening.
-        - ``residual_likeness`` is that of what the places before it leave of the bin.
+        - ``residual_likeness`` is the likeness of what the earlier places leave of the bin.
         - ``remainder_likeness`` is that of what does not follow from the first place's sound.
         - ``remainder_share`` is that remainder's share of the bin, on the scale of the levels.
-        - ``level`` is the bin's power at the mean channel, on a logarithmic scale.
+        - ``level`` is the bin's level at the mean channel, relative to the ``reference``.
         - ``pulls`` says how far the bin would turn the place's steering vector along each axis.
         - ``agreement`` is that of a spread array's envelopes, and zero for any other array.
+
+        Args:
+            view: The window, as ``view`` returns it.
         """
         ops = self.site.ops
-        views, agreement = view
-        channels = ops.size(views, 3)
-        count = ops.size(views, 1)
-        power = ops.total(ops.power(views))[..., 0] + 1e-30
-        level = ops.log(power / (ops.single(channels) * self.reference) + _QUIETEST) / LEVEL_UNIT
+        spectra = view.spectra
+        channels = ops.size(spectra, 3)
+        alignments = ops.size(spectra, 1)
 
-        def beams(steering: Tensor, bins: Tensor) -> Tensor:
-            steering = ops.reshape(steering, (BINS, count, -1, channels))
-            bins = ops.reshape(bins, (BINS, count, FRAMES, channels))
-            return ops.reshape(likeness.beams(ops, steering, bins), (BINS, PROPOSALS, -1, FRAMES))
+        def beams(vectors: Tensor, bins: Tensor) -> Tensor:
+            """Return the beams of each place's V vectors on its own bins, complex (F, P, V, T)."""
+            vectors = ops.reshape(vectors, (BINS, alignments, -1, channels))
+            bins = ops.reshape(bins, (BINS, alignments, FRAMES, channels))
+            return ops.reshape(likeness.beams(ops, vectors, bins), (BINS, PROPOSALS, -1, FRAMES))
 
-        raw = ops.power(beams(likeness.normalized(ops, self.green), views))[:, :, 0] / power
-        bins = likeness.whitened(ops, ops.reshape(views, (BINS, -1, channels)), self.whitening)
-        heard = beams(self.steering, bins)
-        alike = ops.power(heard[:, :, :1])
-        pulls = ops.real(heard[:, :, 1:] * ops.conj(heard[:, :, :1])) / (alike + _LEAST_LIKENESS)
+        # The level and the raw likeness come from the bins as they are.
+        power = ops.total(ops.power(spectra))[..., 0] + SQUARE_FLOOR
+        relative_power = power / (ops.single(channels) * self.reference)
+        level = ops.log(relative_power + _QUIETEST_POWER) / LEVEL_UNIT
+        raw_steering = likeness.normalized(ops, self.green)
+        raw_likeness = ops.power(beams(raw_steering, spectra))[:, :, 0] / power
+
+        # Each place has four beams on the whitened bins: its own, and one for each of its axes.
+        bins = likeness.whitened(ops, ops.reshape(spectra, (BINS, -1, channels)), self.whitening)
+        all_beams = beams(self.steering, bins)
+        place_beams = all_beams[:, :, :1]
+        axis_beams = all_beams[:, :, 1:]
+        place_likeness = ops.power(place_beams)
+        residual_likeness = self._residual_likeness(all_beams[:, :, 0])
+
+        # A pull is the real part of an axis's beam over the place's beam, as in monopulse radar.
+        in_phase = ops.real(axis_beams * ops.conj(place_beams))
+        pulls = in_phase / (place_likeness + _LEAST_PULLING_LIKENESS)
         return {
-            "likeness": ops.transpose(_log_odds(ops, alike[:, :, 0]), (1, 0, 2)),
-            "raw_likeness": ops.transpose(_log_odds(ops, raw), (1, 0, 2)),
-            "residual_likeness": ops.transpose(self._residual_likeness(heard[:, :, 0]), (1, 0, 2)),
-            "level": ops.broadcast_to(ops.transpose(level, (1, 0, 2)), WINDOW_SHAPES["level"]),
+            "likeness": _places_first(ops, likeness.log_odds(ops, place_likeness[:, :, 0])),
+            "raw_likeness": _places_first(ops, likeness.log_odds(ops, raw_likeness)),
+            "residual_likeness": _places_first(ops, likeness.log_odds(ops, residual_likeness)),
+            "level": ops.broadcast_to(_places_first(ops, level), WINDOW_SHAPES["level"]),
             "pulls": ops.transpose(pulls, (1, 2, 0, 3)),
-            "agreement": agreement,
-            **self._remainder_cues(views[:, 0]),
+            "agreement": view.agreement,
+            **self._remainder_cues(spectra[:, 0]),
         }
 
     def _remainder_cues(self, spectra: Tensor) -> dict[str, Tensor]:
@@ -196,144 +278,60 @@ class Lookout:
         They are zero for a spread array, whose channels do not hear a source in the same frame.
         """
         ops = self.site.ops
-        names = ("remainder_likeness", "remainder_share")
 
-        def compact() -> tuple[Tensor, ...]:
+        def if_spread() -> tuple[Tensor, Tensor]:
+            return (
+                ops.zeros(WINDOW_SHAPES["remainder_likeness"], "float32"),
+                ops.zeros(WINDOW_SHAPES["remainder_share"], "float32"),
+            )
+
+        def otherwise() -> tuple[Tensor, Tensor]:
+            # The prediction is linear, so these vectors are whitened without being evened.
             steering = likeness.normalized(ops, self.green @ self.whitening)
-            left = remainder_of(ops, spectra @ self.whitening, steering)
-            level = ops.log(ops.clip(left.share, *_REMAINDER_LIMITS)) / LEVEL_UNIT
-            return ops.transpose(_log_odds(ops, left.likeness), (1, 0, 2)), level[None]
+            remainder = remainder_of(ops, spectra @ self.whitening, steering)
+            log_odds = _places_first(ops, likeness.log_odds(ops, remainder.likeness))
+            level = ops.log(ops.clip(remainder.share, *_REMAINDER_LIMITS)) / LEVEL_UNIT
+            return log_odds, level[None]
 
-        def spread() -> tuple[Tensor, ...]:
-            return tuple(ops.zeros(WINDOW_SHAPES[name], "float32") for name in names)
+        log_odds, level = ops.choose(self.framing.is_spread, if_spread, otherwise)
+        return {"remainder_likeness": log_odds, "remainder_share": level}
 
-        return dict(zip(names, ops.choose(self.framing.is_spread, spread, compact), strict=True))
+    def _residual_likeness(self, place_beams: Tensor) -> Tensor:
+        """Return the likeness to each place of what the places before it leave, (F, P, T).
 
-    def _residual_likeness(self, beams: Tensor) -> Tensor:
-        """Return the (F, P, T) likeness to each place of what those before it leave, as log odds.
+        It shows a weak source under a strong one.
 
-        It shows a weak source under a strong one. ``beams`` are the places' own, complex (F, P, T).
+        Args:
+            place_beams: Each place's beam on the whitened bins, complex (F, P, T).
         """
         ops = self.site.ops
-        taken = ops.power(self.orthogonalizer @ beams)
+
+        # Find the share of each bin that each place adds, and the share that is left before it.
+        added_shares = ops.power(self.orthogonalizer @ place_beams)
         order = ops.arange(PROPOSALS)
-        left = 1 - ops.single(order < order[:, None]) @ taken
-        return _log_odds(ops, taken / ops.maximum(left, taken + 1e-3))
+        is_earlier = ops.single(order < order[:, None])
+        residual_shares = 1 - is_earlier @ added_shares
+        return added_shares / ops.maximum(residual_shares, added_shares + _RESIDUAL_FLOOR)
 
     def take_cues(self) -> dict[str, Tensor]:
-        """Return the cues that hold for the whole take, with the ``TAKE_SHAPES``."""
-        return {
-            "by_frequency": self._by_frequency(),
-            "slopes": self.site.ops.transpose(self.slopes, (1, 2, 0)),
-            "leanings": self._leanings(),
-            "by_place": self._by_place(),
-            "by_pair": self._by_pair(),
-        }
+        """Return the cues that hold for the whole take, in float32 and with the ``TAKE_SHAPES``.
 
-    def _by_frequency(self) -> Tensor:
-        """Return what each place's beam can tell at each frequency."""
-        site = self.site
-        ops = site.ops
-        wavenumbers = site.wavenumbers(self.framing.frequencies)
-        channels = ops.single(ops.size(site.microphones))
+        - ``by_frequency`` says what each place's beam can tell at each frequency.
+        - ``slopes`` says how fast its steering vector turns along each axis, at each frequency.
+        - ``leanings`` says how far each axis leads in the ways in which places are often biased.
+        - ``by_place`` says what the search found of each place, and how the array hears it.
+        - ``by_pair`` says how far apart each two places are.
 
-        # How like the place are its nearest rival and a diffuse field?
-        steering = self.steering[:, :, 0]
-        mutual = ops.power(likeness.beams(ops, steering, steering))
-        rival = ops.max(mutual * ops.single(1 - ops.eye(PROPOSALS)), axis=2)
-        raw = likeness.normalized(ops, self.green)
-        diffuse = ops.real(ops.total((ops.conj(raw) @ site.coherence(wavenumbers)) * raw))[..., 0]
-
-        # The other columns say where the frequency lies, for this array and in this band.
-        columns = [
-            _log_odds(ops, rival),
-            _log_odds(ops, ops.clip(diffuse / channels, 0.0, 1.0)),
-            ops.single(ops.clip(ops.log(wavenumbers * site.radius), -3.0, 7.0) / 3)[:, None],
-            ops.single(ops.arange(BINS))[:, None] / BINS,
-            ops.log(channels) - 2,
-            self._frame_length(),
-        ]
-        columns = [ops.broadcast_to(each, (BINS, PROPOSALS)) for each in columns]
-        return ops.transpose(ops.stack(columns, -1), (1, 0, 2))
-
-    def _frame_length(self) -> Tensor:
-        """Return the logarithm of a frame's length over the usual one, which is 0 or less."""
-        ops = self.site.ops
-        spacing = self.framing.frequencies[1] - self.framing.frequencies[0]
-        return ops.single(ops.log(2 * self.framing.hop_seconds * spacing))
-
-    def _leanings(self) -> Tensor:
-        """Return how far each axis leads outwards, up, to longer lags and to the array's plane.
-
-        A room biases a place along these, and so does the search where it cannot tell the range,
-        or the height over a nearly level array.
+        ``take_cues.py`` has their columns.
         """
         site = self.site
-        ops = site.ops
+        framing = self.framing
         places = self.proposals.places
-        ends = ops.reshape(
-            site.chart.compact(ops.reshape(self.axes.probes, (-1, 3))), (-1, 3, 2, 3)
-        )
-        ways = unit(ops, self.axes.mixing @ (ends[:, :, 0] - ends[:, :, 1]))
-        outwards = ops.total(ways * unit(ops, places)[:, None])
-        to_longer_lags = ops.total(self.axes.patterns * unit(ops, site.pattern(places))[:, None])
-        compact = site.chart.compact(places)
-        to_plane = ops.total(ways * (compact @ self._breadth() - compact)[:, None])
-        columns = [outwards, ways[..., 2:], to_longer_lags, 4 * to_plane]
-        return ops.single(ops.concatenate(columns, -1))
-
-    def _breadth(self) -> Tensor:
-        """Return the microphones' (3, 3) scatter, scaled so that a ring's projects on its plane."""
-        ops = self.site.ops
-        microphones = self.site.microphones
-        return 2 * ops.flipped(microphones) @ microphones / ops.sum(microphones * microphones)
-
-    def _by_place(self) -> Tensor:
-        """Return what the search found of each place, and how the array hears it."""
-        site = self.site
-        ops = site.ops
-        places, votes, gains = self.proposals
-        width = site.wavenumbers(self.framing.frequencies[-1]) * site.radius
-        directions = unit(ops, places)
-        lag_size = length(ops, site.pattern(places))[:, 0] / site.radius
-
-        # Each column is shifted and scaled to lie between about -2 and 2.
-        axis_lengths = ops.log(length(ops, self.axes.steps)[..., 0] + 1e-3) / 2 + 1
-        columns = [
-            ops.log(votes + 1e-3) / 2 + 1,
-            ops.log(ops.maximum(gains, 0.0) + 1e-4) / 2 + 2,
-            votes / (votes[0] + 1e-9),
-            ops.sqrt(ops.maximum(gains, 0.0) / (gains[0] + 1e-9)),
-            length(ops, site.chart.compact(places))[:, 0],
-            # A signal that is common to all channels has no lags at all, as hardly a source has.
-            lag_size - ops.exp(-lag_size / _NO_LAGS),
-            # The array is narrow along the direction of a place that lies off its plane.
-            2 * ops.total((directions @ self._breadth()) * directions)[:, 0] - 1,
-            ops.single(self.framing.is_spread),
-            axis_lengths[:, 0],
-            axis_lengths[:, 1],
-            axis_lengths[:, 2],
-            site.chart.dimensions - 2,
-            ops.minimum(ops.log(width), 8.0) / 2 - 2,
-            ops.log(ops.single(ops.size(site.microphones))) - 2,
-            self._frame_length(),
-        ]
-        return ops.stack([ops.broadcast_to(ops.single(each), [PROPOSALS]) for each in columns], -1)
-
-    def _by_pair(self) -> Tensor:
-        """Return how far apart each two places are, in four ways."""
-        site = self.site
-        ops = site.ops
-        places = self.proposals.places
-        patterns = site.pattern(places)
-        gaps = length(ops, patterns[:, None] - patterns)[..., 0]
-        directions = unit(ops, places)
-        # An echo from a floor or a ceiling has its source's azimuth.
-        bearings = unit(ops, places[:, :2])
-        columns = [
-            gaps / site.radius,
-            ops.log(1 + gaps / resolution(site, self.framing.frequencies[-1])) / 2,
-            length(ops, directions[:, None] - directions)[..., 0],
-            length(ops, bearings[:, None] - bearings)[..., 0],
-        ]
-        return ops.single(ops.stack(columns, -1))
+        steering = self.steering[:, :, 0]
+        return {
+            "by_frequency": take_cues.by_frequency(site, framing, self.green, steering),
+            "slopes": site.ops.transpose(self.slopes, (1, 2, 0)),
+            "leanings": take_cues.leanings(site, places, self.axes),
+            "by_place": take_cues.by_place(site, framing, self.proposals, self.axes),
+            "by_pair": take_cues.by_pair(site, framing, places),
+        }

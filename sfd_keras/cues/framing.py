@@ -1,7 +1,14 @@
-"""The frames in which the networks see a take: always so many bins, at a pace that suits it.
+"""The frames in which the networks see a take: always as many bins, at a pace that suits the take.
 
-The frames scale with the array, the medium, the sample rate and the sound. So water, ultrasound and
-infrasound look to the networks as speech in air does.
+A *frame* is a stretch of samples under a Hann window, and a *hop* is half a frame. A *window* is
+128 frames at 176 frequencies, which is what the networks see at once. For speech in air, a frame
+lasts 24 ms and the band ends at 7.4 kHz. The band's highest frequency is called its *top*.
+
+The band and the frames scale with the array, the medium, the sample rate and the sound's own
+spectrum. So water, ultrasound and infrasound look to the networks as speech in air does. A brief
+sound gets shorter frames.
+
+In shapes, N counts samples, M microphones, F frequencies and T frames.
 """
 
 import math
@@ -12,62 +19,84 @@ from typing import NamedTuple
 from sfd_keras.cues.ops import Ops, Tensor
 from sfd_keras.cues.site import Site
 
-#: The networks see a take in windows of so many frequencies and so many frames.
-BINS, FRAMES = 176, 128
-#: The frequencies are these multiples of the bins' spacing, from the first on.
+#: A window has so many frequencies.
+BINS = 176
+#: A window has so many frames.
+FRAMES = 128
+#: The lowest frequency is this multiple of the frequencies' spacing.
 FIRST_BIN = 3
+#: The highest frequency is this multiple of the spacing.
 _LAST_BIN = FIRST_BIN + BINS - 1
-#: The highest frequency for speech in Hz, which makes a frame last 24 ms.
+
+#: The usual top in Hz, which suits speech and makes a frame last 24 ms.
 SPEECH_TOP = 7417.0
-#: The highest frequency is at most this share of the sample rate.
-_HIGHEST_SHARE = 0.47
-#: It is also at least this share, which bounds the samples in a frame and so the memory.
-_LOWEST_SHARE = _LAST_BIN / 2**15
-#: At the highest frequency, the array is at least so many wavelengths wide.
+#: The usual top is raised, if need be, until the array is so many wavelengths wide there.
 _LEAST_WAVELENGTHS = 0.3
-#: This share of the sound lies beyond either of its ends.
+#: The top is at most this share of the sample rate.
+_HIGHEST_TOP_SHARE = 0.47
+#: The top is at least this share of the sample rate, which bounds a frame's samples and so the
+#: memory.
+_LOWEST_TOP_SHARE = _LAST_BIN / 2**15
+#: This share of the sound's power lies below its *low end*, and as much above its *high end*.
 _END_SHARE = 0.1
-#: The band reaches at least so many times the sound's low end,
+#: The top is at least so many times the sound's low end.
 _ABOVE_LOW_END = 2.0
-#: and at most so many times its high end.
+#: The top is at most so many times the sound's high end.
 _ABOVE_HIGH_END = 8.0
-#: It also reaches so many times the frequency below which lies this share of the sound
-_ABOVE_MOST, _MOST_SHARE = 1.3, 0.95
-#: that is so many times over the floor. The floor lies over the faintest one in so many bins.
-_OVER_FLOOR, _FLOOR_PART = 2.0, 4
-#: Sound below this share of the usual band may be rumble, and has less say in choosing the band.
+#: A spectrum's *floor* is the power that one in so many of its frequencies lie under.
+_FLOOR_PART = 4
+#: Sound is *prominent* as far as its power is more than so many times the floor.
+_OVER_FLOOR = 2.0
+#: The band is to hold this share of the prominent sound.
+_PROMINENT_SHARE = 0.95
+#: The top is so many times the frequency below which that share lies, or more.
+_ABOVE_PROMINENT = 1.3
+#: Sound below this share of the top may be rumble, and has less say.
 RUMBLE_SHARE = 0.125
+
 #: A brief sound, such as an impulse response, gets frames that are up to so many times shorter.
 _MOST_SHORTENING = 6
-#: A frame lasts at most this share of the time that the sound lasts,
+#: Frames are shortened to this share of the time that the sound lasts.
 _FRAME_SHARE = 1 / 6
-#: and at least so many times as long as sound takes to cross the array.
+#: They are not shortened to less than so many times the time that sound takes to cross the array.
 _LEAST_CROSSINGS = 4.0
-#: Short frames make at most so many windows of a take.
+#: Nor are they shortened so far that the take has more than about so many windows.
 _MOST_SHORT_WINDOWS = 12
 #: An array is spread if sound takes more than this share of a frame to cross it.
 _SPREAD_SHARE = 0.27
-#: A spread array's windows are read with so many crossings more on either side.
+#: A spread array's windows are read with so many crossing times more on either side.
 _MARGIN_CROSSINGS = 2.1
-#: Sound may take up to so many samples to cross the array, which is 1.9 km of air at 48 kHz.
+#: Sound must cross the array in under so many samples, which is 1.9 km of air at 48 kHz.
 LONGEST_CROSSING = 2.0**18
-#: No sample is scaled to more than this, not even those of a constant, which has no steps.
+#: No sample is scaled to more than this, not even those of a constant, which has no differences.
 _HEADROOM = 1e6
-#: A take is surveyed in pieces of a usual frame, each of so many ticks, and so many at a time.
-_TICKS, _PIECES = 12, 64
+
+#: A take is surveyed in *pieces* as long as a usual frame, each of so many *ticks*.
+_TICKS_IN_PIECE = 12
+#: The survey reads so many pieces at a time.
+_PIECES_IN_BLOCK = 64
+#: The survey's sums start from this, so that those of silence can be divided by.
+_SURVEY_FLOOR = 1e-60
 
 
 class Take(NamedTuple):
     """A recording that can be read in any order."""
 
-    #: Gives (count, M) float32 samples from a start on. Beyond either end the last one is held.
+    #: ``read(start, count)`` gives (count, M) samples in float32. Before the recording's start its
+    #: first sample is repeated, and after its end its last.
     read: Callable[[Tensor, Tensor], Tensor]
-    length: Tensor  #: The number of samples.
-    rate: Tensor  #: In Hz, in float64.
+    length: Tensor  #: The number of samples in each channel.
+    rate: Tensor  #: The sample rate in Hz, in float64.
 
     @staticmethod
     def of(ops: Ops, samples: Tensor, rate: Tensor) -> "Take":
-        """Return the take of (N, M) samples that are in memory."""
+        """Return the take of samples that are in memory.
+
+        Args:
+            ops: The array operations, NumPy's or TensorFlow's.
+            samples: The pressures in Pa, (N, M).
+            rate: The sample rate in Hz.
+        """
         length = ops.size(samples)
 
         def read(start: Tensor, count: Tensor) -> Tensor:
@@ -78,56 +107,75 @@ class Take(NamedTuple):
 
 
 def fourier_kernel(ops: Ops, cycles: Tensor, hop: Tensor) -> Tensor:
-    """Return the matrix, (2F, 2·hop) in float64, that gives a Hann frame's spectrum.
+    """Return the matrix that gives the spectrum of a frame under a Hann window.
 
-    Its first F rows give the real parts at (F,) frequencies in cycles a sample, and the others give
-    the imaginary parts. A constant gives nothing. A frame's energy is kept, as a density.
+    A constant gives nothing. A frame's energy is kept, as a density.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        cycles: The frequencies in cycles a sample, (F,) in float64.
+        hop: Half the frame's length, in samples.
+
+    Returns:
+        The matrix, (2F, 2·hop) in float64. Its first F rows give the real parts, and the others
+        give the imaginary parts.
     """
     time = ops.double(ops.arange(2 * hop)) + 0.5
-    window = ops.sin(math.pi * time / ops.double(2 * hop)) ** 2
+    hann = ops.sin(math.pi * time / ops.double(2 * hop)) ** 2
     phase = -2 * math.pi * cycles[:, None] * time
     waves = ops.concatenate([ops.cos(phase), ops.sin(phase)], 0)
-    offsets = ops.total(waves * window) / ops.sum(window)
-    return (waves - offsets) * window / ops.sqrt(ops.sum(window * window))
+
+    # Each wave loses its mean under the window, so that an offset leaks into no frequency.
+    means = ops.total(waves * hann) / ops.sum(hann)
+    return (waves - means) * hann / ops.sqrt(ops.sum(hann * hann))
 
 
 def short_time_spectra(ops: Ops, samples: Tensor, kernel: Tensor) -> Tensor:
-    """Return complex (F, T, M) spectra of the half-overlapping frames of (N, M) samples.
+    """Return the spectra of frames that overlap by half, complex (F, T, M).
 
-    A product with a ``fourier_kernel`` takes any frequencies at any sample rate, as no FFT does.
+    A product with a kernel takes any frequencies at any sample rate, as no FFT does.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        samples: The signals, (N, M) in float32. T is one less than their number of whole hops.
+        kernel: The matrix from ``fourier_kernel``, (2F, 2·hop).
     """
     hop = ops.size(kernel, 1) // 2
     channels = ops.size(samples, 1)
     hops = ops.size(samples) // hop
 
-    # Lay the hops side by side. A frame is one of them and the next.
-    pieces = ops.reshape(samples[: hops * hop], (hops, hop, channels))
-    pieces = ops.reshape(ops.transpose(pieces, (1, 0, 2)), (hop, hops * channels))
-    frames = ops.concatenate([pieces[:, :-channels], pieces[:, channels:]], 0)
+    # Lay the hops side by side, with a column for each channel of each hop.
+    by_hop = ops.reshape(samples[: hops * hop], (hops, hop, channels))
+    columns = ops.reshape(ops.transpose(by_hop, (1, 0, 2)), (hop, hops * channels))
+
+    # A frame is one hop and the next.
+    frames = ops.concatenate([columns[:, :-channels], columns[:, channels:]], 0)
     parts = ops.reshape(ops.single(kernel) @ frames, (2, -1, hops - 1, channels))
-    return ops.complex(parts[0], parts[1])
+    return ops.complex(real=parts[0], imaginary=parts[1])
 
 
 @dataclass(frozen=True, eq=False)
 class Framing:
-    """How one take is cut into windows of frames."""
+    """The way in which one take is cut into windows of frames."""
 
-    ops: Ops
-    take: Take
-    frequencies: Tensor  #: (BINS,) in Hz.
-    hop: Tensor  #: The samples from one frame to the next, which is half a frame.
-    margin: Tensor  #: The frames that are read on either side of a window. 0 unless it is spread.
+    ops: Ops  #: The array operations, NumPy's or TensorFlow's.
+    take: Take  #: The recording that is cut.
+    frequencies: Tensor  #: The evenly spaced frequencies in Hz, (BINS,).
+    hop: Tensor  #: The number of samples from one frame to the next, which is half a frame.
+    #: The number of frames that are read on either side of a window. It is 0 unless the array is
+    #: spread.
+    margin: Tensor
     gain: Tensor  #: The factor on the samples that brings them to a level near 1.
-    kernel: Tensor  #: The ``fourier_kernel``, scaled so that the bins hold peak phasors.
+    kernel: Tensor  #: The ``fourier_kernel`` in float32, scaled so that the bins hold peak phasors.
 
     @property
     def windows(self) -> Tensor:
-        """How many windows cover the take."""
+        """The number of windows that cover the take."""
         return (self.take.length + self.hop) // (FRAMES * self.hop) + 1
 
     @property
     def hop_seconds(self) -> Tensor:
-        """The time from one frame to the next."""
+        """The time from one frame to the next, in seconds."""
         return self.ops.double(self.hop) / self.take.rate
 
     @property
@@ -136,116 +184,191 @@ class Framing:
         return self.margin > 0
 
     def samples(self, window: Tensor) -> Tensor:
-        """Return a window's (N, M) samples with its margins, times the gain.
+        """Return a window's samples with its margins, times the gain, (N, M) in float32.
 
-        The take's first frame is centred on its first sample.
+        Args:
+            window: The window's index. The first frame of window 0 is centred on the take's first
+                sample.
         """
         first_hop = window * FRAMES - self.margin - 1
         hops = FRAMES + 2 * self.margin + 1
         return self.take.read(first_hop * self.hop, hops * self.hop) * self.ops.single(self.gain)
 
     def spectra(self, samples: Tensor) -> Tensor:
-        """Return the complex (BINS, T, M) spectra of a window's samples."""
+        """Return the spectra of the frames in some samples, complex (BINS, T, M).
+
+        Args:
+            samples: The signals, (N, M) in float32. A window's give ``FRAMES`` frames, and those
+                of its two margins.
+        """
         return short_time_spectra(self.ops, samples, self.kernel)
 
 
 def is_within(frequencies: Tensor, band: tuple[float, float]) -> Tensor:
-    """Return whether each of (F,) evenly spaced bins reaches into a band, all in Hz."""
+    """Return whether each bin reaches into a band, (F,). A bin reaches to its neighbours.
+
+    Args:
+        frequencies: The bins' evenly spaced frequencies in Hz, (F,).
+        band: The lowest and the highest frequency in Hz.
+    """
+    low, high = band
     spacing = frequencies[1] - frequencies[0]
-    return (frequencies > band[0] - spacing) & (frequencies < band[1] + spacing)
+    return (frequencies > low - spacing) & (frequencies < high + spacing)
 
 
 def can_frame(take: Take, site: Site) -> Tensor:
-    """Return whether sound crosses the array in few enough samples, which bounds the memory."""
+    """Return whether sound crosses the array in few enough samples, which bounds the memory.
+
+    Args:
+        take: The recording, of which only the sample rate counts.
+        site: The array, with its speed of sound.
+    """
     return site.crossing * take.rate < LONGEST_CROSSING
 
 
 class _Survey(NamedTuple):
-    """Sums over a take's steps from one sample to the next."""
+    """Sums over a take's differences from one sample to the next."""
 
-    spectrum: Tensor  #: Their power in each bin of a piece's FFT.
-    energy: Tensor  #: Their energy.
+    spectrum: Tensor  #: Their power at each frequency of a piece's FFT, from 0 to half the rate.
+    energy: Tensor  #: Their energy at the mean channel.
     squared_energy: Tensor  #: The sum of the squares of each tick's energy.
     peak: Tensor  #: The largest magnitude of a sample itself.
 
 
 def _survey(ops: Ops, take: Take, tick: Tensor) -> _Survey:
     """Return the sums over the whole take, with ticks of so many samples."""
-    piece = _TICKS * tick
-    block = _PIECES * piece
+    piece = _TICKS_IN_PIECE * tick
+    block = _PIECES_IN_BLOCK * piece
 
     def add_block(sums: _Survey, index: Tensor) -> _Survey:
-        # Steps have no offset and little rumble, so the pieces need no window.
+        # Differences have no offset and little rumble, so the pieces need no window.
         samples = ops.double(take.read(index * block - 1, block + 1))
-        steps = ops.flipped(samples[1:] - samples[:-1])
-        spectra = ops.rfft(ops.reshape(steps, (-1, piece)))
-        ticks = ops.total(ops.reshape(ops.mean(steps * steps, axis=0), (-1, tick)))
+        differences = ops.flipped(samples[1:] - samples[:-1])
+        spectra = ops.rfft(ops.reshape(differences, (-1, piece)))
+        mean_squares = ops.mean(differences * differences, axis=0)
+        tick_energies = ops.total(ops.reshape(mean_squares, (-1, tick)))
         return _Survey(
-            sums.spectrum + ops.sum(ops.power(spectra), axis=0),
-            sums.energy + ops.sum(ticks),
-            sums.squared_energy + ops.sum(ticks * ticks),
-            ops.maximum(sums.peak, ops.max(ops.abs(samples))),
+            spectrum=sums.spectrum + ops.sum(ops.power(spectra), axis=0),
+            energy=sums.energy + ops.sum(tick_energies),
+            squared_energy=sums.squared_energy + ops.sum(tick_energies * tick_energies),
+            peak=ops.maximum(sums.peak, ops.max(ops.abs(samples))),
         )
 
-    tiny = ops.double(1e-60)
-    empty = _Survey(ops.zeros([piece // 2 + 1], "float64") + tiny, tiny, tiny * tiny, tiny)
-    return ops.fold(add_block, empty, take.length // block + 1)
+    floor = ops.double(_SURVEY_FLOOR)
+    empty = _Survey(
+        spectrum=ops.zeros([piece // 2 + 1], "float64") + floor,
+        energy=floor,
+        squared_energy=floor * floor,
+        peak=floor,
+    )
+    blocks = take.length // block + 1
+    return ops.fold(add_block, empty, blocks)
 
 
 def _top_for_sound(ops: Ops, spectrum: Tensor, rate: Tensor, usual_top: Tensor) -> Tensor:
-    """Return the highest frequency in Hz: the usual one, unless the sound lies far from it."""
+    """Return the band's top in Hz: the usual one, unless the sound lies far from it.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        spectrum: The survey's spectrum.
+        rate: The sample rate in Hz.
+        usual_top: The top in Hz that the array would have for speech.
+    """
     count = ops.size(spectrum)
     spacing = rate / ops.double(2 * (count - 1))
-    hertz = spacing * ops.double(ops.arange(count))
+    frequencies = spacing * ops.double(ops.arange(count))
 
-    # Undo the emphasis that taking steps has given, but not for the rumble.
-    emphasis = ops.sin(math.pi * hertz / rate) ** 2
-    rumble = ops.sin(math.pi * RUMBLE_SHARE * usual_top / rate) ** 2
-    power = spectrum / (emphasis + rumble)
+    # Undo the emphasis that taking differences has given, but not for the rumble.
+    emphasis = ops.sin(math.pi * frequencies / rate) ** 2
+    emphasis_at_rumble = ops.sin(math.pi * RUMBLE_SHARE * usual_top / rate) ** 2
+    power = spectrum / (emphasis + emphasis_at_rumble)
 
-    def quantile(values: Tensor, share: float) -> Tensor:
-        below = ops.cumsum(values, 0)
-        return spacing * (ops.sum(ops.double(below < share * below[-1])) + 1)
+    def frequency_above(power: Tensor, share: float) -> Tensor:
+        """Return the frequency in Hz below which a share of some power lies."""
+        cumulative = ops.cumsum(power, 0)
+        is_below = cumulative < share * cumulative[-1]
+        return spacing * (ops.sum(ops.double(is_below)) + 1)
 
     # The band reaches past whatever stands out of a white noise.
-    floor = ops.take(power, ops.largest(-power, count // _FLOOR_PART + 1)[-1], 0)
-    standing_out = ops.maximum(power - _OVER_FLOOR * floor, 0.0)
-    top = ops.maximum(usual_top, _ABOVE_MOST * quantile(standing_out, _MOST_SHARE))
-    lowest = _ABOVE_LOW_END * quantile(power, _END_SHARE)
-    return ops.clip(top, lowest, _ABOVE_HIGH_END * quantile(power, 1 - _END_SHARE))
+    faintest = ops.largest(-power, count // _FLOOR_PART + 1)
+    floor = ops.take(power, faintest[-1], 0)
+    prominent = ops.maximum(power - _OVER_FLOOR * floor, 0.0)
+    top = ops.maximum(usual_top, _ABOVE_PROMINENT * frequency_above(prominent, _PROMINENT_SHARE))
+
+    # It neither ends before the sound begins, nor reaches far beyond the sound.
+    lowest_top = _ABOVE_LOW_END * frequency_above(power, _END_SHARE)
+    highest_top = _ABOVE_HIGH_END * frequency_above(power, 1 - _END_SHARE)
+    return ops.clip(top, lowest_top, highest_top)
+
+
+def _frame_seconds(
+    take: Take, site: Site, survey: _Survey, tick: Tensor, longest_frame: Tensor
+) -> Tensor:
+    """Return how long a frame lasts, in seconds.
+
+    A brief sound gets shorter frames, which part its direct sound from its echoes.
+
+    Args:
+        take: The recording.
+        site: The array, with its speed of sound.
+        survey: The sums over the take.
+        tick: The length of the survey's ticks, in samples.
+        longest_frame: The length in seconds that the frequencies' spacing asks for.
+    """
+    ops = site.ops
+
+    # If some ticks are equally loud and the rest are silent, this ratio counts the loud ones.
+    sounding_ticks = survey.energy**2 / survey.squared_energy
+    sounding_seconds = sounding_ticks * ops.double(tick) / take.rate
+
+    # Frames must not be too short for the array's width, nor for the take's length.
+    take_seconds = ops.double(take.length) / take.rate
+    frame = ops.maximum(_FRAME_SHARE * sounding_seconds, _LEAST_CROSSINGS * site.crossing)
+    frame = ops.maximum(frame, 2 * take_seconds / (_MOST_SHORT_WINDOWS * FRAMES))
+    return ops.clip(frame, longest_frame / _MOST_SHORTENING, longest_frame)
 
 
 def choose_framing(take: Take, site: Site, band: tuple[float, float] | None = None) -> Framing:
-    """Return the framing for a take at a site. A ``band`` in Hz is all that is then heard."""
+    """Return the band and the frames that suit a take. The take is read once.
+
+    Args:
+        take: The recording.
+        site: The array, with its speed of sound.
+        band: The lowest and the highest frequency in Hz. If it is given, the bins outside it are
+            zero. Otherwise the band follows the sound.
+    """
     ops = site.ops
-    highest = _HIGHEST_SHARE * take.rate
-    lowest = _LOWEST_SHARE * take.rate
+
+    # Survey the take in pieces as long as the frames that this array would have for speech.
+    highest_top = _HIGHEST_TOP_SHARE * take.rate
+    lowest_top = _LOWEST_TOP_SHARE * take.rate
     usual_top = ops.maximum(_LEAST_WAVELENGTHS / site.crossing, SPEECH_TOP)
-    usual_top = ops.clip(usual_top, lowest, highest)
-    tick = ops.whole(take.rate * _LAST_BIN / usual_top / _TICKS)
+    usual_top = ops.clip(usual_top, lowest_top, highest_top)
+    tick = ops.whole(take.rate * _LAST_BIN / usual_top / _TICKS_IN_PIECE)
     survey = _survey(ops, take, tick)
 
-    # The band follows the sound, and a frame is as long as the bins' spacing asks.
-    top = _top_for_sound(ops, survey.spectrum, take.rate, usual_top) if band is None else band[1]
-    spacing = ops.clip(ops.double(top), lowest, highest) / _LAST_BIN
+    # The band's top sets the frequencies' spacing, and that sets how long a frame may be.
+    if band is None:
+        top = _top_for_sound(ops, survey.spectrum, take.rate, usual_top)
+    else:
+        _, top = band
+    spacing = ops.clip(ops.double(top), lowest_top, highest_top) / _LAST_BIN
     frequencies = spacing * ops.double(FIRST_BIN + ops.arange(BINS))
-    longest = 1 / spacing
+    frame_seconds = _frame_seconds(take, site, survey, tick, 1 / spacing)
+    hop = ops.whole(frame_seconds * take.rate / 2)
 
-    # A brief sound gets shorter frames, which part its direct sound from its echoes.
-    sounding = survey.energy**2 / survey.squared_energy * ops.double(tick) / take.rate
-    seconds = ops.double(take.length) / take.rate
-    wanted = ops.maximum(_FRAME_SHARE * sounding, _LEAST_CROSSINGS * site.crossing)
-    wanted = ops.maximum(wanted, 2 * seconds / (_MOST_SHORT_WINDOWS * FRAMES))
-    frame = ops.clip(wanted, longest / _MOST_SHORTENING, longest)
-    hop = ops.whole(frame * take.rate / 2)
-
-    margin = ops.ceil(_MARGIN_CROSSINGS * site.crossing * take.rate / ops.double(hop))
-    margin = ops.whole(margin * ops.double(site.crossing > _SPREAD_SHARE * frame))
+    # Only a spread array has margins, so that its channels can be shifted against each other.
+    is_spread = site.crossing > _SPREAD_SHARE * frame_seconds
+    margin_if_spread = ops.ceil(_MARGIN_CROSSINGS * site.crossing * take.rate / ops.double(hop))
+    margin = ops.whole(margin_if_spread * ops.double(is_spread))
 
     # The scale makes the bins' squared peak phasors add up to twice the mean square.
     kernel = fourier_kernel(ops, frequencies / take.rate, hop) * ops.sqrt(4 * spacing / take.rate)
     if band is not None:
-        is_heard = ops.double(is_within(frequencies, band))
-        kernel = kernel * ops.concatenate([is_heard, is_heard], 0)[:, None]
-    gain = ops.minimum(ops.sqrt(ops.double(take.length) / survey.energy), _HEADROOM / survey.peak)
+        is_in_band = ops.double(is_within(frequencies, band))
+        kernel = kernel * ops.concatenate([is_in_band, is_in_band], 0)[:, None]
+
+    # The gain brings the differences to an RMS of 1, so that any level fits into float32.
+    gain = ops.sqrt(ops.double(take.length) / survey.energy)
+    gain = ops.minimum(gain, _HEADROOM / survey.peak)
     return Framing(ops, take, frequencies, hop, margin, gain, ops.single(kernel))

@@ -1,64 +1,130 @@
-"""How like a place a time-frequency bin is.
+"""The measure of how well a time-frequency bin matches a place.
 
 A bin's *likeness* to a place is the squared inner product of two unit vectors: the channels'
-values, and the place's steering vector. Both are first evened and whitened. Evening makes gains and
-shadows matter less, and whitening makes a diffuse field look like no place in particular.
+values, and the place's steering vector. Both are first evened and whitened. *Evening* brings the
+channels' magnitudes nearer to each other, so that gains and shadows matter less. *Whitening* makes
+a diffuse field look like no place in particular.
+
+In shapes, F counts frequencies, M microphones, N vectors or points, P places and T frames.
 """
 
-from sfd_keras.cues.ops import Ops, Tensor
+from sfd_keras.cues.ops import SQUARE_FLOOR, Ops, Tensor
 from sfd_keras.cues.site import Site
 
-#: The uncorrelated noise that the whitening allows for, relative to the diffuse field.
-_LOAD = 0.1
-#: A channel with less than this share of the mean channel's power keeps its relative size.
-_KNEE = 0.3
-#: Evening mixes the sources that share a bin, so the knee rises by this for a large array.
-_FURTHER_KNEE = 3.0
-#: Between these numbers of microphones, an array begins to hear several sources in one bin.
-_FEW, _MANY = 8.0, 24.0
+#: The power of the uncorrelated noise that the whitening allows for, relative to the diffuse field.
+_WHITENING_LOAD = 0.1
+#: Evening leaves a channel its relative size if it has less than this share of the mean channel's
+#: power. That share is the *knee*.
+_KNEE_SHARE = 0.3
+#: Evening mixes the sources that share a bin, so the knee rises by up to this for a large array.
+_FURTHER_KNEE_SHARE = 3.0
+#: With up to so many microphones, a bin is taken to belong to one source.
+_FEW_MICROPHONES = 8.0
+#: With at least so many, an array is taken to hear several sources in one bin.
+_MANY_MICROPHONES = 24.0
 #: Places that sound alike are orthogonalised only as far as this load on their products allows.
 _ORTHOGONAL_LOAD = 0.02
+#: Shares that are nearer than this to 0 or to 1 are hardly told apart by their log odds.
+_ODDS_FLOOR = 0.01
 
 
-def sharing(ops: Ops, channels: Tensor) -> Tensor:
-    """Return how far so many channels can tell several sources in one bin, from 0 to 1."""
-    return ops.clip((ops.single(channels) - _FEW) / (_MANY - _FEW), 0.0, 1.0)
+def bin_sharing(ops: Ops, channels: Tensor) -> Tensor:
+    """Return how far an array can tell several sources in one bin, from 0 to 1.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        channels: The number of microphones.
+    """
+    share = (ops.single(channels) - _FEW_MICROPHONES) / (_MANY_MICROPHONES - _FEW_MICROPHONES)
+    return ops.clip(share, 0.0, 1.0)
+
+
+def log_odds(ops: Ops, share: Tensor) -> Tensor:
+    """Return half the log odds of each share, which run from about -2 to 2.
+
+    The networks get likenesses on this scale, since it is fine both near 0 and near 1.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        share: Numbers from 0 to 1, of any shape.
+    """
+    return 0.5 * ops.log((share + _ODDS_FLOOR) / (1 + _ODDS_FLOOR - share))
 
 
 def normalized(ops: Ops, vectors: Tensor) -> Tensor:
-    """Return complex (..., M) vectors at unit length. A zero vector stays zero."""
-    return ops.scaled(vectors, 1 / ops.sqrt(ops.total(ops.power(vectors)) + 1e-30))
+    """Return complex vectors at unit length, in the same shape. A zero vector stays zero.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        vectors: A value for each microphone, complex (..., M).
+    """
+    lengths = ops.sqrt(ops.total(ops.power(vectors)) + SQUARE_FLOOR)
+    return ops.scaled(vectors, 1 / lengths)
 
 
 def whitening(site: Site, wavenumbers: Tensor) -> Tensor:
-    """Return the complex (F, M, M) matrices that whiten rows of a diffuse field."""
+    """Return the matrices W, complex (F, M, M), for which ``row @ W`` whitens a diffuse field.
+
+    Args:
+        site: The array, which gives the diffuse field's coherence.
+        wavenumbers: Wavenumbers in rad/m, (F,).
+    """
     ops = site.ops
-    load = ops.cast(_LOAD * ops.eye(ops.size(site.microphones)), "complex64")
-    return ops.flipped(ops.inv(ops.cholesky(site.coherence(wavenumbers) + load)))
+    channels = ops.size(site.microphones)
+    load = ops.cast(_WHITENING_LOAD * ops.eye(channels), "complex64")
+    factor = ops.cholesky(site.coherence(wavenumbers) + load)
+    return ops.flipped(ops.inv(factor))
 
 
 def whitened(ops: Ops, vectors: Tensor, matrices: Tensor) -> Tensor:
-    """Return complex (F, N, M) vectors evened, whitened by (F, M, M) matrices, at unit length."""
+    """Return vectors evened, whitened and at unit length, complex (F, N, M).
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        vectors: Bins or Green's functions, complex (F, N, M).
+        matrices: The matrices from ``whitening``, complex (F, M, M).
+    """
     power = ops.power(vectors)
     channels = ops.size(vectors, -1)
-    knee_share = _KNEE + _FURTHER_KNEE * sharing(ops, channels)
-    knee = knee_share / ops.single(channels) * ops.total(power) + 1e-30
+
+    # The channels that are well above the knee come out with nearly the same magnitude.
+    knee_share = _KNEE_SHARE + _FURTHER_KNEE_SHARE * bin_sharing(ops, channels)
+    knee = knee_share / ops.single(channels) * ops.total(power) + SQUARE_FLOOR
     evened = ops.scaled(vectors, 1 / ops.sqrt(power + knee))
     return normalized(ops, evened @ matrices)
 
 
 def steering(site: Site, points: Tensor, wavenumbers: Tensor, matrices: Tensor) -> Tensor:
-    """Return the whitened steering vectors, complex (F, N, M), of (N, 3) points."""
+    """Return each point's steering vector, evened, whitened and at unit length, complex (F, N, M).
+
+    Args:
+        site: The array, which gives the Green's function.
+        points: Positions in m from the array's centre, (N, 3).
+        wavenumbers: Wavenumbers in rad/m, (F,).
+        matrices: The matrices from ``whitening`` at those wavenumbers, complex (F, M, M).
+    """
     return whitened(site.ops, site.green(points, wavenumbers), matrices)
 
 
 def beams(ops: Ops, steering_vectors: Tensor, bins: Tensor) -> Tensor:
-    """Return the inner products, (..., N, T), of (..., N, M) steering and (..., T, M) bins."""
+    """Return the inner product of each steering vector with each bin, complex (..., N, T).
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        steering_vectors: The vectors that are conjugated, complex (..., N, M).
+        bins: The channels' values, complex (..., T, M).
+    """
     return ops.conj(steering_vectors) @ ops.flipped(bins)
 
 
 def orthogonalizer(ops: Ops, steering_vectors: Tensor) -> Tensor:
-    """Return (F, P, P) matrices that make (F, P, M) vectors orthogonal to those before them."""
+    """Return the matrices, complex (F, P, P), that make each vector orthogonal to those before it.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        steering_vectors: Unit vectors, complex (F, P, M). The matrices multiply them from the left.
+    """
     products = steering_vectors @ ops.flipped(ops.conj(steering_vectors))
-    load = ops.cast(_ORTHOGONAL_LOAD * ops.eye(ops.size(steering_vectors, 1)), "complex64")
+    places = ops.size(steering_vectors, 1)
+    load = ops.cast(_ORTHOGONAL_LOAD * ops.eye(places), "complex64")
     return ops.inv(ops.cholesky(products + load))

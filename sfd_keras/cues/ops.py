@@ -1,8 +1,12 @@
 """The array operations that the cues are written in, for NumPy.
 
-``graph/ops.py`` has the same for TensorFlow. Code that is to run in both keeps to these and to
-Python's operators, and never mixes precisions without a cast. Geometry is in float64, and sound is
-in float32 or complex64.
+``graph/ops.py`` has the same for TensorFlow. Code that is to run in both keeps to these rules:
+
+- It uses only these operations and Python's operators.
+- It never mixes precisions without a cast. Geometry is in float64, and sound is in float32 or
+  complex64.
+- A branch or a loop that depends on an array goes through ``choose``, ``fold`` or ``each``, since
+  an array has no value while it is traced.
 """
 
 from collections.abc import Callable
@@ -12,6 +16,11 @@ import numpy as np
 
 #: An array of either library.
 Tensor = Any
+
+#: This is added to a sum of squares, so that a zero vector can be divided by its length.
+SQUARE_FLOOR = 1e-30
+#: This is added to a power or to a sum of weights, so that silence can be divided by.
+POWER_FLOOR = 1e-20
 
 
 class Ops:
@@ -51,83 +60,168 @@ class Ops:
     zeros: Any = staticmethod(np.zeros)
 
     def cast(self, values: Tensor, dtype: str) -> Tensor:
-        """Return the values with the type of that name."""
+        """Return values as an array of a certain type.
+
+        Args:
+            values: An array of any shape, or Python numbers.
+            dtype: The type's name, such as "complex64".
+        """
         return np.asarray(values, dtype)
 
     def single(self, values: Tensor) -> Tensor:
-        """Return the values in float32."""
+        """Return values as an array in float32.
+
+        Args:
+            values: Real numbers or booleans, of any shape.
+        """
         return self.cast(values, "float32")
 
     def double(self, values: Tensor) -> Tensor:
-        """Return the values in float64."""
+        """Return values as an array in float64.
+
+        Args:
+            values: Real numbers or booleans, of any shape.
+        """
         return self.cast(values, "float64")
 
     def whole(self, values: Tensor) -> Tensor:
-        """Return the nearest integers."""
+        """Return the nearest integer to each value, in int32.
+
+        Args:
+            values: Floating-point numbers, of any shape.
+        """
         return self.cast(self.round(values), "int32")
 
     def size(self, values: Tensor, axis: int = 0) -> Tensor:
-        """Return the length of an axis."""
+        """Return the length of one axis of an array.
+
+        Args:
+            values: An array, whose shape need not be known while it is traced.
+            axis: The axis's number, which counts from the end if it is negative.
+        """
         return values.shape[axis]
 
     def arange(self, count: Tensor) -> Tensor:
-        """Return the integers from 0 up to the count."""
+        """Return the integers 0, 1, 2 and so on, (count,) in int32.
+
+        Args:
+            count: How many integers there are.
+        """
         return np.arange(count, dtype="int32")
 
     def complex(self, real: Tensor, imaginary: Tensor) -> Tensor:
-        """Return complex64 values from their two parts, which have one shape."""
+        """Return complex64 values from their two parts.
+
+        Args:
+            real: The real parts, of any shape.
+            imaginary: The imaginary parts, of the same shape.
+        """
         values = np.empty(real.shape, "complex64")
         values.real = real
         values.imag = imaginary
         return values
 
     def phasor(self, phase: Tensor) -> Tensor:
-        """Return exp(j·phase) in complex64, for phases in radians."""
+        """Return exp(j·phase) in complex64.
+
+        Args:
+            phase: Angles in radians, of any shape. They are rounded to float32 first.
+        """
         phase = self.single(phase)
         return self.complex(self.cos(phase), self.sin(phase))
 
     def scaled(self, values: Tensor, factors: Tensor) -> Tensor:
-        """Return complex64 values times float32 factors."""
+        """Return complex values times real factors, which TensorFlow's ``*`` cannot mix.
+
+        Args:
+            values: Numbers in complex64, of any shape.
+            factors: Numbers in float32 that broadcast against those.
+        """
         return values * factors
 
     def power(self, values: Tensor) -> Tensor:
-        """Return the squared magnitudes of complex values."""
+        """Return the squared magnitude of each value, as a real number.
+
+        Args:
+            values: Complex numbers, of any shape.
+        """
         magnitude = np.abs(values)
         magnitude *= magnitude
         return magnitude
 
     def total(self, values: Tensor) -> Tensor:
-        """Return the sum over the last axis, which is kept with a length of 1."""
-        # A product is several times as fast as a sum over a short axis.
+        """Return the sum over the last axis, which is kept: (..., 1).
+
+        Args:
+            values: Real or complex numbers, (..., N).
+        """
+        # A product with ones is several times as fast as a sum over a short axis.
         rows = values.reshape(-1, values.shape[-1])
-        return (rows @ np.ones(values.shape[-1], values.dtype)).reshape(*values.shape[:-1], 1)
+        sums = rows @ np.ones(values.shape[-1], values.dtype)
+        return sums.reshape(*values.shape[:-1], 1)
 
     def flipped(self, matrices: Tensor) -> Tensor:
-        """Return the matrices with their last two axes swapped."""
+        """Return the transpose of each matrix, (..., L, N). Nothing is conjugated.
+
+        Args:
+            matrices: Real or complex numbers, (..., N, L).
+        """
         return matrices.mT
 
     def largest(self, values: Tensor, count: Tensor) -> Tensor:
-        """Return the indices of the largest values along the last axis, the largest first."""
+        """Return the indices, (..., count), of the largest values, with the largest first.
+
+        Args:
+            values: Real numbers, (..., N), which are compared along the last axis.
+            count: How many indices are wanted. If N is less, there are only N.
+        """
         return np.argsort(-values, axis=-1, kind="stable")[..., :count]
 
     def take_each(self, values: Tensor, indices: Tensor) -> Tensor:
-        """Return (N, K, ...) from (N, L, ...) values: each row at its own (N, K) indices."""
-        return values[np.arange(len(values))[:, None], indices]
+        """Return some entries of each row, (N, K, ...), where each row has indices of its own.
+
+        Args:
+            values: N rows of L entries, (N, L, ...).
+            indices: The K entries that are wanted of each row, (N, K).
+        """
+        rows = np.arange(len(values))[:, None]
+        return values[rows, indices]
 
     def choose(self, condition: Tensor, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
-        """Return what one of two functions gives. The other is not run."""
+        """Return the result of one of two functions. The other is not run.
+
+        Args:
+            condition: One boolean.
+            yes: The function that is run if the condition holds.
+            no: The function that is run otherwise. Its result has the same structure and types.
+        """
         return yes() if condition else no()
 
     def fold(self, step: Callable[[Any, Tensor], Any], state: Any, count: Tensor) -> Any:
-        """Return the state after ``step(state, index)`` for each index below the count."""
+        """Return the state at the end of a loop.
+
+        Args:
+            step: The loop's body. ``step(state, index)`` returns the next state.
+            state: The first state: an array, or a tuple of arrays. Their lengths may change.
+            count: How many steps are taken. Their indices start at 0.
+        """
         for index in range(int(count)):
             state = step(state, index)
         return state
 
     def each(self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor) -> dict[str, Tensor]:
-        """Return the arrays that ``work(index)`` gives, stacked on a new first axis."""
+        """Return the results of a function for each index, stacked on a new first axis.
+
+        Args:
+            work: A function from an index to named arrays, with the same shapes for every index.
+            count: How many indices there are, which is at least 1. They start at 0.
+        """
         results = [work(index) for index in range(int(count))]
-        return {name: np.stack([result[name] for result in results]) for name in results[0]}
+        stacked = {}
+        for name in results[0]:
+            stacked[name] = np.stack([result[name] for result in results])
+        return stacked
 
 
+#: The operations with which the library runs the cues.
 NUMPY = Ops()

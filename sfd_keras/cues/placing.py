@@ -1,70 +1,116 @@
-"""From the localizer's moves along the local axes to positions and their errors in metres."""
+"""Turning the localizer's moves along the local axes into positions and their errors in metres.
+
+The errors go from the chart's coordinates to the compact ones, and from those to metres. Both kinds
+of coordinates are explained in ``chart.py``. In shapes, P counts places.
+"""
 
 from sfd_keras.cues.chart import length, unit
 from sfd_keras.cues.features import Lookout
 from sfd_keras.cues.ops import Tensor
 from sfd_keras.cues.site import Site
 
-#: A source whose range the array cannot tell is put so far away in m, or so many radii if more.
-NOMINAL_RANGE, _NOMINAL_RADII = 1.5, 4.0
-#: Errors are carried into metres at so many standard deviations, where 95 % intervals end.
+#: A source whose range the array cannot tell is put so far away, in m.
+NOMINAL_RANGE = 1.5
+#: If it is farther, such a source is put so many of the array's radii away.
+_NOMINAL_RADII = 4.0
+#: Errors are carried out of the chart at so many standard deviations, where 95 % intervals end.
 _SIGMAS = 1.96
 
 
 def _compact_covariance(site: Site, places: Tensor, errors: Tensor) -> Tensor:
-    """Return (P, 3, 3) covariances in compact coordinates, from (P, 3, 3) errors in the chart."""
+    """Return the places' covariances in compact coordinates, (P, 3, 3).
+
+    Args:
+        site: The array in its surroundings.
+        places: Positions in m from the array's centre, (P, 3).
+        errors: One standard deviation along each axis, as a row in the chart's coordinates,
+            (P, 3, 3).
+    """
     ops = site.ops
     start = site.chart.coordinates(places)[:, None]
 
-    def reach(sign: float) -> Tensor:
+    def to_interval_ends(sign: float) -> Tensor:
+        """Return the compact steps from each place to one end of each interval, (P, 3, 3)."""
         ends = site.at(ops.reshape(start + sign * _SIGMAS * errors, (-1, 3)))
-        ends = ops.reshape(site.chart.compact(ends), (-1, 3, 3))
-        return ends - site.chart.compact(places)[:, None]
+        compact_ends = ops.reshape(site.chart.compact(ends), (-1, 3, 3))
+        return compact_ends - site.chart.compact(places)[:, None]
 
     # At a rim or a fold of the chart the two sides differ, and the longer one counts.
-    ahead = reach(1)
-    behind = reach(-1)
-    longer = ops.where(length(ops, ahead) > length(ops, behind), ahead, behind) / _SIGMAS
-    return ops.flipped(longer) @ longer
+    ahead = to_interval_ends(1)
+    behind = to_interval_ends(-1)
+    is_ahead_longer = length(ops, ahead) > length(ops, behind)
+    compact_errors = ops.where(is_ahead_longer, ahead, behind) / _SIGMAS
+    return ops.flipped(compact_errors) @ compact_errors
 
 
-def _at_known_range(site: Site, places: Tensor, covariance: Tensor) -> Tensor:
-    """Return (P, 3) places, drawn to the nominal range as far as their own is unknown."""
-    ops = site.ops
-    nominal = ops.maximum(_NOMINAL_RADII * site.radius, NOMINAL_RANGE)
-    nominal_size = nominal / (nominal + site.radius)
-    directions = unit(ops, places)
-    variance = (directions[:, None] @ covariance @ directions[..., None])[:, 0]
-    doubt = (variance / (variance + ((1 - nominal_size) / 2) ** 2)) ** 2
-    size = (1 - doubt) * length(ops, site.chart.compact(places)) + doubt * nominal_size
-    return site.project(site.chart.expanded(size * directions))
-
-
-def place(lookout: Lookout, moves: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
-    """Return (P, 3) positions in m from the array's centre, and (P, 3, 3) covariances in m².
+def _towards_nominal_range(site: Site, places: Tensor, covariance: Tensor) -> Tensor:
+    """Return places moved towards the nominal range, as far as their own range is unknown.
 
     Args:
-        lookout: The proposals with their local axes.
-        moves: (P, 3) how far each source is from its proposal, along each axis.
-        deviations: (P, 3) the standard deviations of those.
+        site: The array in its surroundings.
+        places: Positions in m from the array's centre, (P, 3).
+        covariance: Their covariances in compact coordinates, (P, 3, 3).
     """
-    site = lookout.site
     ops = site.ops
-    steps = lookout.axes.steps
-    start = site.chart.coordinates(lookout.proposals.places)
-    places = site.at(start + (ops.double(moves)[:, None] @ steps)[:, 0])
-    compact = _compact_covariance(site, places, ops.double(deviations)[..., None] * steps)
-    if site.is_open:
-        places = _at_known_range(site, places, compact)
+    nominal_range = ops.maximum(_NOMINAL_RADII * site.radius, NOMINAL_RANGE)
+    nominal_length = nominal_range / (nominal_range + site.radius)
+
+    # A range is unknown if its error is large beside half the way from the nominal range to
+    # infinity, which has a compact length of 1.
+    directions = unit(ops, places)
+    radial_variance = (directions[:, None] @ covariance @ directions[..., None])[:, 0]
+    tolerated_variance = ((1 - nominal_length) / 2) ** 2
+    doubt = (radial_variance / (radial_variance + tolerated_variance)) ** 2
+
+    # Blend the two ranges in the compact coordinates.
+    estimated_length = length(ops, site.chart.compact(places))
+    blended_length = (1 - doubt) * estimated_length + doubt * nominal_length
+    return site.project(site.chart.expanded(blended_length * directions))
+
+
+def _covariance_in_metres(site: Site, places: Tensor, compact_covariance: Tensor) -> Tensor:
+    """Return (P, 3, 3) covariances in m², from compact ones at (P, 3) places in m."""
+    ops = site.ops
 
     # A compact step is longer in metres the farther out it is, and most so along the ray.
     distance = length(ops, places)[..., None]
     directions = unit(ops, places)
     along_ray = directions[..., None] * directions[:, None]
-    stretch = (distance + site.radius) * (ops.eye(3) + along_ray * distance / site.radius)
-    covariance = stretch @ compact @ stretch
+    jacobian = (distance + site.radius) * (ops.eye(3) + along_ray * distance / site.radius)
+    covariance = jacobian @ compact_covariance @ jacobian
 
-    # About a line, a source may be anywhere on a circle.
-    around = ops.cross(site.chart.along[0], site.chart.front)
-    circle = (places @ site.chart.front[:, None])[..., None] ** 2 * around[:, None] * around
-    return places, covariance + circle * ops.double(site.chart.dimensions < 2)
+    # About a line, a source may be anywhere on a circle. So its error along the circle's tangent
+    # is the circle's radius.
+    is_line = site.chart.dimensions < 2
+    tangent = ops.cross(site.chart.along[0], site.chart.front)
+    circle_radius = (places @ site.chart.front[:, None])[..., None]
+    circle_covariance = circle_radius**2 * tangent[:, None] * tangent
+    return covariance + circle_covariance * ops.double(is_line)
+
+
+def place_sources(beams: Lookout, moves: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
+    """Return where the localizer's moves lead, and how uncertain those positions are.
+
+    Args:
+        beams: The proposals with their local axes.
+        moves: How far each source is from its proposal, in steps along each axis, (P, 3).
+        deviations: The standard deviations of those moves, (P, 3).
+
+    Returns:
+        The positions in m from the array's centre, (P, 3), and their covariances in m², (P, 3, 3).
+    """
+    site = beams.site
+    ops = site.ops
+    axes = beams.axes.steps
+
+    # The moves and their errors are straight in the chart's coordinates.
+    start = site.chart.coordinates(beams.proposals.places)
+    offsets = (ops.double(moves)[:, None] @ axes)[:, 0]
+    places = site.at(start + offsets)
+    errors = ops.double(deviations)[..., None] * axes
+    compact_covariance = _compact_covariance(site, places, errors)
+
+    # A stated region bounds the range. Without one, an unknown range gets a usual value.
+    if site.is_open:
+        places = _towards_nominal_range(site, places, compact_covariance)
+    return places, _covariance_in_metres(site, places, compact_covariance)

@@ -1,8 +1,15 @@
 """Drawing the bins that vote in the search, in one pass over a take and in bounded memory.
 
-A bin is likelier to be drawn if it is loud and if it rises over the frames before it, since an
-onset holds no echo yet. So it is if it comes from elsewhere than most of its frequency's sound. The
-draw has an element of chance, so that steady sound gets its votes too.
+A bin is likelier to be drawn if it is loud, and if it rises over the frames before it, since an
+onset holds no echo yet. Its *clarity* measures that. It is also likelier to be drawn if it comes
+from elsewhere than most of its frequency's sound, which its *novelty* measures. The draw has an
+element of chance, so that steady sound gets its votes too.
+
+Each bin gets a *key* from all of these, and a *reservoir* keeps the bins with the highest keys at
+each frequency. A spread array has a second reservoir, for the spectra of its onset envelopes.
+
+In shapes, F counts a window's frequencies, T its frames, M microphones, R the frequencies that are
+kept, and K the bins at each of those.
 """
 
 from typing import NamedTuple
@@ -11,165 +18,209 @@ import numpy as np
 
 from sfd_keras.cues import envelopes, likeness
 from sfd_keras.cues.framing import BINS, FRAMES, RUMBLE_SHARE, Framing
-from sfd_keras.cues.ops import Ops, Tensor
+from sfd_keras.cues.ops import POWER_FLOOR, Ops, Tensor
 from sfd_keras.cues.site import Site
 
 #: So many bins are drawn at each frequency.
-COLUMNS = 32
-#: A bin has half its weight at so many times its frequency's geometric mean power.
-_AUDIBLE = 2.0
-#: The weight of a bin that does not rise, where a sharp onset has 1.
-_STEADY_WEIGHT = 0.02
-#: An onset's weight is this power of the share of the bin that is new.
-_ONSET_POWER = 3
+_DRAWN_PER_FREQUENCY = 32
+#: A bin has half its clarity at so many times its frequency's geometric mean power.
+_AUDIBLE_RATIO = 2.0
+#: The clarity of a loud bin that does not rise, where a sharp onset has about 1.
+_STEADY_CLARITY = 0.02
+#: An onset's clarity is this power of the share of the bin that is new.
+_ONSET_EXPONENT = 3
 #: Earlier sound is taken to ring on, with this factor on its power in each frame.
 _RINGING = 0.8
-#: A bin's weight also grows as this power of its power.
-_LOUDNESS = 0.1
-#: A bin is compared with its frequency's usual sound in so many channels, with this load on that.
-_COMPARED_CHANNELS, _USUAL_LOAD = 8, 0.03
-#: A whitened bin has at least this power, so that silence has a novelty too.
-_LEAST_WHITENED = 1e-6
+#: A bin's key and its weight also grow as its power to this exponent.
+_LOUDNESS_EXPONENT = 0.1
+#: A bin is compared with its frequency's usual sound in at most so many channels, the first ones.
+_COMPARED_CHANNELS = 8
+#: The covariance of the usual sound is loaded with white noise of this share of its power.
+_USUAL_LOAD = 0.03
+#: This is added to a whitened bin's power, so that silence has a novelty too.
+_WHITENED_FLOOR = 1e-6
 #: A bin is silent below this share of the mean power in the loudest window.
-_SILENCE = 1e-6
+_SILENT_SHARE = 1e-6
 #: This share of the votes is dealt out by the frequencies' energy, so that a tone gets enough.
-_BY_ENERGY = 0.25
-#: Fixed lots for a window's bins. Those with the highest weight over their lot are drawn.
-_LOTS = np.sqrt(np.random.default_rng(0).exponential(size=(BINS, FRAMES)) + 0.1).astype("float32")
+_SHARE_BY_ENERGY = 0.25
+#: This is added to the square of each lot, which bounds how far chance can raise a key.
+_LOT_FLOOR = 0.1
+#: A fixed random number for each bin of a window, (F, T).
+_RANDOM_NUMBERS = np.random.default_rng(0).exponential(size=(BINS, FRAMES))
+#: Each bin's *lot*, (F, T), by which its key is divided.
+_LOTS = np.sqrt(_RANDOM_NUMBERS + _LOT_FLOOR).astype("float32")
 
 
 class Drawn(NamedTuple):
-    """K bins at each of R frequencies."""
+    """K weighted bins at each of R frequencies."""
 
-    frequencies: Tensor  #: (R,) in Hz.
-    spectra: Tensor  #: Complex (R, K, M).
-    weights: Tensor  #: (R, K), which add up to 1.
+    frequencies: Tensor  #: The frequencies in Hz, (R,).
+    spectra: Tensor  #: The bins' values in each channel, complex (R, K, M).
+    weights: Tensor  #: How much each bin's vote counts, (R, K). The weights add up to 1.
 
 
 class _Reservoir(NamedTuple):
-    """The bins with the highest keys so far, at each frequency."""
+    """K bins at each frequency, with the keys by which they compete for a place in the draw."""
 
-    keys: Tensor
-    weights: Tensor
-    spectra: Tensor
+    keys: Tensor  #: The higher a bin's key is, the sooner it is kept, (F, K).
+    weights: Tensor  #: What each bin's vote counts for, before the frequencies are weighed, (F, K).
+    spectra: Tensor  #: The bins' values in each channel, complex (F, K, M).
 
 
-class _Pass(NamedTuple):
+class _DrawState(NamedTuple):
     """What is carried from one window to the next."""
 
-    sound: _Reservoir
-    envelopes: _Reservoir
-    spectrum: Tensor  #: (BINS,) the summed power.
-    loudest: Tensor  #: The mean power of a bin in the loudest window.
+    sound: _Reservoir  #: The best of the sound's own bins so far.
+    envelopes: _Reservoir  #: The best of the envelopes' bins so far. Only a spread array has any.
+    spectrum: Tensor  #: The power at each frequency, summed over the frames so far, (F,).
+    loudest: Tensor  #: The mean power of a bin in the loudest window so far.
 
 
-def _empty(ops: Ops, rows: int, channels: Tensor) -> _Reservoir:
-    nothing = ops.zeros((rows, COLUMNS), "float32")
-    return _Reservoir(nothing, nothing, ops.zeros((rows, COLUMNS, channels), "complex64"))
+def _empty_reservoir(ops: Ops, frequencies: int, channels: Tensor) -> _Reservoir:
+    """Return a reservoir of zeros, for so many frequencies and channels."""
+    zeros = ops.zeros((frequencies, _DRAWN_PER_FREQUENCY), "float32")
+    spectra = ops.zeros((frequencies, _DRAWN_PER_FREQUENCY, channels), "complex64")
+    return _Reservoir(keys=zeros, weights=zeros, spectra=spectra)
 
 
 def _merged(ops: Ops, kept: _Reservoir, new: _Reservoir) -> _Reservoir:
-    both = [ops.concatenate(pair, 1) for pair in zip(kept, new, strict=True)]
-    best = ops.largest(both[0], COLUMNS)
-    return _Reservoir(*(ops.take_each(each, best) for each in both))
+    """Return the bins of two reservoirs that have the highest keys at each frequency."""
+    keys = ops.concatenate([kept.keys, new.keys], 1)
+    weights = ops.concatenate([kept.weights, new.weights], 1)
+    spectra = ops.concatenate([kept.spectra, new.spectra], 1)
+    best = ops.largest(keys, _DRAWN_PER_FREQUENCY)
+    return _Reservoir(
+        keys=ops.take_each(keys, best),
+        weights=ops.take_each(weights, best),
+        spectra=ops.take_each(spectra, best),
+    )
 
 
 def _clarity(ops: Ops, power: Tensor) -> Tensor:
-    """Return how likely each of (F, T) bins of that power is to hold direct sound, up to 1."""
+    """Return how likely bins of some (F, T) power are to hold direct sound, from 0 to about 1."""
 
     def delayed(values: Tensor, frames: int) -> Tensor:
-        return ops.concatenate([*frames * [values[:, :1]], values[:, :-frames]], 1)
+        """Return (F, T) values so many frames later. Their first frame fills the gap."""
+        padding = frames * [values[:, :1]]
+        return ops.concatenate([*padding, values[:, :-frames]], 1)
 
-    # Find what rings on from the last eight frames, by doubling the span twice.
-    before = ops.maximum(delayed(power, 1), delayed(power, 2))
+    # Find what rings on from the last eight frames, by doubling a span of two frames twice.
+    ringing = ops.maximum(delayed(power, 1), delayed(power, 2))
     for span in (2, 4):
-        before = ops.maximum(before, _RINGING**span * delayed(before, span))
+        ringing = ops.maximum(ringing, _RINGING**span * delayed(ringing, span))
 
-    rising = ops.maximum(1 - before / power, 0.0)
+    # A clear bin rises over that, and stands out of its frequency's floor.
+    new_share = ops.maximum(1 - ringing / power, 0.0)
     floor = ops.exp(ops.mean(ops.log(power), axis=1, keepdims=True))
-    audible = power / (power + _AUDIBLE * floor)
-    return audible * (_STEADY_WEIGHT + rising**_ONSET_POWER)
+    audibility = power / (power + _AUDIBLE_RATIO * floor)
+    return audibility * (_STEADY_CLARITY + new_share**_ONSET_EXPONENT)
 
 
 def _novelty(ops: Ops, spectra: Tensor) -> Tensor:
     """Return how unlike its frequency's usual sound each of complex (F, T, M) bins is.
 
-    It is (F, T), and about 1 on average. A bin of a talker under a louder fan has much more.
+    It is (F, T), and 1 on average. A bin of a talker under a louder fan has much more.
     """
+    # The usual sound is the covariance of the window's bins, in which loud ones count no more.
     bins = likeness.normalized(ops, spectra[..., :_COMPARED_CHANNELS])
     channels = ops.size(bins, 2)
     load = ops.cast(_USUAL_LOAD / ops.double(channels) * ops.eye(channels), "complex64")
-    usual = ops.flipped(bins) @ ops.conj(bins) / FRAMES + load
-    whitened = bins @ ops.flipped(ops.inv(ops.cholesky(usual)))
-    power = ops.total(ops.power(whitened))[..., 0] + _LEAST_WHITENED
+    covariance = ops.flipped(bins) @ ops.conj(bins) / FRAMES + load
+
+    # Whitening by it weakens the bins that come from the usual directions.
+    whitened = bins @ ops.flipped(ops.inv(ops.cholesky(covariance)))
+    power = ops.total(ops.power(whitened))[..., 0] + _WHITENED_FLOOR
     return power / ops.mean(power, axis=1, keepdims=True)
 
 
-def _candidates(framing: Framing, samples: Tensor) -> tuple[_Reservoir, Tensor]:
+def _window_bins(framing: Framing, samples: Tensor) -> tuple[_Reservoir, Tensor]:
     """Return all the bins in a window's samples, without its margins, and their (F, T) power."""
     ops = framing.ops
-    first = framing.margin * framing.hop
-    spectra = framing.spectra(samples[first : first + (FRAMES + 1) * framing.hop])
-    power = ops.total(ops.power(spectra))[..., 0] / ops.single(ops.size(samples, 1)) + 1e-20
+    start = framing.margin * framing.hop
+    end = start + (FRAMES + 1) * framing.hop
+    spectra = framing.spectra(samples[start:end])
+    channels = ops.size(samples, 1)
+    power = ops.total(ops.power(spectra))[..., 0] / ops.single(channels) + POWER_FLOOR
+
+    # A bin that becomes novel counts as an onset, even if its power does not rise.
     novelty = _novelty(ops, spectra)
-    clarity = _clarity(ops, novelty * power) * ops.sqrt(novelty)
-    keys = clarity * ops.exp(_LOUDNESS * ops.log(power)) / _LOTS
-    return _Reservoir(keys, clarity, spectra), power
+    weights = _clarity(ops, novelty * power) * ops.sqrt(novelty)
+    loudness = ops.exp(_LOUDNESS_EXPONENT * ops.log(power))
+    keys = weights * loudness / _LOTS
+    return _Reservoir(keys, weights, spectra), power
 
 
-def _with_window(site: Site, framing: Framing, so_far: _Pass, window: Tensor) -> _Pass:
+def _with_window(site: Site, framing: Framing, so_far: _DrawState, window: Tensor) -> _DrawState:
+    """Return the state of the draw after the window with that index has been added."""
     ops = site.ops
     samples = framing.samples(window)
-    candidates, power = _candidates(framing, samples)
+    window_bins, power = _window_bins(framing, samples)
 
     # A spread array's envelopes are drawn by their strength alone.
     def with_envelopes() -> _Reservoir:
-        rises = envelopes.onset_envelopes(site, framing, samples)
-        columns = envelopes.envelope_spectra(site, framing, rises)
-        strength = ops.total(ops.power(columns))[..., 0]
-        return _merged(ops, so_far.envelopes, _Reservoir(strength, strength, columns))
+        onsets = envelopes.onset_envelopes(site, framing, samples)
+        spectra = envelopes.envelope_spectra(site, framing, onsets)
+        strength = ops.total(ops.power(spectra))[..., 0]
+        envelope_bins = _Reservoir(keys=strength, weights=strength, spectra=spectra)
+        return _merged(ops, so_far.envelopes, envelope_bins)
 
-    return _Pass(
-        _merged(ops, so_far.sound, candidates),
-        ops.choose(framing.is_spread, with_envelopes, lambda: so_far.envelopes),
-        so_far.spectrum + ops.sum(power, axis=1),
-        ops.maximum(so_far.loudest, ops.mean(power)),
+    return _DrawState(
+        sound=_merged(ops, so_far.sound, window_bins),
+        envelopes=ops.choose(framing.is_spread, with_envelopes, lambda: so_far.envelopes),
+        spectrum=so_far.spectrum + ops.sum(power, axis=1),
+        loudest=ops.maximum(so_far.loudest, ops.mean(power)),
     )
 
 
-def _sound_bins(ops: Ops, frequencies: Tensor, whole: _Pass) -> Drawn:
-    """Return the sound's own bins, at the louder of each two neighbouring frequencies."""
-    power = ops.mean(ops.power(whole.sound.spectra), axis=2) + 1e-20
-    loudness = ops.exp(_LOUDNESS * ops.log(power / ops.max(power, axis=1, keepdims=True)))
-    is_heard = power / (power + _SILENCE * whole.loudest)
-    weights = whole.sound.weights * loudness * is_heard
+def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> Drawn:
+    """Return the sound's own bins with their final weights, at half of the (F,) frequencies."""
+    # A bin weighs a little less if it is faint for its frequency, and nothing if it is silent.
+    power = ops.mean(ops.power(state.sound.spectra), axis=2) + POWER_FLOOR
+    relative_power = power / ops.max(power, axis=1, keepdims=True)
+    loudness = ops.exp(_LOUDNESS_EXPONENT * ops.log(relative_power))
+    audibility = power / (power + _SILENT_SHARE * state.loudest)
+    weights = state.sound.weights * loudness * audibility
 
     # The frequencies that hold most of the energy, rumble apart, get further votes.
-    relative = ops.single(frequencies / frequencies[-1]) ** 2
-    energy = whole.spectrum * relative / (relative + RUMBLE_SHARE**2)
-    row_weights = ops.total(weights) + 1e-20
-    shares = (1 - _BY_ENERGY) * row_weights / ops.sum(row_weights)
-    shares = shares + _BY_ENERGY * energy[:, None] / ops.sum(energy)
+    squared_frequency = ops.single(frequencies / frequencies[-1]) ** 2
+    energy = state.spectrum * squared_frequency / (squared_frequency + RUMBLE_SHARE**2)
+    row_weights = ops.total(weights) + POWER_FLOOR
+    shares_by_weight = (1 - _SHARE_BY_ENERGY) * row_weights / ops.sum(row_weights)
+    shares_by_energy = _SHARE_BY_ENERGY * energy[:, None] / ops.sum(energy)
+    shares = shares_by_weight + shares_by_energy
     weights = weights / row_weights * shares
 
-    rows = 2 * ops.arange(BINS // 2) + ops.whole(ops.single(shares[1::2, 0] > shares[::2, 0]))
+    # Of each two neighbouring frequencies, keep the one with the larger share of the votes.
+    is_upper_heavier = shares[1::2, 0] > shares[::2, 0]
+    rows = 2 * ops.arange(BINS // 2) + ops.whole(ops.single(is_upper_heavier))
     weights = ops.take(weights, rows, 0)
     return Drawn(
-        ops.take(frequencies, rows, 0),
-        ops.take(whole.sound.spectra, rows, 0),
-        weights / (ops.sum(weights) + 1e-20),
+        frequencies=ops.take(frequencies, rows, 0),
+        spectra=ops.take(state.sound.spectra, rows, 0),
+        weights=weights / (ops.sum(weights) + POWER_FLOOR),
     )
 
 
-def _with_envelope_bins(site: Site, framing: Framing, sound: Drawn, kept: _Reservoir) -> Drawn:
+def _with_envelope_bins(
+    site: Site, framing: Framing, sound: Drawn, envelope_bins: _Reservoir
+) -> Drawn:
     """Return the sound's bins and the envelopes'. The wider the array, the more those weigh."""
     ops = site.ops
-    overlap = ops.single(ops.exp(-((site.crossing / framing.hop_seconds) ** 2) / 2))
-    weights = kept.weights / (ops.total(kept.weights) + 1e-20) / envelopes.FREQUENCIES
+
+    # The sound's own bins count as far as the channels' frames hold the same sound.
+    crossing_hops = site.crossing / framing.hop_seconds
+    sound_share = ops.single(ops.exp(-(crossing_hops**2) / 2))
+    sound_weights = sound_share * sound.weights
+
+    # The envelopes' frequencies share the rest equally.
+    row_weights = ops.total(envelope_bins.weights) + POWER_FLOOR
+    envelope_weights = envelope_bins.weights / row_weights / envelopes.FREQUENCIES
+    envelope_weights = (1 - sound_share) * envelope_weights
+    envelope_frequencies = envelopes.envelope_frequencies(site, framing)
     return Drawn(
-        ops.concatenate([sound.frequencies, envelopes.envelope_frequencies(site, framing)], 0),
-        ops.concatenate([sound.spectra, kept.spectra], 0),
-        ops.concatenate([overlap * sound.weights, (1 - overlap) * weights], 0),
+        frequencies=ops.concatenate([sound.frequencies, envelope_frequencies], 0),
+        spectra=ops.concatenate([sound.spectra, envelope_bins.spectra], 0),
+        weights=ops.concatenate([sound_weights, envelope_weights], 0),
     )
 
 
@@ -177,37 +228,50 @@ class Draw(NamedTuple):
     """What one pass over a take keeps of it."""
 
     sound: Drawn  #: The sound's own bins.
-    envelopes: _Reservoir  #: Those of a spread array's envelopes.
+    envelopes: _Reservoir  #: The bins of a spread array's envelopes, and zeros for any other array.
     reference: Tensor  #: The mean power of a bin in the take's loudest window.
 
     def voting(self, site: Site, framing: Framing, channels: Tensor = None) -> Drawn:
-        """Return the bins that vote at a site, which may have only some of the ``channels``."""
+        """Return the bins that vote: the sound's own, and for a spread array the envelopes' too.
+
+        Args:
+            site: The array at which they vote.
+            framing: The framing with which they were drawn.
+            channels: The indices of the channels that the site has, if it has only some of them.
+        """
         ops = site.ops
         sound = self.sound
-        kept = self.envelopes
+        envelope_bins = self.envelopes
         if channels is not None:
-            sound = sound._replace(spectra=ops.take(sound.spectra, channels, 2))
-            kept = kept._replace(spectra=ops.take(kept.spectra, channels, 2))
-        return Drawn(
-            *ops.choose(
-                framing.is_spread,
-                lambda: _with_envelope_bins(site, framing, sound, kept),
-                lambda: sound,
-            )
-        )
+            sound_spectra = ops.take(sound.spectra, channels, 2)
+            envelope_spectra = ops.take(envelope_bins.spectra, channels, 2)
+            sound = sound._replace(spectra=sound_spectra)
+            envelope_bins = envelope_bins._replace(spectra=envelope_spectra)
+
+        def with_envelopes() -> Drawn:
+            return _with_envelope_bins(site, framing, sound, envelope_bins)
+
+        return Drawn(*ops.choose(framing.is_spread, with_envelopes, lambda: sound))
 
 
 def draw_bins(site: Site, framing: Framing) -> Draw:
-    """Return the bins of a take that are to vote."""
+    """Return the bins of a take that are to vote. The take is read once, a window at a time.
+
+    Args:
+        site: The array, whose width sets the envelopes' frames.
+        framing: The take with its frames.
+    """
     ops = site.ops
     channels = ops.size(framing.take.read(0, 1), 1)
-    start = _Pass(
-        _empty(ops, BINS, channels),
-        _empty(ops, envelopes.FREQUENCIES, channels),
-        ops.zeros([BINS], "float32"),
-        ops.single(1e-20),
+    start = _DrawState(
+        sound=_empty_reservoir(ops, BINS, channels),
+        envelopes=_empty_reservoir(ops, envelopes.FREQUENCIES, channels),
+        spectrum=ops.zeros([BINS], "float32"),
+        loudest=ops.single(POWER_FLOOR),
     )
-    whole = ops.fold(
-        lambda so_far, window: _with_window(site, framing, so_far, window), start, framing.windows
-    )
-    return Draw(_sound_bins(ops, framing.frequencies, whole), whole.envelopes, whole.loudest)
+
+    def add_window(so_far: _DrawState, window: Tensor) -> _DrawState:
+        return _with_window(site, framing, so_far, window)
+
+    end = ops.fold(add_window, start, framing.windows)
+    return Draw(_sound_bins(ops, framing.frequencies, end), end.envelopes, end.loudest)

@@ -1,8 +1,16 @@
 """Proposing places: more of them than there are sources, and with no judgement.
 
-Each bin votes for a place with a power of its likeness to it. Places are picked greedily from a
+Each drawn bin votes for places, as ``voting.py`` describes. Eight places are picked greedily from a
 coarse grid, so that a bin counts only for what it adds to the places before. Each then climbs to
-its peak. The sound's own bins and a spread array's envelopes vote in the same search.
+its peak. The sound's own bins and a spread array's onset envelopes vote in the same search.
+
+Before that, a small array is tried at four sizes, from 0.87 to 1.3 times the stated one.
+
+Distances between places are those between their patterns (see ``site.py``), in m. They are often
+counted in *units of resolution*, of which one is about a radian at the highest frequency.
+
+In shapes, P counts the places that are picked, N those that they are picked from, R the
+frequencies that vote and K the bins at each.
 """
 
 import math
@@ -14,257 +22,393 @@ from sfd_keras.cues.sampling import Drawn
 from sfd_keras.cues.site import Site
 from sfd_keras.cues.voting import Ballot, Voters
 
-#: So many places are proposed, of so many that are picked from the grid, so many of those first.
-PROPOSALS, _PICKS, _FIRST_PICKS = 8, 11, 3
-#: The grid has so many places for each square radian of the array's radius, within these limits.
-_GRID_DENSITY, _SMALLEST_GRID, _LARGEST_GRID = 2.0, 400, 4000
-#: A line tells fewer places apart, and has this share of them.
+#: So many places are proposed.
+PROPOSALS = 8
+#: They are chosen among so many that are picked from the grid, since some climb to the same peak.
+_GRID_PICKS = 11
+#: So many of those are picked, and climb, before the others are picked.
+_FIRST_PICKS = 3
+#: A place that another search has found gets this share of the votes more, since that search hears
+#: what these bins do not.
+_OTHER_SEARCH_BONUS = 0.01
+
+#: The unit of resolution is at least this share of the array's radius.
+_FINEST_RESOLUTION = 1 / 135
+#: The unit of resolution is at most this share of the array's radius.
+_COARSEST_RESOLUTION = 1 / 20
+#: Two picks should be so many of the array's radii apart.
+_APART_RADII = 0.09
+#: If it is less, they need be only so many units of resolution apart.
+_APART_UNITS = 2.0
+
+#: The grid has this times (kR)² places, for the highest wavenumber k and the array's radius R.
+_GRID_DENSITY = 2.0
+#: A line tells fewer places apart, and its grid has this share of them.
 _LINE_SHARE = 0.2
+#: The grid has at least so many places.
+_SMALLEST_GRID = 400
+#: The grid has at most so many places.
+_LARGEST_GRID = 4000
 #: The grid is searched at as many frequencies as make so many steering vectors.
 _GRID_BUDGET = 110_000
 #: A cell of the grid is about this many radii wide, over the cube root of the number of places.
-_CELL = 0.8
-#: Places are picked among so many of the grid's best.
+_CELL_RADII = 0.8
+#: A place is a bin's favourite if it gets more than this share of the bin's highest vote.
+_FAVOURITE_SHARE = 0.8
+#: Places are picked among so many of the grid's, those that are most often favourites.
 _SHORTLIST = 300
-#: A place is a bin's favourite if it gets this share of the bin's highest vote.
-_NEARLY = 0.8
-#: Two proposals differ by this share of the radius, or by so many units of resolution if less.
-_APART_RADII, _APART_UNITS = 0.09, 2.0
-#: Another search hears what these bins do not, so its places get this share of the votes more.
-_FAVOUR = 0.01
-#: A place climbs in so many rounds, the last of which takes steps of so many units of resolution.
-_FEWEST_ROUNDS, _MOST_ROUNDS, _LAST_STEP = 3, 5, 0.6
-#: A slope of less than this share of a place's votes hardly moves it.
-_FLAT = 1e-3
-#: The unit of resolution is a radian at the highest frequency, within these shares of the radius.
-_FINEST, _COARSEST = 1 / 135, 1 / 20
+
+#: A place climbs in at least so many rounds.
+_FEWEST_ROUNDS = 3
+#: A place climbs in at most so many rounds.
+_MOST_ROUNDS = 5
+#: A proposal's last round takes steps of so many units of resolution.
+_LAST_STEP_UNITS = 0.6
+#: A round counts votes at so many points: the place, and a step either way along its three axes.
+_STENCIL_POINTS = 7
+#: A slope of less than this share of a place's gain hardly moves it.
+_FLAT_SLOPE_SHARE = 1e-3
+#: This is added to the curvature of a place's gain, so that a place without votes stays put.
+_CURVATURE_FLOOR = 1e-9
+
 #: The factors on the geometry that are tried. The first is the stated one.
 SCALES = (1.0, 0.87, 1.14, 1.3)
-#: Scales and sites are compared by the votes that so many places win.
-_FEW_PICKS = 3
-#: Those are picked at the heaviest one in so many frequencies, and climb at one in so many.
-_PICKING_STEP, _CLIMBING_STEP = 4, 2
-#: A factor must win more by this share of its distance from 1, and by more than chance would give.
-_CLEARLY_MORE, _SCALE_NOISE = 0.33, 0.05
-#: They are tried where the array's radius is at most so many radians, which a small grid resolves.
+#: They are tried only where kR is under so many radians, which the smallest grid resolves.
 _WIDEST_RESCALED = 22.0
+#: Scales and sites are compared by a *rough* search, which picks so many places.
+_ROUGH_PICKS = 3
+#: It picks them at the heaviest one in so many frequencies.
+_PICKING_THINNING = 4
+#: They climb at the heaviest one in so many frequencies.
+_CLIMBING_THINNING = 2
+#: A factor must win more votes than the stated one, by this share for each unit that it is from 1.
+_HANDICAP_PER_SCALE = 0.33
+#: It must win at least this share more, since chance would give that much.
+_LEAST_HANDICAP = 0.05
 
 
 def resolution(site: Site, top: Tensor) -> Tensor:
-    """Return the length in m by which patterns are measured, for sound up to ``top`` Hz."""
-    return site.ops.clip(1 / site.wavenumbers(top), _FINEST * site.radius, _COARSEST * site.radius)
+    """Return the unit of resolution in m, by which differences between patterns are measured.
+
+    Args:
+        site: The array. Its radius bounds the unit.
+        top: The highest frequency that is heard, in Hz.
+    """
+    radian = 1 / site.wavenumbers(top)
+    finest = _FINEST_RESOLUTION * site.radius
+    coarsest = _COARSEST_RESOLUTION * site.radius
+    return site.ops.clip(radian, finest, coarsest)
+
+
+def _least_distance(site: Site, top: Tensor) -> Tensor:
+    """Return how far apart two picks' patterns should be in m, for sound up to ``top`` Hz."""
+    return site.ops.minimum(_APART_RADII * site.radius, _APART_UNITS * resolution(site, top))
+
+
+def _cell_width(site: Site, grid_size: Tensor) -> Tensor:
+    """Return about how wide a cell is in m, in a grid of so many places."""
+    return _CELL_RADII * site.radius / grid_size ** (1 / 3)
 
 
 class Proposals(NamedTuple):
     """P places, in the order in which they were picked."""
 
-    places: Tensor  #: (P, 3) in m from the array's centre.
-    votes: Tensor  #: (P,) the share of the votes that each wins alone.
-    gains: Tensor  #: (P,) the share that each adds to those before it.
+    places: Tensor  #: Their positions in m from the array's centre, (P, 3).
+    votes: Tensor  #: The share of the votes that each wins alone, (P,).
+    gains: Tensor  #: The share that each adds to those before it, (P,).
 
 
-class _Picked(NamedTuple):
+class _GreedyChoice(NamedTuple):
     """The state of a greedy choice among a ballot's N places."""
 
-    indices: Tensor
-    gains: Tensor  #: What each pick has added to those before it.
-    won: Tensor  #: (R, K, 1) each bin's highest vote for any pick but the last.
-    penalties: Tensor  #: (N,) how many of those picks each place is close to.
+    indices: Tensor  #: The places that have been picked so far.
+    gains: Tensor  #: What each of them has added to those before it.
+    best_votes: Tensor  #: Each bin's highest vote for any pick but the last, (R, K, 1).
+    penalties: Tensor  #: How many of those picks each place is close to, less its bonus, (N,).
 
 
 def _pick(
     voters: Voters,
     ballot: Ballot,
     count: int,
-    apart: Tensor,
+    least_distance: Tensor,
     settled: int = 0,
-    favour: Tensor = 0.0,
+    bonus: Tensor = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """Return the indices of so many of a ballot's places, picked greedily, and what each gains.
+    """Pick some of a ballot's places greedily, each for what it adds to those before it.
 
     Args:
-        voters: Those that have voted.
-        ballot: Their votes.
-        count: How many places are picked.
-        apart: A place whose pattern is closer than this in m to a pick's comes last.
-        settled: So many of the ballot's first places are picked in any case.
-        favour: (N,) votes that each place is given for the choice alone.
+        voters: The bins that have voted.
+        ballot: Their votes for N places.
+        count: How many places are picked, P.
+        least_distance: A place comes last if its pattern is closer than this to a pick's, in m.
+        settled: So many of the ballot's first places are picked first, whatever they gain.
+        bonus: Votes that each place is given for the choice alone, (N,). They do not count for
+            the first pick.
+
+    Returns:
+        The picks' indices in the ballot, (P,), and their gains, (P,).
     """
     ops = voters.site.ops
     patterns = voters.site.pattern(ballot.places)
     tallies = voters.tally(ballot.votes)
 
-    def pick_next(so_far: _Picked, index: Tensor) -> _Picked:
-        # The last pick takes its bins, and its neighbours come last from now on.
+    def pick_next(so_far: _GreedyChoice, index: Tensor) -> _GreedyChoice:
+        # The last pick takes its bins.
         last = so_far.indices[-1]
-        won = ops.maximum(so_far.won, ops.take(ballot.votes, last, 2)[..., None])
-        gaps = patterns - ops.take(patterns, last, 0)
-        penalties = so_far.penalties + ops.single(ops.total(gaps * gaps)[:, 0] < apart * apart)
+        votes_for_last = ops.take(ballot.votes, last, 2)[..., None]
+        best_votes = ops.maximum(so_far.best_votes, votes_for_last)
 
+        # Its neighbours come last from now on, since a penalty of 1 outweighs all the votes.
+        offsets = patterns - ops.take(patterns, last, 0)
+        squared_distances = ops.total(offsets * offsets)[:, 0]
+        is_neighbour = squared_distances < least_distance * least_distance
+        penalties = so_far.penalties + ops.single(is_neighbour)
+
+        # Pick the next settled place if there is one, and otherwise the place that gains most.
         rivals = ops.take(ballot.steering, so_far.indices, 1)
-        gains = voters.gains(ballot, won, rivals, ops.single(1))
-        best = ops.where(index + 1 < settled, index + 1, ops.argmax(gains - penalties))[None]
-        indices = ops.concatenate([so_far.indices, best], 0)
-        return _Picked(
-            indices, ops.concatenate([so_far.gains, ops.take(gains, best, 0)], 0), won, penalties
+        gains = voters.gains(ballot, best_votes, rivals, ops.single(1))
+        number = index + 1
+        picked = ops.where(number < settled, number, ops.argmax(gains - penalties))[None]
+        return _GreedyChoice(
+            indices=ops.concatenate([so_far.indices, picked], 0),
+            gains=ops.concatenate([so_far.gains, ops.take(gains, picked, 0)], 0),
+            best_votes=best_votes,
+            penalties=penalties,
         )
 
-    first = (ops.argmax(tallies) * (0 if settled else 1))[None]
-    start = _Picked(
-        first, ops.take(tallies, first, 0), 0 * ballot.votes[..., :1], 0 * tallies - favour
+    # The first pick is the ballot's first place if that is settled, or else that with most votes.
+    is_free = 0 if settled else 1
+    first = (ops.argmax(tallies) * is_free)[None]
+    start = _GreedyChoice(
+        indices=first,
+        gains=ops.take(tallies, first, 0),
+        best_votes=0 * ballot.votes[..., :1],
+        penalties=0 * tallies - bonus,
     )
-    picked = ops.fold(pick_next, start, count - 1)
-    return ops.reshape(picked.indices, [count]), ops.reshape(picked.gains, [count])
+    choice = ops.fold(pick_next, start, count - 1)
+
+    # A traced loop forgets the lengths of its arrays, so they are stated again.
+    return ops.reshape(choice.indices, [count]), ops.reshape(choice.gains, [count])
+
+
+def _stencil_gains(voters: Voters, ballot: Ballot, count: Tensor, step: Tensor) -> Tensor:
+    """Return what each point of each place's stencil adds to the places before it, (P, 7).
+
+    Args:
+        voters: The bins that have voted.
+        ballot: Their votes for 7·P points: the P places, and then the same in six shifts.
+        count: The number of places, P.
+        step: The length of a shift in m.
+    """
+    ops = voters.site.ops
+
+    # The rivals of a place are the places before it.
+    order = ops.arange(count)
+    is_earlier = ops.single(order < order[:, None])
+    rivals = ballot.steering[:, :count]
+
+    # Find each bin's highest vote for any rival of each place, (R, K, P).
+    votes_by_place = ops.transpose(ballot.votes[..., :count], (2, 0, 1))
+    is_rival_of = ops.flipped(is_earlier)[..., None, None]
+    rival_votes = ops.max(votes_by_place[:, None] * is_rival_of, axis=0)
+    rival_votes = ops.transpose(rival_votes, (1, 2, 0))
+
+    # All points of a stencil have the rivals of its place.
+    rival_votes = ops.concatenate(_STENCIL_POINTS * [rival_votes], 2)
+    is_rival = ops.concatenate(_STENCIL_POINTS * [is_earlier], 0)
+    gains = voters.blurred(step).gains(ballot, rival_votes, rivals, is_rival)
+    return ops.flipped(ops.reshape(ops.double(gains), (_STENCIL_POINTS, count)))
 
 
 def _climbed(voters: Voters, places: Tensor, step: Tensor) -> Tensor:
-    """Return (P, 3) places after one move towards their peaks, of about a step in m at most."""
+    """Return (P, 3) places after one move towards their peaks, of at most a step in m an axis."""
     site = voters.site
     ops = site.ops
-    count = ops.size(places)
 
     # Count the votes at each place, and a step to either side along each of its axes.
     axes = site.local_axes(places, step, step).steps
     start = site.chart.coordinates(places)
-    offsets = ops.transpose(ops.concatenate([0 * axes[:, :1], axes, -axes], 1), (1, 0, 2))
-    ballot = voters.ballot(site.at(ops.reshape(start + offsets, (-1, 3))))
+    no_shift = 0 * axes[:, :1]
+    shifts = ops.transpose(ops.concatenate([no_shift, axes, -axes], 1), (1, 0, 2))
+    stencils = site.at(ops.reshape(start + shifts, (-1, 3)))
+    gains = _stencil_gains(voters, voters.ballot(stencils), ops.size(places), step)
+    at_place = gains[:, :1]
+    ahead = gains[:, 1:4]
+    behind = gains[:, 4:]
 
-    # A place gains only what it adds to the places before it.
-    order = ops.arange(count)
-    is_earlier = ops.single(order < order[:, None])
-    votes = ops.transpose(ballot.votes[..., :count], (2, 0, 1))
-    won = ops.max(votes[:, None] * ops.flipped(is_earlier)[..., None, None], axis=0)
-    won = ops.concatenate(7 * [ops.transpose(won, (1, 2, 0))], 2)
-    rivals = ballot.steering[:, :count]
-    gains = voters.blurred(step).gains(ballot, won, rivals, ops.concatenate(7 * [is_earlier], 0))
-    tallies = ops.flipped(ops.reshape(ops.double(gains), (7, count)))
-
-    # Move to the top of the parabola along each axis, or a whole step uphill if there is none.
-    slope = (tallies[:, 1:4] - tallies[:, 4:]) / 2
-    bend = 2 * tallies[:, :1] - tallies[:, 1:4] - tallies[:, 4:]
-    moves = slope / (ops.maximum(bend, ops.abs(slope)) + _FLAT * tallies[:, :1] + 1e-9)
+    # Move to the top of the parabola along each axis, or a whole step uphill if none is that near.
+    slope = (ahead - behind) / 2
+    curvature = 2 * at_place - ahead - behind
+    curvature = ops.maximum(curvature, ops.abs(slope))
+    moves = slope / (curvature + _FLAT_SLOPE_SHARE * at_place + _CURVATURE_FLOOR)
     return site.at(start + (moves[:, None] @ axes)[:, 0])
 
 
 def at_peaks(voters: Voters, places: Tensor, first_step: Tensor, last_step: Tensor) -> Tensor:
-    """Return (P, 3) places after they have climbed, with steps in m that shrink evenly."""
+    """Return places after they have climbed to peaks of the votes, (P, 3) in m from the centre.
+
+    Args:
+        voters: The bins that vote.
+        places: Where the climbs start, (P, 3) in m from the array's centre. Each place climbs on
+            what it adds to those before it.
+        first_step: The change of the pattern in m by which the first round steps.
+        last_step: The same for the last round.
+    """
     ops = voters.site.ops
+
+    # The step shrinks by one factor in each round, which is near a half if the rounds allow it.
     halvings = ops.log(first_step / last_step) / math.log(2)
     rounds = ops.clip(ops.round(halvings) + 1, _FEWEST_ROUNDS, _MOST_ROUNDS)
     shrinking = 0.5 ** (halvings / (rounds - 1))
 
     def climb(places: Tensor, index: Tensor) -> Tensor:
-        return _climbed(voters, places, first_step * shrinking ** ops.double(index))
+        step = first_step * shrinking ** ops.double(index)
+        return _climbed(voters, places, step)
 
     return ops.fold(climb, places, ops.whole(rounds))
 
 
-def _apart(site: Site, top: Tensor) -> Tensor:
-    return site.ops.minimum(_APART_RADII * site.radius, _APART_UNITS * resolution(site, top))
+def _grid_size(site: Site, top: Tensor) -> Tensor:
+    """Return how many places the grid has for sound up to ``top`` Hz, in float64."""
+    ops = site.ops
+    size = _GRID_DENSITY * (site.wavenumbers(top) * site.radius) ** 2
+    is_line = site.chart.dimensions < 2
+    size = size * ops.where(is_line, ops.double(_LINE_SHARE), ops.double(1))
+    return ops.clip(size, _SMALLEST_GRID, _LARGEST_GRID)
+
+
+def _shortlist(voters: Voters, grid: Ballot) -> Ballot:
+    """Return the ballot for those places of a grid that are most often some bin's favourites."""
+    ops = voters.site.ops
+    highest_votes = ops.max(grid.votes, axis=2, keepdims=True)
+    favour = voters.tally(ops.maximum(grid.votes - _FAVOURITE_SHARE * highest_votes, 0.0))
+    return grid.keeping(ops, ops.largest(favour, _SHORTLIST))
 
 
 def propose(site: Site, drawn: Drawn, top: Tensor, others: Tensor = None) -> Proposals:
-    """Return the proposals for some drawn bins, of a sound that is heard up to ``top`` Hz.
+    """Return the ``PROPOSALS`` places that the networks are to judge.
 
-    They are pooled with the (N, 3) places that ``others`` of the searches have found, if any.
+    Args:
+        site: The array in its surroundings.
+        drawn: The bins that vote.
+        top: The highest frequency that is heard, in Hz.
+        others: Places that other searches have found, (N, 3) in m from the array's centre. They
+            compete with this search's places in the last choice.
     """
     ops = site.ops
     voters = Voters.of(site, drawn)
-    apart = _apart(site, top)
+    least_distance = _least_distance(site, top)
 
     # Count votes on a grid, at the frequencies that weigh most among those that it resolves.
-    size = _GRID_DENSITY * (site.wavenumbers(top) * site.radius) ** 2
-    size = size * ops.where(site.chart.dimensions < 2, ops.double(_LINE_SHARE), ops.double(1))
-    size = ops.clip(size, _SMALLEST_GRID, _LARGEST_GRID)
-    cell = _CELL * site.radius / size ** (1 / 3)
-    coarse = voters.blurred(cell).strongest(ops.whole(_GRID_BUDGET / size))
-    grid = coarse.ballot(site.grid(ops.whole(size)))
+    grid_size = _grid_size(site, top)
+    cell = _cell_width(site, grid_size)
+    coarse_voters = voters.blurred(cell).heaviest(ops.whole(_GRID_BUDGET / grid_size))
+    grid = coarse_voters.ballot(site.grid(ops.whole(grid_size)))
+    grid = _shortlist(coarse_voters, grid)
 
-    # Keep the places that are some bins' favourites.
-    favourite = ops.max(grid.votes, axis=2, keepdims=True)
-    favour = coarse.tally(ops.maximum(grid.votes - _NEARLY * favourite, 0.0))
-    grid = grid.keeping(ops, ops.largest(favour, _SHORTLIST))
+    # The strongest places climb first. At their peaks they leave no votes to their own flanks.
+    last_step = _LAST_STEP_UNITS * resolution(site, top)
+    picks, _ = _pick(coarse_voters, grid, _FIRST_PICKS, least_distance)
+    first_peaks = at_peaks(voters, ops.take(grid.places, picks, 0), cell, last_step)
 
-    # The strongest climb first. At their peaks they leave no votes to their own flanks.
-    last_step = _LAST_STEP * resolution(site, top)
-    picks, _ = _pick(coarse, grid, _FIRST_PICKS, apart)
-    first = at_peaks(voters, ops.take(grid.places, picks, 0), cell, last_step)
-    grid = coarse.ballot(first).joined(ops, grid)
-    picks, _ = _pick(coarse, grid, _PICKS, apart, settled=_FIRST_PICKS)
+    # Pick the rest behind those peaks, and let them all climb.
+    grid = coarse_voters.ballot(first_peaks).joined(ops, grid)
+    picks, _ = _pick(coarse_voters, grid, _GRID_PICKS, least_distance, settled=_FIRST_PICKS)
     places = at_peaks(voters, ops.take(grid.places, picks, 0), cell, last_step)
 
-    # Some have climbed to the same peak, so pick again.
-    favour = 0.0
+    # The other searches' places join them.
+    bonus = 0.0
     if others is not None:
         places = ops.concatenate([places, others], 0)
-        favour = _FAVOUR * ops.single(ops.arange(ops.size(places)) >= _PICKS)
+        is_other = ops.arange(ops.size(places)) >= _GRID_PICKS
+        bonus = _OTHER_SEARCH_BONUS * ops.single(is_other)
+
+    # Some have climbed to the same peak, so pick again, with all the voters.
     ballot = voters.ballot(places)
-    picks, gains = _pick(voters, ballot, PROPOSALS, apart, favour=favour)
-    votes = voters.tally(ballot.votes)
-    return Proposals(ops.take(places, picks, 0), ops.take(votes, picks, 0), gains)
+    picks, gains = _pick(voters, ballot, PROPOSALS, least_distance, bonus=bonus)
+    tallies = voters.tally(ballot.votes)
+    return Proposals(ops.take(places, picks, 0), ops.take(tallies, picks, 0), gains)
 
 
-def _rough_cell(site: Site) -> Tensor:
-    """Return the width in m of a cell of the smallest grid."""
-    return _CELL * site.radius / _SMALLEST_GRID ** (1 / 3)
-
-
-def _few_places(voters: Voters, top: Tensor) -> Tensor:
-    """Return the best few (N, 3) places of the smallest grid, for sound up to ``top`` Hz."""
+def _rough_picks(voters: Voters, top: Tensor) -> Tensor:
+    """Return the best few places of the smallest grid, (P, 3) in m, for sound up to ``top`` Hz."""
     site = voters.site
-    coarse = voters.thinned(_PICKING_STEP).blurred(_rough_cell(site))
-    grid = coarse.ballot(site.grid(_SMALLEST_GRID))
-    picks, _ = _pick(coarse, grid, _FEW_PICKS, _apart(site, top))
+    coarse_voters = voters.thinned(_PICKING_THINNING).blurred(_cell_width(site, _SMALLEST_GRID))
+    grid = coarse_voters.ballot(site.grid(_SMALLEST_GRID))
+    picks, _ = _pick(coarse_voters, grid, _ROUGH_PICKS, _least_distance(site, top))
     return site.ops.take(grid.places, picks, 0)
 
 
-def _won_from(voters: Voters, starts: Tensor, top: Tensor) -> dict[str, Tensor]:
-    """Return the ``places`` to which a few climb, and the share of the votes that they ``won``.
+def _rough_climb(voters: Voters, starts: Tensor, top: Tensor) -> dict[str, Tensor]:
+    """Return the ``places`` to which a few climb, and the share of the ``votes`` that they win.
 
     A grid alone would favour whichever site happens to have a point at the peak.
     """
     site = voters.site
-    finer = voters.thinned(_CLIMBING_STEP)
-    places = at_peaks(finer, starts, _rough_cell(site), resolution(site, top))
-    _, gains = _pick(finer, finer.ballot(places), _FEW_PICKS, _apart(site, top))
-    return {"places": places, "won": site.ops.double(site.ops.sum(gains))}
+    ops = site.ops
+    climbers = voters.thinned(_CLIMBING_THINNING)
+    places = at_peaks(climbers, starts, _cell_width(site, _SMALLEST_GRID), resolution(site, top))
+    _, gains = _pick(climbers, climbers.ballot(places), _ROUGH_PICKS, _least_distance(site, top))
+    return {"places": places, "votes": ops.double(ops.sum(gains))}
 
 
 def rough_votes(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
-    """Return the share of the votes that a few places win, by which sites can be compared."""
+    """Return the share of the votes that a few places win, by which sites can be compared.
+
+    Args:
+        site: The array in the surroundings that are on trial.
+        drawn: The bins that vote.
+        top: The highest frequency that is heard, in Hz.
+    """
     voters = Voters.of(site, drawn)
-    return _won_from(voters, _few_places(voters, top), top)["won"]
+    starts = _rough_picks(voters, top)
+    return _rough_climb(voters, starts, top)["votes"]
 
 
 def likeliest_scale(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
     """Return the factor on the geometry under which a few places win clearly most votes.
 
-    A drawing may be too small, and a solid body lengthens the paths around it. A line's scale
-    cannot be told from a source's angle, so it keeps its own.
+    A drawing may be too small, and a solid body lengthens the paths around it. The factor is 1 for
+    an array that is many wavelengths wide, and for a line, whose scale cannot be told from a
+    source's angle.
+
+    Args:
+        site: The array at its stated size.
+        drawn: The bins that vote.
+        top: The highest frequency that is heard, in Hz.
     """
     ops = site.ops
     scales = ops.double(SCALES)
 
-    def best_of_all() -> Tensor:
+    def stated_scale() -> Tensor:
+        return ops.double(1)
+
+    def best_scale() -> Tensor:
         voters = Voters.of(site, drawn)
 
-        def votes_won(index: Tensor) -> dict[str, Tensor]:
-            scaled = replace(voters, wavenumbers=voters.wavenumbers * ops.take(scales, index, 0))
-            return _won_from(scaled, _few_places(scaled, top), top)
+        # A larger array hears what the stated one would at larger wavenumbers.
+        def try_scale(index: Tensor) -> dict[str, Tensor]:
+            wavenumbers = voters.wavenumbers * ops.take(scales, index, 0)
+            scaled_voters = replace(voters, wavenumbers=wavenumbers)
+            return _rough_climb(scaled_voters, _rough_picks(scaled_voters, top), top)
+
+        trials = ops.each(try_scale, len(SCALES))
 
         # The farther a factor is from 1, the more clearly it has to win.
-        tried = ops.each(votes_won, len(SCALES))
-        handicaps = ops.maximum(_CLEARLY_MORE * ops.abs(scales - 1), _SCALE_NOISE)
-        scores = tried["won"] / (1 + handicaps * ops.double(scales != 1))
+        handicaps = ops.maximum(_HANDICAP_PER_SCALE * ops.abs(scales - 1), _LEAST_HANDICAP)
+        scores = trials["votes"] / (1 + handicaps * ops.double(scales != 1))
         best = ops.argmax(scores)
 
         # It may only have been lucky in its places, so the stated scale gets to try those too.
-        def after_rematch() -> Tensor:
-            stated = _won_from(voters, ops.take(tried["places"], best, 0), top)["won"]
-            is_clear = ops.take(scores, best, 0) > stated
+        def after_second_trial() -> Tensor:
+            best_places = ops.take(trials["places"], best, 0)
+            stated_votes = _rough_climb(voters, best_places, top)["votes"]
+            is_clear = ops.take(scores, best, 0) > stated_votes
             return ops.where(is_clear, ops.take(scales, best, 0), ops.double(1))
 
-        return ops.choose(best > 0, after_rematch, lambda: ops.double(1))
+        return ops.choose(best > 0, after_second_trial, stated_scale)
 
-    is_compact = site.wavenumbers(top) * site.radius < _WIDEST_RESCALED
-    return ops.choose(is_compact & (site.chart.dimensions > 1), best_of_all, lambda: ops.double(1))
+    is_small = site.wavenumbers(top) * site.radius < _WIDEST_RESCALED
+    is_no_line = site.chart.dimensions > 1
+    return ops.choose(is_small & is_no_line, best_scale, stated_scale)

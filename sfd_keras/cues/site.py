@@ -1,7 +1,13 @@
 """An array in its surroundings, as the cues need it.
 
+A *site* knows how sound reaches the microphones from a point, and where sources are sought.
 ``Site`` is the free field with sources anywhere, and runs in NumPy and in TensorFlow.
 ``stated_site.py`` adds the other propagations and a user's region.
+
+A point's *lags* are the lengths of its paths to the microphones, less their mean. Its *pattern* is
+its lags over √M, so that the distance between two patterns is the RMS difference of the lags.
+
+In shapes, M counts microphones, N points, P places and F frequencies.
 """
 
 import math
@@ -16,57 +22,81 @@ from sfd_keras.common import limits
 from sfd_keras.cues.chart import Chart, length
 from sfd_keras.cues.ops import Ops, Tensor
 
-#: Of a larger array, so many microphones are used.
+#: The networks hear at most so many of an array's microphones.
 MOST_MICROPHONES = 32
-#: They are those with the lowest of these fixed lots. The first channel is always one.
+#: A fixed random number for each channel. The channels with the lowest numbers are used, and the
+#: first channel is always among them.
 _CHANNEL_LOTS = np.append(0, np.random.default_rng(0).random(limits.CHANNELS - 1))
-#: Sources are at least so many radii from a small array.
-NEAREST_RADII = 4.0
-#: A wide array looks from so many radii to so many. Its very centre has no direction.
-_CORE_RADII, FARTHEST_RADII = 1e-3, 40.0
+#: Sources are sought at least so many radii from the centre of a small array.
+_NEAREST_RADII_IF_SMALL = 4.0
+#: For any other array it is so many radii, since its very centre has no direction.
+_NEAREST_RADII_IF_WIDE = 1e-3
+#: Sources are sought up to so many radii from the centre, or up to ``REACH`` if that is farther.
+_FARTHEST_RADII = 40.0
 #: A source grows no louder within so many radii of a microphone.
 _TOUCHING_RADII = 0.02
-#: Differences are taken over at most this step in the chart.
-_LONGEST_PROBE = 0.02
+#: This is added to the phase x in radians, so that sin(x) / x is 1 where x is 0.
+_PHASE_FLOOR = 1e-9
 #: The steps of a sequence that fills a cube evenly (Roberts's R3).
 _CUBE_STEPS = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
+#: A probe lies at most so far from its place, in the chart's coordinates.
+_LONGEST_PROBE = 0.02
 #: No local axis is longer than this in the chart, however little the array hears along it.
 _LONGEST_AXIS = 0.5
 
 
 def used_channels(ops: Ops, count: Tensor) -> Tensor:
-    """Return the rising indices of the channels that are used, of an array with so many."""
+    """Return the indices of the channels that the networks hear, in rising order.
+
+    Args:
+        ops: The array operations, NumPy's or TensorFlow's.
+        count: How many channels the array has. Up to ``MOST_MICROPHONES``, all are used.
+    """
     # A random choice keeps a grid from aliasing, and a spiral from losing all but one side.
     lots = ops.double(_CHANNEL_LOTS)[:count]
     chosen = ops.largest(-lots, MOST_MICROPHONES)
-    return ops.take(chosen, ops.largest(-chosen, MOST_MICROPHONES), 0)
+    rising_order = ops.largest(-chosen, MOST_MICROPHONES)
+    return ops.take(chosen, rising_order, 0)
 
 
 class LocalAxes(NamedTuple):
     """Three directions at each of P places, which the array hears independently of each other.
 
-    A step of 1 along each changes the pattern by one length, unless the array hears too little
-    that way. The direction that it hears least comes first.
+    A step of 1 along any of them changes the pattern by the same length, the ``step`` of
+    ``Site.local_axes``, unless the array hears too little that way. The direction that it hears
+    least comes first.
     """
 
-    steps: Tensor  #: (P, 3, 3) each axis as a row, in the chart's coordinates.
-    patterns: Tensor  #: (P, 3, M) the change of the pattern along each, over that length.
-    probes: Tensor  #: (P, 3, 2, 3) pairs of points on either side of each place, in m.
-    mixing: Tensor  #: (P, 3, 3) each axis as a sum of the pairs' differences.
+    #: Each axis as a row, in the chart's coordinates, (P, 3, 3).
+    steps: Tensor
+    #: The change of the pattern along each axis, in units of that length, (P, 3, M).
+    patterns: Tensor
+    #: The *probes*: a point on either side of each place along each of the chart's coordinates,
+    #: (P, 3, 2, 3) in m from the array's centre.
+    probes: Tensor
+    #: The weights, (P, 3, 3), that turn the differences across the three pairs of probes into
+    #: differences along the three axes.
+    mixing: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
     """Microphones in a free field. Points are in m from the array's centre, in float64."""
 
-    ops: Ops
-    microphones: Tensor  #: (M, 3)
+    ops: Ops  #: The array operations, NumPy's or TensorFlow's.
+    microphones: Tensor  #: Their positions in m from the array's centre, (M, 3).
     speed: Tensor  #: The speed of sound in m/s.
-    chart: Chart
+    chart: Chart  #: The coordinates in which places are sought and moved.
 
     @staticmethod
     def free(ops: Ops, microphones: Tensor, speed: Tensor) -> "Site":
-        """Return the site of (M, 3) microphones in m, of an array about the origin."""
+        """Return the site of an array in a free field, with sources anywhere.
+
+        Args:
+            ops: The array operations, NumPy's or TensorFlow's.
+            microphones: Positions in m from the array's centre, (M, 3) in float64.
+            speed: The speed of sound in m/s.
+        """
         return Site(ops, microphones, ops.double(speed), Chart.of(ops, microphones))
 
     @property
@@ -81,107 +111,165 @@ class Site:
 
     @property
     def is_open(self) -> bool:
-        """Whether sources are sought at any range."""
+        """Whether sources are sought at any range, rather than in a stated region."""
         return True
 
     @property
     def ranges(self) -> tuple[Tensor, Tensor]:
         """The least and the greatest distance of a source from the centre, in m."""
         is_small = 2 * self.radius < SMALL_APERTURE
-        nearest = self.ops.where(is_small, NEAREST_RADII * self.radius, _CORE_RADII * self.radius)
-        return nearest, self.ops.maximum(FARTHEST_RADII * self.radius, REACH)
+        nearest = self.ops.where(
+            is_small, _NEAREST_RADII_IF_SMALL * self.radius, _NEAREST_RADII_IF_WIDE * self.radius
+        )
+        farthest = self.ops.maximum(_FARTHEST_RADII * self.radius, REACH)
+        return nearest, farthest
 
     def wavenumbers(self, frequencies: Tensor) -> Tensor:
-        """Return the wavenumbers in rad/m of frequencies in Hz."""
+        """Return the wavenumber of each frequency, in rad/m.
+
+        Args:
+            frequencies: One frequency in Hz, or an array of them.
+        """
         return 2 * math.pi * frequencies / self.speed
 
     def paths(self, points: Tensor) -> Tensor:
-        """Return the (N, M) distances in m that sound travels from (N, 3) points."""
+        """Return how far sound travels from each point to each microphone, (N, M) in m.
+
+        Args:
+            points: Positions in m from the array's centre, (N, 3).
+        """
         return length(self.ops, points[:, None] - self.microphones)[..., 0]
 
     def lags(self, points: Tensor) -> Tensor:
-        """Return the (N, M) paths in m from (N, 3) points, less their mean."""
+        """Return each point's paths less their mean, (N, M) in m.
+
+        Args:
+            points: Positions in m from the array's centre, (N, 3).
+        """
         paths = self.paths(points)
         return paths - self.ops.mean(paths, axis=1, keepdims=True)
 
     def pattern(self, points: Tensor) -> Tensor:
-        """Return (N, M) vectors in m, whose distance is how differently two points sound.
+        """Return each point's pattern, (N, M) in m.
 
-        That distance is the RMS difference of the lags of the (N, 3) points.
+        The distance between two patterns says how differently the array hears the two points.
+
+        Args:
+            points: Positions in m from the array's centre, (N, 3).
         """
-        return self.lags(points) / self.ops.sqrt(self.ops.double(self.ops.size(self.microphones)))
+        channels = self.ops.double(self.ops.size(self.microphones))
+        return self.lags(points) / self.ops.sqrt(channels)
 
     def green(self, points: Tensor, wavenumbers: Tensor) -> Tensor:
-        """Return G in 1/m, complex (F, N, M), from (N, 3) points at (F,) wavenumbers in rad/m.
+        """Return the Green's function from each point, (F, N, M) in 1/m, in complex64.
 
-        Each point's phase at each wavenumber is arbitrary.
+        The phase that all microphones share is arbitrary, for each point and each wavenumber.
+
+        Args:
+            points: Positions in m from the array's centre, (N, 3).
+            wavenumbers: Wavenumbers in rad/m, (F,).
         """
         ops = self.ops
         phase = -ops.single(wavenumbers)[:, None, None] * ops.single(self.lags(points))
+
         # A source that is proposed right on a microphone must not silence the others.
         distance = ops.maximum(self.paths(points), _TOUCHING_RADII * self.radius)
-        return ops.scaled(ops.phasor(phase), ops.single(1 / (4 * math.pi * distance)))
+        magnitude = ops.single(1 / (4 * math.pi * distance))
+        return ops.scaled(ops.phasor(phase), magnitude)
 
     def coherence(self, wavenumbers: Tensor) -> Tensor:
-        """Return a diffuse field's coherence, complex (F, M, M), at (F,) wavenumbers in rad/m."""
+        """Return a diffuse field's coherence between the microphones, (F, M, M) in complex64.
+
+        Args:
+            wavenumbers: Wavenumbers in rad/m, (F,).
+        """
         ops = self.ops
-        gaps = length(ops, self.microphones[:, None] - self.microphones)[..., 0]
-        phase = ops.single(wavenumbers[:, None, None] * gaps) + 1e-9
+        spacings = length(ops, self.microphones[:, None] - self.microphones)[..., 0]
+        phase = ops.single(wavenumbers[:, None, None] * spacings) + _PHASE_FLOOR
         return ops.complex(ops.sin(phase) / phase, 0 * phase)
 
     def project(self, points: Tensor) -> Tensor:
-        """Return the nearest place where a source is sought to each of (N, 3) points."""
+        """Return the nearest place to each point at which sources are sought, (N, 3) in m.
+
+        Args:
+            points: Positions in m from the array's centre, (N, 3).
+        """
         distance = length(self.ops, points)
-        return points / distance * self.ops.clip(distance, *self.ranges)
+        nearest, farthest = self.ranges
+        return points / distance * self.ops.clip(distance, nearest, farthest)
 
     def at(self, coordinates: Tensor) -> Tensor:
-        """Return the (N, 3) places that are nearest to (N, 3) coordinates of the chart."""
+        """Return the places at some of the chart's coordinates, (N, 3) in m from the centre.
+
+        Args:
+            coordinates: The chart's coordinates, (N, 3). Where no sources are sought there, the
+                nearest place is taken at which they are.
+        """
         return self.project(self.chart.points(coordinates))
 
     def grid(self, count: Tensor) -> Tensor:
-        """Return so many places, (N, 3), all over the site."""
-        ops = self.ops
-        index = ops.double(ops.arange(count))[:, None]
-        lots = (0.5 + index * ops.double(_CUBE_STEPS)) % 1
-        turn = 2 * math.pi * lots[:, 0]
-        height = 2 * lots[:, 1] - 1
-
-        # The directions cover a sphere, a disc or a stretch, as the array can tell them.
-        is_solid = self.chart.dimensions > 2
-        across = ops.sqrt(ops.where(is_solid, 1 - height * height, lots[:, 1]))
-        first = ops.where(self.chart.dimensions < 2, height, across * ops.cos(turn))
-        last = ops.where(is_solid, height, 1 + 0 * height)
-        directions = ops.stack([first, across * ops.sin(turn), last], 1)
-
-        # The ranges are even in the compact coordinates.
-        nearest, farthest = (each / (each + self.radius) for each in self.ranges)
-        return self.at(directions * (nearest + (farthest - nearest) * lots[:, 2:]))
-
-    def local_axes(self, places: Tensor, step: Tensor, probe: Tensor) -> LocalAxes:
-        """Return the axes at (P, 3) places.
+        """Return places all over the site, (N, 3) in m from the array's centre.
 
         Args:
-            places: In m.
+            count: The number of places, N.
+        """
+        ops = self.ops
+
+        # Fill the unit cube evenly. Two of its axes give the direction, and the third the range.
+        index = ops.double(ops.arange(count))[:, None]
+        in_cube = (0.5 + index * ops.double(_CUBE_STEPS)) % 1
+        angle = 2 * math.pi * in_cube[:, 0]
+        height = 2 * in_cube[:, 1] - 1
+
+        # In the chart's coordinates, the directions cover a sphere for a solid array, a disc for a
+        # flat one, and an interval for a line. The third coordinate of the last two is a length.
+        is_solid = self.chart.dimensions > 2
+        is_line = self.chart.dimensions < 2
+        off_axis = ops.sqrt(ops.where(is_solid, 1 - height * height, in_cube[:, 1]))
+        first = ops.where(is_line, height, off_axis * ops.cos(angle))
+        second = off_axis * ops.sin(angle)
+        third = ops.where(is_solid, height, 1 + 0 * height)
+        directions = ops.stack([first, second, third], 1)
+
+        # The ranges are even in the compact coordinates.
+        nearest, farthest = self.ranges
+        shortest = nearest / (nearest + self.radius)
+        longest = farthest / (farthest + self.radius)
+        compact_lengths = shortest + (longest - shortest) * in_cube[:, 2:]
+        return self.at(directions * compact_lengths)
+
+    def local_axes(self, places: Tensor, step: Tensor, probe: Tensor) -> LocalAxes:
+        """Return three directions at each place that the array hears independently.
+
+        Args:
+            places: Positions in m from the array's centre, (P, 3).
             step: The change of the pattern in m that a step of 1 along an axis makes.
             probe: About the change of the pattern in m over which differences are taken.
         """
         ops = self.ops
         count = ops.size(places)
 
-        # Probe on either side of each place, along each of the chart's coordinates.
+        # Put a probe on either side of each place, along each of the chart's coordinates.
         spacing = ops.minimum(probe / self.radius, _LONGEST_PROBE)
         offsets = spacing * ops.eye(3)[:, None] * ops.double([[1], [-1]])
-        around = self.chart.coordinates(places)[:, None, None] + offsets
-        probes = self.at(ops.reshape(around, (-1, 3)))
+        wanted_coordinates = self.chart.coordinates(places)[:, None, None] + offsets
+        probes = self.at(ops.reshape(wanted_coordinates, (-1, 3)))
+
+        # Take differences across each pair. A probe may have been moved back into the site, so
+        # its coordinates are found afresh.
         coordinates = ops.reshape(self.chart.coordinates(probes), (count, 3, 2, 3))
         patterns = ops.reshape(self.pattern(probes), (count, 3, 2, -1))
         moves = coordinates[:, :, 0] - coordinates[:, :, 1]
-        changes = (patterns[:, :, 0] - patterns[:, :, 1]) / step
+        pattern_changes = (patterns[:, :, 0] - patterns[:, :, 1]) / step
 
-        # Mix the pairs so that their changes of the pattern are orthonormal.
-        strengths, turns = ops.eigh(changes @ ops.flipped(changes))
-        weakest = (2 * spacing / _LONGEST_AXIS) ** 2
-        mixing = ops.flipped(turns) / ops.sqrt(ops.abs(strengths) + weakest)[..., None]
+        # Mix the pairs so that their changes of the pattern are orthonormal. The load limits the
+        # length of an axis along which the pattern hardly changes.
+        eigenvalues, eigenvectors = ops.eigh(pattern_changes @ ops.flipped(pattern_changes))
+        load = (2 * spacing / _LONGEST_AXIS) ** 2
+        mixing = ops.flipped(eigenvectors) / ops.sqrt(ops.abs(eigenvalues) + load)[..., None]
         return LocalAxes(
-            mixing @ moves, mixing @ changes, ops.reshape(probes, (count, 3, 2, 3)), mixing
+            steps=mixing @ moves,
+            patterns=mixing @ pattern_changes,
+            probes=ops.reshape(probes, (count, 3, 2, 3)),
+            mixing=mixing,
         )

@@ -1,4 +1,7 @@
-"""A site with any propagation and any region. It runs in NumPy only."""
+"""A site with any propagation and any region, as a user has stated them. It runs in NumPy only.
+
+``site.py`` describes the methods, and says what the letters in shapes count.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,13 +13,19 @@ from sfd_keras.cues.chart import Chart
 from sfd_keras.cues.ops import NUMPY, Tensor
 from sfd_keras.cues.site import Site, used_channels
 
+#: The Green's function of up to so many points is computed in double precision. A whole grid has
+#: more, and is computed in single precision.
+_MOST_POINTS_IN_DOUBLE = 200
+#: A region lies behind a flat array if its centre does so by more than so many of the radii.
+_BEHIND_RADII = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class StatedSite(Site):
     """The cues' view of an ``ArrayModel``. Points are in m from the ``centre``."""
 
-    model: ArrayModel  #: With the microphones that are used.
-    centre: np.ndarray  #: (3,) that of the whole array, in m.
+    model: ArrayModel  #: The model, with only the microphones that are used.
+    centre: np.ndarray  #: The centre of the whole array, (3,) in m.
     has_region: bool  #: Whether the model's region was stated. If not, sources may be anywhere.
 
     @property
@@ -32,54 +41,79 @@ class StatedSite(Site):
     def green(self, points: Tensor, wavenumbers: Tensor) -> Tensor:
         if self.model.propagation.is_default:
             return super().green(points, wavenumbers)
+
         # Far away, single precision would lose the small differences between the paths.
-        precision = np.complex64 if len(points) > 200 else np.complex128
+        precision = np.complex64 if len(points) > _MOST_POINTS_IN_DOUBLE else np.complex128
         green = self.model.green(points + self.centre, wavenumbers, precision)
         return green.astype(np.complex64, copy=False)
 
     def coherence(self, wavenumbers: Tensor) -> Tensor:
         microphones = self.model.microphones
         covariance = self.model.propagation.coherence(microphones, microphones, wavenumbers)
-        power = covariance.diagonal(0, 1, 2).real.mean(axis=1)
-        return (covariance / power[:, None, None]).astype(np.complex64)
+        mean_power = covariance.diagonal(0, 1, 2).real.mean(axis=1)
+        return (covariance / mean_power[:, None, None]).astype(np.complex64)
 
     def project(self, points: Tensor) -> Tensor:
         if self.has_region:
             return self.model.project(points + self.centre) - self.centre
-        return self.model.propagation.confine(super().project(points) + self.centre) - self.centre
+
+        # Without a region, only the range and the surroundings limit where a source can be.
+        in_range = super().project(points) + self.centre
+        return self.model.propagation.confine(in_range) - self.centre
 
     def grid(self, count: Tensor) -> Tensor:
         if not self.has_region:
             return super().grid(count)
+
         # Half of the places are even in metres, and half are denser near the array.
-        even = self.model.sample(np.random.default_rng(0), (int(count) // 2,)) - self.centre
-        return np.vstack([even, super().grid(count - len(even))])
+        rng = np.random.default_rng(0)
+        even_in_metres = self.model.sample(rng, (int(count) // 2,)) - self.centre
+        even_in_chart = super().grid(count - len(even_in_metres))
+        return np.vstack([even_in_metres, even_in_chart])
 
 
 def _chart_of(model: ArrayModel, microphones: np.ndarray, has_region: bool) -> Chart:
-    """Return the array's chart, unless the surroundings or the region call for another."""
+    """Return the array's chart, unless the surroundings or the region call for another.
+
+    Args:
+        model: The whole array in its surroundings.
+        microphones: The microphones that are used, (M, 3) in m from the array's centre.
+        has_region: Whether the model's region was stated.
+    """
     chart = Chart.of(NUMPY, microphones)
     solid = replace(chart, dimensions=np.float64(3))
+
+    # Sensors at one place hear all directions, but a B-format without Z is like a flat array.
     if model.propagation.is_coincident:
-        # A B-format without Z is like a flat array.
-        flat = replace(chart, dimensions=np.float64(2), along=np.eye(3)[:2], front=np.eye(3)[2])
+        axes = np.eye(3)
+        flat = replace(chart, dimensions=np.float64(2), along=axes[:2], front=axes[2])
         return flat if model.mirrored else solid
+
+    # Microphones in a plane keep their chart, unless the surroundings let a flat array tell front
+    # from back. The chart faces the region.
     if chart.dimensions == 2 and (model.array.dimensions == 3 or model.mirrored is not False):
         toward_region = model.region.bounds.mean(axis=0) - model.array.centre
-        is_behind = has_region and toward_region @ chart.front < -1e-6 * chart.radius
+        is_behind = has_region and toward_region @ chart.front < -_BEHIND_RADII * chart.radius
         return replace(chart, front=-chart.front) if is_behind else chart
+
+    # A line keeps its chart only if nothing tells the points of a circle about it apart.
     if chart.dimensions == 1 and not has_region and model.circular:
         return chart
     return replace(solid, front=unit(chart.front))
 
 
 def site_of(model: ArrayModel, has_region: bool) -> Site:
-    """Return the site of a model's ``used_channels``. Its region counts only if it was stated."""
+    """Return the site of those of a model's microphones that ``used_channels`` picks.
+
+    Args:
+        model: The whole array in its surroundings.
+        has_region: Whether the model's region was stated. If not, sources are sought anywhere.
+    """
     centre = model.array.centre
-    used = model.keeping(used_channels(NUMPY, len(model.array)))
-    microphones = used.microphones - centre
+    used_model = model.keeping(used_channels(NUMPY, len(model.array)))
+    microphones = used_model.microphones - centre
     speed = np.float64(model.speed_of_sound)
     if model.propagation.is_default and not has_region:
         return Site.free(NUMPY, microphones, speed)
     chart = _chart_of(model, microphones, has_region)
-    return StatedSite(NUMPY, microphones, speed, chart, used, centre, has_region)
+    return StatedSite(NUMPY, microphones, speed, chart, used_model, centre, has_region)

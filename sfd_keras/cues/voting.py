@@ -1,4 +1,12 @@
-"""The votes of drawn bins for places. A bin votes with a power of its likeness to the place."""
+"""Counting the votes of drawn bins for places.
+
+A bin's *vote* for a place is a power of its likeness to the place, from 0 to 1. A place's *tally*
+is the weighted sum of all bins' votes for it. Its *gain* is what it adds to some *rivals*, which
+are the places that were picked before it.
+
+In shapes, R counts the frequencies that vote, K the bins at each, M microphones, N places and P
+rivals.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,114 +18,185 @@ from sfd_keras.cues.site import Site
 
 #: A vote is the likeness to the power 1 + this / M, since few microphones make wide beams.
 _SHARPNESS = 10.0
-#: A bin, or a steering vector, of which less than this share is left counts for less.
-_LEAST_LEFT = 0.15
+#: This is added to a likeness, so that it has a logarithm.
+_LIKENESS_FLOOR = 1e-4
+#: A bin or a steering vector counts for less if the rivals leave less than this share of its power.
+_RESIDUAL_FLOOR = 0.15
 
 
 class Ballot(NamedTuple):
     """The votes of K bins at each of R frequencies for N places."""
 
-    places: Tensor  #: (N, 3) in m from the array's centre.
-    steering: Tensor  #: Complex (R, N, M).
-    votes: Tensor  #: (R, K, N) from 0 to 1.
+    places: Tensor  #: Their positions in m from the array's centre, (N, 3).
+    steering: Tensor  #: Their whitened steering vectors, complex (R, N, M).
+    votes: Tensor  #: Each bin's vote for each place, from 0 to 1, (R, K, N).
 
     def keeping(self, ops: Ops, indices: Tensor) -> "Ballot":
-        """Return the ballot for the places with those indices."""
-        return Ballot(*(ops.take(each, indices, axis) for axis, each in enumerate(self)))
+        """Return the ballot for some of the places.
+
+        Args:
+            ops: The array operations, NumPy's or TensorFlow's.
+            indices: The places that are kept, in their new order.
+        """
+        return Ballot(
+            places=ops.take(self.places, indices, 0),
+            steering=ops.take(self.steering, indices, 1),
+            votes=ops.take(self.votes, indices, 2),
+        )
 
     def joined(self, ops: Ops, other: "Ballot") -> "Ballot":
-        """Return the ballot for these places and then another's."""
-        pairs = enumerate(zip(self, other, strict=True))
-        return Ballot(*(ops.concatenate(pair, axis) for axis, pair in pairs))
+        """Return the ballot for these places and then for those of another ballot.
+
+        Args:
+            ops: The array operations, NumPy's or TensorFlow's.
+            other: A ballot of the same bins.
+        """
+        return Ballot(
+            places=ops.concatenate([self.places, other.places], 0),
+            steering=ops.concatenate([self.steering, other.steering], 1),
+            votes=ops.concatenate([self.votes, other.votes], 2),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Voters:
-    """K whitened bins at each of R wavenumbers."""
+    """K whitened bins at each of R wavenumbers, which are ready to vote."""
 
-    site: Site
-    wavenumbers: Tensor  #: (R,) in rad/m.
-    whitening: Tensor  #: Complex (R, M, M).
-    bins: Tensor  #: Complex (R, K, M), at unit length.
-    weights: Tensor  #: (R, K)
+    site: Site  #: The array that has heard them.
+    wavenumbers: Tensor  #: The wavenumbers in rad/m, (R,).
+    whitening: Tensor  #: The matrices that whiten a diffuse field, complex (R, M, M).
+    bins: Tensor  #: The bins, evened, whitened and at unit length, complex (R, K, M).
+    weights: Tensor  #: How much each bin's vote counts, (R, K).
 
     @staticmethod
     def of(site: Site, drawn: Drawn) -> "Voters":
-        """Return the drawn bins as voters at a site."""
+        """Return drawn bins as voters.
+
+        Args:
+            site: The array, with a microphone for each of the bins' channels.
+            drawn: The bins with their frequencies and weights.
+        """
         wavenumbers = site.wavenumbers(drawn.frequencies)
         whitening = likeness.whitening(site, wavenumbers)
         bins = likeness.whitened(site.ops, drawn.spectra, whitening)
         return Voters(site, wavenumbers, whitening, bins, drawn.weights)
 
-    def _votes(self, alike: Tensor) -> Tensor:
+    def _votes(self, likenesses: Tensor) -> Tensor:
+        """Return the votes that some likenesses give, in the same shape."""
         ops = self.site.ops
-        exponent = 1 + _SHARPNESS / ops.single(ops.size(self.bins, 2))
-        return ops.exp(exponent * ops.log(alike + 1e-4))
+        channels = ops.size(self.bins, 2)
+        exponent = 1 + _SHARPNESS / ops.single(channels)
+        return ops.exp(exponent * ops.log(likenesses + _LIKENESS_FLOOR))
 
     def ballot(self, places: Tensor) -> Ballot:
-        """Return each bin's vote for each of (N, 3) places."""
-        ops = self.site.ops
-        steering = likeness.steering(self.site, places, self.wavenumbers, self.whitening)
-        alike = ops.power(likeness.beams(ops, self.bins, steering))
-        return Ballot(places, steering, self._votes(alike))
-
-    def tally(self, votes: Tensor) -> Tensor:
-        """Return the weighted sums, (N,), of (R, K, N) votes."""
-        ops = self.site.ops
-        return (ops.reshape(self.weights, (1, -1)) @ ops.reshape(votes, (-1, ops.size(votes, 2))))[
-            0
-        ]
-
-    def gains(self, ballot: Ballot, won: Tensor, rivals: Tensor, is_rival: Tensor) -> Tensor:
-        """Return what each of a ballot's N places adds to some rivals, (N,).
-
-        With few microphones a bin belongs to one place, and another gains only by outdoing it. With
-        many, a bin may hold several sources, and what the rivals leave of it votes again.
+        """Return each bin's vote for each of some places.
 
         Args:
-            ballot: The places.
-            won: (R, K, N) the rivals' highest votes.
-            rivals: Their steering vectors, complex (R, P, M).
-            is_rival: (N, P) which of them each place has to reckon with. Those come first.
+            places: Positions in m from the array's centre, (N, 3).
         """
         ops = self.site.ops
-        outdoing = self.tally(ops.maximum(ballot.votes - won, 0.0))
-        sharing = likeness.sharing(ops, ops.size(self.bins, 2))
+        steering = likeness.steering(self.site, places, self.wavenumbers, self.whitening)
+        likenesses = ops.power(likeness.beams(ops, self.bins, steering))
+        return Ballot(places, steering, self._votes(likenesses))
 
-        def with_residuals() -> Tensor:
-            # Take the rivals out of each place's steering vector, and out of each bin.
-            basis = likeness.orthogonalizer(ops, rivals) @ rivals
-            overlaps = ops.scaled(ballot.steering @ ops.flipped(ops.conj(basis)), is_rival)
-            steering = ballot.steering - overlaps @ basis
-            steering = ops.scaled(
-                steering, 1 / ops.sqrt(ops.total(ops.power(steering)) + _LEAST_LEFT)
-            )
-            taken = ops.power(likeness.beams(ops, self.bins, basis))
-            left = 1 - taken @ ops.flipped(
-                ops.broadcast_to(is_rival, [ops.size(ballot.places), ops.size(rivals, 1)])
-            )
-            alike = ops.power(likeness.beams(ops, self.bins, steering)) / (left + _LEAST_LEFT)
-            return outdoing + sharing * (self.tally(self._votes(alike)) - outdoing)
+    def tally(self, votes: Tensor) -> Tensor:
+        """Return the weighted sum of the votes for each place, (N,).
 
-        return ops.choose(sharing > 0, with_residuals, lambda: outdoing)
+        Args:
+            votes: Each bin's vote for each place, (R, K, N).
+        """
+        ops = self.site.ops
+        weights_as_row = ops.reshape(self.weights, (1, -1))
+        votes_by_bin = ops.reshape(votes, (-1, ops.size(votes, 2)))
+        return (weights_as_row @ votes_by_bin)[0]
+
+    def gains(
+        self, ballot: Ballot, rival_votes: Tensor, rivals: Tensor, is_rival: Tensor
+    ) -> Tensor:
+        """Return the votes that each of a ballot's places adds to those of some rivals, (N,).
+
+        With few microphones a bin belongs to one place, and another gains only by outdoing it. With
+        many, a bin may hold several sources, and what the rivals leave of it votes again. Between
+        few and many, the two counts are blended.
+
+        Args:
+            ballot: The N places with their votes.
+            rival_votes: Each bin's highest vote for any rival of each place, (R, K, N). It is
+                (R, K, 1) if all places have the same rivals.
+            rivals: The rivals' steering vectors, complex (R, P, M).
+            is_rival: 1 where a place has to reckon with a rival and otherwise 0, (N, P), or one
+                number for all. The rivals that count for a place come before those that do not.
+        """
+        ops = self.site.ops
+        by_outdoing = self.tally(ops.maximum(ballot.votes - rival_votes, 0.0))
+        sharing = likeness.bin_sharing(ops, ops.size(self.bins, 2))
+
+        def blended() -> Tensor:
+            by_residuals = self._residual_tally(ballot, rivals, is_rival)
+            return by_outdoing + sharing * (by_residuals - by_outdoing)
+
+        return ops.choose(sharing > 0, blended, lambda: by_outdoing)
+
+    def _residual_tally(self, ballot: Ballot, rivals: Tensor, is_rival: Tensor) -> Tensor:
+        """Return each place's tally, (N,), once its rivals have been taken out of the bins."""
+        ops = self.site.ops
+        basis = likeness.orthogonalizer(ops, rivals) @ rivals
+
+        # Take the rivals out of each place's steering vector, and bring it back near unit length.
+        overlaps = ops.scaled(ballot.steering @ ops.flipped(ops.conj(basis)), is_rival)
+        steering = ballot.steering - overlaps @ basis
+        steering_lengths = ops.sqrt(ops.total(ops.power(steering)) + _RESIDUAL_FLOOR)
+        steering = ops.scaled(steering, 1 / steering_lengths)
+
+        # Find the share of each bin's power that each place's rivals leave.
+        rival_shares = ops.power(likeness.beams(ops, self.bins, basis))
+        is_rival = ops.broadcast_to(is_rival, [ops.size(ballot.places), ops.size(rivals, 1)])
+        residual_shares = 1 - rival_shares @ ops.flipped(is_rival)
+
+        # That residual votes as a whole bin would.
+        beam_power = ops.power(likeness.beams(ops, self.bins, steering))
+        likenesses = beam_power / (residual_shares + _RESIDUAL_FLOOR)
+        return self.tally(self._votes(likenesses))
 
     def blurred(self, step: Tensor) -> "Voters":
-        """Return the voters with less weight on the waves that a step in m is too long for."""
-        fading = 1 / (1 + (self.wavenumbers * step) ** 2)
-        return replace(self, weights=self.weights * self.site.ops.single(fading)[:, None])
+        """Return the voters with less weight on the waves that are too short for a coarse search.
+
+        Args:
+            step: The change of the pattern from one place of the search to the next, in m.
+        """
+        attenuation = 1 / (1 + (self.wavenumbers * step) ** 2)
+        return replace(self, weights=self.weights * self.site.ops.single(attenuation)[:, None])
 
     def _at_rows(self, rows: Tensor) -> "Voters":
-        parts = (self.wavenumbers, self.whitening, self.bins, self.weights)
-        return Voters(self.site, *(self.site.ops.take(each, rows, 0) for each in parts))
-
-    def strongest(self, count: Tensor) -> "Voters":
-        """Return the voters at those wavenumbers, so many of them, that weigh most."""
+        """Return the voters at the wavenumbers that have these indices."""
         ops = self.site.ops
-        return self._at_rows(ops.largest(ops.sum(self.weights, axis=1), count))
+        return Voters(
+            site=self.site,
+            wavenumbers=ops.take(self.wavenumbers, rows, 0),
+            whitening=ops.take(self.whitening, rows, 0),
+            bins=ops.take(self.bins, rows, 0),
+            weights=ops.take(self.weights, rows, 0),
+        )
+
+    def heaviest(self, count: Tensor) -> "Voters":
+        """Return the voters at the wavenumbers that have most weight.
+
+        Args:
+            count: How many wavenumbers are kept at most.
+        """
+        ops = self.site.ops
+        row_weights = ops.sum(self.weights, axis=1)
+        return self._at_rows(ops.largest(row_weights, count))
 
     def thinned(self, step: int) -> "Voters":
-        """Return the voters at the heaviest of each so many wavenumbers, with the whole weight."""
+        """Return the voters at the heaviest wavenumber of each group, with weights that add to 1.
+
+        Args:
+            step: How many neighbouring wavenumbers make a group. It must divide R.
+        """
         ops = self.site.ops
-        groups = ops.reshape(ops.sum(self.weights, axis=1), (-1, step))
-        kept = self._at_rows(step * ops.arange(ops.size(groups)) + ops.largest(groups, 1)[:, 0])
+        row_weights = ops.sum(self.weights, axis=1)
+        groups = ops.reshape(row_weights, (-1, step))
+        group_starts = step * ops.arange(ops.size(groups))
+        kept = self._at_rows(group_starts + ops.largest(groups, 1)[:, 0])
         return replace(kept, weights=kept.weights / ops.sum(kept.weights))
