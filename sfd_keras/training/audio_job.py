@@ -1,4 +1,8 @@
-"""What ``sfd train --audio`` trains, and for how long."""
+"""What ``sfd train --audio`` trains, and for how long.
+
+Each scene is shown to the networks several times, so the length of this training is counted in
+*showings*.
+"""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -11,22 +15,30 @@ from sfd_keras.store.card import AUDIO_KIND
 from sfd_keras.store.stage import PRESETS, Stage
 
 
-class _Preset(NamedTuple):
-    share: float  #: Of the showings that the family's recipe has.
-    validation_scenes: int
-    history_rows: int
+class _AudioPreset(NamedTuple):
+    """What a preset means for the networks for recordings."""
+
+    share: float  #: Its share of the showings that the family's recipe has.
+    validation_scenes: int  #: The number of scenes that are held out, at an effort of 1 or more.
+    history_rows: int  #: How many times at most the losses are recorded.
 
 
-_PRESETS = {"quick": _Preset(0.075, 16, 5), "standard": _Preset(1, 64, 10)}
+#: The presets by their names. The paper has none for recordings.
+_PRESETS = {
+    "quick": _AudioPreset(share=0.075, validation_scenes=16, history_rows=5),
+    "standard": _AudioPreset(share=1, validation_scenes=64, history_rows=10),
+}
+#: At least so many scenes are held out, however small the effort is.
+_FEWEST_VALIDATION_SCENES = 2
 
 
 @dataclass(frozen=True)
 class AudioJob:
-    """One training of the networks for recordings. ``effort`` multiplies the preset's length."""
+    """One training of the networks for recordings. Bad options raise an ``InputError``."""
 
-    preset: str = "standard"
-    seed: int = 0
-    effort: float = 1.0
+    preset: str = "standard"  #: The length of the training, "quick" or "standard".
+    seed: int = 0  #: It fixes the first weights and every scene.
+    effort: float = 1.0  #: It multiplies the preset's number of showings.
 
     def __post_init__(self) -> None:
         if one_of(self.preset, PRESETS) not in _PRESETS:
@@ -46,29 +58,31 @@ class AudioJob:
 
     @property
     def stage(self) -> Stage:
-        """Its one stage, in which the separator and the localizer learn together."""
+        """The job's one stage, in which the separator and the localizer learn together."""
         (stage,) = self.family.recipe[AUDIO_KIND]
-        showings = round(_PRESETS[self.preset].share * stage.samples)
-        return replace(stage, samples=math.ceil(self.effort * showings))
+        preset_showings = round(_PRESETS[self.preset].share * stage.samples)
+        return replace(stage, samples=math.ceil(self.effort * preset_showings))
 
     @property
     def validation_scenes(self) -> int:
-        """How many scenes are held out. A shortened training has fewer."""
-        return max(round(_PRESETS[self.preset].validation_scenes * min(self.effort, 1)), 2)
+        """The number of scenes that are held out. An effort under 1 has fewer."""
+        shortening = min(self.effort, 1)
+        scenes = round(_PRESETS[self.preset].validation_scenes * shortening)
+        return max(scenes, _FEWEST_VALIDATION_SCENES)
 
     @property
     def history_rows(self) -> int:
-        """How often the loss on those is recorded."""
+        """How many times at most the losses are recorded."""
         return _PRESETS[self.preset].history_rows
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """What a card says of the job, and by which a finished one is known."""
+        """What the card records of the job, in its JSON form. A finished job is known by it."""
         return {**asdict(self), "effort": float(self.effort)}
 
     @property
     def command(self) -> str:
-        """The command that trains the same model again."""
+        """The command that runs the same job again."""
         return (
             f"sfd train --audio --preset {self.preset} --effort {self.effort:g} --seed {self.seed}"
         )

@@ -1,4 +1,13 @@
-"""Where training runs: one device, all local GPUs, or the cluster that ``TF_CONFIG`` names."""
+"""Where a training runs: on one device, on all local GPUs, or on the cluster in ``TF_CONFIG``.
+
+A *replica* is one device's copy of the network. A *worker* is one process of a cluster, and the
+*chief* is the one worker that writes files and reports. Without a cluster, this process is the
+chief.
+
+Every worker runs the same command with its own ``index`` in ``TF_CONFIG``, and all share one folder
+for the models. If a worker dies, they are all started again, and the job resumes. TensorFlow's
+cluster traffic is not authenticated, so it belongs on a private network.
+"""
 
 import contextlib
 import functools
@@ -11,18 +20,21 @@ from sfd_keras.graph.runtime import tf
 
 
 def _cluster_size() -> int:
-    """Checked here because TensorFlow waits for ever on some faults and is cryptic on the rest."""
+    """Return how many workers ``TF_CONFIG`` names, which is 0 if it is not set.
+
+    It is checked here, because TensorFlow waits for ever on some faults and is cryptic on the rest.
+    """
     try:
         config = json.loads(os.environ.get("TF_CONFIG") or "{}")
         cluster = config.get("cluster", {})
         if cluster:
+            # Only chiefs and workers take part, and this process must have a host and a port.
             task = config["task"]
-            if (
-                set(cluster) - {"chief", "worker"}
-                or ":" not in cluster[task["type"]][task["index"]]
-            ):
+            unknown_roles = set(cluster) - {"chief", "worker"}
+            address = cluster[task["type"]][task["index"]]
+            if unknown_roles or ":" not in address:
                 raise ValueError
-        return sum(map(len, cluster.values()))
+        return sum(len(addresses) for addresses in cluster.values())
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(
             'TF_CONFIG is malformed; unset it, or give {"cluster": {"worker": ["host:port", ...]}, '
@@ -32,7 +44,10 @@ def _cluster_size() -> int:
 
 @functools.cache
 def default_strategy() -> tf.distribute.Strategy:
-    """Call this before any other TensorFlow work: a cluster cannot be joined later."""
+    """Return the strategy for the cluster, or else for all local GPUs, or else for one device.
+
+    Call this before any other TensorFlow work, since a cluster cannot be joined later.
+    """
     if _cluster_size() > 1:
         return tf.distribute.MultiWorkerMirroredStrategy()
     if len(tf.config.list_logical_devices("GPU")) > 1:
@@ -40,18 +55,26 @@ def default_strategy() -> tf.distribute.Strategy:
     return tf.distribute.get_strategy()
 
 
-def described(strategy: tf.distribute.Strategy) -> str:
-    """The devices that train, for people."""
+def description(strategy: tf.distribute.Strategy) -> str:
+    """Return the words that tell a user which of this machine's devices train.
+
+    Args:
+        strategy: The strategy in use. Its replicas are counted if these devices are not all.
+    """
     gpus = tf.config.get_visible_devices("GPU")
     names = [tf.config.experimental.get_device_details(gpu).get("device_name") for gpu in gpus]
-    here = ", ".join(name or "a GPU" for name in names) or "the CPU (no GPU was found)"
+    gpu_names = ", ".join(name or "a GPU" for name in names)
+    local_devices = gpu_names or "the CPU (no GPU was found)"
+
     replicas = strategy.num_replicas_in_sync
-    return here + (f", among {replicas} replicas" if replicas > max(len(gpus), 1) else "")
+    if replicas > max(len(gpus), 1):
+        return f"{local_devices}, among {replicas} replicas"
+    return local_devices
 
 
 @contextlib.contextmanager
 def explaining_failures() -> Iterator[None]:
-    """Turn the loss of a worker, or a full device, into one line."""
+    """Turn the loss of a worker, or a full device, into an ``InputError`` of one line."""
     errors = tf.errors
     try:
         yield
@@ -64,11 +87,21 @@ def explaining_failures() -> Iterator[None]:
 
 
 def is_chief(strategy: tf.distribute.Strategy) -> bool:
-    """Whether this process is the one that writes."""
+    """Return whether this process is the one that writes files and reports.
+
+    Args:
+        strategy: The strategy in use, which knows this process's role.
+    """
     return bool(strategy.extended.should_checkpoint)
 
 
 def barrier(strategy: tf.distribute.Strategy) -> None:
-    """Return once every worker has called this."""
+    """Wait until every worker has called this.
+
+    Args:
+        strategy: The strategy that joins the workers.
+    """
     if strategy.num_replicas_in_sync > 1:
-        strategy.reduce("SUM", strategy.run(lambda: tf.ones(())), axis=None).numpy()
+        # A sum over all replicas has no value until each of them has given its part.
+        ones = strategy.run(lambda: tf.ones(()))
+        strategy.reduce("SUM", ones, axis=None).numpy()

@@ -1,4 +1,11 @@
-"""Which stored models a job has already produced, builds on, or starts from."""
+"""Which stored models a job has already produced, builds on, or starts from.
+
+A *warm start* begins with the weights of a *donor*: the stored model for the same problem whose
+wavenumber is nearest. It needs far less effort than a start from nothing.
+
+A command has not meant the same family in every release. So this module also finds out whether a
+folder's checkpoints and models stem from an earlier meaning of a command.
+"""
 
 import time
 from dataclasses import replace
@@ -10,97 +17,147 @@ from sfd_keras.simulation.imperfections import NONE
 from sfd_keras.store import catalogue
 from sfd_keras.store.card import Card
 from sfd_keras.store.catalogue import Model
+from sfd_keras.training.checkpoint import CHECKPOINT_FOLDER
 from sfd_keras.training.job import Job
 
-#: How long a worker waits for the chief's model to show on a network file system.
+#: A worker waits so many seconds for the chief's model to show on a network file system.
 _SHARED_FOLDER_SECONDS = 90
 
 
-def _relatives(job: Job, folder: Path, k: float | None) -> list[Model]:
+def _models_for_problem(job: Job, folder: Path, wavenumber: float | None) -> list[Model]:
     """Return a folder's models for the job's problem, at a wavenumber in rad/m or at any."""
 
-    def is_relative(card: Card) -> bool:
-        has_same_ends = card.sources == job.count and card.counts == (job.sources is None)
-        has_same_setting = card.setup.fits(job.setup.microphones, k, job.setup.region)
-        is_for_band = card.setup.is_band or job.setup.is_band
+    def is_for_problem(card: Card) -> bool:
+        has_same_count = card.sources == job.count and card.counts == (job.sources is None)
+        has_same_setup = card.setup.fits(job.setup.microphones, wavenumber, job.setup.region)
+        either_has_band = card.setup.is_band or job.setup.is_band
         return (
             card.kind == job.kind
             and card.table == job.table
-            and has_same_ends
-            and has_same_setting
-            and (not is_for_band or card.setup.band == job.setup.band)
+            and has_same_count
+            and has_same_setup
+            and (not either_has_band or card.setup.band == job.setup.band)
         )
 
-    return [model for model in catalogue.models_in(folder) if is_relative(model.card)]
+    return [model for model in catalogue.models_in(folder) if is_for_problem(model.card)]
 
 
-def finished(job: Job, folder: Path) -> Model | None:
-    """Return the model in a folder that this job made. A warm start takes any for its scenes."""
+def finished_model(job: Job, folder: Path) -> Model | None:
+    """Return the model that a job has already made, or None if it is still to be trained.
+
+    Args:
+        job: The job. For a warm start, any model for the same problem and scenes will do.
+            Otherwise the model must have the job's recipe, and must not have had a donor.
+        folder: The folder of models that is searched.
+    """
     recipe = job.recipe
-    for model in _relatives(job, folder, job.setup.wavenumber):
+    for model in _models_for_problem(job, folder, job.setup.wavenumber):
         card = model.card
-        if card.background != job.background or card.data != recipe.get("data"):
+        has_same_scenes = card.background == job.background and card.data == recipe.get("data")
+        if not has_same_scenes:
             continue
         has_same_recipe = all(card.training.get(key) == value for key, value in recipe.items())
-        if job.warm_start or (has_same_recipe and not card.training.get("started_from")):
+        had_donor = bool(card.training.get("started_from"))
+        if job.warm_start or (has_same_recipe and not had_donor):
             return model
     return None
 
 
-def await_finished(job: Job, folder: Path) -> Model:
-    """``finished``, for a job that the chief has just written."""
+def await_finished_model(job: Job, folder: Path) -> Model:
+    """Return the model that the chief has just written, and wait if it does not show at once.
+
+    Args:
+        job: The job that has been trained.
+        folder: The folder of models, which all workers share.
+
+    Raises:
+        InputError: If the model does not show in time.
+    """
     for _ in range(_SHARED_FOLDER_SECONDS):
-        if model := finished(job, folder):
+        model = finished_model(job, folder)
+        if model:
             return model
         time.sleep(1)
     raise InputError(f"{job.name} did not appear in {folder}; give all workers one shared --models")
 
 
 def localizer_for(job: Job, folder: Path) -> Model | None:
-    """The trained localizer that a two-stage job builds on."""
+    """Return the trained localizer that a job builds on, or None if it builds on none.
+
+    Args:
+        job: The job that is about to be trained.
+        folder: The folder of models that is searched.
+
+    Raises:
+        InputError: If the job needs a localizer that the folder lacks.
+    """
     if job.localizer is None:
         return None
-    model = finished(job.localizer, folder)
+    model = finished_model(job.localizer, folder)
     if model is None:
         raise InputError(f"{folder} has no {job.localizer.name}; train it first (--sources 1)")
     return model
 
 
 def donor_for(job: Job, folder: Path) -> Model | None:
-    """For a warm start, the model in ``folder`` of the same kind with the nearest wavenumber."""
+    """Return the model that a warm start begins with, or None if there is no such model.
+
+    Args:
+        job: The job that is about to be trained. It has no donor unless it is a warm start.
+        folder: The folder of models that is searched.
+    """
     if not job.warm_start:
         return None
     recipe = job.recipe
-    models = [
-        model
-        for model in _relatives(job, folder, None)
-        if all(model.card.training.get(key) == recipe.get(key) for key in ("layers", "design"))
-    ]
-    k = job.setup.wavenumber
-    return min(models, key=lambda model: abs(model.card.setup.wavenumber - k), default=None)
+    wavenumber = job.setup.wavenumber
+
+    def has_same_layers(model: Model) -> bool:
+        training = model.card.training
+        return all(training.get(key) == recipe.get(key) for key in ("layers", "design"))
+
+    def wavenumber_gap(model: Model) -> float:
+        return abs(model.card.setup.wavenumber - wavenumber)
+
+    donors = [model for model in _models_for_problem(job, folder, None) if has_same_layers(model)]
+    return min(donors, key=wavenumber_gap, default=None)
 
 
-def outward(jobs: list[Job], folder: Path) -> list[Job]:
-    """``jobs`` nearest first to a stored model, so that each warm start has a close neighbour."""
+def nearest_to_donor_first(jobs: list[Job], folder: Path) -> list[Job]:
+    """Return jobs sorted outwards from the stored models, so that each warm start has a near donor.
 
-    def gap(job: Job) -> float:
+    Args:
+        jobs: The jobs. Those without a donor come first, and keep their order.
+        folder: The folder of models that is searched.
+    """
+
+    def wavenumber_gap(job: Job) -> float:
         donor = donor_for(job, folder)
         return abs(donor.card.setup.wavenumber - job.setup.wavenumber) if donor else 0.0
 
-    return sorted(jobs, key=gap)
+    return sorted(jobs, key=wavenumber_gap)
 
 
 def checkpoint_path(job: Job, folder: Path, replicas: int) -> Path:
-    """Where the job's unfinished training is kept."""
-    return folder / ".checkpoints" / f"{job.name}-{job.fingerprint(job.warm_start, replicas)}.npz"
+    """Return the file in which a job's unfinished training is kept.
+
+    Args:
+        job: The job, whose fingerprint is in the file's name.
+        folder: The folder of models.
+        replicas: The number of devices that train. Another number gives other steps, and so
+            another file.
+    """
+    fingerprint = job.fingerprint(job.warm_start, replicas)
+    return folder / CHECKPOINT_FOLDER / f"{job.name}-{fingerprint}.npz"
 
 
-def _up_to_release_3(job: Job, has_open_layers: bool) -> list[Job]:
-    """Return what the job's command meant up to release 3, the latest first."""
+def _meanings_up_to_release_3(job: Job, has_open_layers: bool) -> list[Job]:
+    """Return the jobs that the same command meant up to release 3, the latest first."""
+    # A job with any of these options had no other meaning then.
     if job.sources is None or job.table or job.imperfections != NONE:
         return []
 
-    # Only a band was steered then.
+    # A band, or a family that the user named, has another meaning only if that family has been
+    # redesigned. Only a band was steered then.
     if job.setup.is_band or not has_open_layers:
         has_changed = job.layers in EARLIER_FAMILIES[3]
         was_possible = job.setup.is_band == job.family.is_steered
@@ -112,24 +169,33 @@ def _up_to_release_3(job: Job, has_open_layers: bool) -> list[Job]:
     return [replace(job, layers="beams"), replace(job, layers="complex", release=3)]
 
 
-def _as_before(job: Job, has_open_layers: bool) -> list[Job]:
-    """Return what the job's command meant in earlier releases, the latest first."""
+def _earlier_meanings(job: Job, has_open_layers: bool) -> list[Job]:
+    """Return the jobs that the same command meant in earlier releases, the latest first."""
     if job.data is not None:
         return []
     in_release_4 = [replace(job, release=4)] if job.layers in EARLIER_FAMILIES[4] else []
-    return in_release_4 + _up_to_release_3(job, has_open_layers)
+    return in_release_4 + _meanings_up_to_release_3(job, has_open_layers)
 
 
 def as_begun(job: Job, folder: Path, replicas: int, has_open_layers: bool) -> Job:
-    """The job as an earlier release took its command, if ``folder`` has begun it so.
+    """Return the job as an earlier release took its command, if the folder has begun it so.
 
     The same command then resumes or skips what it began, rather than starting afresh.
+
+    Args:
+        job: The job as this release takes the command. It is returned if no other was begun.
+        folder: The folder of models, with its checkpoints.
+        replicas: The number of devices that train.
+        has_open_layers: Whether the user named no family.
     """
-    for earlier in _as_before(job, has_open_layers):
-        steps = [each for each in (earlier, earlier.localizer) if each]
-        if any(checkpoint_path(each, folder, replicas).exists() for each in steps):
-            return earlier
-        stored = donor_for if job.warm_start else finished
-        if stored(earlier, folder) and not stored(job, folder):
+    stored_model = donor_for if job.warm_start else finished_model
+    for earlier in _earlier_meanings(job, has_open_layers):
+        # The earlier job, or the localizer that it builds on, may have been interrupted.
+        for part in (earlier, earlier.localizer):
+            if part and checkpoint_path(part, folder, replicas).exists():
+                return earlier
+
+        # The folder may also have a model or a donor for the earlier job, and none for this one.
+        if stored_model(earlier, folder) and not stored_model(job, folder):
             return earlier
     return job

@@ -1,4 +1,8 @@
-"""Training one model from start, or from its checkpoint, to a folder in the store."""
+"""Training one model for snapshots, from the start or from its checkpoint, into the store.
+
+The model is a folder with the network, its loss history and its card. No model is ever replaced:
+another recipe for the same problem gets a suffix such as "-2".
+"""
 
 import shlex
 import time
@@ -21,7 +25,8 @@ from sfd_keras.training.job import Job
 from sfd_keras.training.loop import StageTrainer, Trainer
 from sfd_keras.training.report import TrainingLog
 
-#: Rows of the loss history in a stage; the paper's recipe gets one for each epoch or ten.
+#: The rows of the loss history in a stage, for each preset. The paper's recipe gets one for each
+#: of the localizer's epochs, and for each ten of the separator's.
 _HISTORY_ROWS = {"quick": 15, "standard": 30, "paper": 1000}
 #: So many steps are timed to tell how long a stage will take.
 _TIMED_STEPS = 10
@@ -33,61 +38,80 @@ def build_network(
     """Return the job's network as its training begins.
 
     Args:
-        job: What is to be trained.
-        localizer: The trained one-source model that a two-stage job builds on.
+        job: What is to be trained. Its seed fixes the weights that start from nothing.
+        localizer: The trained one-source model that a two-stage job builds on. Without it, the
+            localizer starts from nothing.
         donor: The model that a warm start takes its weights from.
     """
     keras.utils.set_random_seed(job.seed)
     family = job.family
-    has_one_stage = job.sources == 1 or job.kind == "baseline"
+    is_localizer_alone = job.sources == 1 or job.kind == "baseline"
 
     # Without fixed layers for one frequency, a donor can serve just as it is.
-    if donor and not family.is_steered and (has_one_stage or family.is_tuned_whole):
+    if donor and not family.is_steered and (is_localizer_alone or family.is_tuned_whole):
         return inference.load(donor)
-    if has_one_stage:
+
+    # Otherwise the layers are built for this frequency, and a donor gives only its weights.
+    if is_localizer_alone:
         network = family.localizer(Blueprint.of(job.setup, job.count))
         if donor:
             network.set_weights(inference.load(donor).get_weights())
         return network
-
     separator = family.separator(Blueprint.of(job.setup, job.sources))
     if donor:
-        separator.set_weights(inference.load(donor).get_layer(SEPARATOR).get_weights())
+        donor_separator = inference.load(donor).get_layer(SEPARATOR)
+        separator.set_weights(donor_separator.get_weights())
     if localizer:
         return build_two_stage(separator, inference.load(localizer))
     return build_two_stage(separator, family.localizer(Blueprint.of(job.setup, 1)))
 
 
 def expected_seconds(job: Job, strategy: tf.distribute.Strategy | None = None) -> float:
-    """Return the seconds that the whole job would take here, from a few steps of each stage."""
+    """Return how many seconds a whole job would take here, from a few steps of each stage.
+
+    Args:
+        job: The job, which is timed on a network that is then thrown away.
+        strategy: The devices that train. By default they are all that there are.
+    """
     strategy = strategy or devices.default_strategy()
     with strategy.scope():
         network = build_network(job)
-    total = 0.0
+    total_seconds = 0.0
     for stage in job.stages:
+        # The first step traces the graph, and so is not timed.
         trainer = StageTrainer(network, stage, job, strategy)
         trainer.advance()
+
         began = time.perf_counter()
         for _ in range(_TIMED_STEPS):
             trainer.advance()
-        total += (time.perf_counter() - began) / _TIMED_STEPS * trainer.steps
-    return total
+        step_seconds = (time.perf_counter() - began) / _TIMED_STEPS
+        total_seconds += step_seconds * trainer.steps
+    return total_seconds
 
 
 def train(
-    job: Job, folder: Path, report: TrainingLog, strategy: tf.distribute.Strategy | None = None
+    job: Job, folder: Path, log: TrainingLog, strategy: tf.distribute.Strategy | None = None
 ) -> Model:
-    """Train ``job`` into a new model under ``folder``, resuming its checkpoint if there is one.
+    """Train a job, from its checkpoint if it has one, and return its newly stored model.
 
-    The localizer that it builds on must be in ``folder`` already. In a cluster every worker calls
-    this with the same, shared ``folder``, and only the chief writes to it.
+    In a cluster every worker calls this, and only the chief writes.
+
+    Args:
+        job: What is to be trained.
+        folder: The folder of models, which all workers share. The localizer that the job builds on
+            must be there already.
+        log: Where the progress is shown.
+        strategy: The devices that train. By default they are all that there are.
     """
     strategy = strategy or devices.default_strategy()
     is_chief = devices.is_chief(strategy)
     replicas = strategy.num_replicas_in_sync
+
+    # Build the network on what the folder has for it.
     localizer = lineage.localizer_for(job, folder)
     donor = lineage.donor_for(job, folder)
-    path = lineage.checkpoint_path(job, folder, replicas)
+    checkpoint = lineage.checkpoint_path(job, folder, replicas)
     with strategy.scope():
         network = build_network(job, localizer, donor)
 
@@ -95,23 +119,27 @@ def train(
         return StageTrainer(network, stage, job, strategy, step)
 
     course = Course(job.name, job.stages, trainer_for, _HISTORY_ROWS[job.preset])
-    progress = run_course(course, network, path, report, is_chief)
+    progress = run_course(course, network, checkpoint, log, is_chief)
+
+    # The checkpoint is deleted only after the model is stored, so that a kill loses nothing.
     if is_chief:
         training = {
             **job.recipe,
             **progress.totals,
             "replicas": replicas,
             "parameters": network.count_params(),
-            "localizer": localizer and localizer.folder.name,
-            "started_from": donor and donor.folder.name,
+            "localizer": localizer.folder.name if localizer else None,
+            "started_from": donor.folder.name if donor else None,
         }
-        _publish(job, network, training, progress, folder, donor)
-        path.unlink(missing_ok=True)
+        _store_model(job, network, training, progress, folder, donor)
+        checkpoint.unlink(missing_ok=True)
+
+    # The other workers wait for the chief, since their next job may build on this model.
     devices.barrier(strategy)
-    return lineage.await_finished(job, folder)
+    return lineage.await_finished_model(job, folder)
 
 
-def _publish(
+def _store_model(
     job: Job,
     network: keras.Model,
     training: dict,
@@ -119,15 +147,31 @@ def _publish(
     folder: Path,
     donor: Model | None,
 ) -> None:
-    """Write the model under a name that nothing else has."""
+    """Write a model under a name that nothing else has. Its folder appears whole, or not at all.
+
+    Args:
+        job: The job that was trained.
+        network: The trained network.
+        training: What the card is to say of the training, but for its command.
+        progress: The finished training's progress, with the loss history.
+        folder: The folder of models.
+        donor: The model that a warm start began with.
+    """
     target = free_folder(folder, job.name)
     with files.atomic(target) as draft:
         draft.mkdir()
-        command = command_of(job, shlex.quote(str(target / ARRAY_FILE)), donor)
-        if str(target / ARRAY_FILE) in command:
+
+        # An array that was given as numbers gets a file in the model's folder, for the command.
+        array_file = str(target / ARRAY_FILE)
+        command = command_of(job, shlex.quote(array_file), donor)
+        if array_file in command:
             header = ["x (m)", "y (m)", "z (m)"]
             files.write_csv(draft / ARRAY_FILE, header, job.setup.microphones.tolist())
-        held_out = None if job.data is None else job.data.split()[1]
+
+        # A model that has learned from a set gets its figures from the part that was held out.
+        held_out = None
+        if job.data is not None:
+            _, held_out = job.data.split()
         training = {**training, "command": command}
         write_model(draft, network, job.kind, job.setup, training, held_out)
         progress.write_history(draft / HISTORY_FILE)
