@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test smoke lint docs benchmark
 
 demo: $(VENV)/.sfd
 	mkdir -p demo
@@ -17,10 +17,17 @@ demo: $(VENV)/.sfd
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --durations 10
 
+# Every benchmark runs at a tiny size. That shows that it works, and its figures mean nothing.
+smoke: $(VENV)/.dev
+	$(BIN)/python -m benchmarks --small
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

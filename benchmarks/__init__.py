@@ -1,1 +1,34 @@
-"""The measurements behind docs/speed.md and docs/trust.md. Run ``python -m benchmarks``."""
+"""The measurements behind the manual's results. Run ``python -m benchmarks``."""
+
+#: Each is a module with a function ``run(small)``.
+NAMES = (
+    "acoular",
+    "crowded",
+    "scaling",
+    "recordings",
+    "graph",
+    "training",
+    "trust",
+    "propagation",
+    "talkers",
+    "tracking",
+    "backgrounds",
+    "hard_arrays",
+    "listening",
+    "fuzz",
+    "suite",
+    "corpus",
+    "machine",
+    "ranking",
+    "workshops",
+    "directivity",
+    "calibration",
+    "meetings",
+    "fields",
+    "networks",
+    "ablation",
+    "own_room",
+    "tuning",
+    "audio",
+    "audio_ablation",
+)

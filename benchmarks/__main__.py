@@ -6,25 +6,7 @@ import sys
 
 import click
 
-NAMES = ("acoular", "crowded", "scaling", "recordings", "graph", "training", "trust")
-NAMES += ("propagation", "talkers", "tracking", "backgrounds", "hard_arrays", "listening", "fuzz")
-NAMES += (
-    "suite",
-    "corpus",
-    "machine",
-    "ranking",
-    "workshops",
-    "directivity",
-    "calibration",
-    "meetings",
-    "fields",
-    "networks",
-    "ablation",
-    "own_room",
-    "tuning",
-    "audio",
-    "audio_ablation",
-)
+from benchmarks import NAMES
 
 
 @click.command()

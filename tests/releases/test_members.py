@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from releases.members import of_public_classes
 
 import sfd_keras as sfd
+from releases.members import of_public_classes
 from support import PLACES, SPHERE, green
 
 
