@@ -1,4 +1,4 @@
-"""The shipped model that finds the count too, and the real conditions that it is trained in."""
+"""The shipped model that finds the count too, and the rough scenes that it is trained on."""
 
 import sys
 
@@ -10,7 +10,19 @@ import sfd_keras as sfd
 from sfd_keras import networks
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.data import conditions
-from support import AMPLITUDES, PLACES, SPHERE, ball, gaussian, green, miss, noisy, pressure, warned
+from support import (
+    AMPLITUDES,
+    BALL,
+    PLACES,
+    SPHERE,
+    ball,
+    gaussian,
+    green,
+    miss,
+    noisy,
+    pressure,
+    warned,
+)
 
 THREE = np.vstack([PLACES, [0.1, 0.5, 0.4]])
 #: A monopole, a dipole and a cardioid, from the closed form of a monopole alone.
@@ -46,13 +58,24 @@ def test_its_fields_are_the_sources_own_and_add_up(model):
 
 
 @pytest.mark.parametrize("stage", ["separator", "localizer"])
-def test_its_convolutions_carry_weight(model, stage):
+def test_its_convolutions_have_learned_what_no_untrained_ones_know(model, stage):
+    """Each kernel is shuffled, which keeps its size and the signal's path, but not its training."""
+    rng = np.random.default_rng(0)
+    places = BALL.sample(rng, (40, 2))
+    observed = pairs(noisy(pressure(places), 20))
+
+    def share_right():
+        found = np.asarray(model(observed)["positions"])[:, :2]
+        return np.mean([miss(*scene) < 0.03 for scene in zip(found, places, strict=True)])
+
+    assert share_right() >= 0.95
     weights = model.get_weights()
     try:
         for layer in model.get_layer(stage)._flatten_layers():
             if isinstance(layer, keras.layers.Conv2D):
-                layer.kernel.assign(0 * layer.kernel)
-        assert miss(model(pairs(DIRECTIONAL[None]))["positions"][0, :3], THREE) > 0.15
+                kernel = layer.kernel.numpy()
+                layer.kernel.assign(rng.permutation(kernel.ravel()).reshape(kernel.shape))
+        assert share_right() < 0.5
     finally:
         model.set_weights(weights)
 
