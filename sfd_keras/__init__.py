@@ -35,7 +35,7 @@ from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.reading import read_recording
 from sfd_keras.pipeline.track import track
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Ball",
