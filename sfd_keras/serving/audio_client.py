@@ -15,31 +15,44 @@ from sfd_keras.store.card import AUDIO_NAME
 def _connect(url: str, timeout: float) -> tuple[str, int]:
     """Return the URL of the model's present version, and the most samples that it takes."""
     url = client.server_url(url)
+    model_url = url if client.names_model(url) else f"{url}/v1/models/{AUDIO_NAME}"
     try:
-        version = client.pinned(
-            url if client.names_model(url) else f"{url}/v1/models/{AUDIO_NAME}", timeout
-        )
+        version_url = client.version_url_of(model_url, timeout)
     except rest.NotServed:
         raise InputError(
             f"there is no model for recordings at {url}; export one with 'sfd export --audio', or "
             "give --freq for a tone"
         ) from None
-    most_samples = client.described(version, timeout).get("most_samples")
-    if not isinstance(most_samples, int):
+
+    # Only the export for recordings states a limit on the samples.
+    max_samples = client.fetch_facts(version_url, timeout).get("most_samples")
+    if not isinstance(max_samples, int):
         raise InputError(
-            f"{version} takes no recording; name a model from 'sfd export --audio', or give --freq"
+            f"{version_url} takes no recording; name a model from 'sfd export --audio', or give "
+            "--freq"
         )
-    return version, most_samples
+    return version_url, max_samples
 
 
 def served_findings(url: str, take: Take, site: Site, timeout: float) -> tuple[Findings, str]:
-    """Return what a server finds in a take in a free field, and the URL of the model's version."""
+    """Send a take to a server, which analyses it for a free field.
+
+    Args:
+        url: The address of the server, or of one of its models, versions or labels.
+        take: The recording. All of it is sent in one request.
+        site: The microphones' positions and the speed of sound.
+        timeout: How long to wait for each answer, in seconds.
+
+    Returns:
+        What the networks find, and the URL of the model's version that answered.
+    """
     timeout = client.checked_timeout(timeout)
-    version, most_samples = _connect(url, timeout)
+    version_url, max_samples = _connect(url, timeout)
     channels = len(site.microphones)
-    if take.length * channels > most_samples:
+    if take.length * channels > max_samples:
+        longest_seconds = max_samples / channels / take.rate
         raise InputError(
-            f"{version} takes up to {most_samples / channels / take.rate:.4g} s of {channels} "
+            f"{version_url} takes up to {longest_seconds:.4g} s of {channels} "
             "channels at this rate; give a shorter --time, or drop --server"
         )
 
@@ -51,13 +64,16 @@ def served_findings(url: str, take: Take, site: Site, timeout: float) -> tuple[F
         "speed_of_sound": [float(site.speed)],
         "microphones": [site.microphones.tolist()],
     }
-    outputs = client.predict(version, "findings", inputs, timeout)
+    outputs = client.predict(version_url, "findings", inputs, timeout)
+
+    # Each output has one row, which is this take's.
     try:
         is_valid = bool(outputs["valid"][0])
-        findings = Findings(*(np.array(outputs[name][0], float) for name in Findings._fields))
-        findings.positions.reshape(MOST_SOURCES, 3)
+        fields = [np.array(outputs[name][0], float) for name in Findings._fields]
+        findings = Findings(*fields)
+        findings.positions.reshape(MOST_SOURCES, 3)  # This raises if their number is wrong.
     except (LookupError, TypeError, ValueError):
-        raise client.foreign(version) from None
+        raise client.foreign_model_error(version_url) from None
     if not is_valid:
-        raise InputError(f"{version} found no answer; check the recording, or drop --server")
-    return findings, version
+        raise InputError(f"{version_url} found no answer; check the recording, or drop --server")
+    return findings, version_url

@@ -1,4 +1,7 @@
-"""Writing the networks for recordings as the next version of a SavedModel."""
+"""Writing the networks for recordings as the next version of a SavedModel.
+
+In shapes, N counts samples and M microphones.
+"""
 
 import base64
 import io
@@ -20,25 +23,48 @@ from sfd_keras.simulation.audio.speech import speech
 from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.store.card import AUDIO_NAME
 
-#: The example is a second of one voice from this azimuth, at a ring of four with this radius in m.
-_AZIMUTH_DEG, _RADIUS = 60.0, 0.04
+#: The voice in the example request comes from this azimuth, in degrees.
+_EXAMPLE_AZIMUTH_DEG = 60.0
+#: The example's array is a ring of four microphones with this radius, in m.
+_EXAMPLE_RADIUS_M = 0.04
+#: The example's positions are rounded to so many decimals of a metre.
+_EXAMPLE_DECIMALS = 6
+#: The example's voice peaks at this share of the full scale.
+_EXAMPLE_PEAK = 0.5
+#: The example's white noise has this standard deviation, as a share of the full scale.
+_EXAMPLE_NOISE_STD = 1e-3
 
 
-def _example() -> tuple[np.ndarray, np.ndarray]:
-    """Return the example's (N, M) samples and (M, 3) microphones."""
+def _example_take() -> tuple[np.ndarray, np.ndarray]:
+    """Return one second of a distant voice, (N, M), and the microphones that hear it, (M, 3)."""
     rng = np.random.default_rng(0)
-    microphones = _RADIUS * direction(np.arange(4) * np.pi / 2, np.zeros(4))
-    leads = microphones @ direction(np.radians(_AZIMUTH_DEG), np.array(0.0)) / SPEED_OF_SOUND
+    ring_azimuths = np.arange(4) * np.pi / 2
+    microphones = _EXAMPLE_RADIUS_M * direction(ring_azimuths, np.zeros(4))
+
+    # A plane wave reaches each microphone so many seconds before the ring's centre.
+    towards_voice = direction(np.radians(_EXAMPLE_AZIMUTH_DEG), np.array(0.0))
+    lead_seconds = microphones @ towards_voice / SPEED_OF_SOUND
+
+    # The leads are fractions of a sample, so they are applied as phases.
     hertz = np.fft.rfftfreq(RATE, 1 / RATE)[:, None]
-    spectra = np.fft.rfft(speech(rng, RATE, RATE))[:, None] * np.exp(2j * np.pi * hertz * leads)
-    samples = np.fft.irfft(spectra, axis=0)
-    samples = 0.5 * samples / np.abs(samples).max() + rng.normal(0, 1e-3, samples.shape)
-    return samples.astype(np.float32), microphones.round(6)
+    voice_spectrum = np.fft.rfft(speech(rng, RATE, RATE))[:, None]
+    spectra = voice_spectrum * np.exp(2j * np.pi * hertz * lead_seconds)
+    voice = np.fft.irfft(spectra, axis=0)
+
+    noise = rng.normal(0, _EXAMPLE_NOISE_STD, voice.shape)
+    samples = _EXAMPLE_PEAK * voice / np.abs(voice).max() + noise
+    return samples.astype(np.float32), microphones.round(_EXAMPLE_DECIMALS)
 
 
-def _write_extras(folder: Path, endpoints: dict[str, Endpoint]) -> None:
+def _batch_of_one(value: object) -> np.ndarray:
+    """Return bytes or numbers as an input with one row."""
+    dtype = object if isinstance(value, bytes) else np.float32
+    return np.array([value], dtype)
+
+
+def _write_requests(folder: Path, endpoints: dict[str, Endpoint]) -> None:
     """Write an example request with a WAV file, and requests that warm the server up."""
-    samples, microphones = _example()
+    samples, microphones = _example_take()
     wav = io.BytesIO()
     soundfile.write(wav, samples, RATE, "PCM_16", format="WAV")
     row = {
@@ -49,7 +75,7 @@ def _write_extras(folder: Path, endpoints: dict[str, Endpoint]) -> None:
     files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps(request))
 
     # Every signature is warmed up with the same take.
-    rows = {
+    examples = {
         "audio": samples,
         "wav": wav.getvalue(),
         "samples": samples.tobytes(),
@@ -58,24 +84,27 @@ def _write_extras(folder: Path, endpoints: dict[str, Endpoint]) -> None:
         "microphones": microphones.astype(np.float32),
         "query": np.float32(0),
     }
-
-    def batch_of(value: object) -> np.ndarray:
-        return np.array([value], object if isinstance(value, bytes) else np.float32)
-
-    calls = [
-        (signature, {spec.name: batch_of(rows[spec.name]) for spec in inputs})
-        for signature, (_, inputs) in endpoints.items()
-    ]
+    calls = []
+    for signature, endpoint in endpoints.items():
+        inputs = {spec.name: _batch_of_one(examples[spec.name]) for spec in endpoint.inputs}
+        calls.append((signature, inputs))
     write_warm_up(folder, AUDIO_NAME, calls)
 
 
 def export_audio(model: AudioModel, folder: Path) -> Path:
-    """Write ``folder``/sfd_audio/version and list it in the configuration. Return that path."""
+    """Export the networks for recordings, and return the path of the new version.
+
+    Args:
+        model: The stored networks.
+        folder: The export folder. The version is written under its ``sfd_audio``, and the model is
+            listed in its configuration.
+    """
+
+    def build() -> dict[str, Endpoint]:
+        return audio_endpoints(load_audio(model.folder))
 
     def write_extras(extras: Path, endpoints: dict[str, Endpoint]) -> None:
         model.card.write(extras)
-        _write_extras(extras, endpoints)
+        _write_requests(extras, endpoints)
 
-    return write_version(
-        folder, AUDIO_NAME, lambda: audio_endpoints(load_audio(model.folder)), write_extras
-    )
+    return write_version(folder, AUDIO_NAME, build, write_extras)

@@ -1,4 +1,8 @@
-"""Writing a trained model, or the gridless search, as the next version of a SavedModel."""
+"""Writing a trained model, or the gridless search, as the next version of a SavedModel.
+
+Beside its graph, a version has *extras*: files for the user, and the *warm-up* requests that the
+server makes of it while loading, so that the first real request is fast.
+"""
 
 import contextlib
 import json
@@ -24,23 +28,34 @@ from sfd_keras.simulation.scenes import SeedStream, draw_scenes
 from sfd_keras.store.card import OWN_LAYERS, TABLE_FILE, Card, model_name
 from sfd_keras.store.catalogue import Model
 
+#: The file among a version's extras in which TF Serving looks for warm-up requests.
 WARM_UP_FILE = "tf_serving_warmup_requests"
-_WARM_UP_BATCHES, _WARMED_UP = (1, 32), ("serving_default", "describe")
+#: Only these signatures are warmed up. The server optimises the graph anew for each one, which
+#: takes seconds. So the others wait for their first request, and a model starts several times as
+#: fast.
+_WARM_UP_SIGNATURES = ("serving_default", "describe")
+#: Each of those signatures gets a warm-up request with each of these numbers of rows.
+_WARM_UP_BATCH_SIZES = (1, 32)
 #: A model that counts gets an example of so many sources, so that its answer shows absent ones too.
 _EXAMPLE_SOURCES = 2
+#: The example scenes have this SNR, in dB.
+_EXAMPLE_SNR_DB = 20
 
 
-def _examples(offer: Offer) -> dict[str, np.ndarray]:
-    site, hertz = offer.site, float(np.mean(offer.band))
+def _example_inputs(offer: Offer) -> dict[str, np.ndarray]:
+    """Return rows for each input that a signature may have, from scenes in the band's middle."""
+    site = offer.site
+    hertz = float(np.mean(offer.band))
     setup = TrainingSetup(
         site.microphones, hertz, site.speed_of_sound, site.region, site.propagation
     )
-    count = max(_WARM_UP_BATCHES)
+    count = max(_WARM_UP_BATCH_SIZES)
     sources = _EXAMPLE_SOURCES if offer.counts else offer.sources
-    scenes = draw_scenes(setup, sources, count, 20, stream=SeedStream.VALIDATION)
+    scenes = draw_scenes(setup, sources, count, _EXAMPLE_SNR_DB, stream=SeedStream.VALIDATION)
     return {
         "pressure": to_pairs(scenes.pressure),
         "frequency": np.full(count, hertz),
+        # A field is infinite at its own sources, so the points are those of another scene.
         "points": scenes.positions[::-1],
         "query": np.zeros(count),
     }
@@ -49,41 +64,48 @@ def _examples(offer: Offer) -> dict[str, np.ndarray]:
 def write_warm_up(
     folder: Path, name: str, calls: Iterable[tuple[str, dict[str, np.ndarray]]]
 ) -> None:
-    """Write the requests, each a signature with its inputs, that a server makes as it loads."""
+    """Write the requests that a server makes of a model as it loads it.
+
+    Args:
+        folder: The version's folder of extras.
+        name: The name under which the model is served.
+        calls: For each request, the signature's name and its inputs by name.
+    """
     from tensorflow_serving.apis import prediction_log_pb2
 
     with tf.io.TFRecordWriter(str(folder / WARM_UP_FILE)) as writer:
         for signature, inputs in calls:
             log = prediction_log_pb2.PredictionLog()
-            predict = log.predict_log.request
-            predict.model_spec.name = name
-            predict.model_spec.signature_name = signature
-            for key, values in inputs.items():
-                predict.inputs[key].CopyFrom(tf.make_tensor_proto(values))
+            request = log.predict_log.request
+            request.model_spec.name = name
+            request.model_spec.signature_name = signature
+            for input_name, values in inputs.items():
+                request.inputs[input_name].CopyFrom(tf.make_tensor_proto(values))
             writer.write(log.SerializeToString())
 
 
 def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, Endpoint]) -> None:
-    """The array, an example request, and warm-up requests for the default signature.
-
-    The server optimises the graph anew for each signature, which takes seconds.
-    So the others wait for their first request, and a model starts several times as fast.
-    """
-    header, examples = ["x (m)", "y (m)", "z (m)"], _examples(offer)
+    """Write the microphones' positions, an example request, and the warm-up requests."""
+    examples = _example_inputs(offer)
+    header = ["x (m)", "y (m)", "z (m)"]
     files.write_csv(folder / "microphones.csv", header, offer.site.microphones.tolist())
-    row = {spec.name: examples[spec.name][0].tolist() for spec in endpoints["serving_default"][1]}
-    request = {"instances": [row if offer.takes_frequency else row["pressure"]]}
-    files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps(request))
+
+    # The example has one row. A signature with only one input takes that without its name.
+    default_specs = endpoints["serving_default"].inputs
+    row = {spec.name: examples[spec.name][0].tolist() for spec in default_specs}
+    instance = row if offer.takes_frequency else row["pressure"]
+    files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps({"instances": [instance]}))
 
     def batch_of(spec: tf.TensorSpec, size: int) -> np.ndarray:
+        """Return so many example rows of an input, with an axis for snapshots if it needs one."""
         values = examples[spec.name][:size].astype(np.float32)
         return values[:, None] if values.ndim < spec.shape.rank else values
 
-    calls = [
-        (signature, {spec.name: batch_of(spec, size) for spec in endpoints[signature][1]})
-        for signature in _WARMED_UP
-        for size in _WARM_UP_BATCHES
-    ]
+    calls = []
+    for signature in _WARM_UP_SIGNATURES:
+        for size in _WARM_UP_BATCH_SIZES:
+            inputs = {spec.name: batch_of(spec, size) for spec in endpoints[signature].inputs}
+            calls.append((signature, inputs))
     write_warm_up(folder, name, calls)
 
 
@@ -103,41 +125,60 @@ def write_version(
     build: Callable[[], dict[str, Endpoint]],
     write_extras: Callable[[Path, dict[str, Endpoint]], None],
 ) -> Path:
-    """Write a model's next version under a folder, and list it there. Return the version's path.
+    """Write a model's next version, list the model for the server, and return the version's path.
 
-    ``build`` gives its signatures, and ``write_extras`` fills the folder for its further files.
+    Args:
+        folder: The export folder, which gets a folder for each model.
+        name: The name under which the model is served.
+        build: A function that returns the model's endpoints, by their signatures' names.
+        write_extras: A function that fills the version's folder of extras. It gets that folder and
+            the endpoints.
     """
-    layout.config_with(folder, name)  # refuses a foreign file before any work is done
+    # This refuses a configuration file that is not TF Serving's, before any work is done.
+    layout.config_with(folder, name)
+
     endpoints = build()
-    signatures = {key: tf.function(*each, autograph=False) for key, each in endpoints.items()}
+    signatures = {
+        signature: tf.function(function, inputs, autograph=False)
+        for signature, (function, inputs) in endpoints.items()
+    }
     # The weights are constants, so Keras's ExportArchive is not needed. It would trace all twice.
     root = tf.train.Checkpoint(
         variables=[], trainable_variables=[], non_trainable_variables=[], **signatures
     )
-    files.make_folder(folder / name)
-    claims.claim(folder / name)
-    target = folder / name / str(max(layout.versions(folder / name), default=0) + 1)
-    with _removed_if_empty(folder / name), files.atomic(target) as draft:
+
+    # The model's folder is claimed first, so that no other run takes the same version number.
+    model_folder = folder / name
+    files.make_folder(model_folder)
+    claims.claim(model_folder)
+    next_version = max(layout.versions(model_folder), default=0) + 1
+    version_folder = model_folder / str(next_version)
+
+    # The version is written as a draft and then renamed, so that a server never sees half of it.
+    with _removed_if_empty(model_folder), files.atomic(version_folder) as draft:
         draft.mkdir()
         try:
             options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
             tf.saved_model.save(root, str(draft), signatures, options)
             check_loadable(draft, name)
-            (draft / layout.EXTRAS).mkdir()
-            write_extras(draft / layout.EXTRAS, endpoints)
+            extras = draft / layout.EXTRAS
+            extras.mkdir()
+            write_extras(extras, endpoints)
         except tf.errors.OpError as error:
             raise OSError(error.message) from None
     layout.register(folder, name)
-    return target
+    return version_folder
 
 
-def _write(
+def _write_snapshot_version(
     folder: Path,
     name: str,
     offer: Offer,
     build: Callable[[], dict[str, Endpoint]],
     card: Card | None = None,
 ) -> Path:
+    """Write the next version of a model for snapshots, with its extras and any card."""
+
     def write_extras(extras: Path, endpoints: dict[str, Endpoint]) -> None:
         if card:
             card.write(extras)
@@ -147,20 +188,44 @@ def _write(
 
 
 def export_model(model: Model, folder: Path) -> Path:
-    """Write ``folder``/name/version and list it in the configuration. Returns that path."""
-    card, setup = model.card, model.card.setup
+    """Export a trained model for snapshots, and return the path of the new version.
+
+    Args:
+        model: The stored model. Its card gives the name under which it is served.
+        folder: The export folder, in whose configuration the model is listed.
+    """
+    # A model that was trained on a table of transfer functions takes that table with it.
+    card = model.card
+    setup = card.setup
     if card.table:
         table = read_table(model.folder / TABLE_FILE, np.array([setup.frequency]))
         setup = replace(setup, propagation=Tabulated(table))
-    offer = Offer(setup.site, setup.band, card.sources, False, card.counts, card.table)
-    count, setting = None if card.counts else card.sources, "transfer" if card.table else "white"
+    offer = Offer(
+        setup.site,
+        setup.band,
+        card.sources,
+        is_gridless=False,
+        counts=card.counts,
+        table=card.table,
+    )
 
     def build() -> dict[str, Endpoint]:
-        return trained_endpoints(offer, inference.load(model), card.layers != OWN_LAYERS)
+        # A model that the user built takes pascals, and ours take scenes at unit energy.
+        takes_unit_energy = card.layers != OWN_LAYERS
+        return trained_endpoints(offer, inference.load(model), takes_unit_energy)
 
-    return _write(folder, model_name(card.kind, setup.band, count, setting), offer, build, card)
+    fixed_count = None if card.counts else card.sources
+    surroundings = "transfer" if card.table else "white"
+    name = model_name(card.kind, setup.band, fixed_count, surroundings)
+    return _write_snapshot_version(folder, name, offer, build, card)
 
 
 def export_gridless(offer: Offer, folder: Path) -> Path:
-    """The same for the search alone, which needs no training."""
-    return _write(folder, gridless_name(offer.sources), offer, lambda: gridless_endpoints(offer))
+    """Export the gridless search, which needs no training, and return the new version's path.
+
+    Args:
+        offer: The array, the region, the band and the number of sources that it is to be for.
+        folder: The export folder, in whose configuration the model is listed.
+    """
+    name = gridless_name(offer.sources)
+    return _write_snapshot_version(folder, name, offer, lambda: gridless_endpoints(offer))

@@ -1,4 +1,7 @@
-"""Starting the real TF Serving on an export folder: its binary, or else its Docker image."""
+"""Starting the real TF Serving on an export folder: its binary, or else its Docker image.
+
+The server is *native* if its binary runs on this machine, and not in a container.
+"""
 
 import contextlib
 import shlex
@@ -16,142 +19,220 @@ from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.serving import layout, rest
 
+#: The name of TF Serving's program, which is looked for on the PATH.
 BINARY = "tensorflow_model_server"
-_GRACE_SECONDS, _FOLLOW_SECONDS, _SAY_SECONDS = 15, 0.2, 5.0
+#: A server that is told to stop gets so many seconds before it is killed.
+_GRACE_SECONDS = 15
+#: The user's list of models is checked for changes at this interval, in seconds.
+_FOLLOW_SECONDS = 0.2
+#: A starting server is asked at this interval whether its models are loaded, in seconds.
+_POLL_SECONDS = 0.2
+#: It gets so many seconds for each answer.
+_STATUS_TIMEOUT_SECONDS = 2
+#: The user is told at this interval how many models are loaded, in seconds.
+_SAY_SECONDS = 5.0
+#: Docker gets so many seconds to show that it is running.
+_DOCKER_TIMEOUT_SECONDS = 30
+#: An error message quotes at most so many characters of the log.
+_MAX_QUOTED_CHARACTERS = 300
 
 
 @dataclass(frozen=True)
 class Server:
-    """A server whose models are all loaded."""
+    """A running server whose models are all loaded."""
 
-    url: str
-    names: list[str]
-    curl_line: str
-    is_public: bool  #: the binary has no way to listen on loopback alone
-    process: subprocess.Popen
-    log: Path
+    url: str  #: The address of its REST API.
+    names: list[str]  #: The names of the models that it serves.
+    curl_line: str  #: A shell command that sends the first model its example request.
+    #: Whether other machines can reach it. The binary has no way to listen on loopback alone.
+    is_public: bool
+    process: subprocess.Popen  #: The binary's process, or that of Docker's client.
+    log: Path  #: The file that gets all that the server prints.
 
     def wait(self) -> None:
-        """Block until the server ends."""
+        """Block until the server ends, and raise an ``InputError`` if it ends with a failure."""
         if self.process.wait():
-            raise _stopped(self.process, self.log)
+            raise _stopped_error(self.process, self.log)
 
 
-def _last_line(log: Path) -> str:
+def _log_excerpt(log: Path) -> str:
+    """Return the log's last line that tells of an error, or else its very last line."""
     lines = log.read_text(errors="replace").strip().splitlines()
-    errors = [line for line in lines if "error" in line.lower() or "fail" in line.lower()]
-    return (errors or lines or ["it logged nothing"])[-1][-300:]
+    error_lines = [line for line in lines if "error" in line.lower() or "fail" in line.lower()]
+    candidates = error_lines or lines or ["it logged nothing"]
+    return candidates[-1][-_MAX_QUOTED_CHARACTERS:]
 
 
-def _stopped(process: subprocess.Popen, log: Path) -> InputError:
+def _stopped_error(process: subprocess.Popen, log: Path) -> InputError:
+    """Return the error for a server that has ended by itself."""
     return InputError(
-        f"TF Serving stopped with status {process.returncode} ({_last_line(log)}); "
+        f"TF Serving stopped with status {process.returncode} ({_log_excerpt(log)}); "
         f"mend that, or export again. Its log is {log}"
     )
 
 
-def _check_free(port: int, option: str) -> None:
+def _check_free(port: int, remedy: str) -> None:
+    """Refuse a port that cannot be listened on. The message asks the user to give ``remedy``."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
             probe.bind(("127.0.0.1", port))
         except OSError as error:
-            raise InputError(f"cannot use port {port}: {error.strerror}; give {option}") from None
+            raise InputError(f"cannot use port {port}: {error.strerror}; give {remedy}") from None
 
 
 @contextlib.contextmanager
 def _mirrored_config(folder: Path) -> Iterator[Path]:
-    """The binary needs the models' real paths, so it polls a copy that follows their list."""
-    done, last = threading.Event(), ""
+    """Yield the path of a copy of the list of models, which follows each edit of that list.
+
+    The list has the paths that a container sees. The copy has the real ones, for the binary.
+    """
+    is_done = threading.Event()
+    written_text = ""
 
     def refresh(copy: Path) -> None:
-        nonlocal last
-        if (text := layout.with_real_paths(layout.read_config(folder), folder)) != last:
+        nonlocal written_text
+        text = layout.with_real_paths(layout.read_config(folder), folder)
+        if text != written_text:
             files.write_text(copy, text)
-            last = text
+            written_text = text
 
     def follow(copy: Path) -> None:
-        while not done.wait(_FOLLOW_SECONDS):
-            with contextlib.suppress(InputError):  # an editor may be replacing the list just now
+        while not is_done.wait(_FOLLOW_SECONDS):
+            # The list may be unreadable for a moment, while an editor replaces it.
+            with contextlib.suppress(InputError):
                 refresh(copy)
 
     with tempfile.TemporaryDirectory() as scratch:
-        refresh(copy := Path(scratch, layout.MODELS_CONFIG))
+        copy = Path(scratch, layout.MODELS_CONFIG)
+        refresh(copy)
         thread = threading.Thread(target=follow, args=(copy,), daemon=True)
         thread.start()
         try:
             yield copy
         finally:
-            done.set()
+            is_done.set()
             thread.join()
 
 
+def _native_command(config: Path, port: int, grpc_port: int) -> list[str]:
+    """Return the command that starts the binary on a list of models."""
+    return [BINARY, f"--rest_api_port={port}", f"--port={grpc_port}", *layout.server_flags(config)]
+
+
 def _docker_command(folder: Path, port: int, grpc_port: int) -> list[str]:
-    how = (
+    """Return the command that starts the server in a container, or say why Docker cannot."""
+    remedy = (
         f"put {BINARY} on PATH (tensorflow.org/tfx/serving/setup), or install and start Docker, "
         f"which runs {layout.IMAGE}"
     )
     if not shutil.which("docker"):
-        raise InputError(f"TF Serving is not installed; {how}")
+        raise InputError(f"TF Serving is not installed; {remedy}")
     try:
-        subprocess.run(["docker", "info"], capture_output=True, timeout=30, check=True)
+        subprocess.run(
+            ["docker", "info"], capture_output=True, timeout=_DOCKER_TIMEOUT_SECONDS, check=True
+        )
     except (OSError, subprocess.SubprocessError):
         raise InputError(
-            f"TF Serving is not installed, and Docker does not answer; {how}"
+            f"TF Serving is not installed, and Docker does not answer; {remedy}"
         ) from None
-    return [
-        *("docker", "run", "--rm", "--init"),  # with an init, the container ends on our signal
-        *("-p", f"127.0.0.1:{port}:8501", "-p", f"127.0.0.1:{grpc_port}:8500"),
-        *("-v", f"{folder}:{layout.MOUNT}:ro", layout.IMAGE, *layout.CONTAINER_FLAGS),
-    ]
+
+    # With an init, the container ends on our signal. Its ports are published on loopback only.
+    run = ["docker", "run", "--rm", "--init"]
+    ports = ["-p", f"127.0.0.1:{port}:8501", "-p", f"127.0.0.1:{grpc_port}:8500"]
+    volume = ["-v", f"{folder}:{layout.MOUNT}:ro"]
+    return [*run, *ports, *volume, layout.IMAGE, *layout.CONTAINER_FLAGS]
+
+
+def _with_server_paths(flags: Sequence[str], folder: Path, is_native: bool) -> list[str]:
+    """Return the user's flags with each path into the export folder as the server sees it."""
+    in_container = f"={layout.MOUNT}/"
+    on_host = f"={folder}/"
+    if is_native:
+        return [flag.replace(in_container, on_host) for flag in flags]
+    return [flag.replace(on_host, in_container) for flag in flags]
+
+
+def _curl_line(model_folder: Path, model_url: str) -> str:
+    """Return the shell command that sends a model the example request of its newest version."""
+    version_folder = layout.newest(model_folder.resolve())
+    request_file = version_folder / layout.EXTRAS / layout.EXAMPLE_REQUEST
+    return shlex.join(["curl", "-d", f"@{request_file}", f"{model_url}:predict"])
+
+
+def _are_loaded(model_urls: list[str]) -> bool:
+    """Return whether each model has a version ready. One that has failed to load is an error."""
+    try:
+        return all(
+            rest.ready_version(url, _STATUS_TIMEOUT_SECONDS) is not None for url in model_urls
+        )
+    except rest.NotLoaded:
+        raise
+    except InputError:
+        # The server does not answer yet.
+        return False
 
 
 def _await_models(
-    urls: list[str],
+    model_urls: list[str],
     process: subprocess.Popen,
     log: Path,
     timeout: float,
     say: Callable[[str], None],
 ) -> None:
-    began = said_at = time.monotonic()
+    """Wait up to ``timeout`` seconds until a starting server has loaded all of its models."""
+    began = time.monotonic()
+    said_at = began
     deadline = began + timeout
     while process.poll() is None:
-        try:
-            if all(rest.ready_version(url, 2) is not None for url in urls):
-                return
-        except rest.NotLoaded:
-            raise
-        except InputError:
-            pass
+        if _are_loaded(model_urls):
+            return
         if time.monotonic() > deadline:
             raise InputError(
-                f"TF Serving was not ready after {timeout:g} s ({_last_line(log)}); raise --timeout"
+                f"TF Serving was not ready after {timeout:g} s ({_log_excerpt(log)}); "
+                "raise --timeout"
             )
         if time.monotonic() > said_at + _SAY_SECONDS:
-            # Its ports open only once all are loaded, so the log tells how many are.
-            loaded = log.read_text(errors="replace").count("Successfully loaded servable version")
+            # The ports open only once all models are loaded, so the log has to tell how many are.
+            log_text = log.read_text(errors="replace")
+            loaded_versions = log_text.count("Successfully loaded servable version")
+            loaded_models = min(loaded_versions, len(model_urls))
             said_at = time.monotonic()
-            done = min(loaded, len(urls))
-            say(f"Loaded {done} of {len(urls)} models after {said_at - began:.0f} s")
-        time.sleep(0.2)
-    raise _stopped(process, log)
+            say(f"Loaded {loaded_models} of {len(model_urls)} models after {said_at - began:.0f} s")
+        time.sleep(_POLL_SECONDS)
+    raise _stopped_error(process, log)
 
 
-def _listed(folder: Path) -> dict[str, Path]:
-    """Each configured model's folder. One that is gone would keep the server's ports shut."""
-    models = {}
-    for name, base in layout.configured_paths(layout.read_config(folder)).items():
-        own = base.removeprefix(f"{layout.MOUNT}/")
-        models[name] = path = folder / own
-        newest = layout.newest(path)
-        if "://" not in base and not any(newest.glob("saved_model.pb*")):
+def _stop(process: subprocess.Popen) -> None:
+    """Ask the server to end, and kill it if it does not."""
+    process.terminate()
+    try:
+        process.wait(_GRACE_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.kill()
+
+
+def _listed_models(folder: Path) -> dict[str, Path]:
+    """Return the folder of each model that an export folder's configuration lists, by name.
+
+    A model that is gone is refused, since it would keep the server's ports shut.
+    """
+    model_folders = {}
+    for name, base_path in layout.configured_paths(layout.read_config(folder)).items():
+        model_folder = folder / base_path.removeprefix(f"{layout.MOUNT}/")
+        model_folders[name] = model_folder
+        newest = layout.newest(model_folder)
+
+        # A model in remote storage cannot be checked from here.
+        is_remote = "://" in base_path
+        if not is_remote and not any(newest.glob("saved_model.pb*")):
             raise InputError(
                 f"{folder / layout.MODELS_CONFIG} lists {name}, but there is no model in {newest}; "
                 "export it again, or remove that entry or folder"
             )
-    if not models:
+    if not model_folders:
         raise InputError(f"{folder} holds no exported model; run 'sfd export {folder}'")
-    return models
+    return model_folders
 
 
 @contextlib.contextmanager
@@ -163,54 +244,60 @@ def running_server(
     flags: Sequence[str] = (),
     say: Callable[[str], None] = lambda _: None,
 ) -> Iterator[Server]:
-    """Start a server, wait up to ``timeout`` seconds for its models, and stop it afterwards.
+    """Start a server, yield it once its models are loaded, and stop it when the block ends.
 
-    ``flags`` are passed on to it. ``say`` gets lines on how far it is. Its log is kept.
+    The server's log is a temporary file, which is kept.
+
+    Args:
+        folder: The export folder.
+        port: The port for REST.
+        grpc_port: The port for gRPC.
+        timeout: How long the models may take to load, in seconds.
+        flags: Further arguments for the server. A path into the export folder may be given as this
+            machine sees it, or as the container does.
+        say: A function that gets lines on how many models are loaded.
     """
-    models = _listed(folder)
-    names = list(models)
+    # What is sure to fail is refused before anything is started.
+    model_folders = _listed_models(folder)
+    names = list(model_folders)
     if port == grpc_port:
         raise InputError("--port and --grpc-port are the same; give two ports")
     _check_free(port, "another --port")
     _check_free(grpc_port, "another --grpc-port")
-    folder, url, native = folder.resolve(), f"http://127.0.0.1:{port}", bool(shutil.which(BINARY))
-    urls = [f"{url}/v1/models/{name}" for name in names]
-    newest = layout.newest(models[names[0]].resolve())
-    request = f"@{newest / layout.EXTRAS / layout.EXAMPLE_REQUEST}"
-    curl_line = shlex.join(["curl", "-d", request, f"{urls[0]}:predict"])
+
+    folder = folder.resolve()
+    is_native = bool(shutil.which(BINARY))
+    url = f"http://127.0.0.1:{port}"
+    model_urls = [f"{url}/v1/models/{name}" for name in names]
+    curl_line = _curl_line(model_folders[names[0]], model_urls[0])
     with contextlib.ExitStack() as stack:
-        config = stack.enter_context(_mirrored_config(folder))
-        if native:
-            command = [
-                BINARY,
-                f"--rest_api_port={port}",
-                f"--port={grpc_port}",
-                *layout.server_flags(config),
-            ]
+        config_copy = stack.enter_context(_mirrored_config(folder))
+        if is_native:
+            command = _native_command(config_copy, port, grpc_port)
         else:
             command = _docker_command(folder, port, grpc_port)
-        sink = stack.enter_context(
+        command += _with_server_paths(flags, folder, is_native)
+
+        # All that the server prints goes to its log.
+        log_file = stack.enter_context(
             tempfile.NamedTemporaryFile(prefix="sfd-serve-", suffix=".log", delete=False)
         )
-        log = Path(sink.name)
-        # A path is the container's or this machine's, whichever the server sees.
-        mount, here = f"={layout.MOUNT}/", f"={folder}/"
-        command += [flag.replace(*((mount, here) if native else (here, mount))) for flag in flags]
+        log = Path(log_file.name)
         try:
-            process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sink, stderr=sink)
+            process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log_file, stderr=log_file
+            )
         except OSError as error:
             raise InputError(
                 f"cannot run {command[0]}: {error.strerror}; install it again"
             ) from None
+
         try:
-            _await_models(urls, process, log, timeout, say)
-            yield Server(url, names, curl_line, native, process, log)
-        except InputError as error:  # the server knows only its copy of the list
-            own = str(error).replace(str(config), str(folder / layout.MODELS_CONFIG))
-            raise InputError(own) from None
+            _await_models(model_urls, process, log, timeout, say)
+            yield Server(url, names, curl_line, is_native, process, log)
+        except InputError as error:
+            # The server knows only the copy of the list, but the user has to mend the original.
+            message = str(error).replace(str(config_copy), str(folder / layout.MODELS_CONFIG))
+            raise InputError(message) from None
         finally:
-            process.terminate()
-            try:
-                process.wait(_GRACE_SECONDS)
-            except subprocess.TimeoutExpired:
-                process.kill()
+            _stop(process)

@@ -1,43 +1,74 @@
-"""An export folder: its models' versions, and the configuration files beside them."""
+"""An export folder: its models' versions, and the configuration files beside them.
+
+The folder holds a folder for each model, and that holds a numbered folder for each version. The
+*list of models* is the file ``models.config``, which tells TF Serving what to load. Its paths are
+those that a container sees. The user may edit the configuration files, and such edits are kept.
+"""
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from sfd_keras.common import files
 from sfd_keras.common.errors import InputError
 from sfd_keras.cues.analysis import MOST_SOURCES
 from sfd_keras.store import catalogue
 
+#: The version of the exports' format. A client refuses a model that gives a higher one.
 FORMAT_VERSION = 1
+#: The export folder, unless the user names another.
 DEFAULT_FOLDER = catalogue.DEFAULT_FOLDER / "export"
+#: The Docker image of TF Serving.
 IMAGE = "tensorflow/serving:2.20.0"
 #: Where the container sees the export folder.
 MOUNT = "/models"
-MODELS_CONFIG, BATCHING_CONFIG, COMPOSE_FILE = "models.config", "batching.config", "compose.yaml"
-EXTRAS, EXAMPLE_REQUEST = "assets.extra", "request.json"
+#: The file with the list of models.
+MODELS_CONFIG = "models.config"
+#: The file with the settings for the server's own batching, which is off unless it is asked for.
+BATCHING_CONFIG = "batching.config"
+#: The file with which Docker Compose starts a server.
+COMPOSE_FILE = "compose.yaml"
+#: The folder in a version that holds its files besides the graph. TF Serving fixes this name.
+EXTRAS = "assets.extra"
+#: The file among those extras that holds an example request.
+EXAMPLE_REQUEST = "request.json"
+#: The client sends at most so many scenes in a request, and a batching server takes as many.
 LARGEST_BATCH = 256
-#: A request with recordings may hold so many, and so many samples over all their channels.
-AUDIO_ROWS, AUDIO_SAMPLES = 64, 2**24
+#: A request with recordings may hold so many takes.
+MAX_AUDIO_TAKES = 64
+#: Such a request may hold so many samples, over all its takes and channels.
+AUDIO_SAMPLES = 2**24
 #: What the ``describe`` signature says of the export for recordings.
 AUDIO_FACTS = {
     "format_version": FORMAT_VERSION,
     "sources": MOST_SOURCES,
-    "most_takes": AUDIO_ROWS,
+    "most_takes": MAX_AUDIO_TAKES,
     "most_samples": AUDIO_SAMPLES,
 }
 
-_BATCHING = f"""\
+#: The text of the batching configuration.
+_BATCHING_TEXT = f"""\
 max_batch_size {{ value: {LARGEST_BATCH} }}
 batch_timeout_micros {{ value: 0 }}
 max_enqueued_batches {{ value: 64 }}
 """
-_PADDING = re.compile(r"^[^#\n]*\bpad_variable_length_inputs\s*:\s*(true|t|1)\b", re.M | re.I)
+#: This matches the setting that turns padding on, unless it is in a comment.
+_PADDING_SETTING = re.compile(
+    r"^[^#\n]*\bpad_variable_length_inputs\s*:\s*(true|t|1)\b", re.M | re.I
+)
+#: This matches a quoted string, as its first group, or else a comment.
+_STRING_OR_COMMENT = r"""("[^"\n]*"|'[^'\n]*')|#.*"""
+#: This matches the name of a version's folder.
+_VERSION_NAME = "[0-9]+"
 
 
 def server_flags(models_config: object) -> list[str]:
-    """The arguments of ``tensorflow_model_server``, apart from its ports.
+    """Return the arguments of ``tensorflow_model_server``, apart from its ports.
 
     Batching stays off: requests of different shapes are either padded in a batch, or fail it.
+
+    Args:
+        models_config: The path of the list of models, as the server sees it.
     """
     return [
         f"--model_config_file={models_config}",
@@ -47,61 +78,99 @@ def server_flags(models_config: object) -> list[str]:
     ]
 
 
+#: The arguments of a server in a container.
 CONTAINER_FLAGS = server_flags(f"{MOUNT}/{MODELS_CONFIG}")
+#: The further arguments that turn its batching on.
+_BATCHING_FLAGS = [
+    "--enable_batching=true",
+    f"--batching_parameters_file={MOUNT}/{BATCHING_CONFIG}",
+]
 
 
-def _compose(flags: list[str], has_init: bool = True) -> str:
+def _compose_text(flags: list[str], has_init: bool = True) -> str:
     """Return the text of the Compose file. With an init, the container ends on Docker's signal."""
-    init = "    init: true\n" if has_init else ""
+    init_line = "    init: true\n" if has_init else ""
+    flag_lines = "".join(f"      - {flag}\n" for flag in flags)
     return f"""\
 # TF Serving has no authentication, so its ports are published on loopback only.
 services:
   sfd:
     image: {IMAGE}
-{init}    restart: unless-stopped
+{init_line}    restart: unless-stopped
     ports:
       - "127.0.0.1:8500:8500"
       - "127.0.0.1:8501:8501"
     volumes:
       - .:{MOUNT}:ro
     command:
-""" + "".join(f"      - {flag}\n" for flag in flags)
+{flag_lines}"""
 
 
-_BATCHED = ["--enable_batching=true", f"--batching_parameters_file={MOUNT}/{BATCHING_CONFIG}"]
-#: Each file's text, and the texts that earlier releases gave it, which are replaced where it was
-#: not edited.
-_FILES = {
-    BATCHING_CONFIG: (_BATCHING, _BATCHING + "pad_variable_length_inputs: true\n"),
-    COMPOSE_FILE: (
-        _compose(CONTAINER_FLAGS),
-        _compose(CONTAINER_FLAGS, has_init=False),
-        _compose(CONTAINER_FLAGS[:2] + _BATCHED, has_init=False),
-        _compose(CONTAINER_FLAGS[:3], has_init=False),
+class _StandardFile(NamedTuple):
+    """A configuration file that is the same in every export folder, unless the user edits it."""
+
+    text: str  #: What this release writes.
+    #: What earlier releases wrote. A file with such a text was not edited, so it is replaced.
+    outdated_texts: list[str]
+
+
+#: The standard files, by name.
+_STANDARD_FILES = {
+    BATCHING_CONFIG: _StandardFile(
+        text=_BATCHING_TEXT,
+        outdated_texts=[_BATCHING_TEXT + "pad_variable_length_inputs: true\n"],
+    ),
+    COMPOSE_FILE: _StandardFile(
+        text=_compose_text(CONTAINER_FLAGS),
+        outdated_texts=[
+            _compose_text(CONTAINER_FLAGS, has_init=False),
+            _compose_text(CONTAINER_FLAGS[:2] + _BATCHING_FLAGS, has_init=False),
+            _compose_text(CONTAINER_FLAGS[:3], has_init=False),
+        ],
     ),
 }
 
 
 def versions(model_folder: Path) -> list[int]:
-    """The version numbers that are taken, rising."""
+    """Return the version numbers that are taken, in rising order.
+
+    Args:
+        model_folder: One model's folder in the export folder. It need not exist.
+    """
     names = (path.name for path in model_folder.glob("*"))
-    return sorted(int(name) for name in names if re.fullmatch("[0-9]+", name))
+    return sorted(int(name) for name in names if re.fullmatch(_VERSION_NAME, name))
 
 
 def newest(model_folder: Path) -> Path:
-    """The highest version's folder, whose name may begin with zeros; else that of version 1."""
-    numbered = [path for path in model_folder.glob("*") if re.fullmatch("[0-9]+", path.name)]
+    """Return the folder of a model's highest version, whose name may begin with zeros.
+
+    Args:
+        model_folder: One model's folder. If it has no version, the path of version 1 is returned.
+    """
+    numbered = [path for path in model_folder.glob("*") if re.fullmatch(_VERSION_NAME, path.name)]
     return max(numbered, key=lambda path: int(path.name), default=model_folder / "1")
 
 
 def with_real_paths(config: str, folder: Path) -> str:
-    """A ``models.config`` for a server that sees the folder where it is."""
-    real = f"{folder.as_posix()}/".replace("\\", "\\\\").replace('"', '\\"').replace("'", "\\'")
-    return re.sub(f"([\"']){MOUNT}/", lambda found: found[1] + real, config)
+    """Return a list of models for a server that is in no container.
+
+    Args:
+        config: The text of the list, with the paths that a container sees.
+        folder: The export folder's absolute path, which takes the place of ``MOUNT``.
+    """
+    # The path goes between quotes, so its own quotes and backslashes are escaped.
+    real_path = f"{folder.as_posix()}/"
+    escaped_path = real_path.replace("\\", "\\\\").replace('"', '\\"').replace("'", "\\'")
+    quote_and_mount = f"([\"']){MOUNT}/"
+    return re.sub(quote_and_mount, lambda match: match[1] + escaped_path, config)
 
 
 def read_config(folder: Path) -> str:
-    """The text of the folder's list of models."""
+    """Return the text of the list of models.
+
+    Args:
+        folder: The export folder. One with no readable list is refused.
+    """
     try:
         return (folder / MODELS_CONFIG).read_text(encoding="utf-8")
     except (OSError, UnicodeError):
@@ -110,22 +179,41 @@ def read_config(folder: Path) -> str:
         ) from None
 
 
+def _quoted_values(key: str, config: str) -> list[str]:
+    """Return the value of each ``key: "value"`` in a configuration's text."""
+    return re.findall(rf"""\b{key}\s*:\s*["']([^"']+)["']""", config)
+
+
 def configured_paths(config: str) -> dict[str, str]:
-    """The models that a ``models.config`` lists, each with its base path."""
-    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|#.*""", lambda found: found[1] or "", config)
-    names, paths = (
-        re.findall(rf"""\b{key}\s*:\s*["']([^"']+)["']""", text) for key in ("name", "base_path")
-    )
-    paths = paths if len(paths) == len(names) else [f"{MOUNT}/{name}" for name in names]
+    """Return the base path of each model in a list of models, by the model's name.
+
+    Args:
+        config: The text of the list.
+    """
+    # Comments are dropped. Strings are kept whole, since a # in one starts no comment.
+    uncommented = re.sub(_STRING_OR_COMMENT, lambda match: match[1] or "", config)
+    names = _quoted_values("name", uncommented)
+    paths = _quoted_values("base_path", uncommented)
+
+    # If names and paths cannot be paired, each model is taken to be where an export puts it.
+    if len(paths) != len(names):
+        paths = [f"{MOUNT}/{name}" for name in names]
     return dict(zip(names, paths, strict=True))
 
 
 def config_with(folder: Path, name: str) -> str:
-    """The folder's list of models with ``name`` in it. The user's own edits are kept."""
+    """Return the text of the list of models with one more in it. The user's own edits are kept.
+
+    Args:
+        folder: The export folder, which need not have a list yet. Nothing is written to it.
+        name: The model's name. If it is listed already, the text stays as it is.
+    """
     path = folder / MODELS_CONFIG
     config = read_config(folder) if path.exists() else "model_config_list {\n}\n"
     if name in configured_paths(config):
         return config
+
+    # The new entry goes first in the list, right after its opening brace.
     opening = re.search(r"^\s*model_config_list\s*:?\s*\{", config, re.M)
     if not opening:
         raise InputError(f"{path} has no model_config_list; move it away, or export elsewhere")
@@ -138,21 +226,32 @@ def config_with(folder: Path, name: str) -> str:
     return config[: opening.end()] + entry + config[opening.end() :]
 
 
-def register(folder: Path, name: str) -> None:
-    """List a model in the folder's configuration, and write the files that are missing."""
-    files.write_text(folder / MODELS_CONFIG, config_with(folder, name))
-    for file, (text, *outdated) in _FILES.items():
-        if not (folder / file).exists() or _text(folder / file) in outdated:
-            files.write_text(folder / file, text)
-
-
-def _text(path: Path) -> str:
+def _text_or_empty(path: Path) -> str:
+    """Return a file's text, or an empty one if there is no such file."""
     return path.read_text("utf-8", "replace") if path.is_file() else ""
 
 
+def register(folder: Path, name: str) -> None:
+    """Add a model to the list of models, and write the standard files that are missing or outdated.
+
+    Args:
+        folder: The export folder.
+        name: The name under which the model is served.
+    """
+    files.write_text(folder / MODELS_CONFIG, config_with(folder, name))
+    for file_name, standard in _STANDARD_FILES.items():
+        path = folder / file_name
+        if not path.exists() or _text_or_empty(path) in standard.outdated_texts:
+            files.write_text(path, standard.text)
+
+
 def padding_warning(folder: Path) -> str | None:
-    """A warning, if the folder's own batching configuration would pad requests."""
-    if not _PADDING.search(_text(folder / BATCHING_CONFIG)):
+    """Return a warning if the batching configuration would pad requests, and else None.
+
+    Args:
+        folder: The export folder, whose configuration the user may have edited.
+    """
+    if not _PADDING_SETTING.search(_text_or_empty(folder / BATCHING_CONFIG)):
         return None
     return (
         f"a server that batches by {folder / BATCHING_CONFIG} answers requests with too few "

@@ -1,4 +1,7 @@
-"""Checking that the stock TF Serving, which has no XLA and no Python, can load an export."""
+"""Checking that the stock TF Serving, which has no XLA and no Python, can load an export.
+
+XLA is TensorFlow's compiler for graphs, which some of Keras's layers ask for.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +18,8 @@ _MUST_COMPILE = "_XlaMustCompile"
 
 def _nodes(folder: Path) -> Iterator[Any]:
     """Yield the operations of a SavedModel, with those inside its functions."""
-    for meta_graph in SavedModel.FromString((folder / "saved_model.pb").read_bytes()).meta_graphs:
+    saved_model = SavedModel.FromString((folder / "saved_model.pb").read_bytes())
+    for meta_graph in saved_model.meta_graphs:
         yield from meta_graph.graph_def.node
         for function in meta_graph.graph_def.library.function:
             yield from function.node_def
@@ -25,6 +29,10 @@ def check_loadable(folder: Path, name: str) -> None:
     """Refuse the SavedModel in a folder if the server could not run it.
 
     Such a graph works in Python, so without this check it would first fail on the server.
+
+    Args:
+        folder: The folder that holds ``saved_model.pb``.
+        name: What the error message calls the model.
     """
     for node in _nodes(folder):
         if node.op in _PYTHON_OPERATIONS:

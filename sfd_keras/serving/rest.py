@@ -1,4 +1,7 @@
-"""One JSON exchange with TF Serving's REST API, with every failure as one line."""
+"""Talking to TF Serving's REST API: one exchange of JSON, and which versions a model has.
+
+Every failure is raised as an ``InputError``, whose message is one line with a remedy.
+"""
 
 import http.client
 import ipaddress
@@ -7,12 +10,18 @@ import re
 import time
 import urllib.error
 import urllib.request
+from http import HTTPStatus
 from typing import Any
 from urllib.parse import urlsplit
 
 from sfd_keras.common.errors import InputError
 
-_LARGEST_ANSWER = 64 * 2**20
+#: The reading of an answer stops after so many bytes, which bounds the memory.
+_MAX_ANSWER_BYTES = 64 * 2**20
+#: An answer is read in blocks of up to so many bytes, and the deadline is checked after each.
+_BLOCK_BYTES = 2**16
+#: An error message quotes at most so many characters of what the server said.
+_MAX_QUOTED_CHARACTERS = 200
 
 
 class NotServed(InputError):
@@ -27,21 +36,30 @@ class NotLoaded(InputError):
     """The server has given up loading a model."""
 
 
-def _one_line(said: Any) -> str:
-    return "".join(c if c.isprintable() else " " for c in str(said)[:200])
+def _one_line(message: Any) -> str:
+    """Return the start of a server's message, with a space for each unprintable character."""
+    start = str(message)[:_MAX_QUOTED_CHARACTERS]
+    return "".join(character if character.isprintable() else " " for character in start)
 
 
 def checked_url(url: str) -> str:
-    """``url`` with a scheme, and without a last slash."""
-    text = str(url).strip()
-    text = (text if "://" in text else f"http://{text}").rstrip("/")
+    """Return a server's address with a scheme, and with no slash at its end.
+
+    Args:
+        url: The address as the user gave it. It is refused if it holds a login, or is not for HTTP.
+    """
+    address = str(url).strip()
+    if "://" not in address:
+        address = f"http://{address}"
+    address = address.rstrip("/")
     try:
-        parts = urlsplit(text)
+        parts = urlsplit(address)
         if parts.username is not None:
             raise InputError("the server's URL holds a login, which is not sent; leave it out")
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
-            return text
+            return address
     except InputError:
+        # This is a kind of ValueError, and must not be taken for a malformed host or port.
         raise
     except ValueError:
         pass
@@ -49,44 +67,50 @@ def checked_url(url: str) -> str:
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """Data go only to the address that the user named."""
+    """A handler that follows no redirect, so that data go only to the address that was named."""
 
     def redirect_request(self, *_: Any, **__: Any) -> None:
         return None
 
 
 def _opener(url: str) -> urllib.request.OpenerDirector:
+    """Return an opener that follows no redirect, and reaches this machine without a proxy."""
     host = urlsplit(url).hostname or ""
     try:
-        local = host == "localhost" or ipaddress.ip_address(host).is_loopback
+        is_local = host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
-        local = False
-    return urllib.request.build_opener(
-        _NoRedirects, urllib.request.ProxyHandler({} if local else None)
-    )
+        is_local = False
+
+    # An empty dictionary means no proxy, and None means those that the environment names.
+    proxy_handler = urllib.request.ProxyHandler({} if is_local else None)
+    return urllib.request.build_opener(_NoRedirects, proxy_handler)
 
 
-def _read(answer: Any, deadline: float) -> bytes:
+def _read_body(response: Any, deadline: float) -> bytes:
+    """Return a response's body, or raise ``TimeoutError`` once the monotonic deadline is past."""
     body = bytearray()
-    while len(body) < _LARGEST_ANSWER and (block := answer.read1(2**16)):
+    while len(body) < _MAX_ANSWER_BYTES:
+        block = response.read1(_BLOCK_BYTES)
+        if not block:
+            break
         body += block
         if time.monotonic() > deadline:
             raise TimeoutError
     return bytes(body)
 
 
-def exchange(url: str, timeout: float, body: Any = None) -> Any:
-    """GET, or POST ``body``, and return the parsed answer. ``timeout`` is in seconds."""
-    data = None if body is None else json.dumps(body).encode()
+def _send(url: str, data: bytes | None, timeout: float) -> tuple[int, bytes]:
+    """POST some JSON, or GET if there is none, and return the answer's status and body."""
     deadline = time.monotonic() + timeout
     try:
         request = urllib.request.Request(url, data, {"Content-Type": "application/json"})
         try:
-            answer = _opener(url).open(request, timeout=timeout)
+            response = _opener(url).open(request, timeout=timeout)
         except urllib.error.HTTPError as error:
-            answer = error
-        with answer:
-            status, text = answer.status, _read(answer, deadline)
+            # This error is a response too, and its body says what went wrong.
+            response = error
+        with response:
+            return response.status, _read_body(response, deadline)
     except (OSError, ValueError, http.client.HTTPException) as error:
         reason = getattr(error, "reason", error)
         if isinstance(reason, TimeoutError):
@@ -97,35 +121,64 @@ def exchange(url: str, timeout: float, body: Any = None) -> Any:
             f"cannot reach {url} ({reason!s:.100}); start the server with 'sfd serve', and give "
             "its REST port"
         ) from None
+
+
+def _answered_error(url: str, status: int, server_message: Any) -> InputError:
+    """Return the error for an answer in which the server reports a failure."""
+    remedy = "see the server's log, whose path sfd serve gives as it starts"
+    if status == HTTPStatus.GATEWAY_TIMEOUT:
+        remedy = f"allow longer: 'sfd serve -- --rest_api_timeout_in_ms=99000', or {remedy}"
+    message = f"{url} answered {status}: {_one_line(server_message)}; {remedy}"
+    if status == HTTPStatus.NOT_FOUND:
+        return NotServed(message)
+    if status == HTTPStatus.BAD_REQUEST:
+        return Refused(message)
+    return InputError(message)
+
+
+def exchange(url: str, timeout: float, body: Any = None) -> Any:
+    """Make one request, and return the JSON object that the server answers, as a dictionary.
+
+    Args:
+        url: The whole address, with its scheme and its path.
+        timeout: How long to wait for the answer, in seconds.
+        body: What to POST as JSON. With None, the request is a GET.
+    """
+    data = None if body is None else json.dumps(body).encode()
+    status, text = _send(url, data, timeout)
     try:
         document = json.loads(text)
     except (ValueError, RecursionError):
         document = None
-    if status == 504 and not isinstance(document, dict):
+
+    # A server that ends a request for taking too long need not say so in JSON.
+    if status == HTTPStatus.GATEWAY_TIMEOUT and not isinstance(document, dict):
         document = {"error": "the request took too long"}
     if not isinstance(document, dict):
         raise InputError(
             f"{url} answered {status} with no JSON object; give TF Serving's REST port"
         )
-    if status != 200 or "error" in document:
-        said = _one_line(document.get("error"))
-        kind = {404: NotServed, 400: Refused}.get(status, InputError)
-        remedy = "see the server's log, whose path sfd serve gives as it starts"
-        if status == 504:
-            remedy = f"allow longer: 'sfd serve -- --rest_api_timeout_in_ms=99000', or {remedy}"
-        raise kind(f"{url} answered {status}: {said}; {remedy}")
+    if status != HTTPStatus.OK or "error" in document:
+        raise _answered_error(url, status, document.get("error"))
     return document
 
 
 def ready_version(model_url: str, timeout: float) -> int | None:
-    """The highest version of a model that the server has loaded."""
+    """Return the highest version of a model that the server has loaded, or None if it has none.
+
+    Args:
+        model_url: The model's address, with no version or label after it.
+        timeout: How long to wait for the answer, in seconds.
+    """
     try:
         statuses = exchange(model_url, timeout)["model_version_status"]
-        ready = [int(each["version"]) for each in statuses if each["state"] == "AVAILABLE"]
-        errors = [each.get("status", {}).get("error_message") for each in statuses]
-        if any(errors) and all(each["state"] == "END" for each in statuses):
-            said = _one_line(next(filter(None, errors)))
-            raise NotLoaded(f"the server cannot load {model_url} ({said}); export it again")
+        ready = [int(status["version"]) for status in statuses if status["state"] == "AVAILABLE"]
+
+        # There is nothing to wait for if every version has ended, and one did so with an error.
+        errors = [status.get("status", {}).get("error_message") for status in statuses]
+        if any(errors) and all(status["state"] == "END" for status in statuses):
+            first_error = _one_line(next(filter(None, errors)))
+            raise NotLoaded(f"the server cannot load {model_url} ({first_error}); export it again")
         return max(ready, default=None)
     except InputError:
         raise
@@ -133,32 +186,56 @@ def ready_version(model_url: str, timeout: float) -> int | None:
         raise InputError(f"{model_url} gave no model status; give TF Serving's REST port") from None
 
 
-def meant_version(url: str, timeout: float) -> int | None:
-    """The version that a model's URL stands for, which may end in /versions/N or /labels/NAME."""
-    found = re.fullmatch(r"(.*/v1/models/[^/]+)/(versions|labels)/([^/]+)", url)
-    if not found:
-        return ready_version(url, timeout)
-    model, kind, name = found.groups()
-    newest = ready_version(model, timeout)
-    if kind == "labels":  # the status ignores a label, and the metadata follow it
-        try:
-            return int(exchange(f"{url}/metadata", timeout)["model_spec"]["version"])
-        except NotServed:
-            raise InputError(
-                f"{model} has the label {name}, but has unloaded its version, as it does once a "
-                "newer one is ready; keep it with model_version_policy in models.config, or move "
-                "the label"
-            ) from None
-        except (Refused, LookupError, TypeError):
-            raise InputError(
-                f"{model} has no label {name}; check version_labels in its models.config"
-            ) from None
-    statuses = exchange(model, timeout)["model_version_status"]
-    ready = [str(each.get("version")) for each in statuses if each["state"] == "AVAILABLE"]
-    ready.sort(key=lambda version: (len(version), version))  # the server keeps no order
-    if newest is not None and (name.lstrip("0") or "0") not in ready:
+def _labelled_version(model_url: str, label: str, timeout: float) -> int:
+    """Return the version that one of a model's labels stands for."""
+    # A model's status ignores a label, but its metadata follow it.
+    try:
+        metadata = exchange(f"{model_url}/labels/{label}/metadata", timeout)
+        return int(metadata["model_spec"]["version"])
+    except NotServed:
         raise InputError(
-            f"{model} does not serve version {name}; give one of those it "
-            f"serves: {', '.join(ready)}"
+            f"{model_url} has the label {label}, but has unloaded its version, as it does once a "
+            "newer one is ready; keep it with model_version_policy in models.config, or move "
+            "the label"
+        ) from None
+    except (Refused, LookupError, TypeError):
+        raise InputError(
+            f"{model_url} has no label {label}; check version_labels in its models.config"
+        ) from None
+
+
+def _served_versions(model_url: str, timeout: float) -> list[str]:
+    """Return the numbers of a model's loaded versions as texts, in rising order."""
+    statuses = exchange(model_url, timeout)["model_version_status"]
+    served = [str(status.get("version")) for status in statuses if status["state"] == "AVAILABLE"]
+    # The server keeps no order. Of two numbers, the one with fewer digits is the lower.
+    return sorted(served, key=lambda version: (len(version), version))
+
+
+def meant_version(url: str, timeout: float) -> int | None:
+    """Return the version that a model's URL stands for, or None if none is loaded yet.
+
+    Args:
+        url: The model's address. It may end in /versions/N or /labels/NAME, and otherwise stands
+            for the highest version that is loaded.
+        timeout: How long to wait for each answer, in seconds.
+    """
+    match = re.fullmatch(r"(.*/v1/models/[^/]+)/(versions|labels)/([^/]+)", url)
+    if not match:
+        return ready_version(url, timeout)
+
+    # The model is asked first, so that one which is missing or broken is reported as such.
+    model_url, kind, name = match.groups()
+    newest = ready_version(model_url, timeout)
+    if kind == "labels":
+        return _labelled_version(model_url, name, timeout)
+
+    # The user may have written the version's number with leading zeros.
+    served = _served_versions(model_url, timeout)
+    number = name.lstrip("0") or "0"
+    if newest is not None and number not in served:
+        raise InputError(
+            f"{model_url} does not serve version {name}; give one of those it "
+            f"serves: {', '.join(served)}"
         )
-    return newest and int(name)
+    return int(name) if newest else newest
