@@ -1,7 +1,10 @@
 """Talkers in pyroomacoustics' rooms, on which the networks for recordings are scored.
 
-They share no code with the training scenes: the rooms are another library's, and the voices are
-recordings or another synthesiser's.
+These scenes share no code with the training scenes: the rooms are another library's, and the voices
+are recordings or another synthesiser's. A *talk* is one such scene. Its talkers are either around a
+small array, or inside a sphere of microphones like the paper's.
+
+In shapes, S counts talkers, M microphones and N samples.
 """
 
 import itertools
@@ -20,36 +23,64 @@ from sfd_keras.simulation import sounds
 from sfd_keras.simulation.rooms import Room
 from sfd_keras.simulation.scenes import SeedStream
 
+#: The sample rate of every talk, in Hz.
 RATE = 16_000
-SECONDS = 4
-#: The range of the rooms' reverberation times, in seconds.
-T60 = (0.25, 0.7)
+#: The length of every talk, in seconds.
+_TALK_SECONDS = 4
 #: The white noise is so many dB under the sound.
-SNR_DB = 25.0
-#: The talkers' levels at the array differ by up to so many dB, and a fan is so many under them.
-_LEVEL_RANGE_DB, _FAN_DB = 6.0, (18.0, 25.0)
-#: Talkers are so far from a small array in m, so high in degrees, and so many degrees apart.
-_DISTANCES, _ELEVATIONS, _APART_DEG = (1.0, 2.2), (0.0, 30.0), 25.0
-#: A close wall is so far from the array, in m.
-_CLOSE_WALL = (0.2, 0.5)
-#: Talkers keep so far from the centre of the sphere of 1 m, and so far from each other, in m.
-_INSIDE, _APART = 0.8, 0.3
-_SMALLEST_ROOM, _LARGEST_ROOM = (5.0, 4.0, 2.6), (8.0, 6.0, 3.4)
-#: The array stands between these shares of the room's sides.
-_ARRAY_PLACES = (0.35, 0.35, 0.42), (0.65, 0.65, 0.5)
+_SNR_DB = 25.0
+#: The talkers' levels at the array differ by up to so many dB.
+_LEVEL_SPREAD_DB = 6.0
+#: A recorded voice is played at one of these speeds, so that a few recordings give many voices.
+_VOICE_SPEEDS = (0.88, 0.94, 1.0, 1.06, 1.12)
+#: The range of how far a fan's level is under the loudest talker's, in dB.
+_FAN_UNDER_DB = (18.0, 25.0)
 #: A fan is white noise through a low-pass filter with this pole.
 _FAN_POLE = 0.9
-#: The images reach about a quarter of a second into the decay.
-_ORDER = 30
-#: A recorded voice is played at one of these speeds, so that a few recordings give many voices.
-_SPEEDS = (0.88, 0.94, 1.0, 1.06, 1.12)
+
+#: The smallest room's length, width and height, in m.
+_SMALLEST_ROOM_M = (5.0, 4.0, 2.6)
+#: The largest room's length, width and height, in m.
+_LARGEST_ROOM_M = (8.0, 6.0, 3.4)
+#: The range of the rooms' reverberation times, in seconds.
+_T60_RANGE = (0.25, 0.7)
+#: Image sources are summed up to this order, which reaches about 0.25 s into the decay.
+_IMAGE_ORDER = 30
+#: The array stands at least these shares of the room's sides from its lowest corner.
+_MIN_ARRAY_SHARES = (0.35, 0.35, 0.42)
+#: It stands at most these shares from that corner.
+_MAX_ARRAY_SHARES = (0.65, 0.65, 0.5)
+#: The range of a close wall's distance from the array, in m.
+_CLOSE_WALL_RANGE_M = (0.2, 0.5)
+
+#: So many talkers at most are around a small array.
+_MAX_TALKERS_AROUND = 4
+#: The range of their distances from it, in m.
+_DISTANCE_RANGE_M = (1.0, 2.2)
+#: The range of their elevations, in degrees.
+_ELEVATION_RANGE_DEG = (0.0, 30.0)
+#: They keep this far from each other in azimuth, and from the axis of a line, in degrees.
+_MIN_APART_DEG = 25.0
+
+#: The sphere has so many microphones, and a radius of 1 m.
+_SPHERE_MICROPHONES = 20
+#: So many talkers at most are inside it.
+_MAX_TALKERS_INSIDE = 3
+#: They are within this distance of its centre, in m.
+_INSIDE_RADIUS_M = 0.8
+#: They keep this far from each other, in m.
+_MIN_APART_M = 0.3
 
 
 def _ring(count: int, radius: float) -> np.ndarray:
-    return radius * direction(2 * np.pi * np.arange(count) / count, np.zeros(count))
+    """Return the positions of so many microphones on a level circle, (count, 3) in m."""
+    azimuths = 2 * np.pi * np.arange(count) / count
+    return radius * direction(azimuths, np.zeros(count))
 
 
+#: The corners of a cube about the origin, (8, 3). Every other one makes a tetrahedron.
 _CORNERS = np.array(list(itertools.product([-1.0, 1.0], repeat=3)))
+#: The small arrays' microphone positions in m, (M, 3), by name.
 SMALL_ARRAYS = {
     "ring of 4": _ring(4, 0.032),
     "ring of 6": _ring(6, 0.046),
@@ -57,7 +88,9 @@ SMALL_ARRAYS = {
     "tetrahedron": 0.035 * _CORNERS[_CORNERS.prod(axis=1) > 0],
     "20 cm cube": 0.1 * _CORNERS,
 }
+#: The name of the array that has its talkers inside it.
 SPHERE = "sphere of 20"
+#: Besides its talkers, a scene has nothing, a wall close to the array, or a faint fan.
 CONDITIONS = ("plain", "wall", "fan")
 
 
@@ -65,130 +98,191 @@ CONDITIONS = ("plain", "wall", "fan")
 class Talk:
     """A recording of talkers who all speak at once. The array is at the origin."""
 
-    array: str
-    condition: str
-    microphones: np.ndarray  #: (M, 3) in m.
-    positions: np.ndarray  #: (S, 3) the talkers', in m.
-    samples: np.ndarray  #: (N, M) at ``RATE``.
+    array: str  #: The array's name: a key of ``SMALL_ARRAYS``, or ``SPHERE``.
+    condition: str  #: One of ``CONDITIONS``.
+    microphones: np.ndarray  #: The microphones' positions in m, (M, 3).
+    positions: np.ndarray  #: The talkers' positions in m, (S, 3).
+    samples: np.ndarray  #: The recording at ``RATE``, (N, M).
 
 
 def read_voices(folder: Path) -> list[np.ndarray]:
-    """Return the dry speech in a folder's WAV and FLAC files, at ``RATE``."""
+    """Return the samples of each WAV and FLAC file in a folder, at ``RATE``.
+
+    Args:
+        folder: A folder of dry speech. Its subfolders are not searched.
+    """
     paths = sorted(path for path in folder.glob("*") if path.suffix.lower() in (".wav", ".flac"))
     if not paths:
         raise InputError(f"{folder} holds no WAV or FLAC file; give a folder of dry speech")
     return [sounds.from_file(path, RATE) for path in paths]
 
 
-def _spoken(rng: np.random.Generator, voices: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """Return what each of so many talkers says. Without recorded voices it is babble."""
+def _draw_speech(
+    rng: np.random.Generator, voices: list[np.ndarray], count: int
+) -> list[np.ndarray]:
+    """Return what each of so many talkers says, each (N,). Without recorded voices it is babble."""
     from scipy.signal import resample
 
-    samples = SECONDS * RATE
+    length = _TALK_SECONDS * RATE
     if not voices:
-        return [sounds.speech(rng, samples, RATE) for _ in range(count)]
-    chosen = np.resize(rng.permutation(len(voices)), count)
-    spoken = []
-    for index, speed in zip(chosen, rng.permutation(_SPEEDS), strict=False):
+        return [sounds.speech(rng, length, RATE) for _ in range(count)]
+
+    # Talkers share a recording only if there are too few, and each has a speed of their own.
+    voice_indices = np.resize(rng.permutation(len(voices)), count)
+    speeds = rng.permutation(_VOICE_SPEEDS)
+    utterances = []
+    for index, speed in zip(voice_indices, speeds, strict=False):
         voice = resample(voices[index], int(len(voices[index]) / speed))
-        spoken.append(np.resize(np.roll(voice, rng.integers(len(voice))), samples))
-    return spoken
+
+        # The voice starts anywhere, and is cut or repeated to the talk's length.
+        shifted = np.roll(voice, rng.integers(len(voice)))
+        utterances.append(np.resize(shifted, length))
+    return utterances
 
 
-def _room(rng: np.random.Generator, has_close_wall: bool) -> Room:
-    size = rng.uniform(_SMALLEST_ROOM, _LARGEST_ROOM)
-    below = size * rng.uniform(*_ARRAY_PLACES)
+def _at_random_levels(rng: np.random.Generator, utterances: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the talkers' sounds at random levels, of which the highest has an RMS of 1."""
+    levels_db = rng.uniform(-_LEVEL_SPREAD_DB, 0, len(utterances))
+    gains = 10 ** ((levels_db - levels_db.max()) / 20)
+    return [gain * sound / sound.std() for gain, sound in zip(gains, utterances, strict=True)]
+
+
+def _draw_fan(rng: np.random.Generator) -> np.ndarray:
+    """Return the sound of a fan, at a random level under the loudest talker's, (N,)."""
+    from scipy.signal import lfilter
+
+    white_noise = rng.normal(size=_TALK_SECONDS * RATE)
+    fan = lfilter([1], [1, -_FAN_POLE], white_noise)
+    under_db = rng.uniform(*_FAN_UNDER_DB)
+    return fan / fan.std() * 10 ** (-under_db / 20)
+
+
+def _draw_room(rng: np.random.Generator, has_close_wall: bool) -> Room:
+    """Return a random room about the origin. A close wall is the one towards -y."""
+    size = rng.uniform(_SMALLEST_ROOM_M, _LARGEST_ROOM_M)
+    array_from_corner = size * rng.uniform(_MIN_ARRAY_SHARES, _MAX_ARRAY_SHARES)
     if has_close_wall:
-        below[1] = rng.uniform(*_CLOSE_WALL)
-    return Room(Box(tuple(-below), tuple(size - below)), rng.uniform(*T60), _ORDER)
+        array_from_corner[1] = rng.uniform(*_CLOSE_WALL_RANGE_M)
+    walls = Box(tuple(-array_from_corner), tuple(size - array_from_corner))
+    t60 = rng.uniform(*_T60_RANGE)
+    return Room(walls, t60, _IMAGE_ORDER)
 
 
-def _around(rng: np.random.Generator, room: Room, count: int, is_line: bool) -> np.ndarray:
-    """Return (count, 3) places around the origin. A line has them level, and on its left."""
+def _draw_around(rng: np.random.Generator, room: Room, count: int, is_line: bool) -> np.ndarray:
+    """Return places in a room around the origin, whose azimuths are apart, (count, 3) in m."""
     while True:
-        azimuths = rng.uniform(_APART_DEG, 180 - _APART_DEG, count) if is_line else None
-        azimuths = rng.uniform(0, 360, count) if azimuths is None else azimuths
-        elevations = rng.uniform(*_ELEVATIONS, count) * (not is_line)
+        # A line along x tells only the angle to its axis, so its talkers are level, and towards +y.
+        if is_line:
+            azimuths = rng.uniform(_MIN_APART_DEG, 180 - _MIN_APART_DEG, count)
+        else:
+            azimuths = rng.uniform(0, 360, count)
+
+        # A line's elevations are drawn too, since all later draws of a seed depend on that.
+        elevations = rng.uniform(*_ELEVATION_RANGE_DEG, count)
+        if is_line:
+            elevations = np.zeros(count)
         places = direction(np.radians(azimuths), np.radians(elevations))
-        places *= rng.uniform(*_DISTANCES, (count, 1))
-        turns = np.abs((azimuth_deg(places)[:, None] - azimuths + 180) % 360 - 180)
-        is_apart = (turns + 360 * np.eye(count) >= _APART_DEG).all()
-        if is_apart and contains(room.inside, places).all():
+        places *= rng.uniform(*_DISTANCE_RANGE_M, (count, 1))
+
+        # The diagonal is each place's gap to itself, and is raised so that it passes.
+        differences_deg = azimuth_deg(places)[:, None] - azimuths
+        gaps_deg = np.abs((differences_deg + 180) % 360 - 180)
+        are_apart = (gaps_deg + 360 * np.eye(count) >= _MIN_APART_DEG).all()
+        if are_apart and contains(room.inside, places).all():
             return places
 
 
-def _inside(rng: np.random.Generator, count: int) -> np.ndarray:
-    """Return (count, 3) places that are uniform in the paper's ball."""
+def _draw_inside(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Return places that are uniform in the paper's ball and apart, (count, 3) in m."""
     while True:
-        places = _INSIDE * unit(rng.normal(size=(count, 3))) * np.cbrt(rng.random((count, 1)))
+        # The cube root spreads the places evenly over the volume.
+        directions = unit(rng.normal(size=(count, 3)))
+        radius_shares = np.cbrt(rng.random((count, 1)))
+        places = _INSIDE_RADIUS_M * directions * radius_shares
+
+        # The diagonal is each place's gap to itself, and is raised so that it passes.
         gaps = np.linalg.norm(places[:, None] - places, axis=-1)
-        if (gaps + np.eye(count) >= _APART).all():
+        if (gaps + np.eye(count) >= _MIN_APART_M).all():
             return places
 
 
-def _recorded(
+def _record(
     rng: np.random.Generator,
     room: Room,
     microphones: np.ndarray,
     places: np.ndarray,
-    emitted: list[np.ndarray],
+    source_sounds: list[np.ndarray],
 ) -> np.ndarray:
-    """Return the (N, M) recording of some sounds, each from its place."""
+    """Return the recording of some sounds in a room, each from its place, in noise, (N, M)."""
     from scipy.signal import oaconvolve
 
     site = array_model_of(array_of(microphones))
-    total = np.zeros((len(microphones), SECONDS * RATE))
-    for place, sound in zip(places, emitted, strict=True):
-        # The level is that of the direct sound at the mean microphone.
-        gain = np.mean(site.paths(place[None]) ** -2.0) ** -0.5
-        heard = oaconvolve(gain * sound[None], room.responses(site, place, RATE), axes=1)
-        total += heard[:, : total.shape[1]]
-    noise = rng.normal(size=total.shape) * total.std() * 10 ** (-SNR_DB / 20)
-    return (total + noise).T.astype(np.float32)
-
-
-def _at_levels(rng: np.random.Generator, spoken: list[np.ndarray]) -> list[np.ndarray]:
-    levels_db = rng.uniform(-_LEVEL_RANGE_DB, 0, len(spoken))
-    gains = 10 ** ((levels_db - levels_db.max()) / 20)
-    return [gain * sound / sound.std() for gain, sound in zip(gains, spoken, strict=True)]
+    length = _TALK_SECONDS * RATE
+    mixture = np.zeros((len(microphones), length))
+    for place, sound in zip(places, source_sounds, strict=True):
+        # This gain undoes the spreading, so that the direct sound at the mean microphone sets the
+        # level.
+        distances = site.paths(place[None])
+        gain = np.mean(distances**-2.0) ** -0.5
+        responses = room.responses(site, place, RATE)
+        at_microphones = oaconvolve(gain * sound[None], responses, axes=1)
+        mixture += at_microphones[:, :length]
+    noise = rng.normal(size=mixture.shape) * mixture.std() * 10 ** (-_SNR_DB / 20)
+    return (mixture + noise).T.astype(np.float32)
 
 
 def small_array_talk(
     index: int, voices: list[np.ndarray], seed: int = 0, stream: SeedStream = SeedStream.TEST
 ) -> Talk:
-    """Return one scene of 1 to 4 talkers. Each 60 have every array, count and condition."""
-    from scipy.signal import lfilter
+    """Return one scene of 1 to 4 talkers around a small array.
 
+    Args:
+        index: The scene's number. Any 60 in a row have each combination of an array, a number of
+            talkers and a condition once.
+        voices: Dry speech at ``RATE``. With none, the voices are synthetic.
+        seed: Picks the room, the places and the sounds.
+        stream: What the scene is for, which also picks them.
+    """
     rng = np.random.default_rng([stream, seed, index, 0])
-    array = list(SMALL_ARRAYS)[index % len(SMALL_ARRAYS)]
+    array_name = list(SMALL_ARRAYS)[index % len(SMALL_ARRAYS)]
     condition = CONDITIONS[index % len(CONDITIONS)]
-    count = 1 + index % 4
-    microphones = SMALL_ARRAYS[array]
-    room = _room(rng, has_close_wall=condition == "wall")
-    talkers = _around(rng, room, count, is_line=array_of(microphones).dimensions == 1)
-    places = talkers
-    emitted = _at_levels(rng, _spoken(rng, voices, count))
+    count = 1 + index % _MAX_TALKERS_AROUND
+    microphones = SMALL_ARRAYS[array_name]
+    is_line = array_of(microphones).dimensions == 1
+
+    room = _draw_room(rng, has_close_wall=condition == "wall")
+    talker_places = _draw_around(rng, room, count, is_line)
+    source_sounds = _at_random_levels(rng, _draw_speech(rng, voices, count))
 
     # A fan sounds in the room too, but is too faint to be listed.
+    source_places = talker_places
     if condition == "fan":
-        fan = lfilter([1], [1, -_FAN_POLE], rng.normal(size=SECONDS * RATE))
-        emitted.append(fan / fan.std() * 10 ** (-rng.uniform(*_FAN_DB) / 20))
-        places = np.vstack([talkers, _around(rng, room, 1, is_line=False)])
-    samples = _recorded(rng, room, microphones, places, emitted)
-    return Talk(array, condition, microphones, talkers, samples)
+        source_sounds.append(_draw_fan(rng))
+        fan_place = _draw_around(rng, room, 1, is_line=False)
+        source_places = np.vstack([talker_places, fan_place])
+    samples = _record(rng, room, microphones, source_places, source_sounds)
+    return Talk(array_name, condition, microphones, talker_places, samples)
 
 
 def sphere_talk(
     index: int, voices: list[np.ndarray], seed: int = 0, stream: SeedStream = SeedStream.TEST
 ) -> Talk:
-    """Return one scene of 1 to 3 talkers inside a sphere of 20 microphones, of radius 1 m."""
+    """Return one scene of 1 to 3 talkers inside a sphere of 20 microphones, of radius 1 m.
+
+    Args:
+        index: The scene's number. Any three in a row have each number of talkers once.
+        voices: Dry speech at ``RATE``. With none, the voices are synthetic.
+        seed: Picks the room, the places and the sounds.
+        stream: What the scene is for, which also picks them.
+    """
+    # The seed's last number keeps these draws apart from those of ``small_array_talk``.
     rng = np.random.default_rng([stream, seed, index, 1])
-    microphones = fibonacci_spiral(20)
+    microphones = fibonacci_spiral(_SPHERE_MICROPHONES)
     microphones -= microphones.mean(axis=0)
-    count = 1 + index % 3
-    room = _room(rng, has_close_wall=False)
-    talkers = _inside(rng, count)
-    emitted = _at_levels(rng, _spoken(rng, voices, count))
-    return Talk(
-        SPHERE, "plain", microphones, talkers, _recorded(rng, room, microphones, talkers, emitted)
-    )
+    count = 1 + index % _MAX_TALKERS_INSIDE
+
+    room = _draw_room(rng, has_close_wall=False)
+    talker_places = _draw_inside(rng, count)
+    source_sounds = _at_random_levels(rng, _draw_speech(rng, voices, count))
+    samples = _record(rng, room, microphones, talker_places, source_sounds)
+    return Talk(SPHERE, "plain", microphones, talker_places, samples)

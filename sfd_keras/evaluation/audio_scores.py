@@ -1,4 +1,10 @@
-"""Judging one answer for a recording against its talkers' true places."""
+"""Scoring one answer for a recording against its talkers' true places.
+
+An error is a distance in m inside the sphere, and an angle in degrees around a small array. The
+*tolerance* is the largest error of a talker who counts as found.
+
+In shapes, S counts the true talkers, and N the sources that a method lists.
+"""
 
 from typing import NamedTuple
 
@@ -8,18 +14,22 @@ from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, unit
 from sfd_keras.evaluation.audio_scenes import SPHERE, Talk
 
-#: A talker is found within so many degrees of a small array, or so many metres inside the sphere.
-WITHIN_DEG, WITHIN_M = 8.0, 0.05
-#: A 95 % interval reaches so many standard deviations.
-_SIGMAS = 1.96
+#: The tolerance around a small array, in degrees.
+TOLERANCE_DEG = 8.0
+#: The tolerance inside the sphere, in m.
+TOLERANCE_M = 0.05
+#: A source that is so many tolerances or more from a talker has missed that talker altogether.
+_MISS_TOLERANCES = 3
+#: A 95 % interval reaches so many standard deviations to each side.
+_INTERVAL_SIGMAS = 1.96
 
 
 class Answer(NamedTuple):
-    """What a method says of a talk."""
+    """The sources that a method lists for a talk, with any error bars that it gives."""
 
-    positions: np.ndarray  #: (S, 3) in m.
-    #: (S, 3) the standard deviations of the positions in m, and (S, 2) of the angles in degrees.
-    position_std: np.ndarray | None = None
+    positions: np.ndarray  #: Their positions in m, (N, 3).
+    position_std: np.ndarray | None = None  #: The standard deviations of those, in m, (N, 3).
+    #: The standard deviations of their azimuths and elevations, in degrees, (N, 2).
     direction_std_deg: np.ndarray | None = None
 
 
@@ -28,65 +38,100 @@ class Score(NamedTuple):
 
     has_count: bool  #: Whether it lists as many sources as there are talkers.
     is_right: bool  #: Whether it also has each of them within the tolerance.
-    errors: np.ndarray  #: For each talker that is paired with a source, in degrees or in m.
-    is_covered: np.ndarray  #: For each coordinate of those found: whether its interval holds.
+    errors: np.ndarray  #: The error of each talker who is paired with a source, in degrees or m.
+    #: Whether the 95 % interval holds the truth, for each coordinate of the talkers not missed.
+    is_covered: np.ndarray
 
 
-def _turn_deg(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.abs((azimuth_deg(first) - azimuth_deg(second) + 180) % 360 - 180)
+def _azimuth_gap_deg(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the angle between the azimuths of two sets of points, from 0 to 180 degrees."""
+    difference_deg = azimuth_deg(first) - azimuth_deg(second)
+    return np.abs((difference_deg + 180) % 360 - 180)
 
 
 def errors_of(talk: Talk, positions: np.ndarray) -> np.ndarray:
-    """Return how far each talker is from each of (N, 3) positions, as (S, N).
+    """Return how far each talker is from each of some positions.
 
-    Inside the sphere that is in m. Else it is in degrees, and only in azimuth for a flat array.
+    Args:
+        talk: The scene, with its true talkers.
+        positions: The positions that a method lists, in m, (N, 3).
+
+    Returns:
+        The errors, (S, N). Inside the sphere they are in m. Around a small array they are in
+        degrees, and only in azimuth if that array is flat or a line.
     """
     truth = talk.positions[:, None]
     if talk.array == SPHERE:
         return np.asarray(np.linalg.norm(truth - positions, axis=-1))
     if array_of(talk.microphones).dimensions < 3:
-        return _turn_deg(truth, positions)
-    return np.degrees(np.arccos((unit(truth) * unit(positions)).sum(axis=-1).clip(-1, 1)))
+        return _azimuth_gap_deg(truth, positions)
+    cosines = (unit(truth) * unit(positions)).sum(axis=-1)
+    return np.degrees(np.arccos(cosines.clip(-1, 1)))
 
 
 def tolerance_of(talk: Talk) -> float:
-    """Return the largest error of a talker who counts as found."""
-    return WITHIN_M if talk.array == SPHERE else WITHIN_DEG
+    """Return the largest error of a talker who counts as found.
+
+    Args:
+        talk: The scene. Its array decides whether the result is in m or in degrees.
+    """
+    return TOLERANCE_M if talk.array == SPHERE else TOLERANCE_DEG
 
 
 def paired(talk: Talk, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the indices of talkers and of the (N, 3) positions that suit them, and the errors."""
+    """Pair the talkers with listed positions, one to one, so that the summed error is least.
+
+    Args:
+        talk: The scene, with its true talkers.
+        positions: The positions that a method lists, in m, (N, 3).
+
+    Returns:
+        For each of the min(S, N) pairs, the talker's index, the position's index, and their error.
+    """
     from scipy.optimize import linear_sum_assignment
 
+    # All misses cost the same, so that a stray source cannot break up a good pair.
     errors = errors_of(talk, positions)
-    talkers, sources = linear_sum_assignment(np.minimum(errors, 3 * tolerance_of(talk)))
+    capped_errors = np.minimum(errors, _MISS_TOLERANCES * tolerance_of(talk))
+    talkers, sources = linear_sum_assignment(capped_errors)
     return talkers, sources, errors[talkers, sources]
 
 
 def _are_covered(
     talk: Talk, answer: Answer, talkers: np.ndarray, sources: np.ndarray
 ) -> np.ndarray:
-    """Return whether each interval of some paired sources holds the truth."""
+    """Return whether each 95 % interval holds the truth, for the pairs with these indices."""
     if answer.position_std is None or answer.direction_std_deg is None:
         return np.zeros(0, bool)
     truth = talk.positions[talkers]
-    found = answer.positions[sources]
+    estimates = answer.positions[sources]
     if talk.array == SPHERE:
-        return np.ravel(np.abs(found - truth) <= _SIGMAS * answer.position_std[sources])
-    misses = np.column_stack(
-        [_turn_deg(truth, found), np.abs(elevation_deg(truth) - elevation_deg(found))]
-    )
+        half_widths = _INTERVAL_SIGMAS * answer.position_std[sources]
+        return np.ravel(np.abs(estimates - truth) <= half_widths)
+
+    # Around a small array, the intervals are those of the azimuth and the elevation.
+    azimuth_errors = _azimuth_gap_deg(truth, estimates)
+    elevation_errors = np.abs(elevation_deg(truth) - elevation_deg(estimates))
+    angle_errors = np.column_stack([azimuth_errors, elevation_errors])
+    is_covered = angle_errors <= _INTERVAL_SIGMAS * answer.direction_std_deg[sources]
+
     # A line tells only one angle.
-    angles = min(array_of(talk.microphones).dimensions, 2)
-    return np.ravel((misses <= _SIGMAS * answer.direction_std_deg[sources])[:, :angles])
+    angle_count = min(array_of(talk.microphones).dimensions, 2)
+    return np.ravel(is_covered[:, :angle_count])
 
 
 def score(talk: Talk, answer: Answer) -> Score:
-    """Return an answer's score. Intervals are judged for talkers within three tolerances."""
+    """Return the score of a method's answer for one talk.
+
+    Args:
+        talk: The scene, with its true talkers.
+        answer: What the method lists. Its intervals are judged only for talkers who are within
+            three tolerances of a source.
+    """
     talkers, sources, errors = paired(talk, answer.positions)
+    tolerance = tolerance_of(talk)
     has_count = len(answer.positions) == len(talk.positions)
-    is_near = errors < 3 * tolerance_of(talk)
+    is_right = has_count and bool((errors <= tolerance).all())
+    is_near = errors < _MISS_TOLERANCES * tolerance
     is_covered = _are_covered(talk, answer, talkers[is_near], sources[is_near])
-    return Score(
-        has_count, has_count and bool((errors <= tolerance_of(talk)).all()), errors, is_covered
-    )
+    return Score(has_count, is_right, errors, is_covered)

@@ -1,4 +1,11 @@
-"""What takes part in a study: a method with its model and background, or a user's own function."""
+"""What takes part in a study, and running it on some scenes.
+
+An *entry* is a method with its model and background, or a user's own function. A *case* is one
+setup and number of sources, with the entries that can run on it. A method is *refined* if it ends
+on the maximum-likelihood fit.
+
+In shapes, B counts scenes, S sources and M microphones.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -22,37 +29,39 @@ from sfd_keras.solvers.directivity import choose_orders, directional_solution
 from sfd_keras.solvers.early_reflections import subtract_early_reflections
 from sfd_keras.store.catalogue import Model
 
-#: From complex pressures (B, M) in Pa to positions (B, S, 3) in m.
+#: A user's own method: a function from complex pressures (B, M) in Pa to positions (B, S, 3) in m.
 Locate = Callable[[np.ndarray], Any]
 
 
 class Entry(NamedTuple):
-    """``method`` is in the registry, unless there is a ``custom`` function."""
+    """One way of finding sources, which gets a row of its own in a study."""
 
-    method: str
-    model: Model | None = None
-    background: str = DEFAULT.name
-    custom: Locate | None = None
-    ignores_table: bool = False  #: whether it takes a free field where the case has a table
+    method: str  #: The method's name. It is a key of ``METHODS``, unless the entry is ``custom``.
+    model: Model | None = None  #: The trained model that the method runs, if it needs one.
+    background: str = DEFAULT.name  #: The name of the kind of noise that it allows for.
+    custom: Locate | None = None  #: The user's own function, in place of one of our methods.
+    ignores_table: bool = False  #: Whether it assumes a free field where the case has a table.
 
 
 class Separator(NamedTuple):
-    """A separator that is scored alone."""
+    """A separator that is scored alone, by the fields that it gives."""
 
-    separate: Callable[[np.ndarray], np.ndarray]  #: From complex (B, M) to (B, S, M), in Pa.
-    model: Model | None = None  #: The stored model that it is of, if any.
+    #: The function from complex pressures, (B, M), to each source's field, (B, S, M), in Pa.
+    separate: Callable[[np.ndarray], np.ndarray]
+    model: Model | None = None  #: The stored model that it is part of, if any.
 
 
 class Solved(NamedTuple):
     """An entry's answer to B scenes."""
 
-    located: Located
-    amplitudes: np.ndarray  #: (B, S) in Pa·m
-    cost: np.ndarray  #: (B,) share of the energy that is left
-    patterns: Patterns  #: of the sources that are directional
+    located: Located  #: The positions in m, (B, S, 3), and what the method says of its search.
+    amplitudes: np.ndarray  #: The sources' complex amplitudes in Pa·m, (B, S).
+    cost: np.ndarray  #: The share of each scene's energy that the sources do not explain, (B,).
+    patterns: Patterns  #: The patterns of the sources that were found to be directional.
 
 
-def _checked(name: str, returned: Any, shape: tuple[int, ...]) -> Located:
+def _checked_positions(name: str, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return what a user's function returned, if that is finite positions of the right shape."""
     positions = numeric(returned, f"what {name} returned")
     if positions.shape != shape:
         raise InputError(
@@ -60,74 +69,127 @@ def _checked(name: str, returned: Any, shape: tuple[int, ...]) -> Located:
         )
     if not np.isfinite(positions).all():
         raise InputError(f"{name} returned NaN or infinity; make it return finite positions in m")
-    return Located(positions)
+    return positions
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A setting and source count, with the entries that can run on it, by their names."""
+    """One setup and number of sources, with the entries that can run on it."""
 
-    setup: TrainingSetup
-    sources: int
-    methods: dict[str, Entry]
-    order: int = 0  #: the highest that a refined method may give a source
+    setup: TrainingSetup  #: The array, the frequency, the region and the propagation.
+    sources: int  #: The number of sources in each scene.
+    methods: dict[str, Entry]  #: The entries, by the names of their rows.
+    order: int = 0  #: The highest multipole order that a refined method may give a source.
+    #: The separators that are scored alone, by the names of their rows.
     separators: dict[str, Separator] = field(default_factory=dict)
 
     def is_further_model(self, name: str) -> bool:
-        """Return whether an entry is a method once more, with another than its preferred model."""
+        """Return whether an entry repeats a method, with a model other than its preferred one.
+
+        Args:
+            name: A row's name. That of such an entry is "method:model".
+        """
         return name in self.methods and name.startswith(f"{self.methods[name].method}:")
 
     def problem(self, pressure: np.ndarray) -> Problem:
-        """For pressures (B, M), in white noise."""
-        setup = self.setup
-        return Problem.create(setup.site, setup.wavenumbers, pressure[:, None, None])
+        """Return the problem of finding the sources of some scenes, in white noise.
+
+        Args:
+            pressure: One snapshot of each scene, complex, in Pa, (B, M).
+        """
+        return Problem.create(self.setup.site, self.setup.wavenumbers, pressure[:, None, None])
 
     def solve(self, entry: Entry, pressure: np.ndarray) -> Solved:
-        """The amplitudes are fitted to the entry's positions in its background."""
+        """Return an entry's positions for some scenes, with amplitudes fitted in its background.
+
+        Args:
+            entry: The method to run. It is given the case's number of sources.
+            pressure: One snapshot of each scene, complex, in Pa, (B, M).
+        """
         if entry.ignores_table:
-            free = replace(self, setup=replace(self.setup, propagation=FREE_FIELD))
-            return free.solve(entry._replace(ignores_table=False), pressure)
-        problem, kind = self.problem(pressure), BACKGROUNDS[entry.background]
-        refined = not entry.custom and METHODS[entry.method].refined
+            free_field_case = replace(self, setup=replace(self.setup, propagation=FREE_FIELD))
+            return free_field_case.solve(entry._replace(ignores_table=False), pressure)
+        problem, located = self._locate_in_background(entry, pressure)
 
-        def locate(problem: Problem) -> Located:
-            if entry.custom:
-                shape = (len(pressure), self.sources, 3)
-                return _checked(entry.method, entry.custom(pressure.copy()), shape)
-            return METHODS[entry.method].locate(problem, self.sources, entry.model)
-
-        if kind.is_default:
-            located = locate(problem)
-        else:
-            none = np.zeros((len(pressure), 0, 3))
-            problem, found = settle(problem, kind, none, lambda each: locate(each).positions, True)
-            located = Located(found)
-        if refined and not kind.is_default:
+        # In a room, a refined method also allows for the early reflections.
+        is_refined = not entry.custom and METHODS[entry.method].refined
+        if is_refined and not BACKGROUNDS[entry.background].is_default:
             solution = subtract_early_reflections(problem, located.positions)
-            located, amplitudes, residual = (
-                Located(solution.positions),
-                solution.amplitudes,
-                solution.residual,
-            )
+            located = Located(solution.positions)
+            amplitudes = solution.amplitudes
+            residual = solution.residual
         else:
             amplitudes, residual = solve_amplitudes(problem.green(located.positions), problem.data)
+
+        # The problem has one frequency and one snapshot, whose axes are dropped.
         solved = Solved(located, amplitudes[:, 0, 0], energy(residual[:, 0, 0]), {})
-        for row in range(len(pressure)) if refined and self.order else ():
-            scene, start = problem.scenes(np.array([row])), located.positions[row]
-            if better := choose_orders(scene, start, self.order, self.sources):
-                own = directional_solution(scene, better)
-                located.positions[row], solved.cost[row] = own.positions[0], own.cost[0]
-                solved.amplitudes[row] = own.amplitudes[0, 0, 0]
-                solved.patterns.update(own.problem.site.patterns)
+        if is_refined and self.order:
+            self._refit_directional(problem, solved)
+
+        # The problem has each scene at unit energy, so the amplitudes get their scale back.
         return solved._replace(amplitudes=solved.amplitudes * problem.size[:, None])
 
+    def _locate(self, entry: Entry, pressure: np.ndarray, problem: Problem) -> Located:
+        """Run an entry once. A user's function gets the pressures, and a method the problem."""
+        if entry.custom:
+            returned = entry.custom(pressure.copy())
+            shape = (len(pressure), self.sources, 3)
+            return Located(_checked_positions(entry.method, returned, shape))
+        return METHODS[entry.method].locate(problem, self.sources, entry.model)
+
+    def _locate_in_background(self, entry: Entry, pressure: np.ndarray) -> tuple[Problem, Located]:
+        """Return the scenes' problem in an entry's background, and what the entry finds there."""
+        white_problem = self.problem(pressure)
+        background = BACKGROUNDS[entry.background]
+        if background.is_default:
+            return white_problem, self._locate(entry, pressure, white_problem)
+
+        def positions_in(problem: Problem) -> np.ndarray:
+            return self._locate(entry, pressure, problem).positions
+
+        # Any other background and the positions are estimated by turns, starting with no source.
+        no_sources = np.zeros((len(pressure), 0, 3))
+        problem, positions = settle(
+            white_problem, background, no_sources, positions_in, has_diagonal=True
+        )
+        return problem, Located(positions)
+
+    def _refit_directional(self, problem: Problem, solved: Solved) -> None:
+        """Fit directional sources to each scene that needs them, and put those into ``solved``."""
+        positions = solved.located.positions
+        for row in range(len(positions)):
+            scene = problem.scenes(np.array([row]))
+            multipoles = choose_orders(scene, positions[row], self.order, self.sources)
+            if multipoles:
+                solution = directional_solution(scene, multipoles)
+                positions[row] = solution.positions[0]
+                solved.cost[row] = solution.cost[0]
+                solved.amplitudes[row] = solution.amplitudes[0, 0, 0]
+                solved.patterns.update(solution.problem.site.patterns)
+
     def counts_right(self, pressure: np.ndarray) -> np.ndarray:
-        """(B,) whether ``decompose`` finds so many direct sources when it is given no count."""
-        setup, right = self.setup, []
-        where = setup.microphones, setup.frequency, None, setup.region, setup.speed_of_sound
+        """Return whether ``decompose``, with no count, finds the right one in each scene, (B,).
+
+        Args:
+            pressure: One snapshot of each scene, complex, in Pa, (B, M).
+        """
+        setup = self.setup
         directivity = "auto" if self.order else 0
-        for each in pressure:
-            request = Request.create(each, *where, setup.propagation, directivity=directivity)
-            result = answer(request, None, None, 0)
-            right.append((result.reflection_of or []).count(None) == self.sources)
-        return np.array(right)
+        is_right = []
+        for scene_pressure in pressure:
+            request = Request.create(
+                scene_pressure,
+                setup.microphones,
+                setup.frequency,
+                sources=None,
+                region=setup.region,
+                speed_of_sound=setup.speed_of_sound,
+                propagation=setup.propagation,
+                directivity=directivity,
+            )
+            result = answer(request, models=None, server=None, timeout=0)
+
+            # A source that is listed as another's reflection does not count.
+            direct_count = (result.reflection_of or []).count(None)
+            is_right.append(direct_count == self.sources)
+        return np.array(is_right)

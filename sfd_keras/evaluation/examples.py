@@ -1,7 +1,11 @@
-"""The paper's two example scenes: true and rebuilt fields, and their error, in the x-y plane."""
+"""The paper's two example scenes: true and rebuilt fields, and their error, in the x-y plane.
+
+A figure has a column for the truth, and one for each method. Its top row shows the fields, and its
+bottom row their errors. In shapes, S counts sources.
+"""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.patheffects import withStroke
@@ -16,86 +20,191 @@ from sfd_keras.evaluation.tables import FORMAT_VERSION
 from sfd_keras.output.plots import style
 from sfd_keras.simulation.scenes import SeedStream, observe
 
-#: Source positions in m, by count. The paper gives them unit amplitude, at 500 Hz and 20 dB.
-SCENES = {1: [[-0.05, -0.17, -0.45]], 2: [[-0.54, 0.04, -0.04], [0.44, 0.61, 0.06]]}
-_HERTZ, _SNR_DB = 500.0, 20.0
+#: The paper's source positions in m, by their number. It gives each source unit amplitude.
+_PAPER_POSITIONS = {1: [[-0.05, -0.17, -0.45]], 2: [[-0.54, 0.04, -0.04], [0.44, 0.61, 0.06]]}
+#: The frequency of the paper's examples, in Hz.
+_PAPER_HZ = 500.0
+#: The SNR of the paper's examples, in dB.
+_SNR_DB = 20.0
+#: These methods are shown, in this order, if the study has them.
 _SHOWN = ("network", "paper-layers", "position-loss", "baseline", "sparse", "rgf", "hybrid")
-_WINDOW, _XY = np.array([[-1.1] * 3, [1.1] * 3]), (0, 1)
+#: The columns of ``examples.csv``, which has a row for each true and each estimated source.
+_CSV_HEADER = [
+    "sources",
+    "frequency_hz",
+    "method",
+    "x_m",
+    "y_m",
+    "z_m",
+    "amplitude_re",
+    "amplitude_im",
+    "sdr_db",
+    "format_version",
+]
 
-Sources = tuple[np.ndarray, np.ndarray]
+#: The lowest and the highest corner of what the panels show, in m. It just holds the array.
+_WINDOW = np.array([[-1.1] * 3, [1.1] * 3])
+#: The axes of the plane that they show.
+_XY = (0, 1)
+#: A panel has so many pixels along each side.
+_PIXELS = 160
+#: A field's colours end at this percentile of its magnitude, which has no limit near a source.
+_COLOUR_PERCENTILE = 95
+#: The colours of an error span this range, in dB.
+_ERROR_RANGE_DB = (-40, 0)
+#: This is added to a relative error, so that its level is finite.
+_ERROR_FLOOR = 1e-9
+#: The width of a column of panels, in inches.
+_COLUMN_WIDTH = 1.75
+#: The width of all that is beside the panels, in inches.
+_MARGIN_WIDTH = 1.3
+#: The figure's height, in inches.
+_FIGURE_HEIGHT = 4.5
+#: The gap between the panels and a colour bar, as a share of the panels' width.
+_COLOUR_BAR_PAD = 0.01
+#: The array's circle is drawn through so many points.
+_CIRCLE_POINTS = 200
+#: The width of its line, in points.
+_CIRCLE_LINE_WIDTH = 0.9
+#: The width of the white outline that sets a marker off from the field, in points.
+_OUTLINE_WIDTH = 2.5
 
 
-def _mark(panel: Any, true: np.ndarray, estimated: np.ndarray | None) -> None:
-    outline = [withStroke(linewidth=2.5, foreground="white")]
-    angles = np.linspace(0, 2 * np.pi, 200)
-    panel.plot(np.cos(angles), np.sin(angles), "k", linewidth=0.9, label="array")
-    marks = {"linestyle": "", "path_effects": outline, "color": "black"}
-    panel.plot(*true[:, :2].T, "o", fillstyle="none", markersize=8, label="true source", **marks)
-    if estimated is not None:
-        panel.plot(*estimated[:, :2].T, "x", label="estimate", **marks)
+class _ExampleSources(NamedTuple):
+    """The true or the estimated sources of an example, as a batch of one scene."""
+
+    positions: np.ndarray  #: Their positions in m, (1, S, 3).
+    amplitudes: np.ndarray  #: Their complex amplitudes in Pa·m, (1, S).
+
+
+def _mark_sources(panel: Any, truth: _ExampleSources, estimate: _ExampleSources | None) -> None:
+    """Draw the array's circle, the true sources and any estimates on a panel, seen from above."""
+    angles = np.linspace(0, 2 * np.pi, _CIRCLE_POINTS)
+    panel.plot(np.cos(angles), np.sin(angles), "k", linewidth=_CIRCLE_LINE_WIDTH, label="array")
+
+    outline = [withStroke(linewidth=_OUTLINE_WIDTH, foreground="white")]
+    marker_style = {"linestyle": "", "path_effects": outline, "color": "black"}
+    x, y, _ = truth.positions[0].T
+    panel.plot(x, y, "o", fillstyle="none", markersize=8, label="true source", **marker_style)
+    if estimate is not None:
+        x, y, _ = estimate.positions[0].T
+        panel.plot(x, y, "x", label="estimate", **marker_style)
     panel.label_outer()
 
 
 def _draw(
-    case: Case, true: Sources, found: dict[str, Sources], sdr: np.ndarray, stem: Path
+    case: Case,
+    truth: _ExampleSources,
+    estimates: dict[str, _ExampleSources],
+    sdrs_db: np.ndarray,
+    stem: Path,
 ) -> None:
-    points, k = style.plane(np.zeros(3), _XY, _WINDOW, 160), case.setup.wavenumber
-    truth = case.setup.site.field(*true, points, k)[0]
-    limit = np.percentile(np.abs(truth), 95)
-    size = (1.3 + 1.75 * (len(found) + 1), 4.5)
-    with style.figure(*size, stem.with_suffix(".png"), stem.with_suffix(".pdf")) as figure:
-        top, bottom = figure.subplots(2, len(found) + 1)
-        signed = {"cmap": style.SIGNED, "vmin": -limit, "vmax": limit}
-        style.show(top[0], truth.real, _XY, _WINDOW, **signed)
-        _mark(top[0], true[0][0], None)
+    """Write one example's figure as PNG and PDF, given each method's estimate and its SDR."""
+    points = style.plane(np.zeros(3), _XY, _WINDOW, _PIXELS)
+
+    def field_of(sources: _ExampleSources) -> np.ndarray:
+        site = case.setup.site
+        return site.field(sources.positions, sources.amplitudes, points, case.setup.wavenumber)[0]
+
+    # All fields are shown on the true field's scale.
+    true_field = field_of(truth)
+    limit = np.percentile(np.abs(true_field), _COLOUR_PERCENTILE)
+    field_colours = {"cmap": style.SIGNED, "vmin": -limit, "vmax": limit}
+
+    column_count = len(estimates) + 1
+    width = _MARGIN_WIDTH + _COLUMN_WIDTH * column_count
+    paths = [stem.with_suffix(".png"), stem.with_suffix(".pdf")]
+    with style.figure(width, _FIGURE_HEIGHT, *paths) as figure:
+        top, bottom = figure.subplots(2, column_count)
+        style.show(top[0], true_field.real, _XY, _WINDOW, **field_colours)
+        _mark_sources(top[0], truth, None)
         top[0].set_title("true")
-        for column, (name, sources) in enumerate(found.items(), 1):
-            rebuilt = case.setup.site.field(*sources, points, k)[0]
-            error = 20 * np.log10(np.abs(rebuilt / truth - 1) + 1e-9)
-            field = style.show(top[column], rebuilt.real, _XY, _WINDOW, **signed)
-            errors = style.show(bottom[column], error, _XY, _WINDOW, cmap=style.LEVELS)
-            errors.set_clim(-40, 0)
-            for panel in (top[column], bottom[column]):
-                _mark(panel, true[0][0], sources[0][0])
+
+        # Each method's column has its rebuilt field, and under that its relative error.
+        for column, (name, estimate) in enumerate(estimates.items(), 1):
+            rebuilt = field_of(estimate)
+            error_db = 20 * np.log10(np.abs(rebuilt / true_field - 1) + _ERROR_FLOOR)
+            field_image = style.show(top[column], rebuilt.real, _XY, _WINDOW, **field_colours)
+            error_image = style.show(bottom[column], error_db, _XY, _WINDOW, cmap=style.LEVELS)
+            error_image.set_clim(*_ERROR_RANGE_DB)
+            _mark_sources(top[column], truth, estimate)
+            _mark_sources(bottom[column], truth, estimate)
             top[column].set_title(name, parse_math=False)
-            bottom[column].set_title(f"SDR {sdr[column - 1]:z.1f} dB")
+            bottom[column].set_title(f"SDR {sdrs_db[column - 1]:z.1f} dB")
+
+        # The truth has no error, so the legend takes that place, and the next panel gets the axis.
         bottom[0].axis("off")
         bottom[0].legend(*top[1].get_legend_handles_labels(), loc="center left")
         bottom[1].set_ylabel("y (m)")
         bottom[1].tick_params(labelleft=True)
-        figure.colorbar(field, ax=top, label="Re p (Pa)", extend="both", pad=0.01)
-        figure.colorbar(errors, ax=bottom, label="normalised error (dB)", extend="both", pad=0.01)
+
+        bar_style: dict[str, Any] = {"extend": "both", "pad": _COLOUR_BAR_PAD}
+        figure.colorbar(field_image, ax=top, label="Re p (Pa)", **bar_style)
+        figure.colorbar(error_image, ax=bottom, label="normalised error (dB)", **bar_style)
         figure.suptitle(f"{case.setup.frequency:g} Hz, SNR {_SNR_DB:g} dB, the plane z = 0")
 
 
+def _nearest_case(study: Study, count: int) -> Case | None:
+    """Return the case with the paper's array and region that is nearest to its frequency."""
+    cases = [
+        case
+        for case in study.cases
+        if case.sources == count and case.setup.fits(paper_array(), None, PAPER_REGION)
+    ]
+    return min(cases, key=lambda case: abs(case.setup.frequency - _PAPER_HZ), default=None)
+
+
+def _estimates(case: Case, pressure: np.ndarray) -> dict[str, _ExampleSources]:
+    """Return what each shown method finds in an example's pressures, by the method's name."""
+    # The usual methods and the user's own are shown. If there are none, all the others are.
+    usual_names = [name for name in _SHOWN if name in case.methods]
+    custom_names = [name for name, entry in case.methods.items() if entry.custom]
+    names = (usual_names + custom_names) or list(case.methods)
+
+    estimates = {}
+    for name in names:
+        solved = case.solve(case.methods[name], pressure)
+        estimates[name] = _ExampleSources(solved.located.positions, solved.amplitudes)
+    return estimates
+
+
+def _csv_rows(case: Case, name: str, sources: _ExampleSources, sdr_cell: Any) -> list[list[Any]]:
+    """Return a row of ``examples.csv`` for each of the truth's or of one method's sources."""
+    first_cells = [case.sources, case.setup.frequency, name]
+    positions = sources.positions[0].tolist()
+    amplitudes = sources.amplitudes[0].tolist()
+    return [
+        [*first_cells, *position, amplitude.real, amplitude.imag, sdr_cell, FORMAT_VERSION]
+        for position, amplitude in zip(positions, amplitudes, strict=True)
+    ]
+
+
 def plot_examples(study: Study, folder: Path) -> None:
-    """At the study's frequency nearest to 500 Hz; only for the paper's array and region."""
+    """Draw the paper's examples at the study's frequency that is nearest to 500 Hz.
+
+    Args:
+        study: The study whose methods are run. An example is drawn only if it has a case with the
+            paper's array and region, and with that number of sources.
+        folder: Where the figures go, and ``examples.csv`` with their sources.
+    """
     table = []
-    for count, places in SCENES.items():
-        cases = [
-            case
-            for case in study.cases
-            if case.sources == count and case.setup.fits(paper_array(), None, PAPER_REGION)
-        ]
-        case = min(cases, key=lambda each: abs(each.setup.frequency - _HERTZ), default=None)
+    for count, positions in _PAPER_POSITIONS.items():
+        case = _nearest_case(study, count)
         if case is None or not case.methods:
             continue
-        true = np.array([places]), np.ones((1, count), complex)
+
+        # Every method gets the same noisy pressures.
+        truth = _ExampleSources(np.array([positions]), np.ones((1, count), complex))
         rng = np.random.default_rng([SeedStream.TEST, study.conditions.seed])
-        pressure = observe(case.setup, *true, _SNR_DB, rng).pressure
-        found = {}
-        shown = [name for name in _SHOWN if name in case.methods]
-        shown += [name for name, entry in case.methods.items() if entry.custom]
-        for name in shown or list(case.methods):
-            located, amplitudes, *_ = case.solve(case.methods[name], pressure)
-            found[name] = located.positions, amplitudes
-        sdr = metrics.sdr(case.setup, true, *found.values())[:, 0]
-        _draw(case, true, found, sdr, folder / f"example_{count}src")
-        for (name, sources), ratio in zip({"true": true, **found}.items(), ["", *sdr], strict=True):
-            for place, a in zip(sources[0][0].tolist(), sources[1][0].tolist(), strict=True):
-                cells = [*place, a.real, a.imag, ratio, FORMAT_VERSION]
-                table.append([count, case.setup.frequency, name, *cells])
+        pressure = observe(case.setup, truth.positions, truth.amplitudes, _SNR_DB, rng).pressure
+        estimates = _estimates(case, pressure)
+        sdrs_db = metrics.sdr(case.setup, truth, *estimates.values())[:, 0]
+        _draw(case, truth, estimates, sdrs_db, folder / f"example_{count}src")
+
+        # The truth comes first in the table, and has no SDR.
+        listed = {"true": truth, **estimates}
+        sdr_cells = ["", *sdrs_db]
+        for (name, sources), sdr_cell in zip(listed.items(), sdr_cells, strict=True):
+            table += _csv_rows(case, name, sources, sdr_cell)
     if table:
-        header = ["sources", "frequency_hz", "method", "x_m", "y_m", "z_m", "amplitude_re"]
-        header += ["amplitude_im", "sdr_db", "format_version"]
-        write_csv(folder / "examples.csv", header, table)
+        write_csv(folder / "examples.csv", _CSV_HEADER, table)

@@ -1,56 +1,96 @@
-"""The study's figures, each as PNG and PDF with its numbers as CSV."""
+"""The figures of the study of snapshots, each as PNG and PDF with its numbers as CSV.
+
+They show each measure against the frequency, the models' losses during training, and the paper's
+examples, which ``examples.py`` draws. A *measure* is one of a row's figures, such as its RMSE.
+"""
 
 import csv
 import itertools
 import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 
+from sfd_keras.acoustics.units import MM_PER_M
 from sfd_keras.common import claims, files
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.files import write_csv
 from sfd_keras.evaluation.examples import plot_examples
 from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.evaluation.study import Row, Study
-from sfd_keras.evaluation.tables import FORMAT_VERSION, write_rows
+from sfd_keras.evaluation.tables import FORMAT_VERSION, sources_text, write_rows
 from sfd_keras.output.plots import style
 from sfd_keras.store.card import HISTORY_FILE, OWN_LAYERS
 from sfd_keras.store.catalogue import PAPER_LAYERS, Model
 
-_PATTERNS = ("results.csv", "loss.*", "rmse_*src.*", "sdr_*src.*", "whole_sdr_*src.*", "example*")
-#: Colour, marker and line. The marker alone tells methods apart in print.
-_LINES = {
-    "network": (style.VERMILION, "o", "-"),
-    "hybrid": (style.BLUE, "s", "-"),
-    "gridless": (style.SKY, "x", "--"),
-    "paper-layers": (style.VERMILION, "h", ":"),
-    "baseline": (style.PURPLE, "D", "-"),
-    "position-loss": (style.GREY, "P", "-"),
-    "sparse": (style.GREEN, "^", "-"),
-    "sparse-0.2": (style.GREEN, "v", "--"),
-    "rgf": (style.ORANGE, "*", "-"),
-    "rgf-6": (style.ORANGE, ">", "--"),
-    "rgf-5": (style.ORANGE, "<", ":"),
-    BOUND: ("black", "_", ":"),
+#: The names of all files that a study may write, as patterns.
+_FILE_PATTERNS = (
+    "results.csv",
+    "loss.*",
+    "rmse_*src.*",
+    "sdr_*src.*",
+    "whole_sdr_*src.*",
+    "example*",
+)
+
+
+class _MethodStyle(NamedTuple):
+    """How a method's curve is drawn, in Matplotlib's terms."""
+
+    colour: str  #: The colour of its line and its markers.
+    marker: str  #: Its marker, which alone tells methods apart in print.
+    line: str  #: Whether its line is solid, dashed or dotted.
+
+
+#: The style of each of our methods, by name.
+_METHOD_STYLES = {
+    "network": _MethodStyle(style.VERMILION, "o", "-"),
+    "hybrid": _MethodStyle(style.BLUE, "s", "-"),
+    "gridless": _MethodStyle(style.SKY, "x", "--"),
+    "paper-layers": _MethodStyle(style.VERMILION, "h", ":"),
+    "baseline": _MethodStyle(style.PURPLE, "D", "-"),
+    "position-loss": _MethodStyle(style.GREY, "P", "-"),
+    "sparse": _MethodStyle(style.GREEN, "^", "-"),
+    "sparse-0.2": _MethodStyle(style.GREEN, "v", "--"),
+    "rgf": _MethodStyle(style.ORANGE, "*", "-"),
+    "rgf-6": _MethodStyle(style.ORANGE, ">", "--"),
+    "rgf-5": _MethodStyle(style.ORANGE, "<", ":"),
+    BOUND: _MethodStyle("black", "_", ":"),
 }
-_MEASURES = {
+#: Any other entries, such as the user's own methods, take these markers in turn.
+_OTHER_MARKERS = "hXd12p"
+#: The label of each measure's axis, by the name that its files begin with.
+_MEASURE_LABELS = {
     "rmse": "mean RMSE (mm)",
     "sdr": "mean SDR (dB)",
     "whole_sdr": "mean SDR of the whole field (dB)",
 }
+#: The width of a measure's panel for one SNR, in inches.
+_MEASURE_PANEL_WIDTH = 3.1
+#: The width of the legend beside those panels, in inches.
+_MEASURE_LEGEND_WIDTH = 1.5
+#: The height of a measure's figure, in inches.
+_MEASURE_FIGURE_HEIGHT = 3.4
+
+#: The label of a loss's axis, by the kind of loss that a card names.
 _LOSS_LABELS = {
     "distance": "mean distance (m)",
     "log-distance": "mean distance (dB re 1 m)",
     "log": "relative error (dB)",
     "mse": "squared error",
 }
-_STEERED_LOSS = "sum of the map's and slots' losses"
-_PANELS_ACROSS = 3
-#: A loss's panel is so wide and so high, and the legend so wide, in inches.
-_PANEL_WIDTH, _PANEL_HEIGHT, _LEGEND_WIDTH = 3.0, 2.9, 1.2
+#: The label for a stage of the steered networks, whose loss is a sum of several.
+_STEERED_LOSS_LABEL = "sum of the map's and slots' losses"
+#: A row of the figure of losses has at most so many panels.
+_LOSS_PANELS_ACROSS = 3
+#: The width of a loss's panel, in inches.
+_LOSS_PANEL_WIDTH = 3.0
+#: The height of a loss's panel, in inches.
+_LOSS_PANEL_HEIGHT = 2.9
+#: The width of the legend beside those panels, in inches.
+_LOSS_LEGEND_WIDTH = 1.2
 #: The curves' shades go this far along the colour map, whose end is too pale on white.
 _PALEST_SHADE = 0.9
 #: The training loss has a line so thin, in points, since the validation loss matters more.
@@ -58,108 +98,146 @@ _TRAINING_LINE_WIDTH = 0.8
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
-    """Make the folder, and refuse one that holds earlier figures."""
+    """Make and claim the folder for a study's figures, and refuse one that holds earlier figures.
+
+    Args:
+        folder: Where the figures are to go.
+        overwrite: Whether earlier figures may be replaced.
+    """
     files.make_folder(folder)
     claims.claim_folder(folder)
-    for pattern in _PATTERNS:
+    for pattern in _FILE_PATTERNS:
         for path in folder.glob(pattern):
             files.check_writable(path, overwrite)
 
 
-def _lines(rows: list[Row]) -> dict[str, tuple[str, str, str]]:
-    """A user's own methods are black, and one that ignores the room is dotted and hollow."""
-    lines, markers = {}, itertools.cycle("hXd12p")
+def _styles(rows: list[Row]) -> dict[str, _MethodStyle]:
+    """Return the style of each method in some rows, by name, in the order of the rows."""
+    styles = {}
+    other_markers = itertools.cycle(_OTHER_MARKERS)
     for name in dict.fromkeys(row.method for row in rows):
-        usual = _LINES.get(name.removesuffix("-white"))
-        lines[name] = _LINES.get(name) or (
-            (*usual[:2], ":") if usual else ("black", next(markers), "-.")
-        )
-    return lines
+        base_name = name.removesuffix("-white")
+        if name in _METHOD_STYLES:
+            styles[name] = _METHOD_STYLES[name]
+        elif base_name in _METHOD_STYLES:
+            # An entry that ignores the room looks like its method, but is dotted.
+            styles[name] = _METHOD_STYLES[base_name]._replace(line=":")
+        else:
+            styles[name] = _MethodStyle("black", next(other_markers), "-.")
+    return styles
 
 
 def _value(row: Row, measure: str) -> float | None:
-    """Return a row's figure in the unit of its axis."""
+    """Return one of a row's measures in the unit of its axis, or None if the row lacks it."""
     if measure == "rmse":
-        return row.rmse_m and 1e3 * row.rmse_m
+        return None if row.rmse_m is None else MM_PER_M * row.rmse_m
     return getattr(row, f"{measure}_db")
 
 
-def _against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
-    count, snrs = rows[0].sources, sorted({row.snr_db for row in rows}, reverse=True)
-    room = f", T60 {rows[0].t60_s:g} s" if rows[0].t60_s else ""
+def _plot_method(
+    panel: Any, name: str, method_style: _MethodStyle, rows: list[Row], measure: str
+) -> None:
+    """Draw a measure against the frequency for one method's rows at one SNR, if they have it."""
+    points = sorted((row.frequency_hz, _value(row, measure)) for row in rows)
+    _, first_value = points[0]
+    if first_value is None:
+        return
+
+    # An entry that ignores the room has hollow markers.
+    face_colour = "white" if name.endswith("-white") else method_style.colour
+    frequencies, values = zip(*points, strict=True)
+    panel.plot(
+        frequencies,
+        values,
+        label=name,
+        color=method_style.colour,
+        marker=method_style.marker,
+        linestyle=method_style.line,
+        markerfacecolor=face_colour,
+    )
+
+
+def _plot_against_frequency(rows: list[Row], measure: str, folder: Path) -> None:
+    """Write the figure of one measure, for rows that all have the same number of sources."""
+    count = rows[0].sources
+    t60 = rows[0].t60_s
+    room_text = f", T60 {t60:g} s" if t60 else ""
+    scale = "log" if measure == "rmse" else "linear"
+    styles = _styles(rows)
+
+    # Each SNR has a panel, the highest first.
+    snrs_db = sorted({row.snr_db for row in rows}, reverse=True)
+    width = _MEASURE_LEGEND_WIDTH + _MEASURE_PANEL_WIDTH * len(snrs_db)
     stem = folder / f"{measure}_{count}src"
-    size = (1.5 + 3.1 * len(snrs), 3.4)
-    with style.figure(*size, stem.with_suffix(".png"), stem.with_suffix(".pdf")) as figure:
-        panels = figure.subplots(1, len(snrs), sharey=True, squeeze=False)[0]
-        for panel, snr in zip(panels, snrs, strict=True):
-            for name, (colour, marker, line) in _lines(rows).items():
-                points = sorted(
-                    (row.frequency_hz, _value(row, measure))
-                    for row in rows
-                    if (row.method, row.snr_db) == (name, snr)
-                )
-                if points[0][1] is not None:
-                    hertz, values = zip(*points, strict=True)
-                    face = "white" if name.endswith("-white") else colour
-                    look = {"color": colour, "marker": marker, "ls": line, "mfc": face}
-                    panel.plot(hertz, values, label=name, **look)
-            panel.set(xlabel="frequency (Hz)", yscale="log" if measure == "rmse" else "linear")
-            panel.set_title(f"{count} source{'s' * (count > 1)}, SNR {snr:g} dB{room}")
+    paths = [stem.with_suffix(".png"), stem.with_suffix(".pdf")]
+    with style.figure(width, _MEASURE_FIGURE_HEIGHT, *paths) as figure:
+        panels = figure.subplots(1, len(snrs_db), sharey=True, squeeze=False)[0]
+        for panel, snr_db in zip(panels, snrs_db, strict=True):
+            for name, method_style in styles.items():
+                curve_rows = [row for row in rows if row.method == name and row.snr_db == snr_db]
+                _plot_method(panel, name, method_style, curve_rows, measure)
+            panel.set(xlabel="frequency (Hz)", yscale=scale)
+            panel.set_title(f"{sources_text(count)}, SNR {snr_db:g} dB{room_text}")
             panel.grid()
-        panels[0].set_ylabel(_MEASURES[measure])
+        panels[0].set_ylabel(_MEASURE_LABELS[measure])
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
 
 
-def _history(model: Model) -> dict[str, np.ndarray]:
-    """Each stage's rows of samples, training loss and validation loss."""
+def _read_history(model: Model) -> dict[str, np.ndarray]:
+    """Return each stage's rows of scenes seen, training loss and validation loss, by its name."""
     path = model.folder / HISTORY_FILE
     stages: dict[str, list[list[float]]] = {}
     try:
-        for stage, *numbers in list(csv.reader(path.read_text().splitlines()))[1:]:
+        lines = list(csv.reader(path.read_text().splitlines()))
+        # The first line is the header.
+        for stage, *numbers in lines[1:]:
             stages.setdefault(stage, []).append([float(number) for number in numbers])
         return {stage: np.array(rows).reshape(-1, 3) for stage, rows in stages.items()}
     except (OSError, ValueError):
         raise InputError(f"the loss history {path} is missing or damaged; restore it") from None
 
 
-def _label(model: Model) -> str:
-    hertz = " to ".join(f"{each:g}" for each in dict.fromkeys(model.card.setup.band))
-    return f"{hertz} Hz" + ", paper's layers" * model.is_a(PAPER_LAYERS)
+def _legend_label(model: Model) -> str:
+    """Return what the legend of losses calls a model: its frequency or band, and its layers."""
+    band_text = " to ".join(f"{hertz:g}" for hertz in dict.fromkeys(model.card.setup.band))
+    layers_text = ", paper's layers" if model.is_a(PAPER_LAYERS) else ""
+    return f"{band_text} Hz{layers_text}"
 
 
-class _Curve(NamedTuple):
-    """One stage of one model's training."""
+class _LossCurve(NamedTuple):
+    """The losses during one stage of one model's training."""
 
-    model: Model
-    stage: str
-    loss: str  #: Its kind, as the card has it.
-    rows: np.ndarray  #: (N, 3) the samples seen, the training loss and the validation loss.
+    model: Model  #: The model that was trained.
+    stage: str  #: The stage's name.
+    loss: str  #: The kind of loss, as the card names it.
+    #: The scenes seen, the training loss and the validation loss at each of N moments, (N, 3).
+    rows: np.ndarray
 
     @property
     def title(self) -> str:
-        """The stage and the count."""
-        count = self.model.card.sources
-        return f"{self.stage}, {count} source{'s' * (count > 1)}"
+        """The title of its panel, which gives the stage and the number of sources."""
+        return f"{self.stage}, {sources_text(self.model.card.sources)}"
 
     @property
-    def measure(self) -> str:
-        """What its loss measures. A steered stage has a sum of several losses."""
+    def axis_label(self) -> str:
+        """The label of its panel's axis, which says what the loss measures."""
         from sfd_keras.networks.families import SNAPSHOT_FAMILIES
 
         family = SNAPSHOT_FAMILIES.get(self.model.card.layers)
-        return _STEERED_LOSS if family and family.is_steered else _LOSS_LABELS[self.loss]
+        return _STEERED_LOSS_LABEL if family and family.is_steered else _LOSS_LABELS[self.loss]
 
 
-def _curves(models: list[Model]) -> list[_Curve]:
-    """Return each stage of each model."""
+def _loss_curves(models: list[Model]) -> list[_LossCurve]:
+    """Return a curve for each stage of each model."""
     curves = []
     for model in models:
-        kinds = {stage["name"]: stage["loss"] for stage in model.card.training["stages"]}
-        curves += [_Curve(model, name, kinds[name], rows) for name, rows in _history(model).items()]
+        loss_by_stage = {stage["name"]: stage["loss"] for stage in model.card.training["stages"]}
+        for stage, rows in _read_history(model).items():
+            curves.append(_LossCurve(model, stage, loss_by_stage[stage], rows))
     return curves
 
 
-def _write_losses(curves: list[_Curve], folder: Path) -> None:
+def _write_losses(curves: list[_LossCurve], folder: Path) -> None:
     """Write the curves' numbers as ``loss.csv``."""
     write_csv(
         folder / "loss.csv",
@@ -172,60 +250,79 @@ def _write_losses(curves: list[_Curve], folder: Path) -> None:
     )
 
 
-def _plot_losses(curves: list[_Curve], folder: Path) -> None:
-    """Draw the curves. Those of one stage, count and measure share a panel."""
-    panels: dict[tuple[str, str], list[_Curve]] = {}
+def _plot_losses(curves: list[_LossCurve], folder: Path) -> None:
+    """Write the figure of losses. Curves with the same title and axis label share a panel."""
+    curves_by_panel: dict[tuple[str, str], list[_LossCurve]] = {}
     for curve in curves:
-        panels.setdefault((curve.title, curve.measure), []).append(curve)
+        curves_by_panel.setdefault((curve.title, curve.axis_label), []).append(curve)
 
     # A model's frequency and layers give it one shade in all panels.
-    labels = sorted({_label(curve.model) for curve in curves})
+    labels = sorted({_legend_label(curve.model) for curve in curves})
     shades = matplotlib.colormaps["viridis"](np.linspace(0, _PALEST_SHADE, len(labels)))
 
     # The panels fill rows, with the legend to their right.
-    across = min(len(panels), _PANELS_ACROSS)
-    down = math.ceil(len(panels) / _PANELS_ACROSS)
-    width = _LEGEND_WIDTH + _PANEL_WIDTH * across
-    height = _PANEL_HEIGHT * down
+    across = min(len(curves_by_panel), _LOSS_PANELS_ACROSS)
+    down = math.ceil(len(curves_by_panel) / _LOSS_PANELS_ACROSS)
+    width = _LOSS_LEGEND_WIDTH + _LOSS_PANEL_WIDTH * across
+    height = _LOSS_PANEL_HEIGHT * down
 
     with style.figure(width, height, folder / "loss.png", folder / "loss.pdf") as figure:
-        lines = {}
-        for index, ((title, measure), shown) in enumerate(panels.items(), 1):
+        line_by_label = {}
+        for index, ((title, axis_label), panel_curves) in enumerate(curves_by_panel.items(), 1):
             panel = figure.add_subplot(down, across, index)
-            for curve in shown:
-                label = _label(curve.model)
+            for curve in panel_curves:
+                label = _legend_label(curve.model)
                 shade = shades[labels.index(label)]
                 seen, training, validation = curve.rows.T
                 panel.plot(seen, training, "--", color=shade, linewidth=_TRAINING_LINE_WIDTH)
-                (lines[label],) = panel.plot(seen, validation, color=shade)
-            panel.set(title=title, xlabel="scenes seen", ylabel=measure, xscale="log")
+                (line_by_label[label],) = panel.plot(seen, validation, color=shade)
+            panel.set(title=title, xlabel="scenes seen", ylabel=axis_label, xscale="log")
             panel.tick_params("x", which="minor", labelbottom=False)
-            panel.set_yscale("linear" if shown[0].loss.startswith("log") else "log")
+
+            # A loss in dB is a logarithm already.
+            is_in_db = panel_curves[0].loss.startswith("log")
+            panel.set_yscale("linear" if is_in_db else "log")
             panel.grid()
-        handles = [lines[label] for label in labels]
+        handles = [line_by_label[label] for label in labels]
         key = "solid: validation\ndashed: training"
         figure.legend(handles, labels, loc="outside right center", title=key, title_fontsize=8)
 
 
-def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
-    """Write every figure that the study's cases allow."""
-    write_rows(folder / "results.csv", rows)
-    located = [row for row in rows if row.rmse_m is not None]
-    for count in {row.sources for row in located}:
-        chosen = [row for row in located if row.sources == count]
-        _against_frequency(chosen, "rmse", folder)
-        for measure in ("sdr", "whole_sdr"):
-            if any(getattr(row, f"{measure}_db") is not None for row in chosen):
-                _against_frequency(chosen, measure, folder)
+def _models_with_history(study: Study) -> list[Model]:
+    """Return each model that the study runs, once, but for those that the user has built."""
     entries = [entry for case in study.cases for entry in case.methods.values()]
-    models = {
+    models_by_folder = {
         entry.model.folder: entry.model.stored
         for entry in entries
         if entry.model and entry.model.card.layers != OWN_LAYERS
     }
+    return list(models_by_folder.values())
+
+
+def plot_study(study: Study, rows: list[Row], folder: Path) -> None:
+    """Write a study's rows as ``results.csv``, and every figure that its cases allow.
+
+    Args:
+        study: The study that was run.
+        rows: What its ``run`` returned.
+        folder: Where the files go. It has passed ``check_folder``.
+    """
+    write_rows(folder / "results.csv", rows)
+
+    # Each number of sources gets a figure for each measure. A separator's rows have no measure.
+    located_rows = [row for row in rows if row.rmse_m is not None]
+    for count in {row.sources for row in located_rows}:
+        rows_of_count = [row for row in located_rows if row.sources == count]
+        for measure in _MEASURE_LABELS:
+            if any(_value(row, measure) is not None for row in rows_of_count):
+                _plot_against_frequency(rows_of_count, measure, folder)
+
+    models = _models_with_history(study)
     if models:
-        curves = _curves(list(models.values()))
+        curves = _loss_curves(models)
         _write_losses(curves, folder)
         _plot_losses(curves, folder)
+
+    # The paper's examples are fresh scenes with no room.
     if study.conditions.t60 is None and study.conditions.data is None:
         plot_examples(study, folder)

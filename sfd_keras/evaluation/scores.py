@@ -1,4 +1,11 @@
-"""Each entry's figures for each scene, (B,), by the name of their mean in a row."""
+"""Scoring each entry of a case on each scene.
+
+An entry's *scores* are arrays with a value for each scene. Each is named after the field of a
+``study.Row`` that takes its mean, such as ``rmse_m``. In a room, the *whole field* is the direct
+sound together with its reverberation.
+
+In shapes, B counts scenes and N points.
+"""
 
 import numpy as np
 
@@ -13,74 +20,129 @@ from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.simulation.scenes import Scenes
 from sfd_keras.solvers.refine import refine
 
+#: The name of the row that gives the Cramér-Rao bound.
 BOUND = "bound"
 #: A method reaches the best fit if its residual is within this share of a fit from the truth.
 BEST_FIT = 0.01
+#: Residuals that differ by less than this share of a scene's energy count as equal.
+_COST_ROUNDING = 1e-18
+#: The whole field is compared at so many points.
 _WHOLE_FIELD_POINTS = 300
-#: This method is also run with no count, on so many of every thousand scenes.
-_COUNTING, COUNTED = "gridless", 100
+#: This method is also run with no count, to see how often it finds the right one.
+_COUNTING_METHOD = "gridless"
+#: That is done on only so many of the scenes that are scored together.
+COUNTED_SCENES = 100
 
+#: Each entry's scores, by the entry's name and then by the score's.
 Scores = dict[str, dict[str, np.ndarray]]
 
 
-def _direct(
-    case: Case, scenes: Scenes, patterns: Patterns | None = None
-) -> tuple[dict[str, Solved], Scores]:
-    solved = {name: case.solve(entry, scenes.pressure) for name, entry in case.methods.items()}
-    estimates = [(each.located.positions, each.amplitudes) for each in solved.values()]
-    known = dict(patterns or {})
-    for each in solved.values():
-        known |= each.patterns
-    true, array = (scenes.positions, scenes.amplitudes), case.setup.site.array
-    ratios, scores = metrics.sdr(case.setup, true, *estimates, patterns=known), Scores()
-    for name, (positions, _), ratio in zip(solved, estimates, ratios, strict=True):
-        scores[name] = {"rmse_m": metrics.rmse(positions, scenes.positions), "sdr_db": ratio}
-        if (counts := solved[name].located.counts) is not None:
-            scores[name]["count_right"] = counts == case.sources
-        if array.dimensions == 2:  # its range is poor, which hides how good its directions are
-            errors = metrics.angle_and_range(positions, scenes.positions, array.centre)
-            scores[name] |= dict(zip(("angle_error_deg", "range_error_m"), errors, strict=True))
-    if _COUNTING in scores:
-        scores[_COUNTING]["count_right"] = case.counts_right(scenes.pressure[:COUNTED])
-    return solved, scores
+def _solve_all(case: Case, scenes: Scenes) -> dict[str, Solved]:
+    """Return the answer of each of a case's entries, by the entry's name."""
+    return {name: case.solve(entry, scenes.pressure) for name, entry in case.methods.items()}
 
 
-def in_free_field(case: Case, scenes: Scenes, patterns: Patterns | None = None) -> Scores:
-    """With the bound, and for a refined method how often it reaches the best fit.
+def _direct_sound_scores(
+    case: Case, scenes: Scenes, answers: dict[str, Solved], true_patterns: Patterns | None = None
+) -> Scores:
+    """Return the scores of the entries' positions, of their direct sound, and of their counts."""
+    # Rebuilding the fields takes the patterns of all directional sources, true and estimated.
+    patterns = dict(true_patterns or {})
+    for solved in answers.values():
+        patterns |= solved.patterns
+    truth = (scenes.positions, scenes.amplitudes)
+    estimates = [(solved.located.positions, solved.amplitudes) for solved in answers.values()]
+    sdrs_db = metrics.sdr(case.setup, truth, *estimates, patterns=patterns)
 
-    ``patterns`` are those of the true sources.
+    array = case.setup.site.array
+    scores: Scores = {}
+    for (name, solved), sdr_db in zip(answers.items(), sdrs_db, strict=True):
+        positions = solved.located.positions
+        scores[name] = {"rmse_m": metrics.rmse(positions, scenes.positions), "sdr_db": sdr_db}
+        if solved.located.counts is not None:
+            scores[name]["count_right"] = solved.located.counts == case.sources
+
+        # A flat array's range is poor, so the RMSE hides how good its directions are.
+        if array.dimensions == 2:
+            angle_errors, range_errors = metrics.angle_and_range(
+                positions, scenes.positions, array.centre
+            )
+            scores[name]["angle_error_deg"] = angle_errors
+            scores[name]["range_error_m"] = range_errors
+
+    # The fit gives no count as it locates, so some scenes are solved again with none given.
+    if _COUNTING_METHOD in scores:
+        counted_pressure = scenes.pressure[:COUNTED_SCENES]
+        scores[_COUNTING_METHOD]["count_right"] = case.counts_right(counted_pressure)
+    return scores
+
+
+def _bound_rmse(case: Case, scenes: Scenes) -> np.ndarray:
+    """Return the least RMSE that an unbiased method can have on each scene, (B,) in m."""
+    covariances = cramer_rao(case.setup, scenes.positions, scenes.amplitudes, scenes.noise_variance)
+    squared_error_by_source = np.trace(covariances, axis1=2, axis2=3)
+    return np.sqrt(squared_error_by_source.mean(axis=1))
+
+
+def scores_without_rooms(case: Case, scenes: Scenes, patterns: Patterns | None = None) -> Scores:
+    """Return each entry's scores on scenes that have no simulated room, and the bound's.
+
+    Args:
+        case: The entries, and the setup that the scenes were made for.
+        scenes: The true sources, and the pressures that the entries get.
+        patterns: The patterns of any true sources that are directional.
     """
-    solved, scores = _direct(case, scenes, patterns)
-    best = refine(case.problem(scenes.pressure), scenes.positions).cost
-    for name, (located, _, cost, _) in solved.items():
-        if located.searched_again is not None and not (
-            case.order or case.methods[name].ignores_table
-        ):
-            scores[name]["best_fit"] = cost <= best * (1 + BEST_FIT) + 1e-18
-            scores[name]["searched_again"] = located.searched_again
-    bound = cramer_rao(case.setup, scenes.positions, scenes.amplitudes, scenes.noise_variance)
-    return {**scores, BOUND: {"rmse_m": np.sqrt(np.trace(bound, axis1=2, axis2=3).mean(axis=1))}}
+    answers = _solve_all(case, scenes)
+    scores = _direct_sound_scores(case, scenes, answers, patterns)
+
+    # A refined method is compared with a fit that starts from the truth. That fit is of monopoles
+    # in the case's own propagation, so it is no yardstick for an entry that fits anything else.
+    best_cost = refine(case.problem(scenes.pressure), scenes.positions).cost
+    for name, solved in answers.items():
+        searched_again = solved.located.searched_again
+        fits_another_model = case.order or case.methods[name].ignores_table
+        if searched_again is not None and not fits_another_model:
+            scores[name]["best_fit"] = solved.cost <= best_cost * (1 + BEST_FIT) + _COST_ROUNDING
+            scores[name]["searched_again"] = searched_again
+    return {**scores, BOUND: {"rmse_m": _bound_rmse(case, scenes)}}
 
 
 def whole_field_points(setup: TrainingSetup) -> np.ndarray:
-    """(N, 3): a fixed sample of the SDR's cells, since each takes a sum over all the images."""
-    points = metrics.sdr_points(setup.region)
-    return points[np.random.default_rng(0).permutation(len(points))[:_WHOLE_FIELD_POINTS]]
+    """Return the points at which a room's whole field is compared, (N, 3) in m.
 
+    They are a fixed sample of the SDR's points, since each takes a sum over all the image sources.
 
-def in_rooms(case: Case, scenes: Scenes, whole: np.ndarray) -> Scores:
-    """With the SDR against the (B, N) ``whole`` field at the ``whole_field_points``.
-
-    An entry that allows for the reverberation adds its reverberant part to its sources' field.
+    Args:
+        setup: The setup, whose region the points fill.
     """
-    solved, scores = _direct(case, scenes)
-    site, k, points = case.setup.site, case.setup.wavenumber, whole_field_points(case.setup)
-    for name, ((positions, *_), amplitudes, *_) in solved.items():
-        field = site.field(positions, amplitudes, points, k)
+    points = metrics.sdr_points(setup.region)
+    order = np.random.default_rng(0).permutation(len(points))
+    return points[order[:_WHOLE_FIELD_POINTS]]
+
+
+def scores_in_rooms(case: Case, scenes: Scenes, whole_field: np.ndarray) -> Scores:
+    """Return each entry's scores on scenes in rooms, with the SDR of the whole field.
+
+    Args:
+        case: The entries, and the setup that the scenes were made for.
+        scenes: The true sources, and the pressures that the entries get.
+        whole_field: The true complex field at the ``whole_field_points``, in Pa, (B, N).
+    """
+    answers = _solve_all(case, scenes)
+    scores = _direct_sound_scores(case, scenes, answers)
+    site = case.setup.site
+    k = case.setup.wavenumber
+    points = whole_field_points(case.setup)
+    for name, solved in answers.items():
+        positions = solved.located.positions
+        field = site.field(positions, solved.amplitudes, points, k)
+
+        # An entry that allows for the reverberation rebuilds that too, from what its sources leave.
         if BACKGROUNDS[case.methods[name].background].is_sound:
-            residual = scenes.pressure - site.field(positions, amplitudes, site.microphones, k)
-            field += reverberant_field(
-                case.problem(scenes.pressure).observed(positions), positions, residual, points
-            )
-        scores[name]["whole_sdr_db"] = 10 * np.log10(energy(whole) / energy(field - whole))
+            direct_sound = site.field(positions, solved.amplitudes, site.microphones, k)
+            residual = scenes.pressure - direct_sound
+            observed = case.problem(scenes.pressure).observed(positions)
+            field += reverberant_field(observed, positions, residual, points)
+        distortion = energy(field - whole_field)
+        scores[name]["whole_sdr_db"] = 10 * np.log10(energy(whole_field) / distortion)
     return scores

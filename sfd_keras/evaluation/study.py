@@ -1,4 +1,9 @@
-"""Running every method on the same scenes. ``planning.py`` makes a study."""
+"""The study of snapshots: running every method on the same scenes, and averaging its scores.
+
+``planning.py`` makes a ``Study``, which is a list of cases and the conditions of their scenes. Its
+``run`` gives a ``Row`` for each case, SNR and method. A row's *figures* are the means of the scores
+that ``scores.py`` gives each scene.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,65 +16,86 @@ from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
 from sfd_keras.evaluation.conditions import Conditions, Trial
 from sfd_keras.evaluation.entries import Case, Entry
-from sfd_keras.evaluation.scores import BOUND, Scores, in_free_field, in_rooms
+from sfd_keras.evaluation.scores import BOUND, Scores, scores_in_rooms, scores_without_rooms
 
-#: So many scenes are solved at a time.
-_GROUP = 1000
+#: Outside rooms, so many scenes are solved and scored together.
+_SCENES_PER_GROUP = 1000
+#: A row gives the median of these scores, as well as their mean.
+_SCORES_WITH_MEDIAN = ("rmse_m", "whole_sdr_db")
 
 
 @dataclass(frozen=True)
 class Row:
-    """One method's figures over all scenes. The field names are the JSON keys."""
+    """One method's figures over all scenes of a trial. The field names are the JSON keys.
 
-    method: str
-    frequency_hz: float
-    sources: int
-    snr_db: float
-    rmse_m: float | None = None  #: A separator alone has none.
-    median_rmse_m: float | None = None
-    sdr_db: float | None = None
-    best_fit: float | None = None  #: The share of scenes that reach it.
-    searched_again: float | None = None  #: The share of scenes in which that changed the answer.
-    model: str | None = None
-    t60_s: float | None = None  #: None in a free field.
-    background: str = "white"  #: The one that the method allowed for.
-    whole_sdr_db: float | None = None  #: In a room, that of the field with its reverberation.
-    median_whole_sdr_db: float | None = None
-    count_right: float | None = None  #: The share of scenes, when the method is given no count.
-    angle_error_deg: float | None = None  #: For a flat array, as seen from its centre.
-    range_error_m: float | None = None
-    field_sdr_db: float | None = None  #: For a separator, that of its fields at the microphones.
+    A figure is a mean over the scenes unless it is called a median, and is None where it does not
+    apply. The fields' order is that of the columns in ``results.csv``.
+    """
+
+    method: str  #: The name of the entry or of the separator, or "bound".
+    frequency_hz: float  #: The scenes' frequency in Hz.
+    sources: int  #: The number of sources in each scene.
+    snr_db: float  #: The scenes' SNR in dB.
+    rmse_m: float | None = None  #: The RMS error of the positions in m. A separator has none.
+    median_rmse_m: float | None = None  #: The median of that error, in m.
+    sdr_db: float | None = None  #: The SDR of the direct sound that is rebuilt in the region.
+    best_fit: float | None = (
+        None  #: The share of scenes whose fit is as good as one from the truth.
+    )
+    #: The share of scenes in which searching again changed the answer.
+    searched_again: float | None = None
+    model: str | None = None  #: The name of the trained model that was used.
+    t60_s: float | None = None  #: The rooms' reverberation time in seconds.
+    background: str = "white"  #: The kind of noise that the method allowed for.
+    whole_sdr_db: float | None = None  #: In rooms, the SDR of the field with its reverberation.
+    median_whole_sdr_db: float | None = None  #: The median of that SDR.
+    #: The share of scenes in which the method finds the right count, when it is given none.
+    count_right: float | None = None
+    #: For a flat array, the RMS error in direction as seen from its centre, in degrees.
+    angle_error_deg: float | None = None
+    range_error_m: float | None = None  #: For a flat array, the RMS error in range, in m.
+    field_sdr_db: float | None = None  #: For a separator, the SDR of its fields at the microphones.
 
 
-def _scores(case: Case, trial: Trial) -> Scores:
-    """Return each method's figures for each of a trial's scenes."""
-    if trial.whole is not None:
-        return in_rooms(case, trial.scenes, trial.whole)
-    firsts = range(0, len(trial.scenes.pressure), _GROUP)
-    parts = (trial.scenes.part(slice(first, first + _GROUP)) for first in firsts)
-    groups = [in_free_field(case, part, trial.patterns) for part in parts]
-    scores = {
-        name: {key: np.concatenate([group[name][key] for group in groups]) for key in figures}
-        for name, figures in groups[0].items()
-    }
-
-    # A set knows such sources' fields only at the microphones, and not all over the region.
-    if trial.fields is not None:
-        for figures in scores.values():
-            figures.pop("sdr_db", None)
+def _joined(groups: list[Scores]) -> Scores:
+    """Return the scores of several groups of scenes as those of one."""
+    scores: Scores = {}
+    for name, first_scores in groups[0].items():
+        scores[name] = {
+            key: np.concatenate([group[name][key] for group in groups]) for key in first_scores
+        }
     return scores
 
 
-def _figures(scores: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Return the means of a method's scores over the scenes, and the medians of two of them."""
-    figures = {key: float(values.mean()) for key, values in scores.items()}
-    for key in {"rmse_m", "whole_sdr_db"} & set(scores):
-        figures[f"median_{key}"] = float(np.median(scores[key]))
+def _trial_scores(case: Case, trial: Trial) -> Scores:
+    """Return each entry's scores for each of a trial's scenes."""
+    if trial.whole_field is not None:
+        return scores_in_rooms(case, trial.scenes, trial.whole_field)
+
+    groups = []
+    for first in range(0, len(trial.scenes.pressure), _SCENES_PER_GROUP):
+        scenes = trial.scenes.part(slice(first, first + _SCENES_PER_GROUP))
+        groups.append(scores_without_rooms(case, scenes, trial.patterns))
+    scores = _joined(groups)
+
+    # A data set's stored fields are known only at the microphones, so the region has no SDR.
+    if trial.stored_fields is not None:
+        for entry_scores in scores.values():
+            entry_scores.pop("sdr_db", None)
+    return scores
+
+
+def _figures(entry_scores: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Return the means and the medians of an entry's scores, by their fields in a ``Row``."""
+    figures = {key: float(values.mean()) for key, values in entry_scores.items()}
+    for key in _SCORES_WITH_MEDIAN:
+        if key in entry_scores:
+            figures[f"median_{key}"] = float(np.median(entry_scores[key]))
     return figures
 
 
-def _separator_rows(case: Case, trial: Trial, shared: dict[str, Any]) -> Iterator[Row]:
-    """Yield a row for each separator, which is scored by its fields alone."""
+def _separator_rows(case: Case, trial: Trial, common_cells: dict[str, Any]) -> Iterator[Row]:
+    """Yield a row for each separator, with the trial's ``common_cells`` and its fields' SDR."""
     for name, separator in case.separators.items():
         truth = trial.true_fields(case.setup)
         fields = separator.separate(trial.scenes.pressure)
@@ -79,22 +105,22 @@ def _separator_rows(case: Case, trial: Trial, shared: dict[str, Any]) -> Iterato
                 f"{truth.shape}, or ask for its count as sources"
             )
         model = str(separator.model) if separator.model else None
-        ratio_db = float(metrics.field_sdr(fields, truth).mean())
-        yield Row(name, model=model, field_sdr_db=ratio_db, **shared)
+        sdr_db = float(metrics.field_sdr(fields, truth).mean())
+        yield Row(name, model=model, field_sdr_db=sdr_db, **common_cells)
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What is to be compared, and on which scenes."""
+    """The methods that are to be compared, and the scenes on which they are."""
 
-    cases: list[Case]
-    conditions: Conditions
-    with_bound: bool
-    left_out: list[str]  #: Why each method that was not asked for by name cannot run.
+    cases: list[Case]  #: Each setup and number of sources, with the entries that can run on it.
+    conditions: Conditions  #: How the scenes are made.
+    with_bound: bool  #: Whether the Cramér-Rao bound gets a row in each trial.
+    left_out: list[str]  #: For each method that can run in no case, its name and the reason.
 
     @property
     def remarks(self) -> list[str]:
-        """What is to be said of the choice of its models, and of a data set's truth."""
+        """What the user should know of the choice of the models, and of a data set's truth."""
         models = [entry.model for case in self.cases for entry in case.methods.values()]
         remarks = [remark for model in models if model for remark in model.remarks]
         data = self.conditions.data
@@ -103,7 +129,11 @@ class Study:
         return list(dict.fromkeys(remarks))
 
     def run(self, show_progress: bool = False) -> list[Row]:
-        """Return a row for each case, SNR and method."""
+        """Return a row for each case, SNR and method.
+
+        Args:
+            show_progress: Whether to show a bar on a terminal.
+        """
         rows: list[Row] = []
         with progress.bar("evaluating", len(self.cases), " cases", show_progress) as bar:
             for case in self.cases:
@@ -113,19 +143,22 @@ class Study:
         return rows
 
     def _rows(self, case: Case, trial: Trial) -> Iterator[Row]:
-        shared: dict[str, Any] = {
+        """Yield one trial's rows: those of the entries and the bound, and then the separators'."""
+        common_cells: dict[str, Any] = {
             "frequency_hz": case.setup.frequency,
             "sources": case.sources,
             "snr_db": trial.snr_db,
             "t60_s": self.conditions.t60,
         }
-        scores = _scores(case, trial)
+        scores = _trial_scores(case, trial)
 
-        # A method's further models come after the bound, so that no other row moves.
+        # A method's further models come after the bound, so that they move no other row.
         names = [*case.methods, BOUND] if self.with_bound else list(case.methods)
         for name in sorted(names, key=case.is_further_model):
             figures = _figures(scores[name])
+
+            # The bound has no entry, so it gets an entry's defaults.
             entry = case.methods.get(name, Entry(name))
             model = str(entry.model) if entry.model else None
-            yield Row(name, model=model, background=entry.background, **shared, **figures)
-        yield from _separator_rows(case, trial, shared)
+            yield Row(name, model=model, background=entry.background, **common_cells, **figures)
+        yield from _separator_rows(case, trial, common_cells)
