@@ -8,9 +8,12 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
+import quick_graphs
+
 # The tests run side by side, one to a core.
 for variable in ("TF_NUM_INTRAOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+os.environ.setdefault("XLA_FLAGS", quick_graphs.XLA_FLAGS)
 
 # A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -32,12 +35,9 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """A test runs a graph a few times, which never repays optimising it.
-
-    The tests' own processes, and the C++ session of the exports, still optimise theirs.
-    """
-    if tf := sys.modules.get("tensorflow"):
-        tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+    """The notebook, the cluster's workers and the C++ session still optimise their graphs."""
+    if "tensorflow" in sys.modules:
+        quick_graphs.build_graphs_quickly()
 
 
 def pytest_runtest_teardown():

@@ -16,10 +16,11 @@ from pathlib import Path
 from google.protobuf import text_format
 from tensorflow_serving.config.model_server_config_pb2 import ModelServerConfig
 
+from quick_graphs import build_graphs_quickly
 from sfd_keras.graph.runtime import tf
 
 # It answers too few requests to repay optimising a graph. ``cpp_session`` runs the optimised ones.
-tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+build_graphs_quickly()
 
 ROUTE = re.compile(r"/v1/models/([^/:]+)(?:/versions/(\d+)|/labels/(\w+))?(:predict|/metadata)?")
 LARGEST_BATCH = 256
