@@ -1,4 +1,4 @@
-"""What each part of each shipped model adds, on ideal scenes and in real conditions.
+"""What each part of each shipped model adds, on ideal scenes and on rough ones.
 
 A scene is right if it has the true count, with each source within 15 cm. Only the model that counts
 is given no count. The threshold for plain peaks is the best of a few on tuning scenes.
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from benchmarks.common import show
-from benchmarks.directivity import real_conditions
+from benchmarks.directivity import rough_scenes
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import to_pairs
@@ -20,7 +20,13 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.networks import inference
-from sfd_keras.networks.stages import LOCALIZER, SEPARATOR, build_two_stage, counts, main_output
+from sfd_keras.networks.stages import (
+    LOCALIZER,
+    SEPARATOR,
+    build_two_stage,
+    finds_count,
+    main_output,
+)
 from sfd_keras.networks.validation import Predictions
 from sfd_keras.pipeline.methods import METHODS
 from sfd_keras.simulation.scenes import draw_scenes
@@ -85,7 +91,7 @@ def _steered(network: keras.Model, hertz: float, tuning: Trial) -> dict[str, Loc
     foci, _, logits = last_look.output
     logits, order = keras.ops.top_k(logits, main_output(network.output).shape[1])
     outputs = keras.ops.take_along_axis(foci, keras.ops.expand_dims(order, 2), axis=1)
-    if counts(network):
+    if finds_count(network):
         outputs = {"positions": outputs, "presence": keras.ops.sigmoid(logits)}
     return {
         _PEAKS: max(plain, key=lambda locate: _right(tuning, locate(tuning.pressure))),
@@ -127,7 +133,7 @@ def _right(trial: Trial, found: Predictions) -> float:
 
 @functools.cache
 def _real(count: int, stream: int, sources: int | None = None) -> Trial:
-    drawn = (real_conditions(seed, stream) for seed in range(100 * count))
+    drawn = (rough_scenes(seed, stream) for seed in range(100 * count))
     fitting = (each for each in drawn if sources in (None, len(each[0])))
     scenes = [next(fitting) for _ in range(count)]
     places = [np.array([source.centre for source in each]) for each, _ in scenes]
@@ -166,5 +172,5 @@ def run(small: bool) -> None:
         for name, locate in {"whole": _running(network, hertz), **parts}.items():
             right = _right(trial, locate(trial.pressure)) if hertz == 500 else ""
             rows.append([model.folder.name, name, *_ideal(locate, setup, count), right])
-    header = ["model", "", "ideal: median RMSE (mm)", "SDR (dB)", "real conditions: right (%)"]
+    header = ["model", "", "ideal: median RMSE (mm)", "SDR (dB)", "rough scenes: right (%)"]
     show(f"{count} scenes, and {4 * count} with no count", header, rows)

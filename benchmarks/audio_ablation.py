@@ -14,15 +14,21 @@ from benchmarks.audio import voices
 from benchmarks.common import show
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.cues import search
-from sfd_keras.cues.analysis import PRESENT, Networks, analyse, look_out
-from sfd_keras.cues.features import Lookout
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD, Networks, analyse, beams_for_take
+from sfd_keras.cues.features import ProposalBeams
 from sfd_keras.cues.framing import Take
 from sfd_keras.cues.ops import NUMPY
-from sfd_keras.cues.sampling import Drawn
+from sfd_keras.cues.sampling import WeightedBins
 from sfd_keras.cues.site import Site
 from sfd_keras.cues.voting import Voters
 from sfd_keras.evaluation.audio_scenes import RATE, Talk, small_array_talk, sphere_talk
-from sfd_keras.evaluation.audio_scores import Answer, errors_of, paired, score, tolerance_of
+from sfd_keras.evaluation.audio_scores import (
+    Answer,
+    errors_of,
+    pair_with_talkers,
+    score,
+    tolerance_of,
+)
 from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.store.audio_models import find_audio
 
@@ -47,14 +53,16 @@ class Stages(NamedTuple):
     localized: np.ndarray  #: (S, 3) where the localizer puts them.
 
 
-def _peak_of_map(lookout: Lookout, spectra: np.ndarray, mask: np.ndarray, start: np.ndarray) -> Any:
+def _peak_of_map(
+    beams: ProposalBeams, spectra: np.ndarray, mask: np.ndarray, start: np.ndarray
+) -> Any:
     """Return the (3,) peak of the votes of (F, T, M) spectra under an (F, T) mask."""
     surest = NUMPY.largest(mask, _MAP_BINS)
-    weights = NUMPY.take_each(mask, surest) ** 2
-    frequencies = lookout.framing.frequencies
-    drawn = Drawn(frequencies, NUMPY.take_each(spectra, surest), weights / weights.sum())
-    unit = search.resolution(lookout.site, frequencies[-1])
-    return search.at_peaks(Voters.of(lookout.site, drawn), start[None], 2 * unit, unit / 8)[0]
+    weights = NUMPY.take_by_row(mask, surest) ** 2
+    frequencies = beams.framing.frequencies
+    drawn = WeightedBins(frequencies, NUMPY.take_by_row(spectra, surest), weights / weights.sum())
+    unit = search.resolution(beams.site, frequencies[-1])
+    return search.at_peaks(Voters.of(beams.site, drawn), start[None], 2 * unit, unit / 8)[0]
 
 
 def stages_of(talk: Talk, networks: Networks) -> Stages:
@@ -74,18 +82,18 @@ def stages_of(talk: Talk, networks: Networks) -> Stages:
     take = Take.of(NUMPY, talk.samples, RATE)
     site = Site.free(NUMPY, talk.microphones, SPEED_OF_SOUND)
     findings = analyse(take, site, Networks(listen, decide))
-    rows = NUMPY.largest(verdict["presence"], int((findings.presence > PRESENT).sum()))
+    rows = NUMPY.largest(verdict["presence"], int((findings.presence > PRESENCE_THRESHOLD).sum()))
 
-    lookout = look_out(take, site)
-    framing = lookout.framing
+    beams = beams_for_take(take, site)
+    framing = beams.framing
     frames = slice(framing.margin, framing.margin + masks[0].shape[-1])
     windows = [framing.spectra(framing.samples(index))[:, frames] for index in range(len(masks))]
     spectra = np.concatenate(windows, axis=1)
-    chosen = lookout.proposals.places[rows]
+    chosen = beams.proposals.places[rows]
     own_masks = np.concatenate(masks, axis=2)[rows]
-    peaks = [_peak_of_map(lookout, spectra, *each) for each in zip(own_masks, chosen, strict=True)]
+    peaks = [_peak_of_map(beams, spectra, *each) for each in zip(own_masks, chosen, strict=True)]
     localized = findings.positions[: len(rows)]
-    return Stages(talk, lookout.proposals, chosen, np.reshape(peaks, (-1, 3)), localized)
+    return Stages(talk, beams.proposals, chosen, np.reshape(peaks, (-1, 3)), localized)
 
 
 def _right(results: list[Stages], places: Callable[[Stages], np.ndarray]) -> float:
@@ -109,7 +117,7 @@ def _errors(results: list[Stages], field: str) -> np.ndarray:
     """Return a step's errors, for the talkers whom a chosen proposal is within 3 tolerances of."""
     errors = []
     for each in results:
-        talkers, sources, gaps = paired(each.talk, each.chosen)
+        talkers, sources, gaps = pair_with_talkers(each.talk, each.chosen)
         is_near = gaps < 3 * tolerance_of(each.talk)
         own = errors_of(each.talk, getattr(each, field))
         errors += list(own[talkers[is_near], sources[is_near]])

@@ -36,9 +36,13 @@ def _room(hertz: float, sources: int, count: int) -> list:
         results = [_solve(setup, each, sources, background) for each in scenes.pressure]
         found = np.array([each.positions for each in results])
         fields = np.array([each.field(points, background == "auto") for each in results])
-        ratios = 10 * np.log10(energy(drawn.whole) / energy(fields - drawn.whole))
+        ratios = 10 * np.log10(
+            energy(drawn.field_at_points) / energy(fields - drawn.field_at_points)
+        )
         row += [1e3 * np.median(metrics.rmse(found, scenes.positions)), np.median(ratios)]
-    true = np.take_along_axis(scenes.positions, metrics.pair(scenes.positions, found)[..., None], 1)
+    true = np.take_along_axis(
+        scenes.positions, metrics.best_pairing(scenes.positions, found)[..., None], 1
+    )
     covered = np.abs(found - true) < 1.96 * np.array([each.position_std for each in results])
     right = (
         np.array([len(_solve(setup, each, None).positions) for each in scenes.pressure]) == sources
@@ -103,7 +107,7 @@ def _wind(count: int) -> None:
                 signals @ green + own, setup.microphones, 500
             )
             result = sfd.decompose(measurement, sources=sources)
-            order = metrics.pair(result.positions[None], places[None])[0]
+            order = metrics.best_pairing(result.positions[None], places[None])[0]
             misses.append(metrics.rmse(result.positions[None], places[None])[0])
             bounds.append(_bound(setup, places, powers, noise))
             levels += list(10 * np.log10(np.abs(result.amplitudes[order]) ** 2 / powers))

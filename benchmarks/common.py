@@ -9,7 +9,7 @@ import numpy as np
 import sfd_keras as sfd
 from sfd_keras.acoustics import metrics
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.common.text import columns
+from sfd_keras.common.text import aligned_table
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.simulation.scenes import Scenes
 from sfd_keras.solvers.refine import refine
@@ -33,7 +33,7 @@ def show(title: str, header: list[str], rows: list[list[Any]]) -> None:
             return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
         return str(value)
 
-    print(f"\n{title}\n{columns(header, [list(map(cell, row)) for row in rows])}", flush=True)
+    print(f"\n{title}\n{aligned_table(header, [list(map(cell, row)) for row in rows])}", flush=True)
 
 
 def best_fits(
@@ -52,5 +52,5 @@ def best_fits(
     )
     problem = Problem.create(setup.site, setup.wavenumbers, scenes.pressure[:, None, None])
     best = 1 - result.explained <= refine(problem, scenes.positions).cost * 1.001
-    order = metrics.pair(scenes.positions, result.positions)[..., None]
+    order = metrics.best_pairing(scenes.positions, result.positions)[..., None]
     return result, best, result.positions - np.take_along_axis(scenes.positions, order, axis=1)

@@ -8,7 +8,7 @@ from benchmarks.common import show, timed
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.evaluation.conditions import Conditions
 from sfd_keras.evaluation.planning import Entrants, plan_study
-from sfd_keras.evaluation.scores import BEST_FIT
+from sfd_keras.evaluation.scores import BEST_FIT_MARGIN
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.refine import refine
 
@@ -30,11 +30,11 @@ def run(small: bool) -> None:
         scenes = draw_scenes(case.setup, sources, count, snr_db)
         best = refine(case.problem(scenes.pressure), scenes.positions).cost
         for name in names:
-            case.solve(case.methods[name], scenes.pressure[:2])
+            case.solve(case.entries[name], scenes.pressure[:2])
             (located, _, cost, _), seconds = timed(
-                partial(case.solve, case.methods[name], scenes.pressure)
+                partial(case.solve, case.entries[name], scenes.pressure)
             )
-            reached = 100 * np.mean(cost <= best * (1 + BEST_FIT))
+            reached = 100 * np.mean(cost <= best * (1 + BEST_FIT_MARGIN))
             changed = 100 * np.mean(located.searched_again)
             rows.append([name, hertz, sources, snr_db, reached, changed, seconds / count * 1e3])
     header = ["method", "Hz", "sources", "SNR (dB)", "best fit (%)", "searched again (%)"]

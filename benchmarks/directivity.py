@@ -76,7 +76,7 @@ def _noisy(clean: np.ndarray, snr_db: float, rng: np.random.Generator) -> np.nda
     )
 
 
-def real_conditions(seed: int, stream: int = 1) -> tuple[list[Source], np.ndarray]:
+def rough_scenes(seed: int, stream: int = 1) -> tuple[list[Source], np.ndarray]:
     """One to four sources, of which a third are monopoles, in a diffuse field and with mismatch."""
     rng = np.random.default_rng([stream, seed, 2])
     sources = [
@@ -145,7 +145,7 @@ def run(small: bool) -> None:
 
     rows = []
     with threadpool_limits(1):
-        for draw, count in ((real_conditions, 200), (cabinets, 60)):
+        for draw, count in ((rough_scenes, 200), (cabinets, 60)):
             scenes = [draw(seed) for seed in range(1 if small else count)]
             for directivity in (0, "auto"):
                 scores = np.array([judged(*each, directivity) for each in scenes])

@@ -14,14 +14,14 @@ from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import unit
-from sfd_keras.simulation.recordings import staged
+from sfd_keras.simulation.recordings import with_propagation
 from sfd_keras.simulation.scenes import SeedStream, observe
 
 
 def _setting(name: str) -> TrainingSetup:
     """The paper's, or for the sphere 32 microphones on a radius of 42 mm at 2.5 kHz."""
     if name == "rigid-sphere":
-        return staged(
+        return with_propagation(
             TrainingSetup.create(2500, 0.042 * fibonacci_spiral(32)), PROPAGATIONS[name], None
         )
     return replace(TrainingSetup.create(500), propagation=PROPAGATIONS[name])

@@ -11,7 +11,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 from sfd_keras.acoustics.units import direction
 from sfd_keras.simulation import sounds
-from sfd_keras.simulation.recordings import Scene, staged
+from sfd_keras.simulation.recordings import Scene, with_propagation
 from sfd_keras.simulation.rooms import LATENCY, Room
 
 RATE, SNR_DB = 16_000, 20
@@ -50,7 +50,9 @@ def scene(
     if microphones is None:
         microphones = rng.uniform(0, [5, 4, 2.3], (8, 3))
     plain = TrainingSetup.create(500, microphones)
-    setup = staged(plain, sfd.RigidSphere() if "rigid" in array else plain.propagation, None)
+    setup = with_propagation(
+        plain, sfd.RigidSphere() if "rigid" in array else plain.propagation, None
+    )
     return Scene.in_room(setup, sources, SNR_DB, seed, rng.uniform(*t60), most_order=order)
 
 

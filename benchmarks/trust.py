@@ -36,7 +36,7 @@ def _coverage(count: int) -> None:
     for sources in (1, 2):
         scenes = draw_scenes(SETTING, sources, count, 20)
         result = sfd.decompose(scenes.pressure, *WHERE, sources, method="gridless")
-        order = metrics.pair(scenes.positions, result.positions)[..., None]
+        order = metrics.best_pairing(scenes.positions, result.positions)[..., None]
         errors = np.abs(np.take_along_axis(scenes.positions, order, axis=1) - result.positions)
         rows.append([sources, 100 * np.mean(errors < 1.96 * result.position_std)])
     show(f"95 % intervals, {count} scenes, 20 dB", ["sources", "covered (%)"], rows)

@@ -17,9 +17,17 @@ from sfd_keras.dsp import bins, channels, onsets
 from sfd_keras.solvers import arrival_times, mixture_count, spectrum
 from sfd_keras.tracking import association, turns
 
-_ON_SCENES = {channels: ("agreement",), arrival_times: ("survey",), spectrum: ("share", "of_rest")}
+_ON_SCENES = {
+    channels: ("agreement",),
+    arrival_times: ("survey_error",),
+    spectrum: ("min_energy_share", "min_residual_share"),
+}
 _ON_MEETINGS = {turns: ("active", "share", "pause_s"), association: ("gate",)}
-_ON_TRACKS = {onsets: ("power", "audible"), bins: ("share",), mixture_count: ("gain", "own")}
+_ON_TRACKS = {
+    onsets: ("power", "audible"),
+    bins: ("share",),
+    mixture_count: ("min_gain", "min_moment_share"),
+}
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import click
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.boards import Board, boards
 from sfd_keras.acoustics.units import MM_PER_M
-from sfd_keras.common.text import columns
+from sfd_keras.common.text import aligned_table
 from sfd_keras.io.b_format import B_FORMATS
 
 _HEADER = ["name", "what it is", "channels", "shape and width"]
@@ -29,5 +29,5 @@ def command() -> None:
     """List the boards, spheres and Ambisonic formats that --mics knows by name."""
     rows = [_board_row(name, board) for name, board in boards().items()]
     rows += [[name, title, "4, 9, 16 ...", ""] for name, title in B_FORMATS.items()]
-    click.echo(columns(_HEADER, rows, left=len(_HEADER)))
+    click.echo(aligned_table(_HEADER, rows, left=len(_HEADER)))
     click.echo("\nNone was tried on the hardware: check yours with a talker at a known angle.")

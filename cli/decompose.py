@@ -135,7 +135,7 @@ def _report_each(
 
     # The table names the failures itself, but JSON may go unseen into a file.
     if as_json:
-        for failure in summaries.failed:
+        for failure in summaries.failure_lines:
             options.say(f"failed: {failure}")
     if summaries.failures:
         sys.exit(_SOME_FAILED_STATUS if summaries.documents else _ALL_FAILED_STATUS)

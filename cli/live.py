@@ -12,10 +12,10 @@ import click
 from sfd_keras import InputError, live
 from sfd_keras.cli import options, parsing
 from sfd_keras.cli.help import GroupedCommand
-from sfd_keras.common.errors import positive
+from sfd_keras.common.errors import checked_positive
 from sfd_keras.io import streams
 from sfd_keras.io.layout import Layout, layout_of
-from sfd_keras.io.tables.positions import RawSamples
+from sfd_keras.io.tables.positions import RawStreamFormat
 from sfd_keras.output.page.server import serving
 from sfd_keras.output.terminal import LiveView
 
@@ -48,7 +48,7 @@ def _channel_count(layout: Layout, picked: list[int] | None) -> int:
 
 
 def _open_stream(
-    device: str | None, channel_count: int, rate: float | None, raw: RawSamples
+    device: str | None, channel_count: int, rate: float | None, raw: RawStreamFormat
 ) -> streams.Stream:
     """Return the sound of a card, or that of the standard input if ``device`` is None.
 
@@ -115,7 +115,7 @@ def command(
     """
     if (pipe is None) == (device is None):
         raise InputError("give either - for standard input, or --device for a sound card")
-    rate = None if sample_rate is None else positive(sample_rate, "--sample-rate", "Hz")
+    rate = None if sample_rate is None else checked_positive(sample_rate, "--sample-rate", "Hz")
     layout = layout_of(microphones)
     channel_count = _channel_count(layout, others["channels"])
 
@@ -125,7 +125,7 @@ def command(
         if page:
             address, publish = stack.enter_context(serving())
             options.say(f"The live page is at {address}")
-        stream = _open_stream(device, channel_count, rate, layout.raw or RawSamples())
+        stream = _open_stream(device, channel_count, rate, layout.raw or RawStreamFormat())
         stack.callback(stream.blocks.close)
         try:
             for step in live(stream.blocks, microphones, stream.rate, **others):

@@ -97,7 +97,7 @@ def main(arguments: list[str] | None = None) -> None:
         # With a name that is too long, merely asking whether the file exists fails. So any option
         # that names such a file ends here.
         if error.errno == errno.ENAMETOOLONG:
-            _stop(f"error: {files.refusal('use', error.filename, error)}")
+            _stop(f"error: {files.file_error('use', error.filename, error)}")
 
         # Files have their own messages, so a failed write with no name is the standard output's.
         is_stdout_failure = error.filename is None and error.errno in _WRITE_ERRORS

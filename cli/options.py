@@ -19,7 +19,7 @@ from sfd_keras.cli import parsing
 from sfd_keras.cli.parsing import PATH
 from sfd_keras.cli.several import MultiValueOption
 from sfd_keras.common.text import printable
-from sfd_keras.io.layout import geometry, layout_of
+from sfd_keras.io.layout import layout_of, microphone_positions
 from sfd_keras.io.tables.geometry import UNITS
 from sfd_keras.pipeline.calibrator import USUAL_LEVEL_DB
 from sfd_keras.pipeline.track import TRACKING_METHODS
@@ -389,7 +389,7 @@ def with_geometry(keywords: dict[str, Any]) -> dict[str, Any]:
         others["speed_of_sound"] = layout_of(path, unit).speed_of_sound
 
     # The library's functions take no unit, so with one the file is read here.
-    microphones = geometry(path, unit, on_body=True) if unit else path
+    microphones = microphone_positions(path, unit, on_body=True) if unit else path
     return {**others, "microphones": microphones}
 
 

@@ -10,8 +10,8 @@ from sfd_keras.cli import options, parsing
 from sfd_keras.cli.parsing import PATH
 from sfd_keras.common import files
 from sfd_keras.common.errors import snr_range
-from sfd_keras.common.text import columns
-from sfd_keras.simulation.recordings import SIGNALS, companions
+from sfd_keras.common.text import aligned_table
+from sfd_keras.simulation.recordings import SIGNALS, companion_paths
 
 #: The headings of the columns that follow a source's position, by their keys in the truth.
 _HEADINGS = {"azimuth_deg": "azimuth", "elevation_deg": "elevation", "level_db": "level (dB)"}
@@ -33,7 +33,7 @@ def _sources_table(truth: dict[str, Any]) -> str:
         coordinates = [f"{value:.4f}" for value in source["position_m"]]
         angles_and_level = [f"{source[key]:z.1f}" for key in _HEADINGS]
         rows.append([str(number), *coordinates, *angles_and_level])
-    return columns(["true source", "x (m)", "y (m)", "z (m)", *_HEADINGS.values()], rows)
+    return aligned_table(["true source", "x (m)", "y (m)", "z (m)", *_HEADINGS.values()], rows)
 
 
 @click.command("simulate")
@@ -108,5 +108,5 @@ def command(out: Path, **others: Any) -> None:
     click.echo(_sources_table(truth))
     saved = [out]
     if out.suffix.lower() == ".wav":
-        saved += companions(out)
+        saved += companion_paths(out)
     options.say(f"Wrote {', '.join(map(str, saved))}")

@@ -20,7 +20,7 @@ PLACES = np.array([[0.31, -0.22, 0.13], [-0.42, 0.27, -0.35]])
 AMPLITUDES = np.array([1.0, 0.6j])
 LEVELS = 20 * np.log10(np.abs(AMPLITUDES) / (4 * np.pi * np.sqrt(2) * 2e-5))
 #: For a right answer that sfd does not give yet. Once it does, the test fails until this goes.
-KNOWN_MISS = pytest.mark.xfail(reason="docs/trust.md lists it as a known miss", strict=True)
+KNOWN_MISS = pytest.mark.xfail(reason="docs/results/recordings.md lists this miss", strict=True)
 
 
 def spiral(count=32, radius=0.5):

@@ -109,7 +109,7 @@ class ArrayModel:
         """
         return self.propagation.paths(sources, self.microphones)
 
-    def pattern(self, points: np.ndarray) -> np.ndarray:
+    def delay_pattern(self, points: np.ndarray) -> np.ndarray:
         """Return a vector for each point that describes the delays with which the array hears it.
 
         The distance between two of these vectors says how differently the array hears the two
@@ -345,7 +345,7 @@ class ArrayModel:
         return normal if height > -_BEHIND_SHARE * self.array.aperture else -normal
 
     @functools.cached_property
-    def mirrored(self) -> bool | None:
+    def has_mirror_ambiguity(self) -> bool | None:
         """Whether the array cannot tell front from back, or None if only its front is sought."""
         # Sensors at one place may be unable to tell up from down, as a B-format without Z is.
         if self.propagation.is_coincident:
@@ -356,7 +356,7 @@ class ArrayModel:
         return self.sounds_alike(lambda points: self.reflected(points, self.front))
 
     @functools.cached_property
-    def circular(self) -> bool:
+    def has_ring_ambiguity(self) -> bool:
         """Whether the array is a line that cannot tell sought points on a circle about it apart."""
         if self.array.dimensions != 1:
             return False
@@ -393,11 +393,11 @@ class ArrayModel:
             The chosen positions in m, (..., 3).
         """
         rays = points - self.array.centre
-        if self.mirrored:
+        if self.has_mirror_ambiguity:
             # Only a point behind the plane has a negative height, and is mirrored.
             negative_heights = np.minimum(rays @ self.front, 0)
             moved = points - 2 * negative_heights[..., None] * self.front
-        elif self.circular and isinstance(self.region, DoaRegion):
+        elif self.has_ring_ambiguity and isinstance(self.region, DoaRegion):
             moved = self._beside_line(rays)
         else:
             return points

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, numeric, whole
+from sfd_keras.common.errors import InputError, checked_array, checked_integer
 
 #: Nobody puts a source inside an array narrower than this, in metres.
 SMALL_APERTURE = 0.5
@@ -65,7 +65,7 @@ def as_microphones(positions: Any) -> np.ndarray:
             as (M, 2) or (2, M), z is 0.
     """
     # Bring the table to a row for each microphone, with three columns.
-    points = numeric(positions, "the geometry")
+    points = checked_array(positions, "the geometry")
     if points.ndim != 2 or not {2, 3} & set(points.shape):
         raise InputError(f"the geometry has shape {points.shape}; give (microphones, 3) positions")
     if points.shape[1] not in (2, 3):
@@ -119,7 +119,7 @@ def checked_count(sources: Any, microphones: int, bins: int = 1, columns: int = 
             f"{microphones} microphones can determine at most {highest_count} sources, "
             f"not {sources}; ask for fewer"
         )
-    return whole(sources, "the source count", 1, highest_count)
+    return checked_integer(sources, "the source count", 1, highest_count)
 
 
 def same_array(first: np.ndarray, second: np.ndarray) -> bool:

@@ -18,9 +18,9 @@ OPEN_RANGE = 0.1
 #: A range's standard deviation is stretched if it is above this share of the range.
 STRETCH_FROM = 0.03
 #: It is stretched by 1 / (1 - x), where x is this many times the excess over ``STRETCH_FROM``.
-STRETCH = 2.5
+STRETCH_RATE = 2.5
 #: That x is at most this, which limits the stretch to a factor of 2.5.
-STRETCH_MOST = 0.6
+STRETCH_LIMIT = 0.6
 #: The largest standard deviations that are given for an azimuth and an elevation, in degrees.
 _LARGEST_STD_DEG = (180, 90)
 
@@ -44,7 +44,9 @@ def variance_along(covariance: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (vectors[..., None, :] @ covariance @ vectors[..., None])[..., 0, 0]
 
 
-def stretched(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def stretched_covariance(
+    site: ArrayModel, positions: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
     """Return covariances that are lengthened along the ray where the range is poorly known.
 
     The data are linear in the inverse range, so a source may be much farther than it seems.
@@ -66,7 +68,7 @@ def stretched(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -
         return covariance
 
     # Add as much variance along each ray as stretches its standard deviation by 1 / (1 - excess).
-    excess = np.clip(STRETCH * (relative_std - STRETCH_FROM), 0, STRETCH_MOST)
+    excess = np.clip(STRETCH_RATE * (relative_std - STRETCH_FROM), 0, STRETCH_LIMIT)
     growth = relative_std**2 * (1 / (1 - excess) ** 2 - 1)
     return covariance + growth[..., None, None] * rays[..., None] * rays[..., None, :]
 

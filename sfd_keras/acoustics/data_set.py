@@ -100,7 +100,7 @@ class DataSet:
         return self.pressure - self.own_fields.sum(axis=1)
 
     @property
-    def rest_power(self) -> np.ndarray:
+    def residual_power(self) -> np.ndarray:
         """The mean square pressure in Pa² that the sources' fields leave of each scene, (N,)."""
         return energy(self._residual()) / self.pressure.shape[1]
 

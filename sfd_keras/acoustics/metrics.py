@@ -26,7 +26,7 @@ _CELLS_ACROSS = 20
 _SCENES_PER_BLOCK = 8
 
 
-def pair(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
+def best_pairing(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
     """Return the index of the estimate that belongs to each true source, (B, S).
 
     The pairing is the one with the least sum of squared distances.
@@ -52,7 +52,7 @@ def rmse(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
         estimated: The estimated positions in m, (B, S, 3).
         true: The true positions in m, (B, S, 3).
     """
-    paired = np.take_along_axis(estimated, pair(estimated, true)[..., None], axis=1)
+    paired = np.take_along_axis(estimated, best_pairing(estimated, true)[..., None], axis=1)
     squared_distances = ((paired - true) ** 2).sum(axis=-1)
     return np.sqrt(squared_distances.mean(axis=-1))
 
@@ -88,7 +88,7 @@ def angle_and_range(
     """
     # The sources are paired by their directions alone.
     true_rays = true - centre
-    pairing = pair(unit(estimated - centre), unit(true_rays))
+    pairing = best_pairing(unit(estimated - centre), unit(true_rays))
     rays = np.take_along_axis(estimated, pairing[..., None], 1) - centre
 
     # The chord between two unit vectors is twice the sine of half their angle.

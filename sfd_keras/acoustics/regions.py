@@ -15,7 +15,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.units import unit
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.common.errors import InputError, checked_array, checked_positive
 
 #: A position as x, y and z, in metres.
 Point = tuple[float, float, float]
@@ -67,7 +67,7 @@ _LEAST_AHEAD_REACH = 5.0
 
 def _checked_point(value: Any, name: str) -> Point:
     """Return a user's x, y and z as floats. The message for a bad point calls it ``name``."""
-    point = numeric(value, name)
+    point = checked_array(value, name)
     if point.shape != (3,) or not (np.abs(point) < limits.COORDINATE).all():
         raise InputError(f"{name} is {point.tolist()!s:.60}; give finite x, y and z in metres")
     x, y, z = point
@@ -139,7 +139,9 @@ class Ball(_Region):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "centre", _checked_point(self.centre, "the ball's centre"))
-        object.__setattr__(self, "radius", positive(self.radius, "the ball's radius", "metres"))
+        object.__setattr__(
+            self, "radius", checked_positive(self.radius, "the ball's radius", "metres")
+        )
 
     @property
     def bounds(self) -> np.ndarray:
@@ -420,7 +422,7 @@ def as_region(value: Any) -> Region:
     # A dict's keys tell its kind.
     if isinstance(value, dict):
         if {"centre_m", "radius_m", "inner_radius_m"} <= value.keys():
-            inner = positive(value["inner_radius_m"], "the region's inner radius", "metres")
+            inner = checked_positive(value["inner_radius_m"], "the region's inner radius", "metres")
             return DoaRegion(value["centre_m"], value["radius_m"], inner)
         if value.keys() == {"centre_m", "radius_m"}:
             return Ball(value["centre_m"], value["radius_m"])
@@ -428,7 +430,7 @@ def as_region(value: Any) -> Region:
             return Box(value["low_m"], value["high_m"])
 
     # Anything else must be the limits on each axis.
-    spans = numeric(value, "the region")
+    spans = checked_array(value, "the region")
     if spans.shape != (3, 2):
         raise InputError(
             f"the region has shape {spans.shape}; give ((x0, x1), (y0, y1), (z0, z1)) or a Ball"
@@ -436,7 +438,7 @@ def as_region(value: Any) -> Region:
     return Box(tuple(spans[:, 0]), tuple(spans[:, 1]))
 
 
-def around(array: Array) -> DoaRegion:
+def space_around(array: Array) -> DoaRegion:
     """Return the space around an array, from just outside it to its far field.
 
     Args:
@@ -446,13 +448,13 @@ def around(array: Array) -> DoaRegion:
     return DoaRegion(tuple(array.centre), reach, _CORE_APERTURES * array.aperture)
 
 
-def anywhere(array: Array) -> DoaRegion:
+def space_around_and_among(array: Array) -> DoaRegion:
     """Return the space around an array, together with that among its microphones.
 
     Args:
         array: The microphones, whose centre and width set the space.
     """
-    return DoaRegion(tuple(array.centre), around(array).radius, _SMALLEST_CORE)
+    return DoaRegion(tuple(array.centre), space_around(array).radius, _SMALLEST_CORE)
 
 
 def _widened_bounds(array: Array, margin: float) -> Box:
@@ -462,7 +464,7 @@ def _widened_bounds(array: Array, margin: float) -> Box:
     return Box(tuple(low), tuple(high))
 
 
-def among(array: Array) -> Box:
+def box_among(array: Array) -> Box:
     """Return the microphones' bounds, widened on every side by a quarter of the array's width.
 
     Args:

@@ -23,7 +23,7 @@ from sfd_keras.acoustics.regions import (
     same_region,
 )
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
-from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.common.errors import InputError, checked_array, checked_positive
 
 #: An array that is only so many wavelengths wide is taken for a mistake in a unit.
 _FEWEST_WAVELENGTHS = 1e-4
@@ -104,8 +104,8 @@ class TrainingSetup:
             region = _usual_region(positions)
         setup = cls(
             positions,
-            positive(frequency, "the frequency", "Hz"),
-            positive(speed_of_sound, "the speed of sound", "m/s"),
+            checked_positive(frequency, "the frequency", "Hz"),
+            checked_positive(speed_of_sound, "the speed of sound", "m/s"),
             as_region(region),
         )
         check_scale(array_of(positions).aperture, setup.wavenumber)
@@ -119,7 +119,7 @@ class TrainingSetup:
             band: The lowest and the highest frequency in Hz.
             *others: The microphones, the region and the speed of sound, as ``create`` takes them.
         """
-        ends = numeric(band, "the band")
+        ends = checked_array(band, "the band")
         if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
             raise InputError(f"the band is {band!s:.40}; give two rising frequencies above 0 Hz")
 

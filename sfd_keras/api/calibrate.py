@@ -14,11 +14,11 @@ import numpy as np
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.common import claims, files
 from sfd_keras.common import progress as bars
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 from sfd_keras.io.layout import Layout, layout_of
 from sfd_keras.io.rig import Rig
 from sfd_keras.io.tables.geometry import check_finite, read_points
-from sfd_keras.pipeline.calibration import CalibrationTake, take_of
+from sfd_keras.pipeline.calibration import CalibrationTake, measure_calibration_take
 from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.reading import read_recording
 from sfd_keras.pipeline.request import Request
@@ -61,7 +61,7 @@ def _stated_places(
         places = read_points(Path(at), unit, may_have_times=True)
         origin = at
     else:
-        places = numeric(at, "at")
+        places = checked_array(at, "at")
         origin = "--at"
     if places.shape != (count, 3):
         raise InputError(
@@ -249,7 +249,7 @@ def calibrate(
             )
             # All paths must be at one speed, so the first take's holds for the others.
             speed_of_sound = request.speed_of_sound
-            direct_sounds.append(take_of(request, name, place))
+            direct_sounds.append(measure_calibration_take(request, name, place))
             bar.update()
 
     # If no geometry was given, the take with the most microphones has the drawing.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.common import limits, progress
-from sfd_keras.common.errors import whole
+from sfd_keras.common.errors import checked_integer
 from sfd_keras.io.data_sets import FORMAT_VERSION, write_data_set
 from sfd_keras.simulation.data_sets import SetRecipe, blocks_in_surroundings
 
@@ -39,7 +39,7 @@ def simulate_set(out: Path, recipe: SetRecipe, scenes: int) -> dict[str, Any]:
         recipe: What decides the scenes, of which it gives an endless series.
         scenes: How many of them to write.
     """
-    scenes = whole(scenes, "the number of scenes", 1, limits.SCENES)
+    scenes = checked_integer(scenes, "the number of scenes", 1, limits.SCENES)
 
     # Scenes in a free field come from the code that renders them for training.
     if recipe.surroundings:

@@ -9,7 +9,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.output.drawing import FORMATS, draw
 from sfd_keras.output.photo import read_photo
 from sfd_keras.output.table import table
-from sfd_keras.pipeline.decompose import answer
+from sfd_keras.pipeline.decompose import decompose_request
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result
 
@@ -208,4 +208,4 @@ def decompose(
         directivity,
         transfer,
     )
-    return as_decomposition(answer(request, models, server, timeout))
+    return as_decomposition(decompose_request(request, models, server, timeout))

@@ -16,13 +16,19 @@ from sfd_keras.acoustics.data_set import DataSet
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.api.settings import changed_arguments, check_audio_options, counts_of, stored_scenes
 from sfd_keras.common import claims, limits
-from sfd_keras.common.errors import InputError, checked_seed, listed, numeric, whole
+from sfd_keras.common.errors import (
+    InputError,
+    as_list,
+    checked_array,
+    checked_integer,
+    checked_seed,
+)
 from sfd_keras.evaluation import tables
 from sfd_keras.evaluation.audio_scenes import read_voices
 from sfd_keras.evaluation.audio_study import METHODS as AUDIO_METHODS
 from sfd_keras.evaluation.audio_study import AudioRow, AudioStudy
 from sfd_keras.evaluation.conditions import Conditions
-from sfd_keras.evaluation.planning import Entrants, every_count, plan_study
+from sfd_keras.evaluation.planning import Entrants, plan_study, spelled_out_counts
 from sfd_keras.evaluation.scores import BOUND
 from sfd_keras.evaluation.study import Row, Study
 from sfd_keras.io.setups import training_setups
@@ -62,12 +68,14 @@ class StudyRows(list[dict[str, Any]]):
 
 def _method_names(methods: str | Sequence[str]) -> list[str]:
     """Return the names in one text or several, each of which may list some with commas."""
-    return [name.strip() for text in listed(methods or ()) for name in str(text).split(",")]
+    return [name.strip() for text in as_list(methods or ()) for name in str(text).split(",")]
 
 
 def _checked_scenes(scenes: int | None, default: int) -> int:
     """Return the user's number of scenes, or the default for None."""
-    return whole(default if scenes is None else scenes, "the number of scenes", 1, limits.SCENES)
+    return checked_integer(
+        default if scenes is None else scenes, "the number of scenes", 1, limits.SCENES
+    )
 
 
 def _entrants(methods: Any, custom: Any, models: Path | None, setup: TrainingSetup) -> Entrants:
@@ -90,7 +98,7 @@ def _entrants(methods: Any, custom: Any, models: Path | None, setup: TrainingSet
         from sfd_keras.networks import inference
 
         # The shape of its output shows whether it gives each source's field, or its position.
-        if inference.kind_of(name, method, len(setup.microphones)) == SEPARATOR_KIND:
+        if inference.card_kind_of(name, method, len(setup.microphones)) == SEPARATOR_KIND:
             entrants.separators[name] = inference.as_function(method)
         else:
             entrants.locators[name] = inference.as_function(method)
@@ -194,12 +202,12 @@ def run_study(
     if data is None:
         setups = training_setups(freq, None, microphones, region, speed_of_sound, transfer)
         stated_counts = counts_of(_USUAL_COUNTS if sources is None else sources)
-        snrs_db = numeric(_USUAL_SNRS if snr is None else snr, "the SNR").ravel()
+        snrs_db = checked_array(_USUAL_SNRS if snr is None else snr, "the SNR").ravel()
         if not (setups and stated_counts and snrs_db.size and np.isfinite(snrs_db).all()):
             raise InputError(
                 "freq, sources or snr is empty or not finite; give one or more numbers"
             )
-        counts = every_count(stated_counts)
+        counts = spelled_out_counts(stated_counts)
         is_count_open = None in stated_counts
         default_scenes = SCENES if t60 is None else ROOM_SCENES
         conditions = Conditions(

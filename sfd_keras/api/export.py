@@ -19,8 +19,8 @@ from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.api.settings import counts_of
 from sfd_keras.common import claims, files
-from sfd_keras.common.errors import InputError, listed, numeric, positive
-from sfd_keras.io.layout import geometry
+from sfd_keras.common.errors import InputError, as_list, checked_array, checked_positive
+from sfd_keras.io.layout import microphone_positions
 from sfd_keras.io.setups import USUAL_FREQUENCY
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.serving import layout
@@ -52,12 +52,12 @@ def _aliases(site: ArrayModel, hertz: float) -> bool:
     """Return whether the array has grating lobes in its region at a frequency."""
     wavenumbers = np.array([wavenumber(hertz, site.speed_of_sound)])
     any_pressure = np.ones((1, 1, 1, len(site.array)), complex)
-    return lobes.aliases(Problem.create(site, wavenumbers, any_pressure))
+    return lobes.has_grating_lobes(Problem.create(site, wavenumbers, any_pressure))
 
 
 def _checked_band(band: Any) -> tuple[float, float]:
     """Return the lowest and the highest frequency of the user's band, in Hz."""
-    ends = numeric(band, "the band")
+    ends = checked_array(band, "the band")
     if ends.shape != (2,) or not 0 < ends[0] <= ends[1] < np.inf:
         raise InputError(f"the band is {band!s:.40}; give two rising frequencies above 0 Hz")
     return float(ends[0]), float(ends[1])
@@ -91,8 +91,8 @@ def _gridless_offers(
 ) -> list[Offer]:
     """Return what the gridless export is to serve, with an entry for each source count."""
     speed = SPEED_OF_SOUND if speed_of_sound is None else speed_of_sound
-    speed = positive(speed, "the speed of sound", "m/s")
-    points = geometry(microphones)
+    speed = checked_positive(speed, "the speed of sound", "m/s")
+    points = microphone_positions(microphones)
     array = array_of(paper_array() if points is None else points)
 
     # The paper's array has the paper's region. For any other, None gives the array's default.
@@ -100,7 +100,7 @@ def _gridless_offers(
     search_region = default_region if region is None else as_region(region)
     site = array_model_of(array, search_region, speed_of_sound=speed)
 
-    stated_counts = listed(_USUAL_COUNT if sources is None else sources)
+    stated_counts = as_list(_USUAL_COUNT if sources is None else sources)
     if "auto" in stated_counts:
         raise InputError("the gridless export needs a count; give one, or drop --method gridless")
     counts = [checked_count(count, len(site.array)) for count in stated_counts]
@@ -134,8 +134,8 @@ def _export_trained_models(
     """Export the trained models for some frequencies or for a band, and then give their remarks."""
     counts = None if sources is None else counts_of(sources)
     if band is None:
-        stated = listed(USUAL_FREQUENCY if freq is None else freq)
-        frequencies = [positive(hertz, "the frequency", "Hz") for hertz in stated]
+        stated = as_list(USUAL_FREQUENCY if freq is None else freq)
+        frequencies = [checked_positive(hertz, "the frequency", "Hz") for hertz in stated]
         chosen = []
         for hertz in frequencies:
             chosen += catalogue.at_frequency(hertz, counts, models)

@@ -18,7 +18,7 @@ from sfd_keras.audio.field import rendered
 from sfd_keras.audio.render import Ears
 from sfd_keras.audio.streams import Streams, is_reverberant
 from sfd_keras.common import claims, files, limits
-from sfd_keras.common.errors import InputError, listed, numeric, whole
+from sfd_keras.common.errors import InputError, as_list, checked_array, checked_integer
 from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.io.hrtf import read_head
@@ -248,8 +248,8 @@ def _checked_ears(at: Any, hrtf: Any, facing: Any, ambisonics: Any) -> Ears:
     if isinstance(at, str | os.PathLike):
         points = read_points(Path(at))
     else:
-        points = np.atleast_2d(numeric(at, "the point"))
-    azimuth_deg = numeric(facing, "the facing")
+        points = np.atleast_2d(checked_array(at, "the point"))
+    azimuth_deg = checked_array(facing, "the facing")
     has_right_shapes = points.shape[1:] == (3,) and azimuth_deg.ndim == 0
     if not has_right_shapes or not np.isfinite([*points.ravel(), azimuth_deg]).all():
         raise InputError("the point or the facing is malformed; give x, y and z in m, and degrees")
@@ -259,7 +259,7 @@ def _checked_ears(at: Any, hrtf: Any, facing: Any, ambisonics: Any) -> Ears:
     # The file's channels are the two ears, the Ambisonic components, or the points.
     order = None
     if ambisonics is not None:
-        order = whole(ambisonics, "the Ambisonic order", 0, limits.AMBISONIC_ORDER)
+        order = checked_integer(ambisonics, "the Ambisonic order", 0, limits.AMBISONIC_ORDER)
     uses_of_channels = [hrtf is not None, order is not None, len(points) > 1]
     if sum(uses_of_channels) > 1:
         raise InputError("--hrtf, --ambisonics and several points exclude each other; give one")
@@ -330,7 +330,9 @@ def render(
     # Refuse what can be refused before the slow work begins.
     path = Path(out)
     ears = _checked_ears(at, hrtf, facing, ambisonics)
-    muted = [whole(number, "a muted source", 1, limits.SOURCES) for number in listed(mute)]
+    muted = [
+        checked_integer(number, "a muted source", 1, limits.SOURCES) for number in as_list(mute)
+    ]
     needs_sources_apart = bool(muted or ears.head)
     if reverberation and needs_sources_apart:
         raise InputError(

@@ -14,20 +14,20 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel, array_model_of
 from sfd_keras.acoustics.arrays import Array, array_of
 from sfd_keras.acoustics.propagation import as_propagation
-from sfd_keras.acoustics.regions import around, as_region, room_around
+from sfd_keras.acoustics.regions import as_region, room_around, space_around
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, positive, whole
+from sfd_keras.common.errors import InputError, checked_integer, checked_positive
 from sfd_keras.cues.stated_site import site_of
-from sfd_keras.dsp.channels import finite
+from sfd_keras.dsp.channels import finite_blocks
 from sfd_keras.dsp.onsets import SPEECH, Onsets, onset_stft
 from sfd_keras.io.correction import Correction, filtered_stream
 from sfd_keras.io.layout import Layout, layout_of
-from sfd_keras.io.rotation import Rotation
-from sfd_keras.io.source import regular
+from sfd_keras.io.rotation import ChannelShiftFinder
+from sfd_keras.io.source import in_equal_blocks
 from sfd_keras.io.wiring import Wiring
-from sfd_keras.pipeline.front_end import model_at, thinned
-from sfd_keras.pipeline.measurement import interval
+from sfd_keras.pipeline.front_end import followed_rows, onset_model_at
+from sfd_keras.pipeline.measurement import checked_interval
 from sfd_keras.pipeline.recordings.judging import CONFIRMING_WINDOWS, Judge, RecentSound
 from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.store.audio_models import find_audio
@@ -72,9 +72,9 @@ def _array_model(
 
     # A small array or a line is searched all around, and any other over the room that it is in.
     is_small_or_line = array.is_small or array.dimensions == 1
-    default_region = around(array) if is_small_or_line else room_around(array)
+    default_region = space_around(array) if is_small_or_line else room_around(array)
     speed = speed_of_sound or layout.speed_of_sound or SPEED_OF_SOUND
-    speed = positive(speed, "the speed of sound", "m/s")
+    speed = checked_positive(speed, "the speed of sound", "m/s")
     search_region = default_region if region is None else as_region(region)
     return array_model_of(array, search_region, body, speed)
 
@@ -124,9 +124,11 @@ def live(
     Yields:
         Each step, as ``sfd live --json`` prints it.
     """
-    rate = positive(sample_rate, "the sample rate", "Hz")
+    rate = checked_positive(sample_rate, "the sample rate", "Hz")
     stated_layout = layout_of(microphones)
-    max_sources = None if sources is None else whole(sources, "the source count", 1, limits.SOURCES)
+    max_sources = (
+        None if sources is None else checked_integer(sources, "the source count", 1, limits.SOURCES)
+    )
 
     # The first block shows how many channels there are, and so which of them are the microphones.
     stream = iter(blocks)
@@ -142,10 +144,10 @@ def live(
     site = _array_model(array, layout, region, speed_of_sound, propagation)
 
     # Talkers are detected by a mixture model, at some of the frequencies of the onsets' STFT.
-    stated_band = interval(band, "--band", "Hz")
+    stated_band = checked_interval(band, "--band", "Hz")
     stft = onset_stft(rate, array.aperture, stated_band or SPEECH)
-    bins = thinned(stft)
-    mixture = model_at(site, stft.frequencies[bins])
+    bins = followed_rows(stft)
+    mixture = onset_model_at(site, stft.frequencies[bins])
 
     # The networks confirm each new talker, on the sound of the last few windows.
     site_for_networks = site_of(site, has_region=region is not None)
@@ -161,7 +163,7 @@ def live(
 
     # Some boards' drivers shift the channels cyclically, which only the sound itself can show.
     may_be_shifted = stated_layout.may_be_shifted(channel_count, channels)
-    rotation = Rotation(channel_count) if may_be_shifted else None
+    rotation = ChannelShiftFinder(channel_count) if may_be_shifted else None
     shift = 0
     step_samples = max(int(_STEP_S * rate), 1)
 
@@ -169,7 +171,7 @@ def live(
         """Yield the microphones' signals in a run, a step at a time, as (M, samples)."""
         nonlocal shift, presence
         channel_signals = (_as_floats(block, channel_count).T for block in run)
-        for block in regular(channel_signals, step_samples):
+        for block in in_equal_blocks(channel_signals, step_samples):
             if rotation is not None:
                 rotation.add(block.T)
                 # The talkers so far were placed with the wrong channels, so they are forgotten.
@@ -189,7 +191,7 @@ def live(
 
         # The filter and the STFT start afresh after a gap, but the talkers are remembered.
         onsets = Onsets(stft, elapsed_samples / rate)
-        for block in filtered_stream(finite(microphone_signals(run)), delay_taps):
+        for block in filtered_stream(finite_blocks(microphone_signals(run)), delay_taps):
             start_s = elapsed_samples / rate
             elapsed_samples += block.shape[1]
             recent_sound.add(block)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.data_set import DataSet
-from sfd_keras.common.errors import InputError, listed
+from sfd_keras.common.errors import InputError, as_list
 from sfd_keras.io.data_sets import read_data_set
 
 #: The flags of those keywords that the command line spells differently.
@@ -34,7 +34,7 @@ def counts_of(sources: Any) -> list[int | None]:
     Args:
         sources: One count or several, each a number or "auto". The numbers are not checked here.
     """
-    return [None if count == "auto" else count for count in listed(sources)]
+    return [None if count == "auto" else count for count in as_list(sources)]
 
 
 def changed_arguments(function: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def stored_scenes(
     if not isinstance(data, str | os.PathLike):
         raise InputError("data is no file name; store the set as HDF5, and give its name")
     for name, value in scene_options.items():
-        is_given = value is not None and listed(value) != [0]
+        is_given = value is not None and as_list(value) != [0]
         if is_given:
             raise InputError(
                 f"the set {data} brings its own scenes, and takes no {flag_of(name)}; drop that"

@@ -12,13 +12,20 @@ from sfd_keras.acoustics.propagation import as_propagation
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.api.data_sets import simulate_set
 from sfd_keras.common import claims, files, limits
-from sfd_keras.common.errors import InputError, checked_seed, numeric, positive, snr_range, whole
+from sfd_keras.common.errors import (
+    InputError,
+    checked_array,
+    checked_integer,
+    checked_positive,
+    checked_seed,
+    snr_range,
+)
 from sfd_keras.io import data_sets
-from sfd_keras.io.layout import geometry, layout_of
+from sfd_keras.io.layout import layout_of, microphone_positions
 from sfd_keras.io.setups import USUAL_FREQUENCY, speed_or_default, table_setups
 from sfd_keras.simulation import recordings, sounds
 from sfd_keras.simulation.data_sets import SetRecipe
-from sfd_keras.simulation.imperfections import NONE, Imperfections
+from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.simulation.workshop_files import write_workshop
 
 #: A scene has so many sources, unless it is given a count or their sounds.
@@ -43,7 +50,7 @@ def _check_outputs(out: Path, is_wav: bool, force: bool, inputs: list[Path]) -> 
     """Refuse an output that cannot be written, and likewise the files that go beside a WAV file."""
     files.check_writable(out, force, (".npz", ".wav", *data_sets.SUFFIXES), inputs)
     if is_wav:
-        for path in recordings.companions(out):
+        for path in recordings.companion_paths(out):
             files.check_writable(path, force)
 
 
@@ -54,7 +61,7 @@ def _check_set_options(out: Path, is_set: bool, scenes: int | None, sources: Any
     set_options = {
         "--scenes": scenes is not None,
         "--sources auto": isinstance(sources, str) and sources == "auto",
-        "a range of SNRs": numeric(snr, "the SNR").ndim > 0,
+        "a range of SNRs": checked_array(snr, "the SNR").ndim > 0,
     }
     for option, is_given in set_options.items():
         if is_given and not is_set:
@@ -92,11 +99,11 @@ def _scene_setup(
     if transfer is not None:
         if not stated.is_default:
             raise InputError(f"--transfer holds all of the surroundings; drop {stated}")
-        hertz = None if freq is None else positive(freq, "the frequency", "Hz")
+        hertz = None if freq is None else checked_positive(freq, "the frequency", "Hz")
         (setup,) = table_setups(hertz, microphones, region, speed_of_sound, transfer)
         return setup
 
-    points = geometry(microphones, on_body=True)
+    points = microphone_positions(microphones, on_body=True)
     hertz = USUAL_FREQUENCY if freq is None else freq
     free_field = TrainingSetup.create(hertz, points, region, speed_or_default(speed_of_sound))
     body = layout_of(microphones).propagation if stated.is_default else stated
@@ -105,7 +112,7 @@ def _scene_setup(
     # ``decompose`` would search.
     if is_set and body.is_default:
         return free_field
-    return recordings.staged(free_field, body, region)
+    return recordings.with_propagation(free_field, body, region)
 
 
 def _duration_and_rate(
@@ -121,7 +128,7 @@ def _duration_and_rate(
     if duration is not None:
         seconds = duration
     if sample_rate is not None:
-        rate = whole(sample_rate, "the sample rate", 1, _MAX_RATE)
+        rate = checked_integer(sample_rate, "the sample rate", 1, _MAX_RATE)
     return seconds, rate
 
 
@@ -222,12 +229,14 @@ def simulate(
         scene_options = [sources, region, speed_of_sound, transfer]
         has_scene_option = any(value is not None for value in scene_options)
         has_propagation = not as_propagation(propagation).is_default
-        if has_scene_option or imperfections != NONE or has_propagation:
+        if has_scene_option or imperfections != NO_IMPERFECTIONS or has_propagation:
             raise InputError(
                 "a workshop has its own parts and surroundings; give it only --mics, --seed, "
                 "--t60, --duration and --sample-rate"
             )
-        points = TrainingSetup.create(USUAL_FREQUENCY, geometry(microphones)).microphones
+        points = TrainingSetup.create(
+            USUAL_FREQUENCY, microphone_positions(microphones)
+        ).microphones
         return write_workshop(out, points, seed, t60, duration, sample_rate)
 
     setup = _scene_setup(freq, microphones, region, speed_of_sound, propagation, transfer, is_set)
@@ -236,7 +245,11 @@ def simulate(
 
     # A data set is made from a recipe, in which a count of None stands for "auto".
     if scenes is not None:
-        count = None if count == "auto" else whole(count, "the source count", 1, limits.SOURCES)
+        count = (
+            None
+            if count == "auto"
+            else checked_integer(count, "the source count", 1, limits.SOURCES)
+        )
         recipe = SetRecipe(setup, count, snr_range(snr), checked_seed(seed), imperfections, t60)
         return simulate_set(out, recipe, scenes)
 
@@ -245,7 +258,7 @@ def simulate(
         raise InputError(
             f"there are {len(sound_paths)} sounds for {count} sources; give a --sound each"
         )
-    snr_db = float(numeric(snr, "the SNR"))
+    snr_db = float(checked_array(snr, "the SNR"))
     if t60 is None:
         scene = recordings.Scene.draw(setup, count, snr_db, seed)
     else:

@@ -143,7 +143,7 @@ def train_for_snapshots(
     jobs = [Job(setup, count, method, **shared) for setup in setups for count in counts]
     files.make_folder(Path(models))
     logs = None if tensorboard is None else Path(tensorboard)
-    return train_all(jobs, Path(models), logs, has_open_layers=recipe.get("layers") is None)
+    return train_all(jobs, Path(models), logs, may_choose_layers=recipe.get("layers") is None)
 
 
 @claims.run()

@@ -14,8 +14,8 @@ from sfd_keras.audio.render import Ears
 from sfd_keras.audio.streams import Streams
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.channels import finite
-from sfd_keras.io.source import regular
+from sfd_keras.dsp.channels import finite_blocks
+from sfd_keras.io.source import in_equal_blocks
 from sfd_keras.models.whole_field import ResponseField
 from sfd_keras.pipeline.result import Result
 
@@ -94,7 +94,7 @@ def _whole_recording(result: Result, ears: Ears) -> Iterator[np.ndarray]:
 
     # Apply the filters to the recording, a block at a time.
     block_size = max(_BLOCK_VALUES // max(microphone_count, ears.channels), stft.size)
-    blocks = regular(finite(sound.blocks("rendering")), block_size)
+    blocks = in_equal_blocks(finite_blocks(sound.blocks("rendering")), block_size)
     filtered_spectra = (spectra @ filters for spectra in stft.forward(blocks))
     return (block.T for block in stft.inverse(filtered_spectra, sound.frames))
 

@@ -14,8 +14,8 @@ from sfd_keras.acoustics.harmonics import sn3d
 from sfd_keras.audio.streams import Streams, is_reverberant
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.hrtf import Head
-from sfd_keras.io.source import regular
-from sfd_keras.models.whole_field import far_points
+from sfd_keras.io.source import in_equal_blocks
+from sfd_keras.models.whole_field import count_far_points
 from sfd_keras.pipeline.result import Result
 
 #: A microphone keeps at least this far from a source, in m.
@@ -137,7 +137,7 @@ class Ears:
         warnings = []
 
         # The whole field holds only near the microphones, and the sources alone lack the room.
-        far_count = far_points(site, self.at) if whole else 0
+        far_count = count_far_points(site, self.at) if whole else 0
         if far_count:
             warnings.append(
                 f"{far_count} of {len(self.at)} points are far from all microphones, where the "
@@ -220,7 +220,7 @@ class Ears:
         responses, samples_to_drop = self._responses(streams)
         samples_to_come = streams.sound.frames
         tail = np.zeros((responses.shape[1], responses.shape[2] - 1))
-        for block in regular(streams.blocks(emitted=True), self._block_size):
+        for block in in_equal_blocks(streams.blocks(emitted=True), self._block_size):
             length = block.shape[1]
             if not length:
                 continue

@@ -16,9 +16,9 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 from sfd_keras.audio import filters
-from sfd_keras.dsp.channels import finite
+from sfd_keras.dsp.channels import finite_blocks
 from sfd_keras.dsp.stft import Stft
-from sfd_keras.io.source import SampleSource, regular
+from sfd_keras.io.source import SampleSource, in_equal_blocks
 from sfd_keras.pipeline.result import Result
 from sfd_keras.tracking.turns import within
 
@@ -220,7 +220,7 @@ class Streams:
             A stretch's (F, T, M) spectra, (S, T) whether each source may sound in each frame, and
             how many frames at its end are new.
         """
-        blocks = regular(finite(self.sound.blocks(doing)), _BLOCK_HOPS * stft.hop)
+        blocks = in_equal_blocks(finite_blocks(self.sound.blocks(doing)), _BLOCK_HOPS * stft.hop)
         all_spectra = stft.forward(block.astype(np.float32) for block in blocks)
         for spectra, first_frame, new_frames in _stretches(all_spectra, length):
             # The centre of the recording's first frame lies one hop before its first sample.

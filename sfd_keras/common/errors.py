@@ -33,7 +33,7 @@ class InputError(ValueError):
         super().__init__(" ".join(message.split()))
 
 
-def positive(value: Any, name: str, unit: str) -> float:
+def checked_positive(value: Any, name: str, unit: str) -> float:
     """Return a value as a float, after checking that it is one finite number above zero.
 
     Args:
@@ -51,7 +51,7 @@ def positive(value: Any, name: str, unit: str) -> float:
     return number
 
 
-def whole(value: Any, name: str, lowest: int, highest: int) -> int:
+def checked_integer(value: Any, name: str, lowest: int, highest: int) -> int:
     """Return a value as an int, after checking that it is a whole number within a range.
 
     Args:
@@ -66,7 +66,7 @@ def whole(value: Any, name: str, lowest: int, highest: int) -> int:
     return int(value)
 
 
-def numeric(value: Any, name: str, dtype: type = float) -> np.ndarray:
+def checked_array(value: Any, name: str, dtype: type = float) -> np.ndarray:
     """Return a value as a new array, after checking that it holds only numbers.
 
     Args:
@@ -91,7 +91,7 @@ def numeric(value: Any, name: str, dtype: type = float) -> np.ndarray:
         return array.astype(dtype)
 
 
-def one_of(value: Any, known: Collection[str]) -> str:
+def checked_name(value: Any, known: Collection[str]) -> str:
     """Return a name, after checking that it is one of the known ones.
 
     Args:
@@ -109,7 +109,7 @@ def checked_seed(value: Any) -> int:
     Args:
         value: What the user gave, which must be a whole number of up to 32 bits, and not negative.
     """
-    return whole(value, "the seed", 0, _LARGEST_SEED)
+    return checked_integer(value, "the seed", 0, _LARGEST_SEED)
 
 
 def snr_range(value: Any) -> tuple[float, float]:
@@ -118,7 +118,7 @@ def snr_range(value: Any) -> tuple[float, float]:
     Args:
         value: A rising pair of ratios in dB, or one ratio, which is then both ends.
     """
-    ends = numeric(value, "the SNR").ravel()
+    ends = checked_array(value, "the SNR").ravel()
     if ends.size not in (1, 2) or not _LOWEST_SNR_DB <= ends[0] <= ends[-1] <= _HIGHEST_SNR_DB:
         raise InputError(
             f"the SNR is {value!s:.40}; give one value or a rising pair, from {_LOWEST_SNR_DB} "
@@ -127,7 +127,7 @@ def snr_range(value: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[-1])
 
 
-def listed(values: Any) -> list[Any]:
+def as_list(values: Any) -> list[Any]:
     """Return one value or several as a flat list, with Python's scalars in place of NumPy's.
 
     Args:

@@ -20,7 +20,7 @@ from sfd_keras.common.errors import InputError
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def refusal(action: str, path: Path | str, error: OSError) -> InputError:
+def file_error(action: str, path: Path | str, error: OSError) -> InputError:
     """Return the error that tells the user why the file system refused something.
 
     Args:
@@ -43,7 +43,7 @@ def check_reachable(path: Path) -> None:
     except (FileNotFoundError, NotADirectoryError):
         return
     except OSError as error:
-        raise refusal("write", path, error) from None
+        raise file_error("write", path, error) from None
 
 
 def check_writable(
@@ -87,7 +87,7 @@ def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise refusal("create", path, error) from None
+        raise file_error("create", path, error) from None
 
 
 @contextlib.contextmanager
@@ -105,7 +105,7 @@ def atomic(path: Path) -> Iterator[Path]:
             yield draft
             draft.replace(path)
         except OSError as error:
-            raise refusal("write", path, error) from None
+            raise file_error("write", path, error) from None
         finally:
             claims.remove(draft)
 

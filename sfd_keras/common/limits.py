@@ -1,4 +1,7 @@
-"""Sizes beyond which input is refused before memory is taken. docs/recordings.md lists them."""
+"""These are the sizes beyond which input is refused, before the memory is taken.
+
+docs/reference/inputs.md lists them.
+"""
 
 #: The most microphones in an array.
 CHANNELS = 1024

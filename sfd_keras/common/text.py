@@ -27,7 +27,7 @@ def wrapped(line: str) -> str:
     return textwrap.fill(line, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def columns(header: list[str], rows: list[list[str]], left: int = 1) -> str:
+def aligned_table(header: list[str], rows: list[list[str]], left: int = 1) -> str:
     """Return a table as text in aligned columns, with no line break at its end.
 
     Args:

@@ -1,8 +1,8 @@
 """A take's way through the networks: frame, propose, separate, localize and measure.
 
-``analyse`` does it all. ``look_out`` is its first half, which frames the take and proposes places.
-``findings_of`` is the second, which runs the networks on those places. Nothing here refines the
-places afterwards.
+``analyse`` does it all. ``beams_for_take`` is its first half, which frames the take and proposes
+places. ``findings_of`` is the second, which runs the networks on those places. Nothing here refines
+the places afterwards.
 
 The take is read three times, a piece at a time: to choose the frames, to draw the bins that propose
 places, and for the networks. So its length hardly changes the memory that is needed. Each place is
@@ -18,18 +18,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sfd_keras.acoustics.units import REFERENCE_PRESSURE
-from sfd_keras.cues.features import LEVEL_UNIT, Lookout
+from sfd_keras.cues.features import LEVEL_UNIT, ProposalBeams
 from sfd_keras.cues.framing import Framing, Take, choose_framing
 from sfd_keras.cues.ops import Ops, Tensor
 from sfd_keras.cues.placing import place_sources
-from sfd_keras.cues.sampling import Drawn, draw_bins
+from sfd_keras.cues.sampling import WeightedBins, draw_bins
 from sfd_keras.cues.search import PROPOSALS, likeliest_scale, propose
 from sfd_keras.cues.site import Site
 
 #: The networks alone list at most so many sources.
 MOST_SOURCES = 6
 #: A place is a source if its presence is above this.
-PRESENT = 0.5
+PRESENCE_THRESHOLD = 0.5
 #: A place is judged on so many windows, those in which it is heard most.
 JUDGED_WINDOWS = 4
 #: This is added to a mean square over that of 0 dB, so that silence has a finite level.
@@ -82,12 +82,12 @@ def analyse(
         band: The lowest and the highest frequency that are heard, in Hz. By default the band
             follows the sound.
     """
-    return findings_of(look_out(take, site, band), networks)
+    return findings_of(beams_for_take(take, site, band), networks)
 
 
-def look_out(
+def beams_for_take(
     take: Take, site: Site, band: tuple[float, float] | None = None, others: Tensor = None
-) -> Lookout:
+) -> ProposalBeams:
     """Frame a take, propose places in it, and return the beams on those places.
 
     Args:
@@ -99,12 +99,14 @@ def look_out(
     """
     framing = choose_framing(take, site, band)
     draw = draw_bins(site, framing)
-    return look_out_at(site, framing, draw.voting(site, framing), draw.reference, others)
+    return beams_for_drawn_bins(
+        site, framing, draw.voting_bins(site, framing), draw.reference, others
+    )
 
 
-def look_out_at(
-    site: Site, framing: Framing, drawn: Drawn, reference: Tensor, others: Tensor = None
-) -> Lookout:
+def beams_for_drawn_bins(
+    site: Site, framing: Framing, drawn: WeightedBins, reference: Tensor, others: Tensor = None
+) -> ProposalBeams:
     """Propose places from bins that have been drawn, and return the beams on those places.
 
     Args:
@@ -121,7 +123,7 @@ def look_out_at(
     site = replace(site, speed=site.speed / scale)
 
     proposals = propose(site, drawn, top, others)
-    return Lookout.of(site, framing, proposals, reference, scale)
+    return ProposalBeams.of(site, framing, proposals, reference, scale)
 
 
 def _sum_over_best_windows(ops: Ops, sums: Tensor, activity: Tensor) -> Tensor:
@@ -132,12 +134,12 @@ def _sum_over_best_windows(ops: Ops, sums: Tensor, activity: Tensor) -> Tensor:
         sums: The D sums of each place in each window, (W, P, D).
         activity: About how many bins each place owns in each window, (W, P).
     """
-    best_windows = ops.largest(ops.flipped(activity), JUDGED_WINDOWS)
+    best_windows = ops.largest(ops.matrix_transpose(activity), JUDGED_WINDOWS)
     sums_by_place = ops.transpose(sums, (1, 0, 2))
-    return ops.sum(ops.take_each(sums_by_place, best_windows), axis=1)
+    return ops.sum(ops.take_by_row(sums_by_place, best_windows), axis=1)
 
 
-def _level_db(beams: Lookout, positions: Tensor, direct: Tensor) -> Tensor:
+def _level_db(beams: ProposalBeams, positions: Tensor, direct: Tensor) -> Tensor:
     """Return the level of each place's RMS pressure at 1 m, in dB re 20 µPa, (P,).
 
     Args:
@@ -150,7 +152,7 @@ def _level_db(beams: Lookout, positions: Tensor, direct: Tensor) -> Tensor:
 
     # The Green's function takes the pressure at the microphones back to the source's amplitude.
     green = site.green(positions, site.wavenumbers(beams.framing.frequencies))
-    mean_green_power = ops.flipped(ops.double(ops.mean(ops.power(green), 2)))
+    mean_green_power = ops.matrix_transpose(ops.double(ops.mean(ops.power(green), 2)))
     squared_amplitude = ops.sum(direct / mean_green_power, 1)
 
     # An amplitude a gives a peak of a / 4π at 1 m, and the mean square is half the squared peak.
@@ -159,7 +161,7 @@ def _level_db(beams: Lookout, positions: Tensor, direct: Tensor) -> Tensor:
 
 
 def findings_of(
-    beams: Lookout,
+    beams: ProposalBeams,
     networks: Networks,
     count: int = MOST_SOURCES,
     watch: Callable[[Tensor, Tensor], None] | None = None,
@@ -202,7 +204,7 @@ def findings_of(
             "total": ops.sum(power[0], axis=1),
         }
 
-    windows = ops.each(listen, framing.windows)
+    windows = ops.stack_results(listen, framing.windows)
 
     # Judge and localize each place from the windows in which it is heard most.
     activity = ops.sum(windows["activity"], axis=2)

@@ -71,7 +71,9 @@ class Chart:
             microphones: Positions in m from the array's centre, (M, 3) in float64.
         """
         # Find the array's principal axes, and its RMS width along each. The thinnest comes first.
-        scatter = ops.flipped(microphones) @ microphones / ops.double(ops.size(microphones))
+        scatter = (
+            ops.matrix_transpose(microphones) @ microphones / ops.double(ops.size(microphones))
+        )
         variances, axes = ops.eigh(scatter)
         widths = ops.sqrt(ops.abs(variances))
 
@@ -127,7 +129,7 @@ class Chart:
         """
         ops = self.ops
         compact = self.compact(points)
-        along_array = compact @ ops.flipped(self.along)
+        along_array = compact @ ops.matrix_transpose(self.along)
         if_flat = ops.concatenate([along_array, length(ops, compact)], -1)
         return ops.where(self.dimensions < 3, if_flat, compact)
 

@@ -89,7 +89,7 @@ def onset_envelopes(site: Site, framing: Framing, samples: Tensor) -> Envelopes:
         return ops.single(energy) / ops.single(end - start)[:, None, None]
 
     # Compare the level just after each step with that before it.
-    smoothing = ops.whole(_SMOOTHING_CROSSINGS * site.crossing * rate / ops.double(step))
+    smoothing = ops.nearest_int(_SMOOTHING_CROSSINGS * site.crossing * rate / ops.double(step))
     smoothing = ops.maximum(smoothing, _LEAST_SMOOTHING_STEPS)
     floor = _SILENT_SHARE * ops.mean(power) + POWER_FLOOR
     power_after = mean_power(0, smoothing) + floor
@@ -124,7 +124,7 @@ def envelope_spectra(site: Site, framing: Framing, envelopes: Envelopes) -> Tens
     """
     ops = site.ops
     steps_per_second = framing.take.rate / ops.double(envelopes.step)
-    hop = ops.whole(_FRAME_CROSSINGS / 2 * site.crossing * steps_per_second)
+    hop = ops.nearest_int(_FRAME_CROSSINGS / 2 * site.crossing * steps_per_second)
     cycles_per_step = envelope_frequencies(site, framing) / steps_per_second
     kernel = fourier_kernel(ops, cycles_per_step, hop)
 
@@ -160,7 +160,7 @@ def agreement(site: Site, framing: Framing, envelopes: Envelopes, lags: Tensor) 
 
     # Find the step at which each channel hears each moment from each place.
     delays = lags / site.speed * framing.take.rate / step
-    arrivals = ops.whole(moments[:, None] + delays[:, None])
+    arrivals = ops.nearest_int(moments[:, None] + delays[:, None])
     arrivals = ops.clip(arrivals, 0, ops.size(envelopes.rises) - 1)
 
     # Read the rises there, as (BANDS, P, moments, M). Steps and channels share one axis for that.

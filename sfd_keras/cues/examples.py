@@ -12,8 +12,8 @@ In shapes, E counts emitters, S sources, P proposals, W windows, F frequencies a
 
 import numpy as np
 
-from sfd_keras.cues.analysis import JUDGED_WINDOWS, MOST_SOURCES, look_out
-from sfd_keras.cues.features import LEVEL_UNIT, Lookout
+from sfd_keras.cues.analysis import JUDGED_WINDOWS, MOST_SOURCES, beams_for_take
+from sfd_keras.cues.features import LEVEL_UNIT, ProposalBeams
 from sfd_keras.cues.framing import BINS, FRAMES, Take
 from sfd_keras.cues.ops import NUMPY
 from sfd_keras.cues.search import PROPOSALS, resolution
@@ -50,7 +50,7 @@ TAKE_TARGETS = {
 }
 
 
-def _loud_windows(beams: Lookout) -> np.ndarray:
+def _loud_windows(beams: ProposalBeams) -> np.ndarray:
     """Return the rising indices of the loudest windows, at most as many as a place is judged on."""
     framing = beams.framing
     windows = range(int(framing.windows))
@@ -60,7 +60,7 @@ def _loud_windows(beams: Lookout) -> np.ndarray:
     return np.sort(loudest[is_loud_enough])
 
 
-def _direct_power(scene: AudioScene, beams: Lookout, windows: np.ndarray) -> np.ndarray:
+def _direct_power(scene: AudioScene, beams: ProposalBeams, windows: np.ndarray) -> np.ndarray:
     """Return each emitter's direct power, (W, E, F, T), relative to the levels' reference."""
     framing = beams.framing
 
@@ -75,16 +75,16 @@ def _direct_power(scene: AudioScene, beams: Lookout, windows: np.ndarray) -> np.
     return np.array(powers)
 
 
-def _gaps(beams: Lookout, places: np.ndarray) -> np.ndarray:
+def _gaps(beams: ProposalBeams, places: np.ndarray) -> np.ndarray:
     """Return the gap, (E, P), between each of (E, 3) places in m and each proposal."""
     site = beams.site
     resolution_unit = resolution(site, beams.framing.frequencies[-1])
     reach = min(_REACH_RADII * site.radius, _REACH_UNITS * resolution_unit)
-    offsets = site.pattern(places)[:, None] - site.pattern(beams.proposals.places)
+    offsets = site.delay_pattern(places)[:, None] - site.delay_pattern(beams.proposals.places)
     return np.linalg.norm(offsets, axis=-1) / reach
 
 
-def _moves(beams: Lookout, places: np.ndarray) -> np.ndarray:
+def _moves(beams: ProposalBeams, places: np.ndarray) -> np.ndarray:
     """Return the steps, (E, P, 3), along each proposal's axes that lead to (E, 3) places in m."""
     chart = beams.site.chart
     offsets = chart.coordinates(places)[:, None] - chart.coordinates(beams.proposals.places)
@@ -112,7 +112,7 @@ def _heard_emitters(shares: np.ndarray, channels: int) -> np.ndarray:
 
 
 def _targets(
-    scene: AudioScene, beams: Lookout, windows: np.ndarray, levels: np.ndarray
+    scene: AudioScene, beams: ProposalBeams, windows: np.ndarray, levels: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Return what the networks should make of some windows of a scene.
 
@@ -170,7 +170,7 @@ def example_of(scene: AudioScene, others: np.ndarray | None = None) -> dict[str,
         others: Places that other searches have found, (N, 3) in m from the array's centre.
     """
     take = Take.of(NUMPY, scene.samples, RATE)
-    beams = look_out(take, site_of(scene.site, has_region=False), others=others)
+    beams = beams_for_take(take, site_of(scene.site, has_region=False), others=others)
 
     windows = _loud_windows(beams)
     cues_by_window = [beams.window_cues(window) for window in windows]

@@ -6,7 +6,8 @@ likeness of the bin's remainder, which holds none of the strongest place's echoe
 (see ``remainder.py``). A spread array's channels are first aligned to the place. It has no
 remainder, and has the agreement of its onset envelopes as a cue instead (see ``envelopes.py``).
 
-``Lookout.cues_of`` lists the cues of a window, and ``Lookout.take_cues`` those of the whole take.
+``ProposalBeams.cues_of`` lists the cues of a window, and ``ProposalBeams.take_cues`` those of the
+whole take.
 
 In shapes, P counts the proposed places, F frequencies, T frames and M microphones.
 """
@@ -100,7 +101,7 @@ def _steering_derivatives(
 
 
 @dataclass(frozen=True, eq=False)
-class Lookout:
+class ProposalBeams:
     """The beams on a take's P proposed places, from which all of the cues are computed."""
 
     site: Site  #: The array in its surroundings, with the ``scale`` already applied.
@@ -123,7 +124,7 @@ class Lookout:
     @staticmethod
     def of(
         site: Site, framing: Framing, proposals: Proposals, reference: Tensor, scale: Tensor
-    ) -> "Lookout":
+    ) -> "ProposalBeams":
         """Return the beams on a take's proposals.
 
         Args:
@@ -146,7 +147,7 @@ class Lookout:
         derivatives = _steering_derivatives(site, axes, steering, wavenumbers, whitening)
         slopes = ops.sqrt(ops.total(ops.power(derivatives)))
         unit_derivatives = ops.scaled(derivatives, 1 / (slopes + _SLOPE_FLOOR))
-        return Lookout(
+        return ProposalBeams(
             site=site,
             framing=framing,
             proposals=proposals,
@@ -173,7 +174,7 @@ class Lookout:
 
         # Each channel is shifted by the whole number of frames that is nearest to its lag.
         lags = site.lags(self.proposals.places)
-        shifts = ops.whole(lags / site.speed / framing.hop_seconds)
+        shifts = ops.nearest_int(lags / site.speed / framing.hop_seconds)
         shifts = ops.clip(shifts, -framing.margin, framing.margin)
         frames = framing.margin + ops.arange(FRAMES)[:, None] + shifts[:, None]
 

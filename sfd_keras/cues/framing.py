@@ -243,7 +243,7 @@ def _survey(ops: Ops, take: Take, tick: Tensor) -> _Survey:
     def add_block(sums: _Survey, index: Tensor) -> _Survey:
         # Differences have no offset and little rumble, so the pieces need no window.
         samples = ops.double(take.read(index * block - 1, block + 1))
-        differences = ops.flipped(samples[1:] - samples[:-1])
+        differences = ops.matrix_transpose(samples[1:] - samples[:-1])
         spectra = ops.rfft(ops.reshape(differences, (-1, piece)))
         mean_squares = ops.mean(differences * differences, axis=0)
         tick_energies = ops.total(ops.reshape(mean_squares, (-1, tick)))
@@ -344,7 +344,7 @@ def choose_framing(take: Take, site: Site, band: tuple[float, float] | None = No
     lowest_top = _LOWEST_TOP_SHARE * take.rate
     usual_top = ops.maximum(_LEAST_WAVELENGTHS / site.crossing, SPEECH_TOP)
     usual_top = ops.clip(usual_top, lowest_top, highest_top)
-    tick = ops.whole(take.rate * _LAST_BIN / usual_top / _TICKS_IN_PIECE)
+    tick = ops.nearest_int(take.rate * _LAST_BIN / usual_top / _TICKS_IN_PIECE)
     survey = _survey(ops, take, tick)
 
     # The band's top sets the frequencies' spacing, and that sets how long a frame may be.
@@ -355,12 +355,12 @@ def choose_framing(take: Take, site: Site, band: tuple[float, float] | None = No
     spacing = ops.clip(ops.double(top), lowest_top, highest_top) / _LAST_BIN
     frequencies = spacing * ops.double(FIRST_BIN + ops.arange(BINS))
     frame_seconds = _frame_seconds(take, site, survey, tick, 1 / spacing)
-    hop = ops.whole(frame_seconds * take.rate / 2)
+    hop = ops.nearest_int(frame_seconds * take.rate / 2)
 
     # Only a spread array has margins, so that its channels can be shifted against each other.
     is_spread = site.crossing > _SPREAD_SHARE * frame_seconds
     margin_if_spread = ops.ceil(_MARGIN_CROSSINGS * site.crossing * take.rate / ops.double(hop))
-    margin = ops.whole(margin_if_spread * ops.double(is_spread))
+    margin = ops.nearest_int(margin_if_spread * ops.double(is_spread))
 
     # The scale makes the bins' squared peak phasors add up to twice the mean square.
     kernel = fourier_kernel(ops, frequencies / take.rate, hop) * ops.sqrt(4 * spacing / take.rate)

@@ -73,7 +73,7 @@ def whitening(site: Site, wavenumbers: Tensor) -> Tensor:
     channels = ops.size(site.microphones)
     load = ops.cast(_WHITENING_LOAD * ops.eye(channels), "complex64")
     factor = ops.cholesky(site.coherence(wavenumbers) + load)
-    return ops.flipped(ops.inv(factor))
+    return ops.matrix_transpose(ops.inv(factor))
 
 
 def whitened(ops: Ops, vectors: Tensor, matrices: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def beams(ops: Ops, steering_vectors: Tensor, bins: Tensor) -> Tensor:
         steering_vectors: The vectors that are conjugated, complex (..., N, M).
         bins: The channels' values, complex (..., T, M).
     """
-    return ops.conj(steering_vectors) @ ops.flipped(bins)
+    return ops.conj(steering_vectors) @ ops.matrix_transpose(bins)
 
 
 def orthogonalizer(ops: Ops, steering_vectors: Tensor) -> Tensor:
@@ -124,7 +124,7 @@ def orthogonalizer(ops: Ops, steering_vectors: Tensor) -> Tensor:
         ops: The array operations, NumPy's or TensorFlow's.
         steering_vectors: Unit vectors, complex (F, P, M). The matrices multiply them from the left.
     """
-    products = steering_vectors @ ops.flipped(ops.conj(steering_vectors))
+    products = steering_vectors @ ops.matrix_transpose(ops.conj(steering_vectors))
     places = ops.size(steering_vectors, 1)
     load = ops.cast(_ORTHOGONAL_LOAD * ops.eye(places), "complex64")
     return ops.inv(ops.cholesky(products + load))

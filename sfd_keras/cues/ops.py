@@ -84,7 +84,7 @@ class Ops:
         """
         return self.cast(values, "float64")
 
-    def whole(self, values: Tensor) -> Tensor:
+    def nearest_int(self, values: Tensor) -> Tensor:
         """Return the nearest integer to each value, in int32.
 
         Args:
@@ -160,7 +160,7 @@ class Ops:
         sums = rows @ np.ones(values.shape[-1], values.dtype)
         return sums.reshape(*values.shape[:-1], 1)
 
-    def flipped(self, matrices: Tensor) -> Tensor:
+    def matrix_transpose(self, matrices: Tensor) -> Tensor:
         """Return the transpose of each matrix, (..., L, N). Nothing is conjugated.
 
         Args:
@@ -177,7 +177,7 @@ class Ops:
         """
         return np.argsort(-values, axis=-1, kind="stable")[..., :count]
 
-    def take_each(self, values: Tensor, indices: Tensor) -> Tensor:
+    def take_by_row(self, values: Tensor, indices: Tensor) -> Tensor:
         """Return some entries of each row, (N, K, ...), where each row has indices of its own.
 
         Args:
@@ -209,7 +209,9 @@ class Ops:
             state = step(state, index)
         return state
 
-    def each(self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor) -> dict[str, Tensor]:
+    def stack_results(
+        self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor
+    ) -> dict[str, Tensor]:
         """Return the results of a function for each index, stacked on a new first axis.
 
         Args:

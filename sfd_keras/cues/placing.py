@@ -5,7 +5,7 @@ of coordinates are explained in ``chart.py``. In shapes, P counts places.
 """
 
 from sfd_keras.cues.chart import length, unit
-from sfd_keras.cues.features import Lookout
+from sfd_keras.cues.features import ProposalBeams
 from sfd_keras.cues.ops import Tensor
 from sfd_keras.cues.site import Site
 
@@ -40,7 +40,7 @@ def _compact_covariance(site: Site, places: Tensor, errors: Tensor) -> Tensor:
     behind = to_interval_ends(-1)
     is_ahead_longer = length(ops, ahead) > length(ops, behind)
     compact_errors = ops.where(is_ahead_longer, ahead, behind) / _SIGMAS
-    return ops.flipped(compact_errors) @ compact_errors
+    return ops.matrix_transpose(compact_errors) @ compact_errors
 
 
 def _towards_nominal_range(site: Site, places: Tensor, covariance: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ def _covariance_in_metres(site: Site, places: Tensor, compact_covariance: Tensor
     return covariance + circle_covariance * ops.double(is_line)
 
 
-def place_sources(beams: Lookout, moves: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
+def place_sources(beams: ProposalBeams, moves: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
     """Return where the localizer's moves lead, and how uncertain those positions are.
 
     Args:

@@ -46,7 +46,7 @@ def _unpredicted(ops: Ops, bins: Tensor, beam: Tensor) -> Tensor:
     weights = 1 / (power + past_power + floor)
 
     # Solve the weighted least squares for each frequency's filters, (F, taps, M).
-    weighted_past = ops.flipped(ops.conj(ops.scaled(past, weights)))
+    weighted_past = ops.matrix_transpose(ops.conj(ops.scaled(past, weights)))
     load = ops.cast(_NORMAL_LOAD * ops.eye(_TAPS), "complex64")
     normal_matrix = weighted_past @ past + load
     filters = ops.inv(normal_matrix) @ (weighted_past @ bins)
@@ -68,7 +68,7 @@ def remainder_of(ops: Ops, bins: Tensor, steering: Tensor) -> Remainder:
     remainder_power = ops.total(ops.power(remainder))[..., 0] + POWER_FLOOR
 
     # The remainder has nothing along the strongest place, so the others lose that part too.
-    overlaps = steering @ ops.flipped(ops.conj(strongest))
+    overlaps = steering @ ops.matrix_transpose(ops.conj(strongest))
     orthogonal = steering - overlaps * strongest
     lengths = ops.sqrt(ops.total(ops.power(orthogonal)) + _RESIDUAL_FLOOR)
     orthogonal = ops.scaled(orthogonal, 1 / lengths)

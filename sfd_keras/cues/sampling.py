@@ -51,7 +51,7 @@ _RANDOM_NUMBERS = np.random.default_rng(0).exponential(size=(BINS, FRAMES))
 _LOTS = np.sqrt(_RANDOM_NUMBERS + _LOT_FLOOR).astype("float32")
 
 
-class Drawn(NamedTuple):
+class WeightedBins(NamedTuple):
     """K weighted bins at each of R frequencies."""
 
     frequencies: Tensor  #: The frequencies in Hz, (R,).
@@ -90,9 +90,9 @@ def _merged(ops: Ops, kept: _Reservoir, new: _Reservoir) -> _Reservoir:
     spectra = ops.concatenate([kept.spectra, new.spectra], 1)
     best = ops.largest(keys, _DRAWN_PER_FREQUENCY)
     return _Reservoir(
-        keys=ops.take_each(keys, best),
-        weights=ops.take_each(weights, best),
-        spectra=ops.take_each(spectra, best),
+        keys=ops.take_by_row(keys, best),
+        weights=ops.take_by_row(weights, best),
+        spectra=ops.take_by_row(spectra, best),
     )
 
 
@@ -125,10 +125,10 @@ def _novelty(ops: Ops, spectra: Tensor) -> Tensor:
     bins = likeness.normalized(ops, spectra[..., :_COMPARED_CHANNELS])
     channels = ops.size(bins, 2)
     load = ops.cast(_USUAL_LOAD / ops.double(channels) * ops.eye(channels), "complex64")
-    covariance = ops.flipped(bins) @ ops.conj(bins) / FRAMES + load
+    covariance = ops.matrix_transpose(bins) @ ops.conj(bins) / FRAMES + load
 
     # Whitening by it weakens the bins that come from the usual directions.
-    whitened = bins @ ops.flipped(ops.inv(ops.cholesky(covariance)))
+    whitened = bins @ ops.matrix_transpose(ops.inv(ops.cholesky(covariance)))
     power = ops.total(ops.power(whitened))[..., 0] + _WHITENED_FLOOR
     return power / ops.mean(power, axis=1, keepdims=True)
 
@@ -172,7 +172,7 @@ def _with_window(site: Site, framing: Framing, so_far: _DrawState, window: Tenso
     )
 
 
-def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> Drawn:
+def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> WeightedBins:
     """Return the sound's own bins with their final weights, at half of the (F,) frequencies."""
     # A bin weighs a little less if it is faint for its frequency, and nothing if it is silent.
     power = ops.mean(ops.power(state.sound.spectra), axis=2) + POWER_FLOOR
@@ -192,9 +192,9 @@ def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> Drawn:
 
     # Of each two neighbouring frequencies, keep the one with the larger share of the votes.
     is_upper_heavier = shares[1::2, 0] > shares[::2, 0]
-    rows = 2 * ops.arange(BINS // 2) + ops.whole(ops.single(is_upper_heavier))
+    rows = 2 * ops.arange(BINS // 2) + ops.nearest_int(ops.single(is_upper_heavier))
     weights = ops.take(weights, rows, 0)
-    return Drawn(
+    return WeightedBins(
         frequencies=ops.take(frequencies, rows, 0),
         spectra=ops.take(state.sound.spectra, rows, 0),
         weights=weights / (ops.sum(weights) + POWER_FLOOR),
@@ -202,8 +202,8 @@ def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> Drawn:
 
 
 def _with_envelope_bins(
-    site: Site, framing: Framing, sound: Drawn, envelope_bins: _Reservoir
-) -> Drawn:
+    site: Site, framing: Framing, sound: WeightedBins, envelope_bins: _Reservoir
+) -> WeightedBins:
     """Return the sound's bins and the envelopes'. The wider the array, the more those weigh."""
     ops = site.ops
 
@@ -217,21 +217,21 @@ def _with_envelope_bins(
     envelope_weights = envelope_bins.weights / row_weights / envelopes.FREQUENCIES
     envelope_weights = (1 - sound_share) * envelope_weights
     envelope_frequencies = envelopes.envelope_frequencies(site, framing)
-    return Drawn(
+    return WeightedBins(
         frequencies=ops.concatenate([sound.frequencies, envelope_frequencies], 0),
         spectra=ops.concatenate([sound.spectra, envelope_bins.spectra], 0),
         weights=ops.concatenate([sound_weights, envelope_weights], 0),
     )
 
 
-class Draw(NamedTuple):
+class KeptBins(NamedTuple):
     """What one pass over a take keeps of it."""
 
-    sound: Drawn  #: The sound's own bins.
+    sound: WeightedBins  #: The sound's own bins.
     envelopes: _Reservoir  #: The bins of a spread array's envelopes, and zeros for any other array.
     reference: Tensor  #: The mean power of a bin in the take's loudest window.
 
-    def voting(self, site: Site, framing: Framing, channels: Tensor = None) -> Drawn:
+    def voting_bins(self, site: Site, framing: Framing, channels: Tensor = None) -> WeightedBins:
         """Return the bins that vote: the sound's own, and for a spread array the envelopes' too.
 
         Args:
@@ -248,13 +248,13 @@ class Draw(NamedTuple):
             sound = sound._replace(spectra=sound_spectra)
             envelope_bins = envelope_bins._replace(spectra=envelope_spectra)
 
-        def with_envelopes() -> Drawn:
+        def with_envelopes() -> WeightedBins:
             return _with_envelope_bins(site, framing, sound, envelope_bins)
 
-        return Drawn(*ops.choose(framing.is_spread, with_envelopes, lambda: sound))
+        return WeightedBins(*ops.choose(framing.is_spread, with_envelopes, lambda: sound))
 
 
-def draw_bins(site: Site, framing: Framing) -> Draw:
+def draw_bins(site: Site, framing: Framing) -> KeptBins:
     """Return the bins of a take that are to vote. The take is read once, a window at a time.
 
     Args:
@@ -274,4 +274,4 @@ def draw_bins(site: Site, framing: Framing) -> Draw:
         return _with_window(site, framing, so_far, window)
 
     end = ops.fold(add_window, start, framing.windows)
-    return Draw(_sound_bins(ops, framing.frequencies, end), end.envelopes, end.loudest)
+    return KeptBins(_sound_bins(ops, framing.frequencies, end), end.envelopes, end.loudest)

@@ -18,7 +18,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sfd_keras.cues.ops import Tensor
-from sfd_keras.cues.sampling import Drawn
+from sfd_keras.cues.sampling import WeightedBins
 from sfd_keras.cues.site import Site
 from sfd_keras.cues.voting import Ballot, Voters
 
@@ -150,7 +150,7 @@ def _pick(
         The picks' indices in the ballot, (P,), and their gains, (P,).
     """
     ops = voters.site.ops
-    patterns = voters.site.pattern(ballot.places)
+    patterns = voters.site.delay_pattern(ballot.places)
     tallies = voters.tally(ballot.votes)
 
     def pick_next(so_far: _GreedyChoice, index: Tensor) -> _GreedyChoice:
@@ -210,7 +210,7 @@ def _stencil_gains(voters: Voters, ballot: Ballot, count: Tensor, step: Tensor) 
 
     # Find each bin's highest vote for any rival of each place, (R, K, P).
     votes_by_place = ops.transpose(ballot.votes[..., :count], (2, 0, 1))
-    is_rival_of = ops.flipped(is_earlier)[..., None, None]
+    is_rival_of = ops.matrix_transpose(is_earlier)[..., None, None]
     rival_votes = ops.max(votes_by_place[:, None] * is_rival_of, axis=0)
     rival_votes = ops.transpose(rival_votes, (1, 2, 0))
 
@@ -218,7 +218,7 @@ def _stencil_gains(voters: Voters, ballot: Ballot, count: Tensor, step: Tensor) 
     rival_votes = ops.concatenate(_STENCIL_POINTS * [rival_votes], 2)
     is_rival = ops.concatenate(_STENCIL_POINTS * [is_earlier], 0)
     gains = voters.blurred(step).gains(ballot, rival_votes, rivals, is_rival)
-    return ops.flipped(ops.reshape(ops.double(gains), (_STENCIL_POINTS, count)))
+    return ops.matrix_transpose(ops.reshape(ops.double(gains), (_STENCIL_POINTS, count)))
 
 
 def _climbed(voters: Voters, places: Tensor, step: Tensor) -> Tensor:
@@ -266,7 +266,7 @@ def at_peaks(voters: Voters, places: Tensor, first_step: Tensor, last_step: Tens
         step = first_step * shrinking ** ops.double(index)
         return _climbed(voters, places, step)
 
-    return ops.fold(climb, places, ops.whole(rounds))
+    return ops.fold(climb, places, ops.nearest_int(rounds))
 
 
 def _grid_size(site: Site, top: Tensor) -> Tensor:
@@ -286,7 +286,7 @@ def _shortlist(voters: Voters, grid: Ballot) -> Ballot:
     return grid.keeping(ops, ops.largest(favour, _SHORTLIST))
 
 
-def propose(site: Site, drawn: Drawn, top: Tensor, others: Tensor = None) -> Proposals:
+def propose(site: Site, drawn: WeightedBins, top: Tensor, others: Tensor = None) -> Proposals:
     """Return the ``PROPOSALS`` places that the networks are to judge.
 
     Args:
@@ -303,8 +303,8 @@ def propose(site: Site, drawn: Drawn, top: Tensor, others: Tensor = None) -> Pro
     # Count votes on a grid, at the frequencies that weigh most among those that it resolves.
     grid_size = _grid_size(site, top)
     cell = _cell_width(site, grid_size)
-    coarse_voters = voters.blurred(cell).heaviest(ops.whole(_GRID_BUDGET / grid_size))
-    grid = coarse_voters.ballot(site.grid(ops.whole(grid_size)))
+    coarse_voters = voters.blurred(cell).heaviest(ops.nearest_int(_GRID_BUDGET / grid_size))
+    grid = coarse_voters.ballot(site.grid(ops.nearest_int(grid_size)))
     grid = _shortlist(coarse_voters, grid)
 
     # The strongest places climb first. At their peaks they leave no votes to their own flanks.
@@ -353,7 +353,7 @@ def _rough_climb(voters: Voters, starts: Tensor, top: Tensor) -> dict[str, Tenso
     return {"places": places, "votes": ops.double(ops.sum(gains))}
 
 
-def rough_votes(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
+def rough_votes(site: Site, drawn: WeightedBins, top: Tensor) -> Tensor:
     """Return the share of the votes that a few places win, by which sites can be compared.
 
     Args:
@@ -366,7 +366,7 @@ def rough_votes(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
     return _rough_climb(voters, starts, top)["votes"]
 
 
-def likeliest_scale(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
+def likeliest_scale(site: Site, drawn: WeightedBins, top: Tensor) -> Tensor:
     """Return the factor on the geometry under which a few places win clearly most votes.
 
     A drawing may be too small, and a solid body lengthens the paths around it. The factor is 1 for
@@ -393,7 +393,7 @@ def likeliest_scale(site: Site, drawn: Drawn, top: Tensor) -> Tensor:
             scaled_voters = replace(voters, wavenumbers=wavenumbers)
             return _rough_climb(scaled_voters, _rough_picks(scaled_voters, top), top)
 
-        trials = ops.each(try_scale, len(SCALES))
+        trials = ops.stack_results(try_scale, len(SCALES))
 
         # The farther a factor is from 1, the more clearly it has to win.
         handicaps = ops.maximum(_HANDICAP_PER_SCALE * ops.abs(scales - 1), _LEAST_HANDICAP)

@@ -149,7 +149,7 @@ class Site:
         paths = self.paths(points)
         return paths - self.ops.mean(paths, axis=1, keepdims=True)
 
-    def pattern(self, points: Tensor) -> Tensor:
+    def delay_pattern(self, points: Tensor) -> Tensor:
         """Return each point's pattern, (N, M) in m.
 
         The distance between two patterns says how differently the array hears the two points.
@@ -258,15 +258,19 @@ class Site:
         # Take differences across each pair. A probe may have been moved back into the site, so
         # its coordinates are found afresh.
         coordinates = ops.reshape(self.chart.coordinates(probes), (count, 3, 2, 3))
-        patterns = ops.reshape(self.pattern(probes), (count, 3, 2, -1))
+        patterns = ops.reshape(self.delay_pattern(probes), (count, 3, 2, -1))
         moves = coordinates[:, :, 0] - coordinates[:, :, 1]
         pattern_changes = (patterns[:, :, 0] - patterns[:, :, 1]) / step
 
         # Mix the pairs so that their changes of the pattern are orthonormal. The load limits the
         # length of an axis along which the pattern hardly changes.
-        eigenvalues, eigenvectors = ops.eigh(pattern_changes @ ops.flipped(pattern_changes))
+        eigenvalues, eigenvectors = ops.eigh(
+            pattern_changes @ ops.matrix_transpose(pattern_changes)
+        )
         load = (2 * spacing / _LONGEST_AXIS) ** 2
-        mixing = ops.flipped(eigenvectors) / ops.sqrt(ops.abs(eigenvalues) + load)[..., None]
+        mixing = (
+            ops.matrix_transpose(eigenvectors) / ops.sqrt(ops.abs(eigenvalues) + load)[..., None]
+        )
         return LocalAxes(
             steps=mixing @ moves,
             patterns=mixing @ pattern_changes,

@@ -35,8 +35,8 @@ class StatedSite(Site):
     def paths(self, points: Tensor) -> Tensor:
         return self.model.paths(points + self.centre)
 
-    def pattern(self, points: Tensor) -> Tensor:
-        return self.model.pattern(points + self.centre)
+    def delay_pattern(self, points: Tensor) -> Tensor:
+        return self.model.delay_pattern(points + self.centre)
 
     def green(self, points: Tensor, wavenumbers: Tensor) -> Tensor:
         if self.model.propagation.is_default:
@@ -87,17 +87,19 @@ def _chart_of(model: ArrayModel, microphones: np.ndarray, has_region: bool) -> C
     if model.propagation.is_coincident:
         axes = np.eye(3)
         flat = replace(chart, dimensions=np.float64(2), along=axes[:2], front=axes[2])
-        return flat if model.mirrored else solid
+        return flat if model.has_mirror_ambiguity else solid
 
     # Microphones in a plane keep their chart, unless the surroundings let a flat array tell front
     # from back. The chart faces the region.
-    if chart.dimensions == 2 and (model.array.dimensions == 3 or model.mirrored is not False):
+    if chart.dimensions == 2 and (
+        model.array.dimensions == 3 or model.has_mirror_ambiguity is not False
+    ):
         toward_region = model.region.bounds.mean(axis=0) - model.array.centre
         is_behind = has_region and toward_region @ chart.front < -_BEHIND_RADII * chart.radius
         return replace(chart, front=-chart.front) if is_behind else chart
 
     # A line keeps its chart only if nothing tells the points of a circle about it apart.
-    if chart.dimensions == 1 and not has_region and model.circular:
+    if chart.dimensions == 1 and not has_region and model.has_ring_ambiguity:
         return chart
     return replace(solid, front=unit(chart.front))
 

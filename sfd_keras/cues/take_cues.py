@@ -41,7 +41,7 @@ def _scatter(site: Site) -> Tensor:
     """Return the microphones' (3, 3) scatter, scaled so that a ring's projects on its plane."""
     ops = site.ops
     microphones = site.microphones
-    return 2 * ops.flipped(microphones) @ microphones / ops.sum(microphones * microphones)
+    return 2 * ops.matrix_transpose(microphones) @ microphones / ops.sum(microphones * microphones)
 
 
 def by_frequency(site: Site, framing: Framing, green: Tensor, steering: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ def leanings(site: Site, places: Tensor, axes: LocalAxes) -> Tensor:
     upwards = axis_directions[..., 2:]
 
     # An axis leads to longer lags as far as it changes the pattern along the pattern itself.
-    pattern_directions = unit(ops, site.pattern(places))
+    pattern_directions = unit(ops, site.delay_pattern(places))
     to_longer_lags = ops.total(axes.patterns * pattern_directions[:, None])
 
     # The scatter takes a place towards the plane in which the array is widest.
@@ -143,7 +143,7 @@ def by_place(site: Site, framing: Framing, proposals: Proposals, axes: LocalAxes
     relative_gains = gains / (proposals.gains[0] + _FIRST_PLACE_FLOOR)
 
     # A signal that is common to all channels has no lags at all, as hardly a source has.
-    rms_lag = length(ops, site.pattern(places))[:, 0] / site.radius
+    rms_lag = length(ops, site.delay_pattern(places))[:, 0] / site.radius
     lacks_lags = ops.exp(-rms_lag / _NO_LAGS_SHARE)
 
     # The array is narrow along the direction of a place that lies off its plane.
@@ -195,7 +195,7 @@ def by_pair(site: Site, framing: Framing, places: Tensor) -> Tensor:
         """Return the distance between each two of P vectors, (P, P)."""
         return length(ops, vectors[:, None] - vectors)[..., 0]
 
-    pattern_distances = distances(site.pattern(places))
+    pattern_distances = distances(site.delay_pattern(places))
     in_resolution_units = pattern_distances / resolution(site, framing.frequencies[-1])
     directions = unit(ops, places)
 

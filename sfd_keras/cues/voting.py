@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from sfd_keras.cues import likeness
 from sfd_keras.cues.ops import Ops, Tensor
-from sfd_keras.cues.sampling import Drawn
+from sfd_keras.cues.sampling import WeightedBins
 from sfd_keras.cues.site import Site
 
 #: A vote is the likeness to the power 1 + this / M, since few microphones make wide beams.
@@ -69,7 +69,7 @@ class Voters:
     weights: Tensor  #: How much each bin's vote counts, (R, K).
 
     @staticmethod
-    def of(site: Site, drawn: Drawn) -> "Voters":
+    def of(site: Site, drawn: WeightedBins) -> "Voters":
         """Return drawn bins as voters.
 
         Args:
@@ -143,7 +143,7 @@ class Voters:
         basis = likeness.orthogonalizer(ops, rivals) @ rivals
 
         # Take the rivals out of each place's steering vector, and bring it back near unit length.
-        overlaps = ops.scaled(ballot.steering @ ops.flipped(ops.conj(basis)), is_rival)
+        overlaps = ops.scaled(ballot.steering @ ops.matrix_transpose(ops.conj(basis)), is_rival)
         steering = ballot.steering - overlaps @ basis
         steering_lengths = ops.sqrt(ops.total(ops.power(steering)) + _RESIDUAL_FLOOR)
         steering = ops.scaled(steering, 1 / steering_lengths)
@@ -151,7 +151,7 @@ class Voters:
         # Find the share of each bin's power that each place's rivals leave.
         rival_shares = ops.power(likeness.beams(ops, self.bins, basis))
         is_rival = ops.broadcast_to(is_rival, [ops.size(ballot.places), ops.size(rivals, 1)])
-        residual_shares = 1 - rival_shares @ ops.flipped(is_rival)
+        residual_shares = 1 - rival_shares @ ops.matrix_transpose(is_rival)
 
         # That residual votes as a whole bin would.
         beam_power = ops.power(likeness.beams(ops, self.bins, steering))

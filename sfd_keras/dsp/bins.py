@@ -89,7 +89,7 @@ def onset_bins(frames: WeightedFrames, stft: Stft, frequencies: np.ndarray, pool
     return all_bins.best(count)
 
 
-def floor_of(spectra: np.ndarray) -> np.ndarray:
+def floor_frames(spectra: np.ndarray) -> np.ndarray:
     """Return, for each frequency, the frames around which the sound is at its quietest.
 
     Args:

@@ -164,7 +164,7 @@ def _count_dropouts(block: np.ndarray, rms: float) -> int:
     return int((heights > _MIN_FALL * rms).sum())
 
 
-def finite(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+def finite_blocks(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
     """Yield the blocks, with zeros in place of the broken samples.
 
     Args:
@@ -281,7 +281,7 @@ class Health:
         ]
 
 
-def silent(power: np.ndarray) -> np.ndarray:
+def are_silent(power: np.ndarray) -> np.ndarray:
     """Return whether each channel, (M,), holds next to nothing beside the median channel.
 
     Args:
@@ -291,7 +291,7 @@ def silent(power: np.ndarray) -> np.ndarray:
     return power <= TUNING.silent_share * median_power
 
 
-def strangers(agreement: np.ndarray, usual: float) -> np.ndarray:
+def disagreeing_channels(agreement: np.ndarray, usual: float) -> np.ndarray:
     """Return the rising indices of the channels that agree far less than is usual.
 
     They are always fewer than half of the channels.
@@ -306,7 +306,7 @@ def strangers(agreement: np.ndarray, usual: float) -> np.ndarray:
     return np.sort(worst[is_far_below & can_tell])
 
 
-def far_from_its_place(points: np.ndarray, k: np.ndarray, spectra: np.ndarray) -> int | None:
+def misplaced_microphone(points: np.ndarray, k: np.ndarray, spectra: np.ndarray) -> int | None:
     """Return the index of a lone microphone that is said to be far away, but is among the others.
 
     Args:
@@ -345,7 +345,7 @@ def far_from_its_place(points: np.ndarray, k: np.ndarray, spectra: np.ndarray) -
     return None
 
 
-def against_neighbours(
+def compare_with_neighbours(
     gaps: np.ndarray, spectra: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the channels whose phases are unlike their neighbours', and each channel's gain.
@@ -402,4 +402,4 @@ def against_neighbours(
     # Few bins agree or disagree by chance, so a channel with few gets the benefit of the doubt.
     uncertainty = 1 / np.sqrt(pair_weights.max(axis=1) + 1)
     lenient_agreement = np.where(is_judged, agreement + uncertainty / 2, usual)
-    return strangers(lenient_agreement, usual), gains
+    return disagreeing_channels(lenient_agreement, usual), gains

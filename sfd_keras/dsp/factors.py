@@ -11,12 +11,12 @@ import numpy as np
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.channels import NOT_FINITE, SILENT, name_channels, silent
+from sfd_keras.dsp.channels import NOT_FINITE, SILENT, are_silent, name_channels
 
 #: A pressure below this, in Pa, would vanish when squared twice.
-SMALLEST = 1e-60
+SMALLEST_PRESSURE = 1e-60
 #: A pressure above this, in Pa, would overflow when squared twice.
-LARGEST = 1e60
+LARGEST_PRESSURE = 1e60
 
 #: A CSM may differ from its conjugate transpose by this share of its largest entry.
 _HERMITIAN_TOLERANCE = 1e-4
@@ -140,11 +140,11 @@ def faults_of(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[i
     """
     # A channel is broken if any of its own values is not finite.
     if is_csm:
-        is_finite = np.abs(values) < LARGEST**2
+        is_finite = np.abs(values) < LARGEST_PRESSURE**2
         is_broken = ~is_finite.diagonal(0, 1, 2).all(axis=0)
         is_rest_finite = is_finite[:, ~is_broken][..., ~is_broken].all()
     else:
-        is_finite = np.abs(values) < LARGEST
+        is_finite = np.abs(values) < LARGEST_PRESSURE
         is_broken = ~is_finite.all(axis=(0, 1))
         is_rest_finite = is_finite[..., ~is_broken].all()
     if is_broken.all() or not is_rest_finite:
@@ -153,12 +153,12 @@ def faults_of(values: np.ndarray, is_csm: bool, known: dict[int, str]) -> dict[i
         )
 
     power = _channel_powers(np.where(is_finite, values, 0), is_csm)
-    if power.max() < SMALLEST**2:
+    if power.max() < SMALLEST_PRESSURE**2:
         raise InputError(
             "the pressures are all zero (silence); check the recording, --channels and --time"
         )
     return {
-        **dict.fromkeys(np.flatnonzero(silent(power)).tolist(), SILENT),
+        **dict.fromkeys(np.flatnonzero(are_silent(power)).tolist(), SILENT),
         **dict.fromkeys(np.flatnonzero(is_broken).tolist(), NOT_FINITE),
         **known,
     }

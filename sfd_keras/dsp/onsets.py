@@ -27,7 +27,7 @@ SPEECH_HIGH_HZ = 7600.0
 SPEECH: Band = (SPEECH_LOW_HZ, SPEECH_HIGH_HZ)
 #: An array is *spread* if it is at least so many radians wide, which is 1.8 m for speech. Its
 #: positions are then never measured well enough to keep the phases right.
-SPREAD = 250.0
+SPREAD_RADIANS = 250.0
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ def _hop_in_speech_seconds(stft: Stft) -> float:
     return float(stft.hop_seconds * slowing * quickening)
 
 
-def fading(stft: Stft, pool: int = 1) -> float:
+def echo_fade(stft: Stft, pool: int = 1) -> float:
     """Return the factor by which an echo's power falls over some frames.
 
     Args:
@@ -350,7 +350,7 @@ class Onsets:
         # Before the first frame, there is taken to have been only the noise floor.
         history = self._history if self._history.size else np.tile(floor, _HISTORY_COLUMNS)
         is_cut_off = self._is_cut_off(frames, power.sum(axis=0), history[:, -1].sum())
-        rising, self._history = _rising(power, history, fading(stft))
+        rising, self._history = _rising(power, history, echo_fade(stft))
 
         # A cut in the samples looks like an onset, so its frame gets no weight.
         is_intact = ~(has_dropout | is_cut_off)
@@ -367,7 +367,7 @@ def reweighed(
         frames: The frames with their first weights. Their spectra stay as they are.
         whitening: (F, M, M) matrices that null the steady sound, from the right.
         floor: The (F,) power that remains of the steady sound after that.
-        fade: The factor on an echo's power from one frame to the next, from ``fading``.
+        fade: The factor on an echo's power from one frame to the next, from ``echo_fade``.
     """
     floor = floor[:, None]
     power = energy(frames.spectra @ whitening)

@@ -19,7 +19,7 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.channels import Health, finite
+from sfd_keras.dsp.channels import Health, finite_blocks
 from sfd_keras.dsp.choice import Choice, choose_for_signals
 from sfd_keras.dsp.cross_spectra import Welch, steady_stft
 from sfd_keras.dsp.loudness import Loudness, LoudnessMeter
@@ -29,7 +29,7 @@ from sfd_keras.dsp.sketch import Sketch, Sketcher
 from sfd_keras.dsp.steadiness import SteadinessMeter
 from sfd_keras.dsp.tones import Surveyor
 from sfd_keras.io.raw import Spectra
-from sfd_keras.io.source import BLOCK_VALUES, SampleSource, regular
+from sfd_keras.io.source import BLOCK_VALUES, SampleSource, in_equal_blocks
 
 #: The head holds about so many samples, over all channels.
 HEAD_VALUES = 2**22
@@ -79,8 +79,8 @@ class Statistics:
 
     def _read(self, gatherers: Iterable[Any]) -> list[Any]:
         """Return the gatherers' results from another pass over the analysed samples."""
-        blocks = regular(self.sounding.blocks("reading"), _block_size(len(self.channels)))
-        return _gathered(finite(blocks), *gatherers)
+        blocks = in_equal_blocks(self.sounding.blocks("reading"), _block_size(len(self.channels)))
+        return _gathered(finite_blocks(blocks), *gatherers)
 
     def _known(self, wanted: Wanted) -> Spectra | None:
         """Return the spectra that were gathered for nearly the same part, if there are any."""
@@ -145,7 +145,7 @@ class Statistics:
         sound = self.sounding.keeping(self.rows(sketch.channels))
         sound = replace(sound, gains=sound.gains * sketch.gains)
         onsets = Onsets(sketch.stft, sound.offset)
-        for block in finite(sound.blocks("following")):
+        for block in finite_blocks(sound.blocks("following")):
             frames = onsets.push(block)
             yield frames, frames.spectra, hop_s
         frames = onsets.finish()
@@ -291,7 +291,7 @@ def _one_pass(
     # Read the head. Every block passes the channel check on its way.
     health = Health(source, channels)
     block_size = _block_size(len(array))
-    stream = health.watch(regular(blocks, block_size))
+    stream = health.watch(in_equal_blocks(blocks, block_size))
     head_block_count = math.ceil(HEAD_VALUES / len(array) / block_size)
     head = list(itertools.islice(stream, head_block_count))
     head_length = sum(block.shape[1] for block in head)
@@ -304,7 +304,7 @@ def _one_pass(
         (guess,) = _gathered(head, _Chooser(head_length, source.rate, array, wanted))
         welches, sketchers = _foreseen(source, array, channels, guess, start)
     elif not isinstance(source.origin, np.ndarray):
-        source = source.held(np.hstack(head))
+        source = source.from_memory(np.hstack(head))
 
     # Go through the head again, and on through the rest.
     choice, loudness, *foreseen = _gathered(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
-from sfd_keras.dsp.onsets import SPEECH_HIGH_HZ, SPEECH_LOW_HZ, SPREAD, Band
+from sfd_keras.dsp.onsets import SPEECH_HIGH_HZ, SPEECH_LOW_HZ, SPREAD_RADIANS, Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft
 
 #: The ratio of steady Gaussian noise.
@@ -238,7 +238,7 @@ class Steadiness:
         """
         is_unsteady = np.median(self.ratio, axis=1) > TUNING.unsteady_ratio + self.chance / 2
         top = np.percentile([0, *self.frequencies[is_unsteady]], _TOP_PERCENTILE)
-        if wavenumber(SPEECH_HIGH_HZ) * aperture < SPREAD:
+        if wavenumber(SPEECH_HIGH_HZ) * aperture < SPREAD_RADIANS:
             top = min(TUNING.wavelengths * SPEED_OF_SOUND / aperture, top)
         return float(top)
 

@@ -78,7 +78,9 @@ def tolerance_of(talk: Talk) -> float:
     return TOLERANCE_M if talk.array == SPHERE else TOLERANCE_DEG
 
 
-def paired(talk: Talk, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def pair_with_talkers(
+    talk: Talk, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pair the talkers with listed positions, one to one, so that the summed error is least.
 
     Args:
@@ -128,7 +130,7 @@ def score(talk: Talk, answer: Answer) -> Score:
         answer: What the method lists. Its intervals are judged only for talkers who are within
             three tolerances of a source.
     """
-    talkers, sources, errors = paired(talk, answer.positions)
+    talkers, sources, errors = pair_with_talkers(talk, answer.positions)
     tolerance = tolerance_of(talk)
     has_count = len(answer.positions) == len(talk.positions)
     is_right = has_count and bool((errors <= tolerance).all())

@@ -16,12 +16,12 @@ import numpy as np
 from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.units import MM_PER_M, SPEED_OF_SOUND, direction
 from sfd_keras.common import progress
-from sfd_keras.common.errors import one_of
-from sfd_keras.common.text import columns, wrapped
+from sfd_keras.common.errors import checked_name
+from sfd_keras.common.text import aligned_table, wrapped
 from sfd_keras.evaluation import audio_scenes
 from sfd_keras.evaluation.audio_scenes import RATE, SPHERE, Talk
 from sfd_keras.evaluation.audio_scores import TOLERANCE_DEG, TOLERANCE_M, Answer, Score, score
-from sfd_keras.pipeline.decompose import answer
+from sfd_keras.pipeline.decompose import decompose_request
 from sfd_keras.pipeline.measurement import Measurement
 from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.request import Request
@@ -95,7 +95,7 @@ def _sfd_answer(talk: Talk, method: str, models: Folder = None) -> Answer:
         speed_of_sound=None,
         method=method,
     )
-    result = answer(request, models, server=None, timeout=0)
+    result = decompose_request(request, models, server=None, timeout=0)
 
     # A source that is listed as another's reflection is no talker.
     is_direct = np.array([parent is None for parent in result.reflection_of or []], bool)
@@ -183,7 +183,7 @@ def _table_lines(heading: _TableHeading, rows: list[AudioRow]) -> list[str]:
     title = f"{heading.title}: {rows[0].scenes} scenes, right within {heading.tolerance}"
     error_title = f"median error ({heading.error_unit})"
     header = ["method", "right", "count right", error_title, "95 % intervals hold", "CPU (s)"]
-    return [title, columns(header, [_cells(row) for row in rows]), ""]
+    return [title, aligned_table(header, [_cells(row) for row in rows]), ""]
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +199,7 @@ class AudioStudy:
 
     def __post_init__(self) -> None:
         for name in self.methods:
-            one_of(name, METHODS)
+            checked_name(name, METHODS)
 
     @property
     def remarks(self) -> list[str]:

@@ -18,9 +18,9 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.evaluation.scores import whole_field_points
-from sfd_keras.simulation.imperfections import NONE, Imperfections
+from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
-from sfd_keras.simulation.scenes import Scenes, draw_left_out, draw_scenes, imperfect
+from sfd_keras.simulation.scenes import Scenes, draw_left_out, draw_scenes, with_imperfections
 
 #: An SNR lies within so many dB of 0. A data set with no noise is said to have this one.
 _MAX_SNR_DB = 200
@@ -57,7 +57,7 @@ def _stored_trial(data: DataSet) -> Trial:
     channels = data.pressure.shape[1]
     clean_power = energy(data.own_fields.sum(axis=1)) / channels
     min_noise_power = clean_power * 10 ** (-_MAX_SNR_DB / 10)
-    noise_power = np.maximum(data.rest_power, min_noise_power)
+    noise_power = np.maximum(data.residual_power, min_noise_power)
     snrs_db = 10 * np.log10(clean_power / noise_power)
     snr_db = float(np.round(np.mean(snrs_db)))
 
@@ -81,14 +81,14 @@ class Conditions:
     is_open: bool = False  #: Whether the count is left open, so that the model that counts is used.
     t60: float | None = None  #: The reverberation time in seconds, if each scene is in a room.
     #: How directional the sources are, and how far the array is from its drawing.
-    imperfections: Imperfections = NONE
+    imperfections: Imperfections = NO_IMPERFECTIONS
     data: DataSet | None = None  #: Stored scenes, in place of fresh ones.
     is_held_out: bool = False  #: Whether those are from the part that no model has learned from.
 
     @property
     def is_imperfect(self) -> bool:
         """Whether the sources are directional, or the array is not as drawn."""
-        return self.imperfections != NONE
+        return self.imperfections != NO_IMPERFECTIONS
 
     def _why_no_bound(self, setup: TrainingSetup) -> str | None:
         """Return why the Cramér-Rao bound does not hold, with the remedy, or None if it holds."""
@@ -157,7 +157,7 @@ class Conditions:
         )
         for snr_db in self.snrs_db:
             scenes = with_noise(rooms.scenes, snr_db, self.seed)
-            yield Trial(snr_db, scenes, whole_field=rooms.whole)
+            yield Trial(snr_db, scenes, whole_field=rooms.field_at_points)
 
     def _trials_without_rooms(self, setup: TrainingSetup, sources: int) -> Iterator[Trial]:
         """Yield a trial for each SNR, in a free field or from the left-out rows of a table."""
@@ -166,5 +166,5 @@ class Conditions:
             scenes = draw(setup, sources, self.scenes, snr_db, self.seed)
             patterns = None
             if self.is_imperfect:
-                scenes, patterns = imperfect(setup, scenes, self.imperfections, self.seed)
+                scenes, patterns = with_imperfections(setup, scenes, self.imperfections, self.seed)
             yield Trial(snr_db, scenes, patterns)

@@ -17,12 +17,12 @@ from sfd_keras.acoustics.multipoles import Patterns
 from sfd_keras.acoustics.propagation import DEFAULT as FREE_FIELD
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 from sfd_keras.models.backgrounds import BACKGROUNDS, DEFAULT
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
-from sfd_keras.pipeline.background import settle
-from sfd_keras.pipeline.decompose import answer
+from sfd_keras.pipeline.background import fit_background_and_sources
+from sfd_keras.pipeline.decompose import decompose_request
 from sfd_keras.pipeline.methods import METHODS, Located
 from sfd_keras.pipeline.request import Request
 from sfd_keras.solvers.directivity import choose_orders, directional_solution
@@ -62,7 +62,7 @@ class Solved(NamedTuple):
 
 def _checked_positions(name: str, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return what a user's function returned, if that is finite positions of the right shape."""
-    positions = numeric(returned, f"what {name} returned")
+    positions = checked_array(returned, f"what {name} returned")
     if positions.shape != shape:
         raise InputError(
             f"{name} returned shape {positions.shape}; make it return positions {shape}"
@@ -78,7 +78,7 @@ class Case:
 
     setup: TrainingSetup  #: The array, the frequency, the region and the propagation.
     sources: int  #: The number of sources in each scene.
-    methods: dict[str, Entry]  #: The entries, by the names of their rows.
+    entries: dict[str, Entry]  #: The entries, by the names of their rows.
     order: int = 0  #: The highest multipole order that a refined method may give a source.
     #: The separators that are scored alone, by the names of their rows.
     separators: dict[str, Separator] = field(default_factory=dict)
@@ -89,7 +89,7 @@ class Case:
         Args:
             name: A row's name. That of such an entry is "method:model".
         """
-        return name in self.methods and name.startswith(f"{self.methods[name].method}:")
+        return name in self.entries and name.startswith(f"{self.entries[name].method}:")
 
     def problem(self, pressure: np.ndarray) -> Problem:
         """Return the problem of finding the sources of some scenes, in white noise.
@@ -149,7 +149,7 @@ class Case:
 
         # Any other background and the positions are estimated by turns, starting with no source.
         no_sources = np.zeros((len(pressure), 0, 3))
-        problem, positions = settle(
+        problem, positions = fit_background_and_sources(
             white_problem, background, no_sources, positions_in, has_diagonal=True
         )
         return problem, Located(positions)
@@ -187,7 +187,7 @@ class Case:
                 propagation=setup.propagation,
                 directivity=directivity,
             )
-            result = answer(request, models=None, server=None, timeout=0)
+            result = decompose_request(request, models=None, server=None, timeout=0)
 
             # A source that is listed as another's reflection does not count.
             direct_count = (result.reflection_of or []).count(None)

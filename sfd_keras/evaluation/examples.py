@@ -100,7 +100,7 @@ def _draw(
     stem: Path,
 ) -> None:
     """Write one example's figure as PNG and PDF, given each method's estimate and its SDR."""
-    points = style.plane(np.zeros(3), _XY, _WINDOW, _PIXELS)
+    points = style.plane_points(np.zeros(3), _XY, _WINDOW, _PIXELS)
 
     def field_of(sources: _ExampleSources) -> np.ndarray:
         site = case.setup.site
@@ -116,7 +116,7 @@ def _draw(
     paths = [stem.with_suffix(".png"), stem.with_suffix(".pdf")]
     with style.figure(width, _FIGURE_HEIGHT, *paths) as figure:
         top, bottom = figure.subplots(2, column_count)
-        style.show(top[0], true_field.real, _XY, _WINDOW, **field_colours)
+        style.show_plane(top[0], true_field.real, _XY, _WINDOW, **field_colours)
         _mark_sources(top[0], truth, None)
         top[0].set_title("true")
 
@@ -124,8 +124,10 @@ def _draw(
         for column, (name, estimate) in enumerate(estimates.items(), 1):
             rebuilt = field_of(estimate)
             error_db = 20 * np.log10(np.abs(rebuilt / true_field - 1) + _ERROR_FLOOR)
-            field_image = style.show(top[column], rebuilt.real, _XY, _WINDOW, **field_colours)
-            error_image = style.show(bottom[column], error_db, _XY, _WINDOW, cmap=style.LEVELS)
+            field_image = style.show_plane(top[column], rebuilt.real, _XY, _WINDOW, **field_colours)
+            error_image = style.show_plane(
+                bottom[column], error_db, _XY, _WINDOW, cmap=style.LEVELS
+            )
             error_image.set_clim(*_ERROR_RANGE_DB)
             _mark_sources(top[column], truth, estimate)
             _mark_sources(bottom[column], truth, estimate)
@@ -157,13 +159,13 @@ def _nearest_case(study: Study, count: int) -> Case | None:
 def _estimates(case: Case, pressure: np.ndarray) -> dict[str, _ExampleSources]:
     """Return what each shown method finds in an example's pressures, by the method's name."""
     # The usual methods and the user's own are shown. If there are none, all the others are.
-    usual_names = [name for name in _SHOWN if name in case.methods]
-    custom_names = [name for name, entry in case.methods.items() if entry.custom]
-    names = (usual_names + custom_names) or list(case.methods)
+    usual_names = [name for name in _SHOWN if name in case.entries]
+    custom_names = [name for name, entry in case.entries.items() if entry.custom]
+    names = (usual_names + custom_names) or list(case.entries)
 
     estimates = {}
     for name in names:
-        solved = case.solve(case.methods[name], pressure)
+        solved = case.solve(case.entries[name], pressure)
         estimates[name] = _ExampleSources(solved.located.positions, solved.amplitudes)
     return estimates
 
@@ -190,7 +192,7 @@ def plot_examples(study: Study, folder: Path) -> None:
     table = []
     for count, positions in _PAPER_POSITIONS.items():
         case = _nearest_case(study, count)
-        if case is None or not case.methods:
+        if case is None or not case.entries:
             continue
 
         # Every method gets the same noisy pressures.

@@ -290,7 +290,7 @@ def _plot_losses(curves: list[_LossCurve], folder: Path) -> None:
 
 def _models_with_history(study: Study) -> list[Model]:
     """Return each model that the study runs, once, but for those that the user has built."""
-    entries = [entry for case in study.cases for entry in case.methods.values()]
+    entries = [entry for case in study.cases for entry in case.entries.values()]
     models_by_folder = {
         entry.model.folder: entry.model.stored
         for entry in entries

@@ -66,10 +66,10 @@ def _preferred_model(
         background: The noise that the model should have been trained in. If it is None, or no model
             was, one for white noise is taken.
     """
-    counting_model = catalogue.find_for(kind, None, case.setup, models)
+    counting_model = catalogue.find_for_setup(kind, None, case.setup, models)
     if conditions.is_open:
         return counting_model
-    model = catalogue.find_for(kind, case.sources, case.setup, models, background)
+    model = catalogue.find_for_setup(kind, case.sources, case.setup, models, background)
 
     # The shipped model that counts was trained on directional sources and mismatched arrays. So
     # for such scenes, outside rooms, a model that counts replaces a shipped one for a fixed count.
@@ -88,7 +88,9 @@ def _missing_model_error(
     setup = case.setup
     count = None if conditions.is_open else case.sources
     table = setup.propagation.digest(setup.frequency)
-    return absence.missing(kind, count, setup.microphones, setup.frequency, models, table)
+    return absence.missing_model_error(
+        kind, count, setup.microphones, setup.frequency, models, table
+    )
 
 
 def _enrol(case: Case, name: str, conditions: Conditions, models: Path | None) -> None:
@@ -119,21 +121,21 @@ def _enrol(case: Case, name: str, conditions: Conditions, models: Path | None) -
     # A method that can allow for the reverberation is also entered without doing so.
     allows_for_room = is_in_room and (method.refined or suited_model != white_model)
     if allows_for_room:
-        case.methods[name] = Entry(name, suited_model, reverberation.name)
+        case.entries[name] = Entry(name, suited_model, reverberation.name)
         if white_model or not kind:
-            case.methods[f"{name}-white"] = Entry(name, white_model)
+            case.entries[f"{name}-white"] = Entry(name, white_model)
     else:
-        case.methods[name] = Entry(name, white_model)
+        case.entries[name] = Entry(name, white_model)
 
     # With a table of transfer functions, the fit is also entered without that table.
     if name == "gridless" and not setup.propagation.is_default:
-        case.methods[f"{name}-no-table"] = Entry(name, ignores_table=True)
+        case.entries[f"{name}-no-table"] = Entry(name, ignores_table=True)
 
 
 def _user_models(kind: str, case: Case, conditions: Conditions, models: Path | None) -> list[Model]:
     """Return all of the user's models of a kind that suit a case."""
     count = None if conditions.is_open else case.sources
-    suitable = catalogue.all_for(kind, count, case.setup, models)
+    suitable = catalogue.all_for_setup(kind, count, case.setup, models)
     return [model for model in suitable if not model.is_shipped]
 
 
@@ -143,7 +145,7 @@ def _enrol_other_models(case: Case, name: str, conditions: Conditions, models: P
     Nothing is added if the user has no model that suits, or if the method is a refined one.
     """
     kind = METHODS[name].model_kind
-    preferred = case.methods[name].model
+    preferred = case.entries[name].model
     if kind is None or preferred is None or METHODS[name].refined:
         return
     user_models = _user_models(kind, case, conditions, models)
@@ -161,7 +163,7 @@ def _enrol_other_models(case: Case, name: str, conditions: Conditions, models: P
             entry = Entry(name, model, model.card.background)
         else:
             entry = Entry(name, model)
-        case.methods[f"{name}:{_model_label(model)}"] = entry
+        case.entries[f"{name}:{_model_label(model)}"] = entry
 
 
 def _enrol_separators(case: Case, entrants: Entrants, conditions: Conditions) -> None:
@@ -178,7 +180,7 @@ def _enrol_separators(case: Case, entrants: Entrants, conditions: Conditions) ->
 
     for name, separate in entrants.separators.items():
         case.separators[name] = Separator(separate)
-    network_models = [entry.model for entry in case.methods.values() if entry.method == NETWORK]
+    network_models = [entry.model for entry in case.entries.values() if entry.method == NETWORK]
     for model in filter(None, [*stored_models, *network_models]):
         model_separator = stored_separator(model)
         if model_separator:
@@ -209,10 +211,10 @@ def _enrol_all(
         except InputError as error:
             refusals.setdefault(name, error)
     for name, locate in entrants.locators.items():
-        case.methods[name] = Entry(name, custom=locate)
+        case.entries[name] = Entry(name, custom=locate)
 
     # Further models and separators come last, since they depend on what has been enrolled.
-    enrolled_names = [name for name in names if name in case.methods]
+    enrolled_names = [name for name in names if name in case.entries]
     for name in enrolled_names:
         _enrol_other_models(case, name, conditions, entrants.models)
     _enrol_separators(case, entrants, conditions)
@@ -247,7 +249,7 @@ def plan_study(
             cases.append(case)
 
     # A method that runs nowhere is an error if the user has asked for it.
-    absent_names = [name for name in refusals if not any(name in case.methods for case in cases)]
+    absent_names = [name for name in refusals if not any(name in case.entries for case in cases)]
     has_separators = any(case.separators for case in cases)
     if entrants.names and absent_names and not has_separators:
         raise refusals[absent_names[0]]
@@ -256,14 +258,14 @@ def plan_study(
     left_out = [
         f"{name}: {refusals[name]}"
         for name in absent_names
-        if METHODS[name].least_sources <= max(counts)
+        if METHODS[name].min_sources <= max(counts)
     ]
     wants_bound = not entrants.names or BOUND in entrants.names
     with_bound = wants_bound and conditions.has_bound(setups[0])
     return Study(cases, conditions, with_bound, left_out)
 
 
-def every_count(counts: list[int | None]) -> list[int]:
+def spelled_out_counts(counts: list[int | None]) -> list[int]:
     """Return numbers of sources in which each open count is spelled out.
 
     Args:

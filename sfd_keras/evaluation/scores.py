@@ -23,7 +23,7 @@ from sfd_keras.solvers.refine import refine
 #: The name of the row that gives the Cramér-Rao bound.
 BOUND = "bound"
 #: A method reaches the best fit if its residual is within this share of a fit from the truth.
-BEST_FIT = 0.01
+BEST_FIT_MARGIN = 0.01
 #: Residuals that differ by less than this share of a scene's energy count as equal.
 _COST_ROUNDING = 1e-18
 #: The whole field is compared at so many points.
@@ -39,7 +39,7 @@ Scores = dict[str, dict[str, np.ndarray]]
 
 def _solve_all(case: Case, scenes: Scenes) -> dict[str, Solved]:
     """Return the answer of each of a case's entries, by the entry's name."""
-    return {name: case.solve(entry, scenes.pressure) for name, entry in case.methods.items()}
+    return {name: case.solve(entry, scenes.pressure) for name, entry in case.entries.items()}
 
 
 def _direct_sound_scores(
@@ -100,9 +100,11 @@ def scores_without_rooms(case: Case, scenes: Scenes, patterns: Patterns | None =
     best_cost = refine(case.problem(scenes.pressure), scenes.positions).cost
     for name, solved in answers.items():
         searched_again = solved.located.searched_again
-        fits_another_model = case.order or case.methods[name].ignores_table
+        fits_another_model = case.order or case.entries[name].ignores_table
         if searched_again is not None and not fits_another_model:
-            scores[name]["best_fit"] = solved.cost <= best_cost * (1 + BEST_FIT) + _COST_ROUNDING
+            scores[name]["best_fit"] = (
+                solved.cost <= best_cost * (1 + BEST_FIT_MARGIN) + _COST_ROUNDING
+            )
             scores[name]["searched_again"] = searched_again
     return {**scores, BOUND: {"rmse_m": _bound_rmse(case, scenes)}}
 
@@ -138,7 +140,7 @@ def scores_in_rooms(case: Case, scenes: Scenes, whole_field: np.ndarray) -> Scor
         field = site.field(positions, solved.amplitudes, points, k)
 
         # An entry that allows for the reverberation rebuilds that too, from what its sources leave.
-        if BACKGROUNDS[case.methods[name].background].is_sound:
+        if BACKGROUNDS[case.entries[name].background].is_sound:
             direct_sound = site.field(positions, solved.amplitudes, site.microphones, k)
             residual = scenes.pressure - direct_sound
             observed = case.problem(scenes.pressure).observed(positions)

@@ -121,7 +121,7 @@ class Study:
     @property
     def remarks(self) -> list[str]:
         """What the user should know of the choice of the models, and of a data set's truth."""
-        models = [entry.model for case in self.cases for entry in case.methods.values()]
+        models = [entry.model for case in self.cases for entry in case.entries.values()]
         remarks = [remark for model in models if model for remark in model.remarks]
         data = self.conditions.data
         if data is not None and data.disagreement:
@@ -153,12 +153,12 @@ class Study:
         scores = _trial_scores(case, trial)
 
         # A method's further models come after the bound, so that they move no other row.
-        names = [*case.methods, BOUND] if self.with_bound else list(case.methods)
+        names = [*case.entries, BOUND] if self.with_bound else list(case.entries)
         for name in sorted(names, key=case.is_further_model):
             figures = _figures(scores[name])
 
             # The bound has no entry, so it gets an entry's defaults.
-            entry = case.methods.get(name, Entry(name))
+            entry = case.entries.get(name, Entry(name))
             model = str(entry.model) if entry.model else None
             yield Row(name, model=model, background=entry.background, **common_cells, **figures)
         yield from _separator_rows(case, trial, common_cells)

@@ -8,7 +8,7 @@ from typing import Any
 
 from sfd_keras.acoustics.units import MM_PER_M
 from sfd_keras.common.files import write_csv
-from sfd_keras.common.text import columns
+from sfd_keras.common.text import aligned_table
 from sfd_keras.evaluation.scores import BOUND, COUNTED_SCENES
 from sfd_keras.evaluation.study import Row, Study
 
@@ -92,13 +92,13 @@ def _trial_lines(rows: list[Row]) -> list[str]:
     tables = []
     if located_rows:
         header = _HEADER if rows[0].t60_s is None else _ROOM_HEADER
-        tables.append(columns(header, [_main_cells(row) for row in located_rows]))
+        tables.append(aligned_table(header, [_main_cells(row) for row in located_rows]))
     if flat_array_rows:
         cells = [_flat_array_cells(row) for row in flat_array_rows]
-        tables.append(columns(_FLAT_ARRAY_HEADER, cells))
+        tables.append(aligned_table(_FLAT_ARRAY_HEADER, cells))
     if separator_rows:
         cells = [_separator_cells(row) for row in separator_rows]
-        tables.append(columns(_SEPARATOR_HEADER, cells))
+        tables.append(aligned_table(_SEPARATOR_HEADER, cells))
 
     count_lines = [
         f"With no count given, {row.method} finds the right one in {row.count_right:.0%}."

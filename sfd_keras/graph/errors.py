@@ -12,7 +12,7 @@ from sfd_keras.graph.fit import Batch, energy, green_at, linearize, solve_amplit
 from sfd_keras.graph.regions import dot, polar
 from sfd_keras.graph.runtime import tf
 from sfd_keras.models.least_squares import RIDGE
-from sfd_keras.solvers.solution import FEW, widening
+from sfd_keras.solvers.solution import FEW_DEGREES_OF_FREEDOM, student_factor
 
 #: The residual is taken to have at least so many complex degrees of freedom.
 _MIN_FREEDOM = 0.5
@@ -32,14 +32,14 @@ def _noise_variance(
     amplitudes, residual = solve_amplitudes(green_at(site, positions, batch.k), batch.data)
     following = tf.math.conj(amplitudes) @ residual
     variance = energy(following) / (freedom * energy(amplitudes) + 1e-300)
-    if freedom >= FEW:
+    if freedom >= FEW_DEGREES_OF_FREEDOM:
         return variance
 
     # Few microphones can leave next to nothing by chance. Several snapshots tell the noise itself
     # better, and for a single one the variance is widened.
     independent_values = snapshots * max(channels - count, 1) / 2
     noise = energy(residual, (1, 2))[:, None] / independent_values
-    return tf.where(snapshots > 1, tf.maximum(variance, noise), variance * widening(freedom))
+    return tf.where(snapshots > 1, tf.maximum(variance, noise), variance * student_factor(freedom))
 
 
 def _covariance_roots(
@@ -87,8 +87,8 @@ def position_std(
     relative_error = tf.sqrt(range_variance) / distance * is_outside
 
     # As in ``bearings.stretched``, a poorly known range may be much longer than it seems.
-    stretch = bearings.STRETCH * (relative_error - bearings.STRETCH_FROM)
-    stretch = tf.clip_by_value(stretch, 0, bearings.STRETCH_MOST)
+    stretch = bearings.STRETCH_RATE * (relative_error - bearings.STRETCH_FROM)
+    stretch = tf.clip_by_value(stretch, 0, bearings.STRETCH_LIMIT)
     added_variance = range_variance * ((1 - stretch) ** -2 - 1)
 
     variance = tf.reduce_sum(tf.square(roots), axis=1)

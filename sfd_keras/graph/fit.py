@@ -20,7 +20,7 @@ from sfd_keras.graph import green as graph_green
 from sfd_keras.graph import regions
 from sfd_keras.graph.runtime import tf
 from sfd_keras.models.least_squares import RIDGE
-from sfd_keras.solvers.refine import EXACT, FIRST_DAMPING, ITERATIONS, LEAST_DAMPING
+from sfd_keras.solvers.refine import FIRST_DAMPING, ITERATIONS, MIN_DAMPING, ROUNDING_COST
 
 #: A step is good if it lowers the cost by more than this share of what it promised.
 _GOOD_STEP_SHARE = 0.25
@@ -243,7 +243,7 @@ def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -
     ) -> _UnsettledScenes:
         """Plan each scene's next step, and return the scenes for which that is worth taking."""
         step, promise = _step(site, positions, model, damping)
-        moving = tf.where(promise > tolerance * model.cost + EXACT)
+        moving = tf.where(promise > tolerance * model.cost + ROUNDING_COST)
         scenes = _UnsettledScenes(rows, damping, step, promise, positions, model)
         return tf.nest.map_structure(lambda values: tf.gather_nd(values, moving), scenes)
 
@@ -254,7 +254,7 @@ def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -
 
         # The damping follows how well the step kept its promise.
         kept_share = (scenes.model.cost - trial.cost) / scenes.promise
-        lower_damping = tf.maximum(scenes.damping / _DAMPING_FACTOR, LEAST_DAMPING)
+        lower_damping = tf.maximum(scenes.damping / _DAMPING_FACTOR, MIN_DAMPING)
         higher_damping = scenes.damping * _DAMPING_FACTOR
         damping = tf.where(kept_share > _GOOD_STEP_SHARE, lower_damping, higher_damping)
 

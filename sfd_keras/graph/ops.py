@@ -80,14 +80,14 @@ class GraphOps(Ops):
     def total(self, values: Tensor) -> Tensor:
         return tf.reduce_sum(values, axis=-1, keepdims=True)
 
-    def flipped(self, matrices: Tensor) -> Tensor:
+    def matrix_transpose(self, matrices: Tensor) -> Tensor:
         return tf.linalg.matrix_transpose(matrices)
 
     def largest(self, values: Tensor, count: Tensor) -> Tensor:
         count = tf.minimum(count, tf.shape(values)[-1])
         return tf.math.top_k(values, count).indices
 
-    def take_each(self, values: Tensor, indices: Tensor) -> Tensor:
+    def take_by_row(self, values: Tensor, indices: Tensor) -> Tensor:
         return tf.gather(values, indices, batch_dims=1)
 
     def choose(self, condition: Tensor, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
@@ -108,7 +108,9 @@ class GraphOps(Ops):
         )
         return state
 
-    def each(self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor) -> dict[str, Tensor]:
+    def stack_results(
+        self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor
+    ) -> dict[str, Tensor]:
         # Tracing the work first tells which arrays it gives.
         traced = tf.function(work, input_signature=[tf.TensorSpec([], tf.int32)], autograph=False)
         outputs = traced.get_concrete_function().structured_outputs

@@ -110,7 +110,7 @@ def to_front(site: ArrayModel, positions: tf.Tensor) -> tf.Tensor:
         site: The array and its region. Nothing changes unless it is ``mirrored``.
         positions: (..., 3) positions in m.
     """
-    if not site.mirrored:
+    if not site.has_mirror_ambiguity:
         return positions
     height = dot(positions - site.array.centre, site.front)
     in_front = positions - 2 * tf.minimum(height, np.float64(0)) * site.front

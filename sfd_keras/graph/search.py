@@ -18,15 +18,15 @@ from sfd_keras.graph.fit import Batch, GraphFit, energy, gram_factor, green_at, 
 from sfd_keras.graph.runtime import tf
 from sfd_keras.graph.scan import Scan
 from sfd_keras.solvers import gridless
-from sfd_keras.solvers.refine import EXACT, ROUGH, TOLERANCE
+from sfd_keras.solvers.refine import ROUGH_TOLERANCE, ROUNDING_COST, TOLERANCE
 
 #: A source uses up so many complex degrees of freedom: one for its amplitude, and half of one for
 #: each coordinate.
 _FREEDOM_PER_SOURCE = 2.5
 #: A fit that leaves no more than this share of the energy is exact, and never in doubt.
-_EXACT_COST = 1e4 * EXACT
+_EXACT_COST = 1e4 * ROUNDING_COST
 #: The fit with a spare source is refined to this tolerance, which is finer than a rough fit's.
-_DETOUR_TOLERANCE = ROUGH / 10
+_DETOUR_TOLERANCE = ROUGH_TOLERANCE / 10
 #: A move's result is kept if it lowers the cost by this share.
 _MIN_MOVE_GAIN = gridless.IMPROVEMENT / 10
 
@@ -80,10 +80,10 @@ class GraphSearch:
         repeated = batch.repeated(trials)
         positions = starts[:, 0]
         if count:
-            fit = refine(self._site, tf.reshape(starts, (-1, count, 3)), repeated, ROUGH)
+            fit = refine(self._site, tf.reshape(starts, (-1, count, 3)), repeated, ROUGH_TOLERANCE)
             positions = fit.positions
         if regrow:
-            fit = self._grow(positions, repeated, ROUGH)
+            fit = self._grow(positions, repeated, ROUGH_TOLERANCE)
 
         best_trial = tf.argmin(tf.reshape(fit.cost, (-1, trials)), axis=1)
         by_trial = tf.reshape(fit.positions, (-1, trials, *fit.positions.shape[1:]))
@@ -200,5 +200,5 @@ class GraphSearch:
         """
         positions = tf.zeros((tf.shape(batch.k)[0], 0, 3), tf.float64)
         for _ in range(self._sources):
-            positions = self._grow(positions, batch, ROUGH).positions
+            positions = self._grow(positions, batch, ROUGH_TOLERANCE).positions
         return self.polish(positions, batch)

@@ -1,7 +1,8 @@
 """This package reads what users give to sfd: recordings, geometries, calibrations and streams.
 
-Start with ``raw.py``, which defines ``Raw``, the result of every reader of recordings. Then read
-``readers.py``, which chooses the reader for a file. ``miro.py`` is a short example of a reader.
+Start with ``raw.py``, which defines ``RawRecording``, the result of every reader of recordings.
+Then read ``readers.py``, which chooses the reader for a file. ``miro.py`` is a short example of a
+reader.
 
 - Opening a file: ``opening.py`` tells its format. ``variables.py`` lists the arrays in an NPZ, NPY,
   MAT or HDF5 file, with ``matlab.py`` for MAT v5.

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.io.raw import Hints, Raw, Signals, Spectra
+from sfd_keras.io.raw import RawRecording, ReadingHints, Signals, Spectra
 from sfd_keras.io.variables import Contents
 
 #: The dataset of the time series, in Pa.
@@ -77,7 +77,7 @@ def _cross_spectra(path: Path, contents: Contents) -> Spectra:
     return Spectra(values, frequencies, is_csm=True)
 
 
-def read_benchmark(path: Path, contents: Contents, _hints: Hints) -> Raw:
+def read_benchmark(path: Path, contents: Contents, _hints: ReadingHints) -> RawRecording:
     """Return a file's time series if it has any, or else its cross-spectra, with its geometry.
 
     Args:
@@ -99,4 +99,4 @@ def read_benchmark(path: Path, contents: Contents, _hints: Hints) -> Raw:
         kind = "cross-spectra"
     notes = [f"took {kind} and geometry from {path.name}, in the array benchmark's layout"]
     speed = _numeric_attribute(contents, "speedOfSoundMPerS")
-    return Raw(content, notes, points, geometry_unit="m", speed_of_sound=speed)
+    return RawRecording(content, notes, points, geometry_unit="m", speed_of_sound=speed)

@@ -18,7 +18,7 @@ from sfd_keras.common.wav import for_libsndfile
 from sfd_keras.io import wav_header
 from sfd_keras.io.b_format import adaptor_matrix
 from sfd_keras.io.opening import parsing
-from sfd_keras.io.raw import Hints, Raw, Signals
+from sfd_keras.io.raw import RawRecording, ReadingHints, Signals
 
 #: After a seek, the MP3 decoder has all that it needs after this many samples, which is 12 frames.
 _MP3_RUN_UP = 12 * 1152
@@ -146,7 +146,7 @@ def _read_part(file: soundfile.SoundFile, start: int, stop: int, dtype: str) -> 
 
 
 def _open_files(
-    paths: list[Path], hints: Hints, stack: ExitStack
+    paths: list[Path], hints: ReadingHints, stack: ExitStack
 ) -> tuple[list[soundfile.SoundFile], list[str]]:
     """Return the files, opened and checked, and notes on those whose header had to be mended."""
     files = []
@@ -168,7 +168,7 @@ def _open_files(
             notes.append(f"the header of {path.name} gives too short a length, so read to its end")
         if not file.frames:
             raise InputError(f"{path} holds no samples; record it again")
-        if faults.is_cut_off and not hints.windowed:
+        if faults.is_cut_off and not hints.has_time_window:
             # The suggested time is rounded down, so that it lies inside the file.
             seconds = np.floor(file.frames / file.samplerate * MS_PER_S) / MS_PER_S
             raise InputError(
@@ -177,7 +177,7 @@ def _open_files(
 
     # Files can be joined only if they agree in rate, and in length unless a span was asked for.
     _check_alike(paths, [file.samplerate for file in files], "samples a second", "resample it")
-    if not hints.windowed:
+    if not hints.has_time_window:
         remedy = "if they start together, take the common part with --time"
         _check_alike(paths, [file.frames for file in files], "samples", remedy)
     return files, notes
@@ -194,7 +194,7 @@ def _lossy_warnings(paths: list[Path], files: list[soundfile.SoundFile]) -> tupl
     return (f"{listed}: lossy coding disturbs the phase; record as WAV or FLAC",)
 
 
-def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
+def read_audio(paths: list[Path], hints: ReadingHints, stack: ExitStack) -> RawRecording:
     """Return the channels of all the files as time signals, with a full scale of 1.
 
     Args:
@@ -254,11 +254,11 @@ def read_audio(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
     notes = notes[:_MAX_LISTED]
     if not is_one_file:
         notes.insert(0, "channel order: " + ", ".join(path.name for path in paths))
-    return Raw(
+    return RawRecording(
         signals,
         notes,
         calibrated=False,
         warnings=_lossy_warnings(paths, files),
-        orders=other_orders,
+        other_channel_orders=other_orders,
         b_format=b_format,
     )

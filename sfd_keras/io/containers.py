@@ -12,7 +12,7 @@ import numpy as np
 
 from sfd_keras.common.errors import InputError
 from sfd_keras.io import variables
-from sfd_keras.io.raw import Hints, Raw, Signals, Spectra
+from sfd_keras.io.raw import RawRecording, ReadingHints, Signals, Spectra
 from sfd_keras.io.tables import geometry
 from sfd_keras.io.variables import Contents, Variable
 
@@ -225,7 +225,7 @@ def _kind_of(spectra: Spectra) -> str:
     return "snapshots" if spectra.values.shape[1] > 1 else "pressures"
 
 
-def read_container(path: Path, contents: Contents, hints: Hints) -> Raw:
+def read_container(path: Path, contents: Contents, hints: ReadingHints) -> RawRecording:
     """Return the recording in a file of arrays.
 
     Real data are time signals, unless they are named as a cross-spectral matrix. Complex data are
@@ -278,4 +278,4 @@ def read_container(path: Path, contents: Contents, hints: Hints) -> Raw:
     is_from_sfd = "format_version" in contents.variables
     notes = [f"took {', '.join(taken)} from {path.name}"]
     speed = _speed_of_sound(contents, frequencies)
-    return Raw(content, notes, points, speed_of_sound=speed, states_unit=is_from_sfd)
+    return RawRecording(content, notes, points, speed_of_sound=speed, states_unit=is_from_sfd)

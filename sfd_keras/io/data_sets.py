@@ -1,4 +1,4 @@
-"""This module reads and writes data sets. docs/training.md gives their layout.
+"""This module reads and writes data sets. docs/reference/inputs.md gives their layout.
 
 A data set holds scenes at one frequency, each with its pressures and its true sources. In shapes
 and in messages, N counts the scenes, S the sources and M the microphones.

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.common.errors import InputError, positive
+from sfd_keras.common.errors import InputError, checked_positive
 from sfd_keras.io.opening import format_of, parsing
 from sfd_keras.io.sofa import axes_of, cartesian, is_sofa, pose
 from sfd_keras.io.variables import Variable, list_contents
@@ -163,7 +163,9 @@ def read_head(path: Path) -> Head:
         if len(shape) != 3 or shape[1] != 2:
             raise refusal(f"its responses have shape {shape}, not (directions, 2 ears, samples)")
         measurements, ears, samples = shape
-        rate = positive(variables["Data.SamplingRate"].load().flat[0], "Data.SamplingRate", "Hz")
+        rate = checked_positive(
+            variables["Data.SamplingRate"].load().flat[0], "Data.SamplingRate", "Hz"
+        )
 
         # A head is told from a room by its many directions and its short responses.
         rays = _rays(variables, measurements)

@@ -17,8 +17,8 @@ from sfd_keras.acoustics.propagation import DEFAULT, Ambisonic, Propagation, Rig
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.b_format import B_FORMATS, channels_of, format_warnings
 from sfd_keras.io.rig import Rig, read_rig
-from sfd_keras.io.tables.geometry import in_metres, read_with_notes
-from sfd_keras.io.tables.positions import RawSamples
+from sfd_keras.io.tables.geometry import geometry_in_metres, read_geometry_with_notes
+from sfd_keras.io.tables.positions import RawStreamFormat
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Layout:
     board: Board | None = None  #: The board that the microphones are on, if any.
     delays: np.ndarray | float = 0.0  #: (M,) by how many seconds each microphone is late.
     speed_of_sound: float | None = None  #: In m/s, if a calibration found it.
-    raw: RawSamples | None = None  #: What an ODAS file says of a stream of raw samples.
+    raw: RawStreamFormat | None = None  #: What an ODAS file says of a stream of raw samples.
 
     def _wired_as_b_format(self, total: int) -> "Layout":
         """Return the layout of ``total`` channels in the Ambisonic format that ``name`` gives."""
@@ -52,7 +52,9 @@ class Layout:
         labels = sensors.labels[used.acn_numbers]
         return Layout(labels, notes, 1 + used.indices, used.gains, sensors, self.name)
 
-    def doubts(self, labels: np.ndarray, blocks: Iterable[np.ndarray], rate: float) -> list[str]:
+    def b_format_warnings(
+        self, labels: np.ndarray, blocks: Iterable[np.ndarray], rate: float
+    ) -> list[str]:
         """Return warnings if a recording's sound does not fit this layout's Ambisonic format.
 
         Args:
@@ -145,7 +147,7 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
     if microphones is None:
         return Layout(None)
     if not isinstance(microphones, str | os.PathLike):
-        return Layout(in_metres(microphones, "m", unit, "the geometry"))
+        return Layout(geometry_in_metres(microphones, "m", unit, "the geometry"))
 
     # If no such file exists, the text may be a name that sfd knows.
     path = Path(microphones)
@@ -163,11 +165,13 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
     rig = read_rig(path)
     if rig:
         return _layout_of_rig(rig, path)
-    positions = read_with_notes(path, unit, variable)
+    positions = read_geometry_with_notes(path, unit, variable)
     return Layout(positions.values, positions.notes, positions.channels, raw=positions.raw)
 
 
-def geometry(microphones: Any, unit: str | None = None, on_body: bool = False) -> np.ndarray | None:
+def microphone_positions(
+    microphones: Any, unit: str | None = None, on_body: bool = False
+) -> np.ndarray | None:
     """Return the (M, 3) positions in m that ``--mics`` gives, or None if it is None.
 
     Args:

@@ -11,8 +11,8 @@ import numpy as np
 
 from sfd_keras.acoustics.propagation import DEFAULT, RigidSphere
 from sfd_keras.acoustics.units import direction, speed_in_air
-from sfd_keras.common.errors import InputError, positive
-from sfd_keras.io.raw import Hints, Raw, Responses
+from sfd_keras.common.errors import InputError, checked_positive
+from sfd_keras.io.raw import RawRecording, ReadingHints, Responses
 from sfd_keras.io.variables import Contents, Variable
 
 #: If an angle exceeds this, which is somewhat over 2π, the angles are in degrees.
@@ -72,7 +72,7 @@ def _angles(fields: dict[str, Variable]) -> tuple[np.ndarray, np.ndarray]:
     return azimuth, colatitude
 
 
-def read_miro(path: Path, contents: Contents, _hints: Hints) -> Raw:
+def read_miro(path: Path, contents: Contents, _hints: ReadingHints) -> RawRecording:
     """Return the impulse responses of a spherical array, with its geometry and its body.
 
     Args:
@@ -95,16 +95,16 @@ def read_miro(path: Path, contents: Contents, _hints: Hints) -> Raw:
         values = values.T
 
     # The other fields describe the sphere, the sampling and the air.
-    radius = positive(fields["radius"].load().flat[0], "the radius", "metres")
+    radius = checked_positive(fields["radius"].load().flat[0], "the radius", "metres")
     is_rigid = "scatterer" in fields and bool(fields["scatterer"].load().flat[0])
-    rate = positive(fields["fs"].load().flat[0], "fs", "Hz")
+    rate = checked_positive(fields["fs"].load().flat[0], "fs", "Hz")
     points = radius * direction(azimuth, np.pi / 2 - colatitude)
     celsius = fields.get("avgairtemp") or fields.get("averageairtemp")
     speed = speed_in_air(celsius.load().flat[0]) if celsius else None
 
     kind = "a rigid" if is_rigid else "an open"
     note = f"took {len(values)} responses on {kind} sphere of radius {radius:g} m from {path.name}"
-    return Raw(
+    return RawRecording(
         Responses(values, rate, delays=np.zeros(len(values))),
         [note],
         points,

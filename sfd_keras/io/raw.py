@@ -1,7 +1,7 @@
 """This module defines what a reader finds in a file, before any channels are chosen.
 
-Every reader returns a ``Raw``, whose content is ``Signals``, ``Responses`` or ``Spectra``. In
-shapes, F counts frequencies and K snapshots. A "frame" is one sample of every channel.
+Every reader returns a ``RawRecording``, whose content is ``Signals``, ``Responses`` or ``Spectra``.
+In shapes, F counts frequencies and K snapshots. A "frame" is one sample of every channel.
 """
 
 from collections.abc import Callable
@@ -96,7 +96,7 @@ class Spectra:
 
 
 @dataclass(frozen=True, eq=False)
-class Raw:
+class RawRecording:
     """This is a file's content, with whatever the file says of the set-up."""
 
     content: Signals | Responses | Spectra  #: The sound of all its channels.
@@ -109,16 +109,16 @@ class Raw:
     states_unit: bool = True  #: False if pascals are only assumed, and the user should be told.
     body: Propagation = DEFAULT  #: What the file says that the microphones are mounted on.
     #: Other orders that the channels may have in this format, with channels counted from 1.
-    orders: tuple[tuple[int, ...], ...] = ()
+    other_channel_orders: tuple[tuple[int, ...], ...] = ()
     b_format: str | None = None  #: The name of the Ambisonic format that the file says it has.
 
 
 @dataclass(frozen=True)
-class Hints:
+class ReadingHints:
     """These are the user's options that help to read a file."""
 
     microphones: int | None = None  #: How many microphones the geometry lists.
     variable: str | None = None  #: The name of the array that holds the data (``--variable``).
     mic_variable: str | None = None  #: The name of the geometry's array (``--mic-variable``).
     take: int | None = None  #: The number of a SOFA file's measurement, from 1 (``--take``).
-    windowed: bool = False  #: Whether only a span of time is asked for (``--time``).
+    has_time_window: bool = False  #: Whether only a span of time is asked for (``--time``).

@@ -9,7 +9,7 @@ from sfd_keras.io.array_benchmark import is_benchmark, read_benchmark
 from sfd_keras.io.containers import read_container
 from sfd_keras.io.miro import is_miro, read_miro
 from sfd_keras.io.opening import format_of, parsing
-from sfd_keras.io.raw import Hints, Raw
+from sfd_keras.io.raw import RawRecording, ReadingHints
 from sfd_keras.io.sofa import is_sofa, read_sofa
 from sfd_keras.io.tables.pressure_table import read_pressure_table
 from sfd_keras.io.variables import list_contents
@@ -19,7 +19,7 @@ from sfd_keras.io.variables import list_contents
 LAYOUTS = ((is_sofa, read_sofa), (is_benchmark, read_benchmark), (is_miro, read_miro))
 
 
-def read_raw(paths: list[Path], hints: Hints, stack: ExitStack) -> Raw:
+def read_raw(paths: list[Path], hints: ReadingHints, stack: ExitStack) -> RawRecording:
     """Return the content of a recording's files, whatever their format.
 
     Args:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.arrays import as_microphones
-from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.common.errors import InputError, checked_array, checked_positive
 from sfd_keras.io.opening import format_of
 from sfd_keras.io.tables.text import parse_json, read_text
 
@@ -85,14 +85,16 @@ def read_rig(path: Path) -> Rig | None:
 
     def per_microphone(key: str, limit: float) -> np.ndarray:
         """Return the (M,) numbers under a key, which must lie within ±``limit``."""
-        values = numeric(stored.get(key), f"{key} in {path}")
+        values = checked_array(stored.get(key), f"{key} in {path}")
         if values.shape != (len(points),) or not (np.abs(values) <= limit).all():
             raise InputError(
                 f"{key} in {path} is not {len(points)} numbers within ±{limit:g}; calibrate again"
             )
         return values
 
-    speed = positive(stored.get("speed_of_sound_m_s"), f"the speed of sound in {path}", "m/s")
+    speed = checked_positive(
+        stored.get("speed_of_sound_m_s"), f"the speed of sound in {path}", "m/s"
+    )
     channels = None
     if stored.get("channels"):
         channels = per_microphone("channels", _MAX_CHANNEL_NUMBER).astype(int)

@@ -24,7 +24,7 @@ def _max_of_two_before(values: np.ndarray) -> np.ndarray:
     return np.maximum(np.roll(values, 1), np.roll(values, 2))
 
 
-class Rotation:
+class ChannelShiftFinder:
     """This finds the shift from all the sound that it is given, so that no one moment decides.
 
     Args:

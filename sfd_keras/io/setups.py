@@ -13,9 +13,9 @@ from sfd_keras.acoustics.arrays import array_of
 from sfd_keras.acoustics.propagation.tabulated import Tabulated
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.common.errors import InputError, listed, numeric
-from sfd_keras.io.layout import geometry
-from sfd_keras.io.transfer import with_transfer
+from sfd_keras.common.errors import InputError, as_list, checked_array
+from sfd_keras.io.layout import microphone_positions
+from sfd_keras.io.transfer import stated_propagation
 
 #: The frequency in Hz that is used if none is given. The paper's examples are at this one.
 USUAL_FREQUENCY = 500.0
@@ -41,9 +41,9 @@ def free_field_setups(
         region: Where the sources may be. None gives the usual region of the array.
         speed_of_sound: In m/s. None gives that of air at 20 °C.
     """
-    points = geometry(microphones)
+    points = microphone_positions(microphones)
     speed = speed_or_default(speed_of_sound)
-    frequencies = listed(USUAL_FREQUENCY if frequencies is None else frequencies)
+    frequencies = as_list(USUAL_FREQUENCY if frequencies is None else frequencies)
     return [TrainingSetup.create(hertz, points, region, speed) for hertz in frequencies]
 
 
@@ -60,15 +60,15 @@ def table_setups(
         speed_of_sound: In m/s. None gives the table's.
         transfer: The name of the file that holds the table.
     """
-    wanted = numeric(USUAL_FREQUENCY if frequencies is None else frequencies, "the frequency")
-    tabulated = with_transfer(None, transfer, wanted.ravel())
+    wanted = checked_array(USUAL_FREQUENCY if frequencies is None else frequencies, "the frequency")
+    tabulated = stated_propagation(None, transfer, wanted.ravel())
     assert isinstance(tabulated, Tabulated)
     table = tabulated.table
 
     # The table gives whatever the user left open.
     if frequencies is None and len(table.frequencies) == 1:
         frequencies = np.asarray(table.frequencies)
-    microphones = table.microphones if microphones is None else geometry(microphones)
+    microphones = table.microphones if microphones is None else microphone_positions(microphones)
     if region is None:
         region = tabulated.default_region(array_of(microphones))
     if speed_of_sound is None:
@@ -114,7 +114,7 @@ def training_setups(
         if frequencies is not None or transfer is not None:
             raise InputError("--band excludes --freq and --transfer; give one")
         speed = speed_or_default(speed_of_sound)
-        return [TrainingSetup.for_band(band, geometry(microphones), region, speed)]
+        return [TrainingSetup.for_band(band, microphone_positions(microphones), region, speed)]
     if transfer is None:
         return free_field_setups(frequencies, microphones, region, speed_of_sound)
     setups = table_setups(frequencies, microphones, region, speed_of_sound, transfer)

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.acoustics.units import direction, speed_in_air, unit
-from sfd_keras.common.errors import InputError, positive, whole
-from sfd_keras.io.raw import Hints, Raw, Responses, Spectra
+from sfd_keras.common.errors import InputError, checked_integer, checked_positive
+from sfd_keras.io.raw import RawRecording, ReadingHints, Responses, Spectra
 from sfd_keras.io.variables import Contents, Variable
 
 #: SOFA's values for the vectors that a file leaves out.
@@ -187,10 +187,12 @@ def _take_content(
             stored_delays = _row(stored_delays.T, emitter)
         delays += stored_delays
     rate = _row(variables["Data.SamplingRate"].load().ravel(), measurement)
-    return Responses(data.load(tuple(index)), positive(rate, "Data.SamplingRate", "Hz"), delays)
+    return Responses(
+        data.load(tuple(index)), checked_positive(rate, "Data.SamplingRate", "Hz"), delays
+    )
 
 
-def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
+def read_sofa(path: Path, contents: Contents, hints: ReadingHints) -> RawRecording:
     """Return one take of a SOFA file, with its receivers' positions in the room.
 
     Args:
@@ -202,7 +204,7 @@ def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
     variables = contents.variables
     measurements, emitters = counts(path, contents)
     takes = measurements * emitters
-    take = whole(1 if hints.take is None else hints.take, "--take", 1, takes)
+    take = checked_integer(1 if hints.take is None else hints.take, "--take", 1, takes)
     measurement, emitter = divmod(take - 1, emitters)
     content = _take_content(path, contents, measurement, emitter)
 
@@ -211,7 +213,7 @@ def read_sofa(path: Path, contents: Contents, hints: Hints) -> Raw:
     speed = _speed_of_sound(variables, measurement)
     if speed:
         notes.append(f"took the speed of sound, {speed:.1f} m/s, from RoomTemperature")
-    raw = Raw(content, notes, speed_of_sound=speed, calibrated=False)
+    raw = RawRecording(content, notes, speed_of_sound=speed, calibrated=False)
 
     # Receivers that are spherical harmonics have no positions. They are taken as ACN and N3D.
     receiver_type = str(variables["ReceiverPosition"].attributes.get("Type", "")).lower()

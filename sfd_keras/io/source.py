@@ -15,7 +15,7 @@ import numpy as np
 from sfd_keras.common import progress
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.correction import filtered
-from sfd_keras.io.raw import Hints, Signals
+from sfd_keras.io.raw import ReadingHints, Signals
 from sfd_keras.io.readers import read_raw
 
 #: The number of samples in a block, summed over all channels.
@@ -26,7 +26,7 @@ _MIN_BLOCK_FRAMES = 1024
 _TILE_FRAMES = 512
 
 
-def regular(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+def in_equal_blocks(blocks: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
     """Yield the same samples in (M, size) blocks, of which only the last may be shorter.
 
     What is computed from these does not depend on where the given blocks were cut.
@@ -58,15 +58,15 @@ def _stamps(paths: tuple[Path, ...]) -> tuple[tuple[int, int], ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Files:
+class RecordingFiles:
     """This remembers a recording's files, so that they can be opened again while unchanged."""
 
     paths: tuple[Path, ...]  #: The absolute paths.
-    hints: Hints  #: The options with which the files were first read.
+    hints: ReadingHints  #: The options with which the files were first read.
     stamps: tuple[tuple[int, int], ...]  #: Each file's size and time of last change.
 
     @classmethod
-    def now(cls, paths: list[Path], hints: Hints) -> "Files":
+    def as_they_are(cls, paths: list[Path], hints: ReadingHints) -> "RecordingFiles":
         """Return a record of the files as they are at this moment.
 
         Args:
@@ -96,7 +96,9 @@ class Files:
 class SampleSource:
     """This gives the samples of M channels of a recording, over some span of time, in Pa."""
 
-    origin: Files | np.ndarray  #: The recording's files, or its (samples, channels) in memory.
+    origin: (
+        RecordingFiles | np.ndarray
+    )  #: The recording's files, or its (samples, channels) in memory.
     columns: np.ndarray  #: (M,) indices of the channels in the origin, from 0.
     gains: np.ndarray  #: (M,) factors in Pa per recorded unit.
     start: int  #: The index of the span's first frame in the origin.
@@ -109,8 +111,8 @@ class SampleSource:
     taps: np.ndarray | None = None  #: (M, 2h + 1) centred filters that undo delays and phases.
 
     def __post_init__(self) -> None:
-        # The paths have a field of their own, so that they are still known after ``held``.
-        if isinstance(self.origin, Files):
+        # The paths have a field of their own, so that they are still known after ``from_memory``.
+        if isinstance(self.origin, RecordingFiles):
             object.__setattr__(self, "paths", self.origin.paths)
 
     @property
@@ -145,7 +147,7 @@ class SampleSource:
         taps = None if self.taps is None else self.taps[rows]
         return replace(self, columns=self.columns[rows], gains=self.gains[rows], taps=taps)
 
-    def held(self, samples: np.ndarray) -> "SampleSource":
+    def from_memory(self, samples: np.ndarray) -> "SampleSource":
         """Return a source that gives the same samples from memory.
 
         Args:
@@ -205,7 +207,7 @@ class SampleSource:
 
     def _opened(self, stack: contextlib.ExitStack) -> Signals:
         """Return the origin's signals. Any files stay open until ``stack`` is closed."""
-        if isinstance(self.origin, Files):
+        if isinstance(self.origin, RecordingFiles):
             return self.origin.open(stack)
         return Signals.of_array(self.origin)
 

@@ -18,7 +18,7 @@ from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common.errors import InputError
 from sfd_keras.io import sofa, variables
 from sfd_keras.io.opening import format_of
-from sfd_keras.io.raw import Hints, Responses, Spectra
+from sfd_keras.io.raw import ReadingHints, Responses, Spectra
 from sfd_keras.io.sofa_emitters import emitter_places
 from sfd_keras.io.variables import Contents
 
@@ -100,7 +100,7 @@ def _transformed(responses: Responses, hertz: np.ndarray) -> np.ndarray:
 
 def _of_sofa(path: Path, contents: Contents, hertz: np.ndarray) -> _StoredTable:
     """Return the table in a SOFA file. Impulse responses are transformed at (F,) ``hertz``."""
-    first_take = sofa.read_sofa(path, contents, Hints())
+    first_take = sofa.read_sofa(path, contents, ReadingHints())
     if first_take.geometry is None:
         raise InputError(
             f"the receivers of {path} are spherical harmonics, and a table needs microphones; "
@@ -113,7 +113,7 @@ def _of_sofa(path: Path, contents: Contents, hertz: np.ndarray) -> _StoredTable:
     rows = []
     speeds = []
     for take in range(1, len(places) + 1):
-        raw = sofa.read_sofa(path, contents, Hints(take=take))
+        raw = sofa.read_sofa(path, contents, ReadingHints(take=take))
         if not np.allclose(np.asarray(raw.geometry), microphones, atol=_STILL_TOLERANCE_M):
             raise InputError(f"the array moves between the measurements of {path}; keep it still")
         if raw.speed_of_sound:
@@ -170,7 +170,7 @@ def _check_metres(path: Path, table: TransferTable, hertz: np.ndarray) -> None:
         )
 
 
-def read_table(path: Path, wanted_hertz: np.ndarray) -> TransferTable:
+def read_transfer_table(path: Path, wanted_hertz: np.ndarray) -> TransferTable:
     """Return the checked table of transfer functions in a file.
 
     Args:
@@ -205,7 +205,7 @@ def read_table(path: Path, wanted_hertz: np.ndarray) -> TransferTable:
     return table
 
 
-def with_transfer(propagation: Any, transfer: Any, hertz: np.ndarray) -> Propagation:
+def stated_propagation(propagation: Any, transfer: Any, hertz: np.ndarray) -> Propagation:
     """Return the propagation that the user stated, either directly or as a table.
 
     Args:
@@ -220,4 +220,4 @@ def with_transfer(propagation: Any, transfer: Any, hertz: np.ndarray) -> Propaga
         raise InputError("transfer is no file name; save the table as NPZ, and give its name")
     if not stated.is_default:
         raise InputError(f"--transfer holds all of the surroundings; drop {stated}")
-    return Tabulated(read_table(Path(transfer), hertz))
+    return Tabulated(read_transfer_table(Path(transfer), hertz))

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, whole
+from sfd_keras.common.errors import InputError, checked_integer
 
 
 def check_channel_count(channels: int, microphones: int) -> None:
@@ -35,7 +35,9 @@ def _indices(numbers: Iterable[int], total: int, option: str) -> np.ndarray:
         numbers = [numbers]
     # The list is cut just beyond the limit, so that an endless one does no harm.
     bounded = islice(numbers, limits.CHANNELS + 1)
-    indices = [whole(number, f"a channel in {option}", 1, total) - 1 for number in bounded]
+    indices = [
+        checked_integer(number, f"a channel in {option}", 1, total) - 1 for number in bounded
+    ]
     return np.array(indices, int)
 
 

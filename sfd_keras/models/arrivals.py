@@ -129,7 +129,7 @@ class Arrival:
         starts = np.rint(self.start + samples_after_centre).astype(int)
         return Gate(starts, self.size, rate)
 
-    def take(
+    def subtract(
         self, site: ArrayModel, rate: float, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Fit the sources' signals within the gate, and subtract their sound from the responses.

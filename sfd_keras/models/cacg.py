@@ -129,7 +129,7 @@ class CacgModel:
         return len(self.site.array) - nulls
 
     @property
-    def power(self) -> int:
+    def exponent(self) -> int:
         """The exponent p of the density."""
         return min(self._dimensions, MAX_EXPONENT)
 
@@ -138,7 +138,7 @@ class CacgModel:
         """The factor that gives (1 - λc)⁻ᵖ a mean of 1 over all unit vectors."""
         from scipy.special import hyp2f1
 
-        return np.float32(1 / hyp2f1(self.power, 1, self._dimensions, SHARPNESS))
+        return np.float32(1 / hyp2f1(self.exponent, 1, self._dimensions, SHARPNESS))
 
     @property
     def _by_phase(self) -> bool:
@@ -217,7 +217,7 @@ class CacgModel:
 
         # Raise that to the power p, in place too.
         density = self._scale * base
-        for _ in range(self.power - 1):
+        for _ in range(self.exponent - 1):
             density *= base
         return density
 
@@ -253,7 +253,7 @@ class CacgModel:
             rays = fibonacci_spiral(count)
 
             # An array that cannot tell front from back needs only half of the directions.
-            if self.site.mirrored:
+            if self.site.has_mirror_ambiguity:
                 rays = rays[: count // 2] @ array.axes
             distance = _REFLECTION_RANGES * nominal_range(self.site)
             points = self.site.propagation.confine(array.centre + distance * rays)
@@ -262,7 +262,7 @@ class CacgModel:
                 bands.append((band, self.steering(points, band)))
         return bands
 
-    def anywhere(self, bins: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def no_source_density(self, bins: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the bins' density if they hold no source, but noise or a reflection.
 
         Without the reflections, every point would explain the low frequencies better than nothing.

@@ -120,7 +120,7 @@ class CrossSpectra:
             shapes.append((np.outer(first, second) + np.outer(second, first)) / 2)
         return np.array(shapes)
 
-    def turns(self, centres: np.ndarray) -> np.ndarray:
+    def ray_differences(self, centres: np.ndarray) -> np.ndarray:
         """Return the (S, Q, 3) differences uₘ - uₙ between each pair's directions to some sources.
 
         Args:
@@ -136,7 +136,7 @@ class CrossSpectra:
         Args:
             clouds: The S sources, with their spreads.
         """
-        ray_differences = self.turns(clouds.centres)
+        ray_differences = self.ray_differences(clouds.centres)
         path_variances = np.vecdot(ray_differences @ clouds.spreads, ray_differences)
         return np.exp(-0.5 * self.wavenumbers[:, None, None] ** 2 * path_variances)
 

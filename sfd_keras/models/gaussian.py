@@ -36,7 +36,9 @@ def _scene_norms(data: np.ndarray) -> np.ndarray:
     return np.maximum(np.sqrt(energy(data, (1, 2, 3))), 1e-300)
 
 
-def remembered(work: Callable[["Problem", np.ndarray], T]) -> Callable[["Problem", np.ndarray], T]:
+def caches_last_answer(
+    work: Callable[["Problem", np.ndarray], T],
+) -> Callable[["Problem", np.ndarray], T]:
     """Return a function that caches its last answer for a problem with a single scene.
 
     The search, the error bars and the warnings all ask the same of the final positions. They share
@@ -205,7 +207,7 @@ class Problem:
         """The first column of the first bin with the whitening undone, on some scale, (B, M)."""
         return self.background.colour(self.data)[:, 0, 0]
 
-    @remembered
+    @caches_last_answer
     def green(self, positions: np.ndarray) -> np.ndarray:
         """Return the whitened G from sources to the microphones, (B, F, S, M).
 

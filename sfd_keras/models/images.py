@@ -41,10 +41,10 @@ class Images(NamedTuple):
     #: Their complex amplitudes, on the scale of the data, (K, N).
     amplitudes: np.ndarray
     #: Each side's whitened field at the microphones, (6, K, M).
-    observed: np.ndarray
+    side_fields: np.ndarray
 
 
-def can_tell(site: ArrayModel, wavenumbers: np.ndarray) -> bool:
+def are_images_worth_estimating(site: ArrayModel, wavenumbers: np.ndarray) -> bool:
     """Return whether images are worth estimating: at one low frequency, on a wide array.
 
     Args:
@@ -110,7 +110,7 @@ def expected_images(
     if before is None:
         side_fields = np.zeros((len(_SIDES), *data.shape), complex)
     else:
-        side_fields = before.observed.copy()
+        side_fields = before.side_fields.copy()
 
     # The sources' signals are fitted to the data without the reflections that are known so far.
     green = site.green(sources, wavenumbers)[0] @ whitening

@@ -41,7 +41,7 @@ class TfObservations:
     #: The bins as whitened unit vectors z, (F, K, M).
     vectors: np.ndarray
     #: The bins' density p₀ if they hold no source, (F, K).
-    anywhere: np.ndarray
+    no_source_density: np.ndarray
     #: The model at all frequencies, of which ``cacg`` may be a part.
     whole: CacgModel
     #: The indices of the bins' frequencies in the ``whole`` model, (F,).
@@ -65,7 +65,7 @@ class TfObservations:
             cacg = whole.part(rows)
             bins = bins.rows(rows)
         vectors = cacg.whitened(bins.spectra)
-        return cls(cacg, bins, vectors, whole.anywhere(vectors, rows), whole, rows)
+        return cls(cacg, bins, vectors, whole.no_source_density(vectors, rows), whole, rows)
 
     @property
     def weights(self) -> np.ndarray:
@@ -78,7 +78,7 @@ class TfObservations:
         Args:
             positions: The sources' positions in m, (S, 3). There may be none.
         """
-        no_source = self.anywhere[:, None]
+        no_source = self.no_source_density[:, None]
         if not len(positions):
             return no_source[:, :0]
         return self.cacg.ratios(positions, self.vectors) / no_source
@@ -110,7 +110,7 @@ def _total_odds(mixture_weights: np.ndarray, odds: np.ndarray) -> np.ndarray:
     return mixture_weights @ odds + no_source_weight
 
 
-def mixed(
+def fit_mixture_weights(
     weights: np.ndarray,
     positions: np.ndarray,
     odds: np.ndarray,
@@ -153,14 +153,16 @@ def mixture_at(observations: TfObservations, positions: np.ndarray) -> Mixture:
     """
     start = _equal_weights(len(positions))
     odds = observations.odds(positions)
-    return mixed(observations.weights, positions, odds, start, _STEPS_FROM_EQUAL_WEIGHTS)
+    return fit_mixture_weights(
+        observations.weights, positions, odds, start, _STEPS_FROM_EQUAL_WEIGHTS
+    )
 
 
 class Slopes(NamedTuple):
     """The derivatives of a mixture's score by its sources' positions."""
 
     #: Each bin's part of the gradient, in nats/m, (F, S, 3, K).
-    pulls: np.ndarray
+    bin_gradients: np.ndarray
     #: Minus each source's Hessian, kept positive definite, in nats/m², (S, 3, 3).
     curvature: np.ndarray
 
@@ -184,7 +186,7 @@ def _positive_curvature(irls_curvature: np.ndarray, correction: np.ndarray) -> n
     return factor @ factor.mT
 
 
-def examined(
+def mixture_with_slopes(
     observations: TfObservations, positions: np.ndarray, mixture_weights: np.ndarray
 ) -> tuple[Mixture, Slopes]:
     """Return the mixture at some positions, and the derivatives of its score there.
@@ -204,15 +206,15 @@ def examined(
     products = all_products[:, :, 0]
     product_gradients = all_products[:, :, 1:]
 
-    odds = cacg.ratio(products) / observations.anywhere[:, None]
-    mixture = mixed(weights, positions, odds, mixture_weights)
+    odds = cacg.ratio(products) / observations.no_source_density[:, None]
+    mixture = fit_mixture_weights(weights, positions, odds, mixture_weights)
     posterior = mixture.posterior
 
     # The score depends on a position only through each bin's c. Find ∂score/∂c, ∂²score/∂c² and ∇c.
     c = np.abs(products) ** 2
-    log_density_slope = np.float32(cacg.power * SHARPNESS) / (1 - np.float32(SHARPNESS) * c)
+    log_density_slope = np.float32(cacg.exponent * SHARPNESS) / (1 - np.float32(SHARPNESS) * c)
     score_slope = weights[:, None] * posterior * log_density_slope
-    score_bend = score_slope * log_density_slope * (1 - posterior + np.float32(1 / cacg.power))
+    score_bend = score_slope * log_density_slope * (1 - posterior + np.float32(1 / cacg.exponent))
     c_gradient = 2 * (products.conj()[:, :, None] * product_gradients).real
 
     # If all bins lay along g, the curvature would be that of iterated weighted least squares.
@@ -273,13 +275,13 @@ class MixtureLikelihood:
         else:
             last_mixture, _ = state[0]
             start = last_mixture.mixture_weights
-        mixture, slopes = examined(self.observations, positions[0].copy(), start)
+        mixture, slopes = mixture_with_slopes(self.observations, positions[0].copy(), start)
         new_state = np.empty(1, object)
         new_state[0] = mixture, slopes
 
         # A linearization holds half of each derivative. The sources are taken not to interact, so
         # the curvature is block diagonal.
-        descent = slopes.pulls.sum(axis=(0, 3)).reshape(1, -1).astype(float) / 2
+        descent = slopes.bin_gradients.sum(axis=(0, 3)).reshape(1, -1).astype(float) / 2
         blocks = slopes.curvature[:, :, None] * (np.eye(count) / 2)[:, None, :, None]
         curvature = blocks.reshape(1, 3 * count, -1)
         return Linearization(np.array([-mixture.score]), descent, curvature, new_state)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.models.backgrounds import Observed, reverberation
-from sfd_keras.models.images import can_tell, expected_images
+from sfd_keras.models.images import are_images_worth_estimating, expected_images
 
 #: The points are taken in blocks whose matrices have about this many values, to bound the memory.
 _BLOCK_VALUES = 2**18
@@ -115,7 +115,11 @@ def reverberant_field(
     receivers = np.vstack([site.microphones, points])
     reflections = np.zeros((len(sources), len(receivers)), complex)
     are_monopoles = sources.size and not site.orders(sources).any()
-    if are_monopoles and background.load < 1 and can_tell(site, observed.wavenumbers):
+    if (
+        are_monopoles
+        and background.load < 1
+        and are_images_worth_estimating(site, observed.wavenumbers)
+    ):
         whitening = background.whitening[0]
         for scene, (positions, data) in enumerate(zip(sources, observed.data[:, 0], strict=True)):
             reflections[scene] = _first_reflections(observed, whitening, positions, data, receivers)

@@ -49,7 +49,7 @@ def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
         The floor's (F, n, M) spectra, or None if they hold no such sound.
     """
     # A floor that is faint hides nothing, and one that is short tells too little.
-    columns = bins.floor_of(spectra)
+    columns = bins.floor_frames(spectra)
     floor = np.take_along_axis(spectra, columns[..., None], 1)
     floor_power = energy(floor)
     power = energy(spectra)
@@ -115,7 +115,7 @@ class SteadyNoise:
         projector = np.eye(floor.shape[2]) - removed
         return cls._with(before, NoiseWhitening(before.whitening @ projector, nulls=1), floor)
 
-    def weighed(self, frames: WeightedFrames, fade: float) -> WeightedFrames:
+    def reweighted(self, frames: WeightedFrames, fade: float) -> WeightedFrames:
         """Return frames whose bins are weighted by how far they rise above the suppressed noise.
 
         Args:

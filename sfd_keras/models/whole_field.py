@@ -337,7 +337,7 @@ class ResponseField:
         held_out = np.zeros(self.values.shape)
         signals = []
         for arrival in self.arrivals:
-            arrival_signals, predicted = arrival.take(self.site, self.rate, residual)
+            arrival_signals, predicted = arrival.subtract(self.site, self.rate, residual)
             arrival.gate(self.site, self.rate).add(held_out, predicted)
             signals.append(arrival_signals)
         return _FittedArrivals(signals, residual, held_out)
@@ -537,7 +537,7 @@ class ResponseField:
         return total
 
 
-def far_points(site: ArrayModel, points: np.ndarray) -> int:
+def count_far_points(site: ArrayModel, points: np.ndarray) -> int:
     """Return how many points are clearly farther from the array than any left-out microphone was.
 
     The error at microphones left out says nothing about the field at such points.

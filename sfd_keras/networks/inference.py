@@ -39,7 +39,7 @@ def load(model: Model) -> keras.Model:
         """Narrow the network as the card was narrowed, and check that their shapes agree."""
         if stages.takes_frequency(network) and not card.setup.is_band:
             network = stages.at_frequency(network, card.setup.frequency)
-        if stages.counts(network) and not card.counts:
+        if stages.finds_count(network) and not card.counts:
             network = stages.with_count(network, card.sources)
 
         # The first axis is the batch, which may have any length.
@@ -70,7 +70,7 @@ def predictor(network: keras.Model, is_scaled: bool = True) -> Predictor:
             frequencies = tf.fill(tf.shape(pairs)[:1], hertz)
             inputs = {"pressure": pairs, "frequency": frequencies}
         outputs = network(inputs)
-        if stages.counts(network):
+        if stages.finds_count(network):
             return [outputs["positions"], outputs["presence"]]
         return [outputs]
 
@@ -93,7 +93,7 @@ def predictor(network: keras.Model, is_scaled: bool = True) -> Predictor:
     return predict
 
 
-def kind_of(name: str, network: keras.Model, channels: int) -> str:
+def card_kind_of(name: str, network: keras.Model, channels: int) -> str:
     """Return the kind for the card of a user's model: a whole network, or a separator.
 
     Args:
@@ -111,7 +111,7 @@ def kind_of(name: str, network: keras.Model, channels: int) -> str:
         _, sources, *source_shape = stages.main_output(network.output).shape
         kind_by_shape = {(3,): "network", (channels, 2): SEPARATOR_KIND}
         kind = kind_by_shape.get(tuple(source_shape))
-        if stages.counts(network) and network.output["presence"].shape != (None, sources):
+        if stages.finds_count(network) and network.output["presence"].shape != (None, sources):
             kind = None
         if kind and sources and input_shapes == [(channels, 2)]:
             return kind
@@ -156,7 +156,7 @@ def stored_separator(model: Model) -> Callable[[np.ndarray], np.ndarray] | None:
     """
     network = load(model)
     is_alone = model.card.kind == SEPARATOR_KIND
-    separator = network if is_alone else stages.stage_of(network, stages.SEPARATOR)
+    separator = network if is_alone else stages.stage_named(network, stages.SEPARATOR)
     return None if separator is None else as_function(separator)
 
 

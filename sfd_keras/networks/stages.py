@@ -27,7 +27,7 @@ def takes_frequency(network: keras.Model) -> bool:
     return isinstance(network.input, dict)
 
 
-def counts(network: keras.Model) -> bool:
+def finds_count(network: keras.Model) -> bool:
     """Return whether a model finds the count, and so gives each source's presence.
 
     Args:
@@ -56,7 +56,7 @@ def main_output(outputs: Any) -> Any:
     return outputs["fields"] if "fields" in outputs else outputs["positions"]
 
 
-def stage_of(network: keras.Model, name: str) -> keras.Model | None:
+def stage_named(network: keras.Model, name: str) -> keras.Model | None:
     """Return a model's separator or localizer, or None if it is not built of such a stage.
 
     Args:
@@ -105,7 +105,7 @@ def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Mod
         frequencies = keras.ops.repeat(inputs["frequency"], sources)
         localizer_inputs = {"pressure": localizer_inputs, "frequency": frequencies}
     outputs = keras.ops.reshape(localizer(localizer_inputs), (-1, sources, 3))
-    if counts(separator):
+    if finds_count(separator):
         outputs = {"positions": outputs, "presence": separated["presence"]}
     return keras.Model(inputs, outputs, name="two_stage")
 
@@ -118,8 +118,8 @@ def at_frequency(network: keras.Model, hertz: float) -> keras.Model:
         hertz: The frequency in Hz.
     """
     # A two-stage model is narrowed stage by stage, so that its stages stay within reach.
-    separator = stage_of(network, SEPARATOR)
-    localizer = stage_of(network, LOCALIZER)
+    separator = stage_named(network, SEPARATOR)
+    localizer = stage_named(network, LOCALIZER)
     if separator and localizer:
         return build_two_stage(at_frequency(separator, hertz), at_frequency(localizer, hertz))
 
@@ -136,8 +136,8 @@ def with_count(network: keras.Model, sources: int) -> keras.Model:
         sources: The number of its likeliest sources that are kept.
     """
     # In a two-stage model it is the separator that counts.
-    separator = stage_of(network, SEPARATOR)
-    localizer = stage_of(network, LOCALIZER)
+    separator = stage_named(network, SEPARATOR)
+    localizer = stage_named(network, LOCALIZER)
     if separator and localizer:
         return build_two_stage(with_count(separator, sources), localizer)
 

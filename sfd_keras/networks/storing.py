@@ -53,7 +53,7 @@ def _check_stored(model: Model) -> None:
         )
 
 
-def free_folder(parent: Path, name: str) -> Path:
+def unused_folder(parent: Path, name: str) -> Path:
     """Return a path for a new model's folder that is not yet taken.
 
     Args:
@@ -70,7 +70,7 @@ def _write_table(folder: Path, propagation: Tabulated, frequency: float) -> None
     table = propagation.table
     np.savez(
         folder / TABLE_FILE,
-        transfer=table.values[table.row_of(frequency)],
+        transfer=table.values[table.frequency_index(frequency)],
         positions=table.positions,
         microphones=table.microphones,
         frequency=frequency,
@@ -110,7 +110,7 @@ def write_model(
 
     # Score the network. A separator has no positions, so it is scored by its fields.
     sources = stages.main_output(network.output).shape[1]
-    counts = stages.counts(network)
+    counts = stages.finds_count(network)
     is_own = training.get("layers") == OWN_LAYERS
     figures: dict[str, Any]
     if kind == SEPARATOR_KIND:

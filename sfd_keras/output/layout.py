@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sfd_keras.common.text import WIDTH, columns, printable, wrapped
+from sfd_keras.common.text import WIDTH, aligned_table, printable, wrapped
 
 #: A table, as each column's cells by the column's heading. The first column names the rows.
 Columns = dict[str, list[str]]
@@ -51,7 +51,7 @@ def folded(table: Columns) -> list[str]:
         taken = headings[: max(fitting, 2)]
 
         rows = np.transpose([table[name] for name in taken]).tolist()
-        blocks.append(columns(taken, rows))
+        blocks.append(aligned_table(taken, rows))
         headings = headings[:1] + headings[len(taken) :]
     return blocks
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 
 #: A photograph is kept at no more than so many pixels along its longer side.
 _LONGEST_SIDE = 1400
@@ -102,7 +102,7 @@ def _pixels_of(path: Path) -> np.ndarray:
 
 def _checked_edges(area: Any) -> np.ndarray:
     """Return an area's (2, 2) edges in m, which are finite and enclose a width and a height."""
-    edges = numeric(area, "the photograph's area")
+    edges = checked_array(area, "the photograph's area")
     if edges.shape != (2, 2) or not np.isfinite(edges).all() or not np.ptp(edges, axis=1).all():
         raise InputError("--photo-area has no width or no height; give it like -0.6:0.6,-0.4:0.4")
     return edges

@@ -173,7 +173,7 @@ def assumptions(result: Result, notes: Iterable[str] = (), held_out: bool = Fals
     # One line lists all that was assumed.
     assumed = ["geometry in metres"] if ASSUMED_METRES in notes else []
     assumed += [f"{result.speed_of_sound:.4g} m/s", str(result.propagation)]
-    if result._site.mirrored:
+    if result._site.has_mirror_ambiguity:
         assumed.append("sources in front")
     ranges = _assumed_ranges(result)
     if ranges:

@@ -148,7 +148,7 @@ def heard_bands(result: Result) -> np.ndarray:
     Args:
         result: One scene's result. All the sound at its microphones counts, explained or not.
     """
-    weighted = result._bands.heard * a_weights(result.third_octaves_hz)
+    weighted = result._bands.total_energy * a_weights(result.third_octaves_hz)
     threshold = weighted.max(initial=0) * 10 ** (-_FAINT_BAND_DB / 10)
     loud_bands = np.flatnonzero(weighted > threshold)
     if not loud_bands.size:

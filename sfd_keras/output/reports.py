@@ -115,7 +115,7 @@ class Report:
         return table(self.result, self.notes, self.held_out and is_verbose, is_verbose)
 
     def document(self) -> dict[str, Any]:
-        """Return the JSON form, for programs. docs/recordings.md lists the keys."""
+        """Return the JSON form, for programs. docs/reference/outputs.md lists the keys."""
         result = self.result
         sources = _source_documents(result)
 

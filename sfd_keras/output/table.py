@@ -77,7 +77,7 @@ def _direction_columns(result: Result) -> Columns:
 
     # A level line of microphones cannot tell an elevation.
     site = result._site
-    if not site.circular or abs(site.array.axes[0, 2]) > _MAX_LEVEL_TILT:
+    if not site.has_ring_ambiguity or abs(site.array.axes[0, 2]) > _MAX_LEVEL_TILT:
         decimals = _decimals_for(elevation_std, _MAX_ANGLE_DECIMALS)
         columns["elevation (deg)"] = _with_errors(result.elevation_deg, elevation_std, decimals)
 
@@ -167,7 +167,7 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
     columns = {"source": [str(index + 1) for index in range(len(result.positions))]}
 
     # Coordinates would mislead if a range is undetermined, or the angle about a line array.
-    if np.isnan(result.range_m).any() or result._site.circular:
+    if np.isnan(result.range_m).any() or result._site.has_ring_ambiguity:
         columns |= _direction_columns(result)
     else:
         columns |= _position_columns(result)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.common import files
-from sfd_keras.common.text import columns, printable
+from sfd_keras.common.text import aligned_table, printable
 from sfd_keras.output import layout, origins, prose, table
 from sfd_keras.output.comparison import UNLISTED, Comparison
 from sfd_keras.output.reports import FORMAT_VERSION, Report, csv_rows, write_rows
@@ -92,7 +92,7 @@ class TakeSummaries:
         return sorted(self.origins, key=lambda line: line.startswith("Recording"))
 
     @property
-    def failed(self) -> list[str]:
+    def failure_lines(self) -> list[str]:
         """A line for each take that failed, with its file and the reason."""
         return [f"{failure['recording']}: {failure['error']}" for failure in self.failures]
 
@@ -116,7 +116,7 @@ class TakeSummaries:
         # The table has every column that any take has.
         header = list(dict.fromkeys(name for row in self.rows for name in row))
         body = [[row.get(name, "") for name in header] for row in self.rows]
-        tables = [columns(header, body)] if body else []
+        tables = [aligned_table(header, body)] if body else []
 
         if self.comparison.has_machine and len(self.documents) > 1:
             tables += layout.folded(self.comparison.cells())
@@ -130,7 +130,7 @@ class TakeSummaries:
         Args:
             is_verbose: Whether to add every take's notes at the end.
         """
-        troubles = [f"failed: {failure}" for failure in self.failed]
+        troubles = [f"failed: {failure}" for failure in self.failure_lines]
         troubles += [f"warning: {warning}" for warning in self.warnings]
         remarks = list(self.assumed)[:_ASSUMPTIONS_SHOWN]
         if is_verbose:

@@ -33,7 +33,7 @@ def _track_document(track: Track, turns: np.ndarray) -> dict[str, Any]:
 
 
 def document(tracking: Tracking) -> dict[str, Any]:
-    """Return the tracks' JSON form, for programs. docs/recordings.md lists the keys.
+    """Return the tracks' JSON form, for programs. docs/reference/outputs.md lists the keys.
 
     Args:
         tracking: What ``sfd.track`` returns.

@@ -110,7 +110,7 @@ def _recorded_background(alone: Measurement, measurement: Measurement) -> Backgr
     return recording(alone.data[bins][..., channel_indices], alone.snapshots)
 
 
-def settle(
+def fit_background_and_sources(
     white_problem: Problem,
     kind: BackgroundKind,
     start: np.ndarray,
@@ -211,7 +211,9 @@ def likeliest_background(
 
         # A source that a fit lacks can pass for reverberation. So the evidence is weighed again,
         # with all the sources that can be counted.
-        problem, positions = settle(white_problem, kind, start, count_and_fit, has_diagonal)
+        problem, positions = fit_background_and_sources(
+            white_problem, kind, start, count_and_fit, has_diagonal
+        )
 
         # Whitening leaves few microphones little to count with, so they count in white noise too.
         found_no_more = positions.shape[1] <= white_positions.shape[1]

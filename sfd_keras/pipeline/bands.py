@@ -20,8 +20,8 @@ class Bands(NamedTuple):
     nominal_hz: np.ndarray  #: (N,) the bands' nominal frequencies in Hz.
     #: (S, N) the sources' squared amplitudes in Pa²·m². It is NaN where the array cannot tell.
     powers: np.ndarray
-    heard: np.ndarray  #: (N,) the energy at the microphones, in Pa².
-    left: np.ndarray  #: (N,) the part of that energy which no source explains, in Pa².
+    total_energy: np.ndarray  #: (N,) the energy at the microphones, in Pa².
+    residual_energy: np.ndarray  #: (N,) the part of that energy which no source explains, in Pa².
 
     @classmethod
     def of(
@@ -48,7 +48,7 @@ class Bands(NamedTuple):
     @property
     def unexplained(self) -> np.ndarray:
         """The share of each band's sound that no source explains, (N,)."""
-        return np.clip(self.left / (self.heard + 1e-300), 0, 1)
+        return np.clip(self.residual_energy / (self.total_energy + 1e-300), 0, 1)
 
     @property
     def are_shared(self) -> np.ndarray:
@@ -57,7 +57,7 @@ class Bands(NamedTuple):
         has_no_sources = not self.powers.size
         return np.asarray(has_any_level | has_no_sources)
 
-    def over(self, lower: "Bands") -> "Bands":
+    def with_lower_bands(self, lower: "Bands") -> "Bands":
         """Return some lower bands, followed by those of these bands that lie above them.
 
         Args:

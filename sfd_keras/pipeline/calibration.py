@@ -17,7 +17,7 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.raw import Responses
-from sfd_keras.pipeline.decompose import answer
+from sfd_keras.pipeline.decompose import decompose_request
 from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result
@@ -84,7 +84,7 @@ def _lone_source(request: Request, name: str) -> Result:
     """
     is_whole_sound = request.has_recording and not (request.responses or request.choice.is_one_part)
     method = BROADBAND if is_whole_sound and not _is_steady_tone(request) else "gridless"
-    result = answer(replace(request, method=method), models=None, server=None, timeout=0)
+    result = decompose_request(replace(request, method=method), models=None, server=None, timeout=0)
     direct = np.flatnonzero([not parent for parent in result.reflection_of or []])
     if not direct.size:
         raise InputError(f"no source was found in {name}; record it again, louder, or leave it out")
@@ -97,7 +97,7 @@ def _lone_source(request: Request, name: str) -> Result:
     loudest = positions[[int(received_db.argmax())]]
 
     # Another source spoils the take if it is both loud and at another place.
-    gaps = np.linalg.norm(site.pattern(positions) - site.pattern(loudest), axis=1)
+    gaps = np.linalg.norm(site.delay_pattern(positions) - site.delay_pattern(loudest), axis=1)
     is_loud = received_db > received_db.max() - _SECOND_SOURCE_DB
     is_elsewhere = gaps > _PATH_TOLERANCE * site.array.aperture
     if (is_loud & is_elsewhere).any():
@@ -203,7 +203,9 @@ def _direct_sound(site: ArrayModel, place: np.ndarray, spectra: _TakeSpectra) ->
     return CalibrationTake(site.microphones, place, distances + lags, levels, typical_k)
 
 
-def take_of(request: Request, name: str, place: np.ndarray | None) -> CalibrationTake:
+def measure_calibration_take(
+    request: Request, name: str, place: np.ndarray | None
+) -> CalibrationTake:
     """Find the one source of a recording, and return its direct sound at each microphone.
 
     Args:
@@ -221,7 +223,7 @@ def take_of(request: Request, name: str, place: np.ndarray | None) -> Calibratio
 
     # A stated place that is far from the source's was likely meant for another take.
     if place is not None:
-        gap = np.linalg.norm(site.pattern(place[None]) - site.pattern(position[None]))
+        gap = np.linalg.norm(site.delay_pattern(place[None]) - site.delay_pattern(position[None]))
         if gap > 2 * _PATH_TOLERANCE * site.array.aperture:
             coordinates = ", ".join(f"{value:z.2f}" for value in position)
             raise InputError(

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.units import REFERENCE_PRESSURE
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 from sfd_keras.dsp.calibrator import Tones, tones_in
 from sfd_keras.dsp.channels import name_channels
-from sfd_keras.io.raw import Hints, Signals
+from sfd_keras.io.raw import ReadingHints, Signals
 from sfd_keras.io.readers import read_raw
 from sfd_keras.io.source import BLOCK_VALUES
 
@@ -134,7 +134,7 @@ class Calibrator(NamedTuple):
 def _tones_in_file(path: Path, sample_rate: float | None, version: tuple[int, ...]) -> Tones:
     """Return the tones in a file. Many takes share it, so each ``version`` of it is read once."""
     with ExitStack() as stack, np.errstate(all="ignore"):
-        signals = read_raw([path], Hints(), stack).content
+        signals = read_raw([path], ReadingHints(), stack).content
         if not isinstance(signals, Signals):
             raise InputError(
                 f"{path} holds no time signals; give a recording of the calibrator, or give "
@@ -175,7 +175,7 @@ def read_calibrator(
         if level_db != USUAL_LEVEL_DB:
             raise InputError("--calibrator-level has no recording; give that as --calibrator")
         return None
-    level = numeric(level_db, "--calibrator-level")
+    level = checked_array(level_db, "--calibrator-level")
     if level.shape or not _MIN_LEVEL_DB <= level <= _MAX_LEVEL_DB:
         raise InputError(f"--calibrator-level is {level_db}; give it in dB, such as 94 or 114")
 

@@ -17,11 +17,11 @@ from sfd_keras.acoustics.regions import (
     Ball,
     DoaRegion,
     Region,
-    among,
-    around,
+    box_among,
     contains,
     inside_or_ahead,
     room_around,
+    space_around,
 )
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
@@ -91,13 +91,13 @@ def _other_regions(array: Array) -> list[Region]:
     inside = inside_or_ahead(array)
     surrounds_a_volume = type(inside) is Ball
     if not (array.is_small or array.dimensions == 1):
-        regions += [around(array), inside]
+        regions += [space_around(array), inside]
     elif surrounds_a_volume:
         regions.append(inside)
     if array.dimensions == 3 and not array.is_small and not surrounds_a_volume:
         regions.append(room_around(array))
     if array.dimensions > 1 and (not surrounds_a_volume or not array.is_small):
-        regions.append(among(array))
+        regions.append(box_among(array))
     return regions
 
 

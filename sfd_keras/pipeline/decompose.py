@@ -51,7 +51,7 @@ def _decompose_by_plan(
     return result
 
 
-def answer(
+def decompose_request(
     request: Request, models: str | Path | None, server: str | None, timeout: float
 ) -> Result:
     """Return the sources for a request, as ``sfd.decompose`` does.

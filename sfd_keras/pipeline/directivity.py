@@ -6,7 +6,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.multipoles import HIGHEST_ORDER, highest_order
-from sfd_keras.common.errors import InputError, whole
+from sfd_keras.common.errors import InputError, checked_integer
 
 #: A stated order is checked at no more than so many sources, since a batch may have very many.
 _CHECKED_SOURCES = 32
@@ -20,7 +20,7 @@ def as_directivity(given: Any) -> int | None:
     """
     if isinstance(given, str) and given == "auto":
         return None
-    return whole(given, "the directivity, unless it is auto,", 0, HIGHEST_ORDER)
+    return checked_integer(given, "the directivity, unless it is auto,", 0, HIGHEST_ORDER)
 
 
 def check_order(order: int, site: ArrayModel, positions: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.tracking import turns
 from sfd_keras.tracking.association import Detection, TrackState, chart
 from sfd_keras.tracking.follower import Follower
-from sfd_keras.tracking.paths import NO_SEATS, Trajectory, paths_of
+from sfd_keras.tracking.paths import NO_SEATS, Trajectory, trajectories_of
 
 #: The recording's sketch serves if its columns last no longer than this, in seconds. Otherwise the
 #: samples are read again.
@@ -50,7 +50,11 @@ def _stretches(
         for first in range(0, spectra.shape[1], _COLUMNS_PER_STRETCH):
             columns = slice(first, first + _COLUMNS_PER_STRETCH)
             stretch = frames.part(slice(None), columns)
-            yield front_end.weighed(stretch, frames_per_column), spectra[rows, columns], column_s
+            yield (
+                front_end.followed_frames(stretch, frames_per_column),
+                spectra[rows, columns],
+                column_s,
+            )
 
 
 def follow(
@@ -90,7 +94,7 @@ def follow(
         detections += follower.push(frames, spectra)
     assert follower is not None
     detections += follower.finish()
-    return paths_of(detections, follower.hop_seconds, chart(front_end.site, seats))
+    return trajectories_of(detections, follower.hop_seconds, chart(front_end.site, seats))
 
 
 def turns_of(

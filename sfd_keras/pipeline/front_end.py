@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.dsp.bins import floor_of
-from sfd_keras.dsp.onsets import WeightedFrames, fading
+from sfd_keras.dsp.bins import floor_frames
+from sfd_keras.dsp.onsets import WeightedFrames, echo_fade
 from sfd_keras.dsp.sketch import Sketch
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel, cacg_at
@@ -25,7 +25,7 @@ from sfd_keras.pipeline.request import Request
 _MAX_FREQUENCIES = 512
 
 
-def thinned(stft: Stft) -> slice:
+def followed_rows(stft: Stft) -> slice:
     """Return the rows of the frequencies at which sources are followed, which are evenly spaced.
 
     Args:
@@ -35,7 +35,7 @@ def thinned(stft: Stft) -> slice:
     return slice(None, None, stride)
 
 
-def model_at(site: ArrayModel, frequencies: np.ndarray) -> CacgModel:
+def onset_model_at(site: ArrayModel, frequencies: np.ndarray) -> CacgModel:
     """Return the model of the sound that reaches the array first from each place.
 
     Args:
@@ -77,16 +77,16 @@ class StftFrontEnd:
     @property
     def rows(self) -> slice:
         """The rows of the sketch's frequencies at which sources are followed."""
-        return thinned(self.sketch.stft)
+        return followed_rows(self.sketch.stft)
 
     @functools.cached_property
     def cacg(self) -> CacgModel:
         """The model of a source at the frequencies that are followed, with any noise whitened."""
         if self.noise:
             return self.noise.cacg
-        return model_at(self.site, self.sketch.stft.frequencies[self.rows])
+        return onset_model_at(self.site, self.sketch.stft.frequencies[self.rows])
 
-    def weighed(self, frames: WeightedFrames, pool: int) -> WeightedFrames:
+    def followed_frames(self, frames: WeightedFrames, pool: int) -> WeightedFrames:
         """Return some frames at the frequencies that are followed, weighted anew for any noise.
 
         Args:
@@ -96,14 +96,14 @@ class StftFrontEnd:
         frames = frames.part(self.rows, slice(None))
         if not self.noise:
             return frames
-        return self.noise.weighed(frames, fading(self.sketch.stft, pool))
+        return self.noise.reweighted(frames, echo_fade(self.sketch.stft, pool))
 
     @property
     def _quiet_spectra(self) -> np.ndarray:
         """The spectra of the n frames in which little but steady sound is heard, (F, n, M)."""
         spectra = self.sketch.drawn[self.rows]
         frequency_rows = np.arange(len(spectra))[:, None]
-        quiet = spectra[frequency_rows, floor_of(spectra)]
+        quiet = spectra[frequency_rows, floor_frames(spectra)]
         # A pool holds the energy of all its frames, so it is scaled down to that of one.
         return quiet / np.float32(self.sketch.pool**0.5)
 
@@ -112,7 +112,7 @@ class StftFrontEnd:
         """Whether a steady sound from one direction lies under all the rest."""
         return directed_floor(self.cacg, self.sketch.drawn[self.rows]) is not None
 
-    def in_noise(self) -> "StftFrontEnd":
+    def with_steady_sound_whitened(self) -> "StftFrontEnd":
         """Return this front end with the steady sources whitened away."""
         return replace(self, noise=SteadyNoise.of(self.cacg, self._quiet_spectra))
 

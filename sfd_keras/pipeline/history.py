@@ -12,7 +12,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy
 from sfd_keras.acoustics.weighting import a_weights
-from sfd_keras.dsp.channels import finite
+from sfd_keras.dsp.channels import finite_blocks
 from sfd_keras.io.source import SampleSource
 from sfd_keras.pipeline.result import Result
 
@@ -75,7 +75,7 @@ def _frame_powers(result: Result, sound: SampleSource, frame_length: int) -> np.
 
     powers = []
     pending = np.zeros((len(result.channels), 0), "f")
-    for block in finite(sound.blocks("following the levels")):
+    for block in finite_blocks(sound.blocks("following the levels")):
         # Cut whole frames from the samples, and keep the rest for the next block.
         pending = np.concatenate([pending, block], axis=1)
         used_length = pending.shape[1] // frame_length * frame_length

@@ -12,7 +12,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.least_squares import solve_amplitudes
-from sfd_keras.solvers.solution import Solution, complete
+from sfd_keras.solvers.solution import Solution, solution_at
 
 #: A source on the edge is an outsider if it has less than this share of the strongest one's energy.
 _OUTSIDER_SHARE = 0.5
@@ -89,4 +89,4 @@ def without_cancelling(solution: Solution) -> Solution:
             amplitudes = trial_amplitudes
 
     has_moved = green is not solution.green
-    return complete(problem, positions) if has_moved else solution
+    return solution_at(problem, positions) if has_moved else solution

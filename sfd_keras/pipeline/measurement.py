@@ -17,10 +17,10 @@ import numpy as np
 from sfd_keras.acoustics.arrays import array_of, as_microphones
 from sfd_keras.acoustics.propagation import DEFAULT, Propagation
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.common.errors import InputError, checked_array, checked_positive
 from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.dsp import cross_spectra
-from sfd_keras.dsp.channels import CLIPPED, finite, name_channels
+from sfd_keras.dsp.channels import CLIPPED, finite_blocks, name_channels
 from sfd_keras.dsp.choice import Choice, choose_for_responses, select_bins
 from sfd_keras.dsp.factors import factor_csm, factor_snapshots, faults_of, twin_warnings
 from sfd_keras.dsp.onsets import Band
@@ -131,7 +131,7 @@ class Measurement:
             band: The band to analyse, as (low, high) in Hz. It excludes ``frequency``.
         """
         points = as_microphones(microphones)
-        samples = numeric(signals, "the signals")
+        samples = checked_array(signals, "the signals")
         if samples.ndim != 2 or not samples.size:
             raise InputError(f"the signals have shape {samples.shape}; give (samples, microphones)")
 
@@ -156,7 +156,7 @@ class Measurement:
             microphones: The microphones' positions in m, (M, 3).
             frequency: The snapshot's frequency in Hz.
         """
-        values = numeric(pressure, "the pressure", complex)
+        values = checked_array(pressure, "the pressure", complex)
         if values.ndim != 1:
             raise InputError(f"the pressure has shape {values.shape}; give one value a microphone")
         return cls.from_snapshots(values[None], microphones, frequency)
@@ -187,7 +187,7 @@ class Measurement:
         return assemble(csm, as_microphones(microphones), frequency, is_csm=True)
 
 
-def interval(value: Any, option: str, unit: str) -> Band | None:
+def checked_interval(value: Any, option: str, unit: str) -> Band | None:
     """Return the checked ends of an interval, or None if none was given.
 
     Args:
@@ -197,7 +197,7 @@ def interval(value: Any, option: str, unit: str) -> Band | None:
     """
     if value is None:
         return None
-    ends = numeric(value, option)
+    ends = checked_array(value, option)
     if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
         raise InputError(f"{option} is {value}; give two rising values from 0 up, in {unit}")
     return float(ends[0]), float(ends[1])
@@ -211,10 +211,10 @@ def checked_tone_or_band(frequency: float | None, band: Any) -> float | Band | N
         band: The (low, high) edges in Hz, or None. It excludes ``frequency``.
     """
     if frequency is None:
-        return interval(band, "--band", "Hz")
+        return checked_interval(band, "--band", "Hz")
     if band is not None:
         raise InputError("--freq and --band exclude each other; give one")
-    return positive(frequency, "the frequency (--freq)", "Hz")
+    return checked_positive(frequency, "the frequency (--freq)", "Hz")
 
 
 def checked_rate(rate: Any) -> float:
@@ -225,7 +225,7 @@ def checked_rate(rate: Any) -> float:
     """
     if rate is None:
         raise InputError("the file does not state its sample rate; give --sample-rate")
-    return positive(rate, "the sample rate (--sample-rate)", "Hz")
+    return checked_positive(rate, "the sample rate (--sample-rate)", "Hz")
 
 
 def _assemble_with_choice(
@@ -301,7 +301,7 @@ def _is_lasting_tone(recording: Statistics) -> bool:
 
 def _all_samples(source: SampleSource) -> np.ndarray:
     """Return all of a source's samples in Pa, (M, samples)."""
-    blocks = finite(source.blocks("reading"))
+    blocks = finite_blocks(source.blocks("reading"))
     return np.hstack(list(blocks))
 
 
@@ -411,7 +411,7 @@ def parts_of(measurement: Measurement, *wanted: Wanted) -> list[Measurement]:
 
 def _checked_spectra(spectra: Any, is_csm: bool) -> np.ndarray:
     """Return the user's spectra as complex snapshots (F, T, M), or as matrices (F, M, M)."""
-    values = numeric(spectra, "the data", complex)
+    values = checked_array(spectra, "the data", complex)
     if values.ndim == 2:
         values = values[None]
     if values.ndim != 3 or not values.size or (is_csm and values.shape[1] != values.shape[2]):
@@ -428,7 +428,7 @@ def _checked_frequencies(frequency: Any, bin_count: int) -> np.ndarray:
             f"there are {len(given)} frequencies for {bin_count} bin(s) of data; "
             f"give one frequency a bin, and at most {limits.BINS}"
         )
-    return np.array([positive(value, "the frequency", "Hz") for value in given])
+    return np.array([checked_positive(value, "the frequency", "Hz") for value in given])
 
 
 def _fault_warnings(faults: dict[int, str], channels: np.ndarray) -> list[str]:

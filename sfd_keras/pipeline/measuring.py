@@ -73,7 +73,7 @@ def measure_fit(
     fit = FittedSignals(
         values["signals"],
         values["observed"],
-        left=values["residual_energy"],
+        residual_energy=values["residual_energy"],
         apart_from="" if background.is_sound else background.apart_from,
     )
 

@@ -45,7 +45,7 @@ class Method:
     model_kind: str | None = None  #: The kind of trained model that it needs, if any.
     refined: bool = False  #: Whether it ends on the maximum-likelihood fit.
     needs_one_snapshot: bool = True  #: Whether it takes only one snapshot at one frequency.
-    least_sources: int = 1  #: The fewest sources for which it differs from ``network``.
+    min_sources: int = 1  #: The fewest sources for which it differs from ``network``.
     takes_any_propagation: bool = False  #: Whether it holds beyond the paper's free field.
 
     def holds_with(self, propagation: Propagation) -> bool:
@@ -129,13 +129,13 @@ METHODS = {
         "The paper's Proposed, with its own layers", _network, model_kind=PAPER_LAYERS
     ),
     "baseline": Method(
-        "The paper's Baseline: one network", _network, model_kind="baseline", least_sources=2
+        "The paper's Baseline: one network", _network, model_kind="baseline", min_sources=2
     ),
     "position-loss": Method(
         "Two stages with the paper's position loss, L_base",
         _network,
         model_kind="position-loss",
-        least_sources=2,
+        min_sources=2,
     ),
     "sparse": Method(
         "OMP on a 0.1 m grid",
@@ -170,7 +170,7 @@ def check_sources(name: str, sources: int) -> None:
         name: The method's key in ``METHODS``.
         sources: How many sources it is to find.
     """
-    if sources < METHODS[name].least_sources:
+    if sources < METHODS[name].min_sources:
         raise InputError(f"with one source {name} is the same as network; use --method network")
 
 

@@ -27,7 +27,7 @@ from sfd_keras.pipeline import background as backgrounds
 from sfd_keras.pipeline.candidates import likeliest_request
 from sfd_keras.pipeline.diagnostics import room
 from sfd_keras.pipeline.diagnostics.aliasing import aliasing_warnings, rivals
-from sfd_keras.pipeline.diagnostics.caveats import Topic, about
+from sfd_keras.pipeline.diagnostics.caveats import Topic, caveats_about
 from sfd_keras.pipeline.diagnostics.fit import batch_warnings, scene_caveats
 from sfd_keras.pipeline.diagnostics.mistakes import mistakes, speed_warnings
 from sfd_keras.pipeline.diagnostics.reflections import reflection_warnings
@@ -41,8 +41,8 @@ from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result, result_of
 from sfd_keras.solvers.directivity import choose_orders, directional_solution
 from sfd_keras.solvers.early_reflections import subtract_early_reflections
-from sfd_keras.solvers.lobes import aliases
-from sfd_keras.solvers.solution import Solution, complete
+from sfd_keras.solvers.lobes import has_grating_lobes
+from sfd_keras.solvers.solution import Solution, solution_at
 from sfd_keras.solvers.speed import better_speed
 from sfd_keras.store.card import COUNTED_SOURCES
 
@@ -91,7 +91,7 @@ def _allowed_order(request: Request, plan: Plan, problem: Problem, positions: np
     # A multipole would mimic a strong source outside the region, of which the user is to be warned.
     region = problem.site.region
     if request.highest_order and region.pins(positions).any():
-        monopoles = complete(problem, positions)
+        monopoles = solution_at(problem, positions)
         is_pinned = region.pins(monopoles.positions[0])
         if (is_pinned & ~are_outsiders(monopoles)).any():
             return 0
@@ -112,13 +112,13 @@ def _solution_at(request: Request, plan: Plan, problem: Problem, positions: np.n
     """Return the solution for monopoles at (B, S, 3) positions, or for better multipoles."""
     positions = problem.site.to_front(positions)
     if not plan.refined:
-        return complete(problem, positions, refined=False)
+        return solution_at(problem, positions, refined=False)
 
     highest_order = _allowed_order(request, plan, problem, positions)
     with_orders = choose_orders(problem, positions[0], highest_order, request.sources)
     if with_orders:
         multipoles = directional_solution(problem, with_orders)
-        monopoles = complete(problem, positions)
+        monopoles = solution_at(problem, positions)
         # A wrong speed of sound would pass for patterns too.
         if not _is_only_a_wrong_speed(monopoles, multipoles):
             return multipoles
@@ -136,7 +136,7 @@ def _fit_in_white_noise(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
 
     # Multipoles can mimic a mistake in the data, so it is looked for with monopoles.
     has_patterns = first_solution.problem.site.patterns
-    monopoles = complete(plan.problem, positions) if has_patterns else first_solution
+    monopoles = solution_at(plan.problem, positions) if has_patterns else first_solution
     mistake_warnings = mistakes(monopoles, is_counted=request.sources is None)
     if mistake_warnings:
         return SceneFit(plan, monopoles, all_rows, mistake_warnings), True
@@ -163,7 +163,9 @@ def _locate_in_stated_background(request: Request, plan: Plan) -> tuple[Problem,
     # A kind of background is estimated from the data, at first with no sources.
     assert stated is not None
     no_sources = np.zeros((len(plan.problem.data), 0, 3))
-    return backgrounds.settle(plan.problem, stated, no_sources, plan.locate, request.has_diagonal)
+    return backgrounds.fit_background_and_sources(
+        plan.problem, stated, no_sources, plan.locate, request.has_diagonal
+    )
 
 
 def _fit_in_stated_background(request: Request, plan: Plan) -> SceneFit:
@@ -234,7 +236,7 @@ def _fit_in_likeliest_background(request: Request, plan: Plan) -> SceneFit:
     # That background was found with sources that ``gridless`` counted on the channels that were
     # kept. For any other count, channels or method, the sources are located again.
     if not is_counted or not kind.is_sound or plan.method != "gridless":
-        problem, positions = backgrounds.settle(
+        problem, positions = backgrounds.fit_background_and_sources(
             white_problem, kind, positions, plan.locate, has_diagonal
         )
     solution = _solution_at(request, plan, problem, positions)
@@ -318,9 +320,9 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
     if are_refined_monopoles:
         source_warnings += speed_warnings(fitted)
         source_warnings += aliasing_warnings(listed)
-    caveats = about(Topic.INPUT, [*fit.faults, *plan.remarks])
+    caveats = caveats_about(Topic.INPUT, [*fit.faults, *plan.remarks])
     caveats += scene_caveats(listed, plan.refined, fitted, float(measured.explained))
-    caveats += about(Topic.SOURCE, source_warnings)
+    caveats += caveats_about(Topic.SOURCE, source_warnings)
     return result_of(request, measured, caveats, notes)
 
 
@@ -378,7 +380,7 @@ def _locate_batch(request: Request, plan: Plan) -> tuple[Plan, Problem, np.ndarr
     if kind:
         if request.method == "auto":
             plan = gridless_plan(request, plan.problem)
-        problem, positions = backgrounds.settle(
+        problem, positions = backgrounds.fit_background_and_sources(
             problem, kind, positions, plan.locate, has_diagonal=True
         )
     return plan, problem, positions
@@ -387,7 +389,7 @@ def _locate_batch(request: Request, plan: Plan) -> tuple[Plan, Problem, np.ndarr
 def _are_aliased(plan: Plan, solution: Solution) -> np.ndarray:
     """Return whether each scene has a source for which another place fits as well, (B,)."""
     scene_count = len(solution.cost)
-    if not (plan.refined and aliases(solution.problem)):
+    if not (plan.refined and has_grating_lobes(solution.problem)):
         return np.zeros(scene_count, bool)
     return np.array([bool(rivals(solution, scene)) for scene in range(scene_count)])
 
@@ -429,7 +431,7 @@ def decompose_batch(request: Request, plan: Plan) -> Result:
     explained = 1 - np.concatenate(costs)
     is_aliased = np.concatenate(aliased_flags)
     warnings = batch_warnings(explained, is_pinned, is_aliased, problem.background.poor_fit)
-    caveats = about(Topic.SOURCE, warnings + room.sparse_array_warnings(problem))
-    caveats += about(Topic.INPUT, list(plan.remarks))
+    caveats = caveats_about(Topic.SOURCE, warnings + room.sparse_array_warnings(problem))
+    caveats += caveats_about(Topic.INPUT, list(plan.remarks))
     measured = measure_fit(request, plan, problem, values, kept=slice(None))
     return result_of(request, measured, caveats)

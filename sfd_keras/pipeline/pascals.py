@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfd_keras.common.errors import InputError, positive
+from sfd_keras.common.errors import InputError, checked_positive
 from sfd_keras.io.tables.calibration import Calibration, load_calibration, read_calibration
 from sfd_keras.io.wiring import Wiring
 from sfd_keras.pipeline.calibrator import Calibrator
@@ -49,7 +49,7 @@ class Pascals(NamedTuple):
             return cls(calibrator, str(calibrator))
         if sensitivity is not None:
             # A sensitivity is a calibration with one factor for all channels.
-            checked = positive(sensitivity, "the sensitivity", "recorded units per Pa")
+            checked = checked_positive(sensitivity, "the sensitivity", "recorded units per Pa")
             name = f"a sensitivity of {checked:g} per Pa"
             return cls(Calibration(read_calibration(1 / checked)), name)
         if calibration is None:

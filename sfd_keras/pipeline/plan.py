@@ -198,16 +198,18 @@ def _local_plan(request: Request, name: str, count: int, models: Folder) -> Plan
     if kind and not model:
         microphones = request.measurement.microphones
         frequency = request.measurement.frequencies[0]
-        raise absence.missing(kind, count, microphones, frequency, models, _table_digest(request))
+        raise absence.missing_model_error(
+            kind, count, microphones, frequency, models, _table_digest(request)
+        )
     return _plan_with_model(request, name, count, model)
 
 
 def _check_can_be_served(request: Request) -> None:
     """Refuse a request whose method, background, propagation or band no server can take."""
-    from sfd_keras.serving.client import SERVED
+    from sfd_keras.serving.client import SERVED_METHODS
 
-    if request.method not in ("auto", *SERVED):
-        fault = f"runs {', '.join(SERVED)}, not {request.method}; drop --method"
+    if request.method not in ("auto", *SERVED_METHODS):
+        fault = f"runs {', '.join(SERVED_METHODS)}, not {request.method}; drop --method"
     elif request.background and not request.background.is_default:
         fault = "fits in white noise only; drop --background"
     elif not METHODS["hybrid"].holds_with(request.propagation):
@@ -221,12 +223,12 @@ def _check_can_be_served(request: Request) -> None:
 
 def _served_plan(request: Request, name: str, count: int, url: str, timeout: float) -> Plan:
     """Return the plan that lets a server find so many sources, by the method of that name."""
-    from sfd_keras.serving.client import ServedModel, Session, Wanted
+    from sfd_keras.serving.client import ModelRequirements, ServedModel, Session
 
     # Ask the server for a model that suits the data. The networks take only one snapshot.
     measurement = request.measurement
     k = request.wavenumbers[0]
-    wanted = Wanted(
+    wanted = ModelRequirements(
         name if measurement.has_phase else "gridless",
         measurement.microphones,
         measurement.frequencies[0],

@@ -23,20 +23,20 @@ from sfd_keras.dsp.onsets import Band
 from sfd_keras.io import b_format
 from sfd_keras.io.correction import Correction, filtered
 from sfd_keras.io.layout import Layout, layout_of
-from sfd_keras.io.raw import Hints, Raw, Responses, Signals, Spectra
+from sfd_keras.io.raw import RawRecording, ReadingHints, Responses, Signals, Spectra
 from sfd_keras.io.readers import read_raw
-from sfd_keras.io.rotation import Rotation
-from sfd_keras.io.source import BLOCK_VALUES, Files, SampleSource
-from sfd_keras.io.tables.geometry import in_metres
+from sfd_keras.io.rotation import ChannelShiftFinder
+from sfd_keras.io.source import BLOCK_VALUES, RecordingFiles, SampleSource
+from sfd_keras.io.tables.geometry import geometry_in_metres
 from sfd_keras.io.tables.units import ASSUMED_PASCALS
 from sfd_keras.io.wiring import Wiring
 from sfd_keras.pipeline.calibrator import USUAL_LEVEL_DB, read_calibrator
 from sfd_keras.pipeline.measurement import (
     Measurement,
     Origin,
+    checked_interval,
     checked_rate,
     checked_tone_or_band,
-    interval,
     measure_responses,
     measure_signals,
     measure_spectra,
@@ -68,8 +68,8 @@ def read_recording(
 ) -> Measurement:
     """Read time signals, impulse responses or spectra from files.
 
-    The arguments are the reading options of ``sfd decompose``. docs/recordings.md describes the
-    formats. Of ``calibration``, ``sensitivity`` and ``calibrator``, at most one may be given.
+    The arguments are the reading options of ``sfd decompose``. docs/reference/inputs.md describes
+    the formats. Of ``calibration``, ``sensitivity`` and ``calibrator``, at most one may be given.
 
     Args:
         paths: One file, or an audio file for each channel.
@@ -109,13 +109,15 @@ def read_recording(
     """
     # Check the options, and read the calibration and the geometry.
     wanted = checked_tone_or_band(frequency, band)
-    window = interval(time, "--time", "seconds")
+    window = checked_interval(time, "--time", "seconds")
     calibrator_tones = read_calibrator(calibrator, calibrator_level, sample_rate)
     pascals = Pascals.of(calibration, sensitivity, calibrator_tones)
     layout = layout_of(microphones, mic_unit, mic_variable)
     files = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
     microphone_count = None if layout.points is None else len(layout.points)
-    hints = Hints(microphone_count, variable, mic_variable, take, windowed=window is not None)
+    hints = ReadingHints(
+        microphone_count, variable, mic_variable, take, has_time_window=window is not None
+    )
 
     # Non-finite numbers in a file are found and named when the measurement is assembled.
     with ExitStack() as stack, np.errstate(all="ignore"):
@@ -156,7 +158,7 @@ def read_recording(
             rate = checked_rate(content.rate if sample_rate is None else sample_rate)
             start, frames = _wanted_samples(content.frames, rate, window)
             source = SampleSource(
-                Files.now(files, hints),
+                RecordingFiles.as_they_are(files, hints),
                 columns=wiring.kept,
                 gains=correction.scale,
                 start=start,
@@ -174,7 +176,7 @@ def read_recording(
 
     # The format's other channel orders are open only if the channels were taken as they come.
     is_in_file_order = layout.channels is None and len(all_points) == content.channels
-    other_orders = raw.orders if is_in_file_order else ()
+    other_orders = raw.other_channel_orders if is_in_file_order else ()
     return replace(
         measurement,
         data=measurement.data.conj() if conjugate else measurement.data,
@@ -190,7 +192,7 @@ def read_recording(
 
 
 def _as_the_file_says(
-    layout: Layout, raw: Raw, path: Path, is_unstated: bool
+    layout: Layout, raw: RawRecording, path: Path, is_unstated: bool
 ) -> tuple[Layout, list[str]]:
     """Return the layout to use for a file that may name an Ambisonic format, and any warnings.
 
@@ -224,23 +226,23 @@ def _channel_shift(
     """Return by how many places a board's driver has moved the recording's channels round."""
     if not (isinstance(content, Signals) and layout.may_be_shifted(content.channels, channels)):
         return 0
-    rotation = Rotation(content.channels)
+    rotation = ChannelShiftFinder(content.channels)
     for start in range(0, content.frames, BLOCK_VALUES):
         stop = min(start + BLOCK_VALUES, content.frames)
         rotation.add(content.read(start, stop))
     return rotation.shift
 
 
-def _geometry(layout: Layout, raw: Raw, mic_unit: str | None, path: Path) -> np.ndarray:
+def _geometry(layout: Layout, raw: RawRecording, mic_unit: str | None, path: Path) -> np.ndarray:
     """Return all the microphones' positions in m, (N, 3), from the layout or else the recording."""
     if layout.points is not None:
         return layout.points
     if raw.geometry is None:
         raise InputError(f"{path} holds no geometry; give the positions with --mics")
-    return in_metres(raw.geometry, raw.geometry_unit, mic_unit, path)
+    return geometry_in_metres(raw.geometry, raw.geometry_unit, mic_unit, path)
 
 
-def _unit_scale(raw: Raw, channel_count: int) -> Scale:
+def _unit_scale(raw: RawRecording, channel_count: int) -> Scale:
     """Return the scale that leaves a file's values as they are."""
     notes = [] if raw.states_unit else [ASSUMED_PASCALS]
     return Scale(np.ones(channel_count), notes, warnings=[])
@@ -309,10 +311,10 @@ def _b_format_warnings(layout: Layout, measurement: Measurement) -> list[str]:
     if recording:
         sound = recording.sound(measurement.channels)
         blocks = sound.blocks("checking the format")
-        return layout.doubts(measurement.microphones, blocks, sound.rate)
+        return layout.b_format_warnings(measurement.microphones, blocks, sound.rate)
     responses = measurement._responses
     if responses:
-        return layout.doubts(measurement.microphones, [responses.values], responses.rate)
+        return layout.b_format_warnings(measurement.microphones, [responses.values], responses.rate)
     return []
 
 

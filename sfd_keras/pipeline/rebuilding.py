@@ -16,7 +16,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.units import energy
-from sfd_keras.dsp.channels import finite
+from sfd_keras.dsp.channels import finite_blocks
 from sfd_keras.io.source import SampleSource
 from sfd_keras.models.backgrounds import Observed
 from sfd_keras.models.kernels import Kernel
@@ -195,7 +195,7 @@ def fit_recorded_field(
         sound: The samples of that site's microphones.
         positions: The sources' positions in m, (S, 3).
     """
-    blocks = (block.astype(float) for block in finite(sound.blocks("fitting the field")))
+    blocks = (block.astype(float) for block in finite_blocks(sound.blocks("fitting the field")))
     samples = max(blocks, key=lambda block: energy(block, None))
     samples = samples - samples.mean(axis=1, keepdims=True)
     kernels = FixedKernels.fitted(site, sound.rate, samples, positions)

@@ -17,12 +17,12 @@ from sfd_keras.acoustics.regions import Region, as_region
 from sfd_keras.acoustics.setup import check_scale
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, numeric, positive, whole
+from sfd_keras.common.errors import InputError, checked_array, checked_integer, checked_positive
 from sfd_keras.dsp.choice import Choice
-from sfd_keras.dsp.factors import LARGEST, SMALLEST
+from sfd_keras.dsp.factors import LARGEST_PRESSURE, SMALLEST_PRESSURE
 from sfd_keras.dsp.statistics import Statistics, Wanted
 from sfd_keras.io.raw import Responses
-from sfd_keras.io.transfer import with_transfer
+from sfd_keras.io.transfer import stated_propagation
 from sfd_keras.io.wiring import check_channel_count
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.models.gaussian import Problem
@@ -53,9 +53,11 @@ class Request:
     method: str  #: The method's name as the user gave it, which may be "auto".
     #: A kind of background that is to be fitted, or a recorded one. None leaves the choice open.
     background: BackgroundKind | Background | None
-    alone: Measurement | None  #: The recording of the background alone, if one was given.
+    background_recording: (
+        Measurement | None
+    )  #: The recording of the background alone, if one was given.
     #: The mean channel's squared peak in Pa², in the stated band or else in the whole recording.
-    all_sound: float
+    total_power: float
     directivity: int | None = None  #: The highest multipole order of a source, if one was stated.
 
     @classmethod
@@ -109,11 +111,11 @@ class Request:
             )
 
         # Settle how sound travels. What the user states wins over what the files say.
-        stated = with_transfer(propagation, transfer, measurement.frequencies)
+        stated = stated_propagation(propagation, transfer, measurement.frequencies)
         if speed_of_sound is None:
             known_speed = measurement.speed_of_sound or stated.own_speed_of_sound
             speed_of_sound = known_speed or SPEED_OF_SOUND
-        speed = positive(speed_of_sound, "the speed of sound", "m/s")
+        speed = checked_positive(speed_of_sound, "the speed of sound", "m/s")
         wavenumbers = 2 * np.pi * measurement.frequencies / speed
         array = array_of(measurement.microphones)
         check_scale(array.aperture, wavenumbers.max())
@@ -133,8 +135,8 @@ class Request:
             is_broadband=is_broadband,
             method=method,
             background=_checked_background(background, measurement, is_broadband),
-            alone=background if isinstance(background, Measurement) else None,
-            all_sound=_power_of_all_sound(measurement),
+            background_recording=background if isinstance(background, Measurement) else None,
+            total_power=_power_of_all_sound(measurement),
             directivity=as_directivity(directivity),
         )
 
@@ -191,14 +193,14 @@ class Request:
         if not self.has_recording or self.responses:
             return 1.0
         mean_power = energy(self.data, None) / len(self.array)
-        return float(min(mean_power / (self.all_sound + 1e-300), 1))
+        return float(min(mean_power / (self.total_power + 1e-300), 1))
 
     def _with_measurement(self, measurement: Measurement) -> "Request":
         """Return this request for other bins or channels of the same sound."""
         # A recorded background has to be taken at those bins and channels too.
         background = self.background
-        if self.alone is not None:
-            background = as_background(self.alone, measurement)
+        if self.background_recording is not None:
+            background = as_background(self.background_recording, measurement)
         return replace(
             self,
             measurement=measurement,
@@ -272,7 +274,7 @@ def _checked_sources(
     is_whole_sound = method in ("auto", "gridless") and not measurement._choice.is_one_part
     is_by_masks = method == NETWORK and _has_samples(measurement) and not measurement.has_phase
     if is_broadband or is_by_masks or (is_whole_sound and not measurement._responses):
-        return whole(sources, "the source count", 1, limits.SOURCES)
+        return checked_integer(sources, "the source count", 1, limits.SOURCES)
     bins, columns = measurement.data.shape[:2]
     return checked_count(sources, len(measurement.microphones), bins, columns)
 
@@ -325,8 +327,8 @@ def _check_pressure_values(values: np.ndarray) -> None:
     """Refuse (M,) or (B, M) pressures of which a scene is not finite, or is all zero."""
     peaks = np.abs(values).max(axis=-1)
     faults = (
-        (~(peaks < LARGEST), "holds NaN or infinite values; drop those microphones"),
-        (peaks < SMALLEST, "is all zero; check the recording"),
+        (~(peaks < LARGEST_PRESSURE), "holds NaN or infinite values; drop those microphones"),
+        (peaks < SMALLEST_PRESSURE, "is all zero; check the recording"),
     )
     for is_faulty, cause in faults:
         if is_faulty.any():
@@ -341,7 +343,7 @@ def _from_arrays(
     if microphones is None or frequency is None:
         raise InputError("pressures need their microphones and frequency; give both")
     points = as_microphones(microphones)
-    values = numeric(pressure, "the pressure", complex)
+    values = checked_array(pressure, "the pressure", complex)
     if values.ndim not in (1, 2) or not values.size or len(values) > limits.SCENES:
         raise InputError(
             f"the pressure has shape {values.shape}; give ({len(points)},), or "

@@ -22,7 +22,7 @@ from sfd_keras.acoustics.propagation import DEFAULT
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import energy, level_db, wavenumber
 from sfd_keras.acoustics.weighting import ThirdOctaves, a_weights
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.io.source import SampleSource
 from sfd_keras.models.arrivals import Arrival
@@ -30,7 +30,7 @@ from sfd_keras.models.kernels import are_predicted, blended_kernels
 from sfd_keras.models.whole_field import ResponseField
 from sfd_keras.pipeline import radiation, rebuilding
 from sfd_keras.pipeline.bands import Bands
-from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, caveats_about
 from sfd_keras.pipeline.diagnostics.geometry import array_limits
 from sfd_keras.pipeline.directivity import check_order
 from sfd_keras.pipeline.measurement import Measurement
@@ -42,7 +42,7 @@ from sfd_keras.pipeline.request import Request
 class FittedSignals:
     """The sources' signals, and the data that they were fitted to.
 
-    For a batch, ``signals``, ``observed`` and ``left`` have a leading axis B.
+    For a batch, ``signals``, ``observed`` and ``residual_energy`` have a leading axis B.
     """
 
     #: (F, K, S) peak amplitudes in Pa·m, for each bin and column of the data. If they are not
@@ -58,7 +58,7 @@ class FittedSignals:
     #: (S, 3, 3) the covariance in m² of where each source's sound comes from. None means points.
     spreads: np.ndarray | None = None
     #: (F,) the data's energy in Pa² that no source explains, if it is known.
-    left: np.ndarray | None = None
+    residual_energy: np.ndarray | None = None
     bands: Bands | None = None  #: A recording's third octaves, which its bins alone do not give.
 
 
@@ -119,8 +119,8 @@ class Result(Measured):
             the mean channel, (M,).
         direct_to_reverberant_db: The sources' power at the microphones over that of the
             reverberation, in dB. It is None if no reverberation was fitted.
-        warnings: The reasons to doubt this result, as a list of sentences. docs/trust.md explains
-            them.
+        warnings: The reasons to doubt this result, as a list of sentences.
+            docs/reference/warnings.md explains them.
         notes: What was chosen for you, and what holds for every recording of this array, as a list
             of sentences.
         method: The name of the method that ran. It is never "auto".
@@ -286,7 +286,7 @@ class Result(Measured):
         if fit.bands is not None:
             return fit.bands
         total_energy = energy(fit.observed, (-2, -1))
-        residual_energy = total_energy if fit.left is None else fit.left
+        residual_energy = total_energy if fit.residual_energy is None else fit.residual_energy
         return Bands.of(self._thirds, self._bin_powers, total_energy, residual_energy)
 
     @property
@@ -611,8 +611,8 @@ def result_of(
     propagation_warnings, propagation_notes = site.propagation.remarks(wavenumbers)
 
     # The warnings are listed by topic, the gravest first.
-    input_caveats = about(Topic.INPUT, [*measurement.warnings, *propagation_warnings])
-    all_caveats = [*input_caveats, *caveats, *about(Topic.ARRAY, array_warnings)]
+    input_caveats = caveats_about(Topic.INPUT, [*measurement.warnings, *propagation_warnings])
+    all_caveats = [*input_caveats, *caveats, *caveats_about(Topic.ARRAY, array_warnings)]
     by_topic = sorted(all_caveats, key=lambda caveat: caveat.topic)
     return Result(
         **vars(measured),
@@ -632,7 +632,7 @@ def as_points(points: Any) -> np.ndarray:
     Args:
         points: Finite coordinates in m, (N, 3), or (3,) for one point.
     """
-    checked = np.atleast_2d(numeric(points, "points"))
+    checked = np.atleast_2d(checked_array(points, "points"))
     if checked.ndim != 2 or checked.shape[1] != 3 or not np.isfinite(checked).all():
         raise InputError(
             f"points has shape {checked.shape}; give finite (N, 3) positions in metres"

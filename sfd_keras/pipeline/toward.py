@@ -11,12 +11,12 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import direction, elevation_deg, unit
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 from sfd_keras.models.cacg import nominal_range
 from sfd_keras.pipeline.methods import BROADBAND
-from sfd_keras.pipeline.recordings.analysis import Analysed, analysed
-from sfd_keras.pipeline.recordings.decompose import result_with, shown_with
-from sfd_keras.pipeline.recordings.running import Named, networks_of
+from sfd_keras.pipeline.recordings.analysis import TakeAnalysis, analyse_take
+from sfd_keras.pipeline.recordings.decompose import measured_listing, result_of_listing
+from sfd_keras.pipeline.recordings.running import ModelLabel, networks_of
 from sfd_keras.pipeline.recordings.sources import Source, positions_of
 from sfd_keras.pipeline.recordings.takes import open_take
 from sfd_keras.pipeline.request import Request
@@ -48,7 +48,7 @@ def as_directions(toward: Any) -> np.ndarray:
     """
     is_pair = isinstance(toward, tuple) and len(toward) == 2 and not any(map(np.iterable, toward))
     given = list(toward) if np.iterable(toward) and not is_pair else [toward]
-    directions = [numeric(angles, "a direction").ravel() for angles in given]
+    directions = [checked_array(angles, "a direction").ravel() for angles in given]
     if not 1 <= len(directions) <= limits.SOURCES or not all(map(_is_direction, directions)):
         raise InputError(
             f"--toward is {toward!s:.40}; give an azimuth in degrees, or that and an elevation "
@@ -96,7 +96,7 @@ def decompose_toward(request: Request, directions: np.ndarray, models: Folder) -
     """
     model = find_audio(models)
     with open_take(request) as opened:
-        heard, unclaimed = analysed(opened, networks_of(model))
+        heard, unclaimed = analyse_take(opened, networks_of(model))
 
         # Each direction takes the nearest source that is left, or else gets one of its own.
         leading = []
@@ -112,7 +112,7 @@ def decompose_toward(request: Request, directions: np.ndarray, models: Folder) -
                 )
 
         # Measure them with all the others, whose sound is kept out of theirs.
-        analysis = Analysed(heard, leading + unclaimed)
-        listed = shown_with(request, analysis, None, BROADBAND, len(leading))
-        result = result_with(request, heard, listed, None, Named.of(model))
+        analysis = TakeAnalysis(heard, leading + unclaimed)
+        listed = measured_listing(request, analysis, None, BROADBAND, len(leading))
+        result = result_of_listing(request, heard, listed, None, ModelLabel.of(model))
     return replace(result, warnings=[*result.warnings, *warnings])

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import among, contains, room_around
+from sfd_keras.acoustics.regions import box_among, contains, room_around
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, level_db, unit
 from sfd_keras.common import progress
-from sfd_keras.common.errors import InputError, one_of, positive
+from sfd_keras.common.errors import InputError, checked_name, checked_positive
 from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.cues.framing import choose_framing
 from sfd_keras.models.cacg import nominal_range
@@ -26,9 +26,13 @@ from sfd_keras.pipeline.following import follow, stations, turns_of
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.recordings import following
-from sfd_keras.pipeline.recordings.analysis import analysed
-from sfd_keras.pipeline.recordings.decompose import check_for_networks, shown_with
-from sfd_keras.pipeline.recordings.doubts import COMMON, NOTHING_FOUND, has_common_signal
+from sfd_keras.pipeline.recordings.analysis import analyse_take
+from sfd_keras.pipeline.recordings.decompose import check_for_networks, measured_listing
+from sfd_keras.pipeline.recordings.doubts import (
+    COMMON_SIGNAL_WARNING,
+    NO_SOURCE_WARNING,
+    has_common_signal,
+)
 from sfd_keras.pipeline.recordings.judging import CONFIRMING_WINDOWS, Judge
 from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.pipeline.recordings.sources import positions_of
@@ -145,7 +149,7 @@ def track(
     Raises:
         InputError: If the input cannot be used. The message names the cause and the remedy.
     """
-    window = positive(window, "the window", "seconds")
+    window = checked_positive(window, "the window", "seconds")
     measurement = as_measurement(recording, microphones)
     request = Request.create(
         measurement,
@@ -157,7 +161,7 @@ def track(
         propagation=propagation,
         method=BROADBAND,
     )
-    if one_of(method, TRACKING_METHODS) == NETWORK:
+    if checked_name(method, TRACKING_METHODS) == NETWORK:
         return _track_by_networks(request, window, models)
 
     # Both other names mean the follower.
@@ -210,7 +214,7 @@ def _direction_note(site: ArrayModel) -> str:
 
 def _is_among_microphones(trajectory: Trajectory, site: ArrayModel) -> bool:
     """Return whether most of a trajectory lies among the microphones."""
-    is_among = contains(among(site.array), trajectory.positions)
+    is_among = contains(box_among(site.array), trajectory.positions)
     return bool(is_among.mean() > 0.5)
 
 
@@ -221,12 +225,12 @@ def _track_by_networks(request: Request, window_s: float, models: str | Path | N
     if request.responses:
         raise InputError("the data are impulse responses; give a recording, or use sfd decompose")
     with open_take(request) as opened:
-        framing = choose_framing(opened.take, opened.site, opened.band)
+        framing = choose_framing(opened.take, opened.cue_site, opened.band)
         _check_window(window_s, framing.hop_seconds)
-        trajectories = following.follow(opened, model, window_s, request.sources)
+        trajectories = following.follow_by_networks(opened, model, window_s, request.sources)
 
     # A fan gets no track, unless there is nothing else.
-    site = opened.model
+    site = opened.array_model
     is_listed = np.array([not _is_fan(trajectory) for trajectory in trajectories], bool)
     is_listed |= not is_listed.any()
     listed = list(itertools.compress(trajectories, is_listed))
@@ -236,14 +240,14 @@ def _track_by_networks(request: Request, window_s: float, models: str | Path | N
     # Among a wide array's microphones, the tracks are drawn and listed by their places.
     is_any_among = any(_is_among_microphones(trajectory, site) for trajectory in listed)
     if is_any_among and not site.array.is_small and request.region is None:
-        site = replace(site, region=among(site.array))
+        site = replace(site, region=box_among(site.array))
     by_direction = site.looks_outward and site.array.is_small
     if by_direction:
         notes.append(_direction_note(site))
 
     warnings = [*request.measurement.warnings, *model.remarks]
     if not listed:
-        warnings.append(NOTHING_FOUND)
+        warnings.append(NO_SOURCE_WARNING)
     activity = [following.turns_along(trajectory, window_s, opened.span_s) for trajectory in listed]
     return Tracking(
         tracks=[_track_of(trajectory, site, by_direction) for trajectory in listed],
@@ -287,7 +291,7 @@ def _confirmed(
 
     def is_source(trajectory: Trajectory) -> bool:
         """Return whether a trajectory is at a seat, or is heard in one of its surest windows."""
-        gaps = np.linalg.norm(chart(judge.model, seats) - trajectory.seat, axis=1)
+        gaps = np.linalg.norm(chart(judge.array_model, seats) - trajectory.seat, axis=1)
         is_at_a_seat = bool((gaps < association.TUNING.gate).any())
         surest_windows = np.argsort(-trajectory.credits)[:_JUDGED_WINDOWS]
         return is_at_a_seat or any(is_heard_at(trajectory, index) for index in surest_windows)
@@ -329,8 +333,8 @@ def _track_by_follower(request: Request, window_s: float, models: str | Path | N
     uncounted = replace(request, sources=None)
     with open_take(uncounted) as opened:
         # The networks settle the site and the channels, and say which sources the whole take has.
-        analysis = analysed(opened, networks_of(model), finds_ways=False)
-        whole_take = shown_with(uncounted, analysis, None, BROADBAND)
+        analysis = analyse_take(opened, networks_of(model), uses_follower=False)
+        whole_take = measured_listing(uncounted, analysis, None, BROADBAND)
         opened = analysis.heard.opened
         site = whole_take.measured._site
         if request.region is None and not site.looks_outward:
@@ -345,13 +349,13 @@ def _track_by_follower(request: Request, window_s: float, models: str | Path | N
         if has_common and not is_fan.any():
             front_end = front_end.without_common()
         elif is_fan.any() or (may_come_and_go and front_end.has_directed_floor):
-            front_end = front_end.in_noise()
+            front_end = front_end.with_steady_sound_whitened()
         site = front_end.site
 
         # The networks judge the tracks. A lone tone has no echoes or rivals to be told from.
         trajectories = follow(front_end, window_s, request.sources, seats[~is_steady])
         if not is_steady_tone:
-            judge = Judge(networks_of(model), site, opened.site, opened.band)
+            judge = Judge(networks_of(model), site, opened.cue_site, opened.band)
             trajectories = _confirmed(opened, judge, trajectories, seats, window_s)
 
     # A fan gets no track, unless there is nothing else.
@@ -368,9 +372,9 @@ def _track_by_follower(request: Request, window_s: float, models: str | Path | N
         notes.append(_direction_note(site))
     warnings = [*measurement.warnings, *opened.warnings, *model.remarks]
     if has_common:
-        warnings.append(COMMON)
+        warnings.append(COMMON_SIGNAL_WARNING)
     if not listed:
-        warnings.append(NOTHING_FOUND)
+        warnings.append(NO_SOURCE_WARNING)
 
     # The follower's windows hold a whole number of frames.
     activity = _activity(front_end, listed, fan_places)

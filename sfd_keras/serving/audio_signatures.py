@@ -1,4 +1,4 @@
-"""The signatures of the export for recordings. docs/serving.md lists their inputs and outputs.
+"""These are the signatures of the export for recordings, which docs/reference/exports.md lists.
 
 The graph is the library's own analysis, traced with TensorFlow's operations. Each row of a request
 is a take of its own, with its own array, and the rows are analysed one after another.
@@ -21,7 +21,7 @@ from sfd_keras.graph.ops import GRAPH
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.graph.wav import decode_wav
 from sfd_keras.networks.audio.model import in_windows
-from sfd_keras.serving.layout import AUDIO_FACTS, AUDIO_SAMPLES, MAX_AUDIO_TAKES
+from sfd_keras.serving.layout import AUDIO_FACTS, MAX_AUDIO_SAMPLES, MAX_AUDIO_TAKES
 from sfd_keras.serving.rows import (
     Endpoint,
     Outputs,
@@ -172,13 +172,13 @@ def _checked_row_count(
     fits = [tf.size(shape) == rank for shape, rank in zip(shapes, ranks, strict=True)]
     fits += [shape[0] == row_count for shape in padded_shapes]
     fits.append(microphones_shape[2] == 3)
-    is_short = (row_count <= MAX_AUDIO_TAKES) & (sample_count <= AUDIO_SAMPLES)
+    is_short = (row_count <= MAX_AUDIO_TAKES) & (sample_count <= MAX_AUDIO_SAMPLES)
 
     # The count depends on the checks, so whatever uses it waits for them.
     misshapen = "each input needs one row for each take, and microphones must be (takes, M, 3)"
     too_long = (
-        f"a request may hold {MAX_AUDIO_TAKES} takes, and {AUDIO_SAMPLES:,} samples over all takes "
-        "and channels; send it in parts"
+        f"a request may hold {MAX_AUDIO_TAKES} takes, and {MAX_AUDIO_SAMPLES:,} samples over "
+        "all takes and channels; send it in parts"
     )
     checks = [
         tf.debugging.Assert(tf.reduce_all(fits), [misshapen]),

@@ -1,6 +1,6 @@
 """Using a served model for snapshots, over REST. No TensorFlow is imported.
 
-``Wanted`` says what the user needs, and an ``Offer`` says what a served model is for.
+``ModelRequirements`` says what the user needs, and an ``Offer`` says what a served model is for.
 ``ServedModel.connect`` finds a model whose offer suits, and ``ServedModel.locate`` sends it scenes.
 
 In shapes, B counts scenes, S sources, K snapshots and M microphones.
@@ -13,15 +13,15 @@ import numpy as np
 
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import to_pairs
-from sfd_keras.common.errors import InputError, positive
+from sfd_keras.common.errors import InputError, checked_positive
 from sfd_keras.serving import rest
-from sfd_keras.serving.layout import FORMAT_VERSION, LARGEST_BATCH
+from sfd_keras.serving.layout import FORMAT_VERSION, MAX_BATCH_SCENES
 from sfd_keras.serving.offer import PRESENCE_THRESHOLD, Offer, gridless_name
 from sfd_keras.store import catalogue
 from sfd_keras.store.card import model_name
 
 #: The methods that a server runs.
-SERVED = ("hybrid", "network", "gridless")
+SERVED_METHODS = ("hybrid", "network", "gridless")
 #: A longer timeout is cut to this, a day in seconds, since a socket refuses a huge one.
 _MAX_TIMEOUT_SECONDS = 86_400.0
 #: A session starts again on another version of its model at most so many times.
@@ -56,7 +56,7 @@ def checked_timeout(timeout: float) -> float:
     Args:
         timeout: The wait that the user asked for, in seconds. It must be above zero.
     """
-    return min(positive(timeout, "the timeout", "seconds"), _MAX_TIMEOUT_SECONDS)
+    return min(checked_positive(timeout, "the timeout", "seconds"), _MAX_TIMEOUT_SECONDS)
 
 
 def server_url(url: str) -> str:
@@ -121,10 +121,10 @@ def _fetch_offer(url: str, timeout: float) -> Offer:
 
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
+class ModelRequirements:
     """What a served model must be for, if it is to answer the user's request."""
 
-    method: str  #: One of ``SERVED``, or "auto" for any of them.
+    method: str  #: One of ``SERVED_METHODS``, or "auto" for any of them.
     microphones: np.ndarray  #: The microphones' positions in m, (M, 3).
     frequency: float  #: The frequency in Hz, by which models are named.
     k: float  #: The wavenumber in rad/m, which the model's band must hold.
@@ -193,7 +193,7 @@ class Wanted:
         return f"is for {mismatch}; export your own, or drop --server"
 
 
-def _not_exported_error(url: str, wanted: Wanted) -> InputError:
+def _not_exported_error(url: str, wanted: ModelRequirements) -> InputError:
     """Return the error for a server that has no model under any of the names that were tried."""
     option = "--method gridless" if wanted.method == "gridless" else f"--freq {wanted.frequency:g}"
     return InputError(
@@ -229,12 +229,12 @@ class ServedModel:
 
     url: str  #: The address of the version.
     offer: Offer  #: What the model is for.
-    method: str  #: Which of ``SERVED`` it is asked to run.
+    method: str  #: Which of ``SERVED_METHODS`` it is asked to run.
     timeout: float  #: How long to wait for each answer, in seconds.
     count: int | None = None  #: How many sources the user has asked for, if any.
 
     @classmethod
-    def connect(cls, url: str, wanted: Wanted, timeout: float) -> "ServedModel":
+    def connect(cls, url: str, wanted: ModelRequirements, timeout: float) -> "ServedModel":
         """Return the first model on a server that suits a request.
 
         Args:
@@ -283,8 +283,8 @@ class ServedModel:
 
         # The scenes are sent in batches.
         parts = []
-        for first in range(0, len(data), LARGEST_BATCH):
-            rows = data[first : first + LARGEST_BATCH]
+        for first in range(0, len(data), MAX_BATCH_SCENES):
+            rows = data[first : first + MAX_BATCH_SCENES]
             outputs = predict(self.url, signature, self._inputs(rows, k), self.timeout)
             positions, valid = self._read_outputs(outputs, len(rows))
             if not valid.all():
@@ -324,7 +324,7 @@ class Session:
     """A served model that is followed to its next version if its own is unloaded during a call."""
 
     url: str  #: The address that the user gave.
-    wanted: Wanted  #: What any next version must be for.
+    wanted: ModelRequirements  #: What any next version must be for.
     model: ServedModel  #: The version in use.
     warnings: list[str] = field(default_factory=list)  #: A line for each change of the version.
 

@@ -17,7 +17,7 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.common import claims, files
 from sfd_keras.graph.runtime import tf
-from sfd_keras.io.transfer import read_table
+from sfd_keras.io.transfer import read_transfer_table
 from sfd_keras.networks import inference
 from sfd_keras.serving import layout
 from sfd_keras.serving.loadable import check_loadable
@@ -198,7 +198,7 @@ def export_model(model: Model, folder: Path) -> Path:
     card = model.card
     setup = card.setup
     if card.table:
-        table = read_table(model.folder / TABLE_FILE, np.array([setup.frequency]))
+        table = read_transfer_table(model.folder / TABLE_FILE, np.array([setup.frequency]))
         setup = replace(setup, propagation=Tabulated(table))
     offer = Offer(
         setup.site,

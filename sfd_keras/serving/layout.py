@@ -33,22 +33,22 @@ EXTRAS = "assets.extra"
 #: The file among those extras that holds an example request.
 EXAMPLE_REQUEST = "request.json"
 #: The client sends at most so many scenes in a request, and a batching server takes as many.
-LARGEST_BATCH = 256
+MAX_BATCH_SCENES = 256
 #: A request with recordings may hold so many takes.
 MAX_AUDIO_TAKES = 64
 #: Such a request may hold so many samples, over all its takes and channels.
-AUDIO_SAMPLES = 2**24
+MAX_AUDIO_SAMPLES = 2**24
 #: What the ``describe`` signature says of the export for recordings.
 AUDIO_FACTS = {
     "format_version": FORMAT_VERSION,
     "sources": MOST_SOURCES,
     "most_takes": MAX_AUDIO_TAKES,
-    "most_samples": AUDIO_SAMPLES,
+    "most_samples": MAX_AUDIO_SAMPLES,
 }
 
 #: The text of the batching configuration.
 _BATCHING_TEXT = f"""\
-max_batch_size {{ value: {LARGEST_BATCH} }}
+max_batch_size {{ value: {MAX_BATCH_SCENES} }}
 batch_timeout_micros {{ value: 0 }}
 max_enqueued_batches {{ value: 64 }}
 """

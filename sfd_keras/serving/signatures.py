@@ -1,4 +1,4 @@
-"""The signatures of the exports for snapshots. docs/serving.md lists their inputs and outputs.
+"""These are the signatures of the exports for snapshots, which docs/reference/exports.md lists.
 
 There are three kinds of export: a trained model for a fixed number of sources, a trained model
 that counts them, and the gridless search. Each signature is written as a function of ``Rows``,
@@ -17,7 +17,7 @@ from sfd_keras.graph.fit import Batch, refine
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.graph.scan import BandScan, FixedScan
 from sfd_keras.graph.search import GraphSearch
-from sfd_keras.networks.stages import SEPARATOR, main_output, stage_of, takes_frequency
+from sfd_keras.networks.stages import SEPARATOR, main_output, stage_named, takes_frequency
 from sfd_keras.serving.offer import Offer
 from sfd_keras.serving.rows import (
     Endpoint,
@@ -128,7 +128,7 @@ def _separating_endpoints(
     offer: Offer, model: keras.Model, takes_unit_energy: bool
 ) -> dict[str, Endpoint]:
     """Return the endpoint ``separate``, or none for several sources and no separator."""
-    separator = stage_of(model, SEPARATOR)
+    separator = stage_named(model, SEPARATOR)
     if offer.sources > 1 and separator is None:
         return {}
     run_separator = None

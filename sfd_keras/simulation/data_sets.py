@@ -15,9 +15,9 @@ import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
-from sfd_keras.simulation.imperfections import NONE, Imperfections
+from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms
-from sfd_keras.simulation.scenes import SeedStream, draw_scenes, imperfect, in_white_noise
+from sfd_keras.simulation.scenes import SeedStream, draw_scenes, in_white_noise, with_imperfections
 
 #: The number of scenes that are simulated at a time.
 _BLOCK_SCENES = 50
@@ -33,7 +33,9 @@ class SetRecipe:
     sources: int | None  #: The sources in a scene. None gives the scenes of the model that counts.
     snr_db: tuple[float, float]  #: The range from which each scene's SNR is drawn, in dB.
     seed: int  #: Picks the scenes.
-    imperfections: Imperfections = NONE  #: The array's mismatch and the sources' directivity.
+    imperfections: Imperfections = (
+        NO_IMPERFECTIONS  #: The array's mismatch and the sources' directivity.
+    )
     t60: float | None = None  #: The reverberation time in seconds, or None for no rooms.
 
     def __post_init__(self) -> None:
@@ -58,7 +60,7 @@ class SetRecipe:
         return str(self.setup.propagation)
 
     @property
-    def has_own_fields(self) -> bool:
+    def stores_source_fields(self) -> bool:
         """Whether each source's direct field is stored, as it is not that of a free monopole."""
         is_directional = self.sources is None or self.imperfections.order > 0
         return is_directional or not self.setup.propagation.is_default
@@ -96,8 +98,8 @@ def _draw_block(recipe: SetRecipe, seed: int) -> dict[str, np.ndarray]:
         scenes = in_rooms.scenes
     else:
         scenes = draw_scenes(setup, sources, _BLOCK_SCENES, np.inf, seed, stream)
-        if imperfections != NONE:
-            scenes, patterns = imperfect(setup, scenes, imperfections, seed)
+        if imperfections != NO_IMPERFECTIONS:
+            scenes, patterns = with_imperfections(setup, scenes, imperfections, seed)
             site = replace(site, patterns=patterns)
 
     # Each then gets an SNR of its own.
@@ -109,7 +111,7 @@ def _draw_block(recipe: SetRecipe, seed: int) -> dict[str, np.ndarray]:
         "positions": scenes.positions,
         "amplitudes": scenes.amplitudes,
     }
-    if recipe.has_own_fields:
+    if recipe.stores_source_fields:
         green = site.green(scenes.positions, setup.wavenumbers)[:, 0]
         block["fields"] = scenes.amplitudes[..., None] * green
     return block
@@ -123,7 +125,7 @@ def blocks_in_surroundings(recipe: SetRecipe) -> Iterator[dict[str, np.ndarray]]
 
     Yields:
         The complex "pressure", (B, M) in Pa, the "positions", (B, S, 3) in m, and the complex
-        "amplitudes", (B, S) in Pa·m. If the recipe ``has_own_fields``, there are also the "fields"
+        "amplitudes", (B, S) in Pa·m. If the recipe ``stores_source_fields``, there are also the "fields"
         of the single sources, (B, S, M) in Pa.
     """
     # The block's number goes above the bits of the user's seed, so each block has its own seed.

@@ -13,7 +13,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.multipoles import HIGHEST_ORDER, Pattern, Patterns
 from sfd_keras.acoustics.units import MM_PER_M
-from sfd_keras.common.errors import InputError, numeric, whole
+from sfd_keras.common.errors import InputError, checked_array, checked_integer
 
 #: The largest standard deviation that a user may ask for in the gains, in dB.
 _MAX_GAIN_ERROR_DB = 20
@@ -51,7 +51,7 @@ class Mismatch(NamedTuple):
 
 def _checked_deviation(value: Any, name: str, limit: float) -> float:
     """Return a user's standard deviation, and refuse it unless it is a number from 0 to a limit."""
-    number = numeric(value, name)
+    number = checked_array(value, name)
     if number.shape or not 0 <= number <= limit:
         raise InputError(f"{name} is {value!s:.20}; give a standard deviation from 0 to {limit:g}")
     return float(number)
@@ -85,7 +85,7 @@ class Imperfections:
             _checked_deviation(gain, "--gain-error", _MAX_GAIN_ERROR_DB),
             _checked_deviation(phase, "--phase-error", _MAX_PHASE_ERROR_DEG),
             _checked_deviation(position, "--position-error", _MAX_POSITION_ERROR_M),
-            whole(directivity, "the directivity", 0, HIGHEST_ORDER),
+            checked_integer(directivity, "the directivity", 0, HIGHEST_ORDER),
         )
 
     @property
@@ -158,4 +158,4 @@ class Imperfections:
 
 
 #: No imperfections: the array is as drawn, and the sources are monopoles.
-NONE = Imperfections()
+NO_IMPERFECTIONS = Imperfections()

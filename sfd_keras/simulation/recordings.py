@@ -22,7 +22,7 @@ from sfd_keras.acoustics.regions import Ball, DoaRegion, Region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
 from sfd_keras.common import files, limits
-from sfd_keras.common.errors import InputError, checked_seed, positive, whole
+from sfd_keras.common.errors import InputError, checked_integer, checked_positive, checked_seed
 from sfd_keras.common.wav import wav_writer
 from sfd_keras.simulation import placement, sounds
 from sfd_keras.simulation.imperfections import Imperfections, Mismatch
@@ -68,7 +68,7 @@ class _CleanRecording(NamedTuple):
     emitted: list[np.ndarray]  #: Each source's sound if that comes and goes, and else nothing.
 
 
-def companions(wav: Path) -> tuple[Path, Path]:
+def companion_paths(wav: Path) -> tuple[Path, Path]:
     """Return the paths of the geometry and of the truth that are written beside a WAV file.
 
     Args:
@@ -79,7 +79,9 @@ def companions(wav: Path) -> tuple[Path, Path]:
     return geometry_path, truth_path
 
 
-def staged(setup: TrainingSetup, propagation: Propagation, region: Region | None) -> TrainingSetup:
+def with_propagation(
+    setup: TrainingSetup, propagation: Propagation, region: Region | None
+) -> TrainingSetup:
     """Return a setup with a propagation, and with the region that ``decompose`` would search.
 
     Args:
@@ -103,7 +105,7 @@ def _checked_count_and_rng(
     if not np.isfinite(snr_db):
         raise InputError(f"the SNR is {snr_db}; give a finite one, in dB")
     rng = np.random.default_rng([SeedStream.TEST, checked_seed(seed)])
-    count = whole(sources, "the source count", 1, limits.SOURCES)
+    count = checked_integer(sources, "the source count", 1, limits.SOURCES)
     return count, rng
 
 
@@ -403,7 +405,7 @@ class Scene:
         if rate < _NONSTATIONARY_MIN_RATE or period < tenth_of_a_second:
             raise InputError("that sound needs a --sample-rate from 4000 and a --duration from 0.1")
         if isinstance(signal, str):
-            emitted = sounds.emitted(signal, len(self.positions), rng, period, rate)
+            emitted = sounds.draw_sounds(signal, len(self.positions), rng, period, rate)
         else:
             # A long file lengthens the period, and a short one is repeated to fill it.
             file_sounds = [sounds.from_file(path, rate) for path in signal]
@@ -415,7 +417,7 @@ class Scene:
     def write_wav(
         self, path: Path, seconds: float, rate: int, signal: str | Sequence[Path] = "tone"
     ) -> dict[str, Any]:
-        """Write a noisy recording of the scene and its ``companions``, and return its truth.
+        """Write a noisy recording of the scene and its ``companion_paths``, and return its truth.
 
         Args:
             path: The WAV file to write. Its samples are floats in Pa.
@@ -424,7 +426,7 @@ class Scene:
             signal: What the sources emit: one of ``SIGNALS`` other than ``WORKSHOP``, or a sound
                 file for each source.
         """
-        frames = round(positive(seconds, "the duration", "seconds") * rate)
+        frames = round(checked_positive(seconds, "the duration", "seconds") * rate)
         if not 1 <= frames <= _LONGEST_SECONDS * rate:
             raise InputError(f"--duration is {seconds:g}; give a sample to {_LONGEST_SECONDS} s")
         rng = np.random.default_rng(self.seed)
@@ -449,7 +451,7 @@ class Scene:
                 write(block + noise_deviation * rng.standard_normal(block.shape, np.float32))
 
         # For sounds that come and go, the truth also says when each source is active.
-        geometry_path, truth_path = companions(path)
+        geometry_path, truth_path = companion_paths(path)
         files.write_csv(geometry_path, ["x (m)", "y (m)", "z (m)"], self.setup.microphones.tolist())
         truth = self.truth()
         for source, sound in zip(truth["sources"], clean.emitted, strict=False):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
-from sfd_keras.simulation.imperfections import NONE, Imperfections
+from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.simulation.rooms import Room
 from sfd_keras.simulation.scenes import (
     IMPERFECTIONS_SEED_TAG,
@@ -33,7 +33,7 @@ class RoomScenes:
     #: The sources, and their reverberant pressures at the microphones.
     scenes: Scenes
     #: The complex pressure with the room's reflections at the points asked for, (B, N) in Pa.
-    whole: np.ndarray
+    field_at_points: np.ndarray
 
 
 def draw_in_rooms(
@@ -44,7 +44,7 @@ def draw_in_rooms(
     points: np.ndarray,
     seed: int = 0,
     stream: SeedStream = SeedStream.TEST,
-    wanted: Imperfections = NONE,
+    wanted: Imperfections = NO_IMPERFECTIONS,
 ) -> RoomScenes:
     """Return the scenes of ``draw_scenes``, each in a random room, and without noise.
 

@@ -15,7 +15,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import Box
 from sfd_keras.acoustics.units import unit
-from sfd_keras.common.errors import InputError, positive
+from sfd_keras.common.errors import InputError, checked_positive
 
 #: The sides of the smallest room that is drawn, in m.
 _SMALLEST_ROOM_M = (5.0, 4.0, 2.8)
@@ -99,7 +99,7 @@ class Room:
             rng: The source of the random draws.
             most_order: The highest order of the image sources that are summed.
         """
-        if positive(t60, "the reverberation time (--t60)", "seconds") > _LONGEST_T60:
+        if checked_positive(t60, "the reverberation time (--t60)", "seconds") > _LONGEST_T60:
             raise InputError(f"--t60 is {t60:g}; give at most {_LONGEST_T60:g}, in seconds")
 
         # This box is the least that the room must hold.

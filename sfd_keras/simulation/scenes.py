@@ -165,7 +165,7 @@ def draw_left_out(
     places = left_out.positions[is_inside]
 
     # The gain of each place's measurement is unknown, so it is scaled to match the interpolant.
-    at_frequency = left_out.values[left_out.row_of(setup.frequency)]
+    at_frequency = left_out.values[left_out.frequency_index(setup.frequency)]
     measured = at_frequency[is_inside][:, left_out.columns_of(setup.microphones)]
     interpolated = site.green(places, setup.wavenumbers)[0]
     gains = energy(interpolated) / np.vecdot(interpolated, measured)
@@ -180,7 +180,7 @@ def draw_left_out(
     return Scenes(places[chosen], amplitudes, pressure, noise_variance)
 
 
-def imperfect(
+def with_imperfections(
     setup: TrainingSetup, scenes: Scenes, imperfections: Imperfections, seed: int
 ) -> tuple[Scenes, Patterns]:
     """Give the sources of ideal scenes random patterns, and each scene a mismatch of its own.

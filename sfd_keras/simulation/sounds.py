@@ -152,7 +152,7 @@ def clap(rng: np.random.Generator, samples: int, rate: int) -> np.ndarray:
 NONSTATIONARY = {"speech": speech, "meeting": speech, "clap": clap}
 
 
-def emitted(
+def draw_sounds(
     name: str, count: int, rng: np.random.Generator, samples: int, rate: int
 ) -> list[np.ndarray]:
     """Return a built-in sound for each of some sources, each (samples,).

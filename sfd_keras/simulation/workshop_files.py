@@ -16,9 +16,9 @@ from sfd_keras.acoustics.units import (
     elevation_deg,
 )
 from sfd_keras.common import files
-from sfd_keras.common.errors import InputError, checked_seed, positive, whole
+from sfd_keras.common.errors import InputError, checked_integer, checked_positive, checked_seed
 from sfd_keras.common.wav import wav_writer
-from sfd_keras.simulation.recordings import FORMAT_VERSION, companions
+from sfd_keras.simulation.recordings import FORMAT_VERSION, companion_paths
 from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.simulation.workshops import PART_NAMES, RATE, SECONDS, Workshop, draw_workshop
 
@@ -45,11 +45,18 @@ def _check(microphones: np.ndarray, seconds: float, t60: float | None) -> None:
             f"a workshop needs a flat array in x and y, up to {_MAX_APERTURE_M:g} m wide; give one "
             "as --mics"
         )
-    if not _SHORTEST_SECONDS <= positive(seconds, "the duration", "seconds") <= _LONGEST_SECONDS:
+    if (
+        not _SHORTEST_SECONDS
+        <= checked_positive(seconds, "the duration", "seconds")
+        <= _LONGEST_SECONDS
+    ):
         raise InputError(
             f"--duration is {seconds:g}; give {_SHORTEST_SECONDS:g} to {_LONGEST_SECONDS:g} s"
         )
-    if t60 is not None and positive(t60, "the reverberation time", "seconds") > _LONGEST_T60:
+    if (
+        t60 is not None
+        and checked_positive(t60, "the reverberation time", "seconds") > _LONGEST_T60
+    ):
         raise InputError(f"--t60 is {t60:g}; give at most {_LONGEST_T60:g}, in seconds")
 
 
@@ -88,7 +95,7 @@ def write_workshop(
     seconds: float | None,
     rate: int | None,
 ) -> dict[str, Any]:
-    """Write a recording of a random workshop and its ``companions``, and return its truth.
+    """Write a recording of a random workshop and its ``companion_paths``, and return its truth.
 
     Args:
         path: The WAV file to write. Its samples are floats in Pa.
@@ -99,7 +106,9 @@ def write_workshop(
         rate: The sample rate in Hz, or None for ``workshops.RATE``.
     """
     seconds = SECONDS if seconds is None else seconds
-    rate = RATE if rate is None else whole(rate, "a workshop's sample rate", *_RATE_LIMITS)
+    rate = (
+        RATE if rate is None else checked_integer(rate, "a workshop's sample rate", *_RATE_LIMITS)
+    )
     _check(microphones, seconds, t60)
     rng = np.random.default_rng([SeedStream.TEST, checked_seed(seed)])
     workshop = draw_workshop(rng, microphones, t60)
@@ -109,7 +118,7 @@ def write_workshop(
     frames, channels = take.signals.shape
     with files.atomic(path) as temporary, wav_writer(temporary, rate, channels, frames) as write:
         write(take.signals.astype(np.float32))
-    geometry_path, truth_path = companions(path)
+    geometry_path, truth_path = companion_paths(path)
     files.write_csv(geometry_path, ["x (m)", "y (m)", "z (m)"], microphones.tolist())
     truth = _truth(workshop, take.emitted)
     files.write_text(truth_path, files.to_json(truth))

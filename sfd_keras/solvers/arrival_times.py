@@ -27,7 +27,7 @@ class ArrivalTuning:
     """The tuned constants for times of arrival."""
 
     #: How far a path may be off and still be found, as a share of the array's width.
-    survey: float = 0.01
+    survey_error: float = 0.01
     #: No path error is smaller than this share of the array's width.
     min_path_error: float = 1e-4
     #: Phases hold if kσ is below this many radians. Random ones leave about three times as much.
@@ -103,7 +103,7 @@ def tolerance_of(site: ArrayModel, envelopes: PairEnvelopes) -> float:
         site: The array, whose survey is trusted to a share of its width.
         envelopes: The pairs' envelopes, whose peaks may be wider than that.
     """
-    return max(TUNING.survey * site.array.aperture, envelopes.resolution)
+    return max(TUNING.survey_error * site.array.aperture, envelopes.resolution)
 
 
 def _paths(site: ArrayModel, position: np.ndarray) -> np.ndarray:
@@ -288,7 +288,7 @@ def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np
     return (axes.T * variances) @ axes
 
 
-def out_of_place(
+def misplaced_channels(
     site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray
 ) -> dict[int, float]:
     """Return the channels that hear a source at another time than its position implies.

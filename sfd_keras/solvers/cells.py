@@ -228,7 +228,7 @@ def search_points(site: ArrayModel, k: float, max_mismatch: float = MISMATCH) ->
     points = np.concatenate(finished)
 
     # The points behind a flat array sound like those in front of it.
-    if isinstance(region, DoaRegion) and site.mirrored:
+    if isinstance(region, DoaRegion) and site.has_mirror_ambiguity:
         front_sines = unit(points - site.array.centre) @ site.front
         return points[front_sines > _MIN_FRONT_SINE]
     return points

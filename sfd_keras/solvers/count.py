@@ -200,7 +200,7 @@ class _PointSearch:
         fit = grow(self.problem, fit.positions, MEDIUM_TOLERANCE)
 
         # If a source stayed in the wrong lobe, the next one would only patch its misfit.
-        if not uncounted and lobes.aliases(self.problem):
+        if not uncounted and lobes.has_grating_lobes(self.problem):
             fit = try_grating_lobes(self.problem, fit)
         self.fits.append(fit)
         return fit
@@ -244,7 +244,7 @@ def count_and_fit(problem: Problem) -> np.ndarray:
     Args:
         problem: One scene's data, and its site.
     """
-    if problem.background.is_all:
+    if problem.background.is_only_noise:
         return Fit.empty(1).positions
 
     # The weak columns are noise and slow the search, so both steps leave them out.

@@ -15,7 +15,7 @@ from itertools import combinations
 import numpy as np
 
 from sfd_keras.acoustics import multipoles
-from sfd_keras.acoustics.bearings import stretched
+from sfd_keras.acoustics.bearings import stretched_covariance
 from sfd_keras.acoustics.multipoles import highest_order
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import energy, unit
@@ -25,7 +25,7 @@ from sfd_keras.models.multipoles import MultipoleModel
 from sfd_keras.solvers.order_search import TUNING, Multipoles, OrderSearch, best_scored
 from sfd_keras.solvers.refine import TOLERANCE, descend
 from sfd_keras.solvers.scan import MONOPOLE_FREEDOM, strongest_bins
-from sfd_keras.solvers.solution import Solution, complete
+from sfd_keras.solvers.solution import Solution, solution_at
 
 #: Multipoles are sought only with at least this many microphones.
 _MIN_CHANNELS = 12
@@ -230,7 +230,7 @@ def directional_solution(problem: Problem, sources: Multipoles) -> Solution:
         sources: The refined centres and their orders. The score and the miss are not used.
     """
     patterned = with_patterns(problem, sources.positions, sources.orders)
-    solution = complete(patterned, sources.positions[None])
+    solution = solution_at(patterned, sources.positions[None])
 
     # The solution has sorted the sources by their strength, so their orders are read again.
     positions = solution.positions
@@ -247,4 +247,6 @@ def directional_solution(problem: Problem, sources: Multipoles) -> Solution:
     energy_share = (thinned.size[0] / problem.size[0]) ** 2
     curvature = MultipoleModel(thinned, orders).linearize(positions).curvature
     covariance = position_covariance(energy_share * curvature, variance, extent(site.region))
-    return replace(solution, covariance=stretched(site, positions, covariance), variance=variance)
+    return replace(
+        solution, covariance=stretched_covariance(site, positions, covariance), variance=variance
+    )

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.models.images import can_tell, expected_images
+from sfd_keras.models.images import are_images_worth_estimating, expected_images
 from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, refine
-from sfd_keras.solvers.solution import Solution, complete
+from sfd_keras.solvers.solution import Solution, solution_at
 
 #: The reflections and the sources are estimated in turn this many times.
 _ROUNDS = 3
@@ -31,8 +31,12 @@ def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solut
     """
     site = problem.site
     whitening = problem.background.whitening
-    if not (problem.background.is_sound and positions.size and can_tell(site, problem.wavenumbers)):
-        return complete(problem, positions)
+    if not (
+        problem.background.is_sound
+        and positions.size
+        and are_images_worth_estimating(site, problem.wavenumbers)
+    ):
+        return solution_at(problem, positions)
     assert whitening is not None
 
     # There is only one bin. Each scene's images start from those of the round before.
@@ -46,7 +50,7 @@ def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solut
         reflected = np.array([scene.observed.sum(axis=0) for scene in images])
         direct_problem = problem.with_data(problem.data - reflected[:, None])
         positions = refine(direct_problem, positions, MEDIUM_TOLERANCE).positions
-    direct = complete(direct_problem, site.to_front(positions))
+    direct = solution_at(direct_problem, site.to_front(positions))
 
     # Put the sources back on the scale of the original data, whose residual holds the reflections.
     amplitudes = direct.amplitudes * direct_problem.size[:, None, None, None]

@@ -132,7 +132,7 @@ def _groups(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) -> list[n
 
     # A beam's width is the shift that turns the pairs' phases by about one radian RMS.
     wavenumbers = _mean_wavenumbers(spectra, shares)
-    rms_turns = np.sqrt(energy(spectra.turns(clouds.centres)).mean(axis=1))
+    rms_turns = np.sqrt(energy(spectra.ray_differences(clouds.centres)).mean(axis=1))
     beams_m = 1 / (wavenumbers * rms_turns + 1e-300)
 
     # Two monopoles are joined if either is spread, and they touch, and they sound alike.
@@ -200,7 +200,7 @@ def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.
 def _in_line_of_sight(spectra: CrossSpectra, fit: CloudFit) -> np.ndarray:
     """Return which of a fit's S clouds the array sees in nearly the same direction as another."""
     wavenumbers = _mean_wavenumbers(spectra, spectra.shares(fit.clouds, fit.match))
-    path_patterns = spectra.site.pattern(fit.clouds.centres)
+    path_patterns = spectra.site.delay_pattern(fit.clouds.centres)
     rms_path_differences = np.linalg.norm(path_patterns[:, None] - path_patterns, axis=2)
     radians = wavenumbers[:, None] * rms_path_differences
 

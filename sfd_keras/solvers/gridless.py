@@ -13,10 +13,16 @@ import numpy as np
 
 from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.models.gaussian import Fit, Problem, remembered
+from sfd_keras.models.gaussian import Fit, Problem, caches_last_answer
 from sfd_keras.models.least_squares import RIDGE, identity
 from sfd_keras.solvers import lobes
-from sfd_keras.solvers.refine import EXACT, MEDIUM_TOLERANCE, ROUGH, TOLERANCE, refine
+from sfd_keras.solvers.refine import (
+    MEDIUM_TOLERANCE,
+    ROUGH_TOLERANCE,
+    ROUNDING_COST,
+    TOLERANCE,
+    refine,
+)
 from sfd_keras.solvers.scan import MONOPOLE_FREEDOM, false_alarm_threshold, scan
 
 #: A fit is in doubt if its residual has a peak that noise gives less often than this.
@@ -24,7 +30,7 @@ DOUBT_PROBABILITY = 0.05
 #: A fit is also in doubt if a source explains less than this many of such peaks.
 DOUBT_WEAKNESS = 3.0
 #: A fit that leaves no more than this share of the energy is exact, and never in doubt.
-_EXACT_FIT_COST = 1e4 * EXACT
+_EXACT_FIT_COST = 1e4 * ROUNDING_COST
 #: A new fit must lower the residual by this share to count as another answer.
 IMPROVEMENT = 1e-3
 #: A trial replaces a fit if it lowers the residual by this smaller share.
@@ -49,7 +55,7 @@ _RESTART_SHRINKAGE = 0.7
 _Move = Callable[[Problem, np.ndarray], Fit]
 
 
-def grow(problem: Problem, positions: np.ndarray, tolerance: float = ROUGH) -> Fit:
+def grow(problem: Problem, positions: np.ndarray, tolerance: float = ROUGH_TOLERANCE) -> Fit:
     """Return the fit with the best search point added, and all S + 1 sources refined together.
 
     Args:
@@ -72,8 +78,8 @@ def without_each(count: int) -> np.ndarray:
     return off_diagonal_columns.reshape(count, count - 1)
 
 
-@remembered
-def worth(problem: Problem, positions: np.ndarray) -> np.ndarray:
+@caches_last_answer
+def rise_if_dropped(problem: Problem, positions: np.ndarray) -> np.ndarray:
     """Return the (B, S) rise in the residual's energy if each source in turn were dropped.
 
     The other sources keep their positions, and their amplitudes are fitted again.
@@ -107,7 +113,7 @@ def _best_of(problem: Problem, starts: np.ndarray, regrow: bool) -> Fit:
     repeated = problem.scenes(np.repeat(np.arange(scenes), trials))
     positions = starts.reshape(scenes * trials, count, 3)
     if count:
-        fit = refine(repeated, positions, ROUGH)
+        fit = refine(repeated, positions, ROUGH_TOLERANCE)
         positions = fit.positions
     if regrow:
         fit = grow(repeated, positions)
@@ -178,7 +184,7 @@ def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
     chance_share = false_alarm_threshold(problem, fit.positions.shape[1], DOUBT_PROBABILITY)
     _, peak_share = scan(problem, fit.positions)
     shows_another = peak_share > chance_share
-    weakest_gain = worth(problem, fit.positions).min(axis=1)
+    weakest_gain = rise_if_dropped(problem, fit.positions).min(axis=1)
     has_weak_source = weakest_gain < DOUBT_WEAKNESS * chance_share * fit.cost
     return (shows_another | has_weak_source) & (fit.cost > _EXACT_FIT_COST)
 
@@ -198,7 +204,7 @@ def try_grating_lobes(problem: Problem, fit: Fit) -> Fit:
     for row in range(len(cost)):
         scene = problem.scenes(np.array([row]))
         for _ in range(rounds):
-            trials = lobes.trials(scene, positions[row])
+            trials = lobes.fits_in_other_lobes(scene, positions[row])
             finalists = trials.positions[np.argsort(trials.cost)[:_FINALISTS]]
             repeated = scene.scenes(np.zeros(len(finalists), int))
             refined = refine(repeated, finalists)
@@ -216,7 +222,7 @@ def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
         problem: The data of B scenes, and their site.
         fit: Their refined sources, of which there is at least one. It is not changed.
     """
-    in_best_lobes = try_grating_lobes(problem, fit) if lobes.aliases(problem) else fit
+    in_best_lobes = try_grating_lobes(problem, fit) if lobes.has_grating_lobes(problem) else fit
     positions = in_best_lobes.positions.copy()
     cost = in_best_lobes.cost.copy()
     count = positions.shape[1]
@@ -284,6 +290,6 @@ def gridless(problem: Problem, sources: int) -> tuple[Fit, np.ndarray]:
     fit = Fit.empty(len(problem.data))
     for count in range(1, sources + 1):
         # Every fit but the last is only the start of the next.
-        tolerance = TOLERANCE if count == sources else ROUGH
+        tolerance = TOLERANCE if count == sources else ROUGH_TOLERANCE
         fit = grow(problem, fit.positions, tolerance)
     return search_again(problem, fit)

@@ -13,7 +13,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.solvers.refine import ROUGH, refine
+from sfd_keras.solvers.refine import ROUGH_TOLERANCE, refine
 from sfd_keras.solvers.scan import Grid, grid_for, scan_inputs
 
 #: Two points are in one lobe if no microphone's phase differs by more than this many radians,
@@ -64,7 +64,7 @@ def phases(site: ArrayModel, points: np.ndarray, k: float) -> np.ndarray:
     return k * (paths - paths.mean(axis=-1, keepdims=True))
 
 
-def apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def are_in_different_lobes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return (...) whether two sets of points lie in different lobes.
 
     Args:
@@ -103,7 +103,7 @@ def _has_grating_lobes(grid: Grid, site: ArrayModel, k: float) -> bool:
     return False
 
 
-def aliases(problem: Problem) -> bool:
+def has_grating_lobes(problem: Problem) -> bool:
     """Return whether a source would have strong grating lobes beside its main lobe.
 
     Args:
@@ -133,7 +133,9 @@ def _lobe_tops(problem: Problem, points: np.ndarray, score: np.ndarray) -> np.nd
     while remaining.size and len(tops) < max_lobes:
         top = remaining[0]
         tops.append(top)
-        remaining = remaining[apart(candidate_phases[remaining], candidate_phases[top])]
+        remaining = remaining[
+            are_in_different_lobes(candidate_phases[remaining], candidate_phases[top])
+        ]
     return candidates[tops]
 
 
@@ -152,13 +154,13 @@ def _refined_trials(
     for first in range(0, len(starts), batch_size):
         batch = starts[first : first + batch_size]
         repeated = problem.scenes(np.zeros(len(batch), int))
-        fits.append(refine(repeated, batch, ROUGH, iterations))
+        fits.append(refine(repeated, batch, ROUGH_TOLERANCE, iterations))
     positions = np.concatenate([fit.positions for fit in fits])
     cost = np.concatenate([fit.cost for fit in fits])
     return Trials(positions, cost)
 
 
-def trials(problem: Problem, positions: np.ndarray) -> Trials:
+def fits_in_other_lobes(problem: Problem, positions: np.ndarray) -> Trials:
     """Return the best rough fits that come from moving any one source to any of its lobes.
 
     Args:

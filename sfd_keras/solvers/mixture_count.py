@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfd_keras.models.mixture import Mixture, TfObservations, mixed, mixture_at
+from sfd_keras.models.mixture import Mixture, TfObservations, fit_mixture_weights, mixture_at
 from sfd_keras.solvers.proposals import proposer
 from sfd_keras.solvers.refine import refine_mixture_roughly
 from sfd_keras.solvers.srp_phat import TRIAL_SHARE
@@ -32,7 +32,7 @@ class CountTuning:
     #: With no stated count, the search stops at one source more than this.
     max_sources: int = 12
     #: A source must gain more than this.
-    gain: float = 0.035
+    min_gain: float = 0.035
     #: A source must have more than this breadth.
     min_breadth: float = 2.1
     #: A lone source with less than the ``narrow_gain`` must have more than this breadth.
@@ -42,7 +42,7 @@ class CountTuning:
     #: A lone source that gains several times that must have only this breadth.
     min_breadth_if_clear: float = 1.7
     #: Beside other sources, a source must have more than this moment share.
-    own: float = 0.225
+    min_moment_share: float = 0.225
     #: From this likeness on, two sources are alike, and each must pass the next two tests.
     alike: float = 0.55
     #: Each of two sources that are alike must have more than this moment share.
@@ -97,7 +97,7 @@ class Merits(NamedTuple):
             min_breadth = TUNING.min_breadth_if_alone
         else:
             min_breadth = TUNING.min_breadth
-        return (self.gain > TUNING.gain) & (self.breadth > min_breadth)
+        return (self.gain > TUNING.min_gain) & (self.breadth > min_breadth)
 
     @property
     def real(self) -> np.ndarray:
@@ -106,7 +106,7 @@ class Merits(NamedTuple):
         leads_its_moments = self.moment_share > TUNING.min_moment_share_if_alike
         gains_much = self.gain > TUNING.min_gain_if_alike
         is_no_copy = is_unlike_others | (leads_its_moments & gains_much)
-        is_no_echo = (self.moment_share > TUNING.own) | (len(self.gain) == 1)
+        is_no_echo = (self.moment_share > TUNING.min_moment_share) | (len(self.gain) == 1)
         return self.stands_out & is_no_copy & is_no_echo
 
 
@@ -156,7 +156,7 @@ def _gains_by_frequency(observations: TfObservations, mixture: Mixture) -> np.nd
         # The others start with the dropped source's bins shared out among them.
         is_other = np.arange(count) != index
         remaining_share = max(1 - mixture.mixture_weights[index], _MIN_REMAINING_SHARE)
-        others = mixed(
+        others = fit_mixture_weights(
             weights,
             mixture.positions[is_other],
             mixture.odds[:, is_other],
@@ -200,8 +200,10 @@ def _is_promising(observations: TfObservations, mixture: Mixture, start: np.ndar
     """Return whether the last of (S + 1, 3) positions helps a mixture before it is refined."""
     odds = np.concatenate([mixture.odds, observations.odds(start[-1:])], axis=1)
     mixture_weights = np.append((1 - TRIAL_SHARE) * mixture.mixture_weights, TRIAL_SHARE)
-    trial = mixed(observations.weights, start, odds, mixture_weights, _TURNS_AFTER_ADDING)
-    required_nats = _UNREFINED_GAIN_SHARE * TUNING.gain * observations.weights.sum()
+    trial = fit_mixture_weights(
+        observations.weights, start, odds, mixture_weights, _TURNS_AFTER_ADDING
+    )
+    required_nats = _UNREFINED_GAIN_SHARE * TUNING.min_gain * observations.weights.sum()
     return bool(trial.score - mixture.score > required_nats)
 
 
@@ -231,7 +233,7 @@ class _MixtureSearch:
         if not is_needed and not _is_promising(observations, mixture, start):
             return None
         trial = refine_mixture_roughly(observations, start)
-        required_nats = _REFINED_GAIN_SHARE * TUNING.gain * observations.weights.sum()
+        required_nats = _REFINED_GAIN_SHARE * TUNING.min_gain * observations.weights.sum()
         helps = trial.score - mixture.score >= required_nats
         return self.judged(trial) if helps or is_needed else None
 
@@ -252,7 +254,7 @@ class _MixtureSearch:
         return self.judged(refine_mixture_roughly(self.observations, others))
 
 
-def find(observations: TfObservations, sources: int | None) -> RoughMixture:
+def find_mixture(observations: TfObservations, sources: int | None) -> RoughMixture:
     """Return a rough mixture of a stated number of sources, or of as many as seem real.
 
     One source more than that may be tried, and then dropped again.

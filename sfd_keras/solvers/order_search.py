@@ -22,7 +22,7 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.multipoles import MultipoleModel
 from sfd_keras.solvers.count import DYNAMIC_RANGE, min_gain
-from sfd_keras.solvers.refine import ROUGH, descend
+from sfd_keras.solvers.refine import ROUGH_TOLERANCE, descend
 from sfd_keras.solvers.scan import POSITION_FREEDOM, grid_for
 
 
@@ -213,7 +213,9 @@ class OrderSearch:
         positions = start
         if orders:
             model = MultipoleModel(self.problem, orders)
-            positions = descend(model, start[None], ROUGH, _TRIAL_ITERATIONS).fit.positions[0]
+            positions = descend(
+                model, start[None], ROUGH_TOLERANCE, _TRIAL_ITERATIONS
+            ).fit.positions[0]
         return self.scored(positions, orders)
 
     def reordered(self, fit: Multipoles) -> list[Multipoles]:

@@ -63,10 +63,10 @@ def _points_around(site: ArrayModel, k: float) -> np.ndarray:
 
     # A line tells only the angle from its axis, and a flat array only the half space before it.
     rays = fibonacci_spiral(count)
-    if site.circular:
+    if site.has_ring_ambiguity:
         angles = np.linspace(0, np.pi, _LINE_DIRECTIONS + 2)[1:-1]
         rays = direction(angles, np.zeros(_LINE_DIRECTIONS)) @ array.axes
-    elif site.mirrored:
+    elif site.has_mirror_ambiguity:
         rays = rays[: count // 2] @ array.axes
 
     points = site.to_front(array.centre + nominal_range(site) * rays)
@@ -108,7 +108,7 @@ def _grid_search(observations: TfObservations, frequency_count: int) -> Propose:
     products = observations.vectors[scanned] @ steering[observations.rows[rows]].mT
     densities = observations.cacg.ratio(products).reshape(-1, len(points))
     weights = observations.weights[scanned].ravel()
-    density_without_source = observations.anywhere[scanned].ravel()
+    density_without_source = observations.no_source_density[scanned].ravel()
 
     def propose(mixture: Mixture) -> np.ndarray:
         # A bin gains log(1 + share · new density / density so far). The table is large, so this is

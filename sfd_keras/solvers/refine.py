@@ -16,24 +16,30 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.models.gaussian import Fit, Problem
 from sfd_keras.models.least_squares import identity
 from sfd_keras.models.likelihood import Likelihood, Linearization
-from sfd_keras.models.mixture import Mixture, MixtureLikelihood, Slopes, TfObservations, mixed
+from sfd_keras.models.mixture import (
+    Mixture,
+    MixtureLikelihood,
+    Slopes,
+    TfObservations,
+    fit_mixture_weights,
+)
 
 #: A final fit stops when a step promises less than this share of the residual. On 64 microphones
 #: that is a step of about a hundredth of a standard deviation.
 TOLERANCE = 1e-6
 #: The tolerance for a fit that is only the start of another.
-ROUGH = 3e-3
+ROUGH_TOLERANCE = 3e-3
 #: The tolerance for a fit that must be closer than a rough one, but need not be final.
-MEDIUM_TOLERANCE = ROUGH / 10
+MEDIUM_TOLERANCE = ROUGH_TOLERANCE / 10
 #: A residual below this share of the data's energy is only rounding.
-EXACT = 1e-20
+ROUNDING_COST = 1e-20
 #: A fit takes at most this many steps.
 ITERATIONS = 100
 
 #: The damping λ of the first step, relative to each source's mean curvature.
 FIRST_DAMPING = 1e-3
 #: The damping never falls below this.
-LEAST_DAMPING = 1e-10
+MIN_DAMPING = 1e-10
 #: A step is good if the cost falls by more than this share of what was promised.
 _GOOD_STEP_SHARE = 0.25
 #: The damping is divided by this after a good step, and multiplied by it after any other.
@@ -93,7 +99,7 @@ def descend(
     start: np.ndarray,
     tolerance: float,
     iterations: int = ITERATIONS,
-    absolute_tolerance: float = EXACT,
+    absolute_tolerance: float = ROUNDING_COST,
     first_damping: float = FIRST_DAMPING,
     damping_after_failure: float = 0.0,
 ) -> Descent:
@@ -136,7 +142,7 @@ def descend(
         trial = site.propagation.confine(site.region.moved(positions, step))
         trial_model = likelihood.linearize(trial, model.state)
         kept_share = (model.cost - trial_model.cost) / promise
-        less_damping = np.maximum(damping / _DAMPING_FACTOR, LEAST_DAMPING)
+        less_damping = np.maximum(damping / _DAMPING_FACTOR, MIN_DAMPING)
         more_damping = damping * _DAMPING_FACTOR
         damping = np.where(kept_share > _GOOD_STEP_SHARE, less_damping, more_damping)
 
@@ -253,5 +259,5 @@ def refine_mixture_roughly(observations: TfObservations, start: np.ndarray) -> M
 
     # The last step is already known, so it can be tried without working out new slopes.
     trial = site.propagation.confine(site.region.moved(mixture.positions, step))
-    stepped = mixed(weights, trial, observations.odds(trial), mixture.mixture_weights)
+    stepped = fit_mixture_weights(weights, trial, observations.odds(trial), mixture.mixture_weights)
     return stepped if stepped.score > mixture.score else mixture

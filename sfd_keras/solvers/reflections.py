@@ -18,8 +18,8 @@ from sfd_keras.acoustics.spherical_design import directions_for
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.arrivals import Arrival, pulse_samples
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.solvers.refine import ROUGH, refine
-from sfd_keras.solvers.solution import Solution, complete
+from sfd_keras.solvers.refine import ROUGH_TOLERANCE, refine
+from sfd_keras.solvers.solution import Solution, solution_at
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def _explains_its_gate(site: ArrayModel, arrival: Arrival, data: np.ndarray, k: 
     return arrival.explained(site, data, k) > chance + TUNING.min_explained * (1 - chance)
 
 
-def early_reflections(
+def find_reflections(
     site: ArrayModel,
     rate: float,
     residual: np.ndarray,
@@ -202,18 +202,18 @@ def early_reflections(
 
         # The fit gives the direction, and the time of arrival has already given the range.
         problem = Problem.create(site, k, data[None])
-        fit = refine(problem, proposal.positions[None], ROUGH)
+        fit = refine(problem, proposal.positions[None], ROUGH_TOLERANCE)
         ray = site.to_front(fit.positions)[0] - centre
         position = centre + unit(ray) * np.linalg.norm(proposal.positions[0] - centre)
         arrival = Arrival(position, proposal.start, proposal.size)
         if not _explains_its_gate(site, arrival, data, k):
             continue
-        arrival.take(site, rate, residual)
+        arrival.subtract(site, rate, residual)
 
         # What follows from the direct sound's own direction is the loudspeaker's ringing.
         cosines_to_direct = unit(direct.positions - centre) @ unit(ray[0])
         if cosines_to_direct.max() < np.cos(TUNING.ringing_radians):
-            reflections.append((arrival, complete(problem, position[None])))
+            reflections.append((arrival, solution_at(problem, position[None])))
         if len(reflections) == TUNING.max_reflections:
             break
     return sorted(reflections, key=_gate_start)

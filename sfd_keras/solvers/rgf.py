@@ -1,6 +1,6 @@
 """The paper's SHD-RGF: positions in closed form from the reciprocity gap on a sphere.
 
-The derivation is our own; docs/methods.md has it. For a source-free *test field* v, the *gap*
+The derivation is our own. For a source-free *test field* v, the *gap*
 R(v) = ∮ (p ∂v/∂n - v ∂p/∂n) dS is Σ a_s v(r_s). With ξ = x + jy, two families of test fields are
 used. The *moment fields* ξ^m exp(jkz), for m < 2S, give each source's x and y. The *height fields*
 ξ^m exp(jkz) (z - jk|ξ|² / (2(m + 1))), for m < S, then give its z.

@@ -16,7 +16,7 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import lattice
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds import Background
-from sfd_keras.models.gaussian import Problem, remembered
+from sfd_keras.models.gaussian import Problem, caches_last_answer
 from sfd_keras.solvers.cells import search_points, steering
 
 #: The complex degrees of freedom that a source's three real coordinates use up.
@@ -236,7 +236,7 @@ def scan_inputs(problem: Problem, positions: np.ndarray) -> tuple[Grid, np.ndarr
     return grid, residual / norm[:, None, None, None], basis
 
 
-@remembered
+@caches_last_answer
 def scan(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the search point that is best added to the sources so far.
 

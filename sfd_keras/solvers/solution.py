@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.bearings import stretched
+from sfd_keras.acoustics.bearings import stretched_covariance
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.gaussian import Problem
@@ -16,7 +16,7 @@ from sfd_keras.models.least_squares import position_covariance, solve_amplitudes
 from sfd_keras.solvers.refine import refine
 
 #: With fewer complex degrees of freedom than this, the residual tells the noise poorly.
-FEW = 10
+FEW_DEGREES_OF_FREEDOM = 10
 #: A residual is taken to have at least this many complex degrees of freedom, which is one real one.
 _MIN_FREEDOM = 0.5
 #: Student's distribution is taken with at least this many real degrees of freedom.
@@ -76,16 +76,17 @@ def degrees_of_freedom(problem: Problem, sources: int) -> float:
     return float(max(problem.channels - sources * used_by_source, _MIN_FREEDOM))
 
 
-def widening(freedom: float) -> float:
+def student_factor(freedom: float) -> float:
     """Return the factor that widens a variance which was estimated from few degrees of freedom.
 
     It comes from Student's distribution, so that three standard deviations are exceeded as rarely
     as a normal variable exceeds them.
 
     Args:
-        freedom: The complex degrees of freedom of the estimate. From ``FEW`` on, the factor is 1.
+        freedom: The complex degrees of freedom of the estimate. From ``FEW_DEGREES_OF_FREEDOM`` on,
+            the factor is 1.
     """
-    if freedom >= FEW:
+    if freedom >= FEW_DEGREES_OF_FREEDOM:
         return 1.0
     from scipy.special import stdtrit
 
@@ -114,7 +115,7 @@ def _noise_variance(
     freedom = degrees_of_freedom(problem, count)
     signal_energy = np.maximum(energy(amplitudes, (1, 2)), 1e-300)
     variance = energy(coherent_part) / (signal_energy * freedom)
-    if freedom >= FEW or problem.is_snapshot:
+    if freedom >= FEW_DEGREES_OF_FREEDOM or problem.is_snapshot:
         return variance
 
     # So few microphones can leave next to nothing by chance. The noise itself is known better.
@@ -137,7 +138,7 @@ def _without_sources(problem: Problem, positions: np.ndarray) -> Solution:
     )
 
 
-def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> Solution:
+def solution_at(problem: Problem, positions: np.ndarray, refined: bool = True) -> Solution:
     """Return the solution at given positions, with its amplitudes, residual and error bars.
 
     Args:
@@ -164,9 +165,9 @@ def complete(problem: Problem, positions: np.ndarray, refined: bool = True) -> S
 
     # The error bars are the bound at that fit, plus the way from there to the given positions.
     curvature = problem.linearize(best_positions, problem.data).curvature
-    factor = widening(degrees_of_freedom(problem, count)) if problem.is_snapshot else 1
+    factor = student_factor(degrees_of_freedom(problem, count)) if problem.is_snapshot else 1
     covariance = position_covariance(curvature, factor * variance, extent(problem.site.region))
-    covariance = stretched(problem.site, best_positions, covariance)
+    covariance = stretched_covariance(problem.site, best_positions, covariance)
     offset = positions - best_positions
     covariance += offset[..., None] * offset[..., None, :]
 

@@ -22,7 +22,7 @@ from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.models.mixture import TfObservations, mixture_at
 from sfd_keras.solvers.cloud_fit import DEPTH_FACTORS
 from sfd_keras.solvers.proposals import proposer
-from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, ROUGH, refine
+from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, ROUGH_TOLERANCE, refine
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class SpectrumTuning:
     #: The search also stops after this many sources in a row that do not count.
     max_failures: int = 2
     #: A source must gain more than this share of a band's energy.
-    share: float = 0.02
+    min_energy_share: float = 0.02
     #: It must gain more than this share of what the other sources leave in that band.
-    of_rest: float = 0.2
+    min_residual_share: float = 0.2
     #: It must gain more than this many times the share that a fixed field takes of white noise.
     over_chance: float = 8.0
     #: Beside other sources, it gains only in bins where the array is this many radians wide.
@@ -62,7 +62,7 @@ _CHANNELS_PER_SOURCE = 2
 #: Beside directional sources, it needs this many channels for each source.
 _CHANNELS_PER_SOURCE_IF_DIRECTIONAL = 4
 #: The last fit stops when a step promises less than this share of the residual.
-_FINAL_TOLERANCE = ROUGH / 100
+_FINAL_TOLERANCE = ROUGH_TOLERANCE / 100
 
 #: The plane of the known sources is scanned too if a flat array is over this many radians wide at
 #: the top of the octave that is searched.
@@ -109,7 +109,7 @@ def _in_step_with_reflections(
         start: The (1, 3) proposed place in m.
     """
     direct_problem = replace(residual_problem, site=direct_site)
-    place = direct_site.to_front(refine(direct_problem, start[None], ROUGH).positions[0])
+    place = direct_site.to_front(refine(direct_problem, start[None], ROUGH_TOLERANCE).positions[0])
 
     centre = direct_site.array.centre
     candidates = residual_problem.site.project(centre + DEPTH_FACTORS[:, None] * (place - centre))
@@ -253,15 +253,15 @@ def _stands_out_in_a_band(
 
     # The fewer channels are spare, the more of the residual any field takes by chance.
     spare_channels = max(problem.channels - len(others), 1)
-    required_share = max(TUNING.of_rest, TUNING.over_chance / spare_channels)
+    required_share = max(TUNING.min_residual_share, TUNING.over_chance / spare_channels)
     required_share = min(required_share, _MAX_REQUIRED_SHARE)
-    is_strong = band_gain > TUNING.share * band_energy
+    is_strong = band_gain > TUNING.min_energy_share * band_energy
     beats_chance = band_gain > required_share * band_unexplained
     is_audible = band_power > TUNING.min_band_share * power.sum()
     return bool((is_strong & beats_chance & is_audible).any())
 
 
-def beside_patterns(
+def hidden_sources(
     problem: Problem, cacg: CacgModel, power: np.ndarray, known: np.ndarray
 ) -> np.ndarray:
     """Return the (N, 3) further sources in m that the misfit of directional ones had hidden.
@@ -279,7 +279,7 @@ def beside_patterns(
         residual = problem.background.colour(_residual(problem, positions))
         residual_problem = problem.with_data(residual[None])
         start = _proposed(problem, cacg, positions)
-        new_source = refine(residual_problem.leading(1), start[None], ROUGH).positions[0]
+        new_source = refine(residual_problem.leading(1), start[None], ROUGH_TOLERANCE).positions[0]
 
         trial = np.vstack([positions, new_source])
         if not _stands_out_in_a_band(problem, power, trial, len(positions)):
@@ -295,7 +295,7 @@ def _has_failed_too_often(does_count: list[bool]) -> bool:
     return not any(recent)
 
 
-def completed(
+def with_further_sources(
     problem: Problem, cacg: CacgModel, power: np.ndarray, known: np.ndarray, wanted: int | None
 ) -> np.ndarray:
     """Return the known sources and then any further ones, all refined together, as (S, 3) in m.
@@ -315,7 +315,7 @@ def completed(
     max_sources = wanted or min(TUNING.max_sources, problem.channels // _CHANNELS_PER_SOURCE)
     while len(positions) < max_sources and (wanted or not _has_failed_too_often(does_count)):
         start = np.vstack([positions, _proposed(problem, cacg, positions)])
-        trial = refine(problem, start[None], ROUGH).positions[0]
+        trial = refine(problem, start[None], ROUGH_TOLERANCE).positions[0]
         if wanted or _stands_out_in_a_band(problem, power, trial, len(positions)):
             positions = trial
             does_count.append(True)

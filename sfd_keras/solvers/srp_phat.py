@@ -92,7 +92,7 @@ def _first_cells(site: ArrayModel) -> _LagCells:
     # Keep the cells that touch the region, and none far behind an array that has no back.
     is_touching = (np.abs(site.project(centres) - centres) <= half_sides + 1e-9).all(axis=1)
     centres = centres[is_touching]
-    if site.mirrored and not isinstance(site.region, DoaRegion):
+    if site.has_mirror_ambiguity and not isinstance(site.region, DoaRegion):
         distance_to_mirror_image = np.linalg.norm(site.to_front(centres) - centres, axis=1)
         centres = centres[distance_to_mirror_image <= 2 * side]
     return _cells_at(site, centres, half_sides)

@@ -71,7 +71,7 @@ def _training_option(kind: str) -> str:
     return f" --method {kind}"
 
 
-def missing(
+def missing_model_error(
     kind: str,
     sources: int | None,
     microphones: np.ndarray,

@@ -1,7 +1,7 @@
 """The card of a trained model, which says what it was trained for, how, and how well.
 
 A card is a JSON file in the model's folder. A model for snapshots has a ``Card``, and the networks
-for recordings have an ``AudioCard``. See docs/training.md.
+for recordings have an ``AudioCard``. See docs/reference/networks.md.
 """
 
 import json
@@ -13,7 +13,7 @@ import numpy as np
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import files, limits
-from sfd_keras.common.errors import InputError, one_of, whole
+from sfd_keras.common.errors import InputError, checked_integer, checked_name
 
 #: The newest version of the card's format. Version 2 added bands. Version 3 added an open count,
 #: tables, the user's own layers and the second design of two families. Version 4 added the networks
@@ -204,8 +204,8 @@ def _card_of(stored: dict[str, Any]) -> Card | AudioCard:
         checksum = str(stored.get("checksum", ""))
         return AudioCard(created, training, validation, checksum)
 
-    kind = one_of(stored["kind"], (*KINDS, SEPARATOR_KIND))
-    sources = whole(stored["sources"], "sources", 1, limits.TRAINED_SOURCES)
+    kind = checked_name(stored["kind"], (*KINDS, SEPARATOR_KIND))
+    sources = checked_integer(stored["sources"], "sources", 1, limits.TRAINED_SOURCES)
     setup = TrainingSetup.from_dict(stored)
     counts = bool(stored.get("counts"))
     return Card(kind, sources, setup, created, training, validation, counts)

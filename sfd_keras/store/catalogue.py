@@ -367,7 +367,9 @@ def find(
     return _in_background(suitable, background, folder)
 
 
-def all_for(kind: str, sources: int | None, setup: TrainingSetup, folder: Folder) -> list[Model]:
+def all_for_setup(
+    kind: str, sources: int | None, setup: TrainingSetup, folder: Folder
+) -> list[Model]:
     """Return every model of a kind that suits a setup, whatever noise it was trained in.
 
     Args:
@@ -382,7 +384,7 @@ def all_for(kind: str, sources: int | None, setup: TrainingSetup, folder: Folder
     )
 
 
-def find_for(
+def find_for_setup(
     kind: str,
     sources: int | None,
     setup: TrainingSetup,
@@ -399,7 +401,7 @@ def find_for(
         background: The kind of noise that the model should have been trained in. If no model was,
             one that was trained in white noise is taken.
     """
-    suitable = all_for(kind, sources, setup, folder)
+    suitable = all_for_setup(kind, sources, setup, folder)
     return _in_background(suitable, background, folder)
 
 

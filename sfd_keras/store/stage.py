@@ -8,7 +8,7 @@ PRESETS = ("quick", "standard", "paper")
 #: The kinds of background noise that scenes can be simulated in.
 BACKGROUNDS = ("white", "diffuse")
 #: The range of the direct-to-reverberant ratio in reverberant scenes, in dB.
-DIRECT_DB = (-4.0, 10.0)
+DIRECT_TO_REVERBERANT_DB = (-4.0, 10.0)
 #: These fields are stored only where they are set. Checkpoints are found by the hash of the stored
 #: form, so a field that a stage does not use must not change that form.
 _OPTIONAL_FIELDS = ("direct_db", "imperfections", "open_count")

@@ -21,8 +21,14 @@ from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
 from sfd_keras.models.clouds import Clouds
 from sfd_keras.models.covariance_fit import Emitters, fit_shares
-from sfd_keras.models.mixture import Mixture, MixtureLikelihood, Slopes, TfObservations, examined
-from sfd_keras.solvers.mixture_count import find
+from sfd_keras.models.mixture import (
+    Mixture,
+    MixtureLikelihood,
+    Slopes,
+    TfObservations,
+    mixture_with_slopes,
+)
+from sfd_keras.solvers.mixture_count import find_mixture
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart
 
 
@@ -97,7 +103,7 @@ def _velocities(observations: TfObservations, mixture: Mixture, slopes: Slopes) 
 
     # A velocity shifts each bin's position by its lag. So the score's gradient by the velocity is
     # the pulls times the lags, and its curvature is that by the position times the lags' variance.
-    gradient = free @ np.einsum("fsck,fsk->sc", slopes.pulls, lags)[..., None]
+    gradient = free @ np.einsum("fsck,fsk->sc", slopes.bin_gradients, lags)[..., None]
     load = _VELOCITY_LOAD * np.trace(slopes.curvature, 0, 1, 2)[:, None, None] * np.eye(3)
     curvature = free @ slopes.curvature @ free + load
     return np.linalg.solve(curvature, gradient)[..., 0] / time_variance[:, None]
@@ -248,7 +254,7 @@ class Follower:
 
         # Find the sources. The search for a tone always gives one, so that must be clear enough.
         observations = self._observations(bins)
-        mixture, merits = find(observations, 1 if self._is_tone else None)
+        mixture, merits = find_mixture(observations, 1 if self._is_tone else None)
         if not mixture.positions.size:
             return []
         if self._is_tone and merits.gain[0] < TUNING.full_credit / 2:
@@ -256,7 +262,7 @@ class Follower:
 
         # Of the points that the array cannot tell apart, every window must choose the same one.
         positions = site.to_front(mixture.positions)
-        mixture, slopes = examined(observations, positions, mixture.mixture_weights)
+        mixture, slopes = mixture_with_slopes(observations, positions, mixture.mixture_weights)
 
         # Each source's own bins say when it sounded, and whether with onsets.
         weights = _source_weights(observations, mixture)

@@ -147,7 +147,7 @@ def _is_at_a_free_seat(path: Trajectory, seats: np.ndarray, others: list[Traject
     return any((np.linalg.norm(visited - seat, axis=1) > TUNING.gate).all() for seat in near_seats)
 
 
-def paths_of(
+def trajectories_of(
     detections: Iterable[tuple[TrackState, Detection]], hop_s: float, seats: np.ndarray = NO_SEATS
 ) -> list[Trajectory]:
     """Return the confirmed sources' trajectories, in the order in which they began.

@@ -14,7 +14,7 @@ import numpy as np
 
 from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy, level_db
 from sfd_keras.common.threads import one_blas_thread
-from sfd_keras.dsp.onsets import WeightedFrames, fading
+from sfd_keras.dsp.onsets import WeightedFrames, echo_fade
 from sfd_keras.dsp.stft import Stft
 from sfd_keras.models.cacg import CacgModel
 from sfd_keras.models.steady_noise import SteadyNoise, directed_floor
@@ -116,7 +116,7 @@ class Presence:
             self._follower.cacg = self._noise.cacg if self._noise else self._base_cacg
         if not self._noise:
             return frames
-        return self._noise.weighed(frames, fading(self._stft))
+        return self._noise.reweighted(frames, echo_fade(self._stft))
 
     def _follow(self, frames: WeightedFrames) -> list[TrackState]:
         """Give a step's frames to the follower, and return the confirmed tracks to compare."""

@@ -8,7 +8,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
-from sfd_keras.common.errors import InputError, checked_seed, one_of, positive
+from sfd_keras.common.errors import InputError, checked_name, checked_positive, checked_seed
 from sfd_keras.networks.families import FAMILIES
 from sfd_keras.networks.family import RecordingFamily
 from sfd_keras.store.card import AUDIO_KIND
@@ -41,13 +41,13 @@ class AudioJob:
     effort: float = 1.0  #: It multiplies the preset's number of showings.
 
     def __post_init__(self) -> None:
-        if one_of(self.preset, PRESETS) not in _PRESETS:
+        if checked_name(self.preset, PRESETS) not in _PRESETS:
             raise InputError(
                 "the paper has no recipe for recordings; drop --preset, and train longer with "
                 "--effort"
             )
         checked_seed(self.seed)
-        positive(self.effort, "the effort", "multiples of the preset's samples")
+        checked_positive(self.effort, "the effort", "multiples of the preset's samples")
 
     @property
     def family(self) -> RecordingFamily:

@@ -19,7 +19,7 @@ from sfd_keras.networks.audio import dataset
 from sfd_keras.networks.audio.lite_export import write_lite
 from sfd_keras.networks.audio.validation import validation_figures
 from sfd_keras.networks.data.drawing import Batch
-from sfd_keras.networks.storing import free_folder
+from sfd_keras.networks.storing import unused_folder
 from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.audio_models import AudioModel, audio_models_in, checksum_of
 from sfd_keras.store.card import AUDIO_NAME, HISTORY_FILE, NETWORK_FILE, AudioCard
@@ -60,7 +60,7 @@ class _AudioTrainer(Trainer):
 
     def _pipeline(self, context: tf.distribute.InputContext) -> tf.data.Dataset:
         # The workers take turns at the scenes, from about the first that has not been shown.
-        scenes_done = self.step * self.samples_per_step // dataset.ECHOES
+        scenes_done = self.step * self.samples_per_step // dataset.SHOWINGS_PER_SCENE
         first_scene = scenes_done + context.input_pipeline_id
         workers = context.num_input_pipelines
         showings = self._job.stage.samples
@@ -68,7 +68,7 @@ class _AudioTrainer(Trainer):
 
     def _loss(self, batch: Batch) -> tf.Tensor:
         # Each scene weighs the same, whether its batch is large or small.
-        scene_losses = self._objective(dataset.in_single(batch))
+        scene_losses = self._objective(dataset.in_float32(batch))
         return tf.reduce_sum(scene_losses) / self._job.stage.batch
 
     def validate(self) -> float:
@@ -109,7 +109,7 @@ def _store_model(
 
     # The folder appears whole, or not at all. It has the same weights for Keras and for LiteRT,
     # and the card holds a checksum of both files.
-    target = free_folder(folder, AUDIO_NAME)
+    target = unused_folder(folder, AUDIO_NAME)
     with files.atomic(target) as draft:
         draft.mkdir()
         network.save(draft / NETWORK_FILE)

@@ -51,7 +51,7 @@ def _announce_hours(jobs: list[Job], strategy: tf.distribute.Strategy, log: Trai
 
 
 def train_all(
-    jobs: list[Job], folder: Path, tensorboard: Path | None = None, has_open_layers: bool = False
+    jobs: list[Job], folder: Path, tensorboard: Path | None = None, may_choose_layers: bool = False
 ) -> Iterator[tuple[Model, bool]]:
     """Train some jobs, and the localizers that they build on, one after another.
 
@@ -59,7 +59,7 @@ def train_all(
         jobs: The jobs that were asked for.
         folder: The folder of models, which all workers of a cluster share.
         tensorboard: A folder for TensorBoard's logs, if they are wanted.
-        has_open_layers: Whether the user named no family, so that another may take the place of
+        may_choose_layers: Whether the user named no family, so that another may take the place of
             the usual one.
 
     Yields:
@@ -74,11 +74,11 @@ def train_all(
     reasons = []
     settled_jobs = []
     for job in jobs:
-        obstacle = _obstacle(job) if has_open_layers else None
+        obstacle = _obstacle(job) if may_choose_layers else None
         if obstacle:
             reasons.append(f"They are not steered, since {obstacle}. A smaller --region would be.")
             job = replace(job, layers=_FALLBACK_LAYERS)
-        settled_jobs.append(lineage.as_begun(job, folder, replicas, has_open_layers))
+        settled_jobs.append(lineage.as_begun(job, folder, replicas, may_choose_layers))
 
     # Order the jobs, and say what is still to do.
     ordered_jobs = with_prerequisites(lineage.nearest_to_donor_first(settled_jobs, folder))

@@ -14,12 +14,18 @@ from sfd_keras.acoustics.arrays import most_sources
 from sfd_keras.acoustics.data_set import DataSet
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, checked_seed, one_of, positive, whole
-from sfd_keras.networks.data.stages import check_conditions, in_conditions
+from sfd_keras.common.errors import (
+    InputError,
+    checked_integer,
+    checked_name,
+    checked_positive,
+    checked_seed,
+)
+from sfd_keras.networks.data.stages import check_conditions, with_conditions
 from sfd_keras.networks.families import EARLIER_FAMILIES, SNAPSHOT_FAMILIES
 from sfd_keras.networks.family import SnapshotFamily
 from sfd_keras.networks.paper.recipe import PUBLISHED_RECIPE
-from sfd_keras.simulation.imperfections import NONE, Imperfections
+from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.store.card import COUNTED_SOURCES, KINDS, model_name
 from sfd_keras.store.stage import BACKGROUNDS, PRESETS, Stage
 
@@ -48,24 +54,26 @@ class Job:
     warm_start: bool = False  #: Whether to start from the stored model of the nearest wavenumber.
     layers: str | None = None  #: The family's name. None is replaced by the ``usual_layers``.
     background: str = "white"  #: The scenes' noise, or "diffuse" for a reverberant field.
-    imperfections: Imperfections = NONE  #: The sources' directivity and the array's errors.
+    imperfections: Imperfections = (
+        NO_IMPERFECTIONS  #: The sources' directivity and the array's errors.
+    )
     data: DataSet | None = None  #: A stored set, whose scenes take the place of fresh ones.
     release: int | None = None  #: With this, ``layers`` means what it did in that release.
     #: The user's files by their options, such as ``{"--mics": "ring.csv"}``, for the card.
     files: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        one_of(self.kind, KINDS)
-        one_of(self.preset, PRESETS)
-        one_of(self.background, BACKGROUNDS)
+        checked_name(self.kind, KINDS)
+        checked_name(self.preset, PRESETS)
+        checked_name(self.background, BACKGROUNDS)
 
         # The class is frozen, so the default family has to be set in this roundabout way.
         object.__setattr__(self, "layers", self.layers or self.usual_layers)
-        one_of(self.layers, SNAPSHOT_FAMILIES)
+        checked_name(self.layers, SNAPSHOT_FAMILIES)
         self._check_family()
         self._check_count()
         checked_seed(self.seed)
-        positive(self.effort, "the effort", "multiples of the preset's samples")
+        checked_positive(self.effort, "the effort", "multiples of the preset's samples")
         check_conditions(self.setup, self.imperfections)
         if self.data is not None:
             self._check_data(self.data)
@@ -128,12 +136,12 @@ class Job:
         """Refuse a count that the method has no meaning for, or that the array cannot tell."""
         channels = len(self.setup.microphones)
         what = "the microphone count for training"
-        whole(channels, what, _FEWEST_MICROPHONES, limits.TRAINED_CHANNELS)
+        checked_integer(channels, what, _FEWEST_MICROPHONES, limits.TRAINED_CHANNELS)
 
         # The paper's rivals are ways of placing several sources, so they need two or more.
         fewest_sources = 1 if self.kind == "network" else 2
         what = f"the source count for {self.kind}"
-        whole(self.count, what, fewest_sources, limits.TRAINED_SOURCES)
+        checked_integer(self.count, what, fewest_sources, limits.TRAINED_SOURCES)
 
         determinable = most_sources(channels)
         if self.count > determinable:
@@ -214,7 +222,7 @@ class Job:
         for stage in recipe[self._recipe_key]:
             # Fresh scenes are drawn in the job's conditions. A stored set brings its own.
             if self.data is None:
-                stage = in_conditions(
+                stage = with_conditions(
                     stage, self.setup, finds_count, self.background, self.imperfections
                 )
             samples = max(round(stage.samples * share), 1)

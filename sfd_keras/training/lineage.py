@@ -13,7 +13,7 @@ from pathlib import Path
 
 from sfd_keras.common.errors import InputError
 from sfd_keras.networks.families import EARLIER_FAMILIES
-from sfd_keras.simulation.imperfections import NONE
+from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS
 from sfd_keras.store import catalogue
 from sfd_keras.store.card import Card
 from sfd_keras.store.catalogue import Model
@@ -150,15 +150,15 @@ def checkpoint_path(job: Job, folder: Path, replicas: int) -> Path:
     return folder / CHECKPOINT_FOLDER / f"{job.name}-{fingerprint}.npz"
 
 
-def _meanings_up_to_release_3(job: Job, has_open_layers: bool) -> list[Job]:
+def _meanings_up_to_release_3(job: Job, may_choose_layers: bool) -> list[Job]:
     """Return the jobs that the same command meant up to release 3, the latest first."""
     # A job with any of these options had no other meaning then.
-    if job.sources is None or job.table or job.imperfections != NONE:
+    if job.sources is None or job.table or job.imperfections != NO_IMPERFECTIONS:
         return []
 
     # A band, or a family that the user named, has another meaning only if that family has been
     # redesigned. Only a band was steered then.
-    if job.setup.is_band or not has_open_layers:
+    if job.setup.is_band or not may_choose_layers:
         has_changed = job.layers in EARLIER_FAMILIES[3]
         was_possible = job.setup.is_band == job.family.is_steered
         return [replace(job, release=3)] if has_changed and was_possible else []
@@ -169,15 +169,15 @@ def _meanings_up_to_release_3(job: Job, has_open_layers: bool) -> list[Job]:
     return [replace(job, layers="beams"), replace(job, layers="complex", release=3)]
 
 
-def _earlier_meanings(job: Job, has_open_layers: bool) -> list[Job]:
+def _earlier_meanings(job: Job, may_choose_layers: bool) -> list[Job]:
     """Return the jobs that the same command meant in earlier releases, the latest first."""
     if job.data is not None:
         return []
     in_release_4 = [replace(job, release=4)] if job.layers in EARLIER_FAMILIES[4] else []
-    return in_release_4 + _meanings_up_to_release_3(job, has_open_layers)
+    return in_release_4 + _meanings_up_to_release_3(job, may_choose_layers)
 
 
-def as_begun(job: Job, folder: Path, replicas: int, has_open_layers: bool) -> Job:
+def as_begun(job: Job, folder: Path, replicas: int, may_choose_layers: bool) -> Job:
     """Return the job as an earlier release took its command, if the folder has begun it so.
 
     The same command then resumes or skips what it began, rather than starting afresh.
@@ -186,10 +186,10 @@ def as_begun(job: Job, folder: Path, replicas: int, has_open_layers: bool) -> Jo
         job: The job as this release takes the command. It is returned if no other was begun.
         folder: The folder of models, with its checkpoints.
         replicas: The number of devices that train.
-        has_open_layers: Whether the user named no family.
+        may_choose_layers: Whether the user named no family.
     """
     stored_model = donor_for if job.warm_start else finished_model
-    for earlier in _earlier_meanings(job, has_open_layers):
+    for earlier in _earlier_meanings(job, may_choose_layers):
         # The earlier job, or the localizer that it builds on, may have been interrupted.
         for part in (earlier, earlier.localizer):
             if part and checkpoint_path(part, folder, replicas).exists():

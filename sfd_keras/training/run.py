@@ -13,7 +13,7 @@ from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks import inference
 from sfd_keras.networks.family import Blueprint
 from sfd_keras.networks.stages import SEPARATOR, build_two_stage
-from sfd_keras.networks.storing import free_folder, write_model
+from sfd_keras.networks.storing import unused_folder, write_model
 from sfd_keras.store.card import ARRAY_FILE, HISTORY_FILE
 from sfd_keras.store.catalogue import Model
 from sfd_keras.store.stage import Stage
@@ -157,7 +157,7 @@ def _store_model(
         folder: The folder of models.
         donor: The model that a warm start began with.
     """
-    target = free_folder(folder, job.name)
+    target = unused_folder(folder, job.name)
     with files.atomic(target) as draft:
         draft.mkdir()
 

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 from recordings import BOARD, CUBE, RATE, RING, at, babble, band_noise, free_field, hiss, in_room
 from sfd_keras.acoustics.units import azimuth_deg, unit
-from sfd_keras.cues.analysis import look_out
+from sfd_keras.cues.analysis import beams_for_take
 from sfd_keras.cues.chart import Chart
-from sfd_keras.cues.features import LEVEL_UNIT, TAKE_SHAPES, WINDOW_SHAPES, Lookout
+from sfd_keras.cues.features import LEVEL_UNIT, TAKE_SHAPES, WINDOW_SHAPES, ProposalBeams
 from sfd_keras.cues.framing import Take, choose_framing
 from sfd_keras.cues.ops import NUMPY
 from sfd_keras.cues.site import MOST_MICROPHONES, Site, used_channels
@@ -25,7 +25,7 @@ def site_of(microphones, speed=343.0):
 
 
 def lookout_of(samples, microphones, rate=RATE, speed=343.0):
-    return look_out(Take.of(NUMPY, samples, rate), site_of(microphones, speed))
+    return beams_for_take(Take.of(NUMPY, samples, rate), site_of(microphones, speed))
 
 
 def degrees_to_nearest(places, true):
@@ -90,8 +90,8 @@ def test_every_talker_is_among_the_proposals(microphones):
 def test_a_talker_inside_the_microphones_is_proposed_to_a_millimetre():
     microphones = ball(20, 1.0) - ball(20, 1.0).mean(axis=0)
     place = np.array([[0.3, -0.2, 0.4]])
-    lookout = lookout_of(hiss(free_field(place, microphones, babble(1))[0]), microphones)
-    assert np.linalg.norm(lookout.proposals.places[0] - place) < 1e-3
+    beams = lookout_of(hiss(free_field(place, microphones, babble(1))[0]), microphones)
+    assert np.linalg.norm(beams.proposals.places[0] - place) < 1e-3
 
 
 def test_the_cues_are_the_same_in_water_and_at_any_level():
@@ -108,14 +108,14 @@ def test_the_cues_are_the_same_in_water_and_at_any_level():
 
 def test_the_bins_pull_a_proposal_to_its_source():
     place = at([50], 2.0, 30)
-    lookout = lookout_of(free_field(place, CUBE, [band_noise(0, 8000, 1)])[0], CUBE)
+    beams = lookout_of(free_field(place, CUBE, [band_noise(0, 8000, 1)])[0], CUBE)
 
     # Move the first proposal off the source by a known step along its two sharp axes.
-    chart = lookout.site.chart
+    chart = beams.site.chart
     step = np.array([0, 0.3, -0.2])
-    aside = chart.points(chart.coordinates(place) - step @ lookout.axes.steps[0])
-    proposals = lookout.proposals._replace(places=np.vstack([aside, lookout.proposals.places[1:]]))
-    moved = Lookout.of(lookout.site, lookout.framing, proposals, lookout.reference, lookout.scale)
+    aside = chart.points(chart.coordinates(place) - step @ beams.axes.steps[0])
+    proposals = beams.proposals._replace(places=np.vstack([aside, beams.proposals.places[1:]]))
+    moved = ProposalBeams.of(beams.site, beams.framing, proposals, beams.reference, beams.scale)
 
     pulls = moved.window_cues(0)["pulls"][0].mean(axis=2)
     slopes = moved.take_cues()["slopes"][0]
@@ -126,8 +126,8 @@ def test_the_bins_pull_a_proposal_to_its_source():
 
 @pytest.mark.parametrize("samples", [np.zeros((300, 4)), np.ones((9000, 4)), 1e12 * np.eye(900, 4)])
 def test_the_cues_of_silence_an_offset_and_a_spike_are_finite(samples):
-    lookout = lookout_of(samples, BOARD)
-    cues = {**lookout.window_cues(0), **lookout.take_cues()}
+    beams = lookout_of(samples, BOARD)
+    cues = {**beams.window_cues(0), **beams.take_cues()}
     assert {name: each.shape for name, each in cues.items()} == {**WINDOW_SHAPES, **TAKE_SHAPES}
     assert all(np.isfinite(each).all() for each in cues.values())
 
@@ -136,9 +136,9 @@ def remainder_beside(second_sound, second_place):
     """Return the mean remainder's share in dB, and its likeness to the second place."""
     places = np.vstack([at([40]), second_place])
     sounds = [band_noise(0, 8000, 1), 0.4 * second_sound]
-    lookout = lookout_of(hiss(free_field(places, CUBE, sounds).sum(axis=0), 30), CUBE)
-    row = (unit(lookout.proposals.places) @ unit(places[1])).argmax()
-    cues = lookout.window_cues(0)
+    beams = lookout_of(hiss(free_field(places, CUBE, sounds).sum(axis=0), 30), CUBE)
+    row = (unit(beams.proposals.places) @ unit(places[1])).argmax()
+    cues = beams.window_cues(0)
     share_db = 10 * np.log10(np.exp(LEVEL_UNIT * cues["remainder_share"][0, 40:]).mean())
     return share_db, cues["remainder_likeness"][row, 40:].mean()
 
@@ -159,5 +159,5 @@ def test_a_talker_far_under_a_fan_is_among_the_proposals():
     places = at([200, 60])
     fan = lfilter([1], [1, -0.7], np.random.default_rng(5).normal(size=3 * RATE))
     sounds = [babble(1, 3)[0], 3 * fan / fan.std()]
-    lookout = lookout_of(hiss(in_room(places, RING, sounds).sum(axis=0), 25), RING)
-    assert np.abs(azimuth_deg(lookout.proposals.places) - 200).min() < 8
+    beams = lookout_of(hiss(in_room(places, RING, sounds).sum(axis=0), 25), RING)
+    assert np.abs(azimuth_deg(beams.proposals.places) - 200).min() < 8

@@ -13,7 +13,7 @@ from scipy.io import savemat
 import sfd_keras as sfd
 from recordings import RATE, RING, at, babble, free_field
 from sfd_keras.io.audio import read_audio
-from sfd_keras.io.raw import Hints
+from sfd_keras.io.raw import ReadingHints
 from support import SPHERE, assert_refused, pressure, warned
 
 TALK = free_field(at([70]), RING, babble(1, 1))[0]
@@ -94,7 +94,7 @@ def test_an_mp3_file_is_the_same_in_any_order_and_the_decoder_is_quiet(capfd):
     soundfile.write("a.mp3", np.random.default_rng(0).normal(0, 0.1, (64_000, 2)), 16_000)
     whole, _ = soundfile.read("a.mp3")
     with contextlib.ExitStack() as stack:
-        signals = read_audio([Path("a.mp3")], Hints(2, None, None, None), stack).content
+        signals = read_audio([Path("a.mp3")], ReadingHints(2, None, None, None), stack).content
         for start in (40_000, 3_000, 23_000):
             part = signals.read(start, start + 2_000)
             np.testing.assert_allclose(part, whole[start : start + 2_000], atol=1e-4)

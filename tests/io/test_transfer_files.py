@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sfd_keras as sfd
-from sfd_keras.io.transfer import read_table
+from sfd_keras.io.transfer import read_transfer_table
 from support import BALL, PLACES, SPHERE, assert_refused, green, miss, noted, pressure, strict_json
 
 HERTZ = np.array([300.0])
@@ -29,7 +29,7 @@ def write_sofa(places, speed=343.0, receivers="cartesian", data_type="TF", **var
 
 
 def assert_rows_are_from(places):
-    table = read_table(Path("a.sofa"), HERTZ)
+    table = read_transfer_table(Path("a.sofa"), HERTZ)
     np.testing.assert_allclose(table.positions, places.reshape(-1, 3), atol=1e-12)
     np.testing.assert_allclose(table.values[0], green(table.positions, SPHERE, 300), atol=1e-12)
 
@@ -114,4 +114,6 @@ def test_a_wide_table_of_long_waves_is_read():
     places, sensors = 200 * STANDS, 200 * SPHERE
     rows = green(places, sensors, 10, 1480)
     np.savez("sea.npz", transfer=rows, positions=places, microphones=sensors, frequency=10)
-    np.testing.assert_array_equal(read_table(Path("sea.npz"), np.array([10.0])).positions, places)
+    np.testing.assert_array_equal(
+        read_transfer_table(Path("sea.npz"), np.array([10.0])).positions, places
+    )

@@ -7,15 +7,15 @@ import pytest
 
 from recordings import RATE, RING, at, babble, free_field, hiss
 from sfd_keras import networks
-from sfd_keras.cues.analysis import look_out
+from sfd_keras.cues.analysis import beams_for_take
 from sfd_keras.cues.framing import BINS, FIRST_BIN, Take
 from sfd_keras.cues.ops import NUMPY
 from sfd_keras.cues.site import Site
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio.echoes import PullsByDelay, ReadEchoes
-from sfd_keras.networks.audio.inference import on_arrays
+from sfd_keras.networks.audio.inference import as_array_functions
 from sfd_keras.networks.audio.objective import ProposalLoss
-from sfd_keras.pipeline.recordings.running import in_lite
+from sfd_keras.pipeline.recordings.running import networks_in_litert
 from sfd_keras.store.audio_models import checksum_of, find_audio
 
 
@@ -28,8 +28,8 @@ def model():
 def cues():
     """Those of two windows, and those of the take."""
     samples = hiss(free_field(at([30, 140]), RING, babble(2, 2.5)).sum(axis=0))
-    lookout = look_out(Take.of(NUMPY, samples, RATE), Site.free(NUMPY, RING, 343.0))
-    return [lookout.window_cues(index) for index in range(2)], lookout.take_cues()
+    beams = beams_for_take(Take.of(NUMPY, samples, RATE), Site.free(NUMPY, RING, 343.0))
+    return [beams.window_cues(index) for index in range(2)], beams.take_cues()
 
 
 def answer_of(model, windows, take):
@@ -47,7 +47,7 @@ def test_the_two_stages_are_functional_models(model):
 def test_a_window_at_a_time_gives_the_whole_models_answer(model, cues):
     windows, take = cues
     whole = answer_of(model, windows, take)
-    listen, decide = on_arrays(model)
+    listen, decide = as_array_functions(model)
     heard = [listen({**window, **take}) for window in windows]
     sums = {name: heard[0][name] + heard[1][name] for name in ("separator_sums", "localizer_sums")}
     verdict = decide({**sums, **take})
@@ -61,7 +61,7 @@ def test_litert_gives_the_keras_models_answer(model, cues):
     shipped = find_audio("shipped")
     assert shipped.card.checksum == checksum_of(shipped.folder)
     answers = []
-    for listen, decide in (on_arrays(model), in_lite(shipped.folder)):
+    for listen, decide in (as_array_functions(model), networks_in_litert(shipped.folder)):
         heard = listen({**windows[0], **take})
         answers.append({"masks": heard["masks"], **decide({**heard, **take})})
     for name, by_keras in answers[0].items():

@@ -124,7 +124,7 @@ def test_a_drawn_pattern_has_a_monopoles_power_and_obeys_the_wave_equation(order
     stencil = near + step * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     points = np.vstack([stencil, ball(400, 100.0)])
     offsets = tf.constant(np.broadcast_to(-points.T, (30, 1, 3, len(points))), tf.float32)
-    draws = conditions.Draws(tf.constant([1, 2], tf.int64))
+    draws = conditions.StatelessDraws(tf.constant([1, 2], tf.int64))
     gains = conditions.pattern_gains(
         offsets, tf.fill((30, 1, 1), k), order, tf.ones(30, bool), draws
     )

@@ -84,7 +84,7 @@ def test_so_are_those_of_the_networks_for_recordings():
     job = AudioJob()
     network = networks.load(audio=True)
     examples = audio_dataset.scene_examples(0, SeedStream.VALIDATION).take(1)
-    batch = audio_dataset.in_single(next(iter(examples.batch(1))))
+    batch = audio_dataset.in_float32(next(iter(examples.batch(1))))
     assert_same_when_compiled(network, job.family.objective(network, job.stage), batch)
 
 

@@ -289,7 +289,7 @@ REAL = ["respeaker/one_talker", "respeaker/two_talkers", "respeaker/three_talker
 REAL += ["ambisonics/b_format", "ambisonics/tetrahedron", "responses/A4", "ear/left"]
 REAL += ["cone/at_325", "triangle_clean/4source", "near_line/at_1_5_9", "ring_of_six/room_a"]
 REAL += ["hearing_aids/at_300", "ring_of_eight/open_3"]
-WRONG = pytest.mark.xfail(reason="docs/audio.md lists it as wrong", strict=True)
+WRONG = pytest.mark.xfail(reason="the networks alone are known to miss it", strict=True)
 REAL += [
     pytest.param(name, marks=WRONG)
     for name in ("responses/A2", "line/noise", "triangle_noisy/3source")

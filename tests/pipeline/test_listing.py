@@ -25,7 +25,7 @@ def test_a_fit_lists_a_source_within_twenty_decibels():
 
 
 def test_a_hum_does_not_hide_a_hiss_nor_the_hiss_the_hum():
-    """The A-weighting takes 30 dB off 50 Hz, so each is the strongest by one of the two measures."""
+    """The A-weighting takes 30 dB off 50 Hz, so each is the strongest by one measure."""
     hertz = np.array([50.0, 2000.0])
     hum, hiss, faint_hum = [1, 0], [0, 1e-3], [1e-3, 0]
     powers = np.transpose([hum, hiss, faint_hum])

@@ -23,7 +23,7 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.serving.export import WARM_UP_FILE
 from sfd_keras.serving.launch import BINARY
-from sfd_keras.serving.layout import AUDIO_SAMPLES
+from sfd_keras.serving.layout import MAX_AUDIO_SAMPLES
 from sfd_keras.simulation.sounds import clap
 from sfd_keras.store.audio_models import find_audio
 from support import ROOT, SFD, assert_refused, ball, free_port, run_python, strict_json
@@ -140,7 +140,7 @@ def loaded(version):
 @pytest.mark.parametrize(
     ("audio", "rates", "microphones", "words"),
     [
-        ((1, AUDIO_SAMPLES // 6 + 1, 6), 1, (1, 6, 3), "send it in parts"),
+        ((1, MAX_AUDIO_SAMPLES // 6 + 1, 6), 1, (1, 6, 3), "send it in parts"),
         ((65, 100, 6), 65, (65, 6, 3), "64 takes"),
         ((2, 100, 6), 1, (2, 6, 3), "one row for each take"),
     ],

@@ -140,7 +140,7 @@ def test_the_batching_config_has_the_servers_fields(exported):
     file = descriptor_pool.Default().AddSerializedFile(schema.SerializeToString())
     message = message_factory.GetMessageClass(file.message_types_by_name["BatchingParameters"])
     parsed = text_format.Parse((exported / "batching.config").read_text(), message())
-    assert parsed.max_batch_size.value == layout.LARGEST_BATCH
+    assert parsed.max_batch_size.value == layout.MAX_BATCH_SCENES
     assert not parsed.pad_variable_length_inputs
 
 

@@ -32,7 +32,7 @@ def test_a_room_comes_back_with_its_truth(cli, flags):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_in_a_meeting_each_talker_has_turns_and_none_overlap(count):
-    emitted = sounds.emitted("meeting", count, np.random.default_rng(0), 20 * RATE, RATE)
+    emitted = sounds.draw_sounds("meeting", count, np.random.default_rng(0), 20 * RATE, RATE)
     speaking = np.array(emitted) != 0
     assert speaking.sum(axis=0).max() == 1
     assert (speaking.mean(axis=1) > 0.2 / count).all()

@@ -5,7 +5,7 @@ import pytest
 
 from recordings import at
 from sfd_keras.tracking.association import Detection, Tracker
-from sfd_keras.tracking.paths import paths_of
+from sfd_keras.tracking.paths import trajectories_of
 
 HOP = 0.375
 
@@ -19,7 +19,7 @@ def tracks(seconds, *ways):
         found += tracker.add([Detection(now, now, p, p, np.zeros(3), 1, 0.6, 0.5) for p in places])
     return [
         (path.times, np.degrees(np.arctan2(path.positions[:, 1], path.positions[:, 0])))
-        for path in paths_of(found, HOP)
+        for path in trajectories_of(found, HOP)
     ]
 
 

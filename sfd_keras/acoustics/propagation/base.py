@@ -13,8 +13,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
-from sfd_keras.acoustics.regions import Region, around, inside_or_ahead
-from sfd_keras.common.errors import InputError, numeric, positive
+from sfd_keras.acoustics.regions import Region, inside_or_ahead, space_around
+from sfd_keras.common.errors import InputError, checked_array, checked_positive
 
 #: Distances are floored here, in metres, so that a point on a source stays finite.
 NEAREST = 1e-6
@@ -47,14 +47,14 @@ def _checked_arguments(
     sources: Any, receivers: Any, wavenumber: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a user's sources, receivers and wavenumber as the arrays that ``green`` takes."""
-    sources = numeric(sources, "sources")
-    receivers = numeric(receivers, "receivers")
+    sources = checked_array(sources, "sources")
+    receivers = checked_array(receivers, "receivers")
     if sources.ndim < 2 or sources.shape[-1] != 3 or receivers.shape[1:] != (3,):
         raise InputError(
             f"sources and receivers have shapes {sources.shape} and {receivers.shape}; "
             "give (..., S, 3) and (M, 3)"
         )
-    wavenumbers = np.array([positive(wavenumber, "the wavenumber", "rad/m")])
+    wavenumbers = np.array([checked_positive(wavenumber, "the wavenumber", "rad/m")])
     return sources, receivers, wavenumbers
 
 
@@ -302,7 +302,7 @@ class Propagation(ABC):
             array: The microphones, whose size and shape decide.
         """
         if array.is_small or array.dimensions == 1:
-            return around(array)
+            return space_around(array)
         return inside_or_ahead(array)
 
     def confine(self, points: np.ndarray) -> np.ndarray:

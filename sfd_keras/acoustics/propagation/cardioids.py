@@ -14,7 +14,7 @@ from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.propagation.base import Propagation, offsets
 from sfd_keras.acoustics.propagation.free_field import outgoing
 from sfd_keras.acoustics.propagation.rigid_sphere import RigidSphere
-from sfd_keras.acoustics.regions import Region, around
+from sfd_keras.acoustics.regions import Region, space_around
 from sfd_keras.acoustics.units import unit
 
 #: A receiver is on the sphere if it is off it by no more than the range of the capsules' radii,
@@ -91,7 +91,7 @@ class Cardioids(Propagation):
         return replace(self, capsules=array)
 
     def default_region(self, array: Array) -> Region:
-        return around(array)
+        return space_around(array)
 
     @classmethod
     def suggested(cls, array: Array) -> Propagation | None:

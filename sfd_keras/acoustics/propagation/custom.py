@@ -12,7 +12,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.propagation.base import Propagation
 from sfd_keras.acoustics.regions import Region
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 
 #: A model is recognised by its values for sources at so many places in the region.
 _FINGERPRINT_PLACES = 16
@@ -63,7 +63,7 @@ class Custom(Propagation):
         if sources.size:
             values = getattr(self.model, method)(sources.copy(), receivers.copy(), k)
 
-        values = numeric(values, f"what the propagation's {method} returned", complex)
+        values = checked_array(values, f"what the propagation's {method} returned", complex)
         if values.shape != shape:
             raise InputError(
                 f"the propagation's {method} returned shape {values.shape} for sources "

@@ -18,7 +18,7 @@ from sfd_keras.acoustics.propagation.base import Propagation, offsets
 from sfd_keras.acoustics.propagation.free_field import outgoing
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 
 
 class _ConvectedLengths(NamedTuple):
@@ -57,7 +57,7 @@ class UniformFlow(Propagation):
     is_smooth = True
 
     def __post_init__(self) -> None:
-        velocity = numeric(self.velocity, "the flow")
+        velocity = checked_array(self.velocity, "the flow")
         if velocity.shape != (3,) or not np.isfinite(velocity).all():
             raise InputError(f"the flow is {self.velocity!s:.40}; give its x, y and z in m/s")
         object.__setattr__(self, "velocity", tuple(velocity.tolist()))

@@ -23,7 +23,7 @@ import numpy as np
 from sfd_keras.acoustics.arrays import Array, array_of
 from sfd_keras.acoustics.propagation.base import Propagation
 from sfd_keras.acoustics.propagation.free_field import FreeField
-from sfd_keras.acoustics.regions import Region, around
+from sfd_keras.acoustics.regions import Region, space_around
 from sfd_keras.acoustics.units import MM_PER_M, unit
 from sfd_keras.common.errors import InputError
 
@@ -332,7 +332,7 @@ class RigidSphere(Propagation):
         return self._fitted(array)
 
     def default_region(self, array: Array) -> Region:
-        return around(array)
+        return space_around(array)
 
     def confine(self, points: np.ndarray) -> np.ndarray:
         # A point that is too near moves straight outward. The centre itself moves up.

@@ -247,7 +247,7 @@ class TransferTable:
         positions = self.positions[rows]
         return replace(self, positions=positions, values=self.values[:, rows], whole=self)
 
-    def row_of(self, hertz: float) -> int:
+    def frequency_index(self, hertz: float) -> int:
         """Return the index of a frequency in ``frequencies``.
 
         Args:
@@ -306,7 +306,9 @@ class Tabulated(Propagation):
             k: The wavenumber in rad/m. If the table lacks its frequency, ``InputError`` is raised.
         """
         hertz = k * self.speed_of_sound / (2 * np.pi)
-        return _cached_interpolant(self.table, self.table.row_of(hertz), self.speed_of_sound)
+        return _cached_interpolant(
+            self.table, self.table.frequency_index(hertz), self.speed_of_sound
+        )
 
     def _plane_waves(self, receivers: np.ndarray, k: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the (U, 3) wavevectors, and the (U, M) coefficients at (M, 3) microphones."""
@@ -394,7 +396,7 @@ class Tabulated(Propagation):
     def digest(self, hertz: float) -> str:
         # A part has the digest of its full table, so a model that was trained on it knows that.
         table = self.table.whole or self.table
-        values = table.values[table.row_of(hertz)].astype(np.complex64)
+        values = table.values[table.frequency_index(hertz)].astype(np.complex64)
         positions = table.positions.astype(np.float32)
         hashed = hashlib.sha256(values.tobytes() + positions.tobytes())
         return hashed.hexdigest()[:_DIGEST_DIGITS]

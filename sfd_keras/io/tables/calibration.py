@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 from sfd_keras.io.opening import format_of
 from sfd_keras.io.tables.sensitivities import factors_in
 from sfd_keras.io.tables.text import parse_xml, read_text
@@ -70,7 +70,7 @@ def load_calibration(calibration: Any) -> Calibration:
         calibration: A table's file, Acoular's XML, or (N,) factors in Pa per recorded unit.
     """
     if not isinstance(calibration, str | Path):
-        return Calibration(numeric(calibration, "the calibration", complex).ravel())
+        return Calibration(checked_array(calibration, "the calibration", complex).ravel())
     path = Path(calibration)
     if format_of(path) != "text":
         raise InputError(f"{path} is not text; give a calibration as CSV or Acoular's XML")

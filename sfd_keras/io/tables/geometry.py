@@ -13,10 +13,10 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import array_of, as_microphones
 from sfd_keras.common import limits
-from sfd_keras.common.errors import InputError, numeric
+from sfd_keras.common.errors import InputError, checked_array
 from sfd_keras.io import variables
 from sfd_keras.io.opening import format_of
-from sfd_keras.io.tables.positions import Positions, RawSamples, positions
+from sfd_keras.io.tables.positions import Positions, RawStreamFormat, positions
 from sfd_keras.io.tables.table import parse_table
 from sfd_keras.io.tables.text import parse_json, parse_xml, read_text, to_number
 from sfd_keras.io.tables.units import ASSUMED_METRES, LENGTHS
@@ -48,7 +48,9 @@ _ODAS_RAW = re.compile(r"^\s*raw\s*[=:]\s*\{([^{}]{0,2000})", re.M)
 _ODAS_MAP = re.compile(r"\bmap\s*[=:]\s*[(\[]([\d\s,-]{1,4000})[)\]]")
 
 
-def in_metres(values: Any, stated: str | None, asked: str | None, where: object) -> np.ndarray:
+def geometry_in_metres(
+    values: Any, stated: str | None, asked: str | None, where: object
+) -> np.ndarray:
     """Return a geometry as checked (M, 3) positions in m.
 
     Args:
@@ -61,7 +63,7 @@ def in_metres(values: Any, stated: str | None, asked: str | None, where: object)
     unit = asked or stated
     if unit is not None and unit not in LENGTHS.sizes:
         raise InputError(f"there is no unit {unit!r}; give --mic-unit one of {', '.join(UNITS)}")
-    points = as_microphones(numeric(values, "the geometry") * LENGTHS.sizes[unit or "m"])
+    points = as_microphones(checked_array(values, "the geometry") * LENGTHS.sizes[unit or "m"])
     width = array_of(points).aperture
     if unit is None and width > _MAX_PLAUSIBLE_WIDTH_M:
         raise InputError(
@@ -71,14 +73,14 @@ def in_metres(values: Any, stated: str | None, asked: str | None, where: object)
     return points
 
 
-def _odas_raw_samples(text: str) -> RawSamples:
+def _odas_raw_samples(text: str) -> RawStreamFormat:
     """Return what an ODAS configuration says of its stream of raw samples."""
     section = _ODAS_RAW.search(text)
     if not section:
-        return RawSamples()
+        return RawStreamFormat()
     pairs = re.findall(r"(\w+)\s*[=:]\s*(\d{1,7})\b", section[1])
     settings = {name: int(digits) for name, digits in pairs}
-    return RawSamples(
+    return RawStreamFormat(
         channels=settings.get("nChannels"), bits=settings.get("nBits"), rate=settings.get("fS")
     )
 
@@ -147,8 +149,8 @@ def _from_json(path: Path, document: Any) -> tuple[np.ndarray, str | None]:
             document = _with_simple_keys(document[keys[0]])
     try:
         if isinstance(document, dict):
-            return numeric(_json_coordinates(document), "it").T, unit
-        return numeric([_json_coordinates(row) for row in document], "it"), unit
+            return checked_array(_json_coordinates(document), "it").T, unit
+        return checked_array([_json_coordinates(row) for row in document], "it"), unit
     except (InputError, TypeError, OverflowError):
         raise InputError(
             f'{path} holds no complete list of positions; give {{"microphones": [[x, y, z], ...]}}'
@@ -231,7 +233,7 @@ def _stored_positions(path: Path, variable: str | None, min_numbers: int = 2) ->
     return positions(table)._replace(labels=headers)
 
 
-def read_with_notes(path: Path, unit: str | None, variable: str | None) -> Positions:
+def read_geometry_with_notes(path: Path, unit: str | None, variable: str | None) -> Positions:
     """Return a geometry's checked (M, 3) positions in m, with notes and all else that it says.
 
     Args:
@@ -239,10 +241,11 @@ def read_with_notes(path: Path, unit: str | None, variable: str | None) -> Posit
         unit: The unit of its numbers, such as "mm". It overrides the file's own.
         variable: The name of the geometry's variable, in a file of arrays.
     """
-    # Numbers that are not finite need no warning, because ``in_metres`` refuses them by their row.
+    # Numbers that are not finite need no warning, because ``geometry_in_metres`` refuses them by
+    # their row.
     with np.errstate(all="ignore"):
         stored = _stored_positions(path, variable)
-        points = in_metres(stored.values, stored.unit, unit, path)
+        points = geometry_in_metres(stored.values, stored.unit, unit, path)
     notes = stored.notes
     if not (stored.unit or unit):
         notes = (*notes, ASSUMED_METRES)
@@ -257,7 +260,7 @@ def read_geometry(path: Path, unit: str | None = None, variable: str | None = No
         unit: The unit of its numbers, such as "mm". It overrides the file's own.
         variable: The name of the geometry's variable, in a file of arrays.
     """
-    return read_with_notes(path, unit, variable).values
+    return read_geometry_with_notes(path, unit, variable).values
 
 
 def check_finite(points: np.ndarray, where: object) -> None:
@@ -309,7 +312,7 @@ def read_points(path: Path, unit: str | None = None, may_have_times: bool = Fals
         stored = _stored_positions(path, None, min_numbers=1)
 
     # Bring the numbers to the shape (N, 3).
-    points = np.atleast_2d(numeric(stored.values, "the points"))
+    points = np.atleast_2d(checked_array(stored.values, "the points"))
     if points.shape[-1] not in (2, 3):
         points = points.T
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not points.size:

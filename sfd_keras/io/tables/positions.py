@@ -45,7 +45,7 @@ _EQUATORIAL_RADIUS = 6_378_137.0
 _SQUARED_ECCENTRICITY = 6.694_379_990_14e-3
 
 
-class RawSamples(NamedTuple):
+class RawStreamFormat(NamedTuple):
     """This describes a stream of signed little-endian integers. What is not stated is None."""
 
     channels: int | None = None  #: The number of interleaved channels.
@@ -62,7 +62,7 @@ class Positions(NamedTuple):
     unit: str | None = None  #: Their unit, or None if the file does not state it.
     notes: tuple[str, ...] = ()  #: Lines that tell the user what was converted or left unused.
     channels: np.ndarray | None = None  #: (N,) each one's channel, from 1, if the file maps them.
-    raw: RawSamples | None = None  #: What an ODAS file says of a stream of raw samples.
+    raw: RawStreamFormat | None = None  #: What an ODAS file says of a stream of raw samples.
     labels: tuple[str, ...] = ()  #: The headers of all columns, or the JSON keys, in lower case.
 
 

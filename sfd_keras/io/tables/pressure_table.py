@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.io.raw import Raw, Spectra
+from sfd_keras.io.raw import RawRecording, Spectra
 from sfd_keras.io.tables.cells import cells_of, numeric_columns
 from sfd_keras.io.tables.positions import headed_positions
 from sfd_keras.io.tables.table import Table, parse_table
@@ -134,7 +134,7 @@ def _rows_by_frequency(path: Path, table: Table) -> tuple[np.ndarray | None, np.
     return frequencies, rows
 
 
-def read_pressure_table(path: Path) -> Raw:
+def read_pressure_table(path: Path) -> RawRecording:
     """Return the pressures in a table as (F, 1, M) spectra, with its geometry if it has one.
 
     Args:
@@ -149,8 +149,8 @@ def read_pressure_table(path: Path) -> Raw:
     frequencies, rows = _rows_by_frequency(path, table)
     spectra = Spectra(pressures[rows][:, None], frequencies)
     if positions is None:
-        return Raw(spectra, [f"took pressures from {path.name}"])
+        return RawRecording(spectra, [f"took pressures from {path.name}"])
 
     # The rows of the lowest frequency give the geometry.
     notes = [f"took pressures and geometry from {path.name}", *positions.notes]
-    return Raw(spectra, notes, positions.values[rows[0]], positions.unit)
+    return RawRecording(spectra, notes, positions.values[rows[0]], positions.unit)

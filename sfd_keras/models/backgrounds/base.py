@@ -77,7 +77,7 @@ class Background:
         return None
 
     @property
-    def is_all(self) -> bool:
+    def is_only_noise(self) -> bool:
         """Whether the data that the background was fitted to hold nothing that stands out of it."""
         return False
 

@@ -157,7 +157,7 @@ class Channels(Background):
     #: Rows of the sound without the noise, (F, K, M). None for one snapshot, which cannot be split.
     sound: np.ndarray | None
     #: Whether the data hold nothing but the noise.
-    is_all: bool = False
+    is_only_noise: bool = False
 
     name = "channels"
     is_subtracted = True
@@ -207,7 +207,7 @@ class Channels(Background):
         if row_count == 1:
             return cls(np.ones((bin_count, microphone_count)), None)
         noise, sound = _factor_analysis(observed)
-        return cls(noise, sound, is_all=not _has_sound(observed))
+        return cls(noise, sound, is_only_noise=not _has_sound(observed))
 
     @functools.cached_property
     def whitening(self) -> np.ndarray:

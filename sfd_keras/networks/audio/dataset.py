@@ -20,7 +20,7 @@ from sfd_keras.simulation.audio.scenes import draw_scene
 from sfd_keras.simulation.scenes import SeedStream
 
 #: The number of times that each training scene is shown.
-ECHOES = 4
+SHOWINGS_PER_SCENE = 4
 #: The most showings that wait in the buffer from which they are shuffled.
 _SHUFFLE_BUFFER = 360
 #: That buffer holds no more than about one in this many of a training's showings.
@@ -70,7 +70,7 @@ def scene_examples(seed: int, stream: SeedStream, first: int = 0, step: int = 1)
 
 
 def in_batches(examples: tf.data.Dataset) -> tf.data.Dataset:
-    """Return the examples in batches that need no padding. Give each to ``in_single`` before use.
+    """Return the examples in batches that need no padding. Give each to ``in_float32`` before use.
 
     Args:
         examples: Those of ``scene_examples``, whose takes have unequal numbers of windows.
@@ -87,7 +87,7 @@ def in_batches(examples: tf.data.Dataset) -> tf.data.Dataset:
 
 
 def training_batches(seed: int, shown: int, first: int = 0, step: int = 1) -> tf.data.Dataset:
-    """Return endless batches for training, in which each scene comes ``ECHOES`` times.
+    """Return endless batches for training, in which each scene comes ``SHOWINGS_PER_SCENE`` times.
 
     Args:
         seed: The training's seed, for the scenes and for their shuffling.
@@ -96,7 +96,9 @@ def training_batches(seed: int, shown: int, first: int = 0, step: int = 1) -> tf
         step: The step from one index to the next, by which several pipelines share the scenes out.
     """
     examples = scene_examples(seed, SeedStream.TRAINING, first, step)
-    echoed = examples.flat_map(lambda example: tf.data.Dataset.from_tensors(example).repeat(ECHOES))
+    echoed = examples.flat_map(
+        lambda example: tf.data.Dataset.from_tensors(example).repeat(SHOWINGS_PER_SCENE)
+    )
 
     # A short training does not wait for scenes that it would never show.
     buffer_size = min(_SHUFFLE_BUFFER, shown // _SHOWINGS_PER_BUFFERED + 1)
@@ -104,7 +106,7 @@ def training_batches(seed: int, shown: int, first: int = 0, step: int = 1) -> tf
     return in_batches(shuffled).prefetch(_PREFETCHED_BATCHES)
 
 
-def in_single(batch: Tensors) -> Tensors:
+def in_float32(batch: Tensors) -> Tensors:
     """Return a batch in single precision, as the model takes it.
 
     Args:

@@ -28,7 +28,7 @@ def load_audio(folder: Path) -> keras.Model:
     return load_checked(folder, _checked)
 
 
-def on_arrays(network: keras.Model) -> Networks:
+def as_array_functions(network: keras.Model) -> Networks:
     """Return a model's layers as functions from NumPy arrays to NumPy arrays.
 
     Args:

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sfd_keras.acoustics.regions import anywhere
+from sfd_keras.acoustics.regions import space_around_and_among
 from sfd_keras.common.errors import InputError
-from sfd_keras.dsp.onsets import SPEECH, SPREAD, Onsets, onset_stft
+from sfd_keras.dsp.onsets import SPEECH, SPREAD_RADIANS, Onsets, onset_stft
 from sfd_keras.simulation.audio.chance import RATE, Rng, happens
 from sfd_keras.simulation.audio.scenes import AudioScene
 from sfd_keras.solvers.envelope_places import places_in_frames
@@ -33,7 +33,7 @@ def pooled_places(rng: Rng, scene: AudioScene) -> np.ndarray | None:
     # An array is spread if it is many wavelengths wide at the top of the band of speech.
     array = scene.site.array
     highest_wavenumber = scene.site.wavenumbers(np.array(SPEECH))[-1]
-    is_spread = highest_wavenumber * array.aperture > SPREAD
+    is_spread = highest_wavenumber * array.aperture > SPREAD_RADIANS
     if not (is_spread and happens(rng, _POOLED_SHARE)):
         return None
     try:
@@ -44,6 +44,6 @@ def pooled_places(rng: Rng, scene: AudioScene) -> np.ndarray | None:
     # Search everywhere, since the networks are told no region.
     onsets = Onsets(stft)
     frames = onsets.push(scene.samples.T).joined(onsets.finish())
-    unbounded_site = replace(scene.site, region=anywhere(array))
+    unbounded_site = replace(scene.site, region=space_around_and_among(array))
     fits = places_in_frames(unbounded_site, stft, frames)
     return np.array([fit.position for fit in fits]) - array.centre

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from sfd_keras.cues.analysis import PRESENT, Tensors
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD, Tensors
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.audio import dataset
 from sfd_keras.networks.audio.model import INPUT_SHAPES
@@ -51,13 +51,13 @@ def validation_figures(network: keras.Model, scenes: int) -> dict[str, Any]:
     @tf.function(input_signature=[batches.element_spec], autograph=False)
     def presence_in(batch: Tensors) -> tf.Tensor:
         """Return the presence of each take's proposals, from 0 to 1."""
-        cues = dataset.in_single({name: batch[name] for name in INPUT_SHAPES})
+        cues = dataset.in_float32({name: batch[name] for name in INPUT_SHAPES})
         return tf.sigmoid(network(cues)["presence_logits"])
 
     # Pair each scene's sources with the places that are listed.
     tallies = []
     for batch in batches:
-        is_listed = presence_in(batch).numpy() > PRESENT
+        is_listed = presence_in(batch).numpy() > PRESENCE_THRESHOLD
         is_source = batch["is_source"].numpy() > 0
         for gaps, rows, columns in zip(batch["gaps"].numpy(), is_source, is_listed, strict=True):
             tallies.append(_tally(gaps[rows][:, columns]))

@@ -7,7 +7,7 @@ import numpy as np
 from sfd_keras.graph.green import from_pairs
 from sfd_keras.networks.data.drawing import scene_dataset
 from sfd_keras.networks.data.rendering import render
-from sfd_keras.networks.data.stages import in_conditions
+from sfd_keras.networks.data.stages import with_conditions
 from sfd_keras.simulation.data_sets import SetRecipe
 from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.card import COUNTED_SOURCES
@@ -40,7 +40,7 @@ def rendered_blocks(recipe: SetRecipe) -> Iterator[dict[str, np.ndarray]]:
         snr_db=recipe.snr_db,
         batch=_BLOCK,
     )
-    stage = in_conditions(stage, setup, is_count_open, imperfections=recipe.imperfections)
+    stage = with_conditions(stage, setup, is_count_open, imperfections=recipe.imperfections)
 
     sources = recipe.sources or COUNTED_SOURCES
     drawn = scene_dataset(setup.region, stage, sources, recipe.seed, SeedStream.STORED)
@@ -49,6 +49,6 @@ def rendered_blocks(recipe: SetRecipe) -> Iterator[dict[str, np.ndarray]]:
     for batch in drawn.map(lambda batch: render(batch, setup, stage)):
         block = {name: from_pairs(batch[name]).numpy() for name in ("pressure", "amplitudes")}
         block["positions"] = batch["positions"].numpy()
-        if recipe.has_own_fields:
+        if recipe.stores_source_fields:
             block["fields"] = from_pairs(batch["fields"]).numpy()
         yield block

@@ -34,11 +34,11 @@ _PLANE_WAVES = 64
 _DAMAGED_SHARE = 0.15
 #: In such a scene, each channel's probability of being dead.
 _DEAD_PROBABILITY = 0.04
-#: ``Draws`` counts its seeds on from this offset beyond the seed that it is given.
+#: ``StatelessDraws`` counts its seeds on from this offset beyond the seed that it is given.
 _FIRST_OFFSET = 16
 
 
-class Draws:
+class StatelessDraws:
     """A source of stateless random tensors, each of which comes from the next seed in a row.
 
     Args:
@@ -82,7 +82,7 @@ class Draws:
 
 
 def with_open_count(
-    batch: dict[str, tf.Tensor], width: float, draws: Draws
+    batch: dict[str, tf.Tensor], width: float, draws: StatelessDraws
 ) -> dict[str, tf.Tensor]:
     """Return a batch in which some sources are silenced, and some scenes are marked as real.
 
@@ -135,7 +135,7 @@ def _power_of_degree(weights: tf.Tensor, axes: np.ndarray, degree: int) -> tf.Te
 
 
 def pattern_gains(
-    offsets: tf.Tensor, k: tf.Tensor, order: int, is_real: tf.Tensor, draws: Draws
+    offsets: tf.Tensor, k: tf.Tensor, order: int, is_real: tf.Tensor, draws: StatelessDraws
 ) -> tf.Tensor:
     """Return the complex factors, (B, S, M), that turn monopoles' fields into directional ones.
 
@@ -194,7 +194,7 @@ def pattern_gains(
 
 
 def diffuse_field(
-    microphones: np.ndarray, k: tf.Tensor, is_real: tf.Tensor, draws: Draws
+    microphones: np.ndarray, k: tf.Tensor, is_real: tf.Tensor, draws: StatelessDraws
 ) -> tf.Tensor:
     """Return a complex diffuse field, (B, M), for sources whose mean square pressure is 1.
 
@@ -218,7 +218,7 @@ def diffuse_field(
 
 
 def channel_gains(
-    channels: int, imperfections: Imperfections, is_real: tf.Tensor, draws: Draws
+    channels: int, imperfections: Imperfections, is_real: tf.Tensor, draws: StatelessDraws
 ) -> tf.Tensor:
     """Return the complex gains of mismatched microphones, (B, M).
 
@@ -237,7 +237,7 @@ def channel_gains(
     return tf.exp(tf.complex(log_gains, phases))
 
 
-def live_channels(size: int, channels: int, draws: Draws) -> tf.Tensor:
+def live_channels(size: int, channels: int, draws: StatelessDraws) -> tf.Tensor:
     """Return 1 for each channel that works and 0 for each dead one, (B, M).
 
     Args:

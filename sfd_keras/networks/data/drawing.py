@@ -159,7 +159,7 @@ def scene_dataset(
             batch["frequency"] = _frequencies(band, size, other_seed + 2)
         if stage.open_count:
             width = float(extent(region).max())
-            return conditions.with_open_count(batch, width, conditions.Draws(other_seed))
+            return conditions.with_open_count(batch, width, conditions.StatelessDraws(other_seed))
         return batch
 
     # The pipelines take the batches' numbers in turns.

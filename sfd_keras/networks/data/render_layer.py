@@ -5,7 +5,7 @@ from typing import Any
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.graph.runtime import keras, tf
-from sfd_keras.io.layout import geometry
+from sfd_keras.io.layout import microphone_positions
 from sfd_keras.networks.data.rendering import observed
 from sfd_keras.networks.layers import Float32Layer, register
 
@@ -46,7 +46,9 @@ class RenderField(Float32Layer):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._setup = TrainingSetup.create(frequency, geometry(microphones), None, speed_of_sound)
+        self._setup = TrainingSetup.create(
+            frequency, microphone_positions(microphones), None, speed_of_sound
+        )
         self.seed = seed
         self.generator = keras.random.SeedGenerator(seed)
 

@@ -65,7 +65,7 @@ def observed(
     return pressure, fields
 
 
-def _in_real_conditions(
+def _in_rough_conditions(
     batch: Batch, setup: TrainingSetup, k: Any, stage: Stage
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Return noisy pressures (B, M, 2) and clean fields (B, S, M, 2), with imperfections.
@@ -73,7 +73,7 @@ def _in_real_conditions(
     With an open count there is also a diffuse field, and some channels are dead.
     """
     imperfections = Imperfections(*(stage.imperfections or ()))
-    draws = conditions.Draws(batch["noise_seed"][0])
+    draws = conditions.StatelessDraws(batch["noise_seed"][0])
     size = stage.batch
     channels = len(setup.microphones)
     positions = tf.ensure_shape(batch["positions"], (size, None, 3))
@@ -125,7 +125,7 @@ def render(batch: Batch, setup: TrainingSetup, stage: Stage | None = None) -> Ba
     if "frequency" in batch:
         k = batch["frequency"][:, None, None] * (math.tau / setup.speed_of_sound)
     if stage and (stage.imperfections or stage.open_count):
-        pressure, fields = _in_real_conditions(batch, setup, k, stage)
+        pressure, fields = _in_rough_conditions(batch, setup, k, stage)
     else:
         noise = functools.partial(tf.random.stateless_normal, seed=batch["noise_seed"][0])
         pressure, fields = observed(batch, setup, k, noise)

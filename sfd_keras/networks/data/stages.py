@@ -4,11 +4,11 @@ from dataclasses import astuple, replace
 
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common.errors import InputError
-from sfd_keras.simulation.imperfections import NONE, Imperfections
-from sfd_keras.store.stage import DIRECT_DB, Stage
+from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
+from sfd_keras.store.stage import DIRECT_TO_REVERBERANT_DB, Stage
 
 #: A model that counts is trained for these, unless other imperfections are stated.
-REAL_CONDITIONS = Imperfections(gain_db=1.0, phase_deg=5.0, order=1)
+ROUGH_CONDITIONS = Imperfections(gain_db=1.0, phase_deg=5.0, order=1)
 #: A drift of 1 °C turns the phase of a path of 10 m by 0.1 rad at 300 Hz. What that changes of a
 #: room's field is like a diffuse field about 20 dB down. So the scenes of a table of transfer
 #: functions hold a diffuse field, whose distance below the sources is drawn from this range in dB.
@@ -27,12 +27,12 @@ def check_conditions(setup: TrainingSetup, imperfections: Imperfections) -> None
     imperfections.check(setup.site, in_room=False)
 
 
-def in_conditions(
+def with_conditions(
     stage: Stage,
     setup: TrainingSetup,
     is_open: bool,
     background: str = "white",
-    imperfections: Imperfections = NONE,
+    imperfections: Imperfections = NO_IMPERFECTIONS,
 ) -> Stage:
     """Return a stage of training whose scenes have the conditions that the options ask for.
 
@@ -42,20 +42,20 @@ def in_conditions(
         is_open: Whether the scenes' count of sources is left open.
         background: "white", or "diffuse" for reverberant scenes.
         imperfections: The array's mismatch and the sources' highest order. With none and an open
-            count, the scenes have ``REAL_CONDITIONS``.
+            count, the scenes have ``ROUGH_CONDITIONS``.
     """
-    if is_open and imperfections == NONE:
-        imperfections = REAL_CONDITIONS
+    if is_open and imperfections == NO_IMPERFECTIONS:
+        imperfections = ROUGH_CONDITIONS
 
     # A diffuse field stands either for reverberation or for the drift of a measured room.
     direct_db = None
     if background == "diffuse":
-        direct_db = DIRECT_DB
+        direct_db = DIRECT_TO_REVERBERANT_DB
     elif not setup.propagation.is_default:
         direct_db = DRIFT_DB
     return replace(
         stage,
         direct_db=direct_db,
-        imperfections=None if imperfections == NONE else astuple(imperfections),
+        imperfections=None if imperfections == NO_IMPERFECTIONS else astuple(imperfections),
         open_count=is_open,
     )

@@ -10,9 +10,9 @@ from sfd_keras.acoustics.arrays import as_microphones, paper_array
 from sfd_keras.acoustics.regions import PAPER_REGION, as_region
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
-from sfd_keras.common.errors import InputError, one_of, whole
+from sfd_keras.common.errors import InputError, checked_integer, checked_name
 from sfd_keras.graph.runtime import keras
-from sfd_keras.io.layout import geometry
+from sfd_keras.io.layout import microphone_positions
 from sfd_keras.networks import stages
 from sfd_keras.networks.families import SNAPSHOT_FAMILIES
 from sfd_keras.networks.family import USUAL_BLOCKS, Blueprint, SnapshotFamily
@@ -35,7 +35,7 @@ def _setup_of(microphones: Any, frequency: Any, region: Any, speed: float) -> Tr
         microphones = None
     is_band = np.ndim(frequency) > 0
     create = TrainingSetup.for_band if is_band else TrainingSetup.create
-    return create(frequency, geometry(microphones), region, speed)
+    return create(frequency, microphone_positions(microphones), region, speed)
 
 
 def _blueprint(
@@ -54,7 +54,9 @@ def _blueprint(
 
     # The microphones are given either by a geometry or by their number.
     is_geometry = isinstance(microphones, str | Path) or np.ndim(microphones) > 0
-    channels = len(as_microphones(geometry(microphones))) if is_geometry else microphones
+    channels = (
+        len(as_microphones(microphone_positions(microphones))) if is_geometry else microphones
+    )
     source_region = PAPER_REGION if region is None else as_region(region)
     return Blueprint(checked_channels(channels), checked_sources(sources), source_region)
 
@@ -116,8 +118,8 @@ def separator(
         InputError: If an argument is out of range, or if the region is too many wavelengths wide
             for the steered layers.
     """
-    blocks = whole(blocks, "the number of blocks", 1, _MAX_BLOCKS)
-    family = SNAPSHOT_FAMILIES[one_of(layers, SNAPSHOT_FAMILIES)]
+    blocks = checked_integer(blocks, "the number of blocks", 1, _MAX_BLOCKS)
+    family = SNAPSHOT_FAMILIES[checked_name(layers, SNAPSHOT_FAMILIES)]
     blueprint = _blueprint(family, microphones, sources, frequency, region, speed_of_sound)
     return family.separator(replace(blueprint, blocks=blocks))
 
@@ -154,7 +156,7 @@ def localizer(
         InputError: If an argument is out of range, or if the region is too many wavelengths wide
             for the steered layers.
     """
-    family = SNAPSHOT_FAMILIES[one_of(layers, SNAPSHOT_FAMILIES)]
+    family = SNAPSHOT_FAMILIES[checked_name(layers, SNAPSHOT_FAMILIES)]
     blueprint = _blueprint(family, microphones, 1, frequency, region, speed_of_sound)
     return family.localizer(blueprint)
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sfd_keras.common import limits
-from sfd_keras.common.errors import whole
+from sfd_keras.common.errors import checked_integer
 
 #: The fewest microphones that a network for snapshots is built for.
 _FEWEST_CHANNELS = 3
@@ -15,7 +15,7 @@ def checked_channels(count: Any) -> int:
     Args:
         count: What the user gave as the number of microphones.
     """
-    return whole(count, "the microphone count", _FEWEST_CHANNELS, limits.TRAINED_CHANNELS)
+    return checked_integer(count, "the microphone count", _FEWEST_CHANNELS, limits.TRAINED_CHANNELS)
 
 
 def checked_sources(count: Any) -> int:
@@ -24,7 +24,7 @@ def checked_sources(count: Any) -> int:
     Args:
         count: What the user gave as the number of sources.
     """
-    return whole(count, "the source count", 1, limits.TRAINED_SOURCES)
+    return checked_integer(count, "the source count", 1, limits.TRAINED_SOURCES)
 
 
 def count_or_none(sources: Any) -> int | None:

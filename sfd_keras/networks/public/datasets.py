@@ -4,12 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from sfd_keras.acoustics.regions import PAPER_REGION, as_region
-from sfd_keras.common.errors import InputError, checked_seed, one_of, snr_range, whole
+from sfd_keras.common.errors import (
+    InputError,
+    checked_integer,
+    checked_name,
+    checked_seed,
+    snr_range,
+)
 from sfd_keras.graph.runtime import tf
 from sfd_keras.io.setups import training_setups
 from sfd_keras.networks.data import drawing
 from sfd_keras.networks.data.rendering import render
-from sfd_keras.networks.data.stages import check_conditions, in_conditions
+from sfd_keras.networks.data.stages import check_conditions, with_conditions
 from sfd_keras.networks.public.checks import checked_sources, count_or_none
 from sfd_keras.simulation.imperfections import Imperfections
 from sfd_keras.store.card import COUNTED_SOURCES
@@ -25,7 +31,7 @@ _ALL_KEYS = ("pressure", "fields", "positions", "present", "frequency")
 
 def _stage_for_batches(batch_size: int, snr: Any) -> Stage:
     """Return a stage that trains nothing, and only describes batches of the paper's scenes."""
-    size = whole(batch_size, "the batch size", 1, _LARGEST_BATCH)
+    size = checked_integer(batch_size, "the batch size", 1, _LARGEST_BATCH)
     return Stage(
         "dataset",
         part=None,
@@ -111,8 +117,8 @@ def dataset(
     """
     # Check each option, and then that they go together.
     count = count_or_none(sources)
-    one_of(target, ("fields", "positions", "all"))
-    one_of(background, BACKGROUNDS)
+    checked_name(target, ("fields", "positions", "all"))
+    checked_name(background, BACKGROUNDS)
     setup, *other_setups = training_setups(
         frequency, band, microphones, region, speed_of_sound, transfer
     )
@@ -128,7 +134,7 @@ def dataset(
     # The pipelines of training read their conditions from a stage.
     is_count_open = count is None
     stage = _stage_for_batches(batch_size, snr)
-    stage = in_conditions(stage, setup, is_count_open, background, imperfections)
+    stage = with_conditions(stage, setup, is_count_open, background, imperfections)
 
     def inputs_and_target(drawn: drawing.Batch) -> Any:
         """Render a batch, and arrange it as ``fit`` takes it."""

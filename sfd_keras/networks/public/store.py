@@ -6,14 +6,14 @@ from typing import Any
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import SPEED_OF_SOUND
 from sfd_keras.common import files
-from sfd_keras.common.errors import InputError, one_of, positive
+from sfd_keras.common.errors import InputError, checked_name, checked_positive
 from sfd_keras.graph.runtime import keras
-from sfd_keras.io.layout import geometry
+from sfd_keras.io.layout import microphone_positions
 from sfd_keras.networks import inference, stages
 from sfd_keras.networks.audio.inference import load_audio
 from sfd_keras.networks.families import SNAPSHOT_FAMILIES
 from sfd_keras.networks.public.checks import checked_channels, checked_sources, count_or_none
-from sfd_keras.networks.storing import free_folder, write_model
+from sfd_keras.networks.storing import unused_folder, write_model
 from sfd_keras.store import catalogue
 from sfd_keras.store.audio_models import find_audio
 from sfd_keras.store.card import OWN_LAYERS, model_name
@@ -74,9 +74,9 @@ def load(
 
     # Check the options, and take the one model that the catalogue prefers for them.
     if layers is not None:
-        one_of(layers, [*SNAPSHOT_FAMILIES, OWN_LAYERS])
-    hertz = positive(frequency, "the frequency", "Hz")
-    one_of(background, BACKGROUNDS)
+        checked_name(layers, [*SNAPSHOT_FAMILIES, OWN_LAYERS])
+    hertz = checked_positive(frequency, "the frequency", "Hz")
+    checked_name(background, BACKGROUNDS)
     count = count_or_none(sources)
     (model,) = catalogue.at_frequency(hertz, [count], models, background, layers)
     return inference.load(model)
@@ -128,16 +128,18 @@ def save(
             finite, holds a Lambda layer, or would not open again.
     """
     # The model's shapes tell its kind and its count, and those give its folder's name.
-    setup = TrainingSetup.create(frequency, geometry(microphones), region, speed_of_sound)
+    setup = TrainingSetup.create(
+        frequency, microphone_positions(microphones), region, speed_of_sound
+    )
     channels = checked_channels(len(setup.microphones))
-    kind = inference.kind_of("the model", model, channels)
+    kind = inference.card_kind_of("the model", model, channels)
     sources = checked_sources(stages.main_output(model.output).shape[1])
-    fixed_count = None if stages.counts(model) else sources
+    fixed_count = None if stages.finds_count(model) else sources
     name = model_name(kind, setup.band, fixed_count)
 
     # The folder appears only once it is whole, so a model that is refused leaves none.
     files.make_folder(Path(folder))
-    target = free_folder(Path(folder), name)
+    target = unused_folder(Path(folder), name)
     with files.atomic(target) as draft:
         draft.mkdir()
         training = {"layers": OWN_LAYERS, "parameters": model.count_params(), "stages": []}

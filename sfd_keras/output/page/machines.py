@@ -182,7 +182,7 @@ def of_takes(takes: TakeSummaries) -> dict[str, Any]:
         "title": takes.headline,
         "header": header,
         "rows": rows,
-        "warnings": list(map(printable, takes.failed + takes.warnings)),
+        "warnings": list(map(printable, takes.failure_lines + takes.warnings)),
         "details": list(takes.assumed),
         "comparison": {
             "origins": takes.origin_lines,

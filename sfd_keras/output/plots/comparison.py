@@ -118,7 +118,7 @@ def plot_comparison(takes: TakeSummaries, *paths: Path) -> Figure:
     # The levels lie across the top, and the spectra in two columns below.
     spectrum_rows = max(math.ceil(len(parts) / 2), _MIN_SPECTRUM_ROWS)
     heights = [_LEVELS_HEIGHT] + [1] * spectrum_rows
-    with style.sheet(heading, remarks, takes.failed + takes.warnings, *paths) as figure:
+    with style.sheet(heading, remarks, takes.failure_lines + takes.warnings, *paths) as figure:
         grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
         if comparison.parts:
             _draw_levels(figure.add_subplot(grid[0, :]), parts, comparison.names)

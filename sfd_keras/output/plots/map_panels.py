@@ -99,15 +99,17 @@ def place_maps(result: Result) -> list[Painter]:
     scale = marks.magnification(result.position_std.max(initial=0), np.ptp(window, axis=0).max())
 
     # All the maps are shown re one peak, so that they can be compared.
-    front_points = style.plane(_cut_point(result), front_axes, window, _MAP_PIXELS)
-    side_points = style.plane(_cut_point(result), side_axes, window, _MAP_PIXELS)
+    front_points = style.plane_points(_cut_point(result), front_axes, window, _MAP_PIXELS)
+    side_points = style.plane_points(_cut_point(result), side_axes, window, _MAP_PIXELS)
     front_power, residual_power = views.beamformer(result, front_points)
     side_power, _ = views.beamformer(result, side_points)
     peak = max(front_power.max(), side_power.max())
 
     def paint(power: np.ndarray, axes: Axes, title: str, panel: Any) -> None:
         """Draw one map, with the sources and their error ellipses on it."""
-        image = style.show(panel, _db_re_peak(power, peak), axes, window, **_map_colours(result))
+        image = style.show_plane(
+            panel, _db_re_peak(power, peak), axes, window, **_map_colours(result)
+        )
         _colour_bar(panel, image, "dB re the peak")
         _mark_scene(panel, result, axes)
         covariance_in_plane = result.position_covariance[:, axes][:, :, axes]
@@ -132,7 +134,7 @@ def direction_maps(result: Result) -> list[Painter]:
     """
     # A level array that cannot tell above from below is mapped only above.
     site = result._site
-    is_only_above = site.mirrored and site.front[2] > _FACING_UP
+    is_only_above = site.has_mirror_ambiguity and site.front[2] > _FACING_UP
     lowest_deg = 0 if is_only_above else -90
     half_step = _DIRECTION_STEP_DEG / 2
     azimuths, elevations = np.meshgrid(
@@ -182,7 +184,9 @@ def fields(result: Result) -> list[Painter]:
         return []
     axes = views.front_axes(result)
     window = views.field_window(result, _FIELD_PIXELS / _PIXELS_PER_WAVELENGTH)
-    direct = views.field(result, style.plane(_cut_point(result), axes, window, _FIELD_PIXELS))
+    direct = views.field(
+        result, style.plane_points(_cut_point(result), axes, window, _FIELD_PIXELS)
+    )
     if direct is None:
         return []
 
@@ -192,7 +196,7 @@ def fields(result: Result) -> list[Painter]:
 
     def paint(pressure: np.ndarray, title: str, panel: Any) -> None:
         """Draw the real part of one field, with the microphones and the sources on it."""
-        image = style.show(panel, pressure.real, axes, window, **colours)
+        image = style.show_plane(panel, pressure.real, axes, window, **colours)
         _colour_bar(panel, image, f"Re p ({pressure_unit(result)})", extend="both")
         _mark_scene(panel, result, axes)
         panel.set_title(title)
@@ -205,7 +209,7 @@ def fields(result: Result) -> list[Painter]:
 
     # The reverberant part is what the whole field has beyond the sources' own.
     if result.delay_s is None and result.direct_to_reverberant_db is not None:
-        points = style.plane(_cut_point(result), axes, window, _MAP_PIXELS)
+        points = style.plane_points(_cut_point(result), axes, window, _MAP_PIXELS)
         reverberant = result.field(points, reverberation=True) - result.field(points)
         title = (
             "The reverberant part, among the microphones\nheld-out SDR of the whole: "

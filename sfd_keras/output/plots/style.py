@@ -171,7 +171,7 @@ def sheet(
         yield drawing
 
 
-def plane(through: np.ndarray, axes: Axes, window: np.ndarray, size: int) -> np.ndarray:
+def plane_points(through: np.ndarray, axes: Axes, window: np.ndarray, size: int) -> np.ndarray:
     """Return the centres of a square picture's pixels, (size², 3) in m, from the bottom row up.
 
     Args:
@@ -191,8 +191,8 @@ def plane(through: np.ndarray, axes: Axes, window: np.ndarray, size: int) -> np.
     return points.reshape(-1, 3)
 
 
-def show(panel: Any, values: np.ndarray, axes: Axes, window: np.ndarray, **style: Any) -> Any:
-    """Draw values at the points of a ``plane``, and return Matplotlib's image.
+def show_plane(panel: Any, values: np.ndarray, axes: Axes, window: np.ndarray, **style: Any) -> Any:
+    """Draw values at the points of a ``plane_points``, and return Matplotlib's image.
 
     Args:
         panel: Where to draw. It gets the window's limits, and labels on its axes.

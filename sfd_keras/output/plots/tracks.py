@@ -34,7 +34,7 @@ def _set_angle_limits(azimuth_panel: Any, elevation_panel: Any, tracking: Tracki
     """Make the two panels span all the directions that the array can tell apart."""
     low, high = views.azimuth_limits(tracking)
     azimuth_panel.set(ylim=(low, high), yticks=np.linspace(low, high, _AZIMUTH_TICKS))
-    lowest_elevation = 0 if tracking._site.mirrored else -90
+    lowest_elevation = 0 if tracking._site.has_mirror_ambiguity else -90
     elevation_panel.set(ylim=(lowest_elevation, 90))
 
 

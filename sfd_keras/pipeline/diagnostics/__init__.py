@@ -1,4 +1,4 @@
-"""Reasons to doubt an answer, each as a warning that names its cause. See docs/trust.md.
+"""This package finds the reasons to doubt an answer, which docs/reference/warnings.md lists.
 
 Start reading at ``caveats.py``, which gives each warning a topic, and then ``fit.py``.
 

@@ -26,13 +26,13 @@ def rivals(solution: Solution, scene: int = 0) -> dict[int, np.ndarray]:
     """
     problem = solution.problem.scenes(np.array([scene]))
     positions = solution.positions[scene]
-    if not positions.size or not lobes.aliases(problem):
+    if not positions.size or not lobes.has_grating_lobes(problem):
         return {}
 
     # Each trial is a fit in which a source was moved to another lobe.
     site = problem.site
     highest_k = float(problem.wavenumbers.max())
-    trials = lobes.trials(problem, positions)
+    trials = lobes.fits_in_other_lobes(problem, positions)
     trial_positions = site.to_front(trials.positions)
     extra_costs = np.maximum(trials.cost - solution.cost[scene], 0)
     freedom = degrees_of_freedom(problem, len(positions))
@@ -41,7 +41,7 @@ def rivals(solution: Solution, scene: int = 0) -> dict[int, np.ndarray]:
     # sources is compared with each of the answer's, which gives (trials, sources, sources) flags.
     answer_phases = lobes.phases(site, positions, highest_k)
     trial_phases = lobes.phases(site, trial_positions, highest_k)
-    are_apart = lobes.apart(trial_phases[:, :, None], answer_phases)
+    are_apart = lobes.are_in_different_lobes(trial_phases[:, :, None], answer_phases)
 
     rival_positions = {}
     for index, variance in enumerate(solution.variance[scene]):

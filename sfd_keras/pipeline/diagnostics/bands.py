@@ -48,7 +48,7 @@ def unexplained_warning(bands: Bands, electrical: tuple[float, ...]) -> list[str
         electrical: The frequencies in Hz of tones that are no sound. Their bands are passed over,
             since they have a warning of their own.
     """
-    weighted = bands.heard * a_weights(bands.nominal_hz)
+    weighted = bands.total_energy * a_weights(bands.nominal_hz)
     is_electrical = np.isin(band_numbers(bands.nominal_hz), band_numbers(np.array(electrical)))
     is_loud = ~is_electrical & (weighted > _LOUD_SHARE * weighted.sum())
 

@@ -30,7 +30,7 @@ class Caveat(NamedTuple):
     text: str  #: The warning as the user reads it.
 
 
-def about(topic: Topic, texts: Iterable[str]) -> list[Caveat]:
+def caveats_about(topic: Topic, texts: Iterable[str]) -> list[Caveat]:
     """Return some warnings as caveats of one topic.
 
     Args:

@@ -11,10 +11,10 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.bearings import bearings, open_range, variance_along
 from sfd_keras.acoustics.units import energy, unit
-from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, caveats_about
 from sfd_keras.pipeline.judgement_of_fit import uncancelled_share
 from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
-from sfd_keras.solvers.gridless import worth
+from sfd_keras.solvers.gridless import rise_if_dropped
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
@@ -40,7 +40,7 @@ _CANCELLING_SHARE = 0.05
 #: A warning names at most so many pairs of sources.
 _MAX_NAMED_PAIRS = 6
 #: The likely causes of a poor fit, as a warning lists them.
-CAUSES = (
+POOR_FIT_CAUSES = (
     "noise or reflections, more or extended sources, sources outside --region, channels in another "
     "order than the geometry or from recorders whose clocks differ, a wrong geometry unit, "
     "frequency or speed of sound"
@@ -56,7 +56,7 @@ def _count_warnings(solution: Solution) -> list[str]:
 
     # A source may not be real if it takes no more of the residual than a point would by chance.
     warnings = []
-    gains = worth(problem, solution.positions)[0]
+    gains = rise_if_dropped(problem, solution.positions)[0]
     for index, gain in enumerate(gains):
         is_within_chance = gain < chance_share * cost + 1e-12
         if is_within_chance and not stands_out(problem, gain, solution.residual[0], count):
@@ -77,7 +77,7 @@ def _count_warnings(solution: Solution) -> list[str]:
     return warnings
 
 
-def poor_fit(
+def poor_fit_warning(
     explained: float, apart_from: str = "", first_cause: str = "", of: str = "energy"
 ) -> str:
     """Return the warning that the sources explain too little to be trusted.
@@ -91,7 +91,7 @@ def poor_fit(
     allowance = f", with {apart_from} allowed for" if apart_from else ""
     return (
         f"poor fit: the sources explain {explained:.0%} of the {of}{allowance}, so do not trust "
-        f"them; likely causes: {first_cause}{CAUSES}"
+        f"them; likely causes: {first_cause}{POOR_FIT_CAUSES}"
     )
 
 
@@ -237,13 +237,13 @@ def _poor_fit_warnings(fitted: Solution, is_refined: bool, shown_explained: floa
     background = fitted.problem.background
     first_cause = "" if is_refined else "this method's own error (try --method gridless), "
     if 1 - fitted.cost[0] < background.poor_fit:
-        return [poor_fit(shown_explained, background.apart_from, first_cause)]
+        return [poor_fit_warning(shown_explained, background.apart_from, first_cause)]
 
     # In a room, the whitened data may be fitted well while the sources make hardly any sound.
     total_energy = energy(background.colour(fitted.problem.data), None)
     residual_energy = energy(background.colour(fitted.residual), None)
     if residual_energy > (1 - _MIN_EXPLAINED_IN_ROOM) * total_energy and background.is_sound:
-        return [poor_fit(shown_explained, first_cause=first_cause)]
+        return [poor_fit_warning(shown_explained, first_cause=first_cause)]
     return []
 
 
@@ -260,7 +260,11 @@ def scene_caveats(
             judged by.
     """
     if not listed.positions.size:
-        return [Caveat(Topic.SOURCE, f"no source found above the noise; likely causes: {CAUSES}")]
+        return [
+            Caveat(
+                Topic.SOURCE, f"no source found above the noise; likely causes: {POOR_FIT_CAUSES}"
+            )
+        ]
     fit_warnings = _poor_fit_warnings(fitted, is_refined, shown_explained)
 
     # The residual tells of the count only at the best fit, and only if it holds no unlisted source.
@@ -270,7 +274,7 @@ def scene_caveats(
         problem.site, problem.wavenumbers.max(), listed.positions[0], listed.covariance[0]
     )
     source_warnings += _unresolved_warnings(listed)
-    return about(Topic.FIT, fit_warnings) + about(Topic.SOURCE, source_warnings)
+    return caveats_about(Topic.FIT, fit_warnings) + caveats_about(Topic.SOURCE, source_warnings)
 
 
 def batch_warnings(

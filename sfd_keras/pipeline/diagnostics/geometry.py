@@ -56,7 +56,7 @@ def array_limits(
 
     # An array that is small beside its sources' distances has these limits whatever it records, so
     # there they are only notes.
-    if site.array.is_small or (site.looks_outward and not site.circular):
+    if site.array.is_small or (site.looks_outward and not site.has_ring_ambiguity):
         return [], limits
     return limits, []
 
@@ -87,12 +87,12 @@ def ambiguities(
         is_region_stated: Whether the user chose the region.
         positions: One scene's positions in m, (S, 3), whose angles from a line are then given.
     """
-    if site.circular:
+    if site.has_ring_ambiguity:
         return [_line_ambiguity(site, positions)]
 
     # If only one side of a flat array is searched, the side is settled only if the user chose it.
-    is_side_assumed = site.mirrored is None and not is_region_stated
-    if site.mirrored or is_side_assumed:
+    is_side_assumed = site.has_mirror_ambiguity is None and not is_region_stated
+    if site.has_mirror_ambiguity or is_side_assumed:
         return [
             "the array is planar, so a source and its mirror image behind the array are ambiguous; "
             f"sources are sought on the {_nearest_axis_name(site.front)} side, and a one-sided "

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.regions import contains
-from sfd_keras.cues.analysis import PRESENT, Networks
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD, Networks
 from sfd_keras.cues.search import PROPOSALS
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.recordings import channels, walkers
@@ -33,7 +33,7 @@ from sfd_keras.pipeline.recordings.witnesses import (
 from sfd_keras.tracking.paths import Trajectory
 
 
-class Analysed(NamedTuple):
+class TakeAnalysis(NamedTuple):
     """What the networks made of a take, and the sources that came of it."""
 
     heard: HeardTake  #: The take, with the networks' findings.
@@ -60,7 +60,7 @@ def _follower_tracks(opened: OpenTake, heard: HeardTake | None = None) -> list[T
     request = opened.request
     if request.responses or not request.choice.changes or is_spread(opened):
         return []
-    site = heard.site if heard else opened.model
+    site = heard.site if heard else opened.array_model
     if request.region is None and not site.array.is_small:
         widest_region = usual_regions(request)[-1]
         site = replace(site, region=widest_region)
@@ -73,7 +73,7 @@ def _distinct_sources(
     """Return the refined sources, without those that have become doubtful or are doubled."""
     # The refinement may have lowered a presence. If no source is still present, the first stays.
     if stated_count is None:
-        present = [source for source in sources if source.presence > PRESENT]
+        present = [source for source in sources if source.presence > PRESENCE_THRESHOLD]
         sources = present or sources[:1]
 
     # Sources that have ended at one place are one, unless a stated count needs them all.
@@ -83,14 +83,16 @@ def _distinct_sources(
     return sources
 
 
-def _analysed_at_settled_site(opened: OpenTake, networks: Networks, finds_ways: bool) -> Analysed:
+def _analysed_at_settled_site(
+    opened: OpenTake, networks: Networks, uses_follower: bool
+) -> TakeAnalysis:
     """Return a take's sources, once its site and its channels have been chosen."""
     # Gather the places that the follower and the correlations propose.
     opened, arrivals = arrivals_in(opened)
     request = opened.request
     is_long = np.ptp(opened.span_s) > walkers.LONG_TAKE_S
-    tracks = _follower_tracks(opened) if finds_ways and is_long else []
-    correlated_places = arrivals.proposals(opened.model.keeping(opened.used))
+    tracks = _follower_tracks(opened) if uses_follower and is_long else []
+    correlated_places = arrivals.proposals(opened.array_model.keeping(opened.used))
     further_places = np.vstack([walkers.seats_of(tracks), correlated_places])
 
     # The networks judge them with the places that the onsets vote for. In a recording, the rules
@@ -110,16 +112,18 @@ def _analysed_at_settled_site(opened: OpenTake, networks: Networks, finds_ways: 
 
     # The networks hear a walker as several sources, one after the other. A short take is followed
     # only if its sources suggest that.
-    if finds_ways and not is_long and walkers.may_hold_walker(heard.findings, sources):
+    if uses_follower and not is_long and walkers.may_hold_walker(heard.findings, sources):
         tracks = _follower_tracks(opened, heard)
     widest_region = usual_regions(request)[-1]
     site = narrowed(heard.site, [widest_region], positions_of(sources))
-    return Analysed(heard, walkers.with_walkers(site, tracks, sources))
+    return TakeAnalysis(heard, walkers.with_walkers(site, tracks, sources))
 
 
-def _analysed_without_misfits(opened: OpenTake, networks: Networks, finds_ways: bool) -> Analysed:
+def _analysed_without_misfits(
+    opened: OpenTake, networks: Networks, uses_follower: bool
+) -> TakeAnalysis:
     """Return a take's sources, without any channel that does not hear them as the others do."""
-    analysis = _analysed_at_settled_site(settled_take(opened), networks, finds_ways)
+    analysis = _analysed_at_settled_site(settled_take(opened), networks, uses_follower)
 
     # A faulty channel bends the fit, so the take is analysed again after each one is left out.
     for _ in range(channels.MAX_MISFITS):
@@ -127,24 +131,24 @@ def _analysed_without_misfits(opened: OpenTake, networks: Networks, finds_ways: 
         if row is None:
             break
         remaining = channels.without_misfits(analysis.heard.opened, np.array([row]))
-        analysis = _analysed_at_settled_site(remaining, networks, finds_ways)
+        analysis = _analysed_at_settled_site(remaining, networks, uses_follower)
     return analysis
 
 
-def analysed(opened: OpenTake, networks: Networks, finds_ways: bool = True) -> Analysed:
+def analyse_take(opened: OpenTake, networks: Networks, uses_follower: bool = True) -> TakeAnalysis:
     """Return a take's sources, each refined by itself, with what the networks made of the take.
 
     Args:
         opened: The take as the user stated it. Its channels and its site are checked here.
         networks: The networks for recordings.
-        finds_ways: Whether the follower's tracks may propose places and join a walker's pieces.
+        uses_follower: Whether the follower's tracks may propose places and join a walker's pieces.
     """
     # Search all space first, even if a region was stated. That answer stands if it has sources and
     # all of them lie in the region.
     request = opened.request
     if request.region is not None and not request.region.is_flat:
         unbounded = replace(opened, request=replace(request, region=None))
-        analysis = _analysed_without_misfits(unbounded, networks, finds_ways)
+        analysis = _analysed_without_misfits(unbounded, networks, uses_follower)
         if analysis.sources and contains(request.region, positions_of(analysis.sources)).all():
             return analysis
-    return _analysed_without_misfits(opened, networks, finds_ways)
+    return _analysed_without_misfits(opened, networks, uses_follower)

@@ -23,12 +23,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import among, contains
+from sfd_keras.acoustics.regions import box_among, contains
 from sfd_keras.common.errors import InputError
 from sfd_keras.cues.analysis import JUDGED_WINDOWS
 from sfd_keras.cues.envelopes import onset_envelopes
 from sfd_keras.dsp.bins import onset_bins
-from sfd_keras.dsp.onsets import SPREAD
+from sfd_keras.dsp.onsets import SPREAD_RADIANS
 from sfd_keras.models.mixture import TfObservations
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.recordings import channels
@@ -37,7 +37,7 @@ from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, fit_in_phase
 from sfd_keras.solvers.envelope_places import places_in_frames
 from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
-from sfd_keras.solvers.mixture_count import find
+from sfd_keras.solvers.mixture_count import find_mixture
 
 #: The onsets are correlated up to so many cycles across the array, which is about their sharpness.
 _MAX_ONSET_CYCLES = 80
@@ -100,15 +100,15 @@ def is_spread(opened: OpenTake) -> bool:
     Args:
         opened: The take, whose highest analysed frequency sets the wavelength.
     """
-    site = opened.model
+    site = opened.array_model
     highest_wavenumber = site.wavenumbers(opened.framing.frequencies)[-1]
-    return bool(highest_wavenumber * site.array.aperture > SPREAD)
+    return bool(highest_wavenumber * site.array.aperture > SPREAD_RADIANS)
 
 
 def _onset_correlations(opened: OpenTake) -> PairEnvelopes | None:
     """Return the onsets' correlations in the networks' channels, or None if there are no onsets."""
     framing = opened.framing
-    site = opened.site
+    site = opened.cue_site
 
     # Keep the windows with the most onsets. Each band of each window becomes one column.
     envelopes_by_window = (
@@ -142,7 +142,7 @@ def _places_by_phases(front: StftFrontEnd, fits: list[ArrivalFit]) -> list[Arriv
 
     The search covers the stated region, or else the space among the microphones.
     """
-    region = front.request.region or among(front.site.array)
+    region = front.request.region or box_among(front.site.array)
     fits_in_phase = [fit for fit in fits if fit.in_phase and contains(region, fit.position)]
     if not fits_in_phase:
         return []
@@ -150,10 +150,10 @@ def _places_by_phases(front: StftFrontEnd, fits: list[ArrivalFit]) -> list[Arriv
     # Fit the mixture to the clearest onsets of the whole take, and let it count its sources.
     front = replace(front, site=replace(front.site, region=region))
     sketch = front.sketch
-    frames = front.weighed(sketch.onsets, sketch.pool)
+    frames = front.followed_frames(sketch.onsets, sketch.pool)
     frequencies = sketch.stft.frequencies[front.rows]
     bins = onset_bins(frames, sketch.stft, frequencies, sketch.pool)
-    mixture, merits = find(TfObservations.create(front.cacg, bins), None)
+    mixture, merits = find_mixture(TfObservations.create(front.cacg, bins), None)
 
     # Each source's phases must hold at the mean wavenumber of its bins, which bounds its error.
     survey_error = min(fit.path_error for fit in fits_in_phase)
@@ -177,10 +177,12 @@ def arrivals_in(opened: OpenTake) -> tuple[OpenTake, ArrivalTimes]:
         times of arrival at the others.
     """
     request = opened.request
-    if not (is_spread(opened) and opened.model.propagation.is_default and request.has_recording):
+    if not (
+        is_spread(opened) and opened.array_model.propagation.is_default and request.has_recording
+    ):
         return opened, ArrivalTimes([])
     try:
-        front = StftFrontEnd.of(request, opened.model, opened.gains)
+        front = StftFrontEnd.of(request, opened.array_model, opened.gains)
     except InputError:  # The sound is too short for frames that hold all the delays.
         return opened, ArrivalTimes([])
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
-from sfd_keras.cues.analysis import PRESENT
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD
 from sfd_keras.models.backgrounds import Background
 from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.measuring import levels_of
@@ -29,9 +29,9 @@ def foreground_sources(heard: HeardTake, sources: list[Source]) -> list[Source]:
         heard: The take, with the networks' findings.
         sources: The sources, which may include doubtful ones that make up a stated count.
     """
-    sources = [source for source in sources if source.presence > PRESENT]
+    sources = [source for source in sources if source.presence > PRESENCE_THRESHOLD]
     spectrum = heard.opened.spectrum
-    if spectrum.alone is None or not sources:
+    if spectrum.background_recording is None or not sources:
         return sources
 
     unknown_shares = np.full((len(spectrum.wavenumbers), len(sources)), np.nan)

@@ -13,13 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
-from sfd_keras.dsp.channels import against_neighbours, far_from_its_place, name_channels, strangers
+from sfd_keras.dsp.channels import (
+    compare_with_neighbours,
+    disagreeing_channels,
+    misplaced_microphone,
+    name_channels,
+)
 from sfd_keras.dsp.stft import phat
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.takes import OpenTake
-from sfd_keras.solvers.arrival_times import out_of_place
+from sfd_keras.solvers.arrival_times import misplaced_channels
 from sfd_keras.solvers.envelope_places import envelopes_in_frames
 
 #: So many channels may be left out for their misfit with the sources, one at a time.
@@ -66,8 +71,8 @@ def without_misplaced(opened: OpenTake) -> OpenTake:
         opened: The take, which comes back as it is if it has no such microphone.
     """
     sound = opened.draw.sound
-    wavenumbers = opened.model.wavenumbers(sound.frequencies)
-    row = far_from_its_place(opened.model.microphones, wavenumbers, sound.spectra)
+    wavenumbers = opened.array_model.wavenumbers(sound.frequencies)
+    row = misplaced_microphone(opened.array_model.microphones, wavenumbers, sound.spectra)
     if row is None:
         return opened
     number = opened.request.measurement.channels[row]
@@ -89,7 +94,7 @@ def without_mistimed(opened: OpenTake, front: StftFrontEnd, position: np.ndarray
     if len(front.site.array) < _MIN_CHANNELS_FOR_TIMES:
         return opened
     envelopes = envelopes_in_frames(front.site, front.sketch.stft, front.sketch.onsets)
-    for row, excess_path_m in out_of_place(front.site, envelopes, position).items():
+    for row, excess_path_m in misplaced_channels(front.site, envelopes, position).items():
         number = front.sketch.channels[row]
         comparative = "longer" if excess_path_m > 0 else "shorter"
         warning = (
@@ -102,7 +107,7 @@ def without_mistimed(opened: OpenTake, front: StftFrontEnd, position: np.ndarray
 
 def _compare_neighbours(opened: OpenTake) -> _NeighbourComparison:
     """Return how each channel compares with its neighbours, in the bins drawn from the take."""
-    site = opened.model
+    site = opened.array_model
     # Sensors at one place differ by design. An impulse response's pulse falls into another part of
     # a short frame in each channel, which changes its level. So neither can be compared.
     if site.propagation.is_coincident or opened.request.responses:
@@ -115,7 +120,7 @@ def _compare_neighbours(opened: OpenTake) -> _NeighbourComparison:
     power = energy(sound.spectra)
     has_sound = power > _SILENT_SHARE * power.max(axis=1, keepdims=True)
     weights = _DRAWN_BIN_WEIGHT * has_sound
-    return _NeighbourComparison(*against_neighbours(distances_rad, sound.spectra, weights))
+    return _NeighbourComparison(*compare_with_neighbours(distances_rad, sound.spectra, weights))
 
 
 def without_unlike_neighbours(opened: OpenTake) -> OpenTake:
@@ -136,7 +141,7 @@ def with_equal_gains(opened: OpenTake) -> OpenTake:
     """
     gains = _compare_neighbours(opened).gains
     # Directional capsules, and microphones on a solid body, differ in level by design.
-    if (gains == 1).all() or not opened.model.propagation.is_default:
+    if (gains == 1).all() or not opened.array_model.propagation.is_default:
         return opened
 
     warnings = []
@@ -202,6 +207,6 @@ def misfit_channel(heard: HeardTake, sources: list[Source]) -> int | None:
     # disagree, the cause is that the sources are not points.
     max_faulty = min(MAX_MISFITS, len(agreement) // 2)
     usual_agreement = float(np.sort(agreement)[max_faulty])
-    if strangers(agreement, usual_agreement).size:
+    if disagreeing_channels(agreement, usual_agreement).size:
         return int(heard.opened.used[agreement.argmin()])
     return None

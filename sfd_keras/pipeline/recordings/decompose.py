@@ -12,14 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from sfd_keras.common.errors import InputError
-from sfd_keras.cues.analysis import MOST_SOURCES, PRESENT
+from sfd_keras.cues.analysis import MOST_SOURCES, PRESENCE_THRESHOLD
 from sfd_keras.cues.search import PROPOSALS
 from sfd_keras.dsp.onsets import onset_stft
 from sfd_keras.pipeline import narrowband
-from sfd_keras.pipeline.diagnostics.caveats import Topic, about
+from sfd_keras.pipeline.diagnostics.caveats import Topic, caveats_about
 from sfd_keras.pipeline.methods import BROADBAND, NETWORK
 from sfd_keras.pipeline.plan import has_snapshot_model
-from sfd_keras.pipeline.recordings.analysis import Analysed, analysed, settled_take
+from sfd_keras.pipeline.recordings.analysis import TakeAnalysis, analyse_take, settled_take
 from sfd_keras.pipeline.recordings.background import foreground_sources, spectrum_for_placing
 from sfd_keras.pipeline.recordings.doubts import caveats_of, notes_of
 from sfd_keras.pipeline.recordings.floors import over_any_floor
@@ -28,7 +28,7 @@ from sfd_keras.pipeline.recordings.joint_fit import has_microphones_to_spare
 from sfd_keras.pipeline.recordings.radiators import refined_together
 from sfd_keras.pipeline.recordings.responses import result_of_responses
 from sfd_keras.pipeline.recordings.results import SourceListing, list_sources
-from sfd_keras.pipeline.recordings.running import Named, networks_of
+from sfd_keras.pipeline.recordings.running import ModelLabel, networks_of
 from sfd_keras.pipeline.recordings.sites import narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, positions_of
 from sfd_keras.pipeline.recordings.takes import OpenTake, open_take
@@ -96,18 +96,22 @@ def _heard_by_server(opened: OpenTake, url: str, timeout: float) -> tuple[HeardT
     """Return what a server finds in a take, and the URL of the model's version."""
     from sfd_keras.serving.audio_client import served_findings
 
-    propagation = opened.model.propagation
+    propagation = opened.array_model.propagation
     if opened.band or opened.request.region or not propagation.is_default:
         raise InputError(
             "a server hears a whole recording in a free field; drop --band, --region and any "
             f"surroundings ({propagation} here), or drop --server"
         )
-    findings, version = served_findings(url, opened.take, opened.site, timeout)
+    findings, version = served_findings(url, opened.take, opened.cue_site, timeout)
     return HeardTake(opened, findings), version
 
 
-def shown_with(
-    request: Request, analysis: Analysed, solution: Solution | None, method: str, leading: int = 0
+def measured_listing(
+    request: Request,
+    analysis: TakeAnalysis,
+    solution: Solution | None,
+    method: str,
+    leading: int = 0,
 ) -> SourceListing:
     """Measure a take's sources, and return them as the result is to list them.
 
@@ -127,12 +131,12 @@ def shown_with(
     return list_sources(heard, site, sources, background, method, leading)
 
 
-def result_with(
+def result_of_listing(
     request: Request,
     heard: HeardTake,
     listing: SourceListing,
     solution: Solution | None,
-    model: Named,
+    model: ModelLabel,
 ) -> Result:
     """Return the result for some measured sources, with all its warnings and notes.
 
@@ -144,7 +148,7 @@ def result_with(
         model: The name of the networks, and any remarks on their choice.
     """
     opened = heard.opened
-    caveats = about(Topic.INPUT, [*opened.warnings, *model.remarks])
+    caveats = caveats_about(Topic.INPUT, [*opened.warnings, *model.remarks])
     caveats += caveats_of(heard, listing, solution)
     measured = replace(listing.measured, model=model.name)
     # The take's own request may have another region than the user's, from the search.
@@ -168,16 +172,16 @@ def decompose_by_networks(
         if server is None:
             model = find_audio(models)
             heard = hear(settled_take(opened), networks_of(model), MOST_SOURCES)
-            label = Named.of(model)
+            label = ModelLabel.of(model)
         else:
             heard, version = _heard_by_server(opened, server, timeout)
-            label = Named(version)
+            label = ModelLabel(version)
 
-        analysis = Analysed(heard, heard.sources(request.sources))
+        analysis = TakeAnalysis(heard, heard.sources(request.sources))
         if request.responses:
             return result_of_responses(request, analysis, NETWORK, label)
-        listing = shown_with(request, analysis, None, NETWORK)
-        return result_with(request, heard, listing, None, label)
+        listing = measured_listing(request, analysis, None, NETWORK)
+        return result_of_listing(request, heard, listing, None, label)
 
 
 def _is_lone_tone(heard: HeardTake) -> bool:
@@ -189,7 +193,7 @@ def _is_lone_tone(heard: HeardTake) -> bool:
     leakage_hz = _TONE_LEAKAGE_CYCLES / findings.hop_seconds
     is_tonal = np.abs(findings.frequencies - choice.tones[0]) < leakage_hz
 
-    direct = findings.direct[findings.presence > PRESENT]
+    direct = findings.direct[findings.presence > PRESENCE_THRESHOLD]
     power_beside_tone = direct[:, ~is_tonal].sum()
     tone_power = findings.total[is_tonal].sum()
     return bool(power_beside_tone <= _MAX_SHARE_BESIDE_TONE * tone_power)
@@ -201,7 +205,9 @@ def _asks_for_least_squares(request: Request) -> bool:
     return request.method == "gridless" or needs_joint_fit
 
 
-def _fitted_together(request: Request, analysis: Analysed) -> tuple[list[Source], Solution | None]:
+def _fitted_together(
+    request: Request, analysis: TakeAnalysis
+) -> tuple[list[Source], Solution | None]:
     """Return the sources after their joint fit, and that fit, if it is asked for or can be trusted.
 
     Otherwise the sources come back as they were, with None.
@@ -266,12 +272,12 @@ def decompose_recording(request: Request, models: Folder) -> Result:
     method = "gridless" if is_least_squares else BROADBAND
     _check_length(request)
     with open_take(request) as opened:
-        analysis = analysed(opened, networks_of(model))
+        analysis = analyse_take(opened, networks_of(model))
 
         # Responses have their direct sound fitted as one snapshot is, under that method's name.
         if request.responses:
             method = BROADBAND if request.method == BROADBAND else "gridless"
-            return result_of_responses(request, analysis, method, Named.of(model))
+            return result_of_responses(request, analysis, method, ModelLabel.of(model))
 
         # A recording of one tone is one snapshot, which is fitted at its own frequency.
         if request.method != BROADBAND and _is_lone_tone(analysis.heard):
@@ -283,5 +289,5 @@ def decompose_recording(request: Request, models: Folder) -> Result:
         analysis = over_any_floor(analysis)
         heard = analysis.heard
         sources, solution = _fitted_together(request, analysis)
-        listing = shown_with(request, Analysed(heard, sources), solution, method)
-        return result_with(request, heard, listing, solution, Named.of(model))
+        listing = measured_listing(request, TakeAnalysis(heard, sources), solution, method)
+        return result_of_listing(request, heard, listing, solution, ModelLabel.of(model))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import among, anywhere, contains
+from sfd_keras.acoustics.regions import box_among, contains, space_around_and_among
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.dsp.responses import first_arrivals
 from sfd_keras.dsp.stft import phat
@@ -43,8 +43,8 @@ from sfd_keras.solvers.directivity import (
 from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
 from sfd_keras.solvers.gridless import grow
 from sfd_keras.solvers.refine import refine
-from sfd_keras.solvers.solution import Solution, complete
-from sfd_keras.solvers.spectrum import completed
+from sfd_keras.solvers.solution import Solution, solution_at
+from sfd_keras.solvers.spectrum import with_further_sources
 
 #: The direct sound is fitted at so many evenly spaced frequencies.
 _FIT_FREQUENCIES = 12
@@ -196,13 +196,13 @@ def _lone_source(
         )
         return DirectSounds(problem, gate, positions, arrival.covariance[None], None, (note,))
     patterned = with_patterns(problem, multipoles.positions, multipoles.orders)
-    solution = complete(patterned, positions[None])
+    solution = solution_at(patterned, positions[None])
 
     # The error bar is that of whatever placed the source: the times of arrival, or a monopole.
     if not phases_hold:
         solution = replace(solution, covariance=arrival.covariance[None, None])
     elif any(multipoles.orders):
-        as_monopole = complete(problem, solution.positions)
+        as_monopole = solution_at(problem, solution.positions)
         solution = replace(solution, covariance=as_monopole.covariance)
     return DirectSounds.of(problem, gate, solution)
 
@@ -234,7 +234,7 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
 
     # Fit the times of arrival from the networks' place and from the envelopes' strongest, and keep
     # the fit whose paths agree better.
-    region = request.region or anywhere(request.array)
+    region = request.region or space_around_and_among(request.array)
     site = replace(request, region=region).site()
     envelopes = _gated_envelopes(site, responses, gate)
     starts = (start, strongest_place(site, envelopes))
@@ -252,8 +252,8 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
         return None
 
     # A source that lies among the microphones is fitted in that smaller region.
-    if request.region is None and contains(among(request.array), arrival.position):
-        region = among(request.array)
+    if request.region is None and contains(box_among(request.array), arrival.position):
+        region = box_among(request.array)
     problem = _gated_problem(replace(request, region=region), responses, gate)
     return _lone_source(request, problem, gate, arrival)
 
@@ -289,7 +289,7 @@ def _fitted_together(request: Request, problem: Problem, start: np.ndarray) -> n
         # Search the residual. The networks' places stay, and a new one must be told from them.
         cacg = cacg_at(site, tuple(problem.wavenumbers))
         power = energy(problem.data[0], (1, 2))
-        candidates = completed(problem, cacg, power, start, None)
+        candidates = with_further_sources(problem, cacg, power, start, None)
         is_from_networks = np.arange(len(candidates)) < len(start)
         start = candidates[_are_resolved(problem, candidates) | is_from_networks]
 
@@ -302,7 +302,7 @@ def _fitted_together(request: Request, problem: Problem, start: np.ndarray) -> n
 def _solution_at(problem: Problem, sources: list[Source]) -> Solution:
     """Return the solution at some sources' places, with the error bars that those already have."""
     positions = positions_of(sources)
-    solution = complete(problem, positions[None])
+    solution = solution_at(problem, positions[None])
 
     # A solution sorts its sources by strength, so find which is which.
     order = gaps_between(problem.site, solution.positions[0], positions).argmin(axis=1)
@@ -349,7 +349,7 @@ def _refined_solution(request: Request, problem: Problem, sources: list[Source])
         return directional_solution(problem, multipoles)
 
     # The monopoles can be paired with the networks' sources only if there are equally many.
-    solution = complete(problem, positions[None])
+    solution = solution_at(problem, positions[None])
     if len(positions) == len(sources):
         return _blended(sources, solution)
     return solution

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.units import azimuth_deg
-from sfd_keras.cues.analysis import PRESENT
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD
 from sfd_keras.cues.site import MOST_MICROPHONES
 from sfd_keras.dsp.stft import phat
 from sfd_keras.pipeline.diagnostics.bands import unexplained_warning, unshared_note
-from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about, place_in_words
-from sfd_keras.pipeline.diagnostics.fit import CAUSES, place_warnings, poor_fit
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, caveats_about, place_in_words
+from sfd_keras.pipeline.diagnostics.fit import POOR_FIT_CAUSES, place_warnings, poor_fit_warning
 from sfd_keras.pipeline.diagnostics.mistakes import speed_warnings
 from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.recordings.hearing import HeardTake
@@ -32,11 +32,13 @@ from sfd_keras.solvers.floors import are_images
 from sfd_keras.solvers.solution import Solution
 
 #: The warning for a take without sources.
-NOTHING_FOUND = f"no source found above the noise and the reverberation; likely causes: {CAUSES}"
+NO_SOURCE_WARNING = (
+    f"no source found above the noise and the reverberation; likely causes: {POOR_FIT_CAUSES}"
+)
 #: The warning for a take whose sources all have a doubtful presence.
-_NONE_SURE = f"none of the sources is sure; likely causes: {CAUSES}"
+_NONE_SURE = f"none of the sources is sure; likely causes: {POOR_FIT_CAUSES}"
 #: The warning for a signal that is the same in all channels.
-COMMON = (
+COMMON_SIGNAL_WARNING = (
     "a signal common to all channels (electrical hum, hiss or buzz) is no source, and was passed "
     "over"
 )
@@ -163,7 +165,7 @@ def _unlisted_places(heard: HeardTake, listing: SourceListing) -> list[_Unlisted
     places += [
         _UnlistedPlace(heard.site.array.centre + findings.positions[row], findings.presence[row])
         for row in likeliest_first
-        if findings.presence[row] <= PRESENT
+        if findings.presence[row] <= PRESENCE_THRESHOLD
     ]
     return places
 
@@ -194,7 +196,7 @@ def _count_warnings(heard: HeardTake, listing: SourceListing) -> list[str]:
 
     # Sources may be missing if every place is one, or if the networks themselves say so.
     findings = heard.findings
-    if (findings.presence > PRESENT).all() or findings.omission > _LIKELY_OMISSION:
+    if (findings.presence > PRESENCE_THRESHOLD).all() or findings.omission > _LIKELY_OMISSION:
         warnings.append(
             "there may be more sources than are listed: the networks list up to "
             f"{len(findings.presence)}, and only those that they can tell apart; try a shorter "
@@ -211,7 +213,7 @@ def _training_warnings(heard: HeardTake) -> list[str]:
     differences = []
 
     # Check the array's width, which has no meaning for sensors at one place.
-    wavelengths = top_hz * float(opened.site.crossing)
+    wavelengths = top_hz * float(opened.cue_site.crossing)
     has_trained_width = _MIN_TRAINED_WAVELENGTHS < wavelengths < _MAX_TRAINED_WAVELENGTHS
     if not (has_trained_width or heard.site.propagation.is_coincident):
         differences.append(f"the array is {wavelengths:,.2f} wavelengths wide at {top_hz:.4g} Hz")
@@ -223,7 +225,7 @@ def _training_warnings(heard: HeardTake) -> list[str]:
 
     # Check how much of a whole recording's sound was in the band that the networks heard.
     is_whole = not (opened.band or opened.request.responses)
-    if is_whole and findings.total.sum() < _MIN_TRAINED_SHARE_IN_BAND * opened.request.all_sound:
+    if is_whole and findings.total.sum() < _MIN_TRAINED_SHARE_IN_BAND * opened.request.total_power:
         bottom_hz = findings.frequencies[0]
         differences.append(
             f"nearly all the sound lies outside {bottom_hz:.3g} to {top_hz:.4g} Hz, which was heard"
@@ -249,7 +251,7 @@ def _lone_tone_warnings(measured: Measured) -> list[str]:
 
 def _is_b_format(opened: OpenTake) -> bool:
     """Return whether channels that are stated to lie apart are only ever in or out of phase."""
-    site = opened.model
+    site = opened.array_model
     if site.propagation.is_coincident or len(site.array) not in _AMBISONIC_CHANNELS:
         return False
 
@@ -280,7 +282,7 @@ def has_common_signal(listing: SourceListing) -> bool:
             axis, would make such a signal itself.
     """
     site = listing.measured._site
-    path_spreads = np.linalg.norm(site.pattern(listing.measured.positions), axis=1)
+    path_spreads = np.linalg.norm(site.delay_pattern(listing.measured.positions), axis=1)
     has_source_on_axis = (path_spreads < _EQUAL_PATHS_SHARE * site.array.aperture).any()
     return listing.levels.common_share > _NOTICED_COMMON_SHARE and not has_source_on_axis
 
@@ -303,7 +305,7 @@ def _input_warnings(heard: HeardTake, listing: SourceListing) -> list[str]:
     """Return the warnings about the channels and the geometry."""
     warnings = []
     if has_common_signal(listing):
-        warnings.append(COMMON)
+        warnings.append(COMMON_SIGNAL_WARNING)
     if _is_b_format(heard.opened):
         warnings.append(_B_FORMAT)
     if listing.sources:
@@ -339,15 +341,15 @@ def caveats_of(heard: HeardTake, listing: SourceListing, solution: Solution | No
         solution: The sources' joint fit, or None if they had none.
     """
     measured = listing.measured
-    caveats = about(Topic.FIT, _training_warnings(heard))
-    caveats += about(Topic.INPUT, _input_warnings(heard, listing))
+    caveats = caveats_about(Topic.FIT, _training_warnings(heard))
+    caveats += caveats_about(Topic.INPUT, _input_warnings(heard, listing))
     source_warnings = _count_warnings(heard, listing)
     if not listing.sources:
-        return caveats + about(Topic.SOURCE, [NOTHING_FOUND, *source_warnings])
+        return caveats + caveats_about(Topic.SOURCE, [NO_SOURCE_WARNING, *source_warnings])
 
     # Judge the answer as a whole.
     if measured.explained < _MIN_EXPLAINED_SHARE * heard.opened.spectrum.share_of_all:
-        caveats.append(Caveat(Topic.FIT, poor_fit(measured.explained)))
+        caveats.append(Caveat(Topic.FIT, poor_fit_warning(measured.explained)))
     elif all(source.presence < SURE_PRESENCE for source in listing.sources):
         caveats.append(Caveat(Topic.FIT, _NONE_SURE))
 
@@ -360,7 +362,7 @@ def caveats_of(heard: HeardTake, listing: SourceListing, solution: Solution | No
     source_warnings += _position_warnings(heard, listing)
     if solution:
         source_warnings += speed_warnings(solution)
-    return caveats + about(Topic.SOURCE, source_warnings)
+    return caveats + caveats_about(Topic.SOURCE, source_warnings)
 
 
 def notes_of(heard: HeardTake, listing: SourceListing) -> list[str]:

@@ -8,13 +8,13 @@ is not found.
 
 from dataclasses import replace
 
-from sfd_keras.pipeline.recordings.analysis import Analysed
+from sfd_keras.pipeline.recordings.analysis import TakeAnalysis
 from sfd_keras.pipeline.recordings.joint_fit import extent_spectra, placing_bins
 from sfd_keras.pipeline.recordings.sources import positions_of
 from sfd_keras.solvers.floors import fitted_floor, proposed_floor
 
 
-def over_any_floor(analysis: Analysed) -> Analysed:
+def over_any_floor(analysis: TakeAnalysis) -> TakeAnalysis:
     """Return a take's sources at a site with a floor, if that explains clearly more of its sound.
 
     The floor's reflections are then part of each source's field, and any source that was only such
@@ -51,4 +51,4 @@ def over_any_floor(analysis: Analysed) -> Analysed:
         replace(sources[row], position=position)
         for row, position in zip(fit.rows, fit.positions, strict=True)
     ]
-    return Analysed(replace(heard, floor=fit.floor), sources_over_floor)
+    return TakeAnalysis(replace(heard, floor=fit.floor), sources_over_floor)

@@ -10,13 +10,13 @@ import numpy as np
 
 from sfd_keras.acoustics.units import REFERENCE_PRESSURE
 from sfd_keras.common import progress
-from sfd_keras.cues.analysis import PRESENT, Findings, analyse
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD, Findings, analyse
 from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.pipeline.recordings.turns import are_steady
 from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.tracking.association import Detection, Tracker, TrackState, chart
-from sfd_keras.tracking.paths import Trajectory, paths_of
+from sfd_keras.tracking.paths import Trajectory, trajectories_of
 
 #: The step from one window to the next, as a share of a window's length.
 HOP_SHARE = 0.75
@@ -30,7 +30,7 @@ def _detections(window: OpenTake, findings: Findings, max_sources: int | None) -
     """Return the sources that the networks found in one window, the surest first."""
     centre_s = float(np.mean(window.span_s))
     frame_times = window.start_s + findings.hop_seconds * np.arange(findings.activity.shape[1])
-    positions = findings.positions + window.model.array.centre
+    positions = findings.positions + window.array_model.array.centre
     is_steady = are_steady(findings.loudness)
 
     # A monopole of peak amplitude a, in Pa·m, has a mean square of a² / (2 (4π)²) at 1 m.
@@ -38,13 +38,13 @@ def _detections(window: OpenTake, findings: Findings, max_sources: int | None) -
     squared_amplitudes = power_at_0_db * 10 ** (findings.level_db / 10)
 
     # The networks give no drift within a window, so the tracker finds the velocity.
-    source_rows = np.flatnonzero(findings.presence > PRESENT)[:max_sources]
+    source_rows = np.flatnonzero(findings.presence > PRESENCE_THRESHOLD)[:max_sources]
     return [
         Detection(
             window_s=centre_s,
             time_s=float(np.average(frame_times, weights=findings.activity[row] + 1e-9)),
             position=positions[row],
-            place=chart(window.model, positions[row]),
+            place=chart(window.array_model, positions[row]),
             velocity=np.zeros(3),
             power=float(squared_amplitudes[row]),
             credit=_CREDIT_PER_WINDOW * float(findings.presence[row]),
@@ -67,7 +67,7 @@ def _window_starts(last_start: int, hop: int) -> list[int]:
     return starts
 
 
-def follow(
+def follow_by_networks(
     opened: OpenTake, model: AudioModel, seconds: float, max_sources: int | None
 ) -> list[Trajectory]:
     """Return the tracks that the networks find in a recording, window by window.
@@ -90,18 +90,18 @@ def follow(
         with progress.bar("following", len(starts), " windows") as bar:
             for start in starts:
                 window = opened.part(start, window_length)
-                findings = analyse(window.take, window.site, networks_of(model), window.band)
+                findings = analyse(window.take, window.cue_site, networks_of(model), window.band)
                 yield from tracker.add(_detections(window, findings, max_sources))
                 bar.update()
 
-    return paths_of(tracked_detections(), hop / rate)
+    return trajectories_of(tracked_detections(), hop / rate)
 
 
 def turns_along(path: Trajectory, seconds: float, span_s: tuple[float, float]) -> np.ndarray:
     """Return when each of a track's turns starts and ends, (n, 2) in seconds.
 
     Args:
-        path: A track that ``follow`` has found.
+        path: A track that ``follow_by_networks`` has found.
         seconds: The length of its windows in seconds.
         span_s: When the take starts and ends, in seconds. No turn reaches beyond that.
     """

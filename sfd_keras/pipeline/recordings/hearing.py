@@ -11,7 +11,13 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.propagation.floor import Floor
-from sfd_keras.cues.analysis import PRESENT, Findings, Networks, findings_of, look_out_at
+from sfd_keras.cues.analysis import (
+    PRESENCE_THRESHOLD,
+    Findings,
+    Networks,
+    beams_for_drawn_bins,
+    findings_of,
+)
 from sfd_keras.pipeline.recordings.own_bins import DirectSoundBins, OwnBinCollector
 from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.takes import OpenTake
@@ -33,7 +39,7 @@ class HeardTake:
         An array that is larger than stated hears what the stated one would in a slower medium. So
         the scale changes the speed of sound, and the microphones keep their positions.
         """
-        site = self.opened.model
+        site = self.opened.array_model
         site = replace(site, propagation=self.floor or site.propagation)
         return replace(site, speed_of_sound=site.speed_of_sound / float(self.findings.scale))
 
@@ -50,7 +56,7 @@ class HeardTake:
                 as far as there are any. None adds no places.
         """
         findings = self.findings
-        present_count = int((findings.presence > PRESENT).sum())
+        present_count = int((findings.presence > PRESENCE_THRESHOLD).sum())
         count = max(present_count, min_count or 0)
         likeliest_first = np.argsort(-findings.presence, kind="stable")
 
@@ -99,11 +105,13 @@ def hear(
     # The cues measure positions from the array's centre.
     rays = None
     if further_places is not None and len(further_places):
-        rays = further_places - opened.model.array.centre
-    voting_bins = opened.draw.voting(opened.site, opened.framing, opened.used)
-    lookout = look_out_at(opened.site, opened.framing, voting_bins, opened.draw.reference, rays)
+        rays = further_places - opened.array_model.array.centre
+    voting_bins = opened.draw.voting_bins(opened.cue_site, opened.framing, opened.used)
+    beams = beams_for_drawn_bins(
+        opened.cue_site, opened.framing, voting_bins, opened.draw.reference, rays
+    )
 
     # The collector is shown each window's spectra and masks as the networks go through the take.
     collector = OwnBinCollector()
-    findings = findings_of(lookout, networks, count, collector.add)
+    findings = findings_of(beams, networks, count, collector.add)
     return HeardTake(opened, findings, collector)

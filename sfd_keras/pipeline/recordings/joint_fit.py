@@ -32,9 +32,9 @@ from sfd_keras.solvers.directivity import (
     directional_solution,
     with_dipoles,
 )
-from sfd_keras.solvers.refine import ROUGH, refine_one
-from sfd_keras.solvers.solution import Solution, complete
-from sfd_keras.solvers.spectrum import beside_patterns, completed
+from sfd_keras.solvers.refine import ROUGH_TOLERANCE, refine_one
+from sfd_keras.solvers.solution import Solution, solution_at
+from sfd_keras.solvers.spectrum import hidden_sources, with_further_sources
 
 #: A fit can be tested if so many microphones remain, once each source's amplitude has taken one.
 _SPARE_MICROPHONES = 12
@@ -68,7 +68,7 @@ _SOUNDING_FRACTION = 0.5
 #: A source is narrow if it sounds in under this share of the bins.
 _NARROW_SHARE = 0.5
 #: The tolerance to which a narrow source is fitted again in its bins.
-_NARROW_FIT_TOLERANCE = ROUGH / 100
+_NARROW_FIT_TOLERANCE = ROUGH_TOLERANCE / 100
 
 #: A source's extent is told by so many microphones or more.
 _MIN_EXTENT_CHANNELS = 16
@@ -234,13 +234,17 @@ def _with_further_sources(
         known_count = len(positions)
         background = _likeliest_background(spectrum, bins, positions)
         problem = bins.problem.in_background(background)
-        positions = completed(problem.leading(known_count), cacg, bins.shares, positions, None)
+        positions = with_further_sources(
+            problem.leading(known_count), cacg, bins.shares, positions, None
+        )
         if len(positions) == known_count or background.is_default:
             break
 
     # Make up a stated count, even with places that do not stand out.
     if count is not None and count > len(positions):
-        positions = completed(problem.leading(known_count), cacg, bins.shares, positions, count)
+        positions = with_further_sources(
+            problem.leading(known_count), cacg, bins.shares, positions, count
+        )
     return problem, positions
 
 
@@ -256,7 +260,7 @@ def _with_orders(
         multipoles = choose_orders(problem, positions, highest_order, count, may_search=False)
         if multipoles:
             return directional_solution(problem, multipoles)
-    return complete(problem, positions[None])
+    return solution_at(problem, positions[None])
 
 
 def fit_together(spectrum: Request, bins: PlacingBins, start: np.ndarray) -> Solution:
@@ -286,7 +290,7 @@ def fit_together(spectrum: Request, bins: PlacingBins, start: np.ndarray) -> Sol
 
     # The misfit of a directional source may have hidden another source, which joins as a monopole.
     positions = solution.positions[0]
-    hidden = beside_patterns(solution.problem, cacg, bins.shares, positions)
+    hidden = hidden_sources(solution.problem, cacg, bins.shares, positions)
     if not hidden.size:
         return solution
     known_orders = solution.problem.site.orders(positions).tolist()
@@ -346,7 +350,7 @@ def placed_by_sounding_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]
         column_count = problem.data.shape[2]
         narrow_problem = problem.at(sounding_bins, column_count)
         moved = refine_one(narrow_problem, solution.positions, index, _NARROW_FIT_TOLERANCE)
-        fit = complete(narrow_problem, moved.positions)
+        fit = solution_at(narrow_problem, moved.positions)
 
         # That fit sorts its sources by strength, so find this one again.
         row = np.linalg.norm(fit.positions[0] - positions[index], axis=1).argmin()

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.cues.analysis import PRESENT, Networks, findings_of, look_out
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD, Networks, beams_for_take, findings_of
 from sfd_keras.cues.framing import Take, can_frame
 from sfd_keras.cues.ops import NUMPY
 from sfd_keras.cues.search import PROPOSALS
@@ -34,8 +34,8 @@ class Judge:
     """The networks at one site, ready to say whether a place holds a source."""
 
     networks: Networks  #: The networks for recordings.
-    model: ArrayModel  #: The site as the follower has it.
-    site: Site  #: The site of the channels that the networks hear, as ``cues`` describes it.
+    array_model: ArrayModel  #: The site as the follower has it.
+    cue_site: Site  #: The site of the channels that the networks hear, as ``cues`` describes it.
     band: Band | None  #: The band in Hz, if the user stated one.
 
     def confirms(self, take: Take, position: np.ndarray, may_be_steady: bool = True) -> bool:
@@ -48,23 +48,25 @@ class Judge:
             position: The place that is judged, (3,) in m.
             may_be_steady: Whether a steady source counts. If not, its sound must come and go.
         """
-        if not can_frame(take, self.site):
+        if not can_frame(take, self.cue_site):
             return True
 
         # The networks judge the place together with those that the take itself proposes.
-        centre = self.model.array.centre
-        lookout = look_out(take, self.site, self.band, (position - centre)[None])
-        findings = findings_of(lookout, self.networks, PROPOSALS)
+        centre = self.array_model.array.centre
+        beams = beams_for_take(take, self.cue_site, self.band, (position - centre)[None])
+        findings = findings_of(beams, self.networks, PROPOSALS)
 
         # Several of their places may lie near it, and share its presence between them.
-        places = self.model.to_front(centre + findings.positions)
-        gaps = np.linalg.norm(chart(self.model, places) - chart(self.model, position), axis=1)
+        places = self.array_model.to_front(centre + findings.positions)
+        gaps = np.linalg.norm(
+            chart(self.array_model, places) - chart(self.array_model, position), axis=1
+        )
         is_counted = gaps < _NEAR_GATES * association.TUNING.gate
         if not may_be_steady:
             seconds = float(take.length / take.rate)
             observed_share = min(seconds / _PAUSES_WITHIN_S, 1)
             is_counted &= ~are_steady(findings.loudness, observed_share)
-        return bool(findings.presence[is_counted].sum() > PRESENT)
+        return bool(findings.presence[is_counted].sum() > PRESENCE_THRESHOLD)
 
 
 class RecentSound:

@@ -59,8 +59,8 @@ class OwnBinCollector:
         # Keep the surest of these bins and of the earlier ones.
         all_masks = np.hstack(self._masks)
         best = NUMPY.largest(all_masks, _BINS_PER_FREQUENCY)
-        self._masks = [NUMPY.take_each(all_masks, best)]
-        self._spectra = [NUMPY.take_each(np.hstack(self._spectra), best)]
+        self._masks = [NUMPY.take_by_row(all_masks, best)]
+        self._spectra = [NUMPY.take_by_row(np.hstack(self._spectra), best)]
         self._proposal_count = proposal_count
 
     def of(self, proposal: int) -> DirectSoundBins:

@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.bearings import open_range, stretched
+from sfd_keras.acoustics.bearings import open_range, stretched_covariance
 from sfd_keras.acoustics.regions import extent
 from sfd_keras.cues.chart import Chart
 from sfd_keras.cues.ops import NUMPY
@@ -30,8 +30,8 @@ from sfd_keras.pipeline.recordings.own_bins import DirectSoundBins
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.solvers.arrival_times import ArrivalFit, fit_arrivals, tolerance_of
 from sfd_keras.solvers.envelope_search import PairEnvelopes
-from sfd_keras.solvers.refine import ROUGH, refine
-from sfd_keras.solvers.solution import complete
+from sfd_keras.solvers.refine import ROUGH_TOLERANCE, refine
+from sfd_keras.solvers.solution import solution_at
 
 #: A fit may move a source by so many standard deviations.
 _REACH_DEVIATIONS = 4.0
@@ -39,7 +39,7 @@ _REACH_DEVIATIONS = 4.0
 #: A fit by phases takes so many frequencies: those with the most weight times wavenumber.
 _FIT_FREQUENCIES = 64
 #: The tolerance at which a fit by phases stops.
-_FIT_TOLERANCE = ROUGH / 100
+_FIT_TOLERANCE = ROUGH_TOLERANCE / 100
 #: The power of the uncorrelated noise in a source's own bins, over that of their reverberation.
 _NOISE_LOAD = 0.15
 #: Early reflections move all of a source's bins alike, so these count as so many independent ones.
@@ -145,19 +145,19 @@ def _fit_by_phases(
 
     # In a flat array's plane the cost has no slope out of it, so the fit starts beside that.
     distance = np.linalg.norm(source.position - site.array.centre)
-    step_off_plane = _OFF_PLANE_SHARE * distance * site.front * bool(site.mirrored)
+    step_off_plane = _OFF_PLANE_SHARE * distance * site.front * bool(site.has_mirror_ambiguity)
     start = source.position + step_off_plane
     point_fit = refine(problem, start[None, None], _FIT_TOLERANCE)
     positions = site.to_front(point_fit.positions)
 
     # The error is what the microphones' own errors give, and what a room's reflections do.
-    solution = complete(problem, positions)
+    solution = solution_at(problem, positions)
     independent_bins = _INDEPENDENT_BINS / (1 + solution.cost / _ECHOING_COST)
     room_variance = solution.cost / (problem.channels - 1) / independent_bins
     curvature = problem.linearize(positions).curvature
     variance = solution.variance + room_variance
     covariance = position_covariance(curvature, variance, extent(site.region))
-    covariance = stretched(site, positions, covariance)
+    covariance = stretched_covariance(site, positions, covariance)
     fit = replace(source, position=positions[0, 0], covariance=covariance[0, 0])
     return fit, float(solution.cost[0])
 

@@ -14,17 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import around
+from sfd_keras.acoustics.regions import space_around
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.io.raw import Responses
 from sfd_keras.models.arrivals import Arrival, Gate, pulse_samples
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import solve_amplitudes
-from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, about
-from sfd_keras.pipeline.diagnostics.fit import place_warnings, poor_fit
+from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, caveats_about
+from sfd_keras.pipeline.diagnostics.fit import place_warnings, poor_fit_warning
 from sfd_keras.pipeline.methods import NETWORK
-from sfd_keras.pipeline.recordings.analysis import Analysed
+from sfd_keras.pipeline.recordings.analysis import TakeAnalysis
 from sfd_keras.pipeline.recordings.direct_sounds import (
     GATE_LEAD_PULSES,
     DirectSounds,
@@ -34,14 +34,14 @@ from sfd_keras.pipeline.recordings.direct_sounds import (
 from sfd_keras.pipeline.recordings.doubts import presence_warnings, scale_warnings
 from sfd_keras.pipeline.recordings.hearing import HeardTake
 from sfd_keras.pipeline.recordings.results import ratio_db
-from sfd_keras.pipeline.recordings.running import Named
+from sfd_keras.pipeline.recordings.running import ModelLabel
 from sfd_keras.pipeline.recordings.sites import narrowed, usual_regions
 from sfd_keras.pipeline.recordings.sources import Source, gaps_between, positions_of
 from sfd_keras.pipeline.recordings.turns import summed_by_source
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import FittedSignals, Measured, Result, result_of
 from sfd_keras.solvers.directivity import with_patterns
-from sfd_keras.solvers.reflections import early_reflections
+from sfd_keras.solvers.reflections import find_reflections
 
 #: A fit is poor if it explains less than this share of the direct sound's energy.
 _MIN_EXPLAINED_SHARE = 0.4
@@ -175,14 +175,14 @@ def _with_reflections(
     """
     # An image source may lie anywhere, whatever the region of the true sources is.
     reach = _FARTHEST_WIDTHS * max(site.array.aperture, 1)
-    all_space = replace(around(site.array), radius=reach, inner=_NEAREST_M)
+    all_space = replace(space_around(site.array), radius=reach, inner=_NEAREST_M)
     unbounded_site = replace(site, region=all_space)
     rate = responses.rate
     direct_arrival = sounds.arrivals[0]
 
     # A user's own propagation may not reach so far.
     with contextlib.suppress(InputError):
-        reflections = early_reflections(
+        reflections = find_reflections(
             unbounded_site, rate, reverberation, direct_arrival, frequencies, direct_energy
         )
         for arrival, fit in reflections:
@@ -218,12 +218,12 @@ def _arriving_first(heard: HeardTake, sources: list[Source]) -> list[Source]:
     hop_s = float(heard.findings.hop_seconds)
     peaks_s = hop_s * loudness.argmax(axis=1)
     loudest = loudness.max(axis=1).argmax()
-    crossing_s = float(heard.opened.site.crossing)
+    crossing_s = float(heard.opened.cue_site.crossing)
     latest_s = peaks_s[loudest] + crossing_s + _TOGETHER_HOPS * hop_s
     return [source for source, peak_s in zip(sources, peaks_s, strict=True) if peak_s <= latest_s]
 
 
-def _direct_sources(analysis: Analysed, stated_count: int | None) -> list[Source]:
+def _direct_sources(analysis: TakeAnalysis, stated_count: int | None) -> list[Source]:
     """Return those of the networks' sources that are taken for the direct sounds."""
     # The responses always hold a source, so the likeliest place stands even if it is doubtful.
     sources = analysis.sources or analysis.heard.sources(1)
@@ -247,7 +247,9 @@ def _request_for_fit(
     )
 
 
-def result_of_responses(stated: Request, analysis: Analysed, method: str, model: Named) -> Result:
+def result_of_responses(
+    stated: Request, analysis: TakeAnalysis, method: str, model: ModelLabel
+) -> Result:
     """Return the result for impulse responses: their sources, with delays and early reflections.
 
     Args:
@@ -275,7 +277,7 @@ def result_of_responses(stated: Request, analysis: Analysed, method: str, model:
 
     # Subtract them from a copy of the responses, which leaves the reverberation.
     reverberation = responses.values.astype(float)
-    direct.arrivals[0].take(site, responses.rate, reverberation)
+    direct.arrivals[0].subtract(site, responses.rate, reverberation)
     reverberant_energy = float(energy(reverberation, None))
     subtracted_energy = energy(responses.values, None) - reverberant_energy
     direct_to_reverberant_db = ratio_db(subtracted_energy, reverberant_energy)
@@ -294,10 +296,12 @@ def result_of_responses(stated: Request, analysis: Analysed, method: str, model:
     presence = _presence_at(site, direct.positions, sources)
     top_wavenumber = gated.problem.wavenumbers.max()
     position_warnings = place_warnings(site, top_wavenumber, direct.positions, direct.covariance)
-    caveats = about(Topic.SOURCE, position_warnings + presence_warnings(presence))
-    caveats += about(Topic.INPUT, [*opened.warnings, *model.remarks, *scale_warnings(heard)])
+    caveats = caveats_about(Topic.SOURCE, position_warnings + presence_warnings(presence))
+    caveats += caveats_about(
+        Topic.INPUT, [*opened.warnings, *model.remarks, *scale_warnings(heard)]
+    )
     if explained < _MIN_EXPLAINED_SHARE:
-        caveats.append(Caveat(Topic.FIT, poor_fit(explained, of="direct sound")))
+        caveats.append(Caveat(Topic.FIT, poor_fit_warning(explained, of="direct sound")))
 
     # Every reflection is put down to source 1, the loudest, and has no presence.
     parents: list[int | None] = [None] * direct_count
@@ -321,7 +325,7 @@ def result_of_responses(stated: Request, analysis: Analysed, method: str, model:
             sounds.signals,
             observed,
             is_steady=False,
-            left=energy(residual, (1, 2)),
+            residual_energy=energy(residual, (1, 2)),
             apart_from="what follows the direct sound",
             arrivals=sounds.arrivals,
         ),

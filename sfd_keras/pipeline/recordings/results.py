@@ -12,7 +12,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
-from sfd_keras.cues.analysis import PRESENT
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD
 from sfd_keras.models.backgrounds import Background, reverberation
 from sfd_keras.models.wiener import wiener_amplitudes
 from sfd_keras.pipeline.bands import Bands
@@ -71,8 +71,8 @@ def _explained_share(levels: Levels, bands: Bands) -> float:
 
     It is taken from the third octaves if they hold most of the sound, so that they add up to it.
     """
-    if bands.heard.sum() > _MIN_SHARE_IN_BANDS * levels.total.sum():
-        return float(1 - bands.left.sum() / bands.heard.sum())
+    if bands.total_energy.sum() > _MIN_SHARE_IN_BANDS * levels.total.sum():
+        return float(1 - bands.residual_energy.sum() / bands.total_energy.sum())
     return float(min(levels.direct.sum() / levels.total.sum(), 1))
 
 
@@ -120,7 +120,7 @@ def _measured_part(
     if sources and (method != "gridless" or background is None or background.is_sound):
         direct_to_reverberant_db = ratio_db(direct_energy.sum(), levels.diffuse.sum())
 
-    recorded_background = spectrum.background if spectrum.alone else None
+    recorded_background = spectrum.background if spectrum.background_recording else None
     named_background = recorded_background or background or reverberation
     covariances = [source.covariance for source in sources]
     spreads = [np.zeros((3, 3)) if source.spread is None else source.spread for source in sources]
@@ -162,7 +162,7 @@ def _listed_indices(
 
         Doubted places go by their presence, and sources by their energy at the array.
         """
-        missing_presence = np.fmax(PRESENT - sources[index].presence, 0)
+        missing_presence = np.fmax(PRESENCE_THRESHOLD - sources[index].presence, 0)
         return missing_presence, sources[index].is_echo, -received[index]
 
     candidates = sorted(range(leading, len(sources)), key=claim_to_be_kept)

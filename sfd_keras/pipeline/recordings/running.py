@@ -22,14 +22,14 @@ from sfd_keras.store.card import LITE_FILE
 _CACHED_MODELS = 4
 
 
-class Named(NamedTuple):
+class ModelLabel(NamedTuple):
     """What a result says of the networks that made it."""
 
     name: str  #: The stored model's name, or the URL of a served model's version.
     remarks: tuple[str, ...] = ()  #: The warnings about how the model was chosen.
 
     @classmethod
-    def of(cls, model: AudioModel) -> "Named":
+    def of(cls, model: AudioModel) -> "ModelLabel":
         """Return a stored model's name and remarks.
 
         Args:
@@ -55,7 +55,7 @@ def _signature_function(
     return run
 
 
-def in_lite(folder: Path) -> Networks:
+def networks_in_litert(folder: Path) -> Networks:
     """Return a model's networks as functions that LiteRT runs on one thread.
 
     Args:
@@ -80,10 +80,13 @@ def _cached_networks(folder: Path, _created: str, checksum: str) -> Networks:
     The time is only a part of the cache's key, so that a new model in the same folder is loaded.
     """
     if checksum == checksum_of(folder):
-        return in_lite(folder)
-    from sfd_keras.networks.audio.inference import load_audio, on_arrays  # imports TensorFlow
+        return networks_in_litert(folder)
+    from sfd_keras.networks.audio.inference import (  # imports TensorFlow
+        as_array_functions,
+        load_audio,
+    )
 
-    return on_arrays(load_audio(folder))
+    return as_array_functions(load_audio(folder))
 
 
 def networks_of(model: AudioModel) -> Networks:

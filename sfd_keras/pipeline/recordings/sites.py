@@ -17,7 +17,7 @@ import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.arrays import array_of
-from sfd_keras.acoustics.regions import Region, among, around, contains
+from sfd_keras.acoustics.regions import Region, box_among, contains, space_around
 from sfd_keras.common.errors import InputError
 from sfd_keras.cues.search import likeliest_scale, rough_votes
 from sfd_keras.pipeline.candidates import suited_bodies
@@ -56,22 +56,22 @@ def _rivals(opened: OpenTake) -> list[_RivalSite]:
         return rivals
 
     # Microphones on a sphere may sit in a solid one, or may be directional.
-    wavelengths = opened.framing.frequencies[-1] * opened.site.crossing
+    wavelengths = opened.framing.frequencies[-1] * opened.cue_site.crossing
     for body in suited_bodies(request, wavelengths):
-        with_body = replace(request, propagation=body, region=request.region or around(array))
+        with_body = replace(request, propagation=body, region=request.region or space_around(array))
         rivals.append(_RivalSite(f"sources around the array ({body})", with_body, _RIVAL_HANDICAP))
 
     # A small array usually has its sources around it, but they may be inside.
     if request.region is None and array.is_small and array.dimensions > 1:
-        inside = replace(request, region=among(array))
+        inside = replace(request, region=box_among(array))
         rivals.append(_RivalSite("sources among the microphones", inside, _INSIDE_HANDICAP))
     return rivals
 
 
 def _odds_of(opened: OpenTake) -> float:
     """Return the votes that a few places win at a take's site, over those that they do not win."""
-    site = opened.site
-    voting_bins = opened.draw.voting(site, opened.framing, opened.used)
+    site = opened.cue_site
+    voting_bins = opened.draw.voting_bins(site, opened.framing, opened.used)
     top_hz = opened.framing.frequencies[-1]
 
     # In a free field with no region, the array may also be of another size than was stated.
@@ -133,7 +133,7 @@ def usual_regions(request: Request) -> list[Region]:
 
     # A flat array first looks ahead, and a sphere first looks in its own default region. Any array
     # then has its sources among the microphones before it has them outside.
-    inside_then_outside: list[Region] = [among(array), around(array)]
+    inside_then_outside: list[Region] = [box_among(array), space_around(array)]
     if array.dimensions == 2 or array.sphere:
         return [default_region, *inside_then_outside]
     return inside_then_outside

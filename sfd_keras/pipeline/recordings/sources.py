@@ -91,8 +91,8 @@ class Source:
         """
         # Find how the paths change along each axis, and carry the covariance over to them.
         step = _SLOPE_STEP_SHARE * site.array.aperture
-        stepped_patterns = site.pattern(self.position + step * np.eye(3))
-        slopes = (stepped_patterns - site.pattern(self.position[None])) / step
+        stepped_patterns = site.delay_pattern(self.position + step * np.eye(3))
+        slopes = (stepped_patterns - site.delay_pattern(self.position[None])) / step
         path_variance = np.trace(slopes.T @ self.covariance @ slopes)
         return float(np.sqrt(abs(path_variance)))
 
@@ -175,5 +175,5 @@ def gaps_between(site: ArrayModel, first: np.ndarray, second: np.ndarray) -> np.
         first: Some places in m, (N, 3).
         second: Other places in m, (S, 3).
     """
-    differences = site.pattern(first)[:, None] - site.pattern(second)
+    differences = site.delay_pattern(first)[:, None] - site.delay_pattern(second)
     return np.asarray(np.linalg.norm(differences, axis=2))

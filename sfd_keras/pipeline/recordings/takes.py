@@ -15,12 +15,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfd_keras.acoustics.array_model import ArrayModel
-from sfd_keras.acoustics.regions import anywhere
+from sfd_keras.acoustics.regions import space_around_and_among
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.threads import one_blas_thread
 from sfd_keras.cues.framing import Framing, Take, can_frame, choose_framing
 from sfd_keras.cues.ops import NUMPY
-from sfd_keras.cues.sampling import Draw, draw_bins
+from sfd_keras.cues.sampling import KeptBins, draw_bins
 from sfd_keras.cues.site import Site, used_channels
 from sfd_keras.cues.stated_site import site_of
 from sfd_keras.dsp.onsets import Band
@@ -55,10 +55,12 @@ class OpenTake:
     warnings: tuple[str, ...] = ()  #: The warnings about channels that were left out or amplified.
 
     @functools.cached_property
-    def model(self) -> ArrayModel:
+    def array_model(self) -> ArrayModel:
         """The site of all the channels. Without a stated region, sources may be anywhere."""
         request = self.request
-        fallback_region = None if only_looks_outward(request) else anywhere(request.array)
+        fallback_region = (
+            None if only_looks_outward(request) else space_around_and_among(request.array)
+        )
         return request.site(fallback_region)
 
     @property
@@ -72,9 +74,9 @@ class OpenTake:
         return _keeping_channels(self.all_channels, self.used, len(self.gains))
 
     @functools.cached_property
-    def site(self) -> Site:
+    def cue_site(self) -> Site:
         """The site of the channels that the networks hear, as ``cues`` describes it."""
-        return site_of(self.model, self.request.region is not None)
+        return site_of(self.array_model, self.request.region is not None)
 
     @property
     def band(self) -> Band | None:
@@ -93,12 +95,12 @@ class OpenTake:
     @functools.cached_property
     def framing(self) -> Framing:
         """How the channels that the networks hear are cut into frames."""
-        return choose_framing(self.take, self.site, self.band)
+        return choose_framing(self.take, self.cue_site, self.band)
 
     @functools.cached_property
-    def draw(self) -> Draw:
+    def draw(self) -> KeptBins:
         """The clearest bins of the take, in all the channels. They vote for places."""
-        return draw_bins(self.site, replace(self.framing, take=self.all_channels))
+        return draw_bins(self.cue_site, replace(self.framing, take=self.all_channels))
 
     @property
     def span_s(self) -> tuple[float, float]:
@@ -228,9 +230,9 @@ def open_take(request: Request) -> Iterator[OpenTake]:
             start_s = sound.offset
 
         opened = OpenTake(request, take, np.ones(len(channels)), start_s)
-        if not can_frame(take, opened.site):
+        if not can_frame(take, opened.cue_site):
             raise InputError(
-                f"sound takes {opened.site.crossing:.3g} s to cross this array, which is too many "
-                "samples for the networks; check --mic-unit and --speed-of-sound, or resample it"
+                f"sound takes {opened.cue_site.crossing:.3g} s to cross this array, which is "
+                "too many samples for the networks; check --mic-unit and --speed-of-sound, or resample it"
             )
         yield opened

@@ -107,4 +107,4 @@ def bands_of(
     expected = expected_shares(heard.findings, sources, low_frequencies)
     low_levels = levels_of(site, low_spectrum, sources, expected, frame_s)
     low_bands = summed_to_bands(low_levels, ThirdOctaves.of_tones(low_frequencies))
-    return usual_bands.over(low_bands)
+    return usual_bands.with_lower_bands(low_bands)

@@ -19,7 +19,7 @@ from dataclasses import replace
 import numpy as np
 
 from sfd_keras.acoustics.units import energy
-from sfd_keras.cues.analysis import PRESENT
+from sfd_keras.cues.analysis import PRESENCE_THRESHOLD
 from sfd_keras.pipeline.front_end import StftFrontEnd
 from sfd_keras.pipeline.recordings import walkers
 from sfd_keras.pipeline.recordings.arrivals import ArrivalTimes, is_spread
@@ -62,7 +62,7 @@ def with_loud_places(heard: HeardTake) -> HeardTake:
     """
     measured_count = int((heard.findings.presence > _MIN_MEASURED_PRESENCE).sum())
     places = heard.sources(measured_count)
-    if all(place.presence > PRESENT for place in places):
+    if all(place.presence > PRESENCE_THRESHOLD for place in places):
         return heard
 
     # Measure each place's share of the sound, as if all of them were sources.
@@ -96,7 +96,7 @@ def with_hidden_places(heard: HeardTake) -> HeardTake:
     if not are_steady(summed_by_source(heard.findings.loudness, sources)).all():
         return heard
 
-    front = StftFrontEnd.of(opened.request, heard.site, opened.gains).in_noise()
+    front = StftFrontEnd.of(opened.request, heard.site, opened.gains).with_steady_sound_whitened()
     seats = [track.seat for track in walkers.tracks_in(front) if not track.is_steady]
 
     # A track vouches for the nearest place, unless it is near a source and so only that one's

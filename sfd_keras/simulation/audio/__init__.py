@@ -12,7 +12,7 @@ a kind of real recording, add the trait that it has here, and train again. Start
 - ``stating.py`` restates the scene in other coordinates or in another medium.
 - ``chance.py`` has the random draws that all of these share.
 
-The ranges in these files are the distributions themselves, and docs/audio.md sums them up. A name
+The ranges in these files are the distributions themselves. A name
 that ends in ``_CHANCE`` is a probability. A table of weights gives the relative frequency of each
 of its keys. A seed must always give the same scene, so the order of the draws is part of the
 behaviour.

@@ -152,7 +152,7 @@ def _is_distinct(
     min_difference = min(
         _APART_RADII * array.radius, _APART_WIDE_M + _APART_WIDE_RADII * array.radius
     )
-    patterns = site.pattern(np.array([place, *others]))
+    patterns = site.delay_pattern(np.array([place, *others]))
     differences = np.linalg.norm(patterns[1:] - patterns[0], axis=1)
     return bool((differences > min_difference).all())
 

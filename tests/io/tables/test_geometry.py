@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from sfd_keras import InputError
 from sfd_keras.io.tables.calibration import read_calibration
-from sfd_keras.io.tables.geometry import read_geometry, read_with_notes
+from sfd_keras.io.tables.geometry import read_geometry, read_geometry_with_notes
 
 POINTS = np.array([[0.125, -0.25, 0], [-0.5, 0.375, 0], [0.75, 0.5, 0], [0.25, -1.125, 0]])
 
@@ -193,7 +193,7 @@ def test_a_map_grid_is_in_metres_and_keeps_its_height():
     )
     rows = [f"S{n},12,{east},{north},{up}" for n, (east, north, up) in enumerate(places)]
     Path("stations.csv").write_text("\n".join(["Station,Zone,Easting,Northing,Elevation", *rows]))
-    found = read_with_notes(Path("stations.csv"), None, None)
+    found = read_geometry_with_notes(Path("stations.csv"), None, None)
     np.testing.assert_array_equal(found.values, places)
     assert found.notes == ("did not use the numbers under 'zone' in stations.csv",)
 
