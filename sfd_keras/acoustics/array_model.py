@@ -128,7 +128,7 @@ class ArrayModel:
         paths = self.paths(points)
         return (paths - paths.mean(axis=-1, keepdims=True)) / np.sqrt(paths.shape[-1])
 
-    def keeping(self, rows: np.ndarray) -> "ArrayModel":
+    def with_channels(self, rows: np.ndarray) -> "ArrayModel":
         """Return the same site with only some of its microphones.
 
         Args:

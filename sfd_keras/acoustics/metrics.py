@@ -57,7 +57,7 @@ def rmse(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
     return np.sqrt(squared_distances.mean(axis=-1))
 
 
-def field_sdr(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
+def separation_sdr(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
     """Return each scene's SDR of the separated fields after the best pairing, (B,) in dB.
 
     Args:

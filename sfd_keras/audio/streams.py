@@ -176,8 +176,8 @@ class Streams:
         in_room |= count >= len(result.channels)
         max_microphones = _MAX_MICROPHONES_IN_ROOM if in_room else _MAX_MICROPHONES
         rows = _spread_out(result.microphones, max_microphones)
-        sound = result._sound.keeping(rows)
-        site = result._site.keeping(rows)
+        sound = result._sound.with_channels(rows)
+        site = result._site.with_channels(rows)
 
         is_steady = result._is_steady[:count]
         if turns:

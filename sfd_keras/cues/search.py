@@ -283,7 +283,7 @@ def _shortlist(voters: Voters, grid: Ballot) -> Ballot:
     ops = voters.site.ops
     highest_votes = ops.max(grid.votes, axis=2, keepdims=True)
     favour = voters.tally(ops.maximum(grid.votes - _FAVOURITE_SHARE * highest_votes, 0.0))
-    return grid.keeping(ops, ops.largest(favour, _SHORTLIST))
+    return grid.with_places(ops, ops.largest(favour, _SHORTLIST))
 
 
 def propose(site: Site, drawn: WeightedBins, top: Tensor, others: Tensor = None) -> Proposals:

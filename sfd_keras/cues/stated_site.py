@@ -112,7 +112,7 @@ def site_of(model: ArrayModel, has_region: bool) -> Site:
         has_region: Whether the model's region was stated. If not, sources are sought anywhere.
     """
     centre = model.array.centre
-    used_model = model.keeping(used_channels(NUMPY, len(model.array)))
+    used_model = model.with_channels(used_channels(NUMPY, len(model.array)))
     microphones = used_model.microphones - centre
     speed = np.float64(model.speed_of_sound)
     if model.propagation.is_default and not has_region:

@@ -31,7 +31,7 @@ class Ballot(NamedTuple):
     steering: Tensor  #: Their whitened steering vectors, complex (R, N, M).
     votes: Tensor  #: Each bin's vote for each place, from 0 to 1, (R, K, N).
 
-    def keeping(self, ops: Ops, indices: Tensor) -> "Ballot":
+    def with_places(self, ops: Ops, indices: Tensor) -> "Ballot":
         """Return the ballot for some of the places.
 
         Args:

@@ -39,7 +39,7 @@ class Sketch:
     channels: np.ndarray  #: (M,) the channels' numbers, from 1
     gains: np.ndarray | float = 1.0  #: (M,) the factors that were applied to the channels
 
-    def keeping(self, rows: np.ndarray, gains: np.ndarray | None = None) -> "Sketch":
+    def with_channels(self, rows: np.ndarray, gains: np.ndarray | None = None) -> "Sketch":
         """Return the sketch of some of the channels.
 
         Args:

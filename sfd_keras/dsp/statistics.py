@@ -75,7 +75,7 @@ class Statistics:
         Args:
             channels: The numbers of some of the recording's channels, from 1.
         """
-        return self.source.keeping(self.rows(channels))
+        return self.source.with_channels(self.rows(channels))
 
     def _read(self, gatherers: Iterable[Any]) -> list[Any]:
         """Return the gatherers' results from another pass over the analysed samples."""
@@ -142,7 +142,7 @@ class Statistics:
             return
 
         # The sketch is too coarse, so the samples are read again and nothing is pooled.
-        sound = self.sounding.keeping(self.rows(sketch.channels))
+        sound = self.sounding.with_channels(self.rows(sketch.channels))
         sound = replace(sound, gains=sound.gains * sketch.gains)
         onsets = Onsets(sketch.stft, sound.offset)
         for block in finite_blocks(sound.blocks("following")):

@@ -127,7 +127,7 @@ class Case:
             self._refit_directional(problem, solved)
 
         # The problem has each scene at unit energy, so the amplitudes get their scale back.
-        return solved._replace(amplitudes=solved.amplitudes * problem.size[:, None])
+        return solved._replace(amplitudes=solved.amplitudes * problem.scene_norms[:, None])
 
     def _locate(self, entry: Entry, pressure: np.ndarray, problem: Problem) -> Located:
         """Run an entry once. A user's function gets the pressures, and a method the problem."""

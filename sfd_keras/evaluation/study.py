@@ -105,7 +105,7 @@ def _separator_rows(case: Case, trial: Trial, common_cells: dict[str, Any]) -> I
                 f"{truth.shape}, or ask for its count as sources"
             )
         model = str(separator.model) if separator.model else None
-        sdr_db = float(metrics.field_sdr(fields, truth).mean())
+        sdr_db = float(metrics.separation_sdr(fields, truth).mean())
         yield Row(name, model=model, field_sdr_db=sdr_db, **common_cells)
 
 

@@ -138,7 +138,7 @@ class SampleSource:
             self, start=self.start + span.start, frames=len(span), offset=self.time_of(span.start)
         )
 
-    def keeping(self, rows: np.ndarray) -> "SampleSource":
+    def with_channels(self, rows: np.ndarray) -> "SampleSource":
         """Return a source for some of this one's channels.
 
         Args:

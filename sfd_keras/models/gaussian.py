@@ -76,7 +76,7 @@ class Problem:
     #: The whitened complex data, (B, F, K, M). Each scene has unit energy.
     data: np.ndarray
     #: The factor that each scene was divided by to give it unit energy, (B,).
-    size: np.ndarray
+    scene_norms: np.ndarray
     #: The background by which the data were whitened.
     background: Background
     #: How many snapshots the columns of each bin stand for.
@@ -116,20 +116,20 @@ class Problem:
         Args:
             background: The background to whiten the data by.
         """
-        data = self.data * self.size[:, None, None, None]
+        data = self.data * self.scene_norms[:, None, None, None]
         return Problem.create(self.site, self.wavenumbers, data, background, self.snapshots)
 
-    def keeping(self, channels: np.ndarray) -> "Problem":
+    def with_channels(self, channels: np.ndarray) -> "Problem":
         """Return the problem at some of the microphones. It must not yet be whitened.
 
         Args:
             channels: An index into the M microphones, which picks those to keep.
         """
-        data = self.data[..., channels] * self.size[:, None, None, None]
-        site = self.site.keeping(channels)
+        data = self.data[..., channels] * self.scene_norms[:, None, None, None]
+        site = self.site.with_channels(channels)
         return Problem.create(site, self.wavenumbers, data, snapshots=self.snapshots)
 
-    def at(self, bins: np.ndarray, columns: int) -> "Problem":
+    def at_bins(self, bins: np.ndarray, columns: int) -> "Problem":
         """Return the problem at some of its bins, and with its first columns only.
 
         Args:
@@ -140,7 +140,7 @@ class Problem:
         norms = _scene_norms(data)
         background = self.background.rows_of(bins)
         normalised = data / norms[:, None, None, None]
-        size = self.size * norms
+        size = self.scene_norms * norms
         wavenumbers = self.wavenumbers[bins]
         return Problem(self.site, wavenumbers, normalised, size, background, self.snapshots)
 
@@ -153,7 +153,7 @@ class Problem:
         size = _scene_norms(data)
         return self._with(data / size[:, None, None, None], size)
 
-    def leading(self, sources: int) -> "Problem":
+    def with_leading_columns(self, sources: int) -> "Problem":
         """Return the problem with its strongest columns. The rest are noise, and slow a search.
 
         Args:
@@ -180,10 +180,10 @@ class Problem:
         Args:
             rows: An index into the B scenes, which picks those to keep.
         """
-        size = self.size[rows]
+        size = self.scene_norms[rows]
 
         # A problem with a single scene stays the same object, and so keeps its cache.
-        if len(size) == len(self.size) == 1:
+        if len(size) == len(self.scene_norms) == 1:
             return self
         return self._with(self.data[rows], size)
 
@@ -249,7 +249,7 @@ class Problem:
             positions: The sources that were found so far, in m, (B, S, 3).
             has_diagonal: False if the cross-spectra's diagonal is not the measured one.
         """
-        data = self.data * self.size[:, None, None, None]
+        data = self.data * self.scene_norms[:, None, None, None]
         green = self.green(positions)
         return Observed(self.site, self.wavenumbers, data, green, self.snapshots, has_diagonal)
 

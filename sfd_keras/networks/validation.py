@@ -174,7 +174,7 @@ def separator_figures(
     green = setup.site.green(scenes.positions, setup.wavenumbers)[:, 0]
     fields = _checked_finite(separate(scenes.pressure)[:, :sources])
     true_fields = scenes.amplitudes[..., None] * green
-    sdrs_db = metrics.field_sdr(fields, true_fields)
+    sdrs_db = metrics.separation_sdr(fields, true_fields)
     return {"scenes": SCENES, "snr_db": SNR_DB, "field_sdr_db": round(float(sdrs_db.mean()), 2)}
 
 

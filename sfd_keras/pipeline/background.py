@@ -144,7 +144,7 @@ def fit_background_and_sources(
 
 def _quick_fits(white_problem: Problem) -> list[np.ndarray]:
     """Return the (1, S, 3) positions of two quick fits, with one source and with a few."""
-    rough_problem = white_problem.leading(_FEW_SOURCES)
+    rough_problem = white_problem.with_leading_columns(_FEW_SOURCES)
     count = min(_FEW_SOURCES, most_sources(white_problem.channels // 2))
     fits_by_count = [np.zeros((1, 0, 3))]
     for _ in range(count):
@@ -269,7 +269,7 @@ def _negative_log_likelihood(solution: Solution) -> float:
     if whitening is not None:
         _, log_determinants = np.linalg.slogdet(whitening)
         nats -= 2 * log_determinants.mean()
-    return float(np.log(noise_variance * problem.size[0] ** 2) + nats / problem.channels)
+    return float(np.log(noise_variance * problem.scene_norms[0] ** 2) + nats / problem.channels)
 
 
 def room_is_likelier(monopoles: Solution, multipoles: Solution) -> bool:

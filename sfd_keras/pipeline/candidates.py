@@ -155,8 +155,8 @@ def _held_out_score(problem: Problem, count: int | None) -> float:
         count = count or 1
 
     # Add one source at a time, and keep the smallest error of any of those fits.
-    problem = problem.leading(TUNING.quick_fit_sources)
-    used_problem = problem.keeping(used)
+    problem = problem.with_leading_columns(TUNING.quick_fit_sources)
+    used_problem = problem.with_channels(used)
     fit = Fit.empty(1)
     smallest_error = np.inf
     for _ in range(min(count or TUNING.quick_fit_sources, most_sources(len(used)))):

@@ -71,8 +71,8 @@ class StftFrontEnd:
         is_sketched = np.isin(channels, sketch.channels)
         sketch_rows = np.flatnonzero(np.isin(sketch.channels, channels))
         sketch_gains = gains[is_sketched] if (gains != 1).any() else None
-        sketch = sketch.keeping(sketch_rows, sketch_gains)
-        return cls(request, site.keeping(np.flatnonzero(is_sketched)), sketch)
+        sketch = sketch.with_channels(sketch_rows, sketch_gains)
+        return cls(request, site.with_channels(np.flatnonzero(is_sketched)), sketch)
 
     @property
     def rows(self) -> slice:

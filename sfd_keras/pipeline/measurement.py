@@ -326,7 +326,7 @@ def _as_responses(recording: Statistics) -> Responses | None:
 
     # A few channels decide, before all of them are read.
     stride = channel_count // _PROBED_CHANNELS + 1
-    probed = source.keeping(np.arange(0, channel_count, stride))
+    probed = source.with_channels(np.arange(0, channel_count, stride))
     if not are_responses(_all_samples(probed)[:, recording.first_sound :], source.rate):
         return None
     return Responses(_all_samples(source), source.rate, np.zeros(channel_count))

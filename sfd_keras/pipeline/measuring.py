@@ -31,7 +31,7 @@ def values_of(solution: Solution) -> dict[str, np.ndarray]:
     problem = solution.problem
     observed = problem.background.colour(problem.data)
     residual = problem.background.colour(solution.residual)
-    scale = problem.size[:, None, None, None]
+    scale = problem.scene_norms[:, None, None, None]
 
     residual_by_channel = energy(residual, (1, 2))
     total_residual = residual_by_channel.sum(axis=1)

@@ -67,12 +67,12 @@ class Method:
             model: The trained model, if the method needs one.
         """
         if len(problem.data) == 1:
-            return self.run(problem.leading(sources), sources, model)
+            return self.run(problem.with_leading_columns(sources), sources, model)
 
         # A batch runs a chunk of scenes at a time, which bounds the memory.
         by_chunk = []
         for rows in problem.chunks(sources):
-            chunk = problem.scenes(rows).leading(sources)
+            chunk = problem.scenes(rows).with_leading_columns(sources)
             by_chunk.append(self.run(chunk, sources, model))
         positions, searched_again, counts = zip(*by_chunk, strict=True)
         return Located(np.concatenate(positions), _joined(searched_again), _joined(counts))
@@ -83,7 +83,7 @@ def _network(problem: Problem, sources: int, model: Model | None) -> Located:
     from sfd_keras.networks.inference import locate  # This imports TensorFlow, which is slow.
 
     assert model is not None
-    pressure = problem.pressure * problem.size[:, None]
+    pressure = problem.pressure * problem.scene_norms[:, None]
     predicted = locate(model, pressure, problem.site.microphones)
     counts = predicted.counts if model.card.counts else None
     return Located(predicted.positions[:, :sources], counts=counts)

@@ -96,14 +96,14 @@ def _predicted_at_all_channels(problem: Problem, solution: Solution) -> np.ndarr
     site = replace(problem.site, patterns=solution.problem.site.patterns)
     green = site.green(solution.positions[0], problem.wavenumbers)
     # Each problem has scaled its own data to unit energy.
-    scale = solution.problem.size / problem.size
+    scale = solution.problem.scene_norms / problem.scene_norms
     return solution.amplitudes[0] @ green * scale
 
 
 def _lacks_a_source(solution: Solution) -> bool:
     """Return whether the residual of one scene's solution clearly shows another source."""
     count = solution.positions.shape[1]
-    _, best_shares = scan(solution.problem.leading(count), solution.positions)
+    _, best_shares = scan(solution.problem.with_leading_columns(count), solution.positions)
     if not solution.cost[0] > _COMPLETE_FIT_COST:
         return False
     chance_share = false_alarm_threshold(solution.problem, count)
@@ -148,7 +148,7 @@ def leave_out_misfits(
         are_too_few = _CHANNELS_PER_SOURCE * first.positions.shape[1] >= len(kept)
         if not left_out.size or are_too_few:
             return first, all_rows, []
-        solution = solve(problem.keeping(kept))
+        solution = solve(problem.with_channels(kept))
         predicted = _predicted_at_all_channels(problem, solution)
     if not left_out.size or not solution.positions.size:
         return first, all_rows, []

@@ -181,9 +181,9 @@ def _fit_in_stated_background(request: Request, plan: Plan) -> SceneFit:
         if white_fit.faults and not has_mistake:
             kept = white_fit.kept
             warnings = white_fit.faults
-            plan = white_fit.plan._replace(problem=plan.problem.keeping(kept))
+            plan = white_fit.plan._replace(problem=plan.problem.with_channels(kept))
             if isinstance(stated, Background):
-                request = replace(request, background=stated.keeping(kept))
+                request = replace(request, background=stated.with_channels(kept))
 
     problem, positions = _locate_in_stated_background(request, plan)
     return SceneFit(plan, _solution_at(request, plan, problem, positions), kept, warnings)
@@ -300,7 +300,7 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
     # Weak sources on the region's edge are not listed, unless the count was stated. The others keep
     # the places that they have beside those, whose sound is really there.
     is_unlisted = are_outsiders(fitted) & (request.sources is None)
-    listed = fitted.keeping(~is_unlisted) if is_unlisted.any() else fitted
+    listed = fitted.with_sources(~is_unlisted) if is_unlisted.any() else fitted
 
     # Measure the listed sources, and mark those that are surely reflections of another.
     pairs = mirror_pairs(listed)

@@ -218,7 +218,7 @@ class Request:
         """
         return [self._with_measurement(part) for part in parts_of(self.measurement, *wanted)]
 
-    def keeping(self, rows: np.ndarray, gains: np.ndarray | float = 1.0) -> "Request":
+    def with_channels(self, rows: np.ndarray, gains: np.ndarray | float = 1.0) -> "Request":
         """Return this request for some of its channels.
 
         Args:

@@ -33,8 +33,8 @@ from sfd_keras.solvers.refine import TOLERANCE
 _POINTS = tf.TensorSpec((None, None, 3), name="points")
 #: The input of each row's frequency in Hz, (B,).
 _FREQUENCY = tf.TensorSpec((None,), name="frequency")
-#: A search in many snapshots takes so many more components than sources, as ``Problem.leading``
-#: does. The weaker ones are noise, and would slow it.
+#: A search in many snapshots takes so many more components than sources, as
+#: ``Problem.with_leading_columns`` does. The weaker ones are noise, and would slow it.
 _SPARE_COMPONENTS = 4
 #: It takes at least so many components, if the array has them.
 _MIN_COMPONENTS = 8

@@ -156,7 +156,7 @@ def _finished_cells(site: ArrayModel, k: float, max_mismatch: float) -> list[np.
     probe_site = site
     if len(site.array) > 2 * _PROBE_MICROPHONES:
         shuffled = np.random.default_rng(0).permutation(len(site.array))
-        probe_site = site.keeping(shuffled[:_PROBE_MICROPHONES])
+        probe_site = site.with_channels(shuffled[:_PROBE_MICROPHONES])
 
     # The first cell is the whole region. Centres and sides are in the chart's coordinates.
     chart = _chart(site.region)

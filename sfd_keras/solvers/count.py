@@ -61,8 +61,8 @@ _MIN_GAIN_WITH_MANY = 0.04
 _LOOK_AHEAD = 3
 #: The search stops at this many sources.
 _MAX_SOURCES = 16
-#: ``Problem.leading`` keeps four columns more than it is given sources. So this keeps one column
-#: for each source that the search can reach.
+#: ``Problem.with_leading_columns`` keeps four columns more than it is given sources. So this keeps
+#: one column for each source that the search can reach.
 _LEADING_SOURCES = _MAX_SOURCES - 4
 
 
@@ -248,8 +248,8 @@ def count_and_fit(problem: Problem) -> np.ndarray:
         return Fit.empty(1).positions
 
     # The weak columns are noise and slow the search, so both steps leave them out.
-    rough = _rough_sources(problem.leading(_LEADING_SOURCES))
+    rough = _rough_sources(problem.with_leading_columns(_LEADING_SOURCES))
     if not rough.size:
         return rough
-    fit, _ = polish(problem.leading(rough.shape[1]), rough)
+    fit, _ = polish(problem.with_leading_columns(rough.shape[1]), rough)
     return fit.positions

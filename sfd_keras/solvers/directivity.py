@@ -44,7 +44,7 @@ def _thinned(problem: Problem, sources: int) -> Problem:
     if bin_count <= TUNING.max_bins and problem.data.shape[2] <= columns:
         return problem
     bins = strongest_bins(problem, min(bin_count, TUNING.max_bins))
-    return problem.at(bins, columns)
+    return problem.at_bins(bins, columns)
 
 
 def _residual_shows_a_pattern(problem: Problem, positions: np.ndarray) -> bool:
@@ -244,7 +244,7 @@ def directional_solution(problem: Problem, sources: Multipoles) -> Solution:
 
     # The curvature comes from the thinned data, and is put back on the scale of the whole.
     thinned = _thinned(problem, len(orders))
-    energy_share = (thinned.size[0] / problem.size[0]) ** 2
+    energy_share = (thinned.scene_norms[0] / problem.scene_norms[0]) ** 2
     curvature = MultipoleModel(thinned, orders).linearize(positions).curvature
     covariance = position_covariance(energy_share * curvature, variance, extent(site.region))
     return replace(

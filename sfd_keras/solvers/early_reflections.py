@@ -53,11 +53,11 @@ def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solut
     direct = solution_at(direct_problem, site.to_front(positions))
 
     # Put the sources back on the scale of the original data, whose residual holds the reflections.
-    amplitudes = direct.amplitudes * direct_problem.size[:, None, None, None]
+    amplitudes = direct.amplitudes * direct_problem.scene_norms[:, None, None, None]
     residual = problem.data - amplitudes @ direct.green
     solution = replace(direct, problem=problem, amplitudes=amplitudes, residual=residual)
 
     # The images were fitted to the residual, so the error bars rest on what was there before.
-    direct_cost = direct.cost * direct_problem.size**2
+    direct_cost = direct.cost * direct_problem.scene_norms**2
     growth = np.maximum(solution.cost / (direct_cost + 1e-300), 1)
     return replace(solution, covariance=direct.covariance * growth[:, None, None, None])

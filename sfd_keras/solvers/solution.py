@@ -45,7 +45,7 @@ class Solution:
         """The (B,) share of each scene's energy that is left unexplained."""
         return energy(self.residual, (1, 2, 3))
 
-    def keeping(self, kept: np.ndarray) -> "Solution":
+    def with_sources(self, kept: np.ndarray) -> "Solution":
         """Return the solution with only some of its sources, which are not fitted again.
 
         Args:

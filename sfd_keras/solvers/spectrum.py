@@ -204,7 +204,7 @@ def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.nd
     if cacg.site.propagation == problem.site.propagation:
         return start
     residual_problem = problem.with_data(_residual(problem, positions)[None])
-    octave_problem = residual_problem.at(rows, problem.data.shape[2])
+    octave_problem = residual_problem.at_bins(rows, problem.data.shape[2])
     return _in_step_with_reflections(octave_problem, cacg.site, start)
 
 
@@ -279,7 +279,9 @@ def hidden_sources(
         residual = problem.background.colour(_residual(problem, positions))
         residual_problem = problem.with_data(residual[None])
         start = _proposed(problem, cacg, positions)
-        new_source = refine(residual_problem.leading(1), start[None], ROUGH_TOLERANCE).positions[0]
+        new_source = refine(
+            residual_problem.with_leading_columns(1), start[None], ROUGH_TOLERANCE
+        ).positions[0]
 
         trial = np.vstack([positions, new_source])
         if not _stands_out_in_a_band(problem, power, trial, len(positions)):

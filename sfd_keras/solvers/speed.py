@@ -103,7 +103,7 @@ def better_speed(solution: Solution) -> tuple[float, float] | None:
     """
     # The test needs monopoles whose fields are known at any wavenumber, and channels to spare.
     positions = solution.positions[0]
-    problem = solution.problem.leading(len(positions))
+    problem = solution.problem.with_leading_columns(len(positions))
     site = problem.site
     if not (len(positions) and site.propagation.is_smooth and site.propagation.has_any_frequency):
         return None

@@ -10,7 +10,7 @@ import pytest
 import cpp_session
 import sfd_keras as sfd
 from sfd_keras import networks
-from sfd_keras.acoustics.metrics import field_sdr
+from sfd_keras.acoustics.metrics import separation_sdr
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.serving import export
 from support import SFD, assert_refused, gaussian, run_python, strict_json
@@ -50,7 +50,7 @@ def test_each_stored_model_has_a_row_beside_the_shipped_one(cli):
 
 def test_the_fields_sdr_takes_the_best_pairing():
     true = gaussian((3, 4, 10))
-    np.testing.assert_allclose(field_sdr(1.1 * true[:, [2, 0, 3, 1]], true), 20)
+    np.testing.assert_allclose(separation_sdr(1.1 * true[:, [2, 0, 3, 1]], true), 20)
 
 
 def test_a_separator_alone_is_scored_by_its_fields(cli):

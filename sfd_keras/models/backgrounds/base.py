@@ -81,7 +81,7 @@ class Background:
         """Whether the data that the background was fitted to hold nothing that stands out of it."""
         return False
 
-    def keeping(self, channels: np.ndarray) -> "Background":
+    def with_channels(self, channels: np.ndarray) -> "Background":
         """Return a recorded background at some of the microphones. Other kinds stay as they are.
 
         Args:

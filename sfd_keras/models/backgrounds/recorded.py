@@ -46,7 +46,7 @@ class Recorded(Background):
         load = _MIN_LOAD + _SAMPLING_LOAD * shortage
         return inverse_root(np.maximum(values, 0) + load, vectors)
 
-    def keeping(self, channels: np.ndarray) -> "Recorded":
+    def with_channels(self, channels: np.ndarray) -> "Recorded":
         return Recorded(self.rows[..., channels], self.snapshots)
 
     def at(self, bins: np.ndarray, sizes: np.ndarray) -> "Recorded":

@@ -50,7 +50,7 @@ POOR_FIT_CAUSES = (
 def _count_warnings(solution: Solution) -> list[str]:
     """Return warnings if one scene's refined sources seem to be too many, or too few."""
     count = solution.positions.shape[1]
-    problem = solution.problem.leading(count)
+    problem = solution.problem.with_leading_columns(count)
     cost = solution.cost[0]
     chance_share = false_alarm_threshold(problem, count)
 

@@ -92,7 +92,7 @@ def _analysed_at_settled_site(
     request = opened.request
     is_long = np.ptp(opened.span_s) > walkers.LONG_TAKE_S
     tracks = _follower_tracks(opened) if uses_follower and is_long else []
-    correlated_places = arrivals.proposals(opened.array_model.keeping(opened.used))
+    correlated_places = arrivals.proposals(opened.array_model.with_channels(opened.used))
     further_places = np.vstack([walkers.seats_of(tracks), correlated_places])
 
     # The networks judge them with the places that the onsets vote for. In a recording, the rules

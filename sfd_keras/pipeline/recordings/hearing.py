@@ -46,7 +46,7 @@ class HeardTake:
     @functools.cached_property
     def direct_sound_site(self) -> ArrayModel:
         """The site for own bins: the channels that the networks heard, and no late reflections."""
-        return self.site.keeping(self.opened.used).at_onset()
+        return self.site.with_channels(self.opened.used).at_onset()
 
     def sources(self, min_count: int | None) -> list[Source]:
         """Return the places that count as sources by their presence, the likeliest first.

@@ -235,7 +235,7 @@ def _with_further_sources(
         background = _likeliest_background(spectrum, bins, positions)
         problem = bins.problem.in_background(background)
         positions = with_further_sources(
-            problem.leading(known_count), cacg, bins.shares, positions, None
+            problem.with_leading_columns(known_count), cacg, bins.shares, positions, None
         )
         if len(positions) == known_count or background.is_default:
             break
@@ -243,7 +243,7 @@ def _with_further_sources(
     # Make up a stated count, even with places that do not stand out.
     if count is not None and count > len(positions):
         positions = with_further_sources(
-            problem.leading(known_count), cacg, bins.shares, positions, count
+            problem.with_leading_columns(known_count), cacg, bins.shares, positions, count
         )
     return problem, positions
 
@@ -348,7 +348,7 @@ def placed_by_sounding_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]
 
         # Move this source alone, in its bins with all of their columns.
         column_count = problem.data.shape[2]
-        narrow_problem = problem.at(sounding_bins, column_count)
+        narrow_problem = problem.at_bins(sounding_bins, column_count)
         moved = refine_one(narrow_problem, solution.positions, index, _NARROW_FIT_TOLERANCE)
         fit = solution_at(narrow_problem, moved.positions)
 

@@ -186,7 +186,7 @@ def _with_reflections(
             unbounded_site, rate, reverberation, direct_arrival, frequencies, direct_energy
         )
         for arrival, fit in reflections:
-            signals = fit.amplitudes[0] * fit.problem.size[0]
+            signals = fit.amplitudes[0] * fit.problem.scene_norms[0]
             delays = _delays(site, arrival.positions, responses.values, arrival.gate(site, rate))
             sounds = _Sounds(
                 np.vstack([sounds.positions, arrival.positions]),

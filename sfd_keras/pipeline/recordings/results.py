@@ -62,7 +62,7 @@ def _site_with_patterns(site: ArrayModel, spectrum: Request, sources: list[Sourc
     orders = tuple(source.order for source in sources)
     if not any(orders):
         return site
-    problem = replace(spectrum.problem(site.region), site=site).leading(len(sources))
+    problem = replace(spectrum.problem(site.region), site=site).with_leading_columns(len(sources))
     return with_patterns(problem, positions_of(sources), orders).site
 
 

@@ -112,7 +112,7 @@ class OpenTake:
         """Return a request that holds the whole take's cross-spectra in a band, with the gains."""
         (part,) = self.request.parts(wanted)
         all_rows = np.arange(len(self.gains))
-        return part.keeping(all_rows, self.gains)
+        return part.with_channels(all_rows, self.gains)
 
     @functools.cached_property
     def spectrum(self) -> Request:
@@ -160,7 +160,7 @@ class OpenTake:
         kept_rows = np.flatnonzero(~np.isin(self.request.measurement.channels, numbers))
         return replace(
             self,
-            request=self.request.keeping(kept_rows),
+            request=self.request.with_channels(kept_rows),
             all_channels=_keeping_channels(self.all_channels, kept_rows, len(self.gains)),
             gains=self.gains[kept_rows],
             warnings=(*self.warnings, warning),
@@ -225,7 +225,7 @@ def open_take(request: Request) -> Iterator[OpenTake]:
             take = Take.of(NUMPY, responses.values.T, responses.rate)
             start_s = 0.0
         else:
-            sound = request.recording.sounding.keeping(request.recording.rows(channels))
+            sound = request.recording.sounding.with_channels(request.recording.rows(channels))
             take = Take(sound.reader(files), sound.frames, np.float64(sound.rate))
             start_s = sound.offset
 
@@ -233,6 +233,7 @@ def open_take(request: Request) -> Iterator[OpenTake]:
         if not can_frame(take, opened.cue_site):
             raise InputError(
                 f"sound takes {opened.cue_site.crossing:.3g} s to cross this array, which is "
-                "too many samples for the networks; check --mic-unit and --speed-of-sound, or resample it"
+                "too many samples for the networks; check --mic-unit and --speed-of-sound, or "
+                "resample it"
             )
         yield opened
