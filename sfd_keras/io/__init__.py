@@ -4,8 +4,8 @@ Start with ``raw.py``, which defines ``RawRecording``, the result of every reade
 Then read ``readers.py``, which chooses the reader for a file. ``miro.py`` is a short example of a
 reader.
 
-- Opening a file: ``opening.py`` tells its format. ``variables.py`` lists the arrays in an NPZ, NPY,
-  MAT or HDF5 file, with ``matlab.py`` for MAT v5.
+- Opening a file: ``opening.py`` detects its format. ``variables.py`` lists the arrays in an NPZ,
+  NPY, MAT or HDF5 file, with ``matlab.py`` for MAT v5.
 - Recordings: ``audio.py`` with ``wav_header.py``, ``sofa.py``, ``miro.py`` and
   ``array_benchmark.py`` read fixed formats. ``containers.py`` searches any other file of arrays.
 - Samples in blocks: ``source.py`` takes them from a recording, and ``streams.py`` from a pipe or a

@@ -1,7 +1,8 @@
 """This module reads the array benchmark's HDF5 layout.
 
-Such a file holds cross-spectra or time series, with the geometry inside. In shapes, M counts
-microphones and F frequencies.
+That is the exchange format of the aeroacoustic benchmarks for microphone array methods. Such a file
+holds cross-spectra or time series, with the geometry inside. In shapes, M counts microphones and F
+frequencies.
 """
 
 from pathlib import Path
@@ -67,7 +68,8 @@ def _cross_spectra(path: Path, contents: Contents) -> Spectra:
             f"{path} has cross-spectra of shape {real.shape}; give (M, M, frequencies)"
         )
 
-    # Bring the sign of the phase to sfd's convention, and turn densities into powers.
+    # Bring the sign of the phase to sfd's convention, and turn power spectral densities into powers
+    # per bin.
     if _numeric_attribute(contents, "fftSign") == -1:
         values = values.conj()
     spectrum_type = str(_attribute(contents, "spectrumType")).strip().lower()

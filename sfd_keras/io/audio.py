@@ -1,7 +1,8 @@
 """This module reads audio files through libsndfile.
 
-One file may hold all the channels, or several files may be joined side by side. A "frame" is one
-sample of every channel, except in MP3, where it is a coded piece of 1,152 samples.
+One file may hold all the channels, or several files may be joined side by side. A "frame" here is
+always libsndfile's: one sample of every channel. The pieces in which MP3 is coded are called "MP3
+frames".
 """
 
 import re
@@ -20,22 +21,26 @@ from sfd_keras.io.b_format import adaptor_matrix
 from sfd_keras.io.opening import parsing
 from sfd_keras.io.raw import RawRecording, ReadingHints, Signals
 
-#: After a seek, the MP3 decoder has all that it needs after this many samples, which is 12 frames.
+#: The number of frames that are decoded and discarded before a wanted part of an MP3 file. This is
+#: a chosen margin of 12 MP3 frames in MPEG-1, and of 24 in MPEG-2, whose MP3 frames are half as
+#: long.
 _MP3_RUN_UP = 12 * 1152
 #: This matches libsndfile's names of the lossy codings.
 _LOSSY = re.compile("MPEG|VORBIS|OPUS|ADPCM|GSM|G72")
-#: At most this many notes on single files are kept, and a warning names at most this many files.
+#: The limit on two lists: the notes on how the files were read, and the lossy files in a warning.
 _MAX_LISTED = 3
 
-#: A FLAC header gives the number of frames in the five bytes that start at this offset.
+#: A FLAC header gives the number of samples per channel in the five bytes that start at this
+#: offset.
 _FLAC_LENGTH_OFFSET = 21
 #: That number takes the lowest bits of those five bytes, this many of them. It is 0 if unknown.
 _FLAC_LENGTH_BITS = 36
-#: A FLAC stream's frames are counted in blocks of this many.
+#: The number of frames per read while the length of a FLAC stream is measured.
 _COUNTING_FRAMES = 2**16
 
-#: The orders in which an Ogg file may hold its channels, by their count. Channels count from 1.
-#: The first is the Vorbis order, which ffmpeg writes. The last is what ffmpeg writes as Opus.
+#: The permutations with which an Ogg file may store its channels, by the number of channels. Each
+#: lists the original channel, counted from 1, in every stored column. ffmpeg uses a list's first
+#: permutation for Vorbis and its last for Opus, so a list with one entry serves both.
 _OGG_ORDERS: dict[int, list[tuple[int, ...]]] = {
     3: [(1, 3, 2)],
     5: [(1, 3, 2, 4, 5), (1, 4, 2, 5, 3)],
@@ -43,7 +48,7 @@ _OGG_ORDERS: dict[int, list[tuple[int, ...]]] = {
     7: [(1, 3, 2, 6, 7, 5, 4), (1, 6, 2, 5, 7, 3, 4)],
     8: [(1, 3, 2, 7, 8, 5, 6, 4)],
 }
-#: The name of an Ogg file's writer is looked for in this many bytes at its start.
+#: The name of the program that wrote an Ogg file is looked for in this many bytes at its start.
 _OGG_HEADER_BYTES = 4096
 
 
@@ -90,11 +95,13 @@ def _flac_length_patches(path: Path) -> dict[int, bytes]:
 def _ogg_orders(
     path: Path, file: soundfile.SoundFile
 ) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
-    """Return how to undo the order of channels that an Ogg file's writer is likely to have used.
+    """Return how to undo the permutation that an Ogg file's encoder has probably applied.
 
     Returns:
-        The indices of the file's columns that restore the channels' order. And the other orders
-        that the channels may have after that, if the guess was wrong. Other formats have none.
+        The column indices, from 0, that undo the likely permutation, and the alternatives. There is
+        one alternative for each other known order: the original channel, from 1, that each
+        reordered column would then contain. There are no alternatives unless the file is Ogg with a
+        count in ``_OGG_ORDERS``.
     """
     known_orders = _OGG_ORDERS.get(file.channels)
     if file.format != "OGG" or not known_orders:
@@ -112,6 +119,8 @@ def _ogg_orders(
     else:
         likely_order = known_orders[0]
 
+    # The argsort is the inverse permutation. Composing each other order with it gives what the
+    # reordered columns would contain if the encoder had used that order instead.
     columns = np.argsort(likely_order)
     other_orders = tuple(
         tuple(np.array(order)[columns].tolist())
@@ -137,7 +146,7 @@ def _read_part(file: soundfile.SoundFile, start: int, stop: int, dtype: str) -> 
             file.seek(start)
         return np.asarray(file.read(stop - start, dtype, always_2d=True))
 
-    # An MP3 frame needs those before it, and the decoder complains until it has them.
+    # An MP3 frame depends on earlier ones, and the decoder logs errors until it has read those.
     first = max(start - _MP3_RUN_UP, 0)
     with native_log_muted():
         file.seek(first)
@@ -195,12 +204,13 @@ def _lossy_warnings(paths: list[Path], files: list[soundfile.SoundFile]) -> tupl
 
 
 def read_audio(paths: list[Path], hints: ReadingHints, stack: ExitStack) -> RawRecording:
-    """Return the channels of all the files as time signals, with a full scale of 1.
+    """Return the channels of all the files as time signals, with integers scaled to ±1.
 
     Args:
         paths: The audio files. They are joined in the natural order of their names, in which mic2
             comes before mic10.
-        hints: The user's options. With ``windowed``, a file may be cut off, and lengths may differ.
+        hints: The user's options. With ``has_time_window``, a truncated file is accepted, and so
+            are files of different lengths.
         stack: The files stay open, and the signals can be read, until this is closed.
     """
     paths = sorted(paths, key=_natural_order)
@@ -208,7 +218,10 @@ def read_audio(paths: list[Path], hints: ReadingHints, stack: ExitStack) -> RawR
     dtype = "float64" if any(file.subtype == "DOUBLE" for file in files) else "float32"
     is_one_file = len(files) == 1
 
-    # The writer of a single Ogg file may have reordered the channels.
+    # An Ogg encoder may have permuted the channels. ``other_orders`` is empty unless that can be
+    # so, and therefore also decides whether ``columns`` is applied.
+    # ``pipeline/recordings/sites.py`` tests those orders against the sound. Each covers one file,
+    # so joined files stay as stored.
     columns, other_orders = _ogg_orders(paths[0], files[0])
     if not is_one_file:
         other_orders = ()
@@ -218,7 +231,9 @@ def read_audio(paths: list[Path], hints: ReadingHints, stack: ExitStack) -> RawR
             f"by its writer, {paths[0].name} holds channels {stored_order}; other orders are tried"
         )
 
-    # A single file may say that it holds Ambisonics.
+    # A lone file's header may declare Ambisonics. An "adaptor matrix" exists only in extended
+    # AmbiX: it maps the first stored channels to a full AmbiX set. Further channels are not
+    # Ambisonic, and are dropped.
     adaptor = None
     b_format = None
     if is_one_file:
@@ -244,7 +259,8 @@ def read_audio(paths: list[Path], hints: ReadingHints, stack: ExitStack) -> RawR
             return blocks[0][:, columns]
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
-    # Integer samples clip at 1, but an adaptor matrix hides that by mixing them.
+    # ``full_scale`` is the clipping level. It is known only for integer samples, and only if no
+    # adaptor matrix mixes them.
     is_integer = all(file.subtype.startswith("PCM") for file in files)
     full_scale = 1.0 if is_integer and adaptor is None else None
     channels = sum(file.channels for file in files) if adaptor is None else len(adaptor)

@@ -1,4 +1,4 @@
-"""This module knows the formats of Ambisonic recordings (B-format), and notices mix-ups of them.
+"""This module defines the formats of Ambisonic recordings (B-format), and detects mix-ups.
 
 The formats differ in the order and the scale of their channels. sfd works in ACN order, where W, Y,
 Z and X have the numbers 0 to 3, and with the normalisation N3D. "FuMa" is Furse-Malham, and
@@ -47,11 +47,12 @@ _FIRST_ORDER_CHANNELS = 4
 #: This gives how many those are, by the file's number of channels.
 _USABLE_OF_MIXED_ORDER = {5: 3, 6: 4, 7: 3, 8: 4, 11: 9}
 
-#: In any field of plane waves, X, Y and Z together have this many times the power of W.
+#: The power of X, Y and Z together over that of W, for a plane wave or for uncorrelated ones. It
+#: follows from each format's normalisation.
 _POWER_RATIOS = {"ambix": 1.0, "fuma": 2.0, "ambix-n3d": 3.0}
-#: Real microphones keep the natural logarithm of that ratio within this of its ideal value.
+#: The tolerance on the natural logarithm of that ratio. It is about ln(2) / 2, or 1.5 dB.
 _MAX_LOG_RATIO_ERROR = 0.35
-#: They do so in this band, in Hz.
+#: The band in Hz in which real microphones are assumed to keep that ratio.
 _ACCURATE_BAND = (200, 5000)
 #: The power outside that band counts with this weight.
 _OUT_OF_BAND_WEIGHT = 1e-2
@@ -140,7 +141,8 @@ def adaptor_matrix(path: Path, channels: int) -> np.ndarray | None:
 
 def _matrix_in(path: Path, body: bytes, channels: int) -> np.ndarray:
     """Return the adaptor matrix in a chunk, which holds its shape and then 32-bit floats."""
-    # The matrix has the byte order of the samples. Take the order in which it makes sense.
+    # The matrix has the byte order of the samples. Take the byte order that gives a valid shape and
+    # finite values.
     for byte_order in "><":
         rows, columns = struct.unpack_from(f"{byte_order}II", body)
         value_bytes = 4 * rows * columns
@@ -153,7 +155,7 @@ def _matrix_in(path: Path, body: bytes, channels: int) -> np.ndarray:
 
 
 def _cross_powers(blocks: Iterable[np.ndarray], rate: float) -> np.ndarray:
-    """Return the (4, 4) real cross-powers of (4, samples) blocks, mostly of the accurate band."""
+    """Return the (4, 4) real cross-powers of (4, samples) blocks, mainly in ``_ACCURATE_BAND``."""
     lowest, highest = _ACCURATE_BAND
     total = np.zeros((_FIRST_ORDER_CHANNELS, _FIRST_ORDER_CHANNELS))
     for block in blocks:
@@ -199,7 +201,8 @@ def format_warnings(
     if nearest_format == name and fits_nearest:
         return []
 
-    # It may be another B-format. It may also be A-format, whose cardioids never differ in sign.
+    # It may be another B-format. It may also be A-format, whose cardioids have positive
+    # cross-powers.
     causes = []
     if fits_nearest:
         causes.append(f"{nearest_format}; give --mics {nearest_format}")

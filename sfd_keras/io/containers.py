@@ -1,7 +1,7 @@
 """This module finds a recording among the variables of a file that has no fixed layout.
 
-The data, the geometry, the frequencies and the sample rate are told by their shapes and by their
-usual names. Names are compared as "keys": in lower case and without punctuation. In shapes, F
+The data, the geometry, the frequencies and the sample rate are recognised by their shapes and by
+their usual names. Names are compared as "keys": in lower case and without punctuation. In shapes, F
 counts frequencies, K snapshots and M microphones. A CSM is a cross-spectral matrix.
 """
 
@@ -29,11 +29,11 @@ _FREQUENCY_KEYS = ("frequency", "frequencies", "frequencyhz", "freq", "freqs", "
 _RATE_KEYS = ("samplerate", "samplingrate", "samplefreq", "samplingfrequency", "fs", "sr", "rate")
 #: The usual keys of the speed of sound.
 _SPEED_KEYS = ("speedofsound", "soundspeed", "c", "c0")
-#: A number is believed to be the speed of sound in a fluid only between these two, in m/s.
+#: The limits in m/s between which a stored number is accepted as the speed of sound in a fluid.
 _FLUID_SPEEDS = (100, 2000)
-#: A Hermitian matrix differs from its conjugate transpose by at most this share of its peak value.
+#: The tolerance on a matrix's difference from its conjugate transpose, as a share of its peak.
 _HERMITIAN_TOLERANCE = 1e-4
-#: Values of this magnitude or more are left out of that test, as those that are not finite are.
+#: The test of that difference ignores values of this magnitude or more, and non-finite values.
 _MAX_TESTED_MAGNITUDE = 1e150
 
 
@@ -102,7 +102,7 @@ def _geometry_variable(
 def _data_variable(
     path: Path, contents: Contents, candidates: list[Variable], microphones: int
 ) -> Variable:
-    """Return the candidate that holds the data. One with an axis for the microphones goes first."""
+    """Return the candidate that holds the data. One with an axis of length M is preferred."""
     matching = [variable for variable in candidates if microphones in variable.shape]
     candidates = matching or candidates
     if not candidates:
@@ -112,7 +112,7 @@ def _data_variable(
             "or name them with --variable"
         )
 
-    # Snapshots that are stored beside their own cross-spectral matrix are no tie. The matrix wins.
+    # If a file has both snapshots and a cross-spectral matrix, the matrix is taken.
     with_usual_name = [variable for variable in candidates if variable.key in _DATA_KEYS]
     matrices = [
         variable
@@ -148,7 +148,7 @@ def _frequencies_first(data: Variable, bins: int, microphones: int) -> np.ndarra
             "save one frequency for each bin, as 'frequency'"
         )
 
-    # Of several axes that fit, the first is taken, unless one of them may be the channels.
+    # Of several axes of length F, the first is taken. They are ambiguous if F equals M.
     axes = [axis for axis in range(values.ndim) if values.shape[axis] == bins]
     if len(axes) > 1 and bins == microphones:
         raise InputError(

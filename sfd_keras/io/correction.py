@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: A filter that only delays has this many taps on each side, beyond the longest delay.
+#: The taps on each side of a fractional-delay filter, in addition to the longest delay.
 _DELAY_TAPS = 32
-#: A filter that shifts the phase has this many instead, because it must reach low frequencies.
+#: The same for a filter that also shifts the phase, which must be long to act at low frequencies.
 _PHASE_TAPS = 2048
-#: A filter is designed with an FFT that is this many times as long as one of its sides.
+#: The length of the FFT with which a filter is designed, as a multiple of h.
 _FFT_SIZE_PER_SIDE = 16
 
 
 class Correction(NamedTuple):
-    """This holds what corrects each of M channels."""
+    """This is the correction of M channels: a gain to apply to each, and a delay to remove."""
 
     gains: np.ndarray  #: (M,) factors. A complex one shifts the phase of all frequencies alike.
     delays: np.ndarray  #: (M,) by how many seconds each channel is late.

@@ -34,9 +34,10 @@ _TYPES = {"pressure": "c8", "positions": "f4", "amplitudes": "c8", "fields": "c8
 _REQUIRED = ("pressure", "positions", "amplitudes", "microphones", "frequency")
 #: This many scenes are read at a time.
 _BLOCK_SCENES = 8192
-#: A source may lie outside its region by this share of the region's width, as a survey may say.
+#: The tolerance on a source's distance outside its region, as a share of the region's width. It
+#: allows for errors in surveyed positions.
 _REGION_SLACK = 1e-3
-#: A region that is made to hold a set's sources is wider than they are by this share on each side.
+#: The margin on each side of a box that is made around the sources, as a share of their span.
 _REGION_MARGIN = 0.05
 
 
@@ -51,8 +52,8 @@ def write_data_set(
 
     Args:
         path: The HDF5 file, which appears whole or not at all.
-        setup: What the scenes were simulated for.
-        made: The options that simulated them, as JSON values.
+        setup: The microphones, frequency, speed of sound and source region of the scenes.
+        made: The options with which the scenes were simulated, as JSON values.
         scenes: The number of scenes in the set, N.
         blocks: Each has the arrays of some scenes by their names. Together they have N rows.
     """
@@ -162,7 +163,7 @@ def _json_attribute(path: Path, contents: Contents, name: str) -> dict[str, Any]
         raise InputError(f"the attribute {name} of {path} is damaged; remove it") from None
 
 
-def _holds(region: Region, places: np.ndarray) -> np.ndarray:
+def _is_in_region(region: Region, places: np.ndarray) -> np.ndarray:
     """Return whether each of (places, 3) points in m is in the region, or very nearly so."""
     gaps = np.linalg.norm(region.project(places) - places, axis=1)
     return gaps <= _REGION_SLACK * extent(region).max()
@@ -171,20 +172,20 @@ def _holds(region: Region, places: np.ndarray) -> np.ndarray:
 def _with_region(data: DataSet, stated: Any) -> DataSet:
     """Return the set with a region that holds all of its sources.
 
-    That is the stated region, if there is one. Otherwise it is the array's usual region if that
-    holds them, or else a box around them.
+    That is the stated region, if there is one. Otherwise it is the array's default region if the
+    sources all lie in that, or else a box around the sources.
     """
     # A source whose amplitude is 0 is absent, and its position means nothing.
     places = data.positions[data.amplitudes != 0].astype(float)
     region = as_region(stated) if stated else data.setup.region
-    is_held = _holds(region, places)
-    if stated and not is_held.all():
-        outside = ", ".join(f"{coordinate:.3g}" for coordinate in places[is_held.argmin()])
+    is_inside = _is_in_region(region, places)
+    if stated and not is_inside.all():
+        outside = ", ".join(f"{coordinate:.3g}" for coordinate in places[is_inside.argmin()])
         raise InputError(
             f"{data.name} has a source at ({outside}) m, outside the {region}; give a --region "
             "that holds all of them"
         )
-    if not is_held.all():
+    if not is_inside.all():
         # Sources that are all at one place have no width, so the array's width sets the margin.
         width = np.ptp(places, axis=0).max() or data.setup.site.array.aperture
         margin = _REGION_MARGIN * width
@@ -194,12 +195,12 @@ def _with_region(data: DataSet, stated: Any) -> DataSet:
     return replace(data, setup=replace(data.setup, region=region))
 
 
-def _check_sound(data: DataSet) -> None:
+def _check_values(data: DataSet) -> None:
     """Refuse a set that has a silent scene, a coordinate beyond the limit, or no source at all."""
-    is_heard = data.pressure.any(axis=1)
-    if not is_heard.all():
+    has_sound = data.pressure.any(axis=1)
+    if not has_sound.all():
         raise InputError(
-            f"pressure in {data.name} is all 0 in scene {is_heard.argmin()}, counted from 0; "
+            f"pressure in {data.name} is all 0 in scene {has_sound.argmin()}, counted from 0; "
             "remove that scene"
         )
     if np.abs(data.positions).max() >= limits.COORDINATE:
@@ -237,7 +238,7 @@ def read_data_set(path: Path, region: Any = None, speed_of_sound: float | None =
         arrays = {name: _loaded(path, variables[name]) for name in _AXES if name in variables}
 
     data = DataSet(str(path), setup, made=_json_attribute(path, contents, "made"), **arrays)
-    _check_sound(data)
+    _check_values(data)
     if region is None:
         region = _json_attribute(path, contents, "region")
     return _with_region(data, region)

@@ -1,7 +1,8 @@
 """This module reads a head's impulse responses (its HRTF) from a SOFA file.
 
 In shapes, D counts the measurements, each of which has the source in one direction. A "ray" is the
-vector from the head to a source, in the head's frame: +x is ahead, +y is left and +z is up.
+vector from the head to a source, in the head's frame: +x is ahead, +y is left and +z is up. Its
+length is the measurement's "radius". The thresholds are chosen, and come from no standard.
 """
 
 import contextlib
@@ -17,21 +18,22 @@ from sfd_keras.io.opening import format_of, parsing
 from sfd_keras.io.sofa import axes_of, cartesian, is_sofa, pose
 from sfd_keras.io.variables import Variable, list_contents
 
-#: A file with fewer distinct directions than this is no HRTF.
+#: The least number of distinct directions with which a file is accepted as an HRTF.
 _MIN_DIRECTIONS = 8
 #: Directions are distinct if their unit vectors differ when rounded to this many decimals.
 _DIRECTION_DECIMALS = 3
-#: Responses that last more than this many seconds are a room's, and not a head's.
+#: The limit on a response's length in seconds. A longer one is taken for a room's, and refused.
 _MAX_RESPONSE_S = 0.5
 #: A head hardly changes the level at these frequencies, in Hz, and so they set the file's scale.
 _LEVEL_FREQUENCIES = np.linspace(200, 800, 7)
-#: A response starts at its first sample that reaches this share of its peak.
+#: The threshold for a response's onset, as a share of its peak.
 _ONSET_SHARE = 0.5
-#: The best radius is sought among the measurements within this many degrees of the least angle.
+#: The radius nearest to a wanted distance is sought among the measurements whose error in direction
+#: exceeds the smallest by less than this many degrees.
 _RADIUS_SEARCH_DEG = 10
-#: A radius is as good as the best if its error, as a natural logarithm, is at most this much more.
+#: The tolerance by which a radius's error, as |ln(radius / distance)|, may exceed the best one's.
 _LOG_RADIUS_TOLERANCE = 0.03
-#: A measurement at any worse radius counts as this many degrees further off.
+#: The penalty in degrees that is added to the direction's error of a measurement beyond that.
 _WRONG_RADIUS_PENALTY_DEG = 100
 
 
@@ -50,7 +52,7 @@ class Head:
         return float(self.responses.shape[2] + np.abs(self.delays).max()) / self.rate
 
     def nearest(self, ray: np.ndarray) -> tuple[int, float]:
-        """Return the measurement that is nearest in direction, among those at the best radius.
+        """Return the measurement nearest in direction, preferring those at the nearest radius.
 
         Args:
             ray: The (3,) vector from the head to a source, in m.
@@ -92,8 +94,9 @@ class Head:
 
 
 def _normalised(rays: np.ndarray, responses: np.ndarray, delays: np.ndarray, rate: float) -> Head:
-    """Return the head with its left ear first, and with the free field's level and timing."""
-    # Files mislabel the ears. The left one is that which is louder for sources on the left.
+    """Return the head with its left ear first, unit gain at low frequencies, and onset at 0."""
+    # Some files swap the ears. The left ear is taken to be the one that is louder for sources on
+    # the left.
     energies = energy(responses)
     first_ear_excess = (energies[:, 0] - energies[:, 1]) / (energies.sum(axis=1) + 1e-300)
     leftness = unit(rays)[:, 1]
@@ -142,7 +145,7 @@ def _count_directions(directions: np.ndarray) -> int:
 
 
 def read_head(path: Path) -> Head:
-    """Return the head in a file, with the free field's level and timing.
+    """Return the head in a file, scaled to unit gain at low frequencies, with its onset at 0.
 
     Args:
         path: A SOFA file of the convention SimpleFreeFieldHRIR, or of another that holds the same.
@@ -167,7 +170,8 @@ def read_head(path: Path) -> Head:
             variables["Data.SamplingRate"].load().flat[0], "Data.SamplingRate", "Hz"
         )
 
-        # A head is told from a room by its many directions and its short responses.
+        # A head's responses are distinguished from a room's by their many directions and their
+        # shortness.
         rays = _rays(variables, measurements)
         directions = unit(rays)
         if len(directions) != measurements or _count_directions(directions) < _MIN_DIRECTIONS:

@@ -1,7 +1,9 @@
 """This module interprets ``--mics``: a geometry, a calibration, a board or an Ambisonic format.
 
-Each of those gives a "layout", which is M microphones with all that is known of their channels.
-Ambisonic channels have no positions, so they get "labels": points that stand for the channels.
+A "board" is a known commercial array, and a "body" is a solid that carries the microphones. Each
+kind of ``--mics`` gives a "layout", which is M microphones with all that is known of their
+channels. Ambisonic channels have no positions, so they get "labels": dummy positions that only
+identify the channels.
 """
 
 import os
@@ -32,7 +34,7 @@ class Layout:
     channels: np.ndarray | None = None  #: (M,) each one's channel, from 1. None means in order.
     gains: np.ndarray | float = 1.0  #: (M,) factors that undo a mismatch, or bring B-format to N3D.
     propagation: Propagation = DEFAULT  #: The array's body, or its Ambisonic sensors.
-    name: str | None = None  #: The name of the board or of the Ambisonic format, if it is one.
+    name: str | None = None  #: The name of the board or of the Ambisonic format, if any.
     board: Board | None = None  #: The board that the microphones are on, if any.
     delays: np.ndarray | float = 0.0  #: (M,) by how many seconds each microphone is late.
     speed_of_sound: float | None = None  #: In m/s, if a calibration found it.
@@ -115,7 +117,7 @@ class Layout:
 
 
 def _body_of(board: Board | None) -> Propagation:
-    """Return a rigid sphere for a board that is one, and otherwise the free field."""
+    """Return the propagation of a rigid sphere if the board is such a sphere, or the free field."""
     return RigidSphere() if board and board.is_rigid else DEFAULT
 
 
@@ -140,7 +142,8 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
 
     Args:
         microphones: A file, the name of a board or of an Ambisonic format, or (M, 3) positions.
-            A file wins over a board of its name. None leaves the geometry to the recording.
+            A file is preferred to a board of the same name. None leaves the geometry to the
+            recording.
         unit: The unit of the positions, such as "mm". It overrides a geometry file's own.
         variable: The name of the geometry's variable, in a file of arrays.
     """
@@ -149,7 +152,7 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
     if not isinstance(microphones, str | os.PathLike):
         return Layout(geometry_in_metres(microphones, "m", unit, "the geometry"))
 
-    # If no such file exists, the text may be a name that sfd knows.
+    # If no such file exists, the text may name an Ambisonic format or a board.
     path = Path(microphones)
     name = str(microphones).lower()
     if not path.is_file():

@@ -4,8 +4,9 @@ SciPy's compiled reader trusts the types and counts in a file, and crashes on wr
 file's structure is checked here first, and SciPy loads only the variables that pass.
 
 After its header, the file is a series of "elements". Each is a tag, which gives its type and size,
-and then its content. A variable is an element of the type "matrix", whose content is again a series
-of elements: its flags with its class, its dimensions, its name, and its values.
+and then its content. The codes below are those of the MAT-file format. A variable is an element of
+the type "matrix", whose content is again a series of elements: its flags with its class, its
+dimensions, its name, and its values.
 """
 
 import math
@@ -21,7 +22,7 @@ from scipy.io import loadmat
 from sfd_keras.common import limits
 from sfd_keras.io.opening import check_size
 
-#: The size of the file's header in bytes. Its last two bytes tell the byte order.
+#: The size of the file's header in bytes. Its last two bytes give the byte order.
 _HEADER_BYTES = 128
 #: The size of an element's tag in bytes. Elements are also padded to a multiple of this.
 _TAG_BYTES = 8

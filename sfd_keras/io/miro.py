@@ -1,7 +1,7 @@
 """This module reads MIRO objects and SOFiA structs from a MAT file.
 
 Both hold the impulse responses of a spherical array of M microphones, with its geometry. Their
-fields are found by their keys, which are in lower case.
+fields are found by their "keys": their names in lower case and without punctuation.
 """
 
 import re
@@ -15,7 +15,7 @@ from sfd_keras.common.errors import InputError, checked_positive
 from sfd_keras.io.raw import RawRecording, ReadingHints, Responses
 from sfd_keras.io.variables import Contents, Variable
 
-#: If an angle exceeds this, which is somewhat over 2π, the angles are in degrees.
+#: The threshold, somewhat over 2π, above which an angle shows that all of them are in degrees.
 _MAX_RADIANS = 7
 
 
@@ -73,7 +73,7 @@ def _angles(fields: dict[str, Variable]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_miro(path: Path, contents: Contents, _hints: ReadingHints) -> RawRecording:
-    """Return the impulse responses of a spherical array, with its geometry and its body.
+    """Return a spherical array's impulse responses, its geometry, and whether it is rigid.
 
     Args:
         path: The file, for messages and notes.

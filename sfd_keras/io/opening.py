@@ -1,4 +1,4 @@
-"""This module tells a file's format, and refuses a damaged or oversized file in one line."""
+"""This module detects a file's format, and refuses a damaged or oversized file with a message."""
 
 import contextlib
 import warnings
@@ -47,7 +47,7 @@ def _read_head(path: Path) -> bytes:
 
 
 def format_of(path: Path) -> str:
-    """Return the format of a file, as its first bytes tell it.
+    """Return the format of a file, which is detected from its first bytes.
 
     Args:
         path: The file. It is refused if it is known to be in a format that sfd cannot read.
@@ -57,14 +57,14 @@ def format_of(path: Path) -> str:
     """
     head = _read_head(path)
 
-    # MAT v7.3 starts as any MAT file does, so it has to be told apart first.
+    # MAT v7.3 starts as any MAT file does, so it has to be tested for first.
     if head[_MAT_HEADER_BYTES:] == _HDF5_SIGNATURE:
         return "hdf5"
     for name, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             return name
 
-    # An MP3 file without a tag starts with eleven set bits. So does UTF-16 text, and therefore
+    # An MP3 file without an ID3 tag starts with eleven set bits. So does UTF-16 text, and therefore
     # the suffix must agree.
     suffix = path.suffix.lower()
     is_mpeg_frame = len(head) > 1 and head[0] == 0xFF and head[1] >= 0xE0

@@ -103,12 +103,13 @@ class RawRecording:
     notes: list[str]  #: Lines that tell the user what was taken from the file.
     geometry: np.ndarray | None = None  #: The microphones' positions, as they are stored.
     geometry_unit: str | None = None  #: Their unit, or None if the file does not state it.
-    speed_of_sound: float | None = None  #: In m/s, if the file tells it.
+    speed_of_sound: float | None = None  #: In m/s, if the file states it.
     calibrated: bool = True  #: Whether the values are taken to be in pascals.
     warnings: tuple[str, ...] = ()  #: Lines that give the user reasons for doubt.
     states_unit: bool = True  #: False if pascals are only assumed, and the user should be told.
-    body: Propagation = DEFAULT  #: What the file says that the microphones are mounted on.
-    #: Other orders that the channels may have in this format, with channels counted from 1.
+    body: Propagation = DEFAULT  #: The solid that carries the microphones, by the file's account.
+    #: Alternative channel orders, for a format such as Ogg whose order is uncertain. Each gives the
+    #: original channel, from 1, that every column of the content would then be.
     other_channel_orders: tuple[tuple[int, ...], ...] = ()
     b_format: str | None = None  #: The name of the Ambisonic format that the file says it has.
 

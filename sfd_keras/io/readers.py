@@ -14,8 +14,8 @@ from sfd_keras.io.sofa import is_sofa, read_sofa
 from sfd_keras.io.tables.pressure_table import read_pressure_table
 from sfd_keras.io.variables import list_contents
 
-#: The fixed layouts that a file of arrays may have. Each is a test, and the reader for the files
-#: that pass it.
+#: The fixed arrangements of variables that an NPZ, MAT or HDF5 file may have. Each is a test, and
+#: the reader for the files that pass it.
 LAYOUTS = ((is_sofa, read_sofa), (is_benchmark, read_benchmark), (is_miro, read_miro))
 
 

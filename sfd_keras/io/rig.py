@@ -15,11 +15,11 @@ from sfd_keras.common.errors import InputError, checked_array, checked_positive
 from sfd_keras.io.opening import format_of
 from sfd_keras.io.tables.text import parse_json, read_text
 
-#: The name by which the file says what it is.
+#: The value of the key "format", which identifies such a file.
 FORMAT = "sfd calibration"
-#: The version of the file's layout. No other is read.
+#: The version of the file's format. No other is read.
 FORMAT_VERSION = 1
-#: A file with one of these keys is more than a geometry, whatever it calls itself.
+#: A file with one of these keys is never read as a bare geometry, whatever its "format" is.
 _CORRECTION_KEYS = ("gains_db", "delays_s")
 #: A stored channel number beyond this is refused.
 _MAX_CHANNEL_NUMBER = 1e4
@@ -38,7 +38,7 @@ class Rig:
     delays: np.ndarray  #: (M,) by how many seconds each microphone is late.
     speed_of_sound: float  #: In m/s.
     channels: np.ndarray | None = None  #: (M,) each one's channel, from 1. None means in order.
-    board: str | None = None  #: The name of the board, which gives the wiring and the body.
+    board: str | None = None  #: The name of the commercial array, if the rig is a known one.
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of the rig's file, as JSON values."""

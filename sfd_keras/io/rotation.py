@@ -1,21 +1,24 @@
 """This module finds the microphones' channels on a board whose driver may shift them cyclically.
 
-Such a board has two "spare" channels after those of its microphones. They are silent, or carry what
-the board plays. Either way they are unlike the microphones, which lie so close together that they
-hear the same low frequencies. So the place of the spare pair shows the shift.
+A "board" is a known commercial array. Such a board has two "spare" channels after those of its
+microphones. They are silent, or carry what the board plays. Either way they are unlike the
+microphones, which lie so close together that their low frequencies are nearly equal. So the index
+of the spare pair shows the shift.
 
-The "likeness" of two signals x and y is 2 Σxy / (Σx² + Σy²). It is 1 only if they are equal.
+The "likeness" of two signals x and y is 2 Σxy / (Σx² + Σy²). It is 1 only if they are equal. A
+channel's likeness is the median of its likenesses to all the channels, after a low-pass filter.
 """
 
 import numpy as np
 
-#: Means over this many samples leave the frequencies whose wavelength is far longer than the board.
+#: The length of the means that serve as the low-pass filter. They pass the frequencies whose
+#: wavelength is far longer than the board.
 _SMOOTHING_SAMPLES = 24
-#: A channel is silent if it has less than this share of the median channel's energy.
+#: The threshold for a silent channel, as a share of the median channel's energy.
 _MAX_SILENT_SHARE = 1e-4
-#: A spare channel's likeness to the others is less than this share of the median channel's.
+#: The threshold for a spare channel's likeness, as a share of the median channel's.
 _MAX_SPARE_LIKENESS_SHARE = 0.6
-#: Microphones that hear any sound have a likeness of more than this.
+#: The threshold on the median likeness, above which the microphones are taken to receive sound.
 _MIN_MICROPHONE_LIKENESS = 0.4
 
 
@@ -25,7 +28,7 @@ def _max_of_two_before(values: np.ndarray) -> np.ndarray:
 
 
 class ChannelShiftFinder:
-    """This finds the shift from all the sound that it is given, so that no one moment decides.
+    """This finds the shift from sums over all the blocks added so far, and not from the last one.
 
     Args:
         channels: How many channels the board has, with the spare ones.
@@ -56,7 +59,10 @@ class ChannelShiftFinder:
     @property
     def shift(self) -> int:
         """Return by how many places the channels are shifted, or 0 while nothing shows it."""
-        # The first microphone follows the spare pair. Look first for a pair that is silent.
+        # The first microphone follows the spare pair. Entry i of a ``pair_`` array describes the
+        # two channels before channel i, so the i that shows the pair is the shift.
+
+        # Look first for a pair that is silent.
         pair_energy = _max_of_two_before(self._energy)
         if pair_energy.min() < _MAX_SILENT_SHARE * np.median(self._energy):
             return int(pair_energy.argmin())
@@ -67,7 +73,7 @@ class ChannelShiftFinder:
         likeness_by_channel = np.median(likeness, axis=1)
         median_likeness = np.median(likeness_by_channel)
         pair_likeness = _max_of_two_before(likeness_by_channel)
-        hears_sound = median_likeness > _MIN_MICROPHONE_LIKENESS
-        if hears_sound and pair_likeness.min() < _MAX_SPARE_LIKENESS_SHARE * median_likeness:
+        has_common_sound = median_likeness > _MIN_MICROPHONE_LIKENESS
+        if has_common_sound and pair_likeness.min() < _MAX_SPARE_LIKENESS_SHARE * median_likeness:
             return int(pair_likeness.argmin())
         return 0

@@ -1,7 +1,7 @@
 """This module turns a user's options and files into the set-ups in which scenes are simulated.
 
 A set-up is an array of M microphones, a frequency or a band, a region for the sources, and the
-way in which sound propagates.
+way in which sound propagates. "The paper" is Matsuda and Otani (2023).
 """
 
 from dataclasses import replace
@@ -38,7 +38,7 @@ def free_field_setups(
     Args:
         frequencies: One frequency or several, in Hz. None gives ``USUAL_FREQUENCY``.
         microphones: A file, a board's name, or (M, 3) positions in m. None gives the paper's array.
-        region: Where the sources may be. None gives the usual region of the array.
+        region: Where the sources may be. None gives the array's default region.
         speed_of_sound: In m/s. None gives that of air at 20 °C.
     """
     points = microphone_positions(microphones)
@@ -79,7 +79,7 @@ def table_setups(
 
 
 def without_rows_left_out(setup: TrainingSetup) -> TrainingSetup:
-    """Return the set-up without the rows of its table that ``evaluate`` scores on.
+    """Return the set-up without the tenth of its table's positions that is held out for scoring.
 
     Args:
         setup: A set-up whose propagation is a table of transfer functions.
@@ -97,7 +97,7 @@ def training_setups(
     speed_of_sound: float | None,
     transfer: Any,
 ) -> list[TrainingSetup]:
-    """Return the set-ups that networks learn or are scored in: one for a band, or one a frequency.
+    """Return the set-ups for training or scoring: one for a band, or one for each frequency.
 
     An argument that is None gets its default from ``free_field_setups`` or ``table_setups``.
 

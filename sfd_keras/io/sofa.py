@@ -17,7 +17,7 @@ from sfd_keras.io.variables import Contents, Variable
 
 #: SOFA's values for the vectors that a file leaves out.
 _DEFAULT_POSE = {"Position": (0.0, 0.0, 0.0), "View": (1.0, 0.0, 0.0), "Up": (0.0, 0.0, 1.0)}
-#: The view and the up vector give an orientation only if their cross product is longer than this.
+#: The least length of the cross product with which a view and an up vector give an orientation.
 _MIN_CROSS_PRODUCT = 1e-9
 #: A temperature between 0 and this is taken to be in °C, whatever unit the file states.
 _MAX_CELSIUS = 60
@@ -76,8 +76,8 @@ def pose(variables: dict[str, Variable], name: str, measurement: int) -> np.ndar
     vector = _row(stored.load().reshape(-1, 3), measurement)
 
     # An up vector has the same kind of coordinates as its view.
-    typed = variables.get(f"{owner}View", stored) if name == f"{owner}Up" else stored
-    return cartesian(vector, typed) if "Type" in typed.attributes else vector
+    type_holder = variables.get(f"{owner}View", stored) if name == f"{owner}Up" else stored
+    return cartesian(vector, type_holder) if "Type" in type_holder.attributes else vector
 
 
 def axes_of(
@@ -101,7 +101,7 @@ def axes_of(
         warning = f"{owner}View and {owner}Up give no orientation, so the array was not turned"
         return np.eye(3), (warning,)
 
-    # The stated up vector need not be at a right angle to the view.
+    # The stated up vector need not be perpendicular to the view.
     up = np.cross(view, left)
     return unit(np.array([view, left, up])), ()
 
@@ -176,7 +176,7 @@ def _take_content(
     if "Data.IR" not in variables:
         values = data.load(tuple(index)) + 1j * variables["Data.Imag"].load(tuple(index))
         frequencies = variables["N"].load().reshape(values.shape[1])
-        return Spectra(values.T[:, None], frequencies)
+        return Spectra(values.T[:, None], frequencies)  # (frequencies, 1 snapshot, M)
 
     # The delays are stored for each receiver, and perhaps for each emitter too.
     receivers = data.stored_shape[1]

@@ -42,7 +42,7 @@ def _offsets(path: Path, stored: Variable | None, measurements: int, emitters: i
 
 
 def emitter_places(path: Path, contents: Contents) -> np.ndarray:
-    """Return the (takes, 3) places of the emitters in the room, in m, in the order of ``--take``.
+    """Return the emitters' (takes, 3) positions in the room, in m, in the order of ``--take``.
 
     Args:
         path: The SOFA file, for messages.
@@ -59,7 +59,8 @@ def emitter_places(path: Path, contents: Contents) -> np.ndarray:
                 "of three coordinates, or one for each"
             )
 
-    # In each measurement, turn the emitters' offsets with the source, and add its position.
+    # In each measurement, turn the emitters' offsets with the source, and add its position. The
+    # offsets are (measurements, emitters, 3), and the axes are (measurements, 3, 3).
     stored_sources = variables["SourcePosition"]
     sources = sofa.cartesian(stored_sources.load().reshape(-1, 3), stored_sources)
     offsets = _offsets(path, variables.get("EmitterPosition"), measurements, emitters)

@@ -2,7 +2,8 @@
 
 A block has the shape (M, samples) for M microphones. It comes from files or from memory, and the
 blocks can be read any number of times. A "frame" is one sample of every channel, as in an audio
-file. ``io.streams`` reads from a pipe or a sound card instead.
+file. A ``SampleSource`` is a source of samples, and not of sound. ``io.streams`` reads from a pipe
+or a sound card instead.
 """
 
 import contextlib
@@ -59,7 +60,7 @@ def _stamps(paths: tuple[Path, ...]) -> tuple[tuple[int, int], ...]:
 
 @dataclass(frozen=True, eq=False)
 class RecordingFiles:
-    """This remembers a recording's files, so that they can be opened again while unchanged."""
+    """This identifies a recording's files, so that they can be opened again while unchanged."""
 
     paths: tuple[Path, ...]  #: The absolute paths.
     hints: ReadingHints  #: The options with which the files were first read.
@@ -96,9 +97,8 @@ class RecordingFiles:
 class SampleSource:
     """This gives the samples of M channels of a recording, over some span of time, in Pa."""
 
-    origin: (
-        RecordingFiles | np.ndarray
-    )  #: The recording's files, or its (samples, channels) in memory.
+    #: The recording's files, or its (samples, channels) in memory.
+    origin: RecordingFiles | np.ndarray
     columns: np.ndarray  #: (M,) indices of the channels in the origin, from 0.
     gains: np.ndarray  #: (M,) factors in Pa per recorded unit.
     start: int  #: The index of the span's first frame in the origin.
@@ -142,7 +142,7 @@ class SampleSource:
         """Return a source for some of this one's channels.
 
         Args:
-            rows: The channels to keep, as indices into its M channels or as an (M,) mask.
+            rows: The channels to keep, as indices into the M channels or as an (M,) mask.
         """
         taps = None if self.taps is None else self.taps[rows]
         return replace(self, columns=self.columns[rows], gains=self.gains[rows], taps=taps)

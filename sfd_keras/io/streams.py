@@ -1,8 +1,8 @@
 """This module reads live sound from a pipe or a sound card, in (samples, channels) blocks.
 
 A producer's thread puts the blocks into a "backlog", from which the analysis takes them. The
-backlog has a bounded size. If the analysis falls behind, sound is dropped, and the analysis is told
-how many samples the gap has.
+backlog has a bounded size. If the analysis falls behind, sound is dropped, and the analysis
+receives the gap's length. Lengths count the samples of one channel.
 """
 
 import collections
@@ -20,13 +20,14 @@ import numpy as np
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 
-#: The backlog is full when it holds more than this many seconds of sound.
+#: The backlog's capacity, in seconds of sound.
 _BACKLOG_S = 2.0
 #: The duration of a block, in seconds.
 _BLOCK_S = 0.05
 #: A sound card that sends nothing for this many seconds is taken to have stopped.
 _DEVICE_TIMEOUT_S = 3.0
-#: Sound that arrives in less than this share of its own duration is from a file, and not live.
+#: The threshold on the time that sound takes to arrive, as a share of its duration. Sound that
+#: arrives faster is taken to come from a file, and not to be live.
 _FILE_ARRIVAL_SHARE = 0.25
 #: The formats that cannot be streamed, by their first bytes.
 _UNSTREAMABLE_FORMATS = {
@@ -48,7 +49,7 @@ _PCM = 1
 _FLOAT = 3
 #: WAV's code for an extended header, which gives the true code further on.
 _EXTENSIBLE = 0xFFFE
-#: This many bytes tell a stream's format. In WAV they are "RIFF", a length and "WAVE".
+#: This many bytes identify a stream's format. In WAV they are "RIFF", a length and "WAVE".
 _SIGNATURE_BYTES = 12
 #: A chunk of a WAV header starts with its name and its size, which take this many bytes.
 _CHUNK_HEAD_BYTES = 8
@@ -75,14 +76,14 @@ class Backlog:
         self._arrivals: collections.deque[float] = collections.deque()
         self._changed = threading.Condition()
         self._held_samples = 0
-        #: The number of dropped samples that the reader has yet to be told of.
+        #: The number of dropped samples that have not yet been reported to the reader.
         self._dropped_samples = 0
         self._producer_waits = False
         self._ended = False
 
     @property
     def _came_from_a_file(self) -> bool:
-        """Return whether the held sound arrived far faster than it plays, but for one stall."""
+        """Return whether the held sound arrived far faster than it plays, its longest gap aside."""
         gaps = np.diff(self._arrivals)
         arrival_seconds = gaps.sum() - gaps.max(initial=0)
         return bool(arrival_seconds < _FILE_ARRIVAL_SHARE * self._held_samples / self._rate)
@@ -104,8 +105,8 @@ class Backlog:
             if self._producer_waits:
                 self._changed.wait_for(lambda: self._held_samples <= capacity)
             elif is_full or lost:
-                # The reader is told of a gap before the oldest block. So no block from before the
-                # gap may stay.
+                # A gap is reported just before the oldest block in the queue, so all blocks from
+                # before the gap must be dropped too.
                 self._dropped_samples += self._held_samples + lost
                 self._held_samples = 0
                 self._blocks.clear()
@@ -178,7 +179,7 @@ def _read_exactly(descriptor: int, size: int) -> bytes:
 def _read_wav_format(descriptor: int) -> _WavStreamFormat:
     """Read a WAV stream's chunks up to its first sample, and return its format.
 
-    A stream's header cannot know the stream's length, so the stated length is ignored.
+    A stream's header is written before its length is known, so the stated length is ignored.
     """
     wav_format = None
     while True:
@@ -256,7 +257,7 @@ def from_pipe(
         channels: The number of interleaved channels of raw samples.
         rate: The sample rate in Hz, if the user stated one. A WAV stream must agree with it.
         bits: The size of a raw sample: 8, 16, 24 or 32.
-        usual_rate: The rate of raw samples in Hz, if the user stated none.
+        usual_rate: The fallback for the rate of raw samples in Hz, used if ``rate`` is None.
     """
     signature = _read_signature(descriptor)
     if bits not in (8, 16, 24, 32):
@@ -360,8 +361,8 @@ def from_device(name: str, channels: int, rate: float | None) -> Stream:
         nonlocal expected_start
         start = getattr(times, "inputBufferAdcTime", 0.0)
 
-        # After an overflow, the card's clock tells how much was lost. If it does not, one block is
-        # assumed.
+        # After an overflow, the card's clock gives the length of the loss. Without a usable clock,
+        # one block is assumed.
         lost = 0
         if getattr(status, "input_overflow", False):
             if 0 < expected_start < start:

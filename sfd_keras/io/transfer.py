@@ -1,7 +1,8 @@
 """This module reads a table of transfer functions, from NPZ, MAT, HDF5 or SOFA.
 
 Such a table holds the complex pressure at each of M microphones, for a source at each of N
-"places", at F frequencies. In a SOFA file, each emitter of each measurement gives one place.
+positions, called "places", at F frequencies. In a SOFA file, each emitter of each measurement gives
+one place, and is called a "take". The limits below are chosen checks of plausibility.
 """
 
 import os
@@ -33,13 +34,14 @@ _KEYS = {
 _MIN_PLACES = 8
 #: Places are distinct if they differ when their metres are rounded to this many decimals.
 _PLACE_DECIMALS = 6
-#: A microphone counts as still if it moves by no more than about this many metres.
+#: The tolerance in m on a microphone's movement between measurements.
 _STILL_TOLERANCE_M = 1e-4
-#: A table that is more than this many metres wide may be in another unit.
+#: The width in m above which a table is suspected of being in another unit.
 _MAX_PLAUSIBLE_WIDTH_M = 100.0
-#: It is taken to be so if its array is also more than this many times as wide as its places.
+#: A suspect table is refused if its array is over this many times as wide as its places.
 _MAX_WIDTH_RATIO = 100.0
-#: Places further apart than this many wavelengths in air cannot be interpolated even in water.
+#: It is also refused if neighbouring places are over this many wavelengths in air apart. That is
+#: more than half a wavelength even in water, and too far to interpolate.
 _MAX_GAP_WAVELENGTHS = 2.5
 
 
@@ -50,7 +52,7 @@ class _StoredTable(NamedTuple):
     places: np.ndarray  #: (N, 3) positions of the source, in m.
     microphones: np.ndarray  #: (M, 3) positions in m.
     values: np.ndarray  #: (F, N, M) transfer functions.
-    speed_of_sound: float | None = None  #: In m/s, if the file tells it.
+    speed_of_sound: float | None = None  #: In m/s, if the file states it.
 
 
 def _as_rows(points: np.ndarray) -> np.ndarray:
@@ -91,7 +93,7 @@ def _of_variables(path: Path, contents: Contents) -> _StoredTable:
     return _StoredTable(hertz, places, microphones, values.reshape(len(hertz), len(places), -1))
 
 
-def _transformed(responses: Responses, hertz: np.ndarray) -> np.ndarray:
+def _fourier_transform(responses: Responses, hertz: np.ndarray) -> np.ndarray:
     """Return the (F, M) Fourier transform of impulse responses, with their delays."""
     exponent_per_sample = -2j * np.pi * hertz[:, None] / responses.rate
     kernel = np.exp(exponent_per_sample * np.arange(responses.values.shape[1]))
@@ -120,7 +122,7 @@ def _of_sofa(path: Path, contents: Contents, hertz: np.ndarray) -> _StoredTable:
             speeds.append(raw.speed_of_sound)
         content = raw.content
         if isinstance(content, Responses):
-            rows.append(_transformed(content, hertz))
+            rows.append(_fourier_transform(content, hertz))
         elif isinstance(content, Spectra):
             # Stored transfer functions keep their own frequencies.
             hertz = np.asarray(content.frequencies)
@@ -151,7 +153,7 @@ def _check_places(path: Path, places: np.ndarray, values: np.ndarray) -> None:
 
 
 def _check_metres(path: Path, table: TransferTable, hertz: np.ndarray) -> None:
-    """Refuse a table that is both huge and useless at (F,) ``hertz``, as one in millimetres is."""
+    """Refuse a table that seems not to be in metres, given the (F,) frequencies to be used."""
     places_width = np.ptp(table.positions, axis=0).max()
     array_width = np.ptp(table.microphones, axis=0).max()
     width = max(places_width, array_width)

@@ -39,7 +39,7 @@ class Variable:
 
     path: Path  #: The file.
     name: str  #: Its name, after those of any groups or structs that it is in.
-    stored_shape: tuple[int, ...]  #: Its shape in the file, with all axes of length 1.
+    stored_shape: tuple[int, ...]  #: Its shape in the file, including any axes of length 1.
     is_complex: bool  #: Whether its values are complex.
     open: Callable[[], Any]  #: This gives something that can be sliced like an array.
     is_read_in_parts: bool = False  #: Whether a slice can be read without loading the rest.
@@ -74,7 +74,7 @@ class Variable:
         Args:
             index: A NumPy index that picks a part of them. By default all are loaded.
         """
-        # A broadcast array takes no memory, and tells how many values the index picks.
+        # A broadcast array takes no memory, and shows how many values the index picks.
         count = np.broadcast_to(np.int8(0), self.stored_shape)[index].size
         check_size(self.path, self.name, self._bytes_per_value * count)
         with parsing(self.path):

@@ -1,9 +1,14 @@
-"""This module mends the WAV headers that libsndfile refuses, or believes when they are wrong.
+"""This module corrects WAV headers for libsndfile, and detects Furse-Malham B-format in them.
 
-The file is never changed. A "patch" is some bytes that libsndfile is shown in place of the file's.
+libsndfile refuses BW64, and reads too few samples if a header states too small a size. The file
+itself is never changed. A "patch" is some bytes that libsndfile is shown in place of the file's.
 
 A WAV file is a series of chunks, each of which starts with its name and its size. The samples are
 in the chunk "data". RF64 and BW64 are WAV with 64-bit sizes, which are in a first chunk "ds64".
+
+A program that streams cannot know the size, and writes a "placeholder" near 2 GiB or 4 GiB: the
+largest signed and unsigned 32-bit numbers. The offsets below come from the formats. The
+placeholders' ranges and the limits on chunks and trailers are chosen margins.
 """
 
 import io
@@ -28,11 +33,12 @@ _DS64_FILE_SIZE_OFFSET = 20
 _DS64_DATA_SIZE_OFFSET = 28
 #: The search for the samples gives up after this many chunks.
 _MAX_CHUNKS = 256
-#: A size that is at most this many bytes below the largest one is a placeholder.
+#: Sizes from this many bytes below ``_MAX_32_BIT_SIZE`` upwards count as placeholders.
 _PLACEHOLDER_RANGE_AT_MAX = 0xFF
-#: A size that is less than this many bytes from 2 GiB is a placeholder.
+#: Sizes less than this many bytes from 2 GiB count as placeholders too, such as 0x7FFFF000.
 _PLACEHOLDER_RANGE_AT_2_GIB = 2**13
-#: Fewer bytes than this after the stated end of the samples are not taken for more samples.
+#: The limit on a "trailer": unrecognised bytes after the stated end of the samples. A shorter
+#: trailer is ignored, and one of this many bytes or more is read as further samples.
 _MAX_TRAILER_BYTES = 4096
 #: The size of an extensible format chunk in bytes. It ends in the subformat's GUID.
 _EXTENSIBLE_FORMAT_BYTES = 40
@@ -56,7 +62,7 @@ class _WavChunk(NamedTuple):
 
 
 def _is_placeholder(size: int) -> bool:
-    """Return whether a size is one that programs write when they stream, and cannot know it."""
+    """Return whether a size is near 2 GiB, near 4 GiB, or any larger 64-bit value."""
     is_near_max = size >= _MAX_32_BIT_SIZE - _PLACEHOLDER_RANGE_AT_MAX
     return is_near_max or abs(size - 2**31) < _PLACEHOLDER_RANGE_AT_2_GIB
 
@@ -80,17 +86,22 @@ def _chunks(file: BinaryIO) -> dict[bytes, _WavChunk]:
 
 
 def _samples_end_at(file: BinaryIO, end: int, file_size: int) -> bool:
-    """Return whether nothing follows the offset ``end`` but padding, a tag or another chunk."""
+    """Return whether the offset ``end`` is followed by another chunk, an ID3 tag or only padding.
+
+    Only the next nine bytes are inspected: a chunk's name and size, and one byte of padding.
+    """
     file.seek(min(end, file_size))
     following = file.read(_CHUNK_HEAD_BYTES + 1)
     remaining_bytes = file_size - end
 
-    # Another chunk may start at once, or after one byte of padding.
+    # Another chunk may start at once, or after one byte of padding. It is recognised by a name of
+    # four plausible characters, and by a size that fits in the file.
     for head in (following[:_CHUNK_HEAD_BYTES], following[1:]):
         if len(head) == _CHUNK_HEAD_BYTES:
             name, size = struct.unpack("<4sI", head)
             if re.fullmatch(rb"[A-Za-z_][\w ]{3}", name) and size <= remaining_bytes:
                 return True
+    # An ID3v2 tag starts with "ID3", and an ID3v1 tag with "TAG".
     return remaining_bytes <= _CHUNK_HEAD_BYTES or following.startswith((b"ID3", b"TAG"))
 
 
@@ -99,6 +110,7 @@ def _size_patches(file_size: int, data_start: int, has_64_bit_sizes: bool) -> di
     riff_size = file_size - _CHUNK_HEAD_BYTES
     data_size = file_size - data_start
     if has_64_bit_sizes:
+        # The two sizes are adjacent in "ds64", so one patch replaces both.
         return {_DS64_FILE_SIZE_OFFSET: struct.pack("<QQ", riff_size, data_size)}
     # A chunk's size is in the four bytes before its content.
     return {
@@ -122,7 +134,8 @@ def find_faults(path: Path) -> HeaderFaults:
             return HeaderFaults({})
         has_64_bit_sizes = signature in _SIGNATURES_64_BIT and head[12:16] == b"ds64"
 
-        # libsndfile does not know BW64, which has the layout of one of the other two.
+        # libsndfile does not support BW64, which is laid out as RF64 with "ds64" and as RIFF
+        # without.
         patches = {}
         if signature == b"BW64":
             patches[0] = b"RF64" if has_64_bit_sizes else b"RIFF"
@@ -140,6 +153,7 @@ def find_faults(path: Path) -> HeaderFaults:
             data_end = data.start + data_size
             if data_end > file_size:
                 return HeaderFaults(patches, is_cut_off=True)
+            # A stated size of 0 gets no allowance for a trailer, since what follows is the samples.
             has_short_trailer = data_size and file_size - data_end < _MAX_TRAILER_BYTES
             if _samples_end_at(file, data_end, file_size) or has_short_trailer:
                 return HeaderFaults(patches)
@@ -167,7 +181,9 @@ def is_fuma(path: Path) -> bool:
 
 
 class PatchedFile(io.FileIO):
-    """This is an open file that reads as if its header were patched.
+    """This is an open file whose ``readinto``, which soundfile calls, applies the patches.
+
+    The inherited ``read`` returns the stored bytes unpatched.
 
     Args:
         path: The file, which is opened for reading only.

@@ -73,13 +73,13 @@ class Wiring:
     def rows(self, count: int, follows_file: bool) -> np.ndarray | None:
         """Return the rows of the kept channels in a list, such as a geometry.
 
-        The list's length tells whether it covers all the channels, the picked or the kept ones.
+        The list's length decides whether it covers all the channels, the picked or the kept ones.
 
         Args:
             count: The length of the list.
-            follows_file: This decides when all the channels are picked, perhaps in another order.
-                If it is true, the list is in the recording's order. If not, it is in the picked
-                order, so that ``--channels`` can reorder.
+            follows_file: This matters only if all the channels are picked, perhaps in another
+                order. True means that the list is in the recording's order. False means that it is
+                in the picked order, so that ``--channels`` can reorder the channels.
 
         Returns:
             (M,) indices into the list, or None if its length fits none of the three.

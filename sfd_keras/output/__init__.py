@@ -1,7 +1,9 @@
 """Results as tables, files, plots and a page.
 
 This package only shows what the pipeline has found. Start with ``table.py`` for what the terminal
-prints, with ``reports.py`` for the files, and with ``drawing.py`` for the pictures.
+prints, with ``reports.py`` for the files, and with ``drawing.py`` for the pictures. A *scene* is
+the sound of one analysis, a *take* is one recording of several, and a machine's *parts* are its
+direct sources.
 
 - One scene: ``table.py`` has its tables, ``prose.py`` the sentences about them, and ``reports.py``
   its files.

@@ -1,4 +1,8 @@
-"""A calibration for the terminal: what changed, how sure that is, and what it is worth."""
+"""An array's calibration for the terminal: the changes, their uncertainty, and the fit gained.
+
+A *take* is one of the recordings that the calibration was fitted to. The array *as drawn* is the
+nominal geometry that it started from.
+"""
 
 from typing import Any
 
@@ -11,7 +15,7 @@ from sfd_keras.output.layout import Columns, layout
 _MICROSECONDS_PER_S = 1e6
 #: A change under this, in its row's unit, is shown as 0.00, and so no microphone is named for it.
 _SMALLEST_SHOWN_CHANGE = 0.005
-#: What a warning calls each of the things that the takes may leave undetermined.
+#: What a warning calls each parameter that the takes may leave undetermined.
 _UNDETERMINED = {
     "x": "the microphones' x",
     "y": "the microphones' y",
@@ -84,7 +88,7 @@ def table(document: dict[str, Any]) -> str:
     take_count = len(document["places_m"])
     title = f"{microphone_count} microphones calibrated from {take_count} takes"
 
-    # The calibration is worth as much as it helps on a take that it was not fitted to.
+    # The calibration is judged by cross-validation, on a take that it was not fitted to.
     before = document["explained_as_drawn"]
     after = document["explained_left_out"]
     remarks = [

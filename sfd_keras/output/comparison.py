@@ -1,8 +1,8 @@
-"""Which source of one take is which of another, and how each part's level changes between them.
+"""This module matches sources between takes, and follows each part's level through them.
 
-A *take* is one recording of a machine, such as before or after a repair. A *part* is a place at
-which some take has a direct source. A *reading* is a part's levels in one take. A part is
-*unlisted* in a take that found no source at its place.
+A *take* is one recording of a machine, such as before or after a repair. A *part* is a position at
+which some take has a direct source, meaning one that is no reflection. A *reading* is a part's
+levels in one take. A part is *unlisted* in a take that found no source at its place.
 
 In shapes, N counts third octaves.
 """
@@ -21,9 +21,12 @@ from sfd_keras.pipeline.recordings.sources import gaps_between
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.revisiting import levels_dba_at
 
-#: Two sources are one part if their paths agree to this share of the array's width, or about 9°.
-_SAME_PART = 0.04
-#: A take that lacks more of the known parts than this is of another machine.
+#: The threshold below which two sources are one part. It applies to the RMS difference of their
+#: paths to the microphones, less the mean, as a share of the aperture. For an array that fills a
+#: disc, it is about 9°.
+_SAME_PART_GAP = 0.04
+#: The limit on the unlisted parts that are measured. A take with more is presumably of another
+#: machine, and none is measured.
 _MAX_MISSING_PARTS = 4
 #: This footnote explains the star on the level of an unlisted part.
 UNLISTED = "* Too faint to be listed in that take, and measured at the place where it was before."
@@ -34,7 +37,7 @@ class Reading(NamedTuple):
 
     level_dba: float  #: The whole level in dB(A) at 1 m.
     #: The levels in dB at 1 m, by nominal frequency in Hz. A band in which the part could not be
-    #: told from the others is missing.
+    #: separated from the others is missing.
     bands_db: dict[float, float]
     is_listed: bool = True  #: Whether the take found a source at the part's place.
 
@@ -93,10 +96,10 @@ class Comparison:
     #: The parts in the order in which they were found. People see them numbered from 1.
     parts: list[Part] = field(default_factory=list)
     total: Part = field(default_factory=lambda: Part(None))  #: All the direct sources together.
-    has_machine: bool = False  #: Whether any take's sources are ranked.
+    has_machine: bool = False  #: Whether ``ranking.is_ranked`` is true of any take.
 
     def _known_parts(self, result: Result, sources: np.ndarray) -> dict[int, int]:
-        """Return the part's index by the source's, for those ``sources`` at a known part."""
+        """Return a map from source index to part index, for the ``sources`` at a known part."""
         from scipy.optimize import linear_sum_assignment
 
         site = result._site
@@ -104,14 +107,14 @@ class Comparison:
         gaps = gaps_between(site, result.positions[sources], part_positions)
 
         # Pair the sources with the parts one to one. The gaps are capped, so that a pair that is
-        # too far apart in any case has no say in the other pairs.
-        limit = _SAME_PART * site.array.aperture
+        # too far apart in any case does not affect the other pairs.
+        limit = _SAME_PART_GAP * site.array.aperture
         gaps = np.minimum(gaps, limit)
         pairs = zip(*linear_sum_assignment(gaps), strict=True)
         return {int(sources[row]): int(part) for row, part in pairs if gaps[row, part] < limit}
 
     def _measure_unlisted(self, result: Result, take: int) -> None:
-        """Measure those of a machine's parts that a take does not list, as after a repair."""
+        """Add readings at the known parts where a take found no source, as after a repair."""
         missing = [part for part in self.parts if take not in part.readings]
         is_machine_recording = result._fit.bands is not None and ranking.is_ranked(result)
         if is_machine_recording and 0 < len(missing) <= _MAX_MISSING_PARTS:

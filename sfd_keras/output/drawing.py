@@ -25,7 +25,7 @@ def draw(
     """Draw one scene's result, as a page or as a still plot.
 
     Args:
-        result: The sources to draw. A machine's get the report with their ranking.
+        result: The sources to draw. If ``ranking.is_ranked``, a machine's report is drawn.
         path: The file, with a suffix among ``FORMATS``. None makes a still plot and saves nothing.
         sounds: The sources' sound files, in their order, which a page can play.
         photo: A photograph to lay the maps over. With one, any result gets the machine's report.
@@ -67,7 +67,7 @@ def draw_tracks(tracking: Tracking, path: Path) -> None:
 
 
 def draw_takes(takes: TakeSummaries, path: Path) -> None:
-    """Draw many takes beside each other, part by part and band by band.
+    """Draw a comparison of many takes (recordings), source by source and band by band.
 
     Args:
         takes: The takes, of which at least one was analysed.

@@ -10,7 +10,7 @@ from sfd_keras.common.text import WIDTH, aligned_table, printable, wrapped
 Columns = dict[str, list[str]]
 #: This sentence ends the short form of a report.
 VERBOSE_HINT = "--verbose tells more."
-#: Aligned columns stand so many spaces apart.
+#: The number of spaces between aligned columns.
 _COLUMN_GAP = 2
 
 
@@ -47,12 +47,12 @@ def folded(table: Columns) -> list[str]:
     while len(headings) > 1:
         # Take as many columns as fit, but at least one beside the rows' names.
         widths = [max(map(len, [name, *table[name]])) + _COLUMN_GAP for name in headings]
-        fitting = int(np.searchsorted(np.cumsum(widths), WIDTH + _COLUMN_GAP, "right"))
-        taken = headings[: max(fitting, 2)]
+        fitting_count = int(np.searchsorted(np.cumsum(widths), WIDTH + _COLUMN_GAP, "right"))
+        block_headings = headings[: max(fitting_count, 2)]
 
-        rows = np.transpose([table[name] for name in taken]).tolist()
-        blocks.append(aligned_table(taken, rows))
-        headings = headings[:1] + headings[len(taken) :]
+        rows = np.transpose([table[name] for name in block_headings]).tolist()
+        blocks.append(aligned_table(block_headings, rows))
+        headings = headings[:1] + headings[len(block_headings) :]
     return blocks
 
 

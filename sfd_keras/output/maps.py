@@ -1,7 +1,8 @@
 """A machine's maps: one of the sources that were found, and a beamformer's for each band.
 
 All of them lie in one ``Plane``, which passes through the sources. A source is marked on them with
-a *cross*.
+a *cross*. A *band* is a third octave, and a *bin* is one analysed frequency. A *direct* source is
+one that is no reflection. The sizes and ranges below are chosen for display.
 
 In shapes, S counts sources and N points.
 """
@@ -15,23 +16,24 @@ from sfd_keras.output import ranking, views
 from sfd_keras.output.photo import Photo
 from sfd_keras.pipeline.result import Result
 
-#: A map is so many pixels along its longer side.
+#: The number of pixels along a map's longer side.
 _PIXELS = 120
-#: A map's colours span at least so many dB. Those of a band's map span just that.
+#: The least range of a map's colours, in dB. A band's map has exactly this range.
 _MIN_RANGE_DB = 12
-#: The colours of the sources' map span at most so many dB.
+#: The greatest range of the colours in the sources' map, in dB.
 _MAX_RANGE_DB = 30
-#: Within those limits, they reach so many dB under the faintest source.
+#: Within those limits, the colours reach this many dB under the faintest source.
 _UNDER_FAINTEST_DB = 6
-#: A band's map is formed of at most so many of its bins.
+#: The limit on the number of bins from which a band's map is computed.
 _MAX_BINS = 4
-#: Of each of those bins' data, at most so many principal components are used.
+#: The limit on the principal components that are used of each bin's data.
 _MAX_COMPONENTS = 12
-#: A point is drawn as a Gaussian spot, whose deviation is this share of the map's longer side.
+#: A point is drawn as a Gaussian spot, whose standard deviation is this share of the map's longer
+#: side.
 _SPOT_STD = 0.012
-#: Without a photograph, a map is so many times as wide as it is high, as suits a page.
+#: A map's width over its height if there is no photograph, as suits a page.
 _ASPECT = 1.8
-#: About the sources it has a margin of at least this share of the array's width.
+#: The least margin around the sources, as a share of the aperture.
 _MARGIN_OF_ARRAY = 0.2
 #: This share of the sources' own span is added to that margin.
 _MARGIN_OF_SPAN = 0.1
@@ -44,7 +46,7 @@ def _area_about(result: Result, places: np.ndarray, aspect: float) -> np.ndarray
     low = places.min(axis=0)
     high = places.max(axis=0)
 
-    # The margin leaves room for a long source, which reaches half its length from its place.
+    # The margin leaves room for a long source, which extends half its length from its centre.
     longest = np.nan_to_num(result.extent_m).max(initial=0)
     margin = max(longest / 2, _MARGIN_OF_ARRAY * result._site.array.aperture)
     half_sides = (high - low) / 2 + margin + _MARGIN_OF_SPAN * (high - low).max()
@@ -67,8 +69,9 @@ class Plane(NamedTuple):
         """Return the plane through a result's direct sources.
 
         Args:
-            result: One scene's sources. If there is none, its region's corners stand for them.
-            photo: The photograph whose area the plane covers. Without one it holds the sources.
+            result: One scene's sources. If there is none, the search region's corners are used.
+            photo: The photograph whose area the plane covers. Without one, the plane spans the
+                sources.
             aspect: The plane's width over its height, if there is no photograph.
         """
         axes = views.front_axes(result)
@@ -91,7 +94,7 @@ class Plane(NamedTuple):
         return f"{views.AXIS_NAMES[views.depth_axis(self.axes)]} = {self.depth:z.2f} m"
 
     def _is_projected(self, result: Result) -> bool:
-        """Return whether the sources lie before a flat array, on this plane's side."""
+        """Return whether the array is planar, and all the sources are on this plane's side."""
         array = result._site.array
         depth_axis = views.depth_axis(self.axes)
         source_offsets = result.positions[:, depth_axis] - array.centre[depth_axis]
@@ -103,8 +106,9 @@ class Plane(NamedTuple):
         """Return the sources' places in the plane, (S, 2) in m, across and up.
 
         Args:
-            result: One scene's sources. Before a flat array, each is put where the line of sight
-                from the array's centre meets the plane. Otherwise its depth is simply dropped.
+            result: One scene's sources. In front of a planar array, each is put where the line of
+                sight from the array's centre meets the plane. Otherwise its depth is simply
+                dropped.
         """
         centre = result._site.array.centre
         depth_axis = views.depth_axis(self.axes)
@@ -137,7 +141,7 @@ class Plane(NamedTuple):
         )
 
     def warnings(self, result: Result, photo: Photo | None) -> list[str]:
-        """Return a warning for each direct source outside the photograph, and one for a stretch.
+        """Return warnings of direct sources outside the photograph, and of a stretched photograph.
 
         Args:
             result: One scene's sources.
@@ -190,27 +194,29 @@ class Map(NamedTuple):
         return cls(np.maximum(levels, lowest), lowest, highest)
 
 
-def _beams(result: Result, points: np.ndarray, bin_index: int) -> np.ndarray:
-    """Return the (N,) squared amplitudes that delay and sum finds at (N, 3) points in one bin.
+def _beam_powers(result: Result, points: np.ndarray, bin_index: int) -> np.ndarray:
+    """Return the (N,) squared amplitudes of a delay-and-sum beam at (N, 3) points, in one bin.
 
     The diagonal of the cross-spectral matrix is left out.
     """
-    # The data's strongest principal components stand for all of their snapshots.
+    # The data's strongest principal components replace the snapshots, as (components, M) rows for M
+    # microphones.
     observed = result._fit.observed[bin_index]
-    _, singular_values, patterns = np.linalg.svd(observed, full_matrices=False)
-    components = (singular_values[:, None] * patterns)[:_MAX_COMPONENTS].astype(np.complex64)
+    _, singular_values, right_vectors = np.linalg.svd(observed, full_matrices=False)
+    components = (singular_values[:, None] * right_vectors)[:_MAX_COMPONENTS].astype(np.complex64)
 
-    # A beam on a floor's reflections too would draw their fringes all over the map.
+    # The steering vectors, (N, M), omit late reflections such as a floor's, which would draw
+    # interference fringes all over the map.
     site = result._site.at_onset()
     wavenumber = site.wavenumbers(result.frequencies[[bin_index]])
     green = site.propagation.green(points, result.microphones, wavenumber, np.complex64)[0]
 
-    # Take from each beam's power what the microphones' own powers add to it.
+    # Each beam's power, and the auto-spectra's contribution to it, which is subtracted below.
     squared_green = np.abs(green) ** 2
     beam_power = energy(green.conj() @ components.T)
     diagonal_power = squared_green @ energy(components, 0)
 
-    # Divide by what a source of amplitude 1 at the point would give in the same way.
+    # Divide by what a source of amplitude 1 at the point would give, also without the diagonal.
     unit_power = squared_green.sum(axis=1) ** 2 - energy(squared_green) + 1e-30
     return np.maximum((beam_power - diagonal_power) / unit_power, 0)
 
@@ -231,13 +237,14 @@ def band_map(result: Result, plane: Plane, band: int) -> Map:
     bins = np.flatnonzero(shares_in_band)
     runs = np.array_split(bins, min(len(bins), _MAX_BINS)) if bins.size else []
 
-    # The strongest bin of each run stands for the run, and is scaled up to the run's energy.
+    # A run is a group of adjacent bins. Its strongest bin represents it, and is scaled up to the
+    # run's energy.
     squared_amplitudes = np.full(points[..., 0].size, 1e-30)
     for run in runs:
         strongest = run[(bin_energies * shares_in_band)[run].argmax()]
         run_energy = bin_energies[run] @ shares_in_band[run]
         weight = run_energy / (bin_energies[strongest] + 1e-300)
-        squared_amplitudes += weight * _beams(result, points.reshape(-1, 3), strongest)
+        squared_amplitudes += weight * _beam_powers(result, points.reshape(-1, 3), strongest)
     levels = level_db(np.sqrt(squared_amplitudes)).reshape(points.shape[:2])
 
     # The colours reach up to the loudest source, even if it lies outside the map.
@@ -260,8 +267,8 @@ def source_map(result: Result, plane: Plane) -> Map:
     spreads = result._fit.spreads
     parts = ranking.ranks(result)
 
-    # Each spot is a Gaussian that peaks at its source's level. Its covariance is a point's, and
-    # that of the source's own spread as well.
+    # Each spot is a Gaussian that peaks at its source's level. Its covariance is that of a point's
+    # spot, plus that of the source's spatial extent.
     power = np.full(pixels.shape[:2], 1e-30)
     for index in parts:
         covariance = point_spread if spreads is None else point_spread + spreads[index][in_plane]

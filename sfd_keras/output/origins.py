@@ -4,7 +4,7 @@ from sfd_keras.common.text import printable
 from sfd_keras.output.prose import level_unit
 from sfd_keras.pipeline.result import Result
 
-#: At most so many of a take's files are named.
+#: The limit on how many of a recording's files are named.
 _MAX_FILES_NAMED = 3
 
 

@@ -14,12 +14,13 @@ import numpy as np
 
 from sfd_keras.common.errors import InputError, checked_array
 
-#: A photograph is kept at no more than so many pixels along its longer side.
+#: The limit on the pixels along a photograph's longer side. A larger one is shrunk.
 _LONGEST_SIDE = 1400
-#: A picture may have at most so many pixels when it is decoded. A JPEG may be larger, since it can
-#: be decoded at a reduced size.
+#: A picture may have at most this many pixels when it is decoded. A JPEG may be larger, since it
+#: can be decoded at a reduced size.
 _MAX_PIXELS = 210_000_000
-#: A photograph counts as stretched if its shape and its area's differ by this factor or more.
+#: A photograph counts as stretched if its aspect ratio and its area's differ by this factor or
+#: more.
 _MAX_STRETCH = 1.05
 #: The page holds the photograph as a JPEG of this quality, on Pillow's scale up to 100.
 _JPEG_QUALITY = 85
@@ -47,7 +48,7 @@ class Photo(NamedTuple):
         ]
 
     def as_address(self) -> str:
-        """Return a ``data:`` address that holds the photograph as a JPEG, for the page."""
+        """Return a ``data:`` URL that holds the photograph as a JPEG, for the page."""
         from PIL import Image
 
         jpeg = io.BytesIO()
@@ -69,7 +70,7 @@ def _opened(path: Path) -> Any:
 
 
 def _as_bytes(grey: np.ndarray) -> np.ndarray:
-    """Return a grey picture of 16 or 32 bits, or of floats, as bytes whose brightest is white."""
+    """Return a grey picture of 16 or 32 bits, or of floats, as bytes scaled to a peak of 255."""
     values = np.nan_to_num(grey.astype(float), posinf=0, neginf=0).clip(0)
     brightest = values.max() or 1
     return np.asarray((255 * values / brightest).round(), np.uint8)

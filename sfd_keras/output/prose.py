@@ -3,7 +3,8 @@
 The tables, the still plots and the page all take their wording from here. The *reading notes* are
 those that were made while the recording was read, such as on the band that was chosen. The
 *held-out SDR* is the signal-to-distortion ratio with which the whole field predicts microphones
-that were left out of its fit.
+that were left out of its fit. The *whole field* includes any reverberant part. A *direct* source is
+one that is no reflection.
 
 In shapes, F counts frequencies.
 """
@@ -21,9 +22,9 @@ from sfd_keras.pipeline.diagnostics.bands import unshared_note
 from sfd_keras.pipeline.methods import NETWORK
 from sfd_keras.pipeline.result import Result
 
-#: An explained share above this is given to a tenth of a percent, and any other in whole percent.
+#: The threshold above which the explained share is given to a tenth of a percent, not a whole one.
 _WELL_EXPLAINED = 0.9
-#: At most so many different ranges are named as those that the levels assume.
+#: The limit on how many distinct assumed distances of sources are named.
 _MAX_RANGES_NAMED = 3
 
 
@@ -88,7 +89,7 @@ def level_unit(result: Result) -> str:
 
 
 def unshared_line(result: Result) -> list[str]:
-    """Return a sentence on the shown bands in which the sources cannot be told apart.
+    """Return a sentence on the shown bands whose sound cannot be divided among the sources.
 
     Args:
         result: One scene's sources, with their third octaves.
@@ -117,23 +118,23 @@ def _ran_as_chosen(result: Result) -> bool:
     """Return whether the analysis was the one that was chosen while the recording was read."""
     measurement = result._measurement
 
-    # The networks for recordings choose their own band.
+    # A presence comes from the networks that analyse time signals, which choose their own band.
     if result.presence is not None and result.method == NETWORK:
         return False
 
-    # Impulse responses were to be split into arrivals.
+    # For impulse responses, the choice was to split them into arrivals.
     if measurement._responses:
         return bool(result._fit.arrivals)
 
-    # Sound that comes and goes was to be analysed without phases, and steady sound at the
-    # frequencies that were read.
+    # For non-stationary sound, the choice was an analysis without phases. For stationary sound, it
+    # was an analysis at the frequencies that were read.
     if measurement._choice.nonstationary:
         return not result._fit.is_coherent
     return np.array_equal(result.frequencies, measurement.frequencies)
 
 
 def all_notes(result: Result, notes: Iterable[str]) -> list[str]:
-    """Return the reading notes that still hold, and then the result's own notes.
+    """Return the reading notes that still apply, and then the result's own notes.
 
     Args:
         result: One scene's sources.
@@ -165,7 +166,7 @@ def assumptions(result: Result, notes: Iterable[str] = (), held_out: bool = Fals
 
     Args:
         result: One scene's sources. Without any, there is no line on the units.
-        notes: The reading notes, which tell whether the geometry's unit was assumed.
+        notes: The reading notes, which show whether the geometry's unit was assumed.
         held_out: Whether to give the held-out SDR.
     """
     lines = [_units_line(result)] if result.positions.size else []

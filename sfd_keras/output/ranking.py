@@ -13,17 +13,18 @@ from sfd_keras.output import views
 from sfd_keras.pipeline.result import Result
 from sfd_keras.solvers.count import FEW_CHANNELS
 
-#: A band at either end is left out of tables and plots if it is so many dB(A) under the loudest.
+#: The threshold in dB(A) below the loudest band, under which the bands at either end are not shown.
 _FAINT_BAND_DB = 30.0
-#: A band so many dB under its source's whole level holds only what leaks from other sources.
+#: The threshold in dB below a source's overall level, under which its level in a band is taken for
+#: leakage from other sources.
 _LEAKAGE_DB = 35.0
-#: A ranking needs at least so many third octaves.
+#: The least number of third octaves with which sources are ranked.
 _MIN_BANDS = 4
-#: A frequency is named in kHz from so many Hz on.
+#: The hertz in a kilohertz. Frequencies from this one upwards are named in kHz.
 _HZ_PER_KHZ = 1000
-#: A chart of the third octaves reaches so many dB under its peak.
+#: A chart of the third octaves reaches this many dB under its peak.
 SPECTRUM_RANGE_DB = 45
-#: A chart of the levels against time reaches at most so many dB under its peak.
+#: A chart of the levels against time reaches at most this many dB under its peak.
 HISTORY_RANGE_DB = 40
 #: This note goes with every ranking.
 POWER_ASSUMES = (
@@ -35,7 +36,9 @@ POWER_ASSUMES = (
 def is_ranked(result: Result) -> bool:
     """Return whether a result is shown as a machine's, with its parts in rank.
 
-    That is so if many microphones have placed sources over a spectrum, as before a machine.
+    That needs at least ``FEW_CHANNELS`` microphones, ``_MIN_BANDS`` third octaves, and sources that
+    are shown by position and not only by direction. It also needs a planar array or a source that
+    is active throughout.
 
     Args:
         result: One scene's sources. Those of impulse responses are never ranked.
@@ -112,12 +115,12 @@ def shown_bands_db(result: Result) -> np.ndarray:
         result: One scene's sources.
 
     Returns:
-        (S, N) levels in dB at 1 m. They are NaN where a source is not heard, and where it cannot be
-        told from the others.
+        (S, N) levels in dB at 1 m. They are NaN where a source is more than ``_LEAKAGE_DB`` under
+        its overall level, and where it cannot be separated from the others.
     """
     levels = result.third_octaves_db
-    is_heard = levels > result.levels_db[:, None] - _LEAKAGE_DB
-    return np.where(is_heard, levels, np.nan)
+    is_above_leakage = levels > result.levels_db[:, None] - _LEAKAGE_DB
+    return np.where(is_above_leakage, levels, np.nan)
 
 
 def total_db(result: Result) -> np.ndarray:
@@ -143,7 +146,9 @@ def weighted_bands(result: Result) -> np.ndarray:
 
 
 def heard_bands(result: Result) -> np.ndarray:
-    """Return the indices of the third octaves from the first to the last that matters in dB(A).
+    """Return the indices of the third octaves from the first to the last that is not faint.
+
+    A band is faint if its A-weighted energy is ``_FAINT_BAND_DB`` or more under the loudest band's.
 
     Args:
         result: One scene's result. All the sound at its microphones counts, explained or not.

@@ -1,6 +1,8 @@
 """One scene's result as a table, JSON, CSV, NPZ or RTTM.
 
-A result's *document* is its JSON form, as dictionaries and lists. The CSV file is made from it.
+A result's *document* is its JSON form, as dictionaries and lists. The CSV file is made from it. The
+*held-out SDR* is the signal-to-distortion ratio with which the fitted field predicts microphones
+that were left out. A *turn* is a stretch of time in which a source is active.
 """
 
 import re
@@ -21,7 +23,7 @@ from sfd_keras.pipeline.result import Result
 
 #: The version of the JSON, CSV and NPZ formats, which each file states.
 FORMAT_VERSION = 1
-#: The times at which a source sounds have so many decimals of a second.
+#: The number of decimals in the times of a source's turns, which are in seconds.
 _TIME_DECIMALS = 3
 #: A CSV file's first columns, which hold a source's number, place, level and amplitude.
 _FIRST_COLUMNS = (
@@ -246,7 +248,8 @@ def _write_npz(report: Report, path: Path) -> None:
         arrays["amplitudes"] = result.amplitudes
     arrays["propagation"] = result.propagation.name
 
-    # An array cannot hold None, so a direct source's parent is 0.
+    # A reflection's parent is the number, from 1, of the source that it reflects. An array cannot
+    # hold None, so a direct source has 0.
     parents = [parent or 0 for parent in result.reflection_of or []]
     arrays["reflection_of"] = np.array(parents, int)
 

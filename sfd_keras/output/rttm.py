@@ -1,4 +1,7 @@
-"""Who spoke when, in NIST's Rich Transcription Time Marked format (RTTM)."""
+"""Who spoke when, in NIST's Rich Transcription Time Marked format (RTTM).
+
+A *turn* is a stretch of time in which one source is active.
+"""
 
 import os
 import re
@@ -12,7 +15,7 @@ from sfd_keras.common.text import printable
 
 #: This matches the end of a name that only counts the channel, such as "_ch0" or "-mic".
 _CHANNEL_ENDING = r"(?i)([._ -]+|^)(ch(an(nel)?)?|mic|track|tr)?[._ -]*\d*$"
-#: A turn under so many seconds is left out, since times are written to a millisecond.
+#: The shortest turn that is written, in seconds. Times are written to a millisecond.
 _SHORTEST_TURN_S = 1e-3
 
 
@@ -21,7 +24,8 @@ def recording_name(paths: Sequence[str | Path]) -> str:
 
     Args:
         paths: The recording's files. One file gives its name without the suffix, and none gives "".
-            Files of a channel each give what their names share, or else their folder's name.
+            Several files, one for each channel, give the common start of their names, or else their
+            folder's name.
     """
     stems = [Path(path).stem for path in paths]
     if len(stems) < 2:
@@ -39,7 +43,7 @@ def write_rttm(path: Path, recording: str, turns: Iterable[tuple[int, np.ndarray
         recording: The recording's name, which every line repeats.
         turns: Each source's number, with the start and end of its turns, (turns, 2) in seconds.
     """
-    # Spaces part a line's fields, so the name must have none.
+    # Spaces separate a line's fields, so the name must have none.
     name = re.sub(r"\s+", "_", printable(recording)) or "recording"
     rows = sorted((start, end, number) for number, times in turns for start, end in times.tolist())
     lines = (

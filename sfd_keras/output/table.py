@@ -2,7 +2,8 @@
 
 Start with ``table``, at the end. This file makes the columns, and ``prose.py`` the sentences.
 
-In shapes, S counts sources.
+A result is a *machine's* if ``ranking.is_ranked`` says so, and its direct sources are then its
+*parts*. An *error* is one standard deviation. In shapes, S counts sources.
 """
 
 from collections.abc import Iterable
@@ -16,14 +17,14 @@ from sfd_keras.pipeline.result import Result
 
 #: A machine's ranking has these columns, in a table of its own.
 _RANKING_COLUMNS = ("dB(A)", "share", "power dB(A)", "level (dB)", "active (s)", "reflection of")
-#: A position in m has at most so many decimals.
+#: A position in m has at most this many decimals.
 _MAX_POSITION_DECIMALS = 5
-#: An angle in degrees has at most so many decimals.
+#: An angle in degrees has at most this many decimals.
 _MAX_ANGLE_DECIMALS = 2
-#: The smallest error is shown as at least so many units of its last decimal, before rounding.
+#: The decimals are chosen so that the smallest error is at least this many units of the last one.
 _MIN_ERROR_IN_LAST_DECIMAL = 1.5
-#: A line array is level if the z component of its unit direction is at most this.
-_MAX_LEVEL_TILT = 0.01
+#: The tolerance on the z component of a line array's unit direction, for it to count as horizontal.
+_MAX_HORIZONTAL_TILT = 0.01
 #: A phase is rounded to one of these steps in degrees. With a larger error it is unknown.
 _PHASE_STEPS_DEG = (0.1, 1, 2, 5, 10, 30)
 
@@ -75,9 +76,9 @@ def _direction_columns(result: Result) -> Columns:
     azimuths = result.azimuth_deg.round(decimals) % 360
     columns = {"azimuth (deg)": _with_errors(azimuths, azimuth_std, decimals)}
 
-    # A level line of microphones cannot tell an elevation.
+    # A horizontal line array cannot determine an elevation.
     site = result._site
-    if not site.has_ring_ambiguity or abs(site.array.axes[0, 2]) > _MAX_LEVEL_TILT:
+    if not site.has_ring_ambiguity or abs(site.array.axes[0, 2]) > _MAX_HORIZONTAL_TILT:
         decimals = _decimals_for(elevation_std, _MAX_ANGLE_DECIMALS)
         columns["elevation (deg)"] = _with_errors(result.elevation_deg, elevation_std, decimals)
 
@@ -139,7 +140,7 @@ def _optional_columns(result: Result, is_ranked: bool) -> Columns:
     if result.presence is not None:
         columns["presence"] = _blank_where_nan(result.presence)
 
-    # These say when each sounds, and how it is related to the others.
+    # These say when each source is active, and how it is related to the others.
     if result._turns is not None:
         columns["active (s)"] = [
             "steady" if is_steady else activity_text(turns)
@@ -158,7 +159,7 @@ def cells(result: Result, is_weighted: bool = False) -> Columns:
     """Return the table of the sources, by column. It is empty if there is no source.
 
     Args:
-        result: One scene's sources. A machine's come by their rank in dB(A).
+        result: One scene's sources. A machine's sources are sorted by their level in dB(A).
         is_weighted: Whether to give the level in dB(A) and the share for any result. A machine's
             table always has them.
     """
@@ -200,7 +201,7 @@ def _machine_tables(result: Result) -> tuple[Columns, Columns]:
 def band_cells(result: Result) -> Columns:
     """Return the third octaves' levels in dB, and the share that no source explains, by column.
 
-    A "-" stands where a source is not heard, and a "?" where the sources cannot be told apart.
+    A "-" marks a source with no level to show, and a "?" a band where the sources are inseparable.
 
     Args:
         result: One scene's sources. Each direct one gets a row, in the order of their ranks.
@@ -224,7 +225,7 @@ def table(
     Args:
         result: One scene's sources.
         notes: The notes that were made while the recording was read.
-        held_out: Whether to give the held-out SDR, as a command does that gives a field.
+        held_out: Whether to give the held-out SDR: how well the field predicts omitted microphones.
         is_verbose: Whether to add the levels in dB(A), the third octaves and all the details.
     """
     # A machine's sources take two tables, and any others take one.

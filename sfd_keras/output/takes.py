@@ -1,6 +1,7 @@
 """Many takes' results as one table, or one JSON or CSV file.
 
-A *take* is one of the recordings that ``sfd decompose --each`` analyses in turn.
+A *take* is one of the recordings that ``sfd decompose --each`` analyses in turn. A *part* is a
+source position that is followed from take to take, as ``comparison.py`` describes.
 """
 
 from dataclasses import dataclass, field
@@ -15,10 +16,10 @@ from sfd_keras.output.reports import FORMAT_VERSION, Report, csv_rows, write_row
 
 #: Many takes can be saved in files with these suffixes.
 SUFFIXES = (".json", ".csv")
-#: So many of each take's closing lines are kept. If it has sources, these are the lines on its
-#: units and on its assumptions.
+#: The number of lines that are kept of each take's ``prose.assumptions``. If it has sources, these
+#: are the lines on its units and on its assumptions.
 _ASSUMPTIONS_KEPT = 2
-#: The terminal shows at most so many of the different lines that were kept.
+#: The terminal shows at most this many of the different lines that were kept.
 _ASSUMPTIONS_SHOWN = 3
 
 
@@ -98,7 +99,7 @@ class TakeSummaries:
 
     @property
     def warnings(self) -> list[str]:
-        """Each of the takes' warnings once, after the takes that it is about."""
+        """Each distinct warning once, prefixed with the names of the takes that gave it."""
         takes_by_warning: dict[str, list[str]] = {}
         for document in self.documents:
             for warning in document["warnings"]:

@@ -1,7 +1,7 @@
 """Tracks as a table, JSON, CSV or RTTM.
 
-A *track* is one source, followed through the windows of a recording. A *turn* is a stretch of time
-in which it sounds.
+A *track* is one source, followed through the *windows* of a recording: short stretches of time,
+each of which gives one position. A *turn* is a stretch of time in which the source is active.
 """
 
 from collections.abc import Callable, Iterable
@@ -20,9 +20,9 @@ from sfd_keras.pipeline.track import Track, Tracking
 
 #: The version of the JSON and CSV formats, which each file states.
 FORMAT_VERSION = 1
-#: A track's times, angles, positions and levels are written with so many decimals.
+#: A track's times, angles, positions and levels are written with this many decimals.
 _TRACK_DECIMALS = 4
-#: The start and the end of a turn are written with so many decimals of a second.
+#: The start and the end of a turn are written with this many decimals of a second.
 _TURN_DECIMALS = 3
 
 
@@ -82,7 +82,7 @@ def cells(tracking: Tracking) -> Columns:
         first_place = _place_text(track, 0, by_direction)
         last_place = _place_text(track, -1, by_direction)
 
-        # The level is that of the mean power in the windows in which the track was heard.
+        # The level is that of the mean power in the windows in which the source was detected.
         mean_power = np.mean(10 ** (track.level_db / 10))
         level = 10 * np.log10(mean_power)
         rows.append([str(number), first_place, last_place, f"{level:.0f}", activity_text(turns)])
@@ -115,7 +115,7 @@ def _assumptions(tracking: Tracking, notes: Iterable[str]) -> list[str]:
     on_units = [note for note in notes if note in (ASSUMED_METRES, ASSUMED_PASCALS)]
     assumed = capitalised(note.split(";")[0] for note in on_units)
 
-    # The first of them has a line of its own, and any other shares the last line.
+    # The first such note has a line of its own, and any other shares the last line.
     last_line = " ".join([*(f"{note}." for note in assumed[1:]), VERBOSE_HINT])
     return [_units_line(tracking), *assumed[:1], last_line]
 

@@ -2,7 +2,9 @@
 
 A *window* is the box in space that a picture covers. It is given as (2, 3) limits in m: the lowest
 x, y and z, and then the highest. A flat picture has two *axes*, the coordinates that run across and
-up. The third coordinate is its *depth*.
+up. The third coordinate is its *depth*. An array *looks outward* if sources are sought around it by
+direction and range, in a ``DoaRegion``. Sound is *steady*, or stationary, if the result has no
+``_turns``. The sizes and margins below are chosen for display.
 
 In shapes, N counts points, M microphones and K a bin's snapshots.
 """
@@ -22,32 +24,34 @@ Axes = tuple[int, int]
 AXIS_NAMES = "xyz"
 #: Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000")
-#: An array is seen along its thinnest direction if that is under this share of the next thinnest.
+#: An array is viewed along its thinnest principal axis if its extent along that axis is under this
+#: share of its extent along the next thinnest.
 _THIN_ARRAY = 0.5
 
-#: About an array that looks outward, the window reaches so many times as far as the sources do.
+#: Around an array that looks outward, the window's half-width over the farthest source's distance.
 OUTWARD_REACH = 1.25
-#: It takes the sources to be at least so many of the array's widths away.
+#: The lower limit on that distance, in apertures.
 _MIN_DISTANCE_IN_APERTURES = 2
-#: About a ball, the window has a margin of this share of the ball's diameter.
+#: Around a spherical search region, the window has a margin of this share of the ball's diameter.
 _BALL_MARGIN = 0.14
-#: A box is cut to so many wavelengths about the sources, and to more for distant ones.
+#: A box-shaped search region is cropped to this many wavelengths around the sources, and to more
+#: for distant sources.
 _MARGIN_IN_WAVELENGTHS = 6
-#: What is left of a box is padded by at least this share of its longest side.
+#: The cropped box is padded by at least this share of its longest side.
 _BOX_PADDING = 0.03
 #: Its short sides are padded until they are this share of its longest side.
 _MIN_SIDE = 0.6
-#: A picture of the field is so many times as wide as the span of the sources that it holds.
-_FIELD_ROOM = 1.15
+#: The width that a picture of the field needs, as a multiple of the sources' span.
+_FIELD_WIDTH_PER_SPAN = 1.15
 
-#: A beamformer's map of steady sound is formed of so many bins, unless it has several sources.
+#: The limit on the frequency bins in a beamformer's map of steady sound with at most one source.
 _STEADY_MAP_BINS = 6
-#: A map of sound that comes and goes is formed of so many bins.
-_PASSING_MAP_BINS = 24
+#: The limit on the bins in a map of non-stationary sound.
+_NONSTATIONARY_MAP_BINS = 24
 
-#: A chart's turn of azimuths may start at these degrees. The first that does best is taken.
+#: The candidates for the start of a chart's 360° of azimuth, in degrees. An earlier one wins a tie.
 _AZIMUTH_STARTS_DEG = (0.0, -180.0, -90.0, -270.0)
-#: A track within so many degrees of the chart's end may jump to the other end.
+#: The distance in degrees from an end of that axis, within which a track risks wrapping around.
 _NEAR_END_DEG = 15
 
 
@@ -65,7 +69,8 @@ def labels(result: Result, form: str = "{} (reflection of {})") -> list[str]:
 
     Args:
         result: One scene's sources.
-        form: A reflection's label, with a "{}" for its own number and one for its parent's.
+        form: A reflection's label, with a "{}" for its own number and one for the number of the
+            source that it reflects.
     """
     parents = result.reflection_of or [None] * len(result.positions)
     return [
@@ -75,9 +80,10 @@ def labels(result: Result, form: str = "{} (reflection of {})") -> list[str]:
 
 
 def by_direction(result: Result, rows: np.ndarray | slice = slice(None)) -> bool:
-    """Return whether the sources are shown by their directions, since their places are not known.
+    """Return whether the sources are shown by their directions, since their ranges are not known.
 
-    That is so if the array looks outward, and has found no source or cannot tell some range.
+    That is so if the array looks outward, and either there is no source or some source's range is
+    undetermined.
 
     Args:
         result: One scene's sources.
@@ -121,7 +127,7 @@ def front_axes(result: Result) -> Axes:
 
 
 def _both_ways(reach: float | np.ndarray) -> np.ndarray:
-    """Return a reach, which is a number or (3,), as two rows: downwards, and then upwards."""
+    """Return a number or a (3,) vector as two rows: its negative, and then itself."""
     return np.array([[-1], [1]]) * reach
 
 
@@ -133,7 +139,7 @@ def _near_sources(result: Result, bounds: np.ndarray, farthest: float) -> np.nda
         bounds: The box, in m.
         farthest: The farthest source's distance from the array's centre, in m.
     """
-    # A beam is the wider the farther its source is, and the margin grows with it.
+    # A beam's width grows with the source's distance, and so does the margin.
     wavelength = result.speed_of_sound / result.frequencies.mean()
     widening = max(farthest / result._site.array.aperture, 1)
     margin = _MARGIN_IN_WAVELENGTHS * wavelength * widening
@@ -187,14 +193,15 @@ def field_window(result: Result, wavelengths: float) -> np.ndarray:
     places = result.positions if is_placed else result._site.array.centre[None]
     resolved_width = wavelengths * result.speed_of_sound / result.frequencies[result._strongest_bin]
 
-    # To hold all the sources it may be twice as wide. Beyond that it holds the strongest.
+    # To include all the sources, the picture may be up to twice the resolved width. If that is too
+    # little, it is centred on the strongest source.
     max_width = 2 * resolved_width
-    needed_widths = _FIELD_ROOM * np.ptp(places, axis=0)
+    needed_widths = _FIELD_WIDTH_PER_SPAN * np.ptp(places, axis=0)
     middle = (places.min(axis=0) + places.max(axis=0)) / 2
     centre = np.where(needed_widths < max_width, middle, places[0])
     widths = np.clip(needed_widths, resolved_width, max_width)
 
-    # It stays within the whole window.
+    # The picture stays within the whole window.
     half_widths = np.minimum(np.ptp(bounds, axis=0), widths) / 2
     centre = np.clip(centre, bounds[0] + half_widths, bounds[1] - half_widths)
     return centre + _both_ways(half_widths)
@@ -222,14 +229,15 @@ def _map_bins(result: Result) -> list[int]:
 
     # Otherwise the band is cut into runs of bins, and the strongest of each run stands for it.
     data = result._fit.observed
-    max_bins = _STEADY_MAP_BINS if is_steady else _PASSING_MAP_BINS
+    max_bins = _STEADY_MAP_BINS if is_steady else _NONSTATIONARY_MAP_BINS
     runs = np.array_split(np.arange(len(data)), min(len(data), max_bins))
     return [run[energy(data[run], (1, 2)).argmax()] for run in runs]
 
 
 def _beam_powers(data: np.ndarray, steering_vectors: np.ndarray) -> np.ndarray:
     """Return the (N,) energy of (K, M) data along each of (M, N) steering vectors."""
-    # The triangular factor gives the same energies as the data do, with at most M rows.
+    # The QR decomposition's triangular factor gives the same energies as the data do, with at most
+    # M rows.
     triangular = np.linalg.qr(data, "r")
     return energy(triangular @ steering_vectors, 0)
 
@@ -237,7 +245,8 @@ def _beam_powers(data: np.ndarray, steering_vectors: np.ndarray) -> np.ndarray:
 def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
     """Return how much of the sound a lone source at each point would explain.
 
-    Each of a few bins counts alike, so that a source shows even if another is far louder elsewhere.
+    A few bins are weighted equally, so that a source shows even if another is far louder at other
+    frequencies.
 
     Args:
         result: One scene's sources, with the data that they were fitted to.
@@ -252,20 +261,20 @@ def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
     wavenumbers = 2 * np.pi * result.frequencies / result.speed_of_sound
     is_steady = result._turns is None
 
-    # A source can be at those points that the propagation does not move.
+    # ``confine`` moves a point that is behind a wall or inside a solid. The others are possible.
     moved_by = np.abs(site.propagation.confine(points) - points).max(axis=1)
     possible = np.flatnonzero(moved_by < 1e-9)
 
     power = np.zeros((2, len(points)))
     for index in _map_bins(result):
-        # Only steady sources have phases, and so only their field can be taken away.
+        # Only steady sources have phases, and so only their field can be subtracted.
         observed = result._fit.observed[index]
         residual = observed
         if is_steady:
             green = site.green(result.positions, wavenumbers[[index]])[0]
             residual = observed - result._fit.signals[index] @ green
 
-        # Dividing by the bin's own norm makes all the bins count alike.
+        # Dividing by the bin's own norm weights all the bins equally.
         norm = np.linalg.norm(observed) + 1e-300
         steering_vectors = steering(site, points[possible], wavenumbers[[index]])[0]
         power[0, possible] += _beam_powers(observed / norm, steering_vectors)
@@ -274,10 +283,11 @@ def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
 
 
 def azimuth_limits(tracking: Tracking) -> tuple[float, float]:
-    """Return the ends in degrees of the whole turn of azimuths that a chart of tracks shows.
+    """Return the ends in degrees of the 360° of azimuth that a chart of tracks shows.
 
     Args:
-        tracking: The tracks. The turn starts at 0°, unless one would then jump from end to end.
+        tracking: The tracks. The axis starts at 0°, unless another start has fewer of their points
+            near its ends.
     """
     azimuths = np.concatenate([[], *(track.azimuth_deg for track in tracking.tracks)])
     starts = np.array(_AZIMUTH_STARTS_DEG)
@@ -297,7 +307,7 @@ def series(tracking: Tracking, track: Track) -> dict[str, np.ndarray]:
         track: The one to draw.
 
     Returns:
-        A value for each of the track's windows, by the label of its chart's vertical axis.
+        A value for each of the track's times, by the label of its chart's vertical axis.
     """
     if tracking._by_direction:
         start, _ = azimuth_limits(tracking)

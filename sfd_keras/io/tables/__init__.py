@@ -4,7 +4,7 @@ It accepts whatever can be read in only one way, and refuses a table that could 
 Start with ``table.py``, which turns text into a ``Table`` of numbers with their headers and units.
 
 - ``text.py`` decodes a file, and parses numbers, JSON and XML. ``cells.py`` finds the delimiter,
-  and ``units.py`` knows the spellings of units.
+  and ``units.py`` lists the spellings of units.
 - ``geometry.py`` reads positions from a file of any format, with ``positions.py`` for a table.
 - ``calibration.py`` reads the channels' factors, with ``sensitivities.py`` for a table.
 - ``pressure_table.py`` reads complex pressures.

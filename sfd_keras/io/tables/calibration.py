@@ -14,7 +14,7 @@ from sfd_keras.io.tables.sensitivities import factors_in
 from sfd_keras.io.tables.text import parse_xml, read_text
 from sfd_keras.io.wiring import Wiring
 
-#: Single precision cannot hold samples that are scaled by more than this, up or down.
+#: The limit on a factor and on its inverse, which keeps scaled samples within single precision.
 _LARGEST_FACTOR = 1e30
 
 
@@ -24,10 +24,10 @@ def _real_if_possible(factors: np.ndarray) -> np.ndarray:
 
 
 class Calibration(NamedTuple):
-    """These are the factors as they were given. That of a dead channel may be 0 or not finite."""
+    """These are the factors as they were given. A dead channel's factor may be 0 or not finite."""
 
     factors: np.ndarray  #: (N,) real or complex factors in Pa per recorded unit.
-    where: str = ""  #: Where they stand, as " in a.csv", for a message.
+    where: str = ""  #: Their file as a phrase for a message, such as " in a.csv".
     notes: tuple[str, ...] = ()  #: Lines that tell the user what was left unused.
 
     def checked(self, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:

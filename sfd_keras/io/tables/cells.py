@@ -1,8 +1,8 @@
-"""This module cuts lines into cells, and tells which delimiter a table has.
+"""This module cuts lines into cells, and detects which delimiter a table has.
 
-The delimiter is found by trial. Each candidate gives one "reading" of the table, and the reading
-with the most regular rows of numbers wins. The main difficulty is the comma, which may be either a
-delimiter or a decimal mark.
+The delimiter is found by trial. Each candidate gives one "reading" of the table, and the winner is
+the reading in which most rows agree on the numeric columns. Those rows are its "body". The main
+difficulty is the comma, which may be either a delimiter or a decimal mark.
 """
 
 import csv
@@ -17,11 +17,11 @@ from sfd_keras.io.tables.units import ANY_UNIT
 
 #: The delimiters that are tried, with their names for a message. An earlier one wins a tie.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
-#: The delimiter is told from at most this many lines.
+#: The delimiter is detected from at most this many lines.
 _SAMPLE_LINES = 200
 #: In a longer table, this many of those are its first lines, and the rest are its last.
 _SAMPLE_HEAD_LINES = 8
-#: A cell of more characters than this holds no number.
+#: The limit on the characters in a cell that is parsed as a number.
 _MAX_CELL_LENGTH = 64
 #: This matches a number with a unit, as in "12 mm", and captures the two.
 _NUMBER_WITH_UNIT = re.compile(rf"(.*?[\d.]) ?({ANY_UNIT})", re.I)
@@ -61,7 +61,8 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     """
     if delimiter == " ":
         # A unit belongs to the header or number before it. So the space before a bracket is
-        # removed, and that before a bare unit is hidden as a NUL until the line has been cut.
+        # removed, and the space before a bare unit is replaced by a NUL until the line has been
+        # cut.
         line = " ".join(line.split())
         line = re.sub(r" (?=[(\[])", "", line)
         line = _SPACE_BEFORE_UNIT.sub("\0", line)
@@ -155,7 +156,7 @@ def _cuts_decimals_in_two(rival: _TrialReading, winner: _TrialReading) -> bool:
     if len(columns) != 2 or len(winner.numbers[0]) > 1:
         return False
 
-    # A decimal point, or a half that may number the channels, would make the rival plausible.
+    # The rival is plausible if it has a decimal point, or a column that may number the channels.
     has_points = any("." in cell for column in columns for cell in column)
     if rival.delimiter == "," and has_points:
         return False
@@ -175,7 +176,8 @@ def delimiter_of(path: Path, lines: list[str], min_numbers: int) -> str:
         lines = lines[:_SAMPLE_HEAD_LINES] + lines[-tail_lines:]
     readings = [_TrialReading(lines, delimiter, min_numbers) for delimiter in _DELIMITERS]
 
-    # A header that fits the rows is the best sign. That is not so for spaces, which any title has.
+    # A header that fits the rows is the best sign. Spaces are excepted, since a title split at its
+    # spaces may fit by chance.
     with_header = [
         reading
         for reading in readings
@@ -183,7 +185,7 @@ def delimiter_of(path: Path, lines: list[str], min_numbers: int) -> str:
     ]
     readings = with_header or readings
 
-    # A reading stays in the running if it has more than half as many regular rows as the best.
+    # Keep the readings that have more than half as many agreeing rows as the best one.
     max_agreeing_rows = max(reading.agreeing_rows for reading in readings)
     readings = [reading for reading in readings if 2 * reading.agreeing_rows > max_agreeing_rows]
     if not readings:

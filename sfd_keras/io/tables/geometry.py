@@ -1,7 +1,8 @@
 """This module reads positions from CSV or TXT, Acoular's XML, ODAS, JSON, NPY, NPZ, MAT or HDF5.
 
 A "geometry" is the positions of an array's M microphones. The same formats serve for any other N
-points, such as those at which a field is rendered.
+points, such as those at which a field is rendered. ODAS is the Open embeddeD Audition System, whose
+configuration files list an array's microphones.
 """
 
 import re
@@ -32,7 +33,7 @@ USUAL_NAMES = (
 )
 #: Without a stated unit, an array that is wider than this many metres is taken for a mistake.
 _MAX_PLAUSIBLE_WIDTH_M = 100.0
-#: Points that would span less than this many metres in a supposed unit are not in that unit.
+#: The least span in m that points must have in a supposed unit. Otherwise metres are assumed.
 _MIN_PLAUSIBLE_SPAN_M = 0.05
 #: A table of points with more lines than this is refused before it is parsed.
 _MAX_POINT_LINES = 4 * limits.POINTS
@@ -213,7 +214,7 @@ def _stored_positions(path: Path, variable: str | None, min_numbers: int = 2) ->
     if file_format in variables.CONTAINERS:
         return _from_container(path, file_format, variable)
 
-    # The text's content tells whether it is XML, an ODAS configuration or JSON.
+    # The text's content shows whether it is XML, an ODAS configuration or JSON.
     whole_text = read_text(path)
     text = whole_text.lstrip()
     if text.startswith("<"):
@@ -305,7 +306,7 @@ def read_points(path: Path, unit: str | None = None, may_have_times: bool = Fals
         path: A file in any format that a geometry may have.
         unit: The unit to suppose if the file states none. The metre is supposed by default, and
             also if the points would be implausibly close together in this unit.
-        may_have_times: Whether the file may give a time for each of several points.
+        may_have_times: Whether to accept several points with a time each. The times are ignored.
     """
     _check_line_count(path)
     with np.errstate(all="ignore"):
@@ -320,7 +321,7 @@ def read_points(path: Path, unit: str | None = None, may_have_times: bool = Fals
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     check_finite(points, path)
 
-    # Points with times are a path, which must not pass for several still points.
+    # Points with times are a trajectory, which must not pass for several stationary points.
     time_labels = [label for label in stored.labels if _TIME_LABEL.search(label)]
     if time_labels and len(points) > 1 and not may_have_times:
         raise InputError(

@@ -18,7 +18,7 @@ from sfd_keras.io.tables.units import ANGLES, LENGTHS
 _X = "x(pos|coord|mm|cm|m)?"
 _Y = "y(pos|coord|mm|cm|m)?"
 _Z = "z(pos|coord|mm|cm|m)?"
-#: The names of a map's axes, which stand for x, y and z.
+#: The names of a geographic map's axes, which stand for x, y and z.
 _EAST = "east|easting"
 _NORTH = "north|northing"
 _UP = "up|height"
@@ -35,9 +35,10 @@ _HEIGHT = f"{_ELEVATION}|alt|altitude|height|h|z"
 #: The names of a column that numbers the channels.
 _CHANNEL = "ch|chan|channel|mic|no|nr|number|index|id|n"
 
-#: Angles without a unit are surely in degrees only if one exceeds this, which is just over 2π.
+#: Angles without a unit are read as degrees if one exceeds this threshold, which is just over 2π.
+#: Otherwise they are refused as ambiguous.
 _MAX_RADIANS = 6.3
-#: An elevation may lie this many radians beyond a pole, as a rounded one does.
+#: The tolerance in radians on an elevation beyond a pole, which allows for rounding.
 _POLE_TOLERANCE = 1e-3
 #: The equatorial radius of the WGS 84 ellipsoid, in m.
 _EQUATORIAL_RADIUS = 6_378_137.0
@@ -141,7 +142,7 @@ def _spherical(table: Table) -> Positions:
             "azimuth, then elevation or colatitude, and radius"
         )
 
-    # The angles are read together, so that one of them can tell the unit of both.
+    # The angles are read together, so that either can determine the unit of both.
     if elevation_column is not None:
         azimuth, elevation = _radians(table, [azimuth_column, elevation_column]).T
     elif colatitude_column is not None:
@@ -179,7 +180,8 @@ def _geographic(table: Table, latitude_column: int, longitude_column: int) -> Po
         heights, height_unit = table.values_with_unit([height_column], LENGTHS)
         height = heights[:, 0] * LENGTHS.sizes[height_unit or "m"]
 
-    # Convert to coordinates about the Earth's centre, by the prime vertical's radius of curvature.
+    # Convert to Earth-centred, Earth-fixed coordinates, by the prime vertical's radius of
+    # curvature.
     normal_radius = _EQUATORIAL_RADIUS / np.sqrt(1 - _SQUARED_ECCENTRICITY * np.sin(latitude) ** 2)
     points = (normal_radius + height)[:, None] * direction(longitude, latitude)
     points[:, 2] -= normal_radius * _SQUARED_ECCENTRICITY * np.sin(latitude)
@@ -256,8 +258,8 @@ def _starts_with_channel_numbers(table: Table, axes_mentioned: int) -> bool:
     if width <= 2 or not table.counts_rows(0):
         return False
 
-    # Unless the text says so, the column may count by chance. The table may be three rows of x, y
-    # and z, or a grid in whole numbers.
+    # Unless a header or the title names it, the column may hold 1, 2, 3 and so on by chance. The
+    # table may instead be three rows of x, y and z, or a grid in whole numbers.
     is_named = table.mentions(_CHANNEL) or axes_mentioned == width - 1
     if not is_named:
         may_be_transposed = width == 4 and rows == 3
@@ -267,8 +269,8 @@ def _starts_with_channel_numbers(table: Table, axes_mentioned: int) -> bool:
                 f"the first column of {table.path} may be x or the channel; head each column"
             )
 
-    # In a table of at most three rows and three columns, counting alone proves nothing. And if as
-    # many axes are mentioned as there are columns, none is left for the channels.
+    # In a table of at most three rows and three columns, consecutive numbers alone prove nothing.
+    # And if as many axes are mentioned as there are columns, none is left for the channels.
     is_convincing = is_named or rows > 3 or width > 3
     return is_convincing and axes_mentioned != width
 
@@ -303,7 +305,8 @@ def positions(table: Table) -> Positions:
     if headed is not None:
         return headed
 
-    # Angles must not pass for lengths. These are incomplete, and ``_spherical`` says so.
+    # Angles must not pass for lengths. These angles lack a named azimuth, so ``_spherical`` refuses
+    # them.
     if table.mentions(f"{_UNSPECIFIED_ANGLE}|{_ELEVATION}|lat|latitude|lon|longitude"):
         return _spherical(table)
     labelled = _from_labelled_rows(table)

@@ -39,7 +39,7 @@ _PEAK_PER_RMS = 2**0.5
 
 
 def _complex_pattern(delimiter: str) -> re.Pattern[str]:
-    """Return a pattern that captures a complex number's real part, middle sign and last digits."""
+    """Return a pattern that captures a real part, and an imaginary part's sign and magnitude."""
     unsigned = _UNSIGNED if delimiter == "," else _UNSIGNED_WITH_COMMA
     return re.compile(rf"\(?([-+]?(?:{unsigned})) ?([-+]) ?({unsigned})[ij]\)?")
 
@@ -87,7 +87,8 @@ def _real_and_imaginary_columns(table: Table) -> list[int] | None:
         real_column = table.column(_REAL)
         imaginary_column = table.column(_IMAGINARY)
 
-    # Just two columns are taken for those parts, unless a header or the title says otherwise.
+    # A table of just two columns is read as real and imaginary parts, unless a header or the title
+    # says otherwise.
     title_words = re.findall(rf"\b(?:{_COLUMN_WORDS})\b", table.title)
     title_agrees = title_words in ([], ["real", "imag"], ["re", "im"])
     if table.values.shape[1] == 2 and not table.mentions(_COLUMN_WORDS) and title_agrees:

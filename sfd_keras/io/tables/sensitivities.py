@@ -28,16 +28,17 @@ _SENSITIVITY = "sens(?!or)"
 _PHASE = "phases?"
 #: The other names that such a column may have.
 _OTHER_ANGLE = "angles?|arg|argument|ph|phi|theta|[φϕθ]"
-#: Sensitivities in dB lie between these, from a hydrophone's to that of a loud microphone.
+#: The limits between which a value looks like a sensitivity in dB, from a hydrophone's to that of a
+#: very sensitive microphone.
 _LOWEST_DB = -250.0
 _HIGHEST_DB = -6.0
-#: A frequency response has at least this many rows.
+#: The least number of rows with which a table may be taken for a frequency response.
 _MIN_RESPONSE_ROWS = 5
-#: Its frequencies rise through all of this band, in Hz.
+#: The band in Hz that the rising first column of such a table must cover.
 _RESPONSE_HERTZ = (500.0, 2000.0)
-#: This captures the whole part of the first number on each line that has several.
+#: This captures the integer part of the first number on each line that has several.
 _FIRST_OF_SEVERAL = re.compile(r'^[ \t"]*(\d{1,6})(?:[.,]\d++)?"?[ \t,;]++"?[-+.\d]', re.M)
-#: This matches a header which says that those are serial numbers, and so no frequencies.
+#: This matches a header which says that those first numbers are serial numbers, not frequencies.
 _SERIALS_HEADER = re.compile(r"^[ \t\"#]*(serial|s/?n|id)\b[^\d\n]*$", re.M | re.I)
 
 
@@ -124,7 +125,7 @@ def _as_factors(
     if phases is None:
         return factors
 
-    # A sensitivity's phase is the microphone's own, and a factor's is what corrects it.
+    # A sensitivity's phase is the microphone's own, and is negated. A factor's is the correction.
     is_called_sensitivity = np.array([bool(re.search(_SENSITIVITY, label)) for label in labels])
     corrections = np.where(is_inverse | is_called_sensitivity, -phases, phases)
     return factors * np.exp(1j * corrections)
@@ -166,7 +167,7 @@ def _of_complex_cells(path: Path, text: str) -> np.ndarray | None:
     return _as_factors(path, values, [label] * len(values))
 
 
-def _without(table: Table, columns: list[int]) -> Table:
+def _without_columns(table: Table, columns: list[int]) -> Table:
     """Return a table without some of its columns of numbers."""
     kept = [column for column in range(len(table.headers)) if column not in columns]
     return replace(
@@ -187,14 +188,15 @@ def _split_phases(table: Table) -> tuple[Table, np.ndarray | None]:
         return table, None
     angles, unit = table.values_with_unit([column], ANGLES)
 
-    # A column "phase" is in degrees by default. Any other must show it by its size.
+    # A column "phase" is in degrees by default. Under any other name, an angle must exceed 2π to be
+    # read as degrees.
     if unit is None and not is_called_phase and 0 < np.abs(angles).max() <= 2 * np.pi:
         header = table.headers[column]
         raise InputError(
             f"the angles under '{header:.30}' in {table.path} may be degrees or radians; say "
             "which in the header"
         )
-    return _without(table, [column]), angles[:, 0] * ANGLES.sizes[unit or "deg"]
+    return _without_columns(table, [column]), angles[:, 0] * ANGLES.sizes[unit or "deg"]
 
 
 def _channel_columns(table: Table, value_columns: list[int]) -> list[int]:
@@ -207,8 +209,8 @@ def _channel_columns(table: Table, value_columns: list[int]) -> list[int]:
     if headed or 0 in value_columns or not table.headers:
         return headed
 
-    # Otherwise it may be the first. But two rows may count by chance, so they are believed only if
-    # the header names another column as the values.
+    # Otherwise the first column may number the channels. Two rows may hold consecutive numbers by
+    # chance, so they are accepted only if the header names another column as the values.
     is_convincing = len(table.values) > 2 or bool(value_columns)
     return [0] if is_convincing and table.counts_rows(0) else []
 
@@ -239,7 +241,7 @@ def _check_last_line(table: Table, text: str) -> None:
 
 
 def _labels(table: Table, column: int, uses_title: bool = True) -> list[str]:
-    """Return each cell's label: its own unit, or else the column's first, or else the header.
+    """Return each cell's label: its own unit, the first unit in its column, or else the header.
 
     With ``uses_title``, the title is added to a header that does not say what the values are.
     """

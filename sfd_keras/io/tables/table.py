@@ -34,7 +34,8 @@ _RULE = re.compile(r"(?=.*[-=_]{2})[-=_+:|;,\s]+")
 _MAX_LINE_LENGTH = 2**16
 #: A header may have this many more cells than the first row, unless spaces are the delimiter.
 _SPARE_HEADER_CELLS = 3
-#: A line of words is taken for a header that does not fit only if its cells are shorter than this.
+#: A line of words above the body is refused as a header of the wrong width only if all its cells
+#: have fewer characters than this. Otherwise it is a title.
 _MAX_HEADER_LENGTH = 24
 #: A message names at most this many columns.
 _MAX_LISTED = 3
@@ -219,7 +220,7 @@ def _cut_lines(path: Path, lines: list[_TextLine], min_numbers: int) -> tuple[li
     if len(data_lines) > 1 and _SUMMARY.match(data_lines[-1].text):
         data_lines.pop()
 
-    # The last comment above them may be the header, and so helps to tell the delimiter.
+    # The last comment above them may be the header, and so helps to detect the delimiter.
     texts = [line.text for line in data_lines]
     comments = _uncommented_above(lines, data_lines[0].number) if data_lines else []
     if comments and not re.search(r"\d", comments[-1]):
@@ -305,7 +306,7 @@ def _checked_body(
 
 
 def _check_decimals(path: Path, body: list[_CutLine], columns: tuple[int, ...]) -> None:
-    """Refuse "1,234" among numbers with decimal points, where it may mean over a thousand."""
+    """Refuse a mix of decimal commas and points, in which "1,234" may mean over a thousand."""
     example_by_mark: dict[str, str] = {}
     for row in body:
         for index in columns:
@@ -334,7 +335,7 @@ def _aligned_cells(
     cells = cells_of(line, delimiter)
     width = len(first_row.cells)
 
-    # R writes no header over its row names, which are text or count the rows.
+    # The language R writes no header over its row names, which are text or count the rows.
     starts_with_text = 0 not in columns
     has_row_names = delimiter != "," and (starts_with_text or first_row.cells[0] in ("0", "1"))
     is_one_short = len(cells) > 1 and len(cells) == width - 1
@@ -352,7 +353,8 @@ def _is_header(
     cells: list[str], first_row: _CutLine, columns: tuple[int, ...], delimiter: str
 ) -> bool:
     """Return whether the aligned cells of a line name the body's numeric ``columns``."""
-    # Each needs a name, except that the first of several may be an index without one.
+    # Each numeric column needs a name, except that the first of several may be an index without
+    # one.
     if len(cells) <= columns[-1]:
         return False
     needing_names = [index for index in columns if index > 0 or len(columns) < 2]

@@ -21,9 +21,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-#: This many bytes are examined to tell whether a text without a mark is UTF-16.
+#: This many bytes are examined to decide whether a text without a mark is UTF-16.
 _EXAMINED_BYTES = 200
-#: A damaged text has fewer NULs than about one in this many characters. A binary file has more.
+#: The threshold between a damaged text and a binary file: about one NUL in this many characters.
 _CHARACTERS_PER_STRAY_NUL = 50
 #: This turns typographic minus signs and no-break spaces into ASCII.
 _TO_ASCII = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "})

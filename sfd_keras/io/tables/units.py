@@ -1,4 +1,4 @@
-"""This module knows the units that tables state, in headers, in titles and beside their numbers."""
+"""This module lists the units that tables state, in headers, in titles and beside their numbers."""
 
 import math
 import re
@@ -9,9 +9,8 @@ class Units(NamedTuple):
     """These are the units of one kind of quantity."""
 
     kind: str  #: What a message calls the quantity, such as "length".
-    spellings: dict[
-        str, str
-    ]  #: For each unit, a regular expression of its spellings in lower case.
+    #: For each unit, a regular expression of its spellings in lower case.
+    spellings: dict[str, str]
     sizes: dict[str, float]  #: The size of each unit in m, Pa, V, rad or Hz.
 
     def named_in(self, text: str) -> str | None:

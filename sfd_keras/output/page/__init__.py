@@ -1,4 +1,4 @@
-"""The interactive page: one HTML file that works offline, and that its own scripts draw.
+"""The interactive page: one HTML file that works offline, with its scripts inside it.
 
 Python works out the page's *content*, which is plain data, and the scripts draw it in the browser.
 Start with ``content.py``, and then read ``page.js``.

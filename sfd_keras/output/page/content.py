@@ -1,8 +1,9 @@
 """What the page shows of one scene or of tracks, as plain data for its scripts.
 
 Lengths are in metres, angles in degrees and times in seconds. Numbers are rounded, to keep the page
-small. A *slice* is a square picture of the field at right angles to x, y or z. A *window* is a box
-in space, given as (2, 3) limits: the lowest x, y and z, and then the highest.
+small. A *slice* is a square picture of the field perpendicular to x, y or z. A *window* is a box in
+space, given as (2, 3) limits: the lowest x, y and z, and then the highest. A *site* is the array
+with its search region and propagation. The sizes and limits below are chosen for display.
 
 In shapes, S counts sources.
 """
@@ -27,26 +28,26 @@ from sfd_keras.output.photo import Photo
 from sfd_keras.pipeline.result import Result
 from sfd_keras.pipeline.track import Tracking
 
-#: Each of a ball's three outlines is drawn through so many vertices.
+#: Each of a ball's three outlines is drawn through this many vertices.
 _RING_VERTICES = 61
-#: A Gaussian in three dimensions lies within so many standard deviations 95 % of the time.
+#: The radius of a 95 % ellipsoid in standard deviations: √χ² with 3 degrees of freedom.
 _ELLIPSOID_IN_STDS = 2.796
-#: A Gaussian in one dimension lies within so many standard deviations 95 % of the time.
+#: The half-width of a Gaussian's 95 % interval, in standard deviations.
 _INTERVAL_IN_STDS = 1.96
-#: A spectrum is thinned to at most so many points.
+#: A spectrum is thinned to at most this many points.
 _MAX_SPECTRUM_POINTS = 512
-#: The spectra are cut off so many dB under their peak.
+#: The spectra are cut off this many dB under their peak.
 _SPECTRUM_RANGE_DB = 80
-#: All the tracks together are thinned to about so many points at most.
+#: All the tracks together are thinned to about this many points at most.
 _MAX_TRACK_POINTS = 5000
 #: The window about the tracks has a margin of this share of its longest side.
 _TRACK_MARGIN = 0.1
 
-#: There are so many slices along each axis.
+#: There are this many slices along each axis.
 _SLICES = 17
-#: A slice has so many pixels a side.
+#: A slice has this many pixels a side.
 _PIXELS = 72
-#: The slices' window is cut down until a wavelength has about so many pixels.
+#: The slices' window is cut down until a wavelength has about this many pixels.
 _PIXELS_PER_WAVELENGTH = 6
 #: The coordinates that run across and up in the slices along x, along y and along z.
 _SLICE_AXES = ((1, 2), (0, 2), (0, 1))
@@ -55,20 +56,20 @@ _FIELD_PERCENTILE = 98
 #: The largest signed byte, which stands for the magnitude at which the field is clipped.
 _FULL_BYTE = 127
 
-#: All the sources' audio together lasts at most so many seconds.
+#: The limit on the total duration of all the sources' audio, in seconds.
 _PLAYED_SECONDS = 480
-#: It has this sample rate, in Hz.
+#: The audio's sample rate, in Hz.
 _PLAYED_RATE = 16_000
-#: Its highest peak is this share of full scale.
+#: The audio's highest peak, as a share of full scale.
 _PLAYED_PEAK = 0.9
-#: It is compressed so much, on a scale from 0 to 1, and then takes about 4 kB a second.
+#: Vorbis's compression level, from 0 to 1. At this level the audio takes about 4 kB a second.
 _OGG_COMPRESSION = 0.85
-#: The encoder is given at most so many samples at a time.
+#: The encoder is given at most this many samples at a time.
 _OGG_BLOCK = 2**14
 
 
 def _listed(values: np.ndarray, decimals: int = 5) -> Any:
-    """Return an array as nested lists, rounded to so many decimals."""
+    """Return an array as nested lists, rounded to ``decimals`` places."""
     return np.round(values, decimals).tolist()
 
 
@@ -78,13 +79,14 @@ def _outline(region: Region) -> list[Any]:
     if isinstance(region, DoaRegion):
         return []
 
-    # A ball has three rings. Rolling the coordinates turns the level ring into the two others.
+    # A ball has three rings. Rolling the coordinates turns the horizontal ring into the two others.
     if isinstance(region, Ball):
         azimuths = np.linspace(0, 2 * np.pi, _RING_VERTICES)
         ring = region.radius * direction(azimuths, np.zeros(_RING_VERTICES))
         return [_listed(region.centre + np.roll(ring, shift, axis=1)) for shift in range(3)]
 
-    # A box's four upright faces hold all of its edges. Here 0 is its low side, and 1 its high side.
+    # A box's four vertical faces include all of its edges. Here 0 is its low side, and 1 its high
+    # side.
     square = np.array([[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]])
     faces = (np.insert(square, axis, side, axis=1) for axis in (0, 1) for side in (0, 1))
     return [_listed(np.where(face, region.high, region.low)) for face in faces]
@@ -102,7 +104,7 @@ def _surroundings(site: ArrayModel, window: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _moved_through(depths: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _slices_moved_through(depths: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Move some slices, so that along each axis one passes through each place.
 
     Args:
@@ -152,7 +154,7 @@ def _slices(result: Result) -> dict[str, Any] | None:
 
     # A slice passes through each source, or through the array if only directions are known.
     places = result._site.array.centre[None] if views.by_direction(result) else result.positions
-    depths, through_places = _moved_through(even_depths, places[:_SLICES])
+    depths, through_places = _slices_moved_through(even_depths, places[:_SLICES])
     field = views.field(result, _slice_points(pixels, depths).reshape(-1, 3))
     if field is None:
         return None
@@ -208,7 +210,9 @@ def _players(sounds: Sequence[Path]) -> list[dict[str, Any]]:
     ]
 
 
-def _words(title: str, cells: Columns, warnings: list[str], details: list[str]) -> dict[str, Any]:
+def _text_content(
+    title: str, cells: Columns, warnings: list[str], details: list[str]
+) -> dict[str, Any]:
     """Return all that the page says in words: its title, table, warnings and details."""
     return {
         "title": title,
@@ -221,8 +225,8 @@ def _words(title: str, cells: Columns, warnings: list[str], details: list[str]) 
 
 def _ellipsoid_radii(result: Result) -> np.ndarray:
     """Return the semi-axes of each source's 95 % error ellipsoid, as (S, 3, 3) columns in m."""
-    # Where the range is undetermined a ray is drawn, and only the errors across it. For any other
-    # source the ray is zero, and the projection changes nothing.
+    # Where the range is undetermined a ray is drawn, and only the errors perpendicular to it. For
+    # any other source the row of the (S, 3) ``rays`` is zero, and the projection changes nothing.
     rays = unit(result.positions - result._site.array.centre) * np.isnan(result.range_m)[:, None]
     projection = np.eye(3) - rays[..., None] * rays[:, None]
     variances, directions = np.linalg.eigh(projection @ result.position_covariance @ projection)
@@ -271,14 +275,14 @@ def of_result(
     """Return the content of one scene's page.
 
     Args:
-        result: The sources to show. A machine's get the report with their ranking.
+        result: The sources to show. If ``ranking.is_ranked``, a machine's report is shown.
         sounds: The sources' sound files, in their order, which the page can play.
         photo: A photograph to lay the maps over. With one, any result gets the machine's report.
     """
     bin_step = (len(result.frequencies) - 1) // _MAX_SPECTRUM_POINTS + 1
     sources = _sources(result, bin_step)
 
-    # Only steady sources have a field with phases, and a report has its maps in place of that.
+    # Only stationary sources have a field with phases. A machine's report shows maps instead.
     is_report = photo is not None or ranking.is_ranked(result)
     has_field = bool(sources) and result._turns is None and not is_report
 
@@ -286,7 +290,7 @@ def of_result(
     photo_warnings = maps.Plane.of(result, photo).warnings(result, photo) if photo else []
     warnings = photo_warnings + result.warnings
     return {
-        **_words(prose.headline(result), table.cells(result), warnings, details),
+        **_text_content(prose.headline(result), table.cells(result), warnings, details),
         "polar": views.by_direction(result) or result._site.array.is_small,
         "span": _time_span(result),
         "heldOut": prose.held_out_line(result) if has_field else None,
@@ -331,10 +335,11 @@ def of_tracks(tracking: Tracking) -> dict[str, Any]:
     margin = _TRACK_MARGIN * np.ptp(places, axis=0).max()
     window = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
 
-    # The page takes a track to be silent at a time that is over its ``reach`` from all its points.
+    # The page treats a track as silent at any time more than ``reach`` seconds from all its points.
+    # ``window_s`` is the duration of an analysis window, and is unrelated to the box in space.
     title = tracks.headline(tracking)
     return {
-        **_words(title, tracks.cells(tracking), tracking.warnings, tracks.details(tracking)),
+        **_text_content(title, tracks.cells(tracking), tracking.warnings, tracks.details(tracking)),
         "polar": tracking._by_direction,
         **_surroundings(site, window),
         "span": tracking._span_s,

@@ -1,4 +1,4 @@
-"""Putting the page's content and its scripts into one file."""
+"""This module puts the page's content and its scripts into one HTML file."""
 
 import json
 from importlib import resources

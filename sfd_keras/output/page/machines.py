@@ -19,7 +19,7 @@ from sfd_keras.output.takes import TakeSummaries
 from sfd_keras.pipeline.history import History, history_of
 from sfd_keras.pipeline.result import Result
 
-#: The times of the levels against time have so many decimals of a second.
+#: The number of decimals in the times, in seconds, at which a part's level is charted.
 _TIME_DECIMALS = 3
 #: This sentence stands under the sources' map.
 _SOURCE_MAP_HINT = "Each source that was found is a spot of its own size and level."
@@ -59,7 +59,7 @@ def _maps(result: Result, plane: maps.Plane, bands: np.ndarray) -> list[dict[str
         for band, hertz in zip(bands.tolist(), result.third_octaves_hz[bands], strict=True)
     ]
 
-    # Without a source their map is blank. It is then given only if there is no other map.
+    # Without a source, the sources' map is blank. It is then given only if there is no other map.
     if band_maps and not result.positions.size:
         return band_maps
     source_map = maps.source_map(result, plane)

@@ -1,7 +1,7 @@
 """The live page, served to this computer alone.
 
 The server has two addresses: "/" gives the page, and "/steps" gives the latest steps of
-``sfd.live`` as JSON. The page asks for those again and again.
+``sfd.live`` as JSON. A *step* is the report on 0.1 s of sound. The page polls for the steps.
 """
 
 import contextlib
@@ -18,9 +18,9 @@ from sfd_keras.output.views import COLOURS
 
 #: The server listens on the loopback address, which no other computer can reach.
 _HOST = "127.0.0.1"
-#: The server keeps so many steps, which make the minute that the timeline shows.
+#: The number of steps that are kept. They make the minute that the timeline shows.
 _STEPS_KEPT = 600
-#: It looks every so many seconds whether it is to stop.
+#: The interval in seconds at which the server checks whether it is to stop.
 _SHUTDOWN_POLL_S = 0.1
 
 
@@ -39,7 +39,7 @@ def serving() -> Iterator[tuple[str, Callable[[dict[str, Any]], None]]]:
 
         def do_GET(self) -> None:
             """Send the page or the steps, and refuse anything else."""
-            # A page from elsewhere could otherwise read this one through a name that points here.
+            # Checking the host prevents DNS rebinding, by which another site could read this page.
             host = self.headers.get("Host", "").rsplit(":", 1)[0]
             if host not in (_HOST, "localhost"):
                 self.send_error(HTTPStatus.FORBIDDEN)

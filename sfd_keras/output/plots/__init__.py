@@ -1,4 +1,4 @@
-"""The still plots, which Matplotlib draws. They need no screen, and leave its settings alone.
+"""The still plots, which Matplotlib draws. They need no screen, and change no global settings.
 
 A *panel* is one of a figure's Matplotlib axes. Start with ``decomposition.py``, the usual figure.
 

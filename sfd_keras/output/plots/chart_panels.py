@@ -1,4 +1,8 @@
-"""The panels of one scene's figure that are charts: spectra, directivity, activity and misfit."""
+"""The panels of one scene's figure that are charts: spectra, directivity, activity and misfit.
+
+A *turn* is a stretch of time in which a source is active. The *misfit* is each channel's residual
+energy. The sizes and ranges below are chosen for display.
+"""
 
 from typing import Any
 
@@ -9,26 +13,26 @@ from sfd_keras.output import views
 from sfd_keras.output.plots import style
 from sfd_keras.pipeline.result import Result
 
-#: A band has a logarithmic axis if its top is over so many times its bottom: an octave.
+#: The ratio of the highest frequency to the lowest, an octave, above which the axis is logarithmic.
 _LOG_AXIS_RATIO = 2
-#: That axis names only the powers of ten if the top is over so many times the bottom.
+#: The ratio above which that axis labels only the powers of ten.
 _WIDE_BAND_RATIO = 100
-#: The spectra reach at most so many dB under their peak.
+#: The spectra reach at most this many dB under their peak.
 _SPECTRUM_RANGE_DB = 60
-#: The axis reaches so many dB under the faintest bin, within that range.
+#: The axis reaches this many dB under the faintest bin, within that range.
 _FOOTROOM_DB = 2
-#: An axis of levels reaches at least so many dB over the highest.
+#: An axis of levels reaches at least this many dB over the highest.
 _HEADROOM_DB = 3
-#: The spectra's legend gets another column for every so many sources.
+#: The number of sources for which the spectra's legend gets another column.
 _SOURCES_PER_LEGEND_COLUMN = 6
 
-#: The centre of a directivity pattern is so many dB under its rim, which has radius 1.
+#: The centre of a directivity pattern is this many dB under its rim, which has radius 1.
 _PATTERN_RANGE_DB = 30
-#: It has a ring every so many dB.
+#: The step in dB between the pattern's rings.
 _RING_STEP_DB = 10
-#: A ring is named on the diagonal, where x and y are this share of its radius.
+#: A ring is labelled on the diagonal, where x and y are this share of its radius.
 _ON_DIAGONAL = 0.71
-#: A pattern is drawn through so many directions, which are 2° apart.
+#: A pattern is drawn through this many directions, which are 2° apart.
 _PATTERN_DIRECTIONS = 181
 #: The limits of the patterns' panel, which leave room for the legend at the bottom.
 _PATTERN_LIMITS = {"xlim": (-1.25, 1.25), "ylim": (-1.4, 1.1)}
@@ -37,18 +41,18 @@ _PATTERN_FONT = 7
 #: The rings are thin and pale, so that the patterns stand out.
 _RING_LOOK = {"color": "0.85", "linewidth": 0.8}
 
-#: The first source's turns lie along y = 1, and so on. Their bars are so high.
+#: The height of a turn's bar. The first source's bars are centred on y = 1, and so on.
 _TURN_BAR_HEIGHT = 0.6
 #: The first source's bars begin at this y.
 _FIRST_TURN_BAR = 0.7
-#: The panel reaches so far beyond the middle of the first and of the last source's bars.
+#: The panel's margin beyond the middle of the first and of the last source's bars.
 _TURN_MARGIN = 0.6
 
-#: The misfit's bars start at a multiple of so many dB.
+#: The misfit's bars start at a multiple of this many dB.
 _MISFIT_STEP_DB = 10
 #: The shortest bar is at least this share of that step long.
 _SHORTEST_MISFIT_BAR = 0.1
-#: The axis spans at least so many dB, or else reaches up to 0 dB.
+#: The axis spans at least this many dB, or else reaches up to 0 dB.
 _MISFIT_RANGE_DB = 40
 
 
@@ -99,7 +103,7 @@ def patterns(result: Result, panel: Any) -> None:
     """Draw each directional source's far field in the front view's plane, at its strongest bin.
 
     Args:
-        result: Sources of which at least one is no monopole.
+        result: Sources of which at least one is directional.
         panel: Where to draw.
     """
     across, up = views.front_axes(result)
@@ -126,10 +130,10 @@ def patterns(result: Result, panel: Any) -> None:
 
 
 def activity(result: Result, panel: Any) -> None:
-    """Draw a row of bars for each source, which show when it sounds.
+    """Draw a row of bars for each source, which show when it is active.
 
     Args:
-        result: Sources whose sound comes and goes.
+        result: Sources whose sound is non-stationary.
         panel: Where to draw.
     """
     for index, turns in enumerate(result._turns or []):

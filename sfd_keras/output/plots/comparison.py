@@ -16,34 +16,34 @@ from sfd_keras.output.comparison import UNLISTED, Part
 from sfd_keras.output.plots import style
 from sfd_keras.output.takes import TakeSummaries
 
-#: The page has room for so many parts beside their total.
+#: The limit on the parts that are drawn beside their total.
 _MAX_PARTS = 7
-#: It has room for so many lines on where the takes are from.
+#: The limit on the lines that name the takes' recordings, array and calibration.
 _MAX_ORIGIN_LINES = 8
-#: Up to so many takes have colours and names of their own. More are shaded from first to last.
+#: Up to this many takes have colours and names of their own. More are shaded from first to last.
 _FEW_TAKES = 6
 #: Those shades use this share of the colour map, whose end is too pale.
 _DARK_SHADES = 0.9
-#: Up to so many bars have their levels written over them.
+#: Up to this many bars have their levels written over them.
 _MAX_LABELLED_BARS = 18
 #: A part's bars together fill this share of its room.
 _GROUP_WIDTH = 0.8
 #: This share of the bars' height is left free over them, for the legend.
 _HEADROOM = 0.3
-#: That legend has so many columns.
+#: That legend has this many columns.
 _LEGEND_COLUMNS = 3
-#: The bars' panel is so many times as high as a spectrum's.
+#: The height of the bars' panel over that of a spectrum's panel.
 _LEVELS_HEIGHT = 1.3
-#: The page is laid out for at least so many rows of spectra.
+#: The page is laid out for at least this many rows of spectra.
 _MIN_SPECTRUM_ROWS = 2
-#: A spectrum's axis reaches so many dB over the loudest band.
+#: A spectrum's axis reaches this many dB over the loudest band.
 _SPECTRUM_HEADROOM_DB = 3
-#: A spectrum has half the page's width, and so names at most about so many bands.
+#: A spectrum has half the page's width, and so labels at most about this many bands.
 _MAX_BAND_TICKS = 7
 
 
 def _take_colours(take_count: int) -> list[Any]:
-    """Return a colour for each of so many takes."""
+    """Return a colour for each take."""
     if take_count <= _FEW_TAKES:
         return [views.colour(take) for take in range(take_count)]
     return list(colormaps["viridis"](np.linspace(0, _DARK_SHADES, take_count)))

@@ -38,11 +38,11 @@ _TOP_MARGIN = 0.85
 _TOP_SAVING = 0.2
 #: The margin under the panels if there is no warning. It holds the legend.
 _BOTTOM_MARGIN = 0.9
-#: Each line of the warnings adds so much to that margin.
+#: Each line of the warnings adds this much to that margin.
 _WARNING_LINE_HEIGHT = 0.14
-#: The warnings end so far above the figure's bottom edge, over the legend.
+#: The warnings end this far above the figure's bottom edge, over the legend.
 _WARNINGS_BOTTOM = 0.35
-#: The legend has so many columns.
+#: The legend has this many columns.
 _LEGEND_COLUMNS = 4
 
 
@@ -59,7 +59,7 @@ def _painters(result: Result) -> list[Painter]:
     if result.positions.size and len(result.frequencies) > 1:
         painters.append(partial(chart_panels.spectra, result))
 
-    # The last panel shows when the sources sound if they come and go, and else the misfit.
+    # The last panel shows the activity of non-stationary sources, or else each channel's residual.
     if result.positions.size and result._turns is not None:
         painters.append(partial(chart_panels.activity, result))
     else:
@@ -82,16 +82,18 @@ def _grid_margins(width: float, height: float, bottom_margin: float) -> dict[str
 def _legend(figure: Figure, panels: np.ndarray, result: Result) -> None:
     """Explain each kind of mark on the maps once, at the figure's bottom."""
     maps = [panel for panel in panels if panel.images]
-    keys = {line.get_label(): line for panel in maps for line in panel.lines}
+    line_by_label = {line.get_label(): line for panel in maps for line in panel.lines}
     if any(result.reflection_of or []):
-        keys["m = n′: m is a reflection of n"] = Line2D([], [], linestyle="")
-    figure.legend(list(keys.values()), list(keys), loc="lower center", ncols=_LEGEND_COLUMNS)
+        line_by_label["m = n′: m is a reflection of n"] = Line2D([], [], linestyle="")
+    figure.legend(
+        list(line_by_label.values()), list(line_by_label), loc="lower center", ncols=_LEGEND_COLUMNS
+    )
 
 
 def plot_decomposition(result: Result, *paths: Path) -> Figure:
     """Draw one scene's result, and return the figure.
 
-    The maps' planes pass through the strongest source, and the others are projected onto them.
+    The maps' planes pass through the strongest source, and other sources are projected onto them.
 
     Args:
         result: The sources to draw.

@@ -2,7 +2,9 @@
 
 Each public function works out its pictures and returns their *painters*. A painter is a function
 that draws one picture on the panel that it is given, so the figure can count its panels before it
-makes them. The *residual* is what the sources that were found leave of the data.
+makes them. The *residual* is the data minus the field of the sources that were found. A *window* is
+the box in space that a picture covers. Sound is *steady*, or stationary, if the result has no
+``_turns``.
 """
 
 from collections.abc import Callable
@@ -22,32 +24,32 @@ from sfd_keras.pipeline.result import Result
 #: A painter draws one picture on the panel that it is given.
 Painter = Callable[[Any], None]
 
-#: A beamformer's map of a plane has so many pixels a side, and so has the reverberant field.
+#: The pixels along a side of a beamformer's map of a plane, and of the reverberant field.
 _MAP_PIXELS = 90
-#: A map's colours reach at most so many dB under its peak.
+#: A map's colours reach at most this many dB under its peak.
 _MAP_RANGE_DB = 15
 #: The title of the residual's map.
 _RESIDUAL_TITLE = "What the sources leave\na missed source would be bright"
-#: A map by direction has a pixel every so many degrees.
+#: The size of a pixel in a map by direction, in degrees.
 _DIRECTION_STEP_DEG = 3
-#: Its error ellipses are enlarged as if it were so many degrees wide.
+#: That map's error ellipses are enlarged as if the map were this many degrees wide.
 _NOMINAL_WIDTH_DEG = 200
-#: A flat array faces upwards if the z component of its unit normal is above this.
+#: The threshold on the z component of a planar array's unit normal, above which it faces upwards.
 _FACING_UP = 0.99
-#: The sources' field has so many pixels a side.
+#: The sources' field has this many pixels a side.
 _FIELD_PIXELS = 200
-#: Its window is cut down until a wavelength has about so many pixels.
+#: The field's window is cropped until a wavelength has about this many pixels.
 _PIXELS_PER_WAVELENGTH = 8
-#: Its colours end at this percentile of its magnitudes, since it is unbounded at a source.
+#: The field's colours end at this percentile of its magnitudes, since it is unbounded at a source.
 _FIELD_PERCENTILE = 93
 #: A colour bar's left edge, bottom, width and height, as shares of its panel's.
 _COLOUR_BAR_BOX = (1.03, 0, 0.04, 1)
-#: A colour bar's ticks part it into at most so many steps.
+#: A colour bar's ticks divide it into at most this many steps.
 _COLOUR_BAR_STEPS = 5
 
 
 def _cut_point(result: Result) -> np.ndarray:
-    """Return the (3,) point in m that the planes pass through: the strongest source, if placed."""
+    """Return the (3,) point in m that the planes pass through: usually the strongest source."""
     if views.by_direction(result):
         return result._site.array.centre
     return result.positions[0] if result.positions.size else result.region.bounds.mean(axis=0)
@@ -72,7 +74,7 @@ def _db_re_peak(power: np.ndarray, peak: float) -> np.ndarray:
 
 def _map_colours(result: Result) -> dict[str, Any]:
     """Return the keywords with which ``imshow`` colours a map in dB re its peak."""
-    # For sound that comes and goes, the colours span no more dB than there are microphones.
+    # For non-stationary sound, the colours span no more dB than there are microphones.
     range_db = _MAP_RANGE_DB
     if result._turns is not None:
         range_db = min(len(result.channels), _MAP_RANGE_DB)
@@ -132,7 +134,7 @@ def direction_maps(result: Result) -> list[Painter]:
         result: Sources that are shown by their directions. If they are steady, a second painter
             maps the residual.
     """
-    # A level array that cannot tell above from below is mapped only above.
+    # A horizontal array that cannot distinguish above from below is mapped only above.
     site = result._site
     is_only_above = site.has_mirror_ambiguity and site.front[2] > _FACING_UP
     lowest_deg = 0 if is_only_above else -90
@@ -142,7 +144,8 @@ def direction_maps(result: Result) -> list[Painter]:
         np.arange(lowest_deg + half_step, 90, _DIRECTION_STEP_DEG),
     )
 
-    # The beams are focused at the distance that the window was sized for: the farthest source's.
+    # The beams are focused at the distance that the window was sized for. That is the farthest
+    # source's, but at least two apertures.
     window_width = np.ptp(views.window(result)[:, 0])
     distance = window_width / (2 * views.OUTWARD_REACH)
     rays = direction(np.radians(azimuths.ravel()), np.radians(elevations.ravel()))
@@ -177,8 +180,8 @@ def fields(result: Result) -> list[Painter]:
     """Return the painters of the sources' field from the front, and of any reverberant part.
 
     Args:
-        result: One scene's sources. There is no painter if there is no source, if the sound comes
-            and goes, or if the propagation cannot give the field.
+        result: One scene's sources. There is no painter if there is no source, if the sound is
+            non-stationary, or if the propagation cannot give the field.
     """
     if not result.positions.size or result._turns is not None:
         return []

@@ -11,33 +11,34 @@ from matplotlib.patheffects import withStroke
 
 from sfd_keras.output.plots import style
 
-#: A reflection's label, such as "3 = 1′", is filled with its own number and its parent's.
+#: A reflection's label, such as "3 = 1′", has its own number and that of the source that it
+#: reflects.
 REFLECTION_LABEL = "{} = {}′"
 #: A white outline keeps a mark or a label legible on any map.
 _OUTLINE = [withStroke(linewidth=2.5, foreground="white")]
 #: A microphone is a small grey dot.
 _MICROPHONE_LOOK = {"markersize": 2.5, "markerfacecolor": "0.75", "markeredgewidth": 0.3}
 
-#: A panel is about so many points wide.
+#: A panel is about this many points wide.
 _PANEL_POINTS = 195
-#: A character of a label is about so many points wide.
+#: A character of a label is about this many points wide.
 _CHARACTER_POINTS = 5
-#: A label reaches so many points above and below its centre.
+#: A label reaches this many points above and below its centre.
 _LABEL_HALF_HEIGHT = 5
-#: A source's cross reaches so many points from its centre.
+#: A source's cross reaches this many points from its centre.
 _CROSS_HALF_SIZE = 3.0
 #: A label is tried at these distances from its cross in points, the nearest first.
 _LABEL_DISTANCES = (10, 20, 32)
 #: At each distance it is tried in these directions, anticlockwise from the right.
 _LABEL_DIRECTIONS_DEG = (45, 90, 135, 180, 225, 270, 315, 360)
-#: A label that sticks out of the panel is as bad as one that overlaps by so many points.
+#: The penalty for a label that leaves the panel, as an equivalent overlap in points.
 _OUTSIDE_PENALTY = 3
-#: A label over so many points above or below its cross is joined to it by a line.
-_LEADER_OVER = 12
+#: The vertical offset in points beyond which a label is joined to its cross by a leader line.
+_LEADER_THRESHOLD = 12
 
-#: A Gaussian in two dimensions lies within so many standard deviations 95 % of the time.
+#: The radius of a 95 % ellipse in standard deviations: √χ² with 2 degrees of freedom.
 _ELLIPSE_IN_STDS = 2.448
-#: An ellipse is drawn through so many vertices.
+#: An ellipse is drawn through this many vertices.
 _ELLIPSE_VERTICES = 80
 #: Error ellipses may be enlarged by these factors.
 _MAGNIFICATIONS = (2, 5, 10, 20, 50, 100, 1000)
@@ -67,12 +68,14 @@ def label_offsets(places: np.ndarray, widths: np.ndarray) -> np.ndarray:
     obstacle_half_sizes = [np.full(2, _CROSS_HALF_SIZE)] * len(places)
     offsets = []
     for place, width in zip(places, widths, strict=True):
-        # A label of several characters moves sideways, so that its nearest one keeps the distance.
+        # A label of several characters moves sideways, so that its nearest character is at the
+        # trial's distance.
         half_size = np.array([width / 2, _LABEL_HALF_HEIGHT])
         sideways = half_size[0] - _CHARACTER_POINTS / 2
         trials = place + trial_offsets + sides * [sideways, 0]
 
-        # Two boxes are clear if there is a gap along either axis. An overlap is a negative gap.
+        # Two boxes are clear if there is a gap along either axis. An overlap is a negative gap. The
+        # gaps are (trials, obstacles, 2).
         gaps = np.abs(trials[:, None] - obstacle_centres) - half_size - obstacle_half_sizes
         clearances = gaps.max(axis=2).min(axis=1)
         is_inside = ((trials > half_size) & (trials < _PANEL_POINTS - half_size)).all(axis=1)
@@ -102,7 +105,7 @@ def sources(panel: Any, places: np.ndarray, labels: list[str]) -> None:
 
     panel.plot(*places.T, "k+", path_effects=_OUTLINE, zorder=3, label="source found")
     for place, label, offset in zip(places, labels, offsets, strict=True):
-        is_far = np.abs(offset[1]) > _LEADER_OVER
+        is_far = np.abs(offset[1]) > _LEADER_THRESHOLD
         annotation = panel.annotate(
             label,
             place,

@@ -20,7 +20,7 @@ from sfd_keras.pipeline.result import Result
 
 #: The height of the ranking's row without any source. All the rows' heights are relative.
 _RANKING_HEIGHT = 0.3
-#: Each source adds so much to it.
+#: Each source adds this much to that height.
 _HEIGHT_PER_SOURCE = 0.17
 #: The height of the spectra's row.
 _SPECTRA_HEIGHT = 1.5
@@ -31,34 +31,35 @@ _BAND_MAP_HEIGHT = 1.1
 #: The height of the row of the levels against time.
 _HISTORY_HEIGHT = 0.7
 
-#: The ranking's axis is so many times as long as its longest bar, which leaves room for captions.
+#: The ranking's axis is this many times as long as its longest bar, which leaves room for captions.
 _ROOM_FOR_CAPTIONS = 1.8
-#: The spectra's axis reaches so many dB over their peak.
+#: The spectra's axis reaches this many dB over their peak.
 _SPECTRUM_HEADROOM_DB = 6
-#: A spectrum's number stands so many dB over its peak.
+#: A spectrum's number stands this many dB over its peak.
 _NUMBER_OVER_PEAK_DB = 1
 #: A band's grey bar is this share of its frequency wide.
 _GREY_BAR_WIDTH = 0.15
-#: The grey bars' axis ends at so many percent, which keeps them in the lower part of the panel.
+#: The grey bars' axis ends at this many percent, which keeps them in the lower part of the panel.
 _GREY_AXIS_TOP = 250
-#: The line of a level that changes is so many points wide.
+#: The line of a level that changes is this many points wide.
 _CHANGING_LINE = 1.6
-#: The line of a steady level is so many points wide.
+#: The line of a steady level is this many points wide.
 _STEADY_LINE = 0.7
 
-#: At most so many bands have a map.
+#: At most this many bands have a map.
 _BAND_MAPS = 3
-#: The array resolves a band if the wavenumber times its width is at least so many radians.
+#: The threshold on the wavenumber times the aperture, from which a band is resolved well enough to
+#: be mapped. It amounts to an aperture of about two wavelengths.
 _RESOLVING_RADIANS = 12
-#: The maps are so many times as wide as they are high, and so fill the sheet's width.
+#: A map's width over its height, with which it fills the sheet's width.
 _ASPECT = 2.4
 #: Over a photograph, a map's opacity is at most this.
 _OPACITY_OVER_PHOTO = 0.75
-#: A map fades in over this share of its colours.
+#: A map's opacity rises from 0 to 1 over this share of its colour range, from the faint end.
 _FADING = 0.25
 #: A colour bar's left edge, bottom, width and height, as shares of its map's.
 _COLOUR_BAR_BOX = (1.02, 0, 0.03, 1)
-#: A colour bar has so many ticks: at its ends and in its middle.
+#: A colour bar has this many ticks: at its ends and in its middle.
 _COLOUR_BAR_TICKS = 3
 #: The maps' colours, from faint to loud.
 _HEAT = colors.LinearSegmentedColormap.from_list("heat", maps.HEAT)
@@ -103,7 +104,7 @@ def _draw_spectra(panel: Any, result: Result) -> None:
             y = levels[index, peak] + _NUMBER_OVER_PEAK_DB
             panel.text(hertz[peak], y, index + 1, color=colour, ha="center", weight="bold")
 
-    # If no band has a level, the loudest source's whole level places the axis.
+    # If no band has a level, the loudest source's overall level sets the axis.
     lowest_top = result.levels_db.max() - ranking.SPECTRUM_RANGE_DB
     top = np.nanmax([*levels.ravel(), lowest_top])
     style.band_axis(panel, hertz)

@@ -30,9 +30,9 @@ LEVELS = "cividis"
 SMALL_FONT = 8
 #: How a warning's text looks. A "$" in a file's name must not start a formula.
 WARNING: Any = {"fontsize": SMALL_FONT, "color": "#8a3c00", "parse_math": False}
-#: A figure spells out at most so many warnings.
+#: A figure spells out at most this many warnings.
 _MAX_WARNINGS = 4
-#: So many characters of the small text fit in an inch.
+#: This many characters of the small text fit in an inch.
 _CHARACTERS_PER_INCH = 15
 #: An A4 sheet's width and height, in inches.
 _A4 = (8.27, 11.69)
@@ -42,7 +42,7 @@ _MARGIN = 0.4
 _LINE_HEIGHT = 0.145
 #: The size in points of the sheet's first line.
 _TITLE_FONT = 9
-#: Bars of levels start at a multiple of so many dB.
+#: Bars of levels start at a multiple of this many dB.
 _BAR_START_STEP_DB = 5
 
 #: Matplotlib has these settings while a figure is drawn and saved.
@@ -91,7 +91,7 @@ def band_axis(panel: Any, hertz: np.ndarray, max_ticks: int = 16) -> None:
     Args:
         panel: The panel, which also gets a grid.
         hertz: The bands' nominal frequencies, (N,) in Hz.
-        max_ticks: About how many of them are named at most, at even steps.
+        max_ticks: About how many of them are labelled at most, at even steps.
     """
     step = 1 + len(hertz) // (max_ticks + 1)
     named = hertz[::step]
@@ -148,7 +148,8 @@ def sheet(
     remark_lines = textwrap.wrap(" ".join(remarks), characters)
     foot_lines = remark_lines + warning_text(warnings, text_width).splitlines()
 
-    # The panels take what the words leave, less half a line. These are shares of the sheet.
+    # The panels fill the space between the texts, less half a line. These edges are shares of the
+    # sheet.
     left = _MARGIN / width
     bottom = (_MARGIN + _LINE_HEIGHT * (len(foot_lines) + 0.5)) / height
     top = 1 - (_MARGIN + _LINE_HEIGHT * (len(heading_lines) + 0.5)) / height
@@ -192,7 +193,7 @@ def plane_points(through: np.ndarray, axes: Axes, window: np.ndarray, size: int)
 
 
 def show_plane(panel: Any, values: np.ndarray, axes: Axes, window: np.ndarray, **style: Any) -> Any:
-    """Draw values at the points of a ``plane_points``, and return Matplotlib's image.
+    """Draw values at the points from ``plane_points``, and return Matplotlib's image.
 
     Args:
         panel: Where to draw. It gets the window's limits, and labels on its axes.

@@ -12,13 +12,13 @@ from sfd_keras.pipeline.track import Track, Tracking
 
 #: The figure's width, in inches.
 _WIDTH = 9.5
-#: Each panel adds so many inches to its height.
+#: Each panel adds this many inches to its height.
 _PANEL_HEIGHT = 1.9
-#: The headline, the time axis and the warnings add so many inches.
+#: The headline, the time axis and the warnings add this many inches.
 _TEXT_HEIGHT = 1
-#: The azimuth's axis has so many ticks: one at every quarter of its turn, with both ends.
+#: The azimuth's axis has this many ticks: one at every 90°, with both ends.
 _AZIMUTH_TICKS = 5
-#: With more than so many tracks there is no legend.
+#: With more than this many tracks there is no legend.
 _MAX_TRACKS_IN_LEGEND = 16
 
 
@@ -31,7 +31,7 @@ def _axis_labels(tracking: Tracking) -> list[str]:
 
 
 def _set_angle_limits(azimuth_panel: Any, elevation_panel: Any, tracking: Tracking) -> None:
-    """Make the two panels span all the directions that the array can tell apart."""
+    """Make the two panels span all the directions that the array can distinguish."""
     low, high = views.azimuth_limits(tracking)
     azimuth_panel.set(ylim=(low, high), yticks=np.linspace(low, high, _AZIMUTH_TICKS))
     lowest_elevation = 0 if tracking._site.has_mirror_ambiguity else -90
@@ -39,7 +39,7 @@ def _set_angle_limits(azimuth_panel: Any, elevation_panel: Any, tracking: Tracki
 
 
 def plot_tracks(tracking: Tracking, path: Path) -> None:
-    """Draw the tracks, with a dot for each window in which a source was heard.
+    """Draw the tracks, with a dot for each time at which a source was detected.
 
     Args:
         tracking: What ``sfd.track`` returns.
