@@ -1,4 +1,7 @@
-"""This module is the command ``sfd arrays``, which lists the arrays that are known by name."""
+"""This module is the command ``sfd arrays``, which lists the arrays that are known by name.
+
+A "board" is such a commercial array.
+"""
 
 import click
 
@@ -9,7 +12,7 @@ from sfd_keras.common.text import aligned_table
 from sfd_keras.io.b_format import B_FORMATS
 
 _HEADER = ["name", "what it is", "channels", "shape and width"]
-#: The shape of a board that is no rigid sphere, by the number of dimensions that it spans.
+#: The shape of a board that is not a rigid sphere, by the number of dimensions that it spans.
 _OPEN_SHAPES = {1: "line", 2: "flat"}
 
 

@@ -1,7 +1,7 @@
 """This module is the command ``sfd decompose``, which calls ``sfd.decompose``.
 
-Its files are usually one recording. With ``--each``, every file is a "take" of its own, and the
-takes are compared in one table.
+Its files are usually one recording. With ``--each``, every file is a separate recording, or "take",
+and the takes are compared in one table.
 """
 
 import sys
@@ -28,7 +28,7 @@ from sfd_keras.pipeline.methods import SUMMARIES
 
 #: The exit status if some takes failed, and others did not.
 _SOME_FAILED_STATUS = 1
-#: The exit status if every take failed, which is that of any bad input.
+#: The exit status if every take failed, which is the same as for any bad input.
 _ALL_FAILED_STATUS = 2
 
 #: A function that reads and decomposes the recording in some files.
@@ -254,13 +254,14 @@ def command(
         result = decompose(
             measurement, method=method, models=models, server=server, timeout=timeout, **search
         )
-        # The held-out SDR is given only for sound whose phases hold.
+        # The held-out SDR says how well the fitted field predicts left-out microphones. It needs a
+        # phase-coherent fit, which is what ``_turns`` being None means.
         has_held_out = result._turns is None
         names = tuple(map(str, take))
         return reports.Report(result, names, measurement.notes, held_out=has_held_out)
 
     if each:
-        # A calibrator that cannot be used is one fault, and not one of each take.
+        # A calibrator that cannot be used is reported once, and not once for each take.
         read_calibrator(others["calibrator"], others["calibrator_level"], others["sample_rate"])
         _report_each(paths, analyse, as_json, verbose, out, plot)
     else:

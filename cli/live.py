@@ -1,4 +1,8 @@
-"""This module is the command ``sfd live``, which feeds a pipe or a sound card to ``sfd.live``."""
+"""This module is the command ``sfd live``, which feeds a pipe or a sound card to ``sfd.live``.
+
+A "board" is a known commercial array. ODAS is another localisation program, whose configuration
+files may be given as the geometry.
+"""
 
 import contextlib
 import json
@@ -19,10 +23,10 @@ from sfd_keras.io.tables.positions import RawStreamFormat
 from sfd_keras.output.page.server import serving
 from sfd_keras.output.terminal import LiveView
 
-#: B-format is taken to be of the first order, with so many channels, unless the stream says more.
+#: The default number of channels of a B-format stream, which is that of the first order.
 _B_FORMAT_CHANNELS = 4
-#: A raw sample has so many bits, unless an ODAS configuration says otherwise.
-_USUAL_BITS = 16
+#: The number of bits in a raw sample, unless an ODAS configuration states another.
+_DEFAULT_BITS = 16
 #: The file descriptor of the standard input.
 _STDIN_DESCRIPTOR = 0
 
@@ -38,8 +42,8 @@ def _channel_count(layout: Layout, picked: list[int] | None) -> int:
     if layout.raw and layout.raw.channels:
         return layout.raw.channels
 
-    # Otherwise there must be all that a board sends, every channel in use, and one for each
-    # microphone.
+    # Otherwise it is the least number that covers all of a board's channels, the highest channel in
+    # use, and the number of microphones.
     board_channels = layout.board.total if layout.board else 0
     mapped_channels = [] if layout.channels is None else layout.channels.tolist()
     used_channels = picked or mapped_channels
@@ -50,7 +54,7 @@ def _channel_count(layout: Layout, picked: list[int] | None) -> int:
 def _open_stream(
     device: str | None, channel_count: int, rate: float | None, raw: RawStreamFormat
 ) -> streams.Stream:
-    """Return the sound of a card, or that of the standard input if ``device`` is None.
+    """Return the stream of a sound card, or of the standard input if ``device`` is None.
 
     Args:
         device: The card's number, or a part of its name.
@@ -60,7 +64,7 @@ def _open_stream(
     """
     if device is not None:
         return streams.from_device(device, channel_count, rate or raw.rate)
-    bits = raw.bits or _USUAL_BITS
+    bits = raw.bits or _DEFAULT_BITS
     return streams.from_pipe(_STDIN_DESCRIPTOR, channel_count, rate, bits, raw.rate)
 
 
@@ -110,8 +114,9 @@ def command(
     """Follow talkers as they speak, from standard input or a sound card.
 
     Give - for standard input, which is a WAV stream, or else raw interleaved signed 16-bit
-    little-endian samples. An ODAS configuration as --mics gives their channels, bits and rate.
-    --sources is the most talkers that sound at once.
+    little-endian samples. An ODAS configuration as --mics gives their channels, bits and rate. FLAC
+    and other coded streams are refused. A file in a pipe loses no samples. --sources is the most
+    talkers that sound at once.
     """
     if (pipe is None) == (device is None):
         raise InputError("give either - for standard input, or --device for a sound card")
@@ -138,6 +143,6 @@ def command(
                 text = view.text(step) if view else json.dumps(step) + "\n"
                 click.echo(text, nl=False)
         except BrokenPipeError:
-            # The reader has seen enough. Python would try to write the rest again as it exits, so
-            # that is sent nowhere.
+            # The reader has closed the pipe. Python would try to flush the remaining output as it
+            # exits, so that output is sent to the null device.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

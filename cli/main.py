@@ -99,12 +99,13 @@ def main(arguments: list[str] | None = None) -> None:
         if error.errno == errno.ENAMETOOLONG:
             _stop(f"error: {files.file_error('use', error.filename, error)}")
 
-        # Files have their own messages, so a failed write with no name is the standard output's.
+        # Files have their own messages, so a failed write with no file name was to the standard
+        # output.
         is_stdout_failure = error.filename is None and error.errno in _WRITE_ERRORS
         if not is_stdout_failure:
             raise
 
-        # Python would try to write the rest again as it exits, so that is sent nowhere.
+        # Python would try to flush the remaining output as it exits, so send it to the null device.
         os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT_DESCRIPTOR)
         _stop(f"error: cannot write the standard output: {error.strerror}; send it elsewhere")
     except MemoryError:

@@ -52,7 +52,7 @@ _SEARCH_KEYWORDS = (
     "method",
     "models",
 )
-#: A seed has at most 32 bits.
+#: The largest seed that is accepted.
 _MAX_SEED = 2**32 - 1
 
 # These options describe the array and the sound.
@@ -388,7 +388,8 @@ def with_geometry(keywords: dict[str, Any]) -> dict[str, Any]:
     if path and others["speed_of_sound"] is None:
         others["speed_of_sound"] = layout_of(path, unit).speed_of_sound
 
-    # The library's functions take no unit, so with one the file is read here.
+    # The library's functions take no unit, so if a unit is given the file is read here. ``on_body``
+    # also admits a named array on a rigid sphere.
     microphones = microphone_positions(path, unit, on_body=True) if unit else path
     return {**others, "microphones": microphones}
 
@@ -426,8 +427,8 @@ def printed_last(answer: str) -> Iterator[list[Path]]:
         answer: The text for the standard output.
 
     Yields:
-        A list to which the block adds each file that it saves. If all goes well, they are named
-        after the answer.
+        A list to which the block adds each file that it saves. If all goes well, their names are
+        printed after the answer.
     """
     saved: list[Path] = []
     try:

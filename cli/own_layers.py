@@ -15,7 +15,7 @@ from sfd_keras.common.errors import InputError
 
 def _import(name: str) -> None:
     """Import a module by its name or its file, as a script in the working folder would."""
-    # A module is looked for first in the working folder, and a file in its own.
+    # A module is looked for first in the working folder, and a file in the file's folder.
     folder = Path()
     module = name
     if name.endswith(".py"):

@@ -15,11 +15,11 @@ from sfd_keras.acoustics.regions import Ball, Region, as_region
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 
-#: A range of numbers that makes more values than this is refused.
+#: The limit on the number of values in a range.
 _MAX_RANGE_LENGTH = 1000
-#: A range includes its last value if rounding leaves it short by less than this share of a step.
+#: The tolerance, in steps, by which rounding may fall short of a range's last value.
 _STEP_TOLERANCE = 1e-9
-#: A range's values are rounded to so many decimals, so that 0.1 + 0.2 gives 0.3.
+#: The number of decimals to which a range's values are rounded, so that 0.1 + 0.2 gives 0.3.
 _RANGE_DECIMALS = 9
 
 

@@ -79,7 +79,8 @@ def command(paths: tuple[Path, ...], out: Path, verbose: bool, **others: Any) ->
     measurement, search = options.read_measurement(paths, others)
     result = render(measurement, out, **rendering, **search)
 
-    # The held-out SDR is printed for impulse responses, and wherever the rendering worked it out.
+    # The held-out SDR says how well the field predicts left-out microphones. It is printed for
+    # impulse responses, and wherever the rendering has left it in the cache of ``held_out_db``.
     has_held_out = "held_out_db" in vars(result) or bool(result._response_field)
     answer = table(result, measurement.notes, held_out=has_held_out, is_verbose=verbose)
     click.echo(answer, nl=False)

@@ -67,7 +67,7 @@ def command(
     measurement, search = options.read_measurement(paths, others)
     result = separate(measurement, out, toward=directions, force=force, **search)
 
-    # A page gets the sources' files, so that it can play them.
+    # An HTML page gets the sources' files, so that it can play them.
     wav_paths = source_paths(out, result, directions)
     with options.printed_last(table(result, measurement.notes, is_verbose=verbose)) as saved:
         if plot is not None:

@@ -12,7 +12,7 @@ from sfd_keras.serving.layout import DEFAULT_FOLDER
 
 #: The type of a TCP port's number.
 _PORT = click.IntRange(1, 65535)
-#: By a shell's convention, a process that a signal ends exits with this plus the signal's number.
+#: By a shell's convention, the exit status after a signal is this offset plus the signal's number.
 _SIGNAL_STATUS_OFFSET = 128
 
 

@@ -14,8 +14,8 @@ class MultiValueOption(click.Option):
 def with_flags_repeated(command: click.Command, words: list[str]) -> list[str]:
     """Return a command line with the flag of a ``MultiValueOption`` before each of its values.
 
-    Where the command's own arguments would then be missing, the last of those values are left to
-    be them.
+    If the command's positional arguments would then be missing, the last values get no flag, and so
+    become those arguments.
 
     Args:
         command: The command that is to parse the line.
@@ -31,7 +31,7 @@ def with_flags_repeated(command: click.Command, words: list[str]) -> list[str]:
         isinstance(parameter, click.Argument) and parameter.required for parameter in command.params
     )
 
-    # Find the words that follow such an option's first value, and count off the plain arguments.
+    # Find the words that follow such an option's first value, and count the plain arguments.
     flags_by_index: dict[int, str] = {}
     open_flag = None
     awaits_value = False

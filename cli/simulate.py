@@ -98,7 +98,8 @@ def command(out: Path, **others: Any) -> None:
     NAME_mics.csv and NAME_truth.json. Or, with --scenes, it is NAME.h5 for a data set, which train
     and evaluate take as --data.
     """
-    # With --mic-unit the library gets positions and no file, so the file is protected here.
+    # With --mic-unit the library gets positions and no file, so it is checked here that the output
+    # does not overwrite that file.
     files.check_writable(out, others["force"], inputs=[others["mics"], others["transfer"]])
     truth = simulate(out, **options.with_geometry(others))
     if others["scenes"] is not None:

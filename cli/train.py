@@ -1,6 +1,6 @@
 """This module is the command ``sfd train``, which does the work of ``sfd.train``.
 
-For each model it prints the "figures" from its card, which say how well it did on validation.
+For each model it prints the validation metrics from the model's card, its JSON description.
 """
 
 from collections.abc import Iterable
@@ -18,48 +18,48 @@ from sfd_keras.store.catalogue import DEFAULT_FOLDER, Model
 from sfd_keras.store.stage import BACKGROUNDS, PRESETS
 
 
-def _position_errors(figures: dict[str, Any]) -> str:
+def _position_errors(metrics: dict[str, Any]) -> str:
     """Return the mean and the median RMSE of the positions, in words."""
-    mean_mm = figures["rmse_m"] * MM_PER_M
-    median_mm = figures["median_rmse_m"] * MM_PER_M
+    mean_mm = metrics["rmse_m"] * MM_PER_M
+    median_mm = metrics["median_rmse_m"] * MM_PER_M
     return f"RMSE {mean_mm:.1f} mm (median {median_mm:.1f})"
 
 
-def _optional_figures(figures: dict[str, Any]) -> str:
-    """Return the figures that only a flat array or a model that counts has, each after a comma."""
+def _optional_metrics(metrics: dict[str, Any]) -> str:
+    """Return any errors in angle and range, and any rate of right counts, each after a comma."""
     words = ""
-    if "angle_error_deg" in figures:
-        angle_deg = figures["angle_error_deg"]
-        range_mm = figures["range_error_m"] * MM_PER_M
+    if "angle_error_deg" in metrics:
+        angle_deg = metrics["angle_error_deg"]
+        range_mm = metrics["range_error_m"] * MM_PER_M
         words += f", {angle_deg:.2f}° in angle and {range_mm:.0f} mm in range"
-    if "count_right" in figures:
-        count = figures["sources"]
-        share_right = figures["count_right"]
+    if "count_right" in metrics:
+        count = metrics["sources"]
+        share_right = metrics["count_right"]
         words += f", with {count} sources, counted right in {share_right:.0%}"
     return words
 
 
-def _snapshot_scores(figures: dict[str, Any]) -> str:
+def _snapshot_scores(metrics: dict[str, Any]) -> str:
     """Return how a model for snapshots did, as the end of a sentence about its networks."""
     # A model that learned from a stored set is scored on the part that it did not see.
-    held_out = figures.get("held_out")
+    held_out = metrics.get("held_out")
     if held_out:
         return (
             f"give {_position_errors(held_out)} on {held_out['scenes']:,} scenes from the set's "
             "held-out tenth"
         )
     return (
-        f"give {_position_errors(figures)} and SDR {figures['sdr_db']:.1f} dB on "
-        f"{figures['scenes']} validation scenes at {figures['snr_db']:g} dB"
-        f"{_optional_figures(figures)}"
+        f"give {_position_errors(metrics)} and SDR {metrics['sdr_db']:.1f} dB on "
+        f"{metrics['scenes']} validation scenes at {metrics['snr_db']:g} dB"
+        f"{_optional_metrics(metrics)}"
     )
 
 
-def _recording_scores(figures: dict[str, Any]) -> str:
+def _recording_scores(metrics: dict[str, Any]) -> str:
     """Return how a model for recordings did, as the end of a sentence about its networks."""
     return (
-        f"find {figures['sources_found']:.0%} of the sources in {figures['scenes']} hard simulated "
-        f"scenes, and list just the sources in {figures['scenes_right']:.0%}; 'sfd evaluate "
+        f"find {metrics['sources_found']:.0%} of the sources in {metrics['scenes']} hard simulated "
+        f"scenes, and list just the sources in {metrics['scenes_right']:.0%}; 'sfd evaluate "
         "--audio' scores them on talkers in rooms"
     )
 
@@ -138,8 +138,8 @@ def command(audio: bool, **others: Any) -> None:
 
         # Each model is reported as soon as it is finished.
         for model, is_new in models:
-            figures = model.card.validation
-            scores = _recording_scores(figures) if audio else _snapshot_scores(figures)
+            metrics = model.card.validation
+            scores = _recording_scores(metrics) if audio else _snapshot_scores(metrics)
             status = "Saved" if is_new else "Already trained:"
             click.echo(f"{status} {model.folder}: the networks alone {scores}")
     except KeyboardInterrupt:

@@ -1,7 +1,8 @@
-"""This module has ``sfd.calibrate``, which finds how an array differs from its drawing.
+"""This module has ``sfd.calibrate``, which measures an array's errors.
 
-A "take" is a recording of one source at one place. The array "as drawn" is the geometry that the
-user gives. In the shapes, T counts the takes and M the microphones.
+A "take" is a recording of one source at one position. The array "as drawn", or its "drawing", is
+the nominal geometry that the user gives. A "path" is a time of arrival times the speed of sound, in
+m. In the shapes, T counts the takes and M the microphones.
 """
 
 import os
@@ -30,15 +31,15 @@ from sfd_keras.solvers.self_calibration import (
     left_out_shares,
 )
 
-#: Fewer takes than this are refused.
+#: The minimum number of takes.
 _MIN_TAKES = 4
-#: The takes count as being from one place if their path differences across the array vary, from
-#: take to take, by less than this share of the array's width.
+#: The minimum variation of the path differences across the array from take to take, as a share of
+#: the array's width. Takes that vary less are refused as being from one position.
 _MIN_PATH_SPREAD_SHARE = 0.02
-#: Stated places cannot be in metres if they span more than so many metres, and also more than so
-#: many widths of the array.
+#: A plausibility limit on the span of the stated source positions, in metres or in widths of the
+#: array, whichever is longer. A larger span suggests a wrong unit.
 _MAX_SPAN = 100
-#: A take's microphone is one of the drawing's if it lies within so many metres of it.
+#: The tolerance in m for matching a take's microphone to a microphone of the drawing.
 _SAME_MICROPHONE_M = 1e-6
 #: This turns the natural logarithm of an amplitude into dB.
 _DB_PER_NEPER = 20 / np.log(10)
@@ -81,8 +82,8 @@ def _stated_places(
 
 
 def _check_places_differ(places: np.ndarray, drawn: np.ndarray) -> None:
-    """Refuse (T, 3) places that all sound alike to the microphones ``drawn`` at (M, 3), in m."""
-    # An array hears only the differences among a source's paths, so their mean is taken out.
+    """Refuse (T, 3) places with nearly equal path differences at the (M, 3) ``drawn`` array."""
+    # The emission time is unknown, so only the differences among a source's paths, (T, M), matter.
     distances = np.linalg.norm(places[:, None] - drawn, axis=2)
     path_differences = distances - distances.mean(axis=1, keepdims=True)
     spread = path_differences.std(axis=0).mean()
@@ -115,7 +116,7 @@ def _observations(takes: list[CalibrationTake], drawn: np.ndarray) -> Observatio
     return Observations(places, paths, levels, wavenumbers)
 
 
-def _document(
+def _calibration_document(
     fit: PathFit, undetermined: list[str], layout: Layout, speed: float
 ) -> dict[str, Any]:
     """Return the calibration as JSON values. ``calibrate`` describes the keys.
@@ -126,14 +127,15 @@ def _document(
         layout: The array as drawn, with any earlier calibration.
         speed: The speed of sound in m/s at which the takes' times were turned into paths.
     """
-    # The fit has each delay as a path in m, and the slowness as a share of the assumed one.
+    # The fit gives each delay as a path in m, and the slowness (1 / speed) as a relative change.
     positions, delays_m, slowness_change, places = fit.parts(fit.values)
     position_std, delay_std_m, slowness_std, _ = fit.parts(fit.std)
     drawn_positions, _, _, _ = fit.parts(fit.mean)
     log_gains, log_gain_std = fit_gains(fit.takes.levels, fit.distances)
     unexplained_as_drawn, unexplained_left_out = left_out_shares(fit)
 
-    # If the takes were read with an earlier calibration, the new corrections add to its own.
+    # If the takes were read with an earlier calibration, the new corrections add to the earlier
+    # ones.
     gains_db = _DB_PER_NEPER * (log_gains - np.log(layout.gains))
     delays_s = delays_m / speed + layout.delays
     true_speed = speed / (1 + slowness_change)
@@ -172,11 +174,12 @@ def calibrate(
     """Find the gains, delays and positions of an array's M microphones, and the speed of sound.
 
     Play noise, a sweep or clicks from one small loudspeaker, held still at about eight places on
-    all sides of the microphones. Record a take at each of these T places. They need not be known,
-    and a room does little harm.
+    all sides of the microphones. Record a take at each of these T places. The places need not be
+    known, and a room does little harm.
 
-    Each microphone gets one gain and one delay for all frequencies. The array's own place, turn and
-    size stay those of the drawing, and so does any gain or delay that all channels share.
+    Each microphone gets one gain and one delay for all frequencies. The array's overall position,
+    orientation and size stay those of the drawing, which is the geometry that you give. A gain or
+    delay that all channels share is not found.
 
     The calibration has these keys:
 
@@ -188,20 +191,24 @@ def calibrate(
     - ``undetermined``: which of "x", "y", "z", "delays" and "speed" the takes cannot determine.
       Those stay as they were given.
     - ``explained_as_drawn`` and ``explained_left_out``: the share of a take's direct sound that a
-      point source explains, with the array as drawn and with the one that the other takes give.
+      point source explains, with the array as drawn and as calibrated from the other takes.
     - ``places_m`` (T, 3): where the source was in each take.
-    - ``channels`` and ``board``: the wiring, or None if it is plain.
+    - ``channels`` and ``board``: the microphones' channel numbers and the name of the commercial
+      array, each None if there is none.
     - ``format`` and ``format_version``: what kind of file it is.
 
     Args:
         takes: Four or more files or ``Measurement`` objects, each with the source somewhere else.
-        microphones: The array as drawn: a geometry file, a board's name, or positions in m, (M, 3).
-            By default it is the geometry that the takes hold themselves.
+        microphones: The array as drawn: a geometry file, a name from ``sfd arrays``, or positions
+            in m, (M, 3). By default it is the geometry that is stored in the takes.
         out: A JSON file to save the calibration in. That file then serves as ``microphones``
-            anywhere, and whatever reads sound with it undoes the gains and the delays.
+            anywhere. Whatever reads sound with the file undoes the gains and the delays, and uses
+            its speed of sound. The functions that simulate use only its positions, and their
+            commands also use its speed. A file with gains or delays is refused if its ``format``
+            has been altered.
         at: The source's places in m, (T, 3), or a file of them, if they are known. A file that
-            states no unit has that of ``mic_unit``, unless the places would then lie within 5 cm
-            of each other, in which case they are in metres.
+            states no unit is read in ``mic_unit``, unless the places would then lie within 5 cm of
+            each other, in which case they are in metres.
         speed_of_sound: What the speed is thought to be, in m/s. By default it is the first take's
             own, or else 343.
         force: Whether to replace ``out`` if it exists.
@@ -247,7 +254,7 @@ def calibrate(
                 speed_of_sound=speed_of_sound,
                 directivity=0,
             )
-            # All paths must be at one speed, so the first take's holds for the others.
+            # All paths must be at one speed, so the first take's speed is used for the others.
             speed_of_sound = request.speed_of_sound
             direct_sounds.append(measure_calibration_take(request, name, place))
             bar.update()
@@ -260,7 +267,7 @@ def calibrate(
     # Fit the array to all takes together.
     are_places_stated = at is not None
     fit, undetermined = fit_paths(_observations(direct_sounds, drawn), drawn, are_places_stated)
-    document = _document(fit, undetermined, layout, float(speed_of_sound or 0))
+    document = _calibration_document(fit, undetermined, layout, float(speed_of_sound or 0))
     if out is not None:
         files.write_text(Path(out), files.to_json(document))
     return document

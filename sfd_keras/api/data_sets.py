@@ -19,7 +19,7 @@ Block = dict[str, np.ndarray]
 
 
 def _first_scenes(blocks: Iterable[Block], scenes: int) -> Iterator[Block]:
-    """Yield the first so many scenes of an endless series of blocks, with a bar on a terminal."""
+    """Yield the first ``scenes`` scenes of an endless series of blocks, with a progress bar."""
     remaining = scenes
     with progress.bar("simulating", scenes, " scenes", unit_scale=True) as bar:
         for block in blocks:
@@ -36,8 +36,8 @@ def simulate_set(out: Path, recipe: SetRecipe, scenes: int) -> dict[str, Any]:
 
     Args:
         out: The HDF5 file to write.
-        recipe: What decides the scenes, of which it gives an endless series.
-        scenes: How many of them to write.
+        recipe: The settings, which define an endless series of random scenes.
+        scenes: How many scenes to write.
     """
     scenes = checked_integer(scenes, "the number of scenes", 1, limits.SCENES)
 

@@ -25,7 +25,7 @@ class Decomposition(Result):
 
     The attributes below are stored. Properties and methods derive the rest from them:
 
-    - Places: ``position_std``, ``azimuth_deg``, ``elevation_deg``, ``range_m``,
+    - Location: ``position_std``, ``azimuth_deg``, ``elevation_deg``, ``range_m``,
       ``direction_std_deg`` and ``extent_m``.
     - Levels: ``amplitudes``, ``levels_db``, ``spectra_db``, ``level_dba``, ``total_dba``,
       ``share``, ``third_octaves_hz``, ``third_octaves_db`` and ``third_octaves_unexplained``.
@@ -33,15 +33,16 @@ class Decomposition(Result):
     - The field: ``field``, ``held_out_db`` and ``propagation``.
 
     Attributes:
-        positions: The sources' places in m, (S, 3).
-        position_covariance: The covariance of each place in m², (S, 3, 3).
+        positions: The sources' positions in m, (S, 3).
+        position_covariance: The covariance of each position in m², (S, 3, 3).
         activity_s: For ``broadband`` and the networks for recordings, each source's turns: an
             (n, 2) array of the times in seconds from and until which it sounds. A steady source
             has one turn.
-        presence: For a recording, how likely the networks hold each source to be real, from 0 to
-            1, (S,). It is NaN for a source that only a fit found. Other data give None.
+        presence: For a recording, the networks' probability that each source is real, (S,). It is
+            NaN for a source that only a fit found. Other data give None.
         reflection_of: For a single scene, a list with an entry for each source. A reflection has
-            the number of its parent, counted from 1, and a direct sound has None.
+            the number of the source that it is a reflection of, counted from 1, and a direct sound
+            has None.
         delay_s: For impulse responses, the time in seconds at which each sound reaches the array's
             centre, (S,).
         explained: The sources' share of all the sound in the stated band, or else in the whole
@@ -50,7 +51,7 @@ class Decomposition(Result):
         direct_to_reverberant_db: The sources' power at the microphones over that of the
             reverberation, in dB. It is None if there is no reverberation.
         warnings: The reasons to doubt the result, as lines of text.
-        notes: What was chosen, and what holds for every recording of this array, as lines of text.
+        notes: What was chosen, and what applies to every recording of this array, as lines of text.
         method: The name of the method that ran, which is never "auto".
         model: The trained model that it used, or None.
         background: The name of the background that was allowed for, which is never "auto".
@@ -90,7 +91,8 @@ class Decomposition(Result):
             photo: The file of a photograph to put under the maps. Take it from the array's centre.
             photo_area: The photograph's edges in the plane of the sources, in m and in the array's
                 coordinates: ``((left, right), (bottom, top))``. The picture is never mirrored, so
-                if x runs from right to left in it, give a left edge that is above the right one.
+                if x runs from right to left in it, give a larger value for the left edge than for
+                the right one.
 
         Returns:
             Matplotlib's figure, or None for a page.
@@ -132,16 +134,17 @@ def decompose(
 ) -> Decomposition:
     """Find the point sources behind the sound at an array of M microphones.
 
-    Start with no options. What you do not state is tried, and the result's ``notes`` say what won.
-    What you state is obeyed.
+    Start with no options. For an option that you do not state, the alternatives are tried, and the
+    result's ``notes`` say which was chosen. An option that you state is obeyed. A "snapshot" is one
+    complex pressure for each microphone, at one frequency.
 
     A propagation of your own is any object with a method
     ``transfer(sources, receivers, wavenumber)``. It gets S source positions (..., S, 3) and the
     receivers' positions (M, 3), both in m, and one wavenumber in rad/m as a float. It returns the
     complex transfer functions (..., S, M), which in a free field would be exp(-jkd) / (4πd) at a
     distance d. The object may also have a method ``gradient``, which takes the same arguments and
-    returns the derivatives by each source's coordinates, (..., S, 3, M). Without it, they come
-    from finite differences.
+    returns the derivatives with respect to each source's coordinates, (..., S, 3, M). Without that
+    method, the derivatives come from finite differences.
 
     Args:
         pressure: A ``Measurement``, which brings its own array and frequencies. Or complex peak
@@ -157,36 +160,53 @@ def decompose(
             any other array.
         speed_of_sound: The speed in m/s. By default it is the measurement's own, or else that of
             the ``transfer`` table, or else 343.
-        method: How to find the sources. "auto" takes "broadband" for a whole recording, which is
-            the networks and then a refinement. For one tone or narrow band it takes "hybrid" if the
-            count is given and a model is trained for just this problem, and otherwise "gridless".
-            "network" is the two networks alone, also for a recording on any array. The rest are for
-            comparing with the paper, and ``sfd decompose --help`` lists them.
+        method: How to find the sources. "auto" takes "broadband" for a whole recording: the
+            networks find the sources, and a fit refines them. For one tone or narrow band it takes
+            "hybrid" if the count is given and a model is trained for just this problem, and
+            otherwise "gridless". Both end in a maximum-likelihood fit, which "hybrid" starts from
+            the networks and "gridless" from a search. On a whole recording of steady sound,
+            "gridless" also starts from the networks, and always fits all sources together.
+            "network" is the two networks alone, also for a recording on any array. With "network",
+            a steady tone goes to the networks for snapshots if you state its frequency, or if some
+            are trained for its array and frequency. The rest are for comparing with Matsuda and
+            Otani (2023), and ``sfd decompose --help`` lists them.
         propagation: How the sound travels: ``RigidSphere()``, ``Walls(...)``,
             ``UniformFlow(velocity)``, or an object of your own as described above. They cannot be
-            combined. By default it is the free field, or a rigid sphere where the microphones lie
-            on one and it predicts them better. Models for snapshots are used only in a free field,
-            or with the table that they were trained on.
-        transfer: A file of measured or computed transfer functions from N places, which then serve
-            as the propagation. It is a SOFA file with a measurement for each place. Or it is an
-            NPZ, MAT or HDF5 file with ``transfer``, (N, M) or (F, N, M) at F frequencies;
-            ``positions``, (N, 3) in m; ``microphones``, (M, 3) in m; and ``frequency`` in Hz. Each
-            row may have any gain and phase of its own. The sound must be at one of the table's
-            frequencies, and the default region is the ball or box that holds its places.
-        background: What is heard besides the sources: "white" noise, a "diffuse" field such as a
-            room's, or "channels" for noise of their own in the channels, as in a wind tunnel.
-            "auto" stays with "white" unless another is clearly likelier. It may also be a
-            ``Measurement`` of the background alone. That is taken out of the levels, and its own
-            sources are not listed.
+            combined. By default it is the free field, or a rigid sphere if the microphones lie on a
+            sphere and that model predicts their pressures better. Models for snapshots are used
+            only in a free field, or with the table that they were trained on.
+        transfer: A file of measured or computed transfer functions from N source positions. This
+            "table" then serves as the propagation. It is a SOFA file with a measurement for each
+            position. There each emitter is a position: its ``EmitterPosition``, in the coordinate
+            frame of ``SourcePosition``, ``SourceView`` and ``SourceUp``. The file's
+            ``RoomTemperature`` gives the table's speed of sound. Or the file is an NPZ, MAT or HDF5
+            file with ``transfer``, (N, M) or (F, N, M) at F frequencies; ``positions``, (N, 3) in
+            m; ``microphones``, (M, 3) in m; and ``frequency`` in Hz. Each row may have any gain and
+            phase of its own. The sound must be at one of the table's frequencies, and the default
+            region is the ball or box that contains the table's source positions.
+        background: What the data contain besides the sources: "white" noise, a "diffuse" field such
+            as a room's, or "channels" for each channel's own uncorrelated noise, as in a wind
+            tunnel. "auto" stays with "white" unless another is clearly likelier. It may also be a
+            ``Measurement`` of the background alone. That background is subtracted from the levels,
+            and its own sources are not listed.
         directivity: The highest multipole order that a source may have, from 0 for monopoles up to
-            3. Each source gets the lowest order that will do. Order n takes 3 (n + 1)² microphones,
-            on enough sides of the source. "auto" allows all that the array can tell, but only
-            monopoles in a batch.
+            3. Each source gets the lowest order that will do. Order n needs 3 (n + 1)² microphones,
+            on enough sides of the source. "auto" allows every order that the array can resolve, but
+            only monopoles in a batch. Patterns are fitted in a free field, with walls, in a flow
+            and with a table. The sources are monopoles on a rigid sphere, with cardioids or
+            B-format, with a propagation of your own, and for any method that does not refine. So
+            the networks alone give no patterns.
         models: A folder of your own trained models, which come before the shipped ones. By default
             it is ``./saved_models``. "shipped" takes only those that come with sfd.
         server: The URL of a TF Serving instance that is to find the positions, such as
             ``http://127.0.0.1:8501``. It may go on to name a model, as in ``/v1/models/NAME``, with
-            ``/versions/2`` or ``/labels/stable`` after that.
+            ``/versions/2`` or ``/labels/stable`` after that. Labels are the ``version_labels`` in
+            the export's ``models.config``. A call stays with one version. If a roll-out unloads
+            that version, the call starts again on the new one, and a warning says so. With a bare
+            address, the default method takes a model that is trained for the count, or else the
+            gridless export, or else the model that also estimates the count. If neither you nor the
+            model gives a count, it is found locally. A tone whose frequency you state goes to these
+            models, and not to the model for recordings.
         timeout: How long to wait for each of the server's answers, in seconds.
 
     Returns:

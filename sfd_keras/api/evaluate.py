@@ -1,7 +1,9 @@
 """This module has ``sfd.evaluate``, which scores methods on the same scenes.
 
 Such a comparison is a "study", and the methods and models in it are its "entrants". There is one
-kind of study for snapshots, as in the paper, and one for recordings of talkers.
+kind of study for recordings of talkers. The other is for snapshots (complex pressures at one
+frequency), as in "the paper", Matsuda and Otani (2023). A "case" of that study is one frequency and
+source count.
 """
 
 import warnings
@@ -44,16 +46,16 @@ ROOM_SCENES = 100
 #: The default number of recordings.
 AUDIO_SCENES = 60
 #: The default source counts, which are the paper's.
-_USUAL_COUNTS = (1, 2)
+_DEFAULT_COUNTS = (1, 2)
 #: The default SNRs in dB, which are the paper's.
-_USUAL_SNRS = (20.0, 40.0)
+_DEFAULT_SNRS = (20.0, 40.0)
 
 
 class StudyRows(list[dict[str, Any]]):
     """This is a list of a study's rows, which a notebook shows as the command's table.
 
     Args:
-        rows: Each method's figures in each case, as JSON values.
+        rows: Each method's scores in each case, as JSON values.
         text: The table that ``sfd evaluate`` prints for them.
     """
 
@@ -79,7 +81,7 @@ def _checked_scenes(scenes: int | None, default: int) -> int:
 
 
 def _entrants(methods: Any, custom: Any, models: Path | None, setup: TrainingSetup) -> Entrants:
-    """Return who takes part: the methods that were named, and the user's ``custom`` ones."""
+    """Return the entrants: the methods that were named, and the user's ``custom`` ones."""
     if not isinstance(custom, Mapping | None):
         raise InputError('custom is no dictionary; give it like {"mine": locate}')
     entrants = Entrants(_method_names(methods), models)
@@ -90,7 +92,8 @@ def _entrants(methods: Any, custom: Any, models: Path | None, setup: TrainingSet
         if not callable(method):
             raise InputError(f"{name} cannot be called; give a function or a Keras model")
 
-        # A Keras model is told by its attributes, so that a plain function needs no TensorFlow.
+        # A Keras model is recognised by its attributes, so that a plain function needs no
+        # TensorFlow.
         is_keras_model = hasattr(method, "input_shape") and hasattr(method, "layers")
         if not is_keras_model:
             entrants.locators[name] = method
@@ -109,7 +112,8 @@ def _stored_conditions(
     data: DataSet, sources: Any, scenes: int | None, models: Path | None
 ) -> tuple[list[int], Conditions]:
     """Return the source counts and the conditions for a study on a set's first scenes."""
-    # A model must not be scored on scenes that it has learned from.
+    # A model must not be scored on scenes that it was trained on. Its card (its stored description)
+    # has the hash of its training set. If any card names this set, only the held-out part is used.
     was_learned = any(model.card.data == data.digest for model in catalogue.available(models))
     if was_learned:
         _, data = data.split()
@@ -201,8 +205,8 @@ def run_study(
     # The scenes are either simulated afresh, or taken from a stored set.
     if data is None:
         setups = training_setups(freq, None, microphones, region, speed_of_sound, transfer)
-        stated_counts = counts_of(_USUAL_COUNTS if sources is None else sources)
-        snrs_db = checked_array(_USUAL_SNRS if snr is None else snr, "the SNR").ravel()
+        stated_counts = counts_of(_DEFAULT_COUNTS if sources is None else sources)
+        snrs_db = checked_array(_DEFAULT_SNRS if snr is None else snr, "the SNR").ravel()
         if not (setups and stated_counts and snrs_db.size and np.isfinite(snrs_db).all()):
             raise InputError(
                 "freq, sources or snr is empty or not finite; give one or more numbers"
@@ -314,25 +318,28 @@ def evaluate(
     In the shapes, B counts the scenes, S the sources and M the microphones. Remarks, such as on the
     choice of a model, are issued as Python warnings.
 
-    For snapshots there is a row for each ``method``, ``frequency_hz``, count of ``sources`` and
-    ``snr_db``. Among its figures are the positions' ``rmse_m`` and ``median_rmse_m``, and the
-    rebuilt field's ``sdr_db``. A figure that does not apply is None.
+    A snapshot is one complex pressure for each microphone, at one frequency. For snapshots there is
+    a row for each ``method``, ``frequency_hz``, count of ``sources`` and ``snr_db``. Among its
+    scores are the positions' ``rmse_m`` and ``median_rmse_m``, and the reconstructed field's
+    signal-to-distortion ratio (SDR), ``sdr_db``. A score that does not apply is None.
 
-    With ``audio`` there is a row for each ``method`` and kind of ``arrays``. Among its figures are
+    With ``audio`` there is a row for each ``method`` and kind of ``arrays``. Among its scores are
     ``right``, the share of scenes with the right count and every talker found, and ``count_right``.
 
     Args:
         audio: Whether to score the methods for recordings instead, on talkers in simulated rooms.
-            That takes only ``methods``, ``scenes``, ``seed``, ``speech``, ``models`` and
+            That study takes only ``methods``, ``scenes``, ``seed``, ``speech``, ``models`` and
             ``progress``.
-        freq: One frequency or several, in Hz. By default it is 500, or the only one of the
-            ``transfer`` table.
+        freq: One frequency or several, in Hz. By default it is 500, or the ``transfer`` table's
+            frequency if it has only one.
         data: The file of a stored set, in place of fresh scenes; ``train`` describes its layout.
-            Its first scenes are used. If one of your models has learned from the set, they are the
-            first of its held-out tenth.
+            Its first scenes are used. If one of your models has learned from the set, the first
+            scenes of the set's held-out tenth are used.
         sources: One source count or several. By default they are 1 and 2, or the set's. The count
-            "auto" scores the model that counts, on scenes of one to four sources.
-        snr: One SNR or several, in dB. By default they are 20 and 40.
+            "auto" scores the network that also estimates the number of sources, on scenes of one to
+            four sources.
+        snr: One SNR or several, in dB. By default they are 20 and 40. A scene's SNR is the mean of
+            the noise-free |p|² over its microphones, divided by the noise's variance.
         methods: The names of the methods, as for ``decompose``, with "bound" for the Cramér-Rao
             bound. With ``audio`` they are "network", "broadband", and pyroomacoustics' "srp" and
             "normmusic". By default they are all that can run.
@@ -344,25 +351,26 @@ def evaluate(
             ``audio``.
         seed: The seed of the scenes. The same seed gives the same scenes.
         t60: A reverberation time in seconds, which puts each scene in a room.
-        microphones: The array: a geometry file, a board's name, or positions in m, (M, 3). By
-            default it is the paper's array.
+        microphones: The array: a geometry file, a name from ``sfd arrays``, or positions in m,
+            (M, 3). By default it is the array of Matsuda and Otani (2023), with 64 microphones on
+            an open sphere of radius 1 m.
         region: Where the sources are, in m: a box ``((x0, x1), (y0, y1), (z0, z1))`` or a ``Ball``.
             By default they are inside the array, ahead of it, or in the room that it is spread
             over.
         speed_of_sound: The speed in m/s. By default it is the set's or the table's, or else 343.
         transfer: A file of transfer functions, as for ``decompose``. The array and the region are
-            then the table's by default. The scenes are made of the tenth of its rows that neither
-            training nor the fit sees.
+            then by default those of this table. The scenes are made of the tenth of the table's
+            rows that neither training nor the fit sees.
         directivity: The highest multipole order of a source. A third of the sources stay monopoles,
             and the others get random patterns up to that order. This cannot be used in rooms.
-        gain_error: The standard deviation of the microphones' gains, in dB. Each scene has errors
-            of its own, as it has for the next two.
+        gain_error: The standard deviation of the microphones' gains, in dB. Each scene has its own
+            errors of gain, phase and position.
         phase_error: The standard deviation of the microphones' delays, as a phase in degrees at the
             frequency.
         position_error: The standard deviation of the microphones' positions along each axis, in m.
-        models: The folder of your own models, by default ``./saved_models``. Each that suits gets a
-            row, and so does the shipped one. The row "network" is the one that ``decompose`` would
-            take, and the others are "network:FOLDER" and "network:shipped".
+        models: The folder of your own models, by default ``./saved_models``. Each suitable model
+            gets a row, and so does the shipped model. The row "network" is the model that
+            ``decompose`` would take, and the others are "network:FOLDER" and "network:shipped".
         plot: A folder in which to write the figures, and their numbers as CSV files.
         force: Whether to replace figures that exist.
         progress: Whether to show a progress bar on a terminal.

@@ -1,7 +1,9 @@
 """This module has ``sfd.export``, which writes models for TF Serving.
 
-There are three kinds of export: trained models for snapshots, the gridless search for one array,
-and the networks for recordings.
+There are three kinds of export: trained models for snapshots (complex pressures at one frequency),
+the gridless search for one array, and the networks for recordings. A "site" is an array with its
+search region and propagation. An "offer" is the site, band and source count that an export serves.
+"The paper" is Matsuda and Otani (2023).
 """
 
 import warnings
@@ -31,24 +33,24 @@ from sfd_keras.store.audio_models import find_audio
 
 #: The methods that can be exported.
 METHODS = ("hybrid", "gridless")
-#: The gridless export finds so many sources, unless it is given a count.
-_USUAL_COUNT = 2
-#: At the bottom of the gridless export's default band, the array is so many wavelengths wide.
+#: The gridless export's default number of sources.
+_DEFAULT_COUNT = 2
+#: The array's width in wavelengths at the lower limit of the gridless export's default band.
 _MIN_WAVELENGTHS = 0.25
-#: At the top of that band it is so many wavelengths wide, unless it aliases there.
+#: The array's width in wavelengths at the upper limit of that band, unless it aliases there.
 _MAX_WAVELENGTHS = 6.0
 #: While the array aliases at the top of that band, the top is lowered by this factor.
 _LOWERING_FACTOR = 0.8
 
 
 class ExportMessage(NamedTuple):
-    """This tells the user of a model that was exported, or warns of something."""
+    """This is a message for the user: either that a model was exported, or a warning."""
 
     text: str  #: What was exported, or the warning.
     folder: Path | None = None  #: The folder of the model's new version. A warning has none.
 
 
-def _aliases(site: ArrayModel, hertz: float) -> bool:
+def _has_grating_lobes(site: ArrayModel, hertz: float) -> bool:
     """Return whether the array has grating lobes in its region at a frequency."""
     wavenumbers = np.array([wavenumber(hertz, site.speed_of_sound)])
     any_pressure = np.ones((1, 1, 1, len(site.array)), complex)
@@ -69,7 +71,7 @@ def _default_band(site: ArrayModel) -> tuple[float, float]:
     high = _MAX_WAVELENGTHS * site.speed_of_sound / site.array.aperture
 
     # Lower the top until the array does not alias, or until only an octave is left.
-    while high > 2 * low and _aliases(site, high):
+    while high > 2 * low and _has_grating_lobes(site, high):
         high *= _LOWERING_FACTOR
 
     # Round the ends to one and to two significant digits.
@@ -100,7 +102,7 @@ def _gridless_offers(
     search_region = default_region if region is None else as_region(region)
     site = array_model_of(array, search_region, speed_of_sound=speed)
 
-    stated_counts = as_list(_USUAL_COUNT if sources is None else sources)
+    stated_counts = as_list(_DEFAULT_COUNT if sources is None else sources)
     if "auto" in stated_counts:
         raise InputError("the gridless export needs a count; give one, or drop --method gridless")
     counts = [checked_count(count, len(site.array)) for count in stated_counts]
@@ -114,7 +116,7 @@ def _export_searches(folder: Path, offers: list[Offer]) -> Iterator[ExportMessag
     is_aliased = False
     if offers:
         _, highest_hz = offers[0].band
-        is_aliased = _aliases(offers[0].site, highest_hz)
+        is_aliased = _has_grating_lobes(offers[0].site, highest_hz)
     from sfd_keras.serving.export import export_gridless  # imports TensorFlow
 
     for offer in offers:
@@ -265,17 +267,20 @@ def export(
             the search, which needs no training and so serves any array.
         freq: For "hybrid", one frequency or several, in Hz. By default it is 500.
         sources: One source count or several. By default they are all that are trained, or 2 for
-            "gridless". For "hybrid", the count "auto" exports the model that finds the count too.
+            "gridless". For "hybrid", the count "auto" exports the model that also estimates the
+            number of sources.
         models: A folder of your own trained models, which come before the shipped ones. By default
             it is ``./saved_models``.
-        band: In place of ``freq``, the lowest and the highest frequency in Hz. Each row of a
+        band: In place of ``freq``, the lowest and the highest frequency in Hz. Each scene in a
             request then has its own frequency. "hybrid" exports the trained models that cover the
             band. For "gridless" it is by default the band in which the array is 0.25 to 6
             wavelengths wide and does not alias.
-        microphones: For "gridless", the array: a geometry file, a board's name, or the positions of
-            its M microphones in m, (M, 3). By default it is the paper's array.
+        microphones: For "gridless", the array: a geometry file, a name from ``sfd arrays``, or the
+            positions of its M microphones in m, (M, 3). By default it is the array of Matsuda and
+            Otani (2023), with 64 microphones on an open sphere of radius 1 m.
         region: For "gridless", where to look, in m: a box ``((x0, x1), (y0, y1), (z0, z1))`` or a
-            ``Ball``. By default it is the paper's region for its array, or one that suits yours.
+            ``Ball``. By default it is a ball of radius 0.8 m for the default array, or else a
+            region that suits your array.
         speed_of_sound: For "gridless", the speed in m/s. By default it is 343.
         propagation: Only the free field can be exported, so any other propagation is refused.
         background: Only "white" noise can be exported, so any other background is refused.
@@ -301,7 +306,7 @@ def export(
     )
     messages = list(steps)
 
-    # A warning points at the caller's line, which lies beyond the decorator's frame.
+    # A warning points at the caller's line, which is one stack frame beyond the decorator.
     for message in messages:
         if message.folder is None:
             warnings.warn(message.text, stacklevel=3)

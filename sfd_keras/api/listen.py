@@ -1,7 +1,8 @@
 """This module has ``sfd.separate`` and ``sfd.render``, which turn the sources back into sound.
 
-Both first decompose a recording. The "whole field" is the sources' own field together with the
-room's part. In the shapes, M counts the microphones, N the points and D the directions.
+Both first decompose a recording. The "whole field" is the sources' direct sound together with the
+room's reverberation. A "stream" is one source's separated signal. In the shapes, M counts the
+microphones, N the points and D the directions.
 """
 
 import contextlib
@@ -63,7 +64,7 @@ def _clipping_warnings(peak: float) -> list[str]:
 def _decompose_toward(
     measurement: Measurement, directions: np.ndarray, search: dict[str, Any]
 ) -> Decomposition:
-    """Return all the sources, led by one for each direction to listen in.
+    """Return all the sources, of which the first D are those in the directions to listen in.
 
     Args:
         measurement: The recording.
@@ -85,7 +86,8 @@ def source_paths(folder: Path, result: Decomposition, toward: Any = None) -> lis
     Args:
         folder: The folder that ``separate`` writes in.
         result: The sources that were found.
-        toward: The directions that ``separate`` was given, if any. Only those then get a file.
+        toward: The directions that ``separate`` was given, if any. Only the sources in those
+            directions then get a file.
     """
     count = len(Streams.of(result).positions if toward is None else as_directions(toward))
     return [folder / f"source{number}.wav" for number in range(1, count + 1)]
@@ -110,7 +112,7 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def _reserve_folder(folder: Path, force: bool, inputs: tuple[Path, ...]) -> None:
-    """Check that the sources can be written in a folder, and claim it, without creating it."""
+    """Check a folder for the sources, and claim it against other runs, without creating it."""
     files.check_reachable(folder)
 
     # A folder that does not exist yet is claimed by its name in its parent.
@@ -130,7 +132,7 @@ def _reserve_folder(folder: Path, force: bool, inputs: tuple[Path, ...]) -> None
 def _separation_warnings(
     result: Decomposition, streams: Streams, folder: Path, paths: list[Path]
 ) -> list[str]:
-    """Return what a listener should know of the ``paths`` that are about to be written."""
+    """Return the warnings about the ``paths`` that are about to be written."""
     warnings = []
     outputs = (*paths, folder / SUMMARY)
     stale = [path.name for path in _earlier_outputs(folder) if path not in outputs]
@@ -144,7 +146,7 @@ def _separation_warnings(
 
 
 def _write_streams(streams: Streams, paths: list[Path]) -> float:
-    """Write the leading sources' signals, each to its mono file, and return the largest sample."""
+    """Write the first sources' signals, one to each path, and return the largest magnitude."""
     sound = streams.sound
     peak = 0.0
     with contextlib.ExitStack() as open_files:
@@ -197,9 +199,9 @@ def separate(
 ) -> Decomposition:
     """Write each source in a recording as its own WAV file.
 
-    A file holds its source from start to end as the first microphone heard it, echoes included.
-    The samples are floats, at the recording's rate, length and level, which is in Pa if the
-    recording is calibrated. Steady sources are told apart by their positions alone, so in a room
+    A file holds its source from start to end as it arrived at the first microphone, echoes
+    included. The samples are floats, at the recording's rate, length and level, which is in Pa if
+    the recording is calibrated. Steady sources are separated by their positions alone, so in a room
     their echoes mix.
 
     Args:
@@ -210,8 +212,8 @@ def separate(
         microphones: With files, the array: a geometry file, a board's name, or the positions of
             its M microphones in m, (M, 3). By default it is the recording's own.
         toward: Directions to listen in, in degrees: an azimuth, an ``(azimuth, elevation)`` tuple,
-            or a list of those. Each gets a file, in that order, and no other source does. A
-            direction may be some degrees off its source. The method is then "broadband", and
+            or a list of those. Each direction gets a file, in that order, and no other source does.
+            A direction may be some degrees off its source. The method is then "broadband", and
             "network" is refused.
         force: Whether to replace files that exist.
         **search: Options of ``decompose``, such as ``sources``, ``region``, ``speed_of_sound``,
@@ -298,8 +300,8 @@ def render(
     """Write what would have been heard at any points, as one WAV file.
 
     From impulse responses, it writes the responses at those points. Where a source's range is
-    undetermined, the assumed one is used, which holds only near the array. Several points, ``hrtf``
-    and ``ambisonics`` exclude each other.
+    undetermined, an assumed range is used, and the result is then valid only near the array.
+    Several points, ``hrtf`` and ``ambisonics`` exclude each other.
 
     Args:
         recording: A ``Measurement`` of time signals or impulse responses, or the file or files to
@@ -309,15 +311,17 @@ def render(
         microphones: With files, the array: a geometry file, a board's name, or the positions of
             its M microphones in m, (M, 3). By default it is the recording's own.
         at: Where to listen, in m: a point ``(x, y, z)``, up to 1,024 points as (N, 3), or a file of
-            them. Each point gets a channel. They stand still, so a file with times is refused.
+            them. Each point gets a channel. The points cannot move, so a file with times is
+            refused.
         hrtf: A SOFA file of head-related impulse responses (SimpleFreeFieldHRIR). With it, the left
-            and the right ear of a head at the point are written. Each source is heard from the
-            file's nearest direction, scaled to leave 200 to 800 Hz as loud.
+            and the right ear of a head at the point are written. Each source gets the responses of
+            the file's nearest direction, which are scaled to keep the level from 200 to 800 Hz
+            unchanged.
         facing: The azimuth that the head or the Ambisonic microphone faces, in degrees.
         mute: The number of a source to leave out, counted from 1, or several such numbers.
-        reverberation: Whether to render the whole field, which adds the room's part to the sources'
-            own. It excludes ``hrtf`` and ``mute``. By default it is on for impulse responses,
-            unless one of those two is given.
+        reverberation: Whether to render the whole field, which adds the room's reverberation to the
+            sources' direct sound. It excludes ``hrtf`` and ``mute``. By default it is on for
+            impulse responses, unless ``hrtf`` or ``mute`` is given.
         ambisonics: An Ambisonic order, from 0 to 7. With it, AmbiX (ACN, SN3D) at the point is
             written.
         force: Whether to replace ``out`` if it exists.
@@ -371,8 +375,9 @@ def render(
             peak = max(peak, np.abs(block).max(initial=0))
             write(block)
 
-    # The held-out SDR is to be that of the filters that were used, so it is put in the cache of
-    # the property, which might work out another.
+    # ``held_out_db`` says how well the whole field predicts left-out microphones. It should
+    # describe the filters that were used here, whereas the cached property might compute it from
+    # another fit. So the filters' value is put in that property's cache.
     if is_whole_field and not result._response_field:
         _, held_out_db = result._recorded_field
         vars(result)["held_out_db"] = held_out_db

@@ -1,8 +1,9 @@
 """This module has ``sfd.live``, which follows talkers in a stream of sound.
 
 The stream is a series of "blocks" of samples. A "gap" stands for samples that were dropped, and a
-"run" is the blocks between two gaps. The talkers are reported once in each "step" of time. In the
-shapes, M counts the microphones, which may be fewer than the stream's channels.
+"run" is the blocks between two gaps. The talkers are reported once in each "step" of time. A "site"
+is the array with its search region and propagation, and a "board" is a known commercial array. In
+the shapes, M counts the microphones, which may be fewer than the stream's channels.
 """
 
 import itertools
@@ -33,9 +34,9 @@ from sfd_keras.pipeline.recordings.running import networks_of
 from sfd_keras.store.audio_models import find_audio
 from sfd_keras.tracking.presence import WINDOW_S, Presence
 
-#: A step lasts so many seconds.
+#: The length of a step, in seconds.
 _STEP_S = 0.1
-#: Times are reported in seconds with so many decimals, which is to the millisecond.
+#: The number of decimals of the reported times, which are in seconds.
 _TIME_DECIMALS = 3
 
 
@@ -66,9 +67,9 @@ def _is_gap(block: Any) -> bool:
 def _array_model(
     array: Array, layout: Layout, region: Any, speed_of_sound: float | None, propagation: Any
 ) -> ArrayModel:
-    """Return the model of an array. What the user left open follows from its layout and size."""
-    stated = as_propagation(propagation)
-    body = layout.propagation if stated.is_default else stated
+    """Return the site. Options that the user left open follow from the layout and the size."""
+    stated_propagation = as_propagation(propagation)
+    used_propagation = layout.propagation if stated_propagation.is_default else stated_propagation
 
     # A small array or a line is searched all around, and any other over the room that it is in.
     is_small_or_line = array.is_small or array.dimensions == 1
@@ -76,7 +77,7 @@ def _array_model(
     speed = speed_of_sound or layout.speed_of_sound or SPEED_OF_SOUND
     speed = checked_positive(speed, "the speed of sound", "m/s")
     search_region = default_region if region is None else as_region(region)
-    return array_model_of(array, search_region, body, speed)
+    return array_model_of(array, search_region, used_propagation, speed)
 
 
 def live(
@@ -93,9 +94,9 @@ def live(
 ) -> Iterator[dict[str, Any]]:
     """Follow talkers as their sound comes in, and report them every 0.1 s.
 
-    A new talker is first reported after about a second of speech, once the networks confirm them.
-    A steady source such as a fan is not reported. Unlike ``decompose``, this tries no other region
-    or body for the array than the one that it starts with, and it checks no channels.
+    A new talker is first reported after about a second of speech, once the networks confirm them. A
+    steady source such as a fan is not reported. Unlike ``decompose``, this function keeps the
+    region and the propagation that it starts with, and does not look for faulty channels.
 
     Each step of 0.1 s gives a dictionary with these keys:
 
@@ -106,20 +107,20 @@ def live(
 
     Args:
         blocks: The sound, as (samples, channels) arrays of any length. They hold floats, or signed
-            integers whose full scale is taken as 1. A plain integer among the blocks says that so
-            many samples were dropped.
-        microphones: The array: a geometry file, a board's name, or the positions of its M
-            microphones in m, (M, 3).
+            integers whose full scale is taken as 1. A plain integer among the blocks gives the
+            number of samples that were dropped at that point.
+        microphones: The array: a geometry file, a name from ``sfd arrays``, or the positions of its
+            M microphones in m, (M, 3).
         sample_rate: The blocks' sample rate in Hz.
         channels: The channel of each microphone, counted from 1, in the geometry's order. By
-            default they are a board's own, or else all in their order.
+            default they are a named array's own channels, or else all channels in their order.
         band: The lowest and the highest frequency to use, in Hz. By default it is 100 to 7,600.
         sources: The most talkers that sound at once. None leaves that open.
         region: Where to look, in m: a box ``((x0, x1), (y0, y1), (z0, z1))`` or a ``Ball``. By
             default it is all around a small array or a line, and a room around any other array.
         speed_of_sound: The speed in m/s. By default it is a calibrated array's own, or else 343.
         propagation: How the sound travels, as for ``decompose``. By default it is the free field,
-            or the rigid sphere of a board that is one.
+            or ``RigidSphere()`` for a named array whose microphones lie on a solid sphere.
 
     Yields:
         Each step, as ``sfd live --json`` prints it.
@@ -143,13 +144,15 @@ def live(
     array = array_of(wiring.microphones(layout.points, False))
     site = _array_model(array, layout, region, speed_of_sound, propagation)
 
-    # Talkers are detected by a mixture model, at some of the frequencies of the onsets' STFT.
+    # Talkers are detected at the onsets of sounds, where the direct sound dominates. A spatial
+    # mixture model does this, at evenly spaced frequencies of the STFT.
     stated_band = checked_interval(band, "--band", "Hz")
     stft = onset_stft(rate, array.aperture, stated_band or SPEECH)
     bins = followed_rows(stft)
     mixture = onset_model_at(site, stft.frequencies[bins])
 
-    # The networks confirm each new talker, on the sound of the last few windows.
+    # The networks confirm each new talker, on the sound of the last few of the detector's windows,
+    # each of which lasts ``WINDOW_S``.
     site_for_networks = site_of(site, has_region=region is not None)
     judge = Judge(networks_of(find_audio(None)), site, site_for_networks, stated_band)
     recent_steps = round(CONFIRMING_WINDOWS * WINDOW_S / _STEP_S)
@@ -174,7 +177,7 @@ def live(
         for block in in_equal_blocks(channel_signals, step_samples):
             if rotation is not None:
                 rotation.add(block.T)
-                # The talkers so far were placed with the wrong channels, so they are forgotten.
+                # The earlier talkers were located with the wrong channels, so they are forgotten.
                 if rotation.shift != shift:
                     shift = rotation.shift
                     presence = Presence(mixture, stft, max_sources, recent_sound.confirms)

@@ -1,6 +1,8 @@
 """This module has ``sfd.simulate``, which writes a random scene or a data set of many.
 
-A scene's "truth" is its sources, in the form in which ``sfd decompose --json`` would give them.
+A scene's "truth" is its sources, in the form in which ``sfd decompose --json`` would give them. A
+"snapshot" is one complex pressure for each microphone, at one frequency. A "set" is a data set, and
+a "table" is a file of transfer functions.
 """
 
 import os
@@ -28,21 +30,21 @@ from sfd_keras.simulation.data_sets import SetRecipe
 from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.simulation.workshop_files import write_workshop
 
-#: A scene has so many sources, unless it is given a count or their sounds.
-_USUAL_COUNT = 2
-#: The signals that are steady. The others come and go.
+#: The default number of sources, if the user gives neither a count nor sound files.
+_DEFAULT_COUNT = 2
+#: The stationary signals. Speech, meetings, claps and sound files count as non-stationary.
 _STEADY_SIGNALS = ("tone", "noise")
-#: By default, a recording of a steady signal lasts so many seconds.
+#: The default duration of a stationary signal, in seconds.
 _STEADY_SECONDS = 1.0
-#: By default, a recording of a meeting lasts so many seconds.
+#: The default duration of a meeting, in seconds.
 _MEETING_SECONDS = 20.0
-#: By default, a recording of any other sound that comes and goes lasts so many seconds.
+#: The default duration of any other non-stationary signal, in seconds.
 _NONSTATIONARY_SECONDS = 4.0
-#: The default sample rate of a steady signal, in Hz.
+#: The default sample rate of a stationary signal, in Hz.
 _STEADY_RATE = 48_000
-#: The default sample rate of sound that comes and goes, in Hz.
+#: The default sample rate of a non-stationary signal, in Hz.
 _NONSTATIONARY_RATE = 16_000
-#: A sample rate above this many Hz is refused.
+#: The upper limit on the sample rate, in Hz.
 _MAX_RATE = 10**7
 
 
@@ -55,7 +57,7 @@ def _check_outputs(out: Path, is_wav: bool, force: bool, inputs: list[Path]) -> 
 
 
 def _check_set_options(out: Path, is_set: bool, scenes: int | None, sources: Any, snr: Any) -> None:
-    """Refuse a set without its size, and for one scene the options that only a set takes."""
+    """Refuse a set with no number of scenes, and a single scene with an option for sets."""
     if is_set and scenes is None:
         raise InputError(f"{out} would be a data set; give its size, as --scenes 10000")
     set_options = {
@@ -95,30 +97,34 @@ def _scene_setup(
     is_set: bool,
 ) -> TrainingSetup:
     """Return the scenes' array, frequency, region and propagation."""
-    stated = as_propagation(propagation)
+    stated_propagation = as_propagation(propagation)
     if transfer is not None:
-        if not stated.is_default:
-            raise InputError(f"--transfer holds all of the surroundings; drop {stated}")
+        if not stated_propagation.is_default:
+            raise InputError(f"--transfer holds all of the surroundings; drop {stated_propagation}")
         hertz = None if freq is None else checked_positive(freq, "the frequency", "Hz")
         (setup,) = table_setups(hertz, microphones, region, speed_of_sound, transfer)
         return setup
 
+    # ``on_body`` also admits a named array on a rigid sphere, which brings its own propagation.
     points = microphone_positions(microphones, on_body=True)
     hertz = USUAL_FREQUENCY if freq is None else freq
-    free_field = TrainingSetup.create(hertz, points, region, speed_or_default(speed_of_sound))
-    body = layout_of(microphones).propagation if stated.is_default else stated
+    free_field_setup = TrainingSetup.create(hertz, points, region, speed_or_default(speed_of_sound))
+    used_propagation = (
+        layout_of(microphones).propagation if stated_propagation.is_default else stated_propagation
+    )
 
-    # A set in a free field keeps the region of a training. Any other scene gets the region that
-    # ``decompose`` would search.
-    if is_set and body.is_default:
-        return free_field
-    return recordings.with_propagation(free_field, body, region)
+    # A set in a free field keeps the region that ``train`` would use, since it is meant for
+    # training. Any other scene gets the region that ``decompose`` would search. The two differ if
+    # no region is given and the array resolves only directions: the sources then lie all around it.
+    if is_set and used_propagation.is_default:
+        return free_field_setup
+    return recordings.with_propagation(free_field_setup, used_propagation, region)
 
 
 def _duration_and_rate(
     emitted: str | list[Path], duration: float | None, sample_rate: int | None
 ) -> tuple[float, int]:
-    """Return a recording's seconds and its sample rate in Hz: the user's, or the signal's usual."""
+    """Return the duration in s and the sample rate in Hz: the user's, or the signal's defaults."""
     if emitted in _STEADY_SIGNALS:
         seconds = _STEADY_SECONDS
         rate = _STEADY_RATE
@@ -162,43 +168,52 @@ def simulate(
     The truth of one scene has the form of ``sfd decompose --json``. Each of its ``sources`` has a
     ``position_m``, an ``azimuth_deg``, an ``elevation_deg`` and a ``level_db``, among other keys.
 
-    A data set holds snapshots of a tone, for the ``data`` of ``train`` and ``evaluate``. No fresh
-    training or evaluation shares its scenes.
+    A snapshot is one complex pressure for each microphone, at one frequency. A data set holds many,
+    for the ``data`` of ``train`` and ``evaluate``. It has a random stream of its own, so its scenes
+    differ from those that ``train`` and ``evaluate`` simulate themselves, even with the same seed.
 
     Args:
         out: The file to write, whose suffix says what it holds. ``NAME.npz`` is one snapshot.
-            ``NAME.wav`` is a recording with float samples in Pa, which comes with
-            ``NAME_mics.csv`` and ``NAME_truth.json``. ``NAME.h5`` is a data set.
+            ``NAME.wav`` is a recording with float samples in Pa, which comes with ``NAME_mics.csv``
+            and ``NAME_truth.json``. ``NAME.h5`` is a data set. A snapshot and a data set ignore
+            ``duration`` and ``sample_rate``, and treat ``signal="noise"`` as the tone.
         freq: The tone's frequency, or the middle of the noise's octave, in Hz. By default it is
-            500, or the only one of the ``transfer`` table.
+            500, or the frequency in the file ``transfer`` if that has only one.
         sources: How many sources a scene has. By default there is one for each ``sound``, or else
-            there are 2. A set also takes "auto", for the scenes of the model that counts, which
-            have 0 to 4.
-        snr: The signal-to-noise ratio in dB. A set also takes a ``(low, high)`` range to draw from.
+            there are 2. A data set also takes "auto", which gives 0 to 4 sources, for the network
+            that also estimates their number.
+        snr: The signal-to-noise ratio in dB: the mean power of all the sound over the microphones,
+            divided by the power of the added white noise. In a recording, that noise fills the
+            whole band up to half the sample rate. A data set also takes a ``(low, high)`` range to
+            draw from.
         seed: The seed of the scene or the set. The same seed gives the same scenes.
-        microphones: The array: a geometry file, a board's name, or the positions of its M
-            microphones in m, (M, 3). By default it is the paper's array.
+        microphones: The array: a geometry file, a name from ``sfd arrays``, or the positions of its
+            M microphones in m, (M, 3). By default it is the array of Matsuda and Otani (2023), with
+            64 microphones on an open sphere of radius 1 m.
         region: Where the sources are, in m: a box ``((x0, x1), (y0, y1), (z0, z1))`` or a ``Ball``.
             By default it is one that suits the array.
-        speed_of_sound: The speed in m/s. By default it is the table's, or else 343.
+        speed_of_sound: The speed in m/s. By default it is the speed in the file ``transfer``, or
+            else 343.
         propagation: How the sound travels, as for ``decompose``. By default it is the free field,
-            or the rigid sphere of a board that is one.
+            or ``RigidSphere()`` for a named array whose microphones lie on a solid sphere.
         transfer: A file of transfer functions, as for ``decompose``, in place of ``propagation``.
-            The array and the region are then the table's by default.
+            The array and the region are then by default those of that file.
         directivity: The highest multipole order of a source. A third of the sources stay monopoles,
             and the others get random patterns up to that order. This cannot be used in a room.
-        gain_error: The standard deviation of the microphones' gains, in dB. These errors, like the
-            next two, are the same for every seed, so that the scenes can be calibrated from. In a
-            set, each scene has its own.
+        gain_error: The standard deviation of the microphones' gains, in dB. For a single scene, the
+            errors of gain, phase and position do not depend on ``seed``, so that recordings with
+            different seeds can serve to calibrate one array. In a data set, by contrast, each scene
+            has its own errors.
         phase_error: The standard deviation of the microphones' delays, as a phase in degrees at the
             frequency.
         position_error: The standard deviation of the microphones' positions along each axis, in m.
         t60: A reverberation time in seconds, which puts the scene in a random room.
         signal: What the sources of a recording emit: "tone", "noise", "speech", "meeting" (talkers
             in turn) or "clap". By default it is speech in a room, and otherwise the tone. It may
-            also be "workshop": a machine of four parts on a hard floor in a hall, before a flat
-            array. That has its own places, levels and noise, and takes only ``microphones``,
-            ``seed``, ``t60``, ``duration`` and ``sample_rate``.
+            also be "workshop": a machine of four parts on a hard floor in a hall, in front of a
+            flat array. A workshop has its own source positions, levels and noise. It uses only
+            ``microphones``, ``seed``, ``t60``, ``duration`` and ``sample_rate``, ignores ``freq``
+            and ``snr``, and refuses the other options that describe a scene.
         sound: An audio file for each source of a recording, in place of ``signal``.
         duration: A recording's length in seconds. By default it is 1 for a tone or noise, 20 for a
             meeting, 2 for a workshop, and otherwise 4.
@@ -224,7 +239,7 @@ def simulate(
     emitted = _emitted_signal(signal, sound_paths, is_wav, in_room=t60 is not None)
     imperfections = Imperfections.create(gain_error, phase_error, position_error, directivity)
 
-    # A workshop brings nearly everything itself.
+    # A workshop defines its own sources and surroundings.
     if emitted == recordings.WORKSHOP:
         scene_options = [sources, region, speed_of_sound, transfer]
         has_scene_option = any(value is not None for value in scene_options)
@@ -234,16 +249,17 @@ def simulate(
                 "a workshop has its own parts and surroundings; give it only --mics, --seed, "
                 "--t60, --duration and --sample-rate"
             )
+        # The setup serves only to check the positions, and to supply the default array.
         points = TrainingSetup.create(
             USUAL_FREQUENCY, microphone_positions(microphones)
         ).microphones
         return write_workshop(out, points, seed, t60, duration, sample_rate)
 
     setup = _scene_setup(freq, microphones, region, speed_of_sound, propagation, transfer, is_set)
-    default_count = len(sound_paths) or _USUAL_COUNT
+    default_count = len(sound_paths) or _DEFAULT_COUNT
     count: Any = default_count if sources is None else sources
 
-    # A data set is made from a recipe, in which a count of None stands for "auto".
+    # A data set's settings go into a ``SetRecipe``, in which a count of None stands for "auto".
     if scenes is not None:
         count = (
             None

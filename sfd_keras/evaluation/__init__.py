@@ -1,7 +1,8 @@
 """``sfd evaluate``: scoring every method on the same seeded scenes, with tables and figures.
 
-A *study* is one such comparison. The paper's study is of snapshots at one frequency, and a second
-one is of recordings of talkers. Start reading at ``study.py``, or at ``audio_study.py``.
+A *study* is one such comparison. The first study follows "the paper", Matsuda and Otani (2023), and
+uses *snapshots*: one complex pressure for each microphone, at one frequency. The second uses
+recordings of talkers. Start reading at ``study.py``, or at ``audio_study.py``.
 
 The study of snapshots:
 

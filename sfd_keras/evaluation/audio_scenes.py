@@ -2,7 +2,8 @@
 
 These scenes share no code with the training scenes: the rooms are another library's, and the voices
 are recordings or another synthesiser's. A *talk* is one such scene. Its talkers are either around a
-small array, or inside a sphere of microphones like the paper's.
+small array, or inside a sphere of microphones like that of Matsuda and Otani (2023). The constants
+are choices that define the test, and are not derived.
 
 In shapes, S counts talkers, M microphones and N samples.
 """
@@ -27,15 +28,15 @@ from sfd_keras.simulation.scenes import SeedStream
 RATE = 16_000
 #: The length of every talk, in seconds.
 _TALK_SECONDS = 4
-#: The white noise is so many dB under the sound.
+#: The SNR in dB: the mixture's power over that of the added white noise.
 _SNR_DB = 25.0
-#: The talkers' levels at the array differ by up to so many dB.
+#: The largest difference between the talkers' direct levels at the array, in dB.
 _LEVEL_SPREAD_DB = 6.0
 #: A recorded voice is played at one of these speeds, so that a few recordings give many voices.
 _VOICE_SPEEDS = (0.88, 0.94, 1.0, 1.06, 1.12)
 #: The range of how far a fan's level is under the loudest talker's, in dB.
 _FAN_UNDER_DB = (18.0, 25.0)
-#: A fan is white noise through a low-pass filter with this pole.
+#: The pole of the first-order low-pass filter that turns white noise into a fan's sound.
 _FAN_POLE = 0.9
 
 #: The smallest room's length, width and height, in m.
@@ -46,39 +47,39 @@ _LARGEST_ROOM_M = (8.0, 6.0, 3.4)
 _T60_RANGE = (0.25, 0.7)
 #: Image sources are summed up to this order, which reaches about 0.25 s into the decay.
 _IMAGE_ORDER = 30
-#: The array stands at least these shares of the room's sides from its lowest corner.
+#: The array's minimum x, y and z from the room's lowest corner, as shares of the room's sides.
 _MIN_ARRAY_SHARES = (0.35, 0.35, 0.42)
-#: It stands at most these shares from that corner.
+#: The array's maximum x, y and z, in the same terms.
 _MAX_ARRAY_SHARES = (0.65, 0.65, 0.5)
 #: The range of a close wall's distance from the array, in m.
 _CLOSE_WALL_RANGE_M = (0.2, 0.5)
 
-#: So many talkers at most are around a small array.
+#: The maximum number of talkers around a small array.
 _MAX_TALKERS_AROUND = 4
 #: The range of their distances from it, in m.
 _DISTANCE_RANGE_M = (1.0, 2.2)
 #: The range of their elevations, in degrees.
 _ELEVATION_RANGE_DEG = (0.0, 30.0)
-#: They keep this far from each other in azimuth, and from the axis of a line, in degrees.
+#: Their minimum separation in azimuth, from each other and from a line array's axis, in degrees.
 _MIN_APART_DEG = 25.0
 
-#: The sphere has so many microphones, and a radius of 1 m.
+#: The number of microphones on the sphere, whose radius is 1 m.
 _SPHERE_MICROPHONES = 20
-#: So many talkers at most are inside it.
+#: The maximum number of talkers inside the sphere.
 _MAX_TALKERS_INSIDE = 3
-#: They are within this distance of its centre, in m.
+#: Their maximum distance from the sphere's centre, in m.
 _INSIDE_RADIUS_M = 0.8
-#: They keep this far from each other, in m.
+#: Their minimum distance from each other, in m.
 _MIN_APART_M = 0.3
 
 
 def _ring(count: int, radius: float) -> np.ndarray:
-    """Return the positions of so many microphones on a level circle, (count, 3) in m."""
+    """Return the positions of ``count`` microphones on a horizontal circle, (count, 3) in m."""
     azimuths = 2 * np.pi * np.arange(count) / count
     return radius * direction(azimuths, np.zeros(count))
 
 
-#: The corners of a cube about the origin, (8, 3). Every other one makes a tetrahedron.
+#: The corners of a cube about the origin, (8, 3). The four with x·y·z > 0 make a tetrahedron.
 _CORNERS = np.array(list(itertools.product([-1.0, 1.0], repeat=3)))
 #: The small arrays' microphone positions in m, (M, 3), by name.
 SMALL_ARRAYS = {
@@ -120,14 +121,14 @@ def read_voices(folder: Path) -> list[np.ndarray]:
 def _draw_speech(
     rng: np.random.Generator, voices: list[np.ndarray], count: int
 ) -> list[np.ndarray]:
-    """Return what each of so many talkers says, each (N,). Without recorded voices it is babble."""
+    """Return ``count`` talkers' signals, each (N,). Without recorded voices they are synthetic."""
     from scipy.signal import resample
 
     length = _TALK_SECONDS * RATE
     if not voices:
         return [sounds.speech(rng, length, RATE) for _ in range(count)]
 
-    # Talkers share a recording only if there are too few, and each has a speed of their own.
+    # Recordings are reused only if there are too few. Each talker gets a different speed.
     voice_indices = np.resize(rng.permutation(len(voices)), count)
     speeds = rng.permutation(_VOICE_SPEEDS)
     utterances = []
@@ -169,9 +170,10 @@ def _draw_room(rng: np.random.Generator, has_close_wall: bool) -> Room:
 
 
 def _draw_around(rng: np.random.Generator, room: Room, count: int, is_line: bool) -> np.ndarray:
-    """Return places in a room around the origin, whose azimuths are apart, (count, 3) in m."""
+    """Return (count, 3) positions in m around the origin, with well separated azimuths."""
     while True:
-        # A line along x tells only the angle to its axis, so its talkers are level, and towards +y.
+        # A line array along x resolves only the angle to its axis. So its talkers are in the
+        # horizontal plane, on the side of +y.
         if is_line:
             azimuths = rng.uniform(_MIN_APART_DEG, 180 - _MIN_APART_DEG, count)
         else:
@@ -193,7 +195,7 @@ def _draw_around(rng: np.random.Generator, room: Room, count: int, is_line: bool
 
 
 def _draw_inside(rng: np.random.Generator, count: int) -> np.ndarray:
-    """Return places that are uniform in the paper's ball and apart, (count, 3) in m."""
+    """Return (count, 3) well separated positions in m, uniform in a ball inside the sphere."""
     while True:
         # The cube root spreads the places evenly over the volume.
         directions = unit(rng.normal(size=(count, 3)))
@@ -220,8 +222,8 @@ def _record(
     length = _TALK_SECONDS * RATE
     mixture = np.zeros((len(microphones), length))
     for place, sound in zip(places, source_sounds, strict=True):
-        # This gain undoes the spreading, so that the direct sound at the mean microphone sets the
-        # level.
+        # This gain undoes the 1/r spreading, so that the direct sound's mean power over the
+        # microphones does not depend on the source's distance.
         distances = site.paths(place[None])
         gain = np.mean(distances**-2.0) ** -0.5
         responses = room.responses(site, place, RATE)
@@ -240,8 +242,8 @@ def small_array_talk(
         index: The scene's number. Any 60 in a row have each combination of an array, a number of
             talkers and a condition once.
         voices: Dry speech at ``RATE``. With none, the voices are synthetic.
-        seed: Picks the room, the places and the sounds.
-        stream: What the scene is for, which also picks them.
+        seed: The seed of the room, the positions and the sounds.
+        stream: The scene's purpose, such as testing. Each purpose has its own random numbers.
     """
     rng = np.random.default_rng([stream, seed, index, 0])
     array_name = list(SMALL_ARRAYS)[index % len(SMALL_ARRAYS)]
@@ -254,7 +256,7 @@ def small_array_talk(
     talker_places = _draw_around(rng, room, count, is_line)
     source_sounds = _at_random_levels(rng, _draw_speech(rng, voices, count))
 
-    # A fan sounds in the room too, but is too faint to be listed.
+    # A fan sounds in the room too, but is not among the talkers that a method should find.
     source_places = talker_places
     if condition == "fan":
         source_sounds.append(_draw_fan(rng))
@@ -272,8 +274,8 @@ def sphere_talk(
     Args:
         index: The scene's number. Any three in a row have each number of talkers once.
         voices: Dry speech at ``RATE``. With none, the voices are synthetic.
-        seed: Picks the room, the places and the sounds.
-        stream: What the scene is for, which also picks them.
+        seed: The seed of the room, the positions and the sounds.
+        stream: The scene's purpose, such as testing. Each purpose has its own random numbers.
     """
     # The seed's last number keeps these draws apart from those of ``small_array_talk``.
     rng = np.random.default_rng([stream, seed, index, 1])

@@ -1,7 +1,8 @@
-"""Scoring one answer for a recording against its talkers' true places.
+"""Scoring one answer for a recording against its talkers' true positions.
 
-An error is a distance in m inside the sphere, and an angle in degrees around a small array. The
-*tolerance* is the largest error of a talker who counts as found.
+A *talk* is one simulated recording of talkers. An error is a distance in m for talkers inside the
+sphere of microphones, and an angle in degrees around a small array. The *tolerance* is the largest
+error of a talker who counts as found.
 
 In shapes, S counts the true talkers, and N the sources that a method lists.
 """
@@ -18,9 +19,9 @@ from sfd_keras.evaluation.audio_scenes import SPHERE, Talk
 TOLERANCE_DEG = 8.0
 #: The tolerance inside the sphere, in m.
 TOLERANCE_M = 0.05
-#: A source that is so many tolerances or more from a talker has missed that talker altogether.
+#: The threshold, in tolerances, from which an error counts as a complete miss.
 _MISS_TOLERANCES = 3
-#: A 95 % interval reaches so many standard deviations to each side.
+#: The half-width of a Gaussian's 95 % interval, in standard deviations.
 _INTERVAL_SIGMAS = 1.96
 
 
@@ -37,9 +38,9 @@ class Score(NamedTuple):
     """How good one answer is."""
 
     has_count: bool  #: Whether it lists as many sources as there are talkers.
-    is_right: bool  #: Whether it also has each of them within the tolerance.
+    is_right: bool  #: Whether the count is right, and each talker is within the tolerance.
     errors: np.ndarray  #: The error of each talker who is paired with a source, in degrees or m.
-    #: Whether the 95 % interval holds the truth, for each coordinate of the talkers not missed.
+    #: Whether the 95 % interval contains the truth, for each coordinate of the talkers not missed.
     is_covered: np.ndarray
 
 
@@ -102,7 +103,7 @@ def pair_with_talkers(
 def _are_covered(
     talk: Talk, answer: Answer, talkers: np.ndarray, sources: np.ndarray
 ) -> np.ndarray:
-    """Return whether each 95 % interval holds the truth, for the pairs with these indices."""
+    """Return whether each 95 % interval contains the truth, for the pairs with these indices."""
     if answer.position_std is None or answer.direction_std_deg is None:
         return np.zeros(0, bool)
     truth = talk.positions[talkers]
@@ -117,7 +118,7 @@ def _are_covered(
     angle_errors = np.column_stack([azimuth_errors, elevation_errors])
     is_covered = angle_errors <= _INTERVAL_SIGMAS * answer.direction_std_deg[sources]
 
-    # A line tells only one angle.
+    # A line array resolves only one angle, so only its azimuth is judged.
     angle_count = min(array_of(talk.microphones).dimensions, 2)
     return np.ravel(is_covered[:, :angle_count])
 

@@ -1,8 +1,8 @@
 """``sfd evaluate --audio``: the methods for recordings, on the same simulated rooms.
 
-There are two sets of scenes: talkers around small arrays, and talkers inside a sphere. The *peers*
-are pyroomacoustics' methods. They find directions only and need the count, so they take part only
-around small arrays.
+There are two sets of scenes: talkers around small arrays, and talkers inside a sphere. A *talk* is
+one such scene. The *peers* are pyroomacoustics' methods SRP-PHAT and NormMUSIC. They find
+directions only and need the count, so they take part only around small arrays.
 """
 
 import math
@@ -34,15 +34,15 @@ FORMAT_VERSION = 1
 _PEERS = {"srp": "SRP", "normmusic": "NormMUSIC"}
 #: The names of all methods that can be scored.
 METHODS = (NETWORK, BROADBAND, *_PEERS)
-#: The peers take frames of so many samples, which overlap by half.
+#: The length of the peers' STFT frames, in samples. The frames overlap by half.
 _PEER_FRAME_LENGTH = 512
-#: They use the band between these frequencies, in Hz.
+#: The limits of the band that the peers use, in Hz.
 _PEER_BAND_HZ = [300.0, 6000.0]
-#: They try so many directions around an array that is neither flat nor a line.
+#: The number of directions in the peers' grid, for an array that is neither flat nor a line.
 _PEER_DIRECTIONS = 4000
 #: The name of the set of scenes around small arrays. ``SPHERE`` is that of the other set.
 SMALL_ARRAY_SET = "small arrays"
-#: For each scene inside the sphere there are so many around small arrays.
+#: The number of scenes around small arrays for each scene inside the sphere.
 _SMALL_SCENES_PER_SPHERE_SCENE = 4
 
 
@@ -67,7 +67,7 @@ _HEADINGS = {
 
 @dataclass(frozen=True)
 class AudioRow:
-    """One method's figures on one set of scenes. The field names are the JSON keys."""
+    """One method's results on one set of scenes. The field names are the JSON keys."""
 
     method: str  #: The method's name, one of ``METHODS``.
     arrays: str  #: The name of the set of scenes: ``SMALL_ARRAY_SET`` or ``SPHERE``.
@@ -77,7 +77,8 @@ class AudioRow:
     count_right: float | None
     median_error_deg: float | None  #: The talkers' median error in degrees, around small arrays.
     median_error_m: float | None  #: The talkers' median error in m, inside the sphere.
-    covered: float | None  #: The share of the 95 % intervals that hold the truth, if there are any.
+    #: The share of the 95 % intervals that contain the truth, if there are any.
+    covered: float | None
     cpu_seconds: float  #: The median CPU time for one scene, in seconds.
     model: str | None  #: The name of the networks, for the method that uses them.
 
@@ -118,7 +119,7 @@ def _peer_answer(talk: Talk, method: str) -> Answer:
     else:
         grid = {"dim": 3, "n_grid": _PEER_DIRECTIONS}
 
-    # MUSIC needs a dimension that is left to the noise.
+    # MUSIC needs a noise subspace of at least one dimension.
     noise_dimensions = 1 if method == "normmusic" else 0
     count = min(len(talk.positions), len(talk.microphones) - noise_dimensions)
     finder = pra.doa.algorithms[_PEERS[method]](
@@ -138,13 +139,13 @@ def _peer_answer(talk: Talk, method: str) -> Answer:
 def _row_of(
     method: str, scene_set: str, scores: list[Score], seconds: list[float], model: str | None = None
 ) -> AudioRow:
-    """Return a method's figures, from its score and its CPU time on each scene of a set."""
+    """Return a method's results, from its score and its CPU time on each scene of a set."""
     # The errors and the intervals are pooled over all talkers.
     errors = np.concatenate([scene.errors for scene in scores])
     median_error = float(np.median(errors)) if errors.size else None
     is_covered = np.concatenate([scene.is_covered for scene in scores])
 
-    # The other figures count each scene once.
+    # The other results count each scene once.
     count_right = float(np.mean([scene.has_count for scene in scores]))
     return AudioRow(
         method=method,
@@ -161,7 +162,7 @@ def _row_of(
 
 
 def _cell(value: float | None, form: str) -> str:
-    """Return a figure in a format, or an empty cell if there is none."""
+    """Return a number in a format, or an empty cell if there is none."""
     return "" if value is None else format(value, form)
 
 
@@ -188,10 +189,10 @@ def _table_lines(heading: _TableHeading, rows: list[AudioRow]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class AudioStudy:
-    """The methods for recordings that are to be compared, and the scenes on which they are."""
+    """The methods for recordings that are to be compared, and the scenes for that comparison."""
 
     methods: Sequence[str]  #: The methods' names, each one of ``METHODS``.
-    #: The number of scenes around small arrays. A quarter as many more are inside the sphere.
+    #: The number of scenes around small arrays. A further quarter of this are inside the sphere.
     scenes: int
     seed: int  #: The same seed gives the same scenes.
     voices: list[np.ndarray]  #: Dry speech at ``RATE``. With none, the voices are synthetic.
@@ -215,7 +216,7 @@ class AudioStudy:
     def _rows(
         self, scene_set: str, draw_talk: Callable[..., Talk], count: int, shows_progress: bool
     ) -> list[AudioRow]:
-        """Return a row for each method that can run on a set of so many scenes."""
+        """Return a row for each method that can run on a set of ``count`` scenes."""
         takes_peers = scene_set == SMALL_ARRAY_SET
         methods = [name for name in self.methods if takes_peers or name not in _PEERS]
         scores: dict[str, list[Score]] = {name: [] for name in methods}
@@ -267,7 +268,7 @@ class AudioStudy:
         }
 
     def _notes(self, rows: list[AudioRow]) -> list[str]:
-        """Return the sentences that say which scenes and models the figures are from."""
+        """Return the sentences that say which scenes and models the results are from."""
         if self.voices:
             voices = "recorded speech"
         else:

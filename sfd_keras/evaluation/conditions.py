@@ -1,7 +1,8 @@
 """The scenes of a study: fresh ones in a free field or in rooms, or those of a data set.
 
-A study's *conditions* say how its scenes are made. A *trial* is the scenes for one setup, one
-number of sources and one SNR.
+A study's *conditions* say how its scenes are made. A *setup* is an array with its frequency, region
+and propagation. A *trial* is the scenes for one setup, one number of sources and one SNR. The
+*bound* is the Cramér-Rao bound.
 
 In shapes, B counts scenes, S sources, M microphones and N points.
 """
@@ -22,7 +23,7 @@ from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.simulation.room_scenes import draw_in_rooms, with_noise
 from sfd_keras.simulation.scenes import Scenes, draw_left_out, draw_scenes, with_imperfections
 
-#: An SNR lies within so many dB of 0. A data set with no noise is said to have this one.
+#: The limit on an SNR's magnitude, in dB. It is also the SNR reported for a noise-free data set.
 _MAX_SNR_DB = 200
 
 
@@ -30,7 +31,7 @@ class Trial(NamedTuple):
     """B scenes at one SNR, with what is known of them besides."""
 
     snr_db: float  #: The scenes' SNR in dB. For a data set it is their mean, rounded.
-    scenes: Scenes  #: The true sources, and the pressures that the array hears.
+    scenes: Scenes  #: The true sources, and the pressures at the microphones.
     patterns: Patterns | None = None  #: The patterns of any directional sources.
     #: In rooms, the field with its reverberation at the ``whole_field_points``, in Pa, (B, N).
     whole_field: np.ndarray | None = None
@@ -78,16 +79,17 @@ class Conditions:
     scenes: int  #: The number of scenes in each trial, or in all for a data set.
     seed: int  #: The same seed gives the same scenes.
     snrs_db: list[float]  #: The SNRs of fresh scenes in dB, each of which makes a trial.
-    is_open: bool = False  #: Whether the count is left open, so that the model that counts is used.
+    #: Whether the count is left open, so that the network that also estimates the count is used.
+    is_open: bool = False
     t60: float | None = None  #: The reverberation time in seconds, if each scene is in a room.
-    #: How directional the sources are, and how far the array is from its drawing.
+    #: How directional the sources are, and how far the array is from its nominal form.
     imperfections: Imperfections = NO_IMPERFECTIONS
     data: DataSet | None = None  #: Stored scenes, in place of fresh ones.
     is_held_out: bool = False  #: Whether those are from the part that no model has learned from.
 
     @property
     def is_imperfect(self) -> bool:
-        """Whether the sources are directional, or the array is not as drawn."""
+        """Whether the sources are directional, or the array has errors of any kind."""
         return self.imperfections != NO_IMPERFECTIONS
 
     def _why_no_bound(self, setup: TrainingSetup) -> str | None:

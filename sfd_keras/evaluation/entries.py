@@ -1,8 +1,9 @@
 """What takes part in a study, and running it on some scenes.
 
 An *entry* is a method with its model and background, or a user's own function. A *case* is one
-setup and number of sources, with the entries that can run on it. A method is *refined* if it ends
-on the maximum-likelihood fit.
+setup (array, frequency, region and propagation) and number of sources, with the entries that can
+run on it. A method is *refined* if its last step is the maximum-likelihood fit. A *table* is a file
+of transfer functions that replaces the free field.
 
 In shapes, B counts scenes, S sources and M microphones.
 """
@@ -54,7 +55,7 @@ class Separator(NamedTuple):
 class Solved(NamedTuple):
     """An entry's answer to B scenes."""
 
-    located: Located  #: The positions in m, (B, S, 3), and what the method says of its search.
+    located: Located  #: The positions in m, (B, S, 3), and the method's report on its search.
     amplitudes: np.ndarray  #: The sources' complex amplitudes in Pa·m, (B, S).
     cost: np.ndarray  #: The share of each scene's energy that the sources do not explain, (B,).
     patterns: Patterns  #: The patterns of the sources that were found to be directional.
@@ -84,10 +85,10 @@ class Case:
     separators: dict[str, Separator] = field(default_factory=dict)
 
     def is_further_model(self, name: str) -> bool:
-        """Return whether an entry repeats a method, with a model other than its preferred one.
+        """Return whether an entry runs a method with a model other than its preferred one.
 
         Args:
-            name: A row's name. That of such an entry is "method:model".
+            name: A row's name. Such an entry's name has the form "method:model".
         """
         return name in self.entries and name.startswith(f"{self.entries[name].method}:")
 
@@ -147,7 +148,7 @@ class Case:
         def positions_in(problem: Problem) -> np.ndarray:
             return self._locate(entry, pressure, problem).positions
 
-        # Any other background and the positions are estimated by turns, starting with no source.
+        # Any other background and the positions are estimated alternately, starting with no source.
         no_sources = np.zeros((len(pressure), 0, 3))
         problem, positions = fit_background_and_sources(
             white_problem, background, no_sources, positions_in, has_diagonal=True
@@ -168,7 +169,7 @@ class Case:
                 solved.patterns.update(solution.problem.site.patterns)
 
     def counts_right(self, pressure: np.ndarray) -> np.ndarray:
-        """Return whether ``decompose``, with no count, finds the right one in each scene, (B,).
+        """Return whether ``decompose``, given no count, finds the right count in each scene, (B,).
 
         Args:
             pressure: One snapshot of each scene, complex, in Pa, (B, M).

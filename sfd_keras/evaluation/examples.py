@@ -1,7 +1,9 @@
-"""The paper's two example scenes: true and rebuilt fields, and their error, in the x-y plane.
+"""The paper's two example scenes: true and reconstructed fields, and errors, at z = 0.
 
-A figure has a column for the truth, and one for each method. Its top row shows the fields, and its
-bottom row their errors. In shapes, S counts sources.
+"The paper" is Matsuda and Otani (2023). A figure has a column for the truth, and one for each
+method. Its top row shows the fields, and its bottom row their errors. In the example with one
+source, that source lies 2 cm from one of the points over which the signal-to-distortion ratio (SDR)
+is summed, so that point dominates the SDR. In shapes, S counts sources.
 """
 
 from pathlib import Path
@@ -27,7 +29,7 @@ _PAPER_HZ = 500.0
 #: The SNR of the paper's examples, in dB.
 _SNR_DB = 20.0
 #: These methods are shown, in this order, if the study has them.
-_SHOWN = ("network", "paper-layers", "position-loss", "baseline", "sparse", "rgf", "hybrid")
+_SHOWN_METHODS = ("network", "paper-layers", "position-loss", "baseline", "sparse", "rgf", "hybrid")
 #: The columns of ``examples.csv``, which has a row for each true and each estimated source.
 _CSV_HEADER = [
     "sources",
@@ -42,17 +44,18 @@ _CSV_HEADER = [
     "format_version",
 ]
 
-#: The lowest and the highest corner of what the panels show, in m. It just holds the array.
-_WINDOW = np.array([[-1.1] * 3, [1.1] * 3])
+#: The lowest and the highest corner of what the panels show, in m. The array just fits inside.
+_PANEL_BOUNDS = np.array([[-1.1] * 3, [1.1] * 3])
 #: The axes of the plane that they show.
 _XY = (0, 1)
-#: A panel has so many pixels along each side.
+#: The number of pixels along each side of a panel.
 _PIXELS = 160
-#: A field's colours end at this percentile of its magnitude, which has no limit near a source.
+#: The percentile of a field's magnitude at which its colours end. The maximum would not do, since
+#: the magnitude is unbounded near a source.
 _COLOUR_PERCENTILE = 95
 #: The colours of an error span this range, in dB.
 _ERROR_RANGE_DB = (-40, 0)
-#: This is added to a relative error, so that its level is finite.
+#: The floor that is added to a relative error, so that its level in dB is finite.
 _ERROR_FLOOR = 1e-9
 #: The width of a column of panels, in inches.
 _COLUMN_WIDTH = 1.75
@@ -62,7 +65,7 @@ _MARGIN_WIDTH = 1.3
 _FIGURE_HEIGHT = 4.5
 #: The gap between the panels and a colour bar, as a share of the panels' width.
 _COLOUR_BAR_PAD = 0.01
-#: The array's circle is drawn through so many points.
+#: The number of points through which the array's circle is drawn.
 _CIRCLE_POINTS = 200
 #: The width of its line, in points.
 _CIRCLE_LINE_WIDTH = 0.9
@@ -100,7 +103,7 @@ def _draw(
     stem: Path,
 ) -> None:
     """Write one example's figure as PNG and PDF, given each method's estimate and its SDR."""
-    points = style.plane_points(np.zeros(3), _XY, _WINDOW, _PIXELS)
+    points = style.plane_points(np.zeros(3), _XY, _PANEL_BOUNDS, _PIXELS)
 
     def field_of(sources: _ExampleSources) -> np.ndarray:
         site = case.setup.site
@@ -116,7 +119,7 @@ def _draw(
     paths = [stem.with_suffix(".png"), stem.with_suffix(".pdf")]
     with style.figure(width, _FIGURE_HEIGHT, *paths) as figure:
         top, bottom = figure.subplots(2, column_count)
-        style.show_plane(top[0], true_field.real, _XY, _WINDOW, **field_colours)
+        style.show_plane(top[0], true_field.real, _XY, _PANEL_BOUNDS, **field_colours)
         _mark_sources(top[0], truth, None)
         top[0].set_title("true")
 
@@ -124,9 +127,11 @@ def _draw(
         for column, (name, estimate) in enumerate(estimates.items(), 1):
             rebuilt = field_of(estimate)
             error_db = 20 * np.log10(np.abs(rebuilt / true_field - 1) + _ERROR_FLOOR)
-            field_image = style.show_plane(top[column], rebuilt.real, _XY, _WINDOW, **field_colours)
+            field_image = style.show_plane(
+                top[column], rebuilt.real, _XY, _PANEL_BOUNDS, **field_colours
+            )
             error_image = style.show_plane(
-                bottom[column], error_db, _XY, _WINDOW, cmap=style.LEVELS
+                bottom[column], error_db, _XY, _PANEL_BOUNDS, cmap=style.LEVELS
             )
             error_image.set_clim(*_ERROR_RANGE_DB)
             _mark_sources(top[column], truth, estimate)
@@ -159,7 +164,7 @@ def _nearest_case(study: Study, count: int) -> Case | None:
 def _estimates(case: Case, pressure: np.ndarray) -> dict[str, _ExampleSources]:
     """Return what each shown method finds in an example's pressures, by the method's name."""
     # The usual methods and the user's own are shown. If there are none, all the others are.
-    usual_names = [name for name in _SHOWN if name in case.entries]
+    usual_names = [name for name in _SHOWN_METHODS if name in case.entries]
     custom_names = [name for name, entry in case.entries.items() if entry.custom]
     names = (usual_names + custom_names) or list(case.entries)
 

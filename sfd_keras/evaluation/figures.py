@@ -1,7 +1,8 @@
 """The figures of the study of snapshots, each as PNG and PDF with its numbers as CSV.
 
 They show each measure against the frequency, the models' losses during training, and the paper's
-examples, which ``examples.py`` draws. A *measure* is one of a row's figures, such as its RMSE.
+examples, which ``examples.py`` draws. A *measure* is one of a row's results, such as its RMSE. "The
+paper" is Matsuda and Otani (2023), and a *card* is a trained model's JSON description.
 """
 
 import csv
@@ -40,7 +41,7 @@ class _MethodStyle(NamedTuple):
     """How a method's curve is drawn, in Matplotlib's terms."""
 
     colour: str  #: The colour of its line and its markers.
-    marker: str  #: Its marker, which alone tells methods apart in print.
+    marker: str  #: Its marker, which distinguishes the methods without colour.
     line: str  #: Whether its line is solid, dashed or dotted.
 
 
@@ -83,7 +84,7 @@ _LOSS_LABELS = {
 }
 #: The label for a stage of the steered networks, whose loss is a sum of several.
 _STEERED_LOSS_LABEL = "sum of the map's and slots' losses"
-#: A row of the figure of losses has at most so many panels.
+#: The maximum number of panels side by side in the figure of losses.
 _LOSS_PANELS_ACROSS = 3
 #: The width of a loss's panel, in inches.
 _LOSS_PANEL_WIDTH = 3.0
@@ -91,9 +92,9 @@ _LOSS_PANEL_WIDTH = 3.0
 _LOSS_PANEL_HEIGHT = 2.9
 #: The width of the legend beside those panels, in inches.
 _LOSS_LEGEND_WIDTH = 1.2
-#: The curves' shades go this far along the colour map, whose end is too pale on white.
+#: The share of the colour map that the curves use. Its end is too pale on white.
 _PALEST_SHADE = 0.9
-#: The training loss has a line so thin, in points, since the validation loss matters more.
+#: The width of the training loss's line, in points. It is thin, since validation matters more.
 _TRAINING_LINE_WIDTH = 0.8
 
 
@@ -289,7 +290,7 @@ def _plot_losses(curves: list[_LossCurve], folder: Path) -> None:
 
 
 def _models_with_history(study: Study) -> list[Model]:
-    """Return each model that the study runs, once, but for those that the user has built."""
+    """Return each model that the study runs, once, except those with the user's own layers."""
     entries = [entry for case in study.cases for entry in case.entries.values()]
     models_by_folder = {
         entry.model.folder: entry.model.stored

@@ -1,11 +1,15 @@
 """Planning a study: which methods and models can run in each case.
 
-To *enrol* a method is to add its entries to a case. Each entry's name becomes that of a row:
+A *case* is one setup (array, frequency, region and propagation) and number of sources. An *entry*
+is a method with its model and background. A *model that counts* also estimates the number of
+sources, and a *refined* method ends with the maximum-likelihood fit. To *enrol* a method is to add
+its entries to a case. Each entry's name becomes that of a row:
 
 - ``METHOD`` is the method with its preferred model. In a room it allows for the reverberation, if
   it can.
 - ``METHOD-white`` is the method in a room, but assuming white noise.
-- ``gridless-no-table`` assumes a free field, where the scenes are from a table.
+- ``gridless-no-table`` assumes a free field, where the scenes are from a table of transfer
+  functions.
 - ``METHOD:MODEL`` is the method with another model, and ``separator:MODEL`` is a separator alone.
 
 In shapes, B counts scenes, S sources and M microphones.
@@ -33,7 +37,7 @@ from sfd_keras.store.catalogue import ONLY_SHIPPED, Model
 
 #: These methods are compared by default where the count is left open.
 _COUNTING_METHODS = (NETWORK, "gridless")
-#: The scene on which a method is tried before the study has this SNR, in dB.
+#: The SNR in dB of the one scene on which a method is tried before the study.
 _PROBE_SNR_DB = 20
 
 
@@ -63,8 +67,8 @@ def _preferred_model(
         case: The setup and the number of sources that the model must suit.
         conditions: How the scenes are made, and whether the count is left open.
         models: The folder of the user's own models.
-        background: The noise that the model should have been trained in. If it is None, or no model
-            was, one for white noise is taken.
+        background: The noise that the model should have been trained in. If it is None, or if no
+            model was trained in it, a model for white noise is taken.
     """
     counting_model = catalogue.find_for_setup(kind, None, case.setup, models)
     if conditions.is_open:
@@ -102,7 +106,8 @@ def _enrol(case: Case, name: str, conditions: Conditions, models: Path | None) -
     if not method.holds_with(setup.propagation):
         raise InputError(f"{name} holds only in a free field; use --method gridless")
 
-    # A trained method has a model for white noise, and in a room it may have a better suited one.
+    # A trained method has a model for white noise, and in a room it may have a model that was
+    # trained in reverberation.
     white_model = None
     suited_model = None
     kind = method.model_kind
@@ -254,7 +259,8 @@ def plan_study(
     if entrants.names and absent_names and not has_separators:
         raise refusals[absent_names[0]]
 
-    # Otherwise the study says why it is left out, unless it has no meaning for so few sources.
+    # Otherwise the study says why the method is left out, unless it needs more sources than any
+    # case has.
     left_out = [
         f"{name}: {refusals[name]}"
         for name in absent_names
@@ -266,11 +272,11 @@ def plan_study(
 
 
 def spelled_out_counts(counts: list[int | None]) -> list[int]:
-    """Return numbers of sources in which each open count is spelled out.
+    """Return a list of source counts, with each None replaced by all the counts that it stands for.
 
     Args:
-        counts: The numbers that the user gave. None stands for all that a model which counts may
-            meet, from 1 to ``COUNTED_SOURCES``.
+        counts: The numbers that the user gave. None, for "auto", stands for 1 to
+            ``COUNTED_SOURCES``.
     """
     spelled_out: list[int] = []
     for count in counts:

@@ -1,8 +1,10 @@
 """Scoring each entry of a case on each scene.
 
-An entry's *scores* are arrays with a value for each scene. Each is named after the field of a
-``study.Row`` that takes its mean, such as ``rmse_m``. In a room, the *whole field* is the direct
-sound together with its reverberation.
+An *entry* is one method with its model, and a *case* is one setup and number of sources with its
+entries. The SDR is the signal-to-distortion ratio of the reconstructed field. An entry's *scores*
+are arrays with a value for each scene. Each is named after the field of a ``study.Row`` that takes
+its mean, such as ``rmse_m``. In a room, the *whole field* is the direct sound together with its
+reverberation.
 
 In shapes, B counts scenes and N points.
 """
@@ -22,15 +24,16 @@ from sfd_keras.solvers.refine import refine
 
 #: The name of the row that gives the Cramér-Rao bound.
 BOUND = "bound"
-#: A method reaches the best fit if its residual is within this share of a fit from the truth.
+#: The relative margin by which a method's residual energy may exceed that of a fit started from the
+#: true positions, and still count as the best fit.
 BEST_FIT_MARGIN = 0.01
-#: Residuals that differ by less than this share of a scene's energy count as equal.
+#: The tolerance for rounding errors in that comparison, as a share of a scene's energy.
 _COST_ROUNDING = 1e-18
-#: The whole field is compared at so many points.
+#: The number of points at which the whole field is compared.
 _WHOLE_FIELD_POINTS = 300
 #: This method is also run with no count, to see how often it finds the right one.
 _COUNTING_METHOD = "gridless"
-#: That is done on only so many of the scenes that are scored together.
+#: The number of scenes on which that count is tried, at the start of each group of scenes.
 COUNTED_SCENES = 100
 
 #: Each entry's scores, by the entry's name and then by the score's.
@@ -62,7 +65,7 @@ def _direct_sound_scores(
         if solved.located.counts is not None:
             scores[name]["count_right"] = solved.located.counts == case.sources
 
-        # A flat array's range is poor, so the RMSE hides how good its directions are.
+        # A flat array estimates range poorly, so the RMSE hides how good its directions are.
         if array.dimensions == 2:
             angle_errors, range_errors = metrics.angle_and_range(
                 positions, scenes.positions, array.centre
@@ -70,7 +73,7 @@ def _direct_sound_scores(
             scores[name]["angle_error_deg"] = angle_errors
             scores[name]["range_error_m"] = range_errors
 
-    # The fit gives no count as it locates, so some scenes are solved again with none given.
+    # The fit above was given the true count, so some scenes are solved again without it.
     if _COUNTING_METHOD in scores:
         counted_pressure = scenes.pressure[:COUNTED_SCENES]
         scores[_COUNTING_METHOD]["count_right"] = case.counts_right(counted_pressure)
@@ -95,8 +98,9 @@ def scores_without_rooms(case: Case, scenes: Scenes, patterns: Patterns | None =
     answers = _solve_all(case, scenes)
     scores = _direct_sound_scores(case, scenes, answers, patterns)
 
-    # A refined method is compared with a fit that starts from the truth. That fit is of monopoles
-    # in the case's own propagation, so it is no yardstick for an entry that fits anything else.
+    # A method that ends with the maximum-likelihood fit is compared with a fit that starts from the
+    # truth. That fit is of monopoles in the case's own propagation, so it is no yardstick for an
+    # entry that fits anything else.
     best_cost = refine(case.problem(scenes.pressure), scenes.positions).cost
     for name, solved in answers.items():
         searched_again = solved.located.searched_again
@@ -139,7 +143,7 @@ def scores_in_rooms(case: Case, scenes: Scenes, whole_field: np.ndarray) -> Scor
         positions = solved.located.positions
         field = site.field(positions, solved.amplitudes, points, k)
 
-        # An entry that allows for the reverberation rebuilds that too, from what its sources leave.
+        # An entry that allows for the reverberation reconstructs that too, from the residual.
         if BACKGROUNDS[case.entries[name].background].is_sound:
             direct_sound = site.field(positions, solved.amplitudes, site.microphones, k)
             residual = scenes.pressure - direct_sound

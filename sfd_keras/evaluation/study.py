@@ -1,8 +1,10 @@
 """The study of snapshots: running every method on the same scenes, and averaging its scores.
 
 ``planning.py`` makes a ``Study``, which is a list of cases and the conditions of their scenes. Its
-``run`` gives a ``Row`` for each case, SNR and method. A row's *figures* are the means of the scores
-that ``scores.py`` gives each scene.
+``run`` gives a ``Row`` for each case, SNR and method. A *case* is one frequency and number of
+sources, a *trial* is a case's scenes at one SNR, and an *entry* is one method with its model. A
+row's *statistics* are the means and medians of the scores that ``scores.py`` gives each scene. The
+SDR is the signal-to-distortion ratio.
 """
 
 from collections.abc import Iterator
@@ -18,7 +20,7 @@ from sfd_keras.evaluation.conditions import Conditions, Trial
 from sfd_keras.evaluation.entries import Case, Entry
 from sfd_keras.evaluation.scores import BOUND, Scores, scores_in_rooms, scores_without_rooms
 
-#: Outside rooms, so many scenes are solved and scored together.
+#: The number of scenes that are solved and scored together, outside rooms.
 _SCENES_PER_GROUP = 1000
 #: A row gives the median of these scores, as well as their mean.
 _SCORES_WITH_MEDIAN = ("rmse_m", "whole_sdr_db")
@@ -26,10 +28,10 @@ _SCORES_WITH_MEDIAN = ("rmse_m", "whole_sdr_db")
 
 @dataclass(frozen=True)
 class Row:
-    """One method's figures over all scenes of a trial. The field names are the JSON keys.
+    """One method's statistics over all scenes of a trial. The field names are the JSON keys.
 
-    A figure is a mean over the scenes unless it is called a median, and is None where it does not
-    apply. The fields' order is that of the columns in ``results.csv``.
+    A statistic is a mean over the scenes unless it is called a median, and is None where it does
+    not apply. The fields' order is that of the columns in ``results.csv``.
     """
 
     method: str  #: The name of the entry or of the separator, or "bound".
@@ -39,10 +41,9 @@ class Row:
     rmse_m: float | None = None  #: The RMS error of the positions in m. A separator has none.
     median_rmse_m: float | None = None  #: The median of that error, in m.
     sdr_db: float | None = None  #: The SDR of the direct sound that is rebuilt in the region.
-    best_fit: float | None = (
-        None  #: The share of scenes whose fit is as good as one from the truth.
-    )
-    #: The share of scenes in which searching again changed the answer.
+    #: The share of scenes whose fit is as good as a fit that starts from the true positions.
+    best_fit: float | None = None
+    #: The share of scenes in which a second search, after a doubtful fit, changed the answer.
     searched_again: float | None = None
     model: str | None = None  #: The name of the trained model that was used.
     t60_s: float | None = None  #: The rooms' reverberation time in seconds.
@@ -85,13 +86,13 @@ def _trial_scores(case: Case, trial: Trial) -> Scores:
     return scores
 
 
-def _figures(entry_scores: dict[str, np.ndarray]) -> dict[str, Any]:
+def _statistics(entry_scores: dict[str, np.ndarray]) -> dict[str, Any]:
     """Return the means and the medians of an entry's scores, by their fields in a ``Row``."""
-    figures = {key: float(values.mean()) for key, values in entry_scores.items()}
+    statistics = {key: float(values.mean()) for key, values in entry_scores.items()}
     for key in _SCORES_WITH_MEDIAN:
         if key in entry_scores:
-            figures[f"median_{key}"] = float(np.median(entry_scores[key]))
-    return figures
+            statistics[f"median_{key}"] = float(np.median(entry_scores[key]))
+    return statistics
 
 
 def _separator_rows(case: Case, trial: Trial, common_cells: dict[str, Any]) -> Iterator[Row]:
@@ -111,7 +112,7 @@ def _separator_rows(case: Case, trial: Trial, common_cells: dict[str, Any]) -> I
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The methods that are to be compared, and the scenes on which they are."""
+    """The methods that are to be compared, and the scenes for that comparison."""
 
     cases: list[Case]  #: Each setup and number of sources, with the entries that can run on it.
     conditions: Conditions  #: How the scenes are made.
@@ -152,13 +153,14 @@ class Study:
         }
         scores = _trial_scores(case, trial)
 
-        # A method's further models come after the bound, so that they move no other row.
+        # The rows for a method's other models ("method:model") come after the bound, so that they
+        # move no other row.
         names = [*case.entries, BOUND] if self.with_bound else list(case.entries)
         for name in sorted(names, key=case.is_further_model):
-            figures = _figures(scores[name])
+            statistics = _statistics(scores[name])
 
             # The bound has no entry, so it gets an entry's defaults.
             entry = case.entries.get(name, Entry(name))
             model = str(entry.model) if entry.model else None
-            yield Row(name, model=model, background=entry.background, **common_cells, **figures)
+            yield Row(name, model=model, background=entry.background, **common_cells, **statistics)
         yield from _separator_rows(case, trial, common_cells)

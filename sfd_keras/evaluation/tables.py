@@ -1,4 +1,8 @@
-"""The rows of the study of snapshots as text, JSON and CSV."""
+"""The rows of the study of snapshots as text, JSON and CSV.
+
+A row is one method's results at one frequency, number of sources and SNR. "The fit" is the method
+``gridless``, and a *model that counts* is a network that also estimates the number of sources.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, astuple, fields
@@ -14,7 +18,8 @@ from sfd_keras.evaluation.study import Row, Study
 
 #: The version of the study's JSON and CSV formats.
 FORMAT_VERSION = 1
-#: In a CSV file the version follows so many columns, and newer ones follow the version.
+#: The number of CSV columns before ``format_version``. Any new column goes at the end, so that no
+#: column moves.
 _COLUMNS_BEFORE_VERSION = 10
 
 #: The main table begins with these columns.
@@ -39,7 +44,7 @@ def sources_text(count: int) -> str:
 
 
 def _cell(value: float | None, form: str, factor: float = 1) -> str:
-    """Return a figure times a factor in a format, or an empty cell if there is no figure."""
+    """Return a value times a factor in a format, or an empty cell if the value is None."""
     return "" if value is None else format(factor * value, form)
 
 
@@ -109,7 +114,7 @@ def _trial_lines(rows: list[Row]) -> list[str]:
 
 
 def _notes_on_scenes(study: Study) -> list[str]:
-    """Return the sentences that say which scenes the figures are from."""
+    """Return the sentences that say which scenes the results are from."""
     setup = study.cases[0].setup
     conditions = study.conditions
     data = conditions.data
@@ -131,7 +136,7 @@ def _notes_on_scenes(study: Study) -> list[str]:
         if data.surroundings:
             lines.append(f"The scenes are in {data.surroundings}, of which no method is told.")
 
-    # Each way in which they differ from the paper's ideal scenes gets a sentence.
+    # Each departure from monopoles in a free field at a perfect array gets a sentence.
     imperfections = str(conditions.imperfections)
     if imperfections:
         lines.append(f"Each scene has {imperfections}.")
@@ -147,8 +152,8 @@ def _notes_on_scenes(study: Study) -> list[str]:
     return lines
 
 
-def _notes_on_figures(study: Study, rows: list[Row]) -> list[str]:
-    """Return the sentences that explain the figures, and name the models."""
+def _notes_on_statistics(study: Study, rows: list[Row]) -> list[str]:
+    """Return the sentences that explain the statistics, and name the models."""
     # A row with a count is either the fit's, which has no model, or that of a model that counts.
     counting_rows = [row for row in rows if row.count_right is not None]
     has_counting_fit = any(not row.model for row in counting_rows)
@@ -193,7 +198,7 @@ def text(study: Study, rows: list[Row]) -> str:
     for (hertz, count, snr_db), trial_rows in rows_by_trial:
         title = f"{hertz:g} Hz, {sources_text(count)}, SNR {snr_db:g} dB"
         lines += [title, *_trial_lines(list(trial_rows)), ""]
-    return "\n".join([*lines, *_notes_on_scenes(study), *_notes_on_figures(study, rows), ""])
+    return "\n".join([*lines, *_notes_on_scenes(study), *_notes_on_statistics(study, rows), ""])
 
 
 def document(study: Study, rows: list[Row]) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 An *export* is a TensorFlow SavedModel that holds a whole method as a graph. Its *signatures* are
 the functions that a request can call by name. A request is a batch, and each *row* of it is one
-scene or one take. Start reading at ``export.py`` for the server, or at ``client.py`` for its use.
+scene or one recording. A *snapshot* is one complex pressure for each microphone, at one frequency.
+Start reading at ``export.py`` for the server, or at ``client.py`` for its use.
 
 - ``export.py`` writes the models for snapshots, and ``audio_export.py`` the one for recordings.
 - ``signatures.py`` and ``audio_signatures.py`` define their signatures, with the help of

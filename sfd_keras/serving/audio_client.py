@@ -1,4 +1,7 @@
-"""Using the served networks for recordings, over REST. No TensorFlow is imported."""
+"""Using the served networks for recordings, over REST. No TensorFlow is imported.
+
+A *take* is one recording. The *findings* are the networks' raw outputs for it.
+"""
 
 import base64
 
@@ -13,7 +16,7 @@ from sfd_keras.store.card import AUDIO_NAME
 
 
 def _connect(url: str, timeout: float) -> tuple[str, int]:
-    """Return the URL of the model's present version, and the most samples that it takes."""
+    """Return the URL of the model's present version, and its limit on a request's samples."""
     url = client.server_url(url)
     model_url = url if client.names_model(url) else f"{url}/v1/models/{AUDIO_NAME}"
     try:

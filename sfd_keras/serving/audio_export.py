@@ -23,25 +23,25 @@ from sfd_keras.simulation.audio.speech import speech
 from sfd_keras.store.audio_models import AudioModel
 from sfd_keras.store.card import AUDIO_NAME
 
-#: The voice in the example request comes from this azimuth, in degrees.
+#: The azimuth of the voice in the example request, in degrees.
 _EXAMPLE_AZIMUTH_DEG = 60.0
-#: The example's array is a ring of four microphones with this radius, in m.
+#: The radius of the example's ring of four microphones, in m.
 _EXAMPLE_RADIUS_M = 0.04
-#: The example's positions are rounded to so many decimals of a metre.
+#: The number of decimals to which the example's positions in m are rounded.
 _EXAMPLE_DECIMALS = 6
-#: The example's voice peaks at this share of the full scale.
+#: The peak of the example's voice, as a share of the full scale.
 _EXAMPLE_PEAK = 0.5
-#: The example's white noise has this standard deviation, as a share of the full scale.
+#: The standard deviation of the example's white noise, as a share of the full scale.
 _EXAMPLE_NOISE_STD = 1e-3
 
 
-def _example_take() -> tuple[np.ndarray, np.ndarray]:
-    """Return one second of a distant voice, (N, M), and the microphones that hear it, (M, 3)."""
+def _example_recording() -> tuple[np.ndarray, np.ndarray]:
+    """Return one second of a distant voice, (N, M), and the microphones' positions, (M, 3)."""
     rng = np.random.default_rng(0)
     ring_azimuths = np.arange(4) * np.pi / 2
     microphones = _EXAMPLE_RADIUS_M * direction(ring_azimuths, np.zeros(4))
 
-    # A plane wave reaches each microphone so many seconds before the ring's centre.
+    # The lead is the time by which the plane wave reaches a microphone before the ring's centre.
     towards_voice = direction(np.radians(_EXAMPLE_AZIMUTH_DEG), np.array(0.0))
     lead_seconds = microphones @ towards_voice / SPEED_OF_SOUND
 
@@ -64,7 +64,7 @@ def _batch_of_one(value: object) -> np.ndarray:
 
 def _write_requests(folder: Path, endpoints: dict[str, Endpoint]) -> None:
     """Write an example request with a WAV file, and requests that warm the server up."""
-    samples, microphones = _example_take()
+    samples, microphones = _example_recording()
     wav = io.BytesIO()
     soundfile.write(wav, samples, RATE, "PCM_16", format="WAV")
     row = {
@@ -74,7 +74,7 @@ def _write_requests(folder: Path, endpoints: dict[str, Endpoint]) -> None:
     request = {"signature_name": "wav", "instances": [row]}
     files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps(request))
 
-    # Every signature is warmed up with the same take.
+    # Every signature is warmed up with the same recording.
     examples = {
         "audio": samples,
         "wav": wav.getvalue(),

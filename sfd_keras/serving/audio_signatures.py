@@ -1,7 +1,9 @@
 """These are the signatures of the export for recordings, which docs/reference/exports.md lists.
 
 The graph is the library's own analysis, traced with TensorFlow's operations. Each row of a request
-is a take of its own, with its own array, and the rows are analysed one after another.
+is one *take*, or recording, with its own array, and the rows are analysed one after another. A
+take's *findings* are the networks' raw outputs, which ``cues.analysis.Findings`` describes. The
+limits on a take's values are sanity checks, far outside normal use.
 
 In shapes, B counts takes, N samples and M microphones.
 """
@@ -46,17 +48,18 @@ _FINDING_SHAPES = Findings(
     proposal=(MOST_SOURCES,),
     scale=(),
 )._asdict()
-#: A take must have at least so many samples in each channel.
+#: The minimum number of samples in each channel of a take.
 _MIN_SAMPLES = 64
-#: Some microphone must be farther than this from the first one along an axis, in m.
+#: The lower limit on the largest offset of a microphone from the first along any axis, in m.
 _MIN_ARRAY_WIDTH_M = 1e-4
-#: A take's sample rate must be above this, in Hz.
+#: The lower limit on a take's sample rate, in Hz.
 _MIN_RATE_HZ = 1e-3
-#: A take's sample rate must be below this, in Hz.
+#: The upper limit on a take's sample rate, in Hz.
 _MAX_RATE_HZ = 1e8
-#: Each sample's magnitude must be below this.
+#: The upper limit on a sample's magnitude.
 _MAX_SAMPLE_MAGNITUDE = 1e15
-#: So many bytes of all the WAV files in a request are not counted as samples.
+#: The allowance for the headers of all the WAV files in a request, in bytes. It is deducted before
+#: the samples are counted against their limit.
 _HEADER_BYTES = 2**16
 #: The size of one sample in a 16-bit WAV file, in bytes.
 _WAV_SAMPLE_BYTES = 2
@@ -123,7 +126,8 @@ def _analyser(model: keras.Model) -> Callable[[_RequestedTake], Outputs]:
     networks = _frozen_networks(model)
 
     def analyse_well_formed(row: _RequestedTake) -> Outputs:
-        # A large array is cut to some of its channels. Positions are counted from its centre.
+        # Of a large array, only some channels are used. Positions are relative to the array's
+        # centre.
         channels = used_channels(GRAPH, tf.shape(row.samples)[1])
         microphones = GRAPH.double(row.microphones)
         centre = tf.reduce_mean(microphones, axis=0)
@@ -168,11 +172,12 @@ def _checked_row_count(
     row_count = padded_shapes[0][0]
     microphones_shape = padded_shapes[-1]
 
-    # Each input has its rank and as many rows as the first, and a microphone has x, y and z.
+    # Each input must have its stated rank and as many rows as the first input, and each microphone
+    # must have three coordinates.
     fits = [tf.size(shape) == rank for shape, rank in zip(shapes, ranks, strict=True)]
     fits += [shape[0] == row_count for shape in padded_shapes]
     fits.append(microphones_shape[2] == 3)
-    is_short = (row_count <= MAX_AUDIO_TAKES) & (sample_count <= MAX_AUDIO_SAMPLES)
+    is_within_limits = (row_count <= MAX_AUDIO_TAKES) & (sample_count <= MAX_AUDIO_SAMPLES)
 
     # The count depends on the checks, so whatever uses it waits for them.
     misshapen = "each input needs one row for each take, and microphones must be (takes, M, 3)"
@@ -182,7 +187,7 @@ def _checked_row_count(
     )
     checks = [
         tf.debugging.Assert(tf.reduce_all(fits), [misshapen]),
-        tf.debugging.Assert(is_short, [too_long]),
+        tf.debugging.Assert(is_within_limits, [too_long]),
     ]
     with tf.control_dependencies(checks):
         return tf.identity(row_count)
@@ -195,7 +200,7 @@ def _total_bytes(strings: tf.Tensor) -> tf.Tensor:
 
 
 def _public_outputs(findings: Outputs) -> Outputs:
-    """Return what ``serving_default`` and ``wav`` say of one take, given its findings."""
+    """Return the outputs of ``serving_default`` and ``wav`` for one take, given its findings."""
     x, y, z = tf.unstack(findings["positions"], 3, axis=-1)
     variances = tf.linalg.diag_part(findings["covariance"])
     return {

@@ -1,5 +1,8 @@
 """Using a served model for snapshots, over REST. No TensorFlow is imported.
 
+A *snapshot* is one complex pressure for each microphone, at one frequency. A *model that counts*
+also estimates the number of sources, and a *table* is a file of transfer functions.
+
 ``ModelRequirements`` says what the user needs, and an ``Offer`` says what a served model is for.
 ``ServedModel.connect`` finds a model whose offer suits, and ``ServedModel.locate`` sends it scenes.
 
@@ -22,9 +25,9 @@ from sfd_keras.store.card import model_name
 
 #: The methods that a server runs.
 SERVED_METHODS = ("hybrid", "network", "gridless")
-#: A longer timeout is cut to this, a day in seconds, since a socket refuses a huge one.
+#: The upper limit on a timeout, a day in seconds. A socket refuses a huge timeout.
 _MAX_TIMEOUT_SECONDS = 86_400.0
-#: A session starts again on another version of its model at most so many times.
+#: The limit on how often a session starts again on another version of its model.
 _MAX_RESTARTS = 3
 
 
@@ -93,7 +96,7 @@ def version_url_of(url: str, timeout: float) -> str:
 
 
 def fetch_facts(url: str, timeout: float) -> dict[str, Any]:
-    """Return what a model's ``describe`` signature says, by name. A later format is refused.
+    """Return the outputs of a model's ``describe`` signature by name. A later format is refused.
 
     Args:
         url: The address of the model, or of one of its versions.
@@ -110,7 +113,7 @@ def fetch_facts(url: str, timeout: float) -> dict[str, Any]:
 
 
 def _fetch_offer(url: str, timeout: float) -> Offer:
-    """Return what the model for snapshots at a URL is for."""
+    """Return the array, region, band and source count that the model at a URL serves."""
     facts = fetch_facts(url, timeout)
     if "most_samples" in facts:
         raise InputError(f"{url} takes recordings, and this is one frequency; name another model")
@@ -122,20 +125,20 @@ def _fetch_offer(url: str, timeout: float) -> Offer:
 
 @dataclass(frozen=True, eq=False)
 class ModelRequirements:
-    """What a served model must be for, if it is to answer the user's request."""
+    """The requirements that a served model must meet to answer the user's request."""
 
     method: str  #: One of ``SERVED_METHODS``, or "auto" for any of them.
     microphones: np.ndarray  #: The microphones' positions in m, (M, 3).
     frequency: float  #: The frequency in Hz, by which models are named.
-    k: float  #: The wavenumber in rad/m, which the model's band must hold.
+    k: float  #: The wavenumber in rad/m, which the model's band must contain.
     sources: int  #: The number of sources.
     region: Region | None  #: Where the sources are sought, or None to take the model's region.
-    table: str | None = None  #: The digest of the table of transfer functions, if there is one.
+    table: str | None = None  #: The hash of the table of transfer functions, if there is one.
     #: Whether the user gave the number of sources. If not, a local fit has found it.
     is_count_stated: bool = True
 
     def _trained_names(self, sources: int | None) -> list[str]:
-        """Return the names of trained models for a count, or for None of those that find it."""
+        """Return the possible names of models for a count. None gives the models that count."""
         # A tone's measured frequency is slightly off the model's, so a rounded one is tried too.
         # These names are only guesses, and ``objection_to`` decides whether a model suits.
         rounded_frequency = float(f"{self.frequency:.4g}")
@@ -156,7 +159,7 @@ class ModelRequirements:
 
     def model_names(self) -> list[str]:
         """Return the names under which a suitable model may be served, the best first."""
-        # The gridless export knows only the free field.
+        # The gridless export covers only the free field.
         gridless = [] if self.table else [gridless_name(self.sources)]
         if self.method == "gridless" and gridless:
             return gridless
@@ -209,7 +212,9 @@ def _default_method(offer: Offer) -> str:
     return "network" if offer.counts else "hybrid"
 
 
-def _likeliest(positions: np.ndarray, presence: np.ndarray, count: int | None) -> np.ndarray:
+def _likeliest_positions(
+    positions: np.ndarray, presence: np.ndarray, count: int | None
+) -> np.ndarray:
     """Return the positions that are likeliest to be sources, (B, count, 3).
 
     Args:
@@ -225,7 +230,7 @@ def _likeliest(positions: np.ndarray, presence: np.ndarray, count: int | None) -
 
 @dataclass(frozen=True, eq=False)
 class ServedModel:
-    """One version of a model on a server. It is fixed, so that a roll-out cannot change it."""
+    """A model on a server, pinned to one version so that a roll-out cannot change it."""
 
     url: str  #: The address of the version.
     offer: Offer  #: What the model is for.
@@ -311,7 +316,7 @@ class ServedModel:
             positions = np.array(outputs["positions"], float).reshape(row_count, sources, 3)
             if self.offer.counts:
                 presence = np.array(outputs["presence"], float).reshape(row_count, sources)
-                positions = _likeliest(positions, presence, self.count)
+                positions = _likeliest_positions(positions, presence, self.count)
             valid = np.array(outputs["valid"], bool).reshape(row_count)
         except (LookupError, TypeError, ValueError):
             raise foreign_model_error(self.url) from None
@@ -321,7 +326,7 @@ class ServedModel:
 
 @dataclass(eq=False)
 class Session:
-    """A served model that is followed to its next version if its own is unloaded during a call."""
+    """A connection to a model, which moves to another version if the one in use is unloaded."""
 
     url: str  #: The address that the user gave.
     wanted: ModelRequirements  #: What any next version must be for.

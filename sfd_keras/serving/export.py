@@ -1,5 +1,8 @@
 """Writing a trained model, or the gridless search, as the next version of a SavedModel.
 
+An *offer* is the array, region, band and source count that an export serves. A *card* is a trained
+model's JSON description.
+
 Beside its graph, a version has *extras*: files for the user, and the *warm-up* requests that the
 server makes of it while loading, so that the first real request is fast.
 """
@@ -31,14 +34,15 @@ from sfd_keras.store.catalogue import Model
 #: The file among a version's extras in which TF Serving looks for warm-up requests.
 WARM_UP_FILE = "tf_serving_warmup_requests"
 #: Only these signatures are warmed up. The server optimises the graph anew for each one, which
-#: takes seconds. So the others wait for their first request, and a model starts several times as
-#: fast.
+#: takes seconds. The other signatures are optimised at their first request, so a model starts
+#: several times as fast.
 _WARM_UP_SIGNATURES = ("serving_default", "describe")
 #: Each of those signatures gets a warm-up request with each of these numbers of rows.
 _WARM_UP_BATCH_SIZES = (1, 32)
-#: A model that counts gets an example of so many sources, so that its answer shows absent ones too.
+#: The number of sources in the example for a model that estimates the count. It is below that
+#: model's maximum, so that the answer also shows absent sources.
 _EXAMPLE_SOURCES = 2
-#: The example scenes have this SNR, in dB.
+#: The SNR of the example scenes, in dB.
 _EXAMPLE_SNR_DB = 20
 
 
@@ -97,7 +101,7 @@ def _write_extras(folder: Path, offer: Offer, name: str, endpoints: dict[str, En
     files.write_text(folder / layout.EXAMPLE_REQUEST, json.dumps({"instances": [instance]}))
 
     def batch_of(spec: tf.TensorSpec, size: int) -> np.ndarray:
-        """Return so many example rows of an input, with an axis for snapshots if it needs one."""
+        """Return ``size`` example rows of an input, with an axis for snapshots if it needs one."""
         values = examples[spec.name][:size].astype(np.float32)
         return values[:, None] if values.ndim < spec.shape.rank else values
 
@@ -210,7 +214,8 @@ def export_model(model: Model, folder: Path) -> Path:
     )
 
     def build() -> dict[str, Endpoint]:
-        # A model that the user built takes pascals, and ours take scenes at unit energy.
+        # A model that the user built takes pascals, and sfd's models take scenes scaled to unit
+        # energy.
         takes_unit_energy = card.layers != OWN_LAYERS
         return trained_endpoints(offer, inference.load(model), takes_unit_energy)
 

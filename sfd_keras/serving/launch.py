@@ -1,6 +1,7 @@
 """Starting the real TF Serving on an export folder: its binary, or else its Docker image.
 
-The server is *native* if its binary runs on this machine, and not in a container.
+The server is *native* if its binary runs on this machine, and not in a container. The *list of
+models* is the export folder's ``models.config``.
 """
 
 import contextlib
@@ -21,19 +22,19 @@ from sfd_keras.serving import layout, rest
 
 #: The name of TF Serving's program, which is looked for on the PATH.
 BINARY = "tensorflow_model_server"
-#: A server that is told to stop gets so many seconds before it is killed.
+#: The time that a server gets to stop before it is killed, in seconds.
 _GRACE_SECONDS = 15
-#: The user's list of models is checked for changes at this interval, in seconds.
+#: The interval at which the list of models is checked for changes, in seconds.
 _FOLLOW_SECONDS = 0.2
-#: A starting server is asked at this interval whether its models are loaded, in seconds.
+#: The interval at which a starting server is asked whether its models are loaded, in seconds.
 _POLL_SECONDS = 0.2
-#: It gets so many seconds for each answer.
+#: The timeout for each of those status requests, in seconds.
 _STATUS_TIMEOUT_SECONDS = 2
-#: The user is told at this interval how many models are loaded, in seconds.
+#: The interval between the messages on how many models are loaded, in seconds.
 _SAY_SECONDS = 5.0
-#: Docker gets so many seconds to show that it is running.
+#: The timeout for checking that Docker is running, in seconds.
 _DOCKER_TIMEOUT_SECONDS = 30
-#: An error message quotes at most so many characters of the log.
+#: The limit on the characters of the log that an error message quotes.
 _MAX_QUOTED_CHARACTERS = 300
 
 
@@ -56,7 +57,7 @@ class Server:
 
 
 def _log_excerpt(log: Path) -> str:
-    """Return the log's last line that tells of an error, or else its very last line."""
+    """Return the log's last line that reports an error, or else its very last line."""
     lines = log.read_text(errors="replace").strip().splitlines()
     error_lines = [line for line in lines if "error" in line.lower() or "fail" in line.lower()]
     candidates = error_lines or lines or ["it logged nothing"]
@@ -137,7 +138,8 @@ def _docker_command(folder: Path, port: int, grpc_port: int) -> list[str]:
             f"TF Serving is not installed, and Docker does not answer; {remedy}"
         ) from None
 
-    # With an init, the container ends on our signal. Its ports are published on loopback only.
+    # ``--init`` runs a small first process that passes SIGTERM on to the server, so that ``_stop``
+    # ends the container. The ports are published on loopback only.
     run = ["docker", "run", "--rm", "--init"]
     ports = ["-p", f"127.0.0.1:{port}:8501", "-p", f"127.0.0.1:{grpc_port}:8500"]
     volume = ["-v", f"{folder}:{layout.MOUNT}:ro"]
@@ -193,7 +195,7 @@ def _await_models(
                 "raise --timeout"
             )
         if time.monotonic() > said_at + _SAY_SECONDS:
-            # The ports open only once all models are loaded, so the log has to tell how many are.
+            # The ports open only once all models are loaded, so they are counted in the log.
             log_text = log.read_text(errors="replace")
             loaded_versions = log_text.count("Successfully loaded servable version")
             loaded_models = min(loaded_versions, len(model_urls))
@@ -296,7 +298,8 @@ def running_server(
             _await_models(model_urls, process, log, timeout, say)
             yield Server(url, names, curl_line, is_native, process, log)
         except InputError as error:
-            # The server knows only the copy of the list, but the user has to mend the original.
+            # The server's messages name the copy of the list, but the user has to mend the
+            # original.
             message = str(error).replace(str(config_copy), str(folder / layout.MODELS_CONFIG))
             raise InputError(message) from None
         finally:

@@ -1,8 +1,11 @@
-"""An export folder: its models' versions, and the configuration files beside them.
+"""The layout of an export folder (not of the microphones): its models and configuration files.
 
 The folder holds a folder for each model, and that holds a numbered folder for each version. The
 *list of models* is the file ``models.config``, which tells TF Serving what to load. Its paths are
 those that a container sees. The user may edit the configuration files, and such edits are kept.
+
+The server's own batching, which merges concurrent requests, is off. A user turns it on by passing
+the ``_BATCHING_FLAGS`` after ``sfd serve --``. This module never passes them itself.
 """
 
 import re
@@ -24,7 +27,7 @@ IMAGE = "tensorflow/serving:2.20.0"
 MOUNT = "/models"
 #: The file with the list of models.
 MODELS_CONFIG = "models.config"
-#: The file with the settings for the server's own batching, which is off unless it is asked for.
+#: The file with the settings for the server's own batching, which is read only if that is on.
 BATCHING_CONFIG = "batching.config"
 #: The file with which Docker Compose starts a server.
 COMPOSE_FILE = "compose.yaml"
@@ -32,13 +35,14 @@ COMPOSE_FILE = "compose.yaml"
 EXTRAS = "assets.extra"
 #: The file among those extras that holds an example request.
 EXAMPLE_REQUEST = "request.json"
-#: The client sends at most so many scenes in a request, and a batching server takes as many.
+#: The limit on the scenes in one of the client's requests, and in one of the server's batches.
 MAX_BATCH_SCENES = 256
-#: A request with recordings may hold so many takes.
+#: The limit on the number of recordings ("takes") in one request.
 MAX_AUDIO_TAKES = 64
-#: Such a request may hold so many samples, over all its takes and channels.
+#: The limit on the samples in one request, over all its recordings and channels.
 MAX_AUDIO_SAMPLES = 2**24
-#: What the ``describe`` signature says of the export for recordings.
+#: The format and the limits of the export for recordings. A client reads them by calling the
+#: export's signature ``describe``. "sources" is the maximum number of sources in a recording.
 AUDIO_FACTS = {
     "format_version": FORMAT_VERSION,
     "sources": MOST_SOURCES,
@@ -46,7 +50,8 @@ AUDIO_FACTS = {
     "most_samples": MAX_AUDIO_SAMPLES,
 }
 
-#: The text of the batching configuration.
+#: The text of the batching configuration. With a timeout of 0, no request waits for a batch to
+#: fill. The last setting limits the queue, beyond which the server refuses requests.
 _BATCHING_TEXT = f"""\
 max_batch_size {{ value: {MAX_BATCH_SCENES} }}
 batch_timeout_micros {{ value: 0 }}
@@ -65,22 +70,27 @@ _VERSION_NAME = "[0-9]+"
 def server_flags(models_config: object) -> list[str]:
     """Return the arguments of ``tensorflow_model_server``, apart from its ports.
 
-    Batching stays off: requests of different shapes are either padded in a batch, or fail it.
+    Batching stays off, since requests of different shapes either fail a batch together, or are
+    padded to one shape. Padding is harmful, because a request with too few microphones is then
+    answered as if the padding were pressures.
 
     Args:
         models_config: The path of the list of models, as the server sees it.
     """
     return [
         f"--model_config_file={models_config}",
+        # Read the list again regularly, so that new models and labels need no restart.
         "--model_config_file_poll_wait_seconds=30",
+        # If a model cannot be loaded, fail immediately instead of retrying for minutes.
         "--max_num_load_retries=0",
+        # No version is loaded at the start, so without this a list with labels would be refused.
         "--allow_version_labels_for_unavailable_models=true",
     ]
 
 
 #: The arguments of a server in a container.
 CONTAINER_FLAGS = server_flags(f"{MOUNT}/{MODELS_CONFIG}")
-#: The further arguments that turn its batching on.
+#: The further arguments that turn batching on. Here they serve only to recognise an outdated file.
 _BATCHING_FLAGS = [
     "--enable_batching=true",
     f"--batching_parameters_file={MOUNT}/{BATCHING_CONFIG}",
@@ -88,7 +98,11 @@ _BATCHING_FLAGS = [
 
 
 def _compose_text(flags: list[str], has_init: bool = True) -> str:
-    """Return the text of the Compose file. With an init, the container ends on Docker's signal."""
+    """Return the text of the Compose file.
+
+    With ``has_init``, Docker runs a small first process that passes SIGTERM on to the server, so
+    that stopping the container ends the server.
+    """
     init_line = "    init: true\n" if has_init else ""
     flag_lines = "".join(f"      - {flag}\n" for flag in flags)
     return f"""\
@@ -114,7 +128,9 @@ class _StandardFile(NamedTuple):
     outdated_texts: list[str]
 
 
-#: The standard files, by name.
+#: The standard files, by name. Their outdated texts are built from the present ``IMAGE``, flags and
+#: templates, and must match byte for byte. So before changing any of those, write the outdated
+#: texts out in full, and add the present text to them.
 _STANDARD_FILES = {
     BATCHING_CONFIG: _StandardFile(
         text=_BATCHING_TEXT,
@@ -123,8 +139,11 @@ _STANDARD_FILES = {
     COMPOSE_FILE: _StandardFile(
         text=_compose_text(CONTAINER_FLAGS),
         outdated_texts=[
+            # All of the flags, but no init process.
             _compose_text(CONTAINER_FLAGS, has_init=False),
+            # Only the list's path and its polling, with batching on.
             _compose_text(CONTAINER_FLAGS[:2] + _BATCHING_FLAGS, has_init=False),
+            # No flag for version labels.
             _compose_text(CONTAINER_FLAGS[:3], has_init=False),
         ],
     ),
@@ -247,6 +266,8 @@ def register(folder: Path, name: str) -> None:
 
 def padding_warning(folder: Path) -> str | None:
     """Return a warning if the batching configuration would pad requests, and else None.
+
+    A server that pads would answer a request with too few microphones, instead of refusing it.
 
     Args:
         folder: The export folder, whose configuration the user may have edited.

@@ -1,4 +1,4 @@
-"""What a served model for snapshots is for. No TensorFlow is imported.
+"""The description of a served model for pressures at one frequency. No TensorFlow is imported.
 
 A model's *offer* is its array, region, band and number of sources. The export writes the offer as
 *facts*, which are the outputs of its ``describe`` signature, and the client reads it back.
@@ -16,9 +16,10 @@ from sfd_keras.acoustics.regions import Ball, DoaRegion, Region, as_region, same
 from sfd_keras.acoustics.units import wavenumber
 from sfd_keras.serving.layout import FORMAT_VERSION
 
-#: A frequency may miss a model's band by this share of it.
+#: The relative tolerance by which a frequency may lie outside a model's band.
 BAND_TOLERANCE = 1e-4
-#: A model that counts has found a source wherever its presence, a probability, is above this.
+#: The threshold on a source's presence (the probability that it is real), for a model that also
+#: estimates the number of sources.
 PRESENCE_THRESHOLD = 0.5
 
 
@@ -38,7 +39,7 @@ def _region_from_facts(facts: dict[str, Any]) -> Region:
     if not facts["region_is_ball"]:
         return box
 
-    # A ball is stated by the box that holds it, and by the radius of any core that is left out.
+    # A ball is stated by its bounding box, and by the radius of any core that is left out.
     centre = tuple((low + high) / 2)
     radius = (high - low)[0] / 2
     inner_radius = facts.get("region_inner_radius_m")
@@ -52,12 +53,12 @@ class Offer:
     """The array, region, band and number of sources that a served model is for."""
 
     site: ArrayModel  #: The array, the region, the propagation and the speed of sound.
-    #: The lowest and the highest frequency in Hz. A model for one frequency has that twice.
+    #: The lowest and the highest frequency in Hz. For a model at one frequency they are equal.
     band: tuple[float, float]
     sources: int  #: How many positions it gives for each scene.
     is_gridless: bool  #: Whether it is the search alone, and no trained model.
     counts: bool = False  #: Whether it finds the number of sources too, up to ``sources``.
-    table: str | None = None  #: The digest of the transfer functions that it holds, if any.
+    table: str | None = None  #: The hash of its table of transfer functions, if it has one.
 
     @property
     def wavenumbers(self) -> tuple[float, float]:
@@ -101,7 +102,7 @@ class Offer:
 
     @classmethod
     def from_facts(cls, facts: dict[str, Any]) -> "Offer":
-        """Return the offer that a served model describes. Its site is always a free field.
+        """Return the offer that a served model describes. Its ``site`` has a free field.
 
         Args:
             facts: One row of the outputs of ``describe`` by name, as plain numbers and lists.

@@ -16,11 +16,11 @@ from urllib.parse import urlsplit
 
 from sfd_keras.common.errors import InputError
 
-#: The reading of an answer stops after so many bytes, which bounds the memory.
+#: The limit on the bytes that are read of an answer, which bounds the memory.
 _MAX_ANSWER_BYTES = 64 * 2**20
-#: An answer is read in blocks of up to so many bytes, and the deadline is checked after each.
+#: The largest block in which an answer is read, in bytes. The deadline is checked after each.
 _BLOCK_BYTES = 2**16
-#: An error message quotes at most so many characters of what the server said.
+#: The limit on the characters of the server's answer that an error message quotes.
 _MAX_QUOTED_CHARACTERS = 200
 
 
@@ -208,7 +208,7 @@ def _served_versions(model_url: str, timeout: float) -> list[str]:
     """Return the numbers of a model's loaded versions as texts, in rising order."""
     statuses = exchange(model_url, timeout)["model_version_status"]
     served = [str(status.get("version")) for status in statuses if status["state"] == "AVAILABLE"]
-    # The server keeps no order. Of two numbers, the one with fewer digits is the lower.
+    # The server lists them in no order. Of two numbers, the one with fewer digits is the lower.
     return sorted(served, key=lambda version: (len(version), version))
 
 

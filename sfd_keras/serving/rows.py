@@ -1,7 +1,9 @@
 """What all signatures share: cleaning a request's rows, and shaping their answers.
 
-A bad row must not disturb the others, so it comes back as zeros, with ``valid`` false. Complex
-numbers travel as *pairs* of the real and the imaginary part, along a last axis of length 2.
+A request is a batch, and each *row* of it is one scene. An *offer* is the array, region, band and
+source count that a model serves. A *model that counts* also estimates the number of sources. A bad
+row must not disturb the others, so it comes back as zeros, with ``valid`` false. Complex numbers
+travel as *pairs* of the real and the imaginary part, along a last axis of length 2.
 
 In shapes, B counts rows, S sources, K snapshots, M microphones and N points.
 """
@@ -21,12 +23,12 @@ from sfd_keras.serving.offer import BAND_TOLERANCE, PRESENCE_THRESHOLD, Offer
 #: A signature's outputs, by name.
 Outputs = dict[str, tf.Tensor]
 
-#: The scene that stands in for a bad row has so many sources, at fixed random places.
+#: The number of sources in the scene that replaces a bad row. Their positions are random but fixed.
 _STAND_IN_SOURCES = 8
 
 
 class Endpoint(NamedTuple):
-    """What becomes one signature of an export."""
+    """A function with its inputs, which becomes one signature of an export."""
 
     function: Callable[..., Outputs]  #: The function that is traced into the graph.
     inputs: list[tf.TensorSpec]  #: The name, shape and type of each of its arguments.
@@ -59,8 +61,8 @@ def cleaned_outputs(valid: tf.Tensor, **values: tf.Tensor) -> Outputs:
     """Return a signature's outputs in float32, with ``valid``, and with zeros in each bad row.
 
     Args:
-        valid: Whether each row was good so far, (B,). One with any value that is not finite turns
-            bad here.
+        valid: Whether each row was good so far, (B,). A row with any value that is not finite is
+            marked as bad here.
         **values: The real outputs by name, each (B, ...).
     """
     values = {name: tf.cast(value, tf.float32) for name, value in values.items()}
@@ -123,7 +125,8 @@ class Rows(NamedTuple):
             k = tf.cast(frequency, tf.float64) * (2 * np.pi / site.speed_of_sound)
         pairs = tf.cast(_checked_pressure(pressure, k, len(site.array)), tf.float64)
 
-        # A row is valid if it can be scaled to unit energy, and the model knows its frequency.
+        # A row is valid if it can be scaled to unit energy, and its frequency is in the model's
+        # band.
         size = tf.sqrt(tf.reduce_sum(tf.square(pairs), axis=(1, 2, 3)))
         is_high_enough = k >= lowest_k * (1 - BAND_TOLERANCE)
         is_low_enough = k <= highest_k * (1 + BAND_TOLERANCE)
@@ -155,13 +158,15 @@ class Rows(NamedTuple):
         green = graph_fit.green_at(self.offer.site, positions, self.batch.k)
         data = self.batch.data
         if presence is not None:
-            # No absent source is heard, and no dead channel hears.
+            # Zero the Green's functions, (B, S, M), of absent sources and of dead channels.
             source_count = positions.shape[1]
             is_present = (presence > PRESENCE_THRESHOLD)[..., None]
             is_live = data[:, :1] != 0
             green = tf.where(is_present & is_live, green, 0)
 
-            # An absent source gets a silent channel of its own, which keeps the fit solvable.
+            # A row of zeros would make the fit singular. So S channels with data of zero are
+            # appended, (B, S, M + S), and absent source s gets a gain of 1 at appended channel s.
+            # Its amplitude then comes out as zero.
             added_channels = tf.cast(~is_present, tf.complex128) * np.eye(source_count)
             green = tf.concat([green, added_channels], axis=2)
             data = tf.pad(data, [[0, 0], [0, 0], [0, source_count]])

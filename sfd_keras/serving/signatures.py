@@ -1,8 +1,10 @@
 """These are the signatures of the exports for snapshots, which docs/reference/exports.md lists.
 
-There are three kinds of export: a trained model for a fixed number of sources, a trained model
-that counts them, and the gridless search. Each signature is written as a function of ``Rows``,
-which ``_snapshot_endpoint`` wraps. *Pairs* are complex numbers as their real and imaginary parts.
+A *snapshot* is one complex pressure for each microphone, at one frequency, and each *row* of a
+request is one scene. There are three kinds of export: a trained model for a fixed number of
+sources, a trained model that counts them, and the gridless search. Each signature is written as a
+function of ``Rows``, which ``_snapshot_endpoint`` wraps. *Pairs* are complex numbers as their real
+and imaginary parts.
 
 In shapes, B counts rows, S sources, K snapshots, M microphones and N points.
 """
@@ -33,10 +35,11 @@ from sfd_keras.solvers.refine import TOLERANCE
 _POINTS = tf.TensorSpec((None, None, 3), name="points")
 #: The input of each row's frequency in Hz, (B,).
 _FREQUENCY = tf.TensorSpec((None,), name="frequency")
-#: A search in many snapshots takes so many more components than sources, as
-#: ``Problem.with_leading_columns`` does. The weaker ones are noise, and would slow it.
+#: The number of principal components beyond the source count that a search in many snapshots keeps,
+#: as in ``Problem.with_leading_columns``. The weaker components are noise, and would slow the
+#: search.
 _SPARE_COMPONENTS = 4
-#: It takes at least so many components, if the array has them.
+#: The minimum number of components that the search keeps, if the array has that many microphones.
 _MIN_COMPONENTS = 8
 
 
@@ -127,7 +130,7 @@ def _snapshot_endpoint(
 def _separating_endpoints(
     offer: Offer, model: keras.Model, takes_unit_energy: bool
 ) -> dict[str, Endpoint]:
-    """Return the endpoint ``separate``, or none for several sources and no separator."""
+    """Return the endpoint ``separate``, or nothing if several sources have no separator."""
     separator = stage_named(model, SEPARATOR)
     if offer.sources > 1 and separator is None:
         return {}
@@ -154,7 +157,7 @@ def _separating_endpoints(
 def _counting_endpoints(offer: Offer, locate: Callable[[Rows], Any]) -> dict[str, Endpoint]:
     """Return the locating endpoints of a model that counts.
 
-    The networks alone answer, since the graph's refinement knows only monopoles.
+    The networks alone answer, since the graph's refinement fits only monopoles.
 
     Args:
         offer: What the model is for.
@@ -233,9 +236,10 @@ def trained_endpoints(
 
 
 def _principal_components(data: tf.Tensor) -> tf.Tensor:
-    """Return M snapshots, the strongest last, with the cross-spectral matrix of (B, K, M) data.
+    """Return M equivalent snapshots that have the same cross-spectral matrix as (B, K, M) data.
 
-    They are that matrix's eigenvectors, each times the root of its eigenvalue, (B, M, M).
+    They are that matrix's eigenvectors, each times the square root of its eigenvalue. They are the
+    rows of the result, (B, M, M), with the strongest last.
     """
     cross_spectra = tf.matmul(data, data, adjoint_a=True)
     eigenvalues, eigenvectors = tf.linalg.eigh(cross_spectra)
