@@ -3,7 +3,7 @@
 It needs only NumPy and SciPy. Start with ``array_model.py``, which joins an array, a region and a
 propagation into the *site* that the solvers work on.
 
-- ``arrays.py``, ``boards.py``: microphone arrays, and the ones that are known by name.
+- ``arrays.py``, ``boards.py``: microphone arrays, and the commercial ones that are known by name.
 - ``regions.py``: where sources may lie.
 - ``propagation/``: the Green's functions of a free field, a rigid sphere, walls and others.
 - ``multipoles.py``: directional sources.

@@ -1,7 +1,8 @@
 """An array in its surroundings: where sources may be, and how their sound reaches it.
 
-Such a model is called a *site*. A source is *sought* at a point if that is in the site's region,
-and the propagation allows a source there. G is the Green's function, in 1/m.
+Such a model is called a *site*. A source is *sought* at a point if the point is in the site's
+search region, and the propagation allows a source there: it is neither behind a wall nor inside a
+*body*, a solid that carries the microphones. G is the Green's function, in 1/m.
 
 In shapes, S counts sources, M microphones, N other points and F frequencies.
 """
@@ -21,37 +22,37 @@ from sfd_keras.acoustics.regions import DoaRegion, Region, contains, extent
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, energy, unit
 from sfd_keras.common.errors import InputError
 
-#: Lower frequencies are raised to this, in Hz, so that no wavenumber is zero.
+#: The lower limit on a frequency, in Hz, which keeps every wavenumber above zero.
 _LOWEST_HZ = 0.1
-#: A source counts as allowed at a point if the propagation moves it by less than this, in m.
+#: A tolerance in m: a source is allowed at a point that ``confine`` moves by less than this.
 _ALLOWED_SHIFT = 1e-3
-#: Random points at which no source can be are drawn again, up to so many times.
+#: The limit on how often random points at which no source can be are drawn again.
 _MOST_REDRAWS = 200
-#: A region is refused if no source can be at any of so many random points in it.
+#: The number of random points that test a region. It is refused if none of them allows a source.
 _REGION_TEST_POINTS = 4000
-#: A site has so many fixed random points, with which its symmetries are tested.
+#: The number of a site's *probes*, the fixed random points with which its symmetries are tested.
 _PROBE_COUNT = 400
 
-#: A symmetry is tested on at most so many of the fixed random points.
+#: The limit on the number of probes with which one symmetry is tested.
 _SYMMETRY_TEST_POINTS = 8
-#: A point tests a symmetry only if that moves it by more than this share of the array's width.
+#: How far a symmetry must move a probe for it to be used, as a share of the array's width.
 _SMALLEST_MOVE_SHARE = 2e-3
-#: A symmetry is tested at the wavenumber at which the array is so many radians wide.
+#: The product of the wavenumber and the array's width at which a symmetry is tested, in radians.
 _SYMMETRY_TEST_WIDTH_RAD = 3
-#: Two unit fields are the same if their difference has less than this energy.
+#: The threshold on the energy of the difference, below which two unit-energy fields are the same.
 _SAME_FIELD_ENERGY = 1e-3
-#: Two points in m that mirror each other in the xy plane, to test sensors that share one place.
+#: Two points in m that mirror each other in the xy plane, to test coincident sensors.
 _ABOVE_AND_BELOW = ((0.6, 0.4, 0.7), (0.6, 0.4, -0.7))
 #: The cosine of the angle, about 16°, by which points are turned about a line to test its symmetry.
 _TURN_COSINE = 0.96
 #: The sine of the angle by which they are turned.
 _TURN_SINE = 0.28
 
-#: A region's centre is behind an array only if it is so by over this share of the array's width.
+#: The tolerance before a region's centre counts as behind an array, as a share of its width.
 _BEHIND_SHARE = 1e-6
-#: Two unit vectors are parallel unless the sine of their angle is over this.
+#: The threshold on the sine of their angle, up to which two unit vectors count as parallel.
 _PARALLEL_SINE = 1e-6
-#: A line counts as upright if the cosine of its angle with the z axis is this or more.
+#: The threshold on the cosine of its angle with the z axis, from which a line counts as upright.
 _UPRIGHT_COSINE = 0.99
 
 
@@ -66,8 +67,8 @@ class ArrayModel:
     region: Region  #: Where sources are sought.
     propagation: Propagation  #: How sound travels, already placed for this array and region.
     speed_of_sound: float  #: The speed of sound in m/s.
-    #: The patterns of the directional sources that were found. Anywhere else a source is a
-    #: monopole, so sites that differ only in this share their search grids.
+    #: The directivities of the directional sources that were found, by position. Anywhere else a
+    #: source is a monopole, so sites that differ only in this share their search grids.
     patterns: Patterns = dataclasses.field(default_factory=dict, compare=False)
 
     @property
@@ -102,7 +103,7 @@ class ArrayModel:
         return isinstance(self.region, DoaRegion)
 
     def paths(self, sources: np.ndarray) -> np.ndarray:
-        """Return the direct sound's path from each source to each microphone, (..., S, M) in m.
+        """Return the direct sound's path length from sources to microphones, (..., S, M) in m.
 
         Args:
             sources: The sources' positions in m, (..., S, 3).
@@ -110,19 +111,20 @@ class ArrayModel:
         return self.propagation.paths(sources, self.microphones)
 
     def delay_pattern(self, points: np.ndarray) -> np.ndarray:
-        """Return a vector for each point that describes the delays with which the array hears it.
+        """Return a vector for each point that describes its relative delays at the microphones.
 
-        The distance between two of these vectors says how differently the array hears the two
-        points. It is the RMS difference of their paths, after the mean difference is taken out.
-        This has nothing to do with the sources' directivity in ``patterns``.
+        The distance between two of these vectors measures how well the array resolves the two
+        points. It is the RMS difference of their path lengths, after the mean difference is taken
+        out. This has nothing to do with the sources' directivity in ``patterns``.
 
         Args:
             points: Positions in m, (..., S, 3).
 
         Returns:
-            The vectors in m, (..., S, M), or (..., S, 3) for sensors that share one place.
+            The vectors in m, (..., S, M), or (..., S, 3) for coincident sensors.
         """
-        # Such sensors have no delays. They get the distances of a ring of their nominal width.
+        # Coincident sensors have no delays. Their directions are scaled to give the distances that
+        # a ring of radius R, half their nominal width, would give: R / √2 is the width over √8.
         if self.propagation.is_coincident:
             return unit(points - self.array.centre) * self.array.aperture / 8**0.5
         paths = self.paths(points)
@@ -140,8 +142,8 @@ class ArrayModel:
         """Return the index and the pattern of each source that is directional.
 
         Args:
-            sources: Positions in m, (..., 3). A source has a pattern only if it is at that
-                pattern's centre to the last bit.
+            sources: Positions in m, (..., 3). A source has a pattern only if its position equals
+                that pattern's centre bit for bit.
         """
         if not self.patterns:
             return []
@@ -264,7 +266,7 @@ class ArrayModel:
         return self.propagation.confine(self.region.project(points))
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        """Return whether a source is sought at each point, (...).
+        """Return whether each point is in the region and clear of any wall or body, (...).
 
         Args:
             points: Positions in m, (..., 3).
@@ -281,7 +283,7 @@ class ArrayModel:
         """
         points = self.region.sample(rng, shape)
 
-        # Draw those again that fell behind a wall or into a body. A free field has neither.
+        # Redraw the points that fell behind a wall or into a body. A free field has neither.
         redraws = 0 if self.propagation.is_default else _MOST_REDRAWS
         for _ in range(redraws):
             is_allowed = self.holds(points)
@@ -293,7 +295,7 @@ class ArrayModel:
 
     @functools.cached_property
     def probes(self) -> np.ndarray:
-        """Random points all over the site that are always the same, (N, 3) in m."""
+        """Random points in the region, the same on every call, to test symmetries, (N, 3) in m."""
         return self.sample(np.random.default_rng(0), (_PROBE_COUNT,))
 
     def reflected(self, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -307,13 +309,13 @@ class ArrayModel:
         return points - 2 * heights[..., None] * normal
 
     def sounds_alike(self, move: Callable[[np.ndarray], np.ndarray]) -> bool | None:
-        """Return whether the array hears no difference when a source is moved in a certain way.
+        """Return whether moving a source in a certain way leaves its steering vector unchanged.
 
         Args:
             move: The symmetry to be tested, as a function from (N, 3) points in m to the same.
 
         Returns:
-            The answer, or None if the move takes no probe to another place where a source is
+            The answer, or None if the move takes no probe to another position where a source is
             sought.
         """
         # Choose a few probes that really move, and that stay where sources are sought.
@@ -332,9 +334,10 @@ class ArrayModel:
         moved_fields = unit(self.green(moved[rows], wavenumbers)[0])
         difference = np.median(energy(fields - moved_fields))
 
-        # Nobody can rely on what the unevenness of a nearly flat array tells.
-        by_unevenness = (2 * wavenumbers[0] * self.array.unevenness) ** 2
-        return bool(difference < _SAME_FIELD_ENERGY + 2 * by_unevenness)
+        # Allow for the phase differences that a nearly flat array's unevenness causes, since they
+        # are too small to rely on.
+        unevenness_energy = (2 * wavenumbers[0] * self.array.unevenness) ** 2
+        return bool(difference < _SAME_FIELD_ENERGY + 2 * unevenness_energy)
 
     @functools.cached_property
     def front(self) -> np.ndarray:
@@ -346,8 +349,8 @@ class ArrayModel:
 
     @functools.cached_property
     def has_mirror_ambiguity(self) -> bool | None:
-        """Whether the array cannot tell front from back, or None if only its front is sought."""
-        # Sensors at one place may be unable to tell up from down, as a B-format without Z is.
+        """Whether the array has a front-back ambiguity, or None if only its front is sought."""
+        # Coincident sensors may confuse up with down, as a B-format without Z does.
         if self.propagation.is_coincident:
             above, below = self.green(np.array(_ABOVE_AND_BELOW), np.ones(1))[0]
             return bool(np.allclose(above, below))
@@ -357,13 +360,13 @@ class ArrayModel:
 
     @functools.cached_property
     def has_ring_ambiguity(self) -> bool:
-        """Whether the array is a line that cannot tell sought points on a circle about it apart."""
+        """Whether the array is a line that confuses the sought points on a circle about it."""
         if self.array.dimensions != 1:
             return False
         axis = self.array.axes[0]
 
         # Such a circle meets a flat region in just two points, which mirror each other, unless the
-        # region is square to the line.
+        # region is perpendicular to the line.
         flat_axes = np.flatnonzero(extent(self.region) == 0)
         across = np.cross(axis, np.eye(3)[flat_axes[0]]) if flat_axes.size else np.zeros(3)
         if np.linalg.norm(across) > _PARALLEL_SINE:
@@ -381,10 +384,11 @@ class ArrayModel:
         return self.sounds_alike(turned) is not False
 
     def to_front(self, points: np.ndarray) -> np.ndarray:
-        """Return one agreed choice among the places that the array cannot tell from each point.
+        """Return the conventional choice among the positions that the array confuses with a point.
 
-        For a planar array it is the one in front. For a line that looks outward it is the one at
-        the line's own height, on its left. A point stays if no source is sought at that choice.
+        For a planar array it is the position in front. For a line array that ``looks_outward`` it
+        is the position at the line's own height, on its left. A point is returned unchanged if no
+        source is sought at the chosen position.
 
         Args:
             points: Positions in m, (..., 3).
@@ -413,7 +417,7 @@ class ArrayModel:
             leftward = np.eye(3)[0]
         sideways = unit(leftward - (leftward @ axis) * axis)
 
-        # Each point keeps its place along the line, and its distance from it.
+        # Each point keeps its coordinate along the line, and its distance from the line.
         along = (rays @ axis)[..., None] * axis
         distances = np.linalg.norm(rays - along, axis=-1, keepdims=True)
         return self.array.centre + along + distances * sideways

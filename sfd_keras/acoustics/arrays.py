@@ -1,7 +1,9 @@
-"""Microphone arrays: the paper's, the checks on a user's, and what their shape allows.
+"""Microphone arrays: that of Matsuda and Otani (2023), and the checks and shape of a user's own.
 
 An array's *aperture* is its width, taken as twice the largest distance of a microphone from their
-mean position. Lengths are in metres. In shapes, M counts microphones, and N some of them.
+mean position. The thresholds that classify an array's shape are rules of thumb.
+
+Lengths are in metres. In shapes, M counts microphones, and N some of them.
 """
 
 import functools
@@ -14,42 +16,42 @@ import numpy as np
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError, checked_array, checked_integer
 
-#: Nobody puts a source inside an array narrower than this, in metres.
+#: The aperture in metres below which sources are assumed to be around an array, never inside it.
 SMALL_APERTURE = 0.5
-#: Microphones that are spread over a room span so many metres or more.
+#: The least aperture, in metres, of an array that counts as spread over a room.
 _ROOM_APERTURE = 3.0
-#: Microphones that are spread over a room are fewer than so many to a square metre.
+#: The limit on such an array's density, in microphones per square metre.
 _ROOM_DENSITY = 3.0
 
-#: An array is flat if it is thinner than this share of its width. Both are RMS extents.
+#: The threshold on thickness over width, below which an array is flat. Both are RMS extents.
 FLAT_SHARE = 0.005
-#: A small array is also flat if it is thinner than this error of a survey, in metres.
+#: The assumed error of measured positions, in metres. A small array that is thinner is flat too.
 SURVEY_ERROR = 1e-3
-#: No array is flat if it is thicker than this share of its width.
+#: The limit on thickness over width, above which not even a small array is flat.
 FLAT_SHARE_IF_SMALL = 0.03
 
-#: Microphones are all at one position if they span less than this, in metres.
+#: The threshold on their span, in metres, below which all microphones count as at one position.
 _SMALLEST_WIDTH = 1e-6
-#: Two microphones are at one position if their coordinates in metres agree to so many decimals.
+#: The number of decimals to which coordinates in metres are compared, to find coincident pairs.
 _POSITION_DECIMALS = 6
-#: Two arrays are the same if no coordinate differs by more than this share of their width.
+#: The tolerance on each coordinate within which two arrays are the same, as a share of the width.
 _SAME_ARRAY_SHARE = 1e-4
-#: In a snapshot, a source has so many real unknowns: three coordinates and a complex amplitude.
+#: A source's number of real unknowns in a snapshot: three coordinates and a complex amplitude.
 _UNKNOWNS_PER_SOURCE = 5
 
-#: A sphere's centre is not fitted along a direction in which the array is thinner than this share
-#: of its width. So the sphere of a ring is centred in the ring's plane.
+#: The cut-off on relative singular values in the fit of a sphere. Its centre is not fitted along a
+#: direction in which the array is thinner, so the sphere of a ring is centred in the ring's plane.
 _SPHERE_FIT_CUTOFF = 1e-2
-#: An array that covers a sphere evenly is at least this share as thick as it is wide.
+#: The least ratio of thickness to width for an array that counts as covering a sphere evenly.
 _SPHERE_THICKNESS_SHARE = 0.75
-#: Its microphones' distances from the centre span at most this share of the radius.
+#: The limit on the span of such an array's distances from the centre, as a share of the radius.
 _SPHERE_ROUGHNESS_SHARE = 0.02
-#: Their mean position is at most this share of the radius from the centre.
+#: The limit on its mean position's distance from the centre, as a share of the radius.
 _SPHERE_OFFSET_SHARE = 0.1
 
 
 def paper_array() -> np.ndarray:
-    """Return the positions of the paper's 64 microphones, (64, 3) in metres.
+    """Return the positions of Matsuda and Otani's 64 microphones, (64, 3) in metres.
 
     They lie on an open sphere of radius 1 m about the origin, and form a spherical 10-design. Their
     order follows a spiral from the top to the bottom.
@@ -105,7 +107,7 @@ def most_sources(microphones: int, bins: int = 1, columns: int = 1) -> int:
 
 
 def checked_count(sources: Any, microphones: int, bins: int = 1, columns: int = 1) -> int:
-    """Return a user's source count, after checking that the data can determine so many.
+    """Return a user's source count, after checking that it is no more than ``most_sources``.
 
     Args:
         sources: The number of sources that the user asked for.
@@ -178,7 +180,7 @@ class Array:
 
     @property
     def unevenness(self) -> float:
-        """The microphones' RMS distance in m from their line or plane. A solid array has 0."""
+        """The microphones' RMS distance in m from their line or plane. It is 0 in 3 dimensions."""
         return float(np.linalg.norm(self.spread[self.dimensions :]))
 
     @functools.cached_property

@@ -1,8 +1,8 @@
-"""Positions and their errors as the array sees them: direction and range.
+"""Positions and their errors, as directions and ranges from the array.
 
 A source's *ray* is the vector to it from the microphones' centroid, and its *range* is that ray's
-length. The range is *open* if the data do not determine it, as for a far source. In shapes,
-S counts sources.
+length. The range is *open* if the data do not determine it, as for a far source. A *site* is the
+array with its search region and propagation. In shapes, S counts sources.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import DoaRegion
 from sfd_keras.acoustics.units import azimuth_deg, direction, elevation_deg
 
-#: A standard deviation above this share of the source's range leaves that range open.
+#: The threshold on a range's relative standard deviation, above which the range is open.
 OPEN_RANGE = 0.1
-#: A range's standard deviation is stretched if it is above this share of the range.
+#: The threshold on a range's relative standard deviation, above which that deviation is stretched.
 STRETCH_FROM = 0.03
-#: It is stretched by 1 / (1 - x), where x is this many times the excess over ``STRETCH_FROM``.
+#: The stretch is 1 / (1 - x), where x is this factor times the excess over ``STRETCH_FROM``.
 STRETCH_RATE = 2.5
-#: That x is at most this, which limits the stretch to a factor of 2.5.
+#: The limit on that x, which limits the stretch to a factor of 2.5.
 STRETCH_LIMIT = 0.6
 #: The largest standard deviations that are given for an azimuth and an elevation, in degrees.
 _LARGEST_STD_DEG = (180, 90)
@@ -49,10 +49,11 @@ def stretched_covariance(
 ) -> np.ndarray:
     """Return covariances that are lengthened along the ray where the range is poorly known.
 
-    The data are linear in the inverse range, so a source may be much farther than it seems.
+    The wavefront's curvature is linear in the inverse range, so a source may be much farther away
+    than a linearised error in the range suggests.
 
     Args:
-        site: The model whose array sees the sources.
+        site: The site, whose array gives the centroid and the aperture.
         positions: The sources' positions in m, (..., 3).
         covariance: Their covariances in m², (..., 3, 3).
 
@@ -60,6 +61,7 @@ def stretched_covariance(
         The covariances in m², (..., 3, 3).
     """
     # Find each range's standard deviation as a share of the range. Within the array it counts as 0.
+    # A ray is no unit vector, so the root of its quadratic form is that deviation times the range.
     rays = positions - site.array.centre
     squared_ranges = (rays * rays).sum(axis=-1) + 1e-300
     is_outside = squared_ranges > site.array.aperture**2 / 4
@@ -77,27 +79,27 @@ def open_range(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) 
     """Return whether each source's range is undetermined, (...). Within the array it never is.
 
     Args:
-        site: The model whose array sees the sources.
+        site: The site, which gives the array's centroid and aperture, and the search region.
         positions: The sources' positions in m, (..., 3).
         covariance: Their covariances in m², (..., 3, 3).
     """
-    # The rays are no unit vectors, so both sides of the comparison carry a squared range more.
+    # The rays are no unit vectors, so both sides are variances times the squared range.
     rays = positions - site.array.centre
     squared_ranges = (rays * rays).sum(axis=-1)
-    is_vague = variance_along(covariance, rays) > (OPEN_RANGE * squared_ranges) ** 2
+    is_undetermined = variance_along(covariance, rays) > (OPEN_RANGE * squared_ranges) ** 2
 
     # The outer surface of the space around an array stands for any greater range.
     if isinstance(site.region, DoaRegion):
-        is_vague |= site.region.on_boundary(positions) & ~site.region.pins(positions)
+        is_undetermined |= site.region.on_boundary(positions) & ~site.region.pins(positions)
     is_outside = squared_ranges > (site.array.aperture / 2) ** 2
-    return is_vague & is_outside
+    return is_undetermined & is_outside
 
 
 def bearings(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) -> Bearings:
     """Return the sources' directions with their error bars, and their ranges.
 
     Args:
-        site: The model whose array sees the sources.
+        site: The site, which gives the array's centroid and aperture, and the search region.
         positions: The sources' positions in m, (..., S, 3).
         covariance: Their covariances in m², (..., S, 3, 3).
     """

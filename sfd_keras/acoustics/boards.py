@@ -1,4 +1,4 @@
-"""The microphone boards and spheres that a user can give by name, as ``--mics respeaker-usb``.
+"""The commercial arrays, or *boards*, that a user can give by name, as ``--mics respeaker-usb``.
 
 The figures are from makers' drawings and drivers, and from the tables of Acoular and the Spatial
 Audio Framework. None was tried on the hardware: check each against its documents.
@@ -16,9 +16,9 @@ import numpy as np
 from sfd_keras.acoustics.units import MM_PER_M, direction
 from sfd_keras.common.errors import InputError
 
-#: Positions in mm are rounded to so many decimals, which makes the cosine of 90° exactly zero.
+#: The number of decimals kept of positions in mm. The rounding makes cos 90° exactly zero.
 _MILLIMETRE_DECIMALS = 6
-#: Firmware that gives only processed sound sends at most so many channels.
+#: The channel count up to which an error message blames firmware that gives only processed sound.
 _MOST_PROCESSED_CHANNELS = 2
 
 
@@ -31,7 +31,7 @@ class Board:
     first: int = 1  #: The first microphone's channel, counted from 1. The others follow it.
     total: int = 0  #: The number of channels that it sends, or 0 if they are just the microphones.
     is_rigid: bool = False  #: Whether the microphones are set into a rigid sphere.
-    rotates: bool = False  #: Whether its driver may shift all the channels round.
+    rotates: bool = False  #: Whether its driver may shift the order of the channels cyclically.
 
     @property
     def positions(self) -> np.ndarray:

@@ -1,8 +1,9 @@
 """A stored set of scenes at one frequency, simulated or measured, with their truth.
 
-A *scene* is one snapshot of the pressures at the microphones. Its *truth* is its sources' positions
-and amplitudes. Each scene has the same number of *slots* for sources, and a slot whose amplitude is
-zero is empty. A source's *own field* is the pressure that it alone gives at the microphones.
+A *scene* is one snapshot of the complex pressures at the microphones. Its *truth* is its sources'
+positions and amplitudes. Each scene has the same number of *slots* for sources, and a slot whose
+amplitude is zero is empty. A source's *own field* is the pressure that it alone gives at the
+microphones.
 
 In shapes, N counts scenes, S slots and M microphones.
 """
@@ -18,13 +19,14 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 
-#: One scene in so many is held out of training. They are the last ones of the set.
+#: One scene in this many is held out of training. They are the last ones of the set.
 _HELD_OUT_ONE_IN = 10
-#: Fields are worked out for so many scenes at a time.
+#: The number of scenes whose fields are computed at a time.
 _SCENES_PER_BLOCK = 4096
-#: The one complex factor that best fits the sources' fields to the pressures is this near to 1.
+#: The tolerance on |c - 1|, where c is the complex factor that best fits the sources' fields to the
+#: pressures. Beyond it, the truth is reported to disagree with the pressures.
 _WIDEST_FACTOR_GAP = 0.5
-#: A set's hash is cut to so many hexadecimal digits.
+#: The number of hexadecimal digits that are kept of a set's hash.
 _DIGEST_DIGITS = 16
 
 
@@ -52,7 +54,7 @@ class DataSet:
 
     @functools.cached_property
     def digest(self) -> str:
-        """A short hash of the scenes, by which a model's card knows them under any name."""
+        """A short hash of the scenes, which identifies the set in a trained model's description."""
         hashed = hashlib.sha256()
         for values in (self.pressure, self.positions, self.amplitudes, self.fields):
             if values is not None:
@@ -72,7 +74,7 @@ class DataSet:
 
     @property
     def surroundings(self) -> str | None:
-        """The room, body or table that it was simulated in. A free field has None."""
+        """The room, scatterer or table of transfer functions simulated. A free field has None."""
         return self.made.get("surroundings")
 
     @property
@@ -101,7 +103,7 @@ class DataSet:
 
     @property
     def residual_power(self) -> np.ndarray:
-        """The mean square pressure in Pa² that the sources' fields leave of each scene, (N,)."""
+        """Each scene's mean square pressure in Pa², less its sources' own fields, (N,)."""
         return energy(self._residual()) / self.pressure.shape[1]
 
     @property
@@ -181,7 +183,7 @@ class DataSet:
         return self.rows(self.counts == count).with_slots(count)
 
     def lone_sources(self) -> "DataSet":
-        """Return a scene for each source, which is its own scene less the others' fields."""
+        """Return a scene for each source: the original pressures less the other sources' fields."""
         is_present = self.amplitudes != 0
         scene_of_source, _ = is_present.nonzero()
 
@@ -200,8 +202,8 @@ class DataSet:
         """Return the scenes that suit a model, with as many slots as the model has sources.
 
         Args:
-            sources: The model's number of sources, or its highest number if it counts.
-            counts: Whether the model counts the sources itself, and so can take every scene.
+            sources: The model's number of sources, or its highest number if ``counts`` is True.
+            counts: Whether the model also estimates the number of sources, and so takes any scene.
         """
         if counts:
             return self.with_slots(sources)

@@ -1,8 +1,10 @@
 """Measures of a decomposition against the truth.
 
-The paper's two are the root-mean-square error (RMSE) of the positions, and the signal-to-distortion
-ratio (SDR) of the field that is rebuilt from the sources. Estimates come in no particular order, so
-the measures for single sources first pair each estimate with a true source.
+Matsuda and Otani (2023), "the paper", use two: the root-mean-square error (RMSE) of the positions,
+and the signal-to-distortion ratio (SDR) of the field. ``sdr`` is theirs: it compares the total
+field of all sources throughout a volume. ``separation_sdr`` compares each source's own field, at
+the microphones only. Estimates come in no particular order, so every measure but ``sdr`` first
+pairs each estimated source with a true one.
 
 In shapes, B counts scenes, S sources, M microphones and N points.
 """
@@ -16,13 +18,13 @@ from sfd_keras.acoustics.regions import PAPER_REGION, Ball, Region, extent, latt
 from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.acoustics.units import energy, unit
 
-#: A distortion counts as at least this share of the signal's energy, so no SDR is over 140 dB.
+#: The lower limit on the distortion, as a share of the signal's energy. It caps an SDR at 140 dB.
 _LEAST_DISTORTION_SHARE = 1e-14
-#: The paper sums its SDR over the whole inside of its array, which has this radius in m.
+#: The radius in m of the paper's spherical array, which surrounds the sources.
 _PAPER_ARRAY_RADIUS = 1.0
-#: The volume of an SDR is so many cells across, on its widest axis.
+#: The number of cells along the widest axis of the volume over which ``sdr`` compares the fields.
 _CELLS_ACROSS = 20
-#: The fields of so many scenes are held in memory at a time.
+#: The number of scenes whose fields are in memory at a time.
 _SCENES_PER_BLOCK = 8
 
 
@@ -58,7 +60,9 @@ def rmse(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
 
 
 def separation_sdr(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """Return each scene's SDR of the separated fields after the best pairing, (B,) in dB.
+    """Return each scene's SDR of the separated fields at the microphones, (B,) in dB.
+
+    The errors of the single sources' fields are summed, under the pairing that gives the least sum.
 
     Args:
         estimated: Each source's estimated complex pressure at the microphones in Pa, (B, S, M).
@@ -66,7 +70,7 @@ def separation_sdr(estimated: np.ndarray, true: np.ndarray) -> np.ndarray:
     """
     from scipy.optimize import linear_sum_assignment
 
-    # A pairing's cost is the energy of the error, so the best one's total is the distortion.
+    # The cost of pairing a true source with an estimate is their error's energy, (B, S, S).
     costs = energy(true[:, :, None] - estimated[:, None])
     distortion = np.array([cost[linear_sum_assignment(cost)].sum() for cost in costs])
     power = energy(true).sum(axis=1)
@@ -99,14 +103,15 @@ def angle_and_range(
 
 
 def sdr_points(region: Region) -> np.ndarray:
-    """Return the centres of the cells over which the SDR is summed, (N, 3) in m.
+    """Return the points at which ``sdr`` compares the fields, (N, 3) in m.
 
-    The cells are twenty across. The lattice points themselves would coincide with the estimates of
-    the method ``sparse``, where the field is infinite.
+    They are the centres of cubic cells that fill a volume. The cells' corners are avoided, since
+    the method ``sparse`` puts its sources on such a grid, and the field is infinite at a source.
 
     Args:
-        region: The sources' region, which the cells fill. For the paper's region they are 0.1 m
-            cells in the unit ball.
+        region: The sources' region, which is also the volume. The exception is the paper's region,
+            a ball of radius 0.8 m: as in the paper, the volume is then the whole inside of the
+            array, a ball of radius 1 m.
     """
     if same_region(region, PAPER_REGION):
         region = Ball(PAPER_REGION.centre, _PAPER_ARRAY_RADIUS)
@@ -119,13 +124,17 @@ def sdr(
     *estimates: tuple[np.ndarray, np.ndarray],
     patterns: Patterns | None = None,
 ) -> np.ndarray:
-    """Return the SDR of the field that each estimate rebuilds, (estimates, B) in dB.
+    """Return the SDR of each method's total field over ``sdr_points``, (estimates, B) in dB.
+
+    A field is Σ a G over the sources, where a free field has G = exp(-jkd) / (4πd).
 
     Args:
         setup: The frequency, the propagation, and the region over which the fields are compared.
         true: The true positions in m, (B, S, 3), and their complex amplitudes in Pa·m, (B, S).
         *estimates: The same pair from each method. Their numbers of sources may differ.
-        patterns: The patterns of any sources that are directional, be they true or estimated.
+        patterns: The directivities of any directional sources. The keys are the bytes of the
+            sources' exact positions, so one dict serves the true and the estimated sources. A
+            source whose position is no key is a monopole.
     """
     points = sdr_points(setup.region)
     site = replace(setup.site, patterns=patterns or {})
@@ -133,6 +142,8 @@ def sdr(
     def field(sources: tuple[np.ndarray, np.ndarray], scenes: slice) -> np.ndarray:
         """Return the pressure at the points in some of the scenes, (scenes, N) in Pa."""
         positions, amplitudes = sources
+        # Dropping the axis of the one frequency leaves (scenes, S, N). The product with the
+        # (scenes, 1, S) amplitudes is (scenes, 1, N), whose middle axis is dropped too.
         green = site.green_at(positions[scenes], points, setup.wavenumbers, np.complex64)[:, 0]
         return (amplitudes[scenes, None].astype(np.complex64) @ green)[:, 0]
 

@@ -4,10 +4,12 @@ Far away in a free field, the wave of degree n is Yₙᵐ(u) exp(-jkd) / (4πd),
 unit mean square in ACN order (see ``harmonics.py``). It is a weighted mean of monopoles on a tiny
 sphere of radius ρ (Williams, Fourier Acoustics, 1999, ch. 6):
 
-    Wₙᵐ = mean over q of Yₙᵐ(q) G(r + ρq) / (jⁿ jₙ(kρ))
+    Wₙᵐ = mean over directions q of Yₙᵐ(q) G(r + ρq) / (iⁿ jₙ(kρ))
 
-So it holds for any propagation that is smooth at the source, and walls mirror its pattern. A
-source's *pattern* is its weights on these waves, and its *order* is their highest degree.
+Here G is the Green's function of a source at r + ρq, i is √-1, and jₙ is the spherical Bessel
+function. The formula is valid for any propagation that is smooth at the source, and reflections
+mirror the directivity as they should. A source's *pattern* is its weights on these waves, and its
+*order* is their highest degree.
 
 In shapes, S counts sources, M receivers, N directions, F frequencies, L the (order + 1)² waves and
 Q the monopoles on the tiny sphere.
@@ -26,15 +28,16 @@ from sfd_keras.acoustics.units import energy
 HIGHEST_ORDER = 3
 #: The double factorial (2n + 1)!! for each degree n up to that order.
 _DOUBLE_FACTORIALS = (1, 3, 15, 105)
-#: The tiny sphere's radius ρ is at most this, in m.
+#: The limit on the tiny sphere's radius ρ, in m.
 _LARGEST_RADIUS = 2e-3
-#: The tiny sphere's kρ is at most this at any wavenumber, so that a short series gives jₙ(kρ).
+#: The limit on the tiny sphere's kρ, so that a short series gives jₙ(kρ).
 _LARGEST_KR = 0.1
-#: Microphones see a combination of harmonics if its mean square over their directions is over this.
+#: The threshold on a pattern's mean square over the microphones' directions, above which the
+#: pattern is observable. Its mean square over all directions is 1.
 _VISIBLE_MEAN_SQUARE = 0.02
-#: An order is worth having only if the microphones see at least so many more patterns with it.
+#: The least number of observable patterns that an order must add, to be worth fitting.
 _FEWEST_NEW_PATTERNS = 2
-#: An order needs at least so many microphones for each of its waves.
+#: The least number of microphones for each wave that is fitted.
 _MICROPHONES_PER_WAVE = 3
 
 
@@ -126,7 +129,7 @@ def waves_and_jacobian(
 
 
 def seen_harmonics(centre: np.ndarray, microphones: np.ndarray, order: int) -> np.ndarray:
-    """Return how many independent patterns the microphones see up to each order, (order + 1,).
+    """Return how many independent patterns are observable up to each order, (order + 1,).
 
     Args:
         centre: The source's acoustic centre in m, (3,).
@@ -147,9 +150,9 @@ def seen_harmonics(centre: np.ndarray, microphones: np.ndarray, order: int) -> n
 def highest_order(
     centre: np.ndarray, microphones: np.ndarray, max_order: int = HIGHEST_ORDER
 ) -> int:
-    """Return the order up to which microphones can tell a source's pattern.
+    """Return the highest order to which the microphones can determine a source's pattern.
 
-    Each order must show two more patterns, and leave two thirds of the microphones spare.
+    Each order must add two observable patterns, and have three microphones for each of its waves.
 
     Args:
         centre: The source's acoustic centre in m, (3,).
@@ -195,8 +198,8 @@ class Pattern:
         rms_gains = np.sqrt(energy(gains) / len(rays) + 1e-300)
         weights = weights / rms_gains[:, None]
 
-        # The first frequency's largest weight becomes real. Each further frequency's phase follows
-        # the one before, so that they can be interpolated.
+        # The first frequency's largest weight becomes real. Each further frequency's phase is
+        # aligned with that of the one before, so that the weights can be interpolated.
         first_phase = np.angle(weights[0, np.abs(weights[0]).argmax()])
         phase_steps = np.angle(np.vecdot(weights[:-1], weights[1:]))
         phases = np.cumsum([first_phase, *phase_steps])
@@ -211,7 +214,7 @@ class Pattern:
         """Return the weights at any wavenumbers, by linear interpolation, (F, L).
 
         Args:
-            k: The wavenumbers in rad/m, (F,). Above the highest known one, the weights stay.
+            k: The wavenumbers in rad/m, (F,). Above the highest known one, its weights are used.
         """
         weights = np.transpose([np.interp(k, self.k, column) for column in self.weights.T])
 

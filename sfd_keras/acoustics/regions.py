@@ -2,7 +2,8 @@
 
 The file has the three kinds of region, functions that work on any of them, and the regions that
 are tried for an array when the user states none. A region *pins* a fitted source if the fit has
-stopped at an edge beyond which the true source may lie.
+stopped at an edge beyond which the true source may lie. An array's *width* is its aperture, twice
+the largest distance of a microphone from their mean. The default regions' sizes are rules of thumb.
 
 Lengths are in metres. In shapes, N counts points.
 """
@@ -22,46 +23,46 @@ Point = tuple[float, float, float]
 #: The direction in which a point is moved if it is at the very centre, and so has none.
 _UP = (0.0, 0.0, 1.0)
 
-#: A point within this share of a sphere's radius, or of its square, is on that sphere.
+#: The relative tolerance on the radius, or on its square, within which a point is on a sphere.
 _SURFACE_TOLERANCE = 1e-8
-#: A point may be outside a region by this share of the region's width through rounding alone.
+#: The allowance for rounding before a point is outside a region, as a share of the region's width.
 _ROUNDING_SHARE = 1e-9
-#: Two regions are the same if their bounds differ by no more than this share of their width.
+#: The tolerance on the bounds within which two regions are the same, as a share of their width.
 _SAME_REGION_SHARE = 1e-4
 
-#: How far a small array looks, in metres.
+#: The outer radius of the space that is searched around a small array, in metres.
 REACH = 8.0
-#: A larger array looks so many of its widths far, if that is farther.
+#: That radius for a larger array, in array widths, if this gives more than ``REACH``.
 _REACH_APERTURES = 20
-#: The space around an array starts at this share of the array's width from its centre.
+#: The inner radius of the space around an array, in array widths.
 _CORE_APERTURES = 0.6
-#: A space that includes the array itself leaves out only a core of this radius, in metres.
+#: The inner radius of a space that includes the array itself, in metres.
 _SMALLEST_CORE = 1e-3
-#: Random sources around an array are at least this far from its centre, in metres.
+#: The least range of the random sources that are drawn around an array, in metres.
 _NEAREST_DRAWN_RANGE = 0.3
-#: The ranges of those random sources are spread evenly over so many metres.
+#: The span over which those sources' ranges are uniformly distributed, in metres.
 _DRAWN_RANGE_SPAN = 1.2
 
-#: A room's walls are taken to be so far beyond its microphones, in metres.
+#: The assumed distance from a room's outermost microphones to its walls, in metres.
 _WALL_GAP = 0.5
-#: A room is taken to be at least so high, in metres.
+#: The least height that is assumed for a room, in metres.
 _ROOM_HEIGHT = 2.5
-#: Talkers are sought this far beyond a wide array's bounds, less the array's width, in metres.
+#: This length in metres, less a wide array's width, is the margin in which talkers are sought.
 _TALKER_REACH = 4.5
-#: Talkers are sought at least this far beyond a wide array's bounds, in metres.
+#: The lower limit on that margin around the array's bounds, in metres.
 _LEAST_TALKER_MARGIN = 1.5
 
-#: An array that surrounds a volume is thicker than this share of its width, as RMS extents.
+#: The least thickness over width, as RMS extents, of an array that counts as surrounding a volume.
 _SOLID_THICKNESS_SHARE = 0.3
-#: An array that surrounds a volume has no microphone within this share of its largest radius.
+#: The least ratio of such an array's nearest to its farthest microphone's distance from the centre.
 _HOLLOW_RADIUS_SHARE = 0.4
-#: The ball inside such an array reaches this share of the way to the nearest microphone.
+#: The radius of the ball inside such an array, as a share of the nearest microphone's distance.
 _INNER_BALL_SHARE = 0.95
-#: An array is as thin on one axis as on another if they differ by this share of its width at most.
+#: The tolerance within which an array is equally thin on two axes, as a share of its width.
 _SAME_THICKNESS_SHARE = 1e-3
-#: The box in front of an array reaches so many of the array's widths ahead and aside.
+#: How far the box in front of an array extends ahead and to each side, in array widths.
 _AHEAD_APERTURES = 3
-#: The box in front of an array reaches at least so many metres.
+#: The lower limit on that extent, in metres.
 _LEAST_AHEAD_REACH = 5.0
 
 
@@ -81,7 +82,7 @@ def _length_text(metres: float) -> str:
 
 
 def _normal_projectors(normals: np.ndarray, is_blocked: np.ndarray) -> np.ndarray:
-    """Return (..., 3, 3) projectors on (..., 3) unit normals, or zeros where it is not blocked."""
+    """Return (..., 3, 3) projectors on (..., 3) unit normals, or zeros where not ``is_blocked``."""
     return (is_blocked[..., None] * normals)[..., None] * normals[..., None, :]
 
 
@@ -119,7 +120,7 @@ class Ball(_Region):
     """A region for the sources that is a solid sphere: all points within a radius of a centre.
 
     Pass it as ``region=``, and sources are sought only there. For example, ``Ball((0, 0, 0), 0.8)``
-    is the paper's region, inside its array.
+    is the region of Matsuda and Otani (2023), inside their spherical array.
 
     Args:
         centre: The centre's x, y and z in m, in the microphones' coordinates.
@@ -145,7 +146,7 @@ class Ball(_Region):
 
     @property
     def bounds(self) -> np.ndarray:
-        """The lowest and the highest corner of the box that holds the ball, (2, 3) in m."""
+        """The lowest and the highest corner of the ball's bounding box, (2, 3) in m."""
         return np.array(self.centre) + self.radius * np.array([[-1.0], [1.0]])
 
     def project(self, points: np.ndarray) -> np.ndarray:
@@ -373,7 +374,7 @@ class DoaRegion(Ball):
 #: Any kind of region. A ``DoaRegion`` is a ``Ball``.
 Region = Ball | Box
 
-#: The paper's region, inside its array of radius 1 m.
+#: The region of Matsuda and Otani (2023), inside their spherical array of radius 1 m.
 PAPER_REGION = Ball((0.0, 0.0, 0.0), 0.8)
 
 
@@ -419,7 +420,7 @@ def as_region(value: Any) -> Region:
     if isinstance(value, Ball | Box):
         return value
 
-    # A dict's keys tell its kind.
+    # A dict's keys identify the kind of region.
     if isinstance(value, dict):
         if {"centre_m", "radius_m", "inner_radius_m"} <= value.keys():
             inner = checked_positive(value["inner_radius_m"], "the region's inner radius", "metres")
@@ -458,7 +459,7 @@ def space_around_and_among(array: Array) -> DoaRegion:
 
 
 def _widened_bounds(array: Array, margin: float) -> Box:
-    """Return the box that holds the microphones, widened on every side by a margin in m."""
+    """Return the microphones' bounding box, widened on every side by a margin in m."""
     low = array.positions.min(0) - margin
     high = array.positions.max(0) + margin
     return Box(tuple(low), tuple(high))
@@ -488,8 +489,8 @@ def room_around(array: Array) -> Box:
 def room_of(array: Array) -> Box:
     """Return the room that microphones are spread over, which is a little wider than they are.
 
-    It is as high as a usual room at least. Microphones at one height cannot tell up from down, so
-    their room is on the positive side of them.
+    It is at least as high as a usual room. Microphones at one height cannot distinguish up from
+    down, so the room is put on their positive side.
 
     Args:
         array: The microphones. The axis along which they are spread least is taken to be upright.
@@ -543,7 +544,7 @@ def lattice(region: Region, step: float, centred_cells: bool = False) -> np.ndar
     """Return the points of a cubic lattice that are inside a region, (N, 3) in m.
 
     Args:
-        region: The region, whose centre is a point of the lattice.
+        region: The region. Its centre is a point of the lattice, unless that is shifted.
         step: The distance between neighbouring points, in m.
         centred_cells: Whether to shift the lattice by half a step, to the centres of its cells.
             An axis on which the region is narrower than a step is not shifted.

@@ -1,7 +1,8 @@
 """A set-up in which scenes are simulated and models are trained.
 
 A *set-up* is an array, the region of its sources, a speed of sound, and one frequency or a band.
-A trained model holds only for its own set-up. In shapes, M counts microphones.
+A trained model is valid only for its own set-up. *The paper* is Matsuda and Otani (2023). In
+shapes, M counts microphones.
 """
 
 import math
@@ -25,11 +26,11 @@ from sfd_keras.acoustics.regions import (
 from sfd_keras.acoustics.units import SPEED_OF_SOUND, wavenumber
 from sfd_keras.common.errors import InputError, checked_array, checked_positive
 
-#: An array that is only so many wavelengths wide is taken for a mistake in a unit.
+#: The lower limit on an array's width in wavelengths. Less suggests a mistake in a unit.
 _FEWEST_WAVELENGTHS = 1e-4
-#: An array that is as many wavelengths wide as this is taken for such a mistake too.
+#: The upper limit on an array's width in wavelengths, for the same reason.
 _MOST_WAVELENGTHS = 1e4
-#: A frequency counts as a set-up's own if it differs by no more than this share.
+#: The relative tolerance within which a frequency counts as a set-up's own.
 _SAME_FREQUENCY_SHARE = 1e-4
 
 
@@ -76,7 +77,8 @@ class TrainingSetup:
     speed_of_sound: float
     #: Where the sources lie.
     region: Region
-    #: How sound travels. It is no part of the JSON form: a model's table is stored beside its card.
+    #: How sound travels. It is no part of the JSON form: a trained model's table of transfer
+    #: functions is stored in a file of its own.
     propagation: Propagation = DEFAULT
     #: The lower end of the band in Hz, or None for a set-up at one frequency.
     lowest: float | None = None

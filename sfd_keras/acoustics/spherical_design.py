@@ -15,15 +15,15 @@ import numpy as np
 
 from sfd_keras.acoustics.arrays import Array
 
-#: The paper's array has so many microphones.
+#: The number of microphones in the array of Matsuda and Otani (2023).
 _PAPER_MICROPHONES = 64
-#: They form a spherical design of this strength.
+#: The strength of the spherical design that those microphones form.
 _PAPER_STRENGTH = 10
 #: The fit of a design stops at this relative change, which is near the precision of float64.
 _DESIGN_TOLERANCE = 1e-15
-#: A line array gets at least so many directions.
+#: The least number of directions for a line array.
 _FEWEST_LINE_DIRECTIONS = 32
-#: Any other array gets at least so many directions.
+#: The least number of directions for any other array.
 _FEWEST_DIRECTIONS = 150
 
 
@@ -65,8 +65,9 @@ def fibonacci_spiral(count: int) -> np.ndarray:
 def spherical_design(count: int, strength: int) -> np.ndarray:
     """Return unit vectors that form a spherical design, (count, 3).
 
-    The points keep the order of the spiral they start from: the U-Net learns better from it than
-    from a nearest-neighbour path.
+    The points keep the order of the spiral that they start from. The separating network, a U-Net
+    that convolves along the channels, learns better from that order than from a nearest-neighbour
+    path.
 
     Args:
         count: The number of vectors.
@@ -94,16 +95,16 @@ def spherical_design(count: int, strength: int) -> np.ndarray:
 
 
 def directions_for(array: Array, width: float, max_count: int) -> np.ndarray:
-    """Return as many directions as an array can tell apart, as unit vectors, (N, 3).
+    """Return about as many directions as an array can resolve, as unit vectors, (N, 3).
 
-    They lie in front of a planar array, and on one side of a line.
+    They lie in front of a planar array, and on one side of a line array.
 
     Args:
         array: The microphones, whose shape decides which directions differ.
         width: The array's width in radians, which is its aperture times the wavenumber.
         max_count: The most directions that are returned.
     """
-    # A line hears only the cosine of the angle from its axis.
+    # A line array's response depends only on the cosine of the angle from its axis.
     if array.dimensions == 1:
         count = int(np.clip(2 * width, _FEWEST_LINE_DIRECTIONS, max_count))
         cosines = np.linspace(-1, 1, count)

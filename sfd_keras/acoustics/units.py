@@ -19,7 +19,7 @@ MS_PER_S = 1e3
 _AIR_HEAT_RATIO = 1.4
 #: The static pressure of one atmosphere, in Pa.
 _ATMOSPHERE_PA = 101_325
-#: A medium in which sound is this fast or faster is taken to be water, in m/s.
+#: The threshold on the speed of sound, in m/s, from which the medium is taken to be water.
 _SLOWEST_IN_WATER = 1000
 #: The density of water, in kg/m³.
 _WATER_DENSITY = 1000.0
@@ -27,9 +27,9 @@ _WATER_DENSITY = 1000.0
 _SPEED_AT_FREEZING = 331.3
 #: The temperature of 0 °C, in K.
 _FREEZING_KELVIN = 273.15
-#: A room's stated temperature is believed only if it is above this, in °C.
+#: The lower limit on a plausible room temperature, in °C.
 _COLDEST_ROOM = -60
-#: A room's stated temperature is believed only if it is below this, in °C.
+#: The upper limit on a plausible room temperature, in °C.
 _HOTTEST_ROOM = 100
 
 
@@ -83,7 +83,7 @@ def azimuth_deg(rays: np.ndarray) -> np.ndarray:
         rays: Vectors of any length, (..., 3).
     """
     signed_deg = np.degrees(np.arctan2(rays[..., 1], rays[..., 0]))
-    # One remainder would round a tiny negative angle up to 360, so a second one follows.
+    # The first modulo rounds a tiny negative angle up to 360, so a second one follows.
     return signed_deg % 360 % 360
 
 

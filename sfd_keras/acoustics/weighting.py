@@ -16,13 +16,13 @@ _POLES_HZ = (20.598997, 107.65265, 737.86223, 12194.217)
 _REFERENCE_HZ = 1000.0
 #: The nominal frequencies of a decade's ten bands, as multiples of the first.
 _NOMINAL_IN_DECADE = np.array([1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8])
-#: Nominal frequencies in Hz are rounded to so many decimals, so that they can be compared exactly.
+#: The number of decimals kept of nominal frequencies in Hz, so that they can be compared exactly.
 _NOMINAL_DECIMALS = 9
-#: A frequency that is this share of a band above an edge still counts as on that edge.
+#: The tolerance within which a frequency above an edge counts as on it, as a share of a band.
 _EDGE_TOLERANCE = 1e-6
-#: A band is whole if bins cover more than this share of it.
+#: The threshold on the share of a band that bins cover, above which the band counts as whole.
 _WHOLE_SHARE = 0.9
-#: A whole band may lack one bin's width more than that, up to this share of the band.
+#: That threshold is lowered by one bin's width, but by at most this share of the band.
 _LARGEST_BIN_ALLOWANCE = 0.2
 
 
@@ -124,7 +124,7 @@ class ThirdOctaves(NamedTuple):
         overlaps = np.maximum(np.minimum(bin_high, band_high) - np.maximum(bin_low, band_low), 0)
         shares = overlaps / (bin_high - bin_low)
 
-        # The bins' edges cannot meet a band's, so a little more of a whole band may be missing.
+        # Bin edges do not coincide with band edges, so a whole band may lack about one bin more.
         band_widths = band_high - band_low
         covered = overlaps.sum(axis=0) / band_widths
         allowance = np.minimum(bin_width / band_widths, _LARGEST_BIN_ALLOWANCE)

@@ -1,4 +1,4 @@
-"""Small tools that every other package uses. None of them knows anything about acoustics.
+"""Small tools that every other package uses. They contain no acoustics.
 
 Start with ``errors.py``, whose ``InputError`` is how all bad input is reported.
 

@@ -26,15 +26,16 @@ from sfd_keras.common.locks import Lock, try_lock
 _LOCK_PREFIX = ".sfd-lock."
 #: The name of a draft is this, followed by a random tag, a dot and the label.
 _DRAFT_PREFIX = ".sfd-draft-"
-#: A draft's tag has so many random bytes, so that no two drafts of a path share a name.
+#: The number of random bytes in a draft's tag, which keeps two drafts of a path apart.
 _DRAFT_TAG_BYTES = 4
 #: The name that is claimed inside a folder, to claim all of it.
 _WHOLE_FOLDER = ".sfd-folder"
-#: A name of up to so many bytes fits any usual file system with a draft's prefix before it.
+#: The limit in bytes on a name that is its own label. With a draft's prefix it must still fit any
+#: usual file system, so a longer name is hashed.
 _LONGEST_LABEL = 120
-#: The writers tell a format by a suffix of at most so many characters.
+#: The limit on the characters of the suffix that a hashed label keeps, to show the file's format.
 _LONGEST_SUFFIX = 8
-#: Another run's sweep holds a lock for an instant, so a refusal is tried again after so long.
+#: The wait before a refused lock is tried again. Another run's ``_sweep`` may hold it briefly.
 _RETRY_SECONDS = 0.05
 
 

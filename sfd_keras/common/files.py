@@ -21,7 +21,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def file_error(action: str, path: Path | str, error: OSError) -> InputError:
-    """Return the error that tells the user why the file system refused something.
+    """Return the error that explains why the file system refused an operation.
 
     Args:
         action: The verb for what was tried, such as "write" or "create".
@@ -54,7 +54,7 @@ def check_writable(
 ) -> None:
     """Refuse, before any work is done, a path that is taken, or has no folder or known suffix.
 
-    Within a ``claims.run`` the path is then this run's alone.
+    Within a ``claims.run`` the path is also claimed, so that no other run can write it.
 
     Args:
         path: The file to be written.
@@ -146,7 +146,8 @@ def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) 
         header: The name of each column.
         rows: The cells of each row, as text or numbers.
     """
-    # The writer quotes a cell only for the line breaks in its own terminator, so that has both.
+    # The writer quotes a cell only for the characters in its line terminator. So it is given both
+    # CR and LF, and each line's ending is changed to LF afterwards.
     lines = []
     for row in (header, *rows):
         line = io.StringIO()

@@ -1,4 +1,4 @@
-"""These are the sizes beyond which input is refused, before the memory is taken.
+"""The sizes beyond which input is refused, before any memory is allocated for it.
 
 docs/reference/inputs.md lists them.
 """
@@ -20,7 +20,8 @@ TEXT_BYTES = 16 * 2**20
 #: The largest coordinate, in metres. Beyond this, float64 no longer resolves a phase.
 COORDINATE = 1e7
 
-#: The most microphones of a trained model. The localizer's input grows as their square.
+#: The most microphones of a trained model. The input of its localizer, the network that estimates a
+#: source's position, grows as the square of their number.
 TRAINED_CHANNELS = 256
 #: The most sources of a trained model.
 TRAINED_SOURCES = 8
@@ -29,5 +30,5 @@ TRAINED_SOURCES = 8
 POINTS = 1024
 #: The highest Ambisonic order that is read or rendered.
 AMBISONIC_ORDER = 7
-#: The most samples of rendered responses, summed over all points.
+#: The most samples of rendered impulse responses, summed over all points.
 RESPONSE_VALUES = 2**27

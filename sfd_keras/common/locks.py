@@ -89,7 +89,7 @@ def try_lock(path: Path) -> Lock | None:
         if descriptor is None:
             return Lock(path, None)
 
-        # A refusal means that another run holds it, or that the file system has no locks.
+        # A refusal means that another run holds the lock, or that the file system has no locks.
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:

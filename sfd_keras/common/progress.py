@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-#: A bar appears after so many seconds, so that quick work shows none.
+#: The delay in seconds before a bar appears, so that quick work shows none.
 _BAR_DELAY_S = 1
-#: Work of unknown length gets a clock once it has taken so many seconds.
+#: The delay in seconds before work of unknown length gets a clock.
 _CLOCK_DELAY_S = 1.5
 #: That clock is redrawn at this interval, in seconds.
 _CLOCK_TICK_S = 0.25

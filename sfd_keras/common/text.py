@@ -2,7 +2,7 @@
 
 import textwrap
 
-#: Lines on the terminal are wrapped at so many characters.
+#: The number of characters at which lines on the terminal are wrapped.
 WIDTH = 100
 
 

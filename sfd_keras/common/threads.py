@@ -20,9 +20,11 @@ def _libraries(with_scipy: bool) -> ThreadpoolController:
 def one_blas_thread(with_scipy: bool = False) -> Iterator[None]:
     """Limit NumPy's linear algebra to one thread for the length of a ``with`` block.
 
-    Small matrices gain nothing by more, and threads that wait for work keep their cores busy. On a
-    machine that has other work, they make a fit over ten times as slow. Rounding that differs with
-    the number of cores could also tip a tie between two answers. This also works as a decorator.
+    Small matrices gain nothing from more threads, and threads that wait for work keep their cores
+    busy. On a machine that has other work, they make a fit over ten times as slow. Rounding that
+    differs with the number of cores could also tip a tie between two answers.
+
+    This function also works as a decorator.
 
     Args:
         with_scipy: Whether to load SciPy's linear algebra, so that it is limited too.

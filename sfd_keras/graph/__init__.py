@@ -1,7 +1,7 @@
 """The free field and the solvers in TensorFlow operations, for training and serving.
 
 An exported model cannot call NumPy, so most files here are the *twin* of a NumPy module: the same
-method, written for a graph. Read the original first, then ``fit.py``.
+method, written for a graph. Read the NumPy module before its twin, and start with ``fit.py``.
 
     runtime.py: Imports TensorFlow and Keras quietly. All other code gets them from here.
     green.py: The Green's function and its gradient.

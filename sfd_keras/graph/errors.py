@@ -1,6 +1,7 @@
 """Error bars in TensorFlow ops: the twin of those in ``solvers.solution``.
 
-In shapes, B counts scenes and S sources.
+A *site* is the array with its search region and propagation. In shapes, B counts scenes, S sources,
+M microphones and K snapshots.
 """
 
 import numpy as np
@@ -14,29 +15,30 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.models.least_squares import RIDGE
 from sfd_keras.solvers.solution import FEW_DEGREES_OF_FREEDOM, student_factor
 
-#: The residual is taken to have at least so many complex degrees of freedom.
+#: The lower limit on the residual's number of complex degrees of freedom.
 _MIN_FREEDOM = 0.5
 
 
 def _noise_variance(
     site: ArrayModel, positions: tf.Tensor, batch: Batch, snapshots: tf.Tensor
 ) -> tf.Tensor:
-    """Return the (B, S) variance of the part of the residual that can move each source."""
+    """Return the effective noise variance in each source's position estimate, (B, S)."""
     # A source uses one complex degree of freedom for its amplitude, and half of one for each axis.
     count = positions.shape[1]
     channels = len(site.array)
     free_axes = np.count_nonzero(extent(site.region))
     freedom = max(channels - count * (1 + free_axes / 2), _MIN_FREEDOM)
 
-    # Only the part of the residual that follows a source's own signal can move that source.
+    # Only the part of the residual that is correlated with a source's own signal can shift that
+    # source. (B, S, K) amplitudes times the (B, K, M) residual give that part, (B, S, M).
     amplitudes, residual = solve_amplitudes(green_at(site, positions, batch.k), batch.data)
-    following = tf.math.conj(amplitudes) @ residual
-    variance = energy(following) / (freedom * energy(amplitudes) + 1e-300)
+    correlated_part = tf.math.conj(amplitudes) @ residual
+    variance = energy(correlated_part) / (freedom * energy(amplitudes) + 1e-300)
     if freedom >= FEW_DEGREES_OF_FREEDOM:
         return variance
 
-    # Few microphones can leave next to nothing by chance. Several snapshots tell the noise itself
-    # better, and for a single one the variance is widened.
+    # With few microphones, that part can be nearly zero by chance. Several snapshots give a better
+    # estimate of the noise, which is used as a lower limit. One snapshot gets Student's correction.
     independent_values = snapshots * max(channels - count, 1) / 2
     noise = energy(residual, (1, 2))[:, None] / independent_values
     return tf.where(snapshots > 1, tf.maximum(variance, noise), variance * student_factor(freedom))
@@ -57,7 +59,8 @@ def _covariance_roots(
     curvature = linearize(site, positions, batch).curvature
     information = 2 * curvature * scale[..., None] * scale[:, None]
 
-    # The covariance is the inverse of the two together. Where that fails, the prior stands.
+    # The covariance is the inverse of the data's information, diagonally loaded, plus the prior's.
+    # Where the factorisation fails, the prior's covariance is used.
     identity = np.eye(3 * count)
     factor = tf.linalg.cholesky(information * (1 + RIDGE * identity) + identity)
     inverse = tf.linalg.triangular_solve(factor, tf.zeros_like(factor) + identity)
@@ -70,7 +73,8 @@ def position_std(
 ) -> tf.Tensor:
     """Return the standard deviations of fitted positions, (B, S, 3) in m.
 
-    They come from the Fisher matrix, with the region's widths as a prior.
+    They come from the Fisher information matrix, with a Gaussian prior whose standard deviations
+    are the region's widths.
 
     Args:
         site: The array, its propagation and its region.
@@ -86,7 +90,7 @@ def position_std(
     is_outside = tf.cast(distance > site.array.aperture / 2, tf.float64)
     relative_error = tf.sqrt(range_variance) / distance * is_outside
 
-    # As in ``bearings.stretched``, a poorly known range may be much longer than it seems.
+    # As in ``bearings.stretched_covariance``, a poorly determined range gets a wider error bar.
     stretch = bearings.STRETCH_RATE * (relative_error - bearings.STRETCH_FROM)
     stretch = tf.clip_by_value(stretch, 0, bearings.STRETCH_LIMIT)
     added_variance = range_variance * ((1 - stretch) ** -2 - 1)

@@ -1,8 +1,9 @@
 """The least-squares fit in TensorFlow ops: the twin of ``solvers.refine``.
 
 The model is p = G a, with the pressures p, the Green's functions G of the sources' positions, and
-their amplitudes a. The amplitudes are solved for, so only the positions are refined. The *cost* is
-the energy of the residual.
+their amplitudes a. The amplitudes are solved for, so only the positions are refined (variable
+projection). The *cost* is the energy of the residual. A *site* is the array with its search region
+and propagation.
 
 Systems are solved by Cholesky factors, which give NaN where another solver would raise, and a step
 with NaN in it is never taken. Every loop has a fixed limit on its iterations.
@@ -22,7 +23,7 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.models.least_squares import RIDGE
 from sfd_keras.solvers.refine import FIRST_DAMPING, ITERATIONS, MIN_DAMPING, ROUNDING_COST
 
-#: A step is good if it lowers the cost by more than this share of what it promised.
+#: The threshold on the actual over the predicted drop in cost, above which a step is good.
 _GOOD_STEP_SHARE = 0.25
 #: The damping falls by this factor after a good step, and rises by it after any other.
 _DAMPING_FACTOR = 8
@@ -56,7 +57,7 @@ class GraphFit(NamedTuple):
     """The sources' positions in B scenes, and how well they fit."""
 
     positions: tf.Tensor  #: (B, S, 3) in m
-    cost: tf.Tensor  #: (B,) the share of the energy that they leave
+    cost: tf.Tensor  #: (B,) the residual's energy, where the data's is about 1
 
     def rows(self, indices: tf.Tensor) -> "GraphFit":
         """Return the fit of some of the scenes.
@@ -68,11 +69,11 @@ class GraphFit(NamedTuple):
 
 
 class GraphLinearization(NamedTuple):
-    """The cost near some positions, from the residual r and the model's Jacobian J."""
+    """A quadratic approximation of the cost, from the residual r and the Jacobian J of G a."""
 
     cost: tf.Tensor  #: (B,) the energy of r
-    descent: tf.Tensor  #: (B, 3S) Re(Jᴴr), the direction in which the cost falls fastest
-    curvature: tf.Tensor  #: (B, 3S, 3S) Re(JᴴJ)
+    descent: tf.Tensor  #: (B, 3S) Re(Jᴴr), which is minus half the cost's gradient
+    curvature: tf.Tensor  #: (B, 3S, 3S) Re(JᴴJ), which is half its Gauss-Newton Hessian
 
 
 def updated(fit: GraphFit, rows: tf.Tensor, new: GraphFit) -> GraphFit:
@@ -99,7 +100,7 @@ def energy(values: tf.Tensor, axis: int | tuple[int, ...] = -1) -> tf.Tensor:
 
 
 def gram_factor(gram: tf.Tensor) -> tf.Tensor:
-    """Return the (B, S, S) Cholesky factor of GᴴG, loaded so that coincident sources stay solvable.
+    """Return the (B, S, S) Cholesky factor of GᴴG, diagonally loaded for coincident sources.
 
     Args:
         gram: The (B, S, S) products of the sources' Green's functions with one another.
@@ -150,7 +151,7 @@ def _green_and_gradients(
 
 
 def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> GraphLinearization:
-    """Return the cost at some positions, with its slope and its curvature.
+    """Return the cost at some positions, with its descent direction and Gauss-Newton curvature.
 
     Args:
         site: The array, in a free field or with a table of transfer functions.
@@ -162,7 +163,7 @@ def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> GraphLine
     green, gradients = _green_and_gradients(site, positions, batch.k)
 
     # One product gives all that is needed. With D for the gradients, its rows are Gᴴ and Dᴴ, and
-    # its columns are G, D and p.
+    # its columns are G, D and p: (B, S + 3S, S + 3S + K).
     stacked = tf.concat([green, gradients, batch.data], axis=1)
     products = tf.matmul(tf.math.conj(stacked[:, : count + coordinates]), stacked, transpose_b=True)
     green_products = products[:, :count]
@@ -174,8 +175,8 @@ def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> GraphLine
     amplitudes = coefficients[..., coordinates:]
     residual = batch.data - tf.matmul(amplitudes, green, transpose_a=True)
 
-    # A move counts only by what other amplitudes could not do as well, so the part of D and p that
-    # the Green's functions explain is taken out.
+    # A change of amplitudes can absorb any change that lies in the span of G. So D and p are
+    # projected off that span, which leaves (B, 3S, 3S) products with D and (B, 3S, K) with r.
     explained = tf.matmul(gradient_products[..., :count], coefficients)
     projected = gradient_products[..., count:] - explained
     with_gradients = projected[..., :coordinates]
@@ -196,15 +197,16 @@ def linearize(site: ArrayModel, positions: tf.Tensor, batch: Batch) -> GraphLine
 def _step(
     site: ArrayModel, positions: tf.Tensor, model: GraphLinearization, damping: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the damped Gauss-Newton step, (B, S, 3), and the fall in cost it promises, (B,)."""
-    # Damping follows each source's own curvature, so that weak sources move as freely as strong.
+    """Return the damped Gauss-Newton step, (B, S, 3), and its predicted drop in cost, (B,)."""
+    # The diagonal loading is scaled by each source's mean curvature over its three coordinates, so
+    # that weak sources move as freely as strong ones.
     count = positions.shape[1]
     same_source = np.kron(np.eye(count), np.ones((3, 3)))
     diagonal = tf.abs(tf.linalg.diag_part(model.curvature))
     load = damping[:, None] * tf.matmul(diagonal, same_source / 3)
 
     # A source on the region's edge may only slide along it. Each source's (3, 3) projector becomes
-    # a block on the diagonal of one for all coordinates.
+    # a block on the diagonal of one (B, 3S, 3S) projector for all coordinates.
     blocked = regions.blocked(site.region, positions, tf.reshape(model.descent, (-1, count, 3)))
     blocked = tf.tile(tf.reshape(blocked, (-1, 3 * count, 3)), (1, 1, count)) * same_source
     free = np.eye(3 * count) - blocked
@@ -212,8 +214,8 @@ def _step(
     descent = tf.matmul(free, model.descent[..., None])
     system = free @ model.curvature @ free + tf.linalg.diag(load + 1e-300)
     step = tf.linalg.cholesky_solve(tf.linalg.cholesky(system), descent)
-    promise = tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
-    return tf.reshape(step, (-1, count, 3)), promise
+    predicted_drop = tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
+    return tf.reshape(step, (-1, count, 3)), predicted_drop
 
 
 class _UnsettledScenes(NamedTuple):
@@ -222,9 +224,9 @@ class _UnsettledScenes(NamedTuple):
     rows: tf.Tensor  #: (N, 1) their indices in the batch
     damping: tf.Tensor  #: (N,) Marquardt's factor
     step: tf.Tensor  #: (N, S, 3) the step to try next, in m
-    promise: tf.Tensor  #: (N,) the fall in cost that the step promises
+    predicted_drop: tf.Tensor  #: (N,) the drop in cost that is predicted for the step
     positions: tf.Tensor  #: (N, S, 3) the best positions so far, in m
-    model: GraphLinearization  #: the cost near those positions
+    model: GraphLinearization  #: the quadratic approximation of the cost at those positions
 
 
 def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -> GraphFit:
@@ -234,17 +236,17 @@ def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -
         site: The array, its propagation and its region.
         start: The (B, S, 3) positions to start from, in m.
         batch: The scenes to explain.
-        tolerance: A scene settles, and drops out of the loop, once its next step promises less
-            than this share of its cost.
+        tolerance: A scene has converged, and leaves the loop, once its next step is predicted to
+            lower its cost by less than this share.
     """
 
     def unsettled(
         rows: tf.Tensor, damping: tf.Tensor, positions: tf.Tensor, model: GraphLinearization
     ) -> _UnsettledScenes:
         """Plan each scene's next step, and return the scenes for which that is worth taking."""
-        step, promise = _step(site, positions, model, damping)
-        moving = tf.where(promise > tolerance * model.cost + ROUNDING_COST)
-        scenes = _UnsettledScenes(rows, damping, step, promise, positions, model)
+        step, predicted_drop = _step(site, positions, model, damping)
+        moving = tf.where(predicted_drop > tolerance * model.cost + ROUNDING_COST)
+        scenes = _UnsettledScenes(rows, damping, step, predicted_drop, positions, model)
         return tf.nest.map_structure(lambda values: tf.gather_nd(values, moving), scenes)
 
     def try_steps(fit: GraphFit, scenes: _UnsettledScenes) -> tuple[GraphFit, _UnsettledScenes]:
@@ -252,14 +254,14 @@ def refine(site: ArrayModel, start: tf.Tensor, batch: Batch, tolerance: float) -
         trial_positions = regions.moved(site.region, scenes.positions, scenes.step)
         trial = linearize(site, trial_positions, batch.rows(scenes.rows[:, 0]))
 
-        # The damping follows how well the step kept its promise.
-        kept_share = (scenes.model.cost - trial.cost) / scenes.promise
+        # The damping adapts to the ratio of the actual drop in cost to the predicted one.
+        gain_ratio = (scenes.model.cost - trial.cost) / scenes.predicted_drop
         lower_damping = tf.maximum(scenes.damping / _DAMPING_FACTOR, MIN_DAMPING)
         higher_damping = scenes.damping * _DAMPING_FACTOR
-        damping = tf.where(kept_share > _GOOD_STEP_SHARE, lower_damping, higher_damping)
+        damping = tf.where(gain_ratio > _GOOD_STEP_SHARE, lower_damping, higher_damping)
 
         # Only a step that lowers the cost is taken.
-        is_better = kept_share > 0
+        is_better = gain_ratio > 0
         positions = tf.where(is_better[:, None, None], trial_positions, scenes.positions)
         model = GraphLinearization(
             cost=tf.where(is_better, trial.cost, scenes.model.cost),

@@ -2,7 +2,8 @@
 
 In the free field, G = exp(-jkd) / (4πd) at a distance d.
 
-In shapes, B counts scenes, S sources, N points, and M a site's microphones.
+A *site* is the array with its search region and propagation. In shapes, B counts scenes, S sources,
+N points, and M a site's microphones.
 """
 
 import math
@@ -68,7 +69,7 @@ def beyond_direct(site: ArrayModel, sources: tf.Tensor, with_gradient: bool = Fa
     """Return what a site's table of transfer functions adds to the free field's G.
 
     Args:
-        site: An array whose propagation is a table at one known wavenumber.
+        site: A site whose propagation is a table, with its ``known_wavenumber`` set.
         sources: (B, S, 3) positions in m.
         with_gradient: Whether the derivatives by the sources' positions are wanted too.
 
@@ -76,7 +77,7 @@ def beyond_direct(site: ArrayModel, sources: tf.Tensor, with_gradient: bool = Fa
         Complex (B, S, M) values in 1/m. With the gradient they are (B, S, 4, M): those values, and
         then their derivatives along the three axes.
     """
-    # The table is interpolated by a sum of plane waves, with a weight for each microphone.
+    # The table is interpolated by a sum of plane waves, with (waves, 1, M) weights.
     tabulated = site.propagation
     assert isinstance(tabulated, Tabulated) and tabulated.known_wavenumber
     interpolant = tabulated.interpolant(tabulated.known_wavenumber)

@@ -1,4 +1,7 @@
-"""The operations of ``cues/ops.py`` in TensorFlow, so that an export can trace the cues."""
+"""The operations of ``cues/ops.py`` in TensorFlow, so that an export can trace the cues.
+
+The *cues* are the features that the networks for recordings take as their input.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -111,7 +114,7 @@ class GraphOps(Ops):
     def stack_results(
         self, work: Callable[[Tensor], dict[str, Tensor]], count: Tensor
     ) -> dict[str, Tensor]:
-        # Tracing the work first tells which arrays it gives.
+        # The function is traced first, to learn the names and types of its outputs.
         traced = tf.function(work, input_signature=[tf.TensorSpec([], tf.int32)], autograph=False)
         outputs = traced.get_concrete_function().structured_outputs
         dtypes = {name: output.dtype for name, output in outputs.items()}

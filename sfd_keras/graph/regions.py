@@ -11,9 +11,9 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.regions import Ball, DoaRegion, Region, extent
 from sfd_keras.graph.runtime import tf
 
-#: A position is on a ball's surface if it is within this share of the radius from it.
+#: The tolerance within which a position is on a ball's surface, as a share of the radius.
 _SURFACE_TOLERANCE = 1e-8
-#: A position is in a region if it is within this share of the region's width from it.
+#: The tolerance within which a position is in a region, as a share of the region's width.
 _INSIDE_TOLERANCE = 1e-9
 
 
@@ -104,10 +104,10 @@ def blocked(region: Region, positions: tf.Tensor, heading: tf.Tensor) -> tf.Tens
 def to_front(site: ArrayModel, positions: tf.Tensor) -> tf.Tensor:
     """Return the positions, with those behind a flat array mirrored to its front.
 
-    A flat array cannot tell a point from its mirror image.
+    A flat array receives the same field from a point as from its mirror image.
 
     Args:
-        site: The array and its region. Nothing changes unless it is ``mirrored``.
+        site: The array and its region. Nothing changes unless it ``has_mirror_ambiguity``.
         positions: (..., 3) positions in m.
     """
     if not site.has_mirror_ambiguity:

@@ -1,7 +1,8 @@
 """Scanning the search points in TensorFlow ops: the twin of ``solvers.scan``.
 
-A scan finds the point at which one more source would take most energy from the residual. A point's
-*steering vector* is the conjugate of its field at the microphones, at unit length.
+A scan finds the grid point at which one more source would remove, or *take*, most energy from the
+residual. A point's *steering vector* is the conjugate of its field at the microphones, at unit
+length. A *site* is the array with its search region and propagation.
 
 In shapes, B counts scenes, S the sources found so far, K snapshots, M microphones and N points.
 """
@@ -16,13 +17,13 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.solvers.cells import search_points, steering
 from sfd_keras.solvers.scan import SPAN_FLOOR
 
-#: An export may hold a constant of at most so many points times microphones.
+#: The limit on points times microphones in a constant of an exported graph.
 _MAX_VALUES = 2**24
-#: A band's sets of points are made for wavenumbers that fall from its top by this ratio each.
+#: The ratio between the highest wavenumbers of neighbouring levels in a ``BandScan``.
 _LEVEL_RATIO = 1.25
-#: A band has at most so many sets of points.
+#: The limit on the number of those levels.
 _MAX_LEVELS = 10
-#: A band's scan works on so many scenes at once.
+#: The number of scenes that a ``BandScan`` processes in parallel.
 _PARALLEL_SCENES = 2
 
 
@@ -35,9 +36,9 @@ class Scan(Protocol):
         """Return the point that takes most energy from each residual, and that energy.
 
         Args:
-            residual: The (B, K, M) pressures that the sources found so far leave.
-            basis: A (B, S, M) orthonormal basis of those sources' fields. A point counts by the
-                part of its field that lies outside their span.
+            residual: The (B, K, M) pressures, less the fields of the sources found so far.
+            basis: A (B, S, M) orthonormal basis of those sources' fields. Only the part of a
+                point's field that is orthogonal to them can lower the residual.
             k: The scenes' (B,) wavenumbers in rad/m.
 
         Returns:
@@ -80,7 +81,7 @@ def _peak(products: tf.Tensor, snapshots: int) -> tuple[tf.Tensor, tf.Tensor]:
 
     Args:
         products: (..., 2 (K + S), N) products of ``_as_real``'s rows with the steering vectors.
-        snapshots: K, which tells the residual's rows from the basis's.
+        snapshots: K. The first 2K rows are the residual's, and the rest are the basis's.
     """
     squares = tf.square(products)
     beam_energy = tf.reduce_sum(squares[..., : 2 * snapshots, :], axis=-2)
@@ -110,7 +111,7 @@ class FixedScan:
         """Return the (B, 3) points in m that take most energy, and those (B,) energies.
 
         Args:
-            residual: The (B, K, M) pressures that the sources found so far leave.
+            residual: The (B, K, M) pressures, less the fields of the sources found so far.
             basis: A (B, S, M) orthonormal basis of those sources' fields.
             k: Not used, since the wavenumber is fixed.
         """
@@ -154,7 +155,7 @@ class BandScan:
         self._points = tf.constant(points)
         self._level_sizes = np.array([len(level) for level in points_by_level], np.int32)
 
-        # A common phase does not count, and single precision resolves the rest better without it.
+        # A phase common to all microphones is irrelevant. Removing it helps single precision.
         paths = site.propagation.paths(points, site.microphones)
         self._paths = tf.constant(paths - paths.mean(axis=1, keepdims=True), tf.float32)
         magnitudes = 1 / paths
@@ -172,7 +173,7 @@ class BandScan:
         """Return the (B, 3) points in m that take most energy, and those (B,) energies.
 
         Args:
-            residual: The (B, K, M) pressures that the sources found so far leave.
+            residual: The (B, K, M) pressures, less the fields of the sources found so far.
             basis: A (B, S, M) orthonormal basis of those sources' fields.
             k: The scenes' (B,) wavenumbers in rad/m.
         """

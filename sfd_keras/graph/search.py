@@ -2,7 +2,8 @@
 
 Sources are added one at a time, and refined together. Where the fit is then *in doubt*, because its
 residual still shows a source or one of its sources is barely above the noise, *moves* try to leave
-that local minimum. A move takes positions and gives new ones to refine.
+that local minimum. A move takes positions and gives new ones to refine. The *cost* is the energy of
+the residual, and a *rough* fit is one that is refined only to a coarse tolerance.
 
 In shapes, B counts scenes, S sources, and T the starts that are tried for each scene.
 """
@@ -20,14 +21,14 @@ from sfd_keras.graph.scan import Scan
 from sfd_keras.solvers import gridless
 from sfd_keras.solvers.refine import ROUGH_TOLERANCE, ROUNDING_COST, TOLERANCE
 
-#: A source uses up so many complex degrees of freedom: one for its amplitude, and half of one for
+#: The complex degrees of freedom that a source uses up: one for its amplitude, and half of one for
 #: each coordinate.
 _FREEDOM_PER_SOURCE = 2.5
-#: A fit that leaves no more than this share of the energy is exact, and never in doubt.
+#: The threshold on the cost, up to which a fit counts as exact and ``_in_doubt`` accepts it.
 _EXACT_COST = 1e4 * ROUNDING_COST
 #: The fit with a spare source is refined to this tolerance, which is finer than a rough fit's.
 _DETOUR_TOLERANCE = ROUGH_TOLERANCE / 10
-#: A move's result is kept if it lowers the cost by this share.
+#: The least share by which a move must lower the cost for its result to be kept.
 _MIN_MOVE_GAIN = gridless.IMPROVEMENT / 10
 
 
@@ -43,23 +44,23 @@ class GraphSearch:
     def __init__(self, site: ArrayModel, sources: int, scan: Scan) -> None:
         self._site = site
         self._sources = sources
-        self._points = scan
-        # A small array hears few independent fields, so with several sources even a false fit can
-        # leave a residual of noise.
+        self._scanner = scan
+        # A small array receives few independent fields, so with several sources even a false fit
+        # can leave a residual that looks like noise. Such a search is called crowded.
         self._is_crowded = sources > 1 and isinstance(site.region, DoaRegion)
 
     def _scan(self, positions: tf.Tensor, batch: Batch) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the best point to add to the positions, (B, 3), and the energy it takes, (B,)."""
+        """Return the best point to add, (B, 3), and the drop in cost that it would give, (B,)."""
         residual = batch.data
         basis = batch.data[:, :0]
 
-        # Take the fields of the sources so far out of the data, if there are any.
+        # Project the data off the span of the fields of the sources so far, if there are any.
         if positions.shape[1]:
             green = green_at(self._site, positions, batch.k)
             factor = gram_factor(tf.matmul(green, green, adjoint_b=True))
             basis = tf.linalg.triangular_solve(factor, green)
             residual -= tf.matmul(residual, basis, adjoint_b=True) @ basis
-        return self._points.best(residual, basis, batch.k)
+        return self._scanner.best(residual, basis, batch.k)
 
     def _grow(self, positions: tf.Tensor, batch: Batch, tolerance: float) -> GraphFit:
         """Add the best search point to the positions, and return the fit of all together."""
@@ -73,7 +74,7 @@ class GraphSearch:
         Args:
             starts: (B, T, S, 3) positions in m. S may be 0 if a source is added.
             batch: The B scenes.
-            regrow: Whether a source is added to each start once that is refined.
+            regrow: Whether a source is added to each start, after that start has been refined.
         """
         # Each start is refined as a scene of its own.
         trials, count = starts.shape[1:3]
@@ -90,7 +91,7 @@ class GraphSearch:
         return tf.gather(by_trial, best_trial, batch_dims=1)
 
     def _without_one(self, positions: tf.Tensor, batch: Batch, regrow: bool) -> tf.Tensor:
-        """Return the best positions with each source dropped in turn, and perhaps one added."""
+        """Return the best positions with each source dropped in turn, and replaced if asked."""
         starts = tf.gather(positions, gridless.without_each(positions.shape[1]), axis=1)
         return self._best_of(starts, batch, regrow)
 
@@ -107,7 +108,7 @@ class GraphSearch:
         return self._without_one(grown.positions, batch, regrow=False)
 
     def _scatter(self, positions: tf.Tensor, batch: Batch) -> tf.Tensor:
-        """Make the move that starts afresh at random ranges, in these directions or random ones."""
+        """Make the move that restarts at random ranges, in nearly the same or random directions."""
         array = self._site.array
         ranges_in_apertures, random_rays, keeps_direction = gridless.restarts(self._sources)
         headings, _ = regions.polar(positions - array.centre)
@@ -125,7 +126,7 @@ class GraphSearch:
             moves.append(self._scatter)
         return moves
 
-    def _worth(self, positions: tf.Tensor, batch: Batch) -> tf.Tensor:
+    def _cost_rise_if_dropped(self, positions: tf.Tensor, batch: Batch) -> tf.Tensor:
         """Return the (B, S) rise in cost if each source were dropped and the others stayed put."""
         green = green_at(self._site, positions, batch.k)
         conjugate = tf.math.conj(green)
@@ -137,14 +138,14 @@ class GraphSearch:
 
     def _in_doubt(self, fit: GraphFit, batch: Batch) -> tf.Tensor:
         """Return whether each scene's fit, (B,), is in doubt."""
-        # This is the energy that the best search point seldom exceeds in a residual of noise alone.
+        # Find the drop in cost that the best search point would seldom exceed on noise alone.
         freedom = max(len(self._site.array) - _FREEDOM_PER_SOURCE * self._sources - 1, 1)
-        probability_per_point = gridless.DOUBT_PROBABILITY / self._points.size(batch.k)
+        probability_per_point = gridless.DOUBT_PROBABILITY / self._scanner.size(batch.k)
         chance_share = 1 - probability_per_point ** (1 / freedom)
         chance_gain = chance_share * fit.cost
 
-        least_worth = tf.reduce_min(self._worth(fit.positions, batch), axis=1)
-        are_all_strong = least_worth >= gridless.DOUBT_WEAKNESS * chance_gain
+        least_rise = tf.reduce_min(self._cost_rise_if_dropped(fit.positions, batch), axis=1)
+        are_all_strong = least_rise >= gridless.DOUBT_WEAKNESS * chance_gain
         _, next_gain = self._scan(fit.positions, batch)
         shows_source = next_gain > chance_gain
         return (~are_all_strong | shows_source) & (fit.cost > _EXACT_COST)
@@ -160,8 +161,8 @@ class GraphSearch:
 
         def doubtful(rows: tf.Tensor, fit: GraphFit) -> tf.Tensor:
             """Return those of the scenes' indices whose fit is in doubt."""
-            # A crowded scene always is. The mask keeps all, but leaves their number open, as the
-            # loop needs.
+            # In a crowded search every fit is in doubt. The mask keeps all rows, but makes their
+            # number unknown when the graph is traced, which the loop requires.
             if self._is_crowded:
                 return tf.boolean_mask(rows, rows >= 0)
             return tf.boolean_mask(rows, self._in_doubt(fit.rows(rows), batch.rows(rows)))
@@ -178,7 +179,7 @@ class GraphSearch:
                 cost = tf.where(is_better, trial.cost, cost)
             fit = updated(fit, rows[:, None], GraphFit(positions, cost))
 
-            # A scene gets another round only if this one found it a new answer.
+            # A scene gets another round only if this round lowered its cost appreciably.
             improved_rows = tf.boolean_mask(rows, cost < cost_before * (1 - gridless.IMPROVEMENT))
             return doubtful(improved_rows, fit), fit
 

@@ -3,25 +3,25 @@
 TensorFlow's own ``decode_wav`` refuses the extensible header, which most files of more than two
 channels have, and fails a whole request for one damaged file.
 
-After its own header, a WAV file is a row of *chunks*. Each has a name, a size and a content. In
-shapes, N counts samples and M channels.
+After its own header, a WAV file is a sequence of *chunks*. Each has a name, a size and a content.
+A *frame* is one sample of every channel. In shapes, N counts frames and M channels.
 """
 
 from typing import NamedTuple
 
 from sfd_keras.graph.runtime import tf
 
-#: The file's own header has so many bytes: "RIFF", the file's size, and "WAVE".
+#: The length in bytes of the file's own header: "RIFF", the file's size, and "WAVE".
 _FILE_HEADER_BYTES = 12
-#: A name, such as "RIFF" or a chunk's, has so many bytes.
+#: The length in bytes of a name, such as "RIFF" or a chunk's.
 _NAME_BYTES = 4
-#: A size has so many bytes.
+#: The length in bytes of a size field.
 _SIZE_BYTES = 4
 #: A chunk's header is its name and its size.
 _CHUNK_HEADER_BYTES = _NAME_BYTES + _SIZE_BYTES
-#: A chunk is looked for among so many others.
+#: The limit on the number of chunks that are skipped in the search for one.
 _MAX_CHUNKS = 64
-#: A recorder that was streaming states this size for its data.
+#: The placeholder that a streaming recorder writes as the size of its data.
 _UNKNOWN_SIZE = 0xFFFFFFFF
 
 #: The format code of plain PCM.
@@ -35,11 +35,11 @@ _RATE_FIELD = (4, 4)
 _BITS_FIELD = (14, 2)
 _EXTENSIBLE_CODE_FIELD = (24, 2)
 
-#: Only samples of so many bits are read.
+#: The only bit depth that is read.
 _SAMPLE_BITS = 16
-#: Such a sample has so many bytes.
+#: The length in bytes of such a sample.
 _SAMPLE_BYTES = 2
-#: Such a sample has this value at full scale.
+#: The magnitude of such a sample at full scale.
 _FULL_SCALE = 2**15
 
 
@@ -70,7 +70,7 @@ def _number_at(data: tf.Tensor, start: tf.Tensor, count: int) -> tf.Tensor:
 
 
 def _chunk(data: tf.Tensor, name: str) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return where the named chunk's content starts, and its stated size, or 0 if it is missing."""
+    """Return where the named chunk's content starts, and its stated size, which is 0 if missing."""
 
     def has_other_name(start: tf.Tensor) -> tf.Tensor:
         """Return whether the chunk at that byte is not the one that is sought."""
@@ -105,7 +105,7 @@ def decode_wav(data: tf.Tensor) -> Wav:
     bits = _number_at(header, *_BITS_FIELD)
     rate = tf.cast(_number_at(header, *_RATE_FIELD), tf.float32)
 
-    # The data chunk holds them. If its size is not known, it runs to the end of the file.
+    # The data chunk holds the samples. If its size is not known, it runs to the end of the file.
     start, size = _chunk(data, "data")
     size = tf.where(size == _UNKNOWN_SIZE, _length(data) - start, size)
 

@@ -1,6 +1,7 @@
-"""Tells the user why no trained model suits a problem, and what to do about it.
+"""Explains why no trained model suits a problem, and what the user can do about it.
 
-In shapes, M counts the microphones.
+A model's *card* is its stored JSON description. A *table* is a set of measured or computed transfer
+functions, and its *digest* is its short hash. In shapes, M counts the microphones.
 """
 
 import numpy as np
@@ -10,14 +11,14 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.store import catalogue
 from sfd_keras.store.catalogue import PAPER_LAYERS, Folder, Model
 
-#: A model is nearly right if its frequency is within this share of the sound's.
+#: The relative tolerance on the frequency within which a model is named as nearly right.
 _NEAR_SHARE = 0.1
-#: The band that is suggested for a drifting tone reaches this share beyond it on each side.
+#: The relative margin, on each side, of the band that is suggested for a drifting tone.
 _DRIFT_SHARE = 0.03
 
 
-def _lacks_channels(model: Model, microphones: np.ndarray, frequency: float) -> str | None:
-    """Return the refusal if a model is for the whole array, of which some channels are lost."""
+def _lost_channels_message(model: Model, microphones: np.ndarray, frequency: float) -> str | None:
+    """Return an error message if the microphones are the model's array less some channels."""
     trained_microphones = model.card.setup.microphones
     trained_count = len(trained_microphones)
     kept = channels_among(microphones, trained_microphones)
@@ -35,15 +36,15 @@ def _lacks_channels(model: Model, microphones: np.ndarray, frequency: float) -> 
     )
 
 
-def _needs_table(model: Model, frequency: float, table: str | None) -> str | None:
-    """Return the refusal if a model would do, but was trained on a table, and none is given."""
+def _table_message(model: Model, frequency: float, table: str | None) -> str | None:
+    """Return an error message if a model would suit, but needs a table that was not given."""
     if table or not model.card.table or not model.card.setup.holds(frequency):
         return None
     return f"{model} was trained on a table of transfer functions; give that table as --transfer"
 
 
-def _misses_tone(model: Model, frequency: float, table: str | None) -> str | None:
-    """Return the refusal if a user's model would do, but for a small difference in frequency."""
+def _near_tone_message(model: Model, frequency: float, table: str | None) -> str | None:
+    """Return an error message if a user's model would suit, but for a slightly wrong frequency."""
     setup = model.card.setup
     nearest = float(np.clip(frequency, *setup.band))
     is_near = abs(nearest - frequency) < _NEAR_SHARE * frequency
@@ -81,11 +82,11 @@ def missing_model_error(
 ) -> InputError:
     """Return the error for a model that does not exist.
 
-    It names a model that nearly fits, and else gives the command that trains one.
+    The error names a model that nearly fits, or else gives the command that trains one.
 
     Args:
         kind: One of the cards' kinds, or ``PAPER_LAYERS``.
-        sources: The number of sources, or None for a model that finds it.
+        sources: The number of sources, or None for a model that estimates that number.
         microphones: The positions of the channels that are in use, (M, 3) in m.
         frequency: The sound's frequency in Hz.
         folder: Where the user's own models are. See ``catalogue.Folder``.
@@ -97,9 +98,11 @@ def missing_model_error(
             continue
         if sources is not None and not model.card.finds(sources):
             continue
-        reason = _lacks_channels(model, microphones, frequency)
+        reason = _lost_channels_message(model, microphones, frequency)
         if same_array(model.card.setup.microphones, microphones):
-            reason = _needs_table(model, frequency, table) or _misses_tone(model, frequency, table)
+            reason = _table_message(model, frequency, table) or _near_tone_message(
+                model, frequency, table
+            )
         if reason:
             return InputError(reason)
 

@@ -1,4 +1,8 @@
-"""Finds the networks for recordings, among the user's own first and then the shipped ones."""
+"""Finds the networks for recordings, among the user's own first and then the shipped ones.
+
+These networks take multichannel audio from any array. A *shipped* model is one that came with the
+package, and a model's *card* is its stored JSON description.
+"""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -8,7 +12,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.store import catalogue
 from sfd_keras.store.card import AUDIO_NAME, LITE_FILE, NETWORK_FILE, AudioCard
 
-#: One model is clearly better than another if its share of right scenes is higher by over this.
+#: The margin in ``AudioModel.merit`` beyond which one model counts as clearly better than another.
 _CLEAR_LEAD = 0.1
 
 
@@ -22,7 +26,7 @@ class AudioModel:
 
     @property
     def merit(self) -> float:
-        """The share of validation scenes in which the model lists just the true sources.
+        """The share of validation scenes in which the model finds all sources and no false one.
 
         It is 0 if the card gives none.
         """
@@ -81,7 +85,7 @@ def find_audio(folder: catalogue.Folder = None) -> AudioModel:
     if not shipped or shipped[0].merit <= chosen.merit + _CLEAR_LEAD:
         return chosen
 
-    # It is used even though the shipped model is clearly better, but the user is told so.
+    # The shipped model is clearly better. The user's model is still used, but with a remark.
     remark = (
         f"your model {chosen} is used, which is right on {chosen.merit:.0%} of its validation "
         f"scenes where {shipped[0]} is on {shipped[0].merit:.0%}; "

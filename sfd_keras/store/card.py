@@ -1,7 +1,12 @@
 """The card of a trained model, which says what it was trained for, how, and how well.
 
-A card is a JSON file in the model's folder. A model for snapshots has a ``Card``, and the networks
-for recordings have an ``AudioCard``. See docs/reference/networks.md.
+A card is a JSON file in the model's folder. A model for *snapshots*, the microphones' complex
+pressures at one frequency, has a ``Card``. The networks for recordings, which take multichannel
+audio, have an ``AudioCard``. See docs/reference/networks.md.
+
+Matsuda and Otani (2023), "the paper", have two stages: a *separator* splits the pressures into each
+source's field, and a *localizer* estimates a position from each field. A model that *counts* also
+estimates the number of sources. A *digest* is a short hash.
 """
 
 import json
@@ -15,16 +20,17 @@ from sfd_keras.acoustics.setup import TrainingSetup
 from sfd_keras.common import files, limits
 from sfd_keras.common.errors import InputError, checked_integer, checked_name
 
-#: The newest version of the card's format. Version 2 added bands. Version 3 added an open count,
-#: tables, the user's own layers and the second design of two families. Version 4 added the networks
-#: for recordings and a separator alone. A card is written in the lowest version that holds it.
+#: The newest version of the card's format. Version 2 added frequency bands. Version 3 added models
+#: that count, tables of transfer functions, the user's own layers and a ``design`` entry for the
+#: revision of a family of layers. Version 4 added the networks for recordings and a separator
+#: alone. A card is written in the lowest version that can express it.
 FORMAT_VERSION = 4
 
 #: The file in a model's folder that holds its card.
 CARD_FILE = "card.json"
 #: The file that holds its network for Keras.
 NETWORK_FILE = "model.keras"
-#: The file that holds its network for LiteRT.
+#: The file that holds its network for LiteRT, formerly TensorFlow Lite.
 LITE_FILE = "model.tflite"
 #: The file that holds its losses in the course of training.
 HISTORY_FILE = "history.csv"
@@ -48,7 +54,7 @@ AUDIO_NAME = "sfd_audio"
 
 
 def _scores_at_count(validation: dict[str, Any], sources: int) -> dict[str, Any]:
-    """Return a counting model's validation scores for one source count, or none if it lacks any."""
+    """Return a counting model's validation scores for one source count, or {} if it has none."""
     for row in validation.get("by_count") or []:
         if isinstance(row, dict) and row.get("sources") == sources:
             return row
@@ -82,7 +88,7 @@ class Card:
     created: str  #: When it was trained, in ISO 8601 and UTC.
     training: dict[str, Any]  #: How it was trained, as the JSON object that is stored.
     validation: dict[str, Any]  #: Its scores on validation scenes, as the stored JSON object.
-    counts: bool = False  #: Whether it also finds the number of sources.
+    counts: bool = False  #: Whether it also estimates the number of sources.
 
     @property
     def background(self) -> str:
@@ -106,7 +112,7 @@ class Card:
 
     @property
     def _version(self) -> int:
-        """The lowest version of the format that holds this card. See ``FORMAT_VERSION``."""
+        """The lowest version of the format that can express this card. See ``FORMAT_VERSION``."""
         if self.kind == SEPARATOR_KIND:
             return 4
         if self.counts or self.table or self.layers == OWN_LAYERS or "design" in self.training:
@@ -126,13 +132,13 @@ class Card:
         return sources == self.sources
 
     def narrowed(self, frequency: float | None, sources: int | None) -> "Card":
-        """Return the card for one frequency and one source count, with the scores that hold there.
+        """Return the card for one frequency and one source count, with the scores that apply there.
 
         It is this same object if there is nothing to narrow.
 
         Args:
             frequency: A frequency within the model's band, in Hz. None keeps the band.
-            sources: A source count, for a model that counts. None keeps the count open.
+            sources: A source count, for a model that counts. None keeps all of its counts.
         """
         card = self
         if self.counts and sources is not None:
@@ -182,7 +188,7 @@ class AudioCard:
     created: str  #: When they were trained, in ISO 8601 and UTC.
     training: dict[str, Any]  #: How they were trained, as the JSON object that is stored.
     validation: dict[str, Any]  #: Their scores on validation scenes, as the stored JSON object.
-    #: The SHA-256 of the Keras file and of the one for LiteRT that was made from it.
+    #: One SHA-256 over the Keras file and the LiteRT file that was made from it.
     checksum: str
 
     def write(self, folder: Path) -> None:

@@ -1,9 +1,11 @@
 """Finds trained models for snapshots, among the user's own first and then the shipped ones.
 
-A *shipped* model is one that came with the package. A model that *counts* finds the number of
-sources too, and the others are trained for one number. A model for a band, or one that counts, is
-*narrowed* to the frequency and the count that it is used for, so that its scores can be compared
-with those of other models.
+A *snapshot* is the microphones' complex pressures at one frequency. A *shipped* model is one that
+came with the package, and a model's *card* is its stored JSON description. A model that *counts*
+also estimates the number of sources, and the others are trained for one number. A model for a band,
+or one that counts, is *narrowed* to the frequency and the source count that it is used for, so that
+its scores can be compared with those of other models. A *table* is a set of measured or computed
+transfer functions, and its *digest* is its short hash.
 
 In shapes, M counts the microphones.
 """
@@ -33,19 +35,19 @@ _SHIPPED_PARENT = _PACKAGE if (_PACKAGE / "saved_models").is_dir() else _PACKAGE
 SHIPPED = _SHIPPED_PARENT / "saved_models"
 #: The value of ``--models`` that passes over the user's own models.
 ONLY_SHIPPED = "shipped"
-#: Asked for as a kind, this gives a model of the kind "network" that has the paper's layers.
+#: Asked for as a kind, this selects a "network" with the layers of Matsuda and Otani (2023).
 PAPER_LAYERS = "paper-layers"
 
-#: One model is clearly better than another if it leads by more than this many dB.
+#: The margin in ``Model.merit_db`` beyond which one model counts as clearly better than another.
 _CLEAR_LEAD_DB = 0.3
-#: A model that counts was trained with dead channels, and bears the loss of this share of them.
+#: The limit on the share of missing channels for a model that counts, which is trained with some.
 _MAX_DEAD_SHARE = 0.1
-#: Two models are for the same wavenumber if theirs differ by no more than this share.
+#: The relative tolerance within which two models are for the same wavenumber.
 _WAVENUMBER_TOLERANCE = 1e-4
 #: The number of cards that are kept in memory once they are read.
 _CACHED_CARDS = 256
-#: By frequency in Hz, the counts whose shipped models the one that counts has replaced. An export
-#: with no stated count still has them, under their names.
+#: By frequency in Hz, the source counts that have no shipped model of their own, but are exported
+#: by default all the same. The shipped model that counts serves them, under their own names.
 _RETIRED_COUNTS = {100.0: {3}}
 #: The source count that is taken if none is stated and no model suggests one.
 _FALLBACK_COUNT = 2
@@ -97,8 +99,9 @@ class Model:
     def merit_db(self) -> float:
         """The model's score on its validation scenes in dB, or -inf if its card gives none.
 
-        The score is the SDR. A flat array finds ranges too poorly for an SDR, so its score is the
-        median position error, in dB below 1 m.
+        The score is the signal-to-distortion ratio (SDR) of the rebuilt field. A planar or line
+        array estimates ranges too poorly for an SDR, so its score is the median position error, in
+        dB below 1 m.
         """
         is_flat = array_of(self.card.setup.microphones).dimensions < 3
         score = self.card.validation.get("median_rmse_m" if is_flat else "sdr_db")
@@ -123,7 +126,7 @@ class Model:
 
         Args:
             frequency: A frequency within the model's band, in Hz. None keeps the band.
-            sources: A source count, for a model that counts. None keeps the count open.
+            sources: A source count, for a model that counts. None keeps all of its counts.
         """
         card = self.card.narrowed(frequency, sources)
         if card is self.card:
@@ -140,7 +143,7 @@ class Model:
 
 
 class FiledCard(NamedTuple):
-    """A card and the place where it was found."""
+    """A card and the folder in which it was found."""
 
     folder: Path  #: The folder of the card's model.
     card: Card | AudioCard  #: The card, of a model for snapshots or for recordings.
@@ -285,10 +288,10 @@ def _preferred(models: list[Model], folder: Folder) -> Model:
 
 
 def _able_to_find(models: list[Model], sources: int | None) -> list[Model]:
-    """Return the models that find a number of sources, or for None their count, by preference.
+    """Return the models that can find ``sources`` sources, in order of preference.
 
-    The user's come before the shipped ones, and in each group those that were trained for just
-    that number come before those that count.
+    None selects the models that count. The user's models come before the shipped ones, and in each
+    group those that were trained for just that number come before those that count.
     """
     able = [model for model in models if model.card.finds(sources)]
     # The shipped models with the paper's layers are there for comparison, so they lose a tie.
@@ -308,7 +311,8 @@ def _suitable(
     """Return the models that ``find`` chooses from, each narrowed to the frequency and count."""
 
     def wavenumber_for(card: Card) -> float:
-        # A table's digest holds its frequency, whichever speed of sound is taken with it.
+        # A table's digest already identifies the frequency, whatever the speed of sound is, so with
+        # a table the model's own wavenumber is accepted.
         return card.setup.wavenumber if table else k
 
     def suits(card: Card) -> bool:
@@ -352,7 +356,7 @@ def find(
 
     Args:
         kind: One of the cards' kinds, or ``PAPER_LAYERS``.
-        sources: The number of sources, or None for a model that finds it.
+        sources: The number of sources, or None for a model that counts.
         microphones: The positions of the channels that are in use, (M, 3) in m. A model that
             counts also takes its array with a few channels lost.
         k: The sound's wavenumber in rad/m.
@@ -374,7 +378,7 @@ def all_for_setup(
 
     Args:
         kind: One of the cards' kinds, or ``PAPER_LAYERS``.
-        sources: The number of sources, or None for a model that finds it.
+        sources: The number of sources, or None for a model that counts.
         setup: The array, frequency, region and any table that the models must suit.
         folder: Where the user's own models are. See ``Folder``.
     """
@@ -395,7 +399,7 @@ def find_for_setup(
 
     Args:
         kind: One of the cards' kinds, or ``PAPER_LAYERS``.
-        sources: The number of sources, or None for a model that finds it.
+        sources: The number of sources, or None for a model that counts.
         setup: The array, frequency, region and any table that the model must suit.
         folder: Where the user's own models are. See ``Folder``.
         background: The kind of noise that the model should have been trained in. If no model was,
@@ -424,14 +428,14 @@ def count_as_text(sources: int | None) -> CountText:
 
 
 def _default_counts(models: list[Model], frequency: float | None) -> list[int | None]:
-    """Return the source counts that are taken if the user states none. None is an open count."""
+    """Return the default source counts. An entry of None stands for a model that counts."""
     # Each count that has a model of its own is taken.
     fixed_counts = {model.card.sources for model in models if not model.card.counts}
     if any(model.card.counts and model.is_shipped for model in models):
         fixed_counts |= _RETIRED_COUNTS.get(frequency or 0.0, set())
     counts: list[int | None] = [*sorted(fixed_counts)]
 
-    # The open count is taken only if one of the user's own models counts.
+    # None is included only if one of the user's own models counts.
     if any(model.card.counts and not model.is_shipped for model in models):
         counts.append(None)
     return counts or [_FALLBACK_COUNT]
@@ -471,10 +475,10 @@ def at_frequency(
     background: str = "white",
     layers: str | None = None,
 ) -> list[Model]:
-    """Return the preferred two-stage model at a frequency for each source count, for any array.
+    """Return the preferred model of the kind "network" for each source count, for any array.
 
     Args:
-        frequency: The frequency in Hz that the models must hold.
+        frequency: The frequency in Hz that the models must be trained for, alone or in a band.
         counts: The source counts, in which None asks for a model that counts. None in place of
             the list asks for each count that has a model of its own.
         folder: Where the user's own models are. See ``Folder``.

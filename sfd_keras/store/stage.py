@@ -3,7 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-#: The lengths of training that a user can choose: a trial, about twenty minutes, or the paper's.
+#: The lengths of training that a user can choose: a trial, about twenty minutes, or that of Matsuda
+#: and Otani (2023), "the paper".
 PRESETS = ("quick", "standard", "paper")
 #: The kinds of background noise that scenes can be simulated in.
 BACKGROUNDS = ("white", "diffuse")
@@ -20,9 +21,9 @@ class Stage:
 
     #: The stage's name in reports. It is also part of the seed of the stage's scenes.
     name: str
-    #: The layer of the two-stage model that learns, or None if the whole network does.
+    #: The name of the sub-network that is trained, or None if the whole network is.
     part: str | None
-    #: The number of scenes that the network is shown.
+    #: The number of scenes that the stage trains on.
     samples: int
     #: The name of the loss. For snapshots it is a kind of ``PermutationInvariantLoss``.
     loss: str
@@ -44,7 +45,7 @@ class Stage:
     #: the standard deviations of the microphones' gains in dB, phases in degrees and positions in
     #: m, and the highest multipole order of a source.
     imperfections: tuple[float, float, float, int] | None = None
-    #: Whether the scenes have any number of sources, and are a mix of ideal and imperfect ones.
+    #: Whether the number of sources varies, and ideal scenes are mixed with imperfect ones.
     open_count: bool = False
 
     def to_dict(self) -> dict[str, Any]:

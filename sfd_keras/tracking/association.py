@@ -1,12 +1,16 @@
 """Joining each window's detections into tracks, by gated nearest-neighbour assignment.
 
-A talker who has not moved is expected back at their seat, however long the pause. One who moves is
+A *detection* is a source that was found in one *window*, a short block of STFT frames. A talker who
+has not moved is expected back at the same position, however long the pause. A talker who moves is
 expected along the line of their last few detections.
 
-A *position* is in metres. A *place* is the same point in the ``chart``, where distances are
-measured as the array resolves them, and 1 is about a radian. A track's *seat* is the place at which
-it rests. A detection's *credit* says how sure it is, and a track is *confirmed* once its credits
-add up to enough. The *gate* is the distance within which a detection may join a track.
+A *position* is in metres. A *place* is the same point in the ``chart``, a coordinate system in
+which distances are measured as the array resolves them, and 1 is about a radian. A track's *seat*
+is the place at which it rests. A detection's *credit* is its confidence, and a track is *confirmed*
+once its credits add up to a threshold. The *gate* is the distance within which a detection may join
+a track. A time-frequency bin's *onset weight* is high where the power has just risen.
+
+The thresholds and factors here are heuristic.
 """
 
 from collections import deque
@@ -25,64 +29,64 @@ from sfd_keras.acoustics.units import unit
 class AssociationTuning:
     """The thresholds by which detections become tracks. Distances are in the ``chart``."""
 
-    #: A detection may join a track that it is within this distance of.
+    #: The distance from a track within which a detection may join it.
     gate: float = 0.2
-    #: Two detections that are this close in one window are the same source.
+    #: The distance within which two detections in one window count as the same source.
     duplicate_distance: float = 0.17
-    #: A track keeps this many of its last detections, which show whether it moves.
+    #: The number of its last detections that a track keeps, to test whether it moves.
     recent_detections: int = 7
-    #: A track moves only if the line through those detections is longer than this.
+    #: The least length of the line through those detections for a track to count as moving.
     moving_distance: float = 0.22
-    #: A moving track is expected to go on for this many seconds after its last detection.
+    #: The time in seconds after its last detection for which a moving track is extrapolated.
     coast_s: float = 3.0
-    #: A track is confirmed once its detections' credits add up to this.
+    #: The total credit at which a track is confirmed.
     confirming_credit: float = 0.9
-    #: A track that is not confirmed ends after this many seconds without a detection.
+    #: The time in seconds without a detection after which an unconfirmed track is closed.
     patience_s: float = 3.0
-    #: A sound is steady if its bins' mean onset weight is under this.
+    #: The threshold on its bins' mean onset weight, below which a sound is steady (stationary).
     steady_onset: float = 0.15
-    #: This many tracks are kept open. Those that have been silent longest are closed.
+    #: The limit on the number of open tracks. Those that have been silent longest are closed.
     max_tracks: int = 64
 
 
 TUNING = AssociationTuning()
 
-#: In a chart of directions, no axis is shrunk to less than this share of the array's longest.
+#: The lower limit on an axis's scale in a chart of directions, relative to the array's longest.
 _MIN_AXIS_SCALE = 0.15
-#: In a chart of positions, one unit is this many metres, as far as the array's width allows.
+#: The preferred unit of a chart of positions, in metres.
 _CHART_UNIT_M = 1.5
-#: That unit is never more than this many times longer, or shorter, than the array is wide.
+#: The limit on the factor by which that unit may be longer, or shorter, than the array is wide.
 _CHART_UNIT_APERTURES = 3
 
-#: This is added to a line's sum of squared times, in s², so that one detection has no velocity.
+#: The regulariser on a line fit's sum of squared times, in s². One detection thus has no velocity.
 _LINE_LOAD = 1e-6
 
-#: A new detection has at least this share in a track's mean onset weight.
+#: The lower limit on a new detection's share in a track's mean onset weight.
 _MIN_ONSET_SHARE = 0.05
-#: A track moves only if its line is this many times as long as the scatter about it.
+#: The least ratio of its line's length to the scatter about that line, for a track to be moving.
 _MOVING_SCATTERS = 4
-#: A moving track's velocity is fitted to this many of its last detections.
+#: The number of its last detections to which a moving track's velocity is fitted.
 _VELOCITY_DETECTIONS = 4
-#: A seat's past counts for at most this much credit, so that the seat can follow a slow drift.
+#: The limit on the credit of the past in a seat's running mean, so that it can follow a slow drift.
 _MAX_SEAT_CREDIT = 6
 
-#: A moving track's position is extrapolated over this many of its last detections.
+#: The number of its last detections from which a moving track's position is extrapolated.
 _EXTRAPOLATED_DETECTIONS = 3
-#: Those detections are taken to span at least this many seconds.
+#: The lower limit on the time that those detections are taken to span, in seconds.
 _MIN_BASELINE_S = 0.2
-#: A position is extrapolated by at most this many seconds.
+#: The limit on the time over which a position is extrapolated, in seconds.
 _MAX_EXTRAPOLATION_S = 0.8
 
 #: A moving track's gate widens by this share of the distance that it is expected to have gone.
 _VELOCITY_SLACK = 0.6
-#: The drift within two windows counts if their detections are under this many seconds apart.
+#: The limit on the time between two detections, in seconds, for their ``velocity`` to widen a gate.
 _MAX_DRIFT_GAP_S = 1
-#: The gate then widens by this many times the distance that the drift covers between them.
+#: The gate then widens by this many times the distance that the slower velocity covers in the gap.
 _DRIFT_SLACK = 3
 
 
 def chart(site: ArrayModel, points: np.ndarray) -> np.ndarray:
-    """Return points as (..., 3) places, in which equal steps are about equally easy to tell.
+    """Return points as (..., 3) places, in which equal steps are about equally well resolved.
 
     Args:
         site: The array, and the region that holds the sources.
@@ -102,13 +106,13 @@ def chart(site: ArrayModel, points: np.ndarray) -> np.ndarray:
 
 
 class LineFit(NamedTuple):
-    """A steady motion in a straight line, fitted to some detections."""
+    """A straight motion at constant velocity, fitted to some detections."""
 
     #: The velocity in the chart, per second, (3,).
     velocity: np.ndarray
-    #: The distance that it covers from the first detection to the last.
+    #: The distance that the motion covers from the first detection's time to the last's.
     length: float
-    #: The detections' mean distance from where it puts them.
+    #: The detections' mean distance from their fitted places.
     scatter: float
 
 
@@ -132,17 +136,17 @@ class Detection(NamedTuple):
 
     #: The time of the window's centre, in seconds.
     window_s: float
-    #: The mean time of the source's bins, in seconds.
+    #: The mean time of the time-frequency bins that the source dominates, in seconds.
     time_s: float
     #: The source's position in m, (3,).
     position: np.ndarray
     #: The same point in the chart, (3,).
     place: np.ndarray
-    #: The source's drift within the window, in the chart, per second, (3,).
+    #: The source's velocity within the window, or drift, in the chart, per second, (3,).
     velocity: np.ndarray
-    #: The source's mean power in the window, in Pa²·m².
+    #: The source's mean power in the window, as its squared peak amplitude in Pa²·m².
     power: float
-    #: How sure the detection is, from 0 to about 1.
+    #: The confidence in the detection, from 0 to about 1.
     credit: float
     #: The mean onset weight of the source's bins, from 0 for a steady sound to 1.
     onset: float
@@ -170,18 +174,18 @@ class TrackState:
         self.position = first.position
         #: Its velocity in the chart, per second, (3,). It is exactly zero for a source at rest.
         self.velocity = np.zeros(3)
-        #: How much credit the means of the seat and the position rest on.
+        #: The total credit in the running means of the seat and the position.
         self._seat_credit = 0.0
         self.update(first)
 
     @property
     def moves(self) -> bool:
-        """Whether the source was moving when it was last heard."""
+        """Whether the source was moving at its last detection."""
         return bool(self.velocity.any())
 
     @property
     def is_steady(self) -> bool:
-        """Whether the source has no onsets, as a fan has none."""
+        """Whether the source is stationary, with hardly any onsets, like a fan."""
         return self.onset < TUNING.steady_onset
 
     def update(self, new: Detection) -> None:
@@ -234,7 +238,7 @@ class TrackState:
         return last.position + ahead_s / baseline_s * (last.position - earlier.position)
 
     def miss(self, new: Detection) -> float:
-        """Return how far a detection is from where the source is expected, in gates.
+        """Return a detection's distance from where the source is expected, in units of the gate.
 
         Args:
             new: A detection that may be this source's.
@@ -246,7 +250,7 @@ class TrackState:
         # Any source may be at its seat.
         miss = float(np.linalg.norm(new.place - self.seat))
 
-        # One that moved lately may have gone on, and its gate widens with the distance.
+        # A source that moved lately may have gone on, and its gate widens with the distance.
         if gap_s < TUNING.coast_s and self.moves:
             off_course = float(np.linalg.norm(step - self.velocity * gap_s))
             slack = _VELOCITY_SLACK * float(np.linalg.norm(self.velocity)) * gap_s
@@ -267,13 +271,13 @@ class Tracker:
     def __init__(self) -> None:
         #: The tracks that a new detection may join.
         self.tracks: list[TrackState] = []
-        #: A test of whether a source is at a (3,) position in m. It is asked once a track there
-        #: has earned its credit.
+        #: A test of whether a source is at a (3,) position in m. A track with enough credit is
+        #: confirmed only if its position passes. By default every position does.
         self.confirms: Callable[[np.ndarray], bool] = lambda _: True
         self._confirmed_count = 0
 
     def _try_to_confirm(self, track: TrackState) -> None:
-        """Give a track its number. One that is turned down must earn half of its credit again."""
+        """Number a track if it passes ``confirms``, or else reset it to half the needed credit."""
         if self.confirms(track.position):
             self._confirmed_count += 1
             track.number = self._confirmed_count
@@ -293,7 +297,7 @@ class Tracker:
     def _assign(self, detection: Detection, taken: list[TrackState]) -> TrackState | None:
         """Add a detection to the track that it fits best, or to a new one, and return that track.
 
-        Return None if it fits only tracks that are ``taken`` by other detections of its window.
+        Return None if the detection fits only tracks that others of its window have ``taken``.
         """
         misses = {track: track.miss(detection) for track in self.tracks}
         in_gate = [track for track, miss in misses.items() if miss < 1]
@@ -316,7 +320,7 @@ class Tracker:
         """Give each of a window's detections to the track that it fits best, or start a track.
 
         Args:
-            detections: One window's detections, with the surest first.
+            detections: One window's detections, with the most confident first.
 
         Returns:
             Each detection that was used, paired with its track.
@@ -327,7 +331,7 @@ class Tracker:
 
         paired: list[tuple[TrackState, Detection]] = []
         for detection in detections:
-            # A detection right beside a surer one is the same source.
+            # A detection right beside a more confident one is the same source.
             distances = [np.linalg.norm(detection.place - surer.place) for _, surer in paired]
             if any(distance < TUNING.duplicate_distance for distance in distances):
                 continue

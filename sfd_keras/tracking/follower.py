@@ -1,8 +1,13 @@
-"""A quick search of each window of sound, which proposes tracks for the networks to judge.
+"""A quick search for the sources in each window of sound, which needs no trained network.
 
 The sound comes as *columns*, each of which stands for one STFT frame or for a pool of several. A
-*window* is a run of columns. The cACG mixture is fitted to each window's bins, and its sources
-become the detections that ``association`` joins into tracks.
+*window* is a run of columns, and a *bin* is one time-frequency cell. A mixture of complex angular
+central Gaussians (cACG) is fitted to each window's bins, and its sources become the detections that
+``association`` joins into tracks. That module also explains credits, onset weights and the chart.
+
+A source's *gain* is the log-likelihood that is lost without it, in nats per bin. Its *breadth* is
+that gain in standard errors over frequency bands, and so is high for a broadband source. The
+thresholds and factors here are heuristic.
 
 In shapes, F counts frequencies, T columns, K the bins kept at each frequency, M microphones and
 S sources.
@@ -38,33 +43,34 @@ class FollowerTuning:
 
     #: The step from one window to the next, as a share of a window's length.
     hop: float = 0.75
-    #: A compact array is followed at this many frequencies, where the window's bins weigh most.
+    #: The number of frequencies that are searched if the array is compact, meaning few wavelengths
+    #: wide. Those with the greatest total onset weight are chosen.
     frequencies: int = 56
-    #: A detection's credit is its gain in likelihood, in nats a bin, up to this.
+    #: The limit on a detection's credit, which is otherwise its gain, before any factor is applied.
     full_credit: float = 0.6
     #: The factor on the credit of all but a window's strongest source.
     weaker_source_factor: float = 0.4
-    #: A lone detection counts twice if its breadth over the frequencies exceeds this, as a clap's
-    #: does.
+    #: The threshold on the breadth above which a window's only detection gets double credit, as a
+    #: clap does.
     sure_breadth: float = 5.0
 
 
 TUNING = FollowerTuning()
-#: A window is not searched unless its bins' weights add up to more than this.
+#: The threshold on the sum of a window's bin weights, up to which the window is not searched.
 _MIN_WINDOW_WEIGHT = 1e-6
 #: Levels are fitted at the loudest frequencies, which are one in this many.
 _FREQUENCIES_PER_FITTED = 5
-#: This share of the sound is expected to be direct.
+#: The prior share of direct sound in the power at the microphones.
 _DIRECT_SHARE = 0.7
-#: A source is given at least this share of the direct sound that was expected of it.
+#: The lower limit on a source's fitted direct sound, as a share of its prior value.
 _MIN_SHARE_OF_EXPECTED = 1e-3
-#: At every frequency a source's bins are taken to weigh at least this times its mixture weight.
+#: The factor on a source's mixture weight that is added to its bins' weight at every frequency.
 _PRIOR_WEIGHT = 1e-3
-#: The load on the curvature in a velocity's Newton step, relative to the curvature's trace.
+#: The diagonal loading of the Hessian in a velocity's Newton step, relative to its trace.
 _VELOCITY_LOAD = 0.03
-#: This is added to the variance of a source's times, in s², so that a brief sound gets no velocity.
+#: The regulariser on the variance of a source's times, in s², so a brief sound gets no velocity.
 _TIME_VARIANCE_LOAD = 0.003
-#: A velocity is carried into the chart by a step of this many seconds.
+#: The step in seconds of the finite difference that converts a velocity to the chart.
 _CHART_STEP_S = 0.05
 
 
@@ -101,8 +107,9 @@ def _velocities(observations: TfObservations, mixture: Mixture, slopes: Slopes) 
     no_heading = 0 * mixture.positions
     free = np.eye(3) - likelihood.blocked(mixture.positions, no_heading)
 
-    # A velocity shifts each bin's position by its lag. So the score's gradient by the velocity is
-    # the pulls times the lags, and its curvature is that by the position times the lags' variance.
+    # A velocity shifts the source in each bin by the velocity times the bin's lag. So the gradient
+    # of the log-likelihood by the velocity sums the bins' gradients by position times their lags,
+    # (S, 3, 1). The Hessian is the one by position times the lags' variance.
     gradient = free @ np.einsum("fsck,fsk->sc", slopes.bin_gradients, lags)[..., None]
     load = _VELOCITY_LOAD * np.trace(slopes.curvature, 0, 1, 2)[:, None, None] * np.eye(3)
     curvature = free @ slopes.curvature @ free + load
@@ -122,11 +129,11 @@ class Follower:
     """Cuts a stream of columns into overlapping windows, and tracks the sources in them.
 
     Args:
-        cacg: The model at the columns' frequencies.
+        cacg: The cACG model of a point source's bins, at the columns' frequencies.
         stft: The transform that made the frames.
         column_s: The time from one column to the next, in seconds.
         seconds: How long a window lasts.
-        max_sources: At most this many sources sound at once. None sets no limit.
+        max_sources: The limit on the number of sources in a window, or None for no limit.
         tone: Whether the source is a single tone. That has no onsets, and is followed in its
             loudest bins.
         hop: The step from one window to the next, as a share of a window's length.
@@ -153,7 +160,7 @@ class Follower:
         self._max_sources = max_sources
         self._is_tone = tone
         self._held: _HeldColumns | None = None
-        #: The held columns make a last window only if there are more of them than this.
+        #: ``finish`` searches the held columns only if there are more of them than this.
         self._covered_columns = 0
 
     @property
@@ -169,7 +176,7 @@ class Follower:
         Args:
             frames: The next T columns' bins, with their onset weights.
             drawn: The same columns' spectra for measuring levels, (F, T, M). Their outer products
-                add up to those of all the frames that the columns stand for.
+                add up to the cross-spectra of all the STFT frames that the columns stand for.
         """
         if self._held is not None:
             frames = self._held.frames.joined(frames)
@@ -193,7 +200,7 @@ class Follower:
             yield from self._follow_window(self._held.frames, self._held.drawn)
 
     def _bins(self, frames: WeightedFrames) -> Bins:
-        """Return a window's bins to search: its clearest onsets, or for a tone all, by power."""
+        """Return a window's bins to search: its clearest onsets, or a tone's weighted by power."""
         frequencies = self.cacg.k * self.cacg.site.speed_of_sound / (2 * np.pi)
         if not self._is_tone:
             frames_per_column = round(self._column_s / self._stft.hop_seconds)
@@ -226,7 +233,8 @@ class Follower:
         loud = np.sort(np.argsort(-power)[:loud_count])
         wavenumbers = self.cacg.k[loud]
 
-        # Fit their cross-spectra, and refer each source's direct sound to the source.
+        # Fit each source's share of direct sound to the cross-spectra there, (loud, S). Dividing by
+        # |G|², summed over the microphones, turns the received power into the source's own.
         emitters = Emitters(Clouds.of_points(positions), np.zeros(len(positions)))
         expected = _DIRECT_SHARE * shares[loud] / shares[loud].sum(axis=1, keepdims=True)
         frequencies = wavenumbers * site.speed_of_sound / (2 * np.pi)
@@ -252,7 +260,7 @@ class Follower:
         if not has_sound:
             return []
 
-        # Find the sources. The search for a tone always gives one, so that must be clear enough.
+        # Find the sources. The search for a tone always returns one, so its gain is tested here.
         observations = self._observations(bins)
         mixture, merits = find_mixture(observations, 1 if self._is_tone else None)
         if not mixture.positions.size:
@@ -260,11 +268,11 @@ class Follower:
         if self._is_tone and merits.gain[0] < TUNING.full_credit / 2:
             return []
 
-        # Of the points that the array cannot tell apart, every window must choose the same one.
+        # Of the points that the array confuses, every window must choose the same one.
         positions = site.to_front(mixture.positions)
         mixture, slopes = mixture_with_slopes(observations, positions, mixture.mixture_weights)
 
-        # Each source's own bins say when it sounded, and whether with onsets.
+        # Average the times and the onset weights over the bins that each source dominates.
         weights = _source_weights(observations, mixture)
         times = _mean_by_source(weights, observations.bins.times)
         onsets = _mean_by_source(weights, observations.weights)

@@ -1,8 +1,9 @@
-"""Whole tracks, made with hindsight: merged where they share a seat or a walk, and smoothed.
+"""Whole tracks, made offline: merged where they belong to one source, and smoothed.
 
 The detections are held in a *table* of numbers, with one row for each, which keeps a long
-recording's memory small. In shapes, n counts detections. See ``association`` for places, seats,
-credits and gates.
+recording's memory small. A *walk* is the trajectory of a source that moves, and a *hop* is the time
+from one window of STFT frames to the next. See ``association`` for the chart, places, seats,
+credits and gates. The thresholds here are heuristic. In shapes, n counts detections.
 """
 
 from array import array
@@ -25,26 +26,26 @@ _ONSET = 10
 _TRACK = 11
 _COLUMN_COUNT = 12
 
-#: Positions are smoothed by a Gaussian window whose standard deviation is this many hops.
+#: The standard deviation of the Gaussian kernel that smooths the positions, in hops.
 _SMOOTHING_HOPS = 1.1
-#: That window is cut off after this many detections either way.
+#: The number of detections on either side after which that kernel is cut off.
 _SMOOTHING_NEIGHBOURS = 4
-#: The load on the local line's slope, relative to the sum of the weights.
+#: The regulariser on the local line's slope, relative to the sum of the weights.
 _SLOPE_LOAD = 0.1
 #: These percentiles of a track's places stand for its two ends, so that outliers do not count.
 _END_PERCENTILES = (8, 92)
-#: A source has moved if those ends lie more than this many gates apart.
+#: The threshold on the distance between those ends, in gates, above which a source has moved.
 _MOVED_GATES = 2.0
 
-#: A track lies on a walk if its median distance from the walk is under this many gates.
+#: The threshold on a track's median distance from a walk, in gates, below which it is on the walk.
 _ON_WALK_GATES = 1.5
-#: A track that moves or is short is compared with the walk up to this many hops earlier or later.
+#: The tolerance in time, in hops, when a moving or short track is compared with a walk.
 _LOOSE_LAG_HOPS = 4
-#: Any other track is compared with the walk only within this many hops.
+#: That tolerance for any other track.
 _STRICT_LAG_HOPS = 0.5
-#: A track is short if it has fewer detections than this.
+#: The number of detections below which a track counts as short.
 _SHORT_TRACK = 5
-#: This distance is added between detections at different times, so that they never match.
+#: The distance that is added between detections beyond that tolerance, so that they never match.
 _OTHER_TIME_PENALTY = 1e3
 
 #: The seats to pass if none are known.
@@ -60,11 +61,11 @@ class Trajectory(NamedTuple):
     positions: np.ndarray
     #: The smoothed places in the chart, (n, 3).
     places: np.ndarray
-    #: The source's power in each window, in Pa²·m², (n,).
+    #: The source's power in each window, as its squared peak amplitude in Pa²·m², (n,).
     powers: np.ndarray
-    #: How sure each detection is, from 0 to about 1, (n,).
+    #: The confidence in each detection, from 0 to about 1, (n,).
     credits: np.ndarray
-    #: Whether the source has no onsets, as a fan has none.
+    #: Whether the source's sound is stationary, with hardly any onsets, like a fan's.
     is_steady: bool
 
     @property
@@ -74,13 +75,13 @@ class Trajectory(NamedTuple):
 
     @property
     def moves(self) -> bool:
-        """Whether the source went anywhere."""
+        """Whether the source's places span more than ``_MOVED_GATES``, apart from outliers."""
         low, high = np.percentile(self.places, _END_PERCENTILES, axis=0)
         return bool(np.linalg.norm(high - low) > _MOVED_GATES * TUNING.gate)
 
 
 def _table_of(detections: Iterable[tuple[TrackState, Detection]]) -> np.ndarray:
-    """Return the table of some detections in the order of their times, with tracks from 0 on."""
+    """Return the table of some detections, sorted by time, with the tracks numbered from 0."""
     values = array("d")
     track_numbers: dict[TrackState, int] = {}
     for track, detection in detections:
@@ -99,7 +100,7 @@ def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Trajectory:
         hop_s: The time from one window to the next, in seconds.
         is_steady: Whether the source has no onsets.
     """
-    # Keep only the surest detection of each window.
+    # Keep only the detection with the most credit in each window.
     rows = rows[np.lexsort((-rows[:, _CREDIT], rows[:, _WINDOW]))]
     _, first_in_window = np.unique(rows[:, _WINDOW], return_index=True)
     rows = rows[first_in_window]
@@ -125,7 +126,7 @@ def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Trajectory:
 
 
 def _is_same_source(path: Trajectory, other: Trajectory, hop_s: float) -> bool:
-    """Return whether a trajectory is a piece of an ``other``, which has more credit."""
+    """Return whether ``path`` is a piece of the trajectory ``other``, which has more credit."""
     # Two sources at rest are one if they share a seat.
     if not other.moves:
         return bool(not path.moves and np.linalg.norm(path.seat - other.seat) < TUNING.gate)
@@ -141,7 +142,7 @@ def _is_same_source(path: Trajectory, other: Trajectory, hop_s: float) -> bool:
 
 
 def _is_at_a_free_seat(path: Trajectory, seats: np.ndarray, others: list[Trajectory]) -> bool:
-    """Return whether a track is at one of some seats, which none of the ``others`` comes near."""
+    """Return whether a track rests at one of the ``seats`` that none of the ``others`` visits."""
     near_seats = seats[np.linalg.norm(seats - path.seat, axis=1) < TUNING.gate / 2]
     visited = np.vstack([np.zeros((0, 3)), *(other.places for other in others)])
     return any((np.linalg.norm(visited - seat, axis=1) > TUNING.gate).all() for seat in near_seats)

@@ -1,7 +1,9 @@
-"""Which tracks sound in each step of a live stream, without hindsight.
+"""Which tracks are active in each step of a live stream, judged from the past alone.
 
-A *step* is one block of frames, after which the sources are reported. The *floor* is the quietest
-of the last steps' frames, and shows any steady noise. See ``turns`` for a source's evidence.
+A *step* is one block of STFT frames, after which the sources are reported. The *floor* is the
+quietest of the last steps' frames at each frequency, and shows any steady (stationary) noise. A
+source's *evidence* is the weight of the time-frequency bins that it dominates (see ``turns``), and
+the *leader* is the source with the most. The thresholds here are heuristic.
 
 In shapes, S counts the tracks that are compared.
 """
@@ -22,29 +24,29 @@ from sfd_keras.tracking import turns
 from sfd_keras.tracking.association import TrackState
 from sfd_keras.tracking.follower import Follower
 
-#: The follower's windows last this many seconds.
+#: The length in seconds of the windows in which the ``Follower`` searches for sources.
 WINDOW_S = 0.5
-#: A source's evidence and level are judged over this many of the last steps.
+#: The number of recent steps over which a source's evidence and level are judged.
 _STEPS_REMEMBERED = 3
-#: A detection's power is compared with the microphones' mean power in this many of the last steps.
+#: The number of recent steps whose mean microphone power a detection's power is compared with.
 _STEPS_PER_WINDOW = 5
-#: At most this many tracks are compared in a step, which are those that were detected last.
+#: The limit on the number of tracks that are compared in a step. The latest detected are chosen.
 _MAX_COMPARED = 10
-#: A talker's usual peak fades by this factor in each step in which they lead.
+#: The factor by which a source's usual peak of evidence decays in each step in which it leads.
 _PEAK_FADE = 0.97
-#: A source sounds only if its evidence is over this, however low its usual peak is.
+#: The threshold on the evidence of an active source, however low its usual peak is.
 _MIN_EVIDENCE = 0.05
-#: In a live stream a source needs this many times the share of the leader's evidence that it needs
-#: in a recording.
+#: The factor by which a live stream raises ``turns.TUNING.share``, the share of the leader's
+#: evidence that a source needs.
 _LIVE_SHARE_FACTOR = 1.5
 
-#: The floor is taken from this many of the last steps.
+#: The number of recent steps from which the floor is taken.
 _FLOOR_STEPS = 30
-#: The floor is examined once in this many steps.
+#: The interval at which the floor is examined, in steps.
 _FLOOR_INTERVAL = 30
-#: It is also examined in these early steps.
+#: The early steps in which the floor is examined too.
 _FIRST_FLOOR_STEPS = (4, 12)
-#: A noise that the floor no longer shows is dropped this many steps after it was learned.
+#: The number of steps after it was learned for which a noise is kept, though the floor lacks it.
 _NOISE_KEPT_STEPS = 300
 
 
@@ -61,14 +63,15 @@ class _Memory:
 
 
 class Presence:
-    """Follows a live stream one step at a time, and reports the sources that sound.
+    """Follows a live stream one step at a time, and reports the active sources.
 
     Args:
-        cacg: The model at the frames' frequencies.
+        cacg: The complex angular central Gaussian model of a point source's bins, at the frames'
+            frequencies.
         stft: The transform that makes the frames.
-        max_sources: At most this many sources sound at once. None sets no limit.
-        confirm: The networks' test of whether a source is at a (3,) position in m. A new track is
-            reported only once it passes.
+        max_sources: The limit on the number of sources at once, or None for no limit.
+        confirm: A test, by the trained networks, of whether a source is at a (3,) position in m.
+            A new track is reported only once it passes.
     """
 
     def __init__(
@@ -94,7 +97,7 @@ class Presence:
         self._learned_at = 0
 
     def _update_noise(self) -> None:
-        """Learn or drop the steady noise, by whether the last steps' floor holds one."""
+        """Learn or drop the steady noise, by whether the last steps' floor shows such a noise."""
         floor = directed_floor(self._base_cacg, np.hstack(self._recent_spectra))
         if floor is None:
             if self._step_count > self._learned_at + _NOISE_KEPT_STEPS:
@@ -107,8 +110,8 @@ class Presence:
             self._noise = SteadyNoise.of(self._base_cacg, floor)
             self._learned_at = self._step_count
 
-    def _over_noise(self, frames: WeightedFrames) -> WeightedFrames:
-        """Return a step's frames weighted against any steady noise, and seek one now and then."""
+    def _reweighted_for_noise(self, frames: WeightedFrames) -> WeightedFrames:
+        """Return a step's frames reweighted for any steady noise, which is updated at intervals."""
         self._recent_spectra.append(frames.spectra)
         self._step_count += 1
         if self._step_count in _FIRST_FLOOR_STEPS or self._step_count % _FLOOR_INTERVAL == 0:
@@ -123,7 +126,7 @@ class Presence:
         frame_count = max(frames.times.shape[1], 1)
         self._powers.append(float(energy(frames.spectra, None)) / frame_count + 1e-300)
 
-        # A detection tells how loud its source is for a given power at the microphones.
+        # A detection gives the ratio of its source's power to the power at the microphones.
         for track, detection in self._follower.push(frames, frames.spectra):
             memory = self._memory.setdefault(track, _Memory())
             memory.gain = detection.power / float(np.mean(self._powers))
@@ -137,7 +140,7 @@ class Presence:
     def _recent_evidence(
         self, tracks: list[TrackState], positions: np.ndarray, frames: WeightedFrames
     ) -> np.ndarray:
-        """Note the tracks' evidence in a step, and return each one's recent highest, (S,).
+        """Record the tracks' evidence in a step, and return each track's recent maximum, (S,).
 
         A steady track gets zero, so that it is never reported.
         """
@@ -165,7 +168,7 @@ class Presence:
 
     @one_blas_thread()
     def step(self, frames: WeightedFrames, now: float) -> list[dict[str, float]]:
-        """Return the sources that sound in the next step of the stream.
+        """Return the sources that are active in the next step of the stream.
 
         Args:
             frames: The step's frames, with their onset weights.
@@ -174,7 +177,7 @@ class Presence:
         Returns:
             Each source's ``id``, ``azimuth_deg``, ``elevation_deg`` and ``level_db``, by rising id.
         """
-        frames = self._over_noise(frames)
+        frames = self._reweighted_for_noise(frames)
         tracks = self._follow(frames)
         if not tracks or not frames.times.size:
             return []
@@ -191,7 +194,8 @@ class Presence:
             if evidence[index] == leader_evidence and is_detected:
                 memory.usual_peak = max(_PEAK_FADE * memory.usual_peak, evidence[index])
 
-            # It sounds if its evidence is neither slight for itself, nor slight beside the leader.
+            # A source is active if its evidence is high enough against both its own usual peak and
+            # the leader's evidence.
             min_by_peak = max(turns.TUNING.active * memory.usual_peak, _MIN_EVIDENCE)
             min_by_leader = _LIVE_SHARE_FACTOR * turns.TUNING.share * leader_evidence
             if evidence[index] > min_by_peak and evidence[index] >= min_by_leader:

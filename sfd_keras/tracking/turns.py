@@ -1,8 +1,9 @@
-"""Who sounds when, once the sources' places are known.
+"""Which source is active when, once the sources' positions are known.
 
-A source's *evidence* in a frame is the weight of the time-frequency bins that belong to it. The
+A source's *evidence* in a frame is the weight of the time-frequency bins that it dominates. The
 *leading* source is the one with the most evidence around a moment. A *turn* is a stretch of time in
-which a source sounds, with its short pauses.
+which a source is active, with its short pauses. A *column* is one time step of the evidence: an
+STFT frame, or a pool of several. The thresholds here are heuristic.
 
 In shapes, F counts frequencies, T frames, M microphones, S sources and n turns.
 """
@@ -20,20 +21,21 @@ from sfd_keras.models.cacg import CacgModel
 class TurnTuning:
     """The thresholds by which evidence becomes turns."""
 
-    #: A frame's loudest bins get this much more weight together, since a sweep has few onsets.
+    #: The extra weight that a frame's bins share in proportion to their power. It serves sounds
+    #: with few onsets, such as a sweep.
     loudest_weight: float = 0.5
-    #: Turns are resolved to this many seconds.
+    #: The time resolution of turns, in seconds.
     tick_s: float = 0.03
-    #: A source's share of the sound is judged over this many seconds.
+    #: The time in seconds over which the sources' evidence is averaged to compare them.
     context_s: float = 0.3
-    #: A source sounds only while its evidence is over this share of its usual peak.
+    #: The threshold on an active source's evidence, as a share of its ``usual_peak``.
     active: float = 0.03
-    #: A source's evidence counts while it is at least this share of the leading source's. The
-    #: source may go on sounding down to half of that.
+    #: The share of the leading source's evidence from which a source's evidence counts. The source
+    #: may stay active down to half of that.
     share: float = 0.3
-    #: A pause of up to this many seconds is part of a turn.
+    #: The longest pause within a turn, in seconds.
     pause_s: float = 0.6
-    #: A turn is dropped if it has less evidence than the usual peak gives in this many seconds.
+    #: The threshold on a turn's total evidence, in seconds at the usual peak, for it to be kept.
     blip_s: float = 0.07
 
 
@@ -42,13 +44,13 @@ TUNING = TurnTuning()
 _EM_STEPS = 3
 #: This is added to every mixture weight, so that none of them ever falls to zero.
 _PRIOR_WEIGHT = 0.1
-#: A frame's mixture weights are pooled over this many seconds either way.
+#: The time in seconds on either side of a frame over which its mixture weights are pooled.
 _POOLING_S = 0.03
-#: A frequency has its full weight once k times the array's width reaches this many radians.
+#: The product of the wavenumber and the array's width from which a frequency has its full weight.
 _RESOLVING_RADIANS = 1.5
-#: An audible bin that does not rise still has this weight. A pure onset has 1 more.
+#: The weight of an audible bin whose power does not rise. A pure onset has 1 more.
 _STEADY_WEIGHT = 0.03
-#: A turn is never too slight if it has this share of the evidence of its source's greatest turn.
+#: A turn is kept in any case if it has this share of the evidence of its source's greatest turn.
 _KEPT_TURN_SHARE = 0.5
 
 
@@ -57,11 +59,11 @@ def posteriors(
 ) -> np.ndarray:
     """Return the probability that each bin belongs to each source, (F, S, T).
 
-    Each frame has mixture weights of its own. This is the time-varying cACGMM of Ito, Araki and
-    Nakatani (ICASSP 2013).
+    Each frame has mixture weights of its own. This is the time-varying complex angular central
+    Gaussian (cACG) mixture of Ito, Araki and Nakatani (ICASSP 2013).
 
     Args:
-        cacg: The model at the spectra's frequencies.
+        cacg: The cACG model of a point source's bins, at the spectra's frequencies.
         positions: The sources' positions in m, (S, 3).
         spectra: The complex spectra, (F, T, M).
         weights: How much each bin counts towards the mixture weights, (F, T).
@@ -69,15 +71,16 @@ def posteriors(
     """
     from scipy.ndimage import uniform_filter1d
 
-    # The mixture weights are (S + 1, T). The last row is for bins of none of the sources.
+    # The odds are each source's likelihood ratio against a bin from anywhere, (F, S, T). The
+    # mixture weights are (S + 1, T), and their last row is for bins of none of the sources.
     odds = cacg.ratios(positions, cacg.whitened(spectra))
     mixture_weights = np.ones((len(positions) + 1, odds.shape[2]), np.float32)
     for _ in range(_EM_STEPS):
-        # Share each bin out by the odds and the mixture weights.
+        # The E-step gives each source's posterior probability in each bin.
         posterior = odds * mixture_weights[:-1]
         posterior /= (posterior.sum(axis=1) + mixture_weights[-1])[:, None]
 
-        # The new mixture weights are what each source got in the frames around.
+        # The M-step sums the weighted posteriors over the neighbouring frames.
         source_mass = np.einsum("fst,ft->st", posterior, weights)
         no_source_mass = np.maximum(weights.sum(axis=0) - source_mass.sum(axis=0), 0)
         mass = np.vstack([source_mass, no_source_mass])
@@ -87,7 +90,7 @@ def posteriors(
 
 
 def _onset_weights(cacg: CacgModel, frames: WeightedFrames) -> np.ndarray:
-    """Return (F, T) weights for bins that are audible, rise, and can tell directions apart."""
+    """Return (F, T) weights that favour audible onsets, at frequencies that resolve directions."""
     radians = cacg.k * cacg.site.array.aperture
     resolution = np.minimum(radians / _RESOLVING_RADIANS, 1) ** 2
 
@@ -104,7 +107,7 @@ def evidence(
     """Return each source's evidence in each frame, (S, T).
 
     Args:
-        cacg: The model at the frames' frequencies.
+        cacg: The cACG model of a point source's bins, at the frames' frequencies.
         positions: The sources' positions in m, (S, 3).
         frames: The T frames, with the weights of their bins.
         column_s: The time from one of those frames to the next, in seconds.
@@ -123,7 +126,7 @@ def evidence(
 
 
 def usual_peak(values: np.ndarray) -> float:
-    """Return the value above which lies half of the sum of the values' squares.
+    """Return a robust peak: the value above which lies half of the sum of the values' squares.
 
     Args:
         values: One source's evidence, or another measure of its sound, over time, (T,).
@@ -143,14 +146,14 @@ def _turn_columns(
         values: The source's evidence, (T,).
         share_of_leader: Its evidence around each column, over the leading source's, (T,).
         step: The time from one column to the next, in seconds.
-        min_share: The ``share`` of ``turns``.
+        min_share: The argument ``share`` of ``turns``.
     """
-    # Evidence that is small beside the leader's may have leaked from it, and does not count.
+    # Evidence that is small beside the leader's may be the leader's leakage, and does not count.
     counted = values * (share_of_leader >= min_share)
     peak = usual_peak(counted)
     is_sounding = (values > TUNING.active * peak) & (share_of_leader >= min_share / 2)
 
-    # Cut the columns in which the source sounds into runs, at the long pauses.
+    # Cut the columns in which the source is active into runs, at the long pauses.
     columns = np.flatnonzero(is_sounding)
     is_long_pause = np.diff(columns) * step > TUNING.pause_s + step
     runs = np.split(columns, np.flatnonzero(is_long_pause) + 1)
@@ -175,7 +178,7 @@ def turns(
         first: The time of the first column, in seconds.
         step: The time from one column to the next, in seconds.
         share: A source's evidence counts while it is at least this share of the leading source's.
-            The source may go on sounding down to half of that.
+            The source may stay active down to half of that.
     """
     from scipy.ndimage import uniform_filter1d
 

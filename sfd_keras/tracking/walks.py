@@ -1,10 +1,12 @@
-"""Piecing a walk together with hindsight, by joining tracklets (Huang, Wu and Nevatia, ECCV 2008).
+"""Piecing a walk together offline, by joining tracklets (Huang, Wu and Nevatia, ECCV 2008).
 
-While it is being followed, a walk breaks where its talker pauses, and is lost where it passes
-another's seat. Afterwards the seats are known, and what lies between them is joined by velocity.
+A *walk* is the trajectory of a talker who moves, and a *seat* is a place at which a source rests.
+Online tracking breaks a walk where its talker pauses, and loses it where it passes another talker's
+seat. Afterwards the seats are known, and the pieces between them are joined by their velocities.
 
 A *tracklet* is the part of one track that is at no seat. It is given as the rising indices of its
-detections. In shapes, n counts detections. Places and distances are in ``association.chart``.
+detections. Places and distances are in ``association.chart``, where 1 is about a radian. The
+thresholds here are heuristic. In shapes, n counts detections.
 """
 
 from collections.abc import Iterator
@@ -17,36 +19,36 @@ from sfd_keras.tracking.association import line_fit
 
 @dataclass(frozen=True)
 class WalkTuning:
-    """The thresholds that tell seats from walks. Distances are in the chart."""
+    """The thresholds that distinguish seats from walks. Distances are in the chart."""
 
-    #: A seat holds the detections within this distance of its centre.
+    #: The distance from a seat's centre within which a detection belongs to the seat.
     seat_radius: float = 0.12
-    #: A seat needs at least this many detections.
+    #: The least number of detections that make a seat.
     min_seat_detections: int = 4
-    #: They must span more than this many seconds.
+    #: The time in seconds that those detections must exceed from first to last.
     min_seat_s: float = 1.8
-    #: The line through them must be shorter than this.
+    #: The limit on the length of the line that is fitted to those detections.
     max_seat_drift: float = 0.08
-    #: A tracklet moves only if its line is longer than this.
+    #: The least length of its fitted line for a tracklet to count as moving.
     moving_distance: float = 0.12
-    #: The line must also be this many times as long as the scatter about it.
+    #: The least ratio of that length to the scatter about the line.
     moving_scatters: float = 4.0
-    #: This many detections give the velocity at a tracklet's end.
+    #: The number of detections that give the velocity at a tracklet's end.
     end_detections: int = 4
     #: The next tracklet may be off by a seat's radius, plus this share of the expected step.
     slack: float = 0.6
-    #: A pause in a walk is shorter than this many seconds.
+    #: The limit on a pause within a walk, in seconds.
     max_gap_s: float = 3.6
-    #: Nobody walks further than this in a second.
+    #: The highest speed that is assumed of a walker, in the chart's units per second.
     max_speed: float = 1.0
 
 
 TUNING = WalkTuning()
 #: The label of a detection that is at no seat.
 _NO_SEAT = -1
-#: A seat's centre is found by this many steps of mean shift.
+#: The number of mean-shift iterations that find a seat's centre.
 _MEAN_SHIFT_STEPS = 4
-#: It takes at least this many detections to show a motion.
+#: The least number of detections from which a motion is inferred.
 _MIN_MOVING_DETECTIONS = 3
 
 
@@ -89,7 +91,7 @@ def _velocity(times: np.ndarray, places: np.ndarray) -> np.ndarray | None:
 
 
 def _miss(times: np.ndarray, places: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """Return how badly the ``second`` tracklet continues the ``first``. Below 1 it does so well."""
+    """Return the error with which tracklet ``second`` continues ``first``, over its tolerance."""
     gap_s = times[second[0]] - times[first[-1]]
     if not 0 < gap_s < TUNING.max_gap_s:
         return np.inf
@@ -166,7 +168,7 @@ def with_walks(times: np.ndarray, places: np.ndarray, labels: np.ndarray) -> np.
         labels[walk] = walk_label
         labels[is_seated_on_track] = walk_label
 
-        # But a seat that is heard from while the walker is out of its reach is someone else's.
+        # But a seat with a detection while the walker is too far away is another source's.
         is_far = _is_out_of_reach(times, places, walk)
         others_seats = np.unique(seats[is_far & is_seated])
         for number, seat in enumerate(others_seats, 1):

@@ -1,13 +1,14 @@
 """Models of how sound travels from a point source to a microphone, called propagations.
 
-Start with ``base.py``, whose ``Propagation`` says what they all offer, and then read
+Start with ``base.py``, whose ``Propagation`` is their common interface, and then read
 ``free_field.py``, which is the simplest. Each other file holds one kind:
 
 - ``rigid_sphere.py``: microphones on a sphere that scatters the sound.
 - ``cardioids.py``, ``ambisonic.py``: sensors that have a directivity.
-- ``mirrors.py``: plane reflectors. ``walls.py`` has the stated ones, and ``floor.py`` a found one.
+- ``mirrors.py``: plane reflectors. ``walls.py`` has those that the user states, and ``floor.py``
+  one that is inferred from the data.
 - ``flow.py``: a medium that moves.
-- ``tabulated.py``: transfer functions that were measured or computed from many places.
+- ``tabulated.py``: transfer functions that were measured or computed from many source positions.
 - ``custom.py``: a user's own object.
 """
 
@@ -31,7 +32,8 @@ PROPAGATIONS = {
     example.name: example
     for example in (DEFAULT, RigidSphere(), Walls("z=-1.2", "x=1.5:0.8"), UniformFlow((60, 20, 0)))
 }
-#: The kinds that are tried beside the default, on arrays that suit them.
+#: The kinds that are tried as alternatives to the default, on arrays that suit them. Each models a
+#: *body*, the structure that carries the microphones.
 BODIES = (RigidSphere, Cardioids)
 
 
@@ -42,7 +44,7 @@ def as_propagation(given: Any) -> Propagation:
         given: None for the free field, an instance of a built-in kind, or any other object with a
             ``transfer`` method. It may also be a list or a tuple of at most one of those.
     """
-    # A list may hold one propagation or none, since they cannot be combined.
+    # A list may have at most one entry, since propagations cannot be combined.
     if isinstance(given, list | tuple) and len(given) < 2:
         given = given[0] if given else None
     if isinstance(given, list | tuple):

@@ -1,10 +1,11 @@
 """The channels of a B-format recording, which are sensors with a directivity at one point.
 
-The rest of the package tells channels apart by their positions. So each channel gets a made-up
-position near the origin, its *label*. The channels are in the order of the Ambisonic channel
-numbering (ACN), and are scaled to a mean square of 1 over all directions (N3D).
+The rest of the package identifies a channel by its position. So each channel gets a fictitious
+position near the origin, its *label*, which is a point and not a string. The channels are real
+spherical harmonics in the order of the Ambisonic channel numbering (ACN), and are scaled to a mean
+square of 1 over all directions (N3D).
 
-In shapes, M counts receivers.
+In shapes, S counts sources, M receivers, N other points and F frequencies.
 """
 
 import functools
@@ -18,9 +19,10 @@ from sfd_keras.acoustics.propagation.base import Propagation, offsets
 from sfd_keras.acoustics.propagation.free_field import outgoing
 from sfd_keras.acoustics.spherical_design import fibonacci_spiral
 
-#: The labels lie on a sphere of this radius, in m.
+#: The radius in m of the sphere over which the labels are spread. It has no physical meaning, and
+#: does not enter G. It is small, so that the channels count as a small array with sources around.
 _LABEL_RADIUS = 0.005
-#: A receiver is at a label if none of its coordinates is further from it than this, in m.
+#: The tolerance in m, on each coordinate, within which a receiver is identified with a label.
 _LABEL_TOLERANCE = 1e-9
 
 
@@ -28,28 +30,31 @@ _LABEL_TOLERANCE = 1e-9
 class Ambisonic(Propagation):
     """An Ambisonic microphone at the origin, whose channels have G = Yₙᵐ exp(-jkd) / (4πd).
 
-    Yₙᵐ is the channel's spherical harmonic in the source's direction, and d is the source's
-    distance. A receiver that is at none of the ``labels`` is an omnidirectional microphone at its
-    own place.
+    Yₙᵐ is the channel's real spherical harmonic in the source's direction, and d is the source's
+    distance. In ``green`` and ``paths``, a receiver that is at none of the ``labels`` is an
+    omnidirectional microphone at its own position.
     """
 
     order: int  #: The highest degree n of the harmonics. There are (order + 1)² channels.
 
     name = "ambisonic"
-    suits_rooms = True
+    suits_rooms = True  # The room simulation supports this kind.
     is_coincident = True
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
-        """The positions in m that stand for the channels, (channels, 3). Their mean is zero."""
+        """The fictitious positions in m that identify the channels, (channels, 3).
+
+        Their mean is zero, so that the array's centre is the origin, where the channels really are.
+        """
         points = _LABEL_RADIUS * fibonacci_spiral((self.order + 1) ** 2)
         return points - points.mean(axis=0)
 
     def _channels_and_places(self, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each receiver's ACN number, (M,), and where it really is, (M, 3) in m.
+        """Return each receiver's ACN number, (M,), and its physical position, (M, 3) in m.
 
-        A receiver at a label is really at the origin. Any other keeps its place, and gets the
-        number 0, which is that of the omnidirectional channel.
+        A receiver at a label is physically at the origin. Any other receiver keeps its position,
+        and gets the number 0, which is that of the omnidirectional channel.
         """
         is_at_label = (np.abs(receivers[:, None] - self.labels) < _LABEL_TOLERANCE).all(axis=2)
         channels = is_at_label.argmax(axis=1)
@@ -66,6 +71,7 @@ class Ambisonic(Propagation):
         return channels
 
     def paths(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+        """Return the distance from each source to each receiver's physical position, in m."""
         _, places = self._channels_and_places(receivers)
         _, distance = offsets(sources, places)
         return distance
@@ -82,25 +88,40 @@ class Ambisonic(Propagation):
         # The factor √(2n + 1) turns SN3D into N3D.
         harmonics = sn3d(sources, self.order) * np.sqrt(2 * degrees_of(self.order) + 1)
         channels, _ = self._channels_and_places(receivers)
+
+        # Select each receiver's harmonic, (..., S, channels) to (..., 1, S, M). In still air, one
+        # distance sets both the phase and the magnitude of the outgoing wave.
         gains = harmonics[..., None, :, channels]
         return (outgoing(distance, distance, wavenumbers, dtype) * gains).astype(dtype)
 
     def coherence(
         self, points: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray
     ) -> np.ndarray:
+        """Return the covariance between points and receivers in a diffuse field, (F, N, M).
+
+        The field is isotropic, and its pressure has unit power.
+
+        Args:
+            points: Labels, or the positions in m of omnidirectional microphones, (N, 3).
+            receivers: Labels, (M, 3). Unlike a point, a receiver is always taken to be at the
+                origin, so any other position stands for the omnidirectional channel.
+            wavenumbers: The wavenumbers in rad/m, (F,).
+        """
         from scipy.special import spherical_jn
 
         point_channels, point_places = self._channels_and_places(points)
         receiver_channels, _ = self._channels_and_places(receivers)
 
-        # A plane wave's expansion gives jⁿ jₙ(kr) Yₙᵐ between a channel and a microphone at r.
+        # Between a channel and an omnidirectional microphone at r, the plane-wave expansion gives
+        # iⁿ jₙ(kr) Yₙᵐ, (F, N, M). Here i is √-1, and jₙ is the spherical Bessel function.
         n = degrees_of(self.order)[receiver_channels]
         kr = np.outer(wavenumbers, np.linalg.norm(point_places, axis=1))
         radial = spherical_jn(n, kr[..., None])
         harmonics = sn3d(point_places, self.order)[:, receiver_channels]
         with_microphone = 1j**n * radial * np.sqrt(2 * n + 1) * harmonics
 
-        # The harmonics are orthonormal, so a directional channel is coherent with itself alone.
+        # The harmonics are orthonormal, so different channels are uncorrelated. That decides the
+        # rows of the points that are themselves directional channels.
         is_directional = point_channels[:, None] > 0
         is_same_channel = point_channels[:, None] == receiver_channels
         return np.where(is_directional, is_same_channel, with_microphone)

@@ -2,7 +2,8 @@
 
 A propagation gives the Green's function G, in 1/m: the pressure at a receiver, divided by the
 amplitude of a point source. Its *Jacobian* is the derivative of G by the source's position.
-A *receiver* is any point at which the pressure is wanted, and is most often a microphone.
+A *receiver* is any point at which the pressure is wanted, and is most often a microphone. A *body*
+is a solid that carries the microphones, such as a rigid sphere.
 
 In shapes, S counts sources, M receivers, N other points and F frequencies.
 """
@@ -16,14 +17,14 @@ from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.regions import Region, inside_or_ahead, space_around
 from sfd_keras.common.errors import InputError, checked_array, checked_positive
 
-#: Distances are floored here, in metres, so that a point on a source stays finite.
+#: The lower limit on a distance, in metres, which keeps G finite at a point on a source.
 NEAREST = 1e-6
-#: A finite difference's step turns the phase by at most this at the highest wavenumber, in radians.
+#: The limit on the phase change over a finite-difference step at the highest wavenumber, in rad.
 _LONGEST_STEP_RAD = 1e-3
-#: A finite difference's step is also no longer than this, in metres.
+#: The limit on the length of a finite-difference step, in metres.
 _LONGEST_STEP_M = 1e-4
-#: A difference spans at least this share of a step, so that a source that cannot move along an
-#: axis causes no division by zero.
+#: The lower limit on a difference's span, as a share of a step. It prevents a division by zero for
+#: a source that cannot move along an axis.
 _SHORTEST_SPAN_SHARE = 1e-3
 
 
@@ -59,13 +60,13 @@ def _checked_arguments(
 
 
 class SoundPath(NamedTuple):
-    """One way by which sound reaches M receivers, such as a reflection from one wall.
+    """One path by which sound reaches M receivers, such as a reflection from one wall.
 
-    It is described as sound that goes straight to other receivers, which are their mirror images.
+    A reflection is described as direct sound to the receivers' mirror images.
     """
 
-    propagation: "Propagation"  #: How the sound travels to those other receivers.
-    receivers: np.ndarray  #: Their positions in m, (M, 3).
+    propagation: "Propagation"  #: How the sound travels to ``receivers``.
+    receivers: np.ndarray  #: The positions of the receivers, or of their images, in m, (M, 3).
     factor: float  #: The factor on the pressure, which is 1 for the direct sound.
 
 
@@ -80,20 +81,22 @@ class Propagation(ABC):
 
     #: The kind's name in results and messages, such as "rigid-sphere".
     name: ClassVar[str]
-    #: Whether this is the free field, which the paper's methods and the trained models assume.
+    #: Whether this is the free field, which Matsuda and Otani (2023) assume, as do the models that
+    #: were trained without a table of transfer functions.
     is_default: ClassVar[bool] = False
     #: Whether an array with this propagation can be put inside a simulated room.
     suits_rooms: ClassVar[bool] = False
-    #: Whether the sensors share one place and differ in directivity, so that levels tell
-    #: directions.
+    #: Whether the sensors are at one point and differ in directivity, so that a source's direction
+    #: shows in their gains and not in delays.
     is_coincident: ClassVar[bool] = False
     #: Whether G can be differentiated thrice at a source, as a directional source needs.
     is_smooth: ClassVar[bool] = False
-    #: False if G is known at some frequencies only, and there at the microphones only.
+    #: Whether G is valid at every frequency. It is False for a table of transfer functions, which
+    #: gives G only at its own frequencies and microphones.
     has_any_frequency: ClassVar[bool] = True
-    #: A message's words for where ``confine`` lets no source be, such as "behind a wall".
+    #: The words that a message uses for the space that ``confine`` excludes, as "behind a wall".
     forbidden: ClassVar[str] = ""
-    #: A wavenumber in rad/m at which G is known, for a kind that may not know it at all of them.
+    #: A wavenumber in rad/m at which G is valid, for a kind that may not be valid at every one.
     known_wavenumber: float | None = None
 
     @abstractmethod
@@ -214,7 +217,7 @@ class Propagation(ABC):
     def paths(self, sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         """Return the direct sound's travel time times the speed of sound, (..., S, M) in m.
 
-        In still air this is the straight distance. A way round a body is not accounted for.
+        In still air this is the straight distance. Diffraction round a body is not accounted for.
 
         Args:
             sources: The sources' positions in m, (..., S, 3).
@@ -224,7 +227,7 @@ class Propagation(ABC):
         return distance
 
     def unfolded(self, receivers: np.ndarray) -> list[SoundPath]:
-        """Return the ways by which sound arrives, whose fields add up to G. The first is direct.
+        """Return the paths by which sound arrives, whose fields add up to G. The first is direct.
 
         Args:
             receivers: The receivers' positions in m, (M, 3).
@@ -232,7 +235,9 @@ class Propagation(ABC):
         return [SoundPath(self, receivers, 1.0)]
 
     def on_average(self, receivers: np.ndarray, k: float) -> tuple["Propagation", float]:
-        """Return a cheaper model of how fast G varies with the source's place, to space a search.
+        """Return a cheaper model of how fast G varies with the source's position.
+
+        It sets the spacing of a search's grid.
 
         Args:
             receivers: The receivers' positions in m, (M, 3).
@@ -240,7 +245,7 @@ class Propagation(ABC):
 
         Returns:
             A propagation, and the energy in 1/m² of the reflections that it leaves out, summed over
-            the receivers. Those are taken to leave the source in all directions alike.
+            the receivers. Those reflections are taken to leave the source isotropically.
         """
         return self, 0.0
 
@@ -249,7 +254,7 @@ class Propagation(ABC):
     ) -> np.ndarray:
         """Return the covariance between points and receivers in a diffuse field of unit power.
 
-        In the open it is sin(kd) / kd, where d is their distance.
+        In a free field it is sin(kd) / kd, where d is the distance from the point to the receiver.
 
         Args:
             points: The points' positions in m, (N, 3).
@@ -278,7 +283,7 @@ class Propagation(ABC):
         return self
 
     def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
-        """Return this propagation, in a form that equals an earlier one only if both act alike.
+        """Return this propagation, in a form that equals an earlier one only if G is unchanged.
 
         This keeps a cached search grid from being used after a user's own model has changed.
 
@@ -291,7 +296,7 @@ class Propagation(ABC):
         """Return this propagation without the reflections that come well after the direct sound.
 
         Args:
-            array: The microphones, whose place tells which reflections come late.
+            array: The microphones, whose position decides which reflections arrive late.
         """
         return self
 
@@ -306,7 +311,7 @@ class Propagation(ABC):
         return inside_or_ahead(array)
 
     def confine(self, points: np.ndarray) -> np.ndarray:
-        """Return the nearest place to each point at which a source can be, (..., 3) in m.
+        """Return the nearest allowed source position to each point, (..., 3) in m.
 
         Args:
             points: Positions in m, (..., 3), which may be behind a wall or inside a body.
@@ -314,7 +319,7 @@ class Propagation(ABC):
         return points
 
     def solid(self, points: np.ndarray) -> np.ndarray:
-        """Return whether each point is where there is no sound, as behind a wall, (...).
+        """Return whether each point is behind a wall or inside a body, out of the field, (...).
 
         Args:
             points: Positions in m, (..., 3).

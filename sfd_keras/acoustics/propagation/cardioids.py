@@ -17,8 +17,8 @@ from sfd_keras.acoustics.propagation.rigid_sphere import RigidSphere
 from sfd_keras.acoustics.regions import Region, space_around
 from sfd_keras.acoustics.units import unit
 
-#: A receiver is on the sphere if it is off it by no more than the range of the capsules' radii,
-#: plus this share of their mean.
+#: A tolerance, as a share of the capsules' mean radius. A receiver counts as a capsule if it is off
+#: the sphere by no more than this tolerance plus the range of the capsules' radii.
 _ON_SPHERE_SHARE = 0.005
 
 
@@ -56,7 +56,8 @@ class Cardioids(Propagation):
         pressure_part, gradient_part = self._directivities(receivers)
         gains = pressure_part + np.einsum("...cm,mc->...m", offset, gradient_part) / distance
 
-        # A gain acts like a greater distance. Straight behind a capsule, the gain is zero.
+        # The gain is applied by dividing the distance that sets the magnitude. The addend prevents
+        # a division by zero straight behind a capsule, where the gain is zero.
         apparent_distance = distance / (gains + 1e-9)
         return outgoing(distance, apparent_distance, wavenumbers, dtype)
 
@@ -66,13 +67,14 @@ class Cardioids(Propagation):
         from scipy.special import spherical_jn
 
         # The coherence is the mean of (a + b·u)(c + d·u) exp(jk u·r) over all directions u, where
-        # r leads from the receiver to the point (Elko, 2001).
+        # r leads from the receiver to the point (Elko, 2001). The parts a and b are the point's,
+        # and c and d the receiver's, so d is no distance here.
         a, b = self._directivities(points)
         c, d = self._directivities(receivers)
         offset, distance = offsets(points, receivers)
         kr = wavenumbers[:, None, None] * distance
 
-        # Take the component of each gradient part along r.
+        # Take the component of each gradient part along r, (points, M).
         heading = offset / distance[:, None]
         b_along = np.einsum("ncm,nc->nm", heading, b)
         d_along = np.einsum("ncm,mc->nm", heading, d)

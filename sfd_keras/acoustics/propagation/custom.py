@@ -14,7 +14,7 @@ from sfd_keras.acoustics.propagation.base import Propagation
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.common.errors import InputError, checked_array
 
-#: A model is recognised by its values for sources at so many places in the region.
+#: The number of source positions at which a user's model is sampled to detect a change in it.
 _FINGERPRINT_PLACES = 16
 
 
@@ -22,8 +22,8 @@ _FINGERPRINT_PLACES = 16
 class Custom(Propagation):
     """The wrapper that makes a propagation of a user's own model.
 
-    Once it is placed, a search asks the model only for sources in the region, and for the whole
-    array even where some microphones are left out. So it may be a table that knows nothing else.
+    After ``placed``, a search calls the model only for sources in the region, and for the whole
+    array even where some microphones are left out. So the model need be defined only there.
     """
 
     #: The user's object.
@@ -32,8 +32,8 @@ class Custom(Propagation):
     array: Array | None = None
     #: The region, which no source may leave. It is None until ``placed`` sets it.
     region: Region | None = None
-    #: What tells this model from others in a cache. The model may be changed between calls, so
-    #: ``fingerprinted`` puts some of its values here.
+    #: The key that distinguishes this model in a cache. The user may change the model between
+    #: calls, so ``fingerprinted`` puts some of the model's values into the key.
     identity: object = field(default_factory=object)
     #: A wavenumber in rad/m for which the model has given values.
     known_wavenumber: float | None = None
@@ -54,7 +54,7 @@ class Custom(Propagation):
     def _checked_answer(
         self, method: str, sources: np.ndarray, receivers: np.ndarray, k: float
     ) -> np.ndarray:
-        """Return what the model's method gives at one wavenumber, if it is finite and in shape."""
+        """Return a method's output at one wavenumber, after checking its shape and finiteness."""
         coordinate_axis = (3,) if method == "gradient" else ()
         shape = (*sources.shape[:-1], *coordinate_axis, len(receivers))
 
@@ -88,6 +88,7 @@ class Custom(Propagation):
             self._checked_answer(method, sources, receivers, k)[..., columns]
             for k in wavenumbers.tolist()
         ]
+        # The frequencies' axis goes just before the sources'.
         return np.stack(answers, axis=sources.ndim - 2)
 
     def green(
@@ -116,7 +117,7 @@ class Custom(Propagation):
         assert self.array is not None
         assert self.region is not None
 
-        # Ask for the same places every time, at the first and the last wavenumber.
+        # Sample the same positions every time, at the first and the last wavenumber.
         places = self.region.sample(np.random.default_rng(0), (_FINGERPRINT_PLACES,))
         values = self.green(places, self.array.positions, wavenumbers[[0, -1]])
         if not values.any():

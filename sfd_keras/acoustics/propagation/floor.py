@@ -1,4 +1,4 @@
-"""A floor that the analysis has found by its reflections.
+"""A floor that the analysis has inferred from its reflections.
 
 Unlike the walls that a user states, it may lie at any angle to the axes.
 """
@@ -12,19 +12,19 @@ from sfd_keras.acoustics.arrays import Array
 from sfd_keras.acoustics.propagation.mirrors import Mirrors
 from sfd_keras.acoustics.units import unit
 
-#: Sources stay so many metres over the floor. On a hard floor itself the field does not change with
-#: the height, so a fit could not leave it.
+#: The least height of a source over the floor, in metres. On a hard floor itself the field's
+#: derivative by the height is zero, so a fit could not move a source off it.
 _CLEARANCE = 1e-4
-#: A floor's description mentions a tilt from the nearest axis if it is over this, in degrees.
+#: The threshold in degrees above which a floor's description mentions its tilt from an axis.
 _NOTABLE_TILT_DEG = 2.0
 
 
 @dataclass(frozen=True)
 class Floor(Mirrors):
-    """One hard plane, at any angle. An array does not know which way is up, so it may be a wall."""
+    """A reflecting plane at any angle. The data do not show which way is up: it may be a wall."""
 
-    foot: tuple[float, ...]  #: The point on it that is nearest to the array, in m.
-    upward: tuple[float, ...]  #: Its unit normal, on the side of the sound.
+    foot: tuple[float, ...]  #: The point on the plane that is nearest to the array's centre, in m.
+    upward: tuple[float, ...]  #: The plane's unit normal, on the side of the sound.
     factor: float  #: The reflection factor, by which the reflected pressure is multiplied.
 
     name = "floor"

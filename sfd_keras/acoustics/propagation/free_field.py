@@ -10,8 +10,8 @@ import numpy as np
 
 from sfd_keras.acoustics.propagation.base import Propagation, offsets
 
-#: From so many values on, a wave is made from a real cosine and sine, and not by the complex
-#: exponential, which takes fewer calls but is slower for each value.
+#: The number of values from which a wave is computed by a real cosine and sine. Below it the
+#: complex exponential is used, which takes fewer calls but is slower for each value.
 _LARGE_WAVE_SIZE = 1024
 
 

@@ -18,7 +18,7 @@ class Mirrors(Propagation):
     """A propagation that is the sum of the direct sound and its mirror images.
 
     The field of a source's image at a receiver is the source's own field at the receiver's image.
-    So only the receivers are mirrored, and a directional source keeps its pattern.
+    So only the receivers are mirrored, and a directional source's pattern needs no mirroring.
     """
 
     is_smooth = True

@@ -1,7 +1,8 @@
 """Microphones on a rigid sphere of radius a, with sources outside it.
 
-With the spherical Hankel function h = j - i·y, a source at a distance d from the centre gives, on
-the surface at an angle γ from it,
+With the spherical Hankel function h = j - i·y, where i is √-1 and j and y are the spherical Bessel
+functions, a source at a distance d from the centre gives, on the surface at an angle γ from the
+source's direction,
 
     p = -Σ (2n + 1) hₙ(kd) Pₙ(cos γ) / (4πk a² hₙ′(ka)),
 
@@ -9,8 +10,8 @@ and off the surface, at a distance r from the centre, the free field plus the sc
 
     (ik / 4π) Σ (2n + 1) hₙ(kd) hₙ(kr) Pₙ(cos γ) jₙ′(ka) / hₙ′(ka).
 
-hₙ overflows long before the sums converge, so they are taken over its ratios. The *order* of a sum
-is the highest degree n in it.
+Pₙ is the Legendre polynomial. hₙ overflows long before the sums converge, so they are computed from
+the ratios hₙ / hₙ₋₁. The *order* of a sum is the highest degree n in it.
 
 In shapes, S counts sources, M receivers, F frequencies and D degrees, so D is the order plus 1.
 """
@@ -28,13 +29,13 @@ from sfd_keras.acoustics.units import MM_PER_M, unit
 from sfd_keras.common.errors import InputError
 
 _FREE_FIELD = FreeField()
-#: The microphones' distances from the centre may differ from the radius by this share.
+#: The tolerance on the microphones' distances from the centre, as a share of the radius.
 _RADIUS_TOLERANCE = 0.03
-#: A point may be off the surface by this share of the radius through rounding alone.
+#: The allowance for rounding in a point's distance from the surface, as a share of the radius.
 _ROUNDING_SHARE = 1e-9
-#: Sources stay this many radii from the centre, since the sums converge as (a / d)ⁿ.
+#: The least distance of a source from the centre, in radii. The sums converge only as (a / d)ⁿ.
 _NEAREST_RADII = 1.15
-#: The sums need more than ka terms, so a sphere whose ka is over this is refused.
+#: The limit on ka, above which a sphere is refused, since the sums need more than ka terms.
 _HIGHEST_KA = 300
 #: The relative error at which a sum is cut off, in double precision.
 _DOUBLE_PRECISION_ERROR = 1e-10
@@ -42,13 +43,13 @@ _DOUBLE_PRECISION_ERROR = 1e-10
 _SINGLE_PRECISION_ERROR = 1e-3
 #: The relative error at which the sum for a diffuse field is cut off.
 _COHERENCE_ERROR = 1e-4
-#: The sum for a diffuse field gets as many terms as one for a source so many radii away.
+#: The sum for a diffuse field gets as many terms as the sum for a source this many radii away.
 _COHERENCE_RADII = 10
-#: What stands in for the smallest distance among no points at all.
+#: The value that is taken as the smallest distance in an empty set of points.
 _FAR_AWAY = 1e9
-#: Sources are at one distance if their distances differ by less than this share.
+#: The relative tolerance within which sources count as at one distance from the centre.
 _SAME_DISTANCE_SHARE = 1e-12
-#: From this magnitude on, hₙ is about to overflow.
+#: The threshold on |hₙ| from which it is treated as having overflowed.
 _LARGEST_HANKEL = 1e200
 
 
@@ -92,7 +93,7 @@ def _hankel_ratios(x: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _legendre(cosines: np.ndarray, order: int, derivatives: int = 0) -> np.ndarray:
-    """Return Pₙ at (..., M) cosines, and so many derivatives, as (1 + derivatives, ..., D, M)."""
+    """Return Pₙ and its first ``derivatives`` at (..., M) cosines, (1 + derivatives, ..., D, M)."""
     from scipy.special import legendre_p_all
 
     polynomials = legendre_p_all(order, cosines.clip(-1, 1), diff_n=derivatives)
@@ -195,7 +196,7 @@ class RigidSphere(Propagation):
         self, sources: np.ndarray, receivers: np.ndarray, wavenumbers: np.ndarray, error: float
     ) -> _SurfaceSeries:
         """Return the sum for the pressure on the surface, cut off at a relative ``error``."""
-        # The nearest source needs the most terms. One inside the sphere counts as on its surface.
+        # The nearest source needs the most terms. A source inside the sphere is moved onto it.
         centre, radius = self._centre_and_radius(receivers)
         distance = np.maximum(np.linalg.norm(sources - centre, axis=-1), radius)
         ka = wavenumbers * radius
@@ -208,7 +209,8 @@ class RigidSphere(Propagation):
         kd = distinct_distances[..., None] * wavenumbers
         source_ratios, source_log_derivatives = _hankel_ratios(kd, order)
 
-        # The cumulative product is hₙ(kd) / hₙ(ka), and the weights hold the rest of the formula.
+        # The cumulative product is hₙ(kd) / hₙ(ka), (..., S, F, D), and the (F, D) weights are the
+        # rest of the formula.
         k = wavenumbers[:, None]
         n = np.arange(order + 1)
         weights = -(2 * n + 1) / (4 * np.pi * k * radius**2 * surface_log_derivatives)
@@ -238,7 +240,8 @@ class RigidSphere(Propagation):
         n = np.arange(order + 1)
         surface_ratios, log_derivatives = _hankel_ratios(ka, order)
 
-        # The product jₙ′(ka) hₙ(ka) is moderate. Where hₙ overflows, its limit for high n serves.
+        # The product jₙ′(ka) hₙ(ka) stays moderate. Where hₙ overflows, the product is replaced by
+        # its asymptote for high n.
         with np.errstate(all="ignore"):
             product = spherical_jn(n, ka[:, None], True) * np.cumprod(surface_ratios, axis=-1)
             overflows = ~(np.abs(np.cumprod(surface_ratios, axis=-1)) < _LARGEST_HANKEL)
@@ -292,7 +295,7 @@ class RigidSphere(Propagation):
         by_distance = _sum_over_degrees(series.radial_slopes, legendre)
         jacobian = by_distance[..., None, :] * direction[..., None, :, :, :]
 
-        # One that moves across u changes the angle, with ∇ cos γ = (normal - u cos γ) / d.
+        # A source that moves across u changes the angle, with ∇ cos γ = (normal - u cos γ) / d.
         across = series.normals.T - cosines[..., None, :] * direction
         cosine_gradient = across / series.distance[..., None, None]
         by_cosine = _sum_over_degrees(series.terms, legendre_slopes)
@@ -304,6 +307,7 @@ class RigidSphere(Propagation):
     ) -> np.ndarray:
         from scipy.special import spherical_jn, spherical_yn
 
+        # The receivers are assumed to be on the surface, whereas the points may be anywhere.
         # Between a point at r and a receiver on the surface, the coherence is
         # Σ (2n + 1) bₙ(kr) bₙ*(ka) Pₙ(cos γ), with the mode strength
         # bₙ = jₙ - hₙ jₙ′(ka) / hₙ′(ka).
@@ -323,6 +327,7 @@ class RigidSphere(Propagation):
         point_strengths = spherical_jn(n, kr) - scattering * hankel(kr)
         surface_strengths = spherical_jn(n, ka) - scattering * hankel(ka)
 
+        # The terms go from (F, points, D) to (points, F, D), so the points take the sources' axis.
         terms = np.swapaxes((2 * n + 1) * point_strengths * surface_strengths.conj(), 0, 1)
         cosines = unit(points - centre) @ unit(receivers - centre).T
         legendre = _legendre(cosines, n[-1])[0]

@@ -1,13 +1,14 @@
-"""Transfer functions that were measured or computed from many places, and those between them.
+"""Interpolating transfer functions that were measured or computed from many source positions.
 
-A *table* holds them. Each of its *rows* is for one source place, and has a value for each
-microphone. A row's *gain* is its unknown complex scale, as from the loudspeaker that was used.
+A *table* holds the transfer functions. Each of its *rows* is for one source position, or *place*,
+and has a value for each microphone. A row's *gain* is its unknown complex scale, as from the
+loudspeaker that was used.
 
 Without its direct sound, a transfer function is a source-free field in the source's position. So
 kernel ridge regression with sin(kd) / kd interpolates it (Ueno et al., IWAENC 2018). That kernel
-is the mean of plane waves from all directions, which are used here in its place. The *ridge* is the
-regression's penalty on the waves' coefficients. It is chosen by how well each row is predicted when
-it is left out, as a signal-to-distortion ratio (SDR).
+is the mean of plane waves from all directions, and a finite set of plane waves is fitted instead.
+The *ridge* is the Tikhonov regulariser on the waves' coefficients. It is chosen by leave-one-out
+cross-validation, whose accuracy is given as a signal-to-distortion ratio (SDR).
 
 In shapes, N counts the table's places, M microphones, F frequencies and U plane waves.
 """
@@ -30,25 +31,26 @@ from sfd_keras.common.errors import InputError
 _FREE_FIELD = FreeField()
 #: The ridges that are tried, from 1e-8 to 1e3 in half decades. The kernel's diagonal is 1.
 _RIDGES = 10 ** np.arange(-8.0, 3.1, 0.5)
-#: A field within a radius R has about (kR)² modes. There are 2 (kR + this)² plane waves.
+#: The margin in the number of plane waves, which is 2 (kR + this margin)². A field within a radius
+#: R has about (kR)² modes.
 _EXTRA_DEGREES = 5
-#: The most plane waves that are fitted at one frequency.
+#: The limit on the number of plane waves that are fitted at one frequency.
 _MOST_WAVES = 2500
-#: Each row's own gain is estimated in so many rounds.
+#: The number of iterations in which each row's own gain is estimated.
 _GAIN_ROUNDS = 8
-#: Each round corrects a gain by this power of the factor that it finds, and so only in part.
+#: The exponent on each iteration's correction of a gain. Being below 1, it damps the iteration.
 _GAIN_DAMPING = 0.7
-#: A frequency counts as one of the table's if it is within this share of it.
+#: The relative tolerance within which a frequency counts as one of the table's.
 _SAME_FREQUENCY_SHARE = 2e-3
-#: A receiver counts as one of the table's microphones within this share of the array's width.
+#: The tolerance within which a receiver is a table's microphone, as a share of the array's width.
 _SAME_PLACE_SHARE = 2e-3
-#: A table is too sparse if it predicts a row left out with a lower SDR than this, in dB.
+#: The threshold on the leave-one-out SDR, in dB, below which the user is warned of a sparse table.
 _SPARSE_DB = 10.0
-#: One row in so many is kept from training and from the fit, to score them on.
+#: One row in this many is held out of training and of the fit, as a test set.
 _HELD_OUT_ONE_IN = 10
-#: So many plane waves' values, over all places, are held at a time.
+#: The limit on the number of values, places times plane waves, that are in memory at a time.
 _BLOCK_VALUES = 2**19
-#: A table's hash is cut to so many hexadecimal digits.
+#: The number of hexadecimal digits that are kept of a table's hash.
 _DIGEST_DIGITS = 16
 
 
@@ -59,7 +61,8 @@ class Interpolant(NamedTuple):
     coefficients: np.ndarray  #: Their complex c at each microphone in 1/m, (U, M).
     held_out_db: float  #: The SDR in dB with which a row is predicted from the others.
     free_field_db: float  #: The SDR in dB with which the free field alone predicts a row.
-    reflected_power: np.ndarray  #: The sum's mean square over the table's places in 1/m², (M,).
+    #: The mean square of the plane waves' sum over the table's places, in 1/m², (M,).
+    reflected_power: np.ndarray
 
 
 class _CrossValidation(NamedTuple):
@@ -103,11 +106,11 @@ class _RidgeRegression:
             waves, full_matrices=False
         )
 
-        # Each ridge keeps a share of each mode, (ridges, modes).
+        # The Tikhonov filter factor of each ridge on each mode, (ridges, modes).
         self.shrinkages = self.singular_values**2 / (self.singular_values**2 + _RIDGES[:, None])
 
-        # A row's leverage is its weight in its own fitted value. Its residual over one minus that
-        # is its error when it is left out, so no fit has to be repeated.
+        # A row's leverage is its weight in its own fitted value, (ridges, N). The row's
+        # leave-one-out error is its residual over (1 - leverage), so no fit has to be repeated.
         leverages = self.shrinkages @ (np.abs(self.modes) ** 2).T
         self.residual_shares = np.maximum(1 - leverages, 1e-12)[..., None]
 
@@ -121,7 +124,7 @@ class _RidgeRegression:
         mode_amplitudes = self.modes.conj().T @ reflections
 
         def with_ridge(index: int) -> _CrossValidation:
-            """Return the errors of the rows that are left out, with one of the ridges."""
+            """Return the rows' leave-one-out errors for the ridge with this index."""
             fitted = self.modes @ (self.shrinkages[index][:, None] * mode_amplitudes)
             errors = (reflections - fitted) / self.residual_shares[index]
             return _CrossValidation(rows, index, errors)
@@ -142,11 +145,11 @@ def _without_gains(rows: np.ndarray, regression: _RidgeRegression) -> _CrossVali
     """Return (N, M) rows divided by their estimated gains, with the ridge that suits them best."""
     direct = regression.direct
 
-    # The rows may share one gain, as computed ones do. The direct sound in all of them gives it.
+    # The rows may share one gain, as computed rows do. It is fitted to all the direct sound.
     with_shared_gain = rows / _gains(direct.reshape(1, -1), rows.reshape(1, -1))
 
-    # Or each may have its own. The first guess at that is from the direct sound, and the next ones
-    # are from what the other rows predict.
+    # Or each row may have its own gain. It is first estimated from the direct sound, and then
+    # from the row's leave-one-out prediction.
     with_row_gains = rows / _gains(direct, rows)
     for _ in range(_GAIN_ROUNDS):
         predicted = with_row_gains - regression.cross_validate(with_row_gains).errors
@@ -224,12 +227,12 @@ class TransferTable:
     positions: np.ndarray  #: The sources' places in m, (N, 3).
     microphones: np.ndarray  #: The microphones' positions in m, (M, 3).
     values: np.ndarray  #: The complex transfer functions, (F, N, M).
-    speed_of_sound: float | None = None  #: The speed of sound in m/s, if the file tells it.
+    speed_of_sound: float | None = None  #: The speed of sound in m/s, if the file states it.
     whole: "TransferTable | None" = None  #: The full table, if this is one of its ``parts``.
 
     @property
     def centre(self) -> np.ndarray:
-        """The centre of the box that holds the places, in m, (3,)."""
+        """The centre of the places' bounding box, in m, (3,)."""
         return np.asarray((self.positions.min(axis=0) + self.positions.max(axis=0)) / 2)
 
     @functools.cached_property
@@ -283,7 +286,7 @@ def _cached_interpolant(table: TransferTable, index: int, speed_of_sound: float)
 
 @dataclass(frozen=True)
 class Tabulated(Propagation):
-    """The propagation that a table of transfer functions describes, for a source at any place.
+    """The propagation that a table of transfer functions describes, for a source at any position.
 
     At the table's microphones it follows the table. At any other receivers it is the free field.
     """
@@ -318,7 +321,7 @@ class Tabulated(Propagation):
     def _are_microphones(self, receivers: np.ndarray) -> bool:
         """Return whether all receivers are the table's microphones.
 
-        Of other points, a few may happen to be near a microphone, and get no reflections either.
+        If any is not, all of them get the free field, even those that happen to be at a microphone.
         """
         return bool((self.table.columns_of(receivers) >= 0).all())
 
@@ -350,7 +353,8 @@ class Tabulated(Propagation):
 
         places = sources - self.table.centre
         for index, k in enumerate(wavenumbers):
-            # A wave's derivative is the wave times jκ, so one sum gives G and its three slopes.
+            # A wave's gradient is the wave times jκ, so one sum gives G and its three derivatives.
+            # The weights are (U, 4, M), flattened to (U, 4M).
             wavevectors, coefficients = self._plane_waves(receivers, k)
             factors = np.column_stack([np.ones(len(wavevectors)), 1j * wavevectors])
             weights = (factors[:, :, None] * coefficients[:, None]).reshape(len(factors), -1)
@@ -384,7 +388,7 @@ class Tabulated(Propagation):
         return replace(self, known_wavenumber=float(wavenumbers[0]))
 
     def default_region(self, array: Array) -> Region:
-        """Return the ball or the box that holds the table's places, whichever is smaller."""
+        """Return the ball or the box that encloses the table's places, whichever is smaller."""
         places = self.table.positions
         radius = float(np.linalg.norm(places - self.table.centre, axis=1).max())
         ball_volume = 4 / 3 * np.pi * radius**3
@@ -394,7 +398,7 @@ class Tabulated(Propagation):
         return Box(tuple(places.min(axis=0)), tuple(places.max(axis=0)))
 
     def digest(self, hertz: float) -> str:
-        # A part has the digest of its full table, so a model that was trained on it knows that.
+        # A part has the digest of its full table, so a model trained on the part matches the table.
         table = self.table.whole or self.table
         values = table.values[table.frequency_index(hertz)].astype(np.complex64)
         positions = table.positions.astype(np.float32)
@@ -402,7 +406,7 @@ class Tabulated(Propagation):
         return hashed.hexdigest()[:_DIGEST_DIGITS]
 
     def remarks(self, wavenumbers: np.ndarray) -> tuple[list[str], list[str]]:
-        # The table is judged at the frequency at which it predicts itself worst.
+        # The table is judged at the frequency with the lowest leave-one-out SDR.
         worst_wavenumber = min(wavenumbers, key=lambda k: self.interpolant(k).held_out_db)
         fit = self.interpolant(worst_wavenumber)
         hertz = worst_wavenumber * self.speed_of_sound / (2 * np.pi)

@@ -1,4 +1,4 @@
-"""Plane walls that are square to the axes, whose reflections are modelled by image sources."""
+"""Plane walls perpendicular to the axes, whose reflections are modelled by image sources."""
 
 import functools
 import itertools
@@ -13,21 +13,22 @@ from sfd_keras.acoustics.propagation.mirrors import Mirrors
 from sfd_keras.acoustics.regions import Region
 from sfd_keras.common.errors import InputError
 
-#: Sources stay so many metres from a wall. On a hard wall itself the field does not change with the
-#: distance, so a fit could not leave it.
+#: The least distance of a source from a wall, in metres. On a hard wall itself the field's normal
+#: derivative is zero, so a fit could not move a source off it.
 _CLEARANCE = 1e-4
-#: The reflection from a wall within so many metres of the array's centre is part of an onset.
+#: ``at_onset`` keeps the reflection of a wall that is nearer to the array's centre than this many
+#: metres, or than half the array's width.
 _ONSET_REACH = 0.25
-#: A microphone counts as set into a wall if it is within this share of the array's width from it.
+#: The tolerance within which a microphone is flush with a wall, as a share of the array's width.
 _FLUSH_SHARE = 1e-3
-#: A point counts as behind a wall only if it is more than a rounding error behind it, in metres.
+#: The allowance for rounding, in metres, before a point counts as behind a wall.
 _ROUNDING_M = 1e-9
 
 
 class Wall(NamedTuple):
-    """One reflecting plane that is square to an axis."""
+    """One reflecting plane that is perpendicular to an axis."""
 
-    axis: int  #: The axis that it is square to: 0 for x, 1 for y and 2 for z.
+    axis: int  #: The axis that it is perpendicular to: 0 for x, 1 for y and 2 for z.
     at: float  #: Its coordinate on that axis, in m.
     factor: float = 1.0  #: The reflection factor, by which the reflected pressure is multiplied.
 
@@ -68,8 +69,9 @@ class Walls(Mirrors):
     """The propagation beside one to three plane walls, such as a floor or the corner of a room.
 
     Pass it as ``propagation=``, and the reflections count as part of each source's sound, and not
-    as further sources. Each wall is endless and square to an axis, and no two may be parallel.
-    The sound is on the microphones' side. If they are set into a wall, it is on the region's side.
+    as further sources. Each wall is infinite and perpendicular to an axis, and no two may be
+    parallel. The sound is on the microphones' side. If they are flush with a wall, the sound is on
+    the side of the search region.
 
     A wall has a position in m, in the microphones' coordinates, and a reflection factor from -1
     to 1 for the pressure, which is 1 unless given. So ``Walls("z=0", "x=2.1:0.8")`` is a hard floor
@@ -89,7 +91,7 @@ class Walls(Mirrors):
     #: The walls. Each has an ``axis`` (0 to 2), a position ``at`` in m and a reflection ``factor``.
     walls: tuple[Wall, ...]
     #: For each wall, 1 if the sound is on its positive side and -1 if it is on the other. All are 0
-    #: until ``placed`` has seen the microphones.
+    #: until ``placed`` sets them from the microphones' positions.
     sides: tuple[float, ...]
 
     name = "walls"
@@ -145,7 +147,7 @@ class Walls(Mirrors):
                     "which is in metres and in the geometry's coordinates"
                 )
 
-            # Microphones that are set into the wall are on neither side, so the region decides.
+            # Microphones that are flush with the wall are on neither side, so the region decides.
             if np.abs(heights).max() <= tolerance:
                 heights = region.bounds[:, wall.axis] - wall.at
             is_negative_side = heights.mean() < -tolerance / len(array)
@@ -154,7 +156,7 @@ class Walls(Mirrors):
 
     @classmethod
     def _with_sides(cls, walls: tuple[Wall, ...], sides: tuple[float, ...]) -> Self:
-        """Return an instance whose sides are known, which the constructor cannot be told."""
+        """Return an instance with its ``sides`` set, for which the constructor has no argument."""
         placed = cls(*walls)
         object.__setattr__(placed, "sides", sides)
         return placed
