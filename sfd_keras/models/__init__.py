@@ -1,6 +1,6 @@
 """The models of the sound at the microphones, which the solvers fit and the results evaluate.
 
-Start with ``likelihood``, which says what a solver asks of a model. Then read ``gaussian`` and
+Start with ``likelihood``, the interface between a solver and a model. Then read ``gaussian`` and
 ``least_squares``, which are the model for one tone or band.
 
 - Point sources in Gaussian noise: ``gaussian`` and ``least_squares``. ``backgrounds`` describes the
@@ -8,12 +8,13 @@ Start with ``likelihood``, which says what a solver asks of a model. Then read `
 - Time-frequency bins that each belong to one source: ``cacg`` and ``mixture``. ``steady_noise``
   whitens a fan or a hum away first.
 - Sources with an extent: ``clouds`` and ``extended``.
-- The levels of sources at known places: ``covariance_fit``, ``wiener`` and ``resolution``.
+- The levels of sources at known positions: ``covariance_fit``, ``wiener`` and ``resolution``.
 - The field between the microphones: ``kernels`` and ``reverberation`` work on spectra, and
   ``whole_field`` on time signals, with the help of ``arrivals`` and ``directional``.
 
-Throughout, a ``site`` is an ``ArrayModel``: the array, the region that holds the sources, and the
-propagation between them. G is the Green's function from the sources to the microphones. A *load*
-or *ridge* is a small term that is added to a matrix's diagonal. Terms such as 1e-300 only keep
-silence from causing a division by zero.
+Throughout, a ``site`` is an ``ArrayModel``: the array, the region that contains the sources, and
+the propagation between them. G is the Green's function from the sources to the microphones. A
+*load* or *ridge* is diagonal loading: a small regulariser that is added to a matrix's diagonal.
+Terms such as 1e-300 only prevent a division by zero on silence. Thresholds and limits are empirical
+choices, unless a comment derives them or cites a source.
 """

@@ -1,6 +1,6 @@
 """One arrival in impulse responses: point sources with short signals, cut out and put back.
 
-An *arrival* is a direct sound or a reflection. Its *gate* is the short window that holds it, which
+An *arrival* is a direct sound or a reflection. Its *gate* is the short time window around it, which
 opens at each microphone when the wavefront gets there.
 
 In shapes, M counts microphones, N samples, F frequencies, S sources and P other points.
@@ -14,15 +14,15 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.least_squares import solve_amplitudes
 
-#: A loudspeaker's pulse lasts about this many seconds.
+#: The assumed duration of a loudspeaker's pulse, in s.
 _PULSE_S = 4e-4
-#: A pulse is taken to last at least this many samples.
+#: The lower limit on that duration, in samples.
 _MIN_PULSE_SAMPLES = 5
 #: A gate closes gradually, over this share of its length.
 _CLOSING_SHARE = 0.3
-#: The load on the diagonal of GᴴG, relative to its trace, if an arrival has several sources.
+#: The diagonal loading of GᴴG, relative to its trace, if an arrival has several sources.
 _LOAD = 1e-3
-#: The share of a microphone's error that the fit is taken to leave in its residual, at the least.
+#: The lower limit on 1 - leverage: the share of a microphone's error that stays in its residual.
 _MIN_RESIDUAL_SHARE = 0.05
 
 
@@ -158,8 +158,9 @@ class Arrival:
         fitted = (signals @ green)[:, 0]
         gate.add(values, -fitted)
 
-        # A microphone's leverage is its own part in the fit there. Directional sources' patterns
-        # were fitted to these data too, so all of their waves count.
+        # A microphone's leverage is the weight of its own sample in the value fitted there.
+        # Directional sources' patterns were fitted to these data too, so all of their spherical
+        # waves count.
         if site.orders(self.positions).any():
             waves = site.waves_at(self.positions, site.microphones, wavenumbers)
             leverage = energy(np.linalg.qr(waves.mT).Q)

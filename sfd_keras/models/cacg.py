@@ -1,11 +1,12 @@
 """The complex angular central Gaussian (cACG) of a point source.
 
-It says how much likelier a time-frequency bin is if it comes from a given point than if it comes
-from anywhere (Tyler, Biometrika 74, 1987; Ito, Araki and Nakatani, EUSIPCO 2016). Phases are
-compared (PHAT), once the reverberation's coherence is whitened away.
+The model gives the likelihood ratio of a time-frequency bin: from a given point, against from
+anywhere (Tyler, Biometrika 74, 1987; Ito, Araki and Nakatani, EUSIPCO 2016). Each bin is assumed to
+be dominated by one source. Phases are compared (PHAT), after whitening by a diffuse field's
+coherence.
 
-Let z be the bin and g the point's field, both as whitened unit vectors, and let c = |gᴴz|². Then a
-source's bins have a density that goes as (1 - λc)⁻ᵖ.
+Let z be the bin's vector over the microphones and g the point's steering vector, both whitened and
+of unit length, and let c = |gᴴz|². Then a source's bins have a density proportional to (1 - λc)⁻ᵖ.
 
 In shapes, F counts frequencies, K the bins at each, M microphones, S sources and N points.
 """
@@ -22,33 +23,34 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.stft import phat
 from sfd_keras.models import backgrounds
 
-#: The uncorrelated part of the reverberation's phases, relative to the rest.
+#: The diagonal loading of the diffuse field's coherence, relative to its mean eigenvalue.
 LOAD = 0.15
-#: λ. The nearer it is to 1, the more closely a source's bins must match its field.
+#: λ. The nearer it is to 1, the more closely a source's bins must match its steering vector.
 SHARPNESS = 0.9
 #: The largest exponent p. Up to this number of microphones p = M, which is the exact cACG.
 MAX_EXPONENT = 8
-#: The range in m at which a source is put when the array cannot tell.
+#: The range in m that is assumed for a source when the array resolves only its direction.
 NOMINAL_RANGE = 1.5
-#: For a wide array, that range is at least this many times the array's width.
+#: For a wide array, the lower limit on that range, in apertures.
 _NOMINAL_APERTURES = 2
-#: An array is compact while k times its width is at most this many radians.
+#: The threshold on k times the aperture, in radians, up to which an array counts as compact.
 COMPACT = 70.0
 
-#: While k times the array's width is under this, each bin of reverberation has a direction.
+#: The limit on k times the aperture below which a bin of reverberation is modelled as one
+#: reflection from an unknown direction.
 _MAX_REFLECTION_RADIANS = 16.0
-#: That range is cut into three bands, with their edges at these shares of it.
+#: The frequencies below that limit are cut into three bands, with edges at these shares of it.
 _REFLECTION_BAND_EDGES = (0, 0.25, 0.5, 1)
-#: In each of those bands, a reflection may come from this many directions.
+#: The number of candidate directions for a reflection in each of those bands.
 _REFLECTION_DIRECTIONS = (40, 100, 260)
-#: Reflections are taken to come from this many times the nominal range.
+#: The assumed range of reflections, as a multiple of the nominal range.
 _REFLECTION_RANGES = 4
-#: Coincident channels up to this number are of the first order, and use the middle band's
-#: directions. More channels use the top band's.
+#: The number of channels in first-order B-format. Coincident sensors up to this number use the
+#: middle band's directions, and more use the top band's.
 _FIRST_ORDER_CHANNELS = 4
-#: The prior probability that a bin of no source holds noise.
+#: The prior probability that a bin without a source contains noise.
 _NOISE_PRIOR = 0.2
-#: The prior probability that a bin of no source holds a reflection.
+#: The prior probability that a bin without a source contains a reflection.
 _REFLECTION_PRIOR = 0.8
 
 
@@ -59,7 +61,7 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 
 
 def nominal_range(site: ArrayModel) -> float:
-    """Return the range in m at which a source is put when the array tells only its direction.
+    """Return the range in m that is assumed when the array resolves only a source's direction.
 
     Args:
         site: An array whose sources are around it. The range is at most half of the region's.
@@ -75,15 +77,15 @@ class NoiseWhitening:
 
     #: The matrices by which rows of spectra are multiplied, (F, M, M).
     whitening: np.ndarray
-    #: How many of the M dimensions the matrices take out altogether.
+    #: How many of the M dimensions the matrices project out.
     nulls: int = 0
 
 
 @dataclass(frozen=True)
 class CacgModel:
-    """The cACG for one site and one set of frequencies. Make one with ``cacg_at``."""
+    """The cACG for one array model and one set of frequencies. Make one with ``cacg_at``."""
 
-    #: The array, and the region that holds the sources.
+    #: The array, and the region that contains the sources.
     site: ArrayModel
     #: The F wavenumbers in rad/m, rising. They are a tuple so that the model can be hashed.
     wavenumbers: tuple[float, ...]
@@ -113,13 +115,13 @@ class CacgModel:
         """
         part = CacgModel(self.site, tuple(self.k[rows]), self.noise)
 
-        # Cached properties are kept in the instance's dictionary, so this hands them on.
+        # Cached properties are kept in the instance's dictionary, so this copies them.
         vars(part).update(whitening=self.whitening[rows], _scale=self._scale)
         return part
 
     @property
     def is_compact(self) -> bool:
-        """Whether the array is so few wavelengths wide that directions come before ranges."""
+        """Whether the array is few enough wavelengths wide to search directions before ranges."""
         return bool(self.k[-1] * self.site.array.aperture <= COMPACT)
 
     @property
@@ -144,7 +146,8 @@ class CacgModel:
     def _by_phase(self) -> bool:
         """Whether only phases are compared.
 
-        Levels matter too for coincident sensors with a directivity, and for a null on a noise.
+        Magnitudes are compared too for coincident directional sensors, and when a steady noise is
+        whitened away.
         """
         return not (self.site.propagation.is_coincident or self.noise)
 
@@ -176,7 +179,7 @@ class CacgModel:
 
         Returns:
             Complex (F, S, 4, M) rows. The first of the four is g*. The others are the parts of its
-            derivatives by x, y and z that are orthogonal to it, in 1/m.
+            derivatives along x, y and z that are orthogonal to it, in 1/m.
         """
         green, jacobian = self.site.green_and_jacobian(points, self.k)
         green = green.astype(np.complex64)[:, :, None]
@@ -237,7 +240,7 @@ class CacgModel:
             edge_radians = _MAX_REFLECTION_RADIANS * np.array(_REFLECTION_BAND_EDGES)
             return np.searchsorted(self.k * array.aperture, edge_radians)
 
-        # Coincident channels resolve directions alike at all frequencies, so one band holds all.
+        # Coincident channels resolve directions alike at all frequencies, so all are in one band.
         count = len(self.k)
         if len(array) > _FIRST_ORDER_CHANNELS:
             return np.array([0, 0, 0, count])
@@ -252,7 +255,7 @@ class CacgModel:
         for first, last, count in zip(edges[:-1], edges[1:], _REFLECTION_DIRECTIONS, strict=True):
             rays = fibonacci_spiral(count)
 
-            # An array that cannot tell front from back needs only half of the directions.
+            # An array that has a front-back ambiguity needs only half of the directions.
             if self.site.has_mirror_ambiguity:
                 rays = rays[: count // 2] @ array.axes
             distance = _REFLECTION_RANGES * nominal_range(self.site)
@@ -263,9 +266,10 @@ class CacgModel:
         return bands
 
     def no_source_density(self, bins: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the bins' density if they hold no source, but noise or a reflection.
+        """Return the bins' density if they contain no source, but only noise or a reflection.
 
-        Without the reflections, every point would explain the low frequencies better than nothing.
+        Without the reflections, a source at any point would explain the low frequencies better than
+        no source does.
 
         Args:
             bins: The bins as ``whitened`` gives them, (F, K, M).
@@ -289,10 +293,10 @@ class CacgModel:
 
 @functools.lru_cache(maxsize=2)
 def cacg_at(site: ArrayModel, wavenumbers: tuple[float, ...]) -> CacgModel:
-    """Return the model for a site. Equal arguments give the same object, with what it has cached.
+    """Return the cACG model. Equal arguments give the same object, with what it has cached.
 
     Args:
-        site: The array, and the region that holds the sources.
+        site: The array, and the region that contains the sources.
         wavenumbers: The F wavenumbers in rad/m, rising.
     """
     return CacgModel(site, wavenumbers)

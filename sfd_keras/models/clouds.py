@@ -5,9 +5,10 @@ covariance is its *spread*. The cloud gives microphones m and n the cross-spectr
 
     Cₘₙ = P gₘ gₙ* exp(-k² (uₘ - uₙ)ᵀ Σ (uₘ - uₙ) / 2)
 
-where g is a point's field and u are the directions from the microphones (Valaee, Champagne and
-Kabal, IEEE Trans. SP 43, 1995). Over a floor, each microphone is reached by two paths, and the same
-holds for each pair of paths.
+where P is the cloud's power, g the Green's function from its centre, and u the unit vectors from
+the microphones to that centre (Valaee, Champagne and Kabal, IEEE Trans. SP 43, 1995). This assumes
+that the cloud is small beside its distance. Over a floor, each microphone is reached by two paths,
+and the formula applies to each pair of paths.
 
 In shapes, F counts frequencies, S sources and Q pairs of microphones.
 """
@@ -22,9 +23,9 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import unit
 
-#: A delay of d frames leaves a coherence of exp(-this · d²) under a Hann window.
+#: A delay of d frame lengths leaves a coherence of exp(-this · d²) under a Hann window.
 _HANN_DECAY = 2 * np.pi**2 / 3
-#: No coherence falls by more than this many nepers, which keeps it clear of denormal numbers.
+#: The limit on a coherence's decay, in nepers, which avoids slow denormal numbers.
 MAX_NEPERS = 30
 
 #: The (Q,) indices of the pairs' first microphones, and those of their second microphones.
@@ -109,7 +110,7 @@ def path_pair_terms(
 
     squared_wavenumbers = (wavenumbers**2).astype(np.float32)[:, None, None]
     for first_path, second_path in itertools.product(range(len(greens)), repeat=2):
-        # Coherence is lost when a delay makes the two microphones' frames hold different sound.
+        # Coherence is lost when a delay makes the two microphones' frames contain different sound.
         delays = (lengths[first_path][:, first] - lengths[second_path][:, second]) / frame_m
         nepers = (_HANN_DECAY * delays**2).astype(np.float32)
 

@@ -1,14 +1,19 @@
-"""How loud each source is at each frequency: covariance matrix fitting with known places.
+"""How loud each source is at each frequency: covariance matrix fitting with known positions.
 
     C ≈ Σₛ pₛ gₛgₛᴴ ∘ Kₛ + ρΓ + σI + c11ᵀ
 
-is fitted in non-negative least squares (Yardibi et al., JASA 123, 2008). Kₛ is the coherence that
-source s keeps between the microphones, Γ is a diffuse field's, and the last term is a signal that
-all channels share. Where the matrix C leaves a power open, it is held to what was expected.
+is fitted to the cross-spectral matrix C by non-negative least squares (Yardibi et al., JASA 123,
+2008). Source s has the power pₛ, the Green's function gₛ and the coherence Kₛ between the
+microphones, and ∘ is the elementwise product. Γ is a diffuse field's coherence, σI is the channels'
+noise, and the last term is a signal that all channels share. Where C does not determine a power, a
+Gaussian prior keeps it near its expected value.
 
 C and every term are scaled to a mean auto-spectrum of 1, so a term's weight is its *share* of the
-sound. In shapes, F counts frequency bins, K columns, M microphones, N emitters and Q entries of C.
+sound. An *emitter* is a point source, or a Gaussian cloud of incoherent ones (see ``clouds``).
 There are N + 3 terms: the emitters, the diffuse field, the channels' noise and the common signal.
+
+In shapes, F counts frequency bins, K columns (snapshots or scaled eigenvectors), M microphones,
+N emitters and Q entries of C.
 """
 
 import functools
@@ -28,41 +33,41 @@ _DIFFUSE = -3
 #: Where the common signal is among the terms.
 _COMMON = -1
 
-#: This many pairs of microphones are enough to fit.
+#: The limit on the pairs of microphones that are fitted.
 _MAX_PAIRS = 500
 #: At most this many frequencies are fitted at a time.
 _CHUNK_BINS = 128
-#: An entry of C is taken to be off by this share of all the sound.
+#: The assumed error of an entry of C, as a share of all the sound.
 _MODEL_ERROR = 0.02
-#: It is taken to be off by this share of the background besides.
+#: A further error of an entry, as a share of the background (all that is not direct sound).
 _ROOM_ERROR = 0.2
 #: The fit is made this many times, each with the background that the one before left.
 _PASSES = 2
-#: An expected share's standard deviation is this share of itself.
+#: The prior's standard deviation for an emitter's share, relative to the expected share.
 _RELATIVE_STD = 0.4
-#: It is this share of all the sound besides.
+#: A constant that is added to that standard deviation, as a share of all the sound.
 _ABSOLUTE_STD = 0.02
-#: The standard deviations of the expected diffuse field, channels' noise and common signal.
+#: The prior's standard deviations for the diffuse field, channels' noise and common signal.
 _BACKGROUND_STDS = (1.0, 1.0, 0.1)
-#: A bin is a peak from this many times its band's median energy on.
+#: The threshold for a spectral peak: a bin's energy over its band's median.
 _PEAK_RATIO = 4.0
-#: A source leads a bin from this share of the bin's sound on.
+#: The threshold on a source's share of a bin, below which it counts as masked there.
 _LEADING_SHARE = 0.25
-#: This load on the terms' products keeps two that are alike solvable in single precision.
+#: The relative diagonal loading that keeps two similar terms solvable in single precision.
 _RIDGE = 1e-5
 
 
 class Emitters(NamedTuple):
-    """N points or clouds that sound independently of each other."""
+    """N points or clouds that are incoherent with each other."""
 
     #: Their centres and spreads.
     clouds: Clouds
-    #: How far each one's paths to the microphones are off, in m, (N,).
+    #: The standard deviation of each emitter's path lengths to the microphones, in m, (N,).
     path_errors: np.ndarray
 
 
 class Shares(NamedTuple):
-    """The parts of the sound at the mean microphone.
+    """The shares of the sound's power, averaged over the microphones.
 
     With the channels' own noise, which is not listed, they add up to about 1 in each bin.
     """
@@ -92,7 +97,7 @@ def _terms(site: ArrayModel, k: np.ndarray, emitters: Emitters, frame_m: float) 
     mean_power = direct[..., :microphone_count].real.mean(axis=2, keepdims=True)
     direct /= mean_power + np.float32(1e-30)
 
-    # Errors in a source's paths take more of its coherence.
+    # Errors in a source's path lengths lower its coherence further.
     if emitters.path_errors.any():
         phase_errors = k[:, None] * emitters.path_errors
         nepers = phase_errors[..., None] ** 2 * (first != second)
@@ -108,7 +113,7 @@ def _terms(site: ArrayModel, k: np.ndarray, emitters: Emitters, frame_m: float) 
 def _solve_non_negative(gram: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
     """Return the (F, N + 3) shares that solve (F, N + 3, N + 3) normal equations best.
 
-    None is negative but the common term's, so that chance gives that term nothing on the whole.
+    Only the common term's share may be negative, so that its sampling error has a mean of zero.
     """
     from scipy.optimize import nnls
 
@@ -178,10 +183,10 @@ def _shares_in(terms: np.ndarray, data: np.ndarray, expected: np.ndarray) -> np.
 def _without_chance(
     frequencies: np.ndarray, bin_energy: np.ndarray, shares: np.ndarray, signed_shares: np.ndarray
 ) -> np.ndarray:
-    """Return the emitters' (F, N) shares, less what chance has added in each third octave.
+    """Return the emitters' (F, N) shares, less the bias of non-negativity in each third octave.
 
-    A faint source gains in the bins where chance is in its favour, and cannot lose in the others.
-    In the signed shares those errors cancel.
+    Sampling error raises a faint source's share in some bins, and cannot take it below zero in the
+    others. In the signed shares those errors cancel.
 
     Args:
         frequencies: The bins' frequencies in Hz, (F,).
@@ -197,7 +202,8 @@ def _without_chance(
     usual_energy = membership @ band_medians
     trust = np.minimum(_PEAK_RATIO * usual_energy / (bin_energy + 1e-300), 1)[:, None] ** 2
 
-    # Under another's tone a source is hardly known, and is taken to go on as in the other bins.
+    # Where another source masks it, a source's power is poorly determined. It gets the weighted
+    # mean of its masked bins in that band.
     powers = signed_shares * bin_energy[:, None]
     is_masked = signed_shares < _LEADING_SHARE
     weights = is_masked * trust

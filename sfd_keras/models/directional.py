@@ -1,9 +1,10 @@
-"""A kernel that is weighted by direction, frame by frame, for the early part of a response.
+"""Interpolating the early part of an impulse response with a directionally weighted kernel.
 
-In a short frame the sound comes from few directions, the same at all frequencies. Its covariance is
-C = Σᵤ wᵤ aᵤaᵤᴴ over plane waves a (after Ueno, Koyama and Saruwatari, IEEE TSP 69, 2021). The
-weights w follow from the nearest microphones, which are the *neighbourhood*, by the multiplicative
-maximum-likelihood updates of Sawada et al. (IEEE TASLP 21, 2013).
+In a short STFT frame the sound is assumed to come from few directions, the same at all frequencies.
+Its covariance is C = Σᵤ wᵤ aᵤaᵤᴴ over plane waves a (after Ueno, Koyama and Saruwatari, IEEE TSP
+69, 2021). Each frame's weights w are estimated from the nearest microphones, which are the
+*neighbourhood*, by the multiplicative maximum-likelihood updates of Sawada et al. (IEEE TASLP 21,
+2013).
 
 In shapes, F counts frequencies, T frames, M all microphones, n those of the neighbourhood,
 U directions and N points.
@@ -33,8 +34,8 @@ class DirectionalTuning:
     noise: float = 0.003
     #: The weights are learned from at most this many frequencies.
     learned_frequencies: int = 64
-    #: A line's directions are spaced for this value of k times the neighbourhood's width. The
-    #: highest frequency at which ``whole_field`` uses this kernel is in proportion to it.
+    #: The directions for a line array are spaced for this value of k times the neighbourhood's
+    #: width. It also scales the highest frequency at which ``whole_field`` uses this kernel.
     widest: float = 45.0
 
 
@@ -43,7 +44,8 @@ TUNING = DirectionalTuning()
 _RESOLVED_RADIANS = 17
 #: At most this many directions are used for points in the array's own line or plane.
 _MAX_DIRECTIONS = 300
-#: A point is off that line or plane from this share of the neighbourhood's width on.
+#: The threshold for a point to count as off that line or plane, as a share of the neighbourhood's
+#: width.
 _OFF_PLANE_SHARE = 0.02
 #: For such points, this many directions all around are used.
 _DIRECTIONS_ALL_AROUND = 400
@@ -52,11 +54,11 @@ _SKIPPED_FREQUENCIES = 2
 
 
 def neighbours(site: ArrayModel, place: np.ndarray, without: int | None = None) -> np.ndarray:
-    """Return the (n,) indices of the microphones that are nearest to a place, nearest first.
+    """Return the (n,) indices of the microphones that are nearest to a point, nearest first.
 
     Args:
         site: The array, whose dimensions set how many are taken.
-        place: The place in m, (3,).
+        place: The point in m, (3,).
         without: The index of a microphone that is left out, if any.
     """
     distances = np.linalg.norm(site.microphones - place, axis=1)
@@ -75,7 +77,7 @@ def _directions(site: ArrayModel, microphones: np.ndarray, points: np.ndarray) -
     """
     array = site.array
 
-    # Directions that a line or a plane cannot tell apart do differ at points off it.
+    # Directions that are ambiguous for a line or a plane give different fields at points off it.
     width = 2 * np.linalg.norm(microphones, axis=1).max()
     axes = array.axes[: array.dimensions]
     off_plane = points - points @ axes.T @ axes
@@ -127,7 +129,7 @@ def _learned_weights(data: np.ndarray, waves: np.ndarray, outer_products: np.nda
         solved = (precisions @ vectors[..., None])[..., 0]
         power = np.vecdot(vectors, solved).real[..., None] / microphone_count + np.float32(1e-12)
 
-        # A weight grows if its beam |aᴴC⁻¹x|² receives more than the aᴴC⁻¹a that C expects.
+        # A weight grows if its beam's power |aᴴC⁻¹x|² exceeds the aᴴC⁻¹a that C predicts.
         received = (np.abs(solved @ waves.conj().mT) ** 2 / power).sum(axis=0)
         flattened = precisions.reshape(*solved.shape[:2], -1).view(np.float32)
         expected = (flattened @ outer_products.mT).sum(axis=0)

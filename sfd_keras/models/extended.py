@@ -1,12 +1,14 @@
 """Clouds and a diffuse field, matched to a few bins' cross-spectra by least squares.
 
-Each cloud is one *term*, and the diffuse field is one more. The terms' powers are linear, and are
-fitted in each bin with none below zero. So a source counts only in the bins in which it sounds. The
-matrices' diagonals are left out, so a microphone's own noise does not count.
+A *cloud* is a Gaussian distribution of incoherent monopoles, whose covariance is its *spread*
+(see ``clouds``). Each cloud is one *term*, and the diffuse field is one more. The model is linear
+in the terms' powers, which are fitted in each bin with none below zero. So a source counts only in
+the bins in which it sounds. The matrices' diagonals are left out, so a microphone's own noise does
+not count.
 
-In shapes, F counts frequency bins, K columns, M microphones, S clouds and Q pairs of microphones.
-2Q are the real and imaginary parts of Q values. N counts *shapes*: the matrices that a cloud's
-spread is a weighted sum of.
+In array shapes, F counts frequency bins, K columns (snapshots or scaled eigenvectors),
+M microphones, S clouds and Q pairs of microphones. 2Q are the real and imaginary parts of Q values.
+N counts the basis matrices, called ``shapes``, of which a cloud's spread is a weighted sum.
 """
 
 import functools
@@ -27,9 +29,9 @@ from sfd_keras.models.clouds import (
     path_pair_terms,
 )
 
-#: This many pairs of microphones are enough to match.
+#: The limit on the pairs of microphones that are matched.
 _MAX_PAIRS = 500
-#: This load on the terms' products keeps two that are alike solvable in single precision.
+#: The relative diagonal loading that keeps two similar terms solvable in single precision.
 _RIDGE = 1e-4
 
 
@@ -58,7 +60,7 @@ class Match(NamedTuple):
 class CrossSpectra:
     """The measured cross-spectra of Q pairs of microphones in F bins."""
 
-    #: The array, and the region that holds the sources.
+    #: The array, and the region that contains the sources.
     site: ArrayModel
     #: The bins' wavenumbers in rad/m, (F,).
     wavenumbers: np.ndarray
@@ -76,7 +78,7 @@ class CrossSpectra:
         """Return the cross-spectra of some data, at a fixed random choice of pairs.
 
         Args:
-            site: The array, and the region that holds the sources.
+            site: The array, and the region that contains the sources.
             wavenumbers: The bins' wavenumbers in rad/m, (F,).
             data: Complex (F, K, M) columns whose outer products add up to the matrices.
             frame_m: How far sound travels, in m, in one of the frames that the data were made from.
@@ -102,10 +104,10 @@ class CrossSpectra:
 
     @property
     def axes(self) -> np.ndarray:
-        """The one to three directions in which a source can be seen to extend, (directions, 3).
+        """The one to three directions in which a source's extent is observable, (directions, 3).
 
-        In a flat region they are the region's. Otherwise they are the array's: a flat array sees
-        no depth, and takes a source to lie parallel to itself.
+        In a flat region they are the region's axes. Otherwise they are the array's: a flat array
+        cannot resolve an extent in depth, so a source is assumed to lie parallel to it.
         """
         widths = extent(self.site.region)
         if not widths.all():
@@ -114,7 +116,7 @@ class CrossSpectra:
 
     @property
     def shapes(self) -> np.ndarray:
-        """A basis of the spreads that can be seen, with one for each pair of axes, (N, 3, 3)."""
+        """A basis of the spreads that are observable, with one for each pair of axes, (N, 3, 3)."""
         shapes = []
         for first, second in combinations_with_replacement(self.axes, 2):
             shapes.append((np.outer(first, second) + np.outer(second, first)) / 2)
@@ -182,7 +184,7 @@ class CrossSpectra:
     def by_chance(self, match: Match) -> np.ndarray:
         """Return the (F,) energy that one more unknown takes from each bin's residual by chance.
 
-        A tone's reverberation does not average away, so all pairs hold only as much as M values.
+        A tone's reverberation does not average away, so all pairs have only M independent values.
 
         Args:
             match: The fit whose residual is meant.
@@ -201,7 +203,7 @@ class CrossSpectra:
         return np.asarray(match.weights[:, :-1] * mean_gains)
 
     def _jacobian(self, clouds: Clouds, match: Match, shapes: np.ndarray) -> np.ndarray:
-        """Return the fit's (F, S·(3 + N), 2Q) slopes by each cloud's centre and N ``shapes``."""
+        """Return the (F, S·(3 + N), 2Q) derivatives by each cloud's centre and N ``shapes``."""
         # With d = uₘ - uₙ, a step of the centre changes a term by -jk d times itself, and a step
         # of the spread along a shape A changes it by -k² dᵀA d / 2 times itself. k comes in below.
         slopes = np.complex64(0)
@@ -211,10 +213,10 @@ class CrossSpectra:
             flattened = outer_products.reshape(*differences.shape[:2], 9)
             by_spread = -0.5 * flattened @ shapes.reshape(-1, 9).T
             by_centre = -1j * differences
-            factors = np.concatenate([by_centre, by_spread], axis=2).mT
+            factors = np.concatenate([by_centre, by_spread], axis=2).mT  # (S, 3 + N, Q)
             slopes = slopes + term.values[:, :, None] * factors.astype(np.complex64)
 
-        # Scale each slope by its cloud's power, and by k for the centre or k² for the spread.
+        # Scale each derivative by its cloud's power, and by k for the centre or k² for the spread.
         exponents = np.repeat([1, 2], [3, len(shapes)])
         scales = match.weights[:, :-1, None] * self.wavenumbers[:, None, None] ** exponents
         jacobian = _as_real(np.asarray(slopes)) * scales[..., None].astype(np.float32)
@@ -237,7 +239,7 @@ class CrossSpectra:
         jacobian = self._jacobian(clouds, match, shapes)
         descent = (jacobian @ match.residual[..., None]).sum(axis=0)[:, 0]
 
-        # Take out of the curvature what the powers of the terms that sound would make up for.
+        # Eliminate the non-zero powers from the Gauss-Newton Hessian, by its Schur complement.
         identity = np.eye(match.terms.shape[1])
         active_terms = match.terms * (match.weights > 0)[..., None]
         load = _RIDGE * energy(match.terms)[..., None] * identity + 1e-30 * identity

@@ -1,10 +1,14 @@
 """Point sources in Gaussian noise: the ``Problem`` that every solver is given, and its ``Fit``.
 
 A *scene* is one set of sources with the data that they gave. The *background* is the sound that
-belongs to no source. A problem is *not yet whitened* while its background is the default one.
+belongs to no source. A problem's data are always multiplied by its background's whitening matrices.
+The default background is white noise, whose whitening changes nothing. Some methods need that
+default, since they take the stored data for the measured pressures.
 
-In shapes, B counts scenes, F frequency bins, K columns (snapshots, or scaled eigenvectors with the
-strongest first), M microphones and S sources.
+In shapes, B counts scenes, F frequency bins, K columns, M microphones and S sources. A bin's
+*columns* are vectors over the microphones whose outer products add up to its cross-spectral matrix.
+They are either snapshots, or that matrix's eigenvectors times the square roots of their
+eigenvalues, with the largest first.
 """
 
 import functools
@@ -21,11 +25,11 @@ from sfd_keras.models.backgrounds import Background, Observed
 from sfd_keras.models.least_squares import linearize
 from sfd_keras.models.likelihood import Linearization
 
-#: A chunk of scenes has about this many values of data, counted once for each source.
+#: The approximate size of a chunk of scenes: its values of data, times the number of sources.
 _CHUNK_VALUES = 2**15
-#: A search keeps this many columns more than there are sources.
+#: How many more columns than sources a search keeps.
 _SPARE_COLUMNS = 4
-#: A search keeps at least this many columns.
+#: The lower limit on the columns that a search keeps.
 _MIN_COLUMNS = 8
 
 T = TypeVar("T")
@@ -39,10 +43,10 @@ def _scene_norms(data: np.ndarray) -> np.ndarray:
 def caches_last_answer(
     work: Callable[["Problem", np.ndarray], T],
 ) -> Callable[["Problem", np.ndarray], T]:
-    """Return a function that caches its last answer for a problem with a single scene.
+    """Decorate a function so that it caches its last answer for a problem with a single scene.
 
-    The search, the error bars and the warnings all ask the same of the final positions. They share
-    the answer, so nobody may write to it.
+    The search, the error bars and the warnings all call such functions at the same final positions.
+    They get the same arrays, so no caller may write to them.
 
     Args:
         work: A function of a problem and of (B, S, 3) positions.
@@ -64,12 +68,13 @@ def caches_last_answer(
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Scenes that share a site, frequencies and a background. It is a ``Likelihood``.
+    """Scenes that share an array model, frequencies and a background.
 
-    The data and the waves are whitened by the background, so a solver sees white noise.
+    The data and the Green's functions are whitened by the background, so a solver sees white noise.
+    The class implements the ``Likelihood`` protocol.
     """
 
-    #: The array, and the region that holds the sources.
+    #: The array, its propagation, and the region that contains the sources.
     site: ArrayModel
     #: The bins' wavenumbers in rad/m, (F,).
     wavenumbers: np.ndarray
@@ -79,9 +84,11 @@ class Problem:
     scene_norms: np.ndarray
     #: The background by which the data were whitened.
     background: Background
-    #: How many snapshots the columns of each bin stand for.
+    #: How many independent snapshots went into each bin's columns. It may differ from K, and is
+    #: only used as a statistical weight, so it need not be whole.
     snapshots: float
-    #: A cache of results that were derived from this problem.
+    #: A cache of results derived from this problem. ``caches_last_answer`` keys it by the function,
+    #: ``with_leading_columns`` by the number of columns, and ``scan.grid_for`` by a tuple.
     _memory: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -96,22 +103,26 @@ class Problem:
         """Return the problem for measured data, which it whitens and normalises.
 
         Args:
-            site: The array, and the region that holds the sources.
+            site: The array, and the region that contains the sources.
             wavenumbers: The bins' wavenumbers in rad/m, (F,).
             data: The complex pressures on any scale, (B, F, K, M).
-            background: The sound that belongs to no source. By default it is white noise.
-            snapshots: How many snapshots the columns of each bin stand for.
+            background: The sound that belongs to no source. By default it is white noise. A
+                recorded background's or the channels' noise power is also subtracted from the
+                cross-spectra, which may change K.
+            snapshots: How many independent snapshots went into each bin's columns.
         """
         data = background.whiten(background.cleaned(data))
-        size = _scene_norms(data)
-        return cls(site, wavenumbers, data / size[:, None, None, None], size, background, snapshots)
+        norms = _scene_norms(data)
+        return cls(
+            site, wavenumbers, data / norms[:, None, None, None], norms, background, snapshots
+        )
 
-    def _with(self, data: np.ndarray, size: np.ndarray) -> "Problem":
-        """Return the problem with other data, which are already whitened and normalised."""
-        return Problem(self.site, self.wavenumbers, data, size, self.background, self.snapshots)
+    def _with_normalised(self, data: np.ndarray, norms: np.ndarray) -> "Problem":
+        """Return the problem with other whitened data, already divided by their (B,) ``norms``."""
+        return Problem(self.site, self.wavenumbers, data, norms, self.background, self.snapshots)
 
     def in_background(self, background: Background) -> "Problem":
-        """Return the same data in another background. The problem must not yet be whitened.
+        """Return the same data in another background. This problem must have the default one.
 
         Args:
             background: The background to whiten the data by.
@@ -120,7 +131,7 @@ class Problem:
         return Problem.create(self.site, self.wavenumbers, data, background, self.snapshots)
 
     def with_channels(self, channels: np.ndarray) -> "Problem":
-        """Return the problem at some of the microphones. It must not yet be whitened.
+        """Return the problem at some of the microphones. It must have the default background.
 
         Args:
             channels: An index into the M microphones, which picks those to keep.
@@ -132,6 +143,8 @@ class Problem:
     def at_bins(self, bins: np.ndarray, columns: int) -> "Problem":
         """Return the problem at some of its bins, and with its first columns only.
 
+        The scale is kept: the new data times their ``scene_norms`` are as large as before.
+
         Args:
             bins: An index into the F bins, which picks those to keep.
             columns: The largest number of columns to keep.
@@ -140,21 +153,28 @@ class Problem:
         norms = _scene_norms(data)
         background = self.background.rows_of(bins)
         normalised = data / norms[:, None, None, None]
-        size = self.scene_norms * norms
+        scene_norms = self.scene_norms * norms
         wavenumbers = self.wavenumbers[bins]
-        return Problem(self.site, wavenumbers, normalised, size, background, self.snapshots)
+        return Problem(self.site, wavenumbers, normalised, scene_norms, background, self.snapshots)
 
     def with_data(self, data: np.ndarray) -> "Problem":
         """Return the same problem with other data, such as a residual.
 
+        The new ``scene_norms`` are the norms of the given data. This problem's own are discarded,
+        so data that derive from ``self.data`` lose the scale of the measured pressures.
+
         Args:
             data: Complex data that are already whitened, on any scale, (B, F, K, M).
         """
-        size = _scene_norms(data)
-        return self._with(data / size[:, None, None, None], size)
+        norms = _scene_norms(data)
+        return self._with_normalised(data / norms[:, None, None, None], norms)
 
     def with_leading_columns(self, sources: int) -> "Problem":
-        """Return the problem with its strongest columns. The rest are noise, and slow a search.
+        """Return the problem with only its first columns, which makes a search quicker.
+
+        For sorted eigenvectors, the columns that are dropped are the weakest, and are mostly noise.
+        For raw snapshots, they are simply the later ones. If any are dropped, the scale of the
+        measured pressures is lost, as in ``with_data`` and unlike in ``at_bins``.
 
         Args:
             sources: How many sources will be sought.
@@ -180,12 +200,12 @@ class Problem:
         Args:
             rows: An index into the B scenes, which picks those to keep.
         """
-        size = self.scene_norms[rows]
+        norms = self.scene_norms[rows]
 
         # A problem with a single scene stays the same object, and so keeps its cache.
-        if len(size) == len(self.scene_norms) == 1:
+        if len(norms) == len(self.scene_norms) == 1:
             return self
-        return self._with(self.data[rows], size)
+        return self._with_normalised(self.data[rows], norms)
 
     @property
     def channels(self) -> int:
@@ -204,7 +224,7 @@ class Problem:
 
     @property
     def pressure(self) -> np.ndarray:
-        """The first column of the first bin with the whitening undone, on some scale, (B, M)."""
+        """The first bin's first column, unwhitened but still divided by ``scene_norms``, (B, M)."""
         return self.background.colour(self.data)[:, 0, 0]
 
     @caches_last_answer
@@ -217,7 +237,7 @@ class Problem:
         return self.background.whiten(self.site.green(positions, self.wavenumbers))
 
     def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray | None:
-        """Return projectors on the directions in which the sources would leave the region.
+        """Return projectors on the directions in which the region's edge stops the sources.
 
         Args:
             positions: The sources' positions in m, (B, S, 3).
@@ -227,27 +247,38 @@ class Problem:
             The (B, S, 3, 3) projectors, or None if all sources are free.
         """
         region = self.site.region
+
+        # In a flat region every source is blocked along the axis on which the region has no width.
         is_constrained = region.on_boundary(positions).any() or region.is_flat
         return region.blocked(positions, heading) if is_constrained else None
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
-        """Return the residual's energy at some positions, with its slope and curvature there.
+        """Return the residual's energy at some positions, with its gradient and Hessian there.
+
+        The Hessian is Gauss-Newton's. ``Linearization`` gives the signs and factors.
 
         Args:
             positions: The sources' positions in m, (B, S, 3).
-            state: The (B, F, K, M) data of the scenes to fit, or None for all the problem's data.
+            state: The whitened (B, F, K, M) data of the scenes to fit, or None for all the
+                problem's data. A solver passes the last linearization's state, without the scenes
+                that have converged.
         """
         data = self.data if state is None else state
         green, jacobian = self.site.green_and_jacobian(positions, self.wavenumbers)
+
+        # Stack the derivatives as rows, (B, F, S, 3, M) to (B, F, 3S, M), to whiten them like G.
         jacobian = jacobian.reshape(*green.shape[:2], -1, green.shape[3])
         return linearize(self.background.whiten(green), self.background.whiten(jacobian), data)
 
     def observed(self, positions: np.ndarray, has_diagonal: bool = True) -> Observed:
-        """Return what a background is estimated from. The problem must not yet be whitened.
+        """Return the data and sources from which to estimate a background.
+
+        The problem must have the default background.
 
         Args:
             positions: The sources that were found so far, in m, (B, S, 3).
-            has_diagonal: False if the cross-spectra's diagonal is not the measured one.
+            has_diagonal: False if the cross-spectral matrices' diagonals are not the measured ones,
+                as after diagonal removal.
         """
         data = self.data * self.scene_norms[:, None, None, None]
         green = self.green(positions)

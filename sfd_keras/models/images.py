@@ -1,11 +1,11 @@
 """The expected field of the first reflections, in a room whose walls are unknown.
 
-The room's six *sides* (floor, ceiling and four walls) are taken to be square to the axes. Each
-gives an image of every source, with the source's own signal. The data are too weak to fix a wall,
-so its distance and its reflection factor are averaged over by their likelihood. If there is no such
-wall, little is left of its images.
+The room's six *sides* (floor, ceiling and four walls) are assumed to be perpendicular to the
+coordinate axes. Each gives an image of every source, with the source's own signal. The data cannot
+determine a side's distance and reflection factor, so the images are averaged over both, weighted by
+their likelihood. If a side does not exist, its images get little weight.
 
-In shapes, K counts snapshots, M microphones, S sources, W the places tried for a wall and N images.
+In shapes, K counts snapshots, M microphones, S sources, W a wall's trial positions and N images.
 """
 
 from typing import NamedTuple
@@ -17,17 +17,17 @@ from sfd_keras.acoustics.units import energy
 
 #: Each side's axis, and the sign of the direction in which it lies. Floor and ceiling come first.
 _SIDES = ((2, -1), (2, 1), (0, -1), (0, 1), (1, -1), (1, 1))
-#: A wall is at least this far beyond the microphones and sources, in m.
+#: The least distance beyond the microphones and sources at which a wall is sought, in m.
 _CLEARANCE = 0.03
 #: How far beyond the microphones and sources a wall is sought along x, y and z, in m.
 _REACH = (2.5, 2.5, 1.5)
 #: The reflection factors that are tried, as a column.
 _FACTORS = np.array([0, 0.5, 0.75, 0.9])[:, None]
-#: How many places are tried for a wall in each wavelength.
+#: How many positions are tried for a wall in each wavelength.
 _PLACES_PER_WAVELENGTH = 16
-#: At least this many places are tried for each wall.
+#: At least this many positions are tried for each wall.
 _MIN_PLACES = 24
-#: Images are not estimated at a frequency that would need more places than this for a wall.
+#: Images are not estimated at a frequency that would need more positions than this for a wall.
 _MAX_PLACES = 130
 #: Images are not estimated with fewer microphones than this.
 _MIN_MICROPHONES = 16
@@ -118,14 +118,14 @@ def expected_images(
     signals = (data - side_fields.sum(axis=0)) @ unmixing
 
     # A wall is judged only by the part of the data that no direct sound could explain.
-    off_direct = np.eye(len(whitening)) - unmixing @ green
+    off_direct = np.eye(len(whitening)) - unmixing @ green  # (M, M)
     free_dimensions = len(whitening) - len(sources)
 
     positions = []
     amplitudes = []
     for side, (axis, sign) in enumerate(_SIDES):
         images = _candidate_images(site, k, sources, axis, sign)
-        fields = signals @ (site.green(images, wavenumbers)[:, 0] @ whitening)
+        fields = signals @ (site.green(images, wavenumbers)[:, 0] @ whitening)  # (W, K, M)
 
         # Compare each wall's field with what the other five sides leave.
         projected_fields = (fields @ off_direct).reshape(len(images), -1)
@@ -135,6 +135,6 @@ def expected_images(
 
         side_fields[side] = np.tensordot(factors, fields, 1)
         positions.append(images.reshape(-1, 3))
-        image_signals = factors[:, None] * signals[:, None]
+        image_signals = factors[:, None] * signals[:, None]  # (K, W, S)
         amplitudes.append(image_signals.reshape(len(data), -1))
     return Images(np.vstack(positions), np.hstack(amplitudes), side_fields)

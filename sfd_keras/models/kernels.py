@@ -1,10 +1,11 @@
-"""The field between the microphones by kernel ridge regression, chosen by leaving one out.
+"""The field between the microphones by kernel ridge regression, chosen by cross-validation.
 
-With a covariance C, the field at points is C(points, microphones) (C + ρI)⁻¹ x. What the others
-fail to predict at microphone m is its *miss*, [(C + ρI)⁻¹x]ₘ / [(C + ρI)⁻¹]ₘₘ (Rasmussen and
-Williams, 2006, 5.4.2). The kernels are a diffuse field's, sin(kd) / kd (Ueno, Koyama and
-Saruwatari, IWAENC 2018), and Gaussians, which suit the evanescent field near a vibrating surface.
-Point sources can join either, as a part of C.
+With a covariance C, the pressures x at the microphones and a ridge ρ, the field at points is
+C(points, microphones) (C + ρI)⁻¹ x. The error of predicting microphone m from the others is its
+*miss*, [(C + ρI)⁻¹x]ₘ / [(C + ρI)⁻¹]ₘₘ (Rasmussen and Williams, 2006, 5.4.2). The kernels are a
+diffuse field's, sin(kd) / kd (Ueno, Koyama and Saruwatari, IWAENC 2018), and Gaussians, which suit
+the evanescent field near a vibrating surface. Point sources can be fitted together with either kind
+of kernel.
 
 In shapes, F counts frequencies, K snapshots or frames, M microphones, S sources and N points.
 """
@@ -35,7 +36,7 @@ class KernelTuning:
     volume_handicap: float = 2.0
     #: The factor on the error of a kernel with a source that is close to a flat array.
     close_source_handicap: float = 2.0
-    #: In a blend, a kernel's weight goes as its error to minus this power.
+    #: In a blend, a kernel's weight is proportional to its error to the power of minus this.
     sharpness: float = 6.0
     #: A kernel is clearly better than one tried before it, if it has under this share of its error.
     clearly_better: float = 0.95
@@ -44,15 +45,15 @@ class KernelTuning:
 TUNING = KernelTuning()
 #: The field is worked out in blocks of frequencies whose kernels have about this many values.
 _BLOCK_VALUES = 2**21
-#: A source is close to the array within this many microphone spacings.
+#: The threshold for a source to count as close to the array, in microphone spacings.
 _CLOSE_SPACINGS = 1.5
-#: Channels are predicted if the error has less than this share of their energy.
+#: The limit on the error's share of some channels' energy, for them to count as predicted.
 _MAX_PREDICTION_ERROR = 0.6
 #: The relative load on the diagonal of the sources' normal equations.
 _SOURCE_LOAD = 1e-6
 #: A source's three real coordinates use up as much of the data as this many complex values.
 _VALUES_PER_POSITION = 1.5
-#: The sources' positions are taken to leave at least this share of the data unused.
+#: The lower limit on the share of the degrees of freedom that the sources' positions leave.
 _MIN_UNUSED_SHARE = 0.05
 #: A kernel joins a blend only with more than this share of the best one's weight.
 _MIN_BLEND_WEIGHT = 0.05
@@ -101,14 +102,14 @@ class Kernel:
 
     @property
     def handicap(self) -> float:
-        """The factor on the kernel's error at microphones left out, where that test flatters it."""
-        # A Gaussian is no wave: that it holds on a sphere says nothing of the inside.
+        """A penalty factor on the kernel's leave-one-out error, where that is too optimistic."""
+        # A Gaussian does not obey the wave equation, so it may fit on a sphere and fail inside.
         if self.site.array.dimensions == 3:
             return TUNING.volume_handicap if self.width else 1.0
         if self.sources is None:
             return 1.0
 
-        # Few microphones fix a source that is close to them, so leaving one out hardly tests it.
+        # A close source is determined by few microphones, so leaving one out hardly tests it.
         microphones = self.site.microphones
         nearest = spacing(self.sources, microphones).min()
         is_close = nearest < _CLOSE_SPACINGS * np.median(spacing(microphones))
@@ -166,7 +167,7 @@ class Kernel:
             diagonal = inverse.diagonal(0, 1, 2).real[:, None]
             misses.append(data @ inverse.mT / (diagonal + 1e-30))
 
-        # The positions were fitted to all microphones, which flatters the sources.
+        # The positions were fitted to all microphones, so the errors are too small. Scale them up.
         used_share = 0.0
         if self.sources is not None:
             values_per_snapshot = data.size / len(data[0])
@@ -187,7 +188,7 @@ class Kernel:
             blocks = [slice(first, first + step) for first in range(0, len(k), step)]
             return np.concatenate([self.field(k[block], data[block], points) for block in blocks])
 
-        # Coincident channels predict nothing of each other, which is no sign of noise.
+        # Coincident channels cannot predict each other, so leaving one out gives too large a ridge.
         ridge = TUNING.ridges[0] if self.site.propagation.is_coincident else self.ridge
         modes = self._modes(k)
         inverse, unmixing = self._inverse(k, modes, ridge)
@@ -205,7 +206,8 @@ def _candidates(
 
     The kernels with sources come first, and the diffuse field comes before the Gaussians.
     """
-    # A few frequencies stand for the band. M rows with the same covariance stand for many frames.
+    # A few frequencies stand for the band. The M rows of a QR decomposition's R have the same
+    # covariance as many frames, and replace them.
     probed = np.unique(np.linspace(0, len(k) - 1, TUNING.probed_frequencies).astype(int))
     k = k[probed]
     data = data[probed]
@@ -254,7 +256,8 @@ def best_kernel(
 def are_predicted(site: ArrayModel, k: np.ndarray, data: np.ndarray, rows: np.ndarray) -> bool:
     """Return whether a kernel without sources predicts some channels from the others.
 
-    A peak of a near field, which point sources miss, is predicted. A faulty channel is not.
+    A peak of a near field is predicted, even if point sources do not fit it. A faulty channel is
+    not predicted.
 
     Args:
         site: The array and its propagation.
@@ -272,8 +275,8 @@ def blended_kernels(
 ) -> tuple[list[tuple[Kernel, float]], float]:
     """Return the good kernels with the weights by which their fields are to be averaged.
 
-    One frequency is too little to tell close rivals apart, so they are averaged, unless none is
-    clearly better than the first.
+    One frequency gives too little evidence to choose between kernels with similar errors, so they
+    are averaged, unless none is clearly better than the first candidate.
 
     Args:
         site: The array and its propagation.

@@ -17,9 +17,10 @@ from sfd_keras.models.likelihood import Linearization
 
 #: The relative load on the diagonal of GᴴG, which keeps coincident sources solvable.
 RIDGE = 1e-12
-#: An eigenvalue of the Fisher matrix under this share of the largest is only rounding error.
+#: The threshold below which an eigenvalue of the Fisher matrix is taken for rounding error, as a
+#: share of the largest.
 _ROUNDING_SHARE = 1e-14
-#: For the Cramér-Rao bound the region is widened by this factor, so that it is no prior at all.
+#: For the Cramér-Rao bound, the factor that widens the region until its prior has no effect.
 _PRIOR_WIDENING = 1e3
 
 #: Return the identity matrix of a size. Making one costs as much as a small solve, so the matrices
@@ -65,8 +66,9 @@ def linearize(green: np.ndarray, jacobian: np.ndarray, data: np.ndarray) -> Line
         data: The complex pressures p, (B, F, K, M).
 
     Returns:
-        The cost is the energy of the residual e, the descent is Re(Jᴴe) and the curvature is
-        Re(JᴴJ). J is D times the amplitudes, projected off the span of G. The state is the data.
+        The cost is the energy of the residual e, the descent is Re(Jᴴe), and the curvature is the
+        Gauss-Newton matrix Re(JᴴJ). J is D times the amplitudes, less its projection on the span of
+        G. The state is the data.
     """
     sources = green.shape[2]
     coordinates = 3 * sources
@@ -74,14 +76,14 @@ def linearize(green: np.ndarray, jacobian: np.ndarray, data: np.ndarray) -> Line
     # One matrix product gives all the inner products: Gᴴ[G D p] and Dᴴ[G D p].
     derivatives = jacobian.reshape(*green.shape[:2], coordinates, -1)
     rows = np.concatenate([green, derivatives, data], axis=2)
-    products = rows[:, :, : sources + coordinates].conj() @ rows.mT
+    products = rows[:, :, : sources + coordinates].conj() @ rows.mT  # (B, F, 4S, 4S + K)
     with_green = products[:, :, :sources]
     with_jacobian = products[:, :, sources:]
 
     # Solve for G⁺[D p], whose last columns are the amplitudes, and form Dᴴ(I - GG⁺)[D p].
     solved = solve_loaded(with_green[..., :sources], with_green[..., sources:])
     projected = with_jacobian[..., sources:] - with_jacobian[..., :sources] @ solved
-    amplitudes = solved[..., coordinates:]
+    amplitudes = solved[..., coordinates:]  # (B, F, S, K)
     cost = energy(data - amplitudes.mT @ green, (1, 2, 3))
 
     # Weight each coordinate by its source's amplitude, and sum over the bins and columns.
@@ -101,7 +103,7 @@ def position_covariance(
         curvature: Re(JᴴJ), from ``linearize``, (B, 3S, 3S).
         variance: The noise variance σ² for each source, on the data's scale, (B, S).
         widths: The region's widths in m, (3,). They act as a prior: a flat axis gets zero, and a
-            direction that the data leave open gets the region's size.
+            direction that the data do not determine gets the region's size.
 
     Returns:
         The (B, S, 3, 3) covariances in m².

@@ -1,6 +1,7 @@
-"""What the solvers ask of a model. The Gaussian model and the cACG mixture both offer it.
+"""The interface between the solvers and a model, such as ``gaussian`` or ``mixture``.
 
-In shapes, B counts scenes and S sources. The 3S unknowns are x, y and z of each source in turn.
+In shapes, B counts scenes (independent sets of sources with their data) and S sources. The
+3S unknowns are x, y and z of each source in turn.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -17,9 +18,10 @@ class Linearization(NamedTuple):
     cost: np.ndarray
     #: Minus half of the cost's gradient, in 1/m, (B, 3S).
     descent: np.ndarray
-    #: Half of the cost's Hessian, or a positive stand-in for it, in 1/m², (B, 3S, 3S).
+    #: Half of the cost's Hessian, or an approximation such as Gauss-Newton's, in 1/m², (B, 3S, 3S).
     curvature: np.ndarray
-    #: Whatever the model needs again at the next positions, (B, ...).
+    #: Whatever the model needs again at the next positions, (B, ...). A solver passes it back to
+    #: ``linearize``, without the scenes that have converged.
     state: np.ndarray
 
 
@@ -28,10 +30,10 @@ class Likelihood(Protocol):
 
     @property
     def site(self) -> ArrayModel:
-        """The array, and the region that holds the sources."""
+        """The array, and the region that contains the sources."""
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
-        """Return the cost at some positions, with its slope and curvature there.
+        """Return the cost at some positions, with its gradient and Hessian there.
 
         Args:
             positions: The sources' positions in m, (B, S, 3).

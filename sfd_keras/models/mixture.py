@@ -1,9 +1,10 @@
-"""The cACG mixture (cACGMM): each time-frequency bin belongs to one source or to none.
+"""The cACG mixture model (cACGMM): each time-frequency bin belongs to one source or to none.
 
-The *score* is Σ w log(Σₛ αₛ cACGₛ(z) + α₀ p₀(z)) over the bins z with their weights w, where p₀ is
-the density under no source. Expectation-maximisation (EM) finds the mixture weights α (Ito, Araki
-and Nakatani, EUSIPCO 2016), and Newton's method finds the positions. A bin's *odds* for a source
-are cACGₛ(z) / p₀(z). See ``cacg`` for g, c, λ and p.
+A source's bins follow a complex angular central Gaussian (cACG); see ``cacg`` for g, c, λ and p.
+The *score* is the log-likelihood ratio Σ w log(Σₛ αₛ cACGₛ(z) / p₀(z) + α₀) over the bins z with
+their weights w, where p₀ is the density without a source. Expectation-maximisation (EM) finds the
+mixture weights α (Ito, Araki and Nakatani, EUSIPCO 2016), and Newton's method finds the positions.
+A bin's *odds* for a source are cACGₛ(z) / p₀(z). The *curvature* is minus the score's Hessian.
 
 In shapes, F counts frequencies, K the bins at each, M microphones and S sources.
 """
@@ -20,11 +21,12 @@ from sfd_keras.dsp.bins import Bins
 from sfd_keras.models.cacg import SHARPNESS, CacgModel
 from sfd_keras.models.likelihood import Linearization
 
-#: Newton's curvature is held above this share of that of iterated weighted least squares.
+#: The lower limit on the curvature, as a share of that of iteratively reweighted least squares
+#: (IRLS).
 _MIN_CURVATURE_SHARE = 0.12
-#: This load, relative to a curvature's trace, keeps the curvature positive definite.
+#: The diagonal loading that keeps a curvature positive definite, relative to its trace.
 _CURVATURE_LOAD = 1e-6
-#: The share α₀ of the bins that belong to none of the sources is at least this.
+#: The lower limit on α₀, the share of the bins that belong to none of the sources.
 _MIN_NO_SOURCE_WEIGHT = 1e-3
 #: How many steps of EM are taken from equal mixture weights.
 _STEPS_FROM_EQUAL_WEIGHTS = 5
@@ -40,7 +42,7 @@ class TfObservations:
     bins: Bins
     #: The bins as whitened unit vectors z, (F, K, M).
     vectors: np.ndarray
-    #: The bins' density p₀ if they hold no source, (F, K).
+    #: The bins' density p₀ if they contain no source, (F, K).
     no_source_density: np.ndarray
     #: The model at all frequencies, of which ``cacg`` may be a part.
     whole: CacgModel
@@ -131,7 +133,7 @@ def fit_mixture_weights(
     total = _total_odds(mixture_weights, odds)
     for _ in range(turns):
         # A source's new mixture weight is the weighted mean of its posterior over the bins.
-        odds_by_frequency = odds @ (weights / total)[..., None]
+        odds_by_frequency = odds @ (weights / total)[..., None]  # (F, S, 1)
         summed_odds = odds_by_frequency.sum(axis=0)[:, 0]
         mixture_weights = mixture_weights * summed_odds / weight_sum
         total = _total_odds(mixture_weights, odds)
@@ -168,16 +170,16 @@ class Slopes(NamedTuple):
 
 
 def _positive_curvature(irls_curvature: np.ndarray, correction: np.ndarray) -> np.ndarray:
-    """Return Newton's (S, 3, 3) curvature, which is the first less the second, held positive.
+    """Return the (S, 3, 3) ``irls_curvature`` less the ``correction``, kept positive definite.
 
     Args:
-        irls_curvature: The curvature of iterated weighted least squares, which is never negative.
-        correction: What the exact curvature falls short of that by.
+        irls_curvature: The curvature of IRLS, which is positive semi-definite.
+        correction: The IRLS curvature less the exact one.
     """
     trace = np.trace(irls_curvature, 0, 1, 2)[:, None, None]
     load = (_CURVATURE_LOAD * trace + 1e-20) * np.eye(3)
 
-    # In coordinates that make the first matrix I, the eigenvalues are the shares that remain of it.
+    # In coordinates that make the IRLS curvature I, the eigenvalues are the shares left of it.
     root = np.linalg.cholesky(irls_curvature + load)
     inverse_root = np.linalg.inv(root)
     shares, vectors = np.linalg.eigh(np.eye(3) - inverse_root @ correction @ inverse_root.mT)
@@ -217,21 +219,21 @@ def mixture_with_slopes(
     score_bend = score_slope * log_density_slope * (1 - posterior + np.float32(1 / cacg.exponent))
     c_gradient = 2 * (products.conj()[:, :, None] * product_gradients).real
 
-    # If all bins lay along g, the curvature would be that of iterated weighted least squares.
+    # If all bins lay along g, the curvature would be that of IRLS.
     steering_gradients = steering[:, :, 1:]
     gradient_gram = (steering_gradients @ steering_gradients.conj().mT).real
     frequency_weights = (score_slope * c).sum(axis=2)
     irls_curvature = 2 * np.einsum("fs,fsij->sij", frequency_weights, gradient_gram).astype(float)
 
-    # The bins' scatter about g, and the bend of the score, both take from that curvature.
+    # The bins' scatter about g, and the score's second derivative by c, both lower the curvature.
     # Viewing real and imaginary parts as columns of their own gives a product's real part directly.
     real_gradients = product_gradients.view(np.float32)
     real_slopes = np.repeat(score_slope, 2, axis=2)[:, :, None]
     correction = 2 * ((real_gradients * real_slopes) @ real_gradients.mT).sum(axis=0)
     correction += ((c_gradient * score_bend[:, :, None]) @ c_gradient.mT).sum(axis=0)
 
-    pulls = c_gradient * score_slope[:, :, None]
-    return mixture, Slopes(pulls, _positive_curvature(irls_curvature, correction))
+    bin_gradients = c_gradient * score_slope[:, :, None]
+    return mixture, Slopes(bin_gradients, _positive_curvature(irls_curvature, correction))
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,7 +242,7 @@ class MixtureLikelihood:
 
     #: The bins to explain.
     observations: TfObservations
-    #: The array, and the region that holds the sources.
+    #: The array, and the region that contains the sources.
     site: ArrayModel
     #: Whether sources around the array may change their range, and not only their direction.
     ranging: bool
@@ -262,7 +264,7 @@ class MixtureLikelihood:
         return cls(observations, site, ranging)
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
-        """Return minus the score at some positions, with its slope and curvature there.
+        """Return minus the score at some positions, with its gradient and Hessian there.
 
         Args:
             positions: The sources' positions in m, (1, S, 3).
@@ -280,7 +282,7 @@ class MixtureLikelihood:
         new_state[0] = mixture, slopes
 
         # A linearization holds half of each derivative. The sources are taken not to interact, so
-        # the curvature is block diagonal.
+        # the curvature is block diagonal. Its blocks are laid out as (S, 3, S, 3).
         descent = slopes.bin_gradients.sum(axis=(0, 3)).reshape(1, -1).astype(float) / 2
         blocks = slopes.curvature[:, :, None] * (np.eye(count) / 2)[:, None, :, None]
         curvature = blocks.reshape(1, 3 * count, -1)

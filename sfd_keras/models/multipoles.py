@@ -1,8 +1,9 @@
 """Least squares for directional sources: p = Σₛ Σₗ aₛₗ Wₗ(rₛ), with the weights a solved for.
 
 A source of order n at rₛ is a sum of (n + 1)² outgoing spherical *waves* W, of which the first is
-its monopole. The fit gives each bin and column weights of its own. A source then keeps their
-principal component, so that two incoherent sources are not taken for one.
+its monopole. The fit gives each bin and column (a snapshot or scaled eigenvector) weights of its
+own. A source's directivity *pattern* is then the principal component of its weights over the
+columns, so that two incoherent sources are not taken for one.
 
 Shapes are for one scene. F counts frequency bins, K columns, M microphones, S sources, and L the
 waves of all sources together.
@@ -21,14 +22,15 @@ from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.likelihood import Linearization
 
-#: The load on a higher wave, relative to the energy of its source's monopole. It bounds the
-#: patterns that the array cannot see.
+#: The diagonal loading of a higher-order wave, relative to the energy of its source's monopole. It
+#: bounds the parts of a pattern that the array cannot observe.
 _LOAD = 1e-4
 #: The monopole itself gets only this share of that load.
 _MONOPOLE_LOAD_SHARE = 1e-6
-#: A microphone whose leverage is within this of 1 has a wave to itself.
+#: The lower limit on 1 - leverage. Below it, a microphone alone determines some wave's weight.
 _MIN_RESIDUAL_SHARE = 0.02
-#: A microphone's error is divided by its own energy plus this many times the mean microphone's.
+#: A regulariser: a microphone's error is divided by its own energy plus this many times the mean
+#: microphone's.
 _MEAN_ENERGY_WEIGHT = 2
 
 T = TypeVar("T")
@@ -47,14 +49,14 @@ class _PrincipalComponent(NamedTuple):
 class MultipoleModel:
     """A single scene's ``Likelihood`` for sources of given orders."""
 
-    #: The problem that holds the scene.
+    #: The problem that contains the scene.
     problem: Problem
     #: Each source's multipole order. A monopole's is 0.
     orders: tuple[int, ...]
 
     @property
     def site(self) -> ArrayModel:
-        """The array, and the region that holds the sources."""
+        """The array, and the region that contains the sources."""
         return self.problem.site
 
     @property
@@ -105,7 +107,7 @@ class MultipoleModel:
         """Return each source's principal component of (F, K, L) weights of (F, L, M) waves."""
         components = []
         for rows in np.split(np.arange(waves.shape[1]), self.starts[1:]):
-            # A monopole has one signal anyway. A multipole keeps that which the array hears most.
+            # A monopole has one signal anyway. A multipole keeps the strongest signal at the array.
             if len(rows) == 1:
                 signal = unit(weights[..., rows[0]])[..., None]
             else:
@@ -132,14 +134,15 @@ class MultipoleModel:
             weights = np.concatenate([part.signal * part.weights for part in components], axis=2)
         residual = data - weights @ waves
 
-        # A microphone's leverage turns its residual into the error of a fit without it. One that
-        # has a wave to itself is not predicted at all.
+        # A microphone's leverage turns its residual into the error of a fit without it. A
+        # microphone with a leverage of nearly 1 cannot be predicted, so all of its data count as
+        # error.
         leverage = (unmixing * waves).real.sum(axis=1)
         residual_share = (1 - leverage)[:, None]
         errors = residual / np.maximum(residual_share, _MIN_RESIDUAL_SHARE)
         errors = np.where(residual_share > _MIN_RESIDUAL_SHARE, errors, data)
 
-        # Loud microphones count for less, since a mismatch grows with what they hear.
+        # Loud microphones get less weight, since model error grows with the level.
         error_energy = energy(errors, (0, 1))
         data_energy = energy(data, (0, 1))
         scale = data_energy + _MEAN_ENERGY_WEIGHT * data_energy.mean()
@@ -172,7 +175,7 @@ class MultipoleModel:
         return self.problem.background.whiten(rows)
 
     def linearize(self, positions: np.ndarray, state: Any = None) -> Linearization:
-        """Return the cost with its slope and curvature, by variable projection after Kaufman.
+        """Return the cost with its gradient and Hessian, by Kaufman's variable projection.
 
         Args:
             positions: The sources' centres in m, (1, S, 3).
@@ -190,7 +193,8 @@ class MultipoleModel:
         residual = data - weights @ waves
         cost = energy(residual, None) + (load * energy(weights, 1)).sum()
 
-        # Take out of the derivatives what other weights would make up for.
+        # Project the derivatives off the waves' span, since refitted weights would absorb that
+        # part.
         slopes = self._field_slopes(weights, wave_slopes)
         slopes = slopes - slopes @ unmixing.mT @ waves
 
@@ -202,7 +206,7 @@ class MultipoleModel:
         return Linearization(np.array([cost]), descent[None], curvature[None], np.zeros(1))
 
     def blocked(self, positions: np.ndarray, heading: np.ndarray) -> np.ndarray | None:
-        """Return projectors on the directions in which the sources would leave the region.
+        """Return projectors on the directions in which the region's edge stops the sources.
 
         Args:
             positions: The sources' centres in m, (1, S, 3).

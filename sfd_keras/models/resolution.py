@@ -1,9 +1,10 @@
 """How much of a band's other sound an array attributes to a source by mistake.
 
-The best beam on a source with the field g passes 1 / (gᴴR⁻¹g) of all else (Capon, Proc. IEEE 57,
-1969). Here R = Σ hhᴴ + ρΓ + σI. It holds a diffuse field with the coherence Γ, the channels' own
-noise, and the field h of each other source. Any other source may have made all of the band's sound,
-so each has a power of 1.
+The minimum-variance beamformer for a source with the steering vector g passes the power
+1 / (gᴴR⁻¹g) of all other sound (Capon, Proc. IEEE 57, 1969). Here R = Σ hhᴴ + ρΓ + σI, which is the
+sum of the other sources' steering vectors h, a diffuse field with the coherence Γ, and the
+channels' own noise. Any other source may have made all of the band's sound, so each has a power of
+1.
 
 In shapes, F counts frequencies and S sources.
 """
@@ -13,7 +14,7 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import unit
 
-#: The microphones' mismatch acts as noise with this share of the sound.
+#: The assumed mismatch between the microphones, modelled as noise with this share of the sound.
 _MISMATCH = 1e-3
 
 

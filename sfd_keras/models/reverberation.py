@@ -1,8 +1,9 @@
 """The reverberant part of a field between the microphones, by kernel ridge regression.
 
-With Γ the reverberation's covariance and r what the sources leave at the microphones, the field at
-other points is Γ(points, microphones) (Γ + ρI)⁻¹ r. The first reflections are taken out of r
-before, and added at the points after. All of this is at one frequency.
+With Γ a diffuse field's coherence and r the measured pressures less the sources' direct sound, the
+field at other points is Γ(points, microphones) (Γ + ρI)⁻¹ r, where ρ is diagonal loading. The first
+reflections are subtracted from r before this, and added at the points afterwards. All of this is at
+one frequency.
 
 In shapes, B counts scenes, K snapshots, M microphones, S sources and N points.
 """
@@ -21,9 +22,9 @@ _BLOCK_VALUES = 2**18
 _PROBE_COUNT = 200
 #: ``rebuilt_share`` assumes noise with this share of the field's power.
 _PROBE_LOAD = 0.01
-#: How many rounds over the room's sides the first reflections get.
+#: How many rounds of updates over the room's six surfaces estimate the first reflections.
 _IMAGE_ROUNDS = 2
-#: An image is dropped unless its amplitude is over this share of the strongest image's.
+#: The threshold for keeping an image source, as a share of the strongest one's amplitude.
 _MIN_IMAGE_AMPLITUDE = 1e-3
 
 
@@ -67,7 +68,7 @@ def _first_reflections(
     """Return the (N,) field of one scene's first reflections, in its first snapshot.
 
     Args:
-        observed: It gives the site and the one wavenumber.
+        observed: The scenes, of which only the array model and the one wavenumber are used.
         whitening: The matrix that whitens the reverberation, (M, M).
         sources: The scene's sources in m, (S, 3).
         data: The scene's complex pressures, (K, M).

@@ -1,7 +1,7 @@
-"""A steady noise that is whitened away, so that it does not hide the sounds that come and go.
+"""A stationary noise that is whitened away, so that it does not mask non-stationary sounds.
 
 The noise is either a sound from one direction, such as a fan, or a signal that is common to all
-channels. It is learned from a recording's *floor*: the quietest frames at each frequency.
+channels. It is estimated from a recording's noise *floor*: the quietest frames at each frequency.
 
 In shapes, F counts frequencies, T frames, n the floor's frames and M microphones.
 """
@@ -19,15 +19,17 @@ from sfd_keras.models.cacg import CacgModel, NoiseWhitening
 
 @dataclass(frozen=True)
 class FloorTuning:
-    """The thresholds that say whether a recording's floor holds a source."""
+    """The thresholds that say whether a recording's noise floor contains a source."""
 
     #: The floor's mean power must be within this many dB of the whole recording's.
     within_db: float = 22.0
-    #: The mean squared weight of its bins must exceed this, at the better half of the frequencies.
+    #: The threshold on the mean squared weight of the floor's bins, averaged over the half of the
+    #: frequencies where that is highest. A bin's weight is high if the floor has one direction
+    #: there.
     min_directedness: float = 0.08
-    #: Its power must exceed this share of the median frame's, at the median frequency.
+    #: The floor's power must exceed this share of the median frame's, at the median frequency.
     min_relative_power: float = 0.4
-    #: It must have at least this many frames.
+    #: The floor must have at least this many frames.
     min_frames: int = 8
 
 
@@ -37,7 +39,7 @@ _LEAK = 1e-3
 
 
 def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
-    """Return a recording's floor, if it holds a steady sound from one direction.
+    """Return a recording's floor, if it contains a steady sound from one direction.
 
     Such a sound is worth whitening away, even if it is not loud enough to be listed as a source.
 
@@ -46,9 +48,9 @@ def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
         spectra: The recording's complex spectra, (F, T, M).
 
     Returns:
-        The floor's (F, n, M) spectra, or None if they hold no such sound.
+        The floor's (F, n, M) spectra, or None if they contain no such sound.
     """
-    # A floor that is faint hides nothing, and one that is short tells too little.
+    # A faint floor masks nothing, and a short one gives too poor an estimate.
     columns = bins.floor_frames(spectra)
     floor = np.take_along_axis(spectra, columns[..., None], 1)
     floor_power = energy(floor)
@@ -58,7 +60,7 @@ def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
     if not is_loud or floor.shape[1] < TUNING.min_frames:
         return None
 
-    # A talker's floor lies far under the usual power, and a fan's does not.
+    # In a talker's pauses the power is far below the median, whereas a fan's power stays near it.
     usual_power = np.median(power, axis=1)
     relative_power = floor_power.mean(axis=1) / (usual_power + 1e-37)
     if np.median(relative_power) <= TUNING.min_relative_power:
@@ -81,7 +83,9 @@ class SteadyNoise:
     residual_power: np.ndarray
 
     @classmethod
-    def _with(cls, before: CacgModel, noise: NoiseWhitening, floor: np.ndarray) -> "SteadyNoise":
+    def _from_whitening(
+        cls, before: CacgModel, noise: NoiseWhitening, floor: np.ndarray
+    ) -> "SteadyNoise":
         """Return the noise for a new whitening, and measure what that leaves of the floor."""
         cacg = CacgModel(before.site, before.wavenumbers, noise)
         residual_power = energy(floor @ cacg.whitening).mean(axis=1) + np.float32(1e-37)
@@ -99,7 +103,7 @@ class SteadyNoise:
         earlier = before.noise or NoiseWhitening(np.eye(microphone_count))
         recorded = backgrounds.recording(floor @ earlier.whitening, frame_count)
         whitening = earlier.whitening @ recorded.whitening
-        return cls._with(before, NoiseWhitening(whitening, earlier.nulls), floor)
+        return cls._from_whitening(before, NoiseWhitening(whitening, earlier.nulls), floor)
 
     @classmethod
     def common(cls, before: CacgModel, floor: np.ndarray) -> "SteadyNoise":
@@ -113,7 +117,9 @@ class SteadyNoise:
         direction = unit(before.whitening.sum(axis=1))
         removed = (1 - _LEAK) * direction.conj()[..., None] * direction[:, None]
         projector = np.eye(floor.shape[2]) - removed
-        return cls._with(before, NoiseWhitening(before.whitening @ projector, nulls=1), floor)
+        return cls._from_whitening(
+            before, NoiseWhitening(before.whitening @ projector, nulls=1), floor
+        )
 
     def reweighted(self, frames: WeightedFrames, fade: float) -> WeightedFrames:
         """Return frames whose bins are weighted by how far they rise above the suppressed noise.

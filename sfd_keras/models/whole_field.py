@@ -1,8 +1,11 @@
 """The whole field of impulse responses or of a recording, at points where no microphone stood.
 
-The *whole field* is the sources' own sound together with the room's. *Fixed kernels* are those of
-``kernels``, one for each half octave, which stay the same over time. The *weighted kernel* is that
-of ``directional``, which changes from frame to frame, and is used for the start of a response only.
+The *whole field* is the sources' direct sound together with the room's reflections. *Fixed kernels*
+are the interpolation kernels of ``kernels``, one for each half octave, which stay the same over
+time. The *weighted kernel* is that of ``directional``, which changes from frame to frame, and is
+used for the start of a response only. It uses a *neighbourhood*: the microphones nearest to a
+centre, called a *hub*. An *arrival* is a direct sound or an early reflection, modelled by point
+sources. A *miss* is the prediction error at a microphone that is left out.
 
 In shapes, M counts microphones, N points, L samples, F frequencies, T frames and S sources.
 """
@@ -24,9 +27,9 @@ from sfd_keras.models import directional
 from sfd_keras.models.arrivals import Arrival
 from sfd_keras.models.kernels import Kernel, best_kernel, spacing
 
-#: A frame has at least about this many samples.
+#: The approximate lower limit on an STFT frame's length, in samples.
 _MIN_FRAME_SAMPLES = 64
-#: A frame has at most about this many samples.
+#: The approximate upper limit on that length.
 _MAX_FRAME_SAMPLES = 4096
 #: The half octaves reach down over this many octaves from the highest frequency.
 _OCTAVE_COUNT = 9
@@ -34,14 +37,15 @@ _OCTAVE_COUNT = 9
 _MIN_LOWEST_BAND = 3
 #: A frame of the fixed kernels lasts as long as sound takes to cross the array this many times.
 _FIXED_CROSSINGS = 6
-#: With point sources, it lasts at least as long as sound takes over this many metres.
+#: With point sources, that frame lasts at least as long as sound takes over this many metres.
 _MIN_FRAME_M_WITH_SOURCES = 4
 
 #: A frame of the weighted kernel lasts for this many crossings of its neighbourhood.
 _WEIGHTED_CROSSINGS = 4
-#: The weighted kernel is used up to this many times the frequency that its directions suit.
+#: The weighted kernel's highest frequency, over the one for which its directions are spaced.
 _WEIGHTED_BANDWIDTH = 1.6
-#: The weighted kernel is given the first frames, as many as this much work allows.
+#: The limit on the weighted kernel's work, in frames × frequencies × neighbourhoods × the squared
+#: size of a neighbourhood. It sets how many of the first frames use that kernel.
 _WORK_BUDGET = 6e7
 #: In that work, learning a frame's weights counts as this many more frequencies.
 _LEARNING_WORK = 280
@@ -53,7 +57,8 @@ _MIN_WEIGHTED_MICROPHONES = 5
 _MAX_HUBS = 64
 #: Where the weighted kernel is used, the models are tested at this many microphones left out.
 _HELD_OUT_MICROPHONES = 12
-#: The load on the products of the models' errors, relative to the best model's error.
+#: The diagonal loading of the Gram matrix of the models' errors, relative to the best model's
+#: error.
 _STACKING_LOAD = 1e-6
 
 #: A source this many metres away stands for a plane wave.
@@ -67,9 +72,9 @@ _WAVES_PER_MICROPHONE = 3
 #: The encoder's ridge is at least this, relative to the microphones' mean power.
 _MIN_ENCODER_RIDGE = 1e-3
 
-#: A point is far from the array beyond this many times the widest microphone spacing.
+#: The threshold for a point to count as far from the array, in widest microphone spacings.
 _FAR_SPACINGS = 1.5
-#: A point is far from coincident channels beyond this many metres.
+#: The same threshold for coincident channels, in m.
 _FAR_FROM_COINCIDENT = 0.05
 
 
@@ -206,7 +211,8 @@ class FixedKernels:
 
         encoded = []
         for kernel, band, wavenumbers in self._bands():
-            # Coincident channels predict nothing of each other, which is no sign of noise.
+            # Coincident channels cannot predict each other, so leaving one out gives too large a
+            # ridge.
             ridge = 0.0 if site.propagation.is_coincident else kernel.ridge
             ridge = max(ridge, _MIN_ENCODER_RIDGE)
             for index, k in zip(range(band.start, band.stop), wavenumbers[:, None], strict=True):
@@ -238,9 +244,9 @@ class _WeightedPlan(NamedTuple):
 
     #: The transform that makes its short frames.
     stft: Stft
-    #: The wavenumbers in rad/m of the lowest frequencies, which are those that it is used at.
+    #: The wavenumbers in rad/m at which the kernel is used: the transform's lowest ones.
     wavenumbers: np.ndarray
-    #: How many of the first samples it is used for. It is not used at all if this is 0.
+    #: For how many of the first samples the kernel is used. It is not used at all if this is 0.
     length: int
 
 
@@ -267,8 +273,9 @@ class _ResponsePart(NamedTuple):
 class _ModelBlend(NamedTuple):
     """How much each model of the field counts, and how good the blend is."""
 
-    #: The (models, F) weights, at the frequencies of a transform of the whole responses. Each part
-    #: has its fixed kernels as a model, and then its weighted kernel if that is used.
+    #: The (models, F) weights, at the frequencies of a transform of the whole responses. The models
+    #: are ordered by ``_ResponsePart``: its fixed kernels, then its weighted kernel if that is
+    #: used.
     weights: np.ndarray
     #: The SDR in dB with which the blend predicts microphones left out.
     held_out_db: float
@@ -289,7 +296,7 @@ def _stacking_weights(misses: np.ndarray) -> np.ndarray:
     relative_gram = gram / (gram.diagonal().min() + 1e-300)
     root = np.linalg.cholesky(relative_gram + _STACKING_LOAD * np.eye(model_count))
 
-    # Ask for no error, and in one more equation for weights that add up to 1.
+    # Solve for zero error, with one more equation that makes the weights add up to 1.
     equations = np.vstack([root.T, np.ones(model_count)])
     targets = np.append(np.zeros(model_count), 1.0)
     weights, _ = nnls(equations, targets)
@@ -299,7 +306,7 @@ def _stacking_weights(misses: np.ndarray) -> np.ndarray:
 def _point_groups(site: ArrayModel, points: np.ndarray) -> list[_PointGroup]:
     """Group (N, 3) points by their nearest hub, whose neighbourhood they are then rebuilt from."""
     if site.array.dimensions == 1:
-        # On a line the hubs lie between the microphones, and so have as many on each side.
+        # On a line the hubs lie midway between microphones, so that a neighbourhood is symmetric.
         ordered = site.microphones[np.argsort(site.microphones @ site.array.axes[0])]
         hubs = (ordered[1:] + ordered[:-1]) / 2
     else:
@@ -343,7 +350,7 @@ class ResponseField:
         return _FittedArrivals(signals, residual, held_out)
 
     def lengthened_for(self, points: np.ndarray) -> "ResponseField":
-        """Return the field with silence added, if its sound would reach some points too late.
+        """Return the field padded with silence, if an arrival would be cut off at some points.
 
         Args:
             points: Where the field will be wanted, in m, (N, 3).
@@ -354,7 +361,7 @@ class ResponseField:
             at_microphones = arrival.gate(self.site, self.rate).starts.max()
             at_points = arrival.gate(self.site, self.rate, points).starts.max()
 
-            # An arrival that would be cut off keeps all that follows it at the microphones.
+            # Pad by the arrival's extra delay, so that as much follows it as at the microphones.
             if at_points > at_microphones and at_points + arrival.size > length:
                 added_samples = max(added_samples, int(at_points - at_microphones))
         if not added_samples:
@@ -397,7 +404,7 @@ class ResponseField:
         work_per_frame = (len(k) + _LEARNING_WORK) * len(rows) ** 2 * neighbourhood_count
         frame_count = int(_WORK_BUDGET / work_per_frame)
 
-        # The kernel is made of plane waves, so it holds only in a free field.
+        # The kernel is made of plane waves, so it is valid only in a free field.
         suits_array = site.propagation.is_default and len(site.array) >= _MIN_WEIGHTED_MICROPHONES
         if not suits_array or frame_count < _MIN_WEIGHTED_FRAMES:
             return _WeightedPlan(stft, k, length=0)
@@ -442,7 +449,8 @@ class ResponseField:
         if not self._weighted_plan.length:
             return np.arange(microphone_count)
 
-        # The weighted kernel is slow, so a few evenly spaced ones are taken, without the two ends.
+        # The weighted kernel is slow, so take a few evenly spaced microphones, without the two
+        # ends.
         spaced = np.linspace(0, microphone_count - 1, _HELD_OUT_MICROPHONES + 2)
         return np.unique(spaced.round().astype(int)[1:-1])
 
@@ -520,7 +528,7 @@ class ResponseField:
             order: The ambisonic order, which gives (order + 1)² channels.
             turn: The listener's axes, as columns, (3, 3).
             whole: Whether to add the sound that the arrivals leave.
-            observed: Whether each source is heard, as opposed to muted, (S,).
+            observed: Whether each source is included, as opposed to muted, (S,).
         """
         # Each channel is the arrivals' sound at the point, weighted by their directions.
         positions = [arrival.positions for arrival in self.arrivals]
@@ -538,7 +546,7 @@ class ResponseField:
 
 
 def count_far_points(site: ArrayModel, points: np.ndarray) -> int:
-    """Return how many points are clearly farther from the array than any left-out microphone was.
+    """Return how many points lie much farther from the array than its microphones' spacing.
 
     The error at microphones left out says nothing about the field at such points.
 

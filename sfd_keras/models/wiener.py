@@ -1,11 +1,12 @@
-"""Sources' amplitudes where the array may not tell them apart: the Wiener estimate.
+"""Sources' amplitudes where the array may not resolve them: the Wiener estimate.
 
     a = P Gᴴ (G P Gᴴ + σI)⁻¹ p
 
-It equals the least-squares estimate wherever the sources are resolved and above the noise.
-Elsewhere least squares would give loud sources that cancel. The powers P and the amplitudes a are
-estimated alternately (Wipf and Rao, IEEE Trans. SP 55, 2007). No source's power may be much more
-than a beam on that source receives.
+Here p are the pressures, G the Green's functions, P the diagonal matrix of the sources' powers, and
+σ the noise's power. The estimate equals that of least squares wherever the sources are resolved and
+above the noise. Elsewhere least squares would give loud sources that cancel. P and the amplitudes a
+are estimated alternately (Wipf and Rao, IEEE Trans. SP 55, 2007). A source's power is limited to a
+few times the output of a delay-and-sum beam steered to it.
 
 In shapes, F counts frequencies, K snapshots, S sources and M microphones.
 """
@@ -17,11 +18,11 @@ from sfd_keras.models.least_squares import solve_amplitudes
 
 #: How many times the powers and the amplitudes are estimated.
 _ITERATIONS = 6
-#: The model is taken to miss at least this share of a bin's energy.
+#: The assumed model error, as a share of a bin's energy. It is added to the noise.
 _MODEL_ERROR = 1e-3
-#: Coherent sources may weaken each other's beams by this factor in power.
+#: The limit on a source's power over its beam's, which allows for coherent sources that interfere.
 _INTERFERENCE = 3.0
-#: Each source is taken to reach the array with at least this share of one channel's noise.
+#: The lower limit on a source's energy at the array, as a share of one channel's noise.
 _MIN_SIGNAL_TO_NOISE = 1e-3
 
 

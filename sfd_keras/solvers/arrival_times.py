@@ -1,12 +1,15 @@
-"""A source's position from its differences in path, and how uncertain a path is.
+"""A source's position from its time differences of arrival, and the uncertainty of its paths.
 
-Each pair's difference is the peak of its envelope, and the source is where the hyperboloids meet,
-under Cauchy's loss. What is left over measures the *path error* σ: the survey's errors, the
-source's size and the room together. Two microphones' coherence falls as exp(-k²σ²), so the phases
-below k = 1/σ then sharpen the differences, if they agree better than the envelopes did.
+Times are expressed as path lengths. Each pair of microphones has a *difference* in path, at the
+peak of its correlation's envelope. The source is where the pairs' hyperboloids meet, fitted under
+Cauchy's loss. The remaining misfit measures the *path error* σ, which comes from errors in the
+microphones' stated positions (the *survey*), the source's size and the room. Two microphones'
+coherence falls as exp(-k²σ²), so the phases below k = 1/σ then refine the differences, if they fit
+better than the envelopes did.
 
-The *tolerance* is how far a peak may lie from where a source's place puts it. The *spare paths* are
-the degrees of freedom that are left once the source's time and place are fitted.
+A *place* is a candidate position of the source. The *tolerance* is how far a peak may lie from the
+difference that a place predicts. The *spare paths* are the degrees of freedom that are left once
+the source's time of emission and position are fitted.
 
 Shapes: M microphones, P pairs of them, N points.
 """
@@ -28,9 +31,10 @@ class ArrivalTuning:
 
     #: How far a path may be off and still be found, as a share of the array's width.
     survey_error: float = 0.01
-    #: No path error is smaller than this share of the array's width.
+    #: The lower limit on the path error, as a share of the array's width.
     min_path_error: float = 1e-4
-    #: Phases hold if kσ is below this many radians. Random ones leave about three times as much.
+    #: The threshold on kσ, in radians, below which phases count as coherent. Random phases leave
+    #: about three times as much.
     in_phase_radians: float = 0.45
 
 
@@ -38,44 +42,46 @@ TUNING = ArrivalTuning()
 
 #: The differences are measured and the place is fitted in turn, this many times.
 _ROUNDS = 2
-#: Before their peaks are read, the envelopes are blurred by the tolerance over this.
+#: Before their peaks are read, the envelopes are smoothed over the tolerance divided by this.
 _BLUR_DIVISOR = 4
-#: Every pair has this weight beside its own, so that the weights never add up to zero.
+#: A weight that is added to every pair's, so that the weights never add up to zero.
 _MIN_WEIGHT = 1e-6
-#: A move by the source's whole range costs as much as a misfit of this share of the loss's scale.
+#: The regulariser towards the start. A move by the source's whole range costs as much as a misfit
+#: of this share of the loss's scale.
 _PULL_TO_START = 0.1
-#: The fit of a place tries at most this many places.
+#: The limit on the evaluations of the misfit in one fit of a place.
 _MAX_EVALUATIONS = 60
 #: The median of a normal variable's magnitude, in standard deviations.
 _MEDIAN_MAGNITUDE = 0.6745
 #: In the path error, no misfit counts as more than this many standard deviations.
 _OUTLIER_DEVIATIONS = 3
 
-#: With fewer spare paths than this, they may well agree by chance, and phases are not trusted.
+#: The threshold on the spare paths. Fewer may agree by chance, so phases are then not trusted.
 _ENOUGH_SPARE_PATHS = 2
-#: The path error then also includes the tolerance over this.
+#: Below that threshold, the tolerance divided by this is added to the path error in quadrature.
 _CHANCE_DIVISOR = 8
-#: With no spare path at all, it includes the tolerance over this.
+#: The divisor that is used instead if no path is spare.
 _CHANCE_DIVISOR_WITHOUT_SPARE = 4
 #: Phases are tried only if the frequencies that stay coherent keep this share of the cross-spectra.
 _MIN_COHERENT_SHARE = 0.1
 #: The scale of Cauchy's loss in a fit to phases, in radians.
 _PHASE_LOSS_RADIANS = 0.3
 
-#: The error bars rest on this quantile of Student's distribution, which is about 2σ.
+#: The quantile of Student's distribution that sets the error bars, which is about 2σ.
 _TWO_SIGMA_PROBABILITY = 0.975
 #: That distribution is taken with at least this many degrees of freedom.
 _MIN_STUDENT_FREEDOM = 1.5
 #: For the error bars, this many distances are tried in each direction along each axis.
 _TRIED_DISTANCES = 120
-#: This many Gauss-Newton steps lead from an axis down to the valley of the misfit.
+#: The number of Gauss-Newton steps that move a point from a principal axis into the misfit's
+#: valley.
 _VALLEY_STEPS = 3
 
-#: A channel's peak is in place if it is within this many tolerances of where it should be.
+#: The limit, in tolerances, on a peak's distance from its predicted position for it to be in place.
 _IN_PLACE_TOLERANCES = 4.0
-#: A peak is no peak if it is lower than this share of another.
+#: The threshold for a peak to count, as a share of the peak that it is compared with.
 _MIN_PEAK_SHARE = 0.6
-#: If a larger share of the channels than this seems out of place, it is the source that is.
+#: The limit on the share of misplaced channels. Above it, the source's position is presumed wrong.
 _MAX_MISPLACED_SHARE = 0.2
 
 
@@ -85,12 +91,12 @@ class ArrivalFit(NamedTuple):
     position: np.ndarray  #: (3,) in m.
     covariance: np.ndarray  #: (3, 3) of the position, in m².
     path_error: float  #: The standard deviation σ of a path, in m.
-    in_phase: bool  #: Whether the phases held, and so placed it.
+    in_phase: bool  #: Whether the phases were coherent, and so gave the position.
     contrast: float  #: The median pair's squared envelope there, where chance gives about 1.
 
 
 class _MeasuredDifferences(NamedTuple):
-    """What the pairs tell of one source."""
+    """The pairs' measured differences in path for one source."""
 
     differences: np.ndarray  #: (P,) in path, in m.
     weights: np.ndarray  #: (P,) how much each is trusted, up to about 1.
@@ -117,7 +123,7 @@ def _path_gradients(site: ArrayModel, position: np.ndarray) -> np.ndarray:
 
 
 def _spare_paths(site: ArrayModel) -> float:
-    """Return how many of the M paths are spare once a time and a place are fitted, or a half."""
+    """Return the degrees of freedom left in M paths by a time and a place, but at least 0.5."""
     free_axes = int(np.count_nonzero(extent(site.region)))
     coordinates = min(free_axes, site.array.dimensions + 1)
     return max(len(site.array) - 1 - coordinates, 0.5)
@@ -151,7 +157,7 @@ def _path_error(site: ArrayModel, misfits: np.ndarray, weights: np.ndarray) -> f
     deviation = median / _MEDIAN_MAGNITUDE
     limited = np.minimum(magnitudes, _OUTLIER_DEVIATIONS * deviation)
 
-    # A difference holds the errors of two paths, and the fit hides some of the M errors.
+    # A difference contains the errors of two paths, and the fit absorbs some of the M errors.
     variance = np.average(limited**2, weights=weights) / 2
     variance *= (len(site.array) - 1) / _spare_paths(site)
     min_error = TUNING.min_path_error * site.array.aperture
@@ -168,10 +174,10 @@ def _intersection(
     """Return the (3,) place in m where the pairs' hyperboloids meet, and its path error in m.
 
     Args:
-        site: The array, and the region that holds the place.
+        site: The array, and the region that contains the place.
         envelopes: The envelopes, which say what the pairs are.
-        start: The (3,) place in m from which the fit starts. Along whatever the differences leave
-            open, the fit stays near it.
+        start: The (3,) place in m from which the fit starts. In directions that the differences do
+            not determine, the fit stays near it.
         measured: Each pair's difference in path, and its weight.
         loss_scale: The misfit in m beyond which Cauchy's loss takes a pair for an outlier.
     """
@@ -210,7 +216,7 @@ def _intersection(
 def _sharpened_by_phases(
     site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray, path_error: float
 ) -> tuple[np.ndarray, float] | None:
-    """Return a (3,) place and its path error in m from the phases, or None if they do not hold."""
+    """Return a (3,) place and its path error in m from the phases, or None if incoherent."""
     # Keep the frequencies at which so large a path error leaves some coherence.
     k = envelopes.k
     taper = np.exp(-0.5 * (k * path_error) ** 2)
@@ -255,12 +261,13 @@ def _along_valley(
 def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np.ndarray:
     """Return the (3, 3) covariance in m² of a (3,) position, for a path error in m.
 
-    Along each principal axis, the standard deviation is half as far as the paths stay within 2σ.
-    The paths' slopes alone would not do: they vanish in an array's plane, and fade with the range.
+    Along each principal axis, the standard deviation is half of the longest move that changes the
+    paths by less than about 2σ. The paths' gradients alone would not do: they vanish in an array's
+    plane, and fall with the range.
     """
     from scipy.special import stdtrit
 
-    # The axes are rows, from the one that the array tells best to the one that it tells worst.
+    # The axes are rows, from the best determined to the worst.
     gradients = _path_gradients(site, position)
     axes = np.linalg.svd(gradients - gradients.mean(axis=0)).Vh
     freedom = max(_spare_paths(site), _MIN_STUDENT_FREEDOM)
@@ -274,7 +281,7 @@ def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np
     signs = np.array([1, -1])[:, None, None, None]
     points = position + signs * distances[:, None, None] * axes
 
-    # With no path to spare, the places that fit lie along a bent valley, and may be several.
+    # With no path to spare, the places that fit lie along a curved valley, and may be several.
     if _spare_paths(site) < 1 and site.array.dimensions == 3 and widths.all():
         valley = _along_valley(site, paths, points[:, :, 2].reshape(-1, 3), axes[:2])
         points[:, :, 2] = valley.reshape(2, -1, 3)
@@ -291,7 +298,7 @@ def _covariance(site: ArrayModel, position: np.ndarray, path_error: float) -> np
 def misplaced_channels(
     site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray
 ) -> dict[int, float]:
-    """Return the channels that hear a source at another time than its position implies.
+    """Return the channels that receive a source at another time than its position implies.
 
     Args:
         site: The array, as it was surveyed.
@@ -300,7 +307,7 @@ def misplaced_channels(
 
     Returns:
         For each such channel's index, the length in m by which its path is too long. It is empty
-        if so many channels disagree that the position is more likely to be wrong.
+        if too many channels disagree, since the position is then more likely to be wrong.
     """
     tolerance = tolerance_of(site, envelopes)
     offsets = np.arange(-site.array.aperture, site.array.aperture, tolerance / 2)
@@ -330,9 +337,10 @@ def fit_arrivals(site: ArrayModel, envelopes: PairEnvelopes, start: np.ndarray) 
     """Return the source whose peaks lie near those of a rough place.
 
     Args:
-        site: The array, and the region that holds the source.
+        site: The array, and the region that contains the source.
         envelopes: The pairs' envelopes, in which the source has its peaks.
-        start: The rough (3,) place in m. Peaks are sought within two tolerances of its own.
+        start: The rough (3,) place in m. Peaks are sought within two tolerances of those that the
+            place predicts.
     """
     # Read the peaks near the place and fit the place to them, in turn.
     tolerance = tolerance_of(site, envelopes)
@@ -347,7 +355,7 @@ def fit_arrivals(site: ArrayModel, envelopes: PairEnvelopes, start: np.ndarray) 
     if sharper:
         position, path_error = sharper
     elif _spare_paths(site) < _ENOUGH_SPARE_PATHS:
-        # So few paths may well agree by chance, so their misfit alone would understate the error.
+        # Few paths may agree by chance, so their misfit alone would understate the error.
         divisor = _CHANCE_DIVISOR if _spare_paths(site) >= 1 else _CHANCE_DIVISOR_WITHOUT_SPARE
         path_error = float(np.hypot(path_error, tolerance / divisor))
 
@@ -361,15 +369,15 @@ def fit_arrivals(site: ArrayModel, envelopes: PairEnvelopes, start: np.ndarray) 
 def fit_in_phase(
     site: ArrayModel, position: np.ndarray, wavenumber: float, survey_error: float
 ) -> ArrivalFit:
-    """Return the fit of a place whose phases are already known to hold.
+    """Return the fit of a place whose phases are already known to be coherent.
 
-    Its paths are as uncertain as they can be for that, and by the survey's error besides.
-    It needs no envelope to show that it is no chance, so its contrast is infinite.
+    The path error is the largest that coherent phases allow, combined with the survey's error. No
+    test on the envelopes is needed, so the contrast is infinite.
 
     Args:
-        site: The array, and the region that holds the place.
+        site: The array, and the region that contains the place.
         position: The (3,) place in m, which is not moved.
-        wavenumber: The wavenumber at which its phases hold, in rad/m.
+        wavenumber: The wavenumber at which its phases are coherent, in rad/m.
         survey_error: How far the microphones' stated positions may put a path off, in m.
     """
     path_error = float(np.hypot(TUNING.in_phase_radians / wavenumber, survey_error))

@@ -31,12 +31,13 @@ _PROBE_MICROPHONES = 48
 _BLOCK_POINTS = 4096
 #: The number of cells is estimated from their sizes at this many random places.
 _SAMPLED_PLACES = 300
-#: A cell is not halved for its mismatch once its longest side is only this many radians. At a null
-#: of the field, as on a soft wall, the sensitivity has no bound.
+#: The lower limit on k times a cell's longest side, in radians, for halving it by its mismatch. A
+#: limit is needed since the sensitivity is unbounded at a null of the field, as on a soft wall.
 _MIN_CELL_RADIANS = 0.05
 #: This factor keeps rounding from halving a cell that is exactly as wide as it may be.
 _ROUNDING_MARGIN = 1.001
-#: An array that cannot tell front from back is searched down to this sine of the angle behind it.
+#: With a front-back ambiguity, the search extends behind the array's plane to this sine of the
+#: angle from that plane.
 _MIN_FRONT_SINE = -0.2
 
 
@@ -44,7 +45,7 @@ class _CartesianChart:
     """The chart whose coordinates are x, y and z, in m."""
 
     #: Each coordinate is cut into at least this many parts. At long wavelengths the mismatch alone
-    #: would allow cells that are too coarse to tell sources apart.
+    #: would allow cells that are too coarse to separate sources.
     min_divisions = np.array([8, 8, 8])
 
     def __init__(self, region: Region) -> None:
@@ -56,7 +57,7 @@ class _CartesianChart:
         return centres
 
     def axes(self, centres: np.ndarray) -> np.ndarray:
-        """Return the (N, 3, 3) derivatives of the position by each coordinate, as rows."""
+        """Return the (N, 3, 3) derivatives of the position along each coordinate, as rows."""
         return np.broadcast_to(np.eye(3), (len(centres), 3, 3))
 
 
@@ -109,7 +110,7 @@ def _sensitivity(site: ArrayModel, k: float, points: np.ndarray, axes: np.ndarra
         rows = slice(first, first + _BLOCK_POINTS)
         green, jacobian = site.green_and_jacobian(points[rows], wavenumbers)
         field = green[0]
-        slopes = axes[rows] @ jacobian[0]
+        slopes = axes[rows] @ jacobian[0]  # (N, 3, M)
         power = energy(field)[:, None] + reflected_power + 1e-300
 
         # Plane waves in all directions have a mean squared slope of k² / 3 along any axis.
@@ -179,7 +180,8 @@ def _finished_cells(site: ArrayModel, k: float, max_mismatch: float) -> list[np.
         if not len(points):
             break
 
-        # A cell is cut if it is too coarse along some axis, or if its corners sound too different.
+        # A cell is cut if it is too coarse along some axis, or if its corners' mismatch is too
+        # large.
         mismatch = _sensitivity(probe_site, k, points, axes) * half_sides**2
         is_coarse = 2 * half_sides * chart.min_divisions > widths * _ROUNDING_MARGIN
         longest_half_side = np.linalg.norm(half_sides[..., None] * axes, axis=2).max(axis=1)
@@ -189,7 +191,7 @@ def _finished_cells(site: ArrayModel, k: float, max_mismatch: float) -> list[np.
         finished.append(points[~is_cut])
         finished_count += len(finished[-1])
 
-        # Each halving of all three axes quarters the mismatch, which tells the final count early.
+        # Each halving of all three axes quarters the mismatch, which predicts the final count.
         divisions = np.maximum(np.sqrt(3 * mismatch[is_cut] / max_mismatch), 1)
         predicted_count = np.prod(divisions, axis=1).sum()
         is_over_limit = finished_count + 2 * is_cut.sum() > limits.SEARCH_POINTS
@@ -227,7 +229,7 @@ def search_points(site: ArrayModel, k: float, max_mismatch: float = MISMATCH) ->
         )
     points = np.concatenate(finished)
 
-    # The points behind a flat array sound like those in front of it.
+    # The points behind a flat array give the same field as their mirror images in front of it.
     if isinstance(region, DoaRegion) and site.has_mirror_ambiguity:
         front_sines = unit(points - site.array.centre) @ site.front
         return points[front_sines > _MIN_FRONT_SINE]

@@ -1,10 +1,11 @@
 """Moving and widening clouds until they match the cross-spectra.
 
-A *cloud* is a Gaussian swarm of incoherent monopoles, with a centre and a *spread*, which is its
-covariance. A *match* is the fit of the clouds' powers in each bin. A cloud's *depth* is its
-distance from a flat array.
+A *cloud* is a Gaussian distribution of incoherent monopoles, with a centre and a *spread*, which is
+its covariance. A *match* is the fit of the clouds' powers in each bin. A cloud's *depth* is its
+distance from a flat array. The *shapes* are the basis matrices of which a spread is a weighted sum.
+A *gain* is the energy by which a cloud, or its move, lowers the residual.
 
-Shapes: S clouds, F frequency bins, N points or basis shapes.
+In array shapes, S counts clouds, F frequency bins, and N points or basis matrices.
 """
 
 from typing import NamedTuple
@@ -20,22 +21,23 @@ from sfd_keras.models.extended import CrossSpectra, Match
 STEPS = 12
 #: Each step is tried with at most this many dampings.
 _MAX_DAMPINGS = 4
-#: The first damping, relative to the curvature's diagonal.
+#: The first damping, relative to the Gauss-Newton Hessian's diagonal.
 _FIRST_DAMPING = 0.03
 #: The damping is multiplied by this after a step that helped.
 _DAMPING_FACTOR_IF_BETTER = 1 / 4
 #: The damping is multiplied by this after a step that did not help.
 _DAMPING_FACTOR_IF_WORSE = 6
-#: A fit has settled when a step takes less than this share off its cost.
+#: The tolerance for convergence: the share of the cost that a step removes.
 _SETTLED_SHARE = 0.003
 
 #: A cloud is tried at these factors on its distance from the array's centre.
 DEPTH_FACTORS = np.geomspace(1 / 2, 2, 141)
 #: Those distances are compared in this many of the cloud's best bins.
 _DEPTH_BINS = 8
-#: A factor within this many nepers of 1 is left to the refinement.
+#: The tolerance on the factor's natural logarithm. A smaller change is left to the refinement.
 _SAME_DEPTH_NEPERS = 0.015
-#: A machine's parts lie at about one depth, with a standard deviation of this many nepers.
+#: The prior's standard deviation of the logarithm of depth, in nepers. It assumes that a machine's
+#: parts lie at about one depth.
 _DEPTH_DEVIATION_NEPERS = 0.2
 #: A cloud at a new depth is refined for at most this many steps.
 _DEPTH_STEPS = STEPS // 3
@@ -52,7 +54,7 @@ def _moved(spectra: CrossSpectra, clouds: Clouds, step: np.ndarray, shapes: np.n
     """Return the clouds after a step in their centres and their spreads.
 
     Args:
-        spectra: The cross-spectra, whose region holds the centres.
+        spectra: The cross-spectra, whose region contains the centres.
         clouds: The S clouds before the step.
         step: (S · (3 + N),) for each cloud, the shift in m and then how much of each shape it adds.
         shapes: The (N, 3, 3) basis of the spreads.
@@ -65,7 +67,8 @@ def _moved(spectra: CrossSpectra, clouds: Clouds, step: np.ndarray, shapes: np.n
     variances, axes = np.linalg.eigh(clouds.spreads + widenings)
     spreads = (axes * np.maximum(variances, 0)[:, None]) @ axes.mT
 
-    # A centre that stays must stay exactly, since a directional source is known by it.
+    # A centre that does not move must keep its exact value, which is the key to its directivity
+    # pattern.
     has_moved = shifts.any(axis=1, keepdims=True)
     centres = spectra.site.project(clouds.centres + shifts)
     return Clouds(np.where(has_moved, centres, clouds.centres), spreads)
@@ -120,7 +123,7 @@ def refined(
 
 
 def _at_other_depths(spectra: CrossSpectra, cloud: Clouds) -> Clouds:
-    """Return one cloud at each of the ``DEPTH_FACTORS``, so that it fills the same angle."""
+    """Return one cloud at each of the ``DEPTH_FACTORS``, so that it subtends the same angle."""
     centre = spectra.site.array.centre
     centres = centre + DEPTH_FACTORS[:, None] * (cloud.centres - centre)
     spreads = DEPTH_FACTORS[:, None, None] ** 2 * cloud.spreads
@@ -128,14 +131,14 @@ def _at_other_depths(spectra: CrossSpectra, cloud: Clouds) -> Clouds:
 
 
 def _depth_penalties(spectra: CrossSpectra, fit: CloudFit, places: np.ndarray) -> np.ndarray:
-    """Return minus the (N,) log-prior of (N, 3) places, by the depth of a fit's sharpest clouds."""
+    """Return minus the (N,) log-prior of (N, 3) points, which favours the clouds' usual depth."""
     array = spectra.site.array
 
     def log_depths(points: np.ndarray) -> np.ndarray:
         normal = array.axes[2]
         return np.log(np.abs((points - array.centre) @ normal) + 1e-9)
 
-    # A cloud that fills bins of a high frequency has its depth told best, so it weighs most.
+    # The depth is best determined for a cloud that dominates high frequencies, so it weighs most.
     shares = spectra.shares(fit.clouds, fit.match)
     sharpness = spectra.wavenumbers**2 @ shares**2 + 1e-300
     cloud_depths = log_depths(fit.clouds.centres)
@@ -158,7 +161,7 @@ def _at_best_depth(spectra: CrossSpectra, fit: CloudFit, index: int) -> Clouds |
     projections = np.maximum(terms @ target[..., None], 0)[..., 0]
     gain_by_bin = projections**2 / (energy(terms) + 1e-30)
 
-    # Measured in what chance would gain, the gains can be set against the prior.
+    # In units of the gain expected by chance, the gains are comparable with the log-prior.
     gains = (1 / spectra.by_chance(match)[rows]) @ gain_by_bin
     best = (gains - _depth_penalties(spectra, fit, candidates.centres)).argmax()
     if abs(np.log(DEPTH_FACTORS[best])) < _SAME_DEPTH_NEPERS:
@@ -175,9 +178,9 @@ def at_best_depths(
 ) -> CloudFit:
     """Return a fit with each free cloud at the distance that suits it best.
 
-    A flat array hardly tells a near, small cloud from a far, large one. And over a floor, a tone
-    fits at several distances, at which its reflection is late by different numbers of cycles.
-    Where the sound leaves it open, the other clouds' depth decides.
+    A flat array hardly distinguishes a near, small cloud from a far, large one. And over a floor, a
+    tone fits at several distances, at which its reflection is late by different numbers of cycles.
+    Where the data are ambiguous, a prior favours the depth of the other clouds.
 
     Args:
         spectra: The cross-spectra of a flat array.
@@ -190,7 +193,7 @@ def at_best_depths(
         if start is None:
             continue
 
-        # Refine that cloud alone, and keep it there if it gains more than the prior takes.
+        # Refine that cloud alone, and keep the move if its gain exceeds the rise in the penalty.
         is_other = np.arange(len(is_fixed)) != index
         trial = refined(spectra, start, is_other, _DEPTH_STEPS, may_widen)
         gain_by_bin = energy(fit.match.residual) - energy(trial.match.residual)
@@ -217,11 +220,11 @@ def covariance_of(
     _, curvature = spectra.linearize(fit.clouds, fit.match, no_shapes)
     curvature = curvature.reshape(count, 3, count, 3)
 
-    # All of a bin's pairs hold only as many independent values as it has microphones.
+    # All of a bin's pairs have only as many independent values as it has microphones.
     independent_values = len(spectra.wavenumbers) * len(spectra.site.array)
     variance = fit.match.cost / independent_values + 1e-30
 
-    # The region is the prior, so a direction that the data leave open gets the region's size.
+    # The region is the prior, so a direction that the data do not determine gets the region's size.
     widths = extent(spectra.site.region)
     prior = np.outer(widths, widths)
     covariances = []

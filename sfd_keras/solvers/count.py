@@ -1,13 +1,15 @@
 """Estimating the number of sources in one tone or band.
 
-A source's *gain* is the share of the data's energy by which it lowers the residual. It counts if
-it gains more than the best search point would on noise alone. The threshold is that of a single
-snapshot however many there are: on measured data the residual is mostly model error, which tests
-that trust many snapshots take for dozens of sources. Few microphones could never pass that
-threshold, so with them all bins and snapshots count, and a source must instead be stronger than any
-pattern that it leaves behind. A *pattern* is one of the residual's principal components in a bin.
+A source's *gain* is the share of the data's energy by which it lowers the residual. A source is
+counted if it gains more than the best search point would on noise alone.
 
-Shapes: F frequency bins, K columns, M microphones, S sources.
+The threshold is that for a single snapshot, however many snapshots there are. On measured data the
+residual is mostly model error, and a test that trusts many snapshots would take that error for
+dozens of sources. With few microphones no source could pass that threshold, so there a second test
+uses all bins and snapshots, and also requires the source to be stronger than any pattern in the
+residual. A *pattern* is one of the residual's principal components in a bin.
+
+Shapes: F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones, S sources.
 """
 
 import numpy as np
@@ -27,11 +29,11 @@ from sfd_keras.solvers.stepwise import stepwise
 DYNAMIC_RANGE = 1e-2
 #: A source is not counted if it gains no more than this share of all the energy.
 _MIN_GAIN = 1e-4
-#: The least gain for spectra that are averaged over blocks, whose window smears a source by enough
-#: to pass for two.
+#: The least gain for spectra that are averaged over STFT frames, whose taper smears a source enough
+#: for it to be mistaken for two.
 _MIN_GAIN_IF_AVERAGED = 2e-3
-#: A lone source that takes this share of the energy is tested as if it used up no degrees of
-#: freedom. Otherwise four channels could not show it.
+#: The threshold on a lone source's share of the energy, above which it is tested as if it used up
+#: no degrees of freedom. Otherwise it could not be detected with four channels.
 _NEARLY_ALL = 0.97
 
 #: At least this share of a source's gain must come from outside the channels that gain most.
@@ -41,7 +43,7 @@ _CHANNELS_PER_IGNORED = 8
 #: No more than this many channels are left out of it.
 _MAX_IGNORED_CHANNELS = 2
 
-#: An array with up to this many microphones has few.
+#: The threshold up to which an array counts as having few microphones.
 FEW_CHANNELS = 16
 #: The number of snapshots is divided by this before a test trusts them as independent.
 _SNAPSHOT_DISCOUNT = 1.5
@@ -51,8 +53,8 @@ _MAX_TRUSTED_SNAPSHOTS = 100
 _MIN_GAIN_WITH_FEW = 0.01
 #: With few microphones, a source must gain this many times the strongest pattern that it leaves.
 _MIN_GAIN_OVER_PATTERN = 1.5
-#: With many microphones, the residual's independent patterns count as snapshots, up to this many.
-#: Extended sources need that.
+#: With many microphones, the residual's effective rank counts as the number of snapshots, up to
+#: this limit. Extended sources need that.
 _MAX_PATTERNS = 4
 #: With many microphones, those patterns are trusted only for a source with at least this gain.
 _MIN_GAIN_WITH_MANY = 0.04
@@ -81,8 +83,8 @@ def _stands_out_over_snapshots(
 ) -> bool:
     """Return whether a source that is too weak for one snapshot shows in several.
 
-    The arguments are those of ``stands_out``, and the ``share`` that the source takes of what the
-    other sources leave.
+    The arguments are those of ``stands_out``. The ``share`` is the source's gain over the residual
+    that the other sources leave.
     """
     from scipy.special import betainccinv
 
@@ -102,8 +104,9 @@ def _stands_out_over_snapshots(
             patterns > 1 and share > betainccinv(patterns, patterns * freedom, point_probability)
         )
 
-    # With few, trust the snapshots, but ask the source to beat the strongest pattern that is left.
-    # Fewer snapshots than channels cannot show that pattern, so the mean stands in for it.
+    # With few microphones, trust the snapshots, but require more gain than the residual's strongest
+    # pattern has. Fewer snapshots than channels cannot estimate that pattern, so the mean over the
+    # spare channels replaces it.
     if problem.snapshots >= problem.channels:
         pattern_energy = pattern_powers[:, 0].sum()
     else:
@@ -143,7 +146,7 @@ def stands_out(problem: Problem, gain: float, residual: np.ndarray, count: int) 
 def _helps_most_channels(problem: Problem, smaller: Fit, residual: np.ndarray, gain: float) -> bool:
     """Return whether a new source lowers the residual on many channels.
 
-    A source that is placed beside a faulty microphone mends that channel and no other.
+    A source that is placed beside a faulty microphone improves the fit in that channel alone.
 
     Args:
         problem: One scene's data, and its site.
@@ -161,7 +164,7 @@ def _helps_most_channels(problem: Problem, smaller: Fit, residual: np.ndarray, g
     min_ignored = 1 if channels > 2 and not problem.is_snapshot else 0
     ignored = int(np.clip(channels // _CHANNELS_PER_IGNORED, min_ignored, _MAX_IGNORED_CHANNELS))
 
-    # Sum the gain without the channels that profit most.
+    # Sum the gain without the channels that gain most.
     ascending = np.sort(gain_by_channel)
     widespread_gain = ascending[: channels - ignored].sum()
     return bool(widespread_gain > _MIN_WIDESPREAD_SHARE * gain)
@@ -194,12 +197,12 @@ class _PointSearch:
         self.fits = [Fit.empty(1)]
 
     def grown(self, fit: Fit, uncounted: int, is_needed: bool) -> Fit | None:
-        """Return the fit with one more source, or None if next to nothing is left to explain."""
+        """Return the fit with one more source, or None if almost nothing is left to explain."""
         if fit.cost[0] <= _MIN_GAIN:
             return None
         fit = grow(self.problem, fit.positions, MEDIUM_TOLERANCE)
 
-        # If a source stayed in the wrong lobe, the next one would only patch its misfit.
+        # If a source stayed in the wrong lobe, the next one would only absorb its misfit.
         if not uncounted and lobes.has_grating_lobes(self.problem):
             fit = try_grating_lobes(self.problem, fit)
         self.fits.append(fit)
@@ -213,8 +216,8 @@ class _PointSearch:
 
     def pruned(self, fit: Fit, is_needed: bool) -> Fit | None:
         """Return the best fit with one source fewer, or None if the extra source is real."""
-        # A larger fit often holds a better smaller one than the greedy path found, and then its
-        # last source no longer counts.
+        # Pruning a larger fit often gives a better smaller fit than the greedy search found.
+        # Against that better fit, the extra source may no longer count.
         size = fit.positions.shape[1] - 1
         if size:
             start = prune(self.problem, fit.positions).positions

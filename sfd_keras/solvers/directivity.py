@@ -1,12 +1,13 @@
-"""Choosing each source's multipole order, and the count with it, on microphones left out.
+"""Choosing each source's multipole order, and the number of sources, by cross-validation.
 
-A directional source passes for several monopoles, and a shift of its centre for a higher order. So
-each source and each order must earn its place, and the lowest order that will do is taken.
-``order_search`` holds the search itself, and explains a fit's *miss*, *price* and *score*. This
-file decides when to search, and turns the answer into a solution. A source's *pattern* is the set
-of weights on its spherical waves.
+A directional source can be mistaken for several monopoles, and a shift of its centre for a higher
+order. So each source and each order has a penalty, called its *price*, and the lowest adequate
+order is taken. A fit's *miss* is the share of the energy that it fails to predict at microphones
+left out, and its *score* is that miss in nats plus the prices. ``order_search`` has the search
+itself. This file decides when to search, and turns the answer into a solution. A source's
+directivity *pattern* is the set of weights on its spherical waves.
 
-Shapes: F frequency bins, K columns, M microphones, S sources.
+Shapes: F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones, S sources.
 """
 
 from dataclasses import replace
@@ -29,16 +30,16 @@ from sfd_keras.solvers.solution import Solution, solution_at
 
 #: Multipoles are sought only with at least this many microphones.
 _MIN_CHANNELS = 12
-#: Up to this many monopoles are also improved where they stand, beside a search from no start.
+#: Up to this number of monopoles, the search also starts from them, and not only from no sources.
 _MAX_IMPROVED_MONOPOLES = 3
-#: The chosen multipoles are refined until a step promises less than this share of the residual.
+#: The chosen multipoles are refined until a step is predicted to gain under this share of the cost.
 _FINAL_TOLERANCE = 100 * TOLERANCE
 #: How many waves a source has beside its monopole, up to the first order and up to the second.
 _HIGHER_WAVE_COUNTS = np.array([3, 8])
 
 
 def _thinned(problem: Problem, sources: int) -> Problem:
-    """Return the problem at its strongest bin in each part of the band, and strongest columns."""
+    """Return the problem with only its first columns, at the strongest bin of each sub-band."""
     bin_count = len(problem.wavenumbers)
     columns = max(TUNING.columns, sources)
     if bin_count <= TUNING.max_bins and problem.data.shape[2] <= columns:
@@ -50,9 +51,9 @@ def _thinned(problem: Problem, sources: int) -> Problem:
 def _residual_shows_a_pattern(problem: Problem, positions: np.ndarray) -> bool:
     """Return whether (S, 3) monopoles leave sound that one source's higher waves would explain.
 
-    Akaike's criterion is a quick stand-in for leaving microphones out (Stone, J. R. Stat. Soc. B
-    39, 1977): each further wave must remove twice the share that it would remove of mere noise.
-    It asks less than an order's price does, so it only spares searches that would find nothing.
+    Akaike's criterion approximates leaving microphones out (Stone, J. R. Stat. Soc. B 39, 1977):
+    each further wave must remove twice the share that it would remove of white noise. That is a
+    lower threshold than an order's price, so it only skips searches that would find nothing.
     """
     site = problem.site
     waves = multipoles.waves(site.propagation, positions, site.microphones, problem.wavenumbers, 2)
@@ -72,7 +73,7 @@ def _residual_shows_a_pattern(problem: Problem, positions: np.ndarray) -> bool:
 
 
 def _has_better_order(search: OrderSearch, monopoles: Multipoles) -> bool:
-    """Return whether some monopole nearly earns the price of a higher order where it stands."""
+    """Return whether a higher order lowers some unmoved monopole's miss by nearly its price."""
     if not (monopoles.orders and _residual_shows_a_pattern(search.problem, monopoles.positions)):
         return False
     highest_score = monopoles.score + TUNING.order_prices[1] / 2
@@ -118,7 +119,7 @@ def choose_orders(
     if len(start) and not any(search.allowed_order(centre) for centre in start):
         return None
 
-    # Search from no start, or from the monopoles, or both.
+    # Search from no sources, or from the monopoles, or both.
     fits = [search.greedy(count)] if may_search else []
     if not may_search or len(start) <= _MAX_IMPROVED_MONOPOLES or count:
         may_drop = may_search and is_count_free
@@ -127,7 +128,7 @@ def choose_orders(
     if not any(best.orders) or best.score > monopoles.score or best.missed > TUNING.hopeless_miss:
         return None
 
-    # Monopoles that the data tell apart stay so, whatever their price.
+    # Monopoles that the data clearly resolve are kept, whatever their price.
     if _are_told_apart(search, monopoles, best):
         return None
 
@@ -137,7 +138,7 @@ def choose_orders(
 
 
 def orders_at(problem: Problem, positions: np.ndarray, max_order: int) -> Multipoles:
-    """Return the best orders for sources whose places are known by other means.
+    """Return the best orders for sources whose positions are known by other means.
 
     Args:
         problem: One scene's data, and its site.
@@ -158,11 +159,11 @@ def orders_at(problem: Problem, positions: np.ndarray, max_order: int) -> Multip
 
 
 def with_patterns(problem: Problem, positions: np.ndarray, orders: tuple[int, ...]) -> Problem:
-    """Return the problem at a site that knows the fitted patterns of some sources.
+    """Return the problem with an array model that includes some sources' fitted patterns.
 
     Args:
         problem: One scene's data, to which the patterns are fitted.
-        positions: The (S, 3) centres in m. The site knows a pattern by its exact centre.
+        positions: The (S, 3) centres in m. A pattern is looked up by its exact centre.
         orders: Each source's order.
     """
     patterns = MultipoleModel(problem, orders).patterns(positions)
@@ -170,12 +171,12 @@ def with_patterns(problem: Problem, positions: np.ndarray, orders: tuple[int, ..
 
 
 def _cancel_each_other(solution: Solution, first: int, second: int) -> bool:
-    """Return whether two sources of one scene have nearly one field, and opposite signals."""
+    """Return whether two sources of one scene have nearly the same field, and opposite signals."""
     pair = [first, second]
     signals = solution.amplitudes[0].mT  # (F, S, K)
     green = solution.green[0]  # (F, S, M)
 
-    # The two fields must be nearly one even in the highest bin.
+    # The two fields must be nearly the same even in the highest bin.
     fields = unit(green)
     field_correlation = np.vecdot(fields[:, first], fields[:, second])
     likeness = abs(field_correlation[-1])
@@ -190,10 +191,10 @@ def _cancel_each_other(solution: Solution, first: int, second: int) -> bool:
 
 
 def with_dipoles(solution: Solution) -> Solution:
-    """Return a solution in which each pair that is a dipole in disguise has become one source.
+    """Return a solution in which each pair of cancelling sources has become one dipole.
 
-    Such a pair is coincident at the frequencies at which it sounds. Where other sources are no
-    points, the orders' scores hardly show it.
+    The array cannot separate such a pair at the frequencies at which it sounds. If other sources
+    have an extent, their misfit dominates the scores, so ``choose_orders`` may overlook the pair.
 
     Args:
         solution: One scene's sources, fitted to bins in rising order of frequency.
@@ -237,12 +238,12 @@ def directional_solution(problem: Problem, sources: Multipoles) -> Solution:
     site = solution.problem.site
     orders = tuple(site.orders(positions[0]).tolist())
 
-    # The patterns took up some of the noise, which the residual then lacks.
+    # The patterns absorbed some of the noise, so the residual understates its variance.
     freedom = problem.channels - MONOPOLE_FREEDOM * len(orders)
     higher_waves = sum((order + 1) ** 2 - 1 for order in orders)
     variance = solution.variance * freedom / max(freedom - higher_waves, 1)
 
-    # The curvature comes from the thinned data, and is put back on the scale of the whole.
+    # The Gauss-Newton Hessian comes from the thinned data, and is rescaled to the whole data.
     thinned = _thinned(problem, len(orders))
     energy_share = (thinned.scene_norms[0] / problem.scene_norms[0]) ** 2
     curvature = MultipoleModel(thinned, orders).linearize(positions).curvature

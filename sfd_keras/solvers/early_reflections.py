@@ -1,4 +1,4 @@
-"""Fitting one tone in a room again, without the expected field of the first reflections.
+"""Refitting one tone in a room, after subtracting the expected field of the first reflections.
 
 ``models.images`` estimates that field from the data and the sources. The sources are then fitted
 to what is left, which is nearer to their direct sound, and the two steps are repeated.
@@ -22,8 +22,8 @@ _ROUNDS = 3
 def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solution:
     """Return the solution whose sources are fitted without a room's first reflections.
 
-    If the background is no sound in a room, or the array cannot tell the reflections, this is the
-    ordinary solution at the given positions.
+    If the background is not a room's reverberation, or the array and frequency do not allow the
+    reflections to be estimated, this is the ordinary solution at the given positions.
 
     Args:
         problem: The data of B scenes, and their site.
@@ -52,12 +52,12 @@ def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solut
         positions = refine(direct_problem, positions, MEDIUM_TOLERANCE).positions
     direct = solution_at(direct_problem, site.to_front(positions))
 
-    # Put the sources back on the scale of the original data, whose residual holds the reflections.
+    # Put the sources back on the original data's scale. The residual includes the reflections.
     amplitudes = direct.amplitudes * direct_problem.scene_norms[:, None, None, None]
     residual = problem.data - amplitudes @ direct.green
     solution = replace(direct, problem=problem, amplitudes=amplitudes, residual=residual)
 
-    # The images were fitted to the residual, so the error bars rest on what was there before.
+    # The images absorbed some of the residual, so scale the covariance up to the whole residual.
     direct_cost = direct.cost * direct_problem.scene_norms**2
     growth = np.maximum(solution.cost / (direct_cost + 1e-300), 1)
     return replace(solution, covariance=direct.covariance * growth[:, None, None, None])

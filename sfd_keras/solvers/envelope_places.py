@@ -1,8 +1,9 @@
-"""Proposing places among spread microphones, by the envelopes of their correlations.
+"""Proposing source positions among widely spread microphones, by their correlations' envelopes.
 
-The strongest place is found and fitted. The patches of the time-frequency plane in which it is
-heard are then turned down, its peaks are taken out, and the search goes on. Nothing is judged here.
-A *patch* is a band of one frame, so narrow that the error of a path turns its phases as a whole.
+A *place* is a candidate position. The strongest place is found and fitted. The patches of the
+time-frequency plane that it dominates then get less weight, its correlation peaks are removed, and
+the search goes on. The caller decides which places are real sources. A *patch* is a band of one
+STFT frame, narrow enough for an error in a path to shift all of its phases about equally.
 
 Shapes: F frequencies, T frames, M microphones.
 """
@@ -17,27 +18,27 @@ from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
 
 #: This many places are proposed for a recording.
 _PLACES = 4
-#: An audible bin has this weight, beside 1 for a sharp onset.
+#: The weight that is added for an audible bin. A sharp onset has a weight of 1.
 _STEADY_WEIGHT = 0.02
-#: Any bin has this weight besides.
+#: The weight that is added for every bin.
 _MIN_WEIGHT = 0.003
 
-#: A place is heard in a patch that follows it by over this many standard deviations of chance.
+#: The threshold for a patch to belong to a place, in standard deviations of its score on noise.
 _HEARD_DEVIATIONS = 4.0
 #: The weight of such a patch is then multiplied by this.
 _TURNED_DOWN = np.float32(0.1)
-#: A place's peaks are taken out over this many tolerances of a path, to either side.
+#: The half-width over which a place's peaks are removed, in multiples of ``tolerance_of``.
 _PEAK_TOLERANCES = 1.5
 
-#: Across a patch, the error of a path turns the phase by about this many radians at most.
+#: The limit on how much a path's error may change the phase across a patch, in radians.
 _PATCH_RADIANS = 0.5
 #: A frame has at least this many patches.
 _MIN_PATCHES = 8
 #: A patch has at least this many bins, which overrules the two limits above.
 _MIN_PATCH_BINS = 24
-#: A path is taken to be off by at least this share of the array's width.
+#: The lower limit on a path's error, as a share of the array's width.
 _MIN_PATH_ERROR = 0.003
-#: Only pairs that are longer than this share of that width count, since near ones always agree.
+#: The shortest pair that is used, as a share of that width. Close pairs are coherent for any sound.
 _MIN_PAIR_LENGTH = 0.2
 
 
@@ -53,18 +54,18 @@ def _bins_per_patch(site: ArrayModel, k: np.ndarray, fit: ArrivalFit) -> int:
 def _patch_scores(
     site: ArrayModel, phases: np.ndarray, weights: np.ndarray, k: np.ndarray, fit: ArrivalFit
 ) -> np.ndarray:
-    """Return how well each bin's patch follows a place, (F, T) in standard deviations of chance."""
+    """Return how well each bin's patch fits a place, (F, T), in standard deviations on noise."""
     microphones = site.microphones
     pair_lengths = np.linalg.norm(microphones[:, None] - microphones, axis=2)
     is_long = pair_lengths > _MIN_PAIR_LENGTH * site.array.aperture
     paths = site.paths(fit.position[None])[0]
-    undoing = np.exp(1j * np.outer(k, paths)).astype(np.complex64)
+    advances = np.exp(1j * np.outer(k, paths)).astype(np.complex64)
 
     scores = np.empty(weights.shape, np.float32)
     patch_count = len(k) // _bins_per_patch(site, k, fit)
     for rows in np.array_split(np.arange(len(k)), patch_count):
         # Undo the place's delays, and add each pair's products up over the patch: (T, M, M).
-        aligned = phases[rows] * undoing[rows, None] * np.sqrt(weights[rows])[..., None]
+        aligned = phases[rows] * advances[rows, None] * np.sqrt(weights[rows])[..., None]
         sums = aligned.transpose(1, 2, 0) @ aligned.conj().swapaxes(0, 1)
 
         # By chance, each pair's squared sum has a mean and a standard deviation of Σ weight².
@@ -90,7 +91,7 @@ def places_by_envelopes(
     fits: list[ArrivalFit] = []
     is_taken = np.zeros(weights.shape, bool)
     while True:
-        # Hide the places so far: turn their patches down, and take out what is left of their peaks.
+        # Suppress the places so far: lower their patches' weights, and remove their peaks.
         remaining_weights = np.where(is_taken, _TURNED_DOWN * weights, weights)
         envelopes = PairEnvelopes.of(phases, remaining_weights, k)
         peak_width = _PEAK_TOLERANCES * tolerance_of(site, envelopes)
@@ -106,7 +107,7 @@ def places_by_envelopes(
 
 
 def _weights_of(stft: Stft, frames: WeightedFrames) -> np.ndarray:
-    """Return the (F, T) weights of some frames' bins. Onsets count most, and steady sound too."""
+    """Return the (F, T) weights of some frames' bins. Onsets count most, steady sound less."""
     return frames.weights(stft) + _STEADY_WEIGHT * frames.audible + _MIN_WEIGHT
 
 

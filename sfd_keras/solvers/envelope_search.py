@@ -2,12 +2,13 @@
 
 A pair's GCC-PHAT (Knapp and Carter, IEEE Trans. ASSP 24, 1976) peaks at a source's *difference*,
 which is its path to the pair's first microphone less that to the second. The peak's phase is lost
-once a path is uncertain by part of a wavelength, but its envelope holds. A point's score is the sum
-of the pairs' squared envelopes at its differences (DiBiase, 2000), blurred by the size of its cell,
-and the best cells are halved.
+once a path is uncertain by part of a wavelength, but its envelope remains. A point's score is the
+sum of the pairs' squared envelopes at its differences (DiBiase, 2000), smoothed over the size of
+its cell, and the best cells are halved.
 
-The cells fill a ball, whose coordinates are in widths of the array. Its inner half is space as it
-is, and its outer half holds all the rest of space, drawn in.
+The cells fill a ball, whose coordinates are in widths (apertures) of the array. Out to half of the
+ball's radius, the coordinates are proportional to position. The outer shell maps all the rest of
+space, by inverse range.
 
 Shapes: F frequencies, T frames, M microphones, P pairs of them, N points, L tabulated differences.
 """
@@ -33,9 +34,9 @@ _OVERSAMPLING = 4
 
 #: The side of the first cells, in widths of the array.
 _FIRST_SIDE = 0.05
-#: Within this radius all cells have that side in space too, in widths of the array.
+#: The radius out to which the ball's coordinates are proportional to position, in array widths.
 _INNER_RADIUS = 0.75
-#: A point is held within this many inner radii. At two it would be infinitely far away.
+#: The limit on a point's radius in the ball, in inner radii. At 2 it would be infinitely far away.
 _MAX_INNER_RADII = 1.999
 #: The best cells are halved this many times.
 _HALVINGS = 4
@@ -97,7 +98,7 @@ class PairEnvelopes:
         values = np.abs(ifft(cross_spectra.T, size, norm="forward")) ** 2
         values /= energy(cross_spectra, 0)[:, None] + np.float32(1e-30)
 
-        # A peak is one period wide, over the number of frequencies that in effect hold the sound.
+        # A peak's width is one period, over the effective number of frequencies that have sound.
         period = 2 * np.pi / (k[1] - k[0])
         power = energy(cross_spectra).astype(float) + 1e-30
         resolution = period * energy(power) / power.sum() ** 2
@@ -172,15 +173,16 @@ class _BallCells(NamedTuple):
     """Cells of one size that touch the region."""
 
     centres: np.ndarray  #: (N, 3) in the ball's coordinates.
-    points: np.ndarray  #: (N, 3) the nearest place to each where a source is sought, in m.
+    points: np.ndarray  #: (N, 3) the nearest point to each where a source is sought, in m.
     paths: np.ndarray  #: (M, N) from those points to the microphones in m, less their mean.
 
 
 def _points_in_space(site: ArrayModel, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the (N, 3) points in m for (N, 3) centres in the ball, and each cell's (N,) stretch.
 
-    Beyond the inner radius, the ball's coordinate goes as the inverse range. A step in the ball
-    then changes the differences in path about as much anywhere.
+    Beyond the inner radius, the ball's coordinate is linear in the inverse range. A step in the
+    ball then changes the differences in path about as much anywhere. The stretch is the factor by
+    which a radial step is longer in space than it would be near the array.
     """
     radii = np.clip(np.linalg.norm(centres, axis=1) / _INNER_RADIUS, 1, _MAX_INNER_RADII)
     compression = radii * (2 - radii)
@@ -222,7 +224,7 @@ def strongest_place(site: ArrayModel, envelopes: PairEnvelopes) -> np.ndarray:
     cells = _first_cells(site)
     side = _FIRST_SIDE
 
-    # A region that is too small to touch any cell is answered by its middle.
+    # If the region is too small to touch any cell, return its middle.
     if not cells.centres.size:
         return site.project(site.region.bounds.mean(axis=0))
 

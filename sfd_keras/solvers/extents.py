@@ -1,9 +1,10 @@
 """Finding which of a spectrum's point sources are pieces of one radiating part.
 
-Each point may grow into a Gaussian cloud (see ``cloud_fit``). The clouds of one *part* then touch,
-and have the same spectrum. Two parts that the array can tell apart shrink away from each other
-instead. A cloud's *share* of a bin is its power over the bin's mean auto-spectrum. Its
-*decorrelation* is the share of its cross-spectra's energy that it loses by not being a point.
+Each point may grow into a *cloud*, which is a Gaussian distribution of incoherent monopoles (see
+``cloud_fit``). The clouds of one *part* of a machine then touch, and have the same spectrum. The
+clouds of two parts that the array resolves shrink away from each other instead. A cloud's *share*
+of a bin is its power over the bin's mean auto-spectrum. Its *decorrelation* is the share of its
+cross-spectra's energy that it loses by not being a point.
 
 Shapes: S clouds or points, F frequency bins.
 """
@@ -19,38 +20,42 @@ from sfd_keras.models.clouds import Clouds
 from sfd_keras.models.extended import CrossSpectra, Match
 from sfd_keras.solvers.cloud_fit import STEPS, CloudFit, at_best_depths, covariance_of, refined
 
-#: A bin is heard if it holds more than this share of the sound. The other bins decide nothing.
+#: The threshold on a bin's share of the sound for it to count as *heard*. Other bins are ignored.
 _MIN_BIN_SHARE = 1e-3
-#: Points misfit a bin if they leave more than this share of its cross-spectra's energy.
+#: The threshold for a misfit bin: the share of its cross-spectra's energy that points leave.
 _MISFIT_SHARE = 0.002
-#: Points may have an extent if they misfit at least this many of the heard bins.
+#: The fewest misfit bins, among the heard ones, for which extents are fitted.
 _MIN_MISFIT_BINS = 3
 
-#: A source is no point if its decorrelation is over this.
+#: The threshold on the decorrelation for a source to count as extended.
 _EXTENDED_DECORRELATION = 0.2
-#: A cloud may be a piece of such a source if its decorrelation is over this.
+#: The threshold on the decorrelation for a cloud to be a possible piece of an extended source.
 _PIECE_DECORRELATION = 0.04
-#: Two pieces touch within a beam's width and this many times the sum of their deviations. The
-#: halves of an even strip are 1.7 apart, and those of one with louder ends a little more.
+#: Two pieces touch if their gap is under a beam's width plus this many times the sum of their
+#: standard deviations. The halves of a uniform strip give 1.7, or a little more with louder ends.
 _TOUCHING_DEVIATIONS = 2.4
-#: Before a flat array, neither piece of a part is more than this many times as far as the other.
+#: With a flat array, the limit on the ratio of two pieces' ranges for them to be one part.
 _MAX_RANGE_RATIO = 1.6
-#: A part of its own is louder than its neighbour by this many bins' worth of sound.
+#: The threshold for a separate part: the amount by which its share exceeds its neighbour's, summed
+#: over the bins in which it does.
 _MIN_LEAD_BINS = 0.3
-#: The pieces of one part have amplitude spectra with more than this cosine between them.
+#: The threshold on the cosine between two clouds' amplitude spectra, above which they may be one
+#: part.
 _MIN_SPECTRAL_COSINE = 0.6
 
-#: A cloud sounds in a bin if its RMS cross-spectrum is over this share of the auto-spectra.
+#: The threshold for a cloud to sound in a bin: its RMS cross-spectrum over the mean auto-spectrum.
 _MIN_LOUDNESS = 0.03
-#: A cloud is real if it explains this many times what one would by chance, summed over the bins.
+#: The threshold for a real cloud: its energy over what chance explains, summed over the bins.
 _OVER_CHANCE = 3.0
-#: Beside another cloud it needs this many, since the two can also shape a tone's reverberation.
+#: The threshold on that ratio for a cloud in line with another, since the two together can also fit
+#: a tone's reverberation.
 _OVER_CHANCE_BESIDE_ANOTHER = 6.0
-#: Two clouds are in one line of sight if their phases differ by less than this many radians RMS.
+#: The limit on two clouds' RMS phase difference, in radians, for them to be in one line of sight.
 _LINE_OF_SIGHT_RADIANS = 1.0
-#: A cloud's sound is taken over if dropping it raises the residual by less than this share of it.
+#: The limit on the residual's rise when a redundant cloud is dropped, as a share of that cloud's
+#: energy.
 _TAKEN_OVER_SHARE = 0.1
-#: The residual must then also rise by less than this share of what it was.
+#: A second limit on that rise, as a share of the residual before.
 _MAX_RESIDUAL_RISE = 0.5
 
 #: A directional point that is tried as a cloud is refined for at most this many steps.
@@ -69,7 +74,7 @@ class PointGroup(NamedTuple):
 
     @property
     def is_extended(self) -> bool:
-        """Whether the source has a size, and so is no point."""
+        """Whether the source has a size, and so is not a point."""
         return bool(self.whole.spreads.any())
 
 
@@ -82,7 +87,7 @@ def _decorrelation(spectra: CrossSpectra, clouds: Clouds, shares: np.ndarray) ->
 
 
 def _mean_wavenumbers(spectra: CrossSpectra, shares: np.ndarray) -> np.ndarray:
-    """Return the (S,) wavenumbers in rad/m about which clouds with (F, S) shares are heard."""
+    """Return the (S,) mean wavenumbers in rad/m of clouds, weighted by (F, S) shares squared."""
     weights = shares**2
     return np.asarray(spectra.wavenumbers @ weights / (weights.sum(axis=0) + 1e-300))
 
@@ -97,14 +102,14 @@ def _are_touching(spectra: CrossSpectra, pair: Clouds, beam_m: float) -> bool:
     """Return whether two clouds touch, for an array whose beam is ``beam_m`` wide at them."""
     centres = pair.centres
     if spectra.site.array.dimensions < 3:
-        # Such an array tells ranges poorly, so both get the same unless they differ by much.
+        # Such an array resolves range poorly, so both get the same range unless they differ much.
         rays = centres - spectra.site.array.centre
         ranges = np.linalg.norm(rays, axis=1)
         if ranges.max() > _MAX_RANGE_RATIO * ranges.min():
             return False
         centres = unit(rays) * ranges.mean()
 
-    # Compare the part of the gap that the array can see with the clouds' sizes along it.
+    # Compare the part of the gap that the array can resolve with the clouds' sizes along it.
     gap = (centres[1] - centres[0]) @ spectra.axes.T @ spectra.axes
     along_gap = unit(gap)
     deviations = np.sqrt(np.maximum(pair.spreads @ along_gap @ along_gap, 0))
@@ -113,7 +118,7 @@ def _are_touching(spectra: CrossSpectra, pair: Clouds, beam_m: float) -> bool:
 
 def _sound_as_one(first: np.ndarray, second: np.ndarray) -> bool:
     """Return whether two clouds with those (F,) shares of the bins could be one part."""
-    # One that is hardly ever the louder of the two only mends the other's shape.
+    # A cloud that is hardly ever the louder of the two only corrects the other's shape.
     lead = first - second
     first_lead = lead[lead > 0].sum()
     second_lead = -lead[lead < 0].sum()
@@ -156,7 +161,7 @@ def _without_pattern(spectra: CrossSpectra, centre: np.ndarray) -> CrossSpectra:
 
 
 def _as_clouds_if_better(spectra: CrossSpectra, clouds: Clouds) -> tuple[CrossSpectra, Clouds]:
-    """Try each directional point as a cloud, since a part's pieces can pass for one.
+    """Try each directional point as a cloud, since a part's pieces can look like such a point.
 
     Returns:
         The cross-spectra, whose site has lost the patterns of the points that became clouds, and
@@ -178,7 +183,7 @@ def _as_clouds_if_better(spectra: CrossSpectra, clouds: Clouds) -> tuple[CrossSp
 
 
 def _points_will_do(spectra: CrossSpectra, points: np.ndarray, is_heard: np.ndarray) -> bool:
-    """Return whether (S, 3) points leave next to nothing of the bins that are (F,) heard."""
+    """Return whether (S, 3) points leave almost nothing of the bins that are (F,) heard."""
     residual = spectra.match(Clouds.of_points(points)).residual
     residual_shares = energy(residual) / (energy(spectra.values) + 1e-30)
     misfit_bins = np.sum(residual_shares[is_heard] > _MISFIT_SHARE)
@@ -188,7 +193,7 @@ def _points_will_do(spectra: CrossSpectra, points: np.ndarray, is_heard: np.ndar
 def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.ndarray:
     """Return which of a fit's S clouds sound in any of the (F,) heard bins, by more than chance.
 
-    A tone's reverberation does not average away, and some place always suits a little of it.
+    A tone's reverberation does not average away, and some position always fits a little of it.
     """
     energies = _cloud_energies(fit.match)
     first_microphones, _ = spectra.pairs
@@ -211,9 +216,10 @@ def _in_line_of_sight(spectra: CrossSpectra, fit: CloudFit) -> np.ndarray:
 def _without_one(
     spectra: CrossSpectra, fit: CloudFit, is_fixed: np.ndarray, is_heard: np.ndarray
 ) -> tuple[int, CloudFit] | None:
-    """Return the index of a cloud that only mends the others' misfit, and the fit without it.
+    """Return the index of a cloud that only absorbs the others' misfit, and the fit without it.
 
-    Such a one sounds nowhere, or a neighbour can take its sound over. It is None if all are needed.
+    Such a cloud is faint in every bin, or a neighbour can explain its sound. The result is None if
+    all clouds are needed.
     """
     count = len(is_fixed)
     is_real = _are_real(spectra, fit, is_heard)
@@ -240,7 +246,7 @@ def _parts(
     spectra: CrossSpectra, fit: CloudFit, shares: np.ndarray, weights: np.ndarray
 ) -> list[PointGroup]:
     """Return the parts that a fit's clouds make up, by their (F, S) shares and (F,) weights."""
-    # Pool each group into one cloud. A group that is no wider than a point is only so many points.
+    # Pool each group into one cloud. A group that is too narrow stays a set of separate points.
     groups = []
     wholes = []
     for members in _groups(spectra, fit.clouds, shares):
@@ -268,10 +274,10 @@ def parts_of(
 ) -> list[PointGroup] | None:
     """Return the parts that some point sources make up, or None if the points fit as they are.
 
-    A point that only mended the others' misfit is a member of no part.
+    A point that only absorbed the others' misfit is a member of no part.
 
     Args:
-        spectra: The cross-spectra, at a site that knows the patterns of any directional points.
+        spectra: The cross-spectra, whose array model includes any directional points' patterns.
         points: The (S, 3) fitted sources in m.
         weights: (F,) how much of the sound each bin stands for, in any unit.
     """
@@ -286,7 +292,7 @@ def parts_of(
     if spectra.site.array.dimensions == 2:
         fit = at_best_depths(spectra, fit, is_fixed)
 
-    # Drop the clouds that only mend the others, one at a time.
+    # Drop the clouds that only absorb the others' misfit, one at a time.
     kept = np.arange(len(points))
     while True:
         reduction = _without_one(spectra, fit, is_fixed[kept], is_heard)

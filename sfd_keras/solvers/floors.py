@@ -1,11 +1,13 @@
 """Finding a floor by a source's reflection in it.
 
 A beam on a broadband source gives its signal. Each microphone's correlation with that signal is the
-source's impulse response there, and a second beam through those responses finds its strongest
-image. The floor lies half way between the two. It is then fitted to all the sources' cross-spectra.
-A floor's *factor* is its reflection coefficient for the pressure.
+source's impulse response there, and a second beam through those responses finds its strongest image
+source. The floor is the plane half way between the source and that image. It is then fitted to all
+the sources' cross-spectra. A floor's *factor* is its reflection coefficient for the pressure. The
+array is assumed to be flat. Its width *in radians* is its aperture times k.
 
-Shapes: F frequency bins, K columns, M microphones, S sources, N points, L lengths of a path.
+Shapes: F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones, S sources,
+N points, L lengths of a path.
 """
 
 import itertools
@@ -24,23 +26,23 @@ from sfd_keras.solvers.cloud_fit import STEPS, at_best_depths, refined
 
 #: An image is sought in the bins at which the array is more than this many radians wide.
 _MIN_RADIANS = 10.0
-#: It is sought in the bins at which the array is less than this many radians wide.
+#: An image is sought in the bins at which the array is less than this many radians wide.
 _MAX_RADIANS = 70.0
-#: It is sought only if there are at least this many such bins.
+#: An image is sought only if there are at least this many such bins.
 _MIN_BINS = 12
-#: It is sought with at most this many of the microphones.
+#: An image is sought with at most this many of the microphones.
 _CHANNELS = 24
-#: It is sought in about this many directions before the array.
+#: An image is sought in about this many directions in front of the array.
 _DIRECTIONS = 1500
-#: Its path is longer than the direct sound's by at least this many widths of the array.
+#: The least extra path of an image, beyond the direct sound's, in widths of the array.
 _MIN_DETOUR_WIDTHS = 0.15
-#: Its path is longer than the direct sound's by at most this many widths of the array.
+#: The greatest extra path of an image, in widths of the array.
 _MAX_DETOUR_WIDTHS = 5.0
-#: Its distance is tried in steps of this share of the shortest wavelength.
+#: An image's distance is tried in steps of this share of the shortest wavelength.
 _RANGE_STEP = 0.6
 #: The responses are tabulated at this many steps to the shortest wavelength.
 _STEPS_PER_WAVELENGTH = 12
-#: The best place is then sought again in cubes with this many points along a side.
+#: The best point is then sought again in cubes with this many points along a side.
 _CUBE_POINTS = 7
 #: Each cube's half side is the spacing of the directions, divided by one of these.
 _ZOOMS = (1, 3)
@@ -49,18 +51,19 @@ _ZOOMS = (1, 3)
 _FIRST_FACTOR = 0.7
 #: A floor is taken only if its fitted factor is at least this.
 _MIN_FACTOR = 0.3
-#: It must explain at least this share more of the cross-spectra than sources at the images do.
+#: The threshold on what a floor explains beyond independent sources at the images, as a share of
+#: what those sources and the direct ones explain.
 _MIN_GAIN = 0.05
 #: The floor's fit tries at most this many floors.
 _FLOOR_STEPS = 6
 #: The floor's fit stops at a step that gains less than this share of the cost.
 _SETTLED_SHARE = 1e-3
-#: The fit's slopes are differences over this many radians of the image's place, and this much of
-#: the factor. The residual has only single precision.
+#: The step of the fit's finite differences: in radians at the highest wavenumber for the image's
+#: position, and as it stands for the factor. It is large since the residual has single precision.
 _FINITE_DIFFERENCE = 0.02
 #: Over the floor, the sources are refined for at most this many steps.
 _SOURCE_STEPS = STEPS // 2
-#: A source may be another's image if it lies within this angle of that image, in radians.
+#: The tolerance in radians on the direction of a source that may be another's image.
 _SAME_DIRECTION = 0.12
 
 
@@ -105,11 +108,11 @@ def _responses(
 
 
 def _strongest_image(site: ArrayModel, responses: _Responses, source: np.ndarray) -> np.ndarray:
-    """Return the (3,) place in m from which the strongest reflection of a (3,) source comes."""
+    """Return the (3,) position in m from which the strongest reflection of a (3,) source comes."""
     centre = site.array.centre
     wavelength = _STEPS_PER_WAVELENGTH * responses.step
 
-    # Scan the half space before the array, at ranges beyond the source's.
+    # Scan the half space in front of the array, at ranges beyond the source's.
     shortest_detour = _MIN_DETOUR_WIDTHS * site.array.aperture
     longest_detour = _MAX_DETOUR_WIDTHS * site.array.aperture
     detours = np.arange(shortest_detour, longest_detour, _RANGE_STEP * wavelength)
@@ -135,7 +138,7 @@ def _strongest_image(site: ArrayModel, responses: _Responses, source: np.ndarray
 def proposed_floor(
     site: ArrayModel, wavenumbers: np.ndarray, data: np.ndarray, positions: np.ndarray
 ) -> Floor | None:
-    """Return the plane in which the broadest source has its strongest reflection.
+    """Return the plane in which the most broadband source has its strongest reflection.
 
     Args:
         site: A flat array, and the way that the direct sound reaches it.
@@ -157,7 +160,7 @@ def proposed_floor(
     norms = np.sqrt(energy(data[rows], (1, 2)) + 1e-300)
     data = data[rows] / norms[:, None, None]
 
-    # The source that fills most of the bins has the clearest responses.
+    # The source that dominates most of the bins has the clearest responses.
     steering = unit(site.green(positions, wavenumbers))
     filled_bins = energy(data @ steering.conj().mT, (0, 1))
     source = positions[filled_bins.argmax()]
@@ -169,19 +172,19 @@ def proposed_floor(
 
 
 def are_images(site: ArrayModel, floor: Floor, positions: np.ndarray) -> np.ndarray:
-    """Return (S,) which places lie under a floor, or on the way to a higher place's image in it.
+    """Return (S,) which points lie under a floor, or in the direction of a higher one's image.
 
     Args:
         site: The array, from whose centre the directions are compared.
         floor: The plane that reflects.
-        positions: The (S, 3) places in m.
+        positions: The (S, 3) points in m.
     """
     centre = site.array.centre
     heights = floor.heights(positions)
     rays = unit(positions - centre)
     image_rays = unit(floor.images_of(positions) - centre)
 
-    # Each row is a place, and each column is another whose image it may be.
+    # Each row is a point, and each column is another whose image it may be.
     is_on_the_way = np.linalg.norm(rays[:, None] - image_rays, axis=2) < _SAME_DIRECTION
     is_lower = heights[:, None] < heights
     return np.asarray((heights < 0) | (is_on_the_way & is_lower).any(axis=1))
@@ -196,7 +199,7 @@ def _refitted(spectra: CrossSpectra, floor: Floor, points: Clouds) -> Floor:
     """Return the floor near a given one that suits some points best."""
     from scipy.optimize import least_squares
 
-    # The four unknowns are the image of the points' middle, and the factor.
+    # The four unknowns are the image of the points' centroid, and the factor.
     middle = points.centres.mean(axis=0)
 
     def floor_at(unknowns: np.ndarray) -> Floor:
@@ -234,7 +237,7 @@ class OverFloor(NamedTuple):
     """A floor, and the sources that stand over it."""
 
     floor: Floor  #: The fitted plane, with its factor.
-    rows: np.ndarray  #: (S,) the sources' indices among the places that were given.
+    rows: np.ndarray  #: (S,) the sources' indices among the positions that were given.
     positions: np.ndarray  #: (S, 3) their fitted positions, in m.
 
 
@@ -244,15 +247,16 @@ def fitted_floor(spectra: CrossSpectra, floor: Floor, positions: np.ndarray) -> 
     Args:
         spectra: The cross-spectra, at a site with no floor.
         floor: The proposed floor, from which the fit starts.
-        positions: The (S, 3) places in m that were found without it. Images among them are dropped.
+        positions: The (S, 3) sources in m that were found without it. Any images are dropped.
     """
     rows = np.flatnonzero(~are_images(spectra.site, floor, positions))
     if not rows.size:
         return None
     points = Clouds.of_points(positions[rows])
 
-    # A second source would suit an image's place too. Only a reflection interferes with the direct
-    # sound, so the floor must do better than independent sources at all of those places.
+    # An independent source at an image's position would fit too. Only a reflection interferes with
+    # the direct sound, so the floor must fit better than independent sources at all those
+    # positions.
     independent = np.vstack([points.centres, floor.images_of(points.centres)])
     independent_cost = spectra.match(Clouds.of_points(independent)).cost
 

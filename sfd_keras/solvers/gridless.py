@@ -2,7 +2,9 @@
 
 Each source starts at a search point and is then refined, so the answer is not bound to a grid.
 A fit is *in doubt* if its residual still shows a source, or if one of its sources is barely above
-the noise. A *move* is a way to get from such a fit to another with as many sources.
+the noise. A *move* is a way to get from such a fit to another with the same number of sources. A
+*scene* is one set of sources with its data, and a problem's *site* is its array, search region and
+propagation.
 
 Shapes: B scenes, S sources, T trial starts for each scene.
 """
@@ -25,9 +27,9 @@ from sfd_keras.solvers.refine import (
 )
 from sfd_keras.solvers.scan import MONOPOLE_FREEDOM, false_alarm_threshold, scan
 
-#: A fit is in doubt if its residual has a peak that noise gives less often than this.
+#: The false-alarm probability at which a peak in the residual puts a fit in doubt.
 DOUBT_PROBABILITY = 0.05
-#: A fit is also in doubt if a source explains less than this many of such peaks.
+#: The threshold for a weak source, which also puts a fit in doubt, as a multiple of such a peak.
 DOUBT_WEAKNESS = 3.0
 #: A fit that leaves no more than this share of the energy is exact, and never in doubt.
 _EXACT_FIT_COST = 1e4 * ROUNDING_COST
@@ -42,7 +44,7 @@ _FINALISTS = 4
 #: A lone source that leaves no more than this share of the energy is tried only in its other lobes.
 _CLEAR_FIT_COST = 0.02
 
-#: There are this many fresh starts near the directions found so far, and as many anywhere.
+#: The number of fresh starts near the directions found so far, and also of those in any direction.
 _RESTARTS = 3
 #: A fresh start is at least this many widths of the array from its centre.
 _NEAREST_RESTART = 1
@@ -141,7 +143,7 @@ def _swap(problem: Problem, positions: np.ndarray) -> Fit:
 
 
 def _detour(problem: Problem, positions: np.ndarray) -> Fit:
-    """Add a source, and drop one. The spare lets the others slide out of a false minimum."""
+    """Add a source, then drop one. The extra source lets the others leave a local minimum."""
     with_spare = grow(problem, positions, MEDIUM_TOLERANCE)
     return prune(problem, with_spare.positions)
 
@@ -216,7 +218,7 @@ def try_grating_lobes(problem: Problem, fit: Fit) -> Fit:
 
 
 def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
-    """Return the best fit that is found by trading sources, and (B,) whether it is another answer.
+    """Return the best fit found by replacing sources, and (B,) whether it is another answer.
 
     Args:
         problem: The data of B scenes, and their site.
@@ -232,13 +234,13 @@ def search_again(problem: Problem, fit: Fit) -> tuple[Fit, np.ndarray]:
     if MONOPOLE_FREEDOM * (count + 1) < problem.channels:
         moves.append(_detour)
 
-    # A small array hears few independent fields, so a false fit can leave a residual of noise.
-    # Several sources around one are therefore searched for again, in doubt or not.
+    # A small array has few independent dimensions, so a wrong fit can leave a residual like noise.
+    # Several sources around such an array are therefore searched for again, in doubt or not.
     is_crowded = count > 1 and isinstance(problem.site.region, DoaRegion)
     if is_crowded:
         moves.append(_scatter)
 
-    # A lone source that explains nearly all can be bettered only by another of its lobes.
+    # A lone source that explains nearly all the energy can only improve in another grating lobe.
     rows = np.flatnonzero((cost > _CLEAR_FIT_COST) | (count > 1))
     for _ in range(ROUNDS):
         if rows.size and not is_crowded:
@@ -278,7 +280,7 @@ def polish(problem: Problem, start: np.ndarray) -> tuple[Fit, np.ndarray]:
 
 
 def gridless(problem: Problem, sources: int) -> tuple[Fit, np.ndarray]:
-    """Find a stated number of sources from no start.
+    """Find a stated number of sources without any starting positions.
 
     Args:
         problem: The data of B scenes, and their site.

@@ -1,7 +1,7 @@
-"""Grating lobes: far apart points that sound alike, because the microphones are far apart.
+"""Grating lobes: distant points with similar steering vectors, because of spatial aliasing.
 
-A grid cannot tell such lobes apart, since it misses each one's top by more than they differ. So
-every lobe that comes near the best is refined.
+A grid cannot rank such lobes, since it misses each one's peak by more than the peaks differ. So
+every lobe whose score comes near the best is refined.
 
 Shapes: B scenes, F frequency bins, M microphones, S sources, N points, T trials.
 """
@@ -16,26 +16,26 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.refine import ROUGH_TOLERANCE, refine
 from sfd_keras.solvers.scan import Grid, grid_for, scan_inputs
 
-#: Two points are in one lobe if no microphone's phase differs by more than this many radians,
-#: apart from a turn that is common to all.
+#: The threshold for two points to be in different lobes: the largest difference in any microphone's
+#: phase, in radians, after the mean phase is removed.
 _LOBE_RADIANS = 2.0
 #: Phases are compared at no more than this many microphones.
 _MAX_CHANNELS = 32
 
 #: Whether a site has grating lobes is tested with sources at this many search points.
 _PROBES = 12
-#: A lobe is strong if it takes over this share of such a source's energy.
+#: The threshold for a strong lobe, as a share of such a source's energy.
 _STRONG_LOBE_SHARE = 0.45
 
-#: A lobe is tried if the grid gives it this share of the best score.
+#: The threshold for trying a lobe, as a share of the grid's best score.
 _MIN_SCORE_SHARE = 0.4
 #: The lobes' tops are picked from at most this many of the best search points.
 _MAX_CANDIDATES = 1500
 #: At most this many lobes are tried for each source.
 _MAX_LOBES = 160
-#: Large data have fewer lobes tried for each source, but the limit is never below this.
+#: The lower bound on that limit, which falls as the data get larger.
 _MIN_LOBE_LIMIT = 8
-#: Trials are refined in batches that hold about this many complex values of data.
+#: Trials are refined in batches of about this many complex values of data.
 _BATCH_VALUES = 2**14
 
 #: Every trial is refined for this many steps.
@@ -88,7 +88,7 @@ def _has_grating_lobes(grid: Grid, site: ArrayModel, k: float) -> bool:
     # Each probe is a scene without noise, whose data are the field of a point in the first block.
     _, vectors = next(grid.blocks())
     probes = np.random.default_rng(0).integers(vectors.shape[2], size=_PROBES)
-    data = vectors[:, :, probes].conj().transpose(2, 0, 1)[:, :, None]
+    data = vectors[:, :, probes].conj().transpose(2, 0, 1)[:, :, None]  # (probes, F, 1, M)
     empty_basis = data[:, :, :0]
     scores = _all_scores(grid, data, empty_basis)
 

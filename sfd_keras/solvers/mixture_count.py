@@ -1,14 +1,15 @@
-"""Finding and counting a mixture's sources in one window of a recording, by ``stepwise``.
+"""Finding and counting a mixture's sources in a stretch of a recording, by ``stepwise``.
 
-The usual false source is a second copy of a true one, which takes the bins that its reflections
-have bent. So a source is judged by four *merits*:
+In the mixture, each time-frequency bin belongs to one source or to none. The usual false source is
+a second copy of a true one, which takes the bins that the true one's reflections have distorted. So
+a source is judged by four *merits*:
 
-- Its *gain* is the log-likelihood that is lost without it, in nats for each bin.
+- Its *gain* is the log-likelihood that is lost without it, in nats per bin.
 - Its *breadth* says how evenly that gain is spread over the frequencies. It is the gain in standard
-  errors over some bands, between which reverberation varies.
-- Its *moment share* is its share of the bins in the moments in which it is heard. A *moment* is a
-  few frames long. An echo has a small share, since it is heard only together with its source.
-- Its *likeness* is the squared correlation of its field with that of the most similar other source.
+  errors: the sum of the gains in some bands, over the root of the sum of their squares.
+- Its *moment share* is its share of the bins in the moments in which it is active. A *moment* is a
+  few frames long. An echo has a small share, since it is active only together with its source.
+- Its *likeness* is the squared correlation of its steering vector with the most similar source's.
 
 The thresholds are tuned on simulated rooms. Shapes: S sources, F frequencies, K bins at each.
 """
@@ -27,7 +28,7 @@ from sfd_keras.solvers.stepwise import stepwise
 
 @dataclass(frozen=True)
 class CountTuning:
-    """What makes a source real. Gains are in nats for each bin, and breadths in standard errors."""
+    """What makes a source real. Gains are in nats per bin, and breadths in standard errors."""
 
     #: With no stated count, the search stops at one source more than this.
     max_sources: int = 12
@@ -43,7 +44,8 @@ class CountTuning:
     min_breadth_if_clear: float = 1.7
     #: Beside other sources, a source must have more than this moment share.
     min_moment_share: float = 0.225
-    #: From this likeness on, two sources are alike, and each must pass the next two tests.
+    #: The threshold on the likeness for two sources to be alike. Each must then pass two more
+    #: tests.
     alike: float = 0.55
     #: Each of two sources that are alike must have more than this moment share.
     min_moment_share_if_alike: float = 0.5
@@ -51,7 +53,7 @@ class CountTuning:
     min_gain_if_alike: float = 0.15
     #: The length of a moment, in frames.
     moment_frames: float = 3.0
-    #: The breadth is taken over at least this many bands, if there are so many frequencies.
+    #: The breadth is taken over at least this many bands, if there are enough frequencies.
     bands: int = 60
 
 
@@ -59,36 +61,37 @@ TUNING = CountTuning()
 
 #: A lone source is clear if it gains over this many times the ``narrow_gain``.
 _CLEAR_GAIN_FACTOR = 3
-#: A proposed source is refined only if it gains this share of the least gain where it stands.
+#: The threshold for refining a proposed source: its gain before refinement, over ``min_gain``.
 _UNREFINED_GAIN_SHARE = 0.15
-#: A refined source is judged only if it has added this share of the least gain.
+#: The threshold for judging a refined source: its gain, over ``min_gain``.
 _REFINED_GAIN_SHARE = 0.6
-#: The mixture weights get this many turns of expectation and maximisation after a source is added.
+#: The steps of expectation-maximisation (EM) on the mixture weights after a source is added.
 _TURNS_AFTER_ADDING = 3
-#: They get this many turns after a source is dropped.
+#: The steps of EM after a source is dropped.
 _TURNS_AFTER_DROPPING = 2
-#: A dropped source is taken to leave at least this share of the bins to everything else.
+#: The lower limit on the share of the bins that do not belong to a dropped source.
 _MIN_REMAINING_SHARE = 0.05
 
-#: For an array that is not compact, a frame counts as no longer than one with so many frequencies.
+#: For an array that is not compact, a moment is counted in frames with at most this many
+#: frequencies. Longer frames do not lengthen it.
 _USUAL_FREQUENCIES = 120
-#: The sources' shares of each moment get this many turns of expectation and maximisation.
+#: The steps of EM on the sources' shares of each moment.
 _MOMENT_TURNS = 5
-#: Each source is credited with this many bins in each moment, beside those that it holds.
+#: A pseudo-count of bins that is added to each source's in each moment, as a prior.
 _PRIOR_BINS = 0.3
 
 
 class Merits(NamedTuple):
-    """What speaks for each of a mixture's sources."""
+    """The evidence for each of a mixture's sources."""
 
-    gain: np.ndarray  #: (S,) the log-likelihood that is lost without it, in nats for each bin.
+    gain: np.ndarray  #: (S,) the log-likelihood that is lost without it, in nats per bin.
     breadth: np.ndarray  #: (S,) that gain in standard errors over the bands.
-    moment_share: np.ndarray  #: (S,) its share of the bins in the moments in which it is heard.
+    moment_share: np.ndarray  #: (S,) its share of the bins in the moments in which it is active.
     likeness: np.ndarray  #: (S,) from 0 to 1, to the most similar other source.
 
     @property
     def stands_out(self) -> np.ndarray:
-        """(S,) whether there is sound from each place, though it may be another source's."""
+        """(S,) whether there is sound from each position, though it may be another source's."""
         # The breadth that a lone source needs depends on how much it gains.
         is_alone = len(self.gain) == 1
         if is_alone and self.gain[0] > _CLEAR_GAIN_FACTOR * TUNING.narrow_gain:
@@ -101,7 +104,7 @@ class Merits(NamedTuple):
 
     @property
     def real(self) -> np.ndarray:
-        """(S,) whether each source counts: it stands out, and is no copy or echo of another."""
+        """(S,) whether each source counts: it stands out, and is not a copy or echo of another."""
         is_unlike_others = self.likeness < TUNING.alike
         leads_its_moments = self.moment_share > TUNING.min_moment_share_if_alike
         gains_much = self.gain > TUNING.min_gain_if_alike
@@ -122,7 +125,7 @@ def _moment_seconds(observations: TfObservations) -> float:
 
 
 def _moment_shares(observations: TfObservations, mixture: Mixture) -> np.ndarray:
-    """Return each source's (S,) share of the bins in the moments in which it is heard."""
+    """Return each source's (S,) share of the bins in the moments in which it is active."""
     count = len(mixture.mixture_weights)
     times = observations.bins.times.ravel()
     weights = observations.weights.ravel()
@@ -133,17 +136,17 @@ def _moment_shares(observations: TfObservations, mixture: Mixture) -> np.ndarray
     source_odds = mixture.odds.transpose(1, 0, 2).reshape(count, -1)
     odds = np.vstack([source_odds, np.ones(len(times))])
 
-    # Fit the mixture again with weights of its own in each moment, and count who holds the bins.
-    held_bins = np.zeros((count + 1, moment_of_bin.max() + 1))
+    # Fit the mixture weights again in each moment, and count each source's bins, (S + 1, moments).
+    bin_counts = np.zeros((count + 1, moment_of_bin.max() + 1))
     for _ in range(_MOMENT_TURNS):
-        posterior = (held_bins + _PRIOR_BINS).take(moment_of_bin, axis=1) * odds
+        posterior = (bin_counts + _PRIOR_BINS).take(moment_of_bin, axis=1) * odds
         posterior *= weights / posterior.sum(axis=0)
-        held_bins = np.array([np.bincount(moment_of_bin, row) for row in posterior])
+        bin_counts = np.array([np.bincount(moment_of_bin, row) for row in posterior])
 
-    # Average a source's share of each moment, weighted by the bins that it holds there.
-    moment_sizes = held_bins.sum(axis=0) + 1
-    weighted_shares = held_bins**2 / moment_sizes
-    shares = weighted_shares.sum(axis=1) / (held_bins.sum(axis=1) + 1e-30)
+    # Average a source's share of each moment, weighted by its number of bins there.
+    moment_sizes = bin_counts.sum(axis=0) + 1
+    weighted_shares = bin_counts**2 / moment_sizes
+    shares = weighted_shares.sum(axis=1) / (bin_counts.sum(axis=1) + 1e-30)
     return shares[:count]
 
 
@@ -168,7 +171,7 @@ def _gains_by_frequency(observations: TfObservations, mixture: Mixture) -> np.nd
 
 
 def merits(observations: TfObservations, mixture: Mixture) -> Merits:
-    """Return what speaks for each source of a mixture.
+    """Return the evidence for each source of a mixture.
 
     Args:
         observations: The time-frequency bins that the mixture explains.
@@ -187,7 +190,7 @@ def merits(observations: TfObservations, mixture: Mixture) -> Merits:
 
     moment_share = _moment_shares(observations, mixture) if count > 1 else np.ones(count)
 
-    # Compare each two sources' fields, over the frequencies that hold the sound.
+    # Compare each pair's steering vectors, averaged over the frequencies by their weight.
     steering = observations.cacg.steering(mixture.positions)
     likeness_by_frequency = np.abs(steering @ steering.conj().mT) ** 2
     frequency_shares = weight_by_frequency / weight_by_frequency.sum()
@@ -208,7 +211,7 @@ def _is_promising(observations: TfObservations, mixture: Mixture, start: np.ndar
 
 
 class RoughMixture(NamedTuple):
-    """A rough fit, and what speaks for each of its sources."""
+    """A rough fit, and the evidence for each of its sources."""
 
     mixture: Mixture  #: The sources, with their shares of the bins.
     merits: Merits  #: Their merits, in the same order.
@@ -226,7 +229,7 @@ class _MixtureSearch:
         return RoughMixture(mixture, merits(self.observations, mixture))
 
     def grown(self, fit: RoughMixture, uncounted: int, is_needed: bool) -> RoughMixture | None:
-        """Return the fit with one more source, or None if the best place for one gains little."""
+        """Return the fit with one more source, or None if the best proposal gains little."""
         observations = self.observations
         mixture = fit.mixture
         start = np.vstack([mixture.positions, self.propose(mixture)])
@@ -260,7 +263,7 @@ def find_mixture(observations: TfObservations, sources: int | None) -> RoughMixt
     One source more than that may be tried, and then dropped again.
 
     Args:
-        observations: The time-frequency bins of one window, with their site.
+        observations: The time-frequency bins to explain, with their array model.
         sources: The stated number of sources, or None to estimate it.
     """
     search = _MixtureSearch(observations)

@@ -1,12 +1,13 @@
 """The local search over multipoles: their number, their orders and their centres.
 
 A source of *order* n is a sum of (n + 1)² outgoing spherical waves, and order 0 is a monopole.
-A fit is judged by the share of the energy that it *misses* at microphones that are left out in
-turn. Its *score* is that miss in nats, plus a *price* for each source and each order, so a lower
-score is better. A distance *in radians* is one in m times the data's mean wavenumber.
+A fit's *miss* is the share of the energy that it fails to predict at microphones left out in turn.
+Its *score* is that miss in nats, plus a penalty, or *price*, for each source and each order, so a
+lower score is better. A distance *in radians* is one in m times the data's mean wavenumber.
 ``directivity`` decides when this search is run, and whether its answer is taken.
 
-Shapes: F frequency bins, K columns, M microphones, S sources, N points, L waves.
+Shapes: F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones, S sources,
+N points, L waves.
 """
 
 from collections.abc import Iterable, Iterator
@@ -37,9 +38,9 @@ class DirectivityTuning:
     source_price: float = 17.0
     #: The further price of a source, by its order.
     order_prices: tuple[float, ...] = (0.0, 6.0, 9.0, 12.0)
-    #: Two sources within this many radians may be one.
+    #: The distance in radians within which merging two sources is tried.
     near_radians: float = 3.2
-    #: Two sources within this many radians touch, and such a pair has a price of its own.
+    #: The distance in radians within which two sources touch. Such a pair has a further price.
     touching_radians: float = 2.4
     #: The price of two monopoles that touch.
     monopole_pair_price: float = 4.0
@@ -47,23 +48,25 @@ class DirectivityTuning:
     multipole_pair_price: float = 30.0
     #: Monopoles are kept if each further one predicts better than the multipoles by this many nats.
     told_apart_nats: float = 4.0
-    #: Two monopoles within this many radians are a dipole in disguise.
+    #: The distance in radians within which two monopoles are never kept in place of a multipole.
     coincident_radians: float = 1.0
-    #: So are two whose fields are alike, and whose sounds are opposite, by over this correlation.
+    #: The threshold for merging two sources into a dipole. It applies both to their fields'
+    #: correlation and to minus the correlation of their sounds at the array.
     cancelling_correlation: float = 0.7
-    #: A source with over this share of its energy at one microphone only mends a fault.
+    #: The limit on a source's share of energy at one microphone. Above it, it only fits a faulty
+    #: channel.
     max_channel_share: float = 0.7
     #: A new source is tried at this many search points, divided by the number of bins.
     finalists: int = 150
-    #: Monopoles that miss over this share of the energy may have overlooked a dipole.
+    #: The threshold on the monopoles' miss above which multipoles are always searched for.
     poor_miss: float = 0.05
-    #: Multipoles that miss over this share of the energy only mimic some other fault.
+    #: The limit on the multipoles' miss. Above it they are rejected, as fitting some other fault.
     hopeless_miss: float = 0.5
     #: A search with no stated count stops at this many sources.
     max_sources: int = 8
     #: This many sources are added beyond the best fit, while that fit misses much.
     look_ahead: int = 4
-    #: A fit misses much if it misses over this share of the energy.
+    #: The threshold on the miss above which that look-ahead is used.
     look_ahead_miss: float = 0.15
     #: A band is searched at no more than this many bins.
     max_bins: int = 12
@@ -85,7 +88,7 @@ _MIN_GAIN_NATS = 0.1
 _MIN_FINALISTS = 20
 #: A source of the first order has this many waves: a monopole and three dipoles.
 _FIRST_ORDER_WAVES = 4
-#: The load on each wave of a proposed source, relative to that wave's energy.
+#: The diagonal loading of each wave of a proposed source, relative to that wave's energy.
 _PROPOSAL_LOAD = 1e-2
 
 
@@ -142,12 +145,12 @@ class OrderSearch:
         #: The data's mean wavenumber in rad/m, weighted by their energy.
         self.k = np.average(problem.wavenumbers, weights=power)
 
-        # Most trials change one source, so what is known of the others is kept, by their centres.
+        # Most trials change one source, so the others' results are cached, keyed by their centres.
         self._allowed_orders: dict[bytes, int] = {}
         self._waves: dict[tuple[bytes, int], np.ndarray] = {}
 
     def allowed_order(self, centre: np.ndarray) -> int:
-        """Return the highest order that the microphones can tell of a source.
+        """Return the highest order that the microphones can resolve for a source.
 
         Args:
             centre: The source's (3,) position in m.
@@ -177,7 +180,7 @@ class OrderSearch:
         return sorted(pairs, key=lambda pair: gaps[pair])
 
     def _price(self, positions: np.ndarray, orders: tuple[int, ...]) -> float:
-        """Return the nats that (S, 3) sources of some orders must gain to earn their place."""
+        """Return the nats that (S, 3) sources of some orders must gain to be worth fitting."""
         order_price = sum(TUNING.order_prices[order] for order in orders)
         price = TUNING.source_price * len(orders) + order_price
         for first, second in self.pairs_within(positions, TUNING.touching_radians):
@@ -280,7 +283,7 @@ class OrderSearch:
     def _proposed(self, fit: Multipoles) -> np.ndarray:
         """Return the (3,) point in m where a source of the first order takes most of the residual.
 
-        A monopole's beam on a dipole has a null where the dipole is, so it only picks finalists.
+        A monopole's beam has a null at a dipole's position, so that beam only picks the finalists.
         """
         problem = self.problem
         site = problem.site
@@ -324,7 +327,7 @@ class OrderSearch:
                 yield self._grown(_without_source(fit, index))
 
     def _spurious_source(self, fit: Multipoles) -> int | None:
-        """Return the index of a source that is too faint or only mends one channel, or None."""
+        """Return the index of a source that is too faint or only fits one channel, or None."""
         model = MultipoleModel(self.problem, fit.orders)
         energy_by_channel = energy(model.received(model.waves(fit.positions)), (1, 2))
         totals = energy_by_channel.sum(axis=1)
@@ -334,7 +337,7 @@ class OrderSearch:
         return int(is_spurious.argmax()) if is_spurious.any() else None
 
     def improved(self, fit: Multipoles, may_merge: bool, may_drop: bool) -> Multipoles:
-        """Make the best move again and again, and return the fit that no single move betters.
+        """Make the best move again and again, and return the fit that no single move improves.
 
         Args:
             fit: The scored fit from which the moves start. Its orders may always change.
@@ -366,7 +369,7 @@ class OrderSearch:
         return fit
 
     def greedy(self, count: int | None) -> Multipoles:
-        """Return the fit that comes from adding one source after another, from no start.
+        """Return the fit that comes from adding one source after another, starting from none.
 
         Args:
             count: The stated number of sources, or None for as many as are worth their price.
@@ -375,7 +378,7 @@ class OrderSearch:
         while len(fits) <= (count or TUNING.max_sources):
             fit = self._grown(fits[-1])
 
-            # A new source beside another may only patch an order that is too low.
+            # A new source beside another may only make up for an order that is too low.
             if self.pairs_within(fit.positions, TUNING.near_radians):
                 merged = self.improved(fit, may_merge=True, may_drop=False)
                 has_merged = len(merged.orders) < len(fit.orders)
@@ -384,7 +387,7 @@ class OrderSearch:
                     continue
             fits.append(fit)
 
-            # Of many equal sources the first few each gain little, so it looks farther ahead then.
+            # Of many equal sources the first few each gain little, so look farther ahead then.
             best = _best_index(fits)
             misses_much = fits[best].missed > TUNING.look_ahead_miss
             look_ahead = TUNING.look_ahead if misses_much else 1
@@ -393,6 +396,6 @@ class OrderSearch:
         if count:
             return self.improved(fits[-1], may_merge=False, may_drop=False)
 
-        # The next source's order may still fall, so one more than is best so far gets its chance.
+        # The next source's order, and so its price, may still fall, so start with one source more.
         size = min(_best_index(fits) + 1, len(fits) - 1)
         return self.improved(fits[size], may_merge=True, may_drop=True)

@@ -1,7 +1,9 @@
-"""Proposing the place where one more source would help a mixture most.
+"""Proposing the position at which one more source would raise a mixture's likelihood most.
 
-A compact array is searched on a grid, by the mixture's own likelihood. A wide array's peaks are
-too narrow for any grid, so it is searched by its pairs' correlations, in ``srp_phat``.
+In the mixture, each time-frequency bin belongs to one source or to none. A compact array is
+searched on a grid, by the mixture's own likelihood. A wide array's peaks are too narrow for any
+grid, so it is searched by its pairs' correlations, in ``srp_phat``. An array's width *in radians*
+is its aperture times the wavenumber.
 
 Shapes: F frequencies, K bins at each, M microphones, N points.
 """
@@ -21,29 +23,30 @@ from sfd_keras.solvers.srp_phat import TRIAL_SHARE, Propose, likeliest_start, sr
 
 #: The grid covers the frequencies up to where the array is this many radians wide.
 _GRID_RADIANS = 14.0
-#: It covers more if need be, until it includes this share of the sound that is not yet explained.
+#: The grid extends higher if needed to include this share of the sound that is not yet explained.
 _MIN_COVERED_SHARE = 0.15
-#: It then grows in steps of about one such part of the frequencies, so there are few grids to keep.
+#: The number of equal steps in which the grid's band then grows, so that few grids are cached.
 _GRID_STEPS = 4
-#: Unless the site looks outward, correlations replace a grid that would reach this many radians.
+#: The limit on the grid's radians, above which correlations are used instead. It does not apply if
+#: sources are sought by direction and range.
 _MAX_GRID_RADIANS = 20
 #: The largest mismatch within a cell of a grid that fills a volume, as ``cells`` defines it.
 _GRID_MISMATCH = 0.4
 
 #: The grid is scanned at no more than this many frequencies.
 _MAX_FREQUENCIES = 80
-#: It is scanned in no more than this many bins at each frequency.
+#: The grid is scanned in no more than this many bins at each frequency.
 _MAX_BINS = 32
-#: A large grid gets fewer bins, so that its table of densities holds about this many values.
+#: A large grid gets fewer bins, so that its table of densities has about this many values.
 _MAX_TABLE_VALUES = 2**22
 #: That limit never leaves fewer bins than this at a frequency.
 _MIN_BINS = 4
 
 #: A grid of directions has this many for each squared radian of the array's width.
 _DIRECTIONS_PER_SQUARED_RADIAN = 4
-#: It has at least this many on the whole sphere.
+#: The lower limit on the directions over the whole sphere.
 _MIN_DIRECTIONS = 300
-#: It has at most this many on the whole sphere.
+#: The upper limit on the directions over the whole sphere.
 _MAX_DIRECTIONS = 2000
 #: A line of microphones is searched at this many angles from its axis.
 _LINE_DIRECTIONS = 60
@@ -52,7 +55,7 @@ _COINCIDENT_RADIANS = 3
 
 
 def _points_around(site: ArrayModel, k: float) -> np.ndarray:
-    """Return (N, 3) points in m at one range, in the directions that the array tells apart."""
+    """Return (N, 3) points in m at one range, in the directions that the array can distinguish."""
     array = site.array
     if site.propagation.is_coincident:
         radians = len(array) ** 0.5 * _COINCIDENT_RADIANS
@@ -61,7 +64,7 @@ def _points_around(site: ArrayModel, k: float) -> np.ndarray:
     wanted = _DIRECTIONS_PER_SQUARED_RADIAN * radians**2
     count = int(np.clip(wanted, _MIN_DIRECTIONS, _MAX_DIRECTIONS))
 
-    # A line tells only the angle from its axis, and a flat array only the half space before it.
+    # A line resolves only the angle from its axis, and a flat array only the half space in front.
     rays = fibonacci_spiral(count)
     if site.has_ring_ambiguity:
         angles = np.linspace(0, np.pi, _LINE_DIRECTIONS + 2)[1:-1]
@@ -98,14 +101,14 @@ def _grid_search(observations: TfObservations, frequency_count: int) -> Propose:
     row_count = min(_MAX_FREQUENCIES, 2 * len(observations.rows) // 3 + 1)
     rows = rows[np.argsort(-usefulness)[:row_count]]
 
-    # At each of them, scan the heaviest bins.
+    # At each of them, scan the bins with the most weight.
     affordable_bins = _MAX_TABLE_VALUES // (len(points) * len(rows))
     bin_count = min(_MAX_BINS, max(affordable_bins, _MIN_BINS))
     heaviest = np.argsort(-observations.weights[rows], axis=1)[:, :bin_count]
     scanned = (rows[:, None], heaviest)
 
     # Each bin's density under each point is the same whatever the sources so far.
-    products = observations.vectors[scanned] @ steering[observations.rows[rows]].mT
+    products = observations.vectors[scanned] @ steering[observations.rows[rows]].mT  # (F, K, N)
     densities = observations.cacg.ratio(products).reshape(-1, len(points))
     weights = observations.weights[scanned].ravel()
     density_without_source = observations.no_source_density[scanned].ravel()

@@ -1,11 +1,12 @@
 """Moving sources to the nearest maximum-likelihood fit, by Levenberg and Marquardt's method.
 
-A step δ solves (H + λD) δ = -∇cost / 2, where H is the curvature and D is diagonal. The quadratic
-model of the cost *promises* a certain fall for that step. The damping λ follows how well the last
-step kept its promise (Marquardt, J. SIAM 11, 1963). Sources are held inside the region.
-``descend`` does this for any ``Likelihood``, and the other functions apply it to one model each.
+A step δ solves (H + λD) δ = -∇cost / 2, where H is half of the Gauss-Newton Hessian
+(the *curvature*) and D is diagonal. The step's *promise* is the fall in cost that the quadratic
+model predicts. The damping λ is adapted to the ratio of the actual fall to that promise (Marquardt,
+J. SIAM 11, 1963). Sources are kept inside the region. ``descend`` does this for any ``Likelihood``,
+and the other functions apply it to one model each.
 
-Shapes: B scenes, S sources.
+Shapes: B scenes (independent sets of sources with their data), S sources.
 """
 
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ TOLERANCE = 1e-6
 ROUGH_TOLERANCE = 3e-3
 #: The tolerance for a fit that must be closer than a rough one, but need not be final.
 MEDIUM_TOLERANCE = ROUGH_TOLERANCE / 10
-#: A residual below this share of the data's energy is only rounding.
+#: The threshold below which a residual is only rounding error, as a share of the data's energy.
 ROUNDING_COST = 1e-20
 #: A fit takes at most this many steps.
 ITERATIONS = 100
@@ -45,8 +46,8 @@ _GOOD_STEP_SHARE = 0.25
 #: The damping is divided by this after a good step, and multiplied by it after any other.
 _DAMPING_FACTOR = 8
 
-#: A mixture's fit stops when a step promises fewer nats than this. A rough fit stops at this many
-#: for each bin.
+#: The tolerance for a mixture's fit, on a step's promise in nats. For a rough fit it is multiplied
+#: by the sum of the bins' weights.
 _MIXTURE_TOLERANCE = 0.01
 #: A mixture's fit takes at most this many steps.
 _MIXTURE_ITERATIONS = 30
@@ -74,7 +75,7 @@ def _damped_step(
     # Project out the directions in which a source may not move, as at the region's edge.
     blocked = likelihood.blocked(positions, descent.reshape(positions.shape))
     if blocked is not None:
-        free = np.einsum("bsij,st->bsitj", np.eye(3) - blocked, np.eye(count))
+        free = np.einsum("bsij,st->bsitj", np.eye(3) - blocked, np.eye(count))  # (B, S, 3, S, 3)
         free = free.reshape(curvature.shape)
         descent = (free @ descent[..., None])[..., 0]
         curvature = free @ curvature @ free
@@ -90,7 +91,7 @@ class Descent(NamedTuple):
 
     fit: Fit  #: The positions and costs of all B scenes.
     state: np.ndarray  #: The likelihood's state, only for the scenes that moved longest.
-    #: The last step of those scenes in m, (S, 3) for each. It was not taken if they had settled.
+    #: The last step of those scenes in m, (S, 3) for each. It was not taken if they had converged.
     step: np.ndarray
 
 
@@ -105,10 +106,10 @@ def descend(
 ) -> Descent:
     """Return the minimum of a cost that is nearest to a start, for each of B scenes.
 
-    A scene has settled when its step promises no more than the two tolerances together.
+    A scene has converged when its step promises no more than the two tolerances together.
 
     Args:
-        likelihood: The cost, with its slopes and the region that holds the sources.
+        likelihood: The cost, with its derivatives and the region that contains the sources.
         start: The (B, S, 3) positions in m from which the sources move.
         tolerance: The promise that is too small to pursue, as a share of the scene's cost.
         iterations: The most steps that are tried.
@@ -126,7 +127,7 @@ def descend(
     for _ in range(iterations):
         step, promise = _damped_step(likelihood, positions, model, damping)
 
-        # The scenes that have settled drop out of the work. Their results are already in the fit.
+        # The scenes that have converged drop out. Their results are already in the fit.
         is_moving = promise > tolerance * model.cost + absolute_tolerance
         if not is_moving.all():
             if not is_moving.any():
@@ -138,7 +139,7 @@ def descend(
             damping = damping[is_moving]
             model = Linearization(*(field[is_moving] for field in model))
 
-        # Try the step, and trust the quadratic model more if the step kept its promise.
+        # Try the step, and trust the quadratic model more if the cost fell as promised.
         trial = site.propagation.confine(site.region.moved(positions, step))
         trial_model = likelihood.linearize(trial, model.state)
         kept_share = (model.cost - trial_model.cost) / promise
@@ -228,8 +229,8 @@ def refine_mixture(
             unless the array is compact.
 
     Returns:
-        The mixture, its slopes, and the last (S, 3) step in m, which was not taken if the fit
-        had settled.
+        The mixture, its derivatives, and the last (S, 3) step in m, which was not taken if the fit
+        had converged.
     """
     likelihood = MixtureLikelihood.create(observations, ranging)
     first_damping = _MIXTURE_DAMPING_IF_RANGING if likelihood.ranging else _MIXTURE_DAMPING
@@ -257,7 +258,7 @@ def refine_mixture_roughly(observations: TfObservations, start: np.ndarray) -> M
     weights = observations.weights
     mixture, _, step = refine_mixture(observations, start, _MIXTURE_TOLERANCE * weights.sum())
 
-    # The last step is already known, so it can be tried without working out new slopes.
+    # The last step is already known, so it can be tried without working out new derivatives.
     trial = site.propagation.confine(site.region.moved(mixture.positions, step))
     stepped = fit_mixture_weights(weights, trial, observations.odds(trial), mixture.mixture_weights)
     return stepped if stepped.score > mixture.score else mixture

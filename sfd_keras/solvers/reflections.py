@@ -1,8 +1,9 @@
 """Finding early reflections in impulse responses, by matching pursuit over direction and delay.
 
 The strongest peak of a delay-and-sum beamformer proposes an image source (as in Tervo and Politis,
-IEEE/ACM TASLP 23, 2015). It is refined by least squares in a short gate, and subtracted. A *pulse*
-is the number of samples that a loudspeaker's impulse takes.
+IEEE/ACM TASLP 23, 2015). The image is refined by least squares in a short time window, its *gate*,
+and subtracted. The direct sound must have been subtracted already. A *pulse* is the number of
+samples that a loudspeaker's impulse takes.
 
 Shapes: M microphones, N samples, F frequencies, T times of arrival, U directions, and C channels
 that the beamformer uses.
@@ -26,7 +27,7 @@ from sfd_keras.solvers.solution import Solution, solution_at
 class ReflectionTuning:
     """Which reflections are listed."""
 
-    #: A reflection's path may be this many m longer than the direct sound's.
+    #: The limit on how much longer a reflection's path is than the direct sound's, in m.
     max_detour_m: float = 14.0
     #: At most this many reflections are listed.
     max_reflections: int = 10
@@ -48,9 +49,9 @@ TUNING = ReflectionTuning()
 _MIN_MICROPHONES = 4
 #: The beamformer tries this many times of arrival in a period of the highest frequency.
 _TIMES_PER_PERIOD = 3
-#: It tries at most this many times of arrival.
+#: The beamformer tries at most this many times of arrival.
 _MAX_TIMES = 1500
-#: It tries at most this many directions.
+#: The beamformer tries at most this many directions.
 _MAX_DIRECTIONS = 500
 #: Coincident sensors' gains are read at this wavenumber in rad/m, which leaves no phase.
 _STATIC_WAVENUMBER = 1e-6
@@ -59,7 +60,7 @@ _FILTER_ORDER = 2
 #: The filter is given this many samples beyond the last one that the beamformer reads.
 _FILTER_MARGIN = 64
 
-#: A peak must come later than this share of the way through the direct sound's gate.
+#: The earliest time of a peak, as a share of the way through the direct sound's gate.
 _DIRECT_GATE_SHARE = 0.8
 #: A peak that was tried rules out, for a pulse to either side, the directions within this cosine.
 _SAME_DIRECTION_COSINE = 0.8
@@ -115,7 +116,7 @@ def _beamformer(
     array = site.array
     samples_per_m = rate / site.speed_of_sound
 
-    # An image that is heard later lies farther away, in any direction.
+    # An image that arrives later lies farther away, in any direction.
     step = max(rate / highest_hz / _TIMES_PER_PERIOD, 1)
     last_time = direct_time + TUNING.max_detour_m * samples_per_m
     times = np.arange(direct_time, last_time, step)[:_MAX_TIMES]
@@ -124,7 +125,7 @@ def _beamformer(
     rays = directions_for(array, radians, _MAX_DIRECTIONS)
     points = array.centre + ranges[:, None, None] * rays
 
-    # Each channel hears an image earlier or later than the centre does.
+    # An image's sound reaches each channel earlier or later than it reaches the centre.
     channels = np.unique(np.linspace(0, len(array) - 1, TUNING.channels).round().astype(int))
     extra_paths = site.propagation.paths(points, site.microphones[channels]) - ranges[:, None, None]
     samples = np.rint(times[:, None, None] + extra_paths * samples_per_m).astype(np.int32)
@@ -154,7 +155,7 @@ def find_reflections(
     """Find the early reflections in impulse responses, and subtract them in place.
 
     Args:
-        site: The array, with a region that holds the image sources.
+        site: The array, with a region that contains the image sources.
         rate: The sample rate in Hz.
         residual: The (M, N) responses without their direct sound. Every arrival that explains its
             gate is subtracted from this array, also one that is not listed.
@@ -178,7 +179,7 @@ def find_reflections(
     if len(site.array) < _MIN_MICROPHONES:
         return []
 
-    # At first, every direction is open once the direct sound has passed.
+    # At first, every direction may be searched once the direct sound has passed.
     times = beamformer.times
     points = beamformer.points
     is_after_direct = times > direct.start + _DIRECT_GATE_SHARE * direct.size
@@ -186,7 +187,7 @@ def find_reflections(
 
     reflections = []
     for _ in range(TUNING.max_tries):
-        # Take the strongest peak that is still open, and close its surroundings to later tries.
+        # Take the strongest peak that is not yet ruled out, and rule out its surroundings.
         strengths = np.abs(beamformer.beams(residual, length, passband)) * is_open
         time_index, ray_index = np.unravel_index(strengths.argmax(), is_open.shape)
         is_other_time = np.abs(times - times[time_index]) > pulse
@@ -210,7 +211,8 @@ def find_reflections(
             continue
         arrival.subtract(site, rate, residual)
 
-        # What follows from the direct sound's own direction is the loudspeaker's ringing.
+        # A later arrival from the direct sound's own direction is taken for the loudspeaker's
+        # ringing.
         cosines_to_direct = unit(direct.positions - centre) @ unit(ray[0])
         if cosines_to_direct.max() < np.cos(TUNING.ringing_radians):
             reflections.append((arrival, solution_at(problem, position[None])))

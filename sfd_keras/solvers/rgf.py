@@ -1,9 +1,15 @@
-"""The paper's SHD-RGF: positions in closed form from the reciprocity gap on a sphere.
+"""SHD-RGF: positions in closed form from the reciprocity gap functional on a sphere.
 
-The derivation is our own. For a source-free *test field* v, the *gap*
-R(v) = ∮ (p ∂v/∂n - v ∂p/∂n) dS is Σ a_s v(r_s). With ξ = x + jy, two families of test fields are
-used. The *moment fields* ξ^m exp(jkz), for m < 2S, give each source's x and y. The *height fields*
-ξ^m exp(jkz) (z - jk|ξ|² / (2(m + 1))), for m < S, then give its z.
+This is the method in the spherical harmonic domain with which Matsuda and Otani (2023) compare
+theirs. The derivation is our own. That of Takida and co-workers, which they use, may differ. On a
+dense sphere without noise the method is exact to 1 mm. On Matsuda and Otani's 64 microphones it
+aliases above about 200 Hz.
+
+The sources are assumed to be monopoles in a free field, inside the sphere, with amplitudes a_s at
+the positions r_s. For the pressure p and a source-free *test field* v, the *gap*
+R(v) = ∮ (p ∂v/∂n - v ∂p/∂n) dS is proportional to Σ a_s v(r_s). With ξ = x + jy, two families of
+test fields are used. The *moment fields* ξ^m exp(jkz), for m < 2S, give each source's x and y. The
+*height fields* ξ^m exp(jkz) (z - jk|ξ|² / (2(m + 1))), for m < S, then give its z.
 
 Shapes: B scenes, S sources, M microphones.
 """
@@ -13,14 +19,14 @@ import numpy as np
 from sfd_keras.common.errors import InputError
 from sfd_keras.models.gaussian import Problem
 
-#: The method refuses a sphere whose radius times the wavenumber is larger than this.
+#: The upper limit on the sphere's radius times the wavenumber.
 _MAX_KR = 100
 
 
 def _test_fields(points: np.ndarray, k: float, sources: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (3S, M) test fields v at (M, 3) points, and their (3S, M) slopes r ∂v/∂r.
+    """Return the (3S, M) test fields v at (M, 3) points, and their derivatives r ∂v/∂r.
 
-    The 2S moment fields come first. The slopes follow from Euler's rule, by which r ∂/∂r
+    The 2S moment fields come first. The derivatives follow from Euler's rule, by which r ∂/∂r
     multiplies a power of the coordinates by its degree.
     """
     x, y, z = points.T
@@ -56,7 +62,7 @@ def _gap_weights(
 
     from sfd_keras.acoustics.spherical_design import harmonics
 
-    # The pressure is an outgoing wave, so each degree's radial slope follows from its value.
+    # The pressure is an outgoing wave, so each degree's radial derivative follows from its value.
     at_microphones, degrees = harmonics(offsets, order)
     kr = k * radius
     hankel = spherical_jn(degrees, kr) - 1j * spherical_yn(degrees, kr)
@@ -71,7 +77,8 @@ def _gap_weights(
     gradient_term = fields @ at_microphones * slope_over_pressure
     gaps = pressure_term - gradient_term
 
-    # The pressures are expanded in harmonics with equal weights.
+    # The pressures are expanded in harmonics with equal quadrature weights, so the microphones must
+    # cover the sphere evenly.
     return gaps @ at_microphones.conj().T
 
 
@@ -108,7 +115,7 @@ def reciprocity_gap(problem: Problem, sources: int, order: int) -> np.ndarray:
         order: The highest degree of the spherical harmonics in which the pressure is expanded.
 
     Raises:
-        InputError: If the array is no sphere, or is too many wavelengths wide.
+        InputError: If the array is not a sphere, or is too many wavelengths wide.
     """
     sphere = problem.site.array.sphere
     if sphere is None:

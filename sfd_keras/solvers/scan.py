@@ -3,7 +3,8 @@
 A point's *score* is the energy that a source there would take from the residual. The *basis* is a
 set of orthonormal vectors that span the fields of the sources found so far.
 
-Shapes: B scenes, F frequency bins, K columns, M microphones, S sources, N search points.
+Shapes: B scenes, F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones,
+S sources, N search points.
 """
 
 import functools
@@ -23,8 +24,8 @@ from sfd_keras.solvers.cells import search_points, steering
 POSITION_FREEDOM = 1.5
 #: The complex degrees of freedom that a monopole uses up, with its position and its amplitude.
 MONOPOLE_FREEDOM = 2.5
-#: A point is taken to have at least this share of its energy outside the span of the basis.
-#: Single precision cannot tell how far outside it lies once it is this close.
+#: The lower limit on the share of a point's energy that lies outside the span of the basis. Single
+#: precision cannot resolve a smaller share.
 SPAN_FLOOR = 1e-4
 
 #: A band is scanned at its strongest bin in each of this many parts. Refinement uses every bin.
@@ -65,7 +66,7 @@ def _block_scores(rows: np.ndarray, columns: int, vectors: np.ndarray) -> np.nda
 
 
 class Grid:
-    """Search points with their steering vectors, of which as many are kept as the cache holds."""
+    """Search points with their steering vectors, which are cached up to a limit on memory."""
 
     def __init__(
         self,
@@ -184,7 +185,7 @@ def grid_for(problem: Problem, step: float | None = None) -> ScannedGrid:
     """Return a problem's search grid, and the bins at which it is scanned.
 
     Args:
-        problem: The data and their site. It remembers the answer.
+        problem: The data and their site. The answer is cached in the problem.
         step: The spacing in m of a cubic lattice, which is scanned at every bin. By default the
             points are spaced by what the array can resolve, and a wide band is thinned.
     """
@@ -255,7 +256,7 @@ def scan(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def false_alarm_threshold(
     problem: Problem, sources: int, probability: float | None = None
 ) -> float:
-    """Return the share of a fit's residual that the best search point seldom takes of mere noise.
+    """Return the threshold on the best search point's share of a residual that is only noise.
 
     In one snapshot of white noise with n complex degrees of freedom, a fixed point takes more
     than a share t with probability (1 - t)^(n - 1). Each search point is one such chance.
@@ -263,8 +264,8 @@ def false_alarm_threshold(
     Args:
         problem: The data and their site, which give the numbers of channels and search points.
         sources: How many sources have been fitted, each of which uses up degrees of freedom.
-        probability: How often noise may exceed the threshold. By default it is how often the
-            problem's background may pass for a source.
+        probability: How often noise may exceed the threshold. By default it is the ``false_alarm``
+            of the problem's background.
     """
     probability = probability or problem.background.false_alarm
     freedom = max(problem.channels - MONOPOLE_FREEDOM * sources - 1, 1)

@@ -1,14 +1,16 @@
-"""An array's positions, delays and gains, and the speed of sound, from sources at several places.
+"""Calibrating an array's positions, delays and gains, and the speed of sound, from recordings.
 
-A *take* is a recording of one source. It gives the path d to each microphone, as its time of
-arrival times the stated speed of sound:
+A *take* is one recording of one source, and its *place* is that source's position. A take gives the
+path d to each microphone, as the time of arrival times the stated speed of sound:
 
     d = (1 + s) |p - x| + δ + a constant for the take
 
 Gauss-Newton fits the microphones x, their delays δ, the *slowness* s and the places p together (as
-in Rockah and Schultheiss, IEEE Trans. ASSP 35, 1987). A prior at the *drawing*, which is the stated
-geometry, fixes the frame and the scale. Its width and the noise are estimated too (MacKay, Neural
-Computation 4, 1992), so an array that is as drawn stays so.
+in Rockah and Schultheiss, IEEE Trans. ASSP 35, 1987). Here s is the share by which sound takes
+longer than at the stated speed. A Gaussian prior at the *drawing*, which is the stated geometry,
+fixes the coordinate frame and the scale. The prior's *width* (its standard deviation) and the noise
+are estimated too (MacKay, Neural Computation 4, 1992), so an array that matches its drawing is left
+unchanged.
 
 Shapes: T takes, M microphones, and U = 4M + 1 + 3T unknowns.
 """
@@ -25,7 +27,7 @@ from sfd_keras.acoustics.units import energy, unit
 class CalibrationTuning:
     """The tuned constants for calibration."""
 
-    #: The first guess of the error of a position, a delay or a path, in widths of the array.
+    #: The first guess of the error of a position, a delay or a path, over the array's size.
     usual_error: float = 0.004
     #: The standard deviation of the slowness: the speed of sound may be off by about this share.
     slowness_error: float = 0.025
@@ -35,7 +37,7 @@ class CalibrationTuning:
     stated_place_error: float = 0.002
     #: The noise of a path is at least this share of the longest distance.
     min_noise: float = 2e-6
-    #: An unknown is undetermined if the takes leave it over this share of its prior's width.
+    #: The threshold for an undetermined unknown: its posterior's width over its prior's.
     undetermined_share: float = 0.75
     #: The number of steps in which the noise and the priors' widths are learnt.
     rounds: int = 25
@@ -45,7 +47,7 @@ TUNING = CalibrationTuning()
 
 #: The groups of unknowns, besides the places. The first four are in the order of the vector.
 GROUPS = ("x", "y", "z", "delays", "speed")
-#: The groups that learn one width of their prior together.
+#: The groups whose priors share one learnt width.
 _GROUPS_WITH_ONE_WIDTH = (("x", "y", "z"), ("delays",))
 #: Each microphone has this many unknowns: x, y, z and its delay.
 _PER_MICROPHONE = 4
@@ -54,7 +56,7 @@ _PER_MICROPHONE = 4
 _ESTIMATED_PLACE_ERROR = 0.3
 #: The scale of Cauchy's loss, in standard deviations of the noise.
 _LOSS_DEVIATIONS = 4
-#: A prior's width is learnt as if the takes determined at least this many of its unknowns.
+#: The lower limit on the number of well-determined unknowns, in the estimate of a prior's width.
 _MIN_DETERMINED = 1e-3
 #: A prior's width is at least this share of the noise.
 _MIN_PRIOR_OVER_NOISE = 1e-2
@@ -63,7 +65,7 @@ _MIN_NOISE_RATIO = 0.3
 
 #: The fit takes this many steps before it starts to learn the noise and the priors' widths.
 _FIRST_STEPS = 3
-#: It takes this many more steps once the undetermined groups are held.
+#: The fit takes this many more steps once the undetermined groups are held.
 _LAST_STEPS = 5
 #: The array is fitted for this many steps after a take is left out.
 _STEPS_WITHOUT_TAKE = 2
@@ -77,10 +79,11 @@ _MIN_GAIN_VARIANCE_SHARE = 0.25
 
 
 class Observations(NamedTuple):
-    """What M microphones heard of a source at each of T places."""
+    """The paths and levels at M microphones from a source at each of T places."""
 
     places: np.ndarray  #: (T, 3) roughly where each source was, in m.
-    #: (T, M) in m, each row less any constant. A path is NaN where the take was not heard.
+    #: (T, M) in m, each row less any constant. A path is NaN where a channel did not pick up the
+    #: take.
     paths: np.ndarray
     #: (T, M) natural logarithms of the amplitude, with constants and NaN as for the paths.
     levels: np.ndarray
@@ -121,7 +124,7 @@ class PathFit:
 
     takes: Observations  #: The paths that are fitted.
     mean: np.ndarray  #: (U,) the prior's mean.
-    prior: np.ndarray  #: (U,) the prior's standard deviations. A zero holds an unknown at its mean.
+    prior: np.ndarray  #: (U,) the prior's standard deviations. A zero fixes an unknown at its mean.
     noise: float  #: The standard deviation of a measured path, in m.
     values: np.ndarray  #: (U,) the estimate.
     std: np.ndarray  #: (U,) the posterior's standard deviations.
@@ -202,13 +205,14 @@ class PathFit:
 
         The misfits are in units of the noise, and the unknowns in units of their priors' widths.
         """
-        # These weights make least squares follow Cauchy's loss. A path that was not heard has none.
+        # These weights make least squares follow Cauchy's loss. A missing path gets no weight.
         is_heard = np.isfinite(self.takes.paths)
         misfits = np.nan_to_num(self.misfits)
         relative_misfits = misfits / (_LOSS_DEVIATIONS * self.noise)
         weights = (is_heard / (1 + relative_misfits**2))[..., None]
 
-        # The misfits ride along as a last column. Taking off each take's mean removes its constant.
+        # Append the misfits as a last column, (T, M, U + 1). Subtracting each take's weighted mean
+        # removes its unknown constant.
         rows = np.concatenate([self._jacobian() * self.prior, misfits[..., None]], axis=2)
         rows -= (weights * rows).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
         rows = (np.sqrt(weights) * rows).reshape(-1, rows.shape[2]) / self.noise
@@ -234,7 +238,7 @@ class PathFit:
         return prior
 
     def _learnt_noise(self, remaining_misfits: np.ndarray, determined: np.ndarray) -> float:
-        """Return the noise in m that suits the misfits after a step, given in units of the old."""
+        """Return the new noise in m, from the misfits after a step in units of the old noise."""
         # Each take's constant uses up one path, and so does each unknown that is determined.
         is_heard = np.isfinite(self.takes.paths)
         freedom = max(is_heard.sum() - len(is_heard) - determined.sum(), 1)
@@ -332,8 +336,9 @@ def _fit_at_drawing(takes: Observations, drawn: np.ndarray, are_stated: bool) ->
 
 def _undetermined_groups(start: PathFit, fit: PathFit) -> list[str]:
     """Return the ``GROUPS`` that the takes cannot determine, from a fit and its start."""
-    # The answer must not depend on how good the array happens to be. So it is asked of the array as
-    # drawn, with paths that it fits exactly, and with priors no narrower than the first ones.
+    # The answer must not depend on how good the array happens to be. So the posterior is worked out
+    # for the array as drawn, with paths that it fits exactly, and with priors no narrower than the
+    # first ones.
     is_of_microphone = np.arange(len(start.mean)) < start.slowness_index
     values = np.where(is_of_microphone, start.mean, fit.values)
     as_drawn = replace(fit, prior=np.maximum(start.prior, fit.prior), values=values)
@@ -355,7 +360,7 @@ def fit_paths(
     Args:
         takes: The paths that each take gave, and roughly where its source was.
         drawn: The microphones' stated (M, 3) positions, in m.
-        are_stated: Whether the user gave the places, which are then nearly held.
+        are_stated: Whether the user gave the places, which are then nearly fixed.
 
     Returns:
         The fit, and the ``GROUPS`` that the takes cannot determine. Those stay as they were stated.
@@ -371,7 +376,7 @@ def fit_paths(
     held = [*undetermined, "speed"] if is_speed_as_stated else undetermined
     final = fit.holding(held).settled(_LAST_STEPS, learns=True)
 
-    # An unknown that is held is no better known for that, so it keeps its earlier error bar.
+    # Fixing an unknown does not make it better known, so it keeps its earlier error bar.
     std = np.where(final.prior > 0, final.std, fit.std)
     return replace(final, std=std), undetermined
 
@@ -379,11 +384,12 @@ def fit_paths(
 def fit_gains(levels: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each microphone's (M,) gain in nepers, and its (M,) standard deviation.
 
-    The gains are shrunk towards none by as much as the takes disagree (James and Stein, 1961).
+    The gains are shrunk towards 0 nepers, the more so the more the takes disagree (James and Stein,
+    1961).
 
     Args:
         levels: The (T, M) natural logarithms of the amplitudes, each row less any constant. A level
-            is NaN where the take was not heard.
+            is NaN where a channel did not pick up the take.
         distances: The (T, M) distances from the takes' sources to the microphones, in m.
     """
     # Without the fall with distance, a level is its microphone's gain plus its take's loudness.
@@ -416,7 +422,7 @@ def _unexplained_share(single: PathFit, gains: np.ndarray | float) -> float:
     noise = max(single.noise, float(np.nanstd(fit.misfits)))
     fit = replace(fit, noise=noise).settled(_STEPS_FOR_PLACE)
 
-    # Divide each measured pressure by the point source's. What all ratios share is explained.
+    # Divide each measured pressure by the point source's. The ratios' mean is the explained part.
     levels = fit.takes.levels[0] + np.log(fit.distances[0]) - gains
     ratios = np.exp(levels - np.nanmean(levels) + 1j * fit.takes.wavenumbers[0] * fit.misfits[0])
     return 1 - abs(np.nanmean(ratios)) ** 2 / np.nanmean(np.abs(ratios) ** 2)

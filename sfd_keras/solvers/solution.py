@@ -1,6 +1,7 @@
 """Everything that follows from the sources' positions: amplitudes, the residual and error bars.
 
-Shapes: B scenes, F frequency bins, K columns, M microphones, S sources.
+Shapes: B scenes, F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones,
+S sources.
 """
 
 import functools
@@ -15,7 +16,8 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.least_squares import position_covariance, solve_amplitudes
 from sfd_keras.solvers.refine import refine
 
-#: With fewer complex degrees of freedom than this, the residual tells the noise poorly.
+#: The threshold on the complex degrees of freedom, below which the residual estimates the noise
+#: poorly.
 FEW_DEGREES_OF_FREEDOM = 10
 #: A residual is taken to have at least this many complex degrees of freedom, which is one real one.
 _MIN_FREEDOM = 0.5
@@ -100,17 +102,17 @@ def _noise_variance(
 ) -> np.ndarray:
     """Return the (B, S) variance of the part of the residual that can move each source.
 
-    The residual is averaged against the source's own signal, over all columns and bins. Noise
-    averages away in that, as it does in the fit. Model error, such as a wrong gain or position of
-    a microphone, follows the signal and stays, so more snapshots do not hide it. For one snapshot
-    this is the residual's energy per degree of freedom.
+    The residual is correlated with the source's own signal, over all columns and bins. Noise
+    averages away in that sum, as it does in the fit. Model error, such as a wrong gain or position
+    of a microphone, is coherent with the signal and stays, so more snapshots do not hide it. For
+    one snapshot the result is the residual's energy per degree of freedom.
     """
     count, microphones = green.shape[2:]
 
     # Undo each source's phase at each microphone, so that a model error adds up over the bins.
-    with_signal = amplitudes.conj().mT @ residual
-    undoing = green.conj() / (np.abs(green) + 1e-300)
-    coherent_part = (with_signal * undoing).sum(axis=1)
+    correlations = amplitudes.conj().mT @ residual  # (B, F, S, M)
+    conjugate_phases = green.conj() / (np.abs(green) + 1e-300)
+    coherent_part = (correlations * conjugate_phases).sum(axis=1)
 
     freedom = degrees_of_freedom(problem, count)
     signal_energy = np.maximum(energy(amplitudes, (1, 2)), 1e-300)
@@ -118,7 +120,8 @@ def _noise_variance(
     if freedom >= FEW_DEGREES_OF_FREEDOM or problem.is_snapshot:
         return variance
 
-    # So few microphones can leave next to nothing by chance. The noise itself is known better.
+    # With few microphones that variance can be nearly zero by chance. The variance that noise alone
+    # would give is estimated from all snapshots, and is a lower limit.
     independent_values = problem.effective_snapshots * max(microphones - count, 1) / 2
     noise_variance = energy(residual, (1, 2, 3))[:, None] / independent_values
     return np.maximum(variance, noise_variance)
@@ -144,8 +147,9 @@ def solution_at(problem: Problem, positions: np.ndarray, refined: bool = True) -
     Args:
         problem: The data of B scenes, and their site.
         positions: The (B, S, 3) sources in m, in any order. S may be 0.
-        refined: Whether they are the maximum-likelihood fit, where alone the Cramér-Rao bound
-            holds. If not, they get that fit's covariance, widened by their distance from it.
+        refined: Whether the positions are the maximum-likelihood fit, the only one to which the
+            Cramér-Rao bound applies. If not, they get that fit's covariance, widened by their
+            distance from it.
     """
     scenes, count = positions.shape[:2]
     if not count:
@@ -163,7 +167,7 @@ def solution_at(problem: Problem, positions: np.ndarray, refined: bool = True) -
         best_amplitudes, best_residual = solve_amplitudes(best_green, problem.data)
         variance = _noise_variance(problem, best_green, best_amplitudes, best_residual)
 
-    # The error bars are the bound at that fit, plus the way from there to the given positions.
+    # The error bars are the bound at that fit, plus the offset from there to the given positions.
     curvature = problem.linearize(best_positions, problem.data).curvature
     factor = student_factor(degrees_of_freedom(problem, count)) if problem.is_snapshot else 1
     covariance = position_covariance(curvature, factor * variance, extent(problem.site.region))

@@ -1,4 +1,4 @@
-"""The method that the paper calls Sparse: orthogonal matching pursuit on a cubic lattice.
+"""Orthogonal matching pursuit on a cubic lattice: "Sparse" in Matsuda and Otani (2023).
 
 Shapes: B scenes, S sources.
 """

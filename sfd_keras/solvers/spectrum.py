@@ -1,10 +1,11 @@
-"""Finding steady sources over a whole spectrum, by least squares.
+"""Finding stationary sources over a whole spectrum, by least squares.
 
-All sources are fitted to all frequencies together, each frequency with the same weight, so a place
-that one band shows spares the others their search. Another source is proposed where the residual's
-strongest patterns point, and counts if it stands out in any third octave. A bin's *patterns* are
-the principal components of its columns, and a source's *gain* is the energy by which it lowers the
-residual.
+All sources are fitted to all frequencies together, each frequency with the same weight, so a source
+that is found in one band need not be sought in the others. A further source is proposed at the
+position that best fits the residual's strongest patterns, and is counted if it stands out in any
+third octave. A bin's *patterns* are the principal components of its columns (snapshots or scaled
+eigenvectors), and are not directivity patterns. A source's *gain* is the energy by which it lowers
+the residual. An array's width *in radians* is its aperture times the wavenumber.
 
 Shapes: F frequency bins, K columns, M microphones, S sources, N points.
 """
@@ -35,33 +36,36 @@ class SpectrumTuning:
     max_failures: int = 2
     #: A source must gain more than this share of a band's energy.
     min_energy_share: float = 0.02
-    #: It must gain more than this share of what the other sources leave in that band.
+    #: A source must gain more than this share of what the other sources leave in that band.
     min_residual_share: float = 0.2
-    #: It must gain more than this many times the share that a fixed field takes of white noise.
+    #: A source must gain over this many times the share that a fixed field takes of white noise.
     over_chance: float = 8.0
-    #: Beside other sources, it gains only in bins where the array is this many radians wide.
+    #: Beside other sources, gain counts only in bins where the array is at least this many radians
+    #: wide.
     resolving_radians: float = 6.0
     #: A band has at least this many bins.
     min_bins: int = 3
-    #: A band counts only if it holds more than this share of all the sound.
+    #: A band counts only if it has more than this share of all the sound.
     min_band_share: float = 1e-4
-    #: A source with more than this share of its gain in two channels only mends their faults.
+    #: The limit on the share of a source's gain in two channels. Above it, it only fits their
+    #: faults.
     max_two_channel_share: float = 0.6
-    #: A source gains only in bins where its squared correlation with every other is below this.
+    #: The limit on the squared correlation between a source's steering vector and any other
+    #: source's. Gain counts only in the bins where the correlation is below it.
     max_likeness: float = 0.6
 
 
 TUNING = SpectrumTuning()
 
-#: However few the channels, no source must gain more than this share of what the others leave.
+#: The upper limit on the required share of what the other sources leave, however few the channels.
 _MAX_REQUIRED_SHARE = 0.7
-#: A gain that lies in two channels is held against a source only with more channels than this.
+#: The test for a gain that lies in two channels is applied only with more channels than this.
 _FEW_CHANNELS_FOR_FAULTS = 8
 #: With no stated count, the search needs this many channels for each source.
 _CHANNELS_PER_SOURCE = 2
-#: Beside directional sources, it needs this many channels for each source.
+#: Beside directional sources, the search needs this many channels for each source.
 _CHANNELS_PER_SOURCE_IF_DIRECTIONAL = 4
-#: The last fit stops when a step promises less than this share of the residual.
+#: The last fit's tolerance, on a step's predicted gain as a share of the residual.
 _FINAL_TOLERANCE = ROUGH_TOLERANCE / 100
 
 #: The plane of the known sources is scanned too if a flat array is over this many radians wide at
@@ -69,11 +73,11 @@ _FINAL_TOLERANCE = ROUGH_TOLERANCE / 100
 _HIGH_RADIANS = 60.0
 #: That plane is scanned out to this sine of the angle from the array's axis.
 _WIDEST_SINE = 0.75
-#: Across it lies one beam for each so many radians of the array's width.
+#: The number of beams across that plane is the array's width in radians divided by this.
 _RADIANS_PER_BEAM = 1.8
-#: At most this many beams lie across it.
+#: The limit on the number of beams across that plane.
 _MAX_BEAMS = 90
-#: It is scanned in this many of the octave's heaviest bins.
+#: The plane is scanned in this many of the octave's bins, those with the most weight.
 _SCANNED_BINS = 10
 
 
@@ -98,15 +102,15 @@ def _residual(problem: Problem, positions: np.ndarray) -> np.ndarray:
 def _in_step_with_reflections(
     residual_problem: Problem, direct_site: ArrayModel, start: np.ndarray
 ) -> np.ndarray:
-    """Return the (1, 3) place in m, near a start, whose reflections suit a residual best.
+    """Return the (1, 3) position in m, near a start, whose reflections suit a residual best.
 
-    They fit at many distances, a cycle apart, and a refinement would stop at the nearest. So the
-    direct sound gives the direction, and all distances in that direction are tried.
+    The reflections fit at many distances, a cycle apart, and a refinement would stop at the
+    nearest. So the direct sound gives the direction, and all distances in that direction are tried.
 
     Args:
         residual_problem: The residual as data, at the site that has the reflections.
         direct_site: The same site with only the direct sound.
-        start: The (1, 3) proposed place in m.
+        start: The (1, 3) proposed position in m.
     """
     direct_problem = replace(residual_problem, site=direct_site)
     place = direct_site.to_front(refine(direct_problem, start[None], ROUGH_TOLERANCE).positions[0])
@@ -119,10 +123,11 @@ def _in_step_with_reflections(
 
 
 def _points_at_same_depth(site: ArrayModel, positions: np.ndarray, wavenumber: float) -> np.ndarray:
-    """Return (N, 3) points as far before a flat array as (S, 3) sources are, a beam apart.
+    """Return (N, 3) points, a beam apart, at the median depth of (S, 3) sources.
 
-    A machine's parts lie at about one depth. A search of all space can miss a high hiss there,
-    whose peak is narrow and whose side lobes are many.
+    The depth is the distance from a flat array. A machine's parts are assumed to lie at about one
+    depth. A search of all space can miss a high-frequency source there, whose peak is narrow and
+    whose side lobes are many.
     """
     array = site.array
     depth = np.median(np.abs((positions - array.centre) @ site.front))
@@ -161,17 +166,17 @@ def _strongest_patterns(problem: Problem, positions: np.ndarray) -> tuple[Bins, 
     residual = problem.background.colour(_residual(problem, positions))
     powers, vectors = np.linalg.eigh(residual @ residual.conj().mT)
     strongest = powers[:, -1]
-    patterns = unit(vectors[:, None, :, -1].conj() @ residual).astype(np.complex64)
+    patterns = unit(vectors[:, None, :, -1].conj() @ residual).astype(np.complex64)  # (F, 1, M)
 
-    # A pattern weighs much if it leads the next one, if the array resolves it, and if it is a
-    # large part of its bin.
+    # A pattern gets much weight if it is far stronger than the next one, if the array resolves its
+    # frequency, and if it is a large part of its bin.
     lead = 1 - powers[:, :-1].max(axis=1, initial=0) / (strongest + 1e-300)
     resolution = np.minimum(k * problem.site.array.aperture / TUNING.resolving_radians, 1)
     data_energy = energy(problem.background.colour(problem.data[0]), (1, 2))
     bin_energy = np.maximum(data_energy, powers.sum(axis=1)) + 1e-300
     weights = lead * resolution * strongest / bin_energy
 
-    # A source may sound in one band only, so it is sought in the octave that holds the most.
+    # A source may sound in one band only, so it is sought in the octave with the most weight.
     is_in_octave = np.abs(np.log2(k[:, None] / k)) <= 0.5
     best_octave = (is_in_octave @ weights**2).argmax()
     octave_rows = np.flatnonzero(is_in_octave[best_octave])
@@ -183,7 +188,7 @@ def _strongest_patterns(problem: Problem, positions: np.ndarray) -> tuple[Bins, 
 
 
 def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.ndarray:
-    """Return the (1, 3) place in m to which the residual of (S, 3) sources points most strongly."""
+    """Return the (1, 3) position in m that best fits the residual of (S, 3) sources."""
     # Search for the patterns as for the first source of a mixture.
     patterns, rows = _strongest_patterns(problem, positions)
     octave_patterns = patterns.rows(rows)
@@ -200,7 +205,7 @@ def _proposed(problem: Problem, cacg: CacgModel, positions: np.ndarray) -> np.nd
         plane = _points_at_same_depth(problem.site, positions, highest_k)
         start = _best_match(cacg.site, wavenumbers, octave_patterns, np.vstack([start, plane]))
 
-    # The search knew only the direct sound. If the site has reflections too, they give the range.
+    # The search used only the direct sound. If the site has reflections too, they give the range.
     if cacg.site.propagation == problem.site.propagation:
         return start
     residual_problem = problem.with_data(_residual(problem, positions)[None])
@@ -240,7 +245,7 @@ def _stands_out_in_a_band(
     unexplained = energy_without.sum(axis=1)
     gain = unexplained - energy_with.sum(axis=1)
 
-    # The gain counts only in the bins in which the array can tell the source from the others.
+    # The gain counts only in the bins in which the array can resolve the source from the others.
     is_wide_enough = k * problem.site.array.aperture >= TUNING.resolving_radians
     is_resolved = is_wide_enough | (len(positions) == 1)
     is_distinct = likeness.max(axis=1, initial=0) < TUNING.max_likeness
@@ -267,7 +272,7 @@ def hidden_sources(
     """Return the (N, 3) further sources in m that the misfit of directional ones had hidden.
 
     Args:
-        problem: One scene's data, at a site that knows each source's directivity.
+        problem: One scene's data, whose array model includes each source's directivity.
         cacg: The mixture's model of the direct sound, at the problem's frequencies.
         power: The (F,) power of each bin before it was scaled, in any unit.
         known: The (S, 3) sources so far in m, which do not move.
@@ -275,7 +280,8 @@ def hidden_sources(
     max_sources = min(TUNING.max_sources, problem.channels // _CHANNELS_PER_SOURCE_IF_DIRECTIONAL)
     positions = known
     while len(positions) < max_sources:
-        # A directional source is known by its exact centre, so only the new one is refined.
+        # A directional source's pattern is keyed by its exact centre, so refine only the new
+        # source.
         residual = problem.background.colour(_residual(problem, positions))
         residual_problem = problem.with_data(residual[None])
         start = _proposed(problem, cacg, positions)
@@ -292,7 +298,7 @@ def hidden_sources(
 
 def _has_failed_too_often(does_count: list[bool]) -> bool:
     """Return whether the last few sources that were tried have all failed to count."""
-    # The leading True keeps a search going that has not yet tried so many.
+    # The leading True keeps the search going until ``max_failures`` sources have been tried.
     recent = [True, *does_count][-TUNING.max_failures :]
     return not any(recent)
 
@@ -322,7 +328,8 @@ def with_further_sources(
             positions = trial
             does_count.append(True)
         else:
-            # It stays where it was proposed, so that the next search looks elsewhere.
+            # The source stays where it was proposed for now, so that the next search looks
+            # elsewhere.
             positions = start
             does_count.append(False)
 

@@ -3,7 +3,7 @@
 The unknown is the *slowness* s, the share by which every wavenumber is larger than stated. The
 better speed is then the stated one over 1 + s.
 
-Shapes: F frequency bins, K columns, M microphones, S sources.
+Shapes: F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones, S sources.
 """
 
 from dataclasses import replace
@@ -16,19 +16,19 @@ from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, refine
 from sfd_keras.solvers.scan import MONOPOLE_FREEDOM
 from sfd_keras.solvers.solution import Solution
 
-#: Another speed is named only if it gains this many nats of one snapshot's likelihood.
+#: The threshold for reporting another speed: its gain in nats of one snapshot's likelihood.
 _MIN_GAIN_NATS = 12.0
-#: It is sought only if the residual has at least this many complex degrees of freedom.
+#: Another speed is sought only if the residual has at least this many complex degrees of freedom.
 _MIN_FREEDOM = 12.0
-#: It is not sought if the fit leaves less than this share of the energy.
+#: Another speed is not sought if the fit leaves less than this share of the energy.
 _MIN_COST = 1e-9
-#: It is named only if the slowness is larger than this, in either direction.
+#: The lower limit on the slowness's magnitude for another speed to be reported.
 _MIN_SLOWNESS = 1e-3
-#: It is named only if the slowness is smaller than this, in either direction.
+#: The upper limit on that magnitude.
 _MAX_SLOWNESS = 0.08
-#: The fields' slope by the slowness is a finite difference over this step.
+#: The fields' derivative by the slowness is a finite difference over this step.
 _SLOWNESS_STEP = 1e-5
-#: This relative load on the diagonal of a Gram matrix keeps it solvable.
+#: The relative diagonal loading that keeps a Gram matrix solvable.
 _RIDGE = 1e-9
 #: The positions and the slowness are fitted in turn this many times.
 _ROUNDS = 2
@@ -45,9 +45,9 @@ def _is_plausible(slowness: float) -> bool:
 
 
 def _fields_and_slopes(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the whitened (F, S, M) fields of (S, 3) sources, and their (F, S, 4, M) slopes.
+    """Return the whitened (F, S, M) fields of (S, 3) sources, and (F, S, 4, M) derivatives.
 
-    The four slopes are by x, y, z and the slowness.
+    The four derivatives are by x, y, z and the slowness.
     """
     site = problem.site
     k = problem.wavenumbers
@@ -62,7 +62,8 @@ def _fields_and_slopes(problem: Problem, positions: np.ndarray) -> tuple[np.ndar
 def _newton_step(problem: Problem, positions: np.ndarray) -> tuple[float, float]:
     """Return the Gauss-Newton step in the slowness, and the share of the residual that it gains.
 
-    The (S, 3) positions and the amplitudes may follow, so only what they cannot mimic counts.
+    The (S, 3) positions and the amplitudes are free too, so only the change that they cannot
+    reproduce counts.
     """
     green, slopes = _fields_and_slopes(problem, positions)
 
@@ -99,7 +100,7 @@ def better_speed(solution: Solution) -> tuple[float, float] | None:
 
     Returns:
         The speed in m/s, and the share of the residual's energy that is left at that speed. It
-        is None if no speed is clearly better, or if the scene cannot tell.
+        is None if no speed is clearly better, or if the scene cannot determine the speed.
     """
     # The test needs monopoles whose fields are known at any wavenumber, and channels to spare.
     positions = solution.positions[0]

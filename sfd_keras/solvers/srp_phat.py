@@ -3,7 +3,8 @@
 A point's score is the sum of each pair's phase correlation at the point's *lag*, which is the
 difference of its paths to the pair's two microphones. A cell is scored by the highest correlation
 within the lags that it spans, and the best cells are halved, after Cobos, Marti and Lopez (IEEE SPL
-18, 2011).
+18, 2011). The search proposes one more source for a *mixture*, in which each time-frequency bin
+belongs to one source or to none.
 
 Shapes: F frequencies, K bins at each, M microphones, P pairs of them, N cells or points, L lags.
 """
@@ -20,7 +21,7 @@ from sfd_keras.acoustics.regions import DoaRegion, extent
 from sfd_keras.dsp.stft import phat
 from sfd_keras.models.mixture import Mixture, TfObservations
 
-#: A new source is tried as if it held this share of the bins.
+#: The mixture weight at which a new source is tried: its assumed share of the bins.
 TRIAL_SHARE = 0.1
 
 #: At most this many pairs of microphones are correlated.
@@ -89,7 +90,7 @@ def _first_cells(site: ArrayModel) -> _LagCells:
     indices = np.indices(counts.astype(int)).reshape(3, -1).T
     centres = site.region.bounds[0] + (2 * indices + 1) * half_sides
 
-    # Keep the cells that touch the region, and none far behind an array that has no back.
+    # Keep the cells that touch the region, and none far behind an array with front-back ambiguity.
     is_touching = (np.abs(site.project(centres) - centres) <= half_sides + 1e-9).all(axis=1)
     centres = centres[is_touching]
     if site.has_mirror_ambiguity and not isinstance(site.region, DoaRegion):
@@ -134,7 +135,7 @@ def _correlations(spectra: np.ndarray, k: np.ndarray, step: float, max_steps: in
         phasors = np.exp(1j * step * np.outer(k, steps))
         return (spectra @ phasors).real.astype(np.float32)
 
-    # The chirp transform counts wavenumbers from zero, so the carrier adds the lowest one's turn.
+    # The chirp transform counts wavenumbers from zero, so the carrier adds the lowest's phase.
     spacing = float(k[1] - k[0]) if len(k) > 1 else 1.0
     carrier = np.exp(1j * k[0] * step * steps)
     transform = _chirp_transform(len(k), spacing, step, max_steps)
@@ -144,7 +145,7 @@ def _correlations(spectra: np.ndarray, k: np.ndarray, step: float, max_steps: in
 def _pyramid(correlations: np.ndarray) -> np.ndarray:
     """Return running maxima of (P, L) correlations over ever wider windows, (levels, P, L).
 
-    Level n holds the highest value within 2ⁿ - 1 steps. Each level's mean is taken off, so that a
+    Level n has the highest value within 2ⁿ - 1 steps. Each level's mean is taken off, so that a
     cell gains nothing from spanning more lags.
     """
     levels = [correlations]
@@ -199,7 +200,7 @@ def srp_phat_search(observations: TfObservations) -> Propose:
     phase_differences = phases[..., first] * phases[..., second].conj()  # (F, K, P)
 
     def propose(mixture: Mixture) -> np.ndarray:
-        # A bin counts as far as no source so far explains it.
+        # Weight each bin by the probability that it belongs to none of the sources so far.
         unexplained = observations.weights * (1 - mixture.posterior.sum(axis=1))
         spectra = (unexplained[:, None] @ phase_differences)[:, 0]
         pyramid = _pyramid(_correlations(spectra.T, k, step, max_steps))

@@ -1,8 +1,9 @@
 """Search and count for any model: forward selection with a look ahead, then backward elimination.
 
-Of many equal sources the first few each gain little, and a spare source lets the others slide out
-of a false minimum. So sources are added beyond the last that counted, and then dropped again.
-A fit's *size* is the number of sources in it, whether they count or not.
+Of many equal sources the first few each gain little, and an extra source lets the others leave a
+local minimum. So sources are added beyond the last that counted, and then dropped again. A source
+*counts* if it passes the model's test for a real source. A fit's *size* is the number of sources in
+it, whether they count or not.
 """
 
 from typing import Protocol, TypeVar
@@ -30,7 +31,7 @@ class Search(Protocol[FitT]):
         """
 
     def pruned(self, fit: FitT, is_needed: bool) -> FitT | None:
-        """Return a fit with one source fewer, or None if every source earns its place.
+        """Return a fit with one source fewer, or None if every source counts.
 
         Args:
             fit: A fit with at least one source.
@@ -53,7 +54,7 @@ def stepwise(
         empty: The model's fit with no source.
         max_size: The most sources that any fit may have.
         look_ahead: How many sources are tried beyond the last one that counted.
-        spares: How many of those are in the fit from which sources are then dropped.
+        spares: How many of those further sources are in the fit from which the dropping starts.
         wanted: The stated number of sources, or None to estimate it.
     """
     min_size = wanted or 0
@@ -76,7 +77,7 @@ def stepwise(
             counted_size = size
         best_count = max(best_count, count)
 
-    # Drop sources again, until each one earns its place or the stated number is reached.
+    # Drop sources again, until each one counts or the stated number is reached.
     size = min(counted_size + spares, len(fits) - 1)
     fit = fits[size]
     while size > min_size:

@@ -1,7 +1,7 @@
 """The backgrounds: models of the sound that belongs to no source.
 
 The data are whitened by their background, so that least squares fits them as if the noise were
-white. Start with ``base.Background``, which every kind follows. Each other file holds one kind:
+white. Start with ``base.Background``, the base class. Each other file defines one kind:
 
 - ``white``: independent noise of one level in all channels.
 - ``diffuse``: a room's reverberation.
@@ -21,9 +21,11 @@ DEFAULT: Background = White()
 #: tests all go through this table.
 BACKGROUNDS: dict[str, type[Background]] = {kind.name: kind for kind in (White, Diffuse, Channels)}
 
-#: The kind for a room. Make one from a site, wavenumbers and a load.
+#: The class for a room's reverberation. Its arguments are the array model, the wavenumbers and the
+#: diagonal loading.
 reverberation = Diffuse
-#: The kind for a recording without sources. Make one from its rows and its number of snapshots.
+#: The class for a recording without sources. Its arguments are rows that factor the recording's
+#: cross-spectral matrices, and its number of snapshots.
 recording = Recorded
 
 __all__ = ["BACKGROUNDS", "DEFAULT", "Background", "Observed", "recording", "reverberation"]

@@ -1,7 +1,9 @@
-"""What every background offers, and the algebra that the kinds share.
+"""The base class of all backgrounds, and the linear algebra that they share.
 
-Data are held as *rows*: complex vectors x over the microphones, whose outer products add up to the
-cross-spectral matrix. They are snapshots, or that matrix's scaled eigenvectors.
+A *background* is the sound that belongs to no source. Data are stored as *rows*: complex vectors x
+over the microphones, whose outer products add up to the cross-spectral matrix. The rows are
+snapshots, or that matrix's eigenvectors times the square roots of its eigenvalues. A *scene* is one
+set of sources with its data.
 
 In shapes, B counts scenes, F frequency bins, K rows, M microphones and S sources.
 """
@@ -26,31 +28,35 @@ class Observed(NamedTuple):
     green: np.ndarray
     #: How many snapshots the rows of each bin stand for.
     snapshots: float
-    #: False if the cross-spectra's diagonal is not the measured one.
+    #: False if the cross-spectral matrices' diagonals are not the measured ones, as after diagonal
+    #: removal.
     has_diagonal: bool
 
 
 class Background:
     """The sound that belongs to no source. The defaults here are those of white noise.
 
-    The data and the sources' waves are whitened by it, and then fitted by least squares.
+    The data and the sources' Green's functions are whitened by the background's covariance, and
+    then fitted by least squares.
     """
 
     #: The kind's name, as options and results spell it.
     name: ClassVar[str]
-    #: Whether this is the white noise that the paper assumes.
+    #: Whether this is white noise, as Matsuda and Otani (2023) assume.
     is_default: ClassVar[bool] = False
     #: Whether it is sound in the room, as opposed to noise in the channels.
     is_sound: ClassVar[bool] = False
-    #: Whether ``cleaned`` takes its power out, and leaves a row for each independent sound.
+    #: Whether ``cleaned`` subtracts the background's power, and leaves a row for each independent
+    #: sound.
     is_subtracted: ClassVar[bool] = False
     #: Whether ``fitted`` depends on the sources found so far.
     follows_sources: ClassVar[bool] = False
-    #: A fit that explains less than this share of the whitened energy is poor.
+    #: The threshold for a poor fit, on the share of the whitened energy that the sources explain.
     poor_fit: ClassVar[float] = 0.85
-    #: How often the background alone may pass for one more source, if it is just as modelled.
+    #: The allowed probability that the background alone is counted as one more source, if it is
+    #: exactly as modelled.
     false_alarm: ClassVar[float] = 2e-3
-    #: The words that tell a user which sound the explained share of the energy leaves out.
+    #: The background's name in messages that say which sound the explained share leaves out.
     apart_from: ClassVar[str] = ""
 
     @classmethod
@@ -73,12 +79,12 @@ class Background:
 
     @property
     def whitening(self) -> np.ndarray | None:
-        """The (F, M, M) matrices W that make the background's rows x·W white; None if they are."""
+        """The (F, M, M) matrices W that make the background's rows x·W white, or None if white."""
         return None
 
     @property
     def is_only_noise(self) -> bool:
-        """Whether the data that the background was fitted to hold nothing that stands out of it."""
+        """Whether nothing stands out of the background in the data that it was fitted to."""
         return False
 
     def with_channels(self, channels: np.ndarray) -> "Background":
@@ -101,7 +107,8 @@ class Background:
     def rows_of(self, bins: np.ndarray) -> "Background":
         """Return a background that only whitens, as this one does at some of its bins.
 
-        It is for data that are whitened already, so that only the waves remain to be whitened.
+        This is for data that are whitened already, so that only the Green's functions remain to be
+        whitened.
 
         Args:
             bins: An index into the F bins, which picks those to keep.
@@ -131,7 +138,7 @@ class Background:
         """Return rows times the ``whitening``, in the same shape.
 
         Args:
-            rows: Data or waves, (..., F, K, M).
+            rows: Data or Green's functions, (..., F, K, M).
         """
         return rows if self.whitening is None else rows @ self.whitening
 
@@ -139,7 +146,7 @@ class Background:
         """Return whitened rows as they were before ``whiten``, in the same shape.
 
         Args:
-            rows: Whitened data or waves, (..., F, K, M).
+            rows: Whitened data or Green's functions, (..., F, K, M).
         """
         return rows if self.whitening is None else rows @ np.linalg.inv(self.whitening)
 
@@ -158,7 +165,8 @@ class _Whitening(Background):
 def inverse_root(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Return the (F, M, M) matrices that whiten rows with given covariances.
 
-    They are the Hermitian roots, under which each whitened channel is still mostly its own.
+    They are the Hermitian inverse square roots, with which each whitened channel stays closest to
+    the original channel.
 
     Args:
         values: The covariances' eigenvalues, all positive, (F, M).

@@ -1,7 +1,8 @@
 """A background of independent noise in each channel, such as wind.
 
 Such noise adds only to the diagonal of the cross-spectral matrix (CSM). The rest of the matrix is
-the *sound*, which has a low rank, and factor analysis tells the two apart.
+the *sound*, which is assumed to have a low rank, and factor analysis separates the two. *Rows* are
+vectors over the microphones whose outer products add up to a CSM.
 
 In shapes, F counts frequency bins, K rows and M microphones.
 """
@@ -15,39 +16,44 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds.base import Background, Observed, as_rows, covariance
 from sfd_keras.models.least_squares import solve_amplitudes
 
-#: The factor analysis takes at most this many iterations.
+#: The limit on the factor analysis's iterations.
 _MAX_ITERATIONS = 25
-#: It has converged once no channel's noise changes by this share of the channel's variance.
+#: The tolerance for convergence: the change in a channel's noise, over the channel's variance.
 _TOLERANCE = 3e-3
-#: Every channel's variance is raised by this share of the mean auto-spectrum.
+#: A regulariser that is added to every channel's variance, as a share of the mean auto-spectrum.
 _VARIANCE_FLOOR = 1e-4
-#: With a measured diagonal, it is also raised by this share of the mean noise.
+#: A further regulariser if the diagonal was measured, as a share of the mean noise.
 _NOISE_LOAD = 0.02
-#: An eigenvalue is sound if it is this many times as high as sampling error is expected to reach.
+#: The threshold for an eigenvalue to count as sound, as a multiple of the largest eigenvalue that
+#: sampling error is expected to give.
 _SAMPLING_MARGIN = 1.2
-#: Without a measured diagonal, that is at most this many times the most negative eigenvalue's size.
+#: Without a measured diagonal, the upper limit on that threshold, as a multiple of the most
+#: negative eigenvalue's magnitude.
 _MAX_THRESHOLD_WITHOUT_DIAGONAL = 1.6
 
-#: Overlapping blocks are not independent, so it takes this many to make one snapshot.
+#: How many overlapping STFT frames count as one independent snapshot.
 _BLOCKS_PER_SNAPSHOT = 1.1
 #: About the mean of the Tracy-Widom law, which the largest eigenvalue of noise follows.
 _TRACY_WIDOM_MEAN = -1.7
-#: The bins' mean holds sound if it exceeds that by this, over the root of their number.
+#: The threshold for sound in the mean over the bins: its excess over the Tracy-Widom mean, times
+#: the square root of the number of bins.
 _TRACY_WIDOM_MARGIN = 4
 
-#: With fewer snapshots, a channel's noise cannot be told from what the model misses there.
+#: The fewest snapshots with which a channel's noise can be distinguished from model error there.
 _MIN_SNAPSHOTS = 16
 #: This background needs at least this many more microphones than sources.
 _MIN_SPARE_MICROPHONES = 4
-#: A residual is no noise if its coherence is over this many times that of independent channels.
+#: The limit on a residual's coherence, over that of independent channels, for it to count as noise.
 _MAX_COHERENCE_RATIO = 2
-#: The sources' fit is taken to leave at least this share of a channel's noise in the residual.
+#: The lower limit on the share of a channel's noise that the sources' fit leaves in the residual.
 _MIN_RESIDUAL_SHARE = 0.05
-#: The noise is clearly unequal from this variance of its logarithm over the channels on.
+#: The threshold for clearly unequal noise, on the variance of its logarithm over the channels.
 _UNEQUAL_LOG_VARIANCE = 0.05
-#: Chance is allowed to add this to that variance, over the number of snapshots in all bins.
+#: The allowance for sampling error in that variance. It is divided by the number of snapshots in
+#: all bins.
 _CHANCE_LOG_VARIANCE = 4
-#: Equal noise is worth taking out from this share of the energy on, since it lifts the levels.
+#: The threshold, as a share of the energy, from which even equal noise is worth subtracting, since
+#: it biases the levels upward.
 _LOUD_SHARE = 0.6
 
 
@@ -80,7 +86,7 @@ def _has_sound(observed: Observed) -> bool:
 
 
 def _threshold_factor(observed: Observed, microphone_count: int) -> float:
-    """Return how many times the most negative eigenvalue's size an eigenvalue of sound exceeds."""
+    """Return the threshold for sound's eigenvalues, over the most negative one's magnitude."""
     # Sampling spreads the eigenvalues farther up than down (Marchenko and Pastur).
     root = np.sqrt(microphone_count / observed.snapshots)
     spread_up = (1 + root) ** 2 - 1
@@ -100,16 +106,16 @@ def _sound_rows(
         variances: The variances by which the channels are whitened, (F, M).
         threshold_factor: The result of ``_threshold_factor``.
     """
-    count = csm.shape[-1]
+    microphone_count = csm.shape[-1]
     scale = 1 / np.sqrt(variances)
-    without_noise = csm - noise[..., None] * np.eye(count)
+    without_noise = csm - noise[..., None] * np.eye(microphone_count)
     values, vectors = np.linalg.eigh(without_noise * scale[..., None] * scale[:, None])
 
-    # The most negative eigenvalue shows the sampling error. Keep what stands out of that, up to
-    # the rank that leaves the noise determined, and always keep the strongest.
+    # The most negative eigenvalue shows the sampling error. Keep the eigenvalues above that error,
+    # up to the highest rank at which the noise is still identifiable, and always keep the largest.
     threshold = np.maximum(-values[:, :1] * threshold_factor, 0)
-    max_rank = max(int(count - np.sqrt(count)), 1)
-    is_kept = (values > threshold) & (np.arange(count) >= count - max_rank)
+    max_rank = max(int(microphone_count - np.sqrt(microphone_count)), 1)
+    is_kept = (values > threshold) & (np.arange(microphone_count) >= microphone_count - max_rank)
     is_kept[:, -1] = True
     return as_rows(values * is_kept, vectors) / scale[:, None]
 
@@ -137,8 +143,8 @@ def _factor_analysis(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
             noise = np.maximum(noise, 0)
             variances = noise + _NOISE_LOAD * noise.mean(axis=1, keepdims=True) + floor
         else:
-            # The noise then shows only in the sampling error of the channel's row of the matrix,
-            # which grows as the root of the noise.
+            # Without a diagonal, a channel's noise shows only in the sampling error of its row of
+            # the matrix, which grows as the square root of the noise.
             misfit = _off_diagonal(csm - covariance(rows))
             scatter = energy(misfit) + microphone_count * floor**2
             variances = scatter / np.sqrt(scatter.mean(axis=1, keepdims=True)) + floor
@@ -156,7 +162,7 @@ class Channels(Background):
     noise: np.ndarray
     #: Rows of the sound without the noise, (F, K, M). None for one snapshot, which cannot be split.
     sound: np.ndarray | None
-    #: Whether the data hold nothing but the noise.
+    #: Whether the data contain nothing but the noise.
     is_only_noise: bool = False
 
     name = "channels"
@@ -183,7 +189,8 @@ class Channels(Background):
             residual_share = 1 - energy(np.linalg.qr(green.mT).Q)
         power = energy(residual, 1) + 1e-300
 
-        # Independent channels leave only so much coherence: by chance, and through the fit.
+        # Estimate the coherence that independent channels would show, by chance and through the
+        # fit.
         coherence = covariance(residual / np.sqrt(power)[:, None])
         coherent_energy = np.median(energy(_off_diagonal(coherence), (1, 2)))
         by_chance = microphone_count**2 / observed.snapshots

@@ -1,7 +1,8 @@
 """Reverberation as a background: a diffuse field's coherence Γ, plus white noise. Σ = Γ + ρI.
 
-ρ is the *load*. A *look* is one snapshot in one bin. A load's *gain* is the log-likelihood per look
-by which it beats white noise.
+ρ is the *load*: the diagonal loading, or the white noise's power over the reverberation's. A *look*
+is one snapshot in one bin. A load's *gain* is its log-likelihood per look, less that of white noise
+alone.
 
 In shapes, B counts scenes, F frequency bins, M microphones and S sources.
 """
@@ -18,9 +19,10 @@ from sfd_keras.models.least_squares import solve_loaded
 
 #: The values of ρ that are tried. The last stands for white noise.
 LOADS = np.append(10 ** np.arange(-3.5, 1.1, 0.5), 1e6)
-#: A gain of this many nats is clear. White noise gains more in 1 snapshot of 200.
+#: The threshold on the gain, in nats, for clear evidence. White noise exceeds it in 1 snapshot of
+#: 200.
 _CLEAR_GAIN = 3.3
-#: Model error follows the signal, so snapshots and bins count as no more than this many looks.
+#: The limit on the looks that count as independent, since model error does not average away.
 _MAX_LOOKS = 8
 #: The load that is assumed before any source is known.
 _FIRST_LOAD = 0.01
@@ -28,11 +30,11 @@ _FIRST_LOAD = 0.01
 _MAX_SCENES = 32
 #: The loads are compared on no more than this many bins, which are the loudest.
 _MAX_BINS = 24
-#: A load with this share of the best one's gain is as good.
+#: The tolerance for a load to count as good enough: its share of the best load's gain.
 _NEARLY_BEST = 0.99
-#: The residual is taken to keep at least this share of the energy, against rounding errors.
+#: The lower limit on the residual's share of the energy, against rounding errors.
 _MIN_RESIDUAL_SHARE = 1e-12
-#: This relative load on the diagonal of GᴴΣ⁻¹G keeps its determinant above zero.
+#: The relative diagonal loading of GᴴΣ⁻¹G, which keeps its determinant above zero.
 _DETERMINANT_LOAD = 1e-9
 
 
@@ -58,8 +60,9 @@ def _gains(observed: Observed) -> np.ndarray:
     """Return each load's gain in each scene, in nats, (loads, B).
 
     With the amplitudes integrated out, the log-likelihood of a residual r is
-    -(M - S) log(rᴴΣ⁻¹r) - log det Σ - log det(GᴴΣ⁻¹G). Without the last term, the hole that the fit
-    leaves in a few microphones' residual would pass for reverberation.
+    -(M - S) log(rᴴΣ⁻¹r) - log det Σ - log det(GᴴΣ⁻¹G). The fit removes the span of G from the
+    residual, and with few microphones that would be mistaken for reverberation without the last
+    term.
     """
     # Work in Γ's eigenvectors, where Σ is diagonal for every load.
     values, vectors = modes(observed.site, tuple(observed.wavenumbers))
@@ -124,12 +127,13 @@ class Diffuse(Background):
     def fitted(cls, observed: Observed) -> "Diffuse":
         wavenumbers = tuple(observed.wavenumbers)
 
-        # The sources' own sound is no white noise, so before they are known ρ is only a guess.
+        # Before the sources are known their sound would bias the estimate, so ρ is only a guess.
         if not observed.green.size:
             return cls(observed.site, wavenumbers, _FIRST_LOAD)
 
-        # Take the largest load that is good enough. High bins hardly tell small loads apart, and at
-        # the low bins that were not looked at, too small a load would raise the noise over all.
+        # Take the largest load that is good enough. High frequencies hardly distinguish small
+        # loads, and at the low frequencies that were not compared, too small a load would amplify
+        # the noise in the whitening.
         gains = _gains(observed).mean(axis=1)
         required_share = _NEARLY_BEST if len(wavenumbers) > _MAX_BINS else 1.0
         good_enough = np.flatnonzero(gains >= required_share * gains.max())

@@ -11,19 +11,20 @@ import numpy as np
 from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds.base import Background, as_rows, covariance, inverse_root
 
-#: The load on the covariance's eigenvalues, relative to their mean, for a very long recording.
+#: The diagonal loading of the covariance, relative to its mean eigenvalue, for a very long
+#: recording.
 _MIN_LOAD = 0.02
-#: A short recording adds this much load, times the number of microphones per snapshot.
+#: The further loading for a short recording. It is multiplied by the microphones per snapshot.
 _SAMPLING_LOAD = 0.1
-#: That number of microphones per snapshot counts up to this.
+#: The upper limit on that number of microphones per snapshot.
 _MAX_MICROPHONES_PER_SNAPSHOT = 3
-#: An eigenvalue is sound if it is over this many times the size of the most negative one.
+#: The threshold for an eigenvalue to count as sound, over the most negative one's magnitude.
 _SAMPLING_MARGIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Recorded(Background):
-    """A recorded background. The data are whitened by its covariance, and lose its power."""
+    """A recorded background. Its covariance whitens the data, and is subtracted from theirs."""
 
     #: Rows whose outer products add up to its cross-spectra, on the data's scale, (F, K, M).
     rows: np.ndarray
@@ -40,7 +41,8 @@ class Recorded(Background):
         values, vectors = np.linalg.eigh(covariance(self.rows))
         values = values / (values.mean(axis=1, keepdims=True) + 1e-300)
 
-        # Few snapshots leave the weak directions too quiet, and model error is in those too.
+        # Few snapshots underestimate the small eigenvalues, and whitening by those would also
+        # amplify model error.
         microphones_per_snapshot = values.shape[1] / self.snapshots
         shortage = min(microphones_per_snapshot, _MAX_MICROPHONES_PER_SNAPSHOT)
         load = _MIN_LOAD + _SAMPLING_LOAD * shortage
@@ -56,7 +58,7 @@ class Recorded(Background):
         return bool(2 * energy(self.rows, None) > energy(data, None))
 
     def cleaned(self, data: np.ndarray) -> np.ndarray:
-        # One snapshot holds no mean power to subtract.
+        # A single snapshot is no average, so no mean power can be subtracted from it.
         if data.shape[2] == 1:
             return data
 
@@ -64,7 +66,8 @@ class Recorded(Background):
         excess = covariance(self.whiten(data[0])) - covariance(self.whiten(self.rows))
         values, vectors = np.linalg.eigh(excess)
 
-        # The most negative eigenvalue shows that error. Keep what is above it, and the strongest.
+        # The most negative eigenvalue shows that error. Keep the eigenvalues above it, and always
+        # the largest.
         threshold = np.maximum(-_SAMPLING_MARGIN * values[:, :1], 0)
         is_kept = values > threshold
         is_kept[:, -1] = True

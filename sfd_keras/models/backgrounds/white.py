@@ -7,7 +7,7 @@ from sfd_keras.models.backgrounds.base import Background
 
 @dataclass(frozen=True)
 class White(Background):
-    """The paper's noise, under which least squares is the maximum-likelihood fit."""
+    """White noise, under which least squares is the maximum-likelihood fit."""
 
     name = "white"
     is_default = True
