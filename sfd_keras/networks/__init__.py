@@ -1,15 +1,16 @@
 """The paper's networks in Keras: builders, the loss, the scenes and the trained models.
 
-The paper's method has two stages. The *separator* splits the pressures at the microphones into one
-field for each source, and the *localizer* maps one such field to its source's position. Both are
-ordinary Keras functional models. Complex values are pairs of real and imaginary parts, on a last
-axis of length 2.
+The paper is Matsuda and Otani (2023), whose method has two stages. The *separator* splits the
+pressures at the microphones into one field for each source, and the *localizer* maps one such field
+to its source's position. Both are ordinary Keras functional models. Complex values are pairs of
+real and imaginary parts, on a last axis of length 2.
 
 The names in ``__all__`` are public. Importing this package imports TensorFlow and registers the
 layers, so import it before ``keras.saving.load_model`` opens a model that is built of them.
 
 A *family* is one design of the two stages. Each has a folder with its layers, builders, objective
-and recipe, and one line in ``families.py``. Start reading at ``paper/``.
+and recipe, and one line in ``families.py``. Start reading at ``paper/``. A *snapshot* is the
+microphones' complex pressures at one frequency, and a *card* is a stored model's JSON description.
 
     paper/    the paper's U-Net and conv-MLP, layer for layer
     steered/  networks for one frequency or a band, on a known array in a free field

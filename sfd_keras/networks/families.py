@@ -15,8 +15,8 @@ FAMILIES: dict[str, Family] = {
 SNAPSHOT_FAMILIES = {
     name: family for name, family in FAMILIES.items() if isinstance(family, SnapshotFamily)
 }
-#: The families that some names stood for up to a release, by that release's number. A training that
-#: was begun under such a release resumes with the same family.
+#: The families that some names stood for up to a release, by that release's number (4 is 0.4). A
+#: training that was begun under such a release resumes with the same family.
 EARLIER_FAMILIES = {
     4: {"steered": WIDE_STEERED},
     3: {"steered": ONE_AND_REST, "complex": FIRST_COMPLEX},

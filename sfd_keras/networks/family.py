@@ -1,7 +1,9 @@
 """What a family of networks must provide, so that it can be built and trained.
 
 A *family* is one design of the separator and the localizer. Its *objective* is a Keras model that
-computes the training loss, and its *recipe* lists the stages of training.
+computes the training loss, and its *recipe* lists the stages of training. A ``Stage`` is such a
+phase of training, whereas "the two stages" are the separator and the localizer. A *card* is a
+stored model's JSON description.
 """
 
 from collections.abc import Callable
@@ -29,7 +31,7 @@ class Blueprint:
     sources: int | None
     #: The region in which the sources may be.
     region: Region
-    #: The array and the frequency. Only a steered family needs them.
+    #: The array and the frequency. Only a steered family, which has a fixed beamformer, needs them.
     setup: TrainingSetup | None = None
     #: The number of blocks at the bottom of the U-Net. Only the family "beams" reads it.
     blocks: int = USUAL_BLOCKS
@@ -62,7 +64,7 @@ class Family:
     objective: Callable[[keras.Model, Stage], keras.Model]
     #: The stages of training under the standard preset.
     recipe: Recipe
-    #: The norm to which a larger gradient is cut, or None for no limit.
+    #: The limit at which the gradient's global norm is clipped, or None for no limit.
     gradient_clip: float | None = None
 
 
@@ -74,10 +76,11 @@ class SnapshotFamily(Family):
     separator: Callable[[Blueprint], keras.Model]
     #: A function that builds the untrained localizer.
     localizer: Callable[[Blueprint], keras.Model]
-    #: Whether its fixed layers hold the free field's Green's function. Only such a family can serve
-    #: a band or find the count, and only the others can learn a room.
+    #: Whether it has fixed layers that compute the free field's Green's function. Only such a
+    #: family can serve a band or find the count, and only the others can learn a room.
     is_steered: bool = False
-    #: Whether its two stages are tuned to each other, so that a warm start takes both.
+    #: Whether its two stages are tuned to each other, so that a warm start, from a stored model's
+    #: weights, takes both.
     is_tuned_whole: bool = False
     #: A function that says why the family cannot be built for a set-up, or returns None if it can.
     obstacle: Callable[[TrainingSetup], str | None] = lambda setup: None

@@ -1,5 +1,8 @@
 """Running a stored model for snapshots, or a user's own, on NumPy arrays.
 
+A *snapshot* is the microphones' complex pressures at one frequency. A ``Model`` is an entry of the
+store: a folder with its *card*, the JSON description. A *network* is the Keras model itself.
+
 In the shapes, B counts the scenes, S the sources and M the microphones.
 """
 
@@ -58,7 +61,8 @@ def predictor(network: keras.Model, is_scaled: bool = True) -> Predictor:
     """Return a function from a frequency in Hz and complex pressures (B, M) to the predictions.
 
     Args:
-        network: A model that gives positions, with or without their presence.
+        network: A model that gives positions, with or without each source's probability, its
+            presence.
         is_scaled: Whether each scene is divided by its peak before the network gets it, so that
             any level fits in float32.
     """
@@ -107,7 +111,7 @@ def card_kind_of(name: str, network: keras.Model, channels: int) -> str:
     try:
         input_shapes = [tensor.shape[1:] for tensor in network.inputs]
 
-        # What the model gives for each source tells its kind.
+        # The shape of the output for each source determines the model's kind.
         _, sources, *source_shape = stages.main_output(network.output).shape
         kind_by_shape = {(3,): "network", (channels, 2): SEPARATOR_KIND}
         kind = kind_by_shape.get(tuple(source_shape))
@@ -175,7 +179,7 @@ def locate(model: Model, pressure: np.ndarray, microphones: np.ndarray) -> Predi
         model: The store's entry, whose card gives the frequency and the count.
         pressure: The complex pressures in Pa, (B, M).
         microphones: The positions of those channels in m, (M, 3). They may be a part of the
-            model's array, whose other channels are then given to it as dead.
+            model's array, whose other channels are then set to zero, as dead ones are.
     """
     setup = model.card.setup
     if len(microphones) < len(setup.microphones):

@@ -14,8 +14,8 @@ Symbolic: TypeAlias = Any
 #: A stored model names its layers as "sfd>Class". So a layer may move, but never change its name.
 register = keras.saving.register_keras_serializable(package="sfd")
 
-#: A floor under the highest power of roughly scaled pressures. That power is 1 or more except in
-#: silence, so the floor does nothing but keep a silent scene finite.
+#: A floor under the highest squared magnitude, once the largest real or imaginary part is 1. That
+#: square is 1 or more except in silence, so the floor does nothing but keep a silent scene finite.
 _SILENCE_POWER = 0.25
 
 

@@ -13,7 +13,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras
 from sfd_keras.store.card import NETWORK_FILE
 
-#: Keras finds the classes of these modules by itself.
+#: The modules whose classes Keras can load without an import by the user.
 _KNOWN_MODULES = ("keras", "sfd_keras", "builtins")
 #: What a stored configuration has as the module of a class that a script or a notebook defined.
 _SCRIPT_MODULES = (None, "__main__")
@@ -79,8 +79,8 @@ def load_checked(folder: Path, fit_to_card: Callable[[keras.Model], keras.Model]
 
     Args:
         folder: The model's folder.
-        fit_to_card: A function that adapts the loaded model to its card, and raises a
-            ``ValueError`` if the two do not match.
+        fit_to_card: A function that adapts the loaded model to its card, the stored JSON
+            description, and raises a ``ValueError`` if the two do not match.
 
     Raises:
         InputError: If the file is damaged or unsafe, or needs a layer that is not imported.

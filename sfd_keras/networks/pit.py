@@ -15,9 +15,9 @@ from sfd_keras.networks.layers import Float32Layer, register
 
 #: The kinds of error that the loss can take. ``PitLoss`` describes them.
 KINDS = ("mse", "log", "distance", "log-distance")
-#: This is added to a scene's relative error before its logarithm is taken: -40 dB is good enough.
+#: The floor that is added to a scene's relative squared error before its logarithm: -40 dB.
 LOG_FLOOR = 1e-4
-#: Before its logarithm is taken, a distance is softly kept above this many metres.
+#: The floor in m that is added in quadrature to a distance, before its logarithm is taken.
 DISTANCE_FLOOR = 2e-3
 
 
@@ -143,8 +143,8 @@ class PitLoss(keras.losses.Loss):
     best pairing of estimates with true sources. It compares fields (B, S, M, 2) or positions
     (B, S, 3), for B scenes, S sources and M microphones. There are four kinds of error:
 
-    - ``"mse"`` is the paper's Eq. (17): the sum of the squared errors, divided by S·M for fields
-      and by 3S for positions.
+    - ``"mse"`` is Eq. (17) of Matsuda and Otani (2023): the sum of the squared errors, divided by
+      S·M for fields and by 3S for positions.
     - ``"log"`` is the squared error over the truth's energy, in dB. It trains a separator faster.
     - ``"distance"`` is for positions: the Euclidean distance in m, averaged over the sources.
     - ``"log-distance"`` is that mean distance in dB re 1 m, so that precise scenes weigh as much

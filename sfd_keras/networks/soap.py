@@ -1,10 +1,11 @@
 """The optimiser SOAP (Vyas and co-workers, 2024), which Keras lacks.
 
 SOAP is Adam, run in the eigenbasis of Shampoo's preconditioner. For each axis of a kernel it keeps
-*statistics*: a running sum of the gradient's products with itself, over all the other axes. Their
-eigenvectors are that axis's *basis*. Each gradient is rotated into the bases, Adam takes its step
-there, and the step is rotated back. After 600 batches of 256 simulated scenes, it leaves the error
-of the separator with learned beams 0.9 dB below Adam's, for a seventh more time.
+*statistics*: an exponentially weighted sum of the gradient's products with itself, over all the
+other axes. Their eigenvectors are that axis's *basis*. Each gradient is rotated into the bases,
+Adam takes its step there, and the step is rotated back. After 600 batches of 256 simulated scenes,
+it leaves the error of the separator with learned beams 0.9 dB below Adam's, for a seventh more
+time. On the localizer the two are alike.
 """
 
 import math
@@ -13,7 +14,8 @@ from typing import Any, NamedTuple
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import register
 
-#: An axis of inputs that is longer than this is split in two, since the work grows as its square.
+#: The limit above which an axis of inputs is factored into two axes, since the work grows as the
+#: square of an axis's length.
 _LONGEST_AXIS = 256
 #: The share of Adam's first moment that is kept at each step.
 _MOMENTUM_DECAY = 0.95
@@ -27,7 +29,7 @@ _STATISTICS_EVERY = 3
 _REFRESH_EVERY = 40
 #: The bases are also found at these early steps. Until the first of them, the optimiser is Adam.
 _EARLY_REFRESHES = (4.0, 10.0, 20.0)
-#: This is added to the diagonal of statistics with a trace of 1, so that they are never singular.
+#: The diagonal loading of statistics that are normalised to a trace of 1.
 _DIAGONAL_LOADING = 1e-7
 
 
@@ -64,7 +66,7 @@ def _rotate(tensor: tf.Tensor, bases: list[tf.Tensor]) -> tf.Tensor:
 
 
 def _unrotate(tensor: tf.Tensor, bases: list[tf.Tensor]) -> tf.Tensor:
-    """Return a tensor that is given in the bases in the kernel's own axes, undoing ``_rotate``."""
+    """Return a tensor rotated from the bases back to the kernel's own axes, undoing ``_rotate``."""
     shape = tensor.shape
     for basis in reversed(bases):
         unfolded = tf.reshape(tensor, (-1, basis.shape[0]))
@@ -73,7 +75,7 @@ def _unrotate(tensor: tf.Tensor, bases: list[tf.Tensor]) -> tf.Tensor:
 
 
 class _State(NamedTuple):
-    """What the optimiser remembers of one kernel."""
+    """The optimiser's state for one kernel."""
 
     momentum: Any  #: Adam's first moment, in the bases and of the kernel's shape.
     variance: Any  #: Adam's second moment, in the bases and of the kernel's shape.

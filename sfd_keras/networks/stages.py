@@ -1,8 +1,12 @@
-"""Joining the two stages, and finding one's way around a model for snapshots.
+"""Joining the separator and the localizer, and inspecting a model for snapshots.
 
-The paper's method "Proposed" is the separator, and then one shared localizer on each separated
-field. A model for a band takes a dictionary of ``pressure`` and ``frequency``. A model that counts
-gives a dictionary, with ``presence`` beside its ``fields`` or ``positions``.
+A *snapshot* is the microphones' complex pressures at one frequency. "The two stages" are the
+separator and the localizer, whereas a ``Stage`` is a phase of training.
+
+The method "Proposed" of Matsuda and Otani (2023) is the separator, and then one shared localizer on
+each separated field. A model for a band takes a dictionary of ``pressure`` and ``frequency``. A
+model that *counts*, or estimates the number of sources, gives a dictionary with each source's
+probability, ``presence``, beside its ``fields`` or ``positions``.
 
 In the shapes, B counts the scenes, S the sources and M the microphones.
 """
@@ -88,7 +92,7 @@ def _inputs_like(network: keras.Model) -> Any:
 def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
     """Return the model from pressures (B, M, 2) to positions (B, S, 3) in m.
 
-    The stages stay within reach as ``get_layer("separator")`` and ``get_layer("localizer")``.
+    The stages stay accessible as ``get_layer("separator")`` and ``get_layer("localizer")``.
 
     Args:
         separator: The model from pressures to each source's field, (B, S, M, 2).
@@ -117,7 +121,7 @@ def at_frequency(network: keras.Model, hertz: float) -> keras.Model:
         network: A two-stage model or one stage, whose weights the result shares.
         hertz: The frequency in Hz.
     """
-    # A two-stage model is narrowed stage by stage, so that its stages stay within reach.
+    # A two-stage model is narrowed stage by stage, so that its stages stay accessible.
     separator = stage_named(network, SEPARATOR)
     localizer = stage_named(network, LOCALIZER)
     if separator and localizer:

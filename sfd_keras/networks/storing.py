@@ -1,4 +1,4 @@
-"""Writing a Keras model into a folder of the store, with its card."""
+"""Writing a Keras model into a folder of the store, with its card, the JSON description."""
 
 import itertools
 import json

@@ -1,7 +1,8 @@
 """The figures on a model's card: the networks alone, on scenes that training never saw.
 
-A scene's RMSE is that of its positions, and the SDR is the signal-to-distortion ratio of the field.
-In the shapes, B counts the scenes, S the sources and M the microphones.
+A *card* is a stored model's JSON description. A model that *counts* also estimates the number of
+sources. A scene's RMSE is that of its positions, and the SDR is the signal-to-distortion ratio of
+the field. In the shapes, B counts the scenes, S the sources and M the microphones.
 """
 
 from collections.abc import Callable
@@ -73,7 +74,7 @@ def _with_reverberation(scenes: Scenes, setup: TrainingSetup) -> np.ndarray:
     white = rng.normal(size=(*scenes.pressure.shape, 2)) @ [1, 1j]
     diffuse = white @ diffuse_mixing(setup).T
 
-    # The noise lies ``SNR_DB`` below the direct sound, so its variance tells that sound's power.
+    # The noise lies ``SNR_DB`` below the direct sound, so its variance gives the direct power.
     power = scenes.noise_variance[:, None] * 10 ** ((SNR_DB - DIRECT_DB) / 10)
     return scenes.pressure + np.sqrt(power / 2) * diffuse
 
@@ -96,7 +97,7 @@ def _at_one_setting(
     figures = _position_figures(metrics.rmse(positions, scenes.positions))
     figures["sdr_db"] = round(float(sdrs_db.mean()), 2)
 
-    # A flat array's range is poor, which would hide how good its directions are.
+    # A planar array estimates range poorly, so the errors of angle and range are also given apart.
     array = setup.site.array
     if array.dimensions == 2:
         angles, ranges = metrics.angle_and_range(positions, scenes.positions, array.centre)

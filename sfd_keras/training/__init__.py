@@ -1,13 +1,14 @@
 """``sfd train``: from the options to a stored model, on any devices and through interruptions.
 
 A *job* is one model to train, and it has one or more *stages*, in each of which one optimiser
-lowers one loss. A checkpoint is written every 20 s, so that after Ctrl-C or a kill the same command
-resumes. A job whose model is already in the folder is skipped, and no model is ever replaced.
+minimises one loss. A *family* is one design of the networks. A checkpoint is written every 20 s, so
+that after Ctrl-C or a kill the same command resumes. A job whose model is already in the folder is
+skipped, and no model is ever replaced.
 
 Start reading at ``campaign.py``, which orders the jobs, and ``run.py``, which trains one. What is
 trained, and how, is each family's own matter: see ``networks/families.py``.
 
-The networks for snapshots:
+The networks for snapshots, which are the complex pressures at one frequency:
     job.py: One model to train, with its family and its stages.
     campaign.py: Training a list of jobs.
     run.py: Training one job, and storing its model.

@@ -28,7 +28,7 @@ _PRESETS = {
     "quick": _AudioPreset(share=0.075, validation_scenes=16, history_rows=5),
     "standard": _AudioPreset(share=1, validation_scenes=64, history_rows=10),
 }
-#: At least so many scenes are held out, however small the effort is.
+#: The least number of scenes that are held out, however small the effort is.
 _FEWEST_VALIDATION_SCENES = 2
 
 
@@ -37,8 +37,8 @@ class AudioJob:
     """One training of the networks for recordings. Bad options raise an ``InputError``."""
 
     preset: str = "standard"  #: The length of the training, "quick" or "standard".
-    seed: int = 0  #: It fixes the first weights and every scene.
-    effort: float = 1.0  #: It multiplies the preset's number of showings.
+    seed: int = 0  #: The seed of the initial weights and of every scene.
+    effort: float = 1.0  #: The factor on the preset's number of showings.
 
     def __post_init__(self) -> None:
         if checked_name(self.preset, PRESETS) not in _PRESETS:
@@ -77,7 +77,7 @@ class AudioJob:
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """What the card records of the job, in its JSON form. A finished job is known by it."""
+        """The job's options as the model's JSON card records them. They identify a finished job."""
         return {**asdict(self), "effort": float(self.effort)}
 
     @property

@@ -1,9 +1,11 @@
 """Training the networks for recordings, from the start or from a checkpoint, to a stored model.
 
 A ``tf.data`` pipeline simulates each scene from its index, with no download and no recorded sound.
-The scenes and their cues are made in NumPy on half of the CPU's cores, also where a GPU trains the
-networks. Each scene is shown four times. A resumed training shuffles its scenes anew, so it does
-not end on the very same weights as an unbroken one.
+The scenes and their cues, which are the networks' inputs, are made in NumPy on half of the CPU's
+cores, also where a GPU trains the networks. Each scene is shown four times. A resumed training
+shuffles its scenes anew, so it does not end on the very same weights as an uninterrupted one.
+
+A *card* is a stored model's JSON description. The *chief* is the one worker that writes files.
 """
 
 import contextlib
@@ -59,7 +61,7 @@ class _AudioTrainer(Trainer):
         self._held_out_loss = tf.function(self._loss, input_signature=signature, autograph=False)
 
     def _pipeline(self, context: tf.distribute.InputContext) -> tf.data.Dataset:
-        # The workers take turns at the scenes, from about the first that has not been shown.
+        # The workers take the scenes' indices in turn, from about the first scene not yet shown.
         scenes_done = self.step * self.samples_per_step // dataset.SHOWINGS_PER_SCENE
         first_scene = scenes_done + context.input_pipeline_id
         workers = context.num_input_pipelines

@@ -1,6 +1,8 @@
 """Training a list of jobs for snapshots, in the order that their dependencies need.
 
-Each localizer is trained before the models that build on it. Jobs that are finished are skipped.
+Each localizer is trained before the models that build on it. Jobs that are finished are skipped. A
+job's ``layers`` name its *family*, which is the design of its networks. The *chief* is the one
+worker of a cluster that writes files and reports.
 """
 
 from collections.abc import Iterator
@@ -21,7 +23,7 @@ _SECONDS_PER_HOUR = 3600
 
 
 def _obstacle(job: Job) -> str | None:
-    """Return why a job's family cannot be built, or None if it can or no other could do the job."""
+    """Return why a job's family cannot be built, or None if it can or if it has no fallback."""
     if job.needs_steered_layers:
         return None
     return job.family.obstacle(job.setup)

@@ -37,7 +37,7 @@ class Progress:
 
     @property
     def totals(self) -> dict[str, float]:
-        """What a model's card says of the work that it took."""
+        """The samples and the times that the training took, for the model's JSON card."""
         return {
             "samples": self.samples,
             "seconds": round(self.seconds, 1),

@@ -1,4 +1,4 @@
-"""The command line that trains a model again, which its card records."""
+"""The command line that trains a model again, which the model's JSON description records."""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ def _region_text(region: Region) -> str:
 
 
 def _scenes_option(job: Job) -> str:
-    """Return the option that says which scenes a job has: a set, a band or a frequency."""
+    """Return the option that says which scenes a job has: a data set, a band or a frequency."""
     if job.data is not None:
         data_file = job.files.get("--data", job.data.name)
         return f"--data {data_file}"
@@ -41,7 +41,8 @@ def _option_values(job: Job, array_file: str) -> dict[str, _OptionValue]:
     setup = job.setup
     imperfections = job.imperfections
 
-    # A table or a set brings its own array, and the paper's array is the default.
+    # A table of transfer functions or a data set brings its own array, and the paper's array is the
+    # default.
     brings_array = job.table is not None or job.data is not None
     needs_array_file = not (brings_array or same_array(paper_array(), setup.microphones))
     microphones_file = job.files.get("--mics", array_file if needs_array_file else None)
@@ -73,7 +74,7 @@ def command_of(job: Job, array_file: str, donor: Model | None = None) -> str:
         job: The job that was trained.
         array_file: The file name, quoted for the shell, that stands for an array which was given
             as numbers.
-        donor: The model that a warm start began with. That one's command then comes first.
+        donor: The model that a warm start began with. The donor's own command then comes first.
     """
     setup = job.setup
     words = ["sfd train", _scenes_option(job)]

@@ -20,18 +20,18 @@ from sfd_keras.training.checkpoint import Checkpoint, Progress
 from sfd_keras.training.loop import Trainer
 from sfd_keras.training.report import TrainingLog
 
-#: A checkpoint is written once so many seconds have passed since the last.
+#: The interval between checkpoints, in seconds.
 CHECKPOINT_SECONDS = 20.0
-#: The rows of the loss history are at least so many steps apart, but for a stage's last row.
+#: The least number of steps between rows of the loss history, but for a stage's last row.
 _LEAST_STEPS_PER_ROW = 10
 
 
 class Course(NamedTuple):
-    """All that one model is taught."""
+    """One model's stages of training, and what is needed to run them."""
 
     name: str  #: The model's name, for the messages and the logs.
     stages: list[Stage]  #: The stages, in the order in which they run.
-    #: A function that makes the trainer for a stage, of which so many steps are done.
+    #: A function that makes the trainer for a stage, given the number of steps already done.
     trainer_for: Callable[[Stage, int], Trainer]
     history_rows: int  #: How many times at most the losses are recorded in each stage.
 

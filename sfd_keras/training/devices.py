@@ -59,7 +59,8 @@ def description(strategy: tf.distribute.Strategy) -> str:
     """Return the words that tell a user which of this machine's devices train.
 
     Args:
-        strategy: The strategy in use. Its replicas are counted if these devices are not all.
+        strategy: The strategy in use. The text also gives its number of replicas, if that exceeds
+            the number of local devices.
     """
     gpus = tf.config.get_visible_devices("GPU")
     names = [tf.config.experimental.get_device_details(gpu).get("device_name") for gpu in gpus]
@@ -90,7 +91,7 @@ def is_chief(strategy: tf.distribute.Strategy) -> bool:
     """Return whether this process is the one that writes files and reports.
 
     Args:
-        strategy: The strategy in use, which knows this process's role.
+        strategy: The strategy in use, which has this process's role in the cluster.
     """
     return bool(strategy.extended.should_checkpoint)
 

@@ -1,8 +1,12 @@
 """A job: one model for snapshots to train, with its family and its stages.
 
-A model for one source is a localizer alone, and so is the paper's baseline. Any other has a
-separator too. With a count, it builds on the one-source model, which is trained first and becomes
-its localizer. A model that finds the count trains a localizer of its own.
+A *snapshot* is the microphones' complex pressures at one frequency. A *family* is one design of the
+networks, and a *stage* is a phase of their training. A *card* is a stored model's JSON description,
+and *the paper* is Matsuda and Otani (2023).
+
+A model for one source is a localizer alone, and so is the paper's baseline. Any other model has a
+separator too. A model for a fixed number of sources builds on the one-source model, which is
+trained first and becomes its localizer. A model that finds the count trains a localizer of its own.
 """
 
 import hashlib
@@ -31,9 +35,9 @@ from sfd_keras.store.stage import BACKGROUNDS, PRESETS, Stage
 
 #: The quick preset takes this share of a recipe's samples.
 _QUICK_SHARE = 0.15
-#: No network is trained for an array with fewer microphones than this.
+#: The least number of microphones for which a network is trained.
 _FEWEST_MICROPHONES = 3
-#: A fingerprint has so many hexadecimal digits. It is part of a checkpoint's name.
+#: The number of hexadecimal digits in a job's fingerprint, which is part of a checkpoint's name.
 _FINGERPRINT_DIGITS = 10
 
 
@@ -46,11 +50,12 @@ class Job:
 
     setup: TrainingSetup  #: The array, the frequency or the band, and the region.
     sources: int | None = 2  #: The number of sources. None makes a model that finds the count too.
-    #: The option ``--method``: "network", or "baseline" or "position-loss" for the paper's rivals.
+    #: The option ``--method``: "network", or "baseline" or "position-loss" for the paper's two
+    #: comparison methods.
     kind: str = "network"
     preset: str = "standard"  #: The length of the training, one of the ``PRESETS``.
-    seed: int = 0  #: It fixes the first weights and every scene.
-    effort: float = 1.0  #: It multiplies the preset's sample counts.
+    seed: int = 0  #: The seed of the initial weights and of every scene.
+    effort: float = 1.0  #: The factor on the preset's sample counts.
     warm_start: bool = False  #: Whether to start from the stored model of the nearest wavenumber.
     layers: str | None = None  #: The family's name. None is replaced by the ``usual_layers``.
     background: str = "white"  #: The scenes' noise, or "diffuse" for a reverberant field.
@@ -58,7 +63,7 @@ class Job:
         NO_IMPERFECTIONS  #: The sources' directivity and the array's errors.
     )
     data: DataSet | None = None  #: A stored set, whose scenes take the place of fresh ones.
-    release: int | None = None  #: With this, ``layers`` means what it did in that release.
+    release: int | None = None  #: An earlier release, whose meaning of ``layers`` then applies.
     #: The user's files by their options, such as ``{"--mics": "ring.csv"}``, for the card.
     files: dict[str, str] = field(default_factory=dict)
 
@@ -104,7 +109,8 @@ class Job:
         """The name of the family that the job gets if the user names none.
 
         It is "steered" wherever that can be. The paper's preset gets "paper". A table of transfer
-        functions, a room and the paper's two rivals get "beams", which assumes no Green's function.
+        functions, a room and the paper's two comparison methods get "beams", which assumes no
+        Green's function.
         """
         if self.needs_steered_layers or not self.unsteered_option:
             return "steered"
@@ -122,6 +128,7 @@ class Job:
             need = "--sources auto"
             remedy = "give a count"
 
+        # Only a steered family serves a band or finds the count, and it assumes a free field.
         if not self.family.is_steered and self.needs_steered_layers:
             raise InputError(f"only the steered layers take {need}; drop --layers, or {remedy}")
         if self.family.is_steered and self.unsteered_option:
@@ -133,12 +140,12 @@ class Job:
             raise InputError("a band has no neighbour to start from; drop --warm-start")
 
     def _check_count(self) -> None:
-        """Refuse a count that the method has no meaning for, or that the array cannot tell."""
+        """Refuse a count that the method has no meaning for, or that the array cannot determine."""
         channels = len(self.setup.microphones)
         what = "the microphone count for training"
         checked_integer(channels, what, _FEWEST_MICROPHONES, limits.TRAINED_CHANNELS)
 
-        # The paper's rivals are ways of placing several sources, so they need two or more.
+        # The paper's comparison methods are for several sources, so they need two or more.
         fewest_sources = 1 if self.kind == "network" else 2
         what = f"the source count for {self.kind}"
         checked_integer(self.count, what, fewest_sources, limits.TRAINED_SOURCES)
@@ -238,7 +245,7 @@ class Job:
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """What the card records of the job, in its JSON form. A finished job is known by it."""
+        """The job's options and stages as the card records them. They identify a finished job."""
         # The paper's localizer has no layers on its card, whichever separator it was made for.
         names_layers = self.localizer is not None or not self.family.has_papers_localizer
 

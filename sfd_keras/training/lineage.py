@@ -1,10 +1,12 @@
 """Which stored models a job has already produced, builds on, or starts from.
 
 A *warm start* begins with the weights of a *donor*: the stored model for the same problem whose
-wavenumber is nearest. It needs far less effort than a start from nothing.
+wavenumber is nearest. It needs far fewer samples than a start from random weights. The *problem* is
+the array, the region, the number of sources, the kind of model and any table of transfer functions.
 
-A command has not meant the same family in every release. So this module also finds out whether a
-folder's checkpoints and models stem from an earlier meaning of a command.
+A command has not meant the same *family*, or design of networks, in every release. So this module
+also finds out whether a folder's checkpoints and models stem from an earlier meaning of a command.
+Release N is version 0.N.
 """
 
 import time
@@ -20,7 +22,7 @@ from sfd_keras.store.catalogue import Model
 from sfd_keras.training.checkpoint import CHECKPOINT_FOLDER
 from sfd_keras.training.job import Job
 
-#: A worker waits so many seconds for the chief's model to show on a network file system.
+#: The time limit in seconds for the chief worker's model to appear on a network file system.
 _SHARED_FOLDER_SECONDS = 90
 
 
@@ -178,12 +180,12 @@ def _earlier_meanings(job: Job, may_choose_layers: bool) -> list[Job]:
 
 
 def as_begun(job: Job, folder: Path, replicas: int, may_choose_layers: bool) -> Job:
-    """Return the job as an earlier release took its command, if the folder has begun it so.
+    """Return the job as an earlier release read its command, if the folder has work from that job.
 
     The same command then resumes or skips what it began, rather than starting afresh.
 
     Args:
-        job: The job as this release takes the command. It is returned if no other was begun.
+        job: The job as this release reads the command. It is returned if no other was begun.
         folder: The folder of models, with its checkpoints.
         replicas: The number of devices that train.
         may_choose_layers: Whether the user named no family.

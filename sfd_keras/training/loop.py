@@ -1,6 +1,7 @@
 """The steps of one training stage, on any ``tf.distribute`` strategy.
 
-This is a ``strategy.run`` loop because Keras 3's ``fit`` fails on more than one worker.
+This is a ``strategy.run`` loop because Keras 3's ``fit`` fails on more than one worker. A *replica*
+is one device's copy of the network, and a *worker* is one process of a cluster.
 """
 
 import math
@@ -18,11 +19,11 @@ from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.store.stage import Stage
 from sfd_keras.training.job import Job
 
-#: The learning rate rises to its peak in so many steps.
+#: The number of steps in which the learning rate rises to its peak.
 _WARM_UP_STEPS = 40
-#: It falls to zero over this share of a stage's steps, the last ones.
+#: The final share of a stage's steps, over which the learning rate falls to zero.
 _DECAY_SHARE = 0.8
-#: The validation loss of a model for one frequency is a mean over at least so many scenes.
+#: The least number of validation scenes of a model for one frequency.
 _VALIDATION_SCENES = 256
 #: The optimisers, by the names that a stage gives them.
 _OPTIMIZERS = {"soap": Soap, "adam": keras.optimizers.Adam}
@@ -60,7 +61,7 @@ class Trainer(ABC):
         stage: The optimiser, the learning rate, the batch size and the number of samples.
         strategy: The devices that train.
         start: How many of the stage's steps are done already.
-        clip: The norm to which a larger gradient is cut, or None for no limit.
+        clip: The limit at which the gradient's global norm is clipped, or None for no limit.
 
     Attributes:
         samples_per_step: The number of scenes that all replicas together take in a step.
@@ -137,8 +138,8 @@ class StageTrainer(Trainer):
     and validates on the set's last tenth.
 
     Each batch follows from the seed and its number, so a resumed stage sees the batches that an
-    unbroken one would. It ends on the same weights, but for the rounding in which any two runs of
-    TensorFlow may differ.
+    uninterrupted one would. It ends on the same weights, but for the rounding in which any two runs
+    of TensorFlow may differ.
 
     Args:
         network: The whole network. Only the part that the stage names learns.
@@ -161,7 +162,7 @@ class StageTrainer(Trainer):
         with strategy.scope():
             self._objective = job.family.objective(network, stage)
 
-        # The truth that the objective takes tells how many sources this stage's scenes have.
+        # The shape of the objective's target gives the number of sources in this stage's scenes.
         inputs = self._objective.input
         truth = inputs["fields"] if "fields" in inputs else inputs["positions"]
         self._sources = truth.shape[1]

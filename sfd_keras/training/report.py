@@ -15,9 +15,9 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import tf
 from sfd_keras.store.stage import Stage
 
-#: Without a terminal there is no bar, but a line at most once in so many seconds.
+#: The least interval in seconds between the lines that replace the bar where there is no terminal.
 _LINE_SECONDS = 30
-#: The bar is redrawn at most once in so many seconds.
+#: The least interval in seconds between redrawings of the bar.
 _REDRAW_SECONDS = 0.5
 #: The weight of the latest speed in the running mean that the bar shows.
 _SPEED_SMOOTHING = 0.05

@@ -1,7 +1,9 @@
 """Training one model for snapshots, from the start or from its checkpoint, into the store.
 
-The model is a folder with the network, its loss history and its card. No model is ever replaced:
-another recipe for the same problem gets a suffix such as "-2".
+The model is a folder with the network, its loss history and its *card*, a JSON description. No
+model is ever replaced: another recipe for the same problem gets a suffix such as "-2". A *warm
+start* takes its initial weights from a stored model, the *donor*. The *chief* is the one worker of
+a cluster that writes files.
 """
 
 import shlex
@@ -28,7 +30,7 @@ from sfd_keras.training.report import TrainingLog
 #: The rows of the loss history in a stage, for each preset. The paper's recipe gets one for each
 #: of the localizer's epochs, and for each ten of the separator's.
 _HISTORY_ROWS = {"quick": 15, "standard": 30, "paper": 1000}
-#: So many steps are timed to tell how long a stage will take.
+#: The number of steps that are timed to estimate how long a stage will take.
 _TIMED_STEPS = 10
 
 
@@ -38,16 +40,17 @@ def build_network(
     """Return the job's network as its training begins.
 
     Args:
-        job: What is to be trained. Its seed fixes the weights that start from nothing.
+        job: What is to be trained. Its seed fixes the random initial weights.
         localizer: The trained one-source model that a two-stage job builds on. Without it, the
-            localizer starts from nothing.
+            localizer starts from random weights.
         donor: The model that a warm start takes its weights from.
     """
     keras.utils.set_random_seed(job.seed)
     family = job.family
     is_localizer_alone = job.sources == 1 or job.kind == "baseline"
 
-    # Without fixed layers for one frequency, a donor can serve just as it is.
+    # A family that is not steered has no layers that depend on the frequency, so the donor itself
+    # can be trained further.
     if donor and not family.is_steered and (is_localizer_alone or family.is_tuned_whole):
         return inference.load(donor)
 

@@ -1,11 +1,14 @@
-"""The localizer's conv-MLP, which places each source from its own part of the sound.
+"""The localizer's conv-MLP, which locates each source from the bins that it dominates.
 
-Each bin *pulls* a proposed place some way along each of three axes, towards where that bin's sound
-seems to come from. A pull over its frequency's *slope* is a move, in units of the array's
-resolution. The convolutions decide which of a source's bins to trust, in several ways at once,
-which are the *weightings*. The MLP turns their mean pulls and the source's early echoes into one
-move, and says how far that may be off. An axis has no natural sign, so turning it over must turn
-its move over.
+A *place* is a proposed position of a source, a *take* is one recording, and a *window* is a block
+of 128 STFT frames. A time-frequency bin's *pull* is a monopulse ratio, which points along each of
+three axes from the place towards the bin's apparent origin. Its *slope* is the pull for a
+displacement of one unit of the array's resolution, so a pull over its slope is a *move*.
+
+The convolutions weight the bins by their *trust*, a learned reliability, in several ways at once,
+which are the *weightings*. The MLP turns the weightings' least-squares moves and the source's early
+echoes into one move, with its standard deviation. An axis has no natural sign, so reversing an axis
+must reverse the move along it.
 
 The unnamed factors and offsets on the features here only bring them near ±1. In the shapes, B
 counts the takes, N the windows, P the places, F the frequencies, T the frames and C the features.
@@ -43,19 +46,19 @@ _SUMS = 1 + 3 * 3
 _PULL_SUMS = _WEIGHTINGS * _SUMS
 #: The number of units in each of the MLP's hidden layers.
 _UNITS = 64
-#: The number of learned mixtures of the signed features whose sizes the MLP sees.
+#: The number of learned mixtures of the signed features, whose magnitudes the MLP takes.
 _MIXTURES = _UNITS // 4
-#: This is taken from each logit of trust, so that a bin starts with little weight.
+#: This offset is subtracted from each logit of trust, so that a bin starts with little weight.
 _TRUST_OFFSET = 2
-#: No error bar is narrower than this, in units of resolution.
+#: The floor that is added to each standard deviation, in units of resolution.
 _MIN_DEVIATION = 0.005
-#: No error bar's natural logarithm is larger than this.
+#: The upper limit on a standard deviation's natural logarithm.
 _MAX_LOG_DEVIATION = 5.0
-#: Masks are equally empty below this logit.
+#: The lower limit on the masks' logits, as inputs of the convolutions.
 _EMPTY_LOGIT = -6.0
-#: A mean square of the slopes or of the pulls that is below this is as good as 0.
+#: The regulariser that is added to the mean squares of the slopes and of the pulls.
 _MEAN_SQUARE_FLOOR = 1e-4
-#: Less weight than this is as good as none.
+#: The regulariser that is added to a weighting's total weight.
 _WEIGHT_FLOOR = 1e-3
 
 
@@ -67,11 +70,12 @@ class OwnField(Float32Layer):
         """Return the convolutions' input, (N·P, HEIGHT, WIDTH, C), and the masks as images.
 
         Args:
-            cues: The masks' logits, and the cues ``likeness`` and ``level``, each (N, P, F, T).
+            cues: The masks' logits, and the cues ``likeness`` and ``level``, each (N, P, F, T). The
+                likeness measures how well a bin matches a place's steering vector.
         """
         logits, likeness, level = cues
 
-        # The masks stay true shares, whatever would suit the localizer.
+        # No gradient of the localizer's loss reaches the masks, so that they stay true shares.
         logits = tf.stop_gradient(logits)
         planes = [
             tf.maximum(logits, _EMPTY_LOGIT) / 3,
@@ -101,6 +105,7 @@ class WeighPulls(Float32Layer):
         weights = tf.sigmoid(tf.reshape(trust - _TRUST_OFFSET, (-1, bins, _WEIGHTINGS)))
 
         # Bring the pulls into the images' order of bins, and give each bin its frequency's slope.
+        # Both become (N·P, 3, HEIGHT, WIDTH·PATCH).
         pulls = tf.reshape(as_patches(pulls), (-1, 3, HEIGHT, WIDTH * PATCH))
         slopes = tf.reshape(slopes, (-1, 3, HEIGHT, PATCH_BINS))
         slopes = tf.repeat(slopes, PATCH_FRAMES, axis=3)
@@ -111,7 +116,8 @@ class WeighPulls(Float32Layer):
         terms = [tf.ones_like(pulls[:, :1]), slopes * pulls, slopes * slopes, pulls * pulls]
         terms = tf.reshape(tf.concat(terms, 1), (-1, _SUMS, bins))
 
-        # A bin counts by its trust, and by the square of the share that the place owns of it.
+        # A bin counts by its trust, and by the square of its mask. The sums are
+        # (N·P, sums, weightings).
         squared_masks = tf.reshape(masks * masks, (-1, 1, bins))
         sums = tf.matmul(terms * squared_masks, weights)
         return tf.reshape(tf.linalg.matrix_transpose(sums), (-1, PROPOSALS, _PULL_SUMS))
@@ -119,7 +125,7 @@ class WeighPulls(Float32Layer):
 
 @register
 class ReadPulls(Float32Layer):
-    """A layer that turns a take's sums of pulls into moves, and into signs of their quality."""
+    """A layer that turns a take's sums of pulls into moves, and measures of their quality."""
 
     def call(self, sums: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Return two sets of features for each axis, each (B, P, 3, C).
@@ -129,7 +135,8 @@ class ReadPulls(Float32Layer):
 
         Returns:
             Each weighting's move, which changes sign with the axis. Then the features that do not:
-            how much weight there is, how steeply the bins pull, and how much they scatter.
+            the logarithms of the total weight, of the mean squared slope and of the mean squared
+            pull.
         """
         by_weighting = tf.reshape(sums, (-1, PROPOSALS, _WEIGHTINGS, _SUMS))
         by_sum = tf.linalg.matrix_transpose(by_weighting)
@@ -183,7 +190,7 @@ def _hidden_features(
         unsigned: Sets of features that do not, each (B, P, 3, C).
         by_place: The cues of each place, (B, P, C).
     """
-    # Of the signed features, and of learned mixtures of them, only the sizes count.
+    # Of the signed features, and of learned mixtures of them, only the magnitudes count.
     mixtures = layers.Dense(_MIXTURES, use_bias=False)(signed)
     with_mixtures = layers.Concatenate()([signed, mixtures])
     sizes = keras.ops.log1p(keras.ops.abs(with_mixtures))
@@ -207,12 +214,12 @@ def build_mlp() -> keras.Model:
     sums = keras.Input((PROPOSALS, _PULL_SUMS + ECHO_SUMS), name="localizer_sums")
     inputs["localizer_sums"] = sums
 
-    mean_pulls, pull_sizes = ReadPulls()(sums[..., :_PULL_SUMS])
-    echoes, echo_sizes = ReadEchoes()(sums[..., _PULL_SUMS:])
-    signed = layers.Concatenate()([mean_pulls, echoes, inputs["leanings"]])
-    hidden = _hidden_features(signed, [pull_sizes, echo_sizes], inputs["by_place"])
+    least_squares_moves, unsigned_pulls = ReadPulls()(sums[..., :_PULL_SUMS])
+    echoes, unsigned_echoes = ReadEchoes()(sums[..., _PULL_SUMS:])
+    signed = layers.Concatenate()([least_squares_moves, echoes, inputs["leanings"]])
+    hidden = _hidden_features(signed, [unsigned_pulls, unsigned_echoes], inputs["by_place"])
 
-    # The move is a blend of the signed features, and so turns over with its axis.
+    # The move is a blend of the signed features, and so changes sign with its axis.
     blend = layers.Dense(signed.shape[-1], kernel_initializer="zeros")(hidden)
     moves = keras.ops.sum(blend * signed, axis=-1)
 

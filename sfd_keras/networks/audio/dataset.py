@@ -1,10 +1,12 @@
 """The tf.data pipeline of training examples. Each is simulated from its index, with no download.
 
-An *example* is a scene's cues with its targets. ``sfd_keras.simulation.audio`` draws the scenes,
-with no recorded sound. They and their cues are made in NumPy on the CPU, also where a GPU trains.
+An *example* is a scene's *cues*, which are the networks' inputs, with its targets. The scene is one
+*take*, or recording, which is cut into *windows* of 128 STFT frames. ``sfd_keras.simulation.audio``
+draws the scenes, with no recorded sound. The scenes and their cues are made in NumPy on the CPU,
+also where a GPU trains.
 
-A scene and its cues cost more than a step on them does. So each is shown several times, shuffled
-among the others, which Choi and co-workers (2019) call data echoing.
+Simulating an example takes longer than training on it. So each example has several *showings*,
+shuffled among the others, which Choi and co-workers (2019) call data echoing.
 """
 
 import os
@@ -23,7 +25,7 @@ from sfd_keras.simulation.scenes import SeedStream
 SHOWINGS_PER_SCENE = 4
 #: The most showings that wait in the buffer from which they are shuffled.
 _SHUFFLE_BUFFER = 360
-#: That buffer holds no more than about one in this many of a training's showings.
+#: The buffer's size is also limited to about a training's showings divided by this number.
 _SHOWINGS_PER_BUFFERED = 4
 #: The number of simulated examples that are kept ready.
 _PREFETCHED_EXAMPLES = 4
@@ -33,7 +35,8 @@ _PREFETCHED_BATCHES = 2
 BATCH_WINDOWS = 6
 #: Half of the cores simulate the scenes, which leaves the networks the rest.
 SCENE_THREADS = max((os.cpu_count() or 1) // 2, 1)
-#: The windows' planes wait in half precision, which halves the memory that shuffling takes.
+#: The arrays that have an axis of windows are buffered in half precision, which halves the memory
+#: that shuffling takes.
 _STORED_TYPES = {
     name: "float16" if shape[0] is None else "float32" for name, shape in EXAMPLE_SHAPES.items()
 }
@@ -110,6 +113,6 @@ def in_float32(batch: Tensors) -> Tensors:
     """Return a batch in single precision, as the model takes it.
 
     Args:
-        batch: A batch of the pipeline, whose windows' planes are in half precision.
+        batch: A batch of the pipeline, whose arrays by window are in half precision.
     """
     return {name: tf.cast(values, tf.float32) for name, values in batch.items()}

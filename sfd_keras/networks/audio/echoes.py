@@ -1,12 +1,15 @@
 """A source's early echoes, as the localizer sees them.
 
-An echo that falls into its source's own frame adds to it at some frequencies and cancels it at
-others. A small array then hears one place between the two, and the bins' pulls swing with the
-frequency. Their cosine transform has a peak at the echo's delay, which points to the echo's side.
-Daniel and Kitić (ICASSP 2020) read a B-format's velocity vector in the same way.
+An echo that arrives within the same STFT frame as the direct sound acts as a comb filter. A small
+array then sees one apparent position between the source and its image, which oscillates with the
+frequency, and so do the bins' pulls. The pulls' cosine transform over frequency has a peak at the
+echo's delay. The peak's sign along each axis gives the echo's side. Daniel and Kitić (ICASSP 2020)
+read a B-format's velocity vector in the same way.
 
-``conv_mlp.py`` explains the pulls and their slopes. In the shapes, B counts the takes, N the
-windows, P the places, F the frequencies, T the frames and C the features. A 3 counts the axes.
+A bin's *pull* points from a *place*, a proposed position, towards the bin's apparent origin.
+``conv_mlp.py`` explains the pulls and their slopes. A *take* is one recording, and a *window* is a
+block of 128 frames. In the shapes, B counts the takes, N the windows, P the places, F the
+frequencies, T the frames and C the features. A 3 counts the axes.
 """
 
 import itertools
@@ -18,7 +21,7 @@ from sfd_keras.cues.search import PROPOSALS
 from sfd_keras.graph.runtime import tf
 from sfd_keras.networks.layers import Float32Layer, register
 
-#: Delays are counted in steps, and a usual frame is this many steps long.
+#: Delays are counted in steps, and an STFT frame of the usual length has this many steps.
 _STEPS_IN_FRAME = 512
 #: The edges of the spans of delay, in steps. The strongest echo is sought in each span.
 _SPAN_EDGES = (3, 10, 30, 70, 128)
@@ -26,16 +29,16 @@ _SPAN_EDGES = (3, 10, 30, 70, 128)
 _DELAYS = _SPAN_EDGES[-1]
 #: The number of a place's sums: one of weights, and one for each delay along each axis.
 ECHO_SUMS = 1 + 3 * _DELAYS
-#: A frequency counts half if its weight is this share of the mean over the frequencies.
+#: The regulariser of a frequency's weight, as a share of the mean weight over the frequencies.
 _FAINT_SHARE = 0.1
-#: A frequency counts half if its squared slope is this share of the mean over the frequencies.
+#: The regulariser of a frequency's squared slope, as a share of its mean over the frequencies.
 _FLAT_SHARE = 0.3
-#: A delay counts within its span with this power of its strength, so that the strongest prevails.
-_PEAKING = 4
+#: The exponent on a delay's strength in its span's soft maximum, so that the strongest prevails.
+_SOFT_MAXIMUM_EXPONENT = 4
 #: This factor brings a strong echo's pull to about 1.
-_GAIN = 8.0
-#: This is added to what divides or goes into a logarithm, so that silence stays finite.
-_TINY = 1e-4
+_PULL_GAIN = 8.0
+#: The regulariser of denominators and logarithms, which keeps silence finite.
+_REGULARISER = 1e-4
 
 
 def _cosines() -> np.ndarray:
@@ -59,22 +62,24 @@ class PullsByDelay(Float32Layer):
         """
         masks = tf.sigmoid(tf.stop_gradient(logits))[:, :, None]
 
-        # All frequencies count alike, also those that the echo has nearly cancelled.
+        # Average the pulls over the frames under the mask, (N, P, 3, F). The bins' power plays no
+        # part, so the frequencies that the echo has nearly cancelled count too.
         weights = tf.reduce_sum(masks, axis=4)
         mean_weight = tf.reduce_mean(weights, axis=3, keepdims=True)
         mean_pulls = tf.reduce_sum(masks * pulls, axis=4)
-        mean_pulls /= weights + _FAINT_SHARE * mean_weight + _TINY
+        mean_pulls /= weights + _FAINT_SHARE * mean_weight + _REGULARISER
 
         # A pull over its slope is a move.
         steepness = slopes * slopes
         mean_steepness = tf.reduce_mean(steepness, axis=3, keepdims=True)
-        moves = mean_pulls * slopes / (steepness + _FLAT_SHARE * mean_steepness + _TINY)
+        moves = mean_pulls * slopes / (steepness + _FLAT_SHARE * mean_steepness + _REGULARISER)
 
         # The transform runs over the frequencies, for each axis.
         by_delay = tf.reshape(moves, (-1, BINS)) @ _cosines()
         by_delay = tf.reshape(by_delay, (-1, PROPOSALS, 3 * _DELAYS))
 
-        # A window counts by how much of it the place owns.
+        # A window is weighted by the place's mask, summed over frames and averaged over
+        # frequencies.
         weight = mean_weight[:, :, 0]
         return tf.concat([weight, weight * by_delay], -1)
 
@@ -96,11 +101,11 @@ class ReadEchoes(Float32Layer):
         """
         weighted_pulls = sums[..., 1:]
         weight = sums[..., :1]
-        by_delay = _GAIN * weighted_pulls / (weight + _TINY)
+        by_delay = _PULL_GAIN * weighted_pulls / (weight + _REGULARISER)
         by_delay = tf.reshape(by_delay, (-1, PROPOSALS, 3, _DELAYS))
 
         # Most delays have no echo, so the mean over all of them measures the scatter.
-        strengths = tf.reduce_sum(by_delay * by_delay, axis=2, keepdims=True) + _TINY
+        strengths = tf.reduce_sum(by_delay * by_delay, axis=2, keepdims=True) + _REGULARISER
         log_scatter = tf.reduce_mean(tf.math.log(strengths), axis=3, keepdims=True)
 
         # A soft maximum picks each span's strongest echo. The bare factors bring features near ±1.
@@ -108,7 +113,7 @@ class ReadEchoes(Float32Layer):
         unsigned = [log_scatter / 2 + 1]
         for first, end in itertools.pairwise(_SPAN_EDGES):
             log_strengths = tf.math.log(strengths[..., first:end])
-            shares = tf.nn.softmax(_PEAKING * log_strengths)
+            shares = tf.nn.softmax(_SOFT_MAXIMUM_EXPONENT * log_strengths)
             echo = tf.reduce_sum(shares * by_delay[..., first:end], axis=3, keepdims=True)
             prominence = tf.reduce_max(log_strengths, axis=3, keepdims=True) - log_scatter
             signed.append(echo)

@@ -1,12 +1,18 @@
-"""What a window says of each proposal, as sums that add up over the windows of a take.
+"""The evidence for each proposed place, as sums that add up over the windows of a take.
 
-The judge sees only these sums, so a take of any length goes through a window at a time. Most are
-weighted by the masks, so that silence adds nothing and a lone clap is not averaged away.
+A *place* is a candidate position, a *take* is one recording, and a *window* is a block of 128 STFT
+frames. A place's *mask* is its direct sound's share of each time-frequency bin, and it *owns* the
+bins in which that share is large.
+
+The judge, which decides which places are sources, sees the windows only through these sums. So a
+take of any length can be processed a window at a time. Most of the sums are weighted by the masks,
+so that silence adds nothing and a lone clap is not averaged away.
 
 A *mass* is a sum over a window's bins, such as that of a place's mask. A *trace* is the mean of a
-learned feature over all that is audible. A *profile* is a place's sound laid out in one way, such
-as along the time, by which it is compared with other places. In the shapes, B counts the takes, N
-the windows, P the places, F the frequencies, T the frames and C the features.
+learned feature over all bins, weighted by the fourth root of their power. That weight is named
+``audible``. A *profile* is a place's sound laid out in one way, such as along the time, by which it
+is compared with other places. In the shapes, B counts the takes, N the windows, P the places, F the
+frequencies, T the frames and C the features.
 """
 
 from sfd_keras.cues.features import LEVEL_UNIT
@@ -19,30 +25,30 @@ from sfd_keras.networks.layers import Float32Layer, register
 #: The number of learned features that the U-Net gives for a place's own bins. It gives as many
 #: again for all the bins.
 EVIDENCE = 12
-#: The number of a place's masses: four of what it owns, and two of all the sound.
+#: The number of a place's masses: four that are weighted by its mask, and two that are not.
 _MASSES = 6
-#: Where the mass of the bins that a place surely owns is among those.
+#: The index of the sum of the squared mask among the masses.
 _SURE_MASS = slice(1, 2)
-#: Where the mass of all that is audible is among those.
+#: The index of the sum of the power's fourth root among the masses.
 _AUDIBLE_MASS = slice(-1, None)
 #: The number of the sums that concern one place alone.
 _PLACE_SUMS = _MASSES + 2 * EVIDENCE
 #: The number of profiles by which two places are compared.
 _PROFILES = 8
-#: The profiles whose sizes are compared too: the direct sound in patches, and the masks in bins.
+#: The profiles whose energies are compared too: the direct sound in patches, and the masks in bins.
 _SIZED_PROFILES = slice(2, 4)
 #: The number of bands into which one of the profiles parts the frequencies.
 _BANDS = 11
 #: The number of all a place's sums. For each profile it has a product with every place's, and every
 #: place's square.
 SUMS = _PLACE_SUMS + 2 * _PROFILES * PROPOSALS
-#: A mass of less than this many bins of the usual power is as good as none.
+#: The regulariser that is added to a mass, in bins at the cues' reference power.
 _MASS_FLOOR = 0.1
 #: The offset that centres the masses' scaled logarithms.
 _LOG_MASS_OFFSET = 1.5
-#: A trace that is smaller than this is as good as none.
+#: The regulariser that is added to a trace before its logarithm is taken.
 _TRACE_FLOOR = 1e-3
-#: This share of the mean over the places is taken from the logarithm of each place's trace.
+#: This share of the mean over the places is subtracted from the logarithm of each place's trace.
 _RELATIVE_SHARE = 0.8
 
 
@@ -81,7 +87,7 @@ def _comparisons(masks: tf.Tensor, direct_power: tf.Tensor) -> list[tf.Tensor]:
 
     Args:
         masks: Each place's share of each bin, (N, P, F, T).
-        direct_power: The power that each place owns of each bin, (N, P, F, T).
+        direct_power: Each bin's power times the place's mask, (N, P, F, T).
     """
     direct_power = tf.stop_gradient(direct_power)
     masks = tf.stop_gradient(masks)
@@ -94,10 +100,10 @@ def _comparisons(masks: tf.Tensor, direct_power: tf.Tensor) -> list[tf.Tensor]:
     profiles = (in_time, in_frequency, in_patches, in_bins)
     comparisons = [_products_and_squares(profile, profile) for profile in profiles]
 
-    # It may also sound just after its source, so each place is compared with the frame before.
+    # An echo may also lag its source, so each place is compared with all places one frame earlier.
     comparisons.append(_products_and_squares(in_time[..., 1:], in_time[..., :-1]))
 
-    # Two talkers take the plane in turns, whereas two places of one talker take it together.
+    # Two talkers' masks alternate in time, whereas those of two places of one talker rise together.
     by_frame = _pooled(masks, BINS, 1)
     by_band = _pooled(masks, BINS // _BANDS, PATCH_FRAMES)
     by_patch = _pooled(masks, PATCH_BINS, PATCH_FRAMES)
@@ -109,7 +115,7 @@ def _comparisons(masks: tf.Tensor, direct_power: tf.Tensor) -> list[tf.Tensor]:
 
 @register
 class GatherEvidence(Float32Layer):
-    """A layer that sums up what one window says of each place."""
+    """A layer that sums one window's evidence for each place."""
 
     def call(self, logits: tf.Tensor, level: tf.Tensor, evidence: tf.Tensor) -> tf.Tensor:
         """Return what each window adds to the sums of its take, (N, P, SUMS).
@@ -126,14 +132,14 @@ class GatherEvidence(Float32Layer):
         sure = masks * masks
         direct_power = masks * power
 
-        # The masses say how much of the window the place owns, by bins and by energy. The last is
-        # a root of the power, in which faint bins count too.
+        # The masses say how much of the window the place owns, by bins and by energy. The last sums
+        # the fourth root of the power, in which faint bins count too.
         audible = tf.exp(level)
         planes = [masks, sure, direct_power, sure * power, power, audible]
         masses = tf.stack([tf.reduce_sum(plane, axis=(2, 3)) for plane in planes], -1)
 
-        # Half of the learned features are summed over the place's own bins, and half over all that
-        # is audible. A source under another owns hardly a bin, but leaves a trace in many.
+        # Half of the learned features are summed over the place's own bins, and half over all bins.
+        # A source under a louder one owns hardly a bin, but leaves a trace in many.
         learned = []
         for weights, features in zip((sure, audible), tf.split(evidence, 2, -1), strict=True):
             cell_weights = _pooled(weights, 2 * PATCH_BINS, 2 * PATCH_FRAMES)
@@ -150,7 +156,7 @@ def _place_features(masses: tf.Tensor, in_own_bins: tf.Tensor, in_all_bins: tf.T
     behind_best = log_masses - tf.reduce_max(log_masses, axis=1, keepdims=True)
     log_ratios = log_masses[..., 1:] - log_masses[..., :-1]
 
-    # Over the masses that weighted them, the learned sums become means.
+    # Divided by the masses that weighted them, the learned sums become means.
     own_means = in_own_bins / (masses[..., _SURE_MASS] + _MASS_FLOOR)
     traces = in_all_bins / (masses[..., _AUDIBLE_MASS] + _MASS_FLOOR)
 
@@ -180,7 +186,7 @@ def _pair_features(comparisons: tf.Tensor) -> tf.Tensor:
     diagonal = tf.eye(PROPOSALS)[..., None]
     squares = tf.reduce_sum(other_squares * diagonal, axis=2, keepdims=True)
 
-    # Each profile gives a correlation, and two of them also the ratio of the places' sizes.
+    # Each profile gives a correlation, and two of them also the ratio of the places' energies.
     correlations = products * tf.math.rsqrt(squares * other_squares)
     log_ratios = tf.math.log(other_squares / squares)[..., _SIZED_PROFILES]
     return tf.concat([4 * correlations - 1, log_ratios / 3], -1)

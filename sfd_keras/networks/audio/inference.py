@@ -1,4 +1,7 @@
-"""Loading the stored networks for recordings, and running them on NumPy arrays."""
+"""Loading the stored networks for recordings, and running them on NumPy arrays.
+
+Their inputs are a recording's *cues*, which ``sfd_keras/cues/features.py`` describes.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -29,7 +32,7 @@ def load_audio(folder: Path) -> keras.Model:
 
 
 def as_array_functions(network: keras.Model) -> Networks:
-    """Return a model's layers as functions from NumPy arrays to NumPy arrays.
+    """Return the functions of ``model.in_windows``, from NumPy arrays to NumPy arrays.
 
     Args:
         network: The two stages for recordings.

@@ -1,7 +1,8 @@
 """The separator's judge, which says how likely each proposed place is to be a source.
 
-It is a small MLP, which first judges each place by itself, and then compares the places in pairs
-for three rounds. In the shapes, B counts the takes, P the places and C the features.
+A *place* is a candidate position, and a *take* is one recording. The judge is a small MLP, which
+first judges each place by itself, and then compares the places in pairs for three rounds. In the
+shapes, B counts the takes, P the places and C the features.
 """
 
 from sfd_keras.cues.features import TAKE_SHAPES
@@ -13,10 +14,10 @@ layers = keras.layers
 
 #: The number of features of a place.
 _UNITS = 48
-#: The number of features in a message, which is what one place has to say about another.
+#: The number of features in a message, which one place sends to another.
 _PAIR_UNITS = 32
-#: The number of times that the places are compared. There are several, so that a side lobe's rival
-#: can itself be doubted.
+#: The number of times that the places are compared. There are several, so that a place which
+#: suppresses another as its side lobe can itself be suppressed.
 _ROUNDS = 3
 
 
@@ -29,7 +30,7 @@ def _logits_of(features: keras.KerasTensor) -> keras.KerasTensor:
 def _compared(
     places: keras.KerasTensor, pairs: keras.KerasTensor, logits: keras.KerasTensor
 ) -> keras.KerasTensor:
-    """Return the places' features, (B, P, C), with what all the places say about each one.
+    """Return the places' features, (B, P, C), after one round of message passing.
 
     Args:
         places: Each place's features, (B, P, C).
@@ -58,12 +59,12 @@ def build_judge() -> keras.Model:
     """Return the model from a take's ``separator_sums`` and cues to two kinds of logit.
 
     ``presence_logits``, (B, P), say whether each place is a source. ``omission_logits``, (B,), say
-    whether the take has a source that the list lacks.
+    whether the take has a source that is missing from the list of the places judged to be sources.
     """
     inputs = {name: keras.Input(TAKE_SHAPES[name], name=name) for name in ("by_place", "by_pair")}
     inputs["separator_sums"] = keras.Input((PROPOSALS, SUMS), name="separator_sums")
 
-    # The evidence from the masks joins what the search and the geometry say.
+    # The evidence from the masks is joined with the cues from the search and the geometry.
     place_evidence, pair_evidence = ReadEvidence()(inputs["separator_sums"])
     places = layers.Concatenate()([place_evidence, inputs["by_place"]])
     places = layers.Dense(_UNITS, "silu")(places)
@@ -75,7 +76,7 @@ def build_judge() -> keras.Model:
         places = _compared(places, pairs, logits)
         logits += _logits_of(places)
 
-    # Sound that no place owns, and a list that is full, are the signs of an omission.
+    # Sound that is in no place's mask, and a list that is full, are the signs of an omission.
     verdicts = keras.ops.tanh(logits)[..., None]
     with_verdicts = layers.Concatenate()([places, verdicts])
     signs = layers.Dense(_PAIR_UNITS, "silu")(with_verdicts)

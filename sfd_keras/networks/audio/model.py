@@ -1,6 +1,9 @@
 """The two stages as one Keras functional model, from a batch of takes' cues to their sources.
 
-Each stage has a part that runs on every window, and a part that reads the windows' sums:
+A *take* is one recording, its *cues* are the model's inputs, and a *window* is a block of 128 STFT
+frames. A *place*, or proposal, is a candidate position of a source. The two stages are the
+separator and the localizer. Each has a part that runs on every window, and a part that reads the
+windows' sums:
 
     separator:  unet          -> sum over the windows -> judge
     localizer:  convolutions  -> sum over the windows -> mlp
@@ -10,11 +13,11 @@ Training runs the whole model. ``in_windows`` cuts it at the sums, for takes of 
 ``sfd_keras/cues/features.py`` describes the inputs. The outputs are, for B takes of W windows with
 F frequencies and T frames, and for P proposed places:
 
-    mask_logits      (B, W, P, F, T)  each place's direct share of each bin
+    mask_logits      (B, W, P, F, T)  the share of each bin that is each place's direct sound
     presence_logits  (B, P)           whether each place is a source
     omission_logits  (B,)             whether the take has a source that the list lacks
     moves            (B, P, 3)        where each source is from its proposal, along three axes that
-                                      the array hears independently, in units of its resolution
+                                      the array resolves independently, in units of its resolution
     deviations       (B, P, 3)        the standard deviations of the moves
 """
 
@@ -122,7 +125,9 @@ def build_audio_model() -> keras.Model:
 
 
 def in_windows(model: keras.Model) -> Networks:
-    """Return a model's layers as the functions on tensors that ``cues.analysis.analyse`` calls.
+    """Return a model cut at its sums, as the functions ``listen`` and ``decide`` on tensors.
+
+    ``cues.analysis.analyse`` calls the first on each window, and the second once for the take.
 
     Args:
         model: The two stages, as ``build_audio_model`` builds them.

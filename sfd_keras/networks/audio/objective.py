@@ -1,12 +1,14 @@
 """The permutation-invariant loss that trains both stages at once.
 
-An *emitter* is anything that sounds in a scene. It is a *source* if it is loud enough to be listed:
-its direct sound is within 15 dB of the strongest one's. A *phantom* is a listed place that is no
-source.
+A *take* is one recording, a *window* is a block of 128 STFT frames, and a *proposal*, or *place*,
+is a candidate position. An *emitter* is anything that makes direct sound in a scene. It is a
+*source* if it is loud enough to be listed: its direct sound is within 15 dB of the strongest one's.
+A *phantom* is a listed place that is no source.
 
 The proposals come in no particular order, and several may lie near one emitter. So each emitter is
 paired with the one proposal, among those within reach, under which the whole loss is least. All
-other proposals should have an empty mask and no presence. The loss adds up:
+other proposals should have an empty mask and no presence. A proposal's *reach* is the tolerance
+that ``cues/examples.py`` sets. The loss adds up:
 
 - the masks' cross-entropy against each emitter's direct share of each bin;
 - the presences' cross-entropy, in which a phantom costs twice what a missed source does;
@@ -30,22 +32,22 @@ EXAMPLE_SHAPES = {
     **{name: (None, *shape) for name, shape in WINDOW_TARGETS.items()},
     **TAKE_TARGETS,
 }
-#: The weight of the masks' term, beside 1 for a source's presence.
+#: The weight of the masks' term, relative to that of a source's presence.
 _MASK_WEIGHT = 3.0
-#: The weight of a source's place.
+#: The weight of the term for a source's position.
 _PLACE_WEIGHT = 0.2
 #: The weight of the term for whether the list lacks a source.
 _OMISSION_WEIGHT = 0.7
 #: A phantom costs this many times what a missed source does, since a warning can still name a place
 #: that is not listed.
 _PHANTOM_COST = 2.0
-#: A take without a source is scaled as if sources held this share of its bins.
+#: The regulariser of the emitters' share of the bins, so that a take without any has a scale.
 _MIN_OWNED_SHARE = 0.002
 #: The cost of pairing an emitter with a proposal out of its reach. It is so high that this happens
 #: only if no proposal is left within reach.
 _OUT_OF_REACH = 200.0
-#: A stated deviation is this many scales of the errors' Laplace distribution. Then 95 % of the
-#: errors are within 1.96 deviations, as for a Gaussian.
+#: A stated deviation is this many scales of the errors' Laplace distribution. It is ln(20) / 1.96,
+#: so that 95 % of the errors are within 1.96 deviations, as for a Gaussian.
 _SCALES_IN_DEVIATION = 1.53
 
 
@@ -74,7 +76,7 @@ def _mask_costs(logits: tf.Tensor, shares: tf.Tensor, level: tf.Tensor) -> tuple
     overlaps = tf.reduce_sum(by_window, 1)
 
     # The scale is the geometric mean of the weight of all bins and of those that emitters own. So a
-    # clap counts almost as much as a choir.
+    # short or sparse sound counts for more than its few bins would.
     total = tf.reduce_sum(weights[:, :, 0], axis=(1, 2, 3))
     owned_shares = tf.reduce_sum(shares, axis=2)
     owned = tf.reduce_sum(owned_shares * weights[:, :, 0], axis=(1, 2, 3))
@@ -118,13 +120,13 @@ class ProposalLoss(Float32Layer):
         source_change = _PLACE_WEIGHT * place_costs + if_present - if_absent
         pairing_change = _MASK_WEIGHT * mask_change + is_source * source_change
 
-        # An emitter that the search has missed is no fault of the networks. So the penalties only
-        # steer the pairing, and those that no pairing avoids are taken back.
+        # An emitter with no proposal within reach is no fault of the networks. So the penalties
+        # only steer the pairing, and those that no pairing avoids are subtracted again.
         penalties = _OUT_OF_REACH * is_heard * (1 - is_near)
         costs = unpaired_costs + is_near * pairing_change + penalties
         pairing_loss = least_assignment(costs) - least_assignment(penalties)
 
-        # The networks should only know that a source is missing.
+        # For a source that the list lacks, the networks should only report the omission.
         omission_logits = outputs["omission_logits"]
         has_omission = truth["has_omission"][:, 0]
         omission_loss = tf.nn.softplus(omission_logits) - has_omission * omission_logits

@@ -1,6 +1,7 @@
 """The layout in which the convolutions see a window: an image of patches for each proposal.
 
-A *plane* has one value for each of a window's F frequencies and T frames. A *patch* is four
+A *window* is a block of 128 STFT frames, and a *proposal*, or *place*, is a candidate position. A
+*plane* has one value for each of a window's F frequencies and T frames. A *patch* is four
 frequencies in two frames, and becomes one pixel of an *image*, with its eight values as channels.
 The images of all N windows and P proposals lie along the first axis, so that every proposal goes
 through the same weights. C counts the channels.
@@ -61,7 +62,7 @@ def rise_of(level: tf.Tensor) -> tf.Tensor:
 
 @register
 class Regroup(Float32Layer):
-    """A layer that gives each sample a shape, and leaves to the first axis whatever remains.
+    """A layer that reshapes a tensor to ``(-1, *shape)``, and so may change the batch's length.
 
     Unlike ``Reshape``, it can fold the proposals or the windows into the batch, and out again.
 

@@ -1,7 +1,9 @@
 """Further proposals for the training scenes on widely spread arrays.
 
-On such an array the library also searches by the sound's envelopes, and pools the places that this
-finds with those of the cues. So the judge must meet such places in training too.
+A *proposal*, or *place*, is a candidate position of a source. On a spread array the library also
+searches by the sound's onset envelopes, and pools the places that this finds with those of its
+usual search. So the judge, the network that decides which places are sources, must meet such places
+in training too.
 """
 
 from dataclasses import replace
@@ -16,7 +18,7 @@ from sfd_keras.simulation.audio.scenes import AudioScene
 from sfd_keras.solvers.envelope_places import places_in_frames
 
 #: The share of the scenes on spread arrays that have these proposals. It is not all of them,
-#: because an export does without the search.
+#: because an exported model has no search by envelopes.
 _POOLED_SHARE = 0.7
 
 
@@ -41,7 +43,7 @@ def pooled_places(rng: Rng, scene: AudioScene) -> np.ndarray | None:
     except InputError:  # The sound is too short for frames that hold all the delays.
         return None
 
-    # Search everywhere, since the networks are told no region.
+    # Search everywhere, since the networks are given no search region.
     onsets = Onsets(stft)
     frames = onsets.push(scene.samples.T).joined(onsets.finish())
     unbounded_site = replace(scene.site, region=space_around_and_among(array))

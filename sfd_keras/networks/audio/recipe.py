@@ -1,7 +1,7 @@
 """How the networks for recordings are trained.
 
-Both stages learn at once, with SOAP, under the loss of ``objective.py``. They see only simulated
-scenes, from the pipeline of ``dataset.py``.
+Both stages learn at once, with the optimiser SOAP, under the loss of ``objective.py``. They see
+only simulated scenes, from the pipeline of ``dataset.py``.
 """
 
 from sfd_keras.networks.audio.model import build_audio_model
@@ -10,8 +10,8 @@ from sfd_keras.networks.family import RecordingFamily
 from sfd_keras.store.card import AUDIO_KIND
 from sfd_keras.store.stage import Stage
 
-#: The one stage of training. Its samples are showings of scenes. A batch has about four scenes on
-#: average: more if they are short, and fewer if they are long.
+#: The one stage of training. Its samples count a scene each time that it is shown. A batch has
+#: about four scenes on average: more if they are short, and fewer if they are long.
 _STAGE = Stage(
     "networks",
     part=None,

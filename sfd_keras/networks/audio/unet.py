@@ -1,8 +1,13 @@
 """The separator's U-Net, which gives each proposed place its part of one window.
 
-That part is a *mask*: the share of each bin that is the place's direct sound. The U-Net has three
+A *place* is a candidate position, and a *window* is a block of 128 STFT frames. A place's part is a
+*mask*: the share of each time-frequency bin that is the place's direct sound. The U-Net has three
 levels. It runs on each place with the same weights, and at its lower levels it also sees the
-features of the place's rivals.
+features of the other places, its *rivals*.
+
+The inputs are the *cues* of ``cues/features.py``. A bin's *likeness* to a place is its squared
+normalised inner product with the place's steering vector, as log odds. Its *remainder* is what
+cannot be predicted from the first place's sound.
 
 In the shapes, N counts the windows, P the places, F the frequencies, T the frames and C the
 channels. ``patches.py`` explains the images, which are HEIGHT by WIDTH patches of PATCH bins.
@@ -36,11 +41,11 @@ _TOP_FILTERS = 24
 _MIDDLE_FILTERS = 32
 #: The number of filters at its bottom level.
 _BOTTOM_FILTERS = 48
-#: The number of a bin's inputs that also go straight to its mask. They are the first ones.
-_SKIPPED = 6
-#: Few bins belong to any one place, so a mask starts from this logit.
-_FIRST_LOGIT = -3.0
-#: This lies below the log odds of any likeness.
+#: The number of a bin's inputs that also reach its mask by a skip connection. They come first.
+_SKIP_INPUTS = 6
+#: The logit of an untrained mask. It is low, since few bins belong to any one place.
+_INITIAL_LOGIT = -3.0
+#: A value below the log odds of any likeness, which leaves a place out of a maximum.
 _NO_LIKENESS = -3.0
 #: The cues that have a value for each bin, in the order in which ``BinInputs`` takes them.
 _BIN_CUES = (
@@ -61,8 +66,8 @@ class BinInputs(Float32Layer):
         """Return 11 images of a size near 1, each (N·P, HEIGHT, WIDTH, PATCH).
 
         Args:
-            cues: The ``_BIN_CUES``, each (N, P, F, T). All places share the remainder's share,
-                which is (N, 1, F, T).
+            cues: The ``_BIN_CUES``, each (N, P, F, T). The cue ``remainder_share`` is common to all
+                places, and is (N, 1, F, T).
         """
         likeness, raw_likeness, residual_likeness, remainder_likeness, remainder_share, level = cues
 
@@ -98,7 +103,7 @@ class BinInputs(Float32Layer):
 
 @register
 class BestOfProposals(Float32Layer):
-    """A layer by which each place sees its strongest rival, feature by feature."""
+    """A layer that gives each place the maximum of each feature over all the places."""
 
     def call(self, features: tf.Tensor) -> tf.Tensor:
         """Return for each image the highest value that any of its window's P images has.
@@ -133,7 +138,7 @@ class MaskLogits(Float32Layer):
         gains_by_bin = tf.reshape(gains, (-1, count)) @ repeating
         inputs = tf.reshape(inputs, (-1, count * PATCH))
         weighted_sums = (inputs * gains_by_bin) @ summing
-        logits = weighted_sums + tf.reshape(offsets, (-1, PATCH)) + _FIRST_LOGIT
+        logits = weighted_sums + tf.reshape(offsets, (-1, PATCH)) + _INITIAL_LOGIT
         return as_planes(logits)
 
 
@@ -143,7 +148,7 @@ def _convolved(features: keras.KerasTensor) -> keras.KerasTensor:
 
 
 def _with_context(features: keras.KerasTensor) -> keras.KerasTensor:
-    """Return the features with what the other proposals, frames and frequencies have to say."""
+    """Return the features with context added from the other places, frames and frequencies."""
     filters = features.shape[-1]
     over_time = keras.ops.mean(features, axis=2, keepdims=True)
     over_frequency = keras.ops.mean(features, axis=1, keepdims=True)
@@ -186,12 +191,12 @@ def build_unet() -> keras.Model:
     middle = joined(bottom, middle)
     middle = layers.ReLU()(_convolved(middle))
     top = layers.ReLU()(joined(middle, top))
-    gains = layers.Dense(_SKIPPED, kernel_initializer="zeros")(top)
+    gains = layers.Dense(_SKIP_INPUTS, kernel_initializer="zeros")(top)
     offsets = layers.Dense(PATCH, kernel_initializer="zeros", use_bias=False)(top)
-    skipped_inputs = layers.Concatenate()(bins[:_SKIPPED])
+    skipped_inputs = layers.Concatenate()(bins[:_SKIP_INPUTS])
     logits = MaskLogits()(skipped_inputs, gains, offsets)
 
-    # The middle level also tells the judge what it has seen.
+    # The middle level also gives features for the judge, which decides which places are sources.
     evidence = layers.Dense(2 * EVIDENCE, "sigmoid")(middle)
     sums = GatherEvidence()(logits, cues["level"], evidence)
     return keras.Model(cues, {"mask_logits": logits, "separator_sums": sums}, name="unet")

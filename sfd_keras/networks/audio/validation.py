@@ -1,6 +1,7 @@
 """The figures on a model's card: how it does on simulated scenes that it never trained on.
 
-A *phantom* is a place that the model lists, but that stands for no source.
+A *card* is a stored model's JSON description. A *phantom* is a position, or *place*, that the model
+lists, but that stands for no source.
 """
 
 from typing import Any
@@ -22,8 +23,8 @@ def _tally(gaps: np.ndarray) -> tuple[int, int, int]:
     """Return one scene's numbers of sources, of those that are found, and of phantoms.
 
     Args:
-        gaps: The distance of each source from each listed place, (sources, places), where 1 is as
-            far as a proposal reaches.
+        gaps: The distance of each source from each listed place, (sources, places), in units of the
+            tolerance within which a place stands for a source.
     """
     sources, listed = gaps.shape
 

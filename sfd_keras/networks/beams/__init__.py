@@ -1,4 +1,4 @@
-"""The two stages with learned beams. They hold no Green's function, and so can learn a room.
+"""The two stages with learned beams. They assume no Green's function, and so can learn a room.
 
 A *beam* is a complex weighted sum over the microphones, whose weights are learned. Neighbours in
 the microphones' order are not neighbours in space, so the paper's short convolutions learn slowly

@@ -1,8 +1,9 @@
-"""Layers on complex features along the microphones, whose output turns with their input's phase.
+"""Layers on complex features along the microphones, which are equivariant to the input's phase.
 
 A scene's overall phase is arbitrary, and a real-valued network must learn each phase apart. These
-layers need not. Features are (B, L, 2C), for B scenes and L places along the microphones' order.
-The last axis holds the real parts of C channels, and then their imaginary parts.
+layers need not: a phase factor on the input is the same factor on the output. Features are
+(B, L, 2C), for B scenes and L points along the axis of microphone indices. The last axis holds the
+real parts of C channels, and then their imaginary parts.
 """
 
 from typing import Any
@@ -17,10 +18,10 @@ class ComplexConv1D(keras.layers.Layer):
 
     Args:
         filters: The number of complex channels that it gives.
-        kernel_size: The number of places that the kernel spans.
+        kernel_size: The number of points that the kernel spans.
         transposed: Whether it is a transposed convolution that doubles the length. Otherwise it
             keeps the length.
-        gain: The factor on the variance of the first weights.
+        gain: The factor on the variance of the initial weights.
         **kwargs: The options of any Keras layer.
     """
 
@@ -94,7 +95,7 @@ class ComplexConcatenate(keras.layers.Layer):
 
 @register
 class ComplexFold(keras.layers.Layer):
-    """A layer that halves the length, by putting neighbouring places side by side as channels.
+    """A layer that halves the length, by putting neighbouring points side by side as channels.
 
     It takes the place of max pooling, since complex values have no maximum.
     """

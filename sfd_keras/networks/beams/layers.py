@@ -8,9 +8,9 @@ from typing import Any
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import Shape, Symbolic, register
 
-#: The mean magnitude of complex Gaussian features whose mean power is 1.
+#: The mean magnitude of complex Gaussian features whose mean power is 1: √π / 2, rounded.
 MEAN_MAGNITUDE = 0.9
-#: This is added to the beams' mean power before it divides, so that silence stays finite.
+#: The regulariser of the beams' mean power as a denominator, which keeps silence finite.
 _MEAN_POWER_FLOOR = 1e-6
 #: This is added to a beam's relative power, so that the gradient of its square root stays finite.
 _RELATIVE_POWER_FLOOR = 1e-4
@@ -22,7 +22,7 @@ class ComplexDense(keras.layers.Layer):
 
     Args:
         units: The number of complex features that it gives.
-        gain: The factor on the variance of the first weights.
+        gain: The factor on the variance of the initial weights.
         **kwargs: The options of any Keras layer.
     """
 
@@ -60,7 +60,7 @@ class BeamLevels(keras.layers.Layer):
     """A layer that reads the levels of beams, which depend on neither the scale nor the phase."""
 
     def call(self, beams: tf.Tensor) -> tf.Tensor:
-        """Return each beam's magnitude over the RMS of all, less what noise would have, (B, N).
+        """Return each beam's magnitude over the RMS of all, less ``MEAN_MAGNITUDE``, (B, N).
 
         Args:
             beams: The complex beams, (B, 2N).
@@ -104,7 +104,7 @@ def flattened(features: Symbolic) -> Symbolic:
     """Return complex features along the microphones as one vector for each scene, (B, 2CL).
 
     Args:
-        features: C complex channels at each of L places, (B, L, 2C).
+        features: C complex channels at each of L points along the microphones' axis, (B, L, 2C).
     """
     # With the channels first, all the real parts come before the imaginary ones.
     channels_first = keras.layers.Permute((2, 1))(features)

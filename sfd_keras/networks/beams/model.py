@@ -5,7 +5,7 @@ unless the user says otherwise, which each form 192 beams and learn which of the
 The localizer forms 384 beams, and four dense layers turn their levels into a position.
 
 In the shapes, B counts the scenes, S the sources, M the microphones and N the features. L counts
-the places along the microphones' order, and C the complex channels at each.
+the points along the axis of microphone indices, and C the complex channels at each.
 """
 
 import functools
@@ -44,7 +44,7 @@ _LOCALIZER_BEAMS = 384
 #: The number of units in each layer of the localizer's MLP.
 _LOCALIZER_UNITS = (96, 96, 96, 96)
 
-# Each residual branch starts small, by a factor on the variance of its first weights.
+# Each residual branch starts small, by a factor on the variance of its initial weights.
 #: The factor for a block's change of the state.
 _STATE_VARIANCE = 0.3
 #: The factor for what a block's beams add to the features.
@@ -53,7 +53,7 @@ _BLOCK_VARIANCE = 0.2
 _LEVEL_VARIANCE = 0.02
 #: The factor for the convolutions on the way up.
 _CORRECTION_VARIANCE = 0.002
-#: With this bias, every beam starts a little open.
+#: The initial bias of the beams' gains, by which each starts slightly above zero.
 _FIRST_GAIN_BIAS = 0.3
 
 
@@ -63,7 +63,7 @@ def _bottom(features: Symbolic, blocks: int) -> Symbolic:
     slightly_open = keras.initializers.Constant(_FIRST_GAIN_BIAS)
     state = None
     for _ in range(blocks):
-        # The block forms beams, and adds what their levels say to the state.
+        # The block forms beams, and adds features of their levels to the state.
         beams = ComplexDense(_BOTTOM_BEAMS)(features)
         levels = BeamLevels()(beams)
         from_levels = layers.Dense(_STATE_UNITS)(levels)

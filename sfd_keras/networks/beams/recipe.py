@@ -10,7 +10,8 @@ from sfd_keras.networks.family import Recipe, SnapshotFamily
 from sfd_keras.networks.paper.objective import output_objective
 from sfd_keras.store.stage import Stage
 
-#: The last two entries train the methods that the paper compares its own with.
+#: The last two entries train the paper's comparison methods: one network from the mixture to all
+#: positions, and a separator that learns from the positions' error.
 _RECIPE: Recipe = {
     "localizer": [
         Stage(

@@ -25,8 +25,8 @@ def rendered_blocks(recipe: SetRecipe) -> Iterator[dict[str, np.ndarray]]:
 
     Yields:
         For B scenes, S sources and M microphones: complex ``pressure`` (B, M) in Pa, complex
-        ``amplitudes`` (B, S) in Pa·m and ``positions`` (B, S, 3) in m. If the recipe has fields of
-        its own, there are also complex ``fields`` (B, S, M) in Pa.
+        ``amplitudes`` (B, S) in Pa·m and ``positions`` (B, S, 3) in m. If the recipe stores each
+        source's field, there are also complex ``fields`` (B, S, M) in Pa.
     """
     # The pipelines of training read their conditions from a stage, which here trains nothing.
     setup = recipe.setup

@@ -1,9 +1,12 @@
 """Imperfect scenes in TensorFlow ops: directional sources, a diffuse field and a mismatched array.
 
 A simulated scene with these imperfections is called *real* here, and a batch says of each scene
-whether it ``is_real``. The others are *ideal*, and stay as the paper draws them.
+whether it ``is_real``. The others are *ideal*, and stay as the paper draws them. The count is
+*open* where the number of sources varies from scene to scene, for a model that estimates it. The
+shares and ranges here are chosen, not derived.
 
-In the shapes, B counts the scenes, S the sources, M the microphones and Q the axes of a quadrature.
+In the shapes, B counts the scenes, S the sources, M the microphones and Q the directions, or
+*axes*, of a Lebedev quadrature on the sphere.
 """
 
 import math
@@ -26,7 +29,7 @@ _LEVEL_SPREAD_DB = 8.0
 _MONOPOLE_SHARE = 1 / 3
 #: This is added to a squared distance in m², so that a source on a microphone stays finite.
 _SQUARED_DISTANCE_FLOOR = 1e-8
-#: The range of a real scene's diffuse field, in dB below its sources.
+#: The range of the level of a real scene's diffuse field, in dB below its sources.
 _DIFFUSE_DB = (7.0, 35.0)
 #: The number of plane waves that make up that diffuse field.
 _PLANE_WAVES = 64
@@ -99,7 +102,8 @@ def with_open_count(
     size, sources = positions.shape[:2]
     is_real = draws.uniform((size,)) < REAL_SHARE
 
-    # One number draws each scene's count. The localizer's scenes always have their one source.
+    # One uniform number, against the cumulative shares, draws each scene's count. The localizer's
+    # scenes always have their one source.
     thresholds = np.cumsum(COUNT_SHARES)[:sources].astype(np.float32)
     is_drawn = draws.uniform((size, 1)) > thresholds
     if sources == 1:
@@ -116,8 +120,8 @@ def with_open_count(
     # A real scene's sources keep their phases, but get levels that are near to each other.
     attenuations_db = draws.uniform((size, sources, 1), 0, _LEVEL_SPREAD_DB)
     magnitudes = 10 ** (-attenuations_db / 20)
-    evened = magnitudes * tf.math.l2_normalize(batch["amplitudes"], axis=2)
-    amplitudes = tf.where(is_real[:, None, None], evened, batch["amplitudes"])
+    levelled_amplitudes = magnitudes * tf.math.l2_normalize(batch["amplitudes"], axis=2)
+    amplitudes = tf.where(is_real[:, None, None], levelled_amplitudes, batch["amplitudes"])
     amplitudes = amplitudes * present[..., None]
     return {**batch, "amplitudes": amplitudes, "present": present, "is_real": is_real}
 
@@ -125,7 +129,7 @@ def with_open_count(
 def _power_of_degree(weights: tf.Tensor, axes: np.ndarray, degree: int) -> tf.Tensor:
     """Return the (B, S, 1) mean square, over all directions, of one degree of the patterns.
 
-    That is a sum of Legendre polynomials about (3, Q) axes, with complex (B, S, Q) weights.
+    A degree is a sum of Legendre polynomials about (3, Q) axes, with complex (B, S, Q) weights.
     """
     # The mean product of two such polynomials depends only on the angle between their axes.
     polynomial = np.polynomial.legendre.Legendre.basis(degree)
@@ -166,7 +170,7 @@ def pattern_gains(
     drawn_orders = tf.math.ceil(draws.uniform(per_source, 0, order))
     orders = tf.where(is_directional, drawn_orders, 0.0)
 
-    # The Legendre polynomials and the Hankel functions' ratios start with degrees 0 and 1.
+    # The recurrences of the Legendre polynomials and the Hankel ratios start from degrees 0 and 1.
     inverse_jkd = tf.complex(0.0, -1 / (k * distances))
     legendre = [tf.ones_like(cosines), cosines]
     radial = [tf.ones_like(inverse_jkd), 1 + inverse_jkd]

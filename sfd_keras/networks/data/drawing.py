@@ -21,8 +21,8 @@ Batch = dict[str, tf.Tensor]
 
 #: The number of positions in each of the paper's data sets, and the number of their combinations.
 PAPER_SETS = {SeedStream.TRAINING: (9_000, 45_000), SeedStream.VALIDATION: (1_000, 5_000)}
-#: The number of frequencies in a band's batch. They are few, since the networks form their maps
-#: once for each.
+#: The number of frequencies in a band's batch. They are few, since the steered networks form their
+#: maps of beams once for each frequency.
 BATCH_FREQUENCIES = 3
 #: The number of batches that a pipeline keeps ready.
 PREFETCHED_BATCHES = 4
@@ -33,8 +33,8 @@ def fixed_set(region: Region, sources: int, seed: int, stream: SeedStream) -> np
 
     Args:
         region: Where the sources are.
-        sources: The number of sources in each scene. Several are a combination of the positions
-            that single ones have.
+        sources: The number of sources in each scene. A scene with several combines positions from
+            the set for one source.
         seed: The training's seed.
         stream: Whether the set is for training or for validation, which sets its size.
     """
@@ -73,8 +73,8 @@ def _from_fixed_set(pool: np.ndarray, size: int, number: tf.Tensor, key: tf.Tens
     # An epoch's seed is negative, so that it differs from that of every batch.
     epoch_seed = tf.stack([key, -1 - epoch])
     order = tf.argsort(tf.random.stateless_uniform((len(pool),), epoch_seed))
-    places_in_epoch = (first + tf.range(size, dtype=tf.int64)) % len(pool)
-    rows = tf.gather(order, places_in_epoch)
+    indices_in_epoch = (first + tf.range(size, dtype=tf.int64)) % len(pool)
+    rows = tf.gather(order, indices_in_epoch)
     return tf.gather(tf.constant(pool, tf.float32), rows)
 
 
@@ -117,7 +117,8 @@ def scene_dataset(
     Args:
         region: Where the sources are.
         stage: The stage of training, which gives the batch size and the conditions.
-        sources: The number of sources in each scene, or with an open count the most.
+        sources: The number of sources in each scene, or the maximum if the stage leaves the count
+            open, so that it varies between scenes.
         seed: The training's seed.
         stream: What the scenes are for. No two streams share a scene, whatever their seeds.
         start: The number of batches of this pipeline that are skipped, as when a training resumes.
@@ -131,7 +132,8 @@ def scene_dataset(
     """
     size = stage.batch
 
-    # One key stands for all that fixes the scenes. It loses a bit, to fit a signed integer.
+    # One key is hashed from all that determines the scenes. Its lowest bit is dropped, to fit a
+    # signed integer.
     sequence = np.random.SeedSequence([stream, seed, sources, *stage.name.encode()])
     unsigned_key = sequence.generate_state(1, np.uint64)[0]
     key = tf.constant(int(unsigned_key >> np.uint64(1)), tf.int64)
@@ -140,14 +142,14 @@ def scene_dataset(
     def draw(number: tf.Tensor) -> Batch:
         """Return the batch with that number."""
         seeds = tf.random.experimental.stateless_split(tf.stack([key, number]), 4)
-        place_seed, amplitude_seed, other_seed, noise_seed = tf.unstack(seeds)
+        position_seed, amplitude_seed, other_seed, noise_seed = tf.unstack(seeds)
         batch = {
             "amplitudes": _amplitudes(size, sources, amplitude_seed),
             "snr_db": tf.random.stateless_uniform((size,), other_seed, *stage.snr_db),
             "noise_seed": noise_seed[None],
         }
         if pool is None:
-            batch["positions"] = _uniform_in(region, (size, sources), place_seed)
+            batch["positions"] = _uniform_in(region, (size, sources), position_seed)
         else:
             batch["positions"] = _from_fixed_set(pool, size, number, key)
 

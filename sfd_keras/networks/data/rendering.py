@@ -1,7 +1,10 @@
-"""What the microphones hear of drawn scenes: the paper's Eqs. (14) and (15), in TensorFlow ops.
+"""The microphones' pressures for drawn scenes: the paper's Eqs. (14) and (15), in TensorFlow ops.
 
-In the shapes, B counts the scenes, S the sources and M the microphones. A last axis of 2 is (real,
-imaginary). The wavenumber k is in rad/m, and is one number or has the shape (B, 1, 1).
+The count is *open* where the number of sources varies from scene to scene. Such a batch mixes ideal
+scenes with imperfect ones, which it marks as ``is_real``.
+
+In the shapes, B counts the scenes, S the sources and M the microphones. A last axis of 2 is
+(real, imaginary). The wavenumber k is in rad/m, and is one number or has the shape (B, 1, 1).
 """
 
 import functools
@@ -20,8 +23,8 @@ from sfd_keras.simulation.imperfections import Imperfections
 from sfd_keras.simulation.scenes import diffuse_mixing
 from sfd_keras.store.stage import Stage
 
-#: A scene with no source still has noise, which is set against this RMS pressure in Pa.
-_SILENCE = 1e-6
+#: The floor under the RMS pressure to which the SNR refers, in Pa. It gives an empty scene noise.
+_RMS_FLOOR = 1e-6
 
 
 def _reverberation(batch: Batch, setup: TrainingSetup, clean: tf.Tensor) -> tf.Tensor:
@@ -83,7 +86,7 @@ def _in_rough_conditions(
     is_real = tf.ensure_shape(is_real, (size,))
     k = k * tf.ones((size, 1, 1))
 
-    # The sources have patterns, and the microphones are not quite where they are drawn.
+    # The sources have patterns, and the microphones are displaced from their nominal positions.
     deviations = imperfections.position_m * tf.cast(is_real, tf.float32)[:, None, None]
     shifts = deviations * draws.normal((size, channels, 3))
     microphones = setup.microphones.astype(np.float32) + shifts
@@ -92,10 +95,10 @@ def _in_rough_conditions(
         offsets = positions[..., None] - tf.linalg.matrix_transpose(microphones)[:, None]
         fields *= conditions.pattern_gains(offsets, k, imperfections.order, is_real, draws)
 
-    # The room's sound passes through the channels' gains, and their noise comes after those.
+    # The channels' gains act on the sources and the diffuse field, but not on the sensor noise.
     pressure = tf.reduce_sum(fields, axis=1)
     rms = tf.sqrt(tf.reduce_mean(tf.abs(pressure) ** 2, axis=1, keepdims=True))
-    level = tf.complex(rms + _SILENCE, 0.0)
+    level = tf.complex(rms + _RMS_FLOOR, 0.0)
     if stage.open_count:
         pressure += level * conditions.diffuse_field(setup.microphones, k, is_real, draws)
     pressure *= conditions.channel_gains(channels, imperfections, is_real, draws)
@@ -108,7 +111,7 @@ def _in_rough_conditions(
 
 
 def render(batch: Batch, setup: TrainingSetup, stage: Stage | None = None) -> Batch:
-    """Return a drawn batch together with what the microphones hear of it.
+    """Return a drawn batch together with its pressures at the microphones.
 
     Args:
         batch: A batch of ``drawing.scene_dataset``.

@@ -7,11 +7,11 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.imperfections import NO_IMPERFECTIONS, Imperfections
 from sfd_keras.store.stage import DIRECT_TO_REVERBERANT_DB, Stage
 
-#: A model that counts is trained for these, unless other imperfections are stated.
+#: The default imperfections for training a model that also estimates the number of sources.
 ROUGH_CONDITIONS = Imperfections(gain_db=1.0, phase_deg=5.0, order=1)
-#: A drift of 1 °C turns the phase of a path of 10 m by 0.1 rad at 300 Hz. What that changes of a
-#: room's field is like a diffuse field about 20 dB down. So the scenes of a table of transfer
-#: functions hold a diffuse field, whose distance below the sources is drawn from this range in dB.
+#: A drift of 1 °C shifts the phase of a path of 10 m by 0.1 rad at 300 Hz. The resulting change of
+#: a room's field is like a diffuse field about 20 dB down. So the scenes of a table of transfer
+#: functions get a diffuse field, whose level below the sources is drawn from this range in dB.
 DRIFT_DB = (18.0, 45.0)
 
 
@@ -39,7 +39,7 @@ def with_conditions(
     Args:
         stage: The stage as its recipe has it.
         setup: The array and its propagation. The scenes of a table get a faint diffuse field.
-        is_open: Whether the scenes' count of sources is left open.
+        is_open: Whether the count is open, so that the number of sources varies between scenes.
         background: "white", or "diffuse" for reverberant scenes.
         imperfections: The array's mismatch and the sources' highest order. With none and an open
             count, the scenes have ``ROUGH_CONDITIONS``.

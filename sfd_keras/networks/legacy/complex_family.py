@@ -2,10 +2,10 @@
 
 The separator is a U-Net along the microphones' order, as the paper's is. The localizer has two
 levels of such convolutions, and then the learned beams and dense layers of the family "beams".
-Complex layers follow a scene's arbitrary phase by construction.
+Complex layers are equivariant to a scene's arbitrary phase by construction.
 
 In the shapes, B counts the scenes, S the sources, M the microphones and N the features. L counts
-the places along the microphones' order, and C the complex channels at each.
+the points along the axis of microphone indices, and C the complex channels at each.
 """
 
 from sfd_keras.graph.runtime import keras, tf
@@ -23,9 +23,9 @@ _LEVEL_FILTERS = (8, 20)
 _BOTTOM_FILTERS = (40,) * 7
 #: The number of complex filters in each of the localizer's convolutions.
 _LOCALIZER_FILTERS = (2, 4)
-#: The factor on the variance of the final convolution's first weights, by which it starts small.
+#: The factor on the variance of the final convolution's initial weights, by which it starts small.
 _FINAL_VARIANCE = 0.02
-#: With this bias, a gate starts mostly open.
+#: The initial bias of a gate, by which it starts mostly open.
 _FIRST_GATE_BIAS = 0.7
 #: This is added to a power before its square root is taken, so that silence stays finite.
 _POWER_FLOOR = 1e-6
@@ -36,8 +36,8 @@ class MagnitudeGate(keras.layers.Layer):
     """An activation for complex features, which scales them and leaves their phases alone.
 
     It first normalises a scene's features to a mean power of 1. With z the normalised channels at
-    one place, the output is z · gain · ReLU(W(|z| - 0.9) + bias). The matrix W is shared by all
-    places, and the gain and the bias are learned for each.
+    one point, the output is z · gain · ReLU(W(|z| - 0.9) + bias). The matrix W is shared by all
+    points, and the gain and the bias are learned for each.
     """
 
     def build(self, input_shape: Shape) -> None:
@@ -56,16 +56,16 @@ class MagnitudeGate(keras.layers.Layer):
         Args:
             features: The real parts of the channels and then their imaginary parts, (B, L, 2C).
         """
-        # The gates see the normalised magnitudes, less those that noise would have.
+        # The gates see the normalised magnitudes, less the mean magnitude of Gaussian noise.
         real, imaginary = tf.split(features, 2, axis=2)
         powers = real * real + imaginary * imaginary
         mean_power = tf.reduce_mean(powers, axis=(1, 2), keepdims=True)
         scale = tf.math.rsqrt(mean_power + _POWER_FLOOR)
         magnitudes = tf.sqrt(powers + _POWER_FLOOR) * scale - MEAN_MAGNITUDE
 
-        # Each channel's gate depends on the magnitudes of all channels at its place.
-        by_place = tf.reshape(magnitudes, (-1, self.kernel.shape[0]))
-        mixed = tf.reshape(tf.matmul(by_place, self.kernel), (-1, *self.gain.shape))
+        # Each channel's gate depends on the magnitudes of all channels at its point.
+        by_point = tf.reshape(magnitudes, (-1, self.kernel.shape[0]))
+        mixed = tf.reshape(tf.matmul(by_point, self.kernel), (-1, *self.gain.shape))
         gate = tf.nn.relu(mixed + self.bias) * (self.gain * scale)
         return tf.concat([real * gate, imaginary * gate], axis=2)
 

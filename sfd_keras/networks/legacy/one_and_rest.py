@@ -4,7 +4,7 @@ Convolutions read a map of beams over the region and pick a *focus*, which is a 
 In a *look*, an MLP reads the beams about that focus and corrects it. It takes a few looks with the
 same weights. The separator takes one source at a time and hands the rest on, as in one-and-rest
 separation (Takahashi, Parthasaarathy, Goswami and Mitsufuji, Interspeech 2019).
-``one_and_rest_layers`` has the layers that are physics.
+``one_and_rest_layers`` has the fixed layers, which compute the Green's function and the beams.
 
 In the shapes, B counts the scenes, S the sources and M the microphones. A map has X × Y × Z cells.
 """
@@ -35,7 +35,8 @@ layers = keras.layers
 _FINE_FILTERS = 24
 #: The number of filters at a quarter of the map's resolution.
 _COARSE_FILTERS = 40
-#: The factor on the variance of a transposed convolution's first weights, by which it starts small.
+#: The factor on the variance of a transposed convolution's initial weights, by which it starts
+#: small.
 _DOUBLING_VARIANCE = 0.1
 #: At first, the cells' scores are about this many times the map of beams, whose peak is 1.
 _FIRST_SHARPNESS = 10
@@ -51,7 +52,7 @@ _FIRST_LOOKS = 2
 _JOINT_LOOKS = 7
 #: The number of the localizer's looks.
 _LOCALIZER_LOOKS = 4
-#: Four cells of the map span at most this much of a beam's phase, in radians.
+#: The limit on the steering vector's change of phase across four cells of the map, in radians.
 _FOUR_CELLS_RADIANS = 4.2
 
 
@@ -128,7 +129,7 @@ def _build_corrector(sources: int) -> keras.Model:
     joined = layers.Concatenate()(inputs)
     hidden = gated_block(layers.Dense(units)(joined))
 
-    # With several sources, each focus is told what the others see.
+    # With several sources, each focus also gets the mean of the other foci's features.
     if sources > 1:
         messages = NormalizedSilu()(hidden)
         received = fixed.OtherSources(sources)(messages)

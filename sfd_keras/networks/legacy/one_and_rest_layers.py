@@ -3,7 +3,8 @@
 ĝ(r) is the Green's function from a point r to the microphones, at unit length and with its mean
 phase taken out. A *focus* is a point that the network steers to. Its *sum beam* is ĝᴴp for the
 pressures p. Its *difference beams* weigh the same terms so that they have a null at the focus, and
-so they tell which way a nearby source lies.
+so they indicate which way a nearby source lies. In a *look*, a multilayer perceptron (MLP) corrects
+the foci from these beams.
 
 The unnamed factors and offsets on the features here only bring them near ±1. Stored models have
 learned with them, so they cannot change. In the shapes, B counts the scenes, S the foci and M the
@@ -26,17 +27,17 @@ _BEAMS = 12
 #: The number of features of each kind that ``LocalBeams`` gives: the complex beams of two fields,
 #: four ratios of levels, the focus's place, and the offset to the other foci.
 _FEATURE_SIZES = (2 * _BEAMS, 2 * _BEAMS, 4, 3, 3)
-#: The number of features that the MLP is told of a focus.
+#: The number of features that the MLP takes for a focus.
 FEATURES = sum(_FEATURE_SIZES)
 #: The sizes of the parts of the MLP's answer: a move, and a complex correction of the amplitude.
 _ANSWER_SIZES = (3, 2)
 #: The number of values in the MLP's answer for a focus.
 ANSWERS = sum(_ANSWER_SIZES)
-#: What a cell's score loses if the cell is outside the region.
+#: The penalty on the score of a cell that is outside the region.
 _OUTSIDE_PENALTY = 50
-#: In the loss, no cell's log-probability counts as less than this.
+#: The lower limit on a cell's log-probability in the loss.
 _MIN_LOG_PROBABILITY = -20.0
-#: Other foci whose level is below this share of the mixture's are as good as absent.
+#: The regulariser of the other foci's level, as a share of the mixture's.
 _OTHER_LEVEL_FLOOR = 1e-2
 #: The factor that brings the logarithms of the ratios of levels near ±1.
 _LOG_RATIO_SCALE = 0.7
@@ -350,7 +351,7 @@ class Refocus(Steered):
         answer = tf.reshape(answer, (-1, foci.shape[1], ANSWERS))
         move, correction = tf.split(answer, _ANSWER_SIZES, axis=2)
 
-        # The smaller the spread is beside the sum beam, the shorter the step.
+        # The smaller the spread is relative to the sum beam, the shorter the step.
         level = _norm(sum_beam, 2)
         step = move * self.beam_widths(k) * spread / (level + 2 * spread)
         foci = self.within_region(foci + step)

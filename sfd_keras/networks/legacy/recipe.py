@@ -1,4 +1,4 @@
-"""How the earlier families are trained. A checkpoint is found by these numbers, so they stay."""
+"""How the earlier families are trained. A checkpoint's name hashes these numbers, so they stay."""
 
 import functools
 from dataclasses import replace

@@ -1,8 +1,9 @@
 """The single source localizer (SSL) of Sec. 3.1.2: convolutions over u uᴴ, and then an MLP.
 
-The vector u holds one source's complex pressures. Four 5 × 5 convolutions of stride 2, with 8 to 48
-filters, read the matrix u uᴴ. A multilayer perceptron (MLP) of 192, 128 and 64 units follows, and a
-linear layer gives the position.
+Sections and equations are those of Matsuda and Otani (2023). The vector u holds one source's
+complex pressures. Four 5 × 5 convolutions of stride 2, with 8 to 48 filters, read the matrix u uᴴ.
+A multilayer perceptron (MLP) of 192, 128 and 64 units follows, and a linear layer gives the
+position.
 
 In the shapes, B counts the scenes, S the sources, M the microphones and N the features.
 """
@@ -23,10 +24,10 @@ UNITS = (192, 128, 64)
 KERNEL_SIZE = 5
 STRIDE = 2
 PADDING = 1
-#: That padding would shrink a matrix of fewer rows than this to nothing, so it gets one more.
+#: A matrix with fewer rows than this is padded by one more, so that it does not shrink to nothing.
 _FEWEST_ROWS = 7
-#: The factor on the variance of the final layer's first weights. It is small, so that an untrained
-#: localizer answers near the region's centre.
+#: The factor on the variance of the final layer's initial weights. It is small, so that an
+#: untrained localizer answers near the region's centre.
 _FINAL_VARIANCE = 1e-3
 
 

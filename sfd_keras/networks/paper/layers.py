@@ -1,4 +1,4 @@
-"""The two layers of the paper that Keras lacks.
+"""The two layers of the paper, Matsuda and Otani (2023), that Keras lacks.
 
 In the shapes, B counts the scenes and M the microphones. A last axis of 2 is (real, imaginary).
 """
@@ -8,7 +8,7 @@ import math
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.layers import Shape, register
 
-#: This is added to a variance before it divides, as in PyTorch's layer normalisation.
+#: The regulariser of a variance as a denominator, as in PyTorch's layer normalisation.
 _VARIANCE_FLOOR = 1e-5
 
 

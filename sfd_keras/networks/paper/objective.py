@@ -1,7 +1,8 @@
 """The paper's losses, each as a functional model that ends in the PIT loss layer.
 
-With the kind "mse", that layer is Eq. (16) on one position, Eqs. (17) and (18) on fields, and
-Eq. (19) on several positions.
+The paper is Matsuda and Otani (2023), and PIT is permutation-invariant training. With the kind
+"mse", the loss layer is Eq. (16) on one position, Eqs. (17) and (18) on fields, and Eq. (19) on
+several positions.
 """
 
 from sfd_keras.graph.runtime import keras

@@ -1,9 +1,9 @@
 """How the paper's networks are trained: as the paper does it, or in minutes on a CPU.
 
-The published recipe takes days. Its scenes come from a fixed set of 10,000 positions, of which a
-tenth are for validation, and from 45,000 and 5,000 combinations of those. Their SNR is 20 to 60 dB.
-Adam lowers the squared error in batches of 100: the localizer's for 1,000 epochs, and the
-separator's, under the permutation-invariant loss, for 10,000.
+The recipe that Matsuda and Otani (2023) published takes days. Its scenes come from a fixed set of
+10,000 positions, of which a tenth are for validation, and from 45,000 and 5,000 combinations of
+those. Their SNR is 20 to 60 dB. Adam lowers the squared error in batches of 100: the localizer's
+for 1,000 epochs, and the separator's, under the permutation-invariant loss, for 10,000.
 """
 
 from sfd_keras.networks.family import Recipe, SnapshotFamily
@@ -42,9 +42,10 @@ PUBLISHED_RECIPE: Recipe = {
         _as_published("position-loss", "separator", _SEPARATOR_SAMPLES, learning_rate=1e-3)
     ],
 }
-#: Our recipe has SOAP, fresh scenes, and losses that weigh easy scenes as much as hard ones. Its
-#: sample counts give ``baseline`` the time of ``localizer`` and ``network`` together. They give
-#: ``position-loss``, which starts from the same localizer, the time of ``network``.
+#: Our recipe has the optimiser SOAP, fresh scenes, and losses that weigh easy scenes as much as
+#: hard ones. Its sample counts give ``baseline`` the time of ``localizer`` and ``network``
+#: together. They give ``position-loss``, which starts from the same localizer, the time of
+#: ``network``.
 SHORT_RECIPE: Recipe = {
     "localizer": [
         Stage(

@@ -1,8 +1,9 @@
 """The sound field separator (SFS) of Sec. 3.1.1: a U-Net along the microphones' order.
 
-Its convolutions are real and one-dimensional, and each is followed by layer normalisation and a
-ReLU. They have 24, 48 and 96 filters on the way down, with max pooling between them, 192 at the
-bottom, and 96, 48 and 24 on the way up. The fields are then made to add up to the input.
+Sections and equations are those of Matsuda and Otani (2023). The U-Net's convolutions are real and
+one-dimensional, and each is followed by layer normalisation and a ReLU. They have 24, 48 and 96
+filters on the way down, with max pooling between them, 192 at the bottom, and 96, 48 and 24 on the
+way up. The fields are then made to add up to the input.
 
 In the shapes, B counts the scenes, S the sources and M the microphones. L is M padded to a length
 that every level can halve.
@@ -22,7 +23,7 @@ BOTTOM_FILTERS = 192
 #: The paper's kernel sizes of a convolution and of a transposed one.
 KERNEL_SIZE = 5
 TRANSPOSED_KERNEL_SIZE = 3
-#: The factor on the variance of the final convolution's first weights, by which it starts small.
+#: The factor on the variance of the final convolution's initial weights, by which it starts small.
 _FINAL_VARIANCE = 0.01
 
 
@@ -89,7 +90,7 @@ def separator_around(
     pairs = keras.layers.Reshape((channels, 2, sources))(separated)
     fields = keras.layers.Permute((3, 1, 2))(pairs)
 
-    # Eq. (9): the level comes back. Half precision holds no level in pascals, so this is float32.
+    # Eq. (9): the level comes back. This is float32, since pascals can exceed float16's range.
     fields = keras.ops.cast(fields, "float32") * keras.ops.expand_dims(peak, 1)
 
     # Unlike the paper's, the fields are made to add up to the input, which speeds the training.

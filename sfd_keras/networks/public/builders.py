@@ -81,12 +81,12 @@ def separator(
 
     The family, ``layers``, chooses the design:
 
-    - ``"beams"`` has complex convolutions over blocks of learned beams. It holds no physics, and so
-      can learn a room.
-    - ``"steered"`` has fixed layers that know the array and the free field's Green's function. It
-      is the usual family of ``sfd train``, and the only one that can serve a band or find the
+    - ``"beams"`` has complex convolutions over blocks of learned beams. It assumes no Green's
+      function, and so can learn a room.
+    - ``"steered"`` has fixed layers that form beams with the array's free-field Green's function.
+      It is the usual family of ``sfd train``, and the only one that can serve a band or find the
       count. Train it through ``with_losses``.
-    - ``"paper"`` is the paper's U-Net, layer for layer.
+    - ``"paper"`` is the U-Net of the paper, Matsuda and Otani (2023), layer for layer.
     - ``"complex"`` is the paper's shape with complex convolutions.
 
     Example:
@@ -173,8 +173,8 @@ def two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
         localizer: A model from one field (B, M, 2) to its position (B, 1, 3) in m.
 
     Returns:
-        A model from pressures (B, M, 2) to positions (B, S, 3) in m. If the separator counts, it
-            gives a dictionary of ``positions`` and ``presence``, (B, S).
+        A model from pressures (B, M, 2) to positions (B, S, 3) in m. If the separator finds the
+            count, it gives a dictionary of ``positions`` and ``presence``, (B, S).
 
     Raises:
         InputError: If the stages take different numbers of microphones, or only one is for a band.

@@ -72,11 +72,11 @@ def dataset(
     With ``sources="auto"`` a scene has 0 to 4 sources, and an absent source has a field of 0. Two
     fifths of these scenes are ideal, as in the paper. The others have a diffuse field 7 to 35 dB
     down, directional sources of order 1, gain errors of 1 dB and phase errors of 5°. If you give
-    ``directivity`` or any of the errors, your values replace all of those last three. One scene in
-    seven may have dead channels.
+    ``directivity`` or any of the errors, your values replace the order and both of those errors.
+    One scene in seven may have dead channels.
 
     Example:
-        These are the conditions of the shipped model that counts.
+        These are the conditions of the shipped model that estimates the number of sources.
 
         ```python
         batches = networks.dataset(sources="auto", band=(100, 900), snr=(15, 45), target="all")

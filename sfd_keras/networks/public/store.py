@@ -38,14 +38,16 @@ def load(
 
     With ``audio=True`` it is the model for recordings, which has the same two stages. That takes
     no samples, but a dictionary of cues, which ``sfd_keras.cues.features`` computes and describes.
-    They are for B takes of W windows, with P = 8 proposed places. It gives a dictionary of:
+    They are for B recordings, or *takes*, of W *windows*, which are blocks of 128 STFT frames. Each
+    take has P = 8 proposed *places*, which are candidate positions. The model gives a dictionary
+    of:
 
-    - ``mask_logits``, (B, W, P, 176, 128): each place's direct share of each bin, by frequency and
-      frame.
+    - ``mask_logits``, (B, W, P, 176, 128): the share of each bin that is each place's direct sound,
+      by frequency and frame.
     - ``presence_logits``, (B, P): whether each place is a source.
     - ``omission_logits``, (B,): whether the take has a source that the list lacks.
     - ``moves``, (B, P, 3): where each source is from its proposed place, along three axes that the
-      array hears independently.
+      array resolves independently.
     - ``deviations``, (B, P, 3): the standard deviations of the moves.
 
     Args:
@@ -94,8 +96,8 @@ def save(
     """Store your own model with a card, so that the commands find it with ``--models folder``.
 
     ``decompose``, ``evaluate`` and ``export`` then take it as they take one that ``sfd train``
-    made. The card says what the model is for, and how well it does on simulated scenes. In the
-    shapes, B counts the scenes, S the sources and M the microphones.
+    made. The card is a JSON file that says what the model is for, and how well it does on simulated
+    scenes. In the shapes, B counts the scenes, S the sources and M the microphones.
 
     A layer of your own needs ``keras.saving.register_keras_serializable``, a ``get_config``, and a
     module or file that can be imported. Give that to the commands as ``--import my_layers``. They
@@ -127,7 +129,7 @@ def save(
         InputError: If the model has other inputs or outputs, has weights or outputs that are not
             finite, holds a Lambda layer, or would not open again.
     """
-    # The model's shapes tell its kind and its count, and those give its folder's name.
+    # The model's shapes determine its kind and its count, and those give its folder's name.
     setup = TrainingSetup.create(
         frequency, microphone_positions(microphones), region, speed_of_sound
     )

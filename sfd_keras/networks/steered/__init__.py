@@ -1,8 +1,8 @@
-"""The two stages behind fixed layers that know the free field. ``sfd train`` makes these.
+"""The two stages behind a fixed free-field beamformer. ``sfd train`` makes these.
 
-They serve one frequency or a band on a known array, and can find the count. The fixed layers are
-physics: they hold the free field's Green's function, have no weights, solve nothing and minimise
-nothing. Start reading at ``model.py``.
+They serve one frequency or a band on a known array, and can find the count. The fixed layers
+compute the free field's Green's function and beams of it. They have no weights, and do no
+least-squares fit or other optimisation. Start reading at ``model.py``.
 
     model.py         the separator and the localizer, put together
     grid.py          fixed: the cells that cover the region

@@ -17,13 +17,13 @@ ops = keras.ops
 
 #: The number of units in the dense layer that reads the context.
 _CONTEXT_UNITS = 16
-#: The factor on the variance of a residual branch's first weights, by which it starts small.
+#: The factor on the variance of a residual branch's initial weights, by which it starts small.
 _BRANCH_VARIANCE = 0.3
-#: Few cells hold a source, so each starts with this logit.
-_FIRST_LOGIT = -4.0
+#: The initial bias of each cell's logit. It is low, since few cells contain a source.
+_INITIAL_LOGIT = -4.0
 
 
-def _small() -> keras.initializers.Initializer:
+def _small_initializer() -> keras.initializers.Initializer:
     """Return an initialiser by which a residual branch starts small."""
     return keras.initializers.VarianceScaling(_BRANCH_VARIANCE)
 
@@ -43,9 +43,9 @@ def _pointwise(features: Symbolic, filters: int, **options: Any) -> Symbolic:
 
 
 def _residual_block(features: Symbolic, context: Symbolic) -> Symbolic:
-    """Add a 3 × 3 × 3 convolution, which is one over y and z and then one over x."""
+    """Add a factorised 3 × 3 × 3 convolution: one over y and z, and then one over x."""
     _, length, width, height, filters = features.shape
-    small = _small()
+    small = _small_initializer()
 
     # Each plane of constant x is an image of its own.
     planes = ops.reshape(features, (-1, width, height, filters))
@@ -64,7 +64,8 @@ def _halved(features: Symbolic, filters: int) -> Symbolic:
     """Apply a 2 × 2 × 2 convolution with a stride of 2."""
     _, length, width, height, channels = features.shape
 
-    # Stack each block of 2 × 2 × 2 points as the channels of one point, and then mix those.
+    # Stack each block of 2 × 2 × 2 points as the channels of one point, and then mix those. The
+    # transpose gives (B, X/2, Y/2, Z/2, 2, 2, 2C).
     rows = layers.Reshape((length, width, height * channels))(features)
     rows = ops.reshape(rows, (-1, length // 2, 2, width // 2, 2, height // 2, 2 * channels))
     blocks = ops.transpose(rows, (0, 1, 3, 5, 2, 4, 6))
@@ -76,8 +77,9 @@ def _doubled(features: Symbolic, filters: int) -> Symbolic:
     """Apply a transposed 2 × 2 × 2 convolution with a stride of 2, the reverse of ``_halved``."""
     _, length, width, height, _ = features.shape
 
-    # Give each point the channels of a block of 2 × 2 × 2 points, and then spread those out.
-    blocks = _pointwise(features, BLOCK * filters, kernel_initializer=_small())
+    # Give each point the channels of a block of 2 × 2 × 2 points, and then spread those out. The
+    # transpose gives (B, X, 2, Y, 2, Z, 2·filters).
+    blocks = _pointwise(features, BLOCK * filters, kernel_initializer=_small_initializer())
     blocks = layers.Reshape((length, width, height, 2, 2, 2 * filters))(blocks)
     rows = ops.transpose(blocks, (0, 1, 4, 2, 5, 3, 6))
     return layers.Reshape((2 * length, 2 * width, 2 * height, filters))(rows)
@@ -108,6 +110,6 @@ def build_scorer(maps: Symbolic, context: Symbolic, filters: tuple[int, ...]) ->
         fine = _residual_block(fine + _doubled(coarse, fine_filters), context)
 
     # Each point of the grid is a block of cells, and gives a logit for each of them.
-    logits = _pointwise(fine, BLOCK, bias_initializer=keras.initializers.Constant(_FIRST_LOGIT))
+    logits = _pointwise(fine, BLOCK, bias_initializer=keras.initializers.Constant(_INITIAL_LOGIT))
     name = "unet" if is_unet else "convolutions"
     return keras.Model([map_input, context_input], logits, name=name)

@@ -1,10 +1,11 @@
-"""The grid of cells over the region, and what all the fixed layers know of the array.
+"""The grid of cells over the region, and the geometry that all the fixed layers share.
 
-A *map* holds beams that are steered to the centre of each cell. A *layout* is the dictionary from
-which every fixed layer is made: the microphones, the region, the numbers of cells along the axes,
-and the highest wavenumber.
+The *fixed layers* have no weights, and form free-field beams. A *map* holds beams that are steered
+to the centre of each cell. A *layout* is the dictionary from which every fixed layer is made: the
+microphones, the region, the numbers of cells along the axes, and the highest wavenumber.
 
-In the shapes, B counts the scenes, S the slots, M the microphones and N the cells.
+In the shapes, B counts the scenes, S the candidate sources, M the microphones and N the cells. The
+limits and shares here are chosen, not derived.
 """
 
 import math
@@ -29,10 +30,10 @@ NEIGHBOUR_STEPS = np.indices((3, 3, 3), np.int32).reshape(3, -1).T - 1
 #: A map's wavenumber is rounded to one of this many equal steps up to the highest, so that the
 #: scenes of a batch share a few of them.
 _MAP_WAVENUMBERS = 96
-#: Four cells of the separator's map span at most this much of a beam's phase, in radians.
+#: The limit on ``radians_across`` for four cells of the separator's map.
 _FOUR_CELLS_RADIANS = 5.2
-#: An axis along which a source's field turns by more than this many radians gets at least
-#: ``_FEWEST_FOURS`` times four cells. Any other needs only four.
+#: An axis whose ``radians_across`` exceeds this threshold gets at least ``_FEWEST_FOURS`` times
+#: four cells. Any other needs only four.
 _RESOLVED_RADIANS = 1
 _FEWEST_FOURS = 3
 #: A cell touches the region if its centre is no farther from it than this share of a cell's width.
@@ -46,9 +47,10 @@ _LOGARITHMIC_OFFSET = 0.8
 
 
 def radians_across(setup: TrainingSetup) -> np.ndarray:
-    """Return how far a source's field turns as it crosses the region along each axis, (3,) in rad.
+    """Return how far the steering vector turns across the region along each axis, (3,) in rad.
 
-    This leaves out the turn that all microphones share, which no beam can tell.
+    That is roughly the RMS change of the microphones' phases as a source crosses the region. It
+    leaves out the change that is common to all microphones, which does not affect a beam's power.
 
     Args:
         setup: The array, the region and the frequency. Of a band, the highest frequency counts.
@@ -58,7 +60,8 @@ def radians_across(setup: TrainingSetup) -> np.ndarray:
     green = greens[0]
     jacobian = jacobians[0]
 
-    # The part of the Jacobian that is along the field itself only scales and turns it as a whole.
+    # The part of the Jacobian that is parallel to the Green's function only changes the common gain
+    # and phase. The rates are those of the orthogonal part, (probes, 3).
     power = energy(green)[:, None]
     along_field = jacobian @ green.conj()[..., None]
     shared_change = np.abs(along_field)[..., 0] ** 2 / power
@@ -145,7 +148,7 @@ def beam_rows(pressure: tf.Tensor) -> tf.Tensor:
 
 
 class Steered(Float32Layer):
-    """The base of the fixed layers, which knows the array and the grid of cells.
+    """The base of the fixed layers, which stores the array and the grid of cells.
 
     Args:
         layout: The array, the region, the cells and the highest wavenumber, from ``layout_of``.

@@ -1,11 +1,13 @@
 """The fixed layers of a look: first-order waves about a focus, and beams that are made of them.
 
 A scene has S *slots*, which are candidate sources. Each has a *focus*, which is its position,
-(B, S, 3) in m; complex weights on its four waves, (B, S, 4, 2); and a logit that it holds a source,
-(B, S). The *residual* is what the fields of all slots leave of the mixture. In a *look*, an MLP
-reads the beams about each focus and corrects all three. No gradient passes from a look to the foci
-and weights before it, as in RAFT (Teed and Deng, ECCV 2020): each look has a loss of its own, and
-learns faster so.
+(B, S, 3) in m; complex weights on its four *waves*, which are the normalised fields of a monopole
+and three dipoles there, (B, S, 4, 2); and a logit that it holds a source, (B, S). The *residual* is
+what the fields of all slots leave of the mixture. In a *look*, an MLP reads the beams about each
+focus, and corrects the focus, the weights and the logit. A *beam* is the inner product of a wave
+with a field, and a field is *aligned* to a focus once it is multiplied by the conjugate of the
+monopole's wave. No gradient passes from a look to the foci and weights before it, as in RAFT
+(Teed and Deng, ECCV 2020): each look has a loss of its own, and the training is faster that way.
 
 The unnamed factors and offsets on the features here only bring them near ±1. Stored models have
 learned with them, so they cannot change. In the shapes, B counts the scenes and M the microphones.
@@ -23,18 +25,18 @@ from sfd_keras.networks.steered.grid import Steered
 WAVES = 4
 #: The number of the residual's beams at a focus: one for each wave, and six of the second order.
 _RESIDUAL_BEAMS = WAVES + 6
-#: The number of features that the MLP is told of a slot. They are 22 complex beams, 7 ratios of
+#: The number of features that the MLP takes for a slot. They are 22 complex beams, 7 ratios of
 #: levels, 3 coordinates, 4 features of the neighbours, and the odds.
 FEATURES = 59
 #: The sizes of the parts of the MLP's answer, which ``SlotUpdate`` describes.
 _ANSWER_SIZES = (3, WAVES, WAVES, 2, 2, 1)
 #: The number of values in the MLP's answer for a slot.
 ANSWERS = sum(_ANSWER_SIZES)
-#: This spreads one number for the monopole and one for the dipoles over the four waves.
+#: Each wave's multipole order. As an index, it spreads one value for each order over the waves.
 _ORDER_OF_WAVE = [0, 1, 1, 1]
 #: This is added to a squared distance in m², so that a focus on a microphone stays finite.
 _SQUARED_DISTANCE_FLOOR = 1e-8
-#: A ratio of levels below this one, which is -60 dB, is as good as 0.
+#: The regulariser that is added to a ratio of levels, which is -60 dB.
 _LEVEL_RATIO_FLOOR = 1e-3
 #: The factor that brings the logarithms of the ratios of levels near ±1.
 _LOG_RATIO_SCALE = 0.7
@@ -42,7 +44,7 @@ _LOG_RATIO_SCALE = 0.7
 _NEIGHBOUR_WEIGHT_FLOOR = 0.02
 
 
-def _length(values: tf.Tensor) -> tf.Tensor:
+def _norm(values: tf.Tensor) -> tf.Tensor:
     """Return the norm of real or complex values over the last axis, which is kept. It is not 0."""
     if values.dtype.is_complex:
         squares = tf.math.real(values * tf.math.conj(values))
@@ -177,7 +179,8 @@ class SlotBeams(Steered):
         other_fields = modelled - fields
 
         # Three fields are steered to each focus: the residual, the other slots' fields, and the
-        # residual as matched to the slot's own pattern. That has nulls when the focus is right.
+        # residual as matched to the slot's own pattern. The last one's beams are zero when the
+        # focus is right.
         steering = tf.math.conj(monopole)
         aligned_residual = steering * residual
         aligned_others = steering * other_fields
@@ -189,29 +192,29 @@ class SlotBeams(Steered):
 
         # The slot's sound is its weights with what the residual adds to them.
         slot_beams = weights + beams
-        slot_level = _length(slot_beams)
-        weight_level = _length(weights)
-        other_level = _length(other_fields)
-        mixture_level = _length(mixture)[:, None]
-        residual_level = _length(residual)
+        slot_level = _norm(slot_beams)
+        weight_level = _norm(weights)
+        other_level = _norm(other_fields)
+        mixture_level = _norm(mixture)[:, None]
+        residual_level = _norm(residual)
         beam_count = _RESIDUAL_BEAMS * foci.shape[1]
-        spread = _length(tf.reshape(residual_beams, (-1, 1, beam_count))) / math.sqrt(beam_count)
+        spread = _norm(tf.reshape(residual_beams, (-1, 1, beam_count))) / math.sqrt(beam_count)
 
         # The MLP gets the beams without the monopole's phase, and each kind over its own level.
-        unturn = tf.math.conj(slot_beams[..., :1]) / _complex(_length(slot_beams[..., :1]))
+        counter_phasor = tf.math.conj(slot_beams[..., :1]) / _complex(_norm(slot_beams[..., :1]))
         floored_other_level = other_level + _LEVEL_RATIO_FLOOR * mixture_level
         matched_level = spread * (weight_level + spread)
         scaled_beams = [
-            unturn * slot_beams * _complex(2 / slot_level),
-            unturn * residual_beams * _complex(1 / spread),
-            unturn * other_beams * _complex(2 / floored_other_level),
+            counter_phasor * slot_beams * _complex(2 / slot_level),
+            counter_phasor * residual_beams * _complex(1 / spread),
+            counter_phasor * other_beams * _complex(2 / floored_other_level),
             matched_beams * _complex(1 / matched_level),
         ]
         all_beams = tf.concat(scaled_beams, axis=2)
 
         # Of the levels it gets only ratios.
         for_each_slot = tf.ones_like(slot_level)
-        dipole_level = _length(slot_beams[..., 1:])
+        dipole_level = _norm(slot_beams[..., 1:])
         ratios = [
             slot_level / mixture_level + _LEVEL_RATIO_FLOOR,
             (weight_level + spread) / slot_level,
@@ -303,9 +306,9 @@ class SlotUpdate(Steered):
         answer = tf.reshape(answer, (-1, foci.shape[1], ANSWERS))
         move, real, imaginary, added, kept, logit_change = tf.split(answer, _ANSWER_SIZES, axis=2)
 
-        # Move the focus. The smaller the residual is beside the slot's sound, the shorter the step.
+        # Move the focus. The step shrinks with the ratio of the spread to the slot's level.
         slot_beams = weights + beams
-        step = move * self.beam_widths(k) * spread / (_length(slot_beams) + 2 * spread)
+        step = move * self.beam_widths(k) * spread / (_norm(slot_beams) + 2 * spread)
         foci = self.within_region(foci + step)
 
         # An answer of 0 adds half of the beams to the weights, and keeps nearly all of the sum.
@@ -314,7 +317,7 @@ class SlotUpdate(Steered):
 
         # The MLP saw the beams without the monopole's phase, so its corrections get that back.
         monopole = slot_beams[..., :1]
-        correction_unit = monopole * _complex(0.5 * spread / _length(monopole))
+        correction_unit = monopole * _complex(0.5 * spread / _norm(monopole))
         added_beams = _complex(added_shares) * beams
         corrections = correction_unit * tf.complex(real, imaginary)
         weights += added_beams + corrections
@@ -358,7 +361,7 @@ class LikeliestFields(Float32Layer):
         # What these fields leave of the mixture is shared out among them by their power.
         mixture = from_pairs(mixture)
         residual = (mixture - tf.reduce_sum(fields, axis=1)) * _is_live(mixture)
-        powers = _length(fields) ** 2
+        powers = _norm(fields) ** 2
         shares = _complex(powers / tf.reduce_sum(powers, axis=1, keepdims=True))
         return to_pairs(fields + shares * residual[:, None]), tf.sigmoid(logits)
 

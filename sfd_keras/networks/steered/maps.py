@@ -1,8 +1,10 @@
 """The fixed layers that form maps of first-order beams, and pick their peaks.
 
-A map has X × Y × Z cells, or N in all. They come in *blocks* of 2 × 2 × 2, and a block's cells lie
-along the channels' axis, so the convolutions run at half of the map's resolution. Cells are
-numbered block by block. In the shapes, B counts the scenes and M the microphones.
+The *fixed layers* have no weights. A *map* has free-field beams that are steered to each cell of a
+grid over the region. There are X × Y × Z cells, or N in all. The cells come in *blocks* of 2 × 2 ×
+2, and a block's cells lie along the channels' axis, so the convolutions run at half of the map's
+resolution. Cells are numbered block by block. In the shapes, B counts the scenes and M the
+microphones.
 """
 
 import math
@@ -21,15 +23,15 @@ BLOCK = 8
 FEATURES = 5
 #: The number of beams to each cell: a monopole's and three dipoles'.
 _WAVES = 4
-#: A cell counts as at least this many metres wide, so that a flat region divides by no zero.
+#: The lower limit on a cell's width in m, which avoids a division by zero in a flat region.
 _SMALLEST_PITCH = 1e-6
 #: This is added to a peak's share of the total power, so that its logarithm is finite.
 _PEAK_SHARE_FLOOR = 1e-6
-#: A peak hides the cells that are nearer to it than this many cells' widths.
+#: The radius of non-maximum suppression, in cells' widths. A peak *hides* the cells within it.
 _PEAK_RADIUS = 1.8
-#: What a cell's logit loses, in the search for peaks, if an earlier peak hides it.
+#: The penalty on a cell's logit, in the search for peaks, if an earlier peak hides the cell.
 _HIDDEN_PENALTY = 100
-#: What a cell's logit loses, in the search for peaks, if it is outside the region.
+#: The penalty on a cell's logit, in the search for peaks, if the cell is outside the region.
 _OUTSIDE_PENALTY = 1000
 
 
@@ -46,7 +48,8 @@ class Mapped(Steered):
         #: The numbers of blocks along x, y and z.
         self.blocks = tuple(count // 2 for count in self.cells)
 
-        # Split each axis into blocks and halves, and let the three halves run fastest.
+        # Split each axis into blocks and halves, and let the three halves run fastest. The
+        # transpose gives (X/2, Y/2, Z/2, 2, 2, 2).
         split_shape = [size for count in self.blocks for size in (count, 2)]
         numbers = np.arange(math.prod(self.cells)).reshape(split_shape)
         #: Each cell's number in the grid's plain order, in which z runs fastest, (N,).
@@ -78,8 +81,8 @@ class FirstOrderMap(Mapped):
     """A layer that forms four orthonormal beams to each cell: a monopole's and three dipoles'.
 
     A cell's five features are the beams' summed power, the monopole beam's power, and the
-    quadrature part of each dipole beam, which points at a source nearby. All are divided by the
-    map's peak.
+    quadrature part of each dipole beam relative to the monopole beam. Those three point at a source
+    nearby. All five are divided by the map's peak.
 
     Args:
         layout: The array, the region, the cells and the highest wavenumber, from ``layout_of``.
@@ -109,7 +112,7 @@ class FirstOrderMap(Mapped):
         along_monopole = dipoles @ monopole.swapaxes(1, 2)
         dipoles -= along_monopole * monopole
 
-        # Dropping the singular values gives the nearest orthonormal set of dipoles.
+        # Setting the singular values to 1 gives the nearest orthonormal set of dipoles, (N, 3, M).
         left_vectors, _, right_vectors = np.linalg.svd(dipoles, full_matrices=False)
         dipoles = left_vectors @ right_vectors
 
@@ -159,7 +162,8 @@ class FirstOrderMap(Mapped):
         if not self.nulled:
             return [features, peak / total_power]
 
-        # The second map is of what the loudest cell's four waves leave.
+        # The second map is of the residual, once the loudest cell's (4, B, M) waves are projected
+        # out.
         waves = tf.complex(
             tf.gather(real_waves, loudest_cell, axis=1),
             tf.gather(imaginary_waves, loudest_cell, axis=1),

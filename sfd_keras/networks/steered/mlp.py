@@ -1,7 +1,8 @@
 """The learned multilayer perceptron (MLP), which reads the beams about each slot and corrects it.
 
-In the shapes, B counts the scenes, S the slots of a scene and N the features. The MLP takes the
-slots of all scenes as one batch of B·S rows.
+A *slot* is a candidate source, and a *look* is one pass of the MLP over the slots: see
+``looks.py``. In the shapes, B counts the scenes, S the slots of a scene and N the features. The MLP
+takes the slots of all scenes as one batch of B·S rows.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ from sfd_keras.networks.steered.grid import BAND_FEATURES
 
 layers = keras.layers
 
-#: The factor on the variance of a residual branch's first weights, by which it starts small.
+#: The factor on the variance of a residual branch's initial weights, by which it starts small.
 _BRANCH_VARIANCE = 0.3
 
 
@@ -68,7 +69,7 @@ def build_corrector(slots: int, units: int, state_size: int) -> keras.Model:
     joined = layers.Concatenate()(inputs)
     hidden = gated_block(layers.Dense(units)(joined))
 
-    # Slots tell their neighbours what they see, so that two do not take the same source.
+    # Neighbouring slots exchange features, so that two do not converge on the same source.
     if slots > 1:
         messages = layers.Dense(units // 2, "tanh")(hidden)
         received = FromNeighbours()(messages, nearness)

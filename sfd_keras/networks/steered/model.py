@@ -1,10 +1,10 @@
 """The steered separator and localizer, which find all sources in one pass.
 
-Both stages take the same steps:
+The two stages, the separator and the localizer, assume a free field and take the same steps:
 
 1. Fixed layers form a *map* of monopole and dipole beams over the region. The separator's map is
-   fine, and the localizer's is coarse. It has at most 32³ cells, which limits the region's size in
-   wavelengths.
+   fine, and the localizer's is coarse. A map has at most 32³ cells, which limits the region's size
+   in wavelengths.
 2. Learned 3-D convolutions turn the map into each cell's odds of holding a source, as in CenterNet
    (Zhou, Wang and Krähenbühl, 2019). The separator's are a U-Net. The frequency sets their gains,
    so one model can serve a band.
@@ -16,8 +16,9 @@ Both stages take the same steps:
    test of the residual.
 
 The separator gives each slot's field and presence, and the localizer gives its slot's focus. The
-separator has thus placed its sources already, so the localizer behind it adds next to nothing. That
-is kept because it is the one-source model, and the second stage for a user's own separator.
+separator has thus placed its sources already, so the localizer behind it adds next to nothing. The
+localizer is kept because it is the one-source model, and the second stage for a user's own
+separator.
 
 In the shapes, B counts the scenes, S the sources or the slots, and M the microphones.
 """

@@ -1,8 +1,9 @@
 """The steered stages' losses: one on the map of odds, and a PIT loss after each look.
 
-The PIT (permutation-invariant training) loss pairs the slots with the true sources in the way that
-costs least. Every error here is a direct difference. A GPU multiplies matrices in TF32, with ten
-bits, which would lose a small error if it were expanded as |a|² + |b|² - 2 a·b.
+A *slot* is a candidate source, its *focus* is its position, and a *look* is one correction of all
+the slots. The PIT (permutation-invariant training) loss pairs the slots with the true sources in
+the way that costs least. Every error here is a direct difference. A GPU multiplies matrices in
+TF32, with ten bits, which would lose a small error if it were expanded as |a|² + |b|² - 2 a·b.
 
 In the shapes, B counts the scenes, S the slots or the sources, and M the microphones.
 """
@@ -19,16 +20,16 @@ from sfd_keras.networks.stages import learning_part, takes_frequency
 from sfd_keras.networks.steered.maps import Mapped, Peaks
 from sfd_keras.store.stage import Stage
 
-#: The weights of the map's loss and of the localizer's PIT loss, beside 1 for the slots' loss.
+#: The weights of the map's loss and of the localizer's PIT loss, relative to the slots' loss.
 _MAP_WEIGHT = 0.3
 _POSITION_WEIGHT = 0.25
 #: Within the slots' loss, the weights of a focus's distance and of its presence.
 _DISTANCE_WEIGHT = 0.5
 _PRESENCE_WEIGHT = 2.0
-#: A focus that is within this many metres of its source is good enough.
-_GOOD_DISTANCE = 0.02
-#: A field's error is good enough at this share of the mixture's energy, however low the noise is.
-_GOOD_ERROR_SHARE = 1e-6
+#: The tolerance on a focus's distance from its source, in m. Below it the cost levels off.
+_DISTANCE_TOLERANCE = 0.02
+#: The least tolerance on a field's squared error, as a share of the mixture's energy.
+_ERROR_TOLERANCE_SHARE = 1e-6
 #: On the map, a source is a Gaussian bump with a standard deviation of this many cells.
 _BUMP_WIDTH = 0.7
 #: A bump's exponent has this floor, since numbers that underflow are slow on a CPU.
@@ -94,7 +95,7 @@ class SlotLoss(Float32Layer):
                 of holding a source (B, S).
             truth: The true fields (B, S, M, 2), the positions (B, S, 3) in m, and 1 or 0 for
                 whether each source is there (B, S). It may have fewer sources than there are slots.
-            floor: The squared error at which a field is good enough, (B,).
+            floor: The tolerance on a field's squared error, below which its cost levels off, (B,).
         """
         fields, foci, logits = slots
         slot_count = foci.shape[1]
@@ -106,7 +107,7 @@ class SlotLoss(Float32Layer):
         field_errors = _squared_distances(to_pairs(fields), true_fields)
         field_costs = tf.math.log1p(field_errors / floor[:, None, None])
         position_errors = _squared_distances(foci, positions)
-        distance_costs = tf.math.log1p(position_errors / _GOOD_DISTANCE**2)
+        distance_costs = tf.math.log1p(position_errors / _DISTANCE_TOLERANCE**2)
         presence_costs = tf.nn.softplus(logits) - present * logits
 
         # An absent source has a field of 0, but no position to be near to.
@@ -136,15 +137,16 @@ def is_steered_stage(model: keras.Model) -> bool:
     return any(isinstance(layer, Peaks) for layer in model.layers)
 
 
-def _good_error(mixture: Symbolic, fields: Symbolic) -> Symbolic:
-    """Return the (B,) squared error at which one of a mixture's true fields is known well enough.
+def _error_tolerance(mixture: Symbolic, fields: Symbolic) -> Symbolic:
+    """Return the (B,) tolerance on the squared error of one separated field.
 
-    A field cannot be known better than the noise that falls on a few of the array's dimensions.
+    It is about the noise power of one channel, since even the best fit keeps the noise in a few of
+    the array's M dimensions.
     """
     noise = mixture - keras.ops.sum(fields, axis=1)
     noise_per_channel = keras.ops.sum(noise**2, axis=(1, 2)) / mixture.shape[1]
     mixture_energy = keras.ops.sum(mixture**2, axis=(1, 2))
-    return noise_per_channel + _GOOD_ERROR_SHARE * mixture_energy
+    return noise_per_channel + _ERROR_TOLERANCE_SHARE * mixture_energy
 
 
 def stage_objective(part: keras.Model, kind: str) -> keras.Model:
@@ -170,7 +172,7 @@ def stage_objective(part: keras.Model, kind: str) -> keras.Model:
 
     # Every look is judged, on the scale of the normalised mixture.
     scaled_fields = fields / keras.ops.expand_dims(peak, 1)
-    floor = _good_error(mixture, scaled_fields)
+    floor = _error_tolerance(mixture, scaled_fields)
     looks = sum(layer.name.startswith("slots_") for layer in part.layers)
     for number, weight in enumerate(look_weights(looks), start=1):
         foci, _, logits = part.get_layer(f"slots_{number}").output

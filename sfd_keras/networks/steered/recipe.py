@@ -1,9 +1,10 @@
 """How the steered networks are trained. The two stages learn apart, each on true fields.
 
-Every step has fresh scenes, and the optimiser is SOAP. The model that counts ("auto") learns from
-scenes with 0 to 4 sources. Two fifths of those are ideal, as in the paper. The others have
-directional sources, gain errors of 1 dB, phase errors of 5°, and a diffuse field 7 to 35 dB down.
-One scene in seven may have dead channels. ``networks/data/conditions.py`` draws all this.
+Every step has fresh scenes, and the optimiser is SOAP. The model that *counts* ("auto") also
+estimates the number of sources, and learns from scenes with 0 to 4 sources. Two fifths of those are
+ideal, as in the paper. The others have directional sources, gain errors of 1 dB, phase errors of
+5°, and a diffuse field 7 to 35 dB down. One scene in seven may have dead channels.
+``networks/data/conditions.py`` draws all this.
 """
 
 from sfd_keras.networks.family import Recipe, SnapshotFamily
@@ -12,7 +13,7 @@ from sfd_keras.networks.steered.model import build_localizer, build_separator
 from sfd_keras.networks.steered.objective import slot_objective
 from sfd_keras.store.stage import Stage
 
-#: A focus that passes from one lobe to another has a steep gradient, which is cut to this norm.
+#: The limit on the gradient's norm, which is large when an estimate jumps between lobes.
 _GRADIENT_CLIP = 5.0
 
 #: The model that counts trains a localizer of its own, since its scenes are imperfect.
