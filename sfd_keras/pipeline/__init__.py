@@ -1,10 +1,10 @@
-"""The way from a measurement to a result: check the request, run a method, and judge the answer.
+"""The steps from a measurement to a result: check the request, run a method, judge the answer.
 
 Start reading at ``decompose.py``. It sends a whole recording to ``recordings/``, and one tone or
-one band to ``narrowband.py``. Every way ends in ``result_of``, in ``result.py``.
+one band to ``narrowband.py``. Both paths end in ``result_of``, in ``result.py``.
 
 - Input: ``reading.py`` turns files into the ``Measurement`` of ``measurement.py``. ``pascals.py``
-  and ``calibrator.py`` give it its scale.
+  and ``calibrator.py`` convert the recorded units to pascals.
 - The request: ``request.py`` and ``directivity.py`` check the user's options. ``methods.py`` lists
   the methods, and ``plan.py`` chooses one.
 - One tone or band: ``narrowband.py`` fits the sources. ``candidates.py`` chooses the region,
@@ -13,7 +13,8 @@ one band to ``narrowband.py``. Every way ends in ``result_of``, in ``result.py``
 - The result: ``result.py`` holds it. ``bands.py``, ``radiation.py``, ``rebuilding.py``,
   ``history.py`` and ``revisiting.py`` derive further quantities, and ``diagnostics/`` warns.
 - Other commands: ``track.py`` follows sources, with ``following.py`` and ``front_end.py``.
-  ``toward.py`` listens in given directions, and ``calibration.py`` serves ``sfd calibrate``.
+  ``toward.py`` measures the sound from given directions, and ``calibration.py`` serves
+  ``sfd calibrate``.
 
 Throughout the package, a *site* is an ``ArrayModel``: the array, together with the region in which
 sources are sought, the propagation and the speed of sound. A *take* is one recording.

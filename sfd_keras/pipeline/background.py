@@ -1,9 +1,12 @@
 """Choosing the background in which a steady sound is fitted: the stated one, or the likeliest.
 
 The *background* is all the sound that is no source. A *kind* of background is a class, such as the
-diffuse field, whose parameters are yet to be fitted. Its *evidence* says how much likelier it is
-than white noise, given what some sources leave of the data. Sources are *counted* if the user did
-not state their number.
+diffuse field, whose parameters are yet to be fitted. A kind's *evidence* says how strongly the
+residual of some fitted sources favours that kind over white noise. A kind ``is_sound`` if it is
+sound in the room, as opposed to noise in the channels. Sources are *counted* if the user did not
+state their number.
+
+The thresholds are heuristic choices, not derived values.
 
 In shapes, B counts scenes and S sources.
 """
@@ -25,19 +28,19 @@ from sfd_keras.solvers.solution import Solution
 
 #: The value of an option that leaves the choice open.
 AUTO = "auto"
-#: A kind of background is clearly likelier than white noise above this evidence.
+#: The evidence above which a kind of background is clearly likelier than white noise.
 CLEAR_EVIDENCE = 1
-#: Above this evidence, the sources are fitted in that kind, to see whether it then becomes clear.
+#: The evidence above which the sources are fitted in a kind, to see whether it then becomes clear.
 _EVIDENCE_WORTH_TRYING = 0.5
-#: Quick fits have up to so many sources. A count above this may be patching up a wrong background.
+#: The most sources in a quick fit. A higher count may only be compensating for a wrong background.
 _FEW_SOURCES = 3
-#: A batch is tried in another background only if so many of its first scenes together show one.
+#: How many of a batch's first scenes are screened together for a background other than white noise.
 _SCREENED_SCENES = 32
-#: So many scenes, from all over the batch, then vote on that background.
+#: How many scenes, from all over the batch, then vote on that background.
 _VOTING_SCENES = 5
-#: A recorded background's frequencies must match the data's within this share.
+#: The relative tolerance within which a recorded background's frequencies must match the data's.
 _FREQUENCY_TOLERANCE = 2e-3
-#: A position has three real unknowns, which count as so many complex ones.
+#: A position's three real unknowns, counted as complex ones.
 _UNKNOWNS_PER_POSITION = 1.5
 
 BackgroundKind = type[Background]
@@ -67,7 +70,7 @@ def as_background(given: Any, measurement: Measurement) -> BackgroundKind | Back
 
 
 def _at_bins_of(alone: Measurement, measurement: Measurement) -> Measurement:
-    """Return a background's time signals, analysed at the tone or band of a measurement's."""
+    """Return the recording of a background ``alone``, analysed at a measurement's tone or band."""
     frequencies = measurement.frequencies
     if np.array_equal(alone.frequencies, frequencies):
         return alone
@@ -98,7 +101,7 @@ def _recorded_background(alone: Measurement, measurement: Measurement) -> Backgr
             "long and has the same sample rate, with the same --freq or --band"
         )
 
-    # Find its channel for each of the data's.
+    # Find the background's channel for each of the data's.
     is_same_channel = alone.channels == measurement.channels[:, None]
     has_channel = is_same_channel.any(axis=1)
     if not has_channel.all():
@@ -117,12 +120,13 @@ def fit_background_and_sources(
     locate: Locate,
     has_diagonal: bool,
 ) -> tuple[Problem, np.ndarray]:
-    """Estimate a background and the sources' positions by turns.
+    """Estimate a background and the sources' positions alternately.
 
     Args:
         white_problem: The problem in white noise.
         kind: The kind of background to fit.
-        start: The positions in m beside which it is first fitted, (B, S, 3). S may be 0.
+        start: The sources' positions in m with which the background is first fitted, (B, S, 3). S
+            may be 0.
         locate: Gives the positions for the problem in a background.
         has_diagonal: Whether the diagonal of the cross-spectra is the measured one.
 
@@ -155,7 +159,7 @@ def _quick_fits(white_problem: Problem) -> list[np.ndarray]:
 def _look_like_sources(white_problem: Problem, positions: np.ndarray) -> bool:
     """Return whether counted (1, S, 3) positions are a few, and all inside the region.
 
-    Others are likelier to be patching up another background.
+    Any other count is likelier to be compensating for a background that is not white.
     """
     are_few = 0 < positions.shape[1] <= _FEW_SOURCES
     return are_few and not white_problem.site.region.pins(positions).any()
@@ -164,13 +168,14 @@ def _look_like_sources(white_problem: Problem, positions: np.ndarray) -> bool:
 def _best_evidence(
     kind: BackgroundKind, white_problem: Problem, fits: list[np.ndarray], has_diagonal: bool
 ) -> float:
-    """Return the most evidence for a kind that any of some fits leaves.
+    """Return the highest evidence for a kind in the residual of any of the fits.
 
     Each fit is (1, S, 3) positions, and the first is the scene's own fit in white noise.
     """
     if kind.is_sound and not fits[0].size:
-        # Sources fitted to mere noise leave a residual that can pass for a room's. So the evidence
-        # is scaled for the room to be tried only if it is clear without any sources.
+        # Sources fitted to mere noise leave a residual that can pass for a room's. So only the fit
+        # without sources is used. The factor makes its evidence reach the threshold for trying only
+        # where that evidence is already clear.
         observed = white_problem.observed(fits[0], has_diagonal)
         return kind.evidence(observed) * _EVIDENCE_WORTH_TRYING
     return max(kind.evidence(white_problem.observed(fit, has_diagonal)) for fit in fits)
@@ -215,7 +220,7 @@ def likeliest_background(
             white_problem, kind, start, count_and_fit, has_diagonal
         )
 
-        # Whitening leaves few microphones little to count with, so they count in white noise too.
+        # With few microphones, counting after whitening is weak, so count in white noise too.
         found_no_more = positions.shape[1] <= white_positions.shape[1]
         if not is_counted and found_no_more and white_problem.channels <= FEW_CHANNELS:
             counted_in_white = count_and_fit(white_problem)
@@ -250,16 +255,16 @@ def may_mimic_a_room(solution: Solution) -> bool:
 
 
 def _negative_log_likelihood(solution: Solution) -> float:
-    """Return one scene's negative log-likelihood in nats a channel, up to a constant.
+    """Return one scene's negative log-likelihood in nats per channel, up to a constant.
 
-    The weights of the sources' waves are taken to be Gaussian, so that each unknown has a price.
+    The weights of the sources' waves are taken to be Gaussian, which gives each unknown a penalty.
     """
     problem = solution.problem
     cost = float(solution.cost[0])
     unknowns = _wave_count(solution) + _UNKNOWNS_PER_POSITION * solution.positions.shape[1]
     noise_variance = (cost + 1e-12) / max(problem.channels - unknowns, 1)
 
-    # Each unknown costs more, the farther its share of the explained energy is above the noise.
+    # The penalty grows with the ratio of each unknown's explained energy to the noise.
     explained = max(1 - cost, 0)
     snr_per_unknown = explained / (max(unknowns, 1) * noise_variance)
     nats = unknowns * np.log1p(snr_per_unknown)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sfd_keras.acoustics.weighting import ThirdOctaves
 
-#: A source's power in a band is at least this share of its whole power, which is 100 dB down.
+#: The floor on a source's power in a band, as a share of its whole power. It is 100 dB down.
 _POWER_FLOOR = 1e-10
 
 
@@ -18,7 +18,8 @@ class Bands(NamedTuple):
     """The sound of the sources, and that at the microphones, in each third octave."""
 
     nominal_hz: np.ndarray  #: (N,) the bands' nominal frequencies in Hz.
-    #: (S, N) the sources' squared amplitudes in Pa²·m². It is NaN where the array cannot tell.
+    #: (S, N) the sources' squared amplitudes in Pa²·m². NaN marks a level that the array cannot
+    #: resolve.
     powers: np.ndarray
     total_energy: np.ndarray  #: (N,) the energy at the microphones, in Pa².
     residual_energy: np.ndarray  #: (N,) the part of that energy which no source explains, in Pa².
@@ -52,7 +53,7 @@ class Bands(NamedTuple):
 
     @property
     def are_shared(self) -> np.ndarray:
-        """Whether each band could be shared out among the sources, (N,). It is True without any."""
+        """Whether any source has a level in each band, (N,). With no sources, all are True."""
         has_any_level = ~np.isnan(self.powers).all(axis=-2)
         has_no_sources = not self.powers.size
         return np.asarray(has_any_level | has_no_sources)
@@ -61,7 +62,8 @@ class Bands(NamedTuple):
         """Return some lower bands, followed by those of these bands that lie above them.
 
         Args:
-            lower: The same sources in the lowest bands. Where both have a band, this one's counts.
+            lower: The same sources in the lowest bands. Where both have a band, the values of
+                ``lower`` are kept.
         """
         is_above = self.nominal_hz > lower.nominal_hz[-1]
         joined_fields = [

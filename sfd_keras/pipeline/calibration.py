@@ -1,8 +1,11 @@
 """Measuring the direct sound of one source at each microphone, for ``sfd calibrate``.
 
-A *take* is a recording of one source. It gives the length of the direct sound's path to each
+A *take* is a recording of one source. The take gives the length of the direct sound's path to each
 microphone, and its level there. The *drawing* is the geometry that the user gave, from which the
-real array differs. A channel's *lag* is by how much its path is longer than the drawing's, in m.
+real array differs. A channel's *lag* is its measured path minus the drawing's, in m. The *beam* is
+the delay-and-sum beam on the source.
+
+The thresholds are heuristic choices, not derived values.
 
 In shapes, M counts the take's usable microphones, F frequency bins and K the columns of a bin's
 data.
@@ -22,39 +25,40 @@ from sfd_keras.pipeline.methods import BROADBAND
 from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import Result
 
-#: Another source spoils a take if it is within so many dB of the loudest at the microphones.
+#: A take is refused if a second source is within this many dB of the loudest at the microphones.
 _SECOND_SOURCE_DB = 10.0
-#: A real path may differ from the drawing's by this share of the array's width. Two places whose
-#: paths differ by less are one.
+#: The tolerance on a real path against the drawing's, as a share of the array's width. Two
+#: positions whose paths differ by less are treated as the same.
 _PATH_TOLERANCE = 0.03
-#: However small the array, lags are sought up to so many metres.
+#: The smallest range over which a broadband sound's lags are sought, in m.
 _MIN_LAG_RANGE_M = 0.05
-#: Impulse responses are cut to so many seconds, plus the time that sound takes to cross the array.
+#: Impulse responses are cut to this many seconds, plus the time that sound takes to cross the
+#: array.
 _RESPONSE_S = 0.03
-#: That cut begins this share of those seconds before the earliest peak.
+#: How early the cut begins before the earliest peak, as a share of ``_RESPONSE_S``.
 _RESPONSE_LEAD = 0.1
-#: Their spectra are used up to this share of the sample rate.
+#: The upper limit of the responses' spectra, as a share of the sample rate.
 _RESPONSE_BANDWIDTH = 0.4
-#: Their spectra also end before the bin of this number.
+#: The limit on the number of bins in the responses' spectra.
 _MAX_RESPONSE_BINS = 600
-#: A bin loses weight as its power falls to this share of the strongest bin's, and below.
+#: The regulariser that lowers a faint bin's weight, as a share of the strongest bin's power.
 _FAINT_BIN_SHARE = 1e-3
 #: A bin belongs to the sound's band if it has more than this share of the largest weight.
 _IN_BAND_WEIGHT = 0.1
 #: A band is narrow if its lowest wavenumber is above this share of its typical one.
 _NARROW_BAND_RATIO = 0.6
-#: The lags that are tried lie at most so many radians apart, at the highest frequency.
+#: The lags that are tried lie at most this many radians apart, at the highest frequency.
 _LAG_STEP_RAD = 0.2
-#: At least so many lags are tried on each side of zero.
+#: The fewest lags that are tried on each side of zero.
 _MIN_LAGS_PER_SIDE = 8
-#: So many of Newton's steps refine each lag.
+#: The number of Newton steps that refine each lag.
 _NEWTON_STEPS = 3
-#: One such step is at most so many radians, at the typical frequency.
+#: The limit on a Newton step, in radians at the typical frequency.
 _MAX_NEWTON_STEP_RAD = 0.5
 
 
 class CalibrationTake(NamedTuple):
-    """The direct sound of one source, as M of the microphones heard it."""
+    """The direct sound of one source, as measured at M of the microphones."""
 
     microphones: np.ndarray  #: (M, 3) their positions in the drawing, in m.
     place: np.ndarray  #: (3,) the source's position in m.
@@ -68,12 +72,13 @@ class _TakeSpectra(NamedTuple):
 
     frequencies: np.ndarray  #: (F,) in Hz.
     data: np.ndarray  #: (F, K, M) complex pressures in Pa.
-    #: The length in seconds of the frames that made them. It is infinite if frames do not matter.
+    #: The length in seconds of the frames that made them. It is infinite if no correction for the
+    #: frames' length is to be made.
     frame_s: float
 
 
 def _is_steady_tone(request: Request) -> bool:
-    """Return whether a take's sound is a tone that does not come and go."""
+    """Return whether a take's sound is a stationary tone."""
     return request.choice.leads_with_tone and not request.choice.nonstationary
 
 
@@ -163,26 +168,27 @@ def _coarse_lags(
 
 
 def _direct_sound(site: ArrayModel, place: np.ndarray, spectra: _TakeSpectra) -> CalibrationTake:
-    """Return the direct sound of a source at a (3,) place in m, as each microphone heard it.
+    """Return the direct sound of a source at a (3,) place in m, as measured at each microphone.
 
     Each channel is correlated with the beam of all channels. The peak gives the direct sound's lag
     and level, since a reflection peaks at another lag.
     """
-    # Undo the drawing's paths. The mean of the channels is then a beam on the source.
+    # Undo the drawing's paths. The mean of the (F, K, M) aligned data over the channels is then the
+    # beam, and each channel's gain relative to the beam is (F, M).
     k = site.wavenumbers(spectra.frequencies)
     aligned = spectra.data / site.green(place[None], k)
     beam = aligned.mean(axis=2, keepdims=True)
     beam_power = energy(beam, (1, 2)) + 1e-300
     relative_gains = (aligned * beam.conj()).sum(axis=1) / beam_power[:, None]
 
-    # A bin counts if its channels agree with each other, and if it is not faint.
+    # Weight each bin by the coherence of its channels, and give faint bins less weight.
     coherence = beam_power / (energy(aligned, 1).mean(axis=1) + 1e-300)
     faint_power = _FAINT_BIN_SHARE * beam_power.max()
     weights = (coherence * beam_power / (beam_power + faint_power)) ** 2
     typical_k = float(np.average(k, weights=weights))
     correlations = weights[:, None] * relative_gains
 
-    # Find each channel's peak on a grid, and then climb it by Newton's steps.
+    # Find each channel's peak on a grid, and then refine it by Newton's method.
     lags = _coarse_lags(correlations, k, weights, typical_k, site.array.aperture)
     max_step = _MAX_NEWTON_STEP_RAD / typical_k
     for _ in range(_NEWTON_STEPS):
@@ -191,8 +197,8 @@ def _direct_sound(site: ArrayModel, place: np.ndarray, spectra: _TakeSpectra) ->
         curvature = np.abs(k**2 @ at_lags.real + 1e-300)
         lags -= (slope / curvature).clip(-max_step, max_step)
 
-    # Frames that the sound reaches at different times lose some of their coherence. The peaks'
-    # heights are corrected for that.
+    # A delay between two channels lowers their coherence within a frame of finite length. Correct
+    # the peaks' heights for that, with an (M, M) Gaussian approximation of the loss.
     drawn_paths = site.paths(place[None])[0]
     frame_offsets = (drawn_paths[:, None] - drawn_paths) / site.speed_of_sound / spectra.frame_s
     overlap = np.exp(-2 * np.pi**2 / 3 * frame_offsets**2)

@@ -20,17 +20,18 @@ from sfd_keras.io.raw import ReadingHints, Signals
 from sfd_keras.io.readers import read_raw
 from sfd_keras.io.source import BLOCK_VALUES
 
-#: Most calibrators give so many dB re 20 µPa, which is 1 Pa.
+#: The level of most calibrators in dB re 20 µPa, which is 1 Pa.
 USUAL_LEVEL_DB = 94.0
-#: No calibrator's level is below so many dB.
+#: The lowest calibrator level that is accepted, in dB.
 _MIN_LEVEL_DB = 40.0
-#: No calibrator's level is above so many dB.
+#: The highest calibrator level that is accepted, in dB.
 _MAX_LEVEL_DB = 180.0
-#: A channel whose tone is so many dB under the loudest one's has only heard it from afar.
+#: A tone this many dB under the loudest channel's is taken for leakage from a calibrator that sat
+#: on another microphone.
 _FROM_AFAR_DB = 25.0
-#: A warning names a channel whose sensitivity is more than so many dB from the median.
+#: The deviation from the median sensitivity, in dB, above which a channel gets a warning.
 _FAR_FROM_OTHERS_DB = 3.0
-#: The tones of so many files are remembered.
+#: The number of files whose tones are cached.
 _CACHED_FILES = 1024
 
 
@@ -57,7 +58,7 @@ class Calibrator(NamedTuple):
     """Recordings of a calibrator, and its level."""
 
     paths: tuple[Path, ...]  #: The recordings' files.
-    tones: tuple[Tones, ...]  #: What the channels of each file hold of the calibrator's tone.
+    tones: tuple[Tones, ...]  #: For each file, the calibrator's tone in each channel.
     level_db: float  #: The calibrator's level in dB re 20 µPa.
 
     def __str__(self) -> str:
@@ -98,7 +99,7 @@ class Calibrator(NamedTuple):
             channel_count: How many channels the take has.
             kept: The indices of the channels that are used. Each gets a factor.
         """
-        # Refuse a calibrator that was never heard, or whose tone is clipped.
+        # Refuse a calibrator that sat on none of the kept channels, or whose tone is clipped.
         rms, is_clipped, paths = self._by_channel(channel_count)
         faintest_rms = rms.max() * 10 ** (-_FROM_AFAR_DB / 20)
         is_heard = (rms > faintest_rms)[kept]
@@ -132,7 +133,7 @@ class Calibrator(NamedTuple):
 
 @functools.lru_cache(maxsize=_CACHED_FILES)
 def _tones_in_file(path: Path, sample_rate: float | None, version: tuple[int, ...]) -> Tones:
-    """Return the tones in a file. Many takes share it, so each ``version`` of it is read once."""
+    """Return the tones in a file. ``version`` is only a cache key, which changes with the file."""
     with ExitStack() as stack, np.errstate(all="ignore"):
         signals = read_raw([path], ReadingHints(), stack).content
         if not isinstance(signals, Signals):
@@ -152,7 +153,7 @@ def _tones_in_file(path: Path, sample_rate: float | None, version: tuple[int, ..
 
 
 def _version_of(path: Path) -> tuple[int, ...]:
-    """Return what tells a file from any other, and from itself once it is changed."""
+    """Return a file's device, inode, size and time of change, or () if it cannot be read."""
     try:
         status = path.stat()
     except OSError:  # The reader will say what is wrong.

@@ -1,8 +1,12 @@
 """Choosing the region, the array's body and the channel order, where the user did not state them.
 
-A *candidate* is the request with one such choice stated. Each gets a quick fit to some of the
-microphones, and is scored on the others (hold-out validation: Stone, JRSS B 36, 1974). The *usual*
-candidate is the default, which stays unless another is clearly better.
+A *body* is a solid that carries the microphones, or their directional capsules. A *candidate* is
+the request with one such choice stated. Each candidate gets a quick fit to some of the microphones,
+and is scored on the others (hold-out validation: Stone, JRSS B 36, 1974). The *usual* candidate is
+the default, which stays unless another is clearly better.
+
+A *site* is the array with its search region and its propagation. The thresholds are heuristic
+choices, not derived values.
 """
 
 from contextlib import suppress
@@ -36,20 +40,22 @@ from sfd_keras.solvers.gridless import grow
 class CandidateTuning:
     """How candidates are screened. A score is in dB, and rises with how well a fit predicts."""
 
-    clear_lead_db: float = 1.0  #: Another candidate must beat the usual one by so many dB.
-    close_rival_db: float = 0.25  #: A candidate within so many dB of the chosen one is a rival.
-    quick_fit_sources: int = 3  #: A quick fit has up to so many sources, unless a count is stated.
-    #: A solid body is tried only for an array that is less than so many wavelengths wide.
+    clear_lead_db: float = 1.0  #: Another candidate must beat the usual one by this many dB.
+    close_rival_db: float = 0.25  #: A candidate within this many dB of the chosen one is a rival.
+    #: A quick fit has up to this many sources, unless a count is stated.
+    quick_fit_sources: int = 3
+    #: A solid body is tried only for an array that is less than this many wavelengths wide.
     max_body_wavelengths: float = 24.0
     #: A candidate whose search takes more points than this is passed over, unless all do.
     max_search_points: float = 1.5e5
-    #: A candidate is always tried if it takes at most this many times the cheapest one's points.
+    #: A candidate is always tried if its search points are at most this multiple of the fewest.
     max_cost_ratio: float = 1.5
-    #: A search point beside a body counts as so many, since its field is a series.
+    #: The relative cost of a search point beside a body, whose Green's function is a series.
     body_point_cost: float = 8.0
-    #: From so many microphones on, some are held out. With fewer, the fit is scored on its own.
+    #: The fewest microphones of which some are held out. With fewer, the fit's own residual is
+    #: scored.
     min_channels_to_hold_out: int = 12
-    one_held_out_in: int = 4  #: One in so many microphones is held out.
+    one_held_out_in: int = 4  #: One in this many microphones is held out.
     #: This share of the energy is added to each error, so that no score exceeds 60 dB.
     error_floor: float = 1e-6
 
@@ -75,7 +81,7 @@ def suited_bodies(request: Request, wavelengths: float) -> list[Propagation]:
         request: The request. If it states a propagation, no body is tried.
         wavelengths: The array's width, in wavelengths of the highest frequency.
     """
-    # A large array is no solid if the user seeks sources at its centre.
+    # A large array cannot be on a solid if the user seeks sources at its centre.
     array = request.array
     is_hollow = request.region is not None and contains(request.region, array.centre)
     may_be_solid = request.propagation.is_default and (array.is_small or not is_hollow)
@@ -148,7 +154,7 @@ def _held_out_score(problem: Problem, count: int | None) -> float:
     used = np.setdiff1d(rows, held_out)
 
     # Few microphones have none to spare. The fit itself is then a fair score, since all candidates
-    # have as many unknowns.
+    # have the same number of unknowns.
     if problem.channels < TUNING.min_channels_to_hold_out:
         used = rows
         held_out = rows

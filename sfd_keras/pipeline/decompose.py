@@ -1,7 +1,9 @@
-"""The way from a request to its result.
+"""Routing a request to the analysis that gives its result.
 
-The kind of data and the stated method decide which way is taken. The answers of different ways are
-not compared with each other.
+One tone or band goes to ``narrowband.py``, and a whole recording to ``recordings/``. The kind of
+data and the stated method decide between them. Their answers are never compared. A *site* is the
+array with its search region and its propagation, and a *body* is a solid that carries the
+microphones.
 """
 
 from dataclasses import replace
@@ -27,7 +29,7 @@ def _is_one_part(request: Request) -> bool:
         return False
     if request.method == "gridless" and request.choice.nonstationary:
         return True
-    # A table of transfer functions holds at its own frequencies only.
+    # A table of transfer functions is valid at its own frequencies only.
     if not request.propagation.has_any_frequency:
         return True
     return not request.has_recording or request.choice.is_one_part
@@ -44,7 +46,7 @@ def _decompose_by_plan(
         fit = narrowband.fit_scene(request, plan)
         result = narrowband.scene_result(request, fit)
 
-    # Pass on the warnings about a server, and name the model that it ended with.
+    # Pass on the warnings about a server, and name the model's version that answered last.
     if plan.session and plan.session.warnings:
         warnings = [*result.warnings, *plan.session.warnings]
         return replace(result, model=plan.session.model.url, warnings=warnings)
@@ -62,7 +64,7 @@ def decompose_request(
         server: The URL of a server that is to find the positions, or None to find them here.
         timeout: How long to wait for each of the server's answers, in seconds.
     """
-    # The networks for recordings can run alone, with no fit behind them.
+    # The networks for recordings can run alone, with no fit after them.
     if is_for_networks(request, models, server is not None):
         with progress.ticking("analysing"):
             return decompose_by_networks(request, models, server, timeout)
@@ -75,7 +77,7 @@ def decompose_request(
         if not is_searched or (request.is_batch and not request.is_broadband):
             return _decompose_by_plan(request, models, server, timeout)
 
-        # Impulse responses go the way of a recording, unless one frequency of them is wanted.
+        # Impulse responses are analysed as a recording is, unless one frequency of them is wanted.
         is_impulsive = request.responses and not request.choice.leads_with_tone
         if _is_one_part(request) and not is_impulsive:
             return narrowband.decompose_one(request, models)

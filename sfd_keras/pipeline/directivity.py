@@ -8,7 +8,7 @@ from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.multipoles import HIGHEST_ORDER, highest_order
 from sfd_keras.common.errors import InputError, checked_integer
 
-#: A stated order is checked at no more than so many sources, since a batch may have very many.
+#: The most sources at which a stated order is checked, since a batch may have very many.
 _CHECKED_SOURCES = 32
 
 
@@ -28,7 +28,7 @@ def check_order(order: int, site: ArrayModel, positions: np.ndarray) -> None:
 
     Args:
         order: The highest order that the user allowed.
-        site: The site at which the sources were found.
+        site: The array and the propagation with which the sources were found.
         positions: The sources' positions in m, (..., 3).
     """
     if not site.propagation.is_smooth:

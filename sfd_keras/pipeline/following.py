@@ -1,8 +1,11 @@
 """Running the follower over a recording's frames, which gives its tracks and their turns.
 
-The frames come as *columns*, each of which is one frame of the STFT or a pool of several. A *turn*
-is a time through which a source sounds. The *chart* is the follower's coordinates, in which equal
-steps are about equally easy for the array to tell.
+The *follower* is the tracker in ``sfd_keras.tracking``, which needs no networks. It finds positions
+in *windows*, which are stretches of time. The frames come as *columns*, each of which is one frame
+of the STFT or a pool of several. The *sketch* is the STFT of the whole recording that is kept in
+memory, in such columns. A *turn* is a time through which a source sounds. The *chart* is the
+follower's coordinates, in which the array resolves equal steps about equally well. A track's
+*stations* are a few positions that sample its path.
 
 In shapes, F counts frequencies, T columns, M microphones and N positions.
 """
@@ -21,13 +24,13 @@ from sfd_keras.tracking.paths import NO_SEATS, Trajectory, trajectories_of
 #: The recording's sketch serves if its columns last no longer than this, in seconds. Otherwise the
 #: samples are read again.
 _MAX_COLUMN_S = 0.13
-#: The sketch serves for following only if a window also holds at least so many of its columns.
+#: The fewest of the sketch's columns in a window. With fewer, the samples are read again.
 _MIN_COLUMNS_PER_WINDOW = 4
-#: So many columns are handed on at a time.
+#: The number of columns that are passed to the follower at a time.
 _COLUMNS_PER_STRETCH = 512
-#: A new station is set where a track is farther than this from all the others, in the chart.
+#: The distance in the chart from all earlier stations at which a track gets a new one.
 _STATION_SPACING = 0.2
-#: A track has at most so many stations.
+#: The limit on the number of a track's stations.
 _MAX_STATIONS = 32
 
 
@@ -38,7 +41,7 @@ def _stretches(
 
     Args:
         front_end: The recording's frames.
-        max_column_s: The sketch is used unless its columns last longer than so many seconds.
+        max_column_s: The sketch is used unless its columns last longer than this many seconds.
 
     Yields:
         The stretch's weighted bins, its (F, T, M) spectra, and the seconds that a column lasts.
@@ -104,10 +107,11 @@ def turns_of(
 
     Args:
         front_end: The recording's frames, at its site.
-        positions: All the places that sound comes from, in m, (N, 3).
-        owners: The index of the source that each place belongs to, or -1 for none, (N,).
+        positions: All the positions that sound comes from, in m, (N, 3).
+        owners: The index of the source that each position belongs to, or -1 for none, (N,).
     """
-    # Weigh the evidence for each place in each column, and add up each source's places.
+    # Weigh the evidence for each position in each column, (N, T), and sum it over each source's
+    # positions.
     evidence_by_stretch = []
     column_lengths_s = []
     for frames, _, column_s in _stretches(front_end, _MAX_COLUMN_S):
@@ -134,7 +138,7 @@ def stations(trajectory: Trajectory) -> np.ndarray:
     """Return a few positions along a trajectory, so that it is always near one, in m, (N, 3).
 
     Args:
-        trajectory: One source's way. If it does not move, its median position is the only station.
+        trajectory: One source's path. If it does not move, its median position is the only station.
     """
     if not trajectory.moves:
         return np.median(trajectory.positions, axis=0)[None]

@@ -1,8 +1,9 @@
 """The frames in which sources are followed through a recording.
 
-A *front end* is a recording's sketch at a known site, with the model of how a source sounds there.
-The *sketch* is an STFT that pools its frames as the recording grows, so that its size is bounded.
-The model is a complex angular central Gaussian (cACG) of each bin's phases.
+A *front end* is a recording's sketch, with a statistical model of a source's bins at a known
+*site*: the array with its search region and its propagation. The *sketch* is an STFT that pools its
+frames as the recording grows, so that its size is bounded. The model is a complex angular central
+Gaussian (cACG) of each bin's phases.
 
 In shapes, F counts frequencies and M microphones.
 """
@@ -21,7 +22,7 @@ from sfd_keras.models.cacg import CacgModel, cacg_at
 from sfd_keras.models.steady_noise import SteadyNoise, directed_floor
 from sfd_keras.pipeline.request import Request
 
-#: Sources are followed at no more than so many frequencies.
+#: The limit on the number of frequencies at which sources are followed.
 _MAX_FREQUENCIES = 512
 
 
@@ -36,11 +37,11 @@ def followed_rows(stft: Stft) -> slice:
 
 
 def onset_model_at(site: ArrayModel, frequencies: np.ndarray) -> CacgModel:
-    """Return the model of the sound that reaches the array first from each place.
+    """Return the model of the first sound to reach the array from each position.
 
     Args:
         site: The site. Its paths that arrive well after the first are left out.
-        frequencies: The frequencies in Hz at which the model holds, (F,).
+        frequencies: The frequencies in Hz at which the model is wanted, (F,).
     """
     wavenumbers = site.wavenumbers(frequencies)
     onset_site = site.at_onset().at(wavenumbers)
@@ -100,7 +101,7 @@ class StftFrontEnd:
 
     @property
     def _quiet_spectra(self) -> np.ndarray:
-        """The spectra of the n frames in which little but steady sound is heard, (F, n, M)."""
+        """The spectra of the n frames that contain little but steady sound, (F, n, M)."""
         spectra = self.sketch.drawn[self.rows]
         frequency_rows = np.arange(len(spectra))[:, None]
         quiet = spectra[frequency_rows, floor_frames(spectra)]
@@ -109,7 +110,7 @@ class StftFrontEnd:
 
     @property
     def has_directed_floor(self) -> bool:
-        """Whether a steady sound from one direction lies under all the rest."""
+        """Whether a steady sound from one direction dominates the quietest frames."""
         return directed_floor(self.cacg, self.sketch.drawn[self.rows]) is not None
 
     def with_steady_sound_whitened(self) -> "StftFrontEnd":

@@ -16,21 +16,21 @@ from sfd_keras.dsp.channels import finite_blocks
 from sfd_keras.io.source import SampleSource
 from sfd_keras.pipeline.result import Result
 
-#: A step lasts about so many seconds or more, which is the time of the "fast" time weighting.
+#: The shortest step in seconds, before rounding to frames. It is IEC 61672's "fast" time constant.
 _MIN_STEP_S = 0.125
-#: A step has at least so many frames.
+#: The fewest frames in a step.
 _MIN_FRAMES_PER_STEP = 4
 #: A recording with fewer steps than this has no history.
 _MIN_STEPS = 4
-#: A longer recording gets longer steps, so that there are at most so many.
+#: The limit on the number of steps. A longer recording gets longer steps.
 _MAX_STEPS = 240
-#: The percentiles of a source's levels that are compared to tell whether it changes.
+#: The two percentiles of a source's levels that are compared to decide whether its level changes.
 _COMPARED_PERCENTILES = [10, 90]
-#: A level changes if those percentiles are more than so many dB apart.
+#: The difference between those percentiles, in dB, above which a level counts as changing.
 _CHANGE_DB = 3.0
-#: The filters allow for noise with this share of the sources' sound, as a diagonal loading.
+#: The Wiener filters' diagonal loading, as a share of the sources' energy at the microphones.
 _NOISE_SHARE = 0.01
-#: No step's power is less than this share of its source's mean, which is 50 dB down.
+#: The floor on a step's power, as a share of its source's mean. It is 50 dB down.
 _POWER_FLOOR = 1e-5
 
 
@@ -51,7 +51,8 @@ class History(NamedTuple):
 def _wiener_filters(result: Result) -> np.ndarray:
     """Return the filters that give each source's signal from the microphones', (F, S, M).
 
-    They use the sources' mean spectra, and so shut a source out of the bins in which it is silent.
+    The filters use the sources' mean spectra, and so give a source nothing in the bins in which it
+    is silent throughout.
     """
     wavenumbers = result._site.wavenumbers(result.frequencies)
     green = result._site.green(result.positions, wavenumbers)
@@ -82,6 +83,7 @@ def _frame_powers(result: Result, sound: SampleSource, frame_length: int) -> np.
         frames = pending[:, :used_length].reshape(len(pending), -1, frame_length)
         pending = pending[:, used_length:]
 
+        # The (M, frames, F) spectra are filtered to (F, S, frames), and summed over the bins.
         spectra = np.fft.rfft(frames * window)[..., bins]
         source_powers = np.abs(filters @ spectra.transpose(2, 0, 1)) ** 2
         powers.append(np.tensordot(weights, source_powers, 1))
@@ -119,7 +121,7 @@ def history_of(result: Result) -> History | None:
     mean_powers = by_step.mean(axis=(1, 2))
     relative_powers = by_step.mean(axis=2) / (mean_powers[:, None] + 1e-300)
 
-    # The filters only tell how each level varies. Its mean is the one that the result has.
+    # The filters give only each level's variation. The mean level is taken from the result.
     relative_db = 10 * np.log10(np.maximum(relative_powers, _POWER_FLOOR))
     step_middles = np.arange(relative_powers.shape[1]) + 0.5
     times_s = sound.offset + step_middles * frames_per_step * frame_length / sound.rate

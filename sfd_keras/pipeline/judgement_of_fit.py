@@ -3,6 +3,8 @@
 An *outsider* is a weak source on the edge of the region, which stands for sound from beyond it. Two
 sources *cancel* if their fields at the microphones are nearly opposite.
 
+The thresholds are heuristic choices, not derived values.
+
 In shapes, S counts sources, F frequency bins, K the columns of a bin's data and M microphones.
 """
 
@@ -14,15 +16,15 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.models.least_squares import solve_amplitudes
 from sfd_keras.solvers.solution import Solution, solution_at
 
-#: A source on the edge is an outsider if it has less than this share of the strongest one's energy.
+#: The share of the strongest source's energy below which a source on the edge is an outsider.
 _OUTSIDER_SHARE = 0.5
-#: A pair cancels if less than this share of its sources' separate energies is heard.
+#: The ``uncancelled_share`` below which a pair counts as cancelling.
 _CANCELLING_SHARE = 0.02
-#: Each step draws such a pair apart by this share of its distance.
+#: The step by which a cancelling pair is drawn apart, as a share of the pair's distance.
 _SEPARATION_STEP = 0.3
-#: A pair is drawn apart in at most so many steps.
+#: The limit on the number of those steps.
 _MAX_SEPARATION_STEPS = 60
-#: No step may raise the residual's energy above this many times that of the best fit.
+#: The limit on the residual's energy after a step, as a multiple of the best fit's.
 _MAX_RESIDUAL_GROWTH = 1.25
 
 
@@ -59,7 +61,8 @@ def without_cancelling(solution: Solution) -> Solution:
     """Return a solution in which any pair that cancels is drawn apart, as far as the data allow.
 
     Two opposite sources near each other are a dipole. Only the product of their distance and their
-    amplitude is determined, and least squares may put them together at any level.
+    amplitude is determined, so least squares may put them arbitrarily close together, with
+    arbitrarily large amplitudes.
 
     Args:
         solution: The monopoles of one scene. It is returned itself if no source has moved.

@@ -4,6 +4,10 @@ Time signals, impulse responses and stored spectra all end in ``assemble``. It c
 leaves out unusable channels, and factors each bin into *columns*: vectors of pressures at the
 microphones, whose outer products add up to twice the cross-spectral matrix.
 
+A *part* of a recording is one tone or band of it. The *leading* part is the one that was stated or
+chosen when the recording was read. A *board* is a known commercial array, and a *body* is a solid
+that carries the microphones.
+
 In shapes, M counts microphones, F frequency bins, T snapshots and K the columns of a bin.
 """
 
@@ -30,14 +34,14 @@ from sfd_keras.io.raw import Responses, Signals, Spectra
 from sfd_keras.io.source import SampleSource
 from sfd_keras.io.wiring import check_channel_count
 
-#: A cross-spectral matrix whose rank does not show how many snapshots it averages is taken to
-#: average at least so many.
+#: The fewest snapshots that are assumed for a cross-spectral matrix whose rank does not show their
+#: number.
 _ASSUMED_SNAPSHOTS = 24
-#: A sound that lasts longer than so many seconds is no impulse response.
+#: The longest sound that may be taken for an impulse response, in seconds.
 _LONGEST_RESPONSE_S = 13
-#: A tone that is steady through so many blocks is no part of an impulse response.
+#: The number of blocks through which a stated tone must be steady to rule out an impulse response.
 _LASTING_BLOCKS = 4
-#: At most so many channels are looked at to tell whether samples are impulse responses.
+#: The most channels that are read to decide whether samples are impulse responses.
 _PROBED_CHANNELS = 9
 #: The bytes that a sample takes in memory, as a float32.
 _SAMPLE_BYTES = 4
@@ -93,11 +97,11 @@ class Measurement:
     snapshots: float = 1
     #: What kind of sound this is, and which tone or band of it the data hold.
     _choice: Choice = field(default=Choice(0.0, stated=True), repr=False)
-    #: What was gathered of the time signals, if there are any.
+    #: The statistics of the time signals, with access to their samples, if there are any.
     _recording: Statistics | None = field(default=None, repr=False)
     #: The impulse responses of the usable channels, if the data come from such.
     _responses: Responses | None = field(default=None, repr=False)
-    #: What a board's name or a file says of the array's body.
+    #: The propagation that a board's name or a file implies, such as that around a rigid sphere.
     _propagation: Propagation = DEFAULT
     #: The (M, 3) positions in m under each other channel order that the file's format allows. The
     #: keys describe the orders.
@@ -126,8 +130,8 @@ class Measurement:
             microphones: The microphones' positions in m, (M, 3).
             sample_rate: The sample rate in Hz.
             frequency: One frequency in Hz to analyse. With neither this nor ``band``, the sound is
-                taken for a tone, for steady noise, or for sound that comes and goes, and ``notes``
-                says which.
+                taken for a tone, for steady noise, or for non-stationary sound, and ``notes`` says
+                which.
             band: The band to analyse, as (low, high) in Hz. It excludes ``frequency``.
         """
         points = as_microphones(microphones)
@@ -135,7 +139,7 @@ class Measurement:
         if samples.ndim != 2 or not samples.size:
             raise InputError(f"the signals have shape {samples.shape}; give (samples, microphones)")
 
-        # Signals that come as (M, samples) are turned round.
+        # Signals that come as (M, samples) are transposed.
         if len(samples) == len(points) != samples.shape[1]:
             samples = samples.T
         check_channel_count(samples.shape[1], len(points))
@@ -300,7 +304,7 @@ def _is_lasting_tone(recording: Statistics) -> bool:
 
 
 def _all_samples(source: SampleSource) -> np.ndarray:
-    """Return all of a source's samples in Pa, (M, samples)."""
+    """Return all of a sample source's samples in Pa, (M, samples)."""
     blocks = finite_blocks(source.blocks("reading"))
     return np.hstack(list(blocks))
 
@@ -361,7 +365,7 @@ def measure_signals(
             " s, and levels are means over that time"
         )
 
-    # If the sound comes and goes, clipped peaks leave the other bins' phases alone. A clipped
+    # In non-stationary sound, clipped peaks leave the phases of the other frames alone. A clipped
     # channel is then kept, with a warning.
     choice = recording.choice
     faults = recording.faults

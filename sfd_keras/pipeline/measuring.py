@@ -17,7 +17,7 @@ from sfd_keras.solvers.solution import Solution
 
 
 def values_of(solution: Solution) -> dict[str, np.ndarray]:
-    """Return a solution's values as the microphones heard them, with no whitening.
+    """Return a solution's values in physical units, with the whitening and the scaling undone.
 
     Args:
         solution: The sources of B scenes.

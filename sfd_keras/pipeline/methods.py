@@ -1,5 +1,9 @@
 """The registry of methods, which the command line, the paper's study and the manual all read.
 
+*The paper* is Matsuda and Otani (2023). Its *two networks* are a separator, which splits the
+pressure into each source's part, and a localizer. A method *refines* if it moves the positions to
+the maximum-likelihood fit. A *site* is the array with its search region and its propagation.
+
 In shapes, B counts scenes and S sources.
 """
 
@@ -23,9 +27,11 @@ class Located(NamedTuple):
     """The positions that a method has found."""
 
     positions: np.ndarray  #: (B, S, 3) in m.
-    #: (B,) whether searching again changed the answer, for a method that refines.
+    #: (B,) whether the search that follows the first refinement found another answer, as by
+    #: swapping a source for a new one. It is None for a method that does not refine.
     searched_again: np.ndarray | None = None
-    #: (B,) how many of the first positions are sources, from a model that counts them.
+    #: (B,) the estimated number of sources, from a model that also counts them, and otherwise None.
+    #: A scene's sources come first among its positions, and the remaining positions are spare.
     counts: np.ndarray | None = None
 
 
@@ -43,10 +49,12 @@ class Method:
     #: Finds the positions from a problem, a number of sources, and a trained model or None.
     run: Callable[[Problem, int, Model | None], Located]
     model_kind: str | None = None  #: The kind of trained model that it needs, if any.
-    refined: bool = False  #: Whether it ends on the maximum-likelihood fit.
+    refined: bool = False  #: Whether its positions are the maximum-likelihood fit.
     needs_one_snapshot: bool = True  #: Whether it takes only one snapshot at one frequency.
-    min_sources: int = 1  #: The fewest sources for which it differs from ``network``.
-    takes_any_propagation: bool = False  #: Whether it holds beyond the paper's free field.
+    #: The fewest sources that it accepts. It is 2 for the paper's variants that differ from
+    #: ``network`` only in how they separate sources, since one source needs no separation.
+    min_sources: int = 1
+    takes_any_propagation: bool = False  #: Whether it is valid beyond the paper's free field.
 
     def holds_with(self, propagation: Propagation) -> bool:
         """Return whether the method can run with a propagation.
@@ -54,7 +62,8 @@ class Method:
         Args:
             propagation: How sound travels from the sources to the microphones.
         """
-        # Any network can be trained on a table of transfer functions.
+        # A propagation that is not valid at every frequency is a table of transfer functions. Any
+        # network can be trained on such a table.
         can_be_learned = self.model_kind is not None and not propagation.has_any_frequency
         return propagation.is_default or self.takes_any_propagation or can_be_learned
 
@@ -66,6 +75,7 @@ class Method:
             sources: How many sources to find in each scene.
             model: The trained model, if the method needs one.
         """
+        # The data's columns are sorted by strength, and the search needs only the leading ones.
         if len(problem.data) == 1:
             return self.run(problem.with_leading_columns(sources), sources, model)
 
@@ -83,8 +93,10 @@ def _network(problem: Problem, sources: int, model: Model | None) -> Located:
     from sfd_keras.networks.inference import locate  # This imports TensorFlow, which is slow.
 
     assert model is not None
+    # The problem has scaled each scene to unit energy, but the model takes pressures in Pa.
     pressure = problem.pressure * problem.scene_norms[:, None]
     predicted = locate(model, pressure, problem.site.microphones)
+    # The model's stored description, its card, has a flag for whether the model counts sources.
     counts = predicted.counts if model.card.counts else None
     return Located(predicted.positions[:, :sources], counts=counts)
 
@@ -112,9 +124,13 @@ def _rgf(order: int, problem: Problem, sources: int, _model: Model | None) -> Lo
     return Located(reciprocity_gap(problem, sources, order))
 
 
-#: The name of the method that has networks for recordings too, beside those for snapshots.
+#: The name of the method that runs the networks without refinement. Given a recording instead of a
+#: snapshot, it runs the networks for recordings, outside this registry.
 NETWORK = "network"
-#: The methods for one tone or band, by their names.
+#: The methods for one tone or band, by their names. "Proposed" is the paper's name for its two
+#: networks, "Baseline" for one network that gives all positions at once, and "L_base" for that
+#: network's loss on the positions. The paper also compares with orthogonal matching pursuit (OMP)
+#: on two grids, and with the reciprocity gap truncated at three orders.
 METHODS = {
     NETWORK: Method("The two networks alone", _network, model_kind="network"),
     "hybrid": Method("The networks, then refinement", _hybrid, model_kind="network", refined=True),
@@ -153,8 +169,8 @@ METHODS = {
     "rgf-6": Method("Reciprocity gap to order 6", partial(_rgf, 6)),
     "rgf-5": Method("Reciprocity gap to order 5", partial(_rgf, 5)),
 }
-#: The name of the method for whole recordings. It takes time signals and no ``Problem``, so it has
-#: no entry in ``METHODS``.
+#: The name of the method for whole recordings, which refines what the networks for recordings find.
+#: It takes time signals and no ``Problem``, so it has no entry in ``METHODS``.
 BROADBAND = "broadband"
 #: The description of every method that the user can name.
 SUMMARIES = {
@@ -164,7 +180,7 @@ SUMMARIES = {
 
 
 def check_sources(name: str, sources: int) -> None:
-    """Refuse a method that has no meaning of its own for so few sources.
+    """Refuse a number of sources for which a method would be the same as ``network``.
 
     Args:
         name: The method's key in ``METHODS``.
@@ -178,7 +194,8 @@ def method_named(name: str) -> Method:
     """Return a method of the registry, or refuse a name that it does not have.
 
     Args:
-        name: The name that the user gave.
+        name: The name that the user gave. "broadband" is refused too, although the message lists
+            it, so a caller that takes recordings must handle that name first.
     """
     if not isinstance(name, str) or name not in METHODS:
         raise InputError(f"there is no method {name!r}; choose from {', '.join(SUMMARIES)}")

@@ -1,5 +1,8 @@
 """Finding misfit channels, which disagree with the field that the other channels describe.
 
+A *suspect* is a channel whose residual stands out. The thresholds are heuristic choices, unless
+their comments derive them.
+
 In shapes, F counts frequency bins, K the columns of a bin's data and M microphones.
 """
 
@@ -15,26 +18,27 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
-#: A misfit channel's residual energy exceeds the median channel's by this factor. One snapshot of
-#: noise does that to 1 channel in 65,000.
+#: The threshold on a suspect's residual energy, as a multiple of the median channel's. One snapshot
+#: of noise exceeds it in 1 channel in 65,000.
 _OUTLIER_FACTOR = 16.0
-#: From so many values a channel on, noise averages out, and half of that factor is as rare.
+#: The number of values per channel from which noise averages out, so that the threshold is halved.
 _AVERAGED_VALUES = 4
-#: A misfit channel's residual is also at least this share of the median channel's energy.
+#: A second threshold on a suspect's residual energy, as a share of the median channel's data.
 _MIN_RESIDUAL_SHARE = 0.15
-#: At most one in so many channels is left out.
+#: The limit on the misfit channels: at most one channel in this number is left out.
 _ONE_MISFIT_IN = 4
 #: A channel is very loud if it has this many times the energy of the one at the upper quartile.
 _VERY_LOUD_FACTOR = 100.0
-#: The suspects are chosen, and the sources fitted without them, at most so many times.
+#: The most rounds of choosing the suspects and fitting the sources without them.
 _MAX_ROUNDS = 3
-#: A cause is named for a channel if undoing it leaves less than this share of its residual.
+#: A fault is named for a channel if undoing the fault leaves less than this share of the residual.
 _MENDED_SHARE = 0.15
-#: A source has five real unknowns, which use up so many of a snapshot's complex values.
+#: A source's five real unknowns, counted as complex values of a snapshot.
 _CHANNELS_PER_SOURCE = 2.5
 #: A fit that leaves no more than this share of the energy is taken to lack no source.
 _COMPLETE_FIT_COST = 0.01
-#: A residual shows a missing source if that takes this many times the share that noise would give.
+#: A source counts as missing if a further one would explain this many times the share of the
+#: residual that it would explain of noise.
 _MISSING_SOURCE_FACTOR = 3
 
 
@@ -51,7 +55,7 @@ def _suspects(residual: np.ndarray, data: np.ndarray) -> np.ndarray:
     substantial = _MIN_RESIDUAL_SHARE * median_power
     thresholds = np.full(channel_count, max(factor * median_misfit, substantial))
     if is_averaged:
-        # Half as much will do for a channel of which the fit explains nothing.
+        # The factor is halved again for a channel whose residual exceeds its data.
         thresholds[misfit > power] = max(factor / 2 * median_misfit, substantial)
 
     worst = np.argsort(-misfit)[: channel_count // _ONE_MISFIT_IN]
@@ -62,7 +66,7 @@ def _causes(data: np.ndarray, predicted: np.ndarray, suspects: np.ndarray) -> di
     """Return the indices of some misfit channels, grouped by their likely fault in words.
 
     Args:
-        data: What the microphones heard, (F, K, M).
+        data: The measured data, (F, K, M).
         predicted: What a fit without those channels predicts, (F, K, M).
         suspects: The indices of the misfit channels.
     """
@@ -92,7 +96,7 @@ def _causes(data: np.ndarray, predicted: np.ndarray, suspects: np.ndarray) -> di
 
 
 def _predicted_at_all_channels(problem: Problem, solution: Solution) -> np.ndarray:
-    """Return what a solution for some of a problem's channels predicts at all, (F, K, M)."""
+    """Return the (F, K, M) data at all channels, as predicted by a fit to only some of them."""
     site = replace(problem.site, patterns=solution.problem.site.patterns)
     green = site.green(solution.positions[0], problem.wavenumbers)
     # Each problem has scaled its own data to unit energy.
@@ -129,7 +133,8 @@ def leave_out_misfits(
     data = problem.data[0]
     all_rows = np.arange(len(channels))
 
-    # A fit bends to a very loud channel, so that channel has to be predicted without its help.
+    # A very loud channel pulls the fit towards itself, and so hides its residual. Its prediction is
+    # therefore set to zero.
     predicted = data - first.residual[0]
     power = energy(data, (0, 1))
     upper_quartile = np.sort(power)[3 * len(power) // 4]

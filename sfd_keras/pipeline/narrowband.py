@@ -1,4 +1,4 @@
-"""Decomposing one tone or one band by least squares, as the paper does, for a scene or a batch.
+"""Decomposing one tone or one band by least squares, for one scene or for a batch of scenes.
 
 ``fit_scene`` finds one scene's sources, and chooses their background and the channels to use.
 ``scene_result`` then judges and measures them. ``decompose_one`` does both, and also chooses the
@@ -6,7 +6,12 @@ region. ``decompose_batch`` does less for each of many scenes.
 
 A fit's *cost* is the share of the data's energy that it leaves unexplained. Sources are *counted*
 if the user did not state their number. A source is *pinned* if it sits on the edge of the region.
-A *mistake* is a fault of all the data, such as the wrong sign of time.
+A *mistake* is a fault of all the data, such as the wrong sign of the time convention. A *misfit*
+channel disagrees with the others.
+
+The *background* is all the sound and noise that is no source. A *body* is a solid that carries the
+microphones, and a *pattern* is a source's directivity. The thresholds are heuristic choices, not
+derived values.
 
 In shapes, B counts scenes, S sources and M microphones.
 """
@@ -46,16 +51,17 @@ from sfd_keras.solvers.solution import Solution, solution_at
 from sfd_keras.solvers.speed import better_speed
 from sfd_keras.store.card import COUNTED_SOURCES
 
-#: A fit of more sources than this may only be patching up a wrong region or background.
+#: The count above which a fit may only be compensating for a wrong region or background.
 _FEW_SOURCES = 3
-#: A fit of a few monopoles that leaves less than this share of the energy needs no other region.
+#: The cost below which a fit of a few monopoles is accepted without trying another region.
 _SETTLED_COST = 0.03
-#: A fit with directional sources needs no other region if it leaves less than this share. It is
-#: allowed more, since other regions are tried with monopoles alone.
+#: The same threshold for a fit with directional sources. It is higher, since other regions are
+#: tried with monopoles alone.
 _SETTLED_DIRECTIONAL_COST = 0.3
-#: Monopoles fit as well as multipoles unless they leave more than this many times as much energy.
+#: The ratio of the monopoles' cost to the multipoles' up to which the monopoles count as equally
+#: good.
 _AS_GOOD_COST_RATIO = 1.5
-#: A fit in white noise that leaves less than this share of the energy needs no other background.
+#: The cost below which a fit in white noise is accepted without trying another background.
 _WHITE_ENOUGH_COST = 0.02
 
 
@@ -69,7 +75,7 @@ class SceneFit(NamedTuple):
 
     @property
     def is_settled(self) -> bool:
-        """Whether sources inside the region explain the data so well that no other is tried."""
+        """Whether sources inside the region fit so well that no other region is tried."""
         solution = self.solution
         site = solution.problem.site
         positions = solution.positions[0]
@@ -134,14 +140,14 @@ def _fit_in_white_noise(request: Request, plan: Plan) -> tuple[SceneFit, bool]:
     if not plan.refined:
         return SceneFit(plan, first_solution, all_rows, []), False
 
-    # Multipoles can mimic a mistake in the data, so it is looked for with monopoles.
+    # Multipoles can mimic a mistake in the data, so mistakes are sought with monopoles.
     has_patterns = first_solution.problem.site.patterns
     monopoles = solution_at(plan.problem, positions) if has_patterns else first_solution
     mistake_warnings = mistakes(monopoles, is_counted=request.sources is None)
     if mistake_warnings:
         return SceneFit(plan, monopoles, all_rows, mistake_warnings), True
 
-    # A trained model needs all of its microphones, so fits to fewer are made by the search.
+    # A trained model needs all of its microphones, so fits to fewer are made by ``gridless``.
     search = gridless_plan(request, plan.problem)
 
     def solve(problem: Problem) -> Solution:
@@ -191,7 +197,7 @@ def _fit_in_stated_background(request: Request, plan: Plan) -> SceneFit:
 
 def _is_white_enough(request: Request, solution: Solution) -> bool:
     """Return whether a fit in white noise is so good that no other background need be tried."""
-    # Counted sources that are many, or pinned, may only be patching up another background.
+    # Counted sources that are many, or pinned, may only be compensating for another background.
     positions = solution.positions
     is_patched = request.sources is None and (
         positions.shape[1] > _FEW_SOURCES or solution.problem.site.region.pins(positions).any()
@@ -227,7 +233,8 @@ def _fit_in_likeliest_background(request: Request, plan: Plan) -> SceneFit:
     kind = type(problem.background)
     plan = gridless_plan(request, plan.problem) if request.method == "auto" else white_fit.plan
 
-    # A background of noise in the channels allows for misfit channels itself, so they come back.
+    # A background of noise in the channels allows for misfit channels itself, so those channels are
+    # used again.
     fit = white_fit
     if not kind.is_sound:
         white_problem = plan.problem
@@ -275,7 +282,7 @@ def fit_scene(request: Request, plan: Plan) -> SceneFit:
 
 
 def _full_list_warnings(request: Request, plan: Plan, count: int) -> list[str]:
-    """Return a warning if the networks that count have listed as many sources as they can."""
+    """Return a warning if a model that estimates the count has listed as many sources as it can."""
     has_counted = request.sources is None and plan.method == NETWORK
     warning = (
         f"the networks count up to {COUNTED_SOURCES} sources, so there may be more; "
@@ -297,8 +304,8 @@ def scene_result(request: Request, fit: SceneFit, notes: tuple[str, ...] = ()) -
     are_refined_monopoles = plan.refined and not site.patterns
     fitted = without_cancelling(fit.solution) if are_refined_monopoles else fit.solution
 
-    # Weak sources on the region's edge are not listed, unless the count was stated. The others keep
-    # the places that they have beside those, whose sound is really there.
+    # Weak sources on the region's edge are not listed, unless the count was stated. The listed
+    # sources are not fitted again, because the unlisted sources' sound is really there.
     is_unlisted = are_outsiders(fitted) & (request.sources is None)
     listed = fitted.with_sources(~is_unlisted) if is_unlisted.any() else fitted
 
@@ -387,7 +394,7 @@ def _locate_batch(request: Request, plan: Plan) -> tuple[Plan, Problem, np.ndarr
 
 
 def _are_aliased(plan: Plan, solution: Solution) -> np.ndarray:
-    """Return whether each scene has a source for which another place fits as well, (B,)."""
+    """Return whether each scene has a source for which another position fits as well, (B,)."""
     scene_count = len(solution.cost)
     if not (plan.refined and has_grating_lobes(solution.problem)):
         return np.zeros(scene_count, bool)
@@ -420,7 +427,7 @@ def decompose_batch(request: Request, plan: Plan) -> Result:
         aliased_flags.append(_are_aliased(plan, solution))
         patterns |= solution.problem.site.patterns
 
-    # Join the chunks, at a site that knows the patterns of all of them.
+    # Join the chunks, with the patterns of all their sources.
     problem = replace(problem, site=replace(problem.site, patterns=patterns))
     values = {}
     for name in chunk_values[0]:

@@ -20,7 +20,7 @@ class Scale(NamedTuple):
 
 
 class Pascals(NamedTuple):
-    """What the user gave to bring a recording to pascals."""
+    """The option by which the user converts a recording's units to pascals."""
 
     given: Calibration | Calibrator  #: The channels' factors, or recordings that measure those.
     name: str  #: How a report names it.

@@ -1,7 +1,9 @@
 """Choosing what will find the positions at one tone or in one band.
 
 A *plan* names the method, its trained model or its server, and the problem with its region. A model
-that *counts* finds the number of sources itself.
+that *counts* also estimates the number of sources. A model's *card* is its stored description. A
+*site* is the array with its search region and its propagation, and a *table* is a propagation that
+is given as transfer functions.
 
 In shapes, B counts scenes and S sources.
 """
@@ -130,7 +132,7 @@ def _table_digest(request: Request) -> str | None:
 def _find_model(
     request: Request, kind: str | None, count: int | None, models: Folder
 ) -> Model | None:
-    """Return the trained model for just this request, or None if there is none.
+    """Return the trained model that matches this request, or None if there is none.
 
     Args:
         request: The request, whose array, frequency, region and propagation the model must have.
@@ -155,7 +157,7 @@ def _find_model(
 
 
 def has_snapshot_model(request: Request, models: Folder) -> bool:
-    """Return whether any networks are trained for just this array and frequency.
+    """Return whether any networks are trained for this very array and frequency.
 
     Args:
         request: The request. If it states no count, a model for any count will do.
@@ -184,10 +186,11 @@ def _plan_with_model(request: Request, name: str, count: int | None, model: Mode
 
 
 def _local_plan(request: Request, name: str, count: int, models: Folder) -> Plan:
-    """Return the plan that finds so many sources here, by the method of that name or by "auto"."""
+    """Return the plan that finds ``count`` sources locally, by the named method or by "auto"."""
     if name == "auto":
         model = _find_model(request, METHODS["hybrid"].model_kind, count, models)
-        # The search is as good as a start from a model that counts, and spares loading TensorFlow.
+        # ``gridless`` is as good as a start from a shipped model that counts, and spares loading
+        # TensorFlow.
         if model and model.is_shipped and model.stored.card.counts:
             model = None
         return _plan_with_model(request, "hybrid" if model else "gridless", count, model)
@@ -222,7 +225,7 @@ def _check_can_be_served(request: Request) -> None:
 
 
 def _served_plan(request: Request, name: str, count: int, url: str, timeout: float) -> Plan:
-    """Return the plan that lets a server find so many sources, by the method of that name."""
+    """Return the plan that lets a server find ``count`` sources, by the named method."""
     from sfd_keras.serving.client import ModelRequirements, ServedModel, Session
 
     # Ask the server for a model that suits the data. The networks take only one snapshot.

@@ -1,5 +1,8 @@
 """What sources radiate: their sound power, and the intensity of their field.
 
+A *site* is the array with its propagation, its medium and the sources' directivity *patterns*,
+which are weights of spherical harmonics.
+
 In shapes, S counts sources, F frequency bins, K the mutually incoherent columns of a bin's data,
 and N points.
 """
@@ -12,7 +15,7 @@ from sfd_keras.acoustics.units import density_of, energy
 
 #: The reference of a sound power level, in W.
 _REFERENCE_W = 1e-12
-#: The intensity is worked out from about so many pressures at a time, which bounds the memory.
+#: About how many pressures are computed at a time for the intensity, which bounds the memory.
 _BLOCK_VALUES = 2**20
 #: The step of the pressure's finite differences is at most this phase, in radians.
 _MAX_STEP_RAD = 1e-3
@@ -31,7 +34,8 @@ def sound_power_db(
     """Return each source's sound power in dB re 1 pW, as in a free field, (..., S).
 
     The power is W = Σ |a|² Σₗ |wₗ|² / (8πρc), summed over the bins. The wₗ are the weights of the
-    source's pattern. The power is NaN where the microphones do not see all of a pattern.
+    source's pattern. The power is NaN where the microphones' directions do not determine all of a
+    pattern's weights.
 
     Args:
         site: The site, which gives the medium and the sources' patterns.

@@ -2,7 +2,8 @@
 
 The *layout* is what is known of the microphones: their positions, their channels, and any gains and
 delays from a calibration of the array. The *wiring* says which of the file's channels are used. The
-*correction* brings those channels to pascals, and undoes the layout's gains and delays.
+*correction* brings those channels to pascals, and undoes the layout's gains and delays. A *board*
+is a known commercial array.
 
 In shapes, M counts the microphones that are used, N all that the geometry lists, and F bins.
 """
@@ -71,13 +72,26 @@ def read_recording(
     The arguments are the reading options of ``sfd decompose``. docs/reference/inputs.md describes
     the formats. Of ``calibration``, ``sensitivity`` and ``calibrator``, at most one may be given.
 
+    In a file of arrays, the axes are identified by the numbers of microphones and frequencies. At
+    one frequency, a variable ``k`` that is no whole number is taken for the wavenumber, which gives
+    the speed of sound. A SOFA file's ``RoomTemperature`` sets the speed of sound, and receivers
+    that are spherical harmonics are taken as ACN and N3D. A MIRO set of head-related responses is
+    not an array, and is refused. The order of a B-format recording follows from its number of
+    channels.
+
     Args:
         paths: One file, or an audio file for each channel.
-        microphones: The positions of the M microphones in m, (M, 3), or a geometry file, or a
-            board's name that ``sfd arrays`` lists. By default the recording's own geometry is used.
+        microphones: The positions of the M microphones in m, (M, 3), or a geometry file, or the
+            name of a commercial array that ``sfd arrays`` lists. By default the recording's own
+            geometry is used. A file takes precedence over an array of the same name. Latitudes and
+            longitudes become metres east (x), north (y) and up (z) from the first microphone.
         frequency: One frequency in Hz to analyse. With neither this nor ``band``, time signals are
-            taken for a tone, for steady noise, or for sound that comes and goes, and ``notes`` says
-            which. Of stored spectra, the strongest bin is then taken.
+            taken for a tone, for steady noise, or for non-stationary sound, and ``notes`` says
+            which. Of stored spectra, the strongest bin is then taken. A recording of one tone gets
+            the same answer as if its frequency were given, with its phase. A frequency is analysed
+            in frames of 0.17 s, or of 16 periods if that is longer, and a tone keeps its level
+            wherever it lies between bins. Of impulse responses, the data are their transfer
+            functions at that frequency.
         band: The band to analyse, as (low, high) in Hz. It excludes ``frequency``.
         sample_rate: The sample rate in Hz, for time data whose file does not state it. It overrides
             the rate of a file that does.
@@ -86,7 +100,9 @@ def read_recording(
             can both select and reorder the channels.
         exclude: The channels to leave out, counted from 1.
         calibration: A calibration file, or a factor for each channel in Pa per recorded unit. A
-            factor may be complex.
+            factor may be complex. In a file, a sensitivity's phase is the microphone's own and is
+            undone, while a factor's phase is applied as it stands. The column of phases may also be
+            headed ``angle`` or ``phi``. A channel that is excluded may have a factor of 0.
         sensitivity: The sensitivity of all channels, in recorded units per Pa.
         mic_unit: The geometry's unit, which is "m", "cm", "mm" or "in". It overrides a file's own.
         variable: The name of the data, in a file that holds several candidates.
@@ -101,7 +117,7 @@ def read_recording(
         calibrator_level: The calibrator's level in dB re 20 µPa.
 
     Returns:
-        A ``Measurement``, which ``decompose`` takes. If it is of time signals, so does ``track``.
+        A ``Measurement``, which ``decompose`` takes. ``track`` takes one of time signals.
 
     Raises:
         InputError: If a file or an option cannot be used. The message names the cause and the
@@ -174,7 +190,8 @@ def read_recording(
     if layout.name in b_format.B_FORMATS:
         format_warnings += _b_format_warnings(layout, measurement)
 
-    # The format's other channel orders are open only if the channels were taken as they come.
+    # The format's other channel orders remain candidates only if no order was stated, and the
+    # geometry has a microphone for each of the file's channels.
     is_in_file_order = layout.channels is None and len(all_points) == content.channels
     other_orders = raw.other_channel_orders if is_in_file_order else ()
     return replace(
@@ -223,7 +240,7 @@ def _as_the_file_says(
 def _channel_shift(
     content: Signals | Responses | Spectra, layout: Layout, channels: Iterable[int] | None
 ) -> int:
-    """Return by how many places a board's driver has moved the recording's channels round."""
+    """Return the cyclic shift that a board's driver has applied to the recording's channels."""
     if not (isinstance(content, Signals) and layout.may_be_shifted(content.channels, channels)):
         return 0
     rotation = ChannelShiftFinder(content.channels)
@@ -324,8 +341,8 @@ def _positions_by_order(
     """Return where the channels' microphones would be, (M, 3), under each of some channel orders.
 
     Args:
-        orders: Each order gives the number of every channel's microphone, counted from 1. In the
-            keys that are returned, it is written out with commas.
+        orders: Permutations, each of which gives the number of every channel's microphone, counted
+            from 1. The keys that are returned are these permutations, written out with commas.
         all_points: The positions of all the microphones in m, (N, 3).
         channels: The channels that are used, counted from 1, (M,).
     """

@@ -5,6 +5,9 @@ kernel ridge regression interpolates between the microphones. A *blend* is a lis
 each with its weight. The *held-out SDR* is the signal-to-distortion ratio with which the whole
 field predicts a microphone that was left out.
 
+A *site* is the array with its propagation and the sources' directivity patterns. A bin's *columns*
+are mutually incoherent components of its data, the strongest first.
+
 In shapes, B counts scenes, S sources, F frequencies, K columns of the data, M microphones and
 N points. A leading ... is B for a batch, and nothing for one scene.
 """
@@ -23,11 +26,11 @@ from sfd_keras.models.kernels import Kernel
 from sfd_keras.models.reverberation import reverberant_field
 from sfd_keras.models.whole_field import FixedKernels, ResponseField
 
-#: The direct field is worked out for so many pairs of a source and a point at a time, which bounds
+#: How many pairs of a source and a point are computed at a time for the direct field, which bounds
 #: the memory.
 _BLOCK_VALUES = 2**16
-#: For incoherent sources, the bins are split into at most so many groups. The Green's function is
-#: worked out once for each group, at its mean wavenumber.
+#: The most groups into which the bins of incoherent sources are split. The Green's function is
+#: computed once for each group, at its mean wavenumber.
 _BIN_GROUPS = 8
 #: Outside the array, the whole field fades to the direct one over this share of the array's radius.
 _FADE_DISTANCE = 0.5
@@ -148,7 +151,8 @@ def blended_field(
         """Return one kernel's field in Pa, (N,)."""
         if kernel.width or kernel.sources is None:
             return kernel.field(k, data, points)[0, 0]
-        # Sources in a diffuse field are better rebuilt with the first reflections too.
+        # This kernel is that of sources in a diffuse field. ``with_room`` stands in for it, since
+        # that field also has the first reflections.
         return with_room
 
     return np.asarray(sum(weight * field_of(kernel) for kernel, weight in blend))
@@ -157,13 +161,13 @@ def blended_field(
 def faded_outside(
     array: Array, points: np.ndarray, inner_field: np.ndarray, outer_field: np.ndarray
 ) -> np.ndarray:
-    """Return a field that is one among the microphones, and fades to another outside them.
+    """Return ``inner_field`` among the microphones, fading to ``outer_field`` outside them.
 
     Args:
         array: The array, whose farthest microphone gives the radius at which the fade begins.
         points: The points in m, (N, 3).
-        inner_field: The pressures in Pa that hold within that radius, (..., N).
-        outer_field: The pressures in Pa that hold far outside it, (..., N).
+        inner_field: The pressures in Pa that apply within that radius, (..., N).
+        outer_field: The pressures in Pa that apply far outside it, (..., N).
     """
     radius = np.linalg.norm(array.positions - array.centre, axis=1).max()
     distances = np.linalg.norm(points - array.centre, axis=1)

@@ -1,8 +1,14 @@
 """Finding the sources that are another source's mirror image in a wall.
 
 The image is the *child*, and the source that it mirrors is its *parent*. A child emits its parent's
-signal, no louder, from behind a plane that has the parent and all microphones in front. So would a
-second loudspeaker, which is why most pairs get only a "perhaps".
+signal, no louder apart from errors of estimation. It lies behind a plane that has the parent and
+all microphones in front. A second loudspeaker with the same signal would meet these tests too, so a
+pair's ``is_sure`` is True only with further evidence.
+
+A wall that is perpendicular to a coordinate axis counts as such evidence, which assumes that the
+array's axes are aligned with the room. The thresholds are heuristic choices, not derived values.
+
+In shapes, F counts frequency bins and K the columns of a bin's data.
 """
 
 from itertools import permutations
@@ -13,32 +19,34 @@ import numpy as np
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.solvers.solution import Solution
 
-#: Two signals are one if the magnitude of their normalised correlation is above this.
+#: The threshold on the magnitude of two signals' normalised correlation, above which they are
+#: coherent.
 _MIN_COHERENCE = 0.8
-#: Two signals are in phase if the real part of their normalised correlation is above this.
+#: The threshold on the real part of that correlation, above which the signals are in phase.
 _MIN_IN_PHASE_CORRELATION = 0.9
-#: Coherence can be told from so many snapshots on.
+#: The fewest snapshots from which coherence is estimated.
 _MIN_SNAPSHOTS = 6
-#: A delay can be told from a band of so many bins on.
+#: The fewest bins from which a delay is estimated.
 _MIN_BINS = 6
-#: A wall's reflection factor is above this.
+#: The lower limit on a plausible reflection factor.
 _MIN_REFLECTION_FACTOR = 0.05
-#: A wall's reflection factor is below this.
+#: The upper limit on a plausible reflection factor. It exceeds 1 to allow for errors of estimation.
 _MAX_REFLECTION_FACTOR = 1.15
-#: Below this reflection factor, the child is plainly weaker than its parent.
+#: The reflection factor below which a child counts as clearly weaker than its parent.
 _PLAINLY_WEAKER_FACTOR = 0.88
-#: A wall is square to an axis within this angle in radians. Two walls are parallel within twice it.
-_SQUARE_TOLERANCE_RAD = 0.06
-#: Two parallel walls are one if they are closer than this share of the distance from the child to
-#: its parent.
+#: The tolerance in radians within which a wall is perpendicular to an axis. Two walls count as
+#: parallel within twice this angle.
+_ANGLE_TOLERANCE_RAD = 0.06
+#: The tolerance within which two parallel walls are the same wall, as a share of the distance from
+#: the child to its parent.
 _SAME_WALL_SHARE = 0.1
-#: A microphone may lie behind the wall by this share of the array's width.
+#: How far a microphone may lie behind the wall, as a share of the array's width.
 _BEHIND_WALL_SHARE = 0.02
-#: The two sources' ranges may differ from their fitted ones by so many standard deviations.
+#: The error that is allowed in the difference of two sources' ranges, in standard deviations.
 _RANGE_ERROR_STDS = 3
-#: They may differ by so many metres more.
+#: A margin that is added to that error, in m.
 _RANGE_ERROR_MARGIN_M = 0.02
-#: So many errors of the range are tried, evenly spaced within those limits.
+#: The number of range errors that are tried, evenly spaced within those limits.
 _RANGE_ERROR_STEPS = 201
 
 
@@ -49,34 +57,39 @@ class MirrorPair(NamedTuple):
     parent: int  #: The index of the source that it mirrors.
     normal: np.ndarray  #: (3,) the wall's unit normal, which points towards the parent.
     offset: float  #: In m. The wall is the plane on which normal·x equals this.
-    factor: (
-        float  #: The wall's reflection factor, which is the child's amplitude over the parent's.
-    )
-    #: Whether a band shows that both emit one signal, which so arrives later from the child.
+    factor: float  #: The wall's reflection factor: the child's amplitude over the parent's.
+    #: Whether a band shows that both sources emit the same signal at almost zero lag. The Green's
+    #: functions already contain the travel times, so the child's sound then arrives as a delayed
+    #: copy.
     is_delayed_copy: bool
     is_sure: bool = False  #: Whether a second loudspeaker would be a far worse explanation.
 
     @property
     def axis(self) -> int | None:
-        """The index of the axis to which the wall is square, or None if it is oblique."""
+        """The index of the axis perpendicular to the wall, or None if it is oblique."""
         nearest_axis = int(np.abs(self.normal).argmax())
-        is_square = abs(self.normal[nearest_axis]) > np.cos(_SQUARE_TOLERANCE_RAD)
-        return nearest_axis if is_square else None
+        is_perpendicular = abs(self.normal[nearest_axis]) > np.cos(_ANGLE_TOLERANCE_RAD)
+        return nearest_axis if is_perpendicular else None
 
 
 def _aligned_correlation(
     solution: Solution, child: int, parent: int, cross_spectrum: np.ndarray
 ) -> float:
-    """Return the largest correlation of two sources' signals that an error in range can explain.
+    """Return two signals' peak correlation, over the lags that an error in range can cause.
+
+    The value is a magnitude, and is not normalised.
 
     Args:
         solution: One scene's sources.
         child: The index of one source.
         parent: The index of the other.
-        cross_spectrum: The cross-spectrum of their signals, with a value for each bin.
+        cross_spectrum: The cross-spectrum of their signals, (F,).
     """
-    joint_covariance = solution.covariance[0, child] + solution.covariance[0, parent]
-    likely_error = _RANGE_ERROR_STDS * np.sqrt(np.trace(joint_covariance))
+    # The two positions' errors are taken as independent, so their covariances add. The trace bounds
+    # the variance along any direction, and so that of the difference in range. The cap at half of
+    # the sources' distance keeps the lags short beside the delay that their separation can cause.
+    summed_covariance = solution.covariance[0, child] + solution.covariance[0, parent]
+    likely_error = _RANGE_ERROR_STDS * np.sqrt(np.trace(summed_covariance))
     distance = np.linalg.norm(solution.positions[0, parent] - solution.positions[0, child])
     largest_error = min(likely_error + _RANGE_ERROR_MARGIN_M, distance / 2)
 
@@ -97,7 +110,9 @@ def _as_mirror_pair(solution: Solution, child: int, parent: int) -> MirrorPair |
     if distances_from_wall.min() < -_BEHIND_WALL_SHARE * problem.site.array.aperture:
         return None
 
-    # Compare the two signals. If they were one, their correlation would be ``full_correlation``.
+    # Compare the two (F, K) signals. Their energies are summed over both axes, and their
+    # cross-spectrum over K. ``full_correlation`` is the Cauchy-Schwarz bound on their correlation,
+    # which proportional signals reach.
     child_signal = solution.amplitudes[0, ..., child]
     parent_signal = solution.amplitudes[0, ..., parent]
     parent_energy = energy(parent_signal, None)
@@ -110,9 +125,11 @@ def _as_mirror_pair(solution: Solution, child: int, parent: int) -> MirrorPair |
     pair = MirrorPair(child, parent, normal, offset, factor, bool(is_delayed_copy))
 
     if problem.snapshots >= _MIN_SNAPSHOTS:
+        # Summing the magnitudes allows any phase in each bin.
         is_coherent = np.abs(cross_spectrum).sum() > _MIN_COHERENCE * full_correlation
     else:
-        # Everything is coherent in one snapshot, but a wall also keeps the phase.
+        # In so short an average, any two signals seem coherent. But a wall also keeps the phase,
+        # which the real part of the sum over the bins tests.
         is_in_phase = cross_spectrum.sum().real > _MIN_IN_PHASE_CORRELATION * full_correlation
         is_coherent = is_delayed_copy or (pair.axis is not None and is_in_phase)
     is_plausible_factor = _MIN_REFLECTION_FACTOR < factor < _MAX_REFLECTION_FACTOR
@@ -123,7 +140,7 @@ def _confirms_wall(other: MirrorPair, pair: MirrorPair, positions: np.ndarray) -
     """Return whether another pair, of two other sources, is mirrored in the same wall as a pair."""
     if {other.child, other.parent} & {pair.child, pair.parent}:
         return False
-    are_parallel = other.normal @ pair.normal > np.cos(2 * _SQUARE_TOLERANCE_RAD)
+    are_parallel = other.normal @ pair.normal > np.cos(2 * _ANGLE_TOLERANCE_RAD)
     midpoint = positions[[pair.child, pair.parent]].mean(axis=0)
     gap = abs(other.normal @ midpoint - other.offset)
     max_gap = _SAME_WALL_SHARE * np.linalg.norm(positions[pair.child] - positions[pair.parent])
@@ -135,10 +152,11 @@ def _is_surely_a_reflection(pair: MirrorPair, pairs: list[MirrorPair], solution:
     if any(_confirms_wall(other, pair, solution.positions[0]) for other in pairs):
         return True
 
-    # Otherwise the child must be plainly weaker, and be shown to emit its parent's signal.
+    # Otherwise the child must be plainly weaker, and be shown to emit its parent's signal: by a
+    # band, or by coherence over enough snapshots at a wall that is perpendicular to an axis.
     has_enough_snapshots = solution.problem.snapshots >= _MIN_SNAPSHOTS
-    is_shown = pair.is_delayed_copy or (pair.axis is not None and has_enough_snapshots)
-    return pair.factor < _PLAINLY_WEAKER_FACTOR and is_shown
+    is_same_signal = pair.is_delayed_copy or (pair.axis is not None and has_enough_snapshots)
+    return pair.factor < _PLAINLY_WEAKER_FACTOR and is_same_signal
 
 
 def mirror_pairs(solution: Solution) -> list[MirrorPair]:
@@ -156,8 +174,8 @@ def mirror_pairs(solution: Solution) -> list[MirrorPair]:
         pair._replace(is_sure=_is_surely_a_reflection(pair, pairs, solution)) for pair in pairs
     ]
 
-    # A child's likeliest pair is a sure one, then one with a square wall, and then the one with the
-    # strongest parent.
+    # A child's likeliest pair is a sure one, then one whose wall is perpendicular to an axis, and
+    # then the one with the strongest parent.
     ranked = sorted(judged, key=lambda pair: (not pair.is_sure, pair.axis is None, pair.parent))
     by_child: dict[int, MirrorPair] = {}
     for pair in ranked:

@@ -1,5 +1,9 @@
 """The arguments of ``decompose``, checked once for all methods.
 
+A *site* is the array with its search region, its propagation and the speed of sound. The
+*background* is all the sound and noise that is no source, and a *table* is a propagation that is
+given as transfer functions.
+
 In shapes, B counts scenes, F frequency bins, K the columns of a bin's data and M microphones.
 """
 
@@ -48,15 +52,14 @@ class Request:
     wavenumbers: np.ndarray  #: (F,) in rad/m.
     array: Array  #: The geometry of the usable microphones.
     propagation: Propagation  #: The one that the user stated, or else the measurement's.
-    #: Whether the method is ``broadband``, or is "auto" for a sound that comes and goes.
+    #: Whether the method is ``broadband``, or is "auto" for a non-stationary sound.
     is_broadband: bool
     method: str  #: The method's name as the user gave it, which may be "auto".
     #: A kind of background that is to be fitted, or a recorded one. None leaves the choice open.
     background: BackgroundKind | Background | None
-    background_recording: (
-        Measurement | None
-    )  #: The recording of the background alone, if one was given.
-    #: The mean channel's squared peak in Pa², in the stated band or else in the whole recording.
+    background_recording: Measurement | None  #: The recording of the background alone, if any.
+    #: The squared peak pressure in Pa², averaged over the channels, in the stated band or else in
+    #: the whole recording.
     total_power: float
     directivity: int | None = None  #: The highest multipole order of a source, if one was stated.
 
@@ -236,7 +239,7 @@ class Request:
 
     @property
     def recording(self) -> Statistics:
-        """What was gathered of the time signals. Without any, this raises ``InputError``."""
+        """The statistics of the time signals. Without any, this raises ``InputError``."""
         if self.measurement._recording is None:
             raise InputError(
                 "this needs time signals, and the data are spectra or impulse responses; give the "
@@ -260,7 +263,7 @@ def _has_samples(measurement: Measurement) -> bool:
 
 
 def _is_broadband(method: str, measurement: Measurement) -> bool:
-    """Return whether the method is ``broadband``, or is "auto" for a sound that comes and goes."""
+    """Return whether the method is ``broadband``, or is "auto" for a non-stationary sound."""
     if method != "auto":
         return bool(method == BROADBAND)
     return bool(measurement._choice.nonstationary)
@@ -270,7 +273,8 @@ def _checked_sources(
     sources: int, measurement: Measurement, method: str, is_broadband: bool
 ) -> int:
     """Return the stated number of sources, or refuse more than the method can determine."""
-    # The networks for recordings tell sources apart by their bins, so the microphones set no limit.
+    # The networks for recordings separate sources by time-frequency masks, so the number of
+    # microphones sets no limit.
     is_whole_sound = method in ("auto", "gridless") and not measurement._choice.is_one_part
     is_by_masks = method == NETWORK and _has_samples(measurement) and not measurement.has_phase
     if is_broadband or is_by_masks or (is_whole_sound and not measurement._responses):

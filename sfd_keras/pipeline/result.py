@@ -3,6 +3,9 @@
 A method fills in a ``Measured``. ``result_of`` adds the warnings and the settings, which makes it a
 ``Result``. All other quantities are worked out from those when they are asked for.
 
+A *site* is the array with its search region and its propagation. The *whole field* is the sources'
+direct field plus the room's part, which ``rebuilding.py`` interpolates with kernels.
+
 In shapes, B counts scenes, S sources, M microphones, F frequency bins and K the columns of a bin's
 data, as in ``Measurement.data``. N counts points or third octaves.
 """
@@ -149,18 +152,25 @@ class Result(Measured):
     def propagation(self) -> Any:
         """The propagation that was used, completed for this array.
 
-        It has a ``name``, and a method ``transfer(sources, receivers, wavenumber)``.
+        It has a ``name``, and a method ``transfer(sources, receivers, wavenumber)``. The name is
+        "floor" if a hard floor was found by its reflections, at any tilt. Those reflections are
+        then not listed as sources, and the levels leave them out.
         """
         return self._site.propagation
 
     @property
     def _turns(self) -> list[np.ndarray] | None:
-        """The ``activity_s`` of sound that comes and goes. It is None if the phases hold."""
+        """The ``activity_s`` if only the sources' powers are known, and otherwise None."""
         return None if self._fit.is_coherent else self.activity_s
 
     @property
     def position_std(self) -> np.ndarray:
-        """The standard deviations of each position's x, y and z, in m, (S, 3)."""
+        """The standard deviations of each position's x, y and z, in m, (S, 3).
+
+        For one snapshot at few microphones they are widened by Student's factor. For one tone or
+        band, a method that does not refine gets those of the nearest best fit, widened by its
+        distance from that fit.
+        """
         return np.sqrt(self.position_covariance.diagonal(0, -2, -1))
 
     @functools.cached_property
@@ -201,8 +211,8 @@ class Result(Measured):
     def amplitudes(self) -> np.ndarray:
         """Each source's complex peak amplitude in Pa·m, (S,).
 
-        Without ``has_phase``, each magnitude holds the source's whole power. The phases are then
-        those of the strongest coherent component, relative to the first source's.
+        Without ``has_phase``, each magnitude accounts for the source's whole power. The phases are
+        then those of the strongest coherent component, relative to the first source's.
 
         The amplitudes are real where only the sources' powers are known. That is the usual case for
         ``broadband`` and the networks for recordings. The exceptions are impulse responses, and a
@@ -294,6 +304,7 @@ class Result(Measured):
         """The nominal frequencies in Hz of the N third octaves that were analysed, (N,).
 
         The bands are those of IEC 61260. A band of which only a part was analysed is left out.
+        Stored spectra fill only the bands that their frequencies lie in.
         """
         return self._bands.nominal_hz
 
@@ -301,8 +312,12 @@ class Result(Measured):
     def third_octaves_db(self) -> np.ndarray:
         """Each source's unweighted level at 1 m in each third octave, in dB re 20 µPa, (S, N).
 
-        A level is NaN where the array cannot tell the source's sound from that of the other steady
-        sources and the room. No level is more than 100 dB below the source's whole level.
+        A level is NaN where the array cannot separate the source's sound from that of the other
+        steady sources and the room. ``levels_db`` and ``level_dba`` still include the fit's best
+        guess for such a band. No level is more than 100 dB below the source's whole level.
+
+        From 50 Hz up the levels agree with a filter bank's to 1 dB, and the band at 50 Hz meets the
+        class 1 limits of IEC 61260-1 on attenuation. That needs a recording of at least 0.5 s.
         """
         return level_db(np.sqrt(self._bands.powers))
 
@@ -310,7 +325,8 @@ class Result(Measured):
     def third_octaves_unexplained(self) -> np.ndarray:
         """The share of each third octave's sound at the microphones that no source explains, (N,).
 
-        It runs from 0 to 1.
+        It runs from 0 to 1. Weighted by each band's sound, these shares average to about what
+        ``explained`` leaves, provided that the bands contain most of the sound.
         """
         return self._bands.unexplained
 
@@ -336,7 +352,9 @@ class Result(Measured):
         """Each source's sound power in dB re 1 pW, as in a free field, summed over all bins, (S,).
 
         A source of order 0 is taken to radiate evenly in all directions. The power is NaN for a
-        directional source of whose pattern the microphones see only a part.
+        directional source whose pattern the microphones sample only in part. Here and in
+        ``intensity``, the medium is taken to be air at 1 atm, or water if the speed of sound is
+        1,000 m/s or more.
         """
         wavenumbers = self._site.wavenumbers(self.frequencies)
         return radiation.sound_power_db(self._site, self.positions, wavenumbers, self._bin_powers)
@@ -392,12 +410,13 @@ class Result(Measured):
         jacobian = jacobian_by_bin[0]
         green_energy = energy(green)
 
-        # Most of the error follows from that of the position, which turns the phase.
+        # Most of the error follows from that of the position, which shifts the phase. ``crossed``
+        # is the inner product of each source's Jacobian with its Green's function, (S, 3).
         crossed = (jacobian @ green.conj()[..., None])[..., 0]
         phase_gradient = crossed.imag / green_energy[:, None]
         from_position = variance_along(self.position_covariance, phase_gradient)
 
-        # The noise would turn the phase even if the position were known.
+        # The noise would shift the phase even if the position were known.
         residual = self._fit.observed[0, 0] - self.amplitudes @ green
         noise_variance = energy(residual) / len(self.channels)
         from_noise = noise_variance / (2 * green_energy * np.abs(self.amplitudes) ** 2 + 1e-300)
@@ -468,8 +487,8 @@ class Result(Measured):
     def _in_free_field(self) -> "Result":
         """This result with its sources in a free field.
 
-        A table of transfer functions knows the room at the microphones alone. So its whole field is
-        rebuilt from this result, which takes the room for reverberation.
+        A table of transfer functions describes the room only at the microphones. So its whole field
+        is rebuilt from this result, which takes the room for reverberation.
         """
         site = dataclasses.replace(self._site, propagation=DEFAULT)
         return dataclasses.replace(self, _site=site)
@@ -481,7 +500,7 @@ class Result(Measured):
 
         It is the ratio with which ``field(points, reverberation=True)`` predicts microphones that
         are left out. Between the microphones the field is at least about as good, and far from them
-        it does not hold. The ratio is worked out when it is first asked for.
+        the ratio does not apply. The ratio is worked out when it is first asked for.
         """
         if not self._site.propagation.has_any_frequency:
             return self._in_free_field.held_out_db
@@ -505,8 +524,8 @@ class Result(Measured):
             points: Where the pressure is wanted, in m, (N, 3).
             reverberation: Whether to give the whole field, and not only the sources' own. That is
                 the sources with the room's part, or a plain interpolation where this predicts
-                better. It holds among the microphones, as well as ``held_out_db`` says. Outside
-                them it fades to the sources' own field.
+                better. Among the microphones it is about as accurate as ``held_out_db`` says.
+                Outside them it fades to the sources' own field.
 
         Returns:
             The complex peak pressures in Pa, (N,). They are zero inside a rigid sphere and behind a
@@ -558,8 +577,8 @@ class Result(Measured):
                 blend, k, first_column[scene], points, whole[scene]
             )
 
-        # Outside the array the microphones say little of the room's part, so it fades. Sources that
-        # explain nothing would only spoil the field there.
+        # Outside the array the microphones hardly determine the room's part, so it fades. Sources
+        # that explain nothing would only spoil the field there.
         explains_any = np.asarray(self.explained)[..., None] > 0
         outer_field = direct * explains_any
         inner_field = whole.reshape(direct.shape)
@@ -577,7 +596,7 @@ class Result(Measured):
 
 
 def _sources_placed_by_array(measured: Measured) -> tuple[np.ndarray, np.ndarray]:
-    """Return the positions and covariances of the sources whose ranges the array has to tell."""
+    """Return the positions and covariances of the sources whose ranges rest on the array alone."""
     if measured.delay_s is None:
         return measured.positions, measured.position_covariance
     # In impulse responses a reflection's range is known from its delay. Reflections come last.

@@ -1,4 +1,8 @@
-"""Measuring the levels at places where another take had sources, and this one lists none."""
+"""Measuring the levels at positions where another recording had sources, and this one has none.
+
+The fit is that of ``sfd_keras.models.covariance_fit``, which divides each bin's cross-spectral
+matrix among sources at given positions.
+"""
 
 import numpy as np
 
@@ -21,7 +25,7 @@ def levels_dba_at(result: Result, places: np.ndarray) -> np.ndarray:
     site = result._site
     listed_count = len(result.positions)
 
-    # Fit the points together with the listed sources, and expect no level of either.
+    # Fit the points together with the listed sources, with no prior on any level (NaN).
     clouds = Clouds.of_points(np.vstack([result.positions, places]))
     if fit.spreads is not None:
         clouds.spreads[:listed_count] = fit.spreads
@@ -32,7 +36,7 @@ def levels_dba_at(result: Result, places: np.ndarray) -> np.ndarray:
     all_shares = fit_shares(site, frequencies, fit.observed, emitters, expected_shares, frame_s)
     shares = all_shares.direct[:, listed_count:]
 
-    # Those are shares of the sound at the microphones. The Green's function refers them to 1 m.
+    # The Green's function refers the (F, N) shares of the sound at the microphones to 1 m.
     green_energy = energy(site.green(places, site.wavenumbers(frequencies)))
     powers = shares * energy(fit.observed, (1, 2))[:, None] / green_energy
     return level_db(np.sqrt(a_weights(frequencies) @ powers + 1e-30))

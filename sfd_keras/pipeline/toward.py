@@ -1,6 +1,8 @@
-"""Listening in given directions, for the option ``--toward``.
+"""Measuring the sound from given directions, for the option ``--toward``.
 
 Each of the D directions gets a source at the head of the list, whether or not one was found there.
+A *site* is the array with its search region and its propagation. The *nominal range* is the
+distance that is assumed where an array resolves only directions.
 """
 
 from dataclasses import replace
@@ -25,8 +27,8 @@ from sfd_keras.store.audio_models import find_audio
 from sfd_keras.store.catalogue import Folder
 from sfd_keras.tracking.association import chart
 
-#: A direction means the nearest source within this distance in the follower's ``chart``. That is
-#: about 16°.
+#: The tolerance within which a source matches a direction, in the tracker's coordinates
+#: (``chart``). It is about 16°.
 _MAX_GAP = 0.28
 #: The standard deviation in radians that is given to a direction in which no source was found.
 _ASSUMED_STD_RAD = 0.1
@@ -60,7 +62,7 @@ def as_directions(toward: Any) -> np.ndarray:
 def _nearest_toward(
     site: ArrayModel, sources: list[Source], azimuth: float, elevation: float
 ) -> Source | None:
-    """Return the source that a direction in degrees means, or None if none is near it."""
+    """Return the source that matches a direction in degrees, or None if none is near it."""
     centre = site.array.centre
     rays = positions_of(sources) - centre
     ranges = np.linalg.norm(rays, axis=1, keepdims=True)
@@ -80,7 +82,7 @@ def _assumed_source(site: ArrayModel, azimuth: float, elevation: float) -> Sourc
     azimuth_rad, elevation_rad = np.radians([azimuth, np.nan_to_num(elevation)])
     ray = nominal_range(site) * direction(azimuth_rad, elevation_rad)
 
-    # Its range is as uncertain as it is large, and its direction is roughly known.
+    # The range's standard deviation equals the range, and the direction is roughly known.
     across = np.eye(3) - np.outer(unit(ray), unit(ray))
     covariance = np.outer(ray, ray) + _ASSUMED_STD_RAD**2 * (ray @ ray) * across
     return Source(site.array.centre + ray, covariance, np.nan, ())
@@ -111,7 +113,7 @@ def decompose_toward(request: Request, directions: np.ndarray, models: Folder) -
                     "comes from there"
                 )
 
-        # Measure them with all the others, whose sound is kept out of theirs.
+        # Measure all sources together, so that the others' sound is kept out of the leading ones.
         analysis = TakeAnalysis(heard, leading + unclaimed)
         listed = measured_listing(request, analysis, None, BROADBAND, len(leading))
         result = result_of_listing(request, heard, listed, None, ModelLabel.of(model))

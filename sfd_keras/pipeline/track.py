@@ -2,8 +2,12 @@
 
 By default the *follower*, a quick search in each window, proposes tracks, and the networks confirm
 them. The other method runs the networks alone on each window. A *fan* stands for any steady source
-that does not move. It gets a note and no track, unless there is nothing else. A *seat* is a place
-at which the whole recording shows a source.
+that does not move. It gets a note and no track, unless there is nothing else. A *seat* is a
+position at which the analysis of the whole recording finds a source.
+
+A *window* is the stretch of sound that gives one position, and a *take* is one recording. A *site*
+is the array with its search region and its propagation. The *chart* is the tracker's coordinates,
+and its *gate* is the distance in those within which a detection joins a track.
 """
 
 import itertools
@@ -43,11 +47,11 @@ from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
 from sfd_keras.tracking.paths import Trajectory
 
-#: A window holds at least so many frames of the STFT.
+#: The fewest frames of the STFT in a window.
 _MIN_WINDOW_FRAMES = 4
-#: A window lasts at most so many seconds.
+#: The longest window that is accepted, in seconds.
 _MAX_WINDOW_S = 30.0
-#: The networks judge a track on the sound around up to so many of its windows.
+#: The most windows of a track around which the networks test for a source.
 _JUDGED_WINDOWS = 3
 #: The names that ``track`` takes as its method.
 TRACKING_METHODS = ("auto", BROADBAND, NETWORK)
@@ -55,15 +59,16 @@ TRACKING_METHODS = ("auto", BROADBAND, NETWORK)
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """One source's way through a recording, in the n windows in which it was heard.
+    """One source's path through a recording, in the n windows in which it was detected.
 
     Attributes:
         times_s: The time of each window's centre in seconds, (n,).
         azimuth_deg: The source's azimuth in degrees, (n,). It is seen from the microphones'
             centroid, runs from +x towards +y, and lies in [0, 360).
         elevation_deg: Its elevation in degrees above the xy plane, seen from there too, (n,).
-        position_m: Its position in m, (n, 3). Around a small array only the direction holds. The
-            positions and the levels then assume one range, which the ``notes`` give.
+        position_m: Its position in m, (n, 3). Around a small array only the direction is
+            determined. The positions and the levels then assume one range, which the ``notes``
+            give.
         level_db: Its RMS pressure at 1 m in dB re 20 µPa, (n,).
     """
 
@@ -128,7 +133,8 @@ def track(
     Args:
         recording: A ``Measurement`` of time signals, or the file or files to read one from.
         microphones: With files, the positions of the M microphones in m, (M, 3), or a geometry
-            file, or a board's name. A ``Measurement`` has its own.
+            file, or the name of a commercial array that ``sfd arrays`` lists. A ``Measurement`` has
+            its own.
         window: The length in seconds of the sound that each position is found from, up to 30.
             Windows overlap a little.
         sources: The most sources that sound at once. By default there is no limit.
@@ -138,7 +144,8 @@ def track(
         propagation: How sound travels, as for ``decompose``. It is ``RigidSphere()``,
             ``Walls(...)``, ``UniformFlow(velocity)`` or an object of your own.
         method: With "broadband", a quick search follows the sound and the networks judge its
-            tracks. "auto" is the same. With "network", the networks run alone on each window.
+            tracks. "auto" is the same. With "network", the networks run alone on each window. The
+            turns in ``activity_s`` are then only as fine as ``window``.
         models: A folder of trained models, which is looked in before the shipped ones. By default
             it is ``./saved_models``.
 
@@ -281,8 +288,8 @@ def _confirmed(
     rate = float(opened.take.rate)
     length = min(round(CONFIRMING_WINDOWS * window_s * rate), opened.take.length)
 
-    def is_heard_at(trajectory: Trajectory, window_index: int) -> bool:
-        """Return whether the networks hear a source around one of a trajectory's windows."""
+    def is_confirmed_at(trajectory: Trajectory, window_index: int) -> bool:
+        """Return whether the networks find a source around one of a trajectory's windows."""
         # The excerpt is centred on the window, as far as the recording's ends allow.
         middle = round((trajectory.times[window_index] - opened.start_s) * rate)
         first = int(np.clip(middle - length // 2, 0, opened.take.length - length))
@@ -290,11 +297,11 @@ def _confirmed(
         return judge.confirms(excerpt, trajectory.positions[window_index])
 
     def is_source(trajectory: Trajectory) -> bool:
-        """Return whether a trajectory is at a seat, or is heard in one of its surest windows."""
+        """Return whether a trajectory is at a seat, or is confirmed in one of its best windows."""
         gaps = np.linalg.norm(chart(judge.array_model, seats) - trajectory.seat, axis=1)
         is_at_a_seat = bool((gaps < association.TUNING.gate).any())
         surest_windows = np.argsort(-trajectory.credits)[:_JUDGED_WINDOWS]
-        return is_at_a_seat or any(is_heard_at(trajectory, index) for index in surest_windows)
+        return is_at_a_seat or any(is_confirmed_at(trajectory, index) for index in surest_windows)
 
     return list(filter(is_source, trajectories))
 
@@ -352,7 +359,7 @@ def _track_by_follower(request: Request, window_s: float, models: str | Path | N
             front_end = front_end.with_steady_sound_whitened()
         site = front_end.site
 
-        # The networks judge the tracks. A lone tone has no echoes or rivals to be told from.
+        # The networks judge the tracks. The tracks of a steady tone are accepted without that test.
         trajectories = follow(front_end, window_s, request.sources, seats[~is_steady])
         if not is_steady_tone:
             judge = Judge(networks_of(model), site, opened.cue_site, opened.band)

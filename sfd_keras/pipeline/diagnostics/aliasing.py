@@ -1,7 +1,8 @@
 """Warnings about spatial aliasing.
 
-With over half a wavelength between the microphones, a source has grating lobes: distant places that
-sound alike. A *rival* is a place in another lobe that fits the data as well, within the noise.
+With over half a wavelength between the microphones, a source has grating lobes: distant positions
+with nearly the same steering vector. A *rival* is a position in another lobe that fits the data as
+well, within the noise.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from sfd_keras.pipeline.diagnostics.caveats import coordinates_in_words
 from sfd_keras.solvers import lobes
 from sfd_keras.solvers.solution import Solution, degrees_of_freedom
 
-#: A rival is named if its likelihood is more than this share of the answer's.
+#: The threshold on a rival's likelihood over the answer's, above which the rival is named.
 _MIN_ODDS = 1e-3
 
 
@@ -37,8 +38,8 @@ def rivals(solution: Solution, scene: int = 0) -> dict[int, np.ndarray]:
     extra_costs = np.maximum(trials.cost - solution.cost[scene], 0)
     freedom = degrees_of_freedom(problem, len(positions))
 
-    # A trial may also have traded the sources' places, which is the same answer. So each of its
-    # sources is compared with each of the answer's, which gives (trials, sources, sources) flags.
+    # A trial may also have permuted the sources, which is the same answer. So each of its sources
+    # is compared with each of the answer's, which gives (trials, sources, sources) flags.
     answer_phases = lobes.phases(site, positions, highest_k)
     trial_phases = lobes.phases(site, trial_positions, highest_k)
     are_apart = lobes.are_in_different_lobes(trial_phases[:, :, None], answer_phases)

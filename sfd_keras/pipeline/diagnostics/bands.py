@@ -1,11 +1,14 @@
-"""Warnings and notes about a result's N third octaves."""
+"""Warnings and notes about a result's N third octaves.
+
+The thresholds are heuristic choices, not derived values.
+"""
 
 import numpy as np
 
 from sfd_keras.acoustics.weighting import a_weights, band_numbers
 from sfd_keras.pipeline.bands import Bands
 
-#: A band is loud if it holds more than this share of the A-weighted sound at the microphones.
+#: The share of the A-weighted sound at the microphones above which a band counts as loud.
 _LOUD_SHARE = 0.04
 #: A loud band gets a warning only if more than this share of it is unexplained.
 _MIN_UNEXPLAINED_SHARE = 0.5

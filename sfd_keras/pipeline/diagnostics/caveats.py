@@ -1,7 +1,7 @@
 """A *caveat* is a warning with a topic, by which a result's warnings are put in order.
 
 Caveats are made last, and no step of a method depends on them. This file also has the words in
-which warnings name a place.
+which warnings name a position.
 """
 
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ class Topic(IntEnum):
     FIT = 1  #: The whole answer is not to be trusted.
     INPUT = 2  #: Something is wrong with the channels or their signals.
     SOURCE = 3  #: One source's reality, place or level is in doubt.
-    ARRAY = 4  #: The array cannot tell something of any source.
+    ARRAY = 4  #: The array's geometry leaves something undetermined for any source.
 
 
 class Caveat(NamedTuple):

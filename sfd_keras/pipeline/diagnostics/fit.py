@@ -1,7 +1,10 @@
-"""Warnings about how well the sources explain the data, and how well the data fix the sources.
+"""Warnings about how well the sources explain the data, and how well the data locate them.
 
-A fit's *cost* is the share of the whitened data's energy that it leaves unexplained. In shapes,
-B counts scenes and S sources.
+A fit's *cost* is the share of the whitened data's energy that it leaves unexplained. A *site* is
+the array with its search region and its propagation. The thresholds are heuristic choices, not
+derived values.
+
+In shapes, B counts scenes and S sources.
 """
 
 from itertools import combinations
@@ -20,24 +23,24 @@ from sfd_keras.solvers.solution import Solution
 
 #: A fit in a room is poor if it explains less than this share of the energy before whitening.
 _MIN_EXPLAINED_IN_ROOM = 0.08
-#: A source has five real unknowns, which use up so many of a snapshot's complex values.
+#: A source's five real unknowns, counted as complex values of a snapshot.
 _CHANNELS_PER_SOURCE = 2.5
-#: A residual can show a further source only if more than so many channels are to spare. Otherwise
-#: any point would take all of it.
+#: A residual can show a further source only if more than this many channels are to spare. Otherwise
+#: a source at any point would explain all of it.
 _MIN_SPARE_CHANNELS = 2
 #: A source is on a flat array's axis if the cosine of its angle from there is above this.
 _ON_AXIS_COSINE = 0.998
-#: A direction is poorly determined if its standard deviation is above so many degrees.
+#: A direction is poorly determined if its standard deviation is above this many degrees.
 _MAX_DIRECTION_STD_DEG = 4.0
-#: A position that is known to this share of the array's width is determined at any frequency.
+#: The lower limit on the tolerated error of a position, as a share of the array's width.
 _PRECISE_SHARE = 0.05
-#: A position is undetermined at any frequency if the array is less than so many of its errors wide.
+#: The array's width over this is the upper limit on the tolerated error of a position.
 _MIN_STDS_ACROSS_ARRAY = 4
-#: Two sources are not resolved if they lie within so many standard deviations of each other.
+#: Two sources are not resolved if they lie within this many standard deviations of each other.
 _RESOLVED_STDS = 2
-#: Nor are they resolved if less than this share of their separate energies is heard.
+#: The ``uncancelled_share`` below which two sources also count as unresolved.
 _CANCELLING_SHARE = 0.05
-#: A warning names at most so many pairs of sources.
+#: The most pairs of sources that a warning names.
 _MAX_NAMED_PAIRS = 6
 #: The likely causes of a poor fit, as a warning lists them.
 POOR_FIT_CAUSES = (
@@ -54,7 +57,7 @@ def _count_warnings(solution: Solution) -> list[str]:
     cost = solution.cost[0]
     chance_share = false_alarm_threshold(problem, count)
 
-    # A source may not be real if it takes no more of the residual than a point would by chance.
+    # A source may not be real if it lowers the residual no more than a point would by chance.
     warnings = []
     gains = rise_if_dropped(problem, solution.positions)[0]
     for index, gain in enumerate(gains):
@@ -65,7 +68,7 @@ def _count_warnings(solution: Solution) -> list[str]:
                 "try fewer"
             )
 
-    # A source may be missing if some point takes more of a sizeable residual than by chance.
+    # A source may be missing if some point explains more of a sizeable residual than by chance.
     has_spare_channels = problem.channels > _CHANNELS_PER_SOURCE * count + _MIN_SPARE_CHANNELS
     if has_spare_channels and cost > DYNAMIC_RANGE / count:
         _, best_shares = scan(problem, solution.positions)
@@ -114,12 +117,12 @@ def _direction_warnings(
             for index in np.flatnonzero(is_judged & is_on_axis)
         ]
 
-    # Only the angles that the array can tell are judged. A solid array has both, a flat one has no
-    # elevation, and a line has neither.
+    # Only the angles that the array resolves well are judged: both for a three-dimensional array,
+    # the azimuth for a flat one, and neither for a line.
     along_azimuth = unit(np.cross(normal, headings) + 1e-12)
     along_elevation = np.cross(headings, along_azimuth)
-    judged_ways = [along_azimuth, along_elevation][: array.dimensions - 1]
-    variances = [variance_along(covariance, way) for way in judged_ways]
+    judged_tangents = [along_azimuth, along_elevation][: array.dimensions - 1]
+    variances = [variance_along(covariance, tangent) for tangent in judged_tangents]
     largest_variance = np.max([0 * is_judged, *variances], axis=0)
     std_deg = np.degrees(np.sqrt(largest_variance / (energy(rays) + 1e-300)))
     return warnings + [
@@ -256,8 +259,8 @@ def scene_caveats(
         listed: The sources that the result lists.
         is_refined: Whether their positions are the maximum-likelihood fit.
         fitted: All the sources that were fitted. It is ``listed`` itself if none was left out.
-        shown_explained: The result's ``explained``, which a warning repeats whatever share it has
-            judged by.
+        shown_explained: The result's ``explained``, which a warning quotes, even where another
+            share has triggered the warning.
     """
     if not listed.positions.size:
         return [
@@ -267,7 +270,7 @@ def scene_caveats(
         ]
     fit_warnings = _poor_fit_warnings(fitted, is_refined, shown_explained)
 
-    # The residual tells of the count only at the best fit, and only if it holds no unlisted source.
+    # The residual tests the count only at the best fit, and only if it has no unlisted source.
     source_warnings = _count_warnings(listed) if is_refined and listed is fitted else []
     problem = listed.problem
     source_warnings += place_warnings(

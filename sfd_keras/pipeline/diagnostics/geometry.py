@@ -1,4 +1,6 @@
-"""Warnings and notes on what an array cannot tell of a source: its range, or its side.
+"""Warnings and notes on what an array cannot determine of a source: its range, or its side.
+
+A *site* is the array with its search region and its propagation.
 
 In shapes, S counts sources.
 """
@@ -36,7 +38,7 @@ def _open_range_warnings(
 def array_limits(
     site: ArrayModel, is_region_stated: bool, sources: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[list[str], list[str]]:
-    """Return what the array cannot tell of a result's sources, as warnings and as notes.
+    """Return what the array cannot determine of a result's sources, as warnings and as notes.
 
     Args:
         site: The site at which the sources were found.
@@ -62,7 +64,7 @@ def array_limits(
 
 
 def _line_ambiguity(site: ArrayModel, positions: np.ndarray | None) -> str:
-    """Return what a line of microphones cannot tell, with the angles of any (S, 3) sources."""
+    """Return the sentence on a line array's ambiguity, with the angles of any (S, 3) sources."""
     axis = site.array.axes[0]
     angles_clause = ""
     if positions is not None and positions.size:
@@ -80,7 +82,7 @@ def _line_ambiguity(site: ArrayModel, positions: np.ndarray | None) -> str:
 def ambiguities(
     site: ArrayModel, is_region_stated: bool, positions: np.ndarray | None = None
 ) -> list[str]:
-    """Return a sentence on the places that a line or a flat array cannot tell apart, if it is one.
+    """Return a sentence on the ambiguity of a line array or a flat array, and none for others.
 
     Args:
         site: The site at which sources are sought.

@@ -1,8 +1,8 @@
 """Finding common mistakes in the data, by undoing each and fitting again.
 
-The mistakes are the wrong sign of time, a wrong speed of sound, and channels that are *rolled*: all
-moved round by some places against the geometry. A fit's *cost* is the share of the energy that it
-leaves unexplained.
+The mistakes are the wrong sign of the time convention, a wrong speed of sound, and channels that
+are *rolled*, which is shifted cyclically against the geometry. A fit's *cost* is the share of the
+energy that it leaves unexplained. The thresholds are heuristic choices, not derived values.
 """
 
 import numpy as np
@@ -17,12 +17,12 @@ from sfd_keras.solvers.speed import better_speed
 _SUSPECT_EXPLAINED = 0.98
 #: A mistake is named if undoing it leaves less than this share of the residual.
 _FAR_BETTER_SHARE = 0.4
-#: The fits that are compared have at most so many sources, since a few show the difference.
+#: The fits that are compared have at most this many sources, since a few show the difference.
 _MAX_COMPARED_SOURCES = 4
-#: The channels are rolled by up to so many places each way.
+#: The largest cyclic shift that is tried, in channels each way.
 _MAX_SHIFT = 8
 _SHIFTS = [shift for shift in range(-_MAX_SHIFT, _MAX_SHIFT + 1) if shift]
-#: So many of those shifts, the likeliest, get a full fit.
+#: How many of the likeliest shifts get a full fit.
 _FITTED_SHIFTS = 2
 
 
@@ -57,8 +57,8 @@ def mistakes(solution: Solution, is_counted: bool) -> list[str]:
         solution: The refined monopoles of one scene.
         is_counted: Whether their number was estimated, and not stated by the user.
     """
-    # A rolled spiral is nearly a turned one, so rolled channels can fit well, and wrongly. Counted
-    # sources on the region's edge are a sign that they only patch up such a mistake.
+    # A rolled spiral is nearly a rotated spiral, so rolled channels can fit well, and wrongly.
+    # Counted sources on the region's edge are a sign that they only compensate for such a mistake.
     count = solution.positions.shape[1]
     region = solution.problem.site.region
     is_patched = is_counted and count > 1 and region.pins(solution.positions).any()
@@ -66,7 +66,7 @@ def mistakes(solution: Solution, is_counted: bool) -> list[str]:
         return []
 
     # Fit the data as they are and with each mistake undone, as one batch. The count is limited,
-    # since an estimated one has often grown to patch up the mistake.
+    # since an estimated one has often grown to compensate for the mistake.
     count = int(np.clip(count, 1, _MAX_COMPARED_SOURCES))
     problem = solution.problem.with_data(solution.problem.data[:, :, :count])
     mended = _mended_data(problem)

@@ -10,7 +10,7 @@ def _wall_in_words(pair: MirrorPair, midpoint: np.ndarray) -> str:
     """Return a pair's wall in words, given the (3,) point half way between its sources, in m."""
     factor = min(pair.factor, 1)
 
-    # A wall that is square to an axis can be given as an option.
+    # A wall that is perpendicular to an axis can be given as an option.
     if pair.axis is not None:
         return f"--wall {'xyz'[pair.axis]}={midpoint[pair.axis]:z.2f}:{factor:.2f}"
     through = coordinates_in_words(midpoint)

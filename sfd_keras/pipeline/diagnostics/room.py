@@ -7,9 +7,10 @@ from sfd_keras.acoustics.units import azimuth_deg, elevation_deg, energy
 from sfd_keras.models.gaussian import Problem
 from sfd_keras.models.reverberation import rebuilt_share
 
-#: The reverberant part of the field means nothing if less than this share of it can be rebuilt.
+#: The share of a diffuse field that the array must be able to rebuild, below which a warning is
+#: given.
 _MIN_REBUILT_SHARE = 0.35
-#: A warning names the directions of at most so many sounds from outside the region.
+#: The most sounds from outside the region whose directions a warning names.
 _MAX_NAMED_OUTSIDERS = 4
 
 
@@ -17,7 +18,7 @@ def outsider_warnings(site: ArrayModel, positions: np.ndarray) -> list[str]:
     """Return a warning about the weak sources on the region's edge, if there are any.
 
     Args:
-        site: The site at which they were found.
+        site: The array and the region in which the sources were found.
         positions: The positions in m of those n sources, which the result does not list, (n, 3).
     """
     if not len(positions):

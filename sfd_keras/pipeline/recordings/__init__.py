@@ -4,7 +4,7 @@
 2. Separate. The networks give each place a mask over time and frequency, and a presence.
 3. Localize. The networks correct each place, and give it an error bar.
 4. Refine. Least squares and times of arrival improve on the networks where their models hold.
-5. Measure. A fit of the cross-spectra gives levels and spectra, and the masks say who sounds when.
+5. Measure. A fit of the cross-spectra gives levels and spectra, and the masks give the turns.
 
 The first three steps are in ``sfd_keras.cues``, which an exported model shares. This package opens
 the samples for them, refines what they find, and makes a result of it. Start reading at
@@ -13,13 +13,15 @@ the samples for them, refines what they find, and makes a result of it. Start re
 Terms:
 
 - A *take* is one recording, or one set of impulse responses.
-- A *site* is an array in its surroundings, as an ``ArrayModel`` describes it.
+- A *site* is the array with its search region and its propagation, as an ``ArrayModel``.
+- A *place* is a candidate position for a source.
 - The networks' *findings* have one row for each place that they judged.
 - A place's *presence* is how likely it is to be a source, from 0 to 1. Over 0.5 it counts as one.
 - A source's *own bins* are the time-frequency bins that its mask most surely gives to it.
 - A *steady* source, such as a fan, sounds throughout. Others, such as talkers, sound in *turns*.
-- An array is *spread* if it is so many wavelengths wide that a survey of its microphones' positions
-  cannot be trusted to keep the phases right. Phases *hold* where a point source does predict them.
+- An array is *spread* if it is over 40 wavelengths wide, so that a survey of its microphones'
+  positions cannot be trusted to keep the phases right. Phases *hold* where a point source predicts
+  the phase differences between the microphones.
 - The *follower* is the quick tracker in ``sfd_keras.tracking``, which needs no networks.
 
 Files, in the order of the steps:

@@ -1,10 +1,15 @@
 """Finding a take's sources: propose, separate, localize, and refine each source by itself.
 
-Onsets vote for places. Correlations add places among spread microphones, and in a long take the
-follower adds the places of talkers who stay where they are. The networks judge eight of all these.
-A place with a presence over 0.5 is a source, but a few rules can change that presence
-(``witnesses.py`` and ``refining.py``). Each source is then refined from its own bins, and sources
-that end at one place, or that lie along one moving track, become one.
+A *take* is one recording, and its *site* is the array with its search region and its propagation. A
+*place* is a candidate position, and its *presence* is the probability that it is a source. The
+package's docstring defines the other terms.
+
+The time-frequency bins at the sound's onsets vote for places. Correlations add places among spread
+microphones, and in a long take the follower, a tracker without networks, adds the places of talkers
+who stay where they are. The networks judge eight of all these. A place with a presence over 0.5 is
+a source, but a few rules can change that presence (``witnesses.py`` and ``refining.py``). Each
+source is then refined from the bins that it dominates, and sources that end at one place, or that
+lie along one moving track, become one.
 
 To add another search, pool its places with the others in ``_analysed_at_settled_site``.
 """
@@ -53,9 +58,10 @@ def settled_take(opened: OpenTake) -> OpenTake:
 
 
 def _follower_tracks(opened: OpenTake, heard: HeardTake | None = None) -> list[Trajectory]:
-    """Return the follower's tracks in a recording, at the networks' site if they have heard it.
+    """Return the follower's tracks in a recording, at the site of ``heard`` if that is given.
 
-    The follower needs sound that comes and goes, and phases that hold. Else there are no tracks.
+    The follower needs non-stationary sound, and an array that is not spread. Otherwise there are no
+    tracks.
     """
     request = opened.request
     if request.responses or not request.choice.changes or is_spread(opened):
@@ -70,13 +76,13 @@ def _follower_tracks(opened: OpenTake, heard: HeardTake | None = None) -> list[T
 def _distinct_sources(
     heard: HeardTake, sources: list[Source], arrivals: ArrivalTimes, stated_count: int | None
 ) -> list[Source]:
-    """Return the refined sources, without those that have become doubtful or are doubled."""
+    """Return the refined sources, without those that have become doubtful or are duplicates."""
     # The refinement may have lowered a presence. If no source is still present, the first stays.
     if stated_count is None:
         present = [source for source in sources if source.presence > PRESENCE_THRESHOLD]
         sources = present or sources[:1]
 
-    # Sources that have ended at one place are one, unless a stated count needs them all.
+    # Sources that were refined to the same place are merged, unless a stated count needs them all.
     distinct = without_twins(heard.site, sources)
     if len(distinct) >= (stated_count or 0):
         return distinct or arrivals.beyond_doubt()
@@ -110,8 +116,8 @@ def _analysed_at_settled_site(
         heard = heard.with_presence_of(sources)
     sources = _distinct_sources(heard, sources, arrivals, request.sources)
 
-    # The networks hear a walker as several sources, one after the other. A short take is followed
-    # only if its sources suggest that.
+    # The networks find a moving talker as several sources, one after the other. A short take is
+    # tracked only if its sources suggest such a talker.
     if uses_follower and not is_long and walkers.may_hold_walker(heard.findings, sources):
         tracks = _follower_tracks(opened, heard)
     widest_region = usual_regions(request)[-1]
@@ -122,10 +128,10 @@ def _analysed_at_settled_site(
 def _analysed_without_misfits(
     opened: OpenTake, networks: Networks, uses_follower: bool
 ) -> TakeAnalysis:
-    """Return a take's sources, without any channel that does not hear them as the others do."""
+    """Return a take's sources, without any channel whose phases disagree with the others'."""
     analysis = _analysed_at_settled_site(settled_take(opened), networks, uses_follower)
 
-    # A faulty channel bends the fit, so the take is analysed again after each one is left out.
+    # A faulty channel biases the fit, so the take is analysed again after each one is left out.
     for _ in range(channels.MAX_MISFITS):
         row = channels.misfit_channel(analysis.heard, analysis.sources)
         if row is None:

@@ -1,19 +1,23 @@
 """The times of arrival at spread microphones, which are many wavelengths apart.
 
-An array is spread if it is over 40 wavelengths wide, which is 1.8 m for speech. No survey keeps the
-phases right over that, but the envelope of each pair's correlation holds. Three searches propose
-places there, which the networks judge with the other proposals:
+An array is spread if it is over 40 wavelengths wide, which is 1.8 m for speech. The surveyed
+positions are then too rough to predict the phases, but they still predict the peak of the envelope
+of each pair's correlation. Three searches propose *places*, or candidate positions, which the
+networks judge with the other proposals:
 
-1. The correlations of the sound itself (GCC-PHAT; Knapp and Carter, 1976) give a few places. They
-   are sharp, and hear steady sound too.
-2. The correlations of the sound's onsets give one more. They are blunter, but they hold over
+1. The correlations of the sound itself (GCC-PHAT; Knapp and Carter, 1976) give a few places. Their
+   peaks are sharp, and they work on steady sound too.
+2. The correlations of the sound's onsets give one more. Their peaks are broader, but they work over
    hundreds of metres and in clipped channels, where two microphones' sounds have nothing else in
    common.
-3. If the first search shows that the survey is good enough for phases to hold, the follower's
-   mixture is fitted to the whole take. This search by phases hears a talker under two others.
+3. If the first search shows that the survey is good enough to predict the phases, a mixture of
+   complex angular central Gaussians is fitted to the whole recording, or *take*. This search by
+   phases finds a talker whom two others mask.
 
-A fit's *contrast* is the height of the median pair's envelope at its place, where chance gives
-about 1. In shapes, N counts places.
+Phases *hold* where a point source predicts them. A fit's *contrast* is the height of the median
+pair's envelope at its place, where chance gives about 1. A *site* is the array with its search
+region and its propagation. The thresholds are heuristic choices, not derived values. In shapes, N
+counts places.
 """
 
 import heapq
@@ -39,13 +43,14 @@ from sfd_keras.solvers.envelope_places import places_in_frames
 from sfd_keras.solvers.envelope_search import PairEnvelopes, strongest_place
 from sfd_keras.solvers.mixture_count import find_mixture
 
-#: The onsets are correlated up to so many cycles across the array, which is about their sharpness.
+#: The highest frequency at which the onsets are correlated, in cycles across the array. It about
+#: matches their sharpness.
 _MAX_ONSET_CYCLES = 80
 #: The onsets' spectra are divided by their mean power to this exponent, which narrows the peaks.
 _WHITENING_EXPONENT = 0.35
-#: From this contrast on, the sound's correlations show a source without the networks.
+#: The contrast from which the sound's correlations are accepted as a source without the networks.
 _CERTAIN_CONTRAST = 8.0
-#: A search by phases is trusted where the survey's errors turn them by less than this, in radians.
+#: The limit on the phase error from the survey, in radians, for the search by phases to be trusted.
 _MAX_PHASE_ERROR = 0.8
 
 
@@ -75,8 +80,8 @@ class ArrivalTimes(NamedTuple):
     def beyond_doubt(self) -> list[Source]:
         """Return the strongest place as a source if chance cannot have made it, and else nothing.
 
-        The networks hear spread microphones by their onsets. They can miss a faint call that has
-        none, which the correlations over its whole length still show.
+        At spread microphones the networks use only the onsets. They can miss a faint call without
+        onsets, which the correlations over the call's whole length still show.
         """
         if not self.fits or self.fits[0].contrast < _CERTAIN_CONTRAST:
             return []
@@ -173,8 +178,8 @@ def arrivals_in(opened: OpenTake) -> tuple[OpenTake, ArrivalTimes]:
         opened: The take at its settled site.
 
     Returns:
-        The take without any microphone that hears the strongest place at a wrong time, and the
-        times of arrival at the others.
+        The take without any microphone that the strongest place's sound reaches at a wrong time,
+        and the times of arrival at the others.
     """
     request = opened.request
     if not (

@@ -1,7 +1,8 @@
 """Using a recording of the background alone, made with the sources of interest switched off.
 
 Such a recording shows which of the networks' sources belong to the background, and whether the
-joint fit has to allow for the background at all.
+joint fit has to allow for the background at all. The *take* is the recording with the sources
+switched on, and the *joint fit* is that of all sources together.
 """
 
 from dataclasses import replace
@@ -16,9 +17,10 @@ from sfd_keras.pipeline.recordings.measuring import levels_of
 from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.request import Request
 
-#: A source belongs to the background unless over this share of its energy remains without that.
+#: The share of a source's energy that must remain once the background is subtracted. With less, the
+#: source belongs to the background.
 _MIN_FOREGROUND_SHARE = 0.5
-#: A background is loud if it makes this share of the take's energy.
+#: The share of the take's energy from which a background counts as loud.
 _LOUD_BACKGROUND_SHARE = 0.25
 
 
@@ -53,7 +55,8 @@ def spectrum_for_placing(spectrum: Request) -> Request:
 
     A loud recorded background stays the fit's model of the noise. A faint one is subtracted and
     then dropped, because the sources' own reverberation disturbs their fit more, and the recorded
-    background lacks that. In both cases the levels are measured with the background taken out.
+    background lacks that reverberation. In both cases the levels are measured with the background
+    taken out.
 
     Args:
         spectrum: The whole take's cross-spectra, with any recorded background.

@@ -1,9 +1,14 @@
 """Finding a take's faulty channels, and matching the gain of one that is far too weak or strong.
 
-A channel is left out, with a warning, if it is far from its stated position, if it does not hear
-what its neighbours do, or if it hears the sources at other times or phases than its position
-implies. A channel's *row* is its index among the take's channels. Its *number* is the one that the
-user knows, which stays the same when others are left out.
+A channel is left out, with a warning, if it is far from its stated position, if its signal is
+unlike its neighbours', or if the sources' sound reaches it at other times or phases than its
+position implies. A channel's *row* is its index among the take's channels. Its *number* is the one
+that the user knows, which stays the same when others are left out.
+
+A *take* is one recording, and its *site* is the array with its search region and its propagation.
+Its *drawn bins* are a sample of its clearest time-frequency bins, and a source's *own bins* are
+those that the source dominates. *Spread* microphones are too many wavelengths apart for their
+phases to be predicted. The thresholds are heuristic choices, not derived values.
 
 In shapes, M counts microphones, F frequencies, and K the bins at each frequency.
 """
@@ -27,24 +32,25 @@ from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.solvers.arrival_times import misplaced_channels
 from sfd_keras.solvers.envelope_places import envelopes_in_frames
 
-#: So many channels may be left out for their misfit with the sources, one at a time.
+#: The most channels that are left out for their misfit with the sources, one at a time.
 MAX_MISFITS = 3
-#: Channels are judged by their phases from so many on. With fewer, a source can bend to suit any.
+#: The fewest channels for a test of their phases. With fewer, a fitted source can absorb any fault.
 _MIN_CHANNELS_FOR_PHASES = 5
-#: Channels are judged by their times of arrival alone from so many on, for the same reason.
+#: The fewest channels for a test of their times of arrival, for the same reason.
 _MIN_CHANNELS_FOR_TIMES = 7
 #: The weight of a drawn bin when neighbours are compared, where a clear onset would have 1.
 _DRAWN_BIN_WEIGHT = 0.1
 #: A bin is silent below this share of the power of the loudest bin at its frequency.
 _SILENT_SHARE = 1e-6
-#: A frequency counts half if a source has only this share of its mean weight there.
+#: The regulariser with which a source's weights are equalised over frequency, as a share of their
+#: mean.
 _FAINT_FREQUENCY_SHARE = 0.1
 
 
 class _NeighbourComparison(NamedTuple):
     """How each channel compares with the microphones that are close to it."""
 
-    unlike_rows: np.ndarray  #: The rows of the channels that do not hear what their neighbours do.
+    unlike_rows: np.ndarray  #: The rows of the channels that are unlike their neighbours.
     gains: np.ndarray  #: (M,) each channel's amplitude over its neighbours', or 1 if it is usual.
 
 
@@ -84,7 +90,7 @@ def without_misplaced(opened: OpenTake) -> OpenTake:
 
 
 def without_mistimed(opened: OpenTake, front: StftFrontEnd, position: np.ndarray) -> OpenTake:
-    """Return the take without the spread microphones that hear a source too late or too early.
+    """Return the take without the spread microphones that a source reaches too late or too early.
 
     Args:
         opened: The take. The very same object comes back if no microphone is left out.
@@ -124,7 +130,7 @@ def _compare_neighbours(opened: OpenTake) -> _NeighbourComparison:
 
 
 def without_unlike_neighbours(opened: OpenTake) -> OpenTake:
-    """Return the take without the channels that do not hear what their neighbours do.
+    """Return the take without the channels whose signals are unlike their neighbours'.
 
     Args:
         opened: The take, which comes back as it is if it has no such channel.
@@ -188,8 +194,8 @@ def _phase_agreement(heard: HeardTake, sources: list[Source]) -> np.ndarray:
 def misfit_channel(heard: HeardTake, sources: list[Source]) -> int | None:
     """Return the row of a channel whose phases do not follow the sources, or None if all do.
 
-    Only the worst channel is named. It has bent the fit, so the others can be judged only by a new
-    fit without it.
+    Only the worst channel is named. It has biased the fit, so the others can be judged only by a
+    new fit without it.
 
     Args:
         heard: The take, with the networks' findings and each place's own bins.
@@ -197,7 +203,7 @@ def misfit_channel(heard: HeardTake, sources: list[Source]) -> int | None:
     """
     site = heard.direct_sound_site
     sure_sources = [source for source in sources if source.is_sure]
-    # Of spread microphones, the far ones hear little but the room.
+    # Of spread microphones, the far ones receive little but reverberation.
     is_comparable = not (site.propagation.is_coincident or heard.opened.framing.is_spread)
     if not (sure_sources and is_comparable and len(site.array) >= _MIN_CHANNELS_FOR_PHASES):
         return None

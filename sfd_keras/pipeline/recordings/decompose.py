@@ -4,6 +4,11 @@
 itself (``analysis.py``), looks for a floor, fits the sources together where that helps, and
 measures them. ``decompose_by_networks`` is ``--method network``, and what a server is used for. It
 measures the sources just as the networks give them, with no rules and no refinement.
+
+A *take* is one recording, and its *site* is the array with its search region and its propagation. A
+*joint fit* is the least-squares fit of all sources together, and its *cost* is the share of the
+energy that it leaves. Phases *hold* where point sources predict them. The thresholds are heuristic
+choices, not derived values.
 """
 
 import contextlib
@@ -39,11 +44,12 @@ from sfd_keras.solvers.solution import Solution
 from sfd_keras.store.audio_models import find_audio
 from sfd_keras.store.catalogue import Folder
 
-#: A tone is alone if the sources have at most this share of its power at other frequencies.
+#: The limit on the sources' power at other frequencies, as a share of a tone's, for the tone to
+#: count as alone.
 _MAX_SHARE_BESIDE_TONE = 0.02
-#: A tone leaks into the bins whose frequencies differ from its own by under so many cycles a hop.
+#: The half-width of a tone's spectral leakage, in cycles per hop.
 _TONE_LEAKAGE_CYCLES = 2.0
-#: Phases hold if a joint fit leaves less than this share of the energy unexplained.
+#: The joint fit's cost below which the phases are taken to hold.
 _MAX_COST_IN_PHASE = 0.3
 
 
@@ -121,7 +127,7 @@ def measured_listing(
         analysis: The take and its sources.
         solution: The sources' joint fit, or None if they had none.
         method: The name of the method that the result reports.
-        leading: So many of the first sources keep their places at the head of the list.
+        leading: How many of the first sources stay at the head of the list.
     """
     heard = analysis.heard
     sources = analysis.sources
@@ -215,7 +221,8 @@ def _fitted_together(
     heard = analysis.heard
     sources = analysis.sources
 
-    # Unless the request needs the fit, it takes a steady source and microphones to spare.
+    # Unless the request demands the fit, it is made only with a steady source and spare
+    # microphones.
     is_required = _asks_for_least_squares(request) or (request.sources or 0) > PROPOSALS
     has_spare = has_microphones_to_spare(heard.site, len(sources))
     is_steady = are_steady(summed_by_source(heard.findings.loudness, sources))
@@ -274,7 +281,8 @@ def decompose_recording(request: Request, models: Folder) -> Result:
     with open_take(request) as opened:
         analysis = analyse_take(opened, networks_of(model))
 
-        # Responses have their direct sound fitted as one snapshot is, under that method's name.
+        # Responses have their direct sound fitted as one snapshot is, so the result names
+        # ``gridless`` unless the user asked for ``broadband``.
         if request.responses:
             method = BROADBAND if request.method == BROADBAND else "gridless"
             return result_of_responses(request, analysis, method, ModelLabel.of(model))

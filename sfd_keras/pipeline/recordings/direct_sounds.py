@@ -6,6 +6,10 @@ share one gate, and the sources are fitted together to its spectra, as those of 
 are. At a wide array one gate would also hold reflections, so a lone source there gets a gate at
 each channel's own first arrival.
 
+A *place* is a candidate position, and a *site* is the array with its search region and its
+propagation. Phases *hold* where point sources predict them. The array's width in radians is that
+width times the wavenumber. The thresholds are heuristic choices, not derived values.
+
 In shapes, S counts sources, M microphones and F frequencies.
 """
 
@@ -46,9 +50,9 @@ from sfd_keras.solvers.refine import refine
 from sfd_keras.solvers.solution import Solution, solution_at
 from sfd_keras.solvers.spectrum import with_further_sources
 
-#: The direct sound is fitted at so many evenly spaced frequencies.
+#: The number of evenly spaced frequencies at which the direct sound is fitted.
 _FIT_FREQUENCIES = 12
-#: The fit's usual top frequency is that at which the array is so many radians wide.
+#: The fit's usual top frequency is that at which the array is this many radians wide.
 _TOP_WIDTH_RAD = 22.0
 #: The usual top frequency is kept within these limits, in Hz.
 _TOP_LIMITS_HZ = (1200.0, 6000.0)
@@ -56,38 +60,41 @@ _TOP_LIMITS_HZ = (1200.0, 6000.0)
 _TOP_SHARE_OF_RATE = 0.4
 #: In a stated band, the top frequency may reach this share of the sample rate.
 _STATED_TOP_SHARE_OF_RATE = 0.48
-#: The top frequency is at most so many times the lowest.
+#: The limit on the ratio of the top frequency to the lowest.
 _MAX_BAND_RATIO = 5.0
-#: A stated band is fitted up to at least so many times its lowest frequency, if it is that wide.
+#: The smallest ratio of the top frequency to a stated band's lowest, if the band is that wide.
 _MIN_BAND_RATIO = 1.5
-#: A frequency at which the sound has less than this share of its peak amplitude counts for less.
+#: The regulariser with which the gated spectra are equalised, as a share of their peak amplitude.
 _FAINT_AMPLITUDE_SHARE = 0.1
 
-#: Times of arrival are taken from so many evenly spaced frequencies.
+#: The number of evenly spaced frequencies that give the times of arrival.
 _ARRIVAL_FREQUENCIES = 4096
 #: The frequencies for the times of arrival reach up to this, in Hz.
 _ARRIVAL_TOP_HZ = 8000.0
 #: The frequencies for the times of arrival stay within this share of the sample rate.
 _ARRIVAL_TOP_SHARE_OF_RATE = 0.45
 
-#: A gate opens so many pulses before the first arrival.
+#: A gate opens this many pulses before the first arrival.
 GATE_LEAD_PULSES = 2
-#: A gate lasts so many pulses. A common gate also spans the time that sound takes across the array.
+#: A gate lasts this many pulses. A common gate also spans the time that sound takes across the
+#: array.
 _GATE_PULSES = 6
-#: Each channel may get a gate of its own if sound takes over so many pulses to cross the array.
+#: Each channel may get a gate of its own if sound takes over this many pulses to cross the array.
 _WIDE_ARRAY_PULSES = 5
-#: Gates of their own need one source to be the first arrival at this share of the channels.
+#: For a gate in each channel, the share of the channels whose first arrivals must match one source.
 _MIN_AGREEING_SHARE = 0.7
-#: A first arrival is a source's within one pulse, or within so many of the envelopes' tolerances.
+#: The tolerance on that match, as a multiple of ``tolerance_of``. It is never less than one pulse.
 _AGREEING_TOLERANCES = 3
-#: From so many pulses' width on, an array's channels get their own gates even if they disagree.
+#: The array's width, in pulses, from which each channel gets its own gate even if the arrivals
+#: disagree.
 _MAX_COMMON_GATE_PULSES = 20
 
-#: Phases hold if the fitted sources leave less than this share of the direct sound's energy.
+#: The unexplained share of the direct sound's energy below which the phases are taken to hold.
 _MAX_COST_IN_PHASE = 0.3
-#: Two places lie in one beam from this squared correlation of their fields on, over the whole band.
+#: The likeness from which two places count as unresolved. It is the squared normalised inner
+#: product of their steering vectors, averaged over the band.
 _SAME_BEAM_LIKENESS = 0.5
-#: A fit replaces the networks' place if its error bar is under this share of theirs.
+#: The ratio of a fit's error bar to the networks' below which the fit replaces the networks' place.
 _FAR_SURER_SHARE = 0.3
 
 
@@ -180,7 +187,7 @@ def _lone_source(
 ) -> DirectSounds:
     """Return a lone source with its multipole order, placed by its phases if they hold.
 
-    Otherwise it stays where its times of arrival, the ``arrival``, put it.
+    Otherwise it stays at the position of ``arrival``, the fit to its times of arrival.
     """
     fit = refine(problem, arrival.position[None, None])
     phases_hold = arrival.in_phase and fit.cost[0] < _MAX_COST_IN_PHASE
@@ -232,8 +239,8 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
     arrival_samples = first_arrivals(responses.values)
     gate = Gate(arrival_samples - GATE_LEAD_PULSES * pulse, _GATE_PULSES * pulse, rate)
 
-    # Fit the times of arrival from the networks' place and from the envelopes' strongest, and keep
-    # the fit whose paths agree better.
+    # Fit the times of arrival from the networks' place and from the envelopes' strongest peak, and
+    # keep the fit whose paths agree better.
     region = request.region or space_around_and_among(request.array)
     site = replace(request, region=region).site()
     envelopes = _gated_envelopes(site, responses, gate)
@@ -241,7 +248,8 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
     fits = [fit_arrivals(site, envelopes, position) for position in starts]
     arrival = min(fits, key=lambda fit: fit.path_error)
 
-    # See whether the first arrivals come when that place says, apart from one delay common to all.
+    # See whether the first arrivals come when that place predicts, apart from one delay common to
+    # all.
     pulse_m = pulse / rate * site.speed_of_sound
     travelled_m = arrival_samples / rate * site.speed_of_sound
     excess_m = travelled_m - site.paths(arrival.position[None])[0]
@@ -259,9 +267,9 @@ def _in_own_gates(request: Request, responses: Responses, start: np.ndarray) -> 
 
 
 def _are_resolved(problem: Problem, positions: np.ndarray) -> np.ndarray:
-    """Return whether the array tells each of (S, 3) places from all those before it.
+    """Return whether the array resolves each of (S, 3) places from all those before it.
 
-    A place that it cannot tell from another only mends the fit of a loudspeaker that is no point.
+    An unresolved place only improves the fit of a loudspeaker that is not a point source.
     """
     fields = unit(problem.site.green(positions, problem.wavenumbers))
     likeness = (np.abs(fields @ fields.conj().mT) ** 2).mean(axis=0)
@@ -279,14 +287,14 @@ def _are_listed(problem: Problem, positions: np.ndarray) -> np.ndarray:
 
 
 def _fitted_together(request: Request, problem: Problem, start: np.ndarray) -> np.ndarray:
-    """Return the sources that a joint fit lists, (S, 3) in m, from the networks' places on.
+    """Return the sources that a joint fit lists, (S, 3) in m, starting at the networks'.
 
     Impulses that arrive together share all of their bins, as steady sources do. So the fit can find
     sources that the networks' masks cannot.
     """
     site = problem.site
     if has_microphones_to_spare(site, len(start)) and request.sources is None:
-        # Search the residual. The networks' places stay, and a new one must be told from them.
+        # Search the residual. The networks' places stay, and a new one must be resolved from them.
         cacg = cacg_at(site, tuple(problem.wavenumbers))
         power = energy(problem.data[0], (1, 2))
         candidates = with_further_sources(problem, cacg, power, start, None)

@@ -1,7 +1,14 @@
 """The warnings and the notes on a recording's result. They only read it, and never change it.
 
 A warning says what is doubtful about the input, the fit or a source. A note says what was chosen
-for the user. Start with ``caveats_of`` and ``notes_of``, at the end. In shapes, S counts sources.
+for the user. Start with ``caveats_of`` and ``notes_of``, at the end.
+
+A *take* is one recording. A *place* is a candidate position, which has a row in the networks'
+findings, and its *presence* is the probability that it is a source. An array's width in radians is
+that width times the wavenumber. The ``TRAINED`` limits describe the networks' training scenes, and
+the other thresholds are heuristic choices.
+
+In shapes, S counts sources.
 """
 
 from typing import NamedTuple
@@ -50,9 +57,10 @@ _B_FORMAT = (
 
 #: A common signal is warned of if it makes over this share of the sound.
 _NOTICED_COMMON_SHARE = 0.025
-#: A source is the same in all channels if its paths agree to this share of the array's width.
+#: The tolerance within which a source's paths to all microphones are equal, as a share of the
+#: array's width.
 _EQUAL_PATHS_SHARE = 0.02
-#: A sound that is too faint to be listed gets a note if its mask holds over so many bins.
+#: The number of bins in its mask above which a sound that is too faint to be listed gets a note.
 _NOTICED_BINS = 30.0
 #: A fit is poor if its sources explain less than this share of the sound that was analysed.
 _MIN_EXPLAINED_SHARE = 0.03
@@ -62,31 +70,32 @@ _CERTAIN_PRESENCE = 0.99
 _POSSIBLE_PRESENCE = 0.25
 #: A place is apart from a source if their paths differ by over this share of the array's width.
 _APART_SHARE = 0.05
-#: The user is warned of missing sources if the networks think them likelier than this.
+#: The networks' probability of a missing source above which the user is warned.
 _LIKELY_OMISSION = 0.4
 
-#: The training scenes' arrays are at least so many wavelengths wide at the highest frequency.
+#: The training scenes' arrays are at least this many wavelengths wide at the highest frequency.
 _MIN_TRAINED_WAVELENGTHS = 0.25
-#: The training scenes' arrays are at most so many wavelengths wide at the highest frequency.
+#: The training scenes' arrays are at most this many wavelengths wide at the highest frequency.
 _MAX_TRAINED_WAVELENGTHS = 21_000.0
-#: The training scenes have at least so many frames.
+#: The training scenes have at least this many frames.
 _MIN_TRAINED_FRAMES = 12
 #: In the training scenes, the band that the networks hear holds at least this share of the sound.
 _MIN_TRAINED_SHARE_IN_BAND = 0.02
-#: A lone tone fills at most so many frequencies.
+#: The number of frequency bins that a lone tone is allowed to fill.
 _TONE_FREQUENCIES = 4
 #: A source is a lone tone if its few strongest frequencies hold over this share of its power.
 _TONAL_SHARE = 0.95
 
 #: The numbers of channels in Ambisonics of the orders 1 to 4.
 _AMBISONIC_CHANNELS = (4, 9, 16, 25)
-#: Channels at separate places differ in phase where the array is over so many radians wide.
+#: The array's width in radians above which separate microphones are expected to differ in phase.
 _RESOLVING_WIDTH_RAD = 2
-#: In Ambisonics, the mean cosine of the doubled phase difference is over this in each channel.
+#: The threshold for Ambisonics on each channel's mean cosine of twice its phase against the first.
 _MIN_DOUBLED_COSINE = 0.05
-#: In Ambisonics, the mean cosine of the doubled phase difference is over this in the mean channel.
+#: The threshold for Ambisonics on that cosine, averaged over the channels.
 _MIN_MEAN_DOUBLED_COSINE = 0.3
-#: A channel is at times reversed if its mean cosine is under this share of the least doubled one.
+#: A channel counts as reversed at times if the mean cosine of its phase is under this share of the
+#: smallest of those doubled cosines.
 _REVERSED_SHARE = 0.8
 
 
@@ -110,7 +119,7 @@ def presence_warnings(presence: np.ndarray) -> list[str]:
 
 
 def _poor_point_warnings(sources: list[Source]) -> list[str]:
-    """Return a warning for each source that is sure but not certain, and that no point fits."""
+    """Return a warning for each source of high but not certain presence that no point fits."""
     return [
         f"source {number} fits a point poorly, and may be only an echo or reverberation"
         for number, source in enumerate(sources, 1)
@@ -133,8 +142,8 @@ def _faint_source_warnings(listing: SourceListing) -> list[str]:
 def _spare_rows(heard: HeardTake, listing: SourceListing) -> list[int]:
     """Return the rows of the findings that belong to no source, and lie apart from the listed ones.
 
-    A place beside a source is only its flank, or the start of its fit. A place at a source's image
-    in the floor is its reflection.
+    A place beside a source is only the flank of that source's beam, or the start of its fit. A
+    place at a source's image in the floor is its reflection.
     """
     site = heard.site
     places = site.array.centre + heard.findings.positions
@@ -321,7 +330,8 @@ def _position_warnings(heard: HeardTake, listing: SourceListing) -> list[str]:
         if source.moves
     ]
 
-    # Walkers and echoes have their own warnings, so only the other sources' places are judged.
+    # Moving sources and echoes have their own warnings, so only the other sources' places are
+    # judged.
     measured = listing.measured
     site = measured._site
     mean_wavenumber = site.wavenumbers(heard.findings.frequencies).mean()

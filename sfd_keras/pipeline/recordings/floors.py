@@ -1,9 +1,11 @@
-"""Adding a floor to a take's site, where the sources before a large flat array reveal one.
+"""Adding a reflecting floor to the propagation, where a large flat array's data reveal one.
 
 ``sfd_keras.solvers.floors`` finds and fits the plane. Each source's field then includes its image.
 The image in effect doubles the array, which gives even a motor's few tones a range. The floor's
 reflection factor is one real number for all frequencies, so a floor that scatters or absorbs much
 is not found.
+
+A *take* is one recording, and its *site* is the array with its search region and its propagation.
 """
 
 from dataclasses import replace
@@ -27,14 +29,16 @@ def over_any_floor(analysis: TakeAnalysis) -> TakeAnalysis:
     sources = analysis.sources
     site = heard.site
 
-    # The search needs a flat array in a free field, and fixed sources whose phases hold.
+    # The search needs a flat array in a free field, and fixed sources whose phases a point source
+    # predicts.
     is_flat_in_free_field = site.propagation.is_default and site.array.dimensions == 2
     if not (is_flat_in_free_field and sources):
         return analysis
     if any(source.moves or not source.is_in_phase for source in sources):
         return analysis
 
-    # It also needs as many microphones, and as fine a resolution, as a source's extent does.
+    # It also needs as many microphones, and as fine a resolution, as the estimate of a source's
+    # extent does.
     spectrum = heard.opened.spectrum
     resolved = extent_spectra(site, spectrum, placing_bins(site, spectrum))
     if resolved is None:

@@ -1,7 +1,9 @@
 """Following sources with the networks alone, which is ``track --method network``.
 
-The networks analyse each window as a take of its own. The sources that they find in it are
-*detections*, which a tracker joins into tracks. In shapes, n counts a track's turns.
+A *window* is the stretch of sound that gives one position. The networks analyse each window as a
+*take*, or recording, of its own. The sources that they find in it are *detections*, which a tracker
+joins into tracks. In shapes, n counts a track's *turns*, which are the intervals in which it
+sounds.
 """
 
 from collections.abc import Iterator
@@ -20,9 +22,10 @@ from sfd_keras.tracking.paths import Trajectory, trajectories_of
 
 #: The step from one window to the next, as a share of a window's length.
 HOP_SHARE = 0.75
-#: The tracker's credit for a certain source in one window. It is such that a track needs two.
+#: The tracker's credit for a source with a presence of 1 in one window. It is chosen so that a
+#: track needs two windows.
 _CREDIT_PER_WINDOW = 0.6
-#: A turn ends at a gap of over so many hops. So it survives one missed window, but not two.
+#: A turn ends at a gap of over this many hops. So it survives one missed window, but not two.
 _MAX_PAUSE_HOPS = 2.5
 
 

@@ -1,7 +1,9 @@
 """Running a take through the networks, and making sources of the places that they judge.
 
-To *hear* a take is to do the first three steps: propose, separate and localize. In shapes, N counts
-places.
+A *take* is one recording, and its *site* is the array with its search region and its propagation.
+To *hear* a take is to propose candidate positions, or *places*, to separate their sound with masks,
+and to localize them. A place's *presence* is the probability that it is a source, and its *own
+bins* are the time-frequency bins that it dominates. In shapes, N counts places.
 """
 
 import functools
@@ -36,8 +38,9 @@ class HeardTake:
     def site(self) -> ArrayModel:
         """The take's site, with any floor and with the scale that was found for the array.
 
-        An array that is larger than stated hears what the stated one would in a slower medium. So
-        the scale changes the speed of sound, and the microphones keep their positions.
+        An array that is larger than stated has the delays that the stated array would have in a
+        slower medium. So the scale changes the speed of sound, and the microphones keep their
+        positions.
         """
         site = self.opened.array_model
         site = replace(site, propagation=self.floor or site.propagation)
@@ -69,7 +72,7 @@ class HeardTake:
         return sources
 
     def with_presence_of(self, sources: list[Source]) -> "HeardTake":
-        """Return a copy whose findings have the presences that some sources have come to have.
+        """Return a copy whose findings have the revised presences of some sources.
 
         Args:
             sources: Sources that came from these findings. Each sets the presence of its first row.

@@ -1,16 +1,21 @@
 """Fitting all the sources together to the whole take's cross-spectra, by least squares.
 
-Steady sources share all of their bins, so the masks tell little of a weak one or of a close
-neighbour. But with twelve microphones more than there are sources, all can be fitted in every bin.
+Steady sources share all of their bins, so the networks' masks hardly reveal a weak source or a
+close neighbour. But with twelve microphones more than there are sources, all can be fitted in every
+bin.
 
 The fit takes 24 bins an octave, each scaled to its own noise. These are the *placing bins*. Bins at
-which the array is under four radians wide are left out, and a tone has one bin, at its own
-frequency. The fit can add a source to the networks' list (``sfd_keras.solvers.spectrum`` proposes
-and tests it), and such a source has no presence. Afterwards, a source that sounds in few bins is
-placed by those alone, and one whose signal is coherent with a far louder one's is that one's echo.
+which the array is under four radians wide (width times wavenumber) are left out, and a tone has one
+bin, at its own frequency. The fit can add a source to the networks' list
+(``sfd_keras.solvers.spectrum`` proposes and tests it), and such a source has no *presence*, which
+is the networks' probability that it is real. Afterwards, a source that sounds in few bins is placed
+by those alone, and one whose signal is coherent with a far louder one's is that one's echo.
 
 A bin's cross-spectral matrix is held as columns whose outer products add up to it, the strongest
-first. In shapes, S counts sources and F bins.
+first. A *take* is one recording, and its *site* is the array with its search region and its
+propagation. The thresholds are heuristic choices, not derived values.
+
+In shapes, S counts sources and F bins.
 """
 
 from typing import NamedTuple
@@ -36,45 +41,47 @@ from sfd_keras.solvers.refine import ROUGH_TOLERANCE, refine_one
 from sfd_keras.solvers.solution import Solution, solution_at
 from sfd_keras.solvers.spectrum import hidden_sources, with_further_sources
 
-#: A fit can be tested if so many microphones remain, once each source's amplitude has taken one.
+#: By how many the microphones must outnumber the sources for the fit to be tested.
 _SPARE_MICROPHONES = 12
-#: The background is chosen, and further sources are sought in it, at most so many times.
+#: The background is chosen, and further sources are sought in it, at most this many times.
 _BACKGROUND_ROUNDS = 2
 
-#: Sources are placed by so many bins in each octave.
+#: The number of placing bins in each octave.
 _BINS_PER_OCTAVE = 24
 #: A bin with no more than this share of the sound is empty.
 _EMPTY_SHARE = 1e-9
-#: A bin places sources if the array is over so many radians wide at its frequency.
+#: A bin places sources if the array is over this many radians wide at its frequency.
 _PLACING_WIDTH_RAD = 4.0
 #: Lower bins are taken too, unless those that the array resolves hold over this share of the sound.
 _MIN_RESOLVED_SHARE = 0.05
-#: A bin's sources are taken to fill at most so many of its columns. The other columns are noise.
+#: A bin's sources are taken to fill at most this many of its columns. The other columns are noise.
 _MAX_SIGNAL_COLUMNS = 4
-#: A small array has fewer such columns: one for each so many microphones.
+#: The number of microphones for each signal column, which gives a small array fewer of them.
 _MICROPHONES_PER_SIGNAL_COLUMN = 4
 #: The model is taken to miss this share of each bin's energy, which also counts as noise.
 _MODEL_ERROR_SHARE = 0.03
 
-#: Echoes and extents are told only from cross-spectra of so many snapshots or more.
+#: The fewest snapshots from which echoes and extents are estimated.
 _MIN_SNAPSHOTS = 8
-#: An echo has under this share of its parent's energy.
+#: The upper limit on an echo's energy, as a share of that of its parent, the source that it
+#: reflects.
 _MAX_ECHO_SHARE = 0.5
-#: An echo's mean squared coherence with its possible parents adds up to more than this.
+#: The threshold on an echo's mean squared coherence, summed over its possible parents.
 _MIN_ECHO_COHERENCE = 0.35
 
-#: A source sounds in a bin if its share of that is over this fraction of its largest share.
+#: A source counts as sounding in a bin if its share of the bin is over this fraction of its largest
+#: share of any bin.
 _SOUNDING_FRACTION = 0.5
 #: A source is narrow if it sounds in under this share of the bins.
 _NARROW_SHARE = 0.5
 #: The tolerance to which a narrow source is fitted again in its bins.
 _NARROW_FIT_TOLERANCE = ROUGH_TOLERANCE / 100
 
-#: A source's extent is told by so many microphones or more.
+#: The fewest microphones with which a source's extent is estimated.
 _MIN_EXTENT_CHANNELS = 16
-#: A source's extent is told at no more than so many bins.
+#: The most bins at which a source's extent is estimated.
 _MAX_EXTENT_BINS = 36
-#: A bin shows a source's extent if the array is over so many radians wide at its frequency.
+#: The array's width in radians above which a bin is used for a source's extent.
 _EXTENT_WIDTH_RAD = 14.0
 
 
@@ -188,7 +195,7 @@ def extent_spectra(site: ArrayModel, spectrum: Request, bins: PlacingBins) -> Ex
     weights = np.array([bins.shares[group].sum() for group in groups])
     data = measurement.data[bins.rows[kept]]
 
-    # The bins' spacing tells how far sound travels in one frame. A lone bin sets no limit.
+    # The bins' spacing gives how far sound travels in one frame. A lone bin sets no limit.
     spacing_hz = np.diff(measurement.frequencies).min(initial=np.inf)
     frame_m = (site.speed_of_sound / spacing_hz) or np.inf
     cross_spectra = CrossSpectra.of(site, bins.problem.wavenumbers[kept], data, frame_m)
@@ -267,7 +274,7 @@ def fit_together(spectrum: Request, bins: PlacingBins, start: np.ndarray) -> Sol
     """Return the joint fit of the known sources, and of any others that the residual shows.
 
     Each source takes the multipole order that suits it, and some may join into one. If the user
-    has stated a count, the fit has at least so many sources, and none are joined.
+    has stated a count, the fit has at least that many sources, and none are joined.
 
     Args:
         spectrum: The whole take's cross-spectra, with any stated count, background and order.
@@ -324,8 +331,8 @@ def _exclusive_shares(solution: Solution) -> np.ndarray:
 def placed_by_sounding_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Return a joint fit's places, with each narrow source fitted again in the bins that it fills.
 
-    In a bin where a source is silent, the joint fit only uses it to mend the others. That draws a
-    tone, or a narrow band, away from its place.
+    In a bin where a source is silent, the joint fit only uses it to absorb the others' errors. That
+    draws a tone, or a narrow band, away from its place.
 
     Args:
         solution: The joint fit, of one scene.
@@ -363,7 +370,7 @@ def echo_parents(solution: Solution, bins: PlacingBins) -> dict[int, int]:
     """Return the index of each echo's parent, keyed by the echo's own index in a joint fit.
 
     An echo's signal is coherent with its parent's. The parent is far louder on the whole, and is
-    never far weaker where the echo is heard.
+    never far weaker in the bins in which the echo sounds.
 
     Args:
         solution: The joint fit, of one scene.
@@ -374,8 +381,9 @@ def echo_parents(solution: Solution, bins: PlacingBins) -> dict[int, int]:
         return {}
     received = _received_shares(solution) * bins.shares[:, None]
 
-    # Find who may be whose parent, with the axes bin, echo and parent. A source that is far weaker
-    # in a bin cannot be the parent there, since it may hold only a leak of the other's signal.
+    # Flag the possible parents as (F, S, S), with the axes bin, echo and parent. A source that is
+    # far weaker in a bin cannot be the parent there, since it may hold only a leak of the other's
+    # signal.
     overall = received.sum(axis=0)
     is_parent_louder = overall[:, None] < _MAX_ECHO_SHARE * overall
     is_parent_heard = received[:, None] > _MAX_ECHO_SHARE * received[:, :, None]

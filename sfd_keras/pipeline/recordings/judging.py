@@ -1,8 +1,12 @@
 """The networks' verdict on a place that the follower has proposed, for ``track`` and ``live``.
 
-Both report a track only once the networks confirm a source there, by default on 1.5 s of sound.
-Distances are measured in the tracker's *chart*, in which equal steps are about equally easy for the
-array to tell. Its *gate* is the distance in that chart within which a detection joins a track.
+The *follower* is the tracker that needs no networks, and a *place* is a candidate position. Both
+commands report a track only once the networks confirm a source there, by default on 1.5 s of sound.
+Distances are measured in the tracker's *chart*, in which the array resolves equal steps about
+equally well. Its *gate* is the distance in that chart within which a detection joins a track.
+
+A *take* is a stretch of sound, a *site* is the array with its search region and its propagation,
+and a place's *presence* is the probability that it is a source.
 """
 
 from collections import deque
@@ -21,11 +25,12 @@ from sfd_keras.pipeline.recordings.turns import are_steady
 from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
 
-#: A place is judged on so many of the follower's windows, which make about one of the networks'.
+#: The length of sound on which a place is judged, in the follower's windows. By default that is
+#: about the 128 frames that the networks take at a time.
 CONFIRMING_WINDOWS = 3
-#: The networks confirm a place if they find a source within so many of the tracker's gates.
+#: The networks confirm a place if they find a source within this many of the tracker's gates.
 _NEAR_GATES = 1.1
-#: A talker is taken to pause at least once in so many seconds.
+#: The time in seconds within which a talker is assumed to pause at least once.
 _PAUSES_WITHIN_S = 1.5
 
 
@@ -46,7 +51,7 @@ class Judge:
         Args:
             take: A short stretch of the channels that the networks hear.
             position: The place that is judged, (3,) in m.
-            may_be_steady: Whether a steady source counts. If not, its sound must come and go.
+            may_be_steady: Whether a steady source counts. If not, its sound must be non-stationary.
         """
         if not can_frame(take, self.cue_site):
             return True
@@ -56,7 +61,7 @@ class Judge:
         beams = beams_for_take(take, self.cue_site, self.band, (position - centre)[None])
         findings = findings_of(beams, self.networks, PROPOSALS)
 
-        # Several of their places may lie near it, and share its presence between them.
+        # Several of the networks' places may lie near the judged one, and share its presence.
         places = self.array_model.to_front(centre + findings.positions)
         gaps = np.linalg.norm(
             chart(self.array_model, places) - chart(self.array_model, position), axis=1

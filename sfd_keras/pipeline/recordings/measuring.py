@@ -2,11 +2,14 @@
 
 In each bin, the cross-spectra are fitted with the sources, a diffuse field, each channel's noise
 and a signal common to all channels (Yardibi et al., 2008; ``sfd_keras.models.covariance_fit``).
-Where the array cannot tell sources apart, the shares that the networks' masks give them are the
-prior. Where phases do not hold, a source's level may include the room's reverberation.
+Where the array cannot resolve the sources, the shares that the networks' masks give them are the
+prior. Where a point source does not predict the phases, a source's level may include the room's
+reverberation.
 
-A source is fitted as one or more *pieces*, each a point or a cloud, which sound independently. In
-shapes, S counts sources, N pieces, M microphones and F bins.
+A source is fitted as one or more *pieces*, each a point or a Gaussian cloud of monopoles, which are
+mutually incoherent. A *take* is one recording, and its *site* is the array with its propagation.
+
+In shapes, S counts sources, N pieces, M microphones and F bins.
 """
 
 from typing import NamedTuple
@@ -24,11 +27,11 @@ from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.turns import summed_by_source
 from sfd_keras.pipeline.request import Request
 
-#: No source gets less than this fraction of what its masks give it, so that its level is finite.
+#: The floor on a source's share of a bin, as a fraction of what its masks give it.
 _MIN_FRACTION_OF_EXPECTED = 1e-3
-#: This share of a bin stands for nothing, where zero would have no level in dB.
+#: The share of a bin that stands in for zero, which would have no level in dB.
 _NEGLIGIBLE_SHARE = 1e-12
-#: A common signal can be told from sound where the array is over so many radians wide.
+#: The array's width times the wavenumber above which a common signal is distinguished from sound.
 _RESOLVING_WIDTH_RAD = 5.0
 
 
@@ -120,7 +123,8 @@ def levels_of(
     is_electrical = filled_by(spectrum.choice.electrical, frequencies, total)
     received[is_electrical] *= _NEGLIGIBLE_SHARE
 
-    # Refer each energy to its piece, by the auto-spectra that the piece would give at unit power.
+    # Refer each energy to its piece, by the (F, N, M) auto-spectra that it would give at unit
+    # power.
     wavenumbers = site.wavenumbers(frequencies)
     channels = np.arange(len(site.array))
     diagonal = (channels, channels)
@@ -128,7 +132,7 @@ def levels_of(
     gains = cross_spectra_of(site, wavenumbers, emitters.clouds, diagonal, frame_m).real
     piece_powers = received / (gains.sum(axis=2, dtype=float) + 1e-300)
 
-    # Average the common signal's share over the bins in which it can be told, by their amplitudes.
+    # Average the common signal's share over the bins that resolve it, weighted by their amplitudes.
     is_resolved = wavenumbers * site.array.aperture > _RESOLVING_WIDTH_RAD
     weights = np.sqrt(total) * is_resolved
     return Levels(

@@ -1,7 +1,9 @@
 """Keeping each proposal's own bins as the networks go through a take, in bounded memory.
 
-A proposed place's *own bins* are, at each frequency, the few frames in which its mask is highest.
-They hold little but its direct sound, so a source can be refined from them as if it were alone.
+A *take* is one recording, which the networks process in *windows* of 128 STFT frames. A *proposal*
+is a candidate position. Its *own bins* are, at each frequency, the few frames in which its mask is
+highest. They contain little but its direct sound, so a source can be refined from them as if it
+were alone.
 
 In shapes, P counts proposals, F frequencies, T frames, K own bins at each frequency, and M
 microphones.
@@ -14,9 +16,10 @@ import numpy as np
 from sfd_keras.acoustics.units import energy, unit
 from sfd_keras.cues.ops import NUMPY
 
-#: So many bins are kept for each proposal at each frequency.
+#: The number of bins that are kept for each proposal at each frequency.
 _BINS_PER_FREQUENCY = 16
-#: This share of a bin is taken to be other sound even where its mask is 1, which bounds its weight.
+#: The regulariser that bounds a bin's weight: the share of other sound that is assumed at a mask of
+#: 1.
 _MIN_ERROR_SHARE = 0.02
 
 
@@ -44,7 +47,8 @@ class OwnBinCollector:
                 (F, P, T, M) if each has its own.
             masks: Each proposal's share of each bin, (P, F, T).
         """
-        # Pick the window's surest frames for each proposal at each frequency.
+        # Pick the window's surest frames for each proposal at each frequency, (P, F, K). Their
+        # spectra are (P, F, K, M). The modulo sends all proposals to view 0 if they share it.
         proposal_count, frequency_count, _ = masks.shape
         partitioned = np.argpartition(-masks, _BINS_PER_FREQUENCY, axis=2)
         surest_frames = partitioned[..., :_BINS_PER_FREQUENCY]

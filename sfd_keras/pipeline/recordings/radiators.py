@@ -4,6 +4,10 @@ The joint fit gives points, which are matched with the networks' sources that it
 Where those points leave too much of the cross-spectra, ``sfd_keras.solvers.extents`` lets each grow
 into a Gaussian *cloud* of incoherent monopoles (Valaee, Champagne and Kabal, 1995). Clouds that
 touch and have one spectrum are one radiating *part*, which is listed as one source.
+
+A *take* is one recording, and its *site* is the array with its search region and its propagation. A
+source's *presence* is the networks' probability that it is real, and its *own bins* are the
+time-frequency bins that it dominates.
 """
 
 from dataclasses import replace
@@ -73,8 +77,8 @@ def _source_of_part(part: PointGroup, members: list[Source]) -> Source:
     """Return a part as one source, given the points that it stands for."""
     centre = part.whole.centres[0]
 
-    # A part without extent has one point. That takes the part's place, unless it is a multipole,
-    # whose pattern belongs to the place where it is.
+    # A part without extent has one point. That point moves to the part's centre, unless it is a
+    # multipole, whose pattern is valid only about its present position.
     if not part.is_extended:
         (point,) = members
         if point.order:

@@ -1,14 +1,18 @@
 """Refining each source from its own bins, by their phases or by their times of arrival.
 
-The networks have learned how rooms and rough arrays mislead, so they are hard to better there. A
-fit is far more exact where its model holds. Each of the two gives an error bar, and counts by that.
+A source's *own bins* are the time-frequency bins that it dominates. The networks are trained on
+rooms and on imperfect arrays, so they are hard to beat there. A fit is far more exact where its
+model is valid. Both give error bars, by which they are weighted.
 
 A fit must lie *within reach*, which is within about four of the networks' standard deviations. A
 fit by phases is then averaged with the networks' place, each weighted by its inverse variance.
-Among spread microphones, a fit by times of arrival replaces that place. A source there may be only
-a chance peak, so it keeps half of its presence if no correlation near it is above chance.
+Among *spread* microphones, which are too many wavelengths apart to rely on phases, a fit by times
+of arrival replaces that place. A source there may be only a chance peak, so it keeps half of its
+*presence*, or probability of being real, if no correlation near it is above chance.
 
-Places and error bars are compared as the array hears them, by ``gaps_between`` and ``Source.blur``.
+Positions, or *places*, and their error bars are compared by their paths to the microphones
+(``gaps_between`` and ``Source.blur``). A *site* is the array with its search region and its
+propagation. The thresholds are heuristic choices, not derived values.
 """
 
 from dataclasses import replace
@@ -33,29 +37,33 @@ from sfd_keras.solvers.envelope_search import PairEnvelopes
 from sfd_keras.solvers.refine import ROUGH_TOLERANCE, refine
 from sfd_keras.solvers.solution import solution_at
 
-#: A fit may move a source by so many standard deviations.
+#: How far a fit may move a source, in standard deviations.
 _REACH_DEVIATIONS = 4.0
 
-#: A fit by phases takes so many frequencies: those with the most weight times wavenumber.
+#: The number of frequencies in a fit by phases. Those with the most weight times wavenumber are
+#: used.
 _FIT_FREQUENCIES = 64
 #: The tolerance at which a fit by phases stops.
 _FIT_TOLERANCE = ROUGH_TOLERANCE / 100
-#: The power of the uncorrelated noise in a source's own bins, over that of their reverberation.
+#: The diagonal loading of the reverberation's coherence matrix: the power of uncorrelated noise
+#: over that of the reverberation.
 _NOISE_LOAD = 0.15
-#: Early reflections move all of a source's bins alike, so these count as so many independent ones.
+#: The effective number of independent bins of a source. It is low, since early reflections bias all
+#: of the bins alike.
 _INDEPENDENT_BINS = 16.0
-#: The bins count as half as many where the fit leaves this share, since strong echoes are few.
+#: The fit's unexplained share at which that number is halved, since strong echoes are few.
 _ECHOING_COST = 0.15
 #: A fit starts this share of the source's distance farther out of a flat array's plane.
 _OFF_PLANE_SHARE = 0.01
-#: Phases hold if a point source leaves less than this share of the energy in its own bins.
+#: The unexplained share of a source's own bins below which a fit by phases is trusted.
 _MAX_COST_IN_PHASE = 0.5
 
-#: A fit of the times of arrival seeks each peak in a span of so many tolerances.
+#: The span in which a fit of the times of arrival seeks each peak, in units of ``tolerance_of``.
 _PEAK_SPAN_TOLERANCES = 4
-#: Among spread microphones, phases must hold for this share of what the bins say of the place.
+#: Among spread microphones, the phases must be predictable up to the wavenumber below which this
+#: share of the information on the position lies.
 _IN_PHASE_QUANTILE = 0.9
-#: A correlation is above chance if its contrast is over this.
+#: The threshold above which a correlation's contrast, the height of its envelope, exceeds chance.
 _CHANCE_CONTRAST = 2.0
 #: A source keeps this share of its presence if no correlation near its place is above chance.
 _UNCONFIRMED_PRESENCE_SHARE = 0.5
@@ -73,8 +81,8 @@ def _is_within_reach(site: ArrayModel, source: Source, fit: Source) -> bool:
 def _with_joint_errors(site: ArrayModel, source: Source, fit: Source) -> Source:
     """Return a source's fit, with the error bars that the source and the fit give together.
 
-    What the fit leaves open keeps its earlier error bar: the range, or the angle from a line or a
-    plane.
+    A coordinate that the fit leaves undetermined keeps its earlier error bar: the range, or the
+    angle from a line or a plane.
     """
     # Around an array, compare the two at one range: the fit's, unless it leaves that open.
     prior = source.covariance
@@ -116,7 +124,8 @@ def averaged_with_fit(site: ArrayModel, source: Source, fit: Source) -> Source:
     weights = variances[::-1] / variances.sum()
     joint = _with_joint_errors(site, source, fit)
 
-    # Average in compact coordinates. The array hears evenly in those, but not in metres.
+    # Average in compact coordinates. The array's resolution is about uniform in those, but not in
+    # metres.
     centre = site.array.centre
     chart = Chart.of(NUMPY, site.microphones - centre)
     compact_places = chart.compact(positions_of([source, joint]) - centre)
@@ -135,7 +144,8 @@ def _fit_by_phases(
     site: ArrayModel, wavenumbers: np.ndarray, bins: DirectSoundBins, source: Source
 ) -> tuple[Source, float]:
     """Return the least-squares fit of a point to its own bins, and the share that it leaves."""
-    # Take the frequencies that say most of the place, and allow for reverberation in them.
+    # Take the frequencies with the most information on the position, and allow for reverberation in
+    # them.
     merit_by_frequency = bins.weights.sum(axis=1) * wavenumbers
     rows = np.sort(np.argsort(-merit_by_frequency)[:_FIT_FREQUENCIES])
     data = bins.spectra[rows] * np.sqrt(bins.weights[rows])[..., None]
@@ -143,20 +153,21 @@ def _fit_by_phases(
     snapshots = data.shape[1]
     problem = Problem.create(site, wavenumbers[rows], data[None], reverberation, snapshots)
 
-    # In a flat array's plane the cost has no slope out of it, so the fit starts beside that.
+    # In a flat array's plane the cost has no gradient out of the plane, so the fit starts beside
+    # it.
     distance = np.linalg.norm(source.position - site.array.centre)
     step_off_plane = _OFF_PLANE_SHARE * distance * site.front * bool(site.has_mirror_ambiguity)
     start = source.position + step_off_plane
     point_fit = refine(problem, start[None, None], _FIT_TOLERANCE)
     positions = site.to_front(point_fit.positions)
 
-    # The error is what the microphones' own errors give, and what a room's reflections do.
+    # The variance has one term for the microphones' own errors, and one for a room's reflections.
     solution = solution_at(problem, positions)
     independent_bins = _INDEPENDENT_BINS / (1 + solution.cost / _ECHOING_COST)
     room_variance = solution.cost / (problem.channels - 1) / independent_bins
-    curvature = problem.linearize(positions).curvature
+    hessian = problem.linearize(positions).curvature
     variance = solution.variance + room_variance
-    covariance = position_covariance(curvature, variance, extent(site.region))
+    covariance = position_covariance(hessian, variance, extent(site.region))
     covariance = stretched_covariance(site, positions, covariance)
     fit = replace(source, position=positions[0, 0], covariance=covariance[0, 0])
     return fit, float(solution.cost[0])
@@ -183,13 +194,14 @@ def _arrival_fits_near(
 ) -> list[ArrivalFit]:
     """Return the fits that start at a source: to its own bins' correlations, and to the onsets'."""
     fits = []
-    # The own bins' frames are short, and cannot hold the errors of a very wide array's survey.
+    # The own bins' frames are short, and may not span the delays that the position errors of a very
+    # wide array cause.
     envelopes = PairEnvelopes.of(phat(bins.spectra), bins.weights, wavenumbers)
     frame_m = envelopes.step * envelopes.values.shape[1]
     if _PEAK_SPAN_TOLERANCES * tolerance_of(site, envelopes) < frame_m:
         fits.append(fit_arrivals(site, envelopes, source.position))
 
-    # The onsets' phases say nothing of whether the sound's own phases hold.
+    # The onsets' phases do not show whether the sound's own phases are predictable.
     if arrivals.onset_correlations is not None:
         onset_fit = fit_arrivals(site, arrivals.onset_correlations, source.position)
         fits.append(onset_fit._replace(in_phase=False))
@@ -199,7 +211,8 @@ def _arrival_fits_near(
 def _moved_to(fit: ArrivalFit, top_wavenumber: float, source: Source) -> Source:
     """Return a source at the place where a fit of times of arrival puts it.
 
-    Its phases hold if the fit's path error is under one radian at the ``top_wavenumber``, in rad/m.
+    It is in phase if the fit is, and if the path error is under one radian at the
+    ``top_wavenumber``, in rad/m.
     """
     return replace(
         source,
@@ -220,8 +233,8 @@ def _refined_by_arrivals(
     """Return a source at the surest fit of times of arrival that is within its reach, if any."""
     nearby_fits = _arrival_fits_near(site, wavenumbers, bins, source, arrivals)
 
-    # Find how high the source's sound reaches. A bin says as much about the place as the square of
-    # its wavenumber.
+    # Find the source's highest useful wavenumber. A bin's information on the position grows with
+    # the square of its wavenumber.
     information = bins.weights.sum(axis=1) * wavenumbers**2 + 1e-30
     top_wavenumber = float(
         np.quantile(wavenumbers, _IN_PHASE_QUANTILE, weights=information, method="inverted_cdf")
@@ -235,8 +248,8 @@ def _refined_by_arrivals(
     ]
     within_reach = [moved for moved in candidates if _is_within_reach(site, source, moved)]
 
-    # Only these fits know how good the survey is, so the surest stands even if the networks' error
-    # bar is smaller.
+    # Only these fits measure the errors of the microphones' positions, so the surest stands even if
+    # the networks' error bar is smaller.
     if within_reach:
         return min(within_reach, key=lambda moved: moved.blur(site))
 

@@ -1,8 +1,12 @@
 """The result for impulse responses, with each sound's delay and the early reflections.
 
-The networks hear the responses as a recording of one event. ``direct_sounds.py`` refines their
-sources in a short gate. This file measures those direct sounds, subtracts them from the responses,
-and seeks early reflections in the rest. A *pulse* is about the length of a loudspeaker's impulse.
+The networks analyse the responses as a *take*, or recording, of one event. ``direct_sounds.py``
+refines their sources in a *gate*, a short time window about the direct sound. This file measures
+those direct sounds, subtracts them from the responses, and seeks early reflections in the rest. A
+*pulse* is about the length of a loudspeaker's impulse.
+
+A *site* is the array with its search region and its propagation. A source's *presence* is the
+networks' probability that it is real. The thresholds are heuristic choices, not derived values.
 
 In shapes, S counts sounds, M microphones, F frequencies and N samples.
 """
@@ -45,21 +49,23 @@ from sfd_keras.solvers.reflections import find_reflections
 
 #: A fit is poor if it explains less than this share of the direct sound's energy.
 _MIN_EXPLAINED_SHARE = 0.4
-#: The direct sounds are subtracted over so many pulses, and twice the time between them.
+#: The time over which the direct sounds are subtracted, in pulses. Twice the time between the
+#: sounds is added.
 _SUBTRACTED_PULSES = 7
-#: Sounds arrive together if their peaks are within so many of the networks' hops.
+#: Sounds arrive together if their peaks are within this many of the networks' hops.
 _TOGETHER_HOPS = 2
 
 #: A pulse's peak is sought with the gate's frequencies up to this, in Hz.
 _PULSE_TOP_HZ = 8000.0
-#: It is sought with at least so many of those frequencies, counting the 0 Hz that is left out.
+#: The fewest frequencies with which a pulse's peak is sought, counting the 0 Hz that is left out.
 _MIN_PULSE_BINS = 3
 #: A pulse's peak is sought in steps of this share of a sample.
 _PULSE_STEP_SAMPLES = 0.25
-#: A pulse's peak is sought until so many of the gate's lengths after the gate opens.
+#: A pulse's peak is sought until this many of the gate's lengths after the gate opens.
 _SOUGHT_GATE_LENGTHS = 1.5
 
-#: Reflections are sought out to so many times the array's width, or so many metres if that is more.
+#: The farthest distance at which reflections are sought, in array widths. An array under 1 m wide
+#: counts as 1 m.
 _FARTHEST_WIDTHS = 1e3
 #: Reflections are sought from this distance from the array's centre on, in m.
 _NEAREST_M = 1e-3
@@ -107,7 +113,7 @@ def _delays(site: ArrayModel, positions: np.ndarray, values: np.ndarray, gate: G
     wavenumbers = site.wavenumbers(frequencies)
     ranges = np.linalg.norm(positions - site.array.centre, axis=1)
 
-    # A beam on each source gives its spectrum as the array's centre would hear it.
+    # A beam on each source gives its spectrum at the array's centre, (F, S).
     steering = site.green(positions, wavenumbers).conj()
     beams = (steering @ gate.spectra(values, frequencies).mT)[..., 0]
     spectra_at_centre = beams * np.exp(-1j * np.outer(wavenumbers, ranges))
@@ -135,7 +141,7 @@ def _measured_direct(
     green = site.green(gated.positions, gated.problem.wavenumbers)
     if gated.solution:
         signals, residual = solve_amplitudes(green, observed)
-    else:  # The phases do not hold, so only the magnitudes can be fitted.
+    else:  # No point source predicts the phases, so only the magnitudes can be fitted.
         signals, residual = solve_amplitudes(np.abs(green) + 0j, np.abs(observed) + 0j)
     order = np.argsort(-energy(signals, (0, 1)))
     positions = gated.positions[order]
@@ -282,7 +288,8 @@ def result_of_responses(
     subtracted_energy = energy(responses.values, None) - reverberant_energy
     direct_to_reverberant_db = ratio_db(subtracted_energy, reverberant_energy)
 
-    # Seek reflections in that, if the direct sounds fit well and the user has stated no count.
+    # Seek reflections in the reverberation, if the direct sounds fit well and the user has stated
+    # no count.
     sounds = direct
     fits_well = explained > _MIN_EXPLAINED_SHARE and gated.solution
     if is_refined and request.sources is None and fits_well:

@@ -3,6 +3,9 @@
 The listing policy is this. The networks list a source whose direct sound is within about 15 dB of
 the strongest one's. A fit of all sources together lists one that is within 20 dB, unweighted or in
 dB(A). A stated count is listed however faint its sources are.
+
+A *take* is one recording, and its *site* is the array with its search region and its propagation. A
+*place* is a candidate position, and its *presence* is the probability that it is a source.
 """
 
 from dataclasses import replace
@@ -25,9 +28,9 @@ from sfd_keras.pipeline.request import Request
 from sfd_keras.pipeline.result import FittedSignals, Measured
 from sfd_keras.solvers.directivity import with_patterns
 
-#: No ratio of direct to reverberant energy can be told beyond this, which is 40 dB, either way.
+#: The limit on the ratio of direct to reverberant energy, and on its inverse. It is 40 dB.
 _MAX_ENERGY_RATIO = 1e4
-#: The whole third octaves stand for a spectrum if they hold over this share of its sound.
+#: The share of a spectrum's sound that the third octaves must contain to give its explained share.
 _MIN_SHARE_IN_BANDS = 0.8
 
 
@@ -47,7 +50,7 @@ class SourceListing(NamedTuple):
 
 
 def ratio_db(direct: float, reverberant: float) -> float:
-    """Return the direct-to-reverberant ratio in dB, limited to the range in which it can be told.
+    """Return the direct-to-reverberant ratio in dB, limited to ±40 dB.
 
     Args:
         direct: The direct sound's energy, in any unit.
@@ -69,7 +72,8 @@ def _site_with_patterns(site: ArrayModel, spectrum: Request, sources: list[Sourc
 def _explained_share(levels: Levels, bands: Bands) -> float:
     """Return the sources' share of a spectrum's sound.
 
-    It is taken from the third octaves if they hold most of the sound, so that they add up to it.
+    It is taken from the third octaves if they contain most of the sound, so that it agrees with the
+    bands' own shares.
     """
     if bands.total_energy.sum() > _MIN_SHARE_IN_BANDS * levels.total.sum():
         return float(1 - bands.residual_energy.sum() / bands.total_energy.sum())
@@ -93,7 +97,7 @@ def _measured_part(
         sources: The sources that are listed, in order.
         levels: Those sources' powers in each bin.
         bands: Those sources' third octaves.
-        background: The background of the sources' joint fit, if their phases hold for the whole
+        background: The background of the sources' joint fit, if that fit gives phases for the whole
             take. With None, their signals have only magnitudes.
         method: The name of the method that the result reports.
     """
@@ -101,7 +105,7 @@ def _measured_part(
     data = measurement.data
     positions = positions_of(sources)
 
-    # The signals have the measured powers. A Wiener filter gives them phases, where those hold.
+    # The signals have the measured powers. A Wiener filter gives them phases, after a joint fit.
     signals = np.sqrt(levels.source_powers)[:, None]
     if background is not None:
         green = site.green(positions, site.wavenumbers(measurement.frequencies))
@@ -109,7 +113,7 @@ def _measured_part(
         magnitudes = np.sqrt(energy(amplitudes, 1) + 1e-300)[:, None]
         signals = amplitudes * signals / magnitudes
 
-    # Compare the direct sound with all that each microphone heard.
+    # Compare the direct sound with all the sound at each microphone.
     observed_energy = energy(data, 1)
     direct_energy = levels.direct.sum(axis=1)
     excess_by_channel = (observed_energy - direct_energy).sum(axis=0)
@@ -191,7 +195,7 @@ def list_sources(
             which keeps their sound out of the others' levels.
         background: The background of the sources' joint fit, or None if they had no such fit.
         method: The name of the method that the result reports.
-        leading: So many of the first sources keep their places at the head of the list.
+        leading: How many of the first sources stay at the head of the list.
     """
     # Measure all the sources together.
     opened = heard.opened
@@ -219,7 +223,7 @@ def list_sources(
     coherent_background = background if is_coherent else None
     measured = _measured_part(site, spectrum, sources, levels, bands, coherent_background, method)
 
-    # Add what the networks know of each source: its presence, and when it sounds.
+    # Add the networks' estimates for each source: its presence, and when it sounds.
     is_steady = are_steady(summed_by_source(heard.findings.loudness, sources))
     turns = turns_of(opened, heard.findings, sources, is_steady | is_coherent)
     measured = replace(

@@ -1,8 +1,8 @@
 """Loading the stored networks for recordings as functions on NumPy arrays.
 
-LiteRT starts in some 30 ms, where TensorFlow takes six seconds. So TensorFlow runs a model only if
-its files no longer have the checksum on its card, as when its Keras file has been changed since its
-file for LiteRT was written.
+LiteRT, formerly TensorFlow Lite, starts in some 30 ms, where TensorFlow takes six seconds. So
+TensorFlow runs a model only if its files no longer have the checksum on its *card*, or stored
+description, as when its Keras file has been changed since its file for LiteRT was written.
 """
 
 import functools
@@ -18,7 +18,7 @@ from sfd_keras.cues.analysis import Networks, Tensors
 from sfd_keras.store.audio_models import AudioModel, checksum_of
 from sfd_keras.store.card import LITE_FILE
 
-#: So many models stay loaded.
+#: The number of models that stay loaded.
 _CACHED_MODELS = 4
 
 

@@ -1,10 +1,14 @@
 """Choosing what the user did not state of a take's site: a body, a channel order and a region.
 
-The candidates are the channel orders that the board or the format allows, a rigid sphere or
-directional capsules if the microphones lie on a sphere, and sources among a small array's
-microphones. Under each candidate, the same bins of the take vote for places, and the candidates are
-compared by the share of the votes that a few places win. The usual site stays unless a *rival* wins
-clearly more, and a note then names the winner.
+A *take* is one recording, and its *site* is the array with its search region and its propagation. A
+*body* is a solid that carries the microphones, or their directional capsules.
+
+The candidates are the channel orders that the commercial array or the file's format allows, a rigid
+sphere or directional capsules if the microphones lie on a sphere, and sources among a small array's
+microphones. Under each candidate, the same bins of the take vote for source positions, or *places*.
+The candidates are compared by their *odds*, which are the votes that a few places win over the
+remaining votes. The usual site stays unless a *rival* wins clearly more, and a note then names the
+winner. The thresholds are heuristic choices, not derived values.
 
 In shapes, S counts sources.
 """
@@ -25,13 +29,14 @@ from sfd_keras.pipeline.recordings.direct_sounds import direct_misfit
 from sfd_keras.pipeline.recordings.takes import OpenTake, only_looks_outward
 from sfd_keras.pipeline.request import Request
 
-#: Another body or channel order must have so many times the usual one's odds of winning a vote.
+#: The factor by which the odds of another body or channel order must exceed the usual site's.
 _RIVAL_HANDICAP = 1.15
-#: Sources inside a small array need so many times the odds, as a near source can mimic much else.
+#: The same factor for sources inside a small array. It is higher, as a near source can mimic much
+#: else.
 _INSIDE_HANDICAP = 1.6
-#: Chance wins about this share of the votes. It is added to the share that is won, in the odds.
+#: The regulariser of the odds' numerator. It is about the share of the votes that chance wins.
 _CHANCE_SHARE = 0.05
-#: About this share of the votes is never won. It is added to the share that is lost, in the odds.
+#: The regulariser of the odds' denominator. It is about the share of the votes that is never won.
 _NEVER_WON_SHARE = 0.02
 
 
@@ -104,7 +109,7 @@ def at_likeliest_site(opened: OpenTake) -> OpenTake:
             odds[candidate] = _odds_of(candidate) / rival.handicap
     best = max(odds, key=odds.__getitem__)
 
-    # Two bodies can win nearly the same votes. The direct sound of responses tells them apart.
+    # Two bodies can win nearly the same votes. The direct sound of responses distinguishes them.
     contenders = [take for take in odds if odds[take] * _RIVAL_HANDICAP > odds[best]]
     usual_propagation = opened.request.propagation
     bodies = [take for take in contenders if take.request.propagation != usual_propagation]
@@ -131,8 +136,8 @@ def usual_regions(request: Request) -> list[Region]:
     if only_looks_outward(request):
         return [default_region]
 
-    # A flat array first looks ahead, and a sphere first looks in its own default region. Any array
-    # then has its sources among the microphones before it has them outside.
+    # A flat array or a sphere prefers its default region, which for a flat array lies ahead. For
+    # any array, the region among the microphones comes before the one outside them.
     inside_then_outside: list[Region] = [box_among(array), space_around(array)]
     if array.dimensions == 2 or array.sphere:
         return [default_region, *inside_then_outside]

@@ -1,8 +1,9 @@
 """A recording's source, as it passes from the networks through the refinement to the result.
 
-Places are compared as the array hears them, and not in space. The *gap* between two places is the
-RMS difference of their paths to the microphones, once the mean difference is taken out. A source's
-*blur* is its error bar on the same scale. Both are in m.
+Positions, or *places*, are compared by their paths to the microphones, and not by their distance.
+The *gap* between two places is the RMS difference of their paths to the microphones, once the mean
+difference is taken out. A source's *blur* is its error bar on the same scale. Both are in m. A
+*site* is the array with its search region and its propagation.
 
 In shapes, S counts sources, N other places and F frequencies.
 """
@@ -17,17 +18,20 @@ from sfd_keras.acoustics.weighting import a_weights
 from sfd_keras.models.cacg import nominal_range
 from sfd_keras.models.clouds import Clouds
 
-#: The paths' slopes are taken as finite differences over this share of the array's width.
-_SLOPE_STEP_SHARE = 1e-4
-#: A source is sure from this presence on, and is doubtful below it.
+#: The step of the finite differences that give the paths' gradients, as a share of the array's
+#: width.
+_GRADIENT_STEP_SHARE = 1e-4
+#: The threshold on a source's presence from which the source counts as sure, and no longer as
+#: doubtful.
 SURE_PRESENCE = 0.8
-#: A fit lists no source that is over so many dB under the strongest, both unweighted and in dB(A).
+#: A fit lists no source that is over this many dB under the strongest, both unweighted and in
+#: dB(A).
 _LISTED_RANGE_DB = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Sound from one place, from one radiating part, or from along one walker's track."""
+    """Sound from one place, from one radiating part, or from along a moving talker's track."""
 
     position: np.ndarray  #: (3,) in m.
     covariance: np.ndarray  #: (3, 3) the position's covariance in m².
@@ -38,11 +42,13 @@ class Source:
     order: int = 0  #: The order of its multipole expansion, which is 0 for a monopole.
     clouds: Clouds | None = None  #: Its pieces, if it is extended or if it moves.
     spread: np.ndarray | None = None  #: (3, 3) in m²: how its sound spreads about its position.
-    #: How far its paths to the microphones are off, in m. It is 0 unless the array is spread.
+    #: How far its paths to the microphones are off, in m. It is 0 unless the microphones are too
+    #: many wavelengths apart to rely on phases.
     path_error: float = 0.0
-    is_in_phase: bool = True  #: Whether its phases hold from one microphone to the next.
-    fits_own_bins: bool = True  #: False if the fit of a point leaves most of its own bins' energy.
-    moves: bool = False  #: Whether it is a walker, whose position is the middle of its track.
+    is_in_phase: bool = True  #: Whether a point source predicts its phases at the microphones.
+    #: False if a point source leaves most of the energy in the bins that this source dominates.
+    fits_own_bins: bool = True
+    moves: bool = False  #: Whether it moves. Its position is then the middle of its track.
     echo_of: np.ndarray | None = None  #: (3,) in m: its parent's position, if it is an echo.
 
     @property
@@ -73,7 +79,7 @@ class Source:
         return replace(self, position=position, covariance=factor**2 * self.covariance)
 
     def at_known_range(self, site: ArrayModel) -> "Source":
-        """Return the source, moved to the nominal range if a small array cannot tell its own.
+        """Return the source, moved to the nominal range if a small array cannot determine one.
 
         Args:
             site: The site at which the source was found.
@@ -89,11 +95,12 @@ class Source:
         Args:
             site: The site whose paths from the source to the microphones are meant.
         """
-        # Find how the paths change along each axis, and carry the covariance over to them.
-        step = _SLOPE_STEP_SHARE * site.array.aperture
+        # Find the paths' gradients, (3, M) for M microphones, and propagate the covariance through
+        # them.
+        step = _GRADIENT_STEP_SHARE * site.array.aperture
         stepped_patterns = site.delay_pattern(self.position + step * np.eye(3))
-        slopes = (stepped_patterns - site.delay_pattern(self.position[None])) / step
-        path_variance = np.trace(slopes.T @ self.covariance @ slopes)
+        gradients = (stepped_patterns - site.delay_pattern(self.position[None])) / step
+        path_variance = np.trace(gradients.T @ self.covariance @ gradients)
         return float(np.sqrt(abs(path_variance)))
 
 
@@ -168,7 +175,7 @@ def parents_of(sources: list[Source]) -> list[int | None]:
 
 
 def gaps_between(site: ArrayModel, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return how differently the array hears each pair of places, as (N, S) gaps in m.
+    """Return the gap between each place in ``first`` and each in ``second``, (N, S) in m.
 
     Args:
         site: The site whose paths from the places to the microphones are compared.

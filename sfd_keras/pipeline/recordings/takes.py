@@ -1,8 +1,12 @@
 """Opening a request's samples, and describing them and their site as the analysis needs them.
 
+A *take* is one recording or one set of impulse responses. Its *site* is the array with its search
+region and its propagation, and a *body* is a solid that carries the microphones.
+
 Silence or faint noise before and after the sound is left out. A recording stays in its files, and
-each step reads it again a window at a time, so that memory hardly grows with its length. The
-networks hear at most 32 channels, while the levels are measured with all of them.
+each step reads it again a block of frames at a time, so that memory hardly grows with its length.
+The networks *hear*, or take as input, at most 32 channels, while the levels are measured with all
+of them.
 
 In shapes, M counts the take's channels.
 """
@@ -28,7 +32,7 @@ from sfd_keras.dsp.statistics import Wanted
 from sfd_keras.io.raw import Responses
 from sfd_keras.pipeline.request import Request
 
-#: A stated tone is heard in a band that reaches this factor below and above its frequency.
+#: The factor by which the analysed band reaches below and above a stated tone's frequency.
 _TONE_BAND_FACTOR = 1.25
 
 
@@ -46,7 +50,8 @@ def only_looks_outward(request: Request) -> bool:
 class OpenTake:
     """A request's samples while their files are open, with all that was chosen for them so far."""
 
-    #: It states the channels that are used, and any region, body and channel order that was chosen.
+    #: The request, with the channels that are used, and any region, body and channel order that was
+    #: chosen.
     request: Request
     all_channels: Take  #: The samples of all those channels, times the gains.
     gains: np.ndarray  #: (M,) the factors that match the channels to each other.
@@ -99,7 +104,7 @@ class OpenTake:
 
     @functools.cached_property
     def draw(self) -> KeptBins:
-        """The clearest bins of the take, in all the channels. They vote for places."""
+        """The clearest bins of the take, in all the channels. They vote for source positions."""
         return draw_bins(self.cue_site, replace(self.framing, take=self.all_channels))
 
     @property

@@ -1,12 +1,15 @@
-"""A recording's levels by third octaves, and which of them the array can tell.
+"""A recording's levels by third octaves, and which of them the array can resolve.
 
 The lowest bands are only a few of the usual bins wide. They are fitted again in long frames, which
 ``sfd_keras.dsp.low_bands`` provides.
 
-The masks tell sounds apart that come and go, but steady ones differ only in their directions. So
-with two or more steady sources, a level is given only if it is twice the *leakage*: what the best
-beam on its source passes of the other sources and the room (Capon, 1969). A band is shared out only
-if such levels make up half of the sources' sound in it. Any other level is NaN.
+The networks' masks separate non-stationary sounds, but steady sounds differ only in their
+directions. So with two or more steady sources, a level is given only if it is twice the *leakage*:
+what the best beam on its source passes of the other sources and the room (Capon, 1969). A band is
+shared out only if such levels make up half of the sources' sound in it. Any other level is NaN. The
+thresholds are heuristic choices, not derived values.
+
+A *take* is one recording, and its *site* is the array with its propagation.
 
 In shapes, S counts sources and N third octaves.
 """
@@ -22,7 +25,7 @@ from sfd_keras.pipeline.recordings.measuring import Levels, expected_shares, lev
 from sfd_keras.pipeline.recordings.sources import Source, positions_of
 from sfd_keras.pipeline.recordings.turns import are_steady, summed_by_source
 
-#: A source's share of a band is clear if it is over so many times its leakage.
+#: A source's share of a band is clear if it is over this many times its leakage.
 _MIN_OVER_LEAKAGE = 2.0
 #: A source's level is given in any case if its leakage is under this share of the band's sound.
 _NEGLIGIBLE_LEAKAGE = 0.001
@@ -30,14 +33,14 @@ _NEGLIGIBLE_LEAKAGE = 0.001
 _MIN_CLEAR_SHARE = 0.5
 
 
-def _are_told(
+def _are_resolved(
     site: ArrayModel,
     sources: list[Source],
     levels: Levels,
     thirds: ThirdOctaves,
     unexplained_share: float,
 ) -> np.ndarray:
-    """Return whether the array tells each source's level in each band, (S, N).
+    """Return whether the array resolves each source's level in each band, (S, N).
 
     Args:
         site: The take's site.
@@ -61,14 +64,14 @@ def _are_told(
     is_clear = source_shares > _MIN_OVER_LEAKAGE * leakage
     clear_shares = (source_shares * is_clear).sum(axis=1)
     is_shared_out = clear_shares > _MIN_CLEAR_SHARE * source_shares.sum(axis=1)
-    is_told = (is_clear & is_shared_out[:, None]) | (leakage < _NEGLIGIBLE_LEAKAGE)
-    return np.asarray(is_told).T
+    is_resolved = (is_clear & is_shared_out[:, None]) | (leakage < _NEGLIGIBLE_LEAKAGE)
+    return np.asarray(is_resolved).T
 
 
 def bands_of(
     heard: HeardTake, site: ArrayModel, sources: list[Source], levels: Levels, kept: list[int]
 ) -> Bands:
-    """Return the third octaves of a take's listed sources, with NaN where the array cannot tell.
+    """Return the third octaves of a take's listed sources, with NaN for unresolved levels.
 
     Args:
         heard: The take, with the networks' findings.
@@ -94,8 +97,8 @@ def bands_of(
         # Only steady sources can be confused with each other.
         if is_steady.sum() < 2 or not thirds.nominal_hz.size:
             return bands
-        is_told = _are_told(site, sources, bin_levels, thirds, unexplained_share)[kept]
-        return bands._replace(powers=np.where(is_told, bands.powers, np.nan))
+        is_resolved = _are_resolved(site, sources, bin_levels, thirds, unexplained_share)[kept]
+        return bands._replace(powers=np.where(is_resolved, bands.powers, np.nan))
 
     usual_bands = summed_to_bands(levels, ThirdOctaves.of(frequencies))
     if heard.opened.low_spectrum is None:

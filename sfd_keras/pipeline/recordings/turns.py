@@ -1,7 +1,9 @@
 """When each source sounds, by its masks: throughout, or in turns.
 
-A source's *evidence* at a moment grows with the number of bins that its mask holds, and with its
-power. What a steady background leaves in the mask is taken out of that first.
+A *turn* is an interval in which a source sounds, and a *take* is one recording. A source's
+*evidence* at a moment grows with the number of bins that its mask holds, and with its power. What a
+steady background leaves in the mask is subtracted from the evidence first. The thresholds are
+heuristic choices, not derived values.
 
 In shapes, S counts sources, P the rows of the networks' findings, T frames, and n a source's turns.
 """
@@ -13,20 +15,21 @@ from sfd_keras.pipeline.recordings.sources import Source
 from sfd_keras.pipeline.recordings.takes import OpenTake
 from sfd_keras.tracking import turns
 
-#: Steadiness is judged in stretches of so many frames.
+#: The length of the stretches in which steadiness is judged, in frames.
 _STRETCH_FRAMES = 8
-#: A source's quiet power is this percentile of its stretches', so nine in ten are louder.
+#: The percentile of a source's powers in those stretches that is taken as its quiet power.
 _QUIET_PERCENTILE = 10
-#: A steady source's quiet power is at least this share of its usual power.
+#: The threshold on a source's quiet power over its usual power, from which it counts as steady.
 _STEADY_SHARE = 0.3
 
-#: Evidence is a weighted geometric mean of a source's bins and its power, which has this exponent.
+#: The power's exponent in the evidence, a weighted geometric mean of a source's power and its
+#: number of bins.
 _POWER_EXPONENT = 0.3
-#: The pauses are this share of the time, in which the sources together are quietest.
+#: The share of the time that is taken as pauses. They are where the sources together are quietest.
 _PAUSE_SHARE = 0.15
 #: A source's background evidence is estimated from this quantile of its evidence in the pauses.
 _BACKGROUND_QUANTILE = 0.25
-#: The background evidence is so many times that quantile.
+#: The background evidence is this many times that quantile.
 _BACKGROUND_MARGIN = 3.0
 #: The background evidence is at most this share of the source's usual peak.
 _MAX_BACKGROUND_SHARE = 0.6
@@ -59,7 +62,8 @@ def are_steady(loudness: np.ndarray, observed_share: float = 1.0) -> np.ndarray:
     Args:
         loudness: Each source's power in each frame, (S, T), on any one scale.
         observed_share: The frames' share of the time within which a talker pauses, up to 1. In less
-            time a talker need not have paused, so a source must be more level to count as steady.
+            time a talker need not have paused, so a source's power must be more constant for it to
+            count as steady.
     """
     # Leave out the last stretch, which may be cut short.
     all_stretches = _summed_over_frames(loudness, _STRETCH_FRAMES)

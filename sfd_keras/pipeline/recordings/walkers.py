@@ -1,13 +1,17 @@
 """Using the follower's tracks in ``decompose``, for talkers who say little or who move.
 
-A talker who says too little to show in the whole take still has a track. A track that stays where
-it is has a *seat*, which is proposed to the networks. The networks hear a moving talker as several
-sources, one after the other, so the sources along a track that moves become one *walker*. Spread
-microphones are not followed here, so a moving source among them is listed as a few along its way.
+The *follower* is the tracker that needs no networks. A talker who says too little to show in the
+whole recording, or *take*, still has a track. A track that stays where it is has a *seat*, its
+median position, which is proposed to the networks. The networks find a moving talker as several
+sources, one after the other, so the sources along a track that moves become one *walker*. The
+follower is not run for microphones that are too many wavelengths apart to rely on phases, so a
+moving source among those is listed as a few sources along its path.
 
-Distances are measured in the tracker's *chart*, in which equal steps are about equally easy for the
-array to tell. Its *gate* is the distance in that chart within which a detection joins a track. In
-shapes, N counts seats.
+Distances are measured in the tracker's *chart*, in which the array resolves equal steps about
+equally well. Its *gate* is the distance in that chart within which a detection joins a track. The
+thresholds are heuristic choices, not derived values.
+
+In shapes, N counts seats.
 """
 
 from dataclasses import replace
@@ -27,21 +31,21 @@ from sfd_keras.tracking import association
 from sfd_keras.tracking.association import chart
 from sfd_keras.tracking.paths import Trajectory
 
-#: A take that lasts over so many seconds is followed before the networks hear it.
+#: The length in seconds above which a take is tracked before the networks analyse it.
 LONG_TAKE_S = 8.0
-#: A take that lasts no more than so many seconds is not searched for walkers.
+#: A take that lasts no more than this many seconds is not searched for walkers.
 _SHORT_TAKE_S = 1.5
-#: The follower's windows usually last so many seconds.
+#: The follower's windows usually last this many seconds.
 _WINDOW_S = 0.7
 #: In a short take, a window lasts only this share of the take.
 _MAX_WINDOW_SHARE = 1 / 8
-#: A window has at least so many frames in any case.
+#: A window has at least this many frames in any case.
 _MIN_WINDOW_FRAMES = 8
 #: Two sources sound in turn if their mean times differ by over this share of their summed spreads.
 _IN_TURN_SHARE = 0.8
-#: A source is on a track if it is within so many of the tracker's gates of it.
+#: A source is on a track if it is within this many of the tracker's gates of it.
 _ON_TRACK_GATES = 1.5
-#: A walker's direction is never surer than this, in radians.
+#: The floor on the standard deviation of a walker's direction, in radians.
 _MIN_DIRECTION_ERROR = 0.01
 
 
@@ -88,7 +92,7 @@ def may_hold_walker(findings: Findings, sources: list[Source]) -> bool:
 
 def _walker(site: ArrayModel, track: Trajectory, pieces: list[Source]) -> Source:
     """Return the sources along a track as one at its middle, with its spread as the covariance."""
-    # A small array tells only directions, so its track lies at the nominal range.
+    # A small array resolves only directions, so its track lies at the nominal range.
     centre = site.array.centre
     if site.array.is_small:
         directions = unit(track.positions - centre)

@@ -1,17 +1,22 @@
 """Three rules that raise the presence of a place which the networks wrongly doubt.
 
-In each rule a second method, the *witness*, vouches for the place with some probability:
+A *place* is a candidate position, its *presence* is the probability that it is a source, and a
+*take* is one recording. In each rule a second method, the *witness*, vouches for the place with
+some probability:
 
 - A lone tone, which the networks take for an echo. A place with a presence over 0.15 that makes
   over a quarter of the take's sound is vouched for by that share.
-- A talker far under a fan. If the sound comes and goes while all sources are steady, the follower
-  listens with the steady sound whitened away. A place that it tracks gets at least 0.6.
-- A talker under two others among spread microphones. Where phases hold, the follower's mixture is
-  fitted to the whole take. A place that counts in it gets at least 0.9.
+- A talker far quieter than a fan. If the sound is non-stationary while all sources are steady, the
+  *follower*, a tracker without networks, runs with the steady sound whitened away. A place that it
+  tracks gets at least 0.6.
+- A talker whom two others mask, among *spread* microphones, which are many wavelengths apart. Where
+  the phases are predictable, the follower's mixture is fitted to the whole take. A place that
+  counts in it gets at least 0.9.
 
-More of the first two in the training scenes did not teach the networks to list them. The third
-shows only in phases, which the networks do not hear at such an array. A fourth rule, in
-``refining.py``, lowers the presence of a chance peak. ``--method network`` has none of these rules.
+Adding more of the first two cases to the training scenes did not teach the networks to list them.
+The third case shows only in phases, which the networks do not use at such an array. A fourth rule,
+in ``refining.py``, lowers the presence of a chance peak. ``--method network`` has none of these
+rules. The thresholds are heuristic choices, not derived values.
 """
 
 from dataclasses import replace
@@ -34,11 +39,11 @@ from sfd_keras.tracking.association import chart
 _MIN_MEASURED_PRESENCE = 0.15
 #: A place is loud if it makes over this share of all the sound.
 _LOUD_SHARE = 0.25
-#: A track under steady sound is a source with about this probability.
+#: The probability with which a track under steady sound vouches for a place.
 _TRACK_PROBABILITY = 0.6
-#: A place that the search by phases counts among spread microphones is one with this probability.
+#: The probability with which a source of the search by phases vouches for a place.
 _PHASE_FIT_PROBABILITY = 0.9
-#: Two places among spread microphones are one if their paths agree to this share of their width.
+#: The tolerance within which two places have the same paths, as a share of the array's width.
 _SAME_PLACE_SHARE = 0.03
 
 
@@ -83,7 +88,7 @@ def with_loud_places(heard: HeardTake) -> HeardTake:
 def with_hidden_places(heard: HeardTake) -> HeardTake:
     """Return the findings with more presence for each place that steady sound hides.
 
-    If the sound comes and goes while all of its sources are steady, something is missing. The
+    If the sound is non-stationary while all of its sources are steady, something is missing. The
     follower then vouches for each place that it tracks with the steady sound whitened away.
 
     Args:
@@ -99,8 +104,9 @@ def with_hidden_places(heard: HeardTake) -> HeardTake:
     front = StftFrontEnd.of(opened.request, heard.site, opened.gains).with_steady_sound_whitened()
     seats = [track.seat for track in walkers.tracks_in(front) if not track.is_steady]
 
-    # A track vouches for the nearest place, unless it is near a source and so only that one's
-    # flank. The sources come first among the places, and gaps are taken in the tracker's chart.
+    # A track vouches for the nearest place, unless the track is near a source and so only the flank
+    # of that source's beam. The sources come first among the places, and gaps are taken in the
+    # tracker's chart.
     places = heard.sources(len(heard.findings.presence))
     charted_places = chart(heard.site, positions_of(places))
     vouched = []
@@ -116,7 +122,7 @@ def with_hidden_places(heard: HeardTake) -> HeardTake:
 def with_places_in_phase(heard: HeardTake, arrivals: ArrivalTimes) -> HeardTake:
     """Return the findings with more presence for each place that the search by phases counts.
 
-    The networks hear spread microphones by their envelopes, in which two talkers cover a third.
+    At spread microphones the networks use only envelopes, in which two talkers mask a third.
 
     Args:
         heard: The take, with the networks' findings.
@@ -126,7 +132,8 @@ def with_places_in_phase(heard: HeardTake, arrivals: ArrivalTimes) -> HeardTake:
     source_count = len(heard.sources(None))
     fitted_positions = np.reshape([fit.position for fit in arrivals.phase_fits], (-1, 3))
 
-    # Each fit vouches for the nearest place, unless it is near a source. Those come first.
+    # Each fit vouches for the nearest place, unless the fit is near a source. The sources come
+    # first among the places.
     vouched = []
     for gaps in gaps_between(heard.site, fitted_positions, positions_of(places)):
         is_near = gaps < _SAME_PLACE_SHARE * heard.site.array.aperture
