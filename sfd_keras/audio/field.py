@@ -1,7 +1,8 @@
 """What ``render`` writes, a block at a time: the sources alone, or the whole field.
 
 The *whole field* is the sources' sound together with all the rest, such as the room's
-reverberation, which kernels interpolate from the microphones.
+reverberation, which is interpolated from the microphones by kernel regression. The *ears* are the
+receivers: microphones, a head or Ambisonics.
 
 In shapes, S counts sources, C the channels that are written, and n the samples of one block.
 """
@@ -19,11 +20,11 @@ from sfd_keras.io.source import in_equal_blocks
 from sfd_keras.models.whole_field import ResponseField
 from sfd_keras.pipeline.result import Result
 
-#: A recording's whole field is rendered in blocks of so many samples, over all channels.
+#: A recording's whole field is rendered in blocks of this many samples, over all channels.
 _BLOCK_VALUES = 2**21
-#: Impulse responses are rendered in groups of points that have about so many samples in all.
+#: Impulse responses are rendered in groups of points that have about this many samples in all.
 _GROUP_VALUES = 2**24
-#: A head's filters reach so many samples beyond the length of its measured responses.
+#: A head's filters reach this many samples beyond the length of its measured responses.
 _HEAD_MARGIN = 64
 
 
@@ -41,8 +42,8 @@ def _binaural_responses(field: ResponseField, ears: Ears, observed: np.ndarray) 
         gains = observed * np.eye(len(observed))[index]
         response = field.sources_at(ears.at, gains[:, None])
 
-        # An ear may hear it earlier than the middle does, so the filters are delayed by the lead,
-        # which is then taken off their output.
+        # The sound may reach an ear before the middle of the head, so the filters are delayed by
+        # the lead, which is then taken off their output.
         transfer = ears.head_transfer(position, field.rate, 2 * lead)
         ear_filters = np.roll(np.fft.irfft(transfer), lead, axis=1)
         total += fftconvolve(response, ear_filters)[:, lead : lead + length]
@@ -83,8 +84,8 @@ def _whole_recording(result: Result, ears: Ears) -> Iterator[np.ndarray]:
             f"{ears.channels} points are too many for this array's whole field; give fewer"
         )
 
-    # The kernels are linear, so their answer to each microphone alone gives one matrix of filters
-    # for each frequency.
+    # The kernels are linear, so their response to each microphone alone gives the filters, whose
+    # shape is (frequencies, microphones, C).
     shape = (frequency_count, microphone_count, microphone_count)
     impulses = np.broadcast_to(np.eye(microphone_count), shape)
     if ears.order is None:
@@ -102,7 +103,7 @@ def _whole_recording(result: Result, ears: Ears) -> Iterator[np.ndarray]:
 def rendered(
     result: Result, ears: Ears, observed: np.ndarray, whole: bool
 ) -> tuple[float, int, Iterator[np.ndarray]]:
-    """Return what the ears would have heard of a decomposition.
+    """Return the signals that the ears would have received from a decomposition's sources.
 
     Args:
         result: The decomposition of a recording or of impulse responses.
@@ -120,7 +121,7 @@ def rendered(
     if whole:
         return result._sound.rate, result._sound.frames, _whole_recording(result, ears)
 
-    # An echo that is listed as a source has no stream, but stays in that of its own source.
+    # An echo that is listed as a source has no separated signal, but stays in its parent source's.
     streams = Streams.of(result)
     blocks = ears.blocks(streams, observed[: len(streams.positions)])
     return streams.sound.rate, streams.sound.frames, blocks

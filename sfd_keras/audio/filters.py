@@ -1,12 +1,15 @@
-"""Two ways to pull sources out of short-time spectra, once their positions are known.
+"""Two ways to separate sources in short-time spectra, once their positions are known.
 
 ``wiener_filter`` is for a free field, and ``cacgmm_mwf`` for a room. Each splits the spectra into
-the sources' own parts, and gives one signal for each source: Σ conj(readout) · part, summed over
-the microphones. So the *readout* says what is wanted of a part, such as one microphone's pressure.
+*parts*, which are each source's contribution at all the microphones, and gives one signal for each
+source: Σ conj(readout) · part, summed over the microphones. So the *readout* says what is wanted of
+a part, such as one microphone's pressure.
 
-The way for rooms fits a complex angular central Gaussian mixture model (cACGMM). It has one *class*
-for each source, and a last one for the *rest* of the sound. A class's *shape* is its spatial
-covariance, up to a factor. The *guide* says in which frames each source may sound.
+The method for rooms fits a complex angular central Gaussian mixture model (cACGMM). It has one
+*class* for each source, and a last one for the *rest* of the sound. A class's *shape* is its
+spatial covariance, up to a factor. The *guide* says in which frames each source may be active.
+
+The numbers of rounds, weights and regularisers are empirical.
 
 In arrays' shapes, F counts frequencies, T frames, M microphones and S sources.
 """
@@ -17,44 +20,46 @@ import numpy as np
 
 from sfd_keras.acoustics.units import energy, unit
 
-#: The Wiener filter's powers take so many rounds of expectation and maximisation.
+#: The number of expectation-maximisation (EM) iterations for the Wiener filter's powers.
 _WIENER_ROUNDS = 4
-#: Its noise power starts at this share of the power in all microphones together.
+#: The initial noise power, as a share of the power in all microphones together.
 _FIRST_NOISE_SHARE = 1e-6
-#: Its noise power never falls below this share of that.
+#: The lower limit on the noise power, as a share of the same total.
 _MIN_NOISE_SHARE = 1e-7
-#: Its residual is taken to have at least so many degrees of freedom.
+#: The lower limit on the degrees of freedom of the Wiener filter's residual.
 _MIN_FREEDOM = 0.5
 
-#: The mixture takes so many rounds of expectation and maximisation.
+#: The number of EM iterations for the mixture.
 _MIXTURE_ROUNDS = 16
-#: The mixture is fitted to so many frequencies at a time.
+#: The mixture is fitted to this many frequencies at a time.
 _GROUP_FREQUENCIES = 1025
-#: This is added to the diagonal of a covariance of unit trace, which keeps it invertible.
+#: The diagonal loading of a covariance of unit trace, which keeps it invertible.
 _LOADING = 0.05
-#: The room's first shape also gets uncorrelated noise of this trace.
+#: The trace of the uncorrelated noise that is added to the diffuse field's prior shape.
 _NOISE_TRACE = 0.01
 #: The weight of the shapes that the Green's functions predict, where a frame has the weight M.
 _PRIOR_WEIGHT = 0.1
-#: So many frames alone count for nothing: they may be a turn's edge, with another's sound in it.
+#: The number of a class's solo frames that are discounted. They may lie at the edge of a talker's
+#: turn, and contain another's sound.
 _IGNORED_ALONE_FRAMES = 25
-#: So many frames hold each sample, so they are worth only one independent frame.
+#: The number of frames that cover each sample, and so count as one independent frame.
 _FRAME_OVERLAP = 4
-#: What the whole recording has shown of a source is worth at most so many frames of a stretch.
+#: The limit on the weight of a class's solo covariance in the prior, in frames.
 _MAX_ALONE_WORTH = 60
-#: A bin's distance from a class is taken to be at least this.
+#: The lower limit on a bin's *distance* from a class of shape B, the quadratic form zᴴB⁻¹z.
 _MIN_DISTANCE = 1e-3
 #: This is taken off a class's log-likelihood where the guide says that it is silent.
 _SILENCE_PENALTY = 1e4
-#: A class's share of a frame is averaged over all frequencies, and over so many neighbouring ones.
+#: A class's mixture weight, or *share*, in a frame is its mean posterior over all frequencies, plus
+#: its mean over this many neighbouring frequencies.
 _NEIGHBOUR_BINS = 151
 #: This is added to each class's share, so that none dies out.
 _SHARE_FLOOR = 1e-3
-#: The share of the rest is cut by this factor.
+#: The factor that reduces the mixture weight of the last class, the rest.
 _REST_FACTOR = 0.4
-#: This share of the output is the masked mixture, and the remainder is filtered.
+#: The weight of the time-frequency mask's output in the result. The Wiener filter has the rest.
 _MASKED_SHARE = 0.25
-#: This share of its trace is added to the diagonal of the covariance that a filter inverts.
+#: The diagonal loading of the covariance that a filter inverts, as a share of its trace.
 _FILTER_LOADING = 1e-6
 
 
@@ -85,7 +90,8 @@ class SoloCovariances:
         Args:
             spectra: (F, T, M) spectra.
             guide: (S, T) whether each source may sound in each frame.
-            is_steady: (S,) whether each source never stops. The others count as alone beside it.
+            is_steady: (S,) whether each source never stops. Such a source is ignored in deciding
+                whether another source is alone.
         """
         has_turn = guide & ~is_steady[:, None]
         is_alone = has_turn & (has_turn.sum(axis=0) == 1)
@@ -107,7 +113,7 @@ class SoloCovariances:
 def wiener_filter(spectra: np.ndarray, green: np.ndarray, readout: np.ndarray) -> np.ndarray:
     """Return the sources' (F, S, T) spectra, by the Wiener filter for x = Gs + white noise.
 
-    The filter holds where that model holds, which is with no room.
+    The model assumes uncorrelated sources and no reverberation.
 
     Args:
         spectra: The microphones' (F, T, M) spectra, x.
@@ -182,15 +188,16 @@ def _loaded(matrices: np.ndarray) -> np.ndarray:
 def _prior_scatter(
     green: np.ndarray, diffuse: np.ndarray, solos: SoloCovariances, whitening: np.ndarray
 ) -> np.ndarray:
-    """Return what is known of each class's shape before the fit, as (F, S + 1, M, M) scatter.
+    """Return the prior on each class's shape, as (F, S + 1, M, M) scatter matrices.
 
     Args:
         green: The sources' (F, S, M) Green's functions.
         diffuse: The room's (F, M, M) coherence.
-        solos: What the whole recording has shown of each class.
-        whitening: (F, M, M) matrices that whiten the spectra from the left, and so the result.
+        solos: Each class's covariance from the frames of the recording in which it is alone.
+        whitening: (F, M, M) matrices that whiten the spectra from the left. The result is whitened
+            too.
     """
-    # The model gives each source its direct sound and the room, and the rest the room alone.
+    # A source is modelled as direct sound plus a diffuse field, and the rest as diffuse alone.
     channels = green.shape[2]
     steering = unit(green)
     direct = steering[..., None] * steering[..., None, :].conj()
@@ -213,7 +220,7 @@ def _posteriors(
 
     Args:
         outer_products: (F, M², T) each bin's packed z zᴴ, with z whitened and of unit length.
-        prior_scatter: (F, S + 1, M, M) what is known of the classes' shapes beforehand.
+        prior_scatter: (F, S + 1, M, M) the prior on the classes' shapes.
         may_sound: (S + 1, T) whether each class may sound in each frame.
     """
     from scipy.ndimage import uniform_filter1d
@@ -232,12 +239,13 @@ def _posteriors(
         posterior = shares * np.exp(log_density - log_density.max(axis=1, keepdims=True))
         posterior /= posterior.sum(axis=1, keepdims=True)
 
-        # A frame's shares hold across frequencies, which keeps the classes in step.
+        # The mixture weights are shared across frequencies, which avoids the permutation problem.
         frame_shares = posterior.mean(axis=0)
         shares = frame_shares + uniform_filter1d(posterior, _NEIGHBOUR_BINS, axis=0) + _SHARE_FLOOR
         shares[:, -1] *= _REST_FACTOR
 
-        # Each class's new shape is the scatter of the bins that it took, together with its prior.
+        # Each class's new shape is the scatter of the bins, weighted by its posterior, together
+        # with its prior.
         scatter = packing.unpacked((posterior / distance) @ outer_products.mT)
         shapes = _loaded(channels * scatter + prior_scatter)
     return posterior
@@ -286,14 +294,14 @@ def _separate_group(
     guide: np.ndarray,
     solos: SoloCovariances,
 ) -> np.ndarray:
-    """Do the work of ``cacgmm_mwf`` for one group of frequencies, and sources that all sound."""
-    # Whitening sets the classes apart at low frequencies, where all channels sound alike.
+    """Run ``cacgmm_mwf`` on one group of frequencies. Every source must be active at times."""
+    # Whitening sets the classes apart at low frequencies, where the channels are nearly equal.
     covariance = _loaded(spectra.mT @ spectra.conj().astype(complex))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance)
     whitening = (eigenvectors / np.sqrt(eigenvalues)[:, None]).conj().mT
     white = whitening.astype(spectra.dtype) @ spectra.mT
 
-    # The mixture sees only each bin's direction. The rest may sound in every frame.
+    # The mixture is fitted to the bins at unit length. The rest may sound in every frame.
     packing = _HermitianPacking(spectra.shape[2])
     power = energy(white, 1) + np.float32(1e-30)
     outer_products = packing.outer_products(white / np.sqrt(power)[:, None])
@@ -301,7 +309,7 @@ def _separate_group(
     may_sound = np.vstack([guide, np.ones(guide.shape[1], bool)])
     posterior = _posteriors(outer_products, prior_scatter, may_sound)
 
-    # A class's covariance is that of the bins which it took, with their powers put back.
+    # A class's covariance is that of the bins weighted by its posterior, at their true powers.
     covariances = packing.unpacked((posterior * power[:, None]) @ outer_products.mT)
     covariances /= np.maximum(may_sound.sum(axis=1), 1)[:, None, None]
 
@@ -319,11 +327,11 @@ def cacgmm_mwf(
     guide: np.ndarray,
     solos: SoloCovariances,
 ) -> np.ndarray:
-    """Return the (F, S, T) spectra of sources that come and go in a room.
+    """Return the (F, S, T) spectra of non-stationary sources in a room.
 
     This is guided source separation (Boeddeker et al., CHiME-5, 2018). A cACGMM starts from the
-    Green's functions and from what each source sounds like alone. A multichannel Wiener filter
-    (MWF) is then built from the bins that each class takes.
+    Green's functions and from each source's covariance while it is alone. A multichannel Wiener
+    filter (MWF) is then built from the classes' posteriors.
 
     Args:
         spectra: The microphones' (F, T, M) spectra.
@@ -331,7 +339,7 @@ def cacgmm_mwf(
         diffuse: The (F, M, M) coherence of the room's diffuse field.
         readout: (F, S, M) weights that turn each source's part into its signal.
         guide: (S, T) whether each source may sound in each frame. Elsewhere its class is off.
-        solos: What the whole recording has shown of each source alone.
+        solos: Each source's covariance from the frames of the recording in which it is alone.
     """
     separated = np.zeros((len(spectra), *guide.shape), spectra.dtype)
 

@@ -1,4 +1,7 @@
-"""What microphones or a head would have heard of the sources, at a place of one's choice.
+"""Rendering the sources that were found, for microphones or a head at chosen points.
+
+A source's *stream* is its separated time signal (see ``streams.py``). The *whole field* is the
+sources' sound together with the rest, such as reverberation (see ``field.py``).
 
 In shapes, S counts sources, N points, C the channels that are written, and n the samples of one
 block.
@@ -18,32 +21,32 @@ from sfd_keras.io.source import in_equal_blocks
 from sfd_keras.models.whole_field import count_far_points
 from sfd_keras.pipeline.result import Result
 
-#: A microphone keeps at least this far from a source, in m.
+#: The least distance from a rendered microphone to a source, in m.
 _MICROPHONE_CLEARANCE_M = 0.02
-#: The middle of a head keeps this far from a source, in m.
+#: The least distance from the middle of a head to a source, in m.
 _HEAD_CLEARANCE_M = 0.12
-#: A microphone also keeps so many of a source's standard deviations away, up to a head's clearance.
+#: The least distance in standard deviations of the source's position, up to a head's clearance.
 _CLEARANCE_STDS = 3
 #: A point may be at most this far from the array, in m.
 _FARTHEST_M = 1000.0
 #: The user is warned if the head's nearest measured direction is more than this far off.
 _UNMEASURED_DEG = 15.0
 
-#: A delay has so many samples on each side, for its interpolation.
+#: The margin in samples on each side of a response, for the ringing of fractional delays.
 _MARGIN_SAMPLES = 256
-#: A response has room for paths of so many times the longest direct one, plus so many metres.
+#: A response has room for paths of this many times the longest direct one, plus this many metres.
 _PATH_FACTOR = 3
 _EXTRA_PATH_M = 30
 #: A response fades out with this slope towards the Nyquist frequency, so over its top 2 %.
 _TAPER_SLOPE = 50
 
-#: Up to so many channels are rendered in blocks of the usual size.
+#: Up to this many channels are rendered in blocks of the usual size.
 _FEW_CHANNELS = 32
 #: The usual size of a block, in samples.
 _BLOCK_SIZE = 2**16
-#: With more channels, a block has so many samples over all of them.
+#: With more channels, a block has this many samples over all of them.
 _BLOCK_VALUES = 2**22
-#: A block has at least so many samples of each channel.
+#: A block has at least this many samples of each channel.
 _MIN_BLOCK_SIZE = 4096
 
 
@@ -174,15 +177,17 @@ class Ears:
         samples_per_metre = rate / site.speed_of_sound
         head_samples = self.head.seconds * rate if self.head else 0
 
-        # A point may hear a source earlier than the array did, so all responses are delayed by a
-        # lead that keeps them causal. The FFT is long enough that late paths do not wrap around.
+        # A source's sound may reach a point before it reaches the array, so all responses are
+        # delayed by a lead that keeps them causal. The FFT is long enough that late paths do not
+        # wrap around.
         lead = math.ceil(paths.max() * samples_per_metre + head_samples) + _MARGIN_SAMPLES
         longest_direct_m = site.propagation.paths(streams.positions, self.at).max()
         longest_path_m = _PATH_FACTOR * longest_direct_m + _EXTRA_PATH_M
         length = lead + longest_path_m * samples_per_metre + head_samples + _MARGIN_SAMPLES
         size = 2 ** math.ceil(math.log2(length))
 
-        # Each stream is late by its path to the array. That is taken out, and the lead put in.
+        # Each stream is delayed by its mean path to the array. Undo that delay and add the lead, in
+        # transfer functions of shape (S, N, frequencies).
         k = site.wavenumbers(np.fft.rfftfreq(size, 1 / rate))
         transfer = site.green_at(streams.positions, self.at, k).transpose(1, 2, 0)
         advance_m = paths[:, None, None] - lead / samples_per_metre
@@ -208,7 +213,7 @@ class Ears:
         return _BLOCK_SIZE
 
     def blocks(self, streams: Streams, observed: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the (n, C) samples in Pa that the ears hear, as many in all as the recording has.
+        """Yield the (n, C) samples in Pa at the ears, as many in all as the recording has.
 
         Args:
             streams: The sources' own signals.

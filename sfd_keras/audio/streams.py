@@ -1,7 +1,9 @@
 """Each source's own time signal, which is its *stream*, a few seconds at a time.
 
 The recording's frames are cut into *stretches*, and the filters of ``filters.py`` are learned anew
-in each. A source's *turns* are the times in which it sounds, as (turns, 2) starts and ends.
+in each. A source's *turns* are the times in which it sounds, as (turns, 2) starts and ends. A
+stretch's *guide* says in which frames each source may be active, by its turns. The constants are
+empirical.
 
 In shapes, S counts sources, M microphones, F frequencies, T frames, and n the samples of one block.
 """
@@ -22,40 +24,40 @@ from sfd_keras.io.source import SampleSource, in_equal_blocks
 from sfd_keras.pipeline.result import Result
 from sfd_keras.tracking.turns import within
 
-#: A frame lasts so many seconds.
+#: A frame lasts this many seconds.
 _FRAME_S = 0.16
-#: A frame lasts so many times as long as sound takes to cross the array, if that is longer.
+#: A frame lasts this many times as long as sound takes to cross the array, if that is longer.
 _CROSSINGS = 8
-#: A frame lasts at most about so many seconds.
+#: A frame lasts at most about this many seconds.
 _MAX_FRAME_S = 1
-#: So many frames hold each sample.
+#: The number of frames that cover each sample.
 _OVERLAP = 4
-#: Frames start at least so many samples apart.
+#: Frames start at least this many samples apart.
 _MIN_HOP = 4
-#: The recording is transformed in blocks of so many hops.
+#: The recording is transformed in blocks of this many hops.
 _BLOCK_HOPS = 16
 
-#: A stretch has so many frames, which is about 6 s.
+#: A stretch has this many frames, which is about 6 s.
 _STRETCH_FRAMES = 160
-#: Without a room, a stretch is shortened to hold at most so many complex values.
+#: Without a room, a stretch is shortened to hold at most this many complex values.
 _MAX_STRETCH_VALUES = 2**21
 #: It is not shortened to fewer frames than this.
 _MIN_STRETCH_FRAMES = 16
 
-#: A recording is from a room below this direct-to-reverberant ratio, in dB.
+#: The direct-to-reverberant ratio in dB below which a recording is treated as from a room.
 _DRY_DB = 15.0
-#: The mixture for rooms uses at most so many microphones.
+#: The mixture model for rooms uses at most this many microphones.
 _MAX_MICROPHONES_IN_ROOM = 8
-#: The Wiener filter uses at most so many microphones.
+#: The Wiener filter uses at most this many microphones.
 _MAX_MICROPHONES = 64
 
-#: A source may be heard so many seconds before its turn.
+#: The margin in seconds before a turn in which its source may already be active.
 _BEFORE_TURN_S = 0.25
-#: A source may be heard so many seconds after its turn.
+#: The margin in seconds after a turn in which its source may still be active.
 _AFTER_TURN_S = 0.45
 #: A talker's turns are not relied on if others talk in more than this share of them.
 _MAX_OVERLAPPED_SHARE = 0.6
-#: That share is counted at moments that are so many seconds apart.
+#: That share is counted at moments that are this many seconds apart.
 _OVERLAP_STEP_S = 0.1
 
 
@@ -91,7 +93,7 @@ def _guiding_turns(turns: list[np.ndarray], is_steady: np.ndarray) -> list[np.nd
 
     Args:
         turns: Each source's turns, in seconds.
-        is_steady: (S,) whether each source never stops. Talking over such a one does not count.
+        is_steady: (S,) whether each source never stops. Overlap with such a source is ignored.
     """
     all_turns = np.vstack(turns)
     if not all_turns.size:
@@ -143,18 +145,18 @@ def _stretches(spectra: Iterable[np.ndarray], length: int) -> Iterator[_FrameStr
 
 
 def _without_offset(spectra: np.ndarray, offset_spectrum: np.ndarray) -> np.ndarray:
-    """Return (F, T, M) spectra less each frame's DC offset, given the (F, 1, 1) shape of one."""
+    """Return (F, T, M) spectra less each frame's DC offset, given its (F, 1, 1) leakage."""
     return spectra - offset_spectrum * spectra[:1]
 
 
 @dataclass(frozen=True, eq=False)
 class Streams:
-    """The sources of a result that was found in time signals. A talker's echoes stay with them."""
+    """The separated signals of a recording's sources. Each keeps its own source's echoes."""
 
     positions: np.ndarray  #: (S, 3) in m
     site: ArrayModel  #: the M microphones that are used, of which the array's first comes first
     sound: SampleSource  #: those microphones' samples
-    in_room: bool  #: whether the mixture for rooms is used, and not the Wiener filter
+    in_room: bool  #: whether the mixture model for rooms is used, and not the Wiener filter
     turns: list[np.ndarray] | None  #: each source's turns in seconds, if they are known
     is_steady: np.ndarray  #: (S,) whether each source never stops
 
@@ -200,7 +202,7 @@ class Streams:
         return Stft(_OVERLAP * hop, self.sound.rate, overlap=_OVERLAP, invertible=True)
 
     def _stretch_length(self, frequency_count: int) -> int:
-        """Return the number of frames in a stretch, if each has so many frequencies."""
+        """Return the number of frames in a stretch, given the number of frequencies in a frame."""
         if self.in_room:
             return _STRETCH_FRAMES
         frames_that_fit = _MAX_STRETCH_VALUES // (frequency_count * len(self.site.array))
@@ -240,8 +242,9 @@ class Streams:
         They have as many samples in all as the recording.
 
         Args:
-            emitted: If False, the samples are in Pa, as the first microphone heard each source.
-                If True, they are what each source emitted, in Pa·m, late by its ``paths``.
+            emitted: If False, the samples are in Pa, each source's contribution at the first
+                microphone. If True, they are what each source emitted, in Pa·m, delayed by the
+                travel time of its mean path (``paths``).
         """
         site = self.site
         stft = self._stft()
@@ -260,7 +263,8 @@ class Streams:
             first_microphone = np.eye(len(site.array))[0]
             readout = np.broadcast_to(first_microphone, green.shape)
 
-        # In a room, a first pass over the recording learns what each source sounds like alone.
+        # In a room, a first pass over the recording learns each source's covariance while it is
+        # alone.
         if self.in_room:
             diffuse = site.propagation.coherence(site.microphones, site.microphones, k)
             solos = filters.SoloCovariances.empty(green.shape)

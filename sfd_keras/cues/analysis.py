@@ -1,12 +1,16 @@
-"""A take's way through the networks: frame, propose, separate, localize and measure.
+"""Finding the sources in a recording: frame, propose, separate, localize and measure.
 
-``analyse`` does it all. ``beams_for_take`` is its first half, which frames the take and proposes
-places. ``findings_of`` is the second, which runs the networks on those places. Nothing here refines
-the places afterwards.
+A *take* is one recording, and a *window* is a block of 128 of its STFT frames. A *place* is a
+candidate source position, and the *proposals* are the eight places that a search picks. The *cues*
+are the networks' inputs, which say how well each time-frequency bin matches each proposal.
+
+``analyse`` runs all the steps. ``beams_for_take`` is its first half, which frames the take and
+proposes places. ``findings_of`` is the second, which runs the networks on those places. Nothing
+here refines the places afterwards.
 
 The take is read three times, a piece at a time: to choose the frames, to draw the bins that propose
 places, and for the networks. So its length hardly changes the memory that is needed. Each place is
-judged on the four windows in which it is heard most.
+judged on the four windows in which it dominates most bins.
 
 In shapes, P counts proposals, S the places that are returned, W windows, F frequencies, T frames
 and N places from other searches.
@@ -26,13 +30,13 @@ from sfd_keras.cues.sampling import WeightedBins, draw_bins
 from sfd_keras.cues.search import PROPOSALS, likeliest_scale, propose
 from sfd_keras.cues.site import Site
 
-#: The networks alone list at most so many sources.
+#: The largest number of sources that the networks list by themselves.
 MOST_SOURCES = 6
-#: A place is a source if its presence is above this.
+#: The threshold on a place's *presence*, its probability of being a source.
 PRESENCE_THRESHOLD = 0.5
-#: A place is judged on so many windows, those in which it is heard most.
+#: The number of windows on which a place is judged: those in which it dominates most bins.
 JUDGED_WINDOWS = 4
-#: This is added to a mean square over that of 0 dB, so that silence has a finite level.
+#: This is added to the mean square pressure re (20 µPa)², so that silence has a finite level.
 _MEAN_SQUARE_FLOOR = 1e-100
 
 #: Arrays by their names, as the networks take and give them.
@@ -40,33 +44,36 @@ Tensors = dict[str, Tensor]
 
 
 class Networks(NamedTuple):
-    """The learned layers, cut so that they can go through a take a window at a time."""
+    """The learned layers, split into a part that runs on each window and a part that runs once."""
 
-    #: The function that runs on each window. It takes the window's cues and the take's. It gives
-    #: ``masks``, (P, F, T), which are each place's direct share of each bin. It also gives each
-    #: place's ``separator_sums`` and ``localizer_sums``, which add up over windows.
+    #: The function that runs on each window. Its inputs are the window's cues and the whole take's.
+    #: It returns ``masks``, (P, F, T): the share of each bin's power that is each place's direct
+    #: sound. It also returns ``separator_sums`` and ``localizer_sums``: each place's hidden
+    #: features, pooled as sums so that the caller can add them over windows.
     listen: Callable[[Tensors], Tensors]
-    #: The function that runs once. It takes those sums and the take's cues. It gives ``presence``,
-    #: (P,), one ``omission``, and ``moves`` and ``deviations``, each (P, 3).
+    #: The function that runs once. Its inputs are those sums and the whole take's cues. It returns
+    #: ``presence``, (P,), and one ``omission``, as in ``Findings``. It also returns ``moves`` and
+    #: ``deviations``, each (P, 3), which ``placing.py`` turns into positions and covariances.
     decide: Callable[[Tensors], Tensors]
 
 
 class Findings(NamedTuple):
-    """What the networks make of a take: S places, with the likeliest source first."""
+    """The networks' result for a take: S places, with the likeliest source first."""
 
     presence: Tensor  #: How likely each place is to be a source, from 0 to 1, (S,).
     omission: Tensor  #: How likely it is that the take has a source which is not among them.
     positions: Tensor  #: The places in m from the array's centre, (S, 3).
     covariance: Tensor  #: The covariance of each position in m², (S, 3, 3).
-    frequencies: Tensor  #: The frequencies that were heard, in Hz, (F,).
-    #: The mean squared peak of each place's direct sound at the mean microphone, in Pa², (S, F).
+    frequencies: Tensor  #: The frequencies that were analysed, in Hz, (F,).
+    #: The squared peak amplitude of each place's direct sound, averaged over frames and
+    #: microphones, in Pa², (S, F).
     direct: Tensor
-    total: Tensor  #: The mean squared peak of all the sound at the mean microphone, in Pa², (F,).
+    total: Tensor  #: The same average for all the sound, in Pa², (F,).
     level_db: Tensor  #: The level of each place's RMS pressure at 1 m, in dB re 20 µPa, (S,).
-    activity: Tensor  #: About how many bins each place owns in each frame of the take, (S, T).
-    loudness: Tensor  #: Its direct sound's power in each frame, on an arbitrary scale, (S, T).
+    activity: Tensor  #: About how many bins each place dominates in each frame, (S, T).
+    loudness: Tensor  #: Each place's direct power in each frame, on an arbitrary scale, (S, T).
     hop_seconds: Tensor  #: The time from one frame to the next. The first is at the take's start.
-    scale: Tensor  #: The factor on the geometry that was taken.
+    scale: Tensor  #: The factor on the array's stated size that fitted the take best.
     proposal: Tensor  #: The index of each place among the proposals, (S,).
 
 
@@ -77,9 +84,9 @@ def analyse(
 
     Args:
         take: The recording, with a channel for each of the site's microphones.
-        site: The array in its surroundings.
+        site: The array with its propagation and search region.
         networks: The learned layers.
-        band: The lowest and the highest frequency that are heard, in Hz. By default the band
+        band: The lowest and the highest frequency that are analysed, in Hz. By default the band
             follows the sound.
     """
     return findings_of(beams_for_take(take, site, band), networks)
@@ -92,8 +99,9 @@ def beams_for_take(
 
     Args:
         take: The recording, with a channel for each of the site's microphones.
-        site: The array in its surroundings. The result's site has the scale that fits the take.
-        band: The lowest and the highest frequency that are heard, in Hz. By default the band
+        site: The array with its propagation and search region. The result's site has the scale that
+            fits the take.
+        band: The lowest and the highest frequency that are analysed, in Hz. By default the band
             follows the sound.
         others: Places that other searches have found, (N, 3) in m from the array's centre.
     """
@@ -110,15 +118,16 @@ def beams_for_drawn_bins(
     """Propose places from bins that have been drawn, and return the beams on those places.
 
     Args:
-        site: The array in its surroundings. The result's site has the scale that fits the take.
+        site: The array with its propagation and search region. The result's site has the scale that
+            fits the take.
         framing: The take with its frames.
-        drawn: The bins that vote.
+        drawn: The bins that ``sampling.py`` has drawn, which vote for places.
         reference: The mean power of a bin in the take's loudest window, as the framing scales it.
         others: Places that other searches have found, (N, 3) in m from the array's centre.
     """
     top = framing.frequencies[-1]
 
-    # A larger array hears what the stated one would in a slower medium.
+    # Enlarging the array changes the delays as slowing the sound would.
     scale = likeliest_scale(site, drawn, top)
     site = replace(site, speed=site.speed / scale)
 
@@ -127,12 +136,12 @@ def beams_for_drawn_bins(
 
 
 def _sum_over_best_windows(ops: Ops, sums: Tensor, activity: Tensor) -> Tensor:
-    """Return each place's sums, added over the windows in which it is heard most, (P, D).
+    """Return each place's sums, added over the windows in which it is most active, (P, D).
 
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
         sums: The D sums of each place in each window, (W, P, D).
-        activity: About how many bins each place owns in each window, (W, P).
+        activity: About how many bins each place dominates in each window, (W, P).
     """
     best_windows = ops.largest(ops.matrix_transpose(activity), JUDGED_WINDOWS)
     sums_by_place = ops.transpose(sums, (1, 0, 2))
@@ -145,7 +154,7 @@ def _level_db(beams: ProposalBeams, positions: Tensor, direct: Tensor) -> Tensor
     Args:
         beams: The proposals with their site and framing.
         positions: The places in m from the array's centre, (P, 3).
-        direct: The mean squared peak of their direct sound at the mean microphone, in Pa², (P, F).
+        direct: Their direct sound's mean squared peak amplitude at the microphones, in Pa², (P, F).
     """
     site = beams.site
     ops = site.ops
@@ -168,8 +177,8 @@ def findings_of(
 ) -> Findings:
     """Run the networks on a take's proposals, and return the likeliest of them, measured.
 
-    The powers and levels come from the masks alone, which is all that an export has. The library
-    goes on to measure with the cross-spectra, in ``pipeline/recordings/measuring.py``.
+    The powers and levels come from the masks alone, which is all that an exported model has. The
+    library goes on to measure with the cross-spectra, in ``pipeline/recordings/measuring.py``.
 
     Args:
         beams: The proposals with their take.
@@ -192,7 +201,8 @@ def findings_of(
         if watch:
             watch(view.spectra, masks)
 
-        # The levels give each bin's power back, and a mask is a place's direct share of that.
+        # Undo the logarithm of the cue ``level`` for each bin's power, (P, F, T). A mask is the
+        # share of that power which is a place's direct sound.
         power = ops.exp(LEVEL_UNIT * cues["level"])
         direct_power = masks * power
         return {
@@ -206,14 +216,14 @@ def findings_of(
 
     windows = ops.stack_results(listen, framing.windows)
 
-    # Judge and localize each place from the windows in which it is heard most.
+    # Judge and localize each place from the windows in which it dominates most bins.
     activity = ops.sum(windows["activity"], axis=2)
     sums = {
         "separator_sums": _sum_over_best_windows(ops, windows["separator_sums"], activity),
         "localizer_sums": _sum_over_best_windows(ops, windows["localizer_sums"], activity),
     }
-    verdict = networks.decide({**sums, **take_cues})
-    positions, covariance = place_sources(beams, verdict["moves"], verdict["deviations"])
+    decision = networks.decide({**sums, **take_cues})
+    positions, covariance = place_sources(beams, decision["moves"], decision["deviations"])
 
     # Measure: the masked power is the direct sound. Bring it to Pa², as a mean over the frames.
     to_squared_pascals = ops.double(beams.reference) / framing.gain**2
@@ -222,7 +232,7 @@ def findings_of(
     total = sum_to_mean * ops.double(ops.sum(windows["total"], axis=0))
     level_db = _level_db(beams, positions, direct)
 
-    likeliest = ops.largest(verdict["presence"], count)
+    likeliest = ops.largest(decision["presence"], count)
 
     def by_frame(name: str) -> Tensor:
         """Return one of the windows' results for the likeliest places, up to the take's end."""
@@ -231,8 +241,8 @@ def findings_of(
         return ops.take(all_frames[:, :frames_in_take], likeliest, 0)
 
     return Findings(
-        presence=ops.take(verdict["presence"], likeliest, 0),
-        omission=verdict["omission"],
+        presence=ops.take(decision["presence"], likeliest, 0),
+        omission=decision["omission"],
         positions=ops.take(positions, likeliest, 0),
         covariance=ops.take(covariance, likeliest, 0),
         frequencies=framing.frequencies,

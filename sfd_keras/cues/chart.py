@@ -1,12 +1,14 @@
-"""Coordinates in which all of space is a ball, and in which an array hears evenly.
+"""Coordinates that map all of space into a ball, and in which an array resolves evenly.
 
-A point at the ray r from the array's centre has the *compact* coordinates r / (|r| + R), where R is
-the array's radius. Among the microphones these are nearly metres over R. Far away they are the
-direction, and their length follows the inverse range. The delays are close to linear in both.
+A point at the vector r from the array's centre has the *compact* coordinates r / (|r| + R), where R
+is the array's radius. Near the centre these are about r / R. Far away they are the direction times
+about 1 - R / |r|. In both cases the delays between the microphones are nearly linear in them.
 
-A flat array cannot tell front from back, and a line cannot tell the points of a circle apart. Their
-*chart* has three other coordinates: the two compact ones along the array, of which a line's second
-is zero, and the length of all three. The chart of a solid array is the compact coordinates.
+A *chart* is the set of three coordinates that is used for one array. For a three-dimensional array
+it is the compact coordinates. A planar array cannot distinguish front from back, and a line array
+cannot distinguish the points of a circle about its axis. For these *flat* arrays, the chart has the
+two compact coordinates along the array (the second is zero for a line) and the length of the whole
+compact vector.
 
 In shapes, N counts points and M microphones.
 """
@@ -18,11 +20,11 @@ from sfd_keras.cues.ops import SQUARE_FLOOR, Ops, Tensor
 
 #: A direction that lies in no usual array's plane, and along no usual array's normal.
 _OBLIQUE_DIRECTION = (0.86, 0.43, 0.27)
-#: A line is upright if its direction has at least this component along z.
+#: The threshold on the z component of a line's direction, from which the line counts as upright.
 _UPRIGHT_COSINE = 0.99
-#: Compact coordinates are cut to this length, so that every point is finite.
+#: The upper limit on the length of compact coordinates, which keeps every point finite.
 _LONGEST_COMPACT = 1 - 1e-5
-#: The length that a flat array's chart states is raised to this, so that it is positive.
+#: The lower limit on a flat array's third coordinate, which keeps that length positive.
 _SHORTEST_COMPACT = 1e-6
 
 
@@ -77,7 +79,7 @@ class Chart:
         variances, axes = ops.eigh(scatter)
         widths = ops.sqrt(ops.abs(variances))
 
-        # The number of axes along which it is not flat tells a line from a plane and from a solid.
+        # The number of axes along which it is not flat is 1 for a line and 2 for a plane.
         flat_width = ops.clip(
             ops.double(SURVEY_ERROR), FLAT_SHARE * widths[2], FLAT_SHARE_IF_SMALL * widths[2]
         )
@@ -90,10 +92,10 @@ class Chart:
         second_in_plane = ops.cross(normal, first_in_plane)
         along_plane = ops.stack([first_in_plane, second_in_plane])
 
-        # A line's sources are put level with it, on its left. An upright line faces +x.
+        # Sources are put at a line's own height, on its left. An upright line faces +x.
         line = _with_fixed_sign(ops, axes[:, 2])
-        is_lying = ops.abs(line[2]) < _UPRIGHT_COSINE
-        up = ops.where(is_lying, ops.double((0, 0, 1)), ops.double((0, 1, 0)))
+        is_not_upright = ops.abs(line[2]) < _UPRIGHT_COSINE
+        up = ops.where(is_not_upright, ops.double((0, 0, 1)), ops.double((0, 1, 0)))
         left_of_line = unit(ops, ops.cross(up, line))
         along_line = ops.stack([line, 0 * line])
 

@@ -1,10 +1,15 @@
-"""Onset envelopes, for microphones that are too far apart for their phases to hold.
+"""Onset envelopes, for microphones that are too far apart for their phases to be reliable.
 
 An *onset envelope* says how sharply a channel's level rises, in a few bands and in fine *steps* of
-time. It is delayed as the sound is, but it survives a rough survey, wind and reverberation.
+time. It has the same delays as the sound, but unlike the phase it tolerates errors in the
+microphones' positions, wind and reverberation.
 
-A spread array uses the envelopes twice. Their spectra vote for places, as the sound's own bins do.
-Their *agreement*, once they are aligned to a place, is a cue for the networks.
+A *spread* array, which sound takes a large part of an STFT frame to cross, uses the envelopes
+twice. Their spectra vote for *places* (candidate source positions), as the bins of the sound itself
+do. Their *agreement* across the channels, once they are aligned to a place, is an input of the
+networks.
+
+A *window* is a block of 128 STFT frames. The constants are empirical.
 
 In shapes, N counts samples or steps, M microphones, P places and K columns of spectra.
 """
@@ -15,34 +20,37 @@ from sfd_keras.cues.framing import FRAMES, Framing, fourier_kernel, short_time_s
 from sfd_keras.cues.ops import POWER_FLOOR, Tensor
 from sfd_keras.cues.site import Site
 
-#: An envelope has so many bands, which divide the framing's band evenly.
+#: An envelope has this many bands, which divide the framing's band evenly.
 BANDS = 4
-#: A band's power is the sum over so many frequencies.
+#: A band's power is the sum over this many frequencies.
 _BINS_IN_BAND = 3
 #: The lowest of all those frequencies is this share of their spacing, clear of any rumble.
 _FIRST_BIN = 0.7
-#: An envelope has about so many steps to one of the framing's hops.
+#: An envelope has about this many steps to one of the framing's hops.
 _STEPS_IN_HOP = 16
-#: A level is a mean over this share of the time that sound takes to cross the array.
+#: The time over which a level is averaged, as a share of the time that sound takes to cross the
+#: array.
 _SMOOTHING_CROSSINGS = 0.015
-#: It is a mean over at least so many steps.
+#: The lower limit on that averaging time, in steps.
 _LEAST_SMOOTHING_STEPS = 2
-#: It is compared with the mean over so many times as long before it.
+#: A level is compared with the mean level before it, over this many averaging times.
 _LOOK_BACK = 4
-#: No rise is heard below this share of the mean power.
+#: The floor that is added to both levels, as a share of the mean power, so that near-silence shows
+#: no rises.
 _SILENT_SHARE = 1e-3
-#: A rise by less than this, in the natural logarithm of the power, is taken for chance.
+#: The threshold that is subtracted from each rise, in the natural logarithm of the power. Smaller
+#: rises are taken for random fluctuation.
 _CHANCE_RISE = 0.6
-#: Rises with a mean square of less than this agree only by chance.
+#: The regulariser that is added to the rises' mean square, so that faint rises show no agreement.
 _FAINT_RISE_ENERGY = 0.01
 
-#: The envelopes' spectra have so many frequencies.
+#: The envelopes' spectra have this many frequencies.
 FREQUENCIES = 56
 #: The lowest of them is this multiple of their spacing.
 _FIRST_FREQUENCY = 2
-#: The highest of them has at most about so many cycles a step.
+#: The approximate limit on the highest of those frequencies, in cycles a step.
 _MOST_CYCLES = 0.35
-#: The spectra's frames last so many times as long as sound takes to cross the array.
+#: The length of the frames of the envelopes' spectra, in times that sound takes to cross the array.
 _FRAME_CROSSINGS = 4.0
 
 
@@ -143,7 +151,7 @@ def agreement(site: Site, framing: Framing, envelopes: Envelopes, lags: Tensor) 
         site: The array, with its speed of sound.
         framing: The take's framing.
         envelopes: The envelopes of one window.
-        lags: Each place's paths less their mean, (P, M) in m.
+        lags: The path lengths from each place to the microphones, less their mean, (P, M) in m.
 
     Returns:
         Two numbers for each band in each frame, (P, BANDS, FRAMES, 2): the share of the envelopes'
@@ -158,7 +166,7 @@ def agreement(site: Site, framing: Framing, envelopes: Envelopes, lags: Tensor) 
     moments_in_hops = moments_in_hops + ops.double(framing.margin) + 0.5
     moments = moments_in_hops * ops.double(framing.hop) / step - 1
 
-    # Find the step at which each channel hears each moment from each place.
+    # Find the step at which each moment's sound reaches each microphone, (P, moments, M).
     delays = lags / site.speed * framing.take.rate / step
     arrivals = ops.nearest_int(moments[:, None] + delays[:, None])
     arrivals = ops.clip(arrivals, 0, ops.size(envelopes.rises) - 1)
@@ -172,7 +180,7 @@ def agreement(site: Site, framing: Framing, envelopes: Envelopes, lags: Tensor) 
         by_frame = ops.reshape(values, (BANDS, -1, FRAMES, _STEPS_IN_HOP))
         return ops.transpose(ops.total(by_frame)[..., 0], (1, 0, 2)) / _STEPS_IN_HOP
 
-    # The channels' mean holds all of their energy only if they are equal.
+    # The mean over the channels has all of the energy only if the channels are equal.
     common_rise = ops.total(aligned) / ops.single(channels)
     common_energy = mean_in_frames(common_rise**2)
     energy = mean_in_frames(ops.total(aligned * aligned) / ops.single(channels))

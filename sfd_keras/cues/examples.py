@@ -1,11 +1,17 @@
-"""A simulated scene as a training example: its cues, and what the networks should make of them.
+"""A simulated scene as a training example: the networks' inputs (*cues*) and targets.
 
-An *emitter* is anything in a scene that has a place and makes direct sound. It is *heard* if it
-owns enough bins. A heard emitter is a *source*, which the networks learn to list, if its direct
-sound is within 15 dB of the strongest one's. Echoes are no emitters, and so are never listed.
+An *emitter* is anything in a scene that has a position and makes direct sound. It is *heard* if it
+dominates enough time-frequency bins. A heard emitter is a *source*, which the networks learn to
+list, if its direct sound is within 15 dB of the strongest emitter's. Echoes are not emitters, and
+so are never listed.
 
-A proposal can stand for the emitters within its *reach*. A *gap* is the distance between the
-patterns of an emitter and a proposal, over that reach.
+A *proposal* is a candidate position that the search has picked. The distance between an emitter and
+a proposal is the RMS difference of their relative path lengths to the microphones. A proposal can
+stand for the emitters within a distance called its *reach*, and a *gap* is a distance divided by
+the reach.
+
+A *take* is one recording, and a *window* is a block of 128 of its STFT frames. The thresholds are
+empirical.
 
 In shapes, E counts emitters, S sources, P proposals, W windows, F frequencies and T frames.
 """
@@ -21,22 +27,23 @@ from sfd_keras.cues.stated_site import site_of
 from sfd_keras.simulation.audio.chance import RATE
 from sfd_keras.simulation.audio.scenes import AudioScene
 
-#: A source's direct sound is less than so many dB under the strongest emitter's.
+#: The limit in dB on how far a source's direct sound may be under the strongest emitter's.
 LISTED_DB = 15.0
-#: An emitter is heard if the squares of its shares of the bins add up to more than this.
+#: The threshold above which an emitter is heard, on the sum of its squared shares of the bins.
 _AUDIBLE_BINS = 6.0
-#: An array with more than so many microphones hears a share as that much larger.
+#: With more microphones than this, the shares are first raised in proportion, for the array gain.
 _USUAL_MICROPHONES = 8
-#: A proposal's reach is so many of the array's radii.
+#: The reach in radii of the array. The smaller of this and the next is used.
 _REACH_RADII = 0.24
-#: If it is less, a proposal's reach is so many units of resolution.
+#: The reach in units of resolution, which ``search.py`` defines.
 _REACH_UNITS = 9.0
-#: An axis that is shorter than this share of the longest leads nowhere, as one of a line's does.
+#: The pseudo-inverse's relative tolerance. It drops an axis of nearly no length, as a line array
+#: has.
 _IDLE_AXIS_SHARE = 1e-4
-#: A window is left out if it holds less than this share of the loudest one's energy.
+#: The threshold under which a window is left out, as a share of the loudest window's energy.
 _FAINT_WINDOW_SHARE = 0.01
 
-#: The targets have a row for each emitter that is heard, and empty rows up to so many.
+#: The number of rows in the targets: one for each emitter that is heard, and the rest empty.
 _TARGET_ROWS = PROPOSALS
 #: The shape of each target that a window has.
 WINDOW_TARGETS = {"shares": (_TARGET_ROWS, BINS, FRAMES)}
@@ -61,7 +68,7 @@ def _loud_windows(beams: ProposalBeams) -> np.ndarray:
 
 
 def _direct_power(scene: AudioScene, beams: ProposalBeams, windows: np.ndarray) -> np.ndarray:
-    """Return each emitter's direct power, (W, E, F, T), relative to the levels' reference."""
+    """Return each emitter's direct power, (W, E, F, T), relative to ``beams.reference``."""
     framing = beams.framing
 
     # The emitters' direct sounds are framed as if they were the channels of a take.
@@ -93,7 +100,7 @@ def _moves(beams: ProposalBeams, places: np.ndarray) -> np.ndarray:
 
 
 def _has_omission(gaps: np.ndarray) -> bool:
-    """Return whether no list could hold all the sources that have these (S, P) gaps."""
+    """Return whether some source cannot be listed, given the sources' (S, P) gaps."""
     from scipy.optimize import linear_sum_assignment
 
     # Each source needs a proposal of its own that reaches it.
@@ -104,7 +111,7 @@ def _has_omission(gaps: np.ndarray) -> bool:
 
 
 def _heard_emitters(shares: np.ndarray, channels: int) -> np.ndarray:
-    """Return the indices of the emitters that own enough bins, by their (W, E, F, T) shares."""
+    """Return the indices of the emitters that are heard, by their (W, E, F, T) shares of bins."""
     array_gain = max(channels / _USUAL_MICROPHONES, 1)
     heard_shares = np.minimum(array_gain * shares, 1)
     owned_bins = (heard_shares**2).sum(axis=(0, 2, 3))
@@ -114,14 +121,14 @@ def _heard_emitters(shares: np.ndarray, channels: int) -> np.ndarray:
 def _targets(
     scene: AudioScene, beams: ProposalBeams, windows: np.ndarray, levels: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Return what the networks should make of some windows of a scene.
+    """Return the training targets for some windows of a scene.
 
     - ``shares`` is each emitter's direct share of each bin.
     - ``is_heard`` is 1 for the rows that hold an emitter.
     - ``is_source`` is 1 for those that are loud enough to be listed.
     - ``has_omission`` is 1 if a source has no proposal, or if there are too many to list.
     - ``gaps`` is each emitter's gap to each proposal, which is under 1 within reach.
-    - ``true_moves`` says where each emitter is from each proposal, along that one's axes.
+    - ``true_moves`` says where each emitter is from each proposal, along the proposal's local axes.
 
     Args:
         scene: The simulated take with its truth.
@@ -134,15 +141,16 @@ def _targets(
     if not len(scene.positions):
         return targets
 
-    # An emitter's share of a bin is its direct power over all that is heard there. A spread array
-    # has other levels for each proposal, so the nearest proposal's are taken.
+    # An emitter's share of a bin is its direct power over the bin's total power. A very wide
+    # array's channels are aligned to each proposal, which changes the total, so the nearest
+    # proposal's is taken.
     places = scene.positions - scene.site.array.centre
     gaps = _gaps(beams, places)
     nearest_proposals = gaps.argmin(axis=1)
     direct = _direct_power(scene, beams, windows)
     shares = np.minimum(direct / np.exp(LEVEL_UNIT * levels[:, nearest_proposals]), 1)
 
-    # A source is loud enough beside the strongest emitter, and owns enough bins.
+    # A source is loud enough beside the strongest emitter, and dominates enough bins.
     energy = direct.sum(axis=(0, 2, 3))
     is_loud = energy > energy.max() * 10 ** (-LISTED_DB / 10)
     heard = _heard_emitters(shares, len(beams.site.microphones))
@@ -163,11 +171,11 @@ def _targets(
 def example_of(scene: AudioScene, others: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """Return the cues and the targets of a scene's loudest windows, by their names.
 
-    Those that a window has are stacked on a first axis for the windows.
+    The arrays that belong to a window are stacked on a first axis for the windows.
 
     Args:
         scene: The simulated take with its truth.
-        others: Places that other searches have found, (N, 3) in m from the array's centre.
+        others: Positions that other searches have found, (N, 3) in m from the array's centre.
     """
     take = Take.of(NUMPY, scene.samples, RATE)
     beams = beams_for_take(take, site_of(scene.site, has_region=False), others=others)

@@ -1,10 +1,17 @@
 """The networks' inputs: how well each bin of a window matches each proposed place.
 
-For each place, the cues give each bin's likeness to it (see ``likeness.py``), and the bin's *pull*:
-which way, and how far, the place would have to move to match the bin better. They also give the
-likeness of the bin's remainder, which holds none of the strongest place's echoes and side lobes
-(see ``remainder.py``). A spread array's channels are first aligned to the place. It has no
-remainder, and has the agreement of its onset envelopes as a cue instead (see ``envelopes.py``).
+These inputs are called *cues*. A *place* is a candidate source position, a *take* is one recording,
+and a *window* is a block of 128 of its STFT frames.
+
+For each place, the cues give each bin's *likeness*: the squared normalised inner product of the bin
+with the place's steering vector (see ``likeness.py``). They give the bin's *pull*: which way, and
+how far, the place would have to move to match the bin better. They also give the likeness of the
+bin's *remainder*, which is the bin less the strongest source and its early echoes (see
+``remainder.py``).
+
+A *spread* array is so wide that one sound falls into different frames in different channels, so its
+channels are first aligned to each place. It has no remainder, and has the agreement of its onset
+envelopes as a cue instead (see ``envelopes.py``).
 
 ``ProposalBeams.cues_of`` lists the cues of a window, and ``ProposalBeams.take_cues`` those of the
 whole take.
@@ -41,27 +48,30 @@ TAKE_SHAPES = {
     "by_place": (PROPOSALS, 15),
     "by_pair": (PROPOSALS, PROPOSALS, 4),
 }
-#: A *level* is the natural logarithm of a bin's relative power, over this.
+#: The divisor that turns the natural logarithm of a bin's relative power into its *level*.
 LEVEL_UNIT = 4.0
-#: The relative power below which all bins have about the same level.
+#: The floor that is added to a bin's relative power before its logarithm is taken.
 _QUIETEST_POWER = 1e-6
-#: A bin's remainder is taken to hold between these shares of its power.
+#: The limits to which the remainder's share of a bin's power is clipped.
 _REMAINDER_LIMITS = (1e-3, 3.0)
-#: Steering vectors are differenced over about so many radians at the highest frequency.
+#: The step of the finite differences of steering vectors, as about this much phase at the highest
+#: frequency. A *probe* is a point that lies one such step from a place.
 _PROBE_RADIANS = 0.3
-#: This is added to a probe's likeness to its place, before that is divided by.
+#: The regulariser in the division by a probe's likeness to its place.
 _OVERLAP_FLOOR = 1e-6
-#: This is added to a slope, so that an axis along which nothing changes gets a zero vector.
+#: The regulariser in the division by a derivative's length. An axis along which the steering vector
+#: does not change gets a zero vector.
 _SLOPE_FLOOR = 1e-5
-#: A bin's pull on a place is damped where their likeness is below this.
+#: The regulariser in a pull's division by the likeness. It damps the pull of a bin that hardly
+#: matches the place.
 _LEAST_PULLING_LIKENESS = 0.05
-#: The share of a bin that is left before a place is taken to exceed that place's own by this much
-#: or more, so that it can be divided by.
+#: The least margin by which the denominator of a residual likeness exceeds its numerator. It keeps
+#: the ratio below 1.
 _RESIDUAL_FLOOR = 1e-3
 
 
 class WindowView(NamedTuple):
-    """One window. A spread array has it aligned to each place, and any other once for all."""
+    """One window's bins, aligned to each place for a spread array, and otherwise shared by all."""
 
     spectra: Tensor  #: The bins, complex (F, P, T, M) if it is spread, and otherwise (F, 1, T, M).
     agreement: Tensor  #: The agreement of a spread array's envelopes, and zero for any other array.
@@ -91,11 +101,13 @@ def _steering_derivatives(
     probes = likeness.steering(site, probe_points, wavenumbers, whitening)
     probes = ops.reshape(probes, (BINS, PROPOSALS, 6, -1))
 
-    # A steering vector's common phase is arbitrary. Divide each probe by its overlap with the
-    # place's vector, so that only the part that is orthogonal to that vector differs.
+    # A steering vector's common phase is arbitrary. Divide each probe's vector, (F, P, 6, M), by
+    # its inner product with the place's vector. The probes then differ only orthogonally to the
+    # place's vector.
     overlaps = ops.total(probes * ops.conj(steering))
     probes = probes * ops.scaled(ops.conj(overlaps), 1 / (ops.power(overlaps) + _OVERLAP_FLOOR))
 
+    # Take central differences, (F, P, 3, M), and mix them from the chart's axes to the local ones.
     differences = probes[:, :, ::2] - probes[:, :, 1::2]
     return ops.cast(axes.mixing, "complex64") @ differences
 
@@ -106,19 +118,22 @@ class ProposalBeams:
 
     site: Site  #: The array in its surroundings, with the ``scale`` already applied.
     framing: Framing  #: The take with its frames.
-    proposals: Proposals  #: The places, with what the search found of them.
+    proposals: Proposals  #: The places, with their votes in the search.
     reference: Tensor  #: The mean power of a bin in the take's loudest window.
-    scale: Tensor  #: The factor on the geometry that the site stands for.
-    axes: LocalAxes  #: The axes along which the localizer moves each place, in units of resolution.
+    scale: Tensor  #: The factor on the array's stated size that fitted the take best.
+    #: The three axes along which the localizer moves each place, scaled to units of resolution (see
+    #: ``search.py``).
+    axes: LocalAxes
     whitening: Tensor  #: The matrices that whiten a diffuse field, complex (F, M, M).
     green: Tensor  #: The places' Green's functions in 1/m, complex (F, P, M).
-    #: Each place's whitened steering vector, and then the unit vectors in which that turns along
-    #: each of the three axes, complex (F, P, 4, M).
+    #: Each place's whitened steering vector, followed by its normalised derivatives along the three
+    #: axes, complex (F, P, 4, M).
     steering: Tensor
-    #: How fast it turns along each axis, in radians for each unit of resolution, (F, P, 3).
+    #: The lengths of those derivatives before normalising, in radians for each unit of resolution,
+    #: (F, P, 3).
     slopes: Tensor
-    #: The matrices that take from each place's beam what the places before it hear, complex
-    #: (F, P, P).
+    #: The matrices that remove from each place's beam the components along the earlier places'
+    #: steering vectors, complex (F, P, P).
     orthogonalizer: Tensor
 
     @staticmethod
@@ -133,7 +148,7 @@ class ProposalBeams:
             proposals: The ``PROPOSALS`` places.
             reference: The mean power of a bin in the take's loudest window, as the framing scales
                 it.
-            scale: The factor on the geometry that the site stands for. It is only recorded.
+            scale: The factor on the array's stated size. It is only recorded.
         """
         ops = site.ops
         wavenumbers = site.wavenumbers(framing.frequencies)
@@ -172,7 +187,8 @@ class ProposalBeams:
         framing = self.framing
         channels = ops.size(spectra, 2)
 
-        # Each channel is shifted by the whole number of frames that is nearest to its lag.
+        # Each channel is shifted by the whole number of frames that is nearest to its relative
+        # delay. The shifts are (P, M), and the frames that are read (P, FRAMES, M).
         lags = site.lags(self.proposals.places)
         shifts = ops.nearest_int(lags / site.speed / framing.hop_seconds)
         shifts = ops.clip(shifts, -framing.margin, framing.margin)
@@ -188,7 +204,7 @@ class ProposalBeams:
         return shifted * ops.phasor(-phases)[:, :, None]
 
     def view(self, window: Tensor) -> WindowView:
-        """Return one window as each place hears it.
+        """Return one window's bins, aligned to each place if the array is spread.
 
         Args:
             window: The window's index in the take.
@@ -223,11 +239,13 @@ class ProposalBeams:
         All likenesses are on the scale of ``likeness.log_odds``.
 
         - ``likeness`` is each bin's likeness to each place.
-        - ``raw_likeness`` is the same without evening or whitening.
-        - ``residual_likeness`` is the likeness of what the earlier places leave of the bin.
-        - ``remainder_likeness`` is that of what does not follow from the first place's sound.
+        - ``raw_likeness`` is the same without compressing the magnitudes or whitening.
+        - ``residual_likeness`` is the likeness after the earlier places are projected out of the
+          bin.
+        - ``remainder_likeness`` is the likeness of the bin's remainder.
         - ``remainder_share`` is that remainder's share of the bin, on the scale of the levels.
-        - ``level`` is the bin's level at the mean channel, relative to the ``reference``.
+        - ``level`` is the bin's level, averaged over the channels and relative to the
+          ``reference``.
         - ``pulls`` says how far the bin would turn the place's steering vector along each axis.
         - ``agreement`` is that of a spread array's envelopes, and zero for any other array.
 
@@ -240,7 +258,7 @@ class ProposalBeams:
         alignments = ops.size(spectra, 1)
 
         def beams(vectors: Tensor, bins: Tensor) -> Tensor:
-            """Return the beams of each place's V vectors on its own bins, complex (F, P, V, T)."""
+            """Return each place's V beams on the bins aligned to it, complex (F, P, V, T)."""
             vectors = ops.reshape(vectors, (BINS, alignments, -1, channels))
             bins = ops.reshape(bins, (BINS, alignments, FRAMES, channels))
             return ops.reshape(likeness.beams(ops, vectors, bins), (BINS, PROPOSALS, -1, FRAMES))
@@ -276,7 +294,7 @@ class ProposalBeams:
     def _remainder_cues(self, spectra: Tensor) -> dict[str, Tensor]:
         """Return the remainder's two cues, for complex (F, T, M) spectra.
 
-        They are zero for a spread array, whose channels do not hear a source in the same frame.
+        They are zero for a spread array, whose channels do not receive a sound in the same frame.
         """
         ops = self.site.ops
 
@@ -287,7 +305,7 @@ class ProposalBeams:
             )
 
         def otherwise() -> tuple[Tensor, Tensor]:
-            # The prediction is linear, so these vectors are whitened without being evened.
+            # The prediction is linear, so these vectors are whitened but not compressed.
             steering = likeness.normalized(ops, self.green @ self.whitening)
             remainder = remainder_of(ops, spectra @ self.whitening, steering)
             log_odds = _places_first(ops, likeness.log_odds(ops, remainder.likeness))
@@ -298,7 +316,7 @@ class ProposalBeams:
         return {"remainder_likeness": log_odds, "remainder_share": level}
 
     def _residual_likeness(self, place_beams: Tensor) -> Tensor:
-        """Return the likeness to each place of what the places before it leave, (F, P, T).
+        """Return each place's likeness with the earlier places projected out, (F, P, T).
 
         It shows a weak source under a strong one.
 
@@ -317,10 +335,11 @@ class ProposalBeams:
     def take_cues(self) -> dict[str, Tensor]:
         """Return the cues that hold for the whole take, in float32 and with the ``TAKE_SHAPES``.
 
-        - ``by_frequency`` says what each place's beam can tell at each frequency.
+        - ``by_frequency`` says how selective each place's beam is at each frequency.
         - ``slopes`` says how fast its steering vector turns along each axis, at each frequency.
-        - ``leanings`` says how far each axis leads in the ways in which places are often biased.
-        - ``by_place`` says what the search found of each place, and how the array hears it.
+        - ``leanings`` gives each axis's components along four directions in which positions are
+          often biased.
+        - ``by_place`` gives each place's votes in the search, and how well the array resolves it.
         - ``by_pair`` says how far apart each two places are.
 
         ``take_cues.py`` has their columns.

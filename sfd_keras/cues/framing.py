@@ -1,12 +1,17 @@
-"""The frames in which the networks see a take: always as many bins, at a pace that suits the take.
+"""The STFT that the networks see: a fixed number of bins, on scales that suit the recording.
 
-A *frame* is a stretch of samples under a Hann window, and a *hop* is half a frame. A *window* is
-128 frames at 176 frequencies, which is what the networks see at once. For speech in air, a frame
-lasts 24 ms and the band ends at 7.4 kHz. The band's highest frequency is called its *top*.
+A *take* is one recording. A *frame* is a stretch of samples under a Hann taper, and a *hop* is half
+a frame. A *window* is not the taper, but a block of 128 frames at 176 frequencies, which is what
+the networks see at once. For speech in air, a frame lasts 24 ms and the band ends at 7.4 kHz. The
+band's highest frequency is called its *top*.
 
 The band and the frames scale with the array, the medium, the sample rate and the sound's own
 spectrum. So water, ultrasound and infrasound look to the networks as speech in air does. A brief
 sound gets shorter frames.
+
+The *crossing time* is the array's diameter over the speed of sound. An array is *spread* if that
+time is a large part of a frame, so that one sound falls into different frames in different
+channels. The thresholds and factors below are empirical.
 
 In shapes, N counts samples, M microphones, F frequencies and T frames.
 """
@@ -19,9 +24,9 @@ from typing import NamedTuple
 from sfd_keras.cues.ops import Ops, Tensor
 from sfd_keras.cues.site import Site
 
-#: A window has so many frequencies.
+#: The number of frequencies in a window.
 BINS = 176
-#: A window has so many frames.
+#: The number of frames in a window.
 FRAMES = 128
 #: The lowest frequency is this multiple of the frequencies' spacing.
 FIRST_BIN = 3
@@ -30,52 +35,54 @@ _LAST_BIN = FIRST_BIN + BINS - 1
 
 #: The usual top in Hz, which suits speech and makes a frame last 24 ms.
 SPEECH_TOP = 7417.0
-#: The usual top is raised, if need be, until the array is so many wavelengths wide there.
+#: The least diameter of the array in wavelengths at the top. The usual top is raised to reach it.
 _LEAST_WAVELENGTHS = 0.3
-#: The top is at most this share of the sample rate.
+#: The upper limit on the top, as a share of the sample rate.
 _HIGHEST_TOP_SHARE = 0.47
-#: The top is at least this share of the sample rate, which bounds a frame's samples and so the
-#: memory.
+#: The lower limit on the top, as a share of the sample rate. It bounds a frame at 2¹⁵ samples, and
+#: so bounds the memory.
 _LOWEST_TOP_SHARE = _LAST_BIN / 2**15
-#: This share of the sound's power lies below its *low end*, and as much above its *high end*.
+#: The share of the sound's power that lies below its *low end*, and also above its *high end*.
 _END_SHARE = 0.1
-#: The top is at least so many times the sound's low end.
+#: The top is at least this many times the sound's low end.
 _ABOVE_LOW_END = 2.0
-#: The top is at most so many times the sound's high end.
+#: The top is at most this many times the sound's high end.
 _ABOVE_HIGH_END = 8.0
-#: A spectrum's *floor* is the power that one in so many of its frequencies lie under.
+#: A spectrum's *floor* is the quantile of its powers at 1 over this: the lower quartile.
 _FLOOR_PART = 4
-#: Sound is *prominent* as far as its power is more than so many times the floor.
+#: The *prominent* sound is the power in excess of this multiple of the floor.
 _OVER_FLOOR = 2.0
-#: The band is to hold this share of the prominent sound.
+#: The share of the prominent sound that the band must contain.
 _PROMINENT_SHARE = 0.95
-#: The top is so many times the frequency below which that share lies, or more.
+#: The least ratio of the top to the frequency below which that share lies.
 _ABOVE_PROMINENT = 1.3
-#: Sound below this share of the top may be rumble, and has less say.
+#: The corner frequency, as a share of the top, below which sound is down-weighted as rumble.
 RUMBLE_SHARE = 0.125
 
-#: A brief sound, such as an impulse response, gets frames that are up to so many times shorter.
+#: The largest factor by which frames are shortened for a brief sound, such as an impulse response.
 _MOST_SHORTENING = 6
 #: Frames are shortened to this share of the time that the sound lasts.
 _FRAME_SHARE = 1 / 6
-#: They are not shortened to less than so many times the time that sound takes to cross the array.
+#: The lower limit on a shortened frame, in crossing times.
 _LEAST_CROSSINGS = 4.0
-#: Nor are they shortened so far that the take has more than about so many windows.
+#: The approximate limit on the number of windows that shortening the frames may lead to.
 _MOST_SHORT_WINDOWS = 12
-#: An array is spread if sound takes more than this share of a frame to cross it.
+#: The threshold on the crossing time, as a share of a frame, above which an array is spread.
 _SPREAD_SHARE = 0.27
-#: A spread array's windows are read with so many crossing times more on either side.
+#: The margin that is read on either side of a spread array's windows, in crossing times.
 _MARGIN_CROSSINGS = 2.1
-#: Sound must cross the array in under so many samples, which is 1.9 km of air at 48 kHz.
+#: The limit on the crossing time in samples, which is 1.9 km of air at 48 kHz.
 LONGEST_CROSSING = 2.0**18
-#: No sample is scaled to more than this, not even those of a constant, which has no differences.
+#: The limit on a sample's magnitude after the gain. The gain is set by the differences between
+#: samples, so it would be unbounded for a constant signal.
 _HEADROOM = 1e6
 
-#: A take is surveyed in *pieces* as long as a usual frame, each of so many *ticks*.
+#: A first pass, the *survey*, cuts the take into *pieces* as long as a frame for speech. Each piece
+#: has this many *ticks*, in which the energy is measured.
 _TICKS_IN_PIECE = 12
-#: The survey reads so many pieces at a time.
+#: The survey reads this many pieces at a time.
 _PIECES_IN_BLOCK = 64
-#: The survey's sums start from this, so that those of silence can be divided by.
+#: The survey's sums start from this, to avoid dividing by zero in silence.
 _SURVEY_FLOOR = 1e-60
 
 
@@ -107,9 +114,10 @@ class Take(NamedTuple):
 
 
 def fourier_kernel(ops: Ops, cycles: Tensor, hop: Tensor) -> Tensor:
-    """Return the matrix that gives the spectrum of a frame under a Hann window.
+    """Return the matrix that gives the spectrum of a frame under a Hann taper.
 
-    A constant gives nothing. A frame's energy is kept, as a density.
+    A DC offset gives zero. The taper has unit energy, so white noise of variance σ² gives bins of
+    mean power σ².
 
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
@@ -125,7 +133,7 @@ def fourier_kernel(ops: Ops, cycles: Tensor, hop: Tensor) -> Tensor:
     phase = -2 * math.pi * cycles[:, None] * time
     waves = ops.concatenate([ops.cos(phase), ops.sin(phase)], 0)
 
-    # Each wave loses its mean under the window, so that an offset leaks into no frequency.
+    # Each sinusoid loses its mean under the taper, so that an offset leaks into no frequency.
     means = ops.total(waves * hann) / ops.sum(hann)
     return (waves - means) * hann / ops.sqrt(ops.sum(hann * hann))
 
@@ -133,7 +141,7 @@ def fourier_kernel(ops: Ops, cycles: Tensor, hop: Tensor) -> Tensor:
 def short_time_spectra(ops: Ops, samples: Tensor, kernel: Tensor) -> Tensor:
     """Return the spectra of frames that overlap by half, complex (F, T, M).
 
-    A product with a kernel takes any frequencies at any sample rate, as no FFT does.
+    Unlike an FFT, a matrix product allows any frequencies at any sample rate.
 
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
@@ -166,7 +174,7 @@ class Framing:
     #: spread.
     margin: Tensor
     gain: Tensor  #: The factor on the samples that brings them to a level near 1.
-    kernel: Tensor  #: The ``fourier_kernel`` in float32, scaled so that the bins hold peak phasors.
+    kernel: Tensor  #: The ``fourier_kernel`` in float32, scaled so that the bins are peak phasors.
 
     @property
     def windows(self) -> Tensor:
@@ -180,7 +188,7 @@ class Framing:
 
     @property
     def is_spread(self) -> Tensor:
-        """Whether the array is so wide that a sound falls into other frames in each channel."""
+        """Whether the array is so wide that a sound falls into different frames across channels."""
         return self.margin > 0
 
     def samples(self, window: Tensor) -> Tensor:
@@ -198,14 +206,14 @@ class Framing:
         """Return the spectra of the frames in some samples, complex (BINS, T, M).
 
         Args:
-            samples: The signals, (N, M) in float32. A window's give ``FRAMES`` frames, and those
-                of its two margins.
+            samples: The signals, (N, M) in float32. The samples of a window give ``FRAMES`` frames,
+                plus the frames of its two margins.
         """
         return short_time_spectra(self.ops, samples, self.kernel)
 
 
 def is_within(frequencies: Tensor, band: tuple[float, float]) -> Tensor:
-    """Return whether each bin reaches into a band, (F,). A bin reaches to its neighbours.
+    """Return whether each frequency, (F,), lies in a band or within one spacing of it.
 
     Args:
         frequencies: The bins' evenly spaced frequencies in Hz, (F,).
@@ -227,21 +235,21 @@ def can_frame(take: Take, site: Site) -> Tensor:
 
 
 class _Survey(NamedTuple):
-    """Sums over a take's differences from one sample to the next."""
+    """Sums over a take's first differences, x[n] - x[n - 1]."""
 
     spectrum: Tensor  #: Their power at each frequency of a piece's FFT, from 0 to half the rate.
-    energy: Tensor  #: Their energy at the mean channel.
+    energy: Tensor  #: Their energy, averaged over the channels.
     squared_energy: Tensor  #: The sum of the squares of each tick's energy.
     peak: Tensor  #: The largest magnitude of a sample itself.
 
 
 def _survey(ops: Ops, take: Take, tick: Tensor) -> _Survey:
-    """Return the sums over the whole take, with ticks of so many samples."""
+    """Return the sums over the whole take, with ticks of ``tick`` samples."""
     piece = _TICKS_IN_PIECE * tick
     block = _PIECES_IN_BLOCK * piece
 
     def add_block(sums: _Survey, index: Tensor) -> _Survey:
-        # Differences have no offset and little rumble, so the pieces need no window.
+        # Differences have no offset and little rumble, so the pieces need no taper.
         samples = ops.double(take.read(index * block - 1, block + 1))
         differences = ops.matrix_transpose(samples[1:] - samples[:-1])
         spectra = ops.rfft(ops.reshape(differences, (-1, piece)))
@@ -278,26 +286,26 @@ def _top_for_sound(ops: Ops, spectrum: Tensor, rate: Tensor, usual_top: Tensor) 
     spacing = rate / ops.double(2 * (count - 1))
     frequencies = spacing * ops.double(ops.arange(count))
 
-    # Undo the emphasis that taking differences has given, but not for the rumble.
+    # Undo the high-pass emphasis of the first differences, except below the rumble's corner.
     emphasis = ops.sin(math.pi * frequencies / rate) ** 2
     emphasis_at_rumble = ops.sin(math.pi * RUMBLE_SHARE * usual_top / rate) ** 2
     power = spectrum / (emphasis + emphasis_at_rumble)
 
-    def frequency_above(power: Tensor, share: float) -> Tensor:
+    def quantile_frequency(power: Tensor, share: float) -> Tensor:
         """Return the frequency in Hz below which a share of some power lies."""
         cumulative = ops.cumsum(power, 0)
         is_below = cumulative < share * cumulative[-1]
         return spacing * (ops.sum(ops.double(is_below)) + 1)
 
-    # The band reaches past whatever stands out of a white noise.
+    # The band reaches past whatever stands out of a flat noise floor.
     faintest = ops.largest(-power, count // _FLOOR_PART + 1)
     floor = ops.take(power, faintest[-1], 0)
     prominent = ops.maximum(power - _OVER_FLOOR * floor, 0.0)
-    top = ops.maximum(usual_top, _ABOVE_PROMINENT * frequency_above(prominent, _PROMINENT_SHARE))
+    top = ops.maximum(usual_top, _ABOVE_PROMINENT * quantile_frequency(prominent, _PROMINENT_SHARE))
 
-    # It neither ends before the sound begins, nor reaches far beyond the sound.
-    lowest_top = _ABOVE_LOW_END * frequency_above(power, _END_SHARE)
-    highest_top = _ABOVE_HIGH_END * frequency_above(power, 1 - _END_SHARE)
+    # The top lies neither below the sound's spectrum nor far above it.
+    lowest_top = _ABOVE_LOW_END * quantile_frequency(power, _END_SHARE)
+    highest_top = _ABOVE_HIGH_END * quantile_frequency(power, 1 - _END_SHARE)
     return ops.clip(top, lowest_top, highest_top)
 
 
@@ -306,14 +314,14 @@ def _frame_seconds(
 ) -> Tensor:
     """Return how long a frame lasts, in seconds.
 
-    A brief sound gets shorter frames, which part its direct sound from its echoes.
+    A brief sound gets shorter frames, which separate its direct sound from its echoes.
 
     Args:
         take: The recording.
         site: The array, with its speed of sound.
         survey: The sums over the take.
         tick: The length of the survey's ticks, in samples.
-        longest_frame: The length in seconds that the frequencies' spacing asks for.
+        longest_frame: The length in seconds that matches the frequencies' spacing, 1 / spacing.
     """
     ops = site.ops
 

@@ -1,9 +1,10 @@
 """The measure of how well a time-frequency bin matches a place.
 
-A bin's *likeness* to a place is the squared inner product of two unit vectors: the channels'
-values, and the place's steering vector. Both are first evened and whitened. *Evening* brings the
-channels' magnitudes nearer to each other, so that gains and shadows matter less. *Whitening* makes
-a diffuse field look like no place in particular.
+A *place* is a candidate source position. A bin's *likeness* to a place is the squared inner product
+of two unit vectors: the channels' values, and the place's steering vector. Both are first evened
+and whitened. *Evening* compresses the channels' magnitudes, so that gain errors and shadowing
+matter less. *Whitening* decorrelates the channels of a diffuse field, so that reverberation favours
+no place. The constants are empirical.
 
 In shapes, F counts frequencies, M microphones, N vectors or points, P places and T frames.
 """
@@ -11,25 +12,28 @@ In shapes, F counts frequencies, M microphones, N vectors or points, P places an
 from sfd_keras.cues.ops import SQUARE_FLOOR, Ops, Tensor
 from sfd_keras.cues.site import Site
 
-#: The power of the uncorrelated noise that the whitening allows for, relative to the diffuse field.
+#: The diagonal loading of the diffuse field's coherence. It stands for uncorrelated noise of this
+#: relative power.
 _WHITENING_LOAD = 0.1
-#: Evening leaves a channel its relative size if it has less than this share of the mean channel's
-#: power. That share is the *knee*.
+#: The *knee* of the compression, as a share of the mean channel's power. Channels well below the
+#: knee keep their relative magnitudes.
 _KNEE_SHARE = 0.3
-#: Evening mixes the sources that share a bin, so the knee rises by up to this for a large array.
+#: Compression is non-linear and mixes the sources that share a bin, so the knee's share rises by up
+#: to this much for an array with many microphones.
 _FURTHER_KNEE_SHARE = 3.0
-#: With up to so many microphones, a bin is taken to belong to one source.
+#: With up to this many microphones, a bin is taken to belong to one source.
 _FEW_MICROPHONES = 8.0
-#: With at least so many, an array is taken to hear several sources in one bin.
+#: With at least this many, an array is taken to resolve several sources in one bin.
 _MANY_MICROPHONES = 24.0
-#: Places that sound alike are orthogonalised only as far as this load on their products allows.
+#: The diagonal loading of the steering vectors' Gram matrix. It limits the orthogonalisation of
+#: nearly parallel vectors.
 _ORTHOGONAL_LOAD = 0.02
-#: Shares that are nearer than this to 0 or to 1 are hardly told apart by their log odds.
+#: The regulariser that keeps the log odds of 0 and of 1 finite.
 _ODDS_FLOOR = 0.01
 
 
 def bin_sharing(ops: Ops, channels: Tensor) -> Tensor:
-    """Return how far an array can tell several sources in one bin, from 0 to 1.
+    """Return how far an array can resolve several sources in one bin, from 0 to 1.
 
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
@@ -71,8 +75,8 @@ def whitening(site: Site, wavenumbers: Tensor) -> Tensor:
     """
     ops = site.ops
     channels = ops.size(site.microphones)
-    load = ops.cast(_WHITENING_LOAD * ops.eye(channels), "complex64")
-    factor = ops.cholesky(site.coherence(wavenumbers) + load)
+    loading = ops.cast(_WHITENING_LOAD * ops.eye(channels), "complex64")
+    factor = ops.cholesky(site.coherence(wavenumbers) + loading)
     return ops.matrix_transpose(ops.inv(factor))
 
 
@@ -111,7 +115,7 @@ def beams(ops: Ops, steering_vectors: Tensor, bins: Tensor) -> Tensor:
 
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
-        steering_vectors: The vectors that are conjugated, complex (..., N, M).
+        steering_vectors: The steering vectors, complex (..., N, M), which are conjugated.
         bins: The channels' values, complex (..., T, M).
     """
     return ops.conj(steering_vectors) @ ops.matrix_transpose(bins)
@@ -123,8 +127,9 @@ def orthogonalizer(ops: Ops, steering_vectors: Tensor) -> Tensor:
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
         steering_vectors: Unit vectors, complex (F, P, M). The matrices multiply them from the left.
+            Because of the diagonal loading, the products are only nearly orthonormal.
     """
-    products = steering_vectors @ ops.matrix_transpose(ops.conj(steering_vectors))
+    gram_matrix = steering_vectors @ ops.matrix_transpose(ops.conj(steering_vectors))
     places = ops.size(steering_vectors, 1)
-    load = ops.cast(_ORTHOGONAL_LOAD * ops.eye(places), "complex64")
-    return ops.inv(ops.cholesky(products + load))
+    loading = ops.cast(_ORTHOGONAL_LOAD * ops.eye(places), "complex64")
+    return ops.inv(ops.cholesky(gram_matrix + loading))

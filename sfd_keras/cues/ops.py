@@ -1,12 +1,12 @@
-"""The array operations that the cues are written in, for NumPy.
+"""The array operations that the networks' preprocessing is written in, for NumPy.
 
 ``graph/ops.py`` has the same for TensorFlow. Code that is to run in both keeps to these rules:
 
 - It uses only these operations and Python's operators.
 - It never mixes precisions without a cast. Geometry is in float64, and sound is in float32 or
   complex64.
-- A branch or a loop that depends on an array goes through ``choose``, ``fold`` or ``each``, since
-  an array has no value while it is traced.
+- A branch or a loop that depends on an array goes through ``choose``, ``fold`` or
+  ``stack_results``, since an array has no value while it is traced.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,9 @@ import numpy as np
 #: An array of either library.
 Tensor = Any
 
-#: This is added to a sum of squares, so that a zero vector can be divided by its length.
+#: This is added to a sum of squares, to avoid dividing by a length of zero.
 SQUARE_FLOOR = 1e-30
-#: This is added to a power or to a sum of weights, so that silence can be divided by.
+#: This is added to a power or to a sum of weights, to avoid dividing by zero in silence.
 POWER_FLOOR = 1e-20
 
 

@@ -1,5 +1,8 @@
 """Turning the localizer's moves along the local axes into positions and their errors in metres.
 
+The *localizer* is the network that moves each *place* (a candidate source position) towards its
+source. It states each move along three local axes, which ``Site.local_axes`` defines.
+
 The errors go from the chart's coordinates to the compact ones, and from those to metres. Both kinds
 of coordinates are explained in ``chart.py``. In shapes, P counts places.
 """
@@ -9,11 +12,12 @@ from sfd_keras.cues.features import ProposalBeams
 from sfd_keras.cues.ops import Tensor
 from sfd_keras.cues.site import Site
 
-#: A source whose range the array cannot tell is put so far away, in m.
+#: The range in m that is assumed for a source whose range the array cannot resolve.
 NOMINAL_RANGE = 1.5
-#: If it is farther, such a source is put so many of the array's radii away.
+#: That range in radii of the array. The larger of the two is used.
 _NOMINAL_RADII = 4.0
-#: Errors are carried out of the chart at so many standard deviations, where 95 % intervals end.
+#: The number of standard deviations at which errors are mapped out of the chart, which is
+#: non-linear. It is the end of a 95 % Gaussian interval.
 _SIGMAS = 1.96
 
 
@@ -35,7 +39,7 @@ def _compact_covariance(site: Site, places: Tensor, errors: Tensor) -> Tensor:
         compact_ends = ops.reshape(site.chart.compact(ends), (-1, 3, 3))
         return compact_ends - site.chart.compact(places)[:, None]
 
-    # At a rim or a fold of the chart the two sides differ, and the longer one counts.
+    # Near the chart's edge or a flat array's plane the two ends differ, and the farther one counts.
     ahead = to_interval_ends(1)
     behind = to_interval_ends(-1)
     is_ahead_longer = length(ops, ahead) > length(ops, behind)
@@ -55,16 +59,16 @@ def _towards_nominal_range(site: Site, places: Tensor, covariance: Tensor) -> Te
     nominal_range = ops.maximum(_NOMINAL_RADII * site.radius, NOMINAL_RANGE)
     nominal_length = nominal_range / (nominal_range + site.radius)
 
-    # A range is unknown if its error is large beside half the way from the nominal range to
-    # infinity, which has a compact length of 1.
+    # The weight of the nominal range nears 1 as the radial error exceeds a tolerance. That is half
+    # the compact distance from the nominal range to infinity, whose compact length is 1.
     directions = unit(ops, places)
     radial_variance = (directions[:, None] @ covariance @ directions[..., None])[:, 0]
     tolerated_variance = ((1 - nominal_length) / 2) ** 2
-    doubt = (radial_variance / (radial_variance + tolerated_variance)) ** 2
+    nominal_weight = (radial_variance / (radial_variance + tolerated_variance)) ** 2
 
     # Blend the two ranges in the compact coordinates.
     estimated_length = length(ops, site.chart.compact(places))
-    blended_length = (1 - doubt) * estimated_length + doubt * nominal_length
+    blended_length = (1 - nominal_weight) * estimated_length + nominal_weight * nominal_length
     return site.project(site.chart.expanded(blended_length * directions))
 
 
@@ -79,8 +83,8 @@ def _covariance_in_metres(site: Site, places: Tensor, compact_covariance: Tensor
     jacobian = (distance + site.radius) * (ops.eye(3) + along_ray * distance / site.radius)
     covariance = jacobian @ compact_covariance @ jacobian
 
-    # About a line, a source may be anywhere on a circle. So its error along the circle's tangent
-    # is the circle's radius.
+    # A source may be anywhere on a circle about a line array. So its error along the circle's
+    # tangent is the circle's radius.
     is_line = site.chart.dimensions < 2
     tangent = ops.cross(site.chart.along[0], site.chart.front)
     circle_radius = (places @ site.chart.front[:, None])[..., None]
@@ -103,14 +107,14 @@ def place_sources(beams: ProposalBeams, moves: Tensor, deviations: Tensor) -> tu
     ops = site.ops
     axes = beams.axes.steps
 
-    # The moves and their errors are straight in the chart's coordinates.
+    # The moves and their errors are linear in the chart's coordinates.
     start = site.chart.coordinates(beams.proposals.places)
     offsets = (ops.double(moves)[:, None] @ axes)[:, 0]
     places = site.at(start + offsets)
     errors = ops.double(deviations)[..., None] * axes
     compact_covariance = _compact_covariance(site, places, errors)
 
-    # A stated region bounds the range. Without one, an unknown range gets a usual value.
+    # A stated region bounds the range. Without one, an unknown range tends to the nominal one.
     if site.is_open:
         places = _towards_nominal_range(site, places, compact_covariance)
     return places, _covariance_in_metres(site, places, compact_covariance)

@@ -1,10 +1,17 @@
-"""The *remainder*: what is left of a window without its strongest place's sound and its echoes.
+"""The *remainder*: the STFT bins with the strongest source and its early echoes subtracted.
 
-Each channel is predicted from that place's beam, in the same frame and in those just before, which
-for speech reach 72 ms back. The prediction holds all that follows from that source: its early
-reflections, its directivity, and any error of the array. So its side lobes and echoes vanish, while
-another source stays. This is the weighted prediction of Nakatani and co-workers (IEEE Trans. ASLP
-18, 2010), from one beam.
+A *place* is a candidate source position, a *bin* is one time-frequency cell, and a *window* is a
+block of 128 STFT frames. A beam is steered at the strongest place. In each window and at each
+frequency, every channel is predicted linearly from that beam's current frame and the six frames
+before it. For speech the hop is 12 ms, so those frames reach 72 ms back.
+
+The prediction captures what is linearly related to the strongest source: its direct sound, even if
+the steering vector is somewhat wrong, and its early reflections. Subtracting the prediction reduces
+that source's leakage into the beams on other places, and largely keeps the other sources.
+
+The method is adapted from weighted prediction error dereverberation (Nakatani et al., IEEE Trans.
+ASLP 18, 2010). That method skips the latest frames, in order to keep the direct sound. Here the
+current frame is a predictor, so the direct sound is removed too. The constants are empirical.
 
 In shapes, F counts frequencies, T frames, M microphones and P places.
 """
@@ -15,50 +22,58 @@ from sfd_keras.cues import likeness
 from sfd_keras.cues.framing import FRAMES
 from sfd_keras.cues.ops import POWER_FLOOR, Ops, Tensor
 
-#: The prediction goes by so many frames, counting the one that is predicted.
+#: The length of the prediction filters in frames, including the current frame.
 _TAPS = 7
-#: A bin that is below this share of its frequency's mean power counts for less.
+#: The floor on the power by which a frame is weighted, as a share of its frequency's mean power. It
+#: keeps near-silent frames from dominating the least squares.
 _FAINT_SHARE = 0.1
-#: The normal equations are loaded with so many bins of noise, so that silence can be solved too.
-_NORMAL_LOAD = 0.05
-#: A steering vector counts for less if the strongest place leaves less than this share of it.
-_RESIDUAL_FLOOR = 0.02
+#: The diagonal loading of the normal equations, which keeps them solvable in silence.
+_DIAGONAL_LOADING = 0.05
+#: A regulariser that is added to a steering vector's squared length, after its component along the
+#: strongest place is removed. It keeps a nearly parallel vector from being magnified.
+_SQUARED_LENGTH_FLOOR = 0.02
 
 
 class Remainder(NamedTuple):
-    """The remainder of F frequencies in T frames, as P places hear it."""
+    """Two measures of the remainder in each of a window's F by T bins."""
 
-    likeness: Tensor  #: Its likeness to each place, from 0 to 1, (F, P, T).
-    share: Tensor  #: Its power over that of the whole bin, (F, T).
+    #: The squared normalised inner product of the remainder with each place's steering vector, from
+    #: 0 to 1, (F, P, T).
+    likeness: Tensor
+    share: Tensor  #: The remainder's power over the original bin's, (F, T). It can exceed 1.
 
 
 def _unpredicted(ops: Ops, bins: Tensor, beam: Tensor) -> Tensor:
     """Return complex (F, T, M) bins, less their prediction from a complex (F, T) beam."""
-    # Set the beam's latest frames beside each frame, with zeros before the window's start.
+    # The predictors are the beam at lags of 0 to ``_TAPS - 1`` frames, (F, T, taps). ``0 * beam``
+    # supplies the zeros before the window's start.
     padded = ops.concatenate([0 * beam[:, :_TAPS], beam], 1)
     delayed_beams = [padded[:, _TAPS - lag : _TAPS - lag + FRAMES] for lag in range(_TAPS)]
-    past = ops.stack(delayed_beams, -1)
+    predictors = ops.stack(delayed_beams, -1)
 
-    # Each frame is weighted by its inverse power, so that loud and quiet moments count alike.
+    # Each frame is weighted by its inverse power, (F, T, 1), so that loud and quiet frames count
+    # alike. The predictors' power is included, so a quiet frame just after a loud one does not
+    # dominate. ``ops.total`` sums over the last axis and keeps it.
     power = ops.total(ops.power(bins))
-    past_power = ops.total(ops.power(past)) / _TAPS
+    predictor_power = ops.total(ops.power(predictors)) / _TAPS
     floor = _FAINT_SHARE * ops.mean(power, axis=1, keepdims=True) + POWER_FLOOR
-    weights = 1 / (power + past_power + floor)
+    weights = 1 / (power + predictor_power + floor)
 
     # Solve the weighted least squares for each frequency's filters, (F, taps, M).
-    weighted_past = ops.matrix_transpose(ops.conj(ops.scaled(past, weights)))
-    load = ops.cast(_NORMAL_LOAD * ops.eye(_TAPS), "complex64")
-    normal_matrix = weighted_past @ past + load
-    filters = ops.inv(normal_matrix) @ (weighted_past @ bins)
-    return bins - past @ filters
+    weighted_predictors = ops.matrix_transpose(ops.conj(ops.scaled(predictors, weights)))
+    loading = ops.cast(_DIAGONAL_LOADING * ops.eye(_TAPS), "complex64")
+    normal_matrix = weighted_predictors @ predictors + loading
+    filters = ops.inv(normal_matrix) @ (weighted_predictors @ bins)
+    return bins - predictors @ filters
 
 
 def remainder_of(ops: Ops, bins: Tensor, steering: Tensor) -> Remainder:
-    """Return how much of each bin is in the remainder, and how like each place that is.
+    """Return the remainder's share of each bin's power, and how well it matches each place.
 
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
-        bins: A window's bins, complex (F, T, M). They are whitened but not evened, since the
+        bins: A window's bins, complex (F, T, M). They are whitened for a diffuse field. The
+            channels' magnitudes must not be compressed, as ``likeness.whitened`` does, since the
             prediction is linear.
         steering: Whitened unit steering vectors, complex (F, P, M), the strongest place's first.
     """
@@ -67,10 +82,11 @@ def remainder_of(ops: Ops, bins: Tensor, steering: Tensor) -> Remainder:
     remainder = _unpredicted(ops, bins, strongest_beam)
     remainder_power = ops.total(ops.power(remainder))[..., 0] + POWER_FLOOR
 
-    # The remainder has nothing along the strongest place, so the others lose that part too.
+    # The beam at lag 0 is a predictor, so the remainder is nearly orthogonal to the strongest
+    # place's steering vector. Remove that direction from every steering vector too, (F, P, M).
     overlaps = steering @ ops.matrix_transpose(ops.conj(strongest))
     orthogonal = steering - overlaps * strongest
-    lengths = ops.sqrt(ops.total(ops.power(orthogonal)) + _RESIDUAL_FLOOR)
+    lengths = ops.sqrt(ops.total(ops.power(orthogonal)) + _SQUARED_LENGTH_FLOOR)
     orthogonal = ops.scaled(orthogonal, 1 / lengths)
 
     beam_power = ops.power(likeness.beams(ops, orthogonal, remainder))

@@ -1,12 +1,18 @@
-"""Drawing the bins that vote in the search, in one pass over a take and in bounded memory.
+"""Drawing the bins that vote in the search, in one pass and in bounded memory.
+
+A *bin* is a time-frequency cell with a value for each channel. The search for sources uses only a
+sample of the bins, each of which *votes* for the positions that it matches. A *take* is one
+recording, and a *window* is a block of 128 of its STFT frames.
 
 A bin is likelier to be drawn if it is loud, and if it rises over the frames before it, since an
-onset holds no echo yet. Its *clarity* measures that. It is also likelier to be drawn if it comes
-from elsewhere than most of its frequency's sound, which its *novelty* measures. The draw has an
-element of chance, so that steady sound gets its votes too.
+onset contains no echo yet. Its *clarity* measures that. It is also likelier to be drawn if it comes
+from another direction than most of its frequency's sound, which its *novelty* measures. The draw is
+partly pseudo-random, so that stationary sound gets votes too.
 
 Each bin gets a *key* from all of these, and a *reservoir* keeps the bins with the highest keys at
-each frequency. A spread array has a second reservoir, for the spectra of its onset envelopes.
+each frequency. A *spread* array, which sound takes a large part of a frame to cross, has a second
+reservoir for the spectra of its onset envelopes (see ``envelopes.py``). The constants are
+empirical.
 
 In shapes, F counts a window's frequencies, T its frames, M microphones, R the frequencies that are
 kept, and K the bins at each of those.
@@ -21,34 +27,35 @@ from sfd_keras.cues.framing import BINS, FRAMES, RUMBLE_SHARE, Framing
 from sfd_keras.cues.ops import POWER_FLOOR, Ops, Tensor
 from sfd_keras.cues.site import Site
 
-#: So many bins are drawn at each frequency.
+#: This many bins are drawn at each frequency.
 _DRAWN_PER_FREQUENCY = 32
-#: A bin has half its clarity at so many times its frequency's geometric mean power.
+#: The power at which a bin's clarity is halved, over its frequency's geometric mean power.
 _AUDIBLE_RATIO = 2.0
 #: The clarity of a loud bin that does not rise, where a sharp onset has about 1.
 _STEADY_CLARITY = 0.02
-#: An onset's clarity is this power of the share of the bin that is new.
+#: The exponent in the clarity, on the share of a bin's power that is new.
 _ONSET_EXPONENT = 3
-#: Earlier sound is taken to ring on, with this factor on its power in each frame.
+#: The factor by which the power of earlier sound is assumed to decay in each frame.
 _RINGING = 0.8
 #: A bin's key and its weight also grow as its power to this exponent.
 _LOUDNESS_EXPONENT = 0.1
-#: A bin is compared with its frequency's usual sound in at most so many channels, the first ones.
+#: The novelty is computed from at most this many channels, the first ones.
 _COMPARED_CHANNELS = 8
-#: The covariance of the usual sound is loaded with white noise of this share of its power.
+#: The diagonal loading of the covariance that the novelty is measured against, as a share of its
+#: trace.
 _USUAL_LOAD = 0.03
 #: This is added to a whitened bin's power, so that silence has a novelty too.
 _WHITENED_FLOOR = 1e-6
-#: A bin is silent below this share of the mean power in the loudest window.
+#: The threshold of silence, as a share of the mean power in the loudest window.
 _SILENT_SHARE = 1e-6
 #: This share of the votes is dealt out by the frequencies' energy, so that a tone gets enough.
 _SHARE_BY_ENERGY = 0.25
-#: This is added to the square of each lot, which bounds how far chance can raise a key.
-_LOT_FLOOR = 0.1
+#: This is added to each random number, which bounds how far chance can raise a key.
+_RANDOM_FLOOR = 0.1
 #: A fixed random number for each bin of a window, (F, T).
 _RANDOM_NUMBERS = np.random.default_rng(0).exponential(size=(BINS, FRAMES))
-#: Each bin's *lot*, (F, T), by which its key is divided.
-_LOTS = np.sqrt(_RANDOM_NUMBERS + _LOT_FLOOR).astype("float32")
+#: The random divisor of each bin's key, (F, T). It is the same for every window.
+_KEY_DIVISORS = np.sqrt(_RANDOM_NUMBERS + _RANDOM_FLOOR).astype("float32")
 
 
 class WeightedBins(NamedTuple):
@@ -60,7 +67,7 @@ class WeightedBins(NamedTuple):
 
 
 class _Reservoir(NamedTuple):
-    """K bins at each frequency, with the keys by which they compete for a place in the draw."""
+    """K bins at each frequency, with the keys by which they compete to be kept."""
 
     keys: Tensor  #: The higher a bin's key is, the sooner it is kept, (F, K).
     weights: Tensor  #: What each bin's vote counts for, before the frequencies are weighed, (F, K).
@@ -70,14 +77,14 @@ class _Reservoir(NamedTuple):
 class _DrawState(NamedTuple):
     """What is carried from one window to the next."""
 
-    sound: _Reservoir  #: The best of the sound's own bins so far.
+    sound: _Reservoir  #: The best of the STFT's bins so far.
     envelopes: _Reservoir  #: The best of the envelopes' bins so far. Only a spread array has any.
     spectrum: Tensor  #: The power at each frequency, summed over the frames so far, (F,).
     loudest: Tensor  #: The mean power of a bin in the loudest window so far.
 
 
 def _empty_reservoir(ops: Ops, frequencies: int, channels: Tensor) -> _Reservoir:
-    """Return a reservoir of zeros, for so many frequencies and channels."""
+    """Return a reservoir of zeros, for the given numbers of frequencies and channels."""
     zeros = ops.zeros((frequencies, _DRAWN_PER_FREQUENCY), "float32")
     spectra = ops.zeros((frequencies, _DRAWN_PER_FREQUENCY, channels), "complex64")
     return _Reservoir(keys=zeros, weights=zeros, spectra=spectra)
@@ -100,16 +107,16 @@ def _clarity(ops: Ops, power: Tensor) -> Tensor:
     """Return how likely bins of some (F, T) power are to hold direct sound, from 0 to about 1."""
 
     def delayed(values: Tensor, frames: int) -> Tensor:
-        """Return (F, T) values so many frames later. Their first frame fills the gap."""
+        """Return (F, T) values delayed by some frames. Their first frame fills the gap."""
         padding = frames * [values[:, :1]]
         return ops.concatenate([*padding, values[:, :-frames]], 1)
 
-    # Find what rings on from the last eight frames, by doubling a span of two frames twice.
+    # Find the largest decayed power of the last eight frames, by doubling a span of two twice.
     ringing = ops.maximum(delayed(power, 1), delayed(power, 2))
     for span in (2, 4):
         ringing = ops.maximum(ringing, _RINGING**span * delayed(ringing, span))
 
-    # A clear bin rises over that, and stands out of its frequency's floor.
+    # A clear bin rises over that decaying sound, and stands out of its frequency's floor.
     new_share = ops.maximum(1 - ringing / power, 0.0)
     floor = ops.exp(ops.mean(ops.log(power), axis=1, keepdims=True))
     audibility = power / (power + _AUDIBLE_RATIO * floor)
@@ -121,7 +128,7 @@ def _novelty(ops: Ops, spectra: Tensor) -> Tensor:
 
     It is (F, T), and 1 on average. A bin of a talker under a louder fan has much more.
     """
-    # The usual sound is the covariance of the window's bins, in which loud ones count no more.
+    # The usual sound is the spatial covariance, (F, M, M), of the window's normalised bins.
     bins = likeness.normalized(ops, spectra[..., :_COMPARED_CHANNELS])
     channels = ops.size(bins, 2)
     load = ops.cast(_USUAL_LOAD / ops.double(channels) * ops.eye(channels), "complex64")
@@ -146,7 +153,7 @@ def _window_bins(framing: Framing, samples: Tensor) -> tuple[_Reservoir, Tensor]
     novelty = _novelty(ops, spectra)
     weights = _clarity(ops, novelty * power) * ops.sqrt(novelty)
     loudness = ops.exp(_LOUDNESS_EXPONENT * ops.log(power))
-    keys = weights * loudness / _LOTS
+    keys = weights * loudness / _KEY_DIVISORS
     return _Reservoir(keys, weights, spectra), power
 
 
@@ -173,7 +180,7 @@ def _with_window(site: Site, framing: Framing, so_far: _DrawState, window: Tenso
 
 
 def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> WeightedBins:
-    """Return the sound's own bins with their final weights, at half of the (F,) frequencies."""
+    """Return the STFT's drawn bins with their final weights, at half of the (F,) frequencies."""
     # A bin weighs a little less if it is faint for its frequency, and nothing if it is silent.
     power = ops.mean(ops.power(state.sound.spectra), axis=2) + POWER_FLOOR
     relative_power = power / ops.max(power, axis=1, keepdims=True)
@@ -181,7 +188,7 @@ def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> WeightedBin
     audibility = power / (power + _SILENT_SHARE * state.loudest)
     weights = state.sound.weights * loudness * audibility
 
-    # The frequencies that hold most of the energy, rumble apart, get further votes.
+    # The frequencies that have most of the energy, rumble apart, get further votes.
     squared_frequency = ops.single(frequencies / frequencies[-1]) ** 2
     energy = state.spectrum * squared_frequency / (squared_frequency + RUMBLE_SHARE**2)
     row_weights = ops.total(weights) + POWER_FLOOR
@@ -204,10 +211,10 @@ def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> WeightedBin
 def _with_envelope_bins(
     site: Site, framing: Framing, sound: WeightedBins, envelope_bins: _Reservoir
 ) -> WeightedBins:
-    """Return the sound's bins and the envelopes'. The wider the array, the more those weigh."""
+    """Return the STFT's bins and the envelopes' bins, which weigh more for a wider array."""
     ops = site.ops
 
-    # The sound's own bins count as far as the channels' frames hold the same sound.
+    # The STFT's bins count as far as one frame covers the same sound in all channels.
     crossing_hops = site.crossing / framing.hop_seconds
     sound_share = ops.single(ops.exp(-(crossing_hops**2) / 2))
     sound_weights = sound_share * sound.weights
@@ -227,12 +234,12 @@ def _with_envelope_bins(
 class KeptBins(NamedTuple):
     """What one pass over a take keeps of it."""
 
-    sound: WeightedBins  #: The sound's own bins.
+    sound: WeightedBins  #: The STFT's bins.
     envelopes: _Reservoir  #: The bins of a spread array's envelopes, and zeros for any other array.
     reference: Tensor  #: The mean power of a bin in the take's loudest window.
 
     def voting_bins(self, site: Site, framing: Framing, channels: Tensor = None) -> WeightedBins:
-        """Return the bins that vote: the sound's own, and for a spread array the envelopes' too.
+        """Return the bins that vote: the STFT's, and for a spread array the envelopes' too.
 
         Args:
             site: The array at which they vote.

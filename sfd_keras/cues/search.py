@@ -1,13 +1,17 @@
-"""Proposing places: more of them than there are sources, and with no judgement.
+"""Proposing *places*: candidate source positions, among which the networks later choose.
 
-Each drawn bin votes for places, as ``voting.py`` describes. Eight places are picked greedily from a
-coarse grid, so that a bin counts only for what it adds to the places before. Each then climbs to
-its peak. The sound's own bins and a spread array's onset envelopes vote in the same search.
+Each time-frequency bin that ``sampling.py`` has drawn *votes* for the places whose steering vectors
+it matches, as ``voting.py`` describes. Places are picked greedily from a coarse grid, each for its
+*gain*: the votes that it adds to those of the earlier picks. Each pick then *climbs*, by a local
+ascent, to a peak of its gain. Eight are kept. For a very wide array, the spectra of the onset
+envelopes vote in the same search.
 
 Before that, a small array is tried at four sizes, from 0.87 to 1.3 times the stated one.
 
-Distances between places are those between their patterns (see ``site.py``), in m. They are often
-counted in *units of resolution*, of which one is about a radian at the highest frequency.
+A place's *pattern* is its path lengths to the M microphones, less their mean and over √M. The
+distance between two places is that between their patterns, which is the RMS path difference in m.
+It is often counted in *units of resolution*, of which one is about a radian of phase at the highest
+frequency. The constants are empirical.
 
 In shapes, P counts the places that are picked, N those that they are picked from, R the
 frequencies that vote and K the bins at each.
@@ -22,68 +26,72 @@ from sfd_keras.cues.sampling import WeightedBins
 from sfd_keras.cues.site import Site
 from sfd_keras.cues.voting import Ballot, Voters
 
-#: So many places are proposed.
+#: The number of places that are proposed.
 PROPOSALS = 8
-#: They are chosen among so many that are picked from the grid, since some climb to the same peak.
+#: The number of places that are picked from the grid. It is larger, since some climb to one peak.
 _GRID_PICKS = 11
-#: So many of those are picked, and climb, before the others are picked.
+#: The number of those picks that climb before the others are picked.
 _FIRST_PICKS = 3
-#: A place that another search has found gets this share of the votes more, since that search hears
-#: what these bins do not.
+#: The bonus, as a share of all votes, for a place that another search has found. That search has
+#: evidence which these bins lack.
 _OTHER_SEARCH_BONUS = 0.01
 
-#: The unit of resolution is at least this share of the array's radius.
+#: The lower limit on the unit of resolution, as a share of the array's radius.
 _FINEST_RESOLUTION = 1 / 135
-#: The unit of resolution is at most this share of the array's radius.
+#: The upper limit on the unit of resolution, as a share of the array's radius.
 _COARSEST_RESOLUTION = 1 / 20
-#: Two picks should be so many of the array's radii apart.
+#: The least distance between two picks, in radii of the array. The smaller of this and the next is
+#: used.
 _APART_RADII = 0.09
-#: If it is less, they need be only so many units of resolution apart.
+#: The least distance between two picks, in units of resolution.
 _APART_UNITS = 2.0
 
 #: The grid has this times (kR)² places, for the highest wavenumber k and the array's radius R.
 _GRID_DENSITY = 2.0
-#: A line tells fewer places apart, and its grid has this share of them.
+#: A line array resolves fewer places, and its grid has this share of them.
 _LINE_SHARE = 0.2
-#: The grid has at least so many places.
+#: The grid has at least this many places.
 _SMALLEST_GRID = 400
-#: The grid has at most so many places.
+#: The grid has at most this many places.
 _LARGEST_GRID = 4000
-#: The grid is searched at as many frequencies as make so many steering vectors.
+#: The budget of steering vectors, places times frequencies, which limits the grid's frequencies.
 _GRID_BUDGET = 110_000
 #: A cell of the grid is about this many radii wide, over the cube root of the number of places.
 _CELL_RADII = 0.8
-#: A place is a bin's favourite if it gets more than this share of the bin's highest vote.
+#: A place is a bin's *favourite* if it gets more than this share of the bin's highest vote.
 _FAVOURITE_SHARE = 0.8
-#: Places are picked among so many of the grid's, those that are most often favourites.
+#: The number of grid places, those that are most often favourites, among which picks are made.
 _SHORTLIST = 300
 
-#: A place climbs in at least so many rounds.
+#: A place climbs in at least this many rounds.
 _FEWEST_ROUNDS = 3
-#: A place climbs in at most so many rounds.
+#: A place climbs in at most this many rounds.
 _MOST_ROUNDS = 5
-#: A proposal's last round takes steps of so many units of resolution.
+#: A proposal's last round takes steps of this many units of resolution.
 _LAST_STEP_UNITS = 0.6
-#: A round counts votes at so many points: the place, and a step either way along its three axes.
+#: The points of the finite-difference *stencil*: a place, and a step either way along its three
+#: axes.
 _STENCIL_POINTS = 7
-#: A slope of less than this share of a place's gain hardly moves it.
+#: The damping of a climb: this share of a place's gain is added to the gain's curvature.
 _FLAT_SLOPE_SHARE = 1e-3
 #: This is added to the curvature of a place's gain, so that a place without votes stays put.
 _CURVATURE_FLOOR = 1e-9
 
-#: The factors on the geometry that are tried. The first is the stated one.
+#: The factors on the array's size that are tried. The first is the stated size.
 SCALES = (1.0, 0.87, 1.14, 1.3)
-#: They are tried only where kR is under so many radians, which the smallest grid resolves.
+#: The limit on kR, in radians, under which the factors are tried. The smallest grid resolves such
+#: an array.
 _WIDEST_RESCALED = 22.0
-#: Scales and sites are compared by a *rough* search, which picks so many places.
+#: The number of places that a *rough* search picks. It serves to compare sizes and propagations.
 _ROUGH_PICKS = 3
-#: It picks them at the heaviest one in so many frequencies.
+#: The rough search picks with one frequency, the most heavily weighted, of each group of this many.
 _PICKING_THINNING = 4
-#: They climb at the heaviest one in so many frequencies.
+#: The size of those groups for the rough search's climbs.
 _CLIMBING_THINNING = 2
-#: A factor must win more votes than the stated one, by this share for each unit that it is from 1.
+#: The relative margin by which a factor must win more votes than the stated size, for each unit
+#: that the factor differs from 1.
 _HANDICAP_PER_SCALE = 0.33
-#: It must win at least this share more, since chance would give that much.
+#: The lower limit on that margin, since chance alone gives about this much.
 _LEAST_HANDICAP = 0.05
 
 
@@ -92,7 +100,7 @@ def resolution(site: Site, top: Tensor) -> Tensor:
 
     Args:
         site: The array. Its radius bounds the unit.
-        top: The highest frequency that is heard, in Hz.
+        top: The highest frequency that is analysed, in Hz.
     """
     radian = 1 / site.wavenumbers(top)
     finest = _FINEST_RESOLUTION * site.radius
@@ -106,7 +114,7 @@ def _least_distance(site: Site, top: Tensor) -> Tensor:
 
 
 def _cell_width(site: Site, grid_size: Tensor) -> Tensor:
-    """Return about how wide a cell is in m, in a grid of so many places."""
+    """Return about how wide a cell is in m, in a grid of ``grid_size`` places."""
     return _CELL_RADII * site.radius / grid_size ** (1 / 3)
 
 
@@ -124,7 +132,8 @@ class _GreedyChoice(NamedTuple):
     indices: Tensor  #: The places that have been picked so far.
     gains: Tensor  #: What each of them has added to those before it.
     best_votes: Tensor  #: Each bin's highest vote for any pick but the last, (R, K, 1).
-    penalties: Tensor  #: How many of those picks each place is close to, less its bonus, (N,).
+    #: The number of those picks that each place is close to, less its bonus, (N,).
+    penalties: Tensor
 
 
 def _pick(
@@ -142,7 +151,7 @@ def _pick(
         ballot: Their votes for N places.
         count: How many places are picked, P.
         least_distance: A place comes last if its pattern is closer than this to a pick's, in m.
-        settled: So many of the ballot's first places are picked first, whatever they gain.
+        settled: How many places at the ballot's start are picked first, whatever they gain.
         bonus: Votes that each place is given for the choice alone, (N,). They do not count for
             the first pick.
 
@@ -154,12 +163,12 @@ def _pick(
     tallies = voters.tally(ballot.votes)
 
     def pick_next(so_far: _GreedyChoice, index: Tensor) -> _GreedyChoice:
-        # The last pick takes its bins.
+        # Update each bin's highest vote with its vote for the latest pick.
         last = so_far.indices[-1]
         votes_for_last = ops.take(ballot.votes, last, 2)[..., None]
         best_votes = ops.maximum(so_far.best_votes, votes_for_last)
 
-        # Its neighbours come last from now on, since a penalty of 1 outweighs all the votes.
+        # That pick's neighbours now come last, since a penalty of 1 outweighs all the votes.
         offsets = patterns - ops.take(patterns, last, 0)
         squared_distances = ops.total(offsets * offsets)[:, 0]
         is_neighbour = squared_distances < least_distance * least_distance
@@ -208,7 +217,8 @@ def _stencil_gains(voters: Voters, ballot: Ballot, count: Tensor, step: Tensor) 
     is_earlier = ops.single(order < order[:, None])
     rivals = ballot.steering[:, :count]
 
-    # Find each bin's highest vote for any rival of each place, (R, K, P).
+    # Find each bin's highest vote for any rival of each place, (R, K, P). The product's axes are
+    # (rival, place, R, K).
     votes_by_place = ops.transpose(ballot.votes[..., :count], (2, 0, 1))
     is_rival_of = ops.matrix_transpose(is_earlier)[..., None, None]
     rival_votes = ops.max(votes_by_place[:, None] * is_rival_of, axis=0)
@@ -222,7 +232,7 @@ def _stencil_gains(voters: Voters, ballot: Ballot, count: Tensor, step: Tensor) 
 
 
 def _climbed(voters: Voters, places: Tensor, step: Tensor) -> Tensor:
-    """Return (P, 3) places after one move towards their peaks, of at most a step in m an axis."""
+    """Return (P, 3) places moved towards their peaks, by at most ``step`` m along each axis."""
     site = voters.site
     ops = site.ops
 
@@ -237,7 +247,7 @@ def _climbed(voters: Voters, places: Tensor, step: Tensor) -> Tensor:
     ahead = gains[:, 1:4]
     behind = gains[:, 4:]
 
-    # Move to the top of the parabola along each axis, or a whole step uphill if none is that near.
+    # Move to the top of the parabola along each axis, or one step uphill if the top is farther.
     slope = (ahead - behind) / 2
     curvature = 2 * at_place - ahead - behind
     curvature = ops.maximum(curvature, ops.abs(slope))
@@ -292,7 +302,7 @@ def propose(site: Site, drawn: WeightedBins, top: Tensor, others: Tensor = None)
     Args:
         site: The array in its surroundings.
         drawn: The bins that vote.
-        top: The highest frequency that is heard, in Hz.
+        top: The highest frequency that is analysed, in Hz.
         others: Places that other searches have found, (N, 3) in m from the array's centre. They
             compete with this search's places in the last choice.
     """
@@ -307,12 +317,12 @@ def propose(site: Site, drawn: WeightedBins, top: Tensor, others: Tensor = None)
     grid = coarse_voters.ballot(site.grid(ops.nearest_int(grid_size)))
     grid = _shortlist(coarse_voters, grid)
 
-    # The strongest places climb first. At their peaks they leave no votes to their own flanks.
+    # The strongest places climb first, so that points on the flanks of their peaks gain little.
     last_step = _LAST_STEP_UNITS * resolution(site, top)
     picks, _ = _pick(coarse_voters, grid, _FIRST_PICKS, least_distance)
     first_peaks = at_peaks(voters, ops.take(grid.places, picks, 0), cell, last_step)
 
-    # Pick the rest behind those peaks, and let them all climb.
+    # Pick the rest with those peaks as the first picks, and let them all climb.
     grid = coarse_voters.ballot(first_peaks).joined(ops, grid)
     picks, _ = _pick(coarse_voters, grid, _GRID_PICKS, least_distance, settled=_FIRST_PICKS)
     places = at_peaks(voters, ops.take(grid.places, picks, 0), cell, last_step)
@@ -357,9 +367,9 @@ def rough_votes(site: Site, drawn: WeightedBins, top: Tensor) -> Tensor:
     """Return the share of the votes that a few places win, by which sites can be compared.
 
     Args:
-        site: The array in the surroundings that are on trial.
+        site: The array with the propagation that is being tested.
         drawn: The bins that vote.
-        top: The highest frequency that is heard, in Hz.
+        top: The highest frequency that is analysed, in Hz.
     """
     voters = Voters.of(site, drawn)
     starts = _rough_picks(voters, top)
@@ -369,14 +379,14 @@ def rough_votes(site: Site, drawn: WeightedBins, top: Tensor) -> Tensor:
 def likeliest_scale(site: Site, drawn: WeightedBins, top: Tensor) -> Tensor:
     """Return the factor on the geometry under which a few places win clearly most votes.
 
-    A drawing may be too small, and a solid body lengthens the paths around it. The factor is 1 for
-    an array that is many wavelengths wide, and for a line, whose scale cannot be told from a
-    source's angle.
+    The stated geometry may be too small, and a solid body that carries the microphones lengthens
+    the paths around it. The factor is 1 for an array that is many wavelengths wide. It is also 1
+    for a line array, for which a change of scale looks like a change of the source's angle.
 
     Args:
         site: The array at its stated size.
         drawn: The bins that vote.
-        top: The highest frequency that is heard, in Hz.
+        top: The highest frequency that is analysed, in Hz.
     """
     ops = site.ops
     scales = ops.double(SCALES)
@@ -387,7 +397,7 @@ def likeliest_scale(site: Site, drawn: WeightedBins, top: Tensor) -> Tensor:
     def best_scale() -> Tensor:
         voters = Voters.of(site, drawn)
 
-        # A larger array hears what the stated one would at larger wavenumbers.
+        # Enlarging the array changes the phases as raising the wavenumbers would.
         def try_scale(index: Tensor) -> dict[str, Tensor]:
             wavenumbers = voters.wavenumbers * ops.take(scales, index, 0)
             scaled_voters = replace(voters, wavenumbers=wavenumbers)
@@ -400,7 +410,7 @@ def likeliest_scale(site: Site, drawn: WeightedBins, top: Tensor) -> Tensor:
         scores = trials["votes"] / (1 + handicaps * ops.double(scales != 1))
         best = ops.argmax(scores)
 
-        # It may only have been lucky in its places, so the stated scale gets to try those too.
+        # The best factor may only have found better places, so try those at the stated size too.
         def after_second_trial() -> Tensor:
             best_places = ops.take(trials["places"], best, 0)
             stated_votes = _rough_climb(voters, best_places, top)["votes"]

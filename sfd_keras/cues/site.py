@@ -1,6 +1,9 @@
-"""An array in its surroundings, as the cues need it.
+"""An array in its surroundings, as the networks' preprocessing needs it.
 
-A *site* knows how sound reaches the microphones from a point, and where sources are sought.
+A *site* is the array together with its propagation model and the region in which sources are
+sought. A *place* is a candidate source position. The *chart* is a set of coordinates that maps all
+of space into the unit ball (see ``chart.py``), and lengths in *radii* are in the array's radius.
+
 ``Site`` is the free field with sources anywhere, and runs in NumPy and in TensorFlow.
 ``stated_site.py`` adds the other propagations and a user's region.
 
@@ -22,49 +25,49 @@ from sfd_keras.common import limits
 from sfd_keras.cues.chart import Chart, length
 from sfd_keras.cues.ops import Ops, Tensor
 
-#: The networks hear at most so many of an array's microphones.
+#: The networks use at most this many of an array's microphones.
 MOST_MICROPHONES = 32
 #: A fixed random number for each channel. The channels with the lowest numbers are used, and the
 #: first channel is always among them.
-_CHANNEL_LOTS = np.append(0, np.random.default_rng(0).random(limits.CHANNELS - 1))
-#: Sources are sought at least so many radii from the centre of a small array.
+_CHANNEL_PRIORITIES = np.append(0, np.random.default_rng(0).random(limits.CHANNELS - 1))
+#: Sources are sought at least this many radii from the centre of a small array.
 _NEAREST_RADII_IF_SMALL = 4.0
-#: For any other array it is so many radii, since its very centre has no direction.
+#: That least distance in radii for any other array, whose very centre has no direction.
 _NEAREST_RADII_IF_WIDE = 1e-3
-#: Sources are sought up to so many radii from the centre, or up to ``REACH`` if that is farther.
+#: Sources are sought up to this many radii from the centre, or up to ``REACH`` if that is farther.
 _FARTHEST_RADII = 40.0
-#: A source grows no louder within so many radii of a microphone.
+#: The lower limit on the distance in the Green's function's 1 / r, in radii.
 _TOUCHING_RADII = 0.02
 #: This is added to the phase x in radians, so that sin(x) / x is 1 where x is 0.
 _PHASE_FLOOR = 1e-9
-#: The steps of a sequence that fills a cube evenly (Roberts's R3).
+#: The increments of a low-discrepancy sequence in the unit cube (Roberts's R3).
 _CUBE_STEPS = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
-#: A probe lies at most so far from its place, in the chart's coordinates.
+#: The limit on the step of the finite differences, in the chart's coordinates.
 _LONGEST_PROBE = 0.02
-#: No local axis is longer than this in the chart, however little the array hears along it.
+#: The limit on a local axis's length in the chart, however poorly the array resolves along it.
 _LONGEST_AXIS = 0.5
 
 
 def used_channels(ops: Ops, count: Tensor) -> Tensor:
-    """Return the indices of the channels that the networks hear, in rising order.
+    """Return the indices of the channels that the networks use, in rising order.
 
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
         count: How many channels the array has. Up to ``MOST_MICROPHONES``, all are used.
     """
-    # A random choice keeps a grid from aliasing, and a spiral from losing all but one side.
-    lots = ops.double(_CHANNEL_LOTS)[:count]
-    chosen = ops.largest(-lots, MOST_MICROPHONES)
+    # A regular choice could make a grid array alias, or keep only one side of a spiral array.
+    priorities = ops.double(_CHANNEL_PRIORITIES)[:count]
+    chosen = ops.largest(-priorities, MOST_MICROPHONES)
     rising_order = ops.largest(-chosen, MOST_MICROPHONES)
     return ops.take(chosen, rising_order, 0)
 
 
 class LocalAxes(NamedTuple):
-    """Three directions at each of P places, which the array hears independently of each other.
+    """Three directions at each of P places, along which the pattern changes orthogonally.
 
     A step of 1 along any of them changes the pattern by the same length, the ``step`` of
-    ``Site.local_axes``, unless the array hears too little that way. The direction that it hears
-    least comes first.
+    ``Site.local_axes``, unless the pattern hardly changes that way. The direction that the array
+    resolves worst comes first.
     """
 
     #: Each axis as a row, in the chart's coordinates, (P, 3, 3).
@@ -152,7 +155,7 @@ class Site:
     def delay_pattern(self, points: Tensor) -> Tensor:
         """Return each point's pattern, (N, M) in m.
 
-        The distance between two patterns says how differently the array hears the two points.
+        The distance between two patterns says how well the array can distinguish the two points.
 
         Args:
             points: Positions in m from the array's centre, (N, 3).
@@ -163,7 +166,8 @@ class Site:
     def green(self, points: Tensor, wavenumbers: Tensor) -> Tensor:
         """Return the Green's function from each point, (F, N, M) in 1/m, in complex64.
 
-        The phase that all microphones share is arbitrary, for each point and each wavenumber.
+        The time convention is exp(+jωt), so the function is exp(-jkr) / 4πr. The phase that all
+        microphones share is arbitrary, for each point and each wavenumber.
 
         Args:
             points: Positions in m from the array's centre, (N, 3).
@@ -172,7 +176,7 @@ class Site:
         ops = self.ops
         phase = -ops.single(wavenumbers)[:, None, None] * ops.single(self.lags(points))
 
-        # A source that is proposed right on a microphone must not silence the others.
+        # A source that is proposed right on a microphone must not dwarf the other channels.
         distance = ops.maximum(self.paths(points), _TOUCHING_RADII * self.radius)
         magnitude = ops.single(1 / (4 * math.pi * distance))
         return ops.scaled(ops.phasor(phase), magnitude)
@@ -202,8 +206,8 @@ class Site:
         """Return the places at some of the chart's coordinates, (N, 3) in m from the centre.
 
         Args:
-            coordinates: The chart's coordinates, (N, 3). Where no sources are sought there, the
-                nearest place is taken at which they are.
+            coordinates: The chart's coordinates, (N, 3). A point outside the search region is moved
+                to the nearest point inside it.
         """
         return self.project(self.chart.points(coordinates))
 
@@ -239,7 +243,7 @@ class Site:
         return self.at(directions * compact_lengths)
 
     def local_axes(self, places: Tensor, step: Tensor, probe: Tensor) -> LocalAxes:
-        """Return three directions at each place that the array hears independently.
+        """Return three directions at each place along which the pattern changes orthogonally.
 
         Args:
             places: Positions in m from the array's centre, (P, 3).
@@ -262,14 +266,15 @@ class Site:
         moves = coordinates[:, :, 0] - coordinates[:, :, 1]
         pattern_changes = (patterns[:, :, 0] - patterns[:, :, 1]) / step
 
-        # Mix the pairs so that their changes of the pattern are orthonormal. The load limits the
-        # length of an axis along which the pattern hardly changes.
+        # Mix the pairs so that their changes of the pattern are orthonormal. The regulariser limits
+        # the length of an axis along which the pattern hardly changes.
         eigenvalues, eigenvectors = ops.eigh(
             pattern_changes @ ops.matrix_transpose(pattern_changes)
         )
-        load = (2 * spacing / _LONGEST_AXIS) ** 2
+        regulariser = (2 * spacing / _LONGEST_AXIS) ** 2
         mixing = (
-            ops.matrix_transpose(eigenvectors) / ops.sqrt(ops.abs(eigenvalues) + load)[..., None]
+            ops.matrix_transpose(eigenvectors)
+            / ops.sqrt(ops.abs(eigenvalues) + regulariser)[..., None]
         )
         return LocalAxes(
             steps=mixing @ moves,

@@ -1,6 +1,7 @@
 """A site with any propagation and any region, as a user has stated them. It runs in NumPy only.
 
-``site.py`` describes the methods, and says what the letters in shapes count.
+A *site* is the array together with its propagation model and the region in which sources are
+sought. ``site.py`` describes the methods, and says what the letters in shapes count.
 """
 
 from dataclasses import dataclass, replace
@@ -13,16 +14,16 @@ from sfd_keras.cues.chart import Chart
 from sfd_keras.cues.ops import NUMPY, Tensor
 from sfd_keras.cues.site import Site, used_channels
 
-#: The Green's function of up to so many points is computed in double precision. A whole grid has
+#: The Green's function of up to this many points is computed in double precision. A whole grid has
 #: more, and is computed in single precision.
 _MOST_POINTS_IN_DOUBLE = 200
-#: A region lies behind a flat array if its centre does so by more than so many of the radii.
+#: The tolerance, in radii of the array, beyond which a region's centre lies behind a planar array.
 _BEHIND_RADII = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class StatedSite(Site):
-    """The cues' view of an ``ArrayModel``. Points are in m from the ``centre``."""
+    """A ``Site`` that wraps an ``ArrayModel``. Points are in m from the ``centre``."""
 
     model: ArrayModel  #: The model, with only the microphones that are used.
     centre: np.ndarray  #: The centre of the whole array, (3,) in m.
@@ -65,7 +66,7 @@ class StatedSite(Site):
         if not self.has_region:
             return super().grid(count)
 
-        # Half of the places are even in metres, and half are denser near the array.
+        # Half of the points are uniform in metres, and half are denser near the array.
         rng = np.random.default_rng(0)
         even_in_metres = self.model.sample(rng, (int(count) // 2,)) - self.centre
         even_in_chart = super().grid(count - len(even_in_metres))
@@ -73,7 +74,7 @@ class StatedSite(Site):
 
 
 def _chart_of(model: ArrayModel, microphones: np.ndarray, has_region: bool) -> Chart:
-    """Return the array's chart, unless the surroundings or the region call for another.
+    """Return the search's coordinates (``chart.py``) that suit the array and its ambiguities.
 
     Args:
         model: The whole array in its surroundings.
@@ -83,14 +84,14 @@ def _chart_of(model: ArrayModel, microphones: np.ndarray, has_region: bool) -> C
     chart = Chart.of(NUMPY, microphones)
     solid = replace(chart, dimensions=np.float64(3))
 
-    # Sensors at one place hear all directions, but a B-format without Z is like a flat array.
+    # Coincident sensors resolve all directions, but a B-format without Z is like a planar array.
     if model.propagation.is_coincident:
         axes = np.eye(3)
         flat = replace(chart, dimensions=np.float64(2), along=axes[:2], front=axes[2])
         return flat if model.has_mirror_ambiguity else solid
 
-    # Microphones in a plane keep their chart, unless the surroundings let a flat array tell front
-    # from back. The chart faces the region.
+    # Microphones in a plane keep their chart, unless the surroundings resolve a planar array's
+    # front-back ambiguity. The chart faces the region.
     if chart.dimensions == 2 and (
         model.array.dimensions == 3 or model.has_mirror_ambiguity is not False
     ):
@@ -98,7 +99,7 @@ def _chart_of(model: ArrayModel, microphones: np.ndarray, has_region: bool) -> C
         is_behind = has_region and toward_region @ chart.front < -_BEHIND_RADII * chart.radius
         return replace(chart, front=-chart.front) if is_behind else chart
 
-    # A line keeps its chart only if nothing tells the points of a circle about it apart.
+    # A line keeps its chart only if the points of a circle about it cannot be distinguished.
     if chart.dimensions == 1 and not has_region and model.has_ring_ambiguity:
         return chart
     return replace(solid, front=unit(chart.front))

@@ -1,4 +1,9 @@
-"""The cues that hold for a whole take: how the array hears each proposed place, and each pair.
+"""The networks' inputs (*cues*) that are constant over a *take*, which is one recording.
+
+They describe each proposed *place*, or candidate source position, and each pair of places. The
+*likeness* of two vectors is their squared normalised inner product. A place's *votes* and *gain*
+are its scores in the search (see ``voting.py``). Its *lags* are its path lengths to the microphones
+less their mean, and its *pattern* is the lags over √M.
 
 Each cue is a table with a few columns. The columns are shifted and scaled to lie between about -2
 and 2, which is all that the bare numbers in their formulas do. Trained weights depend on each
@@ -14,9 +19,9 @@ from sfd_keras.cues.ops import Tensor
 from sfd_keras.cues.search import PROPOSALS, Proposals, resolution
 from sfd_keras.cues.site import LocalAxes, Site
 
-#: For a frequency, ln(kR) is cut to these limits, where k is the wavenumber and R the radius.
+#: The limits on ln(kR) at each frequency, where k is the wavenumber and R the array's radius.
 _LOG_HELMHOLTZ_LIMITS = (-3.0, 7.0)
-#: For the highest frequency, which is among each place's cues, ln(kR) is cut to at most this.
+#: The upper limit on ln(kR) at the highest frequency, which is among each place's cues.
 _LARGEST_TOP_LOG_HELMHOLTZ = 8.0
 #: This is added to a place's share of the votes, before its logarithm is taken.
 _VOTES_FLOOR = 1e-3
@@ -26,26 +31,26 @@ _GAIN_FLOOR = 1e-4
 _FIRST_PLACE_FLOOR = 1e-9
 #: This is added to a local axis's length in the chart, before its logarithm is taken.
 _AXIS_FLOOR = 1e-3
-#: Lags under this share of the array's radius are as good as none.
+#: The RMS lag, as a share of the array's radius, under which a place counts as having no lags.
 _NO_LAGS_SHARE = 0.01
 
 
 def _log_frame_length(framing: Framing) -> Tensor:
-    """Return the logarithm of a frame's length over the usual one, which is about 0 or less."""
+    """Return ln(frame length · frequency spacing), which is about 0 unless frames are shortened."""
     ops = framing.ops
     spacing = framing.frequencies[1] - framing.frequencies[0]
     return ops.single(ops.log(2 * framing.hop_seconds * spacing))
 
 
 def _scatter(site: Site) -> Tensor:
-    """Return the microphones' (3, 3) scatter, scaled so that a ring's projects on its plane."""
+    """Return the positions' (3, 3) scatter matrix. For a ring it is the projector on its plane."""
     ops = site.ops
     microphones = site.microphones
     return 2 * ops.matrix_transpose(microphones) @ microphones / ops.sum(microphones * microphones)
 
 
 def by_frequency(site: Site, framing: Framing, green: Tensor, steering: Tensor) -> Tensor:
-    """Return what each place's beam can tell at each frequency, (P, F, 6).
+    """Return how selective each place's beam is at each frequency, (P, F, 6).
 
     Args:
         site: The array in its surroundings.
@@ -57,12 +62,12 @@ def by_frequency(site: Site, framing: Framing, green: Tensor, steering: Tensor) 
     wavenumbers = site.wavenumbers(framing.frequencies)
     channels = ops.single(ops.size(site.microphones))
 
-    # Find each place's likeness to the other place that sounds most like it.
+    # Find each place's likeness to the other place whose steering vector is most like its own.
     mutual_likeness = ops.power(likeness.beams(ops, steering, steering))
     is_other_place = ops.single(1 - ops.eye(PROPOSALS))
     rival_likeness = ops.max(mutual_likeness * is_other_place, axis=2)
 
-    # Find its likeness to a diffuse field, without evening or whitening.
+    # Find its likeness to a diffuse field, without compressing the magnitudes or whitening.
     raw_steering = likeness.normalized(ops, green)
     diffuse_terms = (ops.conj(raw_steering) @ site.coherence(wavenumbers)) * raw_steering
     diffuse_power = ops.real(ops.total(diffuse_terms))[..., 0]
@@ -85,10 +90,11 @@ def by_frequency(site: Site, framing: Framing, green: Tensor, steering: Tensor) 
 
 
 def leanings(site: Site, places: Tensor, axes: LocalAxes) -> Tensor:
-    """Return how far each axis leads outwards, up, to longer lags and to the array's plane.
+    """Return each local axis's components along four directions in which places are often biased.
 
-    A room biases a place along these, and so does the search where it cannot tell the range, or
-    the height over a nearly level array.
+    The directions are outwards, upwards, towards longer lags, and towards the array's plane.
+    Reverberation biases a place along them. So does the search, where it cannot resolve the range,
+    or the height over a nearly horizontal array.
 
     Args:
         site: The array in its surroundings.
@@ -123,7 +129,7 @@ def leanings(site: Site, places: Tensor, axes: LocalAxes) -> Tensor:
 
 
 def by_place(site: Site, framing: Framing, proposals: Proposals, axes: LocalAxes) -> Tensor:
-    """Return what the search found of each place, and how the array hears it, (P, 15).
+    """Return each place's scores in the search, and how well the array resolves it, (P, 15).
 
     Args:
         site: The array in its surroundings.
@@ -142,7 +148,7 @@ def by_place(site: Site, framing: Framing, proposals: Proposals, axes: LocalAxes
     relative_votes = votes / (votes[0] + _FIRST_PLACE_FLOOR)
     relative_gains = gains / (proposals.gains[0] + _FIRST_PLACE_FLOOR)
 
-    # A signal that is common to all channels has no lags at all, as hardly a source has.
+    # A signal that is common to all channels has no lags, which is rare for a real source.
     rms_lag = length(ops, site.delay_pattern(places))[:, 0] / site.radius
     lacks_lags = ops.exp(-rms_lag / _NO_LAGS_SHARE)
 
@@ -150,7 +156,7 @@ def by_place(site: Site, framing: Framing, proposals: Proposals, axes: LocalAxes
     directions = unit(ops, places)
     width_along_ray = ops.total((directions @ _scatter(site)) * directions)[:, 0]
 
-    # The longer a local axis is, the less sharply the array hears along it.
+    # The longer a local axis is, the worse the array resolves along it.
     log_axis_lengths = ops.log(length(ops, axes.steps)[..., 0] + _AXIS_FLOOR)
     axis_columns = log_axis_lengths / 2 + 1
 

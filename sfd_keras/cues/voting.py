@@ -1,8 +1,10 @@
-"""Counting the votes of drawn bins for places.
+"""Counting the votes of time-frequency bins for *places*, which are candidate source positions.
 
-A bin's *vote* for a place is a power of its likeness to the place, from 0 to 1. A place's *tally*
-is the weighted sum of all bins' votes for it. Its *gain* is what it adds to some *rivals*, which
-are the places that were picked before it.
+A bin's *likeness* to a place is its squared normalised inner product with the place's steering
+vector (see ``likeness.py``). Its *vote* is that likeness raised to an exponent, from 0 to 1. A
+place's *tally* is the weighted sum of all bins' votes for it. A place's *gain* is the votes that it
+adds to those of its *rivals*, which are the places that were picked before it. The constants are
+empirical.
 
 In shapes, R counts the frequencies that vote, K the bins at each, M microphones, N places and P
 rivals.
@@ -16,11 +18,12 @@ from sfd_keras.cues.ops import Ops, Tensor
 from sfd_keras.cues.sampling import WeightedBins
 from sfd_keras.cues.site import Site
 
-#: A vote is the likeness to the power 1 + this / M, since few microphones make wide beams.
+#: A vote's exponent is 1 + this / M. It sharpens the wide beams of an array with few microphones.
 _SHARPNESS = 10.0
 #: This is added to a likeness, so that it has a logarithm.
 _LIKENESS_FLOOR = 1e-4
-#: A bin or a steering vector counts for less if the rivals leave less than this share of its power.
+#: The regulariser that is added to the power left in a unit bin or steering vector after the rivals
+#: are projected out. It keeps a small residual from being magnified.
 _RESIDUAL_FLOOR = 0.15
 
 
@@ -62,10 +65,11 @@ class Ballot(NamedTuple):
 class Voters:
     """K whitened bins at each of R wavenumbers, which are ready to vote."""
 
-    site: Site  #: The array that has heard them.
+    site: Site  #: The array that recorded them, with its propagation.
     wavenumbers: Tensor  #: The wavenumbers in rad/m, (R,).
     whitening: Tensor  #: The matrices that whiten a diffuse field, complex (R, M, M).
-    bins: Tensor  #: The bins, evened, whitened and at unit length, complex (R, K, M).
+    #: The bins, compressed in magnitude, whitened and at unit length, complex (R, K, M).
+    bins: Tensor
     weights: Tensor  #: How much each bin's vote counts, (R, K).
 
     @staticmethod
@@ -115,40 +119,41 @@ class Voters:
     ) -> Tensor:
         """Return the votes that each of a ballot's places adds to those of some rivals, (N,).
 
-        With few microphones a bin belongs to one place, and another gains only by outdoing it. With
-        many, a bin may hold several sources, and what the rivals leave of it votes again. Between
-        few and many, the two counts are blended.
+        With few microphones a bin belongs to one place, and a new place gains only the excess of
+        its vote over the rivals' highest. With many, a bin may contain several sources, so the
+        rivals are projected out of it and the residual votes again. Between few and many, the two
+        counts are blended.
 
         Args:
             ballot: The N places with their votes.
             rival_votes: Each bin's highest vote for any rival of each place, (R, K, N). It is
                 (R, K, 1) if all places have the same rivals.
             rivals: The rivals' steering vectors, complex (R, P, M).
-            is_rival: 1 where a place has to reckon with a rival and otherwise 0, (N, P), or one
-                number for all. The rivals that count for a place come before those that do not.
+            is_rival: 1 where a rival counts for a place and otherwise 0, (N, P), or one number for
+                all. The rivals that count for a place come before those that do not.
         """
         ops = self.site.ops
-        by_outdoing = self.tally(ops.maximum(ballot.votes - rival_votes, 0.0))
+        by_excess = self.tally(ops.maximum(ballot.votes - rival_votes, 0.0))
         sharing = likeness.bin_sharing(ops, ops.size(self.bins, 2))
 
         def blended() -> Tensor:
             by_residuals = self._residual_tally(ballot, rivals, is_rival)
-            return by_outdoing + sharing * (by_residuals - by_outdoing)
+            return by_excess + sharing * (by_residuals - by_excess)
 
-        return ops.choose(sharing > 0, blended, lambda: by_outdoing)
+        return ops.choose(sharing > 0, blended, lambda: by_excess)
 
     def _residual_tally(self, ballot: Ballot, rivals: Tensor, is_rival: Tensor) -> Tensor:
-        """Return each place's tally, (N,), once its rivals have been taken out of the bins."""
+        """Return each place's tally, (N,), with its rivals projected out of the bins."""
         ops = self.site.ops
         basis = likeness.orthogonalizer(ops, rivals) @ rivals
 
-        # Take the rivals out of each place's steering vector, and bring it back near unit length.
+        # Project the rivals out of each place's steering vector, and roughly renormalise it.
         overlaps = ops.scaled(ballot.steering @ ops.matrix_transpose(ops.conj(basis)), is_rival)
         steering = ballot.steering - overlaps @ basis
         steering_lengths = ops.sqrt(ops.total(ops.power(steering)) + _RESIDUAL_FLOOR)
         steering = ops.scaled(steering, 1 / steering_lengths)
 
-        # Find the share of each bin's power that each place's rivals leave.
+        # Find the share of each bin's power that each place's rivals leave, (R, K, N).
         rival_shares = ops.power(likeness.beams(ops, self.bins, basis))
         is_rival = ops.broadcast_to(is_rival, [ops.size(ballot.places), ops.size(rivals, 1)])
         residual_shares = 1 - rival_shares @ ops.matrix_transpose(is_rival)
@@ -162,7 +167,7 @@ class Voters:
         """Return the voters with less weight on the waves that are too short for a coarse search.
 
         Args:
-            step: The change of the pattern from one place of the search to the next, in m.
+            step: The search's spacing, as the RMS change of the relative path lengths in m.
         """
         attenuation = 1 / (1 + (self.wavenumbers * step) ** 2)
         return replace(self, weights=self.weights * self.site.ops.single(attenuation)[:, None])

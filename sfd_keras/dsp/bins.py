@@ -1,7 +1,8 @@
 """Picking the time-frequency bins that a mixture of sources is fitted to.
 
-Sound that comes and goes is placed by its onsets. A steady sound is placed by the *floor*, which is
-the quiet frames between the onsets.
+Non-stationary sound is localized from its onsets. Steady sound is localized from the *floor*, which
+is the quiet frames between the onsets. A *bin* is one time-frequency cell, with a value for each
+microphone. The thresholds are empirical.
 
 In shapes, F counts frequencies, T frames, K the bins kept at each frequency, and M microphones.
 """
@@ -21,27 +22,28 @@ class BinTuning:
     """How many bins are kept at each frequency."""
 
     share: float = 0.08  #: The share of the frames that are kept as onsets.
-    min_onsets: int = 6  #: At least so many onsets are kept, if there are as many frames.
-    max_onsets: int = 200  #: At most so many onsets are kept.
+    min_onsets: int = 6  #: At least this many onsets are kept, if there are as many frames.
+    max_onsets: int = 200  #: At most this many onsets are kept.
     floor_share: float = 0.35  #: The share of the frames that make the floor.
-    #: Noise alone gives a stretch of n frames a weight below this over √n.
+    #: The threshold on the mean weight of stretches of n frames is this over √n. Noise alone stays
+    #: below it.
     chance_weight: float = 2.3
-    #: The floor is cut into at most so many stretches of time, each of which gives one bin.
+    #: The floor is cut into at most this many stretches of time, each of which gives one bin.
     max_stretches: int = 6
 
 
 TUNING = BinTuning()
 
-#: The power around a bin is averaged over so many frequencies and so many frames.
+#: The side of the square, in frequencies and in frames, over which the power is smoothed.
 _SMOOTHING_BINS = 5
 #: The floor is not cut into stretches of fewer frames than this, or than there are microphones.
 _MIN_STRETCH_FRAMES = 8
-#: A mean weight above this is never put down to chance, however short the stretches are.
+#: The upper limit on the threshold that ``chance_weight`` sets, for very short stretches.
 _MAX_CHANCE_WEIGHT = 0.6
 
 
 class Bins(NamedTuple):
-    """K time-frequency bins at each of F frequencies, as M microphones heard them."""
+    """K time-frequency bins at each of F frequencies, at M microphones."""
 
     frequencies: np.ndarray  #: (F,) in Hz
     spectra: np.ndarray  #: (F, K, M) complex64
@@ -116,9 +118,10 @@ def _second_over_largest(eigenvalues: np.ndarray) -> np.ndarray:
 def steady_bins(
     spectra: np.ndarray, times: np.ndarray, frequencies: np.ndarray, whitening: np.ndarray
 ) -> Bins:
-    """Return one bin for each stretch of a steady sound: its covariance's principal eigenvector.
+    """Return the principal eigenvector of each stretch of a steady sound, as if it were a bin.
 
-    Averaging takes the reverberation out of that vector, once the whitening has made it white.
+    The whitening must make the reverberation spatially white. It then adds only a multiple of the
+    identity to the stretch's covariance, and does not bias the eigenvector.
 
     Args:
         spectra: The floor's (F, T, M) spectra.
@@ -126,7 +129,7 @@ def steady_bins(
         frequencies: Their (F,) frequencies in Hz. They too only label the result.
         whitening: (F, M, M) matrices that whiten the spectra from the right.
     """
-    # Cut the frames into stretches of one length, and scale each to unit energy.
+    # Cut the frames into equal stretches, (F, stretches, length, M), each at unit energy.
     shortest = max(spectra.shape[2], _MIN_STRETCH_FRAMES)
     count = int(np.clip(spectra.shape[1] // shortest, 1, TUNING.max_stretches))
     length = spectra.shape[1] // count
@@ -139,7 +142,8 @@ def steady_bins(
     eigenvalues, eigenvectors = np.linalg.eigh(whitened_covariance)
 
     # The weight is the share by which the largest eigenvalue exceeds the next. It must do so both
-    # with the whitening and without it, so that neither a room nor the channels' noise has any.
+    # with the whitening and without it, so that neither reverberation nor the channels' own noise
+    # gets a weight.
     whitened_ratio = _second_over_largest(eigenvalues)
     unwhitened_ratio = _second_over_largest(np.linalg.eigvalsh(covariance))
     has_sound = eigenvalues[..., -1] > 0

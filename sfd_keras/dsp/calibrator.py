@@ -1,7 +1,8 @@
 """Finding a calibrator's tone in each channel of a recording.
 
 The calibrator sits on one microphone at a time. While it does, that channel holds a pure tone of a
-steady level. The other channels may hear a little of it, and all of them hear it being moved.
+steady level. The other channels may pick up a little of the tone, and all channels pick up handling
+noise. Thresholds that cite no standard are empirical.
 
 In shapes, M counts channels, T frames, and n the samples of one block.
 """
@@ -15,29 +16,30 @@ from sfd_keras.dsp.stft import Framer, Stft
 
 #: A frame's length in seconds.
 _FRAME_S = 0.05
-#: Calibrators and pistonphones sound between these frequencies in Hz (IEC 60942 has 160 to 1250).
+#: The range in Hz in which a calibrator's tone is sought (IEC 60942 has 160 to 1250).
 _LOWEST_TONE_HZ = 100.0
 _HIGHEST_TONE_HZ = 2100.0
-#: A tone's power lies within so many bins of its peak.
+#: A tone's power is summed over this many bins to each side of its peak.
 _TONE_BINS = 2
-#: A frame holds the tone if that has this share of its power. Even a square wave's fundamental has
-#: more.
+#: The least share of a frame's power that the tone must have. Even a square wave's fundamental has
+#: more, 8 / π².
 _MIN_TONE_SHARE = 0.75
-#: The tone is steady if so many frames in a row agree on its power.
+#: The number of successive frames whose powers must agree for the tone to count as steady.
 _STEADY_FRAMES = 5
-#: Frames agree if their powers are within this factor, which is 0.2 dB.
+#: The tolerance of that agreement, as a ratio of powers (0.2 dB).
 _STEADY_RATIO = 1.05
-#: The calibrator is seated where the steady power is within this factor of its highest, or 0.5 dB.
+#: The calibrator counts as *seated* on a microphone where the steady power is within this factor of
+#: its highest (0.5 dB).
 _SEATED_RATIO = 1.12
-#: A tone is clipped if its third harmonic has this share of its power, which is 4 % in amplitude.
-#: IEC 60942 allows a calibrator 3 % of distortion.
+#: The threshold of clipping on the third harmonic's power over the tone's, which is 4 % in
+#: amplitude. IEC 60942 allows a calibrator 3 % of distortion.
 _CLIPPED_THIRD = 0.04**2
-#: A tone is also clipped if it reaches this share of the full scale.
+#: The threshold of clipping on the largest sample, as a share of the full scale.
 _CLIPPED_PEAK = 0.999
 
 
 class Tones(NamedTuple):
-    """What each of M channels holds of a calibrator."""
+    """The calibrator's tone in each of M channels."""
 
     rms: np.ndarray  #: (M,) in recorded units. It is 0 where there is no steady tone.
     is_clipped: np.ndarray  #: (M,) whether the tone overloads the channel

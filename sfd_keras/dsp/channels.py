@@ -2,7 +2,8 @@
 
 ``Health`` watches the samples for clipping, dropouts and offsets. A sample is *broken* if it is
 NaN, infinite, or too large to be squared. The functions after it compare the channels with one
-another. A channel's *agreement* is the mean cosine of its difference in phase from the others.
+another. A channel's *agreement* is the mean cosine of its difference in phase from the others. A
+distance *in radians* is the wavenumber times the distance in m. The thresholds are empirical.
 
 A channel's *number* is the one that the user knows, from 1. Its *index* is its row, from 0.
 In shapes, M counts channels, F frequencies, T frames, K bins, and n the samples of one block.
@@ -35,62 +36,69 @@ class ChannelTuning:
     broken_share: float = 0.01
     #: A sample beyond this counts as infinite, since its square would overflow.
     largest_sample: float = 1e15
-    #: A channel is faulty below this share of the usual channel's agreement.
+    #: The threshold on a channel's agreement, as a share of a typical channel's.
     agreement: float = 0.5
-    #: Nothing can be told from channels that usually agree less than this.
+    #: The least typical agreement at which channels are judged by their agreement at all.
     min_usual_agreement: float = 0.4
-    #: A frequency with this share of the strongest one's power may hold only that one's leakage.
+    #: A frequency is skipped below this share of the strongest frequency's power, since it may
+    #: contain only spectral leakage.
     leakage_share: float = 3e-4
-    #: A microphone that is so many of the others' widths away may have a mistyped position.
+    #: A microphone is *lone*, and its position is suspect, if its nearest neighbour is this many
+    #: times as far away as the rest of the array is wide.
     lone_widths: float = 2.0
-    #: Such a microphone's position is wrong if it agrees so well with one of the others.
+    #: The agreement with any other channel above which a lone microphone's stated position is taken
+    #: to be wrong.
     lone_agreement: float = 0.7
-    #: A channel's gain is wrong if it is so many dB from neighbours that hear the same pressure.
+    #: The tolerance in dB on a channel's level against neighbours that receive the same pressure.
     gain_db: float = 10.0
 
 
 TUNING = ChannelTuning()
 
-#: A message lists at most so many channels by their numbers.
+#: A message lists at most this many channels by their numbers.
 _MAX_LISTED = 12
 
-#: A sample lies on the top if it is within this share of the block's peak.
+#: A sample lies on the *top* if its magnitude is within this share of the block's peak.
 _TOP_TOLERANCE = 1e-4
-#: Clipping puts at least so many samples on the top.
+#: The least number of samples on the top for a block to count as clipped.
 _MIN_TOP_SAMPLES = 3
 #: A sample is near the top from this share of the peak on.
 _NEAR_TOP = 0.9
-#: In a clipped block, at most so many samples are near the top for each that lies on it.
+#: For a block to count as clipped, at most this many samples may be near the top for each that lies
+#: on it.
 _MAX_NEAR_PER_TOP = 3
 #: A peak above this share of the full scale has reached the full scale.
 _AT_FULL_SCALE = 0.999
-#: Rounding alone flattens a signal whose peak is under so many of its quantisation steps.
+#: The least peak, in quantisation steps, at which a flat top counts as clipping. Rounding alone
+#: flattens a fainter signal.
 _COARSE_STEPS = 200
 
-#: A block's DC offset is measured in so many stretches of it.
+#: A block's DC offset is measured in this many stretches of it.
 _OFFSET_STRETCHES = 8
 #: The user is warned if an offset holds more than this share of the median channel's energy.
 _MAX_OFFSET_SHARE = 0.2
-#: A dropout must still be going on at this sample after the last one with sound.
+#: A *dropout* is a sudden run of zeros in all channels. It must still last at this sample after the
+#: last one with sound.
 _DROPOUT_SAMPLES = 8
-#: Dropouts are not sought in a block's last so many samples.
+#: Dropouts are not sought in a block's last this many samples.
 _DROPOUT_MARGIN = 16
-#: At most so many falls to zero are examined in each block.
+#: At most this many falls to zero are examined in each block.
 _MAX_FALLS = 4096
-#: A dropout falls from more than this share of the block's RMS, in the median channel.
+#: The least height from which the median channel must fall at a dropout, as a share of the block's
+#: RMS.
 _MIN_FALL = 0.05
 
-#: Channels are compared only where there are at least so many to compare.
+#: Channels are compared only where there are at least this many to compare.
 _MIN_COMPARED = 3
-#: A lone microphone is judged at frequencies where the others are under so many radians apart.
+#: A lone microphone is judged at frequencies where the others are under this many radians apart.
 _COMPACT_RADIANS = 1.5
-#: A lone microphone is judged only if there are at least so many such frequencies.
+#: A lone microphone is judged only if there are at least this many such frequencies.
 _MIN_LONE_FREQUENCIES = 3
-#: Microphones are neighbours at the frequencies where they are under so many radians apart.
+#: Microphones are neighbours at the frequencies where they are under this many radians apart.
 _NEIGHBOUR_RADIANS = 1
 #: Two neighbours are compared if the weights of their bins add up to more than this.
 _MIN_PAIR_WEIGHT = 5
-#: When the frequencies are evened out, one's mean weight is taken to be at least this.
+#: The lower limit on a frequency's mean weight, when the weights are balanced across frequencies.
 _MIN_MEAN_WEIGHT = 0.02
 
 
@@ -114,7 +122,7 @@ def _clipped_samples(samples: np.ndarray, peak: float, full_scale: float) -> int
         peak: The largest magnitude among them.
         full_scale: The magnitude at which the recorder clips, or infinity if that is not known.
     """
-    # Clipping piles the samples up on the top, where a sound only passes by it.
+    # Clipping piles the samples up on the top, whereas an unclipped waveform only touches it.
     magnitude = np.abs(samples)
     is_on_top = magnitude >= peak * (1 - _TOP_TOLERANCE)
     top_count = int(np.count_nonzero(is_on_top))
@@ -176,7 +184,7 @@ def finite_blocks(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 class Health:
-    """Watches a recording's blocks go by, and notes what is wrong with its channels.
+    """The check of a recording's samples, which notes each channel's faults as the blocks pass.
 
     Args:
         source: The recording, which gives the full scale and the times for messages.
@@ -242,7 +250,7 @@ class Health:
 
     @property
     def _is_lost(self) -> np.ndarray:
-        """Whether each channel, (M,), has too many broken samples beyond those that all have."""
+        """Whether each channel, (M,), has too many more broken samples than the best channel."""
         fewest_broken = self._broken_counts.min()
         shared_count = fewest_broken if fewest_broken < self._sample_count else 0
         return self._broken_counts - shared_count > TUNING.broken_share * self._sample_count
@@ -282,7 +290,7 @@ class Health:
 
 
 def are_silent(power: np.ndarray) -> np.ndarray:
-    """Return whether each channel, (M,), holds next to nothing beside the median channel.
+    """Return whether each channel, (M,), has negligible power beside the median channel.
 
     Args:
         power: Each channel's (M,) power or energy, in any unit.
@@ -307,7 +315,7 @@ def disagreeing_channels(agreement: np.ndarray, usual: float) -> np.ndarray:
 
 
 def misplaced_microphone(points: np.ndarray, k: np.ndarray, spectra: np.ndarray) -> int | None:
-    """Return the index of a lone microphone that is said to be far away, but is among the others.
+    """Return the index of a lone microphone stated to be far away but really among the others.
 
     Args:
         points: The microphones' stated (M, 3) positions in m.
@@ -328,8 +336,9 @@ def misplaced_microphone(points: np.ndarray, k: np.ndarray, spectra: np.ndarray)
     if to_nearest[suspect] < TUNING.lone_widths * others_width:
         return None
 
-    # Take the frequencies at which the others hear nearly one pressure, while the suspect is said
-    # to be over a wavelength away. If it hears that pressure too, it is among them.
+    # Take the frequencies at which the other microphones receive nearly the same pressure, while
+    # the suspect is stated to be over a wavelength away. If the suspect is in phase with one of
+    # them there, it is really among them.
     are_others_close = k * np.median(to_nearest[others]) < _COMPACT_RADIANS
     is_suspect_far = k * to_nearest[suspect] > 2 * np.pi
     is_used = are_others_close & is_suspect_far
@@ -350,7 +359,8 @@ def compare_with_neighbours(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the channels whose phases are unlike their neighbours', and each channel's gain.
 
-    Microphones within a radian of each other hear nearly the same pressure, whatever the field.
+    Microphones within a radian of each other (kd < 1) receive nearly the same pressure, whatever
+    the field.
 
     Args:
         gaps: The (F, M, M) distances between the microphones, in radians at each frequency.
@@ -358,7 +368,7 @@ def compare_with_neighbours(
         weights: How much each of the (F, K) bins counts.
 
     Returns:
-        The indices of the channels that are no microphone at their stated place, and the (M,)
+        The indices of the channels whose phases do not fit their stated positions, and the (M,)
         factors by which the channels' amplitudes exceed their neighbours'. A factor is exactly 1
         unless the channel is far off.
     """
@@ -371,7 +381,7 @@ def compare_with_neighbours(
     weights = weights[is_used]
     is_near = is_near[is_used]
 
-    # Even the frequencies out, so that a tone does not decide alone.
+    # Balance the weights across frequencies, so that a tone does not decide alone.
     mean_weights = np.maximum(weights.mean(axis=1, keepdims=True), _MIN_MEAN_WEIGHT)
     weights = weights / np.sqrt(mean_weights)
 
@@ -383,7 +393,7 @@ def compare_with_neighbours(
     if is_judged.sum() < _MIN_COMPARED:
         return np.zeros(0, int), gains
 
-    # A channel's agreement is that with the neighbour which it agrees with best.
+    # A channel's agreement is the highest of its (M, M) agreements with its neighbours.
     magnitude = np.abs(spectra) + np.float32(1e-30)
     weighted_phases = spectra * (weights[..., None] / magnitude)
     cosine_sums = (weighted_phases.mT @ (spectra.conj() / magnitude)).real
@@ -399,7 +409,7 @@ def compare_with_neighbours(
         excess_db = np.median([0, *pair_excess_db[index, is_compared[index]]])
         gains[index] = 10 ** (excess_db / 20) if abs(excess_db) > TUNING.gain_db else 1
 
-    # Few bins agree or disagree by chance, so a channel with few gets the benefit of the doubt.
+    # An agreement from few bins is uncertain, so it is raised by about half its standard error.
     uncertainty = 1 / np.sqrt(pair_weights.max(axis=1) + 1)
     lenient_agreement = np.where(is_judged, agreement + uncertainty / 2, usual)
     return disagreeing_channels(lenient_agreement, usual), gains

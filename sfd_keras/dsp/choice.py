@@ -1,8 +1,12 @@
 """Choosing what to analyse in a sound, where the user has not said so.
 
 A sound has up to three kinds of *part*: its tones, the *floor* of steady noise that they leave, and
-whatever comes and goes. There is one function for each kind of input: ``choose_for_signals``,
+whatever is non-stationary. There is one function for each kind of input: ``choose_for_signals``,
 ``choose_for_responses``, and ``select_bins`` for stored spectra.
+
+The *survey* is a fine spectrum in which tones are sought (``tones.py``). The *sketch* is the
+recording's STFT, thinned out to bounded memory (``sketch.py``). An *electrical* tone is hum or
+interference that is the same in all channels. The thresholds are empirical.
 
 In shapes, F counts frequencies.
 """
@@ -23,33 +27,34 @@ from sfd_keras.io.raw import Responses, Spectra
 
 #: Octaves and their parts are counted from this frequency, in Hz.
 _REFERENCE_HZ = 1000
-#: A third octave is chosen among so many on each side of the reference.
+#: A third octave is chosen among this many on each side of the reference.
 _THIRDS_EACH_WAY = 30
-#: A third octave is chosen where the array is between these many wavelengths wide.
+#: The limits on the array's width in wavelengths, at the centre of a chosen third octave.
 _MIN_WAVELENGTHS = 2.0
 _MAX_WAVELENGTHS = 16.0
 #: The centre of a chosen third octave is at most this share of the highest frequency.
 _MAX_CENTRE_SHARE = 0.8
-#: A band's ends are rounded to steps of which an octave has so many.
+#: A band's ends are rounded to a grid with this many steps in an octave.
 _STEPS_PER_OCTAVE = 6
-#: Before it is rounded, a count of steps shrinks by this factor.
+#: The factor on the number of steps from the reference, before that number is rounded. It keeps
+#: rounding errors from moving a frequency on the grid one step away from the reference.
 _STEP_SHRINKAGE = 0.999
 #: The band reaches beyond the lowest and the highest tone by this factor on the frequency.
 _TONE_MARGIN = 1.1
 #: The whole spectrum starts here, in Hz, unless the sound lies lower.
 _LOWEST_HZ = 20.0
-#: The whole spectrum ends with the third octave by which it holds this share of the energy, both
-#: unweighted and in dB(A).
+#: The share of the energy that the whole spectrum's band must contain, both unweighted and
+#: A-weighted. The band ends with the third octave that reaches this share.
 _NEARLY_ALL = 0.999
-#: What the tones leave is passed over if it is less than this share of the energy.
+#: The threshold under which the sound besides the tones is ignored, as a share of the energy.
 _FAINT_SHARE = 0.01
-#: At most so many tones are analysed.
+#: At most this many tones are analysed.
 _MAX_TONES = 8
-#: A warning lists at most so many electrical tones.
+#: A warning lists at most this many electrical tones.
 _MAX_LISTED_TONES = 6
-#: A Hann window's main lobe reaches so many bins to each side.
+#: A Hann window's main lobe reaches this many bins to each side.
 _MAIN_LOBE_BINS = 2
-#: A tone fills a bin if its leakage may be more than this share of the bin's power.
+#: A bin counts as filled by a tone if the tone's leakage may exceed this share of the bin's power.
 _LEAKAGE_SHARE = 0.05
 #: A frequency outside a file's range is refused if it is over this share from the nearest bin.
 _FREQUENCY_TOLERANCE = 0.01
@@ -68,15 +73,15 @@ class Choice:
     band: Band = SPEECH  #: the band in which the sketch is made
     spectrum: Band = SPEECH  #: the band that the whole sound fills
     tones: tuple[float, ...] = ()  #: the steady tones, strongest first
-    electrical: tuple[float, ...] = ()  #: the tones that are no sound
-    has_floor: bool = False  #: whether the tones leave more than a faint rest
-    nonstationary: bool = False  #: whether the sound as a whole comes and goes
-    changes: bool = False  #: whether any part of it may come and go
+    electrical: tuple[float, ...] = ()  #: the tones that are electrical, not acoustic
+    has_floor: bool = False  #: whether there is notable sound besides the tones
+    nonstationary: bool = False  #: whether the sound as a whole is non-stationary
+    changes: bool = False  #: whether any part of it may be non-stationary
     stated: bool = False  #: whether the user gave the frequency or the band
 
     @staticmethod
     def is_narrow(band: Band) -> bool:
-        """Return whether a band is within an octave, and so is fitted as one.
+        """Return whether a band is within an octave, and so is fitted as a single part.
 
         Args:
             band: The band's two ends in Hz.
@@ -175,7 +180,8 @@ def choose_for_responses(responses: Responses, array: Array, wanted: float | Ban
 def _to_sixth_octave(hertz: float, rounding: np.ufunc) -> float:
     """Return a frequency in Hz rounded to a sixth of an octave, by ``np.floor`` or ``np.ceil``.
 
-    With such coarse steps, a recording's head and its whole mostly give the same band.
+    With such coarse steps, a recording's first seconds and the whole of it mostly give the same
+    band.
     """
     steps = rounding(_STEPS_PER_OCTAVE * np.log2(hertz / _REFERENCE_HZ) * _STEP_SHRINKAGE)
     return _to_three_digits(_REFERENCE_HZ * 2 ** (steps / _STEPS_PER_OCTAVE))
@@ -190,7 +196,7 @@ def _widened(band: Band, low: float, high: float) -> Band:
 
 
 def _has_floor(tones: list[Tone]) -> bool:
-    """Return whether the tones leave more than a faint rest of the sound."""
+    """Return whether the sound besides the tones is more than faint."""
     return sum(tone.share for tone in tones) < 1 - _FAINT_SHARE
 
 
@@ -206,12 +212,12 @@ def _electrical_warnings(electrical: list[Tone]) -> list[str]:
 
 
 def _with_changes(choice: Choice, steadiness: Steadiness, tones: list[Tone]) -> Choice:
-    """Return the choice, told whether the sound comes and goes beside its strongest tone."""
+    """Return the choice, updated with whether the sound besides its tones is non-stationary."""
     strongest_hz = tones[0].hertz if tones else None
     if not steadiness.is_nonstationary(strongest_hz):
         return replace(choice, changes=steadiness.changes_beside(strongest_hz))
 
-    # Beside sound that comes and goes, only a steady peak is a tone. The others may be a voice.
+    # In non-stationary sound only a steady peak is a tone. Other peaks may be a voice's harmonics.
     note = "the sound comes and goes, so chose the method broadband"
     return replace(
         choice,
@@ -252,7 +258,7 @@ def _band_of_sound(steadiness: Steadiness, nonstationary: bool, aperture: float)
 
 
 def _whole_spectrum(band: Band, frequencies: np.ndarray, power: np.ndarray) -> Band:
-    """Return the frequencies in Hz that hold both a band and nearly all of the sound.
+    """Return the band in Hz that covers both a given band and nearly all of the sound.
 
     Args:
         band: The sketch's band, in Hz.

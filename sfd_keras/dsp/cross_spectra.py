@@ -17,39 +17,41 @@ from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft, hann
 from sfd_keras.io.raw import Responses, Spectra
 
-#: A tone's frames last so many seconds.
+#: A tone's frames last this many seconds.
 TONE_SECONDS = 0.17
-#: A low tone's frames last so many of its periods, if that is longer.
+#: A low tone's frames last this many of its periods, if that is longer.
 _TONE_PERIODS = 16
-#: A frequency is refused if a frame would hold fewer of its periods than this.
+#: The least number of a frequency's periods that a frame must cover.
 _MIN_PERIODS = 4
 #: No frame has more samples than this.
 _MAX_FRAME_SIZE = 2**18
-#: A band's frame has at least so many samples.
+#: A band's frame has at least this many samples.
 _MIN_FRAME_SIZE = 4
-#: A tone whose mean phasor holds this share of its power is steady, and keeps its phase.
+#: The share of a tone's power that its mean phasor must have for the tone to count as steady. A
+#: steady tone is returned as one phasor, with its phase.
 _STEADY_SHARE = 0.995
-#: A band's frames last this many times as long as sound takes to cross the array, so that all
-#: microphones hear nearly the same stretch of it.
+#: A band's frames last this many times as long as sound takes to cross the array, so that a frame
+#: covers nearly the same stretch of sound at all microphones.
 _CROSSINGS = 16
-#: A band's frames also last at least so many seconds, where the limits below allow it.
+#: A band's frames also last at least this many seconds, where the limits below allow it.
 _MIN_BAND_FRAME_S = 0.02
-#: A band's frames are long enough to give it at least so many bins.
+#: A band's frames are long enough to give it at least this many bins.
 _MIN_BINS = 4
-#: A band's frames are short enough to give it at most so many bins.
+#: A band's frames are short enough to give it at most this many bins.
 _MAX_BINS = 1024
-#: A band's cross-spectra take at most so many bytes.
+#: A band's cross-spectra take at most this many bytes.
 _MAX_CSM_BYTES = 2**27
 #: The size of a complex128.
 _BYTES_PER_VALUE = 16
-#: A frame that overhangs an end counts if it has this many times the usual energy.
+#: A frame that overhangs an end of the recording is used only if it has this many times the energy
+#: of an average frame.
 _LOUD_EDGE = 2.0
-#: Impulse responses are transformed at so many frequencies of a band.
+#: Impulse responses are transformed at this many frequencies of a band.
 _TRANSFER_FREQUENCIES = 64
 
 
 def check_below_nyquist(frequency: float, rate: float, option: str) -> None:
-    """Refuse a frequency that the sample rate cannot hold.
+    """Refuse a frequency that is too high for the sample rate.
 
     Args:
         frequency: A tone, or a band's upper end, in Hz.
@@ -70,7 +72,7 @@ def check_below_nyquist(frequency: float, rate: float, option: str) -> None:
 
 
 def _check_length(sample_count: int, rate: float, frequency: float) -> None:
-    """Refuse a frequency in Hz of which even the longest frame holds too few periods."""
+    """Refuse a frequency in Hz if even the longest frame covers too few of its periods."""
     longest_frame = min(sample_count, _MAX_FRAME_SIZE)
     if longest_frame * frequency < _MIN_PERIODS * rate:
         raise InputError(
@@ -170,7 +172,7 @@ class Welch:
         self._csm_sum += spectra.mT @ spectra.conj()
         self._frame_count += len(starts)
 
-        # A steady tone's phasors are all the same once they are turned back to the start.
+        # A steady tone's phasors are all the same once their phases are referred to the start.
         if self._stft.tone:
             cycles = self._stft.tone / self._stft.rate * (self._start + starts)
             self._phasor_sum += np.exp(-2j * np.pi * cycles) @ spectra[0]
@@ -187,8 +189,9 @@ class Welch:
     def _add_loud_edges(self) -> None:
         """Add the frames that overhang an end, if they are louder than usual.
 
-        The window all but hides the ends. A steady sound loses nothing by that, and its cut would
-        only leak into other frequencies; so a frame that overhangs counts only if it stands out.
+        The Hann window nearly hides the recording's ends from the whole frames. For a steady sound
+        that loses nothing, and a frame with the cut in it would only add spectral leakage. So an
+        overhanging frame counts only if it is loud, as with a transient at the very start.
         """
         window = hann(self._stft.size)
         loud_energy = _LOUD_EDGE * energy(window) * self._energy / self._sample_count

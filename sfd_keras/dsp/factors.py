@@ -1,7 +1,8 @@
-"""Checking spectra, and factoring them into the form that the fits take.
+"""Checking spectra, and factoring them into the form that the source models are fitted to.
 
 The fits take *factors*: (F, K, M) peak phasors whose K rows, strongest first, have outer products
-that add up to twice the cross-spectral matrix (CSM). They are the data of a ``Measurement``.
+that add up to twice the cross-spectral matrix (CSM). They are the data of a ``Measurement``. The
+tolerances are empirical.
 
 In shapes, F counts frequencies, T snapshots, K rows of a factor, and M channels.
 """
@@ -18,28 +19,32 @@ SMALLEST_PRESSURE = 1e-60
 #: A pressure above this, in Pa, would overflow when squared twice.
 LARGEST_PRESSURE = 1e60
 
-#: A CSM may differ from its conjugate transpose by this share of its largest entry.
+#: The tolerance on a CSM's difference from its conjugate transpose, as a share of its largest
+#: entry.
 _HERMITIAN_TOLERANCE = 1e-4
-#: A negative CSM has a diagonal whose sum is below minus this share of its magnitudes' sum.
+#: A CSM is refused as negative if two conditions hold. First, its diagonal's sum is below minus
+#: this share of the sum of the diagonal's magnitudes.
 _NEGATIVE_DIAGONAL_SHARE = 0.5
-#: A negative CSM also has no positive eigenvalue above this share of the most negative one's size.
+#: Second, no positive eigenvalue exceeds this share of the most negative eigenvalue's magnitude.
 _NEGATIVE_EIGENVALUE_SHARE = 0.1
-#: With its measured diagonal, a CSM has no eigenvalue below minus this share of the largest.
+#: The tolerance on negative eigenvalues, as a share of the largest. Beyond it, the CSM's diagonal
+#: is taken to have been removed or altered.
 _EIGENVALUE_TOLERANCE = 0.05
 #: An entry of the diagonal counts as zero within this share of the CSM's largest entry.
 _ZERO_SHARE = 1e-9
-#: With its measured diagonal, a CSM gives more than this share of the channels some power.
+#: The share of the channels that must have some power for the diagonal to count as measured.
 _MIN_CHANNELS_WITH_POWER = 0.9
 #: An eigenvalue below this share of the largest is rounding, and adds no row to a factor.
 _RANK_TOLERANCE = 1e-13
-#: Two microphones are at one position if their coordinates in m agree to so many decimals.
+#: Two microphones are at one position if their coordinates in m agree to this many decimals.
 _POSITION_DECIMALS = 6
 
 
 def _has_diagonal(csm: np.ndarray, eigenvalues: np.ndarray) -> bool:
     """Return whether (F, M, M) matrices with those (F, M) eigenvalues have their measured diagonal.
 
-    They do not if it was removed, or if so much was subtracted that no powers could give them.
+    They do not if it was removed, or if so much was subtracted that the matrices are no longer
+    positive semidefinite.
 
     Raises:
         InputError: If the matrices are negative, as when the wrong one of two was subtracted.
@@ -79,8 +84,8 @@ def factor_csm(csm: np.ndarray) -> tuple[np.ndarray, bool]:
         )
     eigenvalues, eigenvectors = np.linalg.eigh(csm)
 
-    # A missing diagonal is estimated anew in the fit, so any will do that leaves no eigenvalue
-    # negative.
+    # A missing diagonal is estimated anew in the fit. Here it is only loaded, by just enough to
+    # leave no eigenvalue negative.
     has_diagonal = _has_diagonal(csm, eigenvalues)
     if not has_diagonal:
         eigenvalues = eigenvalues - np.minimum(eigenvalues[:, :1], 0)
@@ -120,7 +125,7 @@ def _channel_powers(values: np.ndarray, is_csm: bool) -> np.ndarray:
         return energy(values, (0, 1))
 
     # The diagonal may have been removed, or have had a background subtracted. A channel's
-    # cross-spectra with the others then still tell its power.
+    # cross-spectra with the others then still indicate its power.
     from_diagonal = np.abs(values.diagonal(0, 1, 2)).sum(axis=0)
     column_energy = energy(values, (0, 1))
     from_columns = column_energy / (np.sqrt(column_energy.sum() * len(values)) + 1e-300)

@@ -1,7 +1,9 @@
 """A recording's loudness over time: where its sound begins and ends, and when a channel is out.
 
-Loudness is measured in *ticks*, which are short stretches of samples that do not overlap. A channel
-is *out* in a tick if it is silent there while the others are not.
+Loudness here means power, not perceived loudness. It is measured in *ticks*, which are short
+stretches of samples that do not overlap. A channel is *out* in a tick if it is silent there while
+the others are not. A *quiet end* is silence or faint noise before or after the sound. The
+thresholds are empirical.
 
 In shapes, M counts channels, T ticks, and n the samples of one block or tick.
 """
@@ -18,19 +20,22 @@ from sfd_keras.acoustics.units import energy
 class LoudnessTuning:
     """The ticks, and what counts as a quiet end or as an outage."""
 
-    tick_s: float = 0.02  #: A tick lasts so many seconds.
-    min_tick_size: int = 256  #: A tick has at least so many samples.
-    min_ticks: int = 25  #: A quiet end, an outage, or the sound that is kept lasts so many ticks.
-    margin_ticks: int = 2  #: So many ticks of a quiet end are kept.
+    tick_s: float = 0.02  #: A tick lasts this many seconds.
+    min_tick_size: int = 256  #: A tick has at least this many samples.
+    #: The least length in ticks of a quiet end, of an outage, and of the sound that is kept.
+    min_ticks: int = 25
+    margin_ticks: int = 2  #: This many ticks of a quiet end are kept.
     rise: float = 10.0  #: Sound begins where it exceeds an end's floor by this factor on the power.
-    quiet_share: float = 0.03  #: A quiet end's floor is below this share of the sound's mean power.
+    #: An end counts as quiet only if its floor is below this share of the sound's mean power.
+    quiet_share: float = 0.03
     out_share: float = 1e-5  #: A channel is out below this share of the median channel's power.
-    treble_channels: int = 5  #: The treble is measured in at most so many channels.
+    treble_channels: int = 5  #: The treble is measured in at most this many channels.
 
 
 TUNING = LoudnessTuning()
 
-#: A channel that is out for this share of the ticks or more has no outage, but is silent.
+#: A channel that is out for this share of the ticks or more counts as silent throughout, and not as
+#: having an outage.
 _SILENT_TICKS_SHARE = 0.9
 
 

@@ -1,8 +1,8 @@
-"""Cross-spectra for the third octaves that are too narrow for a take's usual frames.
+"""Cross-spectra for the third octaves that are too narrow for the usual STFT frames.
 
-Those frames last some 20 to 40 ms, and a mains hum leaks over three bands in them. So the low bands
-have long frames of their own. Their many bins are added up in *pools*, a few pools to a band, and
-each pool lies wholly in its band.
+The usual frames last some 20 to 40 ms, in which a mains hum leaks into three bands. So the low
+bands have long frames of their own. The long frames' many bins are added up in *pools*, a few pools
+to a band, and each pool lies wholly in its band.
 
 In shapes, P counts pools, M channels, and n the samples of one block.
 """
@@ -18,21 +18,22 @@ from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft
 from sfd_keras.io.raw import Spectra
 
-#: A long frame lasts so many seconds, which meets IEC 61260 from 50 Hz up.
+#: A long frame lasts this many seconds, which meets IEC 61260 from 50 Hz up.
 _FRAME_S = 0.5
-#: A long frame lasts as long as so many usual ones, if that is longer.
+#: A long frame's least length, as a multiple of a usual frame's.
 _USUAL_FRAMES = 4
-#: A band that is so many of the usual bins wide needs no long frames.
+#: The width in the usual frames' bins from which a band needs no long frames.
 _WIDE_BINS = 6
-#: A band is left out if it is not even so many of the long frames' bins wide.
+#: The least width of a band in the long frames' bins. A narrower band is left out.
 _FEWEST_BINS = 2.5
 #: A band may reach beyond the frequencies that were asked for by its width over this.
 _OVERHANG_DIVISOR = 10
-#: Each band has so many pools, in each of which a source's field hardly changes.
+#: Each band has this many pools, in each of which a source's field hardly changes.
 _POOLS_PER_BAND = 4
-#: So many frames hold each sample. The squares of their windows then add up to a constant.
+#: The number of frames that cover each sample. With three, the squared Hann windows add up to a
+#: constant.
 _OVERLAP = 3
-#: The take fades in and out over this share of a frame, so that its ends make no click.
+#: The recording fades in and out over this share of a frame, so that its ends make no click.
 _FADE_SHARE = 0.1
 
 
@@ -48,9 +49,9 @@ class LowBands(NamedTuple):
         """Return the third octaves that the usual frames blur and long frames resolve, if any.
 
         Args:
-            usual: The transform with the take's usual frames.
+            usual: The transform with the recording's usual frames.
             band: The frequencies that were asked for, in Hz.
-            seconds: The take's length, which no frame exceeds.
+            seconds: The recording's length, which no frame exceeds.
         """
         usual_frame_s = usual.size / usual.rate
         frame_s = min(max(_FRAME_S, _USUAL_FRAMES * usual_frame_s), seconds)
@@ -81,11 +82,11 @@ class LowBands(NamedTuple):
 
 
 class PooledWelch:
-    """Gathers the pools' cross-spectra, as means over a whole take.
+    """Gathers the pools' cross-spectra, as means over a whole recording.
 
     Args:
         bands: The third octaves to resolve.
-        samples: The take's length in samples.
+        samples: The recording's length in samples.
         rate: The sample rate in Hz.
         channels: The number of channels.
     """
@@ -115,13 +116,13 @@ class PooledWelch:
         """Add the frames' cross-spectra to the pools' sums."""
         window = self._stft.window
         for start, samples in zip(frames.starts, frames.samples.swapaxes(0, 1), strict=True):
-            # The fade rises from 0 outside the take to 1 a little way inside it.
+            # The fade rises from 0 outside the recording to 1 a little way inside it.
             indices = start + np.arange(self._stft.size)
             to_nearest_end = np.minimum(indices + 1, self._sample_count - indices)
             progress = (to_nearest_end / (_FADE_SHARE * self._stft.size)).clip(0, 1)
             fade = (np.sin(np.pi / 2 * progress) ** 2).astype(samples.dtype)
 
-            # An offset would become a step where the take fades.
+            # An offset would become a step where the recording fades.
             if (fade < 1).any():
                 offsets = samples @ fade / fade.sum()
                 samples = (samples - offsets[:, None]) * fade

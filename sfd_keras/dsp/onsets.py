@@ -3,7 +3,7 @@
 Most bins of speech belong to one source (Yilmaz and Rickard, IEEE Trans. SP 52, 2004), and a bin
 that rises over the ones before holds no echo yet, which is the precedence effect. So a bin's weight
 has two factors: how *audible* it is over the noise floor, and its *rising* share, which is the part
-of its power that no echo of earlier sound explains.
+of its power that no echo of earlier sound explains. The tuning values and thresholds are empirical.
 
 In shapes, F counts frequencies, T frames, M microphones, and n the samples of one block.
 """
@@ -25,8 +25,8 @@ SPEECH_LOW_HZ = 100.0
 SPEECH_HIGH_HZ = 7600.0
 #: The band of speech. The times in ``OnsetTuning`` hold for it, and scale with any other band.
 SPEECH: Band = (SPEECH_LOW_HZ, SPEECH_HIGH_HZ)
-#: An array is *spread* if it is at least so many radians wide, which is 1.8 m for speech. Its
-#: positions are then never measured well enough to keep the phases right.
+#: The threshold on the wavenumber times the aperture from which an array is *spread*, which is 1.8
+#: m for speech. Such an array's positions are assumed too inexact for its phases to be used.
 SPREAD_RADIANS = 250.0
 
 
@@ -34,37 +34,40 @@ SPREAD_RADIANS = 250.0
 class OnsetTuning:
     """The length of the frames, and the weight of a bin."""
 
-    #: A frame lasts at least so many seconds.
+    #: A frame lasts at least this many seconds.
     frame_s: float = 0.016
-    #: A frame also lasts so many times as long as sound takes to cross the array.
+    #: A frame also lasts this many times as long as sound takes to cross the array.
     crossings: float = 3
-    #: A frame is also long enough for so many bins below the band's top.
+    #: A frame is also long enough for this many bins below the band's top.
     min_bins: int = 40
     #: Bins are skipped evenly if a band has more than this.
     max_frequencies: int = 8192
-    #: A bin is weighed against the echo of those before, which fades by so many dB a second.
+    #: The assumed decay rate of the echo of earlier bins, in dB a second.
     fade_db: float = 80.0
-    #: Where two frames had less than this share of that echo's power, the room is drier.
+    #: The assumed echo is lowered where two recent frames had less than this share of its power,
+    #: since the room must then be drier than assumed.
     dry_share: float = 0.03
-    #: The echo of a dry room is taken to be no less than this share of the usual one.
+    #: The lower limit on that lowered echo, as a share of the assumed one.
     dry_echo_share: float = 0.1
-    #: A frame that overhangs an end counts if it has so many times the power of a whole one.
+    #: A frame that overhangs an end counts if it has this many times the power of a whole one.
     loud_edge: float = 2.0
     #: The exponent of a bin's rising share in its weight.
     power: int = 6
     #: That exponent in the long frames of a wide array, which blur onsets.
     power_if_long: int = 2
-    #: A bin with so many times the noise floor's power has half its weight.
+    #: The power at which a bin's audibility is one half, as a multiple of the noise floor.
     audible: float = 6.0
-    #: Once a steady sound is nulled, so many times its remaining power are subtracted from a bin.
+    #: The over-subtraction factor in ``reweighed``, on the power that is left of a nulled steady
+    #: sound.
     noise_subtraction: float = 5.0
-    #: A bin that then still has so many times that remaining power has half its weight.
+    #: The counterpart of ``audible`` after that subtraction, as a multiple of the power that is
+    #: left.
     audible_in_noise: float = 5.0
-    #: The noise floor's power may rise by this factor a second.
+    #: The limit on the factor by which the noise floor's power may rise in a second.
     floor_rise: float = 1.3
-    #: The noise floor is taken from at least so many frames, once there are as many.
+    #: The noise floor is taken from at least this many frames, once there are as many.
     floor_frames: int = 256
-    #: So many zeros in a row in all channels are a dropout, and no sound.
+    #: The length of a run of zeros in all channels that is taken for a dropout.
     dropout_samples: int = 8
 
 
@@ -74,19 +77,19 @@ TUNING = OnsetTuning()
 _HIGHEST_OF_RATE = 0.475
 #: A wide array lengthens a frame to at most this share of the sound's length.
 _MAX_FRAME_SHARE = 0.6
-#: A wide array lengthens a frame to at most so many seconds.
+#: A wide array lengthens a frame to at most this many seconds.
 _MAX_FRAME_S = 2
-#: Frames start at least so many samples apart.
+#: Frames start at least this many samples apart.
 _MIN_HOP = 8
 #: The first bin that is used. A DC offset leaks into those below it.
 _FIRST_ROW = 2
-#: Frames count as long from so many frequencies on.
+#: The number of frequencies from which frames count as long, for ``power_if_long``.
 _LONG_FRAME_FREQUENCIES = 240
-#: Sound in a band that ends below so many Hz comes and goes more slowly than speech.
+#: Sound in a band that ends below this many Hz is assumed to vary more slowly than speech.
 _SLOW_BELOW_HZ = 1000
-#: One in so many of the recent frames is quieter than the noise floor.
+#: The noise floor is the quantile of the recent frames' powers at 1 over this.
 _FLOOR_QUANTILE_DIVISOR = 8
-#: The noise floor is averaged over so many frequencies.
+#: The noise floor is averaged over this many frequencies.
 _FLOOR_SMOOTHING_BINS = 5
 #: The noise floor is at least this share of the power of a block's strongest bin.
 _MIN_FLOOR_SHARE = 1e-9
@@ -94,11 +97,11 @@ _MIN_FLOOR_SHARE = 1e-9
 _TINY_POWER = 1e-60
 #: A frame is silent if none of its bins has this power.
 _SILENT_POWER = 1e-59
-#: At a dropout, even the weakest channel jumps by more than this share of the frame's peak.
+#: The least jump of the weakest channel at a dropout, as a share of the frame's peak.
 _MIN_JUMP_SHARE = 0.002
 #: After the subtraction of a nulled sound, a bin keeps at least this share of that sound's power.
 _MIN_EXCESS_SHARE = 0.1
-#: The columns of a history, which ``_rising`` describes.
+#: The number of columns in the history that ``_rising`` carries between blocks.
 _HISTORY_COLUMNS = 4
 
 
@@ -116,7 +119,7 @@ def onset_stft(rate: float, aperture: float, band: Band, frames: float = np.inf)
     """
     from scipy.fft import next_fast_len
 
-    # A frame is as short as the sound's pace, the band and the array's width allow.
+    # A frame is as short as the sound's rate of change, the band and the array's width allow.
     low, high = band
     top = min(high, _HIGHEST_OF_RATE * rate)
     for_pace_s = TUNING.frame_s * min(SPEECH_HIGH_HZ / high, 1)
@@ -152,7 +155,7 @@ def _rising_exponent(stft: Stft) -> int:
 def _hop_in_speech_seconds(stft: Stft) -> float:
     """Return the seconds in which speech changes as much as the band's sound does in a hop.
 
-    Sound in a higher band comes and goes faster, and sound in a low band more slowly.
+    Sound in a higher band is assumed to vary faster, and sound in a low band more slowly.
     """
     top = stft.frequencies[-1]
     slowing = min(top / _SLOW_BELOW_HZ, 1)
@@ -188,7 +191,7 @@ def _rising(power: np.ndarray, history: np.ndarray, fade: float) -> tuple[np.nda
         next_echo = np.maximum(frame_power, fade * next_echo)
 
     # The frame just before overlaps the new one, so only the two before it show how dry the room
-    # is. If they were far quieter than the echo should be, the echo is lowered.
+    # is. If those two were far quieter than the echo should be, the echo is lowered.
     with_history = np.hstack([history[:, 1:], power])
     three_before = with_history[:, :-3]
     two_before = with_history[:, 1:-2]
@@ -196,7 +199,7 @@ def _rising(power: np.ndarray, history: np.ndarray, fade: float) -> tuple[np.nda
     implied_echo = np.maximum(three_before, two_before) / TUNING.dry_share
     echo = np.clip(implied_echo, TUNING.dry_echo_share * echo, echo)
 
-    # However dry the room, what the frame just before held is not new.
+    # However dry the room, the power of the frame just before is not new.
     echo = np.maximum(echo, one_before)
     rising = np.maximum(1 - echo / power, 0)
     return rising, np.column_stack([next_echo, with_history[:, -3:]])
@@ -239,7 +242,7 @@ class WeightedFrames(NamedTuple):
 class Onsets:
     """Cuts blocks into frames, and weighs their bins.
 
-    It looks back only, so that it can follow a live stream.
+    It is causal, so that it can follow a live stream.
 
     Args:
         stft: The transform, from ``onset_stft``.
@@ -296,7 +299,7 @@ class Onsets:
 
     @staticmethod
     def _is_cut_off(frames: Frames, power: np.ndarray, previous_power: float) -> np.ndarray:
-        """Return whether each frame, (T,), holds only the cut at an end of the recording.
+        """Return whether each frame, (T,), overhangs an end of the recording and is not loud.
 
         Args:
             frames: The frames to judge.
@@ -310,8 +313,8 @@ class Onsets:
         """Renew the noise floor with new frames' (F, T) powers and their (T,) dropout flags."""
         from scipy.ndimage import uniform_filter1d
 
-        # Dropouts would pull the floor down, so they and their silence are left out, unless
-        # nothing else is there.
+        # Dropouts would pull the floor down, so they and their silence are left out, unless no
+        # other frame is left.
         is_silent = power.max(axis=0) < _SILENT_POWER
         counted = power[:, ~has_dropout & ~is_silent] if has_dropout.any() else power
         recent = np.hstack([self._recent_power, counted if counted.size else power])

@@ -1,4 +1,6 @@
-"""Impulse responses: telling them from recordings, and finding their first arrivals.
+"""Recognising impulse responses among time signals, and finding their first arrivals.
+
+A response must begin with a pulse and then decay. The thresholds are empirical.
 
 In shapes, M counts channels and N samples.
 """
@@ -17,40 +19,41 @@ class ResponseTuning:
 
     #: The first arrival is where a channel reaches this share of its peak.
     onset_share: float = 0.15
-    #: An arrival is early if it comes within so many seconds. It must be early or sharp.
+    #: The time limit in seconds for an *early* first arrival. An arrival must be early or sharp.
     early_s: float = 0.05
-    #: An arrival is sharp if its first millisecond holds this share of the energy of its attack.
+    #: An arrival is *sharp* if its first millisecond has this share of the energy of its *attack*,
+    #: which is its first 3 ms.
     sharp_share: float = 0.8
-    #: The attack's peak power must be so many times the mean power from the onset on.
+    #: The least ratio of the attack's peak power to the mean power of the first 20 ms.
     crest: float = 5.0
     #: The last third must hold less than this share of the energy that the first third does.
     last_third_share: float = 0.2
-    #: The first 25 ms must hold so many times the energy of any 25 ms from 75 to 175 ms.
+    #: The first 25 ms must hold this many times the energy of any 25 ms from 75 to 175 ms.
     min_fall: float = 1.5
-    #: No later 25 ms may hold so many times the energy of any 25 ms before.
+    #: No later 25 ms may hold this many times the energy of any 25 ms before.
     max_rise: float = 4.0
 
 
 TUNING = ResponseTuning()
 
-#: A response's own delay lengthens it by at most so many seconds.
+#: The limit in seconds on the padding that makes room for the responses' stored delays.
 _MAX_DELAY_S = 10
-#: At a low sample rate, a millisecond is taken to last at least so many samples.
+#: At a low sample rate, a millisecond is taken to last at least this many samples.
 _MIN_SAMPLES_PER_MS = 3
-#: An arrival's attack is its first so many milliseconds.
+#: The length of an arrival's attack, in milliseconds.
 _ATTACK_MS = 3
-#: The crest is measured against the mean power of so many milliseconds.
+#: The crest factor is measured against the mean power of this many milliseconds.
 _CREST_MS = 20
 #: The attack's peak power must exceed this share of the channel's highest.
 _MIN_PEAK_SHARE = 0.1
-#: The decay is followed in blocks of so many milliseconds.
+#: The decay is followed in blocks of this many milliseconds.
 _BLOCK_MS = 25
 #: The blocks from 75 to 175 ms, by which the energy must have fallen.
 _FALLEN_BLOCKS = slice(3, 7)
 #: This share of the whole energy is added to each block, so that changes in a faint tail do not
 #: count as a rise.
 _BLOCK_FLOOR_SHARE = 1e-3
-#: The first block must hold so many times the mean block's energy, if there are enough blocks.
+#: The first block must hold this many times the mean block's energy, if there are enough blocks.
 _FIRST_BLOCK_LEAD = 2
 
 

@@ -1,9 +1,10 @@
 """A *sketch* is a whole recording's STFT in bounded memory.
 
 A short recording is kept whole. In a longer one, neighbouring frames form *pools*, and of each pool
-two bins are kept at each frequency. One is the clearest onset, for directions and turns. The other
-is *drawn* in proportion to its power and scaled to the pool's, which leaves the cross-spectra
-unbiased.
+two time-frequency bins are kept at each frequency. The first is the clearest onset (see
+``onsets.py``), which serves to find the sources' directions and when each is active. The second is
+*drawn* at random in proportion to its power, and scaled to the pool's total power. The
+cross-spectra of the drawn bins are then unbiased.
 
 In shapes, F counts frequencies, T pools, M microphones, and n the samples of one block.
 """
@@ -16,11 +17,11 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.onsets import Onsets, WeightedFrames
 from sfd_keras.dsp.stft import Stft
 
-#: A sketch has room for so many complex values of each of the two kinds of bin.
+#: The number of complex values that a sketch stores for each of the two kinds of bin.
 CAPACITY = 2**21
-#: A sketch has room for at least so many pools, even if that exceeds its capacity.
+#: A sketch has room for at least this many pools, even if that exceeds its capacity.
 _MIN_POOLS = 16
-#: Of a larger array, so many microphones are kept.
+#: The largest number of microphones that a sketch keeps.
 MAX_CHANNELS = 64
 #: This share of a bin's audibility is added to its weight, so that a pool with no onset gives its
 #: most audible bin.
@@ -33,7 +34,8 @@ class Sketch:
 
     stft: Stft  #: the transform that made the frames
     onsets: WeightedFrames  #: (F, T) each pool's clearest onset
-    drawn: np.ndarray  #: (F, T, M) bins whose outer products add up, on average, to all frames'
+    #: (F, T, M) bins whose outer products add up, in expectation, to those of all frames
+    drawn: np.ndarray
     pool: int  #: the number of frames in each pool
     span: tuple[float, float]  #: the sound's start and end, in seconds
     channels: np.ndarray  #: (M,) the channels' numbers, from 1
@@ -95,7 +97,7 @@ class Sketcher:
         pool_count = -(-frame_count // self._pool)
 
         def zeros(dtype: type, *last_axes: int) -> np.ndarray:
-            """Return an (F, T, ...) array. That of any pooled recording takes the same memory."""
+            """Return (F, T, ...) zeros, allocated at one size for every pooled recording."""
             shape = (frequency_count, min(frame_count, max_pools), *last_axes)
             return np.zeros(shape, dtype)[:, :pool_count]
 

@@ -4,6 +4,10 @@ What is analysed is chosen from the whole recording. So that the samples need no
 pass also gathers what the recording's *head*, its first few seconds, suggests will be wanted.
 Anything else is gathered when it is asked for.
 
+A *gatherer* is an object that takes each block of samples with ``push``, and gives its result with
+``finish``. A *part* of the sound is a tone, a band, or the low third octaves. The *sketch* is the
+recording's STFT, thinned out to bounded memory by merging frames into *pools* (``sketch.py``).
+
 In shapes, M counts channels, F frequencies, T frames, and n the samples of one block.
 """
 
@@ -31,13 +35,13 @@ from sfd_keras.dsp.tones import Surveyor
 from sfd_keras.io.raw import Spectra
 from sfd_keras.io.source import BLOCK_VALUES, SampleSource, in_equal_blocks
 
-#: The head holds about so many samples, over all channels.
+#: The head holds about this many samples, over all channels.
 HEAD_VALUES = 2**22
-#: A block has at least so many samples of each channel.
+#: A block has at least this many samples of each channel.
 _MIN_BLOCK_SIZE = 1024
-#: A recording that is not held in memory is read again if over this share of it is quiet ends.
+#: The share of quiet ends above which a recording that is not in memory is read again without them.
 _WORTH_TRIMMING = 0.1
-#: Gathered spectra serve for a tone or a band whose frequencies are within this share of theirs.
+#: The relative tolerance within which the spectra of one tone or band are reused for another.
 _SAME_FREQUENCY = 2e-3
 
 #: A part of the sound: a tone or a band in Hz, or the low third octaves.
@@ -46,7 +50,7 @@ Wanted = float | Band | LowBands
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """All that the fits need of a recording, whatever its length."""
+    """All that the source models need of a recording, whatever its length."""
 
     source: SampleSource  #: the whole recording, from which audio is written
     sounding: SampleSource  #: the part that is analysed, which lacks the quiet ends
@@ -56,7 +60,7 @@ class Statistics:
     power: np.ndarray  #: (M,) each channel's mean square without its offset, in Pa²
     faults: dict[int, str]  #: the fault of each unusable channel, by its index
     first_sound: int  #: the index of the first sample that is not zero
-    #: The spectra that have been gathered so far, by the part that they are of.
+    #: The spectra that have been gathered so far, by their part of the sound.
     _spectra: dict[Wanted, Spectra] = field(default_factory=dict)
     #: The sketch that the first pass gathered, if it did, by its band.
     _sketches: dict[Band, Sketch] = field(default_factory=dict)
@@ -124,11 +128,11 @@ class Statistics:
     def frames(
         self, sketch: Sketch, seconds: float
     ) -> Iterator[tuple[WeightedFrames, np.ndarray, float]]:
-        """Yield the recording's frames, a stretch at a time and finely enough in time.
+        """Yield the recording's frames, a stretch at a time, at the wanted time resolution.
 
         Args:
-            sketch: Gives the transform, the channels and their gains. Its own bins are yielded,
-                unless its pools last too long.
+            sketch: The sketch that gives the transform, the channels and their gains. Its bins are
+                yielded, unless its pools last too long.
             seconds: The longest time that a pool may last.
 
         Yields:
@@ -153,14 +157,14 @@ class Statistics:
 
 
 def _block_size(channels: int) -> int:
-    """Return the length in samples of the blocks in which so many channels are read."""
+    """Return the length in samples of the blocks that are read, for a number of channels."""
     return max(BLOCK_VALUES // channels, _MIN_BLOCK_SIZE)
 
 
 def _welch(
     source: SampleSource, aperture: float, wanted: Wanted, start: int
 ) -> Welch | PooledWelch:
-    """Return the gatherer of a part's spectra, for a source ``start`` samples into a recording."""
+    """Return the gatherer of a part's spectra, for samples from ``start`` on in a recording."""
     channel_count = len(source.columns)
     if isinstance(wanted, LowBands):
         return PooledWelch(wanted, source.frames, source.rate, channel_count)
@@ -177,7 +181,7 @@ def _low_bands(source: SampleSource, aperture: float, band: Band) -> LowBands | 
 def _sketcher(
     source: SampleSource, channels: np.ndarray, aperture: float, choice: Choice
 ) -> Sketcher:
-    """Return the gatherer of a source's sketch in the chosen band."""
+    """Return the gatherer of a recording's sketch in the chosen band."""
     stft = onset_stft(source.rate, aperture, choice.band, source.frames)
     return Sketcher(stft, channels, source.frames, source.offset)
 
@@ -247,7 +251,7 @@ def _foreseen(
         array: The microphones that recorded them.
         channels: The channels' (M,) numbers.
         guess: The choice that the head alone gives.
-        start: How many samples into the recording the source begins.
+        start: How many samples into the recording those samples begin.
 
     Returns:
         The gatherers of spectra by their part, and the gatherer of a sketch by its band.
@@ -278,7 +282,7 @@ def _one_pass(
     channels: np.ndarray,
     start: int = 0,
 ) -> tuple[Statistics, Loudness]:
-    """Return the statistics of all of a source, with its quiet ends, and its loudness.
+    """Return the statistics and the loudness of some samples, quiet ends included.
 
     Args:
         source: The recording, or a part of it.
@@ -286,7 +290,7 @@ def _one_pass(
         array: The microphones that recorded them.
         wanted: The tone or the band that the user gave, in Hz, or None.
         channels: The channels' (M,) numbers.
-        start: How many samples into the recording the source begins.
+        start: How many samples into the recording ``source`` begins.
     """
     # Read the head. Every block passes the channel check on its way.
     health = Health(source, channels)
@@ -296,7 +300,7 @@ def _one_pass(
     head = list(itertools.islice(stream, head_block_count))
     head_length = sum(block.shape[1] for block in head)
 
-    # In a long recording, the head tells what else to gather. A short one is kept in memory,
+    # In a long recording, the head suggests what else to gather. A short one is kept in memory,
     # where another pass costs little.
     welches: dict[Wanted, Welch | PooledWelch] = {}
     sketchers: dict[Band, Sketcher] = {}

@@ -1,7 +1,8 @@
-"""Whether a sound is steady or comes and goes, and in which band.
+"""Whether a sound is steady (stationary) or not, and in which band it lies.
 
 A bin's *ratio* is its mean power over its squared mean magnitude, both over time. It is 1 in a
-tone's bin, 4/π in steady Gaussian noise, and more where the sound is nonstationary.
+tone's bin, 4/π in steady Gaussian noise, and more where the sound is non-stationary. The thresholds
+are empirical.
 
 In shapes, F counts frequencies, M a recording's channels, C the few that are measured, and n the
 samples of one block.
@@ -22,29 +23,30 @@ _NOISE_RATIO = 4 / np.pi
 
 @dataclass(frozen=True)
 class SteadinessTuning:
-    """What is taken for sound that comes and goes."""
+    """The thresholds by which sound counts as non-stationary."""
 
-    #: A frame lasts about so many seconds.
+    #: A frame lasts about this many seconds.
     frame_s: float = 0.032
-    #: Frames that are so many times as long look at what lies below the usual frames' first bin.
+    #: The factor on the frames' length for the frequencies below the usual frames' first bin.
     long_frame_factor: int = 12
-    #: The sound must last about so many frames, which overlap by half.
+    #: The sound must last about this many frames, which overlap by half.
     min_frames: int = 4
-    #: At most so many channels are measured.
+    #: At most this many channels are measured.
     measured_channels: int = 5
-    #: A bin's sound comes and goes from this ratio on.
+    #: The threshold on a bin's ratio above which its sound counts as non-stationary.
     unsteady_ratio: float = 1.6
-    #: The whole sound comes and goes if more than this share of its energy does.
+    #: The whole sound counts as non-stationary if more than this share of its energy is.
     nonstationary_share: float = 0.08
-    #: What comes and goes with less than this share of the energy does not count at all.
+    #: Non-stationary sound with less than this share of the energy is ignored.
     faint_share: float = 0.005
-    #: The band rises until the array is so many wavelengths wide, if there is sound up there.
+    #: The band's top is raised until the array is this many wavelengths wide there, if the sound
+    #: reaches that high.
     wavelengths: float = 1.3
-    #: Sound below so many Hz counts for less.
+    #: The corner frequency in Hz of the first-order high-pass weighting that turns rumble down.
     rumble_hz: float = 500.0
-    #: A tone that comes and goes is still a tone if it has this share of the energy.
+    #: An intermittent tone, or *beep*, still counts as a tone if it has this share of the energy.
     beep_share: float = 0.7
-    #: A sound with this share of its energy at the bottom of speech or below is sought there.
+    #: If this share of the energy lies below 200 Hz, the sources are sought in a low band.
     low_share: float = 0.8
 
 
@@ -52,38 +54,39 @@ TUNING = SteadinessTuning()
 
 #: Above this sample rate in Hz, frames get no more samples.
 _HIGHEST_RATE = 192_000
-#: A frame has at least so many samples.
+#: A frame has at least this many samples.
 _MIN_FRAME_SIZE = 32
 #: The first bin that is used, in frames of either length.
 _FIRST_ROW = 3
-#: Over n frames, steady noise's ratio may stray by this over √n.
+#: The tolerance on steady noise's ratio over n frames is this over √n.
 _CHANCE_SCALE = 1.5
-#: A sound changes if more than so many bins are less steady than chance allows.
+#: The number of bins that may exceed that tolerance in a sound that still counts as steady.
 _MAX_CHANCE_BINS = 2
-#: A tone is silenced within so many bins of its frequency.
+#: A tone is silenced within this many bins of its frequency.
 _SILENCED_BINS = 3
-#: A tone's energy is counted within so many bins of its frequency.
+#: A tone's energy is counted within this many bins of its frequency.
 _TONE_BINS = 2
-#: A tone is a beep if more than this share of its own energy comes and goes.
+#: A tone counts as a beep if more than this share of its own energy is non-stationary.
 _BEEP_UNSTEADY_SHARE = 0.1
 
-#: A sound's band starts at the frequency that has this share of the energy below it.
+#: The quantile of the energy, over frequency, at which a sound's band starts.
 _BOTTOM_SHARE = 0.02
-#: The bulk of what comes and goes ends at the frequency that has this share of it below.
+#: The quantile of the non-stationary energy at which its *bulk* ends.
 _BULK_SHARE_IF_NONSTATIONARY = 0.85
-#: That share, for a sound that is steady on the whole.
+#: That quantile, for a sound that is steady on the whole.
 _BULK_SHARE_IF_STEADY = 0.6
-#: What comes and goes is a high sound if its bulk ends above this share of the top of speech.
+#: Non-stationary sound counts as high if its bulk ends above this share of the speech band's top.
 _HIGH_SOUND_FROM = 0.9
-#: What comes and goes ends at the frequency that has this share of it below.
+#: The quantile of the non-stationary energy at which that sound is taken to end.
 _UNSTEADY_TOP_SHARE = 0.97
 #: A steady sound's band leaves speech out if under this share of its energy lies there.
 _STEADY_SPEECH_SHARE = 0.3
-#: A steady sound ends at the frequency that has this share of its energy below.
+#: The quantile of a steady sound's energy at which that sound is taken to end.
 _STEADY_TOP_SHARE = 0.95
 #: A band reaches beyond the sound's end by this factor on the frequency.
 _HEADROOM = 1.1
-#: The band for a tiny or a spread array ends at this percentile of the unsteady bins' frequencies.
+#: The band for a tiny or a very wide array ends at this percentile of the unsteady bins'
+#: frequencies.
 _TOP_PERCENTILE = 90
 
 
@@ -91,7 +94,7 @@ class _EnergyShares(NamedTuple):
     """How a typical channel's energy is spread over the frequencies, with rumble turned down."""
 
     total: np.ndarray  #: (F,) each bin's share. They add up to 1.
-    unsteady: np.ndarray  #: (F,) the part of each share that comes and goes
+    unsteady: np.ndarray  #: (F,) the part of each share that is non-stationary
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,7 @@ class Steadiness:
     frequencies: np.ndarray  #: (F,) in Hz, rising
     widths: np.ndarray  #: (F,) each bin's width in Hz
     power: np.ndarray  #: (F, C) the mean squared magnitude
-    ratio: np.ndarray  #: (F, C) that over the squared mean magnitude
+    ratio: np.ndarray  #: (F, C) that power over the squared mean magnitude
     chance: np.ndarray  #: (F,) how far steady noise's ratio may stray
 
     def within(self, band: Band) -> "Steadiness":
@@ -125,11 +128,11 @@ class Steadiness:
         return replace(self, power=self.power * ~is_near[:, None])
 
     def _shares(self) -> _EnergyShares:
-        """Return each bin's share of the energy, and the part of that which comes and goes."""
+        """Return each bin's share of the energy, and the non-stationary part of it."""
         total = self.power / (1 + (TUNING.rumble_hz / self.frequencies[:, None]) ** 2)
         total /= total.sum(axis=0) + 1e-300
 
-        # The more a bin's ratio exceeds that of noise, the more of its energy comes and goes.
+        # The more a bin's ratio exceeds that of noise, the more of its energy is non-stationary.
         is_unsteady = self.ratio > TUNING.unsteady_ratio + self.chance[:, None] / 2
         beyond_noise = 1 - _NOISE_RATIO / np.maximum(self.ratio, _NOISE_RATIO)
         unsteady = total * is_unsteady * beyond_noise
@@ -146,7 +149,7 @@ class Steadiness:
         return bool((is_beyond_chance & has_sound).sum() > _MAX_CHANCE_BINS)
 
     def changes_beside(self, tone: float | None) -> bool:
-        """Return whether any part of the sound is not steady, leaving out what a tone dwarfs.
+        """Return whether any part of the sound is not steady, ignoring changes that a tone dwarfs.
 
         A tone's own start is such a faint change.
 
@@ -167,7 +170,7 @@ class Steadiness:
         return bool(np.median(self.ratio[row]) < _NOISE_RATIO)
 
     def is_nonstationary(self, tone: float | None) -> bool:
-        """Return whether enough of the sound comes and goes, and matters more than its tone.
+        """Return whether enough of the sound is non-stationary, and outweighs its tone.
 
         Args:
             tone: The strongest tone's frequency in Hz, or None if the sound has no tone.
@@ -177,7 +180,7 @@ class Steadiness:
         if tone is None:
             return bool(unsteady_share > TUNING.nonstationary_share)
 
-        # A tone that itself comes and goes stays a tone if it makes most of the sound.
+        # An intermittent tone stays a tone if it makes most of the sound.
         is_near = np.abs(self.frequencies - tone) < _TONE_BINS * self.widths
         tone_share = shares.total[is_near].sum()
         is_beep = shares.unsteady[is_near].sum() > _BEEP_UNSTEADY_SHARE * tone_share
@@ -198,7 +201,7 @@ class Steadiness:
         It is that of speech, unless most of the sound lies above or below that.
 
         Args:
-            nonstationary: Whether the sound as a whole comes and goes.
+            nonstationary: Whether the sound as a whole is non-stationary.
             aperture: The array's width in m.
         """
         shares = self._shares()
@@ -209,7 +212,7 @@ class Steadiness:
         if bulk_end < 2 * SPEECH_LOW_HZ:
             return min(bottom, bulk_end / 2), 2 * bulk_end
 
-        # So does a high sound that comes and goes, with an octave or more.
+        # So does a high non-stationary sound, with an octave or more.
         bulk_share = _BULK_SHARE_IF_NONSTATIONARY if nonstationary else _BULK_SHARE_IF_STEADY
         bottom, bulk_end, top = self._quantiles(
             shares.unsteady, _BOTTOM_SHARE, bulk_share, _UNSTEADY_TOP_SHARE
@@ -233,8 +236,9 @@ class Steadiness:
     def _highest_useful_hz(self, aperture: float) -> float:
         """Return how high the band should reach for an array of that width in m.
 
-        A spread array takes the band as high as sound comes and goes. Any other takes it only as
-        high as it needs to resolve directions, which is above speech if the array is tiny.
+        For a very wide array, the band reaches as high as the non-stationary sound does. For any
+        other, it reaches only as high as the array needs to resolve directions, which is above
+        speech if the array is tiny.
         """
         is_unsteady = np.median(self.ratio, axis=1) > TUNING.unsteady_ratio + self.chance / 2
         top = np.percentile([0, *self.frequencies[is_unsteady]], _TOP_PERCENTILE)
@@ -298,8 +302,8 @@ class SteadinessMeter:
         long_size = size * TUNING.long_frame_factor
         long_rows = range(_FIRST_ROW, round((_FIRST_ROW - 0.5) * TUNING.long_frame_factor))
 
-        # Frames of each length are used if the sound is long enough, which for the long frames is
-        # twice as many of them.
+        # Frames of each length are used if the sound is long enough. It must last twice as many of
+        # the long frames as of the usual ones.
         min_lengths = TUNING.min_frames // 2
         self._moments = []
         if sample_count >= 2 * min_lengths * long_size:

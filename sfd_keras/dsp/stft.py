@@ -53,7 +53,7 @@ class Stft:
     rate: float  #: the sample rate in Hz
     rows: range | None = None  #: the indices of the FFT's bins that are kept, or None for all
     tone: float | None = None  #: a frequency in Hz that is taken in place of the FFT's bins
-    overlap: int = 2  #: how many frames hold each sample
+    overlap: int = 2  #: how many frames cover each sample
     invertible: bool = False  #: whether the window is the root of Hann's, as ``inverse`` needs
 
     @property
@@ -143,7 +143,7 @@ class Stft:
         """
         from scipy.fft import irfft
 
-        # The last hops of each sum wait for the frames that are still to come.
+        # The overlap-add's last hops are incomplete until the next frames arrive.
         waiting_hops = self.overlap - 1
         waiting = None
         start = self.hop - self.size
@@ -151,7 +151,7 @@ class Stft:
             frames = irfft(some_spectra.T, self.size)
             frames *= self.window.astype(frames.dtype)
 
-            # Cut each frame into hops, and add those up where they overlap.
+            # Cut the (M, T, size) frames into hops, and add those up where they overlap.
             hops = np.zeros((len(frames), frames.shape[1] + waiting_hops, self.hop), frames.dtype)
             hops[:, :waiting_hops] = 0 if waiting is None else waiting
             for shift, part in enumerate(np.split(frames, self.overlap, axis=2)):
@@ -176,7 +176,7 @@ class Framer:
     def __init__(self, stft: Stft) -> None:
         self._size = stft.size
         self._hop = stft.hop
-        # The first frame is the earliest one that still holds the sound's first sample.
+        # The first frame is the earliest one that still covers the sound's first sample.
         self._next_start = -((stft.size - 1) // stft.hop) * stft.hop
         # These are the samples from the next frame's start on.
         self._tail = np.zeros((0, 0))

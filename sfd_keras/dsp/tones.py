@@ -1,8 +1,8 @@
-"""Finding a recording's tones, and telling those that are electrical.
+"""Finding a recording's tones, and recognising those that are electrical.
 
 The tones are the peaks of a *survey*, which is a fine spectrum from a few long frames all along the
 recording. A tone is *electrical* if it is in phase in all channels, and is either at a frequency of
-the mains or more closely in phase than any sound could be.
+the mains or more closely in phase than any sound could be. The thresholds are empirical.
 
 In shapes, M counts channels, F frequencies, and n the samples of one block.
 """
@@ -18,42 +18,43 @@ from sfd_keras.dsp.cross_spectra import TONE_SECONDS
 from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Stft
 
-#: A survey takes at most so many frames.
+#: A survey takes at most this many frames.
 _MAX_FRAMES = 24
-#: A survey's frame has at least so many samples, unless the recording is shorter.
+#: A survey's frame has at least this many samples, unless the recording is shorter.
 _MIN_FRAME_SIZE = 1024
-#: A survey's frame has at most so many samples.
+#: A survey's frame has at most this many samples.
 _MAX_FRAME_SIZE = 2**16
 #: A recording of fewer samples than this has no survey.
 _MIN_SAMPLES = 64
 
-#: A bin's floor is the median of so many bins on each side of it.
+#: A bin's *floor* is the median power over this many bins on each side of it.
 _FLOOR_BINS = 24
-#: A tone has over so many times the power of its floor, which is 15 dB.
+#: The least ratio of a tone's peak power to its floor (15 dB).
 _PROMINENCE = 30.0
-#: A tone's peak holds more than this share of the power.
+#: The least share of the power that a tone's peak bin must have.
 _MIN_SHARE = 0.01
-#: Below this, in Hz, a peak is wind or rumble.
+#: The lowest frequency in Hz at which tones are sought. Lower peaks are taken for wind or rumble.
 _LOWEST_TONE_HZ = 30.0
 #: No tone is sought below the bin with this index.
 _LOWEST_TONE_BIN = 5
-#: A tone's power lies within so many bins of its peak.
+#: A tone's power is summed over this many bins to each side of its peak.
 _TONE_BINS = 4
-#: At most so many peaks are examined.
+#: At most this many peaks are examined.
 _MAX_PEAKS = 40
 
 #: The frequencies of the mains, in Hz.
 _MAINS_HZ = (50.0, 60.0)
-#: Hum lies at the first so many harmonics of the mains.
+#: The number of harmonics of the mains that are tested for hum.
 _HUM_HARMONICS = 3
 #: A tone is hum if its frequency is within this share of such a harmonic's.
 _HUM_TOLERANCE = 0.01
-#: A tone is in phase in all channels if they differ by less than this RMS, in radians, or by what
-#: its noise allows.
+#: The tolerance on the channels' RMS phase difference, in radians, for a tone to count as in phase.
+#: It is widened for a noisy tone.
 _IN_PHASE_RADIANS = 0.004
 #: A channel's phase counts if it has more than this share of the strongest channel's amplitude.
 _MIN_CHANNEL_SHARE = 1e-3
-#: No sound is in phase if any source's phases would differ by so many times the tolerance.
+#: An in-phase tone cannot be acoustic if any source's phases would differ by this many times the
+#: tolerance.
 _IMPOSSIBLE_MARGIN = 1.5
 #: A source before a flat array is taken to be no farther away than this, in m.
 _FARTHEST_SOURCE_M = 10.0
@@ -66,11 +67,12 @@ class Survey(NamedTuple):
     power: np.ndarray  #: (F,) the median channel's power
     cross_spectra: np.ndarray  #: (M, F) each channel's cross-spectrum with the mean of all
     frame_count: int  #: the number of frames in the sums
-    uncommon_power: np.ndarray  #: (F,) the median power of a channel less the mean of all
+    #: (F,) the median channel's power after the mean of all channels is subtracted
+    uncommon_power: np.ndarray
 
 
 class Surveyor:
-    """Gathers the ``Survey`` of a recording from its blocks. Its work does not grow with them.
+    """Gathers the ``Survey`` of a recording from its blocks. Its work is bounded at any length.
 
     Args:
         sample_count: The recording's length in samples.
@@ -149,7 +151,7 @@ class Tone(NamedTuple):
     share: float  #: its share of the power, not counting any stronger electrical tones
     bins: slice  #: the survey's bins that it fills
     is_in_phase: bool  #: whether it has one phase in all channels
-    is_electrical: bool  #: whether it is in phase, and is hum or could be no sound
+    is_electrical: bool  #: whether it is in phase, and is hum or cannot be acoustic
 
 
 def _least_spread(array: Array) -> float:
@@ -206,7 +208,7 @@ def find_tones(survey: Survey, array: Array, band: Band = (0, np.inf)) -> Iterat
 
     Args:
         survey: The recording's survey.
-        array: The microphones, whose shape tells how closely in phase a sound can be.
+        array: The microphones, whose geometry limits how closely in phase a sound can be.
         band: The frequencies to search, in Hz.
     """
     frequencies = survey.frequencies
@@ -231,7 +233,8 @@ def find_tones(survey: Survey, array: Array, band: Band = (0, np.inf)) -> Iterat
         tolerance = max(_IN_PHASE_RADIANS, 2 * phase_noise)
         is_in_phase = _is_in_phase(survey.cross_spectra[:, peak], tolerance)
 
-        # A source that is equally far from all microphones is in phase too, if there can be one.
+        # A source that is equally far from all microphones is in phase too. The geometry decides
+        # whether such a position exists.
         least_phase_spread = wavenumber(hertz) * _least_spread(array)
         is_impossible = least_phase_spread > _IMPOSSIBLE_MARGIN * tolerance
         is_electrical = bool(is_in_phase and (_is_hum(hertz) or is_impossible))
@@ -240,6 +243,6 @@ def find_tones(survey: Survey, array: Array, band: Band = (0, np.inf)) -> Iterat
         share = float(power[bins].sum() / total_power)
         yield Tone(hertz, share, bins, is_in_phase, is_electrical)
 
-        # An electrical tone is no part of the sound that the weaker tones are held against.
+        # An electrical tone is left out of the total that the weaker tones are compared with.
         if is_electrical:
             total_power -= (power[bins] - floor[bins]).sum()

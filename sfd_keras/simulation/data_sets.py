@@ -1,7 +1,7 @@
 """The recipe of a simulated data set, and its scenes where they are not in a free field.
 
-A set's *surroundings* are what its scenes have in place of a free field: rooms, a body that holds
-the microphones, or a table of transfer functions.
+A set's *surroundings* are what its scenes have in place of a free field: rooms, a solid body that
+carries the microphones, or a table of transfer functions.
 
 In shapes, B counts the scenes, S the sources in each, and M the microphones.
 """
@@ -30,7 +30,9 @@ class SetRecipe:
     """Everything that decides the scenes of a simulated data set."""
 
     setup: TrainingSetup  #: The array, the frequency, the region and the propagation.
-    sources: int | None  #: The sources in a scene. None gives the scenes of the model that counts.
+    #: The number of sources in a scene. None gives scenes with varying numbers, for the network
+    #: that also estimates the number of sources.
+    sources: int | None
     snr_db: tuple[float, float]  #: The range from which each scene's SNR is drawn, in dB.
     seed: int  #: Picks the scenes.
     imperfections: Imperfections = (
@@ -61,12 +63,12 @@ class SetRecipe:
 
     @property
     def stores_source_fields(self) -> bool:
-        """Whether each source's direct field is stored, as it is not that of a free monopole."""
+        """Whether each source's direct field is stored, since it may not be a free monopole's."""
         is_directional = self.sources is None or self.imperfections.order > 0
         return is_directional or not self.setup.propagation.is_default
 
     def to_dict(self) -> dict[str, Any]:
-        """Return what a set says of how it was made, under the names of the options."""
+        """Return the recipe as a data set stores it, under the names of the command's options."""
         return {
             "sources": self.sources or "auto",
             "snr": list(self.snr_db),

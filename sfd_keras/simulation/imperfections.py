@@ -1,6 +1,7 @@
-"""What real scenes have and the paper's lack: a mismatched array, and directional sources.
+"""The imperfections of real scenes: a mismatched array, and directional sources.
 
-A *mismatch* is how the real microphones differ from their drawing, in gain, delay and position.
+A *mismatch* is how the real microphones differ from the nominal ones, in gain, delay and position.
+A *site* is the array with its propagation model and search region.
 
 In shapes, M counts the microphones and F the frequencies.
 """
@@ -26,11 +27,11 @@ _MONOPOLE_SHARE = 1 / 3
 
 
 class Mismatch(NamedTuple):
-    """How the microphones of one array differ from its drawing."""
+    """How the microphones of one array differ from the nominal ones."""
 
     gains: np.ndarray  #: The factor on each microphone's pressure, (M,).
     delays: np.ndarray  #: The delay of each microphone's signal, (M,) in seconds.
-    shifts: np.ndarray  #: Each microphone's offset from its drawn position, (M, 3) in m.
+    shifts: np.ndarray  #: Each microphone's offset from its nominal position, (M, 3) in m.
 
     def factors(self, hertz: np.ndarray) -> np.ndarray:
         """Return the complex factors that the gains and delays put on the pressures, (F, M).
@@ -90,7 +91,7 @@ class Imperfections:
 
     @property
     def has_mismatch(self) -> bool:
-        """Whether the array differs from its drawing."""
+        """Whether the real array differs from the nominal one."""
         return bool(self.gain_db or self.phase_deg or self.position_m)
 
     def check(self, site: ArrayModel, in_room: bool) -> None:
@@ -130,7 +131,7 @@ class Imperfections:
         complex Gaussian weights on their spherical harmonics.
 
         Args:
-            site: The array that hears the sources.
+            site: The array, with its propagation.
             positions: The sources' positions, (..., 3) in m.
             k: The wavenumber at which the patterns are given, in rad/m.
             rng: The source of the random draws.
@@ -157,5 +158,5 @@ class Imperfections:
         return ", and ".join(parts)
 
 
-#: No imperfections: the array is as drawn, and the sources are monopoles.
+#: No imperfections: the array is the nominal one, and the sources are monopoles.
 NO_IMPERFECTIONS = Imperfections()

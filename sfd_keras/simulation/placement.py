@@ -1,4 +1,7 @@
-"""Chooses where simulated sources stand in a room.
+"""Choosing where simulated sources stand in a room.
+
+A *site* is the array with its propagation model and search region. A small array has a region of
+directions, a ``DoaRegion``.
 
 In shapes, S counts the sources and N the candidate points.
 """
@@ -13,9 +16,9 @@ from sfd_keras.simulation.rooms import Room
 
 #: Around a small array, sources stand between these distances from its centre, in m.
 _DISTANCES_M = (1.0, 2.0)
-#: They are between level with the array and this elevation, in degrees.
+#: The highest elevation of such sources, in degrees. The lowest is 0.
 _MAX_ELEVATION_DEG = 35.0
-#: They should be at least this far apart in azimuth, in degrees.
+#: The wanted least gap in azimuth between such sources, in degrees.
 _AZIMUTH_GAP_DEG = 30.0
 #: With any other array, sources should be at least this far apart, in m.
 _SOURCE_GAP_M = 0.5

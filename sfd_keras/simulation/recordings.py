@@ -1,7 +1,8 @@
 """Simulated recordings with their truth, for trying the package out.
 
 A ``Scene`` is drawn first. It is then written as one snapshot, or as a WAV file with two
-*companions*: a file of the microphones' positions, and one with the truth about the sources.
+*companions*: a file of the microphones' positions, and one with the truth about the sources. A
+*snapshot* is the complex pressure at each microphone, at one frequency.
 
 In shapes, S counts the sources, M the microphones, F the frequencies and N the samples in time.
 """
@@ -31,7 +32,8 @@ from sfd_keras.simulation.scenes import SeedStream
 
 #: The version of the format of a simulated snapshot and of a truth file.
 FORMAT_VERSION = 1
-#: The name of the signal that ``workshop_files.py`` writes, rather than a ``Scene``.
+#: The name of the signal that stands for a machine in a hall. It is written by
+#: ``workshop_files.py``, not by a ``Scene``.
 WORKSHOP = "workshop"
 #: The names of the signals that ``sfd simulate`` has built in.
 SIGNALS = ("tone", "noise", *sounds.NONSTATIONARY, WORKSHOP)
@@ -46,12 +48,13 @@ _NOISE_PERIOD = 2**17
 _NOISE_HALF_OCTAVES = 0.5
 #: To bound the memory, its transfer functions are computed for about this many bins at a time.
 _BINS_PER_BLOCK = 512
-#: A sound that comes and goes repeats after this many seconds, unless it is a longer file.
+#: A non-stationary sound repeats after this many seconds, unless it is a longer file.
 _NONSTATIONARY_PERIOD_SECONDS = 60
 #: Such a sound needs at least this sample rate, in Hz.
 _NONSTATIONARY_MIN_RATE = 4000
 
-#: This is appended to the seed of the sources' patterns, so that their draws are not the sources'.
+#: This is appended to the seed of the sources' patterns, so that their draws are independent of the
+#: positions'.
 _PATTERN_SEED_TAG = 1
 #: The seed of the array's mismatch, which is the same for every scene.
 _MISMATCH_SEED = (SeedStream.TEST, 0, 2)
@@ -65,7 +68,8 @@ class _CleanRecording(NamedTuple):
 
     pressure_at: PressureAt  #: Gives its samples.
     typical_length: int  #: Its power is measured over this many samples from its start.
-    emitted: list[np.ndarray]  #: Each source's sound if that comes and goes, and else nothing.
+    #: Each source's emitted sound if it is non-stationary. Otherwise the list is empty.
+    emitted: list[np.ndarray]
 
 
 def companion_paths(wav: Path) -> tuple[Path, Path]:
@@ -87,8 +91,8 @@ def with_propagation(
     Args:
         setup: The array, the frequency and a region.
         propagation: How sound reaches the microphones.
-        region: The region that the user gave, if any. Without one, an array that seeks sources by
-            their direction gets its region of directions in place of the setup's.
+        region: The region that the user gave, if any. Without one, an array whose default region is
+            one of directions gets that in place of the setup's region.
     """
     array = array_of(setup.microphones)
     if region is None:
@@ -118,9 +122,9 @@ def _draw_amplitudes(count: int, rng: np.random.Generator) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Some sources, the strongest first, and the room and the noise that they are heard in."""
+    """Some sources, the strongest first, and the room and the noise around them."""
 
-    setup: TrainingSetup  #: The array as it is drawn, the frequency, region and propagation.
+    setup: TrainingSetup  #: The nominal array, the frequency, region and propagation.
     positions: np.ndarray  #: The sources' positions, (S, 3) in m.
     amplitudes: np.ndarray  #: The sources' complex amplitudes, (S,) in Pa·m.
     snr_db: float  #: How far the white noise is below the sound at the microphones, in dB.
@@ -165,7 +169,7 @@ class Scene:
             snr_db: How far the noise is below the sound at the microphones, in dB.
             seed: Picks the scene.
             t60: The room's reverberation time in seconds.
-            region_given: Whether the user chose the setup's region. The room then holds it.
+            region_given: Whether the user chose the setup's region. The room then encloses it.
             most_order: The highest order of the image sources that are summed.
         """
         count, rng = _checked_count_and_rng(sources, snr_db, seed)
@@ -190,7 +194,8 @@ class Scene:
     def with_imperfections(self, imperfections: Imperfections) -> "Scene":
         """Return the scene with random patterns for its sources, and with a mismatched array.
 
-        The mismatch is the same for every seed, so that several scenes can calibrate the array.
+        The mismatch is the same for every seed, so that several scenes share one real array and can
+        be used to calibrate it.
 
         Args:
             imperfections: How large the mismatch is, and how directional the sources are.
@@ -209,7 +214,7 @@ class Scene:
 
     @functools.cached_property
     def site(self) -> ArrayModel:
-        """The site with the microphones where they really are, and with the sources' patterns."""
+        """The array model with the microphones' real positions, and the sources' patterns."""
         shifts = self.mismatch.shifts if self.mismatch else 0
         setup = replace(self.setup, microphones=self.setup.microphones + shifts)
         return replace(setup.site, patterns=self.patterns)
@@ -225,7 +230,7 @@ class Scene:
         centre = self.setup.site.array.centre
         sources = []
         for position, amplitude in zip(self.positions.tolist(), self.amplitudes, strict=True):
-            # Directions and ranges are seen from the centre of the array as it is drawn.
+            # Directions and ranges are seen from the centre of the nominal array.
             ray = position - centre
             sources.append(
                 {
@@ -303,9 +308,9 @@ class Scene:
         return np.fft.irfft(np.fft.rfft(responses, length) * factors, length)
 
     def observed(self, emitted: Sequence[np.ndarray], rate: int) -> np.ndarray:
-        """Return what the microphones hear of each source, without noise, (S, M, N) in Pa.
+        """Return each source's pressure at the microphones, without noise, (S, M, N) in Pa.
 
-        The result is longer than the sounds, since it holds the echoes that outlast them.
+        The result is longer than the sounds, since it includes the echoes that outlast them.
 
         Args:
             emitted: The samples that each source emits, at any level. Each sound is given the
@@ -399,7 +404,7 @@ class Scene:
     def _nonstationary_recording(
         self, signal: str | Sequence[Path], frames: int, rate: int, rng: np.random.Generator
     ) -> _CleanRecording:
-        """Return the clean recording of sounds that come and go, built in or read from files."""
+        """Return the clean recording of non-stationary sounds, built in or read from files."""
         period = min(frames, _NONSTATIONARY_PERIOD_SECONDS * rate)
         tenth_of_a_second = rate // 10
         if rate < _NONSTATIONARY_MIN_RATE or period < tenth_of_a_second:
@@ -450,7 +455,7 @@ class Scene:
                 block = clean.pressure_at(np.arange(first, last))
                 write(block + noise_deviation * rng.standard_normal(block.shape, np.float32))
 
-        # For sounds that come and go, the truth also says when each source is active.
+        # For non-stationary sounds, the truth also says when each source is active.
         geometry_path, truth_path = companion_paths(path)
         files.write_csv(geometry_path, ["x (m)", "y (m)", "z (m)"], self.setup.microphones.tolist())
         truth = self.truth()

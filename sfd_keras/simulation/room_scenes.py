@@ -1,4 +1,4 @@
-"""The paper's scenes, each in a random room of its own.
+"""The single-frequency scenes of ``scenes.py``, each in a random room of its own.
 
 In shapes, B counts the scenes and N the points at which the field is wanted.
 """
@@ -20,7 +20,7 @@ from sfd_keras.simulation.scenes import (
 
 #: Image sources are summed up to this order.
 _IMAGE_ORDER = 20
-#: This is appended to the seed of the rooms, so that their draws are not the sources'.
+#: This is appended to the seed of the rooms, so that their draws are independent of the sources'.
 _ROOM_SEED_TAG = 60
 #: This is appended to the seed of the noise, for the same reason.
 _NOISE_SEED_TAG = 61
@@ -55,7 +55,7 @@ def draw_in_rooms(
         t60: The rooms' reverberation time in seconds.
         points: Where the true field is wanted besides the microphones, (N, 3) in m.
         seed: Picks the sources, the rooms and the mismatches.
-        stream: What the scenes are for, which also picks them.
+        stream: What the scenes are for. It is a part of the seed.
         wanted: How large each scene's mismatch is. The sources stay monopoles.
     """
     # Only the sources of the free-field scenes are used, so their SNR does not matter.

@@ -1,7 +1,8 @@
 """Shoebox rooms around an array, by the image-source method.
 
 pyroomacoustics makes the image sources, and the impulse responses of microphones in free air. For
-microphones on a body, the responses are made here from its image sources.
+microphones on a solid body, the responses are made here from that library's image sources. A *site*
+is the array with its propagation model.
 
 In shapes, M counts the microphones, S the sources, I a source and its images, N points, D
 directions, and L the samples of a response.
@@ -21,8 +22,8 @@ from sfd_keras.common.errors import InputError, checked_positive
 _SMALLEST_ROOM_M = (5.0, 4.0, 2.8)
 #: The sides of the largest room that is drawn, in m. A wide array gets a wider one.
 _LARGEST_ROOM_M = (7.0, 6.0, 3.4)
-#: Along x, y and z, the share of a room's spare space that lies below the array is drawn from
-#: between these two corners. So the array stands about the room's middle, and rather low.
+#: The limits, along x, y and z, on the share of a room's spare space that lies on the array's
+#: negative side. They put the array near the room's middle, and rather low.
 _SHARES_BELOW = ((0.3, 0.3, 0.2), (0.7, 0.7, 0.5))
 #: Microphones and sources keep this far from the walls, in m.
 _WALL_CLEARANCE_M = 0.35
@@ -31,7 +32,8 @@ _LONGEST_T60 = 3.0
 #: The default limit on the order of the images, whose number grows as its cube. This order reaches
 #: a T60 of about 0.5 s.
 MAX_IMAGE_ORDER = 70
-#: The samples by which every impulse response is late, so that its interpolation fits in.
+#: The delay in samples that every impulse response has, which leaves room for the first half of a
+#: fractional delay's filter.
 LATENCY = 40
 
 #: pyroomacoustics needs a microphone even to list the images. It stands this far from the source
@@ -40,7 +42,8 @@ _DUMMY_OFFSET_M = 1e-3
 #: It needs a sample rate too, in Hz, on which the images do not depend.
 _DUMMY_RATE = 8000
 
-#: Around a solid array, this many of the nearest images keep their own positions.
+#: For microphones on a solid body, this many of the nearest images are computed exactly. They
+#: include the source itself.
 _EXACT_IMAGES = 63
 #: The farther images arrive as plane waves, each from the nearest of this many directions.
 _DIRECTIONS = 200
@@ -49,11 +52,12 @@ _PLANE_WAVE_TAPS = 128
 #: A source at this distance, in m, stands for a plane wave.
 _PLANE_WAVE_DISTANCE_M = 1e3
 
-#: A response without a room lasts while sound travels this many times the longest direct path.
+#: A response without a room lasts while sound travels this many times the longest direct path, plus
+#: the next distance.
 _RESPONSE_PATHS = 3
-#: It lasts for this further distance too, in m.
+#: That further distance, in m.
 _RESPONSE_MARGIN_M = 10
-#: Its spectrum fades out towards the Nyquist frequency, over one part in this many of the band.
+#: Such a response's spectrum fades out over the top 1 / this of the band.
 _TAPER_STEEPNESS = 20
 
 #: To bound the memory, about this many pairs of an image and a point are worked on at a time.
@@ -91,7 +95,7 @@ class Room:
         rng: np.random.Generator,
         most_order: int = MAX_IMAGE_ORDER,
     ) -> "Room":
-        """Return a room of an ordinary, random size that holds given points about its middle.
+        """Return a room of an ordinary, random size with given points near its middle.
 
         Args:
             points: The microphones, and whatever else must be clear of the walls, (N, 3) in m.
@@ -168,7 +172,7 @@ class Room:
         """Return the complex pressure of a steady source of 1 Pa·m in the room, (N,) in Pa.
 
         Args:
-            site: Gives the speed of sound, and how each image's sound reaches the points.
+            site: The array model, which gives the speed of sound and the Green's function.
             source: The source's position, (3,) in m.
             points: Where the pressure is wanted, (N, 3) in m.
             k: The wavenumber in rad/m.
@@ -184,10 +188,10 @@ class Room:
     def responses(self, site: ArrayModel, source: np.ndarray, rate: int) -> np.ndarray:
         """Return the impulse responses from a source to the microphones, (M, L) in 1/m.
 
-        They are late by ``LATENCY`` samples.
+        They are delayed by ``LATENCY`` samples.
 
         Args:
-            site: The array, with any body that holds its microphones.
+            site: The array, with any body that carries its microphones.
             source: The source's position, (3,) in m.
             rate: The sample rate in Hz.
         """
@@ -203,13 +207,13 @@ class Room:
         return np.array(padded) / (4 * np.pi)
 
     def _responses_on_body(self, site: ArrayModel, source: np.ndarray, rate: int) -> np.ndarray:
-        """Return the (M, L) responses with each image heard through the array's own propagation."""
+        """Return the (M, L) responses by the array's own Green's function from each image."""
         images, factors = self.images(source, site.speed_of_sound)
         early = direct_responses(site, images[:_EXACT_IMAGES], rate, factors[:_EXACT_IMAGES])
         if len(images) <= _EXACT_IMAGES:
             return early
 
-        # The other images are too many to be heard one by one, so they come as plane waves.
+        # The other images are too many to be computed one by one, so they come as plane waves.
         late = _plane_wave_responses(site, images[_EXACT_IMAGES:], factors[_EXACT_IMAGES:], rate)
         shortfall = max(early.shape[1] - late.shape[1], 0)
         total = np.pad(late, ((0, 0), (0, shortfall)))
@@ -272,10 +276,10 @@ def direct_responses(
 ) -> np.ndarray:
     """Return the impulse responses without a room, summed over some sources, (M, L) in 1/m.
 
-    They are late by ``LATENCY`` samples.
+    They are delayed by ``LATENCY`` samples.
 
     Args:
-        site: The array, with any body that holds its microphones and any patterns of the sources.
+        site: The array, with any body that carries its microphones and any patterns of the sources.
         sources: The positions of sources that all emit the impulse at once, (S, 3) in m.
         rate: The sample rate in Hz.
         factors: The factor on each source, (S,). None gives 1 to each.

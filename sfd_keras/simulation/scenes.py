@@ -1,6 +1,9 @@
-"""Seeded scenes of point sources in noise at one frequency, drawn as the paper draws them.
+"""Seeded scenes of point sources in noise at one frequency, as in Matsuda and Otani (2023).
 
 A scene's SNR is the mean of |p|² over its microphones, divided by the noise's variance.
+
+A *table* is a set of transfer functions that were measured from some source positions, or *places*,
+and are interpolated between them.
 
 In shapes, B counts the scenes, S the sources in each, M the microphones and N a table's places.
 """
@@ -17,7 +20,8 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.simulation.imperfections import Imperfections
 
-#: This is appended to the seed of the imperfections, so that their draws are not the sources'.
+#: This is appended to the seed of the imperfections, so that their draws are independent of the
+#: sources'.
 IMPERFECTIONS_SEED_TAG = 62
 #: A place in a table counts as inside the region if it is within this distance of it, in m.
 _REGION_TOLERANCE_M = 1e-2
@@ -30,14 +34,15 @@ class SeedStream(IntEnum):
     """
 
     TRAINING = 1  #: Scenes that a network learns from.
-    VALIDATION = 2  #: Scenes that a network is scored on in training, and for its card.
+    #: Scenes that a network is scored on in training, and for its stored description.
+    VALIDATION = 2
     TEST = 3  #: Scenes that methods are evaluated on, and a user's simulated recordings.
     STORED = 4  #: Data sets, which may be trained on.
 
 
 @dataclass(frozen=True, eq=False)
 class Scenes:
-    """A batch of scenes, with what the array hears of each."""
+    """A batch of scenes, with the pressures at the array."""
 
     positions: np.ndarray  #: The sources' positions, (B, S, 3) in m.
     amplitudes: np.ndarray  #: The sources' complex amplitudes, (B, S) in Pa·m.
@@ -86,7 +91,7 @@ def observe(
     snr_db: float,
     rng: np.random.Generator,
 ) -> Scenes:
-    """Return the scenes in which the array hears given sources in white noise.
+    """Return the scenes of given sources in white noise.
 
     Args:
         setup: The array, the frequency and the propagation.
@@ -127,7 +132,7 @@ def draw_scenes(
         count: The number of scenes, B.
         snr_db: The SNR of every scene, in dB.
         seed: Picks the scenes. A seed gives the same sources at every frequency and SNR.
-        stream: What the scenes are for, which also picks them.
+        stream: What the scenes are for. It is a part of the seed.
     """
     rng = np.random.default_rng([stream, seed, sources])
     positions = setup.site.sample(rng, (count, sources))
@@ -140,8 +145,8 @@ def draw_left_out(
 ) -> Scenes:
     """Return scenes whose sources stand at the places that were left out of a table.
 
-    They are heard through the transfer functions that were measured there, and so they test how
-    well the rest of the table is interpolated. Their amplitudes are those of ``draw_scenes``.
+    The pressures come from the transfer functions that were measured there, and so the scenes test
+    how well the rest of the table is interpolated. Their amplitudes are those of ``draw_scenes``.
 
     Args:
         setup: A setup whose propagation is the part of a table that is kept for training.
@@ -187,7 +192,7 @@ def with_imperfections(
 
     Args:
         setup: The setup that the scenes were drawn for.
-        scenes: Scenes of monopoles at the array as it is drawn.
+        scenes: Scenes of monopoles at the nominal array.
         imperfections: How large the mismatch is, and how directional the sources are.
         seed: Picks the patterns and the mismatches.
 
@@ -199,7 +204,7 @@ def with_imperfections(
     site = imperfections.with_patterns(setup.site, scenes.positions, k, rng)
     ideal = setup.site.field(scenes.positions, scenes.amplitudes, setup.microphones, k)
 
-    # Each scene is heard by shifted microphones, which have their own gains and delays.
+    # Each scene is recorded by shifted microphones, which have their own gains and delays.
     clean = np.empty_like(ideal)
     sources_by_scene = zip(scenes.positions, scenes.amplitudes, strict=True)
     for row, (positions, amplitudes) in enumerate(sources_by_scene):

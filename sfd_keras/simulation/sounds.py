@@ -1,6 +1,8 @@
 """The sounds that the sources of a simulated recording emit.
 
-Each sound is a one-dimensional array of samples at an arbitrary level.
+Each sound is a one-dimensional array of samples at an arbitrary level. The sounds are rough
+imitations, and their constants are design choices. A *turn* is a stretch of time in which one
+talker speaks.
 """
 
 from pathlib import Path
@@ -10,9 +12,9 @@ import numpy as np
 from sfd_keras.common.errors import InputError
 from sfd_keras.common.wav import for_libsndfile
 
-#: The spectrum of the vocal folds rises up to this frequency, in Hz.
+#: The corner in Hz up to which the glottal source's spectrum rises.
 _VOICE_LOW_CORNER_HZ = 80
-#: It falls from this frequency on, in Hz.
+#: The corner in Hz from which that spectrum falls.
 _VOICE_HIGH_CORNER_HZ = 500
 #: The ranges from which the centres of a vowel's first three formants are drawn, in Hz.
 _FORMANT_RANGES_HZ = ((300, 800), (900, 2200), (2300, 3000))
@@ -38,7 +40,7 @@ _CLAP_WIDTH_HZ = 1500
 
 #: Whether a sound is active is judged this many times a second.
 _ACTIVITY_STEPS_PER_S = 100
-#: A sound is silent where its power is below this share of its peak.
+#: The threshold of silence, as a share of the sound's peak power.
 _SILENT_SHARE = 1e-5
 #: A turn ends where the sound stays silent for more than this many seconds.
 _TURN_PAUSE_SECONDS = 0.6
@@ -148,7 +150,7 @@ def clap(rng: np.random.Generator, samples: int, rate: int) -> np.ndarray:
     return sound
 
 
-#: The built-in sounds that come and go, by name. In a meeting, the talkers take turns.
+#: The built-in non-stationary sounds, by name. In a meeting, the talkers take turns.
 NONSTATIONARY = {"speech": speech, "meeting": speech, "clap": clap}
 
 
@@ -177,7 +179,7 @@ def draw_sounds(
 
 
 def turns_of(sound: np.ndarray, rate: int, frames: int) -> list[list[float]]:
-    """Return the start and the end of each stretch in which a sound is heard, in seconds.
+    """Return the start and the end of each stretch in which a sound is active, in seconds.
 
     Args:
         sound: The samples that a source emits, which repeat until the recording ends.

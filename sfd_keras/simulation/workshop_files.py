@@ -1,4 +1,6 @@
-"""Writes a simulated workshop's recording as a WAV file, with its geometry and its truth.
+"""Writing a simulated workshop's recording as a WAV file, with its geometry and its truth.
+
+A *workshop* is a machine with four sounding parts in a hall (see ``workshops.py``).
 
 In shapes, M counts the microphones and N the samples.
 """
@@ -22,15 +24,15 @@ from sfd_keras.simulation.recordings import FORMAT_VERSION, companion_paths
 from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.simulation.workshops import PART_NAMES, RATE, SECONDS, Workshop, draw_workshop
 
-#: The shortest take that a user may ask for, in seconds.
+#: The shortest recording that a user may ask for, in seconds.
 _SHORTEST_SECONDS = 0.25
-#: The longest take that a user may ask for, in seconds.
+#: The longest recording that a user may ask for, in seconds.
 _LONGEST_SECONDS = 30.0
 #: The lowest and the highest sample rate that a user may ask for, in Hz.
 _RATE_LIMITS = (16_000, 96_000)
 #: The longest reverberation time that a user may ask for, in seconds.
 _LONGEST_T60 = 3.0
-#: The array is at most this wide, in m, so that it stays clear of the floor.
+#: The limit on the array's width in m, which keeps it clear of the floor.
 _MAX_APERTURE_M = 1.5
 #: The array counts as flat if its aperture is at least this many times its depth along z.
 _MIN_APERTURE_OVER_DEPTH = 10

@@ -1,11 +1,11 @@
-"""A machine in a workshop, before an upright flat array.
+"""A machine in a workshop, in front of an upright flat array.
 
-The array lies in z = 0 and the machine stands about 1 m before it, with y upward. Its four *parts*
-are a fan, a motor with a mains hum and two whines, a leak, and a valve that blows off. They stand
-on a hard floor in a reverberant hall, which has a background noise of its own.
+The array lies in z = 0 and the machine stands about 1 m in front of it, with y upward. Its four
+*parts* are a fan, a motor with a mains hum and two whines, a leak, and a valve that blows off. They
+stand on a hard floor in a reverberant hall, which has a background noise of its own.
 
-A *take* is one recording. Every level is a mean over the take, as LAeq is. The take repeats, so the
-hall is as loud at its start as at its end.
+A *take* is one recording. Every level is a mean over the take, as LAeq is. The sounds are periodic
+in the take's length, so the reverberation is as loud at its start as at its end.
 
 In shapes, M counts the microphones, F the frequencies and N the samples.
 """
@@ -39,7 +39,7 @@ _LARGEST_HALL_M = (25, 8, 25)
 #: Image sources are summed up to this order, and a diffuse tail stands for the rest.
 _IMAGE_ORDER = 2
 
-#: Beside a band of noise, the gain falls with this power of the frequency.
+#: Outside a band of noise, the gain falls with this power of the frequency.
 _BAND_ORDER = 8
 #: A motor hums at twice the mains' frequency, and so at one of these, in Hz.
 _HUM_HZ = (100, 120)
@@ -47,7 +47,7 @@ _HUM_HZ = (100, 120)
 _MOTOR_NOISE_BAND_HZ = (200, 4000)
 #: The upper edge of a leak's hiss, in Hz.
 _LEAK_HIGH_HZ = 11_000
-#: A valve's burst has the envelope of a Hann window times this, cut off at 1, so it opens quickly.
+#: A valve's burst has the envelope of a Hann window times this, clipped at 1, so it opens quickly.
 _VALVE_STEEPNESS = 10
 #: The hall's background noise is pink, but levels off below this frequency, in Hz.
 _BACKGROUND_CORNER_HZ = 50
@@ -93,7 +93,7 @@ def _fan(rng: Rng, samples: int, rate: float) -> np.ndarray:
 
 
 def _motor(rng: Rng, samples: int, rate: float) -> np.ndarray:
-    """Return a hum, two whines and a little noise. The levels are over that of the lower whine."""
+    """Return a hum, two whines and a little noise. Levels are relative to the lower whine."""
     hum_db = rng.uniform(-3, 8)
     hum_hz = rng.choice(_HUM_HZ)
     hum = amplitude(hum_db) * _tone(rng, samples, rate, hum_hz)
@@ -276,7 +276,7 @@ def _draw_hall(rng: Rng, centre: np.ndarray, t60: float | None) -> Shoebox:
 
 
 def draw_workshop(rng: Rng, microphones: np.ndarray, t60: float | None = None) -> Workshop:
-    """Return a random machine in a random hall, before an array.
+    """Return a random machine in a random hall, in front of an array.
 
     Args:
         rng: The source of the random draws.

@@ -1,8 +1,10 @@
 """Random microphone arrays, each both as the user states it and as it really is.
 
 The *stated* geometry and propagation are what the analysis is told. The real array differs from
-them in its size, in each microphone's position, and perhaps by a body that the user does not
-mention. Each function in ``KINDS`` draws one kind of array.
+them in its size, in each microphone's position, and perhaps by a solid *body* that carries the
+microphones and that the user does not mention. The *survey error* is the error of each stated
+coordinate. Each function in ``KINDS`` draws one kind of array. A table of *weights* gives the
+relative frequency of each of its keys.
 
 In shapes, M counts the microphones.
 """
@@ -25,14 +27,14 @@ from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform, one_of
 _AXIAL_MICROPHONE_CHANCE = 0.25
 #: The probability that the microphones of a short line are evenly spaced.
 _EVEN_SPACING_CHANCE = 0.7
-#: The weights of the ranges in m from which a small array's radius is drawn. Many boards are
-#: palm-sized.
+#: The weights of the ranges in m from which a small array's radius is drawn. Many commercial arrays
+#: are palm-sized.
 _BOARD_RADII_M = {(0.02, 0.19): 2, (0.028, 0.065): 1}
 #: The one range in m from which a short line's radius is drawn.
 _LINE_RADII_M = {(0.03, 0.45): 1}
-#: The probability that a small array is level, rather than tilted in any way.
+#: The probability that a small array is horizontal, rather than tilted in any way.
 _LEVEL_CHANCE = 0.85
-#: The probability that a small array's drawing is far off in size, unless it is a line.
+#: The probability that a small array's stated size is far off, unless it is a line.
 _MISDRAWN_CHANCE = 0.2
 #: The probability that a small array has a body that shades its far side.
 _SHADED_CHANCE = 0.35
@@ -49,7 +51,7 @@ _SPHERE_SLACK = 0.1
 _CAMERA_GRID_CHANCE = 0.2
 #: The number of columns in such a grid.
 _CAMERA_GRID_COLUMNS = 4
-#: The standard deviation by which a surrounding array's unit vectors leave an even spread.
+#: The standard deviation of the jitter on the evenly spread unit vectors of a surrounding array.
 _SURROUNDING_JITTER = 0.08
 
 #: The probability that the first four of a room's microphones are in its corners, at one height.
@@ -60,10 +62,10 @@ _GROUPED_CHANCE = 0.45
 _FEWEST_GROUPED = 8
 #: The factors on a group's standard deviation along x, y and z.
 _GROUP_SHAPE = (1, 1, 0.3)
-#: The relative extents of an outdoor array along x, y and z, so that it is nearly level.
+#: The relative extents of an outdoor array along x, y and z, so that it is nearly horizontal.
 _OUTDOOR_SHAPE = (1, 1, 0.06)
 
-#: The probability that an array is precise, which is calibrated and on a thin frame.
+#: The probability that an array is *precise*: calibrated, and on a frame too thin to cast a shadow.
 _PRECISE_CHANCE = 0.35
 
 
@@ -71,7 +73,7 @@ class Use(Enum):
     """Where an array's sources are."""
 
     AROUND = auto()  #: All around a small array.
-    AHEAD = auto()  #: Close before a large flat array or a long line.
+    AHEAD = auto()  #: Close in front of a large flat array or a long line.
     INSIDE = auto()  #: Inside microphones that surround them.
     ROOM = auto()  #: Among microphones that are spread over a room.
     OUTDOORS = auto()  #: Among microphones that are tens or hundreds of metres apart.
@@ -85,7 +87,9 @@ class DrawnArray:
     stated: np.ndarray  #: The positions that the analysis is given, (M, 3) in m.
     stated_propagation: Propagation = DEFAULT  #: The propagation that the analysis is given.
     body: Propagation = DEFAULT  #: How sound really reaches the microphones.
-    shadow_hz: float = np.inf  #: Above this, a body of no particular shape shades the far side.
+    #: The corner frequency in Hz of the low-pass by which a body of no particular shape shades the
+    #: far microphones.
+    shadow_hz: float = np.inf
     scale: float = 1.0  #: The real array's size over the stated one.
     survey_error: float = 0.0  #: The standard deviation of each real coordinate, in m.
     #: The factor on the usual differences between the channels' responses.
@@ -109,7 +113,7 @@ class DrawnArray:
 def _rotation(rng: Rng, level_chance: float) -> np.ndarray:
     """Return a random (3, 3) rotation, which with a given probability is about the z axis only.
 
-    One that is not level may also mirror.
+    A rotation that is not about the z axis may also include a reflection.
     """
     if not happens(rng, level_chance):
         orthogonal, _ = np.linalg.qr(rng.normal(size=(3, 3)))
@@ -127,7 +131,7 @@ def _with_radius(points: np.ndarray, radius: float) -> np.ndarray:
 
 
 def _ring(rng: Rng) -> np.ndarray:
-    """Return (M, 3) points on a level unit circle, perhaps with one more on its axis."""
+    """Return (M, 3) points on a horizontal unit circle, perhaps with one more on its axis."""
     count = one_of(rng, {3: 3, 4: 5, 5: 0.5, 6: 5, 7: 0.5, 8: 3, 12: 0.5, 16: 0.5})
     ring = direction(2 * np.pi * np.arange(count) / count, np.zeros(count))
     # A further microphone may be at the centre, or at the tip of a cone.
@@ -153,7 +157,7 @@ def _grid_points(along_x: int, along_y: int, along_z: int) -> np.ndarray:
 
 
 def _grid(rng: Rng) -> np.ndarray:
-    """Return the (M, 3) corners of a cube, or the points of a level grid, at any scale."""
+    """Return the (M, 3) corners of a cube, or the points of a horizontal grid, at any scale."""
     counts = one_of(rng, {(2, 2, 2): 4, (2, 3, 1): 1, (2, 4, 1): 1, (3, 3, 1): 1, (4, 4, 1): 1})
     return _grid_points(*counts)
 
@@ -165,7 +169,7 @@ def _ball(rng: Rng) -> np.ndarray:
 
 
 def _scatter(rng: Rng) -> np.ndarray:
-    """Return (M, 3) random points in a box or in a level rectangle, at any scale."""
+    """Return (M, 3) random points in a box or in a horizontal rectangle, at any scale."""
     count = int(log_uniform(rng, 4, 14))
     points = rng.uniform(-1, 1, (count, 3))
     depth_over_width = rng.uniform(0.4, 1)
@@ -178,7 +182,7 @@ _SMALL_SHAPES = {_ring: 5, _line: 2.8, _grid: 1.5, _ball: 1.5, _scatter: 1}
 
 
 def _small(rng: Rng) -> DrawnArray:
-    """Return a board or a small frame, whose drawing may be off and whose body may shade it."""
+    """Return a small array, whose stated geometry may be off and whose body may shade it."""
     draw_shape = one_of(rng, _SMALL_SHAPES)
     is_line = draw_shape is _line
     radius_range_m = one_of(rng, _LINE_RADII_M if is_line else _BOARD_RADII_M)
@@ -193,7 +197,7 @@ def _small(rng: Rng) -> DrawnArray:
         shadow_hz_at_1_m = log_uniform(rng, 30, 300)
         shadow_hz = shadow_hz_at_1_m / radius
 
-    # The real array differs from its drawing in its size, and in each microphone's position.
+    # The real array differs from the stated one in its size, and in each microphone's position.
     size_ratio = rng.uniform(0.9, 1.3) if is_misdrawn else rng.normal(1, 0.012)
     survey_error_radii = log_uniform(rng, 0.002, 0.035)
     survey_error_m = survey_error_radii * min(radius, _SURVEY_RADIUS_LIMIT_M)
@@ -261,7 +265,7 @@ def _b_format(rng: Rng) -> DrawnArray:
 
 
 def _camera(rng: Rng) -> DrawnArray:
-    """Return a large spiral or grid that stands upright in the xz plane, as before a machine."""
+    """Return a large spiral or grid that stands upright in the xz plane, facing a machine."""
     count = one_of(rng, {16: 3, 24: 2, 32: 3})
     if happens(rng, _CAMERA_GRID_CHANCE):
         level = _grid_points(_CAMERA_GRID_COLUMNS, count // _CAMERA_GRID_COLUMNS, 1)
@@ -289,7 +293,7 @@ def _long_line(rng: Rng) -> DrawnArray:
 
 
 def _surrounding(rng: Rng) -> DrawnArray:
-    """Return a sphere of microphones about the sources, as in the paper."""
+    """Return a sphere of microphones about the sources, as in Matsuda and Otani (2023)."""
     count = one_of(rng, {8: 1, 12: 1, 16: 2, 20: 4, 32: 2})
     jitter = rng.normal(0, _SURROUNDING_JITTER, (count, 3))
     directions = unit(fibonacci_spiral(count) + jitter)
@@ -356,8 +360,8 @@ def draw_array(rng: Rng) -> DrawnArray:
     draw_kind = one_of(rng, KINDS)
     array = draw_kind(rng)
 
-    # A precise array has only a share of the usual errors. It teaches the networks how much the
-    # sound can tell.
+    # A precise array has only a share of the usual errors. It shows the networks what accuracy is
+    # possible.
     if happens(rng, _PRECISE_CHANCE) and not array.is_worn:
         error_share = log_uniform(rng, 0.01, 0.3)
         array = replace(

@@ -5,7 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-#: Every scene has this sample rate in Hz. Other rates and media differ from it only in scale.
+#: Every scene has this sample rate in Hz. One rate is enough for training, since another rate or
+#: medium only rescales times and lengths.
 RATE = 16_000
 
 #: A source of random draws.
@@ -57,7 +58,7 @@ def amplitude(decibels: float | np.ndarray) -> np.ndarray:
 
 
 def smooth_curve(rng: Rng, points: int, knots: int) -> np.ndarray:
-    """Return a random curve that is straight between evenly spaced, standard normal knots.
+    """Return a random curve that is linear between evenly spaced, standard normal knots.
 
     Args:
         rng: The source of the draws.

@@ -28,24 +28,25 @@ _HISS_CHANCE = 0.12
 _WHITE_HISS_CHANCE = 0.7
 #: The probability that all channels have a few lines of hum or whine in common.
 _HUM_CHANCE = 0.06
-#: The probability that all channels pick up interference that comes and goes.
+#: The probability that all channels pick up intermittent interference.
 _INTERFERENCE_CHANCE = 0.1
 
-#: The probability that some microphones hear sounds of their own, indoors.
+#: The probability that some microphones indoors pick up *local* sounds, which no other does.
 _LOCAL_CHANCE_INDOORS = 0.03
 #: The same probability outdoors.
 _LOCAL_CHANCE_OUTDOORS = 0.7
-#: Outdoors, about this share of the microphones then does. Indoors, about one microphone does.
+#: The share of the microphones that then have local sounds outdoors. Indoors it is about one
+#: microphone.
 _LOCAL_SHARE_OUTDOORS = 0.8
 
-#: The largest ripple of a channel's response. A ripple is about the deviation of the channel's
-#: phase in radians, and of the logarithm of its gain, at the highest frequencies.
+#: The largest ripple of a channel's response. A *ripple* is about the standard deviation of the
+#: channel's phase in radians, and of the logarithm of its gain, at the highest frequencies.
 _MAX_RIPPLE = 0.25
 #: The largest ripple of a B-format. Its capsules are apart, which spoils its highest frequencies.
 _MAX_B_FORMAT_RIPPLE = 0.6
 #: The ripple outdoors. Over tens of metres, wind and foliage leave nothing of the phases.
 _OUTDOOR_RIPPLE = 3
-#: A ripple beyond this changes the phase only, and no longer the gain.
+#: The limit on the ripple of the gain. The ripple of the phase has no such limit.
 _MAX_GAIN_RIPPLE = 0.4
 #: The factor on the ripple at 0 Hz. It rises by 1 from there to the Nyquist frequency.
 _LOW_RIPPLE_FACTOR = 0.2
@@ -67,19 +68,20 @@ _HIGH_PASS_OFFSET_HZ = 100
 
 #: The probability that some channels are dead.
 _DEAD_CHANCE = 0.06
-#: That happens only to an array of more than this many channels.
+#: Only an array with more than this many channels gets dead ones.
 _DEAD_ABOVE_CHANNELS = 4
 #: One channel is then dead, and a further one in every group of this many channels.
 _CHANNELS_PER_DEAD = 12
 #: The probability that one channel is far too weak.
 _WEAK_CHANCE = 0.03
-#: That happens only to an array of more than this many channels.
+#: Only an array with more than this many channels gets a weak one.
 _WEAK_ABOVE_CHANNELS = 3
 #: The probability that a recording of over a second has gaps.
 _GAPS_CHANCE = 0.03
 #: The probability that a recording indoors is clipped.
 _CLIPPED_CHANCE_INDOORS = 0.04
-#: The same probability outdoors. What is heard over tens of metres is loud at the nearest channels.
+#: The same probability outdoors. A sound that carries over tens of metres is loud at the nearest
+#: microphones.
 _CLIPPED_CHANCE_OUTDOORS = 0.35
 
 
@@ -157,7 +159,7 @@ def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
         hum_db_down = rng.uniform(0, 25)
         spectra += noise_spectra(rng, hertz.shape, lines, power_below(hum_db_down))
 
-    # So is interference that comes and goes, as a telephone's does.
+    # So is intermittent interference, such as a mobile telephone's.
     if happens(rng, _INTERFERENCE_CHANCE):
         interference_db_down = rng.uniform(-5, 20)
         sound = one_of(rng, INTERFERENCE)
@@ -166,7 +168,7 @@ def with_noise(rng: Rng, spectra: np.ndarray, power: float) -> np.ndarray:
 
 
 def with_local_sounds(rng: Rng, array: DrawnArray, spectra: np.ndarray) -> np.ndarray:
-    """Return the spectra, perhaps with sounds that one microphone hears alone, such as wind.
+    """Return the spectra, perhaps with sounds that reach only one microphone, such as wind.
 
     Args:
         rng: The source of the random draws.

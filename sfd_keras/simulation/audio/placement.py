@@ -1,7 +1,8 @@
 """Where a scene's sources stand, which way they face, and where they walk.
 
 The array's centre is the origin, and z is upward. Many lengths are given in *radii*, which are
-multiples of the array's radius.
+multiples of the array's radius. A *place* is a position, and *level* means horizontal. *Spread*
+microphones are distributed over a room or outdoors, with the sources among them.
 """
 
 import numpy as np
@@ -38,20 +39,20 @@ _CLOSE_SPAN_M = 2.2
 
 #: The probability that the sources are only a few radii from a small open array, as at hydrophones.
 _NEAR_CHANCE = 0.1
-#: That happens only to an array of more than this many microphones.
+#: Only an array with more than this many microphones gets such near sources.
 _NEAR_MICROPHONES = 4
-#: The probability that the first source stands on the array's axis, where it has no lags, as a
-#: signal that is common to all channels has none.
+#: The probability that the first source stands on the array's axis, where it reaches all
+#: microphones at once and so resembles an electrical signal that is common to all channels.
 _AXIS_CHANCE = 0.12
 #: The probability that the second source stands beside the first, as a talker does by a fan.
 _BESIDE_CHANCE = 0.12
-#: The step from the first to it has these relative deviations along x, y and z, so it is mostly
-#: level.
+#: The relative standard deviations along x, y and z of the step from the first source to the
+#: second, which make the step mostly horizontal.
 _BESIDE_SHAPE = (1, 1, 0.4)
 
 #: The number of places that are tried for all of a scene's sources together.
 _TRIES = 60
-#: The path differences of two sources must differ by this many radii, which is about 17°.
+#: The least RMS difference between two sources' relative path lengths, in radii. It is about 17°.
 _APART_RADII = 0.19
 #: For a wide array it is enough if they differ by this many metres, plus the next number of radii.
 _APART_WIDE_M = 0.02
@@ -64,16 +65,16 @@ _CLEARANCE_RADII = 0.4
 
 #: The probability that a source is a monopole.
 _MONOPOLE_CHANCE = 0.4
-#: Outside the array, a source's front is a standard normal vector plus this much of the unit
-#: vector towards the array.
+#: The bias of a source outside the array towards facing it. The source's front is a standard normal
+#: vector plus this multiple of the unit vector towards the array.
 _FACING_BIAS = 2.5
 #: The probability that a directional source is mostly a dipole, ahead of an array or inside one.
 _DIPOLE_CHANCE_CLOSE_UP = 0.15
 #: The same probability with any other array.
 _DIPOLE_CHANCE = 0.02
-#: A walking source is heard from this many places in turn.
+#: The number of positions from which a walking source sounds in turn.
 _WALK_STATIONS = 4
-#: A source that has a size sounds from this many points.
+#: The number of points that stand for an extended source.
 _EXTENT_POINTS = 4
 
 
@@ -97,7 +98,7 @@ def _among_microphones(rng: Rng, array: DrawnArray) -> np.ndarray:
 
 
 def _ahead_of_array(rng: Rng, array: DrawnArray) -> np.ndarray:
-    """Return a random (3,) place before an array that looks along y."""
+    """Return a random (3,) place in front of an array that looks along y."""
     sideways_slope = rng.uniform(-0.8, 0.8)
     upward_slope = rng.uniform(-0.5, 0.5)
     radii_ahead = log_uniform(rng, 0.45, 7)
@@ -132,7 +133,7 @@ def _candidate(rng: Rng, array: DrawnArray, is_level: bool) -> np.ndarray:
 
 
 def _on_axis(site: ArrayModel, place: np.ndarray) -> np.ndarray:
-    """Return a (3,) place at the same distance, but square to the array's one or two main axes."""
+    """Return a (3,) place at the same distance, perpendicular to the array's line or plane."""
     main_axes = site.array.axes[: min(site.array.dimensions, 2)]
     along_array = place @ main_axes.T @ main_axes
     return unit(place - along_array) * np.linalg.norm(place)
@@ -148,7 +149,7 @@ def _beside(rng: Rng, place: np.ndarray) -> np.ndarray:
 def _is_distinct(
     array: DrawnArray, site: ArrayModel, place: np.ndarray, others: list[np.ndarray]
 ) -> bool:
-    """Return whether the array can tell a (3,) place from each of some others."""
+    """Return whether the array can resolve a (3,) place from each of some others."""
     min_difference = min(
         _APART_RADII * array.radius, _APART_WIDE_M + _APART_WIDE_RADII * array.radius
     )
@@ -160,13 +161,13 @@ def _is_distinct(
 def draw_places(
     rng: Rng, array: DrawnArray, site: ArrayModel, room: Shoebox, count: int, on_circle: bool
 ) -> list[np.ndarray]:
-    """Return random places that the array can tell from each other, each (3,) in m.
+    """Return random places that the array can resolve from each other, each (3,) in m.
 
     Args:
         rng: The source of the random draws.
         array: The array, whose use decides where its sources may be.
-        site: What the analysis is told of the array, which decides what it can tell apart.
-        room: The room that must hold the places.
+        site: The array model as it is stated, which decides what can be resolved.
+        room: The room that must contain the places.
         count: The number of places that are wanted. There are fewer if the tries run out.
         on_circle: Whether the places around a small array are all equally far from it.
     """
@@ -209,7 +210,7 @@ def draw_radiator(rng: Rng, array: DrawnArray, place: np.ndarray) -> Radiator:
 
     Args:
         rng: The source of the random draws.
-        array: The array that hears the source.
+        array: The array, whose use decides which directivities are likely.
         place: The source's position, (3,) in m.
     """
     if happens(rng, _MONOPOLE_CHANCE):
@@ -230,7 +231,7 @@ def draw_radiator(rng: Rng, array: DrawnArray, place: np.ndarray) -> Radiator:
 
 
 def draw_extent(rng: Rng, source: Radiator) -> list[Radiator]:
-    """Return the points of a source that has a size, as a panel or a jet has.
+    """Return the points of an extended source, such as a panel or a jet.
 
     Args:
         rng: The source of the random draws.

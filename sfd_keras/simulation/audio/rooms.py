@@ -1,8 +1,9 @@
 """Impulse responses in a shoebox room: early image sources, and then a diffuse tail.
 
-Each image reaches each microphone through a short filter, which holds the source's directivity,
-the walls' roughness and the array's body. The *tail* is decaying noise that stands for all the
-images of higher orders. ``shoebox.py`` draws the rooms themselves.
+Each image reaches each microphone through a short filter, which models the source's directivity,
+the walls' roughness and any solid *body* that carries the microphones. The *tail* is decaying noise
+that stands for all the images of higher orders. A *flutter* is a train of late echoes from one
+direction. ``shoebox.py`` draws the rooms themselves.
 
 In shapes, M counts the microphones, I a source and its images, F frequencies, and N samples.
 """
@@ -21,7 +22,8 @@ from sfd_keras.simulation.audio.shoebox import Flutter, Shoebox
 
 #: The number of taps in each image's filter.
 _TAPS = 64
-#: Every response is late by this many samples, which puts each image in the middle of its filter.
+#: Every response is delayed by this many samples, which puts each image in the middle of its
+#: filter.
 LATENCY = _TAPS // 2
 #: The frequencies of those filters in Hz, with 1 Hz in place of 0.
 _HERTZ = np.maximum(np.fft.rfftfreq(_TAPS, 1 / RATE), 1.0)
@@ -62,9 +64,10 @@ _TAIL_T60_SHARE = 0.8
 #: The tail takes over from the images once the sound has crossed the room a number of times. That
 #: number is this factor times the highest order of the images.
 _CROSSINGS_PER_ORDER = 0.4
-#: Before that, furniture scatters this share of the sound for each radian of the room's scattering.
+#: The share of the tail's power that is present before that, as if furniture scattered it, for each
+#: radian of the room's ``scattering``.
 _EARLY_SCATTER_SHARE = 0.2
-#: Outdoors, each microphone hears up to this many echoes of its own.
+#: Outdoors, each microphone receives up to this many echoes of its own.
 _MAX_OUTDOOR_ECHOES = 4
 #: Each of those lasts this many seconds.
 _OUTDOOR_ECHO_SECONDS = 0.01
@@ -78,8 +81,9 @@ class Radiator(NamedTuple):
     position: np.ndarray  #: Where it is, (3,) in m.
     facing: np.ndarray  #: The unit vector towards its front, (3,).
     beaming: float  #: The exponent of its cardioid pattern at 8 kHz, which is 0 for a monopole.
-    roughness: float  #: By how many radians its phase at 8 kHz differs from one side to another.
-    dipole_share: float = 0.0  #: The share of its pressure that changes sign from front to back.
+    #: The amplitude in radians by which its phase at 8 kHz varies with the direction.
+    roughness: float
+    dipole_share: float = 0.0  #: The weight of a dipole pattern against a monopole's, from 0 to 1.
 
 
 class SourceAndImages(NamedTuple):
@@ -92,7 +96,7 @@ class SourceAndImages(NamedTuple):
 
 
 class Response(NamedTuple):
-    """How the microphones hear one source."""
+    """The impulse responses from one source to the microphones."""
 
     early: np.ndarray  #: The impulse responses of the direct sound and the images, (M, N) in 1/m.
     #: The later sound, (M, N) in 1/m, with a length of its own. It is still independent between
@@ -198,7 +202,7 @@ def _directivity(rng: Rng, source: Radiator, leaving: np.ndarray) -> np.ndarray:
     cosines = leaving @ source.facing
     gains *= 1 + source.dipole_share * (cosines - 1).astype(np.float32)
 
-    # A source that is no point also has another phase on each side.
+    # An extended source's phase also varies with the direction.
     lobe_vector_radians = rng.normal(0, 1.5, 3)
     lobe_offset_radians = rng.uniform(0, 2 * np.pi)
     lobes = np.sin(leaving @ lobe_vector_radians + lobe_offset_radians).astype(np.float32)
@@ -248,7 +252,7 @@ def _early_responses(transfer: np.ndarray, delays: np.ndarray, samples: int) -> 
 
     Args:
         transfer: The transfer functions from the images to the microphones, (F, I, M).
-        delays: The delays that those hold, (I, M) in samples.
+        delays: The travel times that those include, (I, M) in samples.
         samples: The most samples that the responses may have.
     """
     # Take each path's whole samples of delay out, so that what is left is a short filter.
@@ -280,12 +284,12 @@ def _indoor_tail_power(
         since_direct: The time since its direct sound arrived, or 0 before that, (M, N) in seconds.
         order: The highest order of the images that the tail follows.
     """
-    # Images fill space at one to a room's volume, which gives the power of all of them.
+    # There is one image in each room's volume of space, which gives the power of all of them.
     volume = np.ptp(room.corners, axis=0).prod()
     decay = np.exp(-_DECAY_PER_T60 * seconds / room.t60)
     power = SPEED_OF_SOUND / (4 * np.pi * volume) * decay
 
-    # Those of higher orders begin to be missed once the sound has crossed the room as often.
+    # The tail fades in as the images of the omitted orders would begin to arrive.
     takeover_seconds = _CROSSINGS_PER_ORDER * order * volume ** (1 / 3) / SPEED_OF_SOUND
     missing_share = 1 - np.exp(-((since_direct / takeover_seconds) ** 2))
 
@@ -359,7 +363,7 @@ def made_diffuse(
     wavenumbers = 2 * np.pi * centres_hz / SPEED_OF_SOUND
     coherence = body.coherence(microphones, microphones, wavenumbers)
 
-    # The symmetric root changes smoothly from band to band, as the modes themselves do not.
+    # The Hermitian square root changes smoothly from band to band, unlike the eigenvectors.
     powers, modes = np.linalg.eigh(coherence)
     root = (modes * np.sqrt(np.abs(powers))[:, None]) @ modes.conj().mT
 
@@ -374,7 +378,7 @@ def _image_order(room: Shoebox, channels: int) -> int:
     """Return the highest order of the images, beyond which the tail stands for them."""
     if channels > _MANY_MICROPHONES:
         return _MANY_MICROPHONES_ORDER
-    # Smooth walls mirror a source many times over, and a line hears many images in one direction.
+    # Smooth walls mirror a source many times over, and a line array sees many images at one angle.
     return _ROUGH_ORDER if room.scattering else _SMOOTH_ORDER
 
 
@@ -386,7 +390,7 @@ def response(
     source: Radiator,
     samples: int,
 ) -> Response:
-    """Return how the microphones hear a source in a room.
+    """Return the impulse responses from a source in a room to the microphones.
 
     Args:
         rng: The source of the random draws.

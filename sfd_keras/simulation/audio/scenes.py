@@ -1,8 +1,10 @@
 """One random recording, with the truth about what sounds in it. Start reading at ``draw_scene``.
 
-An *emitter* is anything that sounds from a known place: a source that should be found, or a faint
-sound of the background. An emitter sounds from one *station*, or from several if it walks or has a
-size. A scene is either of lasting sounds, or is a *response* that loudspeakers' impulses excite.
+An *emitter* is anything that sounds from a known position: a source that should be found, or a
+faint sound of the background. An emitter sounds from one *station*, or from several if it walks or
+is extended. A scene either has lasting sounds, or is a *response*: the impulse response of one or
+more loudspeakers. A room's *tail* is its diffuse reverberation, and a *passing* sound is a
+non-stationary one, such as a clap or a call.
 
 The scene is built as spectra over one *period*, after which it would repeat, and the first part of
 that period is kept. The *power* of spectra is their mean squared magnitude. It is 1 for the direct
@@ -28,8 +30,8 @@ from sfd_keras.simulation.audio.shoebox import Shoebox, draw_room
 from sfd_keras.simulation.audio.speech import speech
 from sfd_keras.simulation.audio.stating import as_stated
 
-#: The weights of a scene's lengths in samples. They fill one, two and four of the networks'
-#: windows.
+#: The weights of a scene's lengths in samples. They fill one, two and four of the blocks of 128
+#: STFT frames that the networks take.
 _LENGTHS = {24_300: 56, 48_900: 32, 98_000: 12}
 #: The probability that a scene is cut short.
 _CUT_CHANCE = 0.16
@@ -55,11 +57,12 @@ _RESPONSE_POWER = 0.03
 
 #: The weights of the numbers of sources. Some scenes have more than can be listed.
 _COUNTS = {0: 8, 1: 24, 2: 22, 3: 22, 4: 20, 5: 5, 6: 3, 7: 1.5, 8: 1.5, 10: 1.5}
-#: Microphones that are spread over a room or outdoors hear at most this many sources.
+#: The largest number of sources for microphones that are spread over a room or outdoors.
 _MAX_SPREAD_SOURCES = 3
-#: The probability that the sounds come and go at another pace, as in another band or medium.
+#: The probability that the sounds vary faster or more slowly than usual, as in another band or
+#: medium.
 _OTHER_PACE_CHANCE = 0.15
-#: The probability that microphones spread over a room hear passing sounds, as outdoor ones do.
+#: The probability that microphones spread over a room get passing sounds, as outdoor ones do.
 _PASSING_CHANCE = 0.6
 #: The probability that the sources ahead of an array are the parts of a machine.
 _MACHINE_CHANCE = 0.7
@@ -69,13 +72,13 @@ _TALKERS_CHANCE = 0.66
 _ONLY_SPEECH_CHANCE = 0.72
 #: The probability that the sources take turns.
 _TURNS_CHANCE = 0.12
-#: Each then sounds for this many turns to each side of its own turn's middle, so they overlap.
+#: The half-length of each source's activity, in turns. It exceeds 0.5, so the sources overlap.
 _TURN_REACH = 0.6
-#: Its fades in and out each last one part in this many of a turn.
+#: Each fade in or out lasts 1 / this of a turn.
 _TURN_FADE_STEEPNESS = 40
 #: The probability that an emitter around a small array walks.
 _WALK_CHANCE = 0.03
-#: The probability that an emitter ahead of an array has a size.
+#: The probability that an emitter ahead of an array is extended.
 _EXTENT_CHANCE = 0.2
 
 #: Sources are at most this many dB under the strongest.
@@ -93,7 +96,7 @@ _UNSEEN_CHANCE = 0.06
 _UNSEEN_CHANCE_IF_EMPTY = 0.8
 #: The probability that such a sound comes from round the corner, rather than from next door.
 _CORNER_CHANCE = 0.75
-#: That happens only in a room whose reverberation time is over this many seconds.
+#: The least reverberation time in seconds of a room with a sound from round the corner.
 _CORNER_MIN_T60 = 0.25
 #: The late sound is dulled as if it had been reflected this many times.
 _TAIL_REFLECTIONS = 3
@@ -103,10 +106,10 @@ _TAIL_REFLECTIONS = 3
 class AudioScene:
     """A recording at ``RATE``, with the truth about its emitters."""
 
-    site: ArrayModel  #: What the analysis is told about the array.
+    site: ArrayModel  #: The array model as it is stated to the analysis.
     samples: np.ndarray  #: The recording, (N, M) in float32.
     positions: np.ndarray  #: The emitters' mean positions, (E, 3) in m.
-    #: Each emitter's direct sound, with the mean channel's spectrum and delay, (N, E).
+    #: Each emitter's direct sound, with the channels' RMS gain and mean delay, (N, E).
     direct: np.ndarray
 
 
@@ -120,7 +123,7 @@ class _Emitter(NamedTuple):
 
 
 class _Heard(NamedTuple):
-    """The complex spectra of what the array hears over one period, in three parts."""
+    """The complex spectra of the sound at the array over one period, in three parts."""
 
     early: np.ndarray  #: The direct sound and the images, (M, F).
     tail: np.ndarray  #: The later sound, (M, F), which is still independent between the channels.
@@ -232,7 +235,7 @@ def _emitter_at(
     level_db: float,
     is_response: bool,
 ) -> _Emitter:
-    """Return an emitter at a (3,) place, with a random directivity. It may walk or have a size."""
+    """Return an emitter at a (3,) place, with a random directivity. It may walk or be extended."""
     source = placement.draw_radiator(rng, array, place)
     if array.use is Use.AROUND and not is_response and happens(rng, _WALK_CHANCE):
         return _Emitter(sound, placement.draw_walk(rng, source), level_db, walks=True)
@@ -287,7 +290,7 @@ def _station_sound(emitter: _Emitter, index: int) -> np.ndarray:
     if emitter.walks:
         progress = np.linspace(0, station_count - 1, period)
         return emitter.sound * np.maximum(1 - np.abs(progress - index), 0)
-    # The points of a source that has a size sound different parts of it at any one time.
+    # The points of an extended source emit time-shifted copies, and so are mostly incoherent.
     return np.roll(emitter.sound, index * period // station_count)
 
 
@@ -348,7 +351,7 @@ def _at_unit_power(spectra: np.ndarray) -> np.ndarray:
 
 
 def _passing_spectrum(rng: Rng, period: int) -> np.ndarray:
-    """Return the complex (F,) spectrum of a random sound that comes and goes."""
+    """Return the complex (F,) spectrum of a random non-stationary sound."""
     from scipy.fft import rfft
 
     make_sound = one_of(rng, sounds.PASSING_SOUND)

@@ -24,8 +24,8 @@ _SMALLEST_ROOM_M = (3.5, 3, 2.4)
 _LARGEST_ROOM_M = (9, 7, 3.8)
 #: The probability that a room is a hall, whose sides are twice as long.
 _HALL_CHANCE = 0.08
-#: Along x, y and z, the share of a room's spare space that lies below the array is drawn from
-#: between these two corners. So the array stands somewhere in the room's middle, and rather low.
+#: The limits, along x, y and z, on the share of a room's spare space that lies on the array's
+#: negative side. They put the array near the room's middle, and rather low.
 _SHARES_BELOW = ((0.2, 0.2, 0.2), (0.8, 0.8, 0.55))
 #: The probability that a small array stands close to a wall.
 _CLOSE_WALL_CHANCE = 0.5
@@ -37,12 +37,13 @@ _ANECHOIC_T60 = 1e-3
 _HARD_FLOOR_CHANCE = 0.6
 #: The probability that a small array stands on a table.
 _TABLE_CHANCE = 0.15
-#: The probability that the walls are rough, so that they dull and scatter what they reflect.
+#: The probability that the walls are rough, so that their reflections lose high frequencies and get
+#: random phases.
 _ROUGH_CHANCE = 0.45
 
 #: The probability that a room has a flutter, where the sources are around or ahead of the array.
 _FLUTTER_CHANCE = 0.4
-#: The probability that a flutter keeps to one of the room's level axes.
+#: The probability that a flutter keeps to one of the room's horizontal axes.
 _AXIAL_CHANCE = 0.6
 #: Its direction then deviates from that axis by about this angle, in radians.
 _AXIAL_DEVIATION = 0.1
@@ -72,11 +73,13 @@ class Shoebox:
     """A shoebox room about an array at the origin."""
 
     corners: np.ndarray  #: The lowest and the highest coordinates, (2, 3) in m.
-    reflections: np.ndarray  #: The factor on the pressure at the wall at each of those, (2, 3).
+    #: The pressure reflection factor of the wall at each of those coordinates, (2, 3).
+    reflections: np.ndarray
     t60: float  #: The tail's reverberation time in seconds, or 0 for no tail.
     table: float | None = None  #: The z coordinate of a table under the array, in m.
-    dullness: float = 0.0  #: The dB that a reflection loses at 8 kHz beyond its factor.
-    scattering: float = 0.0  #: The deviation of a reflection's phase at 8 kHz, in radians.
+    #: The extra loss of each reflection at 8 kHz in dB, which is proportional to the frequency.
+    dullness: float = 0.0
+    scattering: float = 0.0  #: The standard deviation of a reflection's phase at 8 kHz, in radians.
     #: Outdoors, the tail's energy over the direct sound's. In a room it follows from the volume.
     tail_ratio: float | None = None
     flutter: Flutter | None = None  #: Any late sound that comes from one side.
@@ -94,7 +97,7 @@ class Shoebox:
 
 
 def _open_air(rng: Rng, array: DrawnArray) -> Shoebox:
-    """Return distant walls and the ground, with a tail such as trees or houses scatter."""
+    """Return distant walls and the ground, with a tail of sound scattered by trees or houses."""
     wall_distances_radii = rng.uniform(1.5, 4, (2, 3))
     corners = array.radius * wall_distances_radii * [[-1], [1]]
     corners[0, 2] = array.stated[:, 2].min() - _MAST_HEIGHT_M
@@ -119,7 +122,7 @@ def _open_air(rng: Rng, array: DrawnArray) -> Shoebox:
 
 
 def _draw_flutter(rng: Rng) -> Flutter:
-    """Return late sound that mostly travels along one of the room's level axes."""
+    """Return late sound that mostly travels along one of the room's horizontal axes."""
     x_or_y = np.eye(3)[rng.integers(2)]
     axis = x_or_y * rng.choice([-1, 1])
     deviation = _AXIAL_DEVIATION if happens(rng, _AXIAL_CHANCE) else 1.0
@@ -130,7 +133,7 @@ def _draw_flutter(rng: Rng) -> Flutter:
 
 
 def _draw_walls(rng: Rng, array: DrawnArray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lowest corner and the sides of a room that holds an array, each (3,) in m."""
+    """Return the lowest corner and the sides of a room around an array, each (3,) in m."""
     ordinary_size = rng.uniform(_SMALLEST_ROOM_M, _LARGEST_ROOM_M)
     size = 2 * ordinary_size if happens(rng, _HALL_CHANCE) else ordinary_size
 
@@ -163,7 +166,7 @@ def _draw_reflections(rng: Rng, array: DrawnArray, size: np.ndarray, t60: float)
 
 
 def draw_room(rng: Rng, array: DrawnArray) -> Shoebox:
-    """Return a random room that holds an array, or the open air for an outdoor one.
+    """Return a random room around an array, or the open air for an outdoor one.
 
     Args:
         rng: The source of the random draws.

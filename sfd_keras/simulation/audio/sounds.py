@@ -1,7 +1,9 @@
-"""The sounds that the sources emit, and how often each is heard in each kind of scene.
+"""The sounds that the sources emit, and how often each occurs in each kind of scene.
 
 Each sound is a one-dimensional array of samples at an arbitrary level. Many frequencies are drawn
-in cycles per sample, so that a sound lies in the same part of the band at any sample rate.
+in cycles per sample, so that a sound lies in the same part of the band at any sample rate. A *gate*
+is an envelope that switches a sound on and off. A table of *weights* gives the relative frequency
+of each of its keys.
 """
 
 from collections.abc import Callable
@@ -25,9 +27,9 @@ Sound = Callable[[Rng, int, float], np.ndarray]
 _COLOUR_LOWEST_HZ = 100
 #: Its slope pivots about this frequency, in Hz.
 _COLOUR_PIVOT_HZ = 1000
-#: Its ripples are drawn at these octaves from the pivot, and are straight between them.
+#: Its ripples are drawn at these octaves from the pivot, and are linear between them.
 _RIPPLE_OCTAVES = np.linspace(-3.5, 3, 8)
-#: Beside a band of noise, the gain falls with this power of the frequency.
+#: Outside a band of noise, the gain falls with this power of the frequency.
 _BAND_ORDER = 8
 #: The probability that a steady noise is confined to a band.
 _NOISE_BAND_CHANCE = 0.35
@@ -131,7 +133,7 @@ def band_noise(rng: Rng, samples: int, rate: float) -> np.ndarray:
 
 
 def bursts(rng: Rng, samples: int, rate: float) -> np.ndarray:
-    """Return a noise that comes and goes, as a valve or a cough makes.
+    """Return an intermittent noise, as a valve or a cough makes.
 
     Args:
         rng: The source of the random draws.
@@ -216,7 +218,7 @@ def chirps(rng: Rng, samples: int, rate: float) -> np.ndarray:
 
 
 def buzz(rng: Rng, samples: int, rate: float) -> np.ndarray:
-    """Return a low tone with many harmonics, which comes and goes.
+    """Return an intermittent low tone with many harmonics.
 
     Args:
         rng: The source of the random draws.
@@ -230,7 +232,7 @@ def buzz(rng: Rng, samples: int, rate: float) -> np.ndarray:
 
 
 def switching(rng: Rng, samples: int, rate: float) -> np.ndarray:
-    """Return sharp rectangular pulses that come and go, as a telephone or a dimmer induces them.
+    """Return bursts of rectangular pulses, such as a telephone or a dimmer induces.
 
     Args:
         rng: The source of the random draws.
@@ -330,11 +332,11 @@ ANY_SOUND: dict[Sound, float] = {
 OFFICE_SOUND: dict[Sound, float] = {speech: 6, noise: 3.5, tones: 1}
 #: The weights of the sounds of a machine.
 MACHINE_SOUND: dict[Sound, float] = {noise: 3, band_noise: 3, tones: 3, bursts: 1.5, claps: 0.5}
-#: The weights of the sounds that come and go, as they are heard outdoors or from next door.
+#: The weights of the non-stationary sounds that occur outdoors or from next door.
 PASSING_SOUND: dict[Sound, float] = {claps: 4, calls: 2, chirps: 1.5, speech: 2, bursts: 1}
 #: The weights of the faint sounds in a scene's background.
 BACKGROUND_SOUND: dict[Sound, float] = {noise: 6, claps: 3.5, speech: 1, tones: 1, bursts: 0.5}
 #: The weights of the signals that all channels pick up electrically.
 INTERFERENCE: dict[Sound, float] = {switching: 3, buzz: 1, claps: 1}
-#: The weights of the sounds that one microphone hears alone.
+#: The weights of the sounds that reach only one microphone.
 LOCAL_SOUND: dict[Sound, float] = {noise: 5, bursts: 2, claps: 1.5, calls: 1}

@@ -1,7 +1,7 @@
 """Synthetic speech: pulses and noise through a vocal tract that changes with each phoneme.
 
 The pulses of the vocal folds make the *voiced* part of the sound, and noise makes the *unvoiced*
-part. A phoneme gives each of the two a spectrum of gains.
+part. A phoneme gives each of the two a spectrum of gains. The constants are design choices.
 
 In shapes, F counts the frequencies and T the frames.
 """
@@ -23,7 +23,8 @@ _PITCH_KNOTS_PER_S = 5
 _VOWEL_STEP_SECONDS = 0.018
 #: The lowest and the highest centre of each of a vowel's formants, in Hz.
 _FORMANTS_HZ = np.array([(270, 850), (800, 2300), (2200, 3100), (3200, 4200), (4300, 5500)])
-#: A formant widens with its centre, and is twice as wide at this one as at 0 Hz.
+#: A formant's width grows with its centre frequency. At this centre, in Hz, it is twice its base
+#: width.
 _FORMANT_WIDENING_HZ = 4000
 #: Between the formants, whose heights are about 1, the spectrum does not fall below this.
 _FORMANT_FLOOR = 0.02
@@ -74,7 +75,9 @@ class _Voice(NamedTuple):
     """What stays the same while one person talks."""
 
     tilt_db: float  #: By how much the level falls in each octave above the first formant.
-    contrast_db: float  #: By how much it falls beside a formant, where a resonance has 10.
+    #: The factor on log10 of the formants' power spectrum. 10 gives plain resonances, and more
+    #: sharpens them.
+    contrast_db: float
     breath_db: float  #: The noise in a vowel's highest frequencies, over the pulses.
 
 

@@ -1,10 +1,10 @@
-"""Varies the coordinates and the medium in which a user states a scene.
+"""Varying the coordinates and the medium in which a user states a scene.
 
 Neither changes the scene's sound. A scene is *turned* when an upright array is stated in the xy
 plane. It is *magnified* when all its lengths and the speed of sound grow by one factor, as if it
 were a larger array in a faster medium.
 
-In shapes, E counts the emitters.
+In shapes, E counts the emitters, which are the sources and any faint background sounds.
 """
 
 import numpy as np
@@ -21,7 +21,8 @@ _Y_TO_Z = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 #: The probability that a small array stands for a larger one in a faster medium, or at lower
 #: frequencies.
 _MAGNIFIED_CHANCE = 0.06
-#: It always does if a source is within this many of its radii, since only a wide array looks there.
+#: A small array is always magnified if a source is within this many of its radii, since sources
+#: that near are sought only about a wide array.
 _NEAR_RADII = 3.0
 #: The range of a magnified array's width, as a multiple of that of the widest small array.
 _MAGNIFIED_WIDTHS = (1.2, 6)
@@ -35,11 +36,11 @@ def as_stated(
     Args:
         rng: The source of the random draws.
         array: The array that the scene was simulated with.
-        site: What the analysis would be told of that array.
+        site: The array model that the analysis would be given.
         positions: The emitters' positions, (E, 3) in m.
 
     Returns:
-        What the analysis is told, and the emitters' positions in its coordinates, (E, 3) in m.
+        The array model as it is stated, and the emitters' (E, 3) positions in it, in m.
     """
     is_upright_plane = array.use is Use.AHEAD and site.array.dimensions == 2
     if is_upright_plane and happens(rng, _Z_AHEAD_CHANCE):
