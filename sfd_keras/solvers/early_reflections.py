@@ -6,12 +6,13 @@ to what is left, which is nearer to their direct sound, and the two steps are re
 Shapes: B scenes, S sources.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.models.images import are_images_worth_estimating, expected_images
+from sfd_keras.models.images import Images, are_images_worth_estimating, expected_images
 from sfd_keras.solvers.refine import MEDIUM_TOLERANCE, refine
 from sfd_keras.solvers.solution import Solution, solution_at
 
@@ -41,13 +42,16 @@ def subtract_early_reflections(problem: Problem, positions: np.ndarray) -> Solut
 
     # There is only one bin. Each scene's images start from those of the round before.
     k = problem.wavenumbers[0]
-    images: list = [None] * len(positions)
+    earlier_images: Sequence[Images | None] = [None] * len(positions)
     for _ in range(_ROUNDS):
         images = [
             expected_images(site, k, whitening[0], data, sources, earlier)
-            for data, sources, earlier in zip(problem.data[:, 0], positions, images, strict=True)
+            for data, sources, earlier in zip(
+                problem.data[:, 0], positions, earlier_images, strict=True
+            )
         ]
-        reflected = np.array([scene.observed.sum(axis=0) for scene in images])
+        earlier_images = images
+        reflected = np.array([scene.side_fields.sum(axis=0) for scene in images])
         direct_problem = problem.with_data(problem.data - reflected[:, None])
         positions = refine(direct_problem, positions, MEDIUM_TOLERANCE).positions
     direct = solution_at(direct_problem, site.to_front(positions))
