@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import signal
@@ -14,6 +15,14 @@ import quick_graphs
 for variable in ("TF_NUM_INTRAOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("XLA_FLAGS", quick_graphs.XLA_FLAGS)
+
+# The workers keep the memory that they free, since asking the kernel for it again is slow.
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TOP_PAD_", str(2**26))
+
+# This imports NumPy, which reads its number of threads as it is imported.
+import shared_models  # noqa: E402
 
 # A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -62,12 +71,19 @@ def data():
 @pytest.fixture
 def tiny(monkeypatch):
     """Where the size is not the point: steered networks of two looks, and cards from few scenes."""
-    from sfd_keras.networks import validation
-    from sfd_keras.networks.steered import model
+    shared_models.shrink(monkeypatch)
 
-    monkeypatch.setattr(model, "SEPARATOR", model.Widths((8, 8), 32, 4, 2))
-    monkeypatch.setattr(model, "LOCALIZER", model.Widths((8,), 32, 4, 2))
-    monkeypatch.setattr(validation, "SCENES", 20)
+
+@pytest.fixture(scope="session")
+def tiny_trained(tmp_path_factory):
+    """Gives the folder in which a family's tiny model was trained."""
+    return functools.partial(shared_models.trained, tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def tiny_exported(tmp_path_factory):
+    """Gives the folder into which a family's tiny model was exported."""
+    return functools.partial(shared_models.exported, tmp_path_factory)
 
 
 @pytest.fixture

@@ -1,10 +1,13 @@
 """Runs a SavedModel as TF Serving does: in TensorFlow's C++ loader and session, with XLA off.
 
 ``run`` starts this file as a process that never imports TensorFlow's Python runtime. That catches
-variables missing from the export, hidden XLA and Python ops, which all pass in Python.
+variables missing from the export, hidden XLA and Python ops, which all pass in Python. The process
+stays, with the exports that it has loaded, because a signature's first call takes seconds.
 """
 
+import atexit
 import ctypes as c
+import functools
 import importlib.util
 import pickle
 import subprocess
@@ -17,20 +20,49 @@ import numpy as np
 DTYPES = {1: np.float32, 2: np.float64, 3: np.int32, 10: np.bool_}
 
 
-def run(folder, calls, repeats=1):
-    """Each (signature, inputs) call's outputs by name, and the median seconds that it took."""
+@functools.cache
+def _process():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen([sys.executable, __file__], **pipes)
+    atexit.register(process.communicate)
+    return process
+
+
+def _config_without_optimiser():
+    from tensorflow.core.protobuf.config_pb2 import ConfigProto
+
+    config = ConfigProto()
+    config.graph_options.rewrite_options.disable_meta_optimizer = True
+    return config.SerializeToString()
+
+
+def run(folder, calls, repeats=1, is_optimised=True):
+    """Each (signature, inputs) call's outputs by name, and the median seconds that it took.
+
+    The server optimises each signature's graph first, which takes seconds. Leave that out only for
+    a kind of export that another test runs optimised.
+    """
     from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
 
-    graph = SavedModel.FromString((Path(folder) / "saved_model.pb").read_bytes()).meta_graphs[0]
+    file = Path(folder).resolve() / "saved_model.pb"
+    graph = SavedModel.FromString(file.read_bytes()).meta_graphs[0]
     jobs = []
     for name, inputs in calls:
         signature = graph.signature_def[name]
         feeds = {signature.inputs[key].name: value for key, value in inputs.items()}
         jobs.append((feeds, {key: info.name for key, info in signature.outputs.items()}))
-    request = pickle.dumps((str(folder), jobs, repeats))
-    done = subprocess.run([sys.executable, __file__], input=request, capture_output=True)
-    assert done.returncode == 0, done.stderr.decode()[-3000:]
-    return pickle.loads(done.stdout)
+    config = b"" if is_optimised else _config_without_optimiser()
+    export = (str(file.parent), file.stat().st_mtime_ns, config)
+
+    if _process().poll() is not None:
+        _process.cache_clear()
+    process = _process()
+    pickle.dump((export, jobs, repeats), process.stdin)
+    process.stdin.flush()
+    assert process.stdout.peek(), f"the session's process ended with {process.wait()}"
+    answers, error = pickle.load(process.stdout)
+    assert error is None, error
+    return answers
 
 
 class Output(c.Structure):
@@ -38,13 +70,14 @@ class Output(c.Structure):
 
 
 class Session:
-    def __init__(self, folder):
+    def __init__(self, folder, config):
         home = Path(importlib.util.find_spec("tensorflow").origin).parent
         c.CDLL(str(home / "libtensorflow_framework.so.2"), c.RTLD_GLOBAL)
         self.library = c.CDLL(str(home / "libtensorflow_cc.so.2"), c.RTLD_GLOBAL)
         self.call("_ZN10tensorflow21DisableXlaCompilationEv")
         self.status, self.graph = self.call("TF_NewStatus"), self.call("TF_NewGraph")
         options, tags = self.call("TF_NewSessionOptions"), (c.c_char_p * 1)(b"serve")
+        self.call("TF_SetConfig", options, config, c.c_size_t(len(config)), self.status)
         arguments = (options, None, folder.encode(), tags, 1, self.graph, None, self.status)
         self.session = self.call("TF_LoadSessionFromSavedModel", *arguments)
         self.check()
@@ -116,11 +149,27 @@ class Session:
         }, seconds
 
 
-if __name__ == "__main__":
-    folder, jobs, repeats = pickle.load(sys.stdin.buffer)
-    session, answers = Session(folder), []
+@functools.cache
+def _session_of(folder, _written_at, config):
+    return Session(folder, config)
+
+
+def _answers_to(export, jobs, repeats):
+    session = _session_of(*export)
+    answers = []
     for job in jobs:
         outputs, seconds = zip(*(session.run(*job) for _ in range(repeats)), strict=True)
         answers.append((outputs[0], float(np.median(seconds))))
-    assert "tensorflow" not in sys.modules
-    pickle.dump(answers, sys.stdout.buffer)
+    return answers
+
+
+if __name__ == "__main__":
+    while sys.stdin.buffer.peek():
+        request = pickle.load(sys.stdin.buffer)
+        try:
+            reply = _answers_to(*request), None
+        except RuntimeError as error:
+            reply = None, str(error)
+        assert "tensorflow" not in sys.modules
+        pickle.dump(reply, sys.stdout.buffer)
+        sys.stdout.buffer.flush()

@@ -1,9 +1,10 @@
 """Comparing what a release wrote with what is written now."""
 
+import contextlib
 import csv
+import io
 import json
-import subprocess
-import sys
+import runpy
 import tarfile
 from pathlib import Path
 
@@ -48,11 +49,10 @@ def unpack(fixtures):
 
 def answers(fixtures):
     """What the release's program prints now, and what it printed then."""
-    done = subprocess.run([sys.executable, fixtures / "program.py"], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout.splitlines()[-1]), json.loads(
-        (fixtures / "answers.json").read_text()
-    )
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(str(fixtures / "program.py"), run_name="__main__")
+    now = json.loads(printed.getvalue().splitlines()[-1])
+    return now, json.loads((fixtures / "answers.json").read_text())
 
 
 def alike(now, then, where):

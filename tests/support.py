@@ -102,6 +102,10 @@ def free_port():
 
 
 def run_python(code, **options):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    """Run code in a fresh process, which can import the tests' helpers, and return its output."""
+    program = f"import sys; sys.path.append({str(ROOT / 'tests')!r})\n{code}"
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, **options
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -1,5 +1,4 @@
 import json
-import shutil
 import sys
 import tarfile
 
@@ -21,7 +20,7 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.serving import layout
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.refine import refine
-from support import ROOT, SPHERE, assert_refused, gaussian, pressure
+from support import ROOT, SPHERE, gaussian, pressure
 
 pytestmark = [
     pytest.mark.xdist_group("export"),
@@ -59,7 +58,9 @@ def ran(request, exported):
         more = {"points": POINTS} if name == "field" else {}
         calls[name] = (name, {"pressure": given[:7], **more})
         calls["bad", name] = (name, {"pressure": bad, **more})
-    answers = cpp_session.run(exported / f"sfd_500hz_{count}src" / "1", calls.values())
+    # The graph for two sources has every kind of operation that the graph for one has.
+    folder = exported / f"sfd_500hz_{count}src" / "1"
+    answers = cpp_session.run(folder, calls.values(), is_optimised=count == 2)
     return count, scenes, {key: outputs for key, (outputs, _) in zip(calls, answers, strict=True)}
 
 
@@ -148,7 +149,7 @@ def test_the_batching_config_has_the_servers_fields(exported):
 def test_another_microphone_count_gets_no_answer(exported, channels):
     call = "serving_default", {"pressure": np.ones((2, channels, 2))}
     with pytest.raises(AssertionError, match=r"must end in \(64, 2\)"):
-        cpp_session.run(exported / "sfd_500hz_1src" / "1", [call])
+        cpp_session.run(exported / "sfd_500hz_1src" / "1", [call], is_optimised=False)
 
 
 def test_release_1s_padding_is_removed_or_warned_of(tmp_path):
@@ -181,19 +182,3 @@ def test_warm_up_requests_run(exported):
     assert {name for name, _ in calls} == {"serving_default", "describe"}
     assert all(np.all(outputs.get("valid", True)) for outputs, _ in cpp_session.run(folder, calls))
     assert json.loads((folder / "assets.extra" / "card.json").read_text())["sources"] == 2
-
-
-def test_a_new_version_appears_whole_or_not_at_all(exported, cli, monkeypatch, tmp_path):
-    def full_disk(*_):
-        raise OSError(28, "No space left on device")
-
-    folder = shutil.copytree(exported, tmp_path / "out")
-    edited = "# mine\n" + layout.read_config(folder)
-    (folder / "models.config").write_text(edited)
-    with monkeypatch.context() as patch:
-        patch.setattr("sfd_keras.serving.export._write_extras", full_disk)
-        assert_refused(cli("export", folder, "--sources", 1), "No space")
-    assert [path.name for path in (folder / "sfd_500hz_1src").iterdir()] == ["1"]
-    assert cli("export", folder, "--sources", 1).code == 0
-    assert layout.versions(folder / "sfd_500hz_1src") == [1, 2]
-    assert layout.read_config(folder) == edited

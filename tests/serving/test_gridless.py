@@ -44,7 +44,9 @@ def test_each_row_gets_the_librarys_fit_at_its_own_frequency(array, exported):
     hertz = np.float32([*band, *rng.uniform(*band, count - 2)]).astype(float)
     observed = noisy(pressure(places, AMPLITUDES, microphones, hertz[:, None, None]), 25)
     ((served, _),) = cpp_session.run(
-        folder, [("serving_default", {"pressure": to_pairs(observed), "frequency": hertz})]
+        folder,
+        [("serving_default", {"pressure": to_pairs(observed), "frequency": hertz})],
+        is_optimised=array == "sphere",
     )
     assert served["valid"].all()
     same = 0

@@ -105,7 +105,7 @@ def test_a_sets_array_has_the_stated_gain_errors():
     assert gains_db.std() == pytest.approx(2, rel=0.05)
 
 
-def test_a_set_in_rooms_is_learned_without_a_greens_function(cli):
+def test_a_set_in_rooms_is_learned_without_a_greens_function(cli, tiny):
     pytest.importorskip("pyroomacoustics")
     sfd.simulate("a.h5", scenes=20, sources=1, snr=40, t60=0.4, freq=150, microphones=MICS)
     a = stored("a.h5")

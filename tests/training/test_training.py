@@ -1,10 +1,10 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +20,11 @@ from sfd_keras.training.checkpoint import Checkpoint
 from sfd_keras.training.command import command_of
 from sfd_keras.training.job import Job
 from sfd_keras.training.report import TrainingLog
+from shared_models import BOX, MICS, SITE
 from support import SPHERE, assert_refused, free_port, pressure, run_python
 
-MICS = SPHERE[2::6]
-BOX = [(-0.4, 0.4)] * 3
 SETTING = TrainingSetup.create(150, MICS, BOX)
-OPTIONS = ["--freq", "150", "--mics", "mics.npy", "--region", "-.4:.4,-.4:.4,-.4:.4"]
+OPTIONS = ["--freq", "150", *SITE]
 BEAMS = ["--layers", "beams"]  # the quickest to build, where the layers are not the point
 
 
@@ -41,8 +40,10 @@ def losses(folder, stage):
         ]
 
 
-def test_every_method_learns_on_the_users_own_array(cli):
-    for method in ("network", "baseline", "position-loss"):
+@pytest.mark.xdist_group("beams")
+def test_every_method_learns_on_the_users_own_array(cli, tiny_trained, tiny):
+    shutil.copytree(tiny_trained("beams") / "saved_models", "saved_models")
+    for method in ("baseline", "position-loss"):
         assert cli("train", *OPTIONS, *BEAMS, "--method", method, "--effort", 0.012).code == 0
     name = "saved_models/sfd_150hz_2src"
     assert losses("saved_models/sfd_150hz_1src", "localizer")[-1] < 0.1
@@ -55,12 +56,10 @@ def test_every_method_learns_on_the_users_own_array(cli):
     assert "baseline" in cli("evaluate", *OPTIONS, "--scenes", 5, "--sources", 2).out
 
 
-def test_a_band_is_learned_for_the_users_own_array_with_no_count(cli, tiny, monkeypatch):
-    recipe = FAMILIES["steered"].recipe
-    brief = [replace(each, samples=4000, batch=32, learning_rate=0.01) for each in recipe["auto"]]
-    monkeypatch.setitem(recipe, "auto", brief)
-    done = cli("train", *OPTIONS[2:], "--band=120:200", "--sources=auto")
-    assert "counted right in" in done.out, done.err
+@pytest.mark.xdist_group("steered")
+def test_a_band_is_learned_for_the_users_own_array_with_no_count(tiny_trained, monkeypatch):
+    monkeypatch.chdir(tiny_trained("steered"))
+    assert "counted right in" in Path("out.txt").read_text()
     folder = Path("saved_models/sfd_120-200hz_auto")
     for stage in ("separator", "localizer"):
         assert losses(folder, stage)[-1] < losses(folder, stage)[0] - 0.3
@@ -111,8 +110,9 @@ def test_microphones_all_over_a_room_are_trained_for_that_room(cli, heights, tin
     assert (np.ptp(region.bounds, axis=0) < [8.1, 6.1, 2.6]).all()
 
 
-def test_a_tone_beside_a_models_frequency_is_told_of_that_model(tiny):
-    sfd.train(freq=150, sources=1, effort=0.001, microphones=MICS, region=BOX, layers="beams")
+@pytest.mark.xdist_group("beams")
+def test_a_tone_beside_a_models_frequency_is_told_of_that_model(tiny_trained, monkeypatch):
+    monkeypatch.chdir(tiny_trained("beams"))
     with pytest.raises(sfd.InputError, match=r"151 Hz, and saved_models/sfd_150hz_1src.*--band 1"):
         sfd.decompose(pressure(microphones=MICS, hertz=151), MICS, 151, 1, method="network")
 
@@ -124,7 +124,7 @@ def test_the_plain_command_means_the_steered_layers():
     )
 
 
-def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
+def test_a_set_resumes_warm_starts_and_replaces_nothing(cli, tiny):
     options = [*OPTIONS, *BEAMS, "--sources", 1, "--effort", 0.002]
     assert "Saved" in cli("train", *options, "--tensorboard", "logs").out
     assert list(Path("logs").rglob("events*"))
@@ -143,7 +143,7 @@ def test_a_set_resumes_warm_starts_and_replaces_nothing(cli):
     assert Path("saved_models/sfd_150hz_1src/model.keras").read_bytes() == first
 
 
-def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
+def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch, tiny):
     class Interrupting(TrainingLog):
         steps = 0
 
@@ -166,16 +166,18 @@ def test_an_interrupted_training_ends_on_the_same_weights(monkeypatch):
         np.testing.assert_allclose(ours, theirs, atol=1e-5)
 
 
-def test_the_paper_preset_prints_its_device_and_time_first(cli):
-    done = cli("train", *OPTIONS, "--sources", 1, "--preset", "paper", "--effort", 1e-4)
-    assert done.code == 0
-    assert [line.split()[0] for line in done.err.splitlines()[:2]] == ["Training", "Expected"]
+@pytest.mark.xdist_group("paper")
+def test_the_paper_preset_prints_its_device_and_time_first(tiny_trained):
+    progress = (tiny_trained("paper") / "err.txt").read_text()
+    assert [line.split()[0] for line in progress.splitlines()[:2]] == ["Training", "Expected"]
 
 
 def test_two_logical_devices_keep_equal_weights_and_learn():
     out = run_python("""
 import numpy as np
 from sfd_keras.graph.runtime import tf
+from quick_graphs import build_graphs_quickly
+build_graphs_quickly()
 cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 from sfd_keras.acoustics.setup import TrainingSetup
