@@ -27,6 +27,12 @@ import shared_models  # noqa: E402
 # A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Tracing a graph makes millions of objects that stay, so looking for garbage often finds none.
+gc.set_threshold(50_000, 20, 20)
+
+#: The folders with the longest tests.
+LONGEST_FIRST = ("serving", "training", "tests", "networks", "releases", "output", "pipeline")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -38,15 +44,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The long tests go first, so that no core waits for one at the end."""
-    items.sort(key=lambda item: item.path.parent.name not in ("training", "networks", "releases"))
+    """Keep each file's tests on one worker, where they share its fixtures and sfd's caches.
+
+    The long tests go first, so that no core waits for one at the end.
+    """
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    folders = {name: rank for rank, name in enumerate(LONGEST_FIRST)}
+    items.sort(key=lambda item: folders.get(item.path.parent.name, len(folders)))
 
 
 def pytest_collection_finish():
-    """The notebook, the cluster's workers and the C++ session still optimise their graphs."""
     if "tensorflow" in sys.modules:
         quick_graphs.build_graphs_quickly()
+        quick_graphs.keep_models_loaded()
 
 
 def pytest_runtest_teardown():

@@ -14,6 +14,11 @@ import sfd_keras as sfd
 
 ROOT = Path(__file__).resolve().parents[1]
 SFD = [sys.executable, "-c", "from sfd_keras.cli.main import main; main()"]
+#: This starts a program in a fresh process that builds graphs.
+QUICKLY = f"""
+import sys; sys.path.append({str(ROOT / "tests")!r})
+import quick_graphs; quick_graphs.build_graphs_quickly()
+"""
 SPHERE = sfd.paper_array()
 BALL = sfd.Ball((0, 0, 0), 0.8)
 PLACES = np.array([[0.31, -0.22, 0.13], [-0.42, 0.27, -0.35]])
@@ -102,10 +107,6 @@ def free_port():
 
 
 def run_python(code, **options):
-    """Run code in a fresh process, which can import the tests' helpers, and return its output."""
-    program = f"import sys; sys.path.append({str(ROOT / 'tests')!r})\n{code}"
-    done = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, **options
-    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout

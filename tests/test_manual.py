@@ -123,6 +123,8 @@ def run_line(cli, line, small, monkeypatch):
     added = small.get(words[0], [])
     if "--data" in words:
         added = [*added[:1], "--layers=beams"] if words[0] == "train" else added[:1]
+    elif "--plot" in words and words[0] == "evaluate":
+        added = [*added, "--sources=1", "--snr=20"]  # test_study.py draws all of the figures.
     done = cli(*words, *added)
     assert done.code == 0, (line, done.err)
 
@@ -148,7 +150,6 @@ def shows(printed, shown):
     )
 
 
-@pytest.mark.xdist_group("docs")
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if "```" in text_of(page)],

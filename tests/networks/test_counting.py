@@ -1,11 +1,8 @@
 """The shipped model that finds the count too, and the rough scenes that it is trained on."""
 
-import sys
-
 import numpy as np
 import pytest
 
-import cpp_session
 import sfd_keras as sfd
 from sfd_keras import networks
 from sfd_keras.graph.runtime import keras, tf
@@ -97,25 +94,6 @@ def test_it_stands_in_for_any_count_up_to_four():
     rows = sfd.evaluate(sources="auto", snr=30, scenes=20, methods="network")
     assert [row["sources"] for row in rows] == [1, 2, 3, 4]
     assert min(row["count_right"] for row in rows[:2]) >= 0.9
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="loads TensorFlow's Linux libraries")
-def test_its_export_gives_presence_and_no_amplitude_to_an_absent_source():
-    (folder,) = sfd.export("out", sources="auto")
-    assert folder.parent.name == "sfd_500hz_auto"
-    observed = np.array([noisy(pressure(), 40), np.zeros(64)])
-    observed[0, 7] = 0
-    given = {"pressure": pairs(observed)}
-    points = {"points": np.full((2, 1, 3), 2.0)}
-    calls = [("serving_default", given), ("separate", given), ("field", given | points)]
-    (found, _), (split, _), (field, _) = cpp_session.run(folder, calls)
-    assert found["valid"].tolist() == [True, False]
-    assert (found["presence"][0] > 0.5).tolist() == [True, True, False, False]
-    assert found["amplitudes"][0] @ [1, 1j] == pytest.approx([*AMPLITUDES, 0, 0], abs=0.04)
-    assert split["fields"].shape == (2, 4, 64, 2)
-    assert (np.diff(split["presence"][0]) <= 0).all()
-    there = pressure(microphones=np.full((1, 3), 2.0))
-    assert field["field"][0] @ [1, 1j] == pytest.approx(there, rel=0.1)
 
 
 @pytest.mark.parametrize("order", [1, 3])

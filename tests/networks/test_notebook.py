@@ -6,11 +6,14 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-from support import ROOT
+from support import QUICKLY, ROOT
 
 
 def test_the_notebook_goes_from_the_papers_figure_to_an_export(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    startup = tmp_path / "ipython/profile_default/startup"
+    startup.mkdir(parents=True)
+    (startup / "quick.py").write_text(QUICKLY)
     notebook = nbformat.read(ROOT / "examples/own_unet.ipynb", as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert not any(cell.outputs for cell in cells)

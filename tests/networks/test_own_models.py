@@ -13,7 +13,7 @@ from sfd_keras import networks
 from sfd_keras.acoustics.metrics import separation_sdr
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.serving import export
-from support import SFD, assert_refused, gaussian, run_python, strict_json
+from support import SFD, assert_refused, gaussian, strict_json
 
 pytestmark = pytest.mark.usefixtures("tiny")
 STUDY = ["evaluate", "--sources=2", "--snr=20", "--scenes=20", "--models=mine"]
@@ -78,17 +78,17 @@ class Doubling(keras.layers.Layer):
 """
 
 
-def test_a_layer_of_ones_own_is_asked_for_by_its_module(cli):
+def test_a_layer_of_ones_own_is_asked_for_by_its_module(cli, monkeypatch):
     Path("lab_layers.py").write_text(OWN_LAYER)
-    run_python("""
-import sys; sys.path.insert(0, ".")
-from sfd_keras import networks
-import keras, lab_layers
-networks.validation.SCENES = 5
-pressure = keras.Input((64, 2))
-flat = keras.layers.Dense(6, "tanh")(keras.layers.Flatten()(lab_layers.Doubling()(pressure)))
-networks.save(keras.Model(pressure, keras.layers.Reshape((2, 3))(flat)), "mine")
-""")
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend(".")
+        import lab_layers
+
+        with pytest.warns(UserWarning, match="your own Doubling.*--import"):
+            networks.save(ending_in_positions(lab_layers.Doubling()), "mine")
+
+    # From here on, this process knows the layer no more than a fresh one would.
+    del sys.modules["lab_layers"], keras.saving.get_custom_objects()["lab>Doubling"]
     sfd.simulate("a.npz")
     command = ["decompose", "a.npz", "--sources=2", "--method=network", "--models=mine"]
     assert_refused(cli(*command), "Doubling", "--import lab_layers")

@@ -23,7 +23,6 @@ from sfd_keras.output.takes import TakeSummaries
 from sfd_keras.simulation.scenes import SeedStream
 from support import PLACES, SFD, SPHERE, green, noisy, pressure, spiral
 
-pytestmark = pytest.mark.xdist_group("page")
 expect = pytest.importorskip("playwright.sync_api").expect
 NAME = "</script><img src=x onerror=alert(1)>"
 

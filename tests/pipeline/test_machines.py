@@ -16,7 +16,6 @@ from sfd_keras.output.reports import Report
 from sfd_keras.pipeline.history import history_of
 from support import ROOT, SPHERE, assert_refused, miss, pressure
 
-pytestmark = pytest.mark.xdist_group("machine")
 NOMINAL = [100, 125, 160, 200, 250, 315, 400, 500, 630, 800, 1000, 1250, 1600, 2000, 2500, 3150]
 
 

@@ -18,7 +18,6 @@ from sfd_keras.simulation.scenes import SeedStream
 from sfd_keras.simulation.workshops import RATE as WORKSHOP_RATE
 from support import ROOT, assert_refused, green, miss, noted, spiral, strict_json, warned
 
-pytestmark = pytest.mark.xdist_group("workshop")
 ARRAY = spiral(24, 0.4)
 PLACES = np.array([[0.3, 0.2, 1.0], [-0.2, -0.1, 1.0]])
 

@@ -28,8 +28,6 @@ from sfd_keras.simulation.sounds import clap
 from sfd_keras.store.audio_models import find_audio
 from support import ROOT, SFD, assert_refused, ball, free_port, run_python, strict_json
 
-pytestmark = pytest.mark.xdist_group("audio export")
-
 
 def scaled(samples):
     return np.float32(0.9 * samples / np.abs(samples).max())

@@ -20,7 +20,7 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.serving import layout
 from sfd_keras.simulation.scenes import draw_scenes
 from sfd_keras.solvers.refine import refine
-from support import ROOT, SPHERE, gaussian, pressure
+from support import AMPLITUDES, ROOT, SPHERE, gaussian, noisy, pressure
 
 pytestmark = [
     pytest.mark.xdist_group("export"),
@@ -182,3 +182,20 @@ def test_warm_up_requests_run(exported):
     assert {name for name, _ in calls} == {"serving_default", "describe"}
     assert all(np.all(outputs.get("valid", True)) for outputs, _ in cpp_session.run(folder, calls))
     assert json.loads((folder / "assets.extra" / "card.json").read_text())["sources"] == 2
+
+
+def test_the_model_that_counts_gives_presence_and_no_amplitude_to_an_absent_source(exported):
+    folder = exported / "sfd_100-900hz_auto/1"
+    observed = np.array([noisy(pressure(), 40), np.zeros(64)])
+    observed[0, 7] = 0
+    given = {"pressure": pairs(observed), "frequency": [500, 500]}
+    points = {"points": np.full((2, 1, 3), 2.0)}
+    calls = [("serving_default", given), ("separate", given), ("field", given | points)]
+    (found, _), (split, _), (field, _) = cpp_session.run(folder, calls)
+    assert found["valid"].tolist() == [True, False]
+    assert (found["presence"][0] > 0.5).tolist() == [True, True, False, False]
+    assert found["amplitudes"][0] @ [1, 1j] == pytest.approx([*AMPLITUDES, 0, 0], abs=0.04)
+    assert split["fields"].shape == (2, 4, 64, 2)
+    assert (np.diff(split["presence"][0]) <= 0).all()
+    there = pressure(microphones=np.full((1, 3), 2.0))
+    assert field["field"][0] @ [1, 1j] == pytest.approx(there, rel=0.1)

@@ -28,6 +28,7 @@ def test_a_trained_models_export_answers_as_the_model_does(family, tiny_trained,
     models = tiny_trained(family) / "saved_models"
     local = sfd.decompose(observed, MICS, 150, 1, BOX, method="network", models=models)
     (version,) = tiny_exported(family).glob("*/1")
+    assert version.parent.name == ("sfd_150hz_auto" if family == "steered" else "sfd_150hz_1src")
     calls = [("network", {"pressure": to_pairs(observed)[None]})]
     ((served, _),) = cpp_session.run(version, calls, is_optimised=False)
     distances = np.linalg.norm(served["positions"][0] - local.positions, axis=1)

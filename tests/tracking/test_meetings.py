@@ -10,7 +10,6 @@ import sfd_keras as sfd
 from recordings import RATE, RING, at, babble, free_field, hiss, in_room, turn
 from support import assert_refused, warned
 
-pytestmark = pytest.mark.xdist_group("meeting")
 SEATS = np.array([20, 67, 140, 200, 255, 315])
 #: Who speaks, from when and until when. The last talker makes one remark.
 TURNS = [

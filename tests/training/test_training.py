@@ -21,7 +21,7 @@ from sfd_keras.training.command import command_of
 from sfd_keras.training.job import Job
 from sfd_keras.training.report import TrainingLog
 from shared_models import BOX, MICS, SITE
-from support import SPHERE, assert_refused, free_port, pressure, run_python
+from support import QUICKLY, SPHERE, assert_refused, free_port, pressure, run_python
 
 SETTING = TrainingSetup.create(150, MICS, BOX)
 OPTIONS = ["--freq", "150", *SITE]
@@ -173,11 +173,11 @@ def test_the_paper_preset_prints_its_device_and_time_first(tiny_trained):
 
 
 def test_two_logical_devices_keep_equal_weights_and_learn():
-    out = run_python("""
+    out = run_python(
+        QUICKLY
+        + """
 import numpy as np
 from sfd_keras.graph.runtime import tf
-from quick_graphs import build_graphs_quickly
-build_graphs_quickly()
 cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 from sfd_keras.acoustics.setup import TrainingSetup
@@ -197,7 +197,8 @@ while trainer.step < trainer.steps:
 for weight in network.weights:
     np.testing.assert_array_equal(*strategy.experimental_local_results(weight.value))
 print(trainer.validate() / before)
-""")
+"""
+    )
     assert float(out) < 0.4
 
 
@@ -205,8 +206,10 @@ WORKER = """
 import sys
 import numpy as np
 from sfd_keras.cli.main import main
+from sfd_keras.networks import validation
 from sfd_keras.training import course, run
 
+validation.SCENES = 20
 course.CHECKPOINT_SECONDS, build, built = 0.3, run.build_network, []
 run.build_network = lambda *given: built.append(build(*given)) or built[0]
 main(sys.argv[2:])
