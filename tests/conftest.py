@@ -27,9 +27,6 @@ import shared_models  # noqa: E402
 # A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# Tracing a graph makes millions of objects that stay, so looking for garbage often finds none.
-gc.set_threshold(50_000, 20, 20)
-
 #: The folders with the longest tests.
 LONGEST_FIRST = ("serving", "training", "tests", "networks", "releases", "output", "pipeline")
 
@@ -64,8 +61,12 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_teardown():
-    """Collecting TensorFlow's old graphs takes minutes in all, so they are left in memory."""
+    """Free each test's garbage, and leave what stays out of later collections.
+
+    TensorFlow keeps millions of objects, and going through them all again takes minutes in all.
+    """
     if "tensorflow" in sys.modules:
+        gc.collect()
         gc.freeze()
 
 
