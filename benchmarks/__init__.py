@@ -15,7 +15,6 @@ NAMES = (
     "backgrounds",
     "hard_arrays",
     "listening",
-    "fuzz",
     "suite",
     "corpus",
     "machine",
@@ -31,4 +30,6 @@ NAMES = (
     "tuning",
     "audio",
     "audio_ablation",
+    # This one caps the memory of its process, which the smoke runs share, so it comes last.
+    "fuzz",
 )
