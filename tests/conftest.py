@@ -16,11 +16,6 @@ for variable in ("TF_NUM_INTRAOP_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THRE
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("XLA_FLAGS", quick_graphs.XLA_FLAGS)
 
-# The workers keep the memory that they free, since asking the kernel for it again is slow.
-os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
-os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
-os.environ.setdefault("MALLOC_TOP_PAD_", str(2**26))
-
 # This imports NumPy, which reads its number of threads as it is imported.
 import shared_models  # noqa: E402
 
@@ -57,7 +52,6 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     if "tensorflow" in sys.modules:
         quick_graphs.build_graphs_quickly()
-        quick_graphs.keep_models_loaded()
 
 
 def pytest_runtest_teardown():

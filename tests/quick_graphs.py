@@ -4,8 +4,6 @@ A test runs a graph only a few times, so building it is most of the work. The C+
 the exports, the cluster's workers and the commands in processes of their own run as a user's do.
 """
 
-import functools
-
 #: XLA keeps its own rewrites, which are what differs from eager execution. Only LLVM's polishing of
 #: the machine code is left out.
 XLA_FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -18,10 +16,3 @@ def build_graphs_quickly():
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     tf.debugging.disable_traceback_filtering()
     keras.config.disable_traceback_filtering()
-
-
-def keep_models_loaded():
-    """Keep every stored model's graph, where sfd keeps the last few, since the tests use dozens."""
-    from sfd_keras.networks import inference
-
-    inference._stored_predictor = functools.cache(inference._stored_predictor.__wrapped__)
