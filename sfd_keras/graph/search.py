@@ -20,10 +20,8 @@ from sfd_keras.graph.runtime import tf
 from sfd_keras.graph.scan import Scan
 from sfd_keras.solvers import gridless
 from sfd_keras.solvers.refine import ROUGH_TOLERANCE, ROUNDING_COST, TOLERANCE
+from sfd_keras.solvers.scan import MONOPOLE_FREEDOM
 
-#: The complex degrees of freedom that a source uses up: one for its amplitude, and half of one for
-#: each coordinate.
-_FREEDOM_PER_SOURCE = 2.5
 #: The threshold on the cost, up to which a fit counts as exact and ``_in_doubt`` accepts it.
 _EXACT_COST = 1e4 * ROUNDING_COST
 #: The fit with a spare source is refined to this tolerance, which is finer than a rough fit's.
@@ -119,7 +117,7 @@ class GraphSearch:
     def _moves(self) -> list[Callable[[tf.Tensor, Batch], tf.Tensor]]:
         """Return the moves that suit this array and number of sources, in their order."""
         moves: list[Callable[[tf.Tensor, Batch], tf.Tensor]] = [self._swap]
-        has_room_for_spare = _FREEDOM_PER_SOURCE * (self._sources + 1) < len(self._site.array)
+        has_room_for_spare = MONOPOLE_FREEDOM * (self._sources + 1) < len(self._site.array)
         if has_room_for_spare:
             moves.append(self._detour)
         if self._is_crowded:
@@ -139,7 +137,7 @@ class GraphSearch:
     def _in_doubt(self, fit: GraphFit, batch: Batch) -> tf.Tensor:
         """Return whether each scene's fit, (B,), is in doubt."""
         # Find the drop in cost that the best search point would seldom exceed on noise alone.
-        freedom = max(len(self._site.array) - _FREEDOM_PER_SOURCE * self._sources - 1, 1)
+        freedom = max(len(self._site.array) - MONOPOLE_FREEDOM * self._sources - 1, 1)
         probability_per_point = gridless.DOUBT_PROBABILITY / self._scanner.size(batch.k)
         chance_share = 1 - probability_per_point ** (1 / freedom)
         chance_gain = chance_share * fit.cost

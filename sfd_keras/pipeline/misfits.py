@@ -15,7 +15,7 @@ import numpy as np
 from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.channels import name_channels
 from sfd_keras.models.gaussian import Problem
-from sfd_keras.solvers.scan import false_alarm_threshold, scan
+from sfd_keras.solvers.scan import MONOPOLE_FREEDOM, false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
 #: The threshold on a suspect's residual energy, as a multiple of the median channel's. One snapshot
@@ -33,8 +33,6 @@ _VERY_LOUD_FACTOR = 100.0
 _MAX_ROUNDS = 3
 #: A fault is named for a channel if undoing the fault leaves less than this share of the residual.
 _MENDED_SHARE = 0.15
-#: A source's five real unknowns, counted as complex values of a snapshot.
-_CHANNELS_PER_SOURCE = 2.5
 #: A fit that leaves no more than this share of the energy is taken to lack no source.
 _COMPLETE_FIT_COST = 0.01
 #: A source counts as missing if a further one would explain this many times the share of the
@@ -150,7 +148,7 @@ def leave_out_misfits(
             break
         left_out = suspects
         kept = np.setdiff1d(all_rows, left_out)
-        are_too_few = _CHANNELS_PER_SOURCE * first.positions.shape[1] >= len(kept)
+        are_too_few = MONOPOLE_FREEDOM * first.positions.shape[1] >= len(kept)
         if not left_out.size or are_too_few:
             return first, all_rows, []
         solution = solve(problem.with_channels(kept))

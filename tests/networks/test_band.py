@@ -5,18 +5,15 @@ import pytest
 
 import sfd_keras as sfd
 from sfd_keras import networks
+from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.graph.runtime import keras
 from support import PLACES, SPHERE, miss, noisy, pressure
-
-
-def pairs(values):
-    return np.stack([values.real, values.imag], axis=-1).astype(np.float32)
 
 
 def test_any_frequency_in_the_band_has_a_model():
     observed = noisy(pressure(hertz=612), 30)
     model = networks.load(612.0, sources=2)
-    assert miss(np.asarray(model(pairs(observed[None])))[0], PLACES) < 0.005
+    assert miss(np.asarray(model(to_pairs(observed[None])))[0], PLACES) < 0.005
     assert "100-900hz" in sfd.decompose(observed, SPHERE, 612, 2, method="network").model
     with pytest.raises(sfd.InputError, match="sfd train --freq 950"):
         networks.load(950.0)

@@ -5,6 +5,7 @@ import pytest
 
 import sfd_keras as sfd
 from sfd_keras import networks
+from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.graph.runtime import keras, tf
 from sfd_keras.networks.data import conditions
 from support import (
@@ -28,10 +29,6 @@ _DIPOLES = (green(THREE + _STEP) - green(THREE - _STEP)) / (2e-3j * 2 * np.pi * 
 DIRECTIONAL = noisy(np.array([1, 0, 0.7]) @ green(THREE) + np.array([0, 1.5j, 0.7]) @ _DIPOLES, 25)
 
 
-def pairs(values):
-    return np.stack([values.real, values.imag], axis=-1).astype(np.float32)
-
-
 @pytest.fixture(scope="module")
 def model():
     return networks.load(500.0, sources="auto")
@@ -39,7 +36,7 @@ def model():
 
 def test_it_gives_places_and_presence_for_none_to_several(model):
     scenes = [gaussian((64,)), noisy(green(PLACES[0]), 20), noisy(pressure(), 20), DIRECTIONAL]
-    found = model(pairs(np.array(scenes)))
+    found = model(to_pairs(np.array(scenes)))
     assert (found["positions"].shape, found["presence"].shape) == ((4, 4, 3), (4, 4))
     assert (np.asarray(found["presence"]) > 0.5).sum(axis=1).tolist() == [0, 1, 2, 3]
     assert miss(found["positions"][2, :2], PLACES) < 0.012
@@ -48,7 +45,10 @@ def test_it_gives_places_and_presence_for_none_to_several(model):
 
 def test_its_fields_are_the_sources_own_and_add_up(model):
     observed = noisy(pressure(), 30)
-    fields = np.asarray(model.get_layer("separator")(pairs(observed[None]))["fields"][0]) @ [1, 1j]
+    fields = np.asarray(model.get_layer("separator")(to_pairs(observed[None]))["fields"][0]) @ [
+        1,
+        1j,
+    ]
     np.testing.assert_allclose(fields.sum(axis=0), observed, atol=1e-5)
     for true in AMPLITUDES[:, None] * green(PLACES):
         assert np.linalg.norm(fields[:2] - true, axis=1).min() < 0.06 * np.linalg.norm(true)
@@ -59,7 +59,7 @@ def test_its_convolutions_have_learned_what_no_untrained_ones_know(model, stage)
     """Each kernel is shuffled, which keeps its size and the signal's path, but not its training."""
     rng = np.random.default_rng(0)
     places = BALL.sample(rng, (40, 2))
-    observed = pairs(noisy(pressure(places), 20))
+    observed = to_pairs(noisy(pressure(places), 20))
 
     def share_right():
         found = np.asarray(model(observed)["positions"])[:, :2]
@@ -90,7 +90,7 @@ def test_the_method_needs_no_count_and_bears_dead_channels():
 
 
 def test_it_stands_in_for_any_count_up_to_four():
-    assert miss(networks.load(500.0, 3)(pairs(DIRECTIONAL[None]))[0], THREE) < 0.05
+    assert miss(networks.load(500.0, 3)(to_pairs(DIRECTIONAL[None]))[0], THREE) < 0.05
     rows = sfd.evaluate(sources="auto", snr=30, scenes=20, methods="network")
     assert [row["sources"] for row in rows] == [1, 2, 3, 4]
     assert min(row["count_right"] for row in rows[:2]) >= 0.9

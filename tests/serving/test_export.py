@@ -15,6 +15,7 @@ from google.protobuf import (
 import cpp_session
 import sfd_keras as sfd
 from sfd_keras.acoustics.setup import TrainingSetup
+from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.evaluation.study import Case
 from sfd_keras.graph.runtime import tf
 from sfd_keras.serving import layout
@@ -30,22 +31,18 @@ SETTING = TrainingSetup.create(500)
 POINTS = np.random.default_rng(0).normal(size=(7, 5, 3))
 
 
-def pairs(values):
-    return np.stack([values.real, values.imag], axis=-1)
-
-
 @pytest.fixture(scope="module", params=[1, 2])
 def ran(request, exported):
     """The scenes, and the C++ session's outputs for each of a number of calls."""
     count = request.param
     scenes = draw_scenes(SETTING, count, 256, 20)
-    given = pairs(scenes.pressure)
+    given = to_pairs(scenes.pressure)
     bad = given[:7].copy()
     bad[1], bad[3, 5, 0], bad[4, 0, 1], bad[6] = 0, np.nan, -np.inf, np.sign(bad[6]) * 3e38
-    odd = pairs(
+    odd = to_pairs(
         np.vstack([gaussian((20, 64)), np.eye(64)[:3], np.ones((1, 64)), [pressure()[::-1]]])
     )
-    lone = pairs(pressure(np.zeros((1, 3)), [1]))[None]
+    lone = to_pairs(pressure(np.zeros((1, 3)), [1]))[None]
     calls = {
         **{size: ("serving_default", {"pressure": given[:size]}) for size in (0, 1, 7, 256)},
         "odd": (
@@ -72,7 +69,9 @@ def test_the_graph_matches_the_library(ran, size):
     assert served["valid"].all()
     assert same.mean() >= 0.98
     np.testing.assert_allclose(served["positions"][same], own.positions[same], atol=1e-4)
-    np.testing.assert_allclose(served["amplitudes"][same], pairs(own.amplitudes)[same], atol=1e-3)
+    np.testing.assert_allclose(
+        served["amplitudes"][same], to_pairs(own.amplitudes)[same], atol=1e-3
+    )
     np.testing.assert_allclose(served["position_std"][same], own.position_std[same], rtol=0.01)
 
 
@@ -88,12 +87,12 @@ def test_the_other_signatures(ran):
     alone = sfd.decompose(observed, SPHERE, 500, count, method="network")
     np.testing.assert_allclose(outputs["network"]["positions"], alone.positions, atol=1e-4)
     np.testing.assert_allclose(
-        outputs["separate"]["fields"].sum(axis=1), pairs(observed), atol=1e-6
+        outputs["separate"]["fields"].sum(axis=1), to_pairs(observed), atol=1e-6
     )
     found = outputs[7]
     for row, points in enumerate(POINTS):
         expected = pressure(found["positions"][row], found["amplitudes"][row] @ [1, 1j], points)
-        np.testing.assert_allclose(outputs["field"]["field"][row], pairs(expected), atol=1e-5)
+        np.testing.assert_allclose(outputs["field"]["field"][row], to_pairs(expected), atol=1e-5)
     np.testing.assert_array_equal(outputs["describe"]["microphones_m"], [SPHERE, SPHERE])
     assert outputs[0]["positions"].shape == (0, count, 3)
 
@@ -188,7 +187,7 @@ def test_the_model_that_counts_gives_presence_and_no_amplitude_to_an_absent_sour
     folder = exported / "sfd_100-900hz_auto/1"
     observed = np.array([noisy(pressure(), 40), np.zeros(64)])
     observed[0, 7] = 0
-    given = {"pressure": pairs(observed), "frequency": [500, 500]}
+    given = {"pressure": to_pairs(observed), "frequency": [500, 500]}
     points = {"points": np.full((2, 1, 3), 2.0)}
     calls = [("serving_default", given), ("separate", given), ("field", given | points)]
     (found, _), (split, _), (field, _) = cpp_session.run(folder, calls)

@@ -18,13 +18,11 @@ from sfd_keras.pipeline.diagnostics.caveats import Caveat, Topic, caveats_about
 from sfd_keras.pipeline.judgement_of_fit import uncancelled_share
 from sfd_keras.solvers.count import DYNAMIC_RANGE, stands_out
 from sfd_keras.solvers.gridless import rise_if_dropped
-from sfd_keras.solvers.scan import false_alarm_threshold, scan
+from sfd_keras.solvers.scan import MONOPOLE_FREEDOM, false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
 #: A fit in a room is poor if it explains less than this share of the energy before whitening.
 _MIN_EXPLAINED_IN_ROOM = 0.08
-#: A source's five real unknowns, counted as complex values of a snapshot.
-_CHANNELS_PER_SOURCE = 2.5
 #: A residual can show a further source only if more than this many channels are to spare. Otherwise
 #: a source at any point would explain all of it.
 _MIN_SPARE_CHANNELS = 2
@@ -69,7 +67,7 @@ def _count_warnings(solution: Solution) -> list[str]:
             )
 
     # A source may be missing if some point explains more of a sizeable residual than by chance.
-    has_spare_channels = problem.channels > _CHANNELS_PER_SOURCE * count + _MIN_SPARE_CHANNELS
+    has_spare_channels = problem.channels > MONOPOLE_FREEDOM * count + _MIN_SPARE_CHANNELS
     if has_spare_channels and cost > DYNAMIC_RANGE / count:
         _, best_shares = scan(problem, solution.positions)
         if best_shares[0] > chance_share:
