@@ -30,6 +30,5 @@ NAMES = (
     "tuning",
     "audio",
     "audio_ablation",
-    # This one caps the memory of its process, which the smoke runs share, so it comes last.
     "fuzz",
 )
