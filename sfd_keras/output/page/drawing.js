@@ -1,32 +1,33 @@
-// What all the views share: the content, small tools, charts, tables and drawing on a canvas.
+// This script has what all the views share: the content, charts, tables and drawing on a canvas.
 // Strings from the content are only ever set as text, and never as HTML.
+// The sizes and margins below are chosen for display.
 "use strict";
 
 /** Return the page's element with that id. */
 const $ = (id) => document.getElementById(id);
 
-/** What the page shows. content.py and machines.py make it. */
+/** The data that the page shows, from content.py, machines.py or (on the live page) server.py. */
 const content = JSON.parse($("content").textContent);
 
 /** Each coordinate's name, by its index. */
 const AXIS_NAMES = "xyz";
 
-/** Return the whole numbers from 0 up to `count`, without that. */
+/** Return the integers from 0 to `count` - 1. */
 const range = (count) => Array.from({ length: count }, (_, index) => index);
 
-/** Return an angle in radians. */
+/** Convert an angle from degrees to radians. */
 const radians = (degrees) => (degrees * Math.PI) / 180;
 
-/** Return the number between `low` and `high` that is nearest to the value. */
+/** Return the value, limited to the interval from `low` to `high`. */
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-/** Return whether a value is given. The content has null where one is not shown. */
+/** Return whether a value is given. The content has null in place of a value that is not shown. */
 const isKnown = (value) => value !== null;
 
 /** Return a number as text, with at most three significant digits. */
 const shortText = (value) => String(Number(value.toPrecision(3)));
 
-/** Return a tick's value as text, with all of its digits but for rounding errors. */
+/** Return a tick's value as text, rounded to nine decimals to hide floating-point errors. */
 const exactText = (value) => String(Number(value.toFixed(9)));
 
 /** Return the number that starts a label such as "3 (reflection of 1)". */
@@ -55,7 +56,7 @@ function addItems(list, lines) {
   for (const line of lines) add(list, "li", line);
 }
 
-/** Fill a table anew. Each row's first cell is its heading. */
+/** Replace a table's contents. Each row's first cell is that row's heading. */
 function fillTable(table, header, rows) {
   table.replaceChildren();
   const headRow = add(add(table, "thead"), "tr");
@@ -81,21 +82,21 @@ function cueScrolling() {
 
 // Axes and charts.
 
-/** An axis has at most so many steps between its ticks. */
+/** The limit on the number of steps between the ticks of one axis. */
 const MAX_TICK_STEPS = 6;
-/** A step is a power of ten times one of these. */
+/** The factors that, times a power of ten, give the allowed steps between ticks. */
 const TICK_FACTORS = [1, 2, 5, 10];
-/** The octaves through 1 kHz, in Hz. */
+/** The nominal centre frequencies of the standard octave bands, in Hz. */
 const OCTAVES_HZ = [16, 31.5, 63, 125, 250, 500, 1e3, 2e3, 4e3, 8e3, 16e3, 31500, 63e3];
-/** A chart's width, and the margins that hold its words, in the units of its SVG. */
+/** A chart's width, and the margins for its labels, in the units of its SVG. */
 const CHART = { width: 410, left: 44, right: 22, top: 26, bottom: 44 };
-/** A chart is so many units high, unless it is given a height. */
+/** A chart's default height, in the units of its SVG. */
 const CHART_HEIGHT = 175;
-/** A linear axis reaches beyond the data by this share of their span. */
+/** The padding at each end of a linear axis, as a fraction of the data's span. */
 const LINEAR_PADDING = 0.05;
-/** A logarithmic axis reaches beyond the data by this factor. */
+/** The padding at each end of a logarithmic axis, as a factor. */
 const LOGARITHMIC_PADDING = 1.1;
-/** A series' number stands so many units to the right of its point, and over it if it is a peak. */
+/** The offsets of a series' label, in SVG units: to the right of a point, and above a peak. */
 const NUMBER_OFFSET = { right: 9, overPeak: 6 };
 
 /** Return round values at even steps between `low` and `high`. */
@@ -108,7 +109,7 @@ function ticks(low, high) {
   return range(last - first + 1).map((index) => (first + index) * step);
 }
 
-/** Return the octaves between two frequencies in Hz, or even steps if there are fewer than two. */
+/** Return the octave centres from `low` to `high` Hz, or even steps if fewer than two lie there. */
 function octaveTicks(low, high) {
   const octaves = OCTAVES_HZ.filter((hertz) => hertz >= low && hertz <= high);
   return octaves.length > 1 ? octaves : ticks(low, high);
@@ -117,7 +118,7 @@ function octaveTicks(low, high) {
 /** Return a frequency in Hz as a text such as "500" or "2k". */
 const hertzText = (hertz) => (hertz >= 1000 ? `${exactText(hertz / 1000)}k` : exactText(hertz));
 
-/** Return the two ends of an axis that holds all the known values, with a little room. */
+/** Return the limits of an axis that covers all the values other than null, with some padding. */
 function paddedLimits(values, isLogarithmic) {
   const known = values.filter(isKnown);
   const low = Math.min(...known);
@@ -127,7 +128,7 @@ function paddedLimits(values, isLogarithmic) {
   return [low - padding, high + padding];
 }
 
-/** Return the SVG path through points such as "12 34", with a gap for each that is null. */
+/** Return the SVG path through points such as "12 34" (x and y), with a gap at each null. */
 function lineThrough(points) {
   const commands = points.map((point, index) => {
     if (!point) return "";
@@ -144,8 +145,9 @@ function dotsAt(points) {
 }
 
 /**
- * Return a chart's scales: its limits, and the functions `x` and `y` that take values into its SVG.
- * Its `rightEdge` and `bottomEdge` say where the axes end in the SVG.
+ * Return a chart's scales: the axes' limits in the data's units, and the functions `x` and `y` that
+ * map data to SVG coordinates. `rightEdge` and `bottomEdge` bound the plot area in SVG coordinates.
+ * Only the horizontal axis can be logarithmic.
  */
 function chartScales([left, right], [bottom, top], height, isLogarithmic) {
   const warp = isLogarithmic ? Math.log : (value) => value;
@@ -159,7 +161,7 @@ function chartScales([left, right], [bottom, top], height, isLogarithmic) {
   return { left, right, bottom, top, x, y, rightEdge, bottomEdge, isLogarithmic };
 }
 
-/** Draw a chart's ticks along its bottom, and its level grid lines, each with its number. */
+/** Draw a chart's ticks along its bottom, and its horizontal grid lines, each with its value. */
 function drawChartTicks(svg, scales) {
   const { left, right, bottom, top, x, y, rightEdge, bottomEdge, isLogarithmic } = scales;
   const xTicks = isLogarithmic ? octaveTicks(left, right) : ticks(left, right);
@@ -174,7 +176,7 @@ function drawChartTicks(svg, scales) {
   }
 }
 
-/** Draw one series as a line, as dots or as both, and write its number beside it. */
+/** Draw one series as a line, as dots or as both, and label it with its label's leading number. */
 function drawSeries(svg, series, { x, y, isLogarithmic }, { joined, dotted }) {
   const points = series.y.map((value, index) => {
     if (!isKnown(value)) return null;
@@ -184,7 +186,7 @@ function drawSeries(svg, series, { x, y, isLogarithmic }, { joined, dotted }) {
   if (joined) add(svg, "path", "", { d: lineThrough(points), "stroke-width": 1.5, ...stroke });
   if (dotted) add(svg, "path", "", { d: dotsAt(points), "stroke-width": 4, ...stroke });
 
-  // A spectrum is named over its peak, and any other series at its end.
+  // A spectrum (on a logarithmic axis) is labelled above its peak, and any other series at its end.
   const named = isLogarithmic
     ? series.y.indexOf(Math.max(...series.y.filter(isKnown)))
     : series.y.findLastIndex(isKnown);
@@ -203,8 +205,8 @@ function drawSeries(svg, series, { x, y, isLogarithmic }, { joined, dotted }) {
  * @param options.joined Whether lines join the points.
  * @param options.dotted Whether the points get dots. By default they do unless they are joined.
  * @param options.logarithmic Whether x is a frequency in Hz, on a logarithmic axis.
- * @param options.xLimits The horizontal axis's two ends. By default it fits the data.
- * @param options.yLimits The vertical axis's two ends. By default it fits the data.
+ * @param options.xLimits The horizontal axis's limits. By default the axis fits the data.
+ * @param options.yLimits The vertical axis's limits. By default the axis fits the data.
  * @param options.height The chart's height, in the units of its SVG.
  */
 function chart(parent, allSeries, xLabel, yLabel, options) {
@@ -218,7 +220,7 @@ function chart(parent, allSeries, xLabel, yLabel, options) {
   const yLimits = options.yLimits ?? paddedLimits(yValues, false);
   const scales = chartScales(xLimits, yLimits, height, logarithmic);
 
-  // The vertical axis's label stands over the chart, and the horizontal axis's under it.
+  // The vertical axis's label goes above the chart, and the horizontal axis's label below.
   const svg = add(parent, "svg", "", {
     viewBox: `0 0 ${CHART.width} ${height}`,
     role: "img",
@@ -234,7 +236,7 @@ function chart(parent, allSeries, xLabel, yLabel, options) {
 
 // Drawing on a canvas. A point on a canvas is [x, y] in pixels, with y running downwards.
 
-/** The square canvases in page.html are so many pixels wide. */
+/** The side of the square canvases, in pixels. It must match their size in page.html. */
 const CANVAS_SIZE = 880;
 /** The corners of a square about the origin, in the order in which its outline is drawn. */
 const SQUARE_OUTLINE = [
@@ -245,7 +247,7 @@ const SQUARE_OUTLINE = [
   [-1, -1],
 ];
 
-/** A pen draws lines, marks and words on one canvas. Making it clears the canvas. */
+/** A pen draws lines, markers and text on one canvas. Constructing a pen clears the canvas. */
 class Pen {
   constructor(canvas) {
     this.context = canvas.getContext("2d");
@@ -287,7 +289,7 @@ class Pen {
     }
   }
 
-  /** Write words about a point, with a white outline that keeps them legible on any picture. */
+  /** Write text centred on a point, with a white outline that keeps it legible on any picture. */
   text(words, [x, y]) {
     this.context.fillStyle = "#222";
     this.context.strokeStyle = "#fff";
@@ -298,8 +300,8 @@ class Pen {
 }
 
 /**
- * Return a picture that has a pixel for each of the values, which are given row by row.
- * `colourOf` takes a value to its red, green, blue and opacity, each from 0 to 255.
+ * Return an off-screen canvas with a pixel for each value in `rows`, the first row at the top.
+ * `colourOf` maps a value to its red, green, blue and opacity, each from 0 to 255.
  */
 function pictureOf(rows, colourOf) {
   const pixels = new ImageData(rows[0].length, rows.length);
@@ -309,7 +311,7 @@ function pictureOf(rows, colourOf) {
   return picture;
 }
 
-/** Return the red, green and blue that lie a share of the way from one colour to another. */
+/** Interpolate linearly between two [red, green, blue] colours. `share` runs from 0 to 1. */
 function blend(from, to, share) {
   return from.map((value, channel) => value + share * (to[channel] - value));
 }

@@ -1,32 +1,38 @@
-// The sources' field on a slice, which is a plane at right angles to x, y or z.
-// A point in space is [x, y, z] in m. `_slices` in content.py describes the data.
+// This script draws the sources' pressure field at one frequency on a slice, which is a plane
+// perpendicular to x, y or z. A point in space is [x, y, z] in m. The display's sizes, colours and
+// speed below are chosen for legibility.
+//
+// `_slices` in content.py makes the data. For each axis, `levels` lists the slices' coordinates in
+// m (they are not sound levels), and `pixels` lists the pixels' coordinates in m. The magnitude of
+// the pressure is clipped at `limit`.
 "use strict";
 
 /** The field on all the slices, if the page shows one. */
 const slices = content.slices;
-/** Each pixel's real part and then its imaginary part, as signed bytes. */
+/** The complex pressures as signed bytes: (3 axes, slices, rows, columns, re and im), flattened. */
 const fieldBytes = slices && Int8Array.from(atob(slices.values), (char) => char.charCodeAt(0));
 
-/** This byte stands for the magnitude `slices.limit`. */
+/** The byte value that represents a pressure of `slices.limit`. It must match content.py's. */
 const FULL_BYTE = 127;
 /** The red, green and blue of the lowest pressure, of zero, and of the highest pressure. */
 const FIELD_COLOURS = { negative: [33, 102, 172], zero: [247, 247, 247], positive: [178, 24, 43] };
-/** The slice's longer side is so many pixels shorter than the canvas, for its margins. */
+/** The sum of the two margins along the slice's longer side, in canvas pixels. */
 const FIELD_MARGINS = 130;
-/** The slice's bottom left corner lies so many pixels from the canvas's left and bottom edges. */
+/** The offsets of the view's bottom left corner from the canvas's edges, in canvas pixels. */
 const FIELD_CORNER = { left: 110, bottom: 90 };
-/** A source's dot has this radius, and its label stands so far over it, in pixels. */
+/** The radius of a source's dot, and its label's height above the dot, in canvas pixels. */
 const FIELD_MARK = { radius: 7, labelHeight: 26 };
-/** Each frame of the animation advances the phase by so many degrees. */
+/** The phase advance per frame of the animation, in degrees. It equals the phase slider's step. */
 const PHASE_STEP_DEG = 15;
-/** A frame lasts so many milliseconds. */
+/** The duration of a frame of the animation, in milliseconds. */
 const FRAME_MS = 60;
 
 /**
- * Return the slice that the controls choose, at the phase that they choose.
+ * Return the slice that the controls select, at the selected phase.
  *
- * It lies at `level` in m along the coordinate `axis`, and the coordinates `across` and `up` run
- * within it. Its `values` are the pressures, row by row from the bottom.
+ * The slice is perpendicular to `axis`, at the coordinate `level` in m. `across` and `up` are the
+ * axes in its plane, and each axis is 0, 1 or 2. `values` has the instantaneous pressures, row by
+ * row from the bottom.
  */
 function currentSlice() {
   const axis = Number($("axis").value);
@@ -58,8 +64,8 @@ function pressureColour(pressure) {
 /**
  * Paint the current slice on a canvas.
  *
- * @param toCanvas The function that takes a point in space to the canvas.
- * @param opacity From 0 to 1.
+ * @param toCanvas The function that maps a point in space to the canvas. It must be affine.
+ * @param opacity The slice's opacity, from 0 to 1.
  */
 function paintSlice(context, toCanvas, opacity) {
   const { axis, across, up, level, values } = currentSlice();
@@ -77,20 +83,20 @@ function paintSlice(context, toCanvas, opacity) {
   const endOfRow = corner(-1, 0);
   const endOfColumn = corner(0, -1);
 
-  // Shear the picture so that it lies between them.
+  // An affine transform maps the picture onto the parallelogram that the three corners span.
   const pixelStep = (end) => end.map((value, index) => (value - origin[index]) / values.length);
   context.setTransform(...pixelStep(endOfRow), ...pixelStep(endOfColumn), ...origin);
   context.drawImage(picture, 0, 0);
   context.resetTransform();
 }
 
-/** Return the two ends in m of what the zoomed view shows along a coordinate. */
+/** Return the zoomed view's lower and upper limit along an axis, in m. */
 function zoomedEnds(axis) {
   const low = slices.pixels[axis][0];
   const high = slices.pixels[axis].at(-1);
   const halfWidth = (high - low) / 2 / $("zoom").value;
 
-  // The view is centred on the chosen source, as far as it can be within the slice.
+  // The view is centred on the chosen source, but is shifted if need be to stay within the slice.
   const chosenSource = content.sources[$("through").value];
   const middle = clamp(chosenSource.position[axis], low + halfWidth, high - halfWidth);
   return [middle - halfWidth, middle + halfWidth];
@@ -124,7 +130,7 @@ function drawField() {
   paintSlice(pen.context, toCanvas, 1);
   pen.context.restore();
 
-  // The axes' numbers and names stand in the margins.
+  // The tick labels and the axes' names go in the margins.
   for (const value of ticks(left, right)) pen.text(shortText(value), [x(value), CANVAS_SIZE - 65]);
   for (const value of ticks(bottom, top)) pen.text(shortText(value), [70, y(value)]);
   pen.text(`${AXIS_NAMES[across]} (m)`, [CANVAS_SIZE / 2, CANVAS_SIZE - 25]);
@@ -145,12 +151,13 @@ function drawField() {
 
 /** Move the slice so that it passes through the chosen source. */
 function sliceThroughSource() {
-  // Not every source need have a slice of its own. Those that have none get the last one's.
+  // `starts[source][axis]` is the index of the slice through a source. A source beyond the end of
+  // `starts` uses the last entry. If only directions are known, the one entry is for the array.
   const source = Math.min($("through").value, slices.starts.length - 1);
   $("slice").value = slices.starts[source][$("axis").value];
 }
 
-/** Let the button start and stop the animation, in which the phase goes round. */
+/** Let the button start and stop the animation, which cycles the phase. */
 function setUpAnimation(redraw) {
   function nextFrame() {
     $("phase").value = (Number($("phase").value) + PHASE_STEP_DEG) % 360;

@@ -1,26 +1,29 @@
-// The live page. It keeps asking server.py for the latest steps of `sfd.live`, and draws them.
-// A step has its `time_s`, the `sources` that sound then, and perhaps `dropped_s` of lost sound.
+// This script runs the live page: it polls server.py for the steps of `sfd.live`, and draws them.
+//
+// A step is the report on 0.1 s of sound. It has its `time_s`, the `sources` that are active then,
+// and perhaps `dropped_s`, the seconds of sound that were lost. A talker is any source, followed
+// from step to step by its id. A turn is an interval [start, end] in which a talker is active.
 "use strict";
 
-/** A step lasts so many seconds. */
+/** The duration of one step of `sfd.live`, in seconds. */
 const STEP_S = 0.1;
-/** A pause under so many seconds does not end a talker's turn. */
+/** The threshold for a pause, in seconds. A shorter gap does not end a talker's turn. */
 const SHORTEST_PAUSE_S = 0.35;
-/** The timeline shows so many seconds, which is as far back as the server's steps go. */
+/** The timeline's length in seconds, which is as far back as the server keeps steps. */
 const LIVE_SPAN_S = 60;
-/** The page asks for the steps every so many milliseconds. */
+/** The wait between requests for the steps, in milliseconds. */
 const POLL_MS = 200;
-/** After the stream has ended it asks every so many milliseconds. */
+/** The wait between requests once the stream counts as ended, in milliseconds. */
 const ENDED_POLL_MS = 3000;
-/** The stream has stalled after so many milliseconds with no new step. A request waits as long. */
+/** The timeout for a request, and for a new step before the stream counts as stalled, in ms. */
 const STALL_MS = 2500;
-/** The stream has ended if so many requests in a row have failed. */
+/** The number of consecutive failed requests at which the stream counts as ended. */
 const MISSED_POLLS = 3;
 
-/** Everyone who was ever heard, by their id. They stay here after their steps have gone by. */
+/** Every talker that the page has seen, by id. A talker stays after its steps have expired. */
 const talkers = new Map();
 
-/** What is known of the stream. */
+/** The state of the polling. */
 const stream = {
   /** The steps that the server sent last, the oldest first. */
   steps: [],
@@ -30,21 +33,21 @@ const stream = {
   missed: 0,
 };
 
-/** Add the step at that time to a talker's turns: to the last one, or as a new one. */
+/** Extend a talker's last turn by the step at `time`, or start a new turn after a pause. */
 function addToTurns(turns, time) {
   const lastTurn = turns.at(-1);
   if (lastTurn && time - lastTurn[1] < SHORTEST_PAUSE_S) lastTurn[1] = time + STEP_S;
   else turns.push([time, time + STEP_S]);
 }
 
-/** Bring the `talkers` up to date. All are silent but those among the `sounding` sources. */
+/** Update `talkers` from the steps. A talker is silent unless it is among `sounding`. */
 function updateTalkers(steps, sounding) {
   for (const talker of talkers.values()) {
     talker.turns = [];
     talker.isSilent = true;
   }
 
-  // The turns are made anew from the steps. A talker's direction and level are the latest.
+  // The turns are rebuilt from the steps. A talker gets the direction and level of its last step.
   for (const step of steps) {
     for (const source of step.sources) {
       const turns = talkers.get(source.id)?.turns ?? [];
@@ -96,7 +99,7 @@ function drawLive(steps, trouble) {
   }
 }
 
-/** Ask the server for its steps, and note in `stream` what came of that. */
+/** Request the steps from the server, and record them or the failure in `stream`. */
 async function pollSteps() {
   try {
     const response = await fetch("steps", { signal: AbortSignal.timeout(STALL_MS) });

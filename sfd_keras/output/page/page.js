@@ -1,15 +1,21 @@
-// The page's start: it shows the views that the content calls for. This script runs last.
-// A page has the answer first, and then the table and the folded details.
+// This script runs last, and shows the views that `content`, the page's data, calls for.
+// A page has the main views first, and then the table and the folded details.
+//
+// A track is one source followed over time. A mark is what the polar or the 3-D view draws for a
+// source or a track. A lane is a source's row in the timeline, and a take is one recording.
 "use strict";
 
-/** One scene's sources, or none. */
+/** The sources of a single result. On any other page the list is empty. */
 const sources = content.sources ?? [];
-/** The tracks, or none. */
+/** The tracks that `sfd.track` found. On any other page the list is empty. */
 const tracks = content.tracks ?? [];
-/** The sources' sounds, or none. */
+/** Each source's audio for playback, in the sources' order. The list may be empty. */
 const players = content.players ?? [];
 
-/** Return a track as a mark for the polar or the 3-D view, where it is nearest to that time. */
+/**
+ * Return a track's mark at the track's point that is nearest in time to `time`, in seconds.
+ * The track counts as silent if that point is more than `content.reach` seconds away.
+ */
 function trackAt(track, time) {
   const gaps = track.times.map((trackTime) => Math.abs(trackTime - time));
   const nearest = gaps.indexOf(Math.min(...gaps));
@@ -24,7 +30,7 @@ function trackAt(track, time) {
   };
 }
 
-/** Return the marks to draw: the sources, or the tracks at the slider's time, which it shows. */
+/** Return the sources, or the tracks' marks at the slider's time. Update the slider's text too. */
 function currentMarks() {
   if (!tracks.length) return sources;
   const time = Number($("time").value);
@@ -39,7 +45,7 @@ function redraw() {
   if (slices) drawField();
 }
 
-/** Show the slider of the time, and a chart of each of the tracks' quantities against time. */
+/** Show the time slider, and a chart of each of the tracks' quantities against time. */
 function setUpTracks() {
   const [first, last] = content.span;
   $("timing").hidden = false;
@@ -48,7 +54,8 @@ function setUpTracks() {
   $("time").value = tracks[0].times[0];
   $("time").oninput = redraw;
 
-  // The azimuth, or x and y, stand under the timeline. The other charts go among the details.
+  // The charts of the azimuth, or of x and y, come first in `series` and go under the timeline.
+  // The other charts go among the details, in the element that otherwise has the spectra.
   const leadingCount = content.polar ? 1 : 2;
   Object.keys(tracks[0].series).forEach((name, index) => {
     const parent = index < leadingCount ? $("series") : $("spectra");
@@ -57,7 +64,7 @@ function setUpTracks() {
   });
 }
 
-/** Say that the lanes can be played, and whether the page holds only the start of the sound. */
+/** Say that the lanes can be played, and whether the page contains only the start of the sound. */
 function showPlayingHint() {
   const { cut, seconds } = players[0];
   let hint = "Click a lane to hear that source from there.";
@@ -77,7 +84,7 @@ function chartSpectra() {
   chart($("spectra"), spectra, "frequency (Hz)", "level in each bin at 1 m (dB)", look);
 }
 
-/** Show one scene, tracks, or a comparison of takes: any page but the live one. */
+/** Show a single result, tracks, or a comparison of takes: any page but the live one. */
 async function setUpResult() {
   // Every such page has a table, warnings and details.
   fillTable($("table"), content.header, content.rows);
@@ -89,12 +96,12 @@ async function setUpResult() {
     return;
   }
 
-  // These views say where the sources are. The polar view has no controls to set up.
+  // These views show where the sources are. The polar view has no controls to set up.
   if (report) await setUpReport();
   else if (!content.polar) setUpSpace(redraw);
   if (slices) setUpField(redraw);
 
-  // These say when they sound, and at which frequencies.
+  // These views show when the sources are active, and at which frequencies.
   if (tracks.length) setUpTracks();
   const hasTimeline = tracks.length || players.length || sources[0]?.turns;
   if (hasTimeline) drawTimeline([...sources, ...tracks], content.span, players);
@@ -103,7 +110,7 @@ async function setUpResult() {
   redraw();
   cueScrolling();
 
-  // Back and Forward may restore the controls, and then the pictures must follow.
+  // The browser's Back and Forward may restore the controls' values, so the views are redrawn.
   window.onpageshow = redraw;
 }
 

@@ -1,25 +1,29 @@
-// A machine's report: the ranking, the spectra, a map for any band, and levels that change.
-// The comparison of many takes is here too. machines.py makes the content of both.
+// This script draws a machine's noise report: the ranking of its parts, their spectra, a map for
+// each third-octave band, and the levels against time. It also draws the comparison of many takes.
+// machines.py makes the content of both.
+//
+// A part is one of the machine's sources, and a take is one recording. A reading is one part's
+// level and spectrum in one take. The constants below are chosen for display.
 "use strict";
 
 /** The machine's report, if the page shows one. */
 const report = content.report;
 
-/** The map's picture is so many pixels wide. Its words are HTML, and so keep their size. */
+/** The width of the map's canvas, in pixels. The labels are HTML, and do not scale with it. */
 const MAP_WIDTH = 1200;
-/** The map fades in over this share of its colours. */
+/** The fraction of the colour scale, at its low end, over which the opacity rises from zero. */
 const FADING = 0.25;
-/** Over a photograph, the map's opacity is at first so many percent. */
+/** The map's initial opacity over a photograph, in percent. */
 const COVER_OVER_PHOTO = 75;
-/** A colour is looked up at no more than this share, so that there is always a next one. */
+/** The upper limit on a position in the colour scale, which leaves a next colour to blend with. */
 const MAX_HEAT_SHARE = 0.9999;
-/** Bars of levels start at a multiple of so many dB. */
+/** The step, in dB, to which the level at the bars' left end is rounded down. */
 const BAR_START_STEP_DB = 5;
-/** The report's chart of the spectra has this height, in the units of its SVG. */
+/** The height of the report's chart of the spectra, in the units of its SVG. */
 const SPECTRA_HEIGHT = 220;
-/** In a comparison, each part's chart has this height. */
+/** The height of each part's chart in a comparison, in the units of its SVG. */
 const COMPARED_SPECTRA_HEIGHT = 190;
-/** Those charts reach so many dB over the loudest band. */
+/** The headroom above the loudest band in a comparison's charts, in dB. */
 const SPECTRUM_HEADROOM_DB = 3;
 
 /** Return the red, green and blue of a colour such as "#fd8d3c", each from 0 to 255. */
@@ -27,7 +31,7 @@ function channelsOf(hex) {
   return [1, 3, 5].map((start) => parseInt(hex.slice(start, start + 2), 16));
 }
 
-/** Return the red, green and blue at a share of the way from faint to loud. */
+/** Return the map's red, green and blue at `share`, from 0 (lowest level) to 1 (highest level). */
 function heatColour(share) {
   const colours = report.heat.map(channelsOf);
   const position = clamp(share, 0, MAX_HEAT_SHARE) * (colours.length - 1);
@@ -39,10 +43,10 @@ function heatColour(share) {
  * Add a row with a bar to `parent` for each of the `bars`.
  *
  * @param bars Each has a `label`, a `colour`, a `level` in dB and a `text`.
- * @param levels All the levels that the bars' scale must hold. By default they are the bars' own.
+ * @param levels All the levels that the bars' scale must cover. By default they are the bars' own.
  */
 function drawBars(parent, bars, levels = bars.map((bar) => bar.level)) {
-  // The bars start at a round level under the lowest, so that the shortest has some length.
+  // The scale starts at least one step below the lowest level, so that every bar has some length.
   const start = BAR_START_STEP_DB * Math.floor(Math.min(...levels) / BAR_START_STEP_DB - 1);
   const fullLength = Math.max(...levels) - start;
   for (const { label, colour, level, text } of bars) {
@@ -56,25 +60,25 @@ function drawBars(parent, bars, levels = bars.map((bar) => bar.level)) {
   }
 }
 
-/** Add a chart of spectra in third octaves. `options` are further ones for `chart`. */
+/** Add a chart of third-octave spectra. `options` are passed on to `chart`. */
 function chartThirdOctaves(parent, spectra, options) {
   const look = { joined: true, dotted: true, logarithmic: true, ...options };
   chart(parent, spectra, "third octave (Hz)", "level at 1 m, unweighted (dB)", look);
 }
 
-/** Add words over the map or beside it. The `kind` is a class in page.html that aligns them. */
+/** Add a label on or beside the map. `kind` is the CSS class in page.html that aligns the label. */
 function addMapLabel(text, kind, position) {
   const label = add($("map-frame"), "span", text, { class: kind });
   Object.assign(label.style, position);
 }
 
-/** Set up what is the same for every band: the map's size, its numbers, its crosses and its key. */
+/** Set up what all the bands' maps share: size, tick labels, the parts' crosses and colour bar. */
 function setUpMapFrame() {
   const [[left, right], [bottom, top]] = report.area;
   const fromLeft = (x) => `${(100 * (x - left)) / (right - left)}%`;
   const fromTop = (y) => `${(100 * (y - top)) / (bottom - top)}%`;
 
-  // An axis runs backwards if a photograph's edges do.
+  // An axis's limits may be in descending order, if a photograph's edges were given in that order.
   const ticksBetween = (...ends) => ticks(Math.min(...ends), Math.max(...ends));
   for (const x of ticksBetween(left, right)) {
     addMapLabel(exactText(x), "across", { left: fromLeft(x) });
@@ -83,7 +87,7 @@ function setUpMapFrame() {
     addMapLabel(exactText(y), "up", { top: fromTop(y) });
   }
 
-  // A part outside the map has no place.
+  // A part's `place` is its two coordinates in the map's plane, in m, or null outside the map.
   for (const { label, place } of report.ranking) {
     if (!place) continue;
     const [x, y] = place;
@@ -128,7 +132,7 @@ async function loadPhoto() {
   return photo;
 }
 
-/** Draw the map, and let its controls choose the band and how far it covers a photograph. */
+/** Draw the map, and let its controls choose the band and the map's opacity over a photograph. */
 async function setUpMap() {
   report.maps.forEach(({ name }, index) => add($("band"), "option", name, { value: index }));
   const photo = await loadPhoto();
@@ -145,12 +149,12 @@ async function setUpReport() {
   $("report").hidden = false;
   addItems($("origins"), report.origins);
 
-  // The ranking leads.
+  // The ranking comes first.
   drawBars($("ranking"), report.ranking);
   $("total").textContent = report.total;
   $("assumed").textContent = report.assumed;
 
-  // The third octaves are both a chart and a table.
+  // The third-octave levels are shown both as a chart and as a table.
   const spectra = report.ranking.map((part) => ({ ...part, x: report.bands, y: part.spectrum }));
   chartThirdOctaves($("thirds"), spectra, { height: SPECTRA_HEIGHT });
   const [header, rows] = report.table;
@@ -169,7 +173,7 @@ async function setUpReport() {
 
 /** Show many takes: a section for each part, with a bar and a spectrum for each take. */
 function setUpComparison({ origins, takes, bands, faintest, parts, unlisted }) {
-  // The table moves up, so that it leads.
+  // The page's table is moved up, so that it comes before the parts' sections.
   $("comparison").hidden = false;
   $("comparison").before($("scroll"));
   addItems($("origins"), origins);
@@ -179,7 +183,8 @@ function setUpComparison({ origins, takes, bands, faintest, parts, unlisted }) {
   });
   $("unlisted").textContent = unlisted;
 
-  // All the parts have the same scales, so that they can be compared.
+  // All the parts have the same scales, so that they can be compared. `faintest` is the lowest
+  // level that a spectrum shows, in dB.
   const allReadings = parts.flatMap((part) => part.readings);
   const levels = allReadings.map((reading) => reading.level);
   const bandLevels = allReadings.flatMap((reading) => reading.spectrum.filter(isKnown));

@@ -1,30 +1,33 @@
-// The 3-D view of the array, the region and the sources. A point in space is [x, y, z] in m.
-// The view shows `content.window`, a box that is given as [low, high] for each coordinate.
+// This script draws the 3-D view of the array, the search region and the sources.
+//
+// A point in space is [x, y, z] in m, with z upwards. The window, `content.window`, is the box in
+// space that the view shows, as [low, high] for each coordinate. A mark is what is drawn for a
+// source, or for a track (a source followed over time). The constants below are chosen for display.
 "use strict";
 
-/** The slider enlarges the error ellipsoids by one of these factors. */
+/** The factors by which the slider can enlarge the sources' 95 % error ellipsoids. */
 const ENLARGEMENTS = [1, 2, 5, 10, 20, 50, 100];
-/** At first they are enlarged up to about this share of the window's longest side. */
+/** The rough limit on a semi-axis as first enlarged, relative to the window's longest side. */
 const ELLIPSOID_ROOM = 0.05;
-/** Half of an ellipsoid's ring is drawn in so many pieces. */
+/** The number of line segments in half of an ellipsoid's ring. */
 const HALF_RING_PIECES = 16;
-/** The window's diagonal is this share of the canvas's width, so it fits however it is turned. */
+/** The window's diagonal as a fraction of the canvas's width. Below 1, any rotation fits. */
 const DIAGONAL_SHARE = 0.86;
-/** An axis's numbers and its name stand outside the window by these shares of its sides. */
+/** The outward offsets of an axis's tick labels and name, as fractions of the window's sides. */
 const AXIS_TEXT_OFFSET = { numbers: 0.06, name: 0.2 };
-/** The name of z stands over its axis by this share of the window's height. */
+/** The offset of the z axis's name above the axis, as a fraction of the window's height. */
 const Z_NAME_OFFSET = 0.1;
-/** The field's slice has this opacity in the view. */
+/** The opacity of the slice through the pressure field (see field.js) in this view. */
 const SLICE_OPACITY = 0.6;
-/** A source's dot has this radius, and its label stands so far over it, in pixels. */
+/** The radius of a source's dot, and its label's height above the dot, in pixels. */
 const SPACE_MARK = { radius: 8, labelHeight: 30 };
-/** The dots of a track's path have this radius in pixels. */
+/** The radius of the dots of a track's path, in pixels. */
 const PATH_DOT_RADIUS = 3;
-/** The view tilts by at most so many radians, which is just under a right angle. */
+/** The limit on the view's tilt, in radians. It is just under a right angle. */
 const MAX_TILT = 1.57;
-/** Dragging by so many pixels turns the view by a radian. */
+/** The distance of dragging, in pixels, that rotates the view by one radian. */
 const DRAG_PER_RADIAN = 150;
-/** Each arrow key turns the view and tilts it by so many radians. */
+/** Each arrow key's change of the viewpoint, as [turn, tilt] in radians. */
 const KEY_TURNS = {
   ArrowLeft: [-0.1, 0],
   ArrowRight: [0.1, 0],
@@ -38,13 +41,14 @@ const viewpoint = { turn: -0.6, tilt: 0.45 };
 /** Return the lengths of the window's three sides, in m. */
 const windowSides = () => content.window.map(([low, high]) => high - low);
 
-/** Return the function that takes a point in space to the canvas, by a parallel projection. */
+/** Return the function that maps a point in space to the canvas, by an orthographic projection. */
 function projection() {
   const pixelsPerMetre = (DIAGONAL_SHARE * CANVAS_SIZE) / Math.hypot(...windowSides());
   const middle = content.window.map(([low, high]) => (low + high) / 2);
   const { turn, tilt } = viewpoint;
   return (point) => {
-    // Turn the point about the window's middle. Then the tilt lifts what lies farther back.
+    // Rotate the point about the vertical through the window's centre. The tilt then raises the
+    // point on the canvas in proportion to its `depth`, its horizontal offset away from the viewer.
     const [x, y, z] = point.map((value, axis) => pixelsPerMetre * (value - middle[axis]));
     const depth = x * Math.sin(turn) + y * Math.cos(turn);
     const canvasX = CANVAS_SIZE / 2 + x * Math.cos(turn) - y * Math.sin(turn);
@@ -54,12 +58,12 @@ function projection() {
 }
 
 /**
- * Return a point on the window's edge that serves as a coordinate's axis, or beside that edge.
- * The axes of x and z start at the window's lowest corner, and that of y at the end of x's.
+ * Return a point on or beside an axis. Each axis is drawn along an edge of the window. The x and z
+ * axes start at the window's lowest corner, and the y axis starts at the far end of the x axis.
  *
  * @param axis The coordinate: 0, 1 or 2.
- * @param value Where the point lies along it, in m.
- * @param outwards How far the point lies outside the window, as a share of its level sides.
+ * @param value Where the point lies along the axis, in m.
+ * @param outwards The point's offset outside the window, as a fraction of the horizontal sides.
  */
 function besideAxis(axis, value, outwards) {
   return content.window.map(([low, high], coordinate) => {
@@ -71,7 +75,7 @@ function besideAxis(axis, value, outwards) {
   });
 }
 
-/** Draw the three axes, with their numbers and their names. */
+/** Draw the three axes, with their tick labels and their names. */
 function drawSpaceAxes(pen, toCanvas) {
   content.window.forEach(([low, high], axis) => {
     const onCanvas = (value, outwards) => toCanvas(besideAxis(axis, value, outwards));
@@ -80,7 +84,7 @@ function drawSpaceAxes(pen, toCanvas) {
       pen.text(shortText(value), onCanvas(value, AXIS_TEXT_OFFSET.numbers));
     }
 
-    // The upright axis is named over its top, and the others beside their middles.
+    // The z axis is named above its top, and the x and y axes beside their midpoints.
     const namePoint =
       axis === 2
         ? onCanvas((1 + Z_NAME_OFFSET) * high - Z_NAME_OFFSET * low, 0)
@@ -108,7 +112,7 @@ function ellipsoidRings(centre, radii, enlargement) {
   });
 }
 
-/** Draw one of `drawSpace`'s marks. Of a track that is silent, only the path is drawn. */
+/** Draw one of `drawSpace`'s marks. For a silent track, only the path is drawn. */
 function drawSpaceMark(pen, toCanvas, mark, enlargement) {
   const { position, label, colour, radii, ranged, path, isSilent, echo } = mark;
   for (const point of path ?? []) pen.dot(toCanvas(point), colour, PATH_DOT_RADIUS);
@@ -128,11 +132,11 @@ function drawSpaceMark(pen, toCanvas, mark, enlargement) {
 }
 
 /**
- * Draw the 3-D view anew.
+ * Redraw the 3-D view.
  *
  * @param marks Each has a `label`, a `colour` and a `position`. A source also has its ellipsoid's
- *   `radii`, `ranged` if its range is known, and `echo` if it is a reflection. A track has the
- *   `path` of its positions at all times, and `isSilent`.
+ *   `radii`, and the flags `ranged` (its range is determined) and `echo` (it is a reflection).
+ *   A track has the `path` of its positions at all times, and the flag `isSilent`.
  */
 function drawSpace(marks) {
   const pen = new Pen($("space"));
@@ -148,7 +152,7 @@ function drawSpace(marks) {
   for (const mark of marks) drawSpaceMark(pen, toCanvas, mark, enlargement);
 }
 
-/** Set the slider to the largest enlargement that there is room for, or hide it if it is no use. */
+/** Set the slider to the largest enlargement that fits, or hide it if there are no ellipsoids. */
 function setUpEnlargement(redraw) {
   const radii = (content.sources ?? []).flatMap((source) => source.radii.flat());
   const largestRadius = Math.max(0, ...radii.map(Math.abs));

@@ -1,32 +1,35 @@
-// The polar view and the timeline, for a result, for tracks and for the live page alike.
-// Angles are in degrees, and times in seconds. A turn is a stretch in which a source sounds.
+// This script draws the polar view and the timeline, for a result, for tracks and on the live page.
+//
+// Angles are in degrees, and times in seconds. A turn is an interval in which a source is active.
+// A mark is a source's symbol in the polar view. The constants below are chosen for display.
 "use strict";
 
-// The polar view shows directions from above. Its rim is level, and its centre is overhead.
+// The polar view shows directions from above. Its rim is at 0° elevation, and its centre at 90°.
+// The azimuth runs anticlockwise from +x, which points to the right.
 
 /** The rim's radius, in the units of the view's SVG. */
 const RIM = 160;
-/** The view has a ring at each of these elevations, inside the rim. */
+/** The elevations of the grid's rings inside the rim. */
 const RING_ELEVATIONS = [30, 60];
-/** The rings are named at this azimuth, which lies between two spokes. */
+/** The azimuth of the rings' labels, which lies between two spokes. */
 const RING_NAME_AZIMUTH = 112;
-/** The view has a spoke every so many degrees. */
+/** The step in azimuth between the grid's spokes. */
 const SPOKE_STEP = 45;
-/** A spoke is named at so many times the rim's radius. */
+/** The radius of the spokes' labels, as a multiple of the rim's radius. */
 const SPOKE_NAME_RADIUS = 1.16;
-/** The arc of an azimuth's interval is drawn in so many pieces on either side. */
+/** The number of line segments in each half of the arc that shows an azimuth's 95 % interval. */
 const ARC_PIECES = 12;
-/** A source's mark reaches so many units from its centre. */
+/** The radius of a source's mark, in the units of the view's SVG. */
 const MARK_RADIUS = 10;
-/** A source under this elevation counts as below the array, and gets a hollow mark. */
+/** The elevation threshold under which a source counts as below the array, with a hollow mark. */
 const BELOW_ELEVATION = -0.5;
-/** The mark of a source that is silent has this opacity. */
+/** The opacity of a silent source's mark. */
 const SILENT_OPACITY = 0.35;
 
-/** Return how far from the view's centre an elevation lies. Below is drawn as above is. */
+/** Return an elevation's distance from the view's centre. The elevation's sign is ignored. */
 const polarRadius = (elevation) => RIM * (1 - Math.min(Math.abs(elevation), 90) / 90);
 
-/** Return a direction's [x, y] in the view. */
+/** Return a direction's [x, y] in the view's SVG, where y runs downwards. */
 function onPolar(azimuth, elevation) {
   const radius = polarRadius(elevation);
   return [radius * Math.cos(radians(azimuth)), -radius * Math.sin(radians(azimuth))];
@@ -38,7 +41,7 @@ function polarPath(directions) {
   return `M${points.join("L")}`;
 }
 
-/** Draw the view's rim, rings and spokes, with their names. */
+/** Draw the view's rim, rings and spokes, with their labels. */
 function drawPolarGrid(svg) {
   add(svg, "circle", "", { r: RIM, fill: "#fafafa", stroke: "#ccc" });
   for (const elevation of RING_ELEVATIONS) {
@@ -55,7 +58,10 @@ function drawPolarGrid(svg) {
   }
 }
 
-/** Return the SVG path of a direction's 95 % intervals: an arc, and a bar along the radius. */
+/**
+ * Return the SVG path of a direction's 95 % intervals: an arc for the azimuth, and a radial bar for
+ * the elevation. Each spread is the half-width of its interval.
+ */
 function intervalPath(azimuth, elevation, [azimuthSpread, elevationSpread]) {
   const halfArc = Math.min(azimuthSpread, 180);
   const arc = range(2 * ARC_PIECES + 1).map((piece) => {
@@ -68,7 +74,7 @@ function intervalPath(azimuth, elevation, [azimuthSpread, elevationSpread]) {
   return polarPath(arc) + polarPath(bar);
 }
 
-/** Draw what lies under a source's mark: the dots of its trail, and its intervals. */
+/** Draw what lies under a source's mark: the dots of its trail, and its 95 % intervals. */
 function drawPolarLines(svg, { azimuth, elevation, spread, trail, colour }) {
   const look = {
     fill: "none",
@@ -104,11 +110,11 @@ function drawPolarMark(svg, { azimuth, elevation, label, colour, isSilent, echo 
 }
 
 /**
- * Draw the polar view anew.
+ * Redraw the polar view.
  *
  * @param marks Each has a `label`, a `colour`, an `azimuth` and an `elevation`. It may have the
- *   `spread` of those two angles, a `trail` of its directions at all times, `isSilent`, and `echo`
- *   if it is a reflection.
+ *   `spread` (the half-widths of the two angles' 95 % intervals), a `trail` of its directions at
+ *   all times, and the flags `isSilent` and `echo` (it is a reflection).
  */
 function drawPolar(marks) {
   const svg = $("polar");
@@ -120,9 +126,10 @@ function drawPolar(marks) {
   for (const mark of marks) drawPolarMark(svg, mark);
 }
 
-// The timeline has a lane for each source. A lane's bar shows its turns, and may play its sound.
+// The timeline has a row, called a lane, for each source. A lane's bar shows the source's turns.
+// If the page contains the source's audio, the lane is also a player for that audio.
 
-/** So many presses of an arrow key move a player along the whole timeline. */
+/** The number of presses of an arrow key that move a player along the whole timeline. */
 const KEY_STEPS = 40;
 /** The direction in which each arrow key moves a player. */
 const SEEK_DIRECTIONS = { ArrowLeft: -1, ArrowRight: 1 };
@@ -134,13 +141,13 @@ function pauseAll(except) {
   }
 }
 
-/** Show a sentence on the players under the timeline. A screen reader reads it out. */
+/** Show a message about playback under the timeline. A screen reader reads it out. */
 function showPlayerStatus(words) {
   $("player-text").hidden = false;
   $("player-text").textContent = words;
 }
 
-/** Say where a source is playing, or where it has stopped if it was the last to be named. */
+/** Show a source's playback time. A pause is reported only if the status has the source playing. */
 function showPlayerTime(name, isPaused, seconds) {
   const time = `${seconds.toFixed(1)} s`;
   if (!isPaused) {
@@ -154,7 +161,7 @@ function showPlayerTime(name, isPaused, seconds) {
 function playAlone(audio, name) {
   pauseAll(audio);
   audio.play().catch((error) => {
-    // A pause may overtake the start, which is no failure.
+    // Pausing before playback has started rejects the promise, which is not a failure.
     if (error.name === "AbortError") return;
     showPlayerStatus(`This browser cannot play source ${name}; open its WAV file.`);
   });
@@ -164,8 +171,8 @@ function playAlone(audio, name) {
  * Let a lane play its source's sound, from its button, from a click on its bar, or from the keys.
  *
  * @param name The source's number.
- * @param player Its sound as `ogg` in Base64, and how many `seconds` that lasts.
- * @param span The timeline's first and last time. The sound starts at the first.
+ * @param player The source's sound as `ogg` in Base64, and its duration in `seconds`.
+ * @param span The timeline's first and last time. The sound starts at the first time.
  */
 function attachPlayer(lane, bar, name, player, span) {
   const [first, last] = span;
@@ -206,7 +213,7 @@ function attachPlayer(lane, bar, name, player, span) {
   });
   button.onclick = toggle;
   bar.onclick = (event) => {
-    // The timeline may be longer than the sound that the page holds.
+    // The timeline may be longer than the audio that the page contains.
     const seconds = (event.offsetX / bar.clientWidth) * duration;
     if (seconds >= player.seconds) {
       const end = Math.round(first + player.seconds);
@@ -230,12 +237,12 @@ function attachPlayer(lane, bar, name, player, span) {
 }
 
 /**
- * Draw the timeline anew.
+ * Redraw the timeline.
  *
- * @param sources Each has a `label`, a `colour` and `turns`, which are [start, end]. One without
- *   turns sounds throughout.
+ * @param sources Each has a `label`, a `colour` and `turns`, a list of [start, end]. A source whose
+ *   `turns` is null is active throughout, whereas an empty list leaves its bar empty.
  * @param span The timeline's first and last time.
- * @param players The sources' sounds, in the same order. A source without one gets no button.
+ * @param players The sources' sounds, in the same order. A source without a sound gets no button.
  */
 function drawTimeline(sources, span, players = []) {
   const [first, last] = span;
