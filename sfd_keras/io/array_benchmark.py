@@ -69,7 +69,7 @@ def _cross_spectra(path: Path, contents: Contents) -> Spectra:
         )
 
     # Bring the sign of the phase to sfd's convention, and turn power spectral densities into powers
-    # per bin.
+    # per bin. A single frequency gives no bin width, so its density is left as it is.
     if _numeric_attribute(contents, "fftSign") == -1:
         values = values.conj()
     spectrum_type = str(_attribute(contents, "spectrumType")).strip().lower()

@@ -161,7 +161,8 @@ def _open_files(
     files = []
     notes = []
     for path in paths:
-        # libsndfile is shown a mended header where it would misread the stored one.
+        # libsndfile is shown a mended header where it would misread the stored one. ``parsing``
+        # turns any failure into an ``InputError`` that names the file.
         with parsing(path):
             faults = wav_header.find_faults(path)
             patches = faults.patches or _flac_length_patches(path)

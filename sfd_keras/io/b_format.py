@@ -3,7 +3,8 @@
 The formats differ in the order and the scale of their channels. sfd works in ACN order, where W, Y,
 Z and X have the numbers 0 to 3, and with the normalisation N3D. "FuMa" is Furse-Malham, and
 "A-format" is the signals of a microphone's capsules before they are made into B-format. M counts
-the channels that are used.
+the channels that are used. An "Ambisonic order", such as the first, is not a sequence of channels:
+it is the highest degree of the spherical harmonics that they carry.
 """
 
 import math
@@ -84,7 +85,7 @@ def channels_of(name: str, total: int) -> BFormatChannels:
     Args:
         name: Its format, which is one of ``B_FORMATS``.
         total: How many channels it has. Three are taken for the horizontal ones, in the format's
-            own order.
+            own sequence. Of a FuMa file of a mixed order, only the first few channels are used.
     """
     is_fuma = name == "fuma"
     if is_fuma:
@@ -163,6 +164,7 @@ def _cross_powers(blocks: Iterable[np.ndarray], rate: float) -> np.ndarray:
         spectra = np.fft.rfft(np.nan_to_num(block, posinf=0, neginf=0) - offsets)
         hertz = np.fft.rfftfreq(block.shape[1], 1 / rate)
         weights = np.where((hertz > lowest) & (hertz < highest), 1, _OUT_OF_BAND_WEIGHT)
+        # By Parseval's theorem, dividing by its length makes a block count by its energy.
         total += ((spectra * weights) @ spectra.conj().T).real / block.shape[1]
     return total
 
@@ -171,6 +173,8 @@ def format_warnings(
     name: str, acn_numbers: np.ndarray, blocks: Iterable[np.ndarray], rate: float
 ) -> list[str]:
     """Return a warning if a recording lacks Z, or if its sound does not fit the stated format.
+
+    Nothing is checked unless W, X and Y are all among the channels.
 
     Args:
         name: The format that it was read as, which is one of ``B_FORMATS``.
@@ -186,7 +190,8 @@ def format_warnings(
             "and is given as up"
         ]
 
-    # Compare the power of X, Y and Z with that of W, at the scale at which they were stored.
+    # Compare the power of X, Y and Z with that of W, at the scale at which they were stored. Each
+    # 1e-300 keeps silence from causing a division by 0, or a logarithm of 0.
     rows = np.argsort(acn_numbers)[:_FIRST_ORDER_CHANNELS]
     gains = channels_of(name, _FIRST_ORDER_CHANNELS).gains[:, None]
     cross_powers = _cross_powers((block[rows] / gains for block in blocks), rate)

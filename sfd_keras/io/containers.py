@@ -112,7 +112,8 @@ def _data_variable(
             "or name them with --variable"
         )
 
-    # If a file has both snapshots and a cross-spectral matrix, the matrix is taken.
+    # If just two variables have usual names, and they seem to be snapshots and a cross-spectral
+    # matrix, the matrix is taken.
     with_usual_name = [variable for variable in candidates if variable.key in _DATA_KEYS]
     matrices = [
         variable
@@ -126,7 +127,10 @@ def _data_variable(
 
 
 def _channel_axis(data: Variable, shape: tuple[int, ...], microphones: int) -> int:
-    """Return which of two axes counts the channels: the one that matches, or else the shorter."""
+    """Return which of two axes counts the channels: the one of length M, or else the shorter.
+
+    Two axes of equal length are refused.
+    """
     if shape.count(microphones) > 1 or _has_equal_axes(shape):
         raise InputError(
             f"{data} in {data.path} is not Hermitian, so it is no cross-spectral matrix, and "
@@ -228,8 +232,8 @@ def _kind_of(spectra: Spectra) -> str:
 def read_container(path: Path, contents: Contents, hints: ReadingHints) -> RawRecording:
     """Return the recording in a file of arrays.
 
-    Real data are time signals, unless they are named as a cross-spectral matrix. Complex data are
-    pressures, snapshots or cross-spectra.
+    Real data with two axes are time signals, unless they are named as a cross-spectral matrix. Any
+    other data are pressures, snapshots or cross-spectra.
 
     Args:
         path: The file, for messages and notes.

@@ -165,6 +165,7 @@ def _json_attribute(path: Path, contents: Contents, name: str) -> dict[str, Any]
 
 def _is_in_region(region: Region, places: np.ndarray) -> np.ndarray:
     """Return whether each of (places, 3) points in m is in the region, or very nearly so."""
+    # ``project`` moves a point that is outside the region into it, and leaves the others alone.
     gaps = np.linalg.norm(region.project(places) - places, axis=1)
     return gaps <= _REGION_SLACK * extent(region).max()
 
@@ -172,8 +173,8 @@ def _is_in_region(region: Region, places: np.ndarray) -> np.ndarray:
 def _with_region(data: DataSet, stated: Any) -> DataSet:
     """Return the set with a region that holds all of its sources.
 
-    That is the stated region, if there is one. Otherwise it is the array's default region if the
-    sources all lie in that, or else a box around the sources.
+    That is the stated region, if there is one, and a source outside it is refused. Otherwise it is
+    the array's default region if the sources all lie in that, or else a box around the sources.
     """
     # A source whose amplitude is 0 is absent, and its position means nothing.
     places = data.positions[data.amplitudes != 0].astype(float)

@@ -62,6 +62,8 @@ class Head:
         """
         cosines = unit(self.rays) @ unit(ray)
         angles = np.degrees(np.arccos(cosines.clip(-1, 1)))
+
+        # The floor of 1e-9 m keeps the logarithm finite for a ray of no length.
         radii = np.maximum(np.linalg.norm(self.rays, axis=1), 1e-9)
         distance = max(float(np.linalg.norm(ray)), 1e-9)
         radius_errors = np.abs(np.log(radii / distance))
@@ -94,9 +96,9 @@ class Head:
 
 
 def _normalised(rays: np.ndarray, responses: np.ndarray, delays: np.ndarray, rate: float) -> Head:
-    """Return the head with its left ear first, unit gain at low frequencies, and onset at 0."""
+    """Return the head with the left ear first, a low-frequency gain of 1 and median onset at 0."""
     # Some files swap the ears. The left ear is taken to be the one that is louder for sources on
-    # the left.
+    # the left. The 1e-300 avoids 0 / 0 in a silent measurement.
     energies = energy(responses)
     first_ear_excess = (energies[:, 0] - energies[:, 1]) / (energies.sum(axis=1) + 1e-300)
     leftness = unit(rays)[:, 1]
@@ -145,7 +147,7 @@ def _count_directions(directions: np.ndarray) -> int:
 
 
 def read_head(path: Path) -> Head:
-    """Return the head in a file, scaled to unit gain at low frequencies, with its onset at 0.
+    """Return the head in a file, with unit gain at low frequencies, and its median onset at 0.
 
     Args:
         path: A SOFA file of the convention SimpleFreeFieldHRIR, or of another that holds the same.

@@ -85,7 +85,8 @@ class Layout:
         Args:
             total: The number of channels in the recording.
             picked: The numbers from 1 of the channels that the user picked, if any.
-            shift: By how many places a board's driver has shifted the channels cyclically.
+            shift: By how many places a board's driver has shifted the channels cyclically. It is
+                ignored if the user picked channels.
         """
         if picked is not None:
             picked = np.ravel(list(picked) if np.iterable(picked) else picked)
@@ -144,7 +145,8 @@ def layout_of(microphones: Any, unit: str | None = None, variable: str | None = 
         microphones: A file, the name of a board or of an Ambisonic format, or (M, 3) positions.
             A file is preferred to a board of the same name. None leaves the geometry to the
             recording.
-        unit: The unit of the positions, such as "mm". It overrides a geometry file's own.
+        unit: The unit of the positions, such as "mm". It overrides a geometry file's own, and is
+            ignored for a board, a calibration or an Ambisonic format.
         variable: The name of the geometry's variable, in a file of arrays.
     """
     if microphones is None:

@@ -164,7 +164,9 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | str]]:
 
 
 def read_arrays(path: Path) -> Iterator[tuple[str, np.ndarray | str]]:
-    """Return the name and the value of every numeric array and every text in a file.
+    """Return the name and the value of each numeric array and each text in a file.
+
+    Variables that are cell arrays, sparse matrices or objects are passed over.
 
     Args:
         path: A MAT v5 file. The fields of its structs are named ``struct.field``.

@@ -1,7 +1,8 @@
 """This module defines what a reader finds in a file, before any channels are chosen.
 
 Every reader returns a ``RawRecording``, whose content is ``Signals``, ``Responses`` or ``Spectra``.
-In shapes, F counts frequencies and K snapshots. A "frame" is one sample of every channel.
+In shapes, F counts frequencies and K snapshots. A "frame" is one sample of every channel, and a
+"snapshot" is one complex pressure for every channel, at one frequency.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,8 @@ class Signals:
     channels: int  #: The number of channels.
     frames: int  #: The number of samples in each channel.
     rate: float | None  #: The sample rate in Hz, if the file states it.
-    #: ``read(start, stop)`` gives those frames as (frames, channels) floats, in recorded units.
+    #: ``read(start, stop)`` gives those frames as (frames, channels), in recorded units. A file's
+    #: samples come as floats, and those of an array in memory keep that array's type.
     read: Callable[[int, int], np.ndarray]
     full_scale: float | None = None  #: The value at which the samples clip, if they were integers.
 
@@ -44,6 +46,7 @@ class Signals:
             channel_axis: Which of those two counts the channels, 0 or 1. The other is time.
             rate: The sample rate in Hz, if it is known.
         """
+        # The variable's ``stored_shape`` includes any axes of length 1, and its ``shape`` does not.
         long_axes = [axis for axis, length in enumerate(variable.stored_shape) if length != 1]
         stored = variable.sliceable()
         stored_time_axis = long_axes[1 - channel_axis]
@@ -52,6 +55,7 @@ class Signals:
             # An index of 0 removes each axis of length 1.
             index = [slice(None) if axis in long_axes else 0 for axis in range(stored.ndim)]
             index[stored_time_axis] = slice(start, stop)
+            # ``parsing`` turns a failure to read into an ``InputError`` that names the file.
             with parsing(variable.path):
                 block = np.asarray(stored[tuple(index)])
                 if block.dtype != np.float32:
@@ -81,7 +85,8 @@ class Responses:
 class Spectra:
     """These are complex pressures or cross-spectra, at one or more frequencies."""
 
-    #: Peak snapshots (F, K, channels), or mean-square cross-spectra (F, channels, channels).
+    #: Either (F, K, channels) snapshots, whose magnitudes are peak amplitudes and not RMS values,
+    #: or (F, channels, channels) cross-spectra, whose diagonals are mean squares.
     values: np.ndarray
     frequencies: np.ndarray | None  #: (F,) in Hz, if the file states them.
     is_csm: bool = False  #: Whether the values are cross-spectral matrices.
@@ -104,12 +109,16 @@ class RawRecording:
     geometry: np.ndarray | None = None  #: The microphones' positions, as they are stored.
     geometry_unit: str | None = None  #: Their unit, or None if the file does not state it.
     speed_of_sound: float | None = None  #: In m/s, if the file states it.
-    calibrated: bool = True  #: Whether the values are taken to be in pascals.
+    #: Whether the values are taken to be in pascals. Otherwise their scale is unknown, as in audio.
+    calibrated: bool = True
     warnings: tuple[str, ...] = ()  #: Lines that give the user reasons for doubt.
-    states_unit: bool = True  #: False if pascals are only assumed, and the user should be told.
-    body: Propagation = DEFAULT  #: The solid that carries the microphones, by the file's account.
-    #: Alternative channel orders, for a format such as Ogg whose order is uncertain. Each gives the
-    #: original channel, from 1, that every column of the content would then be.
+    #: False asks for a note to the user that ``calibrated`` values are only assumed to be pascals.
+    states_unit: bool = True
+    #: How sound reaches the microphones: around a rigid sphere if the file says that they are on
+    #: one, and by default through the free field.
+    body: Propagation = DEFAULT
+    #: Other orders that the channels may be in, for a format such as Ogg whose order is uncertain.
+    #: The order (1, 3, 2) means that the content's columns may be the original channels 1, 3 and 2.
     other_channel_orders: tuple[tuple[int, ...], ...] = ()
     b_format: str | None = None  #: The name of the Ambisonic format that the file says it has.
 

@@ -67,7 +67,8 @@ class ChannelShiftFinder:
         if pair_energy.min() < _MAX_SILENT_SHARE * np.median(self._energy):
             return int(pair_energy.argmin())
 
-        # Otherwise look for a pair that is unlike the rest at low frequencies.
+        # Otherwise look for a pair that is unlike the rest at low frequencies. The 1e-300 avoids
+        # 0 / 0 between silent channels.
         low_energy = self._low_products.diagonal()
         likeness = 2 * self._low_products / (low_energy[:, None] + low_energy + 1e-300)
         likeness_by_channel = np.median(likeness, axis=1)

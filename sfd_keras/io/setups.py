@@ -57,7 +57,7 @@ def table_setups(
             and otherwise ``USUAL_FREQUENCY``.
         microphones: A file, a board's name, or (M, 3) positions in m. None gives the table's.
         region: Where the sources may be. None gives the table's default region.
-        speed_of_sound: In m/s. None gives the table's.
+        speed_of_sound: In m/s. None gives the table's, or else that of air at 20 °C.
         transfer: The name of the file that holds the table.
     """
     wanted = checked_array(USUAL_FREQUENCY if frequencies is None else frequencies, "the frequency")
@@ -85,6 +85,7 @@ def without_rows_left_out(setup: TrainingSetup) -> TrainingSetup:
         setup: A set-up whose propagation is a table of transfer functions.
     """
     assert isinstance(setup.propagation, Tabulated)
+    # A table's ``parts`` are two tables: the positions that are kept, and those held out.
     kept, _ = setup.propagation.table.parts
     return replace(setup, propagation=Tabulated(kept))
 
@@ -108,7 +109,8 @@ def training_setups(
         microphones: A file, a board's name, or (M, 3) positions in m.
         region: Where the sources may be.
         speed_of_sound: In m/s.
-        transfer: The name of a file of transfer functions. None gives the free field.
+        transfer: The name of a file of transfer functions. None gives the free field. The set-ups
+            lack the tenth of the table's positions that is held out.
     """
     if band is not None:
         if frequencies is not None or transfer is not None:

@@ -142,7 +142,8 @@ def _data_variable(path: Path, contents: Contents) -> tuple[Variable, int]:
         raise InputError(
             f"{path} has no impulse responses or transfer functions; give FIR or TF data"
         )
-    # FIRE has its emitters before its samples. FIR-E and TF-E, which replaced it, have them last.
+    # The data types FIRE and TFE have their emitters before their samples or frequencies. FIR-E and
+    # TF-E have them last.
     data_type = str(contents.attributes.get("DataType")).strip().upper()
     emitter_axis = 2 if data_type in ("FIRE", "TFE") else 3
     return data, emitter_axis
@@ -194,6 +195,8 @@ def _take_content(
 
 def read_sofa(path: Path, contents: Contents, hints: ReadingHints) -> RawRecording:
     """Return one take of a SOFA file, with its receivers' positions in the room.
+
+    Receivers that are spherical harmonics have no positions, and give Ambisonics instead.
 
     Args:
         path: The file, for messages and notes.

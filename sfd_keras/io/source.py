@@ -21,7 +21,7 @@ from sfd_keras.io.readers import read_raw
 
 #: The number of samples in a block, summed over all channels.
 BLOCK_VALUES = 2**19
-#: A block has at least this many frames, however many channels there are.
+#: Every block but the last has at least this many frames, however many channels there are.
 _MIN_BLOCK_FRAMES = 1024
 #: A block is transposed in tiles of this many frames, because a tile stays in the CPU's cache.
 _TILE_FRAMES = 512
@@ -95,7 +95,10 @@ class RecordingFiles:
 
 @dataclass(frozen=True, eq=False)
 class SampleSource:
-    """This gives the samples of M channels of a recording, over some span of time, in Pa."""
+    """This gives the samples of M channels of a recording, over some span of time, in Pa.
+
+    In a recording that is not calibrated, a recorded value of 1 counts as 1 Pa.
+    """
 
     #: The recording's files, or its (samples, channels) in memory.
     origin: RecordingFiles | np.ndarray

@@ -63,7 +63,7 @@ class Backlog:
     """This queue carries blocks from a producer's thread to their reader.
 
     When it is full, all the blocks in it are dropped. But a producer that fills it far ahead of the
-    clock, as a file in a pipe does, is made to wait instead.
+    clock, as a file in a pipe does, is made to wait instead, both then and whenever it fills again.
 
     Args:
         rate: The sample rate in Hz.
@@ -214,7 +214,11 @@ def _decode_24_bits(data: bytes) -> np.ndarray:
 
 
 def _decoder(coding: int, bits: int) -> Callable[[bytes], np.ndarray]:
-    """Return the function that turns bytes into samples. It does not scale integers."""
+    """Return the function that turns bytes into samples.
+
+    Integers stay integers, and are not scaled to ±1. Those of 24 bits are widened to 32 bits, which
+    multiplies them by 256.
+    """
     if coding == _FLOAT and bits in (32, 64):
         return lambda data: np.frombuffer(data, f"<f{bits // 8}")
     if coding == _PCM and bits in (8, 16, 32):

@@ -161,7 +161,8 @@ def _check_metres(path: Path, table: TransferTable, hertz: np.ndarray) -> None:
         return
     from scipy.spatial import KDTree
 
-    # Compare the median gap between neighbouring places with the shortest wavelength.
+    # Compare the median gap between neighbouring places with the shortest wavelength. A place's
+    # nearest point is itself, so its neighbour is the second nearest.
     distances, _ = KDTree(table.positions).query(table.positions, k=2)
     gap = np.median(distances[:, 1])
     is_sparse = gap * hertz.max(initial=0) > _MAX_GAP_WAVELENGTHS * SPEED_OF_SOUND

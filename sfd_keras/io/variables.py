@@ -58,11 +58,14 @@ class Variable:
 
     @property
     def _bytes_per_value(self) -> int:
-        """Return the size of one value once it is loaded, which is in double precision."""
+        """Return the most bytes that one loaded value takes: its size in double precision."""
         return 16 if self.is_complex else 8
 
     def sliceable(self) -> Any:
-        """Return the array, or something that is sliced like it. Refuse it if it is too large."""
+        """Return the array, or something that is sliced like it.
+
+        An array that cannot be read in parts is refused if it is too large to be loaded whole.
+        """
         if not self.is_read_in_parts:
             check_size(self.path, self.name, self._bytes_per_value * math.prod(self.shape))
         with parsing(self.path):
@@ -255,6 +258,7 @@ def list_contents(path: Path, file_format: str, stack: ExitStack) -> Contents:
         file_format: Its format, which is one of ``CONTAINERS``.
         stack: The file stays open, and its variables can be loaded, until this is closed.
     """
+    # ``parsing`` turns any failure into an ``InputError`` that names the file.
     with parsing(path):
         return CONTAINERS[file_format](path, stack)
 

@@ -123,7 +123,7 @@ def find_faults(path: Path) -> HeaderFaults:
     """Return what is wrong with a file's header.
 
     Args:
-        path: An audio file. If it is not WAV, RF64 or BW64, no fault is found.
+        path: An audio file. If it is not little-endian WAV, RF64 or BW64, no fault is found.
     """
     file_size = path.stat().st_size
     with path.open("rb") as file:

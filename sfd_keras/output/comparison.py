@@ -104,6 +104,7 @@ class Comparison:
 
         site = result._site
         part_positions = np.reshape([part.position for part in self.parts], (-1, 3))
+        # These (sources, parts) gaps in m are those that ``_SAME_PART_GAP`` describes.
         gaps = gaps_between(site, result.positions[sources], part_positions)
 
         # Pair the sources with the parts one to one. The gaps are capped, so that a pair that is
@@ -114,7 +115,10 @@ class Comparison:
         return {int(sources[row]): int(part) for row, part in pairs if gaps[row, part] < limit}
 
     def _measure_unlisted(self, result: Result, take: int) -> None:
-        """Add readings at the known parts where a take found no source, as after a repair."""
+        """Add readings at the known parts where a take found no source, as after a repair.
+
+        This is done only for a machine's recording that lacks at most ``_MAX_MISSING_PARTS``.
+        """
         missing = [part for part in self.parts if take not in part.readings]
         is_machine_recording = result._fit.bands is not None and ranking.is_ranked(result)
         if is_machine_recording and 0 < len(missing) <= _MAX_MISSING_PARTS:

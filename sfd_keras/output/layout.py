@@ -37,7 +37,8 @@ def counted(count: int, noun: str) -> str:
 def folded(table: Columns) -> list[str]:
     """Return a table as blocks of aligned text that fit the terminal's width.
 
-    The columns that do not fit go on in a further block, which repeats the first column.
+    The columns that do not fit go on in a further block, which repeats the first column. A block
+    has at least two columns, even if they are too wide.
 
     Args:
         table: The cells, by column. A table of fewer than two columns gives no block.
@@ -75,7 +76,7 @@ def joined(blocks: Iterable[str]) -> str:
 
 
 def layout(title: str, tables: list[Columns | str], warnings: list[str], remarks: list[str]) -> str:
-    """Return a whole report for the terminal, within its width.
+    """Return a whole report, with its text wrapped and its tables folded to the terminal's width.
 
     Args:
         title: The first line.

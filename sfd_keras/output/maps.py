@@ -1,8 +1,9 @@
 """A machine's maps: one of the sources that were found, and a beamformer's for each band.
 
-All of them lie in one ``Plane``, which passes through the sources. A source is marked on them with
-a *cross*. A *band* is a third octave, and a *bin* is one analysed frequency. A *direct* source is
-one that is no reflection. The sizes and ranges below are chosen for display.
+All of them lie in one ``Plane``, at the sources' median depth. A source is marked on them with a
+*cross*. A *band* is a third octave, and a *bin* is one analysed frequency. A *direct* source is one
+that is no reflection. The sizes and ranges below are chosen for display. The terms 1e-30 and 1e-300
+only prevent a division by 0, or a logarithm of 0.
 
 In shapes, S counts sources and N points.
 """
@@ -66,10 +67,10 @@ class Plane(NamedTuple):
 
     @classmethod
     def of(cls, result: Result, photo: Photo | None, aspect: float = _ASPECT) -> "Plane":
-        """Return the plane through a result's direct sources.
+        """Return the plane at the median depth of a result's direct sources.
 
         Args:
-            result: One scene's sources. If there is none, the search region's corners are used.
+            result: One scene's sources. If none is direct, the search region's corners are used.
             photo: The photograph whose area the plane covers. Without one, the plane spans the
                 sources.
             aspect: The plane's width over its height, if there is no photograph.
@@ -83,7 +84,8 @@ class Plane(NamedTuple):
             places = result.region.bounds
             weights = np.ones(2)
 
-        # The depth is the sources' median, weighted by their shares of the sound.
+        # The depth is the sources' median, weighted by their shares of the sound. The 1e-12 above
+        # keeps those weights from all being 0.
         depths = places[:, views.depth_axis(axes)]
         depth = np.quantile(depths, 0.5, weights=weights, method="inverted_cdf")
         area = photo.area if photo else _area_about(result, places[:, axes], aspect)
@@ -106,9 +108,9 @@ class Plane(NamedTuple):
         """Return the sources' places in the plane, (S, 2) in m, across and up.
 
         Args:
-            result: One scene's sources. In front of a planar array, each is put where the line of
-                sight from the array's centre meets the plane. Otherwise its depth is simply
-                dropped.
+            result: One scene's sources. If all are on this plane's side of a planar array, each is
+                put where the line of sight from the array's centre meets the plane. Otherwise its
+                depth is simply dropped.
         """
         centre = result._site.array.centre
         depth_axis = views.depth_axis(self.axes)
@@ -173,7 +175,8 @@ class Plane(NamedTuple):
 class Map(NamedTuple):
     """A map holds a level at 1 m for each of the plane's pixels, and the span of its colours.
 
-    The colours follow the sources' levels, so an area that holds none of them stays blank.
+    The colours reach up to the loudest source even if it lies outside the map. So an area that
+    holds only much fainter sound stays blank.
     """
 
     levels: np.ndarray  #: (rows, columns) in dB, with none under the ``lowest``.
@@ -217,6 +220,7 @@ def _beam_powers(result: Result, points: np.ndarray, bin_index: int) -> np.ndarr
     diagonal_power = squared_green @ energy(components, 0)
 
     # Divide by what a source of amplitude 1 at the point would give, also without the diagonal.
+    # For a steering vector g that is (Σ|g|²)² - Σ|g|⁴, since ``energy`` sums squared magnitudes.
     unit_power = squared_green.sum(axis=1) ** 2 - energy(squared_green) + 1e-30
     return np.maximum((beam_power - diagonal_power) / unit_power, 0)
 

@@ -164,6 +164,8 @@ def _assumed_ranges(result: Result) -> str:
 def assumptions(result: Result, notes: Iterable[str] = (), held_out: bool = False) -> list[str]:
     """Return the two or three lines that close the short form of a report.
 
+    A line that is wider than the terminal is cut short.
+
     Args:
         result: One scene's sources. Without any, there is no line on the units.
         notes: The reading notes, which show whether the geometry's unit was assumed.

@@ -68,6 +68,7 @@ def total_power_dba(result: Result) -> float:
     Args:
         result: One scene's sources. If any direct one's power is unknown, the total is NaN.
     """
+    # The 1e-300 keeps the logarithm finite if there is no direct source.
     picowatts = 10 ** (result.sound_power_dba[result._is_direct] / 10)
     return float(10 * np.log10(picowatts.sum() + 1e-300))
 
@@ -140,6 +141,7 @@ def weighted_bands(result: Result) -> np.ndarray:
     Args:
         result: One scene's sources. Where one has no level it gets -inf, which is never the peak.
     """
+    # ``a_weights`` gives factors on power, and not on amplitude.
     weighting_db = 10 * np.log10(a_weights(result.third_octaves_hz))
     weighted = result.third_octaves_db + weighting_db
     return np.where(np.isnan(weighted), -np.inf, weighted)

@@ -24,8 +24,8 @@ def recording_name(paths: Sequence[str | Path]) -> str:
 
     Args:
         paths: The recording's files. One file gives its name without the suffix, and none gives "".
-            Several files, one for each channel, give the common start of their names, or else their
-            folder's name.
+            Several files, one for each channel, give the common start of their names without an
+            ending such as "_ch", or else their folder's name.
     """
     stems = [Path(path).stem for path in paths]
     if len(stems) < 2:

@@ -21,7 +21,8 @@ _RANKING_COLUMNS = ("dB(A)", "share", "power dB(A)", "level (dB)", "active (s)",
 _MAX_POSITION_DECIMALS = 5
 #: An angle in degrees has at most this many decimals.
 _MAX_ANGLE_DECIMALS = 2
-#: The decimals are chosen so that the smallest error is at least this many units of the last one.
+#: Within those limits, there are enough decimals for the smallest error to be at least this many
+#: units of the last decimal.
 _MIN_ERROR_IN_LAST_DECIMAL = 1.5
 #: The tolerance on the z component of a line array's unit direction, for it to count as horizontal.
 _MAX_HORIZONTAL_TILT = 0.01
@@ -30,7 +31,7 @@ _PHASE_STEPS_DEG = (0.1, 1, 2, 5, 10, 30)
 
 
 def _decimals_for(errors: np.ndarray, max_decimals: int) -> int:
-    """Return enough decimals to show the first digit of the smallest error that is not zero."""
+    """Return the decimals, up to ``max_decimals``, that show the smallest error other than zero."""
     smallest = min(errors[errors > 0], default=1.0)
     needed = np.ceil(-np.log10(smallest / _MIN_ERROR_IN_LAST_DECIMAL))
     return int(np.clip(needed, 0, max_decimals))
@@ -210,6 +211,7 @@ def band_cells(result: Result) -> Columns:
     levels = ranking.shown_bands_db(result)[ranked]
     columns = {"dB at Hz": [*(f"source {index + 1}" for index in ranked), "unexplained"]}
     for band in ranking.heard_bands(result):
+        # A band is "shared" if its sound could be divided among the sources.
         blank = "-" if result._bands.are_shared[band] else "?"
         level_cells = [blank if np.isnan(level) else f"{level:z.0f}" for level in levels[:, band]]
         heading = ranking.band_name(result.third_octaves_hz[band])

@@ -27,7 +27,7 @@ _TURN_DECIMALS = 3
 
 
 def _track_document(track: Track, turns: np.ndarray) -> dict[str, Any]:
-    """Return the JSON form of a track and of its turns. Its keys are the ``Track``'s fields."""
+    """Return the JSON form of a track: the ``Track``'s fields, and its turns as ``active_s``."""
     fields = {key: values.round(_TRACK_DECIMALS).tolist() for key, values in asdict(track).items()}
     return fields | {"active_s": turns.round(_TURN_DECIMALS).tolist()}
 

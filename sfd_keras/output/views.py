@@ -24,8 +24,8 @@ Axes = tuple[int, int]
 AXIS_NAMES = "xyz"
 #: Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000")
-#: An array is viewed along its thinnest principal axis if its extent along that axis is under this
-#: share of its extent along the next thinnest.
+#: An array is thin if its RMS width along its thinnest principal axis is under this share of that
+#: along the next thinnest. It is then viewed along x, y or z, whichever is nearest to that axis.
 _THIN_ARRAY = 0.5
 
 #: Around an array that looks outward, the window's half-width over the farthest source's distance.
@@ -114,7 +114,8 @@ def front_axes(result: Result) -> Axes:
     array = result._site.array
     widths = extent(result.region)
 
-    # Face a flat region, or else a thin array, or else look along z.
+    # Face a flat region, or else a thin array, or else look along z. The array's principal ``axes``
+    # and its RMS ``spread`` along them are listed from the widest to the thinnest.
     if not widths.all():
         depth = int(widths.argmin())
     elif array.spread[2] < _THIN_ARRAY * array.spread[1]:
@@ -274,7 +275,8 @@ def beamformer(result: Result, points: np.ndarray) -> np.ndarray:
             green = site.green(result.positions, wavenumbers[[index]])[0]
             residual = observed - result._fit.signals[index] @ green
 
-        # Dividing by the bin's own norm weights all the bins equally.
+        # Dividing by the bin's own norm weights all the bins equally, and the 1e-300 is for a
+        # silent bin. ``steering`` gives each point's conjugate Green's function, at unit length.
         norm = np.linalg.norm(observed) + 1e-300
         steering_vectors = steering(site, points[possible], wavenumbers[[index]])[0]
         power[0, possible] += _beam_powers(observed / norm, steering_vectors)

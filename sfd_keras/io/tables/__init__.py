@@ -1,6 +1,6 @@
 """This package reads the text files that people write by hand or save from a spreadsheet.
 
-It accepts whatever can be read in only one way, and refuses a table that could be read in two.
+It accepts many layouts, and refuses a table if it finds two equally plausible ways to read it.
 Start with ``table.py``, which turns text into a ``Table`` of numbers with their headers and units.
 
 - ``text.py`` decodes a file, and parses numbers, JSON and XML. ``cells.py`` finds the delimiter,

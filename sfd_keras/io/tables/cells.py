@@ -1,8 +1,9 @@
 """This module cuts lines into cells, and detects which delimiter a table has.
 
-The delimiter is found by trial. Each candidate gives one "reading" of the table, and the winner is
-the reading in which most rows agree on the numeric columns. Those rows are its "body". The main
-difficulty is the comma, which may be either a delimiter or a decimal mark.
+The delimiter is found by trial. Each candidate gives one "reading" of the table, whose "body" is
+the rows that agree on the numeric columns. A reading wins by a header that fits, by having no
+wrongly cut numbers, and then by the length of its body. The main difficulty is the comma, which may
+be either a delimiter or a decimal mark.
 """
 
 import csv
@@ -15,7 +16,7 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.io.tables.text import to_number
 from sfd_keras.io.tables.units import ANY_UNIT
 
-#: The delimiters that are tried, with their names for a message. An earlier one wins a tie.
+#: The delimiters that are tried, with their names for a message. The first wins a harmless tie.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 #: The delimiter is detected from at most this many lines.
 _SAMPLE_LINES = 200
@@ -164,7 +165,9 @@ def _cuts_decimals_in_two(rival: _TrialReading, winner: _TrialReading) -> bool:
 
 
 def delimiter_of(path: Path, lines: list[str], min_numbers: int) -> str:
-    """Return the delimiter of a table. Refuse a table that two delimiters fit equally well.
+    """Return the delimiter of a table.
+
+    A table is refused if two delimiters fit it equally well, and give different plausible numbers.
 
     Args:
         path: The file, for the message.

@@ -163,7 +163,7 @@ def candidates(contents: Contents, max_points: float = limits.CHANNELS) -> list[
 
     Args:
         contents: What a file of arrays holds.
-        max_points: The greatest length of the other axis, which must be at least 3.
+        max_points: The greatest length of the other axis. Its least length is 3.
     """
     return [
         variable
@@ -305,7 +305,8 @@ def read_points(path: Path, unit: str | None = None, may_have_times: bool = Fals
     Args:
         path: A file in any format that a geometry may have.
         unit: The unit to suppose if the file states none. The metre is supposed by default, and
-            also if the points would be implausibly close together in this unit.
+            also if the points would be implausibly close together in this unit. A single point
+            spans nothing, and so is always in metres unless its file states a unit.
         may_have_times: Whether to accept several points with a time each. The times are ignored.
     """
     _check_line_count(path)

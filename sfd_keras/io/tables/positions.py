@@ -36,7 +36,7 @@ _HEIGHT = f"{_ELEVATION}|alt|altitude|height|h|z"
 _CHANNEL = "ch|chan|channel|mic|no|nr|number|index|id|n"
 
 #: Angles without a unit are read as degrees if one exceeds this threshold, which is just over 2π.
-#: Otherwise they are refused as ambiguous.
+#: Otherwise they are refused as ambiguous. Latitudes and longitudes are degrees without this test.
 _MAX_RADIANS = 6.3
 #: The tolerance in radians on an elevation beyond a pole, which allows for rounding.
 _POLE_TOLERANCE = 1e-3

@@ -72,7 +72,10 @@ def _split_complex(text: str) -> str:
 
 
 def _in_pascals(table: Table, columns: list[int]) -> np.ndarray:
-    """Return some columns as (len(columns), rows) peak values in Pa. A header may say "rms"."""
+    """Return some columns as (len(columns), rows) peak values in Pa.
+
+    They are taken to be peak values unless a header says "rms", and in Pa unless a unit is stated.
+    """
     values, unit = table.values_with_unit(columns, PRESSURES)
     is_rms = any(re.search("(?<![a-z])rms", table.headers[column]) for column in columns)
     to_peak = _PEAK_PER_RMS if is_rms else 1

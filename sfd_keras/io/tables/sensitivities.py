@@ -268,8 +268,9 @@ def factors_in(path: Path, text: str) -> tuple[np.ndarray, tuple[str, ...]]:
         text: All of that file's text.
 
     Returns:
-        The (N,) real or complex factors in Pa per recorded unit, in the channels' order, and the
-        notes.
+        The (N,) real or complex factors in Pa per recorded unit, and the notes. The factors are
+        sorted by any column that numbers the channels from 0 or 1 without a gap. Cells such as
+        1.02+0.1j are an exception, and always keep the file's order.
     """
     _check_not_response(path, text)
     factors = _of_complex_cells(path, text)
@@ -290,7 +291,7 @@ def factors_in(path: Path, text: str) -> tuple[np.ndarray, tuple[str, ...]]:
         column = table.column(_VALUE)
         channel_columns = _channel_columns(table, [] if column is None else [column])
 
-        # A single row with no header has a cell for each channel.
+        # A single row in which no column was recognised has a cell for each channel.
         has_no_known_column = column is None and phases is None and not channel_columns
         if has_no_known_column and len(table.values) == 1:
             labels = [f"{units[0]} {table.title}".lower() for units in table.cell_units]

@@ -42,7 +42,8 @@ def _encoding_of(data: bytes) -> str:
         if data.startswith(mark):
             return encoding
 
-    # In UTF-16, every other byte of an English text is 0.
+    # In UTF-16, every other byte of an English text is 0. Asking for only a third of the bytes
+    # allows for some other characters.
     head = data[:_EXAMINED_BYTES]
     if head.count(0) > len(head) / 3:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"

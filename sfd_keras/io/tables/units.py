@@ -14,7 +14,7 @@ class Units(NamedTuple):
     sizes: dict[str, float]  #: The size of each unit in m, Pa, V, rad or Hz.
 
     def named_in(self, text: str) -> str | None:
-        """Return the first of these units that a text mentions as a whole word, or None.
+        """Return the earliest unit in ``spellings`` that a text mentions as a whole word, or None.
 
         Args:
             text: A header, a title or a cell's unit, in upper or lower case.

@@ -47,7 +47,8 @@ _TRACK_MARGIN = 0.1
 _SLICES = 17
 #: A slice has this many pixels a side.
 _PIXELS = 72
-#: The slices' window is cut down until a wavelength has about this many pixels.
+#: The slices' window is cut down until a wavelength has this many pixels, or as few as half of
+#: them if the sources are far apart.
 _PIXELS_PER_WAVELENGTH = 6
 #: The coordinates that run across and up in the slices along x, along y and along z.
 _SLICE_AXES = ((1, 2), (0, 2), (0, 1))
@@ -152,7 +153,8 @@ def _slices(result: Result) -> dict[str, Any] | None:
     pixels = np.linspace(window[0], window[1], _PIXELS).T
     even_depths = np.linspace(window[0], window[1], _SLICES).T
 
-    # A slice passes through each source, or through the array if only directions are known.
+    # A slice passes through each of the first ``_SLICES`` sources, or through the array if only
+    # directions are known.
     places = result._site.array.centre[None] if views.by_direction(result) else result.positions
     depths, through_places = _slices_moved_through(even_depths, places[:_SLICES])
     field = views.field(result, _slice_points(pixels, depths).reshape(-1, 3))
@@ -282,7 +284,8 @@ def of_result(
     bin_step = (len(result.frequencies) - 1) // _MAX_SPECTRUM_POINTS + 1
     sources = _sources(result, bin_step)
 
-    # Only stationary sources have a field with phases. A machine's report shows maps instead.
+    # Only stationary sources have a field with phases. For those the result's ``_turns``, which are
+    # the times at which each source is active, are None. A machine's report shows maps instead.
     is_report = photo is not None or ranking.is_ranked(result)
     has_field = bool(sources) and result._turns is None and not is_report
 

@@ -1,6 +1,6 @@
 """The live page, served to this computer alone.
 
-The server has two addresses: "/" gives the page, and "/steps" gives the latest steps of
+The server answers at two paths: "/" gives the page, and "/steps" gives the latest steps of
 ``sfd.live`` as JSON. A *step* is the report on 0.1 s of sound. The page polls for the steps.
 """
 

@@ -1,7 +1,8 @@
 """The panels of one scene's figure that are charts: spectra, directivity, activity and misfit.
 
 A *turn* is a stretch of time in which a source is active. The *misfit* is each channel's residual
-energy. The sizes and ranges below are chosen for display.
+energy, over the mean channel's energy. The sizes and ranges below are chosen for display. The terms
+1e-9 and 1e-12 only keep a logarithm finite.
 """
 
 from typing import Any
@@ -30,7 +31,7 @@ _SOURCES_PER_LEGEND_COLUMN = 6
 _PATTERN_RANGE_DB = 30
 #: The step in dB between the pattern's rings.
 _RING_STEP_DB = 10
-#: A ring is labelled on the diagonal, where x and y are this share of its radius.
+#: A ring is labelled on the diagonal, where x and y are this share of its radius: 1 / √2.
 _ON_DIAGONAL = 0.71
 #: A pattern is drawn through this many directions, which are 2° apart.
 _PATTERN_DIRECTIONS = 181

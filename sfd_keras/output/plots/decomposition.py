@@ -54,6 +54,7 @@ def _painters(result: Result) -> list[Painter]:
         painters = map_panels.place_maps(result)
     painters += map_panels.fields(result)
 
+    # A source's ``order`` is that of its multipole expansion, and is 0 unless it is directional.
     if result.order.any():
         painters.append(partial(chart_panels.patterns, result))
     if result.positions.size and len(result.frequencies) > 1:
@@ -93,7 +94,8 @@ def _legend(figure: Figure, panels: np.ndarray, result: Result) -> None:
 def plot_decomposition(result: Result, *paths: Path) -> Figure:
     """Draw one scene's result, and return the figure.
 
-    The maps' planes pass through the strongest source, and other sources are projected onto them.
+    If the sources are shown by position, the maps' planes pass through the strongest source, and
+    other sources are projected onto them. Otherwise the maps are over azimuth and elevation.
 
     Args:
         result: The sources to draw.

@@ -38,7 +38,8 @@ _NOMINAL_WIDTH_DEG = 200
 _FACING_UP = 0.99
 #: The sources' field has this many pixels a side.
 _FIELD_PIXELS = 200
-#: The field's window is cropped until a wavelength has about this many pixels.
+#: The field's window is cropped until a wavelength has this many pixels, or as few as half of them
+#: if the sources are far apart.
 _PIXELS_PER_WAVELENGTH = 8
 #: The field's colours end at this percentile of its magnitudes, since it is unbounded at a source.
 _FIELD_PERCENTILE = 93
@@ -68,7 +69,7 @@ def _mark_scene(panel: Any, result: Result, axes: Axes) -> None:
 
 
 def _db_re_peak(power: np.ndarray, peak: float) -> np.ndarray:
-    """Return powers in dB re their peak. Where one is 0 the level is NaN, which stays blank."""
+    """Return powers in dB re ``peak``. Where one is 0 the level is NaN, which stays blank."""
     return 10 * np.log10(np.where(power > 0, power, np.nan) / (peak or 1))
 
 
@@ -145,7 +146,7 @@ def direction_maps(result: Result) -> list[Painter]:
     )
 
     # The beams are focused at the distance that the window was sized for. That is the farthest
-    # source's, but at least two apertures.
+    # source's, but at least two apertures. Half the window's width is ``OUTWARD_REACH`` times it.
     window_width = np.ptp(views.window(result)[:, 0])
     distance = window_width / (2 * views.OUTWARD_REACH)
     rays = direction(np.radians(azimuths.ravel()), np.radians(elevations.ravel()))
@@ -210,7 +211,8 @@ def fields(result: Result) -> list[Painter]:
         title += f"\nits strongest part, {result.frequencies[result._strongest_bin]:.4g} Hz"
     painters: list[Painter] = [partial(paint, direct, title)]
 
-    # The reverberant part is what the whole field has beyond the sources' own.
+    # The reverberant part is what the whole field has beyond the sources' own. It is not drawn for
+    # impulse responses, whose results have a ``delay_s``.
     if result.delay_s is None and result.direct_to_reverberant_db is not None:
         points = style.plane_points(_cut_point(result), axes, window, _MAP_PIXELS)
         reverberant = result.field(points, reverberation=True) - result.field(points)

@@ -1,4 +1,4 @@
-"""Marks for microphones and sources on a panel, with labels that keep clear of one another.
+"""Marks for microphones and sources on a panel, with labels that avoid one another if they can.
 
 Sizes on paper are in typographic points, of which 72 make an inch. In shapes, S counts sources and
 M microphones.

@@ -152,7 +152,8 @@ def _mapped_bands(result: Result) -> list[int]:
     levels_dba = ranking.weighted_bands(result)[ranking.ranks(result)][:, resolved]
     loudest = levels_dba.argmax(axis=1)
 
-    # Evenly spaced bands fill up any room that is left.
+    # Any room that is left is filled from evenly spaced bands, the lowest first. These include both
+    # ends of the resolved range, with ``_BAND_MAPS`` more between them.
     evenly_spaced = np.linspace(0, len(resolved) - 1, _BAND_MAPS + 2).astype(int)
     candidates = resolved[[*loudest, *evenly_spaced]].tolist()
     distinct = list(dict.fromkeys(candidates))

@@ -138,7 +138,7 @@ def sheet(
     Args:
         heading: The lines over the panels. The first is bold.
         remarks: Sentences that run on as one paragraph under the panels.
-        warnings: What stands under the remarks, in the warnings' colour.
+        warnings: The first few of these stand under the remarks, in the warnings' colour.
         *paths: The files to save it to. Each one's suffix names its format.
     """
     width, height = _A4

@@ -31,7 +31,10 @@ def _axis_labels(tracking: Tracking) -> list[str]:
 
 
 def _set_angle_limits(azimuth_panel: Any, elevation_panel: Any, tracking: Tracking) -> None:
-    """Make the two panels span all the directions that the array can distinguish."""
+    """Make the two panels span 360° of azimuth, and the elevations up to 90°.
+
+    The elevations start at 0° if the array confuses its front with its back, and else at -90°.
+    """
     low, high = views.azimuth_limits(tracking)
     azimuth_panel.set(ylim=(low, high), yticks=np.linspace(low, high, _AZIMUTH_TICKS))
     lowest_elevation = 0 if tracking._site.has_mirror_ambiguity else -90
