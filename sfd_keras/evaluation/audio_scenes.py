@@ -1,9 +1,9 @@
 """Talkers in pyroomacoustics' rooms, on which the networks for recordings are scored.
 
-These scenes share no code with the training scenes: the rooms are another library's, and the voices
-are recordings or another synthesiser's. A *talk* is one such scene. Its talkers are either around a
-small array, or inside a sphere of microphones like that of Matsuda and Otani (2023). The constants
-are choices that define the test, and are not derived.
+These scenes do not come from the training scenes' simulator: the rooms are another library's, and
+the voices are recordings or another synthesiser's. A *talk* is one such scene. Its talkers are
+either around a small array, or inside a sphere of microphones like that of Matsuda and Otani
+(2023). The constants are choices that define the test, and are not derived.
 
 In shapes, S counts talkers, M microphones and N samples.
 """

@@ -84,6 +84,8 @@ def pair_with_talkers(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pair the talkers with listed positions, one to one, so that the summed error is least.
 
+    In that sum no error counts as more than three tolerances. The returned errors have no limit.
+
     Args:
         talk: The scene, with its true talkers.
         positions: The positions that a method lists, in m, (N, 3).
@@ -103,7 +105,10 @@ def pair_with_talkers(
 def _are_covered(
     talk: Talk, answer: Answer, talkers: np.ndarray, sources: np.ndarray
 ) -> np.ndarray:
-    """Return whether each 95 % interval contains the truth, for the pairs with these indices."""
+    """Return whether each 95 % interval contains the truth, for the pairs with these indices.
+
+    The result is empty if the answer has no error bars.
+    """
     if answer.position_std is None or answer.direction_std_deg is None:
         return np.zeros(0, bool)
     truth = talk.positions[talkers]

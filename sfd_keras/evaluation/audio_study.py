@@ -140,7 +140,8 @@ def _row_of(
     method: str, scene_set: str, scores: list[Score], seconds: list[float], model: str | None = None
 ) -> AudioRow:
     """Return a method's results, from its score and its CPU time on each scene of a set."""
-    # The errors and the intervals are pooled over all talkers.
+    # The errors and the intervals are pooled over the scenes. A talker who is paired with no source
+    # has no error, and so does not count in the median.
     errors = np.concatenate([scene.errors for scene in scores])
     median_error = float(np.median(errors)) if errors.size else None
     is_covered = np.concatenate([scene.is_covered for scene in scores])

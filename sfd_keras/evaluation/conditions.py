@@ -42,6 +42,8 @@ class Trial(NamedTuple):
     def true_fields(self, setup: TrainingSetup) -> np.ndarray:
         """Return each source's direct sound at the microphones, complex (B, S, M) in Pa.
 
+        Unless a data set stores the fields, they are computed for the nominal array.
+
         Args:
             setup: The array, the frequency and the propagation that the scenes were made for.
         """

@@ -112,7 +112,8 @@ class Case:
             return free_field_case.solve(entry._replace(ignores_table=False), pressure)
         problem, located = self._locate_in_background(entry, pressure)
 
-        # In a room, a refined method also allows for the early reflections.
+        # A refined method whose background is the room's reverberation, and not white noise, also
+        # allows for the early reflections.
         is_refined = not entry.custom and METHODS[entry.method].refined
         if is_refined and not BACKGROUNDS[entry.background].is_default:
             solution = subtract_early_reflections(problem, located.positions)
@@ -160,6 +161,7 @@ class Case:
         positions = solved.located.positions
         for row in range(len(positions)):
             scene = problem.scenes(np.array([row]))
+            # This gives the best directional sources, or None if the monopoles will do.
             multipoles = choose_orders(scene, positions[row], self.order, self.sources)
             if multipoles:
                 solution = directional_solution(scene, multipoles)

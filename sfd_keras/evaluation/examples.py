@@ -22,7 +22,7 @@ from sfd_keras.evaluation.tables import FORMAT_VERSION
 from sfd_keras.output.plots import style
 from sfd_keras.simulation.scenes import SeedStream, observe
 
-#: The paper's source positions in m, by their number. It gives each source unit amplitude.
+#: The paper's source positions in m, by the number of sources. Each source has unit amplitude.
 _PAPER_POSITIONS = {1: [[-0.05, -0.17, -0.45]], 2: [[-0.54, 0.04, -0.04], [0.44, 0.61, 0.06]]}
 #: The frequency of the paper's examples, in Hz.
 _PAPER_HZ = 500.0
@@ -67,9 +67,9 @@ _FIGURE_HEIGHT = 4.5
 _COLOUR_BAR_PAD = 0.01
 #: The number of points through which the array's circle is drawn.
 _CIRCLE_POINTS = 200
-#: The width of its line, in points.
+#: The width of the circle's line, in typographic points.
 _CIRCLE_LINE_WIDTH = 0.9
-#: The width of the white outline that sets a marker off from the field, in points.
+#: The width of the white outline that sets a marker off from the field, in typographic points.
 _OUTLINE_WIDTH = 2.5
 
 
@@ -152,7 +152,7 @@ def _draw(
 
 
 def _nearest_case(study: Study, count: int) -> Case | None:
-    """Return the case with the paper's array and region that is nearest to its frequency."""
+    """Return the case nearest to 500 Hz with the paper's array and region and a count, if any."""
     cases = [
         case
         for case in study.cases

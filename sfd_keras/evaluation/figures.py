@@ -99,13 +99,14 @@ _TRAINING_LINE_WIDTH = 0.8
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
-    """Make and claim the folder for a study's figures, and refuse one that holds earlier figures.
+    """Make the folder for a study's figures, and refuse earlier ones that may not be replaced.
 
     Args:
         folder: Where the figures are to go.
         overwrite: Whether earlier figures may be replaced.
     """
     files.make_folder(folder)
+    # Within a ``claims.run``, this locks the folder against other runs of sfd until this one ends.
     claims.claim_folder(folder)
     for pattern in _FILE_PATTERNS:
         for path in folder.glob(pattern):

@@ -45,7 +45,9 @@ _PROBE_SNR_DB = 20
 class Entrants:
     """The methods, models and functions that the user wants in a study."""
 
-    names: list[str]  #: The methods that were asked for. With none, all that can run take part.
+    #: The methods that were asked for. With none, all that can run take part, or only those among
+    #: the ``_COUNTING_METHODS`` if the count is left open.
+    names: list[str]
     models: Path | None = None  #: The folder of the user's own models.
     locators: dict[str, Locate] = field(default_factory=dict)  #: The user's own methods, by name.
     #: The user's own separators by name, from complex pressures (B, M) to fields (B, S, M).
@@ -123,7 +125,8 @@ def _enrol(case: Case, name: str, conditions: Conditions, models: Path | None) -
         probe = draw_scenes(setup, case.sources, 1, snr_db=_PROBE_SNR_DB)
         case.solve(Entry(name), probe.pressure)
 
-    # A method that can allow for the reverberation is also entered without doing so.
+    # A method that can allow for the reverberation is also entered without doing so, unless it
+    # lacks a model for white noise.
     allows_for_room = is_in_room and (method.refined or suited_model != white_model)
     if allows_for_room:
         case.entries[name] = Entry(name, suited_model, reverberation.name)
@@ -158,6 +161,7 @@ def _enrol_other_models(case: Case, name: str, conditions: Conditions, models: P
         return
 
     background = reverberation.name if conditions.t60 is not None else None
+    # In place of a folder, ``ONLY_SHIPPED`` passes over the user's own models.
     shipped = _preferred_model(kind, case, conditions, Path(ONLY_SHIPPED), background)
     for model in [*user_models, shipped]:
         if model is None or model.folder == preferred.folder:

@@ -2,9 +2,9 @@
 
 An *entry* is one method with its model, and a *case* is one setup and number of sources with its
 entries. The SDR is the signal-to-distortion ratio of the reconstructed field. An entry's *scores*
-are arrays with a value for each scene. Each is named after the field of a ``study.Row`` that takes
-its mean, such as ``rmse_m``. In a room, the *whole field* is the direct sound together with its
-reverberation.
+are arrays with a value for each scene that was tried. Each is named after the field of a
+``study.Row`` that takes its mean, such as ``rmse_m``. In a room, the *whole field* is the direct
+sound together with its reverberation.
 
 In shapes, B counts scenes and N points.
 """
@@ -29,11 +29,12 @@ BOUND = "bound"
 BEST_FIT_MARGIN = 0.01
 #: The tolerance for rounding errors in that comparison, as a share of a scene's energy.
 _COST_ROUNDING = 1e-18
-#: The number of points at which the whole field is compared.
+#: The largest number of points at which the whole field is compared.
 _WHOLE_FIELD_POINTS = 300
 #: This method is also run with no count, to see how often it finds the right one.
 _COUNTING_METHOD = "gridless"
-#: The number of scenes on which that count is tried, at the start of each group of scenes.
+#: The number of scenes on which that count is tried, at the start of each group of scenes that are
+#: scored together. ``study.py`` makes groups of a thousand, but one group of all scenes in rooms.
 COUNTED_SCENES = 100
 
 #: Each entry's scores, by the entry's name and then by the score's.
@@ -90,6 +91,8 @@ def _bound_rmse(case: Case, scenes: Scenes) -> np.ndarray:
 def scores_without_rooms(case: Case, scenes: Scenes, patterns: Patterns | None = None) -> Scores:
     """Return each entry's scores on scenes that have no simulated room, and the bound's.
 
+    The bound is computed even for scenes in which it does not hold, and the caller then ignores it.
+
     Args:
         case: The entries, and the setup that the scenes were made for.
         scenes: The true sources, and the pressures that the entries get.
@@ -100,7 +103,7 @@ def scores_without_rooms(case: Case, scenes: Scenes, patterns: Patterns | None =
 
     # A method that ends with the maximum-likelihood fit is compared with a fit that starts from the
     # truth. That fit is of monopoles in the case's own propagation, so it is no yardstick for an
-    # entry that fits anything else.
+    # entry that fits anything else. ``searched_again`` is None for a method without that last fit.
     best_cost = refine(case.problem(scenes.pressure), scenes.positions).cost
     for name, solved in answers.items():
         searched_again = solved.located.searched_again

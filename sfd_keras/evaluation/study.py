@@ -41,7 +41,8 @@ class Row:
     rmse_m: float | None = None  #: The RMS error of the positions in m. A separator has none.
     median_rmse_m: float | None = None  #: The median of that error, in m.
     sdr_db: float | None = None  #: The SDR of the direct sound that is rebuilt in the region.
-    #: The share of scenes whose fit is as good as a fit that starts from the true positions.
+    #: The share of scenes whose residual energy is at most 1 % above that of a fit which starts
+    #: from the true positions.
     best_fit: float | None = None
     #: The share of scenes in which a second search, after a doubtful fit, changed the answer.
     searched_again: float | None = None
@@ -50,7 +51,8 @@ class Row:
     background: str = "white"  #: The kind of noise that the method allowed for.
     whole_sdr_db: float | None = None  #: In rooms, the SDR of the field with its reverberation.
     median_whole_sdr_db: float | None = None  #: The median of that SDR.
-    #: The share of scenes in which the method finds the right count, when it is given none.
+    #: The share of scenes in which the method finds the right count, when it is given none. The
+    #: method ``gridless`` is tried on only some of the scenes (see ``scores.COUNTED_SCENES``).
     count_right: float | None = None
     #: For a flat array, the RMS error in direction as seen from its centre, in degrees.
     angle_error_deg: float | None = None
@@ -117,7 +119,9 @@ class Study:
     cases: list[Case]  #: Each setup and number of sources, with the entries that can run on it.
     conditions: Conditions  #: How the scenes are made.
     with_bound: bool  #: Whether the Cramér-Rao bound gets a row in each trial.
-    left_out: list[str]  #: For each method that can run in no case, its name and the reason.
+    #: For each method that can run in no case, its name and the reason. A method that needs more
+    #: sources than any case has is not listed.
+    left_out: list[str]
 
     @property
     def remarks(self) -> list[str]:

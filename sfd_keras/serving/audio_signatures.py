@@ -92,6 +92,8 @@ def _frozen_networks(model: keras.Model) -> Networks:
 
         return run
 
+    # ``in_windows`` cuts the model into two functions: one for each window of a take, and one that
+    # decides from the sums over those windows.
     return Networks(*map(frozen, in_windows(model)))
 
 
@@ -139,6 +141,8 @@ def _analyser(model: keras.Model) -> Callable[[_RequestedTake], Outputs]:
             in_float32 = {name: GRAPH.single(values) for name, values in findings.items()}
             return {**in_float32, "valid": tf.constant(True)}
 
+        # A take is not analysed if sound needs too many samples to cross the array, which bounds
+        # the memory.
         return tf.cond(can_frame(take, site), run_networks, _empty_findings)
 
     def analyse_row(row: _RequestedTake) -> Outputs:

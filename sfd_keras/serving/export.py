@@ -33,9 +33,9 @@ from sfd_keras.store.catalogue import Model
 
 #: The file among a version's extras in which TF Serving looks for warm-up requests.
 WARM_UP_FILE = "tf_serving_warmup_requests"
-#: Only these signatures are warmed up. The server optimises the graph anew for each one, which
-#: takes seconds. The other signatures are optimised at their first request, so a model starts
-#: several times as fast.
+#: Of a model for snapshots, only these signatures are warmed up. The server optimises the graph
+#: anew for each one, which takes seconds. The other signatures are optimised at their first
+#: request, so a model starts several times as fast.
 _WARM_UP_SIGNATURES = ("serving_default", "describe")
 #: Each of those signatures gets a warm-up request with each of these numbers of rows.
 _WARM_UP_BATCH_SIZES = (1, 32)
@@ -151,7 +151,8 @@ def write_version(
         variables=[], trainable_variables=[], non_trainable_variables=[], **signatures
     )
 
-    # The model's folder is claimed first, so that no other run takes the same version number.
+    # The model's folder is locked first, so that no other run takes the same version number. The
+    # lock lasts for the caller's ``claims.run``, and outside such a run there is none.
     model_folder = folder / name
     files.make_folder(model_folder)
     claims.claim(model_folder)

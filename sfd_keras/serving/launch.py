@@ -73,7 +73,7 @@ def _stopped_error(process: subprocess.Popen, log: Path) -> InputError:
 
 
 def _check_free(port: int, remedy: str) -> None:
-    """Refuse a port that cannot be listened on. The message asks the user to give ``remedy``."""
+    """Refuse a port that cannot be listened on at 127.0.0.1, and ask the user for ``remedy``."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:

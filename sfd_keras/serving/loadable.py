@@ -26,7 +26,7 @@ def _nodes(folder: Path) -> Iterator[Any]:
 
 
 def check_loadable(folder: Path, name: str) -> None:
-    """Refuse the SavedModel in a folder if the server could not run it.
+    """Refuse the SavedModel in a folder if it calls Python or needs XLA, which the server lacks.
 
     Such a graph works in Python, so without this check it would first fail on the server.
 

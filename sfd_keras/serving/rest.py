@@ -1,6 +1,7 @@
 """Talking to TF Serving's REST API: one exchange of JSON, and which versions a model has.
 
-Every failure is raised as an ``InputError``, whose message is one line with a remedy.
+A server that cannot be reached, or that reports a failure, gives an ``InputError``, whose message
+is one line with a remedy.
 """
 
 import http.client
@@ -87,7 +88,10 @@ def _opener(url: str) -> urllib.request.OpenerDirector:
 
 
 def _read_body(response: Any, deadline: float) -> bytes:
-    """Return a response's body, or raise ``TimeoutError`` once the monotonic deadline is past."""
+    """Return a response's body, or raise ``TimeoutError`` once the monotonic deadline is past.
+
+    A body that is longer than about ``_MAX_ANSWER_BYTES`` is cut off there.
+    """
     body = bytearray()
     while len(body) < _MAX_ANSWER_BYTES:
         block = response.read1(_BLOCK_BYTES)
@@ -217,7 +221,7 @@ def meant_version(url: str, timeout: float) -> int | None:
 
     Args:
         url: The model's address. It may end in /versions/N or /labels/NAME, and otherwise stands
-            for the highest version that is loaded.
+            for the highest version that is loaded. A label whose version is not loaded is refused.
         timeout: How long to wait for each answer, in seconds.
     """
     match = re.fullmatch(r"(.*/v1/models/[^/]+)/(versions|labels)/([^/]+)", url)

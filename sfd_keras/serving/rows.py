@@ -164,9 +164,9 @@ class Rows(NamedTuple):
             is_live = data[:, :1] != 0
             green = tf.where(is_present & is_live, green, 0)
 
-            # A row of zeros would make the fit singular. So S channels with data of zero are
-            # appended, (B, S, M + S), and absent source s gets a gain of 1 at appended channel s.
-            # Its amplitude then comes out as zero.
+            # A source with zeros at every channel would make the fit singular. So S channels with
+            # data of zero are appended, (B, S, M + S), and absent source s gets a gain of 1 at
+            # appended channel s. Its amplitude then comes out as zero.
             added_channels = tf.cast(~is_present, tf.complex128) * np.eye(source_count)
             green = tf.concat([green, added_channels], axis=2)
             data = tf.pad(data, [[0, 0], [0, 0], [0, source_count]])

@@ -194,7 +194,8 @@ def _fixed_count_endpoints(offer: Offer, locate: Callable[[Rows], Any]) -> dict[
         scan = FixedScan(site, lowest_k)
     search = GraphSearch(site, offer.sources, scan)
 
-    # This is a graph function of its own, so that the signatures share one copy of the search.
+    # ``polish`` refines the networks' positions, and searches further where a fit is in doubt. It
+    # is a graph function of its own, so that the signatures share one copy of the search.
     start_spec = tf.TensorSpec((None, offer.sources, 3), tf.float64)
     polish = tf.function(search.polish, [start_spec, _snapshot_batch_spec(offer)], autograph=False)
 
@@ -238,8 +239,9 @@ def trained_endpoints(
 def _principal_components(data: tf.Tensor) -> tf.Tensor:
     """Return M equivalent snapshots that have the same cross-spectral matrix as (B, K, M) data.
 
-    They are that matrix's eigenvectors, each times the square root of its eigenvalue. They are the
-    rows of the result, (B, M, M), with the strongest last.
+    That matrix is the sum over the snapshots, and not their mean. The M snapshots are its
+    eigenvectors, each times the square root of its eigenvalue. The result is (B, M, M), with the
+    snapshots along its middle axis and the strongest last.
     """
     cross_spectra = tf.matmul(data, data, adjoint_a=True)
     eigenvalues, eigenvectors = tf.linalg.eigh(cross_spectra)

@@ -18,6 +18,7 @@ Single recordings, as ``sfd simulate`` writes them:
 - ``workshops.py`` simulates a machine in a hall, and ``workshop_files.py`` writes that.
 
 The package ``audio`` is a separate simulator, which trains the networks that take time signals.
+``workshops.py`` uses its rooms too.
 
 A seed must always give the same scene, so the order of the random draws is part of the behaviour.
 """

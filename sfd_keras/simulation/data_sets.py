@@ -128,7 +128,8 @@ def blocks_in_surroundings(recipe: SetRecipe) -> Iterator[dict[str, np.ndarray]]
     Yields:
         The complex "pressure", (B, M) in Pa, the "positions", (B, S, 3) in m, and the complex
         "amplitudes", (B, S) in Pa·m. If the recipe ``stores_source_fields``, there are also the
-        "fields" of the single sources, (B, S, M) in Pa.
+        "fields" of the single sources, (B, S, M) in Pa. Each is a source's direct sound at the
+        nominal microphones, with neither a mismatch nor noise.
     """
     # The block's number goes above the bits of the user's seed, so each block has its own seed.
     for number in itertools.count(1):

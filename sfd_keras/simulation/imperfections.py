@@ -101,9 +101,11 @@ class Imperfections:
             site: The array, with the propagation by which sound reaches it.
             in_room: Whether the scene is in a simulated room.
         """
+        # A multipole is made of the Green's function's derivatives, which need it to be smooth.
         if self.order and (in_room or not site.propagation.is_smooth):
             where = "in a room" if in_room else f"with {site.propagation}"
             raise InputError(f"only monopoles are simulated {where}; drop --directivity")
+        # Only a table of transfer functions lacks ``has_any_frequency``.
         if self.position_m and not site.propagation.has_any_frequency:
             raise InputError("a table holds at its own microphones only; drop --position-error")
 
@@ -127,8 +129,9 @@ class Imperfections:
     ) -> ArrayModel:
         """Return the site with random directivity patterns for some sources.
 
-        A third of the sources stay monopoles. The others have any order from 1 to ``order``, with
-        complex Gaussian weights on their spherical harmonics.
+        On average a third of the sources stay monopoles, and all do if ``order`` is 0. The others
+        have any order from 1 to ``order``, with complex Gaussian weights on their spherical
+        harmonics. Each pattern has a mean square of 1 over the directions of the microphones.
 
         Args:
             site: The array, with its propagation.

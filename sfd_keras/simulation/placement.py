@@ -1,7 +1,8 @@
 """Choosing where simulated sources stand in a room.
 
-A *site* is the array with its propagation model and search region. A small array has a region of
-directions, a ``DoaRegion``.
+A *site* is the array with its propagation model and search region. A *small array* here is any
+whose region is a ``DoaRegion``: the space all around it, in which sources are sought by direction.
+By default that is an array under 0.5 m wide, or a line of any length.
 
 In shapes, S counts the sources and N the candidate points.
 """
@@ -16,7 +17,7 @@ from sfd_keras.simulation.rooms import Room
 
 #: Around a small array, sources stand between these distances from its centre, in m.
 _DISTANCES_M = (1.0, 2.0)
-#: The highest elevation of such sources, in degrees. The lowest is 0.
+#: The highest elevation at which such sources are drawn, in degrees. The lowest is 0.
 _MAX_ELEVATION_DEG = 35.0
 #: The wanted least gap in azimuth between such sources, in degrees.
 _AZIMUTH_GAP_DEG = 30.0
@@ -29,7 +30,12 @@ _CANDIDATES = 4000
 
 
 def _draw_candidates(site: ArrayModel, rng: np.random.Generator) -> np.ndarray:
-    """Return random points in the site's region, on the array's front side, (N, 3) in m."""
+    """Return random points in the site's region, or around a small array, (N, 3) in m.
+
+    The points around a small array are not checked against its region's radii. Where the array
+    confuses several positions, ``to_front`` moves a point to the one that an analysis reports: in
+    front of a flat array, or level with a line and on its left.
+    """
     if not isinstance(site.region, DoaRegion):
         return site.to_front(site.sample(rng, (_CANDIDATES,)))
     angles_deg = rng.uniform((0, 0.0), (360, _MAX_ELEVATION_DEG), (_CANDIDATES, 2))
@@ -39,7 +45,7 @@ def _draw_candidates(site: ArrayModel, rng: np.random.Generator) -> np.ndarray:
 
 
 def _relative_gaps(site: ArrayModel, points: np.ndarray, chosen: list[int]) -> np.ndarray:
-    """Return the gap from each point to each chosen one, as a share of the wanted gap, (N, S)."""
+    """Return each point's gap to each chosen one, as a share of the wanted gap, (N, chosen)."""
     if isinstance(site.region, DoaRegion):
         azimuths = azimuth_deg(points - site.array.centre)
         differences = azimuths[:, None] - azimuths[chosen]
@@ -52,8 +58,10 @@ def place(site: ArrayModel, room: Room, count: int, rng: np.random.Generator) ->
     """Return random source positions that are apart from each other where they can, (S, 3) in m.
 
     Args:
-        site: The array, and the region that the sources must be in.
-        room: The room that they must be in too, clear of its walls.
+        site: The array, and the region that the sources are drawn from. Around a small array they
+            are drawn 1 to 2 m from its centre instead, whatever the region's radii are.
+        room: The room that the sources must be in. They keep to its ``inside``, which is the box
+            that is left once a clearance is taken off every wall.
         count: The number of sources, S.
         rng: The source of the random draws.
     """

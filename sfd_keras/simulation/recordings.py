@@ -86,13 +86,14 @@ def companion_paths(wav: Path) -> tuple[Path, Path]:
 def with_propagation(
     setup: TrainingSetup, propagation: Propagation, region: Region | None
 ) -> TrainingSetup:
-    """Return a setup with a propagation, and with the region that ``decompose`` would search.
+    """Return a setup with another propagation, and perhaps with a region of directions.
 
     Args:
         setup: The array, the frequency and a region.
         propagation: How sound reaches the microphones.
-        region: The region that the user gave, if any. Without one, an array whose default region is
-            one of directions gets that in place of the setup's region.
+        region: The region that the user gave, if any, which the setup must already have. Without
+            one, an array for which ``decompose`` would search a region of directions gets that in
+            place of the setup's region.
     """
     array = array_of(setup.microphones)
     if region is None:
@@ -137,7 +138,9 @@ class Scene:
     def draw(cls, setup: TrainingSetup, sources: int, snr_db: float, seed: int) -> "Scene":
         """Return a scene without a room, with sources anywhere in the region.
 
-        They have amplitudes of 0.5 to 1 Pa·m, and any phase.
+        They have amplitudes of 0.5 to 1 Pa·m, and any phase. Of the positions that the array
+        confuses, a source takes the one that an analysis reports, such as that in front of a flat
+        array.
 
         Args:
             setup: The array, the frequency, the region and the propagation.
@@ -182,7 +185,8 @@ class Scene:
             enclosed = np.vstack([setup.microphones, region.bounds])
         room = Room.draw(enclosed, t60, rng, most_order)
 
-        # Among microphones that are spread over the room, the sources may be anywhere in it.
+        # The region is kept if the user gave it, if it is a ball inside a spherical array, or if it
+        # is one of directions. Otherwise the sources may be anywhere that is clear of the walls.
         is_inside_array = type(region) is Ball and site.array.sphere is not None
         keeps_region = region_given or is_inside_array or isinstance(region, DoaRegion)
         if not keeps_region:
@@ -323,9 +327,12 @@ class Scene:
         sources = zip(self.positions, self.amplitudes, emitted, strict=True)
         for position, amplitude, sound in sources:
             responses = self._responses(position, rate).astype(np.float32)
+            # This is the peak of a tone with the sound's power. The tiny term keeps a silent sound
+            # from being divided by zero.
             equivalent_peak = np.sqrt(2 * np.mean(sound**2)) + 1e-300
             scaled = sound * abs(amplitude) / equivalent_peak
             heard = oaconvolve(scaled[None].astype(np.float32), responses, axes=1)
+            # Every response is delayed by ``LATENCY`` samples, which are cut off again.
             parts.append(heard[:, LATENCY:])
 
         # The sources' responses differ in length, so the shorter parts are padded with silence.
@@ -368,7 +375,9 @@ class Scene:
         if not bins.size:
             raise InputError("the frequency is too low for noise at this rate; lower --sample-rate")
 
-        # Each source is a multisine of random phases, which has the power of the source's tone.
+        # Each source is a multisine of random phases, which has the power of the source's tone. A
+        # bin with half the period as its value gives a cosine of amplitude 1, and the square root
+        # shares the power among the bins.
         phases = np.exp(2j * np.pi * rng.random((len(bins), len(self.positions))))
         multisines = self.amplitudes * phases * _NOISE_PERIOD / (2 * np.sqrt(len(bins)))
 

@@ -30,7 +30,7 @@ _WALL_CLEARANCE_M = 0.35
 #: The longest reverberation time that a user may ask for, in seconds.
 _LONGEST_T60 = 3.0
 #: The default limit on the order of the images, whose number grows as its cube. This order reaches
-#: a T60 of about 0.5 s.
+#: a T60 of about 0.5 s, and a longer decay is cut short.
 MAX_IMAGE_ORDER = 70
 #: The delay in samples that every impulse response has, which leaves room for the first half of a
 #: fractional delay's filter.
@@ -200,7 +200,8 @@ class Room:
         shoebox = self._shoebox(source[None], site.microphones, site.speed_of_sound, rate)
         shoebox.compute_rir()
 
-        # The library gives each microphone a response of its own length, which falls as 1 / r.
+        # The library gives each microphone a response of its own length. Its sound falls as 1 / r,
+        # and is divided by 4π to match the Green's function, which falls as 1 / (4πr).
         responses = [by_source[0] for by_source in shoebox.rir]
         length = max(len(response) for response in responses)
         padded = [np.pad(response, (0, length - len(response))) for response in responses]

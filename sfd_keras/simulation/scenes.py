@@ -121,10 +121,11 @@ def draw_scenes(
     seed: int = 0,
     stream: SeedStream = SeedStream.TEST,
 ) -> Scenes:
-    """Return scenes whose sources are spread uniformly over the region, in white noise.
+    """Return scenes whose sources are at random points of the region, in white noise.
 
-    A lone source has unit amplitude and any phase. Several have real and imaginary parts that are
-    uniform in (-1, 1).
+    The points are uniform over the region, except that a region of directions gives any direction
+    at the ranges where sources usually are. A lone source has unit amplitude and any phase. Several
+    have real and imaginary parts that are uniform in (-1, 1).
 
     Args:
         setup: The array, the frequency, the region and the propagation.
@@ -156,6 +157,7 @@ def draw_left_out(
         seed: Picks the scenes.
     """
     assert isinstance(setup.propagation, Tabulated) and setup.propagation.table.whole
+    # The ``whole`` table splits into the part that is kept, and the tenth that is left out.
     _, left_out = setup.propagation.table.whole.parts
     site = setup.site
 
@@ -221,7 +223,10 @@ def with_imperfections(
 
 
 def diffuse_mixing(setup: TrainingSetup) -> np.ndarray:
-    """Return the real (M, M) matrix that turns white noise into a diffuse field of the same power.
+    """Return the real (M, M) matrix that turns white noise into a diffuse field.
+
+    Omnidirectional microphones in a free field keep the noise's power. Only the real part of the
+    field's coherence is reproduced.
 
     Args:
         setup: The array, the frequency and the propagation, which decide the field's coherence.

@@ -179,7 +179,9 @@ def draw_sounds(
 
 
 def turns_of(sound: np.ndarray, rate: int, frames: int) -> list[list[float]]:
-    """Return the start and the end of each stretch in which a sound is active, in seconds.
+    """Return the start and the end of each of a sound's turns, in seconds.
+
+    A turn runs on through any silence of up to ``_TURN_PAUSE_SECONDS``.
 
     Args:
         sound: The samples that a source emits, which repeat until the recording ends.

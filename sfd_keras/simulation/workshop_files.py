@@ -32,7 +32,8 @@ _LONGEST_SECONDS = 30.0
 _RATE_LIMITS = (16_000, 96_000)
 #: The longest reverberation time that a user may ask for, in seconds.
 _LONGEST_T60 = 3.0
-#: The limit on the array's width in m, which keeps it clear of the floor.
+#: The limit on the array's width in m. The floor is at least 0.8 m under the array's centre, so a
+#: symmetrical array of this width is clear of it.
 _MAX_APERTURE_M = 1.5
 #: The array counts as flat if its aperture is at least this many times its depth along z.
 _MIN_APERTURE_OVER_DEPTH = 10

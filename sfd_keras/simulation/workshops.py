@@ -1,8 +1,9 @@
 """A machine in a workshop, in front of an upright flat array.
 
-The array lies in z = 0 and the machine stands about 1 m in front of it, with y upward. Its four
-*parts* are a fan, a motor with a mains hum and two whines, a leak, and a valve that blows off. They
-stand on a hard floor in a reverberant hall, which has a background noise of its own.
+The array is flat in x and y, with y upward, and the machine stands about 1 m in front of it along
+z. The machine's four *parts* are a fan, a motor with a mains hum and two whines, a leak, and a
+valve that blows off. They are over a hard floor in a reverberant hall, which has a background noise
+of its own.
 
 A *take* is one recording. Every level is a mean over the take, as LAeq is. The sounds are periodic
 in the take's length, so the reverberation is as loud at its start as at its end.
@@ -266,6 +267,8 @@ def _draw_hall(rng: Rng, centre: np.ndarray, t60: float | None) -> Shoebox:
     t60 = t60 or drawn_t60_seconds
 
     # The walls and the ceiling absorb what Sabine's formula asks for, and the floor very little.
+    # The rolled product sums the areas of three faces, each of which has an opposite one. The
+    # absorption is a share of the energy, so a square root gives the factor on the pressure.
     floor_area = size[0] * size[2]
     absorbing_area = 2 * (size @ np.roll(size, 1)) - floor_area
     absorption = min(SABINE_CONSTANT * size.prod() / (absorbing_area * t60), 1)

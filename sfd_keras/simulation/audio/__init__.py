@@ -14,6 +14,6 @@ fail on a kind of real recording, add the trait that it has here, and train agai
 
 The ranges and probabilities in these files are design choices, which define the training
 distribution. A name that ends in ``_CHANCE`` is a probability. A table of weights gives the
-relative frequency of each of its keys. A seed must always give the same scene, so the order of the
-draws is part of the behaviour.
+relative probability of each of its keys. A seed must always give the same scene, so the order of
+the draws is part of the behaviour.
 """

@@ -4,7 +4,7 @@ The *stated* geometry and propagation are what the analysis is told. The real ar
 them in its size, in each microphone's position, and perhaps by a solid *body* that carries the
 microphones and that the user does not mention. The *survey error* is the error of each stated
 coordinate. Each function in ``KINDS`` draws one kind of array. A table of *weights* gives the
-relative frequency of each of its keys.
+relative probability of each of its keys.
 
 In shapes, M counts the microphones.
 """
@@ -65,7 +65,8 @@ _GROUP_SHAPE = (1, 1, 0.3)
 #: The relative extents of an outdoor array along x, y and z, so that it is nearly horizontal.
 _OUTDOOR_SHAPE = (1, 1, 0.06)
 
-#: The probability that an array is *precise*: calibrated, and on a frame too thin to cast a shadow.
+#: The probability that an array which is not worn is *precise*: calibrated, and without the shadow
+#: of ``shadow_hz``. A rigid sphere that carries it stays.
 _PRECISE_CHANCE = 0.35
 
 
@@ -261,6 +262,7 @@ def _b_format(rng: Rng) -> DrawnArray:
     """Return an ambisonic microphone, whose channels are spherical harmonics."""
     order = one_of(rng, {1: 6, 2: 1, 3: 1})
     harmonics = Ambisonic(order)
+    # The channels are all at the origin, so fictitious positions, the ``labels``, tell them apart.
     return DrawnArray(Use.AROUND, harmonics.labels, stated_propagation=harmonics, body=harmonics)
 
 

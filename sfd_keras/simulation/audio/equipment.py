@@ -70,7 +70,7 @@ _HIGH_PASS_OFFSET_HZ = 100
 _DEAD_CHANCE = 0.06
 #: Only an array with more than this many channels gets dead ones.
 _DEAD_ABOVE_CHANNELS = 4
-#: One channel is then dead, and a further one in every group of this many channels.
+#: One channel is then dead, and one more for every this many channels that the array has.
 _CHANNELS_PER_DEAD = 12
 #: The probability that one channel is far too weak.
 _WEAK_CHANCE = 0.03
@@ -116,6 +116,7 @@ def _spectrum_of(rng: Rng, sound: Sound, bins: int, power: np.ndarray) -> np.nda
     """Return the complex (bins,) spectrum of a random sound, scaled to a given power."""
     samples = 2 * (bins - 1)
     spectrum = np.fft.rfft(sound(rng, samples, RATE))
+    # The tiny term keeps a silent sound from being divided by zero.
     unscaled_power = np.mean(np.abs(spectrum) ** 2) + 1e-30
     return spectrum * np.sqrt(power / unscaled_power)
 

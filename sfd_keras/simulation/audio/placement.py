@@ -32,7 +32,8 @@ _MAX_ALOFT_M = 120.0
 _LEVEL_CHANCE = 0.7
 #: The probability that such a source is close by, rather than farther off.
 _CLOSE_CHANCE = 0.85
-#: A close source is at least this far from the array's centre in m, and at least two radii.
+#: A close source is drawn at least this far from the array's centre in m, and at least two radii.
+#: The special arrangements below may then move it nearer.
 _CLOSE_NEAREST_M = 0.5
 #: It is at most this much farther than that, in m.
 _CLOSE_SPAN_M = 2.2
@@ -41,8 +42,9 @@ _CLOSE_SPAN_M = 2.2
 _NEAR_CHANCE = 0.1
 #: Only an array with more than this many microphones gets such near sources.
 _NEAR_MICROPHONES = 4
-#: The probability that the first source stands on the array's axis, where it reaches all
-#: microphones at once and so resembles an electrical signal that is common to all channels.
+#: The probability that the first source stands on the array's axis. From there it reaches all the
+#: microphones of a small flat array or line nearly at once, and so resembles an electrical signal
+#: that is common to all channels.
 _AXIS_CHANCE = 0.12
 #: The probability that the second source stands beside the first, as a talker does by a fan.
 _BESIDE_CHANCE = 0.12
@@ -52,7 +54,8 @@ _BESIDE_SHAPE = (1, 1, 0.4)
 
 #: The number of places that are tried for all of a scene's sources together.
 _TRIES = 60
-#: The least RMS difference between two sources' relative path lengths, in radii. It is about 17°.
+#: The least RMS difference between two sources' relative path lengths, in radii. For distant
+#: sources it is about 15° in the plane of a ring, and 19° about a ball.
 _APART_RADII = 0.19
 #: For a wide array it is enough if they differ by this many metres, plus the next number of radii.
 _APART_WIDE_M = 0.02
@@ -153,6 +156,7 @@ def _is_distinct(
     min_difference = min(
         _APART_RADII * array.radius, _APART_WIDE_M + _APART_WIDE_RADII * array.radius
     )
+    # The distance between two delay patterns is the RMS difference of their relative path lengths.
     patterns = site.delay_pattern(np.array([place, *others]))
     differences = np.linalg.norm(patterns[1:] - patterns[0], axis=1)
     return bool((differences > min_difference).all())

@@ -43,7 +43,7 @@ _MANY_MICROPHONES = 8
 
 #: A flutter comes as this many echoes.
 _FLUTTER_ECHOES = 24
-#: They begin this many seconds after the direct sound.
+#: They come at least this many seconds after the direct sound.
 _FLUTTER_START_SECONDS = 0.012
 #: Each is dulled and scattered as if it had been reflected this many times.
 _FLUTTER_ORDER = 2
@@ -153,7 +153,8 @@ def _flutter_images(
     directions = unit(flutter.direction + rng.normal(0, flutter.spread, (_FLUTTER_ECHOES, 3)))
     positions = distances[:, None] * directions
 
-    # Each factor makes up for its image's distance, and gives it its part of the energy.
+    # Each factor makes up for its image's 1 / (4πr), and gives it its part of the energy. The
+    # tail's energy is the integral over time of the decaying power in ``_indoor_tail_power``.
     volume = np.ptp(room.corners, axis=0).prod()
     tail_energy = SPEED_OF_SOUND * decay_seconds / (4 * np.pi * volume)
     echo_energy = flutter.share * tail_energy / _FLUTTER_ECHOES
@@ -276,7 +277,7 @@ def _early_responses(transfer: np.ndarray, delays: np.ndarray, samples: int) -> 
 def _indoor_tail_power(
     room: Shoebox, seconds: np.ndarray, since_direct: np.ndarray, order: int
 ) -> np.ndarray:
-    """Return the (M, N) power of a room's tail.
+    """Return the (M, N) power of a room's tail, which is its energy per second.
 
     Args:
         room: A room that has a reverberation time.
@@ -284,7 +285,8 @@ def _indoor_tail_power(
         since_direct: The time since its direct sound arrived, or 0 before that, (M, N) in seconds.
         order: The highest order of the images that the tail follows.
     """
-    # There is one image in each room's volume of space, which gives the power of all of them.
+    # Space has one image in each volume V of the room. So 4πr²c / V images arrive in a second from
+    # a distance r, each with an energy of 1 / (4πr)², which makes c / (4πV) before the decay.
     volume = np.ptp(room.corners, axis=0).prod()
     decay = np.exp(-_DECAY_PER_T60 * seconds / room.t60)
     power = SPEED_OF_SOUND / (4 * np.pi * volume) * decay
@@ -321,7 +323,8 @@ def tail_of(
 ) -> np.ndarray:
     """Return the part of a monopole's responses that its images lack, (M, N) in 1/m.
 
-    It is decaying noise, which is independent between the channels.
+    It is decaying noise, which is independent between the channels and is delayed by ``LATENCY``
+    samples.
 
     Args:
         rng: The source of the noise.
@@ -412,7 +415,8 @@ def response(
 
     tail = np.zeros((len(microphones), 1), np.float32)
     if room.t60:
-        # A directional source sends less into the room than it does ahead.
+        # A directional source sends less into the room than it does ahead. An ideal cardioid to
+        # the power n sends 1 / (1 + 2n) of the energy, and n is half of ``beaming`` at 2 kHz.
         tail_level_db = rng.normal(0, 1.5)
         tail_gain = (1 + source.beaming) ** -0.5 * amplitude(tail_level_db)
         tail = float(tail_gain) * tail_of(rng, room, direct_delays / RATE, order, samples)

@@ -48,7 +48,8 @@ _MANY_MICROPHONES = 12
 _SEVERAL_LOUDSPEAKERS_CHANCE = 0.7
 #: A response is of at most this many loudspeakers.
 _MAX_LOUDSPEAKERS = 4
-#: The probability that loudspeakers stand on a circle, so that their impulses arrive together.
+#: The probability that the loudspeakers around a small array are all equally far from it, so that
+#: impulses which they emit at once arrive together.
 _CIRCLE_CHANCE = 0.6
 #: The probability that they sound at once, rather than in turn.
 _SIMULTANEOUS_CHANCE = 0.55
@@ -90,11 +91,12 @@ _MASKED_CHANCE = 0.24
 #: The probability that this source is then a fan, indoors.
 _FAN_CHANCE = 0.55
 
-#: The probability that a scene with emitters has a sound from out of sight.
+#: The probability that a scene with emitters has a sound from out of sight. A response has none.
 _UNSEEN_CHANCE = 0.06
 #: The same probability for a scene without emitters.
 _UNSEEN_CHANCE_IF_EMPTY = 0.8
-#: The probability that such a sound comes from round the corner, rather than from next door.
+#: The probability that such a sound comes from round the corner, rather than from next door. Only
+#: a small array in a reverberant room gets one from round the corner.
 _CORNER_CHANCE = 0.75
 #: The least reverberation time in seconds of a room with a sound from round the corner.
 _CORNER_MIN_T60 = 0.25
@@ -304,6 +306,7 @@ def _hear_emitter(
     parts = []
     for index, station in enumerate(emitter.stations):
         spectrum = rfft(_station_sound(emitter, index).astype(np.float32))
+        # These are the room's impulse responses from the station, in a scene of any kind.
         path = response(rng, array, microphones, room, station, period)
         early = spectrum * rfft(path.early, period)
         tail = spectrum * rfft(path.tail, period)
@@ -347,6 +350,7 @@ def _hear_emitters(
 
 def _at_unit_power(spectra: np.ndarray) -> np.ndarray:
     """Return complex spectra, scaled to a mean squared magnitude of 1."""
+    # The tiny term keeps silence from being divided by zero.
     return spectra / np.sqrt(np.mean(np.abs(spectra) ** 2) + np.float32(1e-30))
 
 

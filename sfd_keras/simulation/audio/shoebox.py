@@ -15,7 +15,7 @@ from sfd_keras.simulation.audio.chance import Rng, happens, log_uniform
 
 #: Sabine's constant in s/m.
 SABINE_CONSTANT = 0.161
-#: Sources keep this far from the walls, in m.
+#: A source's place keeps this far from the walls, in m. Its walk or its extent may come nearer.
 _WALL_CLEARANCE_M = 0.25
 
 #: The sides of the smallest ordinary room, in m.
@@ -29,7 +29,7 @@ _HALL_CHANCE = 0.08
 _SHARES_BELOW = ((0.2, 0.2, 0.2), (0.8, 0.8, 0.55))
 #: The probability that a small array stands close to a wall.
 _CLOSE_WALL_CHANCE = 0.5
-#: The probability that a room is anechoic.
+#: The probability that a room is anechoic. It may still get a hard floor or a table.
 _ANECHOIC_CHANCE = 0.08
 #: In Sabine's formula an anechoic room has this reverberation time in seconds, in place of 0.
 _ANECHOIC_T60 = 1e-3
@@ -153,7 +153,9 @@ def _draw_walls(rng: Rng, array: DrawnArray) -> tuple[np.ndarray, np.ndarray]:
 
 def _draw_reflections(rng: Rng, array: DrawnArray, size: np.ndarray, t60: float) -> np.ndarray:
     """Return the (2, 3) factors of the walls of a room with (3,) sides in m and a T60 in s."""
-    # The walls absorb what Sabine's formula asks for, and some absorb more than others.
+    # The walls absorb what Sabine's formula asks for, and some absorb more than others. The rolled
+    # product sums the areas of three walls, each of which has an opposite one. The absorption is a
+    # share of the energy, so a square root gives the factor on the pressure.
     area = 2 * (size @ np.roll(size, 1))
     absorption = SABINE_CONSTANT * size.prod() / (area * max(t60, _ANECHOIC_T60))
     log_absorption_deviation = rng.uniform(0, 0.7)

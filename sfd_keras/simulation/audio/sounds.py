@@ -2,7 +2,7 @@
 
 Each sound is a one-dimensional array of samples at an arbitrary level. Many frequencies are drawn
 in cycles per sample, so that a sound lies in the same part of the band at any sample rate. A *gate*
-is an envelope that switches a sound on and off. A table of *weights* gives the relative frequency
+is an envelope that switches a sound on and off. A table of *weights* gives the relative probability
 of each of its keys.
 """
 
@@ -38,7 +38,7 @@ _NOISE_BAND_CHANCE = 0.35
 _GATE_SWITCHES = 60
 #: It stays on or off for at least this share of its mean time.
 _GATE_SHORTEST_SHARE = 0.1
-#: It stays on or off for at most this share of the whole sound.
+#: It stays on or off for at most this share of the whole sound. This overrides the lower limit.
 _GATE_LONGEST_SHARE = 0.7
 
 #: The probability that steady tones come with a noise.
@@ -87,6 +87,7 @@ def _coloured(rng: Rng, signal: np.ndarray, rate: float, band_chance: float) -> 
         high_over_low = log_uniform(rng, 1.3, 8)
         low_hz = low_over_nyquist * hertz[-1]
         high_hz = low_hz * high_over_low
+        # The added 1 Hz avoids a division by zero at 0 Hz.
         below_band = (low_hz / (hertz + 1)) ** _BAND_ORDER
         above_band = (hertz / high_hz) ** _BAND_ORDER
         gains = gains / (1 + below_band + above_band)

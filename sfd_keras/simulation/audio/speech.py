@@ -74,7 +74,7 @@ class _Phoneme(NamedTuple):
 class _Voice(NamedTuple):
     """What stays the same while one person talks."""
 
-    tilt_db: float  #: By how much the level falls in each octave above the first formant.
+    tilt_db: float  #: By how much a vowel's level falls in each octave above ``_TILT_CORNER_HZ``.
     #: The factor on log10 of the formants' power spectrum. 10 gives plain resonances, and more
     #: sharpens them.
     contrast_db: float
@@ -215,6 +215,7 @@ def _glottal_pulses(rng: Rng, samples: int, rate: float) -> np.ndarray:
 
 def _filtered_frames(excitation: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """Return the overlapping frames, (T, 2·hop), of a signal with (T, F) gains on their spectra."""
+    # The window is applied twice, and its squares add up to 1 where two frames overlap.
     window = np.sin(np.pi * (np.arange(2 * _HOP) + 0.5) / (2 * _HOP))
     frames = np.lib.stride_tricks.sliding_window_view(excitation, 2 * _HOP)[::_HOP]
     return np.fft.irfft(np.fft.rfft(frames * window) * gains) * window

@@ -19,9 +19,9 @@ _Z_AHEAD_CHANCE = 0.6
 #: The rotation of row vectors that takes the y axis to the z axis.
 _Y_TO_Z = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 #: The probability that a small array stands for a larger one in a faster medium, or at lower
-#: frequencies.
+#: frequencies. Only an array that is stated in a free field, and is not turned, can be magnified.
 _MAGNIFIED_CHANCE = 0.06
-#: A small array is always magnified if a source is within this many of its radii, since sources
+#: Such an array is always magnified if an emitter is within this many of its radii, since sources
 #: that near are sought only about a wide array.
 _NEAR_RADII = 3.0
 #: The range of a magnified array's width, as a multiple of that of the widest small array.
