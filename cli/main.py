@@ -82,7 +82,8 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
-    # Outside its standalone mode, click leaves its errors to be reported here.
+    # Outside its standalone mode, click leaves its errors to be reported here. ``claims.run``
+    # keeps the outputs that the command claims locked against other runs until the command ends.
     try:
         with claims.run():
             sfd.main(arguments, "sfd", standalone_mode=False)

@@ -342,7 +342,9 @@ def imperfections(command: Command) -> Command:
 
 
 def input_files(paths: tuple[Path, ...], keywords: dict[str, Any]) -> list[Path | None]:
-    """Return the files that a command reads, with None for each option that names no file.
+    """Return the recording's files, and those of the ``reading`` options and of --transfer.
+
+    An option that was not given may appear as None. A background or a photograph is not included.
 
     Args:
         paths: The recording's files.

@@ -56,7 +56,8 @@ def command(
     The folder OUT gets source1.wav, source2.wav and so on, as the first microphone heard them, and
     sources.json. With --plot view.html, the page has a player for each source.
     """
-    # A plot may go in the folder that is yet to be made, and the check would refuse that.
+    # A plot may go in the folder that is yet to be made. ``check_writable`` would refuse a missing
+    # folder, so it is skipped for such a plot if the plot's suffix is known.
     files.check_reachable(out)
     if plot is not None:
         is_in_new_folder = not out.exists() and plot.parent == out

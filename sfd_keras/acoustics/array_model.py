@@ -2,7 +2,9 @@
 
 Such a model is called a *site*. A source is *sought* at a point if the point is in the site's
 search region, and the propagation allows a source there: it is neither behind a wall nor inside a
-*body*, a solid that carries the microphones. G is the Green's function, in 1/m.
+*body*, a solid that carries the microphones. The propagation's ``confine`` moves any other point to
+the nearest allowed position. A propagation is *placed* once it has taken what it needs from the
+array and the region, such as a rigid sphere's radius. G is the Green's function, in 1/m.
 
 In shapes, S counts sources, M microphones, N other points and F frequencies.
 """
@@ -87,6 +89,10 @@ class ArrayModel:
     def at(self, wavenumbers: np.ndarray) -> "ArrayModel":
         """Return the site, with its propagation checked and ready for use at some wavenumbers.
 
+        A table of transfer functions is fitted at each of them, and refuses any that it lacks. A
+        user's own model is sampled, so that a change in it shows as a different site. Any other
+        propagation needs neither, and the site is returned as it is.
+
         Args:
             wavenumbers: The wavenumbers in rad/m, (F,).
         """
@@ -123,8 +129,9 @@ class ArrayModel:
         Returns:
             The vectors in m, (..., S, M), or (..., S, 3) for coincident sensors.
         """
-        # Coincident sensors have no delays. Their directions are scaled to give the distances that
-        # a ring of radius R, half their nominal width, would give: R / √2 is the width over √8.
+        # Coincident sensors have no delays, and their aperture is that of the fictitious positions
+        # that label them. The directions to the points are scaled to give the distances that a ring
+        # of that aperture would give. For a radius R the scale is R / √2, or the aperture over √8.
         if self.propagation.is_coincident:
             return unit(points - self.array.centre) * self.array.aperture / 8**0.5
         paths = self.paths(points)
@@ -132,6 +139,8 @@ class ArrayModel:
 
     def with_channels(self, rows: np.ndarray) -> "ArrayModel":
         """Return the same site with only some of its microphones.
+
+        The propagation stays as it was placed for the whole array, so a sphere is not fitted again.
 
         Args:
             rows: The indices of the microphones that are kept, or an (M,) mask of them.
@@ -277,6 +286,9 @@ class ArrayModel:
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Return random points of the region at which a source can be, (*shape, 3) in m.
 
+        A point that is still not allowed after ``_MOST_REDRAWS`` tries is moved to the nearest
+        allowed position, which may be outside the region.
+
         Args:
             rng: The source of random numbers.
             shape: The shape of the result, without its axis of coordinates.
@@ -327,21 +339,25 @@ class ArrayModel:
         if not rows.size:
             return None
 
-        # Compare their fields at the microphones, each scaled to unit energy.
+        # Compare their fields at the microphones, each scaled to unit energy. A propagation that
+        # may be valid only at some wavenumbers, such as a table, has one in ``known_wavenumber``.
         k = self.propagation.known_wavenumber or _SYMMETRY_TEST_WIDTH_RAD / self.array.aperture
         wavenumbers = np.array([k])
         fields = unit(self.green(points[rows], wavenumbers)[0])
         moved_fields = unit(self.green(moved[rows], wavenumbers)[0])
         difference = np.median(energy(fields - moved_fields))
 
-        # Allow for the phase differences that a nearly flat array's unevenness causes, since they
-        # are too small to rely on.
+        # A nearly flat array's unevenness, its RMS distance from its plane or line, causes phase
+        # differences that are too small to rely on. Mirroring changes a path by up to twice that
+        # distance, and the square of the resulting phase is the energy of the fields' difference.
+        # Twice that energy is allowed, which leaves a margin.
         unevenness_energy = (2 * wavenumbers[0] * self.array.unevenness) ** 2
         return bool(difference < _SAME_FIELD_ENERGY + 2 * unevenness_energy)
 
     @functools.cached_property
     def front(self) -> np.ndarray:
         """A planar array's unit normal, (3,), which points to the larger part of the region."""
+        # The array's principal axes are sorted by its extent along them, so the last is the normal.
         normal = np.eye(3)[2] if self.propagation.is_coincident else self.array.axes[2]
         region_centre = self.region.bounds.mean(axis=0)
         height = (region_centre - self.array.centre) @ normal
@@ -363,7 +379,7 @@ class ArrayModel:
         """Whether the array is a line that confuses the sought points on a circle about it."""
         if self.array.dimensions != 1:
             return False
-        axis = self.array.axes[0]
+        axis = self.array.axes[0]  # The first principal axis runs along the line.
 
         # Such a circle meets a flat region in just two points, which mirror each other, unless the
         # region is perpendicular to the line.
@@ -387,8 +403,8 @@ class ArrayModel:
         """Return the conventional choice among the positions that the array confuses with a point.
 
         For a planar array it is the position in front. For a line array that ``looks_outward`` it
-        is the position at the line's own height, on its left. A point is returned unchanged if no
-        source is sought at the chosen position.
+        is the position level with the line and on its left, as seen along ``array.axes[0]`` with z
+        upward. A point is returned unchanged if no source is sought at the chosen position.
 
         Args:
             points: Positions in m, (..., 3).
@@ -427,12 +443,13 @@ class ArrayModel:
 def _cached_site(
     array: Array, region: Region | None, propagation: Propagation, speed_of_sound: float
 ) -> ArrayModel:
-    """Return the checked site. All arguments are positional, so that equal calls share one."""
+    """Return the checked site. Pass every argument by position, so that equal calls are cached."""
     region = region or propagation.default_region(array)
     placed = propagation.placed(array, speed_of_sound, region)
     site = ArrayModel(array, region, placed, speed_of_sound)
 
-    # Refuse a region that lies wholly behind a wall or inside a body.
+    # Refuse a region in which no random point allows a source. ``forbidden`` is a phrase such as
+    # "behind a wall", and is empty for a propagation that has no wall or body.
     if propagation.forbidden:
         test_points = region.sample(np.random.default_rng(0), (_REGION_TEST_POINTS,))
         if not site.holds(test_points).any():

@@ -34,7 +34,8 @@ FLAT_SHARE_IF_SMALL = 0.03
 _SMALLEST_WIDTH = 1e-6
 #: The number of decimals to which coordinates in metres are compared, to find coincident pairs.
 _POSITION_DECIMALS = 6
-#: The tolerance on each coordinate within which two arrays are the same, as a share of the width.
+#: The tolerance on each coordinate within which two arrays are the same, as a share of the first
+#: one's largest extent along x, y or z.
 _SAME_ARRAY_SHARE = 1e-4
 #: A source's number of real unknowns in a snapshot: three coordinates and a complex amplitude.
 _UNKNOWNS_PER_SOURCE = 5
@@ -64,7 +65,8 @@ def as_microphones(positions: Any) -> np.ndarray:
 
     Args:
         positions: The microphones' positions in m, as (M, 3) or (3, M). With only two coordinates,
-            as (M, 2) or (2, M), z is 0.
+            as (M, 2) or (2, M), z is 0. A table with two or three columns is always read as a row
+            for each microphone.
     """
     # Bring the table to a row for each microphone, with three columns.
     points = checked_array(positions, "the geometry")
@@ -91,7 +93,9 @@ def as_microphones(positions: Any) -> np.ndarray:
 
 
 def most_sources(microphones: int, bins: int = 1, columns: int = 1) -> int:
-    """Return the largest number of sources whose fit still leaves a residual. It is at least 1.
+    """Return the largest number of sources whose fit still leaves a residual.
+
+    The number is never above ``limits.SOURCES``, and is at least 1 even if no residual is left.
 
     Args:
         microphones: The number of microphones.
@@ -249,7 +253,8 @@ def _cached_array(position_bytes: bytes) -> Array:
 def array_of(microphones: np.ndarray) -> Array:
     """Return the array at some positions. Each of its axes has its largest component positive.
 
-    Equal positions give the same object, on which whatever follows from them is cached.
+    Equal positions give the same object for as long as it stays in a cache of recent arrays.
+    Whatever follows from the positions is cached on that object.
 
     Args:
         microphones: Positions in m, (M, 3), which ``as_microphones`` has checked.

@@ -60,8 +60,10 @@ def stretched_covariance(
     Returns:
         The covariances in m², (..., 3, 3).
     """
-    # Find each range's standard deviation as a share of the range. Within the array it counts as 0.
-    # A ray is no unit vector, so the root of its quadratic form is that deviation times the range.
+    # Find each range's standard deviation as a share of the range. Within the array, which is up to
+    # half the aperture from the centroid, that share counts as 0. A ray is no unit vector, so the
+    # root of its quadratic form is the deviation times the range. The addend prevents a division by
+    # zero at the centroid.
     rays = positions - site.array.centre
     squared_ranges = (rays * rays).sum(axis=-1) + 1e-300
     is_outside = squared_ranges > site.array.aperture**2 / 4
@@ -69,7 +71,8 @@ def stretched_covariance(
     if not relative_std.max(initial=0) > STRETCH_FROM:
         return covariance
 
-    # Add as much variance along each ray as stretches its standard deviation by 1 / (1 - excess).
+    # Add as much variance along each ray as stretches its standard deviation by 1 / (1 - x). That
+    # is the factor by which a range grows if its inverse falls by the share x, here ``excess``.
     excess = np.clip(STRETCH_RATE * (relative_std - STRETCH_FROM), 0, STRETCH_LIMIT)
     growth = relative_std**2 * (1 / (1 - excess) ** 2 - 1)
     return covariance + growth[..., None, None] * rays[..., None] * rays[..., None, :]
@@ -116,7 +119,8 @@ def bearings(site: ArrayModel, positions: np.ndarray, covariance: np.ndarray) ->
     variances = [variance_along(covariance, axis) for axis in (sideways, upward)]
     std_m = np.sqrt(np.abs(np.stack(variances, -1)))
 
-    # An angle is an arc over its radius, which for the azimuth is the horizontal range.
+    # An angle is an arc over its radius, which for the azimuth is the horizontal range. The floor
+    # prevents a division by zero straight above or below the centroid.
     radii = np.stack([ranges * np.cos(elevation_rad), ranges], axis=-1)
     std_rad = std_m / np.maximum(radii, 1e-12)
     std_deg = np.minimum(np.degrees(std_rad), _LARGEST_STD_DEG)

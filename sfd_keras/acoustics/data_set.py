@@ -79,7 +79,10 @@ class DataSet:
 
     @property
     def is_ideal(self) -> bool:
-        """Whether the scenes are known to hold only monopoles in a free field, and white noise."""
+        """Whether the scenes are known to hold only monopoles in a free field, and white noise.
+
+        The microphones may still have errors of gain, phase and position.
+        """
         return bool(self.made) and self.fields is None and not self.surroundings
 
     @functools.cached_property
@@ -103,13 +106,13 @@ class DataSet:
 
     @property
     def residual_power(self) -> np.ndarray:
-        """Each scene's mean square pressure in Pa², less its sources' own fields, (N,)."""
+        """The mean square of what each scene's own fields leave of its pressures, (N,) in Pa²."""
         return energy(self._residual()) / self.pressure.shape[1]
 
     @property
     def disagreement(self) -> str | None:
-        """A message if the truth does not match the pressures in scale or phase, or else None."""
-        # A set that this package simulated follows its conventions.
+        """A message if the first scenes' truth is far off in scale or phase, or else None."""
+        # A set that this package simulated follows the package's conventions, and is not checked.
         if self.made:
             return None
 

@@ -33,7 +33,7 @@ _LARGEST_RADIUS = 2e-3
 #: The limit on the tiny sphere's kρ, so that a short series gives jₙ(kρ).
 _LARGEST_KR = 0.1
 #: The threshold on a pattern's mean square over the microphones' directions, above which the
-#: pattern is observable. Its mean square over all directions is 1.
+#: pattern is observable. For this test it is scaled to a mean square of 1 over all directions.
 _VISIBLE_MEAN_SQUARE = 0.02
 #: The least number of observable patterns that an order must add, to be worth fitting.
 _FEWEST_NEW_PATTERNS = 2
@@ -59,6 +59,7 @@ def _quadrature(order: int) -> tuple[np.ndarray, np.ndarray]:
     """
     from scipy.integrate import lebedev_rule
 
+    # A product of two harmonics has up to twice their degree, and the rules come in odd degrees.
     points, areas = lebedev_rule(2 * order + 1)
     directions = points.T
     weights = n3d(directions, order) * areas[:, None] / areas.sum()
@@ -177,8 +178,8 @@ def _order_of(weights: np.ndarray) -> int:
 class Pattern:
     """One source's directivity: its weights on the spherical ``waves``, against frequency.
 
-    Its mean square over the microphones' directions is 1. Below the lowest wavenumber the source
-    is compact, so degree n falls as kⁿ.
+    At each wavenumber in ``k``, its mean square over the microphones' directions is 1. Below the
+    lowest of them the source is taken to be compact, so degree n falls as kⁿ.
     """
 
     k: np.ndarray  #: The rising wavenumbers at which it is known, in rad/m, (F,).
@@ -193,7 +194,8 @@ class Pattern:
             weights: Complex weights on the waves, with any factor at each frequency, (F, L).
             rays: The vectors from the source to the microphones, (M, 3).
         """
-        # Scale each frequency to a mean square of 1 over the microphones' directions.
+        # Scale each frequency to a mean square of 1 over the microphones' directions. The addend
+        # prevents a division by zero where all the weights are zero.
         gains = weights @ n3d(rays, _order_of(weights)).T
         rms_gains = np.sqrt(energy(gains) / len(rays) + 1e-300)
         weights = weights / rms_gains[:, None]

@@ -49,7 +49,8 @@ _WALL_GAP = 0.5
 _ROOM_HEIGHT = 2.5
 #: This length in metres, less a wide array's width, is the margin in which talkers are sought.
 _TALKER_REACH = 4.5
-#: The lower limit on that margin around the array's bounds, in metres.
+#: The lower limit on that margin around the array's bounds, in metres. The margin is also at least
+#: a quarter of the array's width, as in ``box_among``.
 _LEAST_TALKER_MARGIN = 1.5
 
 #: The least thickness over width, as RMS extents, of an array that counts as surrounding a volume.
@@ -358,6 +359,7 @@ class DoaRegion(Ball):
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """Return random points in any direction, at ranges where sources usually are."""
+        # The points fill only a shell near the array, which starts clear of the core.
         nearest = max(2 * self.inner, _NEAREST_DRAWN_RANGE)
         ranges = nearest + rng.uniform(0, _DRAWN_RANGE_SPAN, (*shape, 1))
         ranges = np.minimum(ranges, self.radius)

@@ -97,20 +97,23 @@ def spherical_design(count: int, strength: int) -> np.ndarray:
 def directions_for(array: Array, width: float, max_count: int) -> np.ndarray:
     """Return about as many directions as an array can resolve, as unit vectors, (N, 3).
 
-    They lie in front of a planar array, and on one side of a line array.
+    For a planar array they lie on the side that ``array.axes[2]`` points to, and for a line array
+    in a half-plane. A narrow array gets a fixed least number, which is more than it resolves.
 
     Args:
         array: The microphones, whose shape decides which directions differ.
         width: The array's width in radians, which is its aperture times the wavenumber.
-        max_count: The most directions that are returned.
+        max_count: The most directions that are returned, which overrides that least number.
     """
-    # A line array's response depends only on the cosine of the angle from its axis.
+    # A line array's response depends only on the cosine of the angle from its axis. The cosines
+    # span 2, so with 2 × width of them the phase across the array changes in steps of about 1 rad.
     if array.dimensions == 1:
         count = int(np.clip(2 * width, _FEWEST_LINE_DIRECTIONS, max_count))
         cosines = np.linspace(-1, 1, count)
         return np.column_stack([cosines, np.sqrt(1 - cosines**2)]) @ array.axes[:2]
 
-    # A plane gets the upper half of a spiral, turned into the array's own axes.
+    # Any other array resolves two angles, so the number grows as the square of its width. A plane
+    # gets the upper half of a spiral, turned into the array's own axes.
     count = int(np.clip(width**2, _FEWEST_DIRECTIONS, max_count))
     if array.dimensions == 2:
         return fibonacci_spiral(2 * count)[:count] @ array.axes

@@ -51,6 +51,8 @@ def level_db(amplitude: np.ndarray) -> np.ndarray:
             level, and not minus infinity.
     """
     magnitude = np.maximum(np.abs(amplitude), np.finfo(float).tiny)
+
+    # The peak pressure at 1 m is a / 4π, and its RMS value is √2 times smaller.
     amplitude_of_0_db = 4 * np.pi * np.sqrt(2) * REFERENCE_PRESSURE
     return 20 * np.log10(magnitude / amplitude_of_0_db)
 

@@ -104,7 +104,8 @@ class ThirdOctaves(NamedTuple):
     def of(cls, hertz: np.ndarray) -> "ThirdOctaves":
         """Return the bands that the bins of a continuous spectrum cover.
 
-        A band of which they cover only a part is left out, since its level is not known.
+        A band of which they cover too little is left out, since its level is not known. They must
+        cover over 90 % of it, less an allowance of one bin's width, and always over 70 %.
 
         Args:
             hertz: The bins' rising, evenly spaced centres in Hz, (F,). A lone one is a tone.

@@ -135,7 +135,7 @@ def _calibration_document(
     unexplained_as_drawn, unexplained_left_out = left_out_shares(fit)
 
     # If the takes were read with an earlier calibration, the new corrections add to the earlier
-    # ones.
+    # ones. The layout's gains are factors that undo the earlier errors, hence the minus sign.
     gains_db = _DB_PER_NEPER * (log_gains - np.log(layout.gains))
     delays_s = delays_m / speed + layout.delays
     true_speed = speed / (1 + slowness_change)
@@ -159,6 +159,7 @@ def _calibration_document(
     }
 
 
+# ``claims.run`` keeps the outputs that a call claims locked against other runs until it ends.
 @claims.run()
 def calibrate(
     takes: Iterable[Any],

@@ -41,10 +41,11 @@ def simulate_set(out: Path, recipe: SetRecipe, scenes: int) -> dict[str, Any]:
     """
     scenes = checked_integer(scenes, "the number of scenes", 1, limits.SCENES)
 
-    # Scenes in a free field come from the code that renders them for training.
+    # ``surroundings`` names the rooms or the propagation, and is None for a free field.
     if recipe.surroundings:
         blocks = blocks_in_surroundings(recipe)
     else:
+        # Scenes in a free field come from the code that renders them for training.
         from sfd_keras.networks.data.blocks import rendered_blocks  # imports TensorFlow
 
         blocks = rendered_blocks(recipe)

@@ -143,6 +143,7 @@ def _stored_conditions(
     return counts, replace(conditions, data=chosen, is_held_out=was_learned)
 
 
+# ``claims.run`` keeps the outputs that a call claims locked against other runs until it ends.
 @claims.run()
 def run_study(
     *,
@@ -211,6 +212,8 @@ def run_study(
             raise InputError(
                 "freq, sources or snr is empty or not finite; give one or more numbers"
             )
+
+        # "auto", which is None here, becomes each count that the counting network is scored on.
         counts = spelled_out_counts(stated_counts)
         is_count_open = None in stated_counts
         default_scenes = SCENES if t60 is None else ROOM_SCENES
@@ -348,7 +351,7 @@ def evaluate(
             from the pressures' real and imaginary parts, (B, M, 2), to such positions. A Keras
             separator is scored by the SDR of its fields at the microphones, ``field_sdr_db``.
         scenes: How many scenes to score on. By default it is 1,000, or 100 in rooms, or 60 with
-            ``audio``.
+            ``audio``. A stored set that has fewer suitable scenes gives only those.
         seed: The seed of the scenes. The same seed gives the same scenes.
         t60: A reverberation time in seconds, which puts each scene in a room.
         microphones: The array: a geometry file, a name from ``sfd arrays``, or positions in m,

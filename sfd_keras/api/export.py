@@ -53,6 +53,9 @@ class ExportMessage(NamedTuple):
 def _has_grating_lobes(site: ArrayModel, hertz: float) -> bool:
     """Return whether the array has grating lobes in its region at a frequency."""
     wavenumbers = np.array([wavenumber(hertz, site.speed_of_sound)])
+
+    # A problem needs data, although their values do not matter here. The axes are the scenes, the
+    # frequencies, the snapshots and the microphones.
     any_pressure = np.ones((1, 1, 1, len(site.array)), complex)
     return lobes.has_grating_lobes(Problem.create(site, wavenumbers, any_pressure))
 
@@ -70,7 +73,8 @@ def _default_band(site: ArrayModel) -> tuple[float, float]:
     low = _MIN_WAVELENGTHS * site.speed_of_sound / site.array.aperture
     high = _MAX_WAVELENGTHS * site.speed_of_sound / site.array.aperture
 
-    # Lower the top until the array does not alias, or until only an octave is left.
+    # Lower the top until the array does not alias there. Give up once the band is narrower than an
+    # octave, in which case it may still alias.
     while high > 2 * low and _has_grating_lobes(site, high):
         high *= _LOWERING_FACTOR
 
@@ -148,14 +152,15 @@ def _export_trained_models(
     for model in chosen:
         yield ExportMessage(str(model), export_model(model, folder))
 
-    # A remark that several models share is given once.
+    # A remark is what the user should know about the choice of a model, as when a shipped one
+    # scores better. A remark that several models share is given once.
     remarks = [remark for model in chosen for remark in model.remarks]
     for remark in dict.fromkeys(remarks):
         yield ExportMessage(remark)
 
 
 def _export_audio_model(folder: Path, models: str | Path | None) -> Iterator[ExportMessage]:
-    """Export the networks for recordings, and then give their remarks."""
+    """Export the networks for recordings, and then give any remarks on their choice."""
     model = find_audio(models)
     from sfd_keras.serving.audio_export import export_audio  # imports TensorFlow
 
@@ -208,7 +213,8 @@ def run_exports(
             "background, call sfd.decompose in a service of your own"
         )
 
-    # Each kind of export refuses the options that belong to the others.
+    # Each kind of export refuses the options that belong to the others, except that the gridless
+    # search ignores ``models``.
     is_site_given = any(value is not None for value in (microphones, region, speed_of_sound))
     if audio:
         is_model_named = any(value is not None for value in (freq, sources, band))
@@ -233,11 +239,14 @@ def run_exports(
         offers = _gridless_offers(sources, band, microphones, region, speed_of_sound)
         yield from _export_searches(folder, offers)
 
+    # The user may have set the folder's batching configuration to pad requests. The server would
+    # then answer a request that has too few microphones, instead of refusing it.
     padding_warning = layout.padding_warning(folder)
     if padding_warning:
         yield ExportMessage(padding_warning)
 
 
+# ``claims.run`` keeps the outputs that a call claims locked against other runs until it ends.
 @claims.run()
 def export(
     out: str | Path = layout.DEFAULT_FOLDER,
@@ -263,18 +272,19 @@ def export(
     Args:
         out: The export folder, by default ``saved_models/export``. Each model becomes the next
             version in it. Your edits to its configuration files are kept.
-        method: "hybrid" exports trained models, with the refinement after them. "gridless" exports
-            the search, which needs no training and so serves any array.
+        method: "hybrid" exports trained models, each followed by a fit that refines its positions.
+            "gridless" exports the search, which needs no training and so serves any array.
         freq: For "hybrid", one frequency or several, in Hz. By default it is 500.
         sources: One source count or several. By default they are all that are trained, or 2 for
             "gridless". For "hybrid", the count "auto" exports the model that also estimates the
             number of sources.
         models: A folder of your own trained models, which come before the shipped ones. By default
-            it is ``./saved_models``.
+            it is ``./saved_models``. "gridless" ignores it.
         band: In place of ``freq``, the lowest and the highest frequency in Hz. Each scene in a
             request then has its own frequency. "hybrid" exports the trained models that cover the
             band. For "gridless" it is by default the band in which the array is 0.25 to 6
-            wavelengths wide and does not alias.
+            wavelengths wide. If the array aliases at the top of that band, the top is lowered until
+            it does not, or until less than an octave is left.
         microphones: For "gridless", the array: a geometry file, a name from ``sfd arrays``, or the
             positions of its M microphones in m, (M, 3). By default it is the array of Matsuda and
             Otani (2023), with 64 microphones on an open sphere of radius 1 m.
@@ -283,7 +293,8 @@ def export(
             region that suits your array.
         speed_of_sound: For "gridless", the speed in m/s. By default it is 343.
         propagation: Only the free field can be exported, so any other propagation is refused.
-        background: Only "white" noise can be exported, so any other background is refused.
+        background: Only "white" noise can be exported. "auto" stands for it here, and any other
+            background is refused.
         audio: Whether to export the networks for recordings instead. Each request to them brings
             its samples or a WAV file, and its own array. They take no option but ``models``.
 

@@ -140,6 +140,8 @@ def _separation_warnings(
         warnings.append(f"an earlier run left {', '.join(stale)} in {folder}; remove what is stale")
     if result.channels[0] != 1:
         warnings.append(f"the sources are as heard at channel {result.channels[0]}")
+
+    # ``in_room`` says whether the streams come from the model for rooms, and not the Wiener filter.
     if is_reverberant(result) and not streams.in_room:
         warnings.append("steady sources are told apart by position alone, so their echoes mix")
     return warnings
@@ -163,7 +165,10 @@ def _write_streams(streams: Streams, paths: list[Path]) -> float:
 
 
 def _summary(result: Decomposition, streams: Streams, paths: list[Path]) -> dict[str, Any]:
-    """Return the document of ``sfd decompose --json``, with each source's file or None."""
+    """Return the document of ``sfd decompose --json``, with each source's file or None.
+
+    Its ``held_out_db``, the score on left-out microphones, is not computed and is None.
+    """
     recording = tuple(path.name for path in streams.sound.paths)
     document = Report(result, recording, result._measurement.notes, held_out=False).document()
     for index, source in enumerate(document["sources"]):
@@ -186,6 +191,7 @@ def _write_sources(result: Decomposition, folder: Path, toward: Any) -> None:
         summary_draft.write_text(files.to_json(_summary(result, streams, paths)), "utf-8")
 
 
+# ``claims.run`` keeps the outputs that a call claims locked against other runs until it ends.
 @claims.run()
 @one_blas_thread()
 def separate(
@@ -350,7 +356,8 @@ def render(
     ]
     files.check_writable(path, force, (".wav",), [*measurement._paths, *other_inputs])
 
-    # Find the sources.
+    # Find the sources. ``_response_field`` is the whole field of impulse responses. It is None for
+    # a recording, and for responses whose arrivals were not fitted.
     result = decompose(measurement, **search)
     if result._response_field is None and measurement._recording is None:
         raise InputError(

@@ -108,7 +108,7 @@ def live(
     Args:
         blocks: The sound, as (samples, channels) arrays of any length. They hold floats, or signed
             integers whose full scale is taken as 1. A plain integer among the blocks gives the
-            number of samples that were dropped at that point.
+            number of samples that were dropped at that point. Before the first block it is ignored.
         microphones: The array: a geometry file, a name from ``sfd arrays``, or the positions of its
             M microphones in m, (M, 3).
         sample_rate: The blocks' sample rate in Hz.
@@ -145,14 +145,15 @@ def live(
     site = _array_model(array, layout, region, speed_of_sound, propagation)
 
     # Talkers are detected at the onsets of sounds, where the direct sound dominates. A spatial
-    # mixture model does this, at evenly spaced frequencies of the STFT.
+    # mixture model does this, at the evenly spaced frequencies of the STFT that ``bins`` selects.
     stated_band = checked_interval(band, "--band", "Hz")
     stft = onset_stft(rate, array.aperture, stated_band or SPEECH)
     bins = followed_rows(stft)
     mixture = onset_model_at(site, stft.frequencies[bins])
 
     # The networks confirm each new talker, on the sound of the last few of the detector's windows,
-    # each of which lasts ``WINDOW_S``.
+    # each of which lasts ``WINDOW_S``. The networks have their own form of the site, which is
+    # centred on the array and has only the microphones that they use.
     site_for_networks = site_of(site, has_region=region is not None)
     judge = Judge(networks_of(find_audio(None)), site, site_for_networks, stated_band)
     recent_steps = round(CONFIRMING_WINDOWS * WINDOW_S / _STEP_S)
@@ -193,6 +194,7 @@ def live(
             continue
 
         # The filter and the STFT start afresh after a gap, but the talkers are remembered.
+        # ``finite_blocks`` puts zeros in place of broken samples, such as NaN.
         onsets = Onsets(stft, elapsed_samples / rate)
         for block in filtered_stream(finite_blocks(microphone_signals(run)), delay_taps):
             start_s = elapsed_samples / rate

@@ -138,6 +138,7 @@ def _duration_and_rate(
     return seconds, rate
 
 
+# ``claims.run`` keeps the outputs that a call claims locked against other runs until it ends.
 @claims.run()
 def simulate(
     out: str | Path,

@@ -153,6 +153,7 @@ def train_for_snapshots(
     return train_all(jobs, Path(models), logs, may_choose_layers=recipe.get("layers") is None)
 
 
+# ``claims.run`` keeps the outputs that a call claims locked against other runs until it ends.
 @claims.run()
 def train(
     *,

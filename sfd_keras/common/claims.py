@@ -62,7 +62,7 @@ def remove(path: Path) -> None:
     """Delete a file or a folder, if it is there. A failure to delete it is ignored.
 
     Args:
-        path: A file, or a folder that is deleted with all that it holds.
+        path: A file, or a folder that is deleted with all its contents.
     """
     shutil.rmtree(path, ignore_errors=True)
     with contextlib.suppress(OSError):

@@ -37,7 +37,8 @@ def checked_positive(value: Any, name: str, unit: str) -> float:
     """Return a value as a float, after checking that it is one finite number above zero.
 
     Args:
-        value: What the user gave. An array with one element counts as a number.
+        value: What the user gave. An array with one element counts as a number, and so do True and
+            text such as "500".
         name: What the message calls the value, such as "the frequency".
         unit: The unit that the message asks for, such as "Hz".
     """

@@ -1,7 +1,7 @@
 """Writing files and folders so that they appear whole or not at all.
 
-An output is written under a hidden name, its draft, and is renamed once it is complete. Every
-failure of the file system is reported as an ``InputError``.
+An output is written under a hidden name, its draft, and is renamed once it is complete. A failure
+to create or write an output is reported as an ``InputError``.
 """
 
 import contextlib

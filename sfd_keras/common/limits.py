@@ -17,7 +17,7 @@ BINS = 4096
 ARRAY_BYTES = 2 * 2**30
 #: The bytes of the largest text file that is read.
 TEXT_BYTES = 16 * 2**20
-#: The largest coordinate, in metres. Beyond this, float64 no longer resolves a phase.
+#: The limit on a coordinate's magnitude, in metres. Up to this, float64 resolves about 2 nm.
 COORDINATE = 1e7
 
 #: The most microphones of a trained model. The input of its localizer, the network that estimates a

@@ -264,6 +264,7 @@ class Propagation(ABC):
         Returns:
             The covariances, (F, N, M), which have no unit and may be complex.
         """
+        # NumPy's sinc(x) is sin(πx) / πx, hence the division by π.
         _, distance = offsets(points, receivers)
         return np.sinc(wavenumbers[:, None, None] * distance / np.pi)
 
@@ -283,9 +284,11 @@ class Propagation(ABC):
         return self
 
     def fingerprinted(self, wavenumbers: np.ndarray) -> Self:
-        """Return this propagation, in a form that equals an earlier one only if G is unchanged.
+        """Return this propagation, ready for use at some wavenumbers and as a key in a cache.
 
-        This keeps a cached search grid from being used after a user's own model has changed.
+        A user's own model is sampled, and equals its earlier form only if the samples of G are
+        unchanged. This keeps a cached search grid from being used after a change that they show.
+        A table of transfer functions is fitted, and refuses a wavenumber that it lacks.
 
         Args:
             wavenumbers: The wavenumbers at which it will be used, in rad/m, (F,).

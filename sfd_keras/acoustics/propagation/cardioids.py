@@ -52,12 +52,15 @@ class Cardioids(Propagation):
         wavenumbers: np.ndarray,
         dtype: type = np.complex128,
     ) -> np.ndarray:
+        # The offsets lead from each receiver to each source, (..., S, 3, M) for S sources, so their
+        # direction is u. In the subscripts of ``einsum``, c counts the three coordinates.
         offset, distance = offsets(sources, receivers)
         pressure_part, gradient_part = self._directivities(receivers)
         gains = pressure_part + np.einsum("...cm,mc->...m", offset, gradient_part) / distance
 
-        # The gain is applied by dividing the distance that sets the magnitude. The addend prevents
-        # a division by zero straight behind a capsule, where the gain is zero.
+        # ``outgoing`` takes one distance for the wave's phase, and then one for its magnitude. The
+        # gain is applied by dividing the second. The addend prevents a division by zero straight
+        # behind a capsule, where the gain is zero.
         apparent_distance = distance / (gains + 1e-9)
         return outgoing(distance, apparent_distance, wavenumbers, dtype)
 
@@ -68,13 +71,17 @@ class Cardioids(Propagation):
 
         # The coherence is the mean of (a + b·u)(c + d·u) exp(jk u·r) over all directions u, where
         # r leads from the receiver to the point (Elko, 2001). The parts a and b are the point's,
-        # and c and d the receiver's, so d is no distance here.
+        # and c and d the receiver's, so d is no distance here. The mean is not normalised by the
+        # sensors' own powers: a cardioid has 1/3 with itself.
         a, b = self._directivities(points)
         c, d = self._directivities(receivers)
+
+        # ``offsets`` puts a floor under the distance, so a sensor with itself gives no 0 / 0.
         offset, distance = offsets(points, receivers)
         kr = wavenumbers[:, None, None] * distance
 
-        # Take the component of each gradient part along r, (points, M).
+        # Take the component of each gradient part along r, (points, M). In the subscripts of
+        # ``einsum``, c counts the three coordinates and is not the pressure part.
         heading = offset / distance[:, None]
         b_along = np.einsum("ncm,nc->nm", heading, b)
         d_along = np.einsum("ncm,mc->nm", heading, d)

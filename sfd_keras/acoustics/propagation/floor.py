@@ -66,6 +66,7 @@ class Floor(Mirrors):
         return [(receivers, 1.0), (self.images_of(receivers), self.factor)]
 
     def at_onset(self, array: Array) -> Self:
+        # Unlike a stated wall's, the floor's reflection is dropped however near the array is.
         return replace(self, factor=0.0)
 
     def confine(self, points: np.ndarray) -> np.ndarray:

@@ -114,7 +114,8 @@ def _order_needed(ka: np.ndarray, decay: float, error: float) -> int:
 
     Args:
         ka: The wavenumbers times the sphere's radius, of any shape.
-        decay: The factor by which each term of a high degree is smaller than the one before.
+        decay: The factor by which each term of a high degree is smaller than the one before. A
+            factor below ``_NEAREST_RADII`` counts as that, and the error may then be larger.
         error: The relative error that may be left.
     """
     highest_ka = float(ka.max())
@@ -125,6 +126,7 @@ def _order_needed(ka: np.ndarray, decay: float, error: float) -> int:
         )
 
     # The terms stay large up to a little beyond n = ka, and fall geometrically from there.
+    # The width of the transition between the two grows as the cube root of ka.
     large_terms = highest_ka + 2 * np.cbrt(highest_ka) + 2
     falling_terms = -np.log(error) / np.log(max(decay, _NEAREST_RADII))
     return int(large_terms + falling_terms)
@@ -135,9 +137,9 @@ class RigidSphere(Propagation):
     """The propagation to microphones that are set into a rigid sphere, which scatters the sound.
 
     Pass ``RigidSphere()`` as ``propagation=``. It needs no arguments, since the centre and the
-    radius are fitted to the microphones. Their distances from the centre must be within 3 % of the
-    radius, or ``InputError`` is raised. Sources are sought outside the sphere, at least 1.15 radii
-    from its centre.
+    radius are fitted to the microphones. Their distances from the centre may differ from the radius
+    by at most 3 %, or ``InputError`` is raised. Sources are sought outside the sphere, at least
+    1.15 radii from its centre.
 
     Args:
         centre: The sphere's centre in m, as x, y and z. It matters only if you call this object's
@@ -230,7 +232,7 @@ class RigidSphere(Propagation):
         """Return the field that the sphere scatters to any receivers, (..., F, S, M) in 1/m."""
         from scipy.special import spherical_jn
 
-        # The terms fall as (a² / dr)ⁿ. A point inside the sphere counts as on its surface.
+        # The terms fall as (a² / (d r))ⁿ. A point inside the sphere counts as on its surface.
         centre, radius = self._centre_and_radius()
         source_ranges = np.maximum(self._ranges(sources), 1)
         receiver_ranges = np.maximum(self._ranges(receivers), 1)

@@ -79,12 +79,14 @@ class _CrossValidation(NamedTuple):
 
 def _sdr_db(rows: np.ndarray, errors: np.ndarray) -> float:
     """Return the energy of (N, M) rows over that of their (N, M) errors, in dB."""
+    # The addends prevent a division by zero, and the logarithm of zero.
     ratio = energy(rows, None) / (energy(errors, None) + 1e-300)
     return float(10 * np.log10(ratio + 1e-300))
 
 
 def _gains(model: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return the (N, 1) complex factors that best scale an (N, M) model to each of (N, M) rows."""
+    # The addend keeps a factor from being zero, since the rows are divided by their factors.
     gains = np.vecdot(model, rows) / energy(model) + 1e-300
     return gains[:, None]
 
@@ -111,6 +113,7 @@ class _RidgeRegression:
 
         # A row's leverage is its weight in its own fitted value, (ridges, N). The row's
         # leave-one-out error is its residual over (1 - leverage), so no fit has to be repeated.
+        # The floor prevents a division by zero where a row is fitted exactly.
         leverages = self.shrinkages @ (np.abs(self.modes) ** 2).T
         self.residual_shares = np.maximum(1 - leverages, 1e-12)[..., None]
 
@@ -288,7 +291,8 @@ def _cached_interpolant(table: TransferTable, index: int, speed_of_sound: float)
 class Tabulated(Propagation):
     """The propagation that a table of transfer functions describes, for a source at any position.
 
-    At the table's microphones it follows the table. At any other receivers it is the free field.
+    It follows the table if all the receivers of a call are the table's microphones. Otherwise it is
+    the free field.
     """
 
     #: The transfer functions that are interpolated.

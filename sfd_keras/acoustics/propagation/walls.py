@@ -150,6 +150,8 @@ class Walls(Mirrors):
             # Microphones that are flush with the wall are on neither side, so the region decides.
             if np.abs(heights).max() <= tolerance:
                 heights = region.bounds[:, wall.axis] - wall.at
+
+            # The division lets one microphone off the wall decide, if all the others lie in it.
             is_negative_side = heights.mean() < -tolerance / len(array)
             sides.append(-1.0 if is_negative_side else 1.0)
         return self._with_sides(self.walls, tuple(sides))
