@@ -269,7 +269,8 @@ def _negative_log_likelihood(solution: Solution) -> float:
     snr_per_unknown = explained / (max(unknowns, 1) * noise_variance)
     nats = unknowns * np.log1p(snr_per_unknown)
 
-    # Undo the whitening and the data's scale, so that two backgrounds can be compared.
+    # Undo the whitening and the data's scale, so that two backgrounds can be compared. Whitening by
+    # W stands for a noise covariance whose determinant is |det W|⁻², which gives the factor 2.
     whitening = problem.background.whitening
     if whitening is not None:
         _, log_determinants = np.linalg.slogdet(whitening)
@@ -292,7 +293,8 @@ def room_is_likelier(monopoles: Solution, multipoles: Solution) -> bool:
 def likeliest_kind(white_problem: Problem, white_positions: np.ndarray) -> BackgroundKind | None:
     """Return the one kind of background for a whole batch, or None if white noise stays.
 
-    Another kind is taken only if most of the scenes that vote are clearly not in white noise.
+    Another kind is taken only if most of the scenes that vote are clearly not in white noise. It is
+    then the kind that the first of those scenes chose.
 
     Args:
         white_problem: The batch's problem in white noise.

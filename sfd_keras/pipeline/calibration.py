@@ -85,7 +85,8 @@ def _is_steady_tone(request: Request) -> bool:
 def _lone_source(request: Request, name: str) -> Result:
     """Return a take's result with only its loudest source's position, or refuse the take.
 
-    A take is refused if it has no source, or more than one. ``name`` names it in the message.
+    A take is refused if it has no source, or a second loud one at another place. ``name`` names it
+    in the message.
     """
     is_whole_sound = request.has_recording and not (request.responses or request.choice.is_one_part)
     method = BROADBAND if is_whole_sound and not _is_steady_tone(request) else "gridless"
@@ -198,7 +199,8 @@ def _direct_sound(site: ArrayModel, place: np.ndarray, spectra: _TakeSpectra) ->
         lags -= (slope / curvature).clip(-max_step, max_step)
 
     # A delay between two channels lowers their coherence within a frame of finite length. Correct
-    # the peaks' heights for that, with an (M, M) Gaussian approximation of the loss.
+    # the peaks' heights for that, with an (M, M) Gaussian approximation of the loss. For a small
+    # delay of d frames, a Hann window's autocorrelation is 1 - 2π²d²/3, which the Gaussian matches.
     drawn_paths = site.paths(place[None])[0]
     frame_offsets = (drawn_paths[:, None] - drawn_paths) / site.speed_of_sound / spectra.frame_s
     overlap = np.exp(-2 * np.pi**2 / 3 * frame_offsets**2)
@@ -220,7 +222,8 @@ def measure_calibration_take(
         place: The source's position in m if the user knows it, (3,), and otherwise None.
 
     Raises:
-        InputError: If the recording has no source or several, or one that is far from ``place``.
+        InputError: If the recording has no source or several loud ones, or if its source is far
+            from ``place``.
     """
     result = _lone_source(request, name)
     request = replace(request, region=result.region, propagation=result.propagation)

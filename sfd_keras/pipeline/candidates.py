@@ -46,7 +46,8 @@ class CandidateTuning:
     quick_fit_sources: int = 3
     #: A solid body is tried only for an array that is less than this many wavelengths wide.
     max_body_wavelengths: float = 24.0
-    #: A candidate whose search takes more points than this is passed over, unless all do.
+    #: A candidate whose search takes more points than this is passed over, unless
+    #: ``max_cost_ratio`` admits it.
     max_search_points: float = 1.5e5
     #: A candidate is always tried if its search points are at most this multiple of the fewest.
     max_cost_ratio: float = 1.5
@@ -160,7 +161,7 @@ def _held_out_score(problem: Problem, count: int | None) -> float:
         held_out = rows
         count = count or 1
 
-    # Add one source at a time, and keep the smallest error of any of those fits.
+    # Add one source at a time (``grow``), and keep the smallest error of any of those fits.
     problem = problem.with_leading_columns(TUNING.quick_fit_sources)
     used_problem = problem.with_channels(used)
     fit = Fit.empty(1)
@@ -224,7 +225,7 @@ def _choose(scores: dict[str, float], scored_on: str) -> tuple[str, tuple[str, .
 def likeliest_request(
     request: Request, only_bodies: bool = False
 ) -> tuple[Request, tuple[str, ...]]:
-    """Return the candidate that best predicts microphones left out, for a steady sound.
+    """Return the usual candidate for a steady sound, or the best one if that scores clearly higher.
 
     Args:
         request: The request as the user made it.

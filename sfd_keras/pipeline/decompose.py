@@ -1,9 +1,9 @@
 """Routing a request to the analysis that gives its result.
 
 One tone or band goes to ``narrowband.py``, and a whole recording to ``recordings/``. The kind of
-data and the stated method decide between them. Their answers are never compared. A *site* is the
-array with its search region and its propagation, and a *body* is a solid that carries the
-microphones.
+data and the stated method decide between them. ``recordings/`` passes a lone steady tone on to
+``narrowband.py``. A *site* is the array with its search region and its propagation, and a *body* is
+a solid that carries the microphones.
 """
 
 from dataclasses import replace

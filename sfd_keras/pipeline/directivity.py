@@ -24,7 +24,9 @@ def as_directivity(given: Any) -> int | None:
 
 
 def check_order(order: int, site: ArrayModel, positions: np.ndarray) -> None:
-    """Refuse a stated order that the array can determine at none of the sources.
+    """Refuse a stated order that the array can determine at none of the first few sources.
+
+    Any order is refused with a propagation that allows only monopoles.
 
     Args:
         order: The highest order that the user allowed.
@@ -36,6 +38,7 @@ def check_order(order: int, site: ArrayModel, positions: np.ndarray) -> None:
     centres = positions.reshape(-1, 3)[:_CHECKED_SOURCES]
     orders = [highest_order(centre, site.microphones) for centre in centres]
     determinable = max(orders, default=order)
+    # Order n has (n + 1)² spherical waves, and each takes three microphones.
     if determinable < order:
         raise InputError(
             f"this array cannot determine a directivity of order {order}: that takes "

@@ -135,7 +135,9 @@ def turns_of(
 
 
 def stations(trajectory: Trajectory) -> np.ndarray:
-    """Return a few positions along a trajectory, so that it is always near one, in m, (N, 3).
+    """Return a few positions along a trajectory, in m, (N, 3).
+
+    The trajectory is always near one of them, unless it would take more than ``_MAX_STATIONS``.
 
     Args:
         trajectory: One source's path. If it does not move, its median position is the only station.

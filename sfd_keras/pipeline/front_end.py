@@ -102,6 +102,8 @@ class StftFrontEnd:
     @property
     def _quiet_spectra(self) -> np.ndarray:
         """The spectra of the n frames that contain little but steady sound, (F, n, M)."""
+        # ``drawn`` has one bin for each pool of frames, and ``floor_frames`` picks the quietest
+        # pools.
         spectra = self.sketch.drawn[self.rows]
         frequency_rows = np.arange(len(spectra))[:, None]
         quiet = spectra[frequency_rows, floor_frames(spectra)]

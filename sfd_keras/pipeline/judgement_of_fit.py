@@ -82,7 +82,8 @@ def without_cancelling(solution: Solution) -> Solution:
             trial = positions.copy()
             trial[0, list(pair)] = problem.site.project(pair_positions + _SEPARATION_STEP * offsets)
 
-            # Keep the step only if the data are still fitted nearly as well.
+            # Keep the step only if the data are still fitted nearly as well. The data have unit
+            # energy, so ``cost`` is the energy of the best fit's residual.
             trial_green = problem.green(trial)
             trial_amplitudes, residual = solve_amplitudes(trial_green, problem.data)
             if energy(residual, None) > _MAX_RESIDUAL_GROWTH * solution.cost[0]:

@@ -310,8 +310,9 @@ def _all_samples(source: SampleSource) -> np.ndarray:
 
 
 def _as_responses(recording: Statistics) -> Responses | None:
-    """Return a recording's samples if they are impulse responses, and otherwise None."""
+    """Return a recording's samples if they are impulse responses that fit in memory, or None."""
     # Only a short sound that may die away is read again. Samples in memory cost nothing to read.
+    # ``sounding`` is the recording without its quiet ends.
     sounding = recording.sounding
     is_in_memory = isinstance(sounding.origin, np.ndarray)
     is_worth_reading = is_in_memory or recording.choice.changes or _has_stated_tone(recording)

@@ -48,7 +48,8 @@ def values_of(solution: Solution) -> dict[str, np.ndarray]:
     if solution.positions.size:
         values["explained"] = np.clip(1 - total_residual / total_energy, 0, 1)
 
-    # If the background is sound in the room, the residual is its reverberation.
+    # If the background is sound in the room, the residual is the room's reverberation. The floor
+    # limits the ratio to about 120 dB.
     if solution.positions.size and problem.background.is_sound:
         direct_energy = energy(observed - residual, (1, 2, 3))
         reverberant_energy = np.maximum(total_residual, 1e-12 * total_energy)

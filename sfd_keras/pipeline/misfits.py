@@ -18,8 +18,9 @@ from sfd_keras.models.gaussian import Problem
 from sfd_keras.solvers.scan import MONOPOLE_FREEDOM, false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 
-#: The threshold on a suspect's residual energy, as a multiple of the median channel's. One snapshot
-#: of noise exceeds it in 1 channel in 65,000.
+#: The threshold on a suspect's residual energy, as a multiple of the median channel's. In one
+#: snapshot of noise that energy is exponentially distributed, so 1 channel in 2¹⁶, or about 65,000,
+#: exceeds it.
 _OUTLIER_FACTOR = 16.0
 #: The number of values per channel from which noise averages out, so that the threshold is halved.
 _AVERAGED_VALUES = 4
@@ -36,7 +37,7 @@ _MENDED_SHARE = 0.15
 #: A fit that leaves no more than this share of the energy is taken to lack no source.
 _COMPLETE_FIT_COST = 0.01
 #: A source counts as missing if a further one would explain this many times the share of the
-#: residual that it would explain of noise.
+#: residual that the best point of a search rarely exceeds in noise.
 _MISSING_SOURCE_FACTOR = 3
 
 
@@ -105,6 +106,7 @@ def _predicted_at_all_channels(problem: Problem, solution: Solution) -> np.ndarr
 def _lacks_a_source(solution: Solution) -> bool:
     """Return whether the residual of one scene's solution clearly shows another source."""
     count = solution.positions.shape[1]
+    # ``scan`` gives the share of the residual that the best further source would explain.
     _, best_shares = scan(solution.problem.with_leading_columns(count), solution.positions)
     if not solution.cost[0] > _COMPLETE_FIT_COST:
         return False
@@ -117,7 +119,8 @@ def leave_out_misfits(
 ) -> tuple[Solution, np.ndarray, list[str]]:
     """Fit one scene again without its misfit channels, if it has any.
 
-    A suspect is left out only if a fit that never saw it still fails to predict it.
+    A suspect is left out if a fit that never saw it still fails to predict it. If the suspects have
+    not settled after ``_MAX_ROUNDS`` fits, those that the last fit lacked are left out.
 
     Args:
         first: The solution for all channels, in white noise.

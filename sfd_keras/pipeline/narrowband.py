@@ -105,7 +105,7 @@ def _allowed_order(request: Request, plan: Plan, problem: Problem, positions: np
 
 
 def _is_only_a_wrong_speed(monopoles: Solution, multipoles: Solution) -> bool:
-    """Return whether monopoles at another speed of sound would fit as well as the multipoles."""
+    """Return whether monopoles at another speed of sound fit about as well as the multipoles."""
     better = better_speed(monopoles)
     if not better:
         return False
@@ -115,7 +115,10 @@ def _is_only_a_wrong_speed(monopoles: Solution, multipoles: Solution) -> bool:
 
 
 def _solution_at(request: Request, plan: Plan, problem: Problem, positions: np.ndarray) -> Solution:
-    """Return the solution for monopoles at (B, S, 3) positions, or for better multipoles."""
+    """Return the solution for monopoles at (B, S, 3) positions, or for better multipoles.
+
+    In a room, refined monopoles may be fitted again without the first reflections, and so move.
+    """
     positions = problem.site.to_front(positions)
     if not plan.refined:
         return solution_at(problem, positions, refined=False)
@@ -343,7 +346,9 @@ def _fit_locally(request: Request, models: str | Path | None) -> SceneFit:
 def decompose_one(request: Request, models: str | Path | None) -> Result:
     """Return the sources of one scene, in the region and with the body that suit the data best.
 
-    The usual region and body stay, unless they leave doubt and another predicts the data better.
+    The usual region and body stay, unless another candidate predicts the data clearly better. After
+    a fit that ``is_settled``, only a small array's bodies are tried, unless the channel order is
+    open.
 
     Args:
         request: The scene's data at one tone or in one band, and the checked options.

@@ -34,8 +34,9 @@ def sound_power_db(
     """Return each source's sound power in dB re 1 pW, as in a free field, (..., S).
 
     The power is W = Σ |a|² Σₗ |wₗ|² / (8πρc), summed over the bins. The wₗ are the weights of the
-    source's pattern. The power is NaN where the microphones' directions do not determine all of a
-    pattern's weights.
+    source's pattern. The factor comes from the intensity |p|² / (2ρc) of a peak pressure a / (4πr),
+    over a sphere of area 4πr². The power is NaN where the microphones' directions do not determine
+    all of a pattern's weights.
 
     Args:
         site: The site, which gives the medium and the sources' patterns.

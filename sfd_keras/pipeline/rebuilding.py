@@ -32,7 +32,8 @@ _BLOCK_VALUES = 2**16
 #: The most groups into which the bins of incoherent sources are split. The Green's function is
 #: computed once for each group, at its mean wavenumber.
 _BIN_GROUPS = 8
-#: Outside the array, the whole field fades to the direct one over this share of the array's radius.
+#: Outside the array, the whole field's difference from the direct one falls as a Gaussian, to 1/e
+#: at this share of the array's radius.
 _FADE_DISTANCE = 0.5
 
 Blend = list[tuple[Kernel, float]]

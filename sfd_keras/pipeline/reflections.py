@@ -1,9 +1,9 @@
 """Finding the sources that are another source's mirror image in a wall.
 
 The image is the *child*, and the source that it mirrors is its *parent*. A child emits its parent's
-signal, no louder apart from errors of estimation. It lies behind a plane that has the parent and
-all microphones in front. A second loudspeaker with the same signal would meet these tests too, so a
-pair's ``is_sure`` is True only with further evidence.
+signal, no louder apart from errors of estimation. The child lies behind a plane that has the parent
+and all microphones in front. A second loudspeaker with the same signal would meet these tests too,
+so a pair's ``is_sure`` is True only with further evidence.
 
 A wall that is perpendicular to a coordinate axis counts as such evidence, which assumes that the
 array's axes are aligned with the room. The thresholds are heuristic choices, not derived values.

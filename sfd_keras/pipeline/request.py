@@ -328,7 +328,7 @@ def as_measurement(recording: Any, microphones: Any) -> Measurement:
 
 
 def _check_pressure_values(values: np.ndarray) -> None:
-    """Refuse (M,) or (B, M) pressures of which a scene is not finite, or is all zero."""
+    """Refuse (M,) or (B, M) pressures of which a scene is NaN, huge or next to zero."""
     peaks = np.abs(values).max(axis=-1)
     faults = (
         (~(peaks < LARGEST_PRESSURE), "holds NaN or infinite values; drop those microphones"),

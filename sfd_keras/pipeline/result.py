@@ -92,9 +92,9 @@ class Measured:
 class Result(Measured):
     """The sources that were found, with their positions, their levels and how well they fit.
 
-    Sources come strongest first, and reflections last. Printed, or in a notebook, a
-    ``Decomposition`` shows as the table of ``sfd decompose``. Units are SI, and degrees where the
-    name says so.
+    Sources come strongest first. For a whole recording or impulse responses, reflections come last.
+    Printed, or in a notebook, a ``Decomposition`` shows as the table of ``sfd decompose``. Units
+    are SI, and degrees where the name says so.
 
     In shapes, S counts sources, M the microphones that were used, and F frequency bins. For a batch
     of B scenes, each value that belongs to a scene gains a leading axis B. So ``positions`` is then
@@ -416,7 +416,8 @@ class Result(Measured):
         phase_gradient = crossed.imag / green_energy[:, None]
         from_position = variance_along(self.position_covariance, phase_gradient)
 
-        # The noise would shift the phase even if the position were known.
+        # The noise would shift the phase even if the position were known. Only the half of the
+        # noise's power that is in quadrature with the source does so.
         residual = self._fit.observed[0, 0] - self.amplitudes @ green
         noise_variance = energy(residual) / len(self.channels)
         from_noise = noise_variance / (2 * green_energy * np.abs(self.amplitudes) ** 2 + 1e-300)

@@ -28,7 +28,7 @@ from sfd_keras.store.catalogue import Folder
 from sfd_keras.tracking.association import chart
 
 #: The tolerance within which a source matches a direction, in the tracker's coordinates
-#: (``chart``). It is about 16°.
+#: (``chart``). Around an array it is about 16°, and more along the array's shorter axes.
 _MAX_GAP = 0.28
 #: The standard deviation in radians that is given to a direction in which no source was found.
 _ASSUMED_STD_RAD = 0.1

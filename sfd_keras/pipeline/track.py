@@ -298,6 +298,7 @@ def _confirmed(
 
     def is_source(trajectory: Trajectory) -> bool:
         """Return whether a trajectory is at a seat, or is confirmed in one of its best windows."""
+        # ``trajectory.seat`` is the trajectory's own median place, which is in the chart already.
         gaps = np.linalg.norm(chart(judge.array_model, seats) - trajectory.seat, axis=1)
         is_at_a_seat = bool((gaps < association.TUNING.gate).any())
         surest_windows = np.argsort(-trajectory.credits)[:_JUDGED_WINDOWS]
@@ -319,8 +320,8 @@ def _activity(
     if not listed:
         return []
 
-    # A track sounds while any of the places along it does. The fans' places compete with those for
-    # the sound, but belong to no track.
+    # A track sounds while any of its ``stations`` does, which are a few places along it. The fans'
+    # places compete with those for the sound, but belong to no track.
     places = [*map(stations, listed), *fan_places]
     track_indices = [*range(len(listed)), *[-1] * len(fan_places)]
     owners = np.repeat(track_indices, list(map(len, places)))
@@ -350,7 +351,8 @@ def _track_by_follower(request: Request, window_s: float, models: str | Path | N
         is_steady = np.broadcast_to(whole_take.measured._fit.is_steady, len(seats))
         is_fan = is_steady & may_come_and_go
 
-        # Steady sound is whitened away, so that it hides no talker.
+        # Steady sound is whitened away, so that it hides no talker. ``has_directed_floor`` shows a
+        # steady sound from one direction, which may be too faint to be listed.
         front_end = StftFrontEnd.of(opened.request, site, opened.gains)
         has_common = has_common_signal(whole_take) and not is_steady_tone and len(site.array) > 2
         if has_common and not is_fan.any():
@@ -374,6 +376,8 @@ def _track_by_follower(request: Request, window_s: float, models: str | Path | N
         listed = trajectories
 
     notes = [*opened.notes, *(_fan_note(site, places[0]) for places in fan_places)]
+    # ``is_compact`` means that the array is so few wavelengths wide that directions are sought
+    # first.
     by_direction = site.looks_outward and front_end.cacg.is_compact
     if by_direction:
         notes.append(_direction_note(site))

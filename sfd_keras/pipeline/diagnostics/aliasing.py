@@ -46,7 +46,9 @@ def rivals(solution: Solution, scene: int = 0) -> dict[int, np.ndarray]:
 
     rival_positions = {}
     for index, variance in enumerate(solution.variance[scene]):
-        # A trial rivals this source only if none of its own sources is in this one's lobe.
+        # A trial rivals this source only if none of the trial's sources is in this one's lobe. The
+        # noise's variance is only estimated, so the Gaussian ratio exp(-cost / variance) becomes a
+        # power law in the residual's degrees of freedom.
         likelihood_ratios = (1 + extra_costs / (freedom * variance + 1e-18)) ** -freedom
         has_left_lobe = are_apart[:, :, index].all(axis=1)
         odds = likelihood_ratios * has_left_lobe

@@ -67,6 +67,8 @@ def _count_warnings(solution: Solution) -> list[str]:
             )
 
     # A source may be missing if some point explains more of a sizeable residual than by chance.
+    # ``DYNAMIC_RANGE`` is the weakest source that counts, as a share of the strongest, and the
+    # strongest has at least about 1 / count of the energy.
     has_spare_channels = problem.channels > MONOPOLE_FREEDOM * count + _MIN_SPARE_CHANNELS
     if has_spare_channels and cost > DYNAMIC_RANGE / count:
         _, best_shares = scan(problem, solution.positions)
@@ -101,6 +103,7 @@ def _direction_warnings(
 ) -> list[str]:
     """Return warnings about the directions of those of (S, 3) sources that are to be judged."""
     array = site.array
+    # The array's axes come widest first, so the last is a flat array's normal.
     normal = array.axes[2]
     rays = positions - array.centre
     headings = unit(rays)
@@ -141,7 +144,7 @@ def place_warnings(
 
     Args:
         site: The site at which they were found.
-        k: The highest wavenumber that was used, in rad/m.
+        k: The wavenumber in rad/m that sets the tolerated error, usually the highest that was used.
         positions: The sources' positions in m, (S, 3).
         covariance: The covariances of those positions in m², (S, 3, 3).
         is_judged: Whether each source's direction and errors are to be judged, (S,). A source on
@@ -154,12 +157,14 @@ def place_warnings(
         for index in np.flatnonzero(site.region.pins(positions))
     ]
 
-    # Outside the array only a source's direction is judged, and inside it the whole position.
+    # Inside the array a source's whole position is judged. Outside it only the direction is, and
+    # only if sources were sought around the array.
     is_inside = energy(positions - array.centre) <= (array.aperture / 2) ** 2
     if site.looks_outward:
         warnings += _direction_warnings(site, positions, covariance, is_judged & ~is_inside)
 
-    # A flat array's height is poor near its plane, as the error bars show, so that is left out.
+    # Near a flat array's plane a source's height is poorly determined, as the error bars show. So
+    # the error along the normal, ``axes[2]``, is left out.
     std_m = np.sqrt(np.trace(covariance, axis1=1, axis2=2))
     if array.dimensions == 2:
         normals = np.broadcast_to(array.axes[2], positions.shape)

@@ -13,9 +13,10 @@ from sfd_keras.solvers.scan import false_alarm_threshold, scan
 from sfd_keras.solvers.solution import Solution
 from sfd_keras.solvers.speed import better_speed
 
-#: A mistake is looked for if a fit explains less than this share of the energy.
+#: A mistake is looked for if a fit explains less than this share of the energy, or if it has
+#: counted several sources of which one is on the region's edge.
 _SUSPECT_EXPLAINED = 0.98
-#: A mistake is named if undoing it leaves less than this share of the residual.
+#: A mistake is named only if undoing it leaves less than this share of the residual.
 _FAR_BETTER_SHARE = 0.4
 #: The fits that are compared have at most this many sources, since a few show the difference.
 _MAX_COMPARED_SOURCES = 4
@@ -75,7 +76,8 @@ def mistakes(solution: Solution, is_counted: bool) -> list[str]:
     cost_as_given = fit.cost[0]
     mended_costs = fit.cost[1:]
 
-    # The best of those fits must be far better, and explain clearly more than it would of noise.
+    # The best of those fits must be far better, and explain clearly more than it would of noise:
+    # twice the share that the best point of a search rarely exceeds there.
     cost_by_chance = 1 - 2 * false_alarm_threshold(problem, count)
     if mended_costs.min() < min(cost_as_given * _FAR_BETTER_SHARE, cost_by_chance):
         return [list(mended)[mended_costs.argmin()]]

@@ -60,8 +60,8 @@ def settled_take(opened: OpenTake) -> OpenTake:
 def _follower_tracks(opened: OpenTake, heard: HeardTake | None = None) -> list[Trajectory]:
     """Return the follower's tracks in a recording, at the site of ``heard`` if that is given.
 
-    The follower needs non-stationary sound, and an array that is not spread. Otherwise there are no
-    tracks.
+    The follower needs sound that may be non-stationary, and an array that is not spread. Otherwise,
+    and for impulse responses, there are no tracks.
     """
     request = opened.request
     if request.responses or not request.choice.changes or is_spread(opened):
@@ -82,7 +82,8 @@ def _distinct_sources(
         present = [source for source in sources if source.presence > PRESENCE_THRESHOLD]
         sources = present or sources[:1]
 
-    # Sources that were refined to the same place are merged, unless a stated count needs them all.
+    # Sources that were refined to the same place are merged, unless that leaves fewer than a stated
+    # count. If there are no sources at all, the correlations may still show one.
     distinct = without_twins(heard.site, sources)
     if len(distinct) >= (stated_count or 0):
         return distinct or arrivals.beyond_doubt()
@@ -128,7 +129,7 @@ def _analysed_at_settled_site(
 def _analysed_without_misfits(
     opened: OpenTake, networks: Networks, uses_follower: bool
 ) -> TakeAnalysis:
-    """Return a take's sources, without any channel whose phases disagree with the others'."""
+    """Return a take's sources, without up to ``MAX_MISFITS`` channels whose phases disagree."""
     analysis = _analysed_at_settled_site(settled_take(opened), networks, uses_follower)
 
     # A faulty channel biases the fit, so the take is analysed again after each one is left out.
@@ -149,8 +150,8 @@ def analyse_take(opened: OpenTake, networks: Networks, uses_follower: bool = Tru
         networks: The networks for recordings.
         uses_follower: Whether the follower's tracks may propose places and join a walker's pieces.
     """
-    # Search all space first, even if a region was stated. That answer stands if it has sources and
-    # all of them lie in the region.
+    # Search as if no region were stated first, unless the stated one is flat. That answer stands if
+    # it has sources and all of them lie in the stated region.
     request = opened.request
     if request.region is not None and not request.region.is_flat:
         unbounded = replace(opened, request=replace(request, region=None))

@@ -78,7 +78,7 @@ class ArrivalTimes(NamedTuple):
         return np.reshape(places, (-1, 3))
 
     def beyond_doubt(self) -> list[Source]:
-        """Return the strongest place as a source if chance cannot have made it, and else nothing.
+        """Return the strongest place as a source if its contrast is far above chance, or nothing.
 
         At spread microphones the networks use only the onsets. They can miss a faint call without
         onsets, which the correlations over the call's whole length still show.
@@ -152,7 +152,8 @@ def _places_by_phases(front: StftFrontEnd, fits: list[ArrivalFit]) -> list[Arriv
     if not fits_in_phase:
         return []
 
-    # Fit the mixture to the clearest onsets of the whole take, and let it count its sources.
+    # Fit the mixture to the clearest onsets of the whole take, and let it count its sources. The
+    # ``sketch`` is the take's STFT, and ``merits.real`` flags the mixture's sources that count.
     front = replace(front, site=replace(front.site, region=region))
     sketch = front.sketch
     frames = front.followed_frames(sketch.onsets, sketch.pool)

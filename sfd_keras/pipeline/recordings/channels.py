@@ -195,7 +195,8 @@ def misfit_channel(heard: HeardTake, sources: list[Source]) -> int | None:
     """Return the row of a channel whose phases do not follow the sources, or None if all do.
 
     Only the worst channel is named. It has biased the fit, so the others can be judged only by a
-    new fit without it.
+    new fit without it. The answer is None too if the phases cannot be tested: with no sure source,
+    with few channels, or with spread or coincident microphones.
 
     Args:
         heard: The take, with the networks' findings and each place's own bins.

@@ -56,8 +56,9 @@ _MAX_COST_IN_PHASE = 0.3
 def is_for_networks(request: Request, models: Folder, is_served: bool) -> bool:
     """Return whether a request goes to the networks for recordings, and to them alone.
 
-    A steady tone is one snapshot. It goes to the networks for snapshots if the user has stated its
-    frequency, if a server is used, or if there are such networks for this array.
+    A steady tone is one snapshot. It is left to the methods for snapshots if the user has stated
+    its frequency, if a server is used, or if networks for snapshots are trained for this array and
+    frequency.
 
     Args:
         request: What the user asked for.
@@ -122,8 +123,8 @@ def measured_listing(
     """Measure a take's sources, and return them as the result is to list them.
 
     Args:
-        request: What the user asked for. Without a region, a usual one that holds the sources is
-            chosen.
+        request: What the user asked for. Without a region, a usual one that contains the sources is
+            chosen, if there is one.
         analysis: The take and its sources.
         solution: The sources' joint fit, or None if they had none.
         method: The name of the method that the result reports.

@@ -54,7 +54,7 @@ from sfd_keras.solvers.spectrum import with_further_sources
 _FIT_FREQUENCIES = 12
 #: The fit's usual top frequency is that at which the array is this many radians wide.
 _TOP_WIDTH_RAD = 22.0
-#: The usual top frequency is kept within these limits, in Hz.
+#: The usual top frequency is kept within these limits in Hz, as far as the sample rate allows.
 _TOP_LIMITS_HZ = (1200.0, 6000.0)
 #: The usual top frequency is at most this share of the sample rate.
 _TOP_SHARE_OF_RATE = 0.4
@@ -62,7 +62,8 @@ _TOP_SHARE_OF_RATE = 0.4
 _STATED_TOP_SHARE_OF_RATE = 0.48
 #: The limit on the ratio of the top frequency to the lowest.
 _MAX_BAND_RATIO = 5.0
-#: The smallest ratio of the top frequency to a stated band's lowest, if the band is that wide.
+#: The smallest ratio of the top frequency to a stated band's lowest, if the band is that wide and
+#: the sample rate allows it.
 _MIN_BAND_RATIO = 1.5
 #: The regulariser with which the gated spectra are equalised, as a share of their peak amplitude.
 _FAINT_AMPLITUDE_SHARE = 0.1
@@ -83,7 +84,8 @@ _GATE_PULSES = 6
 _WIDE_ARRAY_PULSES = 5
 #: For a gate in each channel, the share of the channels whose first arrivals must match one source.
 _MIN_AGREEING_SHARE = 0.7
-#: The tolerance on that match, as a multiple of ``tolerance_of``. It is never less than one pulse.
+#: The tolerance on that match, as a multiple of ``tolerance_of``, the error that is allowed in a
+#: correlation's peak. The tolerance is never less than one pulse.
 _AGREEING_TOLERANCES = 3
 #: The array's width, in pulses, from which each channel gets its own gate even if the arrivals
 #: disagree.
@@ -105,7 +107,7 @@ class DirectSounds(NamedTuple):
     gate: Gate  #: The time window of the direct sound in each channel.
     positions: np.ndarray  #: (S, 3) the sources' positions in m.
     covariance: np.ndarray  #: (S, 3, 3) the positions' covariances in m².
-    solution: Solution | None  #: The fit, or None if a lone source's phases do not hold.
+    solution: Solution | None  #: The fit, or None if no order predicts a lone source's phases.
     notes: tuple[str, ...] = ()  #: What the user is told of how the sources were placed.
 
     @classmethod
@@ -159,7 +161,7 @@ def _crossing_samples(request: Request, responses: Responses) -> int:
 
 
 def _common_gate(request: Request, responses: Responses) -> Gate:
-    """Return one gate that holds the first arrivals at all the microphones."""
+    """Return one gate for all channels, long enough for a first arrival to cross the array."""
     pulse = pulse_samples(responses.rate)
     crossing = _crossing_samples(request, responses)
     arrival_samples = first_arrivals(responses.values)
@@ -179,6 +181,7 @@ def direct_misfit(request: Request, responses: Responses) -> float:
     """
     problem = _gated_problem(request, responses, _common_gate(request, responses))
     no_sources = np.zeros((1, 0, 3))
+    # ``grow`` adds the best source that a search finds, and refines its position.
     return float(grow(problem, no_sources).cost[0])
 
 
@@ -194,7 +197,8 @@ def _lone_source(
     positions = problem.site.to_front(fit.positions[0]) if phases_hold else arrival.position[None]
 
     # Choose the order without moving the source. The first arrivals show where the sound starts,
-    # whereas an expansion about a shifted centre would fit the spectra as well.
+    # whereas an expansion about a shifted centre would fit the spectra as well. ``missed`` is the
+    # share of the energy that the chosen order fails to predict at microphones left out.
     multipoles = orders_at(problem, positions, request.highest_order)
     if not phases_hold and multipoles.missed > _MAX_COST_IN_PHASE:
         note = (

@@ -1,4 +1,4 @@
-"""The warnings and the notes on a recording's result. They only read it, and never change it.
+"""The warnings and the notes on a recording's result. Making them never changes the result.
 
 A warning says what is doubtful about the input, the fit or a source. A note says what was chosen
 for the user. Start with ``caveats_of`` and ``notes_of``, at the end.
@@ -386,7 +386,7 @@ def notes_of(heard: HeardTake, listing: SourceListing) -> list[str]:
     if len(heard.site.array) > MOST_MICROPHONES:
         notes.append(f"the networks heard {MOST_MICROPHONES} of the microphones")
 
-    # Only sources among spread microphones have a path error.
+    # Sources have a path error only if the microphones are too far apart to rely on phases.
     path_errors = [source.path_error for source in listing.sources if source.path_error]
     if path_errors:
         note = (

@@ -22,8 +22,8 @@ from sfd_keras.tracking.paths import Trajectory, trajectories_of
 
 #: The step from one window to the next, as a share of a window's length.
 HOP_SHARE = 0.75
-#: The tracker's credit for a source with a presence of 1 in one window. It is chosen so that a
-#: track needs two windows.
+#: The tracker's credit for a source with a presence of 1 in one window. A track is confirmed once
+#: its credits add up to a threshold, and this value makes that take at least two windows.
 _CREDIT_PER_WINDOW = 0.6
 #: A turn ends at a gap of over this many hops. So it survives one missed window, but not two.
 _MAX_PAUSE_HOPS = 2.5
@@ -40,7 +40,9 @@ def _detections(window: OpenTake, findings: Findings, max_sources: int | None) -
     power_at_0_db = 2 * (4 * np.pi * REFERENCE_PRESSURE) ** 2
     squared_amplitudes = power_at_0_db * 10 ** (findings.level_db / 10)
 
-    # The networks give no drift within a window, so the tracker finds the velocity.
+    # The networks give no drift within a window, so the tracker finds the velocity. The tracker
+    # also takes each position in its own coordinates (``chart``), and an ``onset`` of 0 for steady
+    # sound.
     source_rows = np.flatnonzero(findings.presence > PRESENCE_THRESHOLD)[:max_sources]
     return [
         Detection(

@@ -5,11 +5,12 @@ close neighbour. But with twelve microphones more than there are sources, all ca
 bin.
 
 The fit takes 24 bins an octave, each scaled to its own noise. These are the *placing bins*. Bins at
-which the array is under four radians wide (width times wavenumber) are left out, and a tone has one
-bin, at its own frequency. The fit can add a source to the networks' list
-(``sfd_keras.solvers.spectrum`` proposes and tests it), and such a source has no *presence*, which
-is the networks' probability that it is real. Afterwards, a source that sounds in few bins is placed
-by those alone, and one whose signal is coherent with a far louder one's is that one's echo.
+which the array is under four radians wide (width times wavenumber) are left out, unless nearly all
+the sound lies in them. A tone has one bin, at its own frequency. The fit can add a source to the
+networks' list (``sfd_keras.solvers.spectrum`` proposes and tests it), and such a source has no
+*presence*, which is the networks' probability that it is real. Afterwards, a source that sounds in
+few bins is placed by those alone, and one whose signal is coherent with a far louder one's is that
+one's echo.
 
 A bin's cross-spectral matrix is held as columns whose outer products add up to it, the strongest
 first. A *take* is one recording, and its *site* is the array with its search region and its
@@ -130,7 +131,8 @@ def placing_bins(site: ArrayModel, spectrum: Request) -> PlacingBins:
         site: The site at which the sources are to be fitted.
         spectrum: The whole take's cross-spectra.
     """
-    # Find each bin's share of the sound. Bins that hold an electrical tone count as empty.
+    # Find each bin's share of the sound. Bins that an electrical tone fills count as empty, and the
+    # square puts them far below the threshold for that.
     measurement = spectrum.measurement
     shares = energy(measurement.data, (1, 2))
     is_electrical = filled_by(spectrum.choice.electrical, measurement.frequencies, shares)
@@ -185,6 +187,7 @@ def extent_spectra(site: ArrayModel, spectrum: Request, bins: PlacingBins) -> Ex
     )
     widths_rad = bins.problem.wavenumbers * site.array.aperture
     resolved = np.flatnonzero(widths_rad > _EXTENT_WIDTH_RAD)
+    # ``unfolded`` lists the paths by which sound reaches the microphones, the direct one first.
     direct_path = site.propagation.unfolded(site.microphones)[0]
     if not (has_enough_data and direct_path.propagation.is_default and resolved.size):
         return None
@@ -282,6 +285,7 @@ def fit_together(spectrum: Request, bins: PlacingBins, start: np.ndarray) -> Sol
         start: The positions of the known sources, (S, 3) in m. There may be none.
     """
     site = bins.problem.site
+    # Further places are proposed by a statistical model of the direct sound's phases, the cACG.
     cacg = cacg_at(site.at_onset(), tuple(bins.problem.wavenumbers))
     count = max(spectrum.sources, len(start)) if spectrum.sources else None
     problem, positions = _with_further_sources(spectrum, bins, cacg, start, count)
@@ -332,7 +336,8 @@ def placed_by_sounding_bins(solution: Solution) -> tuple[np.ndarray, np.ndarray]
     """Return a joint fit's places, with each narrow source fitted again in the bins that it fills.
 
     In a bin where a source is silent, the joint fit only uses it to absorb the others' errors. That
-    draws a tone, or a narrow band, away from its place.
+    draws a tone, or a narrow band, away from its place. If any source is directional, none is
+    fitted again.
 
     Args:
         solution: The joint fit, of one scene.
@@ -370,7 +375,8 @@ def echo_parents(solution: Solution, bins: PlacingBins) -> dict[int, int]:
     """Return the index of each echo's parent, keyed by the echo's own index in a joint fit.
 
     An echo's signal is coherent with its parent's. The parent is far louder on the whole, and is
-    never far weaker in the bins in which the echo sounds.
+    never far weaker in the bins in which the echo sounds. With too few snapshots, no source is
+    taken for an echo.
 
     Args:
         solution: The joint fit, of one scene.

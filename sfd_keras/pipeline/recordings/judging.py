@@ -1,9 +1,10 @@
 """The networks' verdict on a place that the follower has proposed, for ``track`` and ``live``.
 
 The *follower* is the tracker that needs no networks, and a *place* is a candidate position. Both
-commands report a track only once the networks confirm a source there, by default on 1.5 s of sound.
-Distances are measured in the tracker's *chart*, in which the array resolves equal steps about
-equally well. Its *gate* is the distance in that chart within which a detection joins a track.
+commands ask the networks to confirm a source at a new track, by default on 1.5 s of sound.
+``track`` skips that test if the sound is a steady tone, or if the whole recording shows a source
+there. Distances are measured in the tracker's *chart*, in which the array resolves equal steps
+about equally well. Its *gate* is the distance in that chart within which a detection joins a track.
 
 A *take* is a stretch of sound, a *site* is the array with its search region and its propagation,
 and a place's *presence* is the probability that it is a source.

@@ -75,6 +75,8 @@ class OwnBinCollector:
         """
         masks = np.split(self._masks[0], self._proposal_count)[proposal].astype(float)
         spectra = np.split(self._spectra[0], self._proposal_count)[proposal].astype(complex)
+        # A mask m means a ratio of m / (1 - m) to the other sound. The weight has one more factor
+        # of m.
         has_sound = energy(spectra) > 0
         weights = has_sound * masks**2 / (1 - masks + _MIN_ERROR_SHARE)
         return DirectSoundBins(unit(spectra), weights)

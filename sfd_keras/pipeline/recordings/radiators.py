@@ -75,6 +75,7 @@ def _sources_of_fit(solution: Solution, bins: PlacingBins, starts: list[Source])
 
 def _source_of_part(part: PointGroup, members: list[Source]) -> Source:
     """Return a part as one source, given the points that it stands for."""
+    # ``whole`` is all of the part's clouds taken as one.
     centre = part.whole.centres[0]
 
     # A part without extent has one point. That point moves to the part's centre, unless it is a
@@ -108,6 +109,7 @@ def _sources_by_part(
     stated_count = spectrum.sources or 0
     if parts is None or len(parts) < stated_count:
         return None
+    # ``unfolded`` lists the paths by which sound reaches the microphones, the direct one first.
     has_reflections = len(site.propagation.unfolded(site.microphones)) > 1
     if not (has_reflections or any(part.is_extended for part in parts)):
         return None

@@ -4,11 +4,12 @@ A source's *own bins* are the time-frequency bins that it dominates. The network
 rooms and on imperfect arrays, so they are hard to beat there. A fit is far more exact where its
 model is valid. Both give error bars, by which they are weighted.
 
-A fit must lie *within reach*, which is within about four of the networks' standard deviations. A
-fit by phases is then averaged with the networks' place, each weighted by its inverse variance.
-Among *spread* microphones, which are too many wavelengths apart to rely on phases, a fit by times
-of arrival replaces that place. A source there may be only a chance peak, so it keeps half of its
-*presence*, or probability of being real, if no correlation near it is above chance.
+A fit must lie *within reach*, which is within four standard deviations of the networks' place, by
+the error bars of both together. A fit by phases is then averaged with the networks' place, each
+weighted by its inverse variance. Among *spread* microphones, which are too many wavelengths apart
+to rely on phases, a fit by times of arrival replaces that place. A source there may be only a
+chance peak, so it keeps half of its *presence*, or probability of being real, if no fit is within
+reach and no correlation near it is above chance.
 
 Positions, or *places*, and their error bars are compared by their paths to the microphones
 (``gaps_between`` and ``Source.blur``). A *site* is the array with its search region and its
@@ -58,7 +59,8 @@ _OFF_PLANE_SHARE = 0.01
 #: The unexplained share of a source's own bins below which a fit by phases is trusted.
 _MAX_COST_IN_PHASE = 0.5
 
-#: The span in which a fit of the times of arrival seeks each peak, in units of ``tolerance_of``.
+#: The span in which a fit of the times of arrival seeks each peak, in units of ``tolerance_of``,
+#: which is how far a peak may lie from where the source's place puts it.
 _PEAK_SPAN_TOLERANCES = 4
 #: Among spread microphones, the phases must be predictable up to the wavenumber below which this
 #: share of the information on the position lies.
@@ -162,6 +164,9 @@ def _fit_by_phases(
     positions = site.to_front(point_fit.positions)
 
     # The variance has one term for the microphones' own errors, and one for a room's reflections.
+    # The fitted amplitude uses up one channel, so the cost is shared among the others.
+    # ``curvature`` is Re(JᴴJ) of the fit's Jacobian, and ``stretched_covariance`` lengthens a
+    # poorly known range's error.
     solution = solution_at(problem, positions)
     independent_bins = _INDEPENDENT_BINS / (1 + solution.cost / _ECHOING_COST)
     room_variance = solution.cost / (problem.channels - 1) / independent_bins
@@ -230,7 +235,10 @@ def _refined_by_arrivals(
     source: Source,
     arrivals: ArrivalTimes,
 ) -> Source:
-    """Return a source at the surest fit of times of arrival that is within its reach, if any."""
+    """Return a source at the surest fit of times of arrival that is within its reach.
+
+    Without such a fit the source stays where it is, and may lose some of its presence.
+    """
     nearby_fits = _arrival_fits_near(site, wavenumbers, bins, source, arrivals)
 
     # Find the source's highest useful wavenumber. A bin's information on the position grows with

@@ -52,7 +52,8 @@ _MIN_EXPLAINED_SHARE = 0.4
 #: The time over which the direct sounds are subtracted, in pulses. Twice the time between the
 #: sounds is added.
 _SUBTRACTED_PULSES = 7
-#: Sounds arrive together if their peaks are within this many of the networks' hops.
+#: A sound arrives with the loudest if it peaks at most this many of the networks' hops later,
+#: beyond the time that sound takes to cross the array.
 _TOGETHER_HOPS = 2
 
 #: A pulse's peak is sought with the gate's frequencies up to this, in Hz.

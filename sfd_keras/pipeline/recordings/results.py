@@ -195,7 +195,8 @@ def list_sources(
             which keeps their sound out of the others' levels.
         background: The background of the sources' joint fit, or None if they had no such fit.
         method: The name of the method that the result reports.
-        leading: How many of the first sources stay at the head of the list.
+        leading: How many of the first sources stay at the head of the list, whatever their
+            strength.
     """
     # Measure all the sources together.
     opened = heard.opened

@@ -90,7 +90,7 @@ def _cached_networks(folder: Path, _created: str, checksum: str) -> Networks:
 
 
 def networks_of(model: AudioModel) -> Networks:
-    """Return a stored model's networks as functions on NumPy arrays. They are loaded only once.
+    """Return a stored model's networks as functions on NumPy arrays. The last few stay loaded.
 
     Args:
         model: The stored networks for recordings, as ``find_audio`` gives them.

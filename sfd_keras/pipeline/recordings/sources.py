@@ -96,7 +96,8 @@ class Source:
             site: The site whose paths from the source to the microphones are meant.
         """
         # Find the paths' gradients, (3, M) for M microphones, and propagate the covariance through
-        # them.
+        # them. A ``delay_pattern`` is the paths less their mean, over √M, so the trace is a mean
+        # square.
         step = _GRADIENT_STEP_SHARE * site.array.aperture
         stepped_patterns = site.delay_pattern(self.position + step * np.eye(3))
         gradients = (stepped_patterns - site.delay_pattern(self.position[None])) / step
@@ -117,7 +118,7 @@ def without_twins(site: ArrayModel, sources: list[Source]) -> list[Source]:
     """Return the sources, with those that were refined to one place joined into one.
 
     Two sources are twins if their gap is less than the blur of each. They have shared the presence
-    of their place between them, so the joined source gets the sum.
+    of their place between them, so the joined source gets the sum, up to 1.
 
     Args:
         site: The site by whose microphones the places are compared.

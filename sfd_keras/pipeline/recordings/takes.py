@@ -61,7 +61,11 @@ class OpenTake:
 
     @functools.cached_property
     def array_model(self) -> ArrayModel:
-        """The site of all the channels. Without a stated region, sources may be anywhere."""
+        """The site of all the channels.
+
+        Without a stated region, sources may be around the array or among its microphones. An array
+        that ``only_looks_outward`` gets its default region instead.
+        """
         request = self.request
         fallback_region = (
             None if only_looks_outward(request) else space_around_and_among(request.array)

@@ -4,10 +4,10 @@ The lowest bands are only a few of the usual bins wide. They are fitted again in
 ``sfd_keras.dsp.low_bands`` provides.
 
 The networks' masks separate non-stationary sounds, but steady sounds differ only in their
-directions. So with two or more steady sources, a level is given only if it is twice the *leakage*:
+directions. So with two or more steady sources, a level is given if it is over twice the *leakage*:
 what the best beam on its source passes of the other sources and the room (Capon, 1969). A band is
-shared out only if such levels make up half of the sources' sound in it. Any other level is NaN. The
-thresholds are heuristic choices, not derived values.
+shared out only if such levels make up half of the sources' sound in it. Any other level is NaN,
+unless its leakage is negligible. The thresholds are heuristic choices, not derived values.
 
 A *take* is one recording, and its *site* is the array with its propagation.
 

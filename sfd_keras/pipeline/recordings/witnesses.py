@@ -7,11 +7,11 @@ some probability:
 - A lone tone, which the networks take for an echo. A place with a presence over 0.15 that makes
   over a quarter of the take's sound is vouched for by that share.
 - A talker far quieter than a fan. If the sound is non-stationary while all sources are steady, the
-  *follower*, a tracker without networks, runs with the steady sound whitened away. A place that it
-  tracks gets at least 0.6.
+  *follower*, a tracker without networks, runs with the steady sound whitened away. The place
+  nearest to a track gets at least 0.6, unless that track is near a source.
 - A talker whom two others mask, among *spread* microphones, which are many wavelengths apart. Where
-  the phases are predictable, the follower's mixture is fitted to the whole take. A place that
-  counts in it gets at least 0.9.
+  the phases are predictable, the follower's mixture is fitted to the whole take. The place nearest
+  to a source of that mixture gets at least 0.9, with the same exception.
 
 Adding more of the first two cases to the training scenes did not teach the networks to list them.
 The third case shows only in phases, which the networks do not use at such an array. A fourth rule,
@@ -106,7 +106,8 @@ def with_hidden_places(heard: HeardTake) -> HeardTake:
 
     # A track vouches for the nearest place, unless the track is near a source and so only the flank
     # of that source's beam. The sources come first among the places, and gaps are taken in the
-    # tracker's chart.
+    # follower's coordinates (``chart``). A ``seat`` is a track's median place in those, and the
+    # ``gate`` is the distance within which a detection joins a track.
     places = heard.sources(len(heard.findings.presence))
     charted_places = chart(heard.site, positions_of(places))
     vouched = []
