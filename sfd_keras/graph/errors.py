@@ -1,7 +1,8 @@
-"""Error bars in TensorFlow ops: the twin of those in ``solvers.solution``.
+"""Error bars in TensorFlow ops: the same estimate as ``solvers.solution`` makes in NumPy.
 
 A *site* is the array with its search region and propagation. In shapes, B counts scenes, S sources,
-M microphones and K snapshots.
+M microphones and K the rows of a scene's data. Those rows may be the principal components of more
+than K snapshots, so the number of ``snapshots`` is given separately.
 """
 
 import numpy as np
@@ -38,7 +39,9 @@ def _noise_variance(
         return variance
 
     # With few microphones, that part can be nearly zero by chance. Several snapshots give a better
-    # estimate of the noise, which is used as a lower limit. One snapshot gets Student's correction.
+    # estimate of the noise, which is used as a lower limit. Only half of the residual's values are
+    # counted as independent, so the limit is twice the residual's energy per value. One snapshot
+    # gets Student's correction instead.
     independent_values = snapshots * max(channels - count, 1) / 2
     noise = energy(residual, (1, 2))[:, None] / independent_values
     return tf.where(snapshots > 1, tf.maximum(variance, noise), variance * student_factor(freedom))
@@ -53,14 +56,16 @@ def _covariance_roots(
     source_of_coordinate = np.repeat(np.arange(count), 3)
     variance_by_coordinate = tf.gather(variance, source_of_coordinate, axis=1)
 
-    # With each coordinate in units of the region's width, the prior's information is the identity.
+    # The curvature is Re(JᴴJ) for the Jacobian J of the fitted pressures, and in complex noise of
+    # variance σ² the Fisher information is (2/σ²) Re(JᴴJ). With each coordinate in units of the
+    # region's width, the prior's information is the identity.
     prior_std = np.tile(extent(site.region), count)
     scale = prior_std * tf.math.rsqrt(variance_by_coordinate)
     curvature = linearize(site, positions, batch).curvature
     information = 2 * curvature * scale[..., None] * scale[:, None]
 
-    # The covariance is the inverse of the data's information, diagonally loaded, plus the prior's.
-    # Where the factorisation fails, the prior's covariance is used.
+    # Add the prior's information to the data's, which is diagonally loaded. The covariance is the
+    # inverse of that sum. Where the factorisation fails, the prior's covariance is used.
     identity = np.eye(3 * count)
     factor = tf.linalg.cholesky(information * (1 + RIDGE * identity) + identity)
     inverse = tf.linalg.triangular_solve(factor, tf.zeros_like(factor) + identity)
@@ -84,13 +89,15 @@ def position_std(
     """
     roots = _covariance_roots(site, positions, batch, snapshots)
 
-    # Find the range's error as a share of the range, for the sources outside the array.
+    # Find the range's error as a share of the range, for the sources outside the array. The
+    # headings are (B, S, 3) unit vectors, and the distances and range variances are (B, S, 1).
     heading, distance = polar(positions - site.array.centre)
     range_variance = tf.reduce_sum(tf.square(dot(roots, heading[:, None])), axis=1)
     is_outside = tf.cast(distance > site.array.aperture / 2, tf.float64)
     relative_error = tf.sqrt(range_variance) / distance * is_outside
 
-    # As in ``bearings.stretched_covariance``, a poorly determined range gets a wider error bar.
+    # As in ``bearings.stretched_covariance``, a poorly determined range has its standard deviation
+    # divided by 1 - stretch. Its variance then grows by (1 - stretch)⁻² - 1 times itself.
     stretch = bearings.STRETCH_RATE * (relative_error - bearings.STRETCH_FROM)
     stretch = tf.clip_by_value(stretch, 0, bearings.STRETCH_LIMIT)
     added_variance = range_variance * ((1 - stretch) ** -2 - 1)

@@ -214,6 +214,7 @@ def _step(
     descent = tf.matmul(free, model.descent[..., None])
     system = free @ model.curvature @ free + tf.linalg.diag(load + 1e-300)
     step = tf.linalg.cholesky_solve(tf.linalg.cholesky(system), descent)
+    # This is the quadratic model's drop if there is no damping, and at least half of it otherwise.
     predicted_drop = tf.abs(tf.reduce_sum(step * descent, axis=(1, 2)))
     return tf.reshape(step, (-1, count, 3)), predicted_drop
 

@@ -17,7 +17,10 @@ from sfd_keras.graph.runtime import tf
 
 
 def _offsets(sources: tf.Tensor, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the (..., S, 3, N) vectors from points to sources, and their (..., S, N) lengths."""
+    """Return the (..., S, 3, N) vectors from points to sources, and their (..., S, N) lengths.
+
+    No length is less than ``NEAREST``, which keeps G finite at a point on a source.
+    """
     offset = sources[..., None] - tf.linalg.matrix_transpose(points)[..., None, :, :]
     distance = tf.sqrt(tf.reduce_sum(tf.square(offset), axis=-2))
     return offset, tf.maximum(distance, NEAREST)

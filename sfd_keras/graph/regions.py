@@ -47,7 +47,8 @@ def project(region: Region, positions: tf.Tensor) -> tf.Tensor:
 
     Args:
         region: Where sources may lie.
-        positions: (..., 3) positions in m, inside or outside of it.
+        positions: (..., 3) positions in m, inside or outside of it. A ball's exact centre has no
+            direction, and stays where it is even if the ball is hollow.
     """
     if not isinstance(region, Ball):
         return tf.clip_by_value(positions, *region.bounds)
@@ -104,7 +105,8 @@ def blocked(region: Region, positions: tf.Tensor, heading: tf.Tensor) -> tf.Tens
 def to_front(site: ArrayModel, positions: tf.Tensor) -> tf.Tensor:
     """Return the positions, with those behind a flat array mirrored to its front.
 
-    A flat array receives the same field from a point as from its mirror image.
+    A flat array receives the same field from a point as from its mirror image. A position stays
+    behind the array if its mirror image lies outside the region.
 
     Args:
         site: The array and its region. Nothing changes unless it ``has_mirror_ambiguity``.

@@ -136,7 +136,9 @@ class GraphSearch:
 
     def _in_doubt(self, fit: GraphFit, batch: Batch) -> tf.Tensor:
         """Return whether each scene's fit, (B,), is in doubt."""
-        # Find the drop in cost that the best search point would seldom exceed on noise alone.
+        # Find the drop in cost that the best search point would seldom exceed on noise alone. A
+        # fixed point takes more than a share t of the noise with probability (1 - t)^freedom, as in
+        # ``solvers.scan.false_alarm_threshold``.
         freedom = max(len(self._site.array) - MONOPOLE_FREEDOM * self._sources - 1, 1)
         probability_per_point = gridless.DOUBT_PROBABILITY / self._scanner.size(batch.k)
         chance_share = 1 - probability_per_point ** (1 / freedom)

@@ -92,7 +92,7 @@ def _chunk(data: tf.Tensor, name: str) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def decode_wav(data: tf.Tensor) -> Wav:
-    """Return the samples in a WAV file. A file that is cut short is not valid.
+    """Return the samples in a WAV file. A file that is cut short, or has no data, is not valid.
 
     Args:
         data: The file's bytes, as a scalar string.

@@ -2,8 +2,8 @@
 
 The model gives the likelihood ratio of a time-frequency bin: from a given point, against from
 anywhere (Tyler, Biometrika 74, 1987; Ito, Araki and Nakatani, EUSIPCO 2016). Each bin is assumed to
-be dominated by one source. Phases are compared (PHAT), after whitening by a diffuse field's
-coherence.
+be dominated by one source. By default only a bin's phases are kept (PHAT), and they are then
+whitened by a diffuse field's coherence.
 
 Let z be the bin's vector over the microphones and g the point's steering vector, both whitened and
 of unit length, and let c = |gᴴz|². Then a source's bins have a density proportional to (1 - λc)⁻ᵖ.
@@ -27,11 +27,13 @@ from sfd_keras.models import backgrounds
 LOAD = 0.15
 #: λ. The nearer it is to 1, the more closely a source's bins must match its steering vector.
 SHARPNESS = 0.9
-#: The largest exponent p. Up to this number of microphones p = M, which is the exact cACG.
+#: The largest exponent p. Up to this limit, p is the number of dimensions (M, less any that are
+#: projected out), which gives the exact cACG.
 MAX_EXPONENT = 8
 #: The range in m that is assumed for a source when the array resolves only its direction.
 NOMINAL_RANGE = 1.5
-#: For a wide array, the lower limit on that range, in apertures.
+#: A wide array assumes this many apertures instead, if that is farther. Either range is limited to
+#: half of the radius of a ``DoaRegion``.
 _NOMINAL_APERTURES = 2
 #: The threshold on k times the aperture, in radians, up to which an array counts as compact.
 COMPACT = 70.0
@@ -64,7 +66,8 @@ def nominal_range(site: ArrayModel) -> float:
     """Return the range in m that is assumed when the array resolves only a source's direction.
 
     Args:
-        site: An array whose sources are around it. The range is at most half of the region's.
+        site: An array whose sources are around it. If its region is a ``DoaRegion``, the range is
+            at most half of that region's radius.
     """
     max_range = site.region.radius / 2 if isinstance(site.region, DoaRegion) else np.inf
     usual_range = max(NOMINAL_RANGE, _NOMINAL_APERTURES * site.array.aperture)
@@ -108,7 +111,7 @@ class CacgModel:
         return np.asarray((self.noise or self.background).whitening, np.complex64)
 
     def part(self, rows: np.ndarray) -> "CacgModel":
-        """Return the model at some of its frequencies, without working anything out again.
+        """Return the model at some of its frequencies, without working its whitening out again.
 
         Args:
             rows: The indices of the frequencies to keep.
@@ -140,6 +143,8 @@ class CacgModel:
         """The factor that gives (1 - λc)⁻ᵖ a mean of 1 over all unit vectors."""
         from scipy.special import hyp2f1
 
+        # Over the unit vectors in D dimensions, c has the distribution Beta(1, D - 1). So by
+        # Euler's integral the mean is the hypergeometric function ₂F₁(p, 1; D; λ).
         return np.float32(1 / hyp2f1(self.exponent, 1, self._dimensions, SHARPNESS))
 
     @property
@@ -255,7 +260,8 @@ class CacgModel:
         for first, last, count in zip(edges[:-1], edges[1:], _REFLECTION_DIRECTIONS, strict=True):
             rays = fibonacci_spiral(count)
 
-            # An array that has a front-back ambiguity needs only half of the directions.
+            # An array that has a front-back ambiguity needs only half of the directions. The
+            # spiral's first half has z > 0, and ``array.axes`` turns z into the array's normal.
             if self.site.has_mirror_ambiguity:
                 rays = rays[: count // 2] @ array.axes
             distance = _REFLECTION_RANGES * nominal_range(self.site)
@@ -293,7 +299,7 @@ class CacgModel:
 
 @functools.lru_cache(maxsize=2)
 def cacg_at(site: ArrayModel, wavenumbers: tuple[float, ...]) -> CacgModel:
-    """Return the cACG model. Equal arguments give the same object, with what it has cached.
+    """Return the cACG model. The last two are kept for reuse, with what they have cached.
 
     Args:
         site: The array, and the region that contains the sources.

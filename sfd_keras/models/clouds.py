@@ -3,12 +3,13 @@
 A *cloud* is an incoherent set of monopoles, Gaussian with the covariance Σ about a centre. That
 covariance is its *spread*. The cloud gives microphones m and n the cross-spectrum
 
-    Cₘₙ = P gₘ gₙ* exp(-k² (uₘ - uₙ)ᵀ Σ (uₘ - uₙ) / 2)
+    Cₘₙ = P gₘ gₙ* exp(-k² (uₘ - uₙ)ᵀ Σ (uₘ - uₙ) / 2) exp(-2π²d² / 3)
 
 where P is the cloud's power, g the Green's function from its centre, and u the unit vectors from
-the microphones to that centre (Valaee, Champagne and Kabal, IEEE Trans. SP 43, 1995). This assumes
-that the cloud is small beside its distance. Over a floor, each microphone is reached by two paths,
-and the formula applies to each pair of paths.
+the microphones to that centre (Valaee, Champagne and Kabal, IEEE Trans. SP 43, 1995). The last
+factor comes from the STFT: d is the delay between the two microphones, in frame lengths. The
+formula assumes that the cloud is small beside its distance. Over a floor, each microphone is
+reached by two paths, and the formula applies to each pair of paths.
 
 In shapes, F counts frequencies, S sources and Q pairs of microphones.
 """
@@ -23,7 +24,8 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import unit
 
-#: A delay of d frame lengths leaves a coherence of exp(-this · d²) under a Hann window.
+#: A delay of d frame lengths leaves a coherence of about exp(-this · d²) under a Hann window. That
+#: Gaussian matches the window's normalised autocorrelation for small d, which is 1 - 2π²d² / 3.
 _HANN_DECAY = 2 * np.pi**2 / 3
 #: The limit on a coherence's decay, in nepers, which avoids slow denormal numbers.
 MAX_NEPERS = 30
@@ -63,6 +65,7 @@ class Clouds(NamedTuple):
         Args:
             weights: How much each cloud counts, on any scale, (S,).
         """
+        # If all weights are zero, the tiny term makes the clouds count alike.
         weights = weights + 1e-300
         weights = weights / weights.sum()
         centre = weights @ self.centres
@@ -98,7 +101,9 @@ def path_pair_terms(
     centres, spreads = clouds
     first, second = pairs
 
-    # Each path has its own field, directions and lengths.
+    # Each path has its own field, directions and lengths. ``unfolded`` gives the direct path, and
+    # each reflection as a straight path to the microphones' mirror images, with its reflection
+    # factor. The sources are not mirrored, so the same Σ serves every path.
     greens = []
     rays = []
     lengths = []

@@ -5,8 +5,8 @@
 is fitted to the cross-spectral matrix C by non-negative least squares (Yardibi et al., JASA 123,
 2008). Source s has the power pₛ, the Green's function gₛ and the coherence Kₛ between the
 microphones, and ∘ is the elementwise product. Γ is a diffuse field's coherence, σI is the channels'
-noise, and the last term is a signal that all channels share. Where C does not determine a power, a
-Gaussian prior keeps it near its expected value.
+noise, and the last term is a signal that all channels share, whose weight c alone may be negative.
+Where C does not determine a power, a Gaussian prior keeps it near its expected value.
 
 C and every term are scaled to a mean auto-spectrum of 1, so a term's weight is its *share* of the
 sound. An *emitter* is a point source, or a Gaussian cloud of incoherent ones (see ``clouds``).
@@ -97,7 +97,8 @@ def _terms(site: ArrayModel, k: np.ndarray, emitters: Emitters, frame_m: float) 
     mean_power = direct[..., :microphone_count].real.mean(axis=2, keepdims=True)
     direct /= mean_power + np.float32(1e-30)
 
-    # Errors in a source's path lengths lower its coherence further.
+    # Errors in a source's path lengths lower its coherence further. Each of a pair's two paths has
+    # an independent error e, so their difference leaves a coherence of exp(-k² · 2e² / 2).
     if emitters.path_errors.any():
         phase_errors = k[:, None] * emitters.path_errors
         nepers = phase_errors[..., None] ** 2 * (first != second)

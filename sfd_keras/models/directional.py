@@ -24,7 +24,7 @@ from sfd_keras.common.threads import one_blas_thread
 class DirectionalTuning:
     """The size of the neighbourhood, and how the directions' weights are learned."""
 
-    #: How many microphones a neighbourhood has on a line, in a plane, and in space.
+    #: The most microphones that a neighbourhood has on a line, in a plane, and in space.
     neighbours: tuple[int, int, int] = (8, 12, 14)
     #: How many times the weights are updated.
     updates: int = 10

@@ -30,7 +30,7 @@ class KernelTuning:
     ridges: tuple[float, ...] = tuple(10 ** np.arange(-7.0, 1.1, 0.5))
     #: The Gaussians' widths, in microphone spacings.
     widths: tuple[float, ...] = (0.7, 1, 1.4, 2, 3)
-    #: A band's kernel is chosen at this many of its frequencies.
+    #: A band's kernel is chosen at up to this many of its frequencies.
     probed_frequencies: int = 6
     #: The factor on a Gaussian's error, if the array is not flat.
     volume_handicap: float = 2.0
@@ -236,6 +236,9 @@ def best_kernel(
     site: ArrayModel, k: np.ndarray, data: np.ndarray, sources: np.ndarray | None = None
 ) -> Kernel:
     """Return the kernel that best predicts microphones left out, in one band.
+
+    Each kernel's error is multiplied by its ``handicap``, and a kernel replaces one that was tried
+    before it only if it is clearly better.
 
     Args:
         site: The array and its propagation.

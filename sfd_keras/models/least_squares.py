@@ -31,6 +31,8 @@ identity = functools.cache(np.eye)
 def solve_loaded(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return the (..., S, K) solution of normal equations, with the ``RIDGE`` on their diagonal.
 
+    A single equation is solved without the ridge.
+
     Args:
         gram: The equations' matrices, such as GᴴG, (..., S, S).
         right: Their right-hand sides, (..., S, K).

@@ -213,13 +213,15 @@ def mixture_with_slopes(
     posterior = mixture.posterior
 
     # The score depends on a position only through each bin's c. Find ∂score/∂c, ∂²score/∂c² and ∇c.
+    # The log density is -p log(1 - λc), whose second derivative is its squared slope over p.
     c = np.abs(products) ** 2
     log_density_slope = np.float32(cacg.exponent * SHARPNESS) / (1 - np.float32(SHARPNESS) * c)
     score_slope = weights[:, None] * posterior * log_density_slope
     score_bend = score_slope * log_density_slope * (1 - posterior + np.float32(1 / cacg.exponent))
     c_gradient = 2 * (products.conj()[:, :, None] * product_gradients).real
 
-    # If all bins lay along g, the curvature would be that of IRLS.
+    # If all bins lay along g, the curvature would be that of IRLS. A step δ would then lower c by
+    # the share δᵀ(gradient_gram)δ, whose Hessian is twice that Gram matrix.
     steering_gradients = steering[:, :, 1:]
     gradient_gram = (steering_gradients @ steering_gradients.conj().mT).real
     frequency_weights = (score_slope * c).sum(axis=2)

@@ -121,6 +121,7 @@ class MultipoleModel:
         """Return the share of the energy that the fit fails to predict at microphones left out.
 
         This is the PRESS statistic (Allen, Technometrics 16, 1974), which leaves out each in turn.
+        In the share, loud microphones count less than their energy.
 
         Args:
             waves: The whitened waves, from ``waves``, (F, L, M).

@@ -1,9 +1,9 @@
 """The reverberant part of a field between the microphones, by kernel ridge regression.
 
 With Γ a diffuse field's coherence and r the measured pressures less the sources' direct sound, the
-field at other points is Γ(points, microphones) (Γ + ρI)⁻¹ r, where ρ is diagonal loading. The first
-reflections are subtracted from r before this, and added at the points afterwards. All of this is at
-one frequency.
+field at other points is Γ(points, microphones) (Γ + ρI)⁻¹ r, where ρ is diagonal loading. If they
+can be estimated, the first reflections are subtracted from r before this, and added at the points
+afterwards. All of this is at one frequency.
 
 In shapes, B counts scenes, K snapshots, M microphones, S sources and N points.
 """
@@ -41,7 +41,8 @@ def rebuilt_share(site: ArrayModel, k: float) -> float:
         site: The array and its propagation.
         k: The wavenumber in rad/m.
     """
-    # Draw points on the lines between random pairs of microphones.
+    # Draw points on the lines between random pairs of microphones. ``confine`` moves any that lie
+    # behind a wall or inside a body to where a source could be.
     rng = np.random.default_rng(0)
     microphones = site.microphones
     starts, ends = microphones[rng.integers(len(microphones), size=(2, _PROBE_COUNT))]

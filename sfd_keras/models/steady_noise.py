@@ -48,7 +48,8 @@ def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
         spectra: The recording's complex spectra, (F, T, M).
 
     Returns:
-        The floor's (F, n, M) spectra, or None if they contain no such sound.
+        The floor's (F, n, M) spectra, or None if they contain no such sound. A floor that is too
+        faint or too short also gives None.
     """
     # A faint floor masks nothing, and a short one gives too poor an estimate.
     columns = bins.floor_frames(spectra)
@@ -67,6 +68,8 @@ def directed_floor(cacg: CacgModel, spectra: np.ndarray) -> np.ndarray | None:
         return None
 
     # The floor's bins must agree on a direction, at the frequencies that show that best.
+    # ``steady_bins`` cuts the floor into stretches, and gives each a weight that is high if one
+    # eigenvector dominates its covariance.
     steady = bins.steady_bins(floor, columns, cacg.k, cacg.whitening)
     directedness = np.sort((steady.weights**2).mean(axis=1))
     better_half = directedness[len(floor) // 2 :]

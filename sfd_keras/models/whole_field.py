@@ -29,7 +29,7 @@ from sfd_keras.models.kernels import Kernel, best_kernel, spacing
 
 #: The approximate lower limit on an STFT frame's length, in samples.
 _MIN_FRAME_SAMPLES = 64
-#: The approximate upper limit on that length.
+#: The approximate upper limit on that length. Both limits overrule the durations below.
 _MAX_FRAME_SAMPLES = 4096
 #: The half octaves reach down over this many octaves from the highest frequency.
 _OCTAVE_COUNT = 9
@@ -53,9 +53,10 @@ _LEARNING_WORK = 280
 _MIN_WEIGHTED_FRAMES = 4
 #: The weighted kernel is not used with fewer microphones than this.
 _MIN_WEIGHTED_MICROPHONES = 5
-#: The points are rebuilt from the neighbourhoods of at most this many microphones.
+#: The points are rebuilt from the neighbourhoods of at most this many hubs. A line array has a hub
+#: between each two neighbouring microphones instead, however many that makes.
 _MAX_HUBS = 64
-#: Where the weighted kernel is used, the models are tested at this many microphones left out.
+#: Where the weighted kernel is used, the models are tested at up to this many microphones left out.
 _HELD_OUT_MICROPHONES = 12
 #: The diagonal loading of the Gram matrix of the models' errors, relative to the best model's
 #: error.
@@ -79,7 +80,10 @@ _FAR_FROM_COINCIDENT = 0.05
 
 
 def _stft(metres: float, site: ArrayModel, rate: float, overlap: int = 4) -> Stft:
-    """Return an invertible STFT whose frames last about as long as sound takes over ``metres``."""
+    """Return an invertible STFT whose frames last about as long as sound takes over ``metres``.
+
+    The frames' length stays between about ``_MIN_FRAME_SAMPLES`` and ``_MAX_FRAME_SAMPLES``.
+    """
     from scipy.fft import next_fast_len
 
     hop = metres / site.speed_of_sound * rate / overlap
@@ -206,6 +210,7 @@ class FixedKernels:
         for_channels = _WAVES_PER_CHANNEL * (order + 1) ** 2
         for_microphones = _WAVES_PER_MICROPHONE * len(site.array)
         rays = fibonacci_spiral(max(for_channels, for_microphones, _MIN_PLANE_WAVES))
+        # ``sn3d`` gives each AmbiX channel's gain for each direction.
         channel_gains = sn3d(rays @ turn, order)
         far_sources = point + _PLANE_WAVE_RANGE * rays
 
@@ -449,8 +454,9 @@ class ResponseField:
         if not self._weighted_plan.length:
             return np.arange(microphone_count)
 
-        # The weighted kernel is slow, so take a few evenly spaced microphones, without the two
-        # ends.
+        # The weighted kernel is slow, so take a few microphones at evenly spaced indices. The first
+        # and the last are skipped, unless the microphones are so few that rounding brings them
+        # back.
         spaced = np.linspace(0, microphone_count - 1, _HELD_OUT_MICROPHONES + 2)
         return np.unique(spaced.round().astype(int)[1:-1])
 

@@ -3,10 +3,10 @@
     a = P Gᴴ (G P Gᴴ + σI)⁻¹ p
 
 Here p are the pressures, G the Green's functions, P the diagonal matrix of the sources' powers, and
-σ the noise's power. The estimate equals that of least squares wherever the sources are resolved and
-above the noise. Elsewhere least squares would give loud sources that cancel. P and the amplitudes a
-are estimated alternately (Wipf and Rao, IEEE Trans. SP 55, 2007). A source's power is limited to a
-few times the output of a delay-and-sum beam steered to it.
+σ the noise's power. The estimate is close to that of least squares wherever the sources are
+resolved and above the noise. Elsewhere least squares would give loud sources that cancel. P and the
+amplitudes a are estimated alternately (Wipf and Rao, IEEE Trans. SP 55, 2007). A source's power is
+limited to a few times the output of a delay-and-sum beam steered to it.
 
 In shapes, F counts frequencies, K snapshots, S sources and M microphones.
 """

@@ -125,6 +125,7 @@ def _path_gradients(site: ArrayModel, position: np.ndarray) -> np.ndarray:
 def _spare_paths(site: ArrayModel) -> float:
     """Return the degrees of freedom left in M paths by a time and a place, but at least 0.5."""
     free_axes = int(np.count_nonzero(extent(site.region)))
+    # A line array determines only two coordinates: along its axis, and the distance from that axis.
     coordinates = min(free_axes, site.array.dimensions + 1)
     return max(len(site.array) - 1 - coordinates, 0.5)
 
@@ -216,8 +217,13 @@ def _intersection(
 def _sharpened_by_phases(
     site: ArrayModel, envelopes: PairEnvelopes, position: np.ndarray, path_error: float
 ) -> tuple[np.ndarray, float] | None:
-    """Return a (3,) place and its path error in m from the phases, or None if incoherent."""
-    # Keep the frequencies at which so large a path error leaves some coherence.
+    """Return a (3,) place and its path error in m from the phases, or None if incoherent.
+
+    The result is also None if too few paths are spare, or if the phases fit no better than the
+    envelopes did.
+    """
+    # Keep the frequencies at which so large a path error leaves some coherence. The taper is the
+    # root of the coherence exp(-k²σ²).
     k = envelopes.k
     taper = np.exp(-0.5 * (k * path_error) ** 2)
     cross_spectra = envelopes.cross_spectra * taper[:, None]
@@ -339,8 +345,8 @@ def fit_arrivals(site: ArrayModel, envelopes: PairEnvelopes, start: np.ndarray) 
     Args:
         site: The array, and the region that contains the source.
         envelopes: The pairs' envelopes, in which the source has its peaks.
-        start: The rough (3,) place in m. Peaks are sought within two tolerances of those that the
-            place predicts.
+        start: The rough (3,) place in m. Peaks are sought within two tolerances of those that it
+            predicts, and then of those that the fitted place predicts.
     """
     # Read the peaks near the place and fit the place to them, in turn.
     tolerance = tolerance_of(site, envelopes)

@@ -23,9 +23,11 @@ from sfd_keras.acoustics.units import direction, energy, unit
 from sfd_keras.common import limits
 from sfd_keras.common.errors import InputError
 
-#: The largest mismatch, to second order, between a cell's centre and its corner.
+#: The largest mismatch, to second order, between a cell's centre and its corner. A cell that has
+#: shrunk to ``_MIN_CELL_RADIANS`` may exceed it.
 MISMATCH = 0.6
-#: Sensitivity is a mean over the microphones, which this many of them estimate well enough.
+#: Sensitivity is a mean over the microphones, which this many of them estimate well enough. An
+#: array with up to twice as many is used whole.
 _PROBE_MICROPHONES = 48
 #: Sensitivities are worked out for this many points at a time.
 _BLOCK_POINTS = 4096
@@ -36,8 +38,8 @@ _SAMPLED_PLACES = 300
 _MIN_CELL_RADIANS = 0.05
 #: This factor keeps rounding from halving a cell that is exactly as wide as it may be.
 _ROUNDING_MARGIN = 1.001
-#: With a front-back ambiguity, the search extends behind the array's plane to this sine of the
-#: angle from that plane.
+#: With a front-back ambiguity, the search of a ``DoaRegion`` extends behind the array's plane to
+#: this sine of the angle from that plane.
 _MIN_FRONT_SINE = -0.2
 
 
@@ -125,6 +127,9 @@ def _sensitivity(site: ArrayModel, k: float, points: np.ndarray, axes: np.ndarra
 @functools.lru_cache(maxsize=16)
 def cell_count(site: ArrayModel, k: float) -> float:
     """Return about how many ``search_points`` there are, from the cells' sizes at random places.
+
+    The estimate follows the mismatch alone. It ignores the chart's ``min_divisions``, and includes
+    the points that are dropped behind a flat array.
 
     Args:
         site: The array, and the region that is searched.
@@ -216,7 +221,8 @@ def search_points(site: ArrayModel, k: float, max_mismatch: float = MISMATCH) ->
     Args:
         site: The array, and the region that is searched.
         k: The highest wavenumber of the search, in rad/m.
-        max_mismatch: The largest mismatch between a cell's centre and its corner.
+        max_mismatch: The mismatch between a cell's centre and its corner above which the cell is
+            halved, unless it has shrunk to ``_MIN_CELL_RADIANS``.
 
     Raises:
         InputError: If the region needs too many points, or has no place for a source.

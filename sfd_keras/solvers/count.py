@@ -3,11 +3,12 @@
 A source's *gain* is the share of the data's energy by which it lowers the residual. A source is
 counted if it gains more than the best search point would on noise alone.
 
-The threshold is that for a single snapshot, however many snapshots there are. On measured data the
-residual is mostly model error, and a test that trusts many snapshots would take that error for
+The main threshold is that for a single snapshot, however many snapshots there are. On measured data
+the residual is mostly model error, and a test that trusts many snapshots would take that error for
 dozens of sources. With few microphones no source could pass that threshold, so there a second test
 uses all bins and snapshots, and also requires the source to be stronger than any pattern in the
-residual. A *pattern* is one of the residual's principal components in a bin.
+residual. A *pattern* is one of the residual's principal components in a bin. With many microphones
+the second test trusts only as many snapshots as the residual has patterns, up to a small limit.
 
 Shapes: F frequency bins, K columns (snapshots or scaled eigenvectors), M microphones, S sources.
 """
@@ -215,7 +216,7 @@ class _PointSearch:
         return size if is_real else 0
 
     def pruned(self, fit: Fit, is_needed: bool) -> Fit | None:
-        """Return the best fit with one source fewer, or None if the extra source is real."""
+        """Return the best fit with one source fewer, or None if the extra source is to stay."""
         # Pruning a larger fit often gives a better smaller fit than the greedy search found.
         # Against that better fit, the extra source may no longer count.
         size = fit.positions.shape[1] - 1
@@ -232,6 +233,7 @@ class _PointSearch:
 def _rough_sources(problem: Problem) -> np.ndarray:
     """Return the rough (1, S, 3) positions in m of the sources in a single scene. S may be 0."""
     # Few microphones can determine more sources in several bins or columns than in one snapshot.
+    # ``most_sources`` gives the largest number whose fit still leaves a residual.
     if problem.channels <= FEW_CHANNELS and not problem.is_snapshot:
         bins, columns = problem.data.shape[1:3]
         max_sources = most_sources(problem.channels, bins, columns)

@@ -31,6 +31,7 @@ from sfd_keras.solvers.solution import Solution, solution_at
 #: Multipoles are sought only with at least this many microphones.
 _MIN_CHANNELS = 12
 #: Up to this number of monopoles, the search also starts from them, and not only from no sources.
+#: With a stated count it starts from them whatever their number.
 _MAX_IMPROVED_MONOPOLES = 3
 #: The chosen multipoles are refined until a step is predicted to gain under this share of the cost.
 _FINAL_TOLERANCE = 100 * TOLERANCE
@@ -53,7 +54,8 @@ def _residual_shows_a_pattern(problem: Problem, positions: np.ndarray) -> bool:
 
     Akaike's criterion approximates leaving microphones out (Stone, J. R. Stat. Soc. B 39, 1977):
     each further wave must remove twice the share that it would remove of white noise. That is a
-    lower threshold than an order's price, so it only skips searches that would find nothing.
+    lower threshold than an order's price, so the searches that it skips are unlikely to find
+    anything.
     """
     site = problem.site
     waves = multipoles.waves(site.propagation, positions, site.microphones, problem.wavenumbers, 2)
@@ -73,7 +75,10 @@ def _residual_shows_a_pattern(problem: Problem, positions: np.ndarray) -> bool:
 
 
 def _has_better_order(search: OrderSearch, monopoles: Multipoles) -> bool:
-    """Return whether a higher order lowers some unmoved monopole's miss by nearly its price."""
+    """Return whether a higher order lowers some unmoved monopole's miss by nearly its price.
+
+    The miss may fall short of the price by half of the first order's price.
+    """
     if not (monopoles.orders and _residual_shows_a_pattern(search.problem, monopoles.positions)):
         return False
     highest_score = monopoles.score + TUNING.order_prices[1] / 2
@@ -95,6 +100,9 @@ def choose_orders(
     problem: Problem, start: np.ndarray, max_order: int, count: int | None, may_search: bool = True
 ) -> Multipoles | None:
     """Return the best multipoles for a scene, or None if its monopoles will do.
+
+    The result is also None, without a search, if there are too few microphones, or if the
+    propagation is not ``is_smooth``: differentiable often enough for a directional source.
 
     Args:
         problem: One scene's data, and its site.
@@ -139,6 +147,8 @@ def choose_orders(
 
 def orders_at(problem: Problem, positions: np.ndarray, max_order: int) -> Multipoles:
     """Return the best orders for sources whose positions are known by other means.
+
+    All sources stay monopoles if the propagation does not allow directional ones.
 
     Args:
         problem: One scene's data, and its site.
@@ -194,7 +204,8 @@ def with_dipoles(solution: Solution) -> Solution:
     """Return a solution in which each pair of cancelling sources has become one dipole.
 
     The array cannot separate such a pair at the frequencies at which it sounds. If other sources
-    have an extent, their misfit dominates the scores, so ``choose_orders`` may overlook the pair.
+    have an extent, their misfit dominates the scores, so ``choose_orders`` may overlook the pair. A
+    pair stays as it is if the microphones cannot determine any directivity at its position.
 
     Args:
         solution: One scene's sources, fitted to bins in rising order of frequency.

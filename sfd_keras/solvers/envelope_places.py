@@ -34,7 +34,8 @@ _PEAK_TOLERANCES = 1.5
 _PATCH_RADIANS = 0.5
 #: A frame has at least this many patches.
 _MIN_PATCHES = 8
-#: A patch has at least this many bins, which overrules the two limits above.
+#: A patch has at least this many bins if the frame has as many. This overrules the two limits
+#: above.
 _MIN_PATCH_BINS = 24
 #: The lower limit on a path's error, as a share of the array's width.
 _MIN_PATH_ERROR = 0.003

@@ -23,7 +23,8 @@ import numpy as np
 from sfd_keras.acoustics.array_model import ArrayModel
 from sfd_keras.acoustics.units import energy
 
-#: All pairs of microphones are used up to this many. A larger array gets about this many.
+#: All pairs of microphones are used up to this many. A larger array gets about this many, or more
+#: if ``_MIN_PARTNERS`` requires it.
 _MAX_PAIRS = 190
 #: In a larger array, each microphone is the first of at least this many pairs.
 _MIN_PARTNERS = 3
@@ -38,7 +39,7 @@ _FIRST_SIDE = 0.05
 _INNER_RADIUS = 0.75
 #: The limit on a point's radius in the ball, in inner radii. At 2 it would be infinitely far away.
 _MAX_INNER_RADII = 1.999
-#: The best cells are halved this many times.
+#: The best cells are halved at most this many times.
 _HALVINGS = 4
 #: This many of the best cells are halved each time.
 _KEPT_CELLS = 150
@@ -184,6 +185,8 @@ def _points_in_space(site: ArrayModel, centres: np.ndarray) -> tuple[np.ndarray,
     ball then changes the differences in path about as much anywhere. The stretch is the factor by
     which a radial step is longer in space than it would be near the array.
     """
+    # Counted in inner radii, a radius r > 1 in the ball stands for the range 1 / (2 - r). The
+    # compression is r over that range, and the stretch is that range's derivative by r.
     radii = np.clip(np.linalg.norm(centres, axis=1) / _INNER_RADIUS, 1, _MAX_INNER_RADII)
     compression = radii * (2 - radii)
     points = site.array.centre + site.array.aperture * centres / compression[:, None]

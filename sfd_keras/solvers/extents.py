@@ -34,7 +34,8 @@ _PIECE_DECORRELATION = 0.04
 #: Two pieces touch if their gap is under a beam's width plus this many times the sum of their
 #: standard deviations. The halves of a uniform strip give 1.7, or a little more with louder ends.
 _TOUCHING_DEVIATIONS = 2.4
-#: With a flat array, the limit on the ratio of two pieces' ranges for them to be one part.
+#: With a flat or a line array, the limit on the ratio of two pieces' ranges for them to be one
+#: part.
 _MAX_RANGE_RATIO = 1.6
 #: The threshold for a separate part: the amount by which its share exceeds its neighbour's, summed
 #: over the bins in which it does.
@@ -205,6 +206,8 @@ def _are_real(spectra: CrossSpectra, fit: CloudFit, is_heard: np.ndarray) -> np.
 def _in_line_of_sight(spectra: CrossSpectra, fit: CloudFit) -> np.ndarray:
     """Return which of a fit's S clouds the array sees in nearly the same direction as another."""
     wavenumbers = _mean_wavenumbers(spectra, spectra.shares(fit.clouds, fit.match))
+    # ``delay_pattern`` gives each centre a vector of its relative paths to the microphones, scaled
+    # so that the distance between two vectors is the RMS difference of those paths in m.
     path_patterns = spectra.site.delay_pattern(fit.clouds.centres)
     rms_path_differences = np.linalg.norm(path_patterns[:, None] - path_patterns, axis=2)
     radians = wavenumbers[:, None] * rms_path_differences

@@ -49,12 +49,12 @@ _ZOOMS = (1, 3)
 
 #: A floor's fit starts from this factor.
 _FIRST_FACTOR = 0.7
-#: A floor is taken only if its fitted factor is at least this.
+#: A floor is taken only if its first fit gives at least this factor. The last fit is not tested.
 _MIN_FACTOR = 0.3
 #: The threshold on what a floor explains beyond independent sources at the images, as a share of
 #: what those sources and the direct ones explain.
 _MIN_GAIN = 0.05
-#: The floor's fit tries at most this many floors.
+#: The floor's fit tries at most this many floors, besides those for its finite differences.
 _FLOOR_STEPS = 6
 #: The floor's fit stops at a step that gains less than this share of the cost.
 _SETTLED_SHARE = 1e-3
@@ -122,7 +122,8 @@ def _strongest_image(site: ArrayModel, responses: _Responses, source: np.ndarray
     points = centre + (ranges[:, None, None] * rays).reshape(-1, 3)
     image = points[np.abs(responses.beam(points)).argmax()]
 
-    # Close in on the envelope's peak.
+    # Close in on the envelope's peak. The scanned directions share the half space's 2π steradians,
+    # so the root of each one's solid angle is the angle between neighbours.
     cube = np.array(list(itertools.product(np.linspace(-1, 1, _CUBE_POINTS), repeat=3)))
     spacing = np.linalg.norm(image - centre) * np.sqrt(2 * np.pi / _DIRECTIONS)
     for zoom in _ZOOMS:

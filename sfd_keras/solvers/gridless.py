@@ -46,9 +46,10 @@ _CLEAR_FIT_COST = 0.02
 
 #: The number of fresh starts near the directions found so far, and also of those in any direction.
 _RESTARTS = 3
-#: A fresh start is at least this many widths of the array from its centre.
+#: A fresh start is drawn at least this many widths of the array from its centre. A start that lies
+#: outside the region is then moved into the region.
 _NEAREST_RESTART = 1
-#: A fresh start is at most this many widths of the array from its centre.
+#: A fresh start is drawn at most this many widths of the array from its centre.
 _FARTHEST_RESTART = 4
 #: A start near a known direction has its random part shortened by this share.
 _RESTART_SHRINKAGE = 0.7
@@ -178,6 +179,8 @@ def _scatter(problem: Problem, positions: np.ndarray) -> Fit:
 
 def in_doubt(problem: Problem, fit: Fit) -> np.ndarray:
     """Return (B,) whether the residual shows a source, or a fitted one is barely above the noise.
+
+    An exact fit is never in doubt.
 
     Args:
         problem: The data of B scenes, and their site.

@@ -1,7 +1,7 @@
 """Grating lobes: distant points with similar steering vectors, because of spatial aliasing.
 
-A grid cannot rank such lobes, since it misses each one's peak by more than the peaks differ. So
-every lobe whose score comes near the best is refined.
+A grid cannot rank such lobes, since it misses each one's peak by more than the peaks differ. So the
+lobes whose scores come near the best are all refined, up to a limit on their number.
 
 Shapes: B scenes, F frequency bins, M microphones, S sources, N points, T trials.
 """
@@ -38,13 +38,13 @@ _MIN_LOBE_LIMIT = 8
 #: Trials are refined in batches of about this many complex values of data.
 _BATCH_VALUES = 2**14
 
-#: Every trial is refined for this many steps.
+#: Every trial is refined for at most this many steps.
 _FIRST_STEPS = 6
 #: At most this many of the best trials are then refined further.
 _MAX_FINALISTS = 24
 #: For large data, the finalists are limited to one batch and this many more.
 _EXTRA_FINALISTS = 3
-#: The finalists get this many more steps.
+#: The finalists get at most this many more steps.
 _LAST_STEPS = 20
 
 
@@ -115,6 +115,8 @@ def has_grating_lobes(problem: Problem) -> bool:
 
 def _lobe_tops(problem: Problem, points: np.ndarray, score: np.ndarray) -> np.ndarray:
     """Return the best point of each lobe that comes near the best lobe, (T, 3) in m.
+
+    If there are more such lobes than the limits allow, only the best are returned.
 
     Args:
         problem: One scene's data, and its site.

@@ -143,7 +143,8 @@ def _moment_shares(observations: TfObservations, mixture: Mixture) -> np.ndarray
         posterior *= weights / posterior.sum(axis=0)
         bin_counts = np.array([np.bincount(moment_of_bin, row) for row in posterior])
 
-    # Average a source's share of each moment, weighted by its number of bins there.
+    # Average a source's share of each moment, weighted by its number of bins there. The 1 that is
+    # added to each moment's size keeps a nearly empty moment from giving a large share.
     moment_sizes = bin_counts.sum(axis=0) + 1
     weighted_shares = bin_counts**2 / moment_sizes
     shares = weighted_shares.sum(axis=1) / (bin_counts.sum(axis=1) + 1e-30)
@@ -229,7 +230,7 @@ class _MixtureSearch:
         return RoughMixture(mixture, merits(self.observations, mixture))
 
     def grown(self, fit: RoughMixture, uncounted: int, is_needed: bool) -> RoughMixture | None:
-        """Return the fit with one more source, or None if the best proposal gains little."""
+        """Return the fit with one more source, or None if it gains little and is not needed."""
         observations = self.observations
         mixture = fit.mixture
         start = np.vstack([mixture.positions, self.propose(mixture)])

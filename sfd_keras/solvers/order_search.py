@@ -58,7 +58,8 @@ class DirectivityTuning:
     max_channel_share: float = 0.7
     #: A new source is tried at this many search points, divided by the number of bins.
     finalists: int = 150
-    #: The threshold on the monopoles' miss above which multipoles are always searched for.
+    #: The threshold on the monopoles' miss above which multipoles are searched for without any
+    #: other sign of them, if a search is allowed.
     poor_miss: float = 0.05
     #: The limit on the multipoles' miss. Above it they are rejected, as fitting some other fault.
     hopeless_miss: float = 0.5
@@ -337,7 +338,7 @@ class OrderSearch:
         return int(is_spurious.argmax()) if is_spurious.any() else None
 
     def improved(self, fit: Multipoles, may_merge: bool, may_drop: bool) -> Multipoles:
-        """Make the best move again and again, and return the fit that no single move improves.
+        """Make the best move again and again, until no move that is tried gains ``_MIN_GAIN_NATS``.
 
         Args:
             fit: The scored fit from which the moves start. Its orders may always change.

@@ -1,9 +1,10 @@
 """Proposing the position at which one more source would raise a mixture's likelihood most.
 
-In the mixture, each time-frequency bin belongs to one source or to none. A compact array is
+In the mixture, each time-frequency bin belongs to one source or to none. A compact array is usually
 searched on a grid, by the mixture's own likelihood. A wide array's peaks are too narrow for any
-grid, so it is searched by its pairs' correlations, in ``srp_phat``. An array's width *in radians*
-is its aperture times the wavenumber.
+grid, so it is searched by its pairs' correlations, in ``srp_phat``. If a wide array seeks sources
+by direction and range, a grid of directions offers a second candidate. An array's width *in
+radians* is its aperture times the wavenumber.
 
 Shapes: F frequencies, K bins at each, M microphones, N points.
 """
@@ -73,6 +74,7 @@ def _points_around(site: ArrayModel, k: float) -> np.ndarray:
         rays = rays[: count // 2] @ array.axes
 
     points = site.to_front(array.centre + nominal_range(site) * rays)
+    # Keep the points that are in the region and clear of any wall or body. If none is, move all in.
     is_sought = site.holds(points)
     return points[is_sought] if is_sought.any() else site.project(points)
 
@@ -93,10 +95,11 @@ def _grid_search(observations: TfObservations, frequency_count: int) -> Propose:
     """Return the search on the grid for some of the whole model's lowest frequencies."""
     points, steering = _grid(observations.whole, frequency_count)
     rows = np.flatnonzero(observations.rows < len(steering))
+    # If the grid covers none of the observed frequencies, nothing ranks its points.
     if not rows.size:
         return lambda _: points[:1]
 
-    # Scan at most two thirds of the frequencies: those with much weight and short wavelengths.
+    # Scan up to about two thirds of the frequencies: those with much weight and short wavelengths.
     usefulness = observations.weights[rows].sum(axis=1) * np.sqrt(observations.cacg.k[rows])
     row_count = min(_MAX_FREQUENCIES, 2 * len(observations.rows) // 3 + 1)
     rows = rows[np.argsort(-usefulness)[:row_count]]

@@ -1,10 +1,10 @@
 """Moving sources to the nearest maximum-likelihood fit, by Levenberg and Marquardt's method.
 
-A step δ solves (H + λD) δ = -∇cost / 2, where H is half of the Gauss-Newton Hessian
-(the *curvature*) and D is diagonal. The step's *promise* is the fall in cost that the quadratic
-model predicts. The damping λ is adapted to the ratio of the actual fall to that promise (Marquardt,
-J. SIAM 11, 1963). Sources are kept inside the region. ``descend`` does this for any ``Likelihood``,
-and the other functions apply it to one model each.
+A step δ solves (H + λD) δ = -∇cost / 2, where H is half of the Gauss-Newton Hessian (the
+*curvature*) and D is diagonal. The step's *promise* is -δ·∇cost / 2. Without damping, that is the
+fall in cost that the quadratic model predicts. The damping λ is adapted to the ratio of the actual
+fall to that promise (Marquardt, J. SIAM 11, 1963). Sources are kept inside the region. ``descend``
+does this for any ``Likelihood``, and the other functions apply it to least squares or to a mixture.
 
 Shapes: B scenes (independent sets of sources with their data), S sources.
 """
@@ -89,7 +89,7 @@ def _damped_step(
 class Descent(NamedTuple):
     """Where a descent ended."""
 
-    fit: Fit  #: The positions and costs of all B scenes.
+    fit: Fit  #: The positions of all B scenes, and their costs in the likelihood's own unit.
     state: np.ndarray  #: The likelihood's state, only for the scenes that moved longest.
     #: The last step of those scenes in m, (S, 3) for each. It was not taken if they had converged.
     step: np.ndarray
@@ -106,7 +106,8 @@ def descend(
 ) -> Descent:
     """Return the minimum of a cost that is nearest to a start, for each of B scenes.
 
-    A scene has converged when its step promises no more than the two tolerances together.
+    A scene has converged when its step promises no more than the two tolerances together. One that
+    has not converged within the ``iterations`` keeps its best positions so far.
 
     Args:
         likelihood: The cost, with its derivatives and the region that contains the sources.
@@ -139,7 +140,8 @@ def descend(
             damping = damping[is_moving]
             model = Linearization(*(field[is_moving] for field in model))
 
-        # Try the step, and trust the quadratic model more if the cost fell as promised.
+        # Try the step, and trust the quadratic model more if the cost fell as promised. ``moved``
+        # keeps the sources in the region, and ``confine`` keeps them clear of any wall or body.
         trial = site.propagation.confine(site.region.moved(positions, step))
         trial_model = likelihood.linearize(trial, model.state)
         kept_share = (model.cost - trial_model.cost) / promise

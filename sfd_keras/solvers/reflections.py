@@ -35,7 +35,7 @@ class ReflectionTuning:
     max_tries: int = 20
     #: The search ends at a peak whose gate is this many dB below the direct sound.
     range_db: float = 22.0
-    #: A reflection must explain this share of its gate's energy, beyond what chance explains.
+    #: A reflection must explain what chance does of its gate's energy, and this share of the rest.
     min_explained: float = 0.35
     #: No reflection is listed within this angle of a direct sound, in radians.
     ringing_radians: float = 0.1
@@ -47,9 +47,10 @@ TUNING = ReflectionTuning()
 
 #: Reflections are sought only with at least this many microphones.
 _MIN_MICROPHONES = 4
-#: The beamformer tries this many times of arrival in a period of the highest frequency.
+#: The beamformer tries this many times of arrival in a period of the highest frequency, but no more
+#: than one for each sample.
 _TIMES_PER_PERIOD = 3
-#: The beamformer tries at most this many times of arrival.
+#: The beamformer tries at most this many times of arrival, which may end before ``max_detour_m``.
 _MAX_TIMES = 1500
 #: The beamformer tries at most this many directions.
 _MAX_DIRECTIONS = 500
@@ -165,6 +166,7 @@ def find_reflections(
 
     Returns:
         Each reflection's image source and gate, with its fit in that gate, the earliest first.
+        With fewer than four microphones the list is empty, and nothing is subtracted.
     """
     from scipy.signal import butter
 

@@ -164,6 +164,7 @@ def _grid(
         points = search_points(site, max(wavenumbers))
     else:
         points = lattice(site.region, step)
+        # Keep the points that are in the region and clear of any wall or body.
         points = points[site.holds(points)]
     whitening = None if background.whitening is None else background.whitening[list(bins)]
     return Grid(points, site, np.array(wavenumbers), whitening)
@@ -246,7 +247,7 @@ def scan(problem: Problem, positions: np.ndarray) -> tuple[np.ndarray, np.ndarra
         positions: The (B, S, 3) sources so far, in m. S may be 0.
 
     Returns:
-        The (B, 1, 3) point in m, and the (B,) share of the residual that it takes.
+        The (B, 1, 3) point in m, and the (B,) share that it takes of the scanned bins' residual.
     """
     grid, residual, basis = scan_inputs(problem, positions)
     index, share = grid.best(residual, basis)

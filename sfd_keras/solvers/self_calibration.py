@@ -10,7 +10,7 @@ in Rockah and Schultheiss, IEEE Trans. ASSP 35, 1987). Here s is the share by wh
 longer than at the stated speed. A Gaussian prior at the *drawing*, which is the stated geometry,
 fixes the coordinate frame and the scale. The prior's *width* (its standard deviation) and the noise
 are estimated too (MacKay, Neural Computation 4, 1992), so an array that matches its drawing is left
-unchanged.
+nearly unchanged.
 
 Shapes: T takes, M microphones, and U = 4M + 1 + 3T unknowns.
 """
@@ -323,7 +323,8 @@ def _fit_at_drawing(takes: Observations, drawn: np.ndarray, are_stated: bool) ->
     by_microphone = np.c_[drawn, np.zeros(len(drawn))]
     mean = np.concatenate([by_microphone.ravel(), [0], takes.places.ravel()])
 
-    # The array's errors grow with its width, and a place's error with its range.
+    # The array's errors grow with its size, and a place's error with its range. Here ``width`` is
+    # that size: the RMS of the three sides of the array's bounding box.
     width = float(np.linalg.norm(np.ptp(drawn, axis=0)) / np.sqrt(3))
     usual_error = TUNING.usual_error * width
     microphone_errors = np.full(_PER_MICROPHONE * len(drawn), usual_error)
@@ -369,7 +370,8 @@ def fit_paths(
     fit = start.settled(_FIRST_STEPS).settled(TUNING.rounds, learns=True)
     undetermined = _undetermined_groups(start, fit)
 
-    # The stated speed of sound is also kept if the fitted one does not clearly differ from it.
+    # The stated speed of sound is also kept if the fitted one is within two standard deviations of
+    # it, or within ``min_slowness``.
     slowness = fit.parts(fit.values).slowness
     slowness_std = fit.parts(fit.std).slowness
     is_speed_as_stated = abs(slowness) < max(2 * slowness_std, TUNING.min_slowness)

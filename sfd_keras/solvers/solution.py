@@ -66,7 +66,7 @@ class Solution:
 
 
 def degrees_of_freedom(problem: Problem, sources: int) -> float:
-    """Return the complex degrees of freedom in the residual of one snapshot.
+    """Return the complex degrees of freedom in the residual of one snapshot, but at least 0.5.
 
     Args:
         problem: The data and their site. A flat region leaves fewer coordinates to fit.
@@ -82,7 +82,8 @@ def student_factor(freedom: float) -> float:
     """Return the factor that widens a variance which was estimated from few degrees of freedom.
 
     It comes from Student's distribution, so that three standard deviations are exceeded as rarely
-    as a normal variable exceeds them.
+    as a normal variable exceeds them. Below three real degrees of freedom the factor grows no
+    further, and falls short of that.
 
     Args:
         freedom: The complex degrees of freedom of the estimate. From ``FEW_DEGREES_OF_FREEDOM`` on,
@@ -121,7 +122,8 @@ def _noise_variance(
         return variance
 
     # With few microphones that variance can be nearly zero by chance. The variance that noise alone
-    # would give is estimated from all snapshots, and is a lower limit.
+    # would give is estimated from all snapshots, and is a lower limit. Only half of the residual's
+    # values are counted as independent, so the limit is twice the residual's energy per value.
     independent_values = problem.effective_snapshots * max(microphones - count, 1) / 2
     noise_variance = energy(residual, (1, 2, 3))[:, None] / independent_values
     return np.maximum(variance, noise_variance)
@@ -168,6 +170,7 @@ def solution_at(problem: Problem, positions: np.ndarray, refined: bool = True) -
         variance = _noise_variance(problem, best_green, best_amplitudes, best_residual)
 
     # The error bars are the bound at that fit, plus the offset from there to the given positions.
+    # ``stretched_covariance`` lengthens the bound along the ray where the range is poorly known.
     curvature = problem.linearize(best_positions, problem.data).curvature
     factor = student_factor(degrees_of_freedom(problem, count)) if problem.is_snapshot else 1
     covariance = position_covariance(curvature, factor * variance, extent(problem.site.region))

@@ -38,7 +38,8 @@ class SpectrumTuning:
     min_energy_share: float = 0.02
     #: A source must gain more than this share of what the other sources leave in that band.
     min_residual_share: float = 0.2
-    #: A source must gain over this many times the share that a fixed field takes of white noise.
+    #: A source must gain over this many times the share that a fixed field takes of white noise,
+    #: but need not exceed ``_MAX_REQUIRED_SHARE``.
     over_chance: float = 8.0
     #: Beside other sources, gain counts only in bins where the array is at least this many radians
     #: wide.
@@ -105,7 +106,8 @@ def _in_step_with_reflections(
     """Return the (1, 3) position in m, near a start, whose reflections suit a residual best.
 
     The reflections fit at many distances, a cycle apart, and a refinement would stop at the
-    nearest. So the direct sound gives the direction, and all distances in that direction are tried.
+    nearest. So the direct sound gives the direction, and distances in that direction are tried,
+    from half to twice the fitted one.
 
     Args:
         residual_problem: The residual as data, at the site that has the reflections.
@@ -123,7 +125,7 @@ def _in_step_with_reflections(
 
 
 def _points_at_same_depth(site: ArrayModel, positions: np.ndarray, wavenumber: float) -> np.ndarray:
-    """Return (N, 3) points, a beam apart, at the median depth of (S, 3) sources.
+    """Return (N, 3) points, one for each beam, at the median depth of (S, 3) sources.
 
     The depth is the distance from a flat array. A machine's parts are assumed to lie at about one
     depth. A search of all space can miss a high-frequency source there, whose peak is narrow and
@@ -141,6 +143,7 @@ def _points_at_same_depth(site: ArrayModel, positions: np.ndarray, wavenumber: f
     # Follow each beam to the plane at that depth.
     tangents = sines / np.sqrt(1 - energy(sines))[:, None]
     points = array.centre + depth * (site.front + tangents @ array.axes[:2])
+    # Keep the points that are in the region and clear of any wall or body.
     return points[site.holds(points)]
 
 

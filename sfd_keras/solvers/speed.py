@@ -99,8 +99,9 @@ def better_speed(solution: Solution) -> tuple[float, float] | None:
         solution: One scene's refined sources. A scene with a directional source is not tested.
 
     Returns:
-        The speed in m/s, and the share of the residual's energy that is left at that speed. It
-        is None if no speed is clearly better, or if the scene cannot determine the speed.
+        The speed in m/s, and the share of the residual's energy that the last fit left, which was
+        made before the last step in the speed. The result is None if no speed is clearly better,
+        if the better one is not plausible, or if the scene cannot determine the speed.
     """
     # The test needs monopoles whose fields are known at any wavenumber, and channels to spare.
     positions = solution.positions[0]
@@ -112,7 +113,8 @@ def better_speed(solution: Solution) -> tuple[float, float] | None:
     if site.patterns or freedom < _MIN_FREEDOM or solution.cost[0] < _MIN_COST:
         return None
 
-    # One linear step shows whether a fit at another speed is worth its time.
+    # One linear step shows whether a fit at another speed is worth its time. That step is only an
+    # estimate, and must promise half of the required gain.
     slowness, gained_share = _newton_step(problem, positions)
     if freedom * gained_share < _MIN_GAIN_NATS / 2 or not _is_plausible(slowness):
         return None

@@ -90,7 +90,8 @@ def _first_cells(site: ArrayModel) -> _LagCells:
     indices = np.indices(counts.astype(int)).reshape(3, -1).T
     centres = site.region.bounds[0] + (2 * indices + 1) * half_sides
 
-    # Keep the cells that touch the region, and none far behind an array with front-back ambiguity.
+    # Keep the cells that touch the region. With a front-back ambiguity, also drop those more than a
+    # cell's side behind the array whose mirror images are searched, except in a ``DoaRegion``.
     is_touching = (np.abs(site.project(centres) - centres) <= half_sides + 1e-9).all(axis=1)
     centres = centres[is_touching]
     if site.has_mirror_ambiguity and not isinstance(site.region, DoaRegion):

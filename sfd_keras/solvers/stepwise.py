@@ -31,7 +31,7 @@ class Search(Protocol[FitT]):
         """
 
     def pruned(self, fit: FitT, is_needed: bool) -> FitT | None:
-        """Return a fit with one source fewer, or None if every source counts.
+        """Return a fit with one source fewer, or None if all count and none has to go.
 
         Args:
             fit: A fit with at least one source.
@@ -48,6 +48,9 @@ def stepwise(
     wanted: int | None = None,
 ) -> FitT:
     """Return the fit of a stated number of sources, or of as many as count.
+
+    The fit has fewer sources than were stated if ``max_size`` is lower, or if the model can add no
+    more.
 
     Args:
         search: The model's moves.

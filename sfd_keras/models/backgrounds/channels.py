@@ -63,7 +63,10 @@ def _off_diagonal(matrices: np.ndarray) -> np.ndarray:
 
 
 def _has_sound(observed: Observed) -> bool:
-    """Return whether the channels are more coherent than independent ones are by chance."""
+    """Return whether the channels are more coherent than independent ones are by chance.
+
+    Without a measured diagonal that cannot be tested, and the answer is True.
+    """
     if not observed.has_diagonal:
         return True
 
@@ -113,6 +116,8 @@ def _sound_rows(
 
     # The most negative eigenvalue shows the sampling error. Keep the eigenvalues above that error,
     # up to the highest rank at which the noise is still identifiable, and always keep the largest.
+    # At rank r the sound and the noise have 2Mr - r² + M real unknowns, which may not outnumber the
+    # matrix's M² real values, so r ≤ M - √M.
     threshold = np.maximum(-values[:, :1] * threshold_factor, 0)
     max_rank = max(int(microphone_count - np.sqrt(microphone_count)), 1)
     is_kept = (values > threshold) & (np.arange(microphone_count) >= microphone_count - max_rank)
@@ -190,7 +195,8 @@ class Channels(Background):
         power = energy(residual, 1) + 1e-300
 
         # Estimate the coherence that independent channels would show, by chance and through the
-        # fit.
+        # fit. By chance, each of about M² entries has a mean square of one over the number of
+        # snapshots.
         coherence = covariance(residual / np.sqrt(power)[:, None])
         coherent_energy = np.median(energy(_off_diagonal(coherence), (1, 2)))
         by_chance = microphone_count**2 / observed.snapshots

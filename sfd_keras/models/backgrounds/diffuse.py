@@ -30,7 +30,8 @@ _FIRST_LOAD = 0.01
 _MAX_SCENES = 32
 #: The loads are compared on no more than this many bins, which are the loudest.
 _MAX_BINS = 24
-#: The tolerance for a load to count as good enough: its share of the best load's gain.
+#: The tolerance for a load to count as good enough: its share of the best load's gain. It applies
+#: only with more than ``_MAX_BINS`` bins, and otherwise the best load is taken.
 _NEARLY_BEST = 0.99
 #: The lower limit on the residual's share of the energy, against rounding errors.
 _MIN_RESIDUAL_SHARE = 1e-12
@@ -92,7 +93,8 @@ def _gains(observed: Observed) -> np.ndarray:
     free_dimensions = microphone_count - source_count
     log_likelihood = log_likelihood - free_dimensions * np.log(residual_energy + 1e-300)
 
-    # Compare with white noise, which is the last load, and average the bins by their residual.
+    # Compare with white noise, which is the last load. Average the bins, each weighted by the root
+    # of its residual's energy.
     gains = log_likelihood - log_likelihood[-1]
     bin_weights = np.sqrt(residual_energy[-1]) + 1e-150
     return (gains * bin_weights).sum(axis=2) / bin_weights.sum(axis=1)
@@ -142,4 +144,5 @@ class Diffuse(Background):
     @functools.cached_property
     def whitening(self) -> np.ndarray:
         values, vectors = modes(self.site, self.wavenumbers)
+        # Dividing by 1 + ρ keeps the eigenvalues' mean at 1.
         return inverse_root((values + self.load) / (1 + self.load), vectors)

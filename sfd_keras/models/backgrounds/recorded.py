@@ -55,6 +55,7 @@ class Recorded(Background):
         return Recorded(self.rows[bins] / sizes[:, None, None], self.snapshots)
 
     def holds(self, data: np.ndarray) -> bool:
+        # The background must have more than half of the data's energy.
         return bool(2 * energy(self.rows, None) > energy(data, None))
 
     def cleaned(self, data: np.ndarray) -> np.ndarray:
@@ -62,12 +63,13 @@ class Recorded(Background):
         if data.shape[2] == 1:
             return data
 
-        # Subtract the cross-spectra after whitening, which evens out their sampling error.
+        # Subtract the cross-spectra after whitening, which evens out their sampling error. Only the
+        # first scene is used and returned.
         excess = covariance(self.whiten(data[0])) - covariance(self.whiten(self.rows))
         values, vectors = np.linalg.eigh(excess)
 
-        # The most negative eigenvalue shows that error. Keep the eigenvalues above it, and always
-        # the largest.
+        # The most negative eigenvalue shows the size of that error. Keep the eigenvalues that
+        # exceed the error by a margin, and always keep the largest.
         threshold = np.maximum(-_SAMPLING_MARGIN * values[:, :1], 0)
         is_kept = values > threshold
         is_kept[:, -1] = True
