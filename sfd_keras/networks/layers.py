@@ -42,7 +42,8 @@ class PeakNormalization(Float32Layer):
         Args:
             pressure: The pressures on any scale, (B, M, 2).
         """
-        # A first, rough scale keeps the squares within float32 at any level.
+        # A first, rough scale keeps the squares within float32 at any level. The 1e-36 is near
+        # float32's smallest normal number, and only keeps silence from dividing by zero.
         largest_part = tf.reduce_max(tf.abs(pressure), (1, 2), keepdims=True)
         scale = tf.stop_gradient(largest_part) + 1e-36
         powers = tf.reduce_sum(tf.square(pressure / scale), axis=-1, keepdims=True)

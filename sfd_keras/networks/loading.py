@@ -13,14 +13,14 @@ from sfd_keras.common.errors import InputError
 from sfd_keras.graph.runtime import keras
 from sfd_keras.store.card import NETWORK_FILE
 
-#: The modules whose classes Keras can load without an import by the user.
+#: A class whose module's name begins with one of these is taken to need no import by the user.
 _KNOWN_MODULES = ("keras", "sfd_keras", "builtins")
 #: What a stored configuration has as the module of a class that a script or a notebook defined.
 _SCRIPT_MODULES = (None, "__main__")
 
 
 def could_run_code(config: bytes) -> bool:
-    """Return whether a stored model has a layer that holds code, which loading it could run.
+    """Return whether a stored model names a Lambda or TFSM layer, whose loading could run code.
 
     Args:
         config: The contents of ``config.json`` in the model's archive.

@@ -86,6 +86,7 @@ def scene_losses(truth: tf.Tensor, estimate: tf.Tensor, kind: str) -> tf.Tensor:
     squared_errors = tf.reduce_sum(tf.square(differences), axis=-1)
 
     if kind == "distance":
+        # The 1e-12 keeps the root's gradient finite where an estimate is exact.
         distances = tf.sqrt(squared_errors + 1e-12)
         return least_assignment(distances) / sources
     if kind == "log-distance":
@@ -145,10 +146,11 @@ class PitLoss(keras.losses.Loss):
 
     - ``"mse"`` is Eq. (17) of Matsuda and Otani (2023): the sum of the squared errors, divided by
       S·M for fields and by 3S for positions.
-    - ``"log"`` is the squared error over the truth's energy, in dB. It trains a separator faster.
+    - ``"log"`` is the squared error over the truth's energy, in dB, with a floor at -40 dB. It
+      trains a separator faster.
     - ``"distance"`` is for positions: the Euclidean distance in m, averaged over the sources.
     - ``"log-distance"`` is that mean distance in dB re 1 m, so that precise scenes weigh as much
-      as poor ones.
+      as poor ones. Each distance has a floor of 2 mm, which is added in quadrature.
 
     Args:
         kind: The error to take: "mse", "log", "distance" or "log-distance".

@@ -120,7 +120,8 @@ def _step(gradient: tf.Tensor, old: _State, step: tf.Tensor) -> tuple[tf.Tensor,
 
     The number ``step`` counts from 1.
     """
-    # Take Adam's step in the bases, and rotate it back.
+    # Take Adam's step in the bases, and rotate it back. The 1e-16 keeps the step finite at a
+    # variance of 0, as an epsilon of 1e-8 does in Adam.
     rotated = _rotate(gradient, old.bases)
     momentum = _MOMENTUM_DECAY * old.momentum + (1 - _MOMENTUM_DECAY) * rotated
     variance = _VARIANCE_DECAY * old.variance + (1 - _VARIANCE_DECAY) * tf.square(rotated)

@@ -92,7 +92,8 @@ def _inputs_like(network: keras.Model) -> Any:
 def build_two_stage(separator: keras.Model, localizer: keras.Model) -> keras.Model:
     """Return the model from pressures (B, M, 2) to positions (B, S, 3) in m.
 
-    The stages stay accessible as ``get_layer("separator")`` and ``get_layer("localizer")``.
+    The stages stay accessible as ``get_layer("separator")`` and ``get_layer("localizer")``, if
+    they have those names, as every family's do.
 
     Args:
         separator: The model from pressures to each source's field, (B, S, M, 2).
@@ -133,7 +134,7 @@ def at_frequency(network: keras.Model, hertz: float) -> keras.Model:
 
 
 def with_count(network: keras.Model, sources: int) -> keras.Model:
-    """Return a model that counts as a model for a fixed count, which gives no presence.
+    """Return a counting model narrowed to a fixed count. The result gives no presence.
 
     Args:
         network: A two-stage model or a separator, whose weights the result shares.

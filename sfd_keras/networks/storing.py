@@ -108,7 +108,8 @@ def write_model(
             "it again with a lower learning rate"
         )
 
-    # Score the network. A separator has no positions, so it is scored by its fields.
+    # Score the network. A separator has no positions, so it is scored by its fields. The
+    # training's record names a background only if the scenes were reverberant.
     sources = stages.main_output(network.output).shape[1]
     counts = stages.finds_count(network)
     is_own = training.get("layers") == OWN_LAYERS

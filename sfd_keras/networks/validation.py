@@ -74,7 +74,8 @@ def _with_reverberation(scenes: Scenes, setup: TrainingSetup) -> np.ndarray:
     white = rng.normal(size=(*scenes.pressure.shape, 2)) @ [1, 1j]
     diffuse = white @ diffuse_mixing(setup).T
 
-    # The noise lies ``SNR_DB`` below the direct sound, so its variance gives the direct power.
+    # The noise lies ``SNR_DB`` below the direct sound, so its variance gives the direct power. The
+    # real and the imaginary part each have a variance of 1 so far, so the power is halved.
     power = scenes.noise_variance[:, None] * 10 ** ((SNR_DB - DIRECT_DB) / 10)
     return scenes.pressure + np.sqrt(power / 2) * diffuse
 
@@ -183,6 +184,9 @@ def held_out_figures(
     predict: Predictor, held_out: DataSet, sources: int, counts: bool
 ) -> dict[str, float]:
     """Return the mean and median RMSE in m on a data set's scenes, with their counts given.
+
+    Only the scenes that suit the model and have a source are scored. For a one-source model, each
+    source is heard alone.
 
     Args:
         predict: The model, as ``inference.predictor`` wraps it.

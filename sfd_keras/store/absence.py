@@ -1,7 +1,8 @@
 """Explains why no trained model suits a problem, and what the user can do about it.
 
 A model's *card* is its stored JSON description. A *table* is a set of measured or computed transfer
-functions, and its *digest* is its short hash. In shapes, M counts the microphones.
+functions, and its *digest* is its short hash. ``setup.holds(frequency)`` says whether a model was
+trained for that frequency, alone or in a band. In shapes, M counts the microphones.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ _DRIFT_SHARE = 0.03
 
 
 def _lost_channels_message(model: Model, microphones: np.ndarray, frequency: float) -> str | None:
-    """Return an error message if the microphones are the model's array less some channels."""
+    """Return an error message if a model suits the frequency, but its array has lost channels."""
     trained_microphones = model.card.setup.microphones
     trained_count = len(trained_microphones)
     kept = channels_among(microphones, trained_microphones)
@@ -37,23 +38,26 @@ def _lost_channels_message(model: Model, microphones: np.ndarray, frequency: flo
 
 
 def _table_message(model: Model, frequency: float, table: str | None) -> str | None:
-    """Return an error message if a model would suit, but needs a table that was not given."""
+    """Return an error message if a model suits the frequency, but its table was not given."""
     if table or not model.card.table or not model.card.setup.holds(frequency):
         return None
     return f"{model} was trained on a table of transfer functions; give that table as --transfer"
 
 
 def _near_tone_message(model: Model, frequency: float, table: str | None) -> str | None:
-    """Return an error message if a user's model would suit, but for a slightly wrong frequency."""
+    """Return an error message if a user's model is for a frequency that is near, but wrong."""
     setup = model.card.setup
     nearest = float(np.clip(frequency, *setup.band))
     is_near = abs(nearest - frequency) < _NEAR_SHARE * frequency
     if setup.holds(frequency) or not is_near:
         return None
+
+    # The advice is to train the model again for a band. The user did not train a shipped model, and
+    # a band cannot be trained on a table.
     if table or model.card.table or model.is_shipped:
         return None
 
-    # Suggest a band that holds both frequencies, with some room for further drift.
+    # Suggest a band that covers both frequencies, with some room for further drift.
     low = min(nearest, frequency) * (1 - _DRIFT_SHARE)
     high = max(nearest, frequency) * (1 + _DRIFT_SHARE)
     return (
@@ -85,14 +89,17 @@ def missing_model_error(
     The error names a model that nearly fits, or else gives the command that trains one.
 
     Args:
-        kind: One of the cards' kinds, or ``PAPER_LAYERS``.
+        kind: "network" for the method of Matsuda and Otani (2023), "baseline" or "position-loss"
+            for their comparison methods, or ``PAPER_LAYERS`` for a "network" with their layers.
         sources: The number of sources, or None for a model that estimates that number.
         microphones: The positions of the channels that are in use, (M, 3) in m.
         frequency: The sound's frequency in Hz.
         folder: Where the user's own models are. See ``catalogue.Folder``.
         table: The digest of the transfer functions that were given, if any.
     """
-    # Look for a model of the right kind and count that fails for one reason only.
+    # Name the first model of the right kind that needs lost channels or a table, or is for a nearby
+    # frequency. It must suit the count, if one is stated. Its region and speed of sound are not
+    # checked, so it may have further faults.
     for model in catalogue.available(folder):
         if not model.is_a(kind):
             continue
@@ -106,7 +113,8 @@ def missing_model_error(
         if reason:
             return InputError(reason)
 
-    # No model comes close, so say how to train one.
+    # No model comes close, so say how to train one. The closing note names a Keras file of the
+    # user's that was passed over for want of a card, if there is one.
     method_option = _training_option(kind)
     count = catalogue.count_as_text(sources)
     geometry = "table" if table else "array"

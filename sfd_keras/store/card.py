@@ -62,7 +62,7 @@ def _scores_at_count(validation: dict[str, Any], sources: int) -> dict[str, Any]
 
 
 def _scores_at_frequency(validation: dict[str, Any], frequency: float) -> dict[str, float]:
-    """Return a band model's validation scores, interpolated to a frequency in Hz.
+    """Return a band model's SDR and median position error, interpolated to a frequency in Hz.
 
     The result is empty if the card lacks the scores by frequency, or holds them in another form.
     """

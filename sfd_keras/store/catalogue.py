@@ -257,7 +257,7 @@ def _same_setting(card: Card, other: Card) -> bool:
 
 
 def _preferred(models: list[Model], folder: Folder) -> Model:
-    """Return the user's best model, or else the best shipped one, with remarks on the choice."""
+    """Return the ``_best`` of the user's models, or else of the shipped ones, with remarks."""
     # Scores can be compared only within one setting, and the first model decides which that is.
     first_card = models[0].card
     rivals = [model for model in models if _same_setting(model.card, first_card)]
@@ -359,7 +359,8 @@ def find(
         sources: The number of sources, or None for a model that counts.
         microphones: The positions of the channels that are in use, (M, 3) in m. A model that
             counts also takes its array with a few channels lost.
-        k: The sound's wavenumber in rad/m.
+        k: The sound's wavenumber in rad/m. It is ignored with a table, whose digest identifies the
+            frequency.
         region: Where the sources are sought. None accepts a model for any region.
         folder: Where the user's own models are. See ``Folder``.
         background: The kind of noise that the model should have been trained in. If no model was,
@@ -429,7 +430,7 @@ def count_as_text(sources: int | None) -> CountText:
 
 def _default_counts(models: list[Model], frequency: float | None) -> list[int | None]:
     """Return the default source counts. An entry of None stands for a model that counts."""
-    # Each count that has a model of its own is taken.
+    # Each count that has a model of its own is taken, and so are any ``_RETIRED_COUNTS``.
     fixed_counts = {model.card.sources for model in models if not model.card.counts}
     if any(model.card.counts and model.is_shipped for model in models):
         fixed_counts |= _RETIRED_COUNTS.get(frequency or 0.0, set())
@@ -480,7 +481,7 @@ def at_frequency(
     Args:
         frequency: The frequency in Hz that the models must be trained for, alone or in a band.
         counts: The source counts, in which None asks for a model that counts. None in place of
-            the list asks for each count that has a model of its own.
+            the list asks for the ``_default_counts``, chiefly those with a model of their own.
         folder: Where the user's own models are. See ``Folder``.
         background: The kind of noise that the models must have been trained in.
         layers: The family of layers that the models must be built of, or None for any.
@@ -517,7 +518,7 @@ def for_band(
     Args:
         band: The lowest and the highest frequency, in Hz.
         counts: The source counts, in which None asks for a model that counts. None in place of
-            the list asks for each count that has a model of its own.
+            the list asks for the ``_default_counts``, chiefly those with a model of their own.
         folder: Where the user's own models are. See ``Folder``.
     """
     models = [

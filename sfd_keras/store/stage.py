@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-#: The lengths of training that a user can choose: a trial, about twenty minutes, or that of Matsuda
-#: and Otani (2023), "the paper".
+#: The lengths of training that a user can choose. "quick" is a trial, "standard" takes about twenty
+#: minutes, and "paper" is that of Matsuda and Otani (2023), "the paper".
 PRESETS = ("quick", "standard", "paper")
 #: The kinds of background noise that scenes can be simulated in.
 BACKGROUNDS = ("white", "diffuse")
@@ -19,11 +19,11 @@ _OPTIONAL_FIELDS = ("direct_db", "imperfections", "open_count")
 class Stage:
     """A stage of training, in which one optimiser lowers one loss."""
 
-    #: The stage's name in reports. It is also part of the seed of the stage's scenes.
+    #: The stage's name in reports. For snapshots it is also part of the seed of the scenes.
     name: str
     #: The name of the sub-network that is trained, or None if the whole network is.
     part: str | None
-    #: The number of scenes that the stage trains on.
+    #: The number of scenes that the stage trains on. A scene counts each time that it is shown.
     samples: int
     #: The name of the loss. For snapshots it is a kind of ``PermutationInvariantLoss``.
     loss: str
@@ -31,7 +31,7 @@ class Stage:
     learning_rate: float
     #: The range from which each scene's SNR is drawn, in dB.
     snr_db: tuple[float, float] = (20.0, 60.0)
-    #: The number of scenes in a batch.
+    #: The number of scenes in each device's batch. For recordings it is only nominal.
     batch: int = 64
     #: The optimiser's name, "soap" or "adam".
     optimizer: str = "soap"

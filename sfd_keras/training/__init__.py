@@ -1,9 +1,9 @@
 """``sfd train``: from the options to a stored model, on any devices and through interruptions.
 
 A *job* is one model to train, and it has one or more *stages*, in each of which one optimiser
-minimises one loss. A *family* is one design of the networks. A checkpoint is written every 20 s, so
-that after Ctrl-C or a kill the same command resumes. A job whose model is already in the folder is
-skipped, and no model is ever replaced.
+minimises one loss. A *family* is one design of the networks. A checkpoint is written about every
+20 s, so that after Ctrl-C or a kill the same command resumes. A job whose model is already in the
+folder is skipped, and no model is ever replaced.
 
 Start reading at ``campaign.py``, which orders the jobs, and ``run.py``, which trains one. What is
 trained, and how, is each family's own matter: see ``networks/families.py``.

@@ -1,7 +1,7 @@
 """What ``sfd train --audio`` trains, and for how long.
 
 Each scene is shown to the networks several times, so the length of this training is counted in
-*showings*.
+*showings*. A stage calls them its ``samples``.
 """
 
 import math

@@ -136,8 +136,8 @@ def train_audio(
         A list with one pair: the model, and whether it is new. On a worker that is not the chief,
         the list is empty.
     """
-    # Threads that wait for a core which is simulating slow a step down by a third. If TensorFlow
-    # has started already, its threads are fixed, and it refuses this.
+    # TensorFlow gets only half of the cores, since a step is a third slower if its threads wait for
+    # cores that are simulating. If TensorFlow has started already, it refuses this setting.
     with contextlib.suppress(RuntimeError):
         tf.config.threading.set_intra_op_parallelism_threads(dataset.SCENE_THREADS)
     strategy = devices.default_strategy()

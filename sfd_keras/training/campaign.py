@@ -82,7 +82,8 @@ def train_all(
             job = replace(job, layers=_FALLBACK_LAYERS)
         settled_jobs.append(lineage.as_begun(job, folder, replicas, may_choose_layers))
 
-    # Order the jobs, and say what is still to do.
+    # Order the jobs, and say what is still to do. Of those that start from a stored model's
+    # weights, the nearest in wavenumber to such a model comes first.
     ordered_jobs = with_prerequisites(lineage.nearest_to_donor_first(settled_jobs, folder))
     finished_models = [lineage.finished_model(job, folder) for job in ordered_jobs]
     jobs_with_models = list(zip(ordered_jobs, finished_models, strict=True))

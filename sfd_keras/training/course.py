@@ -1,7 +1,7 @@
 """Running a model's stages one after another, from their checkpoint if there is one.
 
-A *course* is all the stages of one model. Its checkpoint is written every 20 s and after each
-stage, with the weights, the optimiser's state and the progress.
+A *course* is all the stages of one model. Its checkpoint is written about every 20 s and after
+each stage, with the weights, the optimiser's state and the progress.
 """
 
 import math
@@ -20,7 +20,7 @@ from sfd_keras.training.checkpoint import Checkpoint, Progress
 from sfd_keras.training.loop import Trainer
 from sfd_keras.training.report import TrainingLog
 
-#: The interval between checkpoints, in seconds.
+#: Within a stage, the least interval between checkpoints, in seconds.
 CHECKPOINT_SECONDS = 20.0
 #: The least number of steps between rows of the loss history, but for a stage's last row.
 _LEAST_STEPS_PER_ROW = 10
@@ -126,7 +126,8 @@ def run_course(
         network.set_weights(saved.weights)
         log.say(f"Resuming {course.name} after {progress.samples:,} samples")
 
-    # The claim keeps a second run of the same job from writing the same checkpoint.
+    # The claim is a lock that keeps a second run of the same job from writing the same checkpoint.
+    # It lasts until the caller's ``claims.run`` block ends, and does nothing outside such a block.
     if is_chief:
         files.make_folder(checkpoint.parent)
         claims.claim(checkpoint)

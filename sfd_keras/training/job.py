@@ -5,7 +5,7 @@ networks, and a *stage* is a phase of their training. A *card* is a stored model
 and *the paper* is Matsuda and Otani (2023).
 
 A model for one source is a localizer alone, and so is the paper's baseline. Any other model has a
-separator too. A model for a fixed number of sources builds on the one-source model, which is
+separator too. If its number of sources is fixed, it builds on the one-source model, which is
 trained first and becomes its localizer. A model that finds the count trains a localizer of its own.
 """
 
@@ -91,6 +91,7 @@ class Job:
     @property
     def unsteered_option(self) -> str | None:
         """The first of the job's options that a steered family does not take, or None."""
+        # A stored set's surroundings name its room, scatterer or table. A free field has none.
         surroundings = self.data and self.data.surroundings
         is_given = {
             "--transfer": self.table is not None,
@@ -160,13 +161,14 @@ class Job:
             )
 
     def _check_data(self, data: DataSet) -> None:
-        """Refuse a set that has no scenes for the job, and options that would alter its scenes."""
+        """Refuse a set that has no scenes for the job, or that is given with a background."""
         if self.background != "white":
             raise InputError(
                 f"the set {data.name} brings its own scenes, and takes no --background; drop that"
             )
 
-        # A lone source's field is the pressure itself, so its amplitude need not be known.
+        # A lone source's field is the pressure itself, so its amplitude need not be known. With
+        # several, ``disagreement`` is a message if the set's truth is off in scale or in phase.
         highest_count = data.counts.max()
         if highest_count > 1 and data.disagreement:
             raise InputError(data.disagreement)

@@ -1,8 +1,9 @@
 """Which stored models a job has already produced, builds on, or starts from.
 
-A *warm start* begins with the weights of a *donor*: the stored model for the same problem whose
-wavenumber is nearest. It needs far fewer samples than a start from random weights. The *problem* is
-the array, the region, the number of sources, the kind of model and any table of transfer functions.
+A *warm start* begins with the weights of a *donor*: the stored model with the same layers and for
+the same problem whose wavenumber is nearest. A warm start needs far fewer scenes than a start from
+random weights. The *problem* is the array, the region, the number of sources, the kind of model,
+any band and any table of transfer functions.
 
 A command has not meant the same *family*, or design of networks, in every release. So this module
 also finds out whether a folder's checkpoints and models stem from an earlier meaning of a command.
@@ -48,8 +49,9 @@ def finished_model(job: Job, folder: Path) -> Model | None:
     """Return the model that a job has already made, or None if it is still to be trained.
 
     Args:
-        job: The job. For a warm start, any model for the same problem and scenes will do.
-            Otherwise the model must have the job's recipe, and must not have had a donor.
+        job: The job. For a warm start, any model for the same problem, wavenumber, background and
+            data set will do. Otherwise the model must also have the job's recipe, and must not have
+            had a donor.
         folder: The folder of models that is searched.
     """
     recipe = job.recipe

@@ -32,6 +32,9 @@ _OPTIMIZERS = {"soap": Soap, "adam": keras.optimizers.Adam}
 class _TrapezoidSchedule(keras.optimizers.schedules.LearningRateSchedule):
     """A learning rate with a short warm-up, a plateau, and then a straight line to zero.
 
+    With fewer than about 200 steps, the fall begins before the warm-up ends, so the rate stays
+    below its peak.
+
     Args:
         peak: The rate on the plateau.
         steps: The number of steps after which the rate is zero.
@@ -201,6 +204,8 @@ class StageTrainer(Trainer):
                 job.setup.region, self._stage, self._sources, job.seed, stream, first, shard, band
             )
 
+        # ``for_model`` keeps the scenes with this stage's count, or all if the count is to be
+        # found. For a localizer it gives each source alone.
         training_part, held_out_part = job.data.split()
         part = training_part if stream is SeedStream.TRAINING else held_out_part
         finds_count = job.sources is None and self._sources > 1

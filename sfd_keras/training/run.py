@@ -27,8 +27,8 @@ from sfd_keras.training.job import Job
 from sfd_keras.training.loop import StageTrainer, Trainer
 from sfd_keras.training.report import TrainingLog
 
-#: The rows of the loss history in a stage, for each preset. The paper's recipe gets one for each
-#: of the localizer's epochs, and for each ten of the separator's.
+#: The most rows of the loss history in a stage, for each preset. The paper's recipe gets one for
+#: each of the localizer's epochs, and for each ten of the separator's.
 _HISTORY_ROWS = {"quick": 15, "standard": 30, "paper": 1000}
 #: The number of steps that are timed to estimate how long a stage will take.
 _TIMED_STEPS = 10
@@ -171,7 +171,7 @@ def _store_model(
             header = ["x (m)", "y (m)", "z (m)"]
             files.write_csv(draft / ARRAY_FILE, header, job.setup.microphones.tolist())
 
-        # A model that has learned from a set gets its figures from the part that was held out.
+        # A model that has learned from a set also gets figures from the part that was held out.
         held_out = None
         if job.data is not None:
             _, held_out = job.data.split()

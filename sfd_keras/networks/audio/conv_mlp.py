@@ -214,6 +214,8 @@ def build_mlp() -> keras.Model:
     sums = keras.Input((PROPOSALS, _PULL_SUMS + ECHO_SUMS), name="localizer_sums")
     inputs["localizer_sums"] = sums
 
+    # The ``leanings`` are each axis's components along four directions in which places are often
+    # biased, so they too change sign with the axis.
     least_squares_moves, unsigned_pulls = ReadPulls()(sums[..., :_PULL_SUMS])
     echoes, unsigned_echoes = ReadEchoes()(sums[..., _PULL_SUMS:])
     signed = layers.Concatenate()([least_squares_moves, echoes, inputs["leanings"]])

@@ -73,8 +73,8 @@ def _less_mean_in_time(cells: tf.Tensor, steps: int) -> tf.Tensor:
 def _products_and_squares(profiles: tf.Tensor, other_profiles: tf.Tensor) -> tf.Tensor:
     """Return the sums from which the correlations of two sets of (N, P, values) profiles follow.
 
-    They are (N, P, 2P): each profile's products with all the other profiles, and then the squares
-    of those.
+    They are (N, P, 2P): each profile's products with all of ``other_profiles``, and then the
+    product of each of ``other_profiles`` with itself.
     """
     products = tf.matmul(profiles, other_profiles, transpose_b=True)
     squares = tf.reduce_sum(other_profiles * other_profiles, axis=2)
@@ -122,7 +122,7 @@ class GatherEvidence(Float32Layer):
 
         Args:
             logits: The masks' logits, (N, P, F, T).
-            level: The cue ``level``, which is each bin's power on a logarithmic scale.
+            level: The cue ``level``, which is a quarter of the logarithm of each bin's power.
             evidence: The learned features at the U-Net's middle level, from 0 to 1, with the shape
                 (N·P, HEIGHT/2, WIDTH/2, 2·EVIDENCE).
         """

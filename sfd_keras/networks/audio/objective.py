@@ -63,7 +63,8 @@ def _mask_costs(logits: tf.Tensor, shares: tf.Tensor, level: tf.Tensor) -> tuple
     Args:
         logits: The masks' logits, (B, W, P, F, T).
         shares: Each emitter's true direct share of each bin, (B, W, E, F, T).
-        level: The cue ``level``, (B, W, P, F, T), by which loud bins weigh more.
+        level: The cue ``level``, (B, W, P, F, T). A bin's weight is its exponential, which is the
+            fourth root of the bin's power.
 
     Returns:
         Each mask's cost if it should be empty, (B, 1, P), and what is added to that if it should be
@@ -102,7 +103,8 @@ class ProposalLoss(Float32Layer):
             outputs: The model's outputs, which ``model.py`` lists.
             truth: The batch of examples, whose targets ``cues/examples.py`` describes.
         """
-        # The costs have a row for each emitter, and a column for each proposal.
+        # The costs have a row for each emitter, and a column for each proposal. A gap is their
+        # distance over the proposal's reach.
         logits = outputs["presence_logits"][:, None]
         is_heard = truth["is_heard"][..., None]
         is_source = truth["is_source"][..., None]

@@ -23,7 +23,7 @@ _POOLED_SHARE = 0.7
 
 
 def pooled_places(rng: Rng, scene: AudioScene) -> np.ndarray | None:
-    """Return the places that a search by envelopes finds in a scene, or None if none is made.
+    """Return the places that a search by envelopes finds, or None if the scene is not searched.
 
     Args:
         rng: The scene's random generator, which decides whether the search is made.
@@ -43,7 +43,8 @@ def pooled_places(rng: Rng, scene: AudioScene) -> np.ndarray | None:
     except InputError:  # The sound is too short for frames that hold all the delays.
         return None
 
-    # Search everywhere, since the networks are given no search region.
+    # Cut the whole sound into STFT frames that are weighted by their onsets. Then search
+    # everywhere, since the networks are given no search region.
     onsets = Onsets(stft)
     frames = onsets.push(scene.samples.T).joined(onsets.finish())
     unbounded_site = replace(scene.site, region=space_around_and_among(array))

@@ -6,8 +6,8 @@ levels. It runs on each place with the same weights, and at its lower levels it 
 features of the other places, its *rivals*.
 
 The inputs are the *cues* of ``cues/features.py``. A bin's *likeness* to a place is its squared
-normalised inner product with the place's steering vector, as log odds. Its *remainder* is what
-cannot be predicted from the first place's sound.
+normalised inner product with the place's steering vector, given as half its log odds. Its
+*remainder* is what cannot be predicted from the first place's sound.
 
 In the shapes, N counts the windows, P the places, F the frequencies, T the frames and C the
 channels. ``patches.py`` explains the images, which are HEIGHT by WIDTH patches of PATCH bins.
@@ -85,7 +85,8 @@ class BinInputs(Float32Layer):
         # An onset that matches the place is the surest sign of its direct sound.
         matching_onset = 2 * tf.nn.relu(likeness) * tf.nn.relu(rise)
 
-        # A talker under a fan stands out of the remainder more than out of the whole.
+        # A talker under a fan stands out of the remainder more than out of the whole. The level
+        # and the share are both logarithms, so their sum is the remainder's level.
         remainder = level + remainder_share
         remainder_above_mean = remainder - tf.reduce_mean(remainder, axis=3, keepdims=True)
         remainder_share = tf.tile(2 * remainder_share + 0.5, (1, PROPOSALS, 1, 1))
@@ -161,6 +162,7 @@ def _with_context(features: keras.KerasTensor) -> keras.KerasTensor:
 
 def _agreement_features(agreement: keras.KerasTensor) -> keras.KerasTensor:
     """Return (N·P, HEIGHT, WIDTH, C) features of the envelopes' (N, P, BANDS, T, 2) agreement."""
+    # The envelopes are those of the channels' onsets. The cue is 0 but for a widely spread array.
     bands = Regroup((BANDS, WIDTH, PATCH_FRAMES * agreement.shape[-1]))(agreement)
     bands = layers.Dense(_TOP_FILTERS, use_bias=False)(bands)
 

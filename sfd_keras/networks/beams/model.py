@@ -95,7 +95,8 @@ def _unet(pressure: Symbolic, sources: int, blocks: int) -> Symbolic:
         skips.append(features)
         features = ComplexFold()(features)
 
-    # The bottom sees all microphones at once, and gives folded features for each source.
+    # The bottom sees all microphones at once, and gives folded features for each source. The width
+    # counts real and imaginary parts, so half of it is the number of complex channels.
     _, length, width = features.shape
     features = ComplexDense(_BOTTOM_FEATURES)(flattened(features))
     features = _bottom(features, blocks)

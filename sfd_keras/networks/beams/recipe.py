@@ -2,7 +2,8 @@
 
 The localizer learns first, from the distance to the true position. The separator then learns from
 each scene's permutation-invariant error in dB. Last, the two are tuned together on the distance in
-dB. Every step has fresh scenes, and the optimiser is SOAP, with a warm-up and a linear decay.
+dB. Every step has fresh scenes, and the optimiser is SOAP (``networks/soap.py``), with a warm-up
+and a linear decay. A stage's ``samples`` are its number of scenes.
 """
 
 from sfd_keras.networks.beams.model import build_localizer, build_separator

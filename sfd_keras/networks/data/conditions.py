@@ -131,7 +131,8 @@ def _power_of_degree(weights: tf.Tensor, axes: np.ndarray, degree: int) -> tf.Te
 
     A degree is a sum of Legendre polynomials about (3, Q) axes, with complex (B, S, Q) weights.
     """
-    # The mean product of two such polynomials depends only on the angle between their axes.
+    # The mean product of two such polynomials of degree n is Pₙ(cos θ) / (2n + 1), where θ is the
+    # angle between their axes.
     polynomial = np.polynomial.legendre.Legendre.basis(degree)
     overlaps = polynomial(axes.T @ axes) / (2 * degree + 1)
     products = (weights @ overlaps.astype(np.complex64)) * tf.math.conj(weights)
@@ -144,9 +145,9 @@ def pattern_gains(
     """Return the complex factors, (B, S, M), that turn monopoles' fields into directional ones.
 
     A third of the real scenes' sources stay monopoles. The others have any order from 1 up, with
-    Gaussian weights and a monopole's power. By the addition theorem, degree n is a sum of Legendre
-    polynomials about the axes of a quadrature, times the ratio hₙ(kd) / h₀(kd) of spherical Hankel
-    functions at the distance d.
+    Gaussian weights and a monopole's radiated power. By the addition theorem, degree n is a sum of
+    Legendre polynomials about the axes of a quadrature, times the ratio hₙ(kd) / (jⁿ h₀(kd)) of
+    spherical Hankel functions at the distance d. That ratio tends to 1 in the far field.
 
     Args:
         offsets: The vectors from the microphones to the sources in m, (B, S, 3, M).
@@ -157,7 +158,8 @@ def pattern_gains(
     """
     from scipy.integrate import lebedev_rule
 
-    # Take the cosine between each axis and each microphone's direction, (B, S, Q, M).
+    # Take the cosine between each axis and each microphone's direction, (B, S, Q, M). A
+    # quadrature of degree 2·order + 1 is exact for the product of any two patterns.
     size, sources = offsets.shape[:2]
     axes, axis_areas = lebedev_rule(2 * order + 1)
     distances = tf.sqrt(tf.reduce_sum(offsets * offsets, axis=2) + _SQUARED_DISTANCE_FLOOR)
@@ -180,7 +182,8 @@ def pattern_gains(
     gains = monopole_weights * radial[0]
     power = tf.abs(gains[..., :1]) ** 2
     for n in range(1, order + 1):
-        # Draw a weight for each axis. It is 0 for a source whose order is below this degree.
+        # Draw a weight for each axis. It is 0 for a source whose order is below this degree. The
+        # factors give the degree an expected power of 2n + 1, which is 1 for each of its harmonics.
         weights = draws.complex((size, sources, len(axis_areas)))
         weights *= np.sqrt(axis_areas / axis_areas.sum())
         weights *= (2 * n + 1) * tf.cast(orders >= n, tf.complex64)

@@ -132,8 +132,8 @@ def scene_dataset(
     """
     size = stage.batch
 
-    # One key is hashed from all that determines the scenes. Its lowest bit is dropped, to fit a
-    # signed integer.
+    # One key is hashed from the stream, the seed, the count and the stage's name. Its lowest bit is
+    # dropped, to fit a signed integer.
     sequence = np.random.SeedSequence([stream, seed, sources, *stage.name.encode()])
     unsigned_key = sequence.generate_state(1, np.uint64)[0]
     key = tf.constant(int(unsigned_key >> np.uint64(1)), tf.int64)

@@ -40,6 +40,8 @@ def _reverberation(batch: Batch, setup: TrainingSetup, clean: tf.Tensor) -> tf.T
 
 def _monopole_fields(batch: Batch, setup: TrainingSetup, microphones: Any, k: Any) -> tf.Tensor:
     """Return the sources' complex (B, S, M) pressures in Pa at (M, 3) or (B, M, 3) microphones."""
+    # The default propagation is the free field. A table of transfer functions adds the difference
+    # between its own Green's function and the free field's.
     green = graph_green.green(batch["positions"], microphones, k)
     if not setup.propagation.is_default:
         green += graph_green.beyond_direct(setup.site, batch["positions"])
@@ -121,7 +123,8 @@ def render(batch: Batch, setup: TrainingSetup, stage: Stage | None = None) -> Ba
 
     Returns:
         The batch, with the noisy ``pressure`` (B, M, 2) and the clean ``fields`` (B, S, M, 2), both
-        in Pa, and with whether each source is ``present``, (B, S) of ones and zeros.
+        in Pa, and with whether each source is ``present``, (B, S) of ones and zeros. If the batch
+        is reverberant, each field also has an equal share of the reverberation.
     """
     # In a band, each scene has a wavenumber of its own.
     k = setup.wavenumber

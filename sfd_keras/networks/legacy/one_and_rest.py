@@ -142,7 +142,7 @@ def _build_corrector(sources: int) -> keras.Model:
 
 
 class _Foci(NamedTuple):
-    """The sources that a stage has found so far, on the scale of the normalised mixture."""
+    """The sources that have been found so far, on the scale of the normalised mixture."""
 
     positions: Symbolic  #: The foci in m, (B, S, 3).
     amplitudes: Symbolic  #: The complex amplitude at each focus, (B, S, 2).
@@ -266,9 +266,9 @@ def build_separator(blueprint: Blueprint) -> keras.Model:
 
 
 def _with_inner_outputs(part: keras.Model, map_layers: list[keras.Layer]) -> keras.Model:
-    """Return a stage as a model of two lists: its looks' fields, and its maps' log-probabilities.
+    """Return a separator or localizer as a model that gives two lists of its inner values.
 
-    Only the looks that have all the sources are among them.
+    They are the fields of the looks that have all the sources, and the maps' log-probabilities.
     """
     sources = part.output_shape[1]
     every_look = [layer.output for layer in part.layers if layer.name.startswith("fields_")]
@@ -295,7 +295,7 @@ def look_objective(network: keras.Model, stage: Stage) -> keras.Model:
     map_layers = [layer for layer in part.layers if layer.name.startswith("map_")]
     opened_part = _with_inner_outputs(part, map_layers)
 
-    # The truth comes in beside the stage's own inputs.
+    # The truth comes in beside the inputs of the part that learns.
     inputs = {name: keras.Input(tensor.shape[1:], name=name) for name, tensor in part.input.items()}
     fields = keras.Input((sources, channels, 2), name="fields")
     positions = keras.Input((sources, 3), name="positions")

@@ -351,7 +351,8 @@ class Refocus(Steered):
         answer = tf.reshape(answer, (-1, foci.shape[1], ANSWERS))
         move, correction = tf.split(answer, _ANSWER_SIZES, axis=2)
 
-        # The smaller the spread is relative to the sum beam, the shorter the step.
+        # The smaller the spread is relative to the sum beam, the shorter the step. The 2 limits
+        # the step to half a beam's width for each unit of ``move``.
         level = _norm(sum_beam, 2)
         step = move * self.beam_widths(k) * spread / (level + 2 * spread)
         foci = self.within_region(foci + step)

@@ -9,5 +9,6 @@ Read it beside the paper, whose section and equation numbers it gives.
     recipe.py     the optimiser and the epochs         Sec. 3.3
 
 The scenes of Sec. 3.2 are in ``networks/data/``, and the amplitudes of Eq. (12) come from
-``models/least_squares.py``. The paper's text gives no widths, so those are ours.
+``models/least_squares.py``. The paper's text gives no widths, so those are ours. Comments mark
+where else the networks depart from the paper's.
 """

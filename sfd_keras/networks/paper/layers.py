@@ -34,10 +34,10 @@ class SpatialCovariance(keras.layers.Layer):
 
 @register
 class NormalizedRelu(keras.layers.Layer):
-    """A layer that normalises a sample's features, scales and shifts each, and applies a ReLU.
+    """A layer that normalises a scene's features, scales and shifts each, and applies a ReLU.
 
     It equals ``LayerNormalization`` on every axis followed by ``ReLU``. Working on the flattened
-    sample saves about a seventh of the separator's training step on a CPU.
+    features saves about a seventh of the separator's training step on a CPU.
     """
 
     def build(self, input_shape: Shape) -> None:

@@ -42,10 +42,10 @@ PUBLISHED_RECIPE: Recipe = {
         _as_published("position-loss", "separator", _SEPARATOR_SAMPLES, learning_rate=1e-3)
     ],
 }
-#: Our recipe has the optimiser SOAP, fresh scenes, and losses that weigh easy scenes as much as
-#: hard ones. Its sample counts give ``baseline`` the time of ``localizer`` and ``network``
-#: together. They give ``position-loss``, which starts from the same localizer, the time of
-#: ``network``.
+#: Our recipe has the optimiser SOAP (``networks/soap.py``), fresh scenes, and losses that give easy
+#: scenes more weight than the squared error does. Its ``samples``, the numbers of scenes, give
+#: ``baseline`` the time of ``localizer`` and ``network`` together. They give ``position-loss``,
+#: which starts from the same localizer, the time of ``network``.
 SHORT_RECIPE: Recipe = {
     "localizer": [
         Stage(

@@ -1,9 +1,9 @@
 """The sound field separator (SFS) of Sec. 3.1.1: a U-Net along the microphones' order.
 
 Sections and equations are those of Matsuda and Otani (2023). The U-Net's convolutions are real and
-one-dimensional, and each is followed by layer normalisation and a ReLU. They have 24, 48 and 96
-filters on the way down, with max pooling between them, 192 at the bottom, and 96, 48 and 24 on the
-way up. The fields are then made to add up to the input.
+one-dimensional. All but the transposed ones and the final one are followed by layer normalisation
+and a ReLU. They have 24, 48 and 96 filters on the way down, with max pooling between them, 192 at
+the bottom, and 96, 48 and 24 on the way up. The fields are then made to add up to the input.
 
 In the shapes, B counts the scenes, S the sources and M the microphones. L is M padded to a length
 that every level can halve.

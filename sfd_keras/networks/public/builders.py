@@ -109,10 +109,11 @@ def separator(
         speed_of_sound: For the steered layers, the speed of sound in m/s.
 
     Returns:
-        A model from pressures (B, M, 2) to fields (B, S, M, 2), which add up to the pressures. For
-            a band it takes a dictionary of ``pressure`` and ``frequency``, (B,) in Hz. With "auto"
-            it gives a dictionary of ``fields`` and their ``presence``, (B, 4) from 0 to 1, the
-            likeliest first.
+        A model from pressures (B, M, 2) to fields (B, S, M, 2), which add up to the pressures. The
+            steered layers exempt a dead channel, whose pressure is exactly 0. For a band the model
+            takes a dictionary of ``pressure`` and ``frequency``, (B,) in Hz. With "auto" it gives a
+            dictionary of ``fields`` and their ``presence``, (B, 4) from 0 to 1, the likeliest
+            first.
 
     Raises:
         InputError: If an argument is out of range, or if the region is too many wavelengths wide

@@ -90,7 +90,7 @@ def dataset(
             or a two-stage model, or "all" for ``with_losses``.
         snr: The signal-to-noise ratio in dB, as one value or as the range to draw from.
         background: "white" for sensor noise alone. "diffuse" adds a room's reverberant field, from
-            4 dB above the sources to 10 dB below them.
+            4 dB above the sources to 10 dB below them. Each source's field gets an equal share.
         seed: The same seed gives the same batches. Give validation data another.
         microphones: Their positions in m, (M, 3), or a geometry file. By default they are the
             paper's 64, or those in ``transfer``.
@@ -101,7 +101,8 @@ def dataset(
         gain_error: The standard deviation of the microphones' gains, in dB.
         phase_error: The standard deviation of the microphones' phases, in degrees.
         position_error: The standard deviation of the microphones' positions along each axis, in m.
-        transfer: A file with a table of transfer functions, which replaces the free field.
+        transfer: A file with a table of transfer functions, which replaces the free field. In a
+            white background, a diffuse field 18 to 45 dB down then stands for the room's drift.
         band: The lowest and the highest frequency in Hz, in place of ``frequency``.
 
     Returns:

@@ -31,10 +31,10 @@ def load(
 ) -> keras.Model:
     """Return a fresh copy of a trained model, as an ordinary Keras functional model.
 
-    With several sources, its stages are ``get_layer("separator")`` and ``get_layer("localizer")``.
-    With one source it is the localizer alone. The paper's own networks are ``layers="paper"``. In
-    the shapes, B counts the scenes, S the sources and M the microphones. A last axis of 2 holds the
-    real and the imaginary part.
+    If ``sfd train`` made it for several sources, its stages are ``get_layer("separator")`` and
+    ``get_layer("localizer")``. A model that was made for one source is the localizer alone. The
+    paper's own networks are ``layers="paper"``. In the shapes, B counts the scenes, S the sources
+    and M the microphones. A last axis of 2 holds the real and the imaginary part.
 
     With ``audio=True`` it is the model for recordings, which has the same two stages. That takes
     no samples, but a dictionary of cues, which ``sfd_keras.cues.features`` computes and describes.

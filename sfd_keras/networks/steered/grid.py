@@ -117,7 +117,7 @@ def layout_of(setup: TrainingSetup, is_fine: bool) -> dict[str, Any]:
     Args:
         setup: The array, the region and the frequency or band.
         is_fine: Whether the map is the separator's. The localizer's coarse map has two cells for
-            every three of that along each axis.
+            every three of the separator's along each axis, rounded up to an even number.
 
     Raises:
         InputError: If the fine map would have more than ``MOST_CELLS``.
@@ -218,7 +218,8 @@ class Steered(Float32Layer):
     ) -> list[tf.Tensor]:
         """Return a batch's maps, which are formed once for each wavenumber in it.
 
-        No gradient passes through them.
+        The wavenumbers are first rounded to multiples of 1/96 of the highest. No gradient passes
+        through the maps.
 
         Args:
             form: A function that forms the maps. It takes the pressures of the scenes that share
@@ -289,6 +290,8 @@ class Wavenumber(Float32Layer):
             frequency: Each scene's frequency in Hz, (B,).
         """
         k = frequency * (2 * math.pi / self.speed_of_sound)
+
+        # The factors only shape the features. Stored models have learned with them.
         share = k / self.top
         linear = 3 * share - _LINEAR_OFFSET
         logarithmic = tf.math.log(share) + _LOGARITHMIC_OFFSET

@@ -32,7 +32,7 @@ FEATURES = 59
 _ANSWER_SIZES = (3, WAVES, WAVES, 2, 2, 1)
 #: The number of values in the MLP's answer for a slot.
 ANSWERS = sum(_ANSWER_SIZES)
-#: Each wave's multipole order. As an index, it spreads one value for each order over the waves.
+#: Each wave's multipole order. As an index, it gives each wave the value of its order.
 _ORDER_OF_WAVE = [0, 1, 1, 1]
 #: This is added to a squared distance in m², so that a focus on a microphone stays finite.
 _SQUARED_DISTANCE_FLOOR = 1e-8
@@ -247,6 +247,7 @@ class SlotBeams(Steered):
         """Return (B, S, S) weights of near and loud neighbours, and (B, S, 4) features of them.
 
         The features are the weighted offset to the neighbours, and the logarithm of their weight.
+        These weights are real, and are not those on a slot's waves.
         """
         # Distances are counted in beam widths, so that they mean the same at every frequency.
         in_beam_widths = foci / (self.beam_widths(k) + 1e-9)
@@ -279,7 +280,8 @@ class SlotUpdate(Steered):
     The answer for a slot has six parts: a move of the focus; the real and the imaginary corrections
     of the weights; how much of the residual's beams to add, and how much of the sum to keep, each
     for the monopole and for the dipoles; and a change of the logit. The move and the corrections
-    are in units of the beams' spread, so that one MLP serves a large miss and a small one.
+    are in units of the beams' spread, so that one MLP serves a large miss and a small one. The
+    unnamed factors on the answer only set its scale, and stored models have learned with them.
     """
 
     def call(
@@ -306,7 +308,8 @@ class SlotUpdate(Steered):
         answer = tf.reshape(answer, (-1, foci.shape[1], ANSWERS))
         move, real, imaginary, added, kept, logit_change = tf.split(answer, _ANSWER_SIZES, axis=2)
 
-        # Move the focus. The step shrinks with the ratio of the spread to the slot's level.
+        # Move the focus. The step shrinks with the ratio of the spread to the slot's level. The 2
+        # limits the step to half a beam's width for each unit of ``move``.
         slot_beams = weights + beams
         step = move * self.beam_widths(k) * spread / (_norm(slot_beams) + 2 * spread)
         foci = self.within_region(foci + step)

@@ -81,8 +81,9 @@ class FirstOrderMap(Mapped):
     """A layer that forms four orthonormal beams to each cell: a monopole's and three dipoles'.
 
     A cell's five features are the beams' summed power, the monopole beam's power, and the
-    quadrature part of each dipole beam relative to the monopole beam. Those three point at a source
-    nearby. All five are divided by the map's peak.
+    quadrature product 2 Im(m* d) of the monopole beam m with each dipole beam d. Those three point
+    at a source nearby, and with the 2 their bound is the summed power. All five are divided by the
+    map's peak, which is its highest summed power.
 
     Args:
         layout: The array, the region, the cells and the highest wavenumber, from ``layout_of``.
@@ -196,6 +197,8 @@ class FirstOrderMap(Mapped):
         channels = self._map_count * FEATURES * BLOCK
         shapes = [(len(self.centres) // BLOCK, channels), (self._map_count,)]
         features, peak_shares = self.by_wavenumber(form, pressure, k, shapes)
+
+        # The factor and the offset only bring the heights near ±1.
         heights = 0.5 * tf.math.log(peak_shares + _PEAK_SHARE_FLOOR) + 1
         return tf.reshape(features, (-1, *self.blocks, channels)), heights
 

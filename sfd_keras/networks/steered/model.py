@@ -12,13 +12,13 @@ The two stages, the separator and the localizer, assume a free field and take th
    The separator has one slot more than it has sources, and the localizer has one.
 4. In a *look*, fixed layers form beams about each focus, and a multilayer perceptron (MLP) corrects
    the slot's focus, pattern and odds from them. The separator takes 7 looks and the localizer 4,
-   each with the same weights. This is a learned iteration, with no least-squares solve, gradient or
-   test of the residual.
+   and all the looks of one stage share one MLP. This is a learned iteration, with no least-squares
+   solve, gradient or test of the residual.
 
-The separator gives each slot's field and presence, and the localizer gives its slot's focus. The
-separator has thus placed its sources already, so the localizer behind it adds next to nothing. The
-localizer is kept because it is the one-source model, and the second stage for a user's own
-separator.
+The separator gives the fields of all but its least likely slot, and their presence if it is to find
+the count. The localizer gives its slot's focus. The separator's slots have foci too, so the
+localizer behind it adds next to nothing. The localizer is kept because it is the one-source model,
+and the second stage for a user's own separator.
 
 In the shapes, B counts the scenes, S the sources or the slots, and M the microphones.
 """
@@ -148,7 +148,7 @@ def build_separator(blueprint: Blueprint) -> keras.Model:
     The likeliest source comes first.
 
     Args:
-        blueprint: The set-up and the number of sources. With an open count the model gives a
+        blueprint: The set-up and the number of sources. If that is None, the model gives a
             dictionary of the ``fields`` and their ``presence``, (B, S) from 0 to 1.
     """
     sources = blueprint.sources or COUNTED_SOURCES

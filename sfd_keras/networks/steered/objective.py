@@ -5,7 +5,8 @@ the slots. The PIT (permutation-invariant training) loss pairs the slots with th
 the way that costs least. Every error here is a direct difference. A GPU multiplies matrices in
 TF32, with ten bits, which would lose a small error if it were expanded as |a|² + |b|² - 2 a·b.
 
-In the shapes, B counts the scenes, S the slots or the sources, and M the microphones.
+A *steered stage* is a separator or a localizer, whereas a ``Stage`` is a phase of training. In the
+shapes, B counts the scenes, S the slots or the sources, and M the microphones.
 """
 
 from typing import Any
@@ -83,8 +84,9 @@ def _squared_distances(estimates: tf.Tensor, truth: tf.Tensor) -> tf.Tensor:
 class SlotLoss(Float32Layer):
     """A layer that gives the PIT loss of slots, of which some hold no source.
 
-    A pair of a slot and a source costs the logarithm of its field's error, the logarithm of its
-    distance, and the cross-entropy of its presence.
+    A pair of a slot and a source costs a weighted sum of three terms. They are
+    ln(1 + the field's squared error / ``floor``), ln(1 + (the focus's distance / its tolerance)²),
+    and the cross-entropy of the presence.
     """
 
     def call(self, slots: list[tf.Tensor], truth: list[tf.Tensor], floor: tf.Tensor) -> tf.Tensor:

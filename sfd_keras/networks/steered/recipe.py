@@ -1,4 +1,8 @@
-"""How the steered networks are trained. The two stages learn apart, each on true fields.
+"""How the steered networks are trained.
+
+The separator and the localizer learn apart, so the localizer sees lone sources, and never the
+separator's fields. A stage's ``samples`` are its number of scenes. Its ``loss`` applies only to a
+localizer, since ``objective.py`` gives a separator a loss of its own.
 
 Every step has fresh scenes, and the optimiser is SOAP. The model that *counts* ("auto") also
 estimates the number of sources, and learns from scenes with 0 to 4 sources. Two fifths of those are
