@@ -109,7 +109,8 @@ def rendered(
         result: The decomposition of a recording or of impulse responses.
         ears: Where and how to listen.
         observed: (S,) whether each source is to be heard.
-        whole: Whether to render the whole field, and not only the sources.
+        whole: Whether to render the whole field, and not only the sources. The caller must then
+            mute no source and give no head, which is not checked here.
 
     Returns:
         The sample rate in Hz, the length in samples, and the (n, C) blocks of samples in Pa.
@@ -121,7 +122,8 @@ def rendered(
     if whole:
         return result._sound.rate, result._sound.frames, _whole_recording(result, ears)
 
-    # An echo that is listed as a source has no separated signal, but stays in its parent source's.
+    # An echo that is listed as a source may have no separated signal. Such echoes come last in the
+    # list, and their sound stays in their parent sources' signals.
     streams = Streams.of(result)
     blocks = ears.blocks(streams, observed[: len(streams.positions)])
     return streams.sound.rate, streams.sound.frames, blocks

@@ -9,7 +9,8 @@ The method for rooms fits a complex angular central Gaussian mixture model (cACG
 *class* for each source, and a last one for the *rest* of the sound. A class's *shape* is its
 spatial covariance, up to a factor. The *guide* says in which frames each source may be active.
 
-The numbers of rounds, weights and regularisers are empirical.
+The numbers of rounds, weights and regularisers are empirical. Tiny terms, such as 1e-30, only keep
+silence from causing a division by zero.
 
 In arrays' shapes, F counts frequencies, T frames, M microphones and S sources.
 """
@@ -51,13 +52,14 @@ _MIN_DISTANCE = 1e-3
 #: This is taken off a class's log-likelihood where the guide says that it is silent.
 _SILENCE_PENALTY = 1e4
 #: A class's mixture weight, or *share*, in a frame is its mean posterior over all frequencies, plus
-#: its mean over this many neighbouring frequencies.
+#: its mean over this many neighbouring frequencies. Both are taken within one fitted group.
 _NEIGHBOUR_BINS = 151
 #: This is added to each class's share, so that none dies out.
 _SHARE_FLOOR = 1e-3
 #: The factor that reduces the mixture weight of the last class, the rest.
 _REST_FACTOR = 0.4
-#: The weight of the time-frequency mask's output in the result. The Wiener filter has the rest.
+#: The weight of the time-frequency mask's output in ``cacgmm_mwf``. The output of its multichannel
+#: Wiener filter has 1 minus this.
 _MASKED_SHARE = 0.25
 #: The diagonal loading of the covariance that a filter inverts, as a share of its trace.
 _FILTER_LOADING = 1e-6
@@ -137,7 +139,8 @@ def wiener_filter(spectra: np.ndarray, green: np.ndarray, readout: np.ndarray) -
         inverse = np.linalg.inv(gram + noise_over_sources[..., None] * identity)
         signal_covariance = inverse @ beam_covariance @ inverse.conj().mT
 
-        # The noise's power is what those signals leave, for each degree of freedom.
+        # The noise's power is what those signals s leave, for each degree of freedom. They leave
+        # |x - Gs|² = |x|² - (2 Re sᴴGᴴx - sᴴGᴴGs).
         explained = 2 * inverse @ beam_covariance - signal_covariance @ gram
         residual_power = total_power - explained.trace(0, 1, 2).real
         freedom = np.maximum(channels - (inverse @ gram).trace(0, 1, 2).real, _MIN_FREEDOM)
@@ -174,6 +177,7 @@ class _HermitianPacking:
 
     def quadratic_weights(self, matrices: np.ndarray) -> np.ndarray:
         """Return, for (..., M, M) matrices A, (..., M²) weights on a packed z zᴴ that give zᴴAz."""
+        # An entry above the diagonal counts twice, since it also stands for its conjugate below.
         upper = 2 * matrices[..., self._rows, self._columns]
         parts = [matrices.diagonal(0, -2, -1).real, upper.real, upper.imag]
         return np.concatenate(parts, axis=-1, dtype=np.float32)
@@ -239,7 +243,8 @@ def _posteriors(
         posterior = shares * np.exp(log_density - log_density.max(axis=1, keepdims=True))
         posterior /= posterior.sum(axis=1, keepdims=True)
 
-        # The mixture weights are shared across frequencies, which avoids the permutation problem.
+        # The mixture weights are averaged across frequencies, so that a class stands for the same
+        # source at all of them. That counters the permutation problem.
         frame_shares = posterior.mean(axis=0)
         shares = frame_shares + uniform_filter1d(posterior, _NEIGHBOUR_BINS, axis=0) + _SHARE_FLOOR
         shares[:, -1] *= _REST_FACTOR

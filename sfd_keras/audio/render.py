@@ -104,7 +104,7 @@ class Ears:
             whole: Whether the whole field is rendered, and not only the sources.
 
         Raises:
-            InputError: If a point is too far away, inside a solid, or at a source.
+            InputError: If a point is too far away, inside a solid, or at a source that is heard.
         """
         self._check_points(result, observed)
         return self._warnings(result, observed, whole)
@@ -139,7 +139,7 @@ class Ears:
         site = result._site
         warnings = []
 
-        # The whole field holds only near the microphones, and the sources alone lack the room.
+        # The whole field is valid only near the microphones, and the sources alone lack the room.
         far_count = count_far_points(site, self.at) if whole else 0
         if far_count:
             warnings.append(
@@ -178,8 +178,8 @@ class Ears:
         head_samples = self.head.seconds * rate if self.head else 0
 
         # A source's sound may reach a point before it reaches the array, so all responses are
-        # delayed by a lead that keeps them causal. The FFT is long enough that late paths do not
-        # wrap around.
+        # delayed by a lead that keeps them causal. The FFT leaves room for indirect paths too, up
+        # to ``longest_path_m``. Any longer path may wrap around.
         lead = math.ceil(paths.max() * samples_per_metre + head_samples) + _MARGIN_SAMPLES
         longest_direct_m = site.propagation.paths(streams.positions, self.at).max()
         longest_path_m = _PATH_FACTOR * longest_direct_m + _EXTRA_PATH_M

@@ -24,7 +24,7 @@ from sfd_keras.io.source import SampleSource, in_equal_blocks
 from sfd_keras.pipeline.result import Result
 from sfd_keras.tracking.turns import within
 
-#: A frame lasts this many seconds.
+#: A frame usually lasts about this many seconds.
 _FRAME_S = 0.16
 #: A frame lasts this many times as long as sound takes to cross the array, if that is longer.
 _CROSSINGS = 8
@@ -37,7 +37,7 @@ _MIN_HOP = 4
 #: The recording is transformed in blocks of this many hops.
 _BLOCK_HOPS = 16
 
-#: A stretch has this many frames, which is about 6 s.
+#: A stretch has this many frames, which is about 6 s with the usual frames.
 _STRETCH_FRAMES = 160
 #: Without a room, a stretch is shortened to hold at most this many complex values.
 _MAX_STRETCH_VALUES = 2**21
@@ -125,6 +125,7 @@ def _stretches(spectra: Iterable[np.ndarray], length: int) -> Iterator[_FrameStr
     """Yield stretches of ``length`` frames, from (F, T, M) spectra with any numbers of frames.
 
     The last stretch reaches back into the one before, so that it is learned from as many frames.
+    If there are fewer than ``length`` frames in all, they make one shorter stretch.
     """
     held = None
     frame_count = 0
@@ -173,7 +174,8 @@ class Streams:
         if turns is not None and result.reflection_of:
             count = result.reflection_of.count(None)
 
-        # The Wiener filter cannot cope with a room, or with as many sources as microphones.
+        # The Wiener filter cannot cope with a room, or with as many sources as microphones. A room
+        # alone leads to the mixture model only if there are turns to guide that model.
         in_room = turns is not None and is_reverberant(result)
         in_room |= count >= len(result.channels)
         max_microphones = _MAX_MICROPHONES_IN_ROOM if in_room else _MAX_MICROPHONES
@@ -225,7 +227,7 @@ class Streams:
         blocks = in_equal_blocks(finite_blocks(self.sound.blocks(doing)), _BLOCK_HOPS * stft.hop)
         all_spectra = stft.forward(block.astype(np.float32) for block in blocks)
         for spectra, first_frame, new_frames in _stretches(all_spectra, length):
-            # The centre of the recording's first frame lies one hop before its first sample.
+            # The centre of frame 0 lies one hop before the recording's first sample.
             frame_indices = first_frame + np.arange(spectra.shape[1])
             times = self.sound.offset + (frame_indices - 1) * stft.hop_seconds
             if self.turns:

@@ -1,9 +1,10 @@
 """The fixed signal processing around the networks that find sources in recordings.
 
-The networks never see the geometry. They see *cues*, which say how well each time-frequency bin
-matches the steering vector of a *place*, which is a candidate source position. So the array, any
-solid body that carries it, and its surroundings enter only through the Green's function, and one
-set of weights serves any array, medium and sample rate.
+The networks never see the microphones' positions. They see *cues*, which say how well each
+time-frequency bin matches the steering vector of a *place*, which is a candidate source position.
+The array, any solid body that carries it, and its surroundings enter through the Green's function
+and through summary figures, such as the array's size in wavelengths. So one set of weights serves
+any array, medium and sample rate.
 
 A *take* is one recording. It goes through these steps, of which only two are learned:
 

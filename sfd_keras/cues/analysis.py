@@ -72,7 +72,8 @@ class Findings(NamedTuple):
     level_db: Tensor  #: The level of each place's RMS pressure at 1 m, in dB re 20 µPa, (S,).
     activity: Tensor  #: About how many bins each place dominates in each frame, (S, T).
     loudness: Tensor  #: Each place's direct power in each frame, on an arbitrary scale, (S, T).
-    hop_seconds: Tensor  #: The time from one frame to the next. The first is at the take's start.
+    #: The time from one frame to the next. The first frame is centred on the take's first sample.
+    hop_seconds: Tensor
     scale: Tensor  #: The factor on the array's stated size that fitted the take best.
     proposal: Tensor  #: The index of each place among the proposals, (S,).
 
@@ -225,7 +226,8 @@ def findings_of(
     decision = networks.decide({**sums, **take_cues})
     positions, covariance = place_sources(beams, decision["moves"], decision["deviations"])
 
-    # Measure: the masked power is the direct sound. Bring it to Pa², as a mean over the frames.
+    # Measure: the masked power is the direct sound. Bring it to Pa², as a mean over the frames,
+    # of which there are about ``take.length / framing.hop``.
     to_squared_pascals = ops.double(beams.reference) / framing.gain**2
     sum_to_mean = to_squared_pascals * ops.double(framing.hop) / ops.double(take.length)
     direct = sum_to_mean * ops.double(ops.sum(windows["direct"], axis=0))

@@ -1,4 +1,4 @@
-"""Coordinates that map all of space into a ball, and in which an array resolves evenly.
+"""Coordinates that map all of space into a ball, and in which an array resolves about evenly.
 
 A point at the vector r from the array's centre has the *compact* coordinates r / (|r| + R), where R
 is the array's radius. Near the centre these are about r / R. Far away they are the direction times
@@ -79,7 +79,9 @@ class Chart:
         variances, axes = ops.eigh(scatter)
         widths = ops.sqrt(ops.abs(variances))
 
-        # The number of axes along which it is not flat is 1 for a line and 2 for a plane.
+        # The array is flat along an axis if its width there is within the error of measured
+        # positions. That tolerance is kept between two shares of the greatest width. The number of
+        # the other axes is 1 for a line and 2 for a plane.
         flat_width = ops.clip(
             ops.double(SURVEY_ERROR), FLAT_SHARE * widths[2], FLAT_SHARE_IF_SMALL * widths[2]
         )
@@ -92,7 +94,8 @@ class Chart:
         second_in_plane = ops.cross(normal, first_in_plane)
         along_plane = ops.stack([first_in_plane, second_in_plane])
 
-        # Sources are put at a line's own height, on its left. An upright line faces +x.
+        # Sources are put level with a line, on the left as one looks along the vector ``line``.
+        # An upright line faces +x.
         line = _with_fixed_sign(ops, axes[:, 2])
         is_not_upright = ops.abs(line[2]) < _UPRIGHT_COSINE
         up = ops.where(is_not_upright, ops.double((0, 0, 1)), ops.double((0, 1, 0)))
@@ -141,8 +144,8 @@ class Chart:
         Those of a flat array or a line lie on its ``front`` side.
 
         Args:
-            coordinates: The chart's coordinates, (N, 3). Where no point has them, the nearest
-                point is taken.
+            coordinates: The chart's coordinates, (N, 3). Where no point has them, they are first
+                cut back to coordinates that a point can have.
         """
         ops = self.ops
 

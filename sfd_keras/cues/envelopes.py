@@ -132,6 +132,7 @@ def envelope_spectra(site: Site, framing: Framing, envelopes: Envelopes) -> Tens
     """
     ops = site.ops
     steps_per_second = framing.take.rate / ops.double(envelopes.step)
+    # These frames overlap by half, so their hop is half their length.
     hop = ops.nearest_int(_FRAME_CROSSINGS / 2 * site.crossing * steps_per_second)
     cycles_per_step = envelope_frequencies(site, framing) / steps_per_second
     kernel = fourier_kernel(ops, cycles_per_step, hop)
@@ -162,6 +163,8 @@ def agreement(site: Site, framing: Framing, envelopes: Envelopes, lags: Tensor) 
     channels = ops.size(lags, 1)
 
     # Lay evenly spaced moments over the window's frames, and express them in the envelopes' steps.
+    # The first frame is centred ``margin + 1`` hops into the samples, and its moments begin half a
+    # hop earlier. The rise with the index i is centred i + 1 steps into the samples.
     moments_in_hops = ops.double(ops.arange(FRAMES * _STEPS_IN_HOP)) / _STEPS_IN_HOP
     moments_in_hops = moments_in_hops + ops.double(framing.margin) + 0.5
     moments = moments_in_hops * ops.double(framing.hop) / step - 1

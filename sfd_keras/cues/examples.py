@@ -43,7 +43,7 @@ _IDLE_AXIS_SHARE = 1e-4
 #: The threshold under which a window is left out, as a share of the loudest window's energy.
 _FAINT_WINDOW_SHARE = 0.01
 
-#: The number of rows in the targets: one for each emitter that is heard, and the rest empty.
+#: The number of rows in the targets. Each emitter that is heard fills one, while any is left.
 _TARGET_ROWS = PROPOSALS
 #: The shape of each target that a window has.
 WINDOW_TARGETS = {"shares": (_TARGET_ROWS, BINS, FRAMES)}
@@ -111,7 +111,10 @@ def _has_omission(gaps: np.ndarray) -> bool:
 
 
 def _heard_emitters(shares: np.ndarray, channels: int) -> np.ndarray:
-    """Return the indices of the emitters that are heard, by their (W, E, F, T) shares of bins."""
+    """Return the indices of the emitters that are heard, by their (W, E, F, T) shares of bins.
+
+    If more are heard than the targets have rows, only the first are returned.
+    """
     array_gain = max(channels / _USUAL_MICROPHONES, 1)
     heard_shares = np.minimum(array_gain * shares, 1)
     owned_bins = (heard_shares**2).sum(axis=(0, 2, 3))
@@ -126,7 +129,7 @@ def _targets(
     - ``shares`` is each emitter's direct share of each bin.
     - ``is_heard`` is 1 for the rows that hold an emitter.
     - ``is_source`` is 1 for those that are loud enough to be listed.
-    - ``has_omission`` is 1 if a source has no proposal, or if there are too many to list.
+    - ``has_omission`` is 1 if a source has no proposal of its own, or if too many are to be listed.
     - ``gaps`` is each emitter's gap to each proposal, which is under 1 within reach.
     - ``true_moves`` says where each emitter is from each proposal, along the proposal's local axes.
 

@@ -73,7 +73,7 @@ _RESIDUAL_FLOOR = 1e-3
 class WindowView(NamedTuple):
     """One window's bins, aligned to each place for a spread array, and otherwise shared by all."""
 
-    spectra: Tensor  #: The bins, complex (F, P, T, M) if it is spread, and otherwise (F, 1, T, M).
+    spectra: Tensor  #: The bins, complex (F, P, T, M) for a spread array, and else (F, 1, T, M).
     agreement: Tensor  #: The agreement of a spread array's envelopes, and zero for any other array.
 
 

@@ -37,7 +37,8 @@ _LAST_BIN = FIRST_BIN + BINS - 1
 SPEECH_TOP = 7417.0
 #: The least diameter of the array in wavelengths at the top. The usual top is raised to reach it.
 _LEAST_WAVELENGTHS = 0.3
-#: The upper limit on the top, as a share of the sample rate.
+#: The upper limit on the top, as a share of the sample rate. This limit and the next override every
+#: other rule for the top, and a stated band too.
 _HIGHEST_TOP_SHARE = 0.47
 #: The lower limit on the top, as a share of the sample rate. It bounds a frame at 2¹⁵ samples, and
 #: so bounds the memory.
@@ -52,7 +53,7 @@ _ABOVE_HIGH_END = 8.0
 _FLOOR_PART = 4
 #: The *prominent* sound is the power in excess of this multiple of the floor.
 _OVER_FLOOR = 2.0
-#: The share of the prominent sound that the band must contain.
+#: The share of the prominent sound that the band contains, unless a limit on the top prevents it.
 _PROMINENT_SHARE = 0.95
 #: The least ratio of the top to the frequency below which that share lies.
 _ABOVE_PROMINENT = 1.3
@@ -61,7 +62,7 @@ RUMBLE_SHARE = 0.125
 
 #: The largest factor by which frames are shortened for a brief sound, such as an impulse response.
 _MOST_SHORTENING = 6
-#: Frames are shortened to this share of the time that the sound lasts.
+#: Frames are shortened to this share of the time that the sound lasts, as far as the limits allow.
 _FRAME_SHARE = 1 / 6
 #: The lower limit on a shortened frame, in crossing times.
 _LEAST_CROSSINGS = 4.0
@@ -329,7 +330,8 @@ def _frame_seconds(
     sounding_ticks = survey.energy**2 / survey.squared_energy
     sounding_seconds = sounding_ticks * ops.double(tick) / take.rate
 
-    # Frames must not be too short for the array's width, nor for the take's length.
+    # Frames must not be too short for the array's width, nor for the take's length. A window
+    # spans ``FRAMES`` hops, and a frame lasts 2 hops.
     take_seconds = ops.double(take.length) / take.rate
     frame = ops.maximum(_FRAME_SHARE * sounding_seconds, _LEAST_CROSSINGS * site.crossing)
     frame = ops.maximum(frame, 2 * take_seconds / (_MOST_SHORT_WINDOWS * FRAMES))
@@ -342,8 +344,8 @@ def choose_framing(take: Take, site: Site, band: tuple[float, float] | None = No
     Args:
         take: The recording.
         site: The array, with its speed of sound.
-        band: The lowest and the highest frequency in Hz. If it is given, the bins outside it are
-            zero. Otherwise the band follows the sound.
+        band: The lowest and the highest frequency in Hz. If it is given, the bins that lie one
+            spacing or more outside it are zero. Otherwise the band follows the sound.
     """
     ops = site.ops
 
@@ -370,13 +372,15 @@ def choose_framing(take: Take, site: Site, band: tuple[float, float] | None = No
     margin_if_spread = ops.ceil(_MARGIN_CROSSINGS * site.crossing * take.rate / ops.double(hop))
     margin = ops.nearest_int(margin_if_spread * ops.double(is_spread))
 
-    # The scale makes the bins' squared peak phasors add up to twice the mean square.
+    # The scale makes the bins' squared peak phasors add up to twice the mean square. White noise
+    # of variance σ² gives σ² in each of rate / (2 · spacing) bins, which must add up to 2σ².
     kernel = fourier_kernel(ops, frequencies / take.rate, hop) * ops.sqrt(4 * spacing / take.rate)
     if band is not None:
         is_in_band = ops.double(is_within(frequencies, band))
         kernel = kernel * ops.concatenate([is_in_band, is_in_band], 0)[:, None]
 
-    # The gain brings the differences to an RMS of 1, so that any level fits into float32.
+    # The gain brings the differences to an RMS of 1, as far as the headroom allows, so that any
+    # level fits into float32.
     gain = ops.sqrt(ops.double(take.length) / survey.energy)
     gain = ops.minimum(gain, _HEADROOM / survey.peak)
     return Framing(ops, take, frequencies, hop, margin, gain, ops.single(kernel))

@@ -76,7 +76,9 @@ def _covariance_in_metres(site: Site, places: Tensor, compact_covariance: Tensor
     """Return (P, 3, 3) covariances in m², from compact ones at (P, 3) places in m."""
     ops = site.ops
 
-    # A compact step is longer in metres the farther out it is, and most so along the ray.
+    # A compact step is longer in metres the farther out it is, and most so along the ray. The
+    # Jacobian is that of the map from compact coordinates c to metres, R c / (1 - |c|), where R is
+    # the array's radius.
     distance = length(ops, places)[..., None]
     directions = unit(ops, places)
     along_ray = directions[..., None] * directions[:, None]
@@ -107,7 +109,8 @@ def place_sources(beams: ProposalBeams, moves: Tensor, deviations: Tensor) -> tu
     ops = site.ops
     axes = beams.axes.steps
 
-    # The moves and their errors are linear in the chart's coordinates.
+    # The moves and their errors are linear in the chart's coordinates. ``site.at`` turns those into
+    # positions in m, which it keeps within the search region.
     start = site.chart.coordinates(beams.proposals.places)
     offsets = (ops.double(moves)[:, None] @ axes)[:, 0]
     places = site.at(start + offsets)

@@ -73,8 +73,8 @@ def remainder_of(ops: Ops, bins: Tensor, steering: Tensor) -> Remainder:
     Args:
         ops: The array operations, NumPy's or TensorFlow's.
         bins: A window's bins, complex (F, T, M). They are whitened for a diffuse field. The
-            channels' magnitudes must not be compressed, as ``likeness.whitened`` does, since the
-            prediction is linear.
+            prediction is linear, so they must not come from ``likeness.whitened``, which also
+            compresses the channels' magnitudes.
         steering: Whitened unit steering vectors, complex (F, P, M), the strongest place's first.
     """
     strongest = steering[:, :1]

@@ -181,7 +181,7 @@ def _with_window(site: Site, framing: Framing, so_far: _DrawState, window: Tenso
 
 def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> WeightedBins:
     """Return the STFT's drawn bins with their final weights, at half of the (F,) frequencies."""
-    # A bin weighs a little less if it is faint for its frequency, and nothing if it is silent.
+    # A bin weighs a little less if it is faint for its frequency, and far less if it is silent.
     power = ops.mean(ops.power(state.sound.spectra), axis=2) + POWER_FLOOR
     relative_power = power / ops.max(power, axis=1, keepdims=True)
     loudness = ops.exp(_LOUDNESS_EXPONENT * ops.log(relative_power))
@@ -211,10 +211,11 @@ def _sound_bins(ops: Ops, frequencies: Tensor, state: _DrawState) -> WeightedBin
 def _with_envelope_bins(
     site: Site, framing: Framing, sound: WeightedBins, envelope_bins: _Reservoir
 ) -> WeightedBins:
-    """Return the STFT's bins and the envelopes' bins, which weigh more for a wider array."""
+    """Return the STFT's bins and the envelopes'. The latter weigh more for a wider array."""
     ops = site.ops
 
-    # The STFT's bins count as far as one frame covers the same sound in all channels.
+    # The STFT's bins count as far as one frame covers the same sound in all channels. A Gaussian
+    # of the time that sound takes to cross the array, in hops, stands for that share.
     crossing_hops = site.crossing / framing.hop_seconds
     sound_share = ops.single(ops.exp(-(crossing_hops**2) / 2))
     sound_weights = sound_share * sound.weights

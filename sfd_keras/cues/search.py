@@ -6,12 +6,13 @@ it matches, as ``voting.py`` describes. Places are picked greedily from a coarse
 ascent, to a peak of its gain. Eight are kept. For a very wide array, the spectra of the onset
 envelopes vote in the same search.
 
-Before that, a small array is tried at four sizes, from 0.87 to 1.3 times the stated one.
+Before that, a small array that is no line is tried at four sizes, from 0.87 to 1.3 times the stated
+one.
 
 A place's *pattern* is its path lengths to the M microphones, less their mean and over √M. The
 distance between two places is that between their patterns, which is the RMS path difference in m.
-It is often counted in *units of resolution*, of which one is about a radian of phase at the highest
-frequency. The constants are empirical.
+It is often counted in *units of resolution*. That unit is a radian of phase at the highest
+frequency, but is kept between 1/135 and 1/20 of the array's radius. The constants are empirical.
 
 In shapes, P counts the places that are picked, N those that they are picked from, R the
 frequencies that vote and K the bins at each.
@@ -41,7 +42,7 @@ _FINEST_RESOLUTION = 1 / 135
 #: The upper limit on the unit of resolution, as a share of the array's radius.
 _COARSEST_RESOLUTION = 1 / 20
 #: The least distance between two picks, in radii of the array. The smaller of this and the next is
-#: used.
+#: used. A closer place is picked only if no other is left, or if it was settled in advance.
 _APART_RADII = 0.09
 #: The least distance between two picks, in units of resolution.
 _APART_UNITS = 2.0
@@ -224,7 +225,8 @@ def _stencil_gains(voters: Voters, ballot: Ballot, count: Tensor, step: Tensor) 
     rival_votes = ops.max(votes_by_place[:, None] * is_rival_of, axis=0)
     rival_votes = ops.transpose(rival_votes, (1, 2, 0))
 
-    # All points of a stencil have the rivals of its place.
+    # All points of a stencil have the rivals of its place. ``blurred`` takes weight from the waves
+    # that are too short for the step.
     rival_votes = ops.concatenate(_STENCIL_POINTS * [rival_votes], 2)
     is_rival = ops.concatenate(_STENCIL_POINTS * [is_earlier], 0)
     gains = voters.blurred(step).gains(ballot, rival_votes, rivals, is_rival)
@@ -236,7 +238,8 @@ def _climbed(voters: Voters, places: Tensor, step: Tensor) -> Tensor:
     site = voters.site
     ops = site.ops
 
-    # Count the votes at each place, and a step to either side along each of its axes.
+    # Count the votes at each place, and a step to either side along each of its axes. The steps are
+    # in the coordinates of ``chart.py``, which ``site.at`` turns into positions within the region.
     axes = site.local_axes(places, step, step).steps
     start = site.chart.coordinates(places)
     no_shift = 0 * axes[:, :1]

@@ -267,7 +267,8 @@ class Site:
         pattern_changes = (patterns[:, :, 0] - patterns[:, :, 1]) / step
 
         # Mix the pairs so that their changes of the pattern are orthonormal. The regulariser limits
-        # the length of an axis along which the pattern hardly changes.
+        # the length of an axis along which the pattern hardly changes. A pair's probes are up to
+        # 2 · spacing apart, so such an axis is at most about ``_LONGEST_AXIS`` long.
         eigenvalues, eigenvectors = ops.eigh(
             pattern_changes @ ops.matrix_transpose(pattern_changes)
         )

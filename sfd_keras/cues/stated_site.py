@@ -59,6 +59,7 @@ class StatedSite(Site):
             return self.model.project(points + self.centre) - self.centre
 
         # Without a region, only the range and the surroundings limit where a source can be.
+        # ``confine`` moves a point to the nearest position that the surroundings allow.
         in_range = super().project(points) + self.centre
         return self.model.propagation.confine(in_range) - self.centre
 
@@ -66,7 +67,8 @@ class StatedSite(Site):
         if not self.has_region:
             return super().grid(count)
 
-        # Half of the points are uniform in metres, and half are denser near the array.
+        # Half of the points are drawn at random from the region, which in a box or a ball is evenly
+        # in metres. The others are even in the chart, and so are denser near the array.
         rng = np.random.default_rng(0)
         even_in_metres = self.model.sample(rng, (int(count) // 2,)) - self.centre
         even_in_chart = super().grid(count - len(even_in_metres))
@@ -91,7 +93,8 @@ def _chart_of(model: ArrayModel, microphones: np.ndarray, has_region: bool) -> C
         return flat if model.has_mirror_ambiguity else solid
 
     # Microphones in a plane keep their chart, unless the surroundings resolve a planar array's
-    # front-back ambiguity. The chart faces the region.
+    # front-back ambiguity. ``has_mirror_ambiguity`` is then False, whereas it is None if only the
+    # front is sought. The chart faces the region.
     if chart.dimensions == 2 and (
         model.array.dimensions == 3 or model.has_mirror_ambiguity is not False
     ):

@@ -43,7 +43,10 @@ def _log_frame_length(framing: Framing) -> Tensor:
 
 
 def _scatter(site: Site) -> Tensor:
-    """Return the positions' (3, 3) scatter matrix. For a ring it is the projector on its plane."""
+    """Return the microphones' (3, 3) scatter matrix, scaled to a trace of 2.
+
+    With that scale, a ring's matrix is the projector on the ring's plane.
+    """
     ops = site.ops
     microphones = site.microphones
     return 2 * ops.matrix_transpose(microphones) @ microphones / ops.sum(microphones * microphones)

@@ -1,4 +1,4 @@
-"""Signal processing: from blocks of samples to statistics, in one pass and in bounded memory.
+"""Signal processing: from blocks of samples to statistics, in few passes and in bounded memory.
 
 Start with ``statistics.gather``, which reads a recording and returns all that the source models are
 fitted to. It feeds the blocks to *gatherers*: objects that take each block with ``push``, and give

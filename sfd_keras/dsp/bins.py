@@ -25,8 +25,8 @@ class BinTuning:
     min_onsets: int = 6  #: At least this many onsets are kept, if there are as many frames.
     max_onsets: int = 200  #: At most this many onsets are kept.
     floor_share: float = 0.35  #: The share of the frames that make the floor.
-    #: The threshold on the mean weight of stretches of n frames is this over √n. Noise alone stays
-    #: below it.
+    #: The threshold on the mean weight of stretches of n frames is this over √n. Noise alone is
+    #: meant to stay below it. ``_MAX_CHANCE_WEIGHT`` limits it for very short stretches.
     chance_weight: float = 2.3
     #: The floor is cut into at most this many stretches of time, each of which gives one bin.
     max_stretches: int = 6
@@ -153,6 +153,7 @@ def steady_bins(
     chance_weight = min(TUNING.chance_weight / np.sqrt(length), _MAX_CHANCE_WEIGHT)
     weights *= weights.mean(axis=1, keepdims=True) > chance_weight
 
+    # Undo the whitening, so that each eigenvector is in the microphones' own terms like any bin.
     principal = eigenvectors[..., -1] @ np.linalg.inv(whitening)
     middle_times = times[:, length // 2 :: length][:, :count]
     return Bins(frequencies, principal, weights, middle_times)

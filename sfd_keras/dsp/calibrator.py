@@ -49,16 +49,18 @@ def _measure_frames(stft: Stft, frames: np.ndarray) -> np.ndarray:
     """Return three figures for each of (M, T, size) frames, as a (3, T, M) array.
 
     They are the tone's power, or 0 if the tone is not pure; the power of its third harmonic; and
-    the largest sample.
+    the largest magnitude of a sample.
     """
-    # Take the strongest bin in a calibrator's range for the tone.
+    # Take the strongest bin in a calibrator's range for the tone. The spectra are peak amplitudes,
+    # so a mean square is half their square.
     centred = frames - frames.mean(axis=2, keepdims=True)
     powers = np.abs(stft.spectra(centred)) ** 2 / 2
     hertz = stft.frequencies[:, None, None]
     is_sought = (hertz >= _LOWEST_TONE_HZ) & (hertz <= _HIGHEST_TONE_HZ)
     peak_rows = (powers * is_sought).argmax(axis=0)
 
-    # The third harmonic's bin is three times as uncertain as the tone's.
+    # The tone may be half a bin from its peak, and the third harmonic three times as far from its
+    # expected bin. So the harmonic gets one more bin on each side.
     rows = np.arange(len(powers))[:, None, None]
     is_tone = np.abs(rows - peak_rows) <= _TONE_BINS
     is_third = np.abs(rows - 3 * peak_rows) <= _TONE_BINS + 1

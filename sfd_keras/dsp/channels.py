@@ -1,7 +1,7 @@
 """The channel check: what the samples and their spectra show of each channel, before any fit.
 
 ``Health`` watches the samples for clipping, dropouts and offsets. A sample is *broken* if it is
-NaN, infinite, or too large to be squared. The functions after it compare the channels with one
+NaN, infinite, or absurdly large. The functions after ``Health`` compare the channels with one
 another. A channel's *agreement* is the mean cosine of its difference in phase from the others. A
 distance *in radians* is the wavenumber times the distance in m. The thresholds are empirical.
 
@@ -32,9 +32,10 @@ class ChannelTuning:
     silent_share: float = 1e-7
     #: A channel is clipped if more than this share of its samples lie on a flat top.
     clipped_share: float = 1e-3
-    #: A channel is lost if more than this share of its samples are broken.
+    #: A channel is lost if its broken samples exceed the best channel's by more than this share of
+    #: all its samples. If every sample of every channel is broken, all are lost.
     broken_share: float = 0.01
-    #: A sample beyond this counts as infinite, since its square would overflow.
+    #: A sample beyond this counts as infinite, since sums of such squares could overflow float32.
     largest_sample: float = 1e15
     #: The threshold on a channel's agreement, as a share of a typical channel's.
     agreement: float = 0.5
@@ -90,7 +91,8 @@ _MIN_FALL = 0.05
 
 #: Channels are compared only where there are at least this many to compare.
 _MIN_COMPARED = 3
-#: A lone microphone is judged at frequencies where the others are under this many radians apart.
+#: A lone microphone is judged at frequencies where the others' median distance to their nearest
+#: neighbours is under this many radians.
 _COMPACT_RADIANS = 1.5
 #: A lone microphone is judged only if there are at least this many such frequencies.
 _MIN_LONE_FREQUENCIES = 3
@@ -257,7 +259,7 @@ class Health:
 
     @property
     def faults(self) -> dict[int, str]:
-        """The fault of each faulty channel, by its index."""
+        """The fault of each clipped or lost channel, by its index. Silence is not judged here."""
         is_clipped = self._clipped_counts > TUNING.clipped_share * self._sample_count
         clipped = np.flatnonzero(is_clipped).tolist()
         lost = np.flatnonzero(self._is_lost).tolist()
@@ -302,7 +304,8 @@ def are_silent(power: np.ndarray) -> np.ndarray:
 def disagreeing_channels(agreement: np.ndarray, usual: float) -> np.ndarray:
     """Return the rising indices of the channels that agree far less than is usual.
 
-    They are always fewer than half of the channels.
+    They are always fewer than half of the channels. There are none if ``usual`` is itself too low
+    to judge by.
 
     Args:
         agreement: Each channel's (M,) agreement in phase, which is 1 at best.
@@ -370,7 +373,8 @@ def compare_with_neighbours(
     Returns:
         The indices of the channels whose phases do not fit their stated positions, and the (M,)
         factors by which the channels' amplitudes exceed their neighbours'. A factor is exactly 1
-        unless the channel is far off.
+        unless the channel's level is off by more than ``TUNING.gain_db``. If too few channels have
+        neighbours, there are no indices and all factors are 1.
     """
     # Use the frequencies at which there are neighbours, and which hold more than leakage.
     channel_count = gaps.shape[1]

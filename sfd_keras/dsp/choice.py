@@ -29,7 +29,8 @@ from sfd_keras.io.raw import Responses, Spectra
 _REFERENCE_HZ = 1000
 #: A third octave is chosen among this many on each side of the reference.
 _THIRDS_EACH_WAY = 30
-#: The limits on the array's width in wavelengths, at the centre of a chosen third octave.
+#: The limits on the array's width in wavelengths, at the centre of a chosen third octave. The
+#: lower limit gives way if the sample rate is low for the array.
 _MIN_WAVELENGTHS = 2.0
 _MAX_WAVELENGTHS = 16.0
 #: The centre of a chosen third octave is at most this share of the highest frequency.
@@ -160,7 +161,7 @@ def _strongest_band(frequencies: np.ndarray, power: np.ndarray, aperture: float)
 def choose_for_responses(responses: Responses, array: Array, wanted: float | Band | None) -> Choice:
     """Return what to analyse in impulse responses: their direct sound, unless a tone is wanted.
 
-    Methods that fit only one band get a third octave that suits the array.
+    Methods that fit only one band get the user's band, or else a third octave that suits the array.
 
     Args:
         responses: The impulse responses.
@@ -358,6 +359,8 @@ def _strongest_bin(values: np.ndarray, is_csm: bool) -> np.intp:
 
 def select_bins(spectra: Spectra, wanted: float | Band | None) -> tuple[Spectra, list[str]]:
     """Return the stored bins that were asked for, or else the strongest, and notes for the user.
+
+    Spectra that state no frequency are taken to be at the wanted one.
 
     Args:
         spectra: The spectra that a file holds.

@@ -1,7 +1,7 @@
 """Spectra for steady sound, at one exact frequency or over a band.
 
 Cross-spectra are Welch's (IEEE Trans. Audio Electroacoust. 15, 1967): the mean of X Xᴴ / 2 over
-Hann frames that overlap by half.
+Hann frames that overlap by half. X is a frame's peak amplitudes, so the 2 gives mean squares.
 
 In shapes, M counts channels, F frequencies, T frames, and n the samples of one block.
 """
@@ -17,11 +17,13 @@ from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft, hann
 from sfd_keras.io.raw import Responses, Spectra
 
-#: A tone's frames last this many seconds.
+#: A tone's frames last this many seconds, unless the recording or the largest frame is shorter. The
+#: Hann window's main lobe then reaches 2 / 0.17 s, or about 12 Hz, to each side of the tone.
 TONE_SECONDS = 0.17
 #: A low tone's frames last this many of its periods, if that is longer.
 _TONE_PERIODS = 16
-#: The least number of a frequency's periods that a frame must cover.
+#: The longest possible frame must cover this many periods of a tone, or of a band's upper end. A
+#: band's lower end is not checked.
 _MIN_PERIODS = 4
 #: No frame has more samples than this.
 _MAX_FRAME_SIZE = 2**18
@@ -30,12 +32,13 @@ _MIN_FRAME_SIZE = 4
 #: The share of a tone's power that its mean phasor must have for the tone to count as steady. A
 #: steady tone is returned as one phasor, with its phase.
 _STEADY_SHARE = 0.995
-#: A band's frames last this many times as long as sound takes to cross the array, so that a frame
-#: covers nearly the same stretch of sound at all microphones.
+#: A band's frames should last this many times as long as sound takes to cross the array, so that a
+#: frame covers nearly the same stretch of sound at all microphones. This aim and the next two give
+#: way to the recording's length, and to the limits on a frame's size, on bins and on bytes.
 _CROSSINGS = 16
-#: A band's frames also last at least this many seconds, where the limits below allow it.
+#: A band's frames should also last at least this many seconds.
 _MIN_BAND_FRAME_S = 0.02
-#: A band's frames are long enough to give it at least this many bins.
+#: A band's frames should also be long enough to give the band at least this many bins.
 _MIN_BINS = 4
 #: A band's frames are short enough to give it at most this many bins.
 _MAX_BINS = 1024
@@ -44,7 +47,7 @@ _MAX_CSM_BYTES = 2**27
 #: The size of a complex128.
 _BYTES_PER_VALUE = 16
 #: A frame that overhangs an end of the recording is used only if it has this many times the energy
-#: of an average frame.
+#: of an average frame, in the median channel.
 _LOUD_EDGE = 2.0
 #: Impulse responses are transformed at this many frequencies of a band.
 _TRANSFER_FREQUENCIES = 64
@@ -168,6 +171,7 @@ class Welch:
 
     def _add(self, starts: np.ndarray, samples: np.ndarray) -> None:
         """Add (M, T, size) frames, which begin at the (T,) samples ``starts``, to the sums."""
+        # The spectra are (F, T, M), so the product sums X Xᴴ over the frames, giving (F, M, M).
         spectra = self._stft.spectra(samples).astype(complex)
         self._csm_sum += spectra.mT @ spectra.conj()
         self._frame_count += len(starts)
@@ -183,6 +187,8 @@ class Welch:
         if whole_indices.size:
             whole = slice(whole_indices[0], whole_indices[-1] + 1)
             self._add(frames.starts[whole], frames.samples[:, whole])
+
+        # Each index is a (1,) array, so that the frame that it picks keeps its axis of frames.
         for index in np.flatnonzero(~frames.is_whole)[:, None]:
             self._edges.append(_EdgeFrame(frames.starts[index], frames.samples[:, index]))
 
@@ -193,6 +199,8 @@ class Welch:
         that loses nothing, and a frame with the cut in it would only add spectral leakage. So an
         overhanging frame counts only if it is loud, as with a transient at the very start.
         """
+        # ``energy`` sums squares over the last axis. An average frame's energy is the window's
+        # times the channel's mean square, so ``loud_energy`` is (M,).
         window = hann(self._stft.size)
         loud_energy = _LOUD_EDGE * energy(window) * self._energy / self._sample_count
         for edge in self._edges:

@@ -14,9 +14,10 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.common.errors import InputError
 from sfd_keras.dsp.channels import NOT_FINITE, SILENT, are_silent, name_channels
 
-#: A pressure below this, in Pa, would vanish when squared twice.
+#: The least pressure in Pa that counts as sound. Its fourth power is still well within float64.
 SMALLEST_PRESSURE = 1e-60
-#: A pressure above this, in Pa, would overflow when squared twice.
+#: A pressure from this on, in Pa, counts as infinite. Below it, fourth powers cannot overflow
+#: float64.
 LARGEST_PRESSURE = 1e60
 
 #: The tolerance on a CSM's difference from its conjugate transpose, as a share of its largest
@@ -110,7 +111,8 @@ def factor_snapshots(snapshots: np.ndarray) -> np.ndarray:
     if count == 1:
         return snapshots
 
-    # With more snapshots than channels, the cross-spectra are the smaller matrix to decompose.
+    # With more snapshots than channels, the cross-spectra are the smaller matrix to decompose. The
+    # 2 turns the squares of peak phasors into mean squares.
     if count > snapshots.shape[2]:
         csm = snapshots.mT @ snapshots.conj() / (2 * count)
         factors, _ = factor_csm(csm)
@@ -120,12 +122,14 @@ def factor_snapshots(snapshots: np.ndarray) -> np.ndarray:
 
 
 def _channel_powers(values: np.ndarray, is_csm: bool) -> np.ndarray:
-    """Return each channel's (M,) power in finite spectra, summed over frequencies and snapshots."""
+    """Return a rough (M,) measure of each channel's power in finite spectra, to detect silence."""
     if not is_csm:
         return energy(values, (0, 1))
 
     # The diagonal may have been removed, or have had a background subtracted. A channel's
-    # cross-spectra with the others then still indicate its power.
+    # cross-spectra with the others then still indicate its power. For a matrix p pᴴ, the energy of
+    # column m is |pₘ|² |p|², and the root of all columns' energy is |p|². ``from_columns`` thus
+    # stands for a mean over the frequencies, whereas ``from_diagonal`` is a sum.
     from_diagonal = np.abs(values.diagonal(0, 1, 2)).sum(axis=0)
     column_energy = energy(values, (0, 1))
     from_columns = column_energy / (np.sqrt(column_energy.sum() * len(values)) + 1e-300)

@@ -22,7 +22,8 @@ class LoudnessTuning:
 
     tick_s: float = 0.02  #: A tick lasts this many seconds.
     min_tick_size: int = 256  #: A tick has at least this many samples.
-    #: The least length in ticks of a quiet end, of an outage, and of the sound that is kept.
+    #: The least number of ticks in a quiet end, in all of a channel's outages together, and in the
+    #: sound that is kept, if the recording has as many.
     min_ticks: int = 25
     margin_ticks: int = 2  #: This many ticks of a quiet end are kept.
     rise: float = 10.0  #: Sound begins where it exceeds an end's floor by this factor on the power.

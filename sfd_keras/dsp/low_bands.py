@@ -18,7 +18,8 @@ from sfd_keras.dsp.onsets import Band
 from sfd_keras.dsp.stft import Framer, Frames, Stft
 from sfd_keras.io.raw import Spectra
 
-#: A long frame lasts this many seconds, which meets IEC 61260 from 50 Hz up.
+#: A long frame lasts this many seconds, which meets IEC 61260 from 50 Hz up. A shorter recording
+#: overrides both this length and the next.
 _FRAME_S = 0.5
 #: A long frame's least length, as a multiple of a usual frame's.
 _USUAL_FRAMES = 4
@@ -51,7 +52,7 @@ class LowBands(NamedTuple):
         Args:
             usual: The transform with the recording's usual frames.
             band: The frequencies that were asked for, in Hz.
-            seconds: The recording's length, which no frame exceeds.
+            seconds: The recording's length, which ``frame_s`` does not exceed.
         """
         usual_frame_s = usual.size / usual.rate
         frame_s = min(max(_FRAME_S, _USUAL_FRAMES * usual_frame_s), seconds)
@@ -59,13 +60,13 @@ class LowBands(NamedTuple):
         numbers = np.arange(lowest, highest + 1)
         lower, upper = band_edges(numbers)
 
-        # A band may reach a little beyond the frequencies that were asked for.
+        # A third octave may reach a little beyond the frequencies that were asked for.
         low, high = band
         widths = upper - lower
         overhang = widths / _OVERHANG_DIVISOR
         is_inside = (lower > low - overhang) & (upper < high + overhang)
 
-        # A band's width times a frame's length is its width in that frame's bins.
+        # A third octave's width times a frame's length is its width in that frame's bins.
         is_blurred = widths * usual_frame_s < _WIDE_BINS
         is_resolved = (widths * frame_s > _FEWEST_BINS) & (upper < usual.rate / 2)
         numbers = numbers[is_inside & is_blurred & is_resolved]
@@ -105,7 +106,8 @@ class PooledWelch:
         self._sample_count = samples
         self._frequencies = np.sqrt(bands.pool_edges[:-1] * bands.pool_edges[1:])
 
-        # Each bin falls to the pools by the share of its width that lies in them.
+        # Each bin falls to the pools by the share of its width that lies in them. The bin with the
+        # index r spans r - 0.5 to r + 0.5.
         share_below_edge = np.clip(edges_in_bins[:, None] - np.array(rows) + 0.5, 0, 1)
         self._bin_shares = np.diff(share_below_edge, axis=0)
         self._csm_sum = np.zeros((len(self._bin_shares), channels, channels), complex)
@@ -145,5 +147,6 @@ class PooledWelch:
     def finish(self) -> Spectra:
         """Return the (P, M, M) mean-square cross-spectra in Pa², each at the middle of its pool."""
         self._add(self._framer.finish())
+        # The bins are peak phasors, so the 2 gives mean squares.
         csm = self._csm_sum / (2 * self._frame_count)
         return Spectra(csm, self._frequencies, is_csm=True, snapshots=max(self._frame_count, 1))

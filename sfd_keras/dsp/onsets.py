@@ -23,7 +23,8 @@ Band = tuple[float, float]
 #: The ends of the band of speech, in Hz.
 SPEECH_LOW_HZ = 100.0
 SPEECH_HIGH_HZ = 7600.0
-#: The band of speech. The times in ``OnsetTuning`` hold for it, and scale with any other band.
+#: The band of speech. The times and rates in ``OnsetTuning`` are meant for it. They are scaled for
+#: a band that ends higher, and the rates also for one that ends below ``_SLOW_BELOW_HZ``.
 SPEECH: Band = (SPEECH_LOW_HZ, SPEECH_HIGH_HZ)
 #: The threshold on the wavenumber times the aperture from which an array is *spread*, which is 1.8
 #: m for speech. Such an array's positions are assumed too inexact for its phases to be used.
@@ -34,9 +35,10 @@ SPREAD_RADIANS = 250.0
 class OnsetTuning:
     """The length of the frames, and the weight of a bin."""
 
-    #: A frame lasts at least this many seconds.
+    #: A frame lasts at least this many seconds, or less in proportion for a band above speech's.
     frame_s: float = 0.016
-    #: A frame also lasts this many times as long as sound takes to cross the array.
+    #: A frame also lasts this many times as long as sound takes to cross the array, as far as
+    #: ``_MAX_FRAME_SHARE`` and ``_MAX_FRAME_S`` allow.
     crossings: float = 3
     #: A frame is also long enough for this many bins below the band's top.
     min_bins: int = 40
@@ -372,6 +374,7 @@ def reweighed(
         floor: The (F,) power that remains of the steady sound after that.
         fade: The factor on an echo's power from one frame to the next, from ``echo_fade``.
     """
+    # ``_rising`` divides by the excess, which the 1e-37 keeps positive even in single precision.
     floor = floor[:, None]
     power = energy(frames.spectra @ whitening)
     excess = np.maximum(power - TUNING.noise_subtraction * floor, _MIN_EXCESS_SHARE * floor) + 1e-37

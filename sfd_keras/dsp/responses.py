@@ -73,7 +73,7 @@ def aligned(responses: Responses) -> np.ndarray:
 
     Args:
         responses: Impulse responses that may each have a delay stored apart. The result has those
-            delays put in, and is longer by the largest.
+            delays put in, and is longer by the largest, but by no more than ``_MAX_DELAY_S``.
     """
     from scipy.fft import irfft, rfft, rfftfreq
 

@@ -17,7 +17,7 @@ from sfd_keras.acoustics.units import energy
 from sfd_keras.dsp.onsets import Onsets, WeightedFrames
 from sfd_keras.dsp.stft import Stft
 
-#: The number of complex values that a sketch stores for each of the two kinds of bin.
+#: The limit on the complex values that a sketch stores for each of the two kinds of bin.
 CAPACITY = 2**21
 #: A sketch has room for at least this many pools, even if that exceeds its capacity.
 _MIN_POOLS = 16
@@ -36,7 +36,7 @@ class Sketch:
     onsets: WeightedFrames  #: (F, T) each pool's clearest onset
     #: (F, T, M) bins whose outer products add up, in expectation, to those of all frames
     drawn: np.ndarray
-    pool: int  #: the number of frames in each pool
+    pool: int  #: the number of frames in each pool, though the last may have fewer
     span: tuple[float, float]  #: the sound's start and end, in seconds
     channels: np.ndarray  #: (M,) the channels' numbers, from 1
     gains: np.ndarray | float = 1.0  #: (M,) the factors that were applied to the channels
@@ -88,7 +88,8 @@ class Sketcher:
         self._channels = channels[self._rows]
         self._span = (offset, offset + sample_count / stft.rate)
 
-        # Take the smallest pools with which all frames fit. Both of those divisions round up.
+        # Take the smallest pools with which all frames fit. There is a frame for each hop that is
+        # begun, and one that starts a hop before the sound. A division -(-a // b) rounds up.
         frame_count = (sample_count - 1) // stft.hop + 2
         frequency_count = len(stft.frequencies)
         channel_count = len(self._rows)

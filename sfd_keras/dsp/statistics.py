@@ -1,12 +1,14 @@
-"""The statistics of a whole recording, in one pass over its samples.
+"""The statistics of a whole recording, in one pass over its samples where that is possible.
 
 What is analysed is chosen from the whole recording. So that the samples need not be read again, the
 pass also gathers what the recording's *head*, its first few seconds, suggests will be wanted.
-Anything else is gathered when it is asked for.
+Anything else takes another pass when it is asked for.
 
 A *gatherer* is an object that takes each block of samples with ``push``, and gives its result with
 ``finish``. A *part* of the sound is a tone, a band, or the low third octaves. The *sketch* is the
 recording's STFT, thinned out to bounded memory by merging frames into *pools* (``sketch.py``).
+
+A ``SampleSource``'s ``frames`` is its length in samples, and has nothing to do with STFT frames.
 
 In shapes, M counts channels, F frequencies, T frames, and n the samples of one block.
 """
@@ -53,7 +55,7 @@ class Statistics:
     """All that the source models need of a recording, whatever its length."""
 
     source: SampleSource  #: the whole recording, from which audio is written
-    sounding: SampleSource  #: the part that is analysed, which lacks the quiet ends
+    sounding: SampleSource  #: the stretch that is analysed, without any quiet ends that were cut
     channels: np.ndarray  #: (M,) the channels' numbers, from 1
     aperture: float  #: the array's width in m
     choice: Choice  #: what to analyse
@@ -133,7 +135,7 @@ class Statistics:
         Args:
             sketch: The sketch that gives the transform, the channels and their gains. Its bins are
                 yielded, unless its pools last too long.
-            seconds: The longest time that a pool may last.
+            seconds: The longest time that a pool of several frames may last.
 
         Yields:
             A stretch's onsets, its (F, T, M) spectra for levels, and the seconds that each of its
@@ -285,7 +287,7 @@ def _one_pass(
     """Return the statistics and the loudness of some samples, quiet ends included.
 
     Args:
-        source: The recording, or a part of it.
+        source: The recording, or a stretch of it.
         blocks: The source's (M, n) samples, in order.
         array: The microphones that recorded them.
         wanted: The tone or the band that the user gave, in Hz, or None.

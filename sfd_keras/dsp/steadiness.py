@@ -33,14 +33,15 @@ class SteadinessTuning:
     min_frames: int = 4
     #: At most this many channels are measured.
     measured_channels: int = 5
-    #: The threshold on a bin's ratio above which its sound counts as non-stationary.
+    #: The threshold on a bin's ratio above which its sound counts as non-stationary. Half of the
+    #: bin's ``chance`` is added to it.
     unsteady_ratio: float = 1.6
     #: The whole sound counts as non-stationary if more than this share of its energy is.
     nonstationary_share: float = 0.08
     #: Non-stationary sound with less than this share of the energy is ignored.
     faint_share: float = 0.005
-    #: The band's top is raised until the array is this many wavelengths wide there, if the sound
-    #: reaches that high.
+    #: The band's top is raised until the array is this many wavelengths wide there, if
+    #: non-stationary sound reaches that high.
     wavelengths: float = 1.3
     #: The corner frequency in Hz of the first-order high-pass weighting that turns rumble down.
     rumble_hz: float = 500.0
@@ -143,7 +144,7 @@ class Steadiness:
 
     @property
     def changes(self) -> bool:
-        """Whether any part of the sound, however weak, is not steady."""
+        """Whether more bins than chance explains, however weak, are not steady."""
         is_beyond_chance = np.median(self.ratio, axis=1) > _NOISE_RATIO + self.chance
         has_sound = self.power.any(axis=1)
         return bool((is_beyond_chance & has_sound).sum() > _MAX_CHANCE_BINS)
@@ -198,7 +199,8 @@ class Steadiness:
     def band(self, nonstationary: bool, aperture: float) -> Band:
         """Return the band in Hz in which to seek the sources.
 
-        It is that of speech, unless most of the sound lies above or below that.
+        It is that of speech, unless much of the sound lies above or below that. Its top may also be
+        raised for a tiny or a very wide array.
 
         Args:
             nonstationary: Whether the sound as a whole is non-stationary.
@@ -303,7 +305,8 @@ class SteadinessMeter:
         long_rows = range(_FIRST_ROW, round((_FIRST_ROW - 0.5) * TUNING.long_frame_factor))
 
         # Frames of each length are used if the sound is long enough. It must last twice as many of
-        # the long frames as of the usual ones.
+        # the long frames as of the usual ones. Frames overlap by half, so about two fit in each
+        # frame's length.
         min_lengths = TUNING.min_frames // 2
         self._moments = []
         if sample_count >= 2 * min_lengths * long_size:

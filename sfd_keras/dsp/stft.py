@@ -85,15 +85,17 @@ class Stft:
         """The (size,) window, which is scaled to give peak phasors unless it is ``invertible``."""
         window = hann(self.size)
 
-        # Applied once each way, the overlapping windows add up to 1.
+        # Hann windows add up to overlap / 2. So these, applied once each way, add up to 1.
         if self.invertible:
             return np.sqrt(window * 2 / self.overlap)
 
-        # A tone keeps its amplitude.
+        # A tone keeps its amplitude. Hann's window sums to size / 2, and only half of a cosine's
+        # amplitude lies at its positive frequency.
         if self.tone:
             return window * 4 / self.size
 
-        # The powers of the kept bins add up to the band's, also where bins are skipped.
+        # The kept bins' squared magnitudes add up to twice the band's mean square, as peak phasors
+        # do. The other 2 in the 4 is for the negative frequencies, and the step for skipped bins.
         step = self.rows.step if self.rows else 1
         return window * np.sqrt(4 * step / (self.size * energy(window)))
 
@@ -167,7 +169,8 @@ class Stft:
 class Framer:
     """Cuts blocks of samples into frames.
 
-    Beyond each end of the sound the last sample is held, so that a DC offset makes no click.
+    The first sample is repeated before the sound and the last after it, so that a DC offset makes
+    no click.
 
     Args:
         stft: Gives the frames' size and hop.

@@ -31,7 +31,7 @@ _MIN_SAMPLES = 64
 _FLOOR_BINS = 24
 #: The least ratio of a tone's peak power to its floor (15 dB).
 _PROMINENCE = 30.0
-#: The least share of the power that a tone's peak bin must have.
+#: The least share of the power at the searched frequencies that a tone's peak bin must have.
 _MIN_SHARE = 0.01
 #: The lowest frequency in Hz at which tones are sought. Lower peaks are taken for wind or rumble.
 _LOWEST_TONE_HZ = 30.0
@@ -85,7 +85,7 @@ class Surveyor:
         size = int(min(wanted_size, sample_count, _MAX_FRAME_SIZE))
         self._stft = Stft(size, rate)
 
-        # The frames are spread evenly, and overlap by at most half.
+        # The frames are spaced evenly, and overlap by at most half.
         self._frame_count = min(2 * sample_count // size - 1, _MAX_FRAMES)
         starts = np.linspace(0, sample_count - size, self._frame_count)
         self._pending_starts = starts.astype(int).tolist()
@@ -148,14 +148,17 @@ class Tone(NamedTuple):
     """A peak of a survey."""
 
     hertz: float  #: its frequency
-    share: float  #: its share of the power, not counting any stronger electrical tones
+    #: its share of the power at the searched frequencies, not counting stronger electrical tones
+    share: float
     bins: slice  #: the survey's bins that it fills
     is_in_phase: bool  #: whether it has one phase in all channels
     is_electrical: bool  #: whether it is in phase, and is hum or cannot be acoustic
 
 
 def _least_spread(array: Array) -> float:
-    """Return the least standard deviation, in m, that the paths from any source can have."""
+    """Return about the least standard deviation, in m, of a source's paths to the microphones."""
+    # The paths are most alike from the centre of the sphere that fits the microphones best, or from
+    # a flat array's axis through that centre. The radii are their distances from the centre.
     _, radii = array.nearest_sphere
     if array.dimensions == 3:
         return float(radii.std())
@@ -227,7 +230,8 @@ def find_tones(survey: Survey, array: Array, band: Band = (0, np.inf)) -> Iterat
             return
         hertz = _exact_frequency(survey, peak)
 
-        # Noise scatters the phases, so a weak tone gets a wider tolerance.
+        # Noise scatters the phases, so a weak tone's tolerance is widened to twice that scatter.
+        # Frames may overlap by half, so only half of them count as independent.
         independent_frames = max(survey.frame_count / 2, 1)
         phase_noise = np.sqrt(uncommon_floor[peak] / power[peak] / independent_frames)
         tolerance = max(_IN_PHASE_RADIANS, 2 * phase_noise)

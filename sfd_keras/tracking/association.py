@@ -1,8 +1,8 @@
 """Joining each window's detections into tracks, by gated nearest-neighbour assignment.
 
 A *detection* is a source that was found in one *window*, a short block of STFT frames. A talker who
-has not moved is expected back at the same position, however long the pause. A talker who moves is
-expected along the line of their last few detections.
+has not moved is expected back at the same position, however long the pause, once their track is
+confirmed. A talker who moves is expected along the line of their last few detections.
 
 A *position* is in metres. A *place* is the same point in the ``chart``, a coordinate system in
 which distances are measured as the array resolves them, and 1 is about a radian. A track's *seat*
@@ -45,7 +45,8 @@ class AssociationTuning:
     patience_s: float = 3.0
     #: The threshold on its bins' mean onset weight, below which a sound is steady (stationary).
     steady_onset: float = 0.15
-    #: The limit on the number of open tracks. Those that have been silent longest are closed.
+    #: The limit on the number of tracks that stay open for a window's detections, which may start
+    #: more. Those that have been silent longest are closed.
     max_tracks: int = 64
 
 
@@ -96,6 +97,7 @@ def chart(site: ArrayModel, points: np.ndarray) -> np.ndarray:
     rays = points - array.centre
 
     # Around an array only directions count, and it resolves them best along its longest axis.
+    # ``spread`` is the array's width along each of its principal ``axes``, the widest first.
     if isinstance(site.region, DoaRegion):
         axis_scales = np.maximum(array.spread / array.spread[0], _MIN_AXIS_SCALE)
         return unit(rays) @ array.axes.T * axis_scales

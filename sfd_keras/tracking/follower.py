@@ -103,13 +103,15 @@ def _velocities(observations: TfObservations, mixture: Mixture, slopes: Slopes) 
     time_variance = (weights * lags**2).sum(axis=(0, 2)) + _TIME_VARIANCE_LOAD
 
     # A source may move only within the region, and one around the array keeps its range.
+    # ``blocked`` gives (S, 3, 3) projectors on the directions that are forbidden.
     likelihood = MixtureLikelihood(observations, observations.cacg.site, ranging=False)
     no_heading = 0 * mixture.positions
     free = np.eye(3) - likelihood.blocked(mixture.positions, no_heading)
 
     # A velocity shifts the source in each bin by the velocity times the bin's lag. So the gradient
     # of the log-likelihood by the velocity sums the bins' gradients by position times their lags,
-    # (S, 3, 1). The Hessian is the one by position times the lags' variance.
+    # (S, 3, 1). The Hessian is the one by position times the lags' variance. ``slopes.curvature``
+    # is minus that Hessian by position.
     gradient = free @ np.einsum("fsck,fsk->sc", slopes.bin_gradients, lags)[..., None]
     load = _VELOCITY_LOAD * np.trace(slopes.curvature, 0, 1, 2)[:, None, None] * np.eye(3)
     curvature = free @ slopes.curvature @ free + load
@@ -234,7 +236,8 @@ class Follower:
         wavenumbers = self.cacg.k[loud]
 
         # Fit each source's share of direct sound to the cross-spectra there, (loud, S). Dividing by
-        # |G|², summed over the microphones, turns the received power into the source's own.
+        # |G|², summed over the microphones, turns the received power into the source's own. The
+        # emitters are plain points, with no errors in their path lengths.
         emitters = Emitters(Clouds.of_points(positions), np.zeros(len(positions)))
         expected = _DIRECT_SHARE * shares[loud] / shares[loud].sum(axis=1, keepdims=True)
         frequencies = wavenumbers * site.speed_of_sound / (2 * np.pi)

@@ -15,7 +15,8 @@ import numpy as np
 from sfd_keras.tracking.association import TUNING, Detection, TrackState
 from sfd_keras.tracking.walks import with_walks
 
-#: The table's columns: the fields of a ``Detection``, and last the number of its track.
+#: The table's columns: the fields of a ``Detection`` except its velocity, and last the number of
+#: its track.
 _WINDOW = 0
 _TIME = 1
 _POWER = 2
@@ -98,7 +99,7 @@ def _smoothed(rows: np.ndarray, hop_s: float, is_steady: bool) -> Trajectory:
     Args:
         rows: The source's rows of the table, in any order.
         hop_s: The time from one window to the next, in seconds.
-        is_steady: Whether the source has no onsets.
+        is_steady: Whether the source has hardly any onsets.
     """
     # Keep only the detection with the most credit in each window.
     rows = rows[np.lexsort((-rows[:, _CREDIT], rows[:, _WINDOW]))]
@@ -142,7 +143,7 @@ def _is_same_source(path: Trajectory, other: Trajectory, hop_s: float) -> bool:
 
 
 def _is_at_a_free_seat(path: Trajectory, seats: np.ndarray, others: list[Trajectory]) -> bool:
-    """Return whether a track rests at one of the ``seats`` that none of the ``others`` visits."""
+    """Return whether a track's median place is at a seat that none of the ``others`` visits."""
     near_seats = seats[np.linalg.norm(seats - path.seat, axis=1) < TUNING.gate / 2]
     visited = np.vstack([np.zeros((0, 3)), *(other.places for other in others)])
     return any((np.linalg.norm(visited - seat, axis=1) > TUNING.gate).all() for seat in near_seats)
@@ -157,7 +158,8 @@ def trajectories_of(
         detections: All of a recording's detections, each paired with the track that it joined.
         hop_s: The time from one window to the next, in seconds.
         seats: Places in the chart at which the whole recording shows a source, (seats, 3). Such a
-            seat confirms a track that has too little credit of its own.
+            seat confirms a track that has too little credit of its own, unless a source with more
+            credit comes within a gate of the seat.
     """
     # Give each walk one label, and take the tracks with the most credit first.
     table = _table_of(detections)

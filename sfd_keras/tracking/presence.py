@@ -32,7 +32,8 @@ _STEPS_REMEMBERED = 3
 _STEPS_PER_WINDOW = 5
 #: The limit on the number of tracks that are compared in a step. The latest detected are chosen.
 _MAX_COMPARED = 10
-#: The factor by which a source's usual peak of evidence decays in each step in which it leads.
+#: The factor by which a source's usual peak of evidence decays in each step in which the source
+#: leads, and has just been detected.
 _PEAK_FADE = 0.97
 #: The threshold on the evidence of an active source, however low its usual peak is.
 _MIN_EVIDENCE = 0.05
@@ -98,13 +99,15 @@ class Presence:
 
     def _update_noise(self) -> None:
         """Learn or drop the steady noise, by whether the last steps' floor shows such a noise."""
+        # This is the floor's spectra, or None unless they contain steady sound from one direction.
         floor = directed_floor(self._base_cacg, np.hstack(self._recent_spectra))
         if floor is None:
             if self._step_count > self._learned_at + _NOISE_KEPT_STEPS:
                 self._noise = None
             return
 
-        # Learn a known noise again once the stream is twice as long, or the noise is half expired.
+        # Learn a known noise again once the stream is twice as long as when the noise was learned,
+        # or once half of the steps for which a noise is kept have passed.
         relearn_at = min(2 * self._learned_at, self._learned_at + _NOISE_KEPT_STEPS / 2)
         if not self._noise or self._step_count > relearn_at:
             self._noise = SteadyNoise.of(self._base_cacg, floor)

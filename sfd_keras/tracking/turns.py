@@ -158,7 +158,7 @@ def _turn_columns(
     is_long_pause = np.diff(columns) * step > TUNING.pause_s + step
     runs = np.split(columns, np.flatnonzero(is_long_pause) + 1)
 
-    # Drop the runs with too little evidence. The others reach half a column out on either side.
+    # Drop the runs with too little evidence. A kept run gains half a column on either side.
     run_masses = np.array([counted[run].sum() * step for run in runs])
     min_mass = min(TUNING.blip_s * peak, _KEPT_TURN_SHARE * run_masses.max())
     edges = []

@@ -1,7 +1,7 @@
 """Piecing a walk together offline, by joining tracklets (Huang, Wu and Nevatia, ECCV 2008).
 
 A *walk* is the trajectory of a talker who moves, and a *seat* is a place at which a source rests.
-Online tracking breaks a walk where its talker pauses, and loses it where it passes another talker's
+Online tracking breaks a walk where the talker pauses, and loses the talker at another talker's
 seat. Afterwards the seats are known, and the pieces between them are joined by their velocities.
 
 A *tracklet* is the part of one track that is at no seat. It is given as the rising indices of its
@@ -37,7 +37,7 @@ class WalkTuning:
     end_detections: int = 4
     #: The next tracklet may be off by a seat's radius, plus this share of the expected step.
     slack: float = 0.6
-    #: The limit on a pause within a walk, in seconds.
+    #: The limit on the pause between two tracklets that are joined, in seconds.
     max_gap_s: float = 3.6
     #: The highest speed that is assumed of a walker, in the chart's units per second.
     max_speed: float = 1.0
@@ -91,7 +91,10 @@ def _velocity(times: np.ndarray, places: np.ndarray) -> np.ndarray | None:
 
 
 def _miss(times: np.ndarray, places: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """Return the error with which tracklet ``second`` continues ``first``, over its tolerance."""
+    """Return the error with which tracklet ``second`` continues ``first``, over its tolerance.
+
+    It is infinite unless ``second`` begins soon after ``first`` ends, and one of those ends moves.
+    """
     gap_s = times[second[0]] - times[first[-1]]
     if not 0 < gap_s < TUNING.max_gap_s:
         return np.inf
@@ -116,6 +119,7 @@ def _walks(
     """Yield each walk's indices: a tracklet that moves, with those that continue it either way."""
 
     def moves(tracklet: np.ndarray) -> bool:
+        # Only the tracklet's first few detections are judged.
         start = tracklet[: 2 * TUNING.end_detections]
         return _velocity(times[start], places[start]) is not None
 
@@ -139,8 +143,9 @@ def _walks(
 
 
 def _is_out_of_reach(times: np.ndarray, places: np.ndarray, walk: np.ndarray) -> np.ndarray:
-    """Return whether each detection is further from a walker than they could have gone, (n,)."""
-    # Compare each detection with the walk's detection that is nearest to it in time.
+    """Return whether each detection is too far away for the walker to have made it, (n,)."""
+    # Compare each detection with the walk's detection that is nearest to it in time. The reach is
+    # a seat's diameter, plus the distance that a walker can cover in the time between the two.
     steps_into_walk = np.interp(times, times[walk], np.arange(len(walk)))
     nearest = walk[np.rint(steps_into_walk).astype(int)]
     reach = 2 * TUNING.seat_radius + TUNING.max_speed * np.abs(times - times[nearest])
@@ -153,7 +158,8 @@ def with_walks(times: np.ndarray, places: np.ndarray, labels: np.ndarray) -> np.
     Args:
         times: The detections' times in seconds, rising, (n,).
         places: Their places in the chart, (n, 3).
-        labels: Their tracks' numbers, counted from 0, (n,). They stay where nothing moves.
+        labels: Their tracks' numbers, counted from 0, (n,). A track keeps its number if no walk is
+            made of it.
     """
     seats = _seats(times, places)
     is_seated = seats != _NO_SEAT
