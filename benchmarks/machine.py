@@ -21,8 +21,11 @@ def heard(emitted: np.ndarray, places: np.ndarray, microphones: np.ndarray) -> n
     """(samples, M) of (S, samples) sounds from (S, 3) places, with exact delays that wrap round."""
     k = 2 * np.pi * np.fft.rfftfreq(emitted.shape[1], 1 / RATE) / 343
     distance = np.linalg.norm(places[:, None] - microphones, axis=2)
-    green = np.exp(-1j * k[:, None, None] * distance) / (4 * np.pi * distance)
-    return np.fft.irfft(np.einsum("sf,fsm->fm", np.fft.rfft(emitted), green), axis=0)
+    spectra = np.zeros((len(k), len(microphones)), complex)
+    for spectrum, metres in zip(np.fft.rfft(emitted), distance, strict=True):
+        green = np.exp(-1j * k[:, None] * metres) / (4 * np.pi * metres)
+        spectra += spectrum[:, None] * green
+    return np.fft.irfft(spectra, axis=0)
 
 
 def _signals(seed: int) -> np.ndarray:
