@@ -115,14 +115,6 @@ class Background:
         """
         return self if self.whitening is None else _Whitening(self.whitening[bins])
 
-    def holds(self, data: np.ndarray) -> bool:
-        """Return whether this is a recorded background that makes up most of the sound in data.
-
-        Args:
-            data: The complex pressures, not whitened, (B, F, K, M).
-        """
-        return False
-
     def cleaned(self, data: np.ndarray) -> np.ndarray:
         """Return data without whatever power of the background can be taken out.
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfd_keras.acoustics.units import energy
 from sfd_keras.models.backgrounds.base import Background, as_rows, covariance, inverse_root
 
 #: The diagonal loading of the covariance, relative to its mean eigenvalue, for a very long
@@ -53,10 +52,6 @@ class Recorded(Background):
 
     def at(self, bins: np.ndarray, sizes: np.ndarray) -> "Recorded":
         return Recorded(self.rows[bins] / sizes[:, None, None], self.snapshots)
-
-    def holds(self, data: np.ndarray) -> bool:
-        # The background must have more than half of the data's energy.
-        return bool(2 * energy(self.rows, None) > energy(data, None))
 
     def cleaned(self, data: np.ndarray) -> np.ndarray:
         # A single snapshot is no average, so no mean power can be subtracted from it.
