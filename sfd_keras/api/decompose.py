@@ -17,9 +17,9 @@ from sfd_keras.pipeline.result import Result
 class Decomposition(Result):
     """This holds the point sources that were found, with their errors and the reasons for doubt.
 
-    The strongest source comes first, and reflections come last. If ``separate`` was given
-    directions, however, their sources lead. Printed, or in a notebook, the result shows as the
-    table of ``sfd decompose``.
+    The strongest source comes first. For a whole recording or impulse responses, reflections come
+    last. If ``separate`` was given directions, their sources lead. Printed, or in a notebook, the
+    result shows as the table of ``sfd decompose``.
 
     In the shapes, S counts the sources, M the microphones and F the frequencies. For a batch of B
     scenes, each value that belongs to a scene gains a leading axis B.
