@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Packages are installed without bytecode, so Python must keep what it compiles as it imports them.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test smoke lint docs benchmark
 
 demo: $(VENV)/.sfd
