@@ -2,7 +2,7 @@
 
 ``run`` starts this file as a process that never imports TensorFlow's Python runtime. That catches
 variables missing from the export, hidden XLA and Python ops, which all pass in Python. The process
-stays, with the exports that it has loaded, because a signature's first call takes seconds.
+stays, with the exports that it loaded last, because a signature's first call takes seconds.
 """
 
 import atexit
@@ -12,6 +12,7 @@ import importlib.util
 import pickle
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -21,8 +22,20 @@ DTYPES = {1: np.float32, 2: np.float64, 3: np.int32, 10: np.bool_}
 
 
 @functools.cache
+def _log():
+    """The file that takes the process's stderr, which would otherwise mix with a test's own."""
+    return tempfile.TemporaryFile()
+
+
+def _last_words(process):
+    code = process.wait()
+    _log().seek(0)
+    return f"the session's process ended with {code}: {_log().read()[-2000:].decode('latin-1')}"
+
+
+@functools.cache
 def _process():
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": _log()}
     process = subprocess.Popen([sys.executable, __file__], **pipes)
     atexit.register(process.communicate)
     return process
@@ -59,7 +72,7 @@ def run(folder, calls, repeats=1, is_optimised=True):
     process = _process()
     pickle.dump((export, jobs, repeats), process.stdin)
     process.stdin.flush()
-    assert process.stdout.peek(), f"the session's process ended with {process.wait()}"
+    assert process.stdout.peek(), _last_words(process)
     answers, error = pickle.load(process.stdout)
     assert error is None, error
     return answers
@@ -81,6 +94,12 @@ class Session:
         arguments = (options, None, folder.encode(), tags, 1, self.graph, None, self.status)
         self.session = self.call("TF_LoadSessionFromSavedModel", *arguments)
         self.check()
+
+    def __del__(self):
+        if getattr(self, "session", None):
+            self.call("TF_CloseSession", self.session, self.status)
+            self.call("TF_DeleteSession", self.session, self.status)
+            self.call("TF_DeleteGraph", self.graph)
 
     def call(self, name, *arguments, returns=c.c_void_p):
         function = getattr(self.library, name)
@@ -149,7 +168,7 @@ class Session:
         }, seconds
 
 
-@functools.cache
+@functools.lru_cache(maxsize=3)
 def _session_of(folder, _written_at, config):
     return Session(folder, config)
 
