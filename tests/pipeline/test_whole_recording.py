@@ -1,5 +1,7 @@
 """All of a recording is analysed in one way, and an option narrows that and does nothing else."""
 
+import functools
+
 import numpy as np
 import pytest
 import soundfile
@@ -65,6 +67,12 @@ def scenes():
     }
 
 
+@pytest.fixture(scope="module")
+def plain(scenes):
+    """Gives a scene's result with no options, which many tests compare theirs with."""
+    return functools.cache(lambda name: found(*scenes[name][:2]))
+
+
 NAMES = ["talkers", "talker and fan", "fan", "tone and talker", "machine"]
 
 
@@ -76,8 +84,8 @@ def assert_same_sources(ours, theirs, degrees=1.0, decibels=0.5):
 
 
 @pytest.mark.parametrize("band", [None, (200, 7900)])
-def test_a_machines_sources_are_found_each_in_its_band(scenes, band):
-    result = found(*scenes["machine"][:2], band=band)
+def test_a_machines_sources_are_found_each_in_its_band(scenes, plain, band):
+    result = found(*scenes["machine"][:2], band=band) if band else plain("machine")
     assert miss(result.positions, MACHINE) < 0.02
     assert result.levels_db == pytest.approx(np.sort(level(whine_fan_and_leak()))[::-1], abs=0.3)
     assert result.explained > 0.97
@@ -94,9 +102,9 @@ def test_explained_is_the_share_of_all_the_sound(scenes):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_stated_count_is_the_count(scenes, name):
+def test_a_stated_count_is_the_count(scenes, plain, name):
     signals, microphones, azimuths = scenes[name]
-    free = found(signals, microphones)
+    free = plain(name)
     assert np.sort(free.azimuth_deg) == pytest.approx(np.sort(azimuths), abs=4)
     for count in range(1, len(azimuths) + 2):
         result = found(signals, microphones, sources=count)
@@ -107,9 +115,9 @@ def test_a_stated_count_is_the_count(scenes, name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_stating_what_auto_chose_changes_nothing(scenes, name):
+def test_stating_what_auto_chose_changes_nothing(scenes, plain, name):
     signals, microphones, _ = scenes[name]
-    free = found(signals, microphones)
+    free = plain(name)
     for option in ("method", "background", "region", "propagation"):
         stated = found(signals, microphones, **{option: getattr(free, option)})
         assert_same_sources(stated, free, 0.01, 0.01)
@@ -117,7 +125,7 @@ def test_stating_what_auto_chose_changes_nothing(scenes, name):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("size", [0, 0.003], ids=["silence", "noise"])
-def test_quiet_before_and_after_changes_nothing(scenes, name, size):
+def test_quiet_before_and_after_changes_nothing(scenes, plain, name, size):
     signals, microphones, _ = scenes[name]
     rng = np.random.default_rng([NAMES.index(name), bool(size)])
     lengths = rng.permutation([rng.uniform(0.6, 6), rng.choice([0, rng.uniform(0.6, 6)])])
@@ -126,15 +134,15 @@ def test_quiet_before_and_after_changes_nothing(scenes, name, size):
         for seconds in lengths
     )
     padded = found(np.vstack([before, signals, after]), microphones)
-    assert_same_sources(padded, found(signals, microphones), 1.5, 1)
+    assert_same_sources(padded, plain(name), 1.5, 1)
 
 
 @pytest.mark.parametrize("name", NAMES[:4])
 @pytest.mark.parametrize("rate", [44_100, 192_000])
-def test_a_change_of_sample_rate_changes_nothing(scenes, name, rate):
+def test_a_change_of_sample_rate_changes_nothing(scenes, plain, name, rate):
     signals, microphones, _ = scenes[name]
     faster = resample_poly(signals, rate, RATE, window=("kaiser", 9))
-    assert_same_sources(found(faster, microphones, rate), found(signals, microphones), 1.5, 1)
+    assert_same_sources(found(faster, microphones, rate), plain(name), 1.5, 1)
 
 
 @pytest.mark.parametrize("microphones", [ring(4, 0.032), CUBE], ids=["ring", "cube"])
@@ -169,20 +177,20 @@ def test_a_stated_count_still_tells_a_walker():
     assert not warned(result, "poor fit")
 
 
-def test_a_channel_that_dies_is_named_and_leaves_the_level(scenes):
+def test_a_channel_that_dies_is_named_and_leaves_the_level(scenes, plain):
     signals = scenes["machine"][0].copy()
     signals[RATE:, 5] = 0
     result = found(signals, FLAT)
     assert warned(result, "channel 6", "silent from 1 to 2 s")
-    assert_same_sources(result, found(*scenes["machine"][:2]))
+    assert_same_sources(result, plain("machine"))
 
 
-def test_a_frame_of_nan_is_left_out_and_named(scenes):
+def test_a_frame_of_nan_is_left_out_and_named(scenes, plain):
     signals = scenes["talkers"][0].copy()
     signals[RATE : RATE + 160] = np.nan
     result = found(signals, RING)
     assert warned(result, "NaN", "between 1.000 and 1.010 s")
-    assert_same_sources(result, found(*scenes["talkers"][:2]))
+    assert_same_sources(result, plain("talkers"))
 
 
 @pytest.mark.parametrize("seed", range(4))
