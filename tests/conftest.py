@@ -22,9 +22,6 @@ import shared_models  # noqa: E402
 # A shell's background job ignores Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# Python looks for garbage after every 700 new objects, and a graph is made of millions.
-gc.set_threshold(50_000)
-
 #: The folders with the longest tests.
 LONGEST_FIRST = ("serving", "training", "tests", "networks", "releases", "output", "pipeline")
 
