@@ -45,10 +45,8 @@ def test_it_gives_places_and_presence_for_none_to_several(model):
 
 def test_its_fields_are_the_sources_own_and_add_up(model):
     observed = noisy(pressure(), 30)
-    fields = np.asarray(model.get_layer("separator")(to_pairs(observed[None]))["fields"][0]) @ [
-        1,
-        1j,
-    ]
+    outputs = model.get_layer("separator")(to_pairs(observed[None]))
+    fields = np.asarray(outputs["fields"][0]) @ [1, 1j]
     np.testing.assert_allclose(fields.sum(axis=0), observed, atol=1e-5)
     for true in AMPLITUDES[:, None] * green(PLACES):
         assert np.linalg.norm(fields[:2] - true, axis=1).min() < 0.06 * np.linalg.norm(true)

@@ -11,6 +11,7 @@ import pytest
 import cpp_session
 import sfd_keras as sfd
 from sfd_keras import networks
+from sfd_keras.acoustics.units import to_pairs
 from sfd_keras.graph.runtime import keras, tf
 from support import BALL, PLACES, SPHERE, green, miss, pressure, run_python
 
@@ -62,7 +63,7 @@ print(model.loss.kind, float(model(numpy.ones((1, 64, 2)))[0, 0, 0, 0]))
 def test_a_shipped_model_is_a_keras_model_that_enters_the_study():
     model = networks.load(500.0, sources=2)
     observed = pressure()
-    assert miss(model(np.stack([observed.real, observed.imag], -1)[None])[0], PLACES) < 0.03
+    assert miss(model(to_pairs(observed)[None])[0], PLACES) < 0.03
     mine = networks.two_stage(model.get_layer("separator"), model.get_layer("localizer"))
     rows = sfd.evaluate(sources=2, snr=20, scenes=10, methods=["network"], custom={"mine": mine})
     errors = {row["method"]: row["rmse_m"] for row in rows}
@@ -175,7 +176,7 @@ def test_any_keras_model_is_stored_and_then_used_as_it_was_trained(cli):
     first = networks.save(model, "mine", frequency=500)
     assert networks.save(model, "mine", frequency=500).name == f"{first.name}-2"
     observed = 3 * pressure()
-    pairs = np.stack([observed.real, observed.imag], -1)[None]
+    pairs = to_pairs(observed)[None]
     result = sfd.decompose(observed, SPHERE, 500, 2, method="network", models=first)
     assert miss(result.positions, model(pairs)[0]) < 1e-5
     assert (

@@ -12,6 +12,7 @@ from scipy.io import savemat
 import cpp_session
 import sfd_keras as sfd
 from sfd_keras.acoustics.propagation.tabulated import Tabulated
+from sfd_keras.acoustics.units import to_pairs
 from support import (
     BALL,
     PLACES,
@@ -178,7 +179,7 @@ def test_a_room_is_learned_scored_on_places_left_out_and_exported(cli):
         sfd.decompose(observed, SPHERE, 300, 1, [(-0.5, 0.5)] * 3, method="network")
     (folder,) = sfd.export("out", freq=300, sources=1)
     if sys.platform == "linux":
-        given = {"pressure": np.stack([observed.real, observed.imag], -1)[None]}
+        given = {"pressure": to_pairs(observed)[None]}
         ((served, _),) = cpp_session.run(folder, [("serving_default", given)])
         assert miss(served["positions"][0], PLACES[:1]) < 0.008
         assert served["amplitudes"][0, 0] @ [1, 1j] == pytest.approx(0.5j, abs=0.05)

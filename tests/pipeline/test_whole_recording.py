@@ -84,8 +84,8 @@ def assert_same_sources(ours, theirs, degrees=1.0, decibels=0.5):
 
 
 @pytest.mark.parametrize("band", [None, (200, 7900)])
-def test_a_machines_sources_are_found_each_in_its_band(scenes, plain, band):
-    result = found(*scenes["machine"][:2], band=band) if band else plain("machine")
+def test_a_machines_sources_are_found_each_in_its_band(scenes, band):
+    result = found(*scenes["machine"][:2], band=band)
     assert miss(result.positions, MACHINE) < 0.02
     assert result.levels_db == pytest.approx(np.sort(level(whine_fan_and_leak()))[::-1], abs=0.3)
     assert result.explained > 0.97
