@@ -194,5 +194,5 @@ def test_the_examples_error_bars_match_its_scatter(capsys):
 def test_the_examples_table_explains_the_reflection_that_the_free_field_leaves(capsys):
     in_free_field, with_table = numbers_printed_by("measured_transfer.py", capsys)
     error_mm, explained_percent = with_table
-    assert error_mm < 1
+    assert error_mm < 0.5
     assert in_free_field[1] < 95 and explained_percent > 99.9
